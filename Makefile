@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test lint cassettes live-test
+
+demo: $(VENV)/.product
+	@rm -rf examples/.keyctl/sandbox
+	$(BIN)/keyctl plan --sandbox -f examples/keys.yaml
+	$(BIN)/keyctl apply --sandbox -f examples/keys.yaml --auto-approve
+	$(BIN)/keyctl state list --sandbox -f examples/keys.yaml
+	$(BIN)/keyctl plan --sandbox -f examples/keys.yaml --detailed-exitcode
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict reconciler
+
+# Records the client's cassettes again, from the sandbox.
+cassettes: $(VENV)/.test
+	$(BIN)/pytest tests/cloud/test_lifecycle.py -k recorded --record-mode=rewrite
+
+# Creates, changes and deletes one key in the organization that your credentials belong to.
+live-test: $(VENV)/.test
+	$(BIN)/python -m tests.cloud.lifecycle
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@

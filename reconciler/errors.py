@@ -1,0 +1,50 @@
+"""Failures that a user can act on."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+
+class KeyctlError(Exception):
+    """A failure whose message says what happened, where, and what to do next."""
+
+
+class Interrupted(KeyctlError):
+    """A stop was asked for before a request was sent."""
+
+    def __init__(self) -> None:
+        super().__init__("interrupted")
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+    column: int
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}:{self.column}"
+
+
+class Diagnostic(NamedTuple):
+    message: str
+    place: Place | None = None
+    severity: Literal["error", "warning"] = "error"
+
+    def __str__(self) -> str:
+        prefix = f"{self.place}: " if self.place else ""
+        return f"{prefix}{self.severity}: {self.message}"
+
+
+def warning(message: str, place: Place | None = None) -> Diagnostic:
+    return Diagnostic(message, place, "warning")
+
+
+def errors_in(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    return [found for found in diagnostics if found.severity == "error"]
+
+
+class Refused(KeyctlError):
+    """A manifest or a plan has problems. All of them are reported at once."""
+
+    def __init__(self, diagnostics: Iterable[Diagnostic]) -> None:
+        self.diagnostics = tuple(diagnostics)
+        super().__init__("\n".join(map(str, self.diagnostics)))
