@@ -1,0 +1,110 @@
+"""What a schema cannot say: fields that contradict each other, and keys that collide."""
+
+from collections.abc import Callable, Hashable, Iterator
+from datetime import timedelta
+
+from reconciler.clock import format_duration
+from reconciler.errors import Diagnostic, warning
+from reconciler.manifest.tree import Document
+from reconciler.model.destinations import AgeFile, Command, Folder
+from reconciler.model.keys import LEGACY_ROLES
+from reconciler.model.manifest import DesiredKey, Manifest
+from reconciler.text import did_you_mean, quote
+
+
+def check(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
+    for key in manifest.keys.values():
+        yield from _own_fields(key, manifest)
+        yield from _timing(key)
+    yield from _collisions(manifest)
+    for handle in sorted(manifest.policy.exempt - manifest.keys.keys())[:20]:
+        hint = did_you_mean(handle, manifest.keys)
+        message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
+        yield warning(message, document.place(("policy", "exempt")))
+
+
+def _own_fields(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    # An adopted key may lack what a new one needs.
+    for field, value in (("name", key.name), ("roles", key.roles)):
+        if not value and not key.import_id:
+            yield Diagnostic(f"{key.handle}: `{field}` must not be empty.", key.at(field))
+    if key.moved_from in manifest.keys:
+        message = (
+            f"{key.handle}: `movedFrom` names {key.moved_from}, which is still declared. "
+            "Remove that key, or remove `movedFrom` if the move has been applied."
+        )
+        yield Diagnostic(message, key.at("movedFrom"))
+    if isinstance(key.destination, Command) and (
+        not key.destination.arguments[0] or "\0" in "".join(key.destination.arguments)
+    ):
+        message = f"{key.handle}: `command` needs a program name, and no NUL character."
+        yield Diagnostic(message, key.at("secret", "command"))
+    choices = [role.name for role in LEGACY_ROLES]
+    for index, role in enumerate(key.roles if manifest.role_model == "legacy" else ()):
+        if role.lower() not in choices:
+            message = f"{key.handle}: {quote(role, 60)} is not a legacy role: {', '.join(choices)}."
+            yield Diagnostic(message + did_you_mean(role, choices), key.at("roles", index))
+
+
+def _timing(key: DesiredKey) -> Iterator[Diagnostic]:
+    handle, lifetime = key.handle, key.expire_after
+    if lifetime == timedelta():
+        yield Diagnostic(f"{handle}: `expireAfter` must be more than 0s.", key.at("expireAfter"))
+    if key.rotation is None:
+        return
+    every, overlap, _ = key.rotation
+    if key.hash_data:
+        message = (
+            f"{handle}: `rotation` cannot go with `hashData`, since only the owner can make a "
+            "new credential. Remove it, or write `rotation: null` to opt out of the default."
+        )
+        yield Diagnostic(message, key.at("rotation"))
+    if every is None:
+        return
+    period = f"`rotation.every` ({format_duration(every)})"
+    if not every:
+        yield Diagnostic(f"{handle}: {period} must be more than 0s.", key.at("rotation", "every"))
+    elif lifetime and lifetime <= every:
+        message = f"{handle}: `expireAfter` must be longer than {period}, or the key expires first."
+        yield Diagnostic(message, key.at("expireAfter"))
+    elif lifetime and lifetime < every + overlap:
+        message = f"{handle}: `expireAfter` cuts short the overlap that follows {period}."
+        yield warning(message, key.at("expireAfter"))
+    elif overlap > every:
+        message = f"{handle}: the overlap is longer than {period}, so old keys will pile up."
+        yield warning(message, key.at("rotation"))
+
+
+def _slot(key: DesiredKey) -> Hashable:
+    if isinstance(key.destination, AgeFile):
+        return key.destination.path.casefold()
+    return None if isinstance(key.destination, Folder) else key.destination
+
+
+# The field to point at, what must be unique, and the complaint.
+_UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
+    ("", lambda key: key.handle.lower(), "differs only in case from {}. Rename one."),
+    (
+        "name",
+        lambda key: None if key.import_id else key.name,
+        "has the same name as {}. Only imported keys may share a name.",
+    ),
+    ("importId", lambda key: key.import_id, "has the same `importId` as {}."),
+    ("movedFrom", lambda key: key.moved_from, "has the same `movedFrom` as {}."),
+    (
+        "hashData",
+        lambda key: key.hash_data and key.hash_data.key_id_hash,
+        "has the same `keyIdHash` as {}. Each key needs its own credential.",
+    ),
+    ("secret", _slot, "has the same destination as {}: one secret would overwrite the other."),
+)
+
+
+def _collisions(manifest: Manifest) -> Iterator[Diagnostic]:
+    for field, identity, complaint in _UNIQUE:
+        seen: dict[Hashable, DesiredKey] = {}
+        for key in manifest.keys.values():
+            value = identity(key)
+            if value is not None and (first := seen.setdefault(value, key)) is not key:
+                other = f"{first.handle} (line {first.at().line})"
+                yield Diagnostic(f"{key.handle} {complaint.format(other)}", key.at(field))

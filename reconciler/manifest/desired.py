@@ -1,0 +1,117 @@
+"""Turns checked manifest data into desired keys, filling in the defaults."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+from reconciler.clock import parse_duration
+from reconciler.errors import Diagnostic, Place
+from reconciler.manifest.structure import MAX_ERRORS
+from reconciler.manifest.tree import Document, Path
+from reconciler.model.addresses import Access
+from reconciler.model.destinations import Folder, destination_from
+from reconciler.model.keys import HashData, Json, json_time
+from reconciler.model.manifest import DEFAULT_OVERLAP, DesiredKey, Manifest, Policy, Rotation
+from reconciler.text import did_you_mean, inert
+
+_EXPIRY = ("expireAt", "expireAfter")
+_REQUIRED = {
+    "roles": "",
+    "ipAccessList": " Write [0.0.0.0/0] to allow every address.",
+}
+
+
+def build(data: Any, document: Document, broken: list[Path]) -> tuple[Manifest, list[Diagnostic]]:
+    """Whatever is sound in `data`, so that its further faults are reported in the same run."""
+    # Past MAX_ERRORS, faults go unlisted and nothing is known to be sound.
+    if () in broken or ("keys",) in broken or len(broken) >= MAX_ERRORS:
+        return Manifest({}), []
+    spoiled = {path[:1] for path in broken} | {path[:2] for path in broken}
+    defaults = data.get("defaults") or {}
+    keys: dict[str, DesiredKey] = {}
+    found: list[Diagnostic] = []
+    for handle, own in data["keys"].items():
+        if not isinstance(own, dict) or not isinstance(defaults, dict):
+            continue
+        fields = _with_defaults(own, defaults)
+        sound = not {("keys", handle), ("defaults",)} & spoiled
+        faults = list(_clashes(handle, own, defaults, document))
+        for name, hint in _REQUIRED.items():
+            if name not in fields and (sound or not did_you_mean(name, fields)):  # Else a typo.
+                message = f"{inert(handle)}: `{name}` is required, here or in `defaults`.{hint}"
+                faults.append(Diagnostic(message, document.place(("keys", handle))))
+        found += faults
+        if sound and not faults:
+            keys[handle] = _key(handle, own, fields, document)
+        if len(found) > MAX_ERRORS:
+            break
+    policy = Policy() if ("policy",) in spoiled else _policy(data.get("policy") or {})
+    model = data.get("roleModel", "auto")
+    return Manifest(keys, data.get("organizationId"), model, data.get("backend"), policy), found
+
+
+def _with_defaults(own: Json, defaults: Json) -> Json:
+    sets_expiry = any(name in own for name in _EXPIRY)
+    inherited = {n: value for n, value in defaults.items() if not (sets_expiry and n in _EXPIRY)}
+    return {**inherited, **own}
+
+
+def _clashes(handle: str, own: Json, defaults: Json, document: Document) -> Iterator[Diagnostic]:
+    for path, fields in ((("keys", handle), own), (("defaults",), defaults)):
+        if all(fields.get(name) for name in _EXPIRY):
+            message = "`expireAt` and `expireAfter` exclude each other. Keep one."
+            yield Diagnostic(message, document.place((*path, "expireAfter"), label=True))
+    if own.get("hashData") and own.get("secret"):
+        message = "`secret` cannot go with `hashData`: keyctl never sees this key's secret."
+        yield Diagnostic(message, document.place(("keys", handle, "secret")))
+
+
+def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey:
+    def at(*path: str | int) -> Place:
+        inherited = path and path[0] not in own and path[0] in fields
+        return document.place(("defaults", *path) if inherited else ("keys", handle, *path))
+
+    hashes, secret, rotation = fields.get("hashData"), fields.get("secret"), fields.get("rotation")
+    destination = destination_from(secret, handle) if secret else Folder()
+    return DesiredKey(
+        handle=handle,
+        name=fields.get("name", handle),
+        roles=tuple(fields["roles"]),
+        state=fields.get("state", "enabled"),
+        expire_at=json_time(fields.get("expireAt")),
+        expire_after=_duration(fields.get("expireAfter")),
+        access=frozenset(map(_access, fields["ipAccessList"])),
+        hash_data=hashes
+        and HashData(hashes["keyIdHash"], hashes["keyIdSuffix"], hashes["keySecretHash"]),
+        destination=None if hashes else destination,
+        prevent_destroy=fields.get("preventDestroy", False),
+        rotation=None if rotation is None else _rotation(rotation),
+        import_id=fields.get("importId"),
+        moved_from=fields.get("movedFrom"),
+        at=at,
+    )
+
+
+def _access(entry: str | Json) -> Access:
+    if isinstance(entry, str):
+        return Access(entry)
+    return Access(entry["source"], entry.get("description") or "")
+
+
+def _duration(text: str | None) -> timedelta | None:
+    return parse_duration(text) if text else None
+
+
+def _rotation(data: Json) -> Rotation:
+    overlap = parse_duration(data["overlap"]) if "overlap" in data else DEFAULT_OVERLAP
+    return Rotation(_duration(data.get("every")), overlap, data.get("trigger") or None)
+
+
+def _policy(data: Json) -> Policy:
+    return Policy(
+        data.get("requireExpiry", False),
+        _duration(data.get("maxLifetime")),
+        data.get("forbidOpenAccess", False),
+        tuple(data.get("forbiddenRoles", ())),
+        frozenset(data.get("exempt", ())),
+    )

@@ -1,0 +1,176 @@
+"""Reads each kind of manifest value from its text, into the one spelling that the schema takes.
+
+A reader raises ValueError with a sentence that follows the quoted value.
+"""
+
+import base64
+import ipaddress
+import posixpath
+import re
+from collections.abc import Callable
+from functools import lru_cache
+
+from reconciler import clock
+from reconciler.model.addresses import spell
+
+_HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
+_DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_TIME = re.compile(
+    r"(\d{4})-(\d\d?)-(\d\d?)"
+    r"(?:(?:T| +)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) *(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)?)?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+def is_uuid(text: str) -> bool:
+    return bool(_UUID.fullmatch(text.lower()))
+
+
+def is_handle(text: str) -> bool:
+    return bool(_HANDLE.fullmatch(text)) and not _DEVICE.fullmatch(text)
+
+
+def handle(text: str) -> str:
+    if not is_handle(text):
+        raise ValueError(
+            "cannot be a handle, which is also a file name and never a path. Use up to 100 "
+            "letters, digits, `_`, `-` and `.`, and put any other text in `name`."
+        )
+    return text
+
+
+def _version(text: str) -> int:
+    if text not in ("1", "1.0"):
+        raise ValueError("is not a manifest version that this keyctl reads. It reads version 1.")
+    return 1
+
+
+def _flag(text: str) -> bool:
+    if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError("is neither true nor false.")
+    return text.lower() in ("true", "yes", "on")
+
+
+def _uuid(text: str) -> str:
+    if not is_uuid(text):
+        raise ValueError("is not a UUID.")
+    return text.lower()
+
+
+def _timestamp(text: str) -> str | None:
+    if text.lower() in ("", "never"):
+        return None
+    if not (found := _TIME.fullmatch(text)):
+        ambiguous = re.fullmatch(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}( .*)?", text)
+        cause = "is ambiguous: day and month could be either way" if ambiguous else "is not a date"
+        raise ValueError(f"{cause}. Write YYYY-MM-DD, or YYYY-MM-DDTHH:MM:SSZ.")
+    year, month, day, hour, rest, sign, hours, minutes = found.groups("")
+    offset = f"{sign}{hours:0>2}:{minutes:0>2}" if sign else ""
+    try:
+        moment = clock.parse_time(f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}{rest}{offset}")
+    except ValueError as error:
+        raise ValueError(f"is not a real date: {error}.") from None
+    return clock.format_time(moment)
+
+
+def _duration(text: str) -> str:
+    try:
+        return clock.format_duration(clock.parse_duration(text))
+    except ValueError as error:
+        raise ValueError(f"is not a duration: {error}.") from None
+
+
+@lru_cache(maxsize=4096)
+def _source(text: str) -> str:
+    try:
+        # Python would also take a zone, and a host mask where a prefix length is due.
+        if not re.fullmatch(r"[0-9A-Fa-f.:]+(/[0-9]{1,3})?", text):
+            raise ValueError
+        interface = ipaddress.ip_interface(text)
+    except ValueError:
+        raise ValueError("is not an IP address or a CIDR range such as 203.0.113.0/24.") from None
+    if interface.ip != interface.network.network_address:
+        raise ValueError(
+            f"has host bits set. Write {interface.network} for the whole range, or "
+            f"{interface.ip}/{interface.max_prefixlen} for the one address."
+        )
+    return spell(interface.network)
+
+
+def _sha256(text: str) -> str:
+    if re.fullmatch(r"[0-9A-Fa-f]{64}", text):
+        raise ValueError("is a hex digest, but the API takes base64. `keyctl hash` prints it.")
+    if not re.fullmatch(r"[A-Za-z0-9+/]{43}=", text):
+        raise ValueError("is not the base64 of a SHA-256 digest. `keyctl hash` prints it.")
+    return base64.b64encode(base64.b64decode(text)).decode()
+
+
+def _suffix(text: str) -> str:
+    if len(text) != 4:
+        raise ValueError("must be the last four characters of the key ID, not hashed.")
+    return text
+
+
+def _backend(text: str) -> str:
+    if not re.fullmatch(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", text, re.ASCII):
+        raise ValueError("is not a backend. Write s3://BUCKET/OBJECT, or leave the field out.")
+    return text
+
+
+def _recipient(text: str) -> str:
+    if not re.fullmatch(r"age1[a-z0-9]{58}|ssh-(ed25519|rsa) [A-Za-z0-9+/=]+( .*)?", text):
+        raise ValueError("is not an age public key (age1...) or an SSH public key.")
+    return " ".join(text.split()[:2])
+
+
+def _age_path(text: str) -> str:
+    path = posixpath.normpath(text)
+    parts = path.lower().split("/")
+    if path.startswith(("/", "~")) or ".." in parts or ".git" in parts or re.search(r"[\\:]", path):
+        raise ValueError("must be a relative path that stays inside the manifest's folder.")
+    if not path.endswith(".age") or not path.isprintable():
+        raise ValueError("must be a file name that ends in .age, so that it overwrites no other.")
+    return path
+
+
+def _vault_path(text: str) -> str:
+    path = text.strip("/")
+    if (
+        not path.isprintable()
+        or re.search(r"[?#%\\]", path)
+        or {"", ".", ".."} & {*path.split("/")}
+    ):
+        raise ValueError("must be a plain Vault path such as clickhouse/etl.")
+    return path
+
+
+def _aws_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text):
+        raise ValueError("must be a secret's name, not its ARN: letters, digits and /_+=.@- only.")
+    return text
+
+
+# By the name of the schema's definition.
+READERS: dict[str, Callable[[str], object]] = {
+    "version": _version,
+    "flag": _flag,
+    "state": str.lower,
+    "roleModel": str.lower,
+    "handle": handle,
+    "uuid": _uuid,
+    "timestamp": _timestamp,
+    "duration": _duration,
+    "lifetime": _duration,
+    "source": _source,
+    "access": _source,
+    "sha256": _sha256,
+    "suffix": _suffix,
+    "backend": _backend,
+    "recipient": _recipient,
+    "agePath": _age_path,
+    "vaultPath": _vault_path,
+    "awsName": _aws_name,
+}
+# A private key or a secret gets pasted into these by mistake, so errors do not repeat them.
+NEVER_ECHOED = frozenset(("sha256", "suffix", "recipient"))

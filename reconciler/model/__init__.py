@@ -1,0 +1,1 @@
+"""Plain values. Each is normalized where it enters, so `==` is the only comparison needed."""

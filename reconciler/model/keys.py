@@ -1,0 +1,148 @@
+"""A key's settings, and what the organization holds."""
+
+import hashlib
+from base64 import b64encode
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from reconciler.clock import format_time, parse_time
+from reconciler.model.addresses import Access
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Role:
+    """On the legacy role model the ID is the role's fixed name."""
+
+    id: str
+    name: str = field(compare=False)
+    admin: bool = field(default=False, compare=False)  # May manage keys or the organization.
+
+
+LEGACY_ROLES = tuple(
+    Role(name, name, admin=name == "admin") for name in ("admin", "developer", "query_endpoints")
+)
+
+
+def time_json(moment: datetime | None) -> str | None:
+    return format_time(moment) if moment else None
+
+
+def json_time(text: str | None) -> datetime | None:
+    return parse_time(text) if text else None
+
+
+class Settings(NamedTuple):
+    """Everything about a key that the API can change in place."""
+
+    name: str
+    roles: frozenset[Role]
+    state: str
+    expire_at: datetime | None
+    access: frozenset[Access]
+
+    @property
+    def enabled(self) -> bool:
+        return self.state == "enabled"
+
+    def expired(self, now: datetime) -> bool:
+        return self.expire_at is not None and self.expire_at <= now
+
+    def to_json(self) -> Json:
+        roles = sorted(self.roles, key=lambda role: (role.name, role.id))
+        return {
+            "name": self.name,
+            "roles": [{"id": role.id, "name": role.name} for role in roles],
+            "state": self.state,
+            "expireAt": time_json(self.expire_at),
+            "ipAccessList": [
+                entry._asdict() if entry.description else {"source": entry.source}
+                for entry in sorted(self.access)
+            ],
+        }
+
+    @classmethod
+    def from_json(cls, data: Json) -> "Settings":
+        return cls(
+            data["name"],
+            frozenset(Role(role["id"], role["name"]) for role in data["roles"]),
+            data["state"],
+            json_time(data["expireAt"]),
+            frozenset(Access(**entry) for entry in data["ipAccessList"]),
+        )
+
+    def shown(self) -> Json:
+        """By API field name, with roles as their names."""
+        data = self.to_json()
+        return {**data, "roles": [role["name"] for role in data["roles"]]}
+
+    def differences(self, other: "Settings") -> list[str]:
+        """The API's names for the fields that differ."""
+        pairs = zip(SETTING_NAMES, self, other, strict=True)
+        return [name for name, mine, theirs in pairs if mine != theirs]
+
+
+SETTING_NAMES = ("name", "roles", "state", "expireAt", "ipAccessList")
+
+
+class HashMark(NamedTuple):
+    """What the state keeps of a `HashData`: enough to notice a change."""
+
+    suffix: str
+    fingerprint: str
+
+
+class HashData(NamedTuple):
+    key_id_hash: str
+    key_id_suffix: str
+    key_secret_hash: str
+
+    @classmethod
+    def of(cls, key_id: str, secret: str) -> "HashData":
+        def digest(text: str) -> str:
+            return b64encode(hashlib.sha256(text.encode()).digest()).decode()
+
+        return cls(digest(key_id), key_id[-4:], digest(secret))
+
+    def mark(self) -> HashMark:
+        return HashMark(self.key_id_suffix, hashlib.sha256(" ".join(self).encode()).hexdigest())
+
+    def to_json(self) -> dict[str, str]:
+        return dict(zip(("keyIdHash", "keyIdSuffix", "keySecretHash"), self, strict=True))
+
+
+class LiveKey(NamedTuple):
+    id: str
+    settings: Settings
+    suffix: str | None = None
+    created_at: datetime | None = None
+    used_at: datetime | None = None
+
+
+class Live(NamedTuple):
+    """The organization at one moment. A recorded key that is absent here is known to be gone."""
+
+    organization_id: str | None
+    keys: Mapping[str, LiveKey]
+    roles: tuple[Role, ...]
+    now: datetime
+    assumed: bool = False  # Made up from the state, without asking the API.
+
+
+class Quota(NamedTuple):
+    limit: int
+    usage: int
+
+
+class Activity(NamedTuple):
+    """A row of the activity log. `field` is a setting's name, "created", "deleted" or ""."""
+
+    key_id: str
+    field: str
+    at: datetime
+    actor_type: str
+    actor: str
+    user_agent: str

@@ -1,0 +1,53 @@
+"""What a manifest asks for, with its defaults filled in."""
+
+from collections.abc import Callable, Mapping
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from reconciler.errors import Diagnostic, Place
+from reconciler.model.addresses import Access
+from reconciler.model.destinations import Destination
+from reconciler.model.keys import HashData
+
+DEFAULT_OVERLAP = timedelta(hours=24)
+
+
+class Rotation(NamedTuple):
+    every: timedelta | None = None
+    overlap: timedelta = DEFAULT_OVERLAP
+    trigger: str | None = None
+
+
+class Policy(NamedTuple):
+    require_expiry: bool = False
+    max_lifetime: timedelta | None = None
+    forbid_open_access: bool = False
+    forbidden_roles: tuple[str, ...] = ()
+    exempt: frozenset[str] = frozenset()
+
+
+class DesiredKey(NamedTuple):
+    handle: str
+    name: str
+    roles: tuple[str, ...]  # As written: names or UUIDs.
+    state: str
+    expire_at: datetime | None
+    expire_after: timedelta | None
+    access: frozenset[Access]
+    hash_data: HashData | None
+    destination: Destination | None  # None exactly when there is `hash_data`.
+    prevent_destroy: bool
+    rotation: Rotation | None
+    import_id: str | None
+    moved_from: str | None
+    at: Callable[..., Place]  # at("roles", 0): where that is written, here or in the defaults.
+
+
+class Manifest(NamedTuple):
+    keys: Mapping[str, DesiredKey]
+    organization_id: str | None = None
+    role_model: str = "auto"
+    backend: str | None = None
+    policy: Policy = Policy()
+    warnings: tuple[Diagnostic, ...] = ()
+    text: str = ""
