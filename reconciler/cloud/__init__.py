@@ -1,0 +1,1 @@
+"""The ClickHouse Cloud API client."""

@@ -1,0 +1,180 @@
+"""The endpoints that keyctl uses, for one organization."""
+
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from reconciler.background import in_background
+from reconciler.clock import format_time
+from reconciler.cloud import wire
+from reconciler.cloud.failures import ApiError
+from reconciler.cloud.transport import Transport
+from reconciler.errors import KeyctlError
+from reconciler.masking import Secret
+from reconciler.model.keys import (
+    LEGACY_ROLES,
+    Activity,
+    HashData,
+    Json,
+    LiveKey,
+    Quota,
+    Role,
+    Settings,
+)
+from reconciler.text import count
+
+MAX_PAGES = 1000
+
+
+class Created(NamedTuple):
+    """A create's reply. Any part of it can be missing."""
+
+    key: LiveKey | None
+    key_id: Secret | None
+    secret: Secret | None
+
+
+class Survey(NamedTuple):
+    keys: dict[str, LiveKey]
+    roles: tuple[Role, ...]
+    roles_hidden: bool  # The list was forbidden, so these are only the roles seen on keys.
+
+
+def find_organization(transport: Transport) -> str:
+    ids = [row.get("id") for row in wire.objects(_pages(transport, "/v1/organizations"))]
+    if len(ids) != 1 or not (found := wire.identifier(ids[0])):
+        raise KeyctlError(
+            f"the credentials lead to {count(len(ids), 'organization')}. Set CLICKHOUSE_ORG_ID, or "
+            "`organizationId` in the manifest."
+        )
+    return found
+
+
+def _pages(
+    transport: Transport, path: str, query: dict[str, str] | None = None, retries: int = 4
+) -> list[Any]:
+    rows: list[Any] = []
+    cursors: set[str] = set()
+    while True:
+        page = transport.call("GET", path, query=query, retries=retries)
+        if not isinstance(page.get("result"), list):
+            raise ApiError(f"GET {path}: the reply holds no list. Check the API URL and any proxy.")
+        rows += page["result"]
+        if not (cursor := str(page.get("nextCursor") or "")):
+            return rows
+        if cursor in cursors or len(cursors) >= MAX_PAGES:
+            raise ApiError(f"GET {path}: the pages' cursors form a cycle. Try again later.")
+        cursors.add(cursor)
+        query = {**(query or {}), "cursor": cursor}
+
+
+class Cloud:
+    """Call `survey` first: it learns the role model, which reading a key depends on."""
+
+    def __init__(self, transport: Transport, organization_id: str) -> None:
+        self.organization_id = organization_id
+        self.now = transport.now
+        self._transport = transport
+        self._path = f"/v1/organizations/{organization_id}"
+        self._roles: dict[str, Role] = {}
+
+    def survey(self, role_model: str = "auto") -> Survey:
+        asked = None if role_model == "legacy" else in_background(self._list_roles)
+        rows = _pages(self._transport, f"{self._path}/keys")
+        listed = asked.result() if asked else []
+        seen = [role for row in wire.objects(rows) for role in wire.assigned_roles(row)]
+        roles = seen if listed is None else listed
+        if not roles and role_model != "custom":
+            roles = list(LEGACY_ROLES)
+        self._roles = {role.id: role for role in roles}
+        return Survey(self._keys(rows), tuple(self._roles.values()), listed is None)
+
+    def _list_roles(self) -> list[Role] | None:
+        try:
+            rows = wire.objects(_pages(self._transport, f"{self._path}/roles"))
+        except ApiError as error:
+            if error.status == 403 and error.from_api:
+                return None
+            if not error.gone:
+                raise
+            rows = []
+        return [wire.role(row) for row in rows if row.get("id")]
+
+    def _keys(self, rows: list[Any]) -> dict[str, LiveKey]:
+        return {key.id: key for key in (wire.key(row, self._roles) for row in rows)}
+
+    def list_keys(self) -> dict[str, LiveKey]:
+        return self._keys(_pages(self._transport, f"{self._path}/keys"))
+
+    def get_key(self, key_id: str) -> LiveKey | None:
+        """None only when the API itself says that there is no such key."""
+        try:
+            reply = self._transport.call("GET", f"{self._path}/keys/{key_id}")
+        except ApiError as error:
+            if error.gone:
+                return None
+            raise
+        return wire.key(reply.get("result"), self._roles)
+
+    def create_key(self, settings: Settings, hash_data: HashData | None = None) -> Created:
+        """Raises Unanswered when a key may have been made."""
+        fields = ["name", "roles", "state", "ipAccessList"]
+        body = wire.body(settings, [*fields, "expireAt"] if settings.expire_at else fields)
+        if hash_data:
+            body["hashData"] = hash_data.to_json()
+        result = self._transport.call("POST", f"{self._path}/keys", body).get("result")
+        result = result if isinstance(result, dict) else {}
+        halves = (result.get("keyId"), result.get("keySecret"))
+        key_id, secret = (
+            Secret(half) if wire.text(half) else None for half in map(wire.text, halves)
+        )
+        return Created(self._echoed(result.get("key")), key_id, secret)
+
+    def update_key(self, key_id: str, before: Settings, after: Settings) -> LiveKey | None:
+        """Sends only what differs. Returns the key as stored, if the reply shows it."""
+        body = wire.body(after, before.differences(after))
+        reply = self._transport.call("PATCH", f"{self._path}/keys/{key_id}", body)
+        return self._echoed(reply.get("result")) or self.get_key(key_id)
+
+    def _echoed(self, row: Any) -> LiveKey | None:
+        try:
+            return wire.key(row, self._roles)
+        except ApiError:
+            return None
+
+    def delete_key(self, key_id: str) -> None:
+        try:
+            reply = self._transport.call("DELETE", f"{self._path}/keys/{key_id}")
+        except ApiError as error:
+            if not error.gone:
+                raise
+        else:
+            if not reply.keys() & {"status", "requestId"} and self.get_key(key_id):
+                raise ApiError(f"key {key_id} is still there after its delete. Check any proxy.")
+
+    def _beta(self, path: str) -> Json:
+        """The result of an endpoint that no command may depend on, or nothing."""
+        try:
+            result = self._transport.call("GET", path, retries=1).get("result")
+        except ApiError:
+            return {}
+        return result if isinstance(result, dict) else {}
+
+    def own_key_id(self) -> str | None:
+        return wire.identifier(self._beta("/v1/whoami").get("keyId"))
+
+    def quota(self) -> Quota | None:
+        result = self._beta(f"{self._path}/quotas/api-keys-per-organization")
+        limit, usage = result.get("value"), result.get("usage")
+        if not isinstance(limit, int):
+            return None
+        return Quota(limit, usage if isinstance(usage, int) else 0)
+
+    def activities(self, since: datetime | None) -> list[Activity] | None:
+        """Oldest first. None where the log cannot be read."""
+        query = {"from_date": format_time(since)} if since else None
+        try:
+            rows = _pages(self._transport, f"{self._path}/activities", query, retries=1)
+            found = [wire.activity(row) for row in wire.objects(rows)]
+        except ApiError:
+            return None
+        return sorted(filter(None, found), key=lambda activity: activity.at)

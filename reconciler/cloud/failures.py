@@ -1,0 +1,59 @@
+"""The API's failures, worded with their likely remedy."""
+
+from reconciler.errors import KeyctlError
+from reconciler.masking import cite
+from reconciler.model.keys import Json
+from reconciler.text import inert
+
+_PERMISSIONS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
+
+
+class ApiError(KeyctlError):
+    """`status` is None without a reply. `from_api` is false for a proxy's reply."""
+
+    def __init__(self, message: str, status: int | None = None, from_api: bool = False) -> None:
+        super().__init__(message)
+        self.status = status
+        self.from_api = from_api
+
+    @property
+    def gone(self) -> bool:
+        return self.status == 404 and self.from_api
+
+
+class Unanswered(ApiError):
+    """A create may or may not have made a key."""
+
+
+def describe(method: str, path: str, status: int, body: Json | None) -> str:
+    call = f"{method} {inert(path)}: HTTP {status}"
+    if 300 <= status < 400:
+        return f"{call}: a redirect, which keyctl never follows. Check the API URL."
+    if body is None or "error" not in body:
+        return f"{call}, and the reply is not the API's JSON. Check the API URL and any proxy."
+    request_id = f" (requestId {inert(str(body['requestId']))})" if body.get("requestId") else ""
+    remedy = _remedy(method, path, status, str(body["error"]).lower())
+    return f"{call}: {cite(body['error'])}{request_id}. {remedy}".rstrip()
+
+
+def _remedy(method: str, path: str, status: int, said: str) -> str:
+    if status == 401:
+        return (
+            "Check CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET, and that the key is "
+            "enabled and has not expired."
+        )
+    if status == 403:
+        needed = f"{_PERMISSIONS[method]}-api-keys" if "/keys" in path else "view"
+        return (
+            f"The key probably lacks the permission control-plane:organization:{needed}. If it "
+            "has that, check its IP access list and the organization ID."
+        )
+    if status == 429:
+        return "Something else may be using this key's rate limit. Try again later."
+    if status >= 500:
+        return "The fault is on the server's side. Try again later."
+    if "custom roles" in said:
+        return "Check `roleModel` in the manifest: `auto` follows the organization."
+    if "quota" in said or "limit" in said:
+        return "Delete unused keys, or ask ClickHouse support to raise the quota."
+    return "Check the organization ID and the API URL." if status == 404 and method == "GET" else ""

@@ -1,0 +1,140 @@
+"""HTTP: authentication, pacing, timeouts, and retries where a retry is safe."""
+
+import random
+import threading
+import time
+from contextlib import suppress
+from datetime import datetime, timedelta
+from email.utils import parsedate_to_datetime
+from urllib.parse import urlsplit
+
+import requests
+from requests.adapters import HTTPAdapter
+from requests.auth import HTTPBasicAuth
+
+from reconciler import clock
+from reconciler.cloud.endpoint import Endpoint
+from reconciler.cloud.failures import ApiError, Unanswered, describe
+from reconciler.cloud.pacing import Limiter
+from reconciler.errors import Interrupted
+from reconciler.masking import cite
+from reconciler.model.keys import Json
+from reconciler.reporting import Reporter
+from reconciler.text import inert
+from reconciler.urls import is_loopback, never_sent
+from reconciler.version import __version__
+
+TIMEOUT = (10.0, 30.0)  # Seconds to connect, and to wait for the reply.
+BACKOFF = (0.25, 0.5, 1.0, 2.0)  # The longest pause before each retry.
+MAX_THROTTLES = 12
+MAX_CONNECTIONS = 64
+_SET_UP_FAILURES = (requests.exceptions.ProxyError, requests.exceptions.SSLError)
+
+
+class Transport:
+    """Safe to share between threads. Once `stop` is set, it sends nothing new."""
+
+    def __init__(self, endpoint: Endpoint, reporter: Reporter, stop: threading.Event) -> None:
+        self._url = endpoint.url
+        self._reporter = reporter
+        self._stop = stop
+        self._limiter = Limiter(reporter, stop)
+        self._skew = timedelta()
+        self._session = session = requests.Session()
+        session.auth = HTTPBasicAuth(
+            *(part.reveal().encode(errors="replace") for part in (endpoint.key_id, endpoint.secret))
+        )
+        session.headers.update(
+            {"Accept": "application/json", "User-Agent": f"keyctl/{__version__}"}
+        )
+        session.trust_env = not is_loopback(endpoint.url)  # A proxy would see plain HTTP.
+        session.mount(endpoint.url, HTTPAdapter(pool_maxsize=MAX_CONNECTIONS))
+
+    def close(self) -> None:
+        self._session.close()
+
+    def now(self) -> datetime:
+        """The server's time, which is what `createdAt` and `expireAt` are measured in."""
+        return clock.now() + self._skew
+
+    def call(
+        self,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        query: dict[str, str] | None = None,
+        retries: int = len(BACKOFF),
+    ) -> Json:
+        """The reply's envelope. A POST is sent again only when it is known to have done nothing."""
+        pauses, throttles = list(BACKOFF[:retries]), 0
+        while True:
+            try:
+                return self._once(method, path, body, query)
+            except Unanswered:
+                raise
+            except ApiError as error:
+                if error.status == 429 and throttles < MAX_THROTTLES:
+                    throttles += 1  # The limiter does the waiting.
+                    continue
+                if not pauses or not _may_pass(error.status):
+                    raise
+                pause = pauses.pop(0) * random.uniform(0.5, 1)
+                self._reporter.debug(str(error))
+                self._reporter.waiting("retrying after an error", pause)
+                if self._stop.wait(pause):
+                    raise Interrupted from None
+
+    def _once(
+        self, method: str, path: str, body: Json | None, query: dict[str, str] | None
+    ) -> Json:
+        reply = None
+        sent = self._limiter.acquire()
+        try:
+            reply = self._session.request(
+                method, self._url + path, query, json=body, timeout=TIMEOUT, allow_redirects=False
+            )
+        except OSError as error:
+            raise self._no_reply(method, path, error) from None
+        finally:
+            status, headers = (None, {}) if reply is None else (reply.status_code, reply.headers)
+            self._limiter.release(sent, status, headers)
+        status, took = reply.status_code, (time.monotonic() - sent) * 1000
+        self._reporter.debug(f"{method} {inert(path)}: HTTP {status} in {took:.0f} ms")
+        envelope = _envelope(reply)
+        if envelope is not None:
+            self._read_clock(reply.headers.get("Date", ""))
+            if 200 <= status < 300 and not envelope.get("error"):
+                return envelope
+        refused = 400 <= status < 500 and status not in (408, 499)
+        kind = Unanswered if method == "POST" and not refused else ApiError
+        raise kind(describe(method, path, status, envelope), status, "error" in (envelope or ()))
+
+    def _no_reply(self, method: str, path: str, error: OSError) -> ApiError:
+        host = urlsplit(self._url).netloc
+        if never_sent(error) or (method != "POST" and isinstance(error, _SET_UP_FAILURES)):
+            cause = getattr(error.args[0], "reason", error)
+            said = cite(getattr(cause, "__cause__", None) or cause)
+            return ApiError(f"cannot connect to {host}: {said}. Check the network and the API URL.")
+        what = "timed out" if isinstance(error, requests.Timeout) else "lost the connection"
+        kind = Unanswered if method == "POST" else ApiError
+        return kind(f"{method} {inert(path)}: {what} before {host} answered.")
+
+    def _read_clock(self, date: str) -> None:
+        with suppress(TypeError, ValueError):
+            skew = parsedate_to_datetime(date) - clock.now()
+            # The header is good to a second or two; within that, the local clock is better.
+            self._skew = skew if abs(skew) > timedelta(seconds=2) else timedelta()
+
+
+def _may_pass(status: int | None) -> bool:
+    return status is None or status < 300 or status == 408 or status >= 500
+
+
+def _envelope(reply: requests.Response) -> Json | None:
+    if reply.status_code == 204:
+        return {}
+    try:
+        body = reply.json()
+    except (ValueError, RecursionError):
+        return None
+    return body if isinstance(body, dict) else None
