@@ -1,0 +1,1 @@
+"""Delivers credentials to their destinations: one file for each kind, behind `Sink`."""

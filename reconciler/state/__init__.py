@@ -1,0 +1,22 @@
+"""The state document, and the places where it is kept."""
+
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+
+class Store(Protocol):
+    """Keeps one state document. Every failure is a KeyctlError."""
+
+    where: str
+
+    def read(self) -> bytes | None:
+        """The whole document, or None if there has never been one. Takes no lock."""
+
+    def locked(self) -> AbstractContextManager[None]:
+        """Keep other writers out, or fail at once. Entering also shows that writing is allowed."""
+
+    def write(self, data: bytes) -> None:
+        """Durably replace the document last read or written, or fail. Needs the lock."""
+
+    def unlock(self) -> str:
+        """Remove a lock that a dead process left behind, and say what was done."""
