@@ -1,0 +1,1 @@
+"""Pure functions of the manifest, the state and the live keys. The time is an argument."""

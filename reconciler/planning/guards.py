@@ -1,0 +1,170 @@
+"""Checks on a whole plan, made before the first write. Each error says how to proceed."""
+
+from collections.abc import Collection, Iterator, Mapping
+from datetime import datetime
+
+from reconciler.clock import format_time
+from reconciler.errors import Diagnostic, Place, warning
+from reconciler.model import addresses
+from reconciler.model.keys import Settings
+from reconciler.model.manifest import DesiredKey, Manifest
+from reconciler.model.plan import Action, Change, Plan
+from reconciler.planning import claims, recoveries
+from reconciler.text import quote
+
+_RUNS_WITH = "the key that keyctl is running with"
+
+
+def check(plan: Plan, manifest: Manifest, own: Collection[str]) -> Iterator[Diagnostic]:
+    """`own` holds the IDs of the keys that keyctl may be running with."""
+    keys = {} if plan.options.destroy else manifest.keys
+    for change in plan.changes:
+        yield from _protection(change, manifest.keys.get(change.handle), plan)
+        yield from _own_key(change, own, _place(keys, change))
+        if change.handle in keys and not change.old_key:
+            yield from _workable(change, keys[change.handle], plan.live.now)
+    yield from _own_leftovers(plan, own)
+    yield from _name_clashes(plan, keys)
+    yield from _advice(plan, keys)
+
+
+def _place(keys: Mapping[str, DesiredKey], change: Change, *field: str) -> Place | None:
+    return keys[change.handle].at(*field) if change.handle in keys else None
+
+
+def _protection(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator[Diagnostic]:
+    before = change.before
+    if change.old_key or not before or before.id not in plan.live.keys:
+        return
+    if not (before.prevent_destroy or (key and key.prevent_destroy)):
+        return
+    rotates = key and key.rotation and not change.on_demand and not change.hash_data
+    if change.action is Action.DELETE or (change.action is Action.REPLACE and not rotates):
+        yield Diagnostic(
+            f"{change.handle} has `preventDestroy`, but this plan would {change.action} it. To "
+            "lift that, declare the key with `preventDestroy: false` and apply that alone first.",
+            key.at("preventDestroy") if key else None,
+        )
+
+
+def _ends_sooner(before: Settings, after: Settings) -> bool:
+    return bool(after.expire_at and (not before.expire_at or after.expire_at < before.expire_at))
+
+
+def _own_key(change: Change, own: Collection[str], place: Place | None) -> Iterator[Diagnostic]:
+    if change.before is None or change.before.id not in own:
+        return
+    was, after = change.before.settings, change.after
+    if after is None or change.creates:
+        verb = str(change.action)
+    elif was.enabled and not after.settings.enabled:
+        verb = "disable"
+    elif _ends_sooner(was, after.settings):
+        verb = "expire"
+    else:
+        if _narrows(was, after.settings):
+            message = f"{change.handle}: this narrows {_RUNS_WITH}, and may lock keyctl out."
+            yield warning(message, place)
+        return
+    message = f"{change.handle}: refusing to {verb} {_RUNS_WITH}. Run this with another key."
+    yield Diagnostic(message, place)
+
+
+def _narrows(before: Settings, after: Settings) -> bool:
+    return bool(before.roles - after.roles or addresses.beyond(before.access, after.access))
+
+
+def _own_leftovers(plan: Plan, own: Collection[str]) -> Iterator[Diagnostic]:
+    doomed = {recovery.key_id: recovery.intent.handle for recovery in plan.recoveries}
+    making = {change.handle for change in plan.changes if change.creates}
+    for key_id, old in plan.state.old.items():
+        if old.until is None and old.handle in making:
+            doomed[key_id] = old.handle
+    for key_id in sorted(key_id for key_id in own if key_id in doomed):
+        message = f"{doomed[key_id]}: settling an interrupted create may retire {_RUNS_WITH}."
+        yield Diagnostic(f"{message} Run this with another key.")
+
+
+def _workable(change: Change, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
+    if change.after is None or (change.before is None and not change.creates):
+        return
+    handle, settings = change.handle, change.after.settings
+    was = None if change.creates or not change.before else change.before.settings
+    sent = was.differences(settings) if was else ["name", "roles", "expireAt"]
+    for field, value in (("name", settings.name), ("roles", settings.roles)):
+        if field in sent and not value:
+            yield Diagnostic(f"{handle}: `{field}` must not be empty.", key.at(field))
+    if "expireAt" in sent and settings.expire_at and settings.expire_at <= now:
+        when, field = (
+            format_time(settings.expire_at),
+            "expireAt" if key.expire_at else "expireAfter",
+        )
+        if change.creates:
+            message = f"{handle} would be created already expired, on {when}. Set a later date."
+            yield Diagnostic(message, key.at(field))
+        else:
+            message = f"{handle}: the new expiry, {when}, has passed. The key stops at once, "
+            yield warning(message + "unless the API refuses the date.", key.at(field))
+    same_credential = change.before and change.before.hashed == change.after.hashed
+    if change.on_demand and key.hash_data and same_credential:
+        message = f"{handle}: --replace would reissue the same credential. Change `hashData`."
+        yield Diagnostic(message, key.at("hashData"))
+
+
+def _name_clashes(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    creating = [change for change in plan.changes if change.creates]
+    if not creating:
+        return
+    adopted = recoveries.imported(plan.changes)
+    strangers: dict[str, str] = {}
+    for stranger in claims.unmanaged(plan.state, plan.live.keys):
+        if stranger.id not in adopted:
+            strangers.setdefault(stranger.settings.name, stranger.id)
+    # A key that recovery is unsure of has an error of its own.
+    unsure = {
+        key.id
+        for claim in claims.find(plan.state, plan.live.keys, adopted)
+        if plan.state.is_pending(claim.intent)
+        for key in claim.doubts
+    }
+    for change in creating:
+        key = keys[change.handle]
+        if key.name not in strangers or strangers[key.name] in unsure:
+            continue
+        message = (
+            f"{key.handle}: the unmanaged key {strangers[key.name]} is named {quote(key.name)}"
+        )
+        if change.action is Action.REPLACE:
+            yield warning(f"{message} too. It is left alone.", key.at("name"))
+        else:
+            yield Diagnostic(
+                f"{message} already. To import it, add `importId: {strangers[key.name]}`; to make "
+                "another key, choose another name. If the state file is lost, restore it.",
+                key.at("name"),
+            )
+
+
+def _advice(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    changing = {change.handle for change in plan.changes if not change.old_key}
+    for handle, key in keys.items():
+        if not key.access:
+            message = f"{handle}: the empty `ipAccessList` denies all addresses."
+            yield warning(message, key.at("ipAccessList"))
+        record = plan.refreshed.keys.get(handle)
+        if record and handle not in changing and record.settings.expired(plan.live.now):
+            yield warning(f"{handle} has expired. Move its expiry, or replace it.", key.at())
+    deleted = {
+        change.before.settings.name: change.handle
+        for change in plan.changes
+        if change.action is Action.DELETE and change.before and not change.old_key
+    }
+    for change in plan.changes:
+        if change.action is Action.CREATE and (old := deleted.get(keys[change.handle].name)):
+            message = f"{change.handle} has the name of {old}, which is deleted. To keep that key, "
+            yield warning(message + f"add `movedFrom: {old}`.", _place(keys, change))
+    if replaced := [change.handle for change in plan.changes if change.action is Action.REPLACE]:
+        yield warning(
+            "Query API endpoints stay bound to the old key's ID. If any use "
+            f"{', '.join(replaced[:10])}{' or the rest' if replaced[10:] else ''}, bind them to "
+            "the new key."
+        )

@@ -1,0 +1,83 @@
+"""Holds a new plan to the one that was reviewed."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from reconciler.model.keys import Json, Settings
+from reconciler.model.plan import Options, Plan, fields_json, settings_diff
+from reconciler.model.state import State
+from reconciler.text import inert, one_line_json
+
+
+class Outline(NamedTuple):
+    """A change as the reviewer saw it."""
+
+    handle: str
+    action: str
+    fields: str
+
+
+def outline(handle: str, action: str, fields: Json) -> Outline:
+    return Outline(handle, action, json.dumps(fields, sort_keys=True))
+
+
+class Reviewed(NamedTuple):
+    digest: str
+    organization_id: str | None
+    options: Options  # Narrowed to the handles that the plan touches.
+    state: State
+    live: Mapping[str, Settings]  # The affected keys that were live, by ID.
+    steps: tuple[Outline, ...]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Reviewed":
+        handles = {c.handle for c in plan.changes} | {r.intent.handle for r in plan.recoveries}
+        ids = {change.before.id for change in plan.changes if change.before}
+        return cls(
+            plan.digest,
+            plan.live.organization_id,
+            plan.options._replace(only=frozenset(handles)),
+            plan.state,
+            {key_id: plan.live.keys[key_id].settings for key_id in ids & plan.live.keys.keys()},
+            tuple(outline(c.handle, c.action.value, fields_json(c.fields)) for c in plan.changes),
+        )
+
+
+def state_changes(was: State, now: State) -> Iterator[str]:
+    if was != now:
+        handles = {*was.keys, *now.keys, *was.pending, *now.pending}
+        changed = sorted(
+            handle
+            for handle in handles
+            if (was.keys.get(handle), was.pending.get(handle), was.old_keys(handle))
+            != (now.keys.get(handle), now.pending.get(handle), now.old_keys(handle))
+        )
+        which = f": {', '.join(changed[:20])}" if changed else ""
+        yield f"the state has changed (serial {was.serial}, now {now.serial}){which}"
+
+
+def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
+    """What keeps `plan` from being the reviewed one. Empty exactly when it is."""
+    if reviewed.organization_id != plan.live.organization_id:
+        return [f"it was made for another organization than {plan.live.organization_id}"]
+    steps = Reviewed.of(plan).steps
+    if plan.digest == reviewed.digest and steps == reviewed.steps:
+        return []
+    if found := list(_live_changes(reviewed, plan)):
+        return found
+    added, dropped = {*steps} - {*reviewed.steps}, {*reviewed.steps} - {*steps}
+    found += [f"{s.handle}: this {s.action} was not reviewed: {inert(s.fields)}" for s in added]
+    found += [inert(f"{s.handle}: the reviewed {s.action} is no longer due") for s in dropped]
+    return sorted(found) or ["a role or a pending recovery has changed, or the file was edited"]
+
+
+def _live_changes(reviewed: Reviewed, plan: Plan) -> Iterator[str]:
+    owners = plan.state.owners()
+    for key_id, settings in sorted(reviewed.live.items()):
+        name = inert(f"{owners[key_id]} (key {key_id})" if key_id in owners else f"key {key_id}")
+        if key_id not in plan.live.keys:
+            yield f"{name} has been deleted"
+            continue
+        for field, (was, now) in settings_diff(settings, plan.live.keys[key_id].settings).items():
+            yield f"{name}: {field} was {one_line_json(was)}, and is now {one_line_json(now)}"
