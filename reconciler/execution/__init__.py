@@ -1,0 +1,1 @@
+"""Carries out a plan, and recovers from an interrupted one."""

@@ -1,0 +1,71 @@
+"""Looks for the key of a create that got no answer, allowing for a list that lags."""
+
+import math
+import threading
+import time
+from collections.abc import Collection
+
+from reconciler.cloud.client import Cloud
+from reconciler.errors import Interrupted, KeyctlError
+from reconciler.execution.journal import Journal
+from reconciler.model.keys import LiveKey
+from reconciler.model.state import Intent
+from reconciler.planning import claims
+from reconciler.reporting import Reporter
+
+LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
+
+
+class Lookout:
+    """Creates that look at about the same time share one listing."""
+
+    def __init__(
+        self,
+        cloud: Cloud,
+        journal: Journal,
+        spared: Collection[str],
+        reporter: Reporter,
+        stop: threading.Event,
+    ) -> None:
+        self._cloud, self._journal, self._reporter, self._stop = cloud, journal, reporter, stop
+        self._spared = {*spared}
+        self._lock = threading.Lock()
+        self._listed_at = -math.inf
+        self._keys: dict[str, LiveKey] = {}
+
+    def look(self, not_before: float) -> list[claims.Claim]:
+        """The claims on a list that was asked for no earlier than `not_before`."""
+        if (pause := not_before - time.monotonic()) > 0:
+            self._reporter.waiting("the list of keys may lag", pause)
+            if self._stop.wait(pause):
+                raise Interrupted
+        with self._lock:
+            if self._listed_at < not_before:
+                asked = time.monotonic()
+                self._keys, self._listed_at = self._cloud.list_keys(), asked
+            with self._journal.read() as state:
+                return claims.find(state, self._keys, self._spared)
+
+    def deleted(self, key_id: str) -> None:
+        """A list may go on showing this key."""
+        self._spared.add(key_id)
+
+    def find(self, intent: Intent, since: float) -> LiveKey | None:
+        """The key that `intent` surely made, or None. Raises if that cannot be told."""
+        for delay in LOOKS:
+            while claim := self._claim(intent, since + delay):
+                # The list may be stale, so what counts is how the keys read now.
+                listed = [*filter(None, (claim.key, *claim.doubts))]
+                fresh = {key.id: self._cloud.get_key(key.id) for key in listed}
+                if gone := [key_id for key_id, key in fresh.items() if key is None]:
+                    self._spared.update(gone)
+                    continue
+                key = fresh[claim.key.id] if claim.key else None
+                if claim.doubts or key is None or claims.objection(intent, key):
+                    raise KeyctlError(claim._replace(key=key).advice())
+                return key
+        return None
+
+    def _claim(self, intent: Intent, not_before: float) -> claims.Claim | None:
+        found = (c for c in self.look(not_before) if c.intent.token == intent.token)
+        return next((claim for claim in found if claim.key or claim.doubts), None)

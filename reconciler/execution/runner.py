@@ -1,0 +1,173 @@
+"""Orders a plan's steps, runs them, and accounts for each."""
+
+import threading
+import time
+import traceback
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+
+from reconciler.clock import format_duration
+from reconciler.errors import Interrupted, KeyctlError
+from reconciler.execution import creation, edits, recovery
+from reconciler.execution.context import Run
+from reconciler.execution.scheduler import Lane, Steps, run_chains, window
+from reconciler.masking import cite, mask
+from reconciler.model.plan import Action, Change, Outcome, Plan, Recovery
+from reconciler.planning import quota
+
+# How long a create that got no answer and showed no key stays on record.
+REMEMBER_UNANSWERED = timedelta(hours=1)
+
+
+@dataclass
+class _Task:
+    work: Change | Recovery
+    outcome: Outcome
+
+    @classmethod
+    def of(cls, work: Change | Recovery) -> "_Task":
+        if isinstance(work, Recovery):
+            return cls(work, Outcome(work.intent.handle, "recover", "skipped", work.key_id))
+        key_id = work.before.id if work.before else None
+        return cls(work, Outcome(work.handle, work.action, "skipped", key_id))
+
+    @property
+    def vital(self) -> bool:
+        """Whether the handle's later tasks depend on it."""
+        return self.outcome.action not in (Action.UPDATE, Action.DELETE)
+
+
+class Runner:
+    def __init__(self, run: Run, plan: Plan, own: Collection[str], parallelism: int) -> None:
+        self._run, self._plan, self._parallelism = run, plan, parallelism
+        self._own = {c.handle for c in plan.changes if c.before and c.before.id in own}
+        self._making = {change.handle: change for change in plan.changes if change.creates}
+        self._tasks = [_Task.of(work) for work in _in_order(plan)]
+        self._blocked: set[str] = set()
+        self._began = time.monotonic()
+        self._ended = 0
+        self._counting = threading.Lock()
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        return tuple(task.outcome for task in self._tasks)
+
+    def run(self) -> None:
+        """Raises only if the state cannot be saved."""
+        first, making, last = self._phases()
+        self._run_phase(first)
+        self._run_phase(making, 1 if self._plan.one_at_a_time else None)
+        self._tidy()
+        self._run_phase(last)
+        self._run.journal.save()
+
+    def _phases(self) -> tuple[list[list[_Task]], ...]:
+        """Creates wait for the deletes that make room. What may lock keyctl out comes last."""
+        first: dict[str, list[_Task]] = {}
+        making: dict[str, list[_Task]] = {}
+        last: dict[str, list[_Task]] = {}
+        names = {handle: c.after.settings.name for handle, c in self._making.items() if c.after}
+        # Replacements that free their old key at once go before the keys that stay.
+        for handle in sorted(names, key=lambda handle: quota.adds_a_key(self._making[handle])):
+            making.setdefault(names[handle], [])
+        started = set()
+        for task in self._tasks:
+            handle = task.outcome.handle
+            if task.work is self._making.get(handle):
+                started.add(handle)
+            if handle in started:
+                # Recovery tells keys apart by name, so two with one name are never made at once.
+                making[names[handle]].append(task)
+            else:
+                phase = last if handle in self._own and handle not in names else first
+                phase.setdefault(handle, []).append(task)
+        return tuple(list(phase.values()) for phase in (first, making, last))
+
+    def _run_phase(self, chains: list[list[_Task]], most_open: int | None = None) -> None:
+        run_chains(
+            [self._chain(tasks) for tasks in chains],
+            self._run.journal.save,
+            self._parallelism,
+            most_open or window(len(chains), self._parallelism),
+            self._run.stop,
+        )
+
+    def _chain(self, tasks: list[_Task]) -> Steps:
+        for task in tasks:
+            handle = task.outcome.handle
+            if self._run.stop.is_set() or handle in self._blocked:
+                continue
+            task.outcome = task.outcome._replace(status="failed", detail="its result was not saved")
+            try:
+                yield from self._steps(task)
+                outcome = self._done(task)
+            except Interrupted:
+                outcome = task.outcome._replace(status="skipped", detail="interrupted")
+            except KeyctlError as error:
+                outcome = task.outcome._replace(detail=mask(str(error)))
+            except Exception as error:
+                self._run.reporter.debug(mask(traceback.format_exc()))
+                outcome = task.outcome._replace(detail=f"unexpected error: {cite(repr(error))}")
+            if outcome.status != "done" and task.vital:
+                self._blocked.add(handle)
+            yield Lane.LOCAL if task is tasks[-1] else Lane.API
+            task.outcome = outcome
+            self._report(outcome)
+
+    def _steps(self, task: _Task) -> Steps:
+        work = task.work
+        if isinstance(work, Recovery):
+            making = self._making.get(work.intent.handle)
+            note = recovery.settle(self._run, work.intent, making, self._began)
+            task.work = work._replace(message=note)
+        elif work.creates:
+            yield from creation.create(self._run, work)
+        else:
+            edits.carry_out(self._run, work)
+
+    def _done(self, task: _Task) -> Outcome:
+        work, done = task.work, task.outcome._replace(status="done")
+        if isinstance(work, Recovery):
+            return done._replace(detail=work.message)
+        if not work.creates or not work.after:
+            which = "old key" if work.old_key else "key"
+            return done._replace(detail=f"{work.action.past} {which} {done.key_id}")
+        with self._run.journal.read() as state:
+            key_id = state.keys[work.handle].id
+        detail = f"created key {key_id}"
+        if work.after.destination:
+            detail += (
+                f"; secret in {self._run.sinks.open(work.handle, work.after.destination).where}"
+            )
+        if work.before:
+            overlap = f"works for up to {format_duration(work.overlap)}"
+            detail += f"; the old key {overlap if work.overlap else 'is deleted'}"
+        return done._replace(key_id=key_id, detail=detail)
+
+    def _report(self, outcome: Outcome) -> None:
+        said = outcome.detail if outcome.status == "done" else f"{outcome.action} {outcome.status}"
+        with self._counting:
+            self._ended += 1
+            self._run.reporter.advance(self._ended, len(self._tasks), f"{outcome.handle}: {said}")
+
+    def _tidy(self) -> None:
+        run = self._run
+        with run.journal.read() as state:
+            unanswered = list(state.unanswered)
+        if not unanswered or not self._tasks:
+            return
+        with suppress(KeyctlError):  # They stay on record, for the next apply to look again.
+            found = recovery.sweep(run, {task.outcome.handle for task in self._tasks})
+            oldest = run.cloud.now() - REMEMBER_UNANSWERED
+            with run.journal.edit() as state:
+                state.unanswered = [i for i in state.unanswered if i.at > oldest or i in found]
+
+
+def _in_order(plan: Plan) -> list[Change | Recovery]:
+    """For each handle: its move or import, its recoveries, then the rest."""
+    arrivals = [c for c in plan.changes if c.action in (Action.MOVE, Action.IMPORT)]
+    rest = [c for c in plan.changes if c.action not in (Action.MOVE, Action.IMPORT)]
+    works: list[Change | Recovery] = [*arrivals, *plan.recoveries, *rest]
+    return sorted(works, key=lambda w: w.intent.handle if isinstance(w, Recovery) else w.handle)
