@@ -1,0 +1,17 @@
+"""ClickHouse Cloud API keys as code. The names in `__all__` are the whole public API."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from reconciler.api import ApplyFailed, KeyctlError, Plan, Result, Workspace, apply, load, plan
+
+__all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply", "load", "plan"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `keyctl --help` pays for none of it.
+    if name not in __all__:
+        raise AttributeError(f"module 'reconciler' has no attribute {name!r}")
+    from reconciler import api
+
+    return getattr(api, name)

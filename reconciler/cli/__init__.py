@@ -1,0 +1,62 @@
+"""The command line: parse, call, print. A command imports what it needs when it runs."""
+
+import io
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from reconciler.cli import changing, console, inspecting, local, state
+from reconciler.errors import Interrupted, KeyctlError, Refused
+from reconciler.version import __version__
+
+INTERRUPTED = 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
+def keyctl() -> None:
+    """ClickHouse Cloud API keys as code.
+
+    \b
+    Credentials: CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET.
+    No account?  Add --sandbox to any command.
+    Exit status: 0 success, 1 error, 2 changes, drift or findings, 130 interrupted.
+    """
+
+
+for _command in (
+    *(local.validate, changing.plan, changing.apply, changing.destroy),
+    *(inspecting.drift, inspecting.import_, inspecting.audit, state.state),
+    *(local.hash_, local.schema, local.sandbox),
+):
+    keyctl.add_command(_command)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        return int(keyctl.main(arguments, standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()  # Its own status would be 2, which a pipeline reads as drift.
+    except (click.Abort, KeyboardInterrupt, Interrupted):
+        console.error("interrupted.")
+        return INTERRUPTED
+    except Refused as error:
+        console.diagnose(error.diagnostics)
+    except (KeyctlError, OSError) as error:
+        console.error(str(error))
+    except Exception:
+        import traceback
+
+        console.error(f"keyctl has a bug. Please report it.\n{traceback.format_exc()}")
+    return 1
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.exit(run())

@@ -1,0 +1,112 @@
+"""state list, show, rm, push and unlock."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Target, formats, stack, targeted
+from reconciler.errors import KeyctlError
+from reconciler.text import did_you_mean, inert, quote, to_json
+
+if TYPE_CHECKING:
+    from reconciler.workflow.workspace import Workspace
+
+_options = stack(targeted(), formats("text", "json"))
+
+
+def _open(target: Target) -> AbstractContextManager["Workspace"]:
+    from reconciler.model.manifest import Manifest
+
+    # With --state, even a broken manifest does not stand in the way of a repair.
+    return target.open(Manifest({}) if target.state else target.manifest_if_any())
+
+
+def _print(form: str, lines: list[str], **content: object) -> None:
+    if form == "json":
+        console.out(to_json({"formatVersion": 1, **content}))
+    elif lines:
+        console.out("\n".join(map(inert, lines)))
+
+
+@click.group()
+def state() -> None:
+    """Read or repair the state."""
+
+
+@state.command("list")
+@_options
+def list_(target: Target, form: str) -> None:
+    """List the recorded keys."""
+    from reconciler.views import state as view
+
+    with _open(target) as workspace:
+        recorded = workspace.read_state()
+        if recorded.organization_id is None:
+            workspace.reporter.note(f"There is no state at {workspace.store.where} yet.")
+    _print(form, list(view.listing(recorded)), keys=view.rows(recorded))
+
+
+@state.command()
+@click.argument("handle", required=False)
+@_options
+def show(target: Target, handle: str | None, form: str) -> None:
+    """Show what is recorded of one key, or of all."""
+    from reconciler.views import state as view
+
+    with _open(target) as workspace:
+        recorded = workspace.read_state()
+    rows = view.rows(recorded)
+    handles = list(dict.fromkeys(row["handle"] for row in rows))
+    if handle is not None and handle not in handles:
+        raise KeyctlError(
+            f"the state has no handle {quote(handle)}.{did_you_mean(handle, handles)}"
+        )
+    lines = [line for h in ([handle] if handle else handles) for line in view.details(recorded, h)]
+    records = {h: record.to_json() for h, record in sorted(recorded.keys.items())}
+    if handle is None:
+        _print(form, lines, records=records, keys=rows)
+    else:
+        own = [row for row in rows if row["handle"] == handle]
+        _print(form, lines, handle=handle, **records.get(handle, {}), keys=own)
+
+
+@state.command()
+@click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
+@click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
+@_options
+def rm(target: Target, handles: tuple[str, ...], pending: bool, form: str) -> None:
+    """Stop managing keys. The live keys stay as they are."""
+    from reconciler.workflow import repairing
+
+    with _open(target) as workspace:
+        freed = repairing.remove(workspace, handles, pending)
+    lines = [
+        f"Forgot {'the pending create of ' if pending else ''}{handle}."
+        + (f" Now unmanaged, and not deleted: {', '.join(ids)}." if ids else "")
+        for handle, ids in freed.items()
+    ]
+    _print(form, lines, removed=freed)
+
+
+@state.command()
+@click.argument("statefile", type=click.Path(dir_okay=False))
+@_options
+def push(target: Target, statefile: str, form: str) -> None:
+    """Store STATEFILE as the state: to move it to S3, or to restore a copy."""
+    from reconciler.workflow import repairing
+
+    with _open(target) as workspace:
+        message = repairing.push(workspace, Path(statefile))
+    _print(form, [message], message=message)
+
+
+@state.command()
+@_options
+def unlock(target: Target, form: str) -> None:
+    """Release an S3 lock that a dead run left behind."""
+    with _open(target) as workspace:
+        message = workspace.store.unlock()
+    _print(form, [message], message=message)

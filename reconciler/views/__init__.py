@@ -1,0 +1,1 @@
+"""One file for each output format. Text from a manifest or the API leaves here inert."""

@@ -1,0 +1,121 @@
+"""A change as lines, for the text and the Markdown views alike."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from reconciler.clock import format_duration, format_time
+from reconciler.model.keys import Activity
+from reconciler.model.plan import Action, Change, FieldChange, Plan
+from reconciler.model.reports import Drift
+from reconciler.text import inert, one_line_json, quote
+
+SYMBOLS = {
+    Action.CREATE: "+",
+    Action.UPDATE: "~",
+    Action.REPLACE: "+/-",
+    Action.DELETE: "-",
+    Action.IMPORT: "<=",
+    Action.MOVE: "->",
+}
+DRIFT_SYMBOLS = {"changed": "~", "deleted": "-", "unmanaged": "?"}
+UNATTRIBUTED = "The activity log could not be read, so authors are not shown."
+_LISTS = ("roles", "ipAccessList")
+
+
+class Line(NamedTuple):
+    symbol: str  # "+", "-", "~", or " " for context.
+    text: str
+    depth: int = 0
+
+
+def summary(plan: Plan) -> str:
+    if not plan.has_changes:
+        against = "state" if plan.live.assumed else "organization"
+        return f"No changes. The {against} matches the manifest."
+    actions = [change.action for change in plan.changes]
+    shown = [a for a in Action if a in actions or a not in (Action.IMPORT, Action.MOVE)]
+    counts = [f"{actions.count(action)} to {action}" for action in shown]
+    counts += [f"{len(plan.recoveries)} to recover"] if plan.recoveries else []
+    return f"Plan: {', '.join(counts)}."
+
+
+def headline(change: Change) -> str:
+    subject = f"the old key of {change.handle}" if change.old_key else change.handle
+    place = " in place" if change.action is Action.UPDATE else ""
+    return f"{subject} will be {change.action.past}{place}"
+
+
+def notes(change: Change) -> Iterator[str]:
+    if change.reason:
+        yield f"because {change.reason}"
+    if change.action is Action.REPLACE:
+        overlap = format_duration(change.overlap)
+        fate = f"works for up to {overlap} more" if change.overlap else "is deleted at once"
+        yield f"the new key is delivered first; then the old one {fate}"
+    if key := change.before or change.after:
+        named = change.before and "name" not in change.fields and key.settings.name != change.handle
+        if key.id:
+            yield f"key {key.id}" + (f", {quote(key.settings.name)}" if named else "")
+
+
+def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Iterator[Line]:
+    """With `whole`, the key itself comes or goes, so each field has only one side."""
+    for name, (before, after) in fields.items():
+        if name in _LISTS:
+            yield from _list_lines(name, before, after)
+        elif not whole and (name == "expireAt" or (before is not None and after is not None)):
+            yield Line("~", f"{name}: {_value(name, before)} -> {_value(name, after)}")
+        elif after is None:
+            yield Line("-", f"{name}: {_value(name, before)}")
+        else:
+            yield Line("+", f"{name}: {_value(name, after)}")
+
+
+def change_lines(change: Change) -> Iterator[Line]:
+    return field_lines(change.fields, whole=not (change.before and change.after))
+
+
+def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) -> Iterator[Line]:
+    was, now = ([_item(item) for item in items or ()] for items in (before, after))
+    if before is None or after is None:
+        symbol = "+" if before is None else "-"
+        yield Line(symbol, f"{name}: [{', '.join(was or now)}]")
+        return
+    yield Line("~", f"{name}:" if was != now else f"{name}: other roles with the same names")
+    had, has = {*was}, {*now}
+    yield from (Line(" " if item in has else "-", item, 1) for item in was)
+    yield from (Line("+", item, 1) for item in now if item not in had)
+
+
+def _item(item: str | dict[str, str]) -> str:
+    if isinstance(item, str):
+        return quote(item)
+    source = item["source"]
+    source = source if source and not source.strip("0123456789abcdef.:/") else quote(source)
+    return f"{source} {quote(item['description'])}" if "description" in item else source
+
+
+def _value(name: str, value: Any) -> str:
+    if name == "secret":
+        ((kind, details),) = value.items()
+        return f"{kind} {one_line_json(details)}" if details else "the secrets folder"
+    if name == "hashData":
+        return f"key ID ending {quote(value['suffix'])} ({inert(value['fingerprint'][:8])})"
+    if value is None:
+        return "never"
+    if name in ("expireAt", "expireAfter", "handle") or value in ("enabled", "disabled"):
+        return quote(value) if name in ("name", "trigger") else str(value)
+    return quote(value) if isinstance(value, str) else one_line_json(value)
+
+
+def drift_headline(drift: Drift) -> str:
+    if drift.handle is None:
+        return f"{quote(drift.name)} is unmanaged (key {drift.id})"
+    return f"{drift.handle} was {drift.kind} outside keyctl (key {drift.id})"
+
+
+def authorship(row: Activity) -> str:
+    what = row.field if row.field in ("created", "deleted") else f"{row.field} changed".lstrip()
+    kind = row.actor_type if row.actor_type.isalpha() else quote(row.actor_type)
+    tool = f" with {quote(row.user_agent, 80)}" if row.user_agent else ""
+    return f"{what} by {kind} {quote(row.actor)}{tool} at {format_time(row.at)}"

@@ -1,0 +1,109 @@
+"""For programs. Each document has a schema in `schemas/`."""
+
+from collections.abc import Sequence
+
+from reconciler.clock import format_duration, format_time
+from reconciler.errors import Diagnostic, errors_in
+from reconciler.model.keys import Json
+from reconciler.model.plan import Action, Change, Plan, Result, fields_json
+from reconciler.model.reports import AuditReport, Drift, DriftReport
+
+FORMAT_VERSION = 1
+
+
+def _document(organization_id: str | None, sandbox: bool, **content: object) -> Json:
+    about = {"formatVersion": FORMAT_VERSION, "organizationId": organization_id, "sandbox": sandbox}
+    return {**about, **content}
+
+
+def _diagnostic(found: Diagnostic) -> Json:
+    place = found.place._asdict() if found.place else dict.fromkeys(("file", "line", "column"))
+    return {"severity": found.severity, "message": found.message, **place}
+
+
+def validate_json(diagnostics: Sequence[Diagnostic]) -> Json:
+    return {
+        "formatVersion": FORMAT_VERSION,
+        "valid": not errors_in(diagnostics),
+        "diagnostics": [_diagnostic(found) for found in diagnostics],
+    }
+
+
+def _change(change: Change) -> Json:
+    key = change.before or change.after
+    return {
+        "handle": change.handle,
+        "action": change.action.value,
+        "id": (key and key.id) or None,
+        "oldKey": change.old_key,
+        "reason": change.reason,
+        "overlap": format_duration(change.overlap) if change.action is Action.REPLACE else None,
+        "fields": fields_json(change.fields),
+        "risks": [risk._asdict() for risk in change.risks],
+    }
+
+
+def plan_json(plan: Plan, sandbox: bool) -> Json:
+    actions = [change.action for change in plan.changes]
+    return _document(
+        plan.live.organization_id,
+        sandbox,
+        digest=plan.digest,
+        refreshed=not plan.live.assumed,
+        hasChanges=plan.has_changes,
+        summary={action.value: actions.count(action) for action in Action},
+        changes=[_change(change) for change in plan.changes],
+        recoveries=[
+            {"handle": recovery.intent.handle, "id": recovery.key_id, "message": recovery.message}
+            for recovery in plan.recoveries
+        ],
+        diagnostics=[_diagnostic(found) for found in plan.diagnostics],
+    )
+
+
+def result_json(result: Result, sandbox: bool) -> Json:
+    names = ("handle", "action", "status", "id", "detail")
+    return _document(
+        result.plan.live.organization_id,
+        sandbox,
+        digest=result.plan.digest,
+        ok=result.ok,
+        interrupted=result.interrupted,
+        error=result.error,
+        results=[dict(zip(names, outcome, strict=True)) for outcome in result.outcomes],
+    )
+
+
+def _drift(drift: Drift) -> Json:
+    return {
+        "kind": drift.kind,
+        "handle": drift.handle,
+        "id": drift.id,
+        "name": drift.name,
+        "fields": fields_json(drift.fields),
+        "activities": [
+            {
+                "field": row.field,
+                "at": format_time(row.at),
+                "actorType": row.actor_type,
+                "actor": row.actor,
+                "userAgent": row.user_agent,
+            }
+            for row in drift.activities
+        ],
+    }
+
+
+def drift_json(report: DriftReport, sandbox: bool) -> Json:
+    return _document(
+        report.organization_id,
+        sandbox,
+        hasDrift=report.failing,
+        attributed=report.attributed,
+        drift=[_drift(drift) for drift in report.drifts],
+    )
+
+
+def audit_json(report: AuditReport, sandbox: bool) -> Json:
+    findings = [finding._asdict() for finding in report.findings]
+    return _document(report.organization_id, sandbox, keys=report.keys, findings=findings)

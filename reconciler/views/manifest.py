@@ -1,0 +1,55 @@
+"""Manifest YAML, for `import` and `hash`. Foreign text is always double-quoted."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+from reconciler.clock import format_time
+from reconciler.manifest.scalars import is_handle
+from reconciler.model.keys import HashData, Live, LiveKey
+from reconciler.planning.roles import RoleBook
+from reconciler.text import quote, quote_all
+
+
+def _handle(name: str, taken: set[str]) -> str:
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
+    stem = re.sub("[^a-z0-9_]+", "-", plain)[:48].strip("-") or "key"
+    # Other YAML readers would take these for numbers, dates or flags.
+    if not is_handle(stem) or re.fullmatch(r"\d.*|y|n|yes|no|on|off|true|false|null", stem):
+        stem = f"key-{stem}"
+    handle, number = stem, 1
+    while handle in taken:
+        number += 1
+        handle = f"{stem}-{number}"
+    taken.add(handle)
+    return handle
+
+
+def _block(key: LiveKey, book: RoleBook) -> Iterator[str]:
+    settings = key.settings
+    yield f"importId: {quote(key.id)}"
+    yield f"name: {quote(settings.name)}"
+    yield f"roles: [{quote_all(sorted(map(book.spelling, settings.roles)))}]"
+    # Spelled out even where they are the default, which a manifest's `defaults` could override.
+    yield f"state: {'enabled' if settings.enabled else 'disabled'}"
+    yield f"expireAt: {quote(format_time(settings.expire_at)) if settings.expire_at else 'never'}"
+    yield "ipAccessList:" if settings.access else "ipAccessList: []"
+    for source, description in sorted(settings.access):
+        described = f"{{source: {quote(source)}, description: {quote(description)}}}"
+        yield f"  - {described if description else quote(source)}"
+
+
+def imported(live: Live, keys: Iterable[LiveKey], taken: Iterable[str], sandbox: bool) -> str:
+    book, used, lines = RoleBook(live), {handle.lower() for handle in taken}, []
+    for key in keys:
+        lines.append(f"  {_handle(key.settings.name, used)}:")
+        lines += [f"    {line}" for line in _block(key, book)]
+    origin = (
+        "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
+    )
+    return "\n".join(["version: 1", origin, "keys:" if lines else "keys: {}", *lines])
+
+
+def hash_block(hashes: HashData) -> str:
+    fields = (f"  {name}: {quote(value)}" for name, value in hashes.to_json().items())
+    return "\n".join(["hashData:", *fields])

@@ -1,0 +1,56 @@
+"""The recorded state, for `state list` and `state show`."""
+
+from collections.abc import Iterator
+
+from reconciler.model.keys import Json, time_json
+from reconciler.model.plan import FieldChange
+from reconciler.model.state import State
+from reconciler.text import quote
+from reconciler.views import diff
+
+
+def rows(state: State) -> list[Json]:
+    """One for each key on record, and each pending create."""
+
+    def row(handle: str, status: str, key_id: str, name: str, until: str | None = None) -> Json:
+        return {
+            "handle": handle,
+            "status": status,
+            "id": key_id or None,
+            "name": name,
+            "until": until,
+        }
+
+    found = [row(handle, "current", r.id, r.settings.name) for handle, r in state.keys.items()]
+    for key_id, old in sorted(state.old.items()):
+        status = "old" if old.until else "standby"
+        found.append(row(old.handle, status, key_id, old.settings.name, time_json(old.until)))
+    for handle, intent in state.pending.items():
+        found.append(row(handle, "pending", intent.record.id, intent.record.settings.name))
+    return sorted(found, key=lambda entry: str(entry["handle"]))
+
+
+def _remark(row: Json) -> str:
+    if row["status"] == "current":
+        return ""
+    return f"  (old key, until {row['until']})" if row["until"] else f"  ({row['status']})"
+
+
+def listing(state: State) -> Iterator[str]:
+    listed = rows(state)
+    width = max((len(row["handle"]) for row in listed), default=0)
+    for row in listed:
+        yield f"{row['handle']:{width}}  {row['id'] or '-':36}  {quote(row['name'])}{_remark(row)}"
+
+
+def details(state: State, handle: str) -> Iterator[str]:
+    yield f"{handle}:"
+    if record := state.keys.get(handle):
+        yield f"  id: {record.id}"
+        yield f"  createdAt: {time_json(record.created_at) or 'unknown'}"
+        values = {**record.settings.shown(), **record.extras()}
+        fields = {name: FieldChange(None, value) for name, value in values.items()}
+        yield from (f"  {line.text}" for line in diff.field_lines(fields, whole=True))
+    for row in rows(state):
+        if row["handle"] == handle and row["status"] != "current":
+            yield f"  also: {row['id'] or 'a create'}{_remark(row)}"

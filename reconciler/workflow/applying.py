@@ -1,0 +1,155 @@
+"""An apply from end to end: lock, plan, check, ask, carry out."""
+
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler import files
+from reconciler.errors import KeyctlError, Refused
+from reconciler.execution import preflight
+from reconciler.execution.context import Run
+from reconciler.execution.journal import Journal
+from reconciler.execution.lookout import Lookout
+from reconciler.execution.runner import Runner
+from reconciler.model.plan import Options, Plan, Result
+from reconciler.planning import recoveries, review
+from reconciler.planning.consent import Consent
+from reconciler.planning.review import Reviewed
+from reconciler.secrets.sinks import Sinks
+from reconciler.workflow import planning
+from reconciler.workflow.planning import Planned
+from reconciler.workflow.workspace import Workspace, sandbox_folder
+
+
+class Request(NamedTuple):
+    options: Options
+    reviewed: Reviewed | None
+    expect: str | None
+    allow_reenable: frozenset[str]
+    allow_command: bool
+    secrets_dir: Path | None
+    parallelism: int
+    command_timeout: float
+    show: Callable[[Plan], None] = lambda plan: None
+    confirm: Callable[[Plan], bool] | None = None
+
+
+class Stale(KeyctlError):
+    """The plan is no longer the one that was reviewed."""
+
+    def __init__(self, causes: list[str]) -> None:
+        listed = "".join(f"\n  - {cause}" for cause in causes[:50])
+        super().__init__(
+            f"the plan is stale, so nothing was applied. Plan and review again.{listed}"
+        )
+
+
+def apply(workspace: Workspace, request: Request) -> Result:
+    planning.check_policy(workspace, request.options)
+    sinks = _sinks(workspace, request)
+    workspace.endpoint  # noqa: B018 (missing credentials are reported before a lock is taken)
+    with workspace.store.locked():
+        planned = _plan(workspace, request)
+        plan = planning.permitted(planned.plan, _consent(workspace, request))
+        request.show(plan)
+        if request.expect is not None and request.expect != plan.digest:
+            raise Stale(
+                [
+                    f"its digest is {plan.digest}, not the one given to --expect: the manifest, "
+                    "the state or a live key has changed, and the plan above is what is due now"
+                ]
+            )
+        if faults := list(preflight.check(plan, sinks)):
+            raise Refused(faults)
+        if plan.has_changes and request.confirm:
+            if not request.confirm(plan):
+                raise KeyctlError("the apply was cancelled. Nothing was changed.")
+            # The question may have stood open for hours.
+            planned = _plan(workspace, request._replace(reviewed=Reviewed.of(plan)))
+            planning.passed(planned.plan)
+        with _stopping_on_signals(workspace):
+            return _execute(workspace, planned, sinks, request.parallelism)
+
+
+def _plan(workspace: Workspace, request: Request) -> Planned:
+    state, reviewed = workspace.read_state(), request.reviewed
+    if reviewed is None:
+        return planning.plan_live(workspace, state, request.options)
+    if causes := list(review.state_changes(reviewed.state, state)):
+        raise Stale(causes)
+    planned = planning.plan_live(workspace, state, reviewed.options)
+    if causes := review.plan_changes(reviewed, planned.plan):
+        raise Stale(causes)
+    return planned
+
+
+def _consent(workspace: Workspace, request: Request) -> Consent:
+    in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
+    return Consent(
+        request.allow_reenable,
+        command=request.allow_command or workspace.sandbox,
+        default_folder=workspace.sandbox or not in_ci or request.secrets_dir is not None,
+    )
+
+
+def _sinks(workspace: Workspace, request: Request) -> Sinks:
+    secrets_dir = request.secrets_dir
+    if workspace.sandbox:
+        if secrets_dir:
+            workspace.reporter.note("warning: the sandbox keeps its own secrets folder.")
+        secrets_dir = sandbox_folder(workspace.file) / "secrets"
+    return Sinks(workspace.file.parent, secrets_dir, request.command_timeout, workspace.sandbox)
+
+
+@contextmanager
+def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
+    def ask_to_stop(number: int, _: object) -> None:
+        workspace.stop.set()
+        signal.signal(number, signal.SIG_DFL)  # A second one kills, which the next apply mends.
+        os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, ask_to_stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _execute(workspace: Workspace, planned: Planned, sinks: Sinks, parallelism: int) -> Result:
+    plan, cloud, own = planned
+    reporter, stop = workspace.reporter, workspace.stop
+    journal = Journal(workspace.store, plan.refreshed)
+    if plan.has_changes or plan.refreshed != plan.state:
+        with journal.edit() as state:
+            state.organization_id = cloud.organization_id
+    lookout = Lookout(cloud, journal, recoveries.imported(plan.changes), reporter, stop)
+    run = Run(cloud, journal, sinks, lookout, plan.live, reporter, stop)
+    runner = Runner(run, plan, own, parallelism)
+    try:
+        runner.run()
+    except KeyctlError as error:
+        return Result(plan, runner.outcomes, error=f"{error} {_rescue(workspace, journal)}")
+    return Result(plan, runner.outcomes, interrupted=stop.is_set())
+
+
+def _rescue(workspace: Workspace, journal: Journal) -> str:
+    """Keep the state that could not be saved, and say how to restore it."""
+    name = f"{workspace.file.stem}.errored.state.json"
+    rerun = "apply again, which recovers from the last state that was saved"
+    for folder in (lambda: workspace.local_state.parent, tempfile.mkdtemp):
+        with suppress(OSError, KeyctlError):
+            path = Path(folder(), name)
+            files.write_atomically(path, journal.document())
+            return (
+                f"keyctl stopped, and kept a copy in {path}. Mend the fault, then restore it "
+                f"with `keyctl state push {path}`, or else {rerun}."
+            )
+    return f"keyctl stopped, and could not keep a copy. Mend the fault, then {rerun}."

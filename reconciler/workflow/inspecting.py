@@ -1,0 +1,45 @@
+"""The jobs that only read: drift, audit and import."""
+
+from datetime import timedelta
+
+from reconciler.model.keys import Live, LiveKey
+from reconciler.model.reports import AuditReport, DriftReport
+from reconciler.planning import audit as judging
+from reconciler.planning import claims
+from reconciler.planning import drift as comparing
+from reconciler.workflow import observing
+from reconciler.workflow.workspace import Workspace
+
+
+def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
+    state = workspace.read_state()
+    cloud = observing.connect(workspace, state)
+    found = comparing.compare(state, observing.observe(workspace, cloud, state))
+    found = [item for item in found if item.kind != "unmanaged" or unmanaged != "ignore"]
+    if state.organization_id is None:
+        workspace.reporter.note(f"warning: there is no state at {workspace.store.where}.")
+    if state.pending:
+        handles = ", ".join(sorted(state.pending))
+        workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
+    since = min((item.since for item in found if item.since), default=None)
+    log = cloud.activities(since and since - timedelta(minutes=1)) if found else []
+    failing = any(item.kind != "unmanaged" or unmanaged == "fail" for item in found)
+    found = comparing.attribute(found, log or ())
+    return DriftReport(cloud.organization_id, found, log is not None, failing)
+
+
+def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelta) -> AuditReport:
+    state = workspace.read_state()
+    live = observing.observe(workspace, observing.connect(workspace, state), state)
+    findings = judging.judge(workspace.manifest, state, live, unused_for, expiring_within)
+    return AuditReport(live.organization_id, len(live.keys), list(findings))
+
+
+def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
+    """The organization, its unmanaged keys, and the handles that other keys have taken."""
+    state = workspace.read_state()
+    live = observing.observe(workspace, observing.connect(workspace, state), state)
+    keys = claims.unmanaged(state, live.keys)
+    ids = {key.id for key in keys}
+    declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
+    return live, keys, {*declared, *state.owners().values(), *state.pending}

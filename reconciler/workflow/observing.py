@@ -1,0 +1,84 @@
+"""Reads the organization."""
+
+from collections.abc import Iterable, Iterator
+
+from reconciler.cloud.client import Cloud, Survey, find_organization
+from reconciler.cloud.failures import ApiError
+from reconciler.errors import KeyctlError
+from reconciler.model.keys import Live, LiveKey
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.state import State
+from reconciler.workflow.workspace import Workspace
+
+
+def connect(workspace: Workspace, state: State) -> Cloud:
+    known = workspace.declared_organization() or state.organization_id
+    return Cloud(workspace.transport, known or find_organization(workspace.transport))
+
+
+def observe(
+    workspace: Workspace, cloud: Cloud, state: State, desired: Iterable[DesiredKey] = ()
+) -> Live:
+    """The list, corrected by direct reads wherever a lag in it would change a decision."""
+    keys, roles, roles_hidden = _survey(workspace, cloud)
+    if roles_hidden:
+        workspace.reporter.note(
+            "warning: this key may not list roles (control-plane:organization:view), so keyctl "
+            "knows only the names of those in use, and not what they permit."
+        )
+
+    def read(key_id: str) -> bool:
+        keys.pop(key_id, None)
+        if key := cloud.get_key(key_id):
+            keys[key_id] = key
+        return key is not None
+
+    owners = state.owners()
+    for key_id in [key_id for key_id in owners if key_id not in keys]:
+        read(key_id)
+    lacking = list(_without_a_key(desired, state, keys))
+    for key in lacking:
+        if key.import_id and key.import_id not in keys and key.import_id not in owners:
+            read(key.import_id)
+    names = {key.name for key in lacking if not key.import_id}
+    clashes = [
+        key.id for key in keys.values() if key.settings.name in names and key.id not in owners
+    ]
+    any(map(read, clashes))  # One that is really there is enough to refuse the plan.
+    return Live(cloud.organization_id, keys, roles, cloud.now())
+
+
+def _without_a_key(
+    desired: Iterable[DesiredKey], state: State, keys: dict[str, LiveKey]
+) -> Iterator[DesiredKey]:
+    for key in desired:
+        record = state.keys.get(key.handle) or state.keys.get(key.moved_from or "")
+        if record is None or record.id not in keys:
+            yield key
+
+
+def _survey(workspace: Workspace, cloud: Cloud) -> Survey:
+    try:
+        return cloud.survey(workspace.manifest.role_model)
+    except ApiError as error:
+        if error.status not in (403, 404) or not error.from_api:
+            raise
+        try:
+            own = find_organization(workspace.transport)
+        except KeyctlError:
+            raise error from None
+        if own == cloud.organization_id:
+            raise
+        raise KeyctlError(
+            f"the credentials belong to organization {own}, but the manifest, CLICKHOUSE_ORG_ID "
+            f"or the state names {cloud.organization_id}. Nothing was changed."
+        ) from None
+
+
+def own_keys(workspace: Workspace, cloud: Cloud, live: Live) -> frozenset[str]:
+    """The key that keyctl runs with. Where the API will not say, every key that it might be."""
+    if key_id := cloud.own_key_id():
+        return frozenset((key_id,))
+    suffix = workspace.endpoint.key_id.reveal()[-4:]
+    matching = frozenset(key.id for key in live.keys.values() if key.suffix == suffix)
+    return matching or frozenset(key.id for key in live.keys.values() if key.suffix is None)

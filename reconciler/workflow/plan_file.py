@@ -1,0 +1,94 @@
+"""A saved plan: the plan's JSON, and what it was made from.
+
+Nothing in the file is carried out as it stands. Apply plans again from the manifest inside it,
+with every guard, and goes on only if that gives the same plan.
+"""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler import files
+from reconciler.errors import KeyctlError
+from reconciler.manifest import parse_manifest
+from reconciler.model.keys import Json, Settings
+from reconciler.model.manifest import Manifest
+from reconciler.model.plan import Options, Plan
+from reconciler.planning.review import Reviewed, outline
+from reconciler.schema_files import first_fault
+from reconciler.state import document
+from reconciler.text import inert, to_json
+from reconciler.views.json import FORMAT_VERSION, plan_json
+from reconciler.workflow.workspace import Workspace
+
+
+class SavedPlan(NamedTuple):
+    reviewed: Reviewed
+    manifest: Manifest
+    file: str
+    state_file: str | None
+    sandbox: bool
+
+
+def write(path: Path, plan: Plan, workspace: Workspace, state_file: str | None) -> None:
+    stored = document.encode(plan.state).decode() if plan.state.organization_id else None
+    basis = {
+        "file": str(workspace.file),
+        "stateFile": state_file,
+        "manifest": workspace.manifest.text,
+        "replace": sorted(plan.options.replace),
+        "destroy": plan.options.destroy,
+        "state": stored,
+        "live": {key_id: live.to_json() for key_id, live in sorted(Reviewed.of(plan).live.items())},
+    }
+    try:
+        if path.exists() and not _is_plan(path):
+            raise KeyctlError(f"{path} exists and is not a plan. Give --out another name.")
+        text = to_json({**plan_json(plan, workspace.sandbox), "basis": basis}) + "\n"
+        files.write_atomically(path, text.encode())
+    except OSError as error:
+        raise KeyctlError(f"cannot write the plan {path}: {files.reason(error)}.") from None
+
+
+def _is_plan(path: Path) -> bool:
+    """An empty file counts, since that is what mktemp leaves."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(100)
+    return not start or b'"formatVersion"' in start
+
+
+def read(path: Path) -> SavedPlan:
+    try:
+        saved = json.loads(path.read_bytes())
+        version = saved.get("formatVersion") if isinstance(saved, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise KeyctlError(f"the plan {path} was made by a newer keyctl. Upgrade keyctl.")
+        if fault := first_fault("plan", saved):
+            raise ValueError(fault)
+        if "basis" not in saved:
+            raise ValueError("it is the output of --format json")
+        return _saved_plan(saved, saved["basis"], path)
+    except OSError as error:
+        raise KeyctlError(f"cannot read the plan {path}: {files.reason(error)}.") from None
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise KeyctlError(
+            f"{path} is not a plan from `keyctl plan --out`: {inert(str(error))}. To name a "
+            "manifest, use --file."
+        ) from None
+
+
+def _saved_plan(saved: Json, basis: Json, path: Path) -> SavedPlan:
+    handles = frozenset(entry["handle"] for entry in (*saved["changes"], *saved["recoveries"]))
+    stored = None if basis["state"] is None else basis["state"].encode()
+    reviewed = Reviewed(
+        saved["digest"],
+        saved["organizationId"],
+        Options(frozenset(basis["replace"]), basis["destroy"], handles),
+        document.decode(stored, f"inside {path}"),
+        {key_id: Settings.from_json(data) for key_id, data in basis["live"].items()},
+        tuple(outline(c["handle"], c["action"], c["fields"]) for c in saved["changes"]),
+    )
+    manifest = parse_manifest(basis["manifest"], basis["file"])
+    return SavedPlan(reviewed, manifest, basis["file"], basis["stateFile"], saved["sandbox"])

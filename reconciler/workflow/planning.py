@@ -1,0 +1,78 @@
+"""Gathers what the planner needs, plans, and checks the guards."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from reconciler import clock
+from reconciler.background import in_background
+from reconciler.cloud.client import Cloud
+from reconciler.errors import Diagnostic, Refused, errors_in, warning
+from reconciler.model.plan import Options, Plan
+from reconciler.model.state import State
+from reconciler.planning import consent, guards, planner, policy, quota
+from reconciler.planning.consent import Consent
+from reconciler.workflow import observing
+from reconciler.workflow.workspace import Workspace
+
+
+class Guarded(Refused):
+    """A whole plan was made, and a guard forbids applying it."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.diagnostics)
+        self.plan = plan
+
+
+class Planned(NamedTuple):
+    plan: Plan
+    cloud: Cloud
+    own: frozenset[str]  # The key that keyctl runs with, if the plan made that matter.
+
+
+def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
+    check_policy(workspace, options)
+    state = workspace.read_state()
+    if refresh:
+        made = plan_live(workspace, state, options).plan
+    else:
+        organization = workspace.declared_organization() or state.organization_id
+        live = planner.assume_live(state, organization, clock.now())
+        made = planner.make_plan(workspace.manifest, state, live, options)
+        made = _with(made, list(guards.check(made, workspace.manifest, ())))
+    needed = consent.missing(made, Consent(command=workspace.sandbox))
+    return passed(_with(made, [warning(message) for message in needed]))
+
+
+def check_policy(workspace: Workspace, options: Options) -> None:
+    if not options.destroy and (found := list(policy.breaches(workspace.manifest, clock.now()))):
+        raise Refused(found)
+
+
+def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
+    """The guards' findings are among the plan's diagnostics."""
+    cloud = observing.connect(workspace, state)
+    desired = {} if options.destroy else workspace.manifest.keys
+    early = in_background(cloud.quota) if desired.keys() - state.keys.keys() else None
+    live = observing.observe(workspace, cloud, state, desired.values())
+    made = planner.make_plan(workspace.manifest, state, live, options)
+    own: frozenset[str] = frozenset()
+    if any(c.before for c in made.changes) or made.recoveries or (made.changes and state.old):
+        own = observing.own_keys(workspace, cloud, live)
+    made = _with(made, list(guards.check(made, workspace.manifest, own)))
+    if any(change.creates for change in made.changes):
+        made = quota.fit(made, early.result() if early else cloud.quota())
+    return Planned(made, cloud, own)
+
+
+def permitted(plan: Plan, given: Consent) -> Plan:
+    return passed(_with(plan, [Diagnostic(message) for message in consent.missing(plan, given)]))
+
+
+def passed(plan: Plan) -> Plan:
+    if errors_in(plan.diagnostics):
+        raise Guarded(plan)
+    return plan
+
+
+def _with(plan: Plan, found: list[Diagnostic]) -> Plan:
+    return replace(plan, diagnostics=(*plan.diagnostics, *found))

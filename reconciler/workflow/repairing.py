@@ -1,0 +1,62 @@
+"""Edits of the state that touch no live key."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from reconciler.errors import KeyctlError
+from reconciler.state import document
+from reconciler.state.local import LocalStore
+from reconciler.text import count, did_you_mean, quote
+from reconciler.workflow.workspace import Workspace
+
+
+def remove(
+    workspace: Workspace, handles: Sequence[str], pending_only: bool
+) -> dict[str, list[str]]:
+    """Forget the handles. Returns the IDs of the keys that are now unmanaged, by handle."""
+    with workspace.store.locked():
+        state = workspace.read_state()
+        owners = state.owners()
+        known = {*state.pending, *(intent.handle for intent in state.unanswered)}
+        known |= set() if pending_only else {*owners.values()}
+        for handle in handles:
+            if handle not in known:
+                what = "no pending create for" if pending_only else "no handle"
+                raise KeyctlError(
+                    f"the state has {what} {quote(handle)}.{did_you_mean(handle, known)}"
+                )
+        for handle in handles:
+            state.pending.pop(handle, None)
+            state.unanswered = [intent for intent in state.unanswered if intent.handle != handle]
+            if not pending_only:
+                state.keys.pop(handle, None)
+                state.old = {
+                    key_id: old for key_id, old in state.old.items() if old.handle != handle
+                }
+        freed = sorted(owners.keys() - state.owners().keys())
+        state.serial += 1
+        workspace.store.write(document.encode(state))
+    return {handle: [key_id for key_id in freed if owners[key_id] == handle] for handle in handles}
+
+
+def push(workspace: Workspace, path: Path) -> str:
+    """Store a state file as the workspace's state, unless that would lose a later one."""
+    data = LocalStore(path).read()
+    if data is None:
+        raise KeyctlError(f"there is no state file {path}.")
+    state = workspace.checked(document.decode(data, str(path)), str(path))
+    store = workspace.store
+    with store.locked():
+        stored = document.decode(store.read(), store.where)
+        if stored != state:
+            if stored.organization_id not in (None, state.organization_id):
+                raise KeyctlError(f"{store.where} belongs to another organization than {path}.")
+            if stored.organization_id and stored.serial >= state.serial:
+                raise KeyctlError(
+                    f"{store.where} has serial {stored.serial} and {path} has {state.serial}, so "
+                    "this could undo later work. Nothing was changed."
+                )
+            store.write(document.encode(state))
+    return (
+        f"{store.where} now holds {path} ({count(len(state.keys), 'key')}, serial {state.serial})."
+    )
