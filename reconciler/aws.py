@@ -7,7 +7,6 @@ from reconciler import extras
 from reconciler.errors import KeyctlError
 from reconciler.masking import cite
 
-
 _making = threading.Lock()  # boto3's clients can be shared between threads; its session cannot.
 
 

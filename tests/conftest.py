@@ -1,0 +1,76 @@
+import os
+
+import pytest
+
+pytest.register_assert_rewrite("tests.support", "tests.cloud.lifecycle")
+
+from reconciler.sandbox import Sandbox  # noqa: E402
+from tests.support import services, timing  # noqa: E402
+from tests.support.killer import Killer  # noqa: E402
+from tests.support.project import Project  # noqa: E402
+
+FOREIGN = ("CLICKHOUSE_", "AWS_", "VAULT_", "BAO_", "GITHUB_", "NO_COLOR")
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path_factory):
+    """No real credential or address can reach a test, or a process that it starts."""
+    for name in list(os.environ):
+        if name.startswith(FOREIGN) or name == "CI" or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    for name, value in services.SEALED.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
+    timing.shorten(monkeypatch.setattr)
+
+
+def _project(tmp_path, monkeypatch, legacy):
+    with Sandbox(legacy=legacy) as sandbox:
+        project = Project(tmp_path, sandbox)
+        monkeypatch.chdir(tmp_path)
+        for name, value in project.environment().items():
+            monkeypatch.setenv(name, value)
+        yield project
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """A folder to run keyctl in, pointed at a fresh sandbox."""
+    yield from _project(tmp_path, monkeypatch, legacy=False)
+
+
+@pytest.fixture(params=["custom", "legacy"])
+def either(request, tmp_path, monkeypatch):
+    """A project on each role model."""
+    yield from _project(tmp_path, monkeypatch, legacy=request.param == "legacy")
+
+
+@pytest.fixture(scope="session")
+def killer():
+    with Killer() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def moto_url():
+    with services.moto() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def bao_url(tmp_path_factory):
+    with services.bao(tmp_path_factory.mktemp("bao")) as url:
+        yield url
+
+
+@pytest.fixture
+def aws(moto_url, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", moto_url)
+    return services.Aws(moto_url)
+
+
+@pytest.fixture
+def vault(bao_url, monkeypatch):
+    monkeypatch.setenv("VAULT_ADDR", bao_url)
+    monkeypatch.setenv("VAULT_TOKEN", services.BAO_TOKEN)
+    return services.vault_client(bao_url)

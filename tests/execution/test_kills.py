@@ -1,0 +1,69 @@
+"""SIGKILL before and after every request and every write; then one more apply."""
+
+import itertools
+import shutil
+
+import pytest
+
+from tests.support.destinations import KINDS
+from tests.support.killer import KILLED
+from tests.support.scenario import Scenario, fresh_project
+
+APPLY = ("apply", "--auto-approve", "--allow-command", "--verbose")
+
+
+def kill_at_every_step(killer, tmp_path, make, between=None, steps=None):
+    """Returns the first step that the apply did not reach."""
+    for step in steps or itertools.count(1):
+        with fresh_project(tmp_path / str(step)) as project:
+            scenario = make(project)
+            ran = killer.run(project, step, *APPLY)
+            assert ran.code in (0, KILLED), ran.text
+            scenario.assert_no_outage()
+            if between:
+                between(project)
+            project.run(*APPLY)
+            scenario.assert_promises()
+        if ran.code == 0:
+            return step
+    raise AssertionError("unreachable")
+
+
+def test_a_mixed_apply_survives_a_kill_at_every_step(killer, tmp_path):
+    assert kill_at_every_step(killer, tmp_path, lambda p: Scenario(p, ["folder"], mixed=True)) > 35
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "folder"])
+def test_each_destination_survives_a_kill_at_every_step(killer, tmp_path, kind, request):
+    aws = request.getfixturevalue("aws") if kind == "aws" else None
+    vault = request.getfixturevalue("vault") if kind == "vault" else None
+    assert (
+        kill_at_every_step(killer, tmp_path, lambda p: Scenario(p, [kind], False, aws, vault)) > 20
+    )
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_path, aws, first):
+    def new_runner(project):
+        assert not project.state_path.exists()
+        for entry in project.folder.iterdir():
+            if entry.name != "keys.yaml":
+                shutil.rmtree(entry)
+        project.run("state", "unlock")
+
+    def make(project):
+        return Scenario(project, ["aws"], mixed=False, aws=aws, on_s3=True)
+
+    steps = itertools.count(first, 2)
+    assert kill_at_every_step(killer, tmp_path, make, new_runner, steps) > 30
+
+
+def test_a_recovery_can_itself_be_killed(killer, tmp_path):
+    for step in range(9, 40, 2):
+        with fresh_project(tmp_path / str(step)) as project:
+            scenario = Scenario(project, ["folder", "age"], mixed=True)
+            for fatal in (step + 10, step, step - 4):
+                killer.run(project, fatal, *APPLY)
+                scenario.assert_no_outage()
+            project.run(*APPLY)
+            scenario.assert_promises()

@@ -1,0 +1,53 @@
+"""Seeded schedules of 5xx, 429, dropped requests and replies, and a lagging list.
+
+KEYCTL_FAULT_SCHEDULES sets how many; `make faults` runs 1,000.
+"""
+
+import os
+import random
+
+import pytest
+
+from reconciler.sandbox.messages import envelope
+from tests.support.destinations import KINDS
+from tests.support.project import drop_reply, drop_request, edit_reply, html, refuse, serve_then
+from tests.support.scenario import Scenario
+
+
+def throttle(request, serve):
+    reply = envelope(429, error="TOO_MANY_REQUESTS")
+    reply.headers["Retry-After"] = "0.01"
+    return reply
+
+
+def without_secret(body):
+    if isinstance(body.get("result"), dict):
+        body["result"].pop("keySecret", None)
+
+
+FAULTS = (
+    *(refuse(500), html(502), throttle, drop_request),
+    *(drop_reply, serve_then(refuse(503)), serve_then(html(504)), edit_reply(without_secret)),
+)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_FAULT_SCHEDULES", "20"))))
+def test_the_promises_hold_under_random_faults(project, aws, vault, seed):
+    dice = random.Random(seed)
+    kinds = {KINDS[seed % len(KINDS)], dice.choice(KINDS)}
+    scenario = Scenario(project, sorted(kinds), mixed=True, aws=aws, vault=vault)
+    rate = dice.choice((0.15, 0.3, 0.45))
+
+    def unreliable(request, serve):
+        return dice.choice(FAULTS)(request, serve) if dice.random() < rate else serve(request)
+
+    project.fail("*", "", unreliable, times=-1)
+    project.sandbox.api.list_lag = dice.choice((0, 0.02, 3600))  # The last outlasts every wait.
+    arguments = ("--allow-command", "--verbose", "--parallelism", dice.choice((1, 8)))
+    for _ in range(dice.randint(1, 3)):
+        assert project.apply(*arguments, code=None).code in (0, 1)
+        scenario.assert_no_outage()
+    project.faults.clear()
+    project.sandbox.api.list_lag = 0
+    project.apply(*arguments)
+    scenario.assert_promises()

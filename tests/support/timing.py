@@ -1,0 +1,8 @@
+def shorten(set_attribute):
+    """Scale the product's pauses down, so that no test sits through them."""
+    from reconciler.cloud import pacing, transport
+    from reconciler.execution import lookout
+
+    set_attribute(transport, "BACKOFF", (0.002,) * len(transport.BACKOFF))
+    set_attribute(pacing, "DOCUMENTED_WINDOW", 0.05)
+    set_attribute(lookout, "LOOKS", (0.0, 0.01, 0.03))
