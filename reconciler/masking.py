@@ -1,6 +1,7 @@
 """Secrets that do not print, and their removal from text that others wrote."""
 
 import base64
+from functools import cache
 
 from reconciler.text import quote
 
@@ -26,6 +27,7 @@ class Secret:
         return MASK
 
 
+@cache
 def _base64_forms(secret: str) -> list[str]:
     """What `secret` looks like inside base64 text, at each of the three byte alignments."""
     raw = secret.encode(errors="replace")

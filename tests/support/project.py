@@ -5,11 +5,12 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from base64 import b64encode
+from contextlib import closing, redirect_stderr, redirect_stdout
 from datetime import timedelta
+from http.client import HTTPConnection
 from typing import NamedTuple
 
-import requests
 import yaml
 
 from reconciler import cli
@@ -152,7 +153,7 @@ class Project:
 
     def json(self, command, *arguments, code=0):
         document = json.loads(self.run(command, *arguments, "--format", "json", code=code).out)
-        validator(command).validate(document)
+        validator("state-command" if command == "state" else command).validate(document)
         return document
 
     def actions(self, *arguments):
@@ -192,8 +193,14 @@ class Project:
         return json.loads((self.folder / ".keyctl/secrets" / f"{handle}.json").read_text())
 
     def works(self, credential):
-        auth = (credential["keyId"], credential["keySecret"])
-        return requests.get(f"{self.sandbox.url}/v1/whoami", auth=auth, timeout=30).ok
+        """Whether it authenticates, over HTTP."""
+        basic = b64encode(f"{credential['keyId']}:{credential['keySecret']}".encode()).decode()
+        with closing(HTTPConnection(self.sandbox.url.removeprefix("http://"))) as connection:
+            connection.request("GET", "/v1/whoami", headers={"Authorization": f"Basic {basic}"})
+            reply = connection.getresponse()
+            reply.read()
+        assert reply.status in (200, 401, 403)
+        return reply.status == 200
 
     def travel(self, **duration):
         """Move the sandbox's clock, which keyctl follows."""

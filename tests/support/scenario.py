@@ -20,10 +20,10 @@ def hashes(credential):
 
 
 @contextmanager
-def fresh_project(folder):
+def fresh_project(folder, legacy=False):
     """For a test that needs many. It cleans up after itself."""
     folder.mkdir()
-    with Sandbox() as sandbox:
+    with Sandbox(legacy=legacy) as sandbox:
         project = Project(folder, sandbox)
         with mock.patch.dict("os.environ", project.environment()), chdir(folder):
             yield project
@@ -33,7 +33,7 @@ def fresh_project(folder):
 class Scenario:
     """`kinds` each get a new key and a rotation. `mixed` adds every other kind of change."""
 
-    def __init__(self, project, kinds, mixed, aws=None, vault=None, on_s3=False):
+    def __init__(self, project, kinds, mixed, aws=None, vault=None, on_s3=False, new_keys=True):
         self.project, self.aws = project, aws
         self.places = places = Destinations(project, aws, vault)
         self.bucket = aws.bucket() if on_s3 else None
@@ -41,8 +41,10 @@ class Scenario:
         before, after, self.kinds = {}, {}, {}
         for kind in kinds:
             new, rotated = f"new-{kind}", f"rotated-{kind}"
-            self.kinds |= {new: kind, rotated: kind}
-            after[new] = {"secret": places.block(kind, new), "expireAfter": "30d"}
+            self.kinds[rotated] = kind
+            if new_keys:
+                self.kinds[new] = kind
+                after[new] = {"secret": places.block(kind, new), "expireAfter": "30d"}
             before[rotated] = {"secret": places.block(kind, rotated), "rotation": {"trigger": "1"}}
             after[rotated] = {**before[rotated], "rotation": {"trigger": "2"}}
         self.bystander = project.stranger("bystander")["id"]

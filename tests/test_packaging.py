@@ -1,0 +1,47 @@
+"""Installed away from the checkout, keyctl does its main job."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.services import ROOT
+
+PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
+OFFLINE = ("--no-index", "--no-deps", "--no-build-isolation")
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_an_installed_copy_runs(tmp_path, way):
+    source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
+    for name in ("reconciler", "schemas"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    if way == "wheel":
+        subprocess.run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, source], check=True)
+        (package,) = tmp_path.glob("clickhouse_keyctl-*.whl")
+    else:
+        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.test")
+        for step in (("init", "-q"), ("add", "."), ("commit", "-qm", "all")):
+            subprocess.run([*git, *step], check=True)
+        package = f"git+{source.as_uri()}"
+    subprocess.run(
+        [*PIP, "install", *OFFLINE, "--no-compile", "--target", site, package], check=True
+    )
+    shutil.rmtree(source)
+    work.mkdir()
+    shutil.copy(ROOT / "examples/keys.yaml", work)
+
+    def run(*command):
+        env = {**os.environ, "PYTHONPATH": str(site)}
+        return subprocess.check_output(command, cwd=work, env=env, text=True)
+
+    assert run(sys.executable, "-c", "import reconciler as r; print(r.__file__)").startswith(
+        str(site)
+    )
+    assert (site / "reconciler/py.typed").exists()
+    assert "3 created" in run(site / "bin/keyctl", "apply", "--sandbox", "--auto-approve")
+    assert "No changes" in run(site / "bin/clickhouse-keyctl", "plan", "--sandbox")
