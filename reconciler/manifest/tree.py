@@ -20,6 +20,7 @@ MAX_WRITTEN = 250_000  # Values in the file.
 MAX_EXPANDED = 500_000  # Values once aliases are written out; long text counts for more.
 
 Path = tuple[str | int, ...]
+_TOO_DEEP = f"the nesting is over the limit of {MAX_DEPTH} levels."
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _TAGS = frozenset((None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map"))))
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -81,6 +82,8 @@ def _explain(error: Exception, text: str, file: str) -> Diagnostic:
     if "\t" in line[: mark.column + 1]:
         message = "YAML does not allow a tab here. Indent with spaces."
         return Diagnostic(message, Place(file, mark.line + 1, line.index("\t") + 1))
+    if "nesting depth" in str(error.problem):  # libyaml reads ahead, and has a limit of its own.
+        return Diagnostic(_TOO_DEEP, Place(file, mark.line + 1, mark.column + 1))
     message = f"invalid YAML: {error.problem}"
     if error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
@@ -135,7 +138,7 @@ class _Builder:
             node.null = event.value in _NULLS and not event.style and event.tag is None
             node.weight += len(event.value) // 32
         elif depth > MAX_DEPTH:
-            raise self._refusal(f"the nesting is over the limit of {MAX_DEPTH} levels.", node)
+            raise self._refusal(_TOO_DEEP, node)
         elif kind is yaml.SequenceStartEvent:
             self._sequence(node, depth)
         else:

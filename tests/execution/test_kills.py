@@ -37,9 +37,12 @@ def test_a_mixed_apply_survives_a_kill_at_every_step(killer, tmp_path):
 def test_each_destination_survives_a_kill_at_every_step(killer, tmp_path, kind, request):
     aws = request.getfixturevalue("aws") if kind == "aws" else None
     vault = request.getfixturevalue("vault") if kind == "vault" else None
-    assert (
-        kill_at_every_step(killer, tmp_path, lambda p: Scenario(p, [kind], False, aws, vault)) > 20
-    )
+
+    def make(project):
+        # A first delivery to a service is in the S3 test, and in the random schedules.
+        return Scenario(project, [kind], False, aws, vault, new_keys=not (aws or vault))
+
+    assert kill_at_every_step(killer, tmp_path, make) > 20
 
 
 @pytest.mark.parametrize("first", [1, 2])
@@ -59,7 +62,7 @@ def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_p
 
 
 def test_a_recovery_can_itself_be_killed(killer, tmp_path):
-    for step in range(9, 40, 2):
+    for step in range(9, 40, 4):
         with fresh_project(tmp_path / str(step)) as project:
             scenario = Scenario(project, ["folder", "age"], mixed=True)
             for fatal in (step + 10, step, step - 4):

@@ -1,0 +1,87 @@
+import json
+
+import pytest
+from botocore.client import BaseClient
+
+from reconciler.reporting import Reporter
+from reconciler.state.s3 import S3Store
+
+
+@pytest.fixture
+def url(aws):
+    return f"s3://{aws.bucket()}/prod/keys.json"
+
+
+def stored(url):
+    return json.loads(S3Store(url, Reporter()).read())
+
+
+def test_the_state_lives_in_s3(project, url):
+    project.write({"app": {}}, backend=url).apply()
+    assert stored(url)["keys"]["app"]["id"] == project.secret("app")["id"]
+    assert not project.state_path.exists()
+    project.assert_converged()
+
+
+def test_a_lock_names_its_holder_and_can_be_released(project, url):
+    project.write({"app": {}}, backend=url)
+    with S3Store(url, Reporter()).locked():
+        error = project.refused()
+        assert (", pid " in error, " s ago" in error, "keyctl state unlock" in error) == (True,) * 3
+        project.run("plan")
+        project.run("drift")
+        assert "Released" in project.run("state", "unlock").out
+        project.apply()
+    assert "not locked" in project.run("state", "unlock").out
+
+
+def test_two_applies_started_together_make_each_key_once(project, url):
+    project.sandbox.latency = 0.1
+    project.write({"a": {}, "b": {}}, backend=url)
+    both = [project.start("apply", "--auto-approve") for _ in range(2)]
+    ended = [project.finish(process, code=None) for process in both]
+    assert all(ran.code == 0 or "is locked by" in ran.err for ran in ended)
+    assert (len(project.writes()), project.names()) == (2, ["a", "b"])
+
+
+def test_a_save_never_overwrites_another_writer(project, url, aws):
+    theirs = {}
+
+    def meddle(request, serve):
+        theirs.update(stored(url), note="theirs")
+        aws.s3.put_object(Bucket=url.split("/")[2], Key="prod/keys.json", Body=json.dumps(theirs))
+        return serve(request)
+
+    project.write({"app": {}}, backend=url).fail("POST", "/keys", meddle)
+    error = project.apply(code=1).err
+    assert ("changed by someone else" in error, "state push" in error) == (True, True)
+    assert stored(url) == theirs
+    rescued = json.loads((project.folder / "keys.errored.state.json").read_text())
+    assert rescued["pending"]["app"]["key"]["id"] in project.org.keys
+
+
+def test_a_write_whose_reply_is_lost_is_not_a_conflict(project, url, monkeypatch):
+    call = BaseClient._make_api_call
+
+    def twice(client, operation, parameters):
+        if operation == "PutObject":
+            call(client, operation, dict(parameters))
+        return call(client, operation, parameters)
+
+    monkeypatch.setattr(BaseClient, "_make_api_call", twice)
+    project.write({"app": {}}, backend=url).apply()
+    assert list(stored(url)["keys"]) == ["app"]
+
+
+def test_moving_to_s3_is_one_step(project, url):
+    project.write({"app": {}}).apply()
+    assert "keyctl state push keys.state.json" in project.write({"app": {}}, backend=url).refused()
+    project.run("state", "push", "keys.state.json")
+    assert stored(url) == project.state()
+    project.assert_converged()
+
+
+def test_a_missing_bucket_is_not_an_empty_state(project, aws):
+    assert (
+        "NoSuchBucket" in project.write({"a": {}}, backend="s3://absent/k").run("plan", code=1).err
+    )
