@@ -1,0 +1,96 @@
+"""import, importId and movedFrom."""
+
+import pytest
+import yaml
+
+from reconciler.sandbox.roles import make_role
+from tests.support.destinations import Destinations
+from tests.support.project import FAR
+
+ODD = [
+    "twin",
+    "twin",
+    "Twin",
+    "no",
+    "0123",
+    "../x",
+    "nul",
+    " a: #b ",
+    "é😀\u202e\x85x",
+    'a\nb\\"',
+    "x" * 300,
+]
+
+
+def test_applying_an_import_changes_no_live_key(either):
+    for name in ODD:
+        either.stranger(name, ipAccessList=[{"source": "1:2:3:4:5:6:7:8", "description": name}])
+    either.stranger("off", state="disabled", ipAccessList=[], expireAt=FAR)
+    bare = either.org.keys[either.stranger("bare")["id"]]
+    bare.update(name="", roles=[], assignedRoleIds=[], expireAt="2020-01-01T00:00:00.123Z")
+    text = either.run("import").out
+    (either.folder / "keys.yaml").write_text(text)
+    assert all(isinstance(handle, str) for handle in yaml.safe_load(text)["keys"])
+    assert {action for _, action in either.actions()} == {"import"}
+    assert {action for _, action in either.actions("--no-refresh")} == {"import"}
+    either.apply()
+    assert either.writes() == []
+    assert {record["id"] for record in either.state()["keys"].values()} == either.org.keys.keys()
+    either.assert_converged()
+    assert "keys: {}" in either.run("import").out
+
+
+def test_import_avoids_taken_handles_and_ambiguous_roles(project):
+    project.write({"app": {"name": "mine", "roles": ["Billing"]}}).apply()
+    project.stranger("app")
+    member = project.role_field("Member")["assignedRoleIds"]
+    project.org.roles.append(make_role("MEMBER", []))
+    assert yaml.safe_load(project.run("import").out)["keys"]["app-2"]["roles"] == member
+
+
+def test_an_import_can_change_the_key_too(project):
+    key = project.stranger("theirs")
+    (change,) = project.write({"app": {"importId": key["id"]}}).json("plan")["changes"]
+    assert (change["action"], change["fields"]) == (
+        "import",
+        {"name": {"before": "theirs", "after": "app"}},
+    )
+    project.apply()
+    assert (project.id_of("app"), project.names()) == (key["id"], ["app"])
+
+
+def test_an_import_that_cannot_work_is_refused(project):
+    project.write({"app": {}}).apply()
+    assert "movedFrom" in project.write({"b": {"importId": project.id_of("app")}}).refused()
+    missing = "11111111-1111-4111-8111-111111111111"
+    assert "does not exist" in project.write({"b": {"importId": missing}}).refused()
+    off = project.stranger("off", state="disabled")["id"]
+    assert "--allow-reenable" in project.write({"b": {"importId": off}}).refused()
+
+
+@pytest.mark.parametrize("kind", ["folder", "age"])
+def test_a_move_keeps_the_key_its_secret_and_its_old_key(project, kind):
+    places = Destinations(project)
+    block = {"name": "App", "secret": places.block(kind, ""), "preventDestroy": True}
+    for trigger in "12":
+        project.write({"old": {**block, "rotation": {"trigger": trigger}}}).apply()
+    secret, mark = places.read(kind, "old"), len(project.requests)
+    project.write({"new": {**block, "rotation": {"trigger": "2"}, "movedFrom": "old"}})
+    assert project.actions() == [("new", "move")]
+    project.apply()
+    assert (project.writes(mark), places.read(kind, "new")) == ([], secret)
+    assert [old["handle"] for old in project.state()["oldKeys"].values()] == ["new"]
+    project.assert_converged()
+
+
+def test_a_move_and_a_replacement_in_one_apply(project):
+    project.write({"old": {}}).apply()
+    project.write({"new": {"movedFrom": "old"}})
+    assert project.actions("--replace", "new") == [("new", "move"), ("new", "replace")]
+    project.apply("--replace", "new")
+    assert (project.names(), project.works(project.secret("new"))) == (["new"], True)
+
+
+def test_a_move_onto_another_key_is_refused(project):
+    project.write({"a": {}, "b": {}}).apply()
+    assert "both are in the state" in project.write({"b": {"movedFrom": "a"}}).refused()
