@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint cassettes live-test
+.PHONY: demo test lint bench faults cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -19,6 +19,13 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict reconciler
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks.run
+
+faults: $(VENV)/.test
+	KEYCTL_FAULT_SCHEDULES=1000 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.
 cassettes: $(VENV)/.test

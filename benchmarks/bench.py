@@ -1,0 +1,79 @@
+"""A folder and a sandbox in which whole commands are measured."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.sandbox import ORGANIZATION_ID, Sandbox
+from reconciler.sandbox.messages import Reply, Request, Serve
+from tests.support.services import BIN, Clickhousectl
+
+KEYCTL = str(BIN / "keyctl")
+UNLIMITED = 10**9
+# A child's peak memory starts from its parent's, so a small parent does the measuring.
+_LAUNCHER = """
+import os, sys, time
+began = time.perf_counter()
+quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+_, status, usage = os.wait4(child, 0)
+print(time.perf_counter() - began, usage.ru_maxrss, os.waitstatus_to_exitcode(status))
+"""
+
+
+class Sample(NamedTuple):
+    seconds: float
+    megabytes: float
+    requests: int
+    throttled: int
+
+
+class Bench:
+    def __init__(self, folder: Path, sandbox: Sandbox) -> None:
+        self.folder, self.sandbox = folder, sandbox
+        self.official = Clickhousectl(sandbox.url, folder / "home")
+        self._statuses: list[int] = []
+        sandbox.intercept = self._count
+
+    def _count(self, request: Request, serve: Serve) -> Reply:
+        reply = serve(request)
+        self._statuses.append(reply.status)
+        return reply
+
+    @property
+    def keys_made(self) -> int:
+        return len(self.sandbox.organization.keys) - 1
+
+    def declare(self, count: int) -> None:
+        block = "  key-{}:\n    roles: [Member]\n    ipAccessList: [203.0.113.0/24]\n"
+        text = "version: 1\nkeys:\n" + "".join(map(block.format, range(count)))
+        (self.folder / "keys.yaml").write_text(text)
+
+    def measure(self, *command: str, status: int = 0) -> Sample:
+        self._statuses.clear()
+        env = {
+            **self.official.environment(),
+            "PATH": os.environ["PATH"],
+            "CLICKHOUSE_API_URL": self.sandbox.url,
+            "CLICKHOUSE_ORG_ID": ORGANIZATION_ID,
+        }
+        launch = [sys.executable, "-S", "-c", _LAUNCHER, *command]
+        ran = subprocess.run(launch, cwd=self.folder, env=env, capture_output=True, text=True)
+        seconds, peak, code = map(float, ran.stdout.split())
+        if code != status:
+            raise SystemExit(f"{command} ended with {code:.0f}:\n{ran.stderr}")
+        megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        return Sample(seconds, megabytes, len(self._statuses), self._statuses.count(429))
+
+
+@contextmanager
+def bench(latency: float = 0.1, limit: int = 40) -> Iterator[Bench]:
+    with tempfile.TemporaryDirectory() as folder, Sandbox() as sandbox:
+        sandbox.latency, sandbox.api.rate_limit = latency, limit
+        sandbox.organization.data["quota"] = 2000
+        yield Bench(Path(folder), sandbox)

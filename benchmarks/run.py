@@ -1,0 +1,125 @@
+"""Prints the table in docs/performance.md. Name some measurements to run only those."""
+
+import platform
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from statistics import median
+
+from benchmarks.bench import KEYCTL, UNLIMITED, Sample, bench
+from tests.support.oversized import OVERSIZED
+
+Row = tuple[str, str, str, bool]  # Work, target, result, whether it is met.
+APPLY = (KEYCTL, "apply", "--auto-approve")
+PLAN = (KEYCTL, "plan", "--detailed-exitcode")
+
+
+def _seconds(samples: Sequence[Sample]) -> str:
+    return f"{median(sample.seconds for sample in samples):.2f} s"
+
+
+def _ratio(first: Sequence[Sample], second: Sequence[Sample]) -> float:
+    return median(a.seconds / b.seconds for a, b in zip(first, second, strict=True))
+
+
+def _create(count: int, limit: int = 40) -> Sample:
+    with bench(limit=limit) as b:
+        b.declare(count)
+        sample = b.measure(*APPLY)
+        assert b.keys_made == count
+    return sample
+
+
+def _official_loop(count: int) -> Sample:
+    with bench() as b:
+        role = next(role["id"] for role in b.sandbox.organization.roles if role["name"] == "Member")
+        create = b.official.command("create", "--role-id", role, "--ip-allow", "203.0.113.0/24")
+        loop = f"for n in $(seq {count}); do {shlex.join(create)} --name key-$n; done"
+        sample = b.measure("sh", "-c", loop)
+        assert b.keys_made == count
+    return sample
+
+
+def create_30() -> Iterator[Row]:
+    ours, theirs = zip(*((_create(30), _official_loop(30)) for _ in range(7)), strict=True)
+    ratio = _ratio(theirs, ours)
+    result = f"{ratio:.2f}x: {_seconds(ours)} against {_seconds(theirs)}"
+    yield "Create 30 keys", "at least 2.5x as fast as a `clickhousectl` loop", result, ratio >= 2.5
+
+
+def create_99() -> Iterator[Row]:
+    runs = [_create(99) for _ in range(3)]
+    ratio, throttled = median(run.seconds for run in runs) / 20, sum(run.throttled for run in runs)
+    target = "at most 1.10x the 20 s that the limit imposes; no 429"
+    result = f"{ratio:.2f}x: {_seconds(runs)}; {throttled} replies of 429"
+    yield "Create 99 keys", target, result, ratio <= 1.1 and not throttled
+    slow = _create(99, limit=10)  # A failure ends the benchmark.
+    result = f"99 made in {slow.seconds:.1f} s; {slow.throttled} replies of 429"
+    yield "The same at 10 requests per 10 s", "no failure", result, not slow.throttled
+
+
+def start_up() -> Iterator[Row]:
+    with bench(latency=0, limit=UNLIMITED) as b:
+        b.declare(99)
+        b.measure(*APPLY)
+        b.sandbox.latency = 0.1
+        script = (sys.executable, str(Path(__file__).with_name("bare.py")))
+        commands = (PLAN, script, (KEYCTL, "--help"), b.official.command("list", "--all"))
+        rounds = [[b.measure(*command) for command in commands] for _ in range(21)]
+    plan, bare, helps, official = zip(*rounds, strict=True)
+    ratio, requests = _ratio(plan, bare), max(sample.requests for sample in plan)
+    result = (
+        f"{requests} requests; {ratio:.2f}x: {_seconds(plan)} against {_seconds(bare)}. "
+        f"`clickhousectl cloud key list --all`: {_seconds(official)}"
+    )
+    target = "at most 2 requests, and 1.3x a bare script"
+    yield "Plan, 99 unchanged keys", target, result, requests <= 2 and ratio <= 1.3
+    ratio = _ratio(helps, bare)
+    yield "`--help`", "at most 0.4x that script", f"{ratio:.2f}x: {_seconds(helps)}", ratio <= 0.4
+
+
+def _apply_then_plan(count: int) -> tuple[Sample, Sample]:
+    with bench(latency=0, limit=UNLIMITED) as b:
+        b.declare(count)
+        return b.measure(*APPLY), b.measure(*PLAN)
+
+
+def scale() -> Iterator[Row]:
+    rounds = [(*_apply_then_plan(100), *_apply_then_plan(1000)) for _ in range(5)]
+    few_applies, few_plans, applies, plans = zip(*rounds, strict=True)
+    for name, many, few in (("Plan", plans, few_plans), ("Apply", applies, few_applies)):
+        ratio, peak = _ratio(many, few), max(sample.megabytes for sample in many)
+        result = f"{ratio:.1f}x: {_seconds(many)} against {_seconds(few)}; {peak:.0f} MB"
+        target = "at most 12x as long; under 100 MB"
+        yield f"{name}, 1,000 keys against 100", target, result, ratio <= 12 and peak < 100
+
+
+def limits() -> Iterator[Row]:
+    seconds, peak = 0.0, 0.0
+    with bench() as b:
+        for make in OVERSIZED.values():
+            (b.folder / "keys.yaml").write_text(make())
+            runs = [b.measure(KEYCTL, "validate", status=1) for _ in range(3)]
+            seconds = max(seconds, median(run.seconds for run in runs))
+            peak = max(peak, *(run.megabytes for run in runs))
+    result = f"at worst {seconds:.2f} s and {peak:.0f} MB"
+    yield (
+        "Refuse a manifest past a limit",
+        "under 2 s and 200 MB",
+        result,
+        seconds < 2 and peak < 200,
+    )
+
+
+def main(names: Sequence[str]) -> None:
+    print(f"Against the sandbox, on Python {platform.python_version()}, {platform.machine()}.\n")
+    print("| Work | Target | Measured | Met |\n| --- | --- | --- | --- |")
+    for measurement in (create_30, create_99, start_up, scale, limits):
+        if not names or measurement.__name__ in names:
+            for *cells, met in measurement():
+                print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
