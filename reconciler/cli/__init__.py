@@ -1,5 +1,6 @@
 """The command line: parse, call, print. A command imports what it needs when it runs."""
 
+import gc
 import io
 import signal
 import sys
@@ -59,4 +60,9 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    sys.exit(run())
+    # Imports and parsing make many objects and little garbage. Collecting them, during the run
+    # and again at exit, is about a tenth of a plan's time.
+    gc.set_threshold(100_000)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

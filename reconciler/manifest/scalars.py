@@ -63,7 +63,7 @@ def _timestamp(text: str) -> str | None:
         return None
     if not (found := _TIME.fullmatch(text)):
         ambiguous = re.fullmatch(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}( .*)?", text)
-        cause = "is ambiguous: day and month could be either way" if ambiguous else "is not a date"
+        cause = "puts the year last, an ambiguous form" if ambiguous else "is not a date"
         raise ValueError(f"{cause}. Write YYYY-MM-DD, or YYYY-MM-DDTHH:MM:SSZ.")
     year, month, day, hour, rest, sign, hours, minutes = found.groups("")
     offset = f"{sign}{hours:0>2}:{minutes:0>2}" if sign else ""

@@ -16,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
+# Pasting from a web page leaves these, and YAML takes them for text.
+_FALSE_SPACE = re.compile(r"^ *+(?:-|(?:- )?[\w.-]++:)?[\xa0\u202f\u3000]", re.MULTILINE)
 
 
 def read_text(path: Path) -> str:
@@ -32,6 +34,9 @@ def read_text(path: Path) -> str:
     if found := _CONTROL.search(text):
         message = f"the control character U+{ord(found[0]):04X} is not allowed. Remove it."
         raise refusal(message, place_after(text[: found.start()], file))
+    if found := _FALSE_SPACE.search(text):
+        message = "a non-breaking space stands where YAML needs a plain one. Retype it."
+        raise refusal(message, place_after(text[: found.end() - 1], file))
     return text
 
 

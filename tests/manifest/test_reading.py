@@ -110,6 +110,8 @@ REFUSED = [
     ("version: 1\n", "1:1", "`keys` is required"),
     ("- a\n", "1:1", "must be a mapping"),
     (edited("    state", "\tstate"), "6:1", "tab"),
+    (edited("state: ", "state:\xa0"), "6:11", "non-breaking space"),
+    (edited("    state", "  \xa0\xa0state"), "6:3", "non-breaking space"),
     (CLEAN.encode("cp1252"), "4:14", "legacy code page"),
     (edited("Café", "a\x1bb"), "4:12", "U+001B"),
     (f"<<<<<<< HEAD\n{CLEAN}=======\n", "1:1", "merge-conflict"),
