@@ -1,0 +1,114 @@
+"""The README, the docs and the examples say what the product does."""
+
+import json
+import re
+import shlex
+
+import click
+import pytest
+from markdown_it import MarkdownIt
+
+import reconciler
+from reconciler.cli import keyctl
+from reconciler.schema_files import schema_text
+from tests.support.services import ROOT
+
+README, DOCS = ROOT / "README.md", ROOT / "docs"
+PAGES = [README, *sorted(DOCS.glob("*.md"))]
+
+
+def tokens(page):
+    for token in MarkdownIt("commonmark").enable("table").parse(page.read_text()):
+        yield from (token, *(token.children or ()))
+
+
+def fences(page, language):
+    return [t.content for t in tokens(page) if t.type == "fence" and t.info == language]
+
+
+def spans(*pages):
+    return " ".join(t.content for page in pages for t in tokens(page) if t.type == "code_inline")
+
+
+def commands(group=keyctl, path=()):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from commands(command, (*path, name))
+        else:
+            yield (*path, name), command
+
+
+MANIFESTS = {
+    f"{page.stem}-{number}": text
+    for page in PAGES
+    for number, text in enumerate(fences(page, "yaml"), 1)
+    if not text.startswith("# .")  # Another tool's file begins with its name.
+} | {path.name: path.read_text() for path in (ROOT / "examples").glob("*.yaml")}
+
+
+@pytest.mark.parametrize("name", MANIFESTS)
+def test_each_manifest_is_valid_and_applies(project, name):
+    # The key to import exists only in the reader's organization.
+    text = re.sub(r"importId: \S+", f"importId: {project.stranger('old')['id']}", MANIFESTS[name])
+    (project.folder / "keys.yaml").write_text(text)
+    assert project.run("validate").err == ""
+    elsewhere = re.search(r"^\s*(backend|secret):", text, re.MULTILINE)
+    flags = ["--sandbox"] if elsewhere else []
+    project.apply(*flags)
+    project.run("plan", "--detailed-exitcode", *flags)
+
+
+def test_the_readme_shows_the_real_plan(project):
+    (project.folder / "keys.yaml").write_text(fences(README, "yaml")[0])
+    printed = project.run("plan", "--sandbox").out
+    assert re.sub("[0-9a-f]{64}", "…", printed) == fences(README, "text")[0]
+
+
+def test_the_python_example_runs(project, capsys):
+    (project.folder / "keys.yaml").write_text(fences(README, "yaml")[0])
+    (example,) = fences(DOCS / "commands.md", "python")
+    exec(example, {})
+    assert capsys.readouterr().out == "create etl []\n[('etl', 'done')]\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_command_line_parses(page):
+    lines = [line for text in fences(page, "sh") for line in text.splitlines()]
+    lines += [t.content for t in tokens(page) if t.type == "code_inline"]
+    known = dict(commands())
+    for line in (line for line in lines if line.startswith("keyctl ")):
+        words = shlex.split(line.partition(">")[0], comments=True)[1:]
+        depth = 2 if words[0] == "state" else 1
+        _, left, _ = (
+            known[tuple(words[:depth])].make_parser(click.Context(keyctl)).parse_args(words[depth:])
+        )
+        assert left == [], line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_link_leads_somewhere(page):
+    for link in filter(None, (t.attrs.get("href") or t.attrs.get("src") for t in tokens(page))):
+        if not link.startswith("https://"):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            assert target.exists(), link
+            if anchor:
+                headings = re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+def test_every_page_command_option_field_and_public_name_is_documented():
+    def fields(node):
+        if isinstance(node, dict):
+            yield from node.get("properties", ())
+            for child in node.values():
+                yield from fields(child)
+
+    assert [
+        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()
+    ] == []
+    written = spans(*PAGES) + "".join(MANIFESTS.values())
+    names = {*fields(json.loads(schema_text("manifest"))), *reconciler.__all__}
+    for path, command in commands():
+        names |= {" ".join(path), *(p.opts[-1] for p in command.params if p.opts[0][0] == "-")}
+    assert [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", written)] == []
