@@ -62,6 +62,8 @@ def _timestamp(text: str) -> str | None:
     if text.lower() in ("", "never"):
         return None
     if not (found := _TIME.fullmatch(text)):
+        if re.fullmatch(r"\d+ *[smhdw]", text, re.IGNORECASE):
+            raise ValueError("is a duration, not a date. For a lifetime, use `expireAfter`.")
         ambiguous = re.fullmatch(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}( .*)?", text)
         cause = "puts the year last, an ambiguous form" if ambiguous else "is not a date"
         raise ValueError(f"{cause}. Write YYYY-MM-DD, or YYYY-MM-DDTHH:MM:SSZ.")

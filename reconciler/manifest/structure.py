@@ -101,7 +101,9 @@ def _complaint(rule: object, schema: Any, value: Any, path: Path) -> str:
             return f"must be one of: {', '.join(schema['enum'])}.{hint}"
         case "type":
             types = schema["type"] if isinstance(schema["type"], list) else [schema["type"]]
-            return f"must be {' or '.join(_KINDS[t] for t in types if t in _KINDS)}."
+            kinds = " or ".join(_KINDS[t] for t in types if t in _KINDS)
+            fields = ", ".join(schema.get("properties", ()))
+            return f"must be {kinds}." + (f" Its fields: {fields}." if fields else "")
         case "minItems" | "minLength":
             return "must not be empty."
         case "minProperties" | "maxProperties":

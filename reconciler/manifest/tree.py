@@ -84,6 +84,9 @@ def _explain(error: Exception, text: str, file: str) -> Diagnostic:
         return Diagnostic(message, Place(file, mark.line + 1, line.index("\t") + 1))
     if "nesting depth" in str(error.problem):  # libyaml reads ahead, and has a limit of its own.
         return Diagnostic(_TOO_DEEP, Place(file, mark.line + 1, mark.column + 1))
+    if bare := re.match("::[0-9A-Fa-f.:/]*", line[mark.column :]):
+        message = f'inside brackets, an address that begins with `:` needs quotes: "{bare[0]}".'
+        return Diagnostic(message, Place(file, mark.line + 1, mark.column + 1))
     message = f"invalid YAML: {error.problem}"
     if error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
