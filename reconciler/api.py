@@ -1,5 +1,6 @@
 """The Python API: load, plan, apply."""
 
+import re
 from collections.abc import Callable, Iterable
 from os import PathLike, fspath
 from pathlib import Path
@@ -74,6 +75,8 @@ def apply(
         raise KeyctlError("a plan already says what to replace or destroy. Pass that to `plan`.")
     if isinstance(plan, Plan) and plan.live.assumed:
         raise KeyctlError("a plan made without a refresh cannot be applied.")
+    if expect is not None and not re.fullmatch("[0-9a-f]{64}", expect):
+        raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if not 1 <= parallelism <= 64:
         raise KeyctlError("the parallelism must be between 1 and 64.")
     reviewed = Reviewed.of(plan) if isinstance(plan, Plan) else plan

@@ -8,7 +8,7 @@ import click
 
 from reconciler.cli import console
 from reconciler.cli.options import Target, formats, stack, targeted
-from reconciler.errors import KeyctlError, Refused
+from reconciler.errors import KeyctlError, Refused, warning
 from reconciler.text import to_json
 
 if TYPE_CHECKING:
@@ -133,6 +133,9 @@ def apply(target: Target, planfile: str | None, **given: Any) -> int:
             f"the plan was made from {target.path}, which is not here. Run apply in the same "
             "folder as plan, or name the manifest with --file."
         )
+    if plan_file.manifest_differs(saved, target.path):
+        message = f"{target.path} has changed since the plan was made. The plan's own copy is used."
+        console.diagnose([warning(message)])
     return _apply(target, saved.manifest, plan=saved.reviewed, **{**given, "auto_approve": True})
 
 

@@ -15,6 +15,7 @@ class Drift(NamedTuple):
     name: str
     fields: dict[str, FieldChange]  # Recorded, then live.
     since: datetime | None  # How far back the activity log must reach to explain it.
+    old_key: bool = False  # It concerns a key that the handle has rotated away from.
     activities: tuple[Activity, ...] = ()
 
 

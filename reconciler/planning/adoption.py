@@ -6,9 +6,10 @@ from dataclasses import replace
 from reconciler.errors import Diagnostic, warning
 from reconciler.model.destinations import AgeFile, Folder
 from reconciler.model.keys import Live
-from reconciler.model.manifest import DesiredKey
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Action, Change
 from reconciler.model.state import Record, State
+from reconciler.text import did_you_mean
 
 
 def moves(
@@ -17,9 +18,15 @@ def moves(
     """The old handle of each key that has yet to move."""
     sources, faults = {}, []
     for handle, key in desired.items():
-        if key.moved_from is None or key.moved_from not in state.keys:
+        if key.moved_from is None:
             continue
-        if handle in state.keys or handle in state.pending:
+        recorded = handle in state.keys or handle in state.pending
+        if key.moved_from not in state.keys:
+            if not recorded:
+                hint = did_you_mean(key.moved_from, state.keys.keys() - desired.keys())
+                message = f"{handle}: the state has no {key.moved_from}, so nothing is moved.{hint}"
+                faults.append(warning(message, key.at("movedFrom")))
+        elif recorded:
             message = (
                 f"{handle}: cannot move from {key.moved_from}, since both are in the state. "
                 f"Remove `movedFrom` to delete {key.moved_from}, or choose a free handle."
@@ -28,6 +35,23 @@ def moves(
         else:
             sources[handle] = key.moved_from
     return sources, faults
+
+
+def without_absent_imports(manifest: Manifest, state: State, live: Live) -> Manifest:
+    """For the sandbox, which has none of a real organization's keys: it creates them instead."""
+    absent = {
+        handle: key._replace(import_id=None)
+        for handle, key in manifest.keys.items()
+        if key.import_id and key.import_id not in live.keys
+    }
+    warnings = (
+        warning(f"{handle}: the sandbox has no such key, and creates one.", key.at("importId"))
+        for handle, key in absent.items()
+        if handle not in state.keys and key.moved_from not in state.keys
+    )
+    return manifest._replace(
+        keys={**manifest.keys, **absent}, warnings=(*manifest.warnings, *warnings)
+    )
 
 
 def move(key: DesiredKey, record: Record, source: str) -> Change:
@@ -62,7 +86,10 @@ def adopt(
     if live.assumed:
         return Change(key.handle, Action.IMPORT, None, wanted._replace(id=key.import_id)), []
     if found is None:
-        message = f"{subject} does not exist. `keyctl import` prints the IDs of the live keys."
+        message = (
+            f"{subject} does not exist. `keyctl import` prints the IDs of the live keys. To make a "
+            "new key, remove `importId`."
+        )
         return None, [Diagnostic(message, place)]
     if wanted.hashed and found.suffix not in (None, wanted.hashed.suffix):
         return None, [Diagnostic(f"{subject} does not end in `hashData.keyIdSuffix`.", place)]

@@ -18,7 +18,8 @@ def compare(state: State, live: Live) -> list[Drift]:
         if key_id not in live.keys:
             found.append(Drift("deleted", handle, key_id, settings.name, {}, since))
         elif fields := settings_diff(settings, live.keys[key_id].settings):
-            found.append(Drift("changed", handle, key_id, settings.name, fields, since))
+            old = key_id in state.old
+            found.append(Drift("changed", handle, key_id, settings.name, fields, since, old))
     for key in claims.unmanaged(state, live.keys):
         found.append(Drift("unmanaged", None, key.id, key.settings.name, {}, key.created_at))
     return found

@@ -29,6 +29,8 @@ class Line(NamedTuple):
 
 
 def summary(plan: Plan) -> str:
+    if not plan.has_changes and plan.options.destroy:
+        return "No changes. The state holds no key to delete."
     if not plan.has_changes:
         against = "state" if plan.live.assumed else "organization"
         return f"No changes. The {against} matches the manifest."
@@ -39,10 +41,13 @@ def summary(plan: Plan) -> str:
     return f"Plan: {', '.join(counts)}."
 
 
+def _subject(handle: str, old_key: bool) -> str:
+    return f"the old key of {handle}" if old_key else handle
+
+
 def headline(change: Change) -> str:
-    subject = f"the old key of {change.handle}" if change.old_key else change.handle
     place = " in place" if change.action is Action.UPDATE else ""
-    return f"{subject} will be {change.action.past}{place}"
+    return f"{_subject(change.handle, change.old_key)} will be {change.action.past}{place}"
 
 
 def notes(change: Change) -> Iterator[str]:
@@ -111,7 +116,8 @@ def _value(name: str, value: Any) -> str:
 def drift_headline(drift: Drift) -> str:
     if drift.handle is None:
         return f"{quote(drift.name)} is unmanaged (key {drift.id})"
-    return f"{drift.handle} was {drift.kind} outside keyctl (key {drift.id})"
+    subject = _subject(drift.handle, drift.old_key)
+    return f"{subject} was {drift.kind} outside keyctl (key {drift.id})"
 
 
 def authorship(row: Activity) -> str:

@@ -78,6 +78,7 @@ def _drift(drift: Drift) -> Json:
     return {
         "kind": drift.kind,
         "handle": drift.handle,
+        "oldKey": drift.old_key,
         "id": drift.id,
         "name": drift.name,
         "fields": fields_json(drift.fields),

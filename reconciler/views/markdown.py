@@ -168,6 +168,7 @@ def drift(report: DriftReport, sandbox: bool) -> str:
 def _drift(item: Drift, crowded: bool) -> tuple[str, str]:
     notes = [f"key {item.id}, {quote(item.name)}", *map(diff.authorship, item.activities)]
     title = f"<b>{item.kind}</b> <code>{item.handle}</code>"
+    title += " (old key)" if item.old_key else ""
     block = _block(title, notes, diff.field_lines(item.fields), crowded)
     return block, f"- {item.kind} `{item.handle}`\n"
 

@@ -65,9 +65,9 @@ def result(result: Result, sandbox: bool) -> str:
         if steps := [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]:
             lines.append(f"{title}: {', '.join(steps)}")
     verdict = "interrupted" if result.interrupted else "incomplete"
-    return "\n".join(
-        [*lines, _closing(f"Apply {verdict}: {tally}. Apply again to finish.", sandbox)]
-    )
+    left = result.error or len(done) < len(result.outcomes)
+    advice = "Apply again to finish" if left else "Nothing is left to do"
+    return "\n".join([*lines, _closing(f"Apply {verdict}: {tally}. {advice}.", sandbox)])
 
 
 def drift(report: DriftReport, sandbox: bool) -> str:

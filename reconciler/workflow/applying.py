@@ -61,7 +61,8 @@ def apply(workspace: Workspace, request: Request) -> Result:
             raise Stale(
                 [
                     f"its digest is {plan.digest}, not the one given to --expect: the manifest, "
-                    "the state or a live key has changed, and the plan above is what is due now"
+                    "the state or a live key has changed, or --replace is not as it was for the "
+                    "plan. The plan above is what is due now"
                 ]
             )
         if faults := list(preflight.check(plan, sinks)):

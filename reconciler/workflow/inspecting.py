@@ -7,6 +7,7 @@ from reconciler.model.reports import AuditReport, DriftReport
 from reconciler.planning import audit as judging
 from reconciler.planning import claims
 from reconciler.planning import drift as comparing
+from reconciler.text import count
 from reconciler.workflow import observing
 from reconciler.workflow.workspace import Workspace
 
@@ -16,8 +17,7 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     cloud = observing.connect(workspace, state)
     found = comparing.compare(state, observing.observe(workspace, cloud, state))
     found = [item for item in found if item.kind != "unmanaged" or unmanaged != "ignore"]
-    if state.organization_id is None:
-        workspace.reporter.note(f"warning: there is no state at {workspace.store.where}.")
+    workspace.warn_if_absent(state)
     if state.pending:
         handles = ", ".join(sorted(state.pending))
         workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
@@ -40,6 +40,11 @@ def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
     state = workspace.read_state()
     live = observing.observe(workspace, observing.connect(workspace, state), state)
     keys = claims.unmanaged(state, live.keys)
+    if state.keys:
+        workspace.reporter.note(
+            f"warning: this leaves out the {count(len(state.keys), 'key')} that the state already "
+            "manages. Add its blocks to your manifest: applied on its own, it deletes those keys."
+        )
     ids = {key.id for key in keys}
     declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
     return live, keys, {*declared, *state.owners().values(), *state.pending}

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reconciler import files
-from reconciler.errors import KeyctlError
-from reconciler.manifest import parse_manifest
+from reconciler.errors import KeyctlError, Refused
+from reconciler.manifest import parse_manifest, source
 from reconciler.model.keys import Json, Settings
 from reconciler.model.manifest import Manifest
 from reconciler.model.plan import Options, Plan
@@ -77,6 +77,13 @@ def read(path: Path) -> SavedPlan:
             f"{path} is not a plan from `keyctl plan --out`: {inert(str(error))}. To name a "
             "manifest, use --file."
         ) from None
+
+
+def manifest_differs(saved: SavedPlan, path: Path) -> bool:
+    try:
+        return source.read_text(path) != saved.manifest.text
+    except Refused:
+        return True
 
 
 def _saved_plan(saved: Json, basis: Json, path: Path) -> SavedPlan:

@@ -9,7 +9,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
-from reconciler.planning import consent, guards, planner, policy, quota
+from reconciler.planning import adoption, consent, guards, planner, policy, quota
 from reconciler.planning.consent import Consent
 from reconciler.workflow import observing
 from reconciler.workflow.workspace import Workspace
@@ -50,15 +50,20 @@ def check_policy(workspace: Workspace, options: Options) -> None:
 
 def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     """The guards' findings are among the plan's diagnostics."""
+    if options.destroy:
+        workspace.warn_if_absent(state)
     cloud = observing.connect(workspace, state)
-    desired = {} if options.destroy else workspace.manifest.keys
+    manifest = workspace.manifest
+    desired = {} if options.destroy else manifest.keys
     early = in_background(cloud.quota) if desired.keys() - state.keys.keys() else None
     live = observing.observe(workspace, cloud, state, desired.values())
-    made = planner.make_plan(workspace.manifest, state, live, options)
+    if workspace.sandbox and desired:
+        manifest = adoption.without_absent_imports(manifest, state, live)
+    made = planner.make_plan(manifest, state, live, options)
     own: frozenset[str] = frozenset()
     if any(c.before for c in made.changes) or made.recoveries or (made.changes and state.old):
         own = observing.own_keys(workspace, cloud, live)
-    made = _with(made, list(guards.check(made, workspace.manifest, own)))
+    made = _with(made, list(guards.check(made, manifest, own)))
     if any(change.creates for change in made.changes):
         made = quota.fit(made, early.result() if early else cloud.quota())
     return Planned(made, cloud, own)

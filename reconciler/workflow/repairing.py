@@ -47,7 +47,11 @@ def push(workspace: Workspace, path: Path) -> str:
     state = workspace.checked(document.decode(data, str(path)), str(path))
     store = workspace.store
     with store.locked():
-        stored = document.decode(store.read(), store.where)
+        current = store.read()
+        try:
+            stored = document.decode(current, store.where)
+        except KeyctlError as error:
+            raise KeyctlError(f"{error} To push over it, move it away first.") from None
         if stored != state:
             if stored.organization_id not in (None, state.organization_id):
                 raise KeyctlError(f"{store.where} belongs to another organization than {path}.")

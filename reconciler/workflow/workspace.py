@@ -109,6 +109,11 @@ class Workspace:
             )
         return self.checked(document.decode(data, self.store.where), self.store.where)
 
+    def warn_if_absent(self, state: State) -> None:
+        """For jobs that find nothing to do without a state, as after a mistyped --state."""
+        if state.organization_id is None:
+            self.reporter.note(f"warning: there is no state at {self.store.where}.")
+
     def checked(self, state: State, where: str) -> State:
         declared = self.declared_organization()
         if declared and state.organization_id not in (None, declared):

@@ -163,8 +163,15 @@ def test_one_failure_does_not_stop_the_others(project):
     assert list(project.state()["keys"]) == project.names() == ["a", "c"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_finishes_the_request_in_flight_and_saves(project, number):
+@pytest.mark.parametrize(
+    ("number", "handles", "said"),
+    [
+        (signal.SIGINT, "abc", "Not done: create b, create c"),
+        (signal.SIGTERM, "abc", "Apply again to finish"),
+        (signal.SIGINT, "a", "1 created. Nothing is left to do"),
+    ],
+)
+def test_a_signal_finishes_the_request_in_flight_and_saves(project, number, handles, said):
     arrived, signalled = threading.Event(), threading.Event()
 
     def hold(request, serve):
@@ -172,13 +179,13 @@ def test_a_signal_finishes_the_request_in_flight_and_saves(project, number):
         signalled.wait(60)
         return serve(request)
 
-    project.write({"a": {}, "b": {}, "c": {}}).fail("POST", "/keys", hold)
+    project.write({handle: {} for handle in handles}).fail("POST", "/keys", hold)
     process = project.start("apply", "--auto-approve", "--parallelism", "1")
     assert arrived.wait(60)
     process.send_signal(number)
     assert any("Stopping" in line for line in process.stderr)
     signalled.set()
-    assert "Not done: create b, create c" in project.finish(process, code=130).out
+    assert said in project.finish(process, code=130).out
     assert list(project.state()["keys"]) == project.names() == ["a"]
     assert "pending" not in project.state()
     assert project.works(project.secret("a"))

@@ -94,3 +94,25 @@ def test_a_move_and_a_replacement_in_one_apply(project):
 def test_a_move_onto_another_key_is_refused(project):
     project.write({"a": {}, "b": {}}).apply()
     assert "both are in the state" in project.write({"b": {"movedFrom": "a"}}).refused()
+
+
+def test_import_warns_that_it_leaves_out_the_managed_keys(project):
+    assert "warning" not in project.run("import").err
+    project.write({"a": {}, "b": {}}).apply()
+    (project.folder / "keys.yaml").write_text("")  # As `keyctl import > keys.yaml` does.
+    assert "leaves out the 2 keys that the state already manages" in project.run("import").err
+
+
+def test_a_move_from_an_unknown_handle_warns_until_the_key_exists(project):
+    project.write({"grafana": {}}).apply()
+    said = project.write({"dash": {"movedFrom": "grafna"}}).apply().err
+    assert 'has no grafna, so nothing is moved. Did you mean "grafana"?' in said
+    assert project.run("plan").err == ""
+
+
+def test_the_sandbox_creates_the_keys_that_a_real_manifest_imports(project):
+    real = [project.stranger("twin")["id"] for _ in range(2)]
+    project.write({h: {"name": "twin", "importId": i} for h, i in zip("ab", real, strict=True)})
+    assert project.actions("--sandbox") == [("a", "create"), ("b", "create")]
+    assert "a: the sandbox has no such key" in project.apply("--sandbox").err
+    assert "warning" not in project.run("plan", "--sandbox", "--detailed-exitcode").err

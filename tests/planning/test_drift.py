@@ -57,3 +57,15 @@ def test_drift_that_the_manifest_accepts_is_recorded_without_a_request(applied):
     applied.write({"a": {"name": "theirs"}, "b": {}}).apply()
     applied.run("drift")
     assert applied.writes(mark) == []
+
+
+def test_drift_tells_an_old_key_from_the_current_one(applied):
+    old = applied.id_of("a")
+    applied.write({"a": {"rotation": {"trigger": "1"}}, "b": {}}).apply()
+    for key_id in (old, applied.id_of("a")):
+        applied.org.update(key_id, {"name": "theirs"})
+    found = applied.json("drift", "--unmanaged", "ignore", code=2)["drift"]
+    assert {item["id"]: item["oldKey"] for item in found} == {old: True, applied.id_of("a"): False}
+    said = f"the old key of a was changed outside keyctl (key {old})"
+    assert said in applied.run("drift", code=2).out
+    assert applied.run("drift", "--format", "markdown", code=2).out.count("(old key)") == 1

@@ -21,7 +21,7 @@ def test_a_saved_plan_is_applied_whatever_the_manifest_says_now(project, digest)
     project.org.update(project.id_of("other"), {"name": "drifted"})
     project.travel(days=3)
     project.write({})
-    project.run("apply", "plan.json")
+    assert "keys.yaml has changed since" in project.run("apply", "plan.json").err
     assert project.names() == ["App", "drifted", "new"]
     assert "the state has changed" in project.refused("plan.json")
 
@@ -47,8 +47,9 @@ def test_a_stale_plan_is_refused_and_says_why(project, digest, meddle, said):
     project.refused("--expect", digest)
 
 
-def test_expect_refuses_another_manifest_and_an_empty_digest(project, digest):
-    assert "--expect" in project.refused("--expect", "")
+def test_expect_refuses_another_manifest_and_a_malformed_digest(project, digest):
+    for malformed in ("", digest[:12]):
+        assert "whole digest" in project.refused("--expect", malformed)
     project.write({"app": {"name": "App"}, "other": {}, "new": {"expireAfter": "31d"}})
     assert "--expect" in project.refused("--expect", digest)
 
@@ -84,7 +85,7 @@ def test_an_edited_plan_file_is_refused(project, digest, edit):
 def test_a_saved_plan_carries_its_replace_and_destroy(project, digest):
     old = project.secret("other")
     project.run("plan", "--replace", "other", "--out", "plan.json")
-    project.run("apply", "plan.json")
+    assert "has changed" not in project.run("apply", "plan.json").err
     assert not project.works(old)
     project.run("plan", "--destroy", "--out", "plan.json")
     project.run("apply", "plan.json")

@@ -122,3 +122,20 @@ def test_a_version_1_state_opens_whole(project):
         "old",
         "pending",
     }
+
+
+def test_destroy_without_a_state_says_so(applied):
+    ran = applied.run("destroy", "--auto-approve", "--state", "typo.json")
+    assert "there is no state at typo.json" in ran.err
+    assert ran.out == "No changes. The state holds no key to delete.\n"
+    assert applied.names() == ["a", "b"]
+
+
+def test_push_says_how_to_get_past_a_corrupt_state(applied):
+    good = applied.state_bytes()
+    applied.state_path.rename("backup.json")
+    applied.state_path.write_text("{")
+    assert "move it away first" in applied.run("state", "push", "backup.json", code=1).err
+    applied.state_path.rename("corrupt.json")
+    applied.run("state", "push", "backup.json")
+    assert applied.state_bytes() == good
