@@ -1,12 +1,13 @@
 """The endpoints that keyctl uses, for one organization."""
 
-from datetime import datetime
+from collections.abc import Mapping
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from reconciler.background import in_background
 from reconciler.clock import format_time
 from reconciler.cloud import wire
-from reconciler.cloud.failures import ApiError
+from reconciler.cloud.failures import ApiError, is_the_apis
 from reconciler.cloud.transport import Transport
 from reconciler.errors import KeyctlError
 from reconciler.masking import Secret
@@ -23,6 +24,9 @@ from reconciler.model.keys import (
 from reconciler.text import count
 
 MAX_PAGES = 1000
+# A new key can take seconds to show. A 404 for one this young is checked again after each pause.
+YOUNG = timedelta(seconds=10)
+YOUNG_PAUSES: tuple[float, ...] = (1.0, 2.0)
 
 
 class Created(NamedTuple):
@@ -36,7 +40,7 @@ class Created(NamedTuple):
 class Survey(NamedTuple):
     keys: dict[str, LiveKey]
     roles: tuple[Role, ...]
-    roles_hidden: bool  # The list was forbidden, so these are only the roles seen on keys.
+    roles_hidden: bool  # The list was refused, so these are only the roles seen on keys.
 
 
 def find_organization(transport: Transport) -> str:
@@ -70,12 +74,15 @@ def _pages(
 class Cloud:
     """Call `survey` first: it learns the role model, which reading a key depends on."""
 
-    def __init__(self, transport: Transport, organization_id: str) -> None:
+    def __init__(
+        self, transport: Transport, organization_id: str, born: Mapping[str, datetime] | None = None
+    ) -> None:
         self.organization_id = organization_id
         self.now = transport.now
         self._transport = transport
         self._path = f"/v1/organizations/{organization_id}"
         self._roles: dict[str, Role] = {}
+        self._born = dict(born or {})  # When each known key was created.
 
     def survey(self, role_model: str = "auto") -> Survey:
         asked = None if role_model == "legacy" else in_background(self._list_roles)
@@ -92,7 +99,7 @@ class Cloud:
         try:
             rows = wire.objects(_pages(self._transport, f"{self._path}/roles"))
         except ApiError as error:
-            if error.status == 403 and error.from_api:
+            if error.status in (400, 403) and error.from_api:
                 return None
             if not error.gone:
                 raise
@@ -100,7 +107,23 @@ class Cloud:
         return [wire.role(row) for row in rows if row.get("id")]
 
     def _keys(self, rows: list[Any]) -> dict[str, LiveKey]:
-        return {key.id: key for key in (wire.key(row, self._roles) for row in rows)}
+        return {key.id: key for key in map(self._key, rows)}
+
+    def _key(self, row: Any) -> LiveKey:
+        key = wire.key(row, self._roles)
+        if key.created_at:
+            self._born[key.id] = key.created_at
+        return key
+
+    def _call_key(self, method: str, key_id: str, body: Json | None = None) -> Json:
+        pauses, born = list(YOUNG_PAUSES), self._born.get(key_id)
+        while True:
+            try:
+                return self._transport.call(method, f"{self._path}/keys/{key_id}", body)
+            except ApiError as error:
+                if not (error.gone and pauses and born and self.now() - born < YOUNG):
+                    raise
+            self._transport.pause("a new key may not show yet", pauses.pop(0))
 
     def list_keys(self) -> dict[str, LiveKey]:
         return self._keys(_pages(self._transport, f"{self._path}/keys"))
@@ -108,12 +131,12 @@ class Cloud:
     def get_key(self, key_id: str) -> LiveKey | None:
         """None only when the API itself says that there is no such key."""
         try:
-            reply = self._transport.call("GET", f"{self._path}/keys/{key_id}")
+            reply = self._call_key("GET", key_id)
         except ApiError as error:
             if error.gone:
                 return None
             raise
-        return wire.key(reply.get("result"), self._roles)
+        return self._key(reply.get("result"))
 
     def create_key(self, settings: Settings, hash_data: HashData | None = None) -> Created:
         """Raises Unanswered when a key may have been made."""
@@ -132,23 +155,23 @@ class Cloud:
     def update_key(self, key_id: str, before: Settings, after: Settings) -> LiveKey | None:
         """Sends only what differs. Returns the key as stored, if the reply shows it."""
         body = wire.body(after, before.differences(after))
-        reply = self._transport.call("PATCH", f"{self._path}/keys/{key_id}", body)
+        reply = self._call_key("PATCH", key_id, body)
         return self._echoed(reply.get("result")) or self.get_key(key_id)
 
     def _echoed(self, row: Any) -> LiveKey | None:
         try:
-            return wire.key(row, self._roles)
+            return self._key(row)
         except ApiError:
             return None
 
     def delete_key(self, key_id: str) -> None:
         try:
-            reply = self._transport.call("DELETE", f"{self._path}/keys/{key_id}")
+            reply = self._call_key("DELETE", key_id)
         except ApiError as error:
             if not error.gone:
                 raise
         else:
-            if not reply.keys() & {"status", "requestId"} and self.get_key(key_id):
+            if not is_the_apis(reply) and self.get_key(key_id):
                 raise ApiError(f"key {key_id} is still there after its delete. Check any proxy.")
 
     def _beta(self, path: str) -> Json:

@@ -25,6 +25,11 @@ class Unanswered(ApiError):
     """A create may or may not have made a key."""
 
 
+def is_the_apis(body: Json) -> bool:
+    """Whether a reply has the API's envelope. A gateway can answer in JSON too."""
+    return "status" in body or "requestId" in body
+
+
 def describe(method: str, path: str, status: int, body: Json | None) -> str:
     call = f"{method} {inert(path)}: HTTP {status}"
     if 300 <= status < 400:

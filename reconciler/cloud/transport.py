@@ -14,7 +14,7 @@ from requests.auth import HTTPBasicAuth
 
 from reconciler import clock
 from reconciler.cloud.endpoint import Endpoint
-from reconciler.cloud.failures import ApiError, Unanswered, describe
+from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_apis
 from reconciler.cloud.pacing import Limiter
 from reconciler.errors import Interrupted
 from reconciler.masking import cite
@@ -78,11 +78,13 @@ class Transport:
                     continue
                 if not pauses or not _may_pass(error.status):
                     raise
-                pause = pauses.pop(0) * random.uniform(0.5, 1)
                 self._reporter.debug(str(error))
-                self._reporter.waiting("retrying after an error", pause)
-                if self._stop.wait(pause):
-                    raise Interrupted from None
+                self.pause("retrying after an error", pauses.pop(0) * random.uniform(0.5, 1))
+
+    def pause(self, reason: str, seconds: float) -> None:
+        self._reporter.waiting(reason, seconds)
+        if self._stop.wait(seconds):
+            raise Interrupted from None
 
     def _once(
         self, method: str, path: str, body: Json | None, query: dict[str, str] | None
@@ -107,7 +109,8 @@ class Transport:
                 return envelope
         refused = 400 <= status < 500 and status not in (408, 499)
         kind = Unanswered if method == "POST" and not refused else ApiError
-        raise kind(describe(method, path, status, envelope), status, "error" in (envelope or ()))
+        from_api = envelope is not None and "error" in envelope and is_the_apis(envelope)
+        raise kind(describe(method, path, status, envelope), status, from_api)
 
     def _no_reply(self, method: str, path: str, error: OSError) -> ApiError:
         host = urlsplit(self._url).netloc

@@ -10,10 +10,16 @@ from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
 from reconciler.workflow.workspace import Workspace
 
+# A listed key that differs from its record is read directly, in case the list lags an update. Once
+# this many reads have agreed with the list it is believed, so that wide drift costs few requests.
+_CONFIRMATIONS = 3
+
 
 def connect(workspace: Workspace, state: State) -> Cloud:
     known = workspace.declared_organization() or state.organization_id
-    return Cloud(workspace.transport, known or find_organization(workspace.transport))
+    records = (*state.keys.values(), *(intent.record for intent in state.pending.values()))
+    born = {record.id: record.created_at for record in records if record.created_at}
+    return Cloud(workspace.transport, known or find_organization(workspace.transport), born)
 
 
 def observe(
@@ -23,8 +29,8 @@ def observe(
     keys, roles, roles_hidden = _survey(workspace, cloud)
     if roles_hidden:
         workspace.reporter.note(
-            "warning: this key may not list roles (control-plane:organization:view), so keyctl "
-            "knows only the names of those in use, and not what they permit."
+            "warning: the API refuses to list roles (that needs control-plane:organization:view), "
+            "so keyctl knows only the names of those in use, and not what they permit."
         )
 
     def read(key_id: str) -> bool:
@@ -33,9 +39,14 @@ def observe(
             keys[key_id] = key
         return key is not None
 
-    owners = state.owners()
-    for key_id in [key_id for key_id in owners if key_id not in keys]:
-        read(key_id)
+    owners, confirmed = state.owners(), 0
+    recorded = {record.id: record.settings for record in state.keys.values()}
+    recorded |= {key_id: old.settings for key_id, old in state.old.items()}
+    for key_id in owners:
+        if (listed := keys.get(key_id)) is None:
+            read(key_id)
+        elif confirmed < _CONFIRMATIONS and recorded.get(key_id) != listed.settings:
+            confirmed += read(key_id) and keys[key_id].settings == listed.settings
     lacking = list(_without_a_key(desired, state, keys))
     for key in lacking:
         if key.import_id and key.import_id not in keys and key.import_id not in owners:

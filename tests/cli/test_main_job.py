@@ -206,7 +206,7 @@ def test_the_frozen_roles_field_of_a_migrated_key_is_ignored(project):
 def test_a_key_that_may_not_list_roles_can_still_plan(project):
     project.write({"app": {}}).apply()
     project.fail("GET", "/roles", refuse(403), times=-1)
-    assert "may not list roles" in project.run("plan", "--detailed-exitcode").err
+    assert "refuses to list roles" in project.run("plan", "--detailed-exitcode").err
 
 
 def test_apply_reports_each_step_as_json(project):

@@ -1,10 +1,11 @@
 """The client under a server that misbehaves."""
 
 import threading
+from datetime import timedelta
 
 import pytest
 
-from reconciler.cloud import transport
+from reconciler.cloud import client, transport
 from reconciler.sandbox import ORGANIZATION_ID, Sandbox
 from reconciler.sandbox.messages import Reply, envelope
 from tests.support.project import drop_reply, drop_request, edit_reply, html, refuse
@@ -81,7 +82,12 @@ def test_a_key_missing_from_the_list_is_read_directly(applied):
 
 
 @pytest.mark.parametrize(
-    "fault", [html(404), lambda request, serve: Reply(404, {"message": "no route"})]
+    "fault",
+    [
+        html(404),
+        lambda request, serve: Reply(404, {"message": "no route"}),
+        lambda request, serve: Reply(404, {"error": "no route"}),
+    ],
 )
 def test_a_proxys_404_does_not_mean_deleted(applied, fault):
     key_id = applied.id_of("app")
@@ -90,6 +96,57 @@ def test_a_proxys_404_does_not_mean_deleted(applied, fault):
     applied.sandbox.api.list_lag = 3600
     applied.write({"app": {}}).refused()
     assert applied.id_of("app") == key_id
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    monkeypatch.setattr(client, "YOUNG", timedelta(hours=1))
+    monkeypatch.setattr(client, "YOUNG_PAUSES", (0.002, 0.002))
+
+
+def test_a_new_key_that_does_not_show_yet_is_not_made_again(applied, patient):
+    applied.sandbox.api.list_lag = 3600
+    applied.fail("GET", applied.id_of("app"), refuse(404), times=2)
+    applied.assert_converged()
+
+
+def test_a_new_key_that_does_not_show_yet_is_still_deleted(project, patient):
+    project.write({"app": {"secret": {"command": ["false"]}}})
+    project.fail("DELETE", "", refuse(404), times=2)
+    assert "new key was removed" in project.apply("--allow-command", code=1).err
+    assert project.names() == []
+
+
+@pytest.mark.parametrize(("hours", "reads"), [(0, 3), (2, 1)])
+def test_a_404_is_believed_in_the_end_and_for_an_older_key_at_once(applied, patient, hours, reads):
+    key_id = applied.id_of("app")
+    applied.org.delete(key_id)
+    applied.travel(hours=hours)
+    assert applied.actions() == [("app", "create")]
+    assert sum(request.path.endswith(key_id) for request in applied.requests) == reads
+
+
+def test_a_list_that_lags_an_update_is_not_believed(project):
+    keys = {f"k{n}": {} for n in range(5)}
+    project.write(keys).apply()
+    before = [project.org.show(key) for key in project.org.keys.values()]
+    project.write(keys, defaults={"roles": ["Admin"]}).apply()
+    project.fail("GET", "/keys", edit_reply(lambda body: body.update(result=before)), times=-1)
+    project.assert_converged()
+    assert project.write(keys).actions() == [(handle, "update") for handle in keys]
+
+
+def test_wide_drift_costs_few_requests(project):
+    project.write({f"k{n}": {} for n in range(8)}).apply()
+    for n in range(8):
+        project.org.update(project.id_of(f"k{n}"), {"name": "theirs"})
+    assert len(project.actions()) == 8
+    assert sum("/keys/" in request.path for request in project.requests) == 3
+
+
+def test_a_400_for_the_roles_leaves_those_in_use(either):
+    either.fail("GET", "/roles", refuse(400), times=-1)
+    assert f'roles: ["{either.high}"]' in either.run("import").out
 
 
 def test_a_silent_server_times_out(applied, monkeypatch):
