@@ -86,6 +86,7 @@ def _intend(run: Run, change: Change, record: Record) -> Intent:
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
     known = frozenset(key.id for key in run.live.keys.values() if claims.is_named(key, name))
+    known |= {change.before.id} if change.before else set()
     intent = Intent(uuid.uuid4().hex, change.handle, record, now, known, change.overlap)
     with run.journal.edit() as state:
         state.pending[change.handle] = intent

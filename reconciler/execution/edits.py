@@ -18,14 +18,18 @@ def carry_out(run: Run, change: Change) -> None:
         _update_old_key(run, handle, before.id, before.settings, after.settings)
     else:
         if change.moved_from:
-            _move(run, change.moved_from, handle, before, after)
+            _move(run, change, change.moved_from, after)
         update(run, handle, before.settings, after)
 
 
-def _move(run: Run, source: str, handle: str, before: Record, after: Record) -> None:
+def _move(run: Run, change: Change, source: str, after: Record) -> None:
+    handle = change.handle
+    with run.journal.read() as state:
+        own = state.owners()
     # The file goes first: a rerun finds it moved already, and the state not yet.
-    file = run.sinks.file(handle, after.destination)
-    file.take_over(run.sinks.file(source, before.destination))
+    if renaming := run.sinks.renaming(change, own):
+        old_file, new_file = renaming
+        new_file.take_over(old_file)
     with run.journal.edit() as state:
         state.move(source, handle)
         state.keys[handle] = state.keys[handle]._replace(destination=after.destination)

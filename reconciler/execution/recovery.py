@@ -32,10 +32,10 @@ def settle(run: Run, intent: Intent, change: Change | None, since: float) -> str
         edits.delete(run, intent.handle, key.id)
         with run.journal.edit() as state:
             state.forget(intent)
-        return f"deleted key {key.id}, which was never put into service"
+        return f"deleted key {key.id}, which is not needed"
     with run.journal.edit() as state:
         state.forget(intent)
-        if delivered and _serves(intent, change):
+        if delivered and _serves(intent, change) and not key.settings.expired(run.cloud.now()):
             note_key(
                 state, intent._replace(record=intent.record._replace(settings=key.settings)), key
             )

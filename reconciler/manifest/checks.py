@@ -6,7 +6,7 @@ from datetime import timedelta
 from reconciler.clock import format_duration
 from reconciler.errors import Diagnostic, warning
 from reconciler.manifest.tree import Document
-from reconciler.model.destinations import AgeFile, Command, Folder
+from reconciler.model.destinations import Command, slot
 from reconciler.model.keys import LEGACY_ROLES
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.text import did_you_mean, quote
@@ -75,12 +75,6 @@ def _timing(key: DesiredKey) -> Iterator[Diagnostic]:
         yield warning(message, key.at("rotation"))
 
 
-def _slot(key: DesiredKey) -> Hashable:
-    if isinstance(key.destination, AgeFile):
-        return key.destination.path.casefold()
-    return None if isinstance(key.destination, Folder) else key.destination
-
-
 # The field to point at, what must be unique, and the complaint.
 _UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
     ("", lambda key: key.handle.lower(), "differs only in case from {}. Rename one."),
@@ -96,7 +90,11 @@ _UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
         lambda key: key.hash_data and key.hash_data.key_id_hash,
         "has the same `keyIdHash` as {}. Each key needs its own credential.",
     ),
-    ("secret", _slot, "has the same destination as {}: one secret would overwrite the other."),
+    (
+        "secret",
+        lambda key: slot(key.destination),
+        "has the same destination as {}: one secret would overwrite the other.",
+    ),
 )
 
 

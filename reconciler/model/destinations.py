@@ -1,5 +1,6 @@
 """Where a generated credential goes."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,13 @@ class Command:
 
 
 Destination = Folder | AgeFile | VaultSecret | AwsSecret | Command
+
+
+def slot(destination: Destination | None) -> Hashable:
+    """Equal for destinations that overwrite each other. None where each handle has its own."""
+    if isinstance(destination, AgeFile):
+        return destination.path.casefold()
+    return None if isinstance(destination, Folder) else destination
 
 
 def destination_from(data: Json, handle: str) -> Destination:

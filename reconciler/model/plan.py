@@ -55,6 +55,8 @@ class Change(NamedTuple):
     reason: str = ""
     old_key: bool = False  # It concerns a key that the handle has rotated away from.
     overlap: timedelta = timedelta()  # How long a key that this one replaces keeps working.
+    left: Settings | None = None  # What the key that it replaces is left with in that overlap.
+    resumes: bool = False  # It only finishes a replacement that an earlier apply began.
     on_demand: bool = False  # Asked for with --replace.
     hash_data: HashData | None = None
     moved_from: str | None = None
@@ -86,6 +88,11 @@ class Change(NamedTuple):
         if self.moved_from:
             fields["handle"] = FieldChange(self.moved_from, self.handle)
         return fields
+
+    @property
+    def old_key_fields(self) -> dict[str, FieldChange]:
+        """What a replacement changes of the old key, besides ending its life with the overlap."""
+        return settings_diff(self.before.settings, self.left) if self.before and self.left else {}
 
     def essence(self) -> Json:
         """All that decides what the change does. Nothing in it depends on the clock."""

@@ -64,9 +64,14 @@ class Intent(NamedTuple):
     handle: str
     record: Record  # Gains its ID once the reply is in.
     at: datetime  # By the server's clock.
-    known: frozenset[str]  # Keys of that name which were there before.
+    known: frozenset[str]  # Keys that were there before: those of that name, and the handle's.
     overlap: timedelta  # How long the key that it replaces keeps working.
     delivering: bool = False  # The credential may have reached its destination.
+
+    @property
+    def may_serve(self) -> bool:
+        """Whether someone may hold the credential of its key."""
+        return self.delivering or self.record.hashed is not None
 
 
 class OldKey(NamedTuple):

@@ -22,7 +22,14 @@ def moves(
             continue
         recorded = handle in state.keys or handle in state.pending
         if key.moved_from not in state.keys:
-            if not recorded:
+            intent = state.pending.get(key.moved_from)
+            if (intent and intent.may_serve) or state.old_keys(key.moved_from):
+                message = (
+                    f"{handle}: {key.moved_from} has an interrupted create, whose key may be in "
+                    "use. Apply with the old handle first, and then move it."
+                )
+                faults.append(Diagnostic(message, key.at("movedFrom")))
+            elif not recorded:
                 hint = did_you_mean(key.moved_from, state.keys.keys() - desired.keys())
                 message = f"{handle}: the state has no {key.moved_from}, so nothing is moved.{hint}"
                 faults.append(warning(message, key.at("movedFrom")))

@@ -6,6 +6,7 @@ from datetime import datetime
 from reconciler.clock import format_time
 from reconciler.errors import Diagnostic, Place, warning
 from reconciler.model import addresses
+from reconciler.model.destinations import slot
 from reconciler.model.keys import Settings
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Action, Change, Plan
@@ -23,7 +24,10 @@ def check(plan: Plan, manifest: Manifest, own: Collection[str]) -> Iterator[Diag
         yield from _own_key(change, own, _place(keys, change))
         if change.handle in keys and not change.old_key:
             yield from _workable(change, keys[change.handle], plan.live.now)
+            yield from _new_hashes(change, keys[change.handle])
     yield from _own_leftovers(plan, own)
+    yield from _protected_leftovers(plan, keys)
+    yield from _handovers(plan, keys)
     yield from _name_clashes(plan, keys)
     yield from _advice(plan, keys)
 
@@ -38,13 +42,41 @@ def _protection(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator[
         return
     if not (before.prevent_destroy or (key and key.prevent_destroy)):
         return
-    rotates = key and key.rotation and not change.on_demand and not change.hash_data
+    rotates = key and key.rotation and not change.on_demand and not before.hashed
+    rotates = rotates or (change.resumes and before.prevent_destroy)  # Only a rotation can begin.
     if change.action is Action.DELETE or (change.action is Action.REPLACE and not rotates):
-        yield Diagnostic(
-            f"{change.handle} has `preventDestroy`, but this plan would {change.action} it. To "
-            "lift that, declare the key with `preventDestroy: false` and apply that alone first.",
-            key.at("preventDestroy") if key else None,
-        )
+        yield _protected(change.handle, change.action, key)
+
+
+def _protected(handle: str, action: Action, key: DesiredKey | None) -> Diagnostic:
+    return Diagnostic(
+        f"{handle} has `preventDestroy`, but this plan would {action} it. To lift that, declare "
+        "the key with `preventDestroy: false` and apply that alone first.",
+        key.at("preventDestroy") if key else None,
+    )
+
+
+def _protected_leftovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    """A first key that is in service is protected, though its create is still pending."""
+    for intent, key_id, _ in plan.recoveries:
+        unwanted = intent.handle not in keys and intent.handle not in plan.state.keys
+        serving = intent.may_serve and key_id in plan.live.keys
+        if unwanted and serving and intent.record.prevent_destroy:
+            yield _protected(intent.handle, Action.DELETE, None)
+
+
+def _handovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    """Creates run in any order and can fail, so a destination changes hands in two applies."""
+    creating = [change for change in plan.changes if change.creates]
+    held = {slot(change.before.destination): change.handle for change in creating if change.before}
+    for change in creating:
+        key = keys[change.handle]
+        if (place := slot(key.destination)) and held.get(place, key.handle) != key.handle:
+            message = (
+                f"{key.handle}: its destination still holds the secret of {held[place]}. Apply "
+                f"the new destination of {held[place]} first."
+            )
+            yield Diagnostic(message, key.at("secret"))
 
 
 def _ends_sooner(before: Settings, after: Settings) -> bool:
@@ -105,10 +137,21 @@ def _workable(change: Change, key: DesiredKey, now: datetime) -> Iterator[Diagno
         else:
             message = f"{handle}: the new expiry, {when}, has passed. The key stops at once, "
             yield warning(message + "unless the API refuses the date.", key.at(field))
-    same_credential = change.before and change.before.hashed == change.after.hashed
-    if change.on_demand and key.hash_data and same_credential:
-        message = f"{handle}: --replace would reissue the same credential. Change `hashData`."
+
+
+def _new_hashes(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
+    was, now = (record.hashed if record else None for record in (change.before, change.after))
+    if change.action is not Action.REPLACE or not was or not now:
+        return
+    if was == now:
+        message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.at("hashData"))
+    elif was.suffix == now.suffix:
+        message = (
+            f"{key.handle}: `hashData` seems to keep its key ID, which the API may refuse while "
+            "the old key exists. Make a new ID too, with `keyctl hash --generate`."
+        )
+        yield warning(message, key.at("hashData"))
 
 
 def _name_clashes(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:

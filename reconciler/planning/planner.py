@@ -45,6 +45,7 @@ class _Planner:
         self.state = state.copy()  # With the moves made.
         for handle, source in self.moves.items():
             self.state.move(source, handle)
+        self.cut_off = recoveries.cut_off(self.state, live)
 
     def plan(self) -> Plan:
         for handle in sorted(self.options.replace - self.desired.keys()):
@@ -138,11 +139,7 @@ class _Planner:
         change = Change(
             handle, Action.REPLACE, current, wanted, on_demand=on_demand, hash_data=key.hash_data
         )
-        intent = self.state.pending.get(handle)
-        made = self.live.keys.get(intent.record.id) if intent else None
-        cut_off = bool(current and current.disabled_outside) or bool(
-            intent and made and intent.record.settings.enabled and not made.settings.enabled
-        )
+        cut_off = bool(current and current.disabled_outside) or handle in self.cut_off
         if current is None:
             reason = "it was deleted outside keyctl" if handle in self.state.keys else ""
             if reason and key.hash_data:
@@ -153,7 +150,8 @@ class _Planner:
         elif on_demand:
             change = change._replace(reason="--replace asks for it")
         elif cause := rotation.cause(key, current, wanted, self.state, self.live.now):
-            change = change._replace(reason=cause.reason, overlap=cause.overlap)
+            left = rotation.retired(current.settings, wanted.settings, None, self.live.now)
+            change = change._replace(**cause._asdict(), left=left if cause.overlap else None)
         else:
             return None
         # A new credential that someone asked for is the answer to a leak, and needs no consent.
@@ -196,6 +194,8 @@ class _Planner:
             if until and (until <= now or key.settings.expired(now)):
                 ended = format_time(min(until, key.settings.expire_at or until))
                 early.append(delete._replace(reason=f"its overlap ended on {ended}"))
+            elif not until and not making:
+                early.append(delete._replace(reason="the replacement that made it is not wanted"))
             elif until and making and not making.overlap:
                 late.append(delete._replace(reason="the replacement cuts its overlap short"))
             elif settings != key.settings:

@@ -14,18 +14,30 @@ def imported(changes: Sequence[Change]) -> frozenset[str]:
     return frozenset(c.after.id for c in changes if c.action is Action.IMPORT and c.after)
 
 
-def plan(
-    state: State, live: Live, changes: Sequence[Change], only: Collection[str] | None
-) -> tuple[list[Recovery], list[Diagnostic]]:
-    found = claims.find(state, live.keys, imported(changes))
-    found += [
+def _claims(state: State, live: Live, spared: Collection[str] = ()) -> list[claims.Claim]:
+    """One for every intent, with or without a key ID."""
+    return claims.find(state, live.keys, spared) + [
         claims.Claim(intent, live.keys.get(intent.record.id), ())
         for intent in state.pending.values()
         if intent.record.id
     ]
+
+
+def cut_off(state: State, live: Live) -> set[str]:
+    """The handles whose interrupted create made a key that someone has disabled since."""
+    return {
+        intent.handle
+        for intent, key, _ in _claims(state, live)
+        if key and intent.record.settings.enabled and not key.settings.enabled
+    }
+
+
+def plan(
+    state: State, live: Live, changes: Sequence[Change], only: Collection[str] | None
+) -> tuple[list[Recovery], list[Diagnostic]]:
     wanted = {change.handle for change in changes if change.creates}
     recoveries, doubts = [], []
-    for claim in found:
+    for claim in _claims(state, live, imported(changes)):
         intent = claim.intent
         is_pending = state.is_pending(intent)
         if only is not None and intent.handle not in only:
@@ -35,6 +47,8 @@ def plan(
         elif is_pending or claim.key:
             key_id = claim.key.id if claim.key else intent.record.id or None
             message = _message(intent, key_id, intent.handle in wanted)
+            if claim.key and claim.key.used_at:
+                message += f" That key was last used at {format_time(claim.key.used_at)}."
             recoveries.append(Recovery(intent, key_id, message))
             doubts += [Diagnostic(claim.advice())] if claim.doubts else []
     # A handle's own pending create goes first, so that it has first call on a key.

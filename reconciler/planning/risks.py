@@ -27,6 +27,8 @@ def assess(change: Change, state: State, live: Live) -> Iterator[Risk]:
             yield Risk("open-access", "the key can be used from any address")
     if before and after:
         yield from _gains(change, before, after)
+    if change.reenables and not (before and not before.settings.enabled):
+        yield Risk("reenable", "the key of an interrupted create was disabled outside keyctl")
     if before:
         yield from _cuts_off(change, before, state, live)
 

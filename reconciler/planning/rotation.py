@@ -13,6 +13,7 @@ from reconciler.model.state import Record, State
 class Cause(NamedTuple):
     reason: str
     overlap: timedelta
+    resumes: bool = False
 
 
 def overlap_of(key: DesiredKey) -> timedelta:
@@ -30,12 +31,16 @@ def cause(
     """Why `current` cannot become `wanted` in place, if it cannot."""
     if current.hashed != wanted.hashed:
         return Cause("`hashData` changed", timedelta())
-    overlap = overlap_of(key)
-    if intent := state.pending.get(key.handle):
-        return Cause("an earlier replacement was interrupted", min(intent.overlap, overlap))
+    if wanted.hashed:
+        return None  # Its owner holds the secret, whatever an interrupted apply made meanwhile.
+    overlap, stays = overlap_of(key), current.destination == wanted.destination
+    intent = state.pending.get(key.handle)
+    # A key that is imported after an interrupted create is not what that create was replacing.
+    if intent and (current.id in intent.known or intent.delivering):
+        return Cause("an earlier replacement was interrupted", min(intent.overlap, overlap), stays)
     if any(old.until is None for old in state.old_keys(key.handle).values()):
-        return Cause("it is unclear which key its destination holds", overlap)
-    if current.destination != wanted.destination:
+        return Cause("it is unclear which key its destination holds", overlap, stays)
+    if not stays:
         return Cause("its destination changed", overlap)
     if wanted.trigger and wanted.trigger != current.trigger:
         return Cause("`rotation.trigger` changed", overlap)
@@ -47,8 +52,13 @@ def cause(
 
 
 def retired(old: Settings, handle: Settings, until: datetime | None, now: datetime) -> Settings:
-    """An old key loses what its handle has lost, and never expires later than it did."""
-    roles = old.roles if old.roles <= handle.roles else (old.roles & handle.roles or handle.roles)
+    """An old key loses what its handle has lost, and never expires later than it did.
+
+    It must go on working, so where no role or address would be left it takes the handle's. It
+    never takes an admin role.
+    """
+    plain = frozenset(role for role in handle.roles if not role.admin)
+    roles = old.roles and (old.roles & handle.roles or plain or old.roles)
     narrowed = addresses.beyond(old.access, handle.access)
     ends = (old.expire_at, until, None if handle.expired(now) else handle.expire_at)
     return Settings(

@@ -43,12 +43,11 @@ class FileSink:
             raise self._failure(error) from None
 
     def take_over(self, source: "FileSink") -> None:
-        """Rename the file of a handle that has moved. Doing so twice is harmless."""
+        """Rename the file of a handle that has moved."""
         try:
-            if source.path != self.path and source.path.exists():
-                source._prepare()
-                self._prepare()
-                files.rename(source.path, self.path)
+            source._prepare()
+            self._prepare()
+            files.rename(source.path, self.path)
         except OSError as error:
             raise self._failure(error) from None
 

@@ -1,17 +1,21 @@
 """Finds the sink for a destination."""
 
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from reconciler import aws
 from reconciler.model.destinations import AgeFile, AwsSecret, Command, Destination, VaultSecret
+from reconciler.model.plan import Change
 from reconciler.secrets import vault
 from reconciler.secrets.age import AgeSink
 from reconciler.secrets.command import CommandSink
-from reconciler.secrets.folder import FileSink, FolderSink
+from reconciler.secrets.folder import FolderSink
 from reconciler.secrets.secrets_manager import SecretsManagerSink
 from reconciler.secrets.sink import Sink
+
+_File = AgeSink | FolderSink
 
 
 class Sinks:
@@ -50,8 +54,20 @@ class Sinks:
                 return CommandSink(command, self._folder, self._command_timeout)
         return self._in_folder(handle)
 
-    def file(self, handle: str, destination: Destination | None) -> FileSink:
-        """The file that goes by this handle's name. It need not exist."""
+    def renaming(self, move: Change, key_ids: Collection[str]) -> tuple[_File, _File] | None:
+        """The file that a move has yet to rename, and its new place. `key_ids` are the state's."""
+        if not (move.moved_from and move.before and move.after):
+            return None
+        source = self._file(move.moved_from, move.before.destination)
+        target = self._file(move.handle, move.after.destination)
+        if isinstance(source, FolderSink):
+            # Manifests in one folder share the secrets folder, so the name alone proves nothing.
+            due = bool((held := source.held()) and held.id in key_ids)
+        else:
+            due = source.path.exists()
+        return (source, target) if due and source.path != target.path else None
+
+    def _file(self, handle: str, destination: Destination | None) -> _File:
         if isinstance(destination, AgeFile) and not self._files_only:
             return AgeSink(destination, self._folder)
         return self._in_folder(handle)

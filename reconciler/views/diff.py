@@ -77,7 +77,10 @@ def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Itera
 
 
 def change_lines(change: Change) -> Iterator[Line]:
-    return field_lines(change.fields, whole=not (change.before and change.after))
+    yield from field_lines(change.fields, whole=not (change.before and change.after))
+    if fields := change.old_key_fields:
+        yield Line("~", "the old key, for its overlap:")
+        yield from (line._replace(depth=line.depth + 1) for line in field_lines(fields))
 
 
 def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) -> Iterator[Line]:

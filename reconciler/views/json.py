@@ -39,6 +39,7 @@ def _change(change: Change) -> Json:
         "reason": change.reason,
         "overlap": format_duration(change.overlap) if change.action is Action.REPLACE else None,
         "fields": fields_json(change.fields),
+        "oldKeyFields": fields_json(change.old_key_fields),
         "risks": [risk._asdict() for risk in change.risks],
     }
 

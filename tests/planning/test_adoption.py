@@ -6,6 +6,7 @@ import yaml
 from reconciler.sandbox.roles import make_role
 from tests.support.destinations import Destinations
 from tests.support.project import FAR
+from tests.support.scenario import OWNED, hashes
 
 ODD = [
     "twin",
@@ -116,3 +117,18 @@ def test_the_sandbox_creates_the_keys_that_a_real_manifest_imports(project):
     assert project.actions("--sandbox") == [("a", "create"), ("b", "create")]
     assert "a: the sandbox has no such key" in project.apply("--sandbox").err
     assert "warning" not in project.run("plan", "--sandbox", "--detailed-exitcode").err
+
+
+@pytest.mark.parametrize("kind", ["folder", "age"])
+def test_a_move_overwrites_no_other_states_secret(project, kind):
+    block = {"secret": Destinations(project).block(kind, "")}
+    project.write({"b": {**block, "name": "theirs"}}).apply("--state", "other.json")
+    project.write({"a": block}).apply()
+    assert "would be overwritten" in project.write({"b": {**block, "movedFrom": "a"}}).refused()
+
+
+def test_a_move_leaves_another_states_file_where_it_is(project):
+    project.write({"a": {"name": "theirs"}}).apply("--state", "other.json")
+    project.write({"a": {"hashData": hashes(OWNED)}}).apply()
+    project.write({"b": {"hashData": hashes(OWNED), "movedFrom": "a"}}).apply()
+    assert project.secret("a")["name"] == "theirs"

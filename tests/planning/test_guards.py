@@ -59,6 +59,12 @@ def test_prevent_destroy_allows_a_declared_rotation(project):
     assert project.actions() == [("app", "replace")]
 
 
+def test_dropping_the_hashes_of_a_protected_key_is_no_rotation(project):
+    project.write({"laptop": {"hashData": hashes(OWNED), "preventDestroy": True}}).apply()
+    project.write({"laptop": {"preventDestroy": True, "rotation": {"every": "30d"}}})
+    assert "preventDestroy" in project.refused()
+
+
 @pytest.fixture(params=["whoami", "no whoami"])
 def own(request, project):
     """Writes a manifest that manages the key which keyctl runs with."""
@@ -128,6 +134,22 @@ def test_an_expired_key_and_an_empty_list_only_warn(project):
 def test_replace_refuses_to_reissue_the_same_hashes(project):
     project.write({"laptop": {"hashData": hashes(OWNED)}}).apply()
     assert "same credential" in project.refused("--replace", "laptop")
+
+
+def test_new_hashes_that_keep_the_key_id_are_warned_of(project):
+    project.write({"laptop": {"hashData": hashes(OWNED)}}).apply()
+    project.write({"laptop": {"hashData": hashes({**OWNED, "keySecret": "another"})}})
+    assert "seems to keep its key ID" in project.run("plan").err
+
+
+def test_a_destination_changes_hands_in_two_applies(project):
+    first, second = ({"secret": {"command": ["true", name]}} for name in "xy")
+    project.write({"a": first}).apply("--allow-command")
+    project.write({"a": second, "b": first})
+    assert "still holds the secret of a" in project.refused("--allow-command")
+    for keys in ({"a": second}, {"a": second, "b": first}):
+        project.write(keys).apply("--allow-command")
+    project.assert_converged()
 
 
 def test_a_renamed_handle_is_offered_moved_from(project):

@@ -163,3 +163,27 @@ def test_a_changed_lifetime_counts_from_creation(project):
         microsecond=0
     ) + timedelta(days=20)
     project.assert_converged()
+
+
+@pytest.mark.parametrize(
+    ("had", "has", "left"),
+    [
+        (["Member"], ["Admin"], ["Member"]),
+        (["Admin"], ["Member"], ["Member"]),
+        (["Member"], ["Admin", "Billing"], ["Billing"]),
+    ],
+)
+def test_the_old_key_never_gains_admin_and_the_plan_shows_what_it_gets(project, had, has, left):
+    project.write({"etl": {"roles": had}}).apply()
+    first = project.id_of("etl")
+    project.write({"etl": {"roles": has, "rotation": {"trigger": "1"}}})
+    (change,) = project.json("plan")["changes"]
+    shown = {} if had == left else {"roles": {"before": had, "after": left}}
+    assert change["oldKeyFields"] == shown
+    for form in ("text", "markdown"):
+        said = project.run("plan", "--format", form).out
+        assert ("the old key, for its overlap:" in said) == bool(shown)
+    project.apply()
+    held = project.org.show(project.org.keys[first])["assignedRoles"]
+    assert [role["roleName"] for role in held] == left
+    project.assert_converged()

@@ -111,7 +111,7 @@ def test_an_aws_secret_that_is_being_deleted_is_refused(project, places, aws):
     )
 
 
-@pytest.mark.parametrize("kind", ["folder", "vault", "aws"])
+@pytest.mark.parametrize("kind", ["folder", "age", "vault", "aws"])
 def test_another_live_keys_secret_is_never_overwritten(project, places, kind):
     project.write({"app": {"secret": places.block(kind, "app")}}).apply()
     project.run("state", "rm", "app")

@@ -1,0 +1,119 @@
+"""An apply is cut short, and the manifest or the world changes before the next one."""
+
+import pytest
+
+from reconciler.errors import KeyctlError
+from reconciler.execution import creation
+from tests.support.destinations import STORE, Destinations
+from tests.support.project import refuse
+from tests.support.scenario import OWNED, OWNED_NEXT, hashes
+
+THIRD = {"keyId": "owner-made-key-id-0003", "keySecret": "owner-made-secret-0003"}
+
+
+def cut_short(project, *arguments, arrives=True):
+    """An apply whose create gets no answer, as the API goes down."""
+
+    def outage(request, serve):
+        project.fail("*", "", refuse(503), times=-1)
+        if arrives:
+            serve(request)
+
+    project.fail("POST", "/keys", outage)
+    project.apply(*arguments, code=1)
+    project.faults.clear()
+
+
+@pytest.mark.parametrize("detour", [False, True])
+def test_new_hashes_can_be_taken_back(project, detour):
+    def declare(credential):
+        return project.write({"laptop": {"hashData": hashes(credential)}})
+
+    declare(OWNED).apply()
+    first = project.id_of("laptop")
+    cut_short(declare(OWNED_NEXT))
+    if detour:  # This leaves the second key on standby.
+        declare(THIRD).fail("POST", "/keys", refuse(400))
+        project.apply(code=1)
+    assert project.works(OWNED_NEXT)
+    declare(OWNED).apply()
+    assert (project.id_of("laptop"), project.names()) == (first, ["laptop"])
+    project.assert_converged()
+
+
+def test_a_key_disabled_before_it_was_recorded_needs_consent_too(project):
+    cut_short(project.write({"laptop": {"hashData": hashes(OWNED)}}))
+    project.org.update(list(project.org.keys)[-1], {"state": "disabled"})
+    assert [risk["code"] for risk in project.json("plan")["changes"][0]["risks"]] == ["reenable"]
+    assert "--allow-reenable laptop" in project.refused()
+    project.apply("--allow-reenable", "laptop")
+    assert project.works(OWNED)
+
+
+def test_a_delivered_key_that_has_expired_since_is_not_kept(project, monkeypatch):
+    def die(*_):
+        raise KeyctlError("cut short")
+
+    project.write({"app": {}}).apply()
+    project.write({"app": {"expireAfter": "1h", "rotation": {"trigger": "1", "overlap": "0s"}}})
+    with monkeypatch.context() as patch:
+        patch.setattr(creation, "_commit", die)
+        project.apply(code=1)
+    project.travel(hours=2)
+    project.apply()
+    assert (project.names(), project.works(project.secret("app"))) == (["app"], True)
+
+
+@pytest.mark.parametrize("protected", [True, False])
+def test_a_protected_keys_rotation_finishes_without_its_rotation_block(project, protected):
+    project.write({"app": {"preventDestroy": True}}).apply()
+    first = project.secret("app")
+    cut_short(project.write({"app": {"preventDestroy": True, "rotation": {"trigger": "1"}}}))
+    project.write({"app": {"preventDestroy": protected}}).apply()
+    assert (project.works(first), project.works(project.secret("app"))) == (True, True)
+    project.assert_converged()
+
+
+def test_a_replacement_that_also_renames_is_finished(project):
+    project.write({"app": {}}).apply()
+    leaked = project.secret("app")
+    cut_short(project.write({"app": {"name": "new"}}), "--replace", "app", arrives=False)
+    project.apply()
+    assert (project.names(), project.works(leaked)) == (["new"], False)
+
+
+def test_importing_a_key_that_recovery_doubts_does_not_rotate_it(project):
+    cut_short(project.write({"app": {}}), arrives=False)
+    theirs = project.stranger("app")
+    assert project.works(theirs)
+    assert "not sure" in project.refused()
+    project.write({"app": {"importId": theirs["id"]}}).apply()
+    assert (project.id_of("app"), project.names()) == (theirs["id"], ["app"])
+    project.assert_converged()
+
+
+@pytest.fixture
+def in_service(project):
+    """The block of a protected key whose first delivery arrived, though keyctl cannot tell."""
+    (project.folder / "then").write_text(f"{STORE}; kill -9 $$")
+    block = {
+        "preventDestroy": True,
+        "secret": {"command": ["sh", "-c", ". ./then", "app.delivered"]},
+    }
+    project.write({"app": block}).apply("--allow-command", code=1)
+    (project.folder / "then").write_text(STORE)
+    assert project.works(Destinations(project).read("command", "app"))
+    return block
+
+
+def test_a_pending_key_in_service_is_not_lost_in_a_move(project, in_service):
+    project.write({"new": {**in_service, "movedFrom": "app"}})
+    assert "old handle first" in project.refused("--allow-command")
+
+
+def test_a_pending_key_in_service_is_protected(project, in_service):
+    ran = project.run("destroy", "--auto-approve", code=1)
+    assert ("preventDestroy" in ran.err, "was last used at" in ran.out) == (True, True)
+    project.write({"app": {**in_service, "preventDestroy": False}}).apply("--allow-command")
+    project.run("destroy", "--auto-approve")
+    assert project.names() == []
