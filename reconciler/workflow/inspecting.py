@@ -43,7 +43,7 @@ def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
     if state.keys:
         workspace.reporter.note(
             f"warning: this leaves out the {count(len(state.keys), 'key')} that the state already "
-            "manages. Add its blocks to your manifest: applied on its own, it deletes those keys."
+            "manages. Add its blocks to your manifest: applied alone, it deletes what it omits."
         )
     ids = {key.id for key in keys}
     declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
