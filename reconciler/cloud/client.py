@@ -79,6 +79,7 @@ class Cloud:
     ) -> None:
         self.organization_id = organization_id
         self.now = transport.now
+        self.pause = transport.pause
         self._transport = transport
         self._path = f"/v1/organizations/{organization_id}"
         self._roles: dict[str, Role] = {}
@@ -123,7 +124,7 @@ class Cloud:
             except ApiError as error:
                 if not (error.gone and pauses and born and self.now() - born < YOUNG):
                     raise
-            self._transport.pause("a new key may not show yet", pauses.pop(0))
+            self.pause("a new key may not show yet", pauses.pop(0))
 
     def list_keys(self) -> dict[str, LiveKey]:
         return self._keys(_pages(self._transport, f"{self._path}/keys"))

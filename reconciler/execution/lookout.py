@@ -6,12 +6,11 @@ import time
 from collections.abc import Collection
 
 from reconciler.cloud.client import Cloud
-from reconciler.errors import Interrupted, KeyctlError
+from reconciler.errors import KeyctlError
 from reconciler.execution.journal import Journal
 from reconciler.model.keys import LiveKey
 from reconciler.model.state import Intent
 from reconciler.planning import claims
-from reconciler.reporting import Reporter
 
 LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
 
@@ -19,15 +18,8 @@ LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
 class Lookout:
     """Creates that look at about the same time share one listing."""
 
-    def __init__(
-        self,
-        cloud: Cloud,
-        journal: Journal,
-        spared: Collection[str],
-        reporter: Reporter,
-        stop: threading.Event,
-    ) -> None:
-        self._cloud, self._journal, self._reporter, self._stop = cloud, journal, reporter, stop
+    def __init__(self, cloud: Cloud, journal: Journal, spared: Collection[str]) -> None:
+        self._cloud, self._journal = cloud, journal
         self._spared = {*spared}
         self._lock = threading.Lock()
         self._listed_at = -math.inf
@@ -36,9 +28,7 @@ class Lookout:
     def look(self, not_before: float) -> list[claims.Claim]:
         """The claims on a list that was asked for no earlier than `not_before`."""
         if (pause := not_before - time.monotonic()) > 0:
-            self._reporter.waiting("the list of keys may lag", pause)
-            if self._stop.wait(pause):
-                raise Interrupted
+            self._cloud.pause("the list of keys may lag", pause)
         with self._lock:
             if self._listed_at < not_before:
                 asked = time.monotonic()

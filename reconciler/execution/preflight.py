@@ -55,7 +55,7 @@ def _other_holder(sink: Sink, plan: Plan, own: set[str]) -> str | None:
 def _on_record(change: Change, plan: Plan) -> bool:
     """Whether the state accounts for a file at the change's destination, which cannot be read."""
     state = plan.state
-    if any(old.until is None for old in state.old_keys(change.handle).values()):
+    if state.has_standby(change.handle):
         return True  # A key on standby may have been delivered there.
     records = [*state.keys.values(), *(intent.record for intent in state.pending.values())]
     records += [change.before] if change.before else []

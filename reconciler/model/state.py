@@ -126,6 +126,9 @@ class State:
     def old_keys(self, handle: str) -> dict[str, OldKey]:
         return {key_id: old for key_id, old in sorted(self.old.items()) if old.handle == handle}
 
+    def has_standby(self, handle: str) -> bool:
+        return any(old.until is None for old in self.old_keys(handle).values())
+
     def move(self, source: str, handle: str) -> None:
         self.keys[handle] = self.keys.pop(source)
         if source in self.pending:

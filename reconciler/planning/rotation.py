@@ -38,7 +38,7 @@ def cause(
     # A key that is imported after an interrupted create is not what that create was replacing.
     if intent and (current.id in intent.known or intent.delivering):
         return Cause("an earlier replacement was interrupted", min(intent.overlap, overlap), stays)
-    if any(old.until is None for old in state.old_keys(key.handle).values()):
+    if state.has_standby(key.handle):
         return Cause("it is unclear which key its destination holds", overlap, stays)
     if not stays:
         return Cause("its destination changed", overlap)

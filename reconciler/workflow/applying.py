@@ -131,7 +131,7 @@ def _execute(workspace: Workspace, planned: Planned, sinks: Sinks, parallelism: 
     if plan.has_changes or plan.refreshed != plan.state:
         with journal.edit() as state:
             state.organization_id = cloud.organization_id
-    lookout = Lookout(cloud, journal, recoveries.imported(plan.changes), reporter, stop)
+    lookout = Lookout(cloud, journal, recoveries.imported(plan.changes))
     run = Run(cloud, journal, sinks, lookout, plan.live, reporter, stop)
     runner = Runner(run, plan, own, parallelism)
     try:
