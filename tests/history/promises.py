@@ -1,0 +1,104 @@
+"""keyctl's promises, as a consumer and an auditor can check them."""
+
+import copy
+import ipaddress
+from datetime import datetime
+
+from reconciler.sandbox import KEY_SECRET
+from tests.support.project import OFFICE
+
+
+class Auditor:
+    def __init__(self, world):
+        self.world = world
+        self.revoked = []  # Credentials that someone cut off, and nobody has allowed back.
+        self.hurried = set()  # Handles that were told to drop a key at once, since they converged.
+        self.blocks = {}  # Each handle's blocks since it last converged: where consumers may look.
+
+    def always(self):
+        world = self.world
+        assert {*world.touched} <= world.made | world.offered, "it changed someone else's key"
+        written = "".join(world.project.output) + str(world.project.state_bytes())
+        world.project.output.clear()
+        secrets = (KEY_SECRET, *(c["keySecret"] for c in world.credentials.values()))
+        assert not [secret for secret in secrets if secret in written], "a secret leaked"
+        assert not any(map(world.works, self.revoked)), "a revoked credential works again"
+
+    def before_run(self, replaced=()):
+        """What each consumer that is owed service has now."""
+        world, served = self.world, {}
+        for handle, block in world.keys.items():
+            blocks = self.blocks.setdefault(handle, [])
+            blocks += [] if block in blocks else [copy.deepcopy(block)]
+            at_once = block.get("rotation", {}).get("overlap") == "0s"
+            if handle in replaced or at_once or any("hashData" in b for b in blocks):
+                self.hurried.add(handle)
+            if block.get("state") != "disabled" and "movedFrom" not in block:
+                served[handle] = [c for c in self._within_reach(handle) if self._serves(c, handle)]
+        return served
+
+    def _within_reach(self, handle):
+        return [self.world.held(handle, block) for block in self.blocks[handle]]
+
+    def _serves(self, credential, handle):
+        """Whether it works, and is a key that the state has in service for this handle."""
+        world = self.world
+        if not world.works(credential):
+            return False
+        state, key_id = world.state(), world.key_of(credential)["id"]
+        old = state.get("oldKeys", {}).get(key_id)
+        if old:
+            return old["handle"] == handle and old["until"] is None and handle in state["keys"]
+        pending = state.get("pending", {}).get(handle, {}).get("key", {})
+        return key_id in (state["keys"].get(handle, {}).get("id"), pending.get("id"))
+
+    def after_run(self, served):
+        """No outage, however the run ended."""
+        world = self.world
+        for handle, had in served.items():
+            if not had or self._past_its_lifetime(handle, had):
+                continue
+            assert any(map(world.works, self._within_reach(handle))), f"{handle} has an outage"
+            if handle not in self.hurried and len(self.blocks[handle]) == len(had) == 1:
+                assert world.works(had[0]), f"the old key of {handle} got no overlap"
+
+    def _past_its_lifetime(self, handle, had):
+        return "expireAfter" in self.world.keys[handle] and any(
+            key and key["expireAt"] and datetime.fromisoformat(key["expireAt"]) <= self.world.now
+            for key in map(self.world.key_of, had)
+        )
+
+    def converged(self, ran):
+        """After an apply that succeeded, with a list that did not lag."""
+        world, state = self.world, self.world.state()
+        assert state["keys"].keys() == world.keys.keys()
+        assert "pending" not in state
+        old = state.get("oldKeys", {})
+        recorded = {record["id"] for record in state["keys"].values()} | old.keys()
+        assert recorded <= world.org.keys.keys(), "a recorded key is gone"
+        strays = [k["id"] for k in world.live() if k["id"] in world.made - recorded]
+        assert [key_id for key_id in strays if key_id not in ran.err] == [], "a stray key"
+        for key_id, entry in old.items():
+            assert world.org.keys[key_id]["expireAt"], "an old key has no end"
+            if world.keys[entry["handle"]].get("state") == "disabled":
+                assert world.org.keys[key_id]["state"] == "disabled"
+        for handle, block in world.keys.items():
+            self._matches(handle, block, world.org.keys[state["keys"][handle]["id"]])
+        mark = len(world.project.requests)
+        again = world.run("apply", "--auto-approve")
+        assert (again.code, "No changes" in again.out) == (0, True), "it did not converge"
+        assert (world.project.writes(mark), world.state()) == ([], state)
+        self.hurried.clear()
+        self.blocks = {handle: [copy.deepcopy(block)] for handle, block in world.keys.items()}
+
+    def _matches(self, handle, block, key):
+        world = self.world
+        assert key["name"] == block.get("name", handle)
+        assert key["state"] == block.get("state", "enabled")
+        roles = {role["roleName"] for role in world.org.show(key)["assignedRoles"]}
+        assert roles == {*block.get("roles", ["Member"])}
+        sources = {str(ipaddress.ip_network(s)) for s in block.get("ipAccessList", OFFICE)}
+        assert {entry["source"] for entry in key["ipAccessList"]} == sources
+        assert bool(key["expireAt"]) == ("expireAfter" in block)
+        if "hashData" in block or key["id"] not in world.offered:
+            assert world.key_of(world.held(handle)) is key, f"the secret of {handle} is lost"

@@ -1,0 +1,76 @@
+"""Does what keyctl's messages advise, as a careful engineer would."""
+
+import re
+
+UUID = "[0-9a-f-]{36}"
+
+
+def follow(world, auditor, said):
+    """Act on the first message that has a remedy. Returns flags for the next apply, or None."""
+    for pattern, remedy in REMEDIES:
+        if found := re.search(pattern, said):
+            return remedy(world, auditor, *found.groups()) or []
+    return None
+
+
+def _unsure(world, auditor, handle, listed):
+    ours = [key_id for key_id in re.findall(UUID, listed) if key_id in world.made]
+    for key_id in ours:
+        world.org.delete(key_id)
+    if not ours:
+        for key_id in re.findall(UUID, listed):
+            world.org.update(key_id, {"name": f"theirs {key_id}"})
+        assert world.run("state", "rm", "--pending", handle).code == 0
+
+
+def _name_taken(world, auditor, handle, key_id):
+    assert key_id not in world.made, "it takes its own key for someone else's"
+    world.org.update(key_id, {"name": f"theirs {key_id}"})
+
+
+def _allow_reenable(world, auditor, handle):
+    auditor.revoked.clear()
+    return ["--allow-reenable", handle]
+
+
+def _unprotect(world, auditor, handle):
+    """Declare the key as it is recorded, without its protection, and apply that alone."""
+    wanted = world.keys
+    world.keys = {h: {**blocks[0], "preventDestroy": False} for h, blocks in auditor.blocks.items()}
+    for block in world.keys.values():
+        block.pop("movedFrom", None)
+    return Detour({h: {**block, "preventDestroy": False} for h, block in wanted.items()})
+
+
+class Detour:
+    """Converge on the manifest as it is now, and then go on to this one."""
+
+    def __init__(self, keys):
+        self.keys = keys
+
+
+def _drop(field):
+    def remedy(world, auditor, handle):
+        del world.keys[handle][field]
+
+    return remedy
+
+
+def _remove_file(world, auditor, path):
+    (world.project.folder / path).unlink()
+
+
+REMEDIES = (
+    (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
+    (rf"error: (\w+): the unmanaged key ({UUID}) is named", _name_taken),
+    (r"error: (\w+): cannot move from", _drop("movedFrom")),
+    (r"error: (\w+): \w+ has an interrupted create", _drop("movedFrom")),
+    (r"error: (\w+): `movedFrom` names", _drop("movedFrom")),
+    (r"error: (\w+) has the same `movedFrom`", _drop("movedFrom")),
+    (r"error: (\w+) has the same `importId`", _drop("importId")),
+    (rf"error: (\w+): key {UUID} (?:does not|is already managed)", _drop("importId")),
+    (r"error: (\w+) has `preventDestroy`", _unprotect),
+    (r"error: .*--allow-reenable (\w+)", _allow_reenable),
+    (r"error: \w+: (\S+) holds the secret of a key that is not in this state", _remove_file),
+    (r"(\w+): the new expiry, \S+ has passed", _drop("expireAfter")),
+)

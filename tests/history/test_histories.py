@@ -1,0 +1,229 @@
+"""Plays whole histories of a team with keyctl, and checks the promises after every step.
+
+KEYCTL_HISTORIES sets how many are played; `make faults` plays 10,000.
+"""
+
+import json
+import os
+import sys
+from datetime import timedelta
+
+import pytest
+from hypothesis import HealthCheck, Phase, note, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+
+from tests.history import remedies
+from tests.history.promises import Auditor
+from tests.history.world import FAULTS, World, owned
+
+HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "100")), 25
+APPLY = ("apply", "--auto-approve", "--allow-command", "--parallelism=1")
+
+HANDLE = st.sampled_from("abc")
+VALUES = {
+    "name": [None, "second"],
+    "roles": [None, ["Billing"], ["Member", "Billing"]],
+    "state": [None, "disabled"],
+    "ipAccessList": [None, ["10.0.0.0/8"], ["203.0.113.7"]],
+    "expireAfter": [None, "45d", "400d"],
+    "preventDestroy": [None, True],
+    "secret": [None, "age", "command"],
+    "hashData": [None, 1, 2],
+    "rotation": [None, {"every": "30d"}, {"every": "30d", "overlap": "0s"}, {"overlap": "7d"}],
+}
+FIELD = st.sampled_from([(name, value) for name, values in VALUES.items() for value in values])
+EDIT = st.one_of(
+    st.tuples(st.just("set"), HANDLE, FIELD),
+    st.tuples(
+        st.just("set"), HANDLE, FIELD.filter(lambda field: field[0] in ("secret", "hashData"))
+    ),
+    st.tuples(st.just("trigger"), HANDLE, st.sampled_from("123")),
+    st.tuples(st.sampled_from(("remove", "move", "import")), HANDLE, HANDLE),
+)
+TROUBLE = st.fixed_dictionaries(
+    {
+        "killed_at": st.none() | st.sampled_from(range(7, 34)),
+        "faults": st.just(()) | st.lists(st.sampled_from([None] * 7 + [*FAULTS]), min_size=12),
+        "lagging": st.booleans(),
+        "late_404": st.booleans(),
+    }
+)
+KILL = st.fixed_dictionaries({"killed_at": st.sampled_from(range(9, 22))})
+WAITS = ({"seconds": 20}, {"hours": 2}, {"hours": 25}, {"days": 31})
+
+
+class History(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.world = World()
+        self.auditor = Auditor(self.world)
+        self.reviewed = None
+
+    def edit(self, verb, handle, detail):
+        world, keys = self.world, self.world.keys
+        if verb == "remove":
+            keys.pop(handle, None)
+        elif verb == "move":
+            if handle in keys and detail not in keys:
+                keys[detail] = {**keys.pop(handle), "movedFrom": handle}
+                keys[detail].pop("name", None)
+                keys[detail].pop("hashData", None)
+        elif verb == "import":
+            keys[handle] = {"importId": world.stranger(f"console {handle}")["id"]}
+        elif verb == "trigger":
+            block = keys.setdefault(handle, {})
+            block["rotation"] = {**block.get("rotation", {}), "trigger": detail}
+        else:
+            name, value = detail
+            block = keys.setdefault(handle, {})
+            block.pop(name, None)
+            if value is not None:
+                special = {"name": f"{handle} {value}", "hashData": owned(handle, int(value == 2))}
+                block[name] = special.get(name, value)
+
+    def apply(self, *flags, replaced=(), **trouble):
+        world, auditor = self.world, self.auditor
+        served = auditor.before_run(replaced)
+        ran = world.run(*APPLY, *flags, *(f"--replace={h}" for h in replaced), **trouble)
+        auditor.after_run(served)
+        auditor.always()
+        if ran.code == 0 and not trouble.get("lagging"):
+            auditor.converged(ran)
+        return ran
+
+    def converge(self):
+        """Apply until it succeeds, following each remedy that keyctl gives."""
+        flags, later = [], []
+        for _ in range(20):
+            ran = self.apply(*flags)
+            remedy = remedies.follow(self.world, self.auditor, ran.err)
+            assert ran.code == 0 or remedy is not None, "a refusal has no remedy"
+            if isinstance(remedy, remedies.Detour):
+                later = later or [remedy.keys]
+            elif remedy is not None:
+                flags += remedy
+            elif later:
+                self.world.keys = later.pop()
+            else:
+                return
+        raise AssertionError("the remedies lead nowhere")
+
+    @initialize(edits=st.lists(EDIT, min_size=1, max_size=4))
+    def start(self, edits):
+        for edit in edits:
+            self.edit(*edit)
+        self.apply()
+
+    @rule(edit=EDIT)
+    def edit_the_manifest(self, edit):
+        self.edit(*edit)
+
+    @rule(edits=st.lists(EDIT, max_size=2), trouble=st.just({}) | TROUBLE)
+    def merge(self, edits, trouble):
+        for edit in edits:
+            self.edit(*edit)
+        self.apply(**trouble)
+
+    @rule(edit=EDIT, trouble=KILL, action=st.sampled_from((None, "use", "rename", "disable")))
+    def merge_and_die(self, edit, trouble, action):
+        self.edit(*edit)
+        self.apply(**trouble)
+        if action:
+            self.in_the_console(action, 0)
+
+    @rule(handle=HANDLE, trouble=st.just({}) | TROUBLE)
+    def replace(self, handle, trouble):
+        self.apply(replaced=[handle] if handle in self.world.keys else [], **trouble)
+
+    @rule()
+    def mend(self):
+        self.converge()
+
+    def _planned(self):
+        ran = self.world.run("plan", "--format=json")
+        plan = json.loads(ran.out) if ran.code == 0 else {"digest": None, "changes": []}
+        return plan["digest"], [(c["handle"], c["action"], c["fields"]) for c in plan["changes"]]
+
+    @rule(edit=EDIT)
+    def review_or_apply_what_was_reviewed(self, edit):
+        if self.reviewed and self.reviewed[0]:
+            (digest, changes), due = self.reviewed, self._planned()
+            ran = self.apply("--expect", digest)
+            assert ran.code == 1 or due[1] == changes, "it applied what was not reviewed"
+        self.edit(*edit)
+        self.reviewed = self._planned()
+
+    @rule(duration=st.sampled_from(WAITS))
+    def time_passes(self, duration):
+        self.world.wait(**duration)
+
+    @rule(
+        action=st.sampled_from(("use", "rename", "disable", "expire", "delete")),
+        age=st.integers(0, 3),
+    )
+    def in_the_console(self, action, age):
+        world = self.world
+        if not (live := world.live()[::-1]):
+            return
+        key = live[age % len(live)]
+        credential = self._credential(key)
+        world.story.append(f"# {action} {key['id']} {key['name']}")
+        if action == "use":
+            world.project.works(credential)
+        elif action == "rename":
+            world.org.update(key["id"], {"name": f"renamed {key['id'][:4]}"})
+        elif action == "delete":
+            world.org.delete(key["id"])
+        elif action == "expire":
+            soon = world.now + timedelta(seconds=1)
+            world.org.update(key["id"], {"expireAt": soon.isoformat()})
+            world.wait(seconds=2)
+        elif world.works(credential):
+            world.org.update(key["id"], {"state": "disabled"})
+            if key["id"] in world.credentials:
+                self.auditor.revoked.append(credential)
+
+    def _credential(self, key):
+        known = [owned(handle, n) for handle in "abc" for n in (0, 1)]
+        found = (c for c in known if self.world.key_of(c) is key)
+        return self.world.credentials.get(key["id"]) or next(found)
+
+    @rule(name=st.sampled_from(("a", "b", "theirs")))
+    def someone_else_makes_a_key(self, name):
+        credential = self.world.stranger(name)
+        if name != "theirs":  # An unused twin of an interrupted create cannot be told from it.
+            self.world.project.works(credential)
+
+    @invariant()
+    def the_promises_hold(self):
+        self.auditor.always()
+
+    def teardown(self):
+        try:
+            if sys.exception() is None:
+                self.world.wait(seconds=20)
+                self.converge()
+        finally:
+            note("\n".join(self.world.story))
+            self.world.close()
+
+
+@pytest.mark.parametrize("number", range(HISTORIES // PER_SEED))
+def test_the_promises_hold_through_any_history(number):
+    options = settings(
+        max_examples=PER_SEED,
+        stateful_step_count=10,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],  # A history is short, and its story is printed.
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(seed(number)(lambda: History()), settings=options)
