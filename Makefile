@@ -25,6 +25,7 @@ bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.run
 
 faults: $(VENV)/.test
+	KEYCTL_HISTORIES=10000 $(BIN)/pytest -q -n auto tests/history
 	KEYCTL_FAULT_SCHEDULES=1000 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.

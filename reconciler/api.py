@@ -1,16 +1,17 @@
 """The Python API: load, plan, apply."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from os import PathLike, fspath
 from pathlib import Path
 
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
+from reconciler.core.reporting import Reporter
 from reconciler.manifest import read_manifest
+from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
 from reconciler.planning.review import Reviewed
-from reconciler.reporting import Reporter
 from reconciler.workflow import planning
+from reconciler.workflow.environments import Production, Sandboxed
 from reconciler.workflow.workspace import Workspace
 
 __all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply", "load", "plan"]
@@ -31,11 +32,11 @@ def load(
     state: str | PathLike[str] | None = None,
     api_url: str | None = None,
     sandbox: bool = False,
-    _reporter: Reporter | None = None,
 ) -> Workspace:
     """Read and validate a manifest. Credentials are read from the environment when first needed."""
     path, where = Path(file), None if state is None else fspath(state)
-    return Workspace(path, read_manifest(path), where, api_url, sandbox, _reporter or Reporter())
+    kind = Sandboxed if sandbox else Production
+    return Workspace(kind(path, read_manifest(path), where, api_url, Reporter()))
 
 
 def plan(
@@ -46,12 +47,12 @@ def plan(
     destroy: bool = False,
 ) -> Plan:
     """What `apply` would do. Writes nothing, and raises KeyctlError if a guard forbids it."""
-    return planning.plan(workspace, _options(replace, destroy), refresh)
+    return planning.plan(workspace, Options(_handles(replace), destroy), refresh)
 
 
 def apply(
     workspace: Workspace,
-    plan: Plan | Reviewed | None = None,
+    plan: Plan | None = None,
     *,
     replace: Iterable[str] = (),
     destroy: bool = False,
@@ -61,8 +62,6 @@ def apply(
     secrets_dir: str | PathLike[str] | None = None,
     parallelism: int = 8,
     command_timeout: float = 60,
-    _show: Callable[[Plan], None] = lambda plan: None,
-    _confirm: Callable[[Plan], bool] | None = None,
 ) -> Result:
     """Carry out exactly `plan`, or without one, whatever is due. It does not ask.
 
@@ -70,30 +69,21 @@ def apply(
     """
     from reconciler.workflow import applying
 
-    options = _options(replace, destroy)
-    if plan and options != Options():
-        raise KeyctlError("a plan already says what to replace or destroy. Pass that to `plan`.")
-    if isinstance(plan, Plan) and plan.live.assumed:
+    if plan and plan.live.assumed:
         raise KeyctlError("a plan made without a refresh cannot be applied.")
-    if expect is not None and not re.fullmatch("[0-9a-f]{64}", expect):
-        raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if not 1 <= parallelism <= 64:
         raise KeyctlError("the parallelism must be between 1 and 64.")
-    reviewed = Reviewed.of(plan) if isinstance(plan, Plan) else plan
-    request = applying.Request(
-        reviewed.options if reviewed else options,
-        reviewed,
-        expect,
-        _handles(allow_reenable),
-        allow_command,
-        None if secrets_dir is None else Path(secrets_dir),
-        parallelism,
-        command_timeout,
-        _show,
-        _confirm,
+    flags = Flags(
+        expect=expect,
+        allow_reenable=_handles(allow_reenable),
+        allow_command=allow_command,
+        secrets_dir=None if secrets_dir is None else fspath(secrets_dir),
+        parallelism=parallelism,
+        command_timeout=command_timeout,
     )
+    options, reviewed = Options(_handles(replace), destroy), Reviewed.of(plan) if plan else None
     try:
-        result = applying.apply(workspace, request)
+        result = applying.apply(workspace, applying.Request(options, flags, reviewed))
     finally:
         workspace.stop.clear()
     if not result.ok:
@@ -103,10 +93,3 @@ def apply(
 
 def _handles(given: Iterable[str]) -> frozenset[str]:
     return frozenset((given,) if isinstance(given, str) else given)
-
-
-def _options(replace: Iterable[str], destroy: bool) -> Options:
-    options = Options(_handles(replace), destroy)
-    if options.replace and destroy:
-        raise KeyctlError("--replace cannot go with a destroy.")
-    return options

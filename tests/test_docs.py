@@ -1,8 +1,10 @@
 """The README, the docs and the examples say what the product does."""
 
+import inspect
 import json
 import re
 import shlex
+from typing import Self
 
 import click
 import pytest
@@ -10,7 +12,8 @@ from markdown_it import MarkdownIt
 
 import reconciler
 from reconciler.cli import keyctl
-from reconciler.schema_files import schema_text
+from reconciler.model.lifecycle import Keyring, Phase, Stage
+from reconciler.system.schema_files import schema_text
 from tests.support.services import ROOT
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
@@ -112,3 +115,15 @@ def test_every_page_command_option_field_and_public_name_is_documented():
     for path, command in commands():
         names |= {" ".join(path), *(p.opts[-1] for p in command.params if p.opts[0][0] == "-")}
     assert [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", written)] == []
+
+
+def test_the_life_cycle_diagram_has_every_state_and_transition():
+    page = DOCS / "architecture.md"
+    drawn = set(re.findall(r"\w+", fences(page, "mermaid")[0] + spans(page)))
+    steps = [name for name, member in vars(Keyring).items() if inspect.isfunction(member)]
+    transitions = {
+        name for name in steps if vars(Keyring)[name].__annotations__.get("return") is Self
+    }
+    assert len(transitions) > 10
+    names = {*transitions, *Stage.__members__, *Phase.__members__}
+    assert {name for name in names - drawn if not name.startswith("_")} == set()

@@ -1,4 +1,4 @@
-"""The command line: parse, call, print. A command imports what it needs when it runs."""
+"""The command line: one file for each command, which imports what it needs when it runs."""
 
 import gc
 import io
@@ -9,8 +9,21 @@ from typing import NoReturn
 
 import click
 
-from reconciler.cli import changing, console, inspecting, local, state
-from reconciler.errors import Interrupted, KeyctlError, Refused
+from reconciler.cli import (
+    apply,
+    audit,
+    console,
+    destroy,
+    drift,
+    import_,
+    plan,
+    sandbox,
+    schema,
+    state,
+    validate,
+)
+from reconciler.cli.hash import hash_
+from reconciler.core.errors import Interrupted, KeyctlError, Refused
 from reconciler.version import __version__
 
 INTERRUPTED = 130
@@ -29,9 +42,8 @@ def keyctl() -> None:
 
 
 for _command in (
-    *(local.validate, changing.plan, changing.apply, changing.destroy),
-    *(inspecting.drift, inspecting.import_, inspecting.audit, state.state),
-    *(local.hash_, local.schema, local.sandbox),
+    *(validate.validate, plan.plan, apply.apply, destroy.destroy, drift.drift, import_.import_),
+    *(audit.audit, state.state, hash_, schema.schema, sandbox.sandbox),
 ):
     keyctl.add_command(_command)
 

@@ -10,10 +10,10 @@ from contextlib import suppress
 
 import click
 
-from reconciler.errors import Diagnostic
-from reconciler.masking import mask
-from reconciler.reporting import Reporter
-from reconciler.text import inert
+from reconciler.core.errors import Diagnostic
+from reconciler.core.masking import mask
+from reconciler.core.reporting import Reporter
+from reconciler.core.text import inert
 
 _LONG_WAIT = 1.0
 _CLEAR = "\r\x1b[K"

@@ -18,7 +18,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 DEFAULT_FILE = "keys.yaml"
 
 
-class Target(NamedTuple):
+class Where(NamedTuple):
     file: str | None
     state: str | None
     api_url: str | None
@@ -42,20 +42,13 @@ class Target(NamedTuple):
 
     @contextmanager
     def open(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
-        from reconciler import api
+        from reconciler.manifest import read_manifest
+        from reconciler.workflow.environments import Production, Sandboxed
+        from reconciler.workflow.workspace import Workspace
 
-        progress = Progress(self.verbose)
-        if manifest is None:
-            workspace = api.load(
-                self.path,
-                state=self.state,
-                api_url=self.api_url,
-                sandbox=self.sandbox,
-                _reporter=progress,
-            )
-        else:
-            settings = (self.state, self.api_url, self.sandbox)
-            workspace = api.Workspace(self.path, manifest, *settings, progress)
+        progress, kind = Progress(self.verbose), Sandboxed if self.sandbox else Production
+        manifest = manifest or read_manifest(self.path)
+        workspace = Workspace(kind(self.path, manifest, self.state, self.api_url, progress))
         try:
             yield workspace
         finally:
@@ -67,40 +60,53 @@ def stack(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
 
 
-def targeted(shown: bool = True) -> Decorator:
-    """Adds the shared options, and passes them as one Target.
+def gathered(name: str, kind: Any, *options: Decorator) -> Decorator:
+    """Adds options, and passes their values as one argument: a named tuple with their names."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def gathering(**values: object) -> object:
+            return command(**{name: kind(*map(values.pop, kind._fields))}, **values)
+
+        return stack(*options)(gathering)
+
+    return decorate
+
+
+def located(shown: bool = True) -> Decorator:
+    """Adds the shared options, and passes them as one Where.
 
     Every command accepts them all, so that a script can pass one set everywhere. Without `shown`,
     help lists only --file.
     """
     hidden = not shown
-
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(command)
-        def with_target(**given: Any) -> Any:
-            return command(Target(*(given.pop(name) for name in Target._fields)), **given)
-
-        return stack(
-            click.option(
-                "-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"
-            ),
-            click.option(
-                "--state",
-                type=click.Path(),
-                hidden=hidden,
-                help="The state's path or s3:// URL, in place of the manifest's.",
-            ),
-            click.option("--api-url", metavar="URL", hidden=hidden, help="The API's address."),
-            click.option(
-                "--sandbox", is_flag=True, hidden=hidden, help="Use a local stand-in for the API."
-            ),
-            click.option("-v", "--verbose", is_flag=True, hidden=hidden, help="Log every request."),
-        )(with_target)
-
-    return decorate
+    return gathered(
+        "where",
+        Where,
+        click.option("-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"),
+        click.option(
+            "--state",
+            type=click.Path(),
+            hidden=hidden,
+            help="The state's path or s3:// URL, in place of the manifest's.",
+        ),
+        click.option("--api-url", metavar="URL", hidden=hidden, help="The API's address."),
+        click.option(
+            "--sandbox", is_flag=True, hidden=hidden, help="Use a local stand-in for the API."
+        ),
+        click.option("-v", "--verbose", is_flag=True, hidden=hidden, help="Log every request."),
+    )
 
 
 def formats(*names: str) -> Decorator:
     return click.option(
         "--format", "form", type=click.Choice(names), default=names[0], show_default=True
     )
+
+
+replacing = click.option(
+    "--replace",
+    metavar="HANDLE",
+    multiple=True,
+    help="Give this key a new credential, and delete the old one at once. Repeatable.",
+)

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Target, formats, stack, targeted
-from reconciler.errors import KeyctlError
-from reconciler.text import did_you_mean, inert, quote, to_json
+from reconciler.cli.options import Where, formats, located, stack
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import did_you_mean, inert, quote, to_json
 
 if TYPE_CHECKING:
     from reconciler.workflow.workspace import Workspace
 
-_options = stack(targeted(), formats("text", "json"))
+_options = stack(located(), formats("text", "json"))
 
 
-def _open(target: Target) -> AbstractContextManager["Workspace"]:
+def _open(where: Where) -> AbstractContextManager["Workspace"]:
     from reconciler.model.manifest import Manifest
 
     # With --state, even a broken manifest does not stand in the way of a repair.
-    return target.open(Manifest({}) if target.state else target.manifest_if_any())
+    return where.open(Manifest({}) if where.state else where.manifest_if_any())
 
 
 def _print(form: str, lines: list[str], **content: object) -> None:
@@ -38,11 +38,11 @@ def state() -> None:
 
 @state.command("list")
 @_options
-def list_(target: Target, form: str) -> None:
+def list_(where: Where, form: str) -> None:
     """List the recorded keys."""
     from reconciler.views import state as view
 
-    with _open(target) as workspace:
+    with _open(where) as workspace:
         recorded = workspace.read_state()
         if recorded.organization_id is None:
             workspace.reporter.note(f"There is no state at {workspace.store.where} yet.")
@@ -52,11 +52,11 @@ def list_(target: Target, form: str) -> None:
 @state.command()
 @click.argument("handle", required=False)
 @_options
-def show(target: Target, handle: str | None, form: str) -> None:
+def show(where: Where, handle: str | None, form: str) -> None:
     """Show what is recorded of one key, or of all."""
     from reconciler.views import state as view
 
-    with _open(target) as workspace:
+    with _open(where) as workspace:
         recorded = workspace.read_state()
     rows = view.rows(recorded)
     handles = list(dict.fromkeys(row["handle"] for row in rows))
@@ -65,7 +65,7 @@ def show(target: Target, handle: str | None, form: str) -> None:
             f"the state has no handle {quote(handle)}.{did_you_mean(handle, handles)}"
         )
     lines = [line for h in ([handle] if handle else handles) for line in view.details(recorded, h)]
-    records = {h: record.to_json() for h, record in sorted(recorded.keys.items())}
+    records = {h: record.to_json() for h, record in sorted(recorded.current().items())}
     if handle is None:
         _print(form, lines, records=records, keys=rows)
     else:
@@ -77,11 +77,11 @@ def show(target: Target, handle: str | None, form: str) -> None:
 @click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
 @click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
 @_options
-def rm(target: Target, handles: tuple[str, ...], pending: bool, form: str) -> None:
+def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None:
     """Stop managing keys. The live keys stay as they are."""
     from reconciler.workflow import repairing
 
-    with _open(target) as workspace:
+    with _open(where) as workspace:
         freed = repairing.remove(workspace, handles, pending)
     lines = [
         f"Forgot {'the pending create of ' if pending else ''}{handle}."
@@ -94,19 +94,19 @@ def rm(target: Target, handles: tuple[str, ...], pending: bool, form: str) -> No
 @state.command()
 @click.argument("statefile", type=click.Path(dir_okay=False))
 @_options
-def push(target: Target, statefile: str, form: str) -> None:
+def push(where: Where, statefile: str, form: str) -> None:
     """Store STATEFILE as the state: to move it to S3, or to restore a copy."""
     from reconciler.workflow import repairing
 
-    with _open(target) as workspace:
+    with _open(where) as workspace:
         message = repairing.push(workspace, Path(statefile))
     _print(form, [message], message=message)
 
 
 @state.command()
 @_options
-def unlock(target: Target, form: str) -> None:
+def unlock(where: Where, form: str) -> None:
     """Release an S3 lock that a dead run left behind."""
-    with _open(target) as workspace:
+    with _open(where) as workspace:
         message = workspace.store.unlock()
     _print(form, [message], message=message)

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from reconciler.background import in_background
-from reconciler.clock import format_time
 from reconciler.cloud import wire
 from reconciler.cloud.failures import ApiError, is_the_apis
 from reconciler.cloud.transport import Transport
-from reconciler.errors import KeyctlError
-from reconciler.masking import Secret
+from reconciler.core.clock import format_time
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret
+from reconciler.core.text import count
 from reconciler.model.keys import (
     LEGACY_ROLES,
     Activity,
@@ -21,7 +21,7 @@ from reconciler.model.keys import (
     Role,
     Settings,
 )
-from reconciler.text import count
+from reconciler.system.background import in_background
 
 MAX_PAGES = 1000
 # A new key can take seconds to show. A 404 for one this young is checked again after each pause.

@@ -3,9 +3,9 @@
 import os
 from typing import NamedTuple
 
-from reconciler.errors import KeyctlError
-from reconciler.masking import Secret
-from reconciler.urls import checked_url
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret
+from reconciler.system.urls import checked_url
 
 DEFAULT_URL = "https://api.clickhouse.cloud"
 _VARIABLES = (

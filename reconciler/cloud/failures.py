@@ -1,9 +1,9 @@
 """The API's failures, worded with their likely remedy."""
 
-from reconciler.errors import KeyctlError
-from reconciler.masking import cite
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import cite
+from reconciler.core.text import inert
 from reconciler.model.keys import Json
-from reconciler.text import inert
 
 _PERMISSIONS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
 

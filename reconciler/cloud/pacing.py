@@ -6,8 +6,8 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
-from reconciler.errors import Interrupted
-from reconciler.reporting import Reporter
+from reconciler.core.errors import Interrupted
+from reconciler.core.reporting import Reporter
 
 DOCUMENTED_LIMIT = 10
 DOCUMENTED_WINDOW = 10.0

@@ -12,16 +12,16 @@ import requests
 from requests.adapters import HTTPAdapter
 from requests.auth import HTTPBasicAuth
 
-from reconciler import clock
 from reconciler.cloud.endpoint import Endpoint
 from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_apis
 from reconciler.cloud.pacing import Limiter
-from reconciler.errors import Interrupted
-from reconciler.masking import cite
+from reconciler.core import clock
+from reconciler.core.errors import Interrupted
+from reconciler.core.masking import cite
+from reconciler.core.reporting import Reporter
+from reconciler.core.text import inert
 from reconciler.model.keys import Json
-from reconciler.reporting import Reporter
-from reconciler.text import inert
-from reconciler.urls import is_loopback, never_sent
+from reconciler.system.urls import is_loopback, never_sent
 from reconciler.version import __version__
 
 TIMEOUT = (10.0, 30.0)  # Seconds to connect, and to wait for the reply.

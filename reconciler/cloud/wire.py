@@ -8,11 +8,11 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Any
 
-from reconciler.clock import parse_time
 from reconciler.cloud.failures import ApiError
+from reconciler.core.clock import parse_time
+from reconciler.core.text import quote
 from reconciler.model.addresses import Access, spell
 from reconciler.model.keys import LEGACY_ROLES, Activity, Json, LiveKey, Role, Settings
-from reconciler.text import quote
 
 _ADMIN_PERMISSIONS = tuple(
     f"control-plane:organization:{name}"

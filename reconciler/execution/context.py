@@ -1,21 +1,23 @@
 """What the steps of one apply share."""
 
 import threading
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from reconciler.cloud.client import Cloud
+from reconciler.core.reporting import Reporter
+from reconciler.destinations import Sites
 from reconciler.execution.journal import Journal
-from reconciler.execution.lookout import Lookout
 from reconciler.model.keys import Live
-from reconciler.reporting import Reporter
-from reconciler.secrets.sinks import Sinks
+
+if TYPE_CHECKING:
+    from reconciler.execution.recovery import Lookout
 
 
 class Run(NamedTuple):
     cloud: Cloud
     journal: Journal
-    sinks: Sinks
-    lookout: Lookout
+    sites: Sites
+    lookout: "Lookout"
     live: Live  # As the plan saw it.
     reporter: Reporter
     stop: threading.Event

@@ -5,28 +5,25 @@ intent -> create -> key ID -> deliver -> the handle's key -> retire the old key
 
 import time
 import uuid
-from datetime import timedelta
 
 from reconciler.cloud.failures import Unanswered
-from reconciler.errors import Interrupted, KeyctlError
+from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.execution import edits, recovery
 from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps
-from reconciler.model.plan import Change
-from reconciler.model.state import Intent, OldKey, Record
-from reconciler.planning import claims
-from reconciler.secrets.sink import Credential, Sink, Unclear
+from reconciler.model.changes import NewKey
+from reconciler.model.destination import Credential, Destination, Unclear
+from reconciler.model.lifecycle import Intent, Keyring
+from reconciler.model.record import Record
+from reconciler.planning.recovery import known_keys
 
 ATTEMPTS = 3
 
 
-def create(run: Run, change: Change) -> Steps:
+def create(run: Run, change: NewKey) -> Steps:
     wanted = change.after
-    assert wanted is not None
-    with run.journal.read() as state:
-        recovered = change.handle in state.pending
-    if not recovered:
-        yield from _make(run, change, wanted)
+    if not run.journal[change.handle].pending:  # Else recovery has kept a key for it.
+        yield from _make(run, change)
     made, leaving = _commit(run, change)
     settings = wanted.settings
     if wanted.expire_after:
@@ -38,7 +35,7 @@ def create(run: Run, change: Change) -> Steps:
     try:
         edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
         for key_id in leaving:
-            edits.retire(run, key_id, settings)
+            edits.retire(run, change.handle, key_id, settings)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else error
         raise KeyctlError(
@@ -46,9 +43,9 @@ def create(run: Run, change: Change) -> Steps:
         ) from None
 
 
-def _make(run: Run, change: Change, wanted: Record) -> Steps:
+def _make(run: Run, change: NewKey) -> Steps:
     """Leave the handle pending, with a key that is made and delivered."""
-    handle = change.handle
+    handle, wanted = change.handle, change.after
     for _ in range(ATTEMPTS):
         intent = _intend(run, change, wanted)
         yield Lane.API
@@ -57,43 +54,42 @@ def _make(run: Run, change: Change, wanted: Record) -> Steps:
         except Unanswered as error:
             key, key_id, secret, problem = None, None, None, str(error)
         except KeyctlError:
-            with run.journal.edit() as state:
-                del state.pending[handle]
+            run.journal.step(handle, Keyring.abandon, intent)
             raise
         else:
             problem = f"the reply to the create had no {'secret' if key else 'key'}."
         if key:
-            with run.journal.edit() as state:
-                intent = intent._replace(delivering=bool(key_id and secret))
-                intent = recovery.note_key(state, intent, key)
+            run.journal.step(handle, Keyring.identify, intent, key)
+            run.journal.rule_out(key.id)
             edits.warn_if_altered(run, handle, intent.record.settings, key)
             if wanted.destination is None:
                 return
             if key_id and secret:
+                run.journal.step(handle, Keyring.start_delivery)
                 yield Lane.LOCAL
                 name, organization = wanted.settings.name, run.cloud.organization_id
                 credential = Credential(key.id, key_id, secret, name, organization)
-                _deliver(run, handle, run.sinks.open(handle, wanted.destination), credential)
+                _deliver(run, handle, wanted.destination, credential)
                 return
-        if _recover(run, intent, change, problem):
+        if _recover(run, run.journal[handle].pending or intent, change, problem):
             return
     raise KeyctlError(f"gave up after {ATTEMPTS} attempts: {problem}")
 
 
-def _intend(run: Run, change: Change, record: Record) -> Intent:
-    now, name = run.cloud.now(), record.settings.name
+def _intend(run: Run, change: NewKey, record: Record) -> Intent:
+    now = run.cloud.now()
     if record.expire_after:
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
-    known = frozenset(key.id for key in run.live.keys.values() if claims.is_named(key, name))
-    known |= {change.before.id} if change.before else set()
-    intent = Intent(uuid.uuid4().hex, change.handle, record, now, known, change.overlap)
-    with run.journal.edit() as state:
-        state.pending[change.handle] = intent
+    known = known_keys(record, run.live.keys, now) | (
+        {change.before.id} if change.before else set()
+    )
+    intent = Intent(uuid.uuid4().hex, change.handle, record, now, frozenset(known), change.overlap)
+    run.journal.step(change.handle, Keyring.begin, intent)
     return intent
 
 
-def _recover(run: Run, intent: Intent, change: Change, problem: str) -> bool:
+def _recover(run: Run, intent: Intent, change: NewKey, problem: str) -> bool:
     """Find out what a create without a usable answer did. True if its key can serve."""
     run.reporter.note(f"{change.handle}: {problem} Checking what the create did.")
     try:
@@ -102,56 +98,35 @@ def _recover(run: Run, intent: Intent, change: Change, problem: str) -> bool:
         )
     except KeyctlError as error:
         raise KeyctlError(f"{problem} The create stays pending: {error}") from None
-    with run.journal.read() as state:
-        return change.handle in state.pending
+    return run.journal[change.handle].pending is not None
 
 
-def _deliver(run: Run, handle: str, sink: Sink, credential: Credential) -> None:
+def _deliver(run: Run, handle: str, declared: Destination, credential: Credential) -> None:
+    destination, site = run.sites.open(handle, declared)
     try:
-        sink.deliver(credential)
+        destination.deliver(site, credential)
     except Unclear as error:
-        if not _holds(sink, credential.id):
+        intent = run.journal[handle].pending
+        if not (intent and recovery.is_delivered(run, intent, credential.id)):
             raise KeyctlError(
                 f"{error} It is unclear whether the secret arrived, so the new key "
                 f"{credential.id} and any old one stay valid. The next apply settles it."
             ) from None
     except KeyctlError as error:
-        with run.journal.edit() as state:
-            state.pending[handle] = state.pending[handle]._replace(delivering=False)
+        run.journal.step(handle, Keyring.fail_delivery)
         try:
             edits.delete(run, handle, credential.id)
         except KeyctlError:
             raise KeyctlError(f"{error} The next apply removes the new key.") from None
-        with run.journal.edit() as state:
-            del state.pending[handle]
         raise KeyctlError(f"{error} The new key was removed; any old one is untouched.") from None
 
 
-def _holds(sink: Sink, key_id: str) -> bool:
-    try:
-        held = sink.held()
-    except KeyctlError:
-        return False
-    return held is not None and held.id == key_id
-
-
-def _commit(run: Run, change: Change) -> tuple[Record, list[str]]:
+def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
     """Make the pending key the handle's own. Also returns the keys that it supersedes."""
-    handle, now = change.handle, run.cloud.now()
-    with run.journal.edit() as state:
-        made = state.keys[handle] = state.pending.pop(handle).record
-        if change.before:
-            state.old[change.before.id] = OldKey(handle, change.before.settings, now, None)
-        leaving = []
-        for key_id, old in state.old_keys(handle).items():
-            if old.until is None:
-                leaving.append(key_id)
-                live = run.live.keys.get(key_id)
-                # With no key in service before, only one that has been used has a consumer.
-                overlap = (
-                    change.overlap if change.before or (live and live.used_at) else timedelta()
-                )
-                state.old[key_id] = old._replace(since=now, until=now + overlap)
-            elif not change.overlap:
-                state.old[key_id] = old._replace(until=min(old.until, now))
-    return made, leaving
+    ring = run.journal[change.handle]
+    assert ring.pending
+    leaving = [key.id for key in (change.before, *ring.standby) if key]
+    used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
+    now = run.cloud.now()
+    run.journal.step(change.handle, Keyring.promote, change.before, change.overlap, used, now)
+    return ring.pending.record, leaving

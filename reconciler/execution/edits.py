@@ -1,11 +1,18 @@
 """The changes that are safe to repeat: update, delete, import and move."""
 
+from collections.abc import Collection
+from pathlib import Path
+
+from reconciler import destinations
 from reconciler.cloud.failures import ApiError
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
+from reconciler.destinations import Sites
 from reconciler.execution.context import Run
+from reconciler.model.changes import Change, Move, UpdateOld
+from reconciler.model.destination import Destination, Site
 from reconciler.model.keys import LiveKey, Settings
-from reconciler.model.plan import Change
-from reconciler.model.state import Record
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import Record
 from reconciler.planning import rotation
 
 
@@ -14,25 +21,38 @@ def carry_out(run: Run, change: Change) -> None:
     assert before is not None, "only an offline plan lacks this, and it is never applied"
     if after is None:
         delete(run, handle, before.id)
-    elif change.old_key:
+    elif isinstance(change, UpdateOld):
         _update_old_key(run, handle, before.id, before.settings, after.settings)
     else:
-        if change.moved_from:
-            _move(run, change, change.moved_from, after)
+        if isinstance(change, Move):
+            _move(run, change)
         update(run, handle, before.settings, after)
 
 
-def _move(run: Run, change: Change, source: str, after: Record) -> None:
-    handle = change.handle
-    with run.journal.read() as state:
-        own = state.owners()
+def renaming(
+    sites: Sites, move: Move, key_ids: Collection[str]
+) -> tuple[Path, Destination, Site] | None:
+    """The file that a move has yet to rename, and its new place. `key_ids` are the state's."""
+    default = destinations.DEFAULT
+    for was, now in ((move.before.destination, move.after.destination), (default, default)):
+        source, old_site = sites.open(move.source, was or default)
+        target, site = sites.open(move.handle, now or default)
+        file = source.file(old_site, key_ids)
+        if file and file != target.file(site, key_ids):
+            return file, target, site
+    return None
+
+
+def _move(run: Run, move: Move) -> None:
     # The file goes first: a rerun finds it moved already, and the state not yet.
-    if renaming := run.sinks.renaming(change, own):
-        old_file, new_file = renaming
-        new_file.take_over(old_file)
-    with run.journal.edit() as state:
-        state.move(source, handle)
-        state.keys[handle] = state.keys[handle]._replace(destination=after.destination)
+    if found := renaming(run.sites, move, run.journal.snapshot().owners()):
+        file, destination, site = found
+        destination.take_over(site, file)
+    run.journal.move(move.source, move.handle)
+    moved = run.journal[move.handle].current or move.before
+    run.journal.step(
+        move.handle, Keyring.record, moved._replace(destination=move.after.destination)
+    )
 
 
 def update(run: Run, handle: str, live: Settings, after: Record) -> None:
@@ -44,8 +64,7 @@ def update(run: Run, handle: str, live: Settings, after: Record) -> None:
                 raise KeyctlError("the key was deleted meanwhile. Plan again.") from None
             raise
         warn_if_altered(run, handle, after.settings, stored)
-    with run.journal.edit() as state:
-        state.keys[handle] = after
+    run.journal.step(handle, Keyring.record, after)
 
 
 def warn_if_altered(run: Run, handle: str, sent: Settings, stored: LiveKey | None) -> None:
@@ -60,25 +79,22 @@ def delete(run: Run, handle: str, key_id: str) -> None:
     run.cloud.delete_key(key_id)
     run.lookout.deleted(key_id)
     try:
-        run.sinks.discard(handle, key_id)
+        destinations.DEFAULT.discard(run.sites.of(handle), key_id)
     except KeyctlError as error:
         run.reporter.note(f"warning: {error} It holds a deleted key, and can be removed.")
-    with run.journal.edit() as state:
-        state.old.pop(key_id, None)
-        if handle in state.keys and state.keys[handle].id == key_id:
-            del state.keys[handle]
+    run.journal.step(handle, Keyring.drop, key_id)
 
 
-def retire(run: Run, key_id: str, successor: Settings) -> None:
+def retire(run: Run, handle: str, key_id: str, successor: Settings) -> None:
     """Delete an old key whose time is up, or else have the server end it on time."""
-    with run.journal.read() as state:
-        old = state.old[key_id]
-    now = run.cloud.now()
+    old, now = run.journal[handle].old_key(key_id), run.cloud.now()
+    if old is None:
+        return
     settings = rotation.retired(old.settings, successor, old.until, now)
     if settings.expired(now):
-        delete(run, old.handle, key_id)
+        delete(run, handle, key_id)
     elif settings != old.settings:
-        _update_old_key(run, old.handle, key_id, old.settings, settings)
+        _update_old_key(run, handle, key_id, old.settings, settings)
 
 
 def _update_old_key(run: Run, handle: str, key_id: str, live: Settings, after: Settings) -> None:
@@ -90,5 +106,4 @@ def _update_old_key(run: Run, handle: str, key_id: str, live: Settings, after: S
             raise
         delete(run, handle, key_id)
     else:
-        with run.journal.edit() as state:
-            state.old[key_id] = state.old[key_id]._replace(settings=after)
+        run.journal.step(handle, Keyring.record_old, key_id, after)

@@ -1,10 +1,9 @@
 """The state while an apply changes it."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from reconciler.model.state import State
+from reconciler.model.lifecycle import Keyring, Stage
+from reconciler.model.state import P, State, Transition
 from reconciler.state import Store
 from reconciler.state.document import Encoder
 
@@ -21,21 +20,36 @@ class Journal:
         self._edits = 0
         self._saved_edits = 0
 
-    @contextmanager
-    def read(self) -> Iterator[State]:
-        with self._lock:
-            yield self._state
+    def __getitem__(self, handle: str) -> Keyring:
+        return self._state[handle]
 
-    @contextmanager
-    def edit(self) -> Iterator[State]:
+    def snapshot(self) -> State:
+        with self._lock:
+            return self._state.copy()
+
+    def step(self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs) -> None:
         with self._lock:
             self._edits += 1
-            yield self._state
+            self._state.step(handle, transition, *a, **k)
+
+    def move(self, source: str, handle: str) -> None:
+        with self._lock:
+            self._edits += 1
+            self._state.move(source, handle)
+
+    def claim(self, organization_id: str) -> None:
+        """Bind the state to its organization, and have the next save write it."""
+        self._edits += 1
+        self._state.organization_id = organization_id
+
+    def rule_out(self, key_id: str) -> None:
+        with self._lock:
+            for handle in {i.handle for i in self._state.creates() if i.stage is Stage.UNANSWERED}:
+                self._state.step(handle, Keyring.rule_out, key_id)
 
     def document(self) -> bytes:
         """What the next save would write."""
-        with self._lock:
-            state = self._state.copy()
+        state = self.snapshot()
         state.serial = self._saved_serial + 1
         return self._encoder.encode(state)
 

@@ -3,61 +3,57 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from reconciler.errors import Diagnostic, KeyctlError
-from reconciler.model.destinations import slot
-from reconciler.model.plan import Change, Plan
-from reconciler.planning import recoveries
-from reconciler.secrets.age import AgeSink
-from reconciler.secrets.sink import Sink, Unclear
-from reconciler.secrets.sinks import Sinks
+from reconciler.core.errors import Diagnostic, KeyctlError
+from reconciler.destinations import Sites
+from reconciler.execution import edits
+from reconciler.model.changes import (
+    Change,
+    Move,
+    NewKey,
+)
+from reconciler.model.destination import Destination, Site, Unclear
+from reconciler.model.plan import Plan
 
 
-def check(plan: Plan, sinks: Sinks) -> Iterator[Diagnostic]:
-    own = {*plan.state.owners(), *recoveries.imported(plan.changes)}
+def check(plan: Plan, sites: Sites) -> Iterator[Diagnostic]:
+    own = {*plan.state.owners(), *plan.imported}
     for change in plan.changes:
         try:
-            if change.creates and change.after and change.after.destination:
-                sink = sinks.open(change.handle, change.after.destination)
-                sink.check()
-                _check_content(sink, change, plan, own)
-            elif renaming := sinks.renaming(change, own):
-                _check_content(renaming[1], change, plan, own)
+            if isinstance(change, NewKey) and change.after.destination:
+                destination, site = sites.open(change.handle, change.after.destination)
+                destination.check(site)
+                _check_content(destination, site, change, plan, own)
+            elif isinstance(change, Move) and (renaming := edits.renaming(sites, change, own)):
+                _check_content(*renaming[1:], change, plan, own)
         except KeyctlError as error:
             yield Diagnostic(f"{change.handle}: {error}")
 
 
-def _check_content(sink: Sink, change: Change, plan: Plan, own: set[str]) -> None:
-    whose = None
-    if isinstance(sink, AgeSink):
-        if sink.path.exists() and not _on_record(change, plan):
-            whose = "a key that is not in this state"
-    else:
-        with suppress(Unclear):
-            whose = _other_holder(sink, plan, own)
+def _check_content(
+    destination: Destination, site: Site, change: Change, plan: Plan, own: set[str]
+) -> None:
+    whose = held = None
+    if destination.is_sealed(site) and not _on_record(destination, change, plan):
+        whose = "a key that is not in this state"
+    with suppress(Unclear):
+        held = destination.held(site)
+    if held and held.id not in own:
+        if held.organization_id != plan.live.organization_id:
+            whose = "a key of another organization"
+        elif held.id in plan.live.keys:
+            whose = f"the live key {held.id}, which is not in this state"
     if whose:
         raise KeyctlError(
-            f"{sink.where} holds the secret of {whose}, and would be overwritten. Move it away, or "
-            "choose another destination or --secrets-dir."
+            f"{destination.where(site)} holds the secret of {whose}, and would be overwritten. "
+            "Move it away, or choose another destination or --secrets-dir."
         )
 
 
-def _other_holder(sink: Sink, plan: Plan, own: set[str]) -> str | None:
-    held = sink.held()
-    if held is None or held.id in own:
-        return None
-    if held.organization_id != plan.live.organization_id:
-        return "a key of another organization"
-    if held.id in plan.live.keys:
-        return f"the live key {held.id}, which is not in this state"
-    return None
-
-
-def _on_record(change: Change, plan: Plan) -> bool:
-    """Whether the state accounts for a file at the change's destination, which cannot be read."""
+def _on_record(destination: Destination, change: Change, plan: Plan) -> bool:
+    """Whether the state accounts for what the destination holds, which cannot be read."""
     state = plan.state
-    if state.has_standby(change.handle):
+    if state[change.handle].standby:
         return True  # A key on standby may have been delivered there.
-    records = [*state.keys.values(), *(intent.record for intent in state.pending.values())]
+    records = [*state.current().values(), *(intent.record for intent in state.pending().values())]
     records += [change.before] if change.before else []
-    wanted = slot(change.after.destination if change.after else None)
-    return any(slot(record.destination) == wanted for record in records)
+    return any(r.destination and r.destination.slot == destination.slot for r in records)

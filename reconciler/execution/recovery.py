@@ -1,99 +1,133 @@
 """Settles a create that did not run to its end."""
 
+import math
+import threading
 import time
 from collections.abc import Collection
+from datetime import timedelta
 
-from reconciler.errors import KeyctlError
+from reconciler.cloud.client import Cloud
+from reconciler.core.errors import KeyctlError
 from reconciler.execution import edits
 from reconciler.execution.context import Run
+from reconciler.execution.journal import Journal
+from reconciler.model.changes import (
+    NewKey,
+    Reason,
+)
 from reconciler.model.keys import LiveKey
-from reconciler.model.plan import Change
-from reconciler.model.state import Intent, OldKey, State
+from reconciler.model.lifecycle import Intent, Keyring, Stage
+from reconciler.planning import recovery
+
+REMEMBER_UNANSWERED = timedelta(hours=1)
+LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
 
 
-def settle(run: Run, intent: Intent, change: Change | None, since: float) -> str:
+class Lookout:
+    """Looks for the keys of unanswered creates in a list that may lag. They share listings."""
+
+    def __init__(self, cloud: Cloud, journal: Journal, spared: Collection[str]) -> None:
+        self._cloud, self._journal = cloud, journal
+        self._spared = {*spared}
+        self._lock = threading.Lock()
+        self._listed_at = -math.inf
+        self._keys: dict[str, LiveKey] = {}
+
+    def look(self, not_before: float) -> list[recovery.Claim]:
+        """The claims on a list that was asked for no earlier than `not_before`."""
+        if (pause := not_before - time.monotonic()) > 0:
+            self._cloud.pause("the list of keys may lag", pause)
+        with self._lock:
+            if self._listed_at < not_before:
+                asked = time.monotonic()
+                self._keys, self._listed_at = self._cloud.list_keys(), asked
+            return recovery.find(self._journal.snapshot(), self._keys, self._spared)
+
+    def deleted(self, key_id: str) -> None:
+        """A list may go on showing this key."""
+        self._spared.add(key_id)
+
+    def find(self, intent: Intent, since: float) -> LiveKey | None:
+        """The key that `intent` surely made, or None. Raises if that cannot be told."""
+        for delay in LOOKS:
+            while claim := self._claim(intent, since + delay):
+                # The list may be stale, so what counts is how the keys read now.
+                listed = [*filter(None, (claim.key, *claim.doubts))]
+                fresh = {key.id: self._cloud.get_key(key.id) for key in listed}
+                if gone := [key_id for key_id, key in fresh.items() if key is None]:
+                    self._spared.update(gone)
+                    continue
+                key = fresh[claim.key.id] if claim.key else None
+                if claim.doubts or key is None or recovery.objection(intent, key):
+                    raise KeyctlError(claim._replace(key=key).advice())
+                return key
+        return None
+
+    def _claim(self, intent: Intent, not_before: float) -> recovery.Claim | None:
+        found = (c for c in self.look(not_before) if c.intent.token == intent.token)
+        return next((claim for claim in found if claim.key or claim.doubts), None)
+
+
+def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str:
     """Deal with whatever the intent made, and say what that was.
 
     `change` is the handle's create or replace, if it still wants one. The handle is left pending
     exactly when the intent's key is delivered and can serve as that change's new key.
     """
-    made = intent.record.id
+    handle, made, journal = intent.handle, intent.record.id, run.journal
     key = run.cloud.get_key(made) if made else run.lookout.find(intent, since)
+    latest = next((i for i in journal[handle].creates if i.token == intent.token), intent)
     if key is None:
-        with run.journal.edit() as state:
-            if state.is_pending(intent):
-                state.forget(intent)
-                state.unanswered += [] if made else [intent]
+        journal.step(handle, Keyring.abandon if made else Keyring.get_no_answer, latest)
         return "its key is gone" if made else "no key from it was found"
-    delivered = _delivered(run, intent, key)
-    with run.journal.read() as state:
-        taken = intent.handle in state.pending and not state.is_pending(intent)
-    if change is None or taken or (delivered is False and not key.used_at):
-        edits.delete(run, intent.handle, key.id)
-        with run.journal.edit() as state:
-            state.forget(intent)
+    delivered = is_delivered(run, intent, key.id)
+    superseded = journal[handle].pending not in (None, latest)
+    if change is None or superseded or (delivered is False and not key.used_at):
+        edits.delete(run, handle, key.id)
+        journal.step(handle, Keyring.abandon, intent)
         return f"deleted key {key.id}, which is not needed"
-    with run.journal.edit() as state:
-        state.forget(intent)
-        if delivered and _serves(intent, change) and not key.settings.expired(run.cloud.now()):
-            note_key(
-                state, intent._replace(record=intent.record._replace(settings=key.settings)), key
-            )
-            return f"kept key {key.id}, which is already delivered"
-        state.old[key.id] = OldKey(intent.handle, key.settings, run.cloud.now(), None)
+    journal.rule_out(key.id)
+    if delivered and _serves(intent, change) and not key.settings.expired(run.cloud.now()):
+        journal.step(handle, Keyring.resume, intent, key)
+        return f"kept key {key.id}, which is already delivered"
+    journal.step(handle, Keyring.put_on_standby, intent, key, run.cloud.now())
     return f"key {key.id} may be in use, and stays valid until another is delivered"
 
 
-def sweep(run: Run, handles: Collection[str]) -> list[Intent]:
-    """Look once more for the keys of these handles' unanswered creates, and delete them.
+def sweep(run: Run, handles: Collection[str]) -> None:
+    """Look once more for the keys of unanswered creates, and delete those of these handles.
 
-    Returns the intents that have a key, or may have one, and are left for a later apply.
+    A create that may have a key stays on record. The others are forgotten in time.
     """
-    began, left = time.monotonic(), []
-    with run.journal.read() as state:
-        unanswered = list(state.unanswered)
-    for intent, key, doubts in run.lookout.look(began):
-        if intent not in unanswered or not (key or doubts):
+    began = time.monotonic()
+    for intent, key, doubts, lookalikes in run.lookout.look(began):
+        if intent.stage is not Stage.UNANSWERED or doubts or lookalikes:
             continue
+        if key is None and intent.at <= run.cloud.now() - REMEMBER_UNANSWERED:
+            run.journal.step(intent.handle, Keyring.abandon, intent)
         # A key with its owner's hashes may be in use, and may be the one that is wanted.
-        if doubts or intent.record.hashed or intent.handle not in handles:
-            left.append(intent)
-        else:
+        elif key and not intent.record.hashed and intent.handle in handles:
             run.reporter.note(f"{intent.handle}: {settle(run, intent, None, began)}")
-    return left
 
 
-def note_key(state: State, intent: Intent, key: LiveKey) -> Intent:
-    """Put on record which key an intent made."""
-    record = intent.record._replace(id=key.id, created_at=key.created_at or intent.at)
-    state.pending[intent.handle] = noted = intent._replace(record=record)
-    # Should the key ever leave the state, no earlier attempt may take it for its own.
-    state.unanswered = [
-        other._replace(known=other.known | {key.id})
-        if other.record.settings.name == record.settings.name
-        else other
-        for other in state.unanswered
-    ]
-    return noted
-
-
-def _delivered(run: Run, intent: Intent, key: LiveKey) -> bool | None:
+def is_delivered(run: Run, intent: Intent, key_id: str) -> bool | None:
     """None where there is no telling."""
     if intent.record.destination is None:
         return True  # Its owner made the credential.
-    if not intent.delivering:
+    if intent.stage is not Stage.DELIVERING:
         return False
+    destination, site = run.sites.open(intent.handle, intent.record.destination)
     try:
-        held = run.sinks.open(intent.handle, intent.record.destination).held()
+        held = destination.held(site)
     except KeyctlError as error:
         run.reporter.debug(str(error))
         return None
-    return held is not None and held.id == key.id
+    return held is not None and held.id == key_id
 
 
-def _serves(intent: Intent, change: Change) -> bool:
+def _serves(intent: Intent, change: NewKey) -> bool:
     made, wanted = intent.record, change.after
-    if wanted is None or (change.on_demand and not made.hashed):
+    if change.reason is Reason.ON_DEMAND and not made.hashed:
         return False  # --replace promises a credential that did not exist when it was asked for.
     fixed = ("destination", "hashed", "trigger", "expire_after")
     return all(getattr(made, name) == getattr(wanted, name) for name in fixed)

@@ -6,19 +6,17 @@ import traceback
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 
-from reconciler.clock import format_duration
-from reconciler.errors import Interrupted, KeyctlError
+from reconciler.core.clock import format_duration
+from reconciler.core.errors import Interrupted, KeyctlError
+from reconciler.core.masking import cite, mask
 from reconciler.execution import creation, edits, recovery
 from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps, run_chains, window
-from reconciler.masking import cite, mask
-from reconciler.model.plan import Action, Change, Outcome, Plan, Recovery
-from reconciler.planning import quota
-
-# How long a create that got no answer and showed no key stays on record.
-REMEMBER_UNANSWERED = timedelta(hours=1)
+from reconciler.model.changes import Action, Change, NewKey, OldKeyChange
+from reconciler.model.lifecycle import Stage
+from reconciler.model.plan import Outcome, Plan, Recovery
+from reconciler.planning.checks import quota
 
 
 @dataclass
@@ -43,7 +41,7 @@ class Runner:
     def __init__(self, run: Run, plan: Plan, own: Collection[str], parallelism: int) -> None:
         self._run, self._plan, self._parallelism = run, plan, parallelism
         self._own = {c.handle for c in plan.changes if c.before and c.before.id in own}
-        self._making = {change.handle: change for change in plan.changes if change.creates}
+        self._making = {change.handle: change for change in plan.new_keys}
         self._tasks = [_Task.of(work) for work in _in_order(plan)]
         self._blocked: set[str] = set()
         self._began = time.monotonic()
@@ -68,7 +66,7 @@ class Runner:
         first: dict[str, list[_Task]] = {}
         making: dict[str, list[_Task]] = {}
         last: dict[str, list[_Task]] = {}
-        names = {handle: c.after.settings.name for handle, c in self._making.items() if c.after}
+        names = {handle: c.after.settings.name for handle, c in self._making.items()}
         # Replacements that free their old key at once go before the keys that stay.
         for handle in sorted(names, key=lambda handle: quota.adds_a_key(self._making[handle])):
             making.setdefault(names[handle], [])
@@ -122,7 +120,7 @@ class Runner:
             making = self._making.get(work.intent.handle)
             note = recovery.settle(self._run, work.intent, making, self._began)
             task.work = work._replace(message=note)
-        elif work.creates:
+        elif isinstance(work, NewKey):
             yield from creation.create(self._run, work)
         else:
             edits.carry_out(self._run, work)
@@ -131,16 +129,14 @@ class Runner:
         work, done = task.work, task.outcome._replace(status="done")
         if isinstance(work, Recovery):
             return done._replace(detail=work.message)
-        if not work.creates or not work.after:
-            which = "old key" if work.old_key else "key"
+        if not isinstance(work, NewKey):
+            which = "old key" if isinstance(work, OldKeyChange) else "key"
             return done._replace(detail=f"{work.action.past} {which} {done.key_id}")
-        with self._run.journal.read() as state:
-            key_id = state.keys[work.handle].id
+        key_id = (self._run.journal[work.handle].current or work.after).id
         detail = f"created key {key_id}"
         if work.after.destination:
-            detail += (
-                f"; secret in {self._run.sinks.open(work.handle, work.after.destination).where}"
-            )
+            destination, site = self._run.sites.open(work.handle, work.after.destination)
+            detail += f"; secret in {destination.where(site)}"
         if work.before:
             overlap = f"works for up to {format_duration(work.overlap)}"
             detail += f"; the old key {overlap if work.overlap else 'is deleted'}"
@@ -153,16 +149,10 @@ class Runner:
             self._run.reporter.advance(self._ended, len(self._tasks), f"{outcome.handle}: {said}")
 
     def _tidy(self) -> None:
-        run = self._run
-        with run.journal.read() as state:
-            unanswered = list(state.unanswered)
-        if not unanswered or not self._tasks:
-            return
-        with suppress(KeyctlError):  # They stay on record, for the next apply to look again.
-            found = recovery.sweep(run, {task.outcome.handle for task in self._tasks})
-            oldest = run.cloud.now() - REMEMBER_UNANSWERED
-            with run.journal.edit() as state:
-                state.unanswered = [i for i in state.unanswered if i.at > oldest or i in found]
+        stages = {intent.stage for intent in self._run.journal.snapshot().creates()}
+        if self._tasks and Stage.UNANSWERED in stages:
+            with suppress(KeyctlError):  # They stay on record, for the next apply to look again.
+                recovery.sweep(self._run, {task.outcome.handle for task in self._tasks})
 
 
 def _in_order(plan: Plan) -> list[Change | Recovery]:

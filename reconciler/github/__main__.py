@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from reconciler import api
-from reconciler.errors import Diagnostic, KeyctlError, Refused, errors_in, warning
+from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in, warning
+from reconciler.core.masking import Secret, mask
 from reconciler.github.comments import PullRequest
-from reconciler.masking import Secret, mask
 from reconciler.views import markdown
 from reconciler.views.annotations import annotation
 from reconciler.workflow.planning import Guarded

@@ -7,10 +7,10 @@ from typing import Any
 
 import requests
 
-from reconciler.errors import KeyctlError
-from reconciler.masking import Secret, cite
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret, cite
 from reconciler.model.keys import Json
-from reconciler.urls import checked_url, is_loopback
+from reconciler.system.urls import checked_url, is_loopback
 
 _PAGE = 100
 

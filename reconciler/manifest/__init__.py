@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from reconciler.errors import Refused, errors_in
+from reconciler.core.errors import Refused, errors_in
 from reconciler.manifest import checks, desired, source, structure, tree
 from reconciler.model.manifest import Manifest
 

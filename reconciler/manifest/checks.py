@@ -3,13 +3,12 @@
 from collections.abc import Callable, Hashable, Iterator
 from datetime import timedelta
 
-from reconciler.clock import format_duration
-from reconciler.errors import Diagnostic, warning
+from reconciler.core.clock import format_duration
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import did_you_mean, quote
 from reconciler.manifest.tree import Document
-from reconciler.model.destinations import Command, slot
 from reconciler.model.keys import LEGACY_ROLES
 from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.text import did_you_mean, quote
 
 
 def check(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
@@ -34,11 +33,6 @@ def _own_fields(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
             "Remove that key, or remove `movedFrom` if the move has been applied."
         )
         yield Diagnostic(message, key.at("movedFrom"))
-    if isinstance(key.destination, Command) and (
-        not key.destination.arguments[0] or "\0" in "".join(key.destination.arguments)
-    ):
-        message = f"{key.handle}: `command` needs a program name, and no NUL character."
-        yield Diagnostic(message, key.at("secret", "command"))
     choices = [role.name for role in LEGACY_ROLES]
     for index, role in enumerate(key.roles if manifest.role_model == "legacy" else ()):
         if role.lower() not in choices:
@@ -92,7 +86,7 @@ _UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
     ),
     (
         "secret",
-        lambda key: slot(key.destination),
+        lambda key: key.destination and key.destination.slot,
         "has the same destination as {}: one secret would overwrite the other.",
     ),
 )

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
-from reconciler.clock import parse_duration
-from reconciler.errors import Diagnostic, Place
+from reconciler import destinations
+from reconciler.core.clock import parse_duration
+from reconciler.core.errors import Diagnostic, Place
+from reconciler.core.text import did_you_mean, inert
 from reconciler.manifest.structure import MAX_ERRORS
 from reconciler.manifest.tree import Document, Path
 from reconciler.model.addresses import Access
-from reconciler.model.destinations import Folder, destination_from
 from reconciler.model.keys import HashData, Json, json_time
 from reconciler.model.manifest import DEFAULT_OVERLAP, DesiredKey, Manifest, Policy, Rotation
-from reconciler.text import did_you_mean, inert
 
 _EXPIRY = ("expireAt", "expireAfter")
 _REQUIRED = {
@@ -42,7 +42,11 @@ def build(data: Any, document: Document, broken: list[Path]) -> tuple[Manifest, 
                 faults.append(Diagnostic(message, document.place(("keys", handle))))
         found += faults
         if sound and not faults:
-            keys[handle] = _key(handle, own, fields, document)
+            try:
+                keys[handle] = _key(handle, own, fields, document)
+            except ValueError as error:  # A destination's own rule.
+                owner = ("keys", handle) if "secret" in own else ("defaults",)
+                found.append(Diagnostic(f"{handle}: {error}", document.place((*owner, "secret"))))
         if len(found) > MAX_ERRORS:
             break
     policy = Policy() if ("policy",) in spoiled else _policy(data.get("policy") or {})
@@ -72,7 +76,7 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         return document.place(("defaults", *path) if inherited else ("keys", handle, *path))
 
     hashes, secret, rotation = fields.get("hashData"), fields.get("secret"), fields.get("rotation")
-    destination = destination_from(secret, handle) if secret else Folder()
+    destination = destinations.read(secret, handle) if secret else destinations.DEFAULT
     return DesiredKey(
         handle=handle,
         name=fields.get("name", handle),

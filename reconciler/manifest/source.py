@@ -4,8 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from reconciler import files
-from reconciler.errors import Diagnostic, Place, Refused
+from reconciler.core.errors import Diagnostic, Place, Refused
+from reconciler.system import files
 
 MAX_BYTES = 5 * 1024 * 1024
 _MARKS = (

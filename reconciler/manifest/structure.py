@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from reconciler.errors import Diagnostic
+from reconciler.core.errors import Diagnostic
+from reconciler.core.text import did_you_mean, inert, quote
 from reconciler.manifest import scalars
 from reconciler.manifest.tree import Document, Node, Path
-from reconciler.schema_files import flat_schema, validator
-from reconciler.text import did_you_mean, inert, quote
+from reconciler.system.schema_files import flat_schema, validator
 
 if TYPE_CHECKING:
     from jsonschema import ValidationError

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from reconciler.errors import Diagnostic, Place, Refused
+from reconciler.core.errors import Diagnostic, Place, Refused
+from reconciler.core.text import inert, quote
 from reconciler.manifest.source import place_after, refusal
-from reconciler.text import inert, quote
 
 MAX_KEYS = 10_000
 MAX_DEPTH = 32

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from reconciler.clock import format_time, parse_time
+from reconciler.core.clock import format_time, parse_time
 from reconciler.model.addresses import Access
 
 Json = dict[str, Any]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from reconciler.errors import Diagnostic, Place
+from reconciler.core.errors import Diagnostic, Place
 from reconciler.model.addresses import Access
-from reconciler.model.destinations import Destination
+from reconciler.model.destination import Destination
 from reconciler.model.keys import HashData
 
 DEFAULT_OVERLAP = timedelta(hours=24)

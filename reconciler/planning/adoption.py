@@ -1,15 +1,14 @@
 """How an existing key comes under a handle: `movedFrom` and `importId`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
-from reconciler.errors import Diagnostic, warning
-from reconciler.model.destinations import AgeFile, Folder
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import did_you_mean
+from reconciler.model.changes import Import, Move
 from reconciler.model.keys import Live
-from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.plan import Action, Change
-from reconciler.model.state import Record, State
-from reconciler.text import did_you_mean
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import Record
+from reconciler.model.state import State
 
 
 def moves(
@@ -20,17 +19,16 @@ def moves(
     for handle, key in desired.items():
         if key.moved_from is None:
             continue
-        recorded = handle in state.keys or handle in state.pending
-        if key.moved_from not in state.keys:
-            intent = state.pending.get(key.moved_from)
-            if (intent and intent.may_serve) or state.old_keys(key.moved_from):
+        source, recorded = state[key.moved_from], state[handle].current or state[handle].pending
+        if source.current is None:
+            if (source.pending and source.pending.may_serve) or source.old:
                 message = (
                     f"{handle}: {key.moved_from} has an interrupted create, whose key may be in "
                     "use. Apply with the old handle first, and then move it."
                 )
                 faults.append(Diagnostic(message, key.at("movedFrom")))
             elif not recorded:
-                hint = did_you_mean(key.moved_from, state.keys.keys() - desired.keys())
+                hint = did_you_mean(key.moved_from, state.current().keys() - desired.keys())
                 message = f"{handle}: the state has no {key.moved_from}, so nothing is moved.{hint}"
                 faults.append(warning(message, key.at("movedFrom")))
         elif recorded:
@@ -44,39 +42,16 @@ def moves(
     return sources, faults
 
 
-def without_absent_imports(manifest: Manifest, state: State, live: Live) -> Manifest:
-    """For the sandbox, which has none of a real organization's keys: it creates them instead."""
-    absent = {
-        handle: key._replace(import_id=None)
-        for handle, key in manifest.keys.items()
-        if key.import_id and key.import_id not in live.keys
-    }
-    warnings = (
-        warning(f"{handle}: the sandbox has no such key, and creates one.", key.at("importId"))
-        for handle, key in absent.items()
-        if handle not in state.keys and key.moved_from not in state.keys
-    )
-    return manifest._replace(
-        keys={**manifest.keys, **absent}, warnings=(*manifest.warnings, *warnings)
-    )
-
-
-def move(key: DesiredKey, record: Record, source: str) -> Change:
+def move(key: DesiredKey, record: Record, source: str) -> Move:
     destination = record.destination
-    if (
-        isinstance(destination, AgeFile)
-        and isinstance(key.destination, AgeFile)
-        and destination.path == AgeFile.default_path(source)
-        and key.destination.path == AgeFile.default_path(key.handle)
-    ):
-        destination = replace(destination, path=key.destination.path)  # The file is renamed too.
-    after = record._replace(destination=destination)
-    return Change(key.handle, Action.MOVE, record, after, moved_from=source)
+    if destination and key.destination:
+        destination = destination.moved(source, key.handle, key.destination)
+    return Move(key.handle, record, record._replace(destination=destination), source=source)
 
 
 def adopt(
     key: DesiredKey, wanted: Record, record: Record | None, owners: Mapping[str, str], live: Live
-) -> tuple[Change | None, list[Diagnostic]]:
+) -> tuple[Import | None, list[Diagnostic]]:
     """The import, if one is due. It leaves the live key's settings as they are."""
     if key.import_id is None:
         return None, []
@@ -91,7 +66,7 @@ def adopt(
         message = f"{subject} is already managed, as {owner}. To rename that, use `movedFrom`."
         return None, [Diagnostic(message, place)]
     if live.assumed:
-        return Change(key.handle, Action.IMPORT, None, wanted._replace(id=key.import_id)), []
+        return Import(key.handle, None, wanted._replace(id=key.import_id)), []
     if found is None:
         message = (
             f"{subject} does not exist. `keyctl import` prints the IDs of the live keys. To make a "
@@ -110,5 +85,6 @@ def adopt(
         hashed=wanted.hashed,
     )
     # The default destination is not worth showing as a change: nothing is delivered on import.
-    before = facts._replace(destination=Folder() if wanted.destination == Folder() else None)
-    return Change(key.handle, Action.IMPORT, before, after), []
+    is_default = wanted.destination and wanted.destination.is_default
+    before = facts._replace(destination=wanted.destination if is_default else None)
+    return Import(key.handle, before, after), []

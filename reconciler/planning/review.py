@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
+from reconciler.core.text import inert, one_line_json
+from reconciler.model.changes import fields_json, settings_diff
 from reconciler.model.keys import Json, Settings
-from reconciler.model.plan import Options, Plan, fields_json, settings_diff
+from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
-from reconciler.text import inert, one_line_json
 
 
 class Outline(NamedTuple):
@@ -37,7 +39,7 @@ class Reviewed(NamedTuple):
         return cls(
             plan.digest,
             plan.live.organization_id,
-            plan.options._replace(only=frozenset(handles)),
+            replace(plan.options, only=frozenset(handles)),
             plan.state,
             {key_id: plan.live.keys[key_id].settings for key_id in ids & plan.live.keys.keys()},
             tuple(outline(c.handle, c.action.value, fields_json(c.fields)) for c in plan.changes),
@@ -46,13 +48,7 @@ class Reviewed(NamedTuple):
 
 def state_changes(was: State, now: State) -> Iterator[str]:
     if was != now:
-        handles = {*was.keys, *now.keys, *was.pending, *now.pending}
-        changed = sorted(
-            handle
-            for handle in handles
-            if (was.keys.get(handle), was.pending.get(handle), was.old_keys(handle))
-            != (now.keys.get(handle), now.pending.get(handle), now.old_keys(handle))
-        )
+        changed = sorted(h for h in {*was.handles(), *now.handles()} if was[h] != now[h])
         which = f": {', '.join(changed[:20])}" if changed else ""
         yield f"the state has changed (serial {was.serial}, now {now.serial}){which}"
 

@@ -1,9 +1,9 @@
 """Resolves the roles that a manifest names. A privilege is never guessed."""
 
-from reconciler.errors import Diagnostic
+from reconciler.core.errors import Diagnostic
+from reconciler.core.text import did_you_mean, quote, quote_all
 from reconciler.model.keys import Live, Role
 from reconciler.model.manifest import DesiredKey
-from reconciler.text import did_you_mean, quote, quote_all
 
 
 class RoleBook:

@@ -1,23 +1,13 @@
 """When a key is replaced, and what becomes of the old one."""
 
 from datetime import datetime, timedelta
-from typing import NamedTuple
 
-from reconciler.clock import format_duration, format_time
 from reconciler.model import addresses
+from reconciler.model.changes import Reason
 from reconciler.model.keys import Settings
+from reconciler.model.lifecycle import Keyring, Stage
 from reconciler.model.manifest import DEFAULT_OVERLAP, DesiredKey
-from reconciler.model.state import Record, State
-
-
-class Cause(NamedTuple):
-    reason: str
-    overlap: timedelta
-    resumes: bool = False
-
-
-def overlap_of(key: DesiredKey) -> timedelta:
-    return key.rotation.overlap if key.rotation else DEFAULT_OVERLAP
+from reconciler.model.record import Record
 
 
 def due_at(key: DesiredKey, created_at: datetime | None) -> datetime | None:
@@ -25,30 +15,32 @@ def due_at(key: DesiredKey, created_at: datetime | None) -> datetime | None:
     return created_at + every if created_at and every else None
 
 
-def cause(
-    key: DesiredKey, current: Record, wanted: Record, state: State, now: datetime
-) -> Cause | None:
+def why_replace(ring: Keyring, current: Record, wanted: Record, is_due: bool) -> Reason | None:
     """Why `current` cannot become `wanted` in place, if it cannot."""
     if current.hashed != wanted.hashed:
-        return Cause("`hashData` changed", timedelta())
+        return Reason.NEW_HASHES
     if wanted.hashed:
         return None  # Its owner holds the secret, whatever an interrupted apply made meanwhile.
-    overlap, stays = overlap_of(key), current.destination == wanted.destination
-    intent = state.pending.get(key.handle)
+    intent = ring.pending
     # A key that is imported after an interrupted create is not what that create was replacing.
-    if intent and (current.id in intent.known or intent.delivering):
-        return Cause("an earlier replacement was interrupted", min(intent.overlap, overlap), stays)
-    if state.has_standby(key.handle):
-        return Cause("it is unclear which key its destination holds", overlap, stays)
-    if not stays:
-        return Cause("its destination changed", overlap)
+    if intent and (intent.stage is Stage.DELIVERING or current.id in intent.known):
+        return Reason.INTERRUPTED
+    if ring.standby:
+        return Reason.UNCLEAR_DELIVERY
+    if current.destination != wanted.destination:
+        return Reason.NEW_DESTINATION
     if wanted.trigger and wanted.trigger != current.trigger:
-        return Cause("`rotation.trigger` changed", overlap)
-    due = due_at(key, current.created_at)
-    if due and current.created_at and due <= now:
-        every = format_duration(due - current.created_at)
-        return Cause(f"`rotation.every` ({every}) passed on {format_time(due)}", overlap)
-    return None
+        return Reason.NEW_TRIGGER
+    return Reason.SCHEDULE if is_due else None
+
+
+def overlap_for(reason: Reason, key: DesiredKey, ring: Keyring) -> timedelta:
+    """How long the keys that a new one supersedes keep working."""
+    if reason in (Reason.ON_DEMAND, Reason.NEW_HASHES) or key.hash_data:
+        return timedelta()
+    declared = key.rotation.overlap if key.rotation else DEFAULT_OVERLAP
+    begun = ring.pending if reason is Reason.INTERRUPTED else None
+    return min(declared, begun.overlap) if begun else declared
 
 
 def retired(old: Settings, handle: Settings, until: datetime | None, now: datetime) -> Settings:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from reconciler import files
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
 from reconciler.sandbox.organization import Organization
+from reconciler.system import files
 
 
 @contextmanager

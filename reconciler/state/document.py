@@ -2,14 +2,18 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 
-from reconciler.clock import format_duration, format_time, parse_duration, parse_time
-from reconciler.errors import KeyctlError
-from reconciler.model.keys import Json, Settings, json_time, time_json
-from reconciler.model.state import Intent, OldKey, Record, State
-from reconciler.schema_files import first_fault
-from reconciler.text import inert
+from reconciler import destinations
+from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import inert
+from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
+from reconciler.model.lifecycle import Intent, Keyring, OldKey, Phase, Stage
+from reconciler.model.record import Record
+from reconciler.model.state import State
+from reconciler.system.schema_files import first_fault
 
 VERSION = 1
 
@@ -49,31 +53,51 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> Json:
 
 
 def _state(document: Json) -> State:
-    state = State(
-        document["organizationId"],
-        document["serial"],
-        {handle: Record.from_json(data) for handle, data in document["keys"].items()},
-        {handle: _intent(data) for handle, data in document.get("pending", {}).items()},
-        [_intent(data) for data in document.get("unanswered", ())],
-        {key_id: _old_key(data) for key_id, data in document.get("oldKeys", {}).items()},
-    )
-    made = sum(bool(intent.record.id) for intent in state.pending.values())
-    if len(state.owners()) != len(state.keys) + len(state.old) + made:
-        raise ValueError("one key ID is recorded twice")
-    if any(handle != intent.handle for handle, intent in state.pending.items()):
+    pending = document.get("pending", {})
+    if any(handle != data["handle"] for handle, data in pending.items()):
         raise ValueError("a pending create is filed under another handle")
+    intents = [_intent(data, None) for data in pending.values()]
+    intents += [_intent(data, Stage.UNANSWERED) for data in document.get("unanswered", ())]
+    creates, old = defaultdict(list), defaultdict(list)
+    for intent in sorted(intents, key=Intent.order):
+        creates[intent.handle].append(intent)
+    for key_id, data in sorted(document.get("oldKeys", {}).items()):
+        old[data["handle"]].append(_old_key(key_id, data))
+    current = {handle: _record(data) for handle, data in document["keys"].items()}
+    rings = {
+        handle: Keyring(current.get(handle), tuple(creates[handle]), tuple(old[handle]))
+        for handle in sorted({*current, *creates, *old})
+    }
+    state = State(document["organizationId"], document["serial"], rings)
+    if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
+        raise ValueError("one key ID is recorded twice")
     return state
 
 
-def _intent(data: Json) -> Intent:
+def _record(data: Json) -> Record:
+    return Record(
+        data.get("id", ""),
+        Settings.from_json(data),
+        json_time(data.get("createdAt")),
+        data.get("preventDestroy", False),
+        parse_duration(data["expireAfter"]) if "expireAfter" in data else None,
+        data.get("trigger"),
+        destinations.read(data["secret"], "") if "secret" in data else None,
+        HashMark(**data["hashData"]) if "hashData" in data else None,
+        data.get("disabledOutside", False),
+    )
+
+
+def _intent(data: Json, stage: Stage | None) -> Intent:
+    undelivered = Stage.MADE if "id" in data["key"] else Stage.SENT
     return Intent(
         data["token"],
         data["handle"],
-        Record.from_json(data["key"]),
+        _record(data["key"]),
         parse_time(data["at"]),
         frozenset(data["known"]),
         parse_duration(data["overlap"]),
-        data["delivering"],
+        stage or (Stage.DELIVERING if data["delivering"] else undelivered),
     )
 
 
@@ -85,18 +109,19 @@ def _intent_json(intent: Intent) -> Json:
         "at": format_time(intent.at),
         "known": sorted(intent.known),
         "overlap": format_duration(intent.overlap),
-        "delivering": intent.delivering,
+        "delivering": intent.stage is Stage.DELIVERING,
     }
 
 
-def _old_key(data: Json) -> OldKey:
+def _old_key(key_id: str, data: Json) -> OldKey:
     since, until = parse_time(data["since"]), json_time(data["until"])
-    return OldKey(data["handle"], Settings.from_json(data), since, until)
+    phase = Phase.RETIRING if until else Phase.STANDBY
+    return OldKey(key_id, Settings.from_json(data), phase, since, until)
 
 
-def old_key_json(old: OldKey) -> Json:
+def _old_key_json(handle: str, old: OldKey) -> Json:
     times = {"since": format_time(old.since), "until": time_json(old.until)}
-    return {"handle": old.handle, **old.settings.to_json(), **times}
+    return {"handle": handle, **old.settings.to_json(), **times}
 
 
 def _indented(value: object, depth: int) -> str:
@@ -116,13 +141,15 @@ class Encoder:
         self._texts: dict[str, tuple[Record, str]] = {}
 
     def encode(self, state: State) -> bytes:
-        for handle, record in state.keys.items():
+        current = state.current()
+        unanswered = (i for i in state.creates() if i.stage is Stage.UNANSWERED)
+        for handle, record in current.items():
             if handle not in self._texts or self._texts[handle][0] is not record:
                 self._texts[handle] = (record, _indented(record.to_json(), 2))
         optional = {
-            "pending": {handle: _intent_json(intent) for handle, intent in state.pending.items()},
-            "unanswered": [_intent_json(intent) for intent in state.unanswered],
-            "oldKeys": {key_id: old_key_json(old) for key_id, old in state.old.items()},
+            "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
+            "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
+            "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},
         }
         plain: Json = {
             "version": VERSION,
@@ -130,7 +157,7 @@ class Encoder:
             "organizationId": state.organization_id,
         }
         plain.update((name, value) for name, value in optional.items() if value)
-        keys = _object(((handle, self._texts[handle][1]) for handle in state.keys), 1)
+        keys = _object(((handle, self._texts[handle][1]) for handle in current), 1)
         members = [(name, _indented(value, 1)) for name, value in plain.items()]
         return (_object([*members, ("keys", keys)], 0) + "\n").encode()
 

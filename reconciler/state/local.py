@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from reconciler import files
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
+from reconciler.system import files
 
 
 class LocalStore:

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from reconciler import aws, clock
-from reconciler.errors import KeyctlError
-from reconciler.masking import cite
-from reconciler.reporting import Reporter
+from reconciler.core import clock
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import cite
+from reconciler.core.reporting import Reporter
+from reconciler.system import aws
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client

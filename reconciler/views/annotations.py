@@ -2,8 +2,8 @@
 
 import os
 
-from reconciler.errors import Diagnostic
-from reconciler.text import inert
+from reconciler.core.errors import Diagnostic
+from reconciler.core.text import inert
 
 
 def _data(text: str) -> str:

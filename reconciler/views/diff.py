@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from reconciler.clock import format_duration, format_time
+from reconciler.core.clock import format_duration, format_time
+from reconciler.core.text import inert, one_line_json, quote
+from reconciler.model.changes import Action, Change, FieldChange, OldKeyChange, Replace
 from reconciler.model.keys import Activity
-from reconciler.model.plan import Action, Change, FieldChange, Plan
-from reconciler.model.reports import Drift
-from reconciler.text import inert, one_line_json, quote
+from reconciler.model.plan import Plan
+from reconciler.reports.drift import Drift
 
 SYMBOLS = {
     Action.CREATE: "+",
@@ -47,13 +48,14 @@ def _subject(handle: str, old_key: bool) -> str:
 
 def headline(change: Change) -> str:
     place = " in place" if change.action is Action.UPDATE else ""
-    return f"{_subject(change.handle, change.old_key)} will be {change.action.past}{place}"
+    subject = _subject(change.handle, isinstance(change, OldKeyChange))
+    return f"{subject} will be {change.action.past}{place}"
 
 
 def notes(change: Change) -> Iterator[str]:
-    if change.reason:
-        yield f"because {change.reason}"
-    if change.action is Action.REPLACE:
+    if change.why:
+        yield f"because {change.why}"
+    if isinstance(change, Replace):
         overlap = format_duration(change.overlap)
         fate = f"works for up to {overlap} more" if change.overlap else "is deleted at once"
         yield f"the new key is delivered first; then the old one {fate}"
@@ -78,7 +80,7 @@ def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Itera
 
 def change_lines(change: Change) -> Iterator[Line]:
     yield from field_lines(change.fields, whole=not (change.before and change.after))
-    if fields := change.old_key_fields:
+    if isinstance(change, Replace) and (fields := change.old_key_fields):
         yield Line("~", "the old key, for its overlap:")
         yield from (line._replace(depth=line.depth + 1) for line in field_lines(fields))
 

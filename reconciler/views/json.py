@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
-from reconciler.clock import format_duration, format_time
-from reconciler.errors import Diagnostic, errors_in
+from reconciler.core.clock import format_duration, format_time
+from reconciler.core.errors import Diagnostic, errors_in
+from reconciler.model.changes import Action, Change, OldKeyChange, Replace, fields_json
 from reconciler.model.keys import Json
-from reconciler.model.plan import Action, Change, Plan, Result, fields_json
-from reconciler.model.reports import AuditReport, Drift, DriftReport
+from reconciler.model.plan import Plan, Result
+from reconciler.reports.audit import AuditReport
+from reconciler.reports.drift import Drift, DriftReport
 
 FORMAT_VERSION = 1
 
@@ -35,11 +37,11 @@ def _change(change: Change) -> Json:
         "handle": change.handle,
         "action": change.action.value,
         "id": (key and key.id) or None,
-        "oldKey": change.old_key,
-        "reason": change.reason,
-        "overlap": format_duration(change.overlap) if change.action is Action.REPLACE else None,
+        "oldKey": isinstance(change, OldKeyChange),
+        "reason": change.why,
+        "overlap": format_duration(change.overlap) if isinstance(change, Replace) else None,
         "fields": fields_json(change.fields),
-        "oldKeyFields": fields_json(change.old_key_fields),
+        "oldKeyFields": fields_json(change.old_key_fields) if isinstance(change, Replace) else {},
         "risks": [risk._asdict() for risk in change.risks],
     }
 

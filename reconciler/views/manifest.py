@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-from reconciler.clock import format_time
+from reconciler.core.clock import format_time
+from reconciler.core.text import quote, quote_all
 from reconciler.manifest.scalars import is_handle
 from reconciler.model.keys import HashData, Live, LiveKey
 from reconciler.planning.roles import RoleBook
-from reconciler.text import quote, quote_all
 
 
 def _handle(name: str, taken: set[str]) -> str:

@@ -7,10 +7,12 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
-from reconciler.errors import Diagnostic, errors_in
-from reconciler.model.plan import Change, Plan
-from reconciler.model.reports import AuditReport, Drift, DriftReport
-from reconciler.text import count, inert, quote
+from reconciler.core.errors import Diagnostic, errors_in
+from reconciler.core.text import count, inert, quote
+from reconciler.model.changes import Change, OldKeyChange
+from reconciler.model.plan import Plan
+from reconciler.reports.audit import AuditReport
+from reconciler.reports.drift import Drift, DriftReport
 from reconciler.views import diff
 
 # GitHub takes 65,536 characters. The rest is room for a caller's marker and heading.
@@ -137,7 +139,7 @@ def plan(plan: Plan, sandbox: bool) -> str:
 
 
 def _change(change: Change, crowded: bool) -> tuple[str, str]:
-    old = "the old key of " if change.old_key else ""
+    old = "the old key of " if isinstance(change, OldKeyChange) else ""
     title = f"<b>{change.action}</b> {old}<code>{change.handle}</code>"
     block = _block(title, diff.notes(change), diff.change_lines(change), crowded)
     return block, f"- {change.action} {old}`{change.handle}`\n"

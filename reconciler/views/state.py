@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from reconciler.core.text import quote
+from reconciler.model.changes import FieldChange
 from reconciler.model.keys import Json, time_json
-from reconciler.model.plan import FieldChange
 from reconciler.model.state import State
-from reconciler.text import quote
 from reconciler.views import diff
 
 
@@ -21,11 +21,11 @@ def rows(state: State) -> list[Json]:
             "until": until,
         }
 
-    found = [row(handle, "current", r.id, r.settings.name) for handle, r in state.keys.items()]
-    for key_id, old in sorted(state.old.items()):
+    found = [row(handle, "current", r.id, r.settings.name) for handle, r in state.current().items()]
+    for handle, old in state.old():
         status = "old" if old.until else "standby"
-        found.append(row(old.handle, status, key_id, old.settings.name, time_json(old.until)))
-    for handle, intent in state.pending.items():
+        found.append(row(handle, status, old.id, old.settings.name, time_json(old.until)))
+    for handle, intent in state.pending().items():
         found.append(row(handle, "pending", intent.record.id, intent.record.settings.name))
     return sorted(found, key=lambda entry: str(entry["handle"]))
 
@@ -45,7 +45,7 @@ def listing(state: State) -> Iterator[str]:
 
 def details(state: State, handle: str) -> Iterator[str]:
     yield f"{handle}:"
-    if record := state.keys.get(handle):
+    if record := state[handle].current:
         yield f"  id: {record.id}"
         yield f"  createdAt: {time_json(record.created_at) or 'unknown'}"
         values = {**record.settings.shown(), **record.extras()}

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from reconciler.model.plan import Action, Plan, Result
-from reconciler.model.reports import AuditReport, DriftReport
-from reconciler.text import quote
+from reconciler.core.text import quote
+from reconciler.model.changes import Action
+from reconciler.model.plan import Plan, Result
+from reconciler.reports.audit import AuditReport
+from reconciler.reports.drift import DriftReport
 from reconciler.views import diff
 
 _COLOURS = {"+": 32, "-": 31, "~": 33, "+/-": 35, "!": 31}

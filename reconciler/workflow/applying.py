@@ -1,6 +1,7 @@
 """An apply from end to end: lock, plan, check, ask, carry out."""
 
 import os
+import re
 import signal
 import tempfile
 import threading
@@ -9,32 +10,29 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler import files
-from reconciler.errors import KeyctlError, Refused
+from reconciler.core.errors import KeyctlError, Refused
+from reconciler.destinations import Sites
 from reconciler.execution import preflight
 from reconciler.execution.context import Run
 from reconciler.execution.journal import Journal
-from reconciler.execution.lookout import Lookout
+from reconciler.execution.recovery import Lookout
 from reconciler.execution.runner import Runner
+from reconciler.model.destination import Permit
+from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
-from reconciler.planning import recoveries, review
-from reconciler.planning.consent import Consent
+from reconciler.planning import review
+from reconciler.planning.checks.consent import Consent
 from reconciler.planning.review import Reviewed
-from reconciler.secrets.sinks import Sinks
+from reconciler.system import files
 from reconciler.workflow import planning
 from reconciler.workflow.planning import Planned
-from reconciler.workflow.workspace import Workspace, sandbox_folder
+from reconciler.workflow.workspace import Workspace
 
 
 class Request(NamedTuple):
     options: Options
-    reviewed: Reviewed | None
-    expect: str | None
-    allow_reenable: frozenset[str]
-    allow_command: bool
-    secrets_dir: Path | None
-    parallelism: int
-    command_timeout: float
+    flags: Flags
+    reviewed: Reviewed | None = None
     show: Callable[[Plan], None] = lambda plan: None
     confirm: Callable[[Plan], bool] | None = None
 
@@ -50,14 +48,20 @@ class Stale(KeyctlError):
 
 
 def apply(workspace: Workspace, request: Request) -> Result:
-    planning.check_policy(workspace, request.options)
-    sinks = _sinks(workspace, request)
+    flags = request.flags
+    if flags.expect is not None and not re.fullmatch("[0-9a-f]{64}", flags.expect):
+        raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
+    if request.reviewed and request.options != Options():
+        raise KeyctlError("a plan already says what to replace or destroy. Pass that to `plan`.")
+    planning.check_policy(workspace, (request.reviewed or request).options)
+    secrets_dir = None if flags.secrets_dir is None else Path(flags.secrets_dir)
+    sites = workspace.environment.sites(secrets_dir, flags.command_timeout)
     workspace.endpoint  # noqa: B018 (missing credentials are reported before a lock is taken)
     with workspace.store.locked():
         planned = _plan(workspace, request)
-        plan = planning.permitted(planned.plan, _consent(workspace, request))
+        plan = planning.permitted(planned.plan, _consent(workspace, flags))
         request.show(plan)
-        if request.expect is not None and request.expect != plan.digest:
+        if flags.expect is not None and flags.expect != plan.digest:
             raise Stale(
                 [
                     f"its digest is {plan.digest}, not the one given to --expect: the manifest, "
@@ -65,7 +69,7 @@ def apply(workspace: Workspace, request: Request) -> Result:
                     "plan. The plan above is what is due now"
                 ]
             )
-        if faults := list(preflight.check(plan, sinks)):
+        if faults := list(preflight.check(plan, sites)):
             raise Refused(faults)
         if plan.has_changes and request.confirm:
             if not request.confirm(plan):
@@ -74,7 +78,7 @@ def apply(workspace: Workspace, request: Request) -> Result:
             planned = _plan(workspace, request._replace(reviewed=Reviewed.of(plan)))
             planning.passed(planned.plan)
         with _stopping_on_signals(workspace):
-            return _execute(workspace, planned, sinks, request.parallelism)
+            return _execute(workspace, planned, sites, flags.parallelism)
 
 
 def _plan(workspace: Workspace, request: Request) -> Planned:
@@ -89,22 +93,11 @@ def _plan(workspace: Workspace, request: Request) -> Planned:
     return planned
 
 
-def _consent(workspace: Workspace, request: Request) -> Consent:
-    in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
-    return Consent(
-        request.allow_reenable,
-        command=request.allow_command or workspace.sandbox,
-        default_folder=workspace.sandbox or not in_ci or request.secrets_dir is not None,
-    )
-
-
-def _sinks(workspace: Workspace, request: Request) -> Sinks:
-    secrets_dir = request.secrets_dir
-    if workspace.sandbox:
-        if secrets_dir:
-            workspace.reporter.note("warning: the sandbox keeps its own secrets folder.")
-        secrets_dir = sandbox_folder(workspace.file) / "secrets"
-    return Sinks(workspace.file.parent, secrets_dir, request.command_timeout, workspace.sandbox)
+def _consent(workspace: Workspace, flags: Flags) -> Consent:
+    permits = workspace.environment.permits()
+    permits |= {Permit.RUN_COMMAND} if flags.allow_command else set()
+    permits |= {Permit.KEEP_ON_THIS_MACHINE} if flags.secrets_dir is not None else set()
+    return Consent(frozenset(flags.allow_reenable), permits)
 
 
 @contextmanager
@@ -124,15 +117,14 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _execute(workspace: Workspace, planned: Planned, sinks: Sinks, parallelism: int) -> Result:
+def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: int) -> Result:
     plan, cloud, own = planned
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
     if plan.has_changes or plan.refreshed != plan.state:
-        with journal.edit() as state:
-            state.organization_id = cloud.organization_id
-    lookout = Lookout(cloud, journal, recoveries.imported(plan.changes))
-    run = Run(cloud, journal, sinks, lookout, plan.live, reporter, stop)
+        journal.claim(cloud.organization_id)
+    lookout = Lookout(cloud, journal, plan.imported)
+    run = Run(cloud, journal, sites, lookout, plan.live, reporter, stop)
     runner = Runner(run, plan, own, parallelism)
     try:
         runner.run()
@@ -145,7 +137,7 @@ def _rescue(workspace: Workspace, journal: Journal) -> str:
     """Keep the state that could not be saved, and say how to restore it."""
     name = f"{workspace.file.stem}.errored.state.json"
     rerun = "apply again, which recovers from the last state that was saved"
-    for folder in (lambda: workspace.local_state.parent, tempfile.mkdtemp):
+    for folder in (lambda: workspace.environment.local_state.parent, tempfile.mkdtemp):
         with suppress(OSError, KeyctlError):
             path = Path(folder(), name)
             files.write_atomically(path, journal.document())

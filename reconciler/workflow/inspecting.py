@@ -2,12 +2,13 @@
 
 from datetime import timedelta
 
+from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
-from reconciler.model.reports import AuditReport, DriftReport
-from reconciler.planning import audit as judging
-from reconciler.planning import claims
-from reconciler.planning import drift as comparing
-from reconciler.text import count
+from reconciler.planning import recovery
+from reconciler.reports import audit as judging
+from reconciler.reports import drift as comparing
+from reconciler.reports.audit import AuditReport
+from reconciler.reports.drift import DriftReport
 from reconciler.workflow import observing
 from reconciler.workflow.workspace import Workspace
 
@@ -18,8 +19,8 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     found = comparing.compare(state, observing.observe(workspace, cloud, state))
     found = [item for item in found if item.kind != "unmanaged" or unmanaged != "ignore"]
     workspace.warn_if_absent(state)
-    if state.pending:
-        handles = ", ".join(sorted(state.pending))
+    if state.pending():
+        handles = ", ".join(sorted(state.pending()))
         workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
     since = min((item.since for item in found if item.since), default=None)
     log = cloud.activities(since and since - timedelta(minutes=1)) if found else []
@@ -39,12 +40,12 @@ def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
     """The organization, its unmanaged keys, and the handles that other keys have taken."""
     state = workspace.read_state()
     live = observing.observe(workspace, observing.connect(workspace, state), state)
-    keys = claims.unmanaged(state, live.keys)
-    if state.keys:
+    keys = recovery.unmanaged(state, live.keys)
+    if managed := state.current():
         workspace.reporter.note(
-            f"warning: this leaves out the {count(len(state.keys), 'key')} that the state already "
+            f"warning: this leaves out the {count(len(managed), 'key')} that the state already "
             "manages. Add its blocks to your manifest: applied alone, it deletes what it omits."
         )
     ids = {key.id for key in keys}
     declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
-    return live, keys, {*declared, *state.owners().values(), *state.pending}
+    return live, keys, {*declared, *state.owners().values(), *state.pending()}

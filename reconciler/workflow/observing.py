@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from reconciler.cloud.client import Cloud, Survey, find_organization
 from reconciler.cloud.failures import ApiError
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
@@ -16,8 +16,8 @@ _CONFIRMATIONS = 3
 
 
 def connect(workspace: Workspace, state: State) -> Cloud:
-    known = workspace.declared_organization() or state.organization_id
-    records = (*state.keys.values(), *(intent.record for intent in state.pending.values()))
+    known = workspace.environment.organization() or state.organization_id
+    records = (*state.current().values(), *(intent.record for intent in state.creates()))
     born = {record.id: record.created_at for record in records if record.created_at}
     return Cloud(workspace.transport, known or find_organization(workspace.transport), born)
 
@@ -40,8 +40,8 @@ def observe(
         return key is not None
 
     owners, confirmed = state.owners(), 0
-    recorded = {record.id: record.settings for record in state.keys.values()}
-    recorded |= {key_id: old.settings for key_id, old in state.old.items()}
+    recorded = {record.id: record.settings for record in state.current().values()}
+    recorded |= {old.id: old.settings for _, old in state.old()}
     for key_id in owners:
         if (listed := keys.get(key_id)) is None:
             read(key_id)
@@ -63,7 +63,7 @@ def _without_a_key(
     desired: Iterable[DesiredKey], state: State, keys: dict[str, LiveKey]
 ) -> Iterator[DesiredKey]:
     for key in desired:
-        record = state.keys.get(key.handle) or state.keys.get(key.moved_from or "")
+        record = state[key.handle].current or state[key.moved_from or ""].current
         if record is None or record.id not in keys:
             yield key
 

@@ -8,16 +8,16 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler import files
-from reconciler.errors import KeyctlError, Refused
+from reconciler.core.errors import KeyctlError, Refused
+from reconciler.core.text import inert, to_json
 from reconciler.manifest import parse_manifest, source
 from reconciler.model.keys import Json, Settings
 from reconciler.model.manifest import Manifest
 from reconciler.model.plan import Options, Plan
 from reconciler.planning.review import Reviewed, outline
-from reconciler.schema_files import first_fault
 from reconciler.state import document
-from reconciler.text import inert, to_json
+from reconciler.system import files
+from reconciler.system.schema_files import first_fault
 from reconciler.views.json import FORMAT_VERSION, plan_json
 from reconciler.workflow.workspace import Workspace
 
@@ -30,7 +30,9 @@ class SavedPlan(NamedTuple):
     sandbox: bool
 
 
-def write(path: Path, plan: Plan, workspace: Workspace, state_file: str | None) -> None:
+def write(
+    path: Path, plan: Plan, workspace: Workspace, state_file: str | None, sandbox: bool
+) -> None:
     stored = document.encode(plan.state).decode() if plan.state.organization_id else None
     basis = {
         "file": str(workspace.file),
@@ -44,7 +46,7 @@ def write(path: Path, plan: Plan, workspace: Workspace, state_file: str | None) 
     try:
         if path.exists() and not _is_plan(path):
             raise KeyctlError(f"{path} exists and is not a plan. Give --out another name.")
-        text = to_json({**plan_json(plan, workspace.sandbox), "basis": basis}) + "\n"
+        text = to_json({**plan_json(plan, sandbox), "basis": basis}) + "\n"
         files.write_atomically(path, text.encode())
     except OSError as error:
         raise KeyctlError(f"cannot write the plan {path}: {files.reason(error)}.") from None

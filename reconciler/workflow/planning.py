@@ -1,16 +1,17 @@
 """Gathers what the planner needs, plans, and checks the guards."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
-from reconciler import clock
-from reconciler.background import in_background
 from reconciler.cloud.client import Cloud
-from reconciler.errors import Diagnostic, Refused, errors_in, warning
+from reconciler.core import clock
+from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
+from reconciler.model.destination import Permit
 from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
-from reconciler.planning import adoption, consent, guards, planner, policy, quota
-from reconciler.planning.consent import Consent
+from reconciler.planning import planner
+from reconciler.planning.checks import consent, guards, policy, quota
+from reconciler.planning.checks.consent import Consent
+from reconciler.system.background import in_background
 from reconciler.workflow import observing
 from reconciler.workflow.workspace import Workspace
 
@@ -35,12 +36,12 @@ def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
     if refresh:
         made = plan_live(workspace, state, options).plan
     else:
-        organization = workspace.declared_organization() or state.organization_id
+        organization = workspace.environment.organization() or state.organization_id
         live = planner.assume_live(state, organization, clock.now())
         made = planner.make_plan(workspace.manifest, state, live, options)
-        made = _with(made, list(guards.check(made, workspace.manifest, ())))
-    needed = consent.missing(made, Consent(command=workspace.sandbox))
-    return passed(_with(made, [warning(message) for message in needed]))
+        made = made.finding(guards.check(made, workspace.manifest, ()))
+    permits = workspace.environment.permits() | {Permit.KEEP_ON_THIS_MACHINE}
+    return passed(made.finding(map(warning, consent.missing(made, Consent(permits=permits)))))
 
 
 def check_policy(workspace: Workspace, options: Options) -> None:
@@ -53,31 +54,25 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     if options.destroy:
         workspace.warn_if_absent(state)
     cloud = observing.connect(workspace, state)
-    manifest = workspace.manifest
-    desired = {} if options.destroy else manifest.keys
-    early = in_background(cloud.quota) if desired.keys() - state.keys.keys() else None
+    desired = {} if options.destroy else workspace.manifest.keys
+    early = in_background(cloud.quota) if desired.keys() - state.current().keys() else None
     live = observing.observe(workspace, cloud, state, desired.values())
-    if workspace.sandbox and desired:
-        manifest = adoption.without_absent_imports(manifest, state, live)
+    manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     made = planner.make_plan(manifest, state, live, options)
     own: frozenset[str] = frozenset()
-    if any(c.before for c in made.changes) or made.recoveries or (made.changes and state.old):
+    if any(c.before for c in made.changes) or made.recoveries or (made.changes and state.old()):
         own = observing.own_keys(workspace, cloud, live)
-    made = _with(made, list(guards.check(made, manifest, own)))
-    if any(change.creates for change in made.changes):
+    made = made.finding(guards.check(made, manifest, own))
+    if made.new_keys:
         made = quota.fit(made, early.result() if early else cloud.quota())
     return Planned(made, cloud, own)
 
 
 def permitted(plan: Plan, given: Consent) -> Plan:
-    return passed(_with(plan, [Diagnostic(message) for message in consent.missing(plan, given)]))
+    return passed(plan.finding(map(Diagnostic, consent.missing(plan, given))))
 
 
 def passed(plan: Plan) -> Plan:
     if errors_in(plan.diagnostics):
         raise Guarded(plan)
     return plan
-
-
-def _with(plan: Plan, found: list[Diagnostic]) -> Plan:
-    return replace(plan, diagnostics=(*plan.diagnostics, *found))

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import count, did_you_mean, quote
+from reconciler.model.lifecycle import Keyring
 from reconciler.state import document
 from reconciler.state.local import LocalStore
-from reconciler.text import count, did_you_mean, quote
 from reconciler.workflow.workspace import Workspace
 
 
@@ -17,8 +18,7 @@ def remove(
     with workspace.store.locked():
         state = workspace.read_state()
         owners = state.owners()
-        known = {*state.pending, *(intent.handle for intent in state.unanswered)}
-        known |= set() if pending_only else {*owners.values()}
+        known = {h for h in state.handles() if state[h].creates or not pending_only}
         for handle in handles:
             if handle not in known:
                 what = "no pending create for" if pending_only else "no handle"
@@ -26,13 +26,7 @@ def remove(
                     f"the state has {what} {quote(handle)}.{did_you_mean(handle, known)}"
                 )
         for handle in handles:
-            state.pending.pop(handle, None)
-            state.unanswered = [intent for intent in state.unanswered if intent.handle != handle]
-            if not pending_only:
-                state.keys.pop(handle, None)
-                state.old = {
-                    key_id: old for key_id, old in state.old.items() if old.handle != handle
-                }
+            state.step(handle, Keyring.forget_creates if pending_only else Keyring.forget)
         freed = sorted(owners.keys() - state.owners().keys())
         state.serial += 1
         workspace.store.write(document.encode(state))
@@ -61,6 +55,5 @@ def push(workspace: Workspace, path: Path) -> str:
                     "this could undo later work. Nothing was changed."
                 )
             store.write(document.encode(state))
-    return (
-        f"{store.where} now holds {path} ({count(len(state.keys), 'key')}, serial {state.serial})."
-    )
+    keys = count(len(state.current()), "key")
+    return f"{store.where} now holds {path} ({keys}, serial {state.serial})."

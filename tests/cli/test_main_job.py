@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from reconciler.sandbox import ORGANIZATION_ID
-from reconciler.schema_files import validator
+from reconciler.system.schema_files import validator
 from tests.support.project import FAR, refuse
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 

@@ -11,10 +11,10 @@ from datetime import UTC, datetime
 from reconciler.cloud import endpoint
 from reconciler.cloud.client import Cloud, find_organization
 from reconciler.cloud.transport import Transport
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
+from reconciler.core.reporting import Reporter
 from reconciler.model.addresses import Access
 from reconciler.model.keys import Settings
-from reconciler.reporting import Reporter
 
 WEAKEST_ROLES = ("member", "query_endpoints")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from reconciler.cloud import client
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
 from reconciler.sandbox import KEY_ID, KEY_SECRET, Sandbox
 from tests.cloud.lifecycle import lifecycle
 from tests.support.project import drop_reply

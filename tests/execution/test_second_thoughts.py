@@ -2,7 +2,7 @@
 
 import pytest
 
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
 from reconciler.execution import creation
 from tests.support.destinations import STORE, Destinations
 from tests.support.project import refuse
@@ -117,3 +117,24 @@ def test_a_pending_key_in_service_is_protected(project, in_service):
     project.write({"app": {**in_service, "preventDestroy": False}}).apply("--allow-command")
     project.run("destroy", "--auto-approve")
     assert project.names() == []
+
+
+def test_a_key_with_the_owners_hashes_is_found_under_another_name(project):
+    cut_short(project.write({"laptop": {"hashData": hashes(OWNED)}}))
+    made = list(project.org.keys)[-1]
+    project.org.update(made, {"name": "renamed"})
+    project.apply()
+    assert (project.id_of("laptop"), project.names()) == (made, ["laptop"])
+    project.assert_converged()
+
+
+def test_a_generated_key_that_may_have_been_renamed_is_named_and_left_alone(project):
+    older = project.stranger("older")["id"]
+    cut_short(project.write({"app": {}}))
+    made = list(project.org.keys)[-1]
+    project.org.update(made, {"name": "renamed"})
+    said = project.apply().err
+    assert (f"{made} (it differs in name)" in said, older in said) == (True, False)
+    assert project.names() == ["app", "older", "renamed"]
+    project.org.delete(made)
+    assert project.run("plan", "--detailed-exitcode").err == ""

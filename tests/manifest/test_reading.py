@@ -7,10 +7,10 @@ import sys
 import pytest
 import yaml
 
-from reconciler.errors import Refused
+from reconciler.core.errors import Refused
 from reconciler.manifest import read_manifest, tree
 from reconciler.model.addresses import Access
-from reconciler.schema_files import flat_schema
+from reconciler.system.schema_files import flat_schema
 from tests.support.oversized import OVERSIZED
 
 CLEAN = """\

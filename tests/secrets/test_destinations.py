@@ -9,10 +9,10 @@ import yaml
 from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from reconciler.destinations.vault import VaultSecret
+from reconciler.model.destination import Unclear, held_in
 from reconciler.sandbox import ORGANIZATION_ID
-from reconciler.schema_files import validator
-from reconciler.secrets.sink import Unclear, held_in
-from reconciler.secrets.vault import VaultSink
+from reconciler.system.schema_files import validator
 from tests.support.destinations import KINDS, STORE, Destinations
 from tests.support.project import refuse
 from tests.support.services import NOWHERE, ROOT
@@ -181,16 +181,16 @@ def test_if_delivery_is_unclear_both_keys_stay_until_it_is_settled(project, rota
 
 @pytest.mark.parametrize("arrived", [True, False])
 def test_an_unclear_write_is_read_back(project, places, monkeypatch, arrived):
-    deliver = VaultSink.deliver
+    deliver = VaultSecret.deliver
 
-    def unanswered(sink, credential):
+    def unanswered(destination, site, credential):
         if arrived:
-            deliver(sink, credential)
+            deliver(destination, site, credential)
         raise Unclear("no answer.")
 
     project.write({"app": {"secret": places.block("vault", "app")}})
     with monkeypatch.context() as patch:
-        patch.setattr(VaultSink, "deliver", unanswered)
+        patch.setattr(VaultSecret, "deliver", unanswered)
         project.apply(code=0 if arrived else 1)
     project.apply()
     assert (project.names(), project.works(places.read("vault", "app"))) == (["app"], True)

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from reconciler.errors import KeyctlError
+from reconciler.core.errors import KeyctlError
 from reconciler.state import document
 from reconciler.state.local import LocalStore
 from tests.support.services import ROOT

@@ -3,7 +3,7 @@ import json
 import pytest
 from botocore.client import BaseClient
 
-from reconciler.reporting import Reporter
+from reconciler.core.reporting import Reporter
 from reconciler.state.s3 import S3Store
 
 

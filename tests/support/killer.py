@@ -78,7 +78,7 @@ def _serve():
     import hvac  # noqa: F401
 
     from reconciler import cli
-    from reconciler.schema_files import validator
+    from reconciler.system.schema_files import validator
     from reconciler.views import text  # noqa: F401
     from reconciler.workflow import applying  # noqa: F401
 

@@ -16,7 +16,7 @@ import yaml
 from reconciler import cli
 from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
 from reconciler.sandbox.messages import Reply, envelope
-from reconciler.schema_files import validator
+from reconciler.system.schema_files import validator
 
 OFFICE = ["203.0.113.0/24"]
 FAR = "2090-01-01T00:00:00Z"

@@ -1,9 +1,9 @@
 def shorten(set_attribute):
     """Scale the product's pauses down, so that no test sits through them."""
     from reconciler.cloud import client, pacing, transport
-    from reconciler.execution import lookout
+    from reconciler.execution import recovery
 
     set_attribute(transport, "BACKOFF", (0.002,) * len(transport.BACKOFF))
     set_attribute(client, "YOUNG_PAUSES", ())
     set_attribute(pacing, "DOCUMENTED_WINDOW", 0.05)
-    set_attribute(lookout, "LOOKS", (0.0, 0.01, 0.03))
+    set_attribute(recovery, "LOOKS", (0.0, 0.01, 0.03))

@@ -1,0 +1,151 @@
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Where, formats, gathered, located, replacing, stack
+from reconciler.cli.plan import render
+from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.text import to_json
+from reconciler.model.flags import Flags
+
+if TYPE_CHECKING:
+    from reconciler.model.plan import Options, Plan, Result
+    from reconciler.workflow.plan_file import SavedPlan
+
+_flags = gathered(
+    "flags",
+    Flags,
+    click.option(
+        "--expect", metavar="DIGEST", help="Apply, unasked, only the plan with this digest."
+    ),
+    click.option(
+        "--allow-reenable",
+        metavar="HANDLE",
+        multiple=True,
+        help="Enable this key although it was disabled outside keyctl. Repeatable.",
+    ),
+    click.option("--allow-command", is_flag=True, help="Run `command` destinations."),
+    click.option(
+        "--command-timeout",
+        metavar="SECONDS",
+        type=click.FloatRange(0, 3600, min_open=True),
+        default=60,
+        show_default=True,
+        help="How long a `command` destination may take.",
+    ),
+    click.option(
+        "--secrets-dir",
+        type=click.Path(file_okay=False),
+        help="For secrets with no other destination.  [default: .keyctl/secrets]",
+    ),
+    click.option(
+        "--parallelism",
+        metavar="N",
+        type=click.IntRange(1, 64),
+        default=8,
+        show_default=True,
+        help="How many requests may be in flight.",
+    ),
+)
+apply_options = stack(
+    located(),
+    click.option("--auto-approve", is_flag=True, help="Do not ask."),
+    _flags,
+    formats("text", "json"),
+)
+
+
+@click.command()
+@click.argument("planfile", required=False, type=click.Path(dir_okay=False))
+@apply_options
+@replacing
+def apply(
+    where: Where,
+    planfile: str | None,
+    flags: Flags,
+    form: str,
+    auto_approve: bool,
+    replace: tuple[str, ...],
+) -> int:
+    """Plan, ask, carry out and record.
+
+    With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
+    """
+    from reconciler.model.plan import Options
+    from reconciler.workflow import plan_file
+
+    options = Options(frozenset(replace))
+    if planfile is None:
+        return carry_out(where, options, flags, form, ask=not auto_approve)
+    saved = plan_file.read(Path(planfile))
+    if saved.sandbox != where.sandbox:
+        raise KeyctlError(f"{planfile} was made with{'' if saved.sandbox else 'out'} --sandbox.")
+    where = where._replace(file=where.file or saved.file, state=where.state or saved.state_file)
+    if not where.path.exists():
+        raise KeyctlError(
+            f"the plan was made from {where.path}, which is not here. Run apply in the same "
+            "folder as plan, or name the manifest with --file."
+        )
+    if plan_file.manifest_differs(saved, where.path):
+        message = f"{where.path} has changed since the plan was made. The plan's own copy is used."
+        console.diagnose([warning(message)])
+    return carry_out(where, options, flags, form, ask=False, saved=saved)
+
+
+def carry_out(
+    where: Where,
+    options: "Options",
+    flags: Flags,
+    form: str,
+    *,
+    ask: bool,
+    saved: "SavedPlan | None" = None,
+) -> int:
+    from reconciler.workflow import applying
+    from reconciler.workflow.planning import Guarded
+
+    def show(plan: "Plan") -> None:
+        console.out(render(plan, "text", where.sandbox), err=form == "json")
+
+    def show_with_warnings(plan: "Plan") -> None:
+        show(plan)
+        console.diagnose(plan.diagnostics)
+
+    confirm = _confirm if ask and flags.expect is None else None
+    reviewed, manifest = (saved.reviewed, saved.manifest) if saved else (None, None)
+    request = applying.Request(options, flags, reviewed, show_with_warnings, confirm)
+    try:
+        with where.open(manifest) as workspace:
+            result = applying.apply(workspace, request)
+    except Guarded as guarded:
+        show(guarded.plan)
+        raise
+    _report(result, form, where.sandbox)
+    return 0 if result.ok else 130 if result.interrupted else 1
+
+
+def _confirm(plan: "Plan") -> bool:
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise KeyctlError(
+            "there is no terminal to ask for approval, so nothing was changed. Pass "
+            "--auto-approve, --expect DIGEST, or a plan file."
+        )
+    question = "\nApply this plan? Only 'yes' is accepted"
+    return bool(click.prompt(question, default="", show_default=False, err=True).strip() == "yes")
+
+
+def _report(result: "Result", form: str, sandbox: bool) -> None:
+    from reconciler.views import json, text
+
+    for outcome in result.outcomes:
+        if outcome.status == "failed":
+            console.error(f"{outcome.handle}: {outcome.detail}")
+    if result.error:
+        console.error(result.error)
+    if form == "json":
+        console.out(to_json(json.result_json(result, sandbox)))
+    elif result.outcomes or not result.ok:
+        console.out(text.result(result, sandbox))

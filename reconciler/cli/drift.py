@@ -1,0 +1,29 @@
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Where, formats, located
+from reconciler.core.text import to_json
+
+
+@click.command()
+@located()
+@formats("text", "markdown", "json")
+@click.option(
+    "--unmanaged",
+    type=click.Choice(("warn", "fail", "ignore")),
+    default="warn",
+    show_default=True,
+    help="What to do about live keys that are not in the state.",
+)
+def drift(where: Where, form: str, unmanaged: str) -> int:
+    """Show what changed outside keyctl, and who did it. Exits with 2 on drift."""
+    from reconciler.views import json, markdown, text
+    from reconciler.workflow import inspecting
+
+    with where.open(where.manifest_if_any() if where.state else None) as workspace:
+        report = inspecting.drift(workspace, unmanaged)
+    if form == "json":
+        console.out(to_json(json.drift_json(report, where.sandbox)))
+    else:
+        console.out((markdown.drift if form == "markdown" else text.drift)(report, where.sandbox))
+    return 2 if report.failing else 0

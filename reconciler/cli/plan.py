@@ -1,0 +1,66 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Where, formats, located, replacing
+from reconciler.core.errors import Refused
+from reconciler.core.text import to_json
+
+if TYPE_CHECKING:
+    from reconciler.model.plan import Plan
+
+
+@click.command()
+@located()
+@formats("text", "markdown", "json")
+@click.option("--out", type=click.Path(dir_okay=False), help="Save the plan, for `apply PLANFILE`.")
+@click.option("--detailed-exitcode", is_flag=True, help="Exit with 2 if changes are pending.")
+@click.option(
+    "--no-refresh", is_flag=True, help="Compare with the state alone, without credentials."
+)
+@replacing
+@click.option("--destroy", is_flag=True, help="Plan to delete every managed key.")
+def plan(
+    where: Where,
+    form: str,
+    out: str | None,
+    detailed_exitcode: bool,
+    no_refresh: bool,
+    replace: tuple[str, ...],
+    destroy: bool,
+) -> int:
+    """Show what apply would do. Changes nothing."""
+    from reconciler import api
+    from reconciler.workflow.planning import Guarded
+
+    if out and no_refresh:
+        raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
+    try:
+        with where.open() as workspace:
+            made = api.plan(workspace, refresh=not no_refresh, replace=replace, destroy=destroy)
+            if out:
+                from reconciler.workflow import plan_file
+
+                plan_file.write(Path(out), made, workspace, where.state, where.sandbox)
+    except Guarded as guarded:
+        console.out(render(guarded.plan, form, where.sandbox))
+        raise
+    except Refused as refused:
+        if form == "markdown":
+            from reconciler.views import markdown
+
+            console.out(markdown.refusal(refused.diagnostics, where.sandbox))
+        raise
+    console.out(render(made, form, where.sandbox))
+    console.diagnose(made.diagnostics)
+    return 2 if detailed_exitcode and made.has_changes else 0
+
+
+def render(plan: "Plan", form: str, sandbox: bool) -> str:
+    from reconciler.views import json, markdown, text
+
+    if form == "json":
+        return to_json(json.plan_json(plan, sandbox))
+    return markdown.plan(plan, sandbox) if form == "markdown" else text.plan(plan, sandbox)

@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Where, formats, located
+from reconciler.core import clock
+from reconciler.core.errors import Diagnostic, Refused, errors_in
+from reconciler.core.text import count, inert, to_json
+
+
+@click.command()
+@click.argument("manifests", nargs=-1, type=click.Path(), metavar="[MANIFEST]...")
+@located(shown=False)
+@formats("text", "json", "github")
+def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
+    """Check manifests. Needs no network and no credentials."""
+    from reconciler.manifest import read_manifest
+    from reconciler.planning.checks import policy
+
+    found: list[Diagnostic] = []
+    valid = []
+    named = [where.path] if where.file or not manifests else []
+    for path in [*named, *map(Path, manifests)]:
+        try:
+            manifest = read_manifest(path)
+        except Refused as refused:
+            found += refused.diagnostics
+            continue
+        breaches = list(policy.breaches(manifest, clock.now()))
+        found += [*manifest.warnings, *breaches]
+        valid += [] if breaches else [f"Valid: {path}, with {count(len(manifest.keys), 'key')}."]
+    if form == "json":
+        from reconciler.views.json import validate_json
+
+        console.out(to_json(validate_json(found)))
+    elif form == "github":
+        from reconciler.views.annotations import annotation
+
+        console.out("\n".join([*map(annotation, found), *map(inert, valid)]))
+    else:
+        console.diagnose(found)
+        for line in valid:
+            console.out(inert(line))
+    return 1 if errors_in(found) else 0

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, time, safe text, secrets that do not print, and progress."""

@@ -1,0 +1,81 @@
+"""A program that takes the credential on stdin."""
+
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import cite
+from reconciler.core.text import quote
+from reconciler.model.destination import Credential, Destination, Held, Permit, Site, Unclear
+from reconciler.system import files
+
+
+@dataclass(frozen=True)
+class Command(Destination):
+    kind = "command"
+    needs = Permit.RUN_COMMAND
+    arguments: tuple[str, ...]
+
+    @classmethod
+    def read(cls, settings: Any, handle: str) -> Self:
+        if not settings[0] or "\0" in "".join(settings):
+            raise ValueError("`command` needs a program name, and no NUL character.")
+        return cls(tuple(settings))
+
+    def settings(self) -> object:
+        return list(self.arguments)
+
+    def __str__(self) -> str:
+        return " ".join(map(quote, self.arguments))
+
+    def where(self, site: Site) -> str:
+        return f"the command {quote(self.arguments[0])}"
+
+    def check(self, site: Site) -> None:
+        program = self.arguments[0]
+        relative = site.folder.absolute() / program
+        if not shutil.which(relative if os.path.dirname(program) else program):
+            raise KeyctlError(f"{self.where(site)} was not found, or is not executable.")
+
+    def deliver(self, site: Site, credential: Credential) -> None:
+        try:
+            process = subprocess.Popen(
+                self.arguments,
+                cwd=site.folder,
+                env={n: v for n, v in os.environ.items() if not n.startswith("CLICKHOUSE_")},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,  # Ctrl-C must not cut a delivery short.
+            )
+        except OSError as error:
+            raise KeyctlError(f"cannot start {self.where(site)}: {files.reason(error)}.") from None
+        with process:
+            try:
+                output, _ = process.communicate(credential.encode(), site.command_timeout)
+            except subprocess.TimeoutExpired:
+                if process.poll() == 0:
+                    return  # It left a background process holding its output open.
+                _kill(process)
+                late = f"timed out after {site.command_timeout:g} s"
+                raise Unclear(f"{self.where(site)} {late}.") from None
+        if process.returncode < 0:
+            raise Unclear(f"{self.where(site)} was killed by signal {-process.returncode}.")
+        if process.returncode:
+            said = f": {cite(output.decode(errors='replace'))}" if output.strip() else ""
+            raise KeyctlError(f"{self.where(site)} exited with status {process.returncode}{said}.")
+
+    def held(self, site: Site) -> Held | None:
+        raise Unclear(f"what {self.where(site)} did cannot be read back.")
+
+
+def _kill(process: "subprocess.Popen[bytes]") -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        if os.name == "posix":
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()

@@ -1,0 +1,177 @@
+"""One step of a plan. Its class says what it does, and its `Reason` why."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from enum import Enum, StrEnum
+from typing import Any, ClassVar, NamedTuple
+
+from reconciler.model.keys import HashData, Json, Settings
+from reconciler.model.record import Record
+
+
+class Action(StrEnum):
+    CREATE = "create"
+    UPDATE = "update"
+    REPLACE = "replace"
+    DELETE = "delete"
+    IMPORT = "import"
+    MOVE = "move"
+
+    @property
+    def past(self) -> str:
+        return f"{self.removesuffix('e')}ed"
+
+
+class Risk(NamedTuple):
+    code: str
+    message: str
+
+
+class FieldChange(NamedTuple):
+    before: Any
+    after: Any
+
+
+def settings_diff(before: Settings, after: Settings) -> dict[str, FieldChange]:
+    was, now = before.shown(), after.shown()
+    return {name: FieldChange(was[name], now[name]) for name in before.differences(after)}
+
+
+def fields_json(fields: dict[str, FieldChange]) -> Json:
+    return {name: change._asdict() for name, change in fields.items()}
+
+
+class Reason(Enum):
+    """Each value is the wording that follows "because"."""
+
+    DECLARED = ""
+    UNDECLARED = "it is no longer in the manifest"
+    ALREADY_GONE = "it is already gone"
+    DELETED_OUTSIDE = "it was deleted outside keyctl"
+    ON_DEMAND = "--replace asks for it"
+    NEW_HASHES = "`hashData` changed"
+    NEW_DESTINATION = "its destination changed"
+    NEW_TRIGGER = "`rotation.trigger` changed"
+    SCHEDULE = "`rotation.every` ({}) passed on {}"
+    INTERRUPTED = "an earlier replacement was interrupted"
+    UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
+    OVERLAP_ENDED = "its overlap ended on {}"
+    OVERLAP_CUT = "the replacement cuts its overlap short"
+    NOT_WANTED = "the replacement that made it is not wanted"
+
+
+@dataclass(frozen=True)
+class Change:
+    """A handle's changes are carried out in the order listed."""
+
+    action: ClassVar[Action]
+    handle: str
+    before: Record | None  # With the live key's settings.
+    after: Record | None
+    reason: Reason = Reason.DECLARED
+    particulars: tuple[str, ...] = ()  # For the gaps in the reason's wording.
+    risks: tuple[Risk, ...] = ()
+    revives: bool = False  # It brings back access that someone cut off outside keyctl.
+
+    @property
+    def why(self) -> str:
+        return self.reason.value.format(*self.particulars)
+
+    @property
+    def fields(self) -> dict[str, FieldChange]:
+        """What changes, by manifest field name."""
+        was, now = (
+            {**record.settings.shown(), **record.extras()} if record else {}
+            for record in (self.before, self.after)
+        )
+        # Two roles can share a name, so settings are compared as values and not as shown.
+        both = self.before and self.after and self.before.settings.differences(self.after.settings)
+        fields = {
+            name: FieldChange(was.get(name), now.get(name))
+            for name in {**was, **now}
+            if was.get(name) != now.get(name) or name in (both or ())
+        }
+        if isinstance(self, NewKey) and "expireAfter" in now:  # The date is known only at creation.
+            fields.pop("expireAt", None)
+        if "preventDestroy" in fields and was and now:
+            fields["preventDestroy"] = FieldChange(*map(bool, fields["preventDestroy"]))
+        return fields
+
+    def essence(self) -> Json:
+        """All that decides what the change does. Nothing in it depends on the clock."""
+        return {
+            "handle": self.handle,
+            "action": self.action,
+            "before": self.before and self.before.to_json(),
+            "after": self.after and self.after.to_json(),
+            "overlap": self.overlap.total_seconds() if isinstance(self, NewKey) else 0.0,
+            "onDemand": self.reason is Reason.ON_DEMAND,
+            "movedFrom": self.source if isinstance(self, Move) else None,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewKey(Change):
+    after: Record = field(kw_only=False)
+    overlap: timedelta  # How long the keys that it supersedes keep working.
+    hash_data: HashData | None
+
+
+class Create(NewKey):
+    action = Action.CREATE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replace(NewKey):
+    action = Action.REPLACE
+    before: Record = field(kw_only=False)
+    left: Settings  # What the old key is left with in the overlap, besides its end.
+
+    @property
+    def old_key_fields(self) -> dict[str, FieldChange]:
+        return settings_diff(self.before.settings, self.left)
+
+
+class Update(Change):
+    action = Action.UPDATE
+    before: Record
+    after: Record
+
+
+class Import(Change):
+    """It has no `before` in a plan that was made offline."""
+
+    action = Action.IMPORT
+    after: Record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Move(Change):
+    action = Action.MOVE
+    before: Record = field(kw_only=False)
+    after: Record = field(kw_only=False)
+    source: str
+
+    @property
+    def fields(self) -> dict[str, FieldChange]:
+        return {**super().fields, "handle": FieldChange(self.source, self.handle)}
+
+
+class Delete(Change):
+    action = Action.DELETE
+    before: Record
+
+
+class OldKeyChange(Change):
+    """It concerns a key that the handle has rotated away from."""
+
+    before: Record
+
+
+class UpdateOld(OldKeyChange):
+    action = Action.UPDATE
+    after: Record
+
+
+class DeleteOld(OldKeyChange):
+    action = Action.DELETE

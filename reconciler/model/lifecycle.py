@@ -1,0 +1,201 @@
+"""What can happen to a key, and in which order. docs/architecture.md draws it.
+
+A key is made by an `Intent`, which goes through each `Stage`; it is then the handle's current key;
+and it ends as an `OldKey`, in one `Phase` or another. A `Keyring` holds all of these for one
+handle. Its transitions, which each return a new keyring, are the only code that changes one.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from enum import Enum, auto
+from typing import NamedTuple, Self
+
+from reconciler.model.keys import LiveKey, Settings
+from reconciler.model.record import Record
+
+
+class Stage(Enum):
+    """How far a create has come. Each stage is saved before the step that follows it."""
+
+    SENT = auto()  # The request may have left, so a key may exist.
+    UNANSWERED = auto()  # No answer came and no key showed. A lagging list may yet reveal one.
+    MADE = auto()  # The key's ID is known, and keyctl has given its secret to nobody.
+    DELIVERING = auto()  # The secret may have reached its destination.
+
+
+class Intent(NamedTuple):
+    """A create that has begun and not ended."""
+
+    token: str  # Random: tells one attempt from another.
+    handle: str
+    record: Record  # Gains its ID once the key is known.
+    at: datetime  # By the server's clock.
+    known: frozenset[str]  # Keys that it did not make, and could be mistaken for its own.
+    overlap: timedelta  # How long the key that it replaces keeps working.
+    stage: Stage = Stage.SENT
+
+    @property
+    def may_serve(self) -> bool:
+        """Whether someone may hold the credential of its key."""
+        return self.stage is Stage.DELIVERING or self.record.hashed is not None
+
+    def order(self) -> tuple[datetime, str]:
+        return self.at, self.token
+
+
+class Phase(Enum):
+    """Why a key that is not the handle's current one is still there."""
+
+    STANDBY = auto()  # The destination may hold it, so it works until another key is delivered.
+    RETIRING = auto()  # It has a successor, and works until its overlap ends.
+
+
+class OldKey(NamedTuple):
+    id: str
+    settings: Settings
+    phase: Phase
+    since: datetime
+    until: datetime | None = None  # Set exactly when it is retiring.
+
+    def retiring(self, now: datetime, overlap: timedelta) -> "OldKey":
+        return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap)
+
+
+@dataclass(frozen=True)
+class Keyring:
+    """All the keys of one handle."""
+
+    current: Record | None = None
+    creates: tuple[Intent, ...] = ()  # Oldest first. All but one at most are unanswered.
+    old: tuple[OldKey, ...] = ()  # By ID.
+
+    @property
+    def pending(self) -> Intent | None:
+        return next((i for i in self.creates if i.stage is not Stage.UNANSWERED), None)
+
+    @property
+    def standby(self) -> list[OldKey]:
+        return [old for old in self.old if old.phase is Phase.STANDBY]
+
+    @property
+    def key_ids(self) -> list[str]:
+        keys = (self.current, *(intent.record for intent in self.creates), *self.old)
+        return [key.id for key in keys if key and key.id]
+
+    def old_key(self, key_id: str) -> OldKey | None:
+        return next((old for old in self.old if old.id == key_id), None)
+
+    # A create, from its intent to the current key.
+
+    def begin(self, intent: Intent) -> Self:
+        """-> SENT. No other create is pending."""
+        assert self.pending is None
+        return self._with_create(intent)
+
+    def get_no_answer(self, intent: Intent) -> Self:
+        """SENT -> UNANSWERED. The handle is free to try again."""
+        return self._with_create(intent._replace(stage=Stage.UNANSWERED))
+
+    def identify(self, intent: Intent, key: LiveKey) -> Self:
+        """SENT or UNANSWERED -> MADE. The reply or a search has shown which key it made."""
+        record = intent.record._replace(id=key.id, created_at=key.created_at or intent.at)
+        return self._with_create(intent._replace(record=record, stage=Stage.MADE))
+
+    def rule_out(self, key_id: str) -> Self:
+        """Another create made this key. Should it leave the state, none of these may claim it."""
+        creates = (
+            i._replace(known=i.known | {key_id}) if i.stage is Stage.UNANSWERED else i
+            for i in self.creates
+        )
+        return replace(self, creates=tuple(creates))
+
+    def start_delivery(self) -> Self:
+        """MADE -> DELIVERING. From here on the key is not deleted without a look at its use."""
+        return self._at_stage(Stage.DELIVERING)
+
+    def fail_delivery(self) -> Self:
+        """DELIVERING -> MADE. The destination surely does not hold the secret."""
+        return self._at_stage(Stage.MADE)
+
+    def resume(self, intent: Intent, key: LiveKey) -> Self:
+        """Any stage -> DELIVERING. Recovery found the key in service, with these live settings."""
+        found = intent._replace(record=intent.record._replace(settings=key.settings))
+        return self.identify(found, key).start_delivery()
+
+    def abandon(self, intent: Intent) -> Self:
+        """Any stage -> gone. It made no key, its key is deleted, or it is too old to matter."""
+        return replace(self, creates=tuple(i for i in self.creates if i.token != intent.token))
+
+    def put_on_standby(self, intent: Intent, key: LiveKey, now: datetime) -> Self:
+        """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
+        return self.abandon(intent)._with_old(OldKey(key.id, key.settings, Phase.STANDBY, now))
+
+    def promote(
+        self, predecessor: Record | None, overlap: timedelta, used: Collection[str], now: datetime
+    ) -> Self:
+        """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
+
+        With no predecessor, only a standby key that is among the `used` has a consumer to wait
+        for. With no overlap, the overlaps that are running end too.
+        """
+        assert self.pending
+        ring = replace(self.abandon(self.pending), current=self.pending.record)
+        if predecessor:
+            ring = ring._with_old(OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, now))
+        for old in ring.old:
+            if old.phase is Phase.STANDBY:
+                has_consumer = predecessor or old.id in used
+                ring = ring._with_old(old.retiring(now, overlap if has_consumer else timedelta()))
+            elif old.until and not overlap:
+                ring = ring._with_old(old._replace(until=min(old.until, now)))
+        return ring
+
+    # A key that exists.
+
+    def record(self, current: Record) -> Self:
+        """-> current, by an import; or the current key is updated, or seen as it now is."""
+        return replace(self, current=current)
+
+    def record_old(self, key_id: str, settings: Settings) -> Self:
+        """An old key is updated, or seen as it now is. Its phase stays."""
+        old = self.old_key(key_id)
+        return self._with_old(old._replace(settings=settings)) if old else self
+
+    def drop(self, key_id: str) -> Self:
+        """Any state -> gone. The API has said that the key no longer exists."""
+        return replace(
+            self,
+            current=None if self.current and self.current.id == key_id else self.current,
+            creates=tuple(intent for intent in self.creates if intent.record.id != key_id),
+            old=tuple(old for old in self.old if old.id != key_id),
+        )
+
+    # The handle as a whole.
+
+    def take_over(self, source: "Keyring", handle: str) -> Self:
+        """`movedFrom`: every key of `source` joins this handle, which has no current key."""
+        ring = replace(self, current=source.current)._with_old(*source.old)
+        for intent in source.creates:
+            ring = ring._with_create(intent._replace(handle=handle))
+        return ring
+
+    def forget_creates(self) -> Self:
+        """Someone has settled the unfinished creates by hand."""
+        return replace(self, creates=())
+
+    def forget(self) -> Self:
+        """Every key -> unmanaged. The live keys stay."""
+        return type(self)()
+
+    def _at_stage(self, stage: Stage) -> Self:
+        assert self.pending
+        return self._with_create(self.pending._replace(stage=stage))
+
+    def _with_create(self, intent: Intent) -> Self:
+        creates = (*self.abandon(intent).creates, intent)
+        return replace(self, creates=tuple(sorted(creates, key=Intent.order)))
+
+    def _with_old(self, *keys: OldKey) -> Self:
+        by_id = {old.id: old for old in (*self.old, *keys)}
+        return replace(self, old=tuple(by_id[key_id] for key_id in sorted(by_id)))

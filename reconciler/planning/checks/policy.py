@@ -1,0 +1,65 @@
+"""The manifest's own rules for its keys."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from reconciler.core.clock import format_duration, format_time
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import quote
+from reconciler.model import addresses
+from reconciler.model.keys import Role
+from reconciler.model.manifest import DesiredKey, Manifest, Policy
+from reconciler.planning.roles import RoleBook
+
+
+def _breach(key: DesiredKey, rule: str, fact: str, *field: str | int) -> Diagnostic:
+    remedy = "Change the key, or list it in policy.exempt."
+    return Diagnostic(f"{key.handle} breaks policy.{rule}: {fact}. {remedy}", key.at(*field))
+
+
+def breaches(manifest: Manifest, now: datetime) -> Iterator[Diagnostic]:
+    """All that can be known without the API."""
+    policy = manifest.policy
+    forbidden = {role.casefold() for role in policy.forbidden_roles}
+    for key in manifest.keys.values():
+        if key.handle in policy.exempt:
+            continue
+        yield from _expiry(policy, key, now)
+        if policy.forbid_open_access and addresses.is_open(key.access):
+            yield _breach(key, "forbidOpenAccess", "it admits every address", "ipAccessList")
+        for index, role in enumerate(key.roles):
+            if role.casefold() in forbidden:
+                yield _breach(key, "forbiddenRoles", f"it holds {quote(role)}", "roles", index)
+
+
+def _expiry(policy: Policy, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
+    longest = policy.max_lifetime
+    lifetime = key.expire_at - now if key.expire_at else key.expire_after
+    if lifetime is None and (policy.require_expiry or longest is not None):
+        rule = "requireExpiry" if policy.require_expiry else "maxLifetime"
+        yield _breach(key, rule, "it has neither `expireAt` nor `expireAfter`", "expireAt")
+    elif lifetime is not None and longest is not None and lifetime > longest:
+        field = "expireAt" if key.expire_at else "expireAfter"
+        yield _breach(key, "maxLifetime", f"it lives over {format_duration(longest)}", field)
+
+
+def resolved_breaches(
+    policy: Policy, key: DesiredKey, roles: frozenset[Role], created_at: datetime | None
+) -> Iterator[Diagnostic]:
+    """What shows only with the roles resolved, and the age of a key that stays."""
+    if key.handle in policy.exempt:
+        return
+    forbidden = {role.casefold() for role in policy.forbidden_roles}
+    for role in sorted(roles, key=lambda role: role.name):
+        if {role.id.casefold(), role.name.casefold()} & forbidden:
+            yield _breach(key, "forbiddenRoles", f"it holds {quote(role.name)}", "roles")
+    longest = policy.max_lifetime
+    if longest and created_at and key.expire_at and key.expire_at - created_at > longest:
+        fact = f"it lives over {format_duration(longest)} from its creation on "
+        yield _breach(key, "maxLifetime", fact + format_time(created_at), "expireAt")
+
+
+def unknown_roles(policy: Policy, book: RoleBook) -> Iterator[Diagnostic]:
+    for role in policy.forbidden_roles:
+        if not book.matches(role):
+            yield warning(f"policy.forbiddenRoles names {quote(role)}, which is no role here.")

@@ -1,0 +1,92 @@
+"""What a reviewer should look at twice."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+
+from reconciler.core.clock import format_age, format_duration, format_time
+from reconciler.core.text import quote_all
+from reconciler.model import addresses
+from reconciler.model.changes import Change, NewKey, OldKeyChange, Risk
+from reconciler.model.keys import Live
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import Record
+
+RECENTLY = timedelta(days=30)
+
+
+def assess(change: Change, ring: Keyring, live: Live) -> Iterator[Risk]:
+    before, after = change.before, change.after
+    if after and not isinstance(change, OldKeyChange):
+        # A new key is judged whole; an existing one by what it gains.
+        kept = None if isinstance(change, NewKey) or before is None else before.settings
+        gained = after.settings.roles - (kept.roles if kept else frozenset())
+        if admin := sorted(role.name for role in gained if role.admin):
+            yield Risk("admin-role", f"{quote_all(admin)} can manage keys or the organization")
+        if addresses.is_open(after.settings.access) and not (
+            kept and addresses.is_open(kept.access)
+        ):
+            yield Risk("open-access", "the key can be used from any address")
+    if before and after:
+        yield from _gains(change, before, after)
+    if change.revives and not (before and not before.settings.enabled):
+        yield Risk("reenable", "the key of an interrupted create was disabled outside keyctl")
+    if before:
+        yield from _cuts_off(change, before, ring, live)
+
+
+def _gains(change: Change, before: Record, after: Record) -> Iterator[Risk]:
+    was, now = before.settings, after.settings
+    if added := sorted(role.name for role in now.roles - was.roles):
+        yield Risk("role-added", f"the key gains {quote_all(added)}")
+    if wider := addresses.beyond(now.access, was.access):
+        more = f" and {len(wider) - 5} more" if len(wider) > 5 else ""
+        yield Risk("access-widened", f"new addresses are let in: {quote_all(wider[:5])}{more}")
+    if extension := _extension(change, before, after):
+        yield Risk("expiry-extended", extension)
+    if now.enabled and not was.enabled:
+        whom = "was disabled outside keyctl, and may have leaked" if before.disabled_outside else ""
+        action = "is replaced by an enabled one" if isinstance(change, NewKey) else "works again"
+        yield Risk("reenable", f"a key that {whom or 'is disabled'}{',' if whom else ''} {action}")
+    if isinstance(change, NewKey) and after.destination and before.destination != after.destination:
+        yield Risk("destination-changed", "the new secret goes somewhere else than the last one")
+
+
+def _extension(change: Change, before: Record, after: Record) -> str | None:
+    was, now = before.settings.expire_at, after.settings.expire_at
+    if was is None:
+        return None
+    if isinstance(change, NewKey) and after.expire_after:
+        lifetime = before.expire_after or was - (before.created_at or was)
+        if after.expire_after <= lifetime:
+            return None
+        return f"the lifetime grows to {format_duration(after.expire_after)}"
+    if now is not None and now <= was:
+        return None
+    return f"the expiry moves from {format_time(was)} to {format_time(now) if now else 'never'}"
+
+
+def _cuts_off(change: Change, before: Record, ring: Keyring, live: Live) -> Iterator[Risk]:
+    key, after = live.keys.get(before.id), change.after
+    if key is None or key.used_at is None:
+        return
+    if after is None or (isinstance(change, NewKey) and not change.overlap):
+        verb = "deletes"
+    elif key.settings.enabled and not after.settings.enabled:
+        verb = "disables"
+    elif after.settings.expired(live.now) and not key.settings.expired(live.now):
+        verb = "expires"
+    else:
+        return
+    last = f"last used at {format_time(key.used_at)} ({format_age(live.now - key.used_at)} ago)"
+    old = ring.old_key(key.id)
+    if (
+        old
+        and old.until
+        and (end := min(old.until, key.settings.expire_at or old.until)) <= live.now
+    ):
+        # Use early in the overlap is what the overlap is for. `usedAt` is cut to the minute.
+        if key.used_at >= (end - (end - old.since) / 4).replace(second=0, microsecond=0):
+            message = f"the old key was {last}, late in its overlap: something may still hold it"
+            yield Risk("deletes-used-key", message)
+    elif live.now - key.used_at <= RECENTLY:
+        yield Risk("deletes-used-key", f"this {verb} a key that was {last}")

@@ -1,1 +1,0 @@
-"""Delivers credentials to their destinations: one file for each kind, behind `Sink`."""

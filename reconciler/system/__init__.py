@@ -1,0 +1,1 @@
+"""Files, threads, addresses, optional libraries and the schemas that ship with keyctl."""

@@ -1,0 +1,34 @@
+"""boto3 clients. The address, region and credentials come from the environment alone."""
+
+import threading
+from typing import Any
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import cite
+from reconciler.system import extras
+
+_making = threading.Lock()  # boto3's clients can be shared between threads; its session cannot.
+
+
+def client(service: str, purpose: str) -> Any:
+    boto3 = extras.require("boto3", "aws", purpose)
+    from botocore.config import Config
+    from botocore.exceptions import BotoCoreError
+
+    config = Config(connect_timeout=10, read_timeout=30, retries={"mode": "standard"})
+    try:
+        with _making:
+            return boto3.client(service, config=config)
+    except (BotoCoreError, ValueError) as error:
+        raise KeyctlError(f"{purpose} needs AWS to be set up: {cite(error)}.") from None
+
+
+def failures() -> tuple[type[Exception], ...]:
+    from botocore.exceptions import BotoCoreError, ClientError
+
+    return BotoCoreError, ClientError
+
+
+def code(error: Exception) -> str:
+    """AWS's name for the error, or nothing if it did not answer."""
+    return str((getattr(error, "response", None) or {}).get("Error", {}).get("Code", ""))

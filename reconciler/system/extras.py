@@ -1,0 +1,16 @@
+"""Libraries that only some users need."""
+
+import importlib
+from typing import Any
+
+from reconciler.core.errors import KeyctlError
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise KeyctlError(
+            f"{purpose} needs {module}, from the extra clickhouse-keyctl[{extra}]. Run "
+            f"`pip install '.[{extra}]'` in keyctl's source folder, or `pip install {module}`."
+        ) from None

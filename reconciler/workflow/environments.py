@@ -1,0 +1,124 @@
+"""Where a run takes place: ClickHouse Cloud, or the sandbox. That is chosen once, at the start."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from reconciler import destinations
+from reconciler.cloud import endpoint
+from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.masking import Secret
+from reconciler.core.reporting import Reporter
+from reconciler.destinations import Sites
+from reconciler.manifest import scalars
+from reconciler.model.destination import Permit
+from reconciler.model.keys import Live
+from reconciler.model.manifest import Manifest
+from reconciler.model.state import State
+from reconciler.state import Store
+from reconciler.state.local import LocalStore
+from reconciler.system import files
+
+
+def sandbox_folder(file: Path) -> Path:
+    return files.inside(file.parent, ".keyctl/sandbox")
+
+
+@dataclass
+class Production:
+    file: Path
+    manifest: Manifest
+    state: str | None
+    api_url: str | None
+    reporter: Reporter
+
+    @property
+    def local_state(self) -> Path:
+        return files.inside(self.file.parent, f"{self.file.stem}.state.json")
+
+    def store(self) -> Store:
+        if (where := self.state or self.manifest.backend or "").startswith("s3://"):
+            from reconciler.state.s3 import S3Store
+
+            return S3Store(where, self.reporter)
+        if self.state:
+            return LocalStore(Path(self.state))
+        files.inside(self.file.parent, ".keyctl/locks")
+        return LocalStore(self.local_state)
+
+    def organization(self) -> str | None:
+        """The organization, where that is known without the state or the API."""
+        named = self.manifest.organization_id or os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
+        if named and not scalars.is_uuid(named):
+            raise KeyctlError("CLICKHOUSE_ORG_ID is not a UUID. Copy it from the console.")
+        return named.lower() or None
+
+    def connect(self, opened: ExitStack) -> endpoint.Endpoint:
+        return endpoint.from_environment(self.api_url)
+
+    def manifest_for(self, state: State, live: Live) -> Manifest:
+        return self.manifest
+
+    def sites(self, secrets_dir: Path | None, command_timeout: float) -> Sites:
+        return Sites(self.file.parent, secrets_dir, command_timeout)
+
+    def permits(self) -> frozenset[Permit]:
+        """What needs no flag here."""
+        in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
+        return frozenset(() if in_ci else (Permit.KEEP_ON_THIS_MACHINE,))
+
+
+class Sandboxed(Production):
+    """Keeps its keys, state and secrets in one folder, so that any manifest is safe to try."""
+
+    def __init__(
+        self, file: Path, manifest: Manifest, state: str | None, api_url: str | None, to: Reporter
+    ) -> None:
+        if api_url:
+            raise KeyctlError("--sandbox and --api-url exclude each other. Pass one.")
+        super().__init__(file, manifest._replace(backend=None), None, None, to)
+        self.folder = sandbox_folder(file)
+        to.note(f"Using the sandbox in {self.folder}, not ClickHouse Cloud.")
+        if state:
+            to.note("warning: the sandbox keeps its own state, so --state is ignored.")
+
+    @property
+    def local_state(self) -> Path:
+        return files.inside(self.file.parent, f".keyctl/sandbox/{self.file.stem}.state.json")
+
+    def store(self) -> Store:
+        files.make_private_folder(self.folder)
+        return super().store()
+
+    def organization(self) -> str:
+        from reconciler.sandbox import ORGANIZATION_ID
+
+        return ORGANIZATION_ID
+
+    def connect(self, opened: ExitStack) -> endpoint.Endpoint:
+        from reconciler.sandbox import KEY_ID, KEY_SECRET, Sandbox
+
+        legacy = self.manifest.role_model == "legacy"
+        server = opened.enter_context(Sandbox(self.folder, legacy=legacy))
+        return endpoint.Endpoint(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
+
+    def manifest_for(self, state: State, live: Live) -> Manifest:
+        """It has none of a real organization's keys to import, and creates them instead."""
+        keys, warnings = dict(self.manifest.keys), list(self.manifest.warnings)
+        for handle, key in self.manifest.keys.items():
+            if key.import_id and key.import_id not in live.keys:
+                keys[handle] = key._replace(import_id=None)
+                if not (state[handle].current or state[key.moved_from or ""].current):
+                    message = f"{handle}: the sandbox has no such key, and creates one."
+                    warnings.append(warning(message, key.at("importId")))
+        return self.manifest._replace(keys=keys, warnings=tuple(warnings))
+
+    def sites(self, secrets_dir: Path | None, command_timeout: float) -> Sites:
+        if secrets_dir:
+            self.reporter.note("warning: the sandbox keeps its own secrets folder.")
+        secrets = self.folder / "secrets"
+        return Sites(self.file.parent, secrets, command_timeout, instead=destinations.DEFAULT)
+
+    def permits(self) -> frozenset[Permit]:
+        return frozenset(Permit)

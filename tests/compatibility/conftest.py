@@ -1,0 +1,49 @@
+"""The released keyctl, installed from this repository's history."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.project import Ran
+from tests.support.services import ROOT
+from tests.test_packaging import OFFLINE, PIP
+
+VERSION_1 = "ec4e6e0"
+
+
+@pytest.fixture(scope="session")
+def released_site(tmp_path_factory):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", VERSION_1], capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this copy's Git history lacks the release {VERSION_1}")
+    source, site = tmp_path_factory.mktemp("release"), tmp_path_factory.mktemp("site")
+    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    subprocess.run([*PIP, "install", *OFFLINE, "--target", site, source], check=True)
+    assert (site / "reconciler/planning/claims.py").exists()
+    return site
+
+
+@pytest.fixture
+def released(project, released_site):
+    """Runs the released keyctl in the project. With `dies_on`, it is killed at that request."""
+
+    def run(*arguments, code=0, dies_on=None):
+        def kill(request, serve):
+            serve(request)
+            process.kill()
+
+        if dies_on:
+            project.fail(*dies_on, kill)
+        process = subprocess.Popen(
+            [sys.executable, "-m", "reconciler", *arguments],
+            env={**os.environ, "PYTHONPATH": str(released_site)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        out, err = process.communicate(timeout=120)
+        return project.ended(Ran(process.returncode, out, err), -9 if dies_on else code)
+
+    return run

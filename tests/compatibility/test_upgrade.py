@@ -1,0 +1,67 @@
+"""What the released keyctl stored or printed goes on working."""
+
+import json
+
+import pytest
+
+from tests.support.destinations import Destinations
+from tests.support.scenario import OWNED, OWNED_NEXT, hashes
+
+APPLY = ("apply", "--auto-approve")
+EVERY = {"rotation": {"every": "30d", "overlap": "2h"}}
+
+
+@pytest.fixture
+def keys(project, released):
+    """A manifest of every kind of key, applied by the release. One is in its overlap."""
+    keys = {
+        "plain": {},
+        "timed": {**EVERY, "expireAfter": "90d", "preventDestroy": True},
+        "stopped": EVERY,
+        "sealed": {"secret": Destinations(project).block("age", "sealed")},
+        "owned": {"hashData": hashes(OWNED)},
+        "adopted": {"importId": project.stranger("adopted")["id"]},
+        "doomed": {},
+    }
+    for trigger in "12":
+        project.write({**keys, "turned": {"rotation": {"trigger": trigger}}})
+        released(*APPLY)
+    return {**keys, "turned": {"rotation": {"trigger": "2"}}}
+
+
+def test_an_unchanged_manifest_plans_no_change(project, keys):
+    mark = len(project.requests)
+    assert project.run("plan", "--detailed-exitcode").err == ""
+    project.run("drift")
+    project.apply()
+    assert project.writes(mark) == []
+    project.assert_converged()
+
+
+@pytest.mark.parametrize("way", ["saved plan", "digest"])
+def test_what_the_release_planned_still_applies(project, released, keys, way):
+    del keys["doomed"]
+    keys["moved"] = {**keys.pop("plain"), "movedFrom": "plain"}
+    keys["stopped"] = {**EVERY, "state": "disabled"}
+    keys["sealed"]["roles"] = ["Billing"]
+    keys["owned"] = {"hashData": hashes(OWNED_NEXT)}
+    keys["new"] = EVERY
+    keys["theirs"] = {"importId": project.stranger("theirs")["id"]}
+    project.write(keys).travel(days=31)
+    plan = json.loads(released("plan", "--format", "json", "--out", "plan.json").out)
+    assert all(plan["summary"].values())
+    arguments = ["plan.json"] if way == "saved plan" else ["--expect", plan["digest"]]
+    assert project.json("apply", *arguments)["digest"] == plan["digest"]
+    assert project.works(project.secret("timed"))
+    project.assert_converged()
+
+
+@pytest.mark.parametrize("block", [{}, {"hashData": hashes(OWNED)}])
+def test_a_create_that_the_release_left_unfinished_is_finished(project, released, block):
+    project.write({"app": block})
+    released(*APPLY, dies_on=("POST", "/keys"))
+    assert list(project.state()["pending"]) == project.names() == ["app"]
+    project.run("apply", "--expect", json.loads(released("plan", "--format=json").out)["digest"])
+    assert project.names() == ["app"]
+    assert project.works(OWNED if block else project.secret("app"))
+    project.assert_converged()
