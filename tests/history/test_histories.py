@@ -115,8 +115,9 @@ class History(RuleBasedStateMachine):
                 return
         raise AssertionError("the remedies lead nowhere")
 
-    @initialize(edits=st.lists(EDIT, min_size=1, max_size=4))
+    @initialize(edits=st.lists(EDIT, max_size=3))
     def start(self, edits):
+        self.world.keys = {"a": {"rotation": {"every": "30d"}}, "b": {}}
         for edit in edits:
             self.edit(*edit)
         self.apply()
@@ -141,6 +142,11 @@ class History(RuleBasedStateMachine):
     @rule(handle=HANDLE, trouble=st.just({}) | TROUBLE)
     def replace(self, handle, trouble):
         self.apply(replaced=[handle] if handle in self.world.keys else [], **trouble)
+
+    @rule(handle=HANDLE, trouble=st.just({}) | KILL | TROUBLE)
+    def change_the_trigger(self, handle, trouble):
+        self.edit("trigger", handle, str(len(self.world.story)))
+        self.apply(**trouble)
 
     @rule()
     def mend(self):
