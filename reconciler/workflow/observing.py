@@ -19,6 +19,7 @@ def connect(workspace: Workspace, state: State) -> Cloud:
     known = workspace.environment.organization() or state.organization_id
     records = (*state.current().values(), *(intent.record for intent in state.creates()))
     born = {record.id: record.created_at for record in records if record.created_at}
+    born |= {old.id: old.since for _, old in state.old()}  # At the latest.
     return Cloud(workspace.transport, known or find_organization(workspace.transport), born)
 
 

@@ -197,3 +197,12 @@ def test_credentials_never_follow_a_redirect(applied):
 )
 def test_plain_http_is_for_loopback_only(applied, url, said):
     assert said in applied.refused("--api-url", url)
+
+
+def test_a_new_key_that_is_already_an_old_one_is_not_forgotten(applied, patient):
+    first = applied.id_of("app")
+    applied.write({"app": {"rotation": {"trigger": "1"}}}).apply()
+    applied.sandbox.api.list_lag = 3600
+    applied.fail("GET", first, refuse(404), times=2)
+    applied.apply()
+    assert list(applied.state()["oldKeys"]) == [first]
