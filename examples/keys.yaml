@@ -20,7 +20,7 @@ keys:
     name: Grafana metrics
     roles: [Basic Service API Reader]
 
-  # The first apply after 90 days makes a new key. The old one works for a day more.
+  # After 90 days, `keyctl rotate` makes a new key. The old one works for a day more.
   etl:
     roles: [Service API Reader]
     expireAfter: 120d

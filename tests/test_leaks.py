@@ -22,7 +22,7 @@ def test_planted_secrets_are_found_only_where_they_belong(project):
     project.run("plan", "-v", "--out", "plan.json")
     project.fail("PATCH", "", echo)
     assert "***" in project.run("apply", "plan.json", "-v", "--format", "json", code=1).out
-    for command in ("plan", "drift", "audit"):
+    for command in ("plan", "drift", "audit", "status"):
         for form in ("text", "markdown", "json"):
             project.run(command, "-v", "--format", form, code=None)
     for command in (["import"], ["state", "show"], ["state", "show", "--format", "json"]):

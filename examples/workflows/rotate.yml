@@ -1,6 +1,4 @@
-# A daily apply: it rotates the keys that are due, and deletes old keys whose overlap has ended.
-# It applies everything else that is due as well, which undoes drift. With committed state, add
-# this schedule to apply-commit.yml instead.
+# Rotates the keys that are due, and deletes old keys whose overlap has ended.
 # Replace your-org/keyctl and the zeros with your copy of keyctl and a commit in it.
 name: Rotate keys
 
@@ -39,7 +37,7 @@ jobs:
         with:
           role-to-assume: ${{ vars.KEYCTL_AWS_ROLE }}
           aws-region: ${{ vars.AWS_REGION }}
-      - run: exec keyctl apply --auto-approve
+      - run: exec keyctl rotate --auto-approve
         env:
           CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_ADMIN_KEY }}
           CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_ADMIN_SECRET }}

@@ -17,9 +17,11 @@ from reconciler.cli import (
     drift,
     import_,
     plan,
+    rotate,
     sandbox,
     schema,
     state,
+    status,
     validate,
 )
 from reconciler.cli.hash import hash_
@@ -42,8 +44,16 @@ def keyctl() -> None:
 
 
 for _command in (
-    *(validate.validate, plan.plan, apply.apply, destroy.destroy, drift.drift, import_.import_),
-    *(audit.audit, state.state, hash_, schema.schema, sandbox.sandbox),
+    *(validate.validate, plan.plan, apply.apply, rotate.rotate, destroy.destroy, status.status),
+    *(
+        drift.drift,
+        import_.import_,
+        audit.audit,
+        state.state,
+        hash_,
+        schema.schema,
+        sandbox.sandbox,
+    ),
 ):
     keyctl.add_command(_command)
 

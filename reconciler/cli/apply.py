@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, gathered, located, replacing, stack
+from reconciler.cli.options import (
+    Decorator,
+    Selection,
+    Where,
+    formats,
+    gathered,
+    located,
+    selecting,
+    stack,
+)
 from reconciler.cli.plan import render
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.text import to_json
@@ -15,69 +24,67 @@ if TYPE_CHECKING:
     from reconciler.model.plan import Options, Plan, Result
     from reconciler.workflow.plan_file import SavedPlan
 
-_flags = gathered(
-    "flags",
-    Flags,
-    click.option(
-        "--expect", metavar="DIGEST", help="Apply, unasked, only the plan with this digest."
-    ),
-    click.option(
-        "--allow-reenable",
-        metavar="HANDLE",
-        multiple=True,
-        help="Enable this key although it was disabled outside keyctl. Repeatable.",
-    ),
-    click.option("--allow-command", is_flag=True, help="Run `command` destinations."),
-    click.option(
-        "--command-timeout",
-        metavar="SECONDS",
-        type=click.FloatRange(0, 3600, min_open=True),
-        default=60,
-        show_default=True,
-        help="How long a `command` destination may take.",
-    ),
-    click.option(
-        "--secrets-dir",
-        type=click.Path(file_okay=False),
-        help="For secrets with no other destination.  [default: .keyctl/secrets]",
-    ),
-    click.option(
-        "--parallelism",
-        metavar="N",
-        type=click.IntRange(1, 64),
-        default=8,
-        show_default=True,
-        help="How many requests may be in flight.",
-    ),
-)
-apply_options = stack(
-    located(),
-    click.option("--auto-approve", is_flag=True, help="Do not ask."),
-    _flags,
-    formats("text", "json"),
-)
+
+def apply_options(may_reenable: bool = False) -> Decorator:
+    flags = gathered(
+        "flags",
+        Flags,
+        click.option(
+            "--expect", metavar="DIGEST", help="Apply, unasked, only the plan with this digest."
+        ),
+        click.option(
+            "--allow-reenable",
+            metavar="HANDLE",
+            multiple=True,
+            hidden=not may_reenable,
+            help="Bring this key back although it was cut off outside keyctl. Repeatable.",
+        ),
+        click.option("--allow-command", is_flag=True, help="Run `command` destinations."),
+        click.option(
+            "--command-timeout",
+            metavar="SECONDS",
+            type=click.FloatRange(0, 3600, min_open=True),
+            default=60,
+            show_default=True,
+            help="How long a `command` destination may take.",
+        ),
+        click.option(
+            "--secrets-dir",
+            type=click.Path(file_okay=False),
+            help="For secrets with no other destination.  [default: .keyctl/secrets]",
+        ),
+        click.option(
+            "--parallelism",
+            metavar="N",
+            type=click.IntRange(1, 64),
+            default=8,
+            show_default=True,
+            help="How many requests may be in flight.",
+        ),
+    )
+    approve = click.option("--auto-approve", is_flag=True, help="Do not ask.")
+    return stack(located(), approve, flags, formats("text", "json"))
 
 
 @click.command()
 @click.argument("planfile", required=False, type=click.Path(dir_okay=False))
-@apply_options
-@replacing
+@apply_options(may_reenable=True)
+@selecting
 def apply(
     where: Where,
     planfile: str | None,
     flags: Flags,
     form: str,
     auto_approve: bool,
-    replace: tuple[str, ...],
+    selection: Selection,
 ) -> int:
     """Plan, ask, carry out and record.
 
     With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
     """
-    from reconciler.model.plan import Options
     from reconciler.workflow import plan_file
 
-    options = Options(frozenset(replace))
+    options = selection.options()
     if planfile is None:
         return carry_out(where, options, flags, form, ask=not auto_approve)
     saved = plan_file.read(Path(planfile))
@@ -138,10 +145,11 @@ def _confirm(plan: "Plan") -> bool:
 
 
 def _report(result: "Result", form: str, sandbox: bool) -> None:
+    from reconciler.model.plan import HELD
     from reconciler.views import json, text
 
     for outcome in result.outcomes:
-        if outcome.status == "failed":
+        if outcome.status == "failed" or outcome.detail.startswith(HELD):
             console.error(f"{outcome.handle}: {outcome.detail}")
     if result.error:
         console.error(result.error)

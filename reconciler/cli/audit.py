@@ -5,10 +5,18 @@ import click
 from reconciler.cli import console
 from reconciler.cli.options import Where, formats, located
 from reconciler.core import clock
+from reconciler.core.errors import warning
 from reconciler.core.text import to_json
+
+_CODES = (
+    *("expired", "expiring", "unused", "never-expires"),
+    *("open-access", "admin-role", "unmanaged", "rotation-overdue"),
+)
 
 
 def _duration(context: click.Context, parameter: click.Parameter, value: str) -> timedelta:
+    if hint := clock.months_hint(value):
+        console.diagnose([warning(f"{parameter.opts[0]}: {hint}")])
     try:
         return clock.parse_duration(value)
     except ValueError as error:
@@ -34,7 +42,20 @@ def _duration(context: click.Context, parameter: click.Parameter, value: str) ->
     callback=_duration,
     help="Report keys that expire this soon.",
 )
-def audit(where: Where, form: str, unused_for: timedelta, expiring_within: timedelta) -> int:
+@click.option(
+    "--fail-on",
+    metavar="CODE",
+    type=click.Choice(_CODES),
+    multiple=True,
+    help=f"Exit with 2 only for this finding: {', '.join(_CODES)}. Repeatable.",
+)
+def audit(
+    where: Where,
+    form: str,
+    fail_on: tuple[str, ...],
+    unused_for: timedelta,
+    expiring_within: timedelta,
+) -> int:
     """Judge every key in the organization. Exits with 2 on findings."""
     from reconciler.views import json, markdown, text
     from reconciler.workflow import inspecting
@@ -45,4 +66,4 @@ def audit(where: Where, form: str, unused_for: timedelta, expiring_within: timed
         console.out(to_json(json.audit_json(report, where.sandbox)))
     else:
         console.out((markdown.audit if form == "markdown" else text.audit)(report, where.sandbox))
-    return 2 if report.findings else 0
+    return 2 if any(finding.code in (fail_on or _CODES) for finding in report.findings) else 0

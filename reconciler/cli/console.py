@@ -1,12 +1,12 @@
 """Results go to stdout; progress, warnings and errors go to stderr."""
 
 import os
-import shutil
 import sys
 import threading
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import click
 
@@ -15,8 +15,11 @@ from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
 
+if TYPE_CHECKING:
+    from rich.live import Live
+    from rich.table import Table
+
 _LONG_WAIT = 1.0
-_CLEAR = "\r\x1b[K"
 
 
 def _colour() -> bool | None:
@@ -38,7 +41,7 @@ def _safe(message: str) -> str:
 
 
 def diagnose(diagnostics: Iterable[Diagnostic]) -> None:
-    for message, place, severity in diagnostics:
+    for message, place, severity, _ in diagnostics:
         label = click.style(
             f"{severity}:", fg="red" if severity == "error" else "yellow", bold=True
         )
@@ -58,6 +61,7 @@ class Progress(Reporter):
         self._lock = threading.RLock()
         self._done = self._total = 0
         self._pause = ("", 0.0)  # Why, and until when.
+        self._live: Live | None = None
 
     def note(self, message: str) -> None:
         self._line(_safe(message))
@@ -70,6 +74,8 @@ class Progress(Reporter):
         with self._lock:
             self._done, self._total = done, total
             self._line(f"[{done}/{total}] {inert(message)}")
+            if self._terminal and done < total:
+                self._show()
 
     def waiting(self, reason: str, seconds: float) -> None:
         until = time.monotonic() + seconds
@@ -78,42 +84,48 @@ class Progress(Reporter):
                 return
             self._pause = (reason, until)
             if self._terminal:
-                threading.Thread(target=self._count_down, daemon=True).start()
+                self._show()
             else:
                 self._line(f"Waiting, {reason}: {seconds:.0f} s")
 
     def close(self) -> None:
-        with self._lock:
-            self._total, self._pause = 0, ("", 0.0)
-            self._draw()
-
-    def _count_down(self) -> None:
-        while True:
-            with self._lock:
-                waits = self._pause[1] > time.monotonic()
-                if self._pause[0]:
-                    self._draw()
-            if not waits:
-                return
-            time.sleep(0.25)
+        """Take the bar off the screen. It comes back with the next step or wait."""
+        with self._lock, suppress(OSError):
+            live, self._live = self._live, None
+            if live:
+                live.stop()
 
     def _line(self, text: str) -> None:
-        with self._lock:
-            self._write(_CLEAR)
-            _aside(text)
-            self._draw()
+        with self._lock, suppress(OSError):
+            if self._live:
+                self._live.console.print(text, markup=False, emoji=False, soft_wrap=True)
+            else:
+                _aside(text)
 
-    def _draw(self) -> None:
-        parts = []
-        if self._done < self._total:
-            filled = 24 * self._done // self._total
-            parts.append(f"[{'#' * filled:-<24}] {self._done}/{self._total}")
-        if (left := self._pause[1] - time.monotonic()) > 0:
-            parts.append(f"{self._pause[0]}: {left + 0.5:.0f} s")
-        self._write(_CLEAR + "  ".join(parts)[: shutil.get_terminal_size().columns - 1])
+    def _show(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
 
-    def _write(self, control: str) -> None:
-        if self._terminal:
-            with suppress(OSError):
-                sys.stderr.write(control)
-                sys.stderr.flush()
+        with suppress(OSError):
+            if self._live is None:
+                self._live = Live(
+                    console=Console(stderr=True, highlight=False),
+                    get_renderable=self._bar,
+                    transient=True,
+                    redirect_stdout=False,
+                    redirect_stderr=False,
+                )
+                self._live.start()
+                self._live.console.show_cursor()  # A kill must not leave it hidden.
+            self._live.refresh()
+
+    def _bar(self) -> "Table":
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+
+        (reason, until), done, total = self._pause, self._done, self._total
+        steps = (ProgressBar(total, done, width=24), f"{done}/{total}") if done < total else ()
+        left = until - time.monotonic()
+        row = Table.grid(padding=(0, 2))
+        row.add_row(*steps, f"{reason}: {left + 0.5:.0f} s" if left > 0 else "")
+        return row

@@ -14,7 +14,7 @@ def import_(where: Where) -> None:
 
     with where.open(where.manifest_if_any(may_be_new=True)) as workspace:
         live, keys, taken = inspecting.importable(workspace)
-    console.out(manifest.imported(live, keys, taken, where.sandbox))
+    console.out(manifest.imported(live, keys, taken, workspace.manifest.scope, where.sandbox))
     console.out(
         f"Found {count(len(keys), 'unmanaged key')}. Nothing is adopted until you apply.", True
     )

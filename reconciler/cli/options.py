@@ -12,6 +12,7 @@ from reconciler.cli.console import Progress
 
 if TYPE_CHECKING:
     from reconciler.model.manifest import Manifest
+    from reconciler.model.plan import Options
     from reconciler.workflow.workspace import Workspace
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -104,9 +105,41 @@ def formats(*names: str) -> Decorator:
     )
 
 
-replacing = click.option(
+_replacing = click.option(
     "--replace",
     metavar="HANDLE",
     multiple=True,
     help="Give this key a new credential, and delete the old one at once. Repeatable.",
+)
+targeting = click.option(
+    "--target",
+    "targets",
+    metavar="HANDLE",
+    multiple=True,
+    help="Only this key. Other keys' changes and errors play no part. Repeatable.",
+)
+
+
+class Selection(NamedTuple):
+    """Which changes a plan or an apply is for."""
+
+    replace: tuple[str, ...]
+    targets: tuple[str, ...]
+    no_rotate: bool
+
+    def options(self, destroy: bool = False) -> "Options":
+        from reconciler.model.plan import Options, Rotations
+
+        rotations = Rotations.LEFT_OUT if self.no_rotate else Rotations.INCLUDED
+        return Options(frozenset(self.replace), destroy, frozenset(self.targets), rotations)
+
+
+selecting = gathered(
+    "selection",
+    Selection,
+    _replacing,
+    targeting,
+    click.option(
+        "--no-rotate", is_flag=True, help="Leave what only the clock made due to `keyctl rotate`."
+    ),
 )

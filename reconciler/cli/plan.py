@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located, replacing
+from reconciler.cli.options import Selection, Where, formats, located, selecting
 from reconciler.core.errors import Refused
 from reconciler.core.text import to_json
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option(
     "--no-refresh", is_flag=True, help="Compare with the state alone, without credentials."
 )
-@replacing
+@selecting
 @click.option("--destroy", is_flag=True, help="Plan to delete every managed key.")
 def plan(
     where: Where,
@@ -28,18 +28,18 @@ def plan(
     out: str | None,
     detailed_exitcode: bool,
     no_refresh: bool,
-    replace: tuple[str, ...],
+    selection: Selection,
     destroy: bool,
 ) -> int:
     """Show what apply would do. Changes nothing."""
-    from reconciler import api
+    from reconciler.workflow import planning
     from reconciler.workflow.planning import Guarded
 
     if out and no_refresh:
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
     try:
         with where.open() as workspace:
-            made = api.plan(workspace, refresh=not no_refresh, replace=replace, destroy=destroy)
+            made = planning.plan(workspace, selection.options(destroy), refresh=not no_refresh)
             if out:
                 from reconciler.workflow import plan_file
 

@@ -27,8 +27,9 @@ def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
         except Refused as refused:
             found += refused.diagnostics
             continue
-        breaches = list(policy.breaches(manifest, clock.now()))
-        found += [*manifest.warnings, *breaches]
+        keys, now = manifest.keys.values(), clock.now()
+        breaches = list(policy.breaches(manifest.policy, keys, now))
+        found += [*manifest.warnings, *policy.advice(keys, now), *breaches]
         valid += [] if breaches else [f"Valid: {path}, with {count(len(manifest.keys), 'key')}."]
     if form == "json":
         from reconciler.views.json import validate_json

@@ -41,6 +41,13 @@ def format_duration(duration: timedelta) -> str:
     return f"{seconds}s"
 
 
+def months_hint(text: str) -> str | None:
+    """For a duration that is meant to be long, and whose `m` may have been meant as months."""
+    if not (found := re.fullmatch(r" *([0-9]{1,2}) *m *", text)) or not (number := int(found[1])):
+        return None
+    return f"`m` is minutes. For {number} months write {number * 30}d; for minutes, {number * 60}s."
+
+
 def parse_duration(text: str) -> timedelta:
     """Read 90d or 1d12h. Raises ValueError."""
     compact = "".join(text.split())

@@ -28,6 +28,10 @@ class Diagnostic(NamedTuple):
     message: str
     place: Place | None = None
     severity: Literal["error", "warning"] = "error"
+    handles: tuple[str, ...] = ()  # The keys whose trouble it is. Others can go on without them.
+
+    def about(self, *handles: str) -> "Diagnostic":
+        return self._replace(handles=handles)
 
     def __str__(self) -> str:
         prefix = f"{self.place}: " if self.place else ""

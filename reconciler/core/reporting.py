@@ -13,5 +13,8 @@ class Reporter:
     def waiting(self, reason: str, seconds: float) -> None:
         """Work pauses for about `seconds`."""
 
+    def close(self) -> None:
+        """Something else is about to use the screen."""
+
     def advance(self, done: int, total: int, message: str) -> None:
         """One more of `total` steps has ended."""

@@ -1,7 +1,7 @@
 """Wording helpers. Text from a manifest or a server passes through here before it is shown."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _SHORT_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
 
@@ -54,3 +54,7 @@ def count(number: int, noun: str) -> str:
 
 def one_line_json(value: object) -> str:
     return inert(json.dumps(value, ensure_ascii=False))
+
+
+def some(handles: Sequence[str]) -> str:
+    return ", ".join(handles[:10]) + (f" and {len(handles) - 10} more" if handles[10:] else "")

@@ -37,6 +37,10 @@ class AgeFile(FileDestination):
     def slot(self) -> str:
         return self.path.casefold()
 
+    @property
+    def label(self) -> str:
+        return self.path
+
     def moved(self, source: str, handle: str, declared: Destination) -> Destination:
         renamed = replace(self, path=_DEFAULT_PATH.format(handle))
         follows = self.path == _DEFAULT_PATH.format(source) and declared.slot == renamed.slot

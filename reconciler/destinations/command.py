@@ -33,14 +33,15 @@ class Command(Destination):
     def __str__(self) -> str:
         return " ".join(map(quote, self.arguments))
 
-    def where(self, site: Site) -> str:
+    @property
+    def label(self) -> str:
         return f"the command {quote(self.arguments[0])}"
 
     def check(self, site: Site) -> None:
         program = self.arguments[0]
         relative = site.folder.absolute() / program
         if not shutil.which(relative if os.path.dirname(program) else program):
-            raise KeyctlError(f"{self.where(site)} was not found, or is not executable.")
+            raise KeyctlError(f"{self.label} was not found, or is not executable.")
 
     def deliver(self, site: Site, credential: Credential) -> None:
         try:
@@ -54,7 +55,7 @@ class Command(Destination):
                 start_new_session=True,  # Ctrl-C must not cut a delivery short.
             )
         except OSError as error:
-            raise KeyctlError(f"cannot start {self.where(site)}: {files.reason(error)}.") from None
+            raise KeyctlError(f"cannot start {self.label}: {files.reason(error)}.") from None
         with process:
             try:
                 output, _ = process.communicate(credential.encode(), site.command_timeout)
@@ -63,15 +64,15 @@ class Command(Destination):
                     return  # It left a background process holding its output open.
                 _kill(process)
                 late = f"timed out after {site.command_timeout:g} s"
-                raise Unclear(f"{self.where(site)} {late}.") from None
+                raise Unclear(f"{self.label} {late}.") from None
         if process.returncode < 0:
-            raise Unclear(f"{self.where(site)} was killed by signal {-process.returncode}.")
+            raise Unclear(f"{self.label} was killed by signal {-process.returncode}.")
         if process.returncode:
             said = f": {cite(output.decode(errors='replace'))}" if output.strip() else ""
-            raise KeyctlError(f"{self.where(site)} exited with status {process.returncode}{said}.")
+            raise KeyctlError(f"{self.label} exited with status {process.returncode}{said}.")
 
     def held(self, site: Site) -> Held | None:
-        raise Unclear(f"what {self.where(site)} did cannot be read back.")
+        raise Unclear(f"what {self.label} did cannot be read back.")
 
 
 def _kill(process: "subprocess.Popen[bytes]") -> None:

@@ -34,6 +34,10 @@ class Folder(FileDestination):
     def slot(self) -> None:
         return None
 
+    @property
+    def label(self) -> str:
+        return "the secrets folder"
+
     def location(self, site: Site) -> Path:
         if site.secrets_dir:
             return site.secrets_dir / f"{site.handle}.json"

@@ -33,19 +33,18 @@ class AwsSecret(Destination):
     def settings(self) -> object:
         return {"name": self.name}
 
-    def where(self, site: Site) -> str:
+    @property
+    def label(self) -> str:
         return f"AWS Secrets Manager {self.name}"
 
     def check(self, site: Site) -> None:
         client = _client(site)
         try:
             if client.describe_secret(SecretId=self.name).get("DeletedDate"):
-                raise KeyctlError(
-                    f"{self.where(site)} is scheduled for deletion. Restore it first."
-                )
+                raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
         except aws.failures() as error:
             if aws.code(error) != _MISSING:
-                raise KeyctlError(f"cannot use {self.where(site)}: {cite(error)}.") from None
+                raise KeyctlError(f"cannot use {self.label}: {cite(error)}.") from None
 
     def deliver(self, site: Site, credential: Credential) -> None:
         # The key's ID is the version's ID, which makes boto3's retries harmless.
@@ -63,7 +62,7 @@ class AwsSecret(Destination):
             # After a retry, a refusal says nothing about the attempt before it.
             refused = 400 <= reply.get("HTTPStatusCode", 0) < 500 and not reply.get("RetryAttempts")
             kind = KeyctlError if refused else Unclear
-            raise kind(f"cannot write {self.where(site)}: {cite(error)}.") from None
+            raise kind(f"cannot write {self.label}: {cite(error)}.") from None
 
     def held(self, site: Site) -> Held | None:
         client = _client(site)
@@ -72,4 +71,4 @@ class AwsSecret(Destination):
         except aws.failures() as error:
             if aws.code(error) == _MISSING:
                 return None
-            raise Unclear(f"cannot read {self.where(site)}: {cite(error)}.") from None
+            raise Unclear(f"cannot read {self.label}: {cite(error)}.") from None

@@ -61,7 +61,8 @@ class VaultSecret(Destination):
     def settings(self) -> object:
         return {"mount": self.mount, "path": self.path}
 
-    def where(self, site: Site) -> str:
+    @property
+    def label(self) -> str:
         return f"Vault {self.mount}/{self.path}"
 
     def check(self, site: Site) -> None:
@@ -69,15 +70,15 @@ class VaultSecret(Destination):
         try:
             mount = client.adapter.get(f"/v1/sys/internal/ui/mounts/{self.mount}")["data"]
             if (mount.get("options") or {}).get("version") != "2":
-                raise KeyctlError(f"{self.where(site)}: the mount is not a KV version 2 engine.")
+                raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
             with suppress(*_failures("Forbidden")):  # A token may be unable to ask this.
                 allowed = client.sys.get_capabilities([path])["capabilities"]
                 if not {"create", "update", "root"} & {*allowed}:
                     needs = f"the token needs create and update on {path}"
-                    raise KeyctlError(f"{self.where(site)}: {needs}.")
+                    raise KeyctlError(f"{self.label}: {needs}.")
         except _failures() as error:
             raise KeyctlError(
-                f"cannot use {self.where(site)}: {cite(error)}. Check the mount, VAULT_ADDR, "
+                f"cannot use {self.label}: {cite(error)}. Check the mount, VAULT_ADDR, "
                 "and the token's policy."
             ) from None
 
@@ -91,9 +92,9 @@ class VaultSecret(Destination):
         except _failures() as error:
             refused = isinstance(error, _failures(*refusals)) or never_sent(error)
             kind = KeyctlError if refused else Unclear
-            raise kind(f"cannot write {self.where(site)}: {cite(error)}.") from None
+            raise kind(f"cannot write {self.label}: {cite(error)}.") from None
         if not isinstance(reply, dict) or not reply.get("data"):
-            raise Unclear(f"{self.where(site)}: the reply to the write is not Vault's.")
+            raise Unclear(f"{self.label}: the reply to the write is not Vault's.")
 
     def held(self, site: Site) -> Held | None:
         client = _client(site)
@@ -105,4 +106,4 @@ class VaultSecret(Destination):
         except _failures("InvalidPath"):
             return None
         except _failures() as error:
-            raise Unclear(f"cannot read {self.where(site)}: {cite(error)}.") from None
+            raise Unclear(f"cannot read {self.label}: {cite(error)}.") from None

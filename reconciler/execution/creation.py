@@ -13,7 +13,7 @@ from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
 from reconciler.model.destination import Credential, Destination, Unclear
-from reconciler.model.lifecycle import Intent, Keyring
+from reconciler.model.lifecycle import Handover, Intent, Keyring
 from reconciler.model.record import Record
 from reconciler.planning.recovery import known_keys
 
@@ -127,6 +127,6 @@ def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
     assert ring.pending
     leaving = [key.id for key in (change.before, *ring.standby) if key]
     used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
-    now = run.cloud.now()
-    run.journal.step(change.handle, Keyring.promote, change.before, change.overlap, used, now)
+    handover = Handover(change.overlap, run.cloud.now(), used, run.live.own)
+    run.journal.step(change.handle, Keyring.promote, change.before, handover)
     return ring.pending.record, leaving

@@ -8,19 +8,26 @@ from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
 from reconciler.destinations import Sites
 from reconciler.execution.context import Run
-from reconciler.model.changes import Change, Move, UpdateOld
+from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
 from reconciler.model.destination import Destination, Site
 from reconciler.model.keys import LiveKey, Settings
-from reconciler.model.lifecycle import Keyring
-from reconciler.model.record import Record
+from reconciler.model.lifecycle import Keyring, Phase
+from reconciler.model.record import Record, Schedule
 from reconciler.planning import rotation
 
 
 def carry_out(run: Run, change: Change) -> None:
     handle, before, after = change.handle, change.before, change.after
     assert before is not None, "only an offline plan lacks this, and it is never applied"
-    if after is None:
+    if isinstance(change, Forget):
+        run.journal.step(handle, Keyring.forget)
+    elif after is None:
         delete(run, handle, before.id)
+    elif change.reason is Reason.SUCCESSOR_WORKS:
+        overlap = (run.journal[handle].schedule or Schedule()).overlap
+        run.journal.step(handle, Keyring.confirm_successor, before.id, overlap, run.cloud.now())
+        run.journal.step(handle, Keyring.record_old, before.id, before.settings)
+        retire(run, handle, before.id, after.settings)
     elif isinstance(change, UpdateOld):
         _update_old_key(run, handle, before.id, before.settings, after.settings)
     else:
@@ -62,9 +69,23 @@ def update(run: Run, handle: str, live: Settings, after: Record) -> None:
         except ApiError as error:
             if error.gone:
                 raise KeyctlError("the key was deleted meanwhile. Plan again.") from None
+            if error.status == 400 and live.enabled and not after.settings.enabled:
+                _disable_alone(run, handle, live, after)
             raise
         warn_if_altered(run, handle, after.settings, stored)
     run.journal.step(handle, Keyring.record, after)
+
+
+def _disable_alone(run: Run, handle: str, live: Settings, after: Record) -> None:
+    """The API refused an update that also disables the key. That part does not wait."""
+    off = live._replace(state=after.settings.state)
+    if off != after.settings:
+        run.cloud.update_key(after.id, live, off)
+        known = run.journal[handle].current or after
+        run.journal.step(
+            handle, Keyring.record, known._replace(settings=off, cut_off=after.cut_off)
+        )
+        run.reporter.note(f"{handle}: disabled key {after.id}, without the rest of its update")
 
 
 def warn_if_altered(run: Run, handle: str, sent: Settings, stored: LiveKey | None) -> None:
@@ -88,7 +109,7 @@ def delete(run: Run, handle: str, key_id: str) -> None:
 def retire(run: Run, handle: str, key_id: str, successor: Settings) -> None:
     """Delete an old key whose time is up, or else have the server end it on time."""
     old, now = run.journal[handle].old_key(key_id), run.cloud.now()
-    if old is None:
+    if old is None or old.phase is Phase.AWAITING:
         return
     settings = rotation.retired(old.settings, successor, old.until, now)
     if settings.expired(now):

@@ -3,7 +3,7 @@
 import threading
 
 from reconciler.model.lifecycle import Keyring, Stage
-from reconciler.model.state import P, State, Transition
+from reconciler.model.state import VERSION, P, State, Transition
 from reconciler.state import Store
 from reconciler.state.document import Encoder
 
@@ -40,7 +40,7 @@ class Journal:
     def claim(self, organization_id: str) -> None:
         """Bind the state to its organization, and have the next save write it."""
         self._edits += 1
-        self._state.organization_id = organization_id
+        self._state.organization_id, self._state.version = organization_id, VERSION
 
     def rule_out(self, key_id: str) -> None:
         with self._lock:

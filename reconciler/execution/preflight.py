@@ -26,7 +26,7 @@ def check(plan: Plan, sites: Sites) -> Iterator[Diagnostic]:
             elif isinstance(change, Move) and (renaming := edits.renaming(sites, change, own)):
                 _check_content(*renaming[1:], change, plan, own)
         except KeyctlError as error:
-            yield Diagnostic(f"{change.handle}: {error}")
+            yield Diagnostic(f"{change.handle}: {error}").about(change.handle)
 
 
 def _check_content(

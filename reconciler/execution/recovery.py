@@ -17,7 +17,7 @@ from reconciler.model.changes import (
 )
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Intent, Keyring, Stage
-from reconciler.planning import recovery
+from reconciler.planning import recovery, revocation
 
 REMEMBER_UNANSWERED = timedelta(hours=1)
 LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
@@ -87,10 +87,13 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
         journal.step(handle, Keyring.abandon, intent)
         return f"deleted key {key.id}, which is not needed"
     journal.rule_out(key.id)
-    if delivered and _serves(intent, change) and not key.settings.expired(run.cloud.now()):
+    now = run.cloud.now()
+    # A generated key that someone has cut off stays so. The guards have covered `hashData`.
+    sound = intent.record.hashed or not revocation.cut_off(intent.record, key.settings, now)
+    if delivered and sound and _serves(intent, change) and not key.settings.expired(now):
         journal.step(handle, Keyring.resume, intent, key)
         return f"kept key {key.id}, which is already delivered"
-    journal.step(handle, Keyring.put_on_standby, intent, key, run.cloud.now())
+    journal.step(handle, Keyring.put_on_standby, intent, key, now)
     return f"key {key.id} may be in use, and stays valid until another is delivered"
 
 
@@ -116,6 +119,8 @@ def is_delivered(run: Run, intent: Intent, key_id: str) -> bool | None:
         return True  # Its owner made the credential.
     if intent.stage is not Stage.DELIVERING:
         return False
+    if run.live.own == {key_id}:
+        return True  # This run got its credential from there.
     destination, site = run.sites.open(intent.handle, intent.record.destination)
     try:
         held = destination.held(site)

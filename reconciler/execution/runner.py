@@ -3,19 +3,17 @@
 import threading
 import time
 import traceback
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
-from reconciler.core.clock import format_duration
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import cite, mask
 from reconciler.execution import creation, edits, recovery
 from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps, run_chains, window
-from reconciler.model.changes import Action, Change, NewKey, OldKeyChange
+from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
-from reconciler.model.plan import Outcome, Plan, Recovery
+from reconciler.model.plan import HELD, Outcome, Plan, Recovery
 from reconciler.planning.checks import quota
 
 
@@ -38,9 +36,9 @@ class _Task:
 
 
 class Runner:
-    def __init__(self, run: Run, plan: Plan, own: Collection[str], parallelism: int) -> None:
+    def __init__(self, run: Run, plan: Plan, parallelism: int) -> None:
         self._run, self._plan, self._parallelism = run, plan, parallelism
-        self._own = {c.handle for c in plan.changes if c.before and c.before.id in own}
+        self._own = {c.handle for c in plan.changes if c.before and c.before.id in plan.live.own}
         self._making = {change.handle: change for change in plan.new_keys}
         self._tasks = [_Task.of(work) for work in _in_order(plan)]
         self._blocked: set[str] = set()
@@ -50,7 +48,11 @@ class Runner:
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        return tuple(task.outcome for task in self._tasks)
+        held = (
+            Outcome(h.handle, h.action, "skipped", None, f"{HELD}{h.message}")
+            for h in self._plan.holds
+        )
+        return (*(task.outcome for task in self._tasks), *held)
 
     def run(self) -> None:
         """Raises only if the state cannot be saved."""
@@ -137,9 +139,8 @@ class Runner:
         if work.after.destination:
             destination, site = self._run.sites.open(work.handle, work.after.destination)
             detail += f"; secret in {destination.where(site)}"
-        if work.before:
-            overlap = f"works for up to {format_duration(work.overlap)}"
-            detail += f"; the old key {overlap if work.overlap else 'is deleted'}"
+        if isinstance(work, Replace):
+            detail += f"; the old key {work.old_key_fate(self._plan.live)}"
         return done._replace(key_id=key_id, detail=detail)
 
     def _report(self, outcome: Outcome) -> None:
@@ -156,8 +157,11 @@ class Runner:
 
 
 def _in_order(plan: Plan) -> list[Change | Recovery]:
-    """For each handle: its move or import, its recoveries, then the rest."""
-    arrivals = [c for c in plan.changes if c.action in (Action.MOVE, Action.IMPORT)]
-    rest = [c for c in plan.changes if c.action not in (Action.MOVE, Action.IMPORT)]
-    works: list[Change | Recovery] = [*arrivals, *plan.recoveries, *rest]
+    """For each handle: its move or import, what disables a key, its recoveries, then the rest."""
+    first: list[Change] = []
+    rest: list[Change] = []
+    for change in plan.changes:
+        urgent = change.action in (Action.MOVE, Action.IMPORT) or change.disables
+        (first if urgent else rest).append(change)
+    works: list[Change | Recovery] = [*first, *plan.recoveries, *rest]
     return sorted(works, key=lambda w: w.intent.handle if isinstance(w, Recovery) else w.handle)

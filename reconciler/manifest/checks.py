@@ -33,6 +33,9 @@ def _own_fields(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
             "Remove that key, or remove `movedFrom` if the move has been applied."
         )
         yield Diagnostic(message, key.at("movedFrom"))
+    for handle in {key.handle, key.moved_from} & manifest.forget:
+        message = f"`forget` lists {handle}, which {key.handle} still declares. Remove one of them."
+        yield Diagnostic(message, key.at())
     choices = [role.name for role in LEGACY_ROLES]
     for index, role in enumerate(key.roles if manifest.role_model == "legacy" else ()):
         if role.lower() not in choices:

@@ -12,7 +12,8 @@ from reconciler.manifest.structure import MAX_ERRORS
 from reconciler.manifest.tree import Document, Path
 from reconciler.model.addresses import Access
 from reconciler.model.keys import HashData, Json, json_time
-from reconciler.model.manifest import DEFAULT_OVERLAP, DesiredKey, Manifest, Policy, Rotation
+from reconciler.model.manifest import DesiredKey, Manifest, Policy, Rotation
+from reconciler.model.record import DEFAULT_OVERLAP
 
 _EXPIRY = ("expireAt", "expireAfter")
 _REQUIRED = {
@@ -51,7 +52,9 @@ def build(data: Any, document: Document, broken: list[Path]) -> tuple[Manifest, 
             break
     policy = Policy() if ("policy",) in spoiled else _policy(data.get("policy") or {})
     model = data.get("roleModel", "auto")
-    return Manifest(keys, data.get("organizationId"), model, data.get("backend"), policy), found
+    manifest = Manifest(keys, data.get("organizationId"), model, data.get("backend"), policy)
+    scope, forget = (None if (name,) in spoiled else data.get(name) for name in ("scope", "forget"))
+    return manifest._replace(scope=scope and tuple(scope), forget=frozenset(forget or ())), found
 
 
 def _with_defaults(own: Json, defaults: Json) -> Json:
@@ -118,4 +121,5 @@ def _policy(data: Json) -> Policy:
         data.get("forbidOpenAccess", False),
         tuple(data.get("forbiddenRoles", ())),
         frozenset(data.get("exempt", ())),
+        data.get("maxDeletes"),
     )

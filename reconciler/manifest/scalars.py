@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from reconciler.core import clock
-from reconciler.model.addresses import spell
+from reconciler.model.addresses import UNSPECIFIED, spell
 
 _HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
@@ -58,6 +58,22 @@ def _uuid(text: str) -> str:
     return text.lower()
 
 
+def _import_id(text: str) -> str:
+    if not is_uuid(text):
+        raise ValueError(
+            "is not a key's resource ID, which is a UUID. A key has two IDs: the Key ID that the "
+            "console shows is the user name of its credential, and cannot be used here. "
+            "`keyctl import` prints each live key with its `importId`."
+        )
+    return text.lower()
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,6}", text):
+        raise ValueError("is not a whole number such as 3.")
+    return int(text)
+
+
 def _timestamp(text: str) -> str | None:
     if text.lower() in ("", "never"):
         return None
@@ -85,6 +101,8 @@ def _duration(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _source(text: str) -> str:
+    if text.lower() in ("anywhere", "everywhere", "any", "all", "*"):
+        raise ValueError("is not an address. To allow every address, write 0.0.0.0/0.")
     try:
         # Python would also take a zone, and a host mask where a prefix length is due.
         if not re.fullmatch(r"[0-9A-Fa-f.:]+(/[0-9]{1,3})?", text):
@@ -161,6 +179,8 @@ READERS: dict[str, Callable[[str], object]] = {
     "roleModel": str.lower,
     "handle": handle,
     "uuid": _uuid,
+    "importId": _import_id,
+    "count": _count,
     "timestamp": _timestamp,
     "duration": _duration,
     "lifetime": _duration,
@@ -175,4 +195,18 @@ READERS: dict[str, Callable[[str], object]] = {
     "awsName": _aws_name,
 }
 # A private key or a secret gets pasted into these by mistake, so errors do not repeat them.
-NEVER_ECHOED = frozenset(("sha256", "suffix", "recipient"))
+NEVER_ECHOED = frozenset(("sha256", "suffix", "recipient", "importId"))
+
+
+def doubt(kind: str, field: object, text: str) -> str | None:
+    """A warning for a value that is valid, and probably not what was meant."""
+    if kind in ("duration", "lifetime") and field != ("overlap",):
+        return clock.months_hint(text)
+    if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
+        advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
+        return (
+            None
+            if text.endswith("/0") or _source(text) != address
+            else f"to allow every address, {advice}"
+        )
+    return None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from reconciler.core.errors import Diagnostic
+from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import did_you_mean, inert, quote
 from reconciler.manifest import scalars
 from reconciler.manifest.tree import Document, Node, Path
@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from jsonschema import ValidationError
 
 MAX_ERRORS = 1000
-_KINDS = {"object": "a mapping", "array": "a list", "string": "text", "boolean": "true or false"}
+_KINDS = {
+    "integer": "a whole number",
+    "object": "a mapping",
+    "array": "a list",
+    "string": "text",
+    "boolean": "true or false",
+}
 
 
 def check(document: Document) -> tuple[Any, dict[Path, Diagnostic]]:
@@ -29,7 +35,7 @@ def check(document: Document) -> tuple[Any, dict[Path, Diagnostic]]:
         # The schema, and not the look of the text, decides each value's type.
         if isinstance(node.value, str):
             try:
-                return None if node.null else _scalar(node.value, schema)
+                return None if node.null else _scalar(node.value, schema, path, document)
             except ValueError as error:
                 hidden = schema.get("$comment") in scalars.NEVER_ECHOED
                 add(path, f"{_name(path)}: {'this' if hidden else quote(node.value, 60)} {error}")
@@ -56,11 +62,14 @@ def check(document: Document) -> tuple[Any, dict[Path, Diagnostic]]:
     return data, faults
 
 
-def _scalar(text: str, schema: dict[str, Any]) -> object:
+def _scalar(text: str, schema: dict[str, Any], path: Path, document: Document) -> object:
     kind = schema.get("$comment", "")
     if kind == "argument":  # Spaces in a command's argument are meant.
         return text
-    return scalars.READERS.get(kind, str)(text.strip())
+    value = scalars.READERS.get(kind, str)(text.strip())
+    if doubt := scalars.doubt(kind, path[-1:], text.strip()):
+        document.faults.append(warning(f"{_name(path)}: {doubt}", document.place(path)))
+    return value
 
 
 def _name(path: Path) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+# People write these for "anywhere", and nobody has confirmed what the API makes of them.
+UNSPECIFIED = ("0.0.0.0", "::")
 
 
 class Access(NamedTuple):
@@ -51,7 +53,10 @@ def beyond(entries: Iterable[Access], allowed: Iterable[Access]) -> list[str]:
 
 
 def is_open(entries: Iterable[Access]) -> bool:
-    """Whether every IPv4 address, or every public IPv6 address, is admitted."""
+    """Whether every IPv4 address, or every public IPv6 address, is or may be admitted."""
+    entries = list(entries)
+    if any(entry.source in UNSPECIFIED for entry in entries):
+        return True
     return len(beyond([Access("0.0.0.0/0"), Access("2000::/3")], entries)) < 2
 
 

@@ -5,8 +5,9 @@ from datetime import timedelta
 from enum import Enum, StrEnum
 from typing import Any, ClassVar, NamedTuple
 
-from reconciler.model.keys import HashData, Json, Settings
-from reconciler.model.record import Record
+from reconciler.core.clock import format_duration
+from reconciler.model.keys import HashData, Json, Live, Settings
+from reconciler.model.record import CutOff, Record
 
 
 class Action(StrEnum):
@@ -16,10 +17,11 @@ class Action(StrEnum):
     DELETE = "delete"
     IMPORT = "import"
     MOVE = "move"
+    FORGET = "forget"
 
     @property
     def past(self) -> str:
-        return f"{self.removesuffix('e')}ed"
+        return "forgotten" if self is Action.FORGET else f"{self.removesuffix('e')}ed"
 
 
 class Risk(NamedTuple):
@@ -52,11 +54,16 @@ class Reason(Enum):
     NEW_HASHES = "`hashData` changed"
     NEW_DESTINATION = "its destination changed"
     NEW_TRIGGER = "`rotation.trigger` changed"
-    SCHEDULE = "`rotation.every` ({}) passed on {}"
+    SCHEDULE = "`rotation.every` ({}) {} on {}"
     INTERRUPTED = "an earlier replacement was interrupted"
     UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
     OVERLAP_ENDED = "its overlap ended on {}"
     OVERLAP_CUT = "the replacement cuts its overlap short"
+    OVERLAP_SHORTENED = "`rotation.overlap` is shorter now"
+    SUCCESSOR_WORKS = "this run has authenticated with its successor"
+    UNFINISHED = "an earlier run did not get to set its end"
+    DISABLING = "`state: disabled` does not wait for the new key"
+    FORGOTTEN = "`forget` lists it; its live keys stay as they are"
     NOT_WANTED = "the replacement that made it is not wanted"
 
 
@@ -71,7 +78,7 @@ class Change:
     reason: Reason = Reason.DECLARED
     particulars: tuple[str, ...] = ()  # For the gaps in the reason's wording.
     risks: tuple[Risk, ...] = ()
-    revives: bool = False  # It brings back access that someone cut off outside keyctl.
+    revives: CutOff | None = None  # It brings back access that someone cut off outside keyctl.
 
     @property
     def why(self) -> str:
@@ -95,19 +102,13 @@ class Change:
             fields.pop("expireAt", None)
         if "preventDestroy" in fields and was and now:
             fields["preventDestroy"] = FieldChange(*map(bool, fields["preventDestroy"]))
-        return fields
+        return {} if isinstance(self, Forget) else fields
 
-    def essence(self) -> Json:
-        """All that decides what the change does. Nothing in it depends on the clock."""
-        return {
-            "handle": self.handle,
-            "action": self.action,
-            "before": self.before and self.before.to_json(),
-            "after": self.after and self.after.to_json(),
-            "overlap": self.overlap.total_seconds() if isinstance(self, NewKey) else 0.0,
-            "onDemand": self.reason is Reason.ON_DEMAND,
-            "movedFrom": self.source if isinstance(self, Move) else None,
-        }
+    @property
+    def disables(self) -> bool:
+        was, now = self.before, self.after
+        switches_off = was and now and was.settings.enabled and not now.settings.enabled
+        return bool(switches_off) and not isinstance(self, NewKey)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +131,17 @@ class Replace(NewKey):
     @property
     def old_key_fields(self) -> dict[str, FieldChange]:
         return settings_diff(self.before.settings, self.left)
+
+    def old_key_fate(self, live: Live) -> str:
+        """What is true of the old key once the new one is delivered."""
+        if not self.overlap or self.left.expired(live.now):
+            return "is deleted at once"
+        overlap = format_duration(self.overlap)
+        if not self.left.works(live.now):
+            return f"does not work, and is deleted after {overlap}"
+        if self.before.id in live.own:
+            return f"works until a run authenticates with the new one, and up to {overlap} more"
+        return f"works for up to {overlap}"
 
 
 class Update(Change):
@@ -159,6 +171,11 @@ class Move(Change):
 
 class Delete(Change):
     action = Action.DELETE
+    before: Record
+
+
+class Forget(Change):
+    action = Action.FORGET
     before: Record
 
 

@@ -99,9 +99,14 @@ class Destination(ABC):
         """Where the secret is once the handle `source` has become `handle`."""
         return self
 
+    @property
     @abstractmethod
+    def label(self) -> str:
+        """Its name in a table."""
+
     def where(self, site: Site) -> str:
         """Its name in a message."""
+        return self.label
 
     @abstractmethod
     def check(self, site: Site) -> None:

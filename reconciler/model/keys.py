@@ -51,6 +51,15 @@ class Settings(NamedTuple):
     def expired(self, now: datetime) -> bool:
         return self.expire_at is not None and self.expire_at <= now
 
+    def works(self, now: datetime) -> bool:
+        """Whether anyone can do anything with the key."""
+        return self.enabled and not self.expired(now) and bool(self.access and self.roles)
+
+    def outlasts(self, other: "Settings") -> bool:
+        """Whether it expires later."""
+        mine, theirs = self.expire_at, other.expire_at
+        return theirs is not None and (mine is None or mine > theirs)
+
     def to_json(self) -> Json:
         roles = sorted(self.roles, key=lambda role: (role.name, role.id))
         return {
@@ -130,6 +139,7 @@ class Live(NamedTuple):
     roles: tuple[Role, ...]
     now: datetime
     assumed: bool = False  # Made up from the state, without asking the API.
+    own: frozenset[str] = frozenset()  # The key that keyctl runs with, or each that it may be.
 
 
 class Quota(NamedTuple):

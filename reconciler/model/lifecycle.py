@@ -12,7 +12,7 @@ from enum import Enum, auto
 from typing import NamedTuple, Self
 
 from reconciler.model.keys import LiveKey, Settings
-from reconciler.model.record import Record
+from reconciler.model.record import Record, Schedule
 
 
 class Stage(Enum):
@@ -48,6 +48,7 @@ class Phase(Enum):
     """Why a key that is not the handle's current one is still there."""
 
     STANDBY = auto()  # The destination may hold it, so it works until another key is delivered.
+    AWAITING = auto()  # keyctl ran with it, so it works until a run has used its successor.
     RETIRING = auto()  # It has a successor, and works until its overlap ends.
 
 
@@ -61,6 +62,18 @@ class OldKey(NamedTuple):
     def retiring(self, now: datetime, overlap: timedelta) -> "OldKey":
         return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap)
 
+    def ending_by(self, end: datetime) -> "OldKey":
+        return self._replace(until=self.until and min(self.until, end))
+
+
+class Handover(NamedTuple):
+    """What decides the fate of the keys that a new one supersedes."""
+
+    overlap: timedelta
+    now: datetime
+    used: Collection[str]  # The keys that have ever been used.
+    own: Collection[str]  # The key that keyctl runs with.
+
 
 @dataclass(frozen=True)
 class Keyring:
@@ -73,6 +86,10 @@ class Keyring:
     @property
     def pending(self) -> Intent | None:
         return next((i for i in self.creates if i.stage is not Stage.UNANSWERED), None)
+
+    @property
+    def schedule(self) -> Schedule | None:
+        return self.current.schedule if self.current else None
 
     @property
     def standby(self) -> list[OldKey]:
@@ -131,31 +148,45 @@ class Keyring:
         """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
         return self.abandon(intent)._with_old(OldKey(key.id, key.settings, Phase.STANDBY, now))
 
-    def promote(
-        self, predecessor: Record | None, overlap: timedelta, used: Collection[str], now: datetime
-    ) -> Self:
+    def promote(self, predecessor: Record | None, handover: Handover) -> Self:
         """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
 
-        With no predecessor, only a standby key that is among the `used` has a consumer to wait
-        for. With no overlap, the overlaps that are running end too.
+        One that keyctl runs with -> AWAITING. With no predecessor, only a standby key that has
+        been used has a consumer to wait for. With no overlap, every old key ends now.
         """
         assert self.pending
-        ring = replace(self.abandon(self.pending), current=self.pending.record)
+        overlap, now = handover.overlap, handover.now
+        ring = self.abandon(self.pending).record(self.pending.record)
         if predecessor:
             ring = ring._with_old(OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, now))
         for old in ring.old:
-            if old.phase is Phase.STANDBY:
-                has_consumer = predecessor or old.id in used
+            if not overlap:
+                ring = ring._with_old(
+                    old.ending_by(now) if old.until else old.retiring(now, overlap)
+                )
+            elif old.phase is Phase.STANDBY and old.id in handover.own:
+                ring = ring._with_old(old._replace(phase=Phase.AWAITING, since=now))
+            elif old.phase is Phase.STANDBY:
+                has_consumer = predecessor or old.id in handover.used
                 ring = ring._with_old(old.retiring(now, overlap if has_consumer else timedelta()))
-            elif old.until and not overlap:
-                ring = ring._with_old(old._replace(until=min(old.until, now)))
         return ring
+
+    def confirm_successor(self, key_id: str, overlap: timedelta, now: datetime) -> Self:
+        """AWAITING -> RETIRING. This run has authenticated with the current key."""
+        old = self.old_key(key_id)
+        return self._with_old(old.retiring(now, overlap)) if old else self
 
     # A key that exists.
 
     def record(self, current: Record) -> Self:
-        """-> current, by an import; or the current key is updated, or seen as it now is."""
-        return replace(self, current=current)
+        """-> current, by an import; or the current key is updated, or seen as it now is.
+
+        An overlap that has become shorter applies to the overlaps that are running.
+        """
+        ring, was, now = replace(self, current=current), self.schedule, current.schedule
+        if was and now and now.overlap < was.overlap:
+            return ring._with_old(*(old.ending_by(old.since + now.overlap) for old in self.old))
+        return ring
 
     def record_old(self, key_id: str, settings: Settings) -> Self:
         """An old key is updated, or seen as it now is. Its phase stays."""

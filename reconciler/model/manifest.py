@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, Place
 from reconciler.model.addresses import Access
 from reconciler.model.destination import Destination
 from reconciler.model.keys import HashData
-
-DEFAULT_OVERLAP = timedelta(hours=24)
+from reconciler.model.record import DEFAULT_OVERLAP, Schedule
 
 
 class Rotation(NamedTuple):
@@ -24,6 +24,7 @@ class Policy(NamedTuple):
     forbid_open_access: bool = False
     forbidden_roles: tuple[str, ...] = ()
     exempt: frozenset[str] = frozenset()
+    max_deletes: int | None = None
 
 
 class DesiredKey(NamedTuple):
@@ -42,6 +43,14 @@ class DesiredKey(NamedTuple):
     moved_from: str | None
     at: Callable[..., Place]  # at("roles", 0): where that is written, here or in the defaults.
 
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(*self.rotation[:2]) if self.rotation else Schedule()
+
+    def has_ended(self, now: datetime) -> bool:
+        """Whether its `expireAt` has passed, so that a new key would be born expired."""
+        return self.expire_at is not None and self.expire_at <= now
+
 
 class Manifest(NamedTuple):
     keys: Mapping[str, DesiredKey]
@@ -51,3 +60,8 @@ class Manifest(NamedTuple):
     policy: Policy = Policy()
     warnings: tuple[Diagnostic, ...] = ()
     text: str = ""
+    scope: tuple[str, ...] | None = None  # Globs on key names.
+    forget: frozenset[str] = frozenset()
+
+    def answers_for(self, name: str) -> bool:
+        return self.scope is None or any(fnmatchcase(name, glob) for glob in self.scope)

@@ -1,14 +1,15 @@
 """A plan: what an apply would do, as plain data."""
 
-import hashlib
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError
-from reconciler.model.changes import Change, Import, NewKey
+from reconciler.core.text import quote
+from reconciler.model import digest
+from reconciler.model.changes import Action, Change, Import, NewKey
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Intent
 from reconciler.model.state import State
@@ -22,15 +23,41 @@ class Recovery(NamedTuple):
     message: str
 
 
+class Hold(NamedTuple):
+    """Work on one handle that is left out, so that the rest can go ahead."""
+
+    handle: str
+    action: Action
+    message: str
+
+
+class Rotations(Enum):
+    """What a plan does with the work that only the clock has made due."""
+
+    INCLUDED = auto()
+    LEFT_OUT = auto()  # --no-rotate
+    ONLY = auto()  # keyctl rotate
+
+
 @dataclass(frozen=True)
 class Options:
     replace: frozenset[str] = frozenset()
     destroy: bool = False
+    targets: frozenset[str] = frozenset()  # Empty for all.
+    rotations: Rotations = Rotations.INCLUDED
     only: frozenset[str] | None = None  # The handles of a saved plan.
 
     def __post_init__(self) -> None:
         if self.replace and self.destroy:
             raise KeyctlError("--replace cannot go with a destroy.")
+        if self.targets and (outside := sorted(self.replace - self.targets)):
+            raise KeyctlError(
+                f"--replace {quote(outside[0])} needs a --target for that handle too."
+            )
+
+    def covers(self, handle: str) -> bool:
+        targeted = not self.targets or handle in self.targets
+        return targeted and (self.only is None or handle in self.only)
 
 
 @dataclass(frozen=True)
@@ -43,6 +70,8 @@ class Plan:
     state: State = field(repr=False)  # As stored.
     refreshed: State = field(repr=False)  # With what is already true of the live keys noted.
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
+    holds: tuple[Hold, ...] = ()
+    reviewed_as: str | None = None  # The digest that it was accepted under.
 
     @property
     def has_changes(self) -> bool:
@@ -61,12 +90,15 @@ class Plan:
 
     @cached_property
     def digest(self) -> str:
-        content = {
-            "organizationId": self.live.organization_id,
-            "changes": [change.essence() for change in self.changes],
-            "recoveries": [recovery.intent.token for recovery in self.recoveries],
-        }
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        tokens = (recovery.intent.token for recovery in self.recoveries)
+        return self.reviewed_as or digest.digest(self.live.organization_id, self.changes, tokens)
+
+    def has_digest(self, given: str) -> bool:
+        organization, tokens = self.live.organization_id, (r.intent.token for r in self.recoveries)
+        return given == self.digest or given == digest.digest_v1(organization, self.changes, tokens)
+
+
+HELD = "held: "  # How the detail of a hold's outcome begins.
 
 
 class Outcome(NamedTuple):

@@ -1,11 +1,42 @@
 """One key as keyctl last applied it."""
 
 from datetime import datetime, timedelta
+from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
 from reconciler.model.destination import Destination
 from reconciler.model.keys import HashMark, Json, Settings, time_json
+
+DEFAULT_OVERLAP = timedelta(hours=24)
+
+
+class Schedule(NamedTuple):
+    """`rotation`, without its trigger. Both are None for a key that declares no `rotation`."""
+
+    every: timedelta | None = None
+    declared_overlap: timedelta | None = None
+
+    @property
+    def overlap(self) -> timedelta:
+        return DEFAULT_OVERLAP if self.declared_overlap is None else self.declared_overlap
+
+    def due_at(self, created_at: datetime | None) -> datetime | None:
+        return created_at + self.every if created_at and self.every else None
+
+    def to_json(self) -> Json | None:
+        pairs = zip(("every", "overlap"), self, strict=True)
+        return {name: format_duration(value) for name, value in pairs if value is not None} or None
+
+
+class CutOff(StrEnum):
+    """How someone stopped a key from working, outside keyctl."""
+
+    DISABLED = "disabled"
+    EXPIRED = "expired"
+    NO_ADDRESSES = "stripped of its addresses"
+    NO_ROLES = "stripped of its roles"
+    REVOKED = "revoked"  # Its `hashData` is that of a key which was deleted or cut off.
 
 
 class Record(NamedTuple):
@@ -19,13 +50,15 @@ class Record(NamedTuple):
     trigger: str | None = None
     destination: Destination | None = None
     hashed: HashMark | None = None
-    disabled_outside: bool = False  # Stays set until the key is enabled again.
+    cut_off: CutOff | None = None  # Stays set until the key works again.
+    schedule: Schedule | None = None  # None: unknown, as in a state of version 1.
 
     def extras(self) -> Json:
         """The manifest fields that the API knows nothing of, where they are set."""
         extras = {
             "preventDestroy": self.prevent_destroy,
             "expireAfter": self.expire_after and format_duration(self.expire_after),
+            "rotation": self.schedule and self.schedule.to_json(),
             "trigger": self.trigger,
             "secret": self.destination and self.destination.to_json(),
             "hashData": self.hashed and self.hashed._asdict(),
@@ -36,7 +69,9 @@ class Record(NamedTuple):
         facts = {
             "id": self.id,
             "createdAt": time_json(self.created_at),
-            "disabledOutside": self.disabled_outside,
+            "disabledOutside": self.cut_off is CutOff.DISABLED,
+            "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
         }
-        known = {name: value for name, value in facts.items() if value}
+        known: Json = {name: value for name, value in facts.items() if value}
+        known |= {"rotation": None} if self.schedule else {}
         return {**known, **self.settings.to_json(), **self.extras()}

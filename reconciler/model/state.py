@@ -9,6 +9,7 @@ from reconciler.model.record import Record
 
 P = ParamSpec("P")
 Transition = Callable[Concatenate[Keyring, P], Keyring]
+VERSION = 2
 _EMPTY = Keyring()
 
 
@@ -17,6 +18,9 @@ class State:
     organization_id: str | None = None
     serial: int = 0
     _rings: dict[str, Keyring] = field(default_factory=dict)
+    # The fingerprints of `hashData` that someone has cut off. They outlive their keys.
+    revoked: frozenset[str] = frozenset()
+    version: int = VERSION  # Of the stored document. An apply upgrades it.
 
     def __getitem__(self, handle: str) -> Keyring:
         return self._rings.get(handle, _EMPTY)

@@ -9,6 +9,7 @@ from reconciler.model.keys import Live
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import Record
 from reconciler.model.state import State
+from reconciler.planning import revocation
 
 
 def moves(
@@ -75,14 +76,14 @@ def adopt(
         return None, [Diagnostic(message, place)]
     if wanted.hashed and found.suffix not in (None, wanted.hashed.suffix):
         return None, [Diagnostic(f"{subject} does not end in `hashData.keyIdSuffix`.", place)]
-    facts = Record(
-        found.id, found.settings, found.created_at, disabled_outside=not found.settings.enabled
-    )
+    cut_off = revocation.on_import(found.settings, live.now)
+    facts = Record(found.id, found.settings, found.created_at, cut_off=cut_off)
     after = facts._replace(
         prevent_destroy=wanted.prevent_destroy,
         trigger=wanted.trigger,
         destination=wanted.destination,
         hashed=wanted.hashed,
+        schedule=wanted.schedule,
     )
     # The default destination is not worth showing as a change: nothing is delivered on import.
     is_default = wanted.destination and wanted.destination.is_default

@@ -1,22 +1,25 @@
 """Manifest, state and live keys in; a plan out."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 
-from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
+from reconciler.core.errors import Diagnostic, Refused, errors_in
 from reconciler.core.text import did_you_mean, quote
 from reconciler.model.changes import (
+    Action,
     Change,
+    Forget,
     Reason,
     UpdateOld,
 )
 from reconciler.model.keys import Live, LiveKey, Role, Settings
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.plan import Options, Plan
+from reconciler.model.plan import Hold, Options, Plan, Rotations
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.planning import adoption, diff, recovery
+from reconciler.planning import adoption, diff, recovery, revocation, schedule
 from reconciler.planning.checks import policy, risks
 from reconciler.planning.roles import RoleBook
 
@@ -39,47 +42,102 @@ def make_plan(manifest: Manifest, state: State, live: Live, options: Options) ->
     return _Planner(manifest, state, live, options).plan()
 
 
+def _refreshed(manifest: Manifest, state: State, live: Live) -> State:
+    """The state, with what can be put on record without any change."""
+    refreshed = state.copy()
+    refreshed.revoked |= revocation.revoked_hashes(state, live)
+    for handle, old in state.old():
+        if old.id not in live.keys:
+            refreshed.step(handle, Keyring.drop, old.id)
+    for key in manifest.keys.values():
+        handle = key.handle if state[key.handle].current else key.moved_from or ""
+        # Version 1 of the state has no schedule, so the manifest's is taken to be the applied one.
+        if (record := state[handle].current) and record.schedule is None:
+            refreshed.step(handle, Keyring.record, record._replace(schedule=key.schedule))
+    return refreshed
+
+
 class _Planner:
     def __init__(self, manifest: Manifest, state: State, live: Live, options: Options) -> None:
         self.manifest, self.stored, self.live, self.options = manifest, state, live, options
         self.desired = {} if options.destroy else manifest.keys
+        self.covered = {h: key for h, key in self.desired.items() if options.covers(h)}
+        self.only_rotations = options.rotations is Rotations.ONLY
         self.roles = RoleBook(live)
         self.owners = state.owners()
-        self.moves, faults = adoption.moves(self.desired, state)
-        self.found = [*manifest.warnings, *faults]
-        self.refreshed = state.copy()
-        for handle, old in state.old():
-            if old.id not in live.keys:
-                self.refreshed.step(handle, Keyring.drop, old.id)
+        self.moves, faults = adoption.moves({} if self.only_rotations else self.covered, state)
+        self.found = [*manifest.warnings, *faults, *policy.advice(self.covered.values(), live.now)]
+        self.refreshed = _refreshed(manifest, state, live)
         self.state = self.refreshed.copy()  # With the moves made.
         for handle, source in self.moves.items():
             self.state.move(source, handle)
-        self.cut_off = recovery.cut_off(self.state, live)
+        unfinished = revocation.of_unfinished(self.state, live)
+        self.asked = diff.Asked(live, options, unfinished, self.state.revoked)
 
     def plan(self) -> Plan:
-        for handle in sorted(self.options.replace - self.desired.keys()):
-            hint = did_you_mean(handle, self.desired)
-            self.found.append(Diagnostic(f"--replace: no key {quote(handle)} is declared.{hint}"))
+        self._check_options()
         if self.desired and not self.live.assumed:
             self.found += policy.unknown_roles(self.manifest.policy, self.roles)
-        only, changes = self.options.only, list[Change]()
-        removal = Reason.DECLARED if self.options.destroy else Reason.UNDECLARED
-        for handle in sorted({*self.desired, *self.state.handles()}):
-            if only is not None and handle not in only:
-                continue
-            if key := self.desired.get(handle):
-                changes += self._declared(key)
-            else:
-                changes += diff.undeclared(handle, self.state[handle], self.live, removal)
+        steps: list[Change | Hold] = []
+        for handle in filter(self.options.covers, sorted({*self.desired, *self.state.handles()})):
+            steps += self._scheduled(handle) if self.only_rotations else self._applied(handle)
         if errors_in(self.found):
             raise Refused(self.found)
-        pending, doubts = recovery.plan(self.state, self.live, changes, only)
-        assessed = (
-            replace(change, risks=tuple(risks.assess(change, self.state[change.handle], self.live)))
-            for change in changes
+        changes = [self._assessed(step) for step in steps if isinstance(step, Change)]
+        holds = tuple(step for step in steps if isinstance(step, Hold))
+        held = {hold.handle for hold in holds if hold.action is Action.REPLACE}
+        pending, doubts = recovery.plan(
+            self.state, self.live, changes, lambda h: self.options.covers(h) and h not in held
         )
-        found, states = (*self.found, *doubts), (self.stored, self.refreshed)
-        return Plan(tuple(assessed), tuple(pending), found, self.options, self.live, *states)
+        found, basis = (*self.found, *doubts), (self.live, self.stored, self.refreshed)
+        return Plan(tuple(changes), tuple(pending), found, self.options, *basis, holds=holds)
+
+    def _check_options(self) -> None:
+        known = {*self.manifest.keys, *self.stored.handles(), *self.manifest.forget}
+        for flag, given, choices in (
+            ("--replace", self.options.replace, {*self.desired}),
+            ("--target", self.options.targets, known),
+        ):
+            for handle in sorted(given - choices):
+                hint = did_you_mean(handle, choices)
+                self.found.append(Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}"))
+        for handle, key in self.desired.items():
+            left_out = not self.options.covers(handle) and not self.only_rotations
+            if left_out and key.moved_from in self.options.targets:
+                message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
+                self.found.append(Diagnostic(message, key.at("movedFrom")))
+
+    def _assessed(self, change: Change) -> Change:
+        return replace(
+            change, risks=tuple(risks.assess(change, self.state[change.handle], self.live))
+        )
+
+    def _scheduled(self, handle: str) -> list[Change | Hold]:
+        ring, declared, faults = self.state[handle], None, list[Diagnostic]()
+        if key := self.desired.get(handle):
+            roles, faults = self.roles.resolve(key)
+            faults += policy.breaches(self.manifest.policy, [key], self.live.now)
+            faults = faults or list(
+                policy.resolved_breaches(self.manifest.policy, key, roles, None)
+            )
+            declared = diff.Declared(key, diff.wanted_record(key, roles), ring, None, self.asked)
+        return schedule.plan_handle(handle, ring, declared, faults, self.live)
+
+    def _applied(self, handle: str) -> Iterable[Change]:
+        ring = self.state[handle]
+        if key := self.desired.get(handle):
+            return self._declared(key)
+        if handle not in self.manifest.forget:
+            removal = Reason.DECLARED if self.options.destroy else Reason.UNDECLARED
+            return diff.undeclared(handle, ring, self.live, removal)
+        if ring.pending and ring.pending.may_serve:
+            message = (
+                f"forget: {handle} has an interrupted create, whose key may be in use. Apply with "
+                "its block first, and then forget it."
+            )
+            self.found.append(Diagnostic(message))
+        kept = ring.current or next((Record(*old[:2]) for old in ring.old), None)
+        return [Forget(handle, kept, None, Reason.FORGOTTEN)] if kept else []
 
     def _declared(self, key: DesiredKey) -> list[Change]:
         roles, faults = self.roles.resolve(key)
@@ -88,19 +146,25 @@ class _Planner:
         arrival = self._arrival(key, wanted)
         if arrival and arrival.before is None:  # An import, planned offline.
             return [arrival]
-        handle = diff.Declared(key, wanted, ring, arrival, self.live)
-        new_key = handle.new_key(key.handle in self.options.replace, key.handle in self.cut_off)
+        handle = diff.Declared(key, wanted, ring, arrival, self.asked)
+        new_key = handle.new_key()
         staying = None if new_key else handle.current
         born = staying.created_at if staying else None
         self.found += policy.resolved_breaches(self.manifest.policy, key, roles, born)
-        if key.hash_data and ring.current and not handle.current:
-            message = f"{key.handle}: this brings back the very credential that someone deleted."
-            self.found.append(warning(message, key.at("hashData")))
-        old = [handle.old_key(old, new_key) for old in ring.old]
+        old = list(handle.old_keys(new_key))
         early = [change for change in old if change.reason is not Reason.OVERLAP_CUT]
         late = [change for change in old if change.reason is Reason.OVERLAP_CUT]
-        first = handle.in_place(staying) if staying else arrival
-        return [c for c in (first, *early, new_key, *late) if c and not self._noted(c)]
+        if staying:
+            first = [handle.in_place(staying)]
+        else:
+            first = [*filter(None, [arrival]), *handle.disabling(self._in_service(ring))]
+        return [c for c in (*first, *early, new_key, *late) if c and not self._noted(c)]
+
+    def _in_service(self, ring: Keyring) -> Iterable[LiveKey]:
+        """The keys of the handle's unfinished creates that someone may be using."""
+        for intent, key, *_ in recovery.claims(self.state, self.live) if ring.creates else ():
+            if key and intent.may_serve and intent in ring.creates:
+                yield key
 
     def _arrival(self, key: DesiredKey, wanted: Record) -> Change | None:
         """The move or import that brings an existing key under this handle, and nothing more."""

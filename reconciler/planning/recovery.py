@@ -1,6 +1,6 @@
 """Finds the keys of interrupted creates, and plans what becomes of them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -100,12 +100,12 @@ def find(state: State, keys: Mapping[str, LiveKey], spared: Collection[str] = ()
     for intent in intents:
         sure = next((key for key in candidates(intent) if not objection(intent, key)), None)
         own.append(free.pop(sure.id) if sure else None)
-    claims = []
+    found = []
     for intent, key in zip(intents, own, strict=True):
         doubts = tuple(candidates(intent))
         renamed = (k for k in free.values() if not (key or doubts) and _looks_renamed(intent, k))
-        claims.append(Claim(intent, key, doubts, tuple(renamed)))
-    return claims
+        found.append(Claim(intent, key, doubts, tuple(renamed)))
+    return found
 
 
 def unmanaged(state: State, keys: Mapping[str, LiveKey]) -> list[LiveKey]:
@@ -114,7 +114,7 @@ def unmanaged(state: State, keys: Mapping[str, LiveKey]) -> list[LiveKey]:
     return [key for key in keys.values() if key.id not in own]
 
 
-def _claims(state: State, live: Live, spared: Collection[str] = ()) -> list[Claim]:
+def claims(state: State, live: Live, spared: Collection[str] = ()) -> list[Claim]:
     """One for every intent, with or without a key ID."""
     return find(state, live.keys, spared) + [
         Claim(intent, live.keys.get(intent.record.id), ())
@@ -123,25 +123,16 @@ def _claims(state: State, live: Live, spared: Collection[str] = ()) -> list[Clai
     ]
 
 
-def cut_off(state: State, live: Live) -> set[str]:
-    """The handles whose interrupted create made a key that someone has disabled since."""
-    return {
-        intent.handle
-        for intent, key, *_ in _claims(state, live)
-        if key and intent.record.settings.enabled and not key.settings.enabled
-    }
-
-
 def plan(
-    state: State, live: Live, changes: Sequence[Change], only: Collection[str] | None
+    state: State, live: Live, changes: Sequence[Change], covers: Callable[[str], bool]
 ) -> tuple[list[Recovery], list[Diagnostic]]:
     wanted = {change.handle for change in changes if isinstance(change, NewKey)}
     imported = {change.after.id for change in changes if isinstance(change, Import)}
     recoveries, doubts = [], []
-    for claim in _claims(state, live, imported):
+    for claim in claims(state, live, imported):
         intent = claim.intent
         is_pending = intent.stage is not Stage.UNANSWERED
-        if only is not None and intent.handle not in only:
+        if not covers(intent.handle):
             continue
         if claim.lookalikes or (claim.doubts and not is_pending):
             doubts.append(warning(claim.advice()))
@@ -151,7 +142,7 @@ def plan(
             if claim.key and claim.key.used_at:
                 message += f" That key was last used at {format_time(claim.key.used_at)}."
             recoveries.append(Recovery(intent, key_id, message))
-            doubts += [Diagnostic(claim.advice())] if claim.doubts else []
+            doubts += [Diagnostic(claim.advice()).about(intent.handle)] if claim.doubts else []
     # A handle's own pending create goes first, so that it has first call on a key.
     recoveries.sort(
         key=lambda r: (r.intent.handle, r.intent.stage is Stage.UNANSWERED, r.intent.at)

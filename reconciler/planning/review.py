@@ -1,12 +1,13 @@
 """Holds a new plan to the one that was reviewed."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from reconciler.core.text import inert, one_line_json
-from reconciler.model.changes import fields_json, settings_diff
+from reconciler.model.changes import OldKeyChange, Reason, fields_json, settings_diff
+from reconciler.model.digest import UNKNOWN_TO_V1
 from reconciler.model.keys import Json, Settings
 from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
@@ -20,8 +21,31 @@ class Outline(NamedTuple):
     fields: str
 
 
-def outline(handle: str, action: str, fields: Json) -> Outline:
-    return Outline(handle, action, json.dumps(fields, sort_keys=True))
+def outlines(changes: Iterable[tuple[str, str, bool, Json]]) -> tuple[Outline, ...]:
+    """From (handle, action, whether it is an old key's, fields). The digest speaks for old keys."""
+    return tuple(
+        Outline(handle, action, json.dumps(fields, sort_keys=True))
+        for handle, action, is_old, fields in changes
+        if not is_old
+    )
+
+
+def _steps(plan: Plan, as_v1: bool = False) -> tuple[Outline, ...]:
+    hidden = UNKNOWN_TO_V1 if as_v1 else ()
+    return outlines(
+        (
+            change.handle,
+            change.action.value,
+            isinstance(change, OldKeyChange),
+            {
+                name: sides
+                for name, sides in fields_json(change.fields).items()
+                if name not in hidden
+            },
+        )
+        for change in plan.changes
+        if not (as_v1 and change.reason is Reason.DISABLING)
+    )
 
 
 class Reviewed(NamedTuple):
@@ -35,6 +59,7 @@ class Reviewed(NamedTuple):
     @classmethod
     def of(cls, plan: Plan) -> "Reviewed":
         handles = {c.handle for c in plan.changes} | {r.intent.handle for r in plan.recoveries}
+        handles |= {hold.handle for hold in plan.holds}
         ids = {change.before.id for change in plan.changes if change.before}
         return cls(
             plan.digest,
@@ -42,7 +67,7 @@ class Reviewed(NamedTuple):
             replace(plan.options, only=frozenset(handles)),
             plan.state,
             {key_id: plan.live.keys[key_id].settings for key_id in ids & plan.live.keys.keys()},
-            tuple(outline(c.handle, c.action.value, fields_json(c.fields)) for c in plan.changes),
+            _steps(plan),
         )
 
 
@@ -57,8 +82,9 @@ def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
     """What keeps `plan` from being the reviewed one. Empty exactly when it is."""
     if reviewed.organization_id != plan.live.organization_id:
         return [f"it was made for another organization than {plan.live.organization_id}"]
-    steps = Reviewed.of(plan).steps
-    if plan.digest == reviewed.digest and steps == reviewed.steps:
+    matches = plan.has_digest(reviewed.digest)
+    steps = _steps(plan, as_v1=matches and reviewed.digest != plan.digest)
+    if matches and steps == reviewed.steps:
         return []
     if found := list(_live_changes(reviewed, plan)):
         return found

@@ -6,13 +6,17 @@ from reconciler.model import addresses
 from reconciler.model.changes import Reason
 from reconciler.model.keys import Settings
 from reconciler.model.lifecycle import Keyring, Stage
-from reconciler.model.manifest import DEFAULT_OVERLAP, DesiredKey
-from reconciler.model.record import Record
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import Record, Schedule
+
+MOST_EARLY = timedelta(hours=1)
 
 
-def due_at(key: DesiredKey, created_at: datetime | None) -> datetime | None:
-    every = key.rotation and key.rotation.every
-    return created_at + every if created_at and every else None
+def is_due(schedule: Schedule, created_at: datetime | None, now: datetime, early: bool) -> bool:
+    """A daily job is never on time, so with `early` it does not miss a rotation by minutes."""
+    if not (schedule.every and (due := schedule.due_at(created_at))):
+        return False
+    return due <= now + (min(schedule.every / 20, MOST_EARLY) if early else timedelta())
 
 
 def why_replace(ring: Keyring, current: Record, wanted: Record, is_due: bool) -> Reason | None:
@@ -38,7 +42,7 @@ def overlap_for(reason: Reason, key: DesiredKey, ring: Keyring) -> timedelta:
     """How long the keys that a new one supersedes keep working."""
     if reason in (Reason.ON_DEMAND, Reason.NEW_HASHES) or key.hash_data:
         return timedelta()
-    declared = key.rotation.overlap if key.rotation else DEFAULT_OVERLAP
+    declared = key.schedule.overlap
     begun = ring.pending if reason is Reason.INTERRUPTED else None
     return min(declared, begun.overlap) if begun else declared
 

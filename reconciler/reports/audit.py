@@ -10,7 +10,6 @@ from reconciler.model import addresses
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
-from reconciler.planning import rotation
 
 Verdict = tuple[str, str, str]  # Code, fact, remedy.
 
@@ -50,7 +49,7 @@ def judge(
             verdicts += _age(key, manifest.keys.get(handle or ""), now, unused_for)
         elif key.settings.expired(now):  # Until then, an old key is meant to be on its way out.
             verdicts.append(
-                ("expired", "its overlap has ended", "Run `keyctl apply` to delete it.")
+                ("expired", "its overlap has ended", "Run `keyctl rotate` to delete it.")
             )
         for code, fact, remedy in verdicts:
             yield Finding(code, handle, key.id, key.settings.name, fact, remedy)
@@ -90,7 +89,9 @@ def _age(
         age = format_age(now - last)
         fact = f"it was last used {age} ago" if key.used_at else f"it was never used in its {age}"
         yield "unused", fact, "Disable it, and delete it if nothing breaks."
-    due = rotation.due_at(desired, key.created_at) if desired else None
+    due = (
+        desired.schedule.due_at(key.created_at) if desired and not desired.has_ended(now) else None
+    )
     if due and due <= now:
-        remedy = "Run `keyctl apply`, and check the rotation schedule."
+        remedy = "Run `keyctl rotate`, and check the rotation schedule."
         yield "rotation-overdue", f"its rotation was due at {format_time(due)}", remedy

@@ -1,5 +1,6 @@
 """The state document, and the places where it is kept."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
@@ -12,8 +13,11 @@ class Store(Protocol):
     def read(self) -> bytes | None:
         """The whole document, or None if there has never been one. Takes no lock."""
 
-    def locked(self) -> AbstractContextManager[None]:
-        """Keep other writers out, or fail at once. Entering also shows that writing is allowed."""
+    def locked(self, on_loss: Callable[[], None] = ...) -> AbstractContextManager[None]:
+        """Keep other writers out, or fail at once. Entering also shows that writing is allowed.
+
+        `on_loss` is called, from any thread, if the lock turns out to be another run's.
+        """
 
     def write(self, data: bytes) -> None:
         """Durably replace the document last read or written, or fail. Needs the lock."""

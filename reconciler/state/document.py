@@ -11,11 +11,9 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import inert
 from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
 from reconciler.model.lifecycle import Intent, Keyring, OldKey, Phase, Stage
-from reconciler.model.record import Record
-from reconciler.model.state import State
+from reconciler.model.record import CutOff, Record, Schedule
+from reconciler.model.state import VERSION, State
 from reconciler.system.schema_files import first_fault
-
-VERSION = 1
 
 
 def decode(data: bytes | None, where: str) -> State:
@@ -69,12 +67,14 @@ def _state(document: Json) -> State:
         for handle in sorted({*current, *creates, *old})
     }
     state = State(document["organizationId"], document["serial"], rings)
+    state.revoked, state.version = frozenset(document.get("revoked", ())), document["version"]
     if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
     return state
 
 
 def _record(data: Json) -> Record:
+    cut_off = CutOff.DISABLED if data.get("disabledOutside") else data.get("cutOff")
     return Record(
         data.get("id", ""),
         Settings.from_json(data),
@@ -84,8 +84,13 @@ def _record(data: Json) -> Record:
         data.get("trigger"),
         destinations.read(data["secret"], "") if "secret" in data else None,
         HashMark(**data["hashData"]) if "hashData" in data else None,
-        data.get("disabledOutside", False),
+        CutOff(cut_off) if cut_off else None,
+        _schedule(data["rotation"] or {}) if "rotation" in data else None,
     )
+
+
+def _schedule(data: Json) -> Schedule:
+    return Schedule(*(parse_duration(data[n]) if n in data else None for n in ("every", "overlap")))
 
 
 def _intent(data: Json, stage: Stage | None) -> Intent:
@@ -115,13 +120,15 @@ def _intent_json(intent: Intent) -> Json:
 
 def _old_key(key_id: str, data: Json) -> OldKey:
     since, until = parse_time(data["since"]), json_time(data["until"])
-    phase = Phase.RETIRING if until else Phase.STANDBY
+    endless = Phase.AWAITING if data.get("awaitsSuccessor") else Phase.STANDBY
+    phase = Phase.RETIRING if until else endless
     return OldKey(key_id, Settings.from_json(data), phase, since, until)
 
 
 def _old_key_json(handle: str, old: OldKey) -> Json:
     times = {"since": format_time(old.since), "until": time_json(old.until)}
-    return {"handle": handle, **old.settings.to_json(), **times}
+    awaits = {"awaitsSuccessor": True} if old.phase is Phase.AWAITING else {}
+    return {"handle": handle, **old.settings.to_json(), **times, **awaits}
 
 
 def _indented(value: object, depth: int) -> str:
@@ -146,13 +153,14 @@ class Encoder:
         for handle, record in current.items():
             if handle not in self._texts or self._texts[handle][0] is not record:
                 self._texts[handle] = (record, _indented(record.to_json(), 2))
-        optional = {
+        optional: Json = {
             "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
             "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
+            "revoked": sorted(state.revoked),
             "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},
         }
         plain: Json = {
-            "version": VERSION,
+            "version": state.version,
             "serial": state.serial,
             "organizationId": state.organization_id,
         }

@@ -1,7 +1,7 @@
 """The state in a file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -33,7 +33,7 @@ class LocalStore:
             raise self._failure("write", error) from None
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
         from filelock import FileLock, Timeout
 
         # The operating system holds this lock for the process, so a kill cannot leave it stale.

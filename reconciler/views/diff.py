@@ -1,14 +1,16 @@
 """A change as lines, for the text and the Markdown views alike."""
 
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from typing import Any, NamedTuple
 
-from reconciler.core.clock import format_duration, format_time
+from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import inert, one_line_json, quote
-from reconciler.model.changes import Action, Change, FieldChange, OldKeyChange, Replace
-from reconciler.model.keys import Activity
-from reconciler.model.plan import Plan
+from reconciler.model.changes import Action, Change, FieldChange, OldKeyChange, Reason, Replace
+from reconciler.model.keys import Activity, Live
+from reconciler.model.plan import Plan, Rotations
 from reconciler.reports.drift import Drift
+from reconciler.reports.status import Row
 
 SYMBOLS = {
     Action.CREATE: "+",
@@ -17,9 +19,12 @@ SYMBOLS = {
     Action.DELETE: "-",
     Action.IMPORT: "<=",
     Action.MOVE: "->",
+    Action.FORGET: ".",
 }
 DRIFT_SYMBOLS = {"changed": "~", "deleted": "-", "unmanaged": "?"}
 UNATTRIBUTED = "The activity log could not be read, so authors are not shown."
+STATUS_COLUMNS = ("Key", "State", "Last used", "Next rotation", "Expires", "Destination")
+_ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
 _LISTS = ("roles", "ipAccessList")
 
 
@@ -30,16 +35,31 @@ class Line(NamedTuple):
 
 
 def summary(plan: Plan) -> str:
-    if not plan.has_changes and plan.options.destroy:
-        return "No changes. The state holds no key to delete."
-    if not plan.has_changes:
+    options = plan.options
+    if not (plan.has_changes or plan.holds):
+        if options.rotations is Rotations.ONLY:
+            return "No changes. No rotation is due."
+        if options.targets or options.rotations is Rotations.LEFT_OUT:
+            return "No changes in what was planned."
+        if options.destroy:
+            return "No changes. The state holds no key to delete."
         against = "state" if plan.live.assumed else "organization"
         return f"No changes. The {against} matches the manifest."
     actions = [change.action for change in plan.changes]
-    shown = [a for a in Action if a in actions or a not in (Action.IMPORT, Action.MOVE)]
-    counts = [f"{actions.count(action)} to {action}" for action in shown]
+    counts = [f"{actions.count(a)} to {a}" for a in Action if a in actions or a in _ALWAYS_COUNTED]
     counts += [f"{len(plan.recoveries)} to recover"] if plan.recoveries else []
+    counts += [f"{len(plan.holds)} held"] if plan.holds else []
     return f"Plan: {', '.join(counts)}."
+
+
+def limits(plan: Plan) -> Iterator[str]:
+    """What the plan does not cover."""
+    if targets := sorted(plan.options.targets):
+        yield f"Only {', '.join(targets)} (--target): every other key was left out."
+    if plan.options.rotations is Rotations.LEFT_OUT:
+        yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
+    if plan.live.assumed:
+        yield "Not refreshed: this compares with the recorded state, not the live keys."
 
 
 def _subject(handle: str, old_key: bool) -> str:
@@ -52,13 +72,13 @@ def headline(change: Change) -> str:
     return f"{subject} will be {change.action.past}{place}"
 
 
-def notes(change: Change) -> Iterator[str]:
+def notes(change: Change, live: Live) -> Iterator[str]:
     if change.why:
         yield f"because {change.why}"
     if isinstance(change, Replace):
-        overlap = format_duration(change.overlap)
-        fate = f"works for up to {overlap} more" if change.overlap else "is deleted at once"
-        yield f"the new key is delivered first; then the old one {fate}"
+        yield f"the new key is delivered first; then the old one {change.old_key_fate(live)}"
+    if change.reason is Reason.SUCCESSOR_WORKS:
+        yield "its overlap starts now"
     if key := change.before or change.after:
         named = change.before and "name" not in change.fields and key.settings.name != change.handle
         if key.id:
@@ -109,6 +129,8 @@ def _value(name: str, value: Any) -> str:
     if name == "secret":
         ((kind, details),) = value.items()
         return f"{kind} {one_line_json(details)}" if details else "the secrets folder"
+    if name == "rotation":
+        return ", ".join(" ".join(pair) for pair in value.items())
     if name == "hashData":
         return f"key ID ending {quote(value['suffix'])} ({inert(value['fingerprint'][:8])})"
     if value is None:
@@ -130,3 +152,24 @@ def authorship(row: Activity) -> str:
     kind = row.actor_type if row.actor_type.isalpha() else quote(row.actor_type)
     tool = f" with {quote(row.user_agent, 80)}" if row.user_agent else ""
     return f"{what} by {kind} {quote(row.actor)}{tool} at {format_time(row.at)}"
+
+
+def status_cells(row: Row, now: datetime) -> tuple[str, ...]:
+    """One for each of STATUS_COLUMNS."""
+
+    def when(moment: datetime | None, absent: str) -> str:
+        if moment is None:
+            return absent
+        return (
+            f"in {format_age(moment - now)}" if moment > now else f"{format_age(now - moment)} ago"
+        )
+
+    destination = row.record.destination
+    return (
+        row.handle,
+        row.state + (f" +{len(row.old)} old" if row.old else ""),
+        when(row.used_at, "never" if row.key else "-"),
+        when(row.next_rotation, "-"),
+        when(row.expire_at, "never" if row.key else "-"),
+        inert(destination.label) if destination else "its owner",
+    )

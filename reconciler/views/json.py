@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Action, Change, OldKeyChange, Replace, fields_json
-from reconciler.model.keys import Json
-from reconciler.model.plan import Plan, Result
+from reconciler.model.keys import Json, time_json
+from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import Drift, DriftReport
+from reconciler.reports.status import Row, StatusReport
 
 FORMAT_VERSION = 1
 
@@ -60,6 +61,9 @@ def plan_json(plan: Plan, sandbox: bool) -> Json:
             {"handle": recovery.intent.handle, "id": recovery.key_id, "message": recovery.message}
             for recovery in plan.recoveries
         ],
+        held=[hold._asdict() for hold in plan.holds],
+        targets=sorted(plan.options.targets),
+        noRotate=plan.options.rotations is Rotations.LEFT_OUT,
         diagnostics=[_diagnostic(found) for found in plan.diagnostics],
     )
 
@@ -111,3 +115,25 @@ def drift_json(report: DriftReport, sandbox: bool) -> Json:
 def audit_json(report: AuditReport, sandbox: bool) -> Json:
     findings = [finding._asdict() for finding in report.findings]
     return _document(report.organization_id, sandbox, keys=report.keys, findings=findings)
+
+
+def _status_row(row: Row) -> Json:
+    destination = row.record.destination
+    return {
+        "handle": row.handle,
+        "id": row.record.id or None,
+        "name": (row.key or row.record).settings.name,
+        "state": row.state,
+        "createdAt": time_json(row.record.created_at),
+        "usedAt": time_json(row.used_at),
+        "nextRotation": time_json(row.next_rotation),
+        "expireAt": time_json(row.expire_at),
+        "destinations": [destination.to_json()] if destination else [],
+        "oldKeys": [{"id": old.id, "until": time_json(old.until)} for old in row.old],
+        "alarms": [alarm._asdict() for alarm in row.alarms],
+    }
+
+
+def status_json(report: StatusReport, sandbox: bool) -> Json:
+    keys = [_status_row(row) for row in report.rows]
+    return _document(report.organization_id, sandbox, needsAction=report.needs_action, keys=keys)

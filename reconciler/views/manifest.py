@@ -33,21 +33,35 @@ def _block(key: LiveKey, book: RoleBook) -> Iterator[str]:
     # Spelled out even where they are the default, which a manifest's `defaults` could override.
     yield f"state: {'enabled' if settings.enabled else 'disabled'}"
     yield f"expireAt: {quote(format_time(settings.expire_at)) if settings.expire_at else 'never'}"
+    yield "rotation: null"
     yield "ipAccessList:" if settings.access else "ipAccessList: []"
     for source, description in sorted(settings.access):
         described = f"{{source: {quote(source)}, description: {quote(description)}}}"
         yield f"  - {described if description else quote(source)}"
 
 
-def imported(live: Live, keys: Iterable[LiveKey], taken: Iterable[str], sandbox: bool) -> str:
+def imported(
+    live: Live,
+    keys: Iterable[LiveKey],
+    taken: Iterable[str],
+    scope: Iterable[str] | None,
+    sandbox: bool,
+) -> str:
     book, used, lines = RoleBook(live), {handle.lower() for handle in taken}, []
     for key in keys:
+        if key.id in live.own:
+            verb = "is" if len(live.own) == 1 else "may be"
+            lines.append(
+                f"  # This {verb} the key that keyctl is running with. It can rotate itself,"
+            )
+            lines.append("  # given an overlap, but never deletes or disables itself.")
         lines.append(f"  {_handle(key.settings.name, used)}:")
         lines += [f"    {line}" for line in _block(key, book)]
     origin = (
         "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
     )
-    return "\n".join(["version: 1", origin, "keys:" if lines else "keys: {}", *lines])
+    scoped = [] if scope is None else [f"scope: [{quote_all(scope)}]"]
+    return "\n".join(["version: 1", origin, *scoped, "keys:" if lines else "keys: {}", *lines])
 
 
 def hash_block(hashes: HashData) -> str:

@@ -13,6 +13,7 @@ from reconciler.model.changes import Change, OldKeyChange
 from reconciler.model.plan import Plan
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import Drift, DriftReport
+from reconciler.reports.status import StatusReport
 from reconciler.views import diff
 
 # GitHub takes 65,536 characters. The rest is room for a caller's marker and heading.
@@ -101,7 +102,7 @@ class _Page:
 
     def diagnostics(self, title: str, found: Iterable[Diagnostic], share: float) -> None:
         entries = []
-        for message, place, _ in found:
+        for message, place, *_ in found:
             line = f"- {code(str(place)) + ' ' if place else ''}{prose(message)}"
             entries.append((line, line))
         self.section(title, entries, share)
@@ -119,8 +120,8 @@ def plan(plan: Plan, sandbox: bool) -> str:
     if codes:
         tally = ", ".join(f"{codes.count(name)} `{name}`" for name in sorted({*codes}))
         page.say(f"**{count(len(codes), 'risk')}:** {tally}")
-    if plan.live.assumed:
-        page.say("Not refreshed: this compares with the recorded state, not the live keys.")
+    for limit in diff.limits(plan):
+        page.say(prose(limit))
     if plan.has_changes:
         page.say(f"Digest: `{plan.digest}`")
     page.diagnostics("Errors", errors, share=0.2)
@@ -134,14 +135,17 @@ def plan(plan: Plan, sandbox: bool) -> str:
     page.diagnostics("Warnings", (d for d in plan.diagnostics if d.severity != "error"), 0.2)
     notes = [f"- `{r.intent.handle}`: {prose(r.message)}" for r in plan.recoveries]
     page.section("Pending recovery", [(note, note) for note in notes], 0.3)
-    page.section("Changes", [_change(c, len(plan.changes) > _FOLD_OVER_KEYS) for c in plan.changes])
+    notes = [f"- `{hold.handle}`: {prose(hold.message)}" for hold in plan.holds]
+    page.section("Held", [(note, note) for note in notes], 0.3)
+    page.section("Changes", [_change(change, plan) for change in plan.changes])
     return page.text()
 
 
-def _change(change: Change, crowded: bool) -> tuple[str, str]:
+def _change(change: Change, plan: Plan) -> tuple[str, str]:
+    crowded = len(plan.changes) > _FOLD_OVER_KEYS
     old = "the old key of " if isinstance(change, OldKeyChange) else ""
     title = f"<b>{change.action}</b> {old}<code>{change.handle}</code>"
-    block = _block(title, diff.notes(change), diff.change_lines(change), crowded)
+    block = _block(title, diff.notes(change, plan.live), diff.change_lines(change), crowded)
     return block, f"- {change.action} {old}`{change.handle}`\n"
 
 
@@ -187,4 +191,20 @@ def audit(report: AuditReport, sandbox: bool) -> str:
         )
         entries.append((key + details, f"{key}: {', '.join(f.code for f in findings)}"))
     page.section("Findings", entries)
+    return page.text()
+
+
+def status(report: StatusReport, sandbox: bool) -> str:
+    page = _Page(report.summary(), sandbox)
+    alarms = [
+        f"- **{name}** `{row.handle}`: {prose(f'{message}. {remedy}')}"
+        for row in report.rows
+        for name, message, remedy in row.alarms
+    ]
+    page.section("What to do", [(alarm, alarm) for alarm in alarms], 0.6)
+    table = [diff.STATUS_COLUMNS, ("---",) * len(diff.STATUS_COLUMNS)] if report.rows else []
+    for row in report.rows:
+        handle, *middle, destination = diff.status_cells(row, report.now)
+        table.append((code(handle), *middle, code(destination).replace("|", "\\u007c")))
+    page.section("Keys", [(line := f"| {' | '.join(cells)} |", line) for cells in table])
     return page.text()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from reconciler.core.text import quote
 from reconciler.model.changes import FieldChange
 from reconciler.model.keys import Json, time_json
+from reconciler.model.lifecycle import Phase
 from reconciler.model.state import State
 from reconciler.views import diff
 
@@ -23,7 +24,7 @@ def rows(state: State) -> list[Json]:
 
     found = [row(handle, "current", r.id, r.settings.name) for handle, r in state.current().items()]
     for handle, old in state.old():
-        status = "old" if old.until else "standby"
+        status = "standby" if old.phase is Phase.STANDBY else "old"
         found.append(row(handle, status, old.id, old.settings.name, time_json(old.until)))
     for handle, intent in state.pending().items():
         found.append(row(handle, "pending", intent.record.id, intent.record.settings.name))
@@ -33,7 +34,9 @@ def rows(state: State) -> list[Json]:
 def _remark(row: Json) -> str:
     if row["status"] == "current":
         return ""
-    return f"  (old key, until {row['until']})" if row["until"] else f"  ({row['status']})"
+    if row["status"] == "old":
+        return f"  (old key, until {row['until'] or 'a run has used the new one'})"
+    return f"  ({row['status']})"
 
 
 def listing(state: State) -> Iterator[str]:

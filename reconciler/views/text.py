@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from reconciler.core.text import quote
+from reconciler.core.text import quote, some
 from reconciler.model.changes import Action
-from reconciler.model.plan import Plan, Result
+from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
 from reconciler.views import diff
@@ -41,15 +41,17 @@ def plan(plan: Plan, sandbox: bool) -> str:
         lines += [_marked("?", title, 2), _note(recovery.message), ""]
     for change in plan.changes:
         lines.append(_marked(diff.SYMBOLS[change.action], _paint(diff.headline(change), _BOLD), 2))
-        lines += map(_note, diff.notes(change))
+        lines += map(_note, diff.notes(change, plan.live))
         lines += _fields(diff.change_lines(change))
         lines += [_marked("!", f"{risk.code}: {risk.message}", 6) for risk in change.risks]
         lines.append("")
+    for hold in plan.holds:
+        title = _paint(f"{hold.handle} is held, and its {hold.action} is left out", _BOLD)
+        lines += [_marked("!", title, 2), _note(hold.message), ""]
     lines.append(_closing(diff.summary(plan), sandbox))
     if codes := [risk.code for change in plan.changes for risk in change.risks]:
         lines.append("Risks: " + ", ".join(f"{codes.count(c)} {c}" for c in sorted({*codes})) + ".")
-    if plan.live.assumed:
-        lines.append("Not refreshed: this compares with the recorded state, not the live keys.")
+    lines += diff.limits(plan)
     if plan.has_changes:
         lines.append(f"Digest: {plan.digest}")
     return "\n".join(lines)
@@ -60,16 +62,26 @@ def result(result: Result, sandbox: bool) -> str:
     counts = [f"{done.count(action)} {action.past}" for action in Action if action in done]
     counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
     tally = ", ".join(counts) or "nothing done"
+    job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
     if result.ok:
-        return _closing(f"Apply complete: {tally}.", sandbox)
+        return _closing(f"{job} complete: {tally}.", sandbox)
     lines = []
     for status, title in (("done", "Done"), ("failed", "Failed"), ("skipped", "Not done")):
         if steps := [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]:
             lines.append(f"{title}: {', '.join(steps)}")
     verdict = "interrupted" if result.interrupted else "incomplete"
     left = result.error or len(done) < len(result.outcomes)
-    advice = "Apply again to finish" if left else "Nothing is left to do"
-    return "\n".join([*lines, _closing(f"Apply {verdict}: {tally}. {advice}.", sandbox)])
+    advice = (
+        f"{'Apply' if job == 'Apply' else 'Run it'} again to finish"
+        if left
+        else "Nothing is left to do"
+    )
+    advice = (
+        f"Fix what holds {some([h.handle for h in result.plan.holds])}"
+        if result.plan.holds
+        else advice
+    )
+    return "\n".join([*lines, _closing(f"{job} {verdict}: {tally}. {advice}.", sandbox)])
 
 
 def drift(report: DriftReport, sandbox: bool) -> str:

@@ -7,10 +7,11 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError, Refused
+from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.destinations import Sites
 from reconciler.execution import preflight
 from reconciler.execution.context import Run
@@ -20,7 +21,8 @@ from reconciler.execution.runner import Runner
 from reconciler.model.destination import Permit
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
-from reconciler.planning import review
+from reconciler.planning import holds, review
+from reconciler.planning.checks import consent
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
@@ -48,37 +50,59 @@ class Stale(KeyctlError):
 
 
 def apply(workspace: Workspace, request: Request) -> Result:
+    try:
+        return _apply(workspace, request)
+    except Refused as refusal:
+        is_whole = not (request.reviewed or request.options.targets)
+        if is_whole and len(workspace.manifest.keys) > 1:
+            hint = "Nothing was applied. To apply one key without the others, add --target HANDLE."
+            refusal.diagnostics += (warning(hint),)
+        raise
+
+
+def _apply(workspace: Workspace, request: Request) -> Result:
     flags = request.flags
     if flags.expect is not None and not re.fullmatch("[0-9a-f]{64}", flags.expect):
         raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if request.reviewed and request.options != Options():
-        raise KeyctlError("a plan already says what to replace or destroy. Pass that to `plan`.")
+        raise KeyctlError("a plan already says what to do. Pass such options to `plan`.")
     planning.check_policy(workspace, (request.reviewed or request).options)
     secrets_dir = None if flags.secrets_dir is None else Path(flags.secrets_dir)
     sites = workspace.environment.sites(secrets_dir, flags.command_timeout)
     workspace.endpoint  # noqa: B018 (missing credentials are reported before a lock is taken)
-    with workspace.store.locked():
+    with workspace.store.locked(on_loss=workspace.stop.set):
         planned = _plan(workspace, request)
-        plan = planning.permitted(planned.plan, _consent(workspace, flags))
+        plan = _cleared(planned.plan, workspace, request, sites)
+        workspace.reporter.close()
         request.show(plan)
-        if flags.expect is not None and flags.expect != plan.digest:
-            raise Stale(
-                [
-                    f"its digest is {plan.digest}, not the one given to --expect: the manifest, "
-                    "the state or a live key has changed, or --replace is not as it was for the "
-                    "plan. The plan above is what is due now"
-                ]
-            )
-        if faults := list(preflight.check(plan, sites)):
-            raise Refused(faults)
         if plan.has_changes and request.confirm:
             if not request.confirm(plan):
                 raise KeyctlError("the apply was cancelled. Nothing was changed.")
             # The question may have stood open for hours.
-            planned = _plan(workspace, request._replace(reviewed=Reviewed.of(plan)))
-            planning.passed(planned.plan)
+            planned = _plan(workspace, request._replace(reviewed=Reviewed.of(planned.plan)))
+            held, plan = plan.holds, _cleared(planned.plan, workspace, request, sites)
+            if {hold.handle for hold in held} - {hold.handle for hold in plan.holds}:
+                raise Stale(["a key that was held no longer is"])
         with _stopping_on_signals(workspace):
-            return _execute(workspace, planned, sites, flags.parallelism)
+            return _execute(workspace, Planned(plan, planned.cloud), sites, flags.parallelism)
+
+
+def _cleared(plan: Plan, workspace: Workspace, request: Request, sites: Sites) -> Plan:
+    """The plan, if it is the expected one, has the flags it needs, and its destinations work."""
+    expect, given = request.flags.expect, _consent(workspace, request.flags)
+    if expect is not None and not planning.passed(plan).has_digest(expect):
+        workspace.reporter.close()
+        request.show(plan)
+        cause = (
+            f"its digest is {plan.digest}, not the one given to --expect: the manifest, the state "
+            "or a live key has changed, or --replace, --target or --no-rotate is not as it was "
+            "for the plan. The plan above is what is due now"
+        )
+        raise Stale([cause])
+    reviewed = request.reviewed.digest if request.reviewed else plan.digest
+    plan = replace(plan, reviewed_as=expect or reviewed)
+    plan = planning.passed(holds.checked(plan, lambda plan: consent.missing(plan, given)))
+    return planning.passed(holds.checked(plan, lambda plan: preflight.check(plan, sites)))
 
 
 def _plan(workspace: Workspace, request: Request) -> Planned:
@@ -118,14 +142,14 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
 
 
 def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: int) -> Result:
-    plan, cloud, own = planned
+    plan, cloud = planned
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
     if plan.has_changes or plan.refreshed != plan.state:
         journal.claim(cloud.organization_id)
     lookout = Lookout(cloud, journal, plan.imported)
     run = Run(cloud, journal, sites, lookout, plan.live, reporter, stop)
-    runner = Runner(run, plan, own, parallelism)
+    runner = Runner(run, plan, parallelism)
     try:
         runner.run()
     except KeyctlError as error:

@@ -1,4 +1,4 @@
-"""The jobs that only read: drift, audit and import."""
+"""The jobs that only read: status, drift, audit and import."""
 
 from datetime import timedelta
 
@@ -9,15 +9,27 @@ from reconciler.reports import audit as judging
 from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
+from reconciler.reports.status import StatusReport, rows
 from reconciler.workflow import observing
 from reconciler.workflow.workspace import Workspace
 
 
-def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
+def status(workspace: Workspace) -> StatusReport:
     state = workspace.read_state()
+    live = observing.observe(workspace, observing.connect(workspace, state), state)
+    workspace.warn_if_absent(state)
+    return StatusReport(live.organization_id, live.now, list(rows(workspace.manifest, state, live)))
+
+
+def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
+    state, manifest = workspace.read_state(), workspace.manifest
     cloud = observing.connect(workspace, state)
     found = comparing.compare(state, observing.observe(workspace, cloud, state))
-    found = [item for item in found if item.kind != "unmanaged" or unmanaged != "ignore"]
+    found = [
+        item
+        for item in found
+        if item.kind != "unmanaged" or (unmanaged != "ignore" and manifest.answers_for(item.name))
+    ]
     workspace.warn_if_absent(state)
     if state.pending():
         handles = ", ".join(sorted(state.pending()))
@@ -39,8 +51,11 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
 def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
     """The organization, its unmanaged keys, and the handles that other keys have taken."""
     state = workspace.read_state()
-    live = observing.observe(workspace, observing.connect(workspace, state), state)
-    keys = recovery.unmanaged(state, live.keys)
+    cloud = observing.connect(workspace, state)
+    live = observing.observe(workspace, cloud, state)
+    live = live._replace(own=observing.own_keys(workspace, cloud, live))
+    unmanaged = recovery.unmanaged(state, live.keys)
+    keys = [key for key in unmanaged if workspace.manifest.answers_for(key.settings.name)]
     if managed := state.current():
         workspace.reporter.note(
             f"warning: this leaves out the {count(len(managed), 'key')} that the state already "
@@ -48,4 +63,4 @@ def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
         )
     ids = {key.id for key in keys}
     declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
-    return live, keys, {*declared, *state.owners().values(), *state.pending()}
+    return live, keys, {*declared, *state.handles(), *workspace.manifest.forget}

@@ -13,8 +13,8 @@ from reconciler.core.text import inert, to_json
 from reconciler.manifest import parse_manifest, source
 from reconciler.model.keys import Json, Settings
 from reconciler.model.manifest import Manifest
-from reconciler.model.plan import Options, Plan
-from reconciler.planning.review import Reviewed, outline
+from reconciler.model.plan import Options, Plan, Rotations
+from reconciler.planning.review import Reviewed, outlines
 from reconciler.state import document
 from reconciler.system import files
 from reconciler.system.schema_files import first_fault
@@ -40,6 +40,8 @@ def write(
         "manifest": workspace.manifest.text,
         "replace": sorted(plan.options.replace),
         "destroy": plan.options.destroy,
+        "targets": sorted(plan.options.targets),
+        "noRotate": plan.options.rotations is Rotations.LEFT_OUT,
         "state": stored,
         "live": {key_id: live.to_json() for key_id, live in sorted(Reviewed.of(plan).live.items())},
     }
@@ -89,15 +91,23 @@ def manifest_differs(saved: SavedPlan, path: Path) -> bool:
 
 
 def _saved_plan(saved: Json, basis: Json, path: Path) -> SavedPlan:
-    handles = frozenset(entry["handle"] for entry in (*saved["changes"], *saved["recoveries"]))
+    entries = (*saved["changes"], *saved["recoveries"], *saved.get("held", ()))
+    handles = frozenset(entry["handle"] for entry in entries)
     stored = None if basis["state"] is None else basis["state"].encode()
+    options = Options(
+        replace=frozenset(basis["replace"]),
+        destroy=basis["destroy"],
+        targets=frozenset(basis.get("targets", ())),
+        rotations=Rotations.LEFT_OUT if basis.get("noRotate") else Rotations.INCLUDED,
+        only=handles,
+    )
     reviewed = Reviewed(
         saved["digest"],
         saved["organizationId"],
-        Options(frozenset(basis["replace"]), basis["destroy"], handles),
+        options,
         document.decode(stored, f"inside {path}"),
         {key_id: Settings.from_json(data) for key_id, data in basis["live"].items()},
-        tuple(outline(c["handle"], c["action"], c["fields"]) for c in saved["changes"]),
+        outlines((c["handle"], c["action"], c["oldKey"], c["fields"]) for c in saved["changes"]),
     )
     manifest = parse_manifest(basis["manifest"], basis["file"])
     return SavedPlan(reviewed, manifest, basis["file"], basis["stateFile"], saved["sandbox"])

@@ -1,14 +1,17 @@
 """Gathers what the planner needs, plans, and checks the guards."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.destination import Permit
-from reconciler.model.plan import Options, Plan
+from reconciler.model.lifecycle import Phase
+from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.model.state import State
-from reconciler.planning import planner
+from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.system.background import in_background
@@ -27,7 +30,6 @@ class Guarded(Refused):
 class Planned(NamedTuple):
     plan: Plan
     cloud: Cloud
-    own: frozenset[str]  # The key that keyctl runs with, if the plan made that matter.
 
 
 def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
@@ -39,13 +41,18 @@ def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
         organization = workspace.environment.organization() or state.organization_id
         live = planner.assume_live(state, organization, clock.now())
         made = planner.make_plan(workspace.manifest, state, live, options)
-        made = made.finding(guards.check(made, workspace.manifest, ()))
+        made = made.finding(guards.check(made, workspace.manifest))
     permits = workspace.environment.permits() | {Permit.KEEP_ON_THIS_MACHINE}
-    return passed(made.finding(map(warning, consent.missing(made, Consent(permits=permits)))))
+    needed = consent.missing(made, Consent(permits=permits))
+    return passed(made.finding(warning(found.message) for found in needed))
 
 
 def check_policy(workspace: Workspace, options: Options) -> None:
-    if not options.destroy and (found := list(policy.breaches(workspace.manifest, clock.now()))):
+    """For `rotate`, the planner does this for each key that is due."""
+    manifest, targets = workspace.manifest, options.targets
+    keys = (key for handle, key in manifest.keys.items() if not targets or handle in targets)
+    applies = not options.destroy and options.rotations is not Rotations.ONLY
+    if applies and (found := list(policy.breaches(manifest.policy, keys, clock.now()))):
         raise Refused(found)
 
 
@@ -54,22 +61,32 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     if options.destroy:
         workspace.warn_if_absent(state)
     cloud = observing.connect(workspace, state)
-    desired = {} if options.destroy else workspace.manifest.keys
+    declared = {} if options.destroy else workspace.manifest.keys
+    desired = {handle: key for handle, key in declared.items() if options.covers(handle)}
     early = in_background(cloud.quota) if desired.keys() - state.current().keys() else None
     live = observing.observe(workspace, cloud, state, desired.values())
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     made = planner.make_plan(manifest, state, live, options)
-    own: frozenset[str] = frozenset()
-    if any(c.before for c in made.changes) or made.recoveries or (made.changes and state.old()):
-        own = observing.own_keys(workspace, cloud, live)
-    made = made.finding(guards.check(made, manifest, own))
-    if made.new_keys:
-        made = quota.fit(made, early.result() if early else cloud.quota())
-    return Planned(made, cloud, own)
+    if _own_key_matters(made):
+        live = live._replace(own=observing.own_keys(workspace, cloud, live))
+        if live.own & state.owners().keys() or live.own & made.imported:
+            made = planner.make_plan(manifest, state, live, options)
+        made = replace(made, live=live)
+    room = (early.result() if early else cloud.quota()) if made.new_keys else None
+
+    def check(plan: Plan) -> Iterator[Diagnostic]:
+        yield from guards.check(plan, manifest)
+        yield from quota.check(plan, room)
+
+    made = holds.checked(made, check)
+    return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud)
 
 
-def permitted(plan: Plan, given: Consent) -> Plan:
-    return passed(plan.finding(map(Diagnostic, consent.missing(plan, given))))
+def _own_key_matters(plan: Plan) -> bool:
+    """Asking costs a request, which a plan of unchanged or of only new keys does without."""
+    phases = {old.phase for _, old in plan.state.old()}
+    touches_a_key = any(change.before or phases for change in plan.changes)
+    return touches_a_key or bool(plan.recoveries) or Phase.AWAITING in phases
 
 
 def passed(plan: Plan) -> Plan:

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -70,7 +71,7 @@ def test_version_and_completion(project):
 def test_help_imports_no_slow_library():
     code = "import sys; from reconciler import cli; cli.run(['--help']); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"yaml", "jsonschema", "requests", "boto3", "filelock"} & {*loaded}
+    assert not {"yaml", "jsonschema", "requests", "boto3", "filelock", "rich"} & {*loaded}
 
 
 def test_every_schema_is_valid_and_the_manifests_is_printed(project):
@@ -115,8 +116,8 @@ def test_a_long_wait_says_why(project):
     project.write({name: {} for name in "abc"})
     status, seen = on_terminal(project, "apply", "--auto-approve")
     assert status == 0
-    assert "/3  rate limit: " in seen or "\x1b[Krate limit: " in seen
-    assert "[########----------------] 1/3" in seen
+    assert re.search(r"rate limit: \d s", seen)
+    assert re.search("━.*  1/3", seen)
     assert "Waiting, rate limit: " in project.run("destroy", "--auto-approve").err
 
 

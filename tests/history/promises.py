@@ -13,6 +13,7 @@ class Auditor:
         self.world = world
         self.revoked = []  # Credentials that someone cut off, and nobody has allowed back.
         self.hurried = set()  # Handles that were told to drop a key at once, since they converged.
+        self.sound = {}  # The block of each handle that nothing has happened to since it converged.
         self.blocks = {}  # Each handle's blocks since it last converged: where consumers may look.
 
     def always(self):
@@ -68,6 +69,28 @@ class Auditor:
             for key in map(self.world.key_of, had)
         )
 
+    def consent_given(self, handles):
+        """What these handles' consumers hold may work again."""
+        world = self.world
+        allowed = [world.key_of(world.held(h)) for h in handles if h in world.keys]
+        ids = [world.state()["keys"].get(handle, {}).get("id") for handle in handles]
+        allowed += [world.org.keys.get(key_id) for key_id in ids]
+        self.revoked = [
+            c for c in self.revoked if not (world.works(c) and world.key_of(c) in allowed)
+        ]
+
+    def untroubled(self):
+        """The live key of each handle that has no trouble of its own."""
+        world = self.world
+        if world.run("validate").code:
+            return {}
+        state = world.state()
+        return {
+            handle: world.org.keys[state["keys"][handle]["id"]]
+            for handle, block in self.sound.items()
+            if world.keys.get(handle) == block and "hashData" not in block
+        }
+
     def converged(self, ran):
         """After an apply that succeeded, with a list that did not lag."""
         world, state = self.world, self.world.state()
@@ -76,7 +99,9 @@ class Auditor:
         old = state.get("oldKeys", {})
         recorded = {record["id"] for record in state["keys"].values()} | old.keys()
         assert recorded <= world.org.keys.keys(), "a recorded key is gone"
-        strays = [k["id"] for k in world.live() if k["id"] in world.made - recorded]
+        strays = [
+            k["id"] for k in world.live() if k["id"] in world.made - recorded - world.forgotten
+        ]
         assert [key_id for key_id in strays if key_id not in ran.err] == [], "a stray key"
         for key_id, entry in old.items():
             assert world.org.keys[key_id]["expireAt"], "an old key has no end"
@@ -89,6 +114,7 @@ class Auditor:
         assert (again.code, "No changes" in again.out) == (0, True), "it did not converge"
         assert (world.project.writes(mark), world.state()) == ([], state)
         self.hurried.clear()
+        self.sound = copy.deepcopy(world.keys)
         self.blocks = {handle: [copy.deepcopy(block)] for handle, block in world.keys.items()}
 
     def _matches(self, handle, block, key):

@@ -24,13 +24,12 @@ def _unsure(world, auditor, handle, listed):
 
 
 def _name_taken(world, auditor, handle, key_id):
-    assert key_id not in world.made, "it takes its own key for someone else's"
+    assert key_id not in world.made - world.forgotten, "it takes its own key for someone else's"
     world.org.update(key_id, {"name": f"theirs {key_id}"})
 
 
 def _allow_reenable(world, auditor, handle):
-    auditor.revoked.clear()
-    return ["--allow-reenable", handle]
+    return [f"--allow-reenable={handle}"]
 
 
 def _unprotect(world, auditor, handle):
@@ -39,6 +38,7 @@ def _unprotect(world, auditor, handle):
     world.keys = {h: {**blocks[0], "preventDestroy": False} for h, blocks in auditor.blocks.items()}
     for block in world.keys.values():
         block.pop("movedFrom", None)
+    world.forget.clear()
     return Detour({h: {**block, "preventDestroy": False} for h, block in wanted.items()})
 
 
@@ -56,6 +56,10 @@ def _drop(field):
     return remedy
 
 
+def _unforget(world, auditor, handle):
+    world.forget.discard(handle)
+
+
 def _remove_file(world, auditor, path):
     (world.project.folder / path).unlink()
 
@@ -63,6 +67,10 @@ def _remove_file(world, auditor, path):
 REMEDIES = (
     (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
     (rf"error: (\w+): the unmanaged key ({UUID}) is named", _name_taken),
+    (r"error: (\w+): unknown role", _drop("roles")),
+    (r"error: (\w+): the command .* was not found", _drop("secret")),
+    (r"error: forget: (\w+) has an interrupted", _unforget),
+    (r"error: `forget` lists (\w+)", _unforget),
     (r"error: (\w+): cannot move from", _drop("movedFrom")),
     (r"error: (\w+): \w+ has an interrupted create", _drop("movedFrom")),
     (r"error: (\w+): `movedFrom` names", _drop("movedFrom")),
@@ -71,6 +79,6 @@ REMEDIES = (
     (rf"error: (\w+): key {UUID} (?:does not|is already managed)", _drop("importId")),
     (r"error: (\w+) has `preventDestroy`", _unprotect),
     (r"error: .*--allow-reenable (\w+)", _allow_reenable),
-    (r"error: \w+: (\S+) holds the secret of a key that is not in this state", _remove_file),
+    (r"error: \w+: (\S+) holds the secret of .* not in this state", _remove_file),
     (r"(\w+): the new expiry, \S+ has passed", _drop("expireAfter")),
 )

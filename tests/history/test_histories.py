@@ -6,7 +6,7 @@ KEYCTL_HISTORIES sets how many are played; `make faults` plays 10,000.
 import json
 import os
 import sys
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import pytest
 from hypothesis import HealthCheck, Phase, note, seed, settings
@@ -24,17 +24,17 @@ from tests.history.promises import Auditor
 from tests.history.world import FAULTS, World, owned
 
 HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "100")), 25
-APPLY = ("apply", "--auto-approve", "--allow-command", "--parallelism=1")
+FLAGS = ("--auto-approve", "--allow-command", "--parallelism=1")
 
 HANDLE = st.sampled_from("abc")
 VALUES = {
     "name": [None, "second"],
-    "roles": [None, ["Billing"], ["Member", "Billing"]],
+    "roles": [None, ["Billing"], ["Member", "Billing"], ["Mistyped"]],
     "state": [None, "disabled"],
     "ipAccessList": [None, ["10.0.0.0/8"], ["203.0.113.7"]],
     "expireAfter": [None, "45d", "400d"],
     "preventDestroy": [None, True],
-    "secret": [None, "age", "command"],
+    "secret": [None, "age", "command", "broken"],
     "hashData": [None, 1, 2],
     "rotation": [None, {"every": "30d"}, {"every": "30d", "overlap": "0s"}, {"overlap": "7d"}],
 }
@@ -45,7 +45,7 @@ EDIT = st.one_of(
         st.just("set"), HANDLE, FIELD.filter(lambda field: field[0] in ("secret", "hashData"))
     ),
     st.tuples(st.just("trigger"), HANDLE, st.sampled_from("123")),
-    st.tuples(st.sampled_from(("remove", "move", "import")), HANDLE, HANDLE),
+    st.tuples(st.sampled_from(("remove", "move", "import", "forget")), HANDLE, HANDLE),
 )
 TROUBLE = st.fixed_dictionaries(
     {
@@ -56,7 +56,17 @@ TROUBLE = st.fixed_dictionaries(
     }
 )
 KILL = st.fixed_dictionaries({"killed_at": st.sampled_from(range(9, 22))})
+CUTS = ("disable", "expire", "empty its list", "take its roles", "delete")
 WAITS = ({"seconds": 20}, {"hours": 2}, {"hours": 25}, {"days": 31})
+
+
+def keys_of(state, handle):
+    records = (
+        state["keys"].get(handle, {}),
+        state.get("pending", {}).get(handle, {}).get("key", {}),
+    )
+    old = {key_id for key_id, old in state.get("oldKeys", {}).items() if old["handle"] == handle}
+    return old | {record.get("id") for record in records}
 
 
 class History(RuleBasedStateMachine):
@@ -70,6 +80,11 @@ class History(RuleBasedStateMachine):
         world, keys = self.world, self.world.keys
         if verb == "remove":
             keys.pop(handle, None)
+        elif verb == "forget":
+            if "hashData" not in keys.pop(
+                handle, {}
+            ):  # Its credential could not be declared again.
+                world.forget.add(handle)
         elif verb == "move":
             if handle in keys and detail not in keys:
                 keys[detail] = {**keys.pop(handle), "movedFrom": handle}
@@ -88,13 +103,22 @@ class History(RuleBasedStateMachine):
                 special = {"name": f"{handle} {value}", "hashData": owned(handle, int(value == 2))}
                 block[name] = special.get(name, value)
 
-    def apply(self, *flags, replaced=(), **trouble):
+    def apply(self, *flags, command="apply", replaced=(), targets=(), **trouble):
         world, auditor = self.world, self.auditor
-        served = auditor.before_run(replaced)
-        ran = world.run(*APPLY, *flags, *(f"--replace={h}" for h in replaced), **trouble)
+        served, before = auditor.before_run(replaced), world.state()
+        flags += (*(f"--replace={h}" for h in replaced), *(f"--target={h}" for h in targets))
+        ran = world.run(command, *FLAGS, *flags, **trouble)
+        for handle in world.forget - world.keys.keys() - world.state()["keys"].keys():
+            world.forgotten |= keys_of(before, handle)
+            auditor.blocks.pop(handle, None)
+        auditor.consent_given([flag.partition("=")[2] for flag in flags if "reenable" in flag])
         auditor.after_run(served)
         auditor.always()
-        if ran.code == 0 and not trouble.get("lagging"):
+        if ran.code != 1 or before != world.state():
+            touched = targets or list(auditor.sound)
+            auditor.sound = {h: block for h, block in auditor.sound.items() if h not in touched}
+        is_whole = command == "apply" and not targets and "--no-rotate" not in flags
+        if ran.code == 0 and is_whole and not trouble.get("lagging"):
             auditor.converged(ran)
         return ran
 
@@ -132,7 +156,7 @@ class History(RuleBasedStateMachine):
             self.edit(*edit)
         self.apply(**trouble)
 
-    @rule(edit=EDIT, trouble=KILL, action=st.sampled_from((None, "use", "rename", "disable")))
+    @rule(edit=EDIT, trouble=KILL, action=st.sampled_from((None, None, "use", "rename", *CUTS)))
     def merge_and_die(self, edit, trouble, action):
         self.edit(*edit)
         self.apply(**trouble)
@@ -148,6 +172,59 @@ class History(RuleBasedStateMachine):
         self.edit("trigger", handle, str(len(self.world.story)))
         self.apply(**trouble)
 
+    @rule(
+        edits=st.lists(EDIT, max_size=1),
+        days=st.sampled_from((0, 2, 31, 31)),
+        trouble=st.just({}) | TROUBLE,
+    )
+    def nightly_rotation(self, edits, days, trouble):
+        world = self.world
+        for edit in edits:
+            self.edit(*edit)
+        world.wait(days=days)
+        due = {
+            handle: key["id"]
+            for handle, key in self.auditor.untroubled().items()
+            if "every" in world.keys[handle].get("rotation", {})
+            if world.now - datetime.fromisoformat(key["createdAt"]) > timedelta(days=30)
+        }
+        before, settings = world.state(), self._settings()
+        self.apply(command="rotate", **trouble)
+        for handle, now in self._settings().items():
+            begun = handle in before.get("pending", {})
+            assert begun or now == settings.get(handle), "rotate applied an edit or undid drift"
+        for handle, key_id in () if trouble else due.items():
+            assert world.state()["keys"][handle]["id"] != key_id, "another key stopped a rotation"
+
+    def _settings(self):
+        ids = {handle: record["id"] for handle, record in self.world.state()["keys"].items()}
+        live = {h: self.world.org.keys.get(key_id) for h, key_id in ids.items()}
+        fields = ("name", "state", "assignedRoleIds", "ipAccessList")
+        return {h: key and [str(key[field]) for field in fields] for h, key in live.items()}
+
+    @rule(edit=EDIT, handle=HANDLE, by_pull_request=st.booleans())
+    def answer_a_leak(self, edit, handle, by_pull_request):
+        world = self.world
+        self.edit(*edit)
+        leaked = self.auditor.untroubled().get(handle)
+        if not leaked or world.keys[handle].get("preventDestroy"):
+            return
+        credential, others = self._credential(leaked), self._settings()
+        if by_pull_request:
+            self._cut_off("disable", leaked)
+            self.edit("trigger", handle, f"leak {len(world.story)}")
+        ran = self.apply(targets=[handle], replaced=[] if by_pull_request else [handle])
+        assert (ran.code, world.works(credential)) == (0, False), "another key stopped a revocation"
+        assert {**self._settings(), handle: None} == {**others, handle: None}
+
+    @rule(
+        edits=st.lists(EDIT, max_size=2), handle=st.none() | HANDLE, trouble=st.just({}) | TROUBLE
+    )
+    def merge_a_part(self, edits, handle, trouble):
+        for edit in edits:
+            self.edit(*edit)
+        self.apply("--no-rotate", targets=[handle] if handle else [], **trouble)
+
     @rule()
     def mend(self):
         self.converge()
@@ -155,13 +232,15 @@ class History(RuleBasedStateMachine):
     def _planned(self):
         ran = self.world.run("plan", "--format=json")
         plan = json.loads(ran.out) if ran.code == 0 else {"digest": None, "changes": []}
-        return plan["digest"], [(c["handle"], c["action"], c["fields"]) for c in plan["changes"]]
+        leading = {change["handle"] for change in plan["changes"] if not change["oldKey"]}
+        changes = [c for c in plan["changes"] if not (c["oldKey"] and c["handle"] in leading)]
+        return plan["digest"], [(c["handle"], c["action"], c["fields"]) for c in changes]
 
     @rule(edit=EDIT)
     def review_or_apply_what_was_reviewed(self, edit):
         if self.reviewed and self.reviewed[0]:
             (digest, changes), due = self.reviewed, self._planned()
-            ran = self.apply("--expect", digest)
+            ran = self.apply(f"--expect={digest}")
             assert ran.code == 1 or due[1] == changes, "it applied what was not reviewed"
         self.edit(*edit)
         self.reviewed = self._planned()
@@ -171,7 +250,7 @@ class History(RuleBasedStateMachine):
         self.world.wait(**duration)
 
     @rule(
-        action=st.sampled_from(("use", "rename", "disable", "expire", "delete")),
+        action=st.sampled_from(("use", "rename", *CUTS)),
         age=st.integers(0, 3),
     )
     def in_the_console(self, action, age):
@@ -183,18 +262,37 @@ class History(RuleBasedStateMachine):
         world.story.append(f"# {action} {key['id']} {key['name']}")
         if action == "use":
             world.project.works(credential)
-        elif action == "rename":
+            return
+        state = world.state()
+        self.auditor.sound = {
+            h: block
+            for h, block in self.auditor.sound.items()
+            if key["id"] not in keys_of(state, h)
+        }
+        if action == "rename":
             world.org.update(key["id"], {"name": f"renamed {key['id'][:4]}"})
-        elif action == "delete":
+        else:
+            self._cut_off(action, key)
+
+    def _cut_off(self, how, key):
+        world, credential = self.world, self._credential(key)
+        # Of a key that is deleted before keyctl has seen it, no trace is left.
+        traceless = how == "delete" and key["id"] not in json.dumps(world.state())
+        if world.works(credential) and not traceless:
+            self.auditor.revoked.append(credential)
+        if how == "delete":
             world.org.delete(key["id"])
-        elif action == "expire":
-            soon = world.now + timedelta(seconds=1)
-            world.org.update(key["id"], {"expireAt": soon.isoformat()})
-            world.wait(seconds=2)
-        elif world.works(credential):
-            world.org.update(key["id"], {"state": "disabled"})
-            if key["id"] in world.credentials:
-                self.auditor.revoked.append(credential)
+            return
+        if how == "take its roles" and key["id"] not in json.dumps(world.state()):
+            how = "disable"  # With its name changed too, nothing would show whose key it is.
+        edits = {
+            "disable": {"state": "disabled"},
+            "expire": {"expireAt": (world.now + timedelta(seconds=1)).isoformat()},
+            "empty its list": {"ipAccessList": []},
+            "take its roles": {"assignedRoleIds": []},
+        }
+        world.org.update(key["id"], edits[how])
+        world.wait(seconds=2)
 
     def _credential(self, key):
         known = [owned(handle, n) for handle in "abc" for n in (0, 1)]

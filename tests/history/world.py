@@ -81,7 +81,8 @@ class World:
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         self.keys = {}  # As in the manifest, but `secret` is a kind and `hashData` a credential.
-        self.top = {}  # Its other top-level fields.
+        self.forget = set()  # The handles that it lists under `forget`.
+        self.forgotten = set()  # The keys that have left the state that way.
         self.made = set()  # The keys that keyctl created.
         self.offered = set()  # The keys that some manifest has offered for import.
         self.credentials = {}  # Every generated credential, by key ID.
@@ -122,8 +123,8 @@ class World:
         return next((key for key in self.live() if key["hashData"] == wanted), None)
 
     def works(self, credential):
-        """Whether it would authenticate. Asking does not count as a use."""
-        if not (key := self.key_of(credential)):
+        """Whether it would authenticate, with some role. Asking does not count as a use."""
+        if not (key := self.key_of(credential)) or not key["assignedRoleIds"]:
             return False
         before = dict(key)
         try:
@@ -139,6 +140,8 @@ class World:
         block = block or self.keys[handle]
         if "hashData" in block:
             return block["hashData"]
+        if block.get("secret") == "broken":
+            return None
         try:
             return self.places.read(block.get("secret", "folder"), handle)
         except FileNotFoundError:
@@ -157,7 +160,7 @@ class World:
             else:
                 block["secret"] = self.places.block(kind, handle)
             self.offered |= {block.get("importId")}
-        self.project.write(keys, **self.top)
+        self.project.write(keys, forget=sorted(self.forget - keys.keys()))
 
     def run(self, *arguments, killed_at=None, faults=(), lagging=False, late_404=False):
         """`faults` names one for each request in turn; None lets that request through."""

@@ -79,7 +79,7 @@ def test_keyctl_never_cuts_off_its_own_key(project, own):
     assert "refusing to disable" in own(state="disabled").refused()
     assert "refusing to expire" in own(expireAt=FAR).refused()
     assert "refusing to replace" in own().refused("--replace", "me")
-    assert "refusing to replace" in own(rotation={"trigger": "now"}).refused()
+    assert "refusing to replace" in own(rotation={"trigger": "now", "overlap": "0s"}).refused()
     assert "refusing to delete" in project.write({}).refused()
     assert project.works({"keyId": KEY_ID, "keySecret": KEY_SECRET})
 

@@ -1,10 +1,15 @@
 import json
+import threading
+from datetime import timedelta
 
 import pytest
 from botocore.client import BaseClient
 
+from reconciler.core import clock
 from reconciler.core.reporting import Reporter
+from reconciler.state import bucket, lease
 from reconciler.state.s3 import S3Store
+from tests.support.services import wait_until
 
 
 @pytest.fixture
@@ -85,3 +90,43 @@ def test_a_missing_bucket_is_not_an_empty_state(project, aws):
     assert (
         "NoSuchBucket" in project.write({"a": {}}, backend="s3://absent/k").run("plan", code=1).err
     )
+
+
+def lock(url):
+    return {"Bucket": url.split("/")[2], "Key": "prod/keys.json.lock"}
+
+
+@pytest.mark.parametrize(("lease", "code"), [({"leaseSeconds": 300}, 0), ({}, 1)])
+def test_a_lapsed_lease_is_taken_over_and_a_lock_without_one_never(
+    project, url, aws, monkeypatch, lease, code
+):
+    ticket = {"id": "1", "holder": "a dead runner", "at": "2020-01-01T00:00:00Z", **lease}
+    aws.s3.put_object(**lock(url), Body=json.dumps(ticket))
+    assert "is locked by" in project.write({"app": {}}, backend=url).refused()
+    monkeypatch.setattr(bucket, "_server_time", lambda reply: clock.now() + timedelta(minutes=6))
+    assert "a dead runner" in project.apply(code=code).err
+    assert project.names() == ["app"][code:]
+
+
+def test_a_live_run_renews_its_lease_and_learns_when_it_has_lost_it(url, aws, monkeypatch):
+    monkeypatch.setattr(lease, "LEASE", 1.0)
+    lost = threading.Event()
+    with S3Store(url, Reporter()).locked(on_loss=lost.set):
+        wait_until(
+            lambda: json.load(aws.s3.get_object(**lock(url))["Body"])["renewal"] > 2, "renewals"
+        )
+        wait_until(
+            lambda: aws.s3.put_object(**lock(url), Body="theirs") and lost.wait(1), "the loss"
+        )
+    assert aws.s3.get_object(**lock(url))["Body"].read() == b"theirs"
+
+
+def test_a_run_that_has_lost_its_lease_stops_writing(project, url, aws):
+    def take_over(request, serve):
+        aws.s3.put_object(**lock(url), Body="theirs")
+        return serve(request)
+
+    project.write({"a": {}, "b": {}}, backend=url).fail("POST", "/keys", take_over)
+    assert "no longer holds" in project.apply("--parallelism", 1, code=1).err
+    assert (project.names(), stored(url)["keys"]) == (["a"], {})
+    assert not (project.folder / ".keyctl/secrets/a.json").exists()

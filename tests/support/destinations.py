@@ -23,6 +23,7 @@ class Destinations:
             "age": {"age": {"recipients": [str(self.identity.to_public())]}},
             "vault": {"vault": {"mount": "secret", "path": name}},
             "aws": {"awsSecretsManager": {"name": name}},
+            "broken": {"command": ["no-such-program", handle]},
             "command": {"command": ["sh", "-c", STORE, f"{handle}.delivered"]},
         }[kind]
 

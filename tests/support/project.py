@@ -143,6 +143,30 @@ class Project:
     def apply(self, *arguments, code=0):
         return self.run("apply", "--auto-approve", *arguments, code=code)
 
+    def rotate(self, *arguments, code=0):
+        return self.run("rotate", "--auto-approve", *arguments, code=code)
+
+    def run_as(self, credential):
+        os.environ["CLICKHOUSE_CLOUD_API_KEY"] = credential["keyId"]
+        os.environ["CLICKHOUSE_CLOUD_API_SECRET"] = credential["keySecret"]
+
+    def expire(self, key_id):
+        """As in the console, which takes no date in the past."""
+        self.org.update(key_id, {"expireAt": (self.org.now() + timedelta(seconds=30)).isoformat()})
+        self.travel(minutes=1)
+
+    def risks(self, *arguments):
+        return [r["code"] for c in self.json("plan", *arguments)["changes"] for r in c["risks"]]
+
+    def alarms(self, *arguments):
+        ran = self.run("status", "--format", "json", *arguments, code=None)
+        validator("status").validate(report := json.loads(ran.out))
+        found = [
+            (key["handle"], alarm["code"]) for key in report["keys"] for alarm in key["alarms"]
+        ]
+        assert ran.code == (2 if found else 0)
+        return found
+
     def refused(self, *arguments):
         """The errors of an apply that must fail before it writes anything."""
         mark, state = len(self.requests), self.state_bytes()

@@ -92,6 +92,8 @@ def test_in_every_report(hostile, command, form):
 
 def test_in_apply_state_import_and_errors(hostile):
     assert_inert(hostile.apply("--allow-command").text)
+    for form in ("text", "markdown", "json"):
+        assert "\x1b" not in hostile.run("status", "--format", form).text
     for command in (["state", "list"], ["state", "show", "a"], ["import"]):
         assert_inert(hostile.run(*command).text)
     hostile.fail("GET", "/keys", refuse(400, HOSTILE))

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from reconciler.model.changes import NewKey
+from reconciler.core.errors import Diagnostic
+from reconciler.core.text import some
+from reconciler.model.changes import Change, NewKey
 from reconciler.model.destination import Permit
 from reconciler.model.plan import Plan
 
@@ -13,28 +15,37 @@ class Consent(NamedTuple):
     permits: frozenset[Permit] = frozenset()
 
 
-def missing(plan: Plan, consent: Consent) -> Iterator[str]:
+def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
     vanishing = []
     for change in plan.changes:
         handle = change.handle
         if change.revives and handle not in consent.reenable:
-            yield (
-                f"{handle} was disabled outside keyctl, and may have leaked. To give it a new "
-                f"credential use --replace {handle}; to leave it off set `state: disabled`; to "
-                f"go ahead, apply with --allow-reenable {handle}."
-            )
+            yield Diagnostic(_revival(change)).about(handle)
         destination = change.after.destination if isinstance(change, NewKey) else None
         lacking = (
             destination.needs if destination and destination.needs not in consent.permits else None
         )
         if lacking is Permit.RUN_COMMAND:
             goes = f"its secret goes to {destination}"
-            yield f"{handle}: {goes}. Apply needs --allow-command to run it."
+            yield Diagnostic(f"{handle}: {goes}. Pass --allow-command to run it.").about(handle)
         if lacking is Permit.KEEP_ON_THIS_MACHINE:
             vanishing.append(handle)
     if vanishing:
-        yield (
-            f"CI is set, and a secret in the default folder would vanish with the runner: "
-            f"{', '.join(vanishing[:10])}{' and more' if vanishing[10:] else ''}. Give each a "
-            "`secret` destination, or pass --secrets-dir with a folder that you keep."
-        )
+        yield Diagnostic(
+            "CI is set, and a secret in the default folder would vanish with the runner: "
+            f"{some(vanishing)}. Give each a `secret` destination, or pass --secrets-dir with a "
+            "folder that you keep."
+        ).about(*vanishing)
+
+
+def _revival(change: Change) -> str:
+    handle = change.handle
+    if change.after and change.after.hashed:
+        renew = "commit new `hashData`"
+    else:
+        renew = f"change its `rotation.trigger` or use --replace {handle}"
+    return (
+        f"{handle} was {change.revives} outside keyctl, and may have leaked. To give it a new "
+        f"credential, {renew}; to leave it off, set `state: disabled`; to bring it back, apply "
+        f"with --allow-reenable {handle}."
+    )

@@ -1,36 +1,70 @@
 """Checks on a whole plan, made before the first write. Each error says how to proceed."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 
 from reconciler.core.clock import format_time
 from reconciler.core.errors import Diagnostic, Place, warning
 from reconciler.core.text import quote
 from reconciler.model import addresses
-from reconciler.model.changes import Action, Change, Delete, NewKey, OldKeyChange, Reason, Replace
+from reconciler.model.changes import (
+    Action,
+    Change,
+    Delete,
+    Forget,
+    Import,
+    Move,
+    NewKey,
+    OldKeyChange,
+    Reason,
+    Replace,
+)
 from reconciler.model.keys import Settings
-from reconciler.model.lifecycle import Stage
+from reconciler.model.lifecycle import Phase, Stage
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Plan
 from reconciler.planning import recovery
+from reconciler.planning.checks import policy
 
 _RUNS_WITH = "the key that keyctl is running with"
 
 
-def check(plan: Plan, manifest: Manifest, own: Collection[str]) -> Iterator[Diagnostic]:
-    """`own` holds the IDs of the keys that keyctl may be running with."""
-    keys = {} if plan.options.destroy else manifest.keys
+def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    declared = {} if plan.options.destroy else manifest.keys
+    keys = {handle: key for handle, key in declared.items() if plan.options.covers(handle)}
     for change in plan.changes:
-        yield from _protection(change, manifest.keys.get(change.handle), plan)
-        yield from _own_key(change, own, _place(keys, change))
-        if change.handle in keys and not isinstance(change, OldKeyChange):
-            yield from _workable(change, keys[change.handle], plan.live.now)
-            yield from _new_hashes(change, keys[change.handle])
-    yield from _own_leftovers(plan, own)
+        yield from (found.about(change.handle) for found in _of_change(change, plan, manifest))
+    yield from _own_leftovers(plan)
     yield from _protected_leftovers(plan, keys)
     yield from _handovers(plan, keys)
     yield from _name_clashes(plan, keys)
+    yield from policy.too_many_deletes(manifest.policy, plan)
     yield from _advice(plan, keys)
+
+
+def _of_change(change: Change, plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    key = manifest.keys.get(change.handle)
+    yield from _protection(change, key, plan)
+    yield from _own_key(change, plan, key.at() if key else None)
+    if key and not isinstance(change, OldKeyChange):
+        yield from _workable(change, key, plan.live.now)
+        yield from _new_hashes(change, key)
+        yield from _scope(change, key, manifest)
+
+
+def _scope(change: Change, key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    if change.after is None:
+        return
+    was, name = change.before and change.before.settings.name, change.after.settings.name
+    if isinstance(change, Import) and was is not None and not manifest.answers_for(was):
+        yield Diagnostic(
+            f"{key.handle}: the live key is named {quote(was)}, which is outside `scope`. It may "
+            "be another team's. Remove this block, or widen `scope`.",
+            key.at("importId"),
+        )
+    elif name != was and not manifest.answers_for(name):
+        message = f"{key.handle}: the name {quote(name)} is outside `scope`. Change either."
+        yield Diagnostic(message, key.at("name"))
 
 
 def _place(keys: Mapping[str, DesiredKey], change: Change, *field: str) -> Place | None:
@@ -73,39 +107,44 @@ def _protected_leftovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
 
 def _handovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
     """Creates run in any order and can fail, so a destination changes hands in two applies."""
-    left = ((c.before.destination, c.handle) for c in plan.new_keys if c.before)
-    held = {destination.slot: handle for destination, handle in left if destination}
+    freed = {change.before.id for change in plan.changes if isinstance(change, Delete)}
+    staying = {record.id: (handle, record) for handle, record in plan.state.current().items()}
+    staying |= {c.after.id: (c.handle, c.after) for c in plan.changes if isinstance(c, Move)}
+    held = {
+        record.destination.slot: handle
+        for handle, record in staying.values()
+        if record.destination and record.id in plan.live.keys and record.id not in freed
+    }
     for change in plan.new_keys:
         key = keys[change.handle]
         place = key.destination.slot if key.destination else None
         if place and held.get(place, key.handle) != key.handle:
             message = (
-                f"{key.handle}: its destination still holds the secret of {held[place]}. Apply "
-                f"the new destination of {held[place]} first."
+                f"{key.handle}: its destination still holds the secret of {held[place]}. Choose "
+                f"another, or apply a new destination for {held[place]} first."
             )
-            yield Diagnostic(message, key.at("secret"))
+            yield Diagnostic(message, key.at("secret")).about(key.handle)
 
 
-def _ends_sooner(before: Settings, after: Settings) -> bool:
-    return bool(after.expire_at and (not before.expire_at or after.expire_at < before.expire_at))
-
-
-def _own_key(change: Change, own: Collection[str], place: Place | None) -> Iterator[Diagnostic]:
-    if change.before is None or change.before.id not in own:
+def _own_key(change: Change, plan: Plan, place: Place | None) -> Iterator[Diagnostic]:
+    if change.before is None or change.before.id not in plan.live.own or isinstance(change, Forget):
         return
     was, after = change.before.settings, change.after
+    if isinstance(change, Replace) and change.overlap and change.after.settings.enabled:
+        return  # The old key gets its end only from a run that has used the new one.
     if after is None or isinstance(change, NewKey):
         verb = str(change.action)
     elif was.enabled and not after.settings.enabled:
         verb = "disable"
-    elif _ends_sooner(was, after.settings):
+    elif was.outlasts(after.settings):
         verb = "expire"
     else:
         if _narrows(was, after.settings):
             message = f"{change.handle}: this narrows {_RUNS_WITH}, and may lock keyctl out."
             yield warning(message, place)
         return
-    message = f"{change.handle}: refusing to {verb} {_RUNS_WITH}. Run this with another key."
+    message = f"{change.handle}: refusing to {verb} {_RUNS_WITH}. Run this with another key"
+    message += ", or rotate it with an overlap." if isinstance(change, Replace) else "."
     yield Diagnostic(message, place)
 
 
@@ -113,13 +152,14 @@ def _narrows(before: Settings, after: Settings) -> bool:
     return bool(before.roles - after.roles or addresses.beyond(before.access, after.access))
 
 
-def _own_leftovers(plan: Plan, own: Collection[str]) -> Iterator[Diagnostic]:
+def _own_leftovers(plan: Plan) -> Iterator[Diagnostic]:
     doomed = {key_id: intent.handle for intent, key_id, _ in plan.recoveries}
     for change in plan.new_keys:
         doomed |= {old.id: change.handle for old in plan.state[change.handle].standby}
-    for key_id in sorted(key_id for key_id in own if key_id in doomed):
+    spared = {change.handle for change in plan.new_keys if change.overlap}
+    for key_id in sorted(i for i in plan.live.own if i in doomed and doomed[i] not in spared):
         message = f"{doomed[key_id]}: settling an interrupted create may retire {_RUNS_WITH}."
-        yield Diagnostic(f"{message} Run this with another key.")
+        yield Diagnostic(f"{message} Run this with another key.").about(doomed[key_id])
 
 
 def _workable(change: Change, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
@@ -189,7 +229,7 @@ def _name_clashes(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagno
                 f"{message} already. To import it, add `importId: {strangers[key.name]}`; to make "
                 "another key, choose another name. If the state file is lost, restore it.",
                 key.at("name"),
-            )
+            ).about(key.handle)
 
 
 def _advice(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
@@ -198,8 +238,16 @@ def _advice(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
         if not key.access:
             message = f"{handle}: the empty `ipAccessList` denies all addresses."
             yield warning(message, key.at("ipAccessList"))
-        record = plan.refreshed[handle].current
-        if record and handle not in changing and record.settings.expired(plan.live.now):
+        record = (ring := plan.refreshed[handle]).current
+        if any(old.phase is Phase.AWAITING and old.id in plan.live.own for old in ring.old):
+            yield warning(
+                f"{handle}: keyctl still runs with the old key, which gets no end until a run "
+                "authenticates with the new one. Check that this job reads the key's destination.",
+                key.at("secret"),
+            )
+        explained = key.has_ended(plan.live.now) and key.schedule.every  # By `policy.advice`.
+        expired = record and record.settings.expired(plan.live.now) and not record.cut_off
+        if expired and handle not in changing and not explained:
             yield warning(f"{handle} has expired. Move its expiry, or replace it.", key.at())
     deleted = {
         change.before.settings.name: change.handle

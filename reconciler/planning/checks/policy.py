@@ -1,14 +1,16 @@
 """The manifest's own rules for its keys."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import quote
+from reconciler.core.text import count, quote, some
 from reconciler.model import addresses
+from reconciler.model.changes import Delete, Reason
 from reconciler.model.keys import Role
-from reconciler.model.manifest import DesiredKey, Manifest, Policy
+from reconciler.model.manifest import DesiredKey, Policy
+from reconciler.model.plan import Plan
 from reconciler.planning.roles import RoleBook
 
 
@@ -17,11 +19,10 @@ def _breach(key: DesiredKey, rule: str, fact: str, *field: str | int) -> Diagnos
     return Diagnostic(f"{key.handle} breaks policy.{rule}: {fact}. {remedy}", key.at(*field))
 
 
-def breaches(manifest: Manifest, now: datetime) -> Iterator[Diagnostic]:
+def breaches(policy: Policy, keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
     """All that can be known without the API."""
-    policy = manifest.policy
     forbidden = {role.casefold() for role in policy.forbidden_roles}
-    for key in manifest.keys.values():
+    for key in keys:
         if key.handle in policy.exempt:
             continue
         yield from _expiry(policy, key, now)
@@ -63,3 +64,36 @@ def unknown_roles(policy: Policy, book: RoleBook) -> Iterator[Diagnostic]:
     for role in policy.forbidden_roles:
         if not book.matches(role):
             yield warning(f"policy.forbiddenRoles names {quote(role)}, which is no role here.")
+
+
+def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
+    deleted = [
+        change.handle
+        for change in plan.changes
+        if isinstance(change, Delete) and change.reason is Reason.UNDECLARED
+        if change.handle not in policy.exempt
+    ]
+    if policy.max_deletes is not None and len(deleted) > policy.max_deletes:
+        yield Diagnostic(
+            f"this plan breaks policy.maxDeletes ({policy.max_deletes}): it deletes "
+            f"{count(len(deleted), 'key')}: {some(deleted)}. Put back the blocks that went by "
+            "mistake, list them in `forget` to keep the keys, or delete fewer at a time."
+        )
+
+
+def advice(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
+    """Warnings for a block that, at this date, does not do what it seems to."""
+    for key in keys:
+        if not (key.expire_at and (every := key.schedule.every)) or key.expire_at > now + every:
+            continue
+        said = f"{key.handle}: `expireAt` ({format_time(key.expire_at)})"
+        if key.has_ended(now):
+            said += (
+                " has passed, so the key is not rotated. Remove its block if it has done its job."
+            )
+        else:
+            said += (
+                f" is sooner than `rotation.every` ({format_duration(every)}) from now, and a "
+                "rotation does not move it. For a key that lives on, use `expireAfter`."
+            )
+        yield warning(said, key.at("expireAt"))

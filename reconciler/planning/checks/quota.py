@@ -1,11 +1,12 @@
 """Whether a plan fits the organization's key quota."""
 
-from dataclasses import replace
+import math
+from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Create, Delete, DeleteOld, NewKey
 from reconciler.model.keys import Quota
-from reconciler.model.plan import Plan
+from reconciler.model.plan import Plan, Rotations
 
 DOCUMENTED_QUOTA = 100
 
@@ -15,11 +16,8 @@ def adds_a_key(change: NewKey) -> bool:
     return isinstance(change, Create) or bool(change.overlap)
 
 
-def fit(plan: Plan, quota: Quota | None) -> Plan:
-    """The plan, with a diagnostic if it cannot fit, and marked if it fits only one at a time."""
-    creating = plan.new_keys
-    if not creating:
-        return plan
+def _base(plan: Plan, quota: Quota | None) -> int:
+    """How many keys there are once the deletes that come first are done."""
     freed = {recovery.key_id for recovery in plan.recoveries}
     waiting: set[str] = set()  # What follows a handle's new key makes no room for it.
     for change in plan.changes:
@@ -28,15 +26,31 @@ def fit(plan: Plan, quota: Quota | None) -> Plan:
         elif isinstance(change, Delete | DeleteOld) and change.handle not in waiting:
             freed.add(change.before.id)
     usage = max(len(plan.live.keys), quota.usage if quota else 0)
-    base = usage - len(freed & plan.live.keys.keys())
-    peak = base + max(1, sum(map(adds_a_key, creating)))
+    return usage - len(freed & plan.live.keys.keys())
+
+
+def is_tight(plan: Plan, quota: Quota | None) -> bool:
+    """Whether the new keys fit only one at a time."""
+    return _base(plan, quota) + len(plan.new_keys) > (quota.limit if quota else DOCUMENTED_QUOTA)
+
+
+def check(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
+    creating = plan.new_keys
+    peak = _base(plan, quota) + max(1, sum(map(adds_a_key, creating)))
     limit = quota.limit if quota else DOCUMENTED_QUOTA
-    if peak <= limit:
-        return replace(plan, one_at_a_time=base + len(creating) > limit)
+    if not creating or peak <= limit:
+        return
     need = f"this plan needs room for {peak} keys, counting old keys during a replacement"
     remedy = "Delete some keys, or ask ClickHouse support to raise it."
-    if quota:
-        found = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
-    else:
-        found = warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
-    return plan.finding([found])
+    if quota is None:
+        yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
+        return
+    if plan.options.rotations is Rotations.ONLY:  # The keys that can wait longest give way.
+        creating = sorted(creating, key=_urgency)[limit - peak :]
+    found = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
+    yield found.about(*(change.handle for change in creating))
+
+
+def _urgency(change: NewKey) -> tuple[bool, float]:
+    expire_at = change.before.settings.expire_at if change.before else None
+    return adds_a_key(change), expire_at.timestamp() if expire_at else math.inf

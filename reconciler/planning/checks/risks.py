@@ -6,10 +6,10 @@ from datetime import timedelta
 from reconciler.core.clock import format_age, format_duration, format_time
 from reconciler.core.text import quote_all
 from reconciler.model import addresses
-from reconciler.model.changes import Change, NewKey, OldKeyChange, Risk
+from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace, Risk
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Keyring
-from reconciler.model.record import Record
+from reconciler.model.record import Record, Schedule
 
 RECENTLY = timedelta(days=30)
 
@@ -28,9 +28,12 @@ def assess(change: Change, ring: Keyring, live: Live) -> Iterator[Risk]:
             yield Risk("open-access", "the key can be used from any address")
     if before and after:
         yield from _gains(change, before, after)
-    if change.revives and not (before and not before.settings.enabled):
-        yield Risk("reenable", "the key of an interrupted create was disabled outside keyctl")
-    if before:
+    if change.revives and not (before and before.cut_off):
+        yield Risk("reenable", f"a key of this handle was {change.revives} outside keyctl")
+    if isinstance(change, Replace) and change.before.id not in ring.key_ids:
+        message = "this plan imports the key and replaces it: its users must move to the new secret"
+        yield Risk("destination-changed", message)
+    if before and not isinstance(change, Forget):
         yield from _cuts_off(change, before, ring, live)
 
 
@@ -43,12 +46,32 @@ def _gains(change: Change, before: Record, after: Record) -> Iterator[Risk]:
         yield Risk("access-widened", f"new addresses are let in: {quote_all(wider[:5])}{more}")
     if extension := _extension(change, before, after):
         yield Risk("expiry-extended", extension)
-    if now.enabled and not was.enabled:
-        whom = "was disabled outside keyctl, and may have leaked" if before.disabled_outside else ""
-        action = "is replaced by an enabled one" if isinstance(change, NewKey) else "works again"
-        yield Risk("reenable", f"a key that {whom or 'is disabled'}{',' if whom else ''} {action}")
+    is_new = isinstance(change, NewKey)
+    if (now.enabled and (not was.enabled or (is_new and before.cut_off))) or (
+        change.revives and before.cut_off
+    ):
+        whom = (
+            f"was {before.cut_off} outside keyctl, and may have leaked," if before.cut_off else ""
+        )
+        action = "is replaced by an enabled one" if is_new else "works again"
+        yield Risk("reenable", f"a key that {whom or 'is disabled'} {action}")
+    if before.schedule and after.schedule:
+        yield from _weakening(before.schedule, after.schedule)
     if isinstance(change, NewKey) and after.destination and before.destination != after.destination:
         yield Risk("destination-changed", "the new secret goes somewhere else than the last one")
+
+
+def _weakening(was: Schedule, now: Schedule) -> Iterator[Risk]:
+    if was.every and not now.every:
+        yield Risk("rotation-weakened", "the key is no longer rotated on a schedule")
+    elif was.every and now.every and now.every > was.every:
+        yield Risk(
+            "rotation-weakened", f"the key is rotated only every {format_duration(now.every)}"
+        )
+    if was.overlap and not now.overlap:
+        yield Risk(
+            "rotation-weakened", "with no overlap, an old key stops before its users can move"
+        )
 
 
 def _extension(change: Change, before: Record, after: Record) -> str | None:

@@ -1,0 +1,146 @@
+"""Each managed key at a glance, and an alarm only where someone must act."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from reconciler.core.clock import format_age, format_time
+from reconciler.core.text import count
+from reconciler.model.keys import Live, LiveKey
+from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import Record, Schedule
+from reconciler.model.state import State
+from reconciler.planning import recovery
+
+NOTICE = timedelta(days=14)
+LATE = timedelta(days=1)
+
+
+class Alarm(NamedTuple):
+    code: str
+    message: str
+    remedy: str
+
+
+class Row(NamedTuple):
+    handle: str
+    record: Record  # The current key's, or else that of a create that has not finished.
+    key: LiveKey | None
+    state: str  # enabled, disabled, expired, deleted or pending.
+    next_rotation: datetime | None
+    old: tuple[OldKey, ...]
+    alarms: tuple[Alarm, ...]
+
+    @property
+    def expire_at(self) -> datetime | None:
+        return self.key.settings.expire_at if self.key else None
+
+    @property
+    def used_at(self) -> datetime | None:
+        return self.key.used_at if self.key else None
+
+
+class StatusReport(NamedTuple):
+    organization_id: str | None
+    now: datetime
+    rows: list[Row]
+
+    @property
+    def needs_action(self) -> bool:
+        return any(row.alarms for row in self.rows)
+
+    def summary(self) -> str:
+        keys, troubled = count(len(self.rows), "key"), sum(bool(row.alarms) for row in self.rows)
+        return f"Action needed on {troubled} of {keys}." if troubled else f"{keys}, nothing to do."
+
+
+def rows(manifest: Manifest, state: State, live: Live) -> Iterator[Row]:
+    """The schedule is the applied one, since that is what `rotate` follows."""
+    strays = {claim.intent.handle for claim in recovery.find(state, live.keys) if claim.key}
+    for handle in state.handles():
+        ring = state[handle]
+        unfinished = bool(ring.pending or ring.standby or handle in strays)
+        records = (
+            ring.current,
+            *(i.record for i in ring.creates),
+            *(Record(*o[:2]) for o in ring.old),
+        )
+        if not (ring.key_ids or unfinished) or not (record := next(filter(None, records), None)):
+            continue
+        declared = manifest.keys.get(handle)
+        schedule = record.schedule or (declared.schedule if declared else Schedule())
+        key, due = live.keys.get(record.id), schedule.due_at(record.created_at)
+        last_day = None if record.expire_after else record.settings.expire_at
+        if last_day and due and last_day <= max(due, live.now):
+            due = None  # A successor would have the same `expireAt`.
+        old = tuple(old for old in ring.old if old.id in live.keys)
+        alarms = [*_expiry(record, key, due, live.now), *_lateness(handle, due, live.now)]
+        alarms += (alarm for each in old for alarm in _old_key(each, schedule, live))
+        if unfinished:
+            remedy = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
+            alarms.append(Alarm("recovery-pending", "a create has begun and not finished", remedy))
+        yield Row(handle, record, key, _state(ring, key, live.now), due, old, tuple(alarms))
+
+
+def _state(ring: Keyring, key: LiveKey | None, now: datetime) -> str:
+    if ring.current is None:
+        return "pending"
+    if key is None:
+        return "deleted"
+    if not key.settings.enabled:
+        return "disabled"
+    return "expired" if key.settings.expired(now) else "enabled"
+
+
+def _expiry(
+    record: Record, key: LiveKey | None, due: datetime | None, now: datetime
+) -> Iterator[Alarm]:
+    if not (key and key.settings.enabled and (end := key.settings.expire_at)):
+        return
+    if record.settings.outlasts(key.settings):
+        remedy = (
+            "Its expiry was changed outside keyctl: see `keyctl drift`. If it leaked, replace it."
+        )
+    elif record.expire_after:
+        remedy = "Give it a new credential with `rotation`, or a longer `expireAfter`."
+    else:
+        remedy = "Move its `expireAt`, or use `expireAfter` with `rotation`."
+    remedy += " If it is no longer needed, remove it or set `state: disabled`."
+    renewed = record.expire_after and due and due < end and now <= due + LATE
+    if end <= now:
+        yield Alarm("expired", f"it expired on {format_time(end)}", remedy)
+    elif end <= now + NOTICE and not renewed:
+        when = f"in {format_age(end - now)}, on {format_time(end)}"
+        yield Alarm("expiring", f"it expires {when}, and no rotation renews it first", remedy)
+
+
+def _lateness(handle: str, due: datetime | None, now: datetime) -> Iterator[Alarm]:
+    if due and now > due + LATE:
+        yield Alarm(
+            "rotation-late",
+            f"its rotation was due {format_age(now - due)} ago, on {format_time(due)}",
+            f"Check the scheduled job. `keyctl rotate --target {handle}` says what holds it.",
+        )
+
+
+def _old_key(old: OldKey, schedule: Schedule, live: Live) -> Iterator[Alarm]:
+    key, end = live.keys[old.id], old.until or old.since + schedule.overlap
+    if old.phase is Phase.STANDBY or not key.settings.works(live.now):
+        return
+    if old.phase is Phase.AWAITING:
+        advice = (
+            "Make the pipeline read the new key from its destination, then run `keyctl rotate`."
+        )
+    else:
+        end = min(end, key.settings.expire_at or end)
+        advice = f"Find its consumer, and make it read the new secret before {format_time(end)}."
+    in_time = old.phase is Phase.AWAITING or live.now < end
+    # `usedAt` is cut to the minute, so use in the minute of the handover proves nothing.
+    half = max((old.since + (end - old.since) / 2).replace(second=0, microsecond=0), old.since)
+    if in_time and key.used_at and key.used_at >= half:
+        used = f"was still used {format_age(live.now - key.used_at)} ago"
+        yield Alarm("old-key-in-use", f"its old key {old.id} {used}", advice)
+    elif old.phase is Phase.AWAITING and live.now > end + LATE:
+        message = f"no run has authenticated with the new key, so its old key {old.id} has no end"
+        yield Alarm("rotation-late", message, advice)

@@ -1,0 +1,97 @@
+"""Slips that people make, and edits of `rotation` that a reviewer must see."""
+
+from datetime import timedelta
+
+import pytest
+import yaml
+
+EVERY = {"every": "30d"}
+
+
+def test_a_key_whose_date_has_passed_is_not_rotated_and_stops_nothing(project):
+    end = (project.org.now() + timedelta(days=10)).isoformat()
+    project.write({"ends": {"expireAt": end}, "etl": {}}, defaults={"rotation": EVERY})
+    assert "sooner than `rotation.every`" in project.run("validate").err
+    project.apply()
+    project.travel(days=31)
+    assert "so the key is not rotated" in project.rotate().err
+    assert project.names() == ["ends", "etl", "etl"]
+    project.assert_converged()
+
+
+@pytest.mark.parametrize(
+    ("block", "said"),
+    [
+        ({"expireAfter": "6m"}, "`m` is minutes. For 6 months write 180d"),
+        ({"rotation": {"every": "3m", "overlap": "1m"}}, "rotation.every: `m` is minutes"),
+        ({"ipAccessList": ["0.0.0.0"]}, "write 0.0.0.0/0"),
+        ({"ipAccessList": [{"source": "::/128"}]}, "write ::/0"),
+    ],
+)
+def test_a_doubtful_value_gets_one_warning(project, block, said):
+    (found,) = project.write({"app": block}).json("validate")["diagnostics"]
+    assert (found["severity"], said in found["message"]) == ("warning", True)
+
+
+def test_a_bare_zero_address_counts_as_open(project):
+    assert project.write({"app": {"ipAccessList": ["0.0.0.0"]}}).risks() == ["open-access"]
+    project.write({"app": {"ipAccessList": ["0.0.0.0"]}}, policy={"forbidOpenAccess": True})
+    assert "forbidOpenAccess" in project.refused()
+    assert "write 0.0.0.0/0" in project.write({"app": {"ipAccessList": ["Anywhere"]}}).refused()
+
+
+def test_the_consoles_key_id_is_explained_and_not_repeated(project):
+    key_id = project.stranger("app")["keyId"]
+    error = project.write({"app": {"importId": key_id}}).refused()
+    assert ("two IDs" in error, "`keyctl import`" in error, key_id in error) == (True, True, False)
+
+
+def test_an_imported_block_under_a_default_rotation_changes_no_live_key(project):
+    project.stranger("app")
+    project.travel(days=100)
+    block = yaml.safe_load(project.run("import").out)["keys"]["app"]
+    project.write({"app": block}, defaults={"rotation": EVERY})
+    assert project.actions() == [("app", "import")]
+    project.write({"app": {**block, "rotation": EVERY}})
+    assert "imports the key and replaces it" in project.run("plan").out
+    assert project.risks() == ["destination-changed"]
+
+
+@pytest.mark.parametrize(
+    ("after", "weakened"),
+    [
+        (None, True),
+        ({"every": "31d"}, True),
+        ({"every": "30d", "overlap": "0s"}, True),
+        ({"every": "29d"}, False),
+        ({"every": "30d", "overlap": "1h"}, False),
+    ],
+)
+def test_an_edit_of_rotation_is_planned_and_reviewed(project, after, weakened):
+    assert (
+        "+ rotation: every 30d, overlap 24h"
+        in project.write({"etl": {"rotation": EVERY}}).apply().out
+    )
+    (change,) = project.write({"etl": {"rotation": after}}).json("plan")["changes"]
+    assert (change["action"], list(change["fields"])) == ("update", ["rotation"])
+    assert project.risks() == ["rotation-weakened"] * weakened
+    mark = len(project.requests)
+    project.apply()
+    assert project.writes(mark) == []
+    project.assert_converged()
+
+
+def test_the_digest_of_a_create_covers_its_rotation(project):
+    digest = project.write({"etl": {}}).json("plan")["digest"]
+    assert "stale" in project.write({"etl": {"rotation": EVERY}}).refused("--expect", digest)
+
+
+@pytest.mark.parametrize(("overlap", "works"), [("1h", [False, False]), ("5h", [True, False])])
+def test_a_shorter_overlap_shortens_the_one_that_is_running(project, overlap, works):
+    project.write({"etl": {}}).apply()
+    old = project.secret("etl")
+    project.write({"etl": {"rotation": {"trigger": "1"}}}).apply()
+    project.travel(hours=2)
+    project.write({"etl": {"rotation": {"trigger": "1", "overlap": overlap}}}).apply("--no-rotate")
+    project.assert_converged()
+    assert [project.works(old), project.travel(hours=4) or project.works(old)] == works

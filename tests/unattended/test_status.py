@@ -1,0 +1,79 @@
+"""`status` sounds only when someone must act."""
+
+import re
+
+import pytest
+
+from tests.cli.test_interface import on_terminal
+from tests.execution.test_second_thoughts import cut_short
+
+RENEWED = {"expireAfter": "40d", "rotation": {"every": "30d"}}
+
+
+@pytest.mark.parametrize(
+    ("block", "days", "codes"),
+    [
+        ({"expireAfter": "40d"}, 25, []),
+        ({"expireAfter": "40d"}, 27, ["expiring"]),
+        ({"expireAfter": "40d"}, 41, ["expired"]),
+        ({"expireAfter": "40d", "state": "disabled"}, 41, []),
+        (RENEWED, 30.9, []),
+        (RENEWED, 31.1, ["expiring", "rotation-late"]),
+        ({"rotation": {"every": "30d"}}, 31.1, ["rotation-late"]),
+    ],
+)
+def test_expiry_and_late_rotations(project, block, days, codes):
+    project.write({"etl": block}).apply()
+    project.travel(days=days)
+    assert project.alarms() == [("etl", code) for code in codes]
+
+
+def test_a_rotation_does_not_renew_a_fixed_date(project):
+    project.travel(days=9)
+    end = project.org.now().isoformat()
+    project.travel(days=-9)
+    project.write({"etl": {"expireAt": end, "rotation": {"every": "3d"}}}).apply()
+    assert project.alarms() == [("etl", "expiring")]
+
+
+def test_an_old_key_in_use_sounds_while_there_is_time_to_help(project):
+    project.write({"etl": {}}).apply()
+    old = project.secret("etl")
+    project.write({"etl": {"rotation": {"trigger": "1"}}}).apply()
+    heard = []
+    for hours in (11, 2, 12):
+        project.travel(hours=hours)
+        project.works(old)
+        heard.append(project.alarms())
+    assert heard == [[], [("etl", "old-key-in-use")], []]
+
+
+def test_a_pending_recovery_says_what_to_do_in_every_format(project):
+    cut_short(project.write({"etl": {}}))
+    assert project.alarms() == [("etl", "recovery-pending")]
+    for form in ("text", "markdown"):
+        assert "keyctl rotate" in project.run("status", "--format", form, code=2).out
+    project.rotate()
+    assert project.alarms() == []
+
+
+def test_a_row_for_each_key_and_bars_only_on_a_terminal(project):
+    project.write({"etl": RENEWED, "off": {"state": "disabled"}}).apply()
+    project.works(project.secret("etl"))
+    project.travel(days=15, hours=1)
+    rows = [re.split(r"\s{2,}", line) for line in project.run("status").out.splitlines()]
+    assert rows == [
+        ["Key", "State", "Last used", "Next rotation", "Expires", "Destination"],
+        ["etl", "enabled", "15 days ago", "in 14 days", "in 24 days", "the secrets folder"],
+        ["off", "disabled", "never", "-", "never", "the secrets folder"],
+        [""],
+        ["2 keys, nothing to do."],
+    ]
+    assert "\x1b[32m━━━━━━\x1b" in on_terminal(project, "status", COLUMNS="120")[1]
+
+
+def test_audit_fails_only_on_the_chosen_findings(project):
+    project.write({"etl": {}}).apply()
+    assert "never-expires" in project.run("audit", "--fail-on", "open-access").out
+    project.run("audit", "--fail-on", "open-access", "--fail-on", "never-expires", code=2)
+    assert "rotation-overdue" in project.run("audit", "--fail-on", "open", code=1).err
