@@ -26,6 +26,7 @@ bench: $(VENV)/.test
 
 faults: $(VENV)/.test
 	KEYCTL_HISTORIES=10000 $(BIN)/pytest -q -n auto tests/history
+	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py
 	KEYCTL_FAULT_SCHEDULES=1000 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.

@@ -5,11 +5,12 @@ import pytest
 pytest.register_assert_rewrite("tests.support", "tests.cloud.lifecycle")
 
 from reconciler.sandbox import Sandbox  # noqa: E402
+from tests.support import github as stand_in  # noqa: E402
 from tests.support import services, timing  # noqa: E402
 from tests.support.killer import Killer  # noqa: E402
 from tests.support.project import Project  # noqa: E402
 
-FOREIGN = ("CLICKHOUSE_", "AWS_", "VAULT_", "BAO_", "GITHUB_", "NO_COLOR")
+FOREIGN = ("CLICKHOUSE_", "AWS_", "VAULT_", "BAO_", "GITHUB_", "GH_", "SOPS_", "NO_COLOR")
 
 
 @pytest.fixture(autouse=True)
@@ -21,6 +22,7 @@ def isolated(monkeypatch, tmp_path_factory):
     for name, value in services.SEALED.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
+    monkeypatch.setenv("PATH", f"{services.BIN}{os.pathsep}{os.environ['PATH']}")
     timing.shorten(monkeypatch.setattr)
 
 
@@ -74,3 +76,11 @@ def vault(bao_url, monkeypatch):
     monkeypatch.setenv("VAULT_ADDR", bao_url)
     monkeypatch.setenv("VAULT_TOKEN", services.BAO_TOKEN)
     return services.vault_client(bao_url)
+
+
+@pytest.fixture
+def github(monkeypatch):
+    with stand_in.serving() as server:
+        monkeypatch.setenv("GITHUB_API_URL", server.url)
+        monkeypatch.setenv("GH_TOKEN", stand_in.ADMIN_TOKEN)
+        yield server

@@ -1,5 +1,6 @@
 import shutil
 import sys
+from pathlib import Path
 
 import click
 
@@ -11,13 +12,21 @@ from reconciler.core.text import to_json
 @click.command()
 @located()
 @formats("text", "markdown", "json")
-def status(where: Where, form: str) -> int:
+@click.option(
+    "--check-secrets", is_flag=True, help="Also check that each readable destination has its key."
+)
+@click.option(
+    "--secrets-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="For --check-secrets: the folder that apply was given.",
+)
+def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | None) -> int:
     """Show each managed key's use, rotation and expiry. Exits with 2 when someone must act."""
     from reconciler.views import json, markdown
     from reconciler.workflow import inspecting
 
     with where.open(where.manifest_if_any() if where.state else None) as workspace:
-        report = inspecting.status(workspace)
+        report = inspecting.status(workspace, check_secrets, secrets_dir)
     if form == "json":
         console.out(to_json(json.status_json(report, where.sandbox)))
     elif form == "markdown":

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,13 +12,19 @@ from typing import Any, Self
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
 from reconciler.core.text import quote
-from reconciler.model.destination import Credential, Destination, Held, Permit, Site, Unclear
+from reconciler.model.credential import Credential
+from reconciler.model.destination import Destination, Permit, Site, Turn, Unclear
 from reconciler.system import files
+
+
+def child_environment() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.startswith("CLICKHOUSE_")}
 
 
 @dataclass(frozen=True)
 class Command(Destination):
     kind = "command"
+    turn = Turn.WRITE_ONLY
     needs = Permit.RUN_COMMAND
     arguments: tuple[str, ...]
 
@@ -29,6 +36,9 @@ class Command(Destination):
 
     def settings(self) -> object:
         return list(self.arguments)
+
+    def slot(self, name: str) -> Hashable:
+        return self.arguments
 
     def __str__(self) -> str:
         return " ".join(map(quote, self.arguments))
@@ -48,7 +58,7 @@ class Command(Destination):
             process = subprocess.Popen(
                 self.arguments,
                 cwd=site.folder,
-                env={n: v for n, v in os.environ.items() if not n.startswith("CLICKHOUSE_")},
+                env=child_environment(),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -70,9 +80,6 @@ class Command(Destination):
         if process.returncode:
             said = f": {cite(output.decode(errors='replace'))}" if output.strip() else ""
             raise KeyctlError(f"{self.label} exited with status {process.returncode}{said}.")
-
-    def held(self, site: Site) -> Held | None:
-        raise Unclear(f"what {self.label} did cannot be read back.")
 
 
 def _kill(process: "subprocess.Popen[bytes]") -> None:

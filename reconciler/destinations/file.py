@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.destination import Destination, Site, Unclear
+from reconciler.model.destination import Destination, Site, Turn, Unclear
 from reconciler.system import files
 
 
 class FileDestination(Destination):
+    turn = Turn.FILE
+
     @abstractmethod
     def location(self, site: Site) -> Path:
         """Raises if a link leads it out of the folder that it must stay in."""

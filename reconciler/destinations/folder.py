@@ -6,14 +6,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from reconciler.destinations.file import FileDestination
-from reconciler.model.destination import (
-    Credential,
-    Held,
-    Permit,
-    Site,
-    Unclear,
-    held_in,
-)
+from reconciler.model.credential import Credential, Held, held_in
+from reconciler.model.destination import Permit, Site, Unclear
 from reconciler.system import files
 
 
@@ -30,13 +24,16 @@ class Folder(FileDestination):
     def settings(self) -> object:
         return {}
 
-    @property
-    def slot(self) -> None:
+    def slot(self, name: str) -> None:
         return None
 
     @property
     def label(self) -> str:
         return "the secrets folder"
+
+    @property
+    def way_out(self) -> str:
+        return "Move it away, or choose another destination or --secrets-dir."
 
     def location(self, site: Site) -> Path:
         if site.secrets_dir:
@@ -52,16 +49,17 @@ class Folder(FileDestination):
 
     def held(self, site: Site) -> Held | None:
         try:
-            return held_in(self.location(site).read_bytes())
+            held = held_in(self.location(site).read_bytes())
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
         except OSError as error:
             raise Unclear(f"cannot read {self.where(site)}: {files.reason(error)}.") from None
+        return held if held and held.is_keyctls_json else None
 
     def file(self, site: Site, key_ids: Collection[str]) -> Path | None:
         # Manifests in one folder share the secrets folder, so the name alone proves nothing.
         held = self.held(site)
-        return self.location(site) if held and held.id in key_ids else None
+        return self.location(site) if held and held.values["id"] in key_ids else None
 
     def discard(self, site: Site, key_id: str) -> None:
         """Remove the file if it holds this deleted key."""

@@ -1,11 +1,15 @@
 """An AWS Secrets Manager secret."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
-from reconciler.model.destination import Credential, Destination, Held, Site, Unclear, held_in
+from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Stored
+from reconciler.model.destination import Site, Unclear, Unreadable
+from reconciler.model.keys import Json
 from reconciler.system import aws
 
 if TYPE_CHECKING:
@@ -22,13 +26,13 @@ def _client(site: Site) -> "SecretsManagerClient":
 
 
 @dataclass(frozen=True)
-class AwsSecret(Destination):
+class AwsSecret(SharedSecret):
     kind = "awsSecretsManager"
     name: str
 
     @classmethod
     def read(cls, settings: Any, handle: str) -> Self:
-        return cls(settings["name"])
+        return cls(settings["name"], **cls.options(settings))
 
     def settings(self) -> object:
         return {"name": self.name}
@@ -37,18 +41,46 @@ class AwsSecret(Destination):
     def label(self) -> str:
         return f"AWS Secrets Manager {self.name}"
 
-    def check(self, site: Site) -> None:
+    def _describe(self, site: Site) -> Json:
         client = _client(site)
         try:
-            if client.describe_secret(SecretId=self.name).get("DeletedDate"):
-                raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
+            return dict(client.describe_secret(SecretId=self.name))
         except aws.failures() as error:
-            if aws.code(error) != _MISSING:
-                raise KeyctlError(f"cannot use {self.label}: {cite(error)}.") from None
+            if aws.code(error) == _MISSING:
+                return {}
+            raise KeyctlError(f"cannot use {self.label}: {cite(error)}.") from None
 
-    def deliver(self, site: Site, credential: Credential) -> None:
-        # The key's ID is the version's ID, which makes boto3's retries harmless.
-        text, token = credential.encode().decode().rstrip(), credential.id.ljust(32, "0")[:64]
+    def check(self, site: Site) -> None:
+        if self._describe(site).get("DeletedDate"):
+            raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
+
+    def check_unread(self, site: Site) -> None:
+        versions = self._describe(site).get("VersionIdsToStages") or {}
+        own = () if site.account.stamp == AMONG_OTHERS else tuple(site.account.own_ids)
+        for version, stages in versions.items():
+            if "AWSCURRENT" in stages and not version.startswith(own):
+                raise self.unread_refusal("secretsmanager:GetSecretValue")
+
+    def fetch(self, site: Site) -> Stored:
+        client = _client(site)
+        try:
+            reply = client.get_secret_value(SecretId=self.name)
+        except aws.failures() as error:
+            if aws.code(error) == _MISSING:
+                return Stored({}, "")
+            kind = Unreadable if aws.code(error).startswith("AccessDenied") else KeyctlError
+            raise kind(f"cannot read {self.label}: {cite(error)}.") from None
+        try:
+            content = json.loads(reply["SecretString"].strip() or "{}")
+        except (KeyError, ValueError, RecursionError):
+            content = None
+        return Stored(content if isinstance(content, dict) else None, reply["VersionId"])
+
+    def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str:
+        # A version's ID makes boto3's retries harmless. It begins with the key's ID, which shows
+        # whose version it is to a run that may not read it.
+        follows = hashlib.sha256((over.version if over else "").encode()).hexdigest()
+        text, token = json.dumps(content, ensure_ascii=False), f"{key_id}-{follows}"[:64]
         client = _client(site)
         try:
             try:
@@ -63,12 +95,4 @@ class AwsSecret(Destination):
             refused = 400 <= reply.get("HTTPStatusCode", 0) < 500 and not reply.get("RetryAttempts")
             kind = KeyctlError if refused else Unclear
             raise kind(f"cannot write {self.label}: {cite(error)}.") from None
-
-    def held(self, site: Site) -> Held | None:
-        client = _client(site)
-        try:
-            return held_in(client.get_secret_value(SecretId=self.name).get("SecretString"))
-        except aws.failures() as error:
-            if aws.code(error) == _MISSING:
-                return None
-            raise Unclear(f"cannot read {self.label}: {cite(error)}.") from None
+        return token

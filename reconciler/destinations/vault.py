@@ -3,11 +3,13 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, cite
-from reconciler.model.destination import Credential, Destination, Held, Site, Unclear, held_in
+from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Stored
+from reconciler.model.destination import Site, Unclear, Unreadable
+from reconciler.model.keys import Json
 from reconciler.system import extras
 from reconciler.system.urls import checked_url, is_loopback, never_sent
 
@@ -40,23 +42,40 @@ def _client(site: Site) -> Any:
     return site.clients.setdefault("vault", client)
 
 
-def _failures(*names: str) -> tuple[type[Exception], ...]:
-    """hvac's errors by name, or else all that a call can raise. An odd reply is among them."""
-    from hvac import exceptions
+class _Reply(NamedTuple):
+    status: int  # 0 where the request never left, and 599 where no reply came.
+    data: Json
+    said: str = ""
 
-    anything = (exceptions.VaultError, OSError, KeyError, TypeError)
-    return tuple(getattr(exceptions, name) for name in names) or anything
+
+def _call(site: Site, method: str, path: str, body: Json | None = None) -> _Reply:
+    try:
+        reply = _client(site).adapter.request(
+            method, f"/v1/{path}", json=body, raise_exception=False
+        )
+    except OSError as error:
+        return _Reply(0 if never_sent(error) else 599, {}, cite(error))
+    status, content = (200, reply) if isinstance(reply, dict) else (reply.status_code, None)
+    with suppress(AttributeError, ValueError):
+        content = content or reply.json()
+    if 300 <= status < 400:
+        said = "a redirect, which keyctl never follows. Point VAULT_ADDR at the active node"
+        return _Reply(status, {}, f"HTTP {status}, {said}")
+    if not isinstance(content, dict) or not {"data", "errors"} & content.keys():
+        return _Reply(599, {}, f"HTTP {status}, and the reply is not Vault's")
+    data, errors = content.get("data"), " ".join(map(str, content.get("errors") or ()))
+    return _Reply(status, data if isinstance(data, dict) else {}, f"HTTP {status}: {cite(errors)}")
 
 
 @dataclass(frozen=True)
-class VaultSecret(Destination):
+class VaultSecret(SharedSecret):
     kind = "vault"
     mount: str
     path: str
 
     @classmethod
     def read(cls, settings: Any, handle: str) -> Self:
-        return cls(settings.get("mount", "secret"), settings["path"])
+        return cls(settings.get("mount", "secret"), settings["path"], **cls.options(settings))
 
     def settings(self) -> object:
         return {"mount": self.mount, "path": self.path}
@@ -65,45 +84,84 @@ class VaultSecret(Destination):
     def label(self) -> str:
         return f"Vault {self.mount}/{self.path}"
 
+    @property
+    def _data_path(self) -> str:
+        return f"{self.mount}/data/{self.path}"
+
     def check(self, site: Site) -> None:
-        client, path = _client(site), f"{self.mount}/data/{self.path}"
-        try:
-            mount = client.adapter.get(f"/v1/sys/internal/ui/mounts/{self.mount}")["data"]
-            if (mount.get("options") or {}).get("version") != "2":
-                raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
-            with suppress(*_failures("Forbidden")):  # A token may be unable to ask this.
-                allowed = client.sys.get_capabilities([path])["capabilities"]
-                if not {"create", "update", "root"} & {*allowed}:
-                    needs = f"the token needs create and update on {path}"
-                    raise KeyctlError(f"{self.label}: {needs}.")
-        except _failures() as error:
+        status, mount, said = _call(site, "GET", f"sys/internal/ui/mounts/{self.mount}")
+        if status != 200:
             raise KeyctlError(
-                f"cannot use {self.label}: {cite(error)}. Check the mount, VAULT_ADDR, "
-                "and the token's policy."
-            ) from None
-
-    def deliver(self, site: Site, credential: Credential) -> None:
-        client = _client(site)
-        refusals = ("InvalidRequest", "Unauthorized", "Forbidden", "InvalidPath", "VaultDown")
-        try:
-            reply = client.secrets.kv.v2.create_or_update_secret(
-                self.path, credential.reveal(), mount_point=self.mount
+                f"cannot use {self.label}: {said}. Check the mount, VAULT_ADDR, and the token's "
+                "policy."
             )
-        except _failures() as error:
-            refused = isinstance(error, _failures(*refusals)) or never_sent(error)
-            kind = KeyctlError if refused else Unclear
-            raise kind(f"cannot write {self.label}: {cite(error)}.") from None
-        if not isinstance(reply, dict) or not reply.get("data"):
-            raise Unclear(f"{self.label}: the reply to the write is not Vault's.")
-
-    def held(self, site: Site) -> Held | None:
-        client = _client(site)
-        try:
-            reply = client.secrets.kv.v2.read_secret_version(
-                self.path, mount_point=self.mount, raise_on_deleted_version=True
+        if (mount.get("options") or {}).get("version") != "2":
+            raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
+        if self.mount.startswith(real := f"{str(mount.get('path')).strip('/')}/"):
+            raise KeyctlError(
+                f"{self.label}: {self.mount} is a folder in the mount {real}. Write "
+                f"`mount: {real[:-1]}` and `path: {self.mount.removeprefix(real)}/{self.path}`."
             )
-            return held_in(reply["data"]["data"])
-        except _failures("InvalidPath"):
+        self._check_token(site)
+
+    def _check_token(self, site: Site) -> None:
+        reply = _call(site, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
+        allowed = {*reply.data.get("capabilities", ())}
+        if reply.status != 200 or "root" in allowed:  # A token may be unable to ask this.
+            return
+        try:
+            exists = bool(self.fetch(site).version)
+        except Unreadable:
+            exists = bool(self.slots & site.account.slots)
+        if (needed := "update" if exists else "create") not in allowed:
+            raise KeyctlError(
+                f"{self.label}: the token lacks {needed} on {self._data_path}. It needs create for "
+                "a new secret, and update for one that exists."
+            )
+
+    def fetch(self, site: Site) -> Stored:
+        status, data, said = _call(site, "GET", self._data_path)
+        if status not in (200, 404):
+            raise (Unreadable if status == 403 else KeyctlError)(
+                f"cannot read {self.label}: {said}."
+            )
+        # A deleted version answers 404 with its number, which check-and-set still asks for.
+        return Stored(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
+
+    def _expected(self, site: Site) -> int | None:
+        """The version that a write may replace unread. None for any."""
+        account = site.account
+        if self.overwrite:
             return None
-        except _failures() as error:
-            raise Unclear(f"cannot read {self.label}: {cite(error)}.") from None
+        if account.stamp == AMONG_OTHERS:
+            raise self._unread_refusal()
+        if not (account.stamp or self.slots & account.slots):
+            return 0
+        # Version 1 of the state has no stamp, and an interrupted write has outdated it.
+        is_known = account.stamp and account.stamp.isdecimal() and not account.unsure
+        return int(account.stamp or 0) if is_known else None
+
+    def _unread_refusal(self) -> KeyctlError:
+        return self.unread_refusal(f"the token read on {self._data_path}")
+
+    def check_unread(self, site: Site) -> None:
+        expected = self._expected(site)
+        version = _call(site, "GET", f"{self.mount}/metadata/{self.path}").data.get(
+            "current_version"
+        )
+        if None not in (expected, version) and expected != version:
+            raise self._unread_refusal()
+
+    def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str | None:
+        expected = int(over.version or 0) if over else self._expected(site)
+        options = {} if expected is None else {"cas": expected}
+        body = {"data": content, "options": options}
+        status, data, said = _call(site, "POST", self._data_path, body)
+        if status == 200 and data.get("version"):
+            return str(data["version"])
+        if status == 400 and "did not match" in said:
+            if over is None:
+                raise self._unread_refusal()
+            return None
+        is_refusal = status in (0, 503) or 300 <= status < 500
+        raise (KeyctlError if is_refusal else Unclear)(f"cannot write {self.label}: {said}.")

@@ -8,11 +8,11 @@ import uuid
 
 from reconciler.cloud.failures import Unanswered
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.execution import edits, recovery
+from reconciler.execution import delivery, edits, recovery
 from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
-from reconciler.model.destination import Credential, Destination, Unclear
+from reconciler.model.credential import Credential
 from reconciler.model.lifecycle import Handover, Intent, Keyring
 from reconciler.model.record import Record
 from reconciler.planning.recovery import known_keys
@@ -22,13 +22,17 @@ ATTEMPTS = 3
 
 def create(run: Run, change: NewKey) -> Steps:
     wanted = change.after
-    if not run.journal[change.handle].pending:  # Else recovery has kept a key for it.
+    if not (kept := run.journal[change.handle].pending):  # By recovery.
         yield from _make(run, change)
+    elif wanted.destinations:
+        delivery.resume(run, change, kept.record)
     made, leaving = _commit(run, change)
     settings = wanted.settings
     if wanted.expire_after:
         settings = settings._replace(expire_at=made.settings.expire_at)
-    target = wanted._replace(id=made.id, settings=settings, created_at=made.created_at)
+    target = wanted._replace(
+        id=made.id, settings=settings, created_at=made.created_at, receipt=made.receipt
+    )
     if target == made and not leaving:
         return
     yield Lane.API
@@ -62,14 +66,14 @@ def _make(run: Run, change: NewKey) -> Steps:
             run.journal.step(handle, Keyring.identify, intent, key)
             run.journal.rule_out(key.id)
             edits.warn_if_altered(run, handle, intent.record.settings, key)
-            if wanted.destination is None:
+            if not wanted.destinations:
                 return
             if key_id and secret:
-                run.journal.step(handle, Keyring.start_delivery)
-                yield Lane.LOCAL
                 name, organization = wanted.settings.name, run.cloud.organization_id
                 credential = Credential(key.id, key_id, secret, name, organization)
-                _deliver(run, handle, wanted.destination, credential)
+                delivery.begin(run, change, credential)
+                yield Lane.LOCAL
+                delivery.Delivery(run, change, credential).complete()
                 return
         if _recover(run, run.journal[handle].pending or intent, change, problem):
             return
@@ -99,26 +103,6 @@ def _recover(run: Run, intent: Intent, change: NewKey, problem: str) -> bool:
     except KeyctlError as error:
         raise KeyctlError(f"{problem} The create stays pending: {error}") from None
     return run.journal[change.handle].pending is not None
-
-
-def _deliver(run: Run, handle: str, declared: Destination, credential: Credential) -> None:
-    destination, site = run.sites.open(handle, declared)
-    try:
-        destination.deliver(site, credential)
-    except Unclear as error:
-        intent = run.journal[handle].pending
-        if not (intent and recovery.is_delivered(run, intent, credential.id)):
-            raise KeyctlError(
-                f"{error} It is unclear whether the secret arrived, so the new key "
-                f"{credential.id} and any old one stay valid. The next apply settles it."
-            ) from None
-    except KeyctlError as error:
-        run.journal.step(handle, Keyring.fail_delivery)
-        try:
-            edits.delete(run, handle, credential.id)
-        except KeyctlError:
-            raise KeyctlError(f"{error} The next apply removes the new key.") from None
-        raise KeyctlError(f"{error} The new key was removed; any old one is untouched.") from None
 
 
 def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:

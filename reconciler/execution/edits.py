@@ -9,7 +9,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.destinations import Sites
 from reconciler.execution.context import Run
 from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
-from reconciler.model.destination import Destination, Site
+from reconciler.model.destination import Destination, slots
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Keyring, Phase
 from reconciler.model.record import Record, Schedule
@@ -36,29 +36,30 @@ def carry_out(run: Run, change: Change) -> None:
         update(run, handle, before.settings, after)
 
 
-def renaming(
-    sites: Sites, move: Move, key_ids: Collection[str]
-) -> tuple[Path, Destination, Site] | None:
-    """The file that a move has yet to rename, and its new place. `key_ids` are the state's."""
-    default = destinations.DEFAULT
-    for was, now in ((move.before.destination, move.after.destination), (default, default)):
-        source, old_site = sites.open(move.source, was or default)
-        target, site = sites.open(move.handle, now or default)
-        file = source.file(old_site, key_ids)
-        if file and file != target.file(site, key_ids):
-            return file, target, site
-    return None
+def renamings(sites: Sites, move: Move, key_ids: Collection[str]) -> list[tuple[Path, Destination]]:
+    """Each file that a move has yet to rename, and its new place. `key_ids` are the state's."""
+    found, declared = [], slots(move.after.destinations)
+    for was in sites.resolve((*move.before.destinations, destinations.DEFAULT)):
+        now = was.moved(move.source, move.handle, declared)
+        file = was.file(sites.of(move.source), key_ids)
+        if file and file != now.file(sites.of(move.handle), key_ids):
+            found.append((file, now))
+    return found
 
 
 def _move(run: Run, move: Move) -> None:
     # The file goes first: a rerun finds it moved already, and the state not yet.
-    if found := renaming(run.sites, move, run.journal.snapshot().owners()):
-        file, destination, site = found
+    site = run.sites.of(move.handle)
+    for file, destination in renamings(run.sites, move, run.journal.snapshot().owners()):
         destination.take_over(site, file)
+        if renamed := destination.committed(site):
+            run.sites.to_commit.update((file, renamed))
     run.journal.move(move.source, move.handle)
     moved = run.journal[move.handle].current or move.before
     run.journal.step(
-        move.handle, Keyring.record, moved._replace(destination=move.after.destination)
+        move.handle,
+        Keyring.record,
+        moved._replace(destinations=move.after.destinations, receipt=move.after.receipt),
     )
 
 

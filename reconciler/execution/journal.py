@@ -47,6 +47,10 @@ class Journal:
             for handle in {i.handle for i in self._state.creates() if i.stage is Stage.UNANSWERED}:
                 self._state.step(handle, Keyring.rule_out, key_id)
 
+    @property
+    def serial(self) -> int:
+        return self._saved_serial
+
     def document(self) -> bytes:
         """What the next save would write."""
         state = self.snapshot()

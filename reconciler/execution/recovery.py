@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError
-from reconciler.execution import edits
+from reconciler.execution import delivery, edits
 from reconciler.execution.context import Run
 from reconciler.execution.journal import Journal
 from reconciler.model.changes import (
@@ -80,7 +80,7 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     if key is None:
         journal.step(handle, Keyring.abandon if made else Keyring.get_no_answer, latest)
         return "its key is gone" if made else "no key from it was found"
-    delivered = is_delivered(run, intent, key.id)
+    delivered = _is_delivered(run, intent)
     superseded = journal[handle].pending not in (None, latest)
     if change is None or superseded or (delivered is False and not key.used_at):
         edits.delete(run, handle, key.id)
@@ -92,7 +92,7 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     sound = intent.record.hashed or not revocation.cut_off(intent.record, key.settings, now)
     if delivered and sound and _serves(intent, change) and not key.settings.expired(now):
         journal.step(handle, Keyring.resume, intent, key)
-        return f"kept key {key.id}, which is already delivered"
+        return f"kept key {key.id}, whose secret is not lost"
     journal.step(handle, Keyring.put_on_standby, intent, key, now)
     return f"key {key.id} may be in use, and stays valid until another is delivered"
 
@@ -113,26 +113,21 @@ def sweep(run: Run, handles: Collection[str]) -> None:
             run.reporter.note(f"{intent.handle}: {settle(run, intent, None, began)}")
 
 
-def is_delivered(run: Run, intent: Intent, key_id: str) -> bool | None:
-    """None where there is no telling."""
-    if intent.record.destination is None:
+def _is_delivered(run: Run, intent: Intent) -> bool | None:
+    """True also where the rest can be delivered now. None where there is no telling."""
+    if not intent.record.destinations:
         return True  # Its owner made the credential.
     if intent.stage is not Stage.DELIVERING:
         return False
-    if run.live.own == {key_id}:
-        return True  # This run got its credential from there.
-    destination, site = run.sites.open(intent.handle, intent.record.destination)
-    try:
-        held = destination.held(site)
-    except KeyctlError as error:
-        run.reporter.debug(str(error))
-        return None
-    return held is not None and held.id == key_id
+    found = delivery.progress(run, intent.handle, intent.record)
+    return found.can_finish or (False if found.nowhere else None)
 
 
 def _serves(intent: Intent, change: NewKey) -> bool:
     made, wanted = intent.record, change.after
     if change.reason is Reason.ON_DEMAND and not made.hashed:
         return False  # --replace promises a credential that did not exist when it was asked for.
-    fixed = ("destination", "hashed", "trigger", "expire_after")
-    return all(getattr(made, name) == getattr(wanted, name) for name in fixed)
+    fixed = ("hashed", "trigger", "expire_after")
+    return made.delivers_like(wanted) and all(
+        getattr(made, name) == getattr(wanted, name) for name in fixed
+    )

@@ -136,9 +136,11 @@ class Runner:
             return done._replace(detail=f"{work.action.past} {which} {done.key_id}")
         key_id = (self._run.journal[work.handle].current or work.after).id
         detail = f"created key {key_id}"
-        if work.after.destination:
-            destination, site = self._run.sites.open(work.handle, work.after.destination)
-            detail += f"; secret in {destination.where(site)}"
+        site = self._run.sites.of(work.handle)
+        if places := [
+            each.where(site) for each in self._run.sites.resolve(work.after.destinations)
+        ]:
+            detail += f"; secret in {' and '.join(places)}"
         if isinstance(work, Replace):
             detail += f"; the old key {work.old_key_fate(self._plan.live)}"
         return done._replace(key_id=key_id, detail=detail)

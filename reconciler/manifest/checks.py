@@ -7,6 +7,7 @@ from reconciler.core.clock import format_duration
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import did_you_mean, quote
 from reconciler.manifest.tree import Document
+from reconciler.model.credential import HALVES
 from reconciler.model.keys import LEGACY_ROLES
 from reconciler.model.manifest import DesiredKey, Manifest
 
@@ -16,6 +17,7 @@ def check(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
         yield from _own_fields(key, manifest)
         yield from _timing(key)
     yield from _collisions(manifest)
+    yield from _destinations(manifest)
     for handle in sorted(manifest.policy.exempt - manifest.keys.keys())[:20]:
         hint = did_you_mean(handle, manifest.keys)
         message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
@@ -87,11 +89,6 @@ _UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
         lambda key: key.hash_data and key.hash_data.key_id_hash,
         "has the same `keyIdHash` as {}. Each key needs its own credential.",
     ),
-    (
-        "secret",
-        lambda key: key.destination and key.destination.slot,
-        "has the same destination as {}: one secret would overwrite the other.",
-    ),
 )
 
 
@@ -103,3 +100,27 @@ def _collisions(manifest: Manifest) -> Iterator[Diagnostic]:
             if value is not None and (first := seen.setdefault(value, key)) is not key:
                 other = f"{first.handle} (line {first.at().line})"
                 yield Diagnostic(f"{key.handle} {complaint.format(other)}", key.at(field))
+
+
+def _destinations(manifest: Manifest) -> Iterator[Diagnostic]:
+    writers: dict[Hashable, DesiredKey] = {}
+    for key in manifest.keys.values():
+        parts = {part for destination in key.destinations for _, part in destination.shape}
+        if parts and (lost := [half for half in HALVES if half not in parts]):
+            message = (
+                f"{key.handle}: no name in `fields` gets {' or '.join(lost)}. The API shows it "
+                "once, so it would be lost."
+            )
+            yield Diagnostic(message, key.at("secret"))
+        for destination in key.destinations:
+            slots = destination.slots
+            if first := next((writers[slot] for slot in slots if slot in writers), None):
+                message = (
+                    f"{key.handle} has the same destination as {first.handle} (line "
+                    f"{first.at().line}): one secret would overwrite the other. Give each its own "
+                    "place, as with {handle} in a path."
+                )
+                if first is key:
+                    message = f"{key.handle}: two of its destinations write to the same place."
+                yield Diagnostic(message, key.at("secret"))
+            writers |= dict.fromkeys(slots, first or key)

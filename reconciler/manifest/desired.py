@@ -11,6 +11,7 @@ from reconciler.core.text import did_you_mean, inert
 from reconciler.manifest.structure import MAX_ERRORS
 from reconciler.manifest.tree import Document, Path
 from reconciler.model.addresses import Access
+from reconciler.model.destination import ordered
 from reconciler.model.keys import HashData, Json, json_time
 from reconciler.model.manifest import DesiredKey, Manifest, Policy, Rotation
 from reconciler.model.record import DEFAULT_OVERLAP
@@ -79,7 +80,8 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         return document.place(("defaults", *path) if inherited else ("keys", handle, *path))
 
     hashes, secret, rotation = fields.get("hashData"), fields.get("secret"), fields.get("rotation")
-    destination = destinations.read(secret, handle) if secret else destinations.DEFAULT
+    written = destinations.read(secret, handle) if secret and not hashes else ()
+    declared = ordered(each.expanded(handle) for each in written) or (destinations.DEFAULT,)
     return DesiredKey(
         handle=handle,
         name=fields.get("name", handle),
@@ -90,7 +92,7 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         access=frozenset(map(_access, fields["ipAccessList"])),
         hash_data=hashes
         and HashData(hashes["keyIdHash"], hashes["keyIdSuffix"], hashes["keySecretHash"]),
-        destination=None if hashes else destination,
+        destinations=() if hashes else declared,
         prevent_destroy=fields.get("preventDestroy", False),
         rotation=None if rotation is None else _rotation(rotation),
         import_id=fields.get("importId"),

@@ -5,13 +5,14 @@ A reader raises ValueError with a sentence that follows the quoted value.
 
 import base64
 import ipaddress
-import posixpath
 import re
 from collections.abc import Callable
 from functools import lru_cache
 
 from reconciler.core import clock
+from reconciler.destinations import age, sops
 from reconciler.model.addresses import UNSPECIFIED, spell
+from reconciler.model.destination import PLACEHOLDER
 
 _HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
@@ -138,22 +139,6 @@ def _backend(text: str) -> str:
     return text
 
 
-def _recipient(text: str) -> str:
-    if not re.fullmatch(r"age1[a-z0-9]{58}|ssh-(ed25519|rsa) [A-Za-z0-9+/=]+( .*)?", text):
-        raise ValueError("is not an age public key (age1...) or an SSH public key.")
-    return " ".join(text.split()[:2])
-
-
-def _age_path(text: str) -> str:
-    path = posixpath.normpath(text)
-    parts = path.lower().split("/")
-    if path.startswith(("/", "~")) or ".." in parts or ".git" in parts or re.search(r"[\\:]", path):
-        raise ValueError("must be a relative path that stays inside the manifest's folder.")
-    if not path.endswith(".age") or not path.isprintable():
-        raise ValueError("must be a file name that ends in .age, so that it overwrites no other.")
-    return path
-
-
 def _vault_path(text: str) -> str:
     path = text.strip("/")
     if (
@@ -166,7 +151,7 @@ def _vault_path(text: str) -> str:
 
 
 def _aws_name(text: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text):
+    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text.replace(PLACEHOLDER, "x")):
         raise ValueError("must be a secret's name, not its ARN: letters, digits and /_+=.@- only.")
     return text
 
@@ -189,8 +174,9 @@ READERS: dict[str, Callable[[str], object]] = {
     "sha256": _sha256,
     "suffix": _suffix,
     "backend": _backend,
-    "recipient": _recipient,
-    "agePath": _age_path,
+    "recipient": age.recipient,
+    "agePath": age.age_path,
+    "sopsPath": sops.sops_path,
     "vaultPath": _vault_path,
     "awsName": _aws_name,
 }
@@ -202,6 +188,8 @@ def doubt(kind: str, field: object, text: str) -> str | None:
     """A warning for a value that is valid, and probably not what was meant."""
     if kind in ("duration", "lifetime") and field != ("overlap",):
         return clock.months_hint(text)
+    if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(PLACEHOLDER, ""):
+        return f"only {PLACEHOLDER} is filled in. Any other braces are part of the path."
     if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
         advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
         return (

@@ -104,6 +104,10 @@ def _complaint(rule: object, schema: Any, value: Any, path: Path) -> str:
         return "is empty, which would delete every managed key. Write `keys: {}` if you mean that."
     if value is None and path:
         return "has no value. Give it one, or remove it."
+    if rule == "type" and value == {"handle": None}:
+        return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
+    if rule == "minProperties" and "properties" not in schema:
+        rule = "minItems"
     match rule:
         case "enum":
             hint = did_you_mean(value, schema["enum"]) if isinstance(value, str) else ""
@@ -116,7 +120,7 @@ def _complaint(rule: object, schema: Any, value: Any, path: Path) -> str:
         case "minItems" | "minLength":
             return "must not be empty."
         case "minProperties" | "maxProperties":
-            return f"takes exactly one of: {', '.join(schema['properties'])}."
+            return f"takes exactly one of: {', '.join(schema['properties'])}. For more, use a list."
         case "const":
             return f"must be {schema['const']}."
     return f"breaks the schema's `{rule}` rule."

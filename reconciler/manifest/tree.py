@@ -87,6 +87,9 @@ def _explain(error: Exception, text: str, file: str) -> Diagnostic:
     if bare := re.match("::[0-9A-Fa-f.:/]*", line[mark.column :]):
         message = f'inside brackets, an address that begins with `:` needs quotes: "{bare[0]}".'
         return Diagnostic(message, Place(file, mark.line + 1, mark.column + 1))
+    if line.startswith("{handle}", mark.column) or line[: mark.column].endswith("{handle}"):
+        message = 'text that holds {handle} needs quotes here, as in "apps/{handle}".'
+        return Diagnostic(message, Place(file, mark.line + 1, mark.column + 1))
     message = f"invalid YAML: {error.problem}"
     if error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"

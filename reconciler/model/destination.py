@@ -1,57 +1,33 @@
 """What every destination of a secret offers. The kinds are in `reconciler.destinations`."""
 
+import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
-from enum import Enum, auto
+from collections.abc import Collection, Hashable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import Enum, IntEnum, auto
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import Secret
+from reconciler.model.account import Account
+from reconciler.model.credential import WHOLE, Credential, Fields, Held
 from reconciler.model.keys import Json
 
-
-class Credential(NamedTuple):
-    id: str
-    key_id: Secret
-    secret: Secret
-    name: str
-    organization_id: str
-
-    def reveal(self) -> dict[str, object]:
-        return {
-            "version": 1,
-            "id": self.id,
-            "keyId": self.key_id.reveal(),
-            "keySecret": self.secret.reveal(),
-            "name": self.name,
-            "organizationId": self.organization_id,
-        }
-
-    def encode(self) -> bytes:
-        return json.dumps(self.reveal()).encode() + b"\n"
-
-
-class Held(NamedTuple):
-    """Whose credential a destination holds."""
-
-    id: str
-    organization_id: str
-
-
-def held_in(content: object) -> Held | None:
-    try:
-        data = json.loads(content) if isinstance(content, str | bytes) else content
-    except ValueError:
-        return None
-    if not isinstance(data, dict) or not data.get("id") or not data.get("keySecret"):
-        return None
-    return Held(str(data["id"]), str(data.get("organizationId", "")))
+PLACEHOLDER = "{handle}"
 
 
 class Unclear(KeyctlError):
     """There is no telling what the destination holds."""
+
+
+class Unreadable(Unclear):
+    """The destination cannot be read back, by its nature or with these permissions."""
+
+
+class HalfWritten(Unclear):
+    """The destination has some of its values, and not the rest."""
 
 
 class Permit(Enum):
@@ -59,6 +35,14 @@ class Permit(Enum):
 
     RUN_COMMAND = auto()
     KEEP_ON_THIS_MACHINE = auto()
+
+
+class Turn(IntEnum):
+    """The order of a key's deliveries."""
+
+    READABLE = auto()  # A later run can fetch the secret from here, and finish with the same key.
+    WRITE_ONLY = auto()
+    FILE = auto()  # It is the least likely to fail, and so to leave a delivery half done.
 
 
 class Site(NamedTuple):
@@ -69,34 +53,75 @@ class Site(NamedTuple):
     secrets_dir: Path | None
     command_timeout: float
     clients: dict[str, Any]  # Shared by the deliveries of one run.
+    account: Account = Account()
 
 
+@dataclass(frozen=True, kw_only=True)
 class Destination(ABC):
-    """A frozen value. Only methods that take a Site touch anything; each raises KeyctlError."""
+    """Only methods that take a Site touch anything; each raises KeyctlError."""
 
     kind: ClassVar[str]  # Its name in a manifest and in the state.
+    turn: ClassVar[Turn]
     is_default: ClassVar[bool] = False
     needs: ClassVar[Permit | None] = None
+
+    fields: Fields = ()
+    overwrite: bool = False
 
     @classmethod
     @abstractmethod
     def read(cls, settings: Any, handle: str) -> Self:
         """From settings that have passed their schema. Raises ValueError if they cannot work."""
 
+    @staticmethod
+    def options(settings: Json) -> Json:
+        """The settings that several kinds share, as keyword arguments."""
+        fields = tuple(sorted(settings.get("fields", {}).items()))
+        if not all(name and name.isprintable() for name, _ in fields):
+            raise ValueError("a name in `fields` is empty, or holds a control character.")
+        return {"fields": fields, "overwrite": settings.get("overwrite", False)}
+
     @abstractmethod
-    def settings(self) -> object:
-        """What `read` takes, with the defaults filled in."""
+    def settings(self) -> Any:
+        """What `read` takes, with the defaults filled in, and without the shared options."""
 
     def to_json(self) -> Json:
-        return {self.kind: self.settings()}
+        shared = {"fields": dict(self.fields), "overwrite": self.overwrite}
+        shared = {name: value for name, value in shared.items() if value}
+        return {self.kind: {**self.settings(), **shared} if shared else self.settings()}
+
+    def expanded(self, handle: str) -> Self:
+        """With the handle in place of PLACEHOLDER. Raises ValueError."""
+
+        def fill(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {n: v if n == "fields" else fill(v) for n, v in value.items()}
+            if isinstance(value, list):
+                return [handle if item == PLACEHOLDER else item for item in value]
+            return value.replace(PLACEHOLDER, handle) if isinstance(value, str) else value
+
+        return self.read(fill(self.to_json()[self.kind]), handle)
 
     @property
-    def slot(self) -> Hashable:
-        """Equal for destinations that overwrite each other. None where each handle has its own."""
-        return self
+    def tag(self) -> str:
+        """Equal for destinations that get the same values in the same place."""
+        text = json.dumps(replace(self, overwrite=False).to_json(), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
-    def moved(self, source: str, handle: str, declared: "Destination") -> "Destination":
-        """Where the secret is once the handle `source` has become `handle`."""
+    @property
+    def shape(self) -> Fields:
+        return self.fields or WHOLE
+
+    def slot(self, name: str) -> Hashable:
+        """Equal for values that overwrite each other. None where each handle has its own."""
+        return self.label, name
+
+    @property
+    def slots(self) -> frozenset[Hashable]:
+        return frozenset(filter(None, (self.slot(name) for name, _ in self.shape)))
+
+    def moved(self, source: str, handle: str, declared: Collection[Hashable]) -> "Destination":
+        """Where the secret is once `source` has become `handle`, which declares these slots."""
         return self
 
     @property
@@ -112,17 +137,44 @@ class Destination(ABC):
     def check(self, site: Site) -> None:
         """Fail if a delivery is bound to. Changes nothing that the destination holds."""
 
-    @abstractmethod
-    def deliver(self, site: Site, credential: Credential) -> None:
-        """Store it durably. Any error but Unclear means that the old content still stands."""
+    def check_content(self, site: Site) -> None:
+        """Fail if a delivery would replace what the state cannot account for."""
+        with suppress(Unclear):
+            self._judge(site, self.held(site))
+
+    def _judge(self, site: Site, held: Held | None) -> None:
+        written = site.account.slots | site.account.attempted
+        recorded = {name for name, _ in self.shape if self.slot(name) in written}
+        if held and (lost := site.account.objection(held, recorded)):
+            raise self._refusal(site, lost)
+
+    def _refusal(self, site: Site, lost: str) -> KeyctlError:
+        return KeyctlError(
+            f"{self.where(site)} holds {lost}, and would be overwritten. {self.way_out}"
+        )
+
+    @property
+    def way_out(self) -> str:
+        return "Move it away, or choose another destination."
 
     @abstractmethod
+    def deliver(self, site: Site, credential: Credential) -> str | None:
+        """Store it durably, and return a stamp by which to know this write later, if any.
+
+        Any error but Unclear means that the old content still stands.
+        """
+
     def held(self, site: Site) -> Held | None:
-        """None if it holds no credential. Raises Unclear where it cannot be read back."""
+        """None if it holds none of its values. Raises Unclear where it cannot be read back."""
+        raise Unreadable(f"{self.where(site)} cannot be read back.")
 
-    def is_sealed(self, site: Site) -> bool:
-        """Whether it holds a secret that keyctl cannot read."""
-        return False
+    def committed(self, site: Site) -> Path | None:
+        """Its file, if that belongs in Git."""
+        return None
+
+    def stamp(self, site: Site) -> str | None:
+        """The stamp of that file as it is now. None without one."""
+        return None
 
     def file(self, site: Site, key_ids: Collection[str]) -> Path | None:
         """The file that a move takes along, if it may hold one of these keys."""
@@ -131,3 +183,16 @@ class Destination(ABC):
     def take_over(self, site: Site, file: Path) -> None:
         """Make that file its own."""
         raise NotImplementedError
+
+
+def ordered(destinations: Iterable[Destination]) -> tuple[Destination, ...]:
+    """In the order of delivery, so that the order in a manifest is never a change."""
+    return tuple(sorted(destinations, key=lambda d: (d.turn, d.label, d.tag)))
+
+
+def tags(destinations: Iterable[Destination]) -> frozenset[str]:
+    return frozenset(destination.tag for destination in destinations)
+
+
+def slots(destinations: Iterable[Destination]) -> frozenset[Hashable]:
+    return frozenset(slot for destination in destinations for slot in destination.slots)

@@ -49,8 +49,8 @@ def _essence(change: Change) -> Json:
     return {
         "handle": change.handle,
         "action": change.action,
-        "before": change.before and change.before.to_json(),
-        "after": change.after and change.after.to_json(),
+        "before": change.before and change.before._replace(receipt=None).to_json(),
+        "after": change.after and change.after._replace(receipt=None).to_json(),
         "overlap": change.overlap.total_seconds() if isinstance(change, NewKey) else 0.0,
         "onDemand": change.reason is Reason.ON_DEMAND,
         "movedFrom": change.source if isinstance(change, Move) else None,

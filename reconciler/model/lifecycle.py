@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
+from reconciler.model.credential import Receipt
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.record import Record, Schedule
 
@@ -21,7 +22,7 @@ class Stage(Enum):
     SENT = auto()  # The request may have left, so a key may exist.
     UNANSWERED = auto()  # No answer came and no key showed. A lagging list may yet reveal one.
     MADE = auto()  # The key's ID is known, and keyctl has given its secret to nobody.
-    DELIVERING = auto()  # The secret may have reached its destination.
+    DELIVERING = auto()  # The secret may have reached some or all of its destinations.
 
 
 class Intent(NamedTuple):
@@ -47,7 +48,7 @@ class Intent(NamedTuple):
 class Phase(Enum):
     """Why a key that is not the handle's current one is still there."""
 
-    STANDBY = auto()  # The destination may hold it, so it works until another key is delivered.
+    STANDBY = auto()  # A destination may hold it, so it works until another key is delivered.
     AWAITING = auto()  # keyctl ran with it, so it works until a run has used its successor.
     RETIRING = auto()  # It has a successor, and works until its overlap ends.
 
@@ -58,9 +59,10 @@ class OldKey(NamedTuple):
     phase: Phase
     since: datetime
     until: datetime | None = None  # Set exactly when it is retiring.
+    unfinished: Record | None = None  # On standby: its create's record, with how far it came.
 
     def retiring(self, now: datetime, overlap: timedelta) -> "OldKey":
-        return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap)
+        return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap, unfinished=None)
 
     def ending_by(self, end: datetime) -> "OldKey":
         return self._replace(until=self.until and min(self.until, end))
@@ -131,8 +133,14 @@ class Keyring:
         """MADE -> DELIVERING. From here on the key is not deleted without a look at its use."""
         return self._at_stage(Stage.DELIVERING)
 
+    def note_delivery(self, receipt: Receipt) -> Self:
+        """The pending key has come this far. Once any part is written, it only goes forward."""
+        assert self.pending
+        record = self.pending.record._replace(receipt=receipt)
+        return self._with_create(self.pending._replace(record=record))
+
     def fail_delivery(self) -> Self:
-        """DELIVERING -> MADE. The destination surely does not hold the secret."""
+        """DELIVERING -> MADE. Surely no destination holds any of the secret."""
         return self._at_stage(Stage.MADE)
 
     def resume(self, intent: Intent, key: LiveKey) -> Self:
@@ -146,7 +154,8 @@ class Keyring:
 
     def put_on_standby(self, intent: Intent, key: LiveKey, now: datetime) -> Self:
         """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
-        return self.abandon(intent)._with_old(OldKey(key.id, key.settings, Phase.STANDBY, now))
+        old = OldKey(key.id, key.settings, Phase.STANDBY, now, unfinished=intent.record)
+        return self.abandon(intent)._with_old(old)
 
     def promote(self, predecessor: Record | None, handover: Handover) -> Self:
         """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
@@ -165,7 +174,9 @@ class Keyring:
                     old.ending_by(now) if old.until else old.retiring(now, overlap)
                 )
             elif old.phase is Phase.STANDBY and old.id in handover.own:
-                ring = ring._with_old(old._replace(phase=Phase.AWAITING, since=now))
+                ring = ring._with_old(
+                    old._replace(phase=Phase.AWAITING, since=now, unfinished=None)
+                )
             elif old.phase is Phase.STANDBY:
                 has_consumer = predecessor or old.id in handover.used
                 ring = ring._with_old(old.retiring(now, overlap if has_consumer else timedelta()))

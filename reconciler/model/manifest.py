@@ -36,7 +36,7 @@ class DesiredKey(NamedTuple):
     expire_after: timedelta | None
     access: frozenset[Access]
     hash_data: HashData | None
-    destination: Destination | None  # None exactly when there is `hash_data`.
+    destinations: tuple[Destination, ...]  # Empty exactly when there is `hash_data`.
     prevent_destroy: bool
     rotation: Rotation | None
     import_id: str | None

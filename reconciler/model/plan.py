@@ -116,6 +116,8 @@ class Result(NamedTuple):
     outcomes: tuple[Outcome, ...]
     interrupted: bool = False
     error: str | None = None  # Why the whole run stopped.
+    files: tuple[str, ...] = ()  # Encrypted files that it wrote, or renamed from or to.
+    state_file: str | None = None  # The state, if it wrote that to a file that belongs in Git.
 
     @property
     def ok(self) -> bool:

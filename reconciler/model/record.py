@@ -5,7 +5,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
-from reconciler.model.destination import Destination
+from reconciler.model.credential import Receipt
+from reconciler.model.destination import Destination, tags
 from reconciler.model.keys import HashMark, Json, Settings, time_json
 
 DEFAULT_OVERLAP = timedelta(hours=24)
@@ -48,19 +49,38 @@ class Record(NamedTuple):
     prevent_destroy: bool = False
     expire_after: timedelta | None = None
     trigger: str | None = None
-    destination: Destination | None = None
+    destinations: tuple[Destination, ...] = ()  # Empty for `hashData`.
     hashed: HashMark | None = None
     cut_off: CutOff | None = None  # Stays set until the key works again.
     schedule: Schedule | None = None  # None: unknown, as in a state of version 1.
+    receipt: Receipt | None = None
+
+    @property
+    def never_held(self) -> bool:
+        """Whether it was imported, so that its destinations wait for a first delivery."""
+        return bool(self.destinations and self.receipt and self.receipt.imported)
+
+    @property
+    def lacking(self) -> list[str]:
+        """The destinations that a delivery which is partly done has yet to reach."""
+        missing = self.receipt.missing if self.receipt else frozenset()
+        labels = [each.label for each in self.destinations if each.tag in missing]
+        return labels if len(labels) < len(self.destinations) else []
+
+    def delivers_like(self, other: "Record") -> bool:
+        return self.destinations == other.destinations or tags(self.destinations) == tags(
+            other.destinations
+        )
 
     def extras(self) -> Json:
         """The manifest fields that the API knows nothing of, where they are set."""
+        secret = [destination.to_json() for destination in self.destinations]
         extras = {
             "preventDestroy": self.prevent_destroy,
             "expireAfter": self.expire_after and format_duration(self.expire_after),
             "rotation": self.schedule and self.schedule.to_json(),
             "trigger": self.trigger,
-            "secret": self.destination and self.destination.to_json(),
+            "secret": secret[0] if len(secret) == 1 else secret,
             "hashData": self.hashed and self.hashed._asdict(),
         }
         return {name: value for name, value in extras.items() if value}
@@ -70,6 +90,7 @@ class Record(NamedTuple):
             "id": self.id,
             "createdAt": time_json(self.created_at),
             "disabledOutside": self.cut_off is CutOff.DISABLED,
+            "delivery": self.receipt and self.receipt.to_json(),
             "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
         }
         known: Json = {name: value for name, value in facts.items() if value}

@@ -1,10 +1,13 @@
 """How an existing key comes under a handle: `movedFrom` and `importId`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import did_you_mean
+from reconciler.core.text import did_you_mean, inert
 from reconciler.model.changes import Import, Move
+from reconciler.model.credential import Receipt
+from reconciler.model.destination import ordered, slots
 from reconciler.model.keys import Live
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import Record
@@ -44,10 +47,24 @@ def moves(
 
 
 def move(key: DesiredKey, record: Record, source: str) -> Move:
-    destination = record.destination
-    if destination and key.destination:
-        destination = destination.moved(source, key.handle, key.destination)
-    return Move(key.handle, record, record._replace(destination=destination), source=source)
+    declared, receipt = slots(key.destinations), record.receipt
+    moved = {was: was.moved(source, key.handle, declared) for was in record.destinations}
+    for was, now in moved.items():
+        if receipt and was != now:
+            stamp = dict(receipt.stamps).get(was.label)
+            receipt = receipt.stamped(was.label, None).stamped(now.label, stamp)
+    after = record._replace(destinations=ordered(moved.values()), receipt=receipt)
+    return Move(key.handle, record, after, source=source)
+
+
+def as_released(key: DesiredKey, record: Record | None) -> DesiredKey:
+    """Version 1 took {handle} for plain text. A key that it delivered that way stays there."""
+    if record is None or record.destinations == key.destinations:
+        return key
+    with suppress(ValueError):
+        if tuple(each.expanded(key.handle) for each in record.destinations) == key.destinations:
+            return key._replace(destinations=record.destinations)
+    return key
 
 
 def adopt(
@@ -81,11 +98,20 @@ def adopt(
     after = facts._replace(
         prevent_destroy=wanted.prevent_destroy,
         trigger=wanted.trigger,
-        destination=wanted.destination,
+        destinations=wanted.destinations,
+        receipt=((record and record.receipt) or Receipt())._replace(imported=True),
         hashed=wanted.hashed,
         schedule=wanted.schedule,
     )
     # The default destination is not worth showing as a change: nothing is delivered on import.
-    is_default = wanted.destination and wanted.destination.is_default
-    before = facts._replace(destination=wanted.destination if is_default else None)
-    return Import(key.handle, before, after), []
+    is_default = all(destination.is_default for destination in wanted.destinations)
+    before = facts._replace(destinations=wanted.destinations if is_default else ())
+    doubts = []
+    if record and record.destinations and not record.never_held:
+        where = " and ".join(destination.label for destination in record.destinations)
+        message = (
+            f"{subject} takes the place of the deleted key {record.id}, whose dead credential is "
+            f"still in {inert(where)}. To deliver a working one, use --replace {key.handle}."
+        )
+        doubts.append(warning(message, place))
+    return Import(key.handle, before, after), doubts

@@ -45,7 +45,7 @@ def wanted_record(key: DesiredKey, roles: frozenset[Role]) -> Record:
         prevent_destroy=key.prevent_destroy,
         expire_after=key.expire_after,
         trigger=key.rotation.trigger if key.rotation else None,
-        destination=key.destination,
+        destinations=key.destinations,
         hashed=key.hash_data.mark() if key.hash_data else None,
         schedule=key.schedule,
     )
@@ -147,6 +147,7 @@ class Declared:
             id=current.id,
             settings=settings,
             created_at=current.created_at,
+            receipt=current.receipt,
             cut_off=None if revives else current.cut_off,
         )
         change = self.arrival or Update(self.key.handle, current, after)

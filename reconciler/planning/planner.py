@@ -13,6 +13,7 @@ from reconciler.model.changes import (
     Reason,
     UpdateOld,
 )
+from reconciler.model.credential import Receipt
 from reconciler.model.keys import Live, LiveKey, Role, Settings
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey, Manifest
@@ -42,7 +43,7 @@ def make_plan(manifest: Manifest, state: State, live: Live, options: Options) ->
     return _Planner(manifest, state, live, options).plan()
 
 
-def _refreshed(manifest: Manifest, state: State, live: Live) -> State:
+def refresh(manifest: Manifest, state: State, live: Live) -> State:
     """The state, with what can be put on record without any change."""
     refreshed = state.copy()
     refreshed.revoked |= revocation.revoked_hashes(state, live)
@@ -53,21 +54,24 @@ def _refreshed(manifest: Manifest, state: State, live: Live) -> State:
         handle = key.handle if state[key.handle].current else key.moved_from or ""
         # Version 1 of the state has no schedule, so the manifest's is taken to be the applied one.
         if (record := state[handle].current) and record.schedule is None:
-            refreshed.step(handle, Keyring.record, record._replace(schedule=key.schedule))
+            receipt = Receipt(imported=True) if record.id == key.import_id else record.receipt
+            upgraded = record._replace(schedule=key.schedule, receipt=receipt)
+            refreshed.step(handle, Keyring.record, upgraded)
     return refreshed
 
 
 class _Planner:
     def __init__(self, manifest: Manifest, state: State, live: Live, options: Options) -> None:
         self.manifest, self.stored, self.live, self.options = manifest, state, live, options
-        self.desired = {} if options.destroy else manifest.keys
+        declared = {} if options.destroy else manifest.keys
+        self.desired = {h: adoption.as_released(k, state[h].current) for h, k in declared.items()}
         self.covered = {h: key for h, key in self.desired.items() if options.covers(h)}
         self.only_rotations = options.rotations is Rotations.ONLY
         self.roles = RoleBook(live)
         self.owners = state.owners()
         self.moves, faults = adoption.moves({} if self.only_rotations else self.covered, state)
         self.found = [*manifest.warnings, *faults, *policy.advice(self.covered.values(), live.now)]
-        self.refreshed = _refreshed(manifest, state, live)
+        self.refreshed = refresh(manifest, state, live)
         self.state = self.refreshed.copy()  # With the moves made.
         for handle, source in self.moves.items():
             self.state.move(source, handle)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_time
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import quote
+from reconciler.core.text import inert, quote
 from reconciler.model.changes import Change, Import, NewKey
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.lifecycle import Intent, Stage
@@ -160,7 +160,9 @@ def _message(intent: Intent, key_id: str | None, wanted: bool) -> str:
         return f"{began} It made key {key_id}, which apply records if it is still the one wanted."
     if intent.stage is not Stage.DELIVERING:
         return f"{began} The secret of its key {key_id} was never delivered, so apply deletes it."
+    if lacking := intent.record.lacking:
+        began += f" Its secret has not reached {inert(' or '.join(lacking))}."
     return (
-        f"{began} Apply keeps its key {key_id} if the destination proves to hold it, and "
+        f"{began} Apply keeps its key {key_id} if a destination proves to hold it, and "
         "otherwise delivers a new one."
     )

@@ -31,7 +31,7 @@ def why_replace(ring: Keyring, current: Record, wanted: Record, is_due: bool) ->
         return Reason.INTERRUPTED
     if ring.standby:
         return Reason.UNCLEAR_DELIVERY
-    if current.destination != wanted.destination:
+    if not current.delivers_like(wanted):
         return Reason.NEW_DESTINATION
     if wanted.trigger and wanted.trigger != current.trigger:
         return Reason.NEW_TRIGGER

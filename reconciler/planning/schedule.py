@@ -77,7 +77,7 @@ def _obstacle(ring: Keyring, declared: Declared, new_key: NewKey | None) -> str 
 def _is_as_declared(begun: Record, wanted: Record) -> bool:
     expire_at = None if wanted.expire_after else begun.settings.expire_at
     settings = begun.settings._replace(expire_at=expire_at)
-    planned = begun._replace(id="", created_at=None, settings=settings)
+    planned = begun._replace(id="", created_at=None, settings=settings, receipt=None)
     return planned._replace(schedule=begun.schedule or wanted.schedule) == wanted
 
 

@@ -1,11 +1,11 @@
 """Each managed key at a glance, and an alarm only where someone must act."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
-from reconciler.core.text import count
+from reconciler.core.text import count, inert
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
 from reconciler.model.manifest import Manifest
@@ -55,8 +55,13 @@ class StatusReport(NamedTuple):
         return f"Action needed on {troubled} of {keys}." if troubled else f"{keys}, nothing to do."
 
 
-def rows(manifest: Manifest, state: State, live: Live) -> Iterator[Row]:
-    """The schedule is the applied one, since that is what `rotate` follows."""
+def rows(
+    manifest: Manifest, state: State, live: Live, found: Sequence[tuple[str, Alarm]]
+) -> Iterator[Row]:
+    """The schedule is the applied one, since that is what `rotate` follows.
+
+    `found` are the alarms from a look at the destinations, by handle.
+    """
     strays = {claim.intent.handle for claim in recovery.find(state, live.keys) if claim.key}
     for handle in state.handles():
         ring = state[handle]
@@ -77,9 +82,13 @@ def rows(manifest: Manifest, state: State, live: Live) -> Iterator[Row]:
         old = tuple(old for old in ring.old if old.id in live.keys)
         alarms = [*_expiry(record, key, due, live.now), *_lateness(handle, due, live.now)]
         alarms += (alarm for each in old for alarm in _old_key(each, schedule, live))
+        alarms += (alarm for whose, alarm in found if whose == handle)
         if unfinished:
+            lacking = ring.pending.record.lacking if ring.pending else []
+            message = "a create has begun and not finished"
+            message += f": {inert(' and '.join(lacking))} lacks the new key" if lacking else ""
             remedy = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
-            alarms.append(Alarm("recovery-pending", "a create has begun and not finished", remedy))
+            alarms.append(Alarm("recovery-pending", message, remedy))
         yield Row(handle, record, key, _state(ring, key, live.now), due, old, tuple(alarms))
 
 

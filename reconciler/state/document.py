@@ -9,6 +9,7 @@ from reconciler import destinations
 from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import inert
+from reconciler.model.credential import Receipt
 from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
 from reconciler.model.lifecycle import Intent, Keyring, OldKey, Phase, Stage
 from reconciler.model.record import CutOff, Record, Schedule
@@ -82,10 +83,11 @@ def _record(data: Json) -> Record:
         data.get("preventDestroy", False),
         parse_duration(data["expireAfter"]) if "expireAfter" in data else None,
         data.get("trigger"),
-        destinations.read(data["secret"], "") if "secret" in data else None,
+        destinations.read(data.get("secret", []), ""),
         HashMark(**data["hashData"]) if "hashData" in data else None,
         CutOff(cut_off) if cut_off else None,
         _schedule(data["rotation"] or {}) if "rotation" in data else None,
+        Receipt.from_json(data["delivery"]) if "delivery" in data else None,
     )
 
 
@@ -122,13 +124,15 @@ def _old_key(key_id: str, data: Json) -> OldKey:
     since, until = parse_time(data["since"]), json_time(data["until"])
     endless = Phase.AWAITING if data.get("awaitsSuccessor") else Phase.STANDBY
     phase = Phase.RETIRING if until else endless
-    return OldKey(key_id, Settings.from_json(data), phase, since, until)
+    unfinished = _record(data["unfinished"]) if "unfinished" in data else None
+    return OldKey(key_id, Settings.from_json(data), phase, since, until, unfinished)
 
 
 def _old_key_json(handle: str, old: OldKey) -> Json:
     times = {"since": format_time(old.since), "until": time_json(old.until)}
     awaits = {"awaitsSuccessor": True} if old.phase is Phase.AWAITING else {}
-    return {"handle": handle, **old.settings.to_json(), **times, **awaits}
+    unfinished = {"unfinished": old.unfinished.to_json()} if old.unfinished else {}
+    return {"handle": handle, **old.settings.to_json(), **times, **awaits, **unfinished}
 
 
 def _indented(value: object, depth: int) -> str:

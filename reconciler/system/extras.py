@@ -6,11 +6,12 @@ from typing import Any
 from reconciler.core.errors import KeyctlError
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def require(module: str, extra: str, purpose: str, package: str | None = None) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = package or module
         raise KeyctlError(
-            f"{purpose} needs {module}, from the extra clickhouse-keyctl[{extra}]. Run "
-            f"`pip install '.[{extra}]'` in keyctl's source folder, or `pip install {module}`."
+            f"{purpose} needs {package}, from the extra clickhouse-keyctl[{extra}]. Run "
+            f"`pip install '.[{extra}]'` in keyctl's source folder, or `pip install {package}`."
         ) from None

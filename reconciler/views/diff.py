@@ -6,9 +6,18 @@ from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import inert, one_line_json, quote
-from reconciler.model.changes import Action, Change, FieldChange, OldKeyChange, Reason, Replace
-from reconciler.model.keys import Activity, Live
+from reconciler.model.changes import (
+    Action,
+    Change,
+    FieldChange,
+    Import,
+    OldKeyChange,
+    Reason,
+    Replace,
+)
+from reconciler.model.keys import Activity, Json, Live
 from reconciler.model.plan import Plan, Rotations
+from reconciler.model.record import Record, Schedule
 from reconciler.reports.drift import Drift
 from reconciler.reports.status import Row
 
@@ -25,6 +34,7 @@ DRIFT_SYMBOLS = {"changed": "~", "deleted": "-", "unmanaged": "?"}
 UNATTRIBUTED = "The activity log could not be read, so authors are not shown."
 STATUS_COLUMNS = ("Key", "State", "Last used", "Next rotation", "Expires", "Destination")
 _ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
+NEVER_HELD = "never held by keyctl"
 _LISTS = ("roles", "ipAccessList")
 
 
@@ -77,6 +87,12 @@ def notes(change: Change, live: Live) -> Iterator[str]:
         yield f"because {change.why}"
     if isinstance(change, Replace):
         yield f"the new key is delivered first; then the old one {change.old_key_fate(live)}"
+    if isinstance(change, Import) and change.after.destinations:
+        due = (change.after.schedule or Schedule()).due_at(change.after.created_at)
+        when = (
+            f"its rotation, due on {format_time(due)}" if due else "its first rotation or --replace"
+        )
+        yield f"keyctl has never held its secret; {places(change.after)} gets one at {when}"
     if change.reason is Reason.SUCCESSOR_WORKS:
         yield "its overlap starts now"
     if key := change.before or change.after:
@@ -99,7 +115,10 @@ def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Itera
 
 
 def change_lines(change: Change) -> Iterator[Line]:
-    yield from field_lines(change.fields, whole=not (change.before and change.after))
+    fields = change.fields
+    if "secret" in fields and change.before and change.before.never_held:
+        fields["secret"] = fields["secret"]._replace(before=NEVER_HELD)
+    yield from field_lines(fields, whole=not (change.before and change.after))
     if isinstance(change, Replace) and (fields := change.old_key_fields):
         yield Line("~", "the old key, for its overlap:")
         yield from (line._replace(depth=line.depth + 1) for line in field_lines(fields))
@@ -127,8 +146,7 @@ def _item(item: str | dict[str, str]) -> str:
 
 def _value(name: str, value: Any) -> str:
     if name == "secret":
-        ((kind, details),) = value.items()
-        return f"{kind} {one_line_json(details)}" if details else "the secrets folder"
+        return _secret(value)
     if name == "rotation":
         return ", ".join(" ".join(pair) for pair in value.items())
     if name == "hashData":
@@ -138,6 +156,19 @@ def _value(name: str, value: Any) -> str:
     if name in ("expireAt", "expireAfter", "handle") or value in ("enabled", "disabled"):
         return quote(value) if name in ("name", "trigger") else str(value)
     return quote(value) if isinstance(value, str) else one_line_json(value)
+
+
+def _secret(value: str | Json | list[Json]) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list):
+        return " and ".join(map(_secret, value))
+    ((kind, details),) = value.items()
+    return f"{kind} {one_line_json(details)}" if details else "the secrets folder"
+
+
+def places(record: Record) -> str:
+    return inert(", ".join(destination.label for destination in record.destinations))
 
 
 def drift_headline(drift: Drift) -> str:
@@ -164,12 +195,12 @@ def status_cells(row: Row, now: datetime) -> tuple[str, ...]:
             f"in {format_age(moment - now)}" if moment > now else f"{format_age(now - moment)} ago"
         )
 
-    destination = row.record.destination
+    where = places(row.record) or "its owner"
     return (
         row.handle,
         row.state + (f" +{len(row.old)} old" if row.old else ""),
         when(row.used_at, "never" if row.key else "-"),
         when(row.next_rotation, "-"),
         when(row.expire_at, "never" if row.key else "-"),
-        inert(destination.label) if destination else "its owner",
+        NEVER_HELD if row.record.never_held else where,
     )

@@ -77,6 +77,7 @@ def result_json(result: Result, sandbox: bool) -> Json:
         ok=result.ok,
         interrupted=result.interrupted,
         error=result.error,
+        filesToCommit=[*filter(None, [result.state_file]), *result.files],
         results=[dict(zip(names, outcome, strict=True)) for outcome in result.outcomes],
     )
 
@@ -118,7 +119,6 @@ def audit_json(report: AuditReport, sandbox: bool) -> Json:
 
 
 def _status_row(row: Row) -> Json:
-    destination = row.record.destination
     return {
         "handle": row.handle,
         "id": row.record.id or None,
@@ -128,7 +128,10 @@ def _status_row(row: Row) -> Json:
         "usedAt": time_json(row.used_at),
         "nextRotation": time_json(row.next_rotation),
         "expireAt": time_json(row.expire_at),
-        "destinations": [destination.to_json()] if destination else [],
+        "destinations": [destination.to_json() for destination in row.record.destinations],
+        "delivered": bool(row.record.destinations)
+        and not row.record.never_held
+        and row.state != "pending",
         "oldKeys": [{"id": old.id, "until": time_json(old.until)} for old in row.old],
         "alarms": [alarm._asdict() for alarm in row.alarms],
     }

@@ -52,6 +52,7 @@ def details(state: State, handle: str) -> Iterator[str]:
         yield f"  id: {record.id}"
         yield f"  createdAt: {time_json(record.created_at) or 'unknown'}"
         values = {**record.settings.shown(), **record.extras()}
+        values |= {"secret": diff.NEVER_HELD} if record.never_held else {}
         fields = {name: FieldChange(None, value) for name, value in values.items()}
         yield from (f"  {line.text}" for line in diff.field_lines(fields, whole=True))
     for row in rows(state):

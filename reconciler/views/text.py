@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from reconciler.core.text import quote, some
+from reconciler.core.text import inert, quote, some
 from reconciler.model.changes import Action
 from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
@@ -63,9 +63,10 @@ def result(result: Result, sandbox: bool) -> str:
     counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
     tally = ", ".join(counts) or "nothing done"
     job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
+    files = [*filter(None, [result.state_file]), *result.files]
+    lines = [f"Commit these files: {inert(', '.join(files))}"] if result.files else []
     if result.ok:
-        return _closing(f"{job} complete: {tally}.", sandbox)
-    lines = []
+        return "\n".join([*lines, _closing(f"{job} complete: {tally}.", sandbox)])
     for status, title in (("done", "Done"), ("failed", "Failed"), ("skipped", "Not done")):
         if steps := [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]:
             lines.append(f"{title}: {', '.join(steps)}")

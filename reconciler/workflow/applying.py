@@ -22,6 +22,7 @@ from reconciler.model.destination import Permit
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
 from reconciler.planning import holds, review
+from reconciler.planning.accounting import Ledger
 from reconciler.planning.checks import consent
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.review import Reviewed
@@ -148,13 +149,24 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
     if plan.has_changes or plan.refreshed != plan.state:
         journal.claim(cloud.organization_id)
     lookout = Lookout(cloud, journal, plan.imported)
-    run = Run(cloud, journal, sites, lookout, plan.live, reporter, stop)
+    run = Run(
+        cloud, journal, sites, lookout, plan.live, reporter, stop, Ledger(plan), workspace.endpoint
+    )
     runner = Runner(run, plan, parallelism)
+    failure = None
     try:
         runner.run()
     except KeyctlError as error:
-        return Result(plan, runner.outcomes, error=f"{error} {_rescue(workspace, journal)}")
-    return Result(plan, runner.outcomes, interrupted=stop.is_set())
+        failure = f"{error} {_rescue(workspace, journal)}"
+    was_saved = journal.serial != plan.state.serial
+    return Result(
+        plan,
+        runner.outcomes,
+        interrupted=stop.is_set() and not failure,
+        error=failure,
+        files=tuple(sorted(map(str, sites.to_commit))),
+        state_file=workspace.environment.committed_state() if was_saved else None,
+    )
 
 
 def _rescue(workspace: Workspace, journal: Journal) -> str:

@@ -47,6 +47,11 @@ class Production:
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
 
+    def committed_state(self) -> str | None:
+        """The state's file, where it is one that belongs in Git."""
+        where = self.state or self.manifest.backend or str(self.local_state)
+        return None if where.startswith("s3://") else where
+
     def organization(self) -> str | None:
         """The organization, where that is known without the state or the API."""
         named = self.manifest.organization_id or os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
@@ -60,7 +65,7 @@ class Production:
     def manifest_for(self, state: State, live: Live) -> Manifest:
         return self.manifest
 
-    def sites(self, secrets_dir: Path | None, command_timeout: float) -> Sites:
+    def sites(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Sites:
         return Sites(self.file.parent, secrets_dir, command_timeout)
 
     def permits(self) -> frozenset[Permit]:
@@ -91,6 +96,9 @@ class Sandboxed(Production):
         files.make_private_folder(self.folder)
         return super().store()
 
+    def committed_state(self) -> None:
+        return None
+
     def organization(self) -> str:
         from reconciler.sandbox import ORGANIZATION_ID
 
@@ -114,7 +122,7 @@ class Sandboxed(Production):
                     warnings.append(warning(message, key.at("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
 
-    def sites(self, secrets_dir: Path | None, command_timeout: float) -> Sites:
+    def sites(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Sites:
         if secrets_dir:
             self.reporter.note("warning: the sandbox keeps its own secrets folder.")
         secrets = self.folder / "secrets"

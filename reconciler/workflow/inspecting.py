@@ -1,24 +1,33 @@
 """The jobs that only read: status, drift, audit and import."""
 
 from datetime import timedelta
+from pathlib import Path
 
 from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
-from reconciler.planning import recovery
+from reconciler.planning import planner, recovery
 from reconciler.reports import audit as judging
 from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
 from reconciler.reports.status import StatusReport, rows
-from reconciler.workflow import observing
+from reconciler.workflow import observing, verifying
 from reconciler.workflow.workspace import Workspace
 
 
-def status(workspace: Workspace) -> StatusReport:
-    state = workspace.read_state()
+def status(
+    workspace: Workspace, check_secrets: bool = False, secrets_dir: Path | None = None
+) -> StatusReport:
+    state, sites = workspace.read_state(), workspace.environment.sites(secrets_dir)
     live = observing.observe(workspace, observing.connect(workspace, state), state)
     workspace.warn_if_absent(state)
-    return StatusReport(live.organization_id, live.now, list(rows(workspace.manifest, state, live)))
+    state = planner.refresh(workspace.manifest, state, live)
+    found = list(verifying.files(state, sites))
+    if check_secrets:
+        found += verifying.secrets(state, live, sites, workspace.reporter)
+    return StatusReport(
+        live.organization_id, live.now, list(rows(workspace.manifest, state, live, found))
+    )
 
 
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:

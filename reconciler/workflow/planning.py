@@ -7,6 +7,7 @@ from typing import NamedTuple
 from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
+from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.destination import Permit
 from reconciler.model.lifecycle import Phase
 from reconciler.model.plan import Options, Plan, Rotations
@@ -15,7 +16,7 @@ from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.system.background import in_background
-from reconciler.workflow import observing
+from reconciler.workflow import observing, verifying
 from reconciler.workflow.workspace import Workspace
 
 
@@ -42,6 +43,7 @@ def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
         live = planner.assume_live(state, organization, clock.now())
         made = planner.make_plan(workspace.manifest, state, live, options)
         made = made.finding(guards.check(made, workspace.manifest))
+        made = made.finding(_file_warnings(workspace, made))
     permits = workspace.environment.permits() | {Permit.KEEP_ON_THIS_MACHINE}
     needed = consent.missing(made, Consent(permits=permits))
     return passed(made.finding(warning(found.message) for found in needed))
@@ -79,7 +81,19 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
         yield from quota.check(plan, room)
 
     made = holds.checked(made, check)
+    made = made.finding(_file_warnings(workspace, made))
     return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud)
+
+
+def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
+    """Never a change, since the checkout may just be behind."""
+    moot = {c.handle for c in plan.changes if isinstance(c, NewKey | Delete | Forget)}
+    for handle, alarm in verifying.files(plan.state, workspace.environment.sites()):
+        if handle not in moot and plan.options.covers(handle):
+            key = workspace.manifest.keys.get(handle)
+            yield warning(
+                f"{handle}: {alarm.message}. {alarm.remedy}", key.at("secret") if key else None
+            )
 
 
 def _own_key_matters(plan: Plan) -> bool:

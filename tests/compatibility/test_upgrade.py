@@ -65,3 +65,18 @@ def test_a_create_that_the_release_left_unfinished_is_finished(project, released
     assert project.names() == ["app"]
     assert project.works(OWNED if block else project.secret("app"))
     project.assert_converged()
+
+
+def test_a_literal_placeholder_that_the_release_delivered_to_stays(project, released, vault):
+    places = Destinations(project, vault=vault)
+    project.write({"app": {"secret": places.block("vault", "{handle}")}})
+    released(*APPLY)
+    assert project.actions() == []
+    project.apply("--replace", "app")
+    assert project.works(places.read("vault", "{handle}"))
+
+
+def test_what_the_release_delivered_is_accounted_for(project, keys):
+    assert project.alarms("--check-secrets") == []
+    project.apply("--replace", "sealed", "--replace", "plain")
+    assert "never held" in project.run("state", "show", "adopted").out

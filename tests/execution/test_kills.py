@@ -1,15 +1,20 @@
-"""SIGKILL before and after every request and every write; then one more apply."""
+"""SIGKILL before and after every request and every write; then one more apply.
+
+Where a round is slow, `make test` takes every third step, and `make faults` all of them.
+"""
 
 import itertools
+import os
 import shutil
 
 import pytest
 
-from tests.support.destinations import KINDS
+from tests.support.destinations import KINDS, LISTS
 from tests.support.killer import KILLED
 from tests.support.scenario import Scenario, fresh_project
 
 APPLY = ("apply", "--auto-approve", "--allow-command", "--verbose")
+STRIDE = int(os.environ.get("KEYCTL_KILL_STRIDE", "3"))
 
 
 def kill_at_every_step(killer, tmp_path, make, between=None, steps=None):
@@ -42,11 +47,21 @@ def test_each_destination_survives_a_kill_at_every_step(killer, tmp_path, kind, 
         # A first delivery to a service is in the S3 test, and in the random schedules.
         return Scenario(project, [kind], False, aws, vault, new_keys=not (aws or vault))
 
-    assert kill_at_every_step(killer, tmp_path, make) > 20
+    steps = itertools.count(1, STRIDE if kind in ("aws", "sops") else 1)
+    assert kill_at_every_step(killer, tmp_path, make, steps=steps) > 20
 
 
-@pytest.mark.parametrize("first", [1, 2])
-def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_path, aws, first):
+@pytest.mark.parametrize("kind", LISTS)
+def test_a_list_of_destinations_survives_a_kill_at_every_step(
+    killer, tmp_path, vault, github, kind
+):
+    def make(project):
+        return Scenario(project, [kind], False, vault=vault, github=github, new_keys=STRIDE == 1)
+
+    assert kill_at_every_step(killer, tmp_path, make, steps=itertools.count(9)) > 25
+
+
+def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_path, aws):
     def new_runner(project):
         assert not project.state_path.exists()
         for entry in project.folder.iterdir():
@@ -57,7 +72,7 @@ def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_p
     def make(project):
         return Scenario(project, ["aws"], mixed=False, aws=aws, on_s3=True)
 
-    steps = itertools.count(first, 2)
+    steps = itertools.count(1, STRIDE)
     assert kill_at_every_step(killer, tmp_path, make, new_runner, steps) > 30
 
 

@@ -5,6 +5,7 @@ import ipaddress
 from datetime import datetime
 
 from reconciler.sandbox import KEY_SECRET
+from tests.support.destinations import LISTS
 from tests.support.project import OFFICE
 
 
@@ -14,6 +15,7 @@ class Auditor:
         self.revoked = []  # Credentials that someone cut off, and nobody has allowed back.
         self.hurried = set()  # Handles that were told to drop a key at once, since they converged.
         self.sound = {}  # The block of each handle that nothing has happened to since it converged.
+        self.members = []  # The members of lists whose consumers are being served.
         self.blocks = {}  # Each handle's blocks since it last converged: where consumers may look.
 
     def always(self):
@@ -28,6 +30,7 @@ class Auditor:
     def before_run(self, replaced=()):
         """What each consumer that is owed service has now."""
         world, served = self.world, {}
+        self.members = []
         for handle, block in world.keys.items():
             blocks = self.blocks.setdefault(handle, [])
             blocks += [] if block in blocks else [copy.deepcopy(block)]
@@ -36,6 +39,12 @@ class Auditor:
                 self.hurried.add(handle)
             if block.get("state") != "disabled" and "movedFrom" not in block:
                 served[handle] = [c for c in self._within_reach(handle) if self._serves(c, handle)]
+                kinds = LISTS.get(block.get("secret"), ()) if blocks == [block] else ()
+                self.members += [
+                    (kind, handle)
+                    for kind in kinds
+                    if self._serves(world.held_at(kind, handle), handle)
+                ]
         return served
 
     def _within_reach(self, handle):
@@ -56,12 +65,28 @@ class Auditor:
     def after_run(self, served):
         """No outage, however the run ended."""
         world = self.world
+        self._each_member_serves(served)
         for handle, had in served.items():
             if not had or self._past_its_lifetime(handle, had):
                 continue
             assert any(map(world.works, self._within_reach(handle))), f"{handle} has an outage"
             if handle not in self.hurried and len(self.blocks[handle]) == len(had) == 1:
                 assert world.works(had[0]), f"the old key of {handle} got no overlap"
+
+    def _each_member_serves(self, served):
+        """A delivery that is partly done locks out no destination's consumer."""
+        world, state = self.world, self.world.state()
+        for kind, handle in self.members:
+            # GitHub takes one secret at a time, so a kill can part a key ID from its secret.
+            is_torn = kind == "github" and world.key_of(world.held_at(kind, handle)) is None
+            unfinished = handle in state.get("pending", {}) or "unfinished" in str(state)
+            exempt = "hashData" in world.keys[handle] or self._past_its_lifetime(
+                handle, served[handle]
+            )
+            if not (exempt or (is_torn and unfinished)):
+                assert world.works(world.held_at(kind, handle)), f"{kind} of {handle} is locked out"
+        for handle in world.places.shared:
+            world.held_at("shared", handle)  # Reading it checks the neighbouring field.
 
     def _past_its_lifetime(self, handle, had):
         return "expireAfter" in self.world.keys[handle] and any(
@@ -128,3 +153,5 @@ class Auditor:
         assert bool(key["expireAt"]) == ("expireAfter" in block)
         if "hashData" in block or key["id"] not in world.offered:
             assert world.key_of(world.held(handle)) is key, f"the secret of {handle} is lost"
+            for kind in () if "hashData" in block else LISTS.get(block.get("secret"), ()):
+                assert world.key_of(world.held_at(kind, handle)) is key, f"{kind} lacks {handle}"

@@ -2,6 +2,8 @@
 
 import re
 
+from tests.support.destinations import NEIGHBOUR
+
 UUID = "[0-9a-f-]{36}"
 
 
@@ -64,7 +66,25 @@ def _remove_file(world, auditor, path):
     (world.project.folder / path).unlink()
 
 
+def _clear_fields(world, auditor, handle, name):
+    _assert_not_in_service(world, handle, "shared")
+    world.places.put("vault", name, NEIGHBOUR)
+
+
+def _delete_secrets(world, auditor, handle, names):
+    _assert_not_in_service(world, handle, "github")
+    for name in re.findall(r"\w+", names):
+        del world.places.github.secrets[None][name]
+
+
+def _assert_not_in_service(world, handle, kind):
+    key, record = world.key_of(world.held_at(kind, handle)), world.state()["keys"].get(handle, {})
+    assert not key or key["id"] != record.get("id"), "it cannot account for its own delivery"
+
+
 REMEDIES = (
+    (r"error: (\w+): Vault \S+/(\S+) holds a value for", _clear_fields),
+    (r"error: (\w+): GitHub \S+ holds (.*), which keyctl did not write", _delete_secrets),
     (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
     (rf"error: (\w+): the unmanaged key ({UUID}) is named", _name_taken),
     (r"error: (\w+): unknown role", _drop("roles")),

@@ -22,6 +22,7 @@ from hypothesis.stateful import (
 from tests.history import remedies
 from tests.history.promises import Auditor
 from tests.history.world import FAULTS, World, owned
+from tests.support.destinations import LISTS
 
 HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "100")), 25
 FLAGS = ("--auto-approve", "--allow-command", "--parallelism=1")
@@ -34,7 +35,7 @@ VALUES = {
     "ipAccessList": [None, ["10.0.0.0/8"], ["203.0.113.7"]],
     "expireAfter": [None, "45d", "400d"],
     "preventDestroy": [None, True],
-    "secret": [None, "age", "command", "broken"],
+    "secret": [None, "age", "command", "broken", *LISTS],
     "hashData": [None, 1, 2],
     "rotation": [None, {"every": "30d"}, {"every": "30d", "overlap": "0s"}, {"overlap": "7d"}],
 }
@@ -49,10 +50,11 @@ EDIT = st.one_of(
 )
 TROUBLE = st.fixed_dictionaries(
     {
-        "killed_at": st.none() | st.sampled_from(range(7, 34)),
+        "killed_at": st.none() | st.sampled_from(range(7, 44)),
         "faults": st.just(()) | st.lists(st.sampled_from([None] * 7 + [*FAULTS]), min_size=12),
         "lagging": st.booleans(),
         "late_404": st.booleans(),
+        "down": st.booleans(),
     }
 )
 KILL = st.fixed_dictionaries({"killed_at": st.sampled_from(range(9, 22))})
@@ -70,9 +72,9 @@ def keys_of(state, handle):
 
 
 class History(RuleBasedStateMachine):
-    def __init__(self):
+    def __init__(self, vault, github):
         super().__init__()
-        self.world = World()
+        self.world = World(vault, github)
         self.auditor = Auditor(self.world)
         self.reviewed = None
 
@@ -139,9 +141,9 @@ class History(RuleBasedStateMachine):
                 return
         raise AssertionError("the remedies lead nowhere")
 
-    @initialize(edits=st.lists(EDIT, max_size=3))
-    def start(self, edits):
-        self.world.keys = {"a": {"rotation": {"every": "30d"}}, "b": {}}
+    @initialize(edits=st.lists(EDIT, max_size=3), kind=st.sampled_from(("folder", *LISTS)))
+    def start(self, edits, kind):
+        self.world.keys = {"a": {"rotation": {"every": "30d"}, "secret": kind}, "b": {}}
         for edit in edits:
             self.edit(*edit)
         self.apply()
@@ -167,7 +169,7 @@ class History(RuleBasedStateMachine):
     def replace(self, handle, trouble):
         self.apply(replaced=[handle] if handle in self.world.keys else [], **trouble)
 
-    @rule(handle=HANDLE, trouble=st.just({}) | KILL | TROUBLE)
+    @rule(handle=HANDLE, trouble=st.sampled_from(({}, {"down": True})) | KILL | TROUBLE)
     def change_the_trigger(self, handle, trouble):
         self.edit("trigger", handle, str(len(self.world.story)))
         self.apply(**trouble)
@@ -320,7 +322,7 @@ class History(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("number", range(HISTORIES // PER_SEED))
-def test_the_promises_hold_through_any_history(number):
+def test_the_promises_hold_through_any_history(number, vault, github):
     options = settings(
         max_examples=PER_SEED,
         stateful_step_count=10,
@@ -330,4 +332,4 @@ def test_the_promises_hold_through_any_history(number):
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(seed(number)(lambda: History()), settings=options)
+    run_state_machine_as_test(seed(number)(lambda: History(vault, github)), settings=options)

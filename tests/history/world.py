@@ -18,7 +18,7 @@ import urllib3
 from reconciler.cloud import client
 from reconciler.core import clock
 from reconciler.sandbox.messages import Rejection, envelope
-from tests.support.destinations import Destinations
+from tests.support.destinations import Destinations, members
 from tests.support.project import (
     Ran,
     drop_reply,
@@ -66,11 +66,12 @@ def owned(handle, number):
 
 
 class World:
-    def __init__(self):
+    def __init__(self, vault, github):
         self._stack = stack = ExitStack()
         scratch = stack.enter_context(tempfile.TemporaryDirectory())
         self.project = project = stack.enter_context(fresh_project(Path(scratch, "team")))
-        self.org, self.places = project.org, Destinations(project)
+        self.org, self.places = project.org, Destinations(project, vault=vault, github=github)
+        github.secrets.clear()
         self.now = START
         self.org.now = lambda: self.now
         self.org.keys[project.admin_id]["createdAt"] = "2030-01-01T00:00:00.000Z"
@@ -140,11 +141,14 @@ class World:
         block = block or self.keys[handle]
         if "hashData" in block:
             return block["hashData"]
-        if block.get("secret") == "broken":
+        return self.held_at(members(block.get("secret", "folder"))[-1], handle)
+
+    def held_at(self, kind, handle):
+        if kind == "broken" or (kind == "shared" and handle not in self.places.shared):
             return None
         try:
-            return self.places.read(block.get("secret", "folder"), handle)
-        except FileNotFoundError:
+            return self.places.read(kind, handle)
+        except (FileNotFoundError, KeyError):
             return None
 
     def state(self):
@@ -162,8 +166,11 @@ class World:
             self.offered |= {block.get("importId")}
         self.project.write(keys, forget=sorted(self.forget - keys.keys()))
 
-    def run(self, *arguments, killed_at=None, faults=(), lagging=False, late_404=False):
-        """`faults` names one for each request in turn; None lets that request through."""
+    def run(self, *arguments, killed_at=None, faults=(), lagging=False, late_404=False, down=False):
+        """`faults` names one for each request in turn; None lets that request through.
+
+        With `down`, every command destination refuses its secret.
+        """
         self._write()
         project, schedule = self.project, list(faults)
         hidden = {}
@@ -179,12 +186,15 @@ class World:
 
         project.fail("*", "", unreliable, times=-1)
         project.sandbox.api.list_lag = 5 if lagging else 0
+        if down:
+            (project.folder / "down").touch()
         try:
             with self._dying(killed_at):
                 ran = project.run(*arguments, code=None)
         except Killed:
             ran = Ran(KILLED, "", "")
         finally:
+            (project.folder / "down").unlink(missing_ok=True)
             project.faults.clear()
             project.sandbox.api.list_lag = 0
         self.story.append(f"$ {' '.join(arguments)} -> {ran.code}  {self.keys}\n{ran.text}")

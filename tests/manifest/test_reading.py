@@ -25,7 +25,7 @@ keys:
 """
 HASH = "A" * 43 + "="
 HASHED = f"hashData: {{keyIdHash: {HASH}, keyIdSuffix: 0123, keySecretHash: {HASH}}}"
-RECIPIENT = "age1" + "q" * 58
+RECIPIENT = "age1swl9auq8tykwhsl82spskqk34h9qkhm0p62s9lcxnt0xqwkqxypsj3dape"
 
 
 @pytest.fixture(params=["libyaml", "pure"])

@@ -10,17 +10,14 @@ from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from reconciler.destinations.vault import VaultSecret
-from reconciler.model.destination import Unclear, held_in
+from reconciler.model.credential import held_in
+from reconciler.model.destination import Unclear
 from reconciler.sandbox import ORGANIZATION_ID
 from reconciler.system.schema_files import validator
 from tests.support.destinations import KINDS, STORE, Destinations
+from tests.support.github import WORKFLOW_TOKEN
 from tests.support.project import refuse
 from tests.support.services import NOWHERE, ROOT
-
-
-@pytest.fixture
-def places(project, aws, vault):
-    return Destinations(project, aws, vault)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -52,7 +49,8 @@ def test_age_takes_an_ssh_key_and_a_path(project):
 
 
 @pytest.mark.parametrize(
-    ("kind", "module"), [("age", "pyrage"), ("vault", "hvac"), ("aws", "boto3")]
+    ("kind", "module"),
+    [("age", "pyrage"), ("vault", "hvac"), ("aws", "boto3"), ("github", "nacl.public")],
 )
 def test_a_missing_extra_says_how_to_install_it(project, places, monkeypatch, kind, module):
     project.write({"app": {"secret": places.block(kind, "app")}, "first": {}})
@@ -70,6 +68,18 @@ def test_a_missing_extra_says_how_to_install_it(project, places, monkeypatch, ki
         ({"vault": {"path": "a"}}, {"VAULT_ADDR": "http://vault.example.test"}, "plain HTTP"),
         ({"vault": {"path": "a"}}, {"VAULT_TOKEN": "not-a-token"}, "cannot use Vault"),
         ({"vault": {"mount": "absent", "path": "a"}}, {}, "cannot use Vault"),
+        (
+            {"vault": {"mount": "secret/apps", "path": "a"}},
+            {},
+            "`mount: secret` and `path: apps/a`",
+        ),
+        ({"sops": {"path": "a.yaml"}}, {}, "Check the rules in .sops.yaml"),
+        ({"sops": {"path": "a.yaml"}}, {"PATH": ""}, "needs sops 3.9 or later on PATH"),
+        ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": ""}, "needs GH_TOKEN"),
+        ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": "an-outdated-token"}, "has expired"),
+        ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": WORKFLOW_TOKEN}, "never has"),
+        ({"github": {"repository": "acme/kyes"}}, {}, "does not exist"),
+        ({"github": {"repository": "acme/keys", "environment": "qa"}}, {}, "Environments"),
         ({"vault": {"mount": "cubbyhole", "path": "a"}}, {}, "not a KV version 2"),
         (
             {"awsSecretsManager": {"name": "a"}},
@@ -111,7 +121,7 @@ def test_an_aws_secret_that_is_being_deleted_is_refused(project, places, aws):
     )
 
 
-@pytest.mark.parametrize("kind", ["folder", "age", "vault", "aws"])
+@pytest.mark.parametrize("kind", ["folder", "age", "sops", "vault", "aws", "shared", "github"])
 def test_another_live_keys_secret_is_never_overwritten(project, places, kind):
     project.write({"app": {"secret": places.block(kind, "app")}}).apply()
     project.run("state", "rm", "app")
@@ -223,4 +233,7 @@ def test_hash_uses_the_documented_recipe_and_refuses_one_line():
 def test_a_version_1_credential_file_is_still_recognized():
     content = (ROOT / "tests/fixtures/credential-v1.json").read_bytes()
     validator("credential").validate(json.loads(content))
-    assert held_in(content) == (json.loads(content)["id"], ORGANIZATION_ID)
+    assert held_in(content).of("id", "organizationId") == [
+        json.loads(content)["id"],
+        ORGANIZATION_ID,
+    ]

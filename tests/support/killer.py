@@ -76,6 +76,7 @@ def _serve():
     import boto3
     import filelock  # noqa: F401
     import hvac  # noqa: F401
+    import nacl.public  # noqa: F401
 
     from reconciler import cli
     from reconciler.system.schema_files import validator

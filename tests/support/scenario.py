@@ -8,7 +8,7 @@ from unittest import mock
 
 from reconciler.model.keys import HashData
 from reconciler.sandbox import KEY_SECRET, Sandbox
-from tests.support.destinations import Destinations
+from tests.support.destinations import Destinations, members
 from tests.support.project import Project
 
 OWNED = {"keyId": "owner-made-key-id-0001", "keySecret": "owner-made-secret-0001"}
@@ -33,9 +33,11 @@ def fresh_project(folder, legacy=False):
 class Scenario:
     """`kinds` each get a new key and a rotation. `mixed` adds every other kind of change."""
 
-    def __init__(self, project, kinds, mixed, aws=None, vault=None, on_s3=False, new_keys=True):
+    def __init__(
+        self, project, kinds, mixed, aws=None, vault=None, on_s3=False, new_keys=True, github=None
+    ):
         self.project, self.aws = project, aws
-        self.places = places = Destinations(project, aws, vault)
+        self.places = places = Destinations(project, aws, vault, github)
         self.bucket = aws.bucket() if on_s3 else None
         top = {"backend": f"s3://{self.bucket}/keys.json"} if on_s3 else {}
         before, after, self.kinds = {}, {}, {}
@@ -68,7 +70,8 @@ class Scenario:
         project.write(before, **top).apply("--allow-command")
         self.in_service = {handle: kind for handle, kind in self.kinds.items() if handle in before}
         self.first = {
-            handle: self.places.read(kind, handle) for handle, kind in self.in_service.items()
+            handle: self.places.read(members(kind)[0], handle)
+            for handle, kind in self.in_service.items()
         }
         self.untouched = copy.deepcopy(project.org.keys[self.bystander])
         self.after = after
@@ -82,7 +85,10 @@ class Scenario:
     def assert_no_outage(self):
         """True at every moment: what a destination holds works, and so does a key in overlap."""
         for handle, kind in self.in_service.items():
-            assert self.project.works(self.places.read(kind, handle)), handle
+            for member in members(kind):
+                # GitHub takes one secret at a time, so a kill can part a key ID from its secret.
+                is_torn = member == "github" and handle in self.state().get("pending", {})
+                assert is_torn or self.project.works(self.places.read(member, handle)), handle
             assert "rotated" not in handle or self.project.works(self.first[handle]), handle
         if "hashed" in self.after:
             assert self.project.works(OWNED) or self.project.works(OWNED_NEXT)
@@ -98,15 +104,16 @@ class Scenario:
             assert entry["handle"].startswith("rotated")
             assert project.org.keys[key_id]["expireAt"]
         for handle, kind in self.kinds.items():
-            credential = self.places.read(kind, handle)
-            assert credential["id"] == ids[handle]
-            assert project.works(credential)
-            assert credential != self.first.get(handle) or handle == "updated"
+            for credential in (self.places.read(member, handle) for member in members(kind)):
+                assert hashes(credential) == project.org.keys[ids[handle]]["hashData"]
+                assert project.works(credential)
+                assert credential != self.first.get(handle) or handle == "updated"
         if "hashed" in self.after:
             assert (project.works(OWNED), project.works(OWNED_NEXT)) == (False, True)
         self.assert_no_outage()
         assert project.org.keys[self.bystander] == self.untouched
         project.assert_converged()
+        assert "is not the file" not in project.output[-1]
         assert self.state() == state
         written = "".join(project.output) + json.dumps(state)
         assert not [secret for secret in (*project.issued, KEY_SECRET) if secret in written]

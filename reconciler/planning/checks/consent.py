@@ -21,15 +21,15 @@ def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
         handle = change.handle
         if change.revives and handle not in consent.reenable:
             yield Diagnostic(_revival(change)).about(handle)
-        destination = change.after.destination if isinstance(change, NewKey) else None
-        lacking = (
-            destination.needs if destination and destination.needs not in consent.permits else None
-        )
-        if lacking is Permit.RUN_COMMAND:
-            goes = f"its secret goes to {destination}"
-            yield Diagnostic(f"{handle}: {goes}. Pass --allow-command to run it.").about(handle)
-        if lacking is Permit.KEEP_ON_THIS_MACHINE:
-            vanishing.append(handle)
+        for destination in change.after.destinations if isinstance(change, NewKey) else ():
+            lacking = None if destination.needs in consent.permits else destination.needs
+            if lacking is Permit.RUN_COMMAND:
+                message = (
+                    f"{handle}: its secret goes to {destination}. Pass --allow-command to run it."
+                )
+                yield Diagnostic(message).about(handle)
+            if lacking is Permit.KEEP_ON_THIS_MACHINE:
+                vanishing.append(handle)
     if vanishing:
         yield Diagnostic(
             "CI is set, and a secret in the default folder would vanish with the runner: "

@@ -19,6 +19,7 @@ from reconciler.model.changes import (
     Reason,
     Replace,
 )
+from reconciler.model.destination import slots
 from reconciler.model.keys import Settings
 from reconciler.model.lifecycle import Phase, Stage
 from reconciler.model.manifest import DesiredKey, Manifest
@@ -84,7 +85,7 @@ def _is_rotation(change: Replace, key: DesiredKey | None) -> bool:
         return True
     # Only a rotation can have begun to replace a key that is protected on record.
     resumes = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
-    same_place = change.before.destination == change.after.destination
+    same_place = change.before.delivers_like(change.after)
     return resumes and same_place and change.before.prevent_destroy
 
 
@@ -111,17 +112,18 @@ def _handovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnosti
     staying = {record.id: (handle, record) for handle, record in plan.state.current().items()}
     staying |= {c.after.id: (c.handle, c.after) for c in plan.changes if isinstance(c, Move)}
     held = {
-        record.destination.slot: handle
-        for handle, record in staying.values()
-        if record.destination and record.id in plan.live.keys and record.id not in freed
+        slot: handle
+        for handle, record in (staying.values() if plan.new_keys else ())
+        if record.id in plan.live.keys and record.id not in freed
+        for slot in slots(record.destinations)
     }
     for change in plan.new_keys:
         key = keys[change.handle]
-        place = key.destination.slot if key.destination else None
-        if place and held.get(place, key.handle) != key.handle:
+        holders = {held.get(slot, key.handle) for slot in slots(change.after.destinations)}
+        for other in sorted(holders - {key.handle}):
             message = (
-                f"{key.handle}: its destination still holds the secret of {held[place]}. Choose "
-                f"another, or apply a new destination for {held[place]} first."
+                f"{key.handle}: its destination still holds the secret of {other}. Choose "
+                f"another, or apply a new destination for {other} first."
             )
             yield Diagnostic(message, key.at("secret")).about(key.handle)
 

@@ -57,8 +57,10 @@ def _gains(change: Change, before: Record, after: Record) -> Iterator[Risk]:
         yield Risk("reenable", f"a key that {whom or 'is disabled'} {action}")
     if before.schedule and after.schedule:
         yield from _weakening(before.schedule, after.schedule)
-    if isinstance(change, NewKey) and after.destination and before.destination != after.destination:
-        yield Risk("destination-changed", "the new secret goes somewhere else than the last one")
+    if is_new and after.destinations and not before.delivers_like(after):
+        moved = "the new secret goes somewhere else than the last one"
+        first = "this is the key's first delivery: its users must move to the new secret"
+        yield Risk("destination-changed", first if before.never_held else moved)
 
 
 def _weakening(was: Schedule, now: Schedule) -> Iterator[Risk]:

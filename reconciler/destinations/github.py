@@ -1,0 +1,141 @@
+"""GitHub Actions secrets, of a repository or of one of its environments."""
+
+import base64
+import os
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+from urllib.parse import quote as url_quote
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret
+from reconciler.core.text import quote, quote_all
+from reconciler.model.credential import Credential
+from reconciler.model.destination import (
+    PLACEHOLDER,
+    Destination,
+    HalfWritten,
+    Site,
+    Turn,
+    Unclear,
+)
+from reconciler.model.keys import Json
+from reconciler.system import extras
+
+_DEFAULT_FIELDS = {"CLICKHOUSE_CLOUD_API_KEY": "keyId", "CLICKHOUSE_CLOUD_API_SECRET": "keySecret"}
+
+
+@dataclass(frozen=True)
+class ActionsSecrets(Destination):
+    """GitHub ignores the letter case of a repository, an environment and a secret's name."""
+
+    kind = "github"
+    turn = Turn.WRITE_ONLY
+
+    repository: str
+    environment: str | None
+
+    @classmethod
+    def read(cls, settings: Any, handle: str) -> Self:
+        repository, environment = settings["repository"], settings.get("environment")
+        pattern = r"[\w-]+/(?!\.\.?$)[\w.-]+"
+        if not re.fullmatch(pattern, repository.replace(PLACEHOLDER, "x"), re.ASCII):
+            raise ValueError(f"the repository {quote(repository, 60)} must be written OWNER/NAME.")
+        if environment and (not environment.strip(".") or not environment.isprintable()):
+            raise ValueError(f"{quote(environment, 60)} cannot be a GitHub environment.")
+        given = settings.get("fields", _DEFAULT_FIELDS)
+        for name in given:
+            if not re.fullmatch(r"(?!GITHUB_)[A-Z_]\w*", name, re.ASCII | re.IGNORECASE):
+                raise ValueError(
+                    f"GitHub refuses the secret name {quote(name, 60)}. Use letters, digits and "
+                    "`_`, and begin with neither a digit nor GITHUB_."
+                )
+        if len(fields := {name.upper(): part for name, part in given.items()}) < len(given):
+            raise ValueError("two names in `fields` differ only in case, which GitHub ignores.")
+        return cls(repository, environment, **cls.options({**settings, "fields": fields}))
+
+    def settings(self) -> object:
+        environment = {"environment": self.environment} if self.environment else {}
+        return {"repository": self.repository, **environment}
+
+    def slot(self, name: str) -> Hashable:
+        return self.label.casefold(), name
+
+    @property
+    def label(self) -> str:
+        return f"GitHub {self.repository}" + (f" ({self.environment})" if self.environment else "")
+
+    @property
+    def way_out(self) -> str:
+        return "Delete that secret, choose other `fields`, or set `overwrite: true`."
+
+    def _call(self, site: Site, method: str, name: str, body: Json | None = None) -> Any:
+        from reconciler.system.github import GitHub
+
+        if "github" not in site.clients:
+            if not (token := os.environ.get("GH_TOKEN") or os.environ.get("GITHUB_TOKEN")):
+                raise KeyctlError(
+                    "a `github` destination needs GH_TOKEN or GITHUB_TOKEN to be set."
+                )
+            site.clients["github"] = GitHub(Secret(token.strip()))
+        owner, permission = "actions", "Secrets"
+        if self.environment:
+            owner, permission = f"environments/{url_quote(self.environment, '')}", "Environments"
+        needs = (
+            f"The token needs write access to the repository's {permission}, which a workflow's "
+            "own GITHUB_TOKEN never has."
+        )
+        path = f"/repos/{self.repository}/{owner}/secrets/{name}"
+        return site.clients["github"].call(method, path, body, needs=needs)
+
+    def _sealed(self, site: Site, values: dict[str, object]) -> dict[str, Json]:
+        """The request for each secret."""
+        public = extras.require("nacl.public", "github", "a `github` destination", "pynacl")
+        key = self._call(site, "GET", "public-key")
+        try:
+            box, key_id = (
+                public.SealedBox(public.PublicKey(base64.b64decode(key["key"]))),
+                key["key_id"],
+            )
+        except (KeyError, TypeError, ValueError):
+            raise KeyctlError(f"{self.label}: the reply holds no public key.") from None
+        return {
+            name: {
+                "encrypted_value": base64.b64encode(box.encrypt(str(value).encode())).decode(),
+                "key_id": key_id,
+            }
+            for name, value in values.items()
+        }
+
+    def check(self, site: Site) -> None:
+        self._sealed(site, {})
+
+    def check_content(self, site: Site) -> None:
+        known = site.account.slots | site.account.claimed | site.account.attempted
+        unknown = [name for name, _ in self.fields if self.slot(name) not in known]
+        if not self.overwrite and (taken := [n for n in unknown if self._exists(site, n)]):
+            raise self._refusal(site, f"{quote_all(taken)}, which keyctl did not write")
+
+    def _exists(self, site: Site, name: str) -> bool:
+        from reconciler.system.github import GitHubError
+
+        try:
+            self._call(site, "GET", name)
+        except GitHubError as error:
+            if error.status != 404:
+                raise
+            return False
+        return True
+
+    def deliver(self, site: Site, credential: Credential) -> None:
+        from reconciler.system.github import GitHubError
+
+        requests = self._sealed(site, credential.reveal(self.fields))
+        for written, (name, body) in enumerate(requests.items()):
+            try:
+                self._call(site, "PUT", name, body)
+            except GitHubError as error:
+                kind = HalfWritten if written else KeyctlError if error.refused else Unclear
+                missing = quote_all(list(requests)[written:])
+                raise kind(f"cannot write {missing} in {self.label}: {error}") from None

@@ -1,0 +1,170 @@
+"""Gets a new key's secret to its destinations. Once any part is written, it only goes forward."""
+
+import time
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret
+from reconciler.execution import edits
+from reconciler.execution.context import Run
+from reconciler.model.changes import NewKey
+from reconciler.model.credential import HALVES, Credential, Receipt
+from reconciler.model.destination import Destination, HalfWritten, Unclear, tags
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import Record
+
+RETRY_PAUSES: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
+
+
+class Progress(NamedTuple):
+    """How far an interrupted delivery came."""
+
+    missing: frozenset[str]  # The tags of the destinations that are not known to hold the key.
+    nowhere: bool  # Surely no destination holds any of it.
+    credential: Credential | None  # Read back, if it can be.
+
+    @property
+    def can_finish(self) -> bool:
+        return not self.missing or self.credential is not None
+
+
+def progress(run: Run, handle: str, record: Record) -> Progress:
+    site, receipt = run.sites.of(handle), record.receipt
+    halves: dict[str, Secret] = {}
+    if run.live.own == {record.id}:
+        halves = dict(zip(HALVES, (run.endpoint.key_id, run.endpoint.secret), strict=True))
+    missing, nowhere = set(), not halves
+    for destination in run.sites.resolve(record.destinations):
+        try:
+            held = destination.held(site)
+        except KeyctlError as error:
+            run.reporter.debug(str(error))
+            nowhere, has_it = False, _was_written(run, handle, destination, receipt)
+        else:
+            has_it = held is not None and held.is_key(record.id, receipt, None)
+            if held and has_it:
+                halves |= {half: Secret(value) for half in HALVES for value in held.of(half)}
+                nowhere = False
+        missing |= set() if has_it else {destination.tag}
+    credential = None
+    if len(halves) == len(HALVES):
+        name, organization = record.settings.name, run.cloud.organization_id
+        credential = Credential(record.id, halves["keyId"], halves["keySecret"], name, organization)
+    return Progress(frozenset(missing), nowhere, credential)
+
+
+def _was_written(run: Run, handle: str, destination: Destination, receipt: Receipt | None) -> bool:
+    if receipt is None or destination.tag in receipt.missing:
+        return False
+    site = run.sites.of(handle)  # A file may have been lost with the machine that wrote it.
+    is_file = destination.committed(site) is not None
+    return not is_file or destination.stamp(site) == dict(receipt.stamps).get(destination.label)
+
+
+def begin(run: Run, change: NewKey, credential: Credential) -> None:
+    """Save this before the first write."""
+    missing = tags(run.sites.resolve(change.after.destinations))
+    run.journal.step(change.handle, Keyring.start_delivery)
+    run.journal.step(
+        change.handle, Keyring.note_delivery, Receipt(credential.fingerprints, (), missing)
+    )
+
+
+def resume(run: Run, change: NewKey, record: Record) -> None:
+    """Finish the delivery of a key that recovery has kept."""
+    found = progress(run, change.handle, record)
+    if not found.can_finish:
+        raise KeyctlError(
+            f"the secret of key {record.id} can no longer be read back. Run it again."
+        )
+    receipt = (record.receipt or Receipt())._replace(missing=found.missing)
+    run.journal.step(change.handle, Keyring.note_delivery, receipt)
+    if found.credential:
+        Delivery(run, change, found.credential, begun=True).complete()
+
+
+class Delivery:
+    """Of the handle's pending key. Its receipt says what is missing."""
+
+    def __init__(
+        self, run: Run, change: NewKey, credential: Credential, begun: bool = False
+    ) -> None:
+        self._run, self._change, self._credential = run, change, credential
+        self._handle = change.handle
+        self._written = begun  # Surely some part is.
+        self._failures: dict[str, KeyctlError] = {}
+
+    @property
+    def _record(self) -> Record:
+        pending = self._run.journal[self._handle].pending
+        assert pending
+        return pending.record
+
+    @property
+    def _receipt(self) -> Receipt:
+        return self._record.receipt or Receipt()
+
+    def _missing(self) -> list[Destination]:
+        """What an earlier key did not reach goes first, so that failing again adds no key."""
+        standby = self._run.journal[self._handle].standby
+        receipts = (old.unfinished.receipt for old in standby if old.unfinished)
+        troubled = {tag for receipt in receipts if receipt for tag in receipt.missing}
+        declared = self._run.sites.resolve(self._change.after.destinations)
+        missing = (each for each in declared if each.tag in self._receipt.missing)
+        return sorted(missing, key=lambda destination: destination.tag not in troubled)
+
+    def complete(self) -> None:
+        for pause in (*RETRY_PAUSES, None):
+            for destination in self._missing():
+                self._write(destination)
+            if not self._missing():
+                return
+            if pause is None or not self._written:
+                break
+            time.sleep(pause)  # Not even a stop cuts this short: the secret is in hand only now.
+        causes = " ".join(str(self._failures[each.tag]) for each in self._missing())
+        stay = f"the new key {self._credential.id} and any old one stay valid"
+        if not self._written:
+            raise KeyctlError(
+                f"{causes} It is unclear whether the secret arrived, so {stay}. The next apply "
+                "settles it."
+            )
+        lacking = " and ".join(
+            each.where(self._run.sites.of(self._handle)) for each in self._missing()
+        )
+        raise KeyctlError(
+            f"{causes} The secret is partly delivered, and is missing from {lacking}, so {stay}. "
+            "The next apply or rotate finishes it."
+        )
+
+    def _write(self, destination: Destination) -> None:
+        run, stamp = self._run, None
+        site = run.sites.of(self._handle)._replace(
+            account=run.ledger.account(self._change, destination)
+        )
+        try:
+            stamp = destination.deliver(site, self._credential)
+        except KeyctlError as error:
+            if not (isinstance(error, Unclear) or self._written or self._failures):
+                raise self._withdrawn(error) from None
+            self._written |= isinstance(error, HalfWritten)
+            self._failures[destination.tag] = error
+            if (
+                not isinstance(error, Unclear)
+                or destination.tag in progress(run, self._handle, self._record).missing
+            ):
+                return
+        self._written = True
+        run.sites.to_commit.update(filter(None, [destination.committed(site)]))
+        receipt = self._receipt.stamped(destination.label, stamp)
+        receipt = receipt._replace(missing=receipt.missing - {destination.tag})
+        run.journal.step(self._handle, Keyring.note_delivery, receipt)
+
+    def _withdrawn(self, error: KeyctlError) -> KeyctlError:
+        """Nobody has the secret, so its key can go."""
+        self._run.journal.step(self._handle, Keyring.fail_delivery)
+        try:
+            edits.delete(self._run, self._handle, self._credential.id)
+        except KeyctlError:
+            return KeyctlError(f"{error} The next apply removes the new key.")
+        return KeyctlError(f"{error} The new key was removed; any old one is untouched.")

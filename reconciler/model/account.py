@@ -1,0 +1,56 @@
+"""What the state can account for in a destination, and so what a delivery may replace."""
+
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
+
+from reconciler.core.text import quote_all
+from reconciler.model.credential import HALVES, Held, fingerprint
+
+
+class Account(NamedTuple):
+    organization_id: str | None = None
+    live_ids: Collection[str] = ()
+    own_ids: Collection[str] = ()  # Every key in the state.
+    slots: frozenset[Hashable] = frozenset()  # Where keyctl has delivered.
+    attempted: frozenset[Hashable] = frozenset()  # Where an unfinished delivery may have written.
+    claimed: frozenset[Hashable] = frozenset()  # Where an imported key's secret is said to be.
+    # Of the keys that this destination may hold:
+    fingerprints: frozenset[str] = frozenset()
+    suffixes: tuple[str, ...] = ()
+    names: frozenset[str] = frozenset()  # The names that they were delivered under.
+    stamp: str | None = None  # What keyctl's last write left there.
+    unsure: bool = False  # A delivery was cut short, and may have written since.
+
+    def objection(self, held: Held, recorded: Collection[str]) -> str | None:
+        """What would be lost, if anything. keyctl has written the `recorded` names before."""
+        if held.is_keyctls_json:
+            return self._whose(held)
+        telling = {name for name, part in held.fields if part in ("id", *HALVES)}
+        if self._is_own(held):
+            accounted = recorded or telling
+        else:
+            accounted = () if telling & held.values.keys() else recorded
+        lost = [
+            name
+            for name, value in held.values.items()
+            if name not in accounted and value != self.organization_id
+            if fingerprint(value) not in self.fingerprints
+        ]
+        return f"a value for {quote_all(lost)} that keyctl cannot account for" if lost else None
+
+    def _is_own(self, held: Held) -> bool:
+        return (
+            any(value in self.own_ids for value in held.of("id"))
+            or any(fingerprint(value) in self.fingerprints for value in held.of(*HALVES))
+            or any(value.endswith(self.suffixes) for value in held.of("keyId"))
+        )
+
+    def _whose(self, held: Held) -> str | None:
+        (key_id,) = held.of("id")
+        if key_id in self.own_ids:
+            return None
+        if held.of("organizationId") != [self.organization_id]:
+            return "the secret of a key of another organization"
+        if key_id in self.live_ids:
+            return f"the secret of the live key {key_id}, which is not in this state"
+        return None

@@ -1,0 +1,52 @@
+"""Gathers what the state knows of the content of a destination that a plan writes to."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+
+from reconciler.model.account import Account
+from reconciler.model.changes import Change
+from reconciler.model.destination import Destination, slots
+from reconciler.model.plan import Plan
+from reconciler.model.record import Record
+
+
+class Ledger:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._own = plan, {*plan.state.owners(), *plan.imported}
+        state = plan.state
+        self._unfinished = [
+            intent.record for intent in state.pending().values() if intent.may_serve
+        ]
+        self._unfinished += [old.unfinished for _, old in state.old() if old.unfinished]
+        self._writers: dict[Hashable, list[Record]] = defaultdict(list)
+        for record in (*plan.refreshed.current().values(), *self._unfinished):
+            for slot in slots(record.destinations):
+                self._writers[slot].append(record)
+
+    def account(self, change: Change, destination: Destination) -> Account:
+        live, ring, wanted = self._plan.live, self._plan.state[change.handle], destination.slots
+        records = [change.before] if change.before else []
+        records += dict.fromkeys(r for slot in wanted for r in self._writers.get(slot, ()))
+        unfinished = [record for record in records if record in self._unfinished]
+        finished = [record for record in records if record not in unfinished]
+        receipts = [record.receipt for record in (*finished, *unfinished) if record.receipt]
+        stamps = [dict(receipt.stamps).get(destination.label) for receipt in receipts]
+        ids = {*ring.key_ids, *(record.id for record in records)} & live.keys.keys()
+        # Version 1 of the state does not say where a key on standby was sent.
+        sent_anywhere = any(old.unfinished is None for old in ring.standby)
+        runs_with_it = change.before is not None and live.own == {change.before.id}
+        return Account(
+            organization_id=live.organization_id,
+            live_ids=live.keys,
+            own_ids=self._own,
+            slots=slots(d for r in finished if not r.never_held for d in r.destinations),
+            attempted=wanted
+            if sent_anywhere
+            else slots(d for r in unfinished for d in r.destinations),
+            claimed=wanted if runs_with_it else slots(d for r in finished for d in r.destinations),
+            fingerprints=frozenset(each for receipt in receipts for each in receipt.fingerprints),
+            suffixes=tuple(filter(None, (live.keys[key_id].suffix for key_id in ids))),
+            names=frozenset(n for r in records for d in r.destinations for n, _ in d.shape),
+            stamp=next(filter(None, reversed(stamps)), None),
+            unsure=sent_anywhere or bool(unfinished),
+        )

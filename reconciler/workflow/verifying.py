@@ -1,0 +1,64 @@
+"""Whether each destination still holds what keyctl delivered."""
+
+from collections.abc import Iterator
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.reporting import Reporter
+from reconciler.core.text import inert
+from reconciler.destinations import Sites
+from reconciler.model.destination import Destination, Unreadable
+from reconciler.model.keys import Live
+from reconciler.model.record import Record
+from reconciler.model.state import State
+from reconciler.reports.status import Alarm
+
+
+def _settled(state: State, sites: Sites) -> Iterator[tuple[str, Record, Destination]]:
+    """An unfinished delivery may have written anywhere, and has an alarm of its own."""
+    for handle, record in state.current().items():
+        if not (state[handle].pending or state[handle].standby):
+            yield from ((handle, record, each) for each in sites.resolve(record.destinations))
+
+
+def _renew(handle: str, record: Record) -> str:
+    if record.prevent_destroy:
+        return "change the key's `rotation.trigger`"
+    return f"run `keyctl apply --replace {handle} --target {handle}`"
+
+
+def files(state: State, sites: Sites) -> Iterator[tuple[str, Alarm]]:
+    """Reads the checkout and nothing else."""
+    for handle, record, destination in _settled(state, sites):
+        site = sites.of(handle)
+        if not (record.receipt and (stamp := dict(record.receipt.stamps).get(destination.label))):
+            continue
+        try:
+            if not (path := destination.committed(site)) or destination.stamp(site) == stamp:
+                continue
+            fact = "is not the file that keyctl delivered" if path.exists() else "is missing"
+            message = f"{inert(str(path))} {fact}, so its users may not have key {record.id}"
+        except KeyctlError as error:
+            message = str(error).rstrip(".")
+        remedy = (
+            "Pull, or commit the file from the machine that applied. If it is lost, "
+            f"{_renew(handle, record)}."
+        )
+        yield handle, Alarm("file-differs", message, remedy)
+
+
+def secrets(state: State, live: Live, sites: Sites, to: Reporter) -> Iterator[tuple[str, Alarm]]:
+    """Reads each destination that can be read, and names those that could not."""
+    for handle, record, destination in _settled(state, sites):
+        site, key = sites.of(handle), live.keys.get(record.id)
+        try:
+            held = destination.held(site)
+        except KeyctlError as error:
+            severity = "" if isinstance(error, Unreadable) else "warning: "
+            to.note(f"{severity}{handle}: not checked: {error}")
+            continue
+        if held and held.is_key(record.id, record.receipt, key.suffix if key else None):
+            continue
+        if held or not record.never_held:
+            message = f"{inert(destination.where(site))} does not hold its key {record.id}"
+            remedy = f"Restore the version that keyctl wrote, or {_renew(handle, record)}."
+            yield handle, Alarm("secret-differs", message, remedy)

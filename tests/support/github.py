@@ -1,0 +1,82 @@
+"""A stand-in for GitHub's REST API, with the paths, limits and errors in GitHub's docs."""
+
+import base64
+import json
+import re
+from collections import defaultdict
+from contextlib import contextmanager
+from urllib.parse import unquote
+
+from nacl.exceptions import CryptoError
+from nacl.public import PrivateKey, SealedBox
+
+from reconciler.sandbox import Sandbox
+from reconciler.sandbox.messages import Reply
+
+REPOSITORY, ENVIRONMENTS = "acme/keys", ("production", "eu/west")
+ADMIN_TOKEN, WORKFLOW_TOKEN = "token-that-may-write-secrets", "token-of-the-workflow"
+MOST_SECRETS, LONGEST_SECRET = 100, 48 * 1024
+
+
+def error(status, message):
+    return Reply(status, {"message": message, "status": str(status)})
+
+
+NOT_FOUND = error(404, "Not Found")
+FORBIDDEN = error(403, "Resource not accessible by integration")
+
+
+class GitHub:
+    def __init__(self, url):
+        self.url = url
+        self.secrets = defaultdict(dict)  # By environment; None is the repository itself.
+        self.refusing = {}  # The reply to a write, by the secret's name.
+        self._keys = defaultdict(PrivateKey.generate)
+
+    def __call__(self, request, _):
+        token = request.headers.get("authorization", "").removeprefix("Bearer ")
+        if token not in (ADMIN_TOKEN, WORKFLOW_TOKEN):
+            return error(401, "Bad credentials")
+        if not request.path.lower().startswith(f"/repos/{REPOSITORY}/"):
+            return NOT_FOUND
+        match request.path.split("/")[4:]:
+            case ["actions", "secrets", name]:
+                return self._secret(request, token, None, name)
+            case ["environments", place, "secrets", name] if unquote(place) in ENVIRONMENTS:
+                return self._secret(request, token, unquote(place), name)
+        return NOT_FOUND
+
+    def _secret(self, request, token, environment, name):
+        key, secrets = self._keys[environment], self.secrets[environment]
+        key_id = str(int.from_bytes(bytes(key.public_key)[:6]))
+        if token != ADMIN_TOKEN:
+            return FORBIDDEN
+        if (request.method, name) == ("GET", "public-key"):
+            return Reply(
+                200, {"key_id": key_id, "key": base64.b64encode(bytes(key.public_key)).decode()}
+            )
+        name = name.upper()
+        if request.method == "GET":
+            return Reply(200, {"name": name}) if name in secrets else NOT_FOUND
+        if name in self.refusing:
+            return self.refusing[name]
+        body = json.loads(request.body)
+        try:
+            value = SealedBox(key).decrypt(base64.b64decode(body["encrypted_value"]))
+        except (KeyError, CryptoError):
+            return error(422, "Invalid request.")
+        is_valid = (
+            re.fullmatch(r"(?!GITHUB_)[A-Z_][A-Z0-9_]*", name) and len(value) <= LONGEST_SECRET
+        )
+        is_new = name not in secrets
+        if not is_valid or body.get("key_id") != key_id or len(secrets) + is_new > MOST_SECRETS:
+            return error(422, "Invalid request.")
+        secrets[name] = value.decode()
+        return Reply(201, {}) if is_new else Reply(204, "")
+
+
+@contextmanager
+def serving():
+    with Sandbox() as server:
+        server.intercept = stand_in = GitHub(server.url)
+        yield stand_in
