@@ -7,14 +7,14 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from reconciler.sandbox import ORGANIZATION_ID, Sandbox
 from reconciler.sandbox.messages import Reply, Request, Serve
 from tests.support.services import BIN, Clickhousectl
 
 KEYCTL = str(BIN / "keyctl")
-UNLIMITED = 10**9
+UNLIMITED: dict[str, Any] = {"reads": 10**9, "writes": 10**9}
 # A child's peak memory starts from its parent's, so a small parent does the measuring.
 _LAUNCHER = """
 import os, sys, time
@@ -49,9 +49,11 @@ class Bench:
     def keys_made(self) -> int:
         return len(self.sandbox.organization.keys) - 1
 
-    def declare(self, count: int) -> None:
+    def declare(self, count: int, defaults: str = "{}") -> None:
         block = "  key-{}:\n    roles: [Member]\n    ipAccessList: [203.0.113.0/24]\n"
-        text = "version: 1\nkeys:\n" + "".join(map(block.format, range(count)))
+        text = f"version: 1\ndefaults: {defaults}\nkeys:\n" + "".join(
+            map(block.format, range(count))
+        )
         (self.folder / "keys.yaml").write_text(text)
 
     def measure(self, *command: str, status: int = 0) -> Sample:
@@ -72,8 +74,9 @@ class Bench:
 
 
 @contextmanager
-def bench(latency: float = 0.1, limit: int = 40) -> Iterator[Bench]:
+def bench(latency: float = 0.1, **budgets: object) -> Iterator[Bench]:
     with tempfile.TemporaryDirectory() as folder, Sandbox() as sandbox:
-        sandbox.latency, sandbox.api.rate_limit = latency, limit
+        sandbox.latency = latency
+        vars(sandbox.api.budgets).update(budgets)
         sandbox.organization.data["quota"] = 2000
         yield Bench(Path(folder), sandbox)

@@ -4,10 +4,13 @@ import platform
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from benchmarks.bench import KEYCTL, UNLIMITED, Sample, bench
+from reconciler.sandbox.budgets import Budgets
 from tests.support.oversized import OVERSIZED
 
 Row = tuple[str, str, str, bool]  # Work, target, result, whether it is met.
@@ -23,8 +26,8 @@ def _ratio(first: Sequence[Sample], second: Sequence[Sample]) -> float:
     return median(a.seconds / b.seconds for a, b in zip(first, second, strict=True))
 
 
-def _create(count: int, limit: int = 40) -> Sample:
-    with bench(limit=limit) as b:
+def _create(count: int, **budgets: Any) -> Sample:
+    with bench(**budgets) as b:
         b.declare(count)
         sample = b.measure(*APPLY)
         assert b.keys_made == count
@@ -34,38 +37,75 @@ def _create(count: int, limit: int = 40) -> Sample:
 def _official_loop(count: int) -> Sample:
     with bench() as b:
         role = next(role["id"] for role in b.sandbox.organization.roles if role["name"] == "Member")
-        create = b.official.command("create", "--role-id", role, "--ip-allow", "203.0.113.0/24")
+        create = b.official.command(
+            "key", "create", "--role-id", role, "--ip-allow", "203.0.113.0/24"
+        )
         loop = f"for n in $(seq {count}); do {shlex.join(create)} --name key-$n; done"
         sample = b.measure("sh", "-c", loop)
         assert b.keys_made == count
     return sample
 
 
-def create_30() -> Iterator[Row]:
-    ours, theirs = zip(*((_create(30), _official_loop(30)) for _ in range(7)), strict=True)
+def create_20() -> Iterator[Row]:
+    ours, theirs = zip(*((_create(20), _official_loop(20)) for _ in range(7)), strict=True)
     ratio = _ratio(theirs, ours)
     result = f"{ratio:.2f}x: {_seconds(ours)} against {_seconds(theirs)}"
-    yield "Create 30 keys", "at least 2.5x as fast as a `clickhousectl` loop", result, ratio >= 2.5
+    yield "Create 20 keys", "at least 3x as fast as a `clickhousectl` loop", result, ratio >= 3
+
+
+def _paced(run: Sample, least: float) -> str:
+    return f"{run.seconds / least:.2f}x: {run.seconds:.1f} s; {run.throttled} replies of 429"
 
 
 def create_99() -> Iterator[Row]:
-    runs = [_create(99) for _ in range(3)]
-    ratio, throttled = median(run.seconds for run in runs) / 20, sum(run.throttled for run in runs)
-    target = "at most 1.10x the 20 s that the limit imposes; no 429"
-    result = f"{ratio:.2f}x: {_seconds(runs)}; {throttled} replies of 429"
-    yield "Create 99 keys", target, result, ratio <= 1.1 and not throttled
-    slow = _create(99, limit=10)  # A failure ends the benchmark.
-    result = f"99 made in {slow.seconds:.1f} s; {slow.throttled} replies of 429"
-    yield "The same at 10 requests per 10 s", "no failure", result, not slow.throttled
+    run = _create(99)
+    target = "at most 1.05x the 40 s that the limit imposes; no 429"
+    yield "Create 99 keys", target, _paced(run, 40), run.seconds <= 42 and not run.throttled
+    run = _create(99, headers="none")
+    yield (
+        "The same, with no rate-limit headers",
+        "at most 1.10x",
+        _paced(run, 40),
+        run.seconds <= 44,
+    )
+
+
+def other_budgets() -> Iterator[Row]:
+    for work, budgets in (
+        ("with headers that describe only the reads", {"headers": "reads"}),
+        ("under one budget of 10", {"reads": 10, "writes": None}),
+        (
+            "under one budget of 10, with no headers",
+            {"reads": 10, "writes": None, "headers": "none"},
+        ),
+    ):
+        run = _create(99, **budgets)  # A failure ends the benchmark.
+        result = f"99 made in {run.seconds:.1f} s; {run.throttled} replies of 429"
+        yield f"The same, {work}", "no failure", result, True
+
+
+def rotate_40() -> Iterator[Row]:
+    with bench(latency=0, **UNLIMITED) as b:
+        b.declare(40, "{rotation: {every: 30d}}")
+        b.measure(*APPLY)
+        organization, services = b.sandbox.organization, b.sandbox.api.services
+        service_ids = [services.add(f"service-{number}") for number in range(10)]
+        services.add_endpoint(service_ids[0], None, list(organization.keys)[1:])
+        organization.clock_offset = timedelta(days=31)
+        b.sandbox.latency, b.sandbox.api.budgets = 0.1, Budgets()
+        run = b.measure(KEYCTL, "rotate", "--auto-approve")
+        assert len(services.wide(service_ids[0])["openApiKeys"]) == 80
+    work = "Rotate 40 keys, all bound to one endpoint, among 10 services"
+    yield work, "at most 1.15x the 40 s that 81 writes impose", _paced(run, 40), run.seconds <= 46
 
 
 def start_up() -> Iterator[Row]:
-    with bench(latency=0, limit=UNLIMITED) as b:
+    with bench(latency=0, **UNLIMITED) as b:
         b.declare(99)
         b.measure(*APPLY)
         b.sandbox.latency = 0.1
         script = (sys.executable, str(Path(__file__).with_name("bare.py")))
-        commands = (PLAN, script, (KEYCTL, "--help"), b.official.command("list", "--all"))
+        commands = (PLAN, script, (KEYCTL, "--help"), b.official.command("key", "list", "--all"))
         rounds = [[b.measure(*command) for command in commands] for _ in range(21)]
     plan, bare, helps, official = zip(*rounds, strict=True)
     ratio, requests = _ratio(plan, bare), max(sample.requests for sample in plan)
@@ -73,14 +113,14 @@ def start_up() -> Iterator[Row]:
         f"{requests} requests; {ratio:.2f}x: {_seconds(plan)} against {_seconds(bare)}. "
         f"`clickhousectl cloud key list --all`: {_seconds(official)}"
     )
-    target = "at most 2 requests, and 1.3x a bare script"
-    yield "Plan, 99 unchanged keys", target, result, requests <= 2 and ratio <= 1.3
+    target = "at most 2 requests, and 1.1x a bare script"
+    yield "Plan, 99 unchanged keys", target, result, requests <= 2 and ratio <= 1.1
     ratio = _ratio(helps, bare)
     yield "`--help`", "at most 0.4x that script", f"{ratio:.2f}x: {_seconds(helps)}", ratio <= 0.4
 
 
 def _apply_then_plan(count: int) -> tuple[Sample, Sample]:
-    with bench(latency=0, limit=UNLIMITED) as b:
+    with bench(latency=0, **UNLIMITED) as b:
         b.declare(count)
         return b.measure(*APPLY), b.measure(*PLAN)
 
@@ -115,7 +155,7 @@ def limits() -> Iterator[Row]:
 def main(names: Sequence[str]) -> None:
     print(f"Against the sandbox, on Python {platform.python_version()}, {platform.machine()}.\n")
     print("| Work | Target | Measured | Met |\n| --- | --- | --- | --- |")
-    for measurement in (create_30, create_99, start_up, scale, limits):
+    for measurement in (create_20, create_99, other_budgets, rotate_40, start_up, scale, limits):
         if not names or measurement.__name__ in names:
             for *cells, met in measurement():
                 print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)

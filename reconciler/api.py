@@ -60,7 +60,7 @@ def apply(
     allow_reenable: Iterable[str] = (),
     allow_command: bool = False,
     secrets_dir: str | PathLike[str] | None = None,
-    parallelism: int = 8,
+    parallelism: int = 20,
     command_timeout: float = 60,
 ) -> Result:
     """Carry out exactly `plan`, or without one, whatever is due. It does not ask.

@@ -55,7 +55,7 @@ def test_each_manifest_is_valid_and_applies(project, name):
     text = re.sub(r"importId: \S+", f"importId: {project.stranger('old')['id']}", MANIFESTS[name])
     (project.folder / "keys.yaml").write_text(text)
     assert project.run("validate").err == ""
-    elsewhere = re.search(r"^\s*(backend|secret):", text, re.MULTILINE)
+    elsewhere = re.search(r"^\s*(backend|secret|queryEndpoints):", text, re.MULTILINE)
     flags = ["--sandbox"] if elsewhere else []
     project.apply(*flags)
     project.run("plan", "--detailed-exitcode", *flags)

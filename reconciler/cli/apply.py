@@ -57,7 +57,7 @@ def apply_options(may_reenable: bool = False) -> Decorator:
             "--parallelism",
             metavar="N",
             type=click.IntRange(1, 64),
-            default=8,
+            default=20,
             show_default=True,
             help="How many requests may be in flight.",
         ),

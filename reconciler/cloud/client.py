@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from reconciler.cloud import wire
 from reconciler.cloud.failures import ApiError, is_the_apis
+from reconciler.cloud.paging import pages
+from reconciler.cloud.query_api import QueryApi
 from reconciler.cloud.transport import Transport
 from reconciler.core.clock import format_time
 from reconciler.core.errors import KeyctlError
@@ -23,7 +25,6 @@ from reconciler.model.keys import (
 )
 from reconciler.system.background import in_background
 
-MAX_PAGES = 1000
 # A new key can take seconds to show. A 404 for one this young is checked again after each pause.
 YOUNG = timedelta(seconds=10)
 YOUNG_PAUSES: tuple[float, ...] = (1.0, 2.0)
@@ -40,35 +41,17 @@ class Created(NamedTuple):
 class Survey(NamedTuple):
     keys: dict[str, LiveKey]
     roles: tuple[Role, ...]
-    roles_hidden: bool  # The list was refused, so these are only the roles seen on keys.
+    roles_hidden: bool  # The list cannot be read, so these are only the roles seen on keys.
 
 
 def find_organization(transport: Transport) -> str:
-    ids = [row.get("id") for row in wire.objects(_pages(transport, "/v1/organizations"))]
+    ids = [row.get("id") for row in wire.objects(pages(transport, "/v1/organizations"))]
     if len(ids) != 1 or not (found := wire.identifier(ids[0])):
         raise KeyctlError(
             f"the credentials lead to {count(len(ids), 'organization')}. Set CLICKHOUSE_ORG_ID, or "
             "`organizationId` in the manifest."
         )
     return found
-
-
-def _pages(
-    transport: Transport, path: str, query: dict[str, str] | None = None, retries: int = 4
-) -> list[Any]:
-    rows: list[Any] = []
-    cursors: set[str] = set()
-    while True:
-        page = transport.call("GET", path, query=query, retries=retries)
-        if not isinstance(page.get("result"), list):
-            raise ApiError(f"GET {path}: the reply holds no list. Check the API URL and any proxy.")
-        rows += page["result"]
-        if not (cursor := str(page.get("nextCursor") or "")):
-            return rows
-        if cursor in cursors or len(cursors) >= MAX_PAGES:
-            raise ApiError(f"GET {path}: the pages' cursors form a cycle. Try again later.")
-        cursors.add(cursor)
-        query = {**(query or {}), "cursor": cursor}
 
 
 class Cloud:
@@ -82,27 +65,27 @@ class Cloud:
         self.pause = transport.pause
         self._transport = transport
         self._path = f"/v1/organizations/{organization_id}"
+        self.queries = QueryApi(transport, self._path)
         self._roles: dict[str, Role] = {}
         self._born = dict(born or {})  # When each known key was created.
 
     def survey(self, role_model: str = "auto") -> Survey:
         asked = None if role_model == "legacy" else in_background(self._list_roles)
-        rows = _pages(self._transport, f"{self._path}/keys")
+        rows = pages(self._transport, f"{self._path}/keys")
         listed = asked.result() if asked else []
         seen = [role for row in wire.objects(rows) for role in wire.assigned_roles(row)]
-        roles = seen if listed is None else listed
-        if not roles and role_model != "custom":
-            roles = list(LEGACY_ROLES)
+        # The list is refused, or comes back empty, for a key that may not read it.
+        roles = listed or ([] if role_model == "legacy" else seen)
+        is_legacy = not roles and role_model != "custom"
+        roles = list(LEGACY_ROLES) if is_legacy else roles
         self._roles = {role.id: role for role in roles}
-        return Survey(self._keys(rows), tuple(self._roles.values()), listed is None)
+        return Survey(self._keys(rows), tuple(self._roles.values()), not (listed or is_legacy))
 
-    def _list_roles(self) -> list[Role] | None:
+    def _list_roles(self) -> list[Role]:
         try:
-            rows = wire.objects(_pages(self._transport, f"{self._path}/roles"))
+            rows = wire.objects(pages(self._transport, f"{self._path}/roles"))
         except ApiError as error:
-            if error.status in (400, 403) and error.from_api:
-                return None
-            if not error.gone:
+            if error.status not in (400, 403, 404) or not error.from_api:
                 raise
             rows = []
         return [wire.role(row) for row in rows if row.get("id")]
@@ -127,7 +110,7 @@ class Cloud:
             self.pause("a new key may not show yet", pauses.pop(0))
 
     def list_keys(self) -> dict[str, LiveKey]:
-        return self._keys(_pages(self._transport, f"{self._path}/keys"))
+        return self._keys(pages(self._transport, f"{self._path}/keys"))
 
     def get_key(self, key_id: str) -> LiveKey | None:
         """None only when the API itself says that there is no such key."""
@@ -197,7 +180,7 @@ class Cloud:
         """Oldest first. None where the log cannot be read."""
         query = {"from_date": format_time(since)} if since else None
         try:
-            rows = _pages(self._transport, f"{self._path}/activities", query, retries=1)
+            rows = pages(self._transport, f"{self._path}/activities", query, retries=1)
             found = [wire.activity(row) for row in wire.objects(rows)]
         except ApiError:
             return None

@@ -5,7 +5,8 @@ from reconciler.core.masking import cite
 from reconciler.core.text import inert
 from reconciler.model.keys import Json
 
-_PERMISSIONS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
+_KEY_VERBS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
+_READ_PERMISSIONS = {"roles": "manage", "activities": "view-activities"}
 
 
 class ApiError(KeyctlError):
@@ -41,6 +42,14 @@ def describe(method: str, path: str, status: int, body: Json | None) -> str:
     return f"{call}: {cite(body['error'])}{request_id}. {remedy}".rstrip()
 
 
+def _permission(method: str, path: str) -> str:
+    if "/services" in path:
+        return f"service:{'view' if method == 'GET' else 'manage'}-query-api-endpoints"
+    if "/keys" in path:
+        return f"organization:{_KEY_VERBS[method]}-api-keys"
+    return f"organization:{_READ_PERMISSIONS.get(path.rpartition('/')[2], 'view')}"
+
+
 def _remedy(method: str, path: str, status: int, said: str) -> str:
     if status == 401:
         return (
@@ -48,10 +57,9 @@ def _remedy(method: str, path: str, status: int, said: str) -> str:
             "enabled and has not expired."
         )
     if status == 403:
-        needed = f"{_PERMISSIONS[method]}-api-keys" if "/keys" in path else "view"
         return (
-            f"The key probably lacks the permission control-plane:organization:{needed}. If it "
-            "has that, check its IP access list and the organization ID."
+            f"The key probably lacks the permission control-plane:{_permission(method, path)}. "
+            "If it has that, check its IP access list and the organization ID."
         )
     if status == 429:
         return "Something else may be using this key's rate limit. Try again later."

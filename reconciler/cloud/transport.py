@@ -3,6 +3,7 @@
 import random
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime, timedelta
 from email.utils import parsedate_to_datetime
@@ -14,7 +15,7 @@ from requests.auth import HTTPBasicAuth
 
 from reconciler.cloud.endpoint import Endpoint
 from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_apis
-from reconciler.cloud.pacing import Limiter
+from reconciler.cloud.pacing import DOCUMENTED_READS, DOCUMENTED_WRITES, Limiter
 from reconciler.core import clock
 from reconciler.core.errors import Interrupted
 from reconciler.core.masking import cite
@@ -30,6 +31,10 @@ MAX_THROTTLES = 12
 MAX_CONNECTIONS = 64
 _SET_UP_FAILURES = (requests.exceptions.ProxyError, requests.exceptions.SSLError)
 
+# A function is asked for the body before each attempt, once the rate limit has made room, so that
+# what it reads is fresh. Such a request is safe to repeat. With None from it, nothing is sent.
+Body = Json | Callable[[], Json | None] | None
+
 
 class Transport:
     """Safe to share between threads. Once `stop` is set, it sends nothing new."""
@@ -38,7 +43,8 @@ class Transport:
         self._url = endpoint.url
         self._reporter = reporter
         self._stop = stop
-        self._limiter = Limiter(reporter, stop)
+        self._reads = Limiter(DOCUMENTED_READS, reporter, stop)
+        self._writes = Limiter(DOCUMENTED_WRITES, reporter, stop)
         self._skew = timedelta()
         self._session = session = requests.Session()
         session.auth = HTTPBasicAuth(
@@ -61,18 +67,18 @@ class Transport:
         self,
         method: str,
         path: str,
-        body: Json | None = None,
+        body: Body = None,
         query: dict[str, str] | None = None,
         retries: int = len(BACKOFF),
     ) -> Json:
-        """The reply's envelope. A POST is sent again only when it is known to have done nothing."""
+        """The reply's envelope. A create is sent again only if it is known to have done nothing."""
         pauses, throttles = list(BACKOFF[:retries]), 0
         while True:
             try:
                 return self._once(method, path, body, query)
-            except Unanswered:
-                raise
             except ApiError as error:
+                if isinstance(error, Unanswered) and not callable(body):
+                    raise
                 if error.status == 429 and throttles < MAX_THROTTLES:
                     throttles += 1  # The limiter does the waiting.
                     continue
@@ -86,11 +92,19 @@ class Transport:
         if self._stop.wait(seconds):
             raise Interrupted from None
 
-    def _once(
-        self, method: str, path: str, body: Json | None, query: dict[str, str] | None
-    ) -> Json:
-        reply = None
-        sent = self._limiter.acquire()
+    def _once(self, method: str, path: str, body: Body, query: dict[str, str] | None) -> Json:
+        limiter = self._reads if method == "GET" else self._writes
+        limiter.acquire()
+        if callable(body):
+            compose, body = body, None
+            try:
+                body = compose()
+            finally:
+                if body is None:
+                    limiter.cancel()
+            if body is None:
+                return {}
+        reply, sent = None, time.monotonic()
         try:
             reply = self._session.request(
                 method, self._url + path, query, json=body, timeout=TIMEOUT, allow_redirects=False
@@ -99,7 +113,7 @@ class Transport:
             raise self._no_reply(method, path, error) from None
         finally:
             status, headers = (None, {}) if reply is None else (reply.status_code, reply.headers)
-            self._limiter.release(sent, status, headers)
+            limiter.release(sent, status, headers)
         status, took = reply.status_code, (time.monotonic() - sent) * 1000
         self._reporter.debug(f"{method} {inert(path)}: HTTP {status} in {took:.0f} ms")
         envelope = _envelope(reply)

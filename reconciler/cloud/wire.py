@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -12,7 +13,15 @@ from reconciler.cloud.failures import ApiError
 from reconciler.core.clock import parse_time
 from reconciler.core.text import quote
 from reconciler.model.addresses import Access, spell
-from reconciler.model.keys import LEGACY_ROLES, Activity, Json, LiveKey, Role, Settings
+from reconciler.model.keys import (
+    LEGACY_ROLES,
+    SYSTEM_ROLES,
+    Activity,
+    Json,
+    LiveKey,
+    Role,
+    Settings,
+)
 
 _ADMIN_PERMISSIONS = tuple(
     f"control-plane:organization:{name}"
@@ -56,7 +65,7 @@ def objects(value: Any) -> list[Json]:
     return [item for item in value if isinstance(item, dict)] if isinstance(value, list) else []
 
 
-def _texts(value: Any) -> list[str]:
+def texts(value: Any) -> list[str]:
     return [text(item) for item in value] if isinstance(value, list) else []
 
 
@@ -83,7 +92,7 @@ def role(row: Json) -> Role:
             permission
             for policy in objects(row.get("policies"))
             if (text(policy.get("allowDeny")).upper() or "ALLOW") == effect
-            for pattern in _texts(policy.get("permissions"))
+            for pattern in texts(policy.get("permissions"))
             for permission in _ADMIN_PERMISSIONS
             if fnmatchcase(permission, pattern)
         }
@@ -94,7 +103,10 @@ def role(row: Json) -> Role:
 
 def assigned_roles(row: Json) -> list[Role]:
     return [
-        role({"id": entry.get("roleId"), "name": entry.get("roleName")})
+        replace(
+            role({"id": entry.get("roleId"), "name": entry.get("roleName")}),
+            verified=entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom",
+        )
         for entry in objects(row.get("assignedRoles"))
     ]
 
@@ -105,7 +117,7 @@ def key(row: Any, roles: Mapping[str, Role]) -> LiveKey:
     if key_id is None:
         raise ApiError("the API sent a key without an ID, so its reply cannot be trusted.")
     if LEGACY_ROLES[0].id in roles:
-        held = [Role(name, name) for name in _texts(row.get("roles"))]
+        held = [Role(name, name) for name in texts(row.get("roles"))]
     else:
         held = assigned_roles(row)
     settings = Settings(

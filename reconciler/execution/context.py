@@ -7,6 +7,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.cloud.endpoint import Endpoint
 from reconciler.core.reporting import Reporter
 from reconciler.destinations import Sites
+from reconciler.execution.binder import Binder
 from reconciler.execution.journal import Journal
 from reconciler.model.keys import Live
 from reconciler.planning.accounting import Ledger
@@ -25,3 +26,4 @@ class Run(NamedTuple):
     stop: threading.Event
     ledger: Ledger
     endpoint: Endpoint
+    binder: Binder

@@ -1,6 +1,6 @@
 """Makes a key. Each step is on record before the next one, so a kill at any point is recoverable:
 
-intent -> create -> key ID -> deliver -> the handle's key -> retire the old key
+intent -> create -> key ID -> bind -> deliver -> the handle's key -> retire the old key
 """
 
 import time
@@ -8,7 +8,7 @@ import uuid
 
 from reconciler.cloud.failures import Unanswered
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.execution import delivery, edits, recovery
+from reconciler.execution import binding, delivery, edits, recovery
 from reconciler.execution.context import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
@@ -25,7 +25,10 @@ def create(run: Run, change: NewKey) -> Steps:
     if not (kept := run.journal[change.handle].pending):  # By recovery.
         yield from _make(run, change)
     elif wanted.destinations:
+        yield from _bind(run, change, kept.record.id)
         delivery.resume(run, change, kept.record)
+    if not wanted.destinations and (owned := run.journal[change.handle].pending):
+        yield from _bind(run, change, owned.record.id)  # Its owner may be using it, so it stays.
     made, leaving = _commit(run, change)
     settings = wanted.settings
     if wanted.expire_after:
@@ -40,11 +43,30 @@ def create(run: Run, change: NewKey) -> Steps:
         edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
         for key_id in leaving:
             edits.retire(run, change.handle, key_id, settings)
+            binding.release(run, change.handle, key_id, hurried=True, among=change.unbinds)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else error
         raise KeyctlError(
             f"{cause} The new key {made.id} is delivered; the next apply does the rest."
         ) from None
+
+
+def _bind(run: Run, change: NewKey, key_id: str) -> Steps:
+    if change.binds:
+        yield Lane.BINDING
+        binding.bind_new_key(run, change, key_id)
+
+
+def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Steps:
+    try:
+        yield from _bind(run, change, credential.id)
+    except Interrupted:
+        raise
+    except KeyctlError as error:
+        raise delivery.withdrawn(run, change.handle, credential.id, error) from None
+    delivery.begin(run, change, credential)
+    yield Lane.LOCAL
+    delivery.Delivery(run, change, credential).complete()
 
 
 def _make(run: Run, change: NewKey) -> Steps:
@@ -71,9 +93,7 @@ def _make(run: Run, change: NewKey) -> Steps:
             if key_id and secret:
                 name, organization = wanted.settings.name, run.cloud.organization_id
                 credential = Credential(key.id, key_id, secret, name, organization)
-                delivery.begin(run, change, credential)
-                yield Lane.LOCAL
-                delivery.Delivery(run, change, credential).complete()
+                yield from _bind_and_deliver(run, change, credential)
                 return
         if _recover(run, run.journal[handle].pending or intent, change, problem):
             return

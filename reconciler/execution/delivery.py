@@ -146,7 +146,7 @@ class Delivery:
             stamp = destination.deliver(site, self._credential)
         except KeyctlError as error:
             if not (isinstance(error, Unclear) or self._written or self._failures):
-                raise self._withdrawn(error) from None
+                raise withdrawn(run, self._handle, self._credential.id, error) from None
             self._written |= isinstance(error, HalfWritten)
             self._failures[destination.tag] = error
             if (
@@ -160,11 +160,12 @@ class Delivery:
         receipt = receipt._replace(missing=receipt.missing - {destination.tag})
         run.journal.step(self._handle, Keyring.note_delivery, receipt)
 
-    def _withdrawn(self, error: KeyctlError) -> KeyctlError:
-        """Nobody has the secret, so its key can go."""
-        self._run.journal.step(self._handle, Keyring.fail_delivery)
-        try:
-            edits.delete(self._run, self._handle, self._credential.id)
-        except KeyctlError:
-            return KeyctlError(f"{error} The next apply removes the new key.")
-        return KeyctlError(f"{error} The new key was removed; any old one is untouched.")
+
+def withdrawn(run: Run, handle: str, key_id: str, error: KeyctlError) -> KeyctlError:
+    """Nobody has the pending key's secret, so it can go."""
+    run.journal.step(handle, Keyring.fail_delivery)
+    try:
+        edits.delete(run, handle, key_id)
+    except KeyctlError:
+        return KeyctlError(f"{error} The next apply removes the new key.")
+    return KeyctlError(f"{error} The new key was removed; any old one is untouched.")

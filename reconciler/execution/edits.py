@@ -7,8 +7,9 @@ from reconciler import destinations
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
 from reconciler.destinations import Sites
+from reconciler.execution import binding
 from reconciler.execution.context import Run
-from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
+from reconciler.model.changes import Change, DeleteOld, Forget, Move, Reason, UpdateOld
 from reconciler.model.destination import Destination, slots
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Keyring, Phase
@@ -22,7 +23,7 @@ def carry_out(run: Run, change: Change) -> None:
     if isinstance(change, Forget):
         run.journal.step(handle, Keyring.forget)
     elif after is None:
-        delete(run, handle, before.id)
+        delete(run, handle, before.id, hurried=_is_a_revocation(change, run))
     elif change.reason is Reason.SUCCESSOR_WORKS:
         overlap = (run.journal[handle].schedule or Schedule()).overlap
         run.journal.step(handle, Keyring.confirm_successor, before.id, overlap, run.cloud.now())
@@ -33,7 +34,19 @@ def carry_out(run: Run, change: Change) -> None:
     else:
         if isinstance(change, Move):
             _move(run, change)
-        update(run, handle, before.settings, after)
+        if change.binds or change.unbinds:
+            # The settings go first, so that an endpoint's trouble never keeps a key enabled.
+            update(run, handle, before.settings, after._replace(bindings=before.bindings))
+            binding.update(run, change, after.id)
+            run.journal.step(handle, Keyring.record, after)
+        else:
+            update(run, handle, before.settings, after)
+
+
+def _is_a_revocation(change: Change, run: Run) -> bool:
+    """An old key that still works may have leaked. One that has expired can wait."""
+    works = change.before and change.before.settings.works(run.live.now)
+    return isinstance(change, DeleteOld) and bool(works)
 
 
 def renamings(sites: Sites, move: Move, key_ids: Collection[str]) -> list[tuple[Path, Destination]]:
@@ -97,7 +110,8 @@ def warn_if_altered(run: Run, handle: str, sent: Settings, stored: LiveKey | Non
         )
 
 
-def delete(run: Run, handle: str, key_id: str) -> None:
+def delete(run: Run, handle: str, key_id: str, hurried: bool = False) -> None:
+    binding.release(run, handle, key_id, hurried)
     run.cloud.delete_key(key_id)
     run.lookout.deleted(key_id)
     try:
@@ -114,7 +128,7 @@ def retire(run: Run, handle: str, key_id: str, successor: Settings) -> None:
         return
     settings = rotation.retired(old.settings, successor, old.until, now)
     if settings.expired(now):
-        delete(run, handle, key_id)
+        delete(run, handle, key_id, hurried=True)
     elif settings != old.settings:
         _update_old_key(run, handle, key_id, old.settings, settings)
 

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError
-from reconciler.execution import delivery, edits
+from reconciler.execution import binding, delivery, edits
 from reconciler.execution.context import Run
 from reconciler.execution.journal import Journal
 from reconciler.model.changes import (
@@ -78,6 +78,7 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     key = run.cloud.get_key(made) if made else run.lookout.find(intent, since)
     latest = next((i for i in journal[handle].creates if i.token == intent.token), intent)
     if key is None:
+        binding.release(run, handle, made, hurried=True)
         journal.step(handle, Keyring.abandon if made else Keyring.get_no_answer, latest)
         return "its key is gone" if made else "no key from it was found"
     delivered = _is_delivered(run, intent)

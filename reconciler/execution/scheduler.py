@@ -24,6 +24,7 @@ class Lane(Enum):
 
     API = "api"
     LOCAL = "local"
+    BINDING = "binding"  # These share one write, so all of them wait at once.
 
 
 Steps = Generator[Lane, None, None]
@@ -45,7 +46,9 @@ def run_chains(
     waiting = deque(chains)
     parked: list[tuple[Steps, Lane]] = []
     ended: SimpleQueue[tuple[Steps, Future[Lane | None]]] = SimpleQueue()
-    pools = {lane: ThreadPoolExecutor(parallelism) for lane in Lane}
+    pools = {
+        lane: ThreadPoolExecutor(MAX_OPEN if lane is Lane.BINDING else parallelism) for lane in Lane
+    }
     running, next_save = 0, time.monotonic() + _SHORTEST_REST
 
     def advance(chain: Steps, lane: Lane) -> None:

@@ -13,7 +13,7 @@ from reconciler.manifest.tree import Document, Path
 from reconciler.model.addresses import Access
 from reconciler.model.destination import ordered
 from reconciler.model.keys import HashData, Json, json_time
-from reconciler.model.manifest import DesiredKey, Manifest, Policy, Rotation
+from reconciler.model.manifest import DesiredKey, Manifest, NamedEndpoint, Policy, Rotation
 from reconciler.model.record import DEFAULT_OVERLAP
 
 _EXPIRY = ("expireAt", "expireAfter")
@@ -82,6 +82,8 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
     hashes, secret, rotation = fields.get("hashData"), fields.get("secret"), fields.get("rotation")
     written = destinations.read(secret, handle) if secret and not hashes else ()
     declared = ordered(each.expanded(handle) for each in written) or (destinations.DEFAULT,)
+    queries = fields.get("queryEndpoints")
+    listed = queries if isinstance(queries, list) else None
     return DesiredKey(
         handle=handle,
         name=fields.get("name", handle),
@@ -98,6 +100,10 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         import_id=fields.get("importId"),
         moved_from=fields.get("movedFrom"),
         at=at,
+        endpoints=None
+        if listed is None
+        else tuple(NamedEndpoint(q["service"], q.get("endpoint")) for q in listed),
+        ignores_endpoints=queries == "ignore",
     )
 
 

@@ -13,19 +13,15 @@ from reconciler.core import clock
 from reconciler.destinations import age, sops
 from reconciler.model.addresses import UNSPECIFIED, spell
 from reconciler.model.destination import PLACEHOLDER
+from reconciler.model.references import is_uuid
 
 _HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
-_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _TIME = re.compile(
     r"(\d{4})-(\d\d?)-(\d\d?)"
     r"(?:(?:T| +)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) *(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
-
-
-def is_uuid(text: str) -> bool:
-    return bool(_UUID.fullmatch(text.lower()))
 
 
 def is_handle(text: str) -> bool:
@@ -127,6 +123,12 @@ def _sha256(text: str) -> str:
     return base64.b64encode(base64.b64decode(text)).decode()
 
 
+def _query_endpoints(text: str) -> str:
+    if text.lower() != "ignore":
+        raise ValueError("is neither `ignore` nor a list such as [{service: analytics}].")
+    return "ignore"
+
+
 def _suffix(text: str) -> str:
     if len(text) != 4:
         raise ValueError("must be the last four characters of the key ID, not hashed.")
@@ -178,6 +180,7 @@ READERS: dict[str, Callable[[str], object]] = {
     "agePath": age.age_path,
     "sopsPath": sops.sops_path,
     "vaultPath": _vault_path,
+    "queryEndpoints": _query_endpoints,
     "awsName": _aws_name,
 }
 # A private key or a secret gets pasted into these by mistake, so errors do not repeat them.

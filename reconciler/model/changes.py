@@ -6,8 +6,9 @@ from enum import Enum, StrEnum
 from typing import Any, ClassVar, NamedTuple
 
 from reconciler.core.clock import format_duration
+from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.keys import HashData, Json, Live, Settings
-from reconciler.model.record import CutOff, Record
+from reconciler.model.record import CutOff, Record, Schedule
 
 
 class Action(StrEnum):
@@ -79,6 +80,9 @@ class Change:
     particulars: tuple[str, ...] = ()  # For the gaps in the reason's wording.
     risks: tuple[Risk, ...] = ()
     revives: CutOff | None = None  # It brings back access that someone cut off outside keyctl.
+    # Query API endpoints. These follow from what is live, so the digest leaves them out.
+    binds: tuple[QueryEndpoint, ...] = ()
+    unbinds: tuple[QueryEndpoint, ...] = ()
 
     @property
     def why(self) -> str:
@@ -98,6 +102,9 @@ class Change:
             for name in {**was, **now}
             if was.get(name) != now.get(name) or name in (both or ())
         }
+        bindings = [record and record.bindings for record in (self.before, self.after)]
+        if bindings[0] and bindings[1] and bindings[0].bound != bindings[1].bound:
+            fields["queryEndpoints"] = FieldChange(was["queryEndpoints"], now["queryEndpoints"])
         if isinstance(self, NewKey) and "expireAfter" in now:  # The date is known only at creation.
             fields.pop("expireAt", None)
         if "preventDestroy" in fields and was and now:
@@ -116,6 +123,14 @@ class NewKey(Change):
     after: Record = field(kw_only=False)
     overlap: timedelta  # How long the keys that it supersedes keep working.
     hash_data: HashData | None
+
+    @property
+    def answers_a_leak(self) -> bool:
+        """Whether it may, so that no Query API endpoint must hold it up."""
+        if self.before is None:
+            return False
+        was_hurried = not self.overlap and (self.after.schedule or Schedule()).overlap
+        return bool(was_hurried or self.before.cut_off or self.reason is Reason.ON_DEMAND)
 
 
 class Create(NewKey):

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from reconciler.model.changes import (
     Change,
@@ -12,6 +12,7 @@ from reconciler.model.changes import (
     Reason,
 )
 from reconciler.model.keys import Json
+from reconciler.model.record import Record
 
 
 def digest(organization_id: str | None, changes: Sequence[Change], tokens: Iterable[str]) -> str:
@@ -21,7 +22,7 @@ def digest(organization_id: str | None, changes: Sequence[Change], tokens: Itera
     """
     leading = {change.handle for change in changes if not isinstance(change, OldKeyChange)}
     essences = [
-        _essence(change)
+        _essence(change, _as_written)
         for change in changes
         if change.reason is not Reason.SUCCESSOR_WORKS  # That depends on whose run it is.
         and not (isinstance(change, OldKeyChange) and change.handle in leading)
@@ -32,7 +33,9 @@ def digest(organization_id: str | None, changes: Sequence[Change], tokens: Itera
 
 def digest_v1(organization_id: str | None, changes: Sequence[Change], tokens: Iterable[str]) -> str:
     """The digest that version 1 printed for this plan, which `--expect` still takes."""
-    essences = [_essence(change) for change in changes if change.reason is not Reason.DISABLING]
+    essences = [
+        _essence(change, _resolved) for change in changes if change.reason is not Reason.DISABLING
+    ]
     for record in (essence[side] or {} for essence in essences for side in ("before", "after")):
         for name in UNKNOWN_TO_V1:
             record.pop(name, None)
@@ -45,12 +48,25 @@ def digest_v1(organization_id: str | None, changes: Sequence[Change], tokens: It
 UNKNOWN_TO_V1 = ("rotation", "cutOff")
 
 
-def _essence(change: Change) -> Json:
+def _resolved(record: Record) -> Json:
+    return record._replace(receipt=None, bequest=frozenset()).to_json()
+
+
+def _as_written(record: Record) -> Json:
+    """A read-only key cannot look up every ID, and must get the digest that an admin key gets."""
+    data = _resolved(record)
+    data["roles"] = sorted(role.written or role.id for role in record.settings.roles)
+    if record.bindings and not record.bindings.ignored:
+        data["queryEndpoints"] = sorted(each.written or each.ids for each in record.bindings.bound)
+    return data
+
+
+def _essence(change: Change, describe: Callable[[Record], Json]) -> Json:
     return {
         "handle": change.handle,
         "action": change.action,
-        "before": change.before and change.before._replace(receipt=None).to_json(),
-        "after": change.after and change.after._replace(receipt=None).to_json(),
+        "before": change.before and describe(change.before),
+        "after": change.after and describe(change.after),
         "overlap": change.overlap.total_seconds() if isinstance(change, NewKey) else 0.0,
         "onDemand": change.reason is Reason.ON_DEMAND,
         "movedFrom": change.source if isinstance(change, Move) else None,

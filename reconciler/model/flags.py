@@ -9,5 +9,5 @@ class Flags(NamedTuple):
     allow_reenable: Collection[str] = ()
     allow_command: bool = False
     secrets_dir: str | None = None
-    parallelism: int = 8
+    parallelism: int = 20
     command_timeout: float = 60

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_time, parse_time
 from reconciler.model.addresses import Access
+from reconciler.model.bindings import Endpoints
 
 Json = dict[str, Any]
 
@@ -20,10 +21,19 @@ class Role:
     id: str
     name: str = field(compare=False)
     admin: bool = field(default=False, compare=False)  # May manage keys or the organization.
+    verified: bool = field(default=True, compare=False)  # keyctl knows what it permits.
+    written: str = field(default="", compare=False)  # As a manifest names it, in lower case.
 
 
 LEGACY_ROLES = tuple(
     Role(name, name, admin=name == "admin") for name in ("admin", "developer", "query_endpoints")
+)
+
+
+SYSTEM_ROLES = (
+    *("Admin", "Basic Service API Reader", "Basic Service Reader", "Billing", "Member"),
+    *("Organization API Reader", "Service API Admin", "Service API Reader", "Service Admin"),
+    "Service Reader",
 )
 
 
@@ -140,6 +150,8 @@ class Live(NamedTuple):
     now: datetime
     assumed: bool = False  # Made up from the state, without asking the API.
     own: frozenset[str] = frozenset()  # The key that keyctl runs with, or each that it may be.
+    roles_hidden: bool = False  # `roles` are only those that keys hold.
+    endpoints: Endpoints = Endpoints()
 
 
 class Quota(NamedTuple):

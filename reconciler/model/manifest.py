@@ -27,6 +27,13 @@ class Policy(NamedTuple):
     max_deletes: int | None = None
 
 
+class NamedEndpoint(NamedTuple):
+    """Each as written: a name or a UUID."""
+
+    service: str
+    endpoint: str | None
+
+
 class DesiredKey(NamedTuple):
     handle: str
     name: str
@@ -42,6 +49,8 @@ class DesiredKey(NamedTuple):
     import_id: str | None
     moved_from: str | None
     at: Callable[..., Place]  # at("roles", 0): where that is written, here or in the defaults.
+    endpoints: tuple[NamedEndpoint, ...] | None = None  # None where no list is declared.
+    ignores_endpoints: bool = False
 
     @property
     def schedule(self) -> Schedule:

@@ -71,6 +71,7 @@ class Plan:
     refreshed: State = field(repr=False)  # With what is already true of the live keys noted.
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
     holds: tuple[Hold, ...] = ()
+    ignoring_endpoints: frozenset[str] = frozenset()  # The handles with `queryEndpoints: ignore`.
     reviewed_as: str | None = None  # The digest that it was accepted under.
 
     @property

@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
+from reconciler.model.bindings import Bindings, QueryEndpoint, in_order
 from reconciler.model.credential import Receipt
 from reconciler.model.destination import Destination, tags
 from reconciler.model.keys import HashMark, Json, Settings, time_json
@@ -54,6 +55,13 @@ class Record(NamedTuple):
     cut_off: CutOff | None = None  # Stays set until the key works again.
     schedule: Schedule | None = None  # None: unknown, as in a state of version 1.
     receipt: Receipt | None = None
+    bindings: Bindings | None = None  # None: a new key takes over its predecessor's.
+    # The endpoints that still list this key, which is gone. Any write to one drops that entry.
+    bequest: frozenset[QueryEndpoint] = frozenset()
+
+    @property
+    def ignores_endpoints(self) -> bool:
+        return bool(self.bindings and self.bindings.ignored)
 
     @property
     def never_held(self) -> bool:
@@ -73,7 +81,7 @@ class Record(NamedTuple):
         )
 
     def extras(self) -> Json:
-        """The manifest fields that the API knows nothing of, where they are set."""
+        """The manifest fields that are no settings of the key, where they are set."""
         secret = [destination.to_json() for destination in self.destinations]
         extras = {
             "preventDestroy": self.prevent_destroy,
@@ -83,7 +91,8 @@ class Record(NamedTuple):
             "secret": secret[0] if len(secret) == 1 else secret,
             "hashData": self.hashed and self.hashed._asdict(),
         }
-        return {name: value for name, value in extras.items() if value}
+        bindings = {"queryEndpoints": self.bindings.shown()} if self.bindings else {}
+        return {name: value for name, value in extras.items() if value} | bindings
 
     def to_json(self) -> Json:
         facts = {
@@ -91,8 +100,10 @@ class Record(NamedTuple):
             "createdAt": time_json(self.created_at),
             "disabledOutside": self.cut_off is CutOff.DISABLED,
             "delivery": self.receipt and self.receipt.to_json(),
+            "wasBoundTo": [each.to_json() for each in in_order(self.bequest)],
             "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
         }
         known: Json = {name: value for name, value in facts.items() if value}
         known |= {"rotation": None} if self.schedule else {}
-        return {**known, **self.settings.to_json(), **self.extras()}
+        bindings = {"queryEndpoints": self.bindings.to_json()} if self.bindings else {}
+        return {**known, **self.settings.to_json(), **self.extras(), **bindings}

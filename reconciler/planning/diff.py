@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration, format_time
+from reconciler.model.bindings import Bindings
 from reconciler.model.changes import (
     Action,
     Change,
@@ -35,10 +36,11 @@ def as_live(record: Record, live: Live) -> Record | None:
         settings=key.settings,
         created_at=key.created_at or record.created_at,
         cut_off=revocation.cut_off(record, key.settings, live.now),
+        bindings=live.endpoints.as_live(record.bindings, record.id),
     )
 
 
-def wanted_record(key: DesiredKey, roles: frozenset[Role]) -> Record:
+def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | None) -> Record:
     return Record(
         "",
         Settings(key.name, roles, key.state, key.expire_at, key.access),
@@ -48,6 +50,7 @@ def wanted_record(key: DesiredKey, roles: frozenset[Role]) -> Record:
         destinations=key.destinations,
         hashed=key.hash_data.mark() if key.hash_data else None,
         schedule=key.schedule,
+        bindings=bindings,
     )
 
 

@@ -14,22 +14,22 @@ from reconciler.model.changes import (
     UpdateOld,
 )
 from reconciler.model.credential import Receipt
-from reconciler.model.keys import Live, LiveKey, Role, Settings
+from reconciler.model.keys import Live, LiveKey, Settings
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Hold, Options, Plan, Rotations
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.planning import adoption, diff, recovery, revocation, schedule
+from reconciler.planning import adoption, bindings, diff, recovery, revocation, schedule
 from reconciler.planning.checks import policy, risks
-from reconciler.planning.roles import RoleBook
+from reconciler.planning.roles import RoleBook, presumed
 
 
 def assume_live(state: State, organization_id: str | None, now: datetime) -> Live:
     """The organization as the state has it, for planning without the API."""
 
     def judged(settings: Settings) -> Settings:
-        roles = (Role(r.id, r.name, r.name.casefold() == "admin") for r in settings.roles)
+        roles = (presumed(role.id, role.name) for role in settings.roles)
         return settings._replace(roles=frozenset(roles))
 
     keys = [LiveKey(r.id, judged(r.settings), None, r.created_at) for r in state.current().values()]
@@ -50,14 +50,24 @@ def refresh(manifest: Manifest, state: State, live: Live) -> State:
     for handle, old in state.old():
         if old.id not in live.keys:
             refreshed.step(handle, Keyring.drop, old.id)
+    for handle, gone in state.current().items():
+        if gone.id not in live.keys:
+            refreshed.step(handle, Keyring.record, bindings.with_bequest(gone, live.endpoints))
     for key in manifest.keys.values():
         handle = key.handle if state[key.handle].current else key.moved_from or ""
         # Version 1 of the state has no schedule, so the manifest's is taken to be the applied one.
-        if (record := state[handle].current) and record.schedule is None:
+        if (record := refreshed[handle].current) and record.schedule is None:
             receipt = Receipt(imported=True) if record.id == key.import_id else record.receipt
             upgraded = record._replace(schedule=key.schedule, receipt=receipt)
             refreshed.step(handle, Keyring.record, upgraded)
     return refreshed
+
+
+def ignores_endpoints(manifest: Manifest, state: State, handle: str) -> bool:
+    if key := manifest.keys.get(handle):
+        return key.ignores_endpoints
+    record = state[handle].current
+    return bool(record and record.ignores_endpoints)
 
 
 class _Planner:
@@ -94,7 +104,10 @@ class _Planner:
             self.state, self.live, changes, lambda h: self.options.covers(h) and h not in held
         )
         found, basis = (*self.found, *doubts), (self.live, self.stored, self.refreshed)
-        return Plan(tuple(changes), tuple(pending), found, self.options, *basis, holds=holds)
+        handles = {*self.manifest.keys, *self.state.handles()}
+        ignoring = frozenset(h for h in handles if ignores_endpoints(self.manifest, self.state, h))
+        plan = Plan(tuple(changes), tuple(pending), found, self.options, *basis, holds=holds)
+        return replace(plan, ignoring_endpoints=ignoring)
 
     def _check_options(self) -> None:
         known = {*self.manifest.keys, *self.stored.handles(), *self.manifest.forget}
@@ -112,19 +125,28 @@ class _Planner:
                 self.found.append(Diagnostic(message, key.at("movedFrom")))
 
     def _assessed(self, change: Change) -> Change:
-        return replace(
-            change, risks=tuple(risks.assess(change, self.state[change.handle], self.live))
-        )
+        ring = self.state[change.handle]
+        ignored = ignores_endpoints(self.manifest, self.state, change.handle)
+        change = bindings.planned(change, ring, self.live.endpoints, ignored)
+        return replace(change, risks=tuple(risks.assess(change, ring, self.live)))
+
+    def _wanted(self, key: DesiredKey) -> tuple[Record, list[Diagnostic]]:
+        roles, faults = self.roles.resolve(key)
+        bound, doubts = bindings.resolve(key, self.state[key.handle].current, self.live.endpoints)
+        if key.handle in self.options.replace or key.state == "disabled":
+            # No endpoint holds up a revocation.
+            doubts = [doubt._replace(severity="warning") for doubt in doubts]
+        return diff.wanted_record(key, roles, bound), faults + doubts
 
     def _scheduled(self, handle: str) -> list[Change | Hold]:
         ring, declared, faults = self.state[handle], None, list[Diagnostic]()
         if key := self.desired.get(handle):
-            roles, faults = self.roles.resolve(key)
+            wanted, faults = self._wanted(key)
             faults += policy.breaches(self.manifest.policy, [key], self.live.now)
             faults = faults or list(
-                policy.resolved_breaches(self.manifest.policy, key, roles, None)
+                policy.resolved_breaches(self.manifest.policy, key, wanted.settings.roles, None)
             )
-            declared = diff.Declared(key, diff.wanted_record(key, roles), ring, None, self.asked)
+            declared = diff.Declared(key, wanted, ring, None, self.asked)
         return schedule.plan_handle(handle, ring, declared, faults, self.live)
 
     def _applied(self, handle: str) -> Iterable[Change]:
@@ -144,9 +166,9 @@ class _Planner:
         return [Forget(handle, kept, None, Reason.FORGOTTEN)] if kept else []
 
     def _declared(self, key: DesiredKey) -> list[Change]:
-        roles, faults = self.roles.resolve(key)
+        wanted, faults = self._wanted(key)
         self.found += faults
-        wanted, ring = diff.wanted_record(key, roles), self.state[key.handle]
+        ring, roles = self.state[key.handle], wanted.settings.roles
         arrival = self._arrival(key, wanted)
         if arrival and arrival.before is None:  # An import, planned offline.
             return [arrival]

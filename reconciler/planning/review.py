@@ -12,6 +12,8 @@ from reconciler.model.keys import Json, Settings
 from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
 
+_NAMED = ("roles", "queryEndpoints")
+
 
 class Outline(NamedTuple):
     """A change as the reviewer saw it."""
@@ -84,7 +86,7 @@ def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
         return [f"it was made for another organization than {plan.live.organization_id}"]
     matches = plan.has_digest(reviewed.digest)
     steps = _steps(plan, as_v1=matches and reviewed.digest != plan.digest)
-    if matches and steps == reviewed.steps:
+    if matches and _by_name(steps, plan) == _by_name(reviewed.steps, plan):
         return []
     if found := list(_live_changes(reviewed, plan)):
         return found
@@ -92,6 +94,25 @@ def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
     found += [f"{s.handle}: this {s.action} was not reviewed: {inert(s.fields)}" for s in added]
     found += [inert(f"{s.handle}: the reviewed {s.action} is no longer due") for s in dropped]
     return sorted(found) or ["a role or a pending recovery has changed, or the file was edited"]
+
+
+def _by_name(steps: Iterable[Outline], plan: Plan) -> list[tuple[str, str, Json]]:
+    """A plan that could not look a role or an endpoint up shows it as the manifest has it."""
+    live = plan.live
+    names = {role.id: role.name for role in live.roles} | dict(live.endpoints.services)
+    names |= {endpoint.id: endpoint.name for endpoint in live.endpoints.found if endpoint.id}
+
+    def plain(value: object) -> object:
+        if isinstance(value, list):
+            return sorted(map(plain, value), key=str)
+        if isinstance(value, dict):
+            return {name: plain(inner) for name, inner in value.items()}
+        return names.get(value.lower(), value).casefold() if isinstance(value, str) else value
+
+    return [
+        (handle, action, {n: plain(v) if n in _NAMED else v for n, v in json.loads(fields).items()})
+        for handle, action, fields in steps
+    ]
 
 
 def _live_changes(reviewed: Reviewed, plan: Plan) -> Iterator[str]:

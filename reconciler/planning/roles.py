@@ -1,14 +1,24 @@
 """Resolves the roles that a manifest names. A privilege is never guessed."""
 
+from dataclasses import replace
+
 from reconciler.core.errors import Diagnostic
 from reconciler.core.text import did_you_mean, quote, quote_all
-from reconciler.model.keys import Live, Role
+from reconciler.model.keys import LEGACY_ROLES, SYSTEM_ROLES, Live, Role
 from reconciler.model.manifest import DesiredKey
+from reconciler.model.references import presumed_id
+
+
+def presumed(role_id: str, name: str) -> Role:
+    """A role that cannot be read. Only a system role's name says what it permits."""
+    known = (*SYSTEM_ROLES, *(role.name for role in LEGACY_ROLES if role.id == role_id))
+    fixed = next((each for each in known if each.casefold() == name.casefold()), None)
+    return Role(role_id, fixed or name, name.casefold() == "admin", verified=fixed is not None)
 
 
 class RoleBook:
     def __init__(self, live: Live) -> None:
-        self._assumed = live.assumed
+        self._hidden = live.assumed or live.roles_hidden
         held = (role for key in live.keys.values() for role in key.settings.roles)
         self._by_id = {role.id.casefold(): role for role in (*held, *live.roles)}
         self._by_name: dict[str, list[Role]] = {}
@@ -22,8 +32,7 @@ class RoleBook:
             return self._by_name[folded]
         if folded in self._by_id:
             return [self._by_id[folded]]
-        # Offline, a role that the state has never seen is taken at its word.
-        return [Role(written, written, folded == "admin")] if self._assumed else []
+        return [presumed(presumed_id(written), written)] if self._hidden else []
 
     def spelling(self, role: Role) -> str:
         """The role's name if that finds it, else its ID."""
@@ -34,7 +43,7 @@ class RoleBook:
         for index, written in enumerate(key.roles):
             found = self.matches(written)
             if len(found) == 1:
-                roles.add(found[0])
+                roles.add(replace(found[0], written=written.casefold()))
             else:
                 message = f"{key.handle}: {self._complaint(written, found)}"
                 faults.append(Diagnostic(message, key.at("roles", index)))

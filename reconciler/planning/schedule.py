@@ -62,6 +62,7 @@ def _obstacle(ring: Keyring, declared: Declared, new_key: NewKey | None) -> str 
             "credential with --replace or a new `rotation.trigger`, or declare it as it now is."
         )
     drifted = recorded.settings.differences(current.settings)
+    drifted += ["queryEndpoints"] if recorded.bindings != current.bindings else []
     if begun and (current.cut_off or not drifted):
         return None  # An apply has begun this very replacement.
     pending = list(declared.in_place(current).fields)

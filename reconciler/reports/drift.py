@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from reconciler.model.changes import FieldChange, settings_diff
 from reconciler.model.keys import Activity, Live
+from reconciler.model.record import Record
 from reconciler.model.state import State
 from reconciler.planning import recovery
 
@@ -43,12 +44,24 @@ def compare(state: State, live: Live) -> list[Drift]:
     for handle, key_id, settings, since in sorted(recorded, key=lambda row: row[:2]):
         if key_id not in live.keys:
             found.append(Drift("deleted", handle, key_id, settings.name, {}, since))
-        elif fields := settings_diff(settings, live.keys[key_id].settings):
+        elif fields := settings_diff(settings, live.keys[key_id].settings) | _bindings(
+            state[handle].current, key_id, live
+        ):
             old = state[handle].old_key(key_id) is not None
             found.append(Drift("changed", handle, key_id, settings.name, fields, since, old))
     for key in recovery.unmanaged(state, live.keys):
         found.append(Drift("unmanaged", None, key.id, key.settings.name, {}, key.created_at))
     return found
+
+
+def _bindings(record: Record | None, key_id: str, live: Live) -> dict[str, FieldChange]:
+    was = record.bindings if record and record.id == key_id else None
+    now = live.endpoints.as_live(was, key_id)
+    return (
+        {"queryEndpoints": FieldChange(was.shown(), now.shown())}
+        if was and now and was != now
+        else {}
+    )
 
 
 def attribute(drifts: Sequence[Drift], log: Iterable[Activity]) -> list[Drift]:

@@ -2,16 +2,31 @@
 
 import base64
 import json
-import math
-import time
 from datetime import datetime, timedelta
 
 from reconciler.sandbox import fields
-from reconciler.sandbox.messages import Json, Rejection, Reply, Request, bad_request, envelope
-from reconciler.sandbox.organization import ORGANIZATION_ID, Organization
+from reconciler.sandbox.budgets import Budgets
+from reconciler.sandbox.messages import (
+    ORGANIZATION_ID,
+    Json,
+    Rejection,
+    Reply,
+    Request,
+    bad_request,
+    envelope,
+)
+from reconciler.sandbox.organization import Organization
+from reconciler.sandbox.roles import MANAGE_ENDPOINTS, VIEW_ENDPOINTS
+from reconciler.sandbox.services import Services
 
 _QUOTA = "api-keys-per-organization"
-_PERMISSIONS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
+_KEY_PERMISSIONS = {
+    "GET": ("view-api-keys",),
+    "POST": ("create-api-keys",),
+    "PATCH": ("view-api-keys", "update-api-keys"),
+    "DELETE": ("view-api-keys", "delete-api-keys"),
+}
+_ABOUT_PERMISSIONS = {"roles": "manage", "activities": "view-activities", "quotas": "view"}
 
 
 class Api:
@@ -19,17 +34,16 @@ class Api:
 
     def __init__(self, organization: Organization) -> None:
         self.organization = organization
-        self.rate_limit = 40
-        self.rate_window = 10.0
+        self.services = Services(organization)
+        self.budgets = Budgets()
         self.page_size = 250
         self.list_lag = 0.0  # Seconds until a new key shows in the list.
-        self._windows: dict[str, tuple[float, int]] = {}
 
     def serve(self, request: Request) -> Reply:
         headers: dict[str, str] = {}
         try:
             caller = self._authenticate(request)
-            headers, allowed = self._spend(caller["id"])
+            headers, allowed = self.budgets.spend(caller["id"], request.method)
             if not allowed:
                 raise Rejection(429, "TOO_MANY_REQUESTS: Rate limit exceeded")
             reply = envelope(200, **self._route(request, caller))
@@ -49,21 +63,6 @@ class Api:
         address = request.headers.get("x-forwarded-for")
         return self.organization.authenticate(key_id, secret, address)
 
-    def _spend(self, caller_id: str) -> tuple[dict[str, str], bool]:
-        now = time.monotonic()
-        ends, used = self._windows.get(caller_id, (0.0, 0))
-        if now >= ends:
-            ends, used = now + self.rate_window, 0
-        self._windows[caller_id] = (ends, used + 1)
-        limit = self.rate_limit
-        headers = {
-            "X-RateLimit-Limit": str(limit),
-            "X-RateLimit-Policy": f'{limit};w={self.rate_window:g};comment="fixed window"',
-            "X-RateLimit-Remaining": str(max(0, limit - used - 1)),
-            "X-RateLimit-Reset": f"{math.ceil((ends - now) * 1000) / 1000:.3f}",
-        }
-        return headers, used < limit
-
     def _route(self, request: Request, caller: Json) -> Json:
         match request.method, request.path.strip("/").split("/"):
             case "GET", ["v1", "whoami"]:
@@ -73,12 +72,21 @@ class Api:
                 return self._page([{"id": ORGANIZATION_ID, "name": "sandbox"}], request)
             case _, ["v1", "organizations", other, *_] if other != ORGANIZATION_ID:
                 raise Rejection(403, "FORBIDDEN: The key belongs to another organization")
-            case method, ["v1", "organizations", _, "keys", *rest] if method in _PERMISSIONS:
-                self.organization.authorize(caller, f"{_PERMISSIONS[method]}-api-keys")
+            case method, ["v1", "organizations", _, "keys", *rest] if method in _KEY_PERMISSIONS:
+                self.organization.authorize(caller, *_KEY_PERMISSIONS[method])
                 return self._keys(request, rest, caller)
-            case "GET", ["v1", "organizations", _, *rest]:
-                self.organization.authorize(caller, "view")
-                return {"result": self._about(request, rest)}
+            case "GET", ["v1", "organizations", _, "services"]:
+                may_see = self.organization.may(caller, VIEW_ENDPOINTS)
+                return {"result": self.services.listing() if may_see else []}
+            case method, ["v1", "organizations", _, "services", service_id, *rest]:
+                needed = VIEW_ENDPOINTS if method == "GET" else MANAGE_ENDPOINTS
+                self.organization.authorize(caller, needed)
+                return self._endpoints(request, service_id, rest)
+            case "GET", ["v1", "organizations", _, topic, *rest] if topic in _ABOUT_PERMISSIONS:
+                self.organization.authorize(caller, _ABOUT_PERMISSIONS[topic])
+                return {"result": self._about(request, [topic, *rest])}
+            case "GET", ["query", service_id, *rest]:  # Stands in for the query host.
+                return {"result": self.services.run(service_id, "".join(rest) or None, caller)}
         raise _no_such_endpoint()
 
     def _keys(self, request: Request, rest: list[str], caller: Json) -> Json:
@@ -107,6 +115,21 @@ class Api:
                 return {}
         raise _no_such_endpoint()
 
+    def _endpoints(self, request: Request, service_id: str, rest: list[str]) -> Json:
+        services = self.services
+        match request.method, rest:
+            case "GET", ["serviceQueryEndpoint"]:
+                return {"result": services.wide(service_id)}
+            case "POST", ["serviceQueryEndpoint"]:
+                return {"result": services.replace_wide(service_id, _body(request))}
+            case "GET", ["query-api-endpoints"]:
+                return self._page(services.queries(service_id), request, most=100)
+            case "GET", ["query-api-endpoints", endpoint_id]:
+                return {"result": services.query(service_id, endpoint_id)}
+            case "PUT", ["query-api-endpoints", endpoint_id]:
+                return {"result": services.replace_query(service_id, endpoint_id, _body(request))}
+        raise _no_such_endpoint()
+
     def _about(self, request: Request, rest: list[str]) -> Json | list[Json]:
         organization = self.organization
         if rest == ["roles"]:
@@ -127,9 +150,9 @@ class Api:
             }
         raise _no_such_endpoint()
 
-    def _page(self, rows: list[Json], request: Request) -> Json:
+    def _page(self, rows: list[Json], request: Request, most: int = 250) -> Json:
         try:
-            limit = min(int(request.query.get("limit", self.page_size)), self.page_size)
+            limit = min(int(request.query.get("limit", most)), most, self.page_size)
             start = int(bytes.fromhex(request.query.get("cursor", "30")))
         except ValueError:
             limit = start = -1

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Json = dict[str, Any]
+# Fixed, and never a real organization's: a state or a plan made here cannot be used elsewhere.
+ORGANIZATION_ID = "00000000-0000-4000-8000-00000005a4db"
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,9 @@ import uuid
 from datetime import UTC, datetime, timedelta
 
 from reconciler.sandbox import fields
-from reconciler.sandbox.messages import Json, Rejection, bad_request
-from reconciler.sandbox.roles import LEGACY, PREFIX, SYSTEM, make_role
+from reconciler.sandbox.messages import ORGANIZATION_ID, Json, Rejection, bad_request
+from reconciler.sandbox.roles import LEGACY, SYSTEM, in_full, make_role, permissions_of
 
-# Fixed, and never a real organization's: a state or a plan made here cannot be used elsewhere.
-ORGANIZATION_ID = "00000000-0000-4000-8000-00000005a4db"
 # The first administrator's credential. It opens nothing but a sandbox.
 KEY_ID = "sandbox-admin-key-id"
 KEY_SECRET = "sandbox-admin-password"
@@ -48,6 +46,7 @@ class Organization:
         self.clock_offset = timedelta()
         roles = [] if legacy else [make_role(*role, "system") for role in SYSTEM.items()]
         self.data: Json = {"version": 1, "quota": quota, "roles": roles, "keys": {}, "log": []}
+        self.data["services"] = {}
         admin = {"roles": ["admin"]} if legacy else {"assignedRoleIds": [roles[0]["id"]]}
         self.create(
             {
@@ -87,17 +86,14 @@ class Organization:
         key["usedAt"] = fields.stamp(self.now().replace(second=0, microsecond=0))
         return key
 
-    def authorize(self, key: Json, permission: str) -> None:
+    def may(self, key: Json, permission: str) -> bool:
         if self.roles:
-            allowed = any(
-                PREFIX + permission in policy["permissions"]
-                for role in self._assigned(key)
-                for policy in role["policies"]
-            )
-        else:
-            allowed = any(permission in LEGACY[role] for role in key["roles"])
-        if not allowed:
-            raise Rejection(403, "FORBIDDEN: Not enough permissions")
+            return any(in_full(permission) in permissions_of(role) for role in self._assigned(key))
+        return any(permission in LEGACY[role] for role in key["roles"])
+
+    def authorize(self, key: Json, *permissions: str) -> None:
+        if not all(self.may(key, permission) for permission in permissions):
+            raise Rejection(403, "FORBIDDEN")
 
     def find(self, resource_id: str) -> Json:
         if resource_id not in self.keys:

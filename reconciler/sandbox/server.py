@@ -38,6 +38,10 @@ class Sandbox:
         self._server.shutdown()
         self._server.server_close()
 
+    def provide_endpoint(self, service: str, endpoint: str | None) -> None:
+        with self._lock, self._stored():
+            self.api.services.provide(service, endpoint)
+
     def answer(self, request: Request) -> Reply | None:
         time.sleep(self.latency / 2)
         reply = self.intercept(request, self._serve)

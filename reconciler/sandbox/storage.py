@@ -21,7 +21,7 @@ def synchronized(organization: Organization, folder: Path) -> Iterator[None]:
         stored = path.read_bytes() if path.exists() else None
         if stored is not None:
             try:
-                loaded = json.loads(stored)
+                loaded = {"services": {}, **json.loads(stored)}
                 organization.data = {name: loaded[name] for name in organization.data}
             except (KeyError, TypeError, ValueError):
                 raise KeyctlError(

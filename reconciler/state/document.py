@@ -9,6 +9,7 @@ from reconciler import destinations
 from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import inert
+from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.credential import Receipt
 from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
 from reconciler.model.lifecycle import Intent, Keyring, OldKey, Phase, Stage
@@ -88,6 +89,8 @@ def _record(data: Json) -> Record:
         CutOff(cut_off) if cut_off else None,
         _schedule(data["rotation"] or {}) if "rotation" in data else None,
         Receipt.from_json(data["delivery"]) if "delivery" in data else None,
+        Bindings.from_json(data["queryEndpoints"]) if "queryEndpoints" in data else None,
+        frozenset(map(QueryEndpoint.from_json, data.get("wasBoundTo", ()))),
     )
 
 

@@ -37,16 +37,21 @@ class Lease:
         self._ended = threading.Event()
 
     def take(self, where: str, on_loss: Callable[[], None]) -> None:
-        if not self._write(None):
-            held = self._bucket.get(self._key)
-            left = _time_left(held)
-            lapsed = held is None or (left is not None and left <= timedelta())
-            if not (lapsed and self._write(held.etag if held else None)):
-                raise KeyctlError(
-                    f"the state {where} is locked by {describe(held)}. {_advice(left)}"
-                )
-            if held:
-                self._reporter.note(f"warning: took over the lapsed lock of {describe(held)}.")
+        held = self._bucket.get(self._key)
+        left = _time_left(held)
+        is_free = held is None or (left is not None and left <= timedelta())
+        if not (is_free and self._write(held.etag if held else None)):
+            held = self._bucket.get(self._key) if is_free else held
+            advice = _advice(_time_left(held)) if held else "It has just ended, so run this again."
+            raise KeyctlError(f"the state {where} is locked by {describe(held)}. {advice}")
+        try:
+            self._bucket.check_conditions(self._key, self._ticket())
+        except KeyctlError:
+            with suppress(KeyctlError):
+                self.release()
+            raise
+        if held:
+            self._reporter.note(f"warning: took over the lapsed lock of {describe(held)}.")
         threading.Thread(target=self._keep_alive, args=(on_loss,), daemon=True).start()
 
     def renew(self) -> None:
@@ -70,12 +75,14 @@ class Lease:
     def _is_mine(self, lock: Stored) -> bool:
         return self._id.encode() in lock.data
 
+    def _ticket(self) -> bytes:
+        ticket = {"id": self._id, "holder": _holder(), "at": self._taken}
+        return json.dumps({**ticket, "leaseSeconds": LEASE, "renewal": self._renewals}).encode()
+
     def _write(self, replacing: str | None) -> bool:
         self._renewals += 1  # New content gives a new ETag, which defeats a takeover under way.
-        ticket = {"id": self._id, "holder": _holder(), "at": self._taken}
-        data = json.dumps({**ticket, "leaseSeconds": LEASE, "renewal": self._renewals}).encode()
         began = time.monotonic()
-        if etag := self._bucket.put(self._key, data, replacing):
+        if etag := self._bucket.put(self._key, self._ticket(), replacing):
             self._etag, self._renewed = etag, began
         return etag is not None
 

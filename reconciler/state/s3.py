@@ -49,5 +49,8 @@ class S3Store:
         held = self._bucket.get(self._lock_key)
         if held is None:
             return f"The state {self.where} is not locked."
-        self._bucket.delete(self._lock_key, held.etag)
+        if not self._bucket.delete(self._lock_key, held.etag):
+            return (
+                f"A live run has just taken or renewed the lock of {self.where}. It was left alone."
+            )
         return f"Released the lock of {describe(held)}."

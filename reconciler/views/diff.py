@@ -11,6 +11,7 @@ from reconciler.model.changes import (
     Change,
     FieldChange,
     Import,
+    NewKey,
     OldKeyChange,
     Reason,
     Replace,
@@ -35,7 +36,7 @@ UNATTRIBUTED = "The activity log could not be read, so authors are not shown."
 STATUS_COLUMNS = ("Key", "State", "Last used", "Next rotation", "Expires", "Destination")
 _ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
 NEVER_HELD = "never held by keyctl"
-_LISTS = ("roles", "ipAccessList")
+_LISTS = ("roles", "ipAccessList", "queryEndpoints")
 
 
 class Line(NamedTuple):
@@ -93,6 +94,14 @@ def notes(change: Change, live: Live) -> Iterator[str]:
             f"its rotation, due on {format_time(due)}" if due else "its first rotation or --replace"
         )
         yield f"keyctl has never held its secret; {places(change.after)} gets one at {when}"
+    subject = "the new key" if isinstance(change, NewKey) else "it"
+    yield from (
+        f"{subject} is bound to {each}" for each in change.binds if not each.made_in_console
+    )
+    subject = "the old key" if isinstance(change, NewKey) else "it"
+    yield from (
+        f"{subject} is unbound from {each}" for each in change.unbinds if not each.made_in_console
+    )
     if change.reason is Reason.SUCCESSOR_WORKS:
         yield "its overlap starts now"
     if key := change.before or change.after:
@@ -104,7 +113,7 @@ def notes(change: Change, live: Live) -> Iterator[str]:
 def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Iterator[Line]:
     """With `whole`, the key itself comes or goes, so each field has only one side."""
     for name, (before, after) in fields.items():
-        if name in _LISTS:
+        if name in _LISTS and "ignore" not in (before, after):
             yield from _list_lines(name, before, after)
         elif not whole and (name == "expireAt" or (before is not None and after is not None)):
             yield Line("~", f"{name}: {_value(name, before)} -> {_value(name, after)}")
@@ -130,7 +139,7 @@ def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) ->
         symbol = "+" if before is None else "-"
         yield Line(symbol, f"{name}: [{', '.join(was or now)}]")
         return
-    yield Line("~", f"{name}:" if was != now else f"{name}: other roles with the same names")
+    yield Line("~", f"{name}:" if was != now else f"{name}: others with the same names")
     had, has = {*was}, {*now}
     yield from (Line(" " if item in has else "-", item, 1) for item in was)
     yield from (Line("+", item, 1) for item in now if item not in had)
@@ -139,6 +148,8 @@ def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) ->
 def _item(item: str | dict[str, str]) -> str:
     if isinstance(item, str):
         return quote(item)
+    if "service" in item:
+        return " / ".join(quote(item[name]) for name in ("service", "endpoint") if name in item)
     source = item["source"]
     source = source if source and not source.strip("0123456789abcdef.:/") else quote(source)
     return f"{source} {quote(item['description'])}" if "description" in item else source

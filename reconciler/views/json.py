@@ -43,6 +43,8 @@ def _change(change: Change) -> Json:
         "overlap": format_duration(change.overlap) if isinstance(change, Replace) else None,
         "fields": fields_json(change.fields),
         "oldKeyFields": fields_json(change.old_key_fields) if isinstance(change, Replace) else {},
+        "binds": [endpoint.to_json() for endpoint in change.binds],
+        "unbinds": [endpoint.to_json() for endpoint in change.unbinds],
         "risks": [risk._asdict() for risk in change.risks],
     }
 

@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, quote_all
 from reconciler.manifest.scalars import is_handle
+from reconciler.model.bindings import Endpoints, in_order
 from reconciler.model.keys import HashData, Live, LiveKey
+from reconciler.planning.bindings import matching
 from reconciler.planning.roles import RoleBook
 
 
@@ -40,6 +42,19 @@ def _block(key: LiveKey, book: RoleBook) -> Iterator[str]:
         yield f"  - {described if description else quote(source)}"
 
 
+def _endpoints(key: LiveKey, live: Endpoints) -> Iterator[str]:
+    def spelling(found: str, names: Mapping[str, str]) -> str:
+        is_unique = names[found] and matching(names[found], names) == [found]
+        return quote(names[found] if is_unique else found)
+
+    if bound := in_order(live.of(key.id)):
+        yield "queryEndpoints:"
+    for each in bound:
+        names = {e.id: e.name for e in live.found if e.id and e.service_id == each.service_id}
+        endpoint = f", endpoint: {spelling(each.id, names)}" if each.id else ""
+        yield f"  - {{service: {spelling(each.service_id, live.services)}{endpoint}}}"
+
+
 def imported(
     live: Live,
     keys: Iterable[LiveKey],
@@ -56,7 +71,7 @@ def imported(
             )
             lines.append("  # given an overlap, but never deletes or disables itself.")
         lines.append(f"  {_handle(key.settings.name, used)}:")
-        lines += [f"    {line}" for line in _block(key, book)]
+        lines += [f"    {line}" for line in (*_block(key, book), *_endpoints(key, live.endpoints))]
     origin = (
         "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
     )

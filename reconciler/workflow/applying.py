@@ -14,6 +14,7 @@ from typing import NamedTuple
 from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.destinations import Sites
 from reconciler.execution import preflight
+from reconciler.execution.binder import Binder
 from reconciler.execution.context import Run
 from reconciler.execution.journal import Journal
 from reconciler.execution.recovery import Lookout
@@ -23,7 +24,7 @@ from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
 from reconciler.planning import holds, review
 from reconciler.planning.accounting import Ledger
-from reconciler.planning.checks import consent
+from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
@@ -103,6 +104,7 @@ def _cleared(plan: Plan, workspace: Workspace, request: Request, sites: Sites) -
     reviewed = request.reviewed.digest if request.reviewed else plan.digest
     plan = replace(plan, reviewed_as=expect or reviewed)
     plan = planning.passed(holds.checked(plan, lambda plan: consent.missing(plan, given)))
+    plan = planning.passed(holds.checked(plan, endpoints.unresolved))
     return planning.passed(holds.checked(plan, lambda plan: preflight.check(plan, sites)))
 
 
@@ -150,7 +152,16 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
         journal.claim(cloud.organization_id)
     lookout = Lookout(cloud, journal, plan.imported)
     run = Run(
-        cloud, journal, sites, lookout, plan.live, reporter, stop, Ledger(plan), workspace.endpoint
+        cloud,
+        journal,
+        sites,
+        lookout,
+        plan.live,
+        reporter,
+        stop,
+        Ledger(plan),
+        workspace.endpoint,
+        Binder(cloud, plan),
     )
     runner = Runner(run, plan, parallelism)
     failure = None

@@ -11,10 +11,10 @@ from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.masking import Secret
 from reconciler.core.reporting import Reporter
 from reconciler.destinations import Sites
-from reconciler.manifest import scalars
 from reconciler.model.destination import Permit
 from reconciler.model.keys import Live
 from reconciler.model.manifest import Manifest
+from reconciler.model.references import is_uuid
 from reconciler.model.state import State
 from reconciler.state import Store
 from reconciler.state.local import LocalStore
@@ -55,7 +55,7 @@ class Production:
     def organization(self) -> str | None:
         """The organization, where that is known without the state or the API."""
         named = self.manifest.organization_id or os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
-        if named and not scalars.is_uuid(named):
+        if named and not is_uuid(named):
             raise KeyctlError("CLICKHOUSE_ORG_ID is not a UUID. Copy it from the console.")
         return named.lower() or None
 
@@ -109,6 +109,8 @@ class Sandboxed(Production):
 
         legacy = self.manifest.role_model == "legacy"
         server = opened.enter_context(Sandbox(self.folder, legacy=legacy))
+        for wanted in {each for key in self.manifest.keys.values() for each in key.endpoints or ()}:
+            server.provide_endpoint(*wanted)
         return endpoint.Endpoint(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
 
     def manifest_for(self, state: State, live: Live) -> Manifest:

@@ -3,6 +3,7 @@
 from datetime import timedelta
 from pathlib import Path
 
+from reconciler.cloud.client import Cloud
 from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
 from reconciler.planning import planner, recovery
@@ -11,7 +12,7 @@ from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
 from reconciler.reports.status import StatusReport, rows
-from reconciler.workflow import observing, verifying
+from reconciler.workflow import discovery, observing, verifying
 from reconciler.workflow.workspace import Workspace
 
 
@@ -30,10 +31,21 @@ def status(
     )
 
 
+def _with_endpoints(workspace: Workspace, cloud: Cloud, live: Live, named: set[str] | None) -> Live:
+    endpoints = discovery.read(cloud, named)
+    if endpoints.trouble or (named and not endpoints.services):
+        cause = endpoints.trouble or "the API lists no service that this key may see."
+        workspace.reporter.note(f"warning: Query API bindings are left out, since {cause}")
+    return live._replace(endpoints=endpoints)
+
+
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     state, manifest = workspace.read_state(), workspace.manifest
     cloud = observing.connect(workspace, state)
-    found = comparing.compare(state, observing.observe(workspace, cloud, state))
+    live = observing.observe(workspace, cloud, state)
+    if named := discovery.named_services((), state.current().values()):
+        live = _with_endpoints(workspace, cloud, live, named)
+    found = comparing.compare(state, live)
     found = [
         item
         for item in found
@@ -53,6 +65,11 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
 def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelta) -> AuditReport:
     state = workspace.read_state()
     live = observing.observe(workspace, observing.connect(workspace, state), state)
+    if live.roles_hidden:
+        workspace.reporter.note(
+            "warning: this key may not list roles (that needs control-plane:organization:manage), "
+            "so `admin-role` misses custom roles."
+        )
     findings = judging.judge(workspace.manifest, state, live, unused_for, expiring_within)
     return AuditReport(live.organization_id, len(live.keys), list(findings))
 
@@ -65,6 +82,7 @@ def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
     live = live._replace(own=observing.own_keys(workspace, cloud, live))
     unmanaged = recovery.unmanaged(state, live.keys)
     keys = [key for key in unmanaged if workspace.manifest.answers_for(key.settings.name)]
+    live = _with_endpoints(workspace, cloud, live, None) if keys else live
     if managed := state.current():
         workspace.reporter.note(
             f"warning: this leaves out the {count(len(managed), 'key')} that the state already "

@@ -28,11 +28,6 @@ def observe(
 ) -> Live:
     """The list, corrected by direct reads wherever a lag in it would change a decision."""
     keys, roles, roles_hidden = _survey(workspace, cloud)
-    if roles_hidden:
-        workspace.reporter.note(
-            "warning: the API refuses to list roles (that needs control-plane:organization:view), "
-            "so keyctl knows only the names of those in use, and not what they permit."
-        )
 
     def read(key_id: str) -> bool:
         keys.pop(key_id, None)
@@ -57,7 +52,7 @@ def observe(
         key.id for key in keys.values() if key.settings.name in names and key.id not in owners
     ]
     any(map(read, clashes))  # One that is really there is enough to refuse the plan.
-    return Live(cloud.organization_id, keys, roles, cloud.now())
+    return Live(cloud.organization_id, keys, roles, cloud.now(), roles_hidden=roles_hidden)
 
 
 def _without_a_key(

@@ -16,7 +16,7 @@ from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.system.background import in_background
-from reconciler.workflow import observing, verifying
+from reconciler.workflow import discovery, observing, verifying
 from reconciler.workflow.workspace import Workspace
 
 
@@ -68,7 +68,13 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     early = in_background(cloud.quota) if desired.keys() - state.current().keys() else None
     live = observing.observe(workspace, cloud, state, desired.values())
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
+    records = (record for h, record in state.current().items() if options.covers(h))
+    if named := discovery.named_services(desired.values(), records):
+        live = live._replace(endpoints=discovery.read(cloud, named))
     made = planner.make_plan(manifest, state, live, options)
+    if discovery.ends_a_key(made):
+        live = live._replace(endpoints=discovery.read(cloud, None, live.endpoints))
+        made = planner.make_plan(manifest, state, live, options)
     if _own_key_matters(made):
         live = live._replace(own=observing.own_keys(workspace, cloud, live))
         if live.own & state.owners().keys() or live.own & made.imported:

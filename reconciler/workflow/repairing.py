@@ -19,6 +19,11 @@ def remove(
         state = workspace.read_state()
         owners = state.owners()
         known = {h for h in state.handles() if state[h].creates or not pending_only}
+        if pending_only:  # A plan calls a key that has yet to move by its new handle.
+            moves = {
+                h: key.moved_from for h, key in workspace.manifest.keys.items() if h not in known
+            }
+            handles = [moves.get(handle) or handle for handle in handles]
         for handle in handles:
             if handle not in known:
                 what = "no pending create for" if pending_only else "no handle"

@@ -112,7 +112,7 @@ def test_no_colour_in_a_pipe_or_with_no_color(project):
 
 
 def test_a_long_wait_says_why(project):
-    project.sandbox.api.rate_limit, project.sandbox.api.rate_window = 5, 1.6
+    project.budgets.writes, project.budgets.window = 2, 1.6
     project.write({name: {} for name in "abc"})
     status, seen = on_terminal(project, "apply", "--auto-approve")
     assert status == 0

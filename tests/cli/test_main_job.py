@@ -191,10 +191,10 @@ def test_an_ambiguous_role_is_never_guessed(project):
     assert twin["id"] in project.write({"app": {}}).refused()
 
 
-def test_a_404_for_roles_means_the_legacy_model(either):
+def test_a_404_for_roles_means_the_legacy_model_unless_keys_hold_other_roles(either):
     either.fail("GET", "/roles", refuse(404), times=-1)
     ran = either.write({"app": {"roles": ["developer"]}}).apply(code=int(bool(either.org.roles)))
-    assert ("Check `roleModel`" in ran.err) == bool(either.org.roles)
+    assert ("may not list roles" in ran.err) == bool(either.org.roles)
 
 
 def test_the_frozen_roles_field_of_a_migrated_key_is_ignored(project):
@@ -206,7 +206,7 @@ def test_the_frozen_roles_field_of_a_migrated_key_is_ignored(project):
 def test_a_key_that_may_not_list_roles_can_still_plan(project):
     project.write({"app": {}}).apply()
     project.fail("GET", "/roles", refuse(403), times=-1)
-    assert "refuses to list roles" in project.run("plan", "--detailed-exitcode").err
+    assert project.run("plan", "--detailed-exitcode").err == ""
 
 
 def test_apply_reports_each_step_as_json(project):

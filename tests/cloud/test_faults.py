@@ -165,7 +165,8 @@ def test_a_403_names_the_permission_that_the_write_needs(project, monkeypatch):
     reader = project.stranger("reader", project.reader)
     monkeypatch.setenv("CLICKHOUSE_CLOUD_API_KEY", reader["keyId"])
     monkeypatch.setenv("CLICKHOUSE_CLOUD_API_SECRET", reader["keySecret"])
-    assert "organization:create-api-keys" in project.write({"app": {}}).apply(code=1).err
+    project.write({"app": {"roles": [project.reader]}})
+    assert "organization:create-api-keys" in project.apply(code=1).err
     assert len(project.writes()) == 1
     assert "pending" not in project.state()
 

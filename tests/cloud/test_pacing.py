@@ -16,29 +16,26 @@ def many(count):
     return {f"k{number}": {} for number in range(count)}
 
 
-@pytest.mark.parametrize("limit", [4, 10])
-def test_the_limiter_follows_the_headers(project, limit):
-    project.sandbox.api.rate_limit, project.sandbox.api.rate_window = limit, 0.3
-    project.write(many(3 * limit)).apply()
+@pytest.mark.parametrize(("headers", "writes"), [("own", 20), ("own", 25), ("none", 20)])
+def test_no_429_by_the_headers_or_else_the_documented_limits(project, monkeypatch, headers, writes):
+    monkeypatch.setattr(pacing, "DOCUMENTED_WINDOW", 0.5)
+    vars(project.budgets).update(reads=40, writes=writes, window=0.5, headers=headers)
+    project.write(many(3 * writes)).apply()
     assert statuses(project) == {200}
 
 
-def test_without_headers_the_documented_limit_holds(project, monkeypatch):
-    monkeypatch.setattr(pacing, "DOCUMENTED_WINDOW", 0.3)
-    project.sandbox.api.rate_limit, project.sandbox.api.rate_window = 10, 0.3
-
-    def bare(request, serve):
-        reply = serve(request)
-        reply.headers.clear()
-        return reply
-
-    project.fail("*", "", bare, times=-1)
-    project.write(many(25)).apply()
-    assert statuses(project) == {200}
+@pytest.mark.parametrize(
+    ("reads", "writes", "headers"), [(10, None, "own"), (10, None, "none"), (40, 20, "reads")]
+)
+def test_other_budgets_than_expected_fail_nothing(project, monkeypatch, reads, writes, headers):
+    monkeypatch.setattr(pacing, "DOCUMENTED_WINDOW", 0.5)
+    vars(project.budgets).update(reads=reads, writes=writes, window=0.5, headers=headers)
+    project.write(many(45)).apply()
+    assert len(project.names()) == 45
 
 
 def test_a_429_is_waited_out_without_a_second_key(project):
-    project.sandbox.api.rate_limit, project.sandbox.api.rate_window = 20, 0.5
+    vars(project.budgets).update(reads=20, writes=None, window=0.5)
 
     def rival(request, serve):
         probe = type(request)("GET", "/v1/whoami", {}, request.headers, b"", 0)

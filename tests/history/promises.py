@@ -2,10 +2,12 @@
 
 import copy
 import ipaddress
+import operator
 from datetime import datetime
 
 from reconciler.sandbox import KEY_SECRET
 from tests.support.destinations import LISTS
+from tests.support.endpoints import TOTALS, WIDE
 from tests.support.project import OFFICE
 
 
@@ -15,6 +17,7 @@ class Auditor:
         self.revoked = []  # Credentials that someone cut off, and nobody has allowed back.
         self.hurried = set()  # Handles that were told to drop a key at once, since they converged.
         self.sound = {}  # The block of each handle that nothing has happened to since it converged.
+        self.bound = {}  # Where each unedited handle's key was bound before this run.
         self.members = []  # The members of lists whose consumers are being served.
         self.blocks = {}  # Each handle's blocks since it last converged: where consumers may look.
 
@@ -45,7 +48,17 @@ class Auditor:
                     for kind in kinds
                     if self._serves(world.held_at(kind, handle), handle)
                 ]
+        self.bound = {
+            handle: self._bindings(had[0])
+            for handle, had in served.items()
+            if had and len(self.blocks[handle]) == 1
+            if self.blocks[handle][0].get("queryEndpoints") is None
+        }
         return served
+
+    def _bindings(self, credential):
+        key = self.world.key_of(credential)
+        return [bool(key) and key["id"] in listed for listed in self.world.service.lists]
 
     def _within_reach(self, handle):
         return [self.world.held(handle, block) for block in self.blocks[handle]]
@@ -66,6 +79,11 @@ class Auditor:
         """No outage, however the run ended."""
         world = self.world
         self._each_member_serves(served)
+        assert all(world.service.first in listed for listed in world.service.lists)
+        for handle, had in self.bound.items():
+            now = self._bindings(world.held(handle))
+            is_current = world.key_of(world.held(handle)) is not None
+            assert not (is_current and any(map(operator.gt, had, now))), f"{handle} lost a binding"
         for handle, had in served.items():
             if not had or self._past_its_lifetime(handle, had):
                 continue
@@ -151,6 +169,9 @@ class Auditor:
         sources = {str(ipaddress.ip_network(s)) for s in block.get("ipAccessList", OFFICE)}
         assert {entry["source"] for entry in key["ipAccessList"]} == sources
         assert bool(key["expireAt"]) == ("expireAfter" in block)
+        if isinstance(declared := block.get("queryEndpoints"), list):
+            bound = [key["id"] in listed for listed in world.service.lists]
+            assert bound == [WIDE in declared, TOTALS in declared]
         if "hashData" in block or key["id"] not in world.offered:
             assert world.key_of(world.held(handle)) is key, f"the secret of {handle} is lost"
             for kind in () if "hashData" in block else LISTS.get(block.get("secret"), ()):

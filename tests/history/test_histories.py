@@ -23,6 +23,7 @@ from tests.history import remedies
 from tests.history.promises import Auditor
 from tests.history.world import FAULTS, World, owned
 from tests.support.destinations import LISTS
+from tests.support.endpoints import TOTALS, WIDE
 
 HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "100")), 25
 FLAGS = ("--auto-approve", "--allow-command", "--parallelism=1")
@@ -37,6 +38,7 @@ VALUES = {
     "preventDestroy": [None, True],
     "secret": [None, "age", "command", "broken", *LISTS],
     "hashData": [None, 1, 2],
+    "queryEndpoints": [None, [WIDE], [WIDE, TOTALS], "ignore"],
     "rotation": [None, {"every": "30d"}, {"every": "30d", "overlap": "0s"}, {"overlap": "7d"}],
 }
 FIELD = st.sampled_from([(name, value) for name, values in VALUES.items() for value in values])
@@ -50,14 +52,14 @@ EDIT = st.one_of(
 )
 TROUBLE = st.fixed_dictionaries(
     {
-        "killed_at": st.none() | st.sampled_from(range(7, 44)),
+        "killed_at": st.none() | st.sampled_from(range(7, 60)),
         "faults": st.just(()) | st.lists(st.sampled_from([None] * 7 + [*FAULTS]), min_size=12),
         "lagging": st.booleans(),
         "late_404": st.booleans(),
         "down": st.booleans(),
     }
 )
-KILL = st.fixed_dictionaries({"killed_at": st.sampled_from(range(9, 22))})
+KILL = st.fixed_dictionaries({"killed_at": st.sampled_from(range(9, 44))})
 CUTS = ("disable", "expire", "empty its list", "take its roles", "delete")
 WAITS = ({"seconds": 20}, {"hours": 2}, {"hours": 25}, {"days": 31})
 
@@ -147,6 +149,16 @@ class History(RuleBasedStateMachine):
         for edit in edits:
             self.edit(*edit)
         self.apply()
+        self.someone_binds_a_key("a")
+
+    @rule(handle=HANDLE)
+    def someone_binds_a_key(self, handle):
+        world, block = self.world, self.auditor.sound.get(handle)
+        if block is not None and block == world.keys.get(handle) and "queryEndpoints" not in block:
+            key_id = world.state()["keys"][handle]["id"]
+            if key_id not in world.service.lists[0]:
+                world.story.append(f"# bind {key_id}")
+                world.service.bind(key_id)
 
     @rule(edit=EDIT)
     def edit_the_manifest(self, edit):

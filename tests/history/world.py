@@ -17,8 +17,10 @@ import urllib3
 
 from reconciler.cloud import client
 from reconciler.core import clock
+from reconciler.execution import binding
 from reconciler.sandbox.messages import Rejection, envelope
 from tests.support.destinations import Destinations, members
+from tests.support.endpoints import Service
 from tests.support.project import (
     Ran,
     drop_reply,
@@ -72,10 +74,12 @@ class World:
         self.project = project = stack.enter_context(fresh_project(Path(scratch, "team")))
         self.org, self.places = project.org, Destinations(project, vault=vault, github=github)
         github.secrets.clear()
+        self.service = Service(project)
         self.now = START
         self.org.now = lambda: self.now
         self.org.keys[project.admin_id]["createdAt"] = "2030-01-01T00:00:00.000Z"
         for owner, name, value in (
+            (binding, "SETTLING", 0),
             (clock, "now", lambda: self.now.replace(microsecond=0)),
             (client, "YOUNG_PAUSES", (0, 0)),
             (os, "fsync", lambda descriptor: None),  # No power cut is simulated.

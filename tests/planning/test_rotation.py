@@ -31,7 +31,7 @@ def test_a_key_rotates_when_due_and_the_server_retires_the_old_one(either):
     either.travel(days=1, seconds=5)
     plan = either.run("plan")
     assert "because `rotation.every` (90d) passed" in plan.out
-    assert "Query API endpoints stay bound" in plan.err
+    assert plan.err == ""
     mark = len(either.requests)
     either.apply()
     assert [request.method for request in either.writes(mark)] == ["POST", "PATCH"]

@@ -4,6 +4,7 @@ import pytest
 import requests
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET
+from tests.support.endpoints import Service
 from tests.support.project import FAR, KEYS_PATH
 from tests.support.services import Clickhousectl
 
@@ -53,7 +54,7 @@ def test_only_a_key_in_good_standing_authenticates(project):
 
 
 def test_the_rate_limit_is_a_fixed_window_with_headers(project):
-    project.sandbox.api.rate_limit = 2
+    project.budgets.reads = 2
     replies = [call(project, "GET") for _ in range(3)]
     seen = [(reply.status_code, reply.headers["X-RateLimit-Remaining"]) for reply in replies]
     assert seen == [(200, "1"), (200, "0"), (429, "0")]
@@ -79,3 +80,45 @@ def test_clickhousectl_and_keyctl_see_each_others_work(project, tmp_path):
     }
     official.key("delete", listed["app"])
     assert project.actions() == [("app", "create")]
+
+
+def test_reads_and_writes_have_a_budget_each(project):
+    project.budgets.reads, project.budgets.writes = 2, 1
+    replies = [call(project, method, json={}) for method in ("POST", "POST", "GET", "GET", "GET")]
+    assert [reply.status_code for reply in replies] == [400, 429, 200, 200, 429]
+    assert 0 < int(replies[1].headers["Retry-After"]) <= 10
+
+
+def test_query_api_endpoints_refuse_what_the_api_refuses(project):
+    def send(method, service, tail, **body):
+        url = f"{project.sandbox.url}{KEYS_PATH.removesuffix('keys')}services/{service.id}/{tail}"
+        return requests.request(method, url, json=body, auth=(KEY_ID, KEY_SECRET))
+
+    service, console = Service(project), Service(project, owner="user")
+    service.bind(dead := project.stranger("dead")["id"])
+    project.org.delete(dead)
+    wide = send("GET", service, "serviceQueryEndpoint").json()["result"]
+    repeated = send(
+        "POST",
+        service,
+        "serviceQueryEndpoint",
+        roles=wide["roles"],
+        openApiKeys=wide["openApiKeys"],
+    )
+    assert f"OpenAPI key {dead} does not belong" in repeated.json()["error"]
+    path = f"query-api-endpoints/{service.query_id}"
+    assert (
+        send("PUT", service, path, **send("GET", service, path).json()["result"]).status_code == 400
+    )
+    body = {
+        "name": "q",
+        "sql": "SELECT 1",
+        "database": "d",
+        "roles": ["r"],
+        "apiKeyIds": [service.first],
+    }
+    assert send("PUT", service, path, **{**body, "apiKeyIds": []}).status_code == 400
+    assert send("PUT", service, path, **body).json()["result"]["parameters"] == {}
+    assert (
+        send("PUT", console, f"query-api-endpoints/{console.query_id}", **body).status_code == 409
+    )

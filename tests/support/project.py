@@ -16,6 +16,7 @@ import yaml
 from reconciler import cli
 from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
 from reconciler.sandbox.messages import Reply, envelope
+from reconciler.sandbox.roles import make_role
 from reconciler.system.schema_files import validator
 
 OFFICE = ["203.0.113.0/24"]
@@ -72,7 +73,8 @@ class Project:
         self.state_path = folder / "keys.state.json"
         self.requests, self.replies, self.faults, self.output = [], [], [], []
         self.issued = []  # Every secret that the sandbox has handed out.
-        sandbox.api.rate_limit = 10**6
+        self.budgets, self.services = sandbox.api.budgets, sandbox.api.services
+        self.budgets.reads = self.budgets.writes = 10**6
         sandbox.intercept = self._intercept
 
     def environment(self):
@@ -216,15 +218,22 @@ class Project:
     def secret(self, handle):
         return json.loads((self.folder / ".keyctl/secrets" / f"{handle}.json").read_text())
 
-    def works(self, credential):
-        """Whether it authenticates, over HTTP."""
+    def works(self, credential, path="/v1/whoami"):
+        """Whether it is let in, over HTTP."""
         basic = b64encode(f"{credential['keyId']}:{credential['keySecret']}".encode()).decode()
         with closing(HTTPConnection(self.sandbox.url.removeprefix("http://"))) as connection:
-            connection.request("GET", "/v1/whoami", headers={"Authorization": f"Basic {basic}"})
+            connection.request("GET", path, headers={"Authorization": f"Basic {basic}"})
             reply = connection.getresponse()
             reply.read()
         assert reply.status in (200, 401, 403)
         return reply.status == 200
+
+    def run_with(self, *roles):
+        """A new key with these system roles, or with a custom role of these permissions."""
+        if roles[0].islower():
+            self.org.roles.append(make_role(name := f"custom {len(self.org.roles)}", roles))
+            roles = [name]
+        self.run_as(self.stranger("pipeline", **self.role_field(*roles)))
 
     def travel(self, **duration):
         """Move the sandbox's clock, which keyctl follows."""

@@ -124,7 +124,7 @@ class Clickhousectl:
         self.url, self.home = url, home
 
     def command(self, *arguments):
-        prefix = [BIN / "clickhousectl", "cloud", "--url", self.url, "--json", "key"]
+        prefix = [BIN / "clickhousectl", "cloud", "--url", self.url, "--json"]
         return [*map(str, prefix), *arguments, "--org-id", ORGANIZATION_ID]
 
     def environment(self):
@@ -135,6 +135,9 @@ class Clickhousectl:
         return {**SEALED, "HOME": str(self.home), **credentials}
 
     def key(self, *arguments):
+        return self.run("key", *arguments)
+
+    def run(self, *arguments):
         ran = subprocess.run(
             self.command(*arguments),
             env=self.environment(),

@@ -25,7 +25,7 @@ from reconciler.model.lifecycle import Phase, Stage
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Plan
 from reconciler.planning import recovery
-from reconciler.planning.checks import policy
+from reconciler.planning.checks import endpoints, policy
 
 _RUNS_WITH = "the key that keyctl is running with"
 
@@ -40,6 +40,7 @@ def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     yield from _handovers(plan, keys)
     yield from _name_clashes(plan, keys)
     yield from policy.too_many_deletes(manifest.policy, plan)
+    yield from endpoints.check(plan, manifest)
     yield from _advice(plan, keys)
 
 
@@ -260,9 +261,3 @@ def _advice(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
         if change.action is Action.CREATE and (old := deleted.get(keys[change.handle].name)):
             message = f"{change.handle} has the name of {old}, which is deleted. To keep that key, "
             yield warning(message + f"add `movedFrom: {old}`.", _place(keys, change))
-    if replaced := [change.handle for change in plan.changes if change.action is Action.REPLACE]:
-        yield warning(
-            "Query API endpoints stay bound to the old key's ID. If any use "
-            f"{', '.join(replaced[:10])}{' or the rest' if replaced[10:] else ''}, bind them to "
-            "the new key."
-        )

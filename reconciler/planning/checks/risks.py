@@ -1,13 +1,13 @@
 """What a reviewer should look at twice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 
 from reconciler.core.clock import format_age, format_duration, format_time
-from reconciler.core.text import quote_all
+from reconciler.core.text import did_you_mean, quote, quote_all
 from reconciler.model import addresses
 from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace, Risk
-from reconciler.model.keys import Live
+from reconciler.model.keys import SYSTEM_ROLES, Live, Role
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import Record, Schedule
 
@@ -26,6 +26,10 @@ def assess(change: Change, ring: Keyring, live: Live) -> Iterator[Risk]:
             kept and addresses.is_open(kept.access)
         ):
             yield Risk("open-access", "the key can be used from any address")
+        yield from _unverified(
+            after.settings.roles - (before.settings.roles if before else set()), live
+        )
+        yield from _query_access(change, live)
     if before and after:
         yield from _gains(change, before, after)
     if change.revives and not (before and before.cut_off):
@@ -35,6 +39,33 @@ def assess(change: Change, ring: Keyring, live: Live) -> Iterator[Risk]:
         yield Risk("destination-changed", message)
     if before and not isinstance(change, Forget):
         yield from _cuts_off(change, before, ring, live)
+
+
+def _unverified(gained: Iterable[Role], live: Live) -> Iterator[Risk]:
+    for role in sorted(gained, key=lambda role: role.name):
+        if not role.verified:
+            message = f"this run cannot read what {quote(role.name)} permits"
+            if role not in live.roles:
+                known = (*SYSTEM_ROLES, *(each.name for each in live.roles))
+                message += f", or whether it exists.{did_you_mean(role.name, known)}".rstrip(".")
+            yield Risk("unverified-role", message)
+
+
+def _query_access(change: Change, live: Live) -> Iterator[Risk]:
+    declared = (
+        change.after.bindings.bound if change.after and change.after.bindings else frozenset()
+    )
+    had = live.endpoints.of(change.before.id) if change.before else set()
+    had |= change.before.bindings.bound if change.before and change.before.bindings else set()
+    for endpoint in sorted(declared - had, key=str):
+        roles = (
+            f"the database roles {quote_all(endpoint.roles)}"
+            if endpoint.roles
+            else "its database roles"
+        )
+        yield Risk(
+            "query-access-added", f"the key can run queries through {endpoint}, with {roles}"
+        )
 
 
 def _gains(change: Change, before: Record, after: Record) -> Iterator[Risk]:

@@ -11,10 +11,10 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: GET
-    uri: http://127.0.0.1:38201/v1/organizations
+    uri: http://127.0.0.1:45711/v1/organizations
   response:
     body:
-      string: '{"status": 200, "requestId": "b1c9ea06-ef1d-4151-a256-4908d029d37e",
+      string: '{"status": 200, "requestId": "59fbcdc7-47d8-4690-a4e1-785b19951666",
         "result": [{"id": "00000000-0000-4000-8000-00000005a4db", "name": "sandbox"}],
         "limit": 250, "totalCount": 1, "nextCursor": null}'
     headers:
@@ -23,7 +23,7 @@ interactions:
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
@@ -51,54 +51,63 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: GET
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/roles
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/roles
   response:
     body:
-      string: '{"status": 200, "requestId": "360f4628-b2d2-4e97-8e4d-81b99a9adb2c",
-        "result": [{"id": "835a6250-7fc1-43c3-80be-d0e5199e10b5", "name": "Admin",
-        "type": "system", "policies": [{"id": "725e5acd-9343-4302-a956-ecde18dcdc39",
-        "roleId": "835a6250-7fc1-43c3-80be-d0e5199e10b5", "allowDeny": "ALLOW", "permissions":
+      string: '{"status": 200, "requestId": "dc68dd86-77e1-456e-860f-d3a7b9377eee",
+        "result": [{"id": "cc2a59c7-9b87-424a-ae67-823d769c540a", "name": "Admin",
+        "type": "system", "policies": [{"id": "072e7946-263c-4599-9451-d48d1232a209",
+        "roleId": "cc2a59c7-9b87-424a-ae67-823d769c540a", "allowDeny": "ALLOW", "permissions":
         ["control-plane:organization:view", "control-plane:organization:view-api-keys",
-        "control-plane:organization:manage", "control-plane:organization:create-api-keys",
-        "control-plane:organization:update-api-keys", "control-plane:organization:delete-api-keys"],
-        "resources": ["organization/*"]}]}, {"id": "7e22e49b-80ad-481b-a6a5-2d1848e1e5d4",
-        "name": "Basic Service API Reader", "type": "system", "policies": [{"id":
-        "c093f9f8-69aa-4302-b4d3-d849eef2390c", "roleId": "7e22e49b-80ad-481b-a6a5-2d1848e1e5d4",
-        "allowDeny": "ALLOW", "permissions": [], "resources": ["organization/*"]}]},
-        {"id": "e652ab6a-0fcd-41dc-985a-be7f4e21f153", "name": "Basic Service Reader",
-        "type": "system", "policies": [{"id": "bd8d8ea6-1867-4ca6-bcd9-d9a7d550ada4",
-        "roleId": "e652ab6a-0fcd-41dc-985a-be7f4e21f153", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}, {"id": "a12519a7-d986-4fd2-bc69-9914b3fabe99",
-        "name": "Billing", "type": "system", "policies": [{"id": "e58dbff8-fea9-4497-84a3-fa64fc5549fb",
-        "roleId": "a12519a7-d986-4fd2-bc69-9914b3fabe99", "allowDeny": "ALLOW", "permissions":
+        "control-plane:organization:view-activities", "control-plane:organization:manage",
+        "control-plane:organization:create-api-keys", "control-plane:organization:update-api-keys",
+        "control-plane:organization:delete-api-keys", "control-plane:service:view-query-api-endpoints",
+        "control-plane:service:manage-query-api-endpoints"], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "51287206-b204-4c86-b4ab-0504ea518520", "name": "Basic Service API
+        Reader", "type": "system", "policies": [{"id": "3a0d73bb-22c5-458b-8da0-e5e440d78cb9",
+        "roleId": "51287206-b204-4c86-b4ab-0504ea518520", "allowDeny": "ALLOW", "permissions":
+        [], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "4e4e6b41-07b5-48a4-b872-683e3ef49619", "name": "Basic Service Reader",
+        "type": "system", "policies": [{"id": "244795fc-c364-4c07-928f-852378057024",
+        "roleId": "4e4e6b41-07b5-48a4-b872-683e3ef49619", "allowDeny": "ALLOW", "permissions":
+        [], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "7ea1e0e9-bcd3-4e19-9c2b-e9576ce778bd", "name": "Billing", "type":
+        "system", "policies": [{"id": "df8506b4-6989-411a-872f-2c409e0e0b8c", "roleId":
+        "7ea1e0e9-bcd3-4e19-9c2b-e9576ce778bd", "allowDeny": "ALLOW", "permissions":
         ["control-plane:organization:view-billing", "control-plane:organization:manage-billing"],
-        "resources": ["organization/*"]}]}, {"id": "0a290f37-65ed-42d0-afb8-d2a4e335704a",
-        "name": "Member", "type": "system", "policies": [{"id": "0d73f9bf-ca74-493f-bc97-2770d247f620",
-        "roleId": "0a290f37-65ed-42d0-afb8-d2a4e335704a", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}, {"id": "7b6208b7-3e59-42d0-864c-99a784a98eed",
-        "name": "Organization API Reader", "type": "system", "policies": [{"id": "0915c032-3607-43f7-b6f0-a41a9ec0af56",
-        "roleId": "7b6208b7-3e59-42d0-864c-99a784a98eed", "allowDeny": "ALLOW", "permissions":
-        ["control-plane:organization:view", "control-plane:organization:view-api-keys"],
-        "resources": ["organization/*"]}]}, {"id": "aae4dd6b-2d7e-41c1-84ae-3033e6ac5b7c",
-        "name": "Service API Admin", "type": "system", "policies": [{"id": "57dad0f2-d545-4473-b794-b48c1486ea20",
-        "roleId": "aae4dd6b-2d7e-41c1-84ae-3033e6ac5b7c", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}, {"id": "c921306b-bf51-42db-945b-d653d1caa377",
-        "name": "Service API Reader", "type": "system", "policies": [{"id": "9e17591d-ce42-4041-8a61-1610124015ed",
-        "roleId": "c921306b-bf51-42db-945b-d653d1caa377", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}, {"id": "ef6dd040-4e6c-4b4a-aef3-7f0dd35bcf8d",
-        "name": "Service Admin", "type": "system", "policies": [{"id": "1207e705-9fc1-40a1-ad0c-b869a26566d3",
-        "roleId": "ef6dd040-4e6c-4b4a-aef3-7f0dd35bcf8d", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}, {"id": "17e1c52a-4aec-43be-8fef-2c68ce793043",
-        "name": "Service Reader", "type": "system", "policies": [{"id": "aa0d2b3a-d006-41bf-b1f7-71518f4c6522",
-        "roleId": "17e1c52a-4aec-43be-8fef-2c68ce793043", "allowDeny": "ALLOW", "permissions":
-        [], "resources": ["organization/*"]}]}]}'
+        "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]}, {"id":
+        "09b43f40-831c-4182-a4a6-761882419230", "name": "Member", "type": "system",
+        "policies": [{"id": "71de52d1-b6a3-4fd8-ae3c-a0f02b80b654", "roleId": "09b43f40-831c-4182-a4a6-761882419230",
+        "allowDeny": "ALLOW", "permissions": [], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "41954d64-8091-427b-983f-7b9d535922cf", "name": "Organization API Reader",
+        "type": "system", "policies": [{"id": "f3b79853-47e5-4b69-b8ae-18853f08ae05",
+        "roleId": "41954d64-8091-427b-983f-7b9d535922cf", "allowDeny": "ALLOW", "permissions":
+        ["control-plane:organization:view", "control-plane:organization:view-api-keys",
+        "control-plane:organization:view-activities"], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "b412056f-f632-48f4-b534-d30bae42fefd", "name": "Service API Admin",
+        "type": "system", "policies": [{"id": "a2791c8c-8f7d-4436-a0dd-48c07dd895f0",
+        "roleId": "b412056f-f632-48f4-b534-d30bae42fefd", "allowDeny": "ALLOW", "permissions":
+        ["control-plane:service:view-query-api-endpoints", "control-plane:service:manage-query-api-endpoints"],
+        "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]}, {"id":
+        "c05b7913-f022-468f-9ac8-2cbeb4fd51ac", "name": "Service API Reader", "type":
+        "system", "policies": [{"id": "4e216809-c596-45d3-ba6b-c4036d6b9c33", "roleId":
+        "c05b7913-f022-468f-9ac8-2cbeb4fd51ac", "allowDeny": "ALLOW", "permissions":
+        ["control-plane:service:view-query-api-endpoints"], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "a61f6762-5c3a-4208-aec2-920a13e4fd4f", "name": "Service Admin", "type":
+        "system", "policies": [{"id": "d659cae9-5ce4-4bb9-82fb-a649509a8ffc", "roleId":
+        "a61f6762-5c3a-4208-aec2-920a13e4fd4f", "allowDeny": "ALLOW", "permissions":
+        [], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]},
+        {"id": "8f19b640-644c-4732-b8e8-1d6eb35f7278", "name": "Service Reader", "type":
+        "system", "policies": [{"id": "37f5b42c-80aa-4164-9eea-ca07c32bdc56", "roleId":
+        "8f19b640-644c-4732-b8e8-1d6eb35f7278", "allowDeny": "ALLOW", "permissions":
+        [], "resources": ["organization/00000000-0000-4000-8000-00000005a4db"]}]}]}'
     headers:
       Content-Length:
-      - '3282'
+      - '3974'
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
@@ -108,7 +117,7 @@ interactions:
       X-RateLimit-Remaining:
       - '38'
       X-RateLimit-Reset:
-      - '9.992'
+      - '9.988'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:
@@ -126,14 +135,14 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: GET
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
   response:
     body:
-      string: '{"status": 200, "requestId": "de295aef-2ca8-4774-aa29-ad2ba2a22164",
-        "result": [{"id": "24f2be23-9ab5-49cf-9c4b-bc248cd4223a", "createdAt": "2026-12-21T06:14:21.693Z",
+      string: '{"status": 200, "requestId": "a029614d-86a9-40a9-abaa-6282d7135ab4",
+        "result": [{"id": "327d56f1-3237-4713-887d-582451ac5a80", "createdAt": "2026-12-21T15:19:44.095Z",
         "state": "enabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
-        "127.0.0.1/32", "description": ""}], "name": "sandbox admin", "usedAt": "2026-12-21T06:14:00.000Z",
-        "keySuffix": "y-id", "assignedRoles": [{"roleId": "835a6250-7fc1-43c3-80be-d0e5199e10b5",
+        "127.0.0.1/32", "description": ""}], "name": "sandbox admin", "usedAt": "2026-12-21T15:19:00.000Z",
+        "keySuffix": "y-id", "assignedRoles": [{"roleId": "cc2a59c7-9b87-424a-ae67-823d769c540a",
         "roleName": "Admin", "roleType": "system"}]}], "limit": 250, "totalCount":
         1, "nextCursor": null}'
     headers:
@@ -142,7 +151,7 @@ interactions:
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
@@ -152,7 +161,7 @@ interactions:
       X-RateLimit-Remaining:
       - '37'
       X-RateLimit-Reset:
-      - '9.980'
+      - '9.962'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:
@@ -161,7 +170,7 @@ interactions:
 - request:
     body: '{"name": "lifecycle", "state": "disabled", "ipAccessList": [{"source":
       "192.0.2.1", "description": "documentation address"}], "expireAt": "2090-01-01T00:00:00Z",
-      "assignedRoleIds": ["0a290f37-65ed-42d0-afb8-d2a4e335704a"]}'
+      "assignedRoleIds": ["09b43f40-831c-4182-a4a6-761882419230"]}'
     headers:
       Accept:
       - application/json
@@ -176,15 +185,15 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: POST
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
   response:
     body:
-      string: '{"status": 200, "requestId": "2599c1dc-7ea3-4a63-b06a-20e920baef9b",
-        "result": {"key": {"id": "b8a67cab-7a16-4f5c-881a-9c78eb338d8f", "createdAt":
-        "2026-12-21T06:14:21.730Z", "state": "disabled", "expireAt": "2090-01-01T00:00:00.000Z",
+      string: '{"status": 200, "requestId": "62424a67-d01b-43d5-869c-3dfe6a6fbbf0",
+        "result": {"key": {"id": "adc492c1-eb20-4791-90de-417f21a23534", "createdAt":
+        "2026-12-21T15:19:44.162Z", "state": "disabled", "expireAt": "2090-01-01T00:00:00.000Z",
         "roles": [], "ipAccessList": [{"source": "192.0.2.1/32", "description": "documentation
-        address"}], "name": "lifecycle", "keySuffix": "pUBa", "assignedRoles": [{"roleId":
-        "0a290f37-65ed-42d0-afb8-d2a4e335704a", "roleName": "Member", "roleType":
+        address"}], "name": "lifecycle", "keySuffix": "ooZ6", "assignedRoles": [{"roleId":
+        "09b43f40-831c-4182-a4a6-761882419230", "roleName": "Member", "roleType":
         "system"}]}, "keyId": "scrubbed-key-id", "keySecret": "scrubbed-key-secret"}}'
     headers:
       Content-Length:
@@ -192,17 +201,17 @@ interactions:
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
-      - '40'
+      - '20'
       X-RateLimit-Policy:
-      - 40;w=10;comment="fixed window"
+      - 20;w=10;comment="fixed window"
       X-RateLimit-Remaining:
-      - '36'
+      - '19'
       X-RateLimit-Reset:
-      - '9.974'
+      - '10.000'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:
@@ -224,14 +233,14 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: PATCH
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/b8a67cab-7a16-4f5c-881a-9c78eb338d8f
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/adc492c1-eb20-4791-90de-417f21a23534
   response:
     body:
-      string: '{"status": 200, "requestId": "119ddf4d-e07a-4929-a222-804e50f57c5a",
-        "result": {"id": "b8a67cab-7a16-4f5c-881a-9c78eb338d8f", "createdAt": "2026-12-21T06:14:21.730Z",
+      string: '{"status": 200, "requestId": "2c3f4e91-0292-443b-8bf6-61f44f119415",
+        "result": {"id": "adc492c1-eb20-4791-90de-417f21a23534", "createdAt": "2026-12-21T15:19:44.162Z",
         "state": "disabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
-        "192.0.2.0/24", "description": ""}], "name": "lifecycle-2", "keySuffix": "pUBa",
-        "assignedRoles": [{"roleId": "0a290f37-65ed-42d0-afb8-d2a4e335704a", "roleName":
+        "192.0.2.0/24", "description": ""}], "name": "lifecycle-2", "keySuffix": "ooZ6",
+        "assignedRoles": [{"roleId": "09b43f40-831c-4182-a4a6-761882419230", "roleName":
         "Member", "roleType": "system"}]}}'
     headers:
       Content-Length:
@@ -239,7 +248,98 @@ interactions:
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
+      Server:
+      - keyctl-sandbox
+      X-RateLimit-Limit:
+      - '20'
+      X-RateLimit-Policy:
+      - 20;w=10;comment="fixed window"
+      X-RateLimit-Remaining:
+      - '18'
+      X-RateLimit-Reset:
+      - '9.983'
+      X-Recorded-From:
+      - the keyctl sandbox, not ClickHouse Cloud
+    status:
+      code: 200
+      message: OK
+- request:
+    body: null
+    headers:
+      Accept:
+      - application/json
+      Accept-Encoding:
+      - gzip, deflate
+      Connection:
+      - keep-alive
+      User-Agent:
+      - keyctl/0.1.0
+    method: GET
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/adc492c1-eb20-4791-90de-417f21a23534
+  response:
+    body:
+      string: '{"status": 200, "requestId": "096c674f-7c8d-4248-b52e-665e2f6ce9ed",
+        "result": {"id": "adc492c1-eb20-4791-90de-417f21a23534", "createdAt": "2026-12-21T15:19:44.162Z",
+        "state": "disabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
+        "192.0.2.0/24", "description": ""}], "name": "lifecycle-2", "keySuffix": "ooZ6",
+        "assignedRoles": [{"roleId": "09b43f40-831c-4182-a4a6-761882419230", "roleName":
+        "Member", "roleType": "system"}]}}'
+    headers:
+      Content-Length:
+      - '443'
+      Content-Type:
+      - application/json
+      Date:
+      - Mon, 21 Dec 2026 15:19:44 GMT
+      Server:
+      - keyctl-sandbox
+      X-RateLimit-Limit:
+      - '40'
+      X-RateLimit-Policy:
+      - 40;w=10;comment="fixed window"
+      X-RateLimit-Remaining:
+      - '36'
+      X-RateLimit-Reset:
+      - '9.920'
+      X-Recorded-From:
+      - the keyctl sandbox, not ClickHouse Cloud
+    status:
+      code: 200
+      message: OK
+- request:
+    body: null
+    headers:
+      Accept:
+      - application/json
+      Accept-Encoding:
+      - gzip, deflate
+      Connection:
+      - keep-alive
+      User-Agent:
+      - keyctl/0.1.0
+    method: GET
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
+  response:
+    body:
+      string: '{"status": 200, "requestId": "88f16e60-7fc7-4636-ad38-31c5036b4ab0",
+        "result": [{"id": "327d56f1-3237-4713-887d-582451ac5a80", "createdAt": "2026-12-21T15:19:44.095Z",
+        "state": "enabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
+        "127.0.0.1/32", "description": ""}], "name": "sandbox admin", "usedAt": "2026-12-21T15:19:00.000Z",
+        "keySuffix": "y-id", "assignedRoles": [{"roleId": "cc2a59c7-9b87-424a-ae67-823d769c540a",
+        "roleName": "Admin", "roleType": "system"}]}, {"id": "adc492c1-eb20-4791-90de-417f21a23534",
+        "createdAt": "2026-12-21T15:19:44.162Z", "state": "disabled", "expireAt":
+        null, "roles": [], "ipAccessList": [{"source": "192.0.2.0/24", "description":
+        ""}], "name": "lifecycle-2", "keySuffix": "ooZ6", "assignedRoles": [{"roleId":
+        "09b43f40-831c-4182-a4a6-761882419230", "roleName": "Member", "roleType":
+        "system"}]}], "limit": 250, "totalCount": 2, "nextCursor": null}'
+    headers:
+      Content-Length:
+      - '899'
+      Content-Type:
+      - application/json
+      Date:
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
@@ -249,98 +349,7 @@ interactions:
       X-RateLimit-Remaining:
       - '35'
       X-RateLimit-Reset:
-      - '9.964'
-      X-Recorded-From:
-      - the keyctl sandbox, not ClickHouse Cloud
-    status:
-      code: 200
-      message: OK
-- request:
-    body: null
-    headers:
-      Accept:
-      - application/json
-      Accept-Encoding:
-      - gzip, deflate
-      Connection:
-      - keep-alive
-      User-Agent:
-      - keyctl/0.1.0
-    method: GET
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/b8a67cab-7a16-4f5c-881a-9c78eb338d8f
-  response:
-    body:
-      string: '{"status": 200, "requestId": "64af65e3-0c3e-48d9-a689-4413dde5bdfd",
-        "result": {"id": "b8a67cab-7a16-4f5c-881a-9c78eb338d8f", "createdAt": "2026-12-21T06:14:21.730Z",
-        "state": "disabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
-        "192.0.2.0/24", "description": ""}], "name": "lifecycle-2", "keySuffix": "pUBa",
-        "assignedRoles": [{"roleId": "0a290f37-65ed-42d0-afb8-d2a4e335704a", "roleName":
-        "Member", "roleType": "system"}]}}'
-    headers:
-      Content-Length:
-      - '443'
-      Content-Type:
-      - application/json
-      Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
-      Server:
-      - keyctl-sandbox
-      X-RateLimit-Limit:
-      - '40'
-      X-RateLimit-Policy:
-      - 40;w=10;comment="fixed window"
-      X-RateLimit-Remaining:
-      - '34'
-      X-RateLimit-Reset:
-      - '9.953'
-      X-Recorded-From:
-      - the keyctl sandbox, not ClickHouse Cloud
-    status:
-      code: 200
-      message: OK
-- request:
-    body: null
-    headers:
-      Accept:
-      - application/json
-      Accept-Encoding:
-      - gzip, deflate
-      Connection:
-      - keep-alive
-      User-Agent:
-      - keyctl/0.1.0
-    method: GET
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys
-  response:
-    body:
-      string: '{"status": 200, "requestId": "66eef400-111d-4d53-be8f-282a36dc5d72",
-        "result": [{"id": "24f2be23-9ab5-49cf-9c4b-bc248cd4223a", "createdAt": "2026-12-21T06:14:21.693Z",
-        "state": "enabled", "expireAt": null, "roles": [], "ipAccessList": [{"source":
-        "127.0.0.1/32", "description": ""}], "name": "sandbox admin", "usedAt": "2026-12-21T06:14:00.000Z",
-        "keySuffix": "y-id", "assignedRoles": [{"roleId": "835a6250-7fc1-43c3-80be-d0e5199e10b5",
-        "roleName": "Admin", "roleType": "system"}]}, {"id": "b8a67cab-7a16-4f5c-881a-9c78eb338d8f",
-        "createdAt": "2026-12-21T06:14:21.730Z", "state": "disabled", "expireAt":
-        null, "roles": [], "ipAccessList": [{"source": "192.0.2.0/24", "description":
-        ""}], "name": "lifecycle-2", "keySuffix": "pUBa", "assignedRoles": [{"roleId":
-        "0a290f37-65ed-42d0-afb8-d2a4e335704a", "roleName": "Member", "roleType":
-        "system"}]}], "limit": 250, "totalCount": 2, "nextCursor": null}'
-    headers:
-      Content-Length:
-      - '899'
-      Content-Type:
-      - application/json
-      Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
-      Server:
-      - keyctl-sandbox
-      X-RateLimit-Limit:
-      - '40'
-      X-RateLimit-Policy:
-      - 40;w=10;comment="fixed window"
-      X-RateLimit-Remaining:
-      - '33'
-      X-RateLimit-Reset:
-      - '9.940'
+      - '9.913'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:
@@ -360,27 +369,27 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: DELETE
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/b8a67cab-7a16-4f5c-881a-9c78eb338d8f
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/adc492c1-eb20-4791-90de-417f21a23534
   response:
     body:
-      string: '{"status": 200, "requestId": "43461f12-43c2-414d-bc95-26237d74fba4"}'
+      string: '{"status": 200, "requestId": "36ccf318-76ad-4199-9d4a-43ccd02ff0af"}'
     headers:
       Content-Length:
       - '68'
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
-      - '40'
+      - '20'
       X-RateLimit-Policy:
-      - 40;w=10;comment="fixed window"
+      - 20;w=10;comment="fixed window"
       X-RateLimit-Remaining:
-      - '32'
+      - '17'
       X-RateLimit-Reset:
-      - '9.931'
+      - '9.952'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:
@@ -398,10 +407,10 @@ interactions:
       User-Agent:
       - keyctl/0.1.0
     method: GET
-    uri: http://127.0.0.1:38201/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/b8a67cab-7a16-4f5c-881a-9c78eb338d8f
+    uri: http://127.0.0.1:45711/v1/organizations/00000000-0000-4000-8000-00000005a4db/keys/adc492c1-eb20-4791-90de-417f21a23534
   response:
     body:
-      string: '{"status": 404, "requestId": "82085f51-d4ae-40df-a19f-1925f0a07d21",
+      string: '{"status": 404, "requestId": "e3b10bc7-2438-4aea-8a5f-9e65954458a3",
         "error": "NOT_FOUND: Key is not found"}'
     headers:
       Content-Length:
@@ -409,7 +418,7 @@ interactions:
       Content-Type:
       - application/json
       Date:
-      - Mon, 21 Dec 2026 06:14:21 GMT
+      - Mon, 21 Dec 2026 15:19:44 GMT
       Server:
       - keyctl-sandbox
       X-RateLimit-Limit:
@@ -417,9 +426,9 @@ interactions:
       X-RateLimit-Policy:
       - 40;w=10;comment="fixed window"
       X-RateLimit-Remaining:
-      - '31'
+      - '34'
       X-RateLimit-Reset:
-      - '9.924'
+      - '9.878'
       X-Recorded-From:
       - the keyctl sandbox, not ClickHouse Cloud
     status:

@@ -1,0 +1,15 @@
+"""How a manifest names a role, a service or an endpoint: by its name, or by its UUID."""
+
+import re
+
+# Begins the ID of something that is known by its name alone. A plan can hold one; an apply cannot.
+UNRESOLVED = "name:"
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+def is_uuid(text: str) -> bool:
+    return bool(_UUID.fullmatch(text.lower()))
+
+
+def presumed_id(written: str) -> str:
+    return written.lower() if is_uuid(written) else UNRESOLVED + written.casefold()

@@ -1,0 +1,88 @@
+"""Bindings that cannot be moved, and what a plan could not look up."""
+
+from collections.abc import Iterator
+
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import quote, some
+from reconciler.model.bindings import QueryEndpoint
+from reconciler.model.changes import Change, NewKey, Replace
+from reconciler.model.manifest import Manifest
+from reconciler.model.plan import Plan
+from reconciler.model.references import UNRESOLVED
+
+_CONSOLE = "was made in the console, so the API cannot change its keys"
+
+
+def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    for change in plan.changes:
+        key = manifest.keys.get(change.handle)
+        for message, stops in _immovable(change, plan):
+            place = key.at("queryEndpoints") if key else None
+            found = Diagnostic(
+                f"{change.handle}: {message}", place, "error" if stops else "warning"
+            )
+            yield found.about(change.handle)
+    live = plan.live.endpoints
+    replaced = [c.handle for c in plan.new_keys if c.before and not c.after.ignores_endpoints]
+    cause = live.trouble or "the services are not read without a refresh."
+    if replaced and (live.trouble or plan.live.assumed):
+        yield warning(
+            f"Query API endpoints stay bound to the old key's ID. If any use {some(replaced)}, "
+            f"bind them to the new key. keyctl cannot tell, since {cause}"
+        )
+    unread = [
+        handle
+        for handle, key in manifest.keys.items()
+        if key.endpoints and plan.options.covers(handle) and (live.trouble or not live.services)
+    ]
+    if unread and not (plan.live.assumed or plan.options.destroy):
+        cause = live.trouble or "the API lists no service that this key may see."
+        yield warning(f"`queryEndpoints` of {some(unread)} is taken at its word, since {cause}")
+
+
+def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:
+    """Each message, and whether it stops the change."""
+    is_new = isinstance(change, NewKey)
+    hurried = isinstance(change, NewKey) and change.answers_a_leak
+    declared = change.after.bindings.bound if change.after and change.after.bindings else ()
+    for endpoint in (each for each in change.binds if each.made_in_console):
+        if hurried or (is_new and change.before is None and endpoint not in declared):
+            yield f"{endpoint} {_CONSOLE}. Add the new key to it in the console.", False
+        else:
+            then = "and add each new key to it in the console"
+            then += " during the overlap" if isinstance(change, Replace) else ""
+            remedy = f"Make it again through the API, or set `queryEndpoints: ignore` {then}."
+            yield f"{endpoint} {_CONSOLE}, and would refuse the key. {remedy}", True
+    for endpoint in change.unbinds:
+        stops = change.after is not None and not is_new
+        own = {*plan.state[change.handle].key_ids, *([change.before.id] if change.before else ())}
+        if endpoint.made_in_console:
+            yield f"{endpoint} {_CONSOLE}. Remove the key from it in the console.", stops
+        elif stops and endpoint.id and _is_left_empty(endpoint, own, plan):
+            yield f"{endpoint} needs one key at least. Bind another first, or delete it.", True
+
+
+def _is_left_empty(endpoint: QueryEndpoint, leaving: set[str], plan: Plan) -> bool:
+    staying = {*endpoint.key_ids} & plan.live.keys.keys() - leaving
+    is_joined = any(endpoint in change.binds for change in plan.changes)
+    return bool(endpoint.key_ids) and not (staying or is_joined)
+
+
+def unresolved(plan: Plan) -> Iterator[Diagnostic]:
+    """A plan can go by names. An apply needs IDs."""
+    for change in plan.changes:
+        for role in change.after.settings.roles if change.after else ():
+            if role.id.startswith(UNRESOLVED):
+                yield Diagnostic(
+                    f"{change.handle}: the ID of the role {quote(role.name)} is unknown: no key "
+                    "holds it, and this key may not list roles, which needs "
+                    "control-plane:organization:manage. Write the role's UUID in place of its name."
+                ).about(change.handle)
+        if isinstance(change, NewKey) and change.answers_a_leak:
+            continue
+        for endpoint in (*change.binds, *change.unbinds):
+            if not plan.live.endpoints.knows(endpoint.service_id):
+                yield Diagnostic(
+                    f"{change.handle}: cannot read {endpoint}. The key needs control-plane:service:"
+                    "view-query-api-endpoints, and manage-query-api-endpoints to change it."
+                ).about(change.handle)

@@ -1,0 +1,54 @@
+"""Reads Query API endpoints. There is no look-up from a key, so each service costs two requests."""
+
+from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+from reconciler.cloud.client import Cloud
+from reconciler.cloud.failures import ApiError
+from reconciler.model.bindings import Endpoints
+from reconciler.model.changes import Delete, DeleteOld, NewKey
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.plan import Plan
+from reconciler.model.record import Record
+from reconciler.planning.bindings import matching
+
+_AT_ONCE = 16
+
+
+def named_services(keys: Iterable[DesiredKey], records: Iterable[Record | None]) -> set[str]:
+    """Names and IDs."""
+    recorded = (record.bindings for record in records if record and record.bindings)
+    named = {named.service for key in keys for named in key.endpoints or ()}
+    return named.union(*(bindings.services for bindings in recorded))
+
+
+def ends_a_key(plan: Plan) -> bool:
+    """Whether it replaces or deletes a key, which may be bound anywhere."""
+    handles = {recovery.intent.handle for recovery in plan.recoveries}
+    for change in plan.changes:
+        has_predecessor = change.before or plan.state[change.handle].key_ids
+        if isinstance(change, NewKey | Delete | DeleteOld) and has_predecessor:
+            handles.add(change.handle)
+    return bool(handles - plan.ignoring_endpoints)
+
+
+def read(cloud: Cloud, named: Collection[str] | None, known: Endpoints | None = None) -> Endpoints:
+    """`known`, with the endpoints of these services added. None stands for all."""
+    known = known or Endpoints()
+    try:
+        services = known.services or cloud.queries.services()
+    except ApiError as error:
+        return Endpoints(trouble=f"the services cannot be read: {error}")
+    wanted = {*services} if named is None else {i for n in named for i in matching(n, services)}
+    found, done, trouble = list(known.found), {*known.read}, ""
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        asked = {
+            i: pool.submit(cloud.queries.endpoints, i, services[i]) for i in sorted(wanted - done)
+        }
+        for service_id, answer in asked.items():
+            try:
+                found += answer.result()
+                done.add(service_id)
+            except ApiError as error:
+                trouble = trouble or f"a service's endpoints cannot be read: {error}"
+    return Endpoints(services, frozenset(done), tuple(found), trouble)
