@@ -16,7 +16,7 @@ from reconciler.cli.options import (
     stack,
 )
 from reconciler.cli.plan import render
-from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.core.text import to_json
 from reconciler.model.flags import Flags
 
@@ -111,9 +111,6 @@ def carry_out(
     ask: bool,
     saved: "SavedPlan | None" = None,
 ) -> int:
-    from reconciler.workflow import applying
-    from reconciler.workflow.planning import Guarded
-
     def show(plan: "Plan") -> None:
         console.out(render(plan, "text", where.sandbox), err=form == "json")
 
@@ -123,12 +120,18 @@ def carry_out(
 
     confirm = _confirm if ask and flags.expect is None else None
     reviewed, manifest = (saved.reviewed, saved.manifest) if saved else (None, None)
-    request = applying.Request(options, flags, reviewed, show_with_warnings, confirm)
     try:
         with where.open(manifest) as workspace:
+            workspace.look_ahead(with_quota=not options.destroy)
+            from reconciler.workflow import applying
+
+            request = applying.Request(options, flags, reviewed, show_with_warnings, confirm)
             result = applying.apply(workspace, request)
-    except Guarded as guarded:
-        show(guarded.plan)
+    except Refused as refused:
+        from reconciler.workflow.planning import Guarded
+
+        if isinstance(refused, Guarded):
+            show(refused.plan)
         raise
     _report(result, form, where.sandbox)
     return 0 if result.ok else 130 if result.interrupted else 1

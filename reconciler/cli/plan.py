@@ -32,23 +32,26 @@ def plan(
     destroy: bool,
 ) -> int:
     """Show what apply would do. Changes nothing."""
-    from reconciler.workflow import planning
-    from reconciler.workflow.planning import Guarded
-
     if out and no_refresh:
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
     try:
         with where.open() as workspace:
+            if not no_refresh:
+                workspace.look_ahead()
+            from reconciler.views import text  # noqa: F401 (loaded while the API answers)
+            from reconciler.workflow import planning
+
             made = planning.plan(workspace, selection.options(destroy), refresh=not no_refresh)
             if out:
                 from reconciler.workflow import plan_file
 
                 plan_file.write(Path(out), made, workspace, where.state, where.sandbox)
-    except Guarded as guarded:
-        console.out(render(guarded.plan, form, where.sandbox))
-        raise
     except Refused as refused:
-        if form == "markdown":
+        from reconciler.workflow.planning import Guarded
+
+        if isinstance(refused, Guarded):
+            console.out(render(refused.plan, form, where.sandbox))
+        elif form == "markdown":
             from reconciler.views import markdown
 
             console.out(markdown.refusal(refused.diagnostics, where.sandbox))

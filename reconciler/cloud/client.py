@@ -1,6 +1,7 @@
 """The endpoints that keyctl uses, for one organization."""
 
 from collections.abc import Mapping
+from concurrent.futures import Future
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -57,9 +58,7 @@ def find_organization(transport: Transport) -> str:
 class Cloud:
     """Call `survey` first: it learns the role model, which reading a key depends on."""
 
-    def __init__(
-        self, transport: Transport, organization_id: str, born: Mapping[str, datetime] | None = None
-    ) -> None:
+    def __init__(self, transport: Transport, organization_id: str) -> None:
         self.organization_id = organization_id
         self.now = transport.now
         self.pause = transport.pause
@@ -67,12 +66,25 @@ class Cloud:
         self._path = f"/v1/organizations/{organization_id}"
         self.queries = QueryApi(transport, self._path)
         self._roles: dict[str, Role] = {}
-        self._born = dict(born or {})  # When each known key was created.
+        self._born: dict[str, datetime] = {}  # When each known key was created.
+        self._quota: Future[Quota | None] | None = None
+        self._asked: tuple[Future[list[Any]], Future[list[Role]] | None] | None = None
+
+    def expect(self, born: Mapping[str, datetime]) -> None:
+        """Say when each recorded key was created, so that a 404 for a new one is doubted."""
+        self._born |= born
+
+    def start_survey(self, role_model: str) -> None:
+        """Ask now, for the next `survey` to collect."""
+        roles = None if role_model == "legacy" else in_background(self._list_roles)
+        self._asked = in_background(lambda: pages(self._transport, f"{self._path}/keys")), roles
 
     def survey(self, role_model: str = "auto") -> Survey:
-        asked = None if role_model == "legacy" else in_background(self._list_roles)
-        rows = pages(self._transport, f"{self._path}/keys")
-        listed = asked.result() if asked else []
+        if self._asked is None:
+            self.start_survey(role_model)
+        assert self._asked
+        (keys, asked), self._asked = self._asked, None
+        rows, listed = keys.result(), asked.result() if asked else []
         seen = [role for row in wire.objects(rows) for role in wire.assigned_roles(row)]
         # The list is refused, or comes back empty, for a key that may not read it.
         roles = listed or ([] if role_model == "legacy" else seen)
@@ -169,7 +181,15 @@ class Cloud:
     def own_key_id(self) -> str | None:
         return wire.identifier(self._beta("/v1/whoami").get("keyId"))
 
+    def start_quota(self) -> None:
+        """Ask now, for `quota` to collect."""
+        self._quota = self._quota or in_background(self._read_quota)
+
     def quota(self) -> Quota | None:
+        asked, self._quota = self._quota, None
+        return asked.result() if asked else self._read_quota()
+
+    def _read_quota(self) -> Quota | None:
         result = self._beta(f"{self._path}/quotas/api-keys-per-organization")
         limit, usage = result.get("value"), result.get("usage")
         if not isinstance(limit, int):

@@ -20,7 +20,10 @@ def connect(workspace: Workspace, state: State) -> Cloud:
     records = (*state.current().values(), *(intent.record for intent in state.creates()))
     born = {record.id: record.created_at for record in records if record.created_at}
     born |= {old.id: old.since for _, old in state.old()}  # At the latest.
-    return Cloud(workspace.transport, known or find_organization(workspace.transport), born)
+    cloud, workspace.ahead = workspace.ahead, None
+    cloud = cloud or Cloud(workspace.transport, known or find_organization(workspace.transport))
+    cloud.expect(born)
+    return cloud
 
 
 def observe(

@@ -15,7 +15,6 @@ from reconciler.model.state import State
 from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
-from reconciler.system.background import in_background
 from reconciler.workflow import discovery, observing, verifying
 from reconciler.workflow.workspace import Workspace
 
@@ -65,7 +64,8 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     cloud = observing.connect(workspace, state)
     declared = {} if options.destroy else workspace.manifest.keys
     desired = {handle: key for handle, key in declared.items() if options.covers(handle)}
-    early = in_background(cloud.quota) if desired.keys() - state.current().keys() else None
+    if desired.keys() - state.current().keys():
+        cloud.start_quota()
     live = observing.observe(workspace, cloud, state, desired.values())
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     records = (record for h, record in state.current().items() if options.covers(h))
@@ -80,7 +80,7 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
         if live.own & state.owners().keys() or live.own & made.imported:
             made = planner.make_plan(manifest, state, live, options)
         made = replace(made, live=live)
-    room = (early.result() if early else cloud.quota()) if made.new_keys else None
+    room = cloud.quota() if made.new_keys else None
 
     def check(plan: Plan) -> Iterator[Diagnostic]:
         yield from guards.check(plan, manifest)

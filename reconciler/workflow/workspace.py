@@ -1,7 +1,7 @@
 """A manifest together with its state and its connection to the API."""
 
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -12,6 +12,7 @@ from reconciler.state import Store, document
 from reconciler.workflow.environments import Production
 
 if TYPE_CHECKING:
+    from reconciler.cloud.client import Cloud
     from reconciler.cloud.transport import Transport
 
 
@@ -24,6 +25,8 @@ class Workspace:
         self.manifest = environment.manifest
         self.reporter = environment.reporter
         self.stop = threading.Event()
+        self.ahead: Cloud | None = None  # See `look_ahead`.
+        self._stored_then: bytes | None = None
         self._opened = ExitStack()
 
     def __enter__(self) -> Self:
@@ -40,8 +43,25 @@ class Workspace:
     def store(self) -> Store:
         return self.environment.store()
 
+    def look_ahead(self, with_quota: bool = False) -> None:
+        """Start listing the keys, so that the rest of start-up costs no time.
+
+        The list is dropped if the state changes meanwhile, since another apply is at work.
+        """
+        from reconciler.cloud.client import Cloud
+
+        with suppress(KeyctlError):  # The job itself reports it.
+            if organization := self.environment.organization():
+                cloud, self._stored_then = Cloud(self.transport, organization), self.store.read()
+                cloud.start_survey(self.manifest.role_model)
+                if with_quota:
+                    cloud.start_quota()
+                self.ahead = cloud
+
     def read_state(self) -> State:
         data, environment = self.store.read(), self.environment
+        if data != self._stored_then:
+            self.ahead = None
         on_backend = self.manifest.backend and not environment.state
         if data is None and on_backend and environment.local_state.exists():
             raise KeyctlError(

@@ -5,7 +5,10 @@ import threading
 import pytest
 
 from reconciler.cloud import pacing
+from reconciler.sandbox import ORGANIZATION_ID
 from reconciler.state.local import LocalStore
+from tests.support.project import KEYS_PATH
+from tests.support.services import wait_until
 
 
 def statuses(project):
@@ -74,3 +77,18 @@ def test_many_keys_need_two_requests_to_plan_and_few_saves(project, monkeypatch)
     mark = len(project.requests)
     project.run("plan", "--detailed-exitcode")
     assert len(project.requests[mark:]) == 2
+
+
+def test_a_list_from_before_another_applys_save_is_not_used(project, monkeypatch):
+    locked = LocalStore.locked
+
+    def overtaken(*given, **options):
+        wait_until(lambda: len(project.replies) == 3, "the early list")
+        project.spawn("apply", "--auto-approve")
+        project.requests.clear()
+        return locked(*given, **options)
+
+    project.write({"app": {}}, organizationId=ORGANIZATION_ID)
+    monkeypatch.setattr(LocalStore, "locked", overtaken)
+    assert "No changes" in project.apply().out
+    assert KEYS_PATH in [request.path for request in project.requests]
