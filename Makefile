@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint bench faults cassettes live-test
+.PHONY: demo test lint pipelines examples bench faults cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -20,6 +20,14 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict reconciler
 	$(BIN)/lint-imports
+
+# Runs the generated workflows under act, in a network namespace that has only loopback.
+pipelines: $(VENV)/.test $(VENV)/.wheels
+	$(BIN)/python -m tests.workflows.isolate $(VENV)/wheels
+
+# Writes the example pipelines and the README's picture again.
+examples: $(VENV)/.test
+	$(BIN)/python -m tests.support.examples
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.run
@@ -42,6 +50,11 @@ $(BIN)/python:
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.wheels: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip wheel --quiet --wheel-dir $(VENV)/wheels '.[age]' hatchling
+	@rm -f $(VENV)/wheels/clickhouse_keyctl-*
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -1,51 +1,106 @@
-name: keyctl plan
-description: Plan ClickHouse Cloud API keys, and show the plan on the pull request.
+name: keyctl
+description: Plan, apply, rotate and check ClickHouse Cloud API keys.
 
 inputs:
+  command:
+    description: plan, apply, rotate, drift or status.
+    default: plan
   file:
     description: The manifest, from the repository's root.
     default: keys.yaml
   refresh:
-    description: With false, compare with the recorded state alone. That needs no ClickHouse credentials.
+    description: For plan. With false, compare with the state alone, which needs no ClickHouse credentials.
     default: "true"
+  no-rotate:
+    description: For plan. Leave out scheduled rotations, as this Action's apply does.
+    default: "false"
+  digest:
+    description: For apply. Approve the plan with this digest, in place of the merged pull request's.
+    default: ""
+  replace:
+    description: For apply. Replace this leaked key at once, and change no other.
+    default: ""
+  allow-reenable:
+    description: For apply. Handles to bring back although they were cut off, with spaces between.
+    default: ""
+  allow-command:
+    description: For apply and rotate. Run `command` destinations.
+    default: "false"
+  check-secrets:
+    description: For status. Also check that each readable destination has its key.
+    default: "false"
   comment:
-    description: Keep one comment for this manifest up to date on the pull request.
+    description: Keep a comment with the plan, and one with its outcome, on the pull request.
     default: "true"
   github-token:
-    description: "A token with `pull-requests: write`, for the comment."
+    description: "A token with `pull-requests: write` to comment, and `contents: write` to commit."
     default: ${{ github.token }}
 
 outputs:
   has-changes:
-    description: Whether an apply would do anything, as true or false.
-    value: ${{ steps.plan.outputs.has-changes }}
+    description: Whether the plan has changes, as true or false.
+    value: ${{ steps.run.outputs.has-changes }}
   digest:
     description: The plan's digest, for `keyctl apply --expect`.
-    value: ${{ steps.plan.outputs.digest }}
+    value: ${{ steps.run.outputs.digest }}
 
-# Python runs with -I throughout, so that no file in the pull request can pose as a module.
+# Python runs with -I throughout, so that no file in a pull request can pose as a module.
 runs:
   using: composite
   steps:
     - id: python
-      uses: actions/setup-python@a26af69be951a213d495a4c3e4e4022e16d87065 # v5.6.0
+      uses: actions/setup-python@a309ff8b426b58ec0e2a45f0f869d46889d02405 # v6.2.0
       with:
         python-version: "3.13"
         update-environment: false
+
+    # On a self-hosted runner, that Python finds its shared library only through LD_LIBRARY_PATH.
+    # A launcher sets it, so that the job's later steps are not affected.
     - name: Make an environment
       shell: bash
       env:
         PYTHON: ${{ steps.python.outputs.python-path }}
-      run: '"$PYTHON" -I -m venv "$RUNNER_TEMP/keyctl"'
-    - name: Install keyctl
-      shell: bash
-      run: '"$RUNNER_TEMP/keyctl/bin/python" -I -m pip install --quiet "${GITHUB_ACTION_PATH}[aws]"'
-    - id: plan
-      name: Plan
+      run: |
+        export LD_LIBRARY_PATH="$(dirname "$PYTHON")/../lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+        "$PYTHON" -I -m venv "$RUNNER_TEMP/keyctl"
+        printf 'LD_LIBRARY_PATH=%q exec %q -I -m "$@"\n' \
+          "$LD_LIBRARY_PATH" "$RUNNER_TEMP/keyctl/bin/python" > "$RUNNER_TEMP/keyctl/module"
+
+    - name: Install keyctl and what the manifest needs
       shell: bash
       env:
+        INPUT_COMMAND: ${{ inputs.command }}
+        INPUT_FILE: ${{ inputs.file }}
+        INPUT_CHECK_SECRETS: ${{ inputs.check-secrets }}
+        INPUT_TOKEN: ${{ inputs.github-token }}
+      run: |
+        bash "$RUNNER_TEMP/keyctl/module" pip install --quiet --disable-pip-version-check "$GITHUB_ACTION_PATH"
+        bash "$RUNNER_TEMP/keyctl/module" reconciler.pipelines.github prepare
+
+    # With exec, a cancellation's signal reaches keyctl, which then saves.
+    - id: run
+      name: Run keyctl
+      shell: bash
+      env:
+        INPUT_COMMAND: ${{ inputs.command }}
         INPUT_FILE: ${{ inputs.file }}
         INPUT_REFRESH: ${{ inputs.refresh }}
+        INPUT_NO_ROTATE: ${{ inputs.no-rotate }}
+        INPUT_DIGEST: ${{ inputs.digest }}
+        INPUT_REPLACE: ${{ inputs.replace }}
+        INPUT_ALLOW_REENABLE: ${{ inputs.allow-reenable }}
+        INPUT_ALLOW_COMMAND: ${{ inputs.allow-command }}
+        INPUT_CHECK_SECRETS: ${{ inputs.check-secrets }}
         INPUT_COMMENT: ${{ inputs.comment }}
         INPUT_TOKEN: ${{ inputs.github-token }}
-      run: '"$RUNNER_TEMP/keyctl/bin/python" -I -m reconciler.github'
+      run: exec bash "$RUNNER_TEMP/keyctl/module" reconciler.pipelines.github run
+
+    - name: Commit what a killed run left
+      if: always() && steps.run.outcome != 'skipped' && (inputs.command == 'apply' || inputs.command == 'rotate')
+      shell: bash
+      env:
+        INPUT_COMMAND: ${{ inputs.command }}
+        INPUT_FILE: ${{ inputs.file }}
+        INPUT_COMMENT: ${{ inputs.comment }}
+        INPUT_TOKEN: ${{ inputs.github-token }}
+      run: exec bash "$RUNNER_TEMP/keyctl/module" reconciler.pipelines.github rescue

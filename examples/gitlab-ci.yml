@@ -1,42 +1,75 @@
-# Plan on merge requests, apply the saved plan on the default branch, and check drift on a schedule.
-# The state is in S3. Give the clickhouse-keys environment an admin key as protected variables,
-# and every other job a read-only one, under the same two names:
-# CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET.
-# Replace your-org/keyctl and the zeros with your copy of keyctl and a commit in it.
-stages: [plan, apply]
-
-variables:
-  KEYCTL_SOURCE: git+https://gitlab.com/your-org/keyctl@0000000000000000000000000000000000000000
-
-default:
+# Plans on merge requests, applies a saved plan at a click, and rotates and checks on a schedule.
+.keyctl-read:
   image: python:3.13
+  stage: test
+  environment:
+    name: clickhouse-keys-read
+    action: verify
+  variables:
+    KEYCTL_FILE: "keys.yaml"
   before_script:
-    - python -I -m pip install "clickhouse-keyctl[aws] @ $KEYCTL_SOURCE"
+    - python -I -m pip install --quiet "clickhouse-keyctl @ git+https://github.com/your-org/keyctl@0000000000000000000000000000000000000000"
 
-plan:
-  stage: plan
-  rules:
-    - if: $CI_PIPELINE_SOURCE == "merge_request_event"
-    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script:
-    - keyctl plan --out plan.json
-  artifacts:
-    paths: [plan.json]
-
-apply:
-  stage: apply
-  rules:
-    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-      when: manual
-  environment: clickhouse-keys
+.keyctl-write:
+  extends: .keyctl-read
+  stage: deploy
+  environment:
+    name: clickhouse-keys
+    action: access
   resource_group: keyctl-apply
   interruptible: false
-  script:
-    - keyctl apply plan.json
+  after_script:
+    - python -I -m reconciler.pipelines.gitlab rescue
 
-drift:
-  stage: plan
+keyctl-plan:
+  extends: .keyctl-read
   rules:
-    - if: $CI_PIPELINE_SOURCE == "schedule"
-  script:
-    - keyctl drift
+    - if: $CI_PIPELINE_SOURCE == "merge_request_event"
+      changes: ["keys.yaml"]
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+      changes: ["keys.yaml"]
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab plan
+  artifacts:
+    paths: [keyctl-plan.json]
+
+# Read the plan job's log, then start this one. It applies that plan or nothing.
+keyctl-apply:
+  extends: .keyctl-write
+  needs: [keyctl-plan]
+  when: manual
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+      changes: ["keys.yaml"]
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab apply
+
+# After a leak: run a pipeline by hand, and start this job with KEYCTL_REPLACE set to the handle.
+keyctl-replace:
+  extends: .keyctl-write
+  needs: []
+  when: manual
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab replace
+
+keyctl-rotate:
+  extends: .keyctl-write
+  needs: []
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab rotate
+
+keyctl-drift:
+  extends: .keyctl-read
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab drift
+
+keyctl-status:
+  extends: .keyctl-read
+  stage: .post
+  when: always
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab status

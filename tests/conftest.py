@@ -9,8 +9,20 @@ from tests.support import github as stand_in  # noqa: E402
 from tests.support import services, timing  # noqa: E402
 from tests.support.killer import Killer  # noqa: E402
 from tests.support.project import Project  # noqa: E402
+from tests.support.remote import Remote  # noqa: E402
 
-FOREIGN = ("CLICKHOUSE_", "AWS_", "VAULT_", "BAO_", "GITHUB_", "GH_", "SOPS_", "NO_COLOR")
+FOREIGN = (
+    "CLICKHOUSE_",
+    "AWS_",
+    "VAULT_",
+    "BAO_",
+    "GITHUB_",
+    "GH_",
+    "CI_",
+    "INPUT_",
+    "SOPS_",
+    "NO_COLOR",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -84,3 +96,8 @@ def github(monkeypatch):
         monkeypatch.setenv("GITHUB_API_URL", server.url)
         monkeypatch.setenv("GH_TOKEN", stand_in.ADMIN_TOKEN)
         yield server
+
+
+@pytest.fixture
+def remote(project, tmp_path_factory):
+    return Remote(project.folder, tmp_path_factory.mktemp("remote"))

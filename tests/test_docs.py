@@ -4,19 +4,22 @@ import inspect
 import json
 import re
 import shlex
+import subprocess
 from typing import Self
 
 import click
 import pytest
+import yaml
 from markdown_it import MarkdownIt
 
 import reconciler
 from reconciler.cli import keyctl
 from reconciler.model.lifecycle import Keyring, Phase, Stage
 from reconciler.system.schema_files import schema_text
-from tests.support.services import ROOT
+from tests.support.services import ROOT, free_port
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
+TUTORIAL = DOCS / "tutorial.md"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]
 
 
@@ -44,6 +47,7 @@ def commands(group=keyctl, path=()):
 MANIFESTS = {
     f"{page.stem}-{number}": text
     for page in PAGES
+    if page != TUTORIAL
     for number, text in enumerate(fences(page, "yaml"), 1)
     if not text.startswith("# .")  # Another tool's file begins with its name.
 } | {path.name: path.read_text() for path in (ROOT / "examples").glob("*.yaml")}
@@ -65,6 +69,34 @@ def test_the_readme_shows_the_real_plan(project):
     (project.folder / "keys.yaml").write_text(fences(README, "yaml")[0])
     printed = project.run("plan", "--sandbox").out
     assert re.sub("[0-9a-f]{64}", "…", printed) == fences(README, "text")[0]
+
+
+def test_the_tutorial_works_as_written(project):
+    script, shown = ["set -e", "trap 'kill $(jobs -p)' ERR"], []
+    for token in (token for token in tokens(TUTORIAL) if token.type == "fence"):
+        if token.info == "yaml":
+            script.append(f"printf %s {shlex.quote(token.content)} > keys.yaml")
+        elif token.info == "sh":
+            script.append(re.sub("(keyctl drift.*)", r"\1 || test $? = 2", token.content))
+        else:
+            script.append("echo NEXT")
+            shown.append(token.content.splitlines())
+    # A person takes longer than the second after which the key is due.
+    text = (
+        "\n".join(script)
+        .replace("8123", str(free_port()))
+        .replace("keyctl rotate", "sleep 1; keyctl rotate")
+    )
+    ran = subprocess.run(["bash", "-c", text], capture_output=True, text=True, timeout=120)
+    assert ran.returncode == 0, ran.stderr
+    for lines, printed in zip(shown, ran.stdout.split("NEXT")[:-1], strict=True):
+        assert [line for line in lines if line not in printed] == []
+    assert (len(shown), project.requests) == (5, [])
+
+
+def test_every_input_of_the_action_is_documented():
+    action = yaml.safe_load((ROOT / "action.yml").read_text())
+    assert {*action["inputs"], *action["outputs"]} <= {*spans(DOCS / "ci.md").split()}
 
 
 def test_the_python_example_runs(project, capsys):

@@ -16,6 +16,7 @@ from reconciler.cli import (
     destroy,
     drift,
     import_,
+    init,
     plan,
     rotate,
     sandbox,
@@ -31,7 +32,15 @@ from reconciler.version import __version__
 INTERRUPTED = 130
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrderOfUse,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
 def keyctl() -> None:
     """ClickHouse Cloud API keys as code.
@@ -39,21 +48,14 @@ def keyctl() -> None:
     \b
     Credentials: CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET.
     No account?  Add --sandbox to any command.
-    Exit status: 0 success, 1 error, 2 changes, drift or findings, 130 interrupted.
+    Exit status: 0 success, 1 error, 2 changes, drift, alarms or findings, 130 interrupted.
     """
 
 
 for _command in (
-    *(validate.validate, plan.plan, apply.apply, rotate.rotate, destroy.destroy, status.status),
-    *(
-        drift.drift,
-        import_.import_,
-        audit.audit,
-        state.state,
-        hash_,
-        schema.schema,
-        sandbox.sandbox,
-    ),
+    *(init.init, validate.validate, plan.plan, apply.apply, rotate.rotate, status.status),
+    *(drift.drift, audit.audit, import_.import_, destroy.destroy, state.state, hash_),
+    *(schema.schema, sandbox.sandbox),
 ):
     keyctl.add_command(_command)
 

@@ -9,6 +9,7 @@ from reconciler.cli.options import (
     Decorator,
     Selection,
     Where,
+    example,
     formats,
     gathered,
     located,
@@ -25,12 +26,14 @@ if TYPE_CHECKING:
     from reconciler.workflow.plan_file import SavedPlan
 
 
-def apply_options(may_reenable: bool = False) -> Decorator:
+def apply_options(may_reenable: bool = False, delivers: bool = True) -> Decorator:
     flags = gathered(
         "flags",
         Flags,
         click.option(
-            "--expect", metavar="DIGEST", help="Apply, unasked, only the plan with this digest."
+            "--expect",
+            metavar="DIGEST",
+            help="Do not ask, and go on only if the plan has this digest.",
         ),
         click.option(
             "--allow-reenable",
@@ -39,19 +42,22 @@ def apply_options(may_reenable: bool = False) -> Decorator:
             hidden=not may_reenable,
             help="Bring this key back although it was cut off outside keyctl. Repeatable.",
         ),
-        click.option("--allow-command", is_flag=True, help="Run `command` destinations."),
+        click.option(
+            "--allow-command", is_flag=True, hidden=not delivers, help="Run `command` destinations."
+        ),
         click.option(
             "--command-timeout",
             metavar="SECONDS",
             type=click.FloatRange(0, 3600, min_open=True),
             default=60,
+            hidden=not delivers,
             show_default=True,
             help="How long a `command` destination may take.",
         ),
         click.option(
             "--secrets-dir",
             type=click.Path(file_okay=False),
-            help="For secrets with no other destination.  [default: .keyctl/secrets]",
+            help="The folder for secrets with no other destination.  [default: .keyctl/secrets]",
         ),
         click.option(
             "--parallelism",
@@ -59,14 +65,14 @@ def apply_options(may_reenable: bool = False) -> Decorator:
             type=click.IntRange(1, 64),
             default=20,
             show_default=True,
-            help="How many requests may be in flight.",
+            help="How many requests to make at once.",
         ),
     )
-    approve = click.option("--auto-approve", is_flag=True, help="Do not ask.")
+    approve = click.option("--auto-approve", is_flag=True, help="Do not ask for approval.")
     return stack(located(), approve, flags, formats("text", "json"))
 
 
-@click.command()
+@click.command(epilog=example("keyctl apply", "keyctl apply --replace etl --target etl"))
 @click.argument("planfile", required=False, type=click.Path(dir_okay=False))
 @apply_options(may_reenable=True)
 @selecting
@@ -78,9 +84,10 @@ def apply(
     auto_approve: bool,
     selection: Selection,
 ) -> int:
-    """Plan, ask, carry out and record.
+    """Create, update and delete keys to match the manifest.
 
-    With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
+    Use it after an edit, to undo drift, or with --replace after a leak. It shows the plan and asks
+    first. With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
     """
     from reconciler.workflow import plan_file
 

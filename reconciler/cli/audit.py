@@ -3,7 +3,7 @@ from datetime import timedelta
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located
+from reconciler.cli.options import Where, example, formats, located
 from reconciler.core import clock
 from reconciler.core.errors import warning
 from reconciler.core.text import to_json
@@ -23,7 +23,7 @@ def _duration(context: click.Context, parameter: click.Parameter, value: str) ->
         raise click.BadParameter(f"{error}.") from None
 
 
-@click.command()
+@click.command(epilog=example("keyctl audit --fail-on open-access --fail-on unmanaged"))
 @located()
 @formats("text", "markdown", "json")
 @click.option(
@@ -56,7 +56,11 @@ def audit(
     unused_for: timedelta,
     expiring_within: timedelta,
 ) -> int:
-    """Judge every key in the organization. Exits with 2 on findings."""
+    """Find unused, expiring and overly powerful keys.
+
+    Use it for a security review. It looks at every key in the organization, managed or not, and
+    exits with 2 on findings.
+    """
     from reconciler.views import json, markdown, text
     from reconciler.workflow import inspecting
 

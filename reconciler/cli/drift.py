@@ -1,11 +1,11 @@
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located
+from reconciler.cli.options import Where, example, formats, located
 from reconciler.core.text import to_json
 
 
-@click.command()
+@click.command(epilog=example("keyctl drift --unmanaged fail"))
 @located()
 @formats("text", "markdown", "json")
 @click.option(
@@ -16,7 +16,10 @@ from reconciler.core.text import to_json
     help="What to do about live keys that are not in the state.",
 )
 def drift(where: Where, form: str, unmanaged: str) -> int:
-    """Show what changed outside keyctl, and who did it. Exits with 2 on drift."""
+    """Show what changed outside keyctl, and who did it.
+
+    Run it on a schedule to catch edits in the console. It exits with 2 on drift.
+    """
     from reconciler.views import json, markdown, text
     from reconciler.workflow import inspecting
 

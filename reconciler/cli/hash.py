@@ -5,7 +5,7 @@ import sys
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, located
+from reconciler.cli.options import FILE_ONLY, Where, example, located
 from reconciler.core.errors import KeyctlError
 
 _ALPHABET = string.ascii_letters + string.digits
@@ -34,14 +34,14 @@ def _parse(data: bytes) -> tuple[str, str]:
     return lines[0], lines[1]
 
 
-@click.command("hash")
-@located(shown=False)
+@click.command("hash", epilog=example("keyctl hash --generate"))
+@located(hide=(*FILE_ONLY, "--file"))
 @click.option("--generate", is_flag=True, help="Make a new credential instead of reading one.")
 def hash_(where: Where, generate: bool) -> None:
-    """Print a `hashData` block, so that only a credential's owner ever sees it.
+    """Print a `hashData` block for a credential that you keep yourself.
 
-    Reads two lines from stdin: the key ID, then the secret. With --generate, the new credential
-    goes to stderr, this once, and only the block goes to stdout.
+    Use it for a key whose secret CI must never see. It reads two lines from stdin: the key ID,
+    then the secret. With --generate, the new credential goes to stderr, this once.
     """
     from reconciler.model.keys import HashData
     from reconciler.views.manifest import hash_block

@@ -1,7 +1,7 @@
 """The options that commands share, and the workspace that they describe."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -74,34 +74,44 @@ def gathered(name: str, kind: Any, *options: Decorator) -> Decorator:
     return decorate
 
 
-def located(shown: bool = True) -> Decorator:
+def example(*lines: str) -> str:
+    """The end of a command's help."""
+    return "\b\n" + "\n  ".join((f"Example{'s' if lines[1:] else ''}:", *lines))
+
+
+OFFLINE = ("--api-url", "--verbose")
+FILE_ONLY = (*OFFLINE, "--state", "--sandbox")
+
+
+def located(hide: Collection[str] = ()) -> Decorator:
     """Adds the shared options, and passes them as one Where.
 
-    Every command accepts them all, so that a script can pass one set everywhere. Without `shown`,
-    help lists only --file.
+    Every command accepts them all, so that a script can pass one set everywhere. Its help leaves
+    out those in `hide`, which do nothing for it.
     """
-    hidden = not shown
+
+    def option(*names: str, **details: Any) -> Decorator:
+        return click.option(*names, hidden=names[-1] in hide, **details)
+
     return gathered(
         "where",
         Where,
-        click.option("-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"),
-        click.option(
-            "--state",
-            type=click.Path(),
-            hidden=hidden,
-            help="The state's path or s3:// URL, in place of the manifest's.",
-        ),
-        click.option("--api-url", metavar="URL", hidden=hidden, help="The API's address."),
-        click.option(
-            "--sandbox", is_flag=True, hidden=hidden, help="Use a local stand-in for the API."
-        ),
-        click.option("-v", "--verbose", is_flag=True, hidden=hidden, help="Log every request."),
+        option("-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"),
+        option("--state", type=click.Path(), help="Use this state: a path or an s3:// URL."),
+        option("--api-url", metavar="URL", help="Use another address for the API."),
+        option("--sandbox", is_flag=True, help="Use a local stand-in for ClickHouse Cloud."),
+        option("-v", "--verbose", is_flag=True, help="Log every request."),
     )
 
 
 def formats(*names: str) -> Decorator:
     return click.option(
-        "--format", "form", type=click.Choice(names), default=names[0], show_default=True
+        "--format",
+        "form",
+        type=click.Choice(names),
+        default=names[0],
+        show_default=True,
+        help="How to print the result.",
     )
 
 
@@ -116,7 +126,7 @@ targeting = click.option(
     "targets",
     metavar="HANDLE",
     multiple=True,
-    help="Only this key. Other keys' changes and errors play no part. Repeatable.",
+    help="Only this key, whatever is wrong with the others. Repeatable.",
 )
 
 
@@ -139,7 +149,5 @@ selecting = gathered(
     Selection,
     _replacing,
     targeting,
-    click.option(
-        "--no-rotate", is_flag=True, help="Leave what only the clock made due to `keyctl rotate`."
-    ),
+    click.option("--no-rotate", is_flag=True, help="Leave scheduled rotations to `keyctl rotate`."),
 )

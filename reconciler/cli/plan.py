@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Selection, Where, formats, located, selecting
+from reconciler.cli.options import Selection, Where, example, formats, located, selecting
 from reconciler.core.errors import Refused
 from reconciler.core.text import to_json
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from reconciler.model.plan import Plan
 
 
-@click.command()
+@click.command(epilog=example("keyctl plan", "keyctl plan --no-rotate --out plan.json"))
 @located()
 @formats("text", "markdown", "json")
 @click.option("--out", type=click.Path(dir_okay=False), help="Save the plan, for `apply PLANFILE`.")
@@ -31,7 +31,10 @@ def plan(
     selection: Selection,
     destroy: bool,
 ) -> int:
-    """Show what apply would do. Changes nothing."""
+    """Show what apply would change.
+
+    Use it to review an edit of the manifest. It changes nothing.
+    """
     if out and no_refresh:
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
     try:

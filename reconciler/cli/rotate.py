@@ -1,20 +1,20 @@
 import click
 
 from reconciler.cli.apply import apply_options, carry_out
-from reconciler.cli.options import Where, targeting
+from reconciler.cli.options import Where, example, targeting
 from reconciler.model.flags import Flags
 
 
-@click.command()
+@click.command(epilog=example("keyctl rotate --auto-approve"))
 @apply_options()
 @targeting
 def rotate(
     where: Where, flags: Flags, form: str, auto_approve: bool, targets: tuple[str, ...]
 ) -> int:
-    """Rotate the keys that are due, and delete old keys whose overlap has ended.
+    """Rotate the keys that are due, and delete expired old keys.
 
-    Run it daily. It never undoes drift or applies an edit: a due key that has either, or any other
-    trouble, is held and named, the others rotate, and it exits with 1.
+    Run it daily. It never undoes drift or applies an edit. A due key that has either, or any other
+    trouble, is held and named; the others rotate, and it exits with 1.
     """
     from reconciler.model.plan import Options, Rotations
 

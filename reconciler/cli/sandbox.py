@@ -4,16 +4,24 @@ from contextlib import suppress
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, located
+from reconciler.cli.options import FILE_ONLY, Where, example, located
 from reconciler.core.errors import KeyctlError, Refused
 from reconciler.core.text import inert
 
 
-@click.command()
-@located(shown=False)
-@click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any free port]")
+@click.command(epilog=example("keyctl sandbox --port 8123"))
+@located(hide=FILE_ONLY)
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    help="The port on 127.0.0.1.  [default: any free one]",
+)
 def sandbox(where: Where, port: int) -> None:
-    """Serve the local stand-in API, for any client. It holds the same keys as --sandbox."""
+    """Serve a local stand-in for the ClickHouse Cloud API.
+
+    Use it to reach the keys of --sandbox from another client, such as curl.
+    """
     from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID, Sandbox
     from reconciler.system import files
     from reconciler.workflow.environments import sandbox_folder

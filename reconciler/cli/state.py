@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located, stack
+from reconciler.cli.options import OFFLINE, Where, example, formats, located, stack
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import did_you_mean, inert, quote, to_json
 
 if TYPE_CHECKING:
     from reconciler.workflow.workspace import Workspace
 
-_options = stack(located(), formats("text", "json"))
+_options = stack(located(hide=OFFLINE), formats("text", "json"))
 
 
 def _open(where: Where) -> AbstractContextManager["Workspace"]:
@@ -31,15 +31,21 @@ def _print(form: str, lines: list[str], **content: object) -> None:
         console.out("\n".join(map(inert, lines)))
 
 
-@click.group()
+@click.group(epilog=example("keyctl state list"))
 def state() -> None:
-    """Read or repair the state."""
+    """Read or repair the state.
+
+    You rarely need it. None of its commands changes a live key.
+    """
 
 
-@state.command("list")
+@state.command("list", epilog=example("keyctl state list"))
 @_options
 def list_(where: Where, form: str) -> None:
-    """List the recorded keys."""
+    """List the recorded keys.
+
+    Use it to look up a key's ID without credentials.
+    """
     from reconciler.views import state as view
 
     with _open(where) as workspace:
@@ -49,11 +55,14 @@ def list_(where: Where, form: str) -> None:
     _print(form, list(view.listing(recorded)), keys=view.rows(recorded))
 
 
-@state.command()
+@state.command(epilog=example("keyctl state show etl"))
 @click.argument("handle", required=False)
 @_options
 def show(where: Where, handle: str | None, form: str) -> None:
-    """Show what is recorded of one key, or of all."""
+    """Show what is recorded of one key, or of all.
+
+    Use it to see the settings that keyctl last applied.
+    """
     from reconciler.views import state as view
 
     with _open(where) as workspace:
@@ -73,12 +82,15 @@ def show(where: Where, handle: str | None, form: str) -> None:
         _print(form, lines, handle=handle, **records.get(handle, {}), keys=own)
 
 
-@state.command()
+@state.command(epilog=example("keyctl state rm --pending etl"))
 @click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
 @click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
 @_options
 def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None:
-    """Stop managing keys. The live keys stay as they are."""
+    """Stop managing keys, without deleting them.
+
+    Use it for a repair. In a pipeline, list the handle under `forget` instead.
+    """
     from reconciler.workflow import repairing
 
     with _open(where) as workspace:
@@ -91,11 +103,14 @@ def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None
     _print(form, lines, removed=freed)
 
 
-@state.command()
+@state.command(epilog=example("keyctl state push keys.state.json"))
 @click.argument("statefile", type=click.Path(dir_okay=False))
 @_options
 def push(where: Where, statefile: str, form: str) -> None:
-    """Store STATEFILE as the state: to move it to S3, or to restore a copy."""
+    """Store STATEFILE as the state.
+
+    Use it to move the state to S3, or to restore a copy.
+    """
     from reconciler.workflow import repairing
 
     with _open(where) as workspace:
@@ -103,10 +118,13 @@ def push(where: Where, statefile: str, form: str) -> None:
     _print(form, [message], message=message)
 
 
-@state.command()
+@state.command(epilog=example("keyctl state unlock"))
 @_options
 def unlock(where: Where, form: str) -> None:
-    """Release an S3 lock that a dead run left behind."""
+    """Release an S3 lock.
+
+    Use it when a run has died and you cannot wait 5 minutes for its lock to lapse.
+    """
     with _open(where) as workspace:
         message = workspace.store.unlock()
     _print(form, [message], message=message)

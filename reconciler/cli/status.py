@@ -5,11 +5,11 @@ from pathlib import Path
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located
+from reconciler.cli.options import Where, example, formats, located
 from reconciler.core.text import to_json
 
 
-@click.command()
+@click.command(epilog=example("keyctl status --check-secrets"))
 @located()
 @formats("text", "markdown", "json")
 @click.option(
@@ -21,7 +21,10 @@ from reconciler.core.text import to_json
     help="For --check-secrets: the folder that apply was given.",
 )
 def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | None) -> int:
-    """Show each managed key's use, rotation and expiry. Exits with 2 when someone must act."""
+    """Show each key's last use, next rotation and expiry.
+
+    Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
+    """
     from reconciler.views import json, markdown
     from reconciler.workflow import inspecting
 

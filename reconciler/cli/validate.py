@@ -3,18 +3,21 @@ from pathlib import Path
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, formats, located
+from reconciler.cli.options import FILE_ONLY, Where, example, formats, located
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in
 from reconciler.core.text import count, inert, to_json
 
 
-@click.command()
+@click.command(epilog=example("keyctl validate staging.yaml prod.yaml"))
 @click.argument("manifests", nargs=-1, type=click.Path(), metavar="[MANIFEST]...")
-@located(shown=False)
+@located(hide=FILE_ONLY)
 @formats("text", "json", "github")
 def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
-    """Check manifests. Needs no network and no credentials."""
+    """Check manifests for mistakes, without credentials.
+
+    Use it while you edit, or as a pre-commit hook.
+    """
     from reconciler.manifest import read_manifest
     from reconciler.planning.checks import policy
 

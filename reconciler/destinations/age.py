@@ -67,6 +67,7 @@ def _is_ssh_key(kind: str, encoded: str) -> bool:
 @dataclass(frozen=True)
 class AgeFile(EncryptedFile):
     kind = "age"
+    extra = "age"
 
     recipients: tuple[str, ...]  # Sorted.
 

@@ -31,6 +31,7 @@ class ActionsSecrets(Destination):
     """GitHub ignores the letter case of a repository, an environment and a secret's name."""
 
     kind = "github"
+    extra = "github"
     turn = Turn.WRITE_ONLY
 
     repository: str

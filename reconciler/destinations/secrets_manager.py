@@ -28,6 +28,7 @@ def _client(site: Site) -> "SecretsManagerClient":
 @dataclass(frozen=True)
 class AwsSecret(SharedSecret):
     kind = "awsSecretsManager"
+    extra = "aws"
     name: str
 
     @classmethod

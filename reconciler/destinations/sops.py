@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+import sysconfig
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -47,6 +48,7 @@ def _leaves(value: object, path: str = "") -> Iterator[str]:
 @dataclass(frozen=True)
 class SopsFile(EncryptedFile):
     kind = "sops"
+    extra = "sops"
 
     kubernetes: tuple[tuple[str, str], ...] = ()  # The Secret's metadata.
 
@@ -89,8 +91,13 @@ class SopsFile(EncryptedFile):
         return texts if self.format == "dotenv" else values
 
     def encrypt(self, site: Site, credential: Credential) -> bytes:
-        if not (program := shutil.which("sops")):
-            raise KeyctlError("a `sops` destination needs sops 3.9 or later on PATH.")
+        if not (
+            program := shutil.which("sops")
+            or shutil.which("sops", path=sysconfig.get_path("scripts"))
+        ):
+            raise KeyctlError(
+                "a `sops` destination needs sops 3.9 or later on PATH, or the `sops` extra."
+            )
         formats = ("--input-type", "json", "--output-type", self.format)
         try:
             ran = subprocess.run(

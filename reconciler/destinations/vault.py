@@ -70,6 +70,7 @@ def _call(site: Site, method: str, path: str, body: Json | None = None) -> _Repl
 @dataclass(frozen=True)
 class VaultSecret(SharedSecret):
     kind = "vault"
+    extra = "vault"
     mount: str
     path: str
 

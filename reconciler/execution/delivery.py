@@ -127,7 +127,7 @@ class Delivery:
         if not self._written:
             raise KeyctlError(
                 f"{causes} It is unclear whether the secret arrived, so {stay}. The next apply "
-                "settles it."
+                "finds out."
             )
         lacking = " and ".join(
             each.where(self._run.sites.of(self._handle)) for each in self._missing()

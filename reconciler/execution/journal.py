@@ -37,10 +37,11 @@ class Journal:
             self._edits += 1
             self._state.move(source, handle)
 
-    def claim(self, organization_id: str) -> None:
+    def claim(self, organization_id: str, applied_with: str | None) -> None:
         """Bind the state to its organization, and have the next save write it."""
         self._edits += 1
         self._state.organization_id, self._state.version = organization_id, VERSION
+        self._state.applied_with = applied_with or self._state.applied_with
 
     def rule_out(self, key_id: str) -> None:
         with self._lock:

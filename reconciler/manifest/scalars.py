@@ -135,7 +135,7 @@ def _suffix(text: str) -> str:
     return text
 
 
-def _backend(text: str) -> str:
+def backend(text: str) -> str:
     if not re.fullmatch(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", text, re.ASCII):
         raise ValueError("is not a backend. Write s3://BUCKET/OBJECT, or leave the field out.")
     return text
@@ -175,7 +175,7 @@ READERS: dict[str, Callable[[str], object]] = {
     "access": _source,
     "sha256": _sha256,
     "suffix": _suffix,
-    "backend": _backend,
+    "backend": backend,
     "recipient": age.recipient,
     "agePath": age.age_path,
     "sopsPath": sops.sops_path,

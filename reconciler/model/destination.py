@@ -63,6 +63,7 @@ class Destination(ABC):
     kind: ClassVar[str]  # Its name in a manifest and in the state.
     turn: ClassVar[Turn]
     is_default: ClassVar[bool] = False
+    extra: ClassVar[str | None] = None  # What to install for it.
     needs: ClassVar[Permit | None] = None
 
     fields: Fields = ()

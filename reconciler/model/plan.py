@@ -46,6 +46,7 @@ class Options:
     targets: frozenset[str] = frozenset()  # Empty for all.
     rotations: Rotations = Rotations.INCLUDED
     only: frozenset[str] | None = None  # The handles of a saved plan.
+    for_merge: bool = False  # A pipeline applies it later, with another key and on another machine.
 
     def __post_init__(self) -> None:
         if self.replace and self.destroy:

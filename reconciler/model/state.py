@@ -20,6 +20,7 @@ class State:
     _rings: dict[str, Keyring] = field(default_factory=dict)
     # The fingerprints of `hashData` that someone has cut off. They outlive their keys.
     revoked: frozenset[str] = frozenset()
+    applied_with: str | None = None  # The managed key that a run last changed keys with.
     version: int = VERSION  # Of the stored document. An apply upgrades it.
 
     def __getitem__(self, handle: str) -> Keyring:

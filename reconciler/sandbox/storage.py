@@ -25,7 +25,7 @@ def synchronized(organization: Organization, folder: Path) -> Iterator[None]:
                 organization.data = {name: loaded[name] for name in organization.data}
             except (KeyError, TypeError, ValueError):
                 raise KeyctlError(
-                    f"the sandbox file {path} is damaged. Delete {folder} to start afresh."
+                    f"the sandbox file {path} is damaged. Delete {folder} to start again."
                 ) from None
         yield
         current = json.dumps(organization.data, indent=1).encode()

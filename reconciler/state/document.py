@@ -70,6 +70,7 @@ def _state(document: Json) -> State:
     }
     state = State(document["organizationId"], document["serial"], rings)
     state.revoked, state.version = frozenset(document.get("revoked", ())), document["version"]
+    state.applied_with = document.get("appliedWith")
     if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
     return state
@@ -163,6 +164,7 @@ class Encoder:
         optional: Json = {
             "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
             "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
+            "appliedWith": state.applied_with,
             "revoked": sorted(state.revoked),
             "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},
         }

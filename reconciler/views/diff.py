@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_age, format_time
-from reconciler.core.text import inert, one_line_json, quote
+from reconciler.core.text import inert, one_line_json, quote, some
 from reconciler.model.changes import (
     Action,
     Change,
@@ -17,7 +17,7 @@ from reconciler.model.changes import (
     Replace,
 )
 from reconciler.model.keys import Activity, Json, Live
-from reconciler.model.plan import Plan, Rotations
+from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.model.record import Record, Schedule
 from reconciler.reports.drift import Drift
 from reconciler.reports.status import Row
@@ -61,6 +61,23 @@ def summary(plan: Plan) -> str:
     counts += [f"{len(plan.recoveries)} to recover"] if plan.recoveries else []
     counts += [f"{len(plan.holds)} held"] if plan.holds else []
     return f"Plan: {', '.join(counts)}."
+
+
+def verdict(result: Result) -> str:
+    done = [outcome.action for outcome in result.outcomes if outcome.status == "done"]
+    counts = [f"{done.count(action)} {action.past}" for action in Action if action in done]
+    counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
+    tally = ", ".join(counts) or "nothing done"
+    job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
+    if result.ok:
+        return f"{job} complete: {tally}."
+    if result.plan.holds:
+        advice = f"Fix what holds {some([hold.handle for hold in result.plan.holds])}"
+    elif result.error or len(done) < len(result.outcomes):
+        advice = f"{'Apply' if job == 'Apply' else 'Run it'} again to finish"
+    else:
+        advice = "Nothing is left to do"
+    return f"{job} {'interrupted' if result.interrupted else 'incomplete'}: {tally}. {advice}."
 
 
 def limits(plan: Plan) -> Iterator[str]:

@@ -61,6 +61,7 @@ def imported(
     taken: Iterable[str],
     scope: Iterable[str] | None,
     sandbox: bool,
+    backend: str | None = None,
 ) -> str:
     book, used, lines = RoleBook(live), {handle.lower() for handle in taken}, []
     for key in keys:
@@ -76,6 +77,7 @@ def imported(
         "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
     )
     scoped = [] if scope is None else [f"scope: [{quote_all(scope)}]"]
+    scoped += [f"backend: {quote(backend)}"] if backend else []
     return "\n".join(["version: 1", origin, *scoped, "keys:" if lines else "keys: {}", *lines])
 
 

@@ -10,14 +10,14 @@ from itertools import groupby
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.core.text import count, inert, quote
 from reconciler.model.changes import Change, OldKeyChange
-from reconciler.model.plan import Plan
+from reconciler.model.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import Drift, DriftReport
 from reconciler.reports.status import StatusReport
 from reconciler.views import diff
 
 # GitHub takes 65,536 characters. The rest is room for a caller's marker and heading.
-MAX_BYTES = 63_000
+MAX_BYTES = 62_000
 _LONGEST_LINE = 600
 _FOLD_OVER_LINES, _FOLD_OVER_KEYS = 12, 6
 _QUOTED = re.compile(r'("(?:\\.|[^"\\])*")|`([\w .:{}-]+)`')
@@ -149,8 +149,26 @@ def _change(change: Change, plan: Plan) -> tuple[str, str]:
     return block, f"- {change.action} {old}`{change.handle}`\n"
 
 
-def refusal(diagnostics: Sequence[Diagnostic], sandbox: bool) -> str:
-    page = _Page("No plan could be made.", sandbox)
+def result(result: Result) -> str:
+    page = _Page(diff.verdict(result), sandbox=False)
+    if result.error:
+        page.say(prose(result.error))
+    for title, status in (("Failed", "failed"), ("Not done", "skipped"), ("Done", "done")):
+        entries = []
+        for outcome in (each for each in result.outcomes if each.status == status):
+            short = f"- {outcome.action} `{outcome.handle}`"
+            entries.append(
+                (f"{short}: {prose(outcome.detail)}" if outcome.detail else short, short)
+            )
+        page.section(title, entries, 0.6)
+    page.diagnostics("Warnings", result.plan.diagnostics, 0.5)
+    return page.text()
+
+
+def refusal(
+    diagnostics: Sequence[Diagnostic], sandbox: bool, title: str = "No plan could be made."
+) -> str:
+    page = _Page(title, sandbox)
     page.diagnostics("Errors", errors_in(diagnostics), share=1)
     return page.text()
 

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from reconciler.core.text import inert, quote, some
-from reconciler.model.changes import Action
-from reconciler.model.plan import Plan, Result, Rotations
+from reconciler.core.text import inert, quote
+from reconciler.model.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
 from reconciler.views import diff
@@ -58,31 +57,13 @@ def plan(plan: Plan, sandbox: bool) -> str:
 
 
 def result(result: Result, sandbox: bool) -> str:
-    done = [outcome.action for outcome in result.outcomes if outcome.status == "done"]
-    counts = [f"{done.count(action)} {action.past}" for action in Action if action in done]
-    counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
-    tally = ", ".join(counts) or "nothing done"
-    job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
     files = [*filter(None, [result.state_file]), *result.files]
     lines = [f"Commit these files: {inert(', '.join(files))}"] if result.files else []
-    if result.ok:
-        return "\n".join([*lines, _closing(f"{job} complete: {tally}.", sandbox)])
     for status, title in (("done", "Done"), ("failed", "Failed"), ("skipped", "Not done")):
-        if steps := [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]:
+        steps = [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]
+        if steps and not result.ok:
             lines.append(f"{title}: {', '.join(steps)}")
-    verdict = "interrupted" if result.interrupted else "incomplete"
-    left = result.error or len(done) < len(result.outcomes)
-    advice = (
-        f"{'Apply' if job == 'Apply' else 'Run it'} again to finish"
-        if left
-        else "Nothing is left to do"
-    )
-    advice = (
-        f"Fix what holds {some([h.handle for h in result.plan.holds])}"
-        if result.plan.holds
-        else advice
-    )
-    return "\n".join([*lines, _closing(f"{job} {verdict}: {tally}. {advice}.", sandbox)])
+    return "\n".join([*lines, _closing(diff.verdict(result), sandbox)])
 
 
 def drift(report: DriftReport, sandbox: bool) -> str:

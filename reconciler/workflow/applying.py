@@ -28,7 +28,7 @@ from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
-from reconciler.workflow import planning
+from reconciler.workflow import observing, planning
 from reconciler.workflow.planning import Planned
 from reconciler.workflow.workspace import Workspace
 
@@ -131,7 +131,9 @@ def _consent(workspace: Workspace, flags: Flags) -> Consent:
 def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
     def ask_to_stop(number: int, _: object) -> None:
         workspace.stop.set()
-        signal.signal(number, signal.SIG_DFL)  # A second one kills, which the next apply mends.
+        signal.signal(
+            number, signal.SIG_DFL
+        )  # A second one kills, which the next apply recovers from.
         os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
 
     is_main = threading.current_thread() is threading.main_thread()
@@ -149,7 +151,7 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
     if plan.has_changes or plan.refreshed != plan.state:
-        journal.claim(cloud.organization_id)
+        journal.claim(cloud.organization_id, _applying_key(workspace, plan))
     lookout = Lookout(cloud, journal, plan.imported)
     run = Run(
         cloud,
@@ -180,6 +182,13 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
     )
 
 
+def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
+    """The managed key that this run uses, where that is known without another request."""
+    own = plan.live.own or observing.matching_suffix(workspace, plan.live)
+    managed = own & {*plan.state.owners(), *plan.imported}
+    return min(managed) if len(own) == len(managed) == 1 else None
+
+
 def _rescue(workspace: Workspace, journal: Journal) -> str:
     """Keep the state that could not be saved, and say how to restore it."""
     name = f"{workspace.file.stem}.errored.state.json"
@@ -189,7 +198,7 @@ def _rescue(workspace: Workspace, journal: Journal) -> str:
             path = Path(folder(), name)
             files.write_atomically(path, journal.document())
             return (
-                f"keyctl stopped, and kept a copy in {path}. Mend the fault, then restore it "
+                f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
                 f"with `keyctl state push {path}`, or else {rerun}."
             )
-    return f"keyctl stopped, and could not keep a copy. Mend the fault, then {rerun}."
+    return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun}."

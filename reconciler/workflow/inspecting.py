@@ -6,6 +6,7 @@ from pathlib import Path
 from reconciler.cloud.client import Cloud
 from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
+from reconciler.model.state import State
 from reconciler.planning import planner, recovery
 from reconciler.reports import audit as judging
 from reconciler.reports import drift as comparing
@@ -74,9 +75,8 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
     return AuditReport(live.organization_id, len(live.keys), list(findings))
 
 
-def importable(workspace: Workspace) -> tuple[Live, list[LiveKey], set[str]]:
+def importable(workspace: Workspace, state: State) -> tuple[Live, list[LiveKey], set[str]]:
     """The organization, its unmanaged keys, and the handles that other keys have taken."""
-    state = workspace.read_state()
     cloud = observing.connect(workspace, state)
     live = observing.observe(workspace, cloud, state)
     live = live._replace(own=observing.own_keys(workspace, cloud, live))

@@ -89,6 +89,10 @@ def own_keys(workspace: Workspace, cloud: Cloud, live: Live) -> frozenset[str]:
     """The key that keyctl runs with. Where the API will not say, every key that it might be."""
     if key_id := cloud.own_key_id():
         return frozenset((key_id,))
+    unmarked = frozenset(key.id for key in live.keys.values() if key.suffix is None)
+    return matching_suffix(workspace, live) or unmarked
+
+
+def matching_suffix(workspace: Workspace, live: Live) -> frozenset[str]:
     suffix = workspace.endpoint.key_id.reveal()[-4:]
-    matching = frozenset(key.id for key in live.keys.values() if key.suffix == suffix)
-    return matching or frozenset(key.id for key in live.keys.values() if key.suffix is None)
+    return frozenset(key.id for key in live.keys.values() if key.suffix == suffix)

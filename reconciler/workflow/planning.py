@@ -40,12 +40,18 @@ def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
     else:
         organization = workspace.environment.organization() or state.organization_id
         live = planner.assume_live(state, organization, clock.now())
+        live = live._replace(own=_applier(state)) if options.for_merge else live
         made = planner.make_plan(workspace.manifest, state, live, options)
         made = made.finding(guards.check(made, workspace.manifest))
         made = made.finding(_file_warnings(workspace, made))
     permits = workspace.environment.permits() | {Permit.KEEP_ON_THIS_MACHINE}
+    permits = frozenset() if options.for_merge else permits
     needed = consent.missing(made, Consent(permits=permits))
     return passed(made.finding(warning(found.message) for found in needed))
+
+
+def _applier(state: State) -> frozenset[str]:
+    return frozenset(filter(None, [state.applied_with]))
 
 
 def check_policy(workspace: Workspace, options: Options) -> None:
@@ -76,7 +82,8 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
         live = live._replace(endpoints=discovery.read(cloud, None, live.endpoints))
         made = planner.make_plan(manifest, state, live, options)
     if _own_key_matters(made):
-        live = live._replace(own=observing.own_keys(workspace, cloud, live))
+        own = _applier(state) if options.for_merge else observing.own_keys(workspace, cloud, live)
+        live = live._replace(own=own)
         if live.own & state.owners().keys() or live.own & made.imported:
             made = planner.make_plan(manifest, state, live, options)
         made = replace(made, live=live)

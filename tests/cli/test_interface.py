@@ -16,6 +16,7 @@ import requests
 from reconciler.sandbox import KEY_ID, KEY_SECRET
 from reconciler.version import __version__
 from tests.support.services import BIN, ROOT
+from tests.test_docs import commands
 
 
 def on_terminal(project, *arguments, typed=(), before_typing=lambda: None, **env):
@@ -163,3 +164,20 @@ def test_hash_prompts_without_echo(project):
     typed = [(b"Key ID", b"typed-key-id\n"), (b"Key secret", b"typed-secret\n")]
     status, seen = on_terminal(project, "hash", typed=typed)
     assert (status, 'keyIdSuffix: "y-id"' in seen, "typed" in seen) == (0, True, False)
+
+
+@pytest.mark.parametrize(
+    ("path", "command"), list(commands()), ids=[" ".join(p) for p, _ in commands()]
+)
+def test_help_says_when_to_use_a_command_and_gives_an_example(project, path, command):
+    out = project.run(*path, "--help").out
+    assert re.search(r"(Use|Run) it ", out)
+    assert re.search(rf"Examples?:\n +keyctl {' '.join(path)}", out)
+    assert all(option.help for option in command.params if option.opts[0].startswith("-"))
+
+
+def test_options_that_do_nothing_are_unlisted_and_still_parse(project):
+    assert not re.search("--allow-|--command-", project.run("destroy", "--help").out)
+    assert "--file" not in project.run("schema", "--help").out
+    project.write({}).run("destroy", "--auto-approve", "--allow-command", "--command-timeout=5")
+    project.run("schema", "--file=x", "--state=y", "--sandbox", "--verbose")

@@ -1,118 +1,247 @@
-"""The Action's own steps, against the sandbox and a stand-in for GitHub's comment API."""
+"""What the Action's steps do. `make pipelines` runs the steps themselves, in whole workflows."""
 
-import json
-import os
+import base64
+import gzip
 import re
-import subprocess
-import sys
-import sysconfig
-from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 import yaml
 
-from reconciler.sandbox import Sandbox
-from reconciler.sandbox.messages import Reply
+from reconciler.pipelines import github as action
+from reconciler.pipelines import install, jobs
+from tests.support.destinations import Destinations
+from tests.support.github import ADMIN_TOKEN, FORBIDDEN, REPOSITORY, WORKFLOW_TOKEN, error
+from tests.support.remote import git
 from tests.support.services import ROOT
 
-ACTION = yaml.safe_load((ROOT / "action.yml").read_text())
+INPUTS = yaml.safe_load((ROOT / "action.yml").read_text())["inputs"]
 
 
-class GitHub:
-    def __init__(self):
-        self.comments, self.read_only = [], False
-
-    def __call__(self, request, _):
-        assert request.headers["authorization"] == "Bearer the-token"
-        match request.method, request.path.removeprefix("/repos/acme/keys/issues/").split("/"):
-            case "GET", ["7", "comments"]:
-                size, page = int(request.query["per_page"]), int(request.query["page"])
-                return Reply(200, self.comments[size * (page - 1) : size * page])
-            case "POST", ["7", "comments"] if not self.read_only:
-                return Reply(201, self.add(json.loads(request.body)["body"], "Bot"))
-            case "PATCH", ["comments", number] if not self.read_only:
-                self.comments[int(number)].update(json.loads(request.body))
-                return Reply(200, {})
-        return Reply(403, {"message": "Resource not accessible by integration"})
-
-    def add(self, body, kind):
-        self.comments.append({"id": len(self.comments), "body": body, "user": {"type": kind}})
-        return self.comments[-1]
-
-
-def run_step(step, inputs, **env):
-    context = {f"inputs.{name}": spec["default"] for name, spec in ACTION["inputs"].items()}
-    context |= {f"inputs.{name}": value for name, value in inputs.items()}
-    context |= {
-        "inputs.github-token": "the-token",
-        "steps.python.outputs.python-path": sys.executable,
-    }
-    own = {
-        n: context[re.fullmatch(r"\$\{\{ (.*) }}", v)[1]] for n, v in step.get("env", {}).items()
-    }
-    command = ["bash", "--noprofile", "--norc", "-eo", "pipefail", "-c", step["run"]]
-    return subprocess.run(command, env={**os.environ, **env, **own}, capture_output=True, text=True)
+class Job(NamedTuple):
+    log: str
+    summary: str
+    outputs: dict
 
 
 @pytest.fixture
-def github():
-    with Sandbox() as server:
-        server.intercept = stand_in = GitHub()
-        stand_in.url = server.url
-        yield stand_in
-
-
-def test_the_action(project, github, tmp_path_factory, monkeypatch):
-    temp = tmp_path_factory.mktemp("runner")
-    (temp / "event").write_text('{"pull_request": {"number": 7}}')
-    runner = {
-        "RUNNER_TEMP": str(temp),
-        "GITHUB_ACTION_PATH": str(ROOT),
-        "GITHUB_API_URL": github.url,
-        "GITHUB_REPOSITORY": "acme/keys",
-        "GITHUB_EVENT_PATH": str(temp / "event"),
-        "GITHUB_OUTPUT": str(temp / "output"),
-        "GITHUB_STEP_SUMMARY": str(temp / "summary"),
-    }
-    for module in ("pip", "venv", "reconciler", "yaml"):
-        Path(f"{module}.py").write_text("raise SystemExit('code from the pull request ran')")
-    make, install, plan = (step for step in ACTION["runs"]["steps"] if "run" in step)
-    assert run_step(make, {}, **runner).returncode == 0
-    # The install is real, but finds its dependencies here and not in a registry.
-    (site,) = temp.glob("keyctl/lib/*/site-packages")
-    (site / "tests.pth").write_text(sysconfig.get_path("purelib"))
-    installed = run_step(install, {}, PIP_NO_INDEX="1", PIP_NO_BUILD_ISOLATION="0", **runner)
-    assert (site / "reconciler").is_dir(), installed.stderr
-
-    def act(code=0, **inputs):
+def run(project, remote, github, in_job):
+    def step(command="plan", code=0, event=None, folder=None, steps=("prepare", "run"), **inputs):
+        event = event or ("pull_request" if command == "plan" else "push")
+        folder = folder or (project.folder if command == "plan" else remote.checkout())
+        temp = remote.scratch
+        (temp / "event").write_text(
+            '{"pull_request": {"number": 7}}' if event == "pull_request" else "{}"
+        )
         for name in ("output", "summary"):
             (temp / name).write_text("")
-        ran = run_step(plan, inputs, **runner)
-        assert ran.returncode == code, ran.stderr
+        given = {name.replace("-", "_"): spec["default"] for name, spec in INPUTS.items()}
+        given |= {"command": command, "token": WORKFLOW_TOKEN, **inputs}
+        variables = {f"INPUT_{name.upper()}": value for name, value in given.items()} | {
+            "GITHUB_REPOSITORY": REPOSITORY,
+            "GITHUB_REF": "refs/pull/7/merge" if event == "pull_request" else "refs/heads/main",
+            "GITHUB_SHA": git(folder, "rev-parse", "HEAD"),
+            "GITHUB_EVENT_NAME": event,
+            "GITHUB_EVENT_PATH": str(temp / "event"),
+            "GITHUB_OUTPUT": str(temp / "output"),
+            "GITHUB_STEP_SUMMARY": str(temp / "summary"),
+        }
+        log = "".join(
+            in_job(folder, action.main, s, variables, code if s == steps[-1] else 0) for s in steps
+        )
         outputs = dict(line.split("=") for line in (temp / "output").read_text().splitlines())
-        return outputs, (temp / "summary").read_text(), ran.stdout
+        return Job(log, (temp / "summary").read_text(), outputs)
 
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(action, "install", lambda *_: None)
+        yield step
+
+
+@pytest.fixture
+def places(project):
+    return Destinations(project)
+
+
+def merged(remote, github, branch="change"):
+    remote.propose(branch)
+    github.merges[remote.merge(branch)] = 7
+
+
+@pytest.fixture
+def due(project, remote, github, places, run):
+    """A key in an age file, applied by the pipeline a month ago."""
+    project.write({"app": {"secret": places.block("age", "app"), "rotation": {"every": "30d"}}})
+    run()
+    merged(remote, github)
+    run("apply")
+    remote.pull()
+    project.travel(days=31)
+
+
+def test_one_comment_for_each_manifest_stays_up_to_date(project, github, run):
     for _ in range(120):
-        github.add("looks good", "User")
+        github.say(7, "looks good", "someone")
     project.write({"app": {}})
-    outputs, summary, _ = act()
-    assert (outputs.keys(), outputs["has-changes"]) == (ACTION["outputs"].keys(), "true")
-    assert "1 to create" in summary
-    assert github.comments[120]["body"].endswith(summary.rstrip())
-
+    job = run()
+    assert (job.outputs["has-changes"], "1 to create" in job.summary) == ("true", True)
+    assert github.comments[120]["body"].endswith(job.summary.rstrip())
     forged = github.comments[0]["body"] = github.comments[120]["body"]
-    project.run("apply", "--expect", outputs["digest"])
-    assert act(file="./keys.yaml")[0]["has-changes"] == "false"
+    project.run("apply", "--expect", job.outputs["digest"])
+    assert run(file="./keys.yaml").outputs["has-changes"] == "false"
     assert (len(github.comments), github.comments[0]["body"]) == (121, forged)
     assert "No changes" in github.comments[120]["body"]
-
-    Path("other.yaml").write_text("version: 1\nkeys:\n")
-    outputs, _, log = act(code=1, file="other.yaml")
-    assert (outputs, log.startswith("::error file=other.yaml,line=2,")) == ({}, True)
+    (project.folder / "other.yaml").write_text("version: 1\nkeys:\n")
+    job = run(code=1, file="other.yaml")
+    assert (job.outputs, job.log.startswith("::error file=other.yaml,line=2,")) == ({}, True)
     assert "No plan could be made" in github.comments[121]["body"]
 
-    github.read_only = True
-    monkeypatch.setenv("CLICKHOUSE_CLOUD_API_KEY", "")
-    monkeypatch.setenv("CLICKHOUSE_CLOUD_API_SECRET", "")
-    _, summary, log = act(refresh="false")
-    assert ("Not refreshed" in summary, log.startswith("::warning")) == (True, True)
+
+@pytest.mark.parametrize(
+    ("reply", "blames_a_permission"),
+    [
+        (FORBIDDEN, True),
+        (error(403, "API rate limit exceeded"), False),
+        (error(403, "Unable to create comment because issue is locked."), False),
+        (error(502, "Bad gateway"), False),
+    ],
+)
+def test_a_failed_comment_is_a_warning_with_its_real_cause(
+    project, github, run, monkeypatch, reply, blames_a_permission
+):
+    github.refusing_comments = reply
+    monkeypatch.delenv("CLICKHOUSE_CLOUD_API_KEY")
+    project.write({})
+    job = run(refresh="false")
+    assert ("Not refreshed" in job.summary, reply.body["message"] in job.log) == (True, True)
+    assert ("pull-requests: write" in job.log) == blames_a_permission
+
+
+def test_a_plan_warns_of_what_the_merge_would_refuse_and_not_of_its_own_key(project, run):
+    keys = {"applier": {"roles": ["Admin"]}, "reader": {"roles": [project.reader]}}
+    project.write(keys).apply()
+    project.run_as(project.secret("applier"))
+    project.write({**keys, "other": {}}).apply()
+    project.run_as(project.secret("reader"))
+    project.write({"reader": {**keys["reader"], "rotation": {"trigger": "1", "overlap": "0s"}}})
+    summary = run().summary
+    assert "applier: the merge will refuse to delete the key that applies" in summary
+    assert ("vanish with the runner: reader" in summary, "reader: the merge" in summary) == (
+        True,
+        False,
+    )
+
+
+@pytest.mark.parametrize(
+    ("author", "code"), [("someone", 1), ("other-app[bot]", 1), ("release-account", 0)]
+)
+def test_it_trusts_only_its_own_comment(project, remote, github, places, run, author, code):
+    project.write({"app": {"secret": places.block("age", "app")}})
+    digest = run().outputs["digest"]
+    github.comments[0]["user"]["login"] = author
+    merged(remote, github)
+    job = run("apply", code=code, token=ADMIN_TOKEN)
+    assert len(project.names()) == 1 - code
+    assert (f"by hand with the digest {digest}" in job.summary) == bool(code)
+    assert github.comments[1]["body"].endswith(job.summary.rstrip())
+
+
+def test_a_merge_leaves_a_due_rotation_to_rotate(project, remote, github, due, run):
+    before = project.id_of("app")
+    keys = yaml.safe_load((project.folder / "keys.yaml").read_text())["keys"]
+    project.write({**keys, "old": {"importId": project.stranger("old")["id"]}})
+    assert "1 to replace" in run(comment="false").summary
+    assert "0 to replace" in run(no_rotate="true").summary
+    merged(remote, github, "import")
+    run("apply")
+    remote.pull()
+    assert (project.id_of("app"), len(project.state()["keys"])) == (before, 2)
+    assert "No changes" in run("apply").summary
+
+
+def test_a_job_that_waited_starts_from_the_state_that_the_last_one_pushed(
+    project, remote, due, run
+):
+    waiting = remote.checkout()
+    run("rotate")
+    assert "No rotation is due" in run("rotate", folder=waiting).summary
+
+
+def test_a_commit_that_lands_during_the_run_is_kept(project, remote, places, due, run):
+    def meanwhile(request, serve):
+        (project.folder / "notes").write_text("unrelated")
+        remote.propose("notes"), remote.merge("notes")
+        return serve(request)
+
+    project.fail("POST", "/keys", meanwhile)
+    run("rotate")
+    remote.pull()
+    assert (places.read("age", "app")["id"], remote.rescues()) == (project.id_of("app"), [])
+    assert ((project.folder / "notes").exists(), len(project.names())) == (True, 2)
+
+
+def test_files_are_committed_with_s3_state_after_a_failure_and_despite_gitignore(
+    project, remote, github, places, aws, run
+):
+    (project.folder / ".gitignore").write_text("*.age\n")
+    age = {"age": {**places.block("age", "")["age"], "path": "apps/{handle}/key.age"}}
+    keys = {"app": {"secret": age}, "failing": {"secret": {"command": ["false"]}}}
+    project.write(keys, backend=f"s3://{aws.bucket()}/keys.json")
+    run()
+    merged(remote, github)
+    assert "Apply incomplete: 1 created" in run("apply", code=1, allow_command="true").summary
+    assert git(remote.bare, "show", "--name-only", "--format=", "main") == "apps/app/key.age"
+
+
+def test_what_a_killed_run_wrote_is_committed(project, remote, places, due, run, monkeypatch):
+    def killed(*_):
+        raise SystemExit
+
+    folder = remote.checkout()
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
+        patch.setattr(jobs, "saved", killed)
+        run("rotate", folder=folder)
+    assert "was killed" in run("rotate", folder=folder, steps=["rescue"], code=1).summary
+    assert run("rotate", folder=folder, steps=["rescue"]).summary == ""
+    remote.pull()
+    assert (len(project.names()), project.alarms()) == (2, [])
+
+
+def test_when_no_branch_takes_the_files_the_log_has_them(project, remote, places, due, run):
+    remote.protect("*")
+    log = run("rotate", code=1).log
+    patch = remote.scratch / "patch"
+    patch.write_bytes(gzip.decompress(base64.b64decode(re.search(r"keyctl-patch: (\S+)", log)[1])))
+    git(project.folder, "am", patch)
+    assert (len(project.names()), places.read("age", "app")["id"]) == (2, project.id_of("app"))
+    assert not [half for half in project.issued if half.encode() in patch.read_bytes()]
+
+
+def test_a_job_that_cannot_push_at_all_changes_no_key(project, remote, due, run):
+    folder = remote.checkout()
+    git(folder, "remote", "set-url", "--push", "origin", remote.scratch / "read-only")
+    assert "no key was changed" in run("rotate", folder=folder, code=1).summary
+    assert len(project.names()) == 1
+
+
+def test_drift_and_status_fail_the_job_and_say_why(project, due, run):
+    assert "No drift" in run("drift").summary
+    project.org.update(project.id_of("app"), {"name": "edited"})
+    project.travel(days=1)
+    assert "edited" in run("drift", code=1).summary
+    assert "::error title=keyctl::app: its rotation was due" in run("status", code=1).log
+
+
+@pytest.mark.parametrize(
+    ("command", "said"), [("apply", "runs on a branch"), ("destroy", "must be one of")]
+)
+def test_a_pull_request_cannot_be_applied(project, run, command, said):
+    assert said in run(command, code=1, event="pull_request", steps=["prepare"]).log
+
+
+def test_it_installs_only_what_the_job_needs(project, places, monkeypatch):
+    secret = [places.block(kind, "app") for kind in ("vault", "sops", "github")]
+    project.write({"app": {"secret": secret}}, backend="s3://bucket/keys.json")
+    assert install.needed("keys.yaml", reaches_destinations=False) == {"aws"}
+    assert install.needed("keys.yaml", reaches_destinations=True) == {"aws", "vault", "github"}
+    monkeypatch.setenv("PATH", "")
+    assert "sops" in install.needed("keys.yaml", reaches_destinations=True)

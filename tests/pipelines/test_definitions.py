@@ -3,34 +3,50 @@
 import shlex
 import subprocess
 
-import pytest
 import yaml
 
+from tests.support.examples import pipelines
+from tests.support.remote import SOURCE
 from tests.support.services import BIN, ROOT
 
-WORKFLOWS = sorted((ROOT / "examples/workflows").glob("*.yml"))
+
+def test_the_examples_are_what_init_writes(project):
+    examples = [*(ROOT / "examples/workflows").iterdir(), ROOT / "examples/gitlab-ci.yml"]
+    assert pipelines(project) == {path: path.read_text() for path in examples}, "Run: make examples"
 
 
-@pytest.mark.parametrize(
-    ("schema", "files"),
-    [
-        ("github-workflows", WORKFLOWS),
+def test_every_variant_passes_check_jsonschema_and_zizmor(project, remote, aws):
+    elsewhere = f"https://git.example.test/tools/keyctl.git@{'1' * 40}"
+    for system in ("github", "gitlab"):
+        project.run("init", "--ci", system, "--source", SOURCE)
+        project.run(
+            "init",
+            "--ci",
+            system,
+            "--source",
+            elsewhere,
+            "-f",
+            "eu/prod.yaml",
+            "--backend",
+            "s3://absent/state",
+        )
+    workflows = sorted(project.folder.glob(".github/workflows/*"))
+    gitlab = [*project.folder.glob(".gitlab/*"), project.folder / ".gitlab-ci.yml"]
+    assert (len(workflows), len(gitlab)) == (8, 3)
+    for schema, files in (
+        ("github-workflows", workflows),
         ("github-actions", [ROOT / "action.yml"]),
-        ("gitlab-ci", [ROOT / "examples/gitlab-ci.yml"]),
-    ],
-)
-def test_they_fit_their_schemas(schema, files):
+        ("gitlab-ci", gitlab),
+    ):
+        subprocess.run(
+            [BIN / "check-jsonschema", "--builtin-schema", f"vendor.{schema}", *files], check=True
+        )
     subprocess.run(
-        [BIN / "check-jsonschema", "--builtin-schema", f"vendor.{schema}", *files], check=True
-    )
-
-
-def test_zizmor_finds_nothing():
-    assert len(WORKFLOWS) == 5
-    subprocess.run(
-        [BIN / "zizmor", "--offline", "--strict-collection", ROOT / "action.yml", *WORKFLOWS],
+        [BIN / "zizmor", "--offline", "--strict-collection", ROOT / "action.yml", *workflows],
         check=True,
     )
+    jobs = [job for path in workflows for job in yaml.safe_load(path.read_text())["jobs"].values()]
+    assert all(("id-token" in job["permissions"]) == ("aws-actions" in str(job)) for job in jobs)
 
 
 def test_the_pre_commit_hook_checks_each_file_it_is_given(project):

@@ -3,9 +3,7 @@
 import re
 import subprocess
 
-import yaml
-
-from tests.support.services import ROOT, Clickhousectl
+from tests.support.services import Clickhousectl
 
 
 def test_import_review_merge_apply_drift_repair(project, tmp_path_factory):
@@ -13,10 +11,9 @@ def test_import_review_merge_apply_drift_repair(project, tmp_path_factory):
         return subprocess.check_output(["git", *arguments], text=True)
 
     def commit_state():
-        workflow = yaml.safe_load((ROOT / "examples/workflows/apply-commit.yml").read_text())
-        subprocess.run(
-            ["bash", "-e", "-c", workflow["jobs"]["apply"]["steps"][-1]["run"]], check=True
-        )
+        git("add", ".")
+        git("commit", "-m", "Record the state")
+        git("push", "origin", "main")
 
     origin = tmp_path_factory.mktemp("origin")
     git("init", "--bare", origin)

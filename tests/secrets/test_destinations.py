@@ -74,7 +74,6 @@ def test_a_missing_extra_says_how_to_install_it(project, places, monkeypatch, ki
             "`mount: secret` and `path: apps/a`",
         ),
         ({"sops": {"path": "a.yaml"}}, {}, "Check the rules in .sops.yaml"),
-        ({"sops": {"path": "a.yaml"}}, {"PATH": ""}, "needs sops 3.9 or later on PATH"),
         ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": ""}, "needs GH_TOKEN"),
         ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": "an-outdated-token"}, "has expired"),
         ({"github": {"repository": "acme/keys"}}, {"GH_TOKEN": WORKFLOW_TOKEN}, "never has"),

@@ -98,3 +98,8 @@ def test_a_moved_file_and_other_line_endings_raise_no_alarm(project, places):
     assert project.alarms() == []
     (project.folder / FILES["age"]).write_text("another")
     assert project.alarms() == [("app", "file-differs")]
+
+
+def test_without_sops_no_key_is_made(project, monkeypatch):
+    monkeypatch.setattr("shutil.which", lambda *_, **__: None)
+    assert "needs sops 3.9 or later on PATH" in project.write(sops(path="a.yaml")).refused()

@@ -15,7 +15,8 @@ from reconciler.sandbox.messages import Reply
 
 REPOSITORY, ENVIRONMENTS = "acme/keys", ("production", "eu/west")
 ADMIN_TOKEN, WORKFLOW_TOKEN = "token-that-may-write-secrets", "token-of-the-workflow"
-MOST_SECRETS, LONGEST_SECRET = 100, 48 * 1024
+LOGINS = {ADMIN_TOKEN: "release-account", WORKFLOW_TOKEN: "github-actions[bot]"}
+MOST_SECRETS, LONGEST_SECRET, LONGEST_COMMENT = 100, 48 * 1024, 65_536
 
 
 def error(status, message):
@@ -31,12 +32,17 @@ class GitHub:
         self.url = url
         self.secrets = defaultdict(dict)  # By environment; None is the repository itself.
         self.refusing = {}  # The reply to a write, by the secret's name.
+        self.comments = []  # Of every pull request.
+        self.merges = {}  # The pull request's number, by the commit that merged it.
+        self.refusing_comments = None
         self._keys = defaultdict(PrivateKey.generate)
 
     def __call__(self, request, _):
         token = request.headers.get("authorization", "").removeprefix("Bearer ")
         if token not in (ADMIN_TOKEN, WORKFLOW_TOKEN):
             return error(401, "Bad credentials")
+        if request.path == "/user":
+            return Reply(200, {"login": LOGINS[token]}) if token == ADMIN_TOKEN else FORBIDDEN
         if not request.path.lower().startswith(f"/repos/{REPOSITORY}/"):
             return NOT_FOUND
         match request.path.split("/")[4:]:
@@ -44,7 +50,34 @@ class GitHub:
                 return self._secret(request, token, None, name)
             case ["environments", place, "secrets", name] if unquote(place) in ENVIRONMENTS:
                 return self._secret(request, token, unquote(place), name)
+            case ["commits", commit, "pulls"]:
+                merged = {"number": self.merges.get(commit), "merged_at": "2030-01-01T00:00:00Z"}
+                return Reply(200, [merged] if commit in self.merges else [])
+            case ["issues", number, "comments"] if request.method == "GET":
+                size, page = min(int(request.query["per_page"]), 100), int(request.query["page"])
+                return Reply(200, self.thread(int(number))[size * (page - 1) : size * page])
+            case ["issues", first, second]:
+                return self._comment(request, token, first, second)
         return NOT_FOUND
+
+    def thread(self, number):
+        return [comment for comment in self.comments if comment["issue"] == number]
+
+    def say(self, number, body, login):
+        user = {"login": login, "type": "Bot" if login.endswith("[bot]") else "User"}
+        self.comments.append(
+            {"id": len(self.comments), "issue": number, "body": body, "user": user}
+        )
+        return self.comments[-1]
+
+    def _comment(self, request, token, first, second):
+        body = json.loads(request.body)["body"]
+        if self.refusing_comments or len(body) > LONGEST_COMMENT:
+            return self.refusing_comments or error(422, "Validation Failed")
+        if request.method == "POST":
+            return Reply(201, self.say(int(first), body, LOGINS[token]))
+        self.comments[int(second)]["body"] = body
+        return Reply(200, self.comments[int(second)])
 
     def _secret(self, request, token, environment, name):
         key, secrets = self._keys[environment], self.secrets[environment]

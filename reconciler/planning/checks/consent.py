@@ -32,9 +32,9 @@ def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
                 vanishing.append(handle)
     if vanishing:
         yield Diagnostic(
-            "CI is set, and a secret in the default folder would vanish with the runner: "
-            f"{some(vanishing)}. Give each a `secret` destination, or pass --secrets-dir with a "
-            "folder that you keep."
+            "an apply in CI refuses to put a secret in the default folder, where it would vanish "
+            f"with the runner: {some(vanishing)}. Give each a `secret` destination, or pass "
+            "--secrets-dir with a folder that you keep."
         ).about(*vanishing)
 
 

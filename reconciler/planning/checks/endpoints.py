@@ -37,7 +37,7 @@ def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     ]
     if unread and not (plan.live.assumed or plan.options.destroy):
         cause = live.trouble or "the API lists no service that this key may see."
-        yield warning(f"`queryEndpoints` of {some(unread)} is taken at its word, since {cause}")
+        yield warning(f"`queryEndpoints` of {some(unread)} was not checked, since {cause}")
 
 
 def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:

@@ -27,8 +27,6 @@ from reconciler.model.plan import Plan
 from reconciler.planning import recovery
 from reconciler.planning.checks import endpoints, policy
 
-_RUNS_WITH = "the key that keyctl is running with"
-
 
 def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     declared = {} if plan.options.destroy else manifest.keys
@@ -92,7 +90,7 @@ def _is_rotation(change: Replace, key: DesiredKey | None) -> bool:
 
 def _protected(handle: str, action: Action, key: DesiredKey | None) -> Diagnostic:
     return Diagnostic(
-        f"{handle} has `preventDestroy`, but this plan would {action} it. To lift that, declare "
+        f"{handle} has `preventDestroy`, but this plan would {action} it. To allow that, declare "
         "the key with `preventDestroy: false` and apply that alone first.",
         key.at("preventDestroy") if key else None,
     )
@@ -143,12 +141,26 @@ def _own_key(change: Change, plan: Plan, place: Place | None) -> Iterator[Diagno
         verb = "expire"
     else:
         if _narrows(was, after.settings):
-            message = f"{change.handle}: this narrows {_RUNS_WITH}, and may lock keyctl out."
+            message = f"{change.handle}: this narrows {_runs_with(plan)}, and may lock keyctl out."
             yield warning(message, place)
         return
-    message = f"{change.handle}: refusing to {verb} {_RUNS_WITH}. Run this with another key"
+    refusal = "the merge will refuse" if plan.options.for_merge else "refusing"
+    message = (
+        f"{change.handle}: {refusal} to {verb} {_runs_with(plan)}. Apply this with another key"
+    )
     message += ", or rotate it with an overlap." if isinstance(change, Replace) else "."
-    yield Diagnostic(message, place)
+    yield _lockout(message, place, plan)
+
+
+def _runs_with(plan: Plan) -> str:
+    return (
+        "the key that applies" if plan.options.for_merge else "the key that keyctl is running with"
+    )
+
+
+def _lockout(message: str, place: Place | None, plan: Plan) -> Diagnostic:
+    """Before a merge it is only a warning, since another key may apply by then."""
+    return Diagnostic(message, place, "warning" if plan.options.for_merge else "error")
 
 
 def _narrows(before: Settings, after: Settings) -> bool:
@@ -161,8 +173,10 @@ def _own_leftovers(plan: Plan) -> Iterator[Diagnostic]:
         doomed |= {old.id: change.handle for old in plan.state[change.handle].standby}
     spared = {change.handle for change in plan.new_keys if change.overlap}
     for key_id in sorted(i for i in plan.live.own if i in doomed and doomed[i] not in spared):
-        message = f"{doomed[key_id]}: settling an interrupted create may retire {_RUNS_WITH}."
-        yield Diagnostic(f"{message} Run this with another key.").about(doomed[key_id])
+        message = (
+            f"{doomed[key_id]}: recovering an interrupted create may retire {_runs_with(plan)}."
+        )
+        yield _lockout(f"{message} Apply this with another key.", None, plan).about(doomed[key_id])
 
 
 def _workable(change: Change, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:

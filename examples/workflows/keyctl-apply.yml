@@ -1,0 +1,48 @@
+# On a merge, applies the plan that was reviewed. Run it by hand after a leak.
+name: keyctl-apply
+
+on:
+  push:
+    branches: ["main"]
+    paths: ["keys.yaml"]
+  workflow_dispatch:
+    inputs:
+      digest:
+        description: Apply the plan with this digest
+      replace:
+        description: Or replace this leaked key now, and change no other
+      allow-reenable:
+        description: Keys to bring back although someone cut them off
+
+permissions: {}
+
+# Apply and rotate take turns, and a run that has begun is never cancelled.
+concurrency:
+  group: keyctl-apply
+  cancel-in-progress: false
+
+jobs:
+  apply:
+    runs-on: ubuntu-latest
+    if: github.ref == 'refs/heads/main'
+    environment: clickhouse-keys
+    permissions:
+      contents: write
+      pull-requests: write
+    steps:
+      - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
+        with:
+          persist-credentials: false
+      - uses: your-org/keyctl@0000000000000000000000000000000000000000
+        with:
+          command: apply
+          file: "keys.yaml"
+          digest: ${{ inputs.digest }}
+          replace: ${{ inputs.replace }}
+          allow-reenable: ${{ inputs.allow-reenable }}
+        env:
+          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
+          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }} # For a `github` destination.
+          VAULT_ADDR: ${{ vars.VAULT_ADDR }} # For a `vault` destination.
+          VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}

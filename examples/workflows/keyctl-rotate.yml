@@ -1,0 +1,36 @@
+# Rotates the keys that are due, and does nothing else.
+name: keyctl-rotate
+
+on:
+  schedule:
+    - cron: "43 9 * * *"
+  workflow_dispatch:
+
+permissions: {}
+
+# Apply and rotate take turns, and a run that has begun is never cancelled.
+concurrency:
+  group: keyctl-apply
+  cancel-in-progress: false
+
+jobs:
+  rotate:
+    runs-on: ubuntu-latest
+    if: github.ref == 'refs/heads/main'
+    environment: clickhouse-keys
+    permissions:
+      contents: write
+    steps:
+      - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
+        with:
+          persist-credentials: false
+      - uses: your-org/keyctl@0000000000000000000000000000000000000000
+        with:
+          command: rotate
+          file: "keys.yaml"
+        env:
+          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
+          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }} # For a `github` destination.
+          VAULT_ADDR: ${{ vars.VAULT_ADDR }} # For a `vault` destination.
+          VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}

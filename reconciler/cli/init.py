@@ -1,0 +1,80 @@
+import textwrap
+
+import click
+
+from reconciler.cli import console
+from reconciler.cli.options import Where, example, located
+from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.text import inert, quote
+
+
+@click.command(epilog=example("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
+@located(hide=["--state"])
+@click.option(
+    "--ci",
+    type=click.Choice(("github", "gitlab")),
+    help="Default: gitlab if the repository looks like it, else github.",
+)
+@click.option(
+    "--backend", metavar="s3://BUCKET/OBJECT", help="Keep the state in S3, and not in Git."
+)
+@click.option(
+    "--source",
+    metavar="URL[@COMMIT]",
+    help="The Git repository that the pipeline gets keyctl from. Default: this keyctl's.",
+)
+def init(where: Where, ci: str | None, backend: str | None, source: str | None) -> None:
+    """Write a manifest of your existing keys, and a CI pipeline.
+
+    Run it once in a Git repository, and again with -f for each further environment. It changes no
+    key and overwrites no file.
+    """
+    from reconciler.manifest import scalars
+    from reconciler.scaffold.source import choose
+    from reconciler.workflow import initializing
+
+    if where.state:
+        raise KeyctlError(
+            "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
+        )
+    repository = initializing.repository_of(where.path)
+    pinned = choose(source, may_be_local=where.sandbox)
+    manifest = where.manifest_if_any(may_be_new=True)
+    if backend is not None:
+        try:
+            scalars.backend(backend)
+        except ValueError:
+            raise KeyctlError(
+                f"--backend {quote(backend)} must look like s3://BUCKET/OBJECT."
+            ) from None
+        if manifest.text and manifest.backend != backend:
+            raise KeyctlError(
+                f"{where.path} exists, and init does not edit it. Set `backend` there."
+            )
+    manifest = manifest._replace(backend=backend or manifest.backend)
+    with where.open(manifest) as workspace:
+        done = initializing.initialize(
+            workspace, repository, ci, manifest.backend, pinned, where.sandbox
+        )
+    lines = [
+        *done.files,
+        f"The pipeline runs keyctl from {pinned.url} at {pinned.ref}.",
+        "",
+        *done.findings,
+    ]
+    lines += ["", "What is left to do:"]
+    for number, step in enumerate(done.steps, 1):
+        lines += textwrap.wrap(
+            f"{number}. {step}", 96, subsequent_indent="   ", break_on_hyphens=False
+        )
+    console.out("\n".join(map(inert, lines)))
+    if where.sandbox:
+        message = (
+            "the manifest has the sandbox's keys. For your own, delete these files and run init "
+            "without --sandbox."
+        )
+        console.diagnose([warning(message)])
+    if pinned.is_local:
+        console.diagnose(
+            [warning("a hosted runner cannot reach that source. --source names another.")]
+        )

@@ -1,1 +1,0 @@
-"""What the GitHub Action runs: `python -m reconciler.github`. It is no public interface."""

@@ -1,0 +1,143 @@
+"""A pipeline's jobs. Each ends in a report, whatever went wrong."""
+
+import os
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in
+from reconciler.core.masking import mask
+from reconciler.core.reporting import Reporter
+from reconciler.core.text import inert
+from reconciler.manifest import read_manifest
+from reconciler.model.flags import Flags
+from reconciler.model.plan import HELD, Options, Plan
+from reconciler.pipelines.repository import Repository
+from reconciler.planning.review import Reviewed
+from reconciler.views import markdown
+from reconciler.workflow import applying, inspecting, planning
+from reconciler.workflow.environments import Production
+from reconciler.workflow.workspace import Workspace
+
+NO_DIGEST = "0" * 64  # No plan has it.
+
+
+class Report(NamedTuple):
+    text: str  # Markdown.
+    diagnostics: Sequence[Diagnostic] = ()  # An error among them fails the job.
+    plan: Plan | None = None
+    unapproved: bool = False  # The plan is due, and nobody has approved it.
+
+    @property
+    def ok(self) -> bool:
+        return not errors_in(self.diagnostics)
+
+    def failing(self, error: KeyctlError) -> "Report":
+        message = mask(str(error))
+        text = f"**Error:** {markdown.prose(message)}\n\n{self.text}"
+        return self._replace(text=text, diagnostics=(*self.diagnostics, Diagnostic(message)))
+
+
+class _Log(Reporter):
+    def note(self, message: str) -> None:
+        print(f"keyctl: {inert(mask(message))}", flush=True)
+
+    def advance(self, done: int, total: int, message: str) -> None:
+        self.note(f"[{done}/{total}] {message}")
+
+
+@contextmanager
+def opened(file: str) -> Iterator[Workspace]:
+    path = Path(file)
+    with Workspace(Production(path, read_manifest(path), None, None, _Log())) as workspace:
+        yield workspace
+
+
+def reported(job: Callable[[], Report], failure: str = "The job could not be done.") -> Report:
+    try:
+        return job()
+    except planning.Guarded as guarded:
+        return Report(markdown.plan(guarded.plan, sandbox=False), guarded.diagnostics)
+    except KeyctlError as error:
+        found = error.diagnostics if isinstance(error, Refused) else [Diagnostic(mask(str(error)))]
+        return Report(markdown.refusal(found, sandbox=False, title=failure), found)
+
+
+def plan(workspace: Workspace, options: Options, refresh: bool = True) -> Report:
+    made = planning.plan(workspace, options, refresh)
+    return Report(markdown.plan(made, sandbox=False), made.diagnostics, made)
+
+
+def drift(workspace: Workspace) -> Report:
+    report = inspecting.drift(workspace, unmanaged="warn")
+    found = [Diagnostic(report.summary())] if report.failing else []
+    return Report(markdown.drift(report, sandbox=False), found)
+
+
+def status(workspace: Workspace, check_secrets: bool = False) -> Report:
+    report = inspecting.status(workspace, check_secrets)
+    found = [
+        Diagnostic(f"{row.handle}: {alarm.message}. {alarm.remedy}")
+        for row in report.rows
+        for alarm in row.alarms
+    ]
+    return Report(markdown.status(report, sandbox=False), found)
+
+
+def files_to_commit(workspace: Workspace) -> list[str]:
+    """Every file that a run may write and that belongs in Git."""
+    environment, state = workspace.environment, workspace.read_state()
+    records = (*state.current().values(), *(intent.record for intent in state.creates()))
+    site = environment.sites().of("")
+    declared = [each for key in workspace.manifest.keys.values() for each in key.destinations]
+    recorded = [each for record in records for each in record.destinations]
+    paths = [destination.committed(site) for destination in (*declared, *recorded)]
+    return sorted(
+        {os.path.normpath(path) for path in (*paths, environment.committed_state()) if path}
+    )
+
+
+def change(
+    workspace: Workspace, options: Options, flags: Flags, reviewed: Reviewed | None = None
+) -> Report:
+    """An apply or a rotation."""
+    shown: list[Plan] = []
+    try:
+        result = applying.apply(workspace, applying.Request(options, flags, reviewed, shown.append))
+    except applying.Stale:
+        if not shown:
+            raise
+        due = shown[-1]
+        return Report(
+            markdown.plan(due, sandbox=False), due.diagnostics, due, unapproved=due.has_changes
+        )
+    failed = [o for o in result.outcomes if o.status == "failed" or o.detail.startswith(HELD)]
+    found = [*result.plan.diagnostics, *(Diagnostic(f"{o.handle}: {o.detail}") for o in failed)]
+    if result.error or result.interrupted:
+        found.append(Diagnostic(result.error or "interrupted."))
+    view = (
+        markdown.result(result)
+        if result.outcomes or not result.ok
+        else markdown.plan(result.plan, sandbox=False)
+    )
+    return Report(view, found, result.plan)
+
+
+def saved(report: Report, repository: Repository) -> Report:
+    """Push what the run wrote. A cancellation has to wait for that."""
+    handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        repository.finish()
+    except KeyctlError as error:
+        return report.failing(error)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    return report
+
+
+def emergency(handle: str) -> Options:
+    """Replace one leaked key, whatever else is pending."""
+    return Options(replace=frozenset([handle]), targets=frozenset([handle]))

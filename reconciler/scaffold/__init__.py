@@ -1,0 +1,1 @@
+"""What `keyctl init` writes: one file for each CI system."""

@@ -1,0 +1,179 @@
+"""The GitHub workflows."""
+
+import json
+from textwrap import dedent, indent
+
+from reconciler.scaffold.layout import Layout
+
+_CHECKOUT = "actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2"
+_AWS = "aws-actions/configure-aws-credentials@8df5847569e6427dd6c4fb1cf565c83acfa8afa7 # v6.0.0"
+_FETCHED = "./.keyctl/action # zizmor: ignore[self-repository] The step above has fetched it."
+_SAME_REPOSITORY = "github.event.pull_request.head.repo.full_name == github.repository"
+
+
+def _value(expression: str) -> str:
+    return "${{ " + expression + " }}"
+
+
+def _mapping(name: str, values: dict[str, str]) -> list[str]:
+    return [f"{name}:", *(f"  {field}: {value}" for field, value in values.items())]
+
+
+def _step(uses: str, inputs: dict[str, str], env: dict[str, str] | None = None) -> list[str]:
+    details = [*_mapping("with", inputs), *(_mapping("env", env) if env else ())]
+    return [f"- uses: {uses}", *(f"  {line}" for line in details)]
+
+
+def _credentials(layout: Layout, writes: bool) -> dict[str, str]:
+    if not writes:
+        return {
+            f"CLICKHOUSE_CLOUD_API_{half}": _value(f"secrets.{_read_key(layout, half)}")
+            for half in ("KEY", "SECRET")
+        }
+    return {
+        "CLICKHOUSE_CLOUD_API_KEY": _value("secrets.CLICKHOUSE_CLOUD_API_KEY"),
+        "CLICKHOUSE_CLOUD_API_SECRET": _value("secrets.CLICKHOUSE_CLOUD_API_SECRET"),
+        "GH_TOKEN": _value("secrets.KEYCTL_GITHUB_TOKEN") + " # For a `github` destination.",
+        "VAULT_ADDR": _value("vars.VAULT_ADDR") + " # For a `vault` destination.",
+        "VAULT_TOKEN": _value("secrets.VAULT_TOKEN"),
+    }
+
+
+def _read_key(layout: Layout, half: str) -> str:
+    return layout.variable("CLICKHOUSE", f"READ_{half}")
+
+
+def _aws_role(layout: Layout, writes: bool) -> str:
+    return layout.variable("KEYCTL", "AWS_ROLE" if writes else "AWS_READ_ROLE")
+
+
+def _steps(layout: Layout, command: str, writes: bool, inputs: dict[str, str]) -> list[str]:
+    lines, source = _step(_CHECKOUT, {"persist-credentials": "false"}), layout.source
+    if layout.on_s3:
+        role = _value(f"vars.{_aws_role(layout, writes)}")
+        lines += _step(_AWS, {"role-to-assume": role, "aws-region": _value("vars.AWS_REGION")})
+    if not source.action:
+        lines += [
+            "- run: |",
+            "    rm -rf .keyctl/action && git init --quiet .keyctl/action && cd .keyctl/action",
+            f"    git fetch --depth 1 {source.url} {source.ref} && git checkout FETCH_HEAD",
+        ]
+    inputs = {"command": command, "file": json.dumps(layout.manifest), **inputs}
+    return lines + _step(source.action or _FETCHED, inputs, _credentials(layout, writes))
+
+
+def _job(layout: Layout, command: str, inputs: dict[str, str] | None = None) -> str:
+    writes = command in ("apply", "rotate")
+    permissions = {"contents": "write" if writes else "read"}
+    permissions |= {"pull-requests": "write"} if command in ("plan", "apply") else {}
+    permissions |= {"id-token": "write"} if layout.on_s3 else {}
+    lines = ["runs-on: ubuntu-latest"]
+    if writes:
+        lines += [
+            f"if: github.ref == 'refs/heads/{layout.branch}'",
+            f"environment: {layout.environment}",
+        ]
+    elif command == "plan" and layout.on_s3:
+        lines += [f"if: {_SAME_REPOSITORY} # A fork cannot read the state."]
+    lines += [*_mapping("permissions", permissions), "steps:"]
+    lines += [f"  {line}" for line in _steps(layout, command, writes, inputs or {})]
+    return f"  {command}:\n" + indent("\n".join(lines), "    ") + "\n"
+
+
+def _workflow(
+    layout: Layout, name: str, purpose: str, triggers: str, *jobs: str
+) -> tuple[str, str]:
+    title = layout.named(name)
+    events = indent(dedent(triggers).strip(), "  ")
+    head = f"# {purpose}\nname: {title}\n\non:\n{events}\n\npermissions: {{}}\n"
+    if name in ("apply", "rotate"):
+        head += "\n# Apply and rotate take turns, and a run that has begun is never cancelled.\n"
+        head += f"concurrency:\n  group: {layout.named('apply')}\n  cancel-in-progress: false\n"
+    elif name == "plan":
+        head += (
+            f"\nconcurrency:\n  group: {title}-{_value('github.ref')}\n  cancel-in-progress: true\n"
+        )
+    return f".github/workflows/{title}.yml", f"{head}\njobs:\n" + "\n".join(jobs)
+
+
+def files(layout: Layout) -> dict[str, str]:
+    paths, trusted = json.dumps([layout.manifest]), _value(_SAME_REPOSITORY)
+    plan = _job(
+        layout,
+        "plan",
+        {
+            "no-rotate": "true",
+            "refresh": f"{trusted} # A fork gets no secrets.",
+            "comment": trusted,
+        },
+    )
+    by_hand = {name: _value(f"inputs.{name}") for name in ("digest", "replace", "allow-reenable")}
+    merge = f"""
+        push:
+          branches: {json.dumps([layout.branch])}
+          paths: {paths}
+        workflow_dispatch:
+          inputs:
+            digest:
+              description: Apply the plan with this digest
+            replace:
+              description: Or replace this leaked key now, and change no other
+            allow-reenable:
+              description: Keys to bring back although someone cut them off
+    """
+    return dict(
+        (
+            _workflow(
+                layout,
+                "plan",
+                "Shows the plan on each pull request, with a read-only key.",
+                f"pull_request:\n  paths: {paths}",
+                plan,
+            ),
+            _workflow(
+                layout,
+                "apply",
+                "On a merge, applies the plan that was reviewed. Run it by hand after a leak.",
+                merge,
+                _job(layout, "apply", by_hand),
+            ),
+            _workflow(
+                layout,
+                "rotate",
+                "Rotates the keys that are due, and does nothing else.",
+                _schedule("43 9 * * *"),
+                _job(layout, "rotate"),
+            ),
+            _workflow(
+                layout,
+                "check",
+                "Fails when a key was changed outside keyctl, or someone must act.",
+                _schedule("17 */4 * * *"),
+                _job(layout, "drift"),
+                _job(layout, "status"),
+            ),
+        )
+    )
+
+
+def _schedule(cron: str) -> str:
+    return f'schedule:\n  - cron: "{cron}"\nworkflow_dispatch:'
+
+
+def steps(layout: Layout) -> list[str]:
+    remaining = [
+        f"Add a read-only ClickHouse key as the repository secrets {_read_key(layout, 'KEY')} and "
+        f"{_read_key(layout, 'SECRET')}.",
+        f"Create the GitHub environment {layout.environment}, limited to the branch "
+        f"{layout.branch}. Add an admin key as its secrets CLICKHOUSE_CLOUD_API_KEY and "
+        "CLICKHOUSE_CLOUD_API_SECRET.",
+    ]
+    if layout.on_s3:
+        remaining.append(
+            f"Set the repository variables AWS_REGION, {_aws_role(layout, False)} and "
+            f"{_aws_role(layout, True)}: the roles that read and write the state through OIDC."
+        )
+    return [
+        *remaining,
+        "Commit these files on a branch, open a pull request, read its plan, and merge it.",
+    ]

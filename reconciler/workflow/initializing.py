@@ -1,0 +1,142 @@
+"""`keyctl init`: from an organization and a Git repository to a manifest and a pipeline."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import count, quote
+from reconciler.model.keys import Live
+from reconciler.model.state import State
+from reconciler.scaffold import github, gitlab
+from reconciler.scaffold.layout import Layout
+from reconciler.scaffold.source import Source
+from reconciler.system import files
+from reconciler.system.git import Git
+from reconciler.system.schema_files import schema_text
+from reconciler.views import manifest as manifest_view
+from reconciler.workflow import inspecting
+from reconciler.workflow.workspace import Workspace
+
+_HEADER = """\
+# yaml-language-server: $schema={schema}
+# Each key below is imported as it is. keyctl has never held its secret: give it a `secret`
+# destination before you set `rotation`, or replace it from the pipeline.
+"""
+
+
+class Initialized(NamedTuple):
+    findings: list[str]  # About the credentials.
+    files: list[str]  # What became of each.
+    steps: list[str]
+
+
+class Repository(NamedTuple):
+    root: Path
+    manifest: str  # From the root.
+    branch: str
+    is_on_gitlab: bool
+
+
+def repository_of(file: Path) -> Repository:
+    git = Git(next(folder for folder in file.absolute().parents if folder.is_dir()))
+    if not (top := git.ask("rev-parse", "--show-toplevel")):
+        raise KeyctlError(f"{file} is not in a Git repository. Run `git init` first.")
+    root = Path(top).resolve()
+    manifest = (file.parent.resolve() / file.name).relative_to(root).as_posix()
+    remote = git.ask("symbolic-ref", "--short", "refs/remotes/origin/HEAD") or ""
+    usual = (
+        name
+        for name in ("main", "master")
+        if git.ask("rev-parse", "--verify", f"refs/heads/{name}")
+    )
+    branch = (
+        remote.removeprefix("origin/")
+        or next(usual, None)
+        or git.ask("branch", "--show-current")
+        or "main"
+    )
+    for text in (manifest, branch):
+        if not re.fullmatch(
+            r"[\w ./-]+", text, re.ASCII
+        ):  # Other signs mean something in a pipeline.
+            raise KeyctlError(
+                f"{quote(text)} cannot go in a pipeline. Use letters, digits and ./_- only."
+            )
+    is_on_gitlab = (
+        "gitlab" in (git.ask("remote", "get-url", "origin") or "")
+        or (root / gitlab.MAIN_FILE).exists()
+    )
+    return Repository(root, manifest, branch, is_on_gitlab)
+
+
+def initialize(
+    workspace: Workspace,
+    repository: Repository,
+    ci: str | None,
+    backend: str | None,
+    source: Source,
+    sandbox: bool,
+) -> Initialized:
+    """Everything is read before the first file is written."""
+    is_new = not workspace.manifest.text
+    state = _state(workspace) if is_new else State()
+    live, keys, taken = inspecting.importable(workspace, state)
+    schema = Path(repository.manifest).with_name("keys.schema.json")
+    body = manifest_view.imported(live, keys, taken, None, sandbox, backend)
+    layout = Layout(repository.manifest, repository.branch, source, on_s3=bool(backend))
+    system = gitlab if ci == "gitlab" or (ci is None and repository.is_on_gitlab) else github
+    wanted = {
+        repository.manifest: f"{_HEADER.format(schema=schema.name)}{body}\n",
+        schema.as_posix(): schema_text("manifest"),
+        **system.files(layout),
+    }
+    paths = {name: files.inside(repository.root, name) for name in wanted}
+    fates = [_write(name, paths[name], text) for name, text in wanted.items()]
+    if is_new:
+        fates[0] += f", with {count(len(keys), 'key')} to import"
+    return Initialized(list(_findings(live)), fates, system.steps(layout))
+
+
+def _state(workspace: Workspace) -> State:
+    try:
+        state = workspace.read_state()
+    except KeyctlError as error:
+        if not workspace.manifest.backend:
+            raise
+        workspace.reporter.note(f"warning: cannot check that the backend is unused: {error}")
+        return State()
+    if state.handles():
+        raise KeyctlError(
+            f"the state {workspace.store.where} manages keys already, and a new manifest would "
+            "delete them. Restore their manifest, or choose another --file or --backend."
+        )
+    return state
+
+
+def _write(name: str, path: Path, text: str) -> str:
+    try:
+        if path.is_file() and path.stat().st_size:
+            is_same = path.read_bytes() == text.encode()
+            return f"Kept  {name}, which {'is up to date' if is_same else 'you have already'}"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        files.write_atomically(path, text.encode())
+    except OSError as error:
+        raise KeyctlError(f"cannot write {path}: {files.reason(error)}.") from None
+    return f"Wrote {name}"
+
+
+def _findings(live: Live) -> Iterator[str]:
+    own = [live.keys[key_id].settings for key_id in live.own if key_id in live.keys]
+    roles = own[0].roles if len(own) == 1 else frozenset()
+    subject = f"Your key {quote(own[0].name)}" if len(own) == 1 else "Your key"
+    if any(role.admin for role in roles):
+        yield f"{subject} can manage keys. It will do as the admin key; keep it from pull requests."
+    elif roles and all(role.verified for role in roles):
+        yield f"{subject} can read keys, and has no admin role. It will do as the read-only key."
+    else:
+        yield f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."
+    if live.endpoints.trouble or not live.endpoints.services:
+        yield "It sees no service, or not all of them, so any Query API bindings are left out."
+    yield "The pipeline's keys need access lists that admit its runners."

@@ -1,0 +1,43 @@
+"""The generated GitLab jobs' commands, with GitLab's variables. No GitLab runner is involved."""
+
+import shutil
+
+import yaml
+
+from reconciler.pipelines import gitlab
+from tests.support.destinations import Destinations
+from tests.support.remote import SOURCE
+
+
+def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypatch):
+    def job(name, code=0, artifact=None, **variables):
+        folder, program = remote.checkout(), "python -I -m reconciler.pipelines.gitlab "
+        if artifact:
+            shutil.copy(artifact / pipeline["keyctl-plan"]["artifacts"]["paths"][0], folder)
+        variables |= {"CI_COMMIT_BRANCH": "main", **pipeline[".keyctl-read"]["variables"]}
+        argument = pipeline[f"keyctl-{name}"]["script"].removeprefix(program)
+        return folder, in_job(folder, gitlab.main, argument, variables, code)
+
+    monkeypatch.setattr(gitlab, "install", lambda *_: None)
+    places = Destinations(project)
+    project.write({"app": {"secret": places.block("age", "app"), "rotation": {"every": "30d"}}})
+    project.run("init", "--ci", "gitlab", "--source", SOURCE)
+    pipeline = yaml.safe_load((project.folder / ".gitlab/keyctl.yml").read_text())
+    remote.propose("start"), remote.merge("start")
+    planned, _ = job("plan")
+    job("apply", artifact=planned)
+    assert "stale" in job("apply", code=1, artifact=planned)[1]
+    job("drift"), job("status")
+
+    project.travel(days=31)
+    remote.protect()
+    assert "Merge it now" in job("rotate", code=1)[1]
+    assert "no key was changed" in job("replace", code=1, KEYCTL_REPLACE="app")[1]
+    remote.merge(*remote.rescues())
+    leaked = places.read("age", "app")
+    remote.protect("nothing")
+    assert "KEYCTL_REPLACE" in job("replace", code=1)[1]
+    job("replace", KEYCTL_REPLACE="app")
+    remote.pull()
+    assert (project.works(leaked), project.works(places.read("age", "app"))) == (False, True)
+    assert (project.names(), remote.rescues()) == (["app"], [])

@@ -1,0 +1,130 @@
+"""`keyctl init`."""
+
+import json
+import re
+from importlib import metadata
+
+import pytest
+
+from reconciler.scaffold import source
+from tests.support.remote import SOURCE, git
+
+COMMIT = "a1" * 20
+
+
+def init(project, *arguments, code=0):
+    return project.run("init", "--source", SOURCE, *arguments, code=code)
+
+
+def tree(project):
+    files = (
+        path for path in project.folder.rglob("*") if path.is_file() and ".git" not in path.parts
+    )
+    return {str(path.relative_to(project.folder)): path.read_text() for path in files}
+
+
+@pytest.fixture
+def installed_from(monkeypatch):
+    def record(**content):
+        monkeypatch.setattr(metadata.PathDistribution, "read_text", lambda *_: json.dumps(content))
+
+    return record
+
+
+@pytest.mark.parametrize("system", ["github", "gitlab"])
+def test_it_imports_the_organization_and_leaves_three_steps(project, remote, system):
+    for number in range(11):
+        project.stranger(f"Key {number}")
+    out = init(project, "--ci", system).out
+    assert ("with 12 keys to import" in out, "can manage keys" in out) == (True, True)
+    assert (re.findall(r"^\d\.", out, re.M), project.writes()) == (["1.", "2.", "3."], [])
+    assert json.loads(tree(project)["keys.schema.json"])["title"] == "keyctl manifest"
+    assert [action for _, action in project.actions()] == ["import"] * 12
+
+
+def test_it_overwrites_nothing(project, remote):
+    project.write({"app": {}}).apply()
+    (project.folder / ".gitlab-ci.yml").write_text("theirs: {script: make}\n")
+    before = tree(project)
+    assert "Kept  .gitlab-ci.yml" in init(project).out
+    after = tree(project)
+    assert after.items() >= before.items()
+    assert after.keys() - before.keys() == {"keys.schema.json", ".gitlab/keyctl.yml"}
+    assert ("Wrote" in init(project).out, tree(project)) == (False, after)
+    (project.folder / "keys.yaml").unlink()
+    assert "would delete them" in init(project, code=1).err
+
+
+def test_a_second_environment_shares_no_file_secret_or_lock(project, remote, monkeypatch):
+    init(project)
+    first = tree(project)
+    (project.folder / "envs").mkdir()
+    monkeypatch.chdir("envs")
+    init(project, "-f", "prod/keys.yaml", "--sandbox")
+    second = {
+        name: text
+        for name, text in tree(project).items()
+        if "workflows" in name and name not in first
+    }
+    assert len(second) == 4
+    text = "".join(second.values())
+    for own in (
+        '"envs/prod/keys.yaml"',
+        "CLICKHOUSE_ENVS_PROD_READ_KEY",
+        "clickhouse-envs-prod",
+        "keyctl-envs-prod-apply",
+    ):
+        assert own in text
+    project.run("apply", "--sandbox", "--auto-approve", "-f", "prod/keys.yaml")
+
+
+def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
+    git(project.folder, "init", "--initial-branch=trunk")
+    project.run_with(project.reader)
+    assert "will do as the read-only key" in init(project).out
+    assert 'branches: ["trunk"]' in tree(project)[".github/workflows/keyctl-apply.yml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (["--backend", "bucket"], "s3://BUCKET/OBJECT"),
+        (["--source", "https://x.test/a b@c"], "HTTPS address"),
+        (["-f", "${{ x }}.yaml"], "cannot go in a pipeline"),
+        (["--state", "x.json"], "Drop --state"),
+        (["--api-url", "http://127.0.0.1:9"], "cannot connect"),
+    ],
+)
+def test_a_refusal_writes_nothing(project, remote, arguments, said):
+    assert (said in init(project, *arguments, code=1).err, tree(project)) == (True, {})
+
+
+def test_it_needs_a_git_repository(project):
+    assert "git init" in init(project, code=1).err
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        f"acme/keyctl@{COMMIT}",
+        f"git+https://user:token@github.com/acme/keyctl.git@{COMMIT}",
+        f"git@github.com:acme/keyctl.git@{COMMIT}",
+        "ssh://git@github.com/acme/keyctl",
+        "git@github.com:acme/keyctl.git",
+        None,
+    ],
+)
+def test_each_spelling_of_a_source_is_pinned_without_its_credentials(installed_from, given):
+    url = "https://github.com/other/fork" if given else "https://token@github.com/acme/keyctl.git"
+    installed_from(url=url, vcs_info={"commit_id": COMMIT})
+    assert source.choose(given, may_be_local=False).action == f"acme/keyctl@{COMMIT}"
+
+
+def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, installed_from):
+    installed_from(url=project.folder.as_uri(), dir_info={"editable": True})
+    assert "--source" in project.run("init", code=1).err
+    assert "hosted runner cannot reach" in project.run("init", "--sandbox", "-f", "trial.yaml").err
+    git(project.folder, "remote", "set-url", "origin", "git@github.com:acme/keyctl.git")
+    project.run("init")
+    pinned = f"uses: acme/keyctl@{git(project.folder, 'rev-parse', 'HEAD')}"
+    assert pinned in tree(project)[".github/workflows/keyctl-plan.yml"]

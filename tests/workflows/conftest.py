@@ -1,0 +1,117 @@
+"""Runs workflows under act, with stand-ins for GitHub's API and for the actions that they use."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from reconciler.sandbox import KEY_ID, KEY_SECRET
+from tests.support.github import REPOSITORY, WORKFLOW_TOKEN
+from tests.support.project import Ran
+from tests.support.remote import SOURCE, git
+from tests.support.services import BIN, ROOT, SEALED
+from tests.workflows.isolate import is_isolated
+
+_SETUP_PYTHON = """
+name: A stand-in for setup-python
+description: Offers the Python that runs the tests.
+outputs:
+  python-path: {{description: Its path., value: "{python}"}}
+runs:
+  using: composite
+  steps: [{{run: "true", shell: bash}}]
+"""
+
+
+class Runner:
+    def __init__(self, project, remote, github):
+        self.project, self.remote, self.github = project, remote, github
+        self.action, self.python = remote.scratch / "action", remote.scratch / "setup-python"
+        for name in ("reconciler", "schemas"):
+            shutil.copytree(
+                ROOT / name, self.action / name, ignore=shutil.ignore_patterns("__pycache__")
+            )
+        for name in ("action.yml", "pyproject.toml", "README.md", "LICENSE"):
+            shutil.copy(ROOT / name, self.action)
+        self.python.mkdir()
+        (self.python / "action.yml").write_text(
+            _SETUP_PYTHON.format(python=os.path.realpath(sys.executable))
+        )
+        reader = project.stranger("plans", project.reader)
+        self.secrets = {
+            "CLICKHOUSE_READ_KEY": reader["keyId"],
+            "CLICKHOUSE_READ_SECRET": reader["keySecret"],
+            "CLICKHOUSE_CLOUD_API_KEY": KEY_ID,
+            "CLICKHOUSE_CLOUD_API_SECRET": KEY_SECRET,
+            "GITHUB_TOKEN": WORKFLOW_TOKEN,
+        }
+
+    def pull_request(self, branch, number, workflow="keyctl-plan", head=REPOSITORY):
+        pull = {
+            "number": number,
+            "head": {"ref": branch, "repo": {"full_name": head}},
+            "base": {"ref": "main"},
+        }
+        return self.run(workflow, "pull_request", {"number": number, "pull_request": pull}, branch)
+
+    def merge(self, branch, number, code=0):
+        self.github.merges[commit := self.remote.merge(branch)] = number
+        return self.run(
+            "keyctl-apply", "push", {"ref": "refs/heads/main", "after": commit}, code=code
+        )
+
+    def by_hand(self, code=0, **inputs):
+        return self.run("keyctl-apply", "workflow_dispatch", {"inputs": inputs}, code=code)
+
+    def run(self, workflow, event, payload=None, branch="main", code=0):
+        folder = self.remote.checkout(branch)
+        (home := folder.with_name(f"{folder.name}-home")).mkdir()
+        (home / "event.json").write_text(json.dumps(payload or {}))
+        (setup_python,) = re.findall(r"actions/setup-python@\w+", (ROOT / "action.yml").read_text())
+        variables = {
+            **SEALED,
+            "GITHUB_API_URL": self.github.url,
+            "GITHUB_REPOSITORY": REPOSITORY,
+            "CLICKHOUSE_API_URL": self.project.sandbox.url,
+            "PIP_CONFIG_FILE": os.devnull,
+            "PIP_NO_INDEX": "1",
+            "PIP_FIND_LINKS": os.environ["KEYCTL_WHEELS"],
+        }
+        command = [
+            *(
+                BIN / "act",
+                event,
+                "-W",
+                f".github/workflows/{workflow}.yml",
+                "-e",
+                home / "event.json",
+            ),
+            *("-P", "ubuntu-latest=-self-hosted", "--action-offline-mode", "--no-cache-server"),
+            *("--container-daemon-socket", "-"),
+            f"--local-repository={SOURCE.removeprefix('https://github.com/')}={self.action}",
+            f"--local-repository={setup_python}={self.python}",
+            *(f"--env={name}={value}" for name, value in variables.items()),
+            *(f"-s={name}={value}" for name, value in self.secrets.items()),
+        ]
+        env = {"PATH": os.environ["PATH"], "HOME": str(home), "ACT_DISABLE_VERSION_CHECK": "1"}
+        ran = subprocess.run(
+            command, cwd=folder, env=env, capture_output=True, text=True, timeout=300
+        )
+        shutil.rmtree(home)
+        log = self.project.ended(Ran(ran.returncode, ran.stdout, ran.stderr), code).text
+        assert "Job succeeded" in log or "Job failed" in log, log
+        assert not [half for half in self.project.issued if half in log]
+        if git(self.project.folder, "branch", "--show-current") == "main":
+            self.remote.pull()
+        return log
+
+
+@pytest.fixture
+def runner(project, remote, github):
+    if not (os.environ.get("KEYCTL_WHEELS") and is_isolated()):
+        pytest.fail("act may run only in a network namespace. Use `make pipelines`.")
+    return Runner(project, remote, github)

@@ -1,0 +1,90 @@
+"""The workflows that `keyctl init` writes, run as workflows."""
+
+import shutil
+
+import yaml
+
+from tests.support.destinations import Destinations
+from tests.support.remote import SOURCE
+from tests.support.services import ROOT
+
+
+def edit(project, **keys):
+    path = project.folder / "keys.yaml"
+    manifest = yaml.safe_load(path.read_text())
+    for handle, block in keys.items():
+        start = {"roles": ["Service API Reader"], "ipAccessList": ["203.0.113.0/24"]}
+        manifest["keys"][handle] = {**manifest["keys"].get(handle, start), **block}
+    path.write_text(yaml.safe_dump(manifest))
+
+
+def test_from_init_to_a_merge_and_a_merge_that_differs_from_its_review(
+    project, remote, github, runner
+):
+    for number in range(10):
+        project.stranger(f"Key {number}")
+    project.run("init", "--source", SOURCE)
+    for module in ("pip", "venv", "reconciler", "yaml"):
+        (project.folder / f"{module}.py").write_text("raise SystemExit('the pull request ran')")
+    remote.propose("adopt")
+    runner.pull_request("adopt", 1)
+    assert "12 to import" in github.thread(1)[0]["body"]
+    runner.merge("adopt", 1)
+    assert "Apply complete: 12 imported" in github.thread(1)[1]["body"]
+    assert (len(project.state()["keys"]), project.writes()) == (12, [])
+
+    edit(project, **{"key-1": {"roles": ["Billing"]}})
+    remote.propose("billing")
+    runner.pull_request("billing", 2)
+    project.org.update(project.id_of("key-2"), {"name": "edited after the review"})
+    runner.merge("billing", 2, code=1)
+    outcome = github.thread(2)[1]["body"]
+    assert ("not the plan that was reviewed" in outcome, "2 to update" in outcome) == (True, True)
+    assert project.writes() == []
+    assert "Drift: 1 changed" in runner.run("keyctl-check", "schedule", code=1)
+    runner.by_hand(digest=outcome.split("with the digest ")[1][:64])
+    project.assert_converged()
+
+
+def test_a_rotation_a_refused_push_and_a_leak(project, remote, github, runner):
+    places = Destinations(project)
+    project.run("init", "--source", SOURCE)
+    age = {"age": {**places.block("age", "etl")["age"], "path": "secrets/etl.json.age"}}
+    edit(project, etl={"secret": age, "rotation": {"every": "30d"}})
+    project.apply()
+    remote.propose("start"), remote.merge("start")
+    first = places.read("age", "etl")
+
+    project.travel(days=31)
+    runner.run("keyctl-rotate", "schedule")
+    second = places.read("age", "etl")
+    assert (second != first, project.works(second), project.alarms()) == (True, True, [])
+
+    project.travel(days=31)
+    remote.protect()
+    assert "Merge it now" in runner.run("keyctl-rotate", "schedule", code=1)
+    mark = len(project.requests)
+    assert "no key was changed" in runner.run("keyctl-rotate", "schedule", code=1)
+    assert (project.writes(mark), places.read("age", "etl")) == ([], second)
+    remote.merge(*remote.rescues())
+    remote.protect("nothing")
+    leaked = places.read("age", "etl")
+    assert (leaked != second, project.works(leaked)) == (True, True)
+
+    edit(project, plans={"roles": ["Mistyped"]})
+    remote.propose("typo"), remote.merge("typo")
+    runner.by_hand(replace="etl")
+    assert (project.works(leaked), project.works(places.read("age", "etl"))) == (False, True)
+    assert (project.names(), remote.rescues()) == (["etl", "plans"], [])
+
+
+def test_a_workflow_for_the_released_action_works_unchanged(project, remote, github, runner):
+    (project.folder / ".github/workflows").mkdir(parents=True)
+    shutil.copy(ROOT / "tests/fixtures/workflow-v1.yml", ".github/workflows/plan.yml")
+    project.write({"app": {}})
+    remote.propose("app")
+    runner.pull_request("app", 1, "plan")
+    assert "1 to create" in github.thread(1)[0]["body"]
+    runner.secrets = {"GITHUB_TOKEN": runner.secrets["GITHUB_TOKEN"]}
+    assert "Not refreshed" in runner.pull_request("app", 2, "plan", head="a-fork/keys")
+    assert github.thread(2) == []
