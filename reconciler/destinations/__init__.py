@@ -2,36 +2,38 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
-from reconciler.destinations.age import AgeFile
-from reconciler.destinations.command import Command
 from reconciler.destinations.folder import Folder
-from reconciler.destinations.github import ActionsSecrets
-from reconciler.destinations.secrets_manager import AwsSecret
-from reconciler.destinations.sops import SopsFile
-from reconciler.destinations.vault import VaultSecret
 from reconciler.model.destination import Destination, Site, ordered
 from reconciler.model.keys import Json
 
 DEFAULT = Folder()
-_CLASSES: tuple[type[Destination], ...] = (
-    Folder,
-    AgeFile,
-    SopsFile,
-    VaultSecret,
-    AwsSecret,
-    ActionsSecrets,
-    Command,
-)
-_KINDS = {kind.kind: kind for kind in _CLASSES}
+# A kind's module is loaded only when a manifest or a state uses it, which keeps start-up short.
+_KINDS = {
+    "folder": "folder:Folder",
+    "age": "age:AgeFile",
+    "sops": "sops:SopsFile",
+    "vault": "vault:VaultSecret",
+    "awsSecretsManager": "secrets_manager:AwsSecret",
+    "github": "github:ActionsSecrets",
+    "command": "command:Command",
+}
+
+
+@cache
+def _class(kind: str) -> type[Destination]:
+    found: type[Destination] = resolve_name(f"{__name__}.{_KINDS[kind]}")
+    return found
 
 
 def read(secret: Json | list[Json], handle: str) -> tuple[Destination, ...]:
     """From a `secret` field that has passed its schema. Raises ValueError."""
     blocks = secret if isinstance(secret, list) else [secret]
-    return ordered(_KINDS[k].read(v, handle) for block in blocks for k, v in block.items())
+    return ordered(_class(k).read(v, handle) for block in blocks for k, v in block.items())
 
 
 @dataclass(frozen=True)

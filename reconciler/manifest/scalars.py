@@ -8,9 +8,9 @@ import ipaddress
 import re
 from collections.abc import Callable
 from functools import lru_cache
+from pkgutil import resolve_name
 
 from reconciler.core import clock
-from reconciler.destinations import age, sops
 from reconciler.model.addresses import UNSPECIFIED, spell
 from reconciler.model.destination import PLACEHOLDER
 from reconciler.model.references import is_uuid
@@ -158,6 +158,10 @@ def _aws_name(text: str) -> str:
     return text
 
 
+def _of_destination(reader: str) -> Callable[[str], object]:
+    return lambda text: resolve_name(f"reconciler.destinations.{reader}")(text)
+
+
 # By the name of the schema's definition.
 READERS: dict[str, Callable[[str], object]] = {
     "version": _version,
@@ -176,9 +180,9 @@ READERS: dict[str, Callable[[str], object]] = {
     "sha256": _sha256,
     "suffix": _suffix,
     "backend": backend,
-    "recipient": age.recipient,
-    "agePath": age.age_path,
-    "sopsPath": sops.sops_path,
+    "recipient": _of_destination("age:recipient"),
+    "agePath": _of_destination("age:age_path"),
+    "sopsPath": _of_destination("sops:sops_path"),
     "vaultPath": _vault_path,
     "queryEndpoints": _query_endpoints,
     "awsName": _aws_name,

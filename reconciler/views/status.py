@@ -5,6 +5,7 @@ from datetime import datetime
 
 from rich import box
 from rich.console import Console, RenderableType
+from rich.padding import Padding
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
@@ -33,7 +34,7 @@ def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
             title = Text.assemble(
                 ("  ! ", "bold red"), (row.handle, "bold"), f": {code}: {message}."
             )
-            console.print(title, Text(f"    {remedy}\n"), sep="\n", soft_wrap=True)
+            console.print(title, Padding(Text(remedy), (0, 0, 1, 4), expand=False))
     console.print(Text.assemble((report.summary(), "bold"), " (sandbox)" if sandbox else ""))
     return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 

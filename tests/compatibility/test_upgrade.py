@@ -1,11 +1,14 @@
 """What the released keyctl stored or printed goes on working."""
 
 import json
+import shutil
 
 import pytest
 
+from reconciler.state import document
 from tests.support.destinations import Destinations
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
+from tests.support.services import ROOT
 
 APPLY = ("apply", "--auto-approve")
 EVERY = {"rotation": {"every": "30d", "overlap": "2h"}}
@@ -80,3 +83,21 @@ def test_what_the_release_delivered_is_accounted_for(project, keys):
     assert project.alarms("--check-secrets") == []
     project.apply("--replace", "sealed", "--replace", "plain")
     assert "never held" in project.run("state", "show", "adopted").out
+
+
+def test_a_version_2_state_opens_whole():
+    stored = (ROOT / "tests/fixtures/state-v2.json").read_bytes()
+    assert document.encode(document.decode(stored, "")) == stored
+
+
+def test_a_plan_from_a_version_2_state_still_applies(project):
+    fixture = ROOT / "tests/fixtures/plan-v2.json"
+    shutil.copytree(fixture.with_suffix(""), project.folder / ".keyctl/sandbox")
+    result = project.write({}).json("apply", "--sandbox", fixture)
+    assert result["digest"] == json.loads(fixture.read_text())["digest"]
+    assert {step["action"] for step in result["results"]} == {
+        "create",
+        "update",
+        "delete",
+        "forget",
+    }

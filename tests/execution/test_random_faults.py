@@ -8,22 +8,18 @@ import random
 
 import pytest
 
-from reconciler.sandbox.messages import envelope
 from tests.support.destinations import KINDS
-from tests.support.project import drop_reply, drop_request, edit_reply, html, refuse, serve_then
+from tests.support.project import (
+    drop_reply,
+    drop_request,
+    edit_reply,
+    html,
+    refuse,
+    serve_then,
+    throttle,
+    without_secret,
+)
 from tests.support.scenario import Scenario
-
-
-def throttle(request, serve):
-    reply = envelope(429, error="TOO_MANY_REQUESTS")
-    reply.headers["Retry-After"] = "0.01"
-    return reply
-
-
-def without_secret(body):
-    if isinstance(body.get("result"), dict):
-        body["result"].pop("keySecret", None)
-
 
 FAULTS = (
     *(refuse(500), html(502), throttle, drop_request),

@@ -29,6 +29,8 @@ from tests.support.project import (
     html,
     refuse,
     serve_then,
+    throttle,
+    without_secret,
 )
 from tests.support.scenario import fresh_project, hashes
 
@@ -38,17 +40,6 @@ KILLED = -9
 
 class Killed(BaseException):
     """Raised at the fatal step and at every later one, so that nothing more reaches the outside."""
-
-
-def throttle(request, serve):
-    reply = envelope(429, error="TOO_MANY_REQUESTS")
-    reply.headers["Retry-After"] = "0.01"
-    return reply
-
-
-def without_secret(body):
-    if isinstance(body.get("result"), dict):
-        body["result"].pop("keySecret", None)
 
 
 FAULTS = {

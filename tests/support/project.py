@@ -62,6 +62,17 @@ def edit_reply(edit):
     return fault
 
 
+def throttle(request, serve):
+    reply = envelope(429, error="TOO_MANY_REQUESTS")
+    reply.headers["Retry-After"] = "0.01"
+    return reply
+
+
+def without_secret(body):
+    if isinstance(body.get("result"), dict):
+        body["result"].pop("keySecret", None)
+
+
 class Project:
     def __init__(self, folder, sandbox):
         self.folder, self.sandbox, self.org = folder, sandbox, sandbox.organization
