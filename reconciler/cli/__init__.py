@@ -29,8 +29,6 @@ from reconciler.cli.hash import hash_
 from reconciler.core.errors import Interrupted, KeyctlError, Refused
 from reconciler.version import __version__
 
-INTERRUPTED = 130
-
 
 class _InOrderOfUse(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -68,7 +66,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         error.show()  # Its own status would be 2, which a pipeline reads as drift.
     except (click.Abort, KeyboardInterrupt, Interrupted):
         console.error("interrupted.")
-        return INTERRUPTED
+        return console.INTERRUPTED
     except Refused as error:
         console.diagnose(error.diagnostics)
     except (KeyctlError, OSError) as error:

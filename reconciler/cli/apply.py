@@ -141,7 +141,7 @@ def carry_out(
             show(refused.plan)
         raise
     _report(result, form, where.sandbox)
-    return 0 if result.ok else 130 if result.interrupted else 1
+    return 0 if result.ok else console.INTERRUPTED if result.interrupted else 1
 
 
 def _confirm(plan: "Plan") -> bool:

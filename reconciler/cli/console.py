@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rich.live import Live
     from rich.table import Table
 
+INTERRUPTED = 130  # The exit status.
 _LONG_WAIT = 1.0
 
 

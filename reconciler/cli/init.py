@@ -23,7 +23,12 @@ from reconciler.core.text import inert, quote
     metavar="URL[@COMMIT]",
     help="The Git repository that the pipeline gets keyctl from. Default: this keyctl's.",
 )
-def init(where: Where, ci: str | None, backend: str | None, source: str | None) -> None:
+@click.option(
+    "--branch", metavar="NAME", help="The branch to apply from. Default: the default branch."
+)
+def init(
+    where: Where, ci: str | None, backend: str | None, source: str | None, branch: str | None
+) -> None:
     """Write a manifest of your existing keys, and a CI pipeline.
 
     Run it once in a Git repository, and again with -f for each further environment. It changes no
@@ -37,7 +42,7 @@ def init(where: Where, ci: str | None, backend: str | None, source: str | None) 
         raise KeyctlError(
             "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
         )
-    repository = initializing.repository_of(where.path)
+    repository = initializing.repository_of(where.path, branch)
     pinned = choose(source, may_be_local=where.sandbox)
     manifest = where.manifest_if_any(may_be_new=True)
     if backend is not None:
@@ -58,15 +63,18 @@ def init(where: Where, ci: str | None, backend: str | None, source: str | None) 
         )
     lines = [
         *done.files,
-        f"The pipeline runs keyctl from {pinned.url} at {pinned.ref}.",
+        f"The pipeline applies from the branch {repository.branch}, with keyctl from",
+        f"{pinned.url}@{pinned.ref}",
         "",
         *done.findings,
     ]
     lines += ["", "What is left to do:"]
     for number, step in enumerate(done.steps, 1):
+        text, *rows = step.split("\n")
         lines += textwrap.wrap(
-            f"{number}. {step}", 96, subsequent_indent="   ", break_on_hyphens=False
+            f"{number}. {text}", 96, subsequent_indent="   ", break_on_hyphens=False
         )
+        lines += (f"     {row}" for row in rows)
     console.out("\n".join(map(inert, lines)))
     if where.sandbox:
         message = (

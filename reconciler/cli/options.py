@@ -126,7 +126,7 @@ targeting = click.option(
     "targets",
     metavar="HANDLE",
     multiple=True,
-    help="Only this key, whatever is wrong with the others. Repeatable.",
+    help="Change only this key, and ignore errors in others. Repeatable.",
 )
 
 

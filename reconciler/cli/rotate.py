@@ -13,8 +13,8 @@ def rotate(
 ) -> int:
     """Rotate the keys that are due, and delete expired old keys.
 
-    Run it daily. It never undoes drift or applies an edit. A due key that has either, or any other
-    trouble, is held and named; the others rotate, and it exits with 1.
+    Run it daily. It never undoes drift or applies an edit. It skips a due key that has drift, an
+    unapplied edit or an error: it lists that key as held, rotates the others, and exits with 1.
     """
     from reconciler.model.plan import Options, Rotations
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 import click
 
 from reconciler.cli import console
+from reconciler.cli.console import INTERRUPTED
 from reconciler.cli.options import FILE_ONLY, Where, example, located
 from reconciler.core.errors import KeyctlError, Refused
 from reconciler.core.text import inert
@@ -17,7 +18,7 @@ from reconciler.core.text import inert
     default=0,
     help="The port on 127.0.0.1.  [default: any free one]",
 )
-def sandbox(where: Where, port: int) -> None:
+def sandbox(where: Where, port: int) -> int:
     """Serve a local stand-in for the ClickHouse Cloud API.
 
     Use it to reach the keys of --sandbox from another client, such as curl.
@@ -44,4 +45,6 @@ def sandbox(where: Where, port: int) -> None:
             f"export CLICKHOUSE_CLOUD_API_SECRET={KEY_SECRET}"
         )
         console.out(inert(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
-        threading.Event().wait()
+        with suppress(KeyboardInterrupt):  # It is how a server is meant to end.
+            threading.Event().wait()
+        return INTERRUPTED

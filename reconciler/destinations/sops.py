@@ -127,6 +127,12 @@ class SopsFile(EncryptedFile):
             )
         return ran.stdout
 
+    def doubt(self, site: Site) -> str | None:
+        folder = site.folder.resolve()
+        if not any((each / ".sops.yaml").exists() for each in (folder, *folder.parents)):
+            return "there is no .sops.yaml beside the manifest or above it, to say who may decrypt."
+        return None
+
     def check(self, site: Site) -> None:
         self.encrypt(
             site, Credential("id", Secret("0trial0key0id"), Secret("0trial0pass"), "n", "o")

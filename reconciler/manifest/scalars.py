@@ -197,6 +197,8 @@ def doubt(kind: str, field: object, text: str) -> str | None:
         return clock.months_hint(text)
     if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(PLACEHOLDER, ""):
         return f"only {PLACEHOLDER} is filled in. Any other braces are part of the path."
+    if kind == "vaultPath" and field == ("path",) and text.startswith("secret/data/"):
+        return "this looks like an API path. Leave out the mount and `data/`."
     if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
         advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
         return (

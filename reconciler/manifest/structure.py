@@ -8,6 +8,7 @@ from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import did_you_mean, inert, quote
 from reconciler.manifest import scalars
 from reconciler.manifest.tree import Document, Node, Path
+from reconciler.model.credential import HALVES
 from reconciler.system.schema_files import flat_schema, validator
 
 if TYPE_CHECKING:
@@ -99,13 +100,26 @@ def _word(error: "ValidationError") -> Iterator[tuple[Path, str, bool]]:
         yield path, f"{name} {_complaint(error.validator, schema, value, path)}", False
 
 
+def _slip(rule: object, value: Any, path: Path) -> str | None:
+    """For a mistake whose likely intent is clear."""
+    if rule == "type" and value == {"handle": None}:
+        return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
+    if rule == "type" and path[-1:] == ("queryEndpoints",):
+        return "must be `ignore`, or a list such as [{service: analytics}]."
+    if rule == "enum" and path[-2:-1] == ("fields",) and path[-1] in HALVES:
+        return f"is the wrong way round. The name comes first, as in `username: {path[-1]}`."
+    if rule == "maxProperties" and (stray := [n for n in ("fields", "overwrite") if n in value]):
+        return f"has `{stray[0]}` beside the destination. Indent it under the destination."
+    return None
+
+
 def _complaint(rule: object, schema: Any, value: Any, path: Path) -> str:
     if value is None and path == ("keys",):
         return "is empty, which would delete every managed key. Write `keys: {}` if you mean that."
     if value is None and path:
         return "has no value. Give it one, or remove it."
-    if rule == "type" and value == {"handle": None}:
-        return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
+    if hint := _slip(rule, value, path):
+        return hint
     if rule == "minProperties" and "properties" not in schema:
         rule = "minItems"
     match rule:

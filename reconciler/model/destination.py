@@ -138,6 +138,10 @@ class Destination(ABC):
     def check(self, site: Site) -> None:
         """Fail if a delivery is bound to. Changes nothing that the destination holds."""
 
+    def doubt(self, site: Site) -> str | None:
+        """A warning for a plan, which may look at the checkout and at nothing else."""
+        return None
+
     def check_content(self, site: Site) -> None:
         """Fail if a delivery would replace what the state cannot account for."""
         with suppress(Unclear):

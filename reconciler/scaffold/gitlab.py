@@ -111,10 +111,12 @@ def files(layout: Layout) -> dict[str, str]:
 def steps(layout: Layout) -> list[str]:
     read, write = f"{layout.environment}-read", layout.environment
     remaining = [
-        "Add the masked CI/CD variables CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET "
-        f"twice: a read-only key, not protected, for the environment {read}; and an admin key, "
-        f"protected, for {write}. For {write}, also add KEYCTL_PUSH_TOKEN: a project access token "
-        "with write_repository.",
+        "Add these masked CI/CD variables, each scoped to its environment:\n"
+        f"{read}, not protected:\n"
+        "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: a read-only key\n"
+        f"{write}, protected:\n"
+        "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key\n"
+        "  KEYCTL_PUSH_TOKEN: a project access token with write_repository",
         f"Add a daily pipeline schedule for the branch {layout.branch}.",
     ]
     if layout.on_s3:
@@ -123,7 +125,8 @@ def steps(layout: Layout) -> list[str]:
             "AWS_ROLE_ARN: the roles that read and write the state through OIDC."
         )
     merge = (
-        f"Check that {MAIN_FILE} includes {_path(layout)}. Commit these files on a branch, merge "
-        f"it, and start the job {layout.named('apply')} once you have read the plan."
+        f"Check that {MAIN_FILE} includes {_path(layout)}, and that any `stages` there has test "
+        "and deploy. Commit these files on a branch, and merge it. Read the plan, then start the "
+        f"job {layout.named('apply')}."
     )
     return [*remaining, merge]

@@ -27,15 +27,20 @@ def _handle(name: str, taken: set[str]) -> str:
     return handle
 
 
-def _block(key: LiveKey, book: RoleBook) -> Iterator[str]:
+def _block(key: LiveKey, book: RoleBook, stands_alone: bool) -> Iterator[str]:
     settings = key.settings
     yield f"importId: {quote(key.id)}"
     yield f"name: {quote(settings.name)}"
     yield f"roles: [{quote_all(sorted(map(book.spelling, settings.roles)))}]"
-    # Spelled out even where they are the default, which a manifest's `defaults` could override.
-    yield f"state: {'enabled' if settings.enabled else 'disabled'}"
-    yield f"expireAt: {quote(format_time(settings.expire_at)) if settings.expire_at else 'never'}"
-    yield "rotation: null"
+    usual = ("state: enabled", "expireAt: never", "rotation: null")
+    expiry = quote(format_time(settings.expire_at)) if settings.expire_at else "never"
+    lines = (
+        f"state: {'enabled' if settings.enabled else 'disabled'}",
+        f"expireAt: {expiry}",
+        usual[2],
+    )
+    # A block that is pasted into another manifest must not pick up that one's `defaults`.
+    yield from (line for line in lines if not (stands_alone and line in usual))
     yield "ipAccessList:" if settings.access else "ipAccessList: []"
     for source, description in sorted(settings.access):
         described = f"{{source: {quote(source)}, description: {quote(description)}}}"
@@ -62,6 +67,7 @@ def imported(
     scope: Iterable[str] | None,
     sandbox: bool,
     backend: str | None = None,
+    stands_alone: bool = False,
 ) -> str:
     book, used, lines = RoleBook(live), {handle.lower() for handle in taken}, []
     for key in keys:
@@ -72,7 +78,10 @@ def imported(
             )
             lines.append("  # given an overlap, but never deletes or disables itself.")
         lines.append(f"  {_handle(key.settings.name, used)}:")
-        lines += [f"    {line}" for line in (*_block(key, book), *_endpoints(key, live.endpoints))]
+        lines += [
+            f"    {line}"
+            for line in (*_block(key, book, stands_alone), *_endpoints(key, live.endpoints))
+        ]
     origin = (
         "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
     )

@@ -1,7 +1,9 @@
 """`keyctl init`: from an organization and a Git repository to a manifest and a pipeline."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,8 +23,9 @@ from reconciler.workflow.workspace import Workspace
 
 _HEADER = """\
 # yaml-language-server: $schema={schema}
-# Each key below is imported as it is. keyctl has never held its secret: give it a `secret`
-# destination before you set `rotation`, or replace it from the pipeline.
+# Each key below is imported as it is, and keyctl has never held its secret. To have keyctl rotate
+# one, give it a `secret` destination. That replaces the key when it is applied: its users then
+# have the overlap, 24h by default, to switch to the destination.
 """
 
 
@@ -39,24 +42,13 @@ class Repository(NamedTuple):
     is_on_gitlab: bool
 
 
-def repository_of(file: Path) -> Repository:
+def repository_of(file: Path, branch: str | None) -> Repository:
     git = Git(next(folder for folder in file.absolute().parents if folder.is_dir()))
     if not (top := git.ask("rev-parse", "--show-toplevel")):
         raise KeyctlError(f"{file} is not in a Git repository. Run `git init` first.")
     root = Path(top).resolve()
     manifest = (file.parent.resolve() / file.name).relative_to(root).as_posix()
-    remote = git.ask("symbolic-ref", "--short", "refs/remotes/origin/HEAD") or ""
-    usual = (
-        name
-        for name in ("main", "master")
-        if git.ask("rev-parse", "--verify", f"refs/heads/{name}")
-    )
-    branch = (
-        remote.removeprefix("origin/")
-        or next(usual, None)
-        or git.ask("branch", "--show-current")
-        or "main"
-    )
+    branch = branch or _default_branch(git)
     for text in (manifest, branch):
         if not re.fullmatch(
             r"[\w ./-]+", text, re.ASCII
@@ -71,6 +63,32 @@ def repository_of(file: Path) -> Repository:
     return Repository(root, manifest, branch, is_on_gitlab)
 
 
+def _default_branch(git: Git) -> str:
+    if head := git.ask("symbolic-ref", "--short", "refs/remotes/origin/HEAD"):
+        return head.removeprefix("origin/")
+    pushed = git("for-each-ref", "--format=%(refname:lstrip=3)", "refs/remotes/origin").split()
+    local = git("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split()
+    names = pushed or local or [git("branch", "--show-current")]
+    if usual := [name for name in ("main", "master") if name in names]:
+        return usual[0]
+    if len(names) > 1:
+        raise KeyctlError("cannot tell which branch the pipeline applies from. Pass --branch.")
+    return names[0]
+
+
+def _claimed(repository: Repository, key_ids: Collection[str]) -> set[str]:
+    """The keys that another manifest in the repository imports, or has in its committed state."""
+    git, patterns = Git(repository.root), ("*.yaml", "*.yml", "*.state.json")
+    listed = git("ls-files", "-z", "--cached", "--others", "--exclude-standard").split("\0")
+    found: set[str] = set()
+    for name in listed:
+        if name != repository.manifest and any(fnmatch(name, pattern) for pattern in patterns):
+            with suppress(OSError):
+                content = (repository.root / name).read_bytes()
+                found |= {key_id for key_id in key_ids if key_id.encode() in content}
+    return found
+
+
 def initialize(
     workspace: Workspace,
     repository: Repository,
@@ -83,8 +101,10 @@ def initialize(
     is_new = not workspace.manifest.text
     state = _state(workspace) if is_new else State()
     live, keys, taken = inspecting.importable(workspace, state)
+    theirs = _claimed(repository, [key.id for key in keys]) if is_new else set()
+    keys = [key for key in keys if key.id not in theirs]
     schema = Path(repository.manifest).with_name("keys.schema.json")
-    body = manifest_view.imported(live, keys, taken, None, sandbox, backend)
+    body = manifest_view.imported(live, keys, taken, None, sandbox, backend, stands_alone=True)
     layout = Layout(repository.manifest, repository.branch, source, on_s3=bool(backend))
     system = gitlab if ci == "gitlab" or (ci is None and repository.is_on_gitlab) else github
     wanted = {
@@ -96,6 +116,8 @@ def initialize(
     fates = [_write(name, paths[name], text) for name, text in wanted.items()]
     if is_new:
         fates[0] += f", with {count(len(keys), 'key')} to import"
+    if theirs:
+        fates[0] += f", and without {len(theirs)} that another manifest here has"
     return Initialized(list(_findings(live)), fates, system.steps(layout))
 
 
@@ -132,11 +154,13 @@ def _findings(live: Live) -> Iterator[str]:
     roles = own[0].roles if len(own) == 1 else frozenset()
     subject = f"Your key {quote(own[0].name)}" if len(own) == 1 else "Your key"
     if any(role.admin for role in roles):
-        yield f"{subject} can manage keys. It will do as the admin key; keep it from pull requests."
+        yield f"{subject} can manage keys. Use it for applies, and never for pull requests."
     elif roles and all(role.verified for role in roles):
-        yield f"{subject} can read keys, and has no admin role. It will do as the read-only key."
+        yield f"{subject} can read keys, and has no admin role. Use it as the read-only key."
     else:
         yield f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."
-    if live.endpoints.trouble or not live.endpoints.services:
-        yield "It sees no service, or not all of them, so any Query API bindings are left out."
+    if live.endpoints.trouble:
+        yield "It cannot read every service, so some Query API bindings were not imported."
+    elif not live.endpoints.services:
+        yield "It finds no services. If you have some, let it see their Query API endpoints."
     yield "The pipeline's keys need access lists that admit its runners."

@@ -8,7 +8,6 @@ from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.changes import Delete, Forget, NewKey
-from reconciler.model.destination import Permit
 from reconciler.model.lifecycle import Phase
 from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.model.state import State
@@ -44,9 +43,8 @@ def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
         made = planner.make_plan(workspace.manifest, state, live, options)
         made = made.finding(guards.check(made, workspace.manifest))
         made = made.finding(_file_warnings(workspace, made))
-    permits = workspace.environment.permits() | {Permit.KEEP_ON_THIS_MACHINE}
-    permits = frozenset() if options.for_merge else permits
-    needed = consent.missing(made, Consent(permits=permits))
+    permits = frozenset() if options.for_merge else workspace.environment.permits()
+    needed = [*consent.missing(made, Consent(permits=permits)), *consent.later(made, permits)]
     return passed(made.finding(warning(found.message) for found in needed))
 
 
@@ -99,9 +97,16 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
 
 
 def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
-    """Never a change, since the checkout may just be behind."""
+    """From the checkout alone. A file that differs is no change: the checkout may be behind."""
+    sites = workspace.environment.sites()
+    for change in plan.new_keys:
+        for destination in sites.resolve(change.after.destinations):
+            if doubt := destination.doubt(sites.of(change.handle)):
+                yield warning(
+                    f"{change.handle}: {doubt}", workspace.manifest.keys[change.handle].at("secret")
+                )
     moot = {c.handle for c in plan.changes if isinstance(c, NewKey | Delete | Forget)}
-    for handle, alarm in verifying.files(plan.state, workspace.environment.sites()):
+    for handle, alarm in verifying.files(plan.state, sites):
         if handle not in moot and plan.options.covers(handle):
             key = workspace.manifest.keys.get(handle)
             yield warning(

@@ -81,7 +81,7 @@ def test_a_second_environment_shares_no_file_secret_or_lock(project, remote, mon
 def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
     git(project.folder, "init", "--initial-branch=trunk")
     project.run_with(project.reader)
-    assert "will do as the read-only key" in init(project).out
+    assert "Use it as the read-only key" in init(project).out
     assert 'branches: ["trunk"]' in tree(project)[".github/workflows/keyctl-apply.yml"]
 
 
@@ -97,6 +97,48 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
 )
 def test_a_refusal_writes_nothing(project, remote, arguments, said):
     assert (said in init(project, *arguments, code=1).err, tree(project)) == (True, {})
+
+
+def test_a_second_manifest_adopts_none_of_the_firsts_keys(project, remote):
+    init(project)
+    project.stranger("staging")
+    assert "with 1 key to import, and without 1" in init(project, "-f", "staging.yaml").out
+    assert project.actions("-f", "staging.yaml") == [("staging", "import")]
+
+
+def test_imported_keys_follow_defaults_that_are_added_later(project, remote):
+    init(project)
+    project.apply()
+    with open("keys.yaml", "a") as file:
+        file.write("defaults: {rotation: {every: 90d}}\n")
+    assert project.actions() == [("sandbox-admin", "update")]
+
+
+def test_a_feature_branch_is_never_taken_for_the_default(project, remote):
+    git(project.folder, "push", "origin", "main:develop")
+    git(project.folder, "branch", "--delete", "--remotes", "origin/main")
+    git(project.folder, "switch", "-c", "feature")
+    assert "from the branch develop" in init(project).out
+    git(project.folder, "push", "origin", "feature")
+    assert "--branch" in init(project, "-f", "b.yaml", code=1).err
+    assert "from the branch develop" in init(project, "-f", "b.yaml", "--branch=develop").out
+
+
+def test_a_plan_in_ci_warns_of_what_a_later_job_would_refuse(project, monkeypatch):
+    project.write({"app": {}}).apply()
+    monkeypatch.setenv("CI", "true")
+    keys = {
+        "app": {"rotation": {"every": "90d"}},
+        "new": {},
+        "k8s": {"secret": {"sops": {"path": "a.yaml"}}},
+    }
+    said = project.write(keys).run("plan").err
+    for warning in (
+        "app cannot rotate in CI",
+        "with the runner: new",
+        "k8s: there is no .sops.yaml",
+    ):
+        assert warning in said
 
 
 def test_it_needs_a_git_repository(project):

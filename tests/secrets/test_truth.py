@@ -74,6 +74,8 @@ def test_the_handle_is_filled_in(project):
         ("{vault: {path: a, fields: {USER: keyId}}}", "gets keySecret"),
         ("{vault: {path: a, fields: {USER: keyID}}}", 'Did you mean "keyId"'),
         ("{vault: {path: a, fields: {}}}", "must not be empty"),
+        ("{vault: {path: a, fields: {keyId: username}}}", "wrong way round"),
+        ("{vault: {path: a}, fields: {a: keyId}}", "Indent it under"),
         ("[]", "must not be empty"),
         ("{vault: {path: a}, command: [b]}", "use a list"),
         ("[{vault: {path: a}}, {vault: {path: a}}]", "write to the same place"),

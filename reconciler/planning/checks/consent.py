@@ -38,6 +38,18 @@ def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
         ).about(*vanishing)
 
 
+def later(plan: Plan, permits: frozenset[Permit]) -> Iterator[Diagnostic]:
+    """For a schedule that this plan sets, and whose first rotation would be refused."""
+    for change in plan.changes:
+        after = None if isinstance(change, NewKey) else change.after
+        if after and after.schedule and after.schedule.every and "rotation" in change.fields:
+            lacking = {destination.needs for destination in after.destinations} - permits
+            if Permit.KEEP_ON_THIS_MACHINE in lacking:
+                yield Diagnostic(
+                    f"{change.handle} cannot rotate in CI until it has a `secret` destination."
+                )
+
+
 def _revival(change: Change) -> str:
     handle = change.handle
     if change.after and change.after.hashed:

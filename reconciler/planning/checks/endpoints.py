@@ -83,6 +83,6 @@ def unresolved(plan: Plan) -> Iterator[Diagnostic]:
         for endpoint in (*change.binds, *change.unbinds):
             if not plan.live.endpoints.knows(endpoint.service_id):
                 yield Diagnostic(
-                    f"{change.handle}: cannot read {endpoint}. The key needs control-plane:service:"
-                    "view-query-api-endpoints, and manage-query-api-endpoints to change it."
+                    f"{change.handle}: cannot find {endpoint}. Check its name, and that the key has "
+                    "control-plane:service:view-query-api-endpoints on that service."
                 ).about(change.handle)
