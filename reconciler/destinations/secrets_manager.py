@@ -55,11 +55,11 @@ class AwsSecret(SharedSecret):
         if self._describe(site).get("DeletedDate"):
             raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
 
-    def check_unread(self, site: Site) -> None:
+    def check_unread(self, site: Site, *also: str) -> None:
         versions = self._describe(site).get("VersionIdsToStages") or {}
-        own = () if site.account.stamp == AMONG_OTHERS else tuple(site.account.own_ids)
+        own = () if site.account.stamp == AMONG_OTHERS else site.account.key_ids
         for version, stages in versions.items():
-            if "AWSCURRENT" in stages and not version.startswith(own):
+            if "AWSCURRENT" in stages and not version.startswith((*own, *also)):
                 raise self.unread_refusal("secretsmanager:GetSecretValue")
 
     def fetch(self, site: Site) -> Stored:
@@ -78,6 +78,8 @@ class AwsSecret(SharedSecret):
         return Stored(content if isinstance(content, dict) else None, reply["VersionId"])
 
     def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str:
+        if over is None and not self.overwrite:
+            self.check_unread(site, key_id)
         # A version's ID makes boto3's retries harmless. It begins with the key's ID, which shows
         # whose version it is to a run that may not read it.
         follows = hashlib.sha256((over.version if over else "").encode()).hexdigest()

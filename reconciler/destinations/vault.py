@@ -1,6 +1,7 @@
 """A Vault or OpenBao secret, in a KV version 2 engine."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -129,18 +130,16 @@ class VaultSecret(SharedSecret):
         # A deleted version answers 404 with its number, which check-and-set still asks for.
         return Stored(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
 
-    def _expected(self, site: Site) -> int | None:
-        """The version that a write may replace unread. None for any."""
+    def _expected(self, site: Site) -> Sequence[int | None]:
+        """The versions that a write may replace unread. None stands for any."""
         account = site.account
         if self.overwrite:
-            return None
+            return [None]
         if account.stamp == AMONG_OTHERS:
             raise self._unread_refusal()
-        if not (account.stamp or self.slots & account.slots):
-            return 0
-        # Version 1 of the state has no stamp, and an interrupted write has outdated it.
-        is_known = account.stamp and account.stamp.isdecimal() and not account.unsure
-        return int(account.stamp or 0) if is_known else None
+        if account.stamp and account.stamp.isdecimal():
+            return range(int(account.stamp), int(account.stamp) + account.attempts + 1)
+        return [None] if self.slots & account.slots else [0]  # Version 1 recorded no stamp.
 
     def _unread_refusal(self) -> KeyctlError:
         return self.unread_refusal(f"the token read on {self._data_path}")
@@ -150,19 +149,20 @@ class VaultSecret(SharedSecret):
         version = _call(site, "GET", f"{self.mount}/metadata/{self.path}").data.get(
             "current_version"
         )
-        if None not in (expected, version) and expected != version:
+        if version is not None and not {None, version} & {*expected}:
             raise self._unread_refusal()
 
     def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str | None:
-        expected = int(over.version or 0) if over else self._expected(site)
-        options = {} if expected is None else {"cas": expected}
-        body = {"data": content, "options": options}
-        status, data, said = _call(site, "POST", self._data_path, body)
-        if status == 200 and data.get("version"):
-            return str(data["version"])
-        if status == 400 and "did not match" in said:
+        for expected in [int(over.version or 0)] if over else self._expected(site):
+            body = {"data": content, "options": {} if expected is None else {"cas": expected}}
+            status, data, said = _call(site, "POST", self._data_path, body)
+            if status != 400 or "did not match" not in said:
+                break
+        else:
             if over is None:
                 raise self._unread_refusal()
             return None
+        if status == 200 and data.get("version"):
+            return str(data["version"])
         is_refusal = status in (0, 503) or 300 <= status < 500
         raise (KeyctlError if is_refusal else Unclear)(f"cannot write {self.label}: {said}.")

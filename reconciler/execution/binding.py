@@ -29,7 +29,8 @@ def update(run: Run, change: Change, key_id: str) -> None:
     """For a key that stays. Its old keys lose what it loses."""
     for endpoint in change.binds:
         run.binder.put(endpoint, key_id, bound=True)
-    for each in dict.fromkeys((key_id, *run.journal[change.handle].key_ids)):
+    # The current key goes last, since it is what shows the next plan that work is left.
+    for each in (*({*run.journal[change.handle].key_ids} - {key_id}), key_id):
         for endpoint in {*change.unbinds} & {*run.binder.listing(change.handle, each)}:
             run.binder.put(endpoint, each, bound=False)
 

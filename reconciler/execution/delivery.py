@@ -79,6 +79,9 @@ def resume(run: Run, change: NewKey, record: Record) -> None:
         )
     receipt = (record.receipt or Receipt())._replace(missing=found.missing)
     run.journal.step(change.handle, Keyring.note_delivery, receipt)
+    site = run.sites.of(change.handle)
+    files = (each.committed(site) for each in run.sites.resolve(record.destinations))
+    run.sites.to_commit.update(filter(None, files))
     if found.credential:
         Delivery(run, change, found.credential, begun=True).complete()
 

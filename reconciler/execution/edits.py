@@ -9,7 +9,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.destinations import Sites
 from reconciler.execution import binding
 from reconciler.execution.context import Run
-from reconciler.model.changes import Change, DeleteOld, Forget, Move, Reason, UpdateOld
+from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
 from reconciler.model.destination import Destination, slots
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Keyring, Phase
@@ -44,9 +44,8 @@ def carry_out(run: Run, change: Change) -> None:
 
 
 def _is_a_revocation(change: Change, run: Run) -> bool:
-    """An old key that still works may have leaked. One that has expired can wait."""
-    works = change.before and change.before.settings.works(run.live.now)
-    return isinstance(change, DeleteOld) and bool(works)
+    """A key that still works may have leaked. One that has expired can wait."""
+    return bool(change.before and change.before.settings.works(run.live.now))
 
 
 def renamings(sites: Sites, move: Move, key_ids: Collection[str]) -> list[tuple[Path, Destination]]:

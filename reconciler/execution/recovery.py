@@ -84,7 +84,7 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     delivered = _is_delivered(run, intent)
     superseded = journal[handle].pending not in (None, latest)
     if change is None or superseded or (delivered is False and not key.used_at):
-        edits.delete(run, handle, key.id)
+        edits.delete(run, handle, key.id, hurried=change is None or change.answers_a_leak)
         journal.step(handle, Keyring.abandon, intent)
         return f"deleted key {key.id}, which is not needed"
     journal.rule_out(key.id)

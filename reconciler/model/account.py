@@ -15,11 +15,12 @@ class Account(NamedTuple):
     attempted: frozenset[Hashable] = frozenset()  # Where an unfinished delivery may have written.
     claimed: frozenset[Hashable] = frozenset()  # Where an imported key's secret is said to be.
     # Of the keys that this destination may hold:
+    key_ids: tuple[str, ...] = ()
     fingerprints: frozenset[str] = frozenset()
     suffixes: tuple[str, ...] = ()
     names: frozenset[str] = frozenset()  # The names that they were delivered under.
     stamp: str | None = None  # What keyctl's last write left there.
-    unsure: bool = False  # A delivery was cut short, and may have written since.
+    attempts: int = 0  # The deliveries that were cut short, each of which may have written since.
 
     def objection(self, held: Held, recorded: Collection[str]) -> str | None:
         """What would be lost, if anything. keyctl has written the `recorded` names before."""

@@ -79,6 +79,7 @@ class Endpoints(NamedTuple):
     read: frozenset[str] = frozenset()  # The services whose endpoints are all in `found`.
     found: tuple[QueryEndpoint, ...] = ()
     trouble: str = ""  # Why some could not be read.
+    may_pass: bool = False  # That was a fault, and no refusal.
 
     def knows(self, service_id: str) -> bool:
         """An empty list of services may only mean that the key cannot see them."""

@@ -129,6 +129,8 @@ class NewKey(Change):
         """Whether it may, so that no Query API endpoint must hold it up."""
         if self.before is None:
             return False
+        if self.reason is Reason.NEW_HASHES:  # It never has an overlap, leak or not.
+            return bool(self.before.cut_off)
         was_hurried = not self.overlap and (self.after.schedule or Schedule()).overlap
         return bool(was_hurried or self.before.cut_off or self.reason is Reason.ON_DEMAND)
 

@@ -124,7 +124,9 @@ class Action:
         if not (report.unapproved and report.plan):
             return report
         cause = (
-            "this is not the plan that was reviewed" if digest else "keyctl found no reviewed plan"
+            "this is not the plan that was reviewed, as after drift or another merge"
+            if digest
+            else "keyctl found no reviewed plan"
         )
         return report.failing(
             KeyctlError(

@@ -94,9 +94,9 @@ def files_to_commit(workspace: Workspace) -> list[str]:
     declared = [each for key in workspace.manifest.keys.values() for each in key.destinations]
     recorded = [each for record in records for each in record.destinations]
     paths = [destination.committed(site) for destination in (*declared, *recorded)]
-    return sorted(
-        {os.path.normpath(path) for path in (*paths, environment.committed_state()) if path}
-    )
+    # Git refuses a path that leads through a link.
+    files = filter(None, (*paths, environment.committed_state()))
+    return sorted({os.path.relpath(os.path.realpath(file)) for file in files})
 
 
 def change(
@@ -122,6 +122,8 @@ def change(
         if result.outcomes or not result.ok
         else markdown.plan(result.plan, sandbox=False)
     )
+    if options.replace:  # Nobody has reviewed this plan, so it is put on record.
+        view += f"\n\n{markdown.plan(result.plan, sandbox=False)}"
     return Report(view, found, result.plan)
 
 

@@ -1,10 +1,11 @@
 """Gets the state and the encrypted files off the runner, and into the Git remote."""
 
 import base64
-import gzip
 import hashlib
+import io
 import json
 import os
+import tarfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,20 @@ from reconciler.core.text import quote
 from reconciler.system.git import Git, GitError
 
 _PUSHES = 3
+_MESSAGE = "Record the keys that keyctl changed"
+
+
+def _logged(files: Sequence[str], cause: str) -> KeyctlError:
+    """The last resort. These are the state and ciphertext, which were meant for Git anyway."""
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:gz") as archive:
+        for file in filter(os.path.isfile, files):
+            archive.add(file)
+    print(f"keyctl-files: {base64.b64encode(packed.getvalue()).decode()}", flush=True)
+    return KeyctlError(
+        f"{cause} In a clone, pipe the text after `keyctl-files:` in this job's log through "
+        "base64 -d | tar -xz, and push those files at once."
+    )
 
 
 class Repository:
@@ -24,7 +39,6 @@ class Repository:
             ("user.name", "keyctl"),
             ("user.email", "keyctl@invalid"),
             ("commit.gpgSign", "false"),
-            ("core.hooksPath", os.devnull),
         ]
         if token.reveal():
             basic = base64.b64encode(f"{user}:{token.reveal()}".encode()).decode()
@@ -85,12 +99,16 @@ class Repository:
         tracked = self.git("ls-files", "-z", "--", *files).split("\0")
         if not (present := [file for file in files if os.path.lexists(file) or file in tracked]):
             return
-        self.git("add", "--all", "--force", "--", *present)  # Even if .gitignore covers one.
-        if not self.git("diff", "--cached", "--name-only", "--", *present):
-            return
-        self.git("commit", "--message", "Record the keys that keyctl changed", "--", *present)
+        try:
+            # Even a file that .gitignore covers, or that a sparse checkout leaves out.
+            self.git("add", "--all", "--force", "--sparse", "--", *present)
+            if not self.git("diff", "--cached", "--name-only", "--", *present):
+                return
+            self.git("commit", "--no-verify", "--message", _MESSAGE, "--", *present)
+        except GitError as error:
+            raise _logged(present, f"keys have changed, but {error}") from None
         if refusal := self._push():
-            raise self._rescue(refusal)
+            raise self._rescue(refusal, present)
 
     def _push(self) -> GitError | None:
         for _ in range(_PUSHES):
@@ -104,20 +122,13 @@ class Repository:
                 self.git.ask("rebase", "--abort")
         return refusal
 
-    def _rescue(self, refusal: GitError) -> KeyctlError:
+    def _rescue(self, refusal: GitError, files: Sequence[str]) -> KeyctlError:
         branch = self._rescues + self.git("rev-parse", "--short=10", "HEAD")
         said = f"keys have changed, but the push to {quote(self._branch)} was refused: {refusal}"
         try:
             self.git("push", "origin", f"HEAD:refs/heads/{branch}")
         except GitError as error:
-            patch = self.git("format-patch", "-1", "--binary", "--stdout") + "\n"
-            # It holds the state and ciphertext, and nothing that was not meant for Git.
-            packed = gzip.compress(patch.encode(errors="surrogateescape"))
-            print(f"keyctl-patch: {base64.b64encode(packed).decode()}", flush=True)
-            return KeyctlError(
-                f"{said} Nor to another branch: {error} Pipe the text after `keyctl-patch:` in "
-                "this job's log through base64 -d | gunzip | git am, and push that at once."
-            )
+            return _logged(files, f"{said} So was another branch: {error}")
         return KeyctlError(
             f"{said} They are on the branch {quote(branch)}. Merge it now: until then its secrets "
             "reach nobody, and no run changes a key. To avoid this, give the job a token that may "

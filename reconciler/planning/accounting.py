@@ -31,7 +31,7 @@ class Ledger:
         finished = [record for record in records if record not in unfinished]
         receipts = [record.receipt for record in (*finished, *unfinished) if record.receipt]
         stamps = [dict(receipt.stamps).get(destination.label) for receipt in receipts]
-        ids = {*ring.key_ids, *(record.id for record in records)} & live.keys.keys()
+        ids = {*ring.key_ids, *(record.id for record in records if record.id)}
         # Version 1 of the state does not say where a key on standby was sent.
         sent_anywhere = any(old.unfinished is None for old in ring.standby)
         runs_with_it = change.before is not None and live.own == {change.before.id}
@@ -45,8 +45,11 @@ class Ledger:
             else slots(d for r in unfinished for d in r.destinations),
             claimed=wanted if runs_with_it else slots(d for r in finished for d in r.destinations),
             fingerprints=frozenset(each for receipt in receipts for each in receipt.fingerprints),
-            suffixes=tuple(filter(None, (live.keys[key_id].suffix for key_id in ids))),
+            suffixes=tuple(
+                filter(None, (live.keys[key_id].suffix for key_id in ids & live.keys.keys()))
+            ),
+            key_ids=tuple(ids),
             names=frozenset(n for r in records for d in r.destinations for n, _ in d.shape),
             stamp=next(filter(None, reversed(stamps)), None),
-            unsure=sent_anywhere or bool(unfinished),
+            attempts=len(unfinished) + sum(old.unfinished is None for old in ring.standby),
         )

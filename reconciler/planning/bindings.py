@@ -25,6 +25,8 @@ def resolve(
             written = (named.service.casefold(), (named.endpoint or "").casefold())
             bound.add(replace(_find(named, recorded, live), written=written))
         except ValueError as error:
+            # A revocation goes on past this error, and a renamed service must lose no binding.
+            bound |= {each for each in live.found if each == _presumed(named, None, recorded)}
             faults.append(Diagnostic(f"{key.handle}: {error}", key.at("queryEndpoints", index)))
     services = recorded.services | {each.service_id for each in bound}
     return Bindings(services, frozenset(bound)), faults

@@ -150,7 +150,7 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
     plan, cloud = planned
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
-    if plan.has_changes or plan.refreshed != plan.state:
+    if plan.has_changes or plan.refreshed != plan.state or _renames_endpoints(plan):
         journal.claim(cloud.organization_id, _applying_key(workspace, plan))
     lookout = Lookout(cloud, journal, plan.imported)
     run = Run(
@@ -180,6 +180,15 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
         files=tuple(sorted(map(str, sites.to_commit))),
         state_file=workspace.environment.committed_state() if was_saved else None,
     )
+
+
+def _renames_endpoints(plan: Plan) -> bool:
+    """A plan that cannot read the services finds their IDs by the recorded names."""
+    was, now = (
+        {h: record.bindings.shown() for h, record in state.current().items() if record.bindings}
+        for state in (plan.state, plan.refreshed)
+    )
+    return was != now
 
 
 def _applying_key(workspace: Workspace, plan: Plan) -> str | None:

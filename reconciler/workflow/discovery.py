@@ -32,15 +32,22 @@ def ends_a_key(plan: Plan) -> bool:
     return bool(handles - plan.ignoring_endpoints)
 
 
+def _is_a_fault(error: ApiError) -> bool:
+    return error.status not in (400, 403, 404)
+
+
 def read(cloud: Cloud, named: Collection[str] | None, known: Endpoints | None = None) -> Endpoints:
     """`known`, with the endpoints of these services added. None stands for all."""
     known = known or Endpoints()
     try:
         services = known.services or cloud.queries.services()
     except ApiError as error:
-        return Endpoints(trouble=f"the services cannot be read: {error}")
+        return Endpoints(
+            trouble=f"the services cannot be read: {error}", may_pass=_is_a_fault(error)
+        )
     wanted = {*services} if named is None else {i for n in named for i in matching(n, services)}
     found, done, trouble = list(known.found), {*known.read}, ""
+    may_pass = False
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         asked = {
             i: pool.submit(cloud.queries.endpoints, i, services[i]) for i in sorted(wanted - done)
@@ -51,4 +58,5 @@ def read(cloud: Cloud, named: Collection[str] | None, known: Endpoints | None = 
                 done.add(service_id)
             except ApiError as error:
                 trouble = trouble or f"a service's endpoints cannot be read: {error}"
-    return Endpoints(services, frozenset(done), tuple(found), trouble)
+                may_pass |= _is_a_fault(error)
+    return Endpoints(services, frozenset(done), tuple(found), trouble, may_pass)

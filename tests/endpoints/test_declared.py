@@ -4,6 +4,7 @@ import pytest
 import yaml
 
 from tests.support.endpoints import TOTALS, WIDE, Service
+from tests.support.project import refuse
 from tests.support.services import Clickhousectl
 
 
@@ -121,3 +122,33 @@ def test_clickhousectl_reads_what_keyctl_wrote(project, service, tmp_path):
     query = official.run("query-api-endpoint", "get", service.id, service.query_id)
     assert wide["openApiKeys"] == query["apiKeyIds"] == [service.first, project.id_of("app")]
     assert (query["sql"], query["parameters"]) == ("SELECT {day:Date}", {"day": "2030-01-01"})
+
+
+def test_a_binding_that_cannot_be_removed_keeps_no_key_enabled(project):
+    service = Service(project, owner="user")
+    declare(project, [WIDE]).apply()
+    service.lists[1].append(project.id_of("app"))
+    assert "made in the console" in declare(project, [WIDE], state="disabled").apply(code=1).err
+    assert not project.works(project.secret("app"))
+
+
+def test_a_renamed_service_loses_no_binding_and_its_new_name_is_recorded(project, service):
+    declare(project, [WIDE, TOTALS]).apply()
+    project.services.all[service.id]["name"] = "renamed"
+    project.apply("--replace", "app")
+    assert service.takes(project.secret("app")) == [True, True]
+    project.services.all[service.id]["name"] = "again"
+    declare(project, [{**each, "service": "again"} for each in (WIDE, TOTALS)]).apply()
+    project.run_with(project.reader)
+    assert project.actions() == []
+
+
+def test_a_narrowing_that_fails_halfway_still_reaches_the_old_key(project, service):
+    declare(project, [TOTALS]).apply()
+    old = project.secret("app")
+    declare(project, [TOTALS], rotation={"trigger": "1"}).apply()
+    project.fail("PUT", "", lambda request, serve: serve(request))
+    project.fail("PUT", "", refuse(403))
+    declare(project, [], rotation={"trigger": "1"}).apply(code=1)
+    project.apply()
+    assert service.takes(old) == service.takes(project.secret("app")) == [False, False]

@@ -8,6 +8,7 @@ import pytest
 from tests.support.endpoints import TOTALS, WIDE, Service
 from tests.support.killer import KILLED
 from tests.support.project import drop_reply, refuse
+from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 
 EVERY = {"rotation": {"every": "30d"}}
 WRITES = [("POST", "/serviceQueryEndpoint"), ("PUT", "")]
@@ -200,3 +201,34 @@ def test_no_refusal_through_rotations_with_a_kill_at_every_step(project, service
         consumer.join()
     assert (ran.code, step > 35) == (0, True)
     assert {tuple(call) for call in calls} == {(True, True)}
+
+
+@pytest.mark.parametrize("failing", ["/services", "/serviceQueryEndpoint"])
+def test_a_fault_in_reading_holds_a_rotation_and_no_revocation(project, service, failing):
+    old = due(project, service)
+    project.fail("GET", failing, refuse(503), times=-1)
+    assert "app: held: its Query API bindings are unknown" in project.rotate(code=1).err
+    assert project.names() == ["app"]
+    project.apply("--replace", "app")
+    assert not project.works(old)
+
+
+@pytest.mark.parametrize("removed", [False, True])
+def test_a_failing_endpoint_holds_up_no_revocation_behind_a_recovery(project, service, removed):
+    old = due(project, service)
+    project.fail("PUT", "", refuse(403))
+    project.fail("POST", "/serviceQueryEndpoint", lambda request, serve: serve(request))
+    project.fail("POST", "/serviceQueryEndpoint", refuse(503), times=-1)
+    assert "next apply removes" in project.rotate(code=1).err
+    project.write({}).apply() if removed else project.apply("--replace", "app")
+    assert not project.works(old)
+
+
+def test_new_hashes_wait_for_their_binding(project, service):
+    project.write({"app": {"hashData": hashes(OWNED)}}).apply()
+    service.bind(project.id_of("app"))
+    project.fail("PUT", "", refuse(503), times=5)
+    project.write({"app": {"hashData": hashes(OWNED_NEXT)}}).apply(code=1)
+    assert service.takes(OWNED) == [True, True]
+    project.apply()
+    assert (service.takes(OWNED_NEXT), project.works(OWNED)) == ([True, True], False)

@@ -3,6 +3,7 @@
 import base64
 import gzip
 import re
+import subprocess
 from typing import NamedTuple
 
 import pytest
@@ -209,11 +210,22 @@ def test_what_a_killed_run_wrote_is_committed(project, remote, places, due, run,
 def test_when_no_branch_takes_the_files_the_log_has_them(project, remote, places, due, run):
     remote.protect("*")
     log = run("rotate", code=1).log
-    patch = remote.scratch / "patch"
-    patch.write_bytes(gzip.decompress(base64.b64decode(re.search(r"keyctl-patch: (\S+)", log)[1])))
-    git(project.folder, "am", patch)
+    packed = base64.b64decode(re.search(r"keyctl-files: (\S+)", log)[1])
+    subprocess.run(["tar", "-xz"], input=packed, check=True)
     assert (len(project.names()), places.read("age", "app")["id"]) == (2, project.id_of("app"))
-    assert not [half for half in project.issued if half.encode() in patch.read_bytes()]
+    assert not [half for half in project.issued if half.encode() in gzip.decompress(packed)]
+
+
+def test_a_file_behind_a_link_is_committed(project, remote, github, places, run):
+    (project.folder / "real").mkdir()
+    (project.folder / "real/README").touch()
+    (project.folder / "secrets").symlink_to("real")
+    project.write({"app": {"secret": places.block("age", "app")}})
+    run()
+    merged(remote, github)
+    run("apply")
+    remote.pull()
+    assert project.works(places.read("age", "app"))
 
 
 def test_a_job_that_cannot_push_at_all_changes_no_key(project, remote, due, run):

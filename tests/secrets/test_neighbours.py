@@ -5,6 +5,7 @@ from botocore.client import BaseClient
 from botocore.exceptions import ClientError
 
 from reconciler.destinations.vault import VaultSecret
+from reconciler.model.destination import Unclear
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
 from tests.support.destinations import FIELDS, NEIGHBOUR, credential_in
@@ -186,3 +187,39 @@ def test_a_redirect_from_vault_is_named(project, places, monkeypatch):
         standby.intercept = lambda *_: Reply(307, "", {"Location": "http://127.0.0.1:9/"})
         monkeypatch.setenv("VAULT_ADDR", standby.url)
         assert "active node" in project.write({"app": secret(places, "vault")}).refused()
+
+
+@BOTH
+def test_where_keyctl_may_not_read_a_second_key_does_not_erase_the_first(
+    project, places, go_blind, kind
+):
+    go_blind()
+    keys = {
+        p: secret(places, kind, fields={p + name: part for name, part in FIELDS.items()})
+        for p in "ab"
+    }
+    for _ in range(2):
+        assert "may not read" in project.write(keys).apply(code=1).err
+        (first,) = project.names()
+        assert project.works(credential_in(places.read(kind, "app"), first))
+
+
+@pytest.mark.parametrize("neighbour", [{}, NEIGHBOUR])
+def test_after_an_unanswered_write_vault_takes_one_more_version_for_its_own(
+    project, places, go_blind, monkeypatch, neighbour
+):
+    def unanswered(*arguments):
+        store(*arguments)
+        raise Unclear("no answer.")
+
+    store, block = VaultSecret.store, secret(places, "vault")
+    go_blind()
+    project.write({"app": block}).apply()
+    with monkeypatch.context() as patch:
+        patch.setattr(VaultSecret, "store", unanswered)
+        project.write({"app": {**block, "rotation": {"trigger": "1"}}}).apply(code=1)
+    if neighbour:
+        places.put("vault", "app", {**places.read("vault", "app"), **neighbour})
+    project.apply(code=len(neighbour))
+    values = places.read("vault", "app")
+    assert (project.works(values), values.items() >= neighbour.items()) == (True, True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import quote, some
 from reconciler.model.bindings import QueryEndpoint
-from reconciler.model.changes import Change, NewKey, Replace
+from reconciler.model.changes import Change, NewKey, Reason, Replace
 from reconciler.model.manifest import Manifest
 from reconciler.model.plan import Plan
 from reconciler.model.references import UNRESOLVED
@@ -14,15 +14,22 @@ _CONSOLE = "was made in the console, so the API cannot change its keys"
 
 
 def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    # A plan that disables a key goes ahead. What cannot be bound then fails on its own.
+    is_urgent = any(change.disables for change in plan.changes)
     for change in plan.changes:
         key = manifest.keys.get(change.handle)
         for message, stops in _immovable(change, plan):
+            stops = stops and (isinstance(change, NewKey) or not is_urgent)
             place = key.at("queryEndpoints") if key else None
             found = Diagnostic(
                 f"{change.handle}: {message}", place, "error" if stops else "warning"
             )
             yield found.about(change.handle)
     live = plan.live.endpoints
+    for change in filter(_can_wait, plan.changes) if live.may_pass else ():
+        if change.handle not in plan.ignoring_endpoints:
+            message = f"{change.handle}: its Query API bindings are unknown, since {live.trouble}"
+            yield Diagnostic(message).about(change.handle)
     replaced = [c.handle for c in plan.new_keys if c.before and not c.after.ignores_endpoints]
     cause = live.trouble or "the services are not read without a refresh."
     if replaced and (live.trouble or plan.live.assumed):
@@ -38,6 +45,14 @@ def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     if unread and not (plan.live.assumed or plan.options.destroy):
         cause = live.trouble or "the API lists no service that this key may see."
         yield warning(f"`queryEndpoints` of {some(unread)} was not checked, since {cause}")
+
+
+def _can_wait(change: Change) -> bool:
+    """Whether it needs the bindings of a key that is on its way out, and is in no hurry."""
+    if isinstance(change, NewKey):
+        has_predecessor = change.before or change.reason is Reason.DELETED_OUTSIDE
+        return bool(has_predecessor) and not change.answers_a_leak
+    return change.reason is Reason.OVERLAP_ENDED
 
 
 def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:
@@ -78,11 +93,11 @@ def unresolved(plan: Plan) -> Iterator[Diagnostic]:
                     "holds it, and this key may not list roles, which needs "
                     "control-plane:organization:manage. Write the role's UUID in place of its name."
                 ).about(change.handle)
-        if isinstance(change, NewKey) and change.answers_a_leak:
+        if change.disables or (isinstance(change, NewKey) and change.answers_a_leak):
             continue
         for endpoint in (*change.binds, *change.unbinds):
             if not plan.live.endpoints.knows(endpoint.service_id):
                 yield Diagnostic(
-                    f"{change.handle}: cannot find {endpoint}. Check its name, and that the key has "
-                    "control-plane:service:view-query-api-endpoints on that service."
+                    f"{change.handle}: cannot find {endpoint}. Check its name, and that the key "
+                    "has control-plane:service:view-query-api-endpoints on that service."
                 ).about(change.handle)
