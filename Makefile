@@ -13,7 +13,7 @@ demo: $(VENV)/.product
 	$(BIN)/keyctl plan --sandbox -f examples/keys.yaml --detailed-exitcode
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -34,7 +34,7 @@ bench: $(VENV)/.test
 
 faults: $(VENV)/.test
 	KEYCTL_HISTORIES=10000 $(BIN)/pytest -q -n auto tests/history
-	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py
+	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py tests/endpoints
 	KEYCTL_FAULT_SCHEDULES=1000 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.

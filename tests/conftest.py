@@ -101,3 +101,8 @@ def github(monkeypatch):
 @pytest.fixture
 def remote(project, tmp_path_factory):
     return Remote(project.folder, tmp_path_factory.mktemp("remote"))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test starts first, so that no worker is left to run it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_year.py")

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from tests.support.endpoints import TOTALS, WIDE, Service
-from tests.support.killer import KILLED
+from tests.support.killer import KILLED, STRIDE
 from tests.support.project import drop_reply, refuse
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 
@@ -189,7 +189,7 @@ def test_no_refusal_through_rotations_with_a_kill_at_every_step(project, service
     consumer.start()
     try:
         declare("second"), finish()
-        for step in itertools.count(9, 3 if block else 1):
+        for step in itertools.count(9, STRIDE**2 if block else 1):
             ran = killer.run(declare(step), step, "apply", "--auto-approve")
             finish()
             if ran.code != KILLED:

@@ -1,20 +1,15 @@
-"""SIGKILL before and after every request and every write; then one more apply.
-
-Where a round is slow, `make test` takes every third step, and `make faults` all of them.
-"""
+"""SIGKILL before and after every request and every write; then one more apply."""
 
 import itertools
-import os
 import shutil
 
 import pytest
 
 from tests.support.destinations import KINDS, LISTS
-from tests.support.killer import KILLED
+from tests.support.killer import KILLED, STRIDE
 from tests.support.scenario import Scenario, fresh_project
 
 APPLY = ("apply", "--auto-approve", "--allow-command", "--verbose")
-STRIDE = int(os.environ.get("KEYCTL_KILL_STRIDE", "3"))
 
 
 def kill_at_every_step(killer, tmp_path, make, between=None, steps=None):
@@ -47,7 +42,7 @@ def test_each_destination_survives_a_kill_at_every_step(killer, tmp_path, kind, 
         # A first delivery to a service is in the S3 test, and in the random schedules.
         return Scenario(project, [kind], False, aws, vault, new_keys=not (aws or vault))
 
-    steps = itertools.count(1, STRIDE if kind in ("aws", "sops") else 1)
+    steps = itertools.count(1, {"age": 1, "sops": STRIDE**2}.get(kind, STRIDE))
     assert kill_at_every_step(killer, tmp_path, make, steps=steps) > 20
 
 
@@ -58,7 +53,7 @@ def test_a_list_of_destinations_survives_a_kill_at_every_step(
     def make(project):
         return Scenario(project, [kind], False, vault=vault, github=github, new_keys=STRIDE == 1)
 
-    assert kill_at_every_step(killer, tmp_path, make, steps=itertools.count(9)) > 25
+    assert kill_at_every_step(killer, tmp_path, make, steps=itertools.count(9, STRIDE)) > 25
 
 
 def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_path, aws):
@@ -72,7 +67,7 @@ def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_p
     def make(project):
         return Scenario(project, ["aws"], mixed=False, aws=aws, on_s3=True)
 
-    steps = itertools.count(1, STRIDE)
+    steps = itertools.count(1, STRIDE**2)
     assert kill_at_every_step(killer, tmp_path, make, new_runner, steps) > 30
 
 

@@ -27,7 +27,7 @@ FAULTS = (
 )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_FAULT_SCHEDULES", "20"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_FAULT_SCHEDULES", "12"))))
 def test_the_promises_hold_under_random_faults(project, aws, vault, seed):
     dice = random.Random(seed)
     kinds = {KINDS[seed % len(KINDS)], dice.choice(KINDS)}

@@ -25,7 +25,7 @@ from tests.history.world import FAULTS, World, owned
 from tests.support.destinations import LISTS
 from tests.support.endpoints import TOTALS, WIDE
 
-HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "100")), 25
+HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "50")), 25
 FLAGS = ("--auto-approve", "--allow-command", "--parallelism=1")
 
 HANDLE = st.sampled_from("abc")
