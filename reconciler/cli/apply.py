@@ -89,11 +89,11 @@ def apply(
     Use it after an edit, to undo drift, or with --replace after a leak. It shows the plan and asks
     first. With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
     """
-    from reconciler.workflow import plan_file
-
     options = selection.options()
     if planfile is None:
         return carry_out(where, options, flags, form, ask=not auto_approve)
+    from reconciler.workflow import plan_file
+
     saved = plan_file.read(Path(planfile))
     if saved.sandbox != where.sandbox:
         raise KeyctlError(f"{planfile} was made with{'' if saved.sandbox else 'out'} --sandbox.")
