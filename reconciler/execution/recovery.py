@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Collection
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError
@@ -17,7 +17,8 @@ from reconciler.model.changes import (
 )
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Intent, Keyring, Stage
-from reconciler.planning import recovery, revocation
+from reconciler.model.record import Schedule
+from reconciler.planning import recovery, revocation, rotation
 
 REMEMBER_UNANSWERED = timedelta(hours=1)
 LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
@@ -83,15 +84,20 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
         return "its key is gone" if made else "no key from it was found"
     delivered = _is_delivered(run, intent)
     superseded = journal[handle].pending not in (None, latest)
-    if change is None or superseded or (delivered is False and not key.used_at):
+    now = run.cloud.now()
+    fits = change is not None and _serves(intent, key, change, now)
+    # Two keys cannot have one credential, so a key that does not fit must make way.
+    in_the_way = (
+        change and not fits and intent.record.hashed and intent.record.hashed == change.after.hashed
+    )
+    if change is None or superseded or in_the_way or (delivered is False and not key.used_at):
         edits.delete(run, handle, key.id, hurried=change is None or change.answers_a_leak)
         journal.step(handle, Keyring.abandon, intent)
         return f"deleted key {key.id}, which is not needed"
     journal.rule_out(key.id)
-    now = run.cloud.now()
     # A generated key that someone has cut off stays so. The guards have covered `hashData`.
     sound = intent.record.hashed or not revocation.cut_off(intent.record, key.settings, now)
-    if delivered and sound and _serves(intent, change) and not key.settings.expired(now):
+    if delivered and sound and fits:
         journal.step(handle, Keyring.resume, intent, key)
         return f"kept key {key.id}, whose secret is not lost"
     journal.step(handle, Keyring.put_on_standby, intent, key, now)
@@ -124,8 +130,11 @@ def _is_delivered(run: Run, intent: Intent) -> bool | None:
     return found.can_finish or (False if found.nowhere else None)
 
 
-def _serves(intent: Intent, change: NewKey) -> bool:
+def _serves(intent: Intent, key: LiveKey, change: NewKey, now: datetime) -> bool:
     made, wanted = intent.record, change.after
+    is_due = rotation.is_due(wanted.schedule or Schedule(), key.created_at, now, early=False)
+    if is_due or key.settings.expired(now):
+        return False
     if change.reason is Reason.ON_DEMAND and not made.hashed:
         return False  # --replace promises a credential that did not exist when it was asked for.
     fixed = ("hashed", "trigger", "expire_after")

@@ -232,3 +232,12 @@ def test_new_hashes_wait_for_their_binding(project, service):
     assert service.takes(OWNED) == [True, True]
     project.apply()
     assert (service.takes(OWNED_NEXT), project.works(OWNED)) == ([True, True], False)
+
+
+def test_an_unfinished_key_with_the_wanted_hashes_makes_way_once_it_has_expired(project, service):
+    project.fail("PUT", "", refuse(403))
+    project.write({"app": {"hashData": hashes(OWNED), "queryEndpoints": [TOTALS]}}).apply(code=1)
+    project.expire(project.state()["pending"]["app"]["key"]["id"])
+    assert "--allow-reenable" in project.refused()
+    project.apply("--allow-reenable", "app")
+    assert (project.names(), service.takes(OWNED)) == (["app"], [False, True])

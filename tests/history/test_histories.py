@@ -5,6 +5,7 @@ KEYCTL_HISTORIES sets how many are played; `make faults` plays 10,000.
 
 import json
 import os
+import re
 import sys
 from datetime import datetime, timedelta
 
@@ -21,7 +22,7 @@ from hypothesis.stateful import (
 
 from tests.history import remedies
 from tests.history.promises import Auditor
-from tests.history.world import FAULTS, World, owned
+from tests.history.world import FAULTS, KILLED, World, owned
 from tests.support.destinations import LISTS
 from tests.support.endpoints import TOTALS, WIDE
 
@@ -116,6 +117,10 @@ class History(RuleBasedStateMachine):
             world.forgotten |= keys_of(before, handle)
             auditor.blocks.pop(handle, None)
         auditor.consent_given([flag.partition("=")[2] for flag in flags if "reenable" in flag])
+        if trouble.get("faults") and (
+            ran.code == KILLED or re.search("[Bb]ind (them|it)", ran.err)
+        ):
+            auditor.bound.clear()  # A revocation goes on without its bindings, and says so.
         auditor.after_run(served)
         auditor.always()
         if ran.code != 1 or before != world.state():

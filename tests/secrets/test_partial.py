@@ -101,3 +101,15 @@ def test_a_pipeline_rotates_its_own_key_through_its_github_secrets(project, gith
         project.travel(days=1)
         project.rotate()
     assert (project.names(), project.works(first), len(project.issued)) == (["keyctl"], False, 6)
+
+
+def test_a_partly_delivered_key_that_has_itself_fallen_due_is_not_kept(project, places):
+    held = declare(project, places, "readable-list")
+    (project.folder / "down").touch()
+    project.rotate(ALLOW, code=1)
+    (project.folder / "down").unlink()
+    project.travel(days=31)
+    before = held()
+    project.apply(ALLOW)
+    assert all(map(project.works, [*before, *held()]))
+    project.assert_converged()
