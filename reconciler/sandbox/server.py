@@ -82,16 +82,17 @@ class _Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def _handle(self) -> None:
-        url = urlsplit(self.path)
+        url, length = urlsplit(self.path), int(self.headers.get("Content-Length", 0))
         request = Request(
             self.command,
             url.path,
             dict(parse_qsl(url.query)),
             {name.lower(): value for name, value in self.headers.items()},
-            self.rfile.read(int(self.headers.get("Content-Length", 0))),
+            self.rfile.read(length),
             self.client_address[1],
         )
-        reply = self.server.sandbox.answer(request)
+        is_whole = len(request.body) == length  # A client can die between its headers and its body.
+        reply = self.server.sandbox.answer(request) if is_whole else None
         if reply is None:
             self.close_connection = True
             return

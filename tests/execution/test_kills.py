@@ -51,6 +51,7 @@ def test_a_list_of_destinations_survives_a_kill_at_every_step(
     killer, tmp_path, vault, github, kind
 ):
     def make(project):
+        github.secrets.clear()  # A repository takes only 100.
         return Scenario(project, [kind], False, vault=vault, github=github, new_keys=STRIDE == 1)
 
     assert kill_at_every_step(killer, tmp_path, make, steps=itertools.count(9, STRIDE)) > 25

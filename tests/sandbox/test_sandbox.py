@@ -1,5 +1,8 @@
 """The sandbox itself, through plain HTTP and through ClickHouse's own client."""
 
+import socket
+from urllib.parse import urlsplit
+
 import pytest
 import requests
 
@@ -122,3 +125,10 @@ def test_query_api_endpoints_refuse_what_the_api_refuses(project):
     assert (
         send("PUT", console, f"query-api-endpoints/{console.query_id}", **body).status_code == 409
     )
+
+
+def test_a_request_that_is_cut_short_is_not_served(project):
+    with socket.create_connection(("127.0.0.1", urlsplit(project.sandbox.url).port)) as client:
+        client.sendall(b"POST / HTTP/1.1\r\nUser-Agent: keyctl\r\nContent-Length: 9\r\n\r\n{")
+        client.shutdown(socket.SHUT_WR)
+        assert (client.recv(100), project.requests) == (b"", [])
