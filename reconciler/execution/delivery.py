@@ -58,7 +58,7 @@ def _was_written(run: Run, handle: str, destination: Destination, receipt: Recei
         return False
     site = run.sites.of(handle)  # A file may have been lost with the machine that wrote it.
     is_file = destination.committed(site) is not None
-    return not is_file or destination.stamp(site) == dict(receipt.stamps).get(destination.label)
+    return not is_file or destination.stamp(site) == receipt.stamp_at(destination.label)
 
 
 def begin(run: Run, change: NewKey, credential: Credential) -> None:

@@ -11,7 +11,7 @@ from reconciler.planning.accounting import Ledger
 
 
 def check(plan: Plan, sites: Sites) -> Iterator[Diagnostic]:
-    ledger, own = Ledger(plan), {*plan.state.owners(), *plan.imported}
+    ledger, own = Ledger(plan), plan.own_ids
     for change in plan.changes:
         site = sites.of(change.handle)
         try:

@@ -6,7 +6,6 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from reconciler.core.text import quote
-from reconciler.model.references import UNRESOLVED
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,6 @@ class QueryEndpoint:
     @property
     def ids(self) -> tuple[str, ...]:
         return self.service_id, self.id
-
-    @property
-    def is_resolved(self) -> bool:
-        return not any(each.startswith(UNRESOLVED) for each in self.ids)
 
     def shown(self) -> dict[str, str]:
         return {"service": self.service, **({"endpoint": self.name} if self.id else {})}

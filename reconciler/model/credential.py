@@ -56,6 +56,9 @@ class Receipt(NamedTuple):
     missing: frozenset[str] = frozenset()  # The tags of destinations not known to have the key.
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
 
+    def stamp_at(self, label: str) -> str | None:
+        return dict(self.stamps).get(label)
+
     def stamped(self, label: str, stamp: str | None) -> "Receipt":
         stamps = {**dict(self.stamps), label: stamp}
         return self._replace(stamps=tuple(sorted((k, v) for k, v in stamps.items() if v)))

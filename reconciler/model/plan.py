@@ -87,6 +87,11 @@ class Plan:
     def imported(self) -> frozenset[str]:
         return frozenset(change.after.id for change in self.changes if isinstance(change, Import))
 
+    @property
+    def own_ids(self) -> frozenset[str]:
+        """The keys that are in the state, or that this plan imports."""
+        return self.imported.union(self.state.owners())
+
     def finding(self, found: Iterable[Diagnostic]) -> "Plan":
         return replace(self, diagnostics=(*self.diagnostics, *found))
 

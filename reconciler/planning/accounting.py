@@ -12,7 +12,7 @@ from reconciler.model.record import Record
 
 class Ledger:
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._own = plan, {*plan.state.owners(), *plan.imported}
+        self._plan, self._own = plan, plan.own_ids
         state = plan.state
         self._unfinished = [
             intent.record for intent in state.pending().values() if intent.may_serve
@@ -30,7 +30,7 @@ class Ledger:
         unfinished = [record for record in records if record in self._unfinished]
         finished = [record for record in records if record not in unfinished]
         receipts = [record.receipt for record in (*finished, *unfinished) if record.receipt]
-        stamps = [dict(receipt.stamps).get(destination.label) for receipt in receipts]
+        stamps = [receipt.stamp_at(destination.label) for receipt in receipts]
         ids = {*ring.key_ids, *(record.id for record in records if record.id)}
         # Version 1 of the state does not say where a key on standby was sent.
         sent_anywhere = any(old.unfinished is None for old in ring.standby)

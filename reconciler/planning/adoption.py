@@ -51,7 +51,7 @@ def move(key: DesiredKey, record: Record, source: str) -> Move:
     moved = {was: was.moved(source, key.handle, declared) for was in record.destinations}
     for was, now in moved.items():
         if receipt and was != now:
-            stamp = dict(receipt.stamps).get(was.label)
+            stamp = receipt.stamp_at(was.label)
             receipt = receipt.stamped(was.label, None).stamped(now.label, stamp)
     after = record._replace(destinations=ordered(moved.values()), receipt=receipt)
     return Move(key.handle, record, after, source=source)

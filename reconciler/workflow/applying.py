@@ -131,9 +131,8 @@ def _consent(workspace: Workspace, flags: Flags) -> Consent:
 def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
     def ask_to_stop(number: int, _: object) -> None:
         workspace.stop.set()
-        signal.signal(
-            number, signal.SIG_DFL
-        )  # A second one kills, which the next apply recovers from.
+        # A second one kills, which the next apply recovers from.
+        signal.signal(number, signal.SIG_DFL)
         os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
 
     is_main = threading.current_thread() is threading.main_thread()
@@ -194,7 +193,7 @@ def _renames_endpoints(plan: Plan) -> bool:
 def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
     """The managed key that this run uses, where that is known without another request."""
     own = plan.live.own or observing.matching_suffix(workspace, plan.live)
-    managed = own & {*plan.state.owners(), *plan.imported}
+    managed = own & plan.own_ids
     return min(managed) if len(own) == len(managed) == 1 else None
 
 

@@ -30,7 +30,7 @@ def files(state: State, sites: Sites) -> Iterator[tuple[str, Alarm]]:
     """Reads the checkout and nothing else."""
     for handle, record, destination in _settled(state, sites):
         site = sites.of(handle)
-        if not (record.receipt and (stamp := dict(record.receipt.stamps).get(destination.label))):
+        if not (record.receipt and (stamp := record.receipt.stamp_at(destination.label))):
             continue
         try:
             if not (path := destination.committed(site)) or destination.stamp(site) == stamp:

@@ -10,21 +10,12 @@ import pytest
 
 from tests.support.destinations import KINDS
 from tests.support.project import (
-    drop_reply,
-    drop_request,
-    edit_reply,
+    FAULTS,
     html,
-    refuse,
-    serve_then,
-    throttle,
-    without_secret,
 )
 from tests.support.scenario import Scenario
 
-FAULTS = (
-    *(refuse(500), html(502), throttle, drop_request),
-    *(drop_reply, serve_then(refuse(503)), serve_then(html(504)), edit_reply(without_secret)),
-)
+KINDS_OF_FAULT = (*FAULTS.values(), html(502))
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_FAULT_SCHEDULES", "12"))))
@@ -35,7 +26,9 @@ def test_the_promises_hold_under_random_faults(project, aws, vault, seed):
     rate = dice.choice((0.15, 0.3, 0.45))
 
     def unreliable(request, serve):
-        return dice.choice(FAULTS)(request, serve) if dice.random() < rate else serve(request)
+        return (
+            dice.choice(KINDS_OF_FAULT)(request, serve) if dice.random() < rate else serve(request)
+        )
 
     project.fail("*", "", unreliable, times=-1)
     project.sandbox.api.list_lag = dice.choice((0, 0.02, 3600))  # The last outlasts every wait.

@@ -22,9 +22,11 @@ from hypothesis.stateful import (
 
 from tests.history import remedies
 from tests.history.promises import Auditor
-from tests.history.world import FAULTS, KILLED, World, owned
+from tests.history.world import World, owned
 from tests.support.destinations import LISTS
 from tests.support.endpoints import TOTALS, WIDE
+from tests.support.killer import KILLED
+from tests.support.project import FAULTS
 
 HISTORIES, PER_SEED = int(os.environ.get("KEYCTL_HISTORIES", "50")), 25
 FLAGS = ("--auto-approve", "--allow-command", "--parallelism=1")

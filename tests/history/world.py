@@ -21,36 +21,18 @@ from reconciler.execution import binding
 from reconciler.sandbox.messages import Rejection, envelope
 from tests.support.destinations import Destinations, members
 from tests.support.endpoints import Service
+from tests.support.killer import KILLED
 from tests.support.project import (
+    FAULTS,
     Ran,
-    drop_reply,
-    drop_request,
-    edit_reply,
-    html,
-    refuse,
-    serve_then,
-    throttle,
-    without_secret,
 )
 from tests.support.scenario import fresh_project, hashes
 
 START = datetime(2031, 1, 1, tzinfo=UTC)
-KILLED = -9
 
 
 class Killed(BaseException):
     """Raised at the fatal step and at every later one, so that nothing more reaches the outside."""
-
-
-FAULTS = {
-    "lost reply": drop_reply,
-    "lost request": drop_request,
-    "500": refuse(500),
-    "503 after": serve_then(refuse(503)),
-    "proxy page": serve_then(html(504)),
-    "429": throttle,
-    "no secret": edit_reply(without_secret),
-}
 
 
 def owned(handle, number):

@@ -73,6 +73,17 @@ def without_secret(body):
         body["result"].pop("keySecret", None)
 
 
+FAULTS = {
+    "lost reply": drop_reply,
+    "lost request": drop_request,
+    "500": refuse(500),
+    "503 after": serve_then(refuse(503)),
+    "proxy page": serve_then(html(504)),
+    "429": throttle,
+    "no secret": edit_reply(without_secret),
+}
+
+
 class Project:
     def __init__(self, folder, sandbox):
         self.folder, self.sandbox, self.org = folder, sandbox, sandbox.organization
