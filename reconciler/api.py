@@ -10,8 +10,8 @@ from reconciler.manifest import read_manifest
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
 from reconciler.planning.review import Reviewed
-from reconciler.workflow import planning
 from reconciler.workflow.environments import Production, Sandboxed
+from reconciler.workflow.plan import plan_workspace
 from reconciler.workflow.workspace import Workspace
 
 __all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply", "load", "plan"]
@@ -47,7 +47,7 @@ def plan(
     destroy: bool = False,
 ) -> Plan:
     """What `apply` would do. Writes nothing, and raises KeyctlError if a guard forbids it."""
-    return planning.plan(workspace, Options(_handles(replace), destroy), refresh)
+    return plan_workspace(workspace, Options(_handles(replace), destroy), refresh)
 
 
 def apply(
@@ -67,7 +67,7 @@ def apply(
 
     Raises ApplyFailed if it began and did not finish, and KeyctlError if it changed nothing.
     """
-    from reconciler.workflow import applying
+    from reconciler.workflow.apply import Request, apply_workspace
 
     if plan and plan.live.assumed:
         raise KeyctlError("a plan made without a refresh cannot be applied.")
@@ -83,7 +83,7 @@ def apply(
     )
     options, reviewed = Options(_handles(replace), destroy), Reviewed.of(plan) if plan else None
     try:
-        result = applying.apply(workspace, applying.Request(options, flags, reviewed))
+        result = apply_workspace(workspace, Request(options, flags, reviewed))
     finally:
         workspace.stop.clear()
     if not result.ok:

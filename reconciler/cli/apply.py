@@ -130,12 +130,12 @@ def carry_out(
     try:
         with where.open(manifest) as workspace:
             workspace.look_ahead(with_quota=not options.destroy)
-            from reconciler.workflow import applying
+            from reconciler.workflow.apply import Request, apply_workspace
 
-            request = applying.Request(options, flags, reviewed, show_with_warnings, confirm)
-            result = applying.apply(workspace, request)
+            request = Request(options, flags, reviewed, show_with_warnings, confirm)
+            result = apply_workspace(workspace, request)
     except Refused as refused:
-        from reconciler.workflow.planning import Guarded
+        from reconciler.workflow.plan import Guarded
 
         if isinstance(refused, Guarded):
             show(refused.plan)

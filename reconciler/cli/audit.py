@@ -62,10 +62,10 @@ def audit(
     exits with 2 on findings.
     """
     from reconciler.views import json, markdown, text
-    from reconciler.workflow import inspecting
+    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any()) as workspace:
-        report = inspecting.audit(workspace, unused_for, expiring_within)
+        report = reports.audit(workspace, unused_for, expiring_within)
     if form == "json":
         console.out(to_json(json.audit_json(report, where.sandbox)))
     else:

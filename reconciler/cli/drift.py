@@ -21,10 +21,10 @@ def drift(where: Where, form: str, unmanaged: str) -> int:
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
     """
     from reconciler.views import json, markdown, text
-    from reconciler.workflow import inspecting
+    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any() if where.state else None) as workspace:
-        report = inspecting.drift(workspace, unmanaged)
+        report = reports.drift(workspace, unmanaged)
     if form == "json":
         console.out(to_json(json.drift_json(report, where.sandbox)))
     else:

@@ -14,10 +14,10 @@ def import_(where: Where) -> None:
     manifest, and apply.
     """
     from reconciler.views import manifest
-    from reconciler.workflow import inspecting
+    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any(may_be_new=True)) as workspace:
-        live, keys, taken = inspecting.importable(workspace, workspace.read_state())
+        live, keys, taken = reports.importable(workspace, workspace.read_state())
     console.out(manifest.imported(live, keys, taken, workspace.manifest.scope, where.sandbox))
     console.out(
         f"Found {count(len(keys), 'unmanaged key')}. Nothing is adopted until you apply.", True

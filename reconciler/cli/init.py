@@ -36,13 +36,13 @@ def init(
     """
     from reconciler.manifest import scalars
     from reconciler.scaffold.source import choose
-    from reconciler.workflow import initializing
+    from reconciler.workflow import init
 
     if where.state:
         raise KeyctlError(
             "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
         )
-    repository = initializing.repository_of(where.path, branch)
+    repository = init.repository_of(where.path, branch)
     pinned = choose(source, may_be_local=where.sandbox)
     manifest = where.manifest_if_any(may_be_new=True)
     if backend is not None:
@@ -58,9 +58,7 @@ def init(
             )
     manifest = manifest._replace(backend=backend or manifest.backend)
     with where.open(manifest) as workspace:
-        done = initializing.initialize(
-            workspace, repository, ci, manifest.backend, pinned, where.sandbox
-        )
+        done = init.initialize(workspace, repository, ci, manifest.backend, pinned, where.sandbox)
     lines = [
         *done.files,
         f"The pipeline applies from the branch {repository.branch}, with keyctl from",

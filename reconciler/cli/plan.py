@@ -42,15 +42,15 @@ def plan(
             if not no_refresh:
                 workspace.look_ahead()
             from reconciler.views import text  # noqa: F401 (loaded while the API answers)
-            from reconciler.workflow import planning
+            from reconciler.workflow.plan import plan_workspace
 
-            made = planning.plan(workspace, selection.options(destroy), refresh=not no_refresh)
+            made = plan_workspace(workspace, selection.options(destroy), refresh=not no_refresh)
             if out:
                 from reconciler.workflow import plan_file
 
                 plan_file.write(Path(out), made, workspace, where.state, where.sandbox)
     except Refused as refused:
-        from reconciler.workflow.planning import Guarded
+        from reconciler.workflow.plan import Guarded
 
         if isinstance(refused, Guarded):
             console.out(render(refused.plan, form, where.sandbox))

@@ -91,10 +91,10 @@ def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None
 
     Use it for a repair. In a pipeline, list the handle under `forget` instead.
     """
-    from reconciler.workflow import repairing
+    from reconciler.workflow import state_edits
 
     with _open(where) as workspace:
-        freed = repairing.remove(workspace, handles, pending)
+        freed = state_edits.remove(workspace, handles, pending)
     lines = [
         f"Forgot {'the pending create of ' if pending else ''}{handle}."
         + (f" Now unmanaged, and not deleted: {', '.join(ids)}." if ids else "")
@@ -111,10 +111,10 @@ def push(where: Where, statefile: str, form: str) -> None:
 
     Use it to move the state to S3, or to restore a copy.
     """
-    from reconciler.workflow import repairing
+    from reconciler.workflow import state_edits
 
     with _open(where) as workspace:
-        message = repairing.push(workspace, Path(statefile))
+        message = state_edits.push(workspace, Path(statefile))
     _print(form, [message], message=message)
 
 

@@ -26,10 +26,10 @@ def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | Non
     Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
     """
     from reconciler.views import json, markdown
-    from reconciler.workflow import inspecting
+    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any() if where.state else None) as workspace:
-        report = inspecting.status(workspace, check_secrets, secrets_dir)
+        report = reports.status(workspace, check_secrets, secrets_dir)
     if form == "json":
         console.out(to_json(json.status_json(report, where.sandbox)))
     elif form == "markdown":

@@ -13,7 +13,7 @@ import requests
 from requests.adapters import HTTPAdapter
 from requests.auth import HTTPBasicAuth
 
-from reconciler.cloud.endpoint import Endpoint
+from reconciler.cloud.connection import Connection
 from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_apis
 from reconciler.cloud.pacing import DOCUMENTED_READS, DOCUMENTED_WRITES, Limiter
 from reconciler.core import clock
@@ -39,8 +39,8 @@ Body = Json | Callable[[], Json | None] | None
 class Transport:
     """Safe to share between threads. Once `stop` is set, it sends nothing new."""
 
-    def __init__(self, endpoint: Endpoint, reporter: Reporter, stop: threading.Event) -> None:
-        self._url = endpoint.url
+    def __init__(self, connection: Connection, reporter: Reporter, stop: threading.Event) -> None:
+        self._url = connection.url
         self._reporter = reporter
         self._stop = stop
         self._reads = Limiter(DOCUMENTED_READS, reporter, stop)
@@ -48,13 +48,16 @@ class Transport:
         self._skew = timedelta()
         self._session = session = requests.Session()
         session.auth = HTTPBasicAuth(
-            *(part.reveal().encode(errors="replace") for part in (endpoint.key_id, endpoint.secret))
+            *(
+                part.reveal().encode(errors="replace")
+                for part in (connection.key_id, connection.secret)
+            )
         )
         session.headers.update(
             {"Accept": "application/json", "User-Agent": f"keyctl/{__version__}"}
         )
-        session.trust_env = not is_loopback(endpoint.url)  # A proxy would see plain HTTP.
-        session.mount(endpoint.url, HTTPAdapter(pool_maxsize=MAX_CONNECTIONS))
+        session.trust_env = not is_loopback(connection.url)  # A proxy would see plain HTTP.
+        session.mount(connection.url, HTTPAdapter(pool_maxsize=MAX_CONNECTIONS))
 
     def close(self) -> None:
         self._session.close()

@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from reconciler.destinations.folder import Folder
-from reconciler.model.destination import Destination, Site, ordered
+from reconciler.model.destination import Context, Destination, ordered
 from reconciler.model.keys import Json
 
 DEFAULT = Folder()
@@ -37,7 +37,7 @@ def read(secret: Json | list[Json], handle: str) -> tuple[Destination, ...]:
 
 
 @dataclass(frozen=True)
-class Sites:
+class Contexts:
     """Where one run delivers."""
 
     folder: Path
@@ -47,8 +47,8 @@ class Sites:
     to_commit: set[Path] = field(default_factory=set)  # The files that this run has changed.
     _clients: dict[str, Any] = field(default_factory=dict)
 
-    def of(self, handle: str) -> Site:
-        return Site(handle, self.folder, self.secrets_dir, self.command_timeout, self._clients)
+    def of(self, handle: str) -> Context:
+        return Context(handle, self.folder, self.secrets_dir, self.command_timeout, self._clients)
 
     def resolve(self, declared: Iterable[Destination]) -> list[Destination]:
         return list(dict.fromkeys(self.instead or destination for destination in declared))

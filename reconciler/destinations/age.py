@@ -10,7 +10,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
 from reconciler.destinations.encrypted import EncryptedFile, relative_path
 from reconciler.model.credential import Credential
-from reconciler.model.destination import Destination, Site
+from reconciler.model.destination import Context, Destination
 from reconciler.system import extras
 
 _DEFAULT_PATH = "secrets/{}.json.age"
@@ -98,9 +98,9 @@ class AgeFile(EncryptedFile):
                 raise KeyctlError(f"{quote(text, 80)} is not a valid age recipient.") from None
         return bytes(pyrage.encrypt(data, recipients))
 
-    def encrypt(self, site: Site, credential: Credential) -> bytes:
+    def encrypt(self, context: Context, credential: Credential) -> bytes:
         return self._encrypt(credential.encode(self.fields))
 
-    def check(self, site: Site) -> None:
+    def check(self, context: Context) -> None:
         self._encrypt(b"")
-        super().check(site)
+        super().check(context)

@@ -13,7 +13,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
 from reconciler.core.text import quote
 from reconciler.model.credential import Credential
-from reconciler.model.destination import Destination, Permit, Site, Turn, Unclear
+from reconciler.model.destination import Context, Destination, Permit, Turn, Unclear
 from reconciler.system import files
 
 
@@ -47,17 +47,17 @@ class Command(Destination):
     def label(self) -> str:
         return f"the command {quote(self.arguments[0])}"
 
-    def check(self, site: Site) -> None:
+    def check(self, context: Context) -> None:
         program = self.arguments[0]
-        relative = site.folder.absolute() / program
+        relative = context.folder.absolute() / program
         if not shutil.which(relative if os.path.dirname(program) else program):
             raise KeyctlError(f"{self.label} was not found, or is not executable.")
 
-    def deliver(self, site: Site, credential: Credential) -> None:
+    def deliver(self, context: Context, credential: Credential) -> None:
         try:
             process = subprocess.Popen(
                 self.arguments,
-                cwd=site.folder,
+                cwd=context.folder,
                 env=child_environment(),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -68,12 +68,12 @@ class Command(Destination):
             raise KeyctlError(f"cannot start {self.label}: {files.reason(error)}.") from None
         with process:
             try:
-                output, _ = process.communicate(credential.encode(), site.command_timeout)
+                output, _ = process.communicate(credential.encode(), context.command_timeout)
             except subprocess.TimeoutExpired:
                 if process.poll() == 0:
                     return  # It left a background process holding its output open.
                 _kill(process)
-                late = f"timed out after {site.command_timeout:g} s"
+                late = f"timed out after {context.command_timeout:g} s"
                 raise Unclear(f"{self.label} {late}.") from None
         if process.returncode < 0:
             raise Unclear(f"{self.label} was killed by signal {-process.returncode}.")

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
 from reconciler.destinations.file import FileDestination
-from reconciler.model.credential import Credential, Held
-from reconciler.model.destination import Site, Unreadable
+from reconciler.model.credential import Content, Credential
+from reconciler.model.destination import Context, Unreadable
 from reconciler.system import files
 
 
@@ -36,7 +36,7 @@ class EncryptedFile(FileDestination):
     path: str  # Relative to the manifest's folder, with forward slashes.
 
     @abstractmethod
-    def encrypt(self, site: Site, credential: Credential) -> bytes: ...
+    def encrypt(self, context: Context, credential: Credential) -> bytes: ...
 
     def slot(self, name: str) -> Hashable:
         return self.path.casefold()
@@ -45,35 +45,35 @@ class EncryptedFile(FileDestination):
     def label(self) -> str:
         return self.path
 
-    def location(self, site: Site) -> Path:
-        return files.inside(site.folder, self.path)
+    def location(self, context: Context) -> Path:
+        return files.inside(context.folder, self.path)
 
-    def committed(self, site: Site) -> Path:
-        return self.location(site)
+    def committed(self, context: Context) -> Path:
+        return self.location(context)
 
-    def content(self, site: Site) -> bytes | None:
-        path = self.location(site)
+    def content(self, context: Context) -> bytes | None:
+        path = self.location(context)
         try:
             return path.read_bytes() if path.is_file() else None
         except OSError as error:
             raise KeyctlError(f"cannot read {path}: {files.reason(error)}.") from None
 
-    def stamp(self, site: Site) -> str | None:
-        return None if (content := self.content(site)) is None else _digest(content)
+    def stamp(self, context: Context) -> str | None:
+        return None if (content := self.content(context)) is None else _digest(content)
 
-    def check_content(self, site: Site) -> None:
-        account = site.account
-        on_record = account.stamp or self.slots <= account.slots | account.attempted
-        if self.location(site).exists() and not on_record:
-            raise self._refusal(site, "the secret of a key that is not in this state")
+    def check_content(self, context: Context) -> None:
+        ownership = context.ownership
+        on_record = ownership.stamp or self.slots <= ownership.slots | ownership.attempted
+        if self.location(context).exists() and not on_record:
+            raise self._refusal(context, "the secret of a key that is not in this state")
 
-    def deliver(self, site: Site, credential: Credential) -> str:
-        data = self.encrypt(site, credential)
-        with self.writing(site) as path:
+    def deliver(self, context: Context, credential: Credential) -> str:
+        data = self.encrypt(context, credential)
+        with self.writing(context) as path:
             files.write_atomically(path, data)
         return _digest(data)
 
-    def held(self, site: Site) -> Held | None:
-        if self.location(site).exists():
-            raise Unreadable(f"{self.where(site)} is encrypted, and keyctl cannot decrypt it.")
+    def read_back(self, context: Context) -> Content | None:
+        if self.location(context).exists():
+            raise Unreadable(f"{self.where(context)} is encrypted, and keyctl cannot decrypt it.")
         return None

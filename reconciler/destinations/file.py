@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.destination import Destination, Site, Turn, Unclear
+from reconciler.model.destination import Context, Destination, Turn, Unclear
 from reconciler.system import files
 
 
@@ -14,18 +14,18 @@ class FileDestination(Destination):
     turn = Turn.FILE
 
     @abstractmethod
-    def location(self, site: Site) -> Path:
+    def location(self, context: Context) -> Path:
         """Raises if a link leads it out of the folder that it must stay in."""
 
     def make_folder(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
 
-    def where(self, site: Site) -> str:
-        return str(self.location(site))
+    def where(self, context: Context) -> str:
+        return str(self.location(context))
 
     @contextmanager
-    def writing(self, site: Site) -> Iterator[Path]:
-        path = self.location(site)
+    def writing(self, context: Context) -> Iterator[Path]:
+        path = self.location(context)
         try:
             self.make_folder(path.parent)
             yield path
@@ -33,13 +33,13 @@ class FileDestination(Destination):
             kind = Unclear if isinstance(error, files.NotSynced) else KeyctlError
             raise kind(f"cannot write {path}: {files.reason(error)}.") from None
 
-    def check(self, site: Site) -> None:
-        with self.writing(site) as path:
+    def check(self, context: Context) -> None:
+        with self.writing(context) as path:
             files.check_writable(path)
 
-    def file(self, site: Site, key_ids: Collection[str]) -> Path | None:
-        return self.location(site) if self.location(site).exists() else None
+    def file(self, context: Context, key_ids: Collection[str]) -> Path | None:
+        return self.location(context) if self.location(context).exists() else None
 
-    def take_over(self, site: Site, file: Path) -> None:
-        with self.writing(site) as path:
+    def take_over(self, context: Context, file: Path) -> None:
+        with self.writing(context) as path:
             files.rename(file, path)

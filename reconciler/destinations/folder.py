@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from reconciler.destinations.file import FileDestination
-from reconciler.model.credential import Credential, Held, held_in
-from reconciler.model.destination import Permit, Site, Unclear
+from reconciler.model.credential import Content, Credential, content_in
+from reconciler.model.destination import Context, Permit, Unclear
 from reconciler.system import files
 
 
@@ -35,34 +35,34 @@ class Folder(FileDestination):
     def way_out(self) -> str:
         return "Move it away, or choose another destination or --secrets-dir."
 
-    def location(self, site: Site) -> Path:
-        if site.secrets_dir:
-            return site.secrets_dir / f"{site.handle}.json"
-        return files.inside(site.folder, f".keyctl/secrets/{site.handle}.json")
+    def location(self, context: Context) -> Path:
+        if context.secrets_dir:
+            return context.secrets_dir / f"{context.handle}.json"
+        return files.inside(context.folder, f".keyctl/secrets/{context.handle}.json")
 
     def make_folder(self, folder: Path) -> None:
         files.make_private_folder(folder)
 
-    def deliver(self, site: Site, credential: Credential) -> None:
-        with self.writing(site) as path:
+    def deliver(self, context: Context, credential: Credential) -> None:
+        with self.writing(context) as path:
             files.write_atomically(path, credential.encode(), 0o600)
 
-    def held(self, site: Site) -> Held | None:
+    def read_back(self, context: Context) -> Content | None:
         try:
-            held = held_in(self.location(site).read_bytes())
+            held = content_in(self.location(context).read_bytes())
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
         except OSError as error:
-            raise Unclear(f"cannot read {self.where(site)}: {files.reason(error)}.") from None
+            raise Unclear(f"cannot read {self.where(context)}: {files.reason(error)}.") from None
         return held if held and held.is_keyctls_json else None
 
-    def file(self, site: Site, key_ids: Collection[str]) -> Path | None:
+    def file(self, context: Context, key_ids: Collection[str]) -> Path | None:
         # Manifests in one folder share the secrets folder, so the name alone proves nothing.
-        held = self.held(site)
-        return self.location(site) if held and held.values["id"] in key_ids else None
+        held = self.read_back(context)
+        return self.location(context) if held and held.values["id"] in key_ids else None
 
-    def discard(self, site: Site, key_id: str) -> None:
+    def discard(self, context: Context, key_id: str) -> None:
         """Remove the file if it holds this deleted key."""
-        if self.file(site, [key_id]):
-            with self.writing(site) as path:
+        if self.file(context, [key_id]):
+            with self.writing(context) as path:
                 path.unlink()

@@ -14,9 +14,9 @@ from reconciler.core.text import quote, quote_all
 from reconciler.model.credential import Credential
 from reconciler.model.destination import (
     PLACEHOLDER,
+    Context,
     Destination,
     HalfWritten,
-    Site,
     Turn,
     Unclear,
 )
@@ -71,15 +71,15 @@ class ActionsSecrets(Destination):
     def way_out(self) -> str:
         return "Delete that secret, choose other `fields`, or set `overwrite: true`."
 
-    def _call(self, site: Site, method: str, name: str, body: Json | None = None) -> Any:
+    def _call(self, context: Context, method: str, name: str, body: Json | None = None) -> Any:
         from reconciler.system.github import GitHub
 
-        if "github" not in site.clients:
+        if "github" not in context.clients:
             if not (token := os.environ.get("GH_TOKEN") or os.environ.get("GITHUB_TOKEN")):
                 raise KeyctlError(
                     "a `github` destination needs GH_TOKEN or GITHUB_TOKEN to be set."
                 )
-            site.clients["github"] = GitHub(Secret(token.strip()))
+            context.clients["github"] = GitHub(Secret(token.strip()))
         owner, permission = "actions", "Secrets"
         if self.environment:
             owner, permission = f"environments/{url_quote(self.environment, '')}", "Environments"
@@ -88,12 +88,12 @@ class ActionsSecrets(Destination):
             "own GITHUB_TOKEN never has."
         )
         path = f"/repos/{self.repository}/{owner}/secrets/{name}"
-        return site.clients["github"].call(method, path, body, needs=needs)
+        return context.clients["github"].call(method, path, body, needs=needs)
 
-    def _sealed(self, site: Site, values: dict[str, object]) -> dict[str, Json]:
+    def _sealed(self, context: Context, values: dict[str, object]) -> dict[str, Json]:
         """The request for each secret."""
         public = extras.require("nacl.public", "github", "a `github` destination", "pynacl")
-        key = self._call(site, "GET", "public-key")
+        key = self._call(context, "GET", "public-key")
         try:
             box, key_id = (
                 public.SealedBox(public.PublicKey(base64.b64decode(key["key"]))),
@@ -109,33 +109,33 @@ class ActionsSecrets(Destination):
             for name, value in values.items()
         }
 
-    def check(self, site: Site) -> None:
-        self._sealed(site, {})
+    def check(self, context: Context) -> None:
+        self._sealed(context, {})
 
-    def check_content(self, site: Site) -> None:
-        known = site.account.slots | site.account.claimed | site.account.attempted
+    def check_content(self, context: Context) -> None:
+        known = context.ownership.slots | context.ownership.claimed | context.ownership.attempted
         unknown = [name for name, _ in self.fields if self.slot(name) not in known]
-        if not self.overwrite and (taken := [n for n in unknown if self._exists(site, n)]):
-            raise self._refusal(site, f"{quote_all(taken)}, which keyctl did not write")
+        if not self.overwrite and (taken := [n for n in unknown if self._exists(context, n)]):
+            raise self._refusal(context, f"{quote_all(taken)}, which keyctl did not write")
 
-    def _exists(self, site: Site, name: str) -> bool:
+    def _exists(self, context: Context, name: str) -> bool:
         from reconciler.system.github import GitHubError
 
         try:
-            self._call(site, "GET", name)
+            self._call(context, "GET", name)
         except GitHubError as error:
             if error.status != 404:
                 raise
             return False
         return True
 
-    def deliver(self, site: Site, credential: Credential) -> None:
+    def deliver(self, context: Context, credential: Credential) -> None:
         from reconciler.system.github import GitHubError
 
-        requests = self._sealed(site, credential.reveal(self.fields))
+        requests = self._sealed(context, credential.reveal(self.fields))
         for written, (name, body) in enumerate(requests.items()):
             try:
-                self._call(site, "PUT", name, body)
+                self._call(context, "PUT", name, body)
             except GitHubError as error:
                 kind = HalfWritten if written else KeyctlError if error.refused else Unclear
                 missing = quote_all(list(requests)[written:])

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
-from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Stored
-from reconciler.model.destination import Site, Unclear, Unreadable
+from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.model.destination import Context, Unclear, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import aws
 
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 _MISSING = "ResourceNotFoundException"
 
 
-def _client(site: Site) -> "SecretsManagerClient":
-    if "aws" not in site.clients:
-        site.clients["aws"] = aws.client("secretsmanager", "an `awsSecretsManager` destination")
-    client: SecretsManagerClient = site.clients["aws"]
+def _client(context: Context) -> "SecretsManagerClient":
+    if "aws" not in context.clients:
+        context.clients["aws"] = aws.client("secretsmanager", "an `awsSecretsManager` destination")
+    client: SecretsManagerClient = context.clients["aws"]
     return client
 
 
@@ -42,8 +42,8 @@ class AwsSecret(SharedSecret):
     def label(self) -> str:
         return f"AWS Secrets Manager {self.name}"
 
-    def _describe(self, site: Site) -> Json:
-        client = _client(site)
+    def _describe(self, context: Context) -> Json:
+        client = _client(context)
         try:
             return dict(client.describe_secret(SecretId=self.name))
         except aws.failures() as error:
@@ -51,40 +51,40 @@ class AwsSecret(SharedSecret):
                 return {}
             raise KeyctlError(f"cannot use {self.label}: {cite(error)}.") from None
 
-    def check(self, site: Site) -> None:
-        if self._describe(site).get("DeletedDate"):
+    def check(self, context: Context) -> None:
+        if self._describe(context).get("DeletedDate"):
             raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
 
-    def check_unread(self, site: Site, *also: str) -> None:
-        versions = self._describe(site).get("VersionIdsToStages") or {}
-        own = () if site.account.stamp == AMONG_OTHERS else site.account.key_ids
+    def check_unread(self, context: Context, *also: str) -> None:
+        versions = self._describe(context).get("VersionIdsToStages") or {}
+        own = () if context.ownership.stamp == AMONG_OTHERS else context.ownership.key_ids
         for version, stages in versions.items():
             if "AWSCURRENT" in stages and not version.startswith((*own, *also)):
                 raise self.unread_refusal("secretsmanager:GetSecretValue")
 
-    def fetch(self, site: Site) -> Stored:
-        client = _client(site)
+    def fetch(self, context: Context) -> Version:
+        client = _client(context)
         try:
             reply = client.get_secret_value(SecretId=self.name)
         except aws.failures() as error:
             if aws.code(error) == _MISSING:
-                return Stored({}, "")
+                return Version({}, "")
             kind = Unreadable if aws.code(error).startswith("AccessDenied") else KeyctlError
             raise kind(f"cannot read {self.label}: {cite(error)}.") from None
         try:
             content = json.loads(reply["SecretString"].strip() or "{}")
         except (KeyError, ValueError, RecursionError):
             content = None
-        return Stored(content if isinstance(content, dict) else None, reply["VersionId"])
+        return Version(content if isinstance(content, dict) else None, reply["VersionId"])
 
-    def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str:
+    def store(self, context: Context, key_id: str, content: Json, over: Version | None) -> str:
         if over is None and not self.overwrite:
-            self.check_unread(site, key_id)
+            self.check_unread(context, key_id)
         # A version's ID makes boto3's retries harmless. It begins with the key's ID, which shows
         # whose version it is to a run that may not read it.
         follows = hashlib.sha256((over.version if over else "").encode()).hexdigest()
         text, token = json.dumps(content, ensure_ascii=False), f"{key_id}-{follows}"[:64]
-        client = _client(site)
+        client = _client(context)
         try:
             try:
                 client.put_secret_value(

@@ -5,15 +5,15 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.credential import Credential, Held, held_in
-from reconciler.model.destination import Destination, Site, Turn, Unreadable
+from reconciler.model.credential import Content, Credential, content_in
+from reconciler.model.destination import Context, Destination, Turn, Unreadable
 from reconciler.model.keys import Json
 
 # The stamp of a write that kept other fields. It lets no later write go ahead unread.
 AMONG_OTHERS = "among other fields"
 
 
-class Stored(NamedTuple):
+class Version(NamedTuple):
     content: Json | None  # None if it is no JSON object.
     version: str  # Empty if there has never been one.
 
@@ -22,15 +22,17 @@ class SharedSecret(Destination):
     turn = Turn.READABLE
 
     @abstractmethod
-    def fetch(self, site: Site) -> Stored:
+    def fetch(self, context: Context) -> Version:
         """Raises Unreadable where keyctl may not read it, and KeyctlError for any other failure."""
 
     @abstractmethod
-    def check_unread(self, site: Site) -> None:
+    def check_unread(self, context: Context) -> None:
         """Fail if it can be told, without reading, that a write would replace someone's content."""
 
     @abstractmethod
-    def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str | None:
+    def store(
+        self, context: Context, key_id: str, content: Json, over: Version | None
+    ) -> str | None:
         """Write a version, and return its stamp. None if another write came first.
 
         `over` is the version that was read, or None where keyctl may not read.
@@ -46,34 +48,34 @@ class SharedSecret(Destination):
             f"{permission}, or set `overwrite: true` to replace the whole secret."
         )
 
-    def check_content(self, site: Site) -> None:
+    def check_content(self, context: Context) -> None:
         if self.overwrite:
             return
         try:
-            stored = self.fetch(site)
+            stored = self.fetch(context)
         except Unreadable:
-            self.check_unread(site)
+            self.check_unread(context)
         else:
-            self._judge(site, held_in(self._kept(site, stored), self.fields))
+            self._judge(context, content_in(self._kept(context, stored), self.fields))
 
-    def _kept(self, site: Site, stored: Stored | None) -> Json:
+    def _kept(self, context: Context, stored: Version | None) -> Json:
         if stored and stored.content is None and not self.overwrite:
-            raise self._refusal(site, "something that is no JSON object")
+            raise self._refusal(context, "something that is no JSON object")
         return (stored and stored.content) or {}
 
-    def deliver(self, site: Site, credential: Credential) -> str:
+    def deliver(self, context: Context, credential: Credential) -> str:
         values = credential.reveal(self.fields)
         # Several keys of one run can share a secret.
-        with site.clients.setdefault(self.label, threading.Lock()):
+        with context.clients.setdefault(self.label, threading.Lock()):
             for _ in range(5):
                 try:
-                    stored = self.fetch(site)
+                    stored = self.fetch(context)
                 except Unreadable:
                     stored = None
-                content = {**self._kept(site, stored), **values}
-                if stamp := self.store(site, credential.id, content, stored):
+                content = {**self._kept(context, stored), **values}
+                if stamp := self.store(context, credential.id, content, stored):
                     return stamp if content.keys() == values.keys() else AMONG_OTHERS
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
 
-    def held(self, site: Site) -> Held | None:
-        return held_in(self.fetch(site).content, self.fields)
+    def read_back(self, context: Context) -> Content | None:
+        return content_in(self.fetch(context).content, self.fields)

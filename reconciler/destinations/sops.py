@@ -17,7 +17,7 @@ from reconciler.core.text import quote, quote_all
 from reconciler.destinations.command import child_environment
 from reconciler.destinations.encrypted import EncryptedFile, relative_path
 from reconciler.model.credential import HALVES, Credential
-from reconciler.model.destination import PLACEHOLDER, Site
+from reconciler.model.destination import PLACEHOLDER, Context
 from reconciler.model.keys import Json
 from reconciler.system import files
 
@@ -90,7 +90,7 @@ class SopsFile(EncryptedFile):
             return {**header, "type": "Opaque", "stringData": texts}
         return texts if self.format == "dotenv" else values
 
-    def encrypt(self, site: Site, credential: Credential) -> bytes:
+    def encrypt(self, context: Context, credential: Credential) -> bytes:
         if not (
             program := shutil.which("sops")
             or shutil.which("sops", path=sysconfig.get_path("scripts"))
@@ -103,53 +103,53 @@ class SopsFile(EncryptedFile):
             ran = subprocess.run(
                 [program, "encrypt", f"--filename-override={self.path}", *formats, "/dev/stdin"],
                 input=json.dumps(self._document(credential)).encode(),
-                cwd=site.folder,
+                cwd=context.folder,
                 env=child_environment(),
                 capture_output=True,
-                timeout=site.command_timeout,
+                timeout=context.command_timeout,
                 start_new_session=True,  # Ctrl-C must not cut a delivery short.
             )
         except OSError as error:
             raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
         except subprocess.TimeoutExpired:
-            raise KeyctlError(f"sops timed out after {site.command_timeout:g} s.") from None
+            raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
         if ran.returncode or not ran.stdout:
             raise KeyctlError(
-                f"sops cannot encrypt {self.where(site)}: "
+                f"sops cannot encrypt {self.where(context)}: "
                 f"{cite(ran.stderr.decode(errors='replace'))}. Check the rules in .sops.yaml."
             )
         values = credential.reveal(self.fields)
         secret = (name for name, part in self.shape if part in HALVES)
         if bare := [name for name in secret if str(values[name]).encode() in ran.stdout]:
             raise KeyctlError(
-                f"sops would leave {quote_all(bare)} unencrypted in {self.where(site)}. Make the "
-                "rule in .sops.yaml cover that, as with `encrypted_regex`."
+                f"sops would leave {quote_all(bare)} unencrypted in {self.where(context)}. Make "
+                "the rule in .sops.yaml cover that, as with `encrypted_regex`."
             )
         return ran.stdout
 
-    def doubt(self, site: Site) -> str | None:
-        folder = site.folder.resolve()
+    def doubt(self, context: Context) -> str | None:
+        folder = context.folder.resolve()
         if not any((each / ".sops.yaml").exists() for each in (folder, *folder.parents)):
             return "there is no .sops.yaml beside the manifest or above it, to say who may decrypt."
         return None
 
-    def check(self, site: Site) -> None:
+    def check(self, context: Context) -> None:
         self.encrypt(
-            site, Credential("id", Secret("0trial0key0id"), Secret("0trial0pass"), "n", "o")
+            context, Credential("id", Secret("0trial0key0id"), Secret("0trial0pass"), "n", "o")
         )
-        super().check(site)
+        super().check(context)
 
-    def check_content(self, site: Site) -> None:
+    def check_content(self, context: Context) -> None:
         """sops leaves the names readable, so a value that someone has added shows."""
-        super().check_content(site)
-        if (content := self.content(site)) is None:
+        super().check_content(context)
+        if (content := self.content(context)) is None:
             return
-        written = {*site.account.names, *(name for name, _ in self.shape)}
+        written = {*context.ownership.names, *(name for name, _ in self.shape)}
         known = {*written, *(f"stringData.{name}" for name in written), *_KUBERNETES_HEADER}
         if (names := self._names(content.decode(errors="replace"))) is None:
-            raise self._refusal(site, "something that keyctl did not write")
+            raise self._refusal(context, "something that keyctl did not write")
         if added := sorted(names - known):
-            raise self._refusal(site, f"{quote_all(added[:10])}, which keyctl does not write")
+            raise self._refusal(context, f"{quote_all(added[:10])}, which keyctl does not write")
 
     def _names(self, text: str) -> set[str] | None:
         if self.format == "dotenv":

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, cite
-from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Stored
-from reconciler.model.destination import Site, Unclear, Unreadable
+from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.model.destination import Context, Unclear, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import extras
 from reconciler.system.urls import checked_url, is_loopback, never_sent
@@ -21,9 +21,9 @@ def _variable(name: str) -> str | None:
     return (os.environ.get(f"VAULT_{name}") or os.environ.get(f"BAO_{name}") or "").strip() or None
 
 
-def _client(site: Site) -> Any:
-    if "vault" in site.clients:
-        return site.clients["vault"]
+def _client(context: Context) -> Any:
+    if "vault" in context.clients:
+        return context.clients["vault"]
     hvac = extras.require("hvac", "vault", "a `vault` destination")
     if not (address := _variable("ADDR")):
         raise KeyctlError("a `vault` destination needs VAULT_ADDR and VAULT_TOKEN to be set.")
@@ -40,7 +40,7 @@ def _client(site: Site) -> Any:
         raise KeyctlError("a `vault` destination needs VAULT_TOKEN to be set.")
     Secret(client.token)  # From here on it is masked in all output.
     client.session.trust_env = not is_loopback(url)
-    return site.clients.setdefault("vault", client)
+    return context.clients.setdefault("vault", client)
 
 
 class _Reply(NamedTuple):
@@ -49,9 +49,9 @@ class _Reply(NamedTuple):
     said: str = ""
 
 
-def _call(site: Site, method: str, path: str, body: Json | None = None) -> _Reply:
+def _call(context: Context, method: str, path: str, body: Json | None = None) -> _Reply:
     try:
-        reply = _client(site).adapter.request(
+        reply = _client(context).adapter.request(
             method, f"/v1/{path}", json=body, raise_exception=False
         )
     except OSError as error:
@@ -90,8 +90,8 @@ class VaultSecret(SharedSecret):
     def _data_path(self) -> str:
         return f"{self.mount}/data/{self.path}"
 
-    def check(self, site: Site) -> None:
-        status, mount, said = _call(site, "GET", f"sys/internal/ui/mounts/{self.mount}")
+    def check(self, context: Context) -> None:
+        status, mount, said = _call(context, "GET", f"sys/internal/ui/mounts/{self.mount}")
         if status != 200:
             raise KeyctlError(
                 f"cannot use {self.label}: {said}. Check the mount, VAULT_ADDR, and the token's "
@@ -104,58 +104,60 @@ class VaultSecret(SharedSecret):
                 f"{self.label}: {self.mount} is a folder in the mount {real}. Write "
                 f"`mount: {real[:-1]}` and `path: {self.mount.removeprefix(real)}/{self.path}`."
             )
-        self._check_token(site)
+        self._check_token(context)
 
-    def _check_token(self, site: Site) -> None:
-        reply = _call(site, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
+    def _check_token(self, context: Context) -> None:
+        reply = _call(context, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
         allowed = {*reply.data.get("capabilities", ())}
         if reply.status != 200 or "root" in allowed:  # A token may be unable to ask this.
             return
         try:
-            exists = bool(self.fetch(site).version)
+            exists = bool(self.fetch(context).version)
         except Unreadable:
-            exists = bool(self.slots & site.account.slots)
+            exists = bool(self.slots & context.ownership.slots)
         if (needed := "update" if exists else "create") not in allowed:
             raise KeyctlError(
                 f"{self.label}: the token lacks {needed} on {self._data_path}. It needs create for "
                 "a new secret, and update for one that exists."
             )
 
-    def fetch(self, site: Site) -> Stored:
-        status, data, said = _call(site, "GET", self._data_path)
+    def fetch(self, context: Context) -> Version:
+        status, data, said = _call(context, "GET", self._data_path)
         if status not in (200, 404):
             raise (Unreadable if status == 403 else KeyctlError)(
                 f"cannot read {self.label}: {said}."
             )
         # A deleted version answers 404 with its number, which check-and-set still asks for.
-        return Stored(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
+        return Version(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
 
-    def _expected(self, site: Site) -> Sequence[int | None]:
+    def _expected(self, context: Context) -> Sequence[int | None]:
         """The versions that a write may replace unread. None stands for any."""
-        account = site.account
+        ownership = context.ownership
         if self.overwrite:
             return [None]
-        if account.stamp == AMONG_OTHERS:
+        if ownership.stamp == AMONG_OTHERS:
             raise self._unread_refusal()
-        if account.stamp and account.stamp.isdecimal():
-            return range(int(account.stamp), int(account.stamp) + account.attempts + 1)
-        return [None] if self.slots & account.slots else [0]  # Version 1 recorded no stamp.
+        if ownership.stamp and ownership.stamp.isdecimal():
+            return range(int(ownership.stamp), int(ownership.stamp) + ownership.attempts + 1)
+        return [None] if self.slots & ownership.slots else [0]  # Version 1 recorded no stamp.
 
     def _unread_refusal(self) -> KeyctlError:
         return self.unread_refusal(f"the token read on {self._data_path}")
 
-    def check_unread(self, site: Site) -> None:
-        expected = self._expected(site)
-        version = _call(site, "GET", f"{self.mount}/metadata/{self.path}").data.get(
+    def check_unread(self, context: Context) -> None:
+        expected = self._expected(context)
+        version = _call(context, "GET", f"{self.mount}/metadata/{self.path}").data.get(
             "current_version"
         )
         if version is not None and not {None, version} & {*expected}:
             raise self._unread_refusal()
 
-    def store(self, site: Site, key_id: str, content: Json, over: Stored | None) -> str | None:
-        for expected in [int(over.version or 0)] if over else self._expected(site):
+    def store(
+        self, context: Context, key_id: str, content: Json, over: Version | None
+    ) -> str | None:
+        for expected in [int(over.version or 0)] if over else self._expected(context):
             body = {"data": content, "options": {} if expected is None else {"cas": expected}}
-            status, data, said = _call(site, "POST", self._data_path, body)
+            status, data, said = _call(context, "POST", self._data_path, body)
             if status != 400 or "did not match" not in said:
                 break
         else:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.execution.binder import Immovable
-from reconciler.execution.context import Run
+from reconciler.execution.endpoint_writer import Immovable
+from reconciler.execution.run import Run
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.changes import Change, NewKey
 
@@ -17,7 +17,7 @@ def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
     for endpoint in change.binds:
         try:
             if not endpoint.made_in_console:  # The plan has said so.
-                run.binder.put(endpoint, key_id, bound=True)
+                run.endpoints.put(endpoint, key_id, bound=True)
         except KeyctlError as error:
             if isinstance(error, Interrupted) or not change.answers_a_leak:
                 raise
@@ -28,22 +28,22 @@ def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
 def update(run: Run, change: Change, key_id: str) -> None:
     """For a key that stays. Its old keys lose what it loses."""
     for endpoint in change.binds:
-        run.binder.put(endpoint, key_id, bound=True)
+        run.endpoints.put(endpoint, key_id, bound=True)
     # The current key goes last, since it is what shows the next plan that work is left.
     for each in (*({*run.journal[change.handle].key_ids} - {key_id}), key_id):
-        for endpoint in {*change.unbinds} & {*run.binder.listing(change.handle, each)}:
-            run.binder.put(endpoint, each, bound=False)
+        for endpoint in {*change.unbinds} & {*run.endpoints.listing(change.handle, each)}:
+            run.endpoints.put(endpoint, each, bound=False)
 
 
 def release(
     run: Run, handle: str, key_id: str, hurried: bool, among: Iterable[QueryEndpoint] | None = None
 ) -> None:
     """Unbind a key that is on its way out. Unless `hurried`, a passing fault keeps it for now."""
-    listing = run.binder.listing(handle, key_id)
+    listing = run.endpoints.listing(handle, key_id)
     for endpoint in listing if among is None else {*among} & {*listing}:
         try:
             if not endpoint.made_in_console:
-                run.binder.put(endpoint, key_id, bound=False)
+                run.endpoints.put(endpoint, key_id, bound=False)
         except KeyctlError as error:
             if isinstance(error, Interrupted) or not (hurried or isinstance(error, Immovable)):
                 raise

@@ -9,7 +9,7 @@ import uuid
 from reconciler.cloud.failures import Unanswered
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.execution import binding, delivery, edits, recovery
-from reconciler.execution.context import Run
+from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential

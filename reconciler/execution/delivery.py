@@ -6,7 +6,7 @@ from typing import NamedTuple
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.execution import edits
-from reconciler.execution.context import Run
+from reconciler.execution.run import Run
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import HALVES, Credential, Receipt
 from reconciler.model.destination import Destination, HalfWritten, Unclear, tags
@@ -29,14 +29,14 @@ class Progress(NamedTuple):
 
 
 def progress(run: Run, handle: str, record: Record) -> Progress:
-    site, receipt = run.sites.of(handle), record.receipt
+    context, receipt = run.contexts.of(handle), record.receipt
     halves: dict[str, Secret] = {}
     if run.live.own == {record.id}:
-        halves = dict(zip(HALVES, (run.endpoint.key_id, run.endpoint.secret), strict=True))
+        halves = dict(zip(HALVES, (run.connection.key_id, run.connection.secret), strict=True))
     missing, nowhere = set(), not halves
-    for destination in run.sites.resolve(record.destinations):
+    for destination in run.contexts.resolve(record.destinations):
         try:
-            held = destination.held(site)
+            held = destination.read_back(context)
         except KeyctlError as error:
             run.reporter.debug(str(error))
             nowhere, has_it = False, _was_written(run, handle, destination, receipt)
@@ -56,14 +56,14 @@ def progress(run: Run, handle: str, record: Record) -> Progress:
 def _was_written(run: Run, handle: str, destination: Destination, receipt: Receipt | None) -> bool:
     if receipt is None or destination.tag in receipt.missing:
         return False
-    site = run.sites.of(handle)  # A file may have been lost with the machine that wrote it.
-    is_file = destination.committed(site) is not None
-    return not is_file or destination.stamp(site) == receipt.stamp_at(destination.label)
+    context = run.contexts.of(handle)  # A file may have been lost with the machine that wrote it.
+    is_file = destination.committed(context) is not None
+    return not is_file or destination.stamp(context) == receipt.stamp_at(destination.label)
 
 
 def begin(run: Run, change: NewKey, credential: Credential) -> None:
     """Save this before the first write."""
-    missing = tags(run.sites.resolve(change.after.destinations))
+    missing = tags(run.contexts.resolve(change.after.destinations))
     run.journal.step(change.handle, Keyring.start_delivery)
     run.journal.step(
         change.handle, Keyring.note_delivery, Receipt(credential.fingerprints, (), missing)
@@ -79,9 +79,9 @@ def resume(run: Run, change: NewKey, record: Record) -> None:
         )
     receipt = (record.receipt or Receipt())._replace(missing=found.missing)
     run.journal.step(change.handle, Keyring.note_delivery, receipt)
-    site = run.sites.of(change.handle)
-    files = (each.committed(site) for each in run.sites.resolve(record.destinations))
-    run.sites.to_commit.update(filter(None, files))
+    context = run.contexts.of(change.handle)
+    files = (each.committed(context) for each in run.contexts.resolve(record.destinations))
+    run.contexts.to_commit.update(filter(None, files))
     if found.credential:
         Delivery(run, change, found.credential, begun=True).complete()
 
@@ -112,7 +112,7 @@ class Delivery:
         standby = self._run.journal[self._handle].standby
         receipts = (old.unfinished.receipt for old in standby if old.unfinished)
         troubled = {tag for receipt in receipts if receipt for tag in receipt.missing}
-        declared = self._run.sites.resolve(self._change.after.destinations)
+        declared = self._run.contexts.resolve(self._change.after.destinations)
         missing = (each for each in declared if each.tag in self._receipt.missing)
         return sorted(missing, key=lambda destination: destination.tag not in troubled)
 
@@ -133,7 +133,7 @@ class Delivery:
                 "finds out."
             )
         lacking = " and ".join(
-            each.where(self._run.sites.of(self._handle)) for each in self._missing()
+            each.where(self._run.contexts.of(self._handle)) for each in self._missing()
         )
         raise KeyctlError(
             f"{causes} The secret is partly delivered, and is missing from {lacking}, so {stay}. "
@@ -142,11 +142,11 @@ class Delivery:
 
     def _write(self, destination: Destination) -> None:
         run, stamp = self._run, None
-        site = run.sites.of(self._handle)._replace(
-            account=run.ledger.account(self._change, destination)
+        context = run.contexts.of(self._handle)._replace(
+            ownership=run.deliveries.ownership(self._change, destination)
         )
         try:
-            stamp = destination.deliver(site, self._credential)
+            stamp = destination.deliver(context, self._credential)
         except KeyctlError as error:
             if not (isinstance(error, Unclear) or self._written or self._failures):
                 raise withdrawn(run, self._handle, self._credential.id, error) from None
@@ -158,7 +158,7 @@ class Delivery:
             ):
                 return
         self._written = True
-        run.sites.to_commit.update(filter(None, [destination.committed(site)]))
+        run.contexts.to_commit.update(filter(None, [destination.committed(context)]))
         receipt = self._receipt.stamped(destination.label, stamp)
         receipt = receipt._replace(missing=receipt.missing - {destination.tag})
         run.journal.step(self._handle, Keyring.note_delivery, receipt)

@@ -6,9 +6,9 @@ from pathlib import Path
 from reconciler import destinations
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
-from reconciler.destinations import Sites
+from reconciler.destinations import Contexts
 from reconciler.execution import binding
-from reconciler.execution.context import Run
+from reconciler.execution.run import Run
 from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
 from reconciler.model.destination import Destination, slots
 from reconciler.model.keys import LiveKey, Settings
@@ -48,24 +48,26 @@ def _is_a_revocation(change: Change, run: Run) -> bool:
     return bool(change.before and change.before.settings.works(run.live.now))
 
 
-def renamings(sites: Sites, move: Move, key_ids: Collection[str]) -> list[tuple[Path, Destination]]:
+def renamings(
+    contexts: Contexts, move: Move, key_ids: Collection[str]
+) -> list[tuple[Path, Destination]]:
     """Each file that a move has yet to rename, and its new place. `key_ids` are the state's."""
     found, declared = [], slots(move.after.destinations)
-    for was in sites.resolve((*move.before.destinations, destinations.DEFAULT)):
+    for was in contexts.resolve((*move.before.destinations, destinations.DEFAULT)):
         now = was.moved(move.source, move.handle, declared)
-        file = was.file(sites.of(move.source), key_ids)
-        if file and file != now.file(sites.of(move.handle), key_ids):
+        file = was.file(contexts.of(move.source), key_ids)
+        if file and file != now.file(contexts.of(move.handle), key_ids):
             found.append((file, now))
     return found
 
 
 def _move(run: Run, move: Move) -> None:
     # The file goes first: a rerun finds it moved already, and the state not yet.
-    site = run.sites.of(move.handle)
-    for file, destination in renamings(run.sites, move, run.journal.snapshot().owners()):
-        destination.take_over(site, file)
-        if renamed := destination.committed(site):
-            run.sites.to_commit.update((file, renamed))
+    context = run.contexts.of(move.handle)
+    for file, destination in renamings(run.contexts, move, run.journal.snapshot().owners()):
+        destination.take_over(context, file)
+        if renamed := destination.committed(context):
+            run.contexts.to_commit.update((file, renamed))
     run.journal.move(move.source, move.handle)
     moved = run.journal[move.handle].current or move.before
     run.journal.step(
@@ -112,9 +114,9 @@ def warn_if_altered(run: Run, handle: str, sent: Settings, stored: LiveKey | Non
 def delete(run: Run, handle: str, key_id: str, hurried: bool = False) -> None:
     binding.release(run, handle, key_id, hurried)
     run.cloud.delete_key(key_id)
-    run.lookout.deleted(key_id)
+    run.search.deleted(key_id)
     try:
-        destinations.DEFAULT.discard(run.sites.of(handle), key_id)
+        destinations.DEFAULT.discard(run.contexts.of(handle), key_id)
     except KeyctlError as error:
         run.reporter.note(f"warning: {error} It holds a deleted key, and can be removed.")
     run.journal.step(handle, Keyring.drop, key_id)

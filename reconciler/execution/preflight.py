@@ -3,26 +3,26 @@
 from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic, KeyctlError
-from reconciler.destinations import Sites
+from reconciler.destinations import Contexts
 from reconciler.execution import edits
 from reconciler.model.changes import Move, NewKey
 from reconciler.model.plan import Plan
-from reconciler.planning.accounting import Ledger
+from reconciler.planning.ownership import Deliveries
 
 
-def check(plan: Plan, sites: Sites) -> Iterator[Diagnostic]:
-    ledger, own = Ledger(plan), plan.own_ids
+def check(plan: Plan, contexts: Contexts) -> Iterator[Diagnostic]:
+    deliveries, own = Deliveries(plan), plan.own_ids
     for change in plan.changes:
-        site = sites.of(change.handle)
+        context = contexts.of(change.handle)
         try:
             if isinstance(change, NewKey):
-                for destination in sites.resolve(change.after.destinations):
-                    site = site._replace(account=ledger.account(change, destination))
-                    destination.check(site)
-                    destination.check_content(site)
+                for destination in contexts.resolve(change.after.destinations):
+                    context = context._replace(ownership=deliveries.ownership(change, destination))
+                    destination.check(context)
+                    destination.check_content(context)
             elif isinstance(change, Move):
-                for _, destination in edits.renamings(sites, change, own):
-                    account = ledger.account(change, destination)
-                    destination.check_content(site._replace(account=account))
+                for _, destination in edits.renamings(contexts, change, own):
+                    ownership = deliveries.ownership(change, destination)
+                    destination.check_content(context._replace(ownership=ownership))
         except KeyctlError as error:
             yield Diagnostic(f"{change.handle}: {error}").about(change.handle)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import cite, mask
 from reconciler.execution import creation, edits, recovery
-from reconciler.execution.context import Run
+from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps, run_chains, window
 from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
@@ -136,9 +136,9 @@ class Runner:
             return done._replace(detail=f"{work.action.past} {which} {done.key_id}")
         key_id = (self._run.journal[work.handle].current or work.after).id
         detail = f"created key {key_id}"
-        site = self._run.sites.of(work.handle)
+        context = self._run.contexts.of(work.handle)
         if places := [
-            each.where(site) for each in self._run.sites.resolve(work.after.destinations)
+            each.where(context) for each in self._run.contexts.resolve(work.after.destinations)
         ]:
             detail += f"; secret in {' and '.join(places)}"
         if isinstance(work, Replace):

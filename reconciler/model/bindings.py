@@ -67,7 +67,7 @@ class Bindings(NamedTuple):
         )
 
 
-class Endpoints(NamedTuple):
+class LiveServices(NamedTuple):
     """What was read of the organization's endpoints. Most plans need none of it."""
 
     services: Mapping[str, str] = MappingProxyType({})  # Names, by ID.

@@ -83,7 +83,7 @@ class Receipt(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Held:
+class Content:
     """What a destination holds under the names that a delivery writes."""
 
     fields: Fields
@@ -106,7 +106,7 @@ class Held:
         return all(value.endswith(suffix or "") for value in self.of("keyId"))
 
 
-def held_in(content: object, fields: Fields = ()) -> Held | None:
+def content_in(content: object, fields: Fields = ()) -> Content | None:
     """None if `content` is no JSON object, or has none of the names."""
     try:
         data = json.loads(content) if isinstance(content, str | bytes) else content
@@ -116,4 +116,4 @@ def held_in(content: object, fields: Fields = ()) -> Held | None:
         return None
     fields = fields or WHOLE
     values = {name: str(data[name]) for name, _ in fields if data.get(name) not in (None, "")}
-    return Held(fields, values) if values else None
+    return Content(fields, values) if values else None

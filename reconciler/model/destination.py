@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.account import Account
-from reconciler.model.credential import WHOLE, Credential, Fields, Held
+from reconciler.model.credential import WHOLE, Content, Credential, Fields
 from reconciler.model.keys import Json
+from reconciler.model.ownership import Ownership
 
 PLACEHOLDER = "{handle}"
 
@@ -45,7 +45,7 @@ class Turn(IntEnum):
     FILE = auto()  # It is the least likely to fail, and so to leave a delivery half done.
 
 
-class Site(NamedTuple):
+class Context(NamedTuple):
     """What a delivery needs to know besides its destination."""
 
     handle: str
@@ -53,12 +53,12 @@ class Site(NamedTuple):
     secrets_dir: Path | None
     command_timeout: float
     clients: dict[str, Any]  # Shared by the deliveries of one run.
-    account: Account = Account()
+    ownership: Ownership = Ownership()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Destination(ABC):
-    """Only methods that take a Site touch anything; each raises KeyctlError."""
+    """Only methods that take a Context touch anything; each raises KeyctlError."""
 
     kind: ClassVar[str]  # Its name in a manifest and in the state.
     turn: ClassVar[Turn]
@@ -130,32 +130,32 @@ class Destination(ABC):
     def label(self) -> str:
         """Its name in a table."""
 
-    def where(self, site: Site) -> str:
+    def where(self, context: Context) -> str:
         """Its name in a message."""
         return self.label
 
     @abstractmethod
-    def check(self, site: Site) -> None:
+    def check(self, context: Context) -> None:
         """Fail if a delivery is bound to. Changes nothing that the destination holds."""
 
-    def doubt(self, site: Site) -> str | None:
+    def doubt(self, context: Context) -> str | None:
         """A warning for a plan, which may look at the checkout and at nothing else."""
         return None
 
-    def check_content(self, site: Site) -> None:
+    def check_content(self, context: Context) -> None:
         """Fail if a delivery would replace what the state cannot account for."""
         with suppress(Unclear):
-            self._judge(site, self.held(site))
+            self._judge(context, self.read_back(context))
 
-    def _judge(self, site: Site, held: Held | None) -> None:
-        written = site.account.slots | site.account.attempted
+    def _judge(self, context: Context, held: Content | None) -> None:
+        written = context.ownership.slots | context.ownership.attempted
         recorded = {name for name, _ in self.shape if self.slot(name) in written}
-        if held and (lost := site.account.objection(held, recorded)):
-            raise self._refusal(site, lost)
+        if held and (lost := context.ownership.objection(held, recorded)):
+            raise self._refusal(context, lost)
 
-    def _refusal(self, site: Site, lost: str) -> KeyctlError:
+    def _refusal(self, context: Context, lost: str) -> KeyctlError:
         return KeyctlError(
-            f"{self.where(site)} holds {lost}, and would be overwritten. {self.way_out}"
+            f"{self.where(context)} holds {lost}, and would be overwritten. {self.way_out}"
         )
 
     @property
@@ -163,29 +163,29 @@ class Destination(ABC):
         return "Move it away, or choose another destination."
 
     @abstractmethod
-    def deliver(self, site: Site, credential: Credential) -> str | None:
+    def deliver(self, context: Context, credential: Credential) -> str | None:
         """Store it durably, and return a stamp by which to know this write later, if any.
 
         Any error but Unclear means that the old content still stands.
         """
 
-    def held(self, site: Site) -> Held | None:
+    def read_back(self, context: Context) -> Content | None:
         """None if it holds none of its values. Raises Unclear where it cannot be read back."""
-        raise Unreadable(f"{self.where(site)} cannot be read back.")
+        raise Unreadable(f"{self.where(context)} cannot be read back.")
 
-    def committed(self, site: Site) -> Path | None:
+    def committed(self, context: Context) -> Path | None:
         """Its file, if that belongs in Git."""
         return None
 
-    def stamp(self, site: Site) -> str | None:
+    def stamp(self, context: Context) -> str | None:
         """The stamp of that file as it is now. None without one."""
         return None
 
-    def file(self, site: Site, key_ids: Collection[str]) -> Path | None:
+    def file(self, context: Context, key_ids: Collection[str]) -> Path | None:
         """The file that a move takes along, if it may hold one of these keys."""
         return None
 
-    def take_over(self, site: Site, file: Path) -> None:
+    def take_over(self, context: Context, file: Path) -> None:
         """Make that file its own."""
         raise NotImplementedError
 

@@ -49,7 +49,7 @@ UNKNOWN_TO_V1 = ("rotation", "cutOff")
 
 
 def _resolved(record: Record) -> Json:
-    return record._replace(receipt=None, bequest=frozenset()).to_json()
+    return record._replace(receipt=None, was_bound_to=frozenset()).to_json()
 
 
 def _as_written(record: Record) -> Json:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_time, parse_time
 from reconciler.model.addresses import Access
-from reconciler.model.bindings import Endpoints
+from reconciler.model.bindings import LiveServices
 
 Json = dict[str, Any]
 
@@ -151,7 +151,7 @@ class Live(NamedTuple):
     assumed: bool = False  # Made up from the state, without asking the API.
     own: frozenset[str] = frozenset()  # The key that keyctl runs with, or each that it may be.
     roles_hidden: bool = False  # `roles` are only those that keys hold.
-    endpoints: Endpoints = Endpoints()
+    endpoints: LiveServices = LiveServices()
 
 
 class Quota(NamedTuple):

@@ -57,7 +57,7 @@ class Record(NamedTuple):
     receipt: Receipt | None = None
     bindings: Bindings | None = None  # None: a new key takes over its predecessor's.
     # The endpoints that still list this key, which is gone. Any write to one drops that entry.
-    bequest: frozenset[QueryEndpoint] = frozenset()
+    was_bound_to: frozenset[QueryEndpoint] = frozenset()
 
     @property
     def ignores_endpoints(self) -> bool:
@@ -100,7 +100,7 @@ class Record(NamedTuple):
             "createdAt": time_json(self.created_at),
             "disabledOutside": self.cut_off is CutOff.DISABLED,
             "delivery": self.receipt and self.receipt.to_json(),
-            "wasBoundTo": [each.to_json() for each in in_order(self.bequest)],
+            "wasBoundTo": [each.to_json() for each in in_order(self.was_bound_to)],
             "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
         }
         known: Json = {name: value for name, value in facts.items() if value}

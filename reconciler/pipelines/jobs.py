@@ -17,8 +17,10 @@ from reconciler.model.plan import HELD, Options, Plan
 from reconciler.pipelines.repository import Repository
 from reconciler.planning.review import Reviewed
 from reconciler.views import markdown
-from reconciler.workflow import applying, inspecting, planning
+from reconciler.workflow import reports
+from reconciler.workflow.apply import Request, Stale, apply_workspace
 from reconciler.workflow.environments import Production
+from reconciler.workflow.plan import Guarded, plan_workspace
 from reconciler.workflow.workspace import Workspace
 
 NO_DIGEST = "0" * 64  # No plan has it.
@@ -58,7 +60,7 @@ def opened(file: str) -> Iterator[Workspace]:
 def reported(job: Callable[[], Report], failure: str = "The job could not be done.") -> Report:
     try:
         return job()
-    except planning.Guarded as guarded:
+    except Guarded as guarded:
         return Report(markdown.plan(guarded.plan, sandbox=False), guarded.diagnostics)
     except KeyctlError as error:
         found = error.diagnostics if isinstance(error, Refused) else [Diagnostic(mask(str(error)))]
@@ -66,18 +68,18 @@ def reported(job: Callable[[], Report], failure: str = "The job could not be don
 
 
 def plan(workspace: Workspace, options: Options, refresh: bool = True) -> Report:
-    made = planning.plan(workspace, options, refresh)
+    made = plan_workspace(workspace, options, refresh)
     return Report(markdown.plan(made, sandbox=False), made.diagnostics, made)
 
 
 def drift(workspace: Workspace) -> Report:
-    report = inspecting.drift(workspace, unmanaged="warn")
+    report = reports.drift(workspace, unmanaged="warn")
     found = [Diagnostic(report.summary())] if report.failing else []
     return Report(markdown.drift(report, sandbox=False), found)
 
 
 def status(workspace: Workspace, check_secrets: bool = False) -> Report:
-    report = inspecting.status(workspace, check_secrets)
+    report = reports.status(workspace, check_secrets)
     found = [
         Diagnostic(f"{row.handle}: {alarm.message}. {alarm.remedy}")
         for row in report.rows
@@ -90,10 +92,10 @@ def files_to_commit(workspace: Workspace) -> list[str]:
     """Every file that a run may write and that belongs in Git."""
     environment, state = workspace.environment, workspace.read_state()
     records = (*state.current().values(), *(intent.record for intent in state.creates()))
-    site = environment.sites().of("")
+    context = environment.contexts().of("")
     declared = [each for key in workspace.manifest.keys.values() for each in key.destinations]
     recorded = [each for record in records for each in record.destinations]
-    paths = [destination.committed(site) for destination in (*declared, *recorded)]
+    paths = [destination.committed(context) for destination in (*declared, *recorded)]
     # Git refuses a path that leads through a link.
     files = filter(None, (*paths, environment.committed_state()))
     return sorted({os.path.relpath(os.path.realpath(file)) for file in files})
@@ -105,8 +107,8 @@ def change(
     """An apply or a rotation."""
     shown: list[Plan] = []
     try:
-        result = applying.apply(workspace, applying.Request(options, flags, reviewed, shown.append))
-    except applying.Stale:
+        result = apply_workspace(workspace, Request(options, flags, reviewed, shown.append))
+    except Stale:
         if not shown:
             raise
         due = shown[-1]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic
 from reconciler.core.text import did_you_mean, quote, quote_all
-from reconciler.model.bindings import Bindings, Endpoints, QueryEndpoint, in_order
+from reconciler.model.bindings import Bindings, LiveServices, QueryEndpoint, in_order
 from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey, NamedEndpoint
@@ -14,7 +14,7 @@ from reconciler.model.references import presumed_id
 
 
 def resolve(
-    key: DesiredKey, record: Record | None, live: Endpoints
+    key: DesiredKey, record: Record | None, live: LiveServices
 ) -> tuple[Bindings | None, list[Diagnostic]]:
     if key.endpoints is None:
         return Bindings(ignored=True) if key.ignores_endpoints else None, []
@@ -52,7 +52,7 @@ def _one(kind: str, written: str, names: Mapping[str, str]) -> str:
     return found[0]
 
 
-def _find(named: NamedEndpoint, recorded: Bindings, live: Endpoints) -> QueryEndpoint:
+def _find(named: NamedEndpoint, recorded: Bindings, live: LiveServices) -> QueryEndpoint:
     service_id = _one("service", named.service, live.services) if live.services else None
     if service_id is None or not live.knows(service_id):
         return _presumed(named, service_id, recorded)
@@ -78,7 +78,7 @@ def _presumed(named: NamedEndpoint, service_id: str | None, recorded: Bindings) 
     return QueryEndpoint(service_id, name and presumed_id(name), named.service, name)
 
 
-def planned(change: Change, ring: Keyring, live: Endpoints, ignored: bool) -> Change:
+def planned(change: Change, ring: Keyring, live: LiveServices, ignored: bool) -> Change:
     """The change, with what it binds and unbinds."""
     before, after = change.before, change.after
     if ignored or isinstance(change, Forget):
@@ -95,13 +95,13 @@ def planned(change: Change, ring: Keyring, live: Endpoints, ignored: bool) -> Ch
     if not isinstance(change, NewKey):
         return replace(change, binds=in_order(declared.bound - has), unbinds=in_order(lost))
     if before is None and ring.current:
-        has = live.of(ring.current.id) | {e for e in live.found if e in ring.current.bequest}
+        has = live.of(ring.current.id) | {e for e in live.found if e in ring.current.was_bound_to}
     inherited = {each for each in has if each.service_id not in declared.services}
     return replace(change, binds=in_order(declared.bound | inherited), unbinds=in_order(lost))
 
 
-def with_bequest(record: Record, live: Endpoints) -> Record:
+def with_former_bindings(record: Record, live: LiveServices) -> Record:
     """For a key that is gone."""
     if record.ignores_endpoints:
         return record
-    return record._replace(bequest=record.bequest | live.of(record.id))
+    return record._replace(was_bound_to=record.was_bound_to | live.of(record.id))

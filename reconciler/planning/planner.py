@@ -52,7 +52,9 @@ def refresh(manifest: Manifest, state: State, live: Live) -> State:
             refreshed.step(handle, Keyring.drop, old.id)
     for handle, gone in state.current().items():
         if gone.id not in live.keys:
-            refreshed.step(handle, Keyring.record, bindings.with_bequest(gone, live.endpoints))
+            refreshed.step(
+                handle, Keyring.record, bindings.with_former_bindings(gone, live.endpoints)
+            )
     for key in manifest.keys.values():
         handle = key.handle if state[key.handle].current else key.moved_from or ""
         # Version 1 of the state has no schedule, so the manifest's is taken to be the applied one.

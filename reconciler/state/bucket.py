@@ -20,7 +20,7 @@ _UNSUPPORTED = ("NotImplemented", "InvalidArgument", "InvalidRequest", "BadReque
 RACE_PAUSES: tuple[float, ...] = (0.1, 0.3, 1.0, 2.0)
 
 
-class Stored(NamedTuple):
+class S3Object(NamedTuple):
     data: bytes
     etag: str
     age: timedelta  # Since it was written, by the store's clock alone.
@@ -40,10 +40,10 @@ class Bucket:
     def _failure(self, verb: str, key: str, error: Exception) -> KeyctlError:
         return KeyctlError(f"cannot {verb} s3://{self._bucket}/{key}: {cite(error)}.")
 
-    def get(self, key: str) -> Stored | None:
+    def get(self, key: str) -> S3Object | None:
         try:
             reply = self._client.get_object(Bucket=self._bucket, Key=key)
-            return Stored(
+            return S3Object(
                 reply["Body"].read(), reply["ETag"], _server_time(reply) - reply["LastModified"]
             )
         except aws.failures() as error:

@@ -15,7 +15,7 @@ from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
 from reconciler.core.reporting import Reporter
-from reconciler.state.bucket import Bucket, Stored
+from reconciler.state.bucket import Bucket, S3Object
 
 LEASE = 300.0  # Seconds.
 _RENEWALS_PER_LEASE = 10
@@ -72,7 +72,7 @@ class Lease:
             if (held := self._bucket.get(self._key)) and self._is_mine(held):
                 self._bucket.delete(self._key, held.etag)
 
-    def _is_mine(self, lock: Stored) -> bool:
+    def _is_mine(self, lock: S3Object) -> bool:
         return self._id.encode() in lock.data
 
     def _ticket(self) -> bytes:
@@ -98,7 +98,7 @@ class Lease:
                     return
 
 
-def _time_left(lock: Stored | None) -> timedelta | None:
+def _time_left(lock: S3Object | None) -> timedelta | None:
     """None for a lock without a lease, as version 1 wrote them. It never lapses."""
     with suppress(KeyError, TypeError, ValueError, OverflowError):
         return lock and timedelta(seconds=json.loads(lock.data)["leaseSeconds"]) - lock.age
@@ -122,7 +122,7 @@ def _holder() -> str:
     return f"{user}@{socket.gethostname()}, pid {os.getpid()}" + (f", CI run {job}" if job else "")
 
 
-def describe(lock: Stored | None) -> str:
+def describe(lock: S3Object | None) -> str:
     with suppress(AttributeError, KeyError, TypeError, ValueError):
         ticket = json.loads(lock.data if lock else b"")
         age = clock.format_age(clock.now() - clock.parse_time(ticket["at"]))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, quote_all
 from reconciler.manifest.scalars import is_handle
-from reconciler.model.bindings import Endpoints, in_order
+from reconciler.model.bindings import LiveServices, in_order
 from reconciler.model.keys import HashData, Live, LiveKey
 from reconciler.planning.bindings import matching
 from reconciler.planning.roles import RoleBook
@@ -47,7 +47,7 @@ def _block(key: LiveKey, book: RoleBook, stands_alone: bool) -> Iterator[str]:
         yield f"  - {described if description else quote(source)}"
 
 
-def _endpoints(key: LiveKey, live: Endpoints) -> Iterator[str]:
+def _endpoints(key: LiveKey, live: LiveServices) -> Iterator[str]:
     def spelling(found: str, names: Mapping[str, str]) -> str:
         is_unique = names[found] and matching(names[found], names) == [found]
         return quote(names[found] if is_unique else found)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reconciler import destinations
-from reconciler.cloud import endpoint
+from reconciler.cloud import connection
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.masking import Secret
 from reconciler.core.reporting import Reporter
-from reconciler.destinations import Sites
+from reconciler.destinations import Contexts
 from reconciler.model.destination import Permit
 from reconciler.model.keys import Live
 from reconciler.model.manifest import Manifest
@@ -59,14 +59,14 @@ class Production:
             raise KeyctlError("CLICKHOUSE_ORG_ID is not a UUID. Copy it from the console.")
         return named.lower() or None
 
-    def connect(self, opened: ExitStack) -> endpoint.Endpoint:
-        return endpoint.from_environment(self.api_url)
+    def connect(self, opened: ExitStack) -> connection.Connection:
+        return connection.from_environment(self.api_url)
 
     def manifest_for(self, state: State, live: Live) -> Manifest:
         return self.manifest
 
-    def sites(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Sites:
-        return Sites(self.file.parent, secrets_dir, command_timeout)
+    def contexts(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Contexts:
+        return Contexts(self.file.parent, secrets_dir, command_timeout)
 
     def permits(self) -> frozenset[Permit]:
         """What needs no flag here."""
@@ -104,14 +104,14 @@ class Sandboxed(Production):
 
         return ORGANIZATION_ID
 
-    def connect(self, opened: ExitStack) -> endpoint.Endpoint:
+    def connect(self, opened: ExitStack) -> connection.Connection:
         from reconciler.sandbox import KEY_ID, KEY_SECRET, Sandbox
 
         legacy = self.manifest.role_model == "legacy"
         server = opened.enter_context(Sandbox(self.folder, legacy=legacy))
         for wanted in {each for key in self.manifest.keys.values() for each in key.endpoints or ()}:
             server.provide_endpoint(*wanted)
-        return endpoint.Endpoint(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
+        return connection.Connection(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
 
     def manifest_for(self, state: State, live: Live) -> Manifest:
         """It has none of a real organization's keys to import, and creates them instead."""
@@ -124,11 +124,11 @@ class Sandboxed(Production):
                     warnings.append(warning(message, key.at("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
 
-    def sites(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Sites:
+    def contexts(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Contexts:
         if secrets_dir:
             self.reporter.note("warning: the sandbox keeps its own secrets folder.")
         secrets = self.folder / "secrets"
-        return Sites(self.file.parent, secrets, command_timeout, instead=destinations.DEFAULT)
+        return Contexts(self.file.parent, secrets, command_timeout, instead=destinations.DEFAULT)
 
     def permits(self) -> frozenset[Permit]:
         return frozenset(Permit)

@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-from reconciler.cloud.endpoint import Endpoint
+from reconciler.cloud.connection import Connection
 from reconciler.core.errors import KeyctlError
 from reconciler.model.state import State
 from reconciler.state import Store, document
@@ -86,13 +86,13 @@ class Workspace:
         return state
 
     @cached_property
-    def endpoint(self) -> Endpoint:
+    def connection(self) -> Connection:
         return self.environment.connect(self._opened)
 
     @cached_property
     def transport(self) -> "Transport":
         from reconciler.cloud.transport import Transport
 
-        transport = Transport(self.endpoint, self.reporter, self.stop)
+        transport = Transport(self.connection, self.reporter, self.stop)
         self._opened.callback(transport.close)
         return transport

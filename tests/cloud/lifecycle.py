@@ -8,7 +8,7 @@ import threading
 import uuid
 from datetime import UTC, datetime
 
-from reconciler.cloud import endpoint
+from reconciler.cloud import connection
 from reconciler.cloud.client import Cloud, find_organization
 from reconciler.cloud.transport import Transport
 from reconciler.core.errors import KeyctlError
@@ -20,7 +20,7 @@ WEAKEST_ROLES = ("member", "query_endpoints")
 
 
 def lifecycle(api_url, name):
-    transport = Transport(endpoint.from_environment(api_url), Reporter(), threading.Event())
+    transport = Transport(connection.from_environment(api_url), Reporter(), threading.Event())
     cloud = Cloud(transport, os.environ.get("CLICKHOUSE_ORG_ID") or find_organization(transport))
     survey = cloud.survey()
     role = next(role for role in survey.roles if role.name.lower() in WEAKEST_ROLES)

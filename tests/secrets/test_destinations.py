@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from reconciler.destinations.vault import VaultSecret
-from reconciler.model.credential import held_in
+from reconciler.model.credential import content_in
 from reconciler.model.destination import Unclear
 from reconciler.sandbox import ORGANIZATION_ID
 from reconciler.system.schema_files import validator
@@ -232,7 +232,7 @@ def test_hash_uses_the_documented_recipe_and_refuses_one_line():
 def test_a_version_1_credential_file_is_still_recognized():
     content = (ROOT / "tests/fixtures/credential-v1.json").read_bytes()
     validator("credential").validate(json.loads(content))
-    assert held_in(content).of("id", "organizationId") == [
+    assert content_in(content).of("id", "organizationId") == [
         json.loads(content)["id"],
         ORGANIZATION_ID,
     ]

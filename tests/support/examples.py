@@ -11,7 +11,7 @@ from rich.text import Text
 
 import reconciler
 from reconciler.views.status import draw
-from reconciler.workflow import inspecting
+from reconciler.workflow import reports
 from tests.support.remote import SOURCE, git
 from tests.support.scenario import fresh_project
 from tests.support.services import ROOT
@@ -62,7 +62,7 @@ def picture(project):
         used = project.org.now() - timedelta(minutes=minutes)
         project.org.keys[project.id_of(handle)]["usedAt"] = used.isoformat()
     with reconciler.load() as workspace:
-        drawn = draw(inspecting.status(workspace), sandbox=True, width=WIDTH)
+        drawn = draw(reports.status(workspace), sandbox=True, width=WIDTH)
     console = Console(file=io.StringIO(), record=True, width=WIDTH)
     console.print(Text.from_ansi(drawn))
     return console.export_svg(title="keyctl status", theme=MONOKAI, code_format=_SVG, unique_id="s")

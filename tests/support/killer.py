@@ -83,7 +83,7 @@ def _serve():
     from reconciler import cli
     from reconciler.system.schema_files import validator
     from reconciler.views import text  # noqa: F401
-    from reconciler.workflow import applying  # noqa: F401
+    from reconciler.workflow import apply  # noqa: F401
 
     timing.shorten(setattr)
     for name in ("manifest", "state"):

@@ -1,12 +1,12 @@
 def shorten(set_attribute):
     """Scale the product's pauses down, so that no test sits through them."""
     from reconciler.cloud import client, pacing, transport
-    from reconciler.execution import binder, binding, delivery, recovery
+    from reconciler.execution import binding, delivery, endpoint_writer, key_search
 
     set_attribute(transport, "BACKOFF", (0.002,) * len(transport.BACKOFF))
     set_attribute(delivery, "RETRY_PAUSES", (0, 0))
-    set_attribute(binder, "PAUSES", (0.01,) * len(binder.PAUSES))
+    set_attribute(endpoint_writer, "PAUSES", (0.01,) * len(endpoint_writer.PAUSES))
     set_attribute(binding, "SETTLING", 0.02)
     set_attribute(client, "YOUNG_PAUSES", ())
     set_attribute(pacing, "DOCUMENTED_WINDOW", 0.05)
-    set_attribute(recovery, "LOOKS", (0.0, 0.01, 0.03))
+    set_attribute(key_search, "LOOKS", (0.0, 0.01, 0.03))

@@ -94,5 +94,5 @@ def own_keys(workspace: Workspace, cloud: Cloud, live: Live) -> frozenset[str]:
 
 
 def matching_suffix(workspace: Workspace, live: Live) -> frozenset[str]:
-    suffix = workspace.endpoint.key_id.reveal()[-4:]
+    suffix = workspace.connection.key_id.reveal()[-4:]
     return frozenset(key.id for key in live.keys.values() if key.suffix == suffix)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
-from reconciler.model.bindings import Endpoints
+from reconciler.model.bindings import LiveServices
 from reconciler.model.changes import Delete, DeleteOld, NewKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.plan import Plan
@@ -36,13 +36,15 @@ def _is_a_fault(error: ApiError) -> bool:
     return error.status not in (400, 403, 404)
 
 
-def read(cloud: Cloud, named: Collection[str] | None, known: Endpoints | None = None) -> Endpoints:
+def read(
+    cloud: Cloud, named: Collection[str] | None, known: LiveServices | None = None
+) -> LiveServices:
     """`known`, with the endpoints of these services added. None stands for all."""
-    known = known or Endpoints()
+    known = known or LiveServices()
     try:
         services = known.services or cloud.queries.services()
     except ApiError as error:
-        return Endpoints(
+        return LiveServices(
             trouble=f"the services cannot be read: {error}", may_pass=_is_a_fault(error)
         )
     wanted = {*services} if named is None else {i for n in named for i in matching(n, services)}
@@ -59,4 +61,4 @@ def read(cloud: Cloud, named: Collection[str] | None, known: Endpoints | None = 
             except ApiError as error:
                 trouble = trouble or f"a service's endpoints cannot be read: {error}"
                 may_pass |= _is_a_fault(error)
-    return Endpoints(services, frozenset(done), tuple(found), trouble, may_pass)
+    return LiveServices(services, frozenset(done), tuple(found), trouble, may_pass)

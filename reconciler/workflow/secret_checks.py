@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
-from reconciler.destinations import Sites
+from reconciler.destinations import Contexts
 from reconciler.model.destination import Destination, Unreadable
 from reconciler.model.keys import Live
 from reconciler.model.record import Record
@@ -13,11 +13,11 @@ from reconciler.model.state import State
 from reconciler.reports.status import Alarm
 
 
-def _settled(state: State, sites: Sites) -> Iterator[tuple[str, Record, Destination]]:
+def _settled(state: State, contexts: Contexts) -> Iterator[tuple[str, Record, Destination]]:
     """An unfinished delivery may have written anywhere, and has an alarm of its own."""
     for handle, record in state.current().items():
         if not (state[handle].pending or state[handle].standby):
-            yield from ((handle, record, each) for each in sites.resolve(record.destinations))
+            yield from ((handle, record, each) for each in contexts.resolve(record.destinations))
 
 
 def _renew(handle: str, record: Record) -> str:
@@ -26,14 +26,14 @@ def _renew(handle: str, record: Record) -> str:
     return f"run `keyctl apply --replace {handle} --target {handle}`"
 
 
-def files(state: State, sites: Sites) -> Iterator[tuple[str, Alarm]]:
+def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
     """Reads the checkout and nothing else."""
-    for handle, record, destination in _settled(state, sites):
-        site = sites.of(handle)
+    for handle, record, destination in _settled(state, contexts):
+        context = contexts.of(handle)
         if not (record.receipt and (stamp := record.receipt.stamp_at(destination.label))):
             continue
         try:
-            if not (path := destination.committed(site)) or destination.stamp(site) == stamp:
+            if not (path := destination.committed(context)) or destination.stamp(context) == stamp:
                 continue
             fact = "is not the file that keyctl delivered" if path.exists() else "is missing"
             message = f"{inert(str(path))} {fact}, so its users may not have key {record.id}"
@@ -46,12 +46,14 @@ def files(state: State, sites: Sites) -> Iterator[tuple[str, Alarm]]:
         yield handle, Alarm("file-differs", message, remedy)
 
 
-def secrets(state: State, live: Live, sites: Sites, to: Reporter) -> Iterator[tuple[str, Alarm]]:
+def secrets(
+    state: State, live: Live, contexts: Contexts, to: Reporter
+) -> Iterator[tuple[str, Alarm]]:
     """Reads each destination that can be read, and names those that could not."""
-    for handle, record, destination in _settled(state, sites):
-        site, key = sites.of(handle), live.keys.get(record.id)
+    for handle, record, destination in _settled(state, contexts):
+        context, key = contexts.of(handle), live.keys.get(record.id)
         try:
-            held = destination.held(site)
+            held = destination.read_back(context)
         except KeyctlError as error:
             severity = "" if isinstance(error, Unreadable) else "warning: "
             to.note(f"{severity}{handle}: not checked: {error}")
@@ -59,6 +61,6 @@ def secrets(state: State, live: Live, sites: Sites, to: Reporter) -> Iterator[tu
         if held and held.is_key(record.id, record.receipt, key.suffix if key else None):
             continue
         if held or not record.never_held:
-            message = f"{inert(destination.where(site))} does not hold its key {record.id}"
+            message = f"{inert(destination.where(context))} does not hold its key {record.id}"
             remedy = f"Restore the version that keyctl wrote, or {_renew(handle, record)}."
             yield handle, Alarm("secret-differs", message, remedy)

@@ -4,10 +4,10 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 from reconciler.core.text import quote_all
-from reconciler.model.credential import HALVES, Held, fingerprint
+from reconciler.model.credential import HALVES, Content, fingerprint
 
 
-class Account(NamedTuple):
+class Ownership(NamedTuple):
     organization_id: str | None = None
     live_ids: Collection[str] = ()
     own_ids: Collection[str] = ()  # Every key in the state.
@@ -22,7 +22,7 @@ class Account(NamedTuple):
     stamp: str | None = None  # What keyctl's last write left there.
     attempts: int = 0  # The deliveries that were cut short, each of which may have written since.
 
-    def objection(self, held: Held, recorded: Collection[str]) -> str | None:
+    def objection(self, held: Content, recorded: Collection[str]) -> str | None:
         """What would be lost, if anything. keyctl has written the `recorded` names before."""
         if held.is_keyctls_json:
             return self._whose(held)
@@ -39,14 +39,14 @@ class Account(NamedTuple):
         ]
         return f"a value for {quote_all(lost)} that keyctl cannot account for" if lost else None
 
-    def _is_own(self, held: Held) -> bool:
+    def _is_own(self, held: Content) -> bool:
         return (
             any(value in self.own_ids for value in held.of("id"))
             or any(fingerprint(value) in self.fingerprints for value in held.of(*HALVES))
             or any(value.endswith(self.suffixes) for value in held.of("keyId"))
         )
 
-    def _whose(self, held: Held) -> str | None:
+    def _whose(self, held: Content) -> str | None:
         (key_id,) = held.of("id")
         if key_id in self.own_ids:
             return None

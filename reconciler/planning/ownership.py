@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Hashable
 
-from reconciler.model.account import Account
 from reconciler.model.changes import Change
 from reconciler.model.destination import Destination, slots
+from reconciler.model.ownership import Ownership
 from reconciler.model.plan import Plan
 from reconciler.model.record import Record
 
 
-class Ledger:
+class Deliveries:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._own = plan, plan.own_ids
         state = plan.state
@@ -23,7 +23,7 @@ class Ledger:
             for slot in slots(record.destinations):
                 self._writers[slot].append(record)
 
-    def account(self, change: Change, destination: Destination) -> Account:
+    def ownership(self, change: Change, destination: Destination) -> Ownership:
         live, ring, wanted = self._plan.live, self._plan.state[change.handle], destination.slots
         records = [change.before] if change.before else []
         records += dict.fromkeys(r for slot in wanted for r in self._writers.get(slot, ()))
@@ -35,7 +35,7 @@ class Ledger:
         # Version 1 of the state does not say where a key on standby was sent.
         sent_anywhere = any(old.unfinished is None for old in ring.standby)
         runs_with_it = change.before is not None and live.own == {change.before.id}
-        return Account(
+        return Ownership(
             organization_id=live.organization_id,
             live_ids=live.keys,
             own_ids=self._own,

@@ -18,7 +18,7 @@ from reconciler.system import files
 from reconciler.system.git import Git
 from reconciler.system.schema_files import schema_text
 from reconciler.views import manifest as manifest_view
-from reconciler.workflow import inspecting
+from reconciler.workflow import reports
 from reconciler.workflow.workspace import Workspace
 
 _HEADER = """\
@@ -100,7 +100,7 @@ def initialize(
     """Everything is read before the first file is written."""
     is_new = not workspace.manifest.text
     state = _state(workspace) if is_new else State()
-    live, keys, taken = inspecting.importable(workspace, state)
+    live, keys, taken = reports.importable(workspace, state)
     theirs = _claimed(repository, [key.id for key in keys]) if is_new else set()
     keys = [key for key in keys if key.id not in theirs]
     schema = Path(repository.manifest).with_name("keys.schema.json")

@@ -13,27 +13,27 @@ from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
 from reconciler.reports.status import StatusReport, rows
-from reconciler.workflow import discovery, observing, verifying
+from reconciler.workflow import organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
 
 def status(
     workspace: Workspace, check_secrets: bool = False, secrets_dir: Path | None = None
 ) -> StatusReport:
-    state, sites = workspace.read_state(), workspace.environment.sites(secrets_dir)
-    live = observing.observe(workspace, observing.connect(workspace, state), state)
+    state, contexts = workspace.read_state(), workspace.environment.contexts(secrets_dir)
+    live = organization.observe(workspace, organization.connect(workspace, state), state)
     workspace.warn_if_absent(state)
     state = planner.refresh(workspace.manifest, state, live)
-    found = list(verifying.files(state, sites))
+    found = list(secret_checks.files(state, contexts))
     if check_secrets:
-        found += verifying.secrets(state, live, sites, workspace.reporter)
+        found += secret_checks.secrets(state, live, contexts, workspace.reporter)
     return StatusReport(
         live.organization_id, live.now, list(rows(workspace.manifest, state, live, found))
     )
 
 
 def _with_endpoints(workspace: Workspace, cloud: Cloud, live: Live, named: set[str] | None) -> Live:
-    endpoints = discovery.read(cloud, named)
+    endpoints = services.read(cloud, named)
     if endpoints.trouble or (named and not endpoints.services):
         cause = endpoints.trouble or "the API lists no service that this key may see."
         workspace.reporter.note(f"warning: Query API bindings are left out, since {cause}")
@@ -42,9 +42,9 @@ def _with_endpoints(workspace: Workspace, cloud: Cloud, live: Live, named: set[s
 
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     state, manifest = workspace.read_state(), workspace.manifest
-    cloud = observing.connect(workspace, state)
-    live = observing.observe(workspace, cloud, state)
-    if named := discovery.named_services((), state.current().values()):
+    cloud = organization.connect(workspace, state)
+    live = organization.observe(workspace, cloud, state)
+    if named := services.named_services((), state.current().values()):
         live = _with_endpoints(workspace, cloud, live, named)
     found = comparing.compare(state, live)
     found = [
@@ -65,7 +65,7 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
 
 def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelta) -> AuditReport:
     state = workspace.read_state()
-    live = observing.observe(workspace, observing.connect(workspace, state), state)
+    live = organization.observe(workspace, organization.connect(workspace, state), state)
     if live.roles_hidden:
         workspace.reporter.note(
             "warning: this key may not list roles (that needs control-plane:organization:manage), "
@@ -77,9 +77,9 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
 
 def importable(workspace: Workspace, state: State) -> tuple[Live, list[LiveKey], set[str]]:
     """The organization, its unmanaged keys, and the handles that other keys have taken."""
-    cloud = observing.connect(workspace, state)
-    live = observing.observe(workspace, cloud, state)
-    live = live._replace(own=observing.own_keys(workspace, cloud, live))
+    cloud = organization.connect(workspace, state)
+    live = organization.observe(workspace, cloud, state)
+    live = live._replace(own=organization.own_keys(workspace, cloud, live))
     unmanaged = recovery.unmanaged(state, live.keys)
     keys = [key for key in unmanaged if workspace.manifest.answers_for(key.settings.name)]
     live = _with_endpoints(workspace, cloud, live, None) if keys else live

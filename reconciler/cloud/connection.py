@@ -14,18 +14,18 @@ _VARIABLES = (
 )
 
 
-class Endpoint(NamedTuple):
+class Connection(NamedTuple):
     url: str  # Without /v1.
     key_id: Secret
     secret: Secret
 
 
-def from_environment(api_url: str | None) -> Endpoint:
+def from_environment(api_url: str | None) -> Connection:
     url = checked_url(api_url or os.environ.get("CLICKHOUSE_API_URL") or DEFAULT_URL, "the API URL")
     for names in _VARIABLES:
         key_id, secret = (os.environ.get(name, "").strip() for name in names)
         if key_id and secret:
-            return Endpoint(url.removesuffix("/v1"), Secret(key_id), Secret(secret))
+            return Connection(url.removesuffix("/v1"), Secret(key_id), Secret(secret))
         if key_id or secret:
             present, missing = names if key_id else reversed(names)
             raise KeyctlError(f"{present} is set, but {missing} is not. Set both.")

@@ -35,7 +35,7 @@ class _Edit:
         self.done, self.error = True, error
 
 
-class Binder:
+class EndpointWriter:
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
         self._cloud = cloud
         self._ignoring = plan.ignoring_endpoints

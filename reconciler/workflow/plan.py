@@ -14,7 +14,7 @@ from reconciler.model.state import State
 from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
-from reconciler.workflow import discovery, observing, verifying
+from reconciler.workflow import organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
 
@@ -31,7 +31,7 @@ class Planned(NamedTuple):
     cloud: Cloud
 
 
-def plan(workspace: Workspace, options: Options, refresh: bool) -> Plan:
+def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Plan:
     check_policy(workspace, options)
     state = workspace.read_state()
     if refresh:
@@ -65,22 +65,24 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     """The guards' findings are among the plan's diagnostics."""
     if options.destroy:
         workspace.warn_if_absent(state)
-    cloud = observing.connect(workspace, state)
+    cloud = organization.connect(workspace, state)
     declared = {} if options.destroy else workspace.manifest.keys
     desired = {handle: key for handle, key in declared.items() if options.covers(handle)}
     if desired.keys() - state.current().keys():
         cloud.start_quota()
-    live = observing.observe(workspace, cloud, state, desired.values())
+    live = organization.observe(workspace, cloud, state, desired.values())
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     records = (record for h, record in state.current().items() if options.covers(h))
-    if named := discovery.named_services(desired.values(), records):
-        live = live._replace(endpoints=discovery.read(cloud, named))
+    if named := services.named_services(desired.values(), records):
+        live = live._replace(endpoints=services.read(cloud, named))
     made = planner.make_plan(manifest, state, live, options)
-    if discovery.ends_a_key(made):
-        live = live._replace(endpoints=discovery.read(cloud, None, live.endpoints))
+    if services.ends_a_key(made):
+        live = live._replace(endpoints=services.read(cloud, None, live.endpoints))
         made = planner.make_plan(manifest, state, live, options)
     if _own_key_matters(made):
-        own = _applier(state) if options.for_merge else observing.own_keys(workspace, cloud, live)
+        own = (
+            _applier(state) if options.for_merge else organization.own_keys(workspace, cloud, live)
+        )
         live = live._replace(own=own)
         if live.own & state.owners().keys() or live.own & made.imported:
             made = planner.make_plan(manifest, state, live, options)
@@ -98,15 +100,15 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
 
 def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
     """From the checkout alone. A file that differs is no change: the checkout may be behind."""
-    sites = workspace.environment.sites()
+    contexts = workspace.environment.contexts()
     for change in plan.new_keys:
-        for destination in sites.resolve(change.after.destinations):
-            if doubt := destination.doubt(sites.of(change.handle)):
+        for destination in contexts.resolve(change.after.destinations):
+            if doubt := destination.doubt(contexts.of(change.handle)):
                 yield warning(
                     f"{change.handle}: {doubt}", workspace.manifest.keys[change.handle].at("secret")
                 )
     moot = {c.handle for c in plan.changes if isinstance(c, NewKey | Delete | Forget)}
-    for handle, alarm in verifying.files(plan.state, sites):
+    for handle, alarm in secret_checks.files(plan.state, contexts):
         if handle not in moot and plan.options.covers(handle):
             key = workspace.manifest.keys.get(handle)
             yield warning(

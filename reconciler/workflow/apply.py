@@ -12,24 +12,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, Refused, warning
-from reconciler.destinations import Sites
+from reconciler.destinations import Contexts
 from reconciler.execution import preflight
-from reconciler.execution.binder import Binder
-from reconciler.execution.context import Run
+from reconciler.execution.endpoint_writer import EndpointWriter
 from reconciler.execution.journal import Journal
-from reconciler.execution.recovery import Lookout
+from reconciler.execution.key_search import KeySearch
+from reconciler.execution.run import Run
 from reconciler.execution.runner import Runner
 from reconciler.model.destination import Permit
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Result
 from reconciler.planning import holds, review
-from reconciler.planning.accounting import Ledger
 from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
+from reconciler.planning.ownership import Deliveries
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
-from reconciler.workflow import observing, planning
-from reconciler.workflow.planning import Planned
+from reconciler.workflow import organization
+from reconciler.workflow.plan import Planned, check_policy, passed, plan_live
 from reconciler.workflow.workspace import Workspace
 
 
@@ -51,7 +51,7 @@ class Stale(KeyctlError):
         )
 
 
-def apply(workspace: Workspace, request: Request) -> Result:
+def apply_workspace(workspace: Workspace, request: Request) -> Result:
     try:
         return _apply(workspace, request)
     except Refused as refusal:
@@ -68,13 +68,13 @@ def _apply(workspace: Workspace, request: Request) -> Result:
         raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if request.reviewed and request.options != Options():
         raise KeyctlError("a plan already says what to do. Pass such options to `plan`.")
-    planning.check_policy(workspace, (request.reviewed or request).options)
+    check_policy(workspace, (request.reviewed or request).options)
     secrets_dir = None if flags.secrets_dir is None else Path(flags.secrets_dir)
-    sites = workspace.environment.sites(secrets_dir, flags.command_timeout)
-    workspace.endpoint  # noqa: B018 (missing credentials are reported before a lock is taken)
+    contexts = workspace.environment.contexts(secrets_dir, flags.command_timeout)
+    workspace.connection  # noqa: B018 (missing credentials are reported before a lock is taken)
     with workspace.store.locked(on_loss=workspace.stop.set):
         planned = _plan(workspace, request)
-        plan = _cleared(planned.plan, workspace, request, sites)
+        plan = _cleared(planned.plan, workspace, request, contexts)
         workspace.reporter.close()
         request.show(plan)
         if plan.has_changes and request.confirm:
@@ -82,17 +82,17 @@ def _apply(workspace: Workspace, request: Request) -> Result:
                 raise KeyctlError("the apply was cancelled. Nothing was changed.")
             # The question may have stood open for hours.
             planned = _plan(workspace, request._replace(reviewed=Reviewed.of(planned.plan)))
-            held, plan = plan.holds, _cleared(planned.plan, workspace, request, sites)
+            held, plan = plan.holds, _cleared(planned.plan, workspace, request, contexts)
             if {hold.handle for hold in held} - {hold.handle for hold in plan.holds}:
                 raise Stale(["a key that was held no longer is"])
         with _stopping_on_signals(workspace):
-            return _execute(workspace, Planned(plan, planned.cloud), sites, flags.parallelism)
+            return _execute(workspace, Planned(plan, planned.cloud), contexts, flags.parallelism)
 
 
-def _cleared(plan: Plan, workspace: Workspace, request: Request, sites: Sites) -> Plan:
+def _cleared(plan: Plan, workspace: Workspace, request: Request, contexts: Contexts) -> Plan:
     """The plan, if it is the expected one, has the flags it needs, and its destinations work."""
     expect, given = request.flags.expect, _consent(workspace, request.flags)
-    if expect is not None and not planning.passed(plan).has_digest(expect):
+    if expect is not None and not passed(plan).has_digest(expect):
         workspace.reporter.close()
         request.show(plan)
         cause = (
@@ -103,18 +103,18 @@ def _cleared(plan: Plan, workspace: Workspace, request: Request, sites: Sites) -
         raise Stale([cause])
     reviewed = request.reviewed.digest if request.reviewed else plan.digest
     plan = replace(plan, reviewed_as=expect or reviewed)
-    plan = planning.passed(holds.checked(plan, lambda plan: consent.missing(plan, given)))
-    plan = planning.passed(holds.checked(plan, endpoints.unresolved))
-    return planning.passed(holds.checked(plan, lambda plan: preflight.check(plan, sites)))
+    plan = passed(holds.checked(plan, lambda plan: consent.missing(plan, given)))
+    plan = passed(holds.checked(plan, endpoints.unresolved))
+    return passed(holds.checked(plan, lambda plan: preflight.check(plan, contexts)))
 
 
 def _plan(workspace: Workspace, request: Request) -> Planned:
     state, reviewed = workspace.read_state(), request.reviewed
     if reviewed is None:
-        return planning.plan_live(workspace, state, request.options)
+        return plan_live(workspace, state, request.options)
     if causes := list(review.state_changes(reviewed.state, state)):
         raise Stale(causes)
-    planned = planning.plan_live(workspace, state, reviewed.options)
+    planned = plan_live(workspace, state, reviewed.options)
     if causes := review.plan_changes(reviewed, planned.plan):
         raise Stale(causes)
     return planned
@@ -145,24 +145,26 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: int) -> Result:
+def _execute(
+    workspace: Workspace, planned: Planned, contexts: Contexts, parallelism: int
+) -> Result:
     plan, cloud = planned
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
     if plan.has_changes or plan.refreshed != plan.state or _renames_endpoints(plan):
         journal.claim(cloud.organization_id, _applying_key(workspace, plan))
-    lookout = Lookout(cloud, journal, plan.imported)
+    search = KeySearch(cloud, journal, plan.imported)
     run = Run(
         cloud,
         journal,
-        sites,
-        lookout,
+        contexts,
+        search,
         plan.live,
         reporter,
         stop,
-        Ledger(plan),
-        workspace.endpoint,
-        Binder(cloud, plan),
+        Deliveries(plan),
+        workspace.connection,
+        EndpointWriter(cloud, plan),
     )
     runner = Runner(run, plan, parallelism)
     failure = None
@@ -176,7 +178,7 @@ def _execute(workspace: Workspace, planned: Planned, sites: Sites, parallelism: 
         runner.outcomes,
         interrupted=stop.is_set() and not failure,
         error=failure,
-        files=tuple(sorted(map(str, sites.to_commit))),
+        files=tuple(sorted(map(str, contexts.to_commit))),
         state_file=workspace.environment.committed_state() if was_saved else None,
     )
 
@@ -192,7 +194,7 @@ def _renames_endpoints(plan: Plan) -> bool:
 
 def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
     """The managed key that this run uses, where that is known without another request."""
-    own = plan.live.own or observing.matching_suffix(workspace, plan.live)
+    own = plan.live.own or organization.matching_suffix(workspace, plan.live)
     managed = own & plan.own_ids
     return min(managed) if len(own) == len(managed) == 1 else None
 

@@ -1,0 +1,27 @@
+"""What the steps of one apply share."""
+
+import threading
+from typing import NamedTuple
+
+from reconciler.cloud.client import Cloud
+from reconciler.cloud.connection import Connection
+from reconciler.core.reporting import Reporter
+from reconciler.destinations import Contexts
+from reconciler.execution.endpoint_writer import EndpointWriter
+from reconciler.execution.journal import Journal
+from reconciler.execution.key_search import KeySearch
+from reconciler.model.keys import Live
+from reconciler.planning.ownership import Deliveries
+
+
+class Run(NamedTuple):
+    cloud: Cloud
+    journal: Journal
+    contexts: Contexts
+    search: KeySearch
+    live: Live  # As the plan saw it.
+    reporter: Reporter
+    stop: threading.Event
+    deliveries: Deliveries
+    connection: Connection
+    endpoints: EndpointWriter
