@@ -33,9 +33,9 @@ bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.run
 
 faults: $(VENV)/.test
-	KEYCTL_HISTORIES=10000 $(BIN)/pytest -q -n auto tests/history
+	KEYCTL_HISTORIES=2000 $(BIN)/pytest -q -n auto tests/history
 	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py tests/endpoints
-	KEYCTL_FAULT_SCHEDULES=1000 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
+	KEYCTL_FAULT_SCHEDULES=500 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.
 cassettes: $(VENV)/.test

@@ -22,8 +22,7 @@ class ApplyFailed(KeyctlError):
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        failures = [f"{o.handle}: {o.detail}" for o in result.outcomes if o.status == "failed"]
-        super().__init__(result.error or "\n".join(failures) or "the apply was interrupted.")
+        super().__init__(result.error or "\n".join(result.troubles) or "the apply was interrupted.")
 
 
 def load(

@@ -1,4 +1,5 @@
 import os
+import uuid
 
 import pytest
 
@@ -7,6 +8,8 @@ pytest.register_assert_rewrite("tests.support", "tests.cloud.lifecycle")
 from reconciler.sandbox import Sandbox  # noqa: E402
 from tests.support import github as stand_in  # noqa: E402
 from tests.support import services, timing  # noqa: E402
+from tests.support.destinations import Destinations  # noqa: E402
+from tests.support.endpoints import Service  # noqa: E402
 from tests.support.killer import Killer  # noqa: E402
 from tests.support.project import Project  # noqa: E402
 from tests.support.remote import Remote  # noqa: E402
@@ -101,6 +104,32 @@ def github(monkeypatch):
 @pytest.fixture
 def remote(project, tmp_path_factory):
     return Remote(project.folder, tmp_path_factory.mktemp("remote"))
+
+
+@pytest.fixture
+def places(project, aws, vault, github):
+    return Destinations(project, aws, vault, github)
+
+
+@pytest.fixture
+def vault_may(vault, monkeypatch):
+    """Gives keyctl a token with only these capabilities on the secrets."""
+
+    def narrow(*capabilities):
+        name, listed = uuid.uuid4().hex, ", ".join(f'"{each}"' for each in capabilities)
+        vault.sys.create_or_update_acl_policy(
+            name, f'path "secret/data/*" {{capabilities = [{listed}]}}'
+        )
+        monkeypatch.setenv(
+            "VAULT_TOKEN", vault.auth.token.create(policies=[name])["auth"]["client_token"]
+        )
+
+    return narrow
+
+
+@pytest.fixture
+def service(project):
+    return Service(project)
 
 
 def pytest_collection_modifyitems(items):

@@ -155,12 +155,10 @@ def _confirm(plan: "Plan") -> bool:
 
 
 def _report(result: "Result", form: str, sandbox: bool) -> None:
-    from reconciler.model.plan import HELD
     from reconciler.views import json, text
 
-    for outcome in result.outcomes:
-        if outcome.status == "failed" or outcome.detail.startswith(HELD):
-            console.error(f"{outcome.handle}: {outcome.detail}")
+    for trouble in result.troubles:
+        console.error(trouble)
     if result.error:
         console.error(result.error)
     if form == "json":

@@ -4,7 +4,7 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import datetime, timedelta
 from email.utils import parsedate_to_datetime
 from urllib.parse import urlsplit
@@ -46,6 +46,7 @@ class Transport:
         self._reads = Limiter(DOCUMENTED_READS, reporter, stop)
         self._writes = Limiter(DOCUMENTED_WRITES, reporter, stop)
         self._skew = timedelta()
+        self.before_write: Callable[[], None] = lambda: None  # It may raise, and so forbid it.
         self._session = session = requests.Session()
         session.auth = HTTPBasicAuth(
             *(
@@ -98,15 +99,13 @@ class Transport:
     def _once(self, method: str, path: str, body: Body, query: dict[str, str] | None) -> Json:
         limiter = self._reads if method == "GET" else self._writes
         limiter.acquire()
-        if callable(body):
-            compose, body = body, None
-            try:
-                body = compose()
-            finally:
-                if body is None:
-                    limiter.cancel()
-            if body is None:
+        with ExitStack() as unless_sent:
+            unless_sent.callback(limiter.cancel)
+            if callable(body) and (body := body()) is None:
                 return {}
+            if method != "GET":
+                self.before_write()
+            unless_sent.pop_all()
         reply, sent = None, time.monotonic()
         try:
             reply = self._session.request(

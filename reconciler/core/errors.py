@@ -15,6 +15,13 @@ class Interrupted(KeyctlError):
         super().__init__("interrupted")
 
 
+class LockLost(KeyctlError):
+    """Another run may be at work, so this one must write nothing more."""
+
+    def __init__(self) -> None:
+        super().__init__("this run no longer holds the state's lock, and another may be running.")
+
+
 class Place(NamedTuple):
     file: str
     line: int

@@ -54,6 +54,7 @@ class Command(Destination):
             raise KeyctlError(f"{self.label} was not found, or is not executable.")
 
     def deliver(self, context: Context, credential: Credential) -> None:
+        context.before_write()
         try:
             process = subprocess.Popen(
                 self.arguments,

@@ -69,6 +69,7 @@ class EncryptedFile(FileDestination):
 
     def deliver(self, context: Context, credential: Credential) -> str:
         data = self.encrypt(context, credential)
+        context.before_write()
         with self.writing(context) as path:
             files.write_atomically(path, data)
         return _digest(data)

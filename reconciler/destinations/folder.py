@@ -44,6 +44,7 @@ class Folder(FileDestination):
         files.make_private_folder(folder)
 
     def deliver(self, context: Context, credential: Credential) -> None:
+        context.before_write()
         with self.writing(context) as path:
             files.write_atomically(path, credential.encode(), 0o600)
 

@@ -134,6 +134,7 @@ class ActionsSecrets(Destination):
 
         requests = self._sealed(context, credential.reveal(self.fields))
         for written, (name, body) in enumerate(requests.items()):
+            context.before_write()
             try:
                 self._call(context, "PUT", name, body)
             except GitHubError as error:

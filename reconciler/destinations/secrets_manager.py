@@ -42,6 +42,10 @@ class AwsSecret(SharedSecret):
     def label(self) -> str:
         return f"AWS Secrets Manager {self.name}"
 
+    @property
+    def read_permission(self) -> str:
+        return "secretsmanager:GetSecretValue"
+
     def _describe(self, context: Context) -> Json:
         client = _client(context)
         try:
@@ -60,7 +64,7 @@ class AwsSecret(SharedSecret):
         own = () if context.ownership.stamp == AMONG_OTHERS else context.ownership.key_ids
         for version, stages in versions.items():
             if "AWSCURRENT" in stages and not version.startswith((*own, *also)):
-                raise self.unread_refusal("secretsmanager:GetSecretValue")
+                raise self.unread_refusal()
 
     def fetch(self, context: Context) -> Version:
         client = _client(context)

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
+from reconciler.core.text import some
 from reconciler.model.credential import Content, Credential, content_in
 from reconciler.model.destination import Context, Destination, Turn, Unreadable
 from reconciler.model.keys import Json
@@ -42,21 +43,33 @@ class SharedSecret(Destination):
     def way_out(self) -> str:
         return "Choose other `fields` or another destination, or set `overwrite: true`."
 
-    def unread_refusal(self, permission: str) -> KeyctlError:
+    @property
+    @abstractmethod
+    def read_permission(self) -> str:
+        """What to grant, so that keyctl may read it."""
+
+    def unread_refusal(self) -> KeyctlError:
         return KeyctlError(
             f"{self.label} holds something that keyctl may not read and cannot account for. Grant "
-            f"{permission}, or set `overwrite: true` to replace the whole secret."
+            f"{self.read_permission}, or set `overwrite: true` to replace the whole secret."
         )
 
     def check_content(self, context: Context) -> None:
-        if self.overwrite:
+        neighbours = context.ownership.neighbours
+        if self.overwrite and not neighbours:
             return
         try:
             stored = self.fetch(context)
         except Unreadable:
+            if neighbours:
+                raise KeyctlError(
+                    f"keyctl may not read {self.label}, so a write would erase the fields of "
+                    f"{some(neighbours)}. Grant {self.read_permission}, or give each a secret."
+                ) from None
             self.check_unread(context)
         else:
-            self._judge(context, content_in(self._kept(context, stored), self.fields))
+            if not self.overwrite:
+                self._judge(context, content_in(self._kept(context, stored), self.fields))
 
     def _kept(self, context: Context, stored: Version | None) -> Json:
         if stored and stored.content is None and not self.overwrite:
@@ -71,8 +84,11 @@ class SharedSecret(Destination):
                 try:
                     stored = self.fetch(context)
                 except Unreadable:
+                    if context.ownership.neighbours:
+                        raise KeyctlError(f"keyctl may no longer read {self.label}.") from None
                     stored = None
                 content = {**self._kept(context, stored), **values}
+                context.before_write()
                 if stamp := self.store(context, credential.id, content, stored):
                     return stamp if content.keys() == values.keys() else AMONG_OTHERS
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")

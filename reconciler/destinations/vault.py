@@ -136,13 +136,14 @@ class VaultSecret(SharedSecret):
         if self.overwrite:
             return [None]
         if ownership.stamp == AMONG_OTHERS:
-            raise self._unread_refusal()
+            raise self.unread_refusal()
         if ownership.stamp and ownership.stamp.isdecimal():
             return range(int(ownership.stamp), int(ownership.stamp) + ownership.attempts + 1)
         return [None] if self.slots & ownership.slots else [0]  # Version 1 recorded no stamp.
 
-    def _unread_refusal(self) -> KeyctlError:
-        return self.unread_refusal(f"the token read on {self._data_path}")
+    @property
+    def read_permission(self) -> str:
+        return f"the token read on {self._data_path}"
 
     def check_unread(self, context: Context) -> None:
         expected = self._expected(context)
@@ -150,7 +151,7 @@ class VaultSecret(SharedSecret):
             "current_version"
         )
         if version is not None and not {None, version} & {*expected}:
-            raise self._unread_refusal()
+            raise self.unread_refusal()
 
     def store(
         self, context: Context, key_id: str, content: Json, over: Version | None
@@ -162,7 +163,7 @@ class VaultSecret(SharedSecret):
                 break
         else:
             if over is None:
-                raise self._unread_refusal()
+                raise self.unread_refusal()
             return None
         if status == 200 and data.get("version"):
             return str(data["version"])

@@ -15,7 +15,7 @@ from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential
 from reconciler.model.lifecycle import Handover, Intent, Keyring
 from reconciler.model.record import Record
-from reconciler.planning.recovery import known_keys
+from reconciler.planning.claims import known_keys
 
 ATTEMPTS = 3
 
@@ -40,14 +40,16 @@ def create(run: Run, change: NewKey) -> Steps:
         return
     yield Lane.API
     try:
-        edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
         for key_id in leaving:
             edits.retire(run, change.handle, key_id, settings)
-            binding.release(run, change.handle, key_id, hurried=True, among=change.unbinds)
+        edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
+        yield from binding.after_other_keys(run, change)
+        for old in run.journal[change.handle].old:
+            binding.release(run, change.handle, old.id, revoking=True, among=change.unbinds)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else error
         raise KeyctlError(
-            f"{cause} The new key {made.id} is delivered; the next apply does the rest."
+            f"{cause} The new key {made.id} is delivered. The next apply or rotate finishes it."
         ) from None
 
 
@@ -109,7 +111,7 @@ def _intend(run: Run, change: NewKey, record: Record) -> Intent:
         {change.before.id} if change.before else set()
     )
     intent = Intent(uuid.uuid4().hex, change.handle, record, now, frozenset(known), change.overlap)
-    run.journal.step(change.handle, Keyring.begin, intent)
+    run.journal.step(change.handle, Keyring.begin, intent, change.cause)
     return intent
 
 

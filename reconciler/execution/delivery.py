@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError
+from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.core.masking import Secret
 from reconciler.execution import edits
 from reconciler.execution.run import Run
@@ -143,10 +143,13 @@ class Delivery:
     def _write(self, destination: Destination) -> None:
         run, stamp = self._run, None
         context = run.contexts.of(self._handle)._replace(
-            ownership=run.deliveries.ownership(self._change, destination)
+            ownership=run.deliveries.ownership(self._change, destination),
+            before_write=run.journal.confirm_lock,
         )
         try:
             stamp = destination.deliver(context, self._credential)
+        except LockLost:
+            raise
         except KeyctlError as error:
             if not (isinstance(error, Unclear) or self._written or self._failures):
                 raise withdrawn(run, self._handle, self._credential.id, error) from None

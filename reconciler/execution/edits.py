@@ -1,84 +1,54 @@
 """The changes that are safe to repeat: update, delete, import and move."""
 
-from collections.abc import Collection
-from pathlib import Path
+from datetime import datetime
 
 from reconciler import destinations
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
-from reconciler.destinations import Contexts
-from reconciler.execution import binding
+from reconciler.execution import binding, moves
 from reconciler.execution.run import Run
+from reconciler.execution.scheduler import Steps
 from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
-from reconciler.model.destination import Destination, slots
 from reconciler.model.keys import LiveKey, Settings
-from reconciler.model.lifecycle import Keyring, Phase
+from reconciler.model.lifecycle import Cause, Keyring, Phase
 from reconciler.model.record import Record, Schedule
-from reconciler.planning import rotation
+from reconciler.planning import revocation, rotation
 
 
-def carry_out(run: Run, change: Change) -> None:
+def carry_out(run: Run, change: Change) -> Steps:
     handle, before, after = change.handle, change.before, change.after
     assert before is not None, "only an offline plan lacks this, and it is never applied"
     if isinstance(change, Forget):
+        if any(old.cause is Cause.REPLACE for old in run.journal[handle].old):
+            raise KeyctlError("it is not forgotten while a revoked key is left. Apply again.")
         run.journal.step(handle, Keyring.forget)
     elif after is None:
-        delete(run, handle, before.id, hurried=_is_a_revocation(change, run))
+        delete(run, handle, before.id, change.revokes)
     elif change.reason is Reason.SUCCESSOR_WORKS:
         overlap = (run.journal[handle].schedule or Schedule()).overlap
         run.journal.step(handle, Keyring.confirm_successor, before.id, overlap, run.cloud.now())
-        run.journal.step(handle, Keyring.record_old, before.id, before.settings)
-        retire(run, handle, before.id, after.settings)
+        retire(run, handle, before.id, (run.journal[handle].current or after).settings)
     elif isinstance(change, UpdateOld):
-        _update_old_key(run, handle, before.id, before.settings, after.settings)
+        _update_old_key(run, change)
+        yield from binding.update(run, change, before.id)
     else:
         if isinstance(change, Move):
-            _move(run, change)
+            moves.carry_out(run, change)
+        if before.id not in run.live.keys:
+            return
         if change.binds or change.unbinds:
             # The settings go first, so that an endpoint's trouble never keeps a key enabled.
             update(run, handle, before.settings, after._replace(bindings=before.bindings))
-            binding.update(run, change, after.id)
+            yield from binding.update(run, change, after.id)
             run.journal.step(handle, Keyring.record, after)
         else:
             update(run, handle, before.settings, after)
 
 
-def _is_a_revocation(change: Change, run: Run) -> bool:
-    """A key that still works may have leaked. One that has expired can wait."""
-    return bool(change.before and change.before.settings.works(run.live.now))
-
-
-def renamings(
-    contexts: Contexts, move: Move, key_ids: Collection[str]
-) -> list[tuple[Path, Destination]]:
-    """Each file that a move has yet to rename, and its new place. `key_ids` are the state's."""
-    found, declared = [], slots(move.after.destinations)
-    for was in contexts.resolve((*move.before.destinations, destinations.DEFAULT)):
-        now = was.moved(move.source, move.handle, declared)
-        file = was.file(contexts.of(move.source), key_ids)
-        if file and file != now.file(contexts.of(move.handle), key_ids):
-            found.append((file, now))
-    return found
-
-
-def _move(run: Run, move: Move) -> None:
-    # The file goes first: a rerun finds it moved already, and the state not yet.
-    context = run.contexts.of(move.handle)
-    for file, destination in renamings(run.contexts, move, run.journal.snapshot().owners()):
-        destination.take_over(context, file)
-        if renamed := destination.committed(context):
-            run.contexts.to_commit.update((file, renamed))
-    run.journal.move(move.source, move.handle)
-    moved = run.journal[move.handle].current or move.before
-    run.journal.step(
-        move.handle,
-        Keyring.record,
-        moved._replace(destinations=move.after.destinations, receipt=move.after.receipt),
-    )
-
-
 def update(run: Run, handle: str, live: Settings, after: Record) -> None:
     if live != after.settings:
+        if after.settings.enabled and live.differences(after.settings) != ["name"]:
+            _look_first(run, Record(after.id, live))
         try:
             stored = run.cloud.update_key(after.id, live, after.settings)
         except ApiError as error:
@@ -89,6 +59,14 @@ def update(run: Run, handle: str, live: Settings, after: Record) -> None:
             raise
         warn_if_altered(run, handle, after.settings, stored)
     run.journal.step(handle, Keyring.record, after)
+
+
+def _look_first(run: Run, planned: Record) -> None:
+    """A write must not undo a cut-off that came after the plan."""
+    key = run.cloud.get_key(planned.id)
+    how = revocation.cut_off(planned, key.settings, run.cloud.now()) if key else "deleted"
+    if how:
+        raise KeyctlError(f"the key was {how} meanwhile. Plan again.")
 
 
 def _disable_alone(run: Run, handle: str, live: Settings, after: Record) -> None:
@@ -111,32 +89,50 @@ def warn_if_altered(run: Run, handle: str, sent: Settings, stored: LiveKey | Non
         )
 
 
-def delete(run: Run, handle: str, key_id: str, hurried: bool = False) -> None:
-    binding.release(run, handle, key_id, hurried)
+def delete(run: Run, handle: str, key_id: str, revoking: bool = False) -> None:
+    binding.release(run, handle, key_id, revoking)
     run.cloud.delete_key(key_id)
     run.search.deleted(key_id)
     try:
         destinations.DEFAULT.discard(run.contexts.of(handle), key_id)
     except KeyctlError as error:
         run.reporter.note(f"warning: {error} It holds a deleted key, and can be removed.")
-    run.journal.step(handle, Keyring.drop, key_id)
+    run.journal.drop(key_id)
 
 
 def retire(run: Run, handle: str, key_id: str, successor: Settings) -> None:
     """Delete an old key whose time is up, or else have the server end it on time."""
-    old, now = run.journal[handle].old_key(key_id), run.cloud.now()
-    if old is None or old.phase is Phase.AWAITING:
+    old = run.journal[handle].old_key(key_id)
+    if old is None or old.until is None:
         return
-    settings = rotation.retired(old.settings, successor, old.until, now)
-    if settings.expired(now):
-        delete(run, handle, key_id, hurried=True)
-    elif settings != old.settings:
-        _update_old_key(run, handle, key_id, old.settings, settings)
+    if old.until <= run.cloud.now():
+        delete(run, handle, key_id, revoking=True)
+    else:
+        _narrow(run, handle, key_id, successor, old.until)
 
 
-def _update_old_key(run: Run, handle: str, key_id: str, live: Settings, after: Settings) -> None:
+def _update_old_key(run: Run, change: UpdateOld) -> None:
+    key_id, before, after = change.before.id, change.before.settings, change.after.settings
+    if before.differences(after) == ["state"]:  # It can only disable, so it needs no look.
+        _write_old_key(run, change.handle, key_id, before, after)
+    elif before != after:
+        _narrow(run, change.handle, key_id, after, after.expire_at)
+
+
+def _narrow(run: Run, handle: str, key_id: str, limits: Settings, until: datetime | None) -> None:
+    """It goes by the key as it is now, which someone may have cut off since the plan."""
+    key, old, now = run.cloud.get_key(key_id), run.journal[handle].old_key(key_id), run.cloud.now()
+    left = key and rotation.retired(key.settings, limits, until, now)
+    if not (key and left) or (left.expired(now) and old and old.phase is not Phase.STANDBY):
+        delete(run, handle, key_id, revoking=True)
+    else:
+        _write_old_key(run, handle, key_id, key.settings, left)
+
+
+def _write_old_key(run: Run, handle: str, key_id: str, live: Settings, after: Settings) -> None:
     try:
-        run.cloud.update_key(key_id, live, after)
+        if live != after:
+            run.cloud.update_key(key_id, live, after)
     except ApiError as error:
         # A short overlap can end while the request waits, and a past expiry may be refused.
         if not error.gone and not after.expired(run.cloud.now()):

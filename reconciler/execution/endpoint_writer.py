@@ -39,6 +39,7 @@ class EndpointWriter:
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
         self._cloud = cloud
         self._ignoring = plan.ignoring_endpoints
+        self.joined = {endpoint for change in plan.changes for endpoint in change.binds}
         self._alive, self._gone = {*plan.live.keys}, set[str]()
         # Every key that each endpoint may list.
         self._listed = {each: {*each.key_ids} for each in plan.live.endpoints.found}

@@ -12,7 +12,7 @@ class Journal:
     """Any thread may edit. One thread saves, and each save covers every edit before it."""
 
     def __init__(self, store: Store, state: State) -> None:
-        self._store = store
+        self._store, self.confirm_lock = store, store.confirm
         self._state = state.copy()
         self._saved_serial = state.serial
         self._encoder = Encoder()
@@ -36,6 +36,13 @@ class Journal:
         with self._lock:
             self._edits += 1
             self._state.move(source, handle)
+
+    def drop(self, key_id: str) -> None:
+        """Under whichever handle it is, since a move may be held."""
+        with self._lock:
+            self._edits += 1
+            if handle := self._state.owners().get(key_id):
+                self._state.step(handle, Keyring.drop, key_id)
 
     def claim(self, organization_id: str, applied_with: str | None) -> None:
         """Bind the state to its organization, and have the next save write it."""

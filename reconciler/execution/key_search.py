@@ -10,7 +10,8 @@ from reconciler.core.errors import KeyctlError
 from reconciler.execution.journal import Journal
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Intent
-from reconciler.planning import recovery
+from reconciler.model.prior import Claim
+from reconciler.planning import claims
 
 LOOKS = (0.0, 1.0, 3.0)  # Seconds after the answer was lost.
 
@@ -25,7 +26,7 @@ class KeySearch:
         self._listed_at = -math.inf
         self._keys: dict[str, LiveKey] = {}
 
-    def look(self, not_before: float) -> list[recovery.Claim]:
+    def look(self, not_before: float) -> list[Claim]:
         """The claims on a list that was asked for no earlier than `not_before`."""
         if (pause := not_before - time.monotonic()) > 0:
             self._cloud.pause("the list of keys may lag", pause)
@@ -33,7 +34,7 @@ class KeySearch:
             if self._listed_at < not_before:
                 asked = time.monotonic()
                 self._keys, self._listed_at = self._cloud.list_keys(), asked
-            return recovery.find(self._journal.snapshot(), self._keys, self._spared)
+            return claims.find(self._journal.snapshot(), self._keys, self._spared)
 
     def deleted(self, key_id: str) -> None:
         """A list may go on showing this key."""
@@ -50,11 +51,11 @@ class KeySearch:
                     self._spared.update(gone)
                     continue
                 key = fresh[claim.key.id] if claim.key else None
-                if claim.doubts or key is None or recovery.objection(intent, key):
-                    raise KeyctlError(claim._replace(key=key).advice())
+                if claim.doubts or key is None or claims.objection(intent, key):
+                    raise KeyctlError(claims.advice(claim._replace(key=key)))
                 return key
         return None
 
-    def _claim(self, intent: Intent, not_before: float) -> recovery.Claim | None:
+    def _claim(self, intent: Intent, not_before: float) -> Claim | None:
         found = (c for c in self.look(not_before) if c.intent.token == intent.token)
         return next((claim for claim in found if claim.key or claim.doubts), None)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic, KeyctlError
 from reconciler.destinations import Contexts
-from reconciler.execution import edits
+from reconciler.execution import moves
 from reconciler.model.changes import Move, NewKey
 from reconciler.model.plan import Plan
 from reconciler.planning.ownership import Deliveries
@@ -21,7 +21,7 @@ def check(plan: Plan, contexts: Contexts) -> Iterator[Diagnostic]:
                     destination.check(context)
                     destination.check_content(context)
             elif isinstance(change, Move):
-                for _, destination in edits.renamings(contexts, change, own):
+                for _, destination in moves.renamings(contexts, change, own):
                     ownership = deliveries.ownership(change, destination)
                     destination.check_content(context._replace(ownership=ownership))
         except KeyctlError as error:

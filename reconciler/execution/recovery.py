@@ -2,18 +2,15 @@
 
 import time
 from collections.abc import Collection
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from reconciler.execution import binding, delivery, edits
 from reconciler.execution.run import Run
 from reconciler.model.changes import (
     NewKey,
-    Reason,
 )
-from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Intent, Keyring, Stage
-from reconciler.model.record import Schedule
-from reconciler.planning import revocation, rotation
+from reconciler.planning import recovery, revocation
 
 REMEMBER_UNANSWERED = timedelta(hours=1)
 
@@ -28,19 +25,19 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     key = run.cloud.get_key(made) if made else run.search.find(intent, since)
     latest = next((i for i in journal[handle].creates if i.token == intent.token), intent)
     if key is None:
-        binding.release(run, handle, made, hurried=True)
+        binding.release(run, handle, made, revoking=True)
         journal.step(handle, Keyring.abandon if made else Keyring.get_no_answer, latest)
         return "its key is gone" if made else "no key from it was found"
     delivered = _is_delivered(run, intent)
     superseded = journal[handle].pending not in (None, latest)
     now = run.cloud.now()
-    fits = change is not None and _serves(intent, key, change, now)
+    fits = change is not None and recovery.serves(latest, key, change, now)
     # Two keys cannot have one credential, so a key that does not fit must make way.
     in_the_way = (
         change and not fits and intent.record.hashed and intent.record.hashed == change.after.hashed
     )
     if change is None or superseded or in_the_way or (delivered is False and not key.used_at):
-        edits.delete(run, handle, key.id, hurried=change is None or change.answers_a_leak)
+        edits.delete(run, handle, key.id, revoking=change is None or change.revokes)
         journal.step(handle, Keyring.abandon, intent)
         return f"deleted key {key.id}, which is not needed"
     journal.rule_out(key.id)
@@ -77,16 +74,3 @@ def _is_delivered(run: Run, intent: Intent) -> bool | None:
         return False
     found = delivery.progress(run, intent.handle, intent.record)
     return found.can_finish or (False if found.nowhere else None)
-
-
-def _serves(intent: Intent, key: LiveKey, change: NewKey, now: datetime) -> bool:
-    made, wanted = intent.record, change.after
-    is_due = rotation.is_due(wanted.schedule or Schedule(), key.created_at, now, early=False)
-    if is_due or key.settings.expired(now):
-        return False
-    if change.reason is Reason.ON_DEMAND and not made.hashed:
-        return False  # --replace promises a credential that did not exist when it was asked for.
-    fixed = ("hashed", "trigger", "expire_after")
-    return made.delivers_like(wanted) and all(
-        getattr(made, name) == getattr(wanted, name) for name in fixed
-    )

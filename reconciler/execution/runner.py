@@ -3,6 +3,7 @@
 import threading
 import time
 import traceback
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps, run_chains, window
 from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
-from reconciler.model.plan import HELD, Outcome, Plan, Recovery
+from reconciler.model.plan import Outcome, Plan, Recovery
 from reconciler.planning.checks import quota
 
 
@@ -48,19 +49,19 @@ class Runner:
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        held = (
-            Outcome(h.handle, h.action, "skipped", None, f"{HELD}{h.message}")
-            for h in self._plan.holds
-        )
-        return (*(task.outcome for task in self._tasks), *held)
+        return (*(task.outcome for task in self._tasks), *(h.outcome() for h in self._plan.holds))
 
     def run(self) -> None:
         """Raises only if the state cannot be saved."""
+        if self._plan.options.replace:  # From here on, any later run finishes it.
+            self._run.journal.save()
         first, making, last = self._phases()
-        self._run_phase(first)
-        self._run_phase(making, 1 if self._plan.one_at_a_time else None)
+        later = self._run_phase(first)
+        later += self._run_phase(making, 1 if self._plan.one_at_a_time else None)
         self._tidy()
-        self._run_phase(last)
+        later += self._run_phase(last)
+        while later:
+            later = self._run_phase([], begun=later)
         self._run.journal.save()
 
     def _phases(self) -> tuple[list[list[_Task]], ...]:
@@ -85,13 +86,16 @@ class Runner:
                 phase.setdefault(handle, []).append(task)
         return tuple(list(phase.values()) for phase in (first, making, last))
 
-    def _run_phase(self, chains: list[list[_Task]], most_open: int | None = None) -> None:
-        run_chains(
+    def _run_phase(
+        self, chains: list[list[_Task]], most_open: int | None = None, begun: Sequence[Steps] = ()
+    ) -> list[Steps]:
+        return run_chains(
             [self._chain(tasks) for tasks in chains],
             self._run.journal.save,
             self._parallelism,
             most_open or window(len(chains), self._parallelism),
             self._run.stop,
+            begun,
         )
 
     def _chain(self, tasks: list[_Task]) -> Steps:
@@ -125,7 +129,7 @@ class Runner:
         elif isinstance(work, NewKey):
             yield from creation.create(self._run, work)
         else:
-            edits.carry_out(self._run, work)
+            yield from edits.carry_out(self._run, work)
 
     def _done(self, task: _Task) -> Outcome:
         work, done = task.work, task.outcome._replace(status="done")

@@ -25,6 +25,7 @@ class Lane(Enum):
     API = "api"
     LOCAL = "local"
     BINDING = "binding"  # These share one write, so all of them wait at once.
+    LATER = "later"  # The chain is handed back, to go on once every key has been made.
 
 
 Steps = Generator[Lane, None, None]
@@ -41,10 +42,14 @@ def run_chains(
     parallelism: int,
     most_open: int,
     stop: threading.Event,
-) -> None:
-    """No chain starts once `stop` is set. If a save fails, no chain takes another step."""
-    waiting = deque(chains)
-    parked: list[tuple[Steps, Lane]] = []
+    begun: Sequence[Steps] = (),
+) -> list[Steps]:
+    """No chain starts once `stop` is set. If a save fails, no chain takes another step.
+
+    Returns the chains that go on later, which a further call takes as `begun`.
+    """
+    waiting, later = deque(chains), []
+    parked = [(chain, Lane.API) for chain in begun]
     ended: SimpleQueue[tuple[Steps, Future[Lane | None]]] = SimpleQueue()
     pools = {
         lane: ThreadPoolExecutor(MAX_OPEN if lane is Lane.BINDING else parallelism) for lane in Lane
@@ -75,7 +80,9 @@ def run_chains(
             except Empty:
                 continue
             running -= 1
-            if next_lane := step.result():
+            if (next_lane := step.result()) is Lane.LATER:
+                later.append(chain)
+            elif next_lane:
                 parked.append((chain, next_lane))
     except BaseException:
         stop.set()
@@ -83,3 +90,4 @@ def run_chains(
     finally:
         for pool in pools.values():
             pool.shutdown(cancel_futures=True)
+    return later

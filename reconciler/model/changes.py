@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
-from enum import Enum, StrEnum
+from enum import Enum, StrEnum, auto
 from typing import Any, ClassVar, NamedTuple
 
 from reconciler.core.clock import format_duration
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.keys import HashData, Json, Live, Settings
-from reconciler.model.record import CutOff, Record, Schedule
+from reconciler.model.lifecycle import Cause
+from reconciler.model.record import CutOff, Record
 
 
 class Action(StrEnum):
@@ -57,8 +58,11 @@ class Reason(Enum):
     NEW_TRIGGER = "`rotation.trigger` changed"
     SCHEDULE = "`rotation.every` ({}) {} on {}"
     INTERRUPTED = "an earlier replacement was interrupted"
+    REPLACE_UNFINISHED = "an earlier --replace did not finish"
     UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
     OVERLAP_ENDED = "its overlap ended on {}"
+    REVOKED = "an earlier --replace revoked it"
+    OVERDUE = "it still works, though its overlap ended on {}"
     OVERLAP_CUT = "the replacement cuts its overlap short"
     OVERLAP_SHORTENED = "`rotation.overlap` is shorter now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
@@ -66,6 +70,14 @@ class Reason(Enum):
     DISABLING = "`state: disabled` does not wait for the new key"
     FORGOTTEN = "`forget` lists it; its live keys stay as they are"
     NOT_WANTED = "the replacement that made it is not wanted"
+
+
+class Origin(Enum):
+    """What asks for a change, and so which runs carry it out."""
+
+    MANIFEST = auto()  # An edit, drift or a flag. Only an apply.
+    CLOCK = auto()  # `rotate`, and an apply without --no-rotate.
+    EARLIER_RUN = auto()  # It was approved and begun. Any run.
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Change:
     after: Record | None
     reason: Reason = Reason.DECLARED
     particulars: tuple[str, ...] = ()  # For the gaps in the reason's wording.
+    origin: Origin = Origin.MANIFEST
     risks: tuple[Risk, ...] = ()
     revives: CutOff | None = None  # It brings back access that someone cut off outside keyctl.
     # Query API endpoints. These follow from what is live, so the digest leaves them out.
@@ -117,22 +130,22 @@ class Change:
         switches_off = was and now and was.settings.enabled and not now.settings.enabled
         return bool(switches_off) and not isinstance(self, NewKey)
 
+    @property
+    def revokes(self) -> bool:
+        """Whether it takes access away now, so that no Query API endpoint may hold it up."""
+        return self.disables or (self.after is None and self.reason is not Reason.OVERLAP_ENDED)
+
 
 @dataclass(frozen=True, kw_only=True)
 class NewKey(Change):
     after: Record = field(kw_only=False)
     overlap: timedelta  # How long the keys that it supersedes keep working.
     hash_data: HashData | None
+    cause: Cause
 
     @property
-    def answers_a_leak(self) -> bool:
-        """Whether it may, so that no Query API endpoint must hold it up."""
-        if self.before is None:
-            return False
-        if self.reason is Reason.NEW_HASHES:  # It never has an overlap, leak or not.
-            return bool(self.before.cut_off)
-        was_hurried = not self.overlap and (self.after.schedule or Schedule()).overlap
-        return bool(was_hurried or self.before.cut_off or self.reason is Reason.ON_DEMAND)
+    def revokes(self) -> bool:
+        return self.cause.is_revocation
 
 
 class Create(NewKey):
@@ -191,9 +204,11 @@ class Delete(Change):
     before: Record
 
 
+@dataclass(frozen=True, kw_only=True)
 class Forget(Change):
     action = Action.FORGET
-    before: Record
+    before: Record = field(kw_only=False)
+    leaves: tuple[Record, ...]  # The handle's other keys, which stay too.
 
 
 class OldKeyChange(Change):

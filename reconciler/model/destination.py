@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, IntEnum, auto
@@ -54,6 +54,7 @@ class Context(NamedTuple):
     command_timeout: float
     clients: dict[str, Any]  # Shared by the deliveries of one run.
     ownership: Ownership = Ownership()
+    before_write: Callable[[], None] = lambda: None  # Raises LockLost.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,7 +167,8 @@ class Destination(ABC):
     def deliver(self, context: Context, credential: Credential) -> str | None:
         """Store it durably, and return a stamp by which to know this write later, if any.
 
-        Any error but Unclear means that the old content still stands.
+        Any error but Unclear means that the old content still stands. It calls
+        `context.before_write` just before each write.
         """
 
     def read_back(self, context: Context) -> Content | None:

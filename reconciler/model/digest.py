@@ -2,37 +2,61 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from reconciler.model.changes import (
-    Change,
-    Move,
-    NewKey,
-    OldKeyChange,
-    Reason,
-)
-from reconciler.model.keys import Json
+from reconciler.model.bindings import LiveServices
+from reconciler.model.changes import Change, DeleteOld, Move, NewKey, OldKeyChange, Origin, Reason
+from reconciler.model.keys import Json, Live
+from reconciler.model.lifecycle import Intent
 from reconciler.model.record import Record
 
+# What today's plans record of a manifest and a state that version 1 could read too.
+UNKNOWN_TO_V1 = ("rotation", "cutOff")
 
-def digest(organization_id: str | None, changes: Sequence[Change], tokens: Iterable[str]) -> str:
-    """What follows for an old key from a change of its handle is left out.
+
+def digest(organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]) -> str:
+    """The end of a revocation is left out. It was approved, and must spoil no other review."""
+    begun = [change for change in changes if change.origin is Origin.EARLIER_RUN]
+    revoking = {change.handle for change in begun if isinstance(change, NewKey) and change.revokes}
+    essences = [
+        _essence(change, _as_written)
+        for change in _leading(changes)
+        if change.handle not in revoking
+        if not (isinstance(change, OldKeyChange) and change.origin is Origin.EARLIER_RUN)
+    ]
+    tokens = [intent.token for intent in intents if intent.handle not in revoking]
+    # The version keeps a digest from ever equalling an earlier one of a plan that does more.
+    return _hash(version=3, organizationId=organization, changes=essences, recoveries=tokens)
+
+
+def version_2(live: Live, changes: Sequence[Change], intents: Sequence[Intent]) -> Iterator[str]:
+    common = {"organizationId": live.organization_id, "recoveries": [i.token for i in intents]}
+    if _differ_only_in_case(live.endpoints):  # Version 2 cannot say which of them was reviewed.
+        return
+    # With --no-rotate, version 2 left an overdue old key alone.
+    overdue = [c for c in changes if isinstance(c, DeleteOld) and c.origin is Origin.EARLIER_RUN]
+    for left_out in ([], overdue):
+        essences = [_essence(c, _in_lower_case) for c in _leading(changes) if c not in left_out]
+        yield _hash(version=2, changes=essences, **common)
+
+
+def _leading(changes: Sequence[Change]) -> Iterable[Change]:
+    """Without what follows for an old key from a change of its handle.
 
     A scheduled job may delete that key between the review and the merge.
     """
     leading = {change.handle for change in changes if not isinstance(change, OldKeyChange)}
-    essences = [
-        _essence(change, _as_written)
+    return (
+        change
         for change in changes
         if change.reason is not Reason.SUCCESSOR_WORKS  # That depends on whose run it is.
         and not (isinstance(change, OldKeyChange) and change.handle in leading)
-    ]
-    # The version keeps a digest from ever equalling `digest_v1` of a plan that does more.
-    return _hash(version=2, organizationId=organization_id, changes=essences, recoveries=[*tokens])
+    )
 
 
-def digest_v1(organization_id: str | None, changes: Sequence[Change], tokens: Iterable[str]) -> str:
-    """The digest that version 1 printed for this plan, which `--expect` still takes."""
+def version_1(
+    organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]
+) -> str:
     essences = [
         _essence(change, _resolved) for change in changes if change.reason is not Reason.DISABLING
     ]
@@ -41,24 +65,32 @@ def digest_v1(organization_id: str | None, changes: Sequence[Change], tokens: It
             record.pop(name, None)
         if record.get("state") == "enabled":
             record.pop("disabledOutside", None)
-    return _hash(organizationId=organization_id, changes=essences, recoveries=[*tokens])
+    tokens = [intent.token for intent in intents]
+    return _hash(organizationId=organization, changes=essences, recoveries=tokens)
 
 
-# What today's plans record of a manifest and a state that version 1 could read too.
-UNKNOWN_TO_V1 = ("rotation", "cutOff")
+def _differ_only_in_case(live: LiveServices) -> bool:
+    names = {("", name) for name in live.services.values()}
+    names |= {(endpoint.service_id, endpoint.name) for endpoint in live.found}
+    return len({(scope, name.casefold()) for scope, name in names}) < len(names)
 
 
 def _resolved(record: Record) -> Json:
     return record._replace(receipt=None, was_bound_to=frozenset()).to_json()
 
 
-def _as_written(record: Record) -> Json:
+def _as_written(record: Record, spell: Callable[[str], str] = str) -> Json:
     """A read-only key cannot look up every ID, and must get the digest that an admin key gets."""
     data = _resolved(record)
     data["roles"] = sorted(role.written or role.id for role in record.settings.roles)
     if record.bindings and not record.bindings.ignored:
-        data["queryEndpoints"] = sorted(each.written or each.ids for each in record.bindings.bound)
+        names = (each.written or each.ids for each in record.bindings.bound)
+        data["queryEndpoints"] = sorted([*map(spell, name)] for name in names)
     return data
+
+
+def _in_lower_case(record: Record) -> Json:
+    return _as_written(record, str.casefold)
 
 
 def _essence(change: Change, describe: Callable[[Record], Json]) -> Json:

@@ -110,7 +110,7 @@ SETTING_NAMES = ("name", "roles", "state", "expireAt", "ipAccessList")
 class HashMark(NamedTuple):
     """What the state keeps of a `HashData`: enough to notice a change."""
 
-    suffix: str
+    suffix: str  # Empty among the revoked marks of an earlier state version.
     fingerprint: str
 
 
@@ -128,6 +128,11 @@ class HashData(NamedTuple):
 
     def mark(self) -> HashMark:
         return HashMark(self.key_id_suffix, hashlib.sha256(" ".join(self).encode()).hexdigest())
+
+    def made(self, mark: HashMark) -> bool:
+        """Whether that is the mark of this credential. The suffix is only a label on it."""
+        labelled = self._replace(key_id_suffix=mark.suffix or self.key_id_suffix)
+        return labelled.mark().fingerprint == mark.fingerprint
 
     def to_json(self) -> dict[str, str]:
         return dict(zip(("keyIdHash", "keyIdSuffix", "keySecretHash"), self, strict=True))

@@ -8,12 +8,25 @@ handle. Its transitions, which each return a new keyring, are the only code that
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from enum import Enum, auto
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple, Self
 
 from reconciler.model.credential import Receipt
-from reconciler.model.keys import LiveKey, Settings
+from reconciler.model.keys import HashMark, LiveKey, Settings
 from reconciler.model.record import Record, Schedule
+
+
+class Cause(StrEnum):
+    """Why a handle gets a new key. It is decided once, and stays on record until that is done."""
+
+    EDIT = "edit"
+    SCHEDULE = "schedule"
+    CUT_OFF = "cut-off"  # Someone has stopped the current key from working.
+    REPLACE = "replace"  # The current key may have leaked, and works until it is deleted.
+
+    @property
+    def is_revocation(self) -> bool:
+        return self in (Cause.CUT_OFF, Cause.REPLACE)
 
 
 class Stage(Enum):
@@ -35,6 +48,7 @@ class Intent(NamedTuple):
     known: frozenset[str]  # Keys that it did not make, and could be mistaken for its own.
     overlap: timedelta  # How long the key that it replaces keeps working.
     stage: Stage = Stage.SENT
+    revoked: bool = False  # A `--replace` came after it, so its key must not be kept.
 
     @property
     def may_serve(self) -> bool:
@@ -60,12 +74,26 @@ class OldKey(NamedTuple):
     since: datetime
     until: datetime | None = None  # Set exactly when it is retiring.
     unfinished: Record | None = None  # On standby: its create's record, with how far it came.
+    hashed: HashMark | None = None
+    cause: Cause | None = None  # Of the replacement that ended it.
+
+    @property
+    def record(self) -> Record:
+        return Record(self.id, self.settings)
 
     def retiring(self, now: datetime, overlap: timedelta) -> "OldKey":
         return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap, unfinished=None)
 
     def ending_by(self, end: datetime) -> "OldKey":
         return self._replace(until=self.until and min(self.until, end))
+
+    def superseded(self, handover: "Handover", has_consumer: bool) -> "OldKey":
+        overlap, now = handover.overlap, handover.now
+        if self.until:
+            return self.ending_by(now + overlap)
+        if overlap and self.id in handover.own:
+            return self._replace(phase=Phase.AWAITING, since=now, unfinished=None)
+        return self.retiring(now, overlap if has_consumer else timedelta())
 
 
 class Handover(NamedTuple):
@@ -84,6 +112,7 @@ class Keyring:
     current: Record | None = None
     creates: tuple[Intent, ...] = ()  # Oldest first. All but one at most are unanswered.
     old: tuple[OldKey, ...] = ()  # By ID.
+    cause: Cause | None = None  # Of the new key that is under way. Earlier versions kept none.
 
     @property
     def pending(self) -> Intent | None:
@@ -98,6 +127,11 @@ class Keyring:
         return [old for old in self.old if old.phase is Phase.STANDBY]
 
     @property
+    def is_unfinished(self) -> bool:
+        """Whether a new key was begun, and is still owed."""
+        return bool(self.pending or self.standby or self.cause is Cause.REPLACE)
+
+    @property
     def key_ids(self) -> list[str]:
         keys = (self.current, *(intent.record for intent in self.creates), *self.old)
         return [key.id for key in keys if key and key.id]
@@ -107,10 +141,15 @@ class Keyring:
 
     # A create, from its intent to the current key.
 
-    def begin(self, intent: Intent) -> Self:
+    def revoke(self) -> Self:
+        """`--replace`: every key so far must end. That outlasts any create which fails."""
+        creates = tuple(intent._replace(revoked=True) for intent in self.creates)
+        return replace(self, creates=creates, cause=Cause.REPLACE)
+
+    def begin(self, intent: Intent, cause: Cause) -> Self:
         """-> SENT. No other create is pending."""
         assert self.pending is None
-        return self._with_create(intent)
+        return replace(self, cause=cause)._with_create(intent)
 
     def get_no_answer(self, intent: Intent) -> Self:
         """SENT -> UNANSWERED. The handle is free to try again."""
@@ -155,7 +194,7 @@ class Keyring:
     def put_on_standby(self, intent: Intent, key: LiveKey, now: datetime) -> Self:
         """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
         old = OldKey(key.id, key.settings, Phase.STANDBY, now, unfinished=intent.record)
-        return self.abandon(intent)._with_old(old)
+        return self.abandon(intent)._with_old(old._replace(hashed=intent.record.hashed))
 
     def promote(self, predecessor: Record | None, handover: Handover) -> Self:
         """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
@@ -164,23 +203,16 @@ class Keyring:
         been used has a consumer to wait for. With no overlap, every old key ends now.
         """
         assert self.pending
-        overlap, now = handover.overlap, handover.now
         ring = self.abandon(self.pending).record(self.pending.record)
         if predecessor:
-            ring = ring._with_old(OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, now))
+            old = OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, handover.now)
+            ring = ring._with_old(old._replace(hashed=predecessor.hashed))
         for old in ring.old:
-            if not overlap:
-                ring = ring._with_old(
-                    old.ending_by(now) if old.until else old.retiring(now, overlap)
-                )
-            elif old.phase is Phase.STANDBY and old.id in handover.own:
-                ring = ring._with_old(
-                    old._replace(phase=Phase.AWAITING, since=now, unfinished=None)
-                )
-            elif old.phase is Phase.STANDBY:
-                has_consumer = predecessor or old.id in handover.used
-                ring = ring._with_old(old.retiring(now, overlap if has_consumer else timedelta()))
-        return ring
+            if old.phase is Phase.STANDBY or not handover.overlap:
+                has_consumer = predecessor is not None or old.id in handover.used
+                superseded = old.superseded(handover, has_consumer)
+                ring = ring._with_old(superseded._replace(cause=self.cause))
+        return replace(ring, cause=None)
 
     def confirm_successor(self, key_id: str, overlap: timedelta, now: datetime) -> Self:
         """AWAITING -> RETIRING. This run has authenticated with the current key."""
@@ -229,6 +261,11 @@ class Keyring:
     def forget(self) -> Self:
         """Every key -> unmanaged. The live keys stay."""
         return type(self)()
+
+    def tidied(self) -> Self:
+        """Without a cause that nothing is owed for any longer."""
+        is_owed = self.is_unfinished and (self.current or self.creates or self.old)
+        return self if is_owed or self.cause is None else replace(self, cause=None)
 
     def _at_stage(self, stage: Stage) -> Self:
         assert self.pending

@@ -1,4 +1,4 @@
-"""What the state can account for in a destination, and so what a delivery may replace."""
+"""What is keyctl's own in a destination, and so what a delivery may replace."""
 
 from collections.abc import Collection, Hashable
 from typing import NamedTuple
@@ -21,6 +21,7 @@ class Ownership(NamedTuple):
     names: frozenset[str] = frozenset()  # The names that they were delivered under.
     stamp: str | None = None  # What keyctl's last write left there.
     attempts: int = 0  # The deliveries that were cut short, each of which may have written since.
+    neighbours: tuple[str, ...] = ()  # The handles with other fields in the same secret.
 
     def objection(self, held: Content, recorded: Collection[str]) -> str | None:
         """What would be lost, if anything. keyctl has written the `recorded` names before."""

@@ -12,6 +12,7 @@ from reconciler.model import digest
 from reconciler.model.changes import Action, Change, Import, NewKey
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Intent
+from reconciler.model.prior import Prior
 from reconciler.model.state import State
 
 
@@ -21,6 +22,7 @@ class Recovery(NamedTuple):
     intent: Intent
     key_id: str | None  # The key that it made, if one shows.
     message: str
+    takes_room: bool = False  # Its key is bound to stay beside the handle's new one.
 
 
 class Hold(NamedTuple):
@@ -29,6 +31,9 @@ class Hold(NamedTuple):
     handle: str
     action: Action
     message: str
+
+    def outcome(self) -> "Outcome":
+        return Outcome(self.handle, self.action, "skipped", None, f"held: {self.message}")
 
 
 class Rotations(Enum):
@@ -68,8 +73,10 @@ class Plan:
     diagnostics: tuple[Diagnostic, ...]  # An error among them forbids applying the plan.
     options: Options = field(repr=False)
     live: Live = field(repr=False)
-    state: State = field(repr=False)  # As stored.
-    refreshed: State = field(repr=False)  # With what is already true of the live keys noted.
+    prior: Prior = field(repr=False)
+    stored: State = field(repr=False)  # Only to tell whether the state has changed since.
+    refreshed: State = field(repr=False)  # What an apply saves before it changes anything.
+    faults: tuple[Diagnostic, ...] = ()  # Set where some key could not be planned at all.
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
     holds: tuple[Hold, ...] = ()
     ignoring_endpoints: frozenset[str] = frozenset()  # The handles with `queryEndpoints: ignore`.
@@ -90,22 +97,28 @@ class Plan:
     @property
     def own_ids(self) -> frozenset[str]:
         """The keys that are in the state, or that this plan imports."""
-        return self.imported.union(self.state.owners())
+        return self.imported.union(self.prior.state.owners())
+
+    @property
+    def _intents(self) -> list[Intent]:
+        return [recovery.intent for recovery in self.recoveries]
 
     def finding(self, found: Iterable[Diagnostic]) -> "Plan":
         return replace(self, diagnostics=(*self.diagnostics, *found))
 
     @cached_property
     def digest(self) -> str:
-        tokens = (recovery.intent.token for recovery in self.recoveries)
-        return self.reviewed_as or digest.digest(self.live.organization_id, self.changes, tokens)
+        organization = self.live.organization_id
+        return self.reviewed_as or digest.digest(organization, self.changes, self._intents)
+
+    @cached_property
+    def digest_v1(self) -> str:
+        return digest.version_1(self.live.organization_id, self.changes, self._intents)
 
     def has_digest(self, given: str) -> bool:
-        organization, tokens = self.live.organization_id, (r.intent.token for r in self.recoveries)
-        return given == self.digest or given == digest.digest_v1(organization, self.changes, tokens)
-
-
-HELD = "held: "  # How the detail of a hold's outcome begins.
+        """Those that earlier releases printed for this plan count too."""
+        version_2 = digest.version_2(self.live, self.changes, self._intents)
+        return given in (self.digest, self.digest_v1) or given in version_2
 
 
 class Outcome(NamedTuple):
@@ -130,3 +143,10 @@ class Result(NamedTuple):
     def ok(self) -> bool:
         done = all(outcome.status == "done" for outcome in self.outcomes)
         return done and not self.interrupted and self.error is None
+
+    @property
+    def troubles(self) -> list[str]:
+        """A message for each step that failed, and for each hold."""
+        failed = (outcome for outcome in self.outcomes if outcome.status == "failed")
+        held = (hold.outcome() for hold in self.plan.holds)
+        return [f"{outcome.handle}: {outcome.detail}" for outcome in (*failed, *held)]

@@ -12,4 +12,4 @@ def is_uuid(text: str) -> bool:
 
 
 def presumed_id(written: str) -> str:
-    return written.lower() if is_uuid(written) else UNRESOLVED + written.casefold()
+    return written.lower() if is_uuid(written) else UNRESOLVED + written

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Concatenate, ParamSpec
 
+from reconciler.model.keys import HashMark
 from reconciler.model.lifecycle import Intent, Keyring, OldKey
 from reconciler.model.record import Record
 
 P = ParamSpec("P")
 Transition = Callable[Concatenate[Keyring, P], Keyring]
-VERSION = 2
+VERSION = 3
 _EMPTY = Keyring()
 
 
@@ -18,8 +19,7 @@ class State:
     organization_id: str | None = None
     serial: int = 0
     _rings: dict[str, Keyring] = field(default_factory=dict)
-    # The fingerprints of `hashData` that someone has cut off. They outlive their keys.
-    revoked: frozenset[str] = frozenset()
+    revoked: frozenset[HashMark] = frozenset()  # `hashData` that was cut off. It outlives its key.
     applied_with: str | None = None  # The managed key that a run last changed keys with.
     version: int = VERSION  # Of the stored document. An apply upgrades it.
 
@@ -28,7 +28,7 @@ class State:
 
     def step(self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs) -> None:
         """Take one of a keyring's transitions."""
-        self._rings[handle] = transition(self[handle], *a, **k)
+        self._rings[handle] = transition(self[handle], *a, **k).tidied()
         if self._rings[handle] == _EMPTY:
             del self._rings[handle]
 

@@ -13,7 +13,7 @@ from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
 from reconciler.manifest import read_manifest
 from reconciler.model.flags import Flags
-from reconciler.model.plan import HELD, Options, Plan
+from reconciler.model.plan import Options, Plan
 from reconciler.pipelines.repository import Repository
 from reconciler.planning.review import Reviewed
 from reconciler.views import markdown
@@ -115,8 +115,7 @@ def change(
         return Report(
             markdown.plan(due, sandbox=False), due.diagnostics, due, unapproved=due.has_changes
         )
-    failed = [o for o in result.outcomes if o.status == "failed" or o.detail.startswith(HELD)]
-    found = [*result.plan.diagnostics, *(Diagnostic(f"{o.handle}: {o.detail}") for o in failed)]
+    found = [*result.plan.diagnostics, *map(Diagnostic, result.troubles)]
     if result.error or result.interrupted:
         found.append(Diagnostic(result.error or "interrupted."))
     view = (

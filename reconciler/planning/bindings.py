@@ -7,10 +7,11 @@ from reconciler.core.errors import Diagnostic
 from reconciler.core.text import did_you_mean, quote, quote_all
 from reconciler.model.bindings import Bindings, LiveServices, QueryEndpoint, in_order
 from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange
+from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey, NamedEndpoint
 from reconciler.model.record import Record
-from reconciler.model.references import presumed_id
+from reconciler.model.references import is_uuid, presumed_id
 
 
 def resolve(
@@ -22,7 +23,9 @@ def resolve(
     bound, faults = set(), []
     for index, named in enumerate(key.endpoints):
         try:
-            written = (named.service.casefold(), (named.endpoint or "").casefold())
+            written = tuple(
+                n.lower() if is_uuid(n) else n for n in (named.service, named.endpoint or "")
+            )
             bound.add(replace(_find(named, recorded, live), written=written))
         except ValueError as error:
             # A revocation goes on past this error, and a renamed service must lose no binding.
@@ -78,10 +81,10 @@ def _presumed(named: NamedEndpoint, service_id: str | None, recorded: Bindings) 
     return QueryEndpoint(service_id, name and presumed_id(name), named.service, name)
 
 
-def planned(change: Change, ring: Keyring, live: LiveServices, ignored: bool) -> Change:
+def planned(change: Change, ring: Keyring, organization: Live) -> Change:
     """The change, with what it binds and unbinds."""
-    before, after = change.before, change.after
-    if ignored or isinstance(change, Forget):
+    before, after, live = change.before, change.after, organization.endpoints
+    if isinstance(change, Forget) or (after and before and before.id not in organization.keys):
         return change
     if after is None:
         return replace(change, unbinds=in_order(live.of(before.id) if before else ()))
@@ -100,8 +103,8 @@ def planned(change: Change, ring: Keyring, live: LiveServices, ignored: bool) ->
     return replace(change, binds=in_order(declared.bound | inherited), unbinds=in_order(lost))
 
 
-def with_former_bindings(record: Record, live: LiveServices) -> Record:
-    """For a key that is gone."""
+def with_former(record: Record, live: LiveServices) -> Record:
+    """A key that is gone, with the endpoints that still list it."""
     if record.ignores_endpoints:
         return record
     return record._replace(was_bound_to=record.was_bound_to | live.of(record.id))

@@ -1,8 +1,7 @@
 """The changes for one handle: its keys as they are, against what the manifest declares."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration, format_time
@@ -11,33 +10,34 @@ from reconciler.model.changes import (
     Action,
     Change,
     Create,
-    Delete,
     DeleteOld,
     NewKey,
-    OldKeyChange,
+    Origin,
     Reason,
     Replace,
     Update,
     UpdateOld,
 )
-from reconciler.model.keys import Live, LiveKey, Role, Settings
-from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.model.keys import Live, Role, Settings
+from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.plan import Options, Rotations
+from reconciler.model.prior import Prior
 from reconciler.model.record import CutOff, Record
-from reconciler.planning import revocation, rotation
+from reconciler.planning import old_keys, revocation, rotation
+from reconciler.planning.prior import as_live
 
 
-def as_live(record: Record, live: Live) -> Record | None:
-    """The record with its live key's settings. None if that key is gone."""
-    if (key := live.keys.get(record.id)) is None:
-        return None
-    return record._replace(
-        settings=key.settings,
-        created_at=key.created_at or record.created_at,
-        cut_off=revocation.cut_off(record, key.settings, live.now),
-        bindings=live.endpoints.as_live(record.bindings, record.id),
-    )
+class Diff(NamedTuple):
+    """One handle's plan, from which each kind of run takes its part."""
+
+    changes: list[Change]  # All of it, in order. An update may have nothing to do.
+    if_it_stays: list[Change]  # The same, should the current key be neither replaced nor deleted.
+    obstacle: str | None = None  # Why only an apply could give it a new key.
+
+    @property
+    def new_key(self) -> NewKey | None:
+        return next((change for change in self.changes if isinstance(change, NewKey)), None)
 
 
 def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | None) -> Record:
@@ -54,69 +54,98 @@ def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | 
     )
 
 
-def undeclared(handle: str, ring: Keyring, live: Live, reason: Reason) -> Iterator[Change]:
-    for old in ring.old:
-        yield DeleteOld(handle, Record(old.id, live.keys[old.id].settings), None, reason)
-    if ring.current:
-        current = as_live(ring.current, live)
-        yield Delete(
-            handle, current or ring.current, None, reason if current else Reason.ALREADY_GONE
-        )
-
-
-class Asked(NamedTuple):
-    """What a handle's plan depends on, besides its own block and keyring."""
-
-    live: Live
-    options: Options
-    unfinished: Mapping[str, CutOff]  # See `revocation.of_unfinished`.
-    revoked: Collection[str]  # See `State.revoked`.
+def is_idle(change: Change) -> bool:
+    """Whether it would only put on record what is true already."""
+    if change.action is not Action.UPDATE or change.reason is Reason.SUCCESSOR_WORKS:
+        return False
+    return not change.unbinds and (change.before == change.after or not change.fields)
 
 
 class Declared:
-    """A handle that the manifest declares. Its keyring holds no old key that is gone."""
+    """A handle that the manifest declares."""
 
     def __init__(
-        self, key: DesiredKey, wanted: Record, ring: Keyring, arrival: Change | None, asked: Asked
+        self, key: DesiredKey, wanted: Record, prior: Prior, live: Live, options: Options
     ) -> None:
-        """`arrival` is the move or import that brings an existing key under the handle."""
-        self.key, self.wanted, self.ring, self.arrival = key, wanted, ring, arrival
-        self.asked, self.now = asked, asked.live.now
-        record = arrival.after if arrival else ring.current
-        self.current = as_live(record, asked.live) if record else None
+        self.key, self.wanted, self.prior, self.live = key, wanted, prior, live
+        self.options, self.ring, self.now = options, prior[key.handle], live.now
 
-    def new_key(self) -> NewKey | None:
+    def diff(self, arrival: Change | None) -> Diff:
+        """`arrival` is the move or import that brings an existing key under the handle."""
+        handle, record = self.key.handle, arrival.after if arrival else self.ring.current
+        current = as_live(record, self.live) if record and record.id in self.live.keys else None
+        edit = self._in_place(current, arrival) if current else None
+        obstacle = "its move or import is not applied." if arrival else self._obstacle(edit)
+        old = old_keys.declared(handle, self.wanted, None, self.prior, self.live)
+        staying = [*filter(None, [edit]), *old]
+        if not (new_key := self._new_key(current, edit, obstacle)):
+            unwanted = [
+                DeleteOld(handle, o.record, None, Reason.NOT_WANTED) for o in self.ring.standby
+            ]
+            gone = [change.before for change in unwanted]
+            return Diff(
+                [*(c for c in staying if c.before not in gone), *unwanted], staying, obstacle
+            )
+        first = [*filter(None, [arrival]), *self._disabling(current)]
+        early: list[Change] = []
+        late: list[Change] = []
+        for change in old_keys.declared(handle, self.wanted, new_key, self.prior, self.live):
+            (late if change.reason is Reason.OVERLAP_CUT else early).append(change)
+        return Diff([*first, *early, new_key, *late], staying, obstacle)
+
+    def _new_key(
+        self, current: Record | None, edit: Change | None, obstacle: str | None
+    ) -> NewKey | None:
         """The create or replace, if the handle needs one."""
-        key, current, wanted = self.key, self.current, self.wanted
-        reason, particulars = self._why_new()
+        key, wanted = self.key, self.wanted
+        reason, particulars = self._why_new(current)
         if reason is None:
             return None
-        revives = self._cut_off(reason)
+        cause, revives = (
+            rotation.cause_of(reason, self.ring, current),
+            self._revives(current, reason),
+        )
         if not wanted.settings.works(self.now):
             # The same credential stays cut off, until an update brings it back.
             wanted = wanted._replace(cut_off=revives) if revives is CutOff.REVOKED else wanted
             revives = None
+        origin = Origin.EARLIER_RUN
+        if obstacle or reason is Reason.ON_DEMAND:
+            origin = Origin.MANIFEST
+        elif edit and is_idle(edit) and (cause is Cause.SCHEDULE or reason is Reason.SCHEDULE):
+            origin = Origin.CLOCK
         overlap = rotation.overlap_for(reason, key, self.ring)
         change: NewKey
         if current is None:
-            change = Create(key.handle, None, wanted, overlap=overlap, hash_data=key.hash_data)
+            change = Create(
+                key.handle, None, wanted, overlap=overlap, hash_data=key.hash_data, cause=cause
+            )
         else:
             left = rotation.retired(current.settings, wanted.settings, None, self.now)
-            left = left if overlap and current.id not in self.asked.live.own else current.settings
             change = Replace(
-                key.handle, current, wanted, overlap=overlap, hash_data=key.hash_data, left=left
+                key.handle,
+                current,
+                wanted,
+                overlap=overlap,
+                hash_data=key.hash_data,
+                cause=cause,
+                left=left if overlap else current.settings,
             )
-        return replace(change, reason=reason, particulars=particulars, revives=revives)
+        return replace(
+            change, reason=reason, particulars=particulars, origin=origin, revives=revives
+        )
 
-    def _why_new(self) -> tuple[Reason | None, tuple[str, ...]]:
-        key, current, options = self.key, self.current, self.asked.options
-        if key.handle in options.replace:
+    def _why_new(self, current: Record | None) -> tuple[Reason | None, tuple[str, ...]]:
+        key = self.key
+        if key.handle in self.options.replace:
             return Reason.ON_DEMAND, ()
+        if self.ring.cause is Cause.REPLACE:
+            return Reason.REPLACE_UNFINISHED, ()
         if current is None:
             return Reason.DELETED_OUTSIDE if self.ring.current else Reason.DECLARED, ()
-        early = options.rotations is Rotations.ONLY
-        may_rotate = options.rotations is not Rotations.LEFT_OUT and not key.has_ended(self.now)
-        is_due = may_rotate and rotation.is_due(key.schedule, current.created_at, self.now, early)
+        early = self.options.rotations is Rotations.ONLY
+        is_due = rotation.is_due(key.schedule, current.created_at, self.now, early)
+        is_due = is_due and not key.has_ended(self.now)
         reason = rotation.why_replace(self.ring, current, self.wanted, is_due)
         every, due = key.schedule.every, key.schedule.due_at(current.created_at)
         if reason is Reason.SCHEDULE and every and due:
@@ -124,25 +153,59 @@ class Declared:
             return reason, (format_duration(every), verb, format_time(due))
         return reason, ()
 
-    def _cut_off(self, reason: Reason) -> CutOff | None:
+    def _revives(self, current: Record | None, reason: Reason | None = None) -> CutOff | None:
         """The cut-off that a new key would undo, without being the answer to it."""
-        current, wanted = self.current, self.wanted
-        if wanted.hashed and wanted.hashed.fingerprint in self.asked.revoked:
+        hash_data, trigger = self.key.hash_data, self.wanted.trigger
+        if hash_data and any(map(hash_data.made, self.prior.state.revoked)):
             return CutOff.REVOKED
         # A new credential that someone asked for is the answer to a leak.
-        new_trigger = current and wanted.trigger and wanted.trigger != current.trigger
-        if new_trigger or reason in (Reason.ON_DEMAND, Reason.NEW_HASHES):
+        is_asked_for = reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
+        is_asked_for |= bool(current and trigger and trigger != current.trigger)
+        if is_asked_for or self.ring.cause is Cause.REPLACE:
             return None
-        return (current and current.cut_off) or self.asked.unfinished.get(self.key.handle)
+        if current and current.cut_off and self.ring.cause is not Cause.CUT_OFF:
+            return current.cut_off
+        return revocation.of_claims(self.prior.claims_of(self.key.handle), self.now)
 
-    def in_place(self, current: Record) -> Change:
-        """The current key as declared. See `is_idle`: it may be so already."""
+    def _obstacle(self, edit: Change | None) -> str | None:
+        """What a new key would change besides the credential, that no apply has begun to."""
+        current = edit.before if edit else None
+        is_new_hashes = current and current.hashed != self.wanted.hashed
+        revives = self._revives(current, Reason.NEW_HASHES if is_new_hashes else None)
+        if revives and self.wanted.settings.works(self.now):
+            return f"it was {revives} outside keyctl, and may have leaked."
+        begun = [old.unfinished for old in self.ring.standby if old.unfinished]
+        begun += [self.ring.pending.record] if self.ring.pending else []
+        is_begun = any(_is_as_declared(record, self.wanted) for record in begun)
+        if self.ring.cause is Cause.REPLACE and self.ring.current:  # Drift does not hold it up.
+            applied = self.prior.applied[self.ring.current.id]
+            is_ready = is_begun or _is_as_declared(applied, self.wanted)
+            return None if is_ready else "the manifest's edit of it is not applied."
+        if not (edit and current):
+            cause = (
+                "it was deleted outside keyctl"
+                if self.ring.current
+                else "its create is not applied"
+            )
+            return None if is_begun else f"{cause}."
+        applied = self.prior.applied[current.id]
+        drifted = applied.settings.differences(current.settings)
+        drifted += ["queryEndpoints"] if applied.bindings != current.bindings else []
+        if is_begun and (current.cut_off or not drifted):
+            return None
+        if undone := [name for name in edit.fields if name in drifted]:
+            return f"its {', '.join(undone)} changed outside keyctl."
+        edited = ", ".join(edit.fields)
+        return f"the manifest's edit of its {edited} is not applied." if edited else None
+
+    def _in_place(self, current: Record, arrival: Change | None) -> Change:
+        """The current key as declared. It may be so already."""
         settings, lifetime = self.wanted.settings, self.wanted.expire_after
         if lifetime:
             # The date that was set at creation stands, so that a second's difference is no change.
-            recorded = self.ring.current
-            pinned = recorded and recorded.id == current.id and recorded.expire_after == lifetime
-            expire_at = recorded.settings.expire_at if recorded and pinned else None
+            applied = self.prior.applied.get(current.id)
+            is_pinned = applied and applied.expire_after == lifetime
+            expire_at = applied.settings.expire_at if applied and is_pinned else None
             computed = (current.created_at or self.now) + lifetime
             settings = settings._replace(expire_at=expire_at or computed)
         revives = revocation.revived(current, settings, self.now)
@@ -153,65 +216,36 @@ class Declared:
             receipt=current.receipt,
             cut_off=None if revives else current.cut_off,
         )
-        change = self.arrival or Update(self.key.handle, current, after)
+        change = arrival or Update(self.key.handle, current, after)
         return replace(change, after=after, revives=revives)
 
-    def disabling(self, unfinished: Iterable[LiveKey]) -> Iterator[Change]:
+    def _disabling(self, current: Record | None) -> Iterator[Change]:
         """For a handle that gets a new key, which may fail or be held: `state: disabled` alone."""
         if self.wanted.settings.enabled:
             return
-        records = [(Update, self.current), *((UpdateOld, Record(*k[:2])) for k in unfinished)]
+        records: list[tuple[type[Change], Record | None]] = [(Update, current)]
+        for claim in self.prior.claims_of(self.key.handle):
+            if claim.key and claim.intent.may_serve:
+                records.append((UpdateOld, Record(claim.key.id, claim.key.settings)))
         for kind, record in records:
             if record and record.settings.enabled:
                 off = record._replace(settings=record.settings._replace(state="disabled"))
                 yield kind(self.key.handle, record, off, Reason.DISABLING)
 
-    def old_keys(self, new_key: NewKey | None) -> Iterator[OldKeyChange]:
-        """See `is_idle`: an update may have nothing to do."""
-        handle, live = self.key.handle, self.asked.live
-        with_clock = self.asked.options.rotations is not Rotations.LEFT_OUT
-        for old, edited in zip(self.ring.old, self.ring.record(self.wanted).old, strict=True):
-            before = Record(old.id, live.keys[old.id].settings)
-            timed = retirement(handle, self.ring, old, self.wanted, live)
-            if timed and with_clock and not (isinstance(timed, UpdateOld) and new_key):
-                yield timed
-            elif old.phase is Phase.STANDBY and not new_key:
-                yield DeleteOld(handle, before, None, Reason.NOT_WANTED)
-            elif old.phase is not Phase.STANDBY and new_key and not new_key.overlap:
-                yield DeleteOld(handle, before, None, Reason.OVERLAP_CUT)
-            elif not isinstance(timed, DeleteOld):
-                yield self._narrowing(before, old, edited.until)
-            elif before.settings.works(self.now) and not self.wanted.settings.enabled:
-                yield timed  # Its end was never set, and a revocation does not wait for `rotate`.
 
-    def _narrowing(self, before: Record, old: OldKey, until: datetime | None) -> OldKeyChange:
-        handle, wanted = self.key.handle, self.wanted.settings
-        reason = Reason.OVERLAP_SHORTENED if until != old.until else Reason.DECLARED
-        if until and until <= self.now:
-            return DeleteOld(handle, before, None, reason)
-        left = rotation.retired(before.settings, wanted, until, self.now)
-        if old.phase is Phase.AWAITING:  # It is the way back in, so it loses nothing yet.
-            left = before.settings._replace(state=left.state)
-        return UpdateOld(handle, before, before._replace(settings=left), reason)
+def as_declared(record: Record) -> Record:
+    """The part of a record that a manifest declares."""
+    expire_at = None if record.expire_after else record.settings.expire_at
+    settings = record.settings._replace(expire_at=expire_at)
+    return record._replace(
+        id="",
+        settings=settings,
+        created_at=None,
+        cut_off=None,
+        receipt=None,
+        was_bound_to=frozenset(),
+    )
 
 
-def retirement(
-    handle: str, ring: Keyring, old: OldKey, successor: Record, live: Live
-) -> OldKeyChange | None:
-    """What is due for an old key with no edit: its delete, or the start of its overlap."""
-    before = Record(old.id, live.keys[old.id].settings)
-    end = min(filter(None, (old.until, before.settings.expire_at)), default=None)
-    if old.phase is not Phase.STANDBY and end and end <= live.now:
-        return DeleteOld(handle, before, None, Reason.OVERLAP_ENDED, (format_time(end),))
-    if old.phase is Phase.AWAITING and ring.current and live.own == {ring.current.id}:
-        # Its expiry is counted from the moment that the change is made.
-        left = rotation.retired(before.settings, successor.settings, None, live.now)
-        return UpdateOld(handle, before, before._replace(settings=left), Reason.SUCCESSOR_WORKS)
-    return None
-
-
-def is_idle(change: Change) -> bool:
-    """Whether it would only put on record what is true already."""
-    if change.action is not Action.UPDATE or change.reason is Reason.SUCCESSOR_WORKS:
-        return False
-    return change.before == change.after or not change.fields
+def _is_as_declared(record: Record, wanted: Record) -> bool:
+    return as_declared(record)._replace(schedule=record.schedule or wanted.schedule) == wanted

@@ -1,55 +1,87 @@
-"""Keeps one key's trouble from stopping a rotation of the others, or its own revocation."""
+"""Keeps one key's trouble from stopping the rotation or the revocation of another."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.model.changes import (
-    Action,
-    Change,
-    NewKey,
-    Reason,
-)
+from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
 from reconciler.model.plan import Hold, Plan, Rotations
 
+Check = Callable[[Plan], Iterable[Diagnostic]]
 
-def checked(plan: Plan, check: Callable[[Plan], Iterable[Diagnostic]]) -> Plan:
-    """The plan with the check's findings. If holding some work clears all errors, that is held."""
+
+def checked(plan: Plan, check: Check) -> Plan:
+    """The plan with the check's findings. If holding some work clears all errors, that is held.
+
+    An edit is never held here: its error is for its author to see.
+    """
     whole = judged = plan.finding(check(plan))
     while errors := errors_in(judged.diagnostics):
-        holdable = _holdable(plan)
-        causes = {h: e.message for e in reversed(errors) for h in e.handles if h in holdable}
-        if not causes:
+        causes = _causes(errors)
+        held = {h: work for h in causes if (work := _unasked_for(plan, h)) is not None}
+        if not held:
             return whole
-        plan = _without(plan, causes)
+        plan = holding(plan, held, causes)
         judged = plan.finding(check(plan))
-    return judged
+    is_worth_running = judged.has_changes or plan.options.rotations is Rotations.ONLY
+    return judged if is_worth_running else whole
 
 
-def _holdable(plan: Plan) -> set[str]:
-    if plan.options.rotations is Rotations.ONLY:
-        return {c.handle for c in plan.changes} | {r.intent.handle for r in plan.recoveries}
-    # In an apply, only a new key that stands in the way of `state: disabled`.
-    disabling = {change.handle for change in plan.changes if change.disables}
-    return disabling & {change.handle for change in plan.new_keys}
+def revocations_only(plan: Plan) -> Plan:
+    """A plan with errors still cuts keys off, and holds the rest. Any other comes back as it is."""
+    errors = errors_in(plan.diagnostics)
+    causes = _causes(errors)
+    urgent = {c.handle for c in plan.changes if c.disables or (isinstance(c, NewKey) and c.revokes)}
+    held: dict[str, list[Change]] = {handle: [] for handle in causes}
+    held |= {recovery.intent.handle: [] for recovery in plan.recoveries}
+    for change in plan.changes:
+        is_own = change.before and change.before.id in plan.live.own
+        if change.reason is not Reason.REVOKED or is_own:
+            held.setdefault(change.handle, []).append(change)
+    held = {h: work for h, work in held.items() if h in causes or h not in urgent}
+    if not errors or sum(map(len, held.values())) == len(plan.changes):
+        return plan
+    waits = f"only revocations go ahead until this is fixed: {errors[0].message}"
+    warnings = tuple(found for found in plan.diagnostics if found not in errors)
+    plan = replace(plan, diagnostics=warnings, faults=())
+    return holding(plan, held, {handle: causes.get(handle, waits) for handle in held})
 
 
-def _without(plan: Plan, causes: Mapping[str, str]) -> Plan:
-    """Hold each handle's new key with what depends on it, or all its work if it has none."""
-    actions = {change.handle: change.action for change in plan.new_keys}
-
-    def stays(change: Change) -> bool:
-        follows = isinstance(change, NewKey) or change.reason is Reason.OVERLAP_CUT
-        return change.handle not in causes or (change.handle in actions and not follows)
-
+def holding(plan: Plan, held: Mapping[str, Sequence[Change]], causes: Mapping[str, str]) -> Plan:
+    """The plan without these changes of these handles, and without their recoveries."""
     holds = (
-        Hold(handle, actions.get(handle, Action.DELETE), message.removeprefix(f"{handle}: "))
-        for handle, message in causes.items()
+        Hold(handle, _action(work), causes[handle].removeprefix(f"{handle}: "))
+        for handle, work in held.items()
     )
     return replace(
         plan,
-        changes=tuple(filter(stays, plan.changes)),
-        recoveries=tuple(r for r in plan.recoveries if r.intent.handle not in causes),
-        diagnostics=tuple(d for d in plan.diagnostics if not causes.keys() & d.handles),
+        changes=tuple(c for c in plan.changes if c not in held.get(c.handle, ())),
+        recoveries=tuple(r for r in plan.recoveries if r.intent.handle not in held),
+        diagnostics=tuple(d for d in plan.diagnostics if not held.keys() & d.handles),
         holds=tuple(sorted((*plan.holds, *holds))),
     )
+
+
+def _action(work: Sequence[Change]) -> Action:
+    main = sorted(work, key=lambda change: not isinstance(change, NewKey))
+    return main[0].action if main else Action.UPDATE
+
+
+def _causes(errors: Sequence[Diagnostic]) -> dict[str, str]:
+    """The first error of each handle."""
+    return {handle: error.message for error in reversed(errors) for handle in error.handles}
+
+
+def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
+    """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
+    changes = [change for change in plan.changes if change.handle == handle]
+    new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
+    if new_key and any(change.disables for change in changes):
+        return new_key  # `state: disabled` does not wait for it.
+    work = new_key or [change for change in changes if not change.revokes] or changes
+    if any(change.origin is Origin.MANIFEST for change in work):
+        return None
+    is_recovering = any(recovery.intent.handle == handle for recovery in plan.recoveries)
+    is_rotate = plan.options.rotations is Rotations.ONLY
+    is_faulty = any(handle in fault.handles for fault in errors_in(plan.faults))
+    return work if (work or (is_recovering and is_rotate)) and not is_faulty else None

@@ -1,153 +1,70 @@
-"""Finds the keys of interrupted creates, and plans what becomes of them."""
+"""Plans what becomes of the keys of interrupted creates."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from datetime import datetime, timedelta
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from datetime import datetime
 
 from reconciler.core.clock import format_time
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import inert, quote
-from reconciler.model.changes import Change, Import, NewKey
+from reconciler.core.text import inert
+from reconciler.model.changes import NewKey
+from reconciler.model.destination import Turn
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.lifecycle import Intent, Stage
 from reconciler.model.plan import Recovery
-from reconciler.model.record import Record
-from reconciler.model.state import State
-
-CLOCK_ERROR = timedelta(seconds=3)
-LONGEST_CREATE = timedelta(minutes=10)  # Includes waiting for the rate limit.
-_SHORTEST_CUT = 32  # The server may cut a long name, at a length that nobody has confirmed.
-
-
-class Claim(NamedTuple):
-    intent: Intent
-    key: LiveKey | None
-    doubts: tuple[LiveKey, ...]  # Might be its key. While there are any, nothing is certain.
-    lookalikes: tuple[LiveKey, ...] = ()  # Might be its key, renamed. Nobody has that key's secret.
-
-    def advice(self) -> str:
-        handle = self.intent.handle
-        keys = "; ".join(
-            f"{key.id} ({objection(self.intent, key) or 'it is not the only match'})"
-            for key in filter(None, (self.key, *self.doubts, *self.lookalikes))
-        )
-        return (
-            f"{handle}: keyctl is not sure whether its interrupted create of "
-            f"{quote(self.intent.record.settings.name)} made this key: {keys}. Check it in the "
-            "console's activity log. If keyctl made it, delete it there. If someone else did, "
-            f"import or rename it, and run `keyctl state rm --pending {handle}`."
-        )
-
-
-def is_named(key: LiveKey, name: str) -> bool:
-    own = key.settings.name
-    return own == name or (len(own) >= _SHORTEST_CUT and name.startswith(own))
-
-
-def objection(intent: Intent, key: LiveKey) -> str | None:
-    """Why `key` cannot safely be called the intent's own."""
-    if key.created_at is None:
-        return "its creation time is unknown"
-    if not _made_in_time(intent, key):
-        return "it was created at another time"
-    if intent.record.hashed and key.suffix == intent.record.hashed.suffix:
-        return None  # Its owner has the secret, and may be using it already.
-    if different := key.settings.differences(intent.record.settings):
-        return f"it differs in {', '.join(different)}"
-    return "it has been used" if key.used_at else None
-
-
-def _resembles(intent: Intent, key: LiveKey, names: Collection[str]) -> bool:
-    name, hashed = intent.record.settings.name, intent.record.hashed
-    if key.id in intent.known or (hashed and key.suffix not in (None, hashed.suffix)):
-        return False
-    if hashed and key.suffix and _made_in_time(intent, key):
-        return True  # Under any name, since someone may have renamed it.
-    return key.settings.name == name or (key.settings.name not in names and is_named(key, name))
-
-
-def _looks_renamed(intent: Intent, key: LiveKey) -> bool:
-    same_roles = key.settings.roles == intent.record.settings.roles
-    unseen = key.id not in intent.known and not key.used_at
-    return same_roles and unseen and _made_in_time(intent, key) and not intent.record.hashed
-
-
-def _made_in_time(intent: Intent, key: LiveKey) -> bool:
-    born = key.created_at
-    return born is not None and intent.at - CLOCK_ERROR <= born <= intent.at + LONGEST_CREATE
-
-
-def known_keys(record: Record, keys: Mapping[str, LiveKey], now: datetime) -> set[str]:
-    """The keys that are there already, and that a create begun now could mistake for its own."""
-    name, recent = record.settings.name, now - CLOCK_ERROR
-    return {k.id for k in keys.values() if is_named(k, name) or (k.created_at or now) >= recent}
-
-
-def find(state: State, keys: Mapping[str, LiveKey], spared: Collection[str] = ()) -> list[Claim]:
-    """A claim for every intent that has no key ID. One create makes at most one key."""
-    intents = [intent for intent in state.creates() if not intent.record.id]
-    if not intents:
-        return []
-    intents.sort(key=lambda intent: (intent.stage is Stage.SENT, intent.at), reverse=True)
-    names = {intent.record.settings.name for intent in intents}
-    owned = state.owners()
-    free = {key.id: key for key in keys.values() if key.id not in owned and key.id not in spared}
-
-    def candidates(intent: Intent) -> list[LiveKey]:
-        return [key for key in free.values() if _resembles(intent, key, names)]
-
-    own: list[LiveKey | None] = []
-    for intent in intents:
-        sure = next((key for key in candidates(intent) if not objection(intent, key)), None)
-        own.append(free.pop(sure.id) if sure else None)
-    found = []
-    for intent, key in zip(intents, own, strict=True):
-        doubts = tuple(candidates(intent))
-        renamed = (k for k in free.values() if not (key or doubts) and _looks_renamed(intent, k))
-        found.append(Claim(intent, key, doubts, tuple(renamed)))
-    return found
-
-
-def unmanaged(state: State, keys: Mapping[str, LiveKey]) -> list[LiveKey]:
-    """The live keys that keyctl neither has on record nor made in an interrupted create."""
-    own = {*state.owners(), *(claim.key.id for claim in find(state, keys) if claim.key)}
-    return [key for key in keys.values() if key.id not in own]
-
-
-def claims(state: State, live: Live, spared: Collection[str] = ()) -> list[Claim]:
-    """One for every intent, with or without a key ID."""
-    return find(state, live.keys, spared) + [
-        Claim(intent, live.keys.get(intent.record.id), ())
-        for intent in state.creates()
-        if intent.record.id
-    ]
+from reconciler.model.prior import Claim, Prior
+from reconciler.model.record import Schedule
+from reconciler.planning import claims, rotation
 
 
 def plan(
-    state: State, live: Live, changes: Sequence[Change], covers: Callable[[str], bool]
+    prior: Prior, live: Live, new_keys: Sequence[NewKey], handles: Collection[str]
 ) -> tuple[list[Recovery], list[Diagnostic]]:
-    wanted = {change.handle for change in changes if isinstance(change, NewKey)}
-    imported = {change.after.id for change in changes if isinstance(change, Import)}
+    wanted = {change.handle: change for change in new_keys}
     recoveries, doubts = [], []
-    for claim in claims(state, live, imported):
-        intent = claim.intent
+    for claim in (claim for claim in prior.claims if claim.intent.handle in handles):
+        intent, change = claim.intent, wanted.get(claim.intent.handle)
         is_pending = intent.stage is not Stage.UNANSWERED
-        if not covers(intent.handle):
-            continue
         if claim.lookalikes or (claim.doubts and not is_pending):
-            doubts.append(warning(claim.advice()))
+            doubts.append(warning(claims.advice(claim)))
         if is_pending or (claim.key and not claim.doubts):
             key_id = claim.key.id if claim.key else intent.record.id or None
-            message = _message(intent, key_id, intent.handle in wanted)
+            message = _message(intent, key_id, change is not None)
             if claim.key and claim.key.used_at:
                 message += f" That key was last used at {format_time(claim.key.used_at)}."
-            recoveries.append(Recovery(intent, key_id, message))
-            doubts += [Diagnostic(claim.advice()).about(intent.handle)] if claim.doubts else []
+            recoveries.append(Recovery(intent, key_id, message, _takes_room(claim, change, live)))
+            if claim.doubts:
+                doubts.append(Diagnostic(claims.advice(claim)).about(intent.handle))
     # A handle's own pending create goes first, so that it has first call on a key.
     recoveries.sort(
         key=lambda r: (r.intent.handle, r.intent.stage is Stage.UNANSWERED, r.intent.at)
     )
     return recoveries, doubts
+
+
+def serves(intent: Intent, key: LiveKey, change: NewKey, now: datetime) -> bool:
+    """Whether the intent's key can be the change's new key, once it is delivered."""
+    made, wanted = intent.record, change.after
+    is_due = rotation.is_due(wanted.schedule or Schedule(), key.created_at, now, early=False)
+    if is_due or key.settings.expired(now) or (intent.revoked and not made.hashed):
+        return False
+    fixed = ("hashed", "trigger", "expire_after")
+    return made.delivers_like(wanted) and all(
+        getattr(made, name) == getattr(wanted, name) for name in fixed
+    )
+
+
+def _takes_room(claim: Claim, change: NewKey | None, live: Live) -> bool:
+    """Whether its key will go on standby. A plan reads no destination, so this says if it must."""
+    intent, key = claim.intent, claim.key
+    if not (key and change) or (
+        intent.record.hashed and intent.record.hashed == change.after.hashed
+    ):
+        return False
+    if not (intent.record.lacking or intent.record.hashed or key.used_at):
+        return False
+    is_readable = any(each.turn is Turn.READABLE for each in intent.record.destinations)
+    can_finish = is_readable or key.id in live.own or not intent.record.lacking
+    return not (can_finish and serves(intent, key, change, live.now))
 
 
 def _message(intent: Intent, key_id: str | None, wanted: bool) -> str:

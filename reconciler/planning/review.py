@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from reconciler.core.errors import errors_in
 from reconciler.core.text import inert, one_line_json
 from reconciler.model.changes import OldKeyChange, Reason, fields_json, settings_diff
 from reconciler.model.digest import UNKNOWN_TO_V1
@@ -62,12 +63,13 @@ class Reviewed(NamedTuple):
     def of(cls, plan: Plan) -> "Reviewed":
         handles = {c.handle for c in plan.changes} | {r.intent.handle for r in plan.recoveries}
         handles |= {hold.handle for hold in plan.holds}
+        handles |= {handle for error in errors_in(plan.diagnostics) for handle in error.handles}
         ids = {change.before.id for change in plan.changes if change.before}
         return cls(
             plan.digest,
             plan.live.organization_id,
             replace(plan.options, only=frozenset(handles)),
-            plan.state,
+            plan.stored,
             {key_id: plan.live.keys[key_id].settings for key_id in ids & plan.live.keys.keys()},
             _steps(plan),
         )
@@ -85,7 +87,7 @@ def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
     if reviewed.organization_id != plan.live.organization_id:
         return [f"it was made for another organization than {plan.live.organization_id}"]
     matches = plan.has_digest(reviewed.digest)
-    steps = _steps(plan, as_v1=matches and reviewed.digest != plan.digest)
+    steps = _steps(plan, as_v1=reviewed.digest == plan.digest_v1)
     if matches and _by_name(steps, plan) == _by_name(reviewed.steps, plan):
         return []
     if found := list(_live_changes(reviewed, plan)):
@@ -116,7 +118,7 @@ def _by_name(steps: Iterable[Outline], plan: Plan) -> list[tuple[str, str, Json]
 
 
 def _live_changes(reviewed: Reviewed, plan: Plan) -> Iterator[str]:
-    owners = plan.state.owners()
+    owners = plan.prior.state.owners()
     for key_id, settings in sorted(reviewed.live.items()):
         name = inert(f"{owners[key_id]} (key {key_id})" if key_id in owners else f"key {key_id}")
         if key_id not in plan.live.keys:

@@ -1,11 +1,13 @@
 """Tells a key that someone has cut off, perhaps after a leak, from one that merely drifted."""
 
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 
-from reconciler.model.keys import Live, Settings
+from reconciler.model.keys import HashMark, Live, Settings
+from reconciler.model.lifecycle import Cause
+from reconciler.model.prior import Claim
 from reconciler.model.record import CutOff, Record
 from reconciler.model.state import State
-from reconciler.planning import recovery
 
 # The API may refuse a date in the past, so the quickest expiry is one a little ahead.
 SOON = timedelta(hours=1)
@@ -43,22 +45,22 @@ def revived(current: Record, after: Settings, now: datetime) -> CutOff | None:
     return current.cut_off if undoes else None
 
 
-def of_unfinished(state: State, live: Live) -> dict[str, CutOff]:
-    """The handles whose interrupted create made a key that someone has cut off since."""
-    found = (
-        (intent.handle, cut_off(intent.record, key.settings, live.now))
-        for intent, key, *_ in recovery.claims(state, live)
-        if key
-    )
-    return {handle: how for handle, how in found if how}
+def of_claims(claims: Iterable[Claim], now: datetime) -> CutOff | None:
+    """How someone has cut off the key of an interrupted create, if they have."""
+    found = (cut_off(claim.intent.record, claim.key.settings, now) for claim in claims if claim.key)
+    return next(filter(None, found), None)
 
 
-def revoked_hashes(state: State, live: Live) -> set[str]:
+def revoked_hashes(state: State, claims: Iterable[Claim], live: Live) -> set[HashMark]:
     """The `hashData` that is cut off now. A deleted key's credential can be made again from it."""
-    keys = [(record, live.keys.get(record.id)) for record in state.current().values()]
-    keys += [(i.record, key) for i, key, *_ in recovery.claims(state, live) if key or i.record.id]
+    records = [*state.current().values()]
+    records += [old.record._replace(hashed=old.hashed) for _, old in state.old()]
+    keys = [(record, live.keys.get(record.id)) for record in records]
+    keys += [(c.intent.record, c.key) for c in claims if c.key or c.intent.record.id]
+    leaked = {r.id for h, r in state.current().items() if state[h].cause is Cause.REPLACE}
     return {
-        record.hashed.fingerprint
+        record.hashed
         for record, key in keys
-        if record.hashed and (key is None or cut_off(record, key.settings, live.now))
+        if record.hashed
+        if key is None or key.id in leaked or cut_off(record, key.settings, live.now)
     }

@@ -32,7 +32,7 @@ class RoleBook:
             return self._by_name[folded]
         if folded in self._by_id:
             return [self._by_id[folded]]
-        return [presumed(presumed_id(written), written)] if self._hidden else []
+        return [presumed(presumed_id(folded), written)] if self._hidden else []
 
     def spelling(self, role: Role) -> str:
         """The role's name if that finds it, else its ID."""

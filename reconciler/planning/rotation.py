@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from reconciler.model import addresses
 from reconciler.model.changes import Reason
 from reconciler.model.keys import Settings
-from reconciler.model.lifecycle import Keyring, Stage
+from reconciler.model.lifecycle import Cause, Keyring, Stage
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import Record, Schedule
 
@@ -38,9 +38,19 @@ def why_replace(ring: Keyring, current: Record, wanted: Record, is_due: bool) ->
     return Reason.SCHEDULE if is_due else None
 
 
+def cause_of(reason: Reason, ring: Keyring, current: Record | None) -> Cause:
+    if reason is Reason.REPLACE_UNFINISHED or (
+        reason is Reason.ON_DEMAND and (current or ring.cause)
+    ):
+        return Cause.REPLACE
+    if current and current.cut_off:
+        return Cause.CUT_OFF
+    return ring.cause or (Cause.SCHEDULE if reason is Reason.SCHEDULE else Cause.EDIT)
+
+
 def overlap_for(reason: Reason, key: DesiredKey, ring: Keyring) -> timedelta:
     """How long the keys that a new one supersedes keep working."""
-    if reason in (Reason.ON_DEMAND, Reason.NEW_HASHES) or key.hash_data:
+    if reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED, Reason.NEW_HASHES) or key.hash_data:
         return timedelta()
     declared = key.schedule.overlap
     begun = ring.pending if reason is Reason.INTERRUPTED else None

@@ -5,10 +5,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.model.changes import FieldChange, settings_diff
-from reconciler.model.keys import Activity, Live
+from reconciler.model.keys import Activity, Live, LiveKey
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.planning import recovery
 
 
 class Drift(NamedTuple):
@@ -36,7 +35,7 @@ class DriftReport(NamedTuple):
         return f"No drift in the managed keys; {len(kinds)} unmanaged." if kinds else "No drift."
 
 
-def compare(state: State, live: Live) -> list[Drift]:
+def compare(state: State, live: Live, unmanaged: Iterable[LiveKey]) -> list[Drift]:
     found = []
     recorded = [(h, r.id, r.settings, r.created_at) for h, r in state.current().items()]
     # An old key may go at any time, but while it is there it must stay as it was left.
@@ -49,7 +48,7 @@ def compare(state: State, live: Live) -> list[Drift]:
         ):
             old = state[handle].old_key(key_id) is not None
             found.append(Drift("changed", handle, key_id, settings.name, fields, since, old))
-    for key in recovery.unmanaged(state, live.keys):
+    for key in unmanaged:
         found.append(Drift("unmanaged", None, key.id, key.settings.name, {}, key.created_at))
     return found
 

@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import count, inert
+from reconciler.model.changes import Origin, Reason
 from reconciler.model.keys import Live, LiveKey
-from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase
 from reconciler.model.manifest import Manifest
+from reconciler.model.prior import Prior
 from reconciler.model.record import Record, Schedule
-from reconciler.model.state import State
-from reconciler.planning import recovery
+from reconciler.planning import old_keys
 
 NOTICE = timedelta(days=14)
 LATE = timedelta(days=1)
+_FINISH = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
 
 
 class Alarm(NamedTuple):
@@ -56,40 +58,55 @@ class StatusReport(NamedTuple):
 
 
 def rows(
-    manifest: Manifest, state: State, live: Live, found: Sequence[tuple[str, Alarm]]
+    manifest: Manifest, prior: Prior, live: Live, found: Sequence[tuple[str, Alarm]]
 ) -> Iterator[Row]:
     """The schedule is the applied one, since that is what `rotate` follows.
 
     `found` are the alarms from a look at the destinations, by handle.
     """
-    strays = {claim.intent.handle for claim in recovery.find(state, live.keys) if claim.key}
-    for handle in state.handles():
-        ring = state[handle]
-        unfinished = bool(ring.pending or ring.standby or handle in strays)
-        records = (
-            ring.current,
-            *(i.record for i in ring.creates),
-            *(Record(*o[:2]) for o in ring.old),
-        )
+    for handle in prior.state.handles():
+        ring = prior[handle]
+        unfinished = ring.is_unfinished or any(claim.key for claim in prior.claims_of(handle))
+        records = (ring.current, *(i.record for i in ring.creates), *(o.record for o in ring.old))
         if not (ring.key_ids or unfinished) or not (record := next(filter(None, records), None)):
             continue
-        declared = manifest.keys.get(handle)
+        declared, applied = manifest.keys.get(handle), prior.applied.get(record.id, record)
         schedule = record.schedule or (declared.schedule if declared else Schedule())
         key, due = live.keys.get(record.id), schedule.due_at(record.created_at)
-        last_day = None if record.expire_after else record.settings.expire_at
+        last_day = None if record.expire_after else applied.settings.expire_at
         if last_day and due and last_day <= max(due, live.now):
             due = None  # A successor would have the same `expireAt`.
-        old = tuple(old for old in ring.old if old.id in live.keys)
-        alarms = [*_expiry(record, key, due, live.now), *_lateness(handle, due, live.now)]
-        alarms += (alarm for each in old for alarm in _old_key(each, schedule, live))
+        alarms = [*_expiry(applied, key, due, live.now), *_lateness(handle, due, live.now)]
+        for old in ring.old:
+            alarms += _overdue(handle, old, prior, live) or _old_key(old, schedule, live)
         alarms += (alarm for whose, alarm in found if whose == handle)
-        if unfinished:
-            lacking = ring.pending.record.lacking if ring.pending else []
-            message = "a create has begun and not finished"
-            message += f": {inert(' and '.join(lacking))} lacks the new key" if lacking else ""
-            remedy = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
-            alarms.append(Alarm("recovery-pending", message, remedy))
-        yield Row(handle, record, key, _state(ring, key, live.now), due, old, tuple(alarms))
+        alarms += [_unfinished(ring)] if unfinished else []
+        yield Row(handle, record, key, _state(ring, key, live.now), due, ring.old, tuple(alarms))
+
+
+def _unfinished(ring: Keyring) -> Alarm:
+    code, message = "recovery-pending", "a create has begun and not finished"
+    if ring.cause is Cause.REPLACE and ring.current:
+        code = "revocation-pending"
+        message = f"its --replace has not finished, so key {ring.current.id} is not deleted yet"
+    if lacking := ring.pending.record.lacking if ring.pending else []:
+        message += f": {inert(' and '.join(lacking))} lacks the new key"
+    return Alarm(code, message, _FINISH)
+
+
+def _overdue(handle: str, old: OldKey, prior: Prior, live: Live) -> list[Alarm]:
+    """For an old key that should have ended, or have an end, and that the server will not stop."""
+    change = old_keys.due(handle, old, prior, live)
+    if change and change.reason is Reason.REVOKED:
+        message = f"its --replace has not finished, so key {old.id} is not deleted yet"
+        return [Alarm("revocation-pending", message, _FINISH)]
+    if not (change and old.until and old.until <= live.now and old.settings.works(live.now)):
+        return []
+    message = f"its old key {old.id} still works, though it was to end on {format_time(old.until)}"
+    if change.origin is Origin.EARLIER_RUN:
+        return [Alarm("old-key-overdue", message, _FINISH)]
+    remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."
+    return [Alarm("old-key-overdue", message, remedy)]
 
 
 def _state(ring: Keyring, key: LiveKey | None, now: datetime) -> str:

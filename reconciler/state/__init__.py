@@ -22,5 +22,8 @@ class Store(Protocol):
     def write(self, data: bytes) -> None:
         """Durably replace the document last read or written, or fail. Needs the lock."""
 
+    def confirm(self) -> None:
+        """Raise LockLost unless this run still holds the lock. Any thread may call it."""
+
     def unlock(self) -> str:
         """Remove a lock that a dead process left behind, and say what was done."""

@@ -12,7 +12,7 @@ from reconciler.core.text import inert
 from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.credential import Receipt
 from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
-from reconciler.model.lifecycle import Intent, Keyring, OldKey, Phase, Stage
+from reconciler.model.lifecycle import Cause, Intent, Keyring, OldKey, Phase, Stage
 from reconciler.model.record import CutOff, Record, Schedule
 from reconciler.model.state import VERSION, State
 from reconciler.system.schema_files import first_fault
@@ -64,12 +64,16 @@ def _state(document: Json) -> State:
     for key_id, data in sorted(document.get("oldKeys", {}).items()):
         old[data["handle"]].append(_old_key(key_id, data))
     current = {handle: _record(data) for handle, data in document["keys"].items()}
+    causes = {handle: Cause(cause) for handle, cause in document.get("causes", {}).items()}
     rings = {
-        handle: Keyring(current.get(handle), tuple(creates[handle]), tuple(old[handle]))
+        handle: Keyring(
+            current.get(handle), tuple(creates[handle]), tuple(old[handle]), causes.get(handle)
+        )
         for handle in sorted({*current, *creates, *old})
     }
     state = State(document["organizationId"], document["serial"], rings)
-    state.revoked, state.version = frozenset(document.get("revoked", ())), document["version"]
+    state.version = document["version"]
+    state.revoked = frozenset(map(_revoked_mark, document.get("revoked", ())))
     state.applied_with = document.get("appliedWith")
     if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
@@ -95,6 +99,11 @@ def _record(data: Json) -> Record:
     )
 
 
+def _revoked_mark(text: str) -> HashMark:
+    fingerprint, _, suffix = text.partition(" ")
+    return HashMark(suffix, fingerprint)
+
+
 def _schedule(data: Json) -> Schedule:
     return Schedule(*(parse_duration(data[n]) if n in data else None for n in ("every", "overlap")))
 
@@ -109,6 +118,7 @@ def _intent(data: Json, stage: Stage | None) -> Intent:
         frozenset(data["known"]),
         parse_duration(data["overlap"]),
         stage or (Stage.DELIVERING if data["delivering"] else undelivered),
+        data.get("revoked", False),
     )
 
 
@@ -121,6 +131,7 @@ def _intent_json(intent: Intent) -> Json:
         "known": sorted(intent.known),
         "overlap": format_duration(intent.overlap),
         "delivering": intent.stage is Stage.DELIVERING,
+        **({"revoked": True} if intent.revoked else {}),
     }
 
 
@@ -128,15 +139,28 @@ def _old_key(key_id: str, data: Json) -> OldKey:
     since, until = parse_time(data["since"]), json_time(data["until"])
     endless = Phase.AWAITING if data.get("awaitsSuccessor") else Phase.STANDBY
     phase = Phase.RETIRING if until else endless
-    unfinished = _record(data["unfinished"]) if "unfinished" in data else None
-    return OldKey(key_id, Settings.from_json(data), phase, since, until, unfinished)
+    return OldKey(
+        key_id,
+        Settings.from_json(data),
+        phase,
+        since,
+        until,
+        unfinished=_record(data["unfinished"]) if "unfinished" in data else None,
+        hashed=HashMark(**data["hashData"]) if "hashData" in data else None,
+        cause=Cause(data["cause"]) if "cause" in data else None,
+    )
 
 
 def _old_key_json(handle: str, old: OldKey) -> Json:
     times = {"since": format_time(old.since), "until": time_json(old.until)}
-    awaits = {"awaitsSuccessor": True} if old.phase is Phase.AWAITING else {}
-    unfinished = {"unfinished": old.unfinished.to_json()} if old.unfinished else {}
-    return {"handle": handle, **old.settings.to_json(), **times, **awaits, **unfinished}
+    optional = {
+        "awaitsSuccessor": old.phase is Phase.AWAITING,
+        "unfinished": old.unfinished and old.unfinished.to_json(),
+        "hashData": old.hashed and old.hashed._asdict(),
+        "cause": old.cause,
+    }
+    known = {name: value for name, value in optional.items() if value}
+    return {"handle": handle, **old.settings.to_json(), **times, **known}
 
 
 def _indented(value: object, depth: int) -> str:
@@ -161,11 +185,13 @@ class Encoder:
         for handle, record in current.items():
             if handle not in self._texts or self._texts[handle][0] is not record:
                 self._texts[handle] = (record, _indented(record.to_json(), 2))
+        causing = (handle for handle in state.handles() if state[handle].cause)
         optional: Json = {
             "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
             "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
             "appliedWith": state.applied_with,
-            "revoked": sorted(state.revoked),
+            "causes": {handle: state[handle].cause for handle in causing},
+            "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked),
             "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},
         }
         plain: Json = {

@@ -12,7 +12,7 @@ from contextlib import suppress
 from datetime import timedelta
 
 from reconciler.core import clock
-from reconciler.core.errors import KeyctlError
+from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.core.masking import cite
 from reconciler.core.reporting import Reporter
 from reconciler.state.bucket import Bucket, S3Object
@@ -21,18 +21,13 @@ LEASE = 300.0  # Seconds.
 _RENEWALS_PER_LEASE = 10
 
 
-class LeaseLost(KeyctlError):
-    def __init__(self) -> None:
-        super().__init__("this run no longer holds the state's lock, and another may be running.")
-
-
 class Lease:
     def __init__(self, bucket: Bucket, key: str, reporter: Reporter) -> None:
         self._bucket, self._key, self._reporter = bucket, key, reporter
         self._id, self._taken = str(uuid.uuid4()), clock.format_time(clock.now())
         self._renewals = 0
         self._etag: str | None = None
-        self._renewed = time.monotonic()
+        self._renewed = time.time()  # By the wall clock, which goes on while a machine sleeps.
         self._turn = threading.Lock()
         self._ended = threading.Event()
 
@@ -58,13 +53,30 @@ class Lease:
         """Succeeds only if no other run has taken the lock, however long ago the last one was."""
         with self._turn:
             if self._ended.is_set():
-                raise LeaseLost
+                raise LockLost
             if self._write(self._etag):
                 return
             # A renewal can arrive without its reply, which leaves another ETag on the same lock.
             held = self._bucket.get(self._key)
             if not (held and self._is_mine(held) and self._write(held.etag)):
-                raise LeaseLost
+                raise LockLost
+
+    @property
+    def _is_at_risk(self) -> bool:
+        return time.time() - self._renewed > LEASE / 2
+
+    def confirm(self) -> None:
+        """Where the store does not answer, a lease that is fresh is believed."""
+        try:
+            if self._is_at_risk:
+                self.renew()
+            held = self._bucket.get(self._key)
+        except KeyctlError:
+            if self._is_at_risk:
+                raise LockLost from None
+        else:
+            if not (held and self._is_mine(held)):
+                raise LockLost
 
     def release(self) -> None:
         with self._turn:
@@ -81,7 +93,7 @@ class Lease:
 
     def _write(self, replacing: str | None) -> bool:
         self._renewals += 1  # New content gives a new ETag, which defeats a takeover under way.
-        began = time.monotonic()
+        began = time.time()
         if etag := self._bucket.put(self._key, self._ticket(), replacing):
             self._etag, self._renewed = etag, began
         return etag is not None
@@ -91,8 +103,7 @@ class Lease:
             try:
                 self.renew()
             except KeyctlError as error:
-                at_risk = time.monotonic() - self._renewed > LEASE / 2
-                if (isinstance(error, LeaseLost) or at_risk) and not self._ended.is_set():
+                if (isinstance(error, LockLost) or self._is_at_risk) and not self._ended.is_set():
                     self._reporter.note(f"warning: stopping, since {error}")
                     on_loss()
                     return

@@ -54,6 +54,9 @@ class LocalStore:
         finally:
             lock.release()
 
+    def confirm(self) -> None:
+        """The lock lasts as long as the process."""
+
     def unlock(self) -> str:
         with self.locked():
             return f"The state {self.where} is not locked. A local lock ends with its process."

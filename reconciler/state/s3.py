@@ -45,6 +45,10 @@ class S3Store:
                     f"warning: {error} If the lock is still there, it lapses by itself."
                 )
 
+    def confirm(self) -> None:
+        assert self._lease, "a write needs the lock"
+        self._lease.confirm()
+
     def unlock(self) -> str:
         held = self._bucket.get(self._lock_key)
         if held is None:

@@ -10,6 +10,7 @@ from reconciler.model.changes import (
     Action,
     Change,
     FieldChange,
+    Forget,
     Import,
     NewKey,
     OldKeyChange,
@@ -125,6 +126,9 @@ def notes(change: Change, live: Live) -> Iterator[str]:
         named = change.before and "name" not in change.fields and key.settings.name != change.handle
         if key.id:
             yield f"key {key.id}" + (f", {quote(key.settings.name)}" if named else "")
+    for old in change.leaves if isinstance(change, Forget) else ():
+        end = old.settings.expire_at
+        yield f"old key {old.id}, which {f'expires on {format_time(end)}' if end else 'has no end'}"
 
 
 def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Iterator[Line]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.model.changes import Action, Change, OldKeyChange, Replace, fields_json
+from reconciler.model.changes import Action, Change, Forget, OldKeyChange, Replace, fields_json
 from reconciler.model.keys import Json, time_json
 from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
@@ -45,6 +45,7 @@ def _change(change: Change) -> Json:
         "oldKeyFields": fields_json(change.old_key_fields) if isinstance(change, Replace) else {},
         "binds": [endpoint.to_json() for endpoint in change.binds],
         "unbinds": [endpoint.to_json() for endpoint in change.unbinds],
+        "leaves": [old.id for old in change.leaves] if isinstance(change, Forget) else [],
         "risks": [risk._asdict() for risk in change.risks],
     }
 

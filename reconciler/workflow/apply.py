@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError, Refused, warning
+from reconciler.core.errors import KeyctlError, LockLost, Refused, warning
 from reconciler.destinations import Contexts
 from reconciler.execution import preflight
 from reconciler.execution.endpoint_writer import EndpointWriter
@@ -92,7 +92,8 @@ def _apply(workspace: Workspace, request: Request) -> Result:
 def _cleared(plan: Plan, workspace: Workspace, request: Request, contexts: Contexts) -> Plan:
     """The plan, if it is the expected one, has the flags it needs, and its destinations work."""
     expect, given = request.flags.expect, _consent(workspace, request.flags)
-    if expect is not None and not passed(plan).has_digest(expect):
+    if expect is not None and not plan.has_digest(expect):
+        passed(plan)
         workspace.reporter.close()
         request.show(plan)
         cause = (
@@ -103,9 +104,15 @@ def _cleared(plan: Plan, workspace: Workspace, request: Request, contexts: Conte
         raise Stale([cause])
     reviewed = request.reviewed.digest if request.reviewed else plan.digest
     plan = replace(plan, reviewed_as=expect or reviewed)
-    plan = passed(holds.checked(plan, lambda plan: consent.missing(plan, given)))
-    plan = passed(holds.checked(plan, endpoints.unresolved))
-    return passed(holds.checked(plan, lambda plan: preflight.check(plan, contexts)))
+    checks: tuple[holds.Check, ...] = (
+        lambda plan: consent.missing(plan, given),
+        endpoints.unresolved,
+        lambda plan: preflight.check(plan, contexts),
+    )
+    plan = passed(holds.revocations_only(plan))
+    for check in checks:
+        plan = passed(holds.revocations_only(holds.checked(plan, check)))
+    return plan
 
 
 def _plan(workspace: Workspace, request: Request) -> Planned:
@@ -116,6 +123,8 @@ def _plan(workspace: Workspace, request: Request) -> Planned:
         raise Stale(causes)
     planned = plan_live(workspace, state, reviewed.options)
     if causes := review.plan_changes(reviewed, planned.plan):
+        if planned.plan.faults:
+            raise Refused(planned.plan.faults)
         raise Stale(causes)
     return planned
 
@@ -151,28 +160,30 @@ def _execute(
     plan, cloud = planned
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
-    if plan.has_changes or plan.refreshed != plan.state or _renames_endpoints(plan):
+    if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):
         journal.claim(cloud.organization_id, _applying_key(workspace, plan))
-    search = KeySearch(cloud, journal, plan.imported)
     run = Run(
-        cloud,
-        journal,
-        contexts,
-        search,
-        plan.live,
-        reporter,
-        stop,
-        Deliveries(plan),
-        workspace.connection,
-        EndpointWriter(cloud, plan),
+        cloud=cloud,
+        journal=journal,
+        contexts=contexts,
+        search=KeySearch(cloud, journal, plan.imported),
+        live=plan.live,
+        reporter=reporter,
+        stop=stop,
+        deliveries=Deliveries(plan),
+        connection=workspace.connection,
+        endpoints=EndpointWriter(cloud, plan),
     )
+    workspace.transport.before_write = journal.confirm_lock
     runner = Runner(run, plan, parallelism)
     failure = None
     try:
         runner.run()
+    except LockLost as error:  # A copy of this run's state would undo the other's work.
+        failure = f"{error} Once that has ended, run this again, which finishes what it began."
     except KeyctlError as error:
         failure = f"{error} {_rescue(workspace, journal)}"
-    was_saved = journal.serial != plan.state.serial
+    was_saved = journal.serial != plan.stored.serial
     return Result(
         plan,
         runner.outcomes,
@@ -187,7 +198,7 @@ def _renames_endpoints(plan: Plan) -> bool:
     """A plan that cannot read the services finds their IDs by the recorded names."""
     was, now = (
         {h: record.bindings.shown() for h, record in state.current().items() if record.bindings}
-        for state in (plan.state, plan.refreshed)
+        for state in (plan.stored, plan.refreshed)
     )
     return was != now
 

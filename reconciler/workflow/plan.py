@@ -8,12 +8,14 @@ from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.changes import Delete, Forget, NewKey
+from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Phase
 from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.model.state import State
 from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
+from reconciler.planning.prior import assume_live
 from reconciler.workflow import organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
@@ -37,11 +39,11 @@ def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Pla
     if refresh:
         made = plan_live(workspace, state, options).plan
     else:
-        organization = workspace.environment.organization() or state.organization_id
-        live = planner.assume_live(state, organization, clock.now())
+        organization_id = workspace.environment.organization() or state.organization_id
+        live = assume_live(state, organization_id, clock.now())
         live = live._replace(own=_applier(state)) if options.for_merge else live
         made = planner.make_plan(workspace.manifest, state, live, options)
-        made = made.finding(guards.check(made, workspace.manifest))
+        made = holds.checked(made, lambda plan: guards.check(plan, workspace.manifest))
         made = made.finding(_file_warnings(workspace, made))
     permits = frozenset() if options.for_merge else workspace.environment.permits()
     needed = [*consent.missing(made, Consent(permits=permits)), *consent.later(made, permits)]
@@ -72,21 +74,26 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
         cloud.start_quota()
     live = organization.observe(workspace, cloud, state, desired.values())
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
-    records = (record for h, record in state.current().items() if options.covers(h))
+    handles = {*desired, *(key.moved_from for key in desired.values())}
+    records = (r for h, r in state.current().items() if options.covers(h) or h in handles)
     if named := services.named_services(desired.values(), records):
         live = live._replace(endpoints=services.read(cloud, named))
-    made = planner.make_plan(manifest, state, live, options)
-    if services.ends_a_key(made):
+
+    def with_own_key(live: Live) -> Live:
+        if options.for_merge:
+            return live._replace(own=_applier(state))
+        return live._replace(own=organization.own_keys(workspace, cloud, live))
+
+    # Asking costs a request, which a plan of unchanged or of only new keys does without.
+    if is_awaited := any(old.phase is Phase.AWAITING for _, old in state.old()):
+        live = with_own_key(live)
+    draft = planner.draft(manifest, state, live, options)
+    if services.needs_all(draft):
         live = live._replace(endpoints=services.read(cloud, None, live.endpoints))
-        made = planner.make_plan(manifest, state, live, options)
-    if _own_key_matters(made):
-        own = (
-            _applier(state) if options.for_merge else organization.own_keys(workspace, cloud, live)
-        )
-        live = live._replace(own=own)
-        if live.own & state.owners().keys() or live.own & made.imported:
-            made = planner.make_plan(manifest, state, live, options)
-        made = replace(made, live=live)
+    touches_a_key = any(c.before or draft.prior[c.handle].old for c in draft.changes)
+    if (touches_a_key or draft.recoveries) and not is_awaited:
+        live = with_own_key(live)
+    made = planner.complete(draft, live)
     room = cloud.quota() if made.new_keys else None
 
     def check(plan: Plan) -> Iterator[Diagnostic]:
@@ -108,7 +115,8 @@ def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
                     f"{change.handle}: {doubt}", workspace.manifest.keys[change.handle].at("secret")
                 )
     moot = {c.handle for c in plan.changes if isinstance(c, NewKey | Delete | Forget)}
-    for handle, alarm in secret_checks.files(plan.state, contexts):
+    moot |= {source for handle, source in plan.prior.moves.items() if handle in moot}
+    for handle, alarm in secret_checks.files(plan.refreshed, contexts):
         if handle not in moot and plan.options.covers(handle):
             key = workspace.manifest.keys.get(handle)
             yield warning(
@@ -116,14 +124,7 @@ def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
             )
 
 
-def _own_key_matters(plan: Plan) -> bool:
-    """Asking costs a request, which a plan of unchanged or of only new keys does without."""
-    phases = {old.phase for _, old in plan.state.old()}
-    touches_a_key = any(change.before or phases for change in plan.changes)
-    return touches_a_key or bool(plan.recoveries) or Phase.AWAITING in phases
-
-
 def passed(plan: Plan) -> Plan:
     if errors_in(plan.diagnostics):
-        raise Guarded(plan)
+        raise Refused(plan.faults) if plan.faults else Guarded(plan)
     return plan

@@ -33,7 +33,7 @@ class SavedPlan(NamedTuple):
 def write(
     path: Path, plan: Plan, workspace: Workspace, state_file: str | None, sandbox: bool
 ) -> None:
-    stored = document.encode(plan.state).decode() if plan.state.organization_id else None
+    stored = document.encode(plan.stored).decode() if plan.stored.organization_id else None
     basis = {
         "file": str(workspace.file),
         "stateFile": state_file,

@@ -6,8 +6,9 @@ from pathlib import Path
 from reconciler.cloud.client import Cloud
 from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
+from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
-from reconciler.planning import planner, recovery
+from reconciler.planning.prior import refresh
 from reconciler.reports import audit as judging
 from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
@@ -23,13 +24,17 @@ def status(
     state, contexts = workspace.read_state(), workspace.environment.contexts(secrets_dir)
     live = organization.observe(workspace, organization.connect(workspace, state), state)
     workspace.warn_if_absent(state)
-    state = planner.refresh(workspace.manifest, state, live)
+    prior, state = refresh(workspace.manifest, state, live)
     found = list(secret_checks.files(state, contexts))
     if check_secrets:
         found += secret_checks.secrets(state, live, contexts, workspace.reporter)
     return StatusReport(
-        live.organization_id, live.now, list(rows(workspace.manifest, state, live, found))
+        live.organization_id, live.now, list(rows(workspace.manifest, prior, live, found))
     )
+
+
+def _unmanaged(state: State, live: Live) -> tuple[LiveKey, ...]:
+    return refresh(Manifest({}), state, live)[0].unmanaged
 
 
 def _with_endpoints(workspace: Workspace, cloud: Cloud, live: Live, named: set[str] | None) -> Live:
@@ -46,7 +51,7 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     live = organization.observe(workspace, cloud, state)
     if named := services.named_services((), state.current().values()):
         live = _with_endpoints(workspace, cloud, live, named)
-    found = comparing.compare(state, live)
+    found = comparing.compare(state, live, _unmanaged(state, live))
     found = [
         item
         for item in found
@@ -80,7 +85,7 @@ def importable(workspace: Workspace, state: State) -> tuple[Live, list[LiveKey],
     cloud = organization.connect(workspace, state)
     live = organization.observe(workspace, cloud, state)
     live = live._replace(own=organization.own_keys(workspace, cloud, live))
-    unmanaged = recovery.unmanaged(state, live.keys)
+    unmanaged = _unmanaged(state, live)
     keys = [key for key in unmanaged if workspace.manifest.answers_for(key.settings.name)]
     live = _with_endpoints(workspace, cloud, live, None) if keys else live
     if managed := state.current():

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
 from reconciler.model.bindings import LiveServices
-from reconciler.model.changes import Delete, DeleteOld, NewKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.plan import Plan
 from reconciler.model.record import Record
 from reconciler.planning.bindings import matching
+from reconciler.planning.checks.endpoints import ends_a_key
 
 _AT_ONCE = 16
 
@@ -22,14 +22,11 @@ def named_services(keys: Iterable[DesiredKey], records: Iterable[Record | None])
     return named.union(*(bindings.services for bindings in recorded))
 
 
-def ends_a_key(plan: Plan) -> bool:
+def needs_all(draft: Plan) -> bool:
     """Whether it replaces or deletes a key, which may be bound anywhere."""
-    handles = {recovery.intent.handle for recovery in plan.recoveries}
-    for change in plan.changes:
-        has_predecessor = change.before or plan.state[change.handle].key_ids
-        if isinstance(change, NewKey | Delete | DeleteOld) and has_predecessor:
-            handles.add(change.handle)
-    return bool(handles - plan.ignoring_endpoints)
+    handles = {recovery.intent.handle for recovery in draft.recoveries}
+    handles |= {change.handle for change in draft.changes if ends_a_key(change, draft)}
+    return bool(handles - draft.ignoring_endpoints)
 
 
 def _is_a_fault(error: ApiError) -> bool:

@@ -10,18 +10,23 @@ from tests.support.project import Ran
 from tests.support.services import ROOT
 from tests.test_packaging import OFFLINE, PIP
 
-VERSION_1 = "ec4e6e0"
+RELEASES = {1: "ec4e6e0", 2: "7cfccde"}  # By the version of the state that they write.
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def version(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def released_site(tmp_path_factory):
-    archive = subprocess.run(["git", "-C", ROOT, "archive", VERSION_1], capture_output=True)
+def released_site(tmp_path_factory, version):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASES[version]], capture_output=True)
     if archive.returncode:
-        pytest.skip(f"this copy's Git history lacks the release {VERSION_1}")
+        pytest.skip(f"this copy's Git history lacks the release {RELEASES[version]}")
     source, site = tmp_path_factory.mktemp("release"), tmp_path_factory.mktemp("site")
     subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
     subprocess.run([*PIP, "install", *OFFLINE, "--target", site, source], check=True)
-    assert (site / "reconciler/planning/claims.py").exists()
+    assert not (site / "reconciler/planning/prior.py").exists()
     return site
 
 

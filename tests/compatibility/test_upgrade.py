@@ -7,10 +7,13 @@ import pytest
 
 from reconciler.state import document
 from tests.support.destinations import Destinations
+from tests.support.endpoints import Service
+from tests.support.project import refuse
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 from tests.support.services import ROOT
 
 APPLY = ("apply", "--auto-approve")
+FROM_VERSION_2 = pytest.mark.parametrize("version", [2], indirect=True)
 EVERY = {"rotation": {"every": "30d", "overlap": "2h"}}
 
 
@@ -52,7 +55,7 @@ def test_what_the_release_planned_still_applies(project, released, keys, way):
     keys["theirs"] = {"importId": project.stranger("theirs")["id"]}
     project.write(keys).travel(days=31)
     plan = json.loads(released("plan", "--format", "json", "--out", "plan.json").out)
-    assert all(plan["summary"].values())
+    assert all(number for action, number in plan["summary"].items() if action != "forget")
     arguments = ["plan.json"] if way == "saved plan" else ["--expect", plan["digest"]]
     assert project.json("apply", *arguments)["digest"] == plan["digest"]
     assert project.works(project.secret("timed"))
@@ -70,6 +73,7 @@ def test_a_create_that_the_release_left_unfinished_is_finished(project, released
     project.assert_converged()
 
 
+@pytest.mark.parametrize("version", [1], indirect=True)
 def test_a_literal_placeholder_that_the_release_delivered_to_stays(project, released, vault):
     places = Destinations(project, vault=vault)
     project.write({"app": {"secret": places.block("vault", "{handle}")}})
@@ -101,3 +105,62 @@ def test_a_plan_from_a_version_2_state_still_applies(project):
         "delete",
         "forget",
     }
+
+
+@FROM_VERSION_2
+@pytest.mark.parametrize("flags", [(), ("--no-rotate",)])
+@pytest.mark.parametrize("way", ["saved plan", "digest", "rotate"])
+def test_a_half_done_delivery_and_an_overlap_go_on(project, released, places, way, flags):
+    every = {"rotation": {"every": "30d", "overlap": "7d"}}
+    Service(project, "Analytics")
+    keys = {"half": {**every, "secret": places.block("readable-list", "half")}, "whole": every}
+    project.write(keys)
+    released(*APPLY, "--allow-command")
+    before = [places.read("command", "half"), project.secret("whole")]
+    (project.folder / "down").write_text("")
+    project.travel(days=31)
+    released("rotate", "--auto-approve", "--allow-command", code=1)
+    (project.folder / "down").unlink()
+    assert (project.state()["version"], list(project.state()["pending"])) == (2, ["half"])
+    half_way = places.read("shared", "half")
+    project.write({**keys, "new": {"queryEndpoints": [{"service": "Analytics"}]}})
+    plan = json.loads(released("plan", *flags, "--format", "json", "--out", "plan.json").out)
+    arguments = {
+        "saved plan": ("apply", "plan.json"),
+        "digest": ("apply", *flags, "--expect", plan["digest"]),
+        "rotate": ("rotate", "--auto-approve"),
+    }
+    project.run(*arguments[way], "--allow-command")
+    assert places.read("command", "half")["keyId"] == half_way["keyId"]
+    assert (project.state()["version"], all(map(project.works, before))) == (3, True)
+    project.travel(days=8)
+    project.apply()
+    assert project.names() == ["half", "new", "whole"]
+
+
+@FROM_VERSION_2
+@pytest.mark.parametrize("failure", ["delete", "create"])
+def test_a_revocation_that_the_release_left_unfinished_is_finished(project, released, failure):
+    project.write({"a": {}, "b": {}})
+    released(*APPLY)
+    leaked = project.secret("a")
+    if failure == "delete":
+        project.fail("DELETE", "", refuse(400))
+        released(*APPLY, "--replace", "a", code=1)
+    else:
+        released(*APPLY, "--replace", "a", dies_on=("POST", "/keys"))
+    project.write({"a": {}, "b": {"name": "B"}})
+    digest = json.loads(released("plan", "--no-rotate", "--format=json").out)["digest"]
+    assert [handle for handle, _ in project.alarms()] == ["a"]
+    project.run("apply", "--no-rotate", "--expect", digest)
+    assert (project.works(leaked), project.names()) == (False, ["B", "a"])
+
+
+@FROM_VERSION_2
+def test_a_digest_that_could_mean_either_of_two_services_approves_neither(project, released):
+    for name in ("analytics", "Analytics"):
+        Service(project, name)
+    project.write({"a": {"queryEndpoints": [{"service": "analytics"}]}})
+    digest = json.loads(released("plan", "--format=json").out)["digest"]
+    project.write({"a": {"queryEndpoints": [{"service": "Analytics"}]}})
+    assert "stale" in project.refused("--expect", digest)

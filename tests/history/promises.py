@@ -1,178 +1,278 @@
-"""keyctl's promises, as a consumer and an auditor can check them."""
+"""keyctl's promises, judged by what consumers, the console and each run's output show.
+
+The auditor never reads the state: a fault in keyctl's record must not excuse itself.
+"""
 
 import copy
 import ipaddress
 import operator
-from datetime import datetime
+import re
+from collections import defaultdict
+from typing import NamedTuple
 
 from reconciler.sandbox import KEY_SECRET
+from tests.history.world import CALM, OWN, Trouble
 from tests.support.destinations import LISTS
 from tests.support.endpoints import TOTALS, WIDE
+from tests.support.killer import KILLED
 from tests.support.project import OFFICE
+
+UUID = "[0-9a-f-]{36}"
+
+
+class Job(NamedTuple):
+    """A run that may change keys."""
+
+    command: str = "apply"
+    flags: tuple = ()
+    replaced: tuple = ()
+    targets: tuple = ()
+    reenabled: tuple = ()
+    trouble: Trouble = CALM
+
+    def covers(self, handle):
+        return not self.targets or handle in self.targets
+
+
+class Consumer(NamedTuple):
+    """One that was being served when a run began."""
+
+    handle: str
+    credential: dict
+    places: list  # The members of its list of destinations that were being served too.
+    bound: list | None  # At which endpoints, where nothing but a rotation could change that.
 
 
 class Auditor:
     def __init__(self, world):
         self.world = world
-        self.revoked = []  # Credentials that someone cut off, and nobody has allowed back.
+        self.revoked = []  # Credentials that stopped working, and that nobody has allowed back.
+        self.leaked = defaultdict(list)  # Credentials that a `--replace` has begun to revoke.
         self.hurried = set()  # Handles that were told to drop a key at once, since they converged.
         self.sound = {}  # The block of each handle that nothing has happened to since it converged.
-        self.bound = {}  # Where each unedited handle's key was bound before this run.
-        self.members = []  # The members of lists whose consumers are being served.
         self.blocks = {}  # Each handle's blocks since it last converged: where consumers may look.
+        self.lineage = defaultdict(list)  # The keys that are surely a handle's, oldest first.
+        self.current = {}  # Each handle's key when it last converged.
+        self.forgotten = set()  # The keys that a plan has said it leaves unmanaged.
 
     def always(self):
         world = self.world
-        assert {*world.touched} <= world.made | world.offered, "it changed someone else's key"
-        written = "".join(world.project.output) + str(world.project.state_bytes())
+        assert {*world.touched} <= {*world.made, *world.offered}, "it changed someone else's key"
+        written = "".join(world.project.output) + str(world.stored_bytes())
         world.project.output.clear()
         secrets = (KEY_SECRET, *(c["keySecret"] for c in world.credentials.values()))
         assert not [secret for secret in secrets if secret in written], "a secret leaked"
         assert not any(map(world.works, self.revoked)), "a revoked credential works again"
 
-    def before_run(self, replaced=()):
-        """What each consumer that is owed service has now."""
-        world, served = self.world, {}
-        self.members = []
-        for handle, block in world.keys.items():
+    def watch(self, job, run):
+        """Judge one run, however it ends."""
+        world = self.world
+        self._read_the_manifest(job)
+        ends = {
+            key["id"]: key["expireAt"] for key in world.live() if world.ends_within(key, days=7)
+        }
+        consumers = [each for handle in world.keys if (each := self._consumer(handle))]
+        leaked = {handle: self._working(handle) for handle in job.replaced}
+        made, asked, stored = len(world.made), len(world.project.requests), world.stored_bytes()
+        ran = run()
+        for key_id, handle in list(world.made.items())[made:]:
+            self.lineage[handle].append(key_id)
+        for handle, credentials in leaked.items():
+            if ran.code == 0 or self._asked_for_a_key(handle, asked):
+                self.leaked[handle] += credentials
+        for paragraph in re.findall(r"will be forgotten\n((?: {6}.*\n)+)", ran.out):
+            self.forgotten |= {*re.findall(UUID, paragraph)}
+        self._consent_given(job.reenabled)
+        for consumer in consumers:
+            self._is_served(consumer, job, ran)
+        for key in world.live() if job.command == "rotate" else ():
+            end = ends.get(key["id"], "~")
+            assert (key["expireAt"] or "~") <= end, "rotate gave a key more time"
+        assert all(world.service.first in listed for listed in world.service.lists)
+        for handle in world.places.shared:
+            world.held_at("shared", handle)  # Reading it checks the neighbouring field.
+        if ran.code == 0:
+            self.no_leak_is_open(filter(job.covers, list(self.leaked)), job.command)
+        if stored != world.stored_bytes():
+            self.sound = {h: block for h, block in self.sound.items() if not job.covers(h)}
+        self.always()
+        return ran
+
+    def _read_the_manifest(self, job):
+        keys = self.world.keys
+        for handle in [h for h in self.lineage if h not in keys and job.covers(h)]:
+            if job.command == "apply":  # Its keys may now be moved, forgotten or deleted.
+                del self.lineage[handle]
+                self.leaked.pop(handle, None)
+        for handle, block in keys.items():
             blocks = self.blocks.setdefault(handle, [])
             blocks += [] if block in blocks else [copy.deepcopy(block)]
             at_once = block.get("rotation", {}).get("overlap") == "0s"
-            if handle in replaced or at_once or any("hashData" in b for b in blocks):
+            if handle in job.replaced or at_once or any("hashData" in b for b in blocks):
                 self.hurried.add(handle)
-            if block.get("state") != "disabled" and "movedFrom" not in block:
-                served[handle] = [c for c in self._within_reach(handle) if self._serves(c, handle)]
-                kinds = LISTS.get(block.get("secret"), ()) if blocks == [block] else ()
-                self.members += [
-                    (kind, handle)
-                    for kind in kinds
-                    if self._serves(world.held_at(kind, handle), handle)
-                ]
-        self.bound = {
-            handle: self._bindings(had[0])
-            for handle, had in served.items()
-            if had and len(self.blocks[handle]) == 1
-            if self.blocks[handle][0].get("queryEndpoints") is None
-        }
-        return served
+
+    def _asked_for_a_key(self, handle, since):
+        name = self.world.keys[handle].get("name", handle)
+        creates = (r for r in self.world.project.writes(since) if r.path.endswith("/keys"))
+        return any(f'"name": "{name}"'.encode() in request.body for request in creates)
+
+    def keys_of(self, handle):
+        return [self.world.org.keys[i] for i in self.lineage[handle] if i in self.world.org.keys]
+
+    def _working(self, handle):
+        return list(filter(self.world.works, map(self.world.credential_of, self.keys_of(handle))))
+
+    def no_leak_is_open(self, handles, command):
+        """For a run that exited with 0."""
+        for handle in handles:
+            leaked = self.leaked.pop(handle)
+            assert not any(map(self.world.works, leaked)), f"{command} passed a leaked key"
+            self.revoked += [credential for credential in leaked if "id" in credential]
+
+    def _consent_given(self, handles):
+        def is_allowed(credential):
+            key = self.world.key_of(credential)
+            return self.world.works(credential) and key["name"].split()[0] in handles
+
+        self.revoked = [credential for credential in self.revoked if not is_allowed(credential)]
+
+    # No outage.
+
+    def _within_reach(self, handle):
+        return [self.world.held(handle, block) for block in self.blocks[handle]]
+
+    def _consumer(self, handle):
+        """It is owed service if the newest key that the handle was given reached it, and works."""
+        world, blocks, block = self.world, self.blocks[handle], self.world.keys[handle]
+        if block.get("state") == "disabled" or any("movedFrom" in each for each in blocks[1:]):
+            return None
+        order = list(world.made)
+        generated = [c for c in self._within_reach(handle) if c and "hashData" not in block]
+        newest = max(generated, key=lambda c: order.index(self._id(c) or order[0]), default=None)
+        credential = block["hashData"] if blocks == [block] and "hashData" in block else newest
+        if not world.works(credential) or world.key_of(credential) not in self.keys_of(handle):
+            return None
+        key = world.key_of(credential)
+        if any("expireAfter" in each for each in blocks) and world.ends_within(key, minutes=5):
+            return None
+        if len(blocks) > 1 and world.ends_within(key, days=7):
+            return None  # It may be an old key whose successor went elsewhere, and is gone.
+        is_unedited = blocks == [block]
+        kinds = (
+            LISTS.get(block.get("secret"), ()) if is_unedited and "hashData" not in block else ()
+        )
+        return Consumer(
+            handle,
+            credential,
+            [kind for kind in kinds if world.works(world.held_at(kind, handle))],
+            self._bindings(credential) if is_unedited and "queryEndpoints" not in block else None,
+        )
+
+    def _id(self, credential):
+        """Of a generated credential, even one whose key is gone."""
+        found = self.world.credentials.items()
+        return next((i for i, c in found if c["keySecret"] == credential["keySecret"]), None)
 
     def _bindings(self, credential):
         key = self.world.key_of(credential)
         return [bool(key) and key["id"] in listed for listed in self.world.service.lists]
 
-    def _within_reach(self, handle):
-        return [self.world.held(handle, block) for block in self.blocks[handle]]
-
-    def _serves(self, credential, handle):
-        """Whether it works, and is a key that the state has in service for this handle."""
-        world = self.world
-        if not world.works(credential):
-            return False
-        state, key_id = world.state(), world.key_of(credential)["id"]
-        old = state.get("oldKeys", {}).get(key_id)
-        if old:
-            return old["handle"] == handle and old["until"] is None and handle in state["keys"]
-        pending = state.get("pending", {}).get(handle, {}).get("key", {})
-        return key_id in (state["keys"].get(handle, {}).get("id"), pending.get("id"))
-
-    def after_run(self, served):
-        """No outage, however the run ended."""
-        world = self.world
-        self._each_member_serves(served)
-        assert all(world.service.first in listed for listed in world.service.lists)
-        for handle, had in self.bound.items():
-            now = self._bindings(world.held(handle))
-            is_current = world.key_of(world.held(handle)) is not None
-            assert not (is_current and any(map(operator.gt, had, now))), f"{handle} lost a binding"
-        for handle, had in served.items():
-            if not had or self._past_its_lifetime(handle, had):
-                continue
-            assert any(map(world.works, self._within_reach(handle))), f"{handle} has an outage"
-            if handle not in self.hurried and len(self.blocks[handle]) == len(had) == 1:
-                assert world.works(had[0]), f"the old key of {handle} got no overlap"
-
-    def _each_member_serves(self, served):
-        """A delivery that is partly done locks out no destination's consumer."""
-        world, state = self.world, self.world.state()
-        for kind, handle in self.members:
-            # GitHub takes one secret at a time, so a kill can part a key ID from its secret.
-            is_torn = kind == "github" and world.key_of(world.held_at(kind, handle)) is None
-            unfinished = handle in state.get("pending", {}) or "unfinished" in str(state)
-            exempt = "hashData" in world.keys[handle] or self._past_its_lifetime(
-                handle, served[handle]
+    def _is_served(self, consumer, job, ran):
+        world, handle = self.world, consumer.handle
+        if re.search(rf"{handle}: the new expiry, \S+ has passed", ran.err):
+            return
+        assert any(map(world.works, self._within_reach(handle))), f"{handle} has an outage"
+        if handle not in self.hurried and len(self.blocks[handle]) == 1:
+            assert world.works(consumer.credential), f"the old key of {handle} got no overlap"
+        for kind in consumer.places:
+            held = world.held_at(kind, handle)
+            # GitHub takes one secret at a time, so a run that is cut short can part the two.
+            was_cut_short = ran.code == KILLED or (job.trouble.suspended_at and ran.code)
+            is_torn = (
+                kind == "github" and was_cut_short and self._id(held) and not world.key_of(held)
             )
-            if not (exempt or (is_torn and unfinished)):
-                assert world.works(world.held_at(kind, handle)), f"{kind} of {handle} is locked out"
-        for handle in world.places.shared:
-            world.held_at("shared", handle)  # Reading it checks the neighbouring field.
+            assert is_torn or world.works(held), f"{kind} of {handle} is locked out"
+        if re.search("[Bb]ind (them|it)", ran.err) or (job.trouble.faults and ran.code == KILLED):
+            return  # A revocation goes on without its bindings, and says so.
+        if consumer.bound and world.key_of(held := world.held(handle)):
+            lost = any(map(operator.gt, consumer.bound, self._bindings(held)))
+            assert not lost, f"{handle} lost a binding"
 
-    def _past_its_lifetime(self, handle, had):
-        return "expireAfter" in self.world.keys[handle] and any(
-            key and key["expireAt"] and datetime.fromisoformat(key["expireAt"]) <= self.world.now
-            for key in map(self.world.key_of, had)
-        )
-
-    def consent_given(self, handles):
-        """What these handles' consumers hold may work again."""
-        world = self.world
-        allowed = [world.key_of(world.held(h)) for h in handles if h in world.keys]
-        ids = [world.state()["keys"].get(handle, {}).get("id") for handle in handles]
-        allowed += [world.org.keys.get(key_id) for key_id in ids]
-        self.revoked = [
-            c for c in self.revoked if not (world.works(c) and world.key_of(c) in allowed)
-        ]
+    # Convergence.
 
     def untroubled(self):
         """The live key of each handle that has no trouble of its own."""
         world = self.world
         if world.run("validate").code:
             return {}
-        state = world.state()
         return {
-            handle: world.org.keys[state["keys"][handle]["id"]]
+            handle: world.org.keys[self.current[handle]]
             for handle, block in self.sound.items()
             if world.keys.get(handle) == block and "hashData" not in block
         }
 
-    def converged(self, ran):
-        """After an apply that succeeded, with a list that did not lag."""
-        world, state = self.world, self.world.state()
-        assert state["keys"].keys() == world.keys.keys()
-        assert "pending" not in state
-        old = state.get("oldKeys", {})
-        recorded = {record["id"] for record in state["keys"].values()} | old.keys()
-        assert recorded <= world.org.keys.keys(), "a recorded key is gone"
-        strays = [
-            k["id"] for k in world.live() if k["id"] in world.made - recorded - world.forgotten
-        ]
-        assert [key_id for key_id in strays if key_id not in ran.err] == [], "a stray key"
-        for key_id, entry in old.items():
-            assert world.org.keys[key_id]["expireAt"], "an old key has no end"
-            if world.keys[entry["handle"]].get("state") == "disabled":
-                assert world.org.keys[key_id]["state"] == "disabled"
+    def touched_in_the_console(self, key):
+        handles = {h for h, ids in self.lineage.items() if key["id"] in ids} | {key["name"][0]}
+        self.sound = {h: block for h, block in self.sound.items() if h not in handles}
+
+    def converged(self, ran, again):
+        """After an apply of everything that succeeded, with a list that did not lag."""
+        world = self.world
+        self.current = {handle: self._declared_key(handle)["id"] for handle in world.keys}
         for handle, block in world.keys.items():
-            self._matches(handle, block, world.org.keys[state["keys"][handle]["id"]])
-        mark = len(world.project.requests)
-        again = world.run("apply", "--auto-approve")
-        assert (again.code, "No changes" in again.out) == (0, True), "it did not converge"
-        assert (world.project.writes(mark), world.state()) == ([], state)
+            if self.current[handle] not in self.lineage[handle]:
+                self.lineage[handle].append(self.current[handle])
+            self._matches(handle, block, world.org.keys[self.current[handle]])
+        for key in world.live():
+            if key["id"] in world.made.keys() - self.current.values() - self.forgotten:
+                self._is_on_its_way_out(key, ran)
+        mark, stored = len(world.project.requests), world.stored_bytes()
+        second = again()
+        assert second.code == 0, "it did not converge"
+        if OWN not in world.keys:  # Else this run may be the first with the new key.
+            assert "No changes" in second.out, "it did not converge"
+            assert (world.project.writes(mark), world.stored_bytes()) == ([], stored)
         self.hurried.clear()
         self.sound = copy.deepcopy(world.keys)
         self.blocks = {handle: [copy.deepcopy(block)] for handle, block in world.keys.items()}
 
+    def _declared_key(self, handle):
+        world = self.world
+        name, managed = world.keys[handle].get("name", handle), {*world.made, *world.offered}
+        named = [key for key in world.live() if key["name"] == name and key["id"] in managed]
+        assert named, f"{handle} has no key"
+        held = world.key_of(world.held(handle))
+
+        def rank(key):
+            is_in_overlap = (
+                world.ends_within(key, days=7) and "expireAfter" not in world.keys[handle]
+            )
+            return not is_in_overlap, key is held, key["id"] not in self.forgotten
+
+        return max(reversed(named), key=rank)
+
+    def _is_on_its_way_out(self, key, ran):
+        awaits_a_run = key["name"] == OWN and "authenticates with the new one" in ran.text
+        is_named = f"made this key: {key['id']}" in ran.err or f"; {key['id']} (" in ran.err
+        assert self.world.ends_within(key, days=7) or awaits_a_run or is_named, "a stray key"
+
     def _matches(self, handle, block, key):
         world = self.world
-        assert key["name"] == block.get("name", handle)
         assert key["state"] == block.get("state", "enabled")
         roles = {role["roleName"] for role in world.org.show(key)["assignedRoles"]}
         assert roles == {*block.get("roles", ["Member"])}
         sources = {str(ipaddress.ip_network(s)) for s in block.get("ipAccessList", OFFICE)}
         assert {entry["source"] for entry in key["ipAccessList"]} == sources
         assert bool(key["expireAt"]) == ("expireAfter" in block)
-        if isinstance(declared := block.get("queryEndpoints"), list):
-            bound = [key["id"] in listed for listed in world.service.lists]
-            assert bound == [WIDE in declared, TOTALS in declared]
         if "hashData" in block or key["id"] not in world.offered:
             assert world.key_of(world.held(handle)) is key, f"the secret of {handle} is lost"
             for kind in () if "hashData" in block else LISTS.get(block.get("secret"), ()):
                 assert world.key_of(world.held_at(kind, handle)) is key, f"{kind} lacks {handle}"
+        for each in self.keys_of(handle):
+            if block.get("state") == "disabled":
+                assert each["state"] == "disabled", f"an old key of {handle} is still enabled"
+            if isinstance(declared := block.get("queryEndpoints"), list):
+                wanted = [WIDE in declared, TOTALS in declared]
+                bound = [each["id"] in listed for listed in world.service.lists]
+                assert each is not key or bound == wanted
+                assert not any(map(operator.gt, bound, wanted)), "an old key stays bound"

@@ -2,16 +2,16 @@
 
 import re
 
+from tests.history.promises import UUID
+from tests.history.world import OWN
 from tests.support.destinations import NEIGHBOUR
-
-UUID = "[0-9a-f-]{36}"
 
 
 def follow(world, auditor, said):
-    """Act on the first message that has a remedy. Returns flags for the next apply, or None."""
+    """Act on the first message that has a remedy. Returns the handles to re-enable, or None."""
     for pattern, remedy in REMEDIES:
         if found := re.search(pattern, said):
-            return remedy(world, auditor, *found.groups()) or []
+            return remedy(world, auditor, *found.groups()) or ()
     return None
 
 
@@ -26,12 +26,14 @@ def _unsure(world, auditor, handle, listed):
 
 
 def _name_taken(world, auditor, handle, key_id):
-    assert key_id not in world.made - world.forgotten, "it takes its own key for someone else's"
+    assert key_id not in world.made.keys() - auditor.forgotten, (
+        "it takes its own key for someone else's"
+    )
     world.org.update(key_id, {"name": f"theirs {key_id}"})
 
 
 def _allow_reenable(world, auditor, handle):
-    return [f"--allow-reenable={handle}"]
+    return (handle,)
 
 
 def _unprotect(world, auditor, handle):
@@ -40,6 +42,7 @@ def _unprotect(world, auditor, handle):
     world.keys = {h: {**blocks[0], "preventDestroy": False} for h, blocks in auditor.blocks.items()}
     for block in world.keys.values():
         block.pop("movedFrom", None)
+    world.keys |= {OWN: wanted[OWN]} if OWN in wanted else {}
     world.forget.clear()
     return Detour({h: {**block, "preventDestroy": False} for h, block in wanted.items()})
 
@@ -49,6 +52,17 @@ class Detour:
 
     def __init__(self, keys):
         self.keys = keys
+
+
+class Command:
+    """Run this, and try again."""
+
+    def __init__(self, line):
+        self.line = line
+
+
+def _apply_it(world, auditor, handle):
+    return Command(f"keyctl apply --target {handle}")
 
 
 def _drop(field):
@@ -67,38 +81,43 @@ def _remove_file(world, auditor, path):
 
 
 def _clear_fields(world, auditor, handle, name):
-    _assert_not_in_service(world, handle, "shared")
+    _assert_not_in_service(world, auditor, handle, "shared")
     world.places.put("vault", name, NEIGHBOUR)
 
 
 def _delete_secrets(world, auditor, handle, names):
-    _assert_not_in_service(world, handle, "github")
+    _assert_not_in_service(world, auditor, handle, "github")
     for name in re.findall(r"\w+", names):
         del world.places.github.secrets[None][name]
 
 
-def _assert_not_in_service(world, handle, kind):
-    key, record = world.key_of(world.held_at(kind, handle)), world.state()["keys"].get(handle, {})
-    assert not key or key["id"] != record.get("id"), "it cannot account for its own delivery"
+def _assert_not_in_service(world, auditor, handle, kind):
+    key = world.key_of(world.held_at(kind, handle))
+    is_newest = key and [key] == auditor.keys_of(handle)[-1:] and not key["expireAt"]
+    assert not is_newest, "it cannot account for its own delivery"
 
 
 REMEDIES = (
-    (r"error: (\w+): Vault \S+/(\S+) holds a value for", _clear_fields),
-    (r"error: (\w+): GitHub \S+ holds (.*), which keyctl did not write", _delete_secrets),
+    (r"error: (\w+): (?:held: )?Vault \S+/(\S+) holds a value for", _clear_fields),
+    (
+        r"error: (\w+): (?:held: )?GitHub \S+ holds (.*), which keyctl did not write",
+        _delete_secrets,
+    ),
     (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
-    (rf"error: (\w+): the unmanaged key ({UUID}) is named", _name_taken),
-    (r"error: (\w+): unknown role", _drop("roles")),
-    (r"error: (\w+): the command .* was not found", _drop("secret")),
+    (rf"error: (\w+): (?:held: )?the unmanaged key ({UUID}) is named", _name_taken),
+    (r"error: (\w+): (?:held: )?unknown role", _drop("roles")),
+    (r"error: (\w+): (?:held: )?the command .* was not found", _drop("secret")),
     (r"error: forget: (\w+) has an interrupted", _unforget),
     (r"error: `forget` lists (\w+)", _unforget),
-    (r"error: (\w+): cannot move from", _drop("movedFrom")),
-    (r"error: (\w+): \w+ has an interrupted create", _drop("movedFrom")),
-    (r"error: (\w+): `movedFrom` names", _drop("movedFrom")),
-    (r"error: (\w+) has the same `movedFrom`", _drop("movedFrom")),
-    (r"error: (\w+) has the same `importId`", _drop("importId")),
-    (rf"error: (\w+): key {UUID} (?:does not|is already managed)", _drop("importId")),
-    (r"error: (\w+) has `preventDestroy`", _unprotect),
+    (r"error: (\w+): (?:held: )?cannot move from", _drop("movedFrom")),
+    (r"error: (\w+): (?:held: )?\w+ has an interrupted create", _drop("movedFrom")),
+    (r"error: (\w+): (?:held: )?`movedFrom` names", _drop("movedFrom")),
+    (r"error: (\w+)(?:: held: \w+)? has the same `movedFrom`", _drop("movedFrom")),
+    (r"error: (\w+)(?:: held: \w+)? has the same `importId`", _drop("importId")),
+    (rf"error: (\w+): (?:held: )?key {UUID} (?:does not|is already managed)", _drop("importId")),
+    (r"error: (\w+)(?:: held: \w+)? has `preventDestroy`", _unprotect),
     (r"error: .*--allow-reenable (\w+)", _allow_reenable),
-    (r"error: \w+: (\S+) holds the secret of .* not in this state", _remove_file),
+    (r"error: \w+: (?:held: )?(\S+) holds the secret of .* not in this state", _remove_file),
     (r"(\w+): the new expiry, \S+ has passed", _drop("expireAfter")),
+    (r"error: \w+: held: .* `keyctl plan --target (\w+)`, and apply it", _apply_it),
 )

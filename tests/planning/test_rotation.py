@@ -123,7 +123,8 @@ def test_overlaps_count_towards_the_quota(project):
     project.org.data["quota"] = 4
     project.write({"a": EVERY, "b": EVERY}).apply()
     project.travel(days=91)
-    assert "room for 5 keys" in project.refused()
+    assert "b: held: this plan needs room for 5 keys" in project.apply(code=1).err
+    assert project.names() == ["a", "a", "b"]
 
 
 def test_a_new_destination_rotates_and_the_old_file_goes_with_its_key(project):

@@ -190,18 +190,17 @@ def test_a_redirect_from_vault_is_named(project, places, monkeypatch):
 
 
 @BOTH
+@pytest.mark.parametrize("overwrite", [False, True])
 def test_where_keyctl_may_not_read_a_second_key_does_not_erase_the_first(
-    project, places, go_blind, kind
+    project, places, go_blind, kind, overwrite
 ):
     go_blind()
-    keys = {
-        p: secret(places, kind, fields={p + name: part for name, part in FIELDS.items()})
-        for p in "ab"
-    }
-    for _ in range(2):
-        assert "may not read" in project.write(keys).apply(code=1).err
-        (first,) = project.names()
-        assert project.works(credential_in(places.read(kind, "app"), first))
+    fields = {p: {p + name: part for name, part in FIELDS.items()} for p in "ab"}
+    keys = {p: secret(places, kind, fields=fields[p], overwrite=overwrite) for p in "ab"}
+    assert "would erase the fields of b" in project.write(keys).refused()
+    project.write({"a": keys["a"]}).apply()
+    assert "would erase the fields of a" in project.write(keys).refused()
+    assert project.works(credential_in(places.read(kind, "app"), "a"))
 
 
 @pytest.mark.parametrize("neighbour", [{}, NEIGHBOUR])

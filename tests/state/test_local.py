@@ -33,7 +33,7 @@ def test_the_state_is_sorted_indented_and_still_when_keys_are_used(applied):
         (lambda text: text.replace('"b": {', '"a": {'), "appears twice"),
         (lambda text: text.replace('"roles"', '"rolls"', 1), "keys.a"),
         (lambda text: f"<<<<<<< HEAD\n{text}=======\n", "merge-conflict markers at line 1"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade keyctl"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade keyctl"),
         (lambda text: json.dumps({**json.loads(text), "organizationId": OTHER}), OTHER),
     ],
 )

@@ -7,6 +7,7 @@ from botocore.client import BaseClient
 
 from reconciler.core import clock
 from reconciler.core.reporting import Reporter
+from reconciler.destinations.vault import VaultSecret
 from reconciler.state import bucket, lease
 from reconciler.state.s3 import S3Store
 from tests.support.services import wait_until
@@ -130,3 +131,32 @@ def test_a_run_that_has_lost_its_lease_stops_writing(project, url, aws):
     assert "no longer holds" in project.apply("--parallelism", 1, code=1).err
     assert (project.names(), stored(url)["keys"]) == (["a"], {})
     assert not (project.folder / ".keyctl/secrets/a.json").exists()
+
+
+def test_a_run_that_wakes_between_two_destinations_writes_no_more(
+    project, url, places, monkeypatch
+):
+    def sleeps_after(*arguments):
+        stamp = deliver(*arguments)
+        monkeypatch.setattr(VaultSecret, "deliver", deliver)
+        project.spawn("state", "unlock")
+        project.spawn("apply", "--auto-approve", "--replace", "a")
+        return stamp
+
+    deliver, block = VaultSecret.deliver, [places.block(kind, "a") for kind in ("vault", "age")]
+    project.write({"a": {"secret": block}}, backend=url).apply()
+    monkeypatch.setattr(VaultSecret, "deliver", sleeps_after)
+    project.write({"a": {"secret": block, "rotation": {"trigger": "1"}}}, backend=url)
+    said = project.apply(code=1).err
+    assert ("no longer holds" in said, "state push" in said) == (True, False)
+    assert [project.works(places.read(kind, "a")) for kind in ("vault", "age")] == [True, True]
+
+
+def test_a_run_that_has_lost_its_lease_changes_no_key(project, url, aws):
+    def take_over(request, serve):
+        aws.s3.put_object(**lock(url), Body="theirs")
+        return serve(request)
+
+    project.write({"a": {}}, backend=url).apply()
+    project.write({}, backend=url).fail("GET", "/services", take_over)
+    assert ("no longer holds" in project.apply(code=1).err, project.names()) == (True, ["a"])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import quote, some
 from reconciler.model.bindings import QueryEndpoint
-from reconciler.model.changes import Change, NewKey, Reason, Replace
+from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace
 from reconciler.model.manifest import Manifest
 from reconciler.model.plan import Plan
 from reconciler.model.references import UNRESOLVED
@@ -14,20 +14,20 @@ _CONSOLE = "was made in the console, so the API cannot change its keys"
 
 
 def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    # A plan that disables a key goes ahead. What cannot be bound then fails on its own.
-    is_urgent = any(change.disables for change in plan.changes)
     for change in plan.changes:
         key = manifest.keys.get(change.handle)
         for message, stops in _immovable(change, plan):
-            stops = stops and (isinstance(change, NewKey) or not is_urgent)
+            stops = stops and not change.revokes  # What cannot be bound then fails on its own.
             place = key.at("queryEndpoints") if key else None
             found = Diagnostic(
                 f"{change.handle}: {message}", place, "error" if stops else "warning"
             )
             yield found.about(change.handle)
     live = plan.live.endpoints
-    for change in filter(_can_wait, plan.changes) if live.may_pass else ():
-        if change.handle not in plan.ignoring_endpoints:
+    revoking = {change.handle for change in plan.new_keys if change.revokes}
+    for change in plan.changes if live.may_pass else ():
+        is_spared = change.revokes or change.handle in revoking | plan.ignoring_endpoints
+        if ends_a_key(change, plan) and not is_spared:
             message = f"{change.handle}: its Query API bindings are unknown, since {live.trouble}"
             yield Diagnostic(message).about(change.handle)
     replaced = [c.handle for c in plan.new_keys if c.before and not c.after.ignores_endpoints]
@@ -47,21 +47,19 @@ def check(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
         yield warning(f"`queryEndpoints` of {some(unread)} was not checked, since {cause}")
 
 
-def _can_wait(change: Change) -> bool:
-    """Whether it needs the bindings of a key that is on its way out, and is in no hurry."""
+def ends_a_key(change: Change, plan: Plan) -> bool:
+    """Whether it replaces or deletes a key, which may be bound anywhere."""
     if isinstance(change, NewKey):
-        has_predecessor = change.before or change.reason is Reason.DELETED_OUTSIDE
-        return bool(has_predecessor) and not change.answers_a_leak
-    return change.reason is Reason.OVERLAP_ENDED
+        return bool(change.before or plan.prior[change.handle].key_ids)
+    return change.after is None and not isinstance(change, Forget)
 
 
 def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:
     """Each message, and whether it stops the change."""
     is_new = isinstance(change, NewKey)
-    hurried = isinstance(change, NewKey) and change.answers_a_leak
     declared = change.after.bindings.bound if change.after and change.after.bindings else ()
     for endpoint in (each for each in change.binds if each.made_in_console):
-        if hurried or (is_new and change.before is None and endpoint not in declared):
+        if is_new and (change.revokes or (change.before is None and endpoint not in declared)):
             yield f"{endpoint} {_CONSOLE}. Add the new key to it in the console.", False
         else:
             then = "and add each new key to it in the console"
@@ -69,8 +67,8 @@ def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:
             remedy = f"Make it again through the API, or set `queryEndpoints: ignore` {then}."
             yield f"{endpoint} {_CONSOLE}, and would refuse the key. {remedy}", True
     for endpoint in change.unbinds:
-        stops = change.after is not None and not is_new
-        own = {*plan.state[change.handle].key_ids, *([change.before.id] if change.before else ())}
+        stops = change.after is not None and not is_new and not isinstance(change, OldKeyChange)
+        own = {*plan.prior[change.handle].key_ids, *([change.before.id] if change.before else ())}
         if endpoint.made_in_console:
             yield f"{endpoint} {_CONSOLE}. Remove the key from it in the console.", stops
         elif stops and endpoint.id and _is_left_empty(endpoint, own, plan):
@@ -93,7 +91,7 @@ def unresolved(plan: Plan) -> Iterator[Diagnostic]:
                     "holds it, and this key may not list roles, which needs "
                     "control-plane:organization:manage. Write the role's UUID in place of its name."
                 ).about(change.handle)
-        if change.disables or (isinstance(change, NewKey) and change.answers_a_leak):
+        if change.revokes and change.after:
             continue
         for endpoint in (*change.binds, *change.unbinds):
             if not plan.live.endpoints.knows(endpoint.service_id):

@@ -24,7 +24,6 @@ from reconciler.model.keys import Settings
 from reconciler.model.lifecycle import Phase, Stage
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Plan
-from reconciler.planning import recovery
 from reconciler.planning.checks import endpoints, policy
 
 
@@ -82,6 +81,8 @@ def _protection(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator[
 def _is_rotation(change: Replace, key: DesiredKey | None) -> bool:
     if key and key.rotation and change.reason is not Reason.ON_DEMAND and not change.before.hashed:
         return True
+    if change.reason is Reason.REPLACE_UNFINISHED:  # It began before the key was protected.
+        return True
     # Only a rotation can have begun to replace a key that is protected on record.
     resumes = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
     same_place = change.before.delivers_like(change.after)
@@ -98,17 +99,17 @@ def _protected(handle: str, action: Action, key: DesiredKey | None) -> Diagnosti
 
 def _protected_leftovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
     """A first key that is in service is protected, though its create is still pending."""
-    for intent, key_id, _ in plan.recoveries:
-        unwanted = intent.handle not in keys and not plan.state[intent.handle].current
+    for intent, key_id, *_ in plan.recoveries:
+        unwanted = intent.handle not in keys and not plan.prior[intent.handle].current
         serving = intent.may_serve and key_id in plan.live.keys
         if unwanted and serving and intent.record.prevent_destroy:
-            yield _protected(intent.handle, Action.DELETE, None)
+            yield _protected(intent.handle, Action.DELETE, None).about(intent.handle)
 
 
 def _handovers(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
     """Creates run in any order and can fail, so a destination changes hands in two applies."""
     freed = {change.before.id for change in plan.changes if isinstance(change, Delete)}
-    staying = {record.id: (handle, record) for handle, record in plan.state.current().items()}
+    staying = {r.id: (handle, r) for handle, r in plan.prior.state.current().items()}
     staying |= {c.after.id: (c.handle, c.after) for c in plan.changes if isinstance(c, Move)}
     held = {
         slot: handle
@@ -168,9 +169,9 @@ def _narrows(before: Settings, after: Settings) -> bool:
 
 
 def _own_leftovers(plan: Plan) -> Iterator[Diagnostic]:
-    doomed = {key_id: intent.handle for intent, key_id, _ in plan.recoveries}
+    doomed = {key_id: intent.handle for intent, key_id, *_ in plan.recoveries}
     for change in plan.new_keys:
-        doomed |= {old.id: change.handle for old in plan.state[change.handle].standby}
+        doomed |= {old.id: change.handle for old in plan.prior[change.handle].standby}
     spared = {change.handle for change in plan.new_keys if change.overlap}
     for key_id in sorted(i for i in plan.live.own if i in doomed and doomed[i] not in spared):
         message = (
@@ -208,6 +209,12 @@ def _new_hashes(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
     if was == now:
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.at("hashData"))
+    elif key.hash_data and key.hash_data.made(was):
+        message = (
+            f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Put it "
+            "back, or make a new credential with `keyctl hash --generate`."
+        )
+        yield Diagnostic(message, key.at("hashData"))
     elif was.suffix == now.suffix:
         message = (
             f"{key.handle}: `hashData` seems to keep its key ID, which the API may refuse while "
@@ -222,13 +229,13 @@ def _name_clashes(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagno
         return
     adopted = plan.imported
     strangers: dict[str, str] = {}
-    for stranger in recovery.unmanaged(plan.state, plan.live.keys):
+    for stranger in plan.prior.unmanaged:
         if stranger.id not in adopted:
             strangers.setdefault(stranger.settings.name, stranger.id)
     # A key that recovery is unsure of has an error of its own.
     unsure = {
         key.id
-        for claim in recovery.find(plan.state, plan.live.keys, adopted)
+        for claim in plan.prior.claims
         if claim.intent.stage is Stage.SENT
         for key in claim.doubts
     }
@@ -255,7 +262,7 @@ def _advice(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
         if not key.access:
             message = f"{handle}: the empty `ipAccessList` denies all addresses."
             yield warning(message, key.at("ipAccessList"))
-        record = (ring := plan.refreshed[handle]).current
+        record = (ring := plan.prior[handle]).current
         if any(old.phase is Phase.AWAITING and old.id in plan.live.own for old in ring.old):
             yield warning(
                 f"{handle}: keyctl still runs with the old key, which gets no end until a run "

@@ -44,17 +44,21 @@ def _expiry(policy: Policy, key: DesiredKey, now: datetime) -> Iterator[Diagnost
         yield _breach(key, "maxLifetime", f"it lives over {format_duration(longest)}", field)
 
 
-def resolved_breaches(
-    policy: Policy, key: DesiredKey, roles: frozenset[Role], created_at: datetime | None
-) -> Iterator[Diagnostic]:
-    """What shows only with the roles resolved, and the age of a key that stays."""
+def role_breaches(policy: Policy, key: DesiredKey, roles: frozenset[Role]) -> Iterator[Diagnostic]:
+    """What shows only with the roles resolved."""
     if key.handle in policy.exempt:
         return
     forbidden = {role.casefold() for role in policy.forbidden_roles}
     for role in sorted(roles, key=lambda role: role.name):
         if {role.id.casefold(), role.name.casefold()} & forbidden:
             yield _breach(key, "forbiddenRoles", f"it holds {quote(role.name)}", "roles")
-    longest = policy.max_lifetime
+
+
+def lifetime_breaches(
+    policy: Policy, key: DesiredKey, created_at: datetime | None
+) -> Iterator[Diagnostic]:
+    """What shows only with the age of a key that stays."""
+    longest = None if key.handle in policy.exempt else policy.max_lifetime
     if longest and created_at and key.expire_at and key.expire_at - created_at > longest:
         fact = f"it lives over {format_duration(longest)} from its creation on "
         yield _breach(key, "maxLifetime", fact + format_time(created_at), "expireAt")

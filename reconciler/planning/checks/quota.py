@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.model.changes import Create, Delete, DeleteOld, NewKey
+from reconciler.model.changes import Create, Delete, DeleteOld, NewKey, Origin
 from reconciler.model.keys import Quota
-from reconciler.model.plan import Plan, Rotations
+from reconciler.model.plan import Plan
 
 DOCUMENTED_QUOTA = 100
 
@@ -18,7 +18,7 @@ def adds_a_key(change: NewKey) -> bool:
 
 def _base(plan: Plan, quota: Quota | None) -> int:
     """How many keys there are once the deletes that come first are done."""
-    freed = {recovery.key_id for recovery in plan.recoveries}
+    freed = {recovery.key_id for recovery in plan.recoveries if not recovery.takes_room}
     waiting: set[str] = set()  # What follows a handle's new key makes no room for it.
     for change in plan.changes:
         if isinstance(change, NewKey):
@@ -42,15 +42,17 @@ def check(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
         return
     need = f"this plan needs room for {peak} keys, counting old keys during a replacement"
     remedy = "Delete some keys, or ask ClickHouse support to raise it."
+    if any(old.settings.expired(plan.live.now) for _, old in plan.prior.state.old()):
+        remedy += " `keyctl rotate` deletes the old keys that have expired."
     if quota is None:
         yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
         return
-    if plan.options.rotations is Rotations.ONLY:  # The keys that can wait longest give way.
-        creating = sorted(creating, key=_urgency)[limit - peak :]
+    creating = sorted(creating, key=_urgency)[limit - peak :]  # Those that can wait give way.
     found = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
     yield found.about(*(change.handle for change in creating))
 
 
-def _urgency(change: NewKey) -> tuple[bool, float]:
+def _urgency(change: NewKey) -> tuple[bool, bool, bool, float]:
     expire_at = change.before.settings.expire_at if change.before else None
-    return adds_a_key(change), expire_at.timestamp() if expire_at else math.inf
+    expires = expire_at.timestamp() if expire_at else math.inf
+    return adds_a_key(change), not change.revokes, change.origin is Origin.CLOCK, expires

@@ -1,0 +1,90 @@
+"""The changes for the keys that a handle has rotated away from."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from reconciler.core.clock import format_time
+from reconciler.model.bindings import Bindings, QueryEndpoint, in_order
+from reconciler.model.changes import DeleteOld, NewKey, OldKeyChange, Origin, Reason, UpdateOld
+from reconciler.model.keys import Live
+from reconciler.model.lifecycle import Cause, OldKey, Phase
+from reconciler.model.prior import Prior
+from reconciler.model.record import Record
+from reconciler.planning import rotation
+
+
+def was_extended(old: OldKey, prior: Prior, live: Live) -> bool:
+    """Whether someone has given it more time outside keyctl, which only an apply takes back."""
+    return old.settings.works(live.now) and old.settings.outlasts(prior.applied[old.id].settings)
+
+
+def due(handle: str, old: OldKey, prior: Prior, live: Live) -> OldKeyChange | None:
+    """What an old key needs with no edit: its delete, or the end that it has yet to get."""
+    before, current = old.record, prior[handle].current
+    if old.phase is Phase.STANDBY:
+        return None
+    if old.cause is Cause.REPLACE:
+        return DeleteOld(handle, before, None, Reason.REVOKED, origin=Origin.EARLIER_RUN)
+    end = min(filter(None, (old.until, old.settings.expire_at)), default=None)
+    if end and end <= live.now:
+        when = (format_time(end),)
+        if old.settings.works(live.now) and not was_extended(old, prior, live):
+            return DeleteOld(handle, before, None, Reason.OVERDUE, when, Origin.EARLIER_RUN)
+        return DeleteOld(handle, before, None, Reason.OVERLAP_ENDED, when, Origin.CLOCK)
+    successor = prior.applied[current.id] if current else before
+    left = rotation.retired(old.settings, successor.settings, old.until, live.now)
+    after = before._replace(settings=left)
+    if old.phase is Phase.AWAITING and current and live.own == {current.id}:
+        # Its expiry is counted from the moment that the change is made.
+        return UpdateOld(handle, before, after, Reason.SUCCESSOR_WORKS, origin=Origin.CLOCK)
+    if old.until and old.settings.outlasts(left) and not was_extended(old, prior, live):
+        return UpdateOld(handle, before, after, Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
+    return None
+
+
+def declared(
+    handle: str, wanted: Record, new_key: NewKey | None, prior: Prior, live: Live
+) -> Iterator[OldKeyChange]:
+    """For a handle that the manifest declares. An update may have nothing to do."""
+    ring, has_no_overlap = prior[handle], new_key is not None and not new_key.overlap
+    for old, edited in zip(ring.old, ring.record(wanted).old, strict=True):
+        timed = due(handle, old, prior, live)
+        if isinstance(timed, DeleteOld):
+            must_stop = old.settings.works(live.now) and not wanted.settings.enabled
+            if timed.origin is Origin.CLOCK and (must_stop or has_no_overlap):
+                by_edit = must_stop or (new_key and new_key.origin is Origin.MANIFEST)
+                timed = replace(timed, origin=Origin.MANIFEST if by_edit else Origin.EARLIER_RUN)
+            yield timed
+        elif has_no_overlap and new_key and old.phase is not Phase.STANDBY:
+            yield DeleteOld(handle, old.record, None, Reason.OVERLAP_CUT, origin=new_key.origin)
+        else:
+            if timed and timed.reason is Reason.UNFINISHED and timed.after:
+                edited = edited._replace(settings=timed.after.settings)
+                yield timed
+            elif timed and not (new_key and new_key.origin is Origin.MANIFEST):
+                yield timed
+            yield _following(handle, edited, wanted, live, is_shortened=edited.until != old.until)
+
+
+def _following(
+    handle: str, old: OldKey, wanted: Record, live: Live, is_shortened: bool
+) -> OldKeyChange:
+    """An old key loses what its handle has lost."""
+    before, reason = old.record, Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
+    if old.until and old.until <= live.now:
+        return DeleteOld(handle, before, None, reason)
+    left = rotation.retired(old.settings, wanted.settings, old.until, live.now)
+    if old.phase is Phase.AWAITING:  # It is the way back in, so it loses nothing yet.
+        left = old.settings._replace(state=left.state)
+    unbinds = in_order(_undeclared_bindings(old, wanted, live))
+    return UpdateOld(handle, before, before._replace(settings=left), reason, unbinds=unbinds)
+
+
+def _undeclared_bindings(old: OldKey, wanted: Record, live: Live) -> Iterator[QueryEndpoint]:
+    """Those that the API will remove. The others go when the key is deleted."""
+    declared = wanted.bindings or Bindings()
+    for endpoint in live.endpoints.of(old.id) - declared.bound:
+        is_its_last = endpoint.id and {*endpoint.key_ids} & live.keys.keys() == {old.id}
+        is_fixed = endpoint.made_in_console or is_its_last
+        if endpoint.service_id in declared.services and not is_fixed:
+            yield endpoint
