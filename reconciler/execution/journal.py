@@ -37,6 +37,11 @@ class Journal:
             self._edits += 1
             self._state.move(source, handle)
 
+    def revoke(self, handle: str) -> None:
+        current = self[handle].current
+        self._state.revoked |= {current.hashed} if current and current.hashed else set()
+        self.step(handle, Keyring.revoke)
+
     def drop(self, key_id: str) -> None:
         """Under whichever handle it is, since a move may be held."""
         with self._lock:

@@ -44,7 +44,7 @@ def settle(run: Run, intent: Intent, change: NewKey | None, since: float) -> str
     # A generated key that someone has cut off stays so. The guards have covered `hashData`.
     sound = intent.record.hashed or not revocation.cut_off(intent.record, key.settings, now)
     if delivered and sound and fits:
-        journal.step(handle, Keyring.resume, intent, key)
+        journal.step(handle, Keyring.resume, intent, key, change.cause)
         return f"kept key {key.id}, whose secret is not lost"
     journal.step(handle, Keyring.put_on_standby, intent, key, now)
     return f"key {key.id} may be in use, and stays valid until another is delivered"

@@ -53,7 +53,9 @@ class Runner:
 
     def run(self) -> None:
         """Raises only if the state cannot be saved."""
-        if self._plan.options.replace:  # From here on, any later run finishes it.
+        if replaced := self._plan.options.replace & self._making.keys():
+            for handle in replaced:  # From here on, any later run finishes it.
+                self._run.journal.revoke(self._plan.prior.moves.get(handle, handle))
             self._run.journal.save()
         first, making, last = self._phases()
         later = self._run_phase(first)

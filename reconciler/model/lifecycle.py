@@ -182,10 +182,10 @@ class Keyring:
         """DELIVERING -> MADE. Surely no destination holds any of the secret."""
         return self._at_stage(Stage.MADE)
 
-    def resume(self, intent: Intent, key: LiveKey) -> Self:
+    def resume(self, intent: Intent, key: LiveKey, cause: Cause) -> Self:
         """Any stage -> DELIVERING. Recovery found the key in service, with these live settings."""
         found = intent._replace(record=intent.record._replace(settings=key.settings))
-        return self.identify(found, key).start_delivery()
+        return replace(self, cause=cause).identify(found, key).start_delivery()
 
     def abandon(self, intent: Intent) -> Self:
         """Any stage -> gone. It made no key, its key is deleted, or it is too old to matter."""
@@ -227,6 +227,8 @@ class Keyring:
         An overlap that has become shorter applies to the overlaps that are running.
         """
         ring, was, now = replace(self, current=current), self.schedule, current.schedule
+        if self.current and self.current.id != current.id:  # What was owed for that key is not now.
+            ring = replace(ring, cause=None)
         if was and now and now.overlap < was.overlap:
             return ring._with_old(*(old.ending_by(old.since + now.overlap) for old in self.old))
         return ring
@@ -249,7 +251,7 @@ class Keyring:
 
     def take_over(self, source: "Keyring", handle: str) -> Self:
         """`movedFrom`: every key of `source` joins this handle, which has no current key."""
-        ring = replace(self, current=source.current)._with_old(*source.old)
+        ring = replace(self, current=source.current, cause=source.cause)._with_old(*source.old)
         for intent in source.creates:
             ring = ring._with_create(intent._replace(handle=handle))
         return ring

@@ -72,5 +72,9 @@ class Manifest(NamedTuple):
     scope: tuple[str, ...] | None = None  # Globs on key names.
     forget: frozenset[str] = frozenset()
 
+    def handle_for(self, recorded: str) -> str:
+        """The handle to give `--target` for one in the state, which may be about to move."""
+        return next((h for h, key in self.keys.items() if key.moved_from == recorded), recorded)
+
     def answers_for(self, name: str) -> bool:
         return self.scope is None or any(fnmatchcase(name, glob) for glob in self.scope)

@@ -104,7 +104,7 @@ class Plan:
         return [recovery.intent for recovery in self.recoveries]
 
     def finding(self, found: Iterable[Diagnostic]) -> "Plan":
-        return replace(self, diagnostics=(*self.diagnostics, *found))
+        return replace(self, diagnostics=tuple(dict.fromkeys((*self.diagnostics, *found))))
 
     @cached_property
     def digest(self) -> str:

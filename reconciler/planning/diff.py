@@ -11,6 +11,7 @@ from reconciler.model.changes import (
     Change,
     Create,
     DeleteOld,
+    Import,
     NewKey,
     Origin,
     Reason,
@@ -72,6 +73,8 @@ class Declared:
 
     def diff(self, arrival: Change | None) -> Diff:
         """`arrival` is the move or import that brings an existing key under the handle."""
+        if isinstance(arrival, Import):
+            self.ring = replace(self.ring, cause=None)
         handle, record = self.key.handle, arrival.after if arrival else self.ring.current
         current = as_live(record, self.live) if record and record.id in self.live.keys else None
         edit = self._in_place(current, arrival) if current else None

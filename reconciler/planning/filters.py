@@ -2,7 +2,7 @@
 
 from reconciler.model.changes import Action, Change, Origin, Reason
 from reconciler.model.keys import Live
-from reconciler.model.manifest import DesiredKey
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Hold
 from reconciler.model.prior import Prior
 from reconciler.planning import old_keys, rotation
@@ -17,14 +17,14 @@ def without_rotations(diff: Diff) -> list[Change]:
 
 
 def only_rotations(
-    handle: str, diff: Diff, key: DesiredKey | None, prior: Prior, live: Live
+    handle: str, diff: Diff, manifest: Manifest, prior: Prior, live: Live
 ) -> tuple[list[Change], list[Hold]]:
     """No edit is applied and no drift undone. What is due, and needs either, is held."""
-    holds = []
+    key, holds = manifest.keys.get(handle), []
     goes_on = diff.new_key and not diff.obstacle
     changes = diff.changes if goes_on else diff.if_it_stays
     changes = [change for change in changes if change.origin is not Origin.MANIFEST]
-    settle = f"Review `keyctl plan --target {handle}`, and apply it."
+    settle = f"Review `keyctl plan --target {manifest.handle_for(handle)}`, and apply it."
     if not goes_on and (prior[handle].is_unfinished or _is_due(handle, key, prior, live)):
         obstacle = diff.obstacle or "only an apply can finish this."
         holds.append(Hold(handle, Action.REPLACE, f"{obstacle} {settle}"))

@@ -10,6 +10,10 @@ from reconciler.model.plan import Hold, Plan, Rotations
 Check = Callable[[Plan], Iterable[Diagnostic]]
 
 
+def all_of(checks: Sequence[Check]) -> Check:
+    return lambda plan: [found for check in checks for found in check(plan)]
+
+
 def checked(plan: Plan, check: Check) -> Plan:
     """The plan with the check's findings. If holding some work clears all errors, that is held.
 
@@ -27,8 +31,14 @@ def checked(plan: Plan, check: Check) -> Plan:
     return judged if is_worth_running else whole
 
 
-def revocations_only(plan: Plan) -> Plan:
+def despite_errors(plan: Plan, check: Check) -> Plan:
     """A plan with errors still cuts keys off, and holds the rest. Any other comes back as it is."""
+    while (smaller := _revocations_only(plan)) is not plan:
+        plan = checked(smaller, check)  # What is left may have relied on what is held.
+    return plan
+
+
+def _revocations_only(plan: Plan) -> Plan:
     errors = errors_in(plan.diagnostics)
     causes = _causes(errors)
     urgent = {c.handle for c in plan.changes if c.disables or (isinstance(c, NewKey) and c.revokes)}
@@ -39,7 +49,8 @@ def revocations_only(plan: Plan) -> Plan:
         if change.reason is not Reason.REVOKED or is_own:
             held.setdefault(change.handle, []).append(change)
     held = {h: work for h, work in held.items() if h in causes or h not in urgent}
-    if not errors or sum(map(len, held.values())) == len(plan.changes):
+    left = len(plan.changes) - sum(map(len, held.values()))
+    if not (errors and left) or (left == len(plan.changes) and errors[0] not in plan.faults):
         return plan
     waits = f"only revocations go ahead until this is fixed: {errors[0].message}"
     warnings = tuple(found for found in plan.diagnostics if found not in errors)

@@ -116,16 +116,19 @@ class _Planner:
         timed = (old_keys.due(handle, old, self.prior, self.live) for old in ring.old)
         due: list[Change] = [change for change in timed if change]
         revoked = [change for change in due if change.reason is Reason.REVOKED]
+        target = self.manifest.handle_for(handle)
         if not self.options.covers(handle):
             if ring.cause is Cause.REPLACE and self.options.only is None:
                 message = f"{handle}: its --replace did not finish, and is left out. To finish it, "
-                self.found.append(warning(f"{message}run `keyctl apply --target {handle}`."))
+                self.found.append(warning(f"{message}run `keyctl apply --target {target}`."))
             return revoked
         whole, faults = self._declared(key) if key else self._undeclared(handle, due, revoked)
         if self.only_rotations:
             obstacle = " ".join(fault.message for fault in errors_in(faults)) or whole.obstacle
             whole = whole._replace(obstacle=obstacle)
-            changes, holds = filters.only_rotations(handle, whole, key, self.prior, self.live)
+            changes, holds = filters.only_rotations(
+                handle, whole, self.manifest, self.prior, self.live
+            )
             self.holds += holds
         else:
             is_whole = self.options.rotations is Rotations.INCLUDED
@@ -183,8 +186,7 @@ class _Planner:
         is_revoked = ring.cause is Cause.REPLACE or key.handle in self.options.replace
         if is_revoked or key.state == "disabled":  # No endpoint holds up a revocation.
             doubts = [doubt._replace(severity="warning") for doubt in doubts]
-        # An apply has checked the policy before it came this far.
-        breaches = list(policy.breaches(rules, [key], self.live.now)) if self.only_rotations else []
+        breaches = list(policy.breaches(rules, [key], self.live.now))
         breaches = breaches or list(policy.role_breaches(rules, key, roles))
         return diff.wanted_record(key, roles, bound), faults + doubts + breaches
 

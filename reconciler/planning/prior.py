@@ -50,11 +50,11 @@ def refresh(
 ) -> tuple[Prior, State]:
     """The prior state, and the state with what can be put on record without any change."""
     refreshed = _upgraded(manifest, stored)
-    for handle in replacing:
-        refreshed.step(moves.get(handle, handle), Keyring.revoke)
     state = refreshed.copy()
     for handle, source in moves.items():
         state.move(source, handle)
+    for handle in replacing:  # It goes on record only once the guards have let it through.
+        state.step(handle, Keyring.revoke)
     offered = {key.import_id for key in manifest.keys.values() if key.import_id}
     found = claims.find(state, live.keys, offered)
     found += [Claim(i, live.keys.get(i.record.id)) for i in state.creates() if i.record.id]

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from reconciler.model.keys import HashMark, Live, Settings
-from reconciler.model.lifecycle import Cause
 from reconciler.model.prior import Claim
 from reconciler.model.record import CutOff, Record
 from reconciler.model.state import State
@@ -57,10 +56,9 @@ def revoked_hashes(state: State, claims: Iterable[Claim], live: Live) -> set[Has
     records += [old.record._replace(hashed=old.hashed) for _, old in state.old()]
     keys = [(record, live.keys.get(record.id)) for record in records]
     keys += [(c.intent.record, c.key) for c in claims if c.key or c.intent.record.id]
-    leaked = {r.id for h, r in state.current().items() if state[h].cause is Cause.REPLACE}
     return {
         record.hashed
         for record, key in keys
         if record.hashed
-        if key is None or key.id in leaked or cut_off(record, key.settings, live.now)
+        if key is None or cut_off(record, key.settings, live.now)
     }

@@ -91,6 +91,8 @@ def _unfinished(ring: Keyring) -> Alarm:
         message = f"its --replace has not finished, so key {ring.current.id} is not deleted yet"
     if lacking := ring.pending.record.lacking if ring.pending else []:
         message += f": {inert(' and '.join(lacking))} lacks the new key"
+    if ring.current and ring.current.hashed:
+        return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
     return Alarm(code, message, _FINISH)
 
 

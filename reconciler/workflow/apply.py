@@ -29,7 +29,7 @@ from reconciler.planning.ownership import Deliveries
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
 from reconciler.workflow import organization
-from reconciler.workflow.plan import Planned, check_policy, passed, plan_live
+from reconciler.workflow.plan import Planned, passed, plan_live
 from reconciler.workflow.workspace import Workspace
 
 
@@ -68,13 +68,12 @@ def _apply(workspace: Workspace, request: Request) -> Result:
         raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if request.reviewed and request.options != Options():
         raise KeyctlError("a plan already says what to do. Pass such options to `plan`.")
-    check_policy(workspace, (request.reviewed or request).options)
     secrets_dir = None if flags.secrets_dir is None else Path(flags.secrets_dir)
     contexts = workspace.environment.contexts(secrets_dir, flags.command_timeout)
     workspace.connection  # noqa: B018 (missing credentials are reported before a lock is taken)
     with workspace.store.locked(on_loss=workspace.stop.set):
         planned = _plan(workspace, request)
-        plan = _cleared(planned.plan, workspace, request, contexts)
+        plan = _cleared(planned, workspace, request, contexts)
         workspace.reporter.close()
         request.show(plan)
         if plan.has_changes and request.confirm:
@@ -82,16 +81,16 @@ def _apply(workspace: Workspace, request: Request) -> Result:
                 raise KeyctlError("the apply was cancelled. Nothing was changed.")
             # The question may have stood open for hours.
             planned = _plan(workspace, request._replace(reviewed=Reviewed.of(planned.plan)))
-            held, plan = plan.holds, _cleared(planned.plan, workspace, request, contexts)
+            held, plan = plan.holds, _cleared(planned, workspace, request, contexts)
             if {hold.handle for hold in held} - {hold.handle for hold in plan.holds}:
                 raise Stale(["a key that was held no longer is"])
         with _stopping_on_signals(workspace):
-            return _execute(workspace, Planned(plan, planned.cloud), contexts, flags.parallelism)
+            return _execute(workspace, planned._replace(plan=plan), contexts, flags.parallelism)
 
 
-def _cleared(plan: Plan, workspace: Workspace, request: Request, contexts: Contexts) -> Plan:
+def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts: Contexts) -> Plan:
     """The plan, if it is the expected one, has the flags it needs, and its destinations work."""
-    expect, given = request.flags.expect, _consent(workspace, request.flags)
+    plan, expect, given = planned.plan, request.flags.expect, _consent(workspace, request.flags)
     if expect is not None and not plan.has_digest(expect):
         passed(plan)
         workspace.reporter.close()
@@ -104,14 +103,15 @@ def _cleared(plan: Plan, workspace: Workspace, request: Request, contexts: Conte
         raise Stale([cause])
     reviewed = request.reviewed.digest if request.reviewed else plan.digest
     plan = replace(plan, reviewed_as=expect or reviewed)
-    checks: tuple[holds.Check, ...] = (
+    checks: list[holds.Check] = [
+        planned.guards,
         lambda plan: consent.missing(plan, given),
         endpoints.unresolved,
         lambda plan: preflight.check(plan, contexts),
-    )
-    plan = passed(holds.revocations_only(plan))
-    for check in checks:
-        plan = passed(holds.revocations_only(holds.checked(plan, check)))
+    ]
+    for number, check in enumerate(checks, 1):
+        plan = holds.checked(plan, check) if number > 1 else plan  # The guards have run.
+        plan = passed(holds.despite_errors(plan, holds.all_of(checks[:number])))
     return plan
 
 
@@ -157,7 +157,7 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
 def _execute(
     workspace: Workspace, planned: Planned, contexts: Contexts, parallelism: int
 ) -> Result:
-    plan, cloud = planned
+    plan, cloud = planned.plan, planned.cloud
     reporter, stop = workspace.reporter, workspace.stop
     journal = Journal(workspace.store, plan.refreshed)
     if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):

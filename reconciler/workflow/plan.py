@@ -10,7 +10,7 @@ from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Phase
-from reconciler.model.plan import Options, Plan, Rotations
+from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
 from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
@@ -31,10 +31,14 @@ class Guarded(Refused):
 class Planned(NamedTuple):
     plan: Plan
     cloud: Cloud
+    guards: holds.Check
 
 
 def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Plan:
-    check_policy(workspace, options)
+    manifest = workspace.manifest
+    keys = [] if options.destroy else [k for h, k in manifest.keys.items() if options.covers(h)]
+    if breaches := list(policy.breaches(manifest.policy, keys, clock.now())):
+        raise Refused(breaches)  # This needs no credentials.
     state = workspace.read_state()
     if refresh:
         made = plan_live(workspace, state, options).plan
@@ -52,15 +56,6 @@ def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Pla
 
 def _applier(state: State) -> frozenset[str]:
     return frozenset(filter(None, [state.applied_with]))
-
-
-def check_policy(workspace: Workspace, options: Options) -> None:
-    """For `rotate`, the planner does this for each key that is due."""
-    manifest, targets = workspace.manifest, options.targets
-    keys = (key for handle, key in manifest.keys.items() if not targets or handle in targets)
-    applies = not options.destroy and options.rotations is not Rotations.ONLY
-    if applies and (found := list(policy.breaches(manifest.policy, keys, clock.now()))):
-        raise Refused(found)
 
 
 def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
@@ -102,7 +97,7 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
 
     made = holds.checked(made, check)
     made = made.finding(_file_warnings(workspace, made))
-    return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud)
+    return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud, check)
 
 
 def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
