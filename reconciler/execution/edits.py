@@ -113,9 +113,9 @@ def retire(run: Run, handle: str, key_id: str, successor: Settings) -> None:
 
 def _update_old_key(run: Run, change: UpdateOld) -> None:
     key_id, before, after = change.before.id, change.before.settings, change.after.settings
-    if before.differences(after) == ["state"]:  # It can only disable, so it needs no look.
+    if before.differences(after) in ([], ["state"]):  # It can only disable, so it needs no look.
         _write_old_key(run, change.handle, key_id, before, after)
-    elif before != after:
+    else:
         _narrow(run, change.handle, key_id, after, after.expire_at)
 
 

@@ -266,7 +266,7 @@ class Keyring:
 
     def tidied(self) -> Self:
         """Without a cause that nothing is owed for any longer."""
-        is_owed = self.is_unfinished and (self.current or self.creates or self.old)
+        is_owed = self.is_unfinished and (self.current or self.pending or self.old)
         return self if is_owed or self.cause is None else replace(self, cause=None)
 
     def _at_stage(self, stage: Stage) -> Self:

@@ -107,6 +107,7 @@ REMEDIES = (
     (rf"error: (\w+): (?:held: )?the unmanaged key ({UUID}) is named", _name_taken),
     (r"error: (\w+): (?:held: )?unknown role", _drop("roles")),
     (r"error: (\w+): (?:held: )?the command .* was not found", _drop("secret")),
+    (r"error: (\w+): (?:held: )?--replace would reissue the same", _drop("hashData")),
     (r"error: forget: (\w+) has an interrupted", _unforget),
     (r"error: `forget` lists (\w+)", _unforget),
     (r"error: (\w+): (?:held: )?cannot move from", _drop("movedFrom")),

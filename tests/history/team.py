@@ -388,7 +388,7 @@ class Team:
         world, handle = self.world, self.handle()
         key = self.sound_key(handle)
         is_bound = key and key["id"] in world.service.lists[0]
-        if not is_bound or "queryEndpoints" in world.keys[handle] or key["id"] in world.offered:
+        if not is_bound or {"queryEndpoints", "importId"} & world.keys[handle].keys():
             return
         self.auditor.touched_in_the_console(key)
         self.cut_off("delete", key)

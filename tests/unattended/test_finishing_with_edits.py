@@ -120,3 +120,12 @@ def test_a_held_delete_frees_no_quota(project):
     while len(project.org.keys) < 100:
         project.stranger(f"s{len(project.org.keys)}")
     project.write({"a": {}}).refused("--replace", "a")
+
+
+def test_deleting_the_key_ends_its_replace_though_a_create_is_unanswered(project):
+    project.write({"a": {}}).apply()
+    project.fail("POST", "/keys", refuse(503), times=3)
+    project.apply("--replace", "a", code=1)
+    project.write({}).apply()
+    project.rotate()
+    assert project.alarms() == []
