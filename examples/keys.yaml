@@ -6,6 +6,7 @@ defaults:
   ipAccessList:
     - {source: 203.0.113.0/24, description: production egress}
   expireAfter: 365d
+  maxOverlap: 14d # A rotated key works until its users have left it, and this long at most.
 
 # A breach fails validate, plan and apply.
 policy:
@@ -20,7 +21,7 @@ keys:
     name: Grafana metrics
     roles: [Basic Service API Reader]
 
-  # After 90 days, `keyctl rotate` makes a new key. The old one works for a day more.
+  # After 90 days, `keyctl rotate` makes a new key. The old one works for a day at least.
   etl:
     roles: [Service API Reader]
     expireAfter: 120d

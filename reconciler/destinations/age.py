@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
-from reconciler.destinations.encrypted import EncryptedFile, relative_path
+from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
 from reconciler.model.credential import Credential
 from reconciler.model.destination import Context, Destination
 from reconciler.system import extras
@@ -100,6 +100,12 @@ class AgeFile(EncryptedFile):
 
     def encrypt(self, context: Context, credential: Credential) -> bytes:
         return self._encrypt(credential.encode(self.fields))
+
+    def stamp_of(self, content: bytes) -> str:
+        return digest("bytes", content)
+
+    def has_lost_its_line_ends(self, content: bytes) -> bool:
+        return content.startswith(b"age-encryption.org/v1\r\n")
 
     def check(self, context: Context) -> None:
         self._encrypt(b"")

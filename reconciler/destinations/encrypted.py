@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
+from reconciler.core.text import inert
 from reconciler.destinations.file import FileDestination
 from reconciler.model.credential import Content, Credential
 from reconciler.model.destination import Context, Unreadable
@@ -26,9 +27,8 @@ def relative_path(text: str) -> str:
     return path
 
 
-def _digest(data: bytes) -> str:
-    # Git may check a text file out with other line endings.
-    return "sha256:" + hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest()
+def digest(kind: str, data: bytes) -> str:
+    return f"{kind}:{hashlib.sha256(data).hexdigest()}"
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,34 @@ class EncryptedFile(FileDestination):
         except OSError as error:
             raise KeyctlError(f"cannot read {path}: {files.reason(error)}.") from None
 
+    @abstractmethod
+    def stamp_of(self, content: bytes) -> str: ...
+
+    @abstractmethod
+    def has_lost_its_line_ends(self, content: bytes) -> bool: ...
+
     def stamp(self, context: Context) -> str | None:
-        return None if (content := self.content(context)) is None else _digest(content)
+        return None if (content := self.content(context)) is None else self.stamp_of(content)
+
+    def has_stamp(self, context: Context, stamp: str) -> bool:
+        if (content := self.content(context)) is None:
+            return False
+        whole = digest("sha256", content.replace(b"\r\n", b"\n"))  # As state version 2 has it.
+        return stamp in (whole, self.stamp_of(content))
+
+    def damage(self, context: Context) -> str | None:
+        if not self.has_lost_its_line_ends(self.content(context) or b""):
+            return None
+        return (
+            f"Add the line `{inert(self.path)} -text` to the .gitattributes beside the manifest, "
+            "delete the file, and check it out again."
+        )
 
     def check_content(self, context: Context) -> None:
-        ownership = context.ownership
-        on_record = ownership.stamp or self.slots <= ownership.slots | ownership.attempted
+        own = context.ownership
+        on_record = own.stamp or self.slots <= own.slots | own.attempted
+        if own.is_left and own.stamp:
+            on_record = self.has_stamp(context, own.stamp)
         if self.location(context).exists() and not on_record:
             raise self._refusal(context, "the secret of a key that is not in this state")
 
@@ -72,7 +94,7 @@ class EncryptedFile(FileDestination):
         context.before_write()
         with self.writing(context) as path:
             files.write_atomically(path, data)
-        return _digest(data)
+        return self.stamp_of(data)
 
     def read_back(self, context: Context) -> Content | None:
         if self.location(context).exists():

@@ -4,6 +4,7 @@ import base64
 import os
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 from urllib.parse import quote as url_quote
@@ -11,7 +12,7 @@ from urllib.parse import quote as url_quote
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.core.text import quote, quote_all
-from reconciler.model.credential import Credential
+from reconciler.model.credential import Content, Credential
 from reconciler.model.destination import (
     PLACEHOLDER,
     Context,
@@ -113,23 +114,35 @@ class ActionsSecrets(Destination):
         self._sealed(context, {})
 
     def check_content(self, context: Context) -> None:
-        known = context.ownership.slots | context.ownership.claimed | context.ownership.attempted
+        own = context.ownership
+        known = own.slots | own.claimed | own.attempted
+        if own.is_left and own.stamp and not self.has_stamp(context, own.stamp):
+            known = frozenset()
         unknown = [name for name, _ in self.fields if self.slot(name) not in known]
-        if not self.overwrite and (taken := [n for n in unknown if self._exists(context, n)]):
+        if not self.overwrite and (taken := [n for n in unknown if self._found(context, n)]):
             raise self._refusal(context, f"{quote_all(taken)}, which keyctl did not write")
 
-    def _exists(self, context: Context, name: str) -> bool:
+    def _found(self, context: Context, name: str) -> Json | None:
         from reconciler.system.github import GitHubError
 
         try:
-            self._call(context, "GET", name)
+            return dict(self._call(context, "GET", name))
         except GitHubError as error:
             if error.status != 404:
                 raise
-            return False
-        return True
+            return None
 
-    def deliver(self, context: Context, credential: Credential) -> None:
+    def stamp(self, context: Context) -> str | None:
+        """GitHub shows when a secret was written, and never its value."""
+        found = (self._found(context, name) or {} for name, _ in self.fields)
+        return max(str(secret.get("updated_at", "")) for secret in found) or None
+
+    def read_back(self, context: Context) -> Content | None:
+        if all(self._found(context, name) for name, _ in self.fields):
+            return super().read_back(context)
+        return None
+
+    def deliver(self, context: Context, credential: Credential) -> str | None:
         from reconciler.system.github import GitHubError
 
         requests = self._sealed(context, credential.reveal(self.fields))
@@ -141,3 +154,6 @@ class ActionsSecrets(Destination):
                 kind = HalfWritten if written else KeyctlError if error.refused else Unclear
                 missing = quote_all(list(requests)[written:])
                 raise kind(f"cannot write {missing} in {self.label}: {error}") from None
+        with suppress(KeyctlError):
+            return self.stamp(context)
+        return None

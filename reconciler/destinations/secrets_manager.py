@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import cite
 from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.model.credential import Place
 from reconciler.model.destination import Context, Unclear, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import aws
@@ -16,13 +19,8 @@ if TYPE_CHECKING:
     from mypy_boto3_secretsmanager import SecretsManagerClient
 
 _MISSING = "ResourceNotFoundException"
-
-
-def _client(context: Context) -> "SecretsManagerClient":
-    if "aws" not in context.clients:
-        context.clients["aws"] = aws.client("secretsmanager", "an `awsSecretsManager` destination")
-    client: SecretsManagerClient = context.clients["aws"]
-    return client
+_PURPOSE = "an `awsSecretsManager` destination"
+LAG_PAUSES: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.5, 3.0)  # Until a read shows a write.
 
 
 @dataclass(frozen=True)
@@ -40,14 +38,33 @@ class AwsSecret(SharedSecret):
 
     @property
     def label(self) -> str:
-        return f"AWS Secrets Manager {self.name}"
+        return self._labelled(f"AWS Secrets Manager {self.name}")
+
+    def _client(self, context: Context) -> "SecretsManagerClient":
+        region = dict(self.place).get("region")
+        if (name := f"aws {region}") not in context.clients:
+            context.clients[name] = aws.client("secretsmanager", _PURPOSE, region)
+        client: SecretsManagerClient = context.clients[name]
+        return client
+
+    def locate(self, context: Context) -> Place:
+        region = self._client(context).meta.region_name
+        if not context.clients.get("aws account") and (arn := self._describe(context).get("ARN")):
+            context.clients["aws account"] = arn.split(":")[4]
+        if "aws account" not in context.clients:
+            context.clients["aws account"] = None
+            with suppress(*aws.failures()):
+                identity = aws.client("sts", _PURPOSE, region).get_caller_identity()
+                context.clients["aws account"] = identity["Account"]
+        account = context.clients["aws account"]
+        return (*([("account", account)] if account else []), ("region", region))
 
     @property
     def read_permission(self) -> str:
         return "secretsmanager:GetSecretValue"
 
     def _describe(self, context: Context) -> Json:
-        client = _client(context)
+        client = self._client(context)
         try:
             return dict(client.describe_secret(SecretId=self.name))
         except aws.failures() as error:
@@ -66,8 +83,27 @@ class AwsSecret(SharedSecret):
             if "AWSCURRENT" in stages and not version.startswith((*own, *also)):
                 raise self.unread_refusal()
 
+    def _history(self, context: Context) -> list[Version]:
+        """The versions that this run has written, each after the one that it replaced."""
+        history: list[Version] = context.clients.setdefault(f"versions of {self.label}", [])
+        return history
+
     def fetch(self, context: Context) -> Version:
-        client = _client(context)
+        """A read can miss the last write, so one that this run has written over is not believed."""
+        read, history = self._read(context), self._history(context)
+        return history[-1] if any(read.version == each.version for each in history) else read
+
+    def _await(self, context: Context, version: str) -> None:
+        """The next run has no history, and must not read an earlier version either."""
+        with suppress(KeyctlError):
+            for pause in LAG_PAUSES:
+                read = self._read(context).version
+                if read == version or all(read != each.version for each in self._history(context)):
+                    return
+                time.sleep(pause)
+
+    def _read(self, context: Context) -> Version:
+        client = self._client(context)
         try:
             reply = client.get_secret_value(SecretId=self.name)
         except aws.failures() as error:
@@ -88,7 +124,7 @@ class AwsSecret(SharedSecret):
         # whose version it is to a run that may not read it.
         follows = hashlib.sha256((over.version if over else "").encode()).hexdigest()
         text, token = json.dumps(content, ensure_ascii=False), f"{key_id}-{follows}"[:64]
-        client = _client(context)
+        client = self._client(context)
         try:
             try:
                 client.put_secret_value(
@@ -102,4 +138,7 @@ class AwsSecret(SharedSecret):
             refused = 400 <= reply.get("HTTPStatusCode", 0) < 500 and not reply.get("RetryAttempts")
             kind = KeyctlError if refused else Unclear
             raise kind(f"cannot write {self.label}: {cite(error)}.") from None
+        if over:
+            self._history(context).extend((over, Version(content, token)))
+            self._await(context, token)
         return token

@@ -39,6 +39,9 @@ class SharedSecret(Destination):
         `over` is the version that was read, or None where keyctl may not read.
         """
 
+    def _labelled(self, name: str) -> str:
+        return f"{name} ({', '.join(value for _, value in self.place)})" if self.place else name
+
     @property
     def way_out(self) -> str:
         return "Choose other `fields` or another destination, or set `overwrite: true`."
@@ -72,14 +75,15 @@ class SharedSecret(Destination):
                 self._judge(context, content_in(self._kept(context, stored), self.fields))
 
     def _kept(self, context: Context, stored: Version | None) -> Json:
-        if stored and stored.content is None and not self.overwrite:
+        may_go = self.overwrite or context.ownership.reclaims
+        if stored and stored.content is None and not may_go:
             raise self._refusal(context, "something that is no JSON object")
         return (stored and stored.content) or {}
 
     def deliver(self, context: Context, credential: Credential) -> str:
         values = credential.reveal(self.fields)
         # Several keys of one run can share a secret.
-        with context.clients.setdefault(self.label, threading.Lock()):
+        with context.clients.setdefault(self.unplaced.label, threading.Lock()):
             for _ in range(5):
                 try:
                     stored = self.fetch(context)

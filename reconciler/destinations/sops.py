@@ -5,8 +5,9 @@ import re
 import shutil
 import subprocess
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Self
 
 import yaml
@@ -14,8 +15,9 @@ import yaml
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, cite
 from reconciler.core.text import quote, quote_all
+from reconciler.destinations import sops_rules
 from reconciler.destinations.command import child_environment
-from reconciler.destinations.encrypted import EncryptedFile, relative_path
+from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
 from reconciler.model.credential import HALVES, Credential
 from reconciler.model.destination import PLACEHOLDER, Context
 from reconciler.model.keys import Json
@@ -24,6 +26,9 @@ from reconciler.system import files
 _FORMATS = {"yaml": "yaml", "yml": "yaml", "json": "json", "env": "dotenv"}
 _KUBERNETES_NAME = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
 _KUBERNETES_HEADER = {"apiVersion", "kind", "type", "metadata.name", "metadata.namespace"}
+_LABEL_KEY = r"([a-z0-9.-]{1,253}/)?[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?"
+_LABEL_VALUE = r"([A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?)?"
+Leaves = dict[tuple[str, ...], Any]  # Each value of a document, by its path.
 
 
 def sops_path(text: str) -> str:
@@ -37,12 +42,35 @@ def sops_path(text: str) -> str:
     return path
 
 
-def _leaves(value: object, path: str = "") -> Iterator[str]:
+def _leaves(value: object, path: tuple[str, ...] = ()) -> Leaves:
     if not isinstance(value, dict):
-        yield path
-        return
-    for name, inner in value.items():
-        yield from _leaves(inner, f"{path}.{name}" if path else str(name))
+        return {path: value}
+    return {
+        p: v for name, inner in value.items() for p, v in _leaves(inner, (*path, str(name))).items()
+    }
+
+
+def _nested(leaves: Leaves) -> Json:
+    document: Json = {}
+    for (*parents, name), value in leaves.items():
+        reduce(lambda inner, step: inner.setdefault(step, {}), parents, document)[name] = value
+    return document
+
+
+def _check_metadata(metadata: Leaves) -> None:
+    for (field, *key), value in metadata.items():
+        text = value.replace(PLACEHOLDER, "x")
+        if not key and not re.fullmatch(_KUBERNETES_NAME, text):
+            raise ValueError(
+                f"Kubernetes refuses the {field} {quote(value, 60)}. Use lower-case letters, "
+                "digits, `-` and `.`."
+            )
+        is_sound = field != "labels" or re.fullmatch(_LABEL_VALUE, text, re.ASCII)
+        if key and not (is_sound and re.fullmatch(_LABEL_KEY, key[0], re.ASCII)):
+            raise ValueError(
+                f"Kubernetes refuses {quote(f'{key[0]}: {value}', 80)} in `{field}`. Use up to 63 "
+                "letters, digits, `-`, `_` and `.`."
+            )
 
 
 @dataclass(frozen=True)
@@ -50,7 +78,7 @@ class SopsFile(EncryptedFile):
     kind = "sops"
     extra = "sops"
 
-    kubernetes: tuple[tuple[str, str], ...] = ()  # The Secret's metadata.
+    kubernetes: tuple[tuple[tuple[str, ...], str], ...] = ()  # The Secret's metadata.
 
     @classmethod
     def read(cls, settings: Any, handle: str) -> Self:
@@ -58,16 +86,11 @@ class SopsFile(EncryptedFile):
             path = sops_path(settings["path"])
         except ValueError as error:
             raise ValueError(f"the sops `path` {error}") from None
-        metadata = tuple(sorted(settings.get("kubernetes", {}).items()))
+        metadata = tuple(sorted(_leaves(settings.get("kubernetes", {})).items()))
         made = cls(path, metadata, **cls.options(settings))
         if metadata and made.format == "dotenv":
             raise ValueError("a Kubernetes Secret needs a .yaml or .json `path`.")
-        for field, value in metadata:
-            if not re.fullmatch(_KUBERNETES_NAME, value.replace(PLACEHOLDER, "x")):
-                raise ValueError(
-                    f"Kubernetes refuses the {field} {quote(value, 60)}. Use lower-case letters, "
-                    "digits, `-` and `.`."
-                )
+        _check_metadata(dict(metadata))
         allowed = r"[A-Za-z_]\w*" if made.format == "dotenv" else r"[\w.-]+" if metadata else ".+"
         for name, _ in made.fields:
             if not re.fullmatch(allowed, name, re.ASCII) or re.match("sops($|_)", name):
@@ -75,18 +98,34 @@ class SopsFile(EncryptedFile):
         return made
 
     def settings(self) -> object:
-        kubernetes = {"kubernetes": dict(self.kubernetes)} if self.kubernetes else {}
+        kubernetes = {"kubernetes": _nested(dict(self.kubernetes))} if self.kubernetes else {}
         return {"path": self.path, **kubernetes}
 
     @property
     def format(self) -> str:
         return _FORMATS[self.path.rpartition(".")[2]]
 
-    def _document(self, credential: Credential) -> Json:
+    @property
+    def names(self) -> set[str]:
+        return super().names | {".".join(("metadata", *path)) for path, _ in self.kubernetes}
+
+    def _added_metadata(self, context: Context) -> Leaves:
+        """What someone else has put there, as far as it is in the clear."""
+        found = (self._parsed(self.content(context) or b"") or {}) if self.kubernetes else {}
+        written = {*context.ownership.names, "metadata.namespace"}
+        return {
+            path[1:]: value
+            for path, value in found.items()
+            if path[0] == "metadata" and path[1:] and ".".join(path) not in written
+            if "ENC[" not in str(value)
+        }
+
+    def _document(self, context: Context, credential: Credential) -> Json:
         values = credential.reveal(self.fields)
         texts = {name: str(value) for name, value in values.items()}
         if self.kubernetes:
-            header = {"apiVersion": "v1", "kind": "Secret", "metadata": dict(self.kubernetes)}
+            metadata = _nested(self._added_metadata(context) | dict(self.kubernetes))
+            header = {"apiVersion": "v1", "kind": "Secret", "metadata": metadata}
             return {**header, "type": "Opaque", "stringData": texts}
         return texts if self.format == "dotenv" else values
 
@@ -99,12 +138,14 @@ class SopsFile(EncryptedFile):
                 "a `sops` destination needs sops 3.9 or later on PATH, or the `sops` extra."
             )
         formats = ("--input-type", "json", "--output-type", self.format)
+        folder = context.folder.resolve()
+        target = f"--filename-override={folder / self.path}"  # sops 3.9 matches it as it is given.
         try:
             ran = subprocess.run(
-                [program, "encrypt", f"--filename-override={self.path}", *formats, "/dev/stdin"],
-                input=json.dumps(self._document(credential)).encode(),
-                cwd=context.folder,
-                env=child_environment(),
+                [program, "encrypt", target, *formats, "/dev/stdin"],
+                input=json.dumps(self._document(context, credential), default=str).encode(),
+                cwd=folder,
+                env=child_environment() | {"PWD": str(folder)},
                 capture_output=True,
                 timeout=context.command_timeout,
                 start_new_session=True,  # Ctrl-C must not cut a delivery short.
@@ -127,11 +168,17 @@ class SopsFile(EncryptedFile):
             )
         return ran.stdout
 
-    def doubt(self, context: Context) -> str | None:
-        folder = context.folder.resolve()
-        if not any((each / ".sops.yaml").exists() for each in (folder, *folder.parents)):
-            return "there is no .sops.yaml beside the manifest or above it, to say who may decrypt."
-        return None
+    def doubts(self, context: Context) -> Iterable[str]:
+        return sops_rules.doubts(context.folder, self.path, bool(self.kubernetes))
+
+    def stamp_of(self, content: bytes) -> str:
+        """Of the credential's own values, which `sops updatekeys` and other upkeep leave alone."""
+        found, inside = self._parsed(content) or {}, ("stringData",) if self.kubernetes else ()
+        values = [str(found.get((*inside, name))) for name, _ in self.shape]
+        return digest("values", "\n".join(values).encode(errors="replace"))
+
+    def has_lost_its_line_ends(self, content: bytes) -> bool:
+        return self.format == "dotenv" and b"\r\n" in content
 
     def check(self, context: Context) -> None:
         self.encrypt(
@@ -144,22 +191,28 @@ class SopsFile(EncryptedFile):
         super().check_content(context)
         if (content := self.content(context)) is None:
             return
-        written = {*context.ownership.names, *(name for name, _ in self.shape)}
+        written = context.ownership.names | self.names
         known = {*written, *(f"stringData.{name}" for name in written), *_KUBERNETES_HEADER}
-        if (names := self._names(content.decode(errors="replace"))) is None:
+        known |= {".".join(("metadata", *path)) for path in self._added_metadata(context)}
+        if (found := self._parsed(content)) is None:
             raise self._refusal(context, "something that keyctl did not write")
-        if added := sorted(names - known):
+        if added := sorted({".".join(path) for path in found} - known):
             raise self._refusal(context, f"{quote_all(added[:10])}, which keyctl does not write")
 
-    def _names(self, text: str) -> set[str] | None:
-        if self.format == "dotenv":
-            names = {*re.findall(r"^([^#=\n]+)=", text, re.MULTILINE)}
-        else:
-            try:
-                names = {
-                    *_leaves(json.loads(text) if self.format == "json" else yaml.safe_load(text))
-                }
-            except (ValueError, yaml.YAMLError, RecursionError):
-                return None
-        own = {name for name in names if re.match(r"sops[._]", name)}
-        return names - own if own else None
+    @property
+    def way_out(self) -> str:
+        encrypted = " Declare an encrypted label or annotation in `kubernetes`."
+        return super().way_out + (encrypted if self.kubernetes else "")
+
+    def _parsed(self, content: bytes) -> Leaves | None:
+        """Without sops's own part. None if it has none."""
+        text = content.decode(errors="replace")
+        try:
+            if self.format == "dotenv":
+                found = _leaves(dict(re.findall(r"^([^#=\n]+)=([^\r\n]*)", text, re.MULTILINE)))
+            else:
+                found = _leaves(json.loads(text) if self.format == "json" else yaml.safe_load(text))
+        except (ValueError, yaml.YAMLError, RecursionError):
+            return None
+        rest = {p: v for p, v in found.items() if not (p and re.match(r"sops($|_)", p[0]))}
+        return rest if len(rest) < len(found) else None

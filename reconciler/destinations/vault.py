@@ -1,29 +1,42 @@
 """A Vault or OpenBao secret, in a KV version 2 engine."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from typing import Any, NamedTuple, Self
 
+from reconciler.core.clock import format_age
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, cite
+from reconciler.core.text import inert, quote
 from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.model.credential import Place
 from reconciler.model.destination import Context, Unclear, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import extras
 from reconciler.system.urls import checked_url, is_loopback, never_sent
 
 TIMEOUT = 30
+NOTICE = timedelta(days=7)  # How long before a token's end `rotate` begins to fail.
+STORED = timedelta(days=1)  # A token with a shorter life is made anew for each job.
+_ROOT = "root"  # Vault's own name for the namespace at the top.
 
 
 def _variable(name: str) -> str | None:
     return (os.environ.get(f"VAULT_{name}") or os.environ.get(f"BAO_{name}") or "").strip() or None
 
 
-def _client(context: Context) -> Any:
-    if "vault" in context.clients:
-        return context.clients["vault"]
+def _usual_namespace() -> str:
+    return (_variable("NAMESPACE") or "").strip("/") or _ROOT
+
+
+def _client(context: Context, namespace: str) -> Any:
+    if (name := f"vault {namespace}") in context.clients:
+        return context.clients[name]
     hvac = extras.require("hvac", "vault", "a `vault` destination")
     if not (address := _variable("ADDR")):
         raise KeyctlError("a `vault` destination needs VAULT_ADDR and VAULT_TOKEN to be set.")
@@ -31,7 +44,7 @@ def _client(context: Context) -> Any:
     client = hvac.Client(
         url,
         token=_variable("TOKEN"),  # Without one, hvac reads ~/.vault-token.
-        namespace=_variable("NAMESPACE"),
+        namespace=None if namespace == _ROOT else namespace,
         verify=_variable("CACERT"),
         timeout=TIMEOUT,
         allow_redirects=False,
@@ -40,7 +53,7 @@ def _client(context: Context) -> Any:
         raise KeyctlError("a `vault` destination needs VAULT_TOKEN to be set.")
     Secret(client.token)  # From here on it is masked in all output.
     client.session.trust_env = not is_loopback(url)
-    return context.clients.setdefault("vault", client)
+    return context.clients.setdefault(name, client)
 
 
 class _Reply(NamedTuple):
@@ -49,11 +62,9 @@ class _Reply(NamedTuple):
     said: str = ""
 
 
-def _call(context: Context, method: str, path: str, body: Json | None = None) -> _Reply:
+def _request(client: Any, method: str, path: str, body: Json | None = None) -> _Reply:
     try:
-        reply = _client(context).adapter.request(
-            method, f"/v1/{path}", json=body, raise_exception=False
-        )
+        reply = client.adapter.request(method, f"/v1/{path}", json=body, raise_exception=False)
     except OSError as error:
         return _Reply(0 if never_sent(error) else 599, {}, cite(error))
     status, content = (200, reply) if isinstance(reply, dict) else (reply.status_code, None)
@@ -84,18 +95,52 @@ class VaultSecret(SharedSecret):
 
     @property
     def label(self) -> str:
-        return f"Vault {self.mount}/{self.path}"
+        return self._labelled(f"Vault {self.mount}/{self.path}")
+
+    @property
+    def advice(self) -> str | None:
+        slip = re.match(rf"(v1/)?({re.escape(self.mount)}/)?(data/)?", self.path)
+        if not (slip and slip[0]):
+            return None
+        return (
+            f"its Vault `path` looks like an API path, and the secret would go to "
+            f"{inert(self._data_path)}. Leave out {quote(slip[0])}, unless that is a folder."
+        )
+
+    def locate(self, context: Context) -> Place:
+        return self.place or (("namespace", _usual_namespace()),)
+
+    def _call(self, context: Context, method: str, path: str, body: Json | None = None) -> _Reply:
+        client = _client(context, dict(self.locate(context))["namespace"])
+        return _request(client, method, path, body)
+
+    def keep_access(self, context: Context) -> None:
+        client = _client(context, dict(self.locate(context))["namespace"])
+        if "vault token" not in context.clients:
+            lookup = partial(_request, client, "GET", "auth/token/lookup-self")
+            if (token := lookup().data).get("renewable"):
+                whole = {"increment": token.get("creation_ttl")}
+                _request(client, "POST", "auth/token/renew-self", whole)
+                token = lookup().data
+            context.clients["vault token"] = token
+        token = context.clients["vault token"]
+        left, life = (timedelta(seconds=token.get(name) or 0) for name in ("ttl", "creation_ttl"))
+        if life > STORED and token.get("expire_time") and left < min(NOTICE, life / 2):
+            raise KeyctlError(
+                f"the Vault token ends in {format_age(left)}, and cannot be renewed further. Set "
+                "VAULT_TOKEN to a periodic token, which each `keyctl rotate` renews."
+            )
 
     @property
     def _data_path(self) -> str:
         return f"{self.mount}/data/{self.path}"
 
     def check(self, context: Context) -> None:
-        status, mount, said = _call(context, "GET", f"sys/internal/ui/mounts/{self.mount}")
+        status, mount, said = self._call(context, "GET", f"sys/internal/ui/mounts/{self.mount}")
         if status != 200:
             raise KeyctlError(
                 f"cannot use {self.label}: {said}. Check the mount, VAULT_ADDR, and the token's "
-                "policy."
+                "policy, namespace and expiry."
             )
         if (mount.get("options") or {}).get("version") != "2":
             raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
@@ -107,7 +152,7 @@ class VaultSecret(SharedSecret):
         self._check_token(context)
 
     def _check_token(self, context: Context) -> None:
-        reply = _call(context, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
+        reply = self._call(context, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
         allowed = {*reply.data.get("capabilities", ())}
         if reply.status != 200 or "root" in allowed:  # A token may be unable to ask this.
             return
@@ -122,7 +167,7 @@ class VaultSecret(SharedSecret):
             )
 
     def fetch(self, context: Context) -> Version:
-        status, data, said = _call(context, "GET", self._data_path)
+        status, data, said = self._call(context, "GET", self._data_path)
         if status not in (200, 404):
             raise (Unreadable if status == 403 else KeyctlError)(
                 f"cannot read {self.label}: {said}."
@@ -147,7 +192,7 @@ class VaultSecret(SharedSecret):
 
     def check_unread(self, context: Context) -> None:
         expected = self._expected(context)
-        version = _call(context, "GET", f"{self.mount}/metadata/{self.path}").data.get(
+        version = self._call(context, "GET", f"{self.mount}/metadata/{self.path}").data.get(
             "current_version"
         )
         if version is not None and not {None, version} & {*expected}:
@@ -158,7 +203,7 @@ class VaultSecret(SharedSecret):
     ) -> str | None:
         for expected in [int(over.version or 0)] if over else self._expected(context):
             body = {"data": content, "options": {} if expected is None else {"cas": expected}}
-            status, data, said = _call(context, "POST", self._data_path, body)
+            status, data, said = self._call(context, "POST", self._data_path, body)
             if status != 400 or "did not match" not in said:
                 break
         else:

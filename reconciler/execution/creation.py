@@ -133,6 +133,14 @@ def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
     assert ring.pending
     leaving = [key.id for key in (change.before, *ring.standby) if key]
     used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
-    handover = Handover(change.overlap, run.cloud.now(), used, run.live.own)
+    are_unknown = bool(run.live.endpoints.trouble) or change.after.ignores_endpoints
+    handover = Handover(
+        overlap=change.overlap,
+        longest=change.max_overlap,
+        now=run.cloud.now(),
+        used=used,
+        own=run.live.own,
+        may_be_bound=are_unknown or bool(change.binds),
+    )
     run.journal.step(change.handle, Keyring.promote, change.before, handover)
     return ring.pending.record, leaving

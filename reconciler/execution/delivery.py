@@ -1,6 +1,7 @@
 """Gets a new key's secret to its destinations. Once any part is written, it only goes forward."""
 
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, LockLost
@@ -58,7 +59,7 @@ def _was_written(run: Run, handle: str, destination: Destination, receipt: Recei
         return False
     context = run.contexts.of(handle)  # A file may have been lost with the machine that wrote it.
     is_file = destination.committed(context) is not None
-    return not is_file or destination.stamp(context) == receipt.stamp_at(destination.label)
+    return not is_file or destination.has_stamp(context, receipt.stamp_at(destination.label) or "")
 
 
 def begin(run: Run, change: NewKey, credential: Credential) -> None:
@@ -72,6 +73,7 @@ def begin(run: Run, change: NewKey, credential: Credential) -> None:
 
 def resume(run: Run, change: NewKey, record: Record) -> None:
     """Finish the delivery of a key that recovery has kept."""
+    record = record.placed_as(change.after.destinations)
     found = progress(run, change.handle, record)
     if not found.can_finish:
         raise KeyctlError(
@@ -163,6 +165,8 @@ class Delivery:
         self._written = True
         run.contexts.to_commit.update(filter(None, [destination.committed(context)]))
         receipt = self._receipt.stamped(destination.label, stamp)
+        with suppress(KeyctlError):
+            receipt = receipt.placed(destination.label, destination.locate(context))
         receipt = receipt._replace(missing=receipt.missing - {destination.tag})
         run.journal.step(self._handle, Keyring.note_delivery, receipt)
 

@@ -11,7 +11,7 @@ from reconciler.execution.scheduler import Steps
 from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Cause, Keyring, Phase
-from reconciler.model.record import Record, Schedule
+from reconciler.model.record import Record
 from reconciler.planning import revocation, rotation
 
 
@@ -25,8 +25,7 @@ def carry_out(run: Run, change: Change) -> Steps:
     elif after is None:
         delete(run, handle, before.id, change.revokes)
     elif change.reason is Reason.SUCCESSOR_WORKS:
-        overlap = (run.journal[handle].schedule or Schedule()).overlap
-        run.journal.step(handle, Keyring.confirm_successor, before.id, overlap, run.cloud.now())
+        run.journal.step(handle, Keyring.confirm_successor, before.id, run.cloud.now())
         retire(run, handle, before.id, (run.journal[handle].current or after).settings)
     elif isinstance(change, UpdateOld):
         _update_old_key(run, change)

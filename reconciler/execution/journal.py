@@ -30,7 +30,10 @@ class Journal:
     def step(self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs) -> None:
         with self._lock:
             self._edits += 1
+            was = self._state[handle]
             self._state.step(handle, transition, *a, **k)
+            if transition in (Keyring.promote, Keyring.drop, Keyring.forget):
+                self._state.note_leftovers(was, self._state[handle])
 
     def move(self, source: str, handle: str) -> None:
         with self._lock:
@@ -44,10 +47,8 @@ class Journal:
 
     def drop(self, key_id: str) -> None:
         """Under whichever handle it is, since a move may be held."""
-        with self._lock:
-            self._edits += 1
-            if handle := self._state.owners().get(key_id):
-                self._state.step(handle, Keyring.drop, key_id)
+        if handle := self.snapshot().owners().get(key_id):
+            self.step(handle, Keyring.drop, key_id)
 
     def claim(self, organization_id: str, applied_with: str | None) -> None:
         """Bind the state to its organization, and have the next save write it."""

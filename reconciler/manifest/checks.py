@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from reconciler.core.clock import format_duration
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import did_you_mean, quote
+from reconciler.core.text import did_you_mean, inert, quote
 from reconciler.manifest.tree import Document
 from reconciler.model.credential import HALVES
 from reconciler.model.keys import LEGACY_ROLES
@@ -16,8 +16,12 @@ def check(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
     for key in manifest.keys.values():
         yield from _own_fields(key, manifest)
         yield from _timing(key)
+        yield from _max_overlap(key)
+        for doubt in filter(None, (destination.advice for destination in key.destinations)):
+            yield warning(f"{key.handle}: {doubt}", key.at("secret"))
     yield from _collisions(manifest)
     yield from _destinations(manifest)
+    yield from _half_placed(manifest)
     for handle in sorted(manifest.policy.exempt - manifest.keys.keys())[:20]:
         hint = did_you_mean(handle, manifest.keys)
         message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
@@ -74,6 +78,25 @@ def _timing(key: DesiredKey) -> Iterator[Diagnostic]:
         yield warning(message, key.at("rotation"))
 
 
+def _max_overlap(key: DesiredKey) -> Iterator[Diagnostic]:
+    longest, every, lifetime = key.max_overlap, key.schedule.every, key.expire_after
+    if longest and longest < key.schedule.overlap:
+        overlap = format_duration(key.schedule.overlap)
+        message = f"{key.handle}: `maxOverlap` must be at least the overlap ({overlap})."
+        yield Diagnostic(message, key.at("maxOverlap"))
+    elif (
+        longest
+        and every
+        and lifetime
+        and every + key.schedule.overlap <= lifetime < every + longest
+    ):
+        message = (
+            f"{key.handle}: `expireAfter` leaves no room for `maxOverlap`, so an old key may "
+            f"expire while it is needed. Make it {format_duration(every + longest)} or more."
+        )
+        yield warning(message, key.at("expireAfter"))
+
+
 # The field to point at, what must be unique, and the complaint.
 _UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
     ("", lambda key: key.handle.lower(), "differs only in case from {}. Rename one."),
@@ -124,3 +147,17 @@ def _destinations(manifest: Manifest) -> Iterator[Diagnostic]:
                     message = f"{key.handle}: two of its destinations write to the same place."
                 yield Diagnostic(message, key.at("secret"))
             writers |= dict.fromkeys(slots, first or key)
+
+
+def _half_placed(manifest: Manifest) -> Iterator[Diagnostic]:
+    """Whether two secrets of one name are the same must not depend on the environment."""
+    seen: dict[str, tuple[str, set[str]]] = {}
+    for key in manifest.keys.values():
+        for each in key.destinations:
+            first, said = seen.setdefault(each.unplaced.label, (key.handle, {*dict(each.place)}))
+            if lacking := sorted(said ^ {*dict(each.place)}):
+                message = (
+                    f"{key.handle} and {first} both name {inert(each.unplaced.label)}, and only "
+                    f"one says in which {lacking[0]}. Give both a `{lacking[0]}`."
+                )
+                yield Diagnostic(message, key.at("secret"))

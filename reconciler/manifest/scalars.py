@@ -158,6 +158,15 @@ def _aws_name(text: str) -> str:
     return text
 
 
+def _matching(pattern: str, what: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"is not {what}.")
+        return text
+
+    return read
+
+
 def _of_destination(reader: str) -> Callable[[str], object]:
     return lambda text: resolve_name(f"reconciler.destinations.{reader}")(text)
 
@@ -186,6 +195,8 @@ READERS: dict[str, Callable[[str], object]] = {
     "vaultPath": _vault_path,
     "queryEndpoints": _query_endpoints,
     "awsName": _aws_name,
+    "awsRegion": _matching("[a-z]{2,4}(-[a-z]+){1,2}-[0-9]", "an AWS region such as eu-west-1"),
+    "awsAccount": _matching("[0-9]{12}", "the 12 digits of an AWS account"),
 }
 # A private key or a secret gets pasted into these by mistake, so errors do not repeat them.
 NEVER_ECHOED = frozenset(("sha256", "suffix", "recipient", "importId"))
@@ -197,8 +208,6 @@ def doubt(kind: str, field: object, text: str) -> str | None:
         return clock.months_hint(text)
     if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(PLACEHOLDER, ""):
         return f"only {PLACEHOLDER} is filled in. Any other braces are part of the path."
-    if kind == "vaultPath" and field == ("path",) and text.startswith("secret/data/"):
-        return "this looks like an API path. Leave out the mount and `data/`."
     if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
         advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
         return (

@@ -61,10 +61,12 @@ class Reason(Enum):
     REPLACE_UNFINISHED = "an earlier --replace did not finish"
     UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
     OVERLAP_ENDED = "its overlap ended on {}"
+    HANDED_OVER = "its users have moved to the new key"
+    UNUSED = "its overlap has passed, and nobody was using it"
     REVOKED = "an earlier --replace revoked it"
     OVERDUE = "it still works, though its overlap ended on {}"
     OVERLAP_CUT = "the replacement cuts its overlap short"
-    OVERLAP_SHORTENED = "`rotation.overlap` is shorter now"
+    OVERLAP_SHORTENED = "its overlap is shorter now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
     UNFINISHED = "an earlier run did not get to set its end"
     DISABLING = "`state: disabled` does not wait for the new key"
@@ -133,7 +135,8 @@ class Change:
     @property
     def revokes(self) -> bool:
         """Whether it takes access away now, so that no Query API endpoint may hold it up."""
-        return self.disables or (self.after is None and self.reason is not Reason.OVERLAP_ENDED)
+        is_tidying = self.reason in (Reason.OVERLAP_ENDED, Reason.HANDED_OVER, Reason.UNUSED)
+        return self.disables or (self.after is None and not is_tidying)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +149,11 @@ class NewKey(Change):
     @property
     def revokes(self) -> bool:
         return self.cause.is_revocation
+
+    @property
+    def max_overlap(self) -> timedelta | None:
+        """A revocation never waits."""
+        return self.after.max_overlap if self.overlap and not self.revokes else None
 
 
 class Create(NewKey):
@@ -169,8 +177,11 @@ class Replace(NewKey):
         overlap = format_duration(self.overlap)
         if not self.left.works(live.now):
             return f"does not work, and is deleted after {overlap}"
+        longest = format_duration(self.max_overlap or self.overlap)
         if self.before.id in live.own:
-            return f"works until a run authenticates with the new one, and up to {overlap} more"
+            return f"works until a run authenticates with the new one, and up to {longest} more"
+        if self.max_overlap:
+            return f"works for {overlap}, and then until its users have left it, {longest} at most"
         return f"works for up to {overlap}"
 
 

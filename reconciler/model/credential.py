@@ -15,6 +15,8 @@ WHOLE: Fields = tuple(
     (part, part) for part in ("version", "id", "keyId", "keySecret", "name", "organizationId")
 )
 HALVES = ("keyId", "keySecret")
+# Which region, account or namespace a secret is in, by the manifest's name for each.
+Place = tuple[tuple[str, str], ...]
 
 
 def fingerprint(half: str) -> str:
@@ -55,6 +57,18 @@ class Receipt(NamedTuple):
     stamps: tuple[tuple[str, str], ...] = ()  # What a write left, by the destination's label.
     missing: frozenset[str] = frozenset()  # The tags of destinations not known to have the key.
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
+    places: tuple[tuple[str, Place], ...] = ()  # Where each write went, by the same label.
+
+    def place_at(self, label: str) -> Place:
+        return dict(self.places).get(label, ())
+
+    def placed(self, label: str, place: Place) -> "Receipt":
+        places = {**dict(self.places), label: place}
+        return self._replace(places=tuple(sorted((k, v) for k, v in places.items() if v)))
+
+    def relabelled(self, was: str, now: str) -> "Receipt":
+        stamp, place = self.stamp_at(was), self.place_at(was)
+        return self.stamped(was, None).stamped(now, stamp).placed(was, ()).placed(now, place)
 
     def stamp_at(self, label: str) -> str | None:
         return dict(self.stamps).get(label)
@@ -69,6 +83,7 @@ class Receipt(NamedTuple):
             "written": dict(self.stamps),
             "missing": sorted(self.missing),
             "imported": self.imported,
+            "places": {label: dict(place) for label, place in self.places},
         }
         return {name: value for name, value in known.items() if value}
 
@@ -79,6 +94,7 @@ class Receipt(NamedTuple):
             tuple(sorted(data.get("written", {}).items())),
             frozenset(data.get("missing", ())),
             data.get("imported", False),
+            tuple(sorted((k, tuple(sorted(v.items()))) for k, v in data.get("places", {}).items())),
         )
 
 

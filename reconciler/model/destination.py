@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.credential import WHOLE, Content, Credential, Fields
+from reconciler.model.credential import WHOLE, Content, Credential, Fields, Place
 from reconciler.model.keys import Json
 from reconciler.model.ownership import Ownership
 
@@ -69,6 +69,7 @@ class Destination(ABC):
 
     fields: Fields = ()
     overwrite: bool = False
+    place: Place = ()  # As far as the manifest says. The environment decides the rest.
 
     @classmethod
     @abstractmethod
@@ -81,14 +82,15 @@ class Destination(ABC):
         fields = tuple(sorted(settings.get("fields", {}).items()))
         if not all(name and name.isprintable() for name, _ in fields):
             raise ValueError("a name in `fields` is empty, or holds a control character.")
-        return {"fields": fields, "overwrite": settings.get("overwrite", False)}
+        place = tuple((n, settings[n]) for n in ("account", "namespace", "region") if n in settings)
+        return {"fields": fields, "overwrite": settings.get("overwrite", False), "place": place}
 
     @abstractmethod
     def settings(self) -> Any:
         """What `read` takes, with the defaults filled in, and without the shared options."""
 
     def to_json(self) -> Json:
-        shared = {"fields": dict(self.fields), "overwrite": self.overwrite}
+        shared = {"fields": dict(self.fields), "overwrite": self.overwrite, **dict(self.place)}
         shared = {name: value for name, value in shared.items() if value}
         return {self.kind: {**self.settings(), **shared} if shared else self.settings()}
 
@@ -111,8 +113,22 @@ class Destination(ABC):
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     @property
+    def unplaced(self) -> Self:
+        return replace(self, place=()) if self.place else self
+
+    @property
     def shape(self) -> Fields:
         return self.fields or WHOLE
+
+    @property
+    def names(self) -> set[str]:
+        """All that a delivery writes."""
+        return {name for name, _ in self.shape}
+
+    @property
+    def advice(self) -> str | None:
+        """A warning for settings that are valid, and probably not what was meant."""
+        return None
 
     def slot(self, name: str) -> Hashable:
         """Equal for values that overwrite each other. None where each handle has its own."""
@@ -139,9 +155,16 @@ class Destination(ABC):
     def check(self, context: Context) -> None:
         """Fail if a delivery is bound to. Changes nothing that the destination holds."""
 
-    def doubt(self, context: Context) -> str | None:
-        """A warning for a plan, which may look at the checkout and at nothing else."""
-        return None
+    def doubts(self, context: Context) -> Iterable[str]:
+        """Warnings for a plan, which may look at the checkout and at nothing else."""
+        return ()
+
+    def locate(self, context: Context) -> Place:
+        """Where a delivery would go now, as far as that can be told."""
+        return ()
+
+    def keep_access(self, context: Context) -> None:  # noqa: B027 (most kinds have nothing to do)
+        """Renew what gives keyctl access, and fail if that is about to run out."""
 
     def check_content(self, context: Context) -> None:
         """Fail if a delivery would replace what the state cannot account for."""
@@ -180,7 +203,14 @@ class Destination(ABC):
         return None
 
     def stamp(self, context: Context) -> str | None:
-        """The stamp of that file as it is now. None without one."""
+        """The stamp of its content as it is now, where that cannot be read. None without any."""
+        return None
+
+    def has_stamp(self, context: Context, stamp: str) -> bool:
+        return self.stamp(context) == stamp
+
+    def damage(self, context: Context) -> str | None:
+        """What keeps that file from being decrypted, and the remedy, where that shows."""
         return None
 
     def file(self, context: Context, key_ids: Collection[str]) -> Path | None:

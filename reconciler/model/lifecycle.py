@@ -76,33 +76,46 @@ class OldKey(NamedTuple):
     unfinished: Record | None = None  # On standby: its create's record, with how far it came.
     hashed: HashMark | None = None
     cause: Cause | None = None  # Of the replacement that ended it.
+    earliest: datetime | None = None  # With `maxOverlap`: from then on, it ends once it is unused.
+    may_be_bound: bool = False  # To a Query API endpoint, whose calls may not show as use.
 
     @property
     def record(self) -> Record:
         return Record(self.id, self.settings)
 
-    def retiring(self, now: datetime, overlap: timedelta) -> "OldKey":
-        return self._replace(phase=Phase.RETIRING, since=now, until=now + overlap, unfinished=None)
+    def retiring(self, now: datetime, overlap: timedelta, longest: timedelta | None) -> "OldKey":
+        retiring = self._replace(phase=Phase.RETIRING, since=now, unfinished=None)
+        if overlap and longest:
+            return retiring._replace(earliest=now + overlap, until=now + longest)
+        return retiring._replace(until=now + overlap)
 
-    def ending_by(self, end: datetime) -> "OldKey":
-        return self._replace(until=self.until and min(self.until, end))
+    def limited_to(self, overlap: timedelta, longest: timedelta | None) -> "OldKey":
+        if self.until is None:
+            return self
+        limit = self.retiring(self.since, overlap, longest if self.earliest else None)
+        earliest = self.earliest and min(self.earliest, self.since + overlap)
+        until = min(self.until, limit.until or self.until)
+        return self._replace(until=until, earliest=earliest if overlap and longest else None)
 
     def superseded(self, handover: "Handover", has_consumer: bool) -> "OldKey":
         overlap, now = handover.overlap, handover.now
         if self.until:
-            return self.ending_by(now + overlap)
+            return self._replace(until=min(self.until, now))
+        old = self._replace(may_be_bound=handover.may_be_bound)
         if overlap and self.id in handover.own:
-            return self._replace(phase=Phase.AWAITING, since=now, unfinished=None)
-        return self.retiring(now, overlap if has_consumer else timedelta())
+            return old._replace(phase=Phase.AWAITING, since=now, unfinished=None)
+        return old.retiring(now, overlap if has_consumer else timedelta(), handover.longest)
 
 
 class Handover(NamedTuple):
     """What decides the fate of the keys that a new one supersedes."""
 
     overlap: timedelta
+    longest: timedelta | None  # `maxOverlap`
     now: datetime
     used: Collection[str]  # The keys that have ever been used.
     own: Collection[str]  # The key that keyctl runs with.
+    may_be_bound: bool
 
 
 @dataclass(frozen=True)
@@ -130,6 +143,12 @@ class Keyring:
     def is_unfinished(self) -> bool:
         """Whether a new key was begun, and is still owed."""
         return bool(self.pending or self.standby or self.cause is Cause.REPLACE)
+
+    @property
+    def delivered(self) -> list[Record]:
+        """The keys that a destination may hold."""
+        begun = [intent.record for intent in self.creates if intent.stage is Stage.DELIVERING]
+        return [*filter(None, (self.current, *(old.unfinished for old in self.old))), *begun]
 
     @property
     def key_ids(self) -> list[str]:
@@ -214,10 +233,11 @@ class Keyring:
                 ring = ring._with_old(superseded._replace(cause=self.cause))
         return replace(ring, cause=None)
 
-    def confirm_successor(self, key_id: str, overlap: timedelta, now: datetime) -> Self:
+    def confirm_successor(self, key_id: str, now: datetime) -> Self:
         """AWAITING -> RETIRING. This run has authenticated with the current key."""
-        old = self.old_key(key_id)
-        return self._with_old(old.retiring(now, overlap)) if old else self
+        if not ((old := self.old_key(key_id)) and self.current):
+            return self
+        return self._with_old(old.retiring(now, self.current.overlap, self.current.max_overlap))
 
     # A key that exists.
 
@@ -226,11 +246,16 @@ class Keyring:
 
         An overlap that has become shorter applies to the overlaps that are running.
         """
-        ring, was, now = replace(self, current=current), self.schedule, current.schedule
-        if self.current and self.current.id != current.id:  # What was owed for that key is not now.
+        ring, was = replace(self, current=current), self.current
+        if was and was.id != current.id:  # What was owed for that key is not owed for this one.
             ring = replace(ring, cause=None)
-        if was and now and now.overlap < was.overlap:
-            return ring._with_old(*(old.ending_by(old.since + now.overlap) for old in self.old))
+        if was and was.schedule and current.schedule:
+            limits = current.overlap, current.max_overlap
+            is_shorter = current.overlap < was.overlap
+            changed = (
+                o for o in self.old if is_shorter or (o.earliest and limits[1] != was.max_overlap)
+            )
+            return ring._with_old(*(old.limited_to(*limits) for old in changed))
         return ring
 
     def record_old(self, key_id: str, settings: Settings) -> Self:

@@ -51,6 +51,7 @@ class DesiredKey(NamedTuple):
     at: Callable[..., Place]  # at("roles", 0): where that is written, here or in the defaults.
     endpoints: tuple[NamedEndpoint, ...] | None = None  # None where no list is declared.
     ignores_endpoints: bool = False
+    max_overlap: timedelta | None = None
 
     @property
     def schedule(self) -> Schedule:

@@ -22,13 +22,15 @@ class Ownership(NamedTuple):
     stamp: str | None = None  # What keyctl's last write left there.
     attempts: int = 0  # The deliveries that were cut short, each of which may have written since.
     neighbours: tuple[str, ...] = ()  # The handles with other fields in the same secret.
+    reclaims: bool = False  # A `--replace` may overwrite what its handle has delivered there.
+    is_left: bool = False  # Only an earlier key went there, so someone may have used it since.
 
     def objection(self, held: Content, recorded: Collection[str]) -> str | None:
         """What would be lost, if anything. keyctl has written the `recorded` names before."""
         if held.is_keyctls_json:
             return self._whose(held)
         telling = {name for name, part in held.fields if part in ("id", *HALVES)}
-        if self._is_own(held):
+        if self.reclaims or self._is_own(held):
             accounted = recorded or telling
         else:
             accounted = () if telling & held.values.keys() else recorded

@@ -1,5 +1,6 @@
 """One key as keyctl last applied it."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from reconciler.core.clock import format_duration
 from reconciler.model.bindings import Bindings, QueryEndpoint, in_order
 from reconciler.model.credential import Receipt
-from reconciler.model.destination import Destination, tags
+from reconciler.model.destination import Destination, ordered, tags
 from reconciler.model.keys import HashMark, Json, Settings, time_json
 
 DEFAULT_OVERLAP = timedelta(hours=24)
@@ -58,6 +59,11 @@ class Record(NamedTuple):
     bindings: Bindings | None = None  # None: a new key takes over its predecessor's.
     # The endpoints that still list this key, which is gone. Any write to one drops that entry.
     was_bound_to: frozenset[QueryEndpoint] = frozenset()
+    max_overlap: timedelta | None = None
+
+    @property
+    def overlap(self) -> timedelta:
+        return (self.schedule or Schedule()).overlap
 
     @property
     def ignores_endpoints(self) -> bool:
@@ -75,10 +81,27 @@ class Record(NamedTuple):
         labels = [each.label for each in self.destinations if each.tag in missing]
         return labels if len(labels) < len(self.destinations) else []
 
+    def placed_as(self, declared: Sequence[Destination]) -> "Record":
+        """With each destination spelled as declared, where that only says where it already is."""
+        receipt, kept = self.receipt, []
+        for was in self.destinations:
+            known = dict((*(receipt.place_at(was.label) if receipt else ()), *was.place))
+            same = (
+                each
+                for each in declared
+                if each not in kept and each.unplaced.tag == was.unplaced.tag
+                if all(known.get(name, value) == value for name, value in each.place)
+            )
+            kept.append(now := was if was in declared else next(same, was))
+            if receipt and now is not was:
+                missing = frozenset(now.tag if tag == was.tag else tag for tag in receipt.missing)
+                receipt = receipt.relabelled(was.label, now.label)._replace(missing=missing)
+        return self._replace(destinations=ordered(kept), receipt=receipt)
+
     def delivers_like(self, other: "Record") -> bool:
-        return self.destinations == other.destinations or tags(self.destinations) == tags(
-            other.destinations
-        )
+        if self.destinations == other.destinations:
+            return True
+        return tags(self.placed_as(other.destinations).destinations) == tags(other.destinations)
 
     def extras(self) -> Json:
         """The manifest fields that are no settings of the key, where they are set."""
@@ -87,6 +110,7 @@ class Record(NamedTuple):
             "preventDestroy": self.prevent_destroy,
             "expireAfter": self.expire_after and format_duration(self.expire_after),
             "rotation": self.schedule and self.schedule.to_json(),
+            "maxOverlap": self.max_overlap and format_duration(self.max_overlap),
             "trigger": self.trigger,
             "secret": secret[0] if len(secret) == 1 else secret,
             "hashData": self.hashed and self.hashed._asdict(),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Concatenate, ParamSpec
 
+from reconciler.model.destination import slots
 from reconciler.model.keys import HashMark
 from reconciler.model.lifecycle import Intent, Keyring, OldKey
 from reconciler.model.record import Record
@@ -11,6 +12,7 @@ from reconciler.model.record import Record
 P = ParamSpec("P")
 Transition = Callable[Concatenate[Keyring, P], Keyring]
 VERSION = 3
+MOST_LEFTOVERS = 200
 _EMPTY = Keyring()
 
 
@@ -20,6 +22,7 @@ class State:
     serial: int = 0
     _rings: dict[str, Keyring] = field(default_factory=dict)
     revoked: frozenset[HashMark] = frozenset()  # `hashData` that was cut off. It outlives its key.
+    leftovers: tuple[Record, ...] = ()  # Earlier keys, with the destinations that still hold them.
     applied_with: str | None = None  # The managed key that a run last changed keys with.
     version: int = VERSION  # Of the stored document. An apply upgrades it.
 
@@ -31,6 +34,19 @@ class State:
         self._rings[handle] = transition(self[handle], *a, **k).tidied()
         if self._rings[handle] == _EMPTY:
             del self._rings[handle]
+
+    def note_leftovers(self, was: Keyring, now: Keyring) -> None:
+        """After a step. A destination keeps a dead credential until another key is sent there."""
+        taken = slots(each for record in now.delivered for each in record.destinations)
+        covered = slots(now.current.destinations) if now.current else frozenset()
+        kept = [(record, covered) for record in self.leftovers]
+        kept += [(record, taken) for record in was.delivered if not record.never_held]
+        leftovers = []
+        for record, overwritten in kept:
+            # The secrets folder and a command are never searched for what was left in them.
+            left = [d for d in record.destinations if not (d.needs or d.slots <= overwritten)]
+            leftovers += [record._replace(destinations=tuple(left))] if left else []
+        self.leftovers = tuple(leftovers[-MOST_LEFTOVERS:])
 
     def move(self, source: str, handle: str) -> None:
         self.step(handle, Keyring.take_over, self[source], handle)

@@ -50,9 +50,7 @@ def move(key: DesiredKey, record: Record, source: str) -> Move:
     declared, receipt = slots(key.destinations), record.receipt
     moved = {was: was.moved(source, key.handle, declared) for was in record.destinations}
     for was, now in moved.items():
-        if receipt and was != now:
-            stamp = receipt.stamp_at(was.label)
-            receipt = receipt.stamped(was.label, None).stamped(now.label, stamp)
+        receipt = receipt and receipt.relabelled(was.label, now.label)
     after = record._replace(destinations=ordered(moved.values()), receipt=receipt)
     return Move(key.handle, record, after, source=source)
 
@@ -102,6 +100,7 @@ def adopt(
         receipt=((record and record.receipt) or Receipt())._replace(imported=True),
         hashed=wanted.hashed,
         schedule=wanted.schedule,
+        max_overlap=wanted.max_overlap,
     )
     # The default destination is not worth showing as a change: nothing is delivered on import.
     is_default = all(destination.is_default for destination in wanted.destinations)

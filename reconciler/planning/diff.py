@@ -52,6 +52,7 @@ def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | 
         hashed=key.hash_data.mark() if key.hash_data else None,
         schedule=key.schedule,
         bindings=bindings,
+        max_overlap=key.max_overlap,
     )
 
 
@@ -216,7 +217,7 @@ class Declared:
             id=current.id,
             settings=settings,
             created_at=current.created_at,
-            receipt=current.receipt,
+            receipt=current.placed_as(self.wanted.destinations).receipt,
             cut_off=None if revives else current.cut_off,
         )
         change = arrival or Update(self.key.handle, current, after)

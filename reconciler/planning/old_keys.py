@@ -10,7 +10,7 @@ from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Cause, OldKey, Phase
 from reconciler.model.prior import Prior
 from reconciler.model.record import Record
-from reconciler.planning import rotation
+from reconciler.planning import handover, rotation
 
 
 def was_extended(old: OldKey, prior: Prior, live: Live) -> bool:
@@ -31,6 +31,9 @@ def due(handle: str, old: OldKey, prior: Prior, live: Live) -> OldKeyChange | No
         if old.settings.works(live.now) and not was_extended(old, prior, live):
             return DeleteOld(handle, before, None, Reason.OVERDUE, when, Origin.EARLIER_RUN)
         return DeleteOld(handle, before, None, Reason.OVERLAP_ENDED, when, Origin.CLOCK)
+    if handover.awaited(old, prior[handle], live) is None:
+        reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
+        return DeleteOld(handle, before, None, reason, origin=Origin.CLOCK)
     successor = prior.applied[current.id] if current else before
     left = rotation.retired(old.settings, successor.settings, old.until, live.now)
     after = before._replace(settings=left)

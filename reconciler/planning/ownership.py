@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Hashable
 
-from reconciler.model.changes import Change, Delete
+from reconciler.model.changes import Change, Delete, NewKey
 from reconciler.model.destination import Destination, slots
+from reconciler.model.lifecycle import Cause
 from reconciler.model.ownership import Ownership
 from reconciler.model.plan import Plan
 from reconciler.model.record import Record
@@ -19,9 +20,11 @@ class Deliveries:
             intent.record for intent in state.pending().values() if intent.may_serve
         ]
         self._unfinished += [old.unfinished for _, old in state.old() if old.unfinished]
+        # A key that was forgotten, and still works, is someone else's now.
+        self._left = [r for r in state.leftovers if r.id in self._own or r.id not in plan.live.keys]
         self._writers: dict[Hashable, list[Record]] = defaultdict(list)
-        for record in (*state.current().values(), *self._unfinished):
-            for slot in slots(record.destinations):
+        for record in (*self._left, *state.current().values(), *self._unfinished):
+            for slot in slots(each.unplaced for each in record.destinations):
                 self._writers[slot].append(record)
         deleted = {change.handle for change in plan.changes if isinstance(change, Delete)}
         staying = [(h, r) for h, r in state.current().items() if r.id in plan.live.keys]
@@ -37,18 +40,29 @@ class Deliveries:
         alone = {change.handle} if labels.count(destination.label) < 2 else set()
         return tuple(sorted(self._tenants[destination.label] - alone))
 
+    def _records(self, destination: Destination) -> list[Record]:
+        """Of the keys that it may hold, oldest first."""
+        named = (r for slot in destination.unplaced.slots for r in self._writers.get(slot, ()))
+        return [
+            record
+            for record in dict.fromkeys(named)
+            if destination.slots & slots(record.placed_as([destination]).destinations)
+        ]
+
     def ownership(self, change: Change, destination: Destination) -> Ownership:
         live, ring, wanted = self._plan.live, self._plan.prior[change.handle], destination.slots
-        records = [change.before] if change.before else []
-        records += dict.fromkeys(r for slot in wanted for r in self._writers.get(slot, ()))
-        unfinished = [record for record in records if record in self._unfinished]
-        finished = [record for record in records if record not in unfinished]
-        receipts = [record.receipt for record in (*finished, *unfinished) if record.receipt]
+        writers = self._records(destination)
+        found = dict.fromkeys((*filter(None, [change.before]), *writers))
+        unfinished = [r.placed_as([destination]) for r in found if r in self._unfinished]
+        finished = [r.placed_as([destination]) for r in found if r not in self._unfinished]
+        records = [*finished, *unfinished]
+        receipts = [record.receipt for record in records if record.receipt]
         stamps = [receipt.stamp_at(destination.label) for receipt in receipts]
         ids = {*ring.key_ids, *(record.id for record in records if record.id)}
         # Version 1 of the state does not say where a key on standby was sent.
         sent_anywhere = any(old.unfinished is None for old in ring.standby)
         runs_with_it = change.before is not None and live.own == {change.before.id}
+        is_replaced = isinstance(change, NewKey) and change.cause is Cause.REPLACE
         return Ownership(
             organization_id=live.organization_id,
             live_ids=live.keys,
@@ -63,8 +77,10 @@ class Deliveries:
                 filter(None, (live.keys[key_id].suffix for key_id in ids & live.keys.keys()))
             ),
             key_ids=tuple(ids),
-            names=frozenset(n for r in records for d in r.destinations for n, _ in d.shape),
+            names=frozenset(name for r in records for d in r.destinations for name in d.names),
             stamp=next(filter(None, reversed(stamps)), None),
             attempts=len(unfinished) + sum(old.unfinished is None for old in ring.standby),
             neighbours=self._neighbours(change, destination),
+            reclaims=is_replaced and any(r in writers and not r.never_held for r in ring.delivered),
+            is_left=bool(writers) and not runs_with_it and all(r in self._left for r in writers),
         )

@@ -6,23 +6,14 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import count, inert
-from reconciler.model.changes import Origin, Reason
 from reconciler.model.keys import Live, LiveKey
-from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase
+from reconciler.model.lifecycle import Cause, Keyring, OldKey
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import Prior
 from reconciler.model.record import Record, Schedule
-from reconciler.planning import old_keys
+from reconciler.reports.alarms import FINISH, LATE, Alarm, Wait, of_old_key, waits
 
 NOTICE = timedelta(days=14)
-LATE = timedelta(days=1)
-_FINISH = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
-
-
-class Alarm(NamedTuple):
-    code: str
-    message: str
-    remedy: str
 
 
 class Row(NamedTuple):
@@ -32,6 +23,7 @@ class Row(NamedTuple):
     state: str  # enabled, disabled, expired, deleted or pending.
     next_rotation: datetime | None
     old: tuple[OldKey, ...]
+    waits: tuple[Wait, ...]
     alarms: tuple[Alarm, ...]
 
     @property
@@ -78,10 +70,11 @@ def rows(
             due = None  # A successor would have the same `expireAt`.
         alarms = [*_expiry(applied, key, due, live.now), *_lateness(handle, due, live.now)]
         for old in ring.old:
-            alarms += _overdue(handle, old, prior, live) or _old_key(old, schedule, live)
+            alarms += of_old_key(handle, old, schedule, prior, live)
         alarms += (alarm for whose, alarm in found if whose == handle)
         alarms += [_unfinished(ring)] if unfinished else []
-        yield Row(handle, record, key, _state(ring, key, live.now), due, ring.old, tuple(alarms))
+        state, waiting = _state(ring, key, live.now), tuple(waits(ring, live))
+        yield Row(handle, record, key, state, due, ring.old, waiting, tuple(alarms))
 
 
 def _unfinished(ring: Keyring) -> Alarm:
@@ -93,22 +86,7 @@ def _unfinished(ring: Keyring) -> Alarm:
         message += f": {inert(' and '.join(lacking))} lacks the new key"
     if ring.current and ring.current.hashed:
         return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
-    return Alarm(code, message, _FINISH)
-
-
-def _overdue(handle: str, old: OldKey, prior: Prior, live: Live) -> list[Alarm]:
-    """For an old key that should have ended, or have an end, and that the server will not stop."""
-    change = old_keys.due(handle, old, prior, live)
-    if change and change.reason is Reason.REVOKED:
-        message = f"its --replace has not finished, so key {old.id} is not deleted yet"
-        return [Alarm("revocation-pending", message, _FINISH)]
-    if not (change and old.until and old.until <= live.now and old.settings.works(live.now)):
-        return []
-    message = f"its old key {old.id} still works, though it was to end on {format_time(old.until)}"
-    if change.origin is Origin.EARLIER_RUN:
-        return [Alarm("old-key-overdue", message, _FINISH)]
-    remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."
-    return [Alarm("old-key-overdue", message, remedy)]
+    return Alarm(code, message, FINISH)
 
 
 def _state(ring: Keyring, key: LiveKey | None, now: datetime) -> str:
@@ -150,25 +128,3 @@ def _lateness(handle: str, due: datetime | None, now: datetime) -> Iterator[Alar
             f"its rotation was due {format_age(now - due)} ago, on {format_time(due)}",
             f"Check the scheduled job. `keyctl rotate --target {handle}` says what holds it.",
         )
-
-
-def _old_key(old: OldKey, schedule: Schedule, live: Live) -> Iterator[Alarm]:
-    key, end = live.keys[old.id], old.until or old.since + schedule.overlap
-    if old.phase is Phase.STANDBY or not key.settings.works(live.now):
-        return
-    if old.phase is Phase.AWAITING:
-        advice = (
-            "Make the pipeline read the new key from its destination, then run `keyctl rotate`."
-        )
-    else:
-        end = min(end, key.settings.expire_at or end)
-        advice = f"Find its consumer, and make it read the new secret before {format_time(end)}."
-    in_time = old.phase is Phase.AWAITING or live.now < end
-    # `usedAt` is cut to the minute, so use in the minute of the handover proves nothing.
-    half = max((old.since + (end - old.since) / 2).replace(second=0, microsecond=0), old.since)
-    if in_time and key.used_at and key.used_at >= half:
-        used = f"was still used {format_age(live.now - key.used_at)} ago"
-        yield Alarm("old-key-in-use", f"its old key {old.id} {used}", advice)
-    elif old.phase is Phase.AWAITING and live.now > end + LATE:
-        message = f"no run has authenticated with the new key, so its old key {old.id} has no end"
-        yield Alarm("rotation-late", message, advice)

@@ -74,6 +74,7 @@ def _state(document: Json) -> State:
     state = State(document["organizationId"], document["serial"], rings)
     state.version = document["version"]
     state.revoked = frozenset(map(_revoked_mark, document.get("revoked", ())))
+    state.leftovers = tuple(map(_record, document.get("leftovers", ())))
     state.applied_with = document.get("appliedWith")
     if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
@@ -96,6 +97,7 @@ def _record(data: Json) -> Record:
         Receipt.from_json(data["delivery"]) if "delivery" in data else None,
         Bindings.from_json(data["queryEndpoints"]) if "queryEndpoints" in data else None,
         frozenset(map(QueryEndpoint.from_json, data.get("wasBoundTo", ()))),
+        parse_duration(data["maxOverlap"]) if "maxOverlap" in data else None,
     )
 
 
@@ -148,6 +150,8 @@ def _old_key(key_id: str, data: Json) -> OldKey:
         unfinished=_record(data["unfinished"]) if "unfinished" in data else None,
         hashed=HashMark(**data["hashData"]) if "hashData" in data else None,
         cause=Cause(data["cause"]) if "cause" in data else None,
+        earliest=json_time(data.get("earliest")),
+        may_be_bound=data.get("mayBeBound", False),
     )
 
 
@@ -158,6 +162,8 @@ def _old_key_json(handle: str, old: OldKey) -> Json:
         "unfinished": old.unfinished and old.unfinished.to_json(),
         "hashData": old.hashed and old.hashed._asdict(),
         "cause": old.cause,
+        "earliest": time_json(old.earliest),
+        "mayBeBound": old.may_be_bound,
     }
     known = {name: value for name, value in optional.items() if value}
     return {"handle": handle, **old.settings.to_json(), **times, **known}
@@ -190,6 +196,7 @@ class Encoder:
             "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
             "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
             "appliedWith": state.applied_with,
+            "leftovers": [record.to_json() for record in state.leftovers],
             "causes": {handle: state[handle].cause for handle in causing},
             "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked),
             "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},

@@ -1,5 +1,6 @@
-"""boto3 clients. The address, region and credentials come from the environment alone."""
+"""boto3 clients. The address and the credentials come from the environment alone."""
 
+import os
 import threading
 from typing import Any
 
@@ -10,7 +11,9 @@ from reconciler.system import extras
 _making = threading.Lock()  # boto3's clients can be shared between threads; its session cannot.
 
 
-def client(service: str, purpose: str) -> Any:
+def client(service: str, purpose: str, region: str | None = None) -> Any:
+    """boto3 itself ignores AWS_REGION, which the AWS CLI and most pipelines go by."""
+    region = region or os.environ.get("AWS_REGION", "").strip() or None
     boto3 = extras.require("boto3", "aws", purpose)
     from botocore.config import Config
     from botocore.exceptions import BotoCoreError
@@ -18,7 +21,7 @@ def client(service: str, purpose: str) -> Any:
     config = Config(connect_timeout=10, read_timeout=30, retries={"mode": "standard"})
     try:
         with _making:
-            return boto3.client(service, config=config)
+            return boto3.client(service, region_name=region, config=config)
     except (BotoCoreError, ValueError) as error:
         raise KeyctlError(f"{purpose} needs AWS to be set up: {cite(error)}.") from None
 

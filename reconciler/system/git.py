@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
@@ -57,3 +57,12 @@ class Git:
             return self(*arguments)
         except GitError:
             return None
+
+
+def ignored(paths: Iterable[Path]) -> Iterator[Path]:
+    """The files that `git add` would pass over."""
+    for path in sorted(filter(Path.exists, paths)):
+        if Git(path.parent).ask(
+            "ls-files", "--others", "--ignored", "--exclude-standard", path.name
+        ):
+            yield path

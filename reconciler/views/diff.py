@@ -20,6 +20,7 @@ from reconciler.model.changes import (
 from reconciler.model.keys import Activity, Json, Live
 from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.model.record import Record, Schedule
+from reconciler.planning.handover import RECENTLY
 from reconciler.reports.drift import Drift
 from reconciler.reports.status import Row
 
@@ -106,6 +107,7 @@ def notes(change: Change, live: Live) -> Iterator[str]:
         yield f"because {change.why}"
     if isinstance(change, Replace):
         yield f"the new key is delivered first; then the old one {change.old_key_fate(live)}"
+        yield from _unguarded(change, live)
     if isinstance(change, Import) and change.after.destinations:
         due = (change.after.schedule or Schedule()).due_at(change.after.created_at)
         when = (
@@ -129,6 +131,28 @@ def notes(change: Change, live: Live) -> Iterator[str]:
     for old in change.leaves if isinstance(change, Forget) else ():
         end = old.settings.expire_at
         yield f"old key {old.id}, which {f'expires on {format_time(end)}' if end else 'has no end'}"
+
+
+def _unguarded(change: Replace, live: Live) -> Iterator[str]:
+    key = live.keys[change.before.id]
+    has_overlap = change.overlap and not change.revokes and key.settings.works(live.now)
+    if (
+        has_overlap
+        and not change.max_overlap
+        and key.used_at
+        and live.now - key.used_at <= RECENTLY
+    ):
+        ago = format_age(live.now - key.used_at)
+        yield f"it was used {ago} ago, and ends even if it is still in use. `maxOverlap` would wait"
+
+
+def handovers(row: Row) -> Iterator[str]:
+    for wait in row.waits:
+        used = f"was last used at {format_time(wait.used_at)}" if wait.used_at else "shows no use"
+        yield (
+            f"its old key {wait.id} {used}, and waits for {wait.awaited or 'a run to delete it'}, "
+            f"until {format_time(wait.end)} at most"
+        )
 
 
 def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Iterator[Line]:
@@ -185,7 +209,10 @@ def _value(name: str, value: Any) -> str:
         return f"key ID ending {quote(value['suffix'])} ({inert(value['fingerprint'][:8])})"
     if value is None:
         return "never"
-    if name in ("expireAt", "expireAfter", "handle") or value in ("enabled", "disabled"):
+    if name in ("expireAt", "expireAfter", "maxOverlap", "handle") or value in (
+        "enabled",
+        "disabled",
+    ):
         return quote(value) if name in ("name", "trigger") else str(value)
     return quote(value) if isinstance(value, str) else one_line_json(value)
 

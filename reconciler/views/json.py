@@ -136,6 +136,15 @@ def _status_row(row: Row) -> Json:
         and not row.record.never_held
         and row.state != "pending",
         "oldKeys": [{"id": old.id, "until": time_json(old.until)} for old in row.old],
+        "waits": [
+            {
+                "id": wait.id,
+                "waitsFor": wait.awaited and wait.awaited.name.lower().replace("_", "-"),
+                "usedAt": time_json(wait.used_at),
+                "until": time_json(wait.end),
+            }
+            for wait in row.waits
+        ],
         "alarms": [alarm._asdict() for alarm in row.alarms],
     }
 

@@ -87,6 +87,7 @@ def imported(
     )
     scoped = [] if scope is None else [f"scope: [{quote_all(scope)}]"]
     scoped += [f"backend: {quote(backend)}"] if backend else []
+    scoped += ["defaults:", "  maxOverlap: 14d"] if stands_alone else []
     return "\n".join(["version: 1", origin, *scoped, "keys:" if lines else "keys: {}", *lines])
 
 

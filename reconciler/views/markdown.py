@@ -220,6 +220,8 @@ def status(report: StatusReport, sandbox: bool) -> str:
         for name, message, remedy in row.alarms
     ]
     page.section("What to do", [(alarm, alarm) for alarm in alarms], 0.6)
+    notes = [f"- `{r.handle}`: {prose(note)}." for r in report.rows for note in diff.handovers(r)]
+    page.section("Old keys", [(note, note) for note in notes], 0.3)
     table = [diff.STATUS_COLUMNS, ("---",) * len(diff.STATUS_COLUMNS)] if report.rows else []
     for row in report.rows:
         handle, *middle, destination = diff.status_cells(row, report.now)

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from reconciler.reports.status import Row, StatusReport
-from reconciler.views.diff import STATUS_COLUMNS, status_cells
+from reconciler.views.diff import STATUS_COLUMNS, handovers, status_cells
 
 _STATES = {"enabled": "green", "disabled": "dim", "pending": "yellow"}
 _UNFOLDED = 10_000  # A log is read with grep, so no row is folded there.
@@ -30,6 +30,8 @@ def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
     if report.rows:
         console.print(_table(report, with_bars=bool(width)), "")
     for row in report.rows:
+        for note in handovers(row):
+            console.print(Text.assemble("  ", (row.handle, "bold"), f": {note}.\n"))
         for code, message, remedy in row.alarms:
             title = Text.assemble(
                 ("  ! ", "bold red"), (row.handle, "bold"), f": {code}: {message}."

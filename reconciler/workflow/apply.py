@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, LockLost, Refused, warning
 from reconciler.destinations import Contexts
-from reconciler.execution import preflight
+from reconciler.execution import preflight, upkeep
 from reconciler.execution.endpoint_writer import EndpointWriter
 from reconciler.execution.journal import Journal
 from reconciler.execution.key_search import KeySearch
@@ -21,13 +21,15 @@ from reconciler.execution.run import Run
 from reconciler.execution.runner import Runner
 from reconciler.model.destination import Permit
 from reconciler.model.flags import Flags
-from reconciler.model.plan import Options, Plan, Result
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.plan import Options, Plan, Result, Rotations
 from reconciler.planning import holds, review
 from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.ownership import Deliveries
 from reconciler.planning.review import Reviewed
 from reconciler.system import files
+from reconciler.system.git import ignored
 from reconciler.workflow import organization
 from reconciler.workflow.plan import Planned, passed, plan_live
 from reconciler.workflow.workspace import Workspace
@@ -112,6 +114,8 @@ def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts:
     for number, check in enumerate(checks, 1):
         plan = holds.checked(plan, check) if number > 1 else plan  # The guards have run.
         plan = passed(holds.despite_errors(plan, holds.all_of(checks[:number])))
+    if plan.options.rotations is Rotations.ONLY:
+        plan = upkeep.check_destinations(plan, workspace.manifest, contexts)
     return plan
 
 
@@ -179,10 +183,18 @@ def _execute(
     failure = None
     try:
         runner.run()
+        for handle, record in upkeep.fuller_receipts(
+            journal.snapshot(), plan, workspace.manifest, contexts
+        ):
+            journal.claim(cloud.organization_id, None)
+            journal.step(handle, Keyring.record, record)
+        journal.save()
     except LockLost as error:  # A copy of this run's state would undo the other's work.
         failure = f"{error} Once that has ended, run this again, which finishes what it began."
     except KeyctlError as error:
         failure = f"{error} {_rescue(workspace, journal)}"
+    for path in ignored(contexts.to_commit):
+        reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")
     was_saved = journal.serial != plan.stored.serial
     return Result(
         plan,

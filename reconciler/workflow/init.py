@@ -24,8 +24,8 @@ from reconciler.workflow.workspace import Workspace
 _HEADER = """\
 # yaml-language-server: $schema={schema}
 # Each key below is imported as it is, and keyctl has never held its secret. To have keyctl rotate
-# one, give it a `secret` destination. That replaces the key when it is applied: its users then
-# have the overlap, 24h by default, to switch to the destination.
+# one, give it a `secret` destination. That replaces the key when it is applied: the old key
+# then works until its users have switched to the destination, and for `maxOverlap` at most.
 """
 
 

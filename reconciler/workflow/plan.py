@@ -105,7 +105,7 @@ def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:
     contexts = workspace.environment.contexts()
     for change in plan.new_keys:
         for destination in contexts.resolve(change.after.destinations):
-            if doubt := destination.doubt(contexts.of(change.handle)):
+            for doubt in destination.doubts(contexts.of(change.handle)):
                 yield warning(
                     f"{change.handle}: {doubt}", workspace.manifest.keys[change.handle].at("secret")
                 )

@@ -10,7 +10,7 @@ from reconciler.model.destination import Destination, Unreadable
 from reconciler.model.keys import Live
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.reports.status import Alarm
+from reconciler.reports.alarms import Alarm
 
 
 def _settled(state: State, contexts: Contexts) -> Iterator[tuple[str, Record, Destination]]:
@@ -21,9 +21,8 @@ def _settled(state: State, contexts: Contexts) -> Iterator[tuple[str, Record, De
 
 
 def _renew(handle: str, record: Record) -> str:
-    if record.prevent_destroy:
-        return "change the key's `rotation.trigger`"
-    return f"run `keyctl apply --replace {handle} --target {handle}`"
+    first = "apply `preventDestroy: false`, and " if record.prevent_destroy else ""
+    return f"{first}run `keyctl apply --replace {handle} --target {handle}`"
 
 
 def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
@@ -32,17 +31,22 @@ def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
         context = contexts.of(handle)
         if not (record.receipt and (stamp := record.receipt.stamp_at(destination.label))):
             continue
-        try:
-            if not (path := destination.committed(context)) or destination.stamp(context) == stamp:
-                continue
-            fact = "is not the file that keyctl delivered" if path.exists() else "is missing"
-            message = f"{inert(str(path))} {fact}, so its users may not have key {record.id}"
-        except KeyctlError as error:
-            message = str(error).rstrip(".")
         remedy = (
             "Pull, or commit the file from the machine that applied. If it is lost, "
             f"{_renew(handle, record)}."
         )
+        try:
+            if not (path := destination.committed(context)):
+                continue
+            if damage := destination.damage(context):
+                fact, remedy = "has other line ends than it had, and no longer decrypts", damage
+            elif destination.has_stamp(context, stamp):
+                continue
+            else:
+                fact = "is not the file that keyctl delivered" if path.exists() else "is missing"
+            message = f"{inert(str(path))} {fact}, so its users may not have key {record.id}"
+        except KeyctlError as error:
+            message = str(error).rstrip(".")
         yield handle, Alarm("file-differs", message, remedy)
 
 

@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from reconciler.state import document
+from tests.secrets.test_sops_upkeep import someone_joins
 from tests.support.destinations import Destinations
 from tests.support.endpoints import Service
 from tests.support.project import refuse
@@ -164,3 +165,13 @@ def test_a_digest_that_could_mean_either_of_two_services_approves_neither(projec
     digest = json.loads(released("plan", "--format=json").out)["digest"]
     project.write({"a": {"queryEndpoints": [{"service": "Analytics"}]}})
     assert "stale" in project.refused("--expect", digest)
+
+
+@FROM_VERSION_2
+def test_new_recipients_are_no_alarm_once_a_run_has_seen_the_file_whole(project, released, places):
+    project.write({"a": {"secret": places.block("sops", "a")}})
+    released(*APPLY)
+    assert (project.alarms(), project.actions()) == ([], [])
+    project.rotate()
+    someone_joins(places, "secrets/a.sops.yaml")
+    assert project.alarms() == []

@@ -20,6 +20,7 @@ VALUES = {
     "state": [None, "disabled"],
     "ipAccessList": [None, ["10.0.0.0/8"], ["203.0.113.7"]],
     "expireAfter": [None, "45d", "400d"],
+    "maxOverlap": [None, "7d"],
     "preventDestroy": [None, True],
     "secret": [None, "age", "command", "broken", *LISTS],
     "hashData": [None, 1, 2],
@@ -59,6 +60,8 @@ class Team:
         world, dice = self.world, self.dice
         kind = dice.choice(("folder", *LISTS, *LISTS))
         world.keys = {"a": {"rotation": {"every": "30d"}, "secret": kind}, "b": {}}
+        if dice.random() < 0.5:
+            self.set("a", "maxOverlap", "7d")
         if dice.random() < 0.25:
             world.keys[OWN] = {"roles": ["Admin"], "rotation": {"every": "30d"}}
             self.run()
@@ -367,6 +370,29 @@ class Team:
         self.reviewed = self._planned()
 
     # What happens outside keyctl.
+
+    @action(3)
+    def a_consumer_is_slow(self):
+        """It goes on with its key through a rotation, and rereads some days later, or never."""
+        world, dice = self.world, self.dice
+        key, block = self.sound_key("a"), world.keys.get("a", {})
+        waits = "maxOverlap" in block and block.get("rotation", {}).get("overlap") != "0s"
+        if not (key and waits and world.project.works(credential := world.credential_of(key))):
+            return
+        self.change_trigger("a")
+        self.run(targets=("a",), trouble=self.trouble())
+        for _ in range(dice.randint(1, 6)):
+            if dice.random() < 0.3:  # Another consumer has moved.
+                world.project.works(world.held("a") or credential)
+            world.wait(hours=23)
+            self.run(command="rotate", trouble=dice.choice((CALM, self.trouble())))
+            has_run_out = "expireAfter" in block and world.ends_within(key, days=0)
+            assert has_run_out or world.project.works(credential), "a slow consumer is locked out"
+
+    @action(2)
+    def consumers_use_their_keys(self):
+        for credential in filter(None, map(self.world.held, self.world.keys)):
+            self.world.project.works(credential)
 
     @action(2)
     def time_passes(self):

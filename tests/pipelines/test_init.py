@@ -109,8 +109,10 @@ def test_a_second_manifest_adopts_none_of_the_firsts_keys(project, remote):
 def test_imported_keys_follow_defaults_that_are_added_later(project, remote):
     init(project)
     project.apply()
-    with open("keys.yaml", "a") as file:
-        file.write("defaults: {rotation: {every: 90d}}\n")
+    manifest, longest = project.folder / "keys.yaml", "  maxOverlap: 14d\n"
+    manifest.write_text(
+        manifest.read_text().replace(longest, longest + "  rotation: {every: 90d}\n")
+    )
     assert project.actions() == [("sandbox-admin", "update")]
 
 

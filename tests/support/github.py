@@ -5,6 +5,7 @@ import json
 import re
 from collections import defaultdict
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from urllib.parse import unquote
 
 from nacl.exceptions import CryptoError
@@ -31,6 +32,7 @@ class GitHub:
     def __init__(self, url):
         self.url = url
         self.secrets = defaultdict(dict)  # By environment; None is the repository itself.
+        self.updated = {}  # When each secret was last written, by name.
         self.refusing = {}  # The reply to a write, by the secret's name.
         self.comments = []  # Of every pull request.
         self.merges = {}  # The pull request's number, by the commit that merged it.
@@ -90,7 +92,8 @@ class GitHub:
             )
         name = name.upper()
         if request.method == "GET":
-            return Reply(200, {"name": name}) if name in secrets else NOT_FOUND
+            found = {"name": name, "updated_at": self.updated.get(name, "2020-01-01T00:00:00Z")}
+            return Reply(200, found) if name in secrets else NOT_FOUND
         if name in self.refusing:
             return self.refusing[name]
         body = json.loads(request.body)
@@ -105,6 +108,7 @@ class GitHub:
         if not is_valid or body.get("key_id") != key_id or len(secrets) + is_new > MOST_SECRETS:
             return error(422, "Invalid request.")
         secrets[name] = value.decode()
+        self.updated[name] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         return Reply(201, {}) if is_new else Reply(204, "")
 
 

@@ -1,6 +1,7 @@
 """A year of daily `rotate` runs, with the state in S3 and a pipeline that rotates its own key."""
 
 import functools
+import json
 import random
 from datetime import timedelta
 
@@ -8,6 +9,7 @@ from reconciler.state import bucket
 from reconciler.system import aws as clients
 from tests.support.killer import KILLED
 
+ALLOW = "--allow-command"
 MISSED = {25, 26, 27, 89, 90, 91, 200}
 NEIGHBOUR_OFF, NEIGHBOUR_BACK, DEAD_RUNNER, LEAK = 100, 130, 35, 222
 
@@ -92,3 +94,40 @@ def test_a_year_unattended(project, aws, killer, monkeypatch):
     assert {26, 27} <= {*alarms["brief", "rotation-late"]}
     assert (len(held["brief"]) > 40, len(held["etl"]), len(held["pipeline"])) == (True, 13, 7)
     assert len(project.names()) <= 6
+
+
+ASTRAY, ANSWERED = 120, 124
+
+
+def test_a_year_of_slow_consumers(project):
+    """`late` rereads three days after a delivery, and `weekly` runs on every seventh day."""
+    rotation = {"every": "30d"}
+    store = {"command": ["sh", "-c", 'cat > "$(cat inbox)"']}
+    keys = {"late": {}, "weekly": {}, "astray": {"secret": store}}
+    inbox = project.folder / "inbox"
+    inbox.write_text("right.json")
+    project.write(keys, defaults={"rotation": rotation, "maxOverlap": "14d"}).apply(ALLOW)
+    copies, alarms, replaced, start = [project.secret("late")] * 3, {}, {}, project.org.now()
+
+    for day in range(1, 366):
+        project.org.clock_offset += start + timedelta(days=day) - project.org.now()
+        inbox.write_text("wrong.json" if day == ASTRAY else "right.json")
+        project.rotate(ALLOW)
+        project.travel(hours=6)
+        if day == ANSWERED:
+            (project.folder / "wrong.json").rename("right.json")
+        copies.append(project.secret("late"))
+        assert project.works(copies[-4]), day
+        assert project.works(json.loads((project.folder / "right.json").read_text())), day
+        assert day % 7 or project.works(project.secret("weekly")), day
+        for alarm in project.alarms():
+            alarms.setdefault(alarm, []).append(day)
+        for key_id in project.org.keys.keys() - {project.admin_id, *map(project.id_of, keys)}:
+            assert day - replaced.setdefault(key_id, day) < 14
+
+    rotations = range(30, 366, 30)
+    assert alarms == {
+        ("late", "old-key-in-use"): [day + more for day in rotations for more in (1, 2)],
+        ("astray", "old-key-in-use"): list(range(ASTRAY + 1, ANSWERED)),
+    }
+    assert len(replaced) == 36

@@ -1,17 +1,15 @@
 """What a reviewer should look at twice."""
 
 from collections.abc import Iterable, Iterator
-from datetime import timedelta
 
 from reconciler.core.clock import format_age, format_duration, format_time
 from reconciler.core.text import did_you_mean, quote, quote_all
 from reconciler.model import addresses
-from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace, Risk
+from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Reason, Replace, Risk
 from reconciler.model.keys import SYSTEM_ROLES, Live, Role
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import Record, Schedule
-
-RECENTLY = timedelta(days=30)
+from reconciler.planning.handover import RECENTLY
 
 
 def assess(change: Change, ring: Keyring, live: Live) -> Iterator[Risk]:
@@ -88,6 +86,8 @@ def _gains(change: Change, before: Record, after: Record) -> Iterator[Risk]:
         yield Risk("reenable", f"a key that {whom or 'is disabled'} {action}")
     if before.schedule and after.schedule:
         yield from _weakening(before.schedule, after.schedule)
+    if before.max_overlap and not after.max_overlap:
+        yield Risk("rotation-weakened", "an old key no longer waits for its users to leave it")
     if is_new and after.destinations and not before.delivers_like(after):
         moved = "the new secret goes somewhere else than the last one"
         first = "this is the key's first delivery: its users must move to the new secret"
@@ -123,7 +123,7 @@ def _extension(change: Change, before: Record, after: Record) -> str | None:
 
 def _cuts_off(change: Change, before: Record, ring: Keyring, live: Live) -> Iterator[Risk]:
     key, after = live.keys.get(before.id), change.after
-    if key is None or key.used_at is None:
+    if key is None or key.used_at is None or change.reason in (Reason.HANDED_OVER, Reason.UNUSED):
         return
     if after is None or (isinstance(change, NewKey) and not change.overlap):
         verb = "deletes"

@@ -1,0 +1,68 @@
+"""What a run does for the keys that it does not change, so that their next rotation works."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from reconciler.core.errors import KeyctlError, warning
+from reconciler.destinations import Contexts
+from reconciler.execution import preflight
+from reconciler.model.changes import Action, Update
+from reconciler.model.credential import Receipt
+from reconciler.model.destination import Turn
+from reconciler.model.manifest import Manifest
+from reconciler.model.plan import Hold, Plan, Rotations
+from reconciler.model.record import Record
+from reconciler.model.state import State
+from reconciler.planning.ownership import Deliveries
+
+
+def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, Record]]:
+    """Only where the manifest agrees: no destination is contacted that only the state names."""
+    for handle, record in state.current().items():
+        key, live = manifest.keys.get(handle), plan.live.keys.get(record.id)
+        is_idle = plan.options.covers(handle) and not state[handle].is_unfinished
+        is_in_service = live and live.settings.works(plan.live.now)
+        if is_idle and is_in_service and key and key.destinations == record.destinations:
+            yield handle, record
+
+
+def check_destinations(plan: Plan, manifest: Manifest, contexts: Contexts) -> Plan:
+    """For `rotate`: a token or a secret that is lost shows now, and not on the day it is due."""
+    deliveries, holds = Deliveries(plan), list(plan.holds)
+    checked = {change.handle for change in plan.new_keys} | {hold.handle for hold in holds}
+    for handle, record in _at_rest(plan.prior.state, plan, manifest):
+        if handle in checked or all(each.is_default for each in record.destinations):
+            continue
+        try:
+            for destination in contexts.resolve(record.destinations):
+                destination.keep_access(contexts.of(handle))
+            preflight.check_delivery(Update(handle, record, record), contexts, deliveries)
+        except KeyctlError as error:
+            if record.schedule and record.schedule.every:
+                holds.append(Hold(handle, Action.REPLACE, f"its next rotation would fail: {error}"))
+            else:
+                plan = plan.finding([warning(f"{handle} could not be replaced now: {error}")])
+    return replace(plan, holds=tuple(sorted(holds)))
+
+
+def fuller_receipts(
+    state: State, plan: Plan, manifest: Manifest, contexts: Contexts
+) -> Iterator[tuple[str, Record]]:
+    """What earlier releases did not record, wherever a destination proves to hold the key."""
+    reads = plan.options.rotations is Rotations.ONLY
+    for handle, record in _at_rest(state, plan, manifest):
+        context, receipt = contexts.of(handle), record.receipt or Receipt()
+        suffix = plan.live.keys[record.id].suffix
+        for each in contexts.resolve(record.destinations):
+            stamp = receipt.stamp_at(each.label)
+            with suppress(KeyctlError):
+                if stamp and each.committed(context):
+                    if each.has_stamp(context, stamp) and not each.damage(context):
+                        receipt = receipt.stamped(each.label, each.stamp(context))
+                elif reads and each.turn is Turn.READABLE and not receipt.place_at(each.label):
+                    content = each.read_back(context)
+                    if content and content.is_key(record.id, receipt, suffix):
+                        receipt = receipt.placed(each.label, each.locate(context))
+        if receipt != (record.receipt or Receipt()):
+            yield handle, record._replace(receipt=receipt)

@@ -1,0 +1,237 @@
+"""A destination is the place where the last secret went, whatever the environment says today."""
+
+import json
+import uuid
+
+import boto3
+import pytest
+from botocore.client import BaseClient
+
+from reconciler.destinations import vault as vault_destination
+from tests.support.destinations import FIELDS, credential_in
+from tests.support.services import BAO_TOKEN, wait_until
+
+EVERY = {"rotation": {"every": "30d"}}
+BOTH = pytest.mark.parametrize("kind", ["vault", "aws"])
+USUAL = {"aws": {"region": "us-east-1"}, "vault": {"namespace": "root"}}
+
+
+def declare(project, places, kind, block=EVERY, **settings):
+    ((name, usual),) = places.block(kind, "a").items()
+    return project.write({"a": {**block, "secret": {name: usual | settings}}})
+
+
+@pytest.fixture
+def elsewhere(kind, vault):
+    """Another place: the manifest's field for it, the variable, and its name."""
+    if kind == "aws":
+        return "region", "AWS_REGION", "eu-west-1"
+    vault.adapter.post(f"/v1/sys/namespaces/{(name := uuid.uuid4().hex)}")
+    mount, headers = {"type": "kv", "options": {"version": "2"}}, {"X-Vault-Namespace": name}
+    vault.adapter.post("/v1/sys/mounts/secret", json=mount, headers=headers)
+
+    def mounted():
+        reply = vault.adapter.get("/v1/secret/config", headers=headers, raise_exception=False)
+        return isinstance(reply, dict)
+
+    wait_until(mounted, "the mount")
+    return "namespace", "VAULT_NAMESPACE", name
+
+
+def forget_places(project):
+    """As a state of version 2 has it."""
+    state = project.state()
+    del state["keys"]["a"]["delivery"]["places"]
+    project.state_path.write_text(json.dumps(state))
+
+
+@BOTH
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_a_rotation_in_another_environment_is_held(
+    project, places, monkeypatch, kind, elsewhere, is_recorded
+):
+    declare(project, places, kind).apply()
+    first = places.read(kind, "a")
+    if not is_recorded:
+        forget_places(project)
+    said = f"would write to {elsewhere[2]}" if is_recorded else "no longer has the secret"
+    with monkeypatch.context() as patch:
+        patch.setenv(*elsewhere[1:])
+        assert "its next rotation would fail" in project.rotate(code=1).err
+        project.travel(days=31)
+        assert said in project.rotate(code=1).err
+        assert not is_recorded or said in project.refused("--replace", "a")
+    assert project.names() == ["a"]
+    project.rotate()
+    assert places.read(kind, "a")["id"] == project.id_of("a") != first["id"]
+
+
+@BOTH
+def test_an_idle_rotate_learns_where_an_earlier_release_delivered(project, places, kind):
+    declare(project, places, kind).apply()
+    recorded = project.state()["keys"]["a"]["delivery"]
+    forget_places(project)
+    project.rotate()
+    state = project.state()
+    assert state["keys"]["a"]["delivery"] == recorded
+    project.rotate()
+    assert project.state() == state
+
+
+@BOTH
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_declaring_the_place_in_use_rotates_nothing_and_beats_the_environment(
+    project, places, monkeypatch, kind, elsewhere, is_recorded
+):
+    declare(project, places, kind).apply()
+    if not is_recorded:
+        forget_places(project)
+        assert "no longer has" in declare(project, places, kind, **dict([elsewhere[::2]])).refused()
+    assert declare(project, places, kind, **USUAL[kind]).actions() == [("a", "update")]
+    monkeypatch.setenv(*elsewhere[1:])
+    project.apply()
+    project.travel(days=31)
+    project.rotate()
+    assert places.read(kind, "a")["id"] == project.id_of("a")
+    assert declare(project, places, kind).actions() == [("a", "update")]
+
+
+@BOTH
+def test_declaring_another_place_moves_the_secret_by_a_rotation(project, places, kind, elsewhere):
+    declare(project, places, kind).apply()
+    first = places.read(kind, "a")
+    assert declare(project, places, kind, **dict([elsewhere[::2]])).risks() == [
+        "destination-changed"
+    ]
+    project.apply()
+    assert (places.read(kind, "a"), project.works(first)) == (first, True)
+    assert (project.alarms("--check-secrets"), project.names()) == ([], ["a", "a"])
+    project.assert_converged()
+
+
+def test_another_aws_account_is_another_place(project, places, monkeypatch):
+    declare(project, places, "aws").apply()
+    role = {"RoleArn": "arn:aws:iam::111111111111:role/other", "RoleSessionName": "other"}
+    other = boto3.client("sts").assume_role(**role)["Credentials"]
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", other["AccessKeyId"])
+    monkeypatch.setattr(boto3, "DEFAULT_SESSION", None)
+    assert "would write to 111111111111" in project.refused("--replace", "a")
+    declare(project, places, "aws", account="111111111111").apply()
+    assert (project.alarms("--check-secrets"), project.names()) == ([], ["a", "a"])
+
+
+def test_one_name_in_two_regions(project, places):
+    def secret(**place):
+        return {"awsSecretsManager": {"name": places.prefix, **place}}
+
+    project.write({"a": {"secret": [secret(region="eu-west-1"), secret(region="us-east-2")]}})
+    project.apply()
+    project.apply("--replace", "a")
+    assert project.alarms("--check-secrets") == []
+    project.write({"a": {"secret": secret(region="eu-west-1")}, "b": {"secret": secret()}})
+    assert "Give both a `region`" in project.run("validate", code=1).err
+
+
+@BOTH
+def test_a_secret_that_was_emptied_holds_its_rotation_and_the_remedy_works(project, places, kind):
+    declare(project, places, kind).apply()
+    places.put(kind, "a", {"other": "field"})
+    project.travel(days=31)
+    assert "`keyctl apply --replace a --target a`" in project.rotate(code=1).err
+    project.apply("--replace", "a", "--target", "a")
+    assert project.works(places.read(kind, "a"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "slip"),
+    [
+        ({"path": "secret/apps/a"}, "secret/"),
+        ({"path": "secret/data/apps/a"}, "secret/data/"),
+        ({"path": "data/apps/a"}, "data/"),
+        ({"path": "/v1/kv/data/a", "mount": "kv"}, "v1/kv/data/"),
+        ({"path": "secrets/data/a"}, None),
+    ],
+)
+def test_a_vault_path_with_the_mount_or_the_apis_prefix_is_warned_of(project, settings, slip):
+    said = project.write({"a": {"secret": {"vault": settings}}}).run("validate").err
+    assert f'Leave out "{slip}"' in said if slip else said == ""
+
+
+@BOTH
+@pytest.mark.parametrize("is_there", [True, False])
+def test_an_import_warns_if_its_destination_does_not_hold_it(project, places, kind, is_there):
+    theirs = project.stranger("a")
+    if is_there:
+        places.put(kind, "a", {name: theirs[part] for name, part in FIELDS.items()})
+    ran = declare(project, places, kind, {"importId": theirs["id"]}, fields=FIELDS).apply()
+    assert ("does not hold the imported key" in ran.err) != is_there
+
+
+@pytest.mark.parametrize("runs", [[("a", "b")], [("a",), ("b",)]], ids=["one run", "two runs"])
+def test_reads_that_lag_restore_no_old_credential(project, places, monkeypatch, runs):
+    def lagging(client, operation, parameters):
+        if operation == "PutSecretValue":
+            stale[:] = [call(client, "GetSecretValue", {"SecretId": parameters["SecretId"]})] * 3
+        if operation == "GetSecretValue" and stale:
+            return stale.pop()
+        return call(client, operation, parameters)
+
+    def secret(handle):
+        fields = {handle + name: part for name, part in FIELDS.items()}
+        return {"awsSecretsManager": {"name": f"{places.prefix}/both", "fields": fields}}
+
+    project.write({handle: {"secret": secret(handle)} for handle in "ab"}).apply()
+    call, stale = BaseClient._make_api_call, []
+    monkeypatch.setattr(BaseClient, "_make_api_call", lagging)
+    if len(runs) == 1:  # Then keyctl must not even need the lag to end.
+        monkeypatch.setattr("reconciler.destinations.secrets_manager.LAG_PAUSES", ())
+    for handles in runs:
+        project.apply(*(f"--replace={handle}" for handle in handles))
+    stale.clear()
+    assert all(project.works(credential_in(places.read("aws", "both"), h)) for h in "ab")
+
+
+def token(vault, monkeypatch, **options):
+    policy = 'path "secret/data/*" {capabilities = ["create", "update", "read"]}'
+    vault.sys.create_or_update_acl_policy("delivers", policy)
+    made = vault.auth.token.create(policies=["delivers"], **options)["auth"]["client_token"]
+    monkeypatch.setenv("VAULT_TOKEN", made)
+    return made
+
+
+def test_an_idle_rotate_renews_the_token(project, places, vault, monkeypatch):
+    made = token(vault, monkeypatch, ttl="600h")
+    declare(project, places, "vault").apply()
+    vault.auth.token.renew(made, "1h")
+    project.rotate()
+    assert vault.auth.token.lookup(made)["data"]["ttl"] > 500 * 3600
+
+
+def test_a_token_that_cannot_be_renewed_fails_before_it_ends(project, places, vault, monkeypatch):
+    def near_its_end(client, method, path, body=None):
+        reply = request(client, method, path, body)
+        return reply._replace(data=reply.data | {"ttl": 5 * 86400}) if "lookup" in path else reply
+
+    token(vault, monkeypatch, ttl="768h", renewable=False)
+    declare(project, places, "vault").apply()
+    project.rotate()
+    request = vault_destination._request
+    monkeypatch.setattr(vault_destination, "_request", near_its_end)
+    assert "the Vault token ends in 5 days" in project.rotate(code=1).err
+    project.travel(days=31)
+    project.rotate()
+    token(vault, monkeypatch, ttl="10m", renewable=False)  # As from a sign-in by OIDC.
+    monkeypatch.setattr(vault_destination, "_request", request)
+    project.rotate()
+
+
+@pytest.mark.parametrize(("kind", "variable"), [("vault", "VAULT_TOKEN"), ("github", "GH_TOKEN")])
+def test_an_idle_rotate_names_a_destination_out_of_reach(
+    project, places, monkeypatch, kind, variable
+):
+    keys = {"a": {**EVERY, "secret": places.block(kind, "a")}, "b": EVERY}
+    project.write(keys | {"c": {"secret": places.block(kind, "c")}}).apply()
+    monkeypatch.setenv(variable, f"not-{BAO_TOKEN}")
+    said = project.rotate(code=1).err
+    assert ("error: a: held: its next" in said, "warning: c could not be" in said) == (True, True)
+    project.apply()
