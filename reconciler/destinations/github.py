@@ -116,7 +116,7 @@ class ActionsSecrets(Destination):
     def check_content(self, context: Context) -> None:
         own = context.ownership
         known = own.slots | own.claimed | own.attempted
-        if own.is_left and own.stamp and not self.has_stamp(context, own.stamp):
+        if own.is_left and not (own.stamp and self.has_stamp(context, own.stamp)):
             known = frozenset()
         unknown = [name for name, _ in self.fields if self.slot(name) not in known]
         if not self.overwrite and (taken := [n for n in unknown if self._found(context, n)]):

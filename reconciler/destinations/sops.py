@@ -112,7 +112,7 @@ class SopsFile(EncryptedFile):
     def _added_metadata(self, context: Context) -> Leaves:
         """What someone else has put there, as far as it is in the clear."""
         found = (self._parsed(self.content(context) or b"") or {}) if self.kubernetes else {}
-        written = {*context.ownership.names, "metadata.namespace"}
+        written = context.ownership.names
         return {
             path[1:]: value
             for path, value in found.items()
@@ -173,8 +173,9 @@ class SopsFile(EncryptedFile):
 
     def stamp_of(self, content: bytes) -> str:
         """Of the credential's own values, which `sops updatekeys` and other upkeep leave alone."""
-        found, inside = self._parsed(content) or {}, ("stringData",) if self.kubernetes else ()
-        values = [str(found.get((*inside, name))) for name, _ in self.shape]
+        found = self._parsed(content) or {}
+        in_secret = {path: value for path, value in found.items() if path[0] == "stringData"}
+        values = sorted(f"{path}={value}" for path, value in (in_secret or found).items())
         return digest("values", "\n".join(values).encode(errors="replace"))
 
     def has_lost_its_line_ends(self, content: bytes) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
-from reconciler.core.text import inert
 from reconciler.destinations import Contexts
 from reconciler.execution import moves
 from reconciler.model.changes import Change, Import, Move, NewKey, Update
@@ -20,54 +19,49 @@ def check(plan: Plan, contexts: Contexts) -> Iterator[Diagnostic]:
         context = contexts.of(change.handle)
         try:
             if isinstance(change, NewKey):
-                check_delivery(change, contexts, deliveries)
+                check_delivery(change, plan, contexts, deliveries)
             elif isinstance(change, Move):
                 for _, destination in moves.renamings(contexts, change, plan.own_ids):
                     ownership = deliveries.ownership(change, destination)
                     destination.check_content(context._replace(ownership=ownership))
-            elif isinstance(change, Update) and "secret" in change.fields and not change.revokes:
+            if (
+                isinstance(change, Update | Move)
+                and "secret" in change.fields
+                and not change.revokes
+            ):
                 for destination in contexts.resolve(change.after.destinations):
                     if destination.place:
-                        _check_place(change, destination, context)
+                        _check_place(change, plan, destination, context)
         except KeyctlError as error:
             yield Diagnostic(f"{change.handle}: {error}").about(change.handle)
         yield from _imported_elsewhere(change, plan, contexts)
 
 
-def check_delivery(change: Change, contexts: Contexts, deliveries: Deliveries) -> None:
+def check_delivery(change: Change, plan: Plan, contexts: Contexts, deliveries: Deliveries) -> None:
     for destination in contexts.resolve(change.after.destinations if change.after else ()):
         ownership = deliveries.ownership(change, destination)
         context = contexts.of(change.handle)._replace(ownership=ownership)
-        _check_place(change, destination, context)
+        _check_place(change, plan, destination, context)
         destination.check(context)
         destination.check_content(context)
 
 
-def _check_place(change: Change, destination: Destination, context: Context) -> None:
-    """The key's users look where its last secret went, whatever the environment says today."""
-    last = change.before and change.before.placed_as([destination])
-    receipt = last.receipt if last else None
-    went_there = last and destination.slots & slots(last.destinations) and not last.never_held
-    went = receipt.place_at(destination.label) if receipt and went_there else ()
-    if expected := dict((*went, *destination.place)):
-        for name, now in destination.locate(context):
-            if expected.get(name, now) != now:
-                raise KeyctlError(
-                    f"{destination.label} is in the {name} {inert(expected[name])}, but this run "
-                    f"would write to {inert(now)}. Mend its environment, or say which is meant "
-                    f"with `{name}` in the manifest. Another one moves the secret, by a rotation."
-                )
+def _check_place(change: Change, plan: Plan, destination: Destination, context: Context) -> None:
+    handle, last = change.handle, change.before and change.before.placed_as([destination])
+    went = (record.went_to(destination) for record in plan.prior[handle].delivered)
+    destination.check_place(context, next(filter(None, went), ()))
     is_replaced = isinstance(change, NewKey) and change.cause is Cause.REPLACE
-    if went_there and destination.turn is Turn.READABLE and not is_replaced:
-        with suppress(Unclear):
-            if destination.read_back(context) is None:
-                handle = change.handle
-                raise KeyctlError(
-                    f"{destination.label} no longer has the secret that keyctl delivered, so this "
-                    "run may be looking in another place than the key's users. Check its "
-                    "environment, or restore the secret. To deliver here anyway, and end the old "
-                    f"key at once, run `keyctl apply --replace {handle} --target {handle}`."
-                )
+    if is_replaced or not last or last.never_held or destination.turn is not Turn.READABLE:
+        return
+    with suppress(Unclear):
+        if destination.slots & slots(last.destinations) and destination.read_back(context) is None:
+            other = ", with another admin key" if last.id in plan.live.own else ""
+            raise KeyctlError(
+                f"{destination.label} no longer has the secret that keyctl delivered, so this run "
+                "may be looking in another place than the key's users. Check its environment, or "
+                "restore the secret. To deliver here anyway, and end the old key at once, "
+                f"{last.how_to_replace(handle)}{other}."
+            )
 
 
 def _imported_elsewhere(change: Change, plan: Plan, contexts: Contexts) -> Iterator[Diagnostic]:

@@ -9,7 +9,7 @@ from reconciler.destinations import Contexts
 from reconciler.execution import preflight
 from reconciler.model.changes import Action, Update
 from reconciler.model.credential import Receipt
-from reconciler.model.destination import Turn
+from reconciler.model.destination import Permit, Turn
 from reconciler.model.manifest import Manifest
 from reconciler.model.plan import Hold, Plan, Rotations
 from reconciler.model.record import Record
@@ -27,23 +27,28 @@ def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str
             yield handle, record
 
 
-def check_destinations(plan: Plan, manifest: Manifest, contexts: Contexts) -> Plan:
+def check_destinations(
+    plan: Plan, manifest: Manifest, contexts: Contexts, permits: frozenset[Permit]
+) -> Plan:
     """For `rotate`: a token or a secret that is lost shows now, and not on the day it is due."""
-    deliveries, holds = Deliveries(plan), list(plan.holds)
+    deliveries, holds, found = Deliveries(plan), list(plan.holds), []
     checked = {change.handle for change in plan.new_keys} | {hold.handle for hold in holds}
     for handle, record in _at_rest(plan.prior.state, plan, manifest):
-        if handle in checked or all(each.is_default for each in record.destinations):
-            continue
+        is_scheduled = record.schedule and record.schedule.every
+        needs = {each.needs for each in record.destinations} - permits
+        if is_scheduled and Permit.RUN_COMMAND in needs and handle not in checked:
+            found.append(warning(f"{handle}: its next rotation needs --allow-command."))
         try:
             for destination in contexts.resolve(record.destinations):
                 destination.keep_access(contexts.of(handle))
-            preflight.check_delivery(Update(handle, record, record), contexts, deliveries)
+            if handle not in checked and not all(each.is_default for each in record.destinations):
+                preflight.check_delivery(Update(handle, record, record), plan, contexts, deliveries)
         except KeyctlError as error:
-            if record.schedule and record.schedule.every:
+            if is_scheduled and handle not in checked:
                 holds.append(Hold(handle, Action.REPLACE, f"its next rotation would fail: {error}"))
             else:
-                plan = plan.finding([warning(f"{handle} could not be replaced now: {error}")])
-    return replace(plan, holds=tuple(sorted(holds)))
+                found.append(warning(f"{handle} could not be replaced later: {error}"))
+    return replace(plan.finding(found), holds=tuple(sorted(holds)))
 
 
 def fuller_receipts(
@@ -60,6 +65,8 @@ def fuller_receipts(
                 if stamp and each.committed(context):
                     if each.has_stamp(context, stamp) and not each.damage(context):
                         receipt = receipt.stamped(each.label, each.stamp(context))
+                elif reads and each.turn is Turn.WRITE_ONLY and not (stamp or record.never_held):
+                    receipt = receipt.stamped(each.label, each.stamp(context))
                 elif reads and each.turn is Turn.READABLE and not receipt.place_at(each.label):
                     content = each.read_back(context)
                     if content and content.is_key(record.id, receipt, suffix):

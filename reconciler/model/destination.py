@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from reconciler.core.errors import KeyctlError
+from reconciler.core.text import inert
 from reconciler.model.credential import WHOLE, Content, Credential, Fields, Place
 from reconciler.model.keys import Json
 from reconciler.model.ownership import Ownership
@@ -28,6 +29,10 @@ class Unreadable(Unclear):
 
 class HalfWritten(Unclear):
     """The destination has some of its values, and not the rest."""
+
+
+class Elsewhere(KeyctlError):
+    """The environment leads to another region, account or namespace."""
 
 
 class Permit(Enum):
@@ -162,6 +167,17 @@ class Destination(ABC):
     def locate(self, context: Context) -> Place:
         """Where a delivery would go now, as far as that can be told."""
         return ()
+
+    def check_place(self, context: Context, went: Place) -> None:
+        """A key's users look where its last secret went, whatever the environment says today."""
+        expected = dict((*went, *self.place))
+        for name, now in self.locate(context) if expected else ():
+            if expected.get(name, now) != now:
+                raise Elsewhere(
+                    f"{self.label} is in the {name} {inert(expected[name])}, but this run would "
+                    f"write to {inert(now)}. Mend its environment, or say which is meant with "
+                    f"`{name}` in the manifest. Another one moves the secret, by a rotation."
+                )
 
     def keep_access(self, context: Context) -> None:  # noqa: B027 (most kinds have nothing to do)
         """Renew what gives keyctl access, and fail if that is about to run out."""

@@ -27,7 +27,7 @@ class Ownership(NamedTuple):
 
     def objection(self, held: Content, recorded: Collection[str]) -> str | None:
         """What would be lost, if anything. keyctl has written the `recorded` names before."""
-        if held.is_keyctls_json:
+        if held.is_keyctls_json and not (self.reclaims and held.of("id")[0] not in self.live_ids):
             return self._whose(held)
         telling = {name for name, part in held.fields if part in ("id", *HALVES)}
         if self.reclaims or self._is_own(held):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
 from reconciler.model.bindings import Bindings, QueryEndpoint, in_order
-from reconciler.model.credential import Receipt
+from reconciler.model.credential import Place, Receipt
 from reconciler.model.destination import Destination, ordered, tags
 from reconciler.model.keys import HashMark, Json, Settings, time_json
 
@@ -80,6 +80,14 @@ class Record(NamedTuple):
         missing = self.receipt.missing if self.receipt else frozenset()
         labels = [each.label for each in self.destinations if each.tag in missing]
         return labels if len(labels) < len(self.destinations) else []
+
+    def how_to_replace(self, handle: str) -> str:
+        first = "apply `preventDestroy: false`, and " if self.prevent_destroy else ""
+        return f"{first}run `keyctl apply --replace {handle} --target {handle}`"
+
+    def went_to(self, destination: Destination) -> Place:
+        receipt = self.placed_as([destination]).receipt
+        return receipt.place_at(destination.label) if receipt else ()
 
     def placed_as(self, declared: Sequence[Destination]) -> "Record":
         """With each destination spelled as declared, where that only says where it already is."""

@@ -37,9 +37,9 @@ def awaited(old: OldKey, ring: Keyring, live: Live) -> Awaited | None:
         return Awaited.OVERLAP
     if not had_users(old, live):
         return None
-    if not successor_is_used(old, ring, live):
-        return Awaited.NEW_KEY
     if (used_at := live.keys[old.id].used_at) is None:
         return Awaited.UNSEEN
+    if not successor_is_used(old, ring, live):
+        return Awaited.NEW_KEY
     is_quiet = live.now - (used_at + _PRECISION) >= old.earliest - old.since
     return None if is_quiet else Awaited.LAST_USER

@@ -63,6 +63,9 @@ class Deliveries:
         sent_anywhere = any(old.unfinished is None for old in ring.standby)
         runs_with_it = change.before is not None and live.own == {change.before.id}
         is_replaced = isinstance(change, NewKey) and change.cause is Cause.REPLACE
+        is_surely_there = bool(destination.place) or any(
+            r.place_at(destination.label) for r in receipts
+        )
         return Ownership(
             organization_id=live.organization_id,
             live_ids=live.keys,
@@ -81,6 +84,8 @@ class Deliveries:
             stamp=next(filter(None, reversed(stamps)), None),
             attempts=len(unfinished) + sum(old.unfinished is None for old in ring.standby),
             neighbours=self._neighbours(change, destination),
-            reclaims=is_replaced and any(r in writers and not r.never_held for r in ring.delivered),
+            reclaims=is_replaced
+            and is_surely_there
+            and any(r in writers and not r.never_held for r in ring.delivered),
             is_left=bool(writers) and not runs_with_it and all(r in self._left for r in writers),
         )

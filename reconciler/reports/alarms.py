@@ -58,15 +58,15 @@ def of_old_key(
     half = max((old.since + (end - old.since) / 2).replace(second=0, microsecond=0), old.since)
     late, used_at = min(half, old.earliest or half), live.keys[old.id].used_at
     has_successor = handover.successor_is_used(old, prior[handle], live)
+    is_last_call = old.earliest and live.now >= max(end - LAST_CALL, late)
     has_left = old.earliest and has_successor and used_at and live.now - used_at > LATE
-    if used_at and used_at >= late and not has_left:
+    if used_at and used_at >= late and (is_last_call or not has_left):
         used = f"was still used {format_age(live.now - used_at)} ago"
         return [Alarm("old-key-in-use", f"its old key {old.id} {used}", advice)]
     if old.phase is Phase.AWAITING and live.now > end + LATE:
         message = f"no run has authenticated with the new key, so its old key {old.id} has no end"
         return [Alarm("rotation-late", message, advice)]
-    is_last_call = old.earliest and live.now >= max(end - LAST_CALL, late)
-    if is_last_call and handover.had_users(old, live) and not has_successor:
+    if is_last_call and used_at and handover.had_users(old, live) and not has_successor:
         message = f"its new key was never used, and its old key {old.id} is about to end"
         return [Alarm("new-key-unused", message, advice)]
     return []

@@ -115,7 +115,7 @@ def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts:
         plan = holds.checked(plan, check) if number > 1 else plan  # The guards have run.
         plan = passed(holds.despite_errors(plan, holds.all_of(checks[:number])))
     if plan.options.rotations is Rotations.ONLY:
-        plan = upkeep.check_destinations(plan, workspace.manifest, contexts)
+        plan = upkeep.check_destinations(plan, workspace.manifest, contexts, given.permits)
     return plan
 
 

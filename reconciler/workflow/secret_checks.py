@@ -6,7 +6,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
 from reconciler.destinations import Contexts
-from reconciler.model.destination import Destination, Unreadable
+from reconciler.model.destination import Destination, Elsewhere, Turn, Unreadable
 from reconciler.model.keys import Live
 from reconciler.model.record import Record
 from reconciler.model.state import State
@@ -20,11 +20,6 @@ def _settled(state: State, contexts: Contexts) -> Iterator[tuple[str, Record, De
             yield from ((handle, record, each) for each in contexts.resolve(record.destinations))
 
 
-def _renew(handle: str, record: Record) -> str:
-    first = "apply `preventDestroy: false`, and " if record.prevent_destroy else ""
-    return f"{first}run `keyctl apply --replace {handle} --target {handle}`"
-
-
 def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
     """Reads the checkout and nothing else."""
     for handle, record, destination in _settled(state, contexts):
@@ -33,7 +28,7 @@ def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
             continue
         remedy = (
             "Pull, or commit the file from the machine that applied. If it is lost, "
-            f"{_renew(handle, record)}."
+            f"{record.how_to_replace(handle)}."
         )
         try:
             if not (path := destination.committed(context)):
@@ -57,7 +52,12 @@ def secrets(
     for handle, record, destination in _settled(state, contexts):
         context, key = contexts.of(handle), live.keys.get(record.id)
         try:
+            destination.check_place(context, went := record.went_to(destination))
             held = destination.read_back(context)
+        except Elsewhere as error:
+            message = "this run looks for its secret in another place than its users do"
+            yield handle, Alarm("secret-differs", message, str(error))
+            continue
         except KeyctlError as error:
             severity = "" if isinstance(error, Unreadable) else "warning: "
             to.note(f"{severity}{handle}: not checked: {error}")
@@ -66,5 +66,9 @@ def secrets(
             continue
         if held or not record.never_held:
             message = f"{inert(destination.where(context))} does not hold its key {record.id}"
-            remedy = f"Restore the version that keyctl wrote, or {_renew(handle, record)}."
+            is_placed = went or destination.place or destination.turn is not Turn.READABLE
+            first = "" if is_placed else "give it a `region` or a `namespace`, and "
+            remedy = (
+                f"Restore the version that keyctl wrote, or {first}{record.how_to_replace(handle)}."
+            )
             yield handle, Alarm("secret-differs", message, remedy)

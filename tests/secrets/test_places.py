@@ -1,7 +1,6 @@
 """A destination is the place where the last secret went, whatever the environment says today."""
 
 import json
-import uuid
 
 import boto3
 import pytest
@@ -9,7 +8,7 @@ from botocore.client import BaseClient
 
 from reconciler.destinations import vault as vault_destination
 from tests.support.destinations import FIELDS, credential_in
-from tests.support.services import BAO_TOKEN, wait_until
+from tests.support.services import BAO_TOKEN
 
 EVERY = {"rotation": {"every": "30d"}}
 BOTH = pytest.mark.parametrize("kind", ["vault", "aws"])
@@ -19,23 +18,6 @@ USUAL = {"aws": {"region": "us-east-1"}, "vault": {"namespace": "root"}}
 def declare(project, places, kind, block=EVERY, **settings):
     ((name, usual),) = places.block(kind, "a").items()
     return project.write({"a": {**block, "secret": {name: usual | settings}}})
-
-
-@pytest.fixture
-def elsewhere(kind, vault):
-    """Another place: the manifest's field for it, the variable, and its name."""
-    if kind == "aws":
-        return "region", "AWS_REGION", "eu-west-1"
-    vault.adapter.post(f"/v1/sys/namespaces/{(name := uuid.uuid4().hex)}")
-    mount, headers = {"type": "kv", "options": {"version": "2"}}, {"X-Vault-Namespace": name}
-    vault.adapter.post("/v1/sys/mounts/secret", json=mount, headers=headers)
-
-    def mounted():
-        reply = vault.adapter.get("/v1/secret/config", headers=headers, raise_exception=False)
-        return isinstance(reply, dict)
-
-    wait_until(mounted, "the mount")
-    return "namespace", "VAULT_NAMESPACE", name
 
 
 def forget_places(project):
