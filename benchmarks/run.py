@@ -12,6 +12,7 @@ from typing import Any
 from benchmarks.bench import KEYCTL, UNLIMITED, Sample, bench
 from reconciler.sandbox.budgets import Budgets
 from tests.support.oversized import OVERSIZED
+from tests.support.remote import git
 
 Row = tuple[str, str, str, bool]  # Work, target, result, whether it is met.
 APPLY = (KEYCTL, "apply", "--auto-approve")
@@ -68,6 +69,25 @@ def create_99() -> Iterator[Row]:
         _paced(run, 40),
         run.seconds <= 44,
     )
+
+
+def git_state() -> Iterator[Row]:
+    with bench() as b:
+        origin = b.folder / "origin.git"
+        git(b.folder, "init", "--bare", origin)
+        git(b.folder, "init")
+        git(b.folder, "remote", "add", "origin", origin)
+        (origin / "hooks/pre-receive").write_text("#!/bin/sh\nsleep 1\n")
+        (origin / "hooks/pre-receive").chmod(0o755)
+        b.declare(99, "{}\nbackend: git:bench")
+        run = b.measure(*APPLY)
+        pushes = git(origin, "rev-list", "--count", "keyctl-state/bench")
+        assert b.keys_made == 99
+    work, result = (
+        "The same, with the state in Git at 1 s a push",
+        f"{_paced(run, 40)}; {pushes} pushes",
+    )
+    yield work, "at most 1.25x", result, run.seconds <= 50
 
 
 def other_budgets() -> Iterator[Row]:
@@ -155,7 +175,16 @@ def limits() -> Iterator[Row]:
 def main(names: Sequence[str]) -> None:
     print(f"Against the sandbox, on Python {platform.python_version()}, {platform.machine()}.\n")
     print("| Work | Target | Measured | Met |\n| --- | --- | --- | --- |")
-    for measurement in (create_20, create_99, other_budgets, rotate_40, start_up, scale, limits):
+    for measurement in (
+        create_20,
+        create_99,
+        git_state,
+        other_budgets,
+        rotate_40,
+        start_up,
+        scale,
+        limits,
+    ):
         if not names or measurement.__name__ in names:
             for *cells, met in measurement():
                 print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)

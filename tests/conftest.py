@@ -103,7 +103,7 @@ def github(monkeypatch):
 
 @pytest.fixture
 def remote(project, tmp_path_factory):
-    return Remote(project.folder, tmp_path_factory.mktemp("remote"))
+    return Remote(project, tmp_path_factory.mktemp("remote"))
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ jobs:
     environment: clickhouse-keys
     permissions:
       contents: write
+      pull-requests: write
     steps:
       - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
         with:

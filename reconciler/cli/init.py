@@ -16,7 +16,9 @@ from reconciler.core.text import inert, quote
     help="Default: gitlab if the repository looks like it, else github.",
 )
 @click.option(
-    "--backend", metavar="s3://BUCKET/OBJECT", help="Keep the state in S3, and not in Git."
+    "--backend",
+    metavar="WHERE",
+    help="Keep the state in git:NAME, s3://BUCKET/OBJECT or a file. Default: Git, given an origin.",
 )
 @click.option(
     "--source",
@@ -45,18 +47,22 @@ def init(
     repository = init.repository_of(where.path, branch)
     pinned = choose(source, may_be_local=where.sandbox)
     manifest = where.manifest_if_any(may_be_new=True)
-    if backend is not None:
+    if backend not in (None, "file"):
         try:
-            scalars.backend(backend)
+            scalars.backend(str(backend))
         except ValueError:
-            raise KeyctlError(
-                f"--backend {quote(backend)} must look like s3://BUCKET/OBJECT."
-            ) from None
-        if manifest.text and manifest.backend != backend:
-            raise KeyctlError(
-                f"{where.path} exists, and init does not edit it. Set `backend` there."
-            )
-    manifest = manifest._replace(backend=backend or manifest.backend)
+            forms = "git:NAME, s3://BUCKET/OBJECT or file"
+            raise KeyctlError(f"--backend {quote(str(backend))} must be {forms}.") from None
+    has_a_file = where.path.with_suffix(".state.json").exists()
+    chosen = (
+        None
+        if backend == "file" or (has_a_file and not backend)
+        else backend or repository.usual_backend
+    )
+    if not manifest.text:
+        manifest = manifest._replace(backend=chosen)
+    elif backend and chosen != manifest.backend:
+        raise KeyctlError(f"{where.path} exists, and init does not edit it. Set `backend` there.")
     with where.open(manifest) as workspace:
         done = init.initialize(workspace, repository, ci, manifest.backend, pinned, where.sandbox)
     lines = [

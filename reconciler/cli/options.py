@@ -97,7 +97,9 @@ def located(hide: Collection[str] = ()) -> Decorator:
         "where",
         Where,
         option("-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"),
-        option("--state", type=click.Path(), help="Use this state: a path or an s3:// URL."),
+        option(
+            "--state", type=click.Path(), help="Use this state: a path, git:NAME or an s3:// URL."
+        ),
         option("--api-url", metavar="URL", help="Use another address for the API."),
         option("--sandbox", is_flag=True, help="Use a local stand-in for ClickHouse Cloud."),
         option("-v", "--verbose", is_flag=True, help="Log every request."),

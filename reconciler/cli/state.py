@@ -1,4 +1,4 @@
-"""state list, show, rm, push and unlock."""
+"""state list, show, rm, pull, push and unlock."""
 
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -103,13 +103,28 @@ def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None
     _print(form, lines, removed=freed)
 
 
+@state.command(epilog=example("keyctl state pull > copy.json"))
+@located(hide=OFFLINE)
+def pull(where: Where) -> None:
+    """Print the state document.
+
+    Use it for a backup, or with `state push` to move the state to another backend.
+    """
+    from reconciler.state import document
+
+    with _open(where) as workspace:
+        if (recorded := workspace.read_state()).organization_id is None:
+            raise KeyctlError(f"there is no state at {workspace.store.where}.")
+    click.echo(document.encode(recorded).decode(), nl=False)
+
+
 @state.command(epilog=example("keyctl state push keys.state.json"))
 @click.argument("statefile", type=click.Path(dir_okay=False))
 @_options
 def push(where: Where, statefile: str, form: str) -> None:
     """Store STATEFILE as the state.
 
-    Use it to move the state to S3, or to restore a copy.
+    Use it to move the state to another backend, or to restore a copy.
     """
     from reconciler.workflow import state_edits
 
@@ -121,7 +136,7 @@ def push(where: Where, statefile: str, form: str) -> None:
 @state.command(epilog=example("keyctl state unlock"))
 @_options
 def unlock(where: Where, form: str) -> None:
-    """Release an S3 lock.
+    """Release the lock of a state in Git or S3.
 
     Use it when a run has died and you cannot wait 5 minutes for its lock to lapse.
     """

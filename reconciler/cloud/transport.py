@@ -45,7 +45,7 @@ class Transport:
         self._stop = stop
         self._reads = Limiter(DOCUMENTED_READS, reporter, stop)
         self._writes = Limiter(DOCUMENTED_WRITES, reporter, stop)
-        self._skew = timedelta()
+        self._skew, self._is_synced = timedelta(), False
         self.before_write: Callable[[], None] = lambda: None  # It may raise, and so forbid it.
         self._session = session = requests.Session()
         session.auth = HTTPBasicAuth(
@@ -66,6 +66,13 @@ class Transport:
     def now(self) -> datetime:
         """The server's time, which is what `createdAt` and `expireAt` are measured in."""
         return clock.now() + self._skew
+
+    def synced_now(self) -> datetime:
+        """The same, asking the server first if it has not answered yet."""
+        if not self._is_synced:
+            with suppress(ApiError):
+                self.call("GET", "/v1/organizations", retries=1)
+        return self.now()
 
     def call(
         self,
@@ -141,6 +148,7 @@ class Transport:
     def _read_clock(self, date: str) -> None:
         with suppress(TypeError, ValueError):
             skew = parsedate_to_datetime(date) - clock.now()
+            self._is_synced = True
             # The header is good to a second or two; within that, the local clock is better.
             self._skew = skew if abs(skew) > timedelta(seconds=2) else timedelta()
 

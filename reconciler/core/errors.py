@@ -18,8 +18,12 @@ class Interrupted(KeyctlError):
 class LockLost(KeyctlError):
     """Another run may be at work, so this one must write nothing more."""
 
-    def __init__(self) -> None:
-        super().__init__("this run no longer holds the state's lock, and another may be running.")
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "this run no longer holds the state's lock, and another may be running. Once that "
+            "has ended, run this again, which finishes what it began."
+        )
 
 
 class Place(NamedTuple):

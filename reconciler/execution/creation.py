@@ -13,7 +13,7 @@ from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential
-from reconciler.model.lifecycle import Handover, Intent, Keyring
+from reconciler.model.lifecycle import Cause, Handover, Intent, Keyring, Phase
 from reconciler.model.record import Record
 from reconciler.planning.claims import known_keys
 
@@ -131,7 +131,8 @@ def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
     """Make the pending key the handle's own. Also returns the keys that it supersedes."""
     ring = run.journal[change.handle]
     assert ring.pending
-    leaving = [key.id for key in (change.before, *ring.standby) if key]
+    waiting = (old for old in ring.old if old.phase in (Phase.STANDBY, Phase.UNMERGED))
+    leaving = [key.id for key in (change.before, *waiting) if key]
     used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
     are_unknown = bool(run.live.endpoints.trouble) or change.after.ignores_endpoints
     handover = Handover(
@@ -141,6 +142,7 @@ def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
         used=used,
         own=run.live.own,
         may_be_bound=are_unknown or bool(change.binds),
+        is_unmerged=bool(ring.pending.record.unmerged) and change.cause is not Cause.REPLACE,
     )
     run.journal.step(change.handle, Keyring.promote, change.before, handover)
     return ring.pending.record, leaving

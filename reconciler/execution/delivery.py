@@ -59,7 +59,8 @@ def _was_written(run: Run, handle: str, destination: Destination, receipt: Recei
         return False
     context = run.contexts.of(handle)  # A file may have been lost with the machine that wrote it.
     is_file = destination.committed(context) is not None
-    return not is_file or destination.has_stamp(context, receipt.stamp_at(destination.label) or "")
+    stamp = receipt.stamp_at(destination.label) or ""
+    return not is_file or bool(receipt.unmerged) or destination.has_stamp(context, stamp)
 
 
 def begin(run: Run, change: NewKey, credential: Credential) -> None:
@@ -143,13 +144,15 @@ class Delivery:
         )
 
     def _write(self, destination: Destination) -> None:
-        run, stamp = self._run, None
+        run, stamp, unmerged = self._run, None, self._receipt.unmerged
         context = run.contexts.of(self._handle)._replace(
             ownership=run.deliveries.ownership(self._change, destination),
             before_write=run.journal.confirm_lock,
         )
         try:
             stamp = destination.deliver(context, self._credential)
+            if file := destination.committed(context):
+                unmerged = run.publish([file]) or unmerged
         except LockLost:
             raise
         except KeyctlError as error:
@@ -167,7 +170,7 @@ class Delivery:
         receipt = self._receipt.stamped(destination.label, stamp)
         with suppress(KeyctlError):
             receipt = receipt.placed(destination.label, destination.locate(context))
-        receipt = receipt._replace(missing=receipt.missing - {destination.tag})
+        receipt = receipt._replace(missing=receipt.missing - {destination.tag}, unmerged=unmerged)
         run.journal.step(self._handle, Keyring.note_delivery, receipt)
 
 

@@ -8,7 +8,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.execution import binding, moves
 from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Steps
-from reconciler.model.changes import Change, Forget, Move, Reason, UpdateOld
+from reconciler.model.changes import Change, Forget, Move, UpdateOld
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Cause, Keyring, Phase
 from reconciler.model.record import Record
@@ -24,7 +24,7 @@ def carry_out(run: Run, change: Change) -> Steps:
         run.journal.step(handle, Keyring.forget)
     elif after is None:
         delete(run, handle, before.id, change.revokes)
-    elif change.reason is Reason.SUCCESSOR_WORKS:
+    elif change.starts_the_overlap:
         run.journal.step(handle, Keyring.confirm_successor, before.id, run.cloud.now())
         retire(run, handle, before.id, (run.journal[handle].current or after).settings)
     elif isinstance(change, UpdateOld):
@@ -33,6 +33,12 @@ def carry_out(run: Run, change: Change) -> Steps:
     else:
         if isinstance(change, Move):
             moves.carry_out(run, change)
+            after = after._replace(receipt=(run.journal[handle].current or after).receipt)
+        elif (ending := run.journal[handle].current) and ending.id in run.live.keys.keys() - {
+            after.id
+        }:
+            settings = run.live.keys[ending.id].settings
+            run.journal.step(handle, Keyring.step_down, settings, run.cloud.now())
         if before.id not in run.live.keys:
             return
         if change.binds or change.unbinds:

@@ -26,15 +26,17 @@ def renamings(
 
 def carry_out(run: Run, move: Move) -> None:
     # The file goes first: a rerun finds it moved already, and the state not yet.
-    context = run.contexts.of(move.handle)
+    context, receipt = run.contexts.of(move.handle), move.after.receipt
     for file, destination in renamings(run.contexts, move, run.journal.snapshot().owners()):
         destination.take_over(context, file)
         if renamed := destination.committed(context):
             run.contexts.to_commit.update((file, renamed))
+            unmerged = run.publish([file, renamed])
+            receipt = receipt and receipt._replace(unmerged=unmerged)
     run.journal.move(move.source, move.handle)
     moved = run.journal[move.handle].current or move.before
     run.journal.step(
         move.handle,
         Keyring.record,
-        moved._replace(destinations=move.after.destinations, receipt=move.after.receipt),
+        moved._replace(destinations=move.after.destinations, receipt=receipt),
     )

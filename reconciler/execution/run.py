@@ -1,6 +1,8 @@
 """What the steps of one apply share."""
 
 import threading
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
@@ -25,3 +27,4 @@ class Run(NamedTuple):
     deliveries: Deliveries
     connection: Connection
     endpoints: EndpointWriter
+    publish: Callable[[Collection[Path]], str | None]  # Returns what to merge, if anything.

@@ -147,7 +147,9 @@ class Runner:
             each.where(context) for each in self._run.contexts.resolve(work.after.destinations)
         ]:
             detail += f"; secret in {' and '.join(places)}"
-        if isinstance(work, Replace):
+        if (made := self._run.journal[work.handle].current) and made.unmerged:
+            detail += f"; its users get it once you merge {made.unmerged}"
+        if isinstance(work, Replace) and not (made and made.unmerged and work.overlap):
             detail += f"; the old key {work.old_key_fate(self._plan.live)}"
         return done._replace(key_id=key_id, detail=detail)
 

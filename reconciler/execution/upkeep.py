@@ -21,7 +21,9 @@ def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str
     """Only where the manifest agrees: no destination is contacted that only the state names."""
     for handle, record in state.current().items():
         key, live = manifest.keys.get(handle), plan.live.keys.get(record.id)
-        is_idle = plan.options.covers(handle) and not state[handle].is_unfinished
+        is_idle = plan.options.covers(handle) and not (
+            state[handle].is_unfinished or record.unmerged
+        )
         is_in_service = live and live.settings.works(plan.live.now)
         if is_idle and is_in_service and key and key.destinations == record.destinations:
             yield handle, record

@@ -136,8 +136,13 @@ def _suffix(text: str) -> str:
 
 
 def backend(text: str) -> str:
-    if not re.fullmatch(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", text, re.ASCII):
-        raise ValueError("is not a backend. Write s3://BUCKET/OBJECT, or leave the field out.")
+    if text.startswith("git:"):
+        if not _HANDLE.fullmatch(text[4:]) or re.search(r"\.\.|\.$|\.lock$", text):
+            raise ValueError(
+                "cannot name a branch. Write git:NAME, with letters, digits, `_` or `-`."
+            )
+    elif not re.fullmatch(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", text, re.ASCII):
+        raise ValueError("is not a backend. Write git:NAME or s3://BUCKET/OBJECT, or leave it out.")
     return text
 
 

@@ -68,6 +68,7 @@ class Reason(Enum):
     OVERLAP_CUT = "the replacement cuts its overlap short"
     OVERLAP_SHORTENED = "its overlap is shorter now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
+    FILE_MERGED = "its successor's file has been merged"
     UNFINISHED = "an earlier run did not get to set its end"
     DISABLING = "`state: disabled` does not wait for the new key"
     FORGOTTEN = "`forget` lists it; its live keys stay as they are"
@@ -125,6 +126,10 @@ class Change:
         if "preventDestroy" in fields and was and now:
             fields["preventDestroy"] = FieldChange(*map(bool, fields["preventDestroy"]))
         return {} if isinstance(self, Forget) else fields
+
+    @property
+    def starts_the_overlap(self) -> bool:
+        return self.reason in (Reason.SUCCESSOR_WORKS, Reason.FILE_MERGED)
 
     @property
     def disables(self) -> bool:

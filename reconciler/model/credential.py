@@ -58,6 +58,7 @@ class Receipt(NamedTuple):
     missing: frozenset[str] = frozenset()  # The tags of destinations not known to have the key.
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
     places: tuple[tuple[str, Place], ...] = ()  # Where each write went, by the same label.
+    unmerged: str | None = None  # What to merge, while a file has not reached the main branch.
 
     def place_at(self, label: str) -> Place:
         return dict(self.places).get(label, ())
@@ -83,6 +84,7 @@ class Receipt(NamedTuple):
             "written": dict(self.stamps),
             "missing": sorted(self.missing),
             "imported": self.imported,
+            "unmerged": self.unmerged,
             "places": {label: dict(place) for label, place in self.places},
         }
         return {name: value for name, value in known.items() if value}
@@ -95,6 +97,7 @@ class Receipt(NamedTuple):
             frozenset(data.get("missing", ())),
             data.get("imported", False),
             tuple(sorted((k, tuple(sorted(v.items()))) for k, v in data.get("places", {}).items())),
+            data.get("unmerged"),
         )
 
 

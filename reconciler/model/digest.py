@@ -49,7 +49,7 @@ def _leading(changes: Sequence[Change]) -> Iterable[Change]:
     return (
         change
         for change in changes
-        if change.reason is not Reason.SUCCESSOR_WORKS  # That depends on whose run it is.
+        if not change.starts_the_overlap  # That depends on whose run it is.
         and not (isinstance(change, OldKeyChange) and change.handle in leading)
     )
 

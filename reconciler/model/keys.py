@@ -157,6 +157,7 @@ class Live(NamedTuple):
     own: frozenset[str] = frozenset()  # The key that keyctl runs with, or each that it may be.
     roles_hidden: bool = False  # `roles` are only those that keys hold.
     endpoints: LiveServices = LiveServices()
+    merged: frozenset[str] = frozenset()  # The keys whose files were waiting, and have arrived.
 
 
 class Quota(NamedTuple):

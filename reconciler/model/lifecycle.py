@@ -64,6 +64,7 @@ class Phase(Enum):
 
     STANDBY = auto()  # A destination may hold it, so it works until another key is delivered.
     AWAITING = auto()  # keyctl ran with it, so it works until a run has used its successor.
+    UNMERGED = auto()  # It works until its successor's file has reached the main branch.
     RETIRING = auto()  # It has a successor, and works until its overlap ends.
 
 
@@ -104,6 +105,8 @@ class OldKey(NamedTuple):
         old = self._replace(may_be_bound=handover.may_be_bound)
         if overlap and self.id in handover.own:
             return old._replace(phase=Phase.AWAITING, since=now, unfinished=None)
+        if handover.is_unmerged and has_consumer:
+            return old._replace(phase=Phase.UNMERGED, since=now, unfinished=None)
         return old.retiring(now, overlap if has_consumer else timedelta(), handover.longest)
 
 
@@ -116,6 +119,7 @@ class Handover(NamedTuple):
     used: Collection[str]  # The keys that have ever been used.
     own: Collection[str]  # The key that keyctl runs with.
     may_be_bound: bool
+    is_unmerged: bool  # The new key is in a file that awaits its merge, and that may be waited for.
 
 
 @dataclass(frozen=True)
@@ -227,14 +231,14 @@ class Keyring:
             old = OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, handover.now)
             ring = ring._with_old(old._replace(hashed=predecessor.hashed))
         for old in ring.old:
-            if old.phase is Phase.STANDBY or not handover.overlap:
+            if old.phase in (Phase.STANDBY, Phase.UNMERGED) or not handover.overlap:
                 has_consumer = predecessor is not None or old.id in handover.used
                 superseded = old.superseded(handover, has_consumer)
                 ring = ring._with_old(superseded._replace(cause=self.cause))
         return replace(ring, cause=None)
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
-        """AWAITING -> RETIRING. This run has authenticated with the current key."""
+        """AWAITING or UNMERGED -> RETIRING. The current key has reached those who need it."""
         if not ((old := self.old_key(key_id)) and self.current):
             return self
         return self._with_old(old.retiring(now, self.current.overlap, self.current.max_overlap))
@@ -257,6 +261,12 @@ class Keyring:
             )
             return ring._with_old(*(old.limited_to(*limits) for old in changed))
         return ring
+
+    def step_down(self, live: Settings, now: datetime) -> Self:
+        """current -> RETIRING. A run that this state missed has replaced it, and set its end."""
+        assert self.current
+        old = OldKey(self.current.id, live, Phase.RETIRING, now, live.expire_at)
+        return replace(self, current=None, cause=None)._with_old(old)
 
     def record_old(self, key_id: str, settings: Settings) -> Self:
         """An old key is updated, or seen as it now is. Its phase stays."""

@@ -73,6 +73,11 @@ class Manifest(NamedTuple):
     scope: tuple[str, ...] | None = None  # Globs on key names.
     forget: frozenset[str] = frozenset()
 
+    @property
+    def trusts_its_state(self) -> bool:
+        """Anyone with write access can edit a state that is on a branch of its own."""
+        return not (self.backend or "").startswith("git:")
+
     def handle_for(self, recorded: str) -> str:
         """The handle to give `--target` for one in the state, which may be about to move."""
         return next((h for h, key in self.keys.items() if key.moved_from == recorded), recorded)

@@ -28,6 +28,7 @@ class Prior:
     moves: Mapping[str, str]  # The old handle of each key that has yet to move.
     claims: tuple[Claim, ...]  # One for every unfinished create.
     unmanaged: tuple[LiveKey, ...]  # Neither on record nor claimed.
+    newer: Mapping[str, LiveKey]  # By handle: the key that shows the state to be out of date.
 
     def __getitem__(self, handle: str) -> Keyring:
         return self.state[handle]

@@ -70,6 +70,10 @@ class Record(NamedTuple):
         return bool(self.bindings and self.bindings.ignored)
 
     @property
+    def unmerged(self) -> str | None:
+        return self.receipt.unmerged if self.receipt else None
+
+    @property
     def never_held(self) -> bool:
         """Whether it was imported, so that its destinations wait for a first delivery."""
         return bool(self.destinations and self.receipt and self.receipt.imported)

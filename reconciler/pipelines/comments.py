@@ -71,3 +71,14 @@ class PullRequest:
 
 def _marker(job: str, manifest: str) -> str:
     return f"<!-- keyctl {job} {hashlib.sha256(manifest.encode()).hexdigest()[:16]} -->"
+
+
+def propose(github: GitHub, repository: str, branch: str, base: str, message: str) -> str:
+    """The link of the branch's pull request, which is opened unless there is one."""
+    pulls, (title, _, body) = f"/repos/{repository}/pulls", message.partition("\n")
+    owner, about = repository.partition("/")[0], {"title": title, "body": f"````\n{body}\n````"}
+    if found := github.call("GET", f"{pulls}?state=open&head={owner}:{branch}", needs=_NEEDS):
+        pull = github.call("PATCH", f"{pulls}/{int(found[0]['number'])}", about, needs=_NEEDS)
+    else:
+        pull = github.call("POST", pulls, about | {"head": branch, "base": base}, needs=_NEEDS)
+    return str(pull["html_url"])

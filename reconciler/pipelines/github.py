@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -12,16 +13,20 @@ from reconciler.core.masking import Secret, mask
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Rotations
 from reconciler.pipelines import jobs
-from reconciler.pipelines.comments import PullRequest
+from reconciler.pipelines.comments import PullRequest, propose
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
-from reconciler.pipelines.repository import Repository
+from reconciler.pipelines.repository import Repository, signed_in
 from reconciler.system.github import GitHub
 from reconciler.views import markdown
 from reconciler.views.annotations import annotation
 from reconciler.workflow.workspace import Workspace
 
 _COMMANDS = ("plan", "apply", "rotate", "drift", "status")
+_NO_DEPLOY = (
+    "A push or a pull request made with the workflow's own token starts no workflow: neither a "
+    "deploy nor a required check. Start them by hand, or pass another `github-token`."
+)
 
 
 def _input(name: str) -> str:
@@ -46,6 +51,8 @@ class Action:
         self.file = os.path.normpath(_input("file") or "keys.yaml")
         self.token = Secret(_input("token"))
         self.event = os.environ.get("GITHUB_EVENT_NAME", "")
+        self.server = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
+        self.name = os.environ.get("GITHUB_REPOSITORY", "")
         self.changes_keys = self.command in ("apply", "rotate")
         if self.command not in _COMMANDS:
             raise KeyctlError(f"the input `command` must be one of: {', '.join(_COMMANDS)}.")
@@ -55,17 +62,20 @@ class Action:
 
     @cached_property
     def repository(self) -> Repository:
-        branch = os.environ["GITHUB_REF"].removeprefix("refs/heads/")
-        server = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
-        return Repository(self.file, branch, server, "x-access-token", self.token)
+        branch = os.environ.get("GITHUB_BASE_REF") or os.environ.get("GITHUB_REF", "")
+        settings = signed_in(self.server, "x-access-token", self.token)
+        return Repository(self.file, branch.removeprefix("refs/heads/"), settings, self._propose)
+
+    def _propose(self, branch: str, message: str) -> str:
+        base = self.repository.branch
+        with suppress(KeyctlError):  # A repository's settings can forbid it.
+            return propose(GitHub(self.token), self.name, branch, base, message)
+        return f"{self.server}/{self.name}/compare/{base}...{branch}?expand=1"
 
     @cached_property
     def pull_request(self) -> PullRequest | None:
         """The one that is being planned, or whose merge is being applied."""
-        event_path, name = (
-            os.environ.get("GITHUB_EVENT_PATH"),
-            os.environ.get("GITHUB_REPOSITORY", ""),
-        )
+        event_path, name = os.environ.get("GITHUB_EVENT_PATH"), self.name
         event = json.loads(Path(event_path).read_bytes()) if event_path else {}
         if self.command == "plan" and "pull_request" in event:
             return PullRequest(GitHub(self.token), name, int(event["pull_request"]["number"]))
@@ -83,6 +93,8 @@ class Action:
         """A failure is reported too, so that an outdated plan never stands as the latest word."""
         title = "No plan could be made." if self.command == "plan" else "The job could not be done."
         report = jobs.reported(self._job, title)
+        if self.repository.has_pushed_files:
+            report = report._replace(text=f"{report.text}\n\n{_NO_DEPLOY}")
         if report.plan:
             has_changes = str(report.plan.has_changes).lower()
             _append("GITHUB_OUTPUT", f"has-changes={has_changes}\ndigest={report.plan.digest}")
@@ -95,7 +107,7 @@ class Action:
         return self._publish(jobs.saved(Report("").failing(killed), self.repository))
 
     def _job(self) -> Report:
-        with jobs.opened(self.file) as workspace:
+        with jobs.opened(self.file, self.repository) as workspace:
             if self.changes_keys:
                 return self._change(workspace)
             if self.command == "drift":
@@ -111,16 +123,23 @@ class Action:
         flags = Flags(
             allow_reenable=_input("allow-reenable").split(), allow_command=_switch("allow-command")
         )
-        self.repository.begin(jobs.files_to_commit(workspace))
+        pull, run = self.pull_request, os.environ.get("GITHUB_RUN_ID")
+        self.repository.trailers = {
+            "Pull-request": f"{self.server}/{self.name}/pull/{pull.number}" if pull else "",
+            "Actor": os.environ.get("GITHUB_ACTOR", ""),
+            "Run": f"{self.server}/{self.name}/actions/runs/{run}" if run else "",
+        }
         if self.command == "rotate":
-            return jobs.change(workspace, Options(rotations=Rotations.ONLY), flags)
+            return jobs.change(workspace, self.repository, Options(rotations=Rotations.ONLY), flags)
         if leaked := _input("replace"):
-            return jobs.change(workspace, jobs.emergency(leaked), flags)
+            return jobs.change(workspace, self.repository, jobs.emergency(leaked), flags)
         digest = _input("digest") or (
             self.pull_request and self.pull_request.reviewed_digest(self.file)
         )
         flags = flags._replace(expect=digest or jobs.NO_DIGEST)
-        report = jobs.change(workspace, Options(rotations=Rotations.LEFT_OUT), flags)
+        report = jobs.change(
+            workspace, self.repository, Options(rotations=Rotations.LEFT_OUT), flags
+        )
         if not (report.unapproved and report.plan):
             return report
         cause = (

@@ -1,6 +1,7 @@
 """The GitLab jobs. KEYCTL_FILE names the manifest, and the argument names the job."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from reconciler.model.plan import Options, Rotations
 from reconciler.pipelines import jobs
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
-from reconciler.pipelines.repository import Repository
+from reconciler.pipelines.repository import Repository, signed_in
 from reconciler.workflow import plan_file
 from reconciler.workflow.workspace import Workspace
 
@@ -24,15 +25,31 @@ def _variable(name: str) -> str:
 
 
 def _repository(file: str) -> Repository:
-    token, server = Secret(_variable("KEYCTL_PUSH_TOKEN")), _variable("CI_SERVER_URL")
-    repository = Repository(file, _variable("CI_COMMIT_BRANCH"), server, "keyctl", token)
-    if token.reveal():  # The runner's address has the job's token in it, which may not push.
-        repository.git("remote", "set-url", "origin", f"{_variable('CI_PROJECT_URL')}.git")
+    token, project = Secret(_variable("KEYCTL_PUSH_TOKEN")), _variable("CI_PROJECT_URL")
+    repository = Repository(
+        file,
+        _variable("CI_COMMIT_BRANCH") or _variable("CI_MERGE_REQUEST_TARGET_BRANCH_NAME"),
+        signed_in(_variable("CI_SERVER_URL"), "keyctl", token),
+        lambda branch, _: (
+            f"{project}/-/merge_requests/new?merge_request%5Bsource_branch%5D={branch}"
+        ),
+    )
+    if token.reveal():  # Without one, the job's own token is used, from the runner's address.
+        repository.git("remote", "set-url", "origin", f"{project}.git")
+    merge = re.search(
+        r"^See merge request \S*!(\d+)$", _variable("CI_COMMIT_MESSAGE"), re.MULTILINE
+    )
+    is_merge = merge and _variable("CI_PIPELINE_SOURCE") == "push"
+    repository.trailers = {
+        "Merge-request": f"{project}/-/merge_requests/{merge[1]}" if merge and is_merge else "",
+        "Actor": _variable("GITLAB_USER_LOGIN"),
+        "Run": _variable("CI_JOB_URL"),
+    }
     return repository
 
 
-def _read(job: str, file: str) -> Report:
-    with jobs.opened(file) as workspace:
+def _read(job: str, file: str, repository: Repository) -> Report:
+    with jobs.opened(file, repository) as workspace:
         if job != "plan":
             return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
         report = jobs.plan(workspace, Options(rotations=Rotations.LEFT_OUT, for_merge=True))
@@ -41,33 +58,31 @@ def _read(job: str, file: str) -> Report:
         return report
 
 
-def _change(job: str, workspace: Workspace) -> Report:
+def _change(job: str, workspace: Workspace, repository: Repository) -> Report:
     allowed = _variable("KEYCTL_ALLOW_COMMAND") == "true"
     flags = Flags(allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed)
     if job == "rotate":
-        return jobs.change(workspace, Options(rotations=Rotations.ONLY), flags)
+        return jobs.change(workspace, repository, Options(rotations=Rotations.ONLY), flags)
     if job == "apply":
-        return jobs.change(workspace, Options(), flags, plan_file.read(_PLAN).reviewed)
+        return jobs.change(workspace, repository, Options(), flags, plan_file.read(_PLAN).reviewed)
     if not (leaked := _variable("KEYCTL_REPLACE")):
         raise KeyctlError(
             "run this job with the variable KEYCTL_REPLACE set to the leaked key's handle."
         )
-    return jobs.change(workspace, jobs.emergency(leaked), flags)
+    return jobs.change(workspace, repository, jobs.emergency(leaked), flags)
 
 
 def _run(job: str, file: str) -> Report:
-    changes_keys = job in ("apply", "rotate", "replace")
+    changes_keys, repository = job in ("apply", "rotate", "replace"), _repository(file)
     if job == "rescue":  # From `after_script`, for a job that was killed.
-        return jobs.saved(Report(""), _repository(file))
+        return jobs.saved(Report(""), repository)
     if _variable("CI_COMMIT_BRANCH"):
-        _repository(file).catch_up()
+        repository.catch_up()
     install(file, changes_keys)
     if not changes_keys:
-        return _read(job, file)
-    repository = _repository(file)
-    with jobs.opened(file) as workspace:
-        repository.begin(jobs.files_to_commit(workspace))
-        report = jobs.reported(lambda: _change(job, workspace))
+        return _read(job, file, repository)
+    with jobs.opened(file, repository) as workspace:
+        report = jobs.reported(lambda: _change(job, workspace, repository))
     return jobs.saved(report, repository)
 
 

@@ -17,7 +17,7 @@ def needed(file: str, reaches_destinations: bool) -> set[str]:
         manifest = read_manifest(Path(file))
         keys = manifest.keys.values() if reaches_destinations else ()
         extras = {each.extra for key in keys for each in key.destinations if each.extra}
-        extras |= {"aws"} if manifest.backend else set()
+        extras |= {"aws"} if (manifest.backend or "").startswith("s3://") else set()
         return extras - ({"sops"} if shutil.which("sops") else set())
     return set()
 

@@ -1,13 +1,12 @@
 """A pipeline's jobs. Each ends in a report, whatever went wrong."""
 
-import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in
+from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in, warning
 from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
@@ -31,6 +30,7 @@ class Report(NamedTuple):
     diagnostics: Sequence[Diagnostic] = ()  # An error among them fails the job.
     plan: Plan | None = None
     unapproved: bool = False  # The plan is due, and nobody has approved it.
+    message: str | None = None  # For the commit of what the run wrote.
 
     @property
     def ok(self) -> bool:
@@ -51,9 +51,10 @@ class _Log(Reporter):
 
 
 @contextmanager
-def opened(file: str) -> Iterator[Workspace]:
+def opened(file: str, repository: Repository) -> Iterator[Workspace]:
     path = Path(file)
-    with Workspace(Production(path, read_manifest(path), None, None, _Log())) as workspace:
+    environment = Production(path, read_manifest(path), None, None, _Log(), repository)
+    with Workspace(environment) as workspace:
         yield workspace
 
 
@@ -88,23 +89,16 @@ def status(workspace: Workspace, check_secrets: bool = False) -> Report:
     return Report(markdown.status(report, sandbox=False), found)
 
 
-def files_to_commit(workspace: Workspace) -> list[str]:
-    """Every file that a run may write and that belongs in Git."""
-    environment, state = workspace.environment, workspace.read_state()
-    records = (*state.current().values(), *(intent.record for intent in state.creates()))
-    context = environment.contexts().of("")
-    declared = [each for key in workspace.manifest.keys.values() for each in key.destinations]
-    recorded = [each for record in records for each in record.destinations]
-    paths = [destination.committed(context) for destination in (*declared, *recorded)]
-    # Git refuses a path that leads through a link.
-    files = filter(None, (*paths, environment.committed_state()))
-    return sorted({os.path.relpath(os.path.realpath(file)) for file in files})
-
-
 def change(
-    workspace: Workspace, options: Options, flags: Flags, reviewed: Reviewed | None = None
+    workspace: Workspace,
+    repository: Repository,
+    options: Options,
+    flags: Flags,
+    reviewed: Reviewed | None = None,
 ) -> Report:
     """An apply or a rotation."""
+    if state := workspace.environment.committed_state():
+        repository.check_rescues(state)
     shown: list[Plan] = []
     try:
         result = apply_workspace(workspace, Request(options, flags, reviewed, shown.append))
@@ -125,14 +119,20 @@ def change(
     )
     if options.replace:  # Nobody has reviewed this plan, so it is put on record.
         view += f"\n\n{markdown.plan(result.plan, sandbox=False)}"
-    return Report(view, found, result.plan)
+    if repository.to_merge and not repository.committed_state:
+        # After a leak nothing waits for the merge, so the key's users are locked out until then.
+        is_urgent = any(change.revokes for change in result.plan.new_keys)
+        message = f"the new secrets reach their users once you merge {repository.to_merge}."
+        found.append(Diagnostic(message) if is_urgent else warning(message))
+        view = f"**Merge {markdown.code(repository.to_merge)}** to deliver the new files.\n\n{view}"
+    return Report(view, found, result.plan, message=workspace.store.message)
 
 
 def saved(report: Report, repository: Repository) -> Report:
     """Push what the run wrote. A cancellation has to wait for that."""
     handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        repository.finish()
+        repository.finish(report.message)
     except KeyctlError as error:
         return report.failing(error)
     finally:

@@ -66,16 +66,24 @@ def as_released(key: DesiredKey, record: Record | None) -> DesiredKey:
 
 
 def adopt(
-    key: DesiredKey, wanted: Record, record: Record | None, owners: Mapping[str, str], live: Live
+    key: DesiredKey,
+    wanted: Record,
+    record: Record | None,
+    owners: Mapping[str, str],
+    live: Live,
+    is_newer: bool,
 ) -> tuple[Import | None, list[Diagnostic]]:
-    """The import, if one is due. It leaves the live key's settings as they are."""
+    """The import, if one is due. It leaves the live key's settings as they are.
+
+    With `is_newer`, that key has replaced the recorded one in a run that the state has missed.
+    """
     if key.import_id is None:
         return None, []
     found, owner = live.keys.get(key.import_id), owners.get(key.import_id)
     subject, place = f"{key.handle}: key {key.import_id}", key.at("importId")
     if record and (owner or not found):
         return None, []  # Adopted earlier, and perhaps replaced since.
-    if record and record.id in live.keys:
+    if record and record.id in live.keys and not is_newer:
         message = f"{subject} is not imported, since this handle already has key {record.id}."
         return None, [warning(message, place)]
     if owner:
@@ -106,7 +114,7 @@ def adopt(
     is_default = all(destination.is_default for destination in wanted.destinations)
     before = facts._replace(destinations=wanted.destinations if is_default else ())
     doubts = []
-    if record and record.destinations and not record.never_held:
+    if record and record.destinations and not (record.never_held or record.id in live.keys):
         where = " and ".join(destination.label for destination in record.destinations)
         message = (
             f"{subject} takes the place of the deleted key {record.id}, whose dead credential is "

@@ -58,7 +58,7 @@ def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | 
 
 def is_idle(change: Change) -> bool:
     """Whether it would only put on record what is true already."""
-    if change.action is not Action.UPDATE or change.reason is Reason.SUCCESSOR_WORKS:
+    if change.action is not Action.UPDATE or change.starts_the_overlap:
         return False
     return not change.unbinds and (change.before == change.after or not change.fields)
 
@@ -149,7 +149,7 @@ class Declared:
             return Reason.DELETED_OUTSIDE if self.ring.current else Reason.DECLARED, ()
         early = self.options.rotations is Rotations.ONLY
         is_due = rotation.is_due(key.schedule, current.created_at, self.now, early)
-        is_due = is_due and not key.has_ended(self.now)
+        is_due = is_due and not (key.has_ended(self.now) or current.unmerged)
         reason = rotation.why_replace(self.ring, current, self.wanted, is_due)
         every, due = key.schedule.every, key.schedule.due_at(current.created_at)
         if reason is Reason.SCHEDULE and every and due:

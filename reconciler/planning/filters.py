@@ -1,5 +1,8 @@
 """The parts of a handle's plan that `rotate` and `--no-rotate` carry out."""
 
+from dataclasses import replace
+
+from reconciler.core.text import some
 from reconciler.model.changes import Action, Change, Origin, Reason
 from reconciler.model.keys import Live
 from reconciler.model.manifest import DesiredKey, Manifest
@@ -37,9 +40,24 @@ def only_rotations(
     return changes, holds
 
 
+def unproven(handle: str, key_ids: list[str], target: str) -> Hold:
+    message = (
+        f"only the state says that key {some(key_ids)} is its own: the live name or age differs. "
+        f"Review `keyctl plan --target {target}`, and apply it."
+    )
+    return Hold(handle, Action.UPDATE, message)
+
+
+def for_review(changes: list[Change]) -> list[Change]:
+    """For work that only the state says was approved."""
+    return [
+        replace(c, origin=Origin.MANIFEST) if c.origin is Origin.EARLIER_RUN else c for c in changes
+    ]
+
+
 def _is_due(handle: str, key: DesiredKey | None, prior: Prior, live: Live) -> bool:
     """By the applied schedule or the declared one, so that an edit of either is not silent."""
-    if (current := prior[handle].current) is None:
+    if (current := prior[handle].current) is None or current.unmerged:
         return False
     if prior.applied[current.id].settings.expired(live.now) and not current.expire_after:
         return False  # Its `expireAt` has passed, and a successor would have the same.

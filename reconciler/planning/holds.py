@@ -86,6 +86,8 @@ def _causes(errors: Sequence[Diagnostic]) -> dict[str, str]:
 def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
     """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
     changes = [change for change in plan.changes if change.handle == handle]
+    if handle in plan.prior.newer and not changes and handle not in (h.handle for h in plan.holds):
+        return []
     new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
     if new_key and any(change.disables for change in changes):
         return new_key  # `state: disabled` does not wait for it.

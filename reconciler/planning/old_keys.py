@@ -37,9 +37,11 @@ def due(handle: str, old: OldKey, prior: Prior, live: Live) -> OldKeyChange | No
     successor = prior.applied[current.id] if current else before
     left = rotation.retired(old.settings, successor.settings, old.until, live.now)
     after = before._replace(settings=left)
-    if old.phase is Phase.AWAITING and current and live.own == {current.id}:
-        # Its expiry is counted from the moment that the change is made.
-        return UpdateOld(handle, before, after, Reason.SUCCESSOR_WORKS, origin=Origin.CLOCK)
+    if current and not current.unmerged:  # An expiry is counted from when the change is made.
+        if old.phase is Phase.AWAITING and live.own == {current.id}:
+            return UpdateOld(handle, before, after, Reason.SUCCESSOR_WORKS, origin=Origin.CLOCK)
+        if old.phase is Phase.UNMERGED:
+            return UpdateOld(handle, before, after, Reason.FILE_MERGED, origin=Origin.CLOCK)
     if old.until and old.settings.outlasts(left) and not was_extended(old, prior, live):
         return UpdateOld(handle, before, after, Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
     return None
@@ -50,7 +52,10 @@ def declared(
 ) -> Iterator[OldKeyChange]:
     """For a handle that the manifest declares. An update may have nothing to do."""
     ring, has_no_overlap = prior[handle], new_key is not None and not new_key.overlap
+    is_renamed = ring.current and ring.current.settings.name != wanted.settings.name
     for old, edited in zip(ring.old, ring.record(wanted).old, strict=True):
+        name = wanted.settings.name if is_renamed else old.settings.name
+        limits = wanted._replace(settings=wanted.settings._replace(name=name))
         timed = due(handle, old, prior, live)
         if isinstance(timed, DeleteOld):
             must_stop = old.settings.works(live.now) and not wanted.settings.enabled
@@ -66,7 +71,7 @@ def declared(
                 yield timed
             elif timed and not (new_key and new_key.origin is Origin.MANIFEST):
                 yield timed
-            yield _following(handle, edited, wanted, live, is_shortened=edited.until != old.until)
+            yield _following(handle, edited, limits, live, is_shortened=edited.until != old.until)
 
 
 def _following(
@@ -78,7 +83,7 @@ def _following(
         return DeleteOld(handle, before, None, reason)
     left = rotation.retired(old.settings, wanted.settings, old.until, live.now)
     if old.phase is Phase.AWAITING:  # It is the way back in, so it loses nothing yet.
-        left = old.settings._replace(state=left.state)
+        left = old.settings._replace(name=left.name, state=left.state)
     unbinds = in_order(_undeclared_bindings(old, wanted, live))
     return UpdateOld(handle, before, before._replace(settings=left), reason, unbinds=unbinds)
 

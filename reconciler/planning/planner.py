@@ -14,7 +14,16 @@ from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.plan import Hold, Options, Plan, Rotations
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.planning import adoption, bindings, diff, filters, old_keys, recovery, removal
+from reconciler.planning import (
+    adoption,
+    bindings,
+    diff,
+    doubts,
+    filters,
+    old_keys,
+    recovery,
+    removal,
+)
 from reconciler.planning.checks import policy, risks
 from reconciler.planning.diff import Diff
 from reconciler.planning.prior import refresh
@@ -58,10 +67,13 @@ class _Planner:
         self.prior, self.refreshed = refresh(manifest, state, live, moves, options.replace)
         self.desired = {
             handle: adoption.as_released(key, self.prior[handle].current)
+            if manifest.trusts_its_state
+            else key
             for handle, key in declared.items()
         }
         self.roles, self.owners = RoleBook(live), self.prior.state.owners()
         self.found = [*manifest.warnings, *faults, *policy.advice(covered.values(), live.now)]
+        self.outdated: list[Diagnostic] = []
         self.holds: list[Hold] = []
         self.recovering: set[str] = set()
 
@@ -73,11 +85,11 @@ class _Planner:
         changes = [change for handle in handles for change in self._changes(handle)]
         faults = tuple(self.found) if errors_in(self.found) else ()
         new_keys = [change for change in changes if isinstance(change, NewKey)]
-        recoveries, doubts = recovery.plan(self.prior, self.live, new_keys, self.recovering)
+        recoveries, unsure = recovery.plan(self.prior, self.live, new_keys, self.recovering)
         return Plan(
             tuple(changes),
             tuple(recoveries),
-            (*self.found, *doubts),
+            (*self.found, *self.outdated, *unsure),
             self.options,
             self.live,
             self.prior,
@@ -113,14 +125,23 @@ class _Planner:
     def _changes(self, handle: str) -> list[Change]:
         """This run's part of the handle's plan."""
         key, ring = self.desired.get(handle), self.prior[handle]
+        unproven = self._unproven(handle)
         timed = (old_keys.due(handle, old, self.prior, self.live) for old in ring.old)
         due: list[Change] = [change for change in timed if change]
         revoked = [change for change in due if change.reason is Reason.REVOKED]
         target = self.manifest.handle_for(handle)
+        if unproven:
+            revoked = []
         if not self.options.covers(handle):
             if ring.cause is Cause.REPLACE and self.options.only is None:
                 message = f"{handle}: its --replace did not finish, and is left out. To finish it, "
                 self.found.append(warning(f"{message}run `keyctl apply --target {target}`."))
+            return revoked
+        newer = self.prior.newer.get(handle)
+        is_adopted = newer and key and key.import_id == newer.id and not self.only_rotations
+        if newer and ring.current and not (is_adopted or handle in self.manifest.forget):
+            fact, remedy = doubts.outdated(handle, ring.current, newer)
+            self.outdated.append(Diagnostic(f"{handle}: {fact}. {remedy}").about(handle))
             return revoked
         whole, faults = self._declared(key) if key else self._undeclared(handle, due, revoked)
         if self.only_rotations:
@@ -129,10 +150,14 @@ class _Planner:
             changes, holds = filters.only_rotations(
                 handle, whole, self.manifest, self.prior, self.live
             )
+            if unproven and (changes or self.prior.claims_of(handle)):
+                self.holds.append(filters.unproven(handle, unproven, target))
+                return []
             self.holds += holds
         else:
             is_whole = self.options.rotations is Rotations.INCLUDED
             changes = whole.changes if is_whole else filters.without_rotations(whole)
+            changes = filters.for_review(changes) if unproven else changes
             faults += self._lifetime_breaches(key, changes) if key else []
             self.found += [fault.about(handle) for fault in faults]
             if errors_in(faults):
@@ -141,6 +166,11 @@ class _Planner:
         if not (is_left_out or (self.only_rotations and ring.pending and not whole.new_key)):
             self.recovering.add(handle)
         return [change for change in changes if not self._noted(change)]
+
+    def _unproven(self, handle: str) -> list[str]:
+        key = self.manifest.keys.get(handle)
+        found = doubts.unproven(handle, key.name if key else None, self.prior, self.live)
+        return [] if self.manifest.trusts_its_state else list(found)
 
     def _undeclared(
         self, handle: str, due: list[Change], revoked: list[Change]
@@ -163,16 +193,22 @@ class _Planner:
         if ring.current and key.handle in self.prior.moves:
             arrival = adoption.move(key, ring.current, self.prior.moves[key.handle])
         elif not self.only_rotations:
-            imported, doubts = adoption.adopt(key, wanted, ring.current, self.owners, self.live)
+            is_newer = key.handle in self.prior.newer
+            imported, found = adoption.adopt(
+                key, wanted, ring.current, self.owners, self.live, is_newer
+            )
             if imported and imported.before is None:  # Planned offline.
-                return Diff([imported], []), faults + doubts
-            arrival, faults = imported, faults + doubts
+                return Diff([imported], []), faults + found
+            arrival, faults = imported, faults + found
         whole = diff.Declared(key, wanted, self.prior, self.live, self.options).diff(arrival)
         is_stuck = self.only_rotations and (whole.obstacle or errors_in(faults))
         if is_stuck and ring.cause is Cause.REPLACE and ring.current:
             # A revocation waits for no edit. The new key is made as the last one was applied.
             applied = diff.as_declared(self.prior.applied[ring.current.id])
-            if applied.destinations and applied.delivers_like(wanted):
+            drift = {*applied.settings.differences(ring.current.settings)}
+            is_proven = self.manifest.trusts_its_state or not drift & {"roles", "ipAccessList"}
+            if is_proven and applied.destinations and applied.delivers_like(wanted):
+                applied = applied._replace(destinations=wanted.destinations)
                 return diff.Declared(key, applied, self.prior, self.live, self.options).diff(
                     None
                 ), []
@@ -182,13 +218,13 @@ class _Planner:
         ring, rules = self.prior[key.handle], self.manifest.policy
         roles, faults = self.roles.resolve(key)
         applied = self.prior.applied[ring.current.id] if ring.current else None
-        bound, doubts = bindings.resolve(key, applied, self.live.endpoints)
+        bound, unbound = bindings.resolve(key, applied, self.live.endpoints)
         is_revoked = ring.cause is Cause.REPLACE or key.handle in self.options.replace
         if is_revoked or key.state == "disabled":  # No endpoint holds up a revocation.
-            doubts = [doubt._replace(severity="warning") for doubt in doubts]
+            unbound = [fault._replace(severity="warning") for fault in unbound]
         breaches = list(policy.breaches(rules, [key], self.live.now))
         breaches = breaches or list(policy.role_breaches(rules, key, roles))
-        return diff.wanted_record(key, roles, bound), faults + doubts + breaches
+        return diff.wanted_record(key, roles, bound), faults + unbound + breaches
 
     def _lifetime_breaches(self, key: DesiredKey, changes: list[Change]) -> list[Diagnostic]:
         if not changes or any(isinstance(change, NewKey) for change in changes):

@@ -12,7 +12,7 @@ from reconciler.model.manifest import Manifest
 from reconciler.model.prior import Claim, Prior
 from reconciler.model.record import Record
 from reconciler.model.state import State
-from reconciler.planning import claims, revocation
+from reconciler.planning import claims, doubts, revocation
 from reconciler.planning.roles import presumed
 
 
@@ -50,6 +50,10 @@ def refresh(
 ) -> tuple[Prior, State]:
     """The prior state, and the state with what can be put on record without any change."""
     refreshed = _upgraded(manifest, stored)
+    for handle, record in refreshed.current().items():
+        if record.receipt and record.id in live.merged:
+            arrived = record._replace(receipt=record.receipt._replace(unmerged=None))
+            refreshed.step(handle, Keyring.record, arrived)
     state = refreshed.copy()
     for handle, source in moves.items():
         state.move(source, handle)
@@ -72,7 +76,12 @@ def refresh(
             refreshed.step(moves.get(handle, handle), Keyring.drop, old.id)
     own = {*state.owners(), *(claim.key.id for claim in found if claim.key)}
     unmanaged = tuple(key for key in live.keys.values() if key.id not in own)
-    return Prior(state, applied, moves, tuple(found), unmanaged), refreshed
+    newer = {
+        handle: key
+        for handle, record in state.current().items()
+        if (key := doubts.newer_key(applied[record.id], unmanaged, live))
+    }
+    return Prior(state, applied, moves, tuple(found), unmanaged, newer), refreshed
 
 
 def _upgraded(manifest: Manifest, stored: State) -> State:

@@ -58,7 +58,7 @@ def overlap_for(reason: Reason, key: DesiredKey, ring: Keyring) -> timedelta:
 
 
 def retired(old: Settings, handle: Settings, until: datetime | None, now: datetime) -> Settings:
-    """An old key loses what its handle has lost, and never expires later than it did.
+    """An old key takes its handle's name, loses what that has lost, and never gains time.
 
     It must go on working, so where no role or address would be left it takes the handle's. It
     never takes an admin role.
@@ -68,7 +68,7 @@ def retired(old: Settings, handle: Settings, until: datetime | None, now: dateti
     narrowed = addresses.beyond(old.access, handle.access)
     ends = (old.expire_at, until, None if handle.expired(now) else handle.expire_at)
     return Settings(
-        old.name,
+        handle.name,
         roles,
         old.state if handle.enabled else handle.state,
         min(filter(None, ends), default=None),

@@ -44,7 +44,7 @@ def of_old_key(
 ) -> list[Alarm]:
     if found := _overdue(handle, old, prior, live):
         return found
-    if old.phase is Phase.STANDBY or not old.settings.works(live.now):
+    if old.phase in (Phase.STANDBY, Phase.UNMERGED) or not old.settings.works(live.now):
         return []
     end = old.until or old.since + schedule.overlap
     if old.phase is Phase.AWAITING:

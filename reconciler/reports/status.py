@@ -11,6 +11,7 @@ from reconciler.model.lifecycle import Cause, Keyring, OldKey
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import Prior
 from reconciler.model.record import Record, Schedule
+from reconciler.planning import doubts
 from reconciler.reports.alarms import FINISH, LATE, Alarm, Wait, of_old_key, waits
 
 NOTICE = timedelta(days=14)
@@ -68,7 +69,9 @@ def rows(
         last_day = None if record.expire_after else applied.settings.expire_at
         if last_day and due and last_day <= max(due, live.now):
             due = None  # A successor would have the same `expireAt`.
-        alarms = [*_expiry(applied, key, due, live.now), *_lateness(handle, due, live.now)]
+        alarms = [*_expiry(applied, key, due, live.now), *_waiting(handle, record, due, live.now)]
+        if newer := prior.newer.get(handle):
+            alarms = [Alarm("state-outdated", *doubts.outdated(handle, record, newer))]
         for old in ring.old:
             alarms += of_old_key(handle, old, schedule, prior, live)
         alarms += (alarm for whose, alarm in found if whose == handle)
@@ -121,8 +124,14 @@ def _expiry(
         yield Alarm("expiring", f"it expires {when}, and no rotation renews it first", remedy)
 
 
-def _lateness(handle: str, due: datetime | None, now: datetime) -> Iterator[Alarm]:
-    if due and now > due + LATE:
+def _waiting(handle: str, record: Record, due: datetime | None, now: datetime) -> Iterator[Alarm]:
+    if record.unmerged:
+        yield Alarm(
+            "file-unmerged",
+            "its new key is in a file that has not reached the main branch",
+            f"Merge {inert(record.unmerged)}. If that is lost, change its `rotation.trigger`.",
+        )
+    elif due and now > due + LATE:
         yield Alarm(
             "rotation-late",
             f"its rotation was due {format_age(now - due)} ago, on {format_time(due)}",

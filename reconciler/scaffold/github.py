@@ -36,6 +36,7 @@ def _credentials(layout: Layout, writes: bool) -> dict[str, str]:
         "GH_TOKEN": _value("secrets.KEYCTL_GITHUB_TOKEN") + " # For a `github` destination.",
         "VAULT_ADDR": _value("vars.VAULT_ADDR") + " # For a `vault` destination.",
         "VAULT_TOKEN": _value("secrets.VAULT_TOKEN"),
+        **({"KEYCTL_S3_ENCRYPTION": _value("vars.KEYCTL_S3_ENCRYPTION")} if layout.on_s3 else {}),
     }
 
 
@@ -65,7 +66,7 @@ def _steps(layout: Layout, command: str, writes: bool, inputs: dict[str, str]) -
 def _job(layout: Layout, command: str, inputs: dict[str, str] | None = None) -> str:
     writes = command in ("apply", "rotate")
     permissions = {"contents": "write" if writes else "read"}
-    permissions |= {"pull-requests": "write"} if command in ("plan", "apply") else {}
+    permissions |= {"pull-requests": "write"} if command in ("plan", "apply", "rotate") else {}
     permissions |= {"id-token": "write"} if layout.on_s3 else {}
     lines = ["runs-on: ubuntu-latest"]
     if writes:

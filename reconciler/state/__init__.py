@@ -9,12 +9,13 @@ class Store(Protocol):
     """Keeps one state document. Every failure is a KeyctlError."""
 
     where: str
+    message: str = "keyctl: edit the state"  # For a store with a history: what the next save is.
 
     def read(self) -> bytes | None:
         """The whole document, or None if there has never been one. Takes no lock."""
 
     def locked(self, on_loss: Callable[[], None] = ...) -> AbstractContextManager[None]:
-        """Keep other writers out, or fail at once. Entering also shows that writing is allowed.
+        """Keep other writers out, or fail at once. It may take the lock only at the first write.
 
         `on_loss` is called, from any thread, if the lock turns out to be another run's.
         """

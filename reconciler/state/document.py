@@ -140,6 +140,7 @@ def _intent_json(intent: Intent) -> Json:
 def _old_key(key_id: str, data: Json) -> OldKey:
     since, until = parse_time(data["since"]), json_time(data["until"])
     endless = Phase.AWAITING if data.get("awaitsSuccessor") else Phase.STANDBY
+    endless = Phase.UNMERGED if data.get("awaitsMerge") else endless
     phase = Phase.RETIRING if until else endless
     return OldKey(
         key_id,
@@ -159,6 +160,7 @@ def _old_key_json(handle: str, old: OldKey) -> Json:
     times = {"since": format_time(old.since), "until": time_json(old.until)}
     optional = {
         "awaitsSuccessor": old.phase is Phase.AWAITING,
+        "awaitsMerge": old.phase is Phase.UNMERGED,
         "unfinished": old.unfinished and old.unfinished.to_json(),
         "hashData": old.hashed and old.hashed._asdict(),
         "cause": old.cause,

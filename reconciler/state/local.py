@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
+from reconciler.state import Store
 from reconciler.system import files
 
 
-class LocalStore:
+class LocalStore(Store):
     def __init__(self, path: Path) -> None:
         self.where = str(path)
         self._path = Path(os.path.realpath(path))

@@ -5,56 +5,44 @@ from contextlib import contextmanager
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
-from reconciler.state.bucket import Bucket
-from reconciler.state.lease import Lease, describe
+from reconciler.state import Store, lease
+from reconciler.state.bucket import S3Object
+from reconciler.system import aws
 
 
-class S3Store:
+class S3Store(Store):
     def __init__(self, url: str, reporter: Reporter) -> None:
-        self.where = url
-        name, _, self._key = url.removeprefix("s3://").partition("/")
-        self._bucket, self._lock_key = Bucket(name), f"{self._key}.lock"
-        self._reporter = reporter
+        self.where, self._reporter = url, reporter
+        bucket, _, key = url.removeprefix("s3://").partition("/")
+        client = aws.client("s3", "an s3:// backend")
+        self._state, self._lock = (S3Object(client, bucket, name) for name in (key, f"{key}.lock"))
         self._etag: str | None = None
-        self._lease: Lease | None = None
+        self._lease = lease.Lease(self._lock, reporter)
 
     def read(self) -> bytes | None:
-        found = self._bucket.get(self._key)
-        self._etag = found.etag if found else None
+        found = self._state.get()
+        self._etag = found.version if found else None
         return found.data if found else None
 
     def write(self, data: bytes) -> None:
-        assert self._lease, "a write needs the lock"
         self._lease.renew()
-        etag = self._bucket.put(self._key, data, self._etag)
+        etag = self._state.put(data, self._etag)
         if etag is None:
             raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
         self._etag = etag
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        self._lease = lease = Lease(self._bucket, self._lock_key, self._reporter)
-        lease.take(self.where, on_loss)
+        self._lease = lease.Lease(self._lock, self._reporter)
+        self._lease.take(self.where, on_loss)
         try:
+            self._lock.check_conditions(self._lease.ticket())
             yield
         finally:
-            try:
-                lease.release()
-            except KeyctlError as error:
-                self._reporter.note(
-                    f"warning: {error} If the lock is still there, it lapses by itself."
-                )
+            self._lease.release()
 
     def confirm(self) -> None:
-        assert self._lease, "a write needs the lock"
         self._lease.confirm()
 
     def unlock(self) -> str:
-        held = self._bucket.get(self._lock_key)
-        if held is None:
-            return f"The state {self.where} is not locked."
-        if not self._bucket.delete(self._lock_key, held.etag):
-            return (
-                f"A live run has just taken or renewed the lock of {self.where}. It was left alone."
-            )
-        return f"Released the lock of {describe(held)}."
+        return lease.unlock(self._lock, self.where)

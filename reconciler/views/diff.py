@@ -14,7 +14,6 @@ from reconciler.model.changes import (
     Import,
     NewKey,
     OldKeyChange,
-    Reason,
     Replace,
 )
 from reconciler.model.keys import Activity, Json, Live
@@ -122,7 +121,7 @@ def notes(change: Change, live: Live) -> Iterator[str]:
     yield from (
         f"{subject} is unbound from {each}" for each in change.unbinds if not each.made_in_console
     )
-    if change.reason is Reason.SUCCESSOR_WORKS:
+    if change.starts_the_overlap:
         yield "its overlap starts now"
     if key := change.before or change.after:
         named = change.before and "name" not in change.fields and key.settings.name != change.handle

@@ -35,7 +35,7 @@ def _remark(row: Json) -> str:
     if row["status"] == "current":
         return ""
     if row["status"] == "old":
-        return f"  (old key, until {row['until'] or 'a run has used the new one'})"
+        return f"  (old key, until {row['until'] or 'the new one has arrived'})"
     return f"  ({row['status']})"
 
 

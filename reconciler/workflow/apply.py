@@ -1,36 +1,24 @@
-"""An apply from end to end: lock, plan, check, ask, carry out."""
+"""An apply from end to end: lock, plan, check, ask, and carry out."""
 
-import os
 import re
-import signal
-import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError, LockLost, Refused, warning
+from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.destinations import Contexts
 from reconciler.execution import preflight, upkeep
-from reconciler.execution.endpoint_writer import EndpointWriter
-from reconciler.execution.journal import Journal
-from reconciler.execution.key_search import KeySearch
-from reconciler.execution.run import Run
-from reconciler.execution.runner import Runner
 from reconciler.model.destination import Permit
 from reconciler.model.flags import Flags
-from reconciler.model.lifecycle import Keyring
 from reconciler.model.plan import Options, Plan, Result, Rotations
 from reconciler.planning import holds, review
 from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
-from reconciler.planning.ownership import Deliveries
 from reconciler.planning.review import Reviewed
-from reconciler.system import files
-from reconciler.system.git import ignored
-from reconciler.workflow import organization
+from reconciler.workflow import checkout
+from reconciler.workflow.execute import execute
+from reconciler.workflow.organization import matching_suffix
 from reconciler.workflow.plan import Planned, passed, plan_live
 from reconciler.workflow.workspace import Workspace
 
@@ -86,8 +74,7 @@ def _apply(workspace: Workspace, request: Request) -> Result:
             held, plan = plan.holds, _cleared(planned, workspace, request, contexts)
             if {hold.handle for hold in held} - {hold.handle for hold in plan.holds}:
                 raise Stale(["a key that was held no longer is"])
-        with _stopping_on_signals(workspace):
-            return _execute(workspace, planned._replace(plan=plan), contexts, flags.parallelism)
+        return execute(workspace, planned._replace(plan=plan), contexts, flags.parallelism)
 
 
 def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts: Contexts) -> Plan:
@@ -114,7 +101,10 @@ def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts:
     for number, check in enumerate(checks, 1):
         plan = holds.checked(plan, check) if number > 1 else plan  # The guards have run.
         plan = passed(holds.despite_errors(plan, holds.all_of(checks[:number])))
+    plan = plan.finding(checkout.behind(workspace.environment) if plan.has_changes else ())
     if plan.options.rotations is Rotations.ONLY:
+        own = plan.live.own or matching_suffix(workspace, plan.live)
+        plan = replace(plan, live=plan.live._replace(own=own))
         plan = upkeep.check_destinations(plan, workspace.manifest, contexts, given.permits)
     return plan
 
@@ -138,100 +128,3 @@ def _consent(workspace: Workspace, flags: Flags) -> Consent:
     permits |= {Permit.RUN_COMMAND} if flags.allow_command else set()
     permits |= {Permit.KEEP_ON_THIS_MACHINE} if flags.secrets_dir is not None else set()
     return Consent(frozenset(flags.allow_reenable), permits)
-
-
-@contextmanager
-def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
-    def ask_to_stop(number: int, _: object) -> None:
-        workspace.stop.set()
-        # A second one kills, which the next apply recovers from.
-        signal.signal(number, signal.SIG_DFL)
-        os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
-
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, ask_to_stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def _execute(
-    workspace: Workspace, planned: Planned, contexts: Contexts, parallelism: int
-) -> Result:
-    plan, cloud = planned.plan, planned.cloud
-    reporter, stop = workspace.reporter, workspace.stop
-    journal = Journal(workspace.store, plan.refreshed)
-    if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):
-        journal.claim(cloud.organization_id, _applying_key(workspace, plan))
-    run = Run(
-        cloud=cloud,
-        journal=journal,
-        contexts=contexts,
-        search=KeySearch(cloud, journal, plan.imported),
-        live=plan.live,
-        reporter=reporter,
-        stop=stop,
-        deliveries=Deliveries(plan),
-        connection=workspace.connection,
-        endpoints=EndpointWriter(cloud, plan),
-    )
-    workspace.transport.before_write = journal.confirm_lock
-    runner = Runner(run, plan, parallelism)
-    failure = None
-    try:
-        runner.run()
-        for handle, record in upkeep.fuller_receipts(
-            journal.snapshot(), plan, workspace.manifest, contexts
-        ):
-            journal.claim(cloud.organization_id, None)
-            journal.step(handle, Keyring.record, record)
-        journal.save()
-    except LockLost as error:  # A copy of this run's state would undo the other's work.
-        failure = f"{error} Once that has ended, run this again, which finishes what it began."
-    except KeyctlError as error:
-        failure = f"{error} {_rescue(workspace, journal)}"
-    for path in ignored(contexts.to_commit):
-        reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")
-    was_saved = journal.serial != plan.stored.serial
-    return Result(
-        plan,
-        runner.outcomes,
-        interrupted=stop.is_set() and not failure,
-        error=failure,
-        files=tuple(sorted(map(str, contexts.to_commit))),
-        state_file=workspace.environment.committed_state() if was_saved else None,
-    )
-
-
-def _renames_endpoints(plan: Plan) -> bool:
-    """A plan that cannot read the services finds their IDs by the recorded names."""
-    was, now = (
-        {h: record.bindings.shown() for h, record in state.current().items() if record.bindings}
-        for state in (plan.stored, plan.refreshed)
-    )
-    return was != now
-
-
-def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
-    """The managed key that this run uses, where that is known without another request."""
-    own = plan.live.own or organization.matching_suffix(workspace, plan.live)
-    managed = own & plan.own_ids
-    return min(managed) if len(own) == len(managed) == 1 else None
-
-
-def _rescue(workspace: Workspace, journal: Journal) -> str:
-    """Keep the state that could not be saved, and say how to restore it."""
-    name = f"{workspace.file.stem}.errored.state.json"
-    rerun = "apply again, which recovers from the last state that was saved"
-    for folder in (lambda: workspace.environment.local_state.parent, tempfile.mkdtemp):
-        with suppress(OSError, KeyctlError):
-            path = Path(folder(), name)
-            files.write_atomically(path, journal.document())
-            return (
-                f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
-                f"with `keyctl state push {path}`, or else {rerun}."
-            )
-    return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun}."

@@ -1,9 +1,13 @@
 """Where a run takes place: ClickHouse Cloud, or the sandbox. That is chosen once, at the start."""
 
 import os
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
 
 from reconciler import destinations
 from reconciler.cloud import connection
@@ -20,6 +24,23 @@ from reconciler.state import Store
 from reconciler.state.local import LocalStore
 from reconciler.system import files
 
+if TYPE_CHECKING:
+    from reconciler.system.git import Git
+
+
+class Pipeline(Protocol):
+    """The repository of a CI job, which commits what a run writes."""
+
+    branch: str
+    git_settings: Sequence[tuple[str, str]]
+    trailers: dict[str, str]  # For a commit: who asked for this run, and where to read about it.
+
+    def begin(self, message: str, waiting: Collection[Path]) -> None:
+        """Fail unless a commit can be pushed. `waiting` are earlier files that await a merge."""
+
+    def publish(self, files: Collection[Path]) -> str | None:
+        """Push them. Returns what to merge, if they are not on the branch yet."""
+
 
 def sandbox_folder(file: Path) -> Path:
     return files.inside(file.parent, ".keyctl/sandbox")
@@ -32,16 +53,38 @@ class Production:
     state: str | None
     api_url: str | None
     reporter: Reporter
+    pipeline: Pipeline | None = None
 
     @property
     def local_state(self) -> Path:
         return files.inside(self.file.parent, f"{self.file.stem}.state.json")
 
-    def store(self) -> Store:
-        if (where := self.state or self.manifest.backend or "").startswith("s3://"):
+    @property
+    def backend(self) -> str | None:
+        """Where the state is, unless that is a file."""
+        where = self.state or self.manifest.backend or ""
+        return where if where.startswith(("s3://", "git:")) else None
+
+    @property
+    def is_on_a_branch(self) -> bool:
+        return (self.backend or "").startswith("git:")
+
+    @cached_property
+    def git(self) -> "Git":
+        from reconciler.system.git import Git
+
+        folder = next(each for each in self.file.absolute().parents if each.is_dir())
+        return Git(folder, self.pipeline.git_settings if self.pipeline else ())
+
+    def store(self, now: Callable[[], datetime]) -> Store:
+        if self.backend and self.is_on_a_branch:
+            from reconciler.state.git import GitStore
+
+            return GitStore(self.backend, self.git, now, self.reporter)
+        if self.backend:
             from reconciler.state.s3 import S3Store
 
-            return S3Store(where, self.reporter)
+            return S3Store(self.backend, self.reporter)
         if self.state:
             return LocalStore(Path(self.state))
         files.inside(self.file.parent, ".keyctl/locks")
@@ -49,8 +92,7 @@ class Production:
 
     def committed_state(self) -> str | None:
         """The state's file, where it is one that belongs in Git."""
-        where = self.state or self.manifest.backend or str(self.local_state)
-        return None if where.startswith("s3://") else where
+        return None if self.backend else self.state or str(self.local_state)
 
     def organization(self) -> str | None:
         """The organization, where that is known without the state or the API."""
@@ -92,9 +134,9 @@ class Sandboxed(Production):
     def local_state(self) -> Path:
         return files.inside(self.file.parent, f".keyctl/sandbox/{self.file.stem}.state.json")
 
-    def store(self) -> Store:
+    def store(self, now: Callable[[], datetime]) -> Store:
         files.make_private_folder(self.folder)
-        return super().store()
+        return super().store(now)
 
     def committed_state(self) -> None:
         return None

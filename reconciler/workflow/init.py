@@ -1,9 +1,7 @@
 """`keyctl init`: from an organization and a Git repository to a manifest and a pipeline."""
 
 import re
-from collections.abc import Collection, Iterator
-from contextlib import suppress
-from fnmatch import fnmatch
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,13 +10,13 @@ from reconciler.core.text import count, quote
 from reconciler.model.keys import Live
 from reconciler.model.state import State
 from reconciler.scaffold import github, gitlab
-from reconciler.scaffold.layout import Layout
+from reconciler.scaffold.layout import Layout, slug
 from reconciler.scaffold.source import Source
 from reconciler.system import files
 from reconciler.system.git import Git
 from reconciler.system.schema_files import schema_text
 from reconciler.views import manifest as manifest_view
-from reconciler.workflow import reports
+from reconciler.workflow import checkout, reports
 from reconciler.workflow.workspace import Workspace
 
 _HEADER = """\
@@ -40,6 +38,11 @@ class Repository(NamedTuple):
     manifest: str  # From the root.
     branch: str
     is_on_gitlab: bool
+    has_origin: bool
+
+    @property
+    def usual_backend(self) -> str | None:
+        return f"git:{slug(self.manifest) or 'keys'}" if self.has_origin else None
 
 
 def repository_of(file: Path, branch: str | None) -> Repository:
@@ -56,11 +59,9 @@ def repository_of(file: Path, branch: str | None) -> Repository:
             raise KeyctlError(
                 f"{quote(text)} cannot go in a pipeline. Use letters, digits and ./_- only."
             )
-    is_on_gitlab = (
-        "gitlab" in (git.ask("remote", "get-url", "origin") or "")
-        or (root / gitlab.MAIN_FILE).exists()
-    )
-    return Repository(root, manifest, branch, is_on_gitlab)
+    origin = git.ask("remote", "get-url", "origin") or ""
+    is_on_gitlab = "gitlab" in origin or (root / gitlab.MAIN_FILE).exists()
+    return Repository(root, manifest, branch, is_on_gitlab, bool(origin))
 
 
 def _default_branch(git: Git) -> str:
@@ -76,19 +77,6 @@ def _default_branch(git: Git) -> str:
     return names[0]
 
 
-def _claimed(repository: Repository, key_ids: Collection[str]) -> set[str]:
-    """The keys that another manifest in the repository imports, or has in its committed state."""
-    git, patterns = Git(repository.root), ("*.yaml", "*.yml", "*.state.json")
-    listed = git("ls-files", "-z", "--cached", "--others", "--exclude-standard").split("\0")
-    found: set[str] = set()
-    for name in listed:
-        if name != repository.manifest and any(fnmatch(name, pattern) for pattern in patterns):
-            with suppress(OSError):
-                content = (repository.root / name).read_bytes()
-                found |= {key_id for key_id in key_ids if key_id.encode() in content}
-    return found
-
-
 def initialize(
     workspace: Workspace,
     repository: Repository,
@@ -101,11 +89,12 @@ def initialize(
     is_new = not workspace.manifest.text
     state = _state(workspace) if is_new else State()
     live, keys, taken = reports.importable(workspace, state)
-    theirs = _claimed(repository, [key.id for key in keys]) if is_new else set()
+    found = checkout.other_managers(workspace.environment, {key.id for key in keys if is_new})
+    theirs = {key_id for _, key_id in found}
     keys = [key for key in keys if key.id not in theirs]
     schema = Path(repository.manifest).with_name("keys.schema.json")
     body = manifest_view.imported(live, keys, taken, None, sandbox, backend, stands_alone=True)
-    layout = Layout(repository.manifest, repository.branch, source, on_s3=bool(backend))
+    layout = Layout(repository.manifest, repository.branch, source, backend)
     system = gitlab if ci == "gitlab" or (ci is None and repository.is_on_gitlab) else github
     wanted = {
         repository.manifest: f"{_HEADER.format(schema=schema.name)}{body}\n",
@@ -125,7 +114,7 @@ def _state(workspace: Workspace) -> State:
     try:
         state = workspace.read_state()
     except KeyctlError as error:
-        if not workspace.manifest.backend:
+        if not workspace.manifest.backend or workspace.environment.local_state.exists():
             raise
         workspace.reporter.note(f"warning: cannot check that the backend is unused: {error}")
         return State()

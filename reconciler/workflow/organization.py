@@ -8,6 +8,8 @@ from reconciler.core.errors import KeyctlError
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
+from reconciler.planning import doubts
+from reconciler.workflow import checkout
 from reconciler.workflow.workspace import Workspace
 
 # A listed key that differs from its record is read directly, in case the list lags an update. Once
@@ -55,7 +57,16 @@ def observe(
         key.id for key in keys.values() if key.settings.name in names and key.id not in owners
     ]
     any(map(read, clashes))  # One that is really there is enough to refuse the plan.
-    return Live(cloud.organization_id, keys, roles, cloud.now(), roles_hidden=roles_hidden)
+    merged = checkout.merged_keys(workspace.environment, state)
+    return Live(
+        cloud.organization_id, keys, roles, cloud.now(), roles_hidden=roles_hidden, merged=merged
+    )
+
+
+def require_a_state(workspace: Workspace, state: State, live: Live) -> None:
+    """For the scheduled jobs, which would otherwise pass for good with nothing to do."""
+    if message := doubts.missing_state(workspace.manifest, state, live, workspace.store.where):
+        raise KeyctlError(message)
 
 
 def _without_a_key(

@@ -10,13 +10,13 @@ from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Phase
-from reconciler.model.plan import Options, Plan
+from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.model.state import State
 from reconciler.planning import holds, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import assume_live
-from reconciler.workflow import organization, secret_checks, services
+from reconciler.workflow import checkout, organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
 
@@ -68,6 +68,8 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     if desired.keys() - state.current().keys():
         cloud.start_quota()
     live = organization.observe(workspace, cloud, state, desired.values())
+    if options.rotations is Rotations.ONLY:
+        organization.require_a_state(workspace, state, live)
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     handles = {*desired, *(key.moved_from for key in desired.values())}
     records = (r for h, r in state.current().items() if options.covers(h) or h in handles)
@@ -97,6 +99,7 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
 
     made = holds.checked(made, check)
     made = made.finding(_file_warnings(workspace, made))
+    made = made.finding(checkout.shared_keys(workspace.environment, made))
     return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud, check)
 
 

@@ -23,6 +23,7 @@ def status(
 ) -> StatusReport:
     state, contexts = workspace.read_state(), workspace.environment.contexts(secrets_dir)
     live = organization.observe(workspace, organization.connect(workspace, state), state)
+    organization.require_a_state(workspace, state, live)
     workspace.warn_if_absent(state)
     prior, state = refresh(workspace.manifest, state, live)
     found = list(secret_checks.files(state, contexts))

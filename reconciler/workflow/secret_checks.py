@@ -16,7 +16,7 @@ from reconciler.reports.alarms import Alarm
 def _settled(state: State, contexts: Contexts) -> Iterator[tuple[str, Record, Destination]]:
     """An unfinished delivery may have written anywhere, and has an alarm of its own."""
     for handle, record in state.current().items():
-        if not (state[handle].pending or state[handle].standby):
+        if not (state[handle].pending or state[handle].standby or record.unmerged):
             yield from ((handle, record, each) for each in contexts.resolve(record.destinations))
 
 

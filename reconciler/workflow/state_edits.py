@@ -34,6 +34,9 @@ def remove(
             state.step(handle, Keyring.forget_creates if pending_only else Keyring.forget)
         freed = sorted(owners.keys() - state.owners().keys())
         state.serial += 1
+        workspace.store.message = (
+            f"keyctl: state rm {'--pending ' * pending_only}{' '.join(handles)}"
+        )
         workspace.store.write(document.encode(state))
     return {handle: [key_id for key_id in freed if owners[key_id] == handle] for handle in handles}
 
@@ -59,6 +62,7 @@ def push(workspace: Workspace, path: Path) -> str:
                     f"{store.where} has serial {stored.serial} and {path} has {state.serial}, so "
                     "this could undo later work. Nothing was changed."
                 )
+            store.message = f"keyctl: state push, of serial {state.serial}"
             store.write(document.encode(state))
     keys = count(len(state.current()), "key")
     return f"{store.where} now holds {path} ({keys}, serial {state.serial})."

@@ -2,10 +2,12 @@
 
 import threading
 from contextlib import ExitStack, suppress
+from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from reconciler.cloud.connection import Connection
+from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
 from reconciler.model.state import State
 from reconciler.state import Store, document
@@ -41,7 +43,13 @@ class Workspace:
 
     @cached_property
     def store(self) -> Store:
-        return self.environment.store()
+        return self.environment.store(self._now)
+
+    def _now(self) -> datetime:
+        """By the API's clock, where there are credentials to ask it with."""
+        with suppress(KeyctlError):
+            return self.transport.synced_now()
+        return clock.now()
 
     def look_ahead(self, with_quota: bool = False) -> None:
         """Start listing the keys, so that the rest of start-up costs no time.

@@ -109,8 +109,7 @@ def test_a_plan_from_a_version_2_state_still_applies(project):
 
 
 @FROM_VERSION_2
-@pytest.mark.parametrize("flags", [(), ("--no-rotate",)])
-@pytest.mark.parametrize("way", ["saved plan", "digest", "rotate"])
+@pytest.mark.parametrize(("way", "flags"), [("saved plan", ()), ("digest", ("--no-rotate",))])
 def test_a_half_done_delivery_and_an_overlap_go_on(project, released, places, way, flags):
     every = {"rotation": {"every": "30d", "overlap": "7d"}}
     Service(project, "Analytics")
@@ -129,7 +128,6 @@ def test_a_half_done_delivery_and_an_overlap_go_on(project, released, places, wa
     arguments = {
         "saved plan": ("apply", "plan.json"),
         "digest": ("apply", *flags, "--expect", plan["digest"]),
-        "rotate": ("rotate", "--auto-approve"),
     }
     project.run(*arguments[way], "--allow-command")
     assert places.read("command", "half")["keyId"] == half_way["keyId"]

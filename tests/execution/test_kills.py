@@ -2,11 +2,14 @@
 
 import itertools
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from tests.support.destinations import KINDS, LISTS
 from tests.support.killer import KILLED, STRIDE
+from tests.support.remote import Remote, git
 from tests.support.scenario import Scenario, fresh_project
 
 APPLY = ("apply", "--auto-approve", "--allow-command", "--verbose")
@@ -70,6 +73,24 @@ def test_s3_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_p
 
     steps = itertools.count(1, STRIDE**2)
     assert kill_at_every_step(killer, tmp_path, make, new_runner, steps) > 30
+
+
+def test_git_state_survives_a_kill_and_the_loss_of_the_runners_disk(killer, tmp_path, vault):
+    def new_runner(project):
+        for entry in project.folder.iterdir():
+            if entry.name != "keys.yaml":
+                shutil.rmtree(entry)
+        git(project.folder, "init")
+        git(project.folder, "remote", "add", "origin", project.origin)
+        project.travel(minutes=6)
+
+    def make(project):
+        Remote(project, Path(tempfile.mkdtemp(dir=tmp_path)))
+        return Scenario(project, ["vault"], mixed=False, vault=vault, on_git=True)
+
+    # Each Git command is two steps, and only the few that push change anything.
+    steps = itertools.count(1, 3 * STRIDE**2)
+    assert kill_at_every_step(killer, tmp_path, make, new_runner, steps) > 100
 
 
 def test_a_recovery_can_itself_be_killed(killer, tmp_path):

@@ -4,63 +4,13 @@ import base64
 import gzip
 import re
 import subprocess
-from typing import NamedTuple
 
 import pytest
 import yaml
 
-from reconciler.pipelines import github as action
 from reconciler.pipelines import install, jobs
-from tests.support.destinations import Destinations
-from tests.support.github import ADMIN_TOKEN, FORBIDDEN, REPOSITORY, WORKFLOW_TOKEN, error
+from tests.support.github import ADMIN_TOKEN, FORBIDDEN, error
 from tests.support.remote import git
-from tests.support.services import ROOT
-
-INPUTS = yaml.safe_load((ROOT / "action.yml").read_text())["inputs"]
-
-
-class Job(NamedTuple):
-    log: str
-    summary: str
-    outputs: dict
-
-
-@pytest.fixture
-def run(project, remote, github, in_job):
-    def step(command="plan", code=0, event=None, folder=None, steps=("prepare", "run"), **inputs):
-        event = event or ("pull_request" if command == "plan" else "push")
-        folder = folder or (project.folder if command == "plan" else remote.checkout())
-        temp = remote.scratch
-        (temp / "event").write_text(
-            '{"pull_request": {"number": 7}}' if event == "pull_request" else "{}"
-        )
-        for name in ("output", "summary"):
-            (temp / name).write_text("")
-        given = {name.replace("-", "_"): spec["default"] for name, spec in INPUTS.items()}
-        given |= {"command": command, "token": WORKFLOW_TOKEN, **inputs}
-        variables = {f"INPUT_{name.upper()}": value for name, value in given.items()} | {
-            "GITHUB_REPOSITORY": REPOSITORY,
-            "GITHUB_REF": "refs/pull/7/merge" if event == "pull_request" else "refs/heads/main",
-            "GITHUB_SHA": git(folder, "rev-parse", "HEAD"),
-            "GITHUB_EVENT_NAME": event,
-            "GITHUB_EVENT_PATH": str(temp / "event"),
-            "GITHUB_OUTPUT": str(temp / "output"),
-            "GITHUB_STEP_SUMMARY": str(temp / "summary"),
-        }
-        log = "".join(
-            in_job(folder, action.main, s, variables, code if s == steps[-1] else 0) for s in steps
-        )
-        outputs = dict(line.split("=") for line in (temp / "output").read_text().splitlines())
-        return Job(log, (temp / "summary").read_text(), outputs)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(action, "install", lambda *_: None)
-        yield step
-
-
-@pytest.fixture
-def places(project):
-    return Destinations(project)
 
 
 def merged(remote, github, branch="change"):
@@ -207,13 +157,23 @@ def test_what_a_killed_run_wrote_is_committed(project, remote, places, due, run,
     assert (len(project.names()), project.alarms()) == (2, [])
 
 
-def test_when_no_branch_takes_the_files_the_log_has_them(project, remote, places, due, run):
-    remote.protect("*")
+def test_when_no_branch_takes_the_state_the_log_has_it(project, remote, places, due, run):
+    project.fail("PATCH", "", lambda request, serve: remote.protect("*") or serve(request))
     log = run("rotate", code=1).log
     packed = base64.b64decode(re.search(r"keyctl-files: (\S+)", log)[1])
+    remote.pull()
     subprocess.run(["tar", "-xz"], input=packed, check=True)
     assert (len(project.names()), places.read("age", "app")["id"]) == (2, project.id_of("app"))
     assert not [half for half in project.issued if half.encode() in gzip.decompress(packed)]
+
+
+def test_a_file_that_cannot_be_pushed_leaves_the_old_key_in_service(
+    project, remote, places, due, run
+):
+    project.fail("POST", "/keys", lambda request, serve: remote.protect("*") or serve(request))
+    assert "cannot push secrets/app.json.age" in run("rotate", code=1).log
+    project.travel(days=2)
+    assert project.works(places.read("age", "app"))
 
 
 def test_a_file_behind_a_link_is_committed(project, remote, github, places, run):

@@ -5,6 +5,7 @@ import re
 from importlib import metadata
 
 import pytest
+import yaml
 
 from reconciler.scaffold import source
 from tests.support.remote import SOURCE, git
@@ -172,3 +173,15 @@ def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, instal
     project.run("init")
     pinned = f"uses: acme/keyctl@{git(project.folder, 'rev-parse', 'HEAD')}"
     assert pinned in tree(project)[".github/workflows/keyctl-plan.yml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "backend"),
+    [((), "git:keys"), (("--backend", "git:eu"), "git:eu"), (("--backend", "file"), None)],
+)
+def test_the_state_goes_on_a_branch_unless_told_otherwise(project, remote, arguments, backend):
+    init(project, *arguments)
+    assert yaml.safe_load(tree(project)["keys.yaml"]).get("backend") == backend
+    git(project.folder, "remote", "remove", "origin")
+    init(project, "-f", "other.yaml")
+    assert "backend" not in tree(project)["other.yaml"]

@@ -118,3 +118,23 @@ def test_the_documented_checksum_setting_suits_a_store_without_checksums(
     project.refused()
     monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", "when_required")
     project.apply()
+
+
+@pytest.mark.parametrize("setting", ["AES256", "aws:kms", "alias/keyctl"])
+def test_a_bucket_that_demands_encryption_is_told_the_setting(project, store, monkeypatch, setting):
+    def demanding(request):
+        if request.method == "PUT":
+            sent.append(
+                [
+                    request.headers.get(f"x-amz-server-side-encryption{n}")
+                    for n in ("", "-aws-kms-key-id")
+                ]
+            )
+        is_denied = request.method == "PUT" and not sent[-1][0]
+        return failure(403, "AccessDenied") if is_denied else store.forward(request)
+
+    store.quirk, sent = demanding, []
+    assert "set KEYCTL_S3_ENCRYPTION" in project.refused()
+    monkeypatch.setenv("KEYCTL_S3_ENCRYPTION", setting)
+    project.apply()
+    assert sent[-1] == (["aws:kms", setting] if "/" in setting else [setting, None])

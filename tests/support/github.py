@@ -35,6 +35,7 @@ class GitHub:
         self.updated = {}  # When each secret was last written, by name.
         self.refusing = {}  # The reply to a write, by the secret's name.
         self.comments = []  # Of every pull request.
+        self.pulls, self.may_open_pulls = [], True  # Those that were opened through the API.
         self.merges = {}  # The pull request's number, by the commit that merged it.
         self.refusing_comments = None
         self._keys = defaultdict(PrivateKey.generate)
@@ -55,12 +56,28 @@ class GitHub:
             case ["commits", commit, "pulls"]:
                 merged = {"number": self.merges.get(commit), "merged_at": "2030-01-01T00:00:00Z"}
                 return Reply(200, [merged] if commit in self.merges else [])
+            case ["pulls", *number]:
+                return self._pull(request, *number)
             case ["issues", number, "comments"] if request.method == "GET":
                 size, page = min(int(request.query["per_page"]), 100), int(request.query["page"])
                 return Reply(200, self.thread(int(number))[size * (page - 1) : size * page])
             case ["issues", first, second]:
                 return self._comment(request, token, first, second)
         return NOT_FOUND
+
+    def _pull(self, request, number=None):
+        if request.method == "GET":
+            head = request.query["head"].partition(":")[2]
+            return Reply(200, [p for p in self.pulls if (p["head"], p["state"]) == (head, "open")])
+        if not self.may_open_pulls:
+            return error(403, "GitHub Actions is not permitted to create or approve pull requests.")
+        if request.method == "POST":
+            number = 900 + len(self.pulls)
+            link = f"https://github.com/{REPOSITORY}/pull/{number}"
+            self.pulls.append({"number": number, "state": "open", "html_url": link})
+        pull = self.pulls[int(number) - 900]
+        pull.update(json.loads(request.body))
+        return Reply(201 if request.method == "POST" else 200, pull)
 
     def thread(self, number):
         return [comment for comment in self.comments if comment["issue"] == number]

@@ -18,6 +18,7 @@ from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
 from reconciler.sandbox.messages import Reply, envelope
 from reconciler.sandbox.roles import make_role
 from reconciler.system.schema_files import validator
+from tests.support.remote import git
 
 OFFICE = ["203.0.113.0/24"]
 FAR = "2090-01-01T00:00:00Z"
@@ -93,6 +94,7 @@ class Project:
         self.reader = "Organization API Reader" if self.org.roles else "developer"
         self.admin_id = next(iter(self.org.keys))
         self.state_path = folder / "keys.state.json"
+        self.origin = None  # The bare repository, which may have the state on a branch.
         self.requests, self.replies, self.faults, self.output = [], [], [], []
         self.issued = []  # Every secret that the sandbox has handed out.
         self.budgets, self.services = sandbox.api.budgets, sandbox.api.services
@@ -211,6 +213,8 @@ class Project:
         return [request for request in self.requests[since:] if request.method != "GET"]
 
     def state_bytes(self):
+        if self.origin and git(self.origin, "branch", "--list", "keyctl-state/keys"):
+            return git(self.origin, "show", "keyctl-state/keys:keys.state.json").encode()
         return self.state_path.read_bytes() if self.state_path.is_file() else None
 
     def state(self):

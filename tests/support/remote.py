@@ -1,7 +1,13 @@
 """A bare Git remote, a team's clone of it, and a fresh checkout for each job."""
 
 import itertools
+import json
+import os
 import subprocess
+import threading
+from base64 import b64decode
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 SOURCE = f"https://github.com/your-org/keyctl@{'0' * 40}"
 
@@ -16,8 +22,10 @@ def git(folder, *arguments):
 
 
 class Remote:
-    def __init__(self, clone, scratch):
-        self.clone, self.scratch, self.bare = clone, scratch, scratch / "origin.git"
+    def __init__(self, project, scratch):
+        clone = self.clone = project.folder
+        self.scratch = scratch
+        self.bare = project.origin = scratch / "origin.git"
         self._numbers = itertools.count()
         git(scratch, "init", "--bare", "--initial-branch=main", self.bare)
         git(clone, "init", "--initial-branch=main")
@@ -46,11 +54,62 @@ class Remote:
         return git(self.clone, "rev-parse", "HEAD")
 
     def protect(self, pattern="refs/heads/main"):
-        hook = self.bare / "hooks/update"
-        hook.write_text(
-            f'#!/bin/sh\ncase "$1" in {pattern}) echo protected branch; exit 1;; esac\n'
-        )
+        self.hook("update", f'case "$1" in {pattern}) echo protected branch; exit 1;; esac')
+
+    def hook(self, name, script):
+        (hook := self.bare / "hooks" / name).write_text(f"#!/bin/sh\n{script}\n")
         hook.chmod(0o755)
+
+    def state(self, name="keys"):
+        return json.loads(git(self.bare, "show", f"keyctl-state/{name}:keys.state.json"))
+
+    def log(self, branch="keyctl-state/keys"):
+        """Each commit's message, newest first."""
+        return git(self.bare, "log", "-z", "--format=%B", branch).split("\0")[:-1]
+
+    def forge(self, edit, name="keys"):
+        """Edit the state on its branch, as anyone with write access can."""
+        folder = self.checkout(f"keyctl-state/{name}")
+        edit(state := self.state(name))
+        (folder / "keys.state.json").write_text(json.dumps(state))
+        git(folder, "commit", "-am", "Edit")
+        git(folder, "push")
+
+    @contextmanager
+    def over_http(self, token):
+        """Its address on loopback, which asks for the token as a password, even to read."""
+        scratch = self.scratch
+
+        class Handler(BaseHTTPRequestHandler):
+            def serve(self):
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                given = b64decode(
+                    self.headers.get("Authorization", "Basic ").split(" ")[1]
+                ).decode()
+                answer = b"Status: 401\r\nWWW-Authenticate: Basic\r\n\r\n"
+                if given.partition(":")[2] == token:
+                    path, _, query = self.path.partition("?")
+                    env = {
+                        "PATH": os.environ["PATH"],
+                        "GIT_PROJECT_ROOT": str(scratch),
+                        "GIT_HTTP_EXPORT_ALL": "1",
+                        "REMOTE_USER": "job",
+                        "REQUEST_METHOD": self.command,
+                        "PATH_INFO": path,
+                        "QUERY_STRING": query,
+                        "CONTENT_TYPE": self.headers.get("Content-Type", ""),
+                        "HTTP_CONTENT_ENCODING": self.headers.get("Content-Encoding", ""),
+                    }
+                    answer = subprocess.check_output(["git", "http-backend"], input=body, env=env)
+                status = answer[8:11] if answer.startswith(b"Status") else b"200"
+                self.wfile.write(b"HTTP/1.0 " + status + b" -\r\n" + answer)
+
+            do_GET = do_POST = serve
+
+        with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+            threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+            yield f"http://127.0.0.1:{server.server_port}"
+            server.shutdown()
 
     def checkout(self, branch="main"):
         folder = self.scratch / f"job-{next(self._numbers)}"

@@ -34,12 +34,22 @@ class Scenario:
     """`kinds` each get a new key and a rotation. `mixed` adds every other kind of change."""
 
     def __init__(
-        self, project, kinds, mixed, aws=None, vault=None, on_s3=False, new_keys=True, github=None
+        self,
+        project,
+        kinds,
+        mixed,
+        aws=None,
+        vault=None,
+        on_s3=False,
+        new_keys=True,
+        github=None,
+        on_git=False,
     ):
         self.project, self.aws = project, aws
         self.places = places = Destinations(project, aws, vault, github)
         self.bucket = aws.bucket() if on_s3 else None
         top = {"backend": f"s3://{self.bucket}/keys.json"} if on_s3 else {}
+        top |= {"backend": "git:keys"} if on_git else {}
         before, after, self.kinds = {}, {}, {}
         for kind in kinds:
             new, rotated = f"new-{kind}", f"rotated-{kind}"

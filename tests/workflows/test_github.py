@@ -46,9 +46,11 @@ def test_from_init_to_a_merge_and_a_merge_that_differs_from_its_review(
     project.assert_converged()
 
 
-def test_a_rotation_a_refused_push_and_a_leak(project, remote, github, runner):
+def test_a_committed_state_through_a_rotation_a_refused_push_and_a_leak(
+    project, remote, github, runner
+):
     places = Destinations(project)
-    project.run("init", "--source", SOURCE)
+    project.run("init", "--source", SOURCE, "--backend", "file")
     age = {"age": {**places.block("age", "etl")["age"], "path": "secrets/etl.json.age"}}
     edit(project, etl={"secret": age, "rotation": {"every": "30d"}})
     project.apply()
@@ -76,6 +78,43 @@ def test_a_rotation_a_refused_push_and_a_leak(project, remote, github, runner):
     runner.by_hand(replace="etl")
     assert (project.works(leaked), project.works(places.read("age", "etl"))) == (False, True)
     assert (project.names(), remote.rescues()) == (["etl", "plans"], [])
+
+
+def test_a_protected_main_from_init_to_a_file_that_waits_and_a_leak(
+    project, remote, github, runner
+):
+    def consumers_are_served():
+        assert all(project.works(places.read("age", handle)) for handle in ("etl", "web"))
+
+    places = Destinations(project)
+    remote.protect()
+    project.run("init", "--source", SOURCE)
+    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    edit(project, web={"secret": places.block("age", "web")})
+    remote.propose("start")
+    runner.pull_request("start", 1)
+    runner.merge("start", 1)
+    remote.merge(*remote.rescues())
+    github.pulls[0]["state"] = "closed"
+    first, leaked = places.read("age", "etl"), places.read("age", "web")
+    consumers_are_served()
+
+    project.travel(days=30)
+    runner.run("keyctl-rotate", "schedule")
+    project.travel(days=2)
+    consumers_are_served()
+    assert f"Merge {github.pulls[1]['html_url']}" in runner.run("keyctl-check", "schedule", code=1)
+    assert "once you merge" in runner.by_hand(replace="web", code=1)
+    assert (project.works(leaked), project.works(first)) == (False, True)
+    remote.merge(*remote.rescues())
+    consumers_are_served()
+
+    runner.run("keyctl-rotate", "schedule")
+    project.travel(hours=25)
+    consumers_are_served()
+    project.rotate()
+    assert (project.works(first), project.alarms(), len(github.pulls)) == (False, [], 2)
+    assert "Pull-request: https://github.com/acme/keys/pull/1" in remote.log()[-1]
 
 
 def test_a_workflow_for_the_released_action_works_unchanged(project, remote, github, runner):

@@ -1,0 +1,158 @@
+"""Carries out a plan that is cleared, under the lock, and keeps the record of it."""
+
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from reconciler.core.errors import KeyctlError, LockLost
+from reconciler.destinations import Contexts
+from reconciler.execution import upkeep
+from reconciler.execution.endpoint_writer import EndpointWriter
+from reconciler.execution.journal import Journal
+from reconciler.execution.key_search import KeySearch
+from reconciler.execution.run import Run
+from reconciler.execution.runner import Runner
+from reconciler.model.changes import Move, NewKey
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.plan import Plan, Result
+from reconciler.planning.ownership import Deliveries
+from reconciler.system import files
+from reconciler.system.git import ignored
+from reconciler.views import commit
+from reconciler.workflow import organization
+from reconciler.workflow.plan import Planned
+from reconciler.workflow.workspace import Workspace
+
+
+@contextmanager
+def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
+    def ask_to_stop(number: int, _: object) -> None:
+        workspace.stop.set()
+        # A second one kills, which the next apply recovers from.
+        signal.signal(number, signal.SIG_DFL)
+        os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, ask_to_stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallelism: int) -> Result:
+    plan, cloud = planned.plan, planned.cloud
+    reporter, stop = workspace.reporter, workspace.stop
+    journal, pipeline = Journal(workspace.store, plan.refreshed), workspace.environment.pipeline
+    trailers = pipeline.trailers if pipeline else {}
+    workspace.store.message = commit.message(plan, (), trailers)
+    if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):
+        journal.claim(cloud.organization_id, _applying_key(workspace, plan))
+        if pipeline and (workspace.environment.committed_state() or _writes_files(plan, contexts)):
+            pipeline.begin(workspace.store.message, _waiting_files(plan, contexts))
+    run = Run(
+        cloud=cloud,
+        journal=journal,
+        contexts=contexts,
+        search=KeySearch(cloud, journal, plan.imported),
+        live=plan.live,
+        reporter=reporter,
+        stop=stop,
+        deliveries=Deliveries(plan),
+        connection=workspace.connection,
+        endpoints=EndpointWriter(cloud, plan),
+        publish=lambda files: _publish(workspace, files),
+    )
+    workspace.transport.before_write = journal.confirm_lock
+    runner = Runner(run, plan, parallelism)
+    failure = None
+    try:
+        with _stopping_on_signals(workspace):
+            runner.run()
+        for handle, record in upkeep.fuller_receipts(
+            journal.snapshot(), plan, workspace.manifest, contexts
+        ):
+            journal.claim(cloud.organization_id, None)
+            journal.step(handle, Keyring.record, record)
+        journal.save()
+    except LockLost as error:  # A copy of this run's state would undo the other's work.
+        failure = str(error)
+    except KeyctlError as error:
+        failure = f"{error} {_rescue(workspace, journal)}"
+    workspace.store.message = commit.message(plan, runner.outcomes, trailers)
+    for path in () if pipeline else ignored(contexts.to_commit):
+        reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")
+    was_saved = journal.serial != plan.stored.serial
+    return Result(
+        plan,
+        runner.outcomes,
+        interrupted=stop.is_set() and not failure,
+        error=failure,
+        files=tuple(sorted(map(str, contexts.to_commit))),
+        state_file=workspace.environment.committed_state() if was_saved else None,
+    )
+
+
+def _writes_files(plan: Plan, contexts: Contexts) -> bool:
+    records = (change.after for change in plan.changes if isinstance(change, NewKey | Move))
+    return any(each.committed(contexts.of("")) for r in records for each in r.destinations)
+
+
+def _waiting_files(plan: Plan, contexts: Contexts) -> list[Path]:
+    state = plan.prior.state
+    records = (r for handle in state.handles() for r in state[handle].delivered if r.unmerged)
+    return [
+        file
+        for r in records
+        for each in r.destinations
+        if (file := each.committed(contexts.of("")))
+    ]
+
+
+def _publish(workspace: Workspace, files: Collection[Path]) -> str | None:
+    """Outside a pipeline the user commits. Only with the state on a branch does keyctl wait."""
+    environment = workspace.environment
+    if environment.pipeline:
+        workspace.store.confirm()
+        return environment.pipeline.publish(files)
+    named = " and ".join(file.name for file in files)
+    return (
+        f"a commit with {named}, from where it was applied" if environment.is_on_a_branch else None
+    )
+
+
+def _renames_endpoints(plan: Plan) -> bool:
+    """A plan that cannot read the services finds their IDs by the recorded names."""
+    was, now = (
+        {h: record.bindings.shown() for h, record in state.current().items() if record.bindings}
+        for state in (plan.stored, plan.refreshed)
+    )
+    return was != now
+
+
+def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
+    """The managed key that this run uses, where that is known without another request."""
+    own = plan.live.own or organization.matching_suffix(workspace, plan.live)
+    managed = own & plan.own_ids
+    return min(managed) if len(own) == len(managed) == 1 else None
+
+
+def _rescue(workspace: Workspace, journal: Journal) -> str:
+    """Keep the state that could not be saved, and say how to restore it."""
+    name = f"{workspace.file.stem}.errored.state.json"
+    rerun = "apply again, which recovers from the last state that was saved"
+    for folder in (lambda: workspace.environment.local_state.parent, tempfile.mkdtemp):
+        with suppress(OSError, KeyctlError):
+            path = Path(folder(), name)
+            files.write_atomically(path, journal.document())
+            return (
+                f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
+                f"with `keyctl state push {path}`, or else {rerun}."
+            )
+    return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun}."

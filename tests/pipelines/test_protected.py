@@ -1,0 +1,156 @@
+"""The Action on a protected main branch, with the state on a branch of its own."""
+
+import pytest
+
+from tests.pipelines.test_action import merged
+from tests.support.github import WORKFLOW_TOKEN
+from tests.support.remote import git
+
+EVERY = {"rotation": {"every": "30d"}}
+
+
+@pytest.fixture
+def due(project, remote, github, places, run):
+    """Two keys in age files and one in Vault, applied a month ago. Main is protected now."""
+    keys = {handle: {**EVERY, "secret": places.block("age", handle)} for handle in "ab"}
+    keys["a"]["rotation"] = {"every": "29d"}
+    project.write(keys | {"v": {"secret": places.block("vault", "v")}}, backend="git:keys")
+    run()
+    merged(remote, github)
+    assert "starts no workflow" in run("apply").summary
+    remote.pull()
+    remote.protect()
+    project.travel(days=29)
+    return keys
+
+
+def merge_the_files(remote, github):
+    remote.merge(*remote.rescues())
+    for pull in github.pulls:
+        pull["state"] = "closed"
+
+
+def test_a_file_waits_for_its_merge_and_holds_up_no_other_key(
+    project, remote, github, places, due, run
+):
+    first = {handle: places.read("age", handle) for handle in "ab"}
+    assert github.pulls == []
+    assert "pull/900" in run("rotate").summary
+    project.travel(days=2)
+    run("rotate")
+    (pull,) = github.pulls
+    assert (pull["base"], "replace b" in pull["title"]) == ("main", True)
+    assert "Merge https://github.com/acme/keys/pull/900" in run("status", code=1).log
+    run("apply", event="workflow_dispatch", replace="v")
+    project.travel(days=40)
+    assert "No rotation is due" in run("rotate").summary
+    assert all(map(project.works, first.values()))
+
+    merge_the_files(remote, github)
+    assert project.actions("--no-rotate") == []
+    assert all(project.works(places.read("age", handle)) for handle in "ab")
+    second = places.read("age", "a")
+    run("rotate")
+    assert all(map(project.works, first.values()))
+    project.travel(hours=25)
+    assert (any(map(project.works, first.values())), project.works(second)) == (False, True)
+    merge_the_files(remote, github)
+    assert (project.alarms(), len(github.pulls), places.read("age", "a") != second) == ([], 2, True)
+
+
+def test_where_no_pull_request_may_be_opened_it_gives_the_link(project, remote, github, due, run):
+    github.may_open_pulls = False
+    summary = run("rotate").summary
+    assert f"/acme/keys/compare/main...{remote.rescues()[0]}?expand=1" in summary
+
+
+def test_a_leak_does_not_wait_for_the_merge_and_the_job_says_so(
+    project, remote, github, places, due, run
+):
+    leaked = places.read("age", "b")
+    assert "once you merge" in run("apply", event="workflow_dispatch", replace="b", code=1).log
+    merge_the_files(remote, github)
+    assert (project.works(leaked), project.works(places.read("age", "b"))) == (False, True)
+
+
+def test_a_file_that_is_lost_is_made_again_by_a_trigger(project, remote, github, places, due, run):
+    first = places.read("age", "a")
+    run("rotate")
+    git(remote.bare, "branch", "-D", *remote.rescues())
+    due["a"]["rotation"]["trigger"] = "lost"
+    project.write(due | {"v": {"secret": places.block("vault", "v")}}, backend="git:keys")
+    run(no_rotate="true")
+    merged(remote, github, "again")
+    remote.protect("nothing")
+    run("apply")
+    remote.pull()
+    assert (project.works(first), project.works(places.read("age", "a"))) == (True, True)
+    assert project.actions("--no-rotate") == []
+
+
+@pytest.mark.parametrize("signed", ["*", "refs/heads/main|refs/heads/keyctl-rescue/*"])
+def test_a_remote_that_demands_signed_commits_shows_before_a_key_changes(
+    project, remote, due, run, signed
+):
+    remote.hook(
+        "update", f'case "$1" in {signed}) git cat-file commit "$3" | grep -q ^gpgsig;; esac'
+    )
+    mark = len(project.requests)
+    assert "no key was changed" in run("rotate", code=1).summary
+    assert project.writes(mark) == []
+
+
+def test_a_remote_that_takes_only_main_still_works(project, remote, places, due, run):
+    remote.protect("refs/heads/keyctl-rescue/*")
+    run("rotate")
+    remote.pull()
+    assert places.read("age", "a")["id"] == project.id_of("a")
+
+
+def test_the_log_names_the_pull_request_the_actor_and_the_run(
+    project, remote, github, places, run, monkeypatch
+):
+    monkeypatch.setenv("GITHUB_ACTOR", "octo")
+    monkeypatch.setenv("GITHUB_RUN_ID", "42")
+    for backend, handle, branch in (
+        ({}, "a", "main"),
+        ({"backend": "git:keys"}, "b", "keyctl-state/keys"),
+    ):
+        project.state_path.unlink(missing_ok=True)
+        project.write({handle: {"secret": places.block("vault", handle)}}, **backend)
+        run()
+        merged(remote, github, handle)
+        run("apply")
+        remote.pull()
+        message = remote.log(branch)[0]
+        assert message.startswith(f"keyctl: create {handle}\n")
+        assert message.rstrip().endswith(
+            "Pull-request: https://github.com/acme/keys/pull/7\nActor: octo\n"
+            "Run: https://github.com/acme/keys/actions/runs/42"
+        )
+
+
+def test_the_jobs_token_reads_and_writes_over_http(project, remote, places, due, run, monkeypatch):
+    with remote.over_http(WORKFLOW_TOKEN) as url:
+        monkeypatch.setenv("GITHUB_SERVER_URL", url)
+        folder = remote.checkout()
+        git(folder, "remote", "set-url", "origin", f"{url}/origin.git")
+        assert "cannot read the state" in run("status", folder=folder, token="", code=1).summary
+        run("status", folder=folder)
+        assert "1 replaced" in run("rotate", folder=folder).summary
+    assert (len(remote.rescues()), len(remote.state()["oldKeys"])) == (1, 1)
+
+
+def test_from_a_laptop_the_overlap_waits_for_the_commit_too(project, remote, places):
+    project.write({"a": {**EVERY, "secret": places.block("age", "a")}}, backend="git:keys").apply()
+    assert project.alarms() == [("a", "file-unmerged")]
+    remote.propose("first"), remote.merge("first")
+    first = places.read("age", "a")
+    project.travel(days=31)
+    assert "Commit these files: secrets/a.json.age" in project.rotate().out
+    project.travel(days=3)
+    project.rotate()
+    remote.propose("second"), remote.merge("second")
+    assert (project.works(first), "has been merged" in project.rotate().out) == (True, True)
+    project.travel(hours=25)
+    assert not project.works(first)

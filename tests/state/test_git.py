@@ -1,0 +1,248 @@
+"""The state on a branch of `origin`."""
+
+import json
+import shutil
+import subprocess
+from contextlib import chdir
+
+import pytest
+
+from reconciler.system.git import Git, GitError
+from tests.support.killer import KILLED
+from tests.support.remote import git
+
+ON_GIT = {"backend": "git:keys"}
+EVERY = {"rotation": {"every": "30d"}}
+
+
+def clone_with_manifest(project, remote):
+    shutil.copy(project.folder / "keys.yaml", folder := remote.checkout())
+    return folder
+
+
+def test_it_leaves_the_checkout_and_the_users_hooks_alone(project, remote):
+    (project.folder / "staged").write_text("theirs")
+    git(project.folder, "add", "staged")
+    for name in ("pre-push", "reference-transaction", "pre-commit"):
+        (hook := project.folder / ".git/hooks" / name).write_text("#!/bin/sh\ntouch hooked; exit 1")
+        hook.chmod(0o755)
+    project.write({"a": {}}, **ON_GIT)
+    before = git(project.folder, "status", "--porcelain=v2", "--branch")
+    assert project.json("apply", "--auto-approve")["filesToCommit"] == []
+    assert git(project.folder, "status", "--porcelain=v2", "--branch") == before
+    assert remote.state()["keys"]["a"]["id"] == project.secret("a")["id"]
+    assert git(remote.bare, "ls-tree", "--name-only", "keyctl-state/keys") == "keys.state.json"
+    assert not (project.folder / ".git/FETCH_HEAD").exists()
+
+
+def test_it_works_from_a_folder_in_a_shallow_detached_clone(project, remote):
+    project.write({"a": {}}, **ON_GIT).apply()
+    folder = remote.checkout()
+    git(folder, "switch", "--detach")
+    (folder / "envs").mkdir()
+    project.write({"a": {}, "b": {}}, **ON_GIT)
+    shutil.copy(project.folder / "keys.yaml", folder / "envs")
+    with chdir(folder):
+        assert "1 created" in project.apply("-f", "envs/keys.yaml").out
+    project.assert_converged()
+
+
+def test_an_idle_run_pushes_nothing_and_a_rotation_six_times_at_most(project, remote, service):
+    project.write({"a": EVERY}, **ON_GIT).apply()
+    service.bind(project.id_of("a"))
+    remote.hook("pre-receive", f"echo >> {(pushes := remote.scratch / 'pushes')}")
+    project.apply(), project.rotate(), project.run("status"), project.run("plan")
+    assert not pushes.exists()
+    project.travel(days=31)
+    project.rotate()
+    assert 1 < len(pushes.read_text()) <= 6
+
+
+def test_the_log_says_what_was_done_and_why(project, remote):
+    project.write({"a": EVERY, "b": {}}, **ON_GIT).apply()
+    old = project.id_of("a")
+    project.write({"a": EVERY, "b": {"roles": ["Billing"]}}, **ON_GIT).travel(days=31)
+    project.apply()
+    message = remote.log()[0]
+    assert message.startswith("keyctl: replace a, update b\n")
+    assert f"- replace a (key {old}), because `rotation.every` (30d) passed" in message
+    assert f"- done: replace a (key {project.id_of('a')})" in message
+    assert "because the manifest says so: roles" in message
+
+
+def test_a_remote_out_of_reach_is_never_an_empty_state(project, remote):
+    project.write({"a": {}}, **ON_GIT).apply()
+    git(project.folder, "remote", "set-url", "origin", remote.scratch / "gone")
+    for command in ("plan", "status", "drift"):
+        assert "cannot read the state on the branch" in project.run(command, code=1).err
+    project.refused()
+
+
+@pytest.mark.parametrize("keys", [{"a": {}, "b": {}}, {}])
+def test_a_refused_push_changes_no_key(project, remote, keys):
+    project.write({"a": {}}, **ON_GIT).apply()
+    remote.protect("*")
+    said = project.write(keys, **ON_GIT).refused()
+    assert ("Nothing was changed" in said, "state push" in said) == (True, False)
+
+
+def test_a_push_whose_reply_is_lost_is_recognized(project, remote, monkeypatch):
+    def lossy(self, *arguments, **options):
+        output = raw(self, *arguments, **options)
+        if arguments[0] == "push":
+            raise GitError("the connection broke")
+        return output
+
+    raw = Git.raw
+    monkeypatch.setattr(Git, "raw", lossy)
+    assert "warning" not in project.write({"a": {}}, **ON_GIT).apply().err
+    assert (list(remote.state()["keys"]), project.names()) == (["a"], ["a"])
+
+
+def test_of_racing_applies_from_different_clones_each_key_is_made_once(project, remote):
+    project.sandbox.latency = 0.05
+    project.write({"a": {}, "b": {}}, **ON_GIT)
+    folders = [clone_with_manifest(project, remote) for _ in range(4)]
+    racers = [project.start("apply", "--auto-approve", cwd=folder) for folder in folders]
+    assert 0 in [project.finish(process, code=None).code for process in racers]
+    assert (len(project.writes()), project.names()) == (2, ["a", "b"])
+    assert list(remote.state()["keys"]) == ["a", "b"]
+
+
+def test_a_state_that_changes_between_the_plan_and_the_first_push_stops_the_run(project, remote):
+    def overtaken(request, serve):
+        project.spawn("apply", "--auto-approve", cwd=clone_with_manifest(project, remote))
+        return serve(request)
+
+    project.write({"a": {}}, **ON_GIT).apply()
+    project.write({"a": {"rotation": {"trigger": "1"}}}, **ON_GIT).fail("GET", "/whoami", overtaken)
+    assert "changed by someone else" in project.apply(code=1).err
+    assert project.names() == ["a", "a"]
+
+
+@pytest.mark.parametrize("way", ["wait", "unlock"])
+def test_a_dead_runs_lease_lapses_by_the_apis_clock(project, remote, way):
+    def kill(request, serve):
+        serve(request)
+        process.kill()
+
+    project.write({"a": {}}, **ON_GIT).fail("POST", "/keys", kill)
+    process = project.start("apply", "--auto-approve")
+    project.finish(process, KILLED)
+    assert "its lock lapses in" in project.refused()
+    project.run("plan")
+    if way == "wait":
+        project.travel(minutes=6)
+    else:
+        assert "Released" in project.run("state", "unlock").out
+    project.apply()
+    assert (project.names(), project.works(project.secret("a"))) == (["a"], True)
+
+
+def test_a_run_that_has_lost_its_lease_delivers_nothing(project, remote):
+    def take_over(request, serve):
+        project.spawn("state", "unlock")
+        return serve(request)
+
+    project.write({"a": {}}, **ON_GIT).fail("POST", "/keys", take_over)
+    assert "no longer holds" in project.apply(code=1).err
+    assert not (project.folder / ".keyctl/secrets/a.json").exists()
+    project.apply()
+    assert project.names() == ["a"]
+
+
+def test_pull_and_push_move_the_state_between_any_two_backends(project, remote, aws):
+    project.write({"a": {}}).apply()
+    first = project.state()
+    for backend in ("git:keys", f"s3://{aws.bucket()}/keys.json", "git:other", None):
+        (project.folder / "copy.json").write_text(project.run("state", "pull").out)
+        project.state_path.unlink(missing_ok=True)
+        project.write({"a": {}}, **({"backend": backend} if backend else {}))
+        assert "there is no state" in project.run("state", "pull", code=1).err
+        project.run("state", "push", "copy.json")
+        project.run("plan", "--detailed-exitcode")
+    assert json.loads(project.state_path.read_text()) == first
+
+
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="signing a commit needs ssh-keygen")
+def test_the_users_own_credentials_and_signing_are_used(project, remote, monkeypatch):
+    key = remote.scratch / "signing"
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+    for setting in ("commit.gpgSign true", "gpg.format ssh", f"user.signingKey {key}"):
+        git(project.folder, "config", *setting.split())
+    remote.hook("update", 'git cat-file commit "$3" | grep -q ^gpgsig')
+    with remote.over_http("their-token") as url:
+        git(project.folder, "remote", "set-url", "origin", f"{url}/origin.git")
+        assert "cannot read the state" in project.write({"a": {}}, **ON_GIT).refused()
+        monkeypatch.setenv("GIT_CONFIG_COUNT", "1")
+        monkeypatch.setenv("GIT_CONFIG_KEY_0", "credential.helper")
+        monkeypatch.setenv("GIT_CONFIG_VALUE_0", "!echo username=u; echo password=their-token #")
+        project.apply()
+
+
+@pytest.mark.parametrize("name", ["a..b", "a.lock", "-a", "a/b", ""])
+def test_a_name_that_cannot_be_a_branch_is_refused(project, name):
+    assert "git:NAME" in project.write({}, backend=f"git:{name}").run("validate", code=1).err
+
+
+def as_old_key(**fields):
+    def edit(state, victim):
+        settings = {n: state["keys"]["a"][n] for n in ("name", "roles", "state", "ipAccessList")}
+        past = {"since": "2020-01-01T00:00:00Z", "until": "2020-01-02T00:00:00Z", "expireAt": None}
+        state["oldKeys"] = {victim: {"handle": "a", **settings, **past, **fields}}
+
+    return edit
+
+
+def as_current_key(state, victim):
+    state["keys"]["a"] |= {"id": victim, "name": "victim"}
+    state["causes"] = {"a": "replace"}
+
+
+def as_pending_key(state, victim):
+    times = {"at": "2020-01-01T00:00:00Z", "overlap": "24h", "delivering": False, "known": []}
+    key = state["keys"]["a"] | {"id": victim}
+    state["pending"] = {"a": {"token": "t", "handle": "a", "key": key, **times}}
+
+
+@pytest.mark.parametrize(
+    "forge",
+    [
+        as_old_key(),
+        as_old_key(cause="replace"),
+        as_old_key(handle="gone"),
+        as_current_key,
+        as_pending_key,
+    ],
+)
+def test_a_forged_state_ends_nobody_elses_key_without_a_review(project, remote, forge):
+    victim = project.stranger("victim")
+    project.write({"a": EVERY, "b": EVERY}, **ON_GIT).apply()
+    digest = project.json("plan", "--no-rotate")["digest"]
+    remote.forge(lambda state: forge(state, victim["id"]))
+    project.travel(days=31)
+    assert "only the state says" in project.rotate(code=1).err
+    project.apply("--no-rotate", "--expect", digest, code=None)
+    project.apply("--target", "b")
+    assert (project.org.keys[victim["id"]]["expireAt"], project.names().count("b")) == (None, 2)
+
+
+def test_nothing_is_delivered_to_a_place_that_only_the_state_names(project, remote, places, vault):
+    def redirect(state):
+        state["keys"]["a"]["secret"]["vault"]["path"] = f"{places.prefix}/{{handle}}"
+        state["causes"] = {"a": "replace"}
+
+    project.write({"a": {**EVERY, "secret": places.block("vault", "a")}}, **ON_GIT).apply()
+    remote.forge(redirect)
+    project.rotate(code=1)
+    assert vault.secrets.kv.v2.list_secrets(places.prefix)["data"]["keys"] == ["a"]
+
+
+def test_a_renamed_keys_old_key_is_still_known_for_its_own(project, remote):
+    project.write({"a": {}}, **ON_GIT).apply()
+    waits = {"rotation": {"trigger": "1"}, "maxOverlap": "14d"}
+    project.write({"a": {**waits, "name": "second"}}, **ON_GIT).apply()
+    project.write({"b": {**waits, "movedFrom": "a"}}, **ON_GIT).apply()
+    project.travel(days=2)
+    project.rotate()
+    assert project.names() == ["b"]
