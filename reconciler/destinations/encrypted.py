@@ -35,6 +35,8 @@ def digest(kind: str, data: bytes) -> str:
 class EncryptedFile(FileDestination):
     path: str  # Relative to the manifest's folder, with forward slashes.
 
+    is_committed = True
+
     @abstractmethod
     def encrypt(self, context: Context, credential: Credential) -> bytes: ...
 

@@ -69,6 +69,7 @@ class Destination(ABC):
     kind: ClassVar[str]  # Its name in a manifest and in the state.
     turn: ClassVar[Turn]
     is_default: ClassVar[bool] = False
+    is_committed: ClassVar[bool] = False  # It is a file that belongs in Git.
     extra: ClassVar[str | None] = None  # What to install for it.
     needs: ClassVar[Permit | None] = None
 

@@ -55,7 +55,6 @@ class Repository:
         self._prefix = f"keyctl-rescue/{hashlib.sha256(manifest.encode()).hexdigest()[:8]}-"
         self._main, self._side = Branch(self.git, branch), Branch(self.git, f"{self._prefix}files")
         self._message = ""
-        self._waiting: set[str] = set()  # The files that the side branch must keep.
         self._queued: set[str] = set()
         self._turn = threading.Lock()
 
@@ -79,9 +78,9 @@ class Repository:
                 )
             self.git.ask("push", "origin", "--delete", f"refs/heads/{name}")
 
-    def begin(self, message: str, waiting: Collection[Path]) -> None:
+    def begin(self, message: str) -> None:
         """Only a real push meets the remote's rules, such as one that demands signed commits."""
-        self._message, self._waiting = message, {*map(self._name, waiting)}
+        self._message = message
         trial, why = (
             Branch(self.git, f"{self._prefix}trial"),
             "keyctl: check that a push is allowed",
@@ -131,7 +130,7 @@ class Repository:
         self.committed_state, self._message = state, message or planned
         try:
             if self._content(state) not in (None, self._main.read("HEAD", state)):
-                self._publish({state}, keeps_all=True)
+                self._publish({state})
         except GitError as error:
             raise _logged(state, f"keys have changed, but {error}") from None
         finally:
@@ -150,22 +149,25 @@ class Repository:
     def _content(self, name: str) -> bytes | None:
         return Path(name).read_bytes() if Path(name).is_file() else None
 
-    def _publish(self, names: set[str], keeps_all: bool = False) -> None:
+    def _publish(self, names: set[str]) -> None:
         files = {name: self._content(name) for name in names}
         if self.to_merge is None:
             with suppress(GitError):
                 if not (self.committed_state in names and self._has_a_newer_state()):
                     self._push(self._main, files, self._message)
                     return
-        tip = self._side.tip()
-        if keeps_all and tip:  # A killed run's files are known only to that branch.
-            self._waiting |= {
-                *self.git("diff", "--name-only", "-z", f"{tip}^", tip).split("\0")[:-1]
-            }
-        kept = {name: data for name in self._waiting if (data := self._side.read(tip, name))}
-        self._push(self._side, kept | files, self._message)
-        self._waiting |= names
+        self._push(self._side, self._waiting() | files, self._message)
         self.to_merge = self._propose(self._side.name, self._message)
+
+    def _waiting(self) -> dict[str, bytes | None]:
+        """What the side branch changes, except in files that have changed on the main one since."""
+        if (tip := self._side.tip()) is None:
+            return {}
+        # A reviewer may have brought it up to date, with a commit on top of keyctl's.
+        own = self.git("rev-list", "-1", "--first-parent", "--grep=^keyctl:", tip) or tip
+        main, base, read = self._main.tip(), f"{own}^", self._side.read
+        names = self.git("diff", "--name-only", "--no-renames", "-z", base, own).split("\0")[:-1]
+        return {name: read(tip, name) for name in names if read(main, name) == read(base, name)}
 
     def _has_a_newer_state(self) -> bool:
         state, read = str(self.committed_state), self._main.read

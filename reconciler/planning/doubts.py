@@ -1,6 +1,7 @@
 """Where the live keys contradict the state: it is behind, missing, or may have been forged."""
 
 from collections.abc import Iterable, Iterator
+from datetime import timedelta
 
 from reconciler.core.text import quote, some
 from reconciler.model.keys import Live, LiveKey
@@ -10,16 +11,22 @@ from reconciler.model.record import Record
 from reconciler.model.state import State
 
 
-def newer_key(record: Record, unmanaged: Iterable[LiveKey], live: Live) -> LiveKey | None:
+def newer_key(
+    record: Record, unmanaged: Iterable[LiveKey], live: Live, is_revoked: bool
+) -> LiveKey | None:
     """The key that a run has replaced this one with, if the state has missed that run."""
     key = live.keys.get(record.id)
-    is_ending = key is None or record.settings.outlasts(key.settings)
-    born = (key and key.created_at) or record.created_at
+    settings, born = (key or record).settings, (key and key.created_at) or record.created_at
+    overlap = record.schedule.overlap if record.schedule else timedelta()
+    # While a file waits for its merge the old key shows no sign, and a leak is no time to guess.
+    may_wait = is_revoked and any(each.is_committed for each in record.destinations)
+    has_ended = key is None or record.settings.outlasts(settings) or may_wait
     later = [
         each
         for each in unmanaged
-        if each.settings.name == record.settings.name
-        if is_ending and born and each.created_at and each.created_at >= born
+        if each.settings.name in (record.settings.name, settings.name)
+        if born and each.created_at and each.created_at >= born
+        if has_ended or settings.expired(each.created_at + overlap)
     ]
     return later[-1] if later else None  # The list is oldest first.
 
@@ -27,8 +34,8 @@ def newer_key(record: Record, unmanaged: Iterable[LiveKey], live: Live) -> LiveK
 def outdated(handle: str, record: Record, newer: LiveKey) -> tuple[str, str]:
     """The fact, and what to do."""
     return (
-        f"the state is older than the organization: its key {record.id} is ending or gone, and the "
-        f"later key {newer.id} is named {quote(newer.settings.name)} too",
+        f"the state is older than the organization: its key {record.id} seems to have been "
+        f"replaced by the later key {newer.id}, named {quote(newer.settings.name)}",
         "Get the newer state: pull, or undo the revert of it. If that is lost, or the later key "
         f"was made by hand, adopt it with `importId: {newer.id}` for {handle}. If it is someone "
         "else's, rename it.",
@@ -48,19 +55,18 @@ def missing_state(manifest: Manifest, state: State, live: Live, where: str) -> s
 
 
 def unproven(handle: str, name: str | None, prior: Prior, live: Live) -> Iterator[str]:
-    """The keys that only the state ties to the handle, whose key is declared with this name.
-
-    An old key that has expired needs no proof, since deleting it locks nobody out.
-    """
+    """The keys that only the state ties to the handle, whose key is declared with this name."""
     ring = prior[handle]
     current = live.keys.get(ring.current.id) if ring.current else None
     born = current.created_at if current else None
     if current and current.settings.name != name:
         yield current.id
-    for key in (live.keys[old.id] for old in ring.old if not old.settings.expired(live.now)):
-        is_later = born and key.created_at and key.created_at > born
-        if key.settings.name != name or (is_later and ring.old_key(key.id) not in ring.standby):
-            yield key.id
+    for old in ring.old:
+        made = live.keys[old.id].created_at
+        has_successor = current and not (born and made and made > born)
+        is_harmless = old in ring.standby or old.settings.expired(live.now)
+        if old.settings.name != name or not (has_successor or is_harmless):
+            yield old.id
     for claim in prior.claims_of(handle):
         is_earlier = claim.key and born and claim.key.created_at and claim.key.created_at < born
         if claim.key and (

@@ -59,8 +59,8 @@ def declared(
         timed = due(handle, old, prior, live)
         if isinstance(timed, DeleteOld):
             must_stop = old.settings.works(live.now) and not wanted.settings.enabled
-            if timed.origin is Origin.CLOCK and (must_stop or has_no_overlap):
-                by_edit = must_stop or (new_key and new_key.origin is Origin.MANIFEST)
+            if timed.origin is Origin.CLOCK and (must_stop or is_renamed or has_no_overlap):
+                by_edit = must_stop or is_renamed or (new_key and new_key.origin is Origin.MANIFEST)
                 timed = replace(timed, origin=Origin.MANIFEST if by_edit else Origin.EARLIER_RUN)
             yield timed
         elif has_no_overlap and new_key and old.phase is not Phase.STANDBY:

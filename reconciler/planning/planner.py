@@ -6,7 +6,7 @@ A draft has every change. It shows what else is worth reading, and `complete` ad
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
-from reconciler.core.text import did_you_mean, quote
+from reconciler.core.text import did_you_mean, inert, quote
 from reconciler.model.changes import Change, NewKey, Origin, Reason, Replace, UpdateOld
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Cause, Keyring
@@ -192,6 +192,10 @@ class _Planner:
         arrival: Change | None = None
         if ring.current and key.handle in self.prior.moves:
             arrival = adoption.move(key, ring.current, self.prior.moves[key.handle])
+            if ring.current.unmerged and ring.cause is not Cause.REPLACE:
+                message = f"{key.handle}: its file is not on the main branch, so it cannot move. "
+                message += f"First merge {inert(ring.current.unmerged)}."
+                faults.append(Diagnostic(message, key.at("movedFrom")))
         elif not self.only_rotations:
             is_newer = key.handle in self.prior.newer
             imported, found = adoption.adopt(

@@ -76,11 +76,11 @@ def refresh(
             refreshed.step(moves.get(handle, handle), Keyring.drop, old.id)
     own = {*state.owners(), *(claim.key.id for claim in found if claim.key)}
     unmanaged = tuple(key for key in live.keys.values() if key.id not in own)
-    newer = {
-        handle: key
-        for handle, record in state.current().items()
-        if (key := doubts.newer_key(applied[record.id], unmanaged, live))
-    }
+    newer = {}
+    for handle, record in state.current().items():
+        is_revoked = state[handle].cause is Cause.REPLACE
+        if key := doubts.newer_key(applied[record.id], unmanaged, live, is_revoked):
+            newer[handle] = key
     return Prior(state, applied, moves, tuple(found), unmanaged, newer), refreshed
 
 

@@ -44,6 +44,9 @@ def of_old_key(
 ) -> list[Alarm]:
     if found := _overdue(handle, old, prior, live):
         return found
+    if old.phase is Phase.UNMERGED and (last := old.settings.expire_at):
+        message = f"its old key {old.id}, which its users still have, ends on {format_time(last)}"
+        return [Alarm("expiring", message, "Merge its file before then.")]
     if old.phase in (Phase.STANDBY, Phase.UNMERGED) or not old.settings.works(live.now):
         return []
     end = old.until or old.since + schedule.overlap

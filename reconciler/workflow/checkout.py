@@ -23,7 +23,10 @@ def merged_keys(environment: Production, state: State) -> frozenset[str]:
     from reconciler.system.branch import Branch
 
     git, pipeline, contexts = environment.git, environment.pipeline, environment.contexts()
-    tip = Branch(git, pipeline.branch if pipeline else "HEAD").tip()
+    try:
+        tip = Branch(git, pipeline.branch if pipeline else "HEAD").tip()
+    except KeyctlError:  # They go on waiting, which holds up no other key.
+        return frozenset()
 
     def has_arrived(handle: str, record: Record, destination: Destination) -> bool:
         context = contexts.of(handle)

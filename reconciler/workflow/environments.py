@@ -35,8 +35,8 @@ class Pipeline(Protocol):
     git_settings: Sequence[tuple[str, str]]
     trailers: dict[str, str]  # For a commit: who asked for this run, and where to read about it.
 
-    def begin(self, message: str, waiting: Collection[Path]) -> None:
-        """Fail unless a commit can be pushed. `waiting` are earlier files that await a merge."""
+    def begin(self, message: str) -> None:
+        """Fail unless a commit can be pushed."""
 
     def publish(self, files: Collection[Path]) -> str | None:
         """Push them. Returns what to merge, if they are not on the branch yet."""
@@ -54,6 +54,10 @@ class Production:
     api_url: str | None
     reporter: Reporter
     pipeline: Pipeline | None = None
+
+    def __post_init__(self) -> None:
+        if self.is_on_a_branch:  # The planner trusts it no more for coming from --state.
+            self.manifest = self.manifest._replace(backend=self.backend)
 
     @property
     def local_state(self) -> Path:

@@ -55,7 +55,7 @@ def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallel
     if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):
         journal.claim(cloud.organization_id, _applying_key(workspace, plan))
         if pipeline and (workspace.environment.committed_state() or _writes_files(plan, contexts)):
-            pipeline.begin(workspace.store.message, _waiting_files(plan, contexts))
+            pipeline.begin(workspace.store.message)
     run = Run(
         cloud=cloud,
         journal=journal,
@@ -102,17 +102,6 @@ def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallel
 def _writes_files(plan: Plan, contexts: Contexts) -> bool:
     records = (change.after for change in plan.changes if isinstance(change, NewKey | Move))
     return any(each.committed(contexts.of("")) for r in records for each in r.destinations)
-
-
-def _waiting_files(plan: Plan, contexts: Contexts) -> list[Path]:
-    state = plan.prior.state
-    records = (r for handle in state.handles() for r in state[handle].delivered if r.unmerged)
-    return [
-        file
-        for r in records
-        for each in r.destinations
-        if (file := each.committed(contexts.of("")))
-    ]
 
 
 def _publish(workspace: Workspace, files: Collection[Path]) -> str | None:

@@ -24,7 +24,8 @@ def files(state: State, contexts: Contexts) -> Iterator[tuple[str, Alarm]]:
     """Reads the checkout and nothing else."""
     for handle, record, destination in _settled(state, contexts):
         context = contexts.of(handle)
-        if not (record.receipt and (stamp := record.receipt.stamp_at(destination.label))):
+        receipt = record.receipt
+        if not receipt or receipt.imported or not (stamp := receipt.stamp_at(destination.label)):
             continue
         remedy = (
             "Pull, or commit the file from the machine that applied. If it is lost, "

@@ -7,6 +7,7 @@ from tests.support.github import WORKFLOW_TOKEN
 from tests.support.remote import git
 
 EVERY = {"rotation": {"every": "30d"}}
+ON_GIT = {"backend": "git:keys"}
 
 
 @pytest.fixture
@@ -154,3 +155,100 @@ def test_from_a_laptop_the_overlap_waits_for_the_commit_too(project, remote, pla
     assert (project.works(first), "has been merged" in project.rotate().out) == (True, True)
     project.travel(hours=25)
     assert not project.works(first)
+
+
+def propose(project, remote, github, places, run, keys, name):
+    remote.pull()
+    project.write(keys | {"v": {"secret": places.block("vault", "v")}}, **ON_GIT)
+    run(no_rotate="true")
+    merged(remote, github, name)
+
+
+def test_two_moves_on_a_protected_main_leave_no_old_file(project, remote, github, places, due, run):
+    keys = {new: {**due[old], "name": old, "movedFrom": old} for old, new in ("ac", "bd")}
+    propose(project, remote, github, places, run, keys, "move")
+    run("apply")
+    merge_the_files(remote, github)
+    assert git(remote.bare, "ls-tree", "--name-only", "main:secrets").split() == [
+        "c.json.age",
+        "d.json.age",
+    ]
+
+
+def test_a_committed_state_that_waits_for_its_merge_is_noticed(
+    project, remote, github, places, run
+):
+    project.write({"a": {**EVERY, "secret": [places.block(k, "a") for k in ("age", "github")]}})
+    run()
+    merged(remote, github)
+    run("apply")
+    remote.protect()
+    project.travel(days=31)
+    run("rotate", code=1)
+    remote.pull()
+    assert "older than the organization" in project.refused("--replace", "a", "--target", "a")
+
+
+def test_s3_state_revokes_another_key_while_origin_is_out_of_reach(
+    project, remote, github, places, aws, run
+):
+    keys = {"a": {"secret": places.block("age", "a")}, "v": {"secret": places.block("vault", "v")}}
+    project.write(keys, backend=f"s3://{aws.bucket()}/keys.json")
+    run()
+    merged(remote, github)
+    remote.protect()
+    run("apply")
+    leaked = places.read("vault", "v")
+    git(project.folder, "remote", "set-url", "origin", remote.scratch / "gone")
+    ran = project.apply("--replace", "v", "--target", "v", code=None)
+    assert not project.works(leaked), ran
+
+
+def test_the_pull_request_never_brings_back_a_dead_file(project, remote, github, places, due, run):
+    run("rotate")
+    merge_the_files(remote, github)  # The branch stays, as by GitHub's default.
+    project.apply("--replace", "a", "--target", "a")
+    remote.propose("leak"), remote.merge("leak")
+    due["a"]["rotation"]["trigger"] = "2"
+    project.write(due | {"v": {"secret": places.block("vault", "v")}}, **ON_GIT)
+    project.apply("--target", "a")
+    remote.propose("laptop")  # Under review.
+    project.travel(days=2)
+    run("rotate")  # Rotates b alone.
+    assert project.works(places.read("age", "a"))
+    merge_the_files(remote, github)
+    assert project.works(places.read("age", "a"))
+
+
+def test_a_waiting_file_whose_old_key_is_about_to_expire(project, remote, github, places, run):
+    key = {**EVERY, "expireAfter": "33d", "secret": places.block("age", "a")}
+    project.write({"a": key}, **ON_GIT)
+    run()
+    merged(remote, github)
+    run("apply")
+    remote.pull()
+    remote.protect()
+    end = project.key("a")["expireAt"][:10]
+    project.travel(days=30)
+    said = run("rotate").summary
+    project.travel(days=2, hours=20)
+    said += run("rotate").summary + run("status", code=1).summary
+    assert end in said, said
+
+
+def test_a_move_waits_for_the_file(project, remote, github, places, due, run):
+    run("rotate")
+    remote.pull()
+    project.write({"c": {**due["a"], "name": "a", "movedFrom": "a"}}, **ON_GIT)
+    assert "First merge https://github.com/acme/keys/pull/900" in project.refused("--target", "c")
+
+
+def test_a_waiting_file_outlasts_a_reviewers_commit(project, remote, github, places, due, run):
+    run("rotate")
+    (side,) = remote.rescues()
+    on_top = git(remote.bare, "commit-tree", "-p", side, "-m", "Run the checks", f"{side}^{{tree}}")
+    git(remote.bare, "update-ref", f"refs/heads/{side}", on_top.strip())
+    project.travel(days=2)
+    run("rotate")
+    merge_the_files(remote, github)
+    assert [places.read("age", h)["id"] for h in "ab"] == [project.id_of(h) for h in "ab"]

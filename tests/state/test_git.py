@@ -26,7 +26,7 @@ def test_it_leaves_the_checkout_and_the_users_hooks_alone(project, remote):
     for name in ("pre-push", "reference-transaction", "pre-commit"):
         (hook := project.folder / ".git/hooks" / name).write_text("#!/bin/sh\ntouch hooked; exit 1")
         hook.chmod(0o755)
-    project.write({"a": {}}, **ON_GIT)
+    project.write({"a": {}}, backend="git:keys")
     before = git(project.folder, "status", "--porcelain=v2", "--branch")
     assert project.json("apply", "--auto-approve")["filesToCommit"] == []
     assert git(project.folder, "status", "--porcelain=v2", "--branch") == before
@@ -36,11 +36,11 @@ def test_it_leaves_the_checkout_and_the_users_hooks_alone(project, remote):
 
 
 def test_it_works_from_a_folder_in_a_shallow_detached_clone(project, remote):
-    project.write({"a": {}}, **ON_GIT).apply()
+    project.write({"a": {}}, backend="git:keys").apply()
     folder = remote.checkout()
     git(folder, "switch", "--detach")
     (folder / "envs").mkdir()
-    project.write({"a": {}, "b": {}}, **ON_GIT)
+    project.write({"a": {}, "b": {}}, backend="git:keys")
     shutil.copy(project.folder / "keys.yaml", folder / "envs")
     with chdir(folder):
         assert "1 created" in project.apply("-f", "envs/keys.yaml").out
@@ -48,7 +48,7 @@ def test_it_works_from_a_folder_in_a_shallow_detached_clone(project, remote):
 
 
 def test_an_idle_run_pushes_nothing_and_a_rotation_six_times_at_most(project, remote, service):
-    project.write({"a": EVERY}, **ON_GIT).apply()
+    project.write({"a": EVERY}, backend="git:keys").apply()
     service.bind(project.id_of("a"))
     remote.hook("pre-receive", f"echo >> {(pushes := remote.scratch / 'pushes')}")
     project.apply(), project.rotate(), project.run("status"), project.run("plan")
@@ -59,9 +59,9 @@ def test_an_idle_run_pushes_nothing_and_a_rotation_six_times_at_most(project, re
 
 
 def test_the_log_says_what_was_done_and_why(project, remote):
-    project.write({"a": EVERY, "b": {}}, **ON_GIT).apply()
+    project.write({"a": EVERY, "b": {}}, backend="git:keys").apply()
     old = project.id_of("a")
-    project.write({"a": EVERY, "b": {"roles": ["Billing"]}}, **ON_GIT).travel(days=31)
+    project.write({"a": EVERY, "b": {"roles": ["Billing"]}}, backend="git:keys").travel(days=31)
     project.apply()
     message = remote.log()[0]
     assert message.startswith("keyctl: replace a, update b\n")
@@ -71,7 +71,7 @@ def test_the_log_says_what_was_done_and_why(project, remote):
 
 
 def test_a_remote_out_of_reach_is_never_an_empty_state(project, remote):
-    project.write({"a": {}}, **ON_GIT).apply()
+    project.write({"a": {}}, backend="git:keys").apply()
     git(project.folder, "remote", "set-url", "origin", remote.scratch / "gone")
     for command in ("plan", "status", "drift"):
         assert "cannot read the state on the branch" in project.run(command, code=1).err
@@ -80,9 +80,9 @@ def test_a_remote_out_of_reach_is_never_an_empty_state(project, remote):
 
 @pytest.mark.parametrize("keys", [{"a": {}, "b": {}}, {}])
 def test_a_refused_push_changes_no_key(project, remote, keys):
-    project.write({"a": {}}, **ON_GIT).apply()
+    project.write({"a": {}}, backend="git:keys").apply()
     remote.protect("*")
-    said = project.write(keys, **ON_GIT).refused()
+    said = project.write(keys, backend="git:keys").refused()
     assert ("Nothing was changed" in said, "state push" in said) == (True, False)
 
 
@@ -95,13 +95,13 @@ def test_a_push_whose_reply_is_lost_is_recognized(project, remote, monkeypatch):
 
     raw = Git.raw
     monkeypatch.setattr(Git, "raw", lossy)
-    assert "warning" not in project.write({"a": {}}, **ON_GIT).apply().err
+    assert "warning" not in project.write({"a": {}}, backend="git:keys").apply().err
     assert (list(remote.state()["keys"]), project.names()) == (["a"], ["a"])
 
 
 def test_of_racing_applies_from_different_clones_each_key_is_made_once(project, remote):
     project.sandbox.latency = 0.05
-    project.write({"a": {}, "b": {}}, **ON_GIT)
+    project.write({"a": {}, "b": {}}, backend="git:keys")
     folders = [clone_with_manifest(project, remote) for _ in range(4)]
     racers = [project.start("apply", "--auto-approve", cwd=folder) for folder in folders]
     assert 0 in [project.finish(process, code=None).code for process in racers]
@@ -114,8 +114,10 @@ def test_a_state_that_changes_between_the_plan_and_the_first_push_stops_the_run(
         project.spawn("apply", "--auto-approve", cwd=clone_with_manifest(project, remote))
         return serve(request)
 
-    project.write({"a": {}}, **ON_GIT).apply()
-    project.write({"a": {"rotation": {"trigger": "1"}}}, **ON_GIT).fail("GET", "/whoami", overtaken)
+    project.write({"a": {}}, backend="git:keys").apply()
+    project.write({"a": {"rotation": {"trigger": "1"}}}, backend="git:keys").fail(
+        "GET", "/whoami", overtaken
+    )
     assert "changed by someone else" in project.apply(code=1).err
     assert project.names() == ["a", "a"]
 
@@ -126,7 +128,7 @@ def test_a_dead_runs_lease_lapses_by_the_apis_clock(project, remote, way):
         serve(request)
         process.kill()
 
-    project.write({"a": {}}, **ON_GIT).fail("POST", "/keys", kill)
+    project.write({"a": {}}, backend="git:keys").fail("POST", "/keys", kill)
     process = project.start("apply", "--auto-approve")
     project.finish(process, KILLED)
     assert "its lock lapses in" in project.refused()
@@ -144,7 +146,7 @@ def test_a_run_that_has_lost_its_lease_delivers_nothing(project, remote):
         project.spawn("state", "unlock")
         return serve(request)
 
-    project.write({"a": {}}, **ON_GIT).fail("POST", "/keys", take_over)
+    project.write({"a": {}}, backend="git:keys").fail("POST", "/keys", take_over)
     assert "no longer holds" in project.apply(code=1).err
     assert not (project.folder / ".keyctl/secrets/a.json").exists()
     project.apply()
@@ -173,7 +175,7 @@ def test_the_users_own_credentials_and_signing_are_used(project, remote, monkeyp
     remote.hook("update", 'git cat-file commit "$3" | grep -q ^gpgsig')
     with remote.over_http("their-token") as url:
         git(project.folder, "remote", "set-url", "origin", f"{url}/origin.git")
-        assert "cannot read the state" in project.write({"a": {}}, **ON_GIT).refused()
+        assert "cannot read the state" in project.write({"a": {}}, backend="git:keys").refused()
         monkeypatch.setenv("GIT_CONFIG_COUNT", "1")
         monkeypatch.setenv("GIT_CONFIG_KEY_0", "credential.helper")
         monkeypatch.setenv("GIT_CONFIG_VALUE_0", "!echo username=u; echo password=their-token #")
@@ -217,7 +219,7 @@ def as_pending_key(state, victim):
 )
 def test_a_forged_state_ends_nobody_elses_key_without_a_review(project, remote, forge):
     victim = project.stranger("victim")
-    project.write({"a": EVERY, "b": EVERY}, **ON_GIT).apply()
+    project.write({"a": EVERY, "b": EVERY}, backend="git:keys").apply()
     digest = project.json("plan", "--no-rotate")["digest"]
     remote.forge(lambda state: forge(state, victim["id"]))
     project.travel(days=31)
@@ -232,17 +234,56 @@ def test_nothing_is_delivered_to_a_place_that_only_the_state_names(project, remo
         state["keys"]["a"]["secret"]["vault"]["path"] = f"{places.prefix}/{{handle}}"
         state["causes"] = {"a": "replace"}
 
-    project.write({"a": {**EVERY, "secret": places.block("vault", "a")}}, **ON_GIT).apply()
+    project.write(
+        {"a": {**EVERY, "secret": places.block("vault", "a")}}, backend="git:keys"
+    ).apply()
     remote.forge(redirect)
     project.rotate(code=1)
     assert vault.secrets.kv.v2.list_secrets(places.prefix)["data"]["keys"] == ["a"]
 
 
 def test_a_renamed_keys_old_key_is_still_known_for_its_own(project, remote):
-    project.write({"a": {}}, **ON_GIT).apply()
+    project.write({"a": {}}, backend="git:keys").apply()
     waits = {"rotation": {"trigger": "1"}, "maxOverlap": "14d"}
-    project.write({"a": {**waits, "name": "second"}}, **ON_GIT).apply()
-    project.write({"b": {**waits, "movedFrom": "a"}}, **ON_GIT).apply()
+    project.write({"a": {**waits, "name": "second"}}, backend="git:keys").apply()
+    project.write({"b": {**waits, "movedFrom": "a"}}, backend="git:keys").apply()
     project.travel(days=2)
     project.rotate()
     assert project.names() == ["b"]
+
+
+@pytest.mark.parametrize("current", ["none", "gone"])
+def test_a_forged_state_cannot_make_rotate_delete_the_only_key(project, remote, current):
+    project.write({"a": EVERY}, backend="git:keys").apply()
+    secret = project.secret("a")
+
+    def edit(state):
+        key = state["keys"]["a"]
+        settings = {n: key[n] for n in ("name", "roles", "state", "ipAccessList")}
+        past = {"since": "2020-01-01T00:00:00Z", "until": "2020-01-02T00:00:00Z", "expireAt": None}
+        state["oldKeys"] = {key["id"]: {"handle": "a", **settings, **past}}
+        if current == "none":
+            del state["keys"]["a"]
+        else:
+            key["id"] = "00000000-0000-4000-8000-000000000000"
+
+    remote.forge(edit)
+    ran = project.rotate(code=None)
+    assert project.works(secret), ran
+
+
+def test_a_forged_state_cannot_delete_a_strangers_expired_key(project, remote):
+    victim = project.stranger("victim")
+    project.expire(victim["id"])
+    project.write({"a": EVERY}, backend="git:keys").apply()
+    remote.forge(lambda state: as_old_key()(state, victim["id"]))
+    ran = project.rotate(code=None)
+    assert victim["id"] in project.org.keys, ran
+
+
+def test_a_branch_given_by_the_state_option_is_not_trusted(project, remote):
+    victim = project.stranger("victim")
+    project.write({"a": EVERY}).apply("--state", "git:keys")
+    remote.forge(lambda state: as_old_key()(state, victim["id"]))
+    ran = project.rotate("--state", "git:keys", code=None)
+    assert project.works(victim), ran

@@ -81,3 +81,30 @@ def test_a_key_that_two_manifests_manage_is_named_and_can_be_handed_over(project
     assert "is also in second.yaml" in project.run("plan", *team("first", {})).err
     assert "warning" not in project.apply(*team("first", {}, forget=["a"])).err
     assert "warning" not in project.apply(*team("second", {})).err
+
+
+@pytest.mark.parametrize("how", ["expireAfter", "renamed"])
+def test_an_outdated_state_does_not_go_green_with_the_leaked_key_working(project, places, how):
+    key = {**EVERY, "secret": places.block("age", "a")}
+    key |= {"expireAfter": "32d"} if how == "expireAfter" else {}
+    project.write({"a": key}).apply()
+    older = project.state_bytes()
+    project.travel(days=31, hours=2)
+    project.write({"a": key | ({"name": "new"} if how == "renamed" else {})}).apply()
+    leaked = places.read("age", "a")
+    project.state_path.write_bytes(older)
+    said = project.refused("--replace", "a", "--target", "a")
+    assert f"importId: {leaked['id']}" in said
+
+
+def test_adopting_the_newer_key_of_a_file_clears_status(project, places):
+    key = {**EVERY, "secret": places.block("age", "a")}
+    project.write({"a": key}).apply()
+    older = project.state_bytes()
+    project.travel(days=31)
+    project.rotate()
+    project.state_path.write_bytes(older)
+    newer = project.refused().partition("`importId: ")[2][:36]
+    project.write({"a": {**key, "importId": newer}}).apply()
+    assert places.read("age", "a")["id"] == newer
+    assert project.alarms() == [], project.run("status", code=None)
