@@ -3,7 +3,7 @@ description: Plan, apply, rotate and check ClickHouse Cloud API keys.
 
 inputs:
   command:
-    description: plan, apply, rotate, drift or status.
+    description: plan, apply, rotate, check, revoke, drift or status.
     default: plan
   file:
     description: The manifest, from the repository's root.
@@ -14,12 +14,21 @@ inputs:
   no-rotate:
     description: For plan. Leave out scheduled rotations, as this Action's apply does.
     default: "false"
+  strict:
+    description: For plan. Fail, and not only warn, where the merge is sure to fail.
+    default: "false"
   digest:
-    description: For apply. Approve the plan with this digest, in place of the merged pull request's.
+    description: For apply. Approve the held keys with these digests, or the whole plan with this one.
     default: ""
   replace:
     description: For apply. Replace this leaked key at once, and change no other.
     default: ""
+  revoke:
+    description: Disable the key with this Key ID or handle now, and do nothing else.
+    default: ""
+  unmanaged:
+    description: For check. What to do about keys that are not in the state, as warn, fail or ignore.
+    default: warn
   allow-reenable:
     description: For apply. Handles to bring back although they were cut off, with spaces between.
     default: ""
@@ -27,10 +36,10 @@ inputs:
     description: For apply and rotate. Run `command` destinations.
     default: "false"
   check-secrets:
-    description: For status. Also check that each readable destination has its key.
+    description: For check and status. Also check that each readable destination has its key.
     default: "false"
   comment:
-    description: Keep a comment with the plan, and one with its outcome, on the pull request.
+    description: Keep a comment with the plan, and one with its outcome, on the pull request. For check, keep an issue.
     default: "true"
   github-token:
     description: "A token with `pull-requests: write` to comment, and `contents: write` to commit."
@@ -71,6 +80,7 @@ runs:
       env:
         INPUT_COMMAND: ${{ inputs.command }}
         INPUT_FILE: ${{ inputs.file }}
+        INPUT_REVOKE: ${{ inputs.revoke }}
         INPUT_CHECK_SECRETS: ${{ inputs.check-secrets }}
         INPUT_TOKEN: ${{ inputs.github-token }}
       run: |
@@ -86,6 +96,9 @@ runs:
         INPUT_FILE: ${{ inputs.file }}
         INPUT_REFRESH: ${{ inputs.refresh }}
         INPUT_NO_ROTATE: ${{ inputs.no-rotate }}
+        INPUT_STRICT: ${{ inputs.strict }}
+        INPUT_REVOKE: ${{ inputs.revoke }}
+        INPUT_UNMANAGED: ${{ inputs.unmanaged }}
         INPUT_DIGEST: ${{ inputs.digest }}
         INPUT_REPLACE: ${{ inputs.replace }}
         INPUT_ALLOW_REENABLE: ${{ inputs.allow-reenable }}

@@ -7,6 +7,8 @@
     action: verify
   variables:
     KEYCTL_FILE: "keys.yaml"
+    KEYCTL_STRICT: "true"
+    KEYCTL_UNMANAGED: fail
   before_script:
     - python -I -m pip install --quiet "clickhouse-keyctl @ git+https://github.com/your-org/keyctl@0000000000000000000000000000000000000000"
 
@@ -44,7 +46,19 @@ keyctl-apply:
     - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
   script: python -I -m reconciler.pipelines.gitlab apply
 
-# After a leak: run a pipeline by hand, and start this job with KEYCTL_REPLACE set to the handle.
+# After a leak: run a pipeline by hand, and start this job with KEYCTL_REVOKE set to the Key ID.
+keyctl-revoke:
+  extends: .keyctl-read
+  environment:
+    name: clickhouse-keys
+    action: access
+  needs: []
+  when: manual
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+  script: python -I -m reconciler.pipelines.gitlab revoke
+
+# Then start this one with KEYCTL_REPLACE set likewise, for a new credential.
 keyctl-replace:
   extends: .keyctl-write
   needs: []
@@ -60,16 +74,10 @@ keyctl-rotate:
     - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
   script: python -I -m reconciler.pipelines.gitlab rotate
 
-keyctl-drift:
-  extends: .keyctl-read
-  rules:
-    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab drift
-
-keyctl-status:
+keyctl-check:
   extends: .keyctl-read
   stage: .post
   when: always
   rules:
     - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab status
+  script: python -I -m reconciler.pipelines.gitlab check

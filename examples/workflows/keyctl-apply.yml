@@ -1,4 +1,4 @@
-# On a merge, applies the plan that was reviewed. Run it by hand after a leak.
+# On a merge, applies what was reviewed. By hand, it also replaces a leaked key.
 name: keyctl-apply
 
 on:
@@ -8,9 +8,9 @@ on:
   workflow_dispatch:
     inputs:
       digest:
-        description: Apply the plan with this digest
+        description: Digests of held keys to approve, or of a whole plan
       replace:
-        description: Or replace this leaked key now, and change no other
+        description: Or give this handle or Key ID a new credential, and change no other key
       allow-reenable:
         description: Keys to bring back although someone cut them off
 

@@ -1,4 +1,4 @@
-# Fails when a key was changed outside keyctl, or someone must act.
+# Fails, and keeps an issue open, while the manifest is not in force.
 name: keyctl-check
 
 on:
@@ -9,34 +9,20 @@ on:
 permissions: {}
 
 jobs:
-  drift:
+  check:
     runs-on: ubuntu-latest
     permissions:
       contents: read
+      issues: write
     steps:
       - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
         with:
           persist-credentials: false
       - uses: your-org/keyctl@0000000000000000000000000000000000000000
         with:
-          command: drift
+          command: check
           file: "keys.yaml"
-        env:
-          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_READ_KEY }}
-          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_READ_SECRET }}
-
-  status:
-    runs-on: ubuntu-latest
-    permissions:
-      contents: read
-    steps:
-      - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
-        with:
-          persist-credentials: false
-      - uses: your-org/keyctl@0000000000000000000000000000000000000000
-        with:
-          command: status
-          file: "keys.yaml"
+          unmanaged: fail
         env:
           CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_READ_KEY }}
           CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_READ_SECRET }}

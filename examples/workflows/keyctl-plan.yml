@@ -26,6 +26,7 @@ jobs:
           command: plan
           file: "keys.yaml"
           no-rotate: true
+          strict: true
           refresh: ${{ github.event.pull_request.head.repo.full_name == github.repository }} # A fork gets no secrets.
           comment: ${{ github.event.pull_request.head.repo.full_name == github.repository }}
         env:

@@ -12,12 +12,14 @@ import click
 from reconciler.cli import (
     apply,
     audit,
+    check,
     console,
     destroy,
     drift,
     import_,
     init,
     plan,
+    revoke,
     rotate,
     sandbox,
     schema,
@@ -51,9 +53,9 @@ def keyctl() -> None:
 
 
 for _command in (
-    *(init.init, validate.validate, plan.plan, apply.apply, rotate.rotate, status.status),
-    *(drift.drift, audit.audit, import_.import_, destroy.destroy, state.state, hash_),
-    *(schema.schema, sandbox.sandbox),
+    *(init.init, validate.validate, plan.plan, apply.apply, rotate.rotate, check.check),
+    *(revoke.revoke, status.status, drift.drift, audit.audit, import_.import_, destroy.destroy),
+    *(state.state, hash_, schema.schema, sandbox.sandbox),
 ):
     keyctl.add_command(_command)
 

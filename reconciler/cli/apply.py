@@ -144,14 +144,17 @@ def carry_out(
     return 0 if result.ok else console.INTERRUPTED if result.interrupted else 1
 
 
-def _confirm(plan: "Plan") -> bool:
+def is_approved(question: str, ways_round: str) -> bool:
     if not (sys.stdin and sys.stdin.isatty()):
         raise KeyctlError(
-            "there is no terminal to ask for approval, so nothing was changed. Pass "
-            "--auto-approve, --expect DIGEST, or a plan file."
+            f"there is no terminal to ask for approval, so nothing was changed. Pass {ways_round}."
         )
-    question = "\nApply this plan? Only 'yes' is accepted"
-    return bool(click.prompt(question, default="", show_default=False, err=True).strip() == "yes")
+    prompt = f"\n{question} Only 'yes' is accepted"
+    return bool(click.prompt(prompt, default="", show_default=False, err=True).strip() == "yes")
+
+
+def _confirm(plan: "Plan") -> bool:
+    return is_approved("Apply this plan?", "--auto-approve, --expect DIGEST, or a plan file")
 
 
 def _report(result: "Result", form: str, sandbox: bool) -> None:

@@ -1,20 +1,14 @@
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, formats, located
+from reconciler.cli.options import Where, example, formats, located, unmanaged_keys
 from reconciler.core.text import to_json
 
 
 @click.command(epilog=example("keyctl drift --unmanaged fail"))
 @located()
 @formats("text", "markdown", "json")
-@click.option(
-    "--unmanaged",
-    type=click.Choice(("warn", "fail", "ignore")),
-    default="warn",
-    show_default=True,
-    help="What to do about live keys that are not in the state.",
-)
+@unmanaged_keys
 def drift(where: Where, form: str, unmanaged: str) -> int:
     """Show what changed outside keyctl, and who did it.
 

@@ -119,9 +119,9 @@ def formats(*names: str) -> Decorator:
 
 _replacing = click.option(
     "--replace",
-    metavar="HANDLE",
+    metavar="KEY",
     multiple=True,
-    help="Give this key a new credential, and delete the old one at once. Repeatable.",
+    help="Give this handle or Key ID a new credential, and delete the old at once. Repeatable.",
 )
 targeting = click.option(
     "--target",
@@ -129,6 +129,27 @@ targeting = click.option(
     metavar="HANDLE",
     multiple=True,
     help="Change only this key, and ignore errors in others. Repeatable.",
+)
+
+
+unmanaged_keys = click.option(
+    "--unmanaged",
+    type=click.Choice(("warn", "fail", "ignore")),
+    default="warn",
+    show_default=True,
+    help="What to do about live keys that are not in the state.",
+)
+checking_secrets = stack(
+    click.option(
+        "--check-secrets",
+        is_flag=True,
+        help="Also check that each readable destination has its key.",
+    ),
+    click.option(
+        "--secrets-dir",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="For --check-secrets: the folder that apply was given.",
+    ),
 )
 
 

@@ -5,21 +5,14 @@ from pathlib import Path
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, formats, located
+from reconciler.cli.options import Where, checking_secrets, example, formats, located
 from reconciler.core.text import to_json
 
 
 @click.command(epilog=example("keyctl status --check-secrets"))
 @located()
 @formats("text", "markdown", "json")
-@click.option(
-    "--check-secrets", is_flag=True, help="Also check that each readable destination has its key."
-)
-@click.option(
-    "--secrets-dir",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="For --check-secrets: the folder that apply was given.",
-)
+@checking_secrets
 def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | None) -> int:
     """Show each key's last use, next rotation and expiry.
 

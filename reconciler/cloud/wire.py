@@ -146,4 +146,5 @@ def activity(row: Json) -> Activity | None:
         text(row.get("actorType")),
         text(row.get("actorDetails")) or text(row.get("actorId")),
         text(row.get("userAgent")),
+        text(row.get("actorId")),
     )

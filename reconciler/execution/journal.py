@@ -1,6 +1,7 @@
 """The state while an apply changes it."""
 
 import threading
+from collections.abc import Collection
 
 from reconciler.model.lifecycle import Keyring, Stage
 from reconciler.model.state import VERSION, P, State, Transition
@@ -44,6 +45,12 @@ class Journal:
         current = self[handle].current
         self._state.revoked |= {current.hashed} if current and current.hashed else set()
         self.step(handle, Keyring.revoke)
+
+    def spend(self, digests: Collection[str]) -> None:
+        """These approvals have been used."""
+        was = self._state.approvals
+        self._state.approvals = {n: tuple(d for d in was[n] if d not in digests) for n in was}
+        self._edits += self._state.approvals != was
 
     def drop(self, key_id: str) -> None:
         """Under whichever handle it is, since a move may be held."""

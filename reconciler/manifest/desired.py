@@ -104,6 +104,7 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         if listed is None
         else tuple(NamedEndpoint(q["service"], q.get("endpoint")) for q in listed),
         ignores_endpoints=queries == "ignore",
+        owner=fields.get("owner") or None,
         max_overlap=None if hashes else _duration(fields.get("maxOverlap")) or None,
     )
 

@@ -5,7 +5,16 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from reconciler.model.bindings import LiveServices
-from reconciler.model.changes import Change, DeleteOld, Move, NewKey, OldKeyChange, Origin, Reason
+from reconciler.model.changes import (
+    Change,
+    DeleteOld,
+    Import,
+    Move,
+    NewKey,
+    OldKeyChange,
+    Origin,
+    Reason,
+)
 from reconciler.model.keys import Json, Live
 from reconciler.model.lifecycle import Intent
 from reconciler.model.record import Record
@@ -27,6 +36,31 @@ def digest(organization: str | None, changes: Sequence[Change], intents: Sequenc
     tokens = [intent.token for intent in intents if intent.handle not in revoking]
     # The version keeps a digest from ever equalling an earlier one of a plan that does more.
     return _hash(version=3, organizationId=organization, changes=essences, recoveries=tokens)
+
+
+def of_key(
+    organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]
+) -> str | None:
+    """For one handle's changes. None if nothing of them needs a review.
+
+    It leaves out which of the handle's keys is the current one, so that it outlives a rotation.
+    """
+
+    def whichever(record: Record) -> Json:
+        expire_at = None if record.expire_after else record.settings.expire_at
+        settings = record.settings._replace(expire_at=expire_at)
+        return _as_written(record._replace(id="", created_at=None, settings=settings))
+
+    essences = [
+        _essence(change, _as_written if isinstance(change, Import | OldKeyChange) else whichever)
+        | {"fields": sorted(change.fields)}
+        for change in _leading(changes)
+        if change.origin is Origin.MANIFEST
+    ]
+    unwanted = [intent.token for intent in intents if intent.may_serve and not changes]
+    if not (essences or unwanted):
+        return None
+    return _hash(organizationId=organization, key=essences, recoveries=unwanted)[:32]
 
 
 def version_2(live: Live, changes: Sequence[Change], intents: Sequence[Intent]) -> Iterator[str]:

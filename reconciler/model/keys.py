@@ -174,3 +174,4 @@ class Activity(NamedTuple):
     actor_type: str
     actor: str
     user_agent: str
+    actor_id: str

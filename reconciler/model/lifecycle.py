@@ -79,6 +79,12 @@ class OldKey(NamedTuple):
     cause: Cause | None = None  # Of the replacement that ended it.
     earliest: datetime | None = None  # With `maxOverlap`: from then on, it ends once it is unused.
     may_be_bound: bool = False  # To a Query API endpoint, whose calls may not show as use.
+    fingerprints: tuple[str, ...] = ()  # By which its Key ID finds it.
+
+    @classmethod
+    def on_standby(cls, record: Record, now: datetime) -> "OldKey":
+        old = cls(record.id, record.settings, Phase.STANDBY, now)
+        return old._replace(hashed=record.hashed, fingerprints=record.fingerprints)
 
     @property
     def record(self) -> Record:
@@ -216,8 +222,8 @@ class Keyring:
 
     def put_on_standby(self, intent: Intent, key: LiveKey, now: datetime) -> Self:
         """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
-        old = OldKey(key.id, key.settings, Phase.STANDBY, now, unfinished=intent.record)
-        return self.abandon(intent)._with_old(old._replace(hashed=intent.record.hashed))
+        old = OldKey.on_standby(intent.record._replace(id=key.id, settings=key.settings), now)
+        return self.abandon(intent)._with_old(old._replace(unfinished=intent.record))
 
     def promote(self, predecessor: Record | None, handover: Handover) -> Self:
         """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
@@ -228,8 +234,7 @@ class Keyring:
         assert self.pending
         ring = self.abandon(self.pending).record(self.pending.record)
         if predecessor:
-            old = OldKey(predecessor.id, predecessor.settings, Phase.STANDBY, handover.now)
-            ring = ring._with_old(old._replace(hashed=predecessor.hashed))
+            ring = ring._with_old(OldKey.on_standby(predecessor, handover.now))
         for old in ring.old:
             if old.phase in (Phase.STANDBY, Phase.UNMERGED) or not handover.overlap:
                 has_consumer = predecessor is not None or old.id in handover.used

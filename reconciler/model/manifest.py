@@ -52,6 +52,7 @@ class DesiredKey(NamedTuple):
     endpoints: tuple[NamedEndpoint, ...] | None = None  # None where no list is declared.
     ignores_endpoints: bool = False
     max_overlap: timedelta | None = None
+    owner: str | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -77,6 +78,10 @@ class Manifest(NamedTuple):
     def trusts_its_state(self) -> bool:
         """Anyone with write access can edit a state that is on a branch of its own."""
         return not (self.backend or "").startswith("git:")
+
+    def owner_of(self, handle: str | None) -> str | None:
+        key = self.keys.get(self.handle_for(handle or ""))
+        return key.owner if key else None
 
     def handle_for(self, recorded: str) -> str:
         """The handle to give `--target` for one in the state, which may be about to move."""

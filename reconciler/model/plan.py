@@ -1,5 +1,6 @@
 """A plan: what an apply would do, as plain data."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -7,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError
-from reconciler.core.text import quote
 from reconciler.model import digest
 from reconciler.model.changes import Action, Change, Import, NewKey
 from reconciler.model.keys import Live
@@ -31,6 +31,7 @@ class Hold(NamedTuple):
     handle: str
     action: Action
     message: str
+    digest: str = ""  # Of the key's own changes, in a plan that is applied key by key.
 
     def outcome(self) -> "Outcome":
         return Outcome(self.handle, self.action, "skipped", None, f"held: {self.message}")
@@ -52,14 +53,12 @@ class Options:
     rotations: Rotations = Rotations.INCLUDED
     only: frozenset[str] | None = None  # The handles of a saved plan.
     for_merge: bool = False  # A pipeline applies it later, with another key and on another machine.
+    key_by_key: bool = False  # A key's error holds that key, also where an edit is at fault.
+    strict: bool = False  # What the merge is sure to refuse is an error already.
 
     def __post_init__(self) -> None:
         if self.replace and self.destroy:
             raise KeyctlError("--replace cannot go with a destroy.")
-        if self.targets and (outside := sorted(self.replace - self.targets)):
-            raise KeyctlError(
-                f"--replace {quote(outside[0])} needs a --target for that handle too."
-            )
 
     def covers(self, handle: str) -> bool:
         targeted = not self.targets or handle in self.targets
@@ -110,6 +109,20 @@ class Plan:
     def digest(self) -> str:
         organization = self.live.organization_id
         return self.reviewed_as or digest.digest(organization, self.changes, self._intents)
+
+    @cached_property
+    def key_digests(self) -> dict[str, str]:
+        """For each handle whose changes need a review."""
+        changes, intents = defaultdict(list), defaultdict(list)
+        for change in self.changes:
+            changes[change.handle].append(change)
+        for intent in self._intents:
+            intents[intent.handle].append(intent)
+        return {
+            handle: found
+            for handle in sorted({*changes, *intents})
+            if (found := digest.of_key(self.live.organization_id, changes[handle], intents[handle]))
+        }
 
     @cached_property
     def digest_v1(self) -> str:

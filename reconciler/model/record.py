@@ -74,6 +74,11 @@ class Record(NamedTuple):
         return self.receipt.unmerged if self.receipt else None
 
     @property
+    def fingerprints(self) -> tuple[str, ...]:
+        """Of its Key ID and its secret, if keyctl has held them."""
+        return self.receipt.fingerprints if self.receipt and not self.receipt.imported else ()
+
+    @property
     def never_held(self) -> bool:
         """Whether it was imported, so that its destinations wait for a first delivery."""
         return bool(self.destinations and self.receipt and self.receipt.imported)

@@ -1,6 +1,6 @@
 """What keyctl has recorded: a keyring for each handle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Concatenate, ParamSpec
 
@@ -23,6 +23,8 @@ class State:
     _rings: dict[str, Keyring] = field(default_factory=dict)
     revoked: frozenset[HashMark] = frozenset()  # `hashData` that was cut off. It outlives its key.
     leftovers: tuple[Record, ...] = ()  # Earlier keys, with the destinations that still hold them.
+    # By pull request, in the order seen: the digests of its reviewed changes that are still due.
+    approvals: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     applied_with: str | None = None  # The managed key that a run last changed keys with.
     version: int = VERSION  # Of the stored document. An apply upgrades it.
 

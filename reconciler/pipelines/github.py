@@ -2,27 +2,31 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import Secret, mask
 from reconciler.model.flags import Flags
-from reconciler.model.plan import Options, Rotations
+from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.pipelines import jobs
-from reconciler.pipelines.comments import PullRequest, propose
+from reconciler.pipelines.forge import Forge
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
+from reconciler.planning import approvals
 from reconciler.system.github import GitHub
 from reconciler.views import markdown
 from reconciler.views.annotations import annotation
+from reconciler.workflow.apply import Request
 from reconciler.workflow.workspace import Workspace
 
-_COMMANDS = ("plan", "apply", "rotate", "drift", "status")
+_COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
 _NO_DEPLOY = (
     "A push or a pull request made with the workflow's own token starts no workflow: neither a "
     "deploy nor a required check. Start them by hand, or pass another `github-token`."
@@ -48,6 +52,7 @@ def _append(variable: str, text: str) -> None:
 class Action:
     def __init__(self) -> None:
         self.command = _input("command") or "plan"
+        self.command = "revoke" if _input("revoke") else self.command
         self.file = os.path.normpath(_input("file") or "keys.yaml")
         self.token = Secret(_input("token"))
         self.event = os.environ.get("GITHUB_EVENT_NAME", "")
@@ -57,7 +62,9 @@ class Action:
         if self.command not in _COMMANDS:
             raise KeyctlError(f"the input `command` must be one of: {', '.join(_COMMANDS)}.")
         is_branch = os.environ.get("GITHUB_REF", "").startswith("refs/heads/")
-        if self.changes_keys and (self.event.startswith("pull_request") or not is_branch):
+        if (self.changes_keys or self.command == "revoke") and (
+            self.event.startswith("pull_request") or not is_branch
+        ):
             raise KeyctlError(f"`{self.command}` runs on a branch, not on a pull request or a tag.")
 
     @cached_property
@@ -66,25 +73,30 @@ class Action:
         settings = signed_in(self.server, "x-access-token", self.token)
         return Repository(self.file, branch.removeprefix("refs/heads/"), settings, self._propose)
 
+    @cached_property
+    def forge(self) -> Forge:
+        return Forge(GitHub(self.token), self.name, self.file)
+
     def _propose(self, branch: str, message: str) -> str:
         base = self.repository.branch
         with suppress(KeyctlError):  # A repository's settings can forbid it.
-            return propose(GitHub(self.token), self.name, branch, base, message)
+            return self.forge.propose(branch, base, message)
         return f"{self.server}/{self.name}/compare/{base}...{branch}?expand=1"
 
     @cached_property
-    def pull_request(self) -> PullRequest | None:
+    def pull_request(self) -> int | None:
         """The one that is being planned, or whose merge is being applied."""
-        event_path, name = os.environ.get("GITHUB_EVENT_PATH"), self.name
+        event_path = os.environ.get("GITHUB_EVENT_PATH")
         event = json.loads(Path(event_path).read_bytes()) if event_path else {}
         if self.command == "plan" and "pull_request" in event:
-            return PullRequest(GitHub(self.token), name, int(event["pull_request"]["number"]))
+            return int(event["pull_request"]["number"])
         if self.command == "apply" and self.event == "push":
-            return PullRequest.merged_as(GitHub(self.token), name, os.environ["GITHUB_SHA"])
+            merged = self.forge.merged_as(os.environ["GITHUB_SHA"], self.repository.branch)
+            return merged[-1] if merged else None
         return None
 
     def prepare(self) -> int:
-        if self.changes_keys:
+        if self.changes_keys or self.command == "revoke":
             self.repository.catch_up()
         install(self.file, self.changes_keys or _switch("check-secrets"))
         return 0
@@ -110,49 +122,54 @@ class Action:
         with jobs.opened(self.file, self.repository) as workspace:
             if self.changes_keys:
                 return self._change(workspace)
+            if self.command == "revoke":
+                return jobs.revoke(workspace, _input("revoke"))
+            if self.command == "check":
+                return jobs.check(
+                    workspace, _input("unmanaged") or "warn", _switch("check-secrets")
+                )
             if self.command == "drift":
                 return jobs.drift(workspace)
             if self.command == "status":
                 return jobs.status(workspace, _switch("check-secrets"))
             rotations = Rotations.LEFT_OUT if _switch("no-rotate") else Rotations.INCLUDED
-            return jobs.plan(
-                workspace, Options(rotations=rotations, for_merge=True), _switch("refresh")
+            options = Options(
+                rotations=rotations, for_merge=True, key_by_key=True, strict=_switch("strict")
             )
+            return jobs.plan(workspace, options, _switch("refresh"))
 
     def _change(self, workspace: Workspace) -> Report:
         flags = Flags(
             allow_reenable=_input("allow-reenable").split(), allow_command=_switch("allow-command")
         )
-        pull, run = self.pull_request, os.environ.get("GITHUB_RUN_ID")
+        run = os.environ.get("GITHUB_RUN_ID")
         self.repository.trailers = {
-            "Pull-request": f"{self.server}/{self.name}/pull/{pull.number}" if pull else "",
+            "Pull-request": "",
             "Actor": os.environ.get("GITHUB_ACTOR", ""),
             "Run": f"{self.server}/{self.name}/actions/runs/{run}" if run else "",
         }
+        merge = Options(rotations=Rotations.LEFT_OUT)
         if self.command == "rotate":
-            return jobs.change(workspace, self.repository, Options(rotations=Rotations.ONLY), flags)
-        if leaked := _input("replace"):
-            return jobs.change(workspace, self.repository, jobs.emergency(leaked), flags)
-        digest = _input("digest") or (
-            self.pull_request and self.pull_request.reviewed_digest(self.file)
-        )
-        flags = flags._replace(expect=digest or jobs.NO_DIGEST)
-        report = jobs.change(
-            workspace, self.repository, Options(rotations=Rotations.LEFT_OUT), flags
-        )
-        if not (report.unapproved and report.plan):
-            return report
-        cause = (
-            "this is not the plan that was reviewed, as after drift or another merge"
-            if digest
-            else "keyctl found no reviewed plan"
-        )
-        return report.failing(
-            KeyctlError(
-                f"{cause}, so nothing was applied. If the plan that is due now is right, run this "
-                f"workflow by hand with the digest {report.plan.digest}."
-            )
-        )
+            request = Request(Options(rotations=Rotations.ONLY), flags)
+        elif leaked := _input("replace"):
+            request = Request(jobs.emergency(leaked), flags)
+        elif re.fullmatch(r"([0-9a-f]{32}([ ,]+|$))*", _input("digest")):
+            request = Request(replace(merge, key_by_key=True), flags, approve=self._approve)
+        else:  # A whole plan's digest is all or nothing.
+            request = Request(merge, flags._replace(expect=_input("digest")))
+        return jobs.change(workspace, self.repository, request)
+
+    def _approve(self, plan: Plan) -> Plan:
+        head, own = self.repository.git("rev-parse", "HEAD"), self.pull_request
+        numbers = [*self.forge.merged_lately(head, self.repository.branch), *filter(None, [own])]
+        new = (number for number in numbers if str(number) not in plan.stored.approvals)
+        merged = {str(number): self.forge.reviewed(number, number == own) for number in new}
+        plan = approvals.reviewed(plan, merged, re.findall(r"\w+", _input("digest")))
+        due = {*plan.key_digests.values()}
+        used = (number for number, each in plan.refreshed.approvals.items() if due & {*each})
+        links = (f"{self.server}/{self.name}/pull/{number}" for number in used)
+        self.repository.trailers["Pull-request"] = " ".join(links)
+        return plan
 
     def _publish(self, report: Report) -> int:
         text = f"keyctl {self.command} for {markdown.code(self.file[-200:])}\n\n{report.text}"
@@ -160,11 +177,21 @@ class Action:
         _append("GITHUB_STEP_SUMMARY", text)
         try:
             if _switch("comment") and self.pull_request:
-                self.pull_request.show(self.command, self.file, text)
+                self.forge.comment(self.pull_request, self.command, text)
+            is_news = report.is_conclusive or not report.ok
+            if (
+                _switch("comment")
+                and self.command == "check"
+                and is_news
+                and "pull_request" not in self.event
+            ):
+                self.forge.keep_issue(text, None if report.ok else report.findings or "failed")
         except KeyctlError as error:
             found = [
                 *found,
-                warning(f"the result is in the job summary, but not in a comment: {error}"),
+                warning(
+                    f"the result is in the job summary, but not in a comment or an issue: {error}"
+                ),
             ]
         for diagnostic in found:
             print(annotation(diagnostic))

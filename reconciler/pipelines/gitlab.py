@@ -15,7 +15,7 @@ from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
 from reconciler.workflow import plan_file
-from reconciler.workflow.workspace import Workspace
+from reconciler.workflow.apply import Request
 
 _PLAN = Path("keyctl-plan.json")
 
@@ -50,26 +50,36 @@ def _repository(file: str) -> Repository:
 
 def _read(job: str, file: str, repository: Repository) -> Report:
     with jobs.opened(file, repository) as workspace:
+        if job == "revoke":
+            return jobs.revoke(workspace, _key("KEYCTL_REVOKE"))
+        if job == "check":
+            return jobs.check(workspace, _variable("KEYCTL_UNMANAGED") or "warn")
         if job != "plan":
             return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
-        report = jobs.plan(workspace, Options(rotations=Rotations.LEFT_OUT, for_merge=True))
+        is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
+        options = Options(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
+        report = jobs.plan(workspace, options)
         if report.plan:
             plan_file.write(_PLAN, report.plan, workspace, None, sandbox=False)
         return report
 
 
-def _change(job: str, workspace: Workspace, repository: Repository) -> Report:
+def _key(variable: str) -> str:
+    if not (key := _variable(variable)):
+        raise KeyctlError(
+            f"run this job with the variable {variable} set to the leaked Key ID or handle."
+        )
+    return key
+
+
+def _request(job: str) -> Request:
     allowed = _variable("KEYCTL_ALLOW_COMMAND") == "true"
     flags = Flags(allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed)
     if job == "rotate":
-        return jobs.change(workspace, repository, Options(rotations=Rotations.ONLY), flags)
+        return Request(Options(rotations=Rotations.ONLY), flags)
     if job == "apply":
-        return jobs.change(workspace, repository, Options(), flags, plan_file.read(_PLAN).reviewed)
-    if not (leaked := _variable("KEYCTL_REPLACE")):
-        raise KeyctlError(
-            "run this job with the variable KEYCTL_REPLACE set to the leaked key's handle."
-        )
-    return jobs.change(workspace, repository, jobs.emergency(leaked), flags)
+        return Request(Options(), flags, plan_file.read(_PLAN).reviewed)
+    return Request(jobs.emergency(_key("KEYCTL_REPLACE")), flags)
 
 
 def _run(job: str, file: str) -> Report:
@@ -82,7 +92,7 @@ def _run(job: str, file: str) -> Report:
     if not changes_keys:
         return _read(job, file, repository)
     with jobs.opened(file, repository) as workspace:
-        report = jobs.reported(lambda: _change(job, workspace, repository))
+        report = jobs.reported(lambda: jobs.change(workspace, repository, _request(job)))
     return jobs.saved(report, repository)
 
 

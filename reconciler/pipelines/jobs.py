@@ -11,25 +11,24 @@ from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
 from reconciler.manifest import read_manifest
-from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan
 from reconciler.pipelines.repository import Repository
-from reconciler.planning.review import Reviewed
-from reconciler.views import markdown
+from reconciler.views import diff, markdown
 from reconciler.workflow import reports
 from reconciler.workflow.apply import Request, Stale, apply_workspace
+from reconciler.workflow.check import check_workspace
 from reconciler.workflow.environments import Production
 from reconciler.workflow.plan import Guarded, plan_workspace
+from reconciler.workflow.revoke import revoke as revoke_key
 from reconciler.workflow.workspace import Workspace
-
-NO_DIGEST = "0" * 64  # No plan has it.
 
 
 class Report(NamedTuple):
     text: str  # Markdown.
     diagnostics: Sequence[Diagnostic] = ()  # An error among them fails the job.
     plan: Plan | None = None
-    unapproved: bool = False  # The plan is due, and nobody has approved it.
+    is_conclusive: bool = True  # False for a check that met a run under way.
+    findings: str = ""  # Of a check: the same text for as long as the same things are wrong.
     message: str | None = None  # For the commit of what the run wrote.
 
     @property
@@ -70,12 +69,42 @@ def reported(job: Callable[[], Report], failure: str = "The job could not be don
 
 def plan(workspace: Workspace, options: Options, refresh: bool = True) -> Report:
     made = plan_workspace(workspace, options, refresh)
-    return Report(markdown.plan(made, sandbox=False), made.diagnostics, made)
+    found = list(made.diagnostics)
+    for hold in made.holds if options.key_by_key else ():  # The merge would fail on each.
+        key = workspace.manifest.keys.get(hold.handle)
+        found.append(Diagnostic(f"{hold.handle}: {hold.message}", key.at() if key else None))
+    return Report(markdown.plan(made, sandbox=False), found, made)
+
+
+def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> Report:
+    if unmanaged not in ("warn", "fail", "ignore"):
+        raise KeyctlError("`unmanaged` must be warn, fail or ignore.")
+    report = check_workspace(workspace, unmanaged, check_secrets)
+    found = [
+        Diagnostic(f"{each.headline}. {each.remedy}", None, "error" if each.failing else "warning")
+        for each in report.findings
+    ]
+    identities = "".join(f"{each.subject} {each.code} {each.id}\n" for each in report.findings)
+    return Report(
+        markdown.check(report, sandbox=False),
+        found,
+        is_conclusive=not report.deferred,
+        findings=identities,
+    )
+
+
+def revoke(workspace: Workspace, key: str) -> Report:
+    done = revoke_key(workspace, key, lambda keys: None)
+    for line in done.lines:
+        workspace.reporter.note(line)
+    text = "\n".join(f"- {markdown.prose(line.strip())}" for line in done.lines)
+    return Report(text, [Diagnostic(mask(trouble)) for trouble in done.troubles])
 
 
 def drift(workspace: Workspace) -> Report:
     report = reports.drift(workspace, unmanaged="warn")
-    found = [Diagnostic(report.summary())] if report.failing else []
+    found = [Diagnostic(diff.drift_headline(each)) for each in report.drifts if each.handle]
+    found += [Diagnostic(report.summary())] if report.failing else []
     return Report(markdown.drift(report, sandbox=False), found)
 
 
@@ -89,26 +118,30 @@ def status(workspace: Workspace, check_secrets: bool = False) -> Report:
     return Report(markdown.status(report, sandbox=False), found)
 
 
-def change(
-    workspace: Workspace,
-    repository: Repository,
-    options: Options,
-    flags: Flags,
-    reviewed: Reviewed | None = None,
-) -> Report:
+def change(workspace: Workspace, repository: Repository, request: Request) -> Report:
     """An apply or a rotation."""
     if state := workspace.environment.committed_state():
         repository.check_rescues(state)
     shown: list[Plan] = []
+    whole: list[Plan] = []
+
+    def approve(plan: Plan) -> Plan:
+        whole.append(plan)
+        return request.approve(plan) if request.approve else plan
+
     try:
-        result = apply_workspace(workspace, Request(options, flags, reviewed, shown.append))
+        result = apply_workspace(
+            workspace, request._replace(show=shown.append, approve=request.approve and approve)
+        )
     except Stale:
         if not shown:
             raise
-        due = shown[-1]
-        return Report(
-            markdown.plan(due, sandbox=False), due.diagnostics, due, unapproved=due.has_changes
+        due = Report(markdown.plan(shown[-1], sandbox=False), shown[-1].diagnostics, shown[-1])
+        message = (
+            "this is not the plan that was reviewed, so nothing was applied. If the plan that is "
+            f"due now is right, run this workflow by hand with the digest {shown[-1].digest}."
         )
+        return due.failing(KeyctlError(message)) if shown[-1].has_changes else due
     found = [*result.plan.diagnostics, *map(Diagnostic, result.troubles)]
     if result.error or result.interrupted:
         found.append(Diagnostic(result.error or "interrupted."))
@@ -117,8 +150,10 @@ def change(
         if result.outcomes or not result.ok
         else markdown.plan(result.plan, sandbox=False)
     )
-    if options.replace:  # Nobody has reviewed this plan, so it is put on record.
+    if request.options.replace:  # Nobody has reviewed this plan, so it is put on record.
         view += f"\n\n{markdown.plan(result.plan, sandbox=False)}"
+    elif whole and len(result.plan.holds) > len(whole[0].holds):  # To approve it, one must see it.
+        view += f"\n\nThis was due:\n\n{markdown.plan(whole[0], sandbox=False)}"
     if repository.to_merge and not repository.committed_state:
         # After a leak nothing waits for the merge, so the key's users are locked out until then.
         is_urgent = any(change.revokes for change in result.plan.new_keys)

@@ -30,7 +30,9 @@ def moves(
                     f"{handle}: {key.moved_from} has an interrupted create, whose key may be in "
                     "use. Apply with the old handle first, and then move it."
                 )
-                faults.append(Diagnostic(message, key.at("movedFrom")).about(handle))
+                faults.append(
+                    Diagnostic(message, key.at("movedFrom")).about(handle, key.moved_from)
+                )
             elif not recorded:
                 hint = did_you_mean(key.moved_from, state.current().keys() - desired.keys())
                 message = f"{handle}: the state has no {key.moved_from}, so nothing is moved.{hint}"
@@ -40,7 +42,7 @@ def moves(
                 f"{handle}: cannot move from {key.moved_from}, since both are in the state. "
                 f"Remove `movedFrom` to delete {key.moved_from}, or choose a free handle."
             )
-            faults.append(Diagnostic(message, key.at("movedFrom")).about(handle))
+            faults.append(Diagnostic(message, key.at("movedFrom")).about(handle, key.moved_from))
         else:
             sources[handle] = key.moved_from
     return sources, faults

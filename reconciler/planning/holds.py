@@ -17,7 +17,7 @@ def all_of(checks: Sequence[Check]) -> Check:
 def checked(plan: Plan, check: Check) -> Plan:
     """The plan with the check's findings. If holding some work clears all errors, that is held.
 
-    An edit is never held here: its error is for its author to see.
+    An edit is held only in a plan that is applied key by key. Elsewhere it refuses the plan.
     """
     whole = judged = plan.finding(check(plan))
     while errors := errors_in(judged.diagnostics):
@@ -28,7 +28,7 @@ def checked(plan: Plan, check: Check) -> Plan:
         plan = holding(plan, held, causes)
         judged = plan.finding(check(plan))
     is_worth_running = judged.has_changes or plan.options.rotations is Rotations.ONLY
-    return judged if is_worth_running else whole
+    return judged if is_worth_running or plan.options.key_by_key else whole
 
 
 def despite_errors(plan: Plan, check: Check) -> Plan:
@@ -60,10 +60,12 @@ def _revocations_only(plan: Plan) -> Plan:
 
 def holding(plan: Plan, held: Mapping[str, Sequence[Change]], causes: Mapping[str, str]) -> Plan:
     """The plan without these changes of these handles, and without their recoveries."""
-    holds = (
-        Hold(handle, _action(work), causes[handle].removeprefix(f"{handle}: "))
-        for handle, work in held.items()
-    )
+    holds = []
+    for handle, work in held.items():
+        digest = plan.key_digests.get(handle, "") if plan.options.key_by_key else ""
+        message = causes[handle].removeprefix(f"{handle}: ")
+        message += f" Its digest is {digest}." if digest else ""
+        holds.append(Hold(handle, _action(work), message, digest))
     return replace(
         plan,
         changes=tuple(c for c in plan.changes if c not in held.get(c.handle, ())),
@@ -86,11 +88,15 @@ def _causes(errors: Sequence[Diagnostic]) -> dict[str, str]:
 def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
     """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
     changes = [change for change in plan.changes if change.handle == handle]
-    if handle in plan.prior.newer and not changes and handle not in (h.handle for h in plan.holds):
+    is_held = any(hold.handle == handle for hold in plan.holds)
+    if (handle in plan.prior.newer or plan.options.key_by_key) and not (changes or is_held):
         return []
     new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
     if new_key and any(change.disables for change in changes):
         return new_key  # `state: disabled` does not wait for it.
+    if plan.options.key_by_key:
+        rest = [change for change in changes if change.reason is not Reason.REVOKED]
+        return rest or (changes or None if is_held else [])
     work = new_key or [change for change in changes if not change.revokes] or changes
     if any(change.origin is Origin.MANIFEST for change in work):
         return None

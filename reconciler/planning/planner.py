@@ -115,6 +115,12 @@ class _Planner:
             if left_out and key.moved_from in self.options.targets:
                 message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
                 slips.append(Diagnostic(message, key.at("movedFrom")))
+        for handle in (
+            sorted(self.options.replace - self.options.targets) if self.options.targets else ()
+        ):
+            slips.append(
+                Diagnostic(f"--replace {quote(handle)} needs a --target for that handle too.")
+            )
         if slips:
             raise Refused([*self.found, *slips])
 

@@ -19,6 +19,7 @@ NOTICE = timedelta(days=14)
 
 class Row(NamedTuple):
     handle: str
+    owner: str | None
     record: Record  # The current key's, or else that of a create that has not finished.
     key: LiveKey | None
     state: str  # enabled, disabled, expired, deleted or pending.
@@ -77,7 +78,17 @@ def rows(
         alarms += (alarm for whose, alarm in found if whose == handle)
         alarms += [_unfinished(ring)] if unfinished else []
         state, waiting = _state(ring, key, live.now), tuple(waits(ring, live))
-        yield Row(handle, record, key, state, due, ring.old, waiting, tuple(alarms))
+        yield Row(
+            handle,
+            manifest.owner_of(handle),
+            record,
+            key,
+            state,
+            due,
+            ring.old,
+            waiting,
+            tuple(alarms),
+        )
 
 
 def _unfinished(ring: Keyring) -> Alarm:

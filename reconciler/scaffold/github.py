@@ -64,9 +64,10 @@ def _steps(layout: Layout, command: str, writes: bool, inputs: dict[str, str]) -
 
 
 def _job(layout: Layout, command: str, inputs: dict[str, str] | None = None) -> str:
-    writes = command in ("apply", "rotate")
+    writes = command in ("apply", "rotate", "revoke")
     permissions = {"contents": "write" if writes else "read"}
     permissions |= {"pull-requests": "write"} if command in ("plan", "apply", "rotate") else {}
+    permissions |= {"issues": "write"} if command == "check" else {}
     permissions |= {"id-token": "write"} if layout.on_s3 else {}
     lines = ["runs-on: ubuntu-latest"]
     if writes:
@@ -104,6 +105,7 @@ def files(layout: Layout) -> dict[str, str]:
         "plan",
         {
             "no-rotate": "true",
+            "strict": "true",
             "refresh": f"{trusted} # A fork gets no secrets.",
             "comment": trusted,
         },
@@ -116,11 +118,18 @@ def files(layout: Layout) -> dict[str, str]:
         workflow_dispatch:
           inputs:
             digest:
-              description: Apply the plan with this digest
+              description: Digests of held keys to approve, or of a whole plan
             replace:
-              description: Or replace this leaked key now, and change no other
+              description: Or give this handle or Key ID a new credential, and change no other key
             allow-reenable:
               description: Keys to bring back although someone cut them off
+    """
+    leak = """
+        workflow_dispatch:
+          inputs:
+            key:
+              description: The leaked key's Key ID or handle, and never its secret
+              required: true
     """
     return dict(
         (
@@ -134,7 +143,7 @@ def files(layout: Layout) -> dict[str, str]:
             _workflow(
                 layout,
                 "apply",
-                "On a merge, applies the plan that was reviewed. Run it by hand after a leak.",
+                "On a merge, applies what was reviewed. By hand, it also replaces a leaked key.",
                 merge,
                 _job(layout, "apply", by_hand),
             ),
@@ -148,10 +157,16 @@ def files(layout: Layout) -> dict[str, str]:
             _workflow(
                 layout,
                 "check",
-                "Fails when a key was changed outside keyctl, or someone must act.",
+                "Fails, and keeps an issue open, while the manifest is not in force.",
                 _schedule("17 */4 * * *"),
-                _job(layout, "drift"),
-                _job(layout, "status"),
+                _job(layout, "check", {"unmanaged": "fail"}),
+            ),
+            _workflow(
+                layout,
+                "revoke",
+                "Disables a leaked key now. It does not wait for an apply.",
+                leak,
+                _job(layout, "revoke", {"revoke": _value("inputs.key")}),
             ),
         )
     )

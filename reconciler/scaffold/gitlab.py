@@ -41,6 +41,8 @@ def _pipeline(layout: Layout) -> str:
     action: verify
   variables:
     KEYCTL_FILE: {json.dumps(layout.manifest)}
+    KEYCTL_STRICT: "true"
+    KEYCTL_UNMANAGED: fail
 {token_file}\
   before_script:
     - python -I -m pip install --quiet "clickhouse-keyctl @ {source}"
@@ -75,7 +77,19 @@ def _pipeline(layout: Layout) -> str:
 {on_merge}
   script: {_RUN} apply
 
-# After a leak: run a pipeline by hand, and start this job with KEYCTL_REPLACE set to the handle.
+# After a leak: run a pipeline by hand, and start this job with KEYCTL_REVOKE set to the Key ID.
+{name("revoke")}:
+  extends: .{name("read")}
+  environment:
+    name: {layout.environment}
+    action: access
+  needs: []
+  when: manual
+  rules:
+    - if: {by_hand}
+  script: {_RUN} revoke
+
+# Then start this one with KEYCTL_REPLACE set likewise, for a new credential.
 {name("replace")}:
   extends: .{name("write")}
   needs: []
@@ -90,17 +104,12 @@ def _pipeline(layout: Layout) -> str:
 {scheduled}
   script: {_RUN} rotate
 
-{name("drift")}:
-  extends: .{name("read")}
-{scheduled}
-  script: {_RUN} drift
-
-{name("status")}:
+{name("check")}:
   extends: .{name("read")}
   stage: .post
   when: always
 {scheduled}
-  script: {_RUN} status
+  script: {_RUN} check
 """
 
 

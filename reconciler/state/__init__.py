@@ -26,5 +26,8 @@ class Store(Protocol):
     def confirm(self) -> None:
         """Raise LockLost unless this run still holds the lock. Any thread may call it."""
 
+    def is_in_use(self) -> bool:
+        """Whether a run holds the lock now."""
+
     def unlock(self) -> str:
         """Remove a lock that a dead process left behind, and say what was done."""

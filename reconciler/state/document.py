@@ -75,6 +75,7 @@ def _state(document: Json) -> State:
     state.version = document["version"]
     state.revoked = frozenset(map(_revoked_mark, document.get("revoked", ())))
     state.leftovers = tuple(map(_record, document.get("leftovers", ())))
+    state.approvals = {a["pullRequest"]: tuple(a["due"]) for a in document.get("approvals", ())}
     state.applied_with = document.get("appliedWith")
     if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
@@ -152,6 +153,7 @@ def _old_key(key_id: str, data: Json) -> OldKey:
         hashed=HashMark(**data["hashData"]) if "hashData" in data else None,
         cause=Cause(data["cause"]) if "cause" in data else None,
         earliest=json_time(data.get("earliest")),
+        fingerprints=tuple(data.get("fingerprints", ())),
         may_be_bound=data.get("mayBeBound", False),
     )
 
@@ -165,6 +167,7 @@ def _old_key_json(handle: str, old: OldKey) -> Json:
         "hashData": old.hashed and old.hashed._asdict(),
         "cause": old.cause,
         "earliest": time_json(old.earliest),
+        "fingerprints": old.fingerprints,
         "mayBeBound": old.may_be_bound,
     }
     known = {name: value for name, value in optional.items() if value}
@@ -199,6 +202,7 @@ class Encoder:
             "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
             "appliedWith": state.applied_with,
             "leftovers": [record.to_json() for record in state.leftovers],
+            "approvals": [{"pullRequest": n, "due": due} for n, due in state.approvals.items()],
             "causes": {handle: state[handle].cause for handle in causing},
             "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked),
             "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},

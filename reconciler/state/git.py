@@ -90,6 +90,9 @@ class GitStore(Store):
             if self._lease:
                 self._lease.release()
 
+    def is_in_use(self) -> bool:
+        return lease.is_running(self.get())
+
     def unlock(self) -> str:
         self.message = "keyctl: release the lock"
         return lease.unlock(self, self.where)

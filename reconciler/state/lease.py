@@ -44,6 +44,11 @@ def is_live(lock: Stored | None) -> bool:
     return lock is not None and (left is None or left > timedelta())
 
 
+def is_running(lock: Stored | None) -> bool:
+    """A lock without a lease may be that of a run which died long ago."""
+    return timedelta() < (_time_left(lock) or timedelta()) <= timedelta(seconds=2 * LEASE)
+
+
 def refusal(where: str, held: Stored | None) -> KeyctlError:
     advice = _advice(_time_left(held)) if held else "It has just ended, so run this again."
     return KeyctlError(f"the state {where} is locked by {describe(held)}. {advice}")

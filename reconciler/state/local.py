@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
@@ -57,6 +57,17 @@ class LocalStore(Store):
 
     def confirm(self) -> None:
         """The lock lasts as long as the process."""
+
+    def is_in_use(self) -> bool:
+        from filelock import FileLock, Timeout
+
+        try:
+            with (
+                FileLock(self._lock_path, timeout=0) if self._lock_path.exists() else nullcontext()
+            ):
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout)
 
     def unlock(self) -> str:
         with self.locked():

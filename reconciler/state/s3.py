@@ -44,5 +44,11 @@ class S3Store(Store):
     def confirm(self) -> None:
         self._lease.confirm()
 
+    def is_in_use(self) -> bool:
+        try:
+            return lease.is_running(self._lock.get())
+        except KeyctlError:  # A job that only reads may not be allowed to see the lock.
+            return False
+
     def unlock(self) -> str:
         return lease.unlock(self._lock, self.where)

@@ -34,7 +34,16 @@ SYMBOLS = {
 }
 DRIFT_SYMBOLS = {"changed": "~", "deleted": "-", "unmanaged": "?"}
 UNATTRIBUTED = "The activity log could not be read, so authors are not shown."
-STATUS_COLUMNS = ("Key", "State", "Last used", "Next rotation", "Expires", "Destination")
+STATUS_COLUMNS = (
+    "Key",
+    "State",
+    "Last used",
+    "Next rotation",
+    "Expires",
+    "Destination",
+    "Key ID",
+    "Owner",
+)
 _ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
 NEVER_HELD = "never held by keyctl"
 _LISTS = ("roles", "ipAccessList", "queryEndpoints")
@@ -261,4 +270,6 @@ def status_cells(row: Row, now: datetime) -> tuple[str, ...]:
         when(row.next_rotation, "-"),
         when(row.expire_at, "never" if row.key else "-"),
         NEVER_HELD if row.record.never_held else where,
+        f"...{inert(row.key.suffix)}" if row.key and row.key.suffix else "-",
+        inert(row.owner or "-"),
     )

@@ -8,6 +8,7 @@ from reconciler.model.changes import Action, Change, Forget, OldKeyChange, Repla
 from reconciler.model.keys import Json, time_json
 from reconciler.model.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
+from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
 from reconciler.reports.status import Row, StatusReport
 
@@ -64,7 +65,9 @@ def plan_json(plan: Plan, sandbox: bool) -> Json:
             {"handle": recovery.intent.handle, "id": recovery.key_id, "message": recovery.message}
             for recovery in plan.recoveries
         ],
-        held=[hold._asdict() for hold in plan.holds],
+        held=[
+            dict(zip(("handle", "action", "message"), hold, strict=False)) for hold in plan.holds
+        ],
         targets=sorted(plan.options.targets),
         noRotate=plan.options.rotations is Rotations.LEFT_OUT,
         diagnostics=[_diagnostic(found) for found in plan.diagnostics],
@@ -121,11 +124,23 @@ def audit_json(report: AuditReport, sandbox: bool) -> Json:
     return _document(report.organization_id, sandbox, keys=report.keys, findings=findings)
 
 
+def check_json(report: CheckReport, sandbox: bool) -> Json:
+    return _document(
+        report.organization_id,
+        sandbox,
+        needsAction=report.needs_action,
+        deferred=report.deferred,
+        findings=[finding._asdict() for finding in report.findings],
+    )
+
+
 def _status_row(row: Row) -> Json:
     return {
         "handle": row.handle,
         "id": row.record.id or None,
         "name": (row.key or row.record).settings.name,
+        "keySuffix": row.key and row.key.suffix,
+        "owner": row.owner,
         "state": row.state,
         "createdAt": time_json(row.record.created_at),
         "usedAt": time_json(row.used_at),

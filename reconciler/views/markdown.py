@@ -12,6 +12,7 @@ from reconciler.core.text import count, inert, quote
 from reconciler.model.changes import Change, OldKeyChange
 from reconciler.model.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
+from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
 from reconciler.reports.status import StatusReport
 from reconciler.views import diff
@@ -124,6 +125,8 @@ def plan(plan: Plan, sandbox: bool) -> str:
         page.say(prose(limit))
     if plan.has_changes:
         page.say(f"Digest: `{plan.digest}`")
+    if plan.options.key_by_key:  # The merge reads this line.
+        page.say(f"<!-- keyctl keys: {' '.join(plan.key_digests.values())} -->")
     page.diagnostics("Errors", errors, share=0.2)
     # Rare risks go first, so that a flood of one kind cannot push another off the page.
     ranks = {name: codes.count(name) for name in {*codes}}
@@ -224,7 +227,18 @@ def status(report: StatusReport, sandbox: bool) -> str:
     page.section("Old keys", [(note, note) for note in notes], 0.3)
     table = [diff.STATUS_COLUMNS, ("---",) * len(diff.STATUS_COLUMNS)] if report.rows else []
     for row in report.rows:
-        handle, *middle, destination = diff.status_cells(row, report.now)
-        table.append((code(handle), *middle, code(destination).replace("|", "\\u007c")))
+        cells = diff.status_cells(row, report.now)
+        foreign = (code(cell).replace("|", "\\u007c") for cell in cells[-3:])
+        table.append((code(cells[0]), *cells[1:-3], *foreign))
     page.section("Keys", [(line := f"| {' | '.join(cells)} |", line) for cells in table])
+    return page.text()
+
+
+def check(report: CheckReport, sandbox: bool) -> str:
+    page, entries = _Page(report.summary(), sandbox), []
+    for found in report.findings:
+        owner = f" (owner: {code(found.owner)})" if found.owner else ""
+        short = f"- **{found.code}** {code(found.subject)}{owner}"
+        entries.append((f"{short}: {prose(f'{found.message}. {found.remedy}')}", short))
+    page.section("What to do", entries)
     return page.text()

@@ -6,6 +6,7 @@ from itertools import groupby
 from reconciler.core.text import inert, quote
 from reconciler.model.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
+from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import DriftReport
 from reconciler.views import diff
 
@@ -83,4 +84,11 @@ def audit(report: AuditReport, sandbox: bool) -> str:
         owner = f"{handle}, " if handle else ""
         lines.append(f"  {_paint(quote(str(name)), _BOLD)} ({owner}key {key_id})")
         lines += [*(_marked("!", f"{f.code}: {f.message}. {f.remedy}", 6) for f in findings), ""]
+    return "\n".join([*lines, _closing(report.summary(), sandbox)])
+
+
+def check(report: CheckReport, sandbox: bool) -> str:
+    lines = []
+    for found in report.findings:
+        lines += [_marked("!", f"{found.headline}.", 2), f"    {found.remedy}", ""]
     return "\n".join([*lines, _closing(report.summary(), sandbox)])

@@ -29,6 +29,7 @@ class Request(NamedTuple):
     reviewed: Reviewed | None = None
     show: Callable[[Plan], None] = lambda plan: None
     confirm: Callable[[Plan], bool] | None = None
+    approve: Callable[[Plan], Plan] | None = None  # Holds what nobody has reviewed.
 
 
 class Stale(KeyctlError):
@@ -92,6 +93,8 @@ def _cleared(planned: Planned, workspace: Workspace, request: Request, contexts:
         raise Stale([cause])
     reviewed = request.reviewed.digest if request.reviewed else plan.digest
     plan = replace(plan, reviewed_as=expect or reviewed)
+    if request.approve:
+        plan = holds.checked(request.approve(plan), planned.guards)
     checks: list[holds.Check] = [
         planned.guards,
         lambda plan: consent.missing(plan, given),
@@ -127,4 +130,4 @@ def _consent(workspace: Workspace, flags: Flags) -> Consent:
     permits = workspace.environment.permits()
     permits |= {Permit.RUN_COMMAND} if flags.allow_command else set()
     permits |= {Permit.KEEP_ON_THIS_MACHINE} if flags.secrets_dir is not None else set()
-    return Consent(frozenset(flags.allow_reenable), permits)
+    return Consent(frozenset(flags.allow_reenable), permits, bool(workspace.environment.pipeline))

@@ -80,6 +80,9 @@ def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallel
         ):
             journal.claim(cloud.organization_id, None)
             journal.step(handle, Keyring.record, record)
+        left = {outcome.handle for outcome in runner.outcomes if outcome.status != "done"}
+        if plan.refreshed.approvals:
+            journal.spend([digest for h, digest in plan.key_digests.items() if h not in left])
         journal.save()
     except LockLost as error:  # A copy of this run's state would undo the other's work.
         failure = str(error)

@@ -8,14 +8,15 @@ from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.model.changes import Delete, Forget, NewKey
+from reconciler.model.destination import Permit
 from reconciler.model.keys import Live
 from reconciler.model.lifecycle import Phase
 from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.model.state import State
-from reconciler.planning import holds, planner
+from reconciler.planning import holds, lookup, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
-from reconciler.planning.prior import assume_live
+from reconciler.planning.prior import assume_live, refresh
 from reconciler.workflow import checkout, organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
@@ -37,7 +38,9 @@ class Planned(NamedTuple):
 def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Plan:
     manifest = workspace.manifest
     keys = [] if options.destroy else [k for h, k in manifest.keys.items() if options.covers(h)]
-    if breaches := list(policy.breaches(manifest.policy, keys, clock.now())):
+    if not options.key_by_key and (
+        breaches := [*policy.breaches(manifest.policy, keys, clock.now())]
+    ):
         raise Refused(breaches)  # This needs no credentials.
     state = workspace.read_state()
     if refresh:
@@ -50,8 +53,12 @@ def plan_workspace(workspace: Workspace, options: Options, refresh: bool) -> Pla
         made = holds.checked(made, lambda plan: guards.check(plan, workspace.manifest))
         made = made.finding(_file_warnings(workspace, made))
     permits = frozenset() if options.for_merge else workspace.environment.permits()
-    needed = [*consent.missing(made, Consent(permits=permits)), *consent.later(made, permits)]
-    return passed(made.finding(warning(found.message) for found in needed))
+    given = Consent(permits=permits, in_pipeline=options.for_merge)
+    needed = [*consent.missing(made, given), *consent.later(made, permits)]
+    # Whether the merge may run a command is a setting of another job.
+    with_commands = given._replace(permits=frozenset([Permit.RUN_COMMAND]))
+    sure = [*consent.missing(made, with_commands)] if options.strict else []
+    return passed(made.finding(each if each in sure else warning(each.message) for each in needed))
 
 
 def _applier(state: State) -> frozenset[str]:
@@ -63,6 +70,7 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     if options.destroy:
         workspace.warn_if_absent(state)
     cloud = organization.connect(workspace, state)
+    options = _by_handle(workspace, cloud, state, options)
     declared = {} if options.destroy else workspace.manifest.keys
     desired = {handle: key for handle, key in declared.items() if options.covers(handle)}
     if desired.keys() - state.current().keys():
@@ -100,7 +108,27 @@ def plan_live(workspace: Workspace, state: State, options: Options) -> Planned:
     made = holds.checked(made, check)
     made = made.finding(_file_warnings(workspace, made))
     made = made.finding(checkout.shared_keys(workspace.environment, made))
+    if options.for_merge:
+        made = made.finding(
+            guards.planning_key(made, organization.matching_suffix(workspace, live))
+        )
     return Planned(replace(made, one_at_a_time=quota.is_tight(made, room)), cloud, check)
+
+
+def _by_handle(workspace: Workspace, cloud: Cloud, state: State, options: Options) -> Options:
+    """`--replace` takes a Key ID or a resource UUID too."""
+    if not (given := options.replace - workspace.manifest.keys.keys()):
+        return options
+    manifest, live = workspace.manifest, organization.observe(workspace, cloud, state)
+    prior, handles = refresh(manifest, state, live)[0], {}
+    for text in given:
+        found = lookup.find(text, manifest, prior, live)
+        handles[text] = manifest.handle_for(found.handle)
+    return replace(
+        options,
+        replace=frozenset(handles.get(text, text) for text in options.replace),
+        targets=frozenset(handles.get(text, text) for text in options.targets),
+    )
 
 
 def _file_warnings(workspace: Workspace, plan: Plan) -> Iterator[Diagnostic]:

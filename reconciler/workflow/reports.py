@@ -1,5 +1,6 @@
 """The jobs that only read: status, drift, audit and import."""
 
+from collections.abc import Iterable
 from datetime import timedelta
 from pathlib import Path
 
@@ -7,13 +8,14 @@ from reconciler.cloud.client import Cloud
 from reconciler.core.text import count
 from reconciler.model.keys import Live, LiveKey
 from reconciler.model.manifest import Manifest
+from reconciler.model.prior import Prior
 from reconciler.model.state import State
 from reconciler.planning.prior import refresh
 from reconciler.reports import audit as judging
 from reconciler.reports import drift as comparing
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.drift import DriftReport
-from reconciler.reports.status import StatusReport, rows
+from reconciler.reports.status import Row, StatusReport, rows
 from reconciler.workflow import organization, secret_checks, services
 from reconciler.workflow.workspace import Workspace
 
@@ -21,17 +23,28 @@ from reconciler.workflow.workspace import Workspace
 def status(
     workspace: Workspace, check_secrets: bool = False, secrets_dir: Path | None = None
 ) -> StatusReport:
-    state, contexts = workspace.read_state(), workspace.environment.contexts(secrets_dir)
+    state = workspace.read_state()
     live = organization.observe(workspace, organization.connect(workspace, state), state)
     organization.require_a_state(workspace, state, live)
     workspace.warn_if_absent(state)
     prior, state = refresh(workspace.manifest, state, live)
+    found = status_rows(workspace, prior, state, live, check_secrets, secrets_dir)
+    return StatusReport(live.organization_id, live.now, found)
+
+
+def status_rows(
+    workspace: Workspace,
+    prior: Prior,
+    state: State,
+    live: Live,
+    check_secrets: bool,
+    secrets_dir: Path | None,
+) -> list[Row]:
+    contexts = workspace.environment.contexts(secrets_dir)
     found = list(secret_checks.files(state, contexts))
     if check_secrets:
         found += secret_checks.secrets(state, live, contexts, workspace.reporter)
-    return StatusReport(
-        live.organization_id, live.now, list(rows(workspace.manifest, prior, live, found))
-    )
+    return list(rows(workspace.manifest, prior, live, found))
 
 
 def _unmanaged(state: State, live: Live) -> tuple[LiveKey, ...]:
@@ -47,21 +60,28 @@ def _with_endpoints(workspace: Workspace, cloud: Cloud, live: Live, named: set[s
 
 
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
-    state, manifest = workspace.read_state(), workspace.manifest
+    state = workspace.read_state()
     cloud = organization.connect(workspace, state)
     live = organization.observe(workspace, cloud, state)
     if named := services.named_services((), state.current().values()):
         live = _with_endpoints(workspace, cloud, live, named)
-    found = comparing.compare(state, live, _unmanaged(state, live))
-    found = [
-        item
-        for item in found
-        if item.kind != "unmanaged" or (unmanaged != "ignore" and manifest.answers_for(item.name))
-    ]
     workspace.warn_if_absent(state)
     if state.pending():
         handles = ", ".join(sorted(state.pending()))
         workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
+    return drift_of(workspace, cloud, state, live, _unmanaged(state, live), unmanaged)
+
+
+def drift_of(
+    workspace: Workspace,
+    cloud: Cloud,
+    state: State,
+    live: Live,
+    strangers: Iterable[LiveKey],
+    unmanaged: str,
+) -> DriftReport:
+    in_scope = (key for key in strangers if workspace.manifest.answers_for(key.settings.name))
+    found = comparing.compare(state, live, () if unmanaged == "ignore" else in_scope)
     since = min((item.since for item in found if item.since), default=None)
     log = cloud.activities(since and since - timedelta(minutes=1)) if found else []
     failing = any(item.kind != "unmanaged" or unmanaged == "fail" for item in found)

@@ -304,6 +304,14 @@ class Team:
         handle = self.handle()
         self.run(replaced=(handle,) * (handle in self.world.keys), trouble=self.trouble())
 
+    def revoke(self, handle, credential):
+        world = self.world
+        self.auditor.touched_in_the_console(world.key_of(credential))
+        self.auditor.revoked += [credential] if world.works(credential) else []
+        ran = world.run("revoke", credential["keyId"], "--auto-approve")
+        assert (ran.code, f"Handle: {handle}" in ran.out) == (0, True), "revoke missed the key"
+        self.auditor.always()
+
     @action(4)
     def answer_a_leak(self):
         world, dice, handle = self.world, self.dice, self.handle()
@@ -315,8 +323,10 @@ class Team:
         credential, way = world.credential_of(leaked), dice.choice(("replace", "both", "trigger"))
         others = [key for key in world.live() if key not in self.auditor.keys_of(handle)]
         settings, trouble = self._settings(others), self.trouble()
-        if way != "replace":
+        if way != "replace" and dice.random() < 0.5:
             self.cut_off("disable", leaked)
+        elif way != "replace":
+            self.revoke(handle, credential)
         if way == "trigger":
             self.change_trigger(handle)
         replaced = () if way == "trigger" else (handle,)
@@ -333,6 +343,18 @@ class Team:
     def look_at_the_status(self):
         if self.world.run("status").code == 0:
             self.auditor.no_leak_is_open(list(self.auditor.leaked), "status")
+
+    @action(4)
+    def look_at_the_check(self):
+        """Often just after an edit, or a visit to the console."""
+        world, dice = self.world, self.dice
+        if dice.random() < 0.5:
+            self.converge()
+            dice.choice((self.edit, self.in_the_console, self.replace, self.time_passes))()
+        if world.run("check").code == 0:
+            plan = world.run("plan", "--no-rotate", "--detailed-exitcode")
+            assert plan.code == 0, "check passed a manifest that is not in force"
+            self.auditor.no_leak_is_open(list(self.auditor.leaked), "check")
 
     @action(3)
     def lose_the_lease(self):

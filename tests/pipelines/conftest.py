@@ -1,4 +1,5 @@
 import io
+import json
 import os
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from typing import NamedTuple
@@ -42,12 +43,24 @@ class Job(NamedTuple):
 
 @pytest.fixture
 def run(project, remote, github, in_job):
-    def step(command="plan", code=0, event=None, folder=None, steps=("prepare", "run"), **inputs):
+    github.repository = remote.bare
+
+    def step(
+        command="plan",
+        code=0,
+        event=None,
+        folder=None,
+        steps=("prepare", "run"),
+        pull=None,
+        **inputs,
+    ):
         event = event or ("pull_request" if command == "plan" else "push")
         folder = folder or (project.folder if command == "plan" else remote.checkout())
         temp = remote.scratch
         (temp / "event").write_text(
-            '{"pull_request": {"number": 7}}' if event == "pull_request" else "{}"
+            json.dumps({"pull_request": {"number": pull or remote.pull_request}})
+            if event == "pull_request"
+            else "{}"
         )
         for name in ("output", "summary"):
             (temp / name).write_text("")

@@ -15,7 +15,8 @@ from tests.support.remote import git
 
 def merged(remote, github, branch="change"):
     remote.propose(branch)
-    github.merges[remote.merge(branch)] = 7
+    github.merges[remote.merge(branch)] = remote.pull_request
+    remote.pull_request += 1
 
 
 @pytest.fixture
@@ -87,12 +88,12 @@ def test_a_plan_warns_of_what_the_merge_would_refuse_and_not_of_its_own_key(proj
 )
 def test_it_trusts_only_its_own_comment(project, remote, github, places, run, author, code):
     project.write({"app": {"secret": places.block("age", "app")}})
-    digest = run().outputs["digest"]
+    run()
     github.comments[0]["user"]["login"] = author
     merged(remote, github)
     job = run("apply", code=code, token=ADMIN_TOKEN)
     assert len(project.names()) == 1 - code
-    assert (f"by hand with the digest {digest}" in job.summary) == bool(code)
+    assert ("no merged pull request has reviewed" in job.summary) == bool(code)
     assert github.comments[1]["body"].endswith(job.summary.rstrip())
 
 

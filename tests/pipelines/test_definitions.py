@@ -32,7 +32,7 @@ def test_every_variant_passes_check_jsonschema_and_zizmor(project, remote, aws):
         )
     workflows = sorted(project.folder.glob(".github/workflows/*"))
     gitlab = [*project.folder.glob(".gitlab/*"), project.folder / ".gitlab-ci.yml"]
-    assert (len(workflows), len(gitlab)) == (8, 3)
+    assert (len(workflows), len(gitlab)) == (10, 3)
     for schema, files in (
         ("github-workflows", workflows),
         ("github-actions", [ROOT / "action.yml"]),

@@ -27,7 +27,10 @@ def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypat
     planned, _ = job("plan")
     job("apply", artifact=planned)
     assert "stale" in job("apply", code=1, artifact=planned)[1]
-    job("drift"), job("status")
+    assert '"sandbox admin" is not in the state' in job("check", code=1)[1]
+    for released in ("drift", "status"):
+        variables = {"KEYCTL_FILE": "keys.yaml"}
+        in_job(remote.checkout(), gitlab.main, released, variables, 0)
 
     project.travel(days=31)
     remote.protect()
@@ -37,7 +40,9 @@ def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypat
     leaked = places.read("age", "app")
     remote.protect("nothing")
     assert "KEYCTL_REPLACE" in job("replace", code=1)[1]
-    job("replace", KEYCTL_REPLACE="app")
+    job("revoke", KEYCTL_REVOKE=leaked["keyId"])
+    assert not project.works(leaked)
+    job("replace", KEYCTL_REPLACE=leaked["keyId"])
     remote.pull()
     assert (project.works(leaked), project.works(places.read("age", "app"))) == (False, True)
     assert (project.names(), remote.rescues()) == (["app"], [])

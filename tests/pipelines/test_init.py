@@ -67,7 +67,7 @@ def test_a_second_environment_shares_no_file_secret_or_lock(project, remote, mon
         for name, text in tree(project).items()
         if "workflows" in name and name not in first
     }
-    assert len(second) == 4
+    assert len(second) == 5
     text = "".join(second.values())
     for own in (
         '"envs/prod/keys.yaml"',

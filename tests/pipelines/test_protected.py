@@ -126,7 +126,8 @@ def test_the_log_names_the_pull_request_the_actor_and_the_run(
         message = remote.log(branch)[0]
         assert message.startswith(f"keyctl: create {handle}\n")
         assert message.rstrip().endswith(
-            "Pull-request: https://github.com/acme/keys/pull/7\nActor: octo\n"
+            f"Pull-request: https://github.com/acme/keys/pull/{remote.pull_request - 1}\n"
+            "Actor: octo\n"
             "Run: https://github.com/acme/keys/actions/runs/42"
         )
 

@@ -13,6 +13,7 @@ from nacl.public import PrivateKey, SealedBox
 
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
+from tests.support.remote import git
 
 REPOSITORY, ENVIRONMENTS = "acme/keys", ("production", "eu/west")
 ADMIN_TOKEN, WORKFLOW_TOKEN = "token-that-may-write-secrets", "token-of-the-workflow"
@@ -37,6 +38,8 @@ class GitHub:
         self.comments = []  # Of every pull request.
         self.pulls, self.may_open_pulls = [], True  # Those that were opened through the API.
         self.merges = {}  # The pull request's number, by the commit that merged it.
+        self.issues = []
+        self.repository = None  # The bare one, whose commits it lists.
         self.refusing_comments = None
         self._keys = defaultdict(PrivateKey.generate)
 
@@ -55,7 +58,14 @@ class GitHub:
                 return self._secret(request, token, unquote(place), name)
             case ["commits", commit, "pulls"]:
                 merged = {"number": self.merges.get(commit), "merged_at": "2030-01-01T00:00:00Z"}
+                merged["base"] = {"ref": "main"}
                 return Reply(200, [merged] if commit in self.merges else [])
+            case ["commits"]:
+                head, path, most = (request.query[name] for name in ("sha", "path", "per_page"))
+                listed = git(self.repository, "rev-list", f"-{most}", head, "--", path)
+                return Reply(200, [{"sha": commit} for commit in listed.split()])
+            case ["issues", *number] if len(number) < 2:
+                return self._issue(request, token, *number)
             case ["pulls", *number]:
                 return self._pull(request, *number)
             case ["issues", number, "comments"] if request.method == "GET":
@@ -78,6 +88,18 @@ class GitHub:
         pull = self.pulls[int(number) - 900]
         pull.update(json.loads(request.body))
         return Reply(201 if request.method == "POST" else 200, pull)
+
+    def _issue(self, request, token, number=None):
+        if request.method == "GET":
+            return Reply(200, [each for each in self.issues if each["state"] == "open"])
+        if self.refusing_comments:
+            return self.refusing_comments
+        if request.method == "POST":
+            number, user = 500 + len(self.issues), {"login": LOGINS[token]}
+            self.issues.append({"number": number, "state": "open", "user": user, "writes": 0})
+        issue = self.issues[int(number) - 500]
+        issue.update(json.loads(request.body), writes=issue["writes"] + 1)
+        return Reply(201 if request.method == "POST" else 200, issue)
 
     def thread(self, number):
         return [comment for comment in self.comments if comment["issue"] == number]

@@ -23,6 +23,7 @@ def git(folder, *arguments):
 
 class Remote:
     def __init__(self, project, scratch):
+        self.pull_request = 7  # The number of the one that is open.
         clone = self.clone = project.folder
         self.scratch = scratch
         self.bare = project.origin = scratch / "origin.git"

@@ -99,29 +99,32 @@ def test_disabling_does_not_wait_for_an_edit_that_the_api_refuses(project):
     assert not project.works(project.secret("etl"))
 
 
-@pytest.mark.parametrize("cut", CUTS)
-@pytest.mark.parametrize("way", ["sh", "yaml"])
+@pytest.mark.parametrize("cut", ["keyctl", *CUTS])
+@pytest.mark.parametrize("way", ["replace", "trigger"])
 def test_the_manuals_steps_for_a_leak(project, cut, way):
-    page = (ROOT / "docs/rotation.md").read_text().partition("## A key has leaked")[2]
-    blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
-    replace, look = (text.strip().splitlines() for language, text in blocks if language == "sh")
     project.write({"etl": {"rotation": {"every": "90d"}}, "other": {}}).apply()
     leaked = project.secret("etl")
-    assert project.works(leaked)
+    page = (ROOT / "docs/rotation.md").read_text().partition("## A key has leaked\n")[2]
+    page = page.partition("\n## ")[0].replace("KEY_ID", leaked["keyId"])
+    assert len(page.splitlines()) <= 40
+    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    (revoke,), (replace,), look = (text.strip().splitlines() for text in blocks)
     project.org.update(project.id_of("other"), {"state": "disabled"})
 
-    CUTS[cut](project, leaked["id"])
+    if cut == "keyctl":
+        assert replace in project.run(*shlex.split(revoke)[1:], "--auto-approve").out
+    else:
+        CUTS[cut](project, leaked["id"])
     project.rotate()
     assert not project.works(leaked)
 
-    if way == "sh":
-        project.run(*shlex.split(replace[0])[1:], "--auto-approve")
+    if way == "replace":
+        project.run(*shlex.split(replace)[1:], "--auto-approve")
     else:
-        manifest = next(text for language, text in blocks if language == "yaml")
-        (project.folder / "keys.yaml").write_text(manifest)
+        project.write({"etl": {"rotation": {"every": "90d", "trigger": "leak"}}, "other": {}})
         project.apply("--target", "etl")
     assert (project.works(leaked), project.works(project.secret("etl"))) == (False, True)
 
     planted = project.stranger("planted", "Admin")["id"]
     found = [project.run(*shlex.split(line)[1:], code=None) for line in look]
-    assert [(ran.code, planted in ran.out) for ran in found] == [(2, True), (2, True), (0, False)]
+    assert [(ran.code, planted in ran.out) for ran in found] == [(2, True)]

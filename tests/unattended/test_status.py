@@ -58,11 +58,13 @@ def test_a_pending_recovery_says_what_to_do_in_every_format(project):
 
 
 def test_a_row_for_each_key_and_bars_only_on_a_terminal(project):
-    project.write({"etl": RENEWED, "off": {"state": "disabled"}}).apply()
+    project.write({"etl": RENEWED | {"owner": "ops"}, "off": {"state": "disabled"}}).apply()
     project.works(project.secret("etl"))
     project.travel(days=15, hours=1)
     rows = [re.split(r"\s{2,}", line) for line in project.run("status").out.splitlines()]
-    assert rows == [
+    suffix = f"...{project.secret('etl')['keyId'][-4:]}"
+    assert [row[6:] for row in rows[:2]] == [["Key ID", "Owner"], [suffix, "ops"]]
+    assert [row[:6] for row in rows] == [
         ["Key", "State", "Last used", "Next rotation", "Expires", "Destination"],
         ["etl", "enabled", "15 days ago", "in 14 days", "in 24 days", "the secrets folder"],
         ["off", "disabled", "never", "-", "never", "the secrets folder"],

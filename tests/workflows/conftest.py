@@ -30,6 +30,7 @@ runs:
 class Runner:
     def __init__(self, project, remote, github):
         self.project, self.remote, self.github = project, remote, github
+        github.repository = remote.bare
         self.action, self.python = remote.scratch / "action", remote.scratch / "setup-python"
         for name in ("reconciler", "schemas"):
             shutil.copytree(

@@ -1,5 +1,6 @@
 """The workflows that `keyctl init` writes, run as workflows."""
 
+import re
 import shutil
 
 import yaml
@@ -39,11 +40,41 @@ def test_from_init_to_a_merge_and_a_merge_that_differs_from_its_review(
     project.org.update(project.id_of("key-2"), {"name": "edited after the review"})
     runner.merge("billing", 2, code=1)
     outcome = github.thread(2)[1]["body"]
-    assert ("not the plan that was reviewed" in outcome, "2 to update" in outcome) == (True, True)
-    assert project.writes() == []
-    assert "Drift: 1 changed" in runner.run("keyctl-check", "schedule", code=1)
-    runner.by_hand(digest=outcome.split("with the digest ")[1][:64])
+    assert ("no merged pull request" in outcome, project.actions()) == (True, [("key-2", "update")])
+    assert "key-2: drift" in runner.run("keyctl-check", "schedule", code=1)
+    assert [issue["state"] for issue in github.issues] == ["open"]
+    runner.by_hand(digest=re.findall(r"\b[0-9a-f]{32}\b", outcome)[0])
     project.assert_converged()
+    runner.run("keyctl-check", "schedule")
+    assert [issue["state"] for issue in github.issues] == ["closed"]
+
+
+def test_two_quick_merges_beside_a_push_and_a_leak_from_its_key_id(project, remote, github, runner):
+    places, leaver = Destinations(project), project.stranger("leaver")
+    project.stranger("bystander")
+    project.run("init", "--source", SOURCE)
+    edit(project, etl={"secret": places.block("age", "etl")})
+    project.apply()
+    remote.propose("start"), remote.merge("start")
+
+    edit(project, leaver={"state": "disabled"})
+    remote.propose("leaver")
+    runner.pull_request("leaver", 1)
+    edit(project, etl={"roles": ["Billing"]})
+    remote.propose("billing")
+    runner.pull_request("billing", 2)
+    github.merges[remote.merge("leaver")] = 1  # Its run is cancelled.
+    edit(project, bystander={"roles": ["Admin"]})
+    remote.propose("unreviewed"), remote.merge("unreviewed")
+    runner.merge("billing", 2, code=1)
+    assert (project.works(leaver), project.actions()) == (False, [("bystander", "update")])
+
+    leaked = places.read("age", "etl")
+    project.issued.remove(leaked["keyId"])  # GitHub logs a workflow's inputs.
+    runner.run("keyctl-revoke", "workflow_dispatch", {"inputs": {"key": leaked["keyId"]}})
+    assert not project.works(leaked)
+    runner.by_hand(replace=leaked["keyId"])
+    assert project.works(places.read("age", "etl"))
 
 
 def test_a_committed_state_through_a_rotation_a_refused_push_and_a_leak(

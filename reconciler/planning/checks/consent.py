@@ -13,6 +13,7 @@ from reconciler.model.plan import Plan
 class Consent(NamedTuple):
     reenable: frozenset[str] = frozenset()
     permits: frozenset[Permit] = frozenset()
+    in_pipeline: bool = False  # Its jobs have no --secrets-dir.
 
 
 def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
@@ -31,10 +32,14 @@ def missing(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
             if lacking is Permit.KEEP_ON_THIS_MACHINE:
                 vanishing.append(handle)
     if vanishing:
+        other = ", or pass --secrets-dir with a folder that you keep."
+        if consent.in_pipeline:
+            other = (
+                " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
+            )
         yield Diagnostic(
             "an apply in CI refuses to put a secret in the default folder, where it would vanish "
-            f"with the runner: {some(vanishing)}. Give each a `secret` destination, or pass "
-            "--secrets-dir with a folder that you keep."
+            f"with the runner: {some(vanishing)}. Give each a `secret` destination{other}"
         ).about(*vanishing)
 
 

@@ -153,6 +153,17 @@ def _own_key(change: Change, plan: Plan, place: Place | None) -> Iterator[Diagno
     yield _lockout(message, place, plan)
 
 
+def planning_key(plan: Plan, key_ids: frozenset[str]) -> Iterator[Diagnostic]:
+    """Before a merge, for the key that this plan is made with."""
+    for change in plan.changes:
+        is_ended = change.revokes or (isinstance(change, Replace) and not change.overlap)
+        if is_ended and change.before and change.before.id in key_ids - plan.live.own:
+            yield warning(
+                f"{change.handle}: this ends the key that plans and checks run with. Give those "
+                "jobs another key first."
+            )
+
+
 def _runs_with(plan: Plan) -> str:
     return (
         "the key that applies" if plan.options.for_merge else "the key that keyctl is running with"

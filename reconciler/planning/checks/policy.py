@@ -82,7 +82,7 @@ def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
             f"this plan breaks policy.maxDeletes ({policy.max_deletes}): it deletes "
             f"{count(len(deleted), 'key')}: {some(deleted)}. Put back the blocks that went by "
             "mistake, list them in `forget` to keep the keys, or delete fewer at a time."
-        )
+        ).about(*deleted)
 
 
 def advice(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:

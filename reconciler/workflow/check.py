@@ -1,0 +1,108 @@
+"""`keyctl check`: drift, alarms and unapplied edits, from one listing of the keys."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from reconciler.core.errors import errors_in
+from reconciler.core.text import quote
+from reconciler.model.plan import Options, Plan, Rotations
+from reconciler.planning import doubts
+from reconciler.reports.check import CheckReport, Finding
+from reconciler.reports.drift import Drift
+from reconciler.views import diff
+from reconciler.workflow import reports
+from reconciler.workflow.plan import plan_live
+from reconciler.workflow.revoke import next_step
+from reconciler.workflow.workspace import Workspace
+
+# No run that is under way explains these.
+_LASTING = ("expired", "expiring", "old-key-in-use", "new-key-unused", "file-unmerged")
+_AS_A_MERGE = Options(rotations=Rotations.LEFT_OUT, for_merge=True, key_by_key=True)
+
+
+def check_workspace(
+    workspace: Workspace, unmanaged: str, check_secrets: bool, secrets_dir: Path | None = None
+) -> CheckReport:
+    manifest, state = workspace.manifest, workspace.read_state()
+    plan, cloud, _ = plan_live(workspace, state, _AS_A_MERGE)
+    live, prior = plan.live, plan.prior
+    if absent := doubts.missing_state(manifest, state, live, workspace.store.where):
+        fact, _, remedy = absent.partition("them. ")
+        findings = [Finding("state-missing", None, None, None, f"{fact}them", remedy)]
+    else:
+        rows = reports.status_rows(
+            workspace, prior, plan.refreshed, live, check_secrets, secrets_dir
+        )
+        findings = [
+            Finding(code, row.handle, row.record.id or None, row.owner, message, remedy)
+            for row in rows
+            for code, message, remedy in row.alarms
+        ]
+        explained = {*plan.imported, *(key.id for key in prior.newer.values())}
+        strangers = [key for key in prior.unmanaged if key.id not in explained]
+        drifts = reports.drift_of(workspace, cloud, state, live, strangers, unmanaged).drifts
+        findings += (
+            _drift(workspace, plan, each, unmanaged)
+            for each in drifts
+            if each.handle not in prior.newer
+        )
+        findings += _unapplied(workspace, plan, {each.handle for each in drifts} | {*prior.newer})
+    passing = [each for each in findings if each.code not in _LASTING]
+    if not (passing and (workspace.store.is_in_use() or workspace.read_state() != state)):
+        passing = []
+    lasting = sorted((each for each in findings if each not in passing), key=lambda f: f.subject)
+    return CheckReport(live.organization_id, lasting, sum(each.failing for each in passing))
+
+
+def _apply(workspace: Workspace, handle: str) -> str:
+    if workspace.environment.pipeline:
+        return "run the pipeline's apply by hand"
+    return f"run `keyctl apply --target {workspace.manifest.handle_for(handle)}`"
+
+
+def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Finding:
+    authors = "".join(f"; {diff.authorship(row)}" for row in drift.activities)
+    if drift.handle is None:
+        message = f"{quote(drift.name)} is not in the state{authors}"
+        remedy = "Add its block from `keyctl import`, or delete it in the console."
+        return Finding("unmanaged", None, drift.id, None, message, remedy, unmanaged == "fail")
+    current, owner = plan.prior[drift.handle].current, workspace.manifest.owner_of(drift.handle)
+    remedy = f"To undo that, {_apply(workspace, drift.handle)}. To keep it, declare it."
+    code, fact = "drift", f"{drift.kind} outside keyctl"
+    fact += f" ({', '.join(drift.fields)})" if drift.fields else ""
+    if drift.old_key and not plan.live.keys[drift.id].settings.works(plan.live.now):
+        remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
+        return Finding(
+            "cut-off", drift.handle, drift.id, owner, f"its old key was {fact}", remedy, False
+        )
+    if current and current.cut_off and not drift.old_key:
+        code, fact = "cut-off", str(current.cut_off)
+        remedy = next_step(workspace, workspace.manifest.handle_for(drift.handle), current)
+        remedy = f"If it is still needed, {remedy}"
+    subject = "its old key" if drift.old_key else "it"
+    return Finding(code, drift.handle, drift.id, owner, f"{subject} was {fact}{authors}", remedy)
+
+
+def _unapplied(workspace: Workspace, plan: Plan, drifted: set[str | None]) -> Iterator[Finding]:
+    """One for each handle that a merge would change or refuse, unless its drift says it all."""
+    work: dict[str | None, tuple[str, str]] = {}
+    for change in plan.changes:
+        if change.handle not in drifted:
+            edited = ", ".join(change.fields) if change.before and change.after else ""
+            message = f"its {change.action}{f' ({edited})' if edited else ''} is not applied"
+            work.setdefault(
+                change.handle, (message, f"To apply it, {_apply(workspace, change.handle)}.")
+            )
+    for recovery in plan.recoveries:
+        handle = recovery.intent.handle
+        work.setdefault(
+            handle, ("a create is not finished", f"To finish it, {_apply(workspace, handle)}.")
+        )
+    for hold in (hold for hold in plan.holds if hold.handle not in plan.prior.newer):
+        work[hold.handle] = ("it cannot be applied", hold.message)
+    for error in errors_in(plan.diagnostics):
+        work[None] = ("the manifest cannot be applied", error.message)
+    for name, (message, remedy) in work.items():
+        current = plan.prior[name or ""].current
+        owner = workspace.manifest.owner_of(name)
+        yield Finding("not-applied", name, current.id if current else None, owner, message, remedy)

@@ -1,0 +1,135 @@
+"""`keyctl revoke`: disable a leaked key now, and say what on-call needs to know.
+
+It takes no lock, and needs no destination. A key that the state has as enabled, and that is
+disabled, counts as cut off without any record of that.
+"""
+
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from reconciler.cloud.client import Cloud
+from reconciler.core.clock import format_age, format_time
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import inert, quote, quote_all
+from reconciler.model.keys import Live, LiveKey
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import CutOff, Record
+from reconciler.planning import doubts, lookup
+from reconciler.planning.prior import refresh
+from reconciler.state import document
+from reconciler.workflow import organization
+from reconciler.workflow.workspace import Workspace
+
+
+class Revocation(NamedTuple):
+    lines: list[str]
+    troubles: list[str]  # With any, a leaked key may still work.
+
+
+def revoke(workspace: Workspace, text: str, confirm: Callable[[list[str]], None]) -> Revocation:
+    """`confirm` is shown what is to be disabled, and raises to stop that."""
+    manifest, state = workspace.manifest, workspace.read_state()
+    cloud = organization.connect(workspace, state)
+    live = organization.observe(workspace, cloud, state)
+    prior, _ = refresh(manifest, state, live)
+    handle, old_key = lookup.find(text, manifest, prior, live)
+    keys = [key for key in lookup.keys_of(handle, prior, live) if old_key in (None, key.id)]
+    if organization.own_keys(workspace, cloud, live) & {key.id for key in keys}:
+        raise KeyctlError(
+            f"{handle}: refusing to disable the key that keyctl is running with. Run this with "
+            "another admin key, or disable it in the console."
+        )
+    confirm([f"{handle}: {_describe(key, live)}" for key in keys])
+    lines, troubles = [], []
+    for key in keys:
+        try:
+            _disable(cloud, key)
+            lines.append(f"Disabled {'the old ' if old_key else ''}{_describe(key, live)}")
+        except KeyctlError as error:
+            troubles.append(f"{handle}: key {key.id} is not disabled: {error}")
+    record = prior[handle].current or next((i.record for i in prior[handle].creates), None)
+    if record and not old_key and (newer := prior.newer.get(handle)):
+        fact, remedy = doubts.outdated(handle, record, newer)
+        troubles.append(f"{handle}: {fact}. Disable that one in the console. {remedy}")
+    if record and not old_key and not prior.applied.get(record.id, record).settings.enabled:
+        troubles += _put_on_record(workspace, handle)
+    places = (
+        [each.label for each in record.destinations] if record and not record.never_held else []
+    )
+    owner = manifest.owner_of(handle)
+    lines += [
+        f"Handle: {handle}",
+        f"Owner: {quote(owner) if owner else 'none is declared'}",
+        f"Destinations: {inert(', '.join(places)) or 'none: keyctl never held its secret'}",
+        *_made_by(keys, cloud, live),
+        f"Next: {next_step(workspace, manifest.handle_for(handle), None if old_key else record)}",
+    ]
+    return Revocation(lines, troubles)
+
+
+def _disable(cloud: Cloud, key: LiveKey) -> None:
+    """It is sent even for a key that is listed as disabled, since the list can lag."""
+    on, off = (key.settings._replace(state=state) for state in ("enabled", "disabled"))
+    if (stored := cloud.update_key(key.id, on, off)) and stored.settings.enabled:
+        raise KeyctlError("the API left it enabled. Disable it in the console.")
+
+
+def _put_on_record(workspace: Workspace, handle: str) -> list[str]:
+    """For a key that the manifest had disabled already, so that nothing else shows the leak."""
+    try:
+        if workspace.environment.pipeline and workspace.environment.committed_state():
+            raise KeyctlError("this job does not commit the state.")
+        with workspace.store.locked():
+            state = workspace.read_state()
+            if current := state[handle].current:
+                state.step(handle, Keyring.record, current._replace(cut_off=CutOff.DISABLED))
+            state.serial += 1
+            workspace.store.message = f"keyctl: revoke {handle}"
+            workspace.store.write(document.encode(state))
+    except KeyctlError as error:
+        return [f"{handle}: it is disabled, but an edit could enable it again, since {error}"]
+    return []
+
+
+def _describe(key: LiveKey, live: Live) -> str:
+    roles = quote_all(sorted(role.name for role in key.settings.roles)) or "none"
+    used = "never used"
+    if key.used_at:
+        used = f"last used at {format_time(key.used_at)} ({format_age(live.now - key.used_at)} ago)"
+    return f"key {key.id}, Key ID ...{inert(key.suffix or '?')}, roles {roles}, {used}"
+
+
+def _made_by(keys: Sequence[LiveKey], cloud: Cloud, live: Live) -> Iterator[str]:
+    since = min((key.created_at for key in keys if key.created_at), default=None)
+    if (log := cloud.activities(since)) is None:
+        yield "Keys made with it: unknown, since the activity log cannot be read."
+        return
+    makers = {key.id for key in keys}
+    made = [row for row in log if row.field == "created" and row.actor_id in makers]
+    yield f"Keys made with it:{'' if made else ' none'}"
+    for row in made:
+        name = quote(live.keys[row.key_id].settings.name) if row.key_id in live.keys else "deleted"
+        yield f"  key {inert(row.key_id)}, {name}, at {format_time(row.at)}"
+
+
+def next_step(workspace: Workspace, handle: str, record: Record | None) -> str:
+    environment, key = workspace.environment, workspace.manifest.keys.get(handle)
+    if record is None:
+        return (
+            "nothing. The current key is untouched, and `keyctl rotate` deletes this one in time."
+        )
+    if key is None:
+        return "apply the manifest, which deletes the key."
+    if key.hash_data:
+        return "have its owner commit new `hashData`, from `keyctl hash --generate`."
+    has_no_place = all(each.is_default for each in key.destinations)
+    if has_no_place and (environment.pipeline or record.never_held):
+        return f"in one pull request, give {handle} a `secret` and a new `rotation.trigger`."
+    if key.prevent_destroy or record.prevent_destroy:
+        return f"give {handle} a new `rotation.trigger` in a pull request."
+    if environment.pipeline:
+        return f"start the pipeline's replace for {handle}, which gives it a new credential."
+    file = "" if str(workspace.file) == "keys.yaml" else f" -f {shlex.quote(str(workspace.file))}"
+    command = f"keyctl apply --replace {handle} --target {handle}{inert(file)}"
+    return f"for a new credential, run `{command}`."
