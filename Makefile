@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-export PATH := $(abspath $(BIN)):$(PATH)
+PROGRAMS := $(VENV)/programs
+export PATH := $(abspath $(BIN)):$(abspath $(PROGRAMS))/bin:$(PATH)
 
-.PHONY: demo test lint pipelines examples bench faults cassettes live-test
+.PHONY: demo test lint programs pipelines lock examples bench faults cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -21,9 +22,21 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy --strict reconciler
 	$(BIN)/lint-imports
 
-# Runs the generated workflows under act, in a network namespace that has only loopback.
+# The programs that some tests need, unless they are on your PATH. It needs micromamba.
+programs: | $(BIN)/python
+	test -x $(PROGRAMS)/bin/act || micromamba create --quiet --yes --prefix $(abspath $(PROGRAMS)) \
+	  --override-channels --channel conda-forge go-sops act nodejs openssh rsync
+	test -x $(PROGRAMS)/bin/gitlab-ci-local || npm install --silent --global --ignore-scripts \
+	  --prefix $(PROGRAMS) gitlab-ci-local@4.75.1
+
+# Runs the generated pipelines, in a network namespace that has only loopback.
 pipelines: $(VENV)/.test $(VENV)/.wheels
 	$(BIN)/python -m tests.workflows.isolate $(VENV)/wheels
+
+# Renews the locks that the pipelines install from.
+lock: $(VENV)/.test
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/python -m tests.support.locks
 
 # Writes the example pipelines and the README's picture again.
 examples: $(VENV)/.test
@@ -52,9 +65,8 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.wheels: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip wheel --quiet --wheel-dir $(VENV)/wheels '.[age]' hatchling
-	@rm -f $(VENV)/wheels/clickhouse_keyctl-*
+$(VENV)/.wheels: locks/base.txt locks/age.txt | $(BIN)/python
+	$(BIN)/python -m pip download --quiet --dest $(VENV)/wheels --no-deps $(addprefix -r ,$^)
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -53,7 +53,6 @@ outputs:
     description: The plan's digest, for `keyctl apply --expect`.
     value: ${{ steps.run.outputs.digest }}
 
-# Python runs with -I throughout, so that no file in a pull request can pose as a module.
 runs:
   using: composite
   steps:
@@ -63,28 +62,17 @@ runs:
         python-version: "3.13"
         update-environment: false
 
-    # On a self-hosted runner, that Python finds its shared library only through LD_LIBRARY_PATH.
-    # A launcher sets it, so that the job's later steps are not affected.
-    - name: Make an environment
-      shell: bash
-      env:
-        PYTHON: ${{ steps.python.outputs.python-path }}
-      run: |
-        export LD_LIBRARY_PATH="$(dirname "$PYTHON")/../lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
-        "$PYTHON" -I -m venv "$RUNNER_TEMP/keyctl"
-        printf 'LD_LIBRARY_PATH=%q exec %q -I -m "$@"\n' \
-          "$LD_LIBRARY_PATH" "$RUNNER_TEMP/keyctl/bin/python" > "$RUNNER_TEMP/keyctl/module"
-
     - name: Install keyctl and what the manifest needs
       shell: bash
       env:
+        PYTHON: ${{ steps.python.outputs.python-path }}
         INPUT_COMMAND: ${{ inputs.command }}
         INPUT_FILE: ${{ inputs.file }}
         INPUT_REVOKE: ${{ inputs.revoke }}
         INPUT_CHECK_SECRETS: ${{ inputs.check-secrets }}
         INPUT_TOKEN: ${{ inputs.github-token }}
       run: |
-        bash "$RUNNER_TEMP/keyctl/module" pip install --quiet --disable-pip-version-check "$GITHUB_ACTION_PATH"
+        bash "$GITHUB_ACTION_PATH/locks/install.sh" "$PYTHON" "$RUNNER_TEMP/keyctl"
         bash "$RUNNER_TEMP/keyctl/module" reconciler.pipelines.github prepare
 
     # With exec, a cancellation's signal reaches keyctl, which then saves.

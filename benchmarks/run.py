@@ -1,8 +1,10 @@
 """Prints the table in docs/performance.md. Name some measurements to run only those."""
 
+import os
 import platform
 import shlex
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from pathlib import Path
@@ -12,7 +14,9 @@ from typing import Any
 from benchmarks.bench import KEYCTL, UNLIMITED, Sample, bench
 from reconciler.sandbox.budgets import Budgets
 from tests.support.oversized import OVERSIZED
+from tests.support.releases import RELEASES
 from tests.support.remote import git
+from tests.support.services import ROOT
 
 Row = tuple[str, str, str, bool]  # Work, target, result, whether it is met.
 APPLY = (KEYCTL, "apply", "--auto-approve")
@@ -133,10 +137,43 @@ def start_up() -> Iterator[Row]:
         f"{requests} requests; {ratio:.2f}x: {_seconds(plan)} against {_seconds(bare)}. "
         f"`clickhousectl cloud key list --all`: {_seconds(official)}"
     )
-    target = "at most 2 requests, and 1.1x a bare script"
-    yield "Plan, 99 unchanged keys", target, result, requests <= 2 and ratio <= 1.1
+    target = "at most 2 requests, and 1.0x a bare script"
+    yield "Plan, 99 unchanged keys", target, result, requests <= 2 and ratio <= 1
     ratio = _ratio(helps, bare)
     yield "`--help`", "at most 0.4x that script", f"{ratio:.2f}x: {_seconds(helps)}", ratio <= 0.4
+
+
+def _set_up(source: Path, script: str) -> Sample:
+    with bench() as b:
+        b.declare(99)
+        variables = [f"{name}={os.environ[name]}" for name in os.environ if _is_pips(name)]
+        variables += [f"PYTHON={os.path.realpath(sys.executable)}", f"SOURCE={source}"]
+        return b.measure("env", *variables, "PIP_NO_CACHE_DIR=1", "bash", "-ec", script)
+
+
+def _is_pips(name: str) -> bool:
+    """What it takes to reach this machine's package index."""
+    return name.startswith(("PIP_", "SSL_", "REQUESTS_")) or name == "HOME"
+
+
+def set_up() -> Iterator[Row]:
+    """Each Action's install, and its next step, which pays for any bytecode that is missing."""
+    prepare = "reconciler.pipelines.github prepare"
+    released = (
+        '"$PYTHON" -I -m venv env; env/bin/python -I -m pip install --quiet "$SOURCE"; '
+        f"env/bin/python -I -m {prepare}"
+    )
+    locked = f'bash "$SOURCE/locks/install.sh" "$PYTHON" "$PWD/env"; bash env/module {prepare}'
+    ours, theirs = [], []
+    for _ in range(5):
+        for samples, commit, script in ((ours, "HEAD", locked), (theirs, RELEASES[2], released)):
+            with tempfile.TemporaryDirectory() as source:
+                git(ROOT, "clone", ".", source)
+                git(source, "checkout", commit)
+                samples.append(_set_up(Path(source), f"unset HTTP_PROXY HTTPS_PROXY; {script}"))
+    ratio = _ratio(ours, theirs)
+    result = f"{ratio:.2f}x: {_seconds(ours)} against {_seconds(theirs)}"
+    yield "The Action's set-up", "at most a third of the last release's", result, ratio <= 1 / 3
 
 
 def _apply_then_plan(count: int) -> tuple[Sample, Sample]:
@@ -182,6 +219,7 @@ def main(names: Sequence[str]) -> None:
         other_budgets,
         rotate_40,
         start_up,
+        set_up,
         scale,
         limits,
     ):

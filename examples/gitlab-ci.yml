@@ -9,8 +9,15 @@
     KEYCTL_FILE: "keys.yaml"
     KEYCTL_STRICT: "true"
     KEYCTL_UNMANAGED: fail
+  id_tokens:
+    KEYCTL_AWS_ID_TOKEN:
+      aud: sts.amazonaws.com
   before_script:
-    - python -I -m pip install --quiet "clickhouse-keyctl @ git+https://github.com/your-org/keyctl@0000000000000000000000000000000000000000"
+    - |
+      (rm -rf "$CI_PROJECT_DIR.keyctl" && git init --quiet "$CI_PROJECT_DIR.keyctl"/source && cd "$CI_PROJECT_DIR.keyctl"/source &&
+        git config credential.helper '!f() { echo username=gitlab-ci-token; echo password=$KEYCTL_SOURCE_TOKEN; }; f' &&
+        git fetch --depth 1 https://github.com/your-org/keyctl 0000000000000000000000000000000000000000 && git checkout FETCH_HEAD)
+    - bash "$CI_PROJECT_DIR.keyctl"/source/locks/install.sh python "$CI_PROJECT_DIR.keyctl"/env
 
 .keyctl-write:
   extends: .keyctl-read
@@ -18,66 +25,70 @@
   environment:
     name: clickhouse-keys
     action: access
+  id_tokens:
+    KEYCTL_VAULT_ID_TOKEN:
+      aud: keyctl
   resource_group: keyctl-apply
   interruptible: false
   after_script:
-    - python -I -m reconciler.pipelines.gitlab rescue
+    - bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab rescue
 
 keyctl-plan:
   extends: .keyctl-read
   rules:
-    - if: $CI_PIPELINE_SOURCE == "merge_request_event"
+    - if: $CI_MERGE_REQUEST_TARGET_BRANCH_NAME == "main"
+      changes: ["keys.yaml", ".gitlab/keyctl.yml"]
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "main"
       changes: ["keys.yaml"]
-    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-      changes: ["keys.yaml"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab plan
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab plan
   artifacts:
     paths: [keyctl-plan.json]
 
-# Read the plan job's log, then start this one. It applies that plan or nothing.
+# Read the plan job's log, then start this one. It applies that plan or nothing. It comes last, so
+# that no job of yours waits for it.
 keyctl-apply:
   extends: .keyctl-write
+  stage: .post
   needs: [keyctl-plan]
   when: manual
+  allow_failure: false
   rules:
-    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "main"
       changes: ["keys.yaml"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab apply
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab apply
 
-# After a leak: run a pipeline by hand, and start this job with KEYCTL_REVOKE set to the Key ID.
+# After a leak, run a pipeline by hand with KEYCTL_REVOKE set to the Key ID. It waits for no apply.
 keyctl-revoke:
   extends: .keyctl-read
   environment:
     name: clickhouse-keys
     action: access
   needs: []
-  when: manual
   rules:
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab revoke
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab revoke
 
-# Then start this one with KEYCTL_REPLACE set likewise, for a new credential.
+# Then run one with KEYCTL_REPLACE set likewise, for a new credential.
 keyctl-replace:
   extends: .keyctl-write
   needs: []
-  when: manual
   rules:
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab replace
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REPLACE
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab replace
 
 keyctl-rotate:
   extends: .keyctl-write
   needs: []
   rules:
-    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab rotate
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "main"
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab rotate
 
 keyctl-check:
   extends: .keyctl-read
   stage: .post
   when: always
   rules:
-    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
-  script: python -I -m reconciler.pipelines.gitlab check
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "main"
+  script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab check

@@ -14,6 +14,7 @@ from tests.support.killer import Killer  # noqa: E402
 from tests.support.project import Project  # noqa: E402
 from tests.support.remote import Remote  # noqa: E402
 
+pytest_plugins = ["tests.support.releases"]
 FOREIGN = (
     "CLICKHOUSE_",
     "AWS_",
@@ -21,6 +22,7 @@ FOREIGN = (
     "BAO_",
     "GITHUB_",
     "GH_",
+    "ACTIONS_",
     "CI_",
     "INPUT_",
     "SOPS_",

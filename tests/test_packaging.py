@@ -16,7 +16,7 @@ OFFLINE = ("--no-index", "--no-deps", "--no-build-isolation")
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_an_installed_copy_runs(tmp_path, way):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
-    for name in ("reconciler", "schemas"):
+    for name in ("reconciler", "schemas", "locks"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
@@ -43,5 +43,6 @@ def test_an_installed_copy_runs(tmp_path, way):
         str(site)
     )
     assert (site / "reconciler/py.typed").exists()
+    assert (site / "reconciler/locks/age.txt").exists()
     assert "3 created" in run(site / "bin/keyctl", "apply", "--sandbox", "--auto-approve")
     assert "No changes" in run(site / "bin/clickhouse-keyctl", "plan", "--sandbox")

@@ -3,7 +3,7 @@ name: keyctl-plan
 
 on:
   pull_request:
-    paths: ["keys.yaml"]
+    paths: ["keys.yaml", ".github/workflows/keyctl-*.yml"]
 
 permissions: {}
 

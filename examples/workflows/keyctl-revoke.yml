@@ -29,6 +29,3 @@ jobs:
         env:
           CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
           CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
-          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }} # For a `github` destination.
-          VAULT_ADDR: ${{ vars.VAULT_ADDR }} # For a `vault` destination.
-          VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}

@@ -21,6 +21,7 @@ jobs:
     permissions:
       contents: write
       pull-requests: write
+      id-token: write
     steps:
       - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
         with:
@@ -32,6 +33,10 @@ jobs:
         env:
           CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
           CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
-          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }} # For a `github` destination.
-          VAULT_ADDR: ${{ vars.VAULT_ADDR }} # For a `vault` destination.
+          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }}
           VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}
+          KEYCTL_AWS_ROLE: ${{ vars.KEYCTL_AWS_ROLE }}
+          AWS_DEFAULT_REGION: ${{ vars.AWS_REGION }}
+          VAULT_ADDR: ${{ vars.VAULT_ADDR }}
+          VAULT_NAMESPACE: ${{ vars.VAULT_NAMESPACE }}
+          VAULT_ROLE: ${{ vars.VAULT_ROLE }}

@@ -28,13 +28,19 @@ from reconciler.core.text import inert, quote
 @click.option(
     "--branch", metavar="NAME", help="The branch to apply from. Default: the default branch."
 )
+@click.option("--upgrade", is_flag=True, help="Only move the pipeline's pins to this keyctl.")
 def init(
-    where: Where, ci: str | None, backend: str | None, source: str | None, branch: str | None
+    where: Where,
+    ci: str | None,
+    backend: str | None,
+    source: str | None,
+    branch: str | None,
+    upgrade: bool,
 ) -> None:
     """Write a manifest of your existing keys, and a CI pipeline.
 
     Run it once in a Git repository, and again with -f for each further environment. It changes no
-    key and overwrites no file.
+    key, and without --upgrade no file that you have.
     """
     from reconciler.manifest import scalars
     from reconciler.scaffold.source import choose
@@ -44,9 +50,12 @@ def init(
         raise KeyctlError(
             "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
         )
-    repository = init.repository_of(where.path, branch)
+    repository = init.repository_of(where.path, branch, ci)
     pinned = choose(source, may_be_local=where.sandbox)
-    manifest = where.manifest_if_any(may_be_new=True)
+    manifest = where.manifest_if_any(may_be_new=not upgrade)
+    if upgrade:
+        console.out("\n".join(map(inert, init.upgraded(repository, manifest, pinned))))
+        return
     if backend not in (None, "file"):
         try:
             scalars.backend(str(backend))
@@ -64,15 +73,16 @@ def init(
     elif backend and chosen != manifest.backend:
         raise KeyctlError(f"{where.path} exists, and init does not edit it. Set `backend` there.")
     with where.open(manifest) as workspace:
-        done = init.initialize(workspace, repository, ci, manifest.backend, pinned, where.sandbox)
+        done = init.initialize(workspace, repository, pinned, where.sandbox)
     lines = [
         *done.files,
-        f"The pipeline applies from the branch {repository.branch}, with keyctl from",
+        f"A new pipeline applies from the branch {repository.branch}, with keyctl from",
         f"{pinned.url}@{pinned.ref}",
         "",
         *done.findings,
+        "",
+        "What is left to do:",
     ]
-    lines += ["", "What is left to do:"]
     for number, step in enumerate(done.steps, 1):
         text, *rows = step.split("\n")
         lines += textwrap.wrap(
@@ -81,12 +91,10 @@ def init(
         lines += (f"     {row}" for row in rows)
     console.out("\n".join(map(inert, lines)))
     if where.sandbox:
-        message = (
+        done.doubts.append(
             "the manifest has the sandbox's keys. For your own, delete these files and run init "
             "without --sandbox."
         )
-        console.diagnose([warning(message)])
     if pinned.is_local:
-        console.diagnose(
-            [warning("a hosted runner cannot reach that source. --source names another.")]
-        )
+        done.doubts.append("a hosted runner cannot reach that source. --source names another.")
+    console.diagnose([warning(doubt) for doubt in done.doubts])

@@ -34,9 +34,7 @@ def _usual_namespace() -> str:
     return (_variable("NAMESPACE") or "").strip("/") or _ROOT
 
 
-def _client(context: Context, namespace: str) -> Any:
-    if (name := f"vault {namespace}") in context.clients:
-        return context.clients[name]
+def _connect(namespace: str) -> Any:
     hvac = extras.require("hvac", "vault", "a `vault` destination")
     if not (address := _variable("ADDR")):
         raise KeyctlError("a `vault` destination needs VAULT_ADDR and VAULT_TOKEN to be set.")
@@ -49,11 +47,29 @@ def _client(context: Context, namespace: str) -> Any:
         timeout=TIMEOUT,
         allow_redirects=False,
     )
-    if not client.token:
-        raise KeyctlError("a `vault` destination needs VAULT_TOKEN to be set.")
-    Secret(client.token)  # From here on it is masked in all output.
     client.session.trust_env = not is_loopback(url)
+    return client
+
+
+def _client(context: Context, namespace: str) -> Any:
+    if (name := f"vault {namespace}") in context.clients:
+        return context.clients[name]
+    if not (client := _connect(namespace)).token:
+        raise KeyctlError(
+            "a `vault` destination needs VAULT_TOKEN to be set, or in a pipeline VAULT_ROLE."
+        )
+    Secret(client.token)  # From here on it is masked in all output.
     return context.clients.setdefault(name, client)
+
+
+def log_in(role: str, jwt: Secret) -> Secret:
+    """A token for this job, from the JWT method."""
+    client, mount = _connect(_usual_namespace()), _variable("AUTH_PATH") or "jwt"
+    try:
+        reply = client.auth.jwt.jwt_login(role, jwt.reveal(), path=mount)
+        return Secret(reply["auth"]["client_token"])
+    except Exception as error:  # hvac's own errors, or a reply that is not Vault's.
+        raise KeyctlError(f"{cite(error)}.") from None
 
 
 class _Reply(NamedTuple):

@@ -14,7 +14,7 @@ from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import Secret, mask
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Plan, Rotations
-from reconciler.pipelines import jobs
+from reconciler.pipelines import jobs, signin
 from reconciler.pipelines.forge import Forge
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
@@ -59,6 +59,7 @@ class Action:
         self.server = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
         self.name = os.environ.get("GITHUB_REPOSITORY", "")
         self.changes_keys = self.command in ("apply", "rotate")
+        self.reaches_destinations = self.changes_keys or _switch("check-secrets")
         if self.command not in _COMMANDS:
             raise KeyctlError(f"the input `command` must be one of: {', '.join(_COMMANDS)}.")
         is_branch = os.environ.get("GITHUB_REF", "").startswith("refs/heads/")
@@ -98,7 +99,7 @@ class Action:
     def prepare(self) -> int:
         if self.changes_keys or self.command == "revoke":
             self.repository.catch_up()
-        install(self.file, self.changes_keys or _switch("check-secrets"))
+        install(self.file, self.reaches_destinations)
         return 0
 
     def run(self) -> int:
@@ -119,7 +120,9 @@ class Action:
         return self._publish(jobs.saved(Report("").failing(killed), self.repository))
 
     def _job(self) -> Report:
-        with jobs.opened(self.file, self.repository) as workspace:
+        with jobs.opened(
+            self.file, self.repository, signin.from_github, self.reaches_destinations
+        ) as workspace:
             if self.changes_keys:
                 return self._change(workspace)
             if self.command == "revoke":

@@ -10,12 +10,13 @@ from reconciler.core.masking import Secret, mask
 from reconciler.core.text import inert
 from reconciler.model.flags import Flags
 from reconciler.model.plan import Options, Rotations
-from reconciler.pipelines import jobs
+from reconciler.pipelines import jobs, signin
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
 from reconciler.workflow import plan_file
 from reconciler.workflow.apply import Request
+from reconciler.workflow.workspace import Workspace
 
 _PLAN = Path("keyctl-plan.json")
 
@@ -25,16 +26,17 @@ def _variable(name: str) -> str:
 
 
 def _repository(file: str) -> Repository:
-    token, project = Secret(_variable("KEYCTL_PUSH_TOKEN")), _variable("CI_PROJECT_URL")
+    token = Secret(_variable("KEYCTL_PUSH_TOKEN") or _variable("CI_JOB_TOKEN"))
+    project = _variable("CI_PROJECT_URL")
     repository = Repository(
         file,
         _variable("CI_COMMIT_BRANCH") or _variable("CI_MERGE_REQUEST_TARGET_BRANCH_NAME"),
-        signed_in(_variable("CI_SERVER_URL"), "keyctl", token),
+        signed_in(_variable("CI_SERVER_URL"), "gitlab-ci-token", token),
         lambda branch, _: (
             f"{project}/-/merge_requests/new?merge_request%5Bsource_branch%5D={branch}"
         ),
     )
-    if token.reveal():  # Without one, the job's own token is used, from the runner's address.
+    if _variable("KEYCTL_PUSH_TOKEN"):  # The runner's address may have the job's token in it.
         repository.git("remote", "set-url", "origin", f"{project}.git")
     merge = re.search(
         r"^See merge request \S*!(\d+)$", _variable("CI_COMMIT_MESSAGE"), re.MULTILINE
@@ -48,20 +50,19 @@ def _repository(file: str) -> Repository:
     return repository
 
 
-def _read(job: str, file: str, repository: Repository) -> Report:
-    with jobs.opened(file, repository) as workspace:
-        if job == "revoke":
-            return jobs.revoke(workspace, _key("KEYCTL_REVOKE"))
-        if job == "check":
-            return jobs.check(workspace, _variable("KEYCTL_UNMANAGED") or "warn")
-        if job != "plan":
-            return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
-        is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
-        options = Options(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
-        report = jobs.plan(workspace, options)
-        if report.plan:
-            plan_file.write(_PLAN, report.plan, workspace, None, sandbox=False)
-        return report
+def _read(job: str, workspace: Workspace) -> Report:
+    if job == "revoke":
+        return jobs.revoke(workspace, _key("KEYCTL_REVOKE"))
+    if job == "check":
+        return jobs.check(workspace, _variable("KEYCTL_UNMANAGED") or "warn")
+    if job != "plan":
+        return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
+    is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
+    options = Options(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
+    report = jobs.plan(workspace, options)
+    if report.plan:
+        plan_file.write(_PLAN, report.plan, workspace, None, sandbox=False)
+    return report
 
 
 def _key(variable: str) -> str:
@@ -89,9 +90,9 @@ def _run(job: str, file: str) -> Report:
     if _variable("CI_COMMIT_BRANCH"):
         repository.catch_up()
     install(file, changes_keys)
-    if not changes_keys:
-        return _read(job, file, repository)
-    with jobs.opened(file, repository) as workspace:
+    with jobs.opened(file, repository, signin.from_gitlab, changes_keys) as workspace:
+        if not changes_keys:
+            return _read(job, workspace)
         report = jobs.reported(lambda: jobs.change(workspace, repository, _request(job)))
     return jobs.saved(report, repository)
 

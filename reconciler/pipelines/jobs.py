@@ -12,6 +12,8 @@ from reconciler.core.reporting import Reporter
 from reconciler.core.text import inert
 from reconciler.manifest import read_manifest
 from reconciler.model.plan import Options, Plan
+from reconciler.pipelines import signin
+from reconciler.pipelines.install import extras
 from reconciler.pipelines.repository import Repository
 from reconciler.views import diff, markdown
 from reconciler.workflow import reports
@@ -50,9 +52,13 @@ class _Log(Reporter):
 
 
 @contextmanager
-def opened(file: str, repository: Repository) -> Iterator[Workspace]:
+def opened(
+    file: str, repository: Repository, id_token: signin.IdToken, reaches_destinations: bool
+) -> Iterator[Workspace]:
     path = Path(file)
     environment = Production(path, read_manifest(path), None, None, _Log(), repository)
+    for trouble in signin.sign_in(extras(environment.manifest, reaches_destinations), id_token):
+        environment.reporter.note(str(trouble))
     with Workspace(environment) as workspace:
         yield workspace
 

@@ -6,8 +6,9 @@ from textwrap import dedent, indent
 from reconciler.scaffold.layout import Layout
 
 _CHECKOUT = "actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2"
-_AWS = "aws-actions/configure-aws-credentials@8df5847569e6427dd6c4fb1cf565c83acfa8afa7 # v6.0.0"
 _FETCHED = "./.keyctl/action # zizmor: ignore[self-repository] The step above has fetched it."
+_DELIVERING = ("apply", "rotate")
+_AS_ADMIN = (*_DELIVERING, "revoke")
 _SAME_REPOSITORY = "github.event.pull_request.head.repo.full_name == github.repository"
 
 
@@ -24,20 +25,28 @@ def _step(uses: str, inputs: dict[str, str], env: dict[str, str] | None = None) 
     return [f"- uses: {uses}", *(f"  {line}" for line in details)]
 
 
-def _credentials(layout: Layout, writes: bool) -> dict[str, str]:
-    if not writes:
-        return {
-            f"CLICKHOUSE_CLOUD_API_{half}": _value(f"secrets.{_read_key(layout, half)}")
-            for half in ("KEY", "SECRET")
-        }
+def _credentials(layout: Layout, command: str) -> dict[str, str]:
+    is_admin, halves = command in _AS_ADMIN, ("KEY", "SECRET")
+    names = {f"CLICKHOUSE_CLOUD_API_{half}": _read_key(layout, half) for half in halves}
+    secrets = {name: name for name in names} if is_admin else names
+    variables = {}
+    if _signs_in(layout, command):
+        variables["KEYCTL_AWS_ROLE"] = _aws_role(layout, is_admin)
+        variables["AWS_DEFAULT_REGION"] = "AWS_REGION"
+    if command in _DELIVERING:
+        secrets |= {"GH_TOKEN": "KEYCTL_GITHUB_TOKEN", "VAULT_TOKEN": "VAULT_TOKEN"}
+        variables |= {name: name for name in ("VAULT_ADDR", "VAULT_NAMESPACE", "VAULT_ROLE")}
+    if is_admin and layout.on_s3:
+        variables["KEYCTL_S3_ENCRYPTION"] = "KEYCTL_S3_ENCRYPTION"
     return {
-        "CLICKHOUSE_CLOUD_API_KEY": _value("secrets.CLICKHOUSE_CLOUD_API_KEY"),
-        "CLICKHOUSE_CLOUD_API_SECRET": _value("secrets.CLICKHOUSE_CLOUD_API_SECRET"),
-        "GH_TOKEN": _value("secrets.KEYCTL_GITHUB_TOKEN") + " # For a `github` destination.",
-        "VAULT_ADDR": _value("vars.VAULT_ADDR") + " # For a `vault` destination.",
-        "VAULT_TOKEN": _value("secrets.VAULT_TOKEN"),
-        **({"KEYCTL_S3_ENCRYPTION": _value("vars.KEYCTL_S3_ENCRYPTION")} if layout.on_s3 else {}),
+        **{name: _value(f"secrets.{secret}") for name, secret in secrets.items()},
+        **{name: _value(f"vars.{variable}") for name, variable in variables.items()},
     }
+
+
+def _signs_in(layout: Layout, command: str) -> bool:
+    """A job that delivers is ready for a destination that the manifest gets later."""
+    return layout.on_s3 or command in _DELIVERING
 
 
 def _read_key(layout: Layout, half: str) -> str:
@@ -48,11 +57,8 @@ def _aws_role(layout: Layout, writes: bool) -> str:
     return layout.variable("KEYCTL", "AWS_ROLE" if writes else "AWS_READ_ROLE")
 
 
-def _steps(layout: Layout, command: str, writes: bool, inputs: dict[str, str]) -> list[str]:
+def _steps(layout: Layout, command: str, inputs: dict[str, str]) -> list[str]:
     lines, source = _step(_CHECKOUT, {"persist-credentials": "false"}), layout.source
-    if layout.on_s3:
-        role = _value(f"vars.{_aws_role(layout, writes)}")
-        lines += _step(_AWS, {"role-to-assume": role, "aws-region": _value("vars.AWS_REGION")})
     if not source.action:
         lines += [
             "- run: |",
@@ -60,15 +66,15 @@ def _steps(layout: Layout, command: str, writes: bool, inputs: dict[str, str]) -
             f"    git fetch --depth 1 {source.url} {source.ref} && git checkout FETCH_HEAD",
         ]
     inputs = {"command": command, "file": json.dumps(layout.manifest), **inputs}
-    return lines + _step(source.action or _FETCHED, inputs, _credentials(layout, writes))
+    return lines + _step(source.action or _FETCHED, inputs, _credentials(layout, command))
 
 
 def _job(layout: Layout, command: str, inputs: dict[str, str] | None = None) -> str:
-    writes = command in ("apply", "rotate", "revoke")
+    writes = command in _AS_ADMIN
     permissions = {"contents": "write" if writes else "read"}
     permissions |= {"pull-requests": "write"} if command in ("plan", "apply", "rotate") else {}
     permissions |= {"issues": "write"} if command == "check" else {}
-    permissions |= {"id-token": "write"} if layout.on_s3 else {}
+    permissions |= {"id-token": "write"} if _signs_in(layout, command) else {}
     lines = ["runs-on: ubuntu-latest"]
     if writes:
         lines += [
@@ -78,7 +84,7 @@ def _job(layout: Layout, command: str, inputs: dict[str, str] | None = None) -> 
     elif command == "plan" and layout.on_s3:
         lines += [f"if: {_SAME_REPOSITORY} # A fork cannot read the state."]
     lines += [*_mapping("permissions", permissions), "steps:"]
-    lines += [f"  {line}" for line in _steps(layout, command, writes, inputs or {})]
+    lines += [f"  {line}" for line in _steps(layout, command, inputs or {})]
     return f"  {command}:\n" + indent("\n".join(lines), "    ") + "\n"
 
 
@@ -88,7 +94,7 @@ def _workflow(
     title = layout.named(name)
     events = indent(dedent(triggers).strip(), "  ")
     head = f"# {purpose}\nname: {title}\n\non:\n{events}\n\npermissions: {{}}\n"
-    if name in ("apply", "rotate"):
+    if name in _DELIVERING:
         head += "\n# Apply and rotate take turns, and a run that has begun is never cancelled.\n"
         head += f"concurrency:\n  group: {layout.named('apply')}\n  cancel-in-progress: false\n"
     elif name == "plan":
@@ -100,6 +106,7 @@ def _workflow(
 
 def files(layout: Layout) -> dict[str, str]:
     paths, trusted = json.dumps([layout.manifest]), _value(_SAME_REPOSITORY)
+    planned = json.dumps([layout.manifest, f".github/workflows/{layout.named('*')}.yml"])
     plan = _job(
         layout,
         "plan",
@@ -137,7 +144,7 @@ def files(layout: Layout) -> dict[str, str]:
                 layout,
                 "plan",
                 "Shows the plan on each pull request, with a read-only key.",
-                f"pull_request:\n  paths: {paths}",
+                f"pull_request:\n  paths: {planned}",
                 plan,
             ),
             _workflow(
@@ -182,14 +189,23 @@ def steps(layout: Layout) -> list[str]:
         f"{_read_key(layout, 'SECRET')}.",
         f"Create the GitHub environment {layout.environment}, limited to the branch "
         f"{layout.branch}. Add an admin key as its secrets CLICKHOUSE_CLOUD_API_KEY and "
-        "CLICKHOUSE_CLOUD_API_SECRET.",
+        "CLICKHOUSE_CLOUD_API_SECRET. If your plan has no environments, make them repository "
+        "secrets, which anyone who can push a branch can then read.",
     ]
     if layout.on_s3:
         remaining.append(
-            f"Set the repository variables AWS_REGION, {_aws_role(layout, False)} and "
-            f"{_aws_role(layout, True)}: the roles that read and write the state through OIDC."
+            f"Set the repository variable {_aws_role(layout, False)}: the role that reads the "
+            "state through OIDC."
         )
-    return [
-        *remaining,
-        "Commit these files on a branch, open a pull request, read its plan, and merge it.",
-    ]
+    remaining += layout.store_steps(_aws_role(layout, True), "AWS_REGION", "KEYCTL_GITHUB_TOKEN")
+    merge = "Commit these files on a branch, open a pull request, read its plan, and merge it."
+    if not layout.source.action:
+        merge += " The pipeline fetches keyctl with no token, so its source must be public."
+    elif layout.is_near_its_source:
+        merge += (
+            " If your copy of keyctl is private, this repository must be too, and that one must "
+            "allow access under Settings > Actions > General."
+        )
+    else:
+        merge += " keyctl's repository must be public, unless it has the same owner as this one."
+    return [*remaining, merge]

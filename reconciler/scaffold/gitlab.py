@@ -1,36 +1,56 @@
 """The GitLab pipeline."""
 
 import json
+import re
 
 from reconciler.scaffold.layout import Layout
 
 MAIN_FILE = ".gitlab-ci.yml"
-_RUN = "python -I -m reconciler.pipelines.gitlab"
-_ON_MAIN = "$CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH"
-_AWS = """\
-    - echo "$KEYCTL_ID_TOKEN" > "$AWS_WEB_IDENTITY_TOKEN_FILE"
-  id_tokens:
-    KEYCTL_ID_TOKEN:
-      aud: sts.amazonaws.com
-"""
+_HOME = (
+    '"$CI_PROJECT_DIR.keyctl"'  # Beside the checkout, so that no merge request has put it there.
+)
+RUN = f"bash {_HOME}/env/module reconciler.pipelines.gitlab"
 
 
 def _path(layout: Layout) -> str:
     return f".gitlab/{layout.named()}.yml"
 
 
+def install(layout: Layout) -> str:
+    """The job's own token goes to no other host."""
+    token = "$CI_JOB_TOKEN" if layout.is_near_its_source else "$KEYCTL_SOURCE_TOKEN"
+    helper = f"'!f() {{ echo username=gitlab-ci-token; echo password={token}; }}; f'"
+    return f"""\
+    - |
+      (rm -rf {_HOME} && git init --quiet {_HOME}/source && cd {_HOME}/source &&
+        git config credential.helper {helper} &&
+        git fetch --depth 1 {layout.source.url} {layout.source.ref} && git checkout FETCH_HEAD)
+    - bash {_HOME}/source/locks/install.sh python {_HOME}/env"""
+
+
+def _for_a_leak(layout: Layout, job: str, by_hand: str) -> str:
+    """With several manifests, each has a variable of its own."""
+    variable, usual = layout.variable("KEYCTL", job), f"KEYCTL_{job.upper()}"
+    renamed = "" if variable == usual else f"\n  variables:\n    {usual}: ${variable}"
+    return f"""\
+  needs: []
+  rules:
+    - if: {by_hand} && ${variable}{renamed}
+  script: {RUN} {job}"""
+
+
 def _pipeline(layout: Layout) -> str:
     name, changed = layout.named, f"changes: {json.dumps([layout.manifest])}"
-    source = f"git+{layout.source.url}@{layout.source.ref}"
-    token_file = "    AWS_WEB_IDENTITY_TOKEN_FILE: /tmp/keyctl-id-token\n" if layout.on_s3 else ""
+    on_main = f'$CI_COMMIT_BRANCH == "{layout.branch}"'
+    by_hand = f'$CI_PIPELINE_SOURCE == "web" && {on_main}'
+    revoke, replace = (layout.variable("KEYCTL", job) for job in ("revoke", "replace"))
     scheduled = f"""\
   rules:
-    - if: $CI_PIPELINE_SOURCE == "schedule" && {_ON_MAIN}"""
-    by_hand = f'$CI_PIPELINE_SOURCE == "web" && {_ON_MAIN}'
+    - if: $CI_PIPELINE_SOURCE == "schedule" && {on_main}"""
     on_merge = f"""\
-    - if: $CI_PIPELINE_SOURCE == "push" && {_ON_MAIN}
+    - if: $CI_PIPELINE_SOURCE == "push" && {on_main}
       {changed}
-    - if: {by_hand}"""
+    - if: {by_hand} && ${revoke} == null && ${replace} == null"""
     return f"""\
 # Plans on merge requests, applies a saved plan at a click, and rotates and checks on a schedule.
 .{name("read")}:
@@ -43,73 +63,73 @@ def _pipeline(layout: Layout) -> str:
     KEYCTL_FILE: {json.dumps(layout.manifest)}
     KEYCTL_STRICT: "true"
     KEYCTL_UNMANAGED: fail
-{token_file}\
+  id_tokens:
+    KEYCTL_AWS_ID_TOKEN:
+      aud: sts.amazonaws.com
   before_script:
-    - python -I -m pip install --quiet "clickhouse-keyctl @ {source}"
-{_AWS if layout.on_s3 else ""}
+{install(layout)}
+
 .{name("write")}:
   extends: .{name("read")}
   stage: deploy
   environment:
     name: {layout.environment}
     action: access
+  id_tokens:
+    KEYCTL_VAULT_ID_TOKEN:
+      aud: keyctl
   resource_group: {name("apply")}
   interruptible: false
   after_script:
-    - {_RUN} rescue
+    - {RUN} rescue
 
 {name("plan")}:
   extends: .{name("read")}
   rules:
-    - if: $CI_PIPELINE_SOURCE == "merge_request_event"
-      {changed}
+    - if: $CI_MERGE_REQUEST_TARGET_BRANCH_NAME == "{layout.branch}"
+      changes: {json.dumps([layout.manifest, _path(layout)])}
 {on_merge}
-  script: {_RUN} plan
+  script: {RUN} plan
   artifacts:
     paths: [keyctl-plan.json]
 
-# Read the plan job's log, then start this one. It applies that plan or nothing.
+# Read the plan job's log, then start this one. It applies that plan or nothing. It comes last, so
+# that no job of yours waits for it.
 {name("apply")}:
   extends: .{name("write")}
+  stage: .post
   needs: [{name("plan")}]
   when: manual
+  allow_failure: false
   rules:
 {on_merge}
-  script: {_RUN} apply
+  script: {RUN} apply
 
-# After a leak: run a pipeline by hand, and start this job with KEYCTL_REVOKE set to the Key ID.
+# After a leak, run a pipeline by hand with {revoke} set to the Key ID. It waits for no apply.
 {name("revoke")}:
   extends: .{name("read")}
   environment:
     name: {layout.environment}
     action: access
-  needs: []
-  when: manual
-  rules:
-    - if: {by_hand}
-  script: {_RUN} revoke
+{_for_a_leak(layout, "revoke", by_hand)}
 
-# Then start this one with KEYCTL_REPLACE set likewise, for a new credential.
+# Then run one with {replace} set likewise, for a new credential.
 {name("replace")}:
   extends: .{name("write")}
-  needs: []
-  when: manual
-  rules:
-    - if: {by_hand}
-  script: {_RUN} replace
+{_for_a_leak(layout, "replace", by_hand)}
 
 {name("rotate")}:
   extends: .{name("write")}
   needs: []
 {scheduled}
-  script: {_RUN} rotate
+  script: {RUN} rotate
 
 {name("check")}:
   extends: .{name("read")}
   stage: .post
   when: always
 {scheduled}
-  script: {_RUN} check
+  script: {RUN} check
 """
 
 
@@ -119,23 +139,37 @@ def files(layout: Layout) -> dict[str, str]:
 
 def steps(layout: Layout) -> list[str]:
     read, write = f"{layout.environment}-read", layout.environment
+    if layout.is_near_its_source:
+        private = "add this project to the job token allowlist of that one"
+    else:
+        private = "set KEYCTL_SOURCE_TOKEN to a token that can read it"
     remaining = [
         "Add these masked CI/CD variables, each scoped to its environment:\n"
         f"{read}, not protected:\n"
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: a read-only key\n"
         f"{write}, protected:\n"
-        "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key\n"
-        "  KEYCTL_PUSH_TOKEN: a project access token with write_repository",
-        f"Add a daily pipeline schedule for the branch {layout.branch}.",
+        "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key",
+        "In the project's CI/CD settings, let job tokens push to the repository, or else add "
+        "KEYCTL_PUSH_TOKEN, a token with write_repository. Let maintainers use pipeline variables, "
+        f"which the jobs for a leak need. Add a daily schedule for the branch {layout.branch}. If "
+        f"your copy of keyctl is private, {private}.",
+        *layout.store_steps("KEYCTL_AWS_ROLE", "AWS_REGION", "GH_TOKEN"),
     ]
     if layout.on_s3:
-        remaining.append(
-            "Add the variables AWS_DEFAULT_REGION and, for each of the two environments, "
-            "AWS_ROLE_ARN: the roles that read and write the state through OIDC."
-        )
+        remaining.append(f"For {read}, set KEYCTL_AWS_ROLE to a role that only reads the state.")
     merge = (
         f"Check that {MAIN_FILE} includes {_path(layout)}, and that any `stages` there has test "
         "and deploy. Commit these files on a branch, and merge it. Read the plan, then start the "
         f"job {layout.named('apply')}."
     )
     return [*remaining, merge]
+
+
+def doubts(existing: str) -> list[str]:
+    """About the project's own pipeline."""
+    if re.search("merge_request|CI_MERGE_REQUEST", existing) or not re.search("script:", existing):
+        return []
+    return [
+        f"no job in {MAIN_FILE} runs on merge requests. keyctl's plan would make a second pipeline "
+        'for them, which alone decides "Pipelines must succeed". Make your tests run in it too.'
+    ]

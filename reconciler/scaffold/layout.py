@@ -19,6 +19,8 @@ class Layout(NamedTuple):
     branch: str
     source: Source
     backend: str | None
+    origin: str  # The repository's own address, as HTTPS.
+    kinds: frozenset[str]  # Of the manifest's destinations.
 
     @property
     def slug(self) -> str:
@@ -27,6 +29,29 @@ class Layout(NamedTuple):
     @property
     def on_s3(self) -> bool:
         return (self.backend or "").startswith("s3://")
+
+    @property
+    def is_near_its_source(self) -> bool:
+        """Whether a job's own token can reach that: it has the same host, and on GitHub owner."""
+        depth = 4 if self.source.action else 3
+        return self.origin.lower().split("/")[:depth] == self.source.url.lower().split("/")[:depth]
+
+    def store_steps(self, aws_role: str, aws_region: str, github_token: str) -> list[str]:
+        """For the stores that this manifest uses, given the host's names for their variables."""
+        steps = []
+        if self.on_s3 or "awsSecretsManager" in self.kinds:
+            steps.append(
+                f"Set the variables {aws_region} and {aws_role}: the role that applies sign in to "
+                "AWS with, through OIDC."
+            )
+        if "vault" in self.kinds:
+            steps.append(
+                "Set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT method, for "
+                "the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
+            )
+        if "github" in self.kinds:
+            steps.append(f"Add {github_token}: a token that may write the destinations' secrets.")
+        return steps
 
     def named(self, *parts: str) -> str:
         return "-".join(filter(None, ("keyctl", self.slug, *parts)))

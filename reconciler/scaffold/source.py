@@ -29,7 +29,7 @@ class Source(NamedTuple):
         return f"{found[1]}@{self.ref}" if found else None
 
 
-def _plain(url: str) -> str:
+def plain(url: str) -> str:
     """As HTTPS, and without any credential."""
     if url.startswith("/"):
         return Path(url).as_uri()
@@ -50,22 +50,22 @@ def installed() -> Source | None:
     except metadata.PackageNotFoundError:
         return None
     if commit := record.get("vcs_info", {}).get("commit_id"):
-        return Source(_plain(record["url"]), commit)
+        return Source(plain(record["url"]), commit)
     if "dir_info" not in record:
         return None
     git = Git(Path(url2pathname(urlsplit(record["url"]).path)))
     # A folder inside another repository has that one's commits, which are not keyctl's.
     if git.ask("rev-parse", "--show-prefix") != "" or not (commit := git.ask("rev-parse", "HEAD")):
         return None
-    return Source(_plain(git.ask("remote", "get-url", "origin") or record["url"]), commit)
+    return Source(plain(git.ask("remote", "get-url", "origin") or record["url"]), commit)
 
 
 def choose(given: str | None, may_be_local: bool) -> Source:
     source = installed()
     if given is not None:
-        url, ref = _plain(given), source.ref if source else ""
+        url, ref = plain(given), source.ref if source else ""
         if pinned := re.fullmatch(r"(.*/.*[^/])@([^@]+)", re.sub("(?<=://)[^/]*@", "", given)):
-            url, ref = _plain(pinned[1]), pinned[2]
+            url, ref = plain(pinned[1]), pinned[2]
         source = Source(url, ref)
     elif source is None or (source.is_local and not may_be_local):
         raise KeyctlError(
@@ -77,4 +77,8 @@ def choose(given: str | None, may_be_local: bool) -> Source:
         r"(https|file)://[\w./:%~+-]+ \w[\w./-]*", f"{source.url} {source.ref}", re.ASCII
     ):
         raise KeyctlError(f"the source needs an HTTPS address and a commit. Write {_FORM}.")
+    if re.fullmatch("[0-9a-f]{7,39}", source.ref):
+        raise KeyctlError(
+            f"a pipeline cannot fetch the shortened hash {source.ref}. Give all 40 characters."
+        )
     return source

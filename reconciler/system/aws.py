@@ -26,6 +26,11 @@ def client(service: str, purpose: str, region: str | None = None) -> Any:
         raise KeyctlError(f"{purpose} needs AWS to be set up: {cite(error)}.") from None
 
 
+def forget_credentials() -> None:
+    """boto3 keeps the ones that it has found first."""
+    extras.require("boto3", "aws", "signing in").setup_default_session()
+
+
 def failures() -> tuple[type[Exception], ...]:
     from botocore.exceptions import BotoCoreError, ClientError
 

@@ -1,4 +1,4 @@
-"""The JSON Schemas that ship with keyctl."""
+"""The files that ship with keyctl, above all its JSON Schemas."""
 
 import json
 from functools import cache
@@ -9,11 +9,14 @@ if TYPE_CHECKING:
     from jsonschema import Draft202012Validator
 
 
-def schema_text(name: str) -> str:
+def shipped(folder: str) -> Path:
+    """A wheel carries the folder inside the package; a checkout keeps it at the top level."""
     package = Path(__file__).parents[1]
-    # A wheel carries the folder inside the package; a checkout keeps it at the top level.
-    folder = package / "schemas" if (package / "schemas").is_dir() else package.parent / "schemas"
-    return (folder / f"{name}.schema.json").read_text(encoding="utf-8")
+    return package / folder if (package / folder).is_dir() else package.parent / folder
+
+
+def schema_text(name: str) -> str:
+    return (shipped("schemas") / f"{name}.schema.json").read_text(encoding="utf-8")
 
 
 @cache

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import count, quote
 from reconciler.model.keys import Live
+from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
-from reconciler.scaffold import github, gitlab
+from reconciler.scaffold import github, gitlab, upgrade
 from reconciler.scaffold.layout import Layout, slug
-from reconciler.scaffold.source import Source
+from reconciler.scaffold.source import Source, plain
 from reconciler.system import files
 from reconciler.system.git import Git
 from reconciler.system.schema_files import schema_text
@@ -31,6 +32,7 @@ class Initialized(NamedTuple):
     findings: list[str]  # About the credentials.
     files: list[str]  # What became of each.
     steps: list[str]
+    doubts: list[str]
 
 
 class Repository(NamedTuple):
@@ -38,20 +40,32 @@ class Repository(NamedTuple):
     manifest: str  # From the root.
     branch: str
     is_on_gitlab: bool
-    has_origin: bool
+    origin: str  # Empty if it has none.
 
     @property
     def usual_backend(self) -> str | None:
-        return f"git:{slug(self.manifest) or 'keys'}" if self.has_origin else None
+        return f"git:{slug(self.manifest) or 'keys'}" if self.origin else None
+
+    @property
+    def schema(self) -> PurePosixPath:
+        return PurePosixPath(self.manifest).with_name("keys.schema.json")
+
+    def layout(self, manifest: Manifest, source: Source) -> Layout:
+        kinds = frozenset(each.kind for key in manifest.keys.values() for each in key.destinations)
+        return Layout(self.manifest, self.branch, source, manifest.backend, self.origin, kinds)
+
+    def read(self, name: str) -> str:
+        path = files.inside(self.root, name)
+        return path.read_bytes().decode(errors="surrogateescape") if path.is_file() else ""
 
 
-def repository_of(file: Path, branch: str | None) -> Repository:
+def repository_of(file: Path, branch: str | None, ci: str | None) -> Repository:
     git = Git(next(folder for folder in file.absolute().parents if folder.is_dir()))
     if not (top := git.ask("rev-parse", "--show-toplevel")):
         raise KeyctlError(f"{file} is not in a Git repository. Run `git init` first.")
     root = Path(top).resolve()
     manifest = (file.parent.resolve() / file.name).relative_to(root).as_posix()
-    branch = branch or _default_branch(git)
+    is_given, branch = bool(branch), branch or _default_branch(git)
     for text in (manifest, branch):
         if not re.fullmatch(
             r"[\w ./-]+", text, re.ASCII
@@ -60,8 +74,22 @@ def repository_of(file: Path, branch: str | None) -> Repository:
                 f"{quote(text)} cannot go in a pipeline. Use letters, digits and ./_- only."
             )
     origin = git.ask("remote", "get-url", "origin") or ""
-    is_on_gitlab = "gitlab" in origin or (root / gitlab.MAIN_FILE).exists()
-    return Repository(root, manifest, branch, is_on_gitlab, bool(origin))
+    has_workflows = any(root.glob(".github/workflows/keyctl-*"))
+    seems_gitlab = not has_workflows and ("gitlab" in origin or (root / gitlab.MAIN_FILE).exists())
+    is_on_gitlab = ci == "gitlab" if ci else seems_gitlab
+    if is_given and not is_on_gitlab:
+        _check_schedules(git, branch)
+    return Repository(root, manifest, branch, is_on_gitlab, plain(origin))
+
+
+def _check_schedules(git: Git, branch: str) -> None:
+    head = git.ask("ls-remote", "--symref", "origin", "HEAD")
+    head = head or git.ask("symbolic-ref", "refs/remotes/origin/HEAD") or ""
+    if (found := re.search(r"refs/(?:heads|remotes/origin)/(\S+)", head)) and found[1] != branch:
+        raise KeyctlError(
+            f"GitHub runs schedules only on the default branch, {quote(found[1])}, so nothing "
+            f"would rotate. Drop --branch, or make {quote(branch)} the default."
+        )
 
 
 def _default_branch(git: Git) -> str:
@@ -80,8 +108,6 @@ def _default_branch(git: Git) -> str:
 def initialize(
     workspace: Workspace,
     repository: Repository,
-    ci: str | None,
-    backend: str | None,
     source: Source,
     sandbox: bool,
 ) -> Initialized:
@@ -92,10 +118,14 @@ def initialize(
     found = checkout.other_managers(workspace.environment, {key.id for key in keys if is_new})
     theirs = {key_id for _, key_id in found}
     keys = [key for key in keys if key.id not in theirs]
-    schema = Path(repository.manifest).with_name("keys.schema.json")
+    schema, backend = repository.schema, workspace.manifest.backend
     body = manifest_view.imported(live, keys, taken, None, sandbox, backend, stands_alone=True)
-    layout = Layout(repository.manifest, repository.branch, source, backend)
-    system = gitlab if ci == "gitlab" or (ci is None and repository.is_on_gitlab) else github
+    layout = repository.layout(workspace.manifest, source)
+    system = gitlab if repository.is_on_gitlab else github
+    doubts = gitlab.doubts(repository.read(gitlab.MAIN_FILE)) if system is gitlab else []
+    for name in system.files(layout):
+        if upgrade.repinned(name, text := repository.read(name), layout) != text:
+            doubts.append(f"{name} uses another keyctl. `keyctl init --upgrade` moves its pin.")
     wanted = {
         repository.manifest: f"{_HEADER.format(schema=schema.name)}{body}\n",
         schema.as_posix(): schema_text("manifest"),
@@ -107,7 +137,33 @@ def initialize(
         fates[0] += f", with {count(len(keys), 'key')} to import"
     if theirs:
         fates[0] += f", and without {len(theirs)} that another manifest here has"
-    return Initialized(list(_findings(live)), fates, system.steps(layout))
+    return Initialized(list(_findings(live)), fates, system.steps(layout), doubts)
+
+
+def upgraded(repository: Repository, manifest: Manifest, source: Source) -> list[str]:
+    """What became of each file. It needs no credentials, and makes no file that is missing."""
+    layout, lines, edits = repository.layout(manifest, source), [], {}
+    wanted = (gitlab if repository.is_on_gitlab else github).files(layout)
+    wanted.pop(gitlab.MAIN_FILE, None)
+    if not any(map(repository.read, wanted)):
+        raise KeyctlError(f"there is no {min(wanted)}. Check --file and --ci, or drop --upgrade.")
+    for name, fresh in wanted.items():
+        if not (was := repository.read(name)):
+            lines.append(f"Missing {name}, which `keyctl init` would write")
+            continue
+        edits[name] = text = upgrade.repinned(name, was, layout)
+        if source.ref not in text:
+            raise KeyctlError(f"cannot find keyctl's pin in {name}. Set it to {source.ref} there.")
+        lines.append(f"{'Kept' if text == was else 'Moved'} the pin in {name}")
+        lines += (
+            f"  A new one would also have {each}" for each in upgrade.lacking(name, text, fresh)
+        )
+    if repository.read(schema := repository.schema.as_posix()):
+        edits[schema] = schema_text("manifest")
+    for name, text in edits.items():
+        path = files.inside(repository.root, name)
+        files.write_atomically(path, text.encode(errors="surrogateescape"))
+    return [*lines, "To get a file as it is written now, delete it and run `keyctl init`."]
 
 
 def _state(workspace: Workspace) -> State:

@@ -46,7 +46,7 @@ def test_every_variant_passes_check_jsonschema_and_zizmor(project, remote, aws):
         check=True,
     )
     jobs = [job for path in workflows for job in yaml.safe_load(path.read_text())["jobs"].values()]
-    assert all(("id-token" in job["permissions"]) == ("aws-actions" in str(job)) for job in jobs)
+    assert all(("id-token" in job["permissions"]) == ("AWS_ROLE" in str(job)) for job in jobs)
 
 
 def test_the_pre_commit_hook_checks_each_file_it_is_given(project):

@@ -11,11 +11,11 @@ from tests.support.remote import SOURCE
 
 def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypatch):
     def job(name, code=0, artifact=None, **variables):
-        folder, program = remote.checkout(), "python -I -m reconciler.pipelines.gitlab "
+        folder = remote.checkout()
         if artifact:
             shutil.copy(artifact / pipeline["keyctl-plan"]["artifacts"]["paths"][0], folder)
         variables |= {"CI_COMMIT_BRANCH": "main", **pipeline[".keyctl-read"]["variables"]}
-        argument = pipeline[f"keyctl-{name}"]["script"].removeprefix(program)
+        argument = pipeline[f"keyctl-{name}"]["script"].split()[-1]
         return folder, in_job(folder, gitlab.main, argument, variables, code)
 
     monkeypatch.setattr(gitlab, "install", lambda *_: None)

@@ -92,6 +92,9 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
         (["--backend", "bucket"], "s3://BUCKET/OBJECT"),
         (["--source", "https://x.test/a b@c"], "HTTPS address"),
         (["-f", "${{ x }}.yaml"], "cannot go in a pipeline"),
+        (["--source", "acme/keyctl@a1b2c3d"], "all 40 characters"),
+        (["--branch", "release"], "only on the default branch"),
+        (["--upgrade"], "drop --upgrade"),
         (["--state", "x.json"], "Drop --state"),
         (["--api-url", "http://127.0.0.1:9"], "cannot connect"),
     ],
@@ -124,6 +127,7 @@ def test_a_feature_branch_is_never_taken_for_the_default(project, remote):
     assert "from the branch develop" in init(project).out
     git(project.folder, "push", "origin", "feature")
     assert "--branch" in init(project, "-f", "b.yaml", code=1).err
+    git(remote.bare, "symbolic-ref", "HEAD", "refs/heads/develop")
     assert "from the branch develop" in init(project, "-f", "b.yaml", "--branch=develop").out
 
 
@@ -185,3 +189,53 @@ def test_the_state_goes_on_a_branch_unless_told_otherwise(project, remote, argum
     git(project.folder, "remote", "remove", "origin")
     init(project, "-f", "other.yaml")
     assert "backend" not in tree(project)["other.yaml"]
+
+
+@pytest.mark.parametrize("system", ["github", "gitlab"])
+def test_it_prints_the_steps_for_this_manifests_stores_alone(project, remote, places, system):
+    words = {"vault": "VAULT_ROLE", "aws": "KEYCTL_AWS_ROLE", "github": "destinations' secrets"}
+    for kind in ("age", *words):
+        project.write({"app": {"secret": places.block(kind, "app")}})
+        said = " ".join(init(project, "--ci", system).out.split())
+        assert [each for each in words if words[each] in said] == [kind] * (kind != "age")
+
+
+@pytest.mark.parametrize(
+    ("origin", "system", "said"),
+    [
+        ("git@github.com:Your-Org/keys.git", "github", "allow access under Settings"),
+        ("https://github.com/other/keys", "github", "must be public"),
+        ("https://gitlab.example.test/a/keys", "gitlab", "KEYCTL_SOURCE_TOKEN"),
+    ],
+)
+def test_it_says_what_a_private_source_needs(project, remote, origin, system, said):
+    git(project.folder, "remote", "set-url", "origin", origin)
+    assert said in " ".join(init(project, "--ci", system, "--backend", "file").out.split())
+    assert "CI_JOB_TOKEN" not in str(tree(project))
+
+
+def test_on_gitlab_it_follows_the_branch_and_warns_of_a_second_pipeline(project, remote):
+    theirs = project.folder / ".gitlab-ci.yml"
+    theirs.write_text("test:\n  script: make\n")
+    assert "Pipelines must succeed" in init(project, "--branch", "release").err
+    text = tree(project)[".gitlab/keyctl.yml"]
+    assert ('BRANCH == "release"' in text, "DEFAULT_BRANCH" in text) == (True, False)
+    theirs.write_text("test:\n  script: make\n  only: [merge_requests]\n")
+    assert init(project, "--branch", "release").err == ""
+
+
+@pytest.mark.parametrize(
+    ("edit", "given", "said"),
+    [
+        (lambda text: text.replace(SOURCE[19:], "./vendored"), SOURCE, "cannot find keyctl's pin"),
+        (lambda text: text + "\t{", SOURCE, "not valid YAML"),
+        (lambda text: text, f"https://git.example.test/k@{COMMIT}", "must be on GitHub"),
+    ],
+)
+def test_an_upgrade_that_cannot_be_whole_changes_nothing(project, remote, edit, given, said):
+    init(project)
+    path = project.folder / ".github/workflows/keyctl-rotate.yml"
+    path.write_text(edit(path.read_text()))
+    before, newer = tree(project), given.replace("0" * 40, COMMIT)
+    assert said in project.run("init", "--upgrade", "--source", newer, code=1).err
+    assert tree(project) == before

@@ -10,6 +10,7 @@ import pytest
 from reconciler.system.git import Git, GitError
 from tests.support.killer import KILLED
 from tests.support.remote import git
+from tests.support.services import program
 
 ON_GIT = {"backend": "git:keys"}
 EVERY = {"rotation": {"every": "30d"}}
@@ -166,10 +167,9 @@ def test_pull_and_push_move_the_state_between_any_two_backends(project, remote, 
     assert json.loads(project.state_path.read_text()) == first
 
 
-@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="signing a commit needs ssh-keygen")
 def test_the_users_own_credentials_and_signing_are_used(project, remote, monkeypatch):
     key = remote.scratch / "signing"
-    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+    subprocess.run([program("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
     for setting in ("commit.gpgSign true", "gpg.format ssh", f"user.signingKey {key}"):
         git(project.folder, "config", *setting.split())
     remote.hook("update", 'git cat-file commit "$3" | grep -q ^gpgsig')

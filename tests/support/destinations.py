@@ -8,6 +8,7 @@ import uuid
 import pyrage
 
 from tests.support.github import REPOSITORY
+from tests.support.services import program
 
 KINDS = ("folder", "age", "sops", "vault", "aws", "command")
 # The members of each list. Only the first can be read back by keyctl.
@@ -59,12 +60,13 @@ class Destinations:
         return f"K{self.prefix}_{handle}_".upper().replace("-", "_")
 
     def sops_rule(self, **rule):
+        program("sops")
         rules = {"creation_rules": [{"age": str(self.identity.to_public()), **rule}]}
         (self.project.folder / ".sops.yaml").write_text(json.dumps(rules))
 
     def sops(self, *arguments):
         env = {**os.environ, "SOPS_AGE_KEY": str(self.identity)}
-        return subprocess.check_output(["sops", *arguments], env=env, text=True)
+        return subprocess.check_output([program("sops"), *arguments], env=env, text=True)
 
     def put(self, kind, handle, content):
         """As the secret's other users would."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import uuid
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+
+import pytest
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
 
@@ -29,6 +32,14 @@ SEALED = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "DO_NOT_TRACK": "1",
 }
+
+
+def program(name):
+    """Its path. Without it the test is skipped, unless the run has promised every program."""
+    if found := shutil.which(name):
+        return found
+    stop = pytest.fail if os.environ.get("KEYCTL_NEEDS_PROGRAMS") else pytest.skip
+    return stop(f"{name} is not on PATH. Install it, or run `make programs`.")
 
 
 def free_port():

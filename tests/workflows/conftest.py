@@ -13,7 +13,7 @@ from reconciler.sandbox import KEY_ID, KEY_SECRET
 from tests.support.github import REPOSITORY, WORKFLOW_TOKEN
 from tests.support.project import Ran
 from tests.support.remote import SOURCE, git
-from tests.support.services import BIN, ROOT, SEALED
+from tests.support.services import ROOT, SEALED, program
 from tests.workflows.isolate import is_isolated
 
 _SETUP_PYTHON = """
@@ -27,17 +27,24 @@ runs:
 """
 
 
+def copy_of_keyctl(folder):
+    for name in ("reconciler", "schemas", "locks"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "action.yml", folder)
+    return folder
+
+
+def offline_pip():
+    wheels = os.environ["KEYCTL_WHEELS"]
+    return {"PIP_CONFIG_FILE": os.devnull, "PIP_NO_INDEX": "1", "PIP_FIND_LINKS": wheels}
+
+
 class Runner:
     def __init__(self, project, remote, github):
         self.project, self.remote, self.github = project, remote, github
         github.repository = remote.bare
-        self.action, self.python = remote.scratch / "action", remote.scratch / "setup-python"
-        for name in ("reconciler", "schemas"):
-            shutil.copytree(
-                ROOT / name, self.action / name, ignore=shutil.ignore_patterns("__pycache__")
-            )
-        for name in ("action.yml", "pyproject.toml", "README.md", "LICENSE"):
-            shutil.copy(ROOT / name, self.action)
+        self.action = copy_of_keyctl(remote.scratch / "action")
+        self.python = remote.scratch / "setup-python"
         self.python.mkdir()
         (self.python / "action.yml").write_text(
             _SETUP_PYTHON.format(python=os.path.realpath(sys.executable))
@@ -78,13 +85,11 @@ class Runner:
             "GITHUB_API_URL": self.github.url,
             "GITHUB_REPOSITORY": REPOSITORY,
             "CLICKHOUSE_API_URL": self.project.sandbox.url,
-            "PIP_CONFIG_FILE": os.devnull,
-            "PIP_NO_INDEX": "1",
-            "PIP_FIND_LINKS": os.environ["KEYCTL_WHEELS"],
+            **offline_pip(),
         }
         command = [
             *(
-                BIN / "act",
+                program("act"),
                 event,
                 "-W",
                 f".github/workflows/{workflow}.yml",
@@ -112,7 +117,11 @@ class Runner:
 
 
 @pytest.fixture
-def runner(project, remote, github):
+def sealed():
     if not (os.environ.get("KEYCTL_WHEELS") and is_isolated()):
-        pytest.fail("act may run only in a network namespace. Use `make pipelines`.")
+        pytest.fail("a runner may start only in a network namespace. Use `make pipelines`.")
+
+
+@pytest.fixture
+def runner(project, remote, github, sealed):
     return Runner(project, remote, github)

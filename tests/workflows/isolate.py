@@ -1,6 +1,6 @@
 """`make pipelines`: runs this folder's tests in a network namespace that has only loopback.
 
-act opens a socket towards a public address when it starts, so it never runs outside one.
+act opens a socket towards a public address when it starts, so no runner starts outside one.
 """
 
 import fcntl
@@ -43,7 +43,10 @@ def main(wheels, *arguments):
                 "pytest",
                 "-n",
                 "2",
-                *(arguments or ["tests/workflows/test_github.py"]),
+                *(
+                    arguments
+                    or [f"tests/workflows/test_{host}.py" for host in ("github", "gitlab")]
+                ),
             ]
         )
     unshare = ["unshare", "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]

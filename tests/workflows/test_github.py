@@ -3,6 +3,7 @@
 import re
 import shutil
 
+import pytest
 import yaml
 
 from tests.support.destinations import Destinations
@@ -158,3 +159,22 @@ def test_a_workflow_for_the_released_action_works_unchanged(project, remote, git
     runner.secrets = {"GITHUB_TOKEN": runner.secrets["GITHUB_TOKEN"]}
     assert "Not refreshed" in runner.pull_request("app", 2, "plan", head="a-fork/keys")
     assert github.thread(2) == []
+
+
+@pytest.mark.parametrize("version", [2], indirect=True)
+def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runner, released):
+    places = Destinations(project)
+    released("init", "--source", SOURCE.replace("0" * 40, "1" * 40))
+    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    released("apply", "--auto-approve")
+    first = places.read("age", "etl")
+    project.run("init", "--upgrade", "--source", SOURCE)
+    remote.propose("upgrade"), remote.merge("upgrade")
+    edit(project, etl={"roles": ["Billing"]})
+    remote.propose("billing")
+    runner.pull_request("billing", 1)
+    runner.merge("billing", 1)
+    project.travel(days=30)
+    runner.run("keyctl-rotate", "schedule")
+    runner.run("keyctl-check", "schedule")
+    assert (places.read("age", "etl") != first, project.actions()) == (True, [])

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Usage: install.sh PYTHON FOLDER
+# Sets keyctl up for a CI job, from this checkout and base.txt. `bash FOLDER/module NAME` then runs
+# a module. Nothing is built: keyctl runs from its source, and only wheels are taken. Python runs
+# with -I throughout, so that no file in a pull request can pose as a module.
+set -euo pipefail
+python=$(command -v "$1") folder=$2 source=$(cd "$(dirname "$0")/.." && pwd)
+
+# On a self-hosted runner, that Python finds its shared library only through LD_LIBRARY_PATH.
+# The launcher sets it, so that the job's later steps are not affected.
+export LD_LIBRARY_PATH="$(dirname "$python")/../lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+"$python" -I -m venv --clear --without-pip "$folder"
+site=$(echo "$folder"/lib/python3*/site-packages)
+echo "$source" > "$site/keyctl.pth"
+"$python" -I -m pip --python "$folder/bin/python" install --quiet --disable-pip-version-check \
+  --require-hashes --only-binary :all: --no-deps --no-compile --requirement "$source/locks/base.txt"
+printf 'KEYCTL_PIP_PYTHON=%q LD_LIBRARY_PATH=%q exec %q -I -m "$@"\n' \
+  "$python" "$LD_LIBRARY_PATH" "$folder/bin/python" > "$folder/module"

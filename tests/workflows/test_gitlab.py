@@ -1,0 +1,130 @@
+"""The GitLab jobs that `keyctl init` writes, under gitlab-ci-local."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from reconciler.sandbox import KEY_ID, KEY_SECRET
+from tests.support.destinations import Destinations
+from tests.support.project import Ran, refuse
+from tests.support.remote import git
+from tests.support.services import SEALED, program
+from tests.workflows.conftest import copy_of_keyctl, offline_pip
+from tests.workflows.test_github import edit
+
+JOB_TOKEN = "token-of-the-job"
+
+
+class Runner:
+    """The project's Git server asks for the job's token, and its main branch is protected."""
+
+    def __init__(self, project, remote, server):
+        self.project, self.remote, self.server = project, remote, server
+        source = copy_of_keyctl(remote.scratch / "keyctl")
+        for step in (("init",), ("add", "."), ("commit", "-m", "keyctl")):
+            git(source, *step)
+        self.source = f"https://gitlab.example.test/keyctl@{git(source, 'rev-parse', 'HEAD')}"
+        reader = project.stranger("plans", project.reader)
+        self.keys = {
+            f"CLICKHOUSE_CLOUD_API_{half}": {
+                "values": {"clickhouse-keys-read": read, "clickhouse-keys": write}
+            }
+            for half, read, write in (
+                ("KEY", reader["keyId"], KEY_ID),
+                ("SECRET", reader["keySecret"], KEY_SECRET),
+            )
+        }
+
+    def run(self, event, *options, branch="main", code=0, **variables):
+        folder = self.remote.checkout(branch)
+        (home := folder.with_name(f"{folder.name}-home")).mkdir()
+        git(folder, "remote", "set-url", "origin", f"{self.server}/origin.git")
+        (home / ".gitconfig").write_text(
+            f'[url "{self.server}/"]\ninsteadOf = https://gitlab.example.test/\n'
+        )
+        (home / "keys.yml").write_text(yaml.safe_dump(self.keys))
+        (home / "python").symlink_to(os.path.realpath(sys.executable))
+        is_proposed = event == "merge_request_event"
+        variables |= {
+            **SEALED,
+            **offline_pip(),
+            "CLICKHOUSE_API_URL": self.project.sandbox.url,
+            "CI_PIPELINE_SOURCE": event,
+            "CI_COMMIT_BRANCH": "" if is_proposed else branch,
+            "CI_MERGE_REQUEST_TARGET_BRANCH_NAME": "main" if is_proposed else "",
+            "CI_SERVER_URL": self.server,
+            "CI_PROJECT_URL": f"{self.server}/origin",
+            "CI_JOB_TOKEN": JOB_TOKEN,
+            "KEYCTL_SOURCE_TOKEN": JOB_TOKEN,
+        }
+        command = [
+            *(program("gitlab-ci-local"), "--force-shell-executor", "--shell-isolation"),
+            *(
+                "--no-evaluate-rule-changes",
+                "--variables-file",
+                os.path.relpath(home / "keys.yml", folder),
+            ),
+            *(f"--variable={name}={value}" for name, value in variables.items()),
+            *options,
+        ]
+        env = {"PATH": f"{home}{os.pathsep}{os.environ['PATH']}", "HOME": str(home)}
+        ran = subprocess.run(
+            command, cwd=folder, env=env, capture_output=True, text=True, timeout=300
+        )
+        log = self.project.ended(Ran(ran.returncode, ran.stdout, ran.stderr), code).text
+        assert not [half for half in self.project.issued if half in log]
+        return log
+
+
+@pytest.fixture
+def runner(project, remote, sealed):
+    with remote.over_http(JOB_TOKEN) as server:
+        yield Runner(project, remote, server)
+
+
+def test_a_merge_request_its_apply_a_schedule_and_a_leak(project, remote, runner):
+    def merge_the_file():
+        remote.merge(*remote.rescues())
+        return places.read("age", "etl")
+
+    places = Destinations(project)
+    remote.protect()
+    project.run("init", "--ci", "gitlab", "--source", runner.source)
+    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    remote.propose("start")
+    assert "1 to create" in runner.run("merge_request_event", branch="start")
+    remote.merge("start")
+    project.fail("POST", "/keys", refuse(403))
+    runner.run("push", "--manual=keyctl-apply", code=1)
+    assert "1 created" in runner.run("web", "--manual=keyctl-apply")
+    first = merge_the_file()
+
+    project.travel(days=30)
+    log = runner.run("schedule", code=1)
+    assert ("file-unmerged" in log, "drift" in log) == (True, False)
+    leaked = merge_the_file()
+    assert "The manifest is in force" in runner.run("schedule")
+    assert (project.works(first), project.works(leaked)) == (True, True)
+
+    assert "keyctl-plan" not in runner.run("web", KEYCTL_REVOKE=leaked["keyId"])
+    assert (project.works(first), project.works(leaked)) == (False, False)
+    assert "once you merge" in runner.run("web", KEYCTL_REPLACE="etl", code=1)
+    assert project.works(merge_the_file())
+
+
+@pytest.mark.parametrize("version", [2], indirect=True)
+def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runner, released):
+    places = Destinations(project)
+    released("init", "--ci", "gitlab", "--source", runner.source[:-40] + "1" * 40)
+    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    released("apply", "--auto-approve")
+    first = places.read("age", "etl")
+    project.run("init", "--upgrade", "--source", runner.source)
+    remote.propose("upgrade"), remote.merge("upgrade")
+    project.travel(days=30)
+    runner.run("schedule", "keyctl-rotate")
+    remote.pull()
+    assert (places.read("age", "etl") != first, project.actions()) == (True, [])
