@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
 from reconciler.model.bindings import LiveServices
 from reconciler.model.changes import (
+    Action,
     Change,
     DeleteOld,
     Import,
@@ -38,29 +39,49 @@ def digest(organization: str | None, changes: Sequence[Change], intents: Sequenc
     return _hash(version=3, organizationId=organization, changes=essences, recoveries=tokens)
 
 
-def of_key(
-    organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]
-) -> str | None:
-    """For one handle's changes. None if nothing of them needs a review.
+def _steps_of(change: Change, recorded: Record | None, organization: str | None) -> Iterator[str]:
+    """What a review approves: a change's kind, and each field that it edits, one by one.
 
-    It leaves out which of the handle's keys is the current one, so that it outlives a rotation.
+    So the part of a change that is left is still approved. No step says which of the handle's
+    keys is the current one, so each outlives a rotation. Each has the value that was last applied,
+    so an edit never approves the undoing of later drift.
     """
+    was, now, applied = map(_as_declared, (change.before, change.after, recorded))
+    is_by_id = isinstance(change, Import | OldKeyChange)
+    subject = [organization, change.handle, change.before.id if is_by_id and change.before else ""]
+    steps: list[list[object]] = []
+    if isinstance(change, NewKey):
+        steps.append([change.action, now, change.reason is Reason.DELETED_OUTSIDE])
+    elif change.action is not Action.UPDATE:
+        steps.append([change.action, change.source if isinstance(change, Move) else None])
+    for name in change.fields if change.before and change.after else ():
+        steps.append([name, applied.get(name), was.get(name), now.get(name)])
+    return (_hash(subject=subject, step=step)[:16] for step in steps)
 
-    def whichever(record: Record) -> Json:
-        expire_at = None if record.expire_after else record.settings.expire_at
-        settings = record.settings._replace(expire_at=expire_at)
-        return _as_written(record._replace(id="", created_at=None, settings=settings))
 
-    essences = [
-        _essence(change, _as_written if isinstance(change, Import | OldKeyChange) else whichever)
-        | {"fields": sorted(change.fields)}
-        for change in _leading(changes)
-        if change.origin is Origin.MANIFEST
-    ]
-    unwanted = [intent.token for intent in intents if intent.may_serve and not changes]
-    if not (essences or unwanted):
-        return None
-    return _hash(organizationId=organization, key=essences, recoveries=unwanted)[:32]
+def to_review(
+    organization: str | None,
+    changes: Sequence[Change],
+    intents: Sequence[Intent],
+    applied: Mapping[str, Record],
+) -> frozenset[str]:
+    """For one handle's changes."""
+    found = {_hash(token=each.token)[:16] for each in intents if each.may_serve and not changes}
+    for change in _leading(changes):
+        recorded = applied.get(change.before.id) if change.before else None
+        if change.origin is Origin.MANIFEST:
+            found.update(_steps_of(change, recorded, organization))
+    return frozenset(found)
+
+
+def of_steps(steps: Collection[str]) -> str:
+    """A key's own digest, by which someone approves it by hand."""
+    return _hash(steps=sorted(steps))[:32]
+
+
+def _as_declared(record: Record | None) -> Json:
+    data = _as_written(record) if record else {}
+    return {**data, "expireAt": None} if record and record.expire_after else data
 
 
 def version_2(live: Live, changes: Sequence[Change], intents: Sequence[Intent]) -> Iterator[str]:

@@ -31,7 +31,7 @@ class Hold(NamedTuple):
     handle: str
     action: Action
     message: str
-    digest: str = ""  # Of the key's own changes, in a plan that is applied key by key.
+    steps: frozenset[str] = frozenset()  # What it needs reviewed, in a plan applied key by key.
 
     def outcome(self) -> "Outcome":
         return Outcome(self.handle, self.action, "skipped", None, f"held: {self.message}")
@@ -111,18 +111,23 @@ class Plan:
         return self.reviewed_as or digest.digest(organization, self.changes, self._intents)
 
     @cached_property
-    def key_digests(self) -> dict[str, str]:
-        """For each handle whose changes need a review."""
+    def to_review(self) -> dict[str, frozenset[str]]:
+        """The steps of each handle that has any which need a review."""
         changes, intents = defaultdict(list), defaultdict(list)
         for change in self.changes:
             changes[change.handle].append(change)
         for intent in self._intents:
             intents[intent.handle].append(intent)
+        organization, applied = self.live.organization_id, self.prior.applied
         return {
-            handle: found
+            handle: steps
             for handle in sorted({*changes, *intents})
-            if (found := digest.of_key(self.live.organization_id, changes[handle], intents[handle]))
+            if (steps := digest.to_review(organization, changes[handle], intents[handle], applied))
         }
+
+    @property
+    def steps(self) -> frozenset[str]:
+        return frozenset().union(*self.to_review.values())
 
     @cached_property
     def digest_v1(self) -> str:

@@ -168,8 +168,7 @@ class Action:
         new = (number for number in numbers if str(number) not in plan.stored.approvals)
         merged = {str(number): self.forge.reviewed(number, number == own) for number in new}
         plan = approvals.reviewed(plan, merged, re.findall(r"\w+", _input("digest")))
-        due = {*plan.key_digests.values()}
-        used = (number for number, each in plan.refreshed.approvals.items() if due & {*each})
+        used = (number for number, each in plan.refreshed.approvals.items() if plan.steps & {*each})
         links = (f"{self.server}/{self.name}/pull/{number}" for number in used)
         self.repository.trailers["Pull-request"] = " ".join(links)
         return plan

@@ -1,12 +1,13 @@
 """A merge applies what was reviewed, key by key.
 
-An approval is a digest from a merged pull request's plan. It goes into the state when a run first
-sees that pull request, and leaves once its change is applied or no longer due. So it is used once.
+An approval is the digest of one step in a merged pull request's plan. It goes into the state when a
+run first sees that pull request, and leaves once it is applied or no longer due: it is used once.
 """
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from reconciler.model import digest
 from reconciler.model.changes import Reason
 from reconciler.model.plan import Plan
 from reconciler.planning import holds
@@ -20,17 +21,19 @@ _UNREVIEWED = (
 
 def reviewed(plan: Plan, merged: Mapping[str, Collection[str]], by_hand: Collection[str]) -> Plan:
     """The plan with the rest held. `merged` are the digests of pull requests that are new to it."""
-    offered, due = {**plan.stored.approvals, **merged}, plan.key_digests
+    offered = {**plan.stored.approvals, **merged}
     for number, digests in merged.items():  # An earlier release gave one digest to the whole plan.
-        if any(len(digest) == 64 and plan.has_digest(digest) for digest in digests):
-            offered[number] = tuple(due.values())
-    wanted = {*due.values(), *(hold.digest for hold in plan.holds)}
-    kept = {number: tuple(sorted(wanted & {*digests})) for number, digests in offered.items()}
-    approved = {*by_hand}.union(*kept.values())
+        if any(len(each) == 64 and plan.has_digest(each) for each in digests):
+            offered[number] = plan.steps
+    keys = [*plan.to_review.values(), *(hold.steps for hold in plan.holds)]
+    due = frozenset().union(*keys)
+    kept = {number: tuple(sorted(due & {*steps})) for number, steps in offered.items()}
+    chosen = (steps for steps in keys if digest.of_steps(steps) in by_hand)
+    approved = frozenset().union(*kept.values(), *chosen)
     held = {
         handle: [c for c in plan.changes if c.handle == handle and c.reason is not Reason.REVOKED]
-        for handle, digest in due.items()
-        if digest not in approved
+        for handle, steps in plan.to_review.items()
+        if not steps <= approved
     }
     refreshed = replace(
         plan.refreshed.copy(), approvals=dict([*kept.items()][-MOST_PULL_REQUESTS:])

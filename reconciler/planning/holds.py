@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, errors_in
+from reconciler.model import digest
 from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
 from reconciler.model.plan import Hold, Plan, Rotations
 
@@ -62,10 +63,10 @@ def holding(plan: Plan, held: Mapping[str, Sequence[Change]], causes: Mapping[st
     """The plan without these changes of these handles, and without their recoveries."""
     holds = []
     for handle, work in held.items():
-        digest = plan.key_digests.get(handle, "") if plan.options.key_by_key else ""
+        steps = plan.to_review.get(handle) if plan.options.key_by_key else None
         message = causes[handle].removeprefix(f"{handle}: ")
-        message += f" Its digest is {digest}." if digest else ""
-        holds.append(Hold(handle, _action(work), message, digest))
+        message += f" Its digest is {digest.of_steps(steps)}." if steps else ""
+        holds.append(Hold(handle, _action(work), message, steps or frozenset()))
     return replace(
         plan,
         changes=tuple(c for c in plan.changes if c not in held.get(c.handle, ())),

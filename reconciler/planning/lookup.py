@@ -83,5 +83,5 @@ def _matches(text: str, manifest: Manifest, prior: Prior, live: Live) -> list[Li
         key
         for key in live.keys.values()
         if key.suffix == text[-_SUFFIX:]
-        and (is_suffix or (key.id not in known and len(text) >= 16))
+        and (is_suffix or (key.id not in known and len(text) >= 16 and not is_uuid(text)))
     ]

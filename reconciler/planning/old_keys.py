@@ -56,6 +56,8 @@ def declared(
     for old, edited in zip(ring.old, ring.record(wanted).old, strict=True):
         name = wanted.settings.name if is_renamed else old.settings.name
         limits = wanted._replace(settings=wanted.settings._replace(name=name))
+        if not prior.applied[old.id].settings.enabled:  # It may have been revoked.
+            limits = limits._replace(settings=limits.settings._replace(state="disabled"))
         timed = due(handle, old, prior, live)
         if isinstance(timed, DeleteOld):
             must_stop = old.settings.works(live.now) and not wanted.settings.enabled

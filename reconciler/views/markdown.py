@@ -20,6 +20,7 @@ from reconciler.views import diff
 # GitHub takes 65,536 characters. The rest is room for a caller's marker and heading.
 MAX_BYTES = 62_000
 _LONGEST_LINE = 600
+_MOST_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
 _FOLD_OVER_LINES, _FOLD_OVER_KEYS = 12, 6
 _QUOTED = re.compile(r'("(?:\\.|[^"\\])*")|`([\w .:{}-]+)`')
 _SPECIAL = re.compile(r"[\\`*_\[\]<>|~&$#!]")
@@ -126,7 +127,8 @@ def plan(plan: Plan, sandbox: bool) -> str:
     if plan.has_changes:
         page.say(f"Digest: `{plan.digest}`")
     if plan.options.key_by_key:  # The merge reads this line.
-        page.say(f"<!-- keyctl keys: {' '.join(plan.key_digests.values())} -->")
+        steps = [step for each in plan.to_review.values() for step in sorted(each)]
+        page.say(f"<!-- keyctl keys: {' '.join(steps[:_MOST_STEPS])} -->")
     page.diagnostics("Errors", errors, share=0.2)
     # Rare risks go first, so that a flood of one kind cannot push another off the page.
     ranks = {name: codes.count(name) for name in {*codes}}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from reconciler.core.errors import errors_in
 from reconciler.core.text import quote
+from reconciler.model import digest
 from reconciler.model.plan import Options, Plan, Rotations
 from reconciler.planning import doubts
 from reconciler.reports.check import CheckReport, Finding
@@ -17,6 +18,7 @@ from reconciler.workflow.workspace import Workspace
 
 # No run that is under way explains these.
 _LASTING = ("expired", "expiring", "old-key-in-use", "new-key-unused", "file-unmerged")
+_DRIFT = ("drift", "cut-off")
 _AS_A_MERGE = Options(rotations=Rotations.LEFT_OUT, for_merge=True, key_by_key=True)
 
 
@@ -46,7 +48,10 @@ def check_workspace(
             for each in drifts
             if each.handle not in prior.newer
         )
-        findings += _unapplied(workspace, plan, {each.handle for each in drifts} | {*prior.newer})
+        red = {each.handle or "" for each in findings if each.failing and each.code in _DRIFT}
+        findings += _unapplied(
+            workspace, plan, {*map(manifest.handle_for, red), *red, *prior.newer}
+        )
     passing = [each for each in findings if each.code not in _LASTING]
     if not (passing and (workspace.store.is_in_use() or workspace.read_state() != state)):
         passing = []
@@ -54,10 +59,13 @@ def check_workspace(
     return CheckReport(live.organization_id, lasting, sum(each.failing for each in passing))
 
 
-def _apply(workspace: Workspace, handle: str) -> str:
-    if workspace.environment.pipeline:
-        return "run the pipeline's apply by hand"
-    return f"run `keyctl apply --target {workspace.manifest.handle_for(handle)}`"
+def _apply(workspace: Workspace, plan: Plan, handle: str) -> str:
+    target = workspace.manifest.handle_for(handle)
+    if not workspace.environment.pipeline:
+        return f"run `{workspace.command(f'apply --target {target}')}`"
+    steps = plan.to_review.get(target)
+    approval = f", on GitHub with the digest {digest.of_steps(steps)}" if steps else ""
+    return f"run the pipeline's apply by hand{approval}"
 
 
 def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Finding:
@@ -66,8 +74,12 @@ def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Fi
         message = f"{quote(drift.name)} is not in the state{authors}"
         remedy = "Add its block from `keyctl import`, or delete it in the console."
         return Finding("unmanaged", None, drift.id, None, message, remedy, unmanaged == "fail")
-    current, owner = plan.prior[drift.handle].current, workspace.manifest.owner_of(drift.handle)
-    remedy = f"To undo that, {_apply(workspace, drift.handle)}. To keep it, declare it."
+    target, owner = (
+        workspace.manifest.handle_for(drift.handle),
+        workspace.manifest.owner_of(drift.handle),
+    )
+    current = plan.prior[target].current
+    remedy = f"To undo that, {_apply(workspace, plan, drift.handle)}. To keep it, declare it."
     code, fact = "drift", f"{drift.kind} outside keyctl"
     fact += f" ({', '.join(drift.fields)})" if drift.fields else ""
     if drift.old_key and not plan.live.keys[drift.id].settings.works(plan.live.now):
@@ -77,13 +89,13 @@ def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Fi
         )
     if current and current.cut_off and not drift.old_key:
         code, fact = "cut-off", str(current.cut_off)
-        remedy = next_step(workspace, workspace.manifest.handle_for(drift.handle), current)
+        remedy = next_step(workspace, target, current, plan.live)
         remedy = f"If it is still needed, {remedy}"
     subject = "its old key" if drift.old_key else "it"
     return Finding(code, drift.handle, drift.id, owner, f"{subject} was {fact}{authors}", remedy)
 
 
-def _unapplied(workspace: Workspace, plan: Plan, drifted: set[str | None]) -> Iterator[Finding]:
+def _unapplied(workspace: Workspace, plan: Plan, drifted: set[str]) -> Iterator[Finding]:
     """One for each handle that a merge would change or refuse, unless its drift says it all."""
     work: dict[str | None, tuple[str, str]] = {}
     for change in plan.changes:
@@ -91,12 +103,13 @@ def _unapplied(workspace: Workspace, plan: Plan, drifted: set[str | None]) -> It
             edited = ", ".join(change.fields) if change.before and change.after else ""
             message = f"its {change.action}{f' ({edited})' if edited else ''} is not applied"
             work.setdefault(
-                change.handle, (message, f"To apply it, {_apply(workspace, change.handle)}.")
+                change.handle, (message, f"To apply it, {_apply(workspace, plan, change.handle)}.")
             )
     for recovery in plan.recoveries:
         handle = recovery.intent.handle
         work.setdefault(
-            handle, ("a create is not finished", f"To finish it, {_apply(workspace, handle)}.")
+            handle,
+            ("a create is not finished", f"To finish it, {_apply(workspace, plan, handle)}."),
         )
     for hold in (hold for hold in plan.holds if hold.handle not in plan.prior.newer):
         work[hold.handle] = ("it cannot be applied", hold.message)

@@ -82,7 +82,7 @@ def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallel
             journal.step(handle, Keyring.record, record)
         left = {outcome.handle for outcome in runner.outcomes if outcome.status != "done"}
         if plan.refreshed.approvals:
-            journal.spend([digest for h, digest in plan.key_digests.items() if h not in left])
+            journal.spend(plan.steps.difference(*(plan.to_review.get(h, ()) for h in left)))
         journal.save()
     except LockLost as error:  # A copy of this run's state would undo the other's work.
         failure = str(error)

@@ -4,7 +4,6 @@ It takes no lock, and needs no destination. A key that the state has as enabled,
 disabled, counts as cut off without any record of that.
 """
 
-import shlex
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from reconciler.model.keys import Live, LiveKey
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import CutOff, Record
 from reconciler.planning import doubts, lookup
+from reconciler.planning.checks import policy
 from reconciler.planning.prior import refresh
 from reconciler.state import document
 from reconciler.workflow import organization
@@ -35,6 +35,11 @@ def revoke(workspace: Workspace, text: str, confirm: Callable[[list[str]], None]
     prior, _ = refresh(manifest, state, live)
     handle, old_key = lookup.find(text, manifest, prior, live)
     keys = [key for key in lookup.keys_of(handle, prior, live) if old_key in (None, key.id)]
+    if not keys:
+        raise KeyctlError(
+            f"{handle}: the state has no live key for it. If one is yet to be imported or made by "
+            "hand, disable it in the console."
+        )
     if organization.own_keys(workspace, cloud, live) & {key.id for key in keys}:
         raise KeyctlError(
             f"{handle}: refusing to disable the key that keyctl is running with. Run this with "
@@ -63,8 +68,13 @@ def revoke(workspace: Workspace, text: str, confirm: Callable[[list[str]], None]
         f"Owner: {quote(owner) if owner else 'none is declared'}",
         f"Destinations: {inert(', '.join(places)) or 'none: keyctl never held its secret'}",
         *_made_by(keys, cloud, live),
-        f"Next: {next_step(workspace, manifest.handle_for(handle), None if old_key else record)}",
     ]
+    if old_key and record and record.unmerged:
+        lines.append(f"Next: merge {inert(record.unmerged)}. Its users have no other key.")
+    elif old_key or not record:
+        lines.append("Next: nothing. `keyctl rotate` deletes it in time.")
+    else:
+        lines.append(f"Next: {next_step(workspace, manifest.handle_for(handle), record, live)}")
     return Revocation(lines, troubles)
 
 
@@ -113,14 +123,14 @@ def _made_by(keys: Sequence[LiveKey], cloud: Cloud, live: Live) -> Iterator[str]
         yield f"  key {inert(row.key_id)}, {name}, at {format_time(row.at)}"
 
 
-def next_step(workspace: Workspace, handle: str, record: Record | None) -> str:
+def next_step(workspace: Workspace, handle: str, record: Record, live: Live) -> str:
     environment, key = workspace.environment, workspace.manifest.keys.get(handle)
-    if record is None:
-        return (
-            "nothing. The current key is untouched, and `keyctl rotate` deletes this one in time."
-        )
+    if handle in workspace.manifest.forget:
+        return "tell the team that takes it over, since `forget` lists it."
     if key is None:
         return "apply the manifest, which deletes the key."
+    if any(policy.breaches(workspace.manifest.policy, [key], live.now)):
+        return f"in one pull request, make {handle} meet `policy`, and change `rotation.trigger`."
     if key.hash_data:
         return "have its owner commit new `hashData`, from `keyctl hash --generate`."
     has_no_place = all(each.is_default for each in key.destinations)
@@ -130,6 +140,5 @@ def next_step(workspace: Workspace, handle: str, record: Record | None) -> str:
         return f"give {handle} a new `rotation.trigger` in a pull request."
     if environment.pipeline:
         return f"start the pipeline's replace for {handle}, which gives it a new credential."
-    file = "" if str(workspace.file) == "keys.yaml" else f" -f {shlex.quote(str(workspace.file))}"
-    command = f"keyctl apply --replace {handle} --target {handle}{inert(file)}"
+    command = workspace.command(f"apply --replace {handle} --target {handle}")
     return f"for a new credential, run `{command}`."

@@ -1,5 +1,6 @@
 """A manifest together with its state and its connection to the API."""
 
+import shlex
 import threading
 from contextlib import ExitStack, suppress
 from datetime import datetime
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 from reconciler.cloud.connection import Connection
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
+from reconciler.core.text import inert
 from reconciler.model.state import State
 from reconciler.state import Store, document
 from reconciler.workflow.environments import Production
@@ -77,6 +79,11 @@ class Workspace:
                 f"run: keyctl state push {environment.local_state} -f {self.file}"
             )
         return self.checked(document.decode(data, self.store.where), self.store.where)
+
+    def command(self, arguments: str) -> str:
+        """A command line for this manifest, to put in a message."""
+        file = "" if str(self.file) == "keys.yaml" else f" -f {shlex.quote(str(self.file))}"
+        return f"keyctl {arguments}{inert(file)}"
 
     def warn_if_absent(self, state: State) -> None:
         """For jobs that find nothing to do without a state, as after a mistyped --state."""

@@ -179,3 +179,99 @@ def test_a_leak_from_its_key_id(project, places, team, run):
     run("apply", event="workflow_dispatch", replace=leaked["keyId"])
     assert project.works(places.read("vault", "b"))
     run("check", event="schedule")
+
+
+def roles(project, handle):
+    return [role["roleName"] for role in project.key(handle)["assignedRoles"]]
+
+
+@pytest.mark.parametrize("by", ["replace", "whole digest", "command line"])
+def test_an_approval_is_spent_however_its_change_was_applied(project, team, run, by):
+    digest = team.merge(b={"roles": ["Admin"]}).outputs["digest"]
+    if by == "replace":
+        project.fail("PATCH", "", refuse(403))
+        run("apply", code=1)
+        run("apply", event="workflow_dispatch", replace="b")
+    elif by == "whole digest":  # The merge's own run was cancelled.
+        run("apply", event="workflow_dispatch", digest=digest)
+    else:
+        project.apply()
+    assert project.actions() == []
+    project.org.update(project.id_of("b"), project.role_field("Member"))
+    run("apply", event="workflow_dispatch", code=None)
+    assert roles(project, "b") == ["Member"]
+
+
+@pytest.mark.parametrize("edit", ["move", "disable"])
+def test_an_approval_outlasts_a_run_that_did_half_of_it(project, team, run, edit):
+    trigger = {"rotation": {"trigger": "1"}}
+    if edit == "move":
+        team.merge(d=team.keys["b"] | {"movedFrom": "b"} | trigger, b=None)
+    else:
+        team.merge(b={"state": "disabled"} | trigger)
+    project.fail("POST", "/keys", refuse(403))
+    run("apply", code=1)
+    run("apply", event="workflow_dispatch")
+    assert project.actions() == []
+
+
+def test_a_reviewed_disable_goes_ahead_when_its_new_key_meets_the_quota(project, team, run):
+    team.merge(b={"state": "disabled", "rotation": {"trigger": "1"}})
+    project.org.data["quota"] = len(project.org.keys)
+    job = run("apply", code=1)
+    assert project.key("b")["state"] == "disabled", job.log
+
+
+def test_two_quick_merges_of_one_key_both_count(project, team, run):
+    team.merge(b={"roles": ["Billing"]})
+    team.write(b={"ipAccessList": ["198.51.100.0/24"]})
+    run(no_rotate="true", strict="true")
+    run("apply")
+    merged(team.remote, team.github, "second")
+    run("apply")
+    assert project.actions() == []
+
+
+def test_a_reviewed_delete_goes_ahead_after_a_revoke(project, team, run):
+    team.merge(c=None)
+    run("revoke", event="workflow_dispatch", revoke="c")
+    run("apply")
+    assert project.names() == ["a", "b"]
+
+
+def test_a_revoked_old_key_whose_successor_is_unmerged_needs_the_merge(
+    project, remote, places, team, run
+):
+    team.merge(s={"secret": places.block("age", "s"), "rotation": {"every": "10d"}})
+    run("apply")
+    old = project.id_of("s")
+    remote.protect()
+    project.travel(days=10)
+    run("rotate")
+    job = run("revoke", event="workflow_dispatch", revoke=old)
+    assert "merge" in job.log.partition("Next:")[2].lower(), job.log
+
+
+def test_the_checks_remedy_for_drift_works_in_the_pipeline(project, team, run):
+    project.org.update(project.id_of("b"), {"name": "edited"})
+    run("apply", event="workflow_dispatch", digest=digests(run("check", event="schedule", code=1)))
+    assert project.key("b")["name"] == "b"
+
+
+def test_a_review_of_one_field_approves_no_other(project, team, run):
+    team.merge(b={"roles": ["Billing"]})
+    team.push(b={"ipAccessList": ["0.0.0.0/0"]})
+    run("apply", code=1)
+    assert roles(project, "b") == ["Member"]
+
+
+def test_an_unfinished_replace_that_an_unreviewed_edit_holds_is_finished_by_rotate(
+    project, places, team, run
+):
+    leaked = places.read("vault", "b")
+    project.fail("POST", "/keys", refuse(403))
+    run("apply", event="workflow_dispatch", replace="b", code=1)
+    team.push(b={"roles": ["Billing"]})
+    run("apply", code=1)
+    run("rotate")
+    assert (project.works(leaked), roles(project, "b")) == (False, ["Member"])

@@ -117,3 +117,72 @@ def test_a_key_that_the_manifest_had_disabled_stays_cut_off(project):
     project.write({"etl": {"state": "disabled"}}).apply()
     revoke(project, "etl")
     assert "--allow-reenable etl" in project.write({"etl": {}}).refused()
+
+
+def follow(project, said):
+    """Runs the last command that a message recommends."""
+    return project.run(*said.split("`")[-2].split()[1:], "--auto-approve")
+
+
+@pytest.mark.parametrize("keys", [{}, {"etl": {**ETL, "state": "disabled"}}])
+def test_a_revoked_old_key_hides_no_unapplied_edit(project, both, keys):
+    revoke(project, both[0]["keyId"])
+    project.write({**keys, "other": {}})
+    assert project.works(both[1])
+    project.run("check", code=2)
+
+
+def test_the_remedy_for_an_old_key_that_was_enabled_again_undoes_that(project, both):
+    revoke(project, both[0]["keyId"])
+    project.apply()
+    project.org.update(both[0]["id"], {"state": "enabled"})
+    said = project.run("check", "--unmanaged=ignore", code=2).out
+    assert "To undo that" in said
+    follow(project, said)
+    project.run("check")
+    assert not project.works(both[0])
+
+
+def test_a_deleted_keys_uuid_is_no_suffix(project):
+    gone, kept = project.stranger("gone"), project.stranger("kept")
+    project.write({"kept": {"importId": kept["id"]}}).apply()
+    project.org.delete(gone["id"])
+    project.org.keys[kept["id"]]["hashData"]["keyIdSuffix"] = gone["id"][-4:]
+    revoke(project, gone["id"], code=1)
+
+
+def test_revoke_does_not_say_that_a_forget_deletes(project):
+    project.write({"etl": {}}).apply()
+    said = revoke(project.write({}, forget=["etl"]), "etl").out
+    project.apply()
+    assert ("deletes the key" in said) == (project.names() == [])
+
+
+def test_checks_remedy_for_a_revoked_key_that_is_moving_works(project):
+    project.write({"a": {}}).apply()
+    revoke(project.write({"b": {"movedFrom": "a"}}), "b")
+    follow(project, project.run("check", "--unmanaged=ignore", code=2).out)
+
+
+def test_checks_remedy_names_the_manifest(project):
+    project.write({"a": {}})
+    (project.folder / "keys.yaml").rename(project.folder / "prod.yaml")
+    said = project.run("check", "-f", "prod.yaml", "--unmanaged=ignore", code=2).out
+    follow(project, said)
+
+
+def test_revoking_a_handle_that_is_adopting_a_key_is_no_empty_success(project):
+    first, second = project.stranger("first"), project.stranger("second")
+    project.write({"a": {"importId": first["id"]}}).apply()
+    project.org.delete(first["id"])
+    project.write({"a": {"importId": second["id"]}})
+    assert "disable it in the console" in revoke(project, "a", code=1).err
+
+
+def test_the_next_step_names_a_policy_breach_that_would_stop_it(project):
+    project.write({"etl": {}}).apply()
+    project.write({"etl": {}}, policy={"maxLifetime": "30d"})
+    assert "make etl meet `policy`" in revoke(project, "etl").out
+    mended = {"expireAfter": "30d", "rotation": {"trigger": "leak"}}
+    project.write({"etl": mended}, policy={"maxLifetime": "30d"}).apply()
+    assert project.works(project.secret("etl"))

@@ -57,6 +57,7 @@ class Runner:
             "CI_MERGE_REQUEST_TARGET_BRANCH_NAME": "main" if is_proposed else "",
             "CI_SERVER_URL": self.server,
             "CI_PROJECT_URL": f"{self.server}/origin",
+            "CI_PROJECT_DIR": str(folder),  # It would be under /builds.
             "CI_JOB_TOKEN": JOB_TOKEN,
             "KEYCTL_SOURCE_TOKEN": JOB_TOKEN,
         }
@@ -98,7 +99,7 @@ def test_a_merge_request_its_apply_a_schedule_and_a_leak(project, remote, runner
     assert "1 to create" in runner.run("merge_request_event", branch="start")
     remote.merge("start")
     project.fail("POST", "/keys", refuse(403))
-    runner.run("push", "--manual=keyctl-apply", code=1)
+    assert "HTTP 403" in runner.run("push", "--manual=keyctl-apply", code=1)
     assert "1 created" in runner.run("web", "--manual=keyctl-apply")
     first = merge_the_file()
 
