@@ -65,7 +65,7 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.wheels: locks/base.txt locks/age.txt | $(BIN)/python
+$(VENV)/.wheels: locks/base.txt locks/cli.txt locks/age.txt | $(BIN)/python
 	$(BIN)/python -m pip download --quiet --dest $(VENV)/wheels --no-deps $(addprefix -r ,$^)
 	@touch $@
 

@@ -17,7 +17,8 @@
       (rm -rf "$CI_PROJECT_DIR.keyctl" && git init --quiet "$CI_PROJECT_DIR.keyctl"/source && cd "$CI_PROJECT_DIR.keyctl"/source &&
         git config credential.helper '!f() { echo username=gitlab-ci-token; echo password=$KEYCTL_SOURCE_TOKEN; }; f' &&
         git fetch --depth 1 https://github.com/your-org/keyctl 0000000000000000000000000000000000000000 && git checkout -q FETCH_HEAD)
-    - bash "$CI_PROJECT_DIR.keyctl"/source/locks/install.sh python "$CI_PROJECT_DIR.keyctl"/env
+    - bash "$CI_PROJECT_DIR.keyctl"/source/locks/install.sh python "$CI_PROJECT_DIR.keyctl"/env cli
+    - export PATH="$CI_PROJECT_DIR.keyctl"/env/cli:"$PATH"
 
 .keyctl-write:
   extends: .keyctl-read

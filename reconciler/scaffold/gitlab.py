@@ -25,7 +25,9 @@ def install(layout: Layout) -> str:
       (rm -rf {_HOME} && git init --quiet {_HOME}/source && cd {_HOME}/source &&
         git config credential.helper {helper} &&
         git fetch --depth 1 {layout.source.url} {layout.source.ref} && git checkout -q FETCH_HEAD)
-    - bash {_HOME}/source/locks/install.sh python {_HOME}/env"""
+    - bash {_HOME}/source/locks/install.sh python {_HOME}/env cli
+    - export PATH={_HOME}/env/cli:"$PATH"\
+"""
 
 
 def _for_a_leak(layout: Layout, job: str, by_hand: str) -> str:

@@ -8,9 +8,12 @@ from tests.support.services import BIN, ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-# What each lock is made from. An extra's lock leaves out what the base has.
-WANTED = {"base": PROJECT["dependencies"]} | {
-    name: listed for name, listed in EXTRAS.items() if name not in ("test", "lint")
+CLI = [each for each in PROJECT["dependencies"] if each.startswith(("click", "rich"))]
+# What each lock is made from. The others leave out what the base has, which is all the Action needs.
+WANTED = {
+    "base": [each for each in PROJECT["dependencies"] if each not in CLI],
+    "cli": CLI,
+    **{name: listed for name, listed in EXTRAS.items() if name not in ("test", "lint")},
 }
 
 

@@ -122,10 +122,12 @@ def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runn
     released("init", "--ci", "gitlab", "--source", runner.source[:-40] + "1" * 40)
     edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
     released("apply", "--auto-approve")
-    first = places.read("age", "etl")
+    first, pipeline = places.read("age", "etl"), project.folder / ".gitlab/keyctl.yml"
+    ours = "ours:\n  extends: .keyctl-read\n  script: keyctl status\n"
+    pipeline.write_text(pipeline.read_text() + ours)
     project.run("init", "--upgrade", "--source", runner.source)
     remote.propose("upgrade"), remote.merge("upgrade")
     project.travel(days=30)
-    runner.run("schedule", "keyctl-rotate")
+    assert "Next rotation" in runner.run("schedule", "keyctl-rotate", "ours")
     remote.pull()
     assert (places.read("age", "etl") != first, project.actions()) == (True, [])
