@@ -77,7 +77,7 @@ def test_the_tutorial_works_as_written(project):
         if token.info == "yaml":
             script.append(f"printf %s {shlex.quote(token.content)} > keys.yaml")
         elif token.info == "sh":
-            script.append(re.sub("(keyctl drift.*)", r"\1 || test $? = 2", token.content))
+            script.append(re.sub("(keyctl check.*)", r"\1 || test $? = 2", token.content))
         else:
             script.append("echo NEXT")
             shown.append(token.content.splitlines())

@@ -53,7 +53,7 @@ class SharedSecret(Destination):
 
     def unread_refusal(self) -> KeyctlError:
         return KeyctlError(
-            f"{self.label} holds something that keyctl may not read and cannot account for. Grant "
+            f"{self.label} holds something that keyctl may not read and did not write. Grant "
             f"{self.read_permission}, or set `overwrite: true` to replace the whole secret."
         )
 

@@ -184,7 +184,7 @@ class Destination(ABC):
         """Renew what gives keyctl access, and fail if that is about to run out."""
 
     def check_content(self, context: Context) -> None:
-        """Fail if a delivery would replace what the state cannot account for."""
+        """Fail if a delivery would replace what keyctl did not write."""
         with suppress(Unclear):
             self._judge(context, self.read_back(context))
 

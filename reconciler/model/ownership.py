@@ -40,7 +40,7 @@ class Ownership(NamedTuple):
             if name not in accounted and value != self.organization_id
             if fingerprint(value) not in self.fingerprints
         ]
-        return f"a value for {quote_all(lost)} that keyctl cannot account for" if lost else None
+        return f"a value for {quote_all(lost)} that keyctl did not write" if lost else None
 
     def _is_own(self, held: Content) -> bool:
         return (

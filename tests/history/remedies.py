@@ -94,7 +94,7 @@ def _delete_secrets(world, auditor, handle, names):
 def _assert_not_in_service(world, auditor, handle, kind):
     key = world.key_of(world.held_at(kind, handle))
     is_newest = key and [key] == auditor.keys_of(handle)[-1:] and not key["expireAt"]
-    assert not is_newest, "it cannot account for its own delivery"
+    assert not is_newest, "it did not write its own delivery"
 
 
 REMEDIES = (

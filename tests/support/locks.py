@@ -9,7 +9,7 @@ from tests.support.services import BIN, ROOT
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 CLI = [each for each in PROJECT["dependencies"] if each.startswith(("click", "rich"))]
-# What each lock is made from. The others leave out what the base has, which is all the Action needs.
+# What each lock is made from. The base is all that the Action needs, and the others leave it out.
 WANTED = {
     "base": [each for each in PROJECT["dependencies"] if each not in CLI],
     "cli": CLI,
