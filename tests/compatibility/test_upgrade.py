@@ -90,13 +90,15 @@ def test_what_the_release_delivered_is_accounted_for(project, keys):
     assert "never held" in project.run("state", "show", "adopted").out
 
 
-def test_a_version_2_state_opens_whole():
-    stored = (ROOT / "tests/fixtures/state-v2.json").read_bytes()
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_stored_state_opens_whole(number):
+    stored = (ROOT / f"tests/fixtures/state-v{number}.json").read_bytes()
     assert document.encode(document.decode(stored, "")) == stored
 
 
-def test_a_plan_from_a_version_2_state_still_applies(project):
-    fixture = ROOT / "tests/fixtures/plan-v2.json"
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_plan_from_a_stored_state_still_applies(project, number):
+    fixture = ROOT / f"tests/fixtures/plan-v{number}.json"
     shutil.copytree(fixture.with_suffix(""), project.folder / ".keyctl/sandbox")
     result = project.write({}).json("apply", "--sandbox", fixture)
     assert result["digest"] == json.loads(fixture.read_text())["digest"]
