@@ -51,3 +51,4 @@ jobs:
           VAULT_ADDR: ${{ vars.VAULT_ADDR }}
           VAULT_NAMESPACE: ${{ vars.VAULT_NAMESPACE }}
           VAULT_ROLE: ${{ vars.VAULT_ROLE }}
+          VAULT_AUTH_PATH: ${{ vars.VAULT_AUTH_PATH }}

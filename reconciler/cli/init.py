@@ -95,6 +95,8 @@ def init(
             "the manifest has the sandbox's keys. For your own, delete these files and run init "
             "without --sandbox."
         )
+    if len(pinned.ref) != 40:
+        done.doubts.append(f"{pinned.ref} can move to other code. A commit's hash cannot.")
     if pinned.is_local:
         done.doubts.append("a hosted runner cannot reach that source. --source names another.")
     console.diagnose([warning(doubt) for doubt in done.doubts])

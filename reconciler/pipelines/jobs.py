@@ -165,7 +165,7 @@ def change(workspace: Workspace, repository: Repository, request: Request) -> Re
         is_urgent = any(change.revokes for change in result.plan.new_keys)
         message = f"the new secrets reach their users once you merge {repository.to_merge}."
         found.append(Diagnostic(message) if is_urgent else warning(message))
-        view = f"**Merge {markdown.code(repository.to_merge)}** to deliver the new files.\n\n{view}"
+        view = f"**Merge <{inert(repository.to_merge)}>** to deliver the new files.\n\n{view}"
     return Report(view, found, result.plan, message=workspace.store.message)
 
 

@@ -51,6 +51,8 @@ def from_gitlab(audience: str) -> Secret:
 
 
 def _aws(role: str, id_token: IdToken) -> None:
+    # Should this fail, the runner's own credentials must not take a secret to another account.
+    os.environ.update(dict.fromkeys(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), "none"))
     client, token = aws.client("sts", "signing in"), id_token("sts.amazonaws.com")
     try:
         given = client.assume_role_with_web_identity(

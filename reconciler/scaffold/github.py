@@ -7,6 +7,7 @@ from reconciler.scaffold.layout import Layout
 
 _CHECKOUT = "actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2"
 _FETCHED = "./.keyctl/action # zizmor: ignore[self-repository] The step above has fetched it."
+_VAULT = ("VAULT_ADDR", "VAULT_NAMESPACE", "VAULT_ROLE", "VAULT_AUTH_PATH")
 _DELIVERING = ("apply", "rotate")
 _AS_ADMIN = (*_DELIVERING, "revoke")
 _SAME_REPOSITORY = "github.event.pull_request.head.repo.full_name == github.repository"
@@ -35,7 +36,7 @@ def _credentials(layout: Layout, command: str) -> dict[str, str]:
         variables["AWS_DEFAULT_REGION"] = "AWS_REGION"
     if command in _DELIVERING:
         secrets |= {"GH_TOKEN": "KEYCTL_GITHUB_TOKEN", "VAULT_TOKEN": "VAULT_TOKEN"}
-        variables |= {name: name for name in ("VAULT_ADDR", "VAULT_NAMESPACE", "VAULT_ROLE")}
+        variables |= {name: name for name in _VAULT}
     if is_admin and layout.on_s3:
         variables["KEYCTL_S3_ENCRYPTION"] = "KEYCTL_S3_ENCRYPTION"
     return {

@@ -139,12 +139,15 @@ def files(layout: Layout) -> dict[str, str]:
     return {_path(layout): _pipeline(layout), MAIN_FILE: f"include:\n  - local: {_path(layout)}\n"}
 
 
+def private_source(layout: Layout) -> str:
+    remedy = "set KEYCTL_SOURCE_TOKEN to a token that can read it"
+    if layout.is_near_its_source:
+        remedy = "add this project to the job token allowlist of that one"
+    return f"If your copy of keyctl is private, {remedy}."
+
+
 def steps(layout: Layout) -> list[str]:
     read, write = f"{layout.environment}-read", layout.environment
-    if layout.is_near_its_source:
-        private = "add this project to the job token allowlist of that one"
-    else:
-        private = "set KEYCTL_SOURCE_TOKEN to a token that can read it"
     remaining = [
         "Add these masked CI/CD variables, each scoped to its environment:\n"
         f"{read}, not protected:\n"
@@ -152,9 +155,9 @@ def steps(layout: Layout) -> list[str]:
         f"{write}, protected:\n"
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key",
         "In the project's CI/CD settings, let job tokens push to the repository, or else add "
-        "KEYCTL_PUSH_TOKEN, a token with write_repository. Let maintainers use pipeline variables, "
-        f"which the jobs for a leak need. Add a daily schedule for the branch {layout.branch}. If "
-        f"your copy of keyctl is private, {private}.",
+        f"KEYCTL_PUSH_TOKEN to {write}, protected: a token with write_repository. Let maintainers "
+        "use pipeline variables, which the jobs for a leak need. Add a daily schedule for the "
+        f"branch {layout.branch}. {private_source(layout)}",
         *layout.store_steps("KEYCTL_AWS_ROLE", "AWS_REGION", "GH_TOKEN"),
     ]
     if layout.on_s3:
@@ -169,9 +172,10 @@ def steps(layout: Layout) -> list[str]:
 
 def doubts(existing: str) -> list[str]:
     """About the project's own pipeline."""
-    if re.search("merge_request|CI_MERGE_REQUEST", existing) or not re.search("script:", existing):
+    own = re.sub(r"include:|- local: .gitlab/keyctl\S*", "", existing).strip()
+    if not own or re.search("(?i)merge_request(?!.*\\s+when: never)", own):
         return []
     return [
-        f"no job in {MAIN_FILE} runs on merge requests. keyctl's plan would make a second pipeline "
+        "if no job of yours runs on merge requests, keyctl's plan makes a second pipeline "
         'for them, which alone decides "Pipelines must succeed". Make your tests run in it too.'
     ]

@@ -50,7 +50,10 @@ class Layout(NamedTuple):
                 "the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
             )
         if "github" in self.kinds:
-            steps.append(f"Add {github_token}: a token that may write the destinations' secrets.")
+            steps.append(
+                f"Beside the admin key, and as well protected, add {github_token}: a token that "
+                "may write the destinations' secrets."
+            )
         return steps
 
     def named(self, *parts: str) -> str:

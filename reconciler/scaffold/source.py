@@ -77,8 +77,9 @@ def choose(given: str | None, may_be_local: bool) -> Source:
         r"(https|file)://[\w./:%~+-]+ \w[\w./-]*", f"{source.url} {source.ref}", re.ASCII
     ):
         raise KeyctlError(f"the source needs an HTTPS address and a commit. Write {_FORM}.")
-    if re.fullmatch("[0-9a-f]{7,39}", source.ref):
+    is_a_date = re.fullmatch(r"20\d{6}", source.ref)  # As a tag may be.
+    if re.fullmatch("[0-9a-fA-F]{6,}", source.ref) and len(source.ref) != 40 and not is_a_date:
         raise KeyctlError(
-            f"a pipeline cannot fetch the shortened hash {source.ref}. Give all 40 characters."
+            f"a pipeline cannot fetch {source.ref}. Give all 40 characters of the hash."
         )
     return source

@@ -121,7 +121,9 @@ def notes(change: Change, live: Live) -> Iterator[str]:
         when = (
             f"its rotation, due on {format_time(due)}" if due else "its first rotation or --replace"
         )
-        yield f"keyctl has never held its secret; {places(change.after)} gets one at {when}"
+        is_declared = due or not all(each.is_default for each in change.after.destinations)
+        later = f"{places(change.after)} gets one at {when}"
+        yield f"keyctl has never held its secret; {later if is_declared else 'its users keep it'}"
     subject = "the new key" if isinstance(change, NewKey) else "it"
     yield from (
         f"{subject} is bound to {each}" for each in change.binds if not each.made_in_console

@@ -84,9 +84,8 @@ def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Fi
     fact += f" ({', '.join(drift.fields)})" if drift.fields else ""
     if drift.old_key and not plan.live.keys[drift.id].settings.works(plan.live.now):
         remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
-        return Finding(
-            "cut-off", drift.handle, drift.id, owner, f"its old key was {fact}", remedy, False
-        )
+        message = f"its old key no longer works{authors}"
+        return Finding("cut-off", drift.handle, drift.id, owner, message, remedy, failing=False)
     if current and current.cut_off and not drift.old_key:
         code, fact = "cut-off", str(current.cut_off)
         remedy = next_step(workspace, target, current, plan.live)

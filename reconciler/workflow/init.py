@@ -65,7 +65,8 @@ def repository_of(file: Path, branch: str | None, ci: str | None) -> Repository:
         raise KeyctlError(f"{file} is not in a Git repository. Run `git init` first.")
     root = Path(top).resolve()
     manifest = (file.parent.resolve() / file.name).relative_to(root).as_posix()
-    is_given, branch = bool(branch), branch or _default_branch(git)
+    default = _branch_of_origin(git)
+    branch = branch.removeprefix("refs/heads/") if branch else default or _likely_branch(git)
     for text in (manifest, branch):
         if not re.fullmatch(
             r"[\w ./-]+", text, re.ASCII
@@ -77,24 +78,23 @@ def repository_of(file: Path, branch: str | None, ci: str | None) -> Repository:
     has_workflows = any(root.glob(".github/workflows/keyctl-*"))
     seems_gitlab = not has_workflows and ("gitlab" in origin or (root / gitlab.MAIN_FILE).exists())
     is_on_gitlab = ci == "gitlab" if ci else seems_gitlab
-    if is_given and not is_on_gitlab:
-        _check_schedules(git, branch)
+    if default not in (None, branch) and not is_on_gitlab:
+        raise KeyctlError(
+            f"GitHub runs schedules only on the default branch, {quote(str(default))}, so nothing "
+            f"would rotate. Drop --branch, or make {quote(branch)} the default."
+        )
     return Repository(root, manifest, branch, is_on_gitlab, plain(origin))
 
 
-def _check_schedules(git: Git, branch: str) -> None:
+def _branch_of_origin(git: Git) -> str | None:
+    """Its default one, as it says now, or else as it last said."""
     head = git.ask("ls-remote", "--symref", "origin", "HEAD")
     head = head or git.ask("symbolic-ref", "refs/remotes/origin/HEAD") or ""
-    if (found := re.search(r"refs/(?:heads|remotes/origin)/(\S+)", head)) and found[1] != branch:
-        raise KeyctlError(
-            f"GitHub runs schedules only on the default branch, {quote(found[1])}, so nothing "
-            f"would rotate. Drop --branch, or make {quote(branch)} the default."
-        )
+    found = re.search(r"refs/(?:heads|remotes/origin)/(\S+)", head)
+    return found[1] if found else None
 
 
-def _default_branch(git: Git) -> str:
-    if head := git.ask("symbolic-ref", "--short", "refs/remotes/origin/HEAD"):
-        return head.removeprefix("origin/")
+def _likely_branch(git: Git) -> str:
     pushed = git("for-each-ref", "--format=%(refname:lstrip=3)", "refs/remotes/origin").split()
     local = git("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split()
     names = pushed or local or [git("branch", "--show-current")]
@@ -124,7 +124,7 @@ def initialize(
     system = gitlab if repository.is_on_gitlab else github
     doubts = gitlab.doubts(repository.read(gitlab.MAIN_FILE)) if system is gitlab else []
     for name in system.files(layout):
-        if upgrade.repinned(name, text := repository.read(name), layout) != text:
+        if _has_another_pin(name, repository.read(name), layout):
             doubts.append(f"{name} uses another keyctl. `keyctl init --upgrade` moves its pin.")
     wanted = {
         repository.manifest: f"{_HEADER.format(schema=schema.name)}{body}\n",
@@ -140,24 +140,33 @@ def initialize(
     return Initialized(list(_findings(live)), fates, system.steps(layout), doubts)
 
 
+def _has_another_pin(name: str, text: str, layout: Layout) -> bool:
+    try:
+        return upgrade.repinned(name, text, layout) not in (None, text)
+    except KeyctlError:  # An upgrade says what is wrong with it.
+        return name != gitlab.MAIN_FILE
+
+
 def upgraded(repository: Repository, manifest: Manifest, source: Source) -> list[str]:
     """What became of each file. It needs no credentials, and makes no file that is missing."""
     layout, lines, edits = repository.layout(manifest, source), [], {}
     wanted = (gitlab if repository.is_on_gitlab else github).files(layout)
     wanted.pop(gitlab.MAIN_FILE, None)
-    if not any(map(repository.read, wanted)):
-        raise KeyctlError(f"there is no {min(wanted)}. Check --file and --ci, or drop --upgrade.")
-    for name, fresh in wanted.items():
-        if not (was := repository.read(name)):
-            lines.append(f"Missing {name}, which `keyctl init` would write")
+    workflows = (path.name for path in repository.root.glob(".github/workflows/*.y*ml"))
+    for name in sorted({*wanted, *(f".github/workflows/{each}" for each in workflows)}):
+        was = repository.read(name)
+        if name not in wanted and ("keyctl" not in was or repository.manifest not in was):
             continue
-        edits[name] = text = upgrade.repinned(name, was, layout)
-        if source.ref not in text:
-            raise KeyctlError(f"cannot find keyctl's pin in {name}. Set it to {source.ref} there.")
-        lines.append(f"{'Kept' if text == was else 'Moved'} the pin in {name}")
-        lines += (
-            f"  A new one would also have {each}" for each in upgrade.lacking(name, text, fresh)
-        )
+        if text := upgrade.repinned(name, was, layout):
+            edits[name] = text
+            lines.append(f"{'Kept' if text == was else 'Moved'} the pin in {name}")
+            lines += (f"  {e}" for e in upgrade.news(name, was, text, wanted.get(name, ""), layout))
+        elif not was:
+            lines.append(f"Missing {name}. Unless you have renamed it, `keyctl init` writes it.")
+        elif name in wanted:
+            raise KeyctlError(f"cannot find keyctl's pin in {name}. Delete it, and run init.")
+    if not edits:
+        raise KeyctlError(f"there is no {min(wanted)}. Check --file and --ci, or drop --upgrade.")
     if repository.read(schema := repository.schema.as_posix()):
         edits[schema] = schema_text("manifest")
     for name, text in edits.items():
@@ -209,3 +218,4 @@ def _findings(live: Live) -> Iterator[str]:
     elif not live.endpoints.services:
         yield "It finds no services. If you have some, let it see their Query API endpoints."
     yield "The pipeline's keys need access lists that admit its runners."
+    yield "If you make them only now, add them from `keyctl import`, or the check fails on them."

@@ -3,9 +3,15 @@
 import pytest
 
 from tests.pipelines.test_init import tree
-from tests.support.remote import SOURCE
+from tests.support.remote import SOURCE, git
 
 OLD, NEW = "1" * 40, "0" * 40
+THEIRS = f"""\
+      - uses: a/b@{OLD} # Ours
+        with:
+          command: apply
+      - run: git fetch --depth 1 origin deploy && git checkout FETCH_HEAD
+"""
 pytestmark = pytest.mark.parametrize("version", [2], indirect=True)
 
 
@@ -13,9 +19,8 @@ pytestmark = pytest.mark.parametrize("version", [2], indirect=True)
 def test_on_github_only_the_pins_move(project, remote, released, url):
     released("init", "--source", f"{url}@{OLD}")
     edited = project.folder / ".github/workflows/keyctl-rotate.yml"
-    edited.write_text(
-        edited.read_text().replace("43 9", "5 4") + f"      - uses: a/b@{OLD} # Ours\n"
-    )
+    edited.write_text(edited.read_text().replace("43 9", "5 4") + THEIRS)
+    edited.rename(edited.with_name("nightly.yaml"))
     before, mark = tree(project), len(project.requests)
     said = project.run("init", "--upgrade", "--source", f"{url}@{NEW}").out
     assert project.requests[mark:] == []
@@ -23,8 +28,8 @@ def test_on_github_only_the_pins_move(project, remote, released, url):
     for name, text in before.items():
         assert tree(project)[name] == text.replace(OLD, NEW).replace(f"a/b@{NEW}", f"a/b@{OLD}")
     for news in (
-        "jobs.plan.steps.with.strict",
-        "jobs.check",
+        "with > strict: true",
+        "jobs > check",
         "Missing .github/workflows/keyctl-rev",
     ):
         assert news in said
@@ -38,5 +43,24 @@ def test_on_gitlab_it_also_installs_from_the_lock(project, remote, released):
     said = project.run("init", "--upgrade", "--source", SOURCE).out
     text = tree(project)[".gitlab/keyctl.yml"]
     assert (NEW in text, OLD in text, "pip install" in text) == (True, False, False)
-    assert "keyctl-apply.allow_failure" in said
+    assert "keyctl-apply > allow_failure: false" in said
     assert "init --upgrade" not in project.run("init", "--source", SOURCE).err
+
+
+def test_a_pip_line_with_a_credential_keeps_it(project, remote, released):
+    released("init", "--ci", "gitlab", "--source", SOURCE.replace(NEW, OLD))
+    path = project.folder / ".gitlab/keyctl.yml"
+    edited = path.read_bytes().replace(b"https://", b"https://ci:${TOKEN}@").replace(b"\n", b"\r\n")
+    path.write_bytes(edited)
+    assert "without the lock" in project.run("init", "--upgrade", "--source", SOURCE).out
+    assert path.read_bytes() == edited.replace(OLD.encode(), NEW.encode())
+
+
+def test_the_jobs_token_does_not_follow_the_source_to_another_host(project, remote, released):
+    git(project.folder, "remote", "set-url", "origin", "git@gitlab.example.test:acme/keys.git")
+    released("init", "--source", f"https://gitlab.example.test/acme/keyctl@{OLD}")
+    for host, token in (("gitlab", "$CI_JOB_TOKEN"), ("other", "$KEYCTL_SOURCE_TOKEN")):
+        project.run("init", "--upgrade", "--source", f"https://{host}.example.test/a/k@{NEW}")
+        text = tree(project)[".gitlab/keyctl.yml"]
+        assert f"password={token};" in text
+        assert f"https://{host}.example.test/a/k {NEW}" in text

@@ -93,6 +93,7 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
         (["--source", "https://x.test/a b@c"], "HTTPS address"),
         (["-f", "${{ x }}.yaml"], "cannot go in a pipeline"),
         (["--source", "acme/keyctl@a1b2c3d"], "all 40 characters"),
+        (["--source", "acme/keyctl@ABC123"], "all 40 characters"),
         (["--branch", "release"], "only on the default branch"),
         (["--upgrade"], "drop --upgrade"),
         (["--state", "x.json"], "Drop --state"),
@@ -124,6 +125,8 @@ def test_a_feature_branch_is_never_taken_for_the_default(project, remote):
     git(project.folder, "push", "origin", "main:develop")
     git(project.folder, "branch", "--delete", "--remotes", "origin/main")
     git(project.folder, "switch", "-c", "feature")
+    assert "from the branch main" in init(project, "-f", "a.yaml").out
+    git(remote.bare, "symbolic-ref", "HEAD", "refs/heads/unborn")
     assert "from the branch develop" in init(project).out
     git(project.folder, "push", "origin", "feature")
     assert "--branch" in init(project, "-f", "b.yaml", code=1).err
@@ -216,8 +219,10 @@ def test_it_says_what_a_private_source_needs(project, remote, origin, system, sa
 
 def test_on_gitlab_it_follows_the_branch_and_warns_of_a_second_pipeline(project, remote):
     theirs = project.folder / ".gitlab-ci.yml"
-    theirs.write_text("test:\n  script: make\n")
-    assert "Pipelines must succeed" in init(project, "--branch", "release").err
+    never = "workflow:\n  rules:\n    - if: $CI_MERGE_REQUEST_ID\n      when: never\n"
+    for text in ("test:\n  script: make\n", "include:\n  - local: tests.yml\n", never):
+        theirs.write_text(text)
+        assert "Pipelines must succeed" in init(project, "--branch", "refs/heads/release").err
     text = tree(project)[".gitlab/keyctl.yml"]
     assert ('BRANCH == "release"' in text, "DEFAULT_BRANCH" in text) == (True, False)
     theirs.write_text("test:\n  script: make\n  only: [merge_requests]\n")

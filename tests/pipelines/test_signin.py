@@ -8,7 +8,7 @@ import pytest
 from joserfc import jwt
 from joserfc.jwk import ECKey
 
-from reconciler.pipelines import gitlab
+from reconciler.pipelines import gitlab, signin
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
 from tests.pipelines.test_action import merged
@@ -99,3 +99,11 @@ def test_on_gitlab(project, remote, places, in_job, vault_role):
         variables["KEYCTL_VAULT_ID_TOKEN"] = id_token("keyctl")
         in_job(folder, gitlab.main, "apply", variables, 0)
     assert (project.works(places.read("vault", "a")), os.environ["VAULT_TOKEN"]) == (True, "")
+
+
+def test_the_runners_own_aws_credentials_do_not_stand_in(issuer, aws, monkeypatch):
+    monkeypatch.setenv("KEYCTL_AWS_ROLE", ROLE)
+    monkeypatch.setenv("ACTIONS_ID_TOKEN_REQUEST_TOKEN", "wrong")
+    (trouble,) = signin.sign_in({"aws"}, signin.from_github)
+    assert "KEYCTL_AWS_ROLE" in trouble.message
+    assert boto3.Session().get_credentials().access_key == "none"

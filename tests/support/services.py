@@ -24,6 +24,7 @@ NOWHERE = "http://127.0.0.1:9"
 SEALED = {
     "HTTP_PROXY": NOWHERE,
     "HTTPS_PROXY": NOWHERE,
+    "GIT_SSH_COMMAND": "false",
     "NO_PROXY": "127.0.0.1,localhost",
     "AWS_ACCESS_KEY_ID": "testing",
     "AWS_SECRET_ACCESS_KEY": "testing",
