@@ -59,6 +59,9 @@ def declared(
         if not prior.applied[old.id].settings.enabled:  # It may have been revoked.
             limits = limits._replace(settings=limits.settings._replace(state="disabled"))
         timed = due(handle, old, prior, live)
+        is_only_waiting = timed is None and old.earliest and old.earliest <= live.now
+        if is_only_waiting and not wanted.settings.enabled:  # Disabled, it has no user to wait for.
+            timed = DeleteOld(handle, old.record, None)
         if isinstance(timed, DeleteOld):
             must_stop = old.settings.works(live.now) and not wanted.settings.enabled
             if timed.origin is Origin.CLOCK and (must_stop or is_renamed or has_no_overlap):

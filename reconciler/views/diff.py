@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_age, format_time
+from reconciler.core.errors import errors_in
 from reconciler.core.text import inert, one_line_json, quote, some
 from reconciler.model.changes import (
     Action,
@@ -58,6 +59,8 @@ class Line(NamedTuple):
 def summary(plan: Plan) -> str:
     options = plan.options
     if not (plan.has_changes or plan.holds):
+        if errors_in(plan.diagnostics):
+            return "No changes can be made until the errors are fixed."
         if options.rotations is Rotations.ONLY:
             return "No changes. No rotation is due."
         if options.targets or options.rotations is Rotations.LEFT_OUT:

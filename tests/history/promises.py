@@ -41,6 +41,7 @@ class Consumer(NamedTuple):
     credential: dict
     places: list  # The members of its list of destinations that were being served too.
     bound: list | None  # At which endpoints, where nothing but a rotation could change that.
+    is_settled: bool  # A first key that was never used, and never recorded, is owed no overlap.
 
 
 class Auditor:
@@ -79,7 +80,8 @@ class Auditor:
             self.lineage[handle].append(key_id)
         for handle, credentials in leaked.items():
             if ran.code == 0 or self._asked_for_a_key(handle, asked):
-                self.leaked[handle] += credentials
+                unsure = "".join(re.findall("made this key: .*", ran.err))  # Nobody has its secret.
+                self.leaked[handle] += [c for c in credentials if c.get("id", "~") not in unsure]
         for paragraph in re.findall(r"will be forgotten\n((?: {6}.*\n)+)", ran.out):
             self.forgotten |= {*re.findall(UUID, paragraph)}
         self._consent_given(job.reenabled)
@@ -166,6 +168,7 @@ class Auditor:
             credential,
             [kind for kind in kinds if world.works(world.held_at(kind, handle))],
             self._bindings(credential) if is_unedited and "queryEndpoints" not in block else None,
+            handle in self.current or "usedAt" in key,
         )
 
     def _id(self, credential):
@@ -182,7 +185,7 @@ class Auditor:
         if re.search(rf"{handle}: the new expiry, \S+ has passed", ran.err):
             return
         assert any(map(world.works, self._within_reach(handle))), f"{handle} has an outage"
-        if handle not in self.hurried and len(self.blocks[handle]) == 1:
+        if handle not in self.hurried and len(self.blocks[handle]) == 1 and consumer.is_settled:
             assert world.works(consumer.credential), f"the old key of {handle} got no overlap"
         for kind in consumer.places:
             held = world.held_at(kind, handle)
@@ -241,13 +244,14 @@ class Auditor:
         name, managed = world.keys[handle].get("name", handle), {*world.made, *world.offered}
         named = [key for key in world.live() if key["name"] == name and key["id"] in managed]
         assert named, f"{handle} has no key"
-        held = world.key_of(world.held(handle))
+        held, imported = world.key_of(world.held(handle)), world.keys[handle].get("importId")
 
         def rank(key):
             is_in_overlap = (
                 world.ends_within(key, days=7) and "expireAfter" not in world.keys[handle]
             )
-            return not is_in_overlap, key is held, key["id"] not in self.forgotten
+            is_given_up = key["id"] in self.forgotten and imported not in (None, key["id"])
+            return not is_in_overlap, not is_given_up, key is held, key["id"] not in self.forgotten
 
         return max(reversed(named), key=rank)
 

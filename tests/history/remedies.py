@@ -94,7 +94,7 @@ def _delete_secrets(world, auditor, handle, names):
 def _assert_not_in_service(world, auditor, handle, kind):
     key = world.key_of(world.held_at(kind, handle))
     is_newest = key and [key] == auditor.keys_of(handle)[-1:] and not key["expireAt"]
-    assert not is_newest, "it did not write its own delivery"
+    assert not is_newest, "it does not know its own delivery"
 
 
 REMEDIES = (
@@ -105,6 +105,7 @@ REMEDIES = (
     ),
     (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
     (rf"error: (\w+): (?:held: )?the unmanaged key ({UUID}) is named", _name_taken),
+    (rf"error: (\w+): (?:held: )?the state is older .* the later key ({UUID})", _name_taken),
     (r"error: (\w+): (?:held: )?unknown role", _drop("roles")),
     (r"error: (\w+): (?:held: )?the command .* was not found", _drop("secret")),
     (r"error: (\w+): (?:held: )?--replace would reissue the same", _drop("hashData")),

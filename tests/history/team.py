@@ -452,6 +452,8 @@ class Team:
             return
         key = live[(dice.randrange(4) if age is None else age) % len(live)]
         verb = dice.choice(("use", "rename", *CUTS))
+        if verb == "use" and key["name"].startswith("renamed"):
+            return  # If it is an interrupted create's, nobody has its secret.
         if verb == "use":
             world.story.append(f"# use {key['id']} {key['name']}")
             world.project.works(world.credential_of(key))

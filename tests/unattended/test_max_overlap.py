@@ -175,3 +175,16 @@ def test_it_must_cover_the_overlap_and_a_default_spares_hashes(project):
     project.write({"a": {"hashData": hashes(OWNED)}}).apply()
     project.write({"a": {"hashData": hashes(OWNED)}}, defaults={"maxOverlap": "2h"})
     project.assert_converged()
+
+
+def test_disabling_a_handle_ends_the_wait_for_its_old_key(project):
+    key = {"rotation": {"every": "30d"}, "maxOverlap": "14d"}
+    project.write({"a": key}).apply()
+    old = project.secret("a")
+    project.travel(days=30)
+    project.rotate()
+    project.travel(days=2)
+    assert project.works(old)
+    project.write({"a": {**key, "state": "disabled"}}).apply()
+    project.assert_converged()
+    assert project.names() == ["a"]
