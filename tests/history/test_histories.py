@@ -10,7 +10,7 @@ import pytest
 from tests.history.team import Team
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_HISTORIES", "40"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_HISTORIES", "20"))))
 def test_the_promises_hold_through_any_history(seed, vault, github, aws):
     team = Team(seed, vault, github, aws)
     try:

@@ -17,7 +17,7 @@ from reconciler.system.schema_files import validator
 from tests.support.destinations import KINDS, STORE, Destinations
 from tests.support.github import WORKFLOW_TOKEN
 from tests.support.project import refuse
-from tests.support.services import NOWHERE, ROOT
+from tests.support.services import NOWHERE, ROOT, program
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -91,6 +91,8 @@ def test_a_missing_extra_says_how_to_install_it(project, places, monkeypatch, ki
 def test_a_destination_is_checked_before_any_key_is_made(
     project, places, monkeypatch, secret, environment, said
 ):
+    if ".sops.yaml" in said:
+        program("sops")
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     assert said in project.write({"a": {}, "b": {"secret": secret}}).refused("--allow-command")
