@@ -14,7 +14,7 @@ demo: $(VENV)/.product
 	$(BIN)/keyctl plan --sandbox -f examples/keys.yaml --detailed-exitcode
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

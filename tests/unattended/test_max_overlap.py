@@ -123,11 +123,14 @@ def test_a_later_rotation_does_not_cut_the_wait_short(project, old):
 
 @pytest.mark.parametrize("way", ["--replace", "cut off", "no overlap"])
 def test_a_revocation_never_waits(project, old, way):
+    project.travel(seconds=5)
     project.works(leaked := project.secret("a"))
     if way == "cut off":
         project.org.update(leaked["id"], {"state": "disabled"})
         declare(project, 3).apply()
-        night(project)
+        project.travel(hours=1)
+        assert project.works(old)  # It has not leaked, and still has a user to wait for.
+        night(project, hours=23, minutes=2)
     elif way == "no overlap":
         declare(project, 3, overlap="0s").apply()
     else:
