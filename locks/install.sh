@@ -10,6 +10,7 @@ python=$(command -v "$1") folder=$2 source=$(cd "$(dirname "$0")/.." && pwd)
 # On a self-hosted runner, that Python finds its shared library only through LD_LIBRARY_PATH.
 # The launcher sets it, so that the job's later steps are not affected.
 export LD_LIBRARY_PATH="$(dirname "$python")/../lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+export PIP_ROOT_USER_ACTION=ignore
 "$python" -I -m venv --clear --without-pip "$folder"
 site=$(echo "$folder"/lib/python3*/site-packages)
 echo "$source" > "$site/keyctl.pth"

@@ -128,6 +128,7 @@ def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runn
     project.run("init", "--upgrade", "--source", runner.source)
     remote.propose("upgrade"), remote.merge("upgrade")
     project.travel(days=30)
-    assert "Next rotation" in runner.run("schedule", "keyctl-rotate", "ours")
+    runner.run("schedule", "keyctl-rotate")  # One at a time, since they share CI_PROJECT_DIR here.
+    assert "Next rotation" in runner.run("schedule", "ours")
     remote.pull()
     assert (places.read("age", "etl") != first, project.actions()) == (True, [])
