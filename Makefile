@@ -31,7 +31,7 @@ programs: | $(BIN)/python
 
 # Runs the generated pipelines, in a network namespace that has only loopback.
 pipelines: $(VENV)/.test $(VENV)/.wheels
-	$(BIN)/python -m tests.workflows.isolate $(VENV)/wheels
+	$(BIN)/python -m tests.pipelines.runners.isolate $(VENV)/wheels
 
 # Renews the locks that the pipelines install from.
 lock: $(VENV)/.test
@@ -47,12 +47,14 @@ bench: $(VENV)/.test
 
 faults: $(VENV)/.test
 	KEYCTL_HISTORIES=2000 $(BIN)/pytest -q -n auto tests/history
-	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py tests/endpoints
+	KEYCTL_KILL_STRIDE=1 $(BIN)/pytest -q -n auto tests/execution/test_kills.py \
+	  tests/execution/test_query_endpoint_rotation.py tests/planning/test_query_endpoints.py \
+	  tests/planning/test_query_endpoints_with_edits.py
 	KEYCTL_FAULT_SCHEDULES=500 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
 
 # Records the client's cassettes again, from the sandbox.
 cassettes: $(VENV)/.test
-	$(BIN)/pytest tests/cloud/test_lifecycle.py -k recorded --record-mode=rewrite
+	$(BIN)/pytest tests/cloud/test_key_lifecycle.py -k recorded --record-mode=rewrite
 
 # Creates, changes and deletes one key in the organization that your credentials belong to.
 live-test: $(VENV)/.test

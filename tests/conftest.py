@@ -136,4 +136,4 @@ def service(project):
 
 def pytest_collection_modifyitems(items):
     """The longest test starts first, so that no worker is left to run it alone at the end."""
-    items.sort(key=lambda item: item.path.name != "test_year.py")
+    items.sort(key=lambda item: item.path.name != "test_year_of_rotations.py")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.pipelines.test_init import tree
+from tests.operations.test_init import tree
 from tests.support.remote import SOURCE, git
 
 OLD, NEW = "1" * 40, "0" * 40

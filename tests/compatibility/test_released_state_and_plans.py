@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from reconciler.state import document
-from tests.secrets.test_sops_upkeep import someone_joins
+from tests.destinations.test_encrypted_file_upkeep import someone_joins
 from tests.support.destinations import Destinations
 from tests.support.endpoints import Service
 from tests.support.project import refuse

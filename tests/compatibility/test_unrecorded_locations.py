@@ -5,7 +5,7 @@ import json
 import boto3
 import pytest
 
-from tests.secrets.test_places import EVERY, declare
+from tests.destinations.test_recorded_locations import EVERY, declare
 from tests.support.destinations import FIELDS
 
 pytestmark = pytest.mark.parametrize("version", [2], indirect=True)

@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from tests.secrets.test_places import BOTH, EVERY, declare, token
+from tests.destinations.test_recorded_locations import BOTH, EVERY, declare, token
 from tests.support.destinations import FIELDS
 
 WAITS = {"maxOverlap": "14d"}

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.pipelines.test_action import merged
+from tests.pipelines.test_github_action import merged
 from tests.support.github import FORBIDDEN
 from tests.support.project import refuse
 from tests.support.remote import git

@@ -11,7 +11,7 @@ from joserfc.jwk import ECKey
 from reconciler.pipelines import gitlab, signin
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
-from tests.pipelines.test_action import merged
+from tests.pipelines.test_github_action import merged
 
 SIGNER = ECKey.generate_key("P-256")
 ROLE = "arn:aws:iam::210987654321:role/keyctl"  # Not moto's own account.

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.pipelines.test_action import merged
+from tests.pipelines.test_github_action import merged
 from tests.support.github import WORKFLOW_TOKEN
 from tests.support.remote import git
 

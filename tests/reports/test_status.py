@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from tests.cli.test_interface import on_terminal
-from tests.execution.test_second_thoughts import cut_short
+from tests.cli.test_usage_and_help import on_terminal
+from tests.execution.test_create_recovery_with_edits import cut_short
 
 RENEWED = {"expireAfter": "40d", "rotation": {"every": "30d"}}
 

@@ -10,11 +10,11 @@ import sys
 import pytest
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET
+from tests.pipelines.runners.isolate import is_isolated
 from tests.support.github import REPOSITORY, WORKFLOW_TOKEN
 from tests.support.project import Ran
 from tests.support.remote import SOURCE, git
 from tests.support.services import ROOT, SEALED, program
-from tests.workflows.isolate import is_isolated
 
 _SETUP_PYTHON = """
 name: A stand-in for setup-python

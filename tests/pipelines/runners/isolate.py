@@ -11,6 +11,10 @@ import subprocess
 import sys
 
 _SET_FLAGS, _UP = 0x8914, 1
+_TESTS = (
+    "tests/pipelines/runners/test_github_workflows.py",
+    "tests/pipelines/runners/test_gitlab_pipeline.py",
+)
 
 
 def is_isolated():
@@ -36,19 +40,7 @@ def main(wheels, *arguments):
     if os.environ.get("KEYCTL_WHEELS"):
         with socket.socket() as probe:
             fcntl.ioctl(probe, _SET_FLAGS, struct.pack("16sH22x", b"lo", _UP))
-        return subprocess.call(
-            [
-                sys.executable,
-                "-m",
-                "pytest",
-                "-n",
-                "2",
-                *(
-                    arguments
-                    or [f"tests/workflows/test_{host}.py" for host in ("github", "gitlab")]
-                ),
-            ]
-        )
+        return subprocess.call([sys.executable, "-m", "pytest", "-n", "2", *(arguments or _TESTS)])
     unshare = ["unshare", "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]
     if sys.platform != "linux" or subprocess.call([*unshare, "true"]):
         return "make pipelines needs Linux, and the right to make a network namespace."

@@ -8,12 +8,12 @@ import pytest
 import yaml
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET
+from tests.pipelines.runners.conftest import copy_of_keyctl, offline_pip
+from tests.pipelines.runners.test_github_workflows import edit
 from tests.support.destinations import Destinations
 from tests.support.project import Ran, refuse
 from tests.support.remote import git
 from tests.support.services import SEALED, program
-from tests.workflows.conftest import copy_of_keyctl, offline_pip
-from tests.workflows.test_github import edit
 
 JOB_TOKEN = "token-of-the-job"
 
