@@ -16,6 +16,7 @@ import reconciler
 from reconciler.cli import keyctl
 from reconciler.model.lifecycle import Keyring, Phase, Stage
 from reconciler.system.schema_files import schema_text
+from tests.support.command_line import all_commands
 from tests.support.services import ROOT, free_port
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
@@ -34,14 +35,6 @@ def fences(page, language):
 
 def spans(*pages):
     return " ".join(t.content for page in pages for t in tokens(page) if t.type == "code_inline")
-
-
-def commands(group=keyctl, path=()):
-    for name, command in group.commands.items():
-        if isinstance(command, click.Group):
-            yield from commands(command, (*path, name))
-        else:
-            yield (*path, name), command
 
 
 MANIFESTS = {
@@ -110,7 +103,7 @@ def test_the_python_example_runs(project, capsys):
 def test_each_command_line_parses(page):
     lines = [line for text in fences(page, "sh") for line in text.splitlines()]
     lines += [t.content for t in tokens(page) if t.type == "code_inline"]
-    known = dict(commands())
+    known = dict(all_commands())
     for line in (line for line in lines if line.startswith("keyctl ")):
         words = shlex.split(line.partition(">")[0], comments=True)[1:]
         depth = 2 if words[0] == "state" else 1
@@ -144,7 +137,7 @@ def test_every_page_command_option_field_and_public_name_is_documented():
     ] == []
     written = spans(*PAGES) + "".join(MANIFESTS.values())
     names = {*fields(json.loads(schema_text("manifest"))), *reconciler.__all__}
-    for path, command in commands():
+    for path, command in all_commands():
         names |= {" ".join(path), *(p.opts[-1] for p in command.params if p.opts[0][0] == "-")}
     assert [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", written)] == []
 

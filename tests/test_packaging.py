@@ -7,10 +7,8 @@ import sys
 
 import pytest
 
+from tests.support.installation import OFFLINE, PIP
 from tests.support.services import ROOT
-
-PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
-OFFLINE = ("--no-index", "--no-deps", "--no-build-isolation")
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])

@@ -2,12 +2,10 @@
 
 import json
 import os
-import pty
 import re
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 
 import jsonschema
 import pytest
@@ -15,27 +13,8 @@ import requests
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET
 from reconciler.version import __version__
+from tests.support.command_line import all_commands, run_on_terminal
 from tests.support.services import BIN, ROOT
-from tests.test_docs import commands
-
-
-def on_terminal(project, *arguments, typed=(), before_typing=lambda: None, **env):
-    """Run keyctl on a terminal of its own. `typed` pairs each prompt with its answer."""
-    ours, theirs = pty.openpty()
-    ends = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
-    process = project.start(
-        *arguments, env={"TERM": "xterm", **env}, start_new_session=True, **ends
-    )
-    os.close(theirs)
-    seen, typed = b"", list(typed)
-    with suppress(OSError):  # Linux reports the closed terminal as an error.
-        while chunk := os.read(ours, 4096):
-            seen += chunk
-            if typed and typed[0][0] in seen:
-                before_typing()
-                os.write(ours, typed.pop(0)[1])
-    os.close(ours)
-    return process.wait(), seen.decode()
 
 
 @pytest.mark.parametrize(
@@ -89,7 +68,7 @@ def test_without_a_terminal_or_approval_apply_stops(project):
 
 @pytest.mark.parametrize(("answer", "code", "names"), [(b"yes\n", 0, ["app"]), (b"y\n", 1, [])])
 def test_on_a_terminal_apply_asks(project, answer, code, names):
-    status, seen = on_terminal(project.write({"app": {}}), "apply", typed=[(b"'yes'", answer)])
+    status, seen = run_on_terminal(project.write({"app": {}}), "apply", typed=[(b"'yes'", answer)])
     assert (status, project.names()) == (code, names)
     assert "\x1b[32m+" in seen
 
@@ -97,7 +76,7 @@ def test_on_a_terminal_apply_asks(project, answer, code, names):
 def test_a_change_made_while_apply_asks_is_noticed(project):
     project.write({"app": {}}).apply()
     project.write({"app": {"name": "new"}})
-    status, seen = on_terminal(
+    status, seen = run_on_terminal(
         project,
         "apply",
         typed=[(b"'yes'", b"yes\n")],
@@ -109,13 +88,13 @@ def test_a_change_made_while_apply_asks_is_noticed(project):
 
 def test_no_colour_in_a_pipe_or_with_no_color(project):
     assert "\x1b" not in project.write({"app": {}}).run("plan").text
-    assert "\x1b[3" not in on_terminal(project, "plan", NO_COLOR="1")[1]
+    assert "\x1b[3" not in run_on_terminal(project, "plan", NO_COLOR="1")[1]
 
 
 def test_a_long_wait_says_why(project):
     project.budgets.writes, project.budgets.window = 2, 1.6
     project.write({name: {} for name in "abc"})
-    status, seen = on_terminal(project, "apply", "--auto-approve")
+    status, seen = run_on_terminal(project, "apply", "--auto-approve")
     assert status == 0
     assert re.search(r"rate limit: \d s", seen)
     assert re.search("━.*  1/3", seen)
@@ -162,12 +141,12 @@ def test_the_sandbox_command_serves_the_same_keys(project):
 
 def test_hash_prompts_without_echo(project):
     typed = [(b"Key ID", b"typed-key-id\n"), (b"Key secret", b"typed-secret\n")]
-    status, seen = on_terminal(project, "hash", typed=typed)
+    status, seen = run_on_terminal(project, "hash", typed=typed)
     assert (status, 'keyIdSuffix: "y-id"' in seen, "typed" in seen) == (0, True, False)
 
 
 @pytest.mark.parametrize(
-    ("path", "command"), list(commands()), ids=[" ".join(p) for p, _ in commands()]
+    ("path", "command"), list(all_commands()), ids=[" ".join(p) for p, _ in all_commands()]
 )
 def test_help_says_when_to_use_a_command_and_gives_an_example(project, path, command):
     out = project.run(*path, "--help").out

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.operations.test_init import tree
+from tests.support.files import read_files
 from tests.support.remote import SOURCE, git
 
 OLD, NEW = "1" * 40, "0" * 40
@@ -21,19 +21,21 @@ def test_on_github_only_the_pins_move(project, remote, released, url):
     edited = project.folder / ".github/workflows/keyctl-rotate.yml"
     edited.write_text(edited.read_text().replace("43 9", "5 4") + THEIRS)
     edited.rename(edited.with_name("nightly.yaml"))
-    before, mark = tree(project), len(project.requests)
+    before, mark = read_files(project), len(project.requests)
     said = project.run("init", "--upgrade", "--source", f"{url}@{NEW}").out
     assert project.requests[mark:] == []
     del before["keys.schema.json"]
     for name, text in before.items():
-        assert tree(project)[name] == text.replace(OLD, NEW).replace(f"a/b@{NEW}", f"a/b@{OLD}")
+        assert read_files(project)[name] == text.replace(OLD, NEW).replace(
+            f"a/b@{NEW}", f"a/b@{OLD}"
+        )
     for news in (
         "with > strict: true",
         "jobs > check",
         "Missing .github/workflows/keyctl-rev",
     ):
         assert news in said
-    assert "owner" in tree(project)["keys.schema.json"]
+    assert "owner" in read_files(project)["keys.schema.json"]
     assert "Moved" not in project.run("init", "--upgrade", "--source", f"{url}@{NEW}").out
 
 
@@ -41,7 +43,7 @@ def test_on_gitlab_it_also_installs_from_the_lock(project, remote, released):
     released("init", "--ci", "gitlab", "--source", SOURCE.replace(NEW, OLD))
     assert "init --upgrade" in project.run("init", "--source", SOURCE).err
     said = project.run("init", "--upgrade", "--source", SOURCE).out
-    text = tree(project)[".gitlab/keyctl.yml"]
+    text = read_files(project)[".gitlab/keyctl.yml"]
     assert (NEW in text, OLD in text, "pip install" in text) == (True, False, False)
     assert "keyctl-apply > allow_failure: false" in said
     assert "init --upgrade" not in project.run("init", "--source", SOURCE).err
@@ -61,6 +63,6 @@ def test_the_jobs_token_does_not_follow_the_source_to_another_host(project, remo
     released("init", "--source", f"https://gitlab.example.test/acme/keyctl@{OLD}")
     for host, token in (("gitlab", "$CI_JOB_TOKEN"), ("other", "$KEYCTL_SOURCE_TOKEN")):
         project.run("init", "--upgrade", "--source", f"https://{host}.example.test/a/k@{NEW}")
-        text = tree(project)[".gitlab/keyctl.yml"]
+        text = read_files(project)[".gitlab/keyctl.yml"]
         assert f"password={token};" in text
         assert f"https://{host}.example.test/a/k {NEW}" in text

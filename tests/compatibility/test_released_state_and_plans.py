@@ -6,12 +6,12 @@ import shutil
 import pytest
 
 from reconciler.state import document
-from tests.destinations.test_encrypted_file_upkeep import someone_joins
 from tests.support.destinations import Destinations
 from tests.support.endpoints import Service
 from tests.support.project import refuse
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 from tests.support.services import ROOT
+from tests.support.sops import add_sops_recipient
 
 APPLY = ("apply", "--auto-approve")
 FROM_VERSION_2 = pytest.mark.parametrize("version", [2], indirect=True)
@@ -173,5 +173,5 @@ def test_new_recipients_are_no_alarm_once_a_run_has_seen_the_file_whole(project,
     released(*APPLY)
     assert (project.alarms(), project.actions()) == ([], [])
     project.rotate()
-    someone_joins(places, "secrets/a.sops.yaml")
+    add_sops_recipient(places, "secrets/a.sops.yaml")
     assert project.alarms() == []

@@ -5,8 +5,11 @@ import json
 import boto3
 import pytest
 
-from tests.destinations.test_recorded_locations import EVERY, declare
 from tests.support.destinations import FIELDS
+from tests.support.locations import (
+    ROTATES_MONTHLY,
+    declare_destination,
+)
 
 pytestmark = pytest.mark.parametrize("version", [2], indirect=True)
 
@@ -14,7 +17,7 @@ pytestmark = pytest.mark.parametrize("version", [2], indirect=True)
 def test_replace_after_upgrade_keeps_a_strangers_secret_in_another_region(
     project, places, released, monkeypatch
 ):
-    declare(project, places, "aws", fields=FIELDS)
+    declare_destination(project, places, "aws", fields=FIELDS)
     released("apply", "--auto-approve")
     west, name = boto3.client("secretsmanager", region_name="eu-west-1"), f"{places.prefix}/a"
     theirs = json.dumps({"CH_USER": "their", "CH_PASSWORD": "own"})
@@ -41,10 +44,10 @@ def test_a_github_leftover_of_the_release_does_not_cover_a_strangers_value(
 
 
 def test_a_move_after_upgrade_checks_the_declared_region(project, places, released):
-    declare(project, places, "aws")
+    declare_destination(project, places, "aws")
     released("apply", "--auto-approve")
     secret = {"awsSecretsManager": {"name": f"{places.prefix}/a", "region": "eu-west-1"}}
     assert (
         "no longer has"
-        in project.write({"b": {**EVERY, "movedFrom": "a", "secret": secret}}).refused()
+        in project.write({"b": {**ROTATES_MONTHLY, "movedFrom": "a", "secret": secret}}).refused()
     )

@@ -8,8 +8,7 @@ import pytest
 import yaml
 
 from tests.support.destinations import FIELDS, credential_in
-
-DATA_ONLY = {"encrypted_regex": "^(data|stringData)$"}
+from tests.support.sops import DATA_ONLY, add_sops_recipient
 
 
 def declare(project, path="a.yaml", **kubernetes):
@@ -21,19 +20,11 @@ def metadata(project):
     return yaml.safe_load((project.folder / "a.yaml").read_text())["metadata"]
 
 
-def someone_joins(places, path):
-    recipients = (places.identity, pyrage.x25519.Identity.generate())
-    places.sops_rule(age=",".join(str(each.to_public()) for each in recipients), **DATA_ONLY)
-    before = (places.project.folder / path).read_bytes()
-    places.sops("updatekeys", "--yes", path)
-    assert (places.project.folder / path).read_bytes() != before
-
-
 @pytest.mark.parametrize("path", ["a.yaml", "b.json", "c.env"])
 def test_new_recipients_are_no_alarm_and_a_new_value_is(project, places, path):
     places.sops_rule()
     declare(project, path).apply()
-    someone_joins(places, path)
+    add_sops_recipient(places, path)
     assert (project.alarms(), project.run("plan").err.count("is not the file")) == ([], 0)
     inside = '["stringData"]' if path == "a.yaml" else ""
     places.sops("set", path, f'{inside}["CH_PASSWORD"]', '"another"')

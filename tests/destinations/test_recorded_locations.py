@@ -8,16 +8,15 @@ from botocore.client import BaseClient
 
 from reconciler.destinations import vault as vault_destination
 from tests.support.destinations import FIELDS, credential_in
+from tests.support.locations import (
+    ROTATES_MONTHLY,
+    declare_destination,
+    for_vault_and_aws,
+    use_vault_token,
+)
 from tests.support.services import BAO_TOKEN
 
-EVERY = {"rotation": {"every": "30d"}}
-BOTH = pytest.mark.parametrize("kind", ["vault", "aws"])
 USUAL = {"aws": {"region": "us-east-1"}, "vault": {"namespace": "root"}}
-
-
-def declare(project, places, kind, block=EVERY, **settings):
-    ((name, usual),) = places.block(kind, "a").items()
-    return project.write({"a": {**block, "secret": {name: usual | settings}}})
 
 
 def forget_places(project):
@@ -27,12 +26,12 @@ def forget_places(project):
     project.state_path.write_text(json.dumps(state))
 
 
-@BOTH
+@for_vault_and_aws
 @pytest.mark.parametrize("is_recorded", [True, False])
 def test_a_rotation_in_another_environment_is_held(
     project, places, monkeypatch, kind, elsewhere, is_recorded
 ):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     first = places.read(kind, "a")
     if not is_recorded:
         forget_places(project)
@@ -48,9 +47,9 @@ def test_a_rotation_in_another_environment_is_held(
     assert places.read(kind, "a")["id"] == project.id_of("a") != first["id"]
 
 
-@BOTH
+@for_vault_and_aws
 def test_an_idle_rotate_learns_where_an_earlier_release_delivered(project, places, kind):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     recorded = project.state()["keys"]["a"]["delivery"]
     forget_places(project)
     project.rotate()
@@ -60,29 +59,32 @@ def test_an_idle_rotate_learns_where_an_earlier_release_delivered(project, place
     assert project.state() == state
 
 
-@BOTH
+@for_vault_and_aws
 @pytest.mark.parametrize("is_recorded", [True, False])
 def test_declaring_the_place_in_use_rotates_nothing_and_beats_the_environment(
     project, places, monkeypatch, kind, elsewhere, is_recorded
 ):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     if not is_recorded:
         forget_places(project)
-        assert "no longer has" in declare(project, places, kind, **dict([elsewhere[::2]])).refused()
-    assert declare(project, places, kind, **USUAL[kind]).actions() == [("a", "update")]
+        assert (
+            "no longer has"
+            in declare_destination(project, places, kind, **dict([elsewhere[::2]])).refused()
+        )
+    assert declare_destination(project, places, kind, **USUAL[kind]).actions() == [("a", "update")]
     monkeypatch.setenv(*elsewhere[1:])
     project.apply()
     project.travel(days=31)
     project.rotate()
     assert places.read(kind, "a")["id"] == project.id_of("a")
-    assert declare(project, places, kind).actions() == [("a", "update")]
+    assert declare_destination(project, places, kind).actions() == [("a", "update")]
 
 
-@BOTH
+@for_vault_and_aws
 def test_declaring_another_place_moves_the_secret_by_a_rotation(project, places, kind, elsewhere):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     first = places.read(kind, "a")
-    assert declare(project, places, kind, **dict([elsewhere[::2]])).risks() == [
+    assert declare_destination(project, places, kind, **dict([elsewhere[::2]])).risks() == [
         "destination-changed"
     ]
     project.apply()
@@ -92,13 +94,13 @@ def test_declaring_another_place_moves_the_secret_by_a_rotation(project, places,
 
 
 def test_another_aws_account_is_another_place(project, places, monkeypatch):
-    declare(project, places, "aws").apply()
+    declare_destination(project, places, "aws").apply()
     role = {"RoleArn": "arn:aws:iam::111111111111:role/other", "RoleSessionName": "other"}
     other = boto3.client("sts").assume_role(**role)["Credentials"]
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", other["AccessKeyId"])
     monkeypatch.setattr(boto3, "DEFAULT_SESSION", None)
     assert "would write to 111111111111" in project.refused("--replace", "a")
-    declare(project, places, "aws", account="111111111111").apply()
+    declare_destination(project, places, "aws", account="111111111111").apply()
     assert (project.alarms("--check-secrets"), project.names()) == ([], ["a", "a"])
 
 
@@ -114,9 +116,9 @@ def test_one_name_in_two_regions(project, places):
     assert "Give both a `region`" in project.run("validate", code=1).err
 
 
-@BOTH
+@for_vault_and_aws
 def test_a_secret_that_was_emptied_holds_its_rotation_and_the_remedy_works(project, places, kind):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     places.put(kind, "a", {"other": "field"})
     project.travel(days=31)
     assert "`keyctl apply --replace a --target a`" in project.rotate(code=1).err
@@ -139,13 +141,15 @@ def test_a_vault_path_with_the_mount_or_the_apis_prefix_is_warned_of(project, se
     assert f'Leave out "{slip}"' in said if slip else said == ""
 
 
-@BOTH
+@for_vault_and_aws
 @pytest.mark.parametrize("is_there", [True, False])
 def test_an_import_warns_if_its_destination_does_not_hold_it(project, places, kind, is_there):
     theirs = project.stranger("a")
     if is_there:
         places.put(kind, "a", {name: theirs[part] for name, part in FIELDS.items()})
-    ran = declare(project, places, kind, {"importId": theirs["id"]}, fields=FIELDS).apply()
+    ran = declare_destination(
+        project, places, kind, {"importId": theirs["id"]}, fields=FIELDS
+    ).apply()
     assert ("does not hold the imported key" in ran.err) != is_there
 
 
@@ -173,17 +177,9 @@ def test_reads_that_lag_restore_no_old_credential(project, places, monkeypatch, 
     assert all(project.works(credential_in(places.read("aws", "both"), h)) for h in "ab")
 
 
-def token(vault, monkeypatch, **options):
-    policy = 'path "secret/data/*" {capabilities = ["create", "update", "read"]}'
-    vault.sys.create_or_update_acl_policy("delivers", policy)
-    made = vault.auth.token.create(policies=["delivers"], **options)["auth"]["client_token"]
-    monkeypatch.setenv("VAULT_TOKEN", made)
-    return made
-
-
 def test_an_idle_rotate_renews_the_token(project, places, vault, monkeypatch):
-    made = token(vault, monkeypatch, ttl="600h")
-    declare(project, places, "vault").apply()
+    made = use_vault_token(vault, monkeypatch, ttl="600h")
+    declare_destination(project, places, "vault").apply()
     vault.auth.token.renew(made, "1h")
     project.rotate()
     assert vault.auth.token.lookup(made)["data"]["ttl"] > 500 * 3600
@@ -194,15 +190,15 @@ def test_a_token_that_cannot_be_renewed_fails_before_it_ends(project, places, va
         reply = request(client, method, path, body)
         return reply._replace(data=reply.data | {"ttl": 5 * 86400}) if "lookup" in path else reply
 
-    token(vault, monkeypatch, ttl="768h", renewable=False)
-    declare(project, places, "vault").apply()
+    use_vault_token(vault, monkeypatch, ttl="768h", renewable=False)
+    declare_destination(project, places, "vault").apply()
     project.rotate()
     request = vault_destination._request
     monkeypatch.setattr(vault_destination, "_request", near_its_end)
     assert "the Vault token ends in 5 days" in project.rotate(code=1).err
     project.travel(days=31)
     project.rotate()
-    token(vault, monkeypatch, ttl="10m", renewable=False)  # As from a sign-in by OIDC.
+    use_vault_token(vault, monkeypatch, ttl="10m", renewable=False)  # As from a sign-in by OIDC.
     monkeypatch.setattr(vault_destination, "_request", request)
     project.rotate()
 
@@ -211,7 +207,7 @@ def test_a_token_that_cannot_be_renewed_fails_before_it_ends(project, places, va
 def test_an_idle_rotate_names_a_destination_out_of_reach(
     project, places, monkeypatch, kind, variable
 ):
-    keys = {"a": {**EVERY, "secret": places.block(kind, "a")}, "b": EVERY}
+    keys = {"a": {**ROTATES_MONTHLY, "secret": places.block(kind, "a")}, "b": ROTATES_MONTHLY}
     project.write(keys | {"c": {"secret": places.block(kind, "c")}}).apply()
     monkeypatch.setenv(variable, f"not-{BAO_TOKEN}")
     said = project.rotate(code=1).err

@@ -3,30 +3,37 @@
 import pytest
 import yaml
 
-from tests.destinations.test_recorded_locations import BOTH, EVERY, declare, token
 from tests.support.destinations import FIELDS
+from tests.support.locations import (
+    ROTATES_MONTHLY,
+    declare_destination,
+    for_vault_and_aws,
+    use_vault_token,
+)
 
 WAITS = {"maxOverlap": "14d"}
 
 
-@BOTH
+@for_vault_and_aws
 @pytest.mark.parametrize("flags", [(), ("--replace", "a")])
 def test_a_key_deleted_in_the_console_is_not_remade_elsewhere(
     project, places, monkeypatch, kind, elsewhere, flags
 ):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     del project.org.keys[project.id_of("a")]
     monkeypatch.setenv(*elsewhere[1:])
     assert "would write to" in project.refused(*flags)
 
 
-@BOTH
+@for_vault_and_aws
 def test_the_first_rotation_of_an_import_is_held_elsewhere(
     project, places, monkeypatch, kind, elsewhere
 ):
     theirs = project.stranger("a")
     places.put(kind, "a", {name: theirs[part] for name, part in FIELDS.items()})
-    declare(project, places, kind, {**EVERY, "importId": theirs["id"]}, fields=FIELDS).apply()
+    declare_destination(
+        project, places, kind, {**ROTATES_MONTHLY, "importId": theirs["id"]}, fields=FIELDS
+    ).apply()
     project.rotate()
     assert project.state()["keys"]["a"]["delivery"]["places"]
     monkeypatch.setenv(*elsewhere[1:])
@@ -34,17 +41,17 @@ def test_the_first_rotation_of_an_import_is_held_elsewhere(
     project.rotate(code=1)
 
 
-@BOTH
+@for_vault_and_aws
 def test_new_fields_do_not_go_elsewhere(project, places, monkeypatch, kind, elsewhere):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     monkeypatch.setenv(*elsewhere[1:])
-    declare(project, places, kind, fields=FIELDS).apply(code=1)
+    declare_destination(project, places, kind, fields=FIELDS).apply(code=1)
 
 
 def test_sops_keeps_a_namespace_that_someone_added(project, places):
     places.sops_rule(encrypted_regex="^(data|stringData)$")
     secret = {"sops": {"path": "a.yaml", "fields": FIELDS, "kubernetes": {"name": "ch"}}}
-    project.write({"a": {**EVERY, "secret": secret}}).apply()
+    project.write({"a": {**ROTATES_MONTHLY, "secret": secret}}).apply()
     places.sops("set", "a.yaml", '["metadata"]["namespace"]', '"monitoring"')
     project.travel(days=31)
     project.rotate(code=None)
@@ -53,7 +60,7 @@ def test_sops_keeps_a_namespace_that_someone_added(project, places):
 
 
 def test_a_query_api_handover_rings_nothing(project, service):
-    project.write({"a": EVERY}, defaults=WAITS).apply()
+    project.write({"a": ROTATES_MONTHLY}, defaults=WAITS).apply()
     service.bind(project.id_of("a"))
     project.travel(days=31)
     project.rotate()
@@ -64,7 +71,7 @@ def test_a_query_api_handover_rings_nothing(project, service):
 
 @pytest.mark.parametrize("kind", ["vault", "aws"])
 def test_replace_overwrites_a_placeholder_in_the_default_fields(project, places, kind):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     places.put(kind, "a", dict.fromkeys(places.read(kind, "a"), "changeme"))
     assert "--replace a --target a" in project.run("status", "--check-secrets", code=2).out
     project.apply("--replace", "a", "--target", "a")
@@ -73,7 +80,7 @@ def test_replace_overwrites_a_placeholder_in_the_default_fields(project, places,
 @pytest.mark.parametrize("why", ["preventDestroy", "own key"])
 def test_the_remedy_for_an_emptied_secret_works(project, places, why):
     extra = {"preventDestroy": True} if why == "preventDestroy" else {"roles": ["Admin"]}
-    declare(project, places, "aws", EVERY | extra).apply()
+    declare_destination(project, places, "aws", ROTATES_MONTHLY | extra).apply()
     if why == "own key":
         project.run_as(places.read("aws", "a"))
     places.put("aws", "a", {})
@@ -83,21 +90,23 @@ def test_the_remedy_for_an_emptied_secret_works(project, places, why):
         project.run_with("Admin")
     else:
         assert "apply `preventDestroy: false`, and run" in said
-        declare(project, places, "aws").apply()
+        declare_destination(project, places, "aws").apply()
     project.apply("--replace", "a", "--target", "a")
 
 
-@BOTH
+@for_vault_and_aws
 def test_check_secrets_elsewhere_advises_no_replace(project, places, monkeypatch, kind, elsewhere):
-    declare(project, places, kind).apply()
+    declare_destination(project, places, kind).apply()
     monkeypatch.setenv(*elsewhere[1:])
     said = project.run("status", "--check-secrets", code=2).out
     assert ("Mend its environment" in said, "--replace" in said) == (True, False)
 
 
 def test_a_rotate_that_rotates_renews_the_token(project, places, vault, monkeypatch):
-    made = token(vault, monkeypatch, ttl="600h")
-    declare(project, places, "vault", {"rotation": {"every": "24h", "overlap": "1h"}}).apply()
+    made = use_vault_token(vault, monkeypatch, ttl="600h")
+    declare_destination(
+        project, places, "vault", {"rotation": {"every": "24h", "overlap": "1h"}}
+    ).apply()
     vault.auth.token.renew(made, "1h")
     project.travel(days=1)
     project.rotate()
@@ -105,7 +114,9 @@ def test_a_rotate_that_rotates_renews_the_token(project, places, vault, monkeypa
 
 
 def test_an_idle_rotate_names_a_missing_allow_command(project, places):
-    project.write({"a": {**EVERY, "secret": places.block("command", "a")}}).apply("--allow-command")
+    project.write({"a": {**ROTATES_MONTHLY, "secret": places.block("command", "a")}}).apply(
+        "--allow-command"
+    )
     idle = project.rotate(code=None)
     project.travel(days=31)
     project.rotate(code=1)

@@ -5,23 +5,11 @@ import pytest
 from reconciler.core.errors import KeyctlError
 from reconciler.execution import creation
 from tests.support.destinations import STORE, Destinations
+from tests.support.outages import apply_during_outage
 from tests.support.project import refuse
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 
 THIRD = {"keyId": "owner-made-key-id-0003", "keySecret": "owner-made-secret-0003"}
-
-
-def cut_short(project, *arguments, arrives=True):
-    """An apply whose create gets no answer, as the API goes down."""
-
-    def outage(request, serve):
-        project.fail("*", "", refuse(503), times=-1)
-        if arrives:
-            serve(request)
-
-    project.fail("POST", "/keys", outage)
-    project.apply(*arguments, code=1)
-    project.faults.clear()
 
 
 @pytest.mark.parametrize("detour", [False, True])
@@ -31,7 +19,7 @@ def test_new_hashes_can_be_taken_back(project, detour):
 
     declare(OWNED).apply()
     first = project.id_of("laptop")
-    cut_short(declare(OWNED_NEXT))
+    apply_during_outage(declare(OWNED_NEXT))
     if detour:  # This leaves the second key on standby.
         declare(THIRD).fail("POST", "/keys", refuse(400))
         project.apply(code=1)
@@ -42,7 +30,7 @@ def test_new_hashes_can_be_taken_back(project, detour):
 
 
 def test_a_key_disabled_before_it_was_recorded_needs_consent_too(project):
-    cut_short(project.write({"laptop": {"hashData": hashes(OWNED)}}))
+    apply_during_outage(project.write({"laptop": {"hashData": hashes(OWNED)}}))
     project.org.update(list(project.org.keys)[-1], {"state": "disabled"})
     assert [risk["code"] for risk in project.json("plan")["changes"][0]["risks"]] == ["reenable"]
     assert "--allow-reenable laptop" in project.refused()
@@ -68,7 +56,9 @@ def test_a_delivered_key_that_has_expired_since_is_not_kept(project, monkeypatch
 def test_a_protected_keys_rotation_finishes_without_its_rotation_block(project, protected):
     project.write({"app": {"preventDestroy": True}}).apply()
     first = project.secret("app")
-    cut_short(project.write({"app": {"preventDestroy": True, "rotation": {"trigger": "1"}}}))
+    apply_during_outage(
+        project.write({"app": {"preventDestroy": True, "rotation": {"trigger": "1"}}})
+    )
     project.write({"app": {"preventDestroy": protected}}).apply()
     assert (project.works(first), project.works(project.secret("app"))) == (True, True)
     project.assert_converged()
@@ -77,13 +67,13 @@ def test_a_protected_keys_rotation_finishes_without_its_rotation_block(project, 
 def test_a_replacement_that_also_renames_is_finished(project):
     project.write({"app": {}}).apply()
     leaked = project.secret("app")
-    cut_short(project.write({"app": {"name": "new"}}), "--replace", "app", arrives=False)
+    apply_during_outage(project.write({"app": {"name": "new"}}), "--replace", "app", arrives=False)
     project.apply()
     assert (project.names(), project.works(leaked)) == (["new"], False)
 
 
 def test_importing_a_key_that_recovery_doubts_does_not_rotate_it(project):
-    cut_short(project.write({"app": {}}), arrives=False)
+    apply_during_outage(project.write({"app": {}}), arrives=False)
     theirs = project.stranger("app")
     assert project.works(theirs)
     assert "not sure" in project.refused()
@@ -120,7 +110,7 @@ def test_a_pending_key_in_service_is_protected(project, in_service):
 
 
 def test_a_key_with_the_owners_hashes_is_found_under_another_name(project):
-    cut_short(project.write({"laptop": {"hashData": hashes(OWNED)}}))
+    apply_during_outage(project.write({"laptop": {"hashData": hashes(OWNED)}}))
     made = list(project.org.keys)[-1]
     project.org.update(made, {"name": "renamed"})
     project.apply()
@@ -130,7 +120,7 @@ def test_a_key_with_the_owners_hashes_is_found_under_another_name(project):
 
 def test_a_generated_key_that_may_have_been_renamed_is_named_and_left_alone(project):
     older = project.stranger("older")["id"]
-    cut_short(project.write({"app": {}}))
+    apply_during_outage(project.write({"app": {}}))
     made = list(project.org.keys)[-1]
     project.org.update(made, {"name": "renamed"})
     said = project.apply().err

@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from reconciler.scaffold import source
+from tests.support.files import read_files
 from tests.support.remote import SOURCE, git
 
 COMMIT = "a1" * 20
@@ -15,13 +16,6 @@ COMMIT = "a1" * 20
 
 def init(project, *arguments, code=0):
     return project.run("init", "--source", SOURCE, *arguments, code=code)
-
-
-def tree(project):
-    files = (
-        path for path in project.folder.rglob("*") if path.is_file() and ".git" not in path.parts
-    )
-    return {str(path.relative_to(project.folder)): path.read_text() for path in files}
 
 
 @pytest.fixture
@@ -39,32 +33,32 @@ def test_it_imports_the_organization_and_leaves_three_steps(project, remote, sys
     out = init(project, "--ci", system).out
     assert ("with 12 keys to import" in out, "can manage keys" in out) == (True, True)
     assert (re.findall(r"^\d\.", out, re.M), project.writes()) == (["1.", "2.", "3."], [])
-    assert json.loads(tree(project)["keys.schema.json"])["title"] == "keyctl manifest"
+    assert json.loads(read_files(project)["keys.schema.json"])["title"] == "keyctl manifest"
     assert [action for _, action in project.actions()] == ["import"] * 12
 
 
 def test_it_overwrites_nothing(project, remote):
     project.write({"app": {}}).apply()
     (project.folder / ".gitlab-ci.yml").write_text("theirs: {script: make}\n")
-    before = tree(project)
+    before = read_files(project)
     assert "Kept  .gitlab-ci.yml" in init(project).out
-    after = tree(project)
+    after = read_files(project)
     assert after.items() >= before.items()
     assert after.keys() - before.keys() == {"keys.schema.json", ".gitlab/keyctl.yml"}
-    assert ("Wrote" in init(project).out, tree(project)) == (False, after)
+    assert ("Wrote" in init(project).out, read_files(project)) == (False, after)
     (project.folder / "keys.yaml").unlink()
     assert "would delete them" in init(project, code=1).err
 
 
 def test_a_second_environment_shares_no_file_secret_or_lock(project, remote, monkeypatch):
     init(project)
-    first = tree(project)
+    first = read_files(project)
     (project.folder / "envs").mkdir()
     monkeypatch.chdir("envs")
     init(project, "-f", "prod/keys.yaml", "--sandbox")
     second = {
         name: text
-        for name, text in tree(project).items()
+        for name, text in read_files(project).items()
         if "workflows" in name and name not in first
     }
     assert len(second) == 5
@@ -83,7 +77,7 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
     git(project.folder, "init", "--initial-branch=trunk")
     project.run_with(project.reader)
     assert "Use it as the read-only key" in init(project).out
-    assert 'branches: ["trunk"]' in tree(project)[".github/workflows/keyctl-apply.yml"]
+    assert 'branches: ["trunk"]' in read_files(project)[".github/workflows/keyctl-apply.yml"]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +95,7 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
     ],
 )
 def test_a_refusal_writes_nothing(project, remote, arguments, said):
-    assert (said in init(project, *arguments, code=1).err, tree(project)) == (True, {})
+    assert (said in init(project, *arguments, code=1).err, read_files(project)) == (True, {})
 
 
 def test_a_second_manifest_adopts_none_of_the_firsts_keys(project, remote):
@@ -179,7 +173,7 @@ def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, instal
     git(project.folder, "remote", "set-url", "origin", "git@github.com:acme/keyctl.git")
     project.run("init")
     pinned = f"uses: acme/keyctl@{git(project.folder, 'rev-parse', 'HEAD')}"
-    assert pinned in tree(project)[".github/workflows/keyctl-plan.yml"]
+    assert pinned in read_files(project)[".github/workflows/keyctl-plan.yml"]
 
 
 @pytest.mark.parametrize(
@@ -188,10 +182,10 @@ def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, instal
 )
 def test_the_state_goes_on_a_branch_unless_told_otherwise(project, remote, arguments, backend):
     init(project, *arguments)
-    assert yaml.safe_load(tree(project)["keys.yaml"]).get("backend") == backend
+    assert yaml.safe_load(read_files(project)["keys.yaml"]).get("backend") == backend
     git(project.folder, "remote", "remove", "origin")
     init(project, "-f", "other.yaml")
-    assert "backend" not in tree(project)["other.yaml"]
+    assert "backend" not in read_files(project)["other.yaml"]
 
 
 @pytest.mark.parametrize("system", ["github", "gitlab"])
@@ -214,7 +208,7 @@ def test_it_prints_the_steps_for_this_manifests_stores_alone(project, remote, pl
 def test_it_says_what_a_private_source_needs(project, remote, origin, system, said):
     git(project.folder, "remote", "set-url", "origin", origin)
     assert said in " ".join(init(project, "--ci", system, "--backend", "file").out.split())
-    assert "CI_JOB_TOKEN" not in str(tree(project))
+    assert "CI_JOB_TOKEN" not in str(read_files(project))
 
 
 def test_on_gitlab_it_follows_the_branch_and_warns_of_a_second_pipeline(project, remote):
@@ -223,7 +217,7 @@ def test_on_gitlab_it_follows_the_branch_and_warns_of_a_second_pipeline(project,
     for text in ("test:\n  script: make\n", "include:\n  - local: tests.yml\n", never):
         theirs.write_text(text)
         assert "Pipelines must succeed" in init(project, "--branch", "refs/heads/release").err
-    text = tree(project)[".gitlab/keyctl.yml"]
+    text = read_files(project)[".gitlab/keyctl.yml"]
     assert ('BRANCH == "release"' in text, "DEFAULT_BRANCH" in text) == (True, False)
     theirs.write_text("test:\n  script: make\n  only: [merge_requests]\n")
     assert init(project, "--branch", "release").err == ""
@@ -241,6 +235,6 @@ def test_an_upgrade_that_cannot_be_whole_changes_nothing(project, remote, edit, 
     init(project)
     path = project.folder / ".github/workflows/keyctl-rotate.yml"
     path.write_text(edit(path.read_text()))
-    before, newer = tree(project), given.replace("0" * 40, COMMIT)
+    before, newer = read_files(project), given.replace("0" * 40, COMMIT)
     assert said in project.run("init", "--upgrade", "--source", newer, code=1).err
-    assert tree(project) == before
+    assert read_files(project) == before

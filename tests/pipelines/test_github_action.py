@@ -10,13 +10,8 @@ import yaml
 
 from reconciler.pipelines import install, jobs
 from tests.support.github import ADMIN_TOKEN, FORBIDDEN, error
+from tests.support.pull_requests import merge_pull_request
 from tests.support.remote import git
-
-
-def merged(remote, github, branch="change"):
-    remote.propose(branch)
-    github.merges[remote.merge(branch)] = remote.pull_request
-    remote.pull_request += 1
 
 
 @pytest.fixture
@@ -24,7 +19,7 @@ def due(project, remote, github, places, run):
     """A key in an age file, applied by the pipeline a month ago."""
     project.write({"app": {"secret": places.block("age", "app"), "rotation": {"every": "30d"}}})
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     run("apply")
     remote.pull()
     project.travel(days=31)
@@ -90,7 +85,7 @@ def test_it_trusts_only_its_own_comment(project, remote, github, places, run, au
     project.write({"app": {"secret": places.block("age", "app")}})
     run()
     github.comments[0]["user"]["login"] = author
-    merged(remote, github)
+    merge_pull_request(remote, github)
     job = run("apply", code=code, token=ADMIN_TOKEN)
     assert len(project.names()) == 1 - code
     assert ("no merged pull request has reviewed" in job.summary) == bool(code)
@@ -103,7 +98,7 @@ def test_a_merge_leaves_a_due_rotation_to_rotate(project, remote, github, due, r
     project.write({**keys, "old": {"importId": project.stranger("old")["id"]}})
     assert "1 to replace" in run(comment="false").summary
     assert "0 to replace" in run(no_rotate="true").summary
-    merged(remote, github, "import")
+    merge_pull_request(remote, github, "import")
     run("apply")
     remote.pull()
     assert (project.id_of("app"), len(project.state()["keys"])) == (before, 2)
@@ -139,7 +134,7 @@ def test_files_are_committed_with_s3_state_after_a_failure_and_despite_gitignore
     keys = {"app": {"secret": age}, "failing": {"secret": {"command": ["false"]}}}
     project.write(keys, backend=f"s3://{aws.bucket()}/keys.json")
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     assert "Apply incomplete: 1 created" in run("apply", code=1, allow_command="true").summary
     assert git(remote.bare, "show", "--name-only", "--format=", "main") == "apps/app/key.age"
 
@@ -183,7 +178,7 @@ def test_a_file_behind_a_link_is_committed(project, remote, github, places, run)
     (project.folder / "secrets").symlink_to("real")
     project.write({"app": {"secret": places.block("age", "app")}})
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     run("apply")
     remote.pull()
     assert project.works(places.read("age", "app"))

@@ -4,9 +4,9 @@ import re
 
 import pytest
 
-from tests.pipelines.test_github_action import merged
 from tests.support.github import FORBIDDEN
 from tests.support.project import refuse
+from tests.support.pull_requests import merge_pull_request
 from tests.support.remote import git
 
 
@@ -25,7 +25,7 @@ class Team:
     def merge(self, code=0, **edits):
         self.write(**edits)
         job = self.run(no_rotate="true", strict="true", code=code)
-        merged(self.remote, self.github, f"pull-{self.remote.pull_request}")
+        merge_pull_request(self.remote, self.github, f"pull-{self.remote.pull_request}")
         return job
 
     def push(self, **edits):
@@ -83,7 +83,7 @@ def test_a_rotation_between_review_and_merge_spoils_nothing(project, team, run):
     run(no_rotate="true")
     project.travel(days=30)
     assert "1 replaced" in run("rotate").summary
-    merged(team.remote, team.github, "late")
+    merge_pull_request(team.remote, team.github, "late")
     run("apply")
     assert project.actions() == []
 
@@ -227,7 +227,7 @@ def test_two_quick_merges_of_one_key_both_count(project, team, run):
     team.write(b={"ipAccessList": ["198.51.100.0/24"]})
     run(no_rotate="true", strict="true")
     run("apply")
-    merged(team.remote, team.github, "second")
+    merge_pull_request(team.remote, team.github, "second")
     run("apply")
     assert project.actions() == []
 

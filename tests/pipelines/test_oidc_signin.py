@@ -11,7 +11,7 @@ from joserfc.jwk import ECKey
 from reconciler.pipelines import gitlab, signin
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
-from tests.pipelines.test_github_action import merged
+from tests.support.pull_requests import merge_pull_request
 
 SIGNER = ECKey.generate_key("P-256")
 ROLE = "arn:aws:iam::210987654321:role/keyctl"  # Not moto's own account.
@@ -58,7 +58,7 @@ def propose(project, remote, github, places, run, *kinds):
     }
     project.write(keys, backend="git:keys")
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
 
 
 def test_no_stored_token_is_needed(

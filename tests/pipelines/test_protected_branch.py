@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.pipelines.test_github_action import merged
 from tests.support.github import WORKFLOW_TOKEN
+from tests.support.pull_requests import merge_pull_request
 from tests.support.remote import git
 
 EVERY = {"rotation": {"every": "30d"}}
@@ -17,7 +17,7 @@ def due(project, remote, github, places, run):
     keys["a"]["rotation"] = {"every": "29d"}
     project.write(keys | {"v": {"secret": places.block("vault", "v")}}, backend="git:keys")
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     assert "starts no workflow" in run("apply").summary
     remote.pull()
     remote.protect()
@@ -81,7 +81,7 @@ def test_a_file_that_is_lost_is_made_again_by_a_trigger(project, remote, github,
     due["a"]["rotation"]["trigger"] = "lost"
     project.write(due | {"v": {"secret": places.block("vault", "v")}}, backend="git:keys")
     run(no_rotate="true")
-    merged(remote, github, "again")
+    merge_pull_request(remote, github, "again")
     remote.protect("nothing")
     run("apply")
     remote.pull()
@@ -120,7 +120,7 @@ def test_the_log_names_the_pull_request_the_actor_and_the_run(
         project.state_path.unlink(missing_ok=True)
         project.write({handle: {"secret": places.block("vault", handle)}}, **backend)
         run()
-        merged(remote, github, handle)
+        merge_pull_request(remote, github, handle)
         run("apply")
         remote.pull()
         message = remote.log(branch)[0]
@@ -162,7 +162,7 @@ def propose(project, remote, github, places, run, keys, name):
     remote.pull()
     project.write(keys | {"v": {"secret": places.block("vault", "v")}}, **ON_GIT)
     run(no_rotate="true")
-    merged(remote, github, name)
+    merge_pull_request(remote, github, name)
 
 
 def test_two_moves_on_a_protected_main_leave_no_old_file(project, remote, github, places, due, run):
@@ -181,7 +181,7 @@ def test_a_committed_state_that_waits_for_its_merge_is_noticed(
 ):
     project.write({"a": {**EVERY, "secret": [places.block(k, "a") for k in ("age", "github")]}})
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     run("apply")
     remote.protect()
     project.travel(days=31)
@@ -196,7 +196,7 @@ def test_s3_state_revokes_another_key_while_origin_is_out_of_reach(
     keys = {"a": {"secret": places.block("age", "a")}, "v": {"secret": places.block("vault", "v")}}
     project.write(keys, backend=f"s3://{aws.bucket()}/keys.json")
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     remote.protect()
     run("apply")
     leaked = places.read("vault", "v")
@@ -225,7 +225,7 @@ def test_a_waiting_file_whose_old_key_is_about_to_expire(project, remote, github
     key = {**EVERY, "expireAfter": "33d", "secret": places.block("age", "a")}
     project.write({"a": key}, **ON_GIT)
     run()
-    merged(remote, github)
+    merge_pull_request(remote, github)
     run("apply")
     remote.pull()
     remote.protect()

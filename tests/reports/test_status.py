@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from tests.cli.test_usage_and_help import on_terminal
-from tests.execution.test_create_recovery_with_edits import cut_short
+from tests.support.command_line import run_on_terminal
+from tests.support.outages import apply_during_outage
 
 RENEWED = {"expireAfter": "40d", "rotation": {"every": "30d"}}
 
@@ -49,7 +49,7 @@ def test_an_old_key_in_use_sounds_while_there_is_time_to_help(project):
 
 
 def test_a_pending_recovery_says_what_to_do_in_every_format(project):
-    cut_short(project.write({"etl": {}}))
+    apply_during_outage(project.write({"etl": {}}))
     assert project.alarms() == [("etl", "recovery-pending")]
     for form in ("text", "markdown"):
         assert "keyctl rotate" in project.run("status", "--format", form, code=2).out
@@ -71,7 +71,7 @@ def test_a_row_for_each_key_and_bars_only_on_a_terminal(project):
         [""],
         ["2 keys, nothing to do."],
     ]
-    assert "\x1b[32m━━━━━━\x1b" in on_terminal(project, "status", COLUMNS="120")[1]
+    assert "\x1b[32m━━━━━━\x1b" in run_on_terminal(project, "status", COLUMNS="120")[1]
 
 
 def test_audit_fails_only_on_the_chosen_findings(project):

@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
+from tests.support.installation import OFFLINE, PIP
 from tests.support.project import Ran
 from tests.support.services import ROOT
-from tests.test_packaging import OFFLINE, PIP
 
 RELEASES = {1: "ec4e6e0", 2: "7cfccde"}  # By the version of the state that they write.
 

@@ -12,6 +12,7 @@ import pytest
 from reconciler.sandbox import KEY_ID, KEY_SECRET
 from tests.pipelines.runners.isolate import is_isolated
 from tests.support.github import REPOSITORY, WORKFLOW_TOKEN
+from tests.support.installation import copy_of_keyctl, offline_pip
 from tests.support.project import Ran
 from tests.support.remote import SOURCE, git
 from tests.support.services import ROOT, SEALED, program
@@ -25,18 +26,6 @@ runs:
   using: composite
   steps: [{{run: "true", shell: bash}}]
 """
-
-
-def copy_of_keyctl(folder):
-    for name in ("reconciler", "schemas", "locks"):
-        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(ROOT / "action.yml", folder)
-    return folder
-
-
-def offline_pip():
-    wheels = os.environ["KEYCTL_WHEELS"]
-    return {"PIP_CONFIG_FILE": os.devnull, "PIP_NO_INDEX": "1", "PIP_FIND_LINKS": wheels}
 
 
 class Runner:

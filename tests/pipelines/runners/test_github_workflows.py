@@ -4,20 +4,11 @@ import re
 import shutil
 
 import pytest
-import yaml
 
 from tests.support.destinations import Destinations
+from tests.support.manifests import edit_keys
 from tests.support.remote import SOURCE
 from tests.support.services import ROOT
-
-
-def edit(project, **keys):
-    path = project.folder / "keys.yaml"
-    manifest = yaml.safe_load(path.read_text())
-    for handle, block in keys.items():
-        start = {"roles": ["Service API Reader"], "ipAccessList": ["203.0.113.0/24"]}
-        manifest["keys"][handle] = {**manifest["keys"].get(handle, start), **block}
-    path.write_text(yaml.safe_dump(manifest))
 
 
 def test_from_init_to_a_merge_and_a_merge_that_differs_from_its_review(
@@ -35,7 +26,7 @@ def test_from_init_to_a_merge_and_a_merge_that_differs_from_its_review(
     assert "Apply complete: 12 imported" in github.thread(1)[1]["body"]
     assert (len(project.state()["keys"]), project.writes()) == (12, [])
 
-    edit(project, **{"key-1": {"roles": ["Billing"]}})
+    edit_keys(project, **{"key-1": {"roles": ["Billing"]}})
     remote.propose("billing")
     runner.pull_request("billing", 2)
     project.org.update(project.id_of("key-2"), {"name": "edited after the review"})
@@ -54,18 +45,18 @@ def test_two_quick_merges_beside_a_push_and_a_leak_from_its_key_id(project, remo
     places, leaver = Destinations(project), project.stranger("leaver")
     project.stranger("bystander")
     project.run("init", "--source", SOURCE)
-    edit(project, etl={"secret": places.block("age", "etl")})
+    edit_keys(project, etl={"secret": places.block("age", "etl")})
     project.apply()
     remote.propose("start"), remote.merge("start")
 
-    edit(project, leaver={"state": "disabled"})
+    edit_keys(project, leaver={"state": "disabled"})
     remote.propose("leaver")
     runner.pull_request("leaver", 1)
-    edit(project, etl={"roles": ["Billing"]})
+    edit_keys(project, etl={"roles": ["Billing"]})
     remote.propose("billing")
     runner.pull_request("billing", 2)
     github.merges[remote.merge("leaver")] = 1  # Its run is cancelled.
-    edit(project, bystander={"roles": ["Admin"]})
+    edit_keys(project, bystander={"roles": ["Admin"]})
     remote.propose("unreviewed"), remote.merge("unreviewed")
     runner.merge("billing", 2, code=1)
     assert (project.works(leaver), project.actions()) == (False, [("bystander", "update")])
@@ -84,7 +75,7 @@ def test_a_committed_state_through_a_rotation_a_refused_push_and_a_leak(
     places = Destinations(project)
     project.run("init", "--source", SOURCE, "--backend", "file")
     age = {"age": {**places.block("age", "etl")["age"], "path": "secrets/etl.json.age"}}
-    edit(project, etl={"secret": age, "rotation": {"every": "30d"}})
+    edit_keys(project, etl={"secret": age, "rotation": {"every": "30d"}})
     project.apply()
     remote.propose("start"), remote.merge("start")
     first = places.read("age", "etl")
@@ -105,7 +96,7 @@ def test_a_committed_state_through_a_rotation_a_refused_push_and_a_leak(
     leaked = places.read("age", "etl")
     assert (leaked != second, project.works(leaked)) == (True, True)
 
-    edit(project, plans={"roles": ["Mistyped"]})
+    edit_keys(project, plans={"roles": ["Mistyped"]})
     remote.propose("typo"), remote.merge("typo")
     runner.by_hand(replace="etl")
     assert (project.works(leaked), project.works(places.read("age", "etl"))) == (False, True)
@@ -121,8 +112,8 @@ def test_a_protected_main_from_init_to_a_file_that_waits_and_a_leak(
     places = Destinations(project)
     remote.protect()
     project.run("init", "--source", SOURCE)
-    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
-    edit(project, web={"secret": places.block("age", "web")})
+    edit_keys(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    edit_keys(project, web={"secret": places.block("age", "web")})
     remote.propose("start")
     runner.pull_request("start", 1)
     runner.merge("start", 1)
@@ -165,12 +156,12 @@ def test_a_workflow_for_the_released_action_works_unchanged(project, remote, git
 def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runner, released):
     places = Destinations(project)
     released("init", "--source", SOURCE.replace("0" * 40, "1" * 40))
-    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    edit_keys(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
     released("apply", "--auto-approve")
     first = places.read("age", "etl")
     project.run("init", "--upgrade", "--source", SOURCE)
     remote.propose("upgrade"), remote.merge("upgrade")
-    edit(project, etl={"roles": ["Billing"]})
+    edit_keys(project, etl={"roles": ["Billing"]})
     remote.propose("billing")
     runner.pull_request("billing", 1)
     runner.merge("billing", 1)

@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from reconciler.sandbox import KEY_ID, KEY_SECRET
-from tests.pipelines.runners.conftest import copy_of_keyctl, offline_pip
-from tests.pipelines.runners.test_github_workflows import edit
 from tests.support.destinations import Destinations
+from tests.support.installation import copy_of_keyctl, offline_pip
+from tests.support.manifests import edit_keys
 from tests.support.project import Ran, refuse
 from tests.support.remote import git
 from tests.support.services import SEALED, program
@@ -94,7 +94,7 @@ def test_a_merge_request_its_apply_a_schedule_and_a_leak(project, remote, runner
     places = Destinations(project)
     remote.protect()
     project.run("init", "--ci", "gitlab", "--source", runner.source)
-    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    edit_keys(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
     remote.propose("start")
     assert "1 to create" in runner.run("merge_request_event", branch="start")
     remote.merge("start")
@@ -120,7 +120,7 @@ def test_a_merge_request_its_apply_a_schedule_and_a_leak(project, remote, runner
 def test_a_released_pipeline_works_after_the_upgrade_alone(project, remote, runner, released):
     places = Destinations(project)
     released("init", "--ci", "gitlab", "--source", runner.source[:-40] + "1" * 40)
-    edit(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
+    edit_keys(project, etl={"secret": places.block("age", "etl"), "rotation": {"every": "30d"}})
     released("apply", "--auto-approve")
     first, pipeline = places.read("age", "etl"), project.folder / ".gitlab/keyctl.yml"
     ours = "ours:\n  extends: .keyctl-read\n  script: keyctl status\n"
