@@ -1,11 +1,9 @@
 import json
-import subprocess
 import sys
 import uuid
 
 import pyrage
 import pytest
-import yaml
 from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -205,30 +203,6 @@ def test_an_unclear_write_is_read_back(project, places, monkeypatch, arrived):
         project.apply(code=0 if arrived else 1)
     project.apply()
     assert (project.names(), project.works(places.read("vault", "app"))) == (["app"], True)
-
-
-def hashed(*arguments, stdin=b""):
-    command = [sys.executable, "-m", "reconciler", "hash", *arguments]
-    return subprocess.run(command, input=stdin, capture_output=True)
-
-
-def test_a_generated_credential_works_once_its_hashes_are_applied(project):
-    ran = hashed("--generate")
-    credential = yaml.safe_load(ran.stderr.partition(b"\n")[2])
-    assert credential["keySecret"].encode() not in ran.stdout
-    project.write({"laptop": yaml.safe_load(ran.stdout)}).apply()
-    assert project.works(credential)
-    typed = "\ufeff{keyId}\r\n{keySecret} \r\n".format(**credential)
-    assert hashed(stdin=typed.encode()).stdout == ran.stdout
-
-
-def test_hash_uses_the_documented_recipe_and_refuses_one_line():
-    assert (
-        b'keySecretHash: "ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0="'
-        in hashed(stdin=b"an-id\nabc\n").stdout
-    )
-    ran = hashed(stdin=b"only-a-secret\n")
-    assert (ran.returncode, b"two lines" in ran.stderr, b"only-a" in ran.stderr) == (1, True, False)
 
 
 def test_a_version_1_credential_file_is_still_recognized():

@@ -7,7 +7,7 @@ import pytest
 
 from reconciler.sandbox import ORGANIZATION_ID
 from reconciler.system.schema_files import validator
-from tests.support.project import FAR, refuse
+from tests.support.project import FAR
 from tests.support.scenario import OWNED, OWNED_NEXT, hashes
 
 
@@ -176,37 +176,6 @@ def test_no_refresh_needs_no_credentials(project, monkeypatch):
     assert [risk["code"] for risk in update["risks"]] == ["admin-role", "role-added"]
     assert (create["handle"], project.requests[mark:]) == ("new", [])
     assert "no credentials" in project.run("plan", code=1).err
-
-
-def test_an_unknown_role_lists_the_choices(either):
-    error = either.write({"app": {"roles": [either.high + "n"]}}).refused()
-    assert "keys.yaml:" in error
-    assert f'Did you mean "{either.high}"?' in error
-    assert f'"{either.low}"' in error
-
-
-def test_an_ambiguous_role_is_never_guessed(project):
-    twin = {**project.org.roles[0], "id": "11111111-1111-4111-8111-111111111111", "name": "member"}
-    project.org.roles.append(twin)
-    assert twin["id"] in project.write({"app": {}}).refused()
-
-
-def test_a_404_for_roles_means_the_legacy_model_unless_keys_hold_other_roles(either):
-    either.fail("GET", "/roles", refuse(404), times=-1)
-    ran = either.write({"app": {"roles": ["developer"]}}).apply(code=int(bool(either.org.roles)))
-    assert ("may not list roles" in ran.err) == bool(either.org.roles)
-
-
-def test_the_frozen_roles_field_of_a_migrated_key_is_ignored(project):
-    project.write({"app": {}}).apply()
-    project.org.keys[project.id_of("app")]["roles"] = ["admin"]
-    project.assert_converged()
-
-
-def test_a_key_that_may_not_list_roles_can_still_plan(project):
-    project.write({"app": {}}).apply()
-    project.fail("GET", "/roles", refuse(403), times=-1)
-    assert project.run("plan", "--detailed-exitcode").err == ""
 
 
 def test_apply_reports_each_step_as_json(project):

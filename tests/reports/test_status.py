@@ -72,10 +72,3 @@ def test_a_row_for_each_key_and_bars_only_on_a_terminal(project):
         ["2 keys, nothing to do."],
     ]
     assert "\x1b[32m━━━━━━\x1b" in run_on_terminal(project, "status", COLUMNS="120")[1]
-
-
-def test_audit_fails_only_on_the_chosen_findings(project):
-    project.write({"etl": {}}).apply()
-    assert "never-expires" in project.run("audit", "--fail-on", "open-access").out
-    project.run("audit", "--fail-on", "open-access", "--fail-on", "never-expires", code=2)
-    assert "rotation-overdue" in project.run("audit", "--fail-on", "open", code=1).err

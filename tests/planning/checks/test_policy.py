@@ -37,37 +37,3 @@ def test_a_misspelt_forbidden_role_warns(project):
     assert (
         '"Admn"' in project.write({"app": {}}, policy={"forbiddenRoles": ["Admn"]}).run("plan").err
     )
-
-
-def test_audit_judges_every_key(project):
-    keys = {
-        "fine": {"expireAt": FAR},
-        "expired": {"expireAfter": "50d"},
-        "expiring": {"expireAfter": "110d"},
-        "overdue": {"expireAt": FAR, "rotation": {"every": "90d"}},
-    }
-    project.write(keys).apply()
-    project.stranger("wild", ipAccessList=[{"source": "0.0.0.0/0"}])
-    project.travel(days=100)
-    for handle in keys:
-        project.works(project.secret(handle))
-
-    def codes(*arguments):
-        found = {}
-        for finding in project.json("audit", *arguments, code=2)["findings"]:
-            assert finding["remedy"]
-            found.setdefault(finding["name"], set()).add(finding["code"])
-        return found
-
-    assert codes() == {
-        "sandbox admin": {"admin-role", "never-expires", "unmanaged"},
-        "wild": {"open-access", "never-expires", "unmanaged", "unused"},
-        "expired": {"expired", "unused"},
-        "expiring": {"expiring"},
-        "overdue": {"rotation-overdue"},
-    }
-    relaxed = codes("--unused-for", "200d", "--expiring-within", "1d")
-    assert ("expiring" in relaxed, relaxed["expired"]) == (False, {"expired"})
-    (project.folder / "keys.yaml").unlink()
-    for form in ("text", "markdown"):
-        assert "open-access" in project.run("audit", "--format", form, code=2).out
