@@ -1,3 +1,5 @@
+"""The public Python API loads a manifest, plans it and applies it."""
+
 import pytest
 
 import reconciler

@@ -1,4 +1,4 @@
-"""The README, the docs and the examples say what the product does."""
+"""The README, the docs and the examples agree with what keyctl does."""
 
 import inspect
 import json

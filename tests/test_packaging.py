@@ -1,4 +1,4 @@
-"""Installed away from the checkout, keyctl does its main job."""
+"""A copy of keyctl that is installed away from the checkout runs."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""No secret in any output or file but its destination."""
+"""A secret appears in no output and in no file except its destination."""
 
 import json
 from base64 import b64encode

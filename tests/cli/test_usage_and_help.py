@@ -1,4 +1,4 @@
-"""Exit statuses, the environment, terminals, and the sandbox flag."""
+"""Usage errors, help, the version, shell completion and `keyctl schema`."""
 
 import json
 import os

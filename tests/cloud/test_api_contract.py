@@ -1,4 +1,4 @@
-"""keyctl's requests and the sandbox's replies, against ClickHouse's own API descriptions."""
+"""keyctl's requests and the sandbox's replies fit ClickHouse's descriptions of its API."""
 
 import json
 import os

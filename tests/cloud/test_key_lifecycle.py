@@ -1,4 +1,4 @@
-"""The cassettes are recorded from the sandbox, and not from ClickHouse Cloud."""
+"""The API client creates, changes and deletes a key, in cassettes recorded from the sandbox."""
 
 import json
 import re

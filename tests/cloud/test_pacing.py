@@ -1,4 +1,4 @@
-"""Requests are counted here, never timed."""
+"""How many requests keyctl makes and how it keeps to rate limits, counted and never timed."""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""The client under a server that misbehaves."""
+"""How the API client handles errors, bad replies and stale reads from the server."""
 
 import threading
 from datetime import timedelta

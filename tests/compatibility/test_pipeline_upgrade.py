@@ -1,4 +1,4 @@
-"""`init --upgrade`, on the pipelines that the latest release wrote."""
+"""`keyctl init --upgrade` on the pipelines that the latest release wrote."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""What the released keyctl stored or printed goes on working."""
+"""The states, plans and digests that earlier releases wrote still work."""
 
 import json
 import shutil

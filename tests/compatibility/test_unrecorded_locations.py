@@ -1,4 +1,4 @@
-"""State version 2 does not say where a secret went, so keyctl must not assume it."""
+"""keyctl does not assume where a secret went when a state of version 2 does not record it."""
 
 import json
 

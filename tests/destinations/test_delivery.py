@@ -1,3 +1,5 @@
+"""Delivering a secret to each kind of destination, and what happens when delivery fails."""
+
 import json
 import sys
 import uuid

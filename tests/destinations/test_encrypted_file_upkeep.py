@@ -1,4 +1,4 @@
-"""Encrypted files, as a team and Git treat them between two rotations."""
+"""How keyctl handles what a team and Git do to an encrypted file between rotations."""
 
 import json
 import subprocess

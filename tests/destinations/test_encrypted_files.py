@@ -1,4 +1,4 @@
-"""Encrypted files: their shapes, and whether the checkout has the one that was delivered."""
+"""The formats of SOPS and age files, and whether the checkout has the delivered file."""
 
 import json
 

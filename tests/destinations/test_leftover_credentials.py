@@ -1,4 +1,4 @@
-"""What keyctl's earlier keys left in a destination is its own, and nothing else is."""
+"""keyctl overwrites what its earlier keys left in a destination, and nothing else."""
 
 import pytest
 

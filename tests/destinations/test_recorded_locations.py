@@ -1,4 +1,4 @@
-"""A destination is the place where the last secret went, whatever the environment says today."""
+"""keyctl records where it delivered a secret, and notices when the environment points elsewhere."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Where a recorded place, or what an earlier key left there, meets another feature."""
+"""Recorded locations and leftover credentials, combined with imports, edits and replacements."""
 
 import pytest
 import yaml

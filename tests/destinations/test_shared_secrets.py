@@ -1,4 +1,4 @@
-"""A secret that other people's settings share."""
+"""Delivering to a Vault or AWS secret that also holds other people's fields."""
 
 import pytest
 from botocore.client import BaseClient

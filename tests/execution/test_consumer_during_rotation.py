@@ -1,4 +1,4 @@
-"""A consumer that keeps rereading its destination never meets a 401."""
+"""A consumer that keeps rereading its destination never gets a 401 during a rotation."""
 
 import itertools
 import threading

@@ -1,4 +1,4 @@
-"""A create whose outcome is not known."""
+"""How keyctl recovers from a create whose outcome it does not know."""
 
 import json
 import signal

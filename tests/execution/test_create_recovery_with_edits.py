@@ -1,4 +1,4 @@
-"""An apply is cut short, and the manifest or the world changes before the next one."""
+"""Recovery of an interrupted create when the manifest or the key changes before the next apply."""
 
 import pytest
 

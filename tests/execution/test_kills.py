@@ -1,4 +1,4 @@
-"""SIGKILL before and after every request and every write; then one more apply."""
+"""The next apply recovers from a SIGKILL before or after any request or write."""
 
 import itertools
 import shutil

@@ -1,4 +1,4 @@
-"""A delivery that is partly done goes only forward."""
+"""keyctl finishes a delivery that reached only some destinations, and never undoes it."""
 
 import pytest
 

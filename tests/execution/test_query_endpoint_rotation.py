@@ -1,4 +1,4 @@
-"""A new key takes over its predecessor's bindings."""
+"""In a rotation, the new key takes over the old key's bindings to Query API endpoints."""
 
 import itertools
 import threading

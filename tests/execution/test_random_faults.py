@@ -1,6 +1,6 @@
-"""Seeded schedules of 5xx, 429, dropped requests and replies, and a lagging list.
+"""Applies stay safe under seeded schedules of errors, dropped messages and stale lists.
 
-KEYCTL_FAULT_SCHEDULES sets how many; `make faults` runs 1,000.
+KEYCTL_FAULT_SCHEDULES sets how many schedules run, and `make faults` raises it.
 """
 
 import os

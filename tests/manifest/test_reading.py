@@ -1,4 +1,4 @@
-"""Manifests as people write them."""
+"""Which manifests keyctl accepts, and how it reports the errors in the others."""
 
 import codecs
 import subprocess

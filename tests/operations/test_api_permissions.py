@@ -1,4 +1,4 @@
-"""Plans with a read-only key, and the least that each job needs."""
+"""The API permissions that each command needs, including plans with a read-only key."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Any sequence of manifests converges."""
+"""After each apply in any sequence of manifests, the live keys match the manifest."""
 
 import ipaddress
 import tempfile

@@ -1,4 +1,4 @@
-"""A team's whole way with keyctl, with real processes and a Git repository."""
+"""One run through import, review, merge, apply, drift and repair, with real processes and Git."""
 
 import re
 import subprocess

@@ -1,4 +1,4 @@
-"""`keyctl init`."""
+"""The files that `keyctl init` writes and the steps that it prints."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Plan and apply, on both role models."""
+"""Creating, updating, replacing and deleting keys with plan and apply, on both role models."""
 
 import json
 import stat

@@ -1,4 +1,4 @@
-"""`keyctl revoke`: from a Key ID to a disabled key."""
+"""`keyctl revoke` finds a leaked key and disables it."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""`rotate`, `--no-rotate` and `--target`: each occasion does its own work and no other."""
+"""Which work a run does with `keyctl rotate`, `--no-rotate` and `--target`."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""A revocation that has begun is finished by the next run of any kind."""
+"""The next run of any kind finishes a revocation that has begun."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Where a revocation meets a move, an import, a guard or another key's error."""
+"""Revocations that are combined with a move, an import, a guard or another key's error."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The locks that the pipelines install from."""
+"""The lock files that the pipelines install from agree with pyproject.toml."""
 
 import re
 

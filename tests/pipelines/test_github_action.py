@@ -1,4 +1,4 @@
-"""What the Action's steps do. `make pipelines` runs the steps themselves, in whole workflows."""
+"""The steps of the GitHub Action, called directly without a runner."""
 
 import base64
 import gzip

@@ -1,4 +1,4 @@
-"""The generated GitLab jobs' commands, with GitLab's variables. No GitLab runner is involved."""
+"""The commands of the generated GitLab jobs, called with GitLab's variables but no runner."""
 
 import shutil
 

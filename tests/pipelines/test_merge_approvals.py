@@ -1,4 +1,4 @@
-"""A merge applies what was reviewed, key by key, and the check says when main is not in force."""
+"""After a merge, the pipeline applies the reviewed changes key by key and holds the others."""
 
 import re
 

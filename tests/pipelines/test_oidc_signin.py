@@ -1,4 +1,4 @@
-"""A job signs in by OIDC: to OpenBao's JWT method, and to moto's STS."""
+"""A job signs in by OIDC to OpenBao's JWT method and to moto's STS."""
 
 import os
 import uuid

@@ -1,4 +1,4 @@
-"""The Action on a protected main branch, with the state on a branch of its own."""
+"""The GitHub Action on a protected main branch, with the state on a branch of its own."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""`forget`, `scope` and `policy.maxDeletes`."""
+"""`forget`, `scope` and `policy.maxDeletes` limit which keys keyctl manages and deletes."""
 
 import pytest
 import yaml

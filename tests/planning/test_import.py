@@ -1,4 +1,4 @@
-"""import, importId and movedFrom."""
+"""Adopting existing keys with `keyctl import` and `importId`."""
 
 import yaml
 

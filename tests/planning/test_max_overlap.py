@@ -1,4 +1,4 @@
-"""With `maxOverlap`, an old key ends when its users have left it."""
+"""With `maxOverlap`, an old key stays valid until its users have moved to the new key."""
 
 from datetime import datetime, timedelta
 

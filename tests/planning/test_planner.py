@@ -1,4 +1,4 @@
-"""The planner's rules, with no server: a manifest, a state and live keys in, and a plan out."""
+"""The plan that the planner makes from a manifest, a state and live keys, with no server."""
 
 from datetime import UTC, datetime, timedelta
 

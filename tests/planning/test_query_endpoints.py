@@ -1,4 +1,4 @@
-"""`queryEndpoints` in plan, apply, drift and import."""
+"""How plan, apply, drift and import handle a key's `queryEndpoints`."""
 
 import pytest
 import yaml

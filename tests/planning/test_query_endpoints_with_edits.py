@@ -1,4 +1,4 @@
-"""Bindings, where an edit meets a replacement, a move or another key."""
+"""Edits of `queryEndpoints` that are combined with a replacement, a move or another key's edit."""
 
 import pytest
 

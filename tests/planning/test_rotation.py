@@ -1,3 +1,5 @@
+"""When a key rotates, and what happens to the old key during the overlap."""
+
 import json
 from datetime import datetime, timedelta
 

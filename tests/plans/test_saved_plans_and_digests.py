@@ -1,4 +1,4 @@
-"""What was reviewed is what is applied."""
+"""A saved plan or an expected digest makes apply do exactly what was reviewed."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""`keyctl check` passes only if the organization is as the manifest says."""
+"""`keyctl check` passes only if the organization matches the manifest."""
 
 import json
 import threading

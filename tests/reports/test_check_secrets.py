@@ -1,4 +1,4 @@
-"""What keyctl says of a secret is so."""
+"""`keyctl status --check-secrets` reports a destination that lacks the current key."""
 
 import pytest
 

@@ -1,3 +1,5 @@
+"""`keyctl drift` reports the changes that were made to keys outside keyctl."""
+
 import pytest
 
 from tests.support.project import refuse

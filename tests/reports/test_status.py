@@ -1,4 +1,4 @@
-"""`status` sounds only when someone must act."""
+"""`keyctl status` lists the keys, and raises an alarm only when someone must act."""
 
 import re
 

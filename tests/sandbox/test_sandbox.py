@@ -1,4 +1,4 @@
-"""The sandbox itself, through plain HTTP and through ClickHouse's own client."""
+"""The sandbox's API, called through plain HTTP and through ClickHouse's own client."""
 
 import socket
 from urllib.parse import urlsplit

@@ -1,4 +1,4 @@
-"""The Action and the example pipelines, under the checkers that can run offline."""
+"""The Action, the generated pipelines and the pre-commit hook pass the checks that run offline."""
 
 import shlex
 import subprocess

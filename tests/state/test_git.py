@@ -1,4 +1,4 @@
-"""The state on a branch of `origin`."""
+"""The Git backend, which keeps the state on a branch of `origin`."""
 
 import json
 import shutil

@@ -1,3 +1,5 @@
+"""The local state file, its lock and the `keyctl state` commands."""
+
 import json
 import shutil
 

@@ -1,4 +1,4 @@
-"""A state that is older than the organization, missing, or shared with another manifest."""
+"""How keyctl handles a state that is outdated, missing or shared with another manifest."""
 
 import pytest
 

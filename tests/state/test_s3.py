@@ -1,3 +1,5 @@
+"""The S3 backend, with its lock and its lease."""
+
 import json
 import threading
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""S3 under contention, and stores that are nearly S3: moto behind a stub that edits requests."""
+"""The S3 backend under contention and on nearly compatible stores, simulated in front of moto."""
 
 import json
 

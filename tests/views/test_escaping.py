@@ -1,4 +1,4 @@
-"""Text from a manifest or the API stays text."""
+"""Every output format escapes the text that comes from a manifest or the API."""
 
 import json
 import re

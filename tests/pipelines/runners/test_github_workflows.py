@@ -1,4 +1,4 @@
-"""The workflows that `keyctl init` writes, run as workflows."""
+"""The GitHub workflows that `keyctl init` writes, run under act."""
 
 import re
 import shutil

@@ -1,4 +1,4 @@
-"""The GitLab jobs that `keyctl init` writes, under gitlab-ci-local."""
+"""The GitLab pipeline that `keyctl init` writes, run under gitlab-ci-local."""
 
 import os
 import subprocess

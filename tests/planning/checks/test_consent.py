@@ -1,4 +1,4 @@
-"""A credential that someone cut off never works again without consent."""
+"""A key that someone cut off never works again without consent."""
 
 import re
 import shlex

@@ -1,4 +1,4 @@
-"""Every guard is checked before the first write."""
+"""The guards that refuse or warn of a dangerous plan before the first write."""
 
 import pytest
 

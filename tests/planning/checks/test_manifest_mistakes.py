@@ -1,4 +1,4 @@
-"""Slips that people make, and edits of `rotation` that a reviewer must see."""
+"""How keyctl handles common mistakes in a manifest, such as a past date or a doubtful value."""
 
 from datetime import timedelta
 

@@ -1,3 +1,5 @@
+"""keyctl refuses keys that breach the manifest's `policy`."""
+
 import pytest
 
 from tests.support.project import FAR

@@ -1,3 +1,5 @@
+"""A plan flags its risky changes in every output format."""
+
 import pytest
 
 from reconciler.sandbox.roles import make_role
