@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PROGRAMS := $(VENV)/programs
 export PATH := $(abspath $(BIN)):$(abspath $(PROGRAMS))/bin:$(PATH)
 
-.PHONY: demo test lint programs pipelines lock examples bench faults cassettes live-test
+.PHONY: demo test coverage lint programs pipelines lock examples bench faults cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -15,6 +15,13 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 4 --dist worksteal
+
+# Runs the tests, and lists the lines and the branches that none of them reaches.
+coverage: $(VENV)/.test
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -n 4 --dist worksteal
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
