@@ -7,12 +7,12 @@ from pathlib import Path
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
 from reconciler.manifest import read_manifest
-from reconciler.model.flags import Flags
-from reconciler.model.plan import Options, Plan, Result
-from reconciler.planning.review import Reviewed
-from reconciler.workflow.environments import Production, Sandboxed
-from reconciler.workflow.plan import plan_workspace
-from reconciler.workflow.workspace import Workspace
+from reconciler.model.flags import ApplyFlags
+from reconciler.operations.environments import Environment, SandboxEnvironment
+from reconciler.operations.plan import plan_workspace
+from reconciler.operations.workspace import Workspace
+from reconciler.plans.plan import Plan, PlanOptions, Result
+from reconciler.plans.reviewed import ReviewedPlan
 
 __all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply", "load", "plan"]
 
@@ -22,7 +22,7 @@ class ApplyFailed(KeyctlError):
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        super().__init__(result.error or "\n".join(result.troubles) or "the apply was interrupted.")
+        super().__init__(result.error or "\n".join(result.problems) or "the apply was interrupted.")
 
 
 def load(
@@ -34,7 +34,7 @@ def load(
 ) -> Workspace:
     """Read and validate a manifest. Credentials are read from the environment when first needed."""
     path, where = Path(file), None if state is None else fspath(state)
-    kind = Sandboxed if sandbox else Production
+    kind = SandboxEnvironment if sandbox else Environment
     return Workspace(kind(path, read_manifest(path), where, api_url, Reporter()))
 
 
@@ -46,7 +46,7 @@ def plan(
     destroy: bool = False,
 ) -> Plan:
     """What `apply` would do. Writes nothing, and raises KeyctlError if a guard forbids it."""
-    return plan_workspace(workspace, Options(_handles(replace), destroy), refresh)
+    return plan_workspace(workspace, PlanOptions(_handles(replace), destroy), refresh)
 
 
 def apply(
@@ -66,13 +66,13 @@ def apply(
 
     Raises ApplyFailed if it began and did not finish, and KeyctlError if it changed nothing.
     """
-    from reconciler.workflow.apply import Request, apply_workspace
+    from reconciler.operations.apply import ApplyRequest, apply_workspace
 
-    if plan and plan.live.assumed:
+    if plan and plan.live.is_offline:
         raise KeyctlError("a plan made without a refresh cannot be applied.")
     if not 1 <= parallelism <= 64:
         raise KeyctlError("the parallelism must be between 1 and 64.")
-    flags = Flags(
+    flags = ApplyFlags(
         expect=expect,
         allow_reenable=_handles(allow_reenable),
         allow_command=allow_command,
@@ -80,9 +80,12 @@ def apply(
         parallelism=parallelism,
         command_timeout=command_timeout,
     )
-    options, reviewed = Options(_handles(replace), destroy), Reviewed.of(plan) if plan else None
+    options, reviewed = (
+        PlanOptions(_handles(replace), destroy),
+        ReviewedPlan.of(plan) if plan else None,
+    )
     try:
-        result = apply_workspace(workspace, Request(options, flags, reviewed))
+        result = apply_workspace(workspace, ApplyRequest(options, flags, reviewed))
     finally:
         workspace.stop.clear()
     if not result.ok:

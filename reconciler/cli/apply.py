@@ -19,17 +19,17 @@ from reconciler.cli.options import (
 from reconciler.cli.plan import render
 from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.core.text import to_json
-from reconciler.model.flags import Flags
+from reconciler.model.flags import ApplyFlags
 
 if TYPE_CHECKING:
-    from reconciler.model.plan import Options, Plan, Result
-    from reconciler.workflow.plan_file import SavedPlan
+    from reconciler.operations.plan_file import SavedPlan
+    from reconciler.plans.plan import Plan, PlanOptions, Result
 
 
 def apply_options(may_reenable: bool = False, delivers: bool = True) -> Decorator:
     flags = gathered(
         "flags",
-        Flags,
+        ApplyFlags,
         click.option(
             "--expect",
             metavar="DIGEST",
@@ -79,7 +79,7 @@ def apply_options(may_reenable: bool = False, delivers: bool = True) -> Decorato
 def apply(
     where: Where,
     planfile: str | None,
-    flags: Flags,
+    flags: ApplyFlags,
     form: str,
     auto_approve: bool,
     selection: Selection,
@@ -92,7 +92,7 @@ def apply(
     options = selection.options()
     if planfile is None:
         return carry_out(where, options, flags, form, ask=not auto_approve)
-    from reconciler.workflow import plan_file
+    from reconciler.operations import plan_file
 
     saved = plan_file.read(Path(planfile))
     if saved.sandbox != where.sandbox:
@@ -111,8 +111,8 @@ def apply(
 
 def carry_out(
     where: Where,
-    options: "Options",
-    flags: Flags,
+    options: "PlanOptions",
+    flags: ApplyFlags,
     form: str,
     *,
     ask: bool,
@@ -130,14 +130,14 @@ def carry_out(
     try:
         with where.open(manifest) as workspace:
             workspace.look_ahead(with_quota=not options.destroy)
-            from reconciler.workflow.apply import Request, apply_workspace
+            from reconciler.operations.apply import ApplyRequest, apply_workspace
 
-            request = Request(options, flags, reviewed, show_with_warnings, confirm)
+            request = ApplyRequest(options, flags, reviewed, show_with_warnings, confirm)
             result = apply_workspace(workspace, request)
     except Refused as refused:
-        from reconciler.workflow.plan import Guarded
+        from reconciler.operations.plan import PlanRejected
 
-        if isinstance(refused, Guarded):
+        if isinstance(refused, PlanRejected):
             show(refused.plan)
         raise
     _report(result, form, where.sandbox)
@@ -160,7 +160,7 @@ def _confirm(plan: "Plan") -> bool:
 def _report(result: "Result", form: str, sandbox: bool) -> None:
     from reconciler.views import json, text
 
-    for trouble in result.troubles:
+    for trouble in result.problems:
         console.error(trouble)
     if result.error:
         console.error(result.error)

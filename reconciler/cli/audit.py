@@ -61,8 +61,8 @@ def audit(
     Use it for a security review. It looks at every key in the organization, managed or not, and
     exits with 2 on findings.
     """
+    from reconciler.operations import reports
     from reconciler.views import json, markdown, text
-    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any()) as workspace:
         report = reports.audit(workspace, unused_for, expiring_within)

@@ -27,8 +27,8 @@ def check(
     Run it on a schedule. It covers drift, the alarms of `status` and edits that are not applied,
     changes nothing, and exits with 2 when someone must act.
     """
+    from reconciler.operations.check import check_workspace
     from reconciler.views import json, markdown, text
-    from reconciler.workflow.check import check_workspace
 
     with where.open() as workspace:
         report = check_workspace(workspace, unmanaged, check_secrets, secrets_dir)

@@ -13,7 +13,7 @@ import click
 from reconciler.core.errors import Diagnostic
 from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -37,7 +37,7 @@ def _aside(text: str) -> None:
 
 
 def _safe(message: str) -> str:
-    lines = [inert(line) for line in mask(message).rstrip().split("\n")]
+    lines = [sanitize(line) for line in mask(message).rstrip().split("\n")]
     return "\n".join(f"> {line}" if line.lstrip().startswith("::") else line for line in lines)
 
 
@@ -74,7 +74,7 @@ class Progress(Reporter):
     def advance(self, done: int, total: int, message: str) -> None:
         with self._lock:
             self._done, self._total = done, total
-            self._line(f"[{done}/{total}] {inert(message)}")
+            self._line(f"[{done}/{total}] {sanitize(message)}")
             if self._terminal and done < total:
                 self._show()
 

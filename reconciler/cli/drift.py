@@ -14,8 +14,8 @@ def drift(where: Where, form: str, unmanaged: str) -> int:
 
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
     """
+    from reconciler.operations import reports
     from reconciler.views import json, markdown, text
-    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any() if where.state else None) as workspace:
         report = reports.drift(workspace, unmanaged)

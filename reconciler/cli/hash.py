@@ -55,4 +55,4 @@ def hash_(where: Where, generate: bool) -> None:
         key_id, secret = _parse("\n".join(typed).encode())
     else:
         key_id, secret = _parse(sys.stdin.buffer.read(4096))
-    console.out(hash_block(HashData.of(key_id, secret)))
+    console.out(hash_block(HashData.from_credential(key_id, secret)))

@@ -2,7 +2,7 @@ import click
 
 from reconciler.cli import console
 from reconciler.cli.options import Where, example, located
-from reconciler.core.text import count
+from reconciler.core.text import pluralize
 
 
 @click.command("import", epilog=example("keyctl import > unmanaged.yaml"))
@@ -13,12 +13,12 @@ def import_(where: Where) -> None:
     Use it to adopt keys that were made in the console: copy the blocks you want into your
     manifest, and apply.
     """
+    from reconciler.operations import reports
     from reconciler.views import manifest
-    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any(may_be_new=True)) as workspace:
         live, keys, taken = reports.importable(workspace, workspace.read_state())
     console.out(manifest.imported(live, keys, taken, workspace.manifest.scope, where.sandbox))
     console.out(
-        f"Found {count(len(keys), 'unmanaged key')}. Nothing is adopted until you apply.", True
+        f"Found {pluralize(len(keys), 'unmanaged key')}. Nothing is adopted until you apply.", True
     )

@@ -5,7 +5,7 @@ import click
 from reconciler.cli import console
 from reconciler.cli.options import Where, example, located
 from reconciler.core.errors import KeyctlError, warning
-from reconciler.core.text import inert, quote
+from reconciler.core.text import quote, sanitize
 
 
 @click.command(epilog=example("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
@@ -43,8 +43,8 @@ def init(
     key, and without --upgrade no file that you have.
     """
     from reconciler.manifest import scalars
+    from reconciler.operations import init
     from reconciler.scaffold.source import choose
-    from reconciler.workflow import init
 
     if where.state:
         raise KeyctlError(
@@ -54,7 +54,7 @@ def init(
     pinned = choose(source, may_be_local=where.sandbox)
     manifest = where.manifest_if_any(may_be_new=not upgrade)
     if upgrade:
-        console.out("\n".join(map(inert, init.upgraded(repository, manifest, pinned))))
+        console.out("\n".join(map(sanitize, init.upgraded(repository, manifest, pinned))))
         return
     if backend not in (None, "file"):
         try:
@@ -89,7 +89,7 @@ def init(
             f"{number}. {text}", 96, subsequent_indent="   ", break_on_hyphens=False
         )
         lines += (f"     {row}" for row in rows)
-    console.out("\n".join(map(inert, lines)))
+    console.out("\n".join(map(sanitize, lines)))
     if where.sandbox:
         done.doubts.append(
             "the manifest has the sandbox's keys. For your own, delete these files and run init "

@@ -12,8 +12,8 @@ from reconciler.cli.console import Progress
 
 if TYPE_CHECKING:
     from reconciler.model.manifest import Manifest
-    from reconciler.model.plan import Options
-    from reconciler.workflow.workspace import Workspace
+    from reconciler.operations.workspace import Workspace
+    from reconciler.plans.plan import PlanOptions
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 DEFAULT_FILE = "keys.yaml"
@@ -44,10 +44,10 @@ class Where(NamedTuple):
     @contextmanager
     def open(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
         from reconciler.manifest import read_manifest
-        from reconciler.workflow.environments import Production, Sandboxed
-        from reconciler.workflow.workspace import Workspace
+        from reconciler.operations.environments import Environment, SandboxEnvironment
+        from reconciler.operations.workspace import Workspace
 
-        progress, kind = Progress(self.verbose), Sandboxed if self.sandbox else Production
+        progress, kind = Progress(self.verbose), SandboxEnvironment if self.sandbox else Environment
         manifest = manifest or read_manifest(self.path)
         workspace = Workspace(kind(self.path, manifest, self.state, self.api_url, progress))
         try:
@@ -160,11 +160,11 @@ class Selection(NamedTuple):
     targets: tuple[str, ...]
     no_rotate: bool
 
-    def options(self, destroy: bool = False) -> "Options":
-        from reconciler.model.plan import Options, Rotations
+    def options(self, destroy: bool = False) -> "PlanOptions":
+        from reconciler.plans.plan import PlanOptions, Rotations
 
         rotations = Rotations.LEFT_OUT if self.no_rotate else Rotations.INCLUDED
-        return Options(frozenset(self.replace), destroy, frozenset(self.targets), rotations)
+        return PlanOptions(frozenset(self.replace), destroy, frozenset(self.targets), rotations)
 
 
 selecting = gathered(

@@ -9,7 +9,7 @@ from reconciler.core.errors import Refused
 from reconciler.core.text import to_json
 
 if TYPE_CHECKING:
-    from reconciler.model.plan import Plan
+    from reconciler.plans.plan import Plan
 
 
 @click.command(epilog=example("keyctl plan", "keyctl plan --no-rotate --out plan.json"))
@@ -41,18 +41,18 @@ def plan(
         with where.open() as workspace:
             if not no_refresh:
                 workspace.look_ahead()
+            from reconciler.operations.plan import plan_workspace
             from reconciler.views import text  # noqa: F401 (loaded while the API answers)
-            from reconciler.workflow.plan import plan_workspace
 
             made = plan_workspace(workspace, selection.options(destroy), refresh=not no_refresh)
             if out:
-                from reconciler.workflow import plan_file
+                from reconciler.operations import plan_file
 
                 plan_file.write(Path(out), made, workspace, where.state, where.sandbox)
     except Refused as refused:
-        from reconciler.workflow.plan import Guarded
+        from reconciler.operations.plan import PlanRejected
 
-        if isinstance(refused, Guarded):
+        if isinstance(refused, PlanRejected):
             console.out(render(refused.plan, form, where.sandbox))
         elif form == "markdown":
             from reconciler.views import markdown

@@ -16,7 +16,7 @@ def revoke(where: Where, key: str, auto_approve: bool) -> int:
     Run it first after a leak. KEY is the Key ID, the resource UUID or the handle, and never the
     secret. It then says whom to tell, and how to give the key a new credential.
     """
-    from reconciler.workflow import revoke
+    from reconciler.operations import revoke
 
     def confirm(keys: list[str]) -> None:
         if not (auto_approve or is_approved("\n".join([*keys, "Disable now?"]), "--auto-approve")):

@@ -7,7 +7,7 @@ from reconciler.cli import console
 from reconciler.cli.console import INTERRUPTED
 from reconciler.cli.options import FILE_ONLY, Where, example, located
 from reconciler.core.errors import KeyctlError, Refused
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 
 
 @click.command(epilog=example("keyctl sandbox --port 8123"))
@@ -23,9 +23,9 @@ def sandbox(where: Where, port: int) -> int:
 
     Use it to reach the keys of --sandbox from another client, such as curl.
     """
+    from reconciler.operations.environments import sandbox_folder
     from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID, Sandbox
     from reconciler.system import files
-    from reconciler.workflow.environments import sandbox_folder
 
     legacy = False
     with suppress(Refused):
@@ -44,7 +44,7 @@ def sandbox(where: Where, port: int) -> int:
             f"export CLICKHOUSE_CLOUD_API_KEY={KEY_ID}\n"
             f"export CLICKHOUSE_CLOUD_API_SECRET={KEY_SECRET}"
         )
-        console.out(inert(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
+        console.out(sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
         with suppress(KeyboardInterrupt):  # It is how a server is meant to end.
             threading.Event().wait()
         return INTERRUPTED

@@ -9,10 +9,10 @@ import click
 from reconciler.cli import console
 from reconciler.cli.options import OFFLINE, Where, example, formats, located, stack
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import did_you_mean, inert, quote, to_json
+from reconciler.core.text import did_you_mean, quote, sanitize, to_json
 
 if TYPE_CHECKING:
-    from reconciler.workflow.workspace import Workspace
+    from reconciler.operations.workspace import Workspace
 
 _options = stack(located(hide=OFFLINE), formats("text", "json"))
 
@@ -28,7 +28,7 @@ def _print(form: str, lines: list[str], **content: object) -> None:
     if form == "json":
         console.out(to_json({"formatVersion": 1, **content}))
     elif lines:
-        console.out("\n".join(map(inert, lines)))
+        console.out("\n".join(map(sanitize, lines)))
 
 
 @click.group(epilog=example("keyctl state list"))
@@ -74,7 +74,7 @@ def show(where: Where, handle: str | None, form: str) -> None:
             f"the state has no handle {quote(handle)}.{did_you_mean(handle, handles)}"
         )
     lines = [line for h in ([handle] if handle else handles) for line in view.details(recorded, h)]
-    records = {h: record.to_json() for h, record in sorted(recorded.current().items())}
+    records = {h: record.to_json() for h, record in sorted(recorded.current_keys().items())}
     if handle is None:
         _print(form, lines, records=records, keys=rows)
     else:
@@ -91,7 +91,7 @@ def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None
 
     Use it for a repair. In a pipeline, list the handle under `forget` instead.
     """
-    from reconciler.workflow import state_edits
+    from reconciler.operations import state_edits
 
     with _open(where) as workspace:
         freed = state_edits.remove(workspace, handles, pending)
@@ -126,7 +126,7 @@ def push(where: Where, statefile: str, form: str) -> None:
 
     Use it to move the state to another backend, or to restore a copy.
     """
-    from reconciler.workflow import state_edits
+    from reconciler.operations import state_edits
 
     with _open(where) as workspace:
         message = state_edits.push(workspace, Path(statefile))

@@ -18,8 +18,8 @@ def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | Non
 
     Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
     """
+    from reconciler.operations import reports
     from reconciler.views import json, markdown
-    from reconciler.workflow import reports
 
     with where.open(where.manifest_if_any() if where.state else None) as workspace:
         report = reports.status(workspace, check_secrets, secrets_dir)

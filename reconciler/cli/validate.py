@@ -6,7 +6,7 @@ from reconciler.cli import console
 from reconciler.cli.options import FILE_ONLY, Where, example, formats, located
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in
-from reconciler.core.text import count, inert, to_json
+from reconciler.core.text import pluralize, sanitize, to_json
 
 
 @click.command(epilog=example("keyctl validate staging.yaml prod.yaml"))
@@ -31,9 +31,11 @@ def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
             found += refused.diagnostics
             continue
         keys, now = manifest.keys.values(), clock.now()
-        breaches = list(policy.breaches(manifest.policy, keys, now))
-        found += [*manifest.warnings, *policy.advice(keys, now), *breaches]
-        valid += [] if breaches else [f"Valid: {path}, with {count(len(manifest.keys), 'key')}."]
+        breaches = list(policy.find_breaches(manifest.policy, keys, now))
+        found += [*manifest.warnings, *policy.warn_about_fixed_expiry(keys, now), *breaches]
+        valid += (
+            [] if breaches else [f"Valid: {path}, with {pluralize(len(manifest.keys), 'key')}."]
+        )
     if form == "json":
         from reconciler.views.json import validate_json
 
@@ -41,9 +43,9 @@ def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
     elif form == "github":
         from reconciler.views.annotations import annotation
 
-        console.out("\n".join([*map(annotation, found), *map(inert, valid)]))
+        console.out("\n".join([*map(annotation, found), *map(sanitize, valid)]))
     else:
         console.diagnose(found)
         for line in valid:
-            console.out(inert(line))
+            console.out(sanitize(line))
     return 1 if errors_in(found) else 0

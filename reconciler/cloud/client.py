@@ -13,7 +13,7 @@ from reconciler.cloud.transport import Transport
 from reconciler.core.clock import format_time
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret
-from reconciler.core.text import count
+from reconciler.core.text import pluralize
 from reconciler.model.keys import (
     LEGACY_ROLES,
     Activity,
@@ -49,7 +49,8 @@ def find_organization(transport: Transport) -> str:
     ids = [row.get("id") for row in wire.objects(pages(transport, "/v1/organizations"))]
     if len(ids) != 1 or not (found := wire.identifier(ids[0])):
         raise KeyctlError(
-            f"the credentials lead to {count(len(ids), 'organization')}. Set CLICKHOUSE_ORG_ID, or "
+            f"the credentials lead to {pluralize(len(ids), 'organization')}. Set "
+            "CLICKHOUSE_ORG_ID, or "
             "`organizationId` in the manifest."
         )
     return found
@@ -70,7 +71,7 @@ class Cloud:
         self._quota: Future[Quota | None] | None = None
         self._asked: tuple[Future[list[Any]], Future[list[Role]] | None] | None = None
 
-    def expect(self, born: Mapping[str, datetime]) -> None:
+    def note_creation_times(self, born: Mapping[str, datetime]) -> None:
         """Say when each recorded key was created, so that a 404 for a new one is doubted."""
         self._born |= born
 
@@ -150,7 +151,7 @@ class Cloud:
 
     def update_key(self, key_id: str, before: Settings, after: Settings) -> LiveKey | None:
         """Sends only what differs. Returns the key as stored, if the reply shows it."""
-        body = wire.body(after, before.differences(after))
+        body = wire.body(after, before.differing_fields(after))
         reply = self._call_key("PATCH", key_id, body)
         return self._echoed(reply.get("result")) or self.get_key(key_id)
 
@@ -178,7 +179,7 @@ class Cloud:
             return {}
         return result if isinstance(result, dict) else {}
 
-    def own_key_id(self) -> str | None:
+    def running_key_id(self) -> str | None:
         return wire.identifier(self._beta("/v1/whoami").get("keyId"))
 
     def start_quota(self) -> None:

@@ -1,8 +1,8 @@
 """The API's failures, worded with their likely remedy."""
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import cite
-from reconciler.core.text import inert
+from reconciler.core.masking import quote_masked
+from reconciler.core.text import sanitize
 from reconciler.model.keys import Json
 
 _KEY_VERBS = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
@@ -32,14 +32,14 @@ def is_the_apis(body: Json) -> bool:
 
 
 def describe(method: str, path: str, status: int, body: Json | None) -> str:
-    call = f"{method} {inert(path)}: HTTP {status}"
+    call = f"{method} {sanitize(path)}: HTTP {status}"
     if 300 <= status < 400:
         return f"{call}: a redirect, which keyctl never follows. Check the API URL."
     if body is None or "error" not in body:
         return f"{call}, and the reply is not the API's JSON. Check the API URL and any proxy."
-    request_id = f" (requestId {inert(str(body['requestId']))})" if body.get("requestId") else ""
+    request_id = f" (requestId {sanitize(str(body['requestId']))})" if body.get("requestId") else ""
     remedy = _remedy(method, path, status, str(body["error"]).lower())
-    return f"{call}: {cite(body['error'])}{request_id}. {remedy}".rstrip()
+    return f"{call}: {quote_masked(body['error'])}{request_id}. {remedy}".rstrip()
 
 
 def _permission(method: str, path: str) -> str:

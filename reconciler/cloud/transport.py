@@ -18,9 +18,9 @@ from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_api
 from reconciler.cloud.pacing import DOCUMENTED_READS, DOCUMENTED_WRITES, Limiter
 from reconciler.core import clock
 from reconciler.core.errors import Interrupted
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.core.reporting import Reporter
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 from reconciler.model.keys import Json
 from reconciler.system.urls import is_loopback, never_sent
 from reconciler.version import __version__
@@ -124,7 +124,7 @@ class Transport:
             status, headers = (None, {}) if reply is None else (reply.status_code, reply.headers)
             limiter.release(sent, status, headers)
         status, took = reply.status_code, (time.monotonic() - sent) * 1000
-        self._reporter.debug(f"{method} {inert(path)}: HTTP {status} in {took:.0f} ms")
+        self._reporter.debug(f"{method} {sanitize(path)}: HTTP {status} in {took:.0f} ms")
         envelope = _envelope(reply)
         if envelope is not None:
             self._read_clock(reply.headers.get("Date", ""))
@@ -139,11 +139,11 @@ class Transport:
         host = urlsplit(self._url).netloc
         if never_sent(error) or (method != "POST" and isinstance(error, _SET_UP_FAILURES)):
             cause = getattr(error.args[0], "reason", error)
-            said = cite(getattr(cause, "__cause__", None) or cause)
+            said = quote_masked(getattr(cause, "__cause__", None) or cause)
             return ApiError(f"cannot connect to {host}: {said}. Check the network and the API URL.")
         what = "timed out" if isinstance(error, requests.Timeout) else "lost the connection"
         kind = Unanswered if method == "POST" else ApiError
-        return kind(f"{method} {inert(path)}: {what} before {host} answered.")
+        return kind(f"{method} {sanitize(path)}: {what} before {host} answered.")
 
     def _read_clock(self, date: str) -> None:
         with suppress(TypeError, ValueError):

@@ -12,7 +12,7 @@ from typing import Any
 from reconciler.cloud.failures import ApiError
 from reconciler.core.clock import parse_time
 from reconciler.core.text import quote
-from reconciler.model.addresses import Access, spell
+from reconciler.model.addresses import AccessEntry, format_network
 from reconciler.model.keys import (
     LEGACY_ROLES,
     SYSTEM_ROLES,
@@ -80,7 +80,7 @@ def _time(row: Json, field: str) -> datetime | None:
 @lru_cache(maxsize=4096)
 def _source(source: str) -> str:
     try:
-        return spell(ipaddress.ip_network(source, strict=False))
+        return format_network(ipaddress.ip_network(source, strict=False))
     except ValueError:
         return source
 
@@ -105,7 +105,7 @@ def assigned_roles(row: Json) -> list[Role]:
     return [
         replace(
             role({"id": entry.get("roleId"), "name": entry.get("roleName")}),
-            verified=entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom",
+            is_verified=entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom",
         )
         for entry in objects(row.get("assignedRoles"))
     ]
@@ -126,7 +126,7 @@ def key(row: Any, roles: Mapping[str, Role]) -> LiveKey:
         text(row.get("state")).lower() or "enabled",
         _time(row, "expireAt"),
         frozenset(
-            Access(_source(text(entry.get("source"))), text(entry.get("description")))
+            AccessEntry(_source(text(entry.get("source"))), text(entry.get("description")))
             for entry in objects(row.get("ipAccessList"))
         ),
     )

@@ -26,7 +26,7 @@ class LockLost(KeyctlError):
         )
 
 
-class Place(NamedTuple):
+class SourceLocation(NamedTuple):
     file: str
     line: int
     column: int
@@ -37,19 +37,19 @@ class Place(NamedTuple):
 
 class Diagnostic(NamedTuple):
     message: str
-    place: Place | None = None
+    location: SourceLocation | None = None
     severity: Literal["error", "warning"] = "error"
     handles: tuple[str, ...] = ()  # The keys whose trouble it is. Others can go on without them.
 
-    def about(self, *handles: str) -> "Diagnostic":
+    def for_handles(self, *handles: str) -> "Diagnostic":
         return self._replace(handles=handles)
 
     def __str__(self) -> str:
-        prefix = f"{self.place}: " if self.place else ""
+        prefix = f"{self.location}: " if self.location else ""
         return f"{prefix}{self.severity}: {self.message}"
 
 
-def warning(message: str, place: Place | None = None) -> Diagnostic:
+def warning(message: str, place: SourceLocation | None = None) -> Diagnostic:
     return Diagnostic(message, place, "warning")
 
 

@@ -46,6 +46,6 @@ def mask(text: str) -> str:
     return text
 
 
-def cite(said: object) -> str:
+def quote_masked(said: object) -> str:
     """Quote a server, a library or a command. Masking comes first, so a cut splits no secret."""
     return quote(mask(str(said)).strip(), 600)

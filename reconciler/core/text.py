@@ -16,7 +16,7 @@ def _defuse(text: str) -> str:
     return text.replace("##[", "#\\u0023[").replace("##vso[", "#\\u0023vso[")
 
 
-def inert(text: str) -> str:
+def sanitize(text: str) -> str:
     """One line with no control, bidirectional or invisible characters."""
     if not text.isprintable():
         text = "".join(char if char.isprintable() else _escape(char) for char in text)
@@ -27,7 +27,7 @@ def quote(text: str, limit: int | None = None) -> str:
     """Inert text in double quotes. Uncut, it is also the YAML spelling of `text`."""
     if limit is not None and len(text) > limit:
         text = text[:limit] + "..."
-    return '"' + inert(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+    return '"' + sanitize(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
 
 
 def quote_all(texts: Iterable[str]) -> str:
@@ -48,13 +48,13 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean {quote(folded[close[0]])}?" if close else ""
 
 
-def count(number: int, noun: str) -> str:
+def pluralize(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def one_line_json(value: object) -> str:
-    return inert(json.dumps(value, ensure_ascii=False))
+    return sanitize(json.dumps(value, ensure_ascii=False))
 
 
-def some(handles: Sequence[str]) -> str:
+def short_list(handles: Sequence[str]) -> str:
     return ", ".join(handles[:10]) + (f" and {len(handles) - 10} more" if handles[10:] else "")

@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from reconciler.destinations.folder import Folder
-from reconciler.model.destination import Context, Destination, ordered
+from reconciler.model.destination import DeliveryContext, Destination, in_delivery_order
 from reconciler.model.keys import Json
 
 DEFAULT = Folder()
@@ -33,22 +33,26 @@ def _class(kind: str) -> type[Destination]:
 def read(secret: Json | list[Json], handle: str) -> tuple[Destination, ...]:
     """From a `secret` field that has passed its schema. Raises ValueError."""
     blocks = secret if isinstance(secret, list) else [secret]
-    return ordered(_class(k).read(v, handle) for block in blocks for k, v in block.items())
+    return in_delivery_order(
+        _class(k).from_settings(v, handle) for block in blocks for k, v in block.items()
+    )
 
 
 @dataclass(frozen=True)
-class Contexts:
+class DeliveryContexts:
     """Where one run delivers."""
 
-    folder: Path
+    manifest_folder: Path
     secrets_dir: Path | None
     command_timeout: float
-    instead: Destination | None = None  # Takes every secret, whatever its key declares.
-    to_commit: set[Path] = field(default_factory=set)  # The files that this run has changed.
+    override: Destination | None = None  # Takes every secret, whatever its key declares.
+    files_to_commit: set[Path] = field(default_factory=set)  # The files that this run has changed.
     _clients: dict[str, Any] = field(default_factory=dict)
 
-    def of(self, handle: str) -> Context:
-        return Context(handle, self.folder, self.secrets_dir, self.command_timeout, self._clients)
+    def for_handle(self, handle: str) -> DeliveryContext:
+        return DeliveryContext(
+            handle, self.manifest_folder, self.secrets_dir, self.command_timeout, self._clients
+        )
 
-    def resolve(self, declared: Iterable[Destination]) -> list[Destination]:
-        return list(dict.fromkeys(self.instead or destination for destination in declared))
+    def effective_destinations(self, declared: Iterable[Destination]) -> list[Destination]:
+        return list(dict.fromkeys(self.override or destination for destination in declared))

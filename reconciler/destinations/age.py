@@ -10,7 +10,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
 from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
 from reconciler.model.credential import Credential
-from reconciler.model.destination import Context, Destination
+from reconciler.model.destination import DeliveryContext, Destination
 from reconciler.system import extras
 
 _DEFAULT_PATH = "secrets/{}.json.age"
@@ -72,17 +72,17 @@ class AgeFile(EncryptedFile):
     recipients: tuple[str, ...]  # Sorted.
 
     @classmethod
-    def read(cls, settings: Any, handle: str) -> Self:
+    def from_settings(cls, settings: Any, handle: str) -> Self:
         try:
             path = age_path(settings.get("path") or _DEFAULT_PATH.format(handle))
         except ValueError as error:
             raise ValueError(f"the age `path` {error}") from None
-        return cls(path, tuple(sorted(set(settings["recipients"]))), **cls.options(settings))
+        return cls(path, tuple(sorted(set(settings["recipients"]))), **cls.shared_options(settings))
 
     def settings(self) -> object:
         return {"recipients": list(self.recipients), "path": self.path}
 
-    def moved(self, source: str, handle: str, declared: Collection[Hashable]) -> Destination:
+    def after_move(self, source: str, handle: str, declared: Collection[Hashable]) -> Destination:
         renamed = replace(self, path=_DEFAULT_PATH.format(handle))
         follows = self.path == _DEFAULT_PATH.format(source) and renamed.slots <= {*declared}
         return renamed if follows else self
@@ -98,7 +98,7 @@ class AgeFile(EncryptedFile):
                 raise KeyctlError(f"{quote(text, 80)} is not a valid age recipient.") from None
         return bytes(pyrage.encrypt(data, recipients))
 
-    def encrypt(self, context: Context, credential: Credential) -> bytes:
+    def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
         return self._encrypt(credential.encode(self.fields))
 
     def stamp_of(self, content: bytes) -> str:
@@ -107,6 +107,6 @@ class AgeFile(EncryptedFile):
     def has_lost_its_line_ends(self, content: bytes) -> bool:
         return content.startswith(b"age-encryption.org/v1\r\n")
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         self._encrypt(b"")
-        super().check(context)
+        super().check_writable(context)

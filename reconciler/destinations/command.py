@@ -10,10 +10,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.core.text import quote
 from reconciler.model.credential import Credential
-from reconciler.model.destination import Context, Destination, Permit, Turn, Unclear
+from reconciler.model.destination import (
+    Category,
+    ContentUnknown,
+    DeliveryContext,
+    Destination,
+    Permission,
+)
 from reconciler.system import files
 
 
@@ -24,12 +30,12 @@ def child_environment() -> dict[str, str]:
 @dataclass(frozen=True)
 class Command(Destination):
     kind = "command"
-    turn = Turn.WRITE_ONLY
-    needs = Permit.RUN_COMMAND
+    category = Category.WRITE_ONLY
+    required_permission = Permission.RUN_COMMAND
     arguments: tuple[str, ...]
 
     @classmethod
-    def read(cls, settings: Any, handle: str) -> Self:
+    def from_settings(cls, settings: Any, handle: str) -> Self:
         if not settings[0] or "\0" in "".join(settings):
             raise ValueError("`command` needs a program name, and no NUL character.")
         return cls(tuple(settings))
@@ -47,18 +53,18 @@ class Command(Destination):
     def label(self) -> str:
         return f"the command {quote(self.arguments[0])}"
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         program = self.arguments[0]
-        relative = context.folder.absolute() / program
+        relative = context.manifest_folder.absolute() / program
         if not shutil.which(relative if os.path.dirname(program) else program):
             raise KeyctlError(f"{self.label} was not found, or is not executable.")
 
-    def deliver(self, context: Context, credential: Credential) -> None:
+    def deliver(self, context: DeliveryContext, credential: Credential) -> None:
         context.before_write()
         try:
             process = subprocess.Popen(
                 self.arguments,
-                cwd=context.folder,
+                cwd=context.manifest_folder,
                 env=child_environment(),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -75,11 +81,11 @@ class Command(Destination):
                     return  # It left a background process holding its output open.
                 _kill(process)
                 late = f"timed out after {context.command_timeout:g} s"
-                raise Unclear(f"{self.label} {late}.") from None
+                raise ContentUnknown(f"{self.label} {late}.") from None
         if process.returncode < 0:
-            raise Unclear(f"{self.label} was killed by signal {-process.returncode}.")
+            raise ContentUnknown(f"{self.label} was killed by signal {-process.returncode}.")
         if process.returncode:
-            said = f": {cite(output.decode(errors='replace'))}" if output.strip() else ""
+            said = f": {quote_masked(output.decode(errors='replace'))}" if output.strip() else ""
             raise KeyctlError(f"{self.label} exited with status {process.returncode}{said}.")
 
 

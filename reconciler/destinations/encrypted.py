@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 from reconciler.destinations.file import FileDestination
-from reconciler.model.credential import Content, Credential
-from reconciler.model.destination import Context, Unreadable
+from reconciler.model.credential import Credential, StoredValues
+from reconciler.model.destination import DeliveryContext, Unreadable
 from reconciler.system import files
 
 
@@ -38,7 +38,7 @@ class EncryptedFile(FileDestination):
     is_committed = True
 
     @abstractmethod
-    def encrypt(self, context: Context, credential: Credential) -> bytes: ...
+    def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes: ...
 
     def slot(self, name: str) -> Hashable:
         return self.path.casefold()
@@ -47,14 +47,14 @@ class EncryptedFile(FileDestination):
     def label(self) -> str:
         return self.path
 
-    def location(self, context: Context) -> Path:
-        return files.inside(context.folder, self.path)
+    def file_path(self, context: DeliveryContext) -> Path:
+        return files.inside(context.manifest_folder, self.path)
 
-    def committed(self, context: Context) -> Path:
-        return self.location(context)
+    def committed_file(self, context: DeliveryContext) -> Path:
+        return self.file_path(context)
 
-    def content(self, context: Context) -> bytes | None:
-        path = self.location(context)
+    def content(self, context: DeliveryContext) -> bytes | None:
+        path = self.file_path(context)
         try:
             return path.read_bytes() if path.is_file() else None
         except OSError as error:
@@ -66,39 +66,42 @@ class EncryptedFile(FileDestination):
     @abstractmethod
     def has_lost_its_line_ends(self, content: bytes) -> bool: ...
 
-    def stamp(self, context: Context) -> str | None:
+    def current_stamp(self, context: DeliveryContext) -> str | None:
         return None if (content := self.content(context)) is None else self.stamp_of(content)
 
-    def has_stamp(self, context: Context, stamp: str) -> bool:
+    def has_stamp(self, context: DeliveryContext, stamp: str) -> bool:
         if (content := self.content(context)) is None:
             return False
         whole = digest("sha256", content.replace(b"\r\n", b"\n"))  # As state version 2 has it.
         return stamp in (whole, self.stamp_of(content))
 
-    def damage(self, context: Context) -> str | None:
+    def damage_remedy(self, context: DeliveryContext) -> str | None:
         if not self.has_lost_its_line_ends(self.content(context) or b""):
             return None
         return (
-            f"Add the line `{inert(self.path)} -text` to the .gitattributes beside the manifest, "
+            f"Add the line `{sanitize(self.path)} -text` to the .gitattributes beside the "
+            "manifest, "
             "delete the file, and check it out again."
         )
 
-    def check_content(self, context: Context) -> None:
+    def check_overwrite(self, context: DeliveryContext) -> None:
         own = context.ownership
-        on_record = own.stamp or self.slots <= own.slots | own.attempted
-        if own.is_left and own.stamp:
-            on_record = self.has_stamp(context, own.stamp)
-        if self.location(context).exists() and not on_record:
-            raise self._refusal(context, "the secret of a key that is not in this state")
+        on_record = own.last_stamp or self.slots <= own.written_slots | own.attempted_slots
+        if own.is_leftover and own.last_stamp:
+            on_record = self.has_stamp(context, own.last_stamp)
+        if self.file_path(context).exists() and not on_record:
+            raise self._overwrite_error(context, "the secret of a key that is not in this state")
 
-    def deliver(self, context: Context, credential: Credential) -> str:
+    def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         data = self.encrypt(context, credential)
         context.before_write()
         with self.writing(context) as path:
             files.write_atomically(path, data)
         return self.stamp_of(data)
 
-    def read_back(self, context: Context) -> Content | None:
-        if self.location(context).exists():
-            raise Unreadable(f"{self.where(context)} is encrypted, and keyctl cannot decrypt it.")
+    def read_back(self, context: DeliveryContext) -> StoredValues | None:
+        if self.file_path(context).exists():
+            raise Unreadable(
+                f"{self.describe(context)} is encrypted, and keyctl cannot decrypt it."
+            )
         return None

@@ -6,40 +6,40 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.model.destination import Context, Destination, Turn, Unclear
+from reconciler.model.destination import Category, ContentUnknown, DeliveryContext, Destination
 from reconciler.system import files
 
 
 class FileDestination(Destination):
-    turn = Turn.FILE
+    category = Category.FILE
 
     @abstractmethod
-    def location(self, context: Context) -> Path:
+    def file_path(self, context: DeliveryContext) -> Path:
         """Raises if a link leads it out of the folder that it must stay in."""
 
     def make_folder(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
 
-    def where(self, context: Context) -> str:
-        return str(self.location(context))
+    def describe(self, context: DeliveryContext) -> str:
+        return str(self.file_path(context))
 
     @contextmanager
-    def writing(self, context: Context) -> Iterator[Path]:
-        path = self.location(context)
+    def writing(self, context: DeliveryContext) -> Iterator[Path]:
+        path = self.file_path(context)
         try:
             self.make_folder(path.parent)
             yield path
         except OSError as error:
-            kind = Unclear if isinstance(error, files.NotSynced) else KeyctlError
+            kind = ContentUnknown if isinstance(error, files.NotSynced) else KeyctlError
             raise kind(f"cannot write {path}: {files.reason(error)}.") from None
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         with self.writing(context) as path:
             files.check_writable(path)
 
-    def file(self, context: Context, key_ids: Collection[str]) -> Path | None:
-        return self.location(context) if self.location(context).exists() else None
+    def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
+        return self.file_path(context) if self.file_path(context).exists() else None
 
-    def take_over(self, context: Context, file: Path) -> None:
+    def adopt_file(self, context: DeliveryContext, file: Path) -> None:
         with self.writing(context) as path:
             files.rename(file, path)

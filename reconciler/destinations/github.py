@@ -12,14 +12,14 @@ from urllib.parse import quote as url_quote
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.core.text import quote, quote_all
-from reconciler.model.credential import Content, Credential
+from reconciler.model.credential import Credential, StoredValues
 from reconciler.model.destination import (
-    PLACEHOLDER,
-    Context,
+    HANDLE_PLACEHOLDER,
+    Category,
+    ContentUnknown,
+    DeliveryContext,
     Destination,
     HalfWritten,
-    Turn,
-    Unclear,
 )
 from reconciler.model.keys import Json
 from reconciler.system import extras
@@ -33,16 +33,16 @@ class ActionsSecrets(Destination):
 
     kind = "github"
     extra = "github"
-    turn = Turn.WRITE_ONLY
+    category = Category.WRITE_ONLY
 
     repository: str
     environment: str | None
 
     @classmethod
-    def read(cls, settings: Any, handle: str) -> Self:
+    def from_settings(cls, settings: Any, handle: str) -> Self:
         repository, environment = settings["repository"], settings.get("environment")
         pattern = r"[\w-]+/(?!\.\.?$)[\w.-]+"
-        if not re.fullmatch(pattern, repository.replace(PLACEHOLDER, "x"), re.ASCII):
+        if not re.fullmatch(pattern, repository.replace(HANDLE_PLACEHOLDER, "x"), re.ASCII):
             raise ValueError(f"the repository {quote(repository, 60)} must be written OWNER/NAME.")
         if environment and (not environment.strip(".") or not environment.isprintable()):
             raise ValueError(f"{quote(environment, 60)} cannot be a GitHub environment.")
@@ -55,7 +55,7 @@ class ActionsSecrets(Destination):
                 )
         if len(fields := {name.upper(): part for name, part in given.items()}) < len(given):
             raise ValueError("two names in `fields` differ only in case, which GitHub ignores.")
-        return cls(repository, environment, **cls.options({**settings, "fields": fields}))
+        return cls(repository, environment, **cls.shared_options({**settings, "fields": fields}))
 
     def settings(self) -> object:
         environment = {"environment": self.environment} if self.environment else {}
@@ -69,10 +69,12 @@ class ActionsSecrets(Destination):
         return f"GitHub {self.repository}" + (f" ({self.environment})" if self.environment else "")
 
     @property
-    def way_out(self) -> str:
+    def overwrite_remedy(self) -> str:
         return "Delete that secret, choose other `fields`, or set `overwrite: true`."
 
-    def _call(self, context: Context, method: str, name: str, body: Json | None = None) -> Any:
+    def _call(
+        self, context: DeliveryContext, method: str, name: str, body: Json | None = None
+    ) -> Any:
         from reconciler.system.github import GitHub
 
         if "github" not in context.clients:
@@ -91,7 +93,7 @@ class ActionsSecrets(Destination):
         path = f"/repos/{self.repository}/{owner}/secrets/{name}"
         return context.clients["github"].call(method, path, body, needs=needs)
 
-    def _sealed(self, context: Context, values: dict[str, object]) -> dict[str, Json]:
+    def _sealed(self, context: DeliveryContext, values: dict[str, object]) -> dict[str, Json]:
         """The request for each secret."""
         public = extras.require("nacl.public", "github", "a `github` destination", "pynacl")
         key = self._call(context, "GET", "public-key")
@@ -110,19 +112,19 @@ class ActionsSecrets(Destination):
             for name, value in values.items()
         }
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         self._sealed(context, {})
 
-    def check_content(self, context: Context) -> None:
+    def check_overwrite(self, context: DeliveryContext) -> None:
         own = context.ownership
-        known = own.slots | own.claimed | own.attempted
-        if own.is_left and not (own.stamp and self.has_stamp(context, own.stamp)):
+        known = own.written_slots | own.claimed_slots | own.attempted_slots
+        if own.is_leftover and not (own.last_stamp and self.has_stamp(context, own.last_stamp)):
             known = frozenset()
         unknown = [name for name, _ in self.fields if self.slot(name) not in known]
         if not self.overwrite and (taken := [n for n in unknown if self._found(context, n)]):
-            raise self._refusal(context, f"{quote_all(taken)}, which keyctl did not write")
+            raise self._overwrite_error(context, f"{quote_all(taken)}, which keyctl did not write")
 
-    def _found(self, context: Context, name: str) -> Json | None:
+    def _found(self, context: DeliveryContext, name: str) -> Json | None:
         from reconciler.system.github import GitHubError
 
         try:
@@ -132,17 +134,17 @@ class ActionsSecrets(Destination):
                 raise
             return None
 
-    def stamp(self, context: Context) -> str | None:
+    def current_stamp(self, context: DeliveryContext) -> str | None:
         """GitHub shows when a secret was written, and never its value."""
         found = (self._found(context, name) or {} for name, _ in self.fields)
         return max(str(secret.get("updated_at", "")) for secret in found) or None
 
-    def read_back(self, context: Context) -> Content | None:
+    def read_back(self, context: DeliveryContext) -> StoredValues | None:
         if all(self._found(context, name) for name, _ in self.fields):
             return super().read_back(context)
         return None
 
-    def deliver(self, context: Context, credential: Credential) -> str | None:
+    def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
         from reconciler.system.github import GitHubError
 
         requests = self._sealed(context, credential.reveal(self.fields))
@@ -151,9 +153,9 @@ class ActionsSecrets(Destination):
             try:
                 self._call(context, "PUT", name, body)
             except GitHubError as error:
-                kind = HalfWritten if written else KeyctlError if error.refused else Unclear
+                kind = HalfWritten if written else KeyctlError if error.refused else ContentUnknown
                 missing = quote_all(list(requests)[written:])
                 raise kind(f"cannot write {missing} in {self.label}: {error}") from None
         with suppress(KeyctlError):
-            return self.stamp(context)
+            return self.current_stamp(context)
         return None

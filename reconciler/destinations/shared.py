@@ -5,9 +5,9 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import some
-from reconciler.model.credential import Content, Credential, content_in
-from reconciler.model.destination import Context, Destination, Turn, Unreadable
+from reconciler.core.text import short_list
+from reconciler.model.credential import Credential, StoredValues, parse_stored_values
+from reconciler.model.destination import Category, DeliveryContext, Destination, Unreadable
 from reconciler.model.keys import Json
 
 # The stamp of a write that kept other fields. It lets no later write go ahead unread.
@@ -20,19 +20,19 @@ class Version(NamedTuple):
 
 
 class SharedSecret(Destination):
-    turn = Turn.READABLE
+    category = Category.READABLE
 
     @abstractmethod
-    def fetch(self, context: Context) -> Version:
+    def fetch(self, context: DeliveryContext) -> Version:
         """Raises Unreadable where keyctl may not read it, and KeyctlError for any other failure."""
 
     @abstractmethod
-    def check_unread(self, context: Context) -> None:
+    def check_unread(self, context: DeliveryContext) -> None:
         """Fail if it can be told, without reading, that a write would replace someone's content."""
 
     @abstractmethod
     def store(
-        self, context: Context, key_id: str, content: Json, over: Version | None
+        self, context: DeliveryContext, key_id: str, content: Json, over: Version | None
     ) -> str | None:
         """Write a version, and return its stamp. None if another write came first.
 
@@ -40,10 +40,12 @@ class SharedSecret(Destination):
         """
 
     def _labelled(self, name: str) -> str:
-        return f"{name} ({', '.join(value for _, value in self.place)})" if self.place else name
+        return (
+            f"{name} ({', '.join(value for _, value in self.location)})" if self.location else name
+        )
 
     @property
-    def way_out(self) -> str:
+    def overwrite_remedy(self) -> str:
         return "Choose other `fields` or another destination, or set `overwrite: true`."
 
     @property
@@ -57,7 +59,7 @@ class SharedSecret(Destination):
             f"{self.read_permission}, or set `overwrite: true` to replace the whole secret."
         )
 
-    def check_content(self, context: Context) -> None:
+    def check_overwrite(self, context: DeliveryContext) -> None:
         neighbours = context.ownership.neighbours
         if self.overwrite and not neighbours:
             return
@@ -67,23 +69,26 @@ class SharedSecret(Destination):
             if neighbours:
                 raise KeyctlError(
                     f"keyctl may not read {self.label}, so a write would erase the fields of "
-                    f"{some(neighbours)}. Grant {self.read_permission}, or give each a secret."
+                    f"{short_list(neighbours)}. Grant {self.read_permission}, or give each "
+                    "a secret."
                 ) from None
             self.check_unread(context)
         else:
             if not self.overwrite:
-                self._judge(context, content_in(self._kept(context, stored), self.fields))
+                self._refuse_foreign_values(
+                    context, parse_stored_values(self._kept(context, stored), self.fields)
+                )
 
-    def _kept(self, context: Context, stored: Version | None) -> Json:
-        may_go = self.overwrite or context.ownership.reclaims
+    def _kept(self, context: DeliveryContext, stored: Version | None) -> Json:
+        may_go = self.overwrite or context.ownership.may_reclaim
         if stored and stored.content is None and not may_go:
-            raise self._refusal(context, "something that is no JSON object")
+            raise self._overwrite_error(context, "something that is no JSON object")
         return (stored and stored.content) or {}
 
-    def deliver(self, context: Context, credential: Credential) -> str:
+    def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         values = credential.reveal(self.fields)
         # Several keys of one run can share a secret.
-        with context.clients.setdefault(self.unplaced.label, threading.Lock()):
+        with context.clients.setdefault(self.without_location.label, threading.Lock()):
             for _ in range(5):
                 try:
                     stored = self.fetch(context)
@@ -97,5 +102,5 @@ class SharedSecret(Destination):
                     return stamp if content.keys() == values.keys() else AMONG_OTHERS
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
 
-    def read_back(self, context: Context) -> Content | None:
-        return content_in(self.fetch(context).content, self.fields)
+    def read_back(self, context: DeliveryContext) -> StoredValues | None:
+        return parse_stored_values(self.fetch(context).content, self.fields)

@@ -13,13 +13,13 @@ from typing import Any, Self
 import yaml
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import Secret, cite
+from reconciler.core.masking import Secret, quote_masked
 from reconciler.core.text import quote, quote_all
 from reconciler.destinations import sops_rules
 from reconciler.destinations.command import child_environment
 from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
-from reconciler.model.credential import HALVES, Credential
-from reconciler.model.destination import PLACEHOLDER, Context
+from reconciler.model.credential import CREDENTIAL_PARTS, Credential
+from reconciler.model.destination import HANDLE_PLACEHOLDER, DeliveryContext
 from reconciler.model.keys import Json
 from reconciler.system import files
 
@@ -59,7 +59,7 @@ def _nested(leaves: Leaves) -> Json:
 
 def _check_metadata(metadata: Leaves) -> None:
     for (field, *key), value in metadata.items():
-        text = value.replace(PLACEHOLDER, "x")
+        text = value.replace(HANDLE_PLACEHOLDER, "x")
         if not key and not re.fullmatch(_KUBERNETES_NAME, text):
             raise ValueError(
                 f"Kubernetes refuses the {field} {quote(value, 60)}. Use lower-case letters, "
@@ -81,13 +81,13 @@ class SopsFile(EncryptedFile):
     kubernetes: tuple[tuple[tuple[str, ...], str], ...] = ()  # The Secret's metadata.
 
     @classmethod
-    def read(cls, settings: Any, handle: str) -> Self:
+    def from_settings(cls, settings: Any, handle: str) -> Self:
         try:
             path = sops_path(settings["path"])
         except ValueError as error:
             raise ValueError(f"the sops `path` {error}") from None
         metadata = tuple(sorted(_leaves(settings.get("kubernetes", {})).items()))
-        made = cls(path, metadata, **cls.options(settings))
+        made = cls(path, metadata, **cls.shared_options(settings))
         if metadata and made.format == "dotenv":
             raise ValueError("a Kubernetes Secret needs a .yaml or .json `path`.")
         _check_metadata(dict(metadata))
@@ -106,13 +106,13 @@ class SopsFile(EncryptedFile):
         return _FORMATS[self.path.rpartition(".")[2]]
 
     @property
-    def names(self) -> set[str]:
-        return super().names | {".".join(("metadata", *path)) for path, _ in self.kubernetes}
+    def field_names(self) -> set[str]:
+        return super().field_names | {".".join(("metadata", *path)) for path, _ in self.kubernetes}
 
-    def _added_metadata(self, context: Context) -> Leaves:
+    def _added_metadata(self, context: DeliveryContext) -> Leaves:
         """What someone else has put there, as far as it is in the clear."""
         found = (self._parsed(self.content(context) or b"") or {}) if self.kubernetes else {}
-        written = context.ownership.names
+        written = context.ownership.field_names
         return {
             path[1:]: value
             for path, value in found.items()
@@ -120,7 +120,7 @@ class SopsFile(EncryptedFile):
             if "ENC[" not in str(value)
         }
 
-    def _document(self, context: Context, credential: Credential) -> Json:
+    def _document(self, context: DeliveryContext, credential: Credential) -> Json:
         values = credential.reveal(self.fields)
         texts = {name: str(value) for name, value in values.items()}
         if self.kubernetes:
@@ -129,7 +129,7 @@ class SopsFile(EncryptedFile):
             return {**header, "type": "Opaque", "stringData": texts}
         return texts if self.format == "dotenv" else values
 
-    def encrypt(self, context: Context, credential: Credential) -> bytes:
+    def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
         if not (
             program := shutil.which("sops")
             or shutil.which("sops", path=sysconfig.get_path("scripts"))
@@ -138,7 +138,7 @@ class SopsFile(EncryptedFile):
                 "a `sops` destination needs sops 3.9 or later on PATH, or the `sops` extra."
             )
         formats = ("--input-type", "json", "--output-type", self.format)
-        folder = context.folder.resolve()
+        folder = context.manifest_folder.resolve()
         target = f"--filename-override={folder / self.path}"  # sops 3.9 matches it as it is given.
         try:
             ran = subprocess.run(
@@ -156,20 +156,21 @@ class SopsFile(EncryptedFile):
             raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
         if ran.returncode or not ran.stdout:
             raise KeyctlError(
-                f"sops cannot encrypt {self.where(context)}: "
-                f"{cite(ran.stderr.decode(errors='replace'))}. Check the rules in .sops.yaml."
+                f"sops cannot encrypt {self.describe(context)}: "
+                f"{quote_masked(ran.stderr.decode(errors='replace'))}. Check the rules in "
+                ".sops.yaml."
             )
         values = credential.reveal(self.fields)
-        secret = (name for name, part in self.shape if part in HALVES)
+        secret = (name for name, part in self.field_map if part in CREDENTIAL_PARTS)
         if bare := [name for name in secret if str(values[name]).encode() in ran.stdout]:
             raise KeyctlError(
-                f"sops would leave {quote_all(bare)} unencrypted in {self.where(context)}. Make "
+                f"sops would leave {quote_all(bare)} unencrypted in {self.describe(context)}. Make "
                 "the rule in .sops.yaml cover that, as with `encrypted_regex`."
             )
         return ran.stdout
 
-    def doubts(self, context: Context) -> Iterable[str]:
-        return sops_rules.doubts(context.folder, self.path, bool(self.kubernetes))
+    def plan_warnings(self, context: DeliveryContext) -> Iterable[str]:
+        return sops_rules.doubts(context.manifest_folder, self.path, bool(self.kubernetes))
 
     def stamp_of(self, content: bytes) -> str:
         """Of the credential's own values, which `sops updatekeys` and other upkeep leave alone."""
@@ -181,29 +182,31 @@ class SopsFile(EncryptedFile):
     def has_lost_its_line_ends(self, content: bytes) -> bool:
         return self.format == "dotenv" and b"\r\n" in content
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         self.encrypt(
             context, Credential("id", Secret("0trial0key0id"), Secret("0trial0pass"), "n", "o")
         )
-        super().check(context)
+        super().check_writable(context)
 
-    def check_content(self, context: Context) -> None:
+    def check_overwrite(self, context: DeliveryContext) -> None:
         """sops leaves the names readable, so a value that someone has added shows."""
-        super().check_content(context)
+        super().check_overwrite(context)
         if (content := self.content(context)) is None:
             return
-        written = context.ownership.names | self.names
+        written = context.ownership.field_names | self.field_names
         known = {*written, *(f"stringData.{name}" for name in written), *_KUBERNETES_HEADER}
         known |= {".".join(("metadata", *path)) for path in self._added_metadata(context)}
         if (found := self._parsed(content)) is None:
-            raise self._refusal(context, "something that keyctl did not write")
+            raise self._overwrite_error(context, "something that keyctl did not write")
         if added := sorted({".".join(path) for path in found} - known):
-            raise self._refusal(context, f"{quote_all(added[:10])}, which keyctl does not write")
+            raise self._overwrite_error(
+                context, f"{quote_all(added[:10])}, which keyctl does not write"
+            )
 
     @property
-    def way_out(self) -> str:
+    def overwrite_remedy(self) -> str:
         encrypted = " Declare an encrypted label or annotation in `kubernetes`."
-        return super().way_out + (encrypted if self.kubernetes else "")
+        return super().overwrite_remedy + (encrypted if self.kubernetes else "")
 
     def _parsed(self, content: bytes) -> Leaves | None:
         """Without sops's own part. None if it has none."""

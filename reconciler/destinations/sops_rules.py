@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 
 _NAME = ".sops.yaml"
 
@@ -22,13 +22,15 @@ def doubts(folder: Path, path: str, is_kubernetes: bool) -> Iterator[str]:
         yield "there is no .sops.yaml beside the manifest or above it, to say who may decrypt."
     if found and found[0] != used:
         yield (
-            f"{inert(str(found[0].relative_to(folder)))} is nearer to {inert(path)}, and is passed "
+            f"{sanitize(str(found[0].relative_to(folder)))} is nearer to {sanitize(path)}, "
+            "and is passed "
             "over, so its recipients may be unable to decrypt. sops follows the .sops.yaml beside "
             "the manifest or above it: put the rule there."
         )
     if used and is_kubernetes and _encrypts_kind(used, file):
         yield (
-            f"the rule for {inert(path)} would encrypt `kind` and `metadata`, which Flux needs in "
+            f"the rule for {sanitize(path)} would encrypt `kind` and `metadata`, which Flux "
+            "needs in "
             "the clear. Give it `encrypted_regex: ^(data|stringData)$`."
         )
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 
 from reconciler.core.clock import format_age
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import Secret, cite
-from reconciler.core.text import inert, quote
+from reconciler.core.masking import Secret, quote_masked
+from reconciler.core.text import quote, sanitize
 from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
-from reconciler.model.credential import Place
-from reconciler.model.destination import Context, Unclear, Unreadable
+from reconciler.model.credential import StoreLocation
+from reconciler.model.destination import ContentUnknown, DeliveryContext, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import extras
 from reconciler.system.urls import checked_url, is_loopback, never_sent
@@ -51,7 +51,7 @@ def _connect(namespace: str) -> Any:
     return client
 
 
-def _client(context: Context, namespace: str) -> Any:
+def _client(context: DeliveryContext, namespace: str) -> Any:
     if (name := f"vault {namespace}") in context.clients:
         return context.clients[name]
     if not (client := _connect(namespace)).token:
@@ -69,7 +69,7 @@ def log_in(role: str, jwt: Secret) -> Secret:
         reply = client.auth.jwt.jwt_login(role, jwt.reveal(), path=mount)
         return Secret(reply["auth"]["client_token"])
     except Exception as error:  # hvac's own errors, or a reply that is not Vault's.
-        raise KeyctlError(f"{cite(error)}.") from None
+        raise KeyctlError(f"{quote_masked(error)}.") from None
 
 
 class _Reply(NamedTuple):
@@ -82,7 +82,7 @@ def _request(client: Any, method: str, path: str, body: Json | None = None) -> _
     try:
         reply = client.adapter.request(method, f"/v1/{path}", json=body, raise_exception=False)
     except OSError as error:
-        return _Reply(0 if never_sent(error) else 599, {}, cite(error))
+        return _Reply(0 if never_sent(error) else 599, {}, quote_masked(error))
     status, content = (200, reply) if isinstance(reply, dict) else (reply.status_code, None)
     with suppress(AttributeError, ValueError):
         content = content or reply.json()
@@ -92,7 +92,9 @@ def _request(client: Any, method: str, path: str, body: Json | None = None) -> _
     if not isinstance(content, dict) or not {"data", "errors"} & content.keys():
         return _Reply(599, {}, f"HTTP {status}, and the reply is not Vault's")
     data, errors = content.get("data"), " ".join(map(str, content.get("errors") or ()))
-    return _Reply(status, data if isinstance(data, dict) else {}, f"HTTP {status}: {cite(errors)}")
+    return _Reply(
+        status, data if isinstance(data, dict) else {}, f"HTTP {status}: {quote_masked(errors)}"
+    )
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,10 @@ class VaultSecret(SharedSecret):
     path: str
 
     @classmethod
-    def read(cls, settings: Any, handle: str) -> Self:
-        return cls(settings.get("mount", "secret"), settings["path"], **cls.options(settings))
+    def from_settings(cls, settings: Any, handle: str) -> Self:
+        return cls(
+            settings.get("mount", "secret"), settings["path"], **cls.shared_options(settings)
+        )
 
     def settings(self) -> object:
         return {"mount": self.mount, "path": self.path}
@@ -114,24 +118,26 @@ class VaultSecret(SharedSecret):
         return self._labelled(f"Vault {self.mount}/{self.path}")
 
     @property
-    def advice(self) -> str | None:
+    def settings_warning(self) -> str | None:
         slip = re.match(rf"(v1/)?({re.escape(self.mount)}/)?(data/)?", self.path)
         if not (slip and slip[0]):
             return None
         return (
             f"its Vault `path` looks like an API path, and the secret would go to "
-            f"{inert(self._data_path)}. Leave out {quote(slip[0])}, unless that is a folder."
+            f"{sanitize(self._data_path)}. Leave out {quote(slip[0])}, unless that is a folder."
         )
 
-    def locate(self, context: Context) -> Place:
-        return self.place or (("namespace", _usual_namespace()),)
+    def current_location(self, context: DeliveryContext) -> StoreLocation:
+        return self.location or (("namespace", _usual_namespace()),)
 
-    def _call(self, context: Context, method: str, path: str, body: Json | None = None) -> _Reply:
-        client = _client(context, dict(self.locate(context))["namespace"])
+    def _call(
+        self, context: DeliveryContext, method: str, path: str, body: Json | None = None
+    ) -> _Reply:
+        client = _client(context, dict(self.current_location(context))["namespace"])
         return _request(client, method, path, body)
 
-    def keep_access(self, context: Context) -> None:
-        client = _client(context, dict(self.locate(context))["namespace"])
+    def renew_access(self, context: DeliveryContext) -> None:
+        client = _client(context, dict(self.current_location(context))["namespace"])
         if "vault token" not in context.clients:
             lookup = partial(_request, client, "GET", "auth/token/lookup-self")
             if (token := lookup().data).get("renewable"):
@@ -151,7 +157,7 @@ class VaultSecret(SharedSecret):
     def _data_path(self) -> str:
         return f"{self.mount}/data/{self.path}"
 
-    def check(self, context: Context) -> None:
+    def check_writable(self, context: DeliveryContext) -> None:
         status, mount, said = self._call(context, "GET", f"sys/internal/ui/mounts/{self.mount}")
         if status != 200:
             raise KeyctlError(
@@ -167,7 +173,7 @@ class VaultSecret(SharedSecret):
             )
         self._check_token(context)
 
-    def _check_token(self, context: Context) -> None:
+    def _check_token(self, context: DeliveryContext) -> None:
         reply = self._call(context, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
         allowed = {*reply.data.get("capabilities", ())}
         if reply.status != 200 or "root" in allowed:  # A token may be unable to ask this.
@@ -175,14 +181,14 @@ class VaultSecret(SharedSecret):
         try:
             exists = bool(self.fetch(context).version)
         except Unreadable:
-            exists = bool(self.slots & context.ownership.slots)
+            exists = bool(self.slots & context.ownership.written_slots)
         if (needed := "update" if exists else "create") not in allowed:
             raise KeyctlError(
                 f"{self.label}: the token lacks {needed} on {self._data_path}. It needs create for "
                 "a new secret, and update for one that exists."
             )
 
-    def fetch(self, context: Context) -> Version:
+    def fetch(self, context: DeliveryContext) -> Version:
         status, data, said = self._call(context, "GET", self._data_path)
         if status not in (200, 404):
             raise (Unreadable if status == 403 else KeyctlError)(
@@ -191,22 +197,27 @@ class VaultSecret(SharedSecret):
         # A deleted version answers 404 with its number, which check-and-set still asks for.
         return Version(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
 
-    def _expected(self, context: Context) -> Sequence[int | None]:
+    def _expected(self, context: DeliveryContext) -> Sequence[int | None]:
         """The versions that a write may replace unread. None stands for any."""
         ownership = context.ownership
         if self.overwrite:
             return [None]
-        if ownership.stamp == AMONG_OTHERS:
+        if ownership.last_stamp == AMONG_OTHERS:
             raise self.unread_refusal()
-        if ownership.stamp and ownership.stamp.isdecimal():
-            return range(int(ownership.stamp), int(ownership.stamp) + ownership.attempts + 1)
-        return [None] if self.slots & ownership.slots else [0]  # Version 1 recorded no stamp.
+        if ownership.last_stamp and ownership.last_stamp.isdecimal():
+            return range(
+                int(ownership.last_stamp),
+                int(ownership.last_stamp) + ownership.unfinished_attempts + 1,
+            )
+        return (
+            [None] if self.slots & ownership.written_slots else [0]
+        )  # Version 1 recorded no stamp.
 
     @property
     def read_permission(self) -> str:
         return f"the token read on {self._data_path}"
 
-    def check_unread(self, context: Context) -> None:
+    def check_unread(self, context: DeliveryContext) -> None:
         expected = self._expected(context)
         version = self._call(context, "GET", f"{self.mount}/metadata/{self.path}").data.get(
             "current_version"
@@ -215,7 +226,7 @@ class VaultSecret(SharedSecret):
             raise self.unread_refusal()
 
     def store(
-        self, context: Context, key_id: str, content: Json, over: Version | None
+        self, context: DeliveryContext, key_id: str, content: Json, over: Version | None
     ) -> str | None:
         for expected in [int(over.version or 0)] if over else self._expected(context):
             body = {"data": content, "options": {} if expected is None else {"cas": expected}}
@@ -229,4 +240,4 @@ class VaultSecret(SharedSecret):
         if status == 200 and data.get("version"):
             return str(data["version"])
         is_refusal = status in (0, 503) or 300 <= status < 500
-        raise (KeyctlError if is_refusal else Unclear)(f"cannot write {self.label}: {said}.")
+        raise (KeyctlError if is_refusal else ContentUnknown)(f"cannot write {self.label}: {said}.")

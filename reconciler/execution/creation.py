@@ -13,21 +13,21 @@ from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential
-from reconciler.model.lifecycle import Cause, Handover, Intent, Keyring, Phase
-from reconciler.model.record import Record
-from reconciler.planning.claims import known_keys
+from reconciler.model.lifecycle import Cause, Handover, Keyring, Phase, UnfinishedCreate
+from reconciler.model.record import KeyRecord
+from reconciler.planning.create_matching import unrelated_key_ids
 
 ATTEMPTS = 3
 
 
 def create(run: Run, change: NewKey) -> Steps:
     wanted = change.after
-    if not (kept := run.journal[change.handle].pending):  # By recovery.
+    if not (kept := run.journal[change.handle].pending_create):  # By recovery.
         yield from _make(run, change)
     elif wanted.destinations:
         yield from _bind(run, change, kept.record.id)
         delivery.resume(run, change, kept.record)
-    if not wanted.destinations and (owned := run.journal[change.handle].pending):
+    if not wanted.destinations and (owned := run.journal[change.handle].pending_create):
         yield from _bind(run, change, owned.record.id)  # Its owner may be using it, so it stays.
     made, leaving = _commit(run, change)
     settings = wanted.settings
@@ -44,7 +44,7 @@ def create(run: Run, change: NewKey) -> Steps:
             edits.retire(run, change.handle, key_id, settings)
         edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
         yield from binding.after_other_keys(run, change)
-        for old in run.journal[change.handle].old:
+        for old in run.journal[change.handle].old_keys:
             binding.release(run, change.handle, old.id, revoking=True, among=change.unbinds)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else error
@@ -82,12 +82,12 @@ def _make(run: Run, change: NewKey) -> Steps:
         except Unanswered as error:
             key, key_id, secret, problem = None, None, None, str(error)
         except KeyctlError:
-            run.journal.step(handle, Keyring.abandon, intent)
+            run.journal.transition(handle, Keyring.abandon_create, intent)
             raise
         else:
             problem = f"the reply to the create had no {'secret' if key else 'key'}."
         if key:
-            run.journal.step(handle, Keyring.identify, intent, key)
+            run.journal.transition(handle, Keyring.identify_key, intent, key)
             run.journal.rule_out(key.id)
             edits.warn_if_altered(run, handle, intent.record.settings, key)
             if not wanted.destinations:
@@ -97,25 +97,27 @@ def _make(run: Run, change: NewKey) -> Steps:
                 credential = Credential(key.id, key_id, secret, name, organization)
                 yield from _bind_and_deliver(run, change, credential)
                 return
-        if _recover(run, run.journal[handle].pending or intent, change, problem):
+        if _recover(run, run.journal[handle].pending_create or intent, change, problem):
             return
     raise KeyctlError(f"gave up after {ATTEMPTS} attempts: {problem}")
 
 
-def _intend(run: Run, change: NewKey, record: Record) -> Intent:
+def _intend(run: Run, change: NewKey, record: KeyRecord) -> UnfinishedCreate:
     now = run.cloud.now()
     if record.expire_after:
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
-    known = known_keys(record, run.live.keys, now) | (
+    known = unrelated_key_ids(record, run.live.keys, now) | (
         {change.before.id} if change.before else set()
     )
-    intent = Intent(uuid.uuid4().hex, change.handle, record, now, frozenset(known), change.overlap)
-    run.journal.step(change.handle, Keyring.begin, intent, change.cause)
+    intent = UnfinishedCreate(
+        uuid.uuid4().hex, change.handle, record, now, frozenset(known), change.overlap
+    )
+    run.journal.transition(change.handle, Keyring.begin_create, intent, change.cause)
     return intent
 
 
-def _recover(run: Run, intent: Intent, change: NewKey, problem: str) -> bool:
+def _recover(run: Run, intent: UnfinishedCreate, change: NewKey, problem: str) -> bool:
     """Find out what a create without a usable answer did. True if its key can serve."""
     run.reporter.note(f"{change.handle}: {problem} Checking what the create did.")
     try:
@@ -124,25 +126,26 @@ def _recover(run: Run, intent: Intent, change: NewKey, problem: str) -> bool:
         )
     except KeyctlError as error:
         raise KeyctlError(f"{problem} The create stays pending: {error}") from None
-    return run.journal[change.handle].pending is not None
+    return run.journal[change.handle].pending_create is not None
 
 
-def _commit(run: Run, change: NewKey) -> tuple[Record, list[str]]:
+def _commit(run: Run, change: NewKey) -> tuple[KeyRecord, list[str]]:
     """Make the pending key the handle's own. Also returns the keys that it supersedes."""
     ring = run.journal[change.handle]
-    assert ring.pending
-    waiting = (old for old in ring.old if old.phase in (Phase.STANDBY, Phase.UNMERGED))
+    assert ring.pending_create
+    waiting = (old for old in ring.old_keys if old.phase in (Phase.STANDBY, Phase.AWAITING_MERGE))
     leaving = [key.id for key in (change.before, *waiting) if key]
     used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
-    are_unknown = bool(run.live.endpoints.trouble) or change.after.ignores_endpoints
+    are_unknown = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
     handover = Handover(
         overlap=change.overlap,
-        longest=change.max_overlap,
+        max_overlap=change.max_overlap,
         now=run.cloud.now(),
-        used=used,
-        own=run.live.own,
+        used_key_ids=used,
+        running_key_ids=run.live.running_key_ids,
         may_be_bound=are_unknown or bool(change.binds),
-        is_unmerged=bool(ring.pending.record.unmerged) and change.cause is not Cause.REPLACE,
+        waits_for_merge=bool(ring.pending_create.record.pending_merge)
+        and change.cause is not Cause.REPLACE,
     )
-    run.journal.step(change.handle, Keyring.promote, change.before, handover)
-    return ring.pending.record, leaving
+    run.journal.transition(change.handle, Keyring.promote, change.before, handover)
+    return ring.pending_create.record, leaving

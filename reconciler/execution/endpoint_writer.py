@@ -13,8 +13,8 @@ from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
 from reconciler.cloud.wire import identifier
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.model.bindings import QueryEndpoint, in_order
-from reconciler.model.plan import Plan
+from reconciler.model.bindings import QueryEndpoint, sort_endpoints
+from reconciler.plans.plan import Plan
 
 # An endpoint can refuse a new key for some seconds. The official client waits 30 s too.
 PAUSES: tuple[float, ...] = (1, 1, 2, 2, 4, 4, 8, 8)
@@ -38,18 +38,18 @@ class _Edit:
 class EndpointWriter:
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
         self._cloud = cloud
-        self._ignoring = plan.ignoring_endpoints
+        self._ignoring = plan.handles_ignoring_endpoints
         self.joined = {endpoint for change in plan.changes for endpoint in change.binds}
         self._alive, self._gone = {*plan.live.keys}, set[str]()
         # Every key that each endpoint may list.
-        self._listed = {each: {*each.key_ids} for each in plan.live.endpoints.found}
+        self._listed = {each: {*each.key_ids} for each in plan.live.endpoints.all}
         self._turns = {each: threading.Lock() for each in self._listed}
         self._waiting: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
 
     def listing(self, handle: str, key_id: str) -> tuple[QueryEndpoint, ...]:
         """The endpoints that may list this key of the handle."""
         listed = () if handle in self._ignoring else self._listed.items()
-        return in_order(endpoint for endpoint, key_ids in listed if key_id in key_ids)
+        return sort_endpoints(endpoint for endpoint, key_ids in listed if key_id in key_ids)
 
     def put(self, endpoint: QueryEndpoint, key_id: str, bound: bool) -> None:
         """Returns once the API has shown that it is so."""

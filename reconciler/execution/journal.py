@@ -28,11 +28,13 @@ class Journal:
         with self._lock:
             return self._state.copy()
 
-    def step(self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs) -> None:
+    def transition(
+        self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs
+    ) -> None:
         with self._lock:
             self._edits += 1
             was = self._state[handle]
-            self._state.step(handle, transition, *a, **k)
+            self._state.transition(handle, transition, *a, **k)
             if transition in (Keyring.promote, Keyring.drop, Keyring.forget):
                 self._state.note_leftovers(was, self._state[handle])
 
@@ -43,10 +45,12 @@ class Journal:
 
     def revoke(self, handle: str) -> None:
         current = self[handle].current
-        self._state.revoked |= {current.hashed} if current and current.hashed else set()
-        self.step(handle, Keyring.revoke)
+        self._state.revoked_hashes |= (
+            {current.hash_summary} if current and current.hash_summary else set()
+        )
+        self.transition(handle, Keyring.mark_revoked)
 
-    def spend(self, digests: Collection[str]) -> None:
+    def spend_approvals(self, digests: Collection[str]) -> None:
         """These approvals have been used."""
         was = self._state.approvals
         self._state.approvals = {n: tuple(d for d in was[n] if d not in digests) for n in was}
@@ -54,19 +58,21 @@ class Journal:
 
     def drop(self, key_id: str) -> None:
         """Under whichever handle it is, since a move may be held."""
-        if handle := self.snapshot().owners().get(key_id):
-            self.step(handle, Keyring.drop, key_id)
+        if handle := self.snapshot().handles_by_key_id().get(key_id):
+            self.transition(handle, Keyring.drop, key_id)
 
-    def claim(self, organization_id: str, applied_with: str | None) -> None:
+    def bind_to_organization(self, organization_id: str, applied_with: str | None) -> None:
         """Bind the state to its organization, and have the next save write it."""
         self._edits += 1
         self._state.organization_id, self._state.version = organization_id, VERSION
-        self._state.applied_with = applied_with or self._state.applied_with
+        self._state.applied_with_key_id = applied_with or self._state.applied_with_key_id
 
     def rule_out(self, key_id: str) -> None:
         with self._lock:
-            for handle in {i.handle for i in self._state.creates() if i.stage is Stage.UNANSWERED}:
-                self._state.step(handle, Keyring.rule_out, key_id)
+            for handle in {
+                i.handle for i in self._state.unfinished_creates() if i.stage is Stage.UNANSWERED
+            }:
+                self._state.transition(handle, Keyring.rule_out, key_id)
 
     @property
     def serial(self) -> int:

@@ -8,23 +8,23 @@ from typing import NamedTuple
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.connection import Connection
 from reconciler.core.reporting import Reporter
-from reconciler.destinations import Contexts
+from reconciler.destinations import DeliveryContexts
 from reconciler.execution.endpoint_writer import EndpointWriter
 from reconciler.execution.journal import Journal
 from reconciler.execution.key_search import KeySearch
-from reconciler.model.keys import Live
-from reconciler.planning.ownership import Deliveries
+from reconciler.model.keys import LiveOrganization
+from reconciler.planning.ownership import DeliveryHistory
 
 
 class Run(NamedTuple):
     cloud: Cloud
     journal: Journal
-    contexts: Contexts
+    contexts: DeliveryContexts
     search: KeySearch
-    live: Live  # As the plan saw it.
+    live: LiveOrganization  # As the plan saw it.
     reporter: Reporter
     stop: threading.Event
-    deliveries: Deliveries
+    deliveries: DeliveryHistory
     connection: Connection
     endpoints: EndpointWriter
     publish: Callable[[Collection[Path]], str | None]  # Returns what to merge, if anything.

@@ -8,14 +8,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.core.masking import cite, mask
+from reconciler.core.masking import mask, quote_masked
 from reconciler.execution import creation, edits, recovery
 from reconciler.execution.run import Run
 from reconciler.execution.scheduler import Lane, Steps, run_chains, window
 from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
-from reconciler.model.plan import Outcome, Plan, Recovery
 from reconciler.planning.checks import quota
+from reconciler.plans.plan import Outcome, Plan, Recovery
 
 
 @dataclass
@@ -26,7 +26,7 @@ class _Task:
     @classmethod
     def of(cls, work: Change | Recovery) -> "_Task":
         if isinstance(work, Recovery):
-            return cls(work, Outcome(work.intent.handle, "recover", "skipped", work.key_id))
+            return cls(work, Outcome(work.create.handle, "recover", "skipped", work.key_id))
         key_id = work.before.id if work.before else None
         return cls(work, Outcome(work.handle, work.action, "skipped", key_id))
 
@@ -39,7 +39,9 @@ class _Task:
 class Runner:
     def __init__(self, run: Run, plan: Plan, parallelism: int) -> None:
         self._run, self._plan, self._parallelism = run, plan, parallelism
-        self._own = {c.handle for c in plan.changes if c.before and c.before.id in plan.live.own}
+        self._own = {
+            c.handle for c in plan.changes if c.before and c.before.id in plan.live.running_key_ids
+        }
         self._making = {change.handle: change for change in plan.new_keys}
         self._tasks = [_Task.of(work) for work in _in_order(plan)]
         self._blocked: set[str] = set()
@@ -115,7 +117,9 @@ class Runner:
                 outcome = task.outcome._replace(detail=mask(str(error)))
             except Exception as error:
                 self._run.reporter.debug(mask(traceback.format_exc()))
-                outcome = task.outcome._replace(detail=f"unexpected error: {cite(repr(error))}")
+                outcome = task.outcome._replace(
+                    detail=f"unexpected error: {quote_masked(repr(error))}"
+                )
             if outcome.status != "done" and task.vital:
                 self._blocked.add(handle)
             yield Lane.LOCAL if task is tasks[-1] else Lane.API
@@ -125,8 +129,8 @@ class Runner:
     def _steps(self, task: _Task) -> Steps:
         work = task.work
         if isinstance(work, Recovery):
-            making = self._making.get(work.intent.handle)
-            note = recovery.settle(self._run, work.intent, making, self._began)
+            making = self._making.get(work.create.handle)
+            note = recovery.settle(self._run, work.create, making, self._began)
             task.work = work._replace(message=note)
         elif isinstance(work, NewKey):
             yield from creation.create(self._run, work)
@@ -139,18 +143,19 @@ class Runner:
             return done._replace(detail=work.message)
         if not isinstance(work, NewKey):
             which = "old key" if isinstance(work, OldKeyChange) else "key"
-            return done._replace(detail=f"{work.action.past} {which} {done.key_id}")
+            return done._replace(detail=f"{work.action.past_tense} {which} {done.key_id}")
         key_id = (self._run.journal[work.handle].current or work.after).id
         detail = f"created key {key_id}"
-        context = self._run.contexts.of(work.handle)
+        context = self._run.contexts.for_handle(work.handle)
         if places := [
-            each.where(context) for each in self._run.contexts.resolve(work.after.destinations)
+            each.describe(context)
+            for each in self._run.contexts.effective_destinations(work.after.destinations)
         ]:
             detail += f"; secret in {' and '.join(places)}"
-        if (made := self._run.journal[work.handle].current) and made.unmerged:
-            detail += f"; its users get it once you merge {made.unmerged}"
-        if isinstance(work, Replace) and not (made and made.unmerged and work.overlap):
-            detail += f"; the old key {work.old_key_fate(self._plan.live)}"
+        if (made := self._run.journal[work.handle].current) and made.pending_merge:
+            detail += f"; its users get it once you merge {made.pending_merge}"
+        if isinstance(work, Replace) and not (made and made.pending_merge and work.overlap):
+            detail += f"; the old key {work.describe_old_key_end(self._plan.live)}"
         return done._replace(key_id=key_id, detail=detail)
 
     def _report(self, outcome: Outcome) -> None:
@@ -160,7 +165,7 @@ class Runner:
             self._run.reporter.advance(self._ended, len(self._tasks), f"{outcome.handle}: {said}")
 
     def _tidy(self) -> None:
-        stages = {intent.stage for intent in self._run.journal.snapshot().creates()}
+        stages = {intent.stage for intent in self._run.journal.snapshot().unfinished_creates()}
         if self._tasks and Stage.UNANSWERED in stages:
             with suppress(KeyctlError):  # They stay on record, for the next apply to look again.
                 recovery.sweep(self._run, {task.outcome.handle for task in self._tasks})
@@ -174,4 +179,4 @@ def _in_order(plan: Plan) -> list[Change | Recovery]:
         urgent = change.action in (Action.MOVE, Action.IMPORT) or change.disables
         (first if urgent else rest).append(change)
     works: list[Change | Recovery] = [*first, *plan.recoveries, *rest]
-    return sorted(works, key=lambda w: w.intent.handle if isinstance(w, Recovery) else w.handle)
+    return sorted(works, key=lambda w: w.create.handle if isinstance(w, Recovery) else w.handle)

@@ -17,7 +17,7 @@ def parse_manifest(text: str, file: str) -> Manifest:
     data, faults = structure.check(document)
     manifest, found = desired.build(data, document, broken=list(faults))
     found += [*document.faults, *faults.values(), *checks.check(manifest, document)]
-    found = sorted(set(found), key=lambda diagnostic: (diagnostic.place, diagnostic.message))
+    found = sorted(set(found), key=lambda diagnostic: (diagnostic.location, diagnostic.message))
     if errors_in(found):
         raise Refused(found)
     return manifest._replace(warnings=tuple(found), text=text)

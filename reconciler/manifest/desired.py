@@ -6,13 +6,13 @@ from typing import Any
 
 from reconciler import destinations
 from reconciler.core.clock import parse_duration
-from reconciler.core.errors import Diagnostic, Place
-from reconciler.core.text import did_you_mean, inert
+from reconciler.core.errors import Diagnostic, SourceLocation
+from reconciler.core.text import did_you_mean, sanitize
 from reconciler.manifest.structure import MAX_ERRORS
 from reconciler.manifest.tree import Document, Path
-from reconciler.model.addresses import Access
-from reconciler.model.destination import ordered
-from reconciler.model.keys import HashData, Json, json_time
+from reconciler.model.addresses import AccessEntry
+from reconciler.model.destination import in_delivery_order
+from reconciler.model.keys import HashData, Json, parse_optional_time
 from reconciler.model.manifest import DesiredKey, Manifest, NamedEndpoint, Policy, Rotation
 from reconciler.model.record import DEFAULT_OVERLAP
 
@@ -40,7 +40,7 @@ def build(data: Any, document: Document, broken: list[Path]) -> tuple[Manifest, 
         faults = list(_clashes(handle, own, defaults, document))
         for name, hint in _REQUIRED.items():
             if name not in fields and (sound or not did_you_mean(name, fields)):  # Else a typo.
-                message = f"{inert(handle)}: `{name}` is required, here or in `defaults`.{hint}"
+                message = f"{sanitize(handle)}: `{name}` is required, here or in `defaults`.{hint}"
                 faults.append(Diagnostic(message, document.place(("keys", handle))))
         found += faults
         if sound and not faults:
@@ -75,13 +75,15 @@ def _clashes(handle: str, own: Json, defaults: Json, document: Document) -> Iter
 
 
 def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey:
-    def at(*path: str | int) -> Place:
+    def at(*path: str | int) -> SourceLocation:
         inherited = path and path[0] not in own and path[0] in fields
         return document.place(("defaults", *path) if inherited else ("keys", handle, *path))
 
     hashes, secret, rotation = fields.get("hashData"), fields.get("secret"), fields.get("rotation")
     written = destinations.read(secret, handle) if secret and not hashes else ()
-    declared = ordered(each.expanded(handle) for each in written) or (destinations.DEFAULT,)
+    declared = in_delivery_order(each.with_handle(handle) for each in written) or (
+        destinations.DEFAULT,
+    )
     queries = fields.get("queryEndpoints")
     listed = queries if isinstance(queries, list) else None
     return DesiredKey(
@@ -89,9 +91,9 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         name=fields.get("name", handle),
         roles=tuple(fields["roles"]),
         state=fields.get("state", "enabled"),
-        expire_at=json_time(fields.get("expireAt")),
+        expire_at=parse_optional_time(fields.get("expireAt")),
         expire_after=_duration(fields.get("expireAfter")),
-        access=frozenset(map(_access, fields["ipAccessList"])),
+        access_list=frozenset(map(_access, fields["ipAccessList"])),
         hash_data=hashes
         and HashData(hashes["keyIdHash"], hashes["keyIdSuffix"], hashes["keySecretHash"]),
         destinations=() if hashes else declared,
@@ -99,7 +101,7 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
         rotation=None if rotation is None else _rotation(rotation),
         import_id=fields.get("importId"),
         moved_from=fields.get("movedFrom"),
-        at=at,
+        location_of=at,
         endpoints=None
         if listed is None
         else tuple(NamedEndpoint(q["service"], q.get("endpoint")) for q in listed),
@@ -109,10 +111,10 @@ def _key(handle: str, own: Json, fields: Json, document: Document) -> DesiredKey
     )
 
 
-def _access(entry: str | Json) -> Access:
+def _access(entry: str | Json) -> AccessEntry:
     if isinstance(entry, str):
-        return Access(entry)
-    return Access(entry["source"], entry.get("description") or "")
+        return AccessEntry(entry)
+    return AccessEntry(entry["source"], entry.get("description") or "")
 
 
 def _duration(text: str | None) -> timedelta | None:

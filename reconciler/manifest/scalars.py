@@ -11,8 +11,8 @@ from functools import lru_cache
 from pkgutil import resolve_name
 
 from reconciler.core import clock
-from reconciler.model.addresses import UNSPECIFIED, spell
-from reconciler.model.destination import PLACEHOLDER
+from reconciler.model.addresses import UNSPECIFIED, format_network
+from reconciler.model.destination import HANDLE_PLACEHOLDER
 from reconciler.model.references import is_uuid
 
 _HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
@@ -112,7 +112,7 @@ def _source(text: str) -> str:
             f"has host bits set. Write {interface.network} for the whole range, or "
             f"{interface.ip}/{interface.max_prefixlen} for the one address."
         )
-    return spell(interface.network)
+    return format_network(interface.network)
 
 
 def _sha256(text: str) -> str:
@@ -158,7 +158,7 @@ def _vault_path(text: str) -> str:
 
 
 def _aws_name(text: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text.replace(PLACEHOLDER, "x")):
+    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text.replace(HANDLE_PLACEHOLDER, "x")):
         raise ValueError("must be a secret's name, not its ARN: letters, digits and /_+=.@- only.")
     return text
 
@@ -211,8 +211,8 @@ def doubt(kind: str, field: object, text: str) -> str | None:
     """A warning for a value that is valid, and probably not what was meant."""
     if kind in ("duration", "lifetime") and field != ("overlap",):
         return clock.months_hint(text)
-    if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(PLACEHOLDER, ""):
-        return f"only {PLACEHOLDER} is filled in. Any other braces are part of the path."
+    if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(HANDLE_PLACEHOLDER, ""):
+        return f"only {HANDLE_PLACEHOLDER} is filled in. Any other braces are part of the path."
     if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
         advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
         return (

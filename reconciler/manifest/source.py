@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from reconciler.core.errors import Diagnostic, Place, Refused
+from reconciler.core.errors import Diagnostic, Refused, SourceLocation
 from reconciler.system import files
 
 MAX_BYTES = 5 * 1024 * 1024
@@ -27,9 +27,11 @@ def read_text(path: Path) -> str:
             data = stream.read(MAX_BYTES + 1)
     except OSError as error:
         message = f"cannot read the manifest: {files.reason(error)}. Name it with --file."
-        raise refusal(message, Place(file, 1, 1)) from None
+        raise refusal(message, SourceLocation(file, 1, 1)) from None
     if len(data) > MAX_BYTES:
-        raise refusal("the manifest is over the limit of 5 MB. Split it.", Place(file, 1, 1))
+        raise refusal(
+            "the manifest is over the limit of 5 MB. Split it.", SourceLocation(file, 1, 1)
+        )
     text = _newlines(_decode(data, file))
     if found := _CONTROL.search(text):
         message = f"the control character U+{ord(found[0]):04X} is not allowed. Remove it."
@@ -40,12 +42,12 @@ def read_text(path: Path) -> str:
     return text
 
 
-def refusal(message: str, place: Place) -> Refused:
+def refusal(message: str, place: SourceLocation) -> Refused:
     return Refused([Diagnostic(message, place)])
 
 
-def place_after(text: str, file: str) -> Place:
-    return Place(file, text.count("\n") + 1, len(text) - text.rfind("\n"))
+def place_after(text: str, file: str) -> SourceLocation:
+    return SourceLocation(file, text.count("\n") + 1, len(text) - text.rfind("\n"))
 
 
 def _newlines(text: str) -> str:

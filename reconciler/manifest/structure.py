@@ -5,10 +5,10 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import did_you_mean, inert, quote
+from reconciler.core.text import did_you_mean, quote, sanitize
 from reconciler.manifest import scalars
 from reconciler.manifest.tree import Document, Node, Path
-from reconciler.model.credential import HALVES
+from reconciler.model.credential import CREDENTIAL_PARTS
 from reconciler.system.schema_files import flat_schema, validator
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _scalar(text: str, schema: dict[str, Any], path: Path, document: Document) -
 
 def _name(path: Path) -> str:
     steps = (f"[{step}]" if isinstance(step, int) else f".{step[:60]}" for step in path)
-    return inert("".join(steps).removeprefix(".")) or "the manifest"
+    return sanitize("".join(steps).removeprefix(".")) or "the manifest"
 
 
 def _word(error: "ValidationError") -> Iterator[tuple[Path, str, bool]]:
@@ -106,7 +106,7 @@ def _slip(rule: object, value: Any, path: Path) -> str | None:
         return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
     if rule == "type" and path[-1:] == ("queryEndpoints",):
         return "must be `ignore`, or a list such as [{service: analytics}]."
-    if rule == "enum" and path[-2:-1] == ("fields",) and path[-1] in HALVES:
+    if rule == "enum" and path[-2:-1] == ("fields",) and path[-1] in CREDENTIAL_PARTS:
         return f"is the wrong way round. The name comes first, as in `username: {path[-1]}`."
     if rule == "maxProperties" and (stray := [n for n in ("fields", "overwrite") if n in value]):
         return f"has `{stray[0]}` beside the destination. Indent it under the destination."

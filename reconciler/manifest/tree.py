@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from reconciler.core.errors import Diagnostic, Place, Refused
-from reconciler.core.text import inert, quote
+from reconciler.core.errors import Diagnostic, Refused, SourceLocation
+from reconciler.core.text import quote, sanitize
 from reconciler.manifest.source import place_after, refusal
 
 MAX_KEYS = 10_000
@@ -44,7 +44,7 @@ class Document:
         self.file = file
         self.faults = faults
 
-    def place(self, path: Sequence[str | int], label: bool = False) -> Place:
+    def place(self, path: Sequence[str | int], label: bool = False) -> SourceLocation:
         """Where the value at `path` stands, or else its nearest parent.
 
         With `label`, and for a value that has no text of its own, where its name stands.
@@ -59,7 +59,7 @@ class Document:
                 break
         if label or node.value == "" or not isinstance(node.value, str):
             node = named
-        return Place(self.file, node.line, node.column)
+        return SourceLocation(self.file, node.line, node.column)
 
 
 def parse(text: str, file: str) -> Document:
@@ -76,24 +76,26 @@ def _explain(error: Exception, text: str, file: str) -> Diagnostic:
         message = "the file holds Git merge-conflict markers. Finish the merge."
         return Diagnostic(message, place_after(text[: marker.start()], file))
     if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
-        return Diagnostic("the file holds a character that YAML does not allow.", Place(file, 1, 1))
+        return Diagnostic(
+            "the file holds a character that YAML does not allow.", SourceLocation(file, 1, 1)
+        )
     mark = error.problem_mark
     line = "".join(text.split("\n", mark.line + 1)[mark.line : mark.line + 1])
     if "\t" in line[: mark.column + 1]:
         message = "YAML does not allow a tab here. Indent with spaces."
-        return Diagnostic(message, Place(file, mark.line + 1, line.index("\t") + 1))
+        return Diagnostic(message, SourceLocation(file, mark.line + 1, line.index("\t") + 1))
     if "nesting depth" in str(error.problem):  # libyaml reads ahead, and has a limit of its own.
-        return Diagnostic(_TOO_DEEP, Place(file, mark.line + 1, mark.column + 1))
+        return Diagnostic(_TOO_DEEP, SourceLocation(file, mark.line + 1, mark.column + 1))
     if bare := re.match("::[0-9A-Fa-f.:/]*", line[mark.column :]):
         message = f'inside brackets, an address that begins with `:` needs quotes: "{bare[0]}".'
-        return Diagnostic(message, Place(file, mark.line + 1, mark.column + 1))
+        return Diagnostic(message, SourceLocation(file, mark.line + 1, mark.column + 1))
     if line.startswith("{handle}", mark.column) or line[: mark.column].endswith("{handle}"):
         message = 'text that holds {handle} needs quotes here, as in "apps/{handle}".'
-        return Diagnostic(message, Place(file, mark.line + 1, mark.column + 1))
+        return Diagnostic(message, SourceLocation(file, mark.line + 1, mark.column + 1))
     message = f"invalid YAML: {error.problem}"
     if error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
-    return Diagnostic(inert(message) + ".", Place(file, mark.line + 1, mark.column + 1))
+    return Diagnostic(sanitize(message) + ".", SourceLocation(file, mark.line + 1, mark.column + 1))
 
 
 class _Builder:
@@ -109,7 +111,7 @@ class _Builder:
         next_event()
         if isinstance(next_event(), yaml.StreamEndEvent):
             message = "the manifest is empty. It needs `version: 1` and `keys:`."
-            raise refusal(message, Place(self.file, 1, 1))
+            raise refusal(message, SourceLocation(self.file, 1, 1))
         root = self._node(next_event(), 1, False)
         next_event()
         while not isinstance(event := next_event(), yaml.StreamEndEvent):
@@ -122,8 +124,8 @@ class _Builder:
     def _refusal(self, message: str, node: Node) -> Refused:
         return Refused([*self.faults, Diagnostic(message, self._place(node))])
 
-    def _place(self, node: Node) -> Place:
-        return Place(self.file, node.line, node.column)
+    def _place(self, node: Node) -> SourceLocation:
+        return SourceLocation(self.file, node.line, node.column)
 
     def _node(self, event: Any, depth: int, handles: bool) -> Node:
         kind = type(event)

@@ -9,18 +9,18 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 UNSPECIFIED = ("0.0.0.0", "::")
 
 
-class Access(NamedTuple):
+class AccessEntry(NamedTuple):
     """One entry of an access list. A single address is spelled without its prefix length."""
 
     source: str
     description: str = ""
 
 
-def spell(network: Network) -> str:
+def format_network(network: Network) -> str:
     return str(network.network_address if network.num_addresses == 1 else network)
 
 
-def _spans(entries: Iterable[Access]) -> list[tuple[int, int, int]]:
+def _spans(entries: Iterable[AccessEntry]) -> list[tuple[int, int, int]]:
     """(IP version, first, last) for each unbroken run of addresses."""
     ranges = []
     for entry in entries:
@@ -39,7 +39,7 @@ def _spans(entries: Iterable[Access]) -> list[tuple[int, int, int]]:
     return spans
 
 
-def beyond(entries: Iterable[Access], allowed: Iterable[Access]) -> list[str]:
+def sources_outside(entries: Iterable[AccessEntry], allowed: Iterable[AccessEntry]) -> list[str]:
     """The sources in `entries` that admit an address which `allowed` does not."""
     spans = _spans(allowed)
     return sorted(
@@ -52,17 +52,19 @@ def beyond(entries: Iterable[Access], allowed: Iterable[Access]) -> list[str]:
     )
 
 
-def is_open(entries: Iterable[Access]) -> bool:
+def allows_any_address(entries: Iterable[AccessEntry]) -> bool:
     """Whether every IPv4 address, or every public IPv6 address, is or may be admitted."""
     entries = list(entries)
     if any(entry.source in UNSPECIFIED for entry in entries):
         return True
-    return len(beyond([Access("0.0.0.0/0"), Access("2000::/3")], entries)) < 2
+    return len(sources_outside([AccessEntry("0.0.0.0/0"), AccessEntry("2000::/3")], entries)) < 2
 
 
-def common(first: frozenset[Access], second: frozenset[Access]) -> frozenset[Access]:
+def intersection(
+    first: frozenset[AccessEntry], second: frozenset[AccessEntry]
+) -> frozenset[AccessEntry]:
     """The addresses that both lists admit. Two CIDR ranges are nested or else disjoint."""
-    outside = {*beyond(first, second)}
+    outside = {*sources_outside(first, second)}
     kept = {entry for entry in first if entry.source not in outside}
-    missing = {*beyond(second, kept)} - {*beyond(second, first)}
+    missing = {*sources_outside(second, kept)} - {*sources_outside(second, first)}
     return frozenset(kept | {entry for entry in second if entry.source in missing})

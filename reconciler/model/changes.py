@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from reconciler.core.clock import format_duration
 from reconciler.model.bindings import QueryEndpoint
-from reconciler.model.keys import HashData, Json, Live, Settings
+from reconciler.model.keys import HashData, Json, LiveOrganization, Settings
 from reconciler.model.lifecycle import Cause
-from reconciler.model.record import CutOff, Record
+from reconciler.model.record import CutOff, KeyRecord
 
 
 class Action(StrEnum):
@@ -22,7 +22,7 @@ class Action(StrEnum):
     FORGET = "forget"
 
     @property
-    def past(self) -> str:
+    def past_tense(self) -> str:
         return "forgotten" if self is Action.FORGET else f"{self.removesuffix('e')}ed"
 
 
@@ -37,8 +37,8 @@ class FieldChange(NamedTuple):
 
 
 def settings_diff(before: Settings, after: Settings) -> dict[str, FieldChange]:
-    was, now = before.shown(), after.shown()
-    return {name: FieldChange(was[name], now[name]) for name in before.differences(after)}
+    was, now = before.for_display(), after.for_display()
+    return {name: FieldChange(was[name], now[name]) for name in before.differing_fields(after)}
 
 
 def fields_json(fields: dict[str, FieldChange]) -> Json:
@@ -89,37 +89,43 @@ class Change:
 
     action: ClassVar[Action]
     handle: str
-    before: Record | None  # With the live key's settings.
-    after: Record | None
+    before: KeyRecord | None  # With the live key's settings.
+    after: KeyRecord | None
     reason: Reason = Reason.DECLARED
-    particulars: tuple[str, ...] = ()  # For the gaps in the reason's wording.
+    reason_details: tuple[str, ...] = ()  # For the gaps in the reason's wording.
     origin: Origin = Origin.MANIFEST
     risks: tuple[Risk, ...] = ()
-    revives: CutOff | None = None  # It brings back access that someone cut off outside keyctl.
+    undoes_cut_off: CutOff | None = (
+        None  # It brings back access that someone cut off outside keyctl.
+    )
     # Query API endpoints. These follow from what is live, so the digest leaves them out.
     binds: tuple[QueryEndpoint, ...] = ()
     unbinds: tuple[QueryEndpoint, ...] = ()
 
     @property
-    def why(self) -> str:
-        return self.reason.value.format(*self.particulars)
+    def reason_text(self) -> str:
+        return self.reason.value.format(*self.reason_details)
 
     @property
     def fields(self) -> dict[str, FieldChange]:
         """What changes, by manifest field name."""
         was, now = (
-            {**record.settings.shown(), **record.extras()} if record else {}
+            {**record.settings.for_display(), **record.manifest_fields()} if record else {}
             for record in (self.before, self.after)
         )
         # Two roles can share a name, so settings are compared as values and not as shown.
-        both = self.before and self.after and self.before.settings.differences(self.after.settings)
+        both = (
+            self.before
+            and self.after
+            and self.before.settings.differing_fields(self.after.settings)
+        )
         fields = {
             name: FieldChange(was.get(name), now.get(name))
             for name in {**was, **now}
             if was.get(name) != now.get(name) or name in (both or ())
         }
         bindings = [record and record.bindings for record in (self.before, self.after)]
-        if bindings[0] and bindings[1] and bindings[0].bound != bindings[1].bound:
+        if bindings[0] and bindings[1] and bindings[0].endpoints != bindings[1].endpoints:
             fields["queryEndpoints"] = FieldChange(was["queryEndpoints"], now["queryEndpoints"])
         if isinstance(self, NewKey) and "expireAfter" in now:  # The date is known only at creation.
             fields.pop("expireAt", None)
@@ -146,7 +152,7 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True)
 class NewKey(Change):
-    after: Record = field(kw_only=False)
+    after: KeyRecord = field(kw_only=False)
     overlap: timedelta  # How long the keys that it supersedes keep working.
     hash_data: HashData | None
     cause: Cause
@@ -168,22 +174,22 @@ class Create(NewKey):
 @dataclass(frozen=True, kw_only=True)
 class Replace(NewKey):
     action = Action.REPLACE
-    before: Record = field(kw_only=False)
-    left: Settings  # What the old key is left with in the overlap, besides its end.
+    before: KeyRecord = field(kw_only=False)
+    old_key_settings: Settings  # What the old key is left with in the overlap, besides its end.
 
     @property
     def old_key_fields(self) -> dict[str, FieldChange]:
-        return settings_diff(self.before.settings, self.left)
+        return settings_diff(self.before.settings, self.old_key_settings)
 
-    def old_key_fate(self, live: Live) -> str:
+    def describe_old_key_end(self, live: LiveOrganization) -> str:
         """What is true of the old key once the new one is delivered."""
-        if not self.overlap or self.left.expired(live.now):
+        if not self.overlap or self.old_key_settings.is_expired(live.now):
             return "is deleted at once"
         overlap = format_duration(self.overlap)
-        if not self.left.works(live.now):
+        if not self.old_key_settings.is_usable(live.now):
             return f"does not work, and is deleted after {overlap}"
         longest = format_duration(self.max_overlap or self.overlap)
-        if self.before.id in live.own:
+        if self.before.id in live.running_key_ids:
             return f"works until a run authenticates with the new one, and up to {longest} more"
         if self.max_overlap:
             return f"works for {overlap}, and then until its users have left it, {longest} at most"
@@ -192,50 +198,50 @@ class Replace(NewKey):
 
 class Update(Change):
     action = Action.UPDATE
-    before: Record
-    after: Record
+    before: KeyRecord
+    after: KeyRecord
 
 
 class Import(Change):
     """It has no `before` in a plan that was made offline."""
 
     action = Action.IMPORT
-    after: Record
+    after: KeyRecord
 
 
 @dataclass(frozen=True, kw_only=True)
 class Move(Change):
     action = Action.MOVE
-    before: Record = field(kw_only=False)
-    after: Record = field(kw_only=False)
-    source: str
+    before: KeyRecord = field(kw_only=False)
+    after: KeyRecord = field(kw_only=False)
+    old_handle: str
 
     @property
     def fields(self) -> dict[str, FieldChange]:
-        return {**super().fields, "handle": FieldChange(self.source, self.handle)}
+        return {**super().fields, "handle": FieldChange(self.old_handle, self.handle)}
 
 
 class Delete(Change):
     action = Action.DELETE
-    before: Record
+    before: KeyRecord
 
 
 @dataclass(frozen=True, kw_only=True)
 class Forget(Change):
     action = Action.FORGET
-    before: Record = field(kw_only=False)
-    leaves: tuple[Record, ...]  # The handle's other keys, which stay too.
+    before: KeyRecord = field(kw_only=False)
+    other_keys: tuple[KeyRecord, ...]  # The handle's other keys, which stay too.
 
 
 class OldKeyChange(Change):
     """It concerns a key that the handle has rotated away from."""
 
-    before: Record
+    before: KeyRecord
 
 
 class UpdateOld(OldKeyChange):
     action = Action.UPDATE
-    after: Record
+    after: KeyRecord
 
 
 class DeleteOld(OldKeyChange):

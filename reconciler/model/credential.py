@@ -10,13 +10,13 @@ from reconciler.core.masking import Secret
 from reconciler.model.keys import Json
 
 # A destination's names, each with the part of the credential that it gets. Empty for WHOLE.
-Fields = tuple[tuple[str, str], ...]
-WHOLE: Fields = tuple(
+FieldMap = tuple[tuple[str, str], ...]
+ALL_FIELDS: FieldMap = tuple(
     (part, part) for part in ("version", "id", "keyId", "keySecret", "name", "organizationId")
 )
-HALVES = ("keyId", "keySecret")
+CREDENTIAL_PARTS = ("keyId", "keySecret")
 # Which region, account or namespace a secret is in, by the manifest's name for each.
-Place = tuple[tuple[str, str], ...]
+StoreLocation = tuple[tuple[str, str], ...]
 
 
 def fingerprint(half: str) -> str:
@@ -31,7 +31,7 @@ class Credential(NamedTuple):
     name: str
     organization_id: str
 
-    def reveal(self, fields: Fields = ()) -> dict[str, object]:
+    def reveal(self, fields: FieldMap = ()) -> dict[str, object]:
         parts = {
             "version": 1,
             "id": self.id,
@@ -40,9 +40,9 @@ class Credential(NamedTuple):
             "name": self.name,
             "organizationId": self.organization_id,
         }
-        return {name: parts[part] for name, part in fields or WHOLE}
+        return {name: parts[part] for name, part in fields or ALL_FIELDS}
 
-    def encode(self, fields: Fields = ()) -> bytes:
+    def encode(self, fields: FieldMap = ()) -> bytes:
         return json.dumps(self.reveal(fields)).encode() + b"\n"
 
     @property
@@ -55,26 +55,35 @@ class Receipt(NamedTuple):
 
     fingerprints: tuple[str, ...] = ()  # One for each of HALVES.
     stamps: tuple[tuple[str, str], ...] = ()  # What a write left, by the destination's label.
-    missing: frozenset[str] = frozenset()  # The tags of destinations not known to have the key.
+    missing_tags: frozenset[str] = (
+        frozenset()
+    )  # The tags of destinations not known to have the key.
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
-    places: tuple[tuple[str, Place], ...] = ()  # Where each write went, by the same label.
-    unmerged: str | None = None  # What to merge, while a file has not reached the main branch.
+    locations: tuple[
+        tuple[str, StoreLocation], ...
+    ] = ()  # Where each write went, by the same label.
+    pending_merge: str | None = None  # What to merge, while a file has not reached the main branch.
 
-    def place_at(self, label: str) -> Place:
-        return dict(self.places).get(label, ())
+    def location_at(self, label: str) -> StoreLocation:
+        return dict(self.locations).get(label, ())
 
-    def placed(self, label: str, place: Place) -> "Receipt":
-        places = {**dict(self.places), label: place}
-        return self._replace(places=tuple(sorted((k, v) for k, v in places.items() if v)))
+    def with_location(self, label: str, place: StoreLocation) -> "Receipt":
+        places = {**dict(self.locations), label: place}
+        return self._replace(locations=tuple(sorted((k, v) for k, v in places.items() if v)))
 
-    def relabelled(self, was: str, now: str) -> "Receipt":
-        stamp, place = self.stamp_at(was), self.place_at(was)
-        return self.stamped(was, None).stamped(now, stamp).placed(was, ()).placed(now, place)
+    def with_new_label(self, was: str, now: str) -> "Receipt":
+        stamp, place = self.stamp_at(was), self.location_at(was)
+        return (
+            self.with_stamp(was, None)
+            .with_stamp(now, stamp)
+            .with_location(was, ())
+            .with_location(now, place)
+        )
 
     def stamp_at(self, label: str) -> str | None:
         return dict(self.stamps).get(label)
 
-    def stamped(self, label: str, stamp: str | None) -> "Receipt":
+    def with_stamp(self, label: str, stamp: str | None) -> "Receipt":
         stamps = {**dict(self.stamps), label: stamp}
         return self._replace(stamps=tuple(sorted((k, v) for k, v in stamps.items() if v)))
 
@@ -82,10 +91,10 @@ class Receipt(NamedTuple):
         known = {
             "fingerprints": list(self.fingerprints),
             "written": dict(self.stamps),
-            "missing": sorted(self.missing),
+            "missing": sorted(self.missing_tags),
             "imported": self.imported,
-            "unmerged": self.unmerged,
-            "places": {label: dict(place) for label, place in self.places},
+            "unmerged": self.pending_merge,
+            "places": {label: dict(place) for label, place in self.locations},
         }
         return {name: value for name, value in known.items() if value}
 
@@ -102,30 +111,34 @@ class Receipt(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Content:
+class StoredValues:
     """What a destination holds under the names that a delivery writes."""
 
-    fields: Fields
+    fields: FieldMap
     values: Mapping[str, str] = field(repr=False)
 
-    def of(self, *parts: str) -> list[str]:
+    def values_for(self, *parts: str) -> list[str]:
         return [self.values[n] for n, part in self.fields if part in parts and n in self.values]
 
     @property
-    def is_keyctls_json(self) -> bool:
-        return self.fields == WHOLE and bool(self.of("id") and self.of("keySecret"))
+    def is_whole_credential(self) -> bool:
+        return self.fields == ALL_FIELDS and bool(
+            self.values_for("id") and self.values_for("keySecret")
+        )
 
-    def is_key(self, key_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
+    def matches_key(self, key_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
         """Whether it is this key's whole credential, by all the evidence that there is."""
-        if len(self.values) < len(self.fields) or {*self.of("id")} - {key_id}:
+        if len(self.values) < len(self.fields) or {*self.values_for("id")} - {key_id}:
             return False
         if receipt and receipt.fingerprints and not receipt.imported:
-            pairs = zip(HALVES, receipt.fingerprints, strict=False)
-            return all(fingerprint(v) == known for part, known in pairs for v in self.of(part))
-        return all(value.endswith(suffix or "") for value in self.of("keyId"))
+            pairs = zip(CREDENTIAL_PARTS, receipt.fingerprints, strict=False)
+            return all(
+                fingerprint(v) == known for part, known in pairs for v in self.values_for(part)
+            )
+        return all(value.endswith(suffix or "") for value in self.values_for("keyId"))
 
 
-def content_in(content: object, fields: Fields = ()) -> Content | None:
+def parse_stored_values(content: object, fields: FieldMap = ()) -> StoredValues | None:
     """None if `content` is no JSON object, or has none of the names."""
     try:
         data = json.loads(content) if isinstance(content, str | bytes) else content
@@ -133,6 +146,6 @@ def content_in(content: object, fields: Fields = ()) -> Content | None:
         return None
     if not isinstance(data, dict):
         return None
-    fields = fields or WHOLE
+    fields = fields or ALL_FIELDS
     values = {name: str(data[name]) for name, _ in fields if data.get(name) not in (None, "")}
-    return Content(fields, values) if values else None
+    return StoredValues(fields, values) if values else None

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 
-class Flags(NamedTuple):
+class ApplyFlags(NamedTuple):
     expect: str | None = None
     allow_reenable: Collection[str] = ()
     allow_command: bool = False

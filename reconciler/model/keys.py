@@ -8,8 +8,8 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_time, parse_time
-from reconciler.model.addresses import Access
-from reconciler.model.bindings import LiveServices
+from reconciler.model.addresses import AccessEntry
+from reconciler.model.bindings import LiveEndpoints
 
 Json = dict[str, Any]
 
@@ -20,13 +20,13 @@ class Role:
 
     id: str
     name: str = field(compare=False)
-    admin: bool = field(default=False, compare=False)  # May manage keys or the organization.
-    verified: bool = field(default=True, compare=False)  # keyctl knows what it permits.
-    written: str = field(default="", compare=False)  # As a manifest names it, in lower case.
+    is_admin: bool = field(default=False, compare=False)  # May manage keys or the organization.
+    is_verified: bool = field(default=True, compare=False)  # keyctl knows what it permits.
+    declared_name: str = field(default="", compare=False)  # As a manifest names it, in lower case.
 
 
 LEGACY_ROLES = tuple(
-    Role(name, name, admin=name == "admin") for name in ("admin", "developer", "query_endpoints")
+    Role(name, name, is_admin=name == "admin") for name in ("admin", "developer", "query_endpoints")
 )
 
 
@@ -37,11 +37,11 @@ SYSTEM_ROLES = (
 )
 
 
-def time_json(moment: datetime | None) -> str | None:
+def format_optional_time(moment: datetime | None) -> str | None:
     return format_time(moment) if moment else None
 
 
-def json_time(text: str | None) -> datetime | None:
+def parse_optional_time(text: str | None) -> datetime | None:
     return parse_time(text) if text else None
 
 
@@ -52,20 +52,20 @@ class Settings(NamedTuple):
     roles: frozenset[Role]
     state: str
     expire_at: datetime | None
-    access: frozenset[Access]
+    access_list: frozenset[AccessEntry]
 
     @property
     def enabled(self) -> bool:
         return self.state == "enabled"
 
-    def expired(self, now: datetime) -> bool:
+    def is_expired(self, now: datetime) -> bool:
         return self.expire_at is not None and self.expire_at <= now
 
-    def works(self, now: datetime) -> bool:
+    def is_usable(self, now: datetime) -> bool:
         """Whether anyone can do anything with the key."""
-        return self.enabled and not self.expired(now) and bool(self.access and self.roles)
+        return self.enabled and not self.is_expired(now) and bool(self.access_list and self.roles)
 
-    def outlasts(self, other: "Settings") -> bool:
+    def expires_later_than(self, other: "Settings") -> bool:
         """Whether it expires later."""
         mine, theirs = self.expire_at, other.expire_at
         return theirs is not None and (mine is None or mine > theirs)
@@ -76,10 +76,10 @@ class Settings(NamedTuple):
             "name": self.name,
             "roles": [{"id": role.id, "name": role.name} for role in roles],
             "state": self.state,
-            "expireAt": time_json(self.expire_at),
+            "expireAt": format_optional_time(self.expire_at),
             "ipAccessList": [
                 entry._asdict() if entry.description else {"source": entry.source}
-                for entry in sorted(self.access)
+                for entry in sorted(self.access_list)
             ],
         }
 
@@ -89,16 +89,16 @@ class Settings(NamedTuple):
             data["name"],
             frozenset(Role(role["id"], role["name"]) for role in data["roles"]),
             data["state"],
-            json_time(data["expireAt"]),
-            frozenset(Access(**entry) for entry in data["ipAccessList"]),
+            parse_optional_time(data["expireAt"]),
+            frozenset(AccessEntry(**entry) for entry in data["ipAccessList"]),
         )
 
-    def shown(self) -> Json:
+    def for_display(self) -> Json:
         """By API field name, with roles as their names."""
         data = self.to_json()
         return {**data, "roles": [role["name"] for role in data["roles"]]}
 
-    def differences(self, other: "Settings") -> list[str]:
+    def differing_fields(self, other: "Settings") -> list[str]:
         """The API's names for the fields that differ."""
         pairs = zip(SETTING_NAMES, self, other, strict=True)
         return [name for name, mine, theirs in pairs if mine != theirs]
@@ -107,7 +107,7 @@ class Settings(NamedTuple):
 SETTING_NAMES = ("name", "roles", "state", "expireAt", "ipAccessList")
 
 
-class HashMark(NamedTuple):
+class HashSummary(NamedTuple):
     """What the state keeps of a `HashData`: enough to notice a change."""
 
     suffix: str  # Empty among the revoked marks of an earlier state version.
@@ -120,19 +120,19 @@ class HashData(NamedTuple):
     key_secret_hash: str
 
     @classmethod
-    def of(cls, key_id: str, secret: str) -> "HashData":
+    def from_credential(cls, key_id: str, secret: str) -> "HashData":
         def digest(text: str) -> str:
             return b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
         return cls(digest(key_id), key_id[-4:], digest(secret))
 
-    def mark(self) -> HashMark:
-        return HashMark(self.key_id_suffix, hashlib.sha256(" ".join(self).encode()).hexdigest())
+    def summary(self) -> HashSummary:
+        return HashSummary(self.key_id_suffix, hashlib.sha256(" ".join(self).encode()).hexdigest())
 
-    def made(self, mark: HashMark) -> bool:
+    def matches(self, mark: HashSummary) -> bool:
         """Whether that is the mark of this credential. The suffix is only a label on it."""
         labelled = self._replace(key_id_suffix=mark.suffix or self.key_id_suffix)
-        return labelled.mark().fingerprint == mark.fingerprint
+        return labelled.summary().fingerprint == mark.fingerprint
 
     def to_json(self) -> dict[str, str]:
         return dict(zip(("keyIdHash", "keyIdSuffix", "keySecretHash"), self, strict=True))
@@ -146,18 +146,22 @@ class LiveKey(NamedTuple):
     used_at: datetime | None = None
 
 
-class Live(NamedTuple):
+class LiveOrganization(NamedTuple):
     """The organization at one moment. A recorded key that is absent here is known to be gone."""
 
     organization_id: str | None
     keys: Mapping[str, LiveKey]
     roles: tuple[Role, ...]
     now: datetime
-    assumed: bool = False  # Made up from the state, without asking the API.
-    own: frozenset[str] = frozenset()  # The key that keyctl runs with, or each that it may be.
+    is_offline: bool = False  # Made up from the state, without asking the API.
+    running_key_ids: frozenset[str] = (
+        frozenset()
+    )  # The key that keyctl runs with, or each that it may be.
     roles_hidden: bool = False  # `roles` are only those that keys hold.
-    endpoints: LiveServices = LiveServices()
-    merged: frozenset[str] = frozenset()  # The keys whose files were waiting, and have arrived.
+    endpoints: LiveEndpoints = LiveEndpoints()
+    merged_key_ids: frozenset[str] = (
+        frozenset()
+    )  # The keys whose files were waiting, and have arrived.
 
 
 class Quota(NamedTuple):

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, Place
-from reconciler.model.addresses import Access
+from reconciler.core.errors import Diagnostic, SourceLocation
+from reconciler.model.addresses import AccessEntry
 from reconciler.model.destination import Destination
 from reconciler.model.keys import HashData
 from reconciler.model.record import DEFAULT_OVERLAP, Schedule
@@ -41,14 +41,16 @@ class DesiredKey(NamedTuple):
     state: str
     expire_at: datetime | None
     expire_after: timedelta | None
-    access: frozenset[Access]
+    access_list: frozenset[AccessEntry]
     hash_data: HashData | None
     destinations: tuple[Destination, ...]  # Empty exactly when there is `hash_data`.
     prevent_destroy: bool
     rotation: Rotation | None
     import_id: str | None
     moved_from: str | None
-    at: Callable[..., Place]  # at("roles", 0): where that is written, here or in the defaults.
+    location_of: Callable[
+        ..., SourceLocation
+    ]  # at("roles", 0): where that is written, here or in the defaults.
     endpoints: tuple[NamedEndpoint, ...] | None = None  # None where no list is declared.
     ignores_endpoints: bool = False
     max_overlap: timedelta | None = None
@@ -58,7 +60,7 @@ class DesiredKey(NamedTuple):
     def schedule(self) -> Schedule:
         return Schedule(*self.rotation[:2]) if self.rotation else Schedule()
 
-    def has_ended(self, now: datetime) -> bool:
+    def is_past_expiry(self, now: datetime) -> bool:
         """Whether its `expireAt` has passed, so that a new key would be born expired."""
         return self.expire_at is not None and self.expire_at <= now
 
@@ -80,12 +82,12 @@ class Manifest(NamedTuple):
         return not (self.backend or "").startswith("git:")
 
     def owner_of(self, handle: str | None) -> str | None:
-        key = self.keys.get(self.handle_for(handle or ""))
+        key = self.keys.get(self.declared_handle(handle or ""))
         return key.owner if key else None
 
-    def handle_for(self, recorded: str) -> str:
+    def declared_handle(self, recorded: str) -> str:
         """The handle to give `--target` for one in the state, which may be about to move."""
         return next((h for h, key in self.keys.items() if key.moved_from == recorded), recorded)
 
-    def answers_for(self, name: str) -> bool:
+    def is_in_scope(self, name: str) -> bool:
         return self.scope is None or any(fnmatchcase(name, glob) for glob in self.scope)

@@ -6,10 +6,10 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
-from reconciler.model.bindings import Bindings, QueryEndpoint, in_order
-from reconciler.model.credential import Place, Receipt
-from reconciler.model.destination import Destination, ordered, tags
-from reconciler.model.keys import HashMark, Json, Settings, time_json
+from reconciler.model.bindings import Bindings, QueryEndpoint, sort_endpoints
+from reconciler.model.credential import Receipt, StoreLocation
+from reconciler.model.destination import Destination, in_delivery_order, tags_of
+from reconciler.model.keys import HashSummary, Json, Settings, format_optional_time
 
 DEFAULT_OVERLAP = timedelta(hours=24)
 
@@ -42,7 +42,7 @@ class CutOff(StrEnum):
     REVOKED = "revoked"  # Its `hashData` is that of a key which was deleted or cut off.
 
 
-class Record(NamedTuple):
+class KeyRecord(NamedTuple):
     """The ID is empty while the key is yet to be made."""
 
     id: str
@@ -52,7 +52,7 @@ class Record(NamedTuple):
     expire_after: timedelta | None = None
     trigger: str | None = None
     destinations: tuple[Destination, ...] = ()  # Empty for `hashData`.
-    hashed: HashMark | None = None
+    hash_summary: HashSummary | None = None
     cut_off: CutOff | None = None  # Stays set until the key works again.
     schedule: Schedule | None = None  # None: unknown, as in a state of version 1.
     receipt: Receipt | None = None
@@ -70,8 +70,8 @@ class Record(NamedTuple):
         return bool(self.bindings and self.bindings.ignored)
 
     @property
-    def unmerged(self) -> str | None:
-        return self.receipt.unmerged if self.receipt else None
+    def pending_merge(self) -> str | None:
+        return self.receipt.pending_merge if self.receipt else None
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
@@ -79,48 +79,54 @@ class Record(NamedTuple):
         return self.receipt.fingerprints if self.receipt and not self.receipt.imported else ()
 
     @property
-    def never_held(self) -> bool:
+    def awaits_first_delivery(self) -> bool:
         """Whether it was imported, so that its destinations wait for a first delivery."""
         return bool(self.destinations and self.receipt and self.receipt.imported)
 
     @property
-    def lacking(self) -> list[str]:
+    def missing_destinations(self) -> list[str]:
         """The destinations that a delivery which is partly done has yet to reach."""
-        missing = self.receipt.missing if self.receipt else frozenset()
+        missing = self.receipt.missing_tags if self.receipt else frozenset()
         labels = [each.label for each in self.destinations if each.tag in missing]
         return labels if len(labels) < len(self.destinations) else []
 
-    def how_to_replace(self, handle: str) -> str:
+    def replace_instructions(self, handle: str) -> str:
         first = "apply `preventDestroy: false`, and " if self.prevent_destroy else ""
         return f"{first}run `keyctl apply --replace {handle} --target {handle}`"
 
-    def went_to(self, destination: Destination) -> Place:
-        receipt = self.placed_as([destination]).receipt
-        return receipt.place_at(destination.label) if receipt else ()
+    def delivered_location(self, destination: Destination) -> StoreLocation:
+        receipt = self.with_declared_locations([destination]).receipt
+        return receipt.location_at(destination.label) if receipt else ()
 
-    def placed_as(self, declared: Sequence[Destination]) -> "Record":
+    def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
         """With each destination spelled as declared, where that only says where it already is."""
         receipt, kept = self.receipt, []
         for was in self.destinations:
-            known = dict((*(receipt.place_at(was.label) if receipt else ()), *was.place))
+            known = dict((*(receipt.location_at(was.label) if receipt else ()), *was.location))
             same = (
                 each
                 for each in declared
-                if each not in kept and each.unplaced.tag == was.unplaced.tag
-                if all(known.get(name, value) == value for name, value in each.place)
+                if each not in kept and each.without_location.tag == was.without_location.tag
+                if all(known.get(name, value) == value for name, value in each.location)
             )
             kept.append(now := was if was in declared else next(same, was))
             if receipt and now is not was:
-                missing = frozenset(now.tag if tag == was.tag else tag for tag in receipt.missing)
-                receipt = receipt.relabelled(was.label, now.label)._replace(missing=missing)
-        return self._replace(destinations=ordered(kept), receipt=receipt)
+                missing = frozenset(
+                    now.tag if tag == was.tag else tag for tag in receipt.missing_tags
+                )
+                receipt = receipt.with_new_label(was.label, now.label)._replace(
+                    missing_tags=missing
+                )
+        return self._replace(destinations=in_delivery_order(kept), receipt=receipt)
 
-    def delivers_like(self, other: "Record") -> bool:
+    def has_same_destinations(self, other: "KeyRecord") -> bool:
         if self.destinations == other.destinations:
             return True
-        return tags(self.placed_as(other.destinations).destinations) == tags(other.destinations)
+        return tags_of(self.with_declared_locations(other.destinations).destinations) == tags_of(
+            other.destinations
+        )
 
-    def extras(self) -> Json:
+    def manifest_fields(self) -> Json:
         """The manifest fields that are no settings of the key, where they are set."""
         secret = [destination.to_json() for destination in self.destinations]
         extras = {
@@ -130,21 +136,21 @@ class Record(NamedTuple):
             "maxOverlap": self.max_overlap and format_duration(self.max_overlap),
             "trigger": self.trigger,
             "secret": secret[0] if len(secret) == 1 else secret,
-            "hashData": self.hashed and self.hashed._asdict(),
+            "hashData": self.hash_summary and self.hash_summary._asdict(),
         }
-        bindings = {"queryEndpoints": self.bindings.shown()} if self.bindings else {}
+        bindings = {"queryEndpoints": self.bindings.for_display()} if self.bindings else {}
         return {name: value for name, value in extras.items() if value} | bindings
 
     def to_json(self) -> Json:
         facts = {
             "id": self.id,
-            "createdAt": time_json(self.created_at),
+            "createdAt": format_optional_time(self.created_at),
             "disabledOutside": self.cut_off is CutOff.DISABLED,
             "delivery": self.receipt and self.receipt.to_json(),
-            "wasBoundTo": [each.to_json() for each in in_order(self.was_bound_to)],
+            "wasBoundTo": [each.to_json() for each in sort_endpoints(self.was_bound_to)],
             "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
         }
         known: Json = {name: value for name, value in facts.items() if value}
         known |= {"rotation": None} if self.schedule else {}
         bindings = {"queryEndpoints": self.bindings.to_json()} if self.bindings else {}
-        return {**known, **self.settings.to_json(), **self.extras(), **bindings}
+        return {**known, **self.settings.to_json(), **self.manifest_fields(), **bindings}

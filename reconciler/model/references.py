@@ -3,7 +3,7 @@
 import re
 
 # Begins the ID of something that is known by its name alone. A plan can hold one; an apply cannot.
-UNRESOLVED = "name:"
+UNRESOLVED_PREFIX = "name:"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -11,5 +11,5 @@ def is_uuid(text: str) -> bool:
     return bool(_UUID.fullmatch(text.lower()))
 
 
-def presumed_id(written: str) -> str:
-    return written.lower() if is_uuid(written) else UNRESOLVED + written
+def id_or_placeholder(written: str) -> str:
+    return written.lower() if is_uuid(written) else UNRESOLVED_PREFIX + written

@@ -12,19 +12,19 @@ from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import Secret, mask
-from reconciler.model.flags import Flags
-from reconciler.model.plan import Options, Plan, Rotations
+from reconciler.model.flags import ApplyFlags
+from reconciler.operations.apply import ApplyRequest
+from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import jobs, signin
 from reconciler.pipelines.forge import Forge
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
 from reconciler.planning import approvals
+from reconciler.plans.plan import Plan, PlanOptions, Rotations
 from reconciler.system.github import GitHub
 from reconciler.views import markdown
 from reconciler.views.annotations import annotation
-from reconciler.workflow.apply import Request
-from reconciler.workflow.workspace import Workspace
 
 _COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
 _NO_DEPLOY = (
@@ -136,13 +136,13 @@ class Action:
             if self.command == "status":
                 return jobs.status(workspace, _switch("check-secrets"))
             rotations = Rotations.LEFT_OUT if _switch("no-rotate") else Rotations.INCLUDED
-            options = Options(
+            options = PlanOptions(
                 rotations=rotations, for_merge=True, key_by_key=True, strict=_switch("strict")
             )
             return jobs.plan(workspace, options, _switch("refresh"))
 
     def _change(self, workspace: Workspace) -> Report:
-        flags = Flags(
+        flags = ApplyFlags(
             allow_reenable=_input("allow-reenable").split(), allow_command=_switch("allow-command")
         )
         run = os.environ.get("GITHUB_RUN_ID")
@@ -151,24 +151,28 @@ class Action:
             "Actor": os.environ.get("GITHUB_ACTOR", ""),
             "Run": f"{self.server}/{self.name}/actions/runs/{run}" if run else "",
         }
-        merge = Options(rotations=Rotations.LEFT_OUT)
+        merge = PlanOptions(rotations=Rotations.LEFT_OUT)
         if self.command == "rotate":
-            request = Request(Options(rotations=Rotations.ONLY), flags)
+            request = ApplyRequest(PlanOptions(rotations=Rotations.ONLY), flags)
         elif leaked := _input("replace"):
-            request = Request(jobs.emergency(leaked), flags)
+            request = ApplyRequest(jobs.emergency(leaked), flags)
         elif re.fullmatch(r"([0-9a-f]{32}([ ,]+|$))*", _input("digest")):
-            request = Request(replace(merge, key_by_key=True), flags, approve=self._approve)
+            request = ApplyRequest(replace(merge, key_by_key=True), flags, approve=self._approve)
         else:  # A whole plan's digest is all or nothing.
-            request = Request(merge, flags._replace(expect=_input("digest")))
+            request = ApplyRequest(merge, flags._replace(expect=_input("digest")))
         return jobs.change(workspace, self.repository, request)
 
     def _approve(self, plan: Plan) -> Plan:
         head, own = self.repository.git("rev-parse", "HEAD"), self.pull_request
         numbers = [*self.forge.merged_lately(head, self.repository.branch), *filter(None, [own])]
-        new = (number for number in numbers if str(number) not in plan.stored.approvals)
+        new = (number for number in numbers if str(number) not in plan.stored_state.approvals)
         merged = {str(number): self.forge.reviewed(number, number == own) for number in new}
         plan = approvals.reviewed(plan, merged, re.findall(r"\w+", _input("digest")))
-        used = (number for number, each in plan.refreshed.approvals.items() if plan.steps & {*each})
+        used = (
+            number
+            for number, each in plan.state_to_save.approvals.items()
+            if plan.all_review_steps & {*each}
+        )
         links = (f"{self.server}/{self.name}/pull/{number}" for number in used)
         self.repository.trailers["Pull-request"] = " ".join(links)
         return plan

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, mask
-from reconciler.core.text import inert
-from reconciler.model.flags import Flags
-from reconciler.model.plan import Options, Rotations
+from reconciler.core.text import sanitize
+from reconciler.model.flags import ApplyFlags
+from reconciler.operations import plan_file
+from reconciler.operations.apply import ApplyRequest
+from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import jobs, signin
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
-from reconciler.workflow import plan_file
-from reconciler.workflow.apply import Request
-from reconciler.workflow.workspace import Workspace
+from reconciler.plans.plan import PlanOptions, Rotations
 
 _PLAN = Path("keyctl-plan.json")
 
@@ -58,7 +58,7 @@ def _read(job: str, workspace: Workspace) -> Report:
     if job != "plan":
         return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
     is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
-    options = Options(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
+    options = PlanOptions(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
     report = jobs.plan(workspace, options)
     if report.plan:
         plan_file.write(_PLAN, report.plan, workspace, None, sandbox=False)
@@ -73,14 +73,16 @@ def _key(variable: str) -> str:
     return key
 
 
-def _request(job: str) -> Request:
+def _request(job: str) -> ApplyRequest:
     allowed = _variable("KEYCTL_ALLOW_COMMAND") == "true"
-    flags = Flags(allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed)
+    flags = ApplyFlags(
+        allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed
+    )
     if job == "rotate":
-        return Request(Options(rotations=Rotations.ONLY), flags)
+        return ApplyRequest(PlanOptions(rotations=Rotations.ONLY), flags)
     if job == "apply":
-        return Request(Options(), flags, plan_file.read(_PLAN).reviewed)
-    return Request(jobs.emergency(_key("KEYCTL_REPLACE")), flags)
+        return ApplyRequest(PlanOptions(), flags, plan_file.read(_PLAN).reviewed)
+    return ApplyRequest(jobs.emergency(_key("KEYCTL_REPLACE")), flags)
 
 
 def _run(job: str, file: str) -> Report:
@@ -101,7 +103,7 @@ def main(job: str) -> int:
     report = jobs.reported(lambda: _run(job, os.path.normpath(_variable("KEYCTL_FILE"))))
     print(report.text)
     for found in report.diagnostics:
-        print(inert(mask(str(found))), file=sys.stderr)
+        print(sanitize(mask(str(found))), file=sys.stderr)
     return 0 if report.ok else 1
 
 

@@ -9,20 +9,20 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in, warning
 from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 from reconciler.manifest import read_manifest
-from reconciler.model.plan import Options, Plan
+from reconciler.operations import reports
+from reconciler.operations.apply import ApplyRequest, StalePlan, apply_workspace
+from reconciler.operations.check import check_workspace
+from reconciler.operations.environments import Environment
+from reconciler.operations.plan import PlanRejected, plan_workspace
+from reconciler.operations.revoke import revoke as revoke_key
+from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import signin
 from reconciler.pipelines.install import extras
 from reconciler.pipelines.repository import Repository
+from reconciler.plans.plan import Plan, PlanOptions
 from reconciler.views import diff, markdown
-from reconciler.workflow import reports
-from reconciler.workflow.apply import Request, Stale, apply_workspace
-from reconciler.workflow.check import check_workspace
-from reconciler.workflow.environments import Production
-from reconciler.workflow.plan import Guarded, plan_workspace
-from reconciler.workflow.revoke import revoke as revoke_key
-from reconciler.workflow.workspace import Workspace
 
 
 class Report(NamedTuple):
@@ -45,7 +45,7 @@ class Report(NamedTuple):
 
 class _Log(Reporter):
     def note(self, message: str) -> None:
-        print(f"keyctl: {inert(mask(message))}", flush=True)
+        print(f"keyctl: {sanitize(mask(message))}", flush=True)
 
     def advance(self, done: int, total: int, message: str) -> None:
         self.note(f"[{done}/{total}] {message}")
@@ -56,7 +56,7 @@ def opened(
     file: str, repository: Repository, id_token: signin.IdToken, reaches_destinations: bool
 ) -> Iterator[Workspace]:
     path = Path(file)
-    environment = Production(path, read_manifest(path), None, None, _Log(), repository)
+    environment = Environment(path, read_manifest(path), None, None, _Log(), repository)
     for trouble in signin.sign_in(extras(environment.manifest, reaches_destinations), id_token):
         environment.reporter.note(str(trouble))
     with Workspace(environment) as workspace:
@@ -66,19 +66,21 @@ def opened(
 def reported(job: Callable[[], Report], failure: str = "The job could not be done.") -> Report:
     try:
         return job()
-    except Guarded as guarded:
+    except PlanRejected as guarded:
         return Report(markdown.plan(guarded.plan, sandbox=False), guarded.diagnostics)
     except KeyctlError as error:
         found = error.diagnostics if isinstance(error, Refused) else [Diagnostic(mask(str(error)))]
         return Report(markdown.refusal(found, sandbox=False, title=failure), found)
 
 
-def plan(workspace: Workspace, options: Options, refresh: bool = True) -> Report:
+def plan(workspace: Workspace, options: PlanOptions, refresh: bool = True) -> Report:
     made = plan_workspace(workspace, options, refresh)
     found = list(made.diagnostics)
     for hold in made.holds if options.key_by_key else ():  # The merge would fail on each.
         key = workspace.manifest.keys.get(hold.handle)
-        found.append(Diagnostic(f"{hold.handle}: {hold.message}", key.at() if key else None))
+        found.append(
+            Diagnostic(f"{hold.handle}: {hold.message}", key.location_of() if key else None)
+        )
     return Report(markdown.plan(made, sandbox=False), found, made)
 
 
@@ -124,9 +126,9 @@ def status(workspace: Workspace, check_secrets: bool = False) -> Report:
     return Report(markdown.status(report, sandbox=False), found)
 
 
-def change(workspace: Workspace, repository: Repository, request: Request) -> Report:
+def change(workspace: Workspace, repository: Repository, request: ApplyRequest) -> Report:
     """An apply or a rotation."""
-    if state := workspace.environment.committed_state():
+    if state := workspace.environment.committed_state_file():
         repository.check_rescues(state)
     shown: list[Plan] = []
     whole: list[Plan] = []
@@ -139,7 +141,7 @@ def change(workspace: Workspace, repository: Repository, request: Request) -> Re
         result = apply_workspace(
             workspace, request._replace(show=shown.append, approve=request.approve and approve)
         )
-    except Stale:
+    except StalePlan:
         if not shown:
             raise
         due = Report(markdown.plan(shown[-1], sandbox=False), shown[-1].diagnostics, shown[-1])
@@ -148,7 +150,7 @@ def change(workspace: Workspace, repository: Repository, request: Request) -> Re
             f"due now is right, run this workflow by hand with the digest {shown[-1].digest}."
         )
         return due.failing(KeyctlError(message)) if shown[-1].has_changes else due
-    found = [*result.plan.diagnostics, *map(Diagnostic, result.troubles)]
+    found = [*result.plan.diagnostics, *map(Diagnostic, result.problems)]
     if result.error or result.interrupted:
         found.append(Diagnostic(result.error or "interrupted."))
     view = (
@@ -165,7 +167,7 @@ def change(workspace: Workspace, repository: Repository, request: Request) -> Re
         is_urgent = any(change.revokes for change in result.plan.new_keys)
         message = f"the new secrets reach their users once you merge {repository.to_merge}."
         found.append(Diagnostic(message) if is_urgent else warning(message))
-        view = f"**Merge <{inert(repository.to_merge)}>** to deliver the new files.\n\n{view}"
+        view = f"**Merge <{sanitize(repository.to_merge)}>** to deliver the new files.\n\n{view}"
     return Report(view, found, result.plan, message=workspace.store.message)
 
 
@@ -182,6 +184,6 @@ def saved(report: Report, repository: Repository) -> Report:
     return report
 
 
-def emergency(handle: str) -> Options:
+def emergency(handle: str) -> PlanOptions:
     """Replace one leaked key, whatever else is pending."""
-    return Options(replace=frozenset([handle]), targets=frozenset([handle]))
+    return PlanOptions(replace=frozenset([handle]), targets=frozenset([handle]))

@@ -17,7 +17,7 @@ from pathlib import Path
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.core.text import quote
-from reconciler.model.destination import Unclear
+from reconciler.model.destination import ContentUnknown
 from reconciler.system.branch import Branch
 from reconciler.system.git import Git, GitError, Settings
 
@@ -108,7 +108,9 @@ class Repository:
                 try:
                     self._publish(batch := self._queued.copy())
                 except GitError as error:
-                    raise Unclear(f"cannot push {', '.join(sorted(names))}: {error}") from None
+                    raise ContentUnknown(
+                        f"cannot push {', '.join(sorted(names))}: {error}"
+                    ) from None
                 self._queued -= batch
             self.has_pushed_files = True
             return self.to_merge

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 import requests
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
-from reconciler.core.masking import Secret, cite
+from reconciler.core.masking import Secret, quote_masked
 from reconciler.system import aws
 from reconciler.system.urls import checked_url, is_loopback
 
@@ -40,7 +40,7 @@ def from_github(audience: str) -> Secret:
         reply.raise_for_status()
         return Secret(reply.json()["value"])
     except (OSError, KeyError, ValueError) as error:
-        raise KeyctlError(f"GitHub gave no OIDC token: {cite(error)}.") from None
+        raise KeyctlError(f"GitHub gave no OIDC token: {quote_masked(error)}.") from None
 
 
 def from_gitlab(audience: str) -> Secret:
@@ -59,7 +59,7 @@ def _aws(role: str, id_token: IdToken) -> None:
             RoleArn=role, RoleSessionName="keyctl", WebIdentityToken=token.reveal()
         )["Credentials"]
     except aws.failures() as error:
-        raise KeyctlError(f"{cite(error)}.") from None
+        raise KeyctlError(f"{quote_masked(error)}.") from None
     os.environ["AWS_ACCESS_KEY_ID"] = given["AccessKeyId"]
     os.environ["AWS_SECRET_ACCESS_KEY"] = Secret(given["SecretAccessKey"]).reveal()
     os.environ["AWS_SESSION_TOKEN"] = Secret(given["SessionToken"]).reveal()

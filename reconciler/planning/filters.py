@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from reconciler.core.text import some
+from reconciler.core.text import short_list
 from reconciler.model.changes import Action, Change, Origin, Reason
-from reconciler.model.keys import Live
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.plan import Hold
-from reconciler.model.prior import Prior
+from reconciler.model.prior import PriorState
 from reconciler.planning import old_keys, rotation
 from reconciler.planning.diff import Diff
+from reconciler.plans.plan import Hold
 
 
 def without_rotations(diff: Diff) -> list[Change]:
@@ -20,15 +20,15 @@ def without_rotations(diff: Diff) -> list[Change]:
 
 
 def only_rotations(
-    handle: str, diff: Diff, manifest: Manifest, prior: Prior, live: Live
+    handle: str, diff: Diff, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> tuple[list[Change], list[Hold]]:
     """No edit is applied and no drift undone. What is due, and needs either, is held."""
     key, holds = manifest.keys.get(handle), []
     goes_on = diff.new_key and not diff.obstacle
     changes = diff.changes if goes_on else diff.if_it_stays
     changes = [change for change in changes if change.origin is not Origin.MANIFEST]
-    settle = f"Review `keyctl plan --target {manifest.handle_for(handle)}`, and apply it."
-    if not goes_on and (prior[handle].is_unfinished or _is_due(handle, key, prior, live)):
+    settle = f"Review `keyctl plan --target {manifest.declared_handle(handle)}`, and apply it."
+    if not goes_on and (prior[handle].owes_new_key or _is_due(handle, key, prior, live)):
         obstacle = diff.obstacle or "only an apply can finish this."
         holds.append(Hold(handle, Action.REPLACE, f"{obstacle} {settle}"))
     for change in [change for change in changes if change.reason is Reason.OVERLAP_ENDED]:
@@ -42,7 +42,8 @@ def only_rotations(
 
 def unproven(handle: str, key_ids: list[str], target: str) -> Hold:
     message = (
-        f"only the state says that key {some(key_ids)} is its own: the live name or age differs. "
+        f"only the state says that key {short_list(key_ids)} is its own: the live name or "
+        "age differs. "
         f"Review `keyctl plan --target {target}`, and apply it."
     )
     return Hold(handle, Action.UPDATE, message)
@@ -55,11 +56,11 @@ def for_review(changes: list[Change]) -> list[Change]:
     ]
 
 
-def _is_due(handle: str, key: DesiredKey | None, prior: Prior, live: Live) -> bool:
+def _is_due(handle: str, key: DesiredKey | None, prior: PriorState, live: LiveOrganization) -> bool:
     """By the applied schedule or the declared one, so that an edit of either is not silent."""
-    if (current := prior[handle].current) is None or current.unmerged:
+    if (current := prior[handle].current) is None or current.pending_merge:
         return False
-    if prior.applied[current.id].settings.expired(live.now) and not current.expire_after:
+    if prior.last_applied[current.id].settings.is_expired(live.now) and not current.expire_after:
         return False  # Its `expireAt` has passed, and a successor would have the same.
     schedules = filter(None, (current.schedule, key.schedule if key else None))
     return any(rotation.is_due(s, current.created_at, live.now, early=True) for s in schedules)

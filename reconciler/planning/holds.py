@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.model import digest
 from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
-from reconciler.model.plan import Hold, Plan, Rotations
+from reconciler.plans import digest
+from reconciler.plans.plan import Hold, Plan, Rotations
 
 Check = Callable[[Plan], Iterable[Diagnostic]]
 
@@ -20,14 +20,14 @@ def checked(plan: Plan, check: Check) -> Plan:
 
     An edit is held only in a plan that is applied key by key. Elsewhere it refuses the plan.
     """
-    whole = judged = plan.finding(check(plan))
+    whole = judged = plan.with_diagnostics(check(plan))
     while errors := errors_in(judged.diagnostics):
         causes = _causes(errors)
         held = {h: work for h in causes if (work := _unasked_for(plan, h)) is not None}
         if not held:
             return whole
         plan = holding(plan, held, causes)
-        judged = plan.finding(check(plan))
+        judged = plan.with_diagnostics(check(plan))
     is_worth_running = judged.has_changes or plan.options.rotations is Rotations.ONLY
     return judged if is_worth_running or plan.options.key_by_key else whole
 
@@ -44,18 +44,20 @@ def _revocations_only(plan: Plan) -> Plan:
     causes = _causes(errors)
     urgent = {c.handle for c in plan.changes if c.disables or (isinstance(c, NewKey) and c.revokes)}
     held: dict[str, list[Change]] = {handle: [] for handle in causes}
-    held |= {recovery.intent.handle: [] for recovery in plan.recoveries}
+    held |= {recovery.create.handle: [] for recovery in plan.recoveries}
     for change in plan.changes:
-        is_own = change.before and change.before.id in plan.live.own
+        is_own = change.before and change.before.id in plan.live.running_key_ids
         if change.reason is not Reason.REVOKED or is_own:
             held.setdefault(change.handle, []).append(change)
     held = {h: work for h, work in held.items() if h in causes or h not in urgent}
     left = len(plan.changes) - sum(map(len, held.values()))
-    if not (errors and left) or (left == len(plan.changes) and errors[0] not in plan.faults):
+    if not (errors and left) or (
+        left == len(plan.changes) and errors[0] not in plan.planning_errors
+    ):
         return plan
     waits = f"only revocations go ahead until this is fixed: {errors[0].message}"
     warnings = tuple(found for found in plan.diagnostics if found not in errors)
-    plan = replace(plan, diagnostics=warnings, faults=())
+    plan = replace(plan, diagnostics=warnings, planning_errors=())
     return holding(plan, held, {handle: causes.get(handle, waits) for handle in held})
 
 
@@ -63,14 +65,14 @@ def holding(plan: Plan, held: Mapping[str, Sequence[Change]], causes: Mapping[st
     """The plan without these changes of these handles, and without their recoveries."""
     holds = []
     for handle, work in held.items():
-        steps = plan.to_review.get(handle) if plan.options.key_by_key else None
+        steps = plan.review_steps.get(handle) if plan.options.key_by_key else None
         message = causes[handle].removeprefix(f"{handle}: ")
-        message += f" Its digest is {digest.of_steps(steps)}." if steps else ""
+        message += f" Its digest is {digest.key_digest(steps)}." if steps else ""
         holds.append(Hold(handle, _action(work), message, steps or frozenset()))
     return replace(
         plan,
         changes=tuple(c for c in plan.changes if c not in held.get(c.handle, ())),
-        recoveries=tuple(r for r in plan.recoveries if r.intent.handle not in held),
+        recoveries=tuple(r for r in plan.recoveries if r.create.handle not in held),
         diagnostics=tuple(d for d in plan.diagnostics if not held.keys() & d.handles),
         holds=tuple(sorted((*plan.holds, *holds))),
     )
@@ -90,7 +92,7 @@ def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
     """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
     changes = [change for change in plan.changes if change.handle == handle]
     is_held = any(hold.handle == handle for hold in plan.holds)
-    if (handle in plan.prior.newer or plan.options.key_by_key) and not (changes or is_held):
+    if (handle in plan.prior.newer_keys or plan.options.key_by_key) and not (changes or is_held):
         return []
     new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
     if new_key and any(change.disables for change in changes):
@@ -101,7 +103,7 @@ def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
     work = new_key or [change for change in changes if not change.revokes] or changes
     if any(change.origin is Origin.MANIFEST for change in work):
         return None
-    is_recovering = any(recovery.intent.handle == handle for recovery in plan.recoveries)
+    is_recovering = any(recovery.create.handle == handle for recovery in plan.recoveries)
     is_rotate = plan.options.rotations is Rotations.ONLY
-    is_faulty = any(handle in fault.handles for fault in errors_in(plan.faults))
+    is_faulty = any(handle in fault.handles for fault in errors_in(plan.planning_errors))
     return work if (work or (is_recovering and is_rotate)) and not is_faulty else None

@@ -6,19 +6,18 @@ A draft has every change. It shows what else is worth reading, and `complete` ad
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
-from reconciler.core.text import did_you_mean, inert, quote
+from reconciler.core.text import did_you_mean, quote, sanitize
 from reconciler.model.changes import Change, NewKey, Origin, Reason, Replace, UpdateOld
-from reconciler.model.keys import Live
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.plan import Hold, Options, Plan, Rotations
-from reconciler.model.record import Record
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.planning import (
     adoption,
     bindings,
+    contradictions,
     diff,
-    doubts,
     filters,
     old_keys,
     recovery,
@@ -26,66 +25,83 @@ from reconciler.planning import (
 )
 from reconciler.planning.checks import policy, risks
 from reconciler.planning.diff import Diff
-from reconciler.planning.prior import refresh
-from reconciler.planning.roles import RoleBook
+from reconciler.planning.prior import build_prior_state
+from reconciler.planning.roles import RoleResolver
+from reconciler.plans.plan import Hold, Plan, PlanOptions, Rotations
 
 
-def make_plan(manifest: Manifest, state: State, live: Live, options: Options) -> Plan:
+def make_plan(
+    manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
+) -> Plan:
     """For a `live` that needs nothing more. Guards are checked afterwards."""
     return complete(draft(manifest, state, live, options), live)
 
 
-def draft(manifest: Manifest, state: State, live: Live, options: Options) -> Plan:
+def draft(manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions) -> Plan:
     """`live` needs the services that keys name, and `own` only where a key awaits its successor."""
     return _Planner(manifest, state, live, options).plan()
 
 
-def complete(plan: Plan, live: Live) -> Plan:
+def complete(plan: Plan, live: LiveOrganization) -> Plan:
     """The draft with its bindings and its risks."""
     changes = []
     for change in plan.changes:
         ring = plan.prior[change.handle]
-        if change.handle not in plan.ignoring_endpoints:
-            change = bindings.planned(change, ring, live)
-        if isinstance(change, Replace) and change.before.id in live.own:
-            change = replace(change, left=change.before.settings)  # It is the way back in.
-        changes.append(replace(change, risks=tuple(risks.assess(change, ring, live))))
-    refreshed = plan.refreshed.copy()
-    for handle, gone in refreshed.current().items():
+        if change.handle not in plan.handles_ignoring_endpoints:
+            change = bindings.with_binding_changes(change, ring, live)
+        if isinstance(change, Replace) and change.before.id in live.running_key_ids:
+            change = replace(
+                change, old_key_settings=change.before.settings
+            )  # It is the way back in.
+        changes.append(replace(change, risks=tuple(risks.find_risks(change, ring, live))))
+    refreshed = plan.state_to_save.copy()
+    for handle, gone in refreshed.current_keys().items():
         if gone.id not in live.keys:
-            refreshed.step(handle, Keyring.record, bindings.with_former(gone, live.endpoints))
-    return replace(plan, changes=tuple(changes), live=live, refreshed=refreshed)
+            refreshed.transition(
+                handle, Keyring.set_current, bindings.with_former_bindings(gone, live.endpoints)
+            )
+    return replace(plan, changes=tuple(changes), live=live, state_to_save=refreshed)
 
 
 class _Planner:
-    def __init__(self, manifest: Manifest, state: State, live: Live, options: Options) -> None:
+    def __init__(
+        self, manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
+    ) -> None:
         self.manifest, self.stored, self.live, self.options = manifest, state, live, options
         self.only_rotations = options.rotations is Rotations.ONLY
         declared = {} if options.destroy else manifest.keys
         covered = {handle: key for handle, key in declared.items() if options.covers(handle)}
-        moves, faults = adoption.moves({} if self.only_rotations else covered, state)
-        self.prior, self.refreshed = refresh(manifest, state, live, moves, options.replace)
+        moves, faults = adoption.find_moves({} if self.only_rotations else covered, state)
+        self.prior, self.refreshed = build_prior_state(
+            manifest, state, live, moves, options.replace
+        )
         self.desired = {
-            handle: adoption.as_released(key, self.prior[handle].current)
+            handle: adoption.with_literal_placeholders(key, self.prior[handle].current)
             if manifest.trusts_its_state
             else key
             for handle, key in declared.items()
         }
-        self.roles, self.owners = RoleBook(live), self.prior.state.owners()
-        self.found = [*manifest.warnings, *faults, *policy.advice(covered.values(), live.now)]
+        self.roles, self.owners = RoleResolver(live), self.prior.state.handles_by_key_id()
+        self.found = [
+            *manifest.warnings,
+            *faults,
+            *policy.warn_about_fixed_expiry(covered.values(), live.now),
+        ]
         self.outdated: list[Diagnostic] = []
         self.holds: list[Hold] = []
         self.recovering: set[str] = set()
 
     def plan(self) -> Plan:
         self._check_options()
-        if self.desired and not self.live.assumed:
-            self.found += policy.unknown_roles(self.manifest.policy, self.roles)
+        if self.desired and not self.live.is_offline:
+            self.found += policy.warn_about_unknown_roles(self.manifest.policy, self.roles)
         handles = sorted({*self.desired, *self.prior.state.handles()})
         changes = [change for handle in handles for change in self._changes(handle)]
         faults = tuple(self.found) if errors_in(self.found) else ()
         new_keys = [change for change in changes if isinstance(change, NewKey)]
-        recoveries, unsure = recovery.plan(self.prior, self.live, new_keys, self.recovering)
+        recoveries, unsure = recovery.plan_recoveries(
+            self.prior, self.live, new_keys, self.recovering
+        )
         return Plan(
             tuple(changes),
             tuple(recoveries),
@@ -97,7 +113,7 @@ class _Planner:
             self.refreshed,
             faults,
             holds=tuple(self.holds),
-            ignoring_endpoints=frozenset(filter(self._ignores_endpoints, handles)),
+            handles_ignoring_endpoints=frozenset(filter(self._ignores_endpoints, handles)),
         )
 
     def _check_options(self) -> None:
@@ -114,7 +130,7 @@ class _Planner:
             left_out = not self.options.covers(handle) and not self.only_rotations
             if left_out and key.moved_from in self.options.targets:
                 message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
-                slips.append(Diagnostic(message, key.at("movedFrom")))
+                slips.append(Diagnostic(message, key.location_of("movedFrom")))
         for handle in (
             sorted(self.options.replace - self.options.targets) if self.options.targets else ()
         ):
@@ -132,22 +148,22 @@ class _Planner:
         """This run's part of the handle's plan."""
         key, ring = self.desired.get(handle), self.prior[handle]
         unproven = self._unproven(handle)
-        timed = (old_keys.due(handle, old, self.prior, self.live) for old in ring.old)
+        timed = (old_keys.due_change(handle, old, self.prior, self.live) for old in ring.old_keys)
         due: list[Change] = [change for change in timed if change]
         revoked = [change for change in due if change.reason is Reason.REVOKED]
-        target = self.manifest.handle_for(handle)
+        target = self.manifest.declared_handle(handle)
         if unproven:
             revoked = []
         if not self.options.covers(handle):
-            if ring.cause is Cause.REPLACE and self.options.only is None:
+            if ring.cause is Cause.REPLACE and self.options.reviewed_handles is None:
                 message = f"{handle}: its --replace did not finish, and is left out. To finish it, "
                 self.found.append(warning(f"{message}run `keyctl apply --target {target}`."))
             return revoked
-        newer = self.prior.newer.get(handle)
+        newer = self.prior.newer_keys.get(handle)
         is_adopted = newer and key and key.import_id == newer.id and not self.only_rotations
         if newer and ring.current and not (is_adopted or handle in self.manifest.forget):
-            fact, remedy = doubts.outdated(handle, ring.current, newer)
-            self.outdated.append(Diagnostic(f"{handle}: {fact}. {remedy}").about(handle))
+            fact, remedy = contradictions.describe_outdated_state(handle, ring.current, newer)
+            self.outdated.append(Diagnostic(f"{handle}: {fact}. {remedy}").for_handles(handle))
             return revoked
         whole, faults = self._declared(key) if key else self._undeclared(handle, due, revoked)
         if self.only_rotations:
@@ -156,7 +172,7 @@ class _Planner:
             changes, holds = filters.only_rotations(
                 handle, whole, self.manifest, self.prior, self.live
             )
-            if unproven and (changes or self.prior.claims_of(handle)):
+            if unproven and (changes or self.prior.create_matches_for(handle)):
                 self.holds.append(filters.unproven(handle, unproven, target))
                 return []
             self.holds += holds
@@ -165,17 +181,19 @@ class _Planner:
             changes = whole.changes if is_whole else filters.without_rotations(whole)
             changes = filters.for_review(changes) if unproven else changes
             faults += self._lifetime_breaches(key, changes) if key else []
-            self.found += [fault.about(handle) for fault in faults]
+            self.found += [fault.for_handles(handle) for fault in faults]
             if errors_in(faults):
                 return revoked
         is_left_out = whole.new_key and whole.new_key not in changes
-        if not (is_left_out or (self.only_rotations and ring.pending and not whole.new_key)):
+        if not (is_left_out or (self.only_rotations and ring.pending_create and not whole.new_key)):
             self.recovering.add(handle)
         return [change for change in changes if not self._noted(change)]
 
     def _unproven(self, handle: str) -> list[str]:
         key = self.manifest.keys.get(handle)
-        found = doubts.unproven(handle, key.name if key else None, self.prior, self.live)
+        found = contradictions.unproven_key_ids(
+            handle, key.name if key else None, self.prior, self.live
+        )
         return [] if self.manifest.trusts_its_state else list(found)
 
     def _undeclared(
@@ -183,11 +201,11 @@ class _Planner:
     ) -> tuple[Diff, list[Diagnostic]]:
         faults: list[Diagnostic] = []
         if handle in self.manifest.forget:
-            changes, faults = removal.forget(handle, self.prior, self.live)
+            changes, faults = removal.plan_forget(handle, self.prior, self.live)
         else:
             reason = Reason.DECLARED if self.options.destroy else Reason.UNDECLARED
             ended = [change.before for change in revoked]
-            deletes = removal.delete(handle, self.prior, self.live, reason)
+            deletes = removal.plan_deletes(handle, self.prior, self.live, reason)
             changes = [change for change in deletes if change.before not in ended]
         obstacle = "the manifest no longer declares it, and that edit is not applied."
         return Diff([*revoked, *changes], due, obstacle), faults
@@ -197,14 +215,14 @@ class _Planner:
         ring = self.prior[key.handle]
         arrival: Change | None = None
         if ring.current and key.handle in self.prior.moves:
-            arrival = adoption.move(key, ring.current, self.prior.moves[key.handle])
-            if ring.current.unmerged and ring.cause is not Cause.REPLACE:
+            arrival = adoption.plan_move(key, ring.current, self.prior.moves[key.handle])
+            if ring.current.pending_merge and ring.cause is not Cause.REPLACE:
                 message = f"{key.handle}: its file is not on the main branch, so it cannot move. "
-                message += f"First merge {inert(ring.current.unmerged)}."
-                faults.append(Diagnostic(message, key.at("movedFrom")))
+                message += f"First merge {sanitize(ring.current.pending_merge)}."
+                faults.append(Diagnostic(message, key.location_of("movedFrom")))
         elif not self.only_rotations:
-            is_newer = key.handle in self.prior.newer
-            imported, found = adoption.adopt(
+            is_newer = key.handle in self.prior.newer_keys
+            imported, found = adoption.plan_import(
                 key, wanted, ring.current, self.owners, self.live, is_newer
             )
             if imported and imported.before is None:  # Planned offline.
@@ -214,25 +232,25 @@ class _Planner:
         is_stuck = self.only_rotations and (whole.obstacle or errors_in(faults))
         if is_stuck and ring.cause is Cause.REPLACE and ring.current:
             # A revocation waits for no edit. The new key is made as the last one was applied.
-            applied = diff.as_declared(self.prior.applied[ring.current.id])
-            drift = {*applied.settings.differences(ring.current.settings)}
+            applied = diff.as_declared(self.prior.last_applied[ring.current.id])
+            drift = {*applied.settings.differing_fields(ring.current.settings)}
             is_proven = self.manifest.trusts_its_state or not drift & {"roles", "ipAccessList"}
-            if is_proven and applied.destinations and applied.delivers_like(wanted):
+            if is_proven and applied.destinations and applied.has_same_destinations(wanted):
                 applied = applied._replace(destinations=wanted.destinations)
                 return diff.Declared(key, applied, self.prior, self.live, self.options).diff(
                     None
                 ), []
         return whole, faults
 
-    def _wanted(self, key: DesiredKey) -> tuple[Record, list[Diagnostic]]:
+    def _wanted(self, key: DesiredKey) -> tuple[KeyRecord, list[Diagnostic]]:
         ring, rules = self.prior[key.handle], self.manifest.policy
         roles, faults = self.roles.resolve(key)
-        applied = self.prior.applied[ring.current.id] if ring.current else None
-        bound, unbound = bindings.resolve(key, applied, self.live.endpoints)
+        applied = self.prior.last_applied[ring.current.id] if ring.current else None
+        bound, unbound = bindings.resolve_declared_endpoints(key, applied, self.live.endpoints)
         is_revoked = ring.cause is Cause.REPLACE or key.handle in self.options.replace
         if is_revoked or key.state == "disabled":  # No endpoint holds up a revocation.
             unbound = [fault._replace(severity="warning") for fault in unbound]
-        breaches = list(policy.breaches(rules, [key], self.live.now))
+        breaches = list(policy.find_breaches(rules, [key], self.live.now))
         breaches = breaches or list(policy.role_breaches(rules, key, roles))
         return diff.wanted_record(key, roles, bound), faults + unbound + breaches
 
@@ -248,7 +266,7 @@ class _Planner:
             return False
         handle, after = self.prior.moves.get(change.handle, change.handle), change.after
         if not isinstance(change, UpdateOld):
-            self.refreshed.step(handle, Keyring.record, after)
+            self.refreshed.transition(handle, Keyring.set_current, after)
         elif after.settings == self.live.keys[after.id].settings:  # Else another change sets it.
-            self.refreshed.step(handle, Keyring.record_old, after.id, after.settings)
+            self.refreshed.transition(handle, Keyring.update_old_key, after.id, after.settings)
         return True

@@ -7,7 +7,7 @@ from reconciler.model.changes import Reason
 from reconciler.model.keys import Settings
 from reconciler.model.lifecycle import Cause, Keyring, Stage
 from reconciler.model.manifest import DesiredKey
-from reconciler.model.record import Record, Schedule
+from reconciler.model.record import KeyRecord, Schedule
 
 MOST_EARLY = timedelta(hours=1)
 
@@ -19,26 +19,28 @@ def is_due(schedule: Schedule, created_at: datetime | None, now: datetime, early
     return due <= now + (min(schedule.every / 20, MOST_EARLY) if early else timedelta())
 
 
-def why_replace(ring: Keyring, current: Record, wanted: Record, is_due: bool) -> Reason | None:
+def why_replace(
+    ring: Keyring, current: KeyRecord, wanted: KeyRecord, is_due: bool
+) -> Reason | None:
     """Why `current` cannot become `wanted` in place, if it cannot."""
-    if current.hashed != wanted.hashed:
+    if current.hash_summary != wanted.hash_summary:
         return Reason.NEW_HASHES
-    if wanted.hashed:
+    if wanted.hash_summary:
         return None  # Its owner holds the secret, whatever an interrupted apply made meanwhile.
-    intent = ring.pending
+    intent = ring.pending_create
     # A key that is imported after an interrupted create is not what that create was replacing.
-    if intent and (intent.stage is Stage.DELIVERING or current.id in intent.known):
+    if intent and (intent.stage is Stage.DELIVERING or current.id in intent.unrelated_key_ids):
         return Reason.INTERRUPTED
-    if ring.standby:
+    if ring.standby_keys:
         return Reason.UNCLEAR_DELIVERY
-    if not current.delivers_like(wanted):
+    if not current.has_same_destinations(wanted):
         return Reason.NEW_DESTINATION
     if wanted.trigger and wanted.trigger != current.trigger:
         return Reason.NEW_TRIGGER
     return Reason.SCHEDULE if is_due else None
 
 
-def cause_of(reason: Reason, ring: Keyring, current: Record | None) -> Cause:
+def cause_of(reason: Reason, ring: Keyring, current: KeyRecord | None) -> Cause:
     if reason is Reason.REPLACE_UNFINISHED or (
         reason is Reason.ON_DEMAND and (current or ring.cause)
     ):
@@ -53,24 +55,28 @@ def overlap_for(reason: Reason, key: DesiredKey, ring: Keyring) -> timedelta:
     if reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED, Reason.NEW_HASHES) or key.hash_data:
         return timedelta()
     declared = key.schedule.overlap
-    begun = ring.pending if reason is Reason.INTERRUPTED else None
+    begun = ring.pending_create if reason is Reason.INTERRUPTED else None
     return min(declared, begun.overlap) if begun else declared
 
 
-def retired(old: Settings, handle: Settings, until: datetime | None, now: datetime) -> Settings:
+def old_key_settings(
+    old: Settings, handle: Settings, until: datetime | None, now: datetime
+) -> Settings:
     """An old key takes its handle's name, loses what that has lost, and never gains time.
 
     It must go on working, so where no role or address would be left it takes the handle's. It
     never takes an admin role.
     """
-    plain = frozenset(role for role in handle.roles if not role.admin)
+    plain = frozenset(role for role in handle.roles if not role.is_admin)
     roles = old.roles and (old.roles & handle.roles or plain or old.roles)
-    narrowed = addresses.beyond(old.access, handle.access)
-    ends = (old.expire_at, until, None if handle.expired(now) else handle.expire_at)
+    narrowed = addresses.sources_outside(old.access_list, handle.access_list)
+    ends = (old.expire_at, until, None if handle.is_expired(now) else handle.expire_at)
     return Settings(
         handle.name,
         roles,
         old.state if handle.enabled else handle.state,
         min(filter(None, ends), default=None),
-        addresses.common(old.access, handle.access) or handle.access if narrowed else old.access,
+        addresses.intersection(old.access_list, handle.access_list) or handle.access_list
+        if narrowed
+        else old.access_list,
     )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.model.changes import Origin, Reason
-from reconciler.model.keys import Live
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
-from reconciler.model.prior import Prior
+from reconciler.model.prior import PriorState
 from reconciler.model.record import Schedule
 from reconciler.planning import handover, old_keys
 
@@ -27,30 +27,32 @@ class Wait(NamedTuple):
     """An old key that `maxOverlap` keeps."""
 
     id: str
-    awaited: handover.Awaited | None
+    awaited: handover.WaitReason | None
     used_at: datetime | None
     end: datetime
 
 
-def waits(ring: Keyring, live: Live) -> Iterator[Wait]:
-    for old in ring.old:
-        if old.earliest and old.until and old.settings.works(live.now):
-            end = min(old.until, old.settings.expire_at or old.until)
-            yield Wait(old.id, handover.awaited(old, ring, live), live.keys[old.id].used_at, end)
+def waits(ring: Keyring, live: LiveOrganization) -> Iterator[Wait]:
+    for old in ring.old_keys:
+        if old.earliest_end and old.overlap_end and old.settings.is_usable(live.now):
+            end = min(old.overlap_end, old.settings.expire_at or old.overlap_end)
+            yield Wait(
+                old.id, handover.reason_to_wait(old, ring, live), live.keys[old.id].used_at, end
+            )
 
 
 def of_old_key(
-    handle: str, old: OldKey, schedule: Schedule, prior: Prior, live: Live
+    handle: str, old: OldKey, schedule: Schedule, prior: PriorState, live: LiveOrganization
 ) -> list[Alarm]:
     if found := _overdue(handle, old, prior, live):
         return found
-    if old.phase is Phase.UNMERGED and (last := old.settings.expire_at):
+    if old.phase is Phase.AWAITING_MERGE and (last := old.settings.expire_at):
         message = f"its old key {old.id}, which its users still have, ends on {format_time(last)}"
         return [Alarm("expiring", message, "Merge its file before then.")]
-    if old.phase in (Phase.STANDBY, Phase.UNMERGED) or not old.settings.works(live.now):
+    if old.phase in (Phase.STANDBY, Phase.AWAITING_MERGE) or not old.settings.is_usable(live.now):
         return []
-    end = old.until or old.since + schedule.overlap
-    if old.phase is Phase.AWAITING:
+    end = old.overlap_end or old.overlap_start + schedule.overlap
+    if old.phase is Phase.AWAITING_SUCCESSOR:
         advice = (
             "Make the pipeline read the new key from its destination, then run `keyctl rotate`."
         )
@@ -58,15 +60,18 @@ def of_old_key(
         end = min(end, old.settings.expire_at or end)
         advice = f"Find its consumer, and make it read the new secret before {format_time(end)}."
     # `usedAt` is cut to the minute, so use in the minute of the handover proves nothing.
-    half = max((old.since + (end - old.since) / 2).replace(second=0, microsecond=0), old.since)
-    late, used_at = min(half, old.earliest or half), live.keys[old.id].used_at
+    half = max(
+        (old.overlap_start + (end - old.overlap_start) / 2).replace(second=0, microsecond=0),
+        old.overlap_start,
+    )
+    late, used_at = min(half, old.earliest_end or half), live.keys[old.id].used_at
     has_successor = handover.successor_is_used(old, prior[handle], live)
-    is_last_call = old.earliest and live.now >= max(end - LAST_CALL, late)
-    has_left = old.earliest and has_successor and used_at and live.now - used_at > LATE
+    is_last_call = old.earliest_end and live.now >= max(end - LAST_CALL, late)
+    has_left = old.earliest_end and has_successor and used_at and live.now - used_at > LATE
     if used_at and used_at >= late and (is_last_call or not has_left):
         used = f"was still used {format_age(live.now - used_at)} ago"
         return [Alarm("old-key-in-use", f"its old key {old.id} {used}", advice)]
-    if old.phase is Phase.AWAITING and live.now > end + LATE:
+    if old.phase is Phase.AWAITING_SUCCESSOR and live.now > end + LATE:
         message = f"no run has authenticated with the new key, so its old key {old.id} has no end"
         return [Alarm("rotation-late", message, advice)]
     if is_last_call and used_at and handover.had_users(old, live) and not has_successor:
@@ -75,15 +80,22 @@ def of_old_key(
     return []
 
 
-def _overdue(handle: str, old: OldKey, prior: Prior, live: Live) -> list[Alarm]:
+def _overdue(handle: str, old: OldKey, prior: PriorState, live: LiveOrganization) -> list[Alarm]:
     """For an old key that should have ended, or have an end, and that the server will not stop."""
-    change = old_keys.due(handle, old, prior, live)
+    change = old_keys.due_change(handle, old, prior, live)
     if change and change.reason is Reason.REVOKED:
         message = f"its --replace has not finished, so key {old.id} is not deleted yet"
         return [Alarm("revocation-pending", message, FINISH)]
-    if not (change and old.until and old.until <= live.now and old.settings.works(live.now)):
+    if not (
+        change
+        and old.overlap_end
+        and old.overlap_end <= live.now
+        and old.settings.is_usable(live.now)
+    ):
         return []
-    message = f"its old key {old.id} still works, though it was to end on {format_time(old.until)}"
+    message = (
+        f"its old key {old.id} still works, though it was to end on {format_time(old.overlap_end)}"
+    )
     if change.origin is Origin.EARLIER_RUN:
         return [Alarm("old-key-overdue", message, FINISH)]
     remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."

@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
-from reconciler.core.text import count, quote_all
+from reconciler.core.text import pluralize, quote_all
 from reconciler.model import addresses
-from reconciler.model.keys import Live, LiveKey
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
 
@@ -30,14 +30,18 @@ class AuditReport(NamedTuple):
 
     def summary(self) -> str:
         affected = len({finding.id for finding in self.findings})
-        found = count(len(self.findings), "finding")
-        return f"Audit: {found} on {affected} of {count(self.keys, 'key')}."
+        found = pluralize(len(self.findings), "finding")
+        return f"Audit: {found} on {affected} of {pluralize(self.keys, 'key')}."
 
 
 def judge(
-    manifest: Manifest, state: State, live: Live, unused_for: timedelta, expiring_within: timedelta
+    manifest: Manifest,
+    state: State,
+    live: LiveOrganization,
+    unused_for: timedelta,
+    expiring_within: timedelta,
 ) -> Iterator[Finding]:
-    owners, now = state.owners(), live.now
+    owners, now = state.handles_by_key_id(), live.now
     for key in sorted(live.keys.values(), key=lambda key: (key.settings.name, key.id)):
         handle = owners.get(key.id)
         verdicts = list(_reach(key))
@@ -47,7 +51,7 @@ def judge(
         if not state[handle or ""].old_key(key.id):
             verdicts += _expiry(key, handle, now, expiring_within)
             verdicts += _age(key, manifest.keys.get(handle or ""), now, unused_for)
-        elif key.settings.expired(now):  # Until then, an old key is meant to be on its way out.
+        elif key.settings.is_expired(now):  # Until then, an old key is meant to be on its way out.
             verdicts.append(
                 ("expired", "its overlap has ended", "Run `keyctl rotate` to delete it.")
             )
@@ -56,10 +60,10 @@ def judge(
 
 
 def _reach(key: LiveKey) -> Iterator[Verdict]:
-    if addresses.is_open(key.settings.access):
+    if addresses.allows_any_address(key.settings.access_list):
         remedy = "Narrow its `ipAccessList` to the addresses that call it."
         yield "open-access", "it can be used from any address", remedy
-    if admin := sorted(role.name for role in key.settings.roles if role.admin):
+    if admin := sorted(role.name for role in key.settings.roles if role.is_admin):
         fact = f"{quote_all(admin)} can manage keys or the organization"
         yield "admin-role", fact, "Give it a narrower role, unless that is its job."
 
@@ -90,7 +94,9 @@ def _age(
         fact = f"it was last used {age} ago" if key.used_at else f"it was never used in its {age}"
         yield "unused", fact, "Disable it, and delete it if nothing breaks."
     due = (
-        desired.schedule.due_at(key.created_at) if desired and not desired.has_ended(now) else None
+        desired.schedule.due_at(key.created_at)
+        if desired and not desired.is_past_expiry(now)
+        else None
     )
     if due and due <= now:
         remedy = "Run `keyctl rotate`, and check the rotation schedule."

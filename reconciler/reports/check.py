@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from reconciler.core.text import count, quote
+from reconciler.core.text import pluralize, quote
 
 
 class Finding(NamedTuple):
@@ -34,8 +34,10 @@ class CheckReport(NamedTuple):
         return any(finding.failing for finding in self.findings)
 
     def summary(self) -> str:
-        later = f"A run is under way, so {count(self.deferred, 'finding')} must wait for its end."
+        later = (
+            f"A run is under way, so {pluralize(self.deferred, 'finding')} must wait for its end."
+        )
         if not self.needs_action:
             return later if self.deferred else "The manifest is in force."
-        failing = count(sum(finding.failing for finding in self.findings), "finding")
+        failing = pluralize(sum(finding.failing for finding in self.findings), "finding")
         return f"Action needed: {failing}." + (f" {later}" if self.deferred else "")

@@ -5,8 +5,8 @@ from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.model.changes import FieldChange, settings_diff
-from reconciler.model.keys import Activity, Live, LiveKey
-from reconciler.model.record import Record
+from reconciler.model.keys import Activity, LiveKey, LiveOrganization
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
 
@@ -35,11 +35,13 @@ class DriftReport(NamedTuple):
         return f"No drift in the managed keys; {len(kinds)} unmanaged." if kinds else "No drift."
 
 
-def compare(state: State, live: Live, unmanaged: Iterable[LiveKey]) -> list[Drift]:
+def compare(state: State, live: LiveOrganization, unmanaged: Iterable[LiveKey]) -> list[Drift]:
     found = []
-    recorded = [(h, r.id, r.settings, r.created_at) for h, r in state.current().items()]
+    recorded = [(h, r.id, r.settings, r.created_at) for h, r in state.current_keys().items()]
     # An old key may go at any time, but while it is there it must stay as it was left.
-    recorded += [(h, o.id, o.settings, o.since) for h, o in state.old() if o.id in live.keys]
+    recorded += [
+        (h, o.id, o.settings, o.overlap_start) for h, o in state.old_keys() if o.id in live.keys
+    ]
     for handle, key_id, settings, since in sorted(recorded, key=lambda row: row[:2]):
         if key_id not in live.keys:
             found.append(Drift("deleted", handle, key_id, settings.name, {}, since))
@@ -53,11 +55,13 @@ def compare(state: State, live: Live, unmanaged: Iterable[LiveKey]) -> list[Drif
     return found
 
 
-def _bindings(record: Record | None, key_id: str, live: Live) -> dict[str, FieldChange]:
+def _bindings(
+    record: KeyRecord | None, key_id: str, live: LiveOrganization
+) -> dict[str, FieldChange]:
     was = record.bindings if record and record.id == key_id else None
-    now = live.endpoints.as_live(was, key_id)
+    now = live.endpoints.live_bindings(was, key_id)
     return (
-        {"queryEndpoints": FieldChange(was.shown(), now.shown())}
+        {"queryEndpoints": FieldChange(was.for_display(), now.for_display())}
         if was and now and was != now
         else {}
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.state.lease import Stored
 from reconciler.system import aws
 
@@ -42,7 +42,7 @@ class S3Object:
         self._client, self._bucket, self._key = client, bucket, key
 
     def _failure(self, verb: str, error: Exception) -> KeyctlError:
-        message = f"cannot {verb} s3://{self._bucket}/{self._key}: {cite(error)}."
+        message = f"cannot {verb} s3://{self._bucket}/{self._key}: {quote_masked(error)}."
         if verb == "write" and aws.code(error) == "AccessDenied":
             message += f" If the bucket demands encryption, set {_SETTING} to AES256, aws:kms "
             message += "or a KMS key's ID."

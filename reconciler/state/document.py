@@ -8,12 +8,18 @@ from collections.abc import Iterable
 from reconciler import destinations
 from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.credential import Receipt
-from reconciler.model.keys import HashMark, Json, Settings, json_time, time_json
-from reconciler.model.lifecycle import Cause, Intent, Keyring, OldKey, Phase, Stage
-from reconciler.model.record import CutOff, Record, Schedule
+from reconciler.model.keys import (
+    HashSummary,
+    Json,
+    Settings,
+    format_optional_time,
+    parse_optional_time,
+)
+from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage, UnfinishedCreate
+from reconciler.model.record import CutOff, KeyRecord, Schedule
 from reconciler.model.state import VERSION, State
 from reconciler.system.schema_files import first_fault
 
@@ -23,7 +29,7 @@ def decode(data: bytes | None, where: str) -> State:
         return State()
 
     def refuse(cause: str, remedy: str = "Restore it from Git or a backup.") -> KeyctlError:
-        return KeyctlError(f"the state {where} {inert(cause)}. {remedy} It was left untouched.")
+        return KeyctlError(f"the state {where} {sanitize(cause)}. {remedy} It was left untouched.")
 
     if marker := re.search(rb"^(<{7}|={7}|>{7})", data, re.MULTILINE):
         line = data.count(b"\n", 0, marker.start()) + 1
@@ -59,7 +65,7 @@ def _state(document: Json) -> State:
     intents = [_intent(data, None) for data in pending.values()]
     intents += [_intent(data, Stage.UNANSWERED) for data in document.get("unanswered", ())]
     creates, old = defaultdict(list), defaultdict(list)
-    for intent in sorted(intents, key=Intent.order):
+    for intent in sorted(intents, key=UnfinishedCreate.sort_key):
         creates[intent.handle].append(intent)
     for key_id, data in sorted(document.get("oldKeys", {}).items()):
         old[data["handle"]].append(_old_key(key_id, data))
@@ -73,26 +79,26 @@ def _state(document: Json) -> State:
     }
     state = State(document["organizationId"], document["serial"], rings)
     state.version = document["version"]
-    state.revoked = frozenset(map(_revoked_mark, document.get("revoked", ())))
+    state.revoked_hashes = frozenset(map(_revoked_mark, document.get("revoked", ())))
     state.leftovers = tuple(map(_record, document.get("leftovers", ())))
     state.approvals = {a["pullRequest"]: tuple(a["due"]) for a in document.get("approvals", ())}
-    state.applied_with = document.get("appliedWith")
-    if len(state.owners()) != sum(len(ring.key_ids) for ring in rings.values()):
+    state.applied_with_key_id = document.get("appliedWith")
+    if len(state.handles_by_key_id()) != sum(len(ring.key_ids) for ring in rings.values()):
         raise ValueError("one key ID is recorded twice")
     return state
 
 
-def _record(data: Json) -> Record:
+def _record(data: Json) -> KeyRecord:
     cut_off = CutOff.DISABLED if data.get("disabledOutside") else data.get("cutOff")
-    return Record(
+    return KeyRecord(
         data.get("id", ""),
         Settings.from_json(data),
-        json_time(data.get("createdAt")),
+        parse_optional_time(data.get("createdAt")),
         data.get("preventDestroy", False),
         parse_duration(data["expireAfter"]) if "expireAfter" in data else None,
         data.get("trigger"),
         destinations.read(data.get("secret", []), ""),
-        HashMark(**data["hashData"]) if "hashData" in data else None,
+        HashSummary(**data["hashData"]) if "hashData" in data else None,
         CutOff(cut_off) if cut_off else None,
         _schedule(data["rotation"] or {}) if "rotation" in data else None,
         Receipt.from_json(data["delivery"]) if "delivery" in data else None,
@@ -102,18 +108,18 @@ def _record(data: Json) -> Record:
     )
 
 
-def _revoked_mark(text: str) -> HashMark:
+def _revoked_mark(text: str) -> HashSummary:
     fingerprint, _, suffix = text.partition(" ")
-    return HashMark(suffix, fingerprint)
+    return HashSummary(suffix, fingerprint)
 
 
 def _schedule(data: Json) -> Schedule:
     return Schedule(*(parse_duration(data[n]) if n in data else None for n in ("every", "overlap")))
 
 
-def _intent(data: Json, stage: Stage | None) -> Intent:
-    undelivered = Stage.MADE if "id" in data["key"] else Stage.SENT
-    return Intent(
+def _intent(data: Json, stage: Stage | None) -> UnfinishedCreate:
+    undelivered = Stage.CREATED if "id" in data["key"] else Stage.SENT
+    return UnfinishedCreate(
         data["token"],
         data["handle"],
         _record(data["key"]),
@@ -125,13 +131,13 @@ def _intent(data: Json, stage: Stage | None) -> Intent:
     )
 
 
-def _intent_json(intent: Intent) -> Json:
+def _intent_json(intent: UnfinishedCreate) -> Json:
     return {
         "token": intent.token,
         "handle": intent.handle,
         "key": intent.record.to_json(),
-        "at": format_time(intent.at),
-        "known": sorted(intent.known),
+        "at": format_time(intent.started_at),
+        "known": sorted(intent.unrelated_key_ids),
         "overlap": format_duration(intent.overlap),
         "delivering": intent.stage is Stage.DELIVERING,
         **({"revoked": True} if intent.revoked else {}),
@@ -139,9 +145,9 @@ def _intent_json(intent: Intent) -> Json:
 
 
 def _old_key(key_id: str, data: Json) -> OldKey:
-    since, until = parse_time(data["since"]), json_time(data["until"])
-    endless = Phase.AWAITING if data.get("awaitsSuccessor") else Phase.STANDBY
-    endless = Phase.UNMERGED if data.get("awaitsMerge") else endless
+    since, until = parse_time(data["since"]), parse_optional_time(data["until"])
+    endless = Phase.AWAITING_SUCCESSOR if data.get("awaitsSuccessor") else Phase.STANDBY
+    endless = Phase.AWAITING_MERGE if data.get("awaitsMerge") else endless
     phase = Phase.RETIRING if until else endless
     return OldKey(
         key_id,
@@ -149,24 +155,27 @@ def _old_key(key_id: str, data: Json) -> OldKey:
         phase,
         since,
         until,
-        unfinished=_record(data["unfinished"]) if "unfinished" in data else None,
-        hashed=HashMark(**data["hashData"]) if "hashData" in data else None,
+        create_record=_record(data["unfinished"]) if "unfinished" in data else None,
+        hash_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
         cause=Cause(data["cause"]) if "cause" in data else None,
-        earliest=json_time(data.get("earliest")),
+        earliest_end=parse_optional_time(data.get("earliest")),
         fingerprints=tuple(data.get("fingerprints", ())),
         may_be_bound=data.get("mayBeBound", False),
     )
 
 
 def _old_key_json(handle: str, old: OldKey) -> Json:
-    times = {"since": format_time(old.since), "until": time_json(old.until)}
+    times = {
+        "since": format_time(old.overlap_start),
+        "until": format_optional_time(old.overlap_end),
+    }
     optional = {
-        "awaitsSuccessor": old.phase is Phase.AWAITING,
-        "awaitsMerge": old.phase is Phase.UNMERGED,
-        "unfinished": old.unfinished and old.unfinished.to_json(),
-        "hashData": old.hashed and old.hashed._asdict(),
+        "awaitsSuccessor": old.phase is Phase.AWAITING_SUCCESSOR,
+        "awaitsMerge": old.phase is Phase.AWAITING_MERGE,
+        "unfinished": old.create_record and old.create_record.to_json(),
+        "hashData": old.hash_summary and old.hash_summary._asdict(),
         "cause": old.cause,
-        "earliest": time_json(old.earliest),
+        "earliest": format_optional_time(old.earliest_end),
         "fingerprints": old.fingerprints,
         "mayBeBound": old.may_be_bound,
     }
@@ -188,24 +197,28 @@ class Encoder:
     """Remembers each record's text, so that a save costs little for the keys it leaves alone."""
 
     def __init__(self) -> None:
-        self._texts: dict[str, tuple[Record, str]] = {}
+        self._texts: dict[str, tuple[KeyRecord, str]] = {}
 
     def encode(self, state: State) -> bytes:
-        current = state.current()
-        unanswered = (i for i in state.creates() if i.stage is Stage.UNANSWERED)
+        current = state.current_keys()
+        unanswered = (i for i in state.unfinished_creates() if i.stage is Stage.UNANSWERED)
         for handle, record in current.items():
             if handle not in self._texts or self._texts[handle][0] is not record:
                 self._texts[handle] = (record, _indented(record.to_json(), 2))
         causing = (handle for handle in state.handles() if state[handle].cause)
         optional: Json = {
-            "pending": {handle: _intent_json(intent) for handle, intent in state.pending().items()},
-            "unanswered": [_intent_json(intent) for intent in sorted(unanswered, key=Intent.order)],
-            "appliedWith": state.applied_with,
+            "pending": {
+                handle: _intent_json(intent) for handle, intent in state.pending_creates().items()
+            },
+            "unanswered": [
+                _intent_json(intent) for intent in sorted(unanswered, key=UnfinishedCreate.sort_key)
+            ],
+            "appliedWith": state.applied_with_key_id,
             "leftovers": [record.to_json() for record in state.leftovers],
             "approvals": [{"pullRequest": n, "due": due} for n, due in state.approvals.items()],
             "causes": {handle: state[handle].cause for handle in causing},
-            "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked),
-            "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old()},
+            "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked_hashes),
+            "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old_keys()},
         }
         plain: Json = {
             "version": state.version,

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError, LockLost
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.core.reporting import Reporter
 
 LEASE = 300.0  # Seconds.
@@ -182,5 +182,5 @@ def describe(lock: Stored | None) -> str:
     with suppress(AttributeError, KeyError, TypeError, ValueError):
         ticket = json.loads(lock.data if lock else b"")
         age = clock.format_age(clock.now() - clock.parse_time(ticket["at"]))
-        return f"{cite(ticket['holder'])}, taken {age} ago"
+        return f"{quote_masked(ticket['holder'])}, taken {age} ago"
     return "an unknown holder"

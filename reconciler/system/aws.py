@@ -5,7 +5,7 @@ import threading
 from typing import Any
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.system import extras
 
 _making = threading.Lock()  # boto3's clients can be shared between threads; its session cannot.
@@ -23,7 +23,7 @@ def client(service: str, purpose: str, region: str | None = None) -> Any:
         with _making:
             return boto3.client(service, region_name=region, config=config)
     except (BotoCoreError, ValueError) as error:
-        raise KeyctlError(f"{purpose} needs AWS to be set up: {cite(error)}.") from None
+        raise KeyctlError(f"{purpose} needs AWS to be set up: {quote_masked(error)}.") from None
 
 
 def forget_credentials() -> None:

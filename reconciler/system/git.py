@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import cite
+from reconciler.core.masking import quote_masked
 from reconciler.system import files
 
 TIMEOUT = 120
@@ -51,7 +51,7 @@ class Git:
             raise GitError(f"`git {arguments[0]}` timed out.") from None
         if ran.returncode:
             said = (ran.stderr or ran.stdout).decode(errors="replace")
-            raise GitError(f"`git {arguments[0]}` failed: {cite(said)}.")
+            raise GitError(f"`git {arguments[0]}` failed: {quote_masked(said)}.")
         return ran.stdout
 
     def __call__(self, *arguments: str, stdin: bytes = b"", **variables: str) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 import requests
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.masking import Secret, cite
-from reconciler.core.text import inert
+from reconciler.core.masking import Secret, quote_masked
+from reconciler.core.text import sanitize
 from reconciler.system.urls import checked_url, is_loopback, never_sent
 
 TIMEOUT = 30
@@ -48,12 +48,12 @@ class GitHub:
                 return reply.json() if reply.content else None
         except (OSError, ValueError) as error:
             raise GitHubError(
-                f"cannot reach GitHub: {cite(error)}.", None, never_sent(error)
+                f"cannot reach GitHub: {quote_masked(error)}.", None, never_sent(error)
             ) from None
         status, said = reply.status_code, ""
         with suppress(AttributeError, ValueError):
             said = str(reply.json().get("message", ""))
-        message = f"GitHub answered {status} to {method} {inert(path)}: {cite(said)}."
+        message = f"GitHub answered {status} to {method} {sanitize(path)}: {quote_masked(said)}."
         raise GitHubError(
             f"{message} {_remedy(status, said, needs)}".rstrip(), status, status < 500
         )

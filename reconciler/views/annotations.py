@@ -3,17 +3,17 @@
 import os
 
 from reconciler.core.errors import Diagnostic
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 
 
 def _data(text: str) -> str:
-    return inert(text).replace("%", "%25")
+    return sanitize(text).replace("%", "%25")
 
 
 def annotation(found: Diagnostic) -> str:
     properties = "title=keyctl"
-    if found.place:
-        file, line, column = found.place
+    if found.location:
+        file, line, column = found.location
         # GitHub wants the path from the repository's root, whatever the working directory.
         if root := os.environ.get("GITHUB_WORKSPACE"):
             file = os.path.relpath(file, root)

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from reconciler.core.text import inert, some
+from reconciler.core.text import sanitize, short_list
 from reconciler.model.changes import OldKeyChange
-from reconciler.model.plan import Outcome, Plan
+from reconciler.plans.plan import Outcome, Plan
 
 
 def message(plan: Plan, outcomes: Sequence[Outcome], trailers: Mapping[str, str]) -> str:
@@ -15,16 +15,16 @@ def message(plan: Plan, outcomes: Sequence[Outcome], trailers: Mapping[str, str]
         steps.append(f"{change.action} {old}{change.handle}")
         key = f" (key {change.before.id})" if change.before else ""
         edited = f": {', '.join(change.fields)}" if change.before and change.after else ""
-        why = change.why or "the manifest says so"
+        why = change.reason_text or "the manifest says so"
         lines.append(f"- {steps[-1]}{key}, because {why}{edited.rstrip(': ')}")
-    lines += (f"- recover the interrupted create of {r.intent.handle}" for r in plan.recoveries)
+    lines += (f"- recover the interrupted create of {r.create.handle}" for r in plan.recoveries)
     results = [
         f"- {each.status}: {each.action} {each.handle}"
         + (f" (key {each.key_id})" if each.key_id else "")
         for each in outcomes
     ]
     is_whole = all(each.status == "done" for each in outcomes)
-    subject = some(list(dict.fromkeys(steps))) or "record what the live keys show"
+    subject = short_list(list(dict.fromkeys(steps))) or "record what the live keys show"
     subject = f"{len(steps)} changes" if len(subject) > 60 else subject
     parts = [
         [f"keyctl: {subject}{'' if is_whole else ' (incomplete)'}"],
@@ -32,4 +32,4 @@ def message(plan: Plan, outcomes: Sequence[Outcome], trailers: Mapping[str, str]
         ["Result:", *results] if results else [],
         [f"{name}: {value}" for name, value in trailers.items() if value],
     ]
-    return "\n\n".join("\n".join(map(inert, part)) for part in parts if part) + "\n"
+    return "\n\n".join("\n".join(map(sanitize, part)) for part in parts if part) + "\n"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.errors import errors_in
-from reconciler.core.text import inert, one_line_json, quote, some
+from reconciler.core.text import one_line_json, quote, sanitize, short_list
 from reconciler.model.changes import (
     Action,
     Change,
@@ -17,10 +17,10 @@ from reconciler.model.changes import (
     OldKeyChange,
     Replace,
 )
-from reconciler.model.keys import Activity, Json, Live
-from reconciler.model.plan import Plan, Result, Rotations
-from reconciler.model.record import Record, Schedule
+from reconciler.model.keys import Activity, Json, LiveOrganization
+from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning.handover import RECENTLY
+from reconciler.plans.plan import Plan, Result, Rotations
 from reconciler.reports.drift import Drift
 from reconciler.reports.status import Row
 
@@ -67,7 +67,7 @@ def summary(plan: Plan) -> str:
             return "No changes in what was planned."
         if options.destroy:
             return "No changes. The state holds no key to delete."
-        against = "state" if plan.live.assumed else "organization"
+        against = "state" if plan.live.is_offline else "organization"
         return f"No changes. The {against} matches the manifest."
     actions = [change.action for change in plan.changes]
     counts = [f"{actions.count(a)} to {a}" for a in Action if a in actions or a in _ALWAYS_COUNTED]
@@ -78,14 +78,14 @@ def summary(plan: Plan) -> str:
 
 def verdict(result: Result) -> str:
     done = [outcome.action for outcome in result.outcomes if outcome.status == "done"]
-    counts = [f"{done.count(action)} {action.past}" for action in Action if action in done]
+    counts = [f"{done.count(action)} {action.past_tense}" for action in Action if action in done]
     counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
     tally = ", ".join(counts) or "nothing done"
     job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
     if result.ok:
         return f"{job} complete: {tally}."
     if result.plan.holds:
-        advice = f"Fix what holds {some([hold.handle for hold in result.plan.holds])}"
+        advice = f"Fix what holds {short_list([hold.handle for hold in result.plan.holds])}"
     elif result.error or len(done) < len(result.outcomes):
         advice = f"{'Apply' if job == 'Apply' else 'Run it'} again to finish"
     else:
@@ -99,7 +99,7 @@ def limits(plan: Plan) -> Iterator[str]:
         yield f"Only {', '.join(targets)} (--target): every other key was left out."
     if plan.options.rotations is Rotations.LEFT_OUT:
         yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
-    if plan.live.assumed:
+    if plan.live.is_offline:
         yield "Not refreshed: this compares with the recorded state, not the live keys."
 
 
@@ -110,14 +110,15 @@ def _subject(handle: str, old_key: bool) -> str:
 def headline(change: Change) -> str:
     place = " in place" if change.action is Action.UPDATE else ""
     subject = _subject(change.handle, isinstance(change, OldKeyChange))
-    return f"{subject} will be {change.action.past}{place}"
+    return f"{subject} will be {change.action.past_tense}{place}"
 
 
-def notes(change: Change, live: Live) -> Iterator[str]:
-    if change.why:
-        yield f"because {change.why}"
+def notes(change: Change, live: LiveOrganization) -> Iterator[str]:
+    if change.reason_text:
+        yield f"because {change.reason_text}"
     if isinstance(change, Replace):
-        yield f"the new key is delivered first; then the old one {change.old_key_fate(live)}"
+        old_key_end = change.describe_old_key_end(live)
+        yield f"the new key is delivered first; then the old one {old_key_end}"
         yield from _unguarded(change, live)
     if isinstance(change, Import) and change.after.destinations:
         due = (change.after.schedule or Schedule()).due_at(change.after.created_at)
@@ -141,14 +142,14 @@ def notes(change: Change, live: Live) -> Iterator[str]:
         named = change.before and "name" not in change.fields and key.settings.name != change.handle
         if key.id:
             yield f"key {key.id}" + (f", {quote(key.settings.name)}" if named else "")
-    for old in change.leaves if isinstance(change, Forget) else ():
+    for old in change.other_keys if isinstance(change, Forget) else ():
         end = old.settings.expire_at
         yield f"old key {old.id}, which {f'expires on {format_time(end)}' if end else 'has no end'}"
 
 
-def _unguarded(change: Replace, live: Live) -> Iterator[str]:
+def _unguarded(change: Replace, live: LiveOrganization) -> Iterator[str]:
     key = live.keys[change.before.id]
-    has_overlap = change.overlap and not change.revokes and key.settings.works(live.now)
+    has_overlap = change.overlap and not change.revokes and key.settings.is_usable(live.now)
     if (
         has_overlap
         and not change.max_overlap
@@ -183,7 +184,7 @@ def field_lines(fields: Mapping[str, FieldChange], whole: bool = False) -> Itera
 
 def change_lines(change: Change) -> Iterator[Line]:
     fields = change.fields
-    if "secret" in fields and change.before and change.before.never_held:
+    if "secret" in fields and change.before and change.before.awaits_first_delivery:
         fields["secret"] = fields["secret"]._replace(before=NEVER_HELD)
     yield from field_lines(fields, whole=not (change.before and change.after))
     if isinstance(change, Replace) and (fields := change.old_key_fields):
@@ -219,7 +220,7 @@ def _value(name: str, value: Any) -> str:
     if name == "rotation":
         return ", ".join(" ".join(pair) for pair in value.items())
     if name == "hashData":
-        return f"key ID ending {quote(value['suffix'])} ({inert(value['fingerprint'][:8])})"
+        return f"key ID ending {quote(value['suffix'])} ({sanitize(value['fingerprint'][:8])})"
     if value is None:
         return "never"
     if name in ("expireAt", "expireAfter", "maxOverlap", "handle") or value in (
@@ -239,8 +240,8 @@ def _secret(value: str | Json | list[Json]) -> str:
     return f"{kind} {one_line_json(details)}" if details else "the secrets folder"
 
 
-def places(record: Record) -> str:
-    return inert(", ".join(destination.label for destination in record.destinations))
+def places(record: KeyRecord) -> str:
+    return sanitize(", ".join(destination.label for destination in record.destinations))
 
 
 def drift_headline(drift: Drift) -> str:
@@ -274,7 +275,7 @@ def status_cells(row: Row, now: datetime) -> tuple[str, ...]:
         when(row.used_at, "never" if row.key else "-"),
         when(row.next_rotation, "-"),
         when(row.expire_at, "never" if row.key else "-"),
-        NEVER_HELD if row.record.never_held else where,
-        f"...{inert(row.key.suffix)}" if row.key and row.key.suffix else "-",
-        inert(row.owner or "-"),
+        NEVER_HELD if row.record.awaits_first_delivery else where,
+        f"...{sanitize(row.key.suffix)}" if row.key and row.key.suffix else "-",
+        sanitize(row.owner or "-"),
     )

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Action, Change, Forget, OldKeyChange, Replace, fields_json
-from reconciler.model.keys import Json, time_json
-from reconciler.model.plan import Plan, Result, Rotations
+from reconciler.model.keys import Json, format_optional_time
+from reconciler.plans.plan import Plan, Result, Rotations
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
@@ -21,7 +21,9 @@ def _document(organization_id: str | None, sandbox: bool, **content: object) -> 
 
 
 def _diagnostic(found: Diagnostic) -> Json:
-    place = found.place._asdict() if found.place else dict.fromkeys(("file", "line", "column"))
+    place = (
+        found.location._asdict() if found.location else dict.fromkeys(("file", "line", "column"))
+    )
     return {"severity": found.severity, "message": found.message, **place}
 
 
@@ -40,13 +42,13 @@ def _change(change: Change) -> Json:
         "action": change.action.value,
         "id": (key and key.id) or None,
         "oldKey": isinstance(change, OldKeyChange),
-        "reason": change.why,
+        "reason": change.reason_text,
         "overlap": format_duration(change.overlap) if isinstance(change, Replace) else None,
         "fields": fields_json(change.fields),
         "oldKeyFields": fields_json(change.old_key_fields) if isinstance(change, Replace) else {},
         "binds": [endpoint.to_json() for endpoint in change.binds],
         "unbinds": [endpoint.to_json() for endpoint in change.unbinds],
-        "leaves": [old.id for old in change.leaves] if isinstance(change, Forget) else [],
+        "leaves": [old.id for old in change.other_keys] if isinstance(change, Forget) else [],
         "risks": [risk._asdict() for risk in change.risks],
     }
 
@@ -57,12 +59,12 @@ def plan_json(plan: Plan, sandbox: bool) -> Json:
         plan.live.organization_id,
         sandbox,
         digest=plan.digest,
-        refreshed=not plan.live.assumed,
+        refreshed=not plan.live.is_offline,
         hasChanges=plan.has_changes,
         summary={action.value: actions.count(action) for action in Action},
         changes=[_change(change) for change in plan.changes],
         recoveries=[
-            {"handle": recovery.intent.handle, "id": recovery.key_id, "message": recovery.message}
+            {"handle": recovery.create.handle, "id": recovery.key_id, "message": recovery.message}
             for recovery in plan.recoveries
         ],
         held=[
@@ -142,21 +144,23 @@ def _status_row(row: Row) -> Json:
         "keySuffix": row.key and row.key.suffix,
         "owner": row.owner,
         "state": row.state,
-        "createdAt": time_json(row.record.created_at),
-        "usedAt": time_json(row.used_at),
-        "nextRotation": time_json(row.next_rotation),
-        "expireAt": time_json(row.expire_at),
+        "createdAt": format_optional_time(row.record.created_at),
+        "usedAt": format_optional_time(row.used_at),
+        "nextRotation": format_optional_time(row.next_rotation),
+        "expireAt": format_optional_time(row.expire_at),
         "destinations": [destination.to_json() for destination in row.record.destinations],
         "delivered": bool(row.record.destinations)
-        and not row.record.never_held
+        and not row.record.awaits_first_delivery
         and row.state != "pending",
-        "oldKeys": [{"id": old.id, "until": time_json(old.until)} for old in row.old],
+        "oldKeys": [
+            {"id": old.id, "until": format_optional_time(old.overlap_end)} for old in row.old
+        ],
         "waits": [
             {
                 "id": wait.id,
                 "waitsFor": wait.awaited and wait.awaited.name.lower().replace("_", "-"),
-                "usedAt": time_json(wait.used_at),
-                "until": time_json(wait.end),
+                "usedAt": format_optional_time(wait.used_at),
+                "until": format_optional_time(wait.end),
             }
             for wait in row.waits
         ],

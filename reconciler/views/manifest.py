@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, quote_all
 from reconciler.manifest.scalars import is_handle
-from reconciler.model.bindings import LiveServices, in_order
-from reconciler.model.keys import HashData, Live, LiveKey
-from reconciler.planning.bindings import matching
-from reconciler.planning.roles import RoleBook
+from reconciler.model.bindings import LiveEndpoints, sort_endpoints
+from reconciler.model.keys import HashData, LiveKey, LiveOrganization
+from reconciler.planning.bindings import matching_ids
+from reconciler.planning.roles import RoleResolver
 
 
 def _handle(name: str, taken: set[str]) -> str:
@@ -27,7 +27,7 @@ def _handle(name: str, taken: set[str]) -> str:
     return handle
 
 
-def _block(key: LiveKey, book: RoleBook, stands_alone: bool) -> Iterator[str]:
+def _block(key: LiveKey, book: RoleResolver, stands_alone: bool) -> Iterator[str]:
     settings = key.settings
     yield f"importId: {quote(key.id)}"
     yield f"name: {quote(settings.name)}"
@@ -41,27 +41,27 @@ def _block(key: LiveKey, book: RoleBook, stands_alone: bool) -> Iterator[str]:
     )
     # A block that is pasted into another manifest must not pick up that one's `defaults`.
     yield from (line for line in lines if not (stands_alone and line in usual))
-    yield "ipAccessList:" if settings.access else "ipAccessList: []"
-    for source, description in sorted(settings.access):
+    yield "ipAccessList:" if settings.access_list else "ipAccessList: []"
+    for source, description in sorted(settings.access_list):
         described = f"{{source: {quote(source)}, description: {quote(description)}}}"
         yield f"  - {described if description else quote(source)}"
 
 
-def _endpoints(key: LiveKey, live: LiveServices) -> Iterator[str]:
+def _endpoints(key: LiveKey, live: LiveEndpoints) -> Iterator[str]:
     def spelling(found: str, names: Mapping[str, str]) -> str:
-        is_unique = names[found] and matching(names[found], names) == [found]
+        is_unique = names[found] and matching_ids(names[found], names) == [found]
         return quote(names[found] if is_unique else found)
 
-    if bound := in_order(live.of(key.id)):
+    if bound := sort_endpoints(live.bound_to(key.id)):
         yield "queryEndpoints:"
     for each in bound:
-        names = {e.id: e.name for e in live.found if e.id and e.service_id == each.service_id}
+        names = {e.id: e.name for e in live.all if e.id and e.service_id == each.service_id}
         endpoint = f", endpoint: {spelling(each.id, names)}" if each.id else ""
-        yield f"  - {{service: {spelling(each.service_id, live.services)}{endpoint}}}"
+        yield f"  - {{service: {spelling(each.service_id, live.service_names)}{endpoint}}}"
 
 
 def imported(
-    live: Live,
+    live: LiveOrganization,
     keys: Iterable[LiveKey],
     taken: Iterable[str],
     scope: Iterable[str] | None,
@@ -69,10 +69,10 @@ def imported(
     backend: str | None = None,
     stands_alone: bool = False,
 ) -> str:
-    book, used, lines = RoleBook(live), {handle.lower() for handle in taken}, []
+    book, used, lines = RoleResolver(live), {handle.lower() for handle in taken}, []
     for key in keys:
-        if key.id in live.own:
-            verb = "is" if len(live.own) == 1 else "may be"
+        if key.id in live.running_key_ids:
+            verb = "is" if len(live.running_key_ids) == 1 else "may be"
             lines.append(
                 f"  # This {verb} the key that keyctl is running with. It can rotate itself,"
             )

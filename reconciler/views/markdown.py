@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.core.text import count, inert, quote
+from reconciler.core.text import pluralize, quote, sanitize
 from reconciler.model.changes import Change, OldKeyChange
-from reconciler.model.plan import Plan, Result
+from reconciler.plans.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
@@ -35,14 +35,14 @@ def _ticks(text: str, least: int) -> str:
 
 
 def code(text: str) -> str:
-    text = inert(text if len(text) <= _LONGEST_LINE else text[:_LONGEST_LINE] + "...")
+    text = sanitize(text if len(text) <= _LONGEST_LINE else text[:_LONGEST_LINE] + "...")
     ticks = _ticks(text, 1)
     return f"{ticks} {text} {ticks}" if len(ticks) > 1 else f"`{text}`"
 
 
 def prose(message: str) -> str:
     """One of keyctl's own sentences, in which all foreign text stands in double quotes."""
-    parts = _QUOTED.split(inert(message))
+    parts = _QUOTED.split(sanitize(message))
     pieces: list[str] = []
     for plain, quoted, named in zip(
         parts[::3], [*parts[1::3], ""], [*parts[2::3], ""], strict=True
@@ -118,16 +118,16 @@ def plan(plan: Plan, sandbox: bool) -> str:
     risks = [(change.handle, risk) for change in plan.changes for risk in change.risks]
     codes = [risk.code for _, risk in risks]
     if errors := errors_in(plan.diagnostics):
-        page.say(f"**This plan cannot be applied:** {count(len(errors), 'error')} below.")
+        page.say(f"**This plan cannot be applied:** {pluralize(len(errors), 'error')} below.")
     if codes:
         tally = ", ".join(f"{codes.count(name)} `{name}`" for name in sorted({*codes}))
-        page.say(f"**{count(len(codes), 'risk')}:** {tally}")
+        page.say(f"**{pluralize(len(codes), 'risk')}:** {tally}")
     for limit in diff.limits(plan):
         page.say(prose(limit))
     if plan.has_changes:
         page.say(f"Digest: `{plan.digest}`")
     if plan.options.key_by_key:  # The merge reads this line.
-        steps = [step for each in plan.to_review.values() for step in sorted(each)]
+        steps = [step for each in plan.review_steps.values() for step in sorted(each)]
         page.say(f"<!-- keyctl keys: {' '.join(steps[:_MOST_STEPS])} -->")
     page.diagnostics("Errors", errors, share=0.2)
     # Rare risks go first, so that a flood of one kind cannot push another off the page.
@@ -138,7 +138,7 @@ def plan(plan: Plan, sandbox: bool) -> str:
         entries.append((f"{short}: {prose(risk.message)}", short))
     page.section("Risks", entries)
     page.diagnostics("Warnings", (d for d in plan.diagnostics if d.severity != "error"), 0.2)
-    notes = [f"- `{r.intent.handle}`: {prose(r.message)}" for r in plan.recoveries]
+    notes = [f"- `{r.create.handle}`: {prose(r.message)}" for r in plan.recoveries]
     page.section("Pending recovery", [(note, note) for note in notes], 0.3)
     notes = [f"- `{hold.handle}`: {prose(hold.message)}" for hold in plan.holds]
     page.section("Held", [(note, note) for note in notes], 0.3)

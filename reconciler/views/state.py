@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from reconciler.core.text import quote
 from reconciler.model.changes import FieldChange
-from reconciler.model.keys import Json, time_json
+from reconciler.model.keys import Json, format_optional_time
 from reconciler.model.lifecycle import Phase
 from reconciler.model.state import State
 from reconciler.views import diff
@@ -22,11 +22,15 @@ def rows(state: State) -> list[Json]:
             "until": until,
         }
 
-    found = [row(handle, "current", r.id, r.settings.name) for handle, r in state.current().items()]
-    for handle, old in state.old():
+    found = [
+        row(handle, "current", r.id, r.settings.name) for handle, r in state.current_keys().items()
+    ]
+    for handle, old in state.old_keys():
         status = "standby" if old.phase is Phase.STANDBY else "old"
-        found.append(row(handle, status, old.id, old.settings.name, time_json(old.until)))
-    for handle, intent in state.pending().items():
+        found.append(
+            row(handle, status, old.id, old.settings.name, format_optional_time(old.overlap_end))
+        )
+    for handle, intent in state.pending_creates().items():
         found.append(row(handle, "pending", intent.record.id, intent.record.settings.name))
     return sorted(found, key=lambda entry: str(entry["handle"]))
 
@@ -50,9 +54,9 @@ def details(state: State, handle: str) -> Iterator[str]:
     yield f"{handle}:"
     if record := state[handle].current:
         yield f"  id: {record.id}"
-        yield f"  createdAt: {time_json(record.created_at) or 'unknown'}"
-        values = {**record.settings.shown(), **record.extras()}
-        values |= {"secret": diff.NEVER_HELD} if record.never_held else {}
+        yield f"  createdAt: {format_optional_time(record.created_at) or 'unknown'}"
+        values = {**record.settings.for_display(), **record.manifest_fields()}
+        values |= {"secret": diff.NEVER_HELD} if record.awaits_first_delivery else {}
         fields = {name: FieldChange(None, value) for name, value in values.items()}
         yield from (f"  {line.text}" for line in diff.field_lines(fields, whole=True))
     for row in rows(state):

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from reconciler.core.text import inert, quote
-from reconciler.model.plan import Plan, Result
+from reconciler.core.text import quote, sanitize
+from reconciler.plans.plan import Plan, Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import DriftReport
@@ -37,7 +37,7 @@ def _closing(summary: str, sandbox: bool) -> str:
 def plan(plan: Plan, sandbox: bool) -> str:
     lines = []
     for recovery in plan.recoveries:
-        title = _paint(f"{recovery.intent.handle} has a pending recovery", _BOLD)
+        title = _paint(f"{recovery.create.handle} has a pending recovery", _BOLD)
         lines += [_marked("?", title, 2), _note(recovery.message), ""]
     for change in plan.changes:
         lines.append(_marked(diff.SYMBOLS[change.action], _paint(diff.headline(change), _BOLD), 2))
@@ -59,7 +59,7 @@ def plan(plan: Plan, sandbox: bool) -> str:
 
 def result(result: Result, sandbox: bool) -> str:
     files = [*filter(None, [result.state_file]), *result.files]
-    lines = [f"Commit these files: {inert(', '.join(files))}"] if result.files else []
+    lines = [f"Commit these files: {sanitize(', '.join(files))}"] if result.files else []
     for status, title in (("done", "Done"), ("failed", "Failed"), ("skipped", "Not done")):
         steps = [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]
         if steps and not result.ok:

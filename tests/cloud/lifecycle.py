@@ -13,7 +13,7 @@ from reconciler.cloud.client import Cloud, find_organization
 from reconciler.cloud.transport import Transport
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
-from reconciler.model.addresses import Access
+from reconciler.model.addresses import AccessEntry
 from reconciler.model.keys import Settings
 
 WEAKEST_ROLES = ("member", "query_endpoints")
@@ -24,10 +24,10 @@ def lifecycle(api_url, name):
     cloud = Cloud(transport, os.environ.get("CLICKHOUSE_ORG_ID") or find_organization(transport))
     survey = cloud.survey()
     role = next(role for role in survey.roles if role.name.lower() in WEAKEST_ROLES)
-    access = frozenset({Access("192.0.2.1", "documentation address")})
+    access = frozenset({AccessEntry("192.0.2.1", "documentation address")})
     first = Settings(name, frozenset({role}), "disabled", datetime(2090, 1, 1, tzinfo=UTC), access)
     second = first._replace(
-        name=f"{name}-2", expire_at=None, access=frozenset({Access("192.0.2.0/24")})
+        name=f"{name}-2", expire_at=None, access_list=frozenset({AccessEntry("192.0.2.0/24")})
     )
     made = set()
     try:

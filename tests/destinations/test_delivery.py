@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from reconciler.destinations.vault import VaultSecret
-from reconciler.model.credential import content_in
-from reconciler.model.destination import Unclear
+from reconciler.model.credential import parse_stored_values
+from reconciler.model.destination import ContentUnknown
 from reconciler.sandbox import ORGANIZATION_ID
 from reconciler.system.schema_files import validator
 from tests.support.destinations import KINDS, STORE, Destinations
@@ -197,7 +197,7 @@ def test_an_unclear_write_is_read_back(project, places, monkeypatch, arrived):
     def unanswered(destination, site, credential):
         if arrived:
             deliver(destination, site, credential)
-        raise Unclear("no answer.")
+        raise ContentUnknown("no answer.")
 
     project.write({"app": {"secret": places.block("vault", "app")}})
     with monkeypatch.context() as patch:
@@ -210,7 +210,7 @@ def test_an_unclear_write_is_read_back(project, places, monkeypatch, arrived):
 def test_a_version_1_credential_file_is_still_recognized():
     content = (ROOT / "tests/fixtures/credential-v1.json").read_bytes()
     validator("credential").validate(json.loads(content))
-    assert content_in(content).of("id", "organizationId") == [
+    assert parse_stored_values(content).values_for("id", "organizationId") == [
         json.loads(content)["id"],
         ORGANIZATION_ID,
     ]

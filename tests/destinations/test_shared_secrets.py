@@ -5,7 +5,7 @@ from botocore.client import BaseClient
 from botocore.exceptions import ClientError
 
 from reconciler.destinations.vault import VaultSecret
-from reconciler.model.destination import Unclear
+from reconciler.model.destination import ContentUnknown
 from reconciler.sandbox import Sandbox
 from reconciler.sandbox.messages import Reply
 from tests.support.destinations import FIELDS, NEIGHBOUR, credential_in
@@ -209,7 +209,7 @@ def test_after_an_unanswered_write_vault_takes_one_more_version_for_its_own(
 ):
     def unanswered(*arguments):
         store(*arguments)
-        raise Unclear("no answer.")
+        raise ContentUnknown("no answer.")
 
     store, block = VaultSecret.store, secret(places, "vault")
     go_blind()

@@ -9,7 +9,7 @@ import yaml
 
 from reconciler.core.errors import Refused
 from reconciler.manifest import read_manifest, tree
-from reconciler.model.addresses import Access
+from reconciler.model.addresses import AccessEntry
 from reconciler.system.schema_files import flat_schema
 from tests.support.oversized import OVERSIZED
 
@@ -38,7 +38,7 @@ def read(request, tmp_path, monkeypatch):
         path = tmp_path / "keys.yaml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         manifest = read_manifest(path.relative_to(tmp_path))
-        return {handle: key._replace(at=None) for handle, key in manifest.keys.items()}
+        return {handle: key._replace(location_of=None) for handle, key in manifest.keys.items()}
 
     return read
 
@@ -96,7 +96,7 @@ def test_nor_is_a_handle_an_address_or_a_suffix(read):
         content.replace("203.0.113.0/24", "1:2:3:4:5:6:7:8").replace("app:", "no:")
     ).values()
     assert (key.handle, key.hash_data.key_id_suffix) == ("no", "0123")
-    assert key.access == {Access("1:2:3:4:5:6:7:8")}
+    assert key.access == {AccessEntry("1:2:3:4:5:6:7:8")}
 
 
 REFUSED = [

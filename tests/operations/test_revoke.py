@@ -71,7 +71,9 @@ def test_an_imported_key_is_found_by_its_suffix_and_never_guessed(project):
 def test_a_key_with_hash_data_is_found_by_its_hash(project):
 
     credential = {"keyId": "k" * 20, "keySecret": "s" * 42}
-    project.write({"a": {"hashData": HashData.of(*credential.values()).to_json()}}).apply()
+    project.write(
+        {"a": {"hashData": HashData.from_credential(*credential.values()).to_json()}}
+    ).apply()
     assert "new `hashData`" in revoke(project, credential["keyId"]).out
     assert not project.works(credential)
 

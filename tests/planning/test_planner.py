@@ -7,28 +7,28 @@ import yaml
 
 from reconciler import destinations
 from reconciler.manifest import parse_manifest
-from reconciler.model.addresses import Access
+from reconciler.model.addresses import AccessEntry
 from reconciler.model.changes import Origin, Reason
 from reconciler.model.credential import Receipt
-from reconciler.model.keys import Live, LiveKey, Quota, Role, Settings
-from reconciler.model.lifecycle import Cause, Intent, Keyring, OldKey, Phase, Stage
-from reconciler.model.plan import Options, Rotations
-from reconciler.model.record import Record, Schedule
+from reconciler.model.keys import LiveKey, LiveOrganization, Quota, Role, Settings
+from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage, UnfinishedCreate
+from reconciler.model.record import KeyRecord, Schedule
 from reconciler.model.state import State
 from reconciler.planning import holds
 from reconciler.planning.checks import quota
 from reconciler.planning.planner import make_plan
+from reconciler.plans.plan import PlanOptions, Rotations
 
 NOW, DAY = datetime(2031, 6, 1, tzinfo=UTC), timedelta(days=1)
 MEMBER, BILLING = Role("m", "Member"), Role("b", "Billing")
-SETTINGS = Settings("a", frozenset([MEMBER]), "enabled", None, frozenset([Access("10.0.0.1")]))
+SETTINGS = Settings("a", frozenset([MEMBER]), "enabled", None, frozenset([AccessEntry("10.0.0.1")]))
 EVERY = {"rotation": {"every": "30d"}}
-APPLY, MERGE, ROTATE = (Options(rotations=each) for each in Rotations)
+APPLY, MERGE, ROTATE = (PlanOptions(rotations=each) for each in Rotations)
 
 
 def record(key_id="k1", age=1, **fields):
     usual = {"destinations": (destinations.DEFAULT,), "schedule": Schedule(30 * DAY, DAY)}
-    return Record(key_id, SETTINGS, NOW - age * DAY, **usual | fields)
+    return KeyRecord(key_id, SETTINGS, NOW - age * DAY, **usual | fields)
 
 
 def old_key(left, expires=True, **fields):
@@ -38,7 +38,9 @@ def old_key(left, expires=True, **fields):
 
 
 def begun(**fields):
-    return Intent("t", "a", record("k2", 0, **fields), NOW, frozenset(), DAY, Stage.DELIVERING)
+    return UnfinishedCreate(
+        "t", "a", record("k2", 0, **fields), NOW, frozenset(), DAY, Stage.DELIVERING
+    )
 
 
 def plan(ring, keys=None, options=APPLY, live=None, others=None):
@@ -54,7 +56,7 @@ def plan(ring, keys=None, options=APPLY, live=None, others=None):
                 born = drift.pop("created_at", key.created_at)
                 found[key.id] = LiveKey(key.id, key.settings._replace(**drift), None, born)
     manifest = parse_manifest(yaml.safe_dump(document), "keys.yaml")
-    organization = Live("org", found, (MEMBER, BILLING), NOW)
+    organization = LiveOrganization("org", found, (MEMBER, BILLING), NOW)
     return make_plan(manifest, State("org", 1, rings), organization, options)
 
 
@@ -64,7 +66,7 @@ def steps(made):
 
 @pytest.mark.parametrize("options", [APPLY, MERGE, ROTATE])
 def test_a_key_that_is_as_declared_needs_nothing(options):
-    assert not plan(Keyring(record(), old=(old_key(1),)), options=options).has_changes
+    assert not plan(Keyring(record(), old_keys=(old_key(1),)), options=options).has_changes
 
 
 @pytest.mark.parametrize(
@@ -101,21 +103,21 @@ def test_the_live_keys_creation_decides_whether_it_is_due(options, recorded, act
     ],
 )
 def test_every_run_ends_an_old_key_that_the_server_will_not(options, old, reason):
-    made = plan(Keyring(record(), old=(old,)), options=options)
+    made = plan(Keyring(record(), old_keys=(old,)), options=options)
     assert [(c.reason, c.origin) for c in made.changes] == [(reason, Origin.EARLIER_RUN)]
     assert made.digest == plan(Keyring(record())).digest
 
 
 @pytest.mark.parametrize(("options", "deletes"), [(APPLY, 1), (ROTATE, 1), (MERGE, 0)])
 def test_an_expired_old_key_is_the_clocks_work(options, deletes):
-    assert len(plan(Keyring(record(), old=(old_key(-1),)), options=options).changes) == deletes
+    assert len(plan(Keyring(record(), old_keys=(old_key(-1),)), options=options).changes) == deletes
 
 
 @pytest.mark.parametrize(
     ("options", "deletes", "held"), [(APPLY, 1, 0), (ROTATE, 0, 1), (MERGE, 0, 0)]
 )
 def test_only_a_whole_apply_takes_back_time_that_someone_gave(options, deletes, held):
-    ring = Keyring(record(), old=(old_key(-1),))
+    ring = Keyring(record(), old_keys=(old_key(-1),))
     made = plan(ring, options=options, live={"k0": {"expire_at": None}})
     assert (len(made.changes), len(made.holds)) == (deletes, held)
 
@@ -141,7 +143,7 @@ def test_a_key_that_is_cut_off_during_a_rotation_needs_consent():
 
 
 def test_the_prior_state_has_the_moves_made_and_the_live_settings():
-    ring, keys = Keyring(record(), old=(old_key(1),)), {"b": {"movedFrom": "a", "name": "a"}}
+    ring, keys = Keyring(record(), old_keys=(old_key(1),)), {"b": {"movedFrom": "a", "name": "a"}}
     made = plan(ring, keys, live={"k0": {"state": "disabled"}, "k1": {"name": "theirs"}})
     prior = made.prior["b"]
     assert (prior.current.settings.name, prior.old[0].settings.state) == ("theirs", "disabled")
@@ -154,14 +156,14 @@ def test_a_partly_delivered_key_takes_room_unless_it_can_be_read_back(first, fit
     places = {"vault": {"path": "p"}, "github": {"repository": "o/r"}}
     secret = [{first: places[first]}, {"command": ["store"]}]
     there = destinations.read(secret, "a")
-    intent = begun(destinations=there, receipt=Receipt(missing=frozenset([there[1].tag])))
+    intent = begun(destinations=there, receipt=Receipt(missing_tags=frozenset([there[1].tag])))
     made = plan(Keyring(record(destinations=there), (intent,)), {"a": {"secret": secret}})
-    assert (list(quota.check(made, Quota(2, 2))) == []) == fits
+    assert (list(quota.check_quota(made, Quota(2, 2))) == []) == fits
 
 
 def test_near_the_quota_a_scheduled_rotation_gives_way_to_a_new_key():
     made = plan(Keyring(record(age=31)), {"a": {}, "b": {}})
-    made = holds.checked(made, lambda plan: quota.check(plan, Quota(2, 1)))
+    made = holds.checked(made, lambda plan: quota.check_quota(plan, Quota(2, 1)))
     assert (steps(made), [hold.handle for hold in made.holds]) == (
         [("create", Reason.DECLARED)],
         ["a"],

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from reconciler.workflow import plan_file
+from reconciler.operations import plan_file
 from tests.support.services import ROOT
 
 

@@ -10,8 +10,8 @@ from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
 import reconciler
+from reconciler.operations import reports
 from reconciler.views.status import draw
-from reconciler.workflow import reports
 from tests.support.remote import SOURCE, git
 from tests.support.scenario import fresh_project
 from tests.support.services import ROOT

@@ -81,9 +81,9 @@ def _serve():
     import nacl.public  # noqa: F401
 
     from reconciler import cli
+    from reconciler.operations import apply  # noqa: F401
     from reconciler.system.schema_files import validator
     from reconciler.views import text  # noqa: F401
-    from reconciler.workflow import apply  # noqa: F401
 
     timing.shorten(setattr)
     for name in ("manifest", "state"):

@@ -16,7 +16,7 @@ OWNED_NEXT = {"keyId": "owner-made-key-id-0002", "keySecret": "owner-made-secret
 
 
 def hashes(credential):
-    return HashData.of(credential["keyId"], credential["keySecret"]).to_json()
+    return HashData.from_credential(credential["keyId"], credential["keySecret"]).to_json()
 
 
 @contextmanager

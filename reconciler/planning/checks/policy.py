@@ -5,28 +5,32 @@ from datetime import datetime
 
 from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import count, quote, some
+from reconciler.core.text import pluralize, quote, short_list
 from reconciler.model import addresses
 from reconciler.model.changes import Delete, Reason
 from reconciler.model.keys import Role
 from reconciler.model.manifest import DesiredKey, Policy
-from reconciler.model.plan import Plan
-from reconciler.planning.roles import RoleBook
+from reconciler.planning.roles import RoleResolver
+from reconciler.plans.plan import Plan
 
 
 def _breach(key: DesiredKey, rule: str, fact: str, *field: str | int) -> Diagnostic:
     remedy = "Change the key, or list it in policy.exempt."
-    return Diagnostic(f"{key.handle} breaks policy.{rule}: {fact}. {remedy}", key.at(*field))
+    return Diagnostic(
+        f"{key.handle} breaks policy.{rule}: {fact}. {remedy}", key.location_of(*field)
+    )
 
 
-def breaches(policy: Policy, keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
+def find_breaches(
+    policy: Policy, keys: Iterable[DesiredKey], now: datetime
+) -> Iterator[Diagnostic]:
     """All that can be known without the API."""
     forbidden = {role.casefold() for role in policy.forbidden_roles}
     for key in keys:
         if key.handle in policy.exempt:
             continue
         yield from _expiry(policy, key, now)
-        if policy.forbid_open_access and addresses.is_open(key.access):
+        if policy.forbid_open_access and addresses.allows_any_address(key.access_list):
             yield _breach(key, "forbidOpenAccess", "it admits every address", "ipAccessList")
         for index, role in enumerate(key.roles):
             if role.casefold() in forbidden:
@@ -64,7 +68,7 @@ def lifetime_breaches(
         yield _breach(key, "maxLifetime", fact + format_time(created_at), "expireAt")
 
 
-def unknown_roles(policy: Policy, book: RoleBook) -> Iterator[Diagnostic]:
+def warn_about_unknown_roles(policy: Policy, book: RoleResolver) -> Iterator[Diagnostic]:
     for role in policy.forbidden_roles:
         if not book.matches(role):
             yield warning(f"policy.forbiddenRoles names {quote(role)}, which is no role here.")
@@ -80,18 +84,19 @@ def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
     if policy.max_deletes is not None and len(deleted) > policy.max_deletes:
         yield Diagnostic(
             f"this plan breaks policy.maxDeletes ({policy.max_deletes}): it deletes "
-            f"{count(len(deleted), 'key')}: {some(deleted)}. Put back the blocks that went by "
+            f"{pluralize(len(deleted), 'key')}: {short_list(deleted)}. Put back the blocks "
+            "that went by "
             "mistake, list them in `forget` to keep the keys, or delete fewer at a time."
-        ).about(*deleted)
+        ).for_handles(*deleted)
 
 
-def advice(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
+def warn_about_fixed_expiry(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
     """Warnings for a block that, at this date, does not do what it seems to."""
     for key in keys:
         if not (key.expire_at and (every := key.schedule.every)) or key.expire_at > now + every:
             continue
         said = f"{key.handle}: `expireAt` ({format_time(key.expire_at)})"
-        if key.has_ended(now):
+        if key.is_past_expiry(now):
             said += (
                 " has passed, so the key is not rotated. Remove its block if it has done its job."
             )
@@ -100,4 +105,4 @@ def advice(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
                 f" is sooner than `rotation.every` ({format_duration(every)}) from now, and a "
                 "rotation does not move it. For a key that lives on, use `expireAfter`."
             )
-        yield warning(said, key.at("expireAt"))
+        yield warning(said, key.location_of("expireAt"))

@@ -5,21 +5,21 @@ from pathlib import Path
 
 from reconciler.core.errors import errors_in
 from reconciler.core.text import quote
-from reconciler.model import digest
-from reconciler.model.plan import Options, Plan, Rotations
-from reconciler.planning import doubts
+from reconciler.operations import reports
+from reconciler.operations.plan import plan_live
+from reconciler.operations.revoke import next_step
+from reconciler.operations.workspace import Workspace
+from reconciler.planning import contradictions
+from reconciler.plans import digest
+from reconciler.plans.plan import Plan, PlanOptions, Rotations
 from reconciler.reports.check import CheckReport, Finding
 from reconciler.reports.drift import Drift
 from reconciler.views import diff
-from reconciler.workflow import reports
-from reconciler.workflow.plan import plan_live
-from reconciler.workflow.revoke import next_step
-from reconciler.workflow.workspace import Workspace
 
 # No run that is under way explains these.
 _LASTING = ("expired", "expiring", "old-key-in-use", "new-key-unused", "file-unmerged")
 _DRIFT = ("drift", "cut-off")
-_AS_A_MERGE = Options(rotations=Rotations.LEFT_OUT, for_merge=True, key_by_key=True)
+_AS_A_MERGE = PlanOptions(rotations=Rotations.LEFT_OUT, for_merge=True, key_by_key=True)
 
 
 def check_workspace(
@@ -28,29 +28,31 @@ def check_workspace(
     manifest, state = workspace.manifest, workspace.read_state()
     plan, cloud, _ = plan_live(workspace, state, _AS_A_MERGE)
     live, prior = plan.live, plan.prior
-    if absent := doubts.missing_state(manifest, state, live, workspace.store.where):
+    if absent := contradictions.describe_missing_state(
+        manifest, state, live, workspace.store.where
+    ):
         fact, _, remedy = absent.partition("them. ")
         findings = [Finding("state-missing", None, None, None, f"{fact}them", remedy)]
     else:
         rows = reports.status_rows(
-            workspace, prior, plan.refreshed, live, check_secrets, secrets_dir
+            workspace, prior, plan.state_to_save, live, check_secrets, secrets_dir
         )
         findings = [
             Finding(code, row.handle, row.record.id or None, row.owner, message, remedy)
             for row in rows
             for code, message, remedy in row.alarms
         ]
-        explained = {*plan.imported, *(key.id for key in prior.newer.values())}
-        strangers = [key for key in prior.unmanaged if key.id not in explained]
+        explained = {*plan.imported_key_ids, *(key.id for key in prior.newer_keys.values())}
+        strangers = [key for key in prior.unmanaged_keys if key.id not in explained]
         drifts = reports.drift_of(workspace, cloud, state, live, strangers, unmanaged).drifts
         findings += (
             _drift(workspace, plan, each, unmanaged)
             for each in drifts
-            if each.handle not in prior.newer
+            if each.handle not in prior.newer_keys
         )
         red = {each.handle or "" for each in findings if each.failing and each.code in _DRIFT}
         findings += _unapplied(
-            workspace, plan, {*map(manifest.handle_for, red), *red, *prior.newer}
+            workspace, plan, {*map(manifest.declared_handle, red), *red, *prior.newer_keys}
         )
     passing = [each for each in findings if each.code not in _LASTING]
     if not (passing and (workspace.store.is_in_use() or workspace.read_state() != state)):
@@ -60,11 +62,11 @@ def check_workspace(
 
 
 def _apply(workspace: Workspace, plan: Plan, handle: str) -> str:
-    target = workspace.manifest.handle_for(handle)
+    target = workspace.manifest.declared_handle(handle)
     if not workspace.environment.pipeline:
-        return f"run `{workspace.command(f'apply --target {target}')}`"
-    steps = plan.to_review.get(target)
-    approval = f", on GitHub with the digest {digest.of_steps(steps)}" if steps else ""
+        return f"run `{workspace.command_line(f'apply --target {target}')}`"
+    steps = plan.review_steps.get(target)
+    approval = f", on GitHub with the digest {digest.key_digest(steps)}" if steps else ""
     return f"run the pipeline's apply by hand{approval}"
 
 
@@ -75,14 +77,14 @@ def _drift(workspace: Workspace, plan: Plan, drift: Drift, unmanaged: str) -> Fi
         remedy = "Add its block from `keyctl import`, or delete it in the console."
         return Finding("unmanaged", None, drift.id, None, message, remedy, unmanaged == "fail")
     target, owner = (
-        workspace.manifest.handle_for(drift.handle),
+        workspace.manifest.declared_handle(drift.handle),
         workspace.manifest.owner_of(drift.handle),
     )
     current = plan.prior[target].current
     remedy = f"To undo that, {_apply(workspace, plan, drift.handle)}. To keep it, declare it."
     code, fact = "drift", f"{drift.kind} outside keyctl"
     fact += f" ({', '.join(drift.fields)})" if drift.fields else ""
-    if drift.old_key and not plan.live.keys[drift.id].settings.works(plan.live.now):
+    if drift.old_key and not plan.live.keys[drift.id].settings.is_usable(plan.live.now):
         remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
         message = f"its old key no longer works{authors}"
         return Finding("cut-off", drift.handle, drift.id, owner, message, remedy, failing=False)
@@ -105,12 +107,12 @@ def _unapplied(workspace: Workspace, plan: Plan, drifted: set[str]) -> Iterator[
                 change.handle, (message, f"To apply it, {_apply(workspace, plan, change.handle)}.")
             )
     for recovery in plan.recoveries:
-        handle = recovery.intent.handle
+        handle = recovery.create.handle
         work.setdefault(
             handle,
             ("a create is not finished", f"To finish it, {_apply(workspace, plan, handle)}."),
         )
-    for hold in (hold for hold in plan.holds if hold.handle not in plan.prior.newer):
+    for hold in (hold for hold in plan.holds if hold.handle not in plan.prior.newer_keys):
         work[hold.handle] = ("it cannot be applied", hold.message)
     for error in errors_in(plan.diagnostics):
         work[None] = ("the manifest cannot be applied", error.message)

@@ -9,21 +9,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, Refused
-from reconciler.core.text import inert, to_json
+from reconciler.core.text import sanitize, to_json
 from reconciler.manifest import parse_manifest, source
 from reconciler.model.keys import Json, Settings
 from reconciler.model.manifest import Manifest
-from reconciler.model.plan import Options, Plan, Rotations
-from reconciler.planning.review import Reviewed, outlines
+from reconciler.operations.workspace import Workspace
+from reconciler.plans.plan import Plan, PlanOptions, Rotations
+from reconciler.plans.reviewed import ReviewedPlan, outlines
 from reconciler.state import document
 from reconciler.system import files
 from reconciler.system.schema_files import first_fault
 from reconciler.views.json import FORMAT_VERSION, plan_json
-from reconciler.workflow.workspace import Workspace
 
 
 class SavedPlan(NamedTuple):
-    reviewed: Reviewed
+    reviewed: ReviewedPlan
     manifest: Manifest
     file: str
     state_file: str | None
@@ -33,7 +33,9 @@ class SavedPlan(NamedTuple):
 def write(
     path: Path, plan: Plan, workspace: Workspace, state_file: str | None, sandbox: bool
 ) -> None:
-    stored = document.encode(plan.stored).decode() if plan.stored.organization_id else None
+    stored = (
+        document.encode(plan.stored_state).decode() if plan.stored_state.organization_id else None
+    )
     basis = {
         "file": str(workspace.file),
         "stateFile": state_file,
@@ -43,7 +45,9 @@ def write(
         "targets": sorted(plan.options.targets),
         "noRotate": plan.options.rotations is Rotations.LEFT_OUT,
         "state": stored,
-        "live": {key_id: live.to_json() for key_id, live in sorted(Reviewed.of(plan).live.items())},
+        "live": {
+            key_id: live.to_json() for key_id, live in sorted(ReviewedPlan.of(plan).live.items())
+        },
     }
     try:
         if path.exists() and not _is_plan(path):
@@ -78,7 +82,7 @@ def read(path: Path) -> SavedPlan:
         raise KeyctlError(f"cannot read the plan {path}: {files.reason(error)}.") from None
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise KeyctlError(
-            f"{path} is not a plan from `keyctl plan --out`: {inert(str(error))}. To name a "
+            f"{path} is not a plan from `keyctl plan --out`: {sanitize(str(error))}. To name a "
             "manifest, use --file."
         ) from None
 
@@ -94,14 +98,14 @@ def _saved_plan(saved: Json, basis: Json, path: Path) -> SavedPlan:
     entries = (*saved["changes"], *saved["recoveries"], *saved.get("held", ()))
     handles = frozenset(entry["handle"] for entry in entries)
     stored = None if basis["state"] is None else basis["state"].encode()
-    options = Options(
+    options = PlanOptions(
         replace=frozenset(basis["replace"]),
         destroy=basis["destroy"],
         targets=frozenset(basis.get("targets", ())),
         rotations=Rotations.LEFT_OUT if basis.get("noRotate") else Rotations.INCLUDED,
-        only=handles,
+        reviewed_handles=handles,
     )
-    reviewed = Reviewed(
+    reviewed = ReviewedPlan(
         saved["digest"],
         saved["organizationId"],
         options,

@@ -3,16 +3,16 @@
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 
-from reconciler.core.text import quote, some
-from reconciler.model.keys import Live, LiveKey
+from reconciler.core.text import quote, short_list
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
-from reconciler.model.prior import Prior
-from reconciler.model.record import Record
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
 
-def newer_key(
-    record: Record, unmanaged: Iterable[LiveKey], live: Live, is_revoked: bool
+def find_newer_key(
+    record: KeyRecord, unmanaged: Iterable[LiveKey], live: LiveOrganization, is_revoked: bool
 ) -> LiveKey | None:
     """The key that a run has replaced this one with, if the state has missed that run."""
     key = live.keys.get(record.id)
@@ -20,18 +20,18 @@ def newer_key(
     overlap = record.schedule.overlap if record.schedule else timedelta()
     # While a file waits for its merge the old key shows no sign, and a leak is no time to guess.
     may_wait = is_revoked and any(each.is_committed for each in record.destinations)
-    has_ended = key is None or record.settings.outlasts(settings) or may_wait
+    has_ended = key is None or record.settings.expires_later_than(settings) or may_wait
     later = [
         each
         for each in unmanaged
         if each.settings.name in (record.settings.name, settings.name)
         if born and each.created_at and each.created_at >= born
-        if has_ended or settings.expired(each.created_at + overlap)
+        if has_ended or settings.is_expired(each.created_at + overlap)
     ]
     return later[-1] if later else None  # The list is oldest first.
 
 
-def outdated(handle: str, record: Record, newer: LiveKey) -> tuple[str, str]:
+def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> tuple[str, str]:
     """The fact, and what to do."""
     return (
         f"the state is older than the organization: its key {record.id} seems to have been "
@@ -42,34 +42,39 @@ def outdated(handle: str, record: Record, newer: LiveKey) -> tuple[str, str]:
     )
 
 
-def missing_state(manifest: Manifest, state: State, live: Live, where: str) -> str | None:
+def describe_missing_state(
+    manifest: Manifest, state: State, live: LiveOrganization, where: str
+) -> str | None:
     names = {key.settings.name for key in live.keys.values()}
     found = sorted(handle for handle, key in manifest.keys.items() if key.name in names)
     if state.organization_id or not found:
         return None
     return (
-        f"there is no state at {where}, but live keys have the names of {some(found)}, so nothing "
+        f"there is no state at {where}, but live keys have the names of "
+        f"{short_list(found)}, so nothing "
         "rotates or watches them. Restore the state, or check `backend` and --state. If the "
         "manifest is new, apply it."
     )
 
 
-def unproven(handle: str, name: str | None, prior: Prior, live: Live) -> Iterator[str]:
+def unproven_key_ids(
+    handle: str, name: str | None, prior: PriorState, live: LiveOrganization
+) -> Iterator[str]:
     """The keys that only the state ties to the handle, whose key is declared with this name."""
     ring = prior[handle]
     current = live.keys.get(ring.current.id) if ring.current else None
     born = current.created_at if current else None
     if current and current.settings.name != name:
         yield current.id
-    for old in ring.old:
+    for old in ring.old_keys:
         made = live.keys[old.id].created_at
         has_successor = current and not (born and made and made > born)
-        is_harmless = old in ring.standby or old.settings.expired(live.now)
+        is_harmless = old in ring.standby_keys or old.settings.is_expired(live.now)
         if old.settings.name != name or not (has_successor or is_harmless):
             yield old.id
-    for claim in prior.claims_of(handle):
+    for claim in prior.create_matches_for(handle):
         is_earlier = claim.key and born and claim.key.created_at and claim.key.created_at < born
         if claim.key and (
-            claim.key.settings.name != name or (is_earlier and claim.intent.record.id)
+            claim.key.settings.name != name or (is_earlier and claim.create.record.id)
         ):
             yield claim.key.id

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Self
 from reconciler.cloud.connection import Connection
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import inert
+from reconciler.core.text import sanitize
 from reconciler.model.state import State
+from reconciler.operations.environments import Environment
 from reconciler.state import Store, document
-from reconciler.workflow.environments import Production
 
 if TYPE_CHECKING:
     from reconciler.cloud.client import Cloud
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Workspace:
     """Made by `load`. Close it, or use it in a `with` block."""
 
-    def __init__(self, environment: Production) -> None:
+    def __init__(self, environment: Environment) -> None:
         self.environment = environment
         self.file = environment.file
         self.manifest = environment.manifest
@@ -61,7 +61,7 @@ class Workspace:
         from reconciler.cloud.client import Cloud
 
         with suppress(KeyctlError):  # The job itself reports it.
-            if organization := self.environment.organization():
+            if organization := self.environment.declared_organization_id():
                 cloud, self._stored_then = Cloud(self.transport, organization), self.store.read()
                 cloud.start_survey(self.manifest.role_model)
                 if with_quota:
@@ -78,20 +78,22 @@ class Workspace:
                 f"{self.store.where} is empty, but there is a local state. To move it there, "
                 f"run: keyctl state push {environment.local_state} -f {self.file}"
             )
-        return self.checked(document.decode(data, self.store.where), self.store.where)
+        return self.require_same_organization(
+            document.decode(data, self.store.where), self.store.where
+        )
 
-    def command(self, arguments: str) -> str:
+    def command_line(self, arguments: str) -> str:
         """A command line for this manifest, to put in a message."""
         file = "" if str(self.file) == "keys.yaml" else f" -f {shlex.quote(str(self.file))}"
-        return f"keyctl {arguments}{inert(file)}"
+        return f"keyctl {arguments}{sanitize(file)}"
 
-    def warn_if_absent(self, state: State) -> None:
+    def warn_if_no_state(self, state: State) -> None:
         """For jobs that find nothing to do without a state, as after a mistyped --state."""
         if state.organization_id is None:
             self.reporter.note(f"warning: there is no state at {self.store.where}.")
 
-    def checked(self, state: State, where: str) -> State:
-        declared = self.environment.organization()
+    def require_same_organization(self, state: State, where: str) -> State:
+        declared = self.environment.declared_organization_id()
         if declared and state.organization_id not in (None, declared):
             raise KeyctlError(
                 f"the state {where} belongs to organization {state.organization_id}, not "

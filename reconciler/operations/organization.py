@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from reconciler.cloud.client import Cloud, Survey, find_organization
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
-from reconciler.model.keys import Live, LiveKey
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
-from reconciler.planning import doubts
-from reconciler.workflow import checkout
-from reconciler.workflow.workspace import Workspace
+from reconciler.operations import checkout
+from reconciler.operations.workspace import Workspace
+from reconciler.planning import contradictions
 
 # A listed key that differs from its record is read directly, in case the list lags an update. Once
 # this many reads have agreed with the list it is believed, so that wide drift costs few requests.
@@ -18,19 +18,22 @@ _CONFIRMATIONS = 3
 
 
 def connect(workspace: Workspace, state: State) -> Cloud:
-    known = workspace.environment.organization() or state.organization_id
-    records = (*state.current().values(), *(intent.record for intent in state.creates()))
+    known = workspace.environment.declared_organization_id() or state.organization_id
+    records = (
+        *state.current_keys().values(),
+        *(intent.record for intent in state.unfinished_creates()),
+    )
     born = {record.id: record.created_at for record in records if record.created_at}
-    born |= {old.id: old.since for _, old in state.old()}  # At the latest.
+    born |= {old.id: old.overlap_start for _, old in state.old_keys()}  # At the latest.
     cloud, workspace.ahead = workspace.ahead, None
     cloud = cloud or Cloud(workspace.transport, known or find_organization(workspace.transport))
-    cloud.expect(born)
+    cloud.note_creation_times(born)
     return cloud
 
 
-def observe(
+def read_organization(
     workspace: Workspace, cloud: Cloud, state: State, desired: Iterable[DesiredKey] = ()
-) -> Live:
+) -> LiveOrganization:
     """The list, corrected by direct reads wherever a lag in it would change a decision."""
     keys, roles, roles_hidden = _survey(workspace, cloud)
 
@@ -40,9 +43,9 @@ def observe(
             keys[key_id] = key
         return key is not None
 
-    owners, confirmed = state.owners(), 0
-    recorded = {record.id: record.settings for record in state.current().values()}
-    recorded |= {old.id: old.settings for _, old in state.old()}
+    owners, confirmed = state.handles_by_key_id(), 0
+    recorded = {record.id: record.settings for record in state.current_keys().values()}
+    recorded |= {old.id: old.settings for _, old in state.old_keys()}
     for key_id in owners:
         if (listed := keys.get(key_id)) is None:
             read(key_id)
@@ -57,15 +60,22 @@ def observe(
         key.id for key in keys.values() if key.settings.name in names and key.id not in owners
     ]
     any(map(read, clashes))  # One that is really there is enough to refuse the plan.
-    merged = checkout.merged_keys(workspace.environment, state)
-    return Live(
-        cloud.organization_id, keys, roles, cloud.now(), roles_hidden=roles_hidden, merged=merged
+    merged = checkout.merged_key_ids(workspace.environment, state)
+    return LiveOrganization(
+        cloud.organization_id,
+        keys,
+        roles,
+        cloud.now(),
+        roles_hidden=roles_hidden,
+        merged_key_ids=merged,
     )
 
 
-def require_a_state(workspace: Workspace, state: State, live: Live) -> None:
+def require_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
     """For the scheduled jobs, which would otherwise pass for good with nothing to do."""
-    if message := doubts.missing_state(workspace.manifest, state, live, workspace.store.where):
+    if message := contradictions.describe_missing_state(
+        workspace.manifest, state, live, workspace.store.where
+    ):
         raise KeyctlError(message)
 
 
@@ -96,14 +106,14 @@ def _survey(workspace: Workspace, cloud: Cloud) -> Survey:
         ) from None
 
 
-def own_keys(workspace: Workspace, cloud: Cloud, live: Live) -> frozenset[str]:
+def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) -> frozenset[str]:
     """The key that keyctl runs with. Where the API will not say, every key that it might be."""
-    if key_id := cloud.own_key_id():
+    if key_id := cloud.running_key_id():
         return frozenset((key_id,))
     unmarked = frozenset(key.id for key in live.keys.values() if key.suffix is None)
-    return matching_suffix(workspace, live) or unmarked
+    return keys_with_running_suffix(workspace, live) or unmarked
 
 
-def matching_suffix(workspace: Workspace, live: Live) -> frozenset[str]:
+def keys_with_running_suffix(workspace: Workspace, live: LiveOrganization) -> frozenset[str]:
     suffix = workspace.connection.key_id.reveal()[-4:]
     return frozenset(key.id for key in live.keys.values() if key.suffix == suffix)

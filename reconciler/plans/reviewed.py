@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from reconciler.core.errors import errors_in
-from reconciler.core.text import inert, one_line_json
+from reconciler.core.text import one_line_json, sanitize
 from reconciler.model.changes import OldKeyChange, Reason, fields_json, settings_diff
-from reconciler.model.digest import UNKNOWN_TO_V1
 from reconciler.model.keys import Json, Settings
-from reconciler.model.plan import Options, Plan
 from reconciler.model.state import State
+from reconciler.plans.digest import UNKNOWN_TO_V1
+from reconciler.plans.plan import Plan, PlanOptions
 
 _NAMED = ("roles", "queryEndpoints")
 
@@ -51,25 +51,25 @@ def _steps(plan: Plan, as_v1: bool = False) -> tuple[Outline, ...]:
     )
 
 
-class Reviewed(NamedTuple):
+class ReviewedPlan(NamedTuple):
     digest: str
     organization_id: str | None
-    options: Options  # Narrowed to the handles that the plan touches.
+    options: PlanOptions  # Narrowed to the handles that the plan touches.
     state: State
     live: Mapping[str, Settings]  # The affected keys that were live, by ID.
     steps: tuple[Outline, ...]
 
     @classmethod
-    def of(cls, plan: Plan) -> "Reviewed":
-        handles = {c.handle for c in plan.changes} | {r.intent.handle for r in plan.recoveries}
+    def of(cls, plan: Plan) -> "ReviewedPlan":
+        handles = {c.handle for c in plan.changes} | {r.create.handle for r in plan.recoveries}
         handles |= {hold.handle for hold in plan.holds}
         handles |= {handle for error in errors_in(plan.diagnostics) for handle in error.handles}
         ids = {change.before.id for change in plan.changes if change.before}
         return cls(
             plan.digest,
             plan.live.organization_id,
-            replace(plan.options, only=frozenset(handles)),
-            plan.stored,
+            replace(plan.options, reviewed_handles=frozenset(handles)),
+            plan.stored_state,
             {key_id: plan.live.keys[key_id].settings for key_id in ids & plan.live.keys.keys()},
             _steps(plan),
         )
@@ -82,7 +82,7 @@ def state_changes(was: State, now: State) -> Iterator[str]:
         yield f"the state has changed (serial {was.serial}, now {now.serial}){which}"
 
 
-def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
+def plan_changes(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     """What keeps `plan` from being the reviewed one. Empty exactly when it is."""
     if reviewed.organization_id != plan.live.organization_id:
         return [f"it was made for another organization than {plan.live.organization_id}"]
@@ -93,16 +93,16 @@ def plan_changes(reviewed: Reviewed, plan: Plan) -> list[str]:
     if found := list(_live_changes(reviewed, plan)):
         return found
     added, dropped = {*steps} - {*reviewed.steps}, {*reviewed.steps} - {*steps}
-    found += [f"{s.handle}: this {s.action} was not reviewed: {inert(s.fields)}" for s in added]
-    found += [inert(f"{s.handle}: the reviewed {s.action} is no longer due") for s in dropped]
+    found += [f"{s.handle}: this {s.action} was not reviewed: {sanitize(s.fields)}" for s in added]
+    found += [sanitize(f"{s.handle}: the reviewed {s.action} is no longer due") for s in dropped]
     return sorted(found) or ["a role or a pending recovery has changed, or the file was edited"]
 
 
 def _by_name(steps: Iterable[Outline], plan: Plan) -> list[tuple[str, str, Json]]:
     """A plan that could not look a role or an endpoint up shows it as the manifest has it."""
     live = plan.live
-    names = {role.id: role.name for role in live.roles} | dict(live.endpoints.services)
-    names |= {endpoint.id: endpoint.name for endpoint in live.endpoints.found if endpoint.id}
+    names = {role.id: role.name for role in live.roles} | dict(live.endpoints.service_names)
+    names |= {endpoint.id: endpoint.name for endpoint in live.endpoints.all if endpoint.id}
 
     def plain(value: object) -> object:
         if isinstance(value, list):
@@ -117,10 +117,10 @@ def _by_name(steps: Iterable[Outline], plan: Plan) -> list[tuple[str, str, Json]
     ]
 
 
-def _live_changes(reviewed: Reviewed, plan: Plan) -> Iterator[str]:
-    owners = plan.prior.state.owners()
+def _live_changes(reviewed: ReviewedPlan, plan: Plan) -> Iterator[str]:
+    owners = plan.prior.state.handles_by_key_id()
     for key_id, settings in sorted(reviewed.live.items()):
-        name = inert(f"{owners[key_id]} (key {key_id})" if key_id in owners else f"key {key_id}")
+        name = sanitize(f"{owners[key_id]} (key {key_id})" if key_id in owners else f"key {key_id}")
         if key_id not in plan.live.keys:
             yield f"{name} has been deleted"
             continue

@@ -6,10 +6,12 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import count, quote
-from reconciler.model.keys import Live
+from reconciler.core.text import pluralize, quote
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
+from reconciler.operations import checkout, reports
+from reconciler.operations.workspace import Workspace
 from reconciler.scaffold import github, gitlab, upgrade
 from reconciler.scaffold.layout import Layout, slug
 from reconciler.scaffold.source import Source, plain
@@ -17,8 +19,6 @@ from reconciler.system import files
 from reconciler.system.git import Git
 from reconciler.system.schema_files import schema_text
 from reconciler.views import manifest as manifest_view
-from reconciler.workflow import checkout, reports
-from reconciler.workflow.workspace import Workspace
 
 _HEADER = """\
 # yaml-language-server: $schema={schema}
@@ -134,7 +134,7 @@ def initialize(
     paths = {name: files.inside(repository.root, name) for name in wanted}
     fates = [_write(name, paths[name], text) for name, text in wanted.items()]
     if is_new:
-        fates[0] += f", with {count(len(keys), 'key')} to import"
+        fates[0] += f", with {pluralize(len(keys), 'key')} to import"
     if theirs:
         fates[0] += f", and without {len(theirs)} that another manifest here has"
     return Initialized(list(_findings(live)), fates, system.steps(layout), doubts)
@@ -203,19 +203,19 @@ def _write(name: str, path: Path, text: str) -> str:
     return f"Wrote {name}"
 
 
-def _findings(live: Live) -> Iterator[str]:
-    own = [live.keys[key_id].settings for key_id in live.own if key_id in live.keys]
+def _findings(live: LiveOrganization) -> Iterator[str]:
+    own = [live.keys[key_id].settings for key_id in live.running_key_ids if key_id in live.keys]
     roles = own[0].roles if len(own) == 1 else frozenset()
     subject = f"Your key {quote(own[0].name)}" if len(own) == 1 else "Your key"
-    if any(role.admin for role in roles):
+    if any(role.is_admin for role in roles):
         yield f"{subject} can manage keys. Use it for applies, and never for pull requests."
-    elif roles and all(role.verified for role in roles):
+    elif roles and all(role.is_verified for role in roles):
         yield f"{subject} can read keys, and has no admin role. Use it as the read-only key."
     else:
         yield f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."
-    if live.endpoints.trouble:
+    if live.endpoints.read_error:
         yield "It cannot read every service, so some Query API bindings were not imported."
-    elif not live.endpoints.services:
+    elif not live.endpoints.service_names:
         yield "It finds no services. If you have some, let it see their Query API endpoints."
     yield "The pipeline's keys need access lists that admit its runners."
     yield "If you make them only now, add them from `keyctl import`, or the check fails on them."

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
-from reconciler.model.bindings import LiveServices
+from reconciler.model.bindings import LiveEndpoints
 from reconciler.model.changes import (
     Action,
     Change,
@@ -16,15 +16,17 @@ from reconciler.model.changes import (
     Origin,
     Reason,
 )
-from reconciler.model.keys import Json, Live
-from reconciler.model.lifecycle import Intent
-from reconciler.model.record import Record
+from reconciler.model.keys import Json, LiveOrganization
+from reconciler.model.lifecycle import UnfinishedCreate
+from reconciler.model.record import KeyRecord
 
 # What today's plans record of a manifest and a state that version 1 could read too.
 UNKNOWN_TO_V1 = ("rotation", "cutOff")
 
 
-def digest(organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]) -> str:
+def digest(
+    organization: str | None, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
+) -> str:
     """The end of a revocation is left out. It was approved, and must spoil no other review."""
     begun = [change for change in changes if change.origin is Origin.EARLIER_RUN]
     revoking = {change.handle for change in begun if isinstance(change, NewKey) and change.revokes}
@@ -39,7 +41,9 @@ def digest(organization: str | None, changes: Sequence[Change], intents: Sequenc
     return _hash(version=3, organizationId=organization, changes=essences, recoveries=tokens)
 
 
-def _steps_of(change: Change, recorded: Record | None, organization: str | None) -> Iterator[str]:
+def _steps_of(
+    change: Change, recorded: KeyRecord | None, organization: str | None
+) -> Iterator[str]:
     """What a review approves: a change's kind, and each field that it edits, one by one.
 
     So the part of a change that is left is still approved. No step says which of the handle's
@@ -53,7 +57,7 @@ def _steps_of(change: Change, recorded: Record | None, organization: str | None)
     if isinstance(change, NewKey):
         steps.append([change.action, now, change.reason is Reason.DELETED_OUTSIDE])
     elif change.action is not Action.UPDATE:
-        steps.append([change.action, change.source if isinstance(change, Move) else None])
+        steps.append([change.action, change.old_handle if isinstance(change, Move) else None])
     for name in change.fields if change.before and change.after else ():
         steps.append([name, applied.get(name), was.get(name), now.get(name)])
     return (_hash(subject=subject, step=step)[:16] for step in steps)
@@ -62,11 +66,11 @@ def _steps_of(change: Change, recorded: Record | None, organization: str | None)
 def to_review(
     organization: str | None,
     changes: Sequence[Change],
-    intents: Sequence[Intent],
-    applied: Mapping[str, Record],
+    intents: Sequence[UnfinishedCreate],
+    applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
     """For one handle's changes."""
-    found = {_hash(token=each.token)[:16] for each in intents if each.may_serve and not changes}
+    found = {_hash(token=each.token)[:16] for each in intents if each.may_be_in_use and not changes}
     for change in _leading(changes):
         recorded = applied.get(change.before.id) if change.before else None
         if change.origin is Origin.MANIFEST:
@@ -74,17 +78,19 @@ def to_review(
     return frozenset(found)
 
 
-def of_steps(steps: Collection[str]) -> str:
+def key_digest(steps: Collection[str]) -> str:
     """A key's own digest, by which someone approves it by hand."""
     return _hash(steps=sorted(steps))[:32]
 
 
-def _as_declared(record: Record | None) -> Json:
+def _as_declared(record: KeyRecord | None) -> Json:
     data = _as_written(record) if record else {}
     return {**data, "expireAt": None} if record and record.expire_after else data
 
 
-def version_2(live: Live, changes: Sequence[Change], intents: Sequence[Intent]) -> Iterator[str]:
+def version_2(
+    live: LiveOrganization, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
+) -> Iterator[str]:
     common = {"organizationId": live.organization_id, "recoveries": [i.token for i in intents]}
     if _differ_only_in_case(live.endpoints):  # Version 2 cannot say which of them was reviewed.
         return
@@ -110,7 +116,7 @@ def _leading(changes: Sequence[Change]) -> Iterable[Change]:
 
 
 def version_1(
-    organization: str | None, changes: Sequence[Change], intents: Sequence[Intent]
+    organization: str | None, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
 ) -> str:
     essences = [
         _essence(change, _resolved) for change in changes if change.reason is not Reason.DISABLING
@@ -124,31 +130,31 @@ def version_1(
     return _hash(organizationId=organization, changes=essences, recoveries=tokens)
 
 
-def _differ_only_in_case(live: LiveServices) -> bool:
-    names = {("", name) for name in live.services.values()}
-    names |= {(endpoint.service_id, endpoint.name) for endpoint in live.found}
+def _differ_only_in_case(live: LiveEndpoints) -> bool:
+    names = {("", name) for name in live.service_names.values()}
+    names |= {(endpoint.service_id, endpoint.name) for endpoint in live.all}
     return len({(scope, name.casefold()) for scope, name in names}) < len(names)
 
 
-def _resolved(record: Record) -> Json:
+def _resolved(record: KeyRecord) -> Json:
     return record._replace(receipt=None, was_bound_to=frozenset()).to_json()
 
 
-def _as_written(record: Record, spell: Callable[[str], str] = str) -> Json:
+def _as_written(record: KeyRecord, spell: Callable[[str], str] = str) -> Json:
     """A read-only key cannot look up every ID, and must get the digest that an admin key gets."""
     data = _resolved(record)
-    data["roles"] = sorted(role.written or role.id for role in record.settings.roles)
+    data["roles"] = sorted(role.declared_name or role.id for role in record.settings.roles)
     if record.bindings and not record.bindings.ignored:
-        names = (each.written or each.ids for each in record.bindings.bound)
+        names = (each.declared_names or each.ids for each in record.bindings.endpoints)
         data["queryEndpoints"] = sorted([*map(spell, name)] for name in names)
     return data
 
 
-def _in_lower_case(record: Record) -> Json:
+def _in_lower_case(record: KeyRecord) -> Json:
     return _as_written(record, str.casefold)
 
 
-def _essence(change: Change, describe: Callable[[Record], Json]) -> Json:
+def _essence(change: Change, describe: Callable[[KeyRecord], Json]) -> Json:
     return {
         "handle": change.handle,
         "action": change.action,
@@ -156,7 +162,7 @@ def _essence(change: Change, describe: Callable[[Record], Json]) -> Json:
         "after": change.after and describe(change.after),
         "overlap": change.overlap.total_seconds() if isinstance(change, NewKey) else 0.0,
         "onDemand": change.reason is Reason.ON_DEMAND,
-        "movedFrom": change.source if isinstance(change, Move) else None,
+        "movedFrom": change.old_handle if isinstance(change, Move) else None,
     }
 
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import count, did_you_mean, quote
+from reconciler.core.text import did_you_mean, pluralize, quote
 from reconciler.model.lifecycle import Keyring
+from reconciler.operations.workspace import Workspace
 from reconciler.state import document
 from reconciler.state.local import LocalStore
-from reconciler.workflow.workspace import Workspace
 
 
 def remove(
@@ -17,8 +17,8 @@ def remove(
     """Forget the handles. Returns the IDs of the keys that are now unmanaged, by handle."""
     with workspace.store.locked():
         state = workspace.read_state()
-        owners = state.owners()
-        known = {h for h in state.handles() if state[h].creates or not pending_only}
+        owners = state.handles_by_key_id()
+        known = {h for h in state.handles() if state[h].unfinished_creates or not pending_only}
         if pending_only:  # A plan calls a key that has yet to move by its new handle.
             moves = {
                 h: key.moved_from for h, key in workspace.manifest.keys.items() if h not in known
@@ -31,8 +31,8 @@ def remove(
                     f"the state has {what} {quote(handle)}.{did_you_mean(handle, known)}"
                 )
         for handle in handles:
-            state.step(handle, Keyring.forget_creates if pending_only else Keyring.forget)
-        freed = sorted(owners.keys() - state.owners().keys())
+            state.transition(handle, Keyring.forget_creates if pending_only else Keyring.forget)
+        freed = sorted(owners.keys() - state.handles_by_key_id().keys())
         state.serial += 1
         workspace.store.message = (
             f"keyctl: state rm {'--pending ' * pending_only}{' '.join(handles)}"
@@ -46,7 +46,7 @@ def push(workspace: Workspace, path: Path) -> str:
     data = LocalStore(path).read()
     if data is None:
         raise KeyctlError(f"there is no state file {path}.")
-    state = workspace.checked(document.decode(data, str(path)), str(path))
+    state = workspace.require_same_organization(document.decode(data, str(path)), str(path))
     store = workspace.store
     with store.locked():
         current = store.read()
@@ -64,5 +64,5 @@ def push(workspace: Workspace, path: Path) -> str:
                 )
             store.message = f"keyctl: state push, of serial {state.serial}"
             store.write(document.encode(state))
-    keys = count(len(state.current()), "key")
+    keys = pluralize(len(state.current_keys()), "key")
     return f"{store.where} now holds {path} ({keys}, serial {state.serial})."

@@ -14,9 +14,9 @@ from reconciler.cloud import connection
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.masking import Secret
 from reconciler.core.reporting import Reporter
-from reconciler.destinations import Contexts
-from reconciler.model.destination import Permit
-from reconciler.model.keys import Live
+from reconciler.destinations import DeliveryContexts
+from reconciler.model.destination import Permission
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.references import is_uuid
 from reconciler.model.state import State
@@ -47,7 +47,7 @@ def sandbox_folder(file: Path) -> Path:
 
 
 @dataclass
-class Production:
+class Environment:
     file: Path
     manifest: Manifest
     state: str | None
@@ -56,7 +56,7 @@ class Production:
     pipeline: Pipeline | None = None
 
     def __post_init__(self) -> None:
-        if self.is_on_a_branch:  # The planner trusts it no more for coming from --state.
+        if self.keeps_state_on_branch:  # The planner trusts it no more for coming from --state.
             self.manifest = self.manifest._replace(backend=self.backend)
 
     @property
@@ -70,7 +70,7 @@ class Production:
         return where if where.startswith(("s3://", "git:")) else None
 
     @property
-    def is_on_a_branch(self) -> bool:
+    def keeps_state_on_branch(self) -> bool:
         return (self.backend or "").startswith("git:")
 
     @cached_property
@@ -81,7 +81,7 @@ class Production:
         return Git(folder, self.pipeline.git_settings if self.pipeline else ())
 
     def store(self, now: Callable[[], datetime]) -> Store:
-        if self.backend and self.is_on_a_branch:
+        if self.backend and self.keeps_state_on_branch:
             from reconciler.state.git import GitStore
 
             return GitStore(self.backend, self.git, now, self.reporter)
@@ -94,11 +94,11 @@ class Production:
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
 
-    def committed_state(self) -> str | None:
+    def committed_state_file(self) -> str | None:
         """The state's file, where it is one that belongs in Git."""
         return None if self.backend else self.state or str(self.local_state)
 
-    def organization(self) -> str | None:
+    def declared_organization_id(self) -> str | None:
         """The organization, where that is known without the state or the API."""
         named = self.manifest.organization_id or os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
         if named and not is_uuid(named):
@@ -108,19 +108,21 @@ class Production:
     def connect(self, opened: ExitStack) -> connection.Connection:
         return connection.from_environment(self.api_url)
 
-    def manifest_for(self, state: State, live: Live) -> Manifest:
+    def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
         return self.manifest
 
-    def contexts(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Contexts:
-        return Contexts(self.file.parent, secrets_dir, command_timeout)
+    def delivery_contexts(
+        self, secrets_dir: Path | None = None, command_timeout: float = 60
+    ) -> DeliveryContexts:
+        return DeliveryContexts(self.file.parent, secrets_dir, command_timeout)
 
-    def permits(self) -> frozenset[Permit]:
+    def permissions(self) -> frozenset[Permission]:
         """What needs no flag here."""
         in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
-        return frozenset(() if in_ci else (Permit.KEEP_ON_THIS_MACHINE,))
+        return frozenset(() if in_ci else (Permission.KEEP_ON_THIS_MACHINE,))
 
 
-class Sandboxed(Production):
+class SandboxEnvironment(Environment):
     """Keeps its keys, state and secrets in one folder, so that any manifest is safe to try."""
 
     def __init__(
@@ -142,10 +144,10 @@ class Sandboxed(Production):
         files.make_private_folder(self.folder)
         return super().store(now)
 
-    def committed_state(self) -> None:
+    def committed_state_file(self) -> None:
         return None
 
-    def organization(self) -> str:
+    def declared_organization_id(self) -> str:
         from reconciler.sandbox import ORGANIZATION_ID
 
         return ORGANIZATION_ID
@@ -159,7 +161,7 @@ class Sandboxed(Production):
             server.provide_endpoint(*wanted)
         return connection.Connection(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
 
-    def manifest_for(self, state: State, live: Live) -> Manifest:
+    def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
         """It has none of a real organization's keys to import, and creates them instead."""
         keys, warnings = dict(self.manifest.keys), list(self.manifest.warnings)
         for handle, key in self.manifest.keys.items():
@@ -167,14 +169,18 @@ class Sandboxed(Production):
                 keys[handle] = key._replace(import_id=None)
                 if not (state[handle].current or state[key.moved_from or ""].current):
                     message = f"{handle}: the sandbox has no such key, and creates one."
-                    warnings.append(warning(message, key.at("importId")))
+                    warnings.append(warning(message, key.location_of("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
 
-    def contexts(self, secrets_dir: Path | None = None, command_timeout: float = 60) -> Contexts:
+    def delivery_contexts(
+        self, secrets_dir: Path | None = None, command_timeout: float = 60
+    ) -> DeliveryContexts:
         if secrets_dir:
             self.reporter.note("warning: the sandbox keeps its own secrets folder.")
         secrets = self.folder / "secrets"
-        return Contexts(self.file.parent, secrets, command_timeout, instead=destinations.DEFAULT)
+        return DeliveryContexts(
+            self.file.parent, secrets, command_timeout, override=destinations.DEFAULT
+        )
 
-    def permits(self) -> frozenset[Permit]:
-        return frozenset(Permit)
+    def permissions(self) -> frozenset[Permission]:
+        return frozenset(Permission)

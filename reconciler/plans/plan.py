@@ -8,21 +8,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError
-from reconciler.model import digest
 from reconciler.model.changes import Action, Change, Import, NewKey
-from reconciler.model.keys import Live
-from reconciler.model.lifecycle import Intent
-from reconciler.model.prior import Prior
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.lifecycle import UnfinishedCreate
+from reconciler.model.prior import PriorState
 from reconciler.model.state import State
+from reconciler.plans import digest
 
 
 class Recovery(NamedTuple):
     """An interrupted create that apply settles first."""
 
-    intent: Intent
+    create: UnfinishedCreate
     key_id: str | None  # The key that it made, if one shows.
     message: str
-    takes_room: bool = False  # Its key is bound to stay beside the handle's new one.
+    needs_quota: bool = False  # Its key is bound to stay beside the handle's new one.
 
 
 class Hold(NamedTuple):
@@ -31,7 +31,9 @@ class Hold(NamedTuple):
     handle: str
     action: Action
     message: str
-    steps: frozenset[str] = frozenset()  # What it needs reviewed, in a plan applied key by key.
+    review_steps: frozenset[str] = (
+        frozenset()
+    )  # What it needs reviewed, in a plan applied key by key.
 
     def outcome(self) -> "Outcome":
         return Outcome(self.handle, self.action, "skipped", None, f"held: {self.message}")
@@ -46,12 +48,12 @@ class Rotations(Enum):
 
 
 @dataclass(frozen=True)
-class Options:
+class PlanOptions:
     replace: frozenset[str] = frozenset()
     destroy: bool = False
     targets: frozenset[str] = frozenset()  # Empty for all.
     rotations: Rotations = Rotations.INCLUDED
-    only: frozenset[str] | None = None  # The handles of a saved plan.
+    reviewed_handles: frozenset[str] | None = None  # The handles of a saved plan.
     for_merge: bool = False  # A pipeline applies it later, with another key and on another machine.
     key_by_key: bool = False  # A key's error holds that key, also where an edit is at fault.
     strict: bool = False  # What the merge is sure to refuse is an error already.
@@ -62,7 +64,7 @@ class Options:
 
     def covers(self, handle: str) -> bool:
         targeted = not self.targets or handle in self.targets
-        return targeted and (self.only is None or handle in self.only)
+        return targeted and (self.reviewed_handles is None or handle in self.reviewed_handles)
 
 
 @dataclass(frozen=True)
@@ -70,16 +72,18 @@ class Plan:
     changes: tuple[Change, ...]
     recoveries: tuple[Recovery, ...]
     diagnostics: tuple[Diagnostic, ...]  # An error among them forbids applying the plan.
-    options: Options = field(repr=False)
-    live: Live = field(repr=False)
-    prior: Prior = field(repr=False)
-    stored: State = field(repr=False)  # Only to tell whether the state has changed since.
-    refreshed: State = field(repr=False)  # What an apply saves before it changes anything.
-    faults: tuple[Diagnostic, ...] = ()  # Set where some key could not be planned at all.
+    options: PlanOptions = field(repr=False)
+    live: LiveOrganization = field(repr=False)
+    prior: PriorState = field(repr=False)
+    stored_state: State = field(repr=False)  # Only to tell whether the state has changed since.
+    state_to_save: State = field(repr=False)  # What an apply saves before it changes anything.
+    planning_errors: tuple[Diagnostic, ...] = ()  # Set where some key could not be planned at all.
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
     holds: tuple[Hold, ...] = ()
-    ignoring_endpoints: frozenset[str] = frozenset()  # The handles with `queryEndpoints: ignore`.
-    reviewed_as: str | None = None  # The digest that it was accepted under.
+    handles_ignoring_endpoints: frozenset[str] = (
+        frozenset()
+    )  # The handles with `queryEndpoints: ignore`.
+    accepted_digest: str | None = None  # The digest that it was accepted under.
 
     @property
     def has_changes(self) -> bool:
@@ -90,35 +94,35 @@ class Plan:
         return [change for change in self.changes if isinstance(change, NewKey)]
 
     @property
-    def imported(self) -> frozenset[str]:
+    def imported_key_ids(self) -> frozenset[str]:
         return frozenset(change.after.id for change in self.changes if isinstance(change, Import))
 
     @property
-    def own_ids(self) -> frozenset[str]:
+    def managed_key_ids(self) -> frozenset[str]:
         """The keys that are in the state, or that this plan imports."""
-        return self.imported.union(self.prior.state.owners())
+        return self.imported_key_ids.union(self.prior.state.handles_by_key_id())
 
     @property
-    def _intents(self) -> list[Intent]:
-        return [recovery.intent for recovery in self.recoveries]
+    def _intents(self) -> list[UnfinishedCreate]:
+        return [recovery.create for recovery in self.recoveries]
 
-    def finding(self, found: Iterable[Diagnostic]) -> "Plan":
+    def with_diagnostics(self, found: Iterable[Diagnostic]) -> "Plan":
         return replace(self, diagnostics=tuple(dict.fromkeys((*self.diagnostics, *found))))
 
     @cached_property
     def digest(self) -> str:
         organization = self.live.organization_id
-        return self.reviewed_as or digest.digest(organization, self.changes, self._intents)
+        return self.accepted_digest or digest.digest(organization, self.changes, self._intents)
 
     @cached_property
-    def to_review(self) -> dict[str, frozenset[str]]:
+    def review_steps(self) -> dict[str, frozenset[str]]:
         """The steps of each handle that has any which need a review."""
         changes, intents = defaultdict(list), defaultdict(list)
         for change in self.changes:
             changes[change.handle].append(change)
         for intent in self._intents:
             intents[intent.handle].append(intent)
-        organization, applied = self.live.organization_id, self.prior.applied
+        organization, applied = self.live.organization_id, self.prior.last_applied
         return {
             handle: steps
             for handle in sorted({*changes, *intents})
@@ -126,8 +130,8 @@ class Plan:
         }
 
     @property
-    def steps(self) -> frozenset[str]:
-        return frozenset().union(*self.to_review.values())
+    def all_review_steps(self) -> frozenset[str]:
+        return frozenset().union(*self.review_steps.values())
 
     @cached_property
     def digest_v1(self) -> str:
@@ -163,7 +167,7 @@ class Result(NamedTuple):
         return done and not self.interrupted and self.error is None
 
     @property
-    def troubles(self) -> list[str]:
+    def problems(self) -> list[str]:
         """A message for each step that failed, and for each hold."""
         failed = (outcome for outcome in self.outcomes if outcome.status == "failed")
         held = (hold.outcome() for hold in self.plan.holds)

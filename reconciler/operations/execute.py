@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError, LockLost
-from reconciler.destinations import Contexts
+from reconciler.destinations import DeliveryContexts
 from reconciler.execution import upkeep
 from reconciler.execution.endpoint_writer import EndpointWriter
 from reconciler.execution.journal import Journal
@@ -18,14 +18,14 @@ from reconciler.execution.run import Run
 from reconciler.execution.runner import Runner
 from reconciler.model.changes import Move, NewKey
 from reconciler.model.lifecycle import Keyring
-from reconciler.model.plan import Plan, Result
-from reconciler.planning.ownership import Deliveries
+from reconciler.operations import organization
+from reconciler.operations.plan import Planned
+from reconciler.operations.workspace import Workspace
+from reconciler.planning.ownership import DeliveryHistory
+from reconciler.plans.plan import Plan, Result
 from reconciler.system import files
 from reconciler.system.git import ignored
 from reconciler.views import commit
-from reconciler.workflow import organization
-from reconciler.workflow.plan import Planned
-from reconciler.workflow.workspace import Workspace
 
 
 @contextmanager
@@ -46,25 +46,29 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallelism: int) -> Result:
+def execute(
+    workspace: Workspace, planned: Planned, contexts: DeliveryContexts, parallelism: int
+) -> Result:
     plan, cloud = planned.plan, planned.cloud
     reporter, stop = workspace.reporter, workspace.stop
-    journal, pipeline = Journal(workspace.store, plan.refreshed), workspace.environment.pipeline
+    journal, pipeline = Journal(workspace.store, plan.state_to_save), workspace.environment.pipeline
     trailers = pipeline.trailers if pipeline else {}
     workspace.store.message = commit.message(plan, (), trailers)
-    if plan.has_changes or plan.refreshed != plan.stored or _renames_endpoints(plan):
-        journal.claim(cloud.organization_id, _applying_key(workspace, plan))
-        if pipeline and (workspace.environment.committed_state() or _writes_files(plan, contexts)):
+    if plan.has_changes or plan.state_to_save != plan.stored_state or _renames_endpoints(plan):
+        journal.bind_to_organization(cloud.organization_id, _applying_key(workspace, plan))
+        if pipeline and (
+            workspace.environment.committed_state_file() or _writes_files(plan, contexts)
+        ):
             pipeline.begin(workspace.store.message)
     run = Run(
         cloud=cloud,
         journal=journal,
         contexts=contexts,
-        search=KeySearch(cloud, journal, plan.imported),
+        search=KeySearch(cloud, journal, plan.imported_key_ids),
         live=plan.live,
         reporter=reporter,
         stop=stop,
-        deliveries=Deliveries(plan),
+        deliveries=DeliveryHistory(plan),
         connection=workspace.connection,
         endpoints=EndpointWriter(cloud, plan),
         publish=lambda files: _publish(workspace, files),
@@ -75,36 +79,40 @@ def execute(workspace: Workspace, planned: Planned, contexts: Contexts, parallel
     try:
         with _stopping_on_signals(workspace):
             runner.run()
-        for handle, record in upkeep.fuller_receipts(
+        for handle, record in upkeep.completed_receipts(
             journal.snapshot(), plan, workspace.manifest, contexts
         ):
-            journal.claim(cloud.organization_id, None)
-            journal.step(handle, Keyring.record, record)
+            journal.bind_to_organization(cloud.organization_id, None)
+            journal.transition(handle, Keyring.set_current, record)
         left = {outcome.handle for outcome in runner.outcomes if outcome.status != "done"}
-        if plan.refreshed.approvals:
-            journal.spend(plan.steps.difference(*(plan.to_review.get(h, ()) for h in left)))
+        if plan.state_to_save.approvals:
+            journal.spend_approvals(
+                plan.all_review_steps.difference(*(plan.review_steps.get(h, ()) for h in left))
+            )
         journal.save()
     except LockLost as error:  # A copy of this run's state would undo the other's work.
         failure = str(error)
     except KeyctlError as error:
         failure = f"{error} {_rescue(workspace, journal)}"
     workspace.store.message = commit.message(plan, runner.outcomes, trailers)
-    for path in () if pipeline else ignored(contexts.to_commit):
+    for path in () if pipeline else ignored(contexts.files_to_commit):
         reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")
-    was_saved = journal.serial != plan.stored.serial
+    was_saved = journal.serial != plan.stored_state.serial
     return Result(
         plan,
         runner.outcomes,
         interrupted=stop.is_set() and not failure,
         error=failure,
-        files=tuple(sorted(map(str, contexts.to_commit))),
-        state_file=workspace.environment.committed_state() if was_saved else None,
+        files=tuple(sorted(map(str, contexts.files_to_commit))),
+        state_file=workspace.environment.committed_state_file() if was_saved else None,
     )
 
 
-def _writes_files(plan: Plan, contexts: Contexts) -> bool:
+def _writes_files(plan: Plan, contexts: DeliveryContexts) -> bool:
     records = (change.after for change in plan.changes if isinstance(change, NewKey | Move))
-    return any(each.committed(contexts.of("")) for r in records for each in r.destinations)
+    return any(
+        each.committed_file(contexts.for_handle("")) for r in records for each in r.destinations
+    )
 
 
 def _publish(workspace: Workspace, files: Collection[Path]) -> str | None:
@@ -115,23 +123,29 @@ def _publish(workspace: Workspace, files: Collection[Path]) -> str | None:
         return environment.pipeline.publish(files)
     named = " and ".join(file.name for file in files)
     return (
-        f"a commit with {named}, from where it was applied" if environment.is_on_a_branch else None
+        f"a commit with {named}, from where it was applied"
+        if environment.keeps_state_on_branch
+        else None
     )
 
 
 def _renames_endpoints(plan: Plan) -> bool:
     """A plan that cannot read the services finds their IDs by the recorded names."""
     was, now = (
-        {h: record.bindings.shown() for h, record in state.current().items() if record.bindings}
-        for state in (plan.stored, plan.refreshed)
+        {
+            h: record.bindings.for_display()
+            for h, record in state.current_keys().items()
+            if record.bindings
+        }
+        for state in (plan.stored_state, plan.state_to_save)
     )
     return was != now
 
 
 def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
     """The managed key that this run uses, where that is known without another request."""
-    own = plan.live.own or organization.matching_suffix(workspace, plan.live)
-    managed = own & plan.own_ids
+    own = plan.live.running_key_ids or organization.keys_with_running_suffix(workspace, plan.live)
+    managed = own & plan.managed_key_ids
     return min(managed) if len(own) == len(managed) == 1 else None
 
 

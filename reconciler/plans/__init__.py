@@ -1,0 +1,1 @@
+"""A plan as a value, and the ways to show that a plan is the one that was reviewed."""
