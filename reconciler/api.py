@@ -11,7 +11,9 @@ from reconciler.model.flags import ApplyFlags
 from reconciler.operations.environments import Environment, SandboxEnvironment
 from reconciler.operations.plan import plan_workspace
 from reconciler.operations.workspace import Workspace
-from reconciler.plans.plan import Plan, PlanOptions, Result
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.plans.reviewed import ReviewedPlan
 
 __all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply", "load", "plan"]
@@ -46,7 +48,9 @@ def plan(
     destroy: bool = False,
 ) -> Plan:
     """What `apply` would do. Writes nothing, and raises KeyctlError if a guard forbids it."""
-    return plan_workspace(workspace, PlanOptions(_handles(replace), destroy), refresh)
+    return plan_workspace(
+        workspace, PlanOptions(replace=_handles(replace), destroy=destroy), refresh=refresh
+    )
 
 
 def apply(
@@ -81,8 +85,8 @@ def apply(
         command_timeout=command_timeout,
     )
     options, reviewed = (
-        PlanOptions(_handles(replace), destroy),
-        ReviewedPlan.of(plan) if plan else None,
+        PlanOptions(replace=_handles(replace), destroy=destroy),
+        ReviewedPlan.from_plan(plan) if plan else None,
     )
     try:
         result = apply_workspace(workspace, ApplyRequest(options, flags, reviewed))

@@ -22,8 +22,10 @@ from reconciler.core.text import to_json
 from reconciler.model.flags import ApplyFlags
 
 if TYPE_CHECKING:
-    from reconciler.operations.plan_file import SavedPlan
-    from reconciler.plans.plan import Plan, PlanOptions, Result
+    from reconciler.plans.options import PlanOptions
+    from reconciler.plans.plan import Plan
+    from reconciler.plans.result import Result
+    from reconciler.plans.saved import SavedPlan
 
 
 def apply_options(may_reenable: bool = False, delivers: bool = True) -> Decorator:
@@ -92,18 +94,20 @@ def apply(
     options = selection.options()
     if planfile is None:
         return carry_out(where, options, flags, form, ask=not auto_approve)
-    from reconciler.operations import plan_file
+    from reconciler.plans.saved import read_plan
 
-    saved = plan_file.read(Path(planfile))
+    saved = read_plan(Path(planfile))
     if saved.sandbox != where.sandbox:
         raise KeyctlError(f"{planfile} was made with{'' if saved.sandbox else 'out'} --sandbox.")
-    where = where._replace(file=where.file or saved.file, state=where.state or saved.state_file)
+    where = where._replace(
+        file=where.file or saved.source.manifest_file, state=where.state or saved.source.state_file
+    )
     if not where.path.exists():
         raise KeyctlError(
             f"the plan was made from {where.path}, which is not here. Run apply in the same "
             "folder as plan, or name the manifest with --file."
         )
-    if plan_file.manifest_differs(saved, where.path):
+    if saved.manifest_differs_from(where.path):
         message = f"{where.path} has changed since the plan was made. The plan's own copy is used."
         console.diagnose([warning(message)])
     return carry_out(where, options, flags, form, ask=False, saved=saved)
@@ -126,7 +130,7 @@ def carry_out(
         console.diagnose(plan.diagnostics)
 
     confirm = _confirm if ask and flags.expect is None else None
-    reviewed, manifest = (saved.reviewed, saved.manifest) if saved else (None, None)
+    reviewed, manifest = (saved.reviewed, saved.source.manifest) if saved else (None, None)
     try:
         with where.open(manifest) as workspace:
             workspace.look_ahead(with_quota=not options.destroy)

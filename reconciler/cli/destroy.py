@@ -15,7 +15,7 @@ def destroy(
 
     Use it to take down an environment. To delete one key, remove it from the manifest and apply.
     """
-    from reconciler.plans.plan import PlanOptions
+    from reconciler.plans.options import PlanOptions
 
     options = PlanOptions(destroy=True, targets=frozenset(targets))
     return carry_out(where, options, flags, form, ask=not auto_approve)

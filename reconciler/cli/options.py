@@ -13,7 +13,7 @@ from reconciler.cli.console import Progress
 if TYPE_CHECKING:
     from reconciler.model.manifest import Manifest
     from reconciler.operations.workspace import Workspace
-    from reconciler.plans.plan import PlanOptions
+    from reconciler.plans.options import PlanOptions
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 DEFAULT_FILE = "keys.yaml"
@@ -161,10 +161,15 @@ class Selection(NamedTuple):
     no_rotate: bool
 
     def options(self, destroy: bool = False) -> "PlanOptions":
-        from reconciler.plans.plan import PlanOptions, Rotations
+        from reconciler.plans.options import PlanOptions, RunKind
 
-        rotations = Rotations.LEFT_OUT if self.no_rotate else Rotations.INCLUDED
-        return PlanOptions(frozenset(self.replace), destroy, frozenset(self.targets), rotations)
+        kind = RunKind.APPLY_WITHOUT_ROTATIONS if self.no_rotate else RunKind.APPLY
+        return PlanOptions(
+            kind=kind,
+            replace=frozenset(self.replace),
+            destroy=destroy,
+            targets=frozenset(self.targets),
+        )
 
 
 selecting = gathered(

@@ -46,9 +46,13 @@ def plan(
 
             made = plan_workspace(workspace, selection.options(destroy), refresh=not no_refresh)
             if out:
-                from reconciler.operations import plan_file
+                from reconciler.plans.saved import PlanSource, write_plan
+                from reconciler.views.json import plan_json
 
-                plan_file.write(Path(out), made, workspace, where.state, where.sandbox)
+                source = PlanSource(workspace.manifest, str(workspace.file), where.state)
+                write_plan(
+                    Path(out), made, plan_json=plan_json(made, where.sandbox), plan_source=source
+                )
     except Refused as refused:
         from reconciler.operations.plan import PlanRejected
 

@@ -16,7 +16,7 @@ def rotate(
     Run it daily. It never undoes drift or applies an edit. It skips a due key that has drift, an
     unapplied edit or an error: it lists that key as held, rotates the others, and exits with 1.
     """
-    from reconciler.plans.plan import PlanOptions, Rotations
+    from reconciler.plans.options import PlanOptions, RunKind
 
-    options = PlanOptions(rotations=Rotations.ONLY, targets=frozenset(targets))
+    options = PlanOptions(kind=RunKind.ROTATE, targets=frozenset(targets))
     return carry_out(where, options, flags, form, ask=not auto_approve)

@@ -15,7 +15,8 @@ from reconciler.execution.scheduler import Lane, Steps, run_chains, window
 from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
 from reconciler.planning.checks import quota
-from reconciler.plans.plan import Outcome, Plan, Recovery
+from reconciler.plans.plan import Plan, Recovery
+from reconciler.plans.result import Outcome
 
 
 @dataclass
@@ -51,7 +52,10 @@ class Runner:
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        return (*(task.outcome for task in self._tasks), *(h.outcome() for h in self._plan.holds))
+        return (
+            *(task.outcome for task in self._tasks),
+            *(Outcome.from_hold(h) for h in self._plan.holds),
+        )
 
     def run(self) -> None:
         """Raises only if the state cannot be saved."""

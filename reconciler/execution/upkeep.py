@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.destinations import DeliveryContexts
 from reconciler.execution import preflight
 from reconciler.model.changes import Action, Update
@@ -14,7 +14,14 @@ from reconciler.model.manifest import Manifest
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.planning.ownership import DeliveryHistory
-from reconciler.plans.plan import Hold, Plan, Rotations
+from reconciler.plans.plan import Hold, Plan
+
+
+class IdleProblems(NamedTuple):
+    """What would go wrong at the next rotation of the keys that a run does not change."""
+
+    holds: list[Hold]
+    warnings: list[Diagnostic]
 
 
 def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
@@ -31,10 +38,10 @@ def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str
 
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
-) -> Plan:
+) -> IdleProblems:
     """For `rotate`: a token or a secret that is lost shows now, and not on the day it is due."""
-    deliveries, holds, found = DeliveryHistory(plan), list(plan.holds), []
-    checked = {change.handle for change in plan.new_keys} | {hold.handle for hold in holds}
+    deliveries, holds, found = DeliveryHistory(plan), [], []
+    checked = {change.handle for change in plan.new_keys} | plan.held_handles
     for handle, record in _at_rest(plan.prior.state, plan, manifest):
         is_scheduled = record.schedule and record.schedule.every
         needs = {each.required_permission for each in record.destinations} - permits
@@ -50,14 +57,14 @@ def check_idle_destinations(
                 holds.append(Hold(handle, Action.REPLACE, f"its next rotation would fail: {error}"))
             else:
                 found.append(warning(f"{handle} could not be replaced later: {error}"))
-    return replace(plan.with_diagnostics(found), holds=tuple(sorted(holds)))
+    return IdleProblems(holds, found)
 
 
 def completed_receipts(
     state: State, plan: Plan, manifest: Manifest, contexts: DeliveryContexts
 ) -> Iterator[tuple[str, KeyRecord]]:
     """What earlier releases did not record, wherever a destination proves to hold the key."""
-    reads = plan.options.rotations is Rotations.ONLY
+    reads = plan.options.kind.only_rotates
     for handle, record in _at_rest(state, plan, manifest):
         context, receipt = contexts.for_handle(handle), record.receipt or Receipt()
         suffix = plan.live.keys[record.id].suffix

@@ -90,6 +90,12 @@ class KeyRecord(NamedTuple):
         labels = [each.label for each in self.destinations if each.tag in missing]
         return labels if len(labels) < len(self.destinations) else []
 
+    def without_computed_expiry(self) -> "KeyRecord":
+        """Return the record as a manifest declares it: without a date that `expireAfter` set."""
+        if not self.expire_after:
+            return self
+        return self._replace(settings=self.settings._replace(expire_at=None))
+
     def replace_instructions(self, handle: str) -> str:
         first = "apply `preventDestroy: false`, and " if self.prevent_destroy else ""
         return f"{first}run `keyctl apply --replace {handle} --target {handle}`"

@@ -19,8 +19,10 @@ from reconciler.operations.workspace import Workspace
 from reconciler.planning import holds
 from reconciler.planning.checks import consent, endpoints
 from reconciler.planning.checks.consent import Consent
-from reconciler.plans.plan import Plan, PlanOptions, Result, Rotations
-from reconciler.plans.reviewed import ReviewedPlan, plan_changes, state_changes
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
+from reconciler.plans.reviewed import ReviewedPlan, describe_state_change, differences_from_review
 
 
 class ApplyRequest(NamedTuple):
@@ -71,7 +73,9 @@ def _apply(workspace: Workspace, request: ApplyRequest) -> Result:
             if not request.confirm(plan):
                 raise KeyctlError("the apply was cancelled. Nothing was changed.")
             # The question may have stood open for hours.
-            planned = _plan(workspace, request._replace(reviewed=ReviewedPlan.of(planned.plan)))
+            planned = _plan(
+                workspace, request._replace(reviewed=ReviewedPlan.from_plan(planned.plan))
+            )
             held, plan = plan.holds, _cleared(planned, workspace, request, contexts)
             if {hold.handle for hold in held} - {hold.handle for hold in plan.holds}:
                 raise StalePlan(["a key that was held no longer is"])
@@ -109,10 +113,11 @@ def _cleared(
     plan = plan.with_diagnostics(
         checkout.warn_if_behind(workspace.environment) if plan.has_changes else ()
     )
-    if plan.options.rotations is Rotations.ONLY:
+    if plan.options.kind.only_rotates:
         own = plan.live.running_key_ids or keys_with_running_suffix(workspace, plan.live)
         plan = replace(plan, live=plan.live._replace(running_key_ids=own))
-        plan = upkeep.check_idle_destinations(plan, workspace.manifest, contexts, given.permissions)
+        idle = upkeep.check_idle_destinations(plan, workspace.manifest, contexts, given.permissions)
+        plan = plan.with_diagnostics(idle.warnings).with_holds(idle.holds)
     return plan
 
 
@@ -120,10 +125,10 @@ def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
     state, reviewed = workspace.read_state(), request.reviewed
     if reviewed is None:
         return plan_live(workspace, state, request.options)
-    if causes := list(state_changes(reviewed.state, state)):
-        raise StalePlan(causes)
+    if state != reviewed.state:
+        raise StalePlan([describe_state_change(reviewed.state, state)])
     planned = plan_live(workspace, state, reviewed.options)
-    if causes := plan_changes(reviewed, planned.plan):
+    if causes := differences_from_review(reviewed, planned.plan):
         if planned.plan.planning_errors:
             raise Refused(planned.plan.planning_errors)
         raise StalePlan(causes)

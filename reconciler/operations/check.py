@@ -10,8 +10,9 @@ from reconciler.operations.plan import plan_live
 from reconciler.operations.revoke import next_step
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import contradictions
-from reconciler.plans import digest
-from reconciler.plans.plan import Plan, PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.plans.plan import Plan
+from reconciler.plans.steps import key_digest
 from reconciler.reports.check import CheckReport, Finding
 from reconciler.reports.drift import Drift
 from reconciler.views import diff
@@ -19,14 +20,15 @@ from reconciler.views import diff
 # No run that is under way explains these.
 _LASTING = ("expired", "expiring", "old-key-in-use", "new-key-unused", "file-unmerged")
 _DRIFT = ("drift", "cut-off")
-_AS_A_MERGE = PlanOptions(rotations=Rotations.LEFT_OUT, for_merge=True, key_by_key=True)
+_AS_A_MERGE = PlanOptions(kind=RunKind.MERGE_PREVIEW)
 
 
 def check_workspace(
     workspace: Workspace, unmanaged: str, check_secrets: bool, secrets_dir: Path | None = None
 ) -> CheckReport:
     manifest, state = workspace.manifest, workspace.read_state()
-    plan, cloud, _ = plan_live(workspace, state, _AS_A_MERGE)
+    planned = plan_live(workspace, state, _AS_A_MERGE)
+    plan, cloud = planned.plan, planned.cloud
     live, prior = plan.live, plan.prior
     if absent := contradictions.describe_missing_state(
         manifest, state, live, workspace.store.where
@@ -66,7 +68,7 @@ def _apply(workspace: Workspace, plan: Plan, handle: str) -> str:
     if not workspace.environment.pipeline:
         return f"run `{workspace.command_line(f'apply --target {target}')}`"
     steps = plan.review_steps.get(target)
-    approval = f", on GitHub with the digest {digest.key_digest(steps)}" if steps else ""
+    approval = f", on GitHub with the digest {key_digest(steps)}" if steps else ""
     return f"run the pipeline's apply by hand{approval}"
 
 

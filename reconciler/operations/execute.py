@@ -22,7 +22,8 @@ from reconciler.operations import organization
 from reconciler.operations.plan import Planned
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.ownership import DeliveryHistory
-from reconciler.plans.plan import Plan, Result
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.system import files
 from reconciler.system.git import ignored
 from reconciler.views import commit

@@ -18,7 +18,8 @@ from reconciler.planning import holds, lookup, planner
 from reconciler.planning.checks import consent, guards, policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import build_prior_state, organization_from_state
-from reconciler.plans.plan import Plan, PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.plan import Plan
 
 
 class PlanRejected(Refused):
@@ -35,10 +36,12 @@ class Planned(NamedTuple):
     guards: holds.Check
 
 
-def plan_workspace(workspace: Workspace, options: PlanOptions, refresh: bool) -> Plan:
+def plan_workspace(
+    workspace: Workspace, options: PlanOptions, *, refresh: bool, strict: bool = False
+) -> Plan:
     manifest = workspace.manifest
     keys = [] if options.destroy else [k for h, k in manifest.keys.items() if options.covers(h)]
-    if not options.key_by_key and (
+    if not options.kind.applies_key_by_key and (
         breaches := [*policy.find_breaches(manifest.policy, keys, clock.now())]
     ):
         raise Refused(breaches)  # This needs no credentials.
@@ -48,16 +51,22 @@ def plan_workspace(workspace: Workspace, options: PlanOptions, refresh: bool) ->
     else:
         organization_id = workspace.environment.declared_organization_id() or state.organization_id
         live = organization_from_state(state, organization_id, clock.now())
-        live = live._replace(running_key_ids=_applier(state)) if options.for_merge else live
+        live = (
+            live._replace(running_key_ids=_applier(state))
+            if options.kind.is_pipeline_preview
+            else live
+        )
         made = planner.make_plan(workspace.manifest, state, live, options)
         made = holds.checked(made, lambda plan: guards.check_guards(plan, workspace.manifest))
         made = made.with_diagnostics(_file_warnings(workspace, made))
-    permits = frozenset() if options.for_merge else workspace.environment.permissions()
-    given = Consent(permissions=permits, in_pipeline=options.for_merge)
+    permits = (
+        frozenset() if options.kind.is_pipeline_preview else workspace.environment.permissions()
+    )
+    given = Consent(permissions=permits, in_pipeline=options.kind.is_pipeline_preview)
     needed = [*consent.check_consent(made, given), *consent.check_future_rotations(made, permits)]
     # Whether the merge may run a command is a setting of another job.
     with_commands = given._replace(permissions=frozenset([Permission.RUN_COMMAND]))
-    sure = [*consent.check_consent(made, with_commands)] if options.strict else []
+    sure = [*consent.check_consent(made, with_commands)] if strict else []
     return passed(
         made.with_diagnostics(each if each in sure else warning(each.message) for each in needed)
     )
@@ -78,7 +87,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     if desired.keys() - state.current_keys().keys():
         cloud.start_quota()
     live = organization.read_organization(workspace, cloud, state, desired.values())
-    if options.rotations is Rotations.ONLY:
+    if options.kind.only_rotates:
         organization.require_state(workspace, state, live)
     manifest = workspace.environment.manifest_for(state, live) if desired else workspace.manifest
     handles = {*desired, *(key.moved_from for key in desired.values())}
@@ -87,7 +96,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
         live = live._replace(endpoints=services.read_endpoints(cloud, named))
 
     def with_own_key(live: LiveOrganization) -> LiveOrganization:
-        if options.for_merge:
+        if options.kind.is_pipeline_preview:
             return live._replace(running_key_ids=_applier(state))
         return live._replace(running_key_ids=organization.running_key_ids(workspace, cloud, live))
 
@@ -110,7 +119,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     made = holds.checked(made, check)
     made = made.with_diagnostics(_file_warnings(workspace, made))
     made = made.with_diagnostics(checkout.warn_about_shared_keys(workspace.environment, made))
-    if options.for_merge:
+    if options.kind.is_pipeline_preview:
         made = made.with_diagnostics(
             guards.warn_about_planning_key(
                 made, organization.keys_with_running_suffix(workspace, live)

@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -20,8 +19,9 @@ from reconciler.pipelines.forge import Forge
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
-from reconciler.planning import approvals
-from reconciler.plans.plan import Plan, PlanOptions, Rotations
+from reconciler.plans import approvals
+from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.plans.plan import Plan
 from reconciler.system.github import GitHub
 from reconciler.views import markdown
 from reconciler.views.annotations import annotation
@@ -135,11 +135,17 @@ class Action:
                 return jobs.drift(workspace)
             if self.command == "status":
                 return jobs.status(workspace, _switch("check-secrets"))
-            rotations = Rotations.LEFT_OUT if _switch("no-rotate") else Rotations.INCLUDED
-            options = PlanOptions(
-                rotations=rotations, for_merge=True, key_by_key=True, strict=_switch("strict")
+            kind = (
+                RunKind.MERGE_PREVIEW
+                if _switch("no-rotate")
+                else RunKind.MERGE_PREVIEW_WITH_ROTATIONS
             )
-            return jobs.plan(workspace, options, _switch("refresh"))
+            return jobs.plan(
+                workspace,
+                PlanOptions(kind=kind),
+                strict=_switch("strict"),
+                refresh=_switch("refresh"),
+            )
 
     def _change(self, workspace: Workspace) -> Report:
         flags = ApplyFlags(
@@ -151,15 +157,17 @@ class Action:
             "Actor": os.environ.get("GITHUB_ACTOR", ""),
             "Run": f"{self.server}/{self.name}/actions/runs/{run}" if run else "",
         }
-        merge = PlanOptions(rotations=Rotations.LEFT_OUT)
         if self.command == "rotate":
-            request = ApplyRequest(PlanOptions(rotations=Rotations.ONLY), flags)
+            request = ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
         elif leaked := _input("replace"):
             request = ApplyRequest(jobs.emergency(leaked), flags)
         elif re.fullmatch(r"([0-9a-f]{32}([ ,]+|$))*", _input("digest")):
-            request = ApplyRequest(replace(merge, key_by_key=True), flags, approve=self._approve)
+            request = ApplyRequest(PlanOptions(kind=RunKind.MERGE), flags, approve=self._approve)
         else:  # A whole plan's digest is all or nothing.
-            request = ApplyRequest(merge, flags._replace(expect=_input("digest")))
+            request = ApplyRequest(
+                PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS),
+                flags._replace(expect=_input("digest")),
+            )
         return jobs.change(workspace, self.repository, request)
 
     def _approve(self, plan: Plan) -> Plan:
@@ -167,7 +175,7 @@ class Action:
         numbers = [*self.forge.merged_lately(head, self.repository.branch), *filter(None, [own])]
         new = (number for number in numbers if str(number) not in plan.stored_state.approvals)
         merged = {str(number): self.forge.reviewed(number, number == own) for number in new}
-        plan = approvals.reviewed(plan, merged, re.findall(r"\w+", _input("digest")))
+        plan = approvals.hold_unapproved(plan, merged, re.findall(r"\w+", _input("digest")))
         used = (
             number
             for number, each in plan.state_to_save.approvals.items()

@@ -9,14 +9,15 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, mask
 from reconciler.core.text import sanitize
 from reconciler.model.flags import ApplyFlags
-from reconciler.operations import plan_file
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import jobs, signin
 from reconciler.pipelines.install import install
 from reconciler.pipelines.jobs import Report
 from reconciler.pipelines.repository import Repository, signed_in
-from reconciler.plans.plan import PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.plans.saved import PlanSource, read_plan, write_plan
+from reconciler.views.json import plan_json
 
 _PLAN = Path("keyctl-plan.json")
 
@@ -58,10 +59,13 @@ def _read(job: str, workspace: Workspace) -> Report:
     if job != "plan":
         return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
     is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
-    options = PlanOptions(rotations=Rotations.LEFT_OUT, for_merge=True, strict=is_strict)
-    report = jobs.plan(workspace, options)
+    options = PlanOptions(kind=RunKind.SAVED_PLAN_PREVIEW)
+    report = jobs.plan(workspace, options, strict=is_strict)
     if report.plan:
-        plan_file.write(_PLAN, report.plan, workspace, None, sandbox=False)
+        source = PlanSource(workspace.manifest, str(workspace.file), state_file=None)
+        write_plan(
+            _PLAN, report.plan, plan_json=plan_json(report.plan, sandbox=False), plan_source=source
+        )
     return report
 
 
@@ -79,9 +83,9 @@ def _request(job: str) -> ApplyRequest:
         allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed
     )
     if job == "rotate":
-        return ApplyRequest(PlanOptions(rotations=Rotations.ONLY), flags)
+        return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
     if job == "apply":
-        return ApplyRequest(PlanOptions(), flags, plan_file.read(_PLAN).reviewed)
+        return ApplyRequest(PlanOptions(), flags, read_plan(_PLAN).reviewed)
     return ApplyRequest(jobs.emergency(_key("KEYCTL_REPLACE")), flags)
 
 

@@ -21,7 +21,8 @@ from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import signin
 from reconciler.pipelines.install import extras
 from reconciler.pipelines.repository import Repository
-from reconciler.plans.plan import Plan, PlanOptions
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.plan import Plan
 from reconciler.views import diff, markdown
 
 
@@ -73,10 +74,14 @@ def reported(job: Callable[[], Report], failure: str = "The job could not be don
         return Report(markdown.refusal(found, sandbox=False, title=failure), found)
 
 
-def plan(workspace: Workspace, options: PlanOptions, refresh: bool = True) -> Report:
-    made = plan_workspace(workspace, options, refresh)
+def plan(
+    workspace: Workspace, options: PlanOptions, *, strict: bool, refresh: bool = True
+) -> Report:
+    made = plan_workspace(workspace, options, refresh=refresh, strict=strict)
     found = list(made.diagnostics)
-    for hold in made.holds if options.key_by_key else ():  # The merge would fail on each.
+    for hold in (
+        made.holds if options.kind.applies_key_by_key else ()
+    ):  # The merge would fail on each.
         key = workspace.manifest.keys.get(hold.handle)
         found.append(
             Diagnostic(f"{hold.handle}: {hold.message}", key.location_of() if key else None)

@@ -26,7 +26,7 @@ from reconciler.model.prior import PriorState
 from reconciler.model.record import CutOff, KeyRecord
 from reconciler.planning import cut_offs, old_keys, rotation
 from reconciler.planning.prior import with_live_settings
-from reconciler.plans.plan import PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions
 
 
 class Diff(NamedTuple):
@@ -158,7 +158,7 @@ class Declared:
             return Reason.REPLACE_UNFINISHED, ()
         if current is None:
             return Reason.DELETED_OUTSIDE if self.ring.current else Reason.DECLARED, ()
-        early = self.options.rotations is Rotations.ONLY
+        early = self.options.kind.only_rotates
         is_due = rotation.is_due(key.schedule, current.created_at, self.now, early)
         is_due = is_due and not (key.is_past_expiry(self.now) or current.pending_merge)
         reason = rotation.why_replace(self.ring, current, self.wanted, is_due)
@@ -250,11 +250,8 @@ class Declared:
 
 def as_declared(record: KeyRecord) -> KeyRecord:
     """The part of a record that a manifest declares."""
-    expire_at = None if record.expire_after else record.settings.expire_at
-    settings = record.settings._replace(expire_at=expire_at)
-    return record._replace(
+    return record.without_computed_expiry()._replace(
         id="",
-        settings=settings,
         created_at=None,
         cut_off=None,
         receipt=None,

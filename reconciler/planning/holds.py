@@ -1,12 +1,11 @@
 """Keeps one key's trouble from stopping the rotation or the revocation of another."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
-from reconciler.plans import digest
-from reconciler.plans.plan import Hold, Plan, Rotations
+from reconciler.model.changes import Change, NewKey, Origin, Reason
+from reconciler.plans.plan import Plan
 
 Check = Callable[[Plan], Iterable[Diagnostic]]
 
@@ -26,10 +25,10 @@ def checked(plan: Plan, check: Check) -> Plan:
         held = {h: work for h in causes if (work := _unasked_for(plan, h)) is not None}
         if not held:
             return whole
-        plan = holding(plan, held, causes)
+        plan = plan.with_work_held(held, causes)
         judged = plan.with_diagnostics(check(plan))
-    is_worth_running = judged.has_changes or plan.options.rotations is Rotations.ONLY
-    return judged if is_worth_running or plan.options.key_by_key else whole
+    is_worth_running = judged.has_changes or plan.options.kind.only_rotates
+    return judged if is_worth_running or plan.options.kind.applies_key_by_key else whole
 
 
 def despite_errors(plan: Plan, check: Check) -> Plan:
@@ -58,29 +57,7 @@ def _revocations_only(plan: Plan) -> Plan:
     waits = f"only revocations go ahead until this is fixed: {errors[0].message}"
     warnings = tuple(found for found in plan.diagnostics if found not in errors)
     plan = replace(plan, diagnostics=warnings, planning_errors=())
-    return holding(plan, held, {handle: causes.get(handle, waits) for handle in held})
-
-
-def holding(plan: Plan, held: Mapping[str, Sequence[Change]], causes: Mapping[str, str]) -> Plan:
-    """The plan without these changes of these handles, and without their recoveries."""
-    holds = []
-    for handle, work in held.items():
-        steps = plan.review_steps.get(handle) if plan.options.key_by_key else None
-        message = causes[handle].removeprefix(f"{handle}: ")
-        message += f" Its digest is {digest.key_digest(steps)}." if steps else ""
-        holds.append(Hold(handle, _action(work), message, steps or frozenset()))
-    return replace(
-        plan,
-        changes=tuple(c for c in plan.changes if c not in held.get(c.handle, ())),
-        recoveries=tuple(r for r in plan.recoveries if r.create.handle not in held),
-        diagnostics=tuple(d for d in plan.diagnostics if not held.keys() & d.handles),
-        holds=tuple(sorted((*plan.holds, *holds))),
-    )
-
-
-def _action(work: Sequence[Change]) -> Action:
-    main = sorted(work, key=lambda change: not isinstance(change, NewKey))
-    return main[0].action if main else Action.UPDATE
+    return plan.with_work_held(held, {handle: causes.get(handle, waits) for handle in held})
 
 
 def _causes(errors: Sequence[Diagnostic]) -> dict[str, str]:
@@ -92,18 +69,20 @@ def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
     """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
     changes = [change for change in plan.changes if change.handle == handle]
     is_held = any(hold.handle == handle for hold in plan.holds)
-    if (handle in plan.prior.newer_keys or plan.options.key_by_key) and not (changes or is_held):
+    if (handle in plan.prior.newer_keys or plan.options.kind.applies_key_by_key) and not (
+        changes or is_held
+    ):
         return []
     new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
     if new_key and any(change.disables for change in changes):
         return new_key  # `state: disabled` does not wait for it.
-    if plan.options.key_by_key:
+    if plan.options.kind.applies_key_by_key:
         rest = [change for change in changes if change.reason is not Reason.REVOKED]
         return rest or (changes or None if is_held else [])
     work = new_key or [change for change in changes if not change.revokes] or changes
     if any(change.origin is Origin.MANIFEST for change in work):
         return None
     is_recovering = any(recovery.create.handle == handle for recovery in plan.recoveries)
-    is_rotate = plan.options.rotations is Rotations.ONLY
+    is_rotate = plan.options.kind.only_rotates
     is_faulty = any(handle in fault.handles for fault in errors_in(plan.planning_errors))
     return work if (work or (is_recovering and is_rotate)) and not is_faulty else None

@@ -27,7 +27,8 @@ from reconciler.planning.checks import policy, risks
 from reconciler.planning.diff import Diff
 from reconciler.planning.prior import build_prior_state
 from reconciler.planning.roles import RoleResolver
-from reconciler.plans.plan import Hold, Plan, PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.plan import Hold, Plan
 
 
 def make_plan(
@@ -68,7 +69,7 @@ class _Planner:
         self, manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
     ) -> None:
         self.manifest, self.stored, self.live, self.options = manifest, state, live, options
-        self.only_rotations = options.rotations is Rotations.ONLY
+        self.only_rotations = options.kind.only_rotates
         declared = {} if options.destroy else manifest.keys
         covered = {handle: key for handle, key in declared.items() if options.covers(handle)}
         moves, faults = adoption.find_moves({} if self.only_rotations else covered, state)
@@ -103,15 +104,15 @@ class _Planner:
             self.prior, self.live, new_keys, self.recovering
         )
         return Plan(
-            tuple(changes),
-            tuple(recoveries),
-            (*self.found, *self.outdated, *unsure),
-            self.options,
-            self.live,
-            self.prior,
-            self.stored,
-            self.refreshed,
-            faults,
+            changes=tuple(changes),
+            recoveries=tuple(recoveries),
+            diagnostics=(*self.found, *self.outdated, *unsure),
+            options=self.options,
+            live=self.live,
+            prior=self.prior,
+            stored_state=self.stored,
+            state_to_save=self.refreshed,
+            planning_errors=faults,
             holds=tuple(self.holds),
             handles_ignoring_endpoints=frozenset(filter(self._ignores_endpoints, handles)),
         )
@@ -177,7 +178,7 @@ class _Planner:
                 return []
             self.holds += holds
         else:
-            is_whole = self.options.rotations is Rotations.INCLUDED
+            is_whole = not self.options.kind.leaves_out_rotations
             changes = whole.changes if is_whole else filters.without_rotations(whole)
             changes = filters.for_review(changes) if unproven else changes
             faults += self._lifetime_breaches(key, changes) if key else []

@@ -1,170 +1,120 @@
-"""A plan's digest: all that decides what its changes do, and nothing that the clock decides."""
+"""A plan's digest: a hash of all that decides what its changes do, and of nothing else.
+
+The same plan must get the same digest a day later, and with a read-only key. So the digest leaves
+out what the clock decides, and describes roles and endpoints as the manifest writes them.
+
+Users keep digests in pull requests and in saved plans. Any change to what is hashed here makes
+those stale, unless `earlier_digests.py` keeps the old form.
+"""
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
-from reconciler.model.bindings import LiveEndpoints
-from reconciler.model.changes import (
-    Action,
-    Change,
-    DeleteOld,
-    Import,
-    Move,
-    NewKey,
-    OldKeyChange,
-    Origin,
-    Reason,
-)
-from reconciler.model.keys import Json, LiveOrganization
+from reconciler.core.clock import format_time
+from reconciler.model.bindings import sort_endpoints
+from reconciler.model.changes import Change, Move, NewKey, OldKeyChange, Origin, Reason
+from reconciler.model.keys import Json
 from reconciler.model.lifecycle import UnfinishedCreate
-from reconciler.model.record import KeyRecord
-
-# What today's plans record of a manifest and a state that version 1 could read too.
-UNKNOWN_TO_V1 = ("rotation", "cutOff")
+from reconciler.model.record import CutOff, KeyRecord
 
 
-def digest(
-    organization: str | None, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
+def plan_digest(
+    organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> str:
-    """The end of a revocation is left out. It was approved, and must spoil no other review."""
-    begun = [change for change in changes if change.origin is Origin.EARLIER_RUN]
-    revoking = {change.handle for change in begun if isinstance(change, NewKey) and change.revokes}
-    essences = [
-        _essence(change, _as_written)
-        for change in _leading(changes)
-        if change.handle not in revoking
-        if not (isinstance(change, OldKeyChange) and change.origin is Origin.EARLIER_RUN)
-    ]
-    tokens = [intent.token for intent in intents if intent.handle not in revoking]
-    # The version keeps a digest from ever equalling an earlier one of a plan that does more.
-    return _hash(version=3, organizationId=organization, changes=essences, recoveries=tokens)
+    """Hash a plan's changes and the interrupted creates that it recovers.
 
-
-def _steps_of(
-    change: Change, recorded: KeyRecord | None, organization: str | None
-) -> Iterator[str]:
-    """What a review approves: a change's kind, and each field that it edits, one by one.
-
-    So the part of a change that is left is still approved. No step says which of the handle's
-    keys is the current one, so each outlives a rotation. Each has the value that was last applied,
-    so an edit never approves the undoing of later drift.
+    Work that only finishes a revocation, or an old key's end, is left out. That work was approved
+    in an earlier run, and must not make the review of another key stale.
     """
-    was, now, applied = map(_as_declared, (change.before, change.after, recorded))
-    is_by_id = isinstance(change, Import | OldKeyChange)
-    subject = [organization, change.handle, change.before.id if is_by_id and change.before else ""]
-    steps: list[list[object]] = []
-    if isinstance(change, NewKey):
-        steps.append([change.action, now, change.reason is Reason.DELETED_OUTSIDE])
-    elif change.action is not Action.UPDATE:
-        steps.append([change.action, change.old_handle if isinstance(change, Move) else None])
-    for name in change.fields if change.before and change.after else ():
-        steps.append([name, applied.get(name), was.get(name), now.get(name)])
-    return (_hash(subject=subject, step=step)[:16] for step in steps)
+    revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
 
+    descriptions = []
+    for change in primary_changes(changes):
+        finishes_old_key = isinstance(change, OldKeyChange) and change.origin is Origin.EARLIER_RUN
+        if not finishes_old_key and change.handle not in revoking_handles:
+            descriptions.append(describe_change(change, describe_record_by_names))
 
-def to_review(
-    organization: str | None,
-    changes: Sequence[Change],
-    intents: Sequence[UnfinishedCreate],
-    applied: Mapping[str, KeyRecord],
-) -> frozenset[str]:
-    """For one handle's changes."""
-    found = {_hash(token=each.token)[:16] for each in intents if each.may_be_in_use and not changes}
-    for change in _leading(changes):
-        recorded = applied.get(change.before.id) if change.before else None
-        if change.origin is Origin.MANIFEST:
-            found.update(_steps_of(change, recorded, organization))
-    return frozenset(found)
-
-
-def key_digest(steps: Collection[str]) -> str:
-    """A key's own digest, by which someone approves it by hand."""
-    return _hash(steps=sorted(steps))[:32]
-
-
-def _as_declared(record: KeyRecord | None) -> Json:
-    data = _as_written(record) if record else {}
-    return {**data, "expireAt": None} if record and record.expire_after else data
-
-
-def version_2(
-    live: LiveOrganization, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
-) -> Iterator[str]:
-    common = {"organizationId": live.organization_id, "recoveries": [i.token for i in intents]}
-    if _differ_only_in_case(live.endpoints):  # Version 2 cannot say which of them was reviewed.
-        return
-    # With --no-rotate, version 2 left an overdue old key alone.
-    overdue = [c for c in changes if isinstance(c, DeleteOld) and c.origin is Origin.EARLIER_RUN]
-    for left_out in ([], overdue):
-        essences = [_essence(c, _in_lower_case) for c in _leading(changes) if c not in left_out]
-        yield _hash(version=2, changes=essences, **common)
-
-
-def _leading(changes: Sequence[Change]) -> Iterable[Change]:
-    """Without what follows for an old key from a change of its handle.
-
-    A scheduled job may delete that key between the review and the merge.
-    """
-    leading = {change.handle for change in changes if not isinstance(change, OldKeyChange)}
-    return (
-        change
-        for change in changes
-        if not change.starts_the_overlap  # That depends on whose run it is.
-        and not (isinstance(change, OldKeyChange) and change.handle in leading)
+    tokens = [create.token for create in creates if create.handle not in revoking_handles]
+    # The version keeps this digest from equalling an earlier release's digest of a larger plan.
+    return hash_json(
+        version=3, organizationId=organization_id, changes=descriptions, recoveries=tokens
     )
 
 
-def version_1(
-    organization: str | None, changes: Sequence[Change], intents: Sequence[UnfinishedCreate]
-) -> str:
-    essences = [
-        _essence(change, _resolved) for change in changes if change.reason is not Reason.DISABLING
-    ]
-    for record in (essence[side] or {} for essence in essences for side in ("before", "after")):
-        for name in UNKNOWN_TO_V1:
-            record.pop(name, None)
-        if record.get("state") == "enabled":
-            record.pop("disabledOutside", None)
-    tokens = [intent.token for intent in intents]
-    return _hash(organizationId=organization, changes=essences, recoveries=tokens)
+def _finishes_revocation(change: Change) -> bool:
+    return isinstance(change, NewKey) and change.revokes and change.origin is Origin.EARLIER_RUN
 
 
-def _differ_only_in_case(live: LiveEndpoints) -> bool:
-    names = {("", name) for name in live.service_names.values()}
-    names |= {(endpoint.service_id, endpoint.name) for endpoint in live.all}
-    return len({(scope, name.casefold()) for scope, name in names}) < len(names)
+def primary_changes(changes: Sequence[Change]) -> list[Change]:
+    """Return the changes that a review covers, without those that merely follow from others.
+
+    An old key's change is left out if its handle changes too, because a scheduled job may delete
+    that old key between the review and the merge. The start of an overlap is left out because it
+    depends on which API key the run uses.
+    """
+    changed_handles = {change.handle for change in changes if not isinstance(change, OldKeyChange)}
+    primary = []
+    for change in changes:
+        follows_its_handle = isinstance(change, OldKeyChange) and change.handle in changed_handles
+        if not follows_its_handle and not change.starts_the_overlap:
+            primary.append(change)
+    return primary
 
 
-def _resolved(record: KeyRecord) -> Json:
-    return record._replace(receipt=None, was_bound_to=frozenset()).to_json()
-
-
-def _as_written(record: KeyRecord, spell: Callable[[str], str] = str) -> Json:
-    """A read-only key cannot look up every ID, and must get the digest that an admin key gets."""
-    data = _resolved(record)
-    data["roles"] = sorted(role.declared_name or role.id for role in record.settings.roles)
-    if record.bindings and not record.bindings.ignored:
-        names = (each.declared_names or each.ids for each in record.bindings.endpoints)
-        data["queryEndpoints"] = sorted([*map(spell, name)] for name in names)
-    return data
-
-
-def _in_lower_case(record: KeyRecord) -> Json:
-    return _as_written(record, str.casefold)
-
-
-def _essence(change: Change, describe: Callable[[KeyRecord], Json]) -> Json:
+def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]) -> Json:
+    """Return the parts of a change that go into a digest."""
     return {
         "handle": change.handle,
         "action": change.action,
-        "before": change.before and describe(change.before),
-        "after": change.after and describe(change.after),
+        "before": describe_record(change.before) if change.before else None,
+        "after": describe_record(change.after) if change.after else None,
         "overlap": change.overlap.total_seconds() if isinstance(change, NewKey) else 0.0,
         "onDemand": change.reason is Reason.ON_DEMAND,
         "movedFrom": change.old_handle if isinstance(change, Move) else None,
     }
 
 
-def _hash(**content: object) -> str:
+def describe_record_by_ids(record: KeyRecord) -> Json:
+    """Return the parts of a key that go into a digest, with the IDs of its roles and endpoints."""
+    description = record.settings.to_json()
+    if record.id:
+        description["id"] = record.id
+    if record.created_at:
+        description["createdAt"] = format_time(record.created_at)
+
+    if record.cut_off is CutOff.DISABLED:
+        description["disabledOutside"] = True
+    elif record.cut_off:
+        description["cutOff"] = record.cut_off
+
+    if record.schedule:
+        # A key that declares no rotation hashes differently from one whose schedule is unknown.
+        description["rotation"] = record.schedule.to_json()
+    description.update(record.manifest_fields())
+
+    if record.bindings and not record.bindings.ignored:
+        endpoints = sort_endpoints(record.bindings.endpoints)
+        description["queryEndpoints"] = {
+            "services": sorted(record.bindings.service_ids),
+            "bound": [endpoint.to_json() for endpoint in endpoints],
+        }
+    return description
+
+
+def describe_record_by_names(record: KeyRecord) -> Json:
+    """Return the parts of a key that go into a digest, with roles and endpoints as declared.
+
+    A read-only key cannot look up every ID, and must get the same digest as an admin key.
+    """
+    description = describe_record_by_ids(record)
+    description["roles"] = sorted(role.declared_name or role.id for role in record.settings.roles)
+    if record.bindings and not record.bindings.ignored:
+        description["queryEndpoints"] = sorted(
+            list(endpoint.declared_names or endpoint.ids) for endpoint in record.bindings.endpoints
+        )
+    return description
+
+
+def hash_json(**content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -1,96 +1,85 @@
 """A plan: what an apply would do, as plain data."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, KeyctlError
+from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Action, Change, Import, NewKey
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.prior import PriorState
 from reconciler.model.state import State
-from reconciler.plans import digest
+from reconciler.plans import earlier_digests
+from reconciler.plans.digest import plan_digest
+from reconciler.plans.options import PlanOptions
+from reconciler.plans.steps import key_digest, steps_to_review
 
 
 class Recovery(NamedTuple):
-    """An interrupted create that apply settles first."""
+    """An interrupted create, which an apply settles before it makes a new key."""
 
     create: UnfinishedCreate
-    key_id: str | None  # The key that it made, if one shows.
+    key_id: str | None  # The key that the create made, if one shows.
     message: str
-    needs_quota: bool = False  # Its key is bound to stay beside the handle's new one.
+    needs_quota: bool = False  # That key is sure to stay beside the handle's new key.
 
 
 class Hold(NamedTuple):
-    """Work on one handle that is left out, so that the rest can go ahead."""
+    """Work on one handle that is left out of a plan, so that the rest can go ahead."""
 
     handle: str
     action: Action
     message: str
-    review_steps: frozenset[str] = (
-        frozenset()
-    )  # What it needs reviewed, in a plan applied key by key.
-
-    def outcome(self) -> "Outcome":
-        return Outcome(self.handle, self.action, "skipped", None, f"held: {self.message}")
+    # In a plan that is applied key by key: the steps that the held work needs approved.
+    review_steps: frozenset[str] = frozenset()
 
 
-class Rotations(Enum):
-    """What a plan does with the work that only the clock has made due."""
-
-    INCLUDED = auto()
-    LEFT_OUT = auto()  # --no-rotate
-    ONLY = auto()  # keyctl rotate
-
-
-@dataclass(frozen=True)
-class PlanOptions:
-    replace: frozenset[str] = frozenset()
-    destroy: bool = False
-    targets: frozenset[str] = frozenset()  # Empty for all.
-    rotations: Rotations = Rotations.INCLUDED
-    reviewed_handles: frozenset[str] | None = None  # The handles of a saved plan.
-    for_merge: bool = False  # A pipeline applies it later, with another key and on another machine.
-    key_by_key: bool = False  # A key's error holds that key, also where an edit is at fault.
-    strict: bool = False  # What the merge is sure to refuse is an error already.
-
-    def __post_init__(self) -> None:
-        if self.replace and self.destroy:
-            raise KeyctlError("--replace cannot go with a destroy.")
-
-    def covers(self, handle: str) -> bool:
-        targeted = not self.targets or handle in self.targets
-        return targeted and (self.reviewed_handles is None or handle in self.reviewed_handles)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
+    """The changes that a run would make, and the facts that they were worked out from.
+
+    A plan carries three states, and each has one use:
+
+    - `stored_state` is the state as it was read. It shows whether the state has changed since.
+    - `prior` is the stored state with the live settings on every key. The diff and the checks
+      read it, and it is never saved.
+    - `state_to_save` is the stored state plus the facts that need no request, such as that an old
+      key is gone. An apply saves it first, and records each change in it.
+    """
+
     changes: tuple[Change, ...]
     recoveries: tuple[Recovery, ...]
+    holds: tuple[Hold, ...] = ()
     diagnostics: tuple[Diagnostic, ...]  # An error among them forbids applying the plan.
+
     options: PlanOptions = field(repr=False)
     live: LiveOrganization = field(repr=False)
+    stored_state: State = field(repr=False)
     prior: PriorState = field(repr=False)
-    stored_state: State = field(repr=False)  # Only to tell whether the state has changed since.
-    state_to_save: State = field(repr=False)  # What an apply saves before it changes anything.
-    planning_errors: tuple[Diagnostic, ...] = ()  # Set where some key could not be planned at all.
+    state_to_save: State = field(repr=False)
+
+    # If some key could not be planned at all, these are the planner's errors with its warnings.
+    # Such a plan is incomplete, so keyctl shows them in place of the plan.
+    planning_errors: tuple[Diagnostic, ...] = ()
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
-    holds: tuple[Hold, ...] = ()
-    handles_ignoring_endpoints: frozenset[str] = (
-        frozenset()
-    )  # The handles with `queryEndpoints: ignore`.
-    accepted_digest: str | None = None  # The digest that it was accepted under.
+    handles_ignoring_endpoints: frozenset[str] = frozenset()  # With `queryEndpoints: ignore`.
+    # The digest under which an apply accepted the plan. Holding work later does not change it.
+    accepted_digest: str | None = None
 
     @property
     def has_changes(self) -> bool:
         return bool(self.changes or self.recoveries)
 
     @property
+    def errors(self) -> list[Diagnostic]:
+        return errors_in(self.diagnostics)
+
+    @property
     def new_keys(self) -> list[NewKey]:
+        """The creates and the replacements."""
         return [change for change in self.changes if isinstance(change, NewKey)]
 
     @property
@@ -103,72 +92,119 @@ class Plan:
         return self.imported_key_ids.union(self.prior.state.handles_by_key_id())
 
     @property
-    def _intents(self) -> list[UnfinishedCreate]:
+    def held_handles(self) -> set[str]:
+        return {hold.handle for hold in self.holds}
+
+    @property
+    def recovered_creates(self) -> list[UnfinishedCreate]:
         return [recovery.create for recovery in self.recoveries]
 
-    def with_diagnostics(self, found: Iterable[Diagnostic]) -> "Plan":
-        return replace(self, diagnostics=tuple(dict.fromkeys((*self.diagnostics, *found))))
+    def changes_for(self, handle: str) -> list[Change]:
+        return [change for change in self.changes if change.handle == handle]
+
+    def with_diagnostics(self, diagnostics: Iterable[Diagnostic]) -> "Plan":
+        """Return the plan with these diagnostics added, and with none repeated."""
+        unique = dict.fromkeys([*self.diagnostics, *diagnostics])
+        return replace(self, diagnostics=tuple(unique))
+
+    def with_holds(self, holds: Iterable[Hold]) -> "Plan":
+        return replace(self, holds=tuple(sorted([*self.holds, *holds])))
+
+    def with_work_held(
+        self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
+    ) -> "Plan":
+        """Return the plan with a hold in place of these changes. Both arguments are by handle.
+
+        The recoveries and the diagnostics of each held handle are left out too.
+        """
+        holds = [
+            self._make_hold(handle, changes, reasons[handle])
+            for handle, changes in held_changes.items()
+        ]
+        changes = [
+            change for change in self.changes if change not in held_changes.get(change.handle, ())
+        ]
+        recoveries = [
+            recovery for recovery in self.recoveries if recovery.create.handle not in held_changes
+        ]
+        diagnostics = [
+            diagnostic
+            for diagnostic in self.diagnostics
+            if held_changes.keys().isdisjoint(diagnostic.handles)
+        ]
+        smaller_plan = replace(
+            self,
+            changes=tuple(changes),
+            recoveries=tuple(recoveries),
+            diagnostics=tuple(diagnostics),
+        )
+        return smaller_plan.with_holds(holds)
+
+    def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
+        """Describe a handle's held changes, with the digest that approves them if one can."""
+        message = reason.removeprefix(f"{handle}: ")
+        action = _main_action(changes)
+        if not self.options.kind.applies_key_by_key or handle not in self.review_steps:
+            return Hold(handle, action, message)
+
+        steps = self.review_steps[handle]
+        message += f" Its digest is {key_digest(steps)}."
+        return Hold(handle, action, message, review_steps=steps)
 
     @cached_property
     def digest(self) -> str:
-        organization = self.live.organization_id
-        return self.accepted_digest or digest.digest(organization, self.changes, self._intents)
+        """The fingerprint of the whole plan, which `--expect` takes."""
+        if self.accepted_digest:
+            return self.accepted_digest
+        return plan_digest(self.live.organization_id, self.changes, self.recovered_creates)
+
+    @cached_property
+    def version_1_digest(self) -> str:
+        return earlier_digests.version_1_digest(
+            self.live.organization_id, self.changes, self.recovered_creates
+        )
+
+    def has_digest(self, digest: str) -> bool:
+        """Return whether this release, or an earlier one, gives the plan this digest."""
+        if digest in (self.digest, self.version_1_digest):
+            return True
+        return digest in earlier_digests.version_2_digests(
+            self.live, self.changes, self.recovered_creates
+        )
 
     @cached_property
     def review_steps(self) -> dict[str, frozenset[str]]:
-        """The steps of each handle that has any which need a review."""
-        changes, intents = defaultdict(list), defaultdict(list)
+        """The steps that a reviewer must approve, for each handle that has any."""
+        changes_by_handle = defaultdict(list)
         for change in self.changes:
-            changes[change.handle].append(change)
-        for intent in self._intents:
-            intents[intent.handle].append(intent)
-        organization, applied = self.live.organization_id, self.prior.last_applied
-        return {
-            handle: steps
-            for handle in sorted({*changes, *intents})
-            if (steps := digest.to_review(organization, changes[handle], intents[handle], applied))
-        }
+            changes_by_handle[change.handle].append(change)
+
+        creates_by_handle = defaultdict(list)
+        for create in self.recovered_creates:
+            creates_by_handle[create.handle].append(create)
+
+        steps_by_handle = {}
+        for handle in sorted(changes_by_handle.keys() | creates_by_handle.keys()):
+            steps = steps_to_review(
+                organization_id=self.live.organization_id,
+                changes=changes_by_handle[handle],
+                creates=creates_by_handle[handle],
+                last_applied=self.prior.last_applied,
+            )
+            if steps:
+                steps_by_handle[handle] = steps
+        return steps_by_handle
 
     @property
     def all_review_steps(self) -> frozenset[str]:
         return frozenset().union(*self.review_steps.values())
 
-    @cached_property
-    def digest_v1(self) -> str:
-        return digest.version_1(self.live.organization_id, self.changes, self._intents)
 
-    def has_digest(self, given: str) -> bool:
-        """Those that earlier releases printed for this plan count too."""
-        version_2 = digest.version_2(self.live, self.changes, self._intents)
-        return given in (self.digest, self.digest_v1) or given in version_2
-
-
-class Outcome(NamedTuple):
-    """How one change, or one recovery, ended."""
-
-    handle: str
-    action: str  # An Action, or "recover".
-    status: str  # "done", "failed" or "skipped".
-    key_id: str | None = None
-    detail: str = ""
-
-
-class Result(NamedTuple):
-    plan: Plan
-    outcomes: tuple[Outcome, ...]
-    interrupted: bool = False
-    error: str | None = None  # Why the whole run stopped.
-    files: tuple[str, ...] = ()  # Encrypted files that it wrote, or renamed from or to.
-    state_file: str | None = None  # The state, if it wrote that to a file that belongs in Git.
-
-    @property
-    def ok(self) -> bool:
-        done = all(outcome.status == "done" for outcome in self.outcomes)
-        return done and not self.interrupted and self.error is None
-
-    @property
-    def problems(self) -> list[str]:
-        """A message for each step that failed, and for each hold."""
-        failed = (outcome for outcome in self.outcomes if outcome.status == "failed")
-        held = (hold.outcome() for hold in self.plan.holds)
-        return [f"{outcome.handle}: {outcome.detail}" for outcome in (*failed, *held)]
+def _main_action(changes: Sequence[Change]) -> Action:
+    """Choose the one action that stands for a handle's changes. A new key counts for most."""
+    for change in changes:
+        if isinstance(change, NewKey):
+            return change.action
+    if changes:
+        return changes[0].action
+    return Action.UPDATE

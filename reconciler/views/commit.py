@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from reconciler.core.text import sanitize, short_list
 from reconciler.model.changes import OldKeyChange
-from reconciler.plans.plan import Outcome, Plan
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Outcome
 
 
 def message(plan: Plan, outcomes: Sequence[Outcome], trailers: Mapping[str, str]) -> str:

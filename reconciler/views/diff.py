@@ -20,7 +20,8 @@ from reconciler.model.changes import (
 from reconciler.model.keys import Activity, Json, LiveOrganization
 from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning.handover import RECENTLY
-from reconciler.plans.plan import Plan, Result, Rotations
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.reports.drift import Drift
 from reconciler.reports.status import Row
 
@@ -61,9 +62,9 @@ def summary(plan: Plan) -> str:
     if not (plan.has_changes or plan.holds):
         if errors_in(plan.diagnostics):
             return "No changes can be made until the errors are fixed."
-        if options.rotations is Rotations.ONLY:
+        if options.kind.only_rotates:
             return "No changes. No rotation is due."
-        if options.targets or options.rotations is Rotations.LEFT_OUT:
+        if options.targets or options.kind.leaves_out_rotations:
             return "No changes in what was planned."
         if options.destroy:
             return "No changes. The state holds no key to delete."
@@ -81,7 +82,7 @@ def verdict(result: Result) -> str:
     counts = [f"{done.count(action)} {action.past_tense}" for action in Action if action in done]
     counts += [f"{done.count('recover')} recovered"] if "recover" in done else []
     tally = ", ".join(counts) or "nothing done"
-    job = "Rotation" if result.plan.options.rotations is Rotations.ONLY else "Apply"
+    job = "Rotation" if result.plan.options.kind.only_rotates else "Apply"
     if result.ok:
         return f"{job} complete: {tally}."
     if result.plan.holds:
@@ -97,7 +98,7 @@ def limits(plan: Plan) -> Iterator[str]:
     """What the plan does not cover."""
     if targets := sorted(plan.options.targets):
         yield f"Only {', '.join(targets)} (--target): every other key was left out."
-    if plan.options.rotations is Rotations.LEFT_OUT:
+    if plan.options.kind.leaves_out_rotations:
         yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
     if plan.live.is_offline:
         yield "Not refreshed: this compares with the recorded state, not the live keys."

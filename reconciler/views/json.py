@@ -6,13 +6,13 @@ from reconciler.core.clock import format_duration, format_time
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Action, Change, Forget, OldKeyChange, Replace, fields_json
 from reconciler.model.keys import Json, format_optional_time
-from reconciler.plans.plan import Plan, Result, Rotations
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
 from reconciler.reports.status import Row, StatusReport
-
-FORMAT_VERSION = 1
+from reconciler.version import FORMAT_VERSION
 
 
 def _document(organization_id: str | None, sandbox: bool, **content: object) -> Json:
@@ -71,7 +71,7 @@ def plan_json(plan: Plan, sandbox: bool) -> Json:
             dict(zip(("handle", "action", "message"), hold, strict=False)) for hold in plan.holds
         ],
         targets=sorted(plan.options.targets),
-        noRotate=plan.options.rotations is Rotations.LEFT_OUT,
+        noRotate=plan.options.kind.leaves_out_rotations,
         diagnostics=[_diagnostic(found) for found in plan.diagnostics],
     )
 

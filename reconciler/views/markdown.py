@@ -10,7 +10,8 @@ from itertools import groupby
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.core.text import pluralize, quote, sanitize
 from reconciler.model.changes import Change, OldKeyChange
-from reconciler.plans.plan import Plan, Result
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import Drift, DriftReport
@@ -126,7 +127,7 @@ def plan(plan: Plan, sandbox: bool) -> str:
         page.say(prose(limit))
     if plan.has_changes:
         page.say(f"Digest: `{plan.digest}`")
-    if plan.options.key_by_key:  # The merge reads this line.
+    if plan.options.kind.applies_key_by_key:  # The merge reads this line.
         steps = [step for each in plan.review_steps.values() for step in sorted(each)]
         page.say(f"<!-- keyctl keys: {' '.join(steps[:_MOST_STEPS])} -->")
     page.diagnostics("Errors", errors, share=0.2)

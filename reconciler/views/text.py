@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from reconciler.core.text import quote, sanitize
-from reconciler.plans.plan import Plan, Result
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
 from reconciler.reports.drift import DriftReport

@@ -17,13 +17,16 @@ from reconciler.model.state import State
 from reconciler.planning import holds
 from reconciler.planning.checks import quota
 from reconciler.planning.planner import make_plan
-from reconciler.plans.plan import PlanOptions, Rotations
+from reconciler.plans.options import PlanOptions, RunKind
 
 NOW, DAY = datetime(2031, 6, 1, tzinfo=UTC), timedelta(days=1)
 MEMBER, BILLING = Role("m", "Member"), Role("b", "Billing")
 SETTINGS = Settings("a", frozenset([MEMBER]), "enabled", None, frozenset([AccessEntry("10.0.0.1")]))
 EVERY = {"rotation": {"every": "30d"}}
-APPLY, MERGE, ROTATE = (PlanOptions(rotations=each) for each in Rotations)
+APPLY, MERGE, ROTATE = (
+    PlanOptions(kind=kind)
+    for kind in (RunKind.APPLY, RunKind.APPLY_WITHOUT_ROTATIONS, RunKind.ROTATE)
+)
 
 
 def record(key_id="k1", age=1, **fields):

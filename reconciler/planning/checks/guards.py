@@ -156,7 +156,7 @@ def _own_key(change: Change, plan: Plan, place: SourceLocation | None) -> Iterat
             message = f"{change.handle}: this narrows {_runs_with(plan)}, and may lock keyctl out."
             yield warning(message, place)
         return
-    refusal = "the merge will refuse" if plan.options.for_merge else "refusing"
+    refusal = "the merge will refuse" if plan.options.kind.is_pipeline_preview else "refusing"
     message = (
         f"{change.handle}: {refusal} to {verb} {_runs_with(plan)}. Apply this with another key"
     )
@@ -177,13 +177,17 @@ def warn_about_planning_key(plan: Plan, key_ids: frozenset[str]) -> Iterator[Dia
 
 def _runs_with(plan: Plan) -> str:
     return (
-        "the key that applies" if plan.options.for_merge else "the key that keyctl is running with"
+        "the key that applies"
+        if plan.options.kind.is_pipeline_preview
+        else "the key that keyctl is running with"
     )
 
 
 def _lockout(message: str, place: SourceLocation | None, plan: Plan) -> Diagnostic:
     """Before a merge it is only a warning, since another key may apply by then."""
-    return Diagnostic(message, place, "warning" if plan.options.for_merge else "error")
+    return Diagnostic(
+        message, place, "warning" if plan.options.kind.is_pipeline_preview else "error"
+    )
 
 
 def _narrows(before: Settings, after: Settings) -> bool:

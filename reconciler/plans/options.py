@@ -1,0 +1,83 @@
+"""What a plan is made for: the kind of run, and the keys that the run covers."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from reconciler.core.errors import KeyctlError
+
+
+class RunKind(Enum):
+    """The kind of run. The command or the pipeline job chooses it once, at the start.
+
+    Other code asks the questions below instead of comparing kinds.
+    """
+
+    # `keyctl plan`, `apply` and `destroy`: the manifest's edits and the rotations that are due.
+    APPLY = auto()
+    # The same with `--no-rotate`.
+    APPLY_WITHOUT_ROTATIONS = auto()
+    # `keyctl rotate`: the rotations that are due, and no edits.
+    ROTATE = auto()
+    # The GitHub Action's apply after a merge.
+    MERGE = auto()
+    # What MERGE would do: the Action's plan on a pull request, and `keyctl check`.
+    MERGE_PREVIEW = auto()
+    # The Action's plan when its `no-rotate` input is off.
+    MERGE_PREVIEW_WITH_ROTATIONS = auto()
+    # GitLab's plan job. It saves the plan, and a later job applies that plan as a whole.
+    SAVED_PLAN_PREVIEW = auto()
+
+    @property
+    def only_rotates(self) -> bool:
+        """Whether the run leaves the manifest's edits and any drift alone."""
+        return self is RunKind.ROTATE
+
+    @property
+    def leaves_out_rotations(self) -> bool:
+        """Whether the run leaves scheduled work to `keyctl rotate`."""
+        return self in (
+            RunKind.APPLY_WITHOUT_ROTATIONS,
+            RunKind.MERGE,
+            RunKind.MERGE_PREVIEW,
+            RunKind.SAVED_PLAN_PREVIEW,
+        )
+
+    @property
+    def applies_key_by_key(self) -> bool:
+        """Whether each key is approved separately, so that a rejected edit holds only its key."""
+        return self in (
+            RunKind.MERGE,
+            RunKind.MERGE_PREVIEW,
+            RunKind.MERGE_PREVIEW_WITH_ROTATIONS,
+        )
+
+    @property
+    def is_pipeline_preview(self) -> bool:
+        """Whether a pipeline applies the plan later, with another key and on another machine."""
+        return self in (
+            RunKind.MERGE_PREVIEW,
+            RunKind.MERGE_PREVIEW_WITH_ROTATIONS,
+            RunKind.SAVED_PLAN_PREVIEW,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanOptions:
+    """Everything that shapes a plan, apart from the manifest, the state and the organization."""
+
+    kind: RunKind = RunKind.APPLY
+    replace: frozenset[str] = frozenset()  # The handles given to `--replace`.
+    destroy: bool = False
+    targets: frozenset[str] = frozenset()  # The handles given to `--target`. Empty means all.
+    # When a reviewed plan is made again, this limits it to the handles that the reviewer saw.
+    reviewed_handles: frozenset[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.replace and self.destroy:
+            raise KeyctlError("--replace cannot go with a destroy.")
+
+    def covers(self, handle: str) -> bool:
+        """Return whether the run may work on this handle."""
+        if self.targets and handle not in self.targets:
+            return False
+        return self.reviewed_handles is None or handle in self.reviewed_handles

@@ -1,0 +1,144 @@
+"""A saved plan: the plan's JSON, together with the basis that the plan was made from.
+
+Nothing in the file is carried out as it stands. An apply plans again from the manifest inside the
+file, runs every check, and goes on only if the result is the same plan.
+"""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError, Refused
+from reconciler.core.text import sanitize, to_json
+from reconciler.manifest import parse_manifest, source
+from reconciler.model.keys import Json, Settings
+from reconciler.model.manifest import Manifest
+from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.plans.plan import Plan
+from reconciler.plans.reviewed import ReviewedPlan, ShownChange
+from reconciler.state import document
+from reconciler.system import files
+from reconciler.system.schema_files import first_fault
+from reconciler.version import FORMAT_VERSION
+
+
+class PlanSource(NamedTuple):
+    """The manifest that a plan was made from, and where the manifest and the state were."""
+
+    manifest: Manifest
+    manifest_file: str
+    state_file: str | None  # The value of `--state`, if it was given.
+
+
+class SavedPlan(NamedTuple):
+    reviewed: ReviewedPlan
+    source: PlanSource
+    sandbox: bool
+
+    def manifest_differs_from(self, path: Path) -> bool:
+        """Return whether the manifest on disk is not the one inside the plan."""
+        try:
+            return source.read_text(path) != self.source.manifest.text
+        except Refused:
+            return True
+
+
+def write_plan(path: Path, plan: Plan, *, plan_json: Json, plan_source: PlanSource) -> None:
+    """Save a plan. `plan_json` is what `--format json` prints for it."""
+    text = to_json({**plan_json, "basis": _encode_basis(plan, plan_source)}) + "\n"
+    try:
+        if path.exists() and not _may_overwrite(path):
+            raise KeyctlError(f"{path} exists and is not a plan. Give --out another name.")
+        files.write_atomically(path, text.encode())
+    except OSError as error:
+        raise KeyctlError(f"cannot write the plan {path}: {files.reason(error)}.") from None
+
+
+def _encode_basis(plan: Plan, plan_source: PlanSource) -> Json:
+    """Return all that an apply needs to make the plan again and to tell what has changed since."""
+    state_text = None
+    if plan.stored_state.organization_id:
+        state_text = document.encode(plan.stored_state).decode()
+
+    live_settings = ReviewedPlan.from_plan(plan).live_settings
+    return {
+        "file": plan_source.manifest_file,
+        "stateFile": plan_source.state_file,
+        "manifest": plan_source.manifest.text,
+        "replace": sorted(plan.options.replace),
+        "destroy": plan.options.destroy,
+        "targets": sorted(plan.options.targets),
+        "noRotate": plan.options.kind.leaves_out_rotations,
+        "state": state_text,
+        "live": {key_id: live_settings[key_id].to_json() for key_id in sorted(live_settings)},
+    }
+
+
+def _may_overwrite(path: Path) -> bool:
+    """Return whether the file is an earlier plan, or an empty file such as mktemp leaves."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        first_bytes = file.read(100)
+    return not first_bytes or b'"formatVersion"' in first_bytes
+
+
+def read_plan(path: Path) -> SavedPlan:
+    """Read a file that `keyctl plan --out` wrote."""
+    try:
+        plan_json = json.loads(path.read_bytes())
+        _check_format(plan_json, path)
+        return _decode_plan(plan_json, path)
+    except OSError as error:
+        raise KeyctlError(f"cannot read the plan {path}: {files.reason(error)}.") from None
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise KeyctlError(
+            f"{path} is not a plan from `keyctl plan --out`: {sanitize(str(error))}. To name a "
+            "manifest, use --file."
+        ) from None
+
+
+def _check_format(plan_json: Json, path: Path) -> None:
+    """Raise KeyctlError for a plan from a newer keyctl, and ValueError for any other bad JSON."""
+    version = plan_json.get("formatVersion") if isinstance(plan_json, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise KeyctlError(f"the plan {path} was made by a newer keyctl. Upgrade keyctl.")
+
+    schema_error = first_fault("plan", plan_json)
+    if schema_error:
+        raise ValueError(schema_error)
+    if "basis" not in plan_json:
+        raise ValueError("it is the output of --format json")
+
+
+def _decode_plan(plan_json: Json, path: Path) -> SavedPlan:
+    basis = plan_json["basis"]
+    state_bytes = None if basis["state"] is None else basis["state"].encode()
+    reviewed = ReviewedPlan(
+        digest=plan_json["digest"],
+        organization_id=plan_json["organizationId"],
+        options=_decode_options(plan_json),
+        state=document.decode(state_bytes, f"inside {path}"),
+        live_settings={key_id: Settings.from_json(data) for key_id, data in basis["live"].items()},
+        shown_changes=tuple(
+            ShownChange.from_fields(change["handle"], change["action"], change["fields"])
+            for change in plan_json["changes"]
+            if not change["oldKey"]
+        ),
+    )
+    manifest = parse_manifest(basis["manifest"], basis["file"])
+    plan_source = PlanSource(manifest, basis["file"], basis["stateFile"])
+    return SavedPlan(reviewed, plan_source, plan_json["sandbox"])
+
+
+def _decode_options(plan_json: Json) -> PlanOptions:
+    """Return the options that a saved plan was made with, limited to the handles that it shows."""
+    basis = plan_json["basis"]
+    entries = [*plan_json["changes"], *plan_json["recoveries"], *plan_json.get("held", ())]
+    return PlanOptions(
+        kind=RunKind.APPLY_WITHOUT_ROTATIONS if basis.get("noRotate") else RunKind.APPLY,
+        replace=frozenset(basis["replace"]),
+        destroy=basis["destroy"],
+        targets=frozenset(basis.get("targets", ())),
+        reviewed_handles=frozenset(entry["handle"] for entry in entries),
+    )
