@@ -7,11 +7,11 @@ import pytest
 
 from reconciler import destinations
 from reconciler.model.changes import Create, Delete, Import, Replace, Update
-from reconciler.model.credential import WHOLE, Content, Receipt, fingerprint
+from reconciler.model.credential import ALL_FIELDS, Receipt, StoredValues, fingerprint
 from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage
 from reconciler.model.ownership import Ownership
-from reconciler.model.plan import Options, Rotations
-from reconciler.planning.ownership import Deliveries
+from reconciler.planning.ownership import DeliveryHistory
+from reconciler.plans.options import PlanOptions, RunKind
 from tests.support.plans import (
     DAY,
     NOW,
@@ -25,36 +25,36 @@ from tests.support.plans import (
 # The code under test.
 
 OPTIONS = {
-    "apply": Options(),
-    "no-rotate": Options(rotations=Rotations.LEFT_OUT),
-    "rotate": Options(rotations=Rotations.ONLY),
-    "merge": Options(rotations=Rotations.LEFT_OUT, key_by_key=True),
+    "apply": PlanOptions(),
+    "no-rotate": PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS),
+    "rotate": PlanOptions(kind=RunKind.ROTATE),
+    "merge": PlanOptions(kind=RunKind.MERGE),
 }
 
 
 def known_facts(plan, change, destination):
     """Return what the plan knows of the destination's content, as plain values."""
-    ownership = Deliveries(plan).ownership(change, destination)
+    ownership = DeliveryHistory(plan).ownership(change, destination)
 
     def field_names(slots):
-        return sorted(name for name in destination.names if destination.slot(name) in slots)
+        return sorted(name for name in destination.field_names if destination.slot(name) in slots)
 
     return {
         "organization": ownership.organization_id,
-        "live keys": sorted(ownership.live_ids),
-        "keys in the state": sorted(ownership.own_ids),
-        "delivered": field_names(ownership.slots),
-        "attempted": field_names(ownership.attempted),
-        "claimed": field_names(ownership.claimed),
+        "live keys": sorted(ownership.live_key_ids),
+        "keys in the state": sorted(ownership.managed_key_ids),
+        "delivered": field_names(ownership.written_slots),
+        "attempted": field_names(ownership.attempted_slots),
+        "claimed": field_names(ownership.claimed_slots),
         "may hold": sorted(ownership.key_ids),
         "fingerprints": sorted(ownership.fingerprints),
         "suffixes": sorted(ownership.suffixes),
-        "names": sorted(ownership.names),
-        "stamp": ownership.stamp,
-        "attempts": ownership.attempts,
+        "names": sorted(ownership.field_names),
+        "stamp": ownership.last_stamp,
+        "attempts": ownership.unfinished_attempts,
         "neighbours": list(ownership.neighbours),
-        "reclaims": ownership.reclaims,
-        "is left over": ownership.is_left,
+        "reclaims": ownership.may_reclaim,
+        "is left over": ownership.is_leftover,
     }
 
 
@@ -62,13 +62,13 @@ def objection(fields, values, *, written=(), reclaims=False, suffixes=("WXYZ",))
     """Return what a delivery would destroy. keyctl has `written` these names before."""
     ownership = Ownership(
         organization_id="org",
-        live_ids=("ours", "theirs"),
-        own_ids=("ours", "ours-gone"),
+        live_key_ids=("ours", "theirs"),
+        managed_key_ids=("ours", "ours-gone"),
         fingerprints=frozenset([fingerprint("our-key-id"), fingerprint("our-secret")]),
         suffixes=suffixes,
-        reclaims=reclaims,
+        may_reclaim=reclaims,
     )
-    return ownership.objection(Content(fields, values), written)
+    return ownership.describe_loss(StoredValues(fields, values), written)
 
 
 # What a plan knows of a destination.
@@ -96,7 +96,7 @@ def sent(key_id, *to, region=None, stamped=True, imported=False):
     receipt = Receipt(
         fingerprints=(f"print of {key_id}",),
         stamps=tuple((each.label, f"stamp of {key_id}") for each in to if stamped),
-        places=tuple((each.label, (("region", region),)) for each in to if region),
+        locations=tuple((each.label, (("region", region),)) for each in to if region),
         imported=imported,
     )
     return key_record(key_id, destinations=to, receipt=receipt)
@@ -107,15 +107,15 @@ def new_key(before=None, *, to=(HERE,), cause=Cause.EDIT, handle="a"):
     shared = {"after": after, "overlap": DAY, "hash_data": None, "cause": cause}
     if before is None:
         return Create(handle, None, **shared)
-    return Replace(handle, before=before, left=SETTINGS, **shared)
+    return Replace(handle, before=before, old_key_settings=SETTINGS, **shared)
 
 
 def creating(record, stage=Stage.DELIVERING, *, handle="a", current=None):
-    return Keyring(current, creates=(unfinished_create(handle, record, stage),))
+    return Keyring(current, unfinished_creates=(unfinished_create(handle, record, stage),))
 
 
 def old_key(key_id, phase, unfinished=None):
-    return Keyring(old=(OldKey(key_id, SETTINGS, phase, NOW, unfinished=unfinished),))
+    return Keyring(old_keys=(OldKey(key_id, SETTINGS, phase, NOW, create_record=unfinished),))
 
 
 def row(name, expected, *, change=None, destination=HERE, others=(), live="k1 k2", **parts):
@@ -286,7 +286,7 @@ KNOWN_FACTS = [
     row(
         "a key whose delivery has not begun is no attempt",
         {"attempted": [], "attempts": 0, "fingerprints": [], "may hold": ["k2"]},
-        keyrings={"a": creating(K2, Stage.MADE)},
+        keyrings={"a": creating(K2, Stage.CREATED)},
     ),
     row(
         "an unfinished delivery to another destination is no attempt",
@@ -457,7 +457,7 @@ KNOWN_FACTS = [
         "unfinished and planned keys are neighbours, in the order of their handles",
         {"neighbours": ["b", "c"]},
         others=[new_key(to=(OTHER_FIELDS,), handle="b")],
-        keyrings={"c": creating(K2_BESIDE, Stage.MADE, handle="c")},
+        keyrings={"c": creating(K2_BESIDE, Stage.CREATED, handle="c")},
     ),
     row(
         "a handle with two destinations in one secret is its own neighbour",
@@ -540,7 +540,7 @@ WHOLE_CREDENTIALS = {
     ("values", "history", "expected"), WHOLE_CREDENTIALS.values(), ids=WHOLE_CREDENTIALS
 )
 def test_what_a_whole_credential_may_overwrite(values, history, expected):
-    assert objection(WHOLE, values, **history) == expected
+    assert objection(ALL_FIELDS, values, **history) == expected
 
 
 FIELDS = (

@@ -21,17 +21,18 @@ from reconciler.model.changes import (
     Update,
 )
 from reconciler.model.lifecycle import Cause
-from reconciler.model.plan import Hold, Options, Recovery, Rotations
 from reconciler.planning import holds
+from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.plans.plan import Hold, Recovery
 from tests.support.plans import DAY, SETTINGS, build_plan, key_record, unfinished_create
 
 # The code under test.
 
 OPTIONS = {
-    "apply": Options(),
-    "no-rotate": Options(rotations=Rotations.LEFT_OUT),
-    "rotate": Options(rotations=Rotations.ONLY),
-    "merge": Options(rotations=Rotations.LEFT_OUT, key_by_key=True),
+    "apply": PlanOptions(),
+    "no-rotate": PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS),
+    "rotate": PlanOptions(kind=RunKind.ROTATE),
+    "merge": PlanOptions(kind=RunKind.MERGE),
 }
 
 
@@ -71,7 +72,7 @@ def replacement(handle, reason, origin, cause):
         cause=cause,
         overlap=DAY,
         hash_data=None,
-        left=SETTINGS,
+        old_key_settings=SETTINGS,
     )
 
 
@@ -114,11 +115,11 @@ def has_work(plan, name):
 
 
 def error(message, about=""):
-    return Diagnostic(message).about(*about.split())
+    return Diagnostic(message).for_handles(*about.split())
 
 
 def warning(message, about=""):
-    return Diagnostic(message, severity="warning").about(*about.split())
+    return Diagnostic(message, severity="warning").for_handles(*about.split())
 
 
 def always(diagnostic):
@@ -632,7 +633,9 @@ HOLD_MESSAGES = [
 @pytest.mark.parametrize(("run", "given", "expected"), HOLD_MESSAGES)
 def test_what_a_hold_says(run, given, expected):
     plan = run_checks(given.plan(run), given.checks)
-    assert [(hold.handle, hold.message, sorted(hold.steps)) for hold in plan.holds] == expected
+    assert [
+        (hold.handle, hold.message, sorted(hold.review_steps)) for hold in plan.holds
+    ] == expected
 
 
 @pytest.mark.parametrize("run", EVERY_RUN)

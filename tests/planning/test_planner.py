@@ -52,7 +52,11 @@ def plan(ring, keys=None, options=APPLY, live=None, others=None):
     document = {"version": 1, "defaults": defaults, "keys": {"a": {}} if keys is None else keys}
     rings, found = {"a": ring, **(others or {})}, {}
     for each in rings.values():
-        records = [each.current, *(i.record for i in each.creates), *(o.record for o in each.old)]
+        records = [
+            each.current,
+            *(i.record for i in each.unfinished_creates),
+            *(o.record for o in each.old_keys),
+        ]
         for key in filter(None, records):
             if (drift := (live or {}).get(key.id, {})) is not None:
                 drift = dict(drift)
@@ -149,9 +153,9 @@ def test_the_prior_state_has_the_moves_made_and_the_live_settings():
     ring, keys = Keyring(record(), old_keys=(old_key(1),)), {"b": {"movedFrom": "a", "name": "a"}}
     made = plan(ring, keys, live={"k0": {"state": "disabled"}, "k1": {"name": "theirs"}})
     prior = made.prior["b"]
-    assert (prior.current.settings.name, prior.old[0].settings.state) == ("theirs", "disabled")
-    assert (made.prior.state.handles(), made.refreshed.handles()) == (["b"], ["a"])
-    assert made.refreshed["a"].current.settings.name == "a"
+    assert (prior.current.settings.name, prior.old_keys[0].settings.state) == ("theirs", "disabled")
+    assert (made.prior.state.handles(), made.state_to_save.handles()) == (["b"], ["a"])
+    assert made.state_to_save["a"].current.settings.name == "a"
 
 
 @pytest.mark.parametrize(("first", "fits"), [("vault", True), ("github", False)])

@@ -2,23 +2,23 @@
 
 from datetime import UTC, datetime, timedelta
 
-from reconciler.model.addresses import Access
-from reconciler.model.keys import Live, LiveKey, Role, Settings
-from reconciler.model.lifecycle import Intent, Stage
-from reconciler.model.plan import Plan
-from reconciler.model.prior import Prior
-from reconciler.model.record import Record
+from reconciler.model.addresses import AccessEntry
+from reconciler.model.keys import LiveKey, LiveOrganization, Role, Settings
+from reconciler.model.lifecycle import Stage, UnfinishedCreate
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
+from reconciler.plans.plan import Plan
 
 NOW = datetime(2031, 6, 1, tzinfo=UTC)
 DAY = timedelta(days=1)
 ORGANIZATION = "org"
 MEMBER = Role("m", "Member")
-SETTINGS = Settings("a", frozenset([MEMBER]), "enabled", None, frozenset([Access("10.0.0.1")]))
+SETTINGS = Settings("a", frozenset([MEMBER]), "enabled", None, frozenset([AccessEntry("10.0.0.1")]))
 
 
 def key_record(key_id, settings=SETTINGS, **fields):
-    return Record(key_id, settings, NOW - DAY, **fields)
+    return KeyRecord(key_id, settings, NOW - DAY, **fields)
 
 
 def live_key(key_id, suffix=None):
@@ -26,7 +26,7 @@ def live_key(key_id, suffix=None):
 
 
 def unfinished_create(handle, record, stage=Stage.DELIVERING):
-    return Intent(f"token of {handle}", handle, record, NOW, frozenset(), DAY, stage)
+    return UnfinishedCreate(f"token of {handle}", handle, record, NOW, frozenset(), DAY, stage)
 
 
 def build_plan(
@@ -50,14 +50,16 @@ def build_plan(
     """
     state = State(ORGANIZATION, 1, dict(keyrings or {}), leftovers=tuple(leftovers))
     keys_by_id = {key.id: key for key in live_keys}
-    live = Live(ORGANIZATION, keys_by_id, (MEMBER,), NOW, own=frozenset(runs_with))
-    prior = Prior(
+    live = LiveOrganization(
+        ORGANIZATION, keys_by_id, (MEMBER,), NOW, running_key_ids=frozenset(runs_with)
+    )
+    prior = PriorState(
         state=state,
-        applied={record.id: record for record in state.current().values()},
+        last_applied={record.id: record for record in state.current_keys().values()},
         moves={},
-        claims=(),
-        unmanaged=(),
-        newer={handle: live_key(f"newer key of {handle}") for handle in outdated},
+        create_matches=(),
+        unmanaged_keys=(),
+        newer_keys={handle: live_key(f"newer key of {handle}") for handle in outdated},
     )
     return Plan(
         changes=tuple(changes),
@@ -66,8 +68,8 @@ def build_plan(
         options=options,
         live=live,
         prior=prior,
-        stored=state,
-        refreshed=state,
-        faults=tuple(faults),
+        stored_state=state,
+        state_to_save=state,
+        planning_errors=tuple(faults),
         holds=tuple(holds),
     )
