@@ -63,6 +63,7 @@ def show(where: Where, handle: str | None, form: str) -> None:
 
     Use it to see the settings that keyctl last applied.
     """
+    from reconciler.state.records import encode_record
     from reconciler.views import state as view
 
     with _open(where) as workspace:
@@ -74,7 +75,7 @@ def show(where: Where, handle: str | None, form: str) -> None:
             f"the state has no handle {quote(handle)}.{did_you_mean(handle, handles)}"
         )
     lines = [line for h in ([handle] if handle else handles) for line in view.details(recorded, h)]
-    records = {h: record.to_json() for h, record in sorted(recorded.current_keys().items())}
+    records = {h: encode_record(record) for h, record in sorted(recorded.current_keys().items())}
     if handle is None:
         _print(form, lines, records=records, keys=rows)
     else:

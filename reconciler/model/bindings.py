@@ -34,11 +34,6 @@ class QueryEndpoint:
         ids = {"serviceId": self.service_id, **({"endpointId": self.id} if self.id else {})}
         return {**self.for_display(), **ids}
 
-    @classmethod
-    def from_json(cls, data: Mapping[str, str]) -> "QueryEndpoint":
-        endpoint_id, name = data.get("endpointId", ""), data.get("endpoint", "")
-        return cls(data["serviceId"], endpoint_id, data["service"], name)
-
 
 def sort_endpoints(endpoints: Iterable[QueryEndpoint]) -> tuple[QueryEndpoint, ...]:
     return tuple(sorted(endpoints, key=lambda each: (each.service_name, each.name, each.ids)))
@@ -56,18 +51,6 @@ class Bindings(NamedTuple):
             "ignore"
             if self.ignored
             else [each.for_display() for each in sort_endpoints(self.endpoints)]
-        )
-
-    def to_json(self) -> Any:
-        bound = [each.to_json() for each in sort_endpoints(self.endpoints)]
-        return "ignore" if self.ignored else {"services": sorted(self.service_ids), "bound": bound}
-
-    @classmethod
-    def from_json(cls, data: Any) -> "Bindings":
-        if data == "ignore":
-            return cls(ignored=True)
-        return cls(
-            frozenset(data["services"]), frozenset(map(QueryEndpoint.from_json, data["bound"]))
         )
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from reconciler.core.masking import Secret
-from reconciler.model.keys import Json
 
 # A destination's names, each with the part of the credential that it gets. Empty for WHOLE.
 FieldMap = tuple[tuple[str, str], ...]
@@ -86,28 +85,6 @@ class Receipt(NamedTuple):
     def with_stamp(self, label: str, stamp: str | None) -> "Receipt":
         stamps = {**dict(self.stamps), label: stamp}
         return self._replace(stamps=tuple(sorted((k, v) for k, v in stamps.items() if v)))
-
-    def to_json(self) -> Json:
-        known = {
-            "fingerprints": list(self.fingerprints),
-            "written": dict(self.stamps),
-            "missing": sorted(self.missing_tags),
-            "imported": self.imported,
-            "unmerged": self.pending_merge,
-            "places": {label: dict(place) for label, place in self.locations},
-        }
-        return {name: value for name, value in known.items() if value}
-
-    @classmethod
-    def from_json(cls, data: Json) -> "Receipt":
-        return cls(
-            tuple(data.get("fingerprints", ())),
-            tuple(sorted(data.get("written", {}).items())),
-            frozenset(data.get("missing", ())),
-            data.get("imported", False),
-            tuple(sorted((k, tuple(sorted(v.items()))) for k, v in data.get("places", {}).items())),
-            data.get("unmerged"),
-        )
 
 
 @dataclass(frozen=True)

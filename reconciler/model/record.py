@@ -6,10 +6,10 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_duration
-from reconciler.model.bindings import Bindings, QueryEndpoint, sort_endpoints
+from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.credential import Receipt, StoreLocation
 from reconciler.model.destination import Destination, in_delivery_order, tags_of
-from reconciler.model.keys import HashSummary, Json, Settings, format_optional_time
+from reconciler.model.keys import HashSummary, Json, Settings
 
 DEFAULT_OVERLAP = timedelta(hours=24)
 
@@ -146,17 +146,3 @@ class KeyRecord(NamedTuple):
         }
         bindings = {"queryEndpoints": self.bindings.for_display()} if self.bindings else {}
         return {name: value for name, value in extras.items() if value} | bindings
-
-    def to_json(self) -> Json:
-        facts = {
-            "id": self.id,
-            "createdAt": format_optional_time(self.created_at),
-            "disabledOutside": self.cut_off is CutOff.DISABLED,
-            "delivery": self.receipt and self.receipt.to_json(),
-            "wasBoundTo": [each.to_json() for each in sort_endpoints(self.was_bound_to)],
-            "cutOff": self.cut_off is not CutOff.DISABLED and self.cut_off,
-        }
-        known: Json = {name: value for name, value in facts.items() if value}
-        known |= {"rotation": None} if self.schedule else {}
-        bindings = {"queryEndpoints": self.bindings.to_json()} if self.bindings else {}
-        return {**known, **self.settings.to_json(), **self.manifest_fields(), **bindings}

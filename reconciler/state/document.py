@@ -5,12 +5,9 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from reconciler import destinations
 from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import sanitize
-from reconciler.model.bindings import Bindings, QueryEndpoint
-from reconciler.model.credential import Receipt
 from reconciler.model.keys import (
     HashSummary,
     Json,
@@ -19,8 +16,9 @@ from reconciler.model.keys import (
     parse_optional_time,
 )
 from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage, UnfinishedCreate
-from reconciler.model.record import CutOff, KeyRecord, Schedule
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import VERSION, State
+from reconciler.state.records import decode_record, encode_record
 from reconciler.system.schema_files import first_fault
 
 
@@ -69,7 +67,7 @@ def _state(document: Json) -> State:
         creates[intent.handle].append(intent)
     for key_id, data in sorted(document.get("oldKeys", {}).items()):
         old[data["handle"]].append(_old_key(key_id, data))
-    current = {handle: _record(data) for handle, data in document["keys"].items()}
+    current = {handle: decode_record(data) for handle, data in document["keys"].items()}
     causes = {handle: Cause(cause) for handle, cause in document.get("causes", {}).items()}
     rings = {
         handle: Keyring(
@@ -80,7 +78,7 @@ def _state(document: Json) -> State:
     state = State(document["organizationId"], document["serial"], rings)
     state.version = document["version"]
     state.revoked_hashes = frozenset(map(_revoked_mark, document.get("revoked", ())))
-    state.leftovers = tuple(map(_record, document.get("leftovers", ())))
+    state.leftovers = tuple(map(decode_record, document.get("leftovers", ())))
     state.approvals = {a["pullRequest"]: tuple(a["due"]) for a in document.get("approvals", ())}
     state.applied_with_key_id = document.get("appliedWith")
     if len(state.handles_by_key_id()) != sum(len(ring.key_ids) for ring in rings.values()):
@@ -88,33 +86,9 @@ def _state(document: Json) -> State:
     return state
 
 
-def _record(data: Json) -> KeyRecord:
-    cut_off = CutOff.DISABLED if data.get("disabledOutside") else data.get("cutOff")
-    return KeyRecord(
-        data.get("id", ""),
-        Settings.from_json(data),
-        parse_optional_time(data.get("createdAt")),
-        data.get("preventDestroy", False),
-        parse_duration(data["expireAfter"]) if "expireAfter" in data else None,
-        data.get("trigger"),
-        destinations.read(data.get("secret", []), ""),
-        HashSummary(**data["hashData"]) if "hashData" in data else None,
-        CutOff(cut_off) if cut_off else None,
-        _schedule(data["rotation"] or {}) if "rotation" in data else None,
-        Receipt.from_json(data["delivery"]) if "delivery" in data else None,
-        Bindings.from_json(data["queryEndpoints"]) if "queryEndpoints" in data else None,
-        frozenset(map(QueryEndpoint.from_json, data.get("wasBoundTo", ()))),
-        parse_duration(data["maxOverlap"]) if "maxOverlap" in data else None,
-    )
-
-
 def _revoked_mark(text: str) -> HashSummary:
     fingerprint, _, suffix = text.partition(" ")
     return HashSummary(suffix, fingerprint)
-
-
-def _schedule(data: Json) -> Schedule:
-    return Schedule(*(parse_duration(data[n]) if n in data else None for n in ("every", "overlap")))
 
 
 def _intent(data: Json, stage: Stage | None) -> UnfinishedCreate:
@@ -122,7 +96,7 @@ def _intent(data: Json, stage: Stage | None) -> UnfinishedCreate:
     return UnfinishedCreate(
         data["token"],
         data["handle"],
-        _record(data["key"]),
+        decode_record(data["key"]),
         parse_time(data["at"]),
         frozenset(data["known"]),
         parse_duration(data["overlap"]),
@@ -135,7 +109,7 @@ def _intent_json(intent: UnfinishedCreate) -> Json:
     return {
         "token": intent.token,
         "handle": intent.handle,
-        "key": intent.record.to_json(),
+        "key": encode_record(intent.record),
         "at": format_time(intent.started_at),
         "known": sorted(intent.unrelated_key_ids),
         "overlap": format_duration(intent.overlap),
@@ -155,7 +129,7 @@ def _old_key(key_id: str, data: Json) -> OldKey:
         phase,
         since,
         until,
-        create_record=_record(data["unfinished"]) if "unfinished" in data else None,
+        create_record=decode_record(data["unfinished"]) if "unfinished" in data else None,
         hash_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
         cause=Cause(data["cause"]) if "cause" in data else None,
         earliest_end=parse_optional_time(data.get("earliest")),
@@ -172,7 +146,7 @@ def _old_key_json(handle: str, old: OldKey) -> Json:
     optional = {
         "awaitsSuccessor": old.phase is Phase.AWAITING_SUCCESSOR,
         "awaitsMerge": old.phase is Phase.AWAITING_MERGE,
-        "unfinished": old.create_record and old.create_record.to_json(),
+        "unfinished": old.create_record and encode_record(old.create_record),
         "hashData": old.hash_summary and old.hash_summary._asdict(),
         "cause": old.cause,
         "earliest": format_optional_time(old.earliest_end),
@@ -204,7 +178,7 @@ class Encoder:
         unanswered = (i for i in state.unfinished_creates() if i.stage is Stage.UNANSWERED)
         for handle, record in current.items():
             if handle not in self._texts or self._texts[handle][0] is not record:
-                self._texts[handle] = (record, _indented(record.to_json(), 2))
+                self._texts[handle] = (record, _indented(encode_record(record), 2))
         causing = (handle for handle in state.handles() if state[handle].cause)
         optional: Json = {
             "pending": {
@@ -214,7 +188,7 @@ class Encoder:
                 _intent_json(intent) for intent in sorted(unanswered, key=UnfinishedCreate.sort_key)
             ],
             "appliedWith": state.applied_with_key_id,
-            "leftovers": [record.to_json() for record in state.leftovers],
+            "leftovers": [encode_record(record) for record in state.leftovers],
             "approvals": [{"pullRequest": n, "due": due} for n, due in state.approvals.items()],
             "causes": {handle: state[handle].cause for handle in causing},
             "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked_hashes),
