@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PROGRAMS := $(VENV)/programs
 export PATH := $(abspath $(BIN)):$(abspath $(PROGRAMS))/bin:$(PATH)
 
-.PHONY: demo test coverage lint programs pipelines lock examples bench faults cassettes live-test
+.PHONY: demo test coverage lint programs pipelines lock examples bench faults compare cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -58,6 +58,12 @@ faults: $(VENV)/.test
 	  tests/execution/test_query_endpoint_rotation.py tests/planning/test_query_endpoints.py \
 	  tests/planning/test_query_endpoints_with_edits.py
 	KEYCTL_FAULT_SCHEDULES=500 $(BIN)/pytest -q -n auto tests/execution/test_random_faults.py
+
+# Compares the working tree's behaviour with a commit's: make compare COMMIT=main HISTORIES=50
+# SEED, and with it STEP, run one history or one situation again. JOBS sets how many processes run.
+compare: $(VENV)/.test
+	$(BIN)/python -m tests.comparison $(COMMIT:%=--commit=%) $(HISTORIES:%=--histories=%) \
+	  $(SEED:%=--seed=%) $(STEP:%=--step=%) $(JOBS:%=--jobs=%)
 
 # Records the client's cassettes again, from the sandbox.
 cassettes: $(VENV)/.test

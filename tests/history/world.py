@@ -96,6 +96,7 @@ class World:
         self.credentials = {}  # Every generated credential, by key ID.
         self.touched = []  # The IDs in keyctl's updates and deletes.
         self.story = []
+        self.before_run = lambda arguments, trouble: None  # The comparison records each run here.
         self._serve = project.sandbox.api.serve
         project.sandbox.api.serve = self._watch
 
@@ -193,6 +194,7 @@ class World:
         self._write()
         own = self.held_at("folder", OWN)
         self.project.run_as(own or {"keyId": KEY_ID, "keySecret": KEY_SECRET})
+        self.before_run(arguments, trouble)
         out, err = io.StringIO(), io.StringIO()
         with self._troubled(trouble), redirect_stdout(out), redirect_stderr(err):
             try:
