@@ -6,9 +6,10 @@ run repeatable it patches the standard library and pyrage, and never keyctl.
 """
 
 import concurrent.futures
+import contextlib
 import datetime
-import gc
 import importlib
+import io
 import itertools
 import json
 import os
@@ -18,6 +19,7 @@ import runpy
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
@@ -141,6 +143,22 @@ def call_interface(interface, arguments):
         runpy.run_module(interface, run_name="__main__")
 
 
+def warm_up():
+    """Make an offline plan, so that each forked process finds the schemas loaded."""
+    manifest = {"version": 1, "keys": {"a": {"roles": ["Member"], "ipAccessList": ["10.0.0.1"]}}}
+    state = {"version": 3, "organizationId": str(uuid.uuid4()), "serial": 1, "keys": {}}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+        contextlib.suppress(SystemExit),
+    ):
+        Path("keys.yaml").write_text(json.dumps(manifest))
+        Path("keys.state.json").write_text(json.dumps(state))
+        call_interface("keyctl", ["plan", "--no-refresh"])
+
+
 def run_job(job, clock):
     """Run one command in this process, and return its exit status."""
     signal.alarm(SECONDS_FOR_A_COMMAND)
@@ -186,7 +204,7 @@ def main(tree):
     run_pools_in_order()
     os.fsync = lambda descriptor: None
     import_keyctl(tree)
-    gc.freeze()
+    warm_up()
     for line in sys.stdin:
         print(run_forked(json.loads(line), clock), flush=True)
 
