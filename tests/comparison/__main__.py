@@ -12,13 +12,17 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from tests.comparison import versions
-from tests.comparison.cache import Cache, hash_of
+from tests.comparison.cache import PROBING_CODE, RECORDING_CODE, Cache, hash_of
 from tests.comparison.compare import COUNTED, Bench, count_commands, find_difference
 from tests.comparison.probes import choose_probes
 from tests.comparison.situations import Recorder, Situation
 from tests.support.services import ROOT
 
-MOST_DIFFERENCES = 3  # For each job. One cause usually shows in many places.
+PROCESSES = multiprocessing.get_context("fork")
+# One cause usually shows in many places, so all jobs stop after the first situation that differs.
+DIFFERENCE_FOUND = PROCESSES.Event()
+MOST_DIFFERENCES_SHOWN = 3
+MEMORY_FOLDER = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # Git is faster there.
 
 
 def parse_arguments():
@@ -35,9 +39,11 @@ class Job:
     """Compares a share of the seeds, in one process."""
 
     def __init__(self, commit, commit_tree, resources):
-        scratch = Path(resources.enter_context(tempfile.TemporaryDirectory())).resolve()
+        temporary = resources.enter_context(tempfile.TemporaryDirectory(dir=MEMORY_FOLDER))
+        scratch = Path(temporary).resolve()
         self._commit = commit
-        self._cache = Cache()
+        self._recordings = Cache(RECORDING_CODE)
+        self._transcripts = Cache(PROBING_CODE)
         self._recorder = resources.enter_context(closing(Recorder()))
         self._bench = resources.enter_context(closing(Bench(scratch)))
         self._old = resources.enter_context(closing(versions.Version(commit_tree)))
@@ -47,22 +53,21 @@ class Job:
 
     def compare_seed(self, seed, only_step):
         for situation in self._situations(seed):
-            if len(self.differences) >= MOST_DIFFERENCES:
+            if DIFFERENCE_FOUND.is_set():
                 return
             if only_step in (None, situation.step):
                 self._compare_situation(situation)
 
     def _situations(self, seed):
-        kept = self._cache.read(f"seed-{seed}")
+        kept = self._recordings.read(f"seed-{seed}")
         if kept:
             return [Situation(*fields) for fields in kept]
         situations, broken_promise = self._recorder.record(seed)
         if broken_promise:
-            # What it reached is still compared, because a difference there may show the cause.
-            print(f"The history of seed {seed} fails with the working tree: {broken_promise}")
-            self.counts["failed histories"] += 1
+            # The history tests judge that. A difference in what it reached may show the cause.
+            print(f"Warning: seed {seed} ended early, on a broken promise: {broken_promise}")
         else:
-            self._cache.write(f"seed-{seed}", situations)
+            self._recordings.write(f"seed-{seed}", situations)
         return situations
 
     def _compare_situation(self, situation):
@@ -73,16 +78,17 @@ class Job:
             difference = find_difference(situation, probe, expected, actual)
             if difference:
                 self.differences.append(difference)
+                DIFFERENCE_FOUND.set()
 
     def _transcripts_of_commit(self, situation):
         name = f"{self._commit}-{hash_of(situation)}"
-        transcripts = self._cache.read(name)
+        transcripts = self._transcripts.read(name)
         if transcripts is None:
             transcripts = {
                 probe: self._bench.transcript(self._old, situation, probe)
                 for probe in choose_probes(situation)
             }
-            self._cache.write(name, transcripts)
+            self._transcripts.write(name, transcripts)
         return transcripts
 
 
@@ -90,7 +96,7 @@ def run_job(commit, commit_tree, seeds, only_step):
     with ExitStack() as resources:
         job = Job(commit, commit_tree, resources)
         for seed in seeds:
-            if len(job.differences) < MOST_DIFFERENCES:
+            if not DIFFERENCE_FOUND.is_set():
                 job.compare_seed(seed, only_step)
         return job.counts, job.differences
 
@@ -103,7 +109,7 @@ def compare(options):
     counts, differences = Counter(), []
     with (
         tempfile.TemporaryDirectory() as commit_tree,
-        ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool,
+        ProcessPoolExecutor(options.jobs, PROCESSES) as pool,
     ):
         versions.export(commit, commit_tree)
         jobs = [pool.submit(run_job, commit, commit_tree, share, options.step) for share in shares]
@@ -118,9 +124,7 @@ def find_problems(options, counts, differences):
     """Return each reason why the comparison fails."""
     problems = []
     if differences:
-        problems.append(f"The versions differ. It stopped after {len(differences)} differences.")
-    if counts["failed histories"]:
-        problems.append(f"{counts['failed histories']} histories broke a promise.")
+        problems.append("The versions differ, so the comparison stopped early.")
     if counts["crashes"] or counts["misuses"]:
         problems.append(
             f"With the commit, {counts['crashes']} commands crashed and {counts['misuses']} were "
@@ -137,7 +141,7 @@ def main():
     options = parse_arguments()
     began = time.monotonic()
     counts, differences = compare(options)
-    for seed, step, probe, command, diff in differences:
+    for seed, step, probe, command, diff in differences[:MOST_DIFFERENCES_SHOWN]:
         print(f"Seed {seed}, step {step}, probe `{probe}`:\n$ {command}\n{diff}")
         print(f"To run it again: make compare COMMIT={options.commit} SEED={seed} STEP={step}\n")
     print(

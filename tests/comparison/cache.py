@@ -10,19 +10,32 @@ import os
 import shutil
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 from tests.support.services import ROOT
 
-# The code, apart from the two versions, that decides what a transcript holds.
-_SOURCES = ("tests/comparison", "tests/history", "tests/support", "reconciler/sandbox")
+# The code that decides which situations are recorded.
+RECORDING_CODE = ("tests/history", "tests/comparison/situations.py")
+# The code, apart from the commit's, that decides what a transcript holds.
+PROBING_CODE = (
+    "reconciler/sandbox",
+    "tests/support/github.py",
+    "tests/comparison/probes.py",
+    "tests/comparison/servers.py",
+    "tests/comparison/stage.py",
+    "tests/comparison/versions.py",
+    "tests/comparison/worker.py",
+)
 _SECONDS_KEPT = 7 * 24 * 3600
 
 
 class Cache:
-    def __init__(self):
+    """Values that are valid until one of these files or folders changes."""
+
+    def __init__(self, sources):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keyctl-compare")
-        self.folder = home / _fingerprint()
+        self.folder = home / _fingerprint(sources)
         self.folder.mkdir(parents=True, exist_ok=True)
         self.folder.touch()
         for other in home.iterdir():
@@ -44,6 +57,11 @@ def hash_of(value):
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
-def _fingerprint():
-    paths = sorted(path for source in _SOURCES for path in (ROOT / source).rglob("*.py"))
-    return hash_of([sys.version, *(path.read_text() for path in paths)])
+def _fingerprint(sources):
+    """Hash the code, and the installed libraries, whose messages can show in a transcript."""
+    paths = []
+    for source in sources:
+        path = ROOT / source
+        paths += sorted(path.rglob("*.py")) if path.is_dir() else [path]
+    libraries = [metadata.version(name) for name in ("click", "jsonschema", "pyyaml", "rich")]
+    return hash_of([sys.version, *libraries, *(path.read_text() for path in paths)])

@@ -11,6 +11,22 @@ from tests.comparison.situations import MANIFEST, STATE
 
 APPROVED = ("--auto-approve", "--allow-command")
 SAMPLED_PROBES = 3  # How many run in each situation, besides those that always run.
+_FAULTY_EDITS = (
+    {"roles": ["Mistyped"]},
+    {"secret": {"command": ["no-such-program"]}},
+    {"queryEndpoints": [{"service": "mistyped"}]},
+    {"name": "sandbox admin"},
+)
+_CONSOLE_EDITS = (
+    {"name": "renamed"},
+    {"state": "disabled"},
+    {"expireAt": "2040-01-01T00:00:00Z"},
+    {"ipAccessList": [{"source": "198.51.100.0/24"}]},
+)
+_POLICIES = ({"maxDeletes": 0}, {"maxLifetime": "60d"}, {"forbiddenRoles": ["Billing"]})
+# How the path of each kind of read ends.
+_READS = ("/keys", "/roles", "/services", "Endpoint", "-endpoints", "/activities", "-organization")
+
 PROBES = {}
 _ALWAYS = []
 _WEIGHTS = {}
@@ -69,24 +85,37 @@ def _any_selection(stage, dice):
 
 
 def _vary(stage, dice):
-    """Often add what histories seldom combine: a due rotation, a revocation, a faulty edit."""
-    if dice.random() < 0.4:
-        stage.wait(days=dice.choice((2, 8, 31, 31, 50)))
-    manifest = stage.read_manifest()
-    blocks = list(manifest["keys"].values())
-    if blocks and dice.random() < 0.25:
-        dice.choice(blocks)["state"] = "disabled"
-    if blocks and dice.random() < 0.25:
-        faults = (
-            {"roles": ["Mistyped"]},
-            {"secret": {"command": ["no-such-program"]}},
-            {"queryEndpoints": [{"service": "mistyped"}]},
-            {"name": "sandbox admin"},
-        )
-        dice.choice(blocks).update(dice.choice(faults))
-    stage.write_manifest(manifest)
+    """Often add what a history seldom combines, such as a due rotation and a faulty edit."""
+    if dice.random() < 0.45:
+        stage.wait(days=dice.choice((2, 8, 31, 31, 31, 50)))
+    if dice.random() < 0.25:
+        _edit_a_block(stage, dice, {"state": "disabled"})
+    if dice.random() < 0.3:
+        _edit_a_block(stage, dice, dice.choice(_FAULTY_EDITS))
+    if dice.random() < 0.2:
+        _cause_drift(stage, dice)
     if dice.random() < 0.15:
         stage.cause_trouble(tokens_expired=True)
+    if dice.random() < 0.06:
+        stage.write_manifest({**stage.read_manifest(), "policy": dice.choice(_POLICIES)})
+    if dice.random() < 0.08:
+        organization = stage.servers.organization
+        organization.data["quota"] = len(organization.keys) + dice.choice((0, 1))
+    if dice.random() < 0.1:
+        stage.servers.forbidden_read = dice.choice(_READS)
+
+
+def _edit_a_block(stage, dice, fields):
+    manifest = stage.read_manifest()
+    if manifest["keys"]:
+        manifest["keys"][_any_handle(stage, dice)].update(fields)
+    stage.write_manifest(manifest)
+
+
+def _cause_drift(stage, dice):
+    _, *key_ids = stage.servers.organization.keys  # The first is the sandbox's admin.
+    if key_ids:
+        stage.edit_in_the_console(dice.choice(key_ids), dice.choice(_CONSOLE_EDITS))
 
 
 def _review(stage, dice, plan):
@@ -212,10 +241,8 @@ def gitlab_job(stage, dice):
 def untrusted_state(stage, dice):
     """keyctl does not trust a state on a branch, which anyone who can push may edit."""
     _vary(stage, dice)
-    live_keys = list(stage.servers.organization.keys.values())[1:]
-    if live_keys and dice.random() < 0.5:
-        edits = ({"name": "renamed"}, {"ipAccessList": [{"source": "198.51.100.0/24"}]})
-        stage.servers.organization.update(dice.choice(live_keys)["id"], dice.choice(edits))
+    if dice.random() < 0.4:
+        _cause_drift(stage, dice)
     stage.make_repository(state_on_a_branch=True)
     stage.keyctl("plan", "--format=json", *dice.choice(([], ["--no-rotate"])))
     commands = (["check", "--format=json"], ["rotate", *APPROVED], ["rotate", *APPROVED])
@@ -237,6 +264,13 @@ def selected_apply(stage, dice):
     stage.keyctl("apply", *APPROVED, *selection)
 
 
+@sampled(weight=3)
+def read_only_key(stage, dice):
+    stage.run_with_a_read_only_key()
+    _vary(stage, dice)
+    stage.keyctl(dice.choice(("plan", "plan", "check")), "--format=json")
+
+
 @sampled(weight=2)
 def offline_plan(stage, dice):
     _vary(stage, dice)
@@ -250,12 +284,11 @@ def saved_plan(stage, dice):
     selection = dice.choice(([], _any_selection(stage, dice)))
     arguments = ["plan", "--format=json", "--out=plan.json", *selection]
     reviewed = _review(stage, dice, lambda: stage.keyctl(*arguments))
-    meanwhile = dice.choice(("nothing", "nothing", "time passes", "a key is renamed"))
+    meanwhile = dice.choice(("nothing", "nothing", "time passes", "a key drifts"))
     if meanwhile == "time passes":
         stage.wait(days=31)
-    elif meanwhile == "a key is renamed":
-        organization = stage.servers.organization
-        organization.update(dice.choice(list(organization.keys)), {"name": "renamed"})
+    elif meanwhile == "a key drifts":
+        _cause_drift(stage, dice)
     approval = dice.choice((["plan.json"], [f"--expect={_whole_digest(reviewed)}", *selection]))
     stage.keyctl("apply", "--allow-command", *approval)
 
@@ -269,6 +302,7 @@ def destroy(stage, dice):
 
 @sampled(weight=3)
 def revoke(stage, dice):
+    _vary(stage, dice)
     key_id = dice.choice(list(stage.servers.organization.keys))
     stage.cause_trouble(refused_method=dice.choice((None, None, None, "PATCH")))
     stage.keyctl("revoke", dice.choice((key_id, _any_handle(stage, dice))), "--auto-approve")

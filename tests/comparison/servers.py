@@ -7,6 +7,7 @@ import random
 import secrets
 import threading
 import uuid
+from contextlib import contextmanager
 from datetime import datetime
 from unittest import mock
 
@@ -17,6 +18,21 @@ from reconciler.sandbox.organization import Organization
 from tests.support.github import GitHub
 
 VAULT_TOKEN = "token-that-may-use-vault"
+
+
+@contextmanager
+def seeded_ids(seed):
+    """Make the IDs and the credentials that the sandbox generates follow from the seed."""
+    dice = random.Random(seed)
+
+    def seeded_uuid():
+        return uuid.UUID(int=dice.getrandbits(128), version=4)
+
+    with (
+        mock.patch.object(uuid, "uuid4", seeded_uuid),
+        mock.patch.object(secrets, "choice", dice.choice),
+    ):
+        yield
 
 
 class Vault:
@@ -71,6 +87,7 @@ class Servers:
         self.github.secrets[None].update(situation.github_secrets)
         self.github.updated.update(situation.github_updated)
         self.refused_method = None  # Every request for a key with this method gets a 503.
+        self.forbidden_read = None  # Every GET whose path ends with this gets a 403.
         self.writes = []
         self._seed = f"{situation.seed} {situation.step}"
 
@@ -91,17 +108,14 @@ class Servers:
         return reply
 
     def _serve_sandbox(self, request):
-        dice = random.Random(f"{self._seed} {len(self.writes)} {request.method} {request.path}")
-
-        def seeded_uuid():
-            return uuid.UUID(int=dice.getrandbits(128), version=4)
-
-        with (
-            mock.patch.object(uuid, "uuid4", seeded_uuid),
-            mock.patch.object(secrets, "choice", dice.choice),
-        ):
+        is_read = request.method == "GET"
+        number = 0 if is_read else len(self.writes)  # A read may come before or after a write.
+        with seeded_ids(f"{self._seed} {number} {request.method} {request.path}"):
             if request.method == self.refused_method and "/keys" in request.path:
                 reply = envelope(503, error="injected")
+            elif is_read and self.forbidden_read and request.path.endswith(self.forbidden_read):
+                self.api.serve(request)  # It counts as a use of the key, as every other read does.
+                reply = envelope(403, error="FORBIDDEN")
             else:
                 reply = self.api.serve(request)
         # The sandbox's own headers follow the real time, and an error has none.

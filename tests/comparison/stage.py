@@ -10,12 +10,13 @@ from datetime import timedelta
 
 import yaml
 
-from tests.comparison.servers import VAULT_TOKEN, Servers
+from tests.comparison.servers import VAULT_TOKEN, Servers, seeded_ids
 from tests.comparison.situations import MANIFEST, read_files
 from tests.support.github import ADMIN_TOKEN, REPOSITORY, WORKFLOW_TOKEN
 from tests.support.services import SEALED
 
 PULL_REQUEST = 7
+READ_ONLY_ROLE = "Organization API Reader"
 _MAKE_REPOSITORY = """
 git init --quiet --template= --initial-branch=main
 git init --quiet --template= --initial-branch=main --bare ../origin
@@ -75,6 +76,23 @@ class Stage:
             self.write_file("down", "")
         if tokens_expired:
             self._variables |= {"VAULT_TOKEN": "has-run-out", "GH_TOKEN": "has-run-out"}
+
+    def edit_in_the_console(self, key_id, settings):
+        with seeded_ids(f"edit {key_id} {settings}"):
+            self.servers.organization.update(key_id, settings)
+
+    def run_with_a_read_only_key(self):
+        organization = self.servers.organization
+        role = next(role for role in organization.roles if role["name"] == READ_ONLY_ROLE)
+        settings = {
+            "name": "reader",
+            "assignedRoleIds": [role["id"]],
+            "ipAccessList": [{"source": "127.0.0.1"}],
+        }
+        with seeded_ids("reader"):
+            created = organization.create(settings)
+        self._variables["CLICKHOUSE_CLOUD_API_KEY"] = created["keyId"]
+        self._variables["CLICKHOUSE_CLOUD_API_SECRET"] = created["keySecret"]
 
     def make_repository(self, state_on_a_branch=False):
         """Commit the folder, as the merge of a pull request, and push it to a new remote."""
