@@ -42,7 +42,7 @@ def test_a_traceback_is_masked(project, monkeypatch, capsys):
     def broken(*_):
         raise RuntimeError(KEY_SECRET)
 
-    monkeypatch.setattr(planner, "draft", broken)
+    monkeypatch.setattr(planner, "draft_plan", broken)
     project.write({})
     assert cli.run(["plan"]) == 1
     assert "RuntimeError: ***" in capsys.readouterr().err

@@ -139,7 +139,7 @@ def carry_out(
             request = ApplyRequest(options, flags, reviewed, show_with_warnings, confirm)
             result = apply_workspace(workspace, request)
     except Refused as refused:
-        from reconciler.operations.plan import PlanRejected
+        from reconciler.plans.plan import PlanRejected
 
         if isinstance(refused, PlanRejected):
             show(refused.plan)

@@ -54,7 +54,7 @@ def plan(
                     Path(out), made, plan_json=plan_json(made, where.sandbox), plan_source=source
                 )
     except Refused as refused:
-        from reconciler.operations.plan import PlanRejected
+        from reconciler.plans.plan import PlanRejected
 
         if isinstance(refused, PlanRejected):
             console.out(render(refused.plan, form, where.sandbox))

@@ -1,1 +1,1 @@
-"""Joins the parts into the jobs that the CLI and the Python API offer."""
+"""What the commands and the pipelines do: each operation joins the layers below it."""

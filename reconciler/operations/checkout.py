@@ -1,94 +1,159 @@
-"""What the manifest's Git repository says of a run. Outside one, it says nothing."""
+"""What the manifest's Git repository can tell a run. Outside a repository, it tells nothing."""
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.text import sanitize
 from reconciler.model.changes import Delete, Import
-from reconciler.model.destination import Destination
+from reconciler.model.destination import DeliveryContext
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations.environments import Environment
 from reconciler.plans.plan import Plan
 
-_DEFAULTS = [f"refs/remotes/origin/{name}" for name in ("HEAD", "main", "master")]
+if TYPE_CHECKING:
+    from reconciler.system.git import Git
+
+_USUAL_MAIN_REFS = [f"refs/remotes/origin/{name}" for name in ("HEAD", "main", "master")]
 
 
 def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
-    """The keys whose files were waiting, and are now in the checkout and on the main branch."""
-    if not (
-        waiting := {h: record for h, record in state.current_keys().items() if record.pending_merge}
-    ):
+    """Return the keys whose secret files were waiting for a merge, and have now been merged."""
+    waiting_keys = {
+        handle: record for handle, record in state.current_keys().items() if record.pending_merge
+    }
+    if not waiting_keys:
         return frozenset()
+
+    try:
+        main_commit = _fetch_main_commit(environment)
+    except KeyctlError:
+        return frozenset()  # The keys go on waiting, which holds up no other key.
+
+    contexts = environment.delivery_contexts()
+    return frozenset(
+        record.id
+        for handle, record in waiting_keys.items()
+        if _files_are_merged(record, contexts.for_handle(handle), environment.git, main_commit)
+    )
+
+
+def _fetch_main_commit(environment: Environment) -> str:
+    """Return the latest commit of the remote's main branch, or "" if there is no such branch."""
     from reconciler.system.branch import Branch
 
-    git, pipeline, contexts = environment.git, environment.pipeline, environment.delivery_contexts()
+    branch_name = environment.pipeline.branch if environment.pipeline else "HEAD"
+    return Branch(environment.git, branch_name).tip() or ""
+
+
+def _files_are_merged(
+    record: KeyRecord, context: DeliveryContext, git: "Git", main_commit: str
+) -> bool:
+    """Return whether each file that a key was delivered to is in the checkout and on main."""
+    assert record.receipt is not None
     try:
-        tip = Branch(git, pipeline.branch if pipeline else "HEAD").tip()
-    except KeyctlError:  # They go on waiting, which holds up no other key.
-        return frozenset()
+        for destination in record.destinations:
+            file = destination.committed_file(context)
+            if file is None:
+                continue
+            delivered_stamp = record.receipt.stamp_at(destination.label) or ""
+            if not destination.has_stamp(context, delivered_stamp):
+                return False
+            if not _commit_has_file(git, main_commit, os.path.realpath(file)):
+                return False
+    except KeyctlError:
+        return False
+    return True
 
-    def has_arrived(handle: str, record: KeyRecord, destination: Destination) -> bool:
-        context = contexts.for_handle(handle)
-        if not (record.receipt and (file := destination.committed_file(context))):
-            return True
-        path, stamp = os.path.realpath(file), record.receipt.stamp_at(destination.label)
-        is_here = destination.has_stamp(context, stamp or "")
-        return is_here and git("hash-object", path) in git("ls-tree", tip or "", "--", path)
 
-    found = set()
-    for handle, record in waiting.items():
-        with suppress(KeyctlError):
-            if all(has_arrived(handle, record, each) for each in record.destinations):
-                found.add(record.id)
-    return frozenset(found)
+def _commit_has_file(git: "Git", commit: str, path: str) -> bool:
+    """Return whether the commit has this file with the same content as the checkout has."""
+    return git("hash-object", path) in git("ls-tree", commit, "--", path)
 
 
 def warn_if_behind(environment: Environment) -> Iterator[Diagnostic]:
-    """By what was last fetched, so it costs no request."""
-    git, files = environment.git, (str(environment.file), environment.committed_state_file())
-    fetched = git.ask("for-each-ref", "--format=%(refname:lstrip=2)", *_DEFAULTS) or ""
-    main = fetched.partition("\n")[0]
-    for file in filter(None, files) if main and not environment.pipeline else ():
-        path = os.path.realpath(file)
-        is_newer_there = git.ask("rev-list", "-1", f"HEAD..{main}", "--", path)
-        if is_newer_there and git.ask("diff", "--name-only", main, "--", path):
+    """Warn if the main branch has a newer manifest or state file than the checkout has.
+
+    This goes by what was last fetched, so it costs no request.
+    """
+    if environment.pipeline:
+        return  # A pipeline's job has caught up with its branch already.
+
+    git = environment.git
+    fetched_refs = git.ask("for-each-ref", "--format=%(refname:lstrip=2)", *_USUAL_MAIN_REFS)
+    if not fetched_refs:
+        return
+
+    main = fetched_refs.splitlines()[0]
+    for file in (str(environment.file), environment.committed_state_file()):
+        if file and _is_behind(git, os.path.realpath(file), main):
             yield warning(
                 f"{sanitize(file)} is behind {main}, so this may undo later work. Pull first."
             )
 
 
-def other_managers(environment: Environment, key_ids: set[str]) -> Iterator[tuple[str, str]]:
-    """Each other manifest or state in the repository that names one of these keys, and the key."""
-    git, own_branch = environment.git, (environment.backend or "").replace("git:", "keyctl-state/")
-    root = git.ask("rev-parse", "--show-toplevel") if key_ids else None
-    if root is None:
-        return
-    if environment.keeps_state_on_branch:
-        every = "+refs/heads/keyctl-state/*:refs/remotes/origin/keyctl-state/*"
-        git.ask("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "origin", every)
-    listed = git("for-each-ref", "--format=%(refname:short)", "refs/remotes/origin/keyctl-state")
-    branches = [name for name in listed.split() if name != f"origin/{own_branch}"]
-    files = (environment.file, environment.local_state, environment.committed_state_file())
-    own = {os.path.relpath(os.path.realpath(file), root) for file in files if file}
-    for name, key_id in (
-        *git.mentions(key_ids),
-        *(git.mentions(key_ids, *branches) if branches else ()),
-    ):
-        if name not in own:
-            yield name, key_id
+def _is_behind(git: "Git", path: str, branch: str) -> bool:
+    """Return whether the branch has a later commit of this file, with different content."""
+    later_commit = git.ask("rev-list", "-1", f"HEAD..{branch}", "--", path)
+    if not later_commit:
+        return False
+    return bool(git.ask("diff", "--name-only", branch, "--", path))
 
 
 def warn_about_shared_keys(environment: Environment, plan: Plan) -> Iterator[Diagnostic]:
-    """For the changes at which a second manager does harm: the import, and the delete."""
-    changes = (change for change in plan.changes if isinstance(change, Import | Delete))
-    handles = {
-        key.id: change.handle for change in changes if (key := change.before or change.after)
-    }
-    for name, key_id in sorted({*other_managers(environment, {*handles})}):
+    """Warn if the plan imports or deletes a key that another manifest here manages too."""
+    handles_by_key_id = {}
+    for change in plan.changes:
+        if isinstance(change, Import):
+            handles_by_key_id[change.after.id] = change.handle
+        elif isinstance(change, Delete):
+            handles_by_key_id[change.before.id] = change.handle
+
+    mentions = set(other_managers(environment, set(handles_by_key_id)))
+    for file, key_id in sorted(mentions):
         yield warning(
-            f"{handles[key_id]}: key {key_id} is also in {sanitize(name)}, and either side would "
-            "rotate or delete it. To hand it over, the side that gives it up lists it in `forget`."
+            f"{handles_by_key_id[key_id]}: key {key_id} is also in {sanitize(file)}, and either "
+            "side would rotate or delete it. To hand it over, the side that gives it up lists it "
+            "in `forget`."
         )
+
+
+def other_managers(environment: Environment, key_ids: set[str]) -> list[tuple[str, str]]:
+    """Find the other manifests and states in the repository that name any of these keys.
+
+    Returns pairs of a file's name and a key's ID.
+    """
+    if not key_ids:
+        return []
+    git = environment.git
+    root = git.ask("rev-parse", "--show-toplevel")
+    if root is None:
+        return []
+
+    state_branches = _other_state_branches(environment)
+    mentions = list(git.mentions(key_ids))
+    if state_branches:
+        mentions += git.mentions(key_ids, *state_branches)
+
+    workspace_files = _workspace_files(environment, root)
+    return [(file, key_id) for file, key_id in mentions if file not in workspace_files]
+
+
+def _other_state_branches(environment: Environment) -> list[str]:
+    """List the remote branches that hold the states of other manifests."""
+    git = environment.git
+    if environment.keeps_state_on_branch:
+        refspec = "+refs/heads/keyctl-state/*:refs/remotes/origin/keyctl-state/*"
+        git.ask("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "origin", refspec)
+
+    branches = git("for-each-ref", "--format=%(refname:short)", "refs/remotes/origin/keyctl-state")
+    this_branch = (environment.backend or "").replace("git:", "origin/keyctl-state/")
+    return [branch for branch in branches.split() if branch != this_branch]
+
+
+def _workspace_files(environment: Environment, root: str) -> set[str]:
+    """Return this manifest and its state files, as paths from the repository's root."""
+    files = (environment.file, environment.local_state, environment.committed_state_file())
+    return {os.path.relpath(os.path.realpath(file), root) for file in files if file}

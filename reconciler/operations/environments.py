@@ -17,7 +17,7 @@ from reconciler.core.reporting import Reporter
 from reconciler.destinations import DeliveryContexts
 from reconciler.model.destination import Permission
 from reconciler.model.keys import LiveOrganization
-from reconciler.model.manifest import Manifest
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.references import is_uuid
 from reconciler.model.state import State
 from reconciler.state import Store
@@ -36,51 +36,62 @@ class Pipeline(Protocol):
     trailers: dict[str, str]  # For a commit: who asked for this run, and where to read about it.
 
     def begin(self, message: str) -> None:
-        """Fail unless a commit can be pushed."""
+        """Raise KeyctlError unless the repository will accept the job's commits."""
 
     def publish(self, files: Collection[Path]) -> str | None:
-        """Push them. Returns what to merge, if they are not on the branch yet."""
+        """Push these files. If they are not on the branch yet, return what must be merged."""
 
 
 def sandbox_folder(file: Path) -> Path:
+    """Return the folder in which the sandbox keeps everything for this manifest."""
     return files.inside(file.parent, ".keyctl/sandbox")
 
 
 @dataclass
 class Environment:
-    file: Path
+    """A run against ClickHouse Cloud: where its API, its state and its destinations are."""
+
+    file: Path  # The manifest's.
     manifest: Manifest
-    state: str | None
+    state: str | None  # The value of `--state`, which overrides the manifest's `backend`.
     api_url: str | None
     reporter: Reporter
     pipeline: Pipeline | None = None
 
     def __post_init__(self) -> None:
-        if self.keeps_state_on_branch:  # The planner trusts it no more for coming from --state.
+        # The planner distrusts a state on a branch, and learns of it from the manifest. It must
+        # do the same when the branch was given with `--state`.
+        if self.keeps_state_on_branch:
             self.manifest = self.manifest._replace(backend=self.backend)
 
     @property
     def local_state(self) -> Path:
+        """The default state file, beside the manifest."""
         return files.inside(self.file.parent, f"{self.file.stem}.state.json")
 
     @property
     def backend(self) -> str | None:
-        """Where the state is, unless that is a file."""
-        where = self.state or self.manifest.backend or ""
-        return where if where.startswith(("s3://", "git:")) else None
+        """The state's S3 or Git address, or None if the state is a file."""
+        address = self.state or self.manifest.backend
+        if address and address.startswith(("s3://", "git:")):
+            return address
+        return None
 
     @property
     def keeps_state_on_branch(self) -> bool:
-        return (self.backend or "").startswith("git:")
+        return self.backend is not None and self.backend.startswith("git:")
 
     @cached_property
     def git(self) -> "Git":
+        """Git, run in the manifest's folder, or in the nearest folder above it that exists."""
         from reconciler.system.git import Git
 
-        folder = next(each for each in self.file.absolute().parents if each.is_dir())
-        return Git(folder, self.pipeline.git_settings if self.pipeline else ())
+        existing_folders = [folder for folder in self.file.absolute().parents if folder.is_dir()]
+        settings = self.pipeline.git_settings if self.pipeline else ()
+        return Git(existing_folders[0], settings)
 
     def store(self, now: Callable[[], datetime]) -> Store:
+        """Open the place where the state is kept: a Git branch, an S3 object or a file."""
         if self.backend and self.keeps_state_on_branch:
             from reconciler.state.git import GitStore
 
@@ -91,24 +102,34 @@ class Environment:
             return S3Store(self.backend, self.reporter)
         if self.state:
             return LocalStore(Path(self.state))
+
+        # This raises if a link would lead the lock file out of the manifest's folder.
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
 
     def committed_state_file(self) -> str | None:
-        """The state's file, where it is one that belongs in Git."""
-        return None if self.backend else self.state or str(self.local_state)
+        """Return the state's file, if the state is a file that belongs in Git."""
+        if self.backend:
+            return None
+        return self.state or str(self.local_state)
 
     def declared_organization_id(self) -> str | None:
-        """The organization, where that is known without the state or the API."""
-        named = self.manifest.organization_id or os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
-        if named and not is_uuid(named):
+        """Return the organization that the manifest or the environment names, if either does."""
+        organization_id = self.manifest.organization_id
+        if not organization_id:
+            organization_id = os.environ.get("CLICKHOUSE_ORG_ID", "").strip()
+        if not organization_id:
+            return None
+        if not is_uuid(organization_id):
             raise KeyctlError("CLICKHOUSE_ORG_ID is not a UUID. Copy it from the console.")
-        return named.lower() or None
+        return organization_id.lower()
 
-    def connect(self, opened: ExitStack) -> connection.Connection:
+    def connect(self, resources: ExitStack) -> connection.Connection:
+        """Return the API's address and credentials. Anything to close later joins `resources`."""
         return connection.from_environment(self.api_url)
 
     def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
+        """Return the manifest to plan from. Only the sandbox has reason to adjust it."""
         return self.manifest
 
     def delivery_contexts(
@@ -117,24 +138,35 @@ class Environment:
         return DeliveryContexts(self.file.parent, secrets_dir, command_timeout)
 
     def permissions(self) -> frozenset[Permission]:
-        """What needs no flag here."""
+        """Return what an apply may do here without a flag."""
         in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
-        return frozenset(() if in_ci else (Permission.KEEP_ON_THIS_MACHINE,))
+        if in_ci:
+            return frozenset()  # A secret that is kept on a CI runner vanishes with the runner.
+        return frozenset([Permission.KEEP_ON_THIS_MACHINE])
 
 
 class SandboxEnvironment(Environment):
     """Keeps its keys, state and secrets in one folder, so that any manifest is safe to try."""
 
     def __init__(
-        self, file: Path, manifest: Manifest, state: str | None, api_url: str | None, to: Reporter
+        self,
+        file: Path,
+        manifest: Manifest,
+        state: str | None,
+        api_url: str | None,
+        reporter: Reporter,
     ) -> None:
+        """Set up a sandbox run, which ignores the manifest's `backend` and `--state`."""
         if api_url:
             raise KeyctlError("--sandbox and --api-url exclude each other. Pass one.")
-        super().__init__(file, manifest._replace(backend=None), None, None, to)
+
+        local_manifest = manifest._replace(backend=None)
+        super().__init__(file, local_manifest, state=None, api_url=None, reporter=reporter)
         self.folder = sandbox_folder(file)
-        to.note(f"Using the sandbox in {self.folder}, not ClickHouse Cloud.")
+
+        reporter.note(f"Using the sandbox in {self.folder}, not ClickHouse Cloud.")
         if state:
-            to.note("warning: the sandbox keeps its own state, so --state is ignored.")
+            reporter.note("warning: the sandbox keeps its own state, so --state is ignored.")
 
     @property
     def local_state(self) -> Path:
@@ -152,35 +184,49 @@ class SandboxEnvironment(Environment):
 
         return ORGANIZATION_ID
 
-    def connect(self, opened: ExitStack) -> connection.Connection:
+    def connect(self, resources: ExitStack) -> connection.Connection:
+        """Start the sandbox's server, with every Query API endpoint that the manifest names."""
         from reconciler.sandbox import KEY_ID, KEY_SECRET, Sandbox
 
-        legacy = self.manifest.role_model == "legacy"
-        server = opened.enter_context(Sandbox(self.folder, legacy=legacy))
-        for wanted in {each for key in self.manifest.keys.values() for each in key.endpoints or ()}:
-            server.provide_endpoint(*wanted)
+        has_legacy_roles = self.manifest.role_model == "legacy"
+        server = resources.enter_context(Sandbox(self.folder, legacy=has_legacy_roles))
+        for key in self.manifest.keys.values():
+            for named in key.endpoints or ():
+                server.provide_endpoint(named.service, named.endpoint)
         return connection.Connection(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
 
     def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
-        """It has none of a real organization's keys to import, and creates them instead."""
-        keys, warnings = dict(self.manifest.keys), list(self.manifest.warnings)
+        """Turn imports into creates, since the sandbox has none of a real organization's keys."""
+        keys = dict(self.manifest.keys)
+        warnings = list(self.manifest.warnings)
         for handle, key in self.manifest.keys.items():
-            if key.import_id and key.import_id not in live.keys:
-                keys[handle] = key._replace(import_id=None)
-                if not (state[handle].current or state[key.moved_from or ""].current):
-                    message = f"{handle}: the sandbox has no such key, and creates one."
-                    warnings.append(warning(message, key.location_of("importId")))
+            if not key.import_id or key.import_id in live.keys:
+                continue
+            keys[handle] = key._replace(import_id=None)
+            if not _is_recorded(key, state):
+                message = f"{handle}: the sandbox has no such key, and creates one."
+                warnings.append(warning(message, key.location_of("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
 
     def delivery_contexts(
         self, secrets_dir: Path | None = None, command_timeout: float = 60
     ) -> DeliveryContexts:
+        """Send every secret to the sandbox's own folder, whatever its key declares."""
         if secrets_dir:
             self.reporter.note("warning: the sandbox keeps its own secrets folder.")
-        secrets = self.folder / "secrets"
         return DeliveryContexts(
-            self.file.parent, secrets, command_timeout, override=destinations.DEFAULT
+            self.file.parent,
+            self.folder / "secrets",
+            command_timeout,
+            override=destinations.DEFAULT,
         )
 
     def permissions(self) -> frozenset[Permission]:
         return frozenset(Permission)
+
+
+def _is_recorded(key: DesiredKey, state: State) -> bool:
+    """Return whether the state has a key under this handle, or under the handle it moves from."""
+    if state[key.handle].current:
+        return True
+    return key.moved_from is not None and state[key.moved_from].current is not None

@@ -25,7 +25,7 @@ def connect(workspace: Workspace, state: State) -> Cloud:
     )
     born = {record.id: record.created_at for record in records if record.created_at}
     born |= {old.id: old.overlap_start for _, old in state.old_keys()}  # At the latest.
-    cloud, workspace.ahead = workspace.ahead, None
+    cloud = workspace.take_early_client()
     cloud = cloud or Cloud(workspace.transport, known or find_organization(workspace.transport))
     cloud.note_creation_times(born)
     return cloud

@@ -1,4 +1,4 @@
-"""Edits of the state that touch no live key."""
+"""Edits of the state that touch no live key: `keyctl state rm` and `keyctl state push`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,63 +6,110 @@ from pathlib import Path
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import did_you_mean, pluralize, quote
 from reconciler.model.lifecycle import Keyring
+from reconciler.model.manifest import Manifest
+from reconciler.model.state import State
 from reconciler.operations.workspace import Workspace
-from reconciler.state import document
+from reconciler.state import Store, document
 from reconciler.state.local import LocalStore
 
 
 def remove(
     workspace: Workspace, handles: Sequence[str], pending_only: bool
 ) -> dict[str, list[str]]:
-    """Forget the handles. Returns the IDs of the keys that are now unmanaged, by handle."""
+    """Remove handles from the state, or with `pending_only`, just their unfinished creates.
+
+    Returns, for each handle, the IDs of the keys that are now unmanaged.
+    """
     with workspace.store.locked():
         state = workspace.read_state()
-        owners = state.handles_by_key_id()
-        known = {h for h in state.handles() if state[h].unfinished_creates or not pending_only}
-        if pending_only:  # A plan calls a key that has yet to move by its new handle.
-            moves = {
-                h: key.moved_from for h, key in workspace.manifest.keys.items() if h not in known
-            }
-            handles = [moves.get(handle) or handle for handle in handles]
-        for handle in handles:
-            if handle not in known:
-                what = "no pending create for" if pending_only else "no handle"
-                raise KeyctlError(
-                    f"the state has {what} {quote(handle)}.{did_you_mean(handle, known)}"
-                )
-        for handle in handles:
-            state.transition(handle, Keyring.forget_creates if pending_only else Keyring.forget)
-        freed = sorted(owners.keys() - state.handles_by_key_id().keys())
-        state.serial += 1
-        workspace.store.message = (
-            f"keyctl: state rm {'--pending ' * pending_only}{' '.join(handles)}"
-        )
-        workspace.store.write(document.encode(state))
-    return {handle: [key_id for key_id in freed if owners[key_id] == handle] for handle in handles}
+        if pending_only:
+            handles = _handles_with_creates(handles, state, workspace.manifest)
+            command = "state rm --pending"
+            transition = Keyring.forget_creates
+        else:
+            _require_handles(handles, set(state.handles()), complaint="no handle")
+            command = "state rm"
+            transition = Keyring.forget
+
+        released_ids = {}
+        for handle in dict.fromkeys(handles):
+            ids_before = set(state[handle].key_ids)
+            state.transition(handle, transition)
+            released_ids[handle] = sorted(ids_before.difference(state[handle].key_ids))
+        workspace.write_state(state, message=f"keyctl: {command} {' '.join(handles)}")
+    return released_ids
+
+
+def _handles_with_creates(handles: Sequence[str], state: State, manifest: Manifest) -> list[str]:
+    """Return the handles under which the state has the unfinished creates of these keys.
+
+    A plan calls a key by its new handle, although the state has it under its old handle until the
+    move is applied.
+    """
+    known_handles = {create.handle for create in state.unfinished_creates()}
+    recorded_handles = []
+    for handle in handles:
+        key = manifest.keys.get(handle)
+        if handle not in known_handles and key and key.moved_from:
+            recorded_handles.append(key.moved_from)
+        else:
+            recorded_handles.append(handle)
+
+    _require_handles(recorded_handles, known_handles, complaint="no pending create for")
+    return recorded_handles
+
+
+def _require_handles(handles: Sequence[str], known_handles: set[str], *, complaint: str) -> None:
+    for handle in handles:
+        if handle not in known_handles:
+            hint = did_you_mean(handle, known_handles)
+            raise KeyctlError(f"the state has {complaint} {quote(handle)}.{hint}")
 
 
 def push(workspace: Workspace, path: Path) -> str:
-    """Store a state file as the workspace's state, unless that would lose a later one."""
-    data = LocalStore(path).read()
-    if data is None:
-        raise KeyctlError(f"there is no state file {path}.")
-    state = workspace.require_same_organization(document.decode(data, str(path)), str(path))
+    """Store a state file as the workspace's state, unless that would lose later work.
+
+    Returns a message that says what the store holds now.
+    """
+    pushed_state = _read_state_file(workspace, path)
+
     store = workspace.store
     with store.locked():
-        current = store.read()
-        try:
-            stored = document.decode(current, store.where)
-        except KeyctlError as error:
-            raise KeyctlError(f"{error} To push over it, move it away first.") from None
-        if stored != state:
-            if stored.organization_id not in (None, state.organization_id):
-                raise KeyctlError(f"{store.where} belongs to another organization than {path}.")
-            if stored.organization_id and stored.serial >= state.serial:
-                raise KeyctlError(
-                    f"{store.where} has serial {stored.serial} and {path} has {state.serial}, so "
-                    "this could undo later work. Nothing was changed."
-                )
-            store.message = f"keyctl: state push, of serial {state.serial}"
-            store.write(document.encode(state))
-    keys = pluralize(len(state.current_keys()), "key")
-    return f"{store.where} now holds {path} ({keys}, serial {state.serial})."
+        stored_state = _read_state_to_overwrite(store)
+        if stored_state != pushed_state:
+            _refuse_to_lose_work(stored_state, pushed_state, where=store.where, path=path)
+            store.message = f"keyctl: state push, of serial {pushed_state.serial}"
+            store.write(document.encode(pushed_state))
+
+    keys = pluralize(len(pushed_state.current_keys()), "key")
+    return f"{store.where} now holds {path} ({keys}, serial {pushed_state.serial})."
+
+
+def _read_state_file(workspace: Workspace, path: Path) -> State:
+    state_bytes = LocalStore(path).read()
+    if state_bytes is None:
+        raise KeyctlError(f"there is no state file {path}.")
+    state = document.decode(state_bytes, str(path))
+    return workspace.require_same_organization(state, str(path))
+
+
+def _read_state_to_overwrite(store: Store) -> State:
+    """Read the stored state. A corrupt state is not overwritten, since it may hold later work."""
+    state_bytes = store.read()
+    try:
+        return document.decode(state_bytes, store.where)
+    except KeyctlError as error:
+        raise KeyctlError(f"{error} To push over it, move it away first.") from None
+
+
+def _refuse_to_lose_work(stored: State, pushed: State, *, where: str, path: Path) -> None:
+    """Raise unless the stored state is empty, or is an earlier state of the same organization."""
+    if stored.organization_id is None:
+        return
+    if stored.organization_id != pushed.organization_id:
+        raise KeyctlError(f"{where} belongs to another organization than {path}.")
+    if stored.serial >= pushed.serial:
+        raise KeyctlError(
+            f"{where} has serial {stored.serial} and {path} has {pushed.serial}, so this could "
+            "undo later work. Nothing was changed."
+        )

@@ -21,17 +21,19 @@ if TYPE_CHECKING:
 
 
 class Workspace:
-    """Made by `load`. Close it, or use it in a `with` block."""
+    """A loaded manifest, ready to plan and apply. Close it, or use it in a `with` block."""
 
     def __init__(self, environment: Environment) -> None:
         self.environment = environment
         self.file = environment.file
         self.manifest = environment.manifest
         self.reporter = environment.reporter
-        self.stop = threading.Event()
-        self.ahead: Cloud | None = None  # See `look_ahead`.
-        self._stored_then: bytes | None = None
-        self._opened = ExitStack()
+        self.stop = threading.Event()  # Once this is set, no new request is sent.
+        self._resources = ExitStack()
+
+        # The client that `look_ahead` started, and the stored state at that moment.
+        self._early_client: Cloud | None = None
+        self._early_state_bytes: bytes | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -41,75 +43,103 @@ class Workspace:
 
     def close(self) -> None:
         self.stop.set()
-        self._opened.close()
+        self._resources.close()
 
     @cached_property
     def store(self) -> Store:
         return self.environment.store(self._now)
 
-    def _now(self) -> datetime:
-        """By the API's clock, where there are credentials to ask it with."""
-        with suppress(KeyctlError):
-            return self.transport.synced_now()
-        return clock.now()
-
-    def look_ahead(self, with_quota: bool = False) -> None:
-        """Start listing the keys, so that the rest of start-up costs no time.
-
-        The list is dropped if the state changes meanwhile, since another apply is at work.
-        """
-        from reconciler.cloud.client import Cloud
-
-        with suppress(KeyctlError):  # The job itself reports it.
-            if organization := self.environment.declared_organization_id():
-                cloud, self._stored_then = Cloud(self.transport, organization), self.store.read()
-                cloud.start_survey(self.manifest.role_model)
-                if with_quota:
-                    cloud.start_quota()
-                self.ahead = cloud
-
-    def read_state(self) -> State:
-        data, environment = self.store.read(), self.environment
-        if data != self._stored_then:
-            self.ahead = None
-        on_backend = self.manifest.backend and not environment.state
-        if data is None and on_backend and environment.local_state.exists():
-            raise KeyctlError(
-                f"{self.store.where} is empty, but there is a local state. To move it there, "
-                f"run: keyctl state push {environment.local_state} -f {self.file}"
-            )
-        return self.require_same_organization(
-            document.decode(data, self.store.where), self.store.where
-        )
-
-    def command_line(self, arguments: str) -> str:
-        """A command line for this manifest, to put in a message."""
-        file = "" if str(self.file) == "keys.yaml" else f" -f {shlex.quote(str(self.file))}"
-        return f"keyctl {arguments}{sanitize(file)}"
-
-    def warn_if_no_state(self, state: State) -> None:
-        """For jobs that find nothing to do without a state, as after a mistyped --state."""
-        if state.organization_id is None:
-            self.reporter.note(f"warning: there is no state at {self.store.where}.")
-
-    def require_same_organization(self, state: State, where: str) -> State:
-        declared = self.environment.declared_organization_id()
-        if declared and state.organization_id not in (None, declared):
-            raise KeyctlError(
-                f"the state {where} belongs to organization {state.organization_id}, not "
-                f"{declared}. Check `organizationId`, CLICKHOUSE_ORG_ID and --state. It was left "
-                "untouched."
-            )
-        return state
-
     @cached_property
     def connection(self) -> Connection:
-        return self.environment.connect(self._opened)
+        return self.environment.connect(self._resources)
 
     @cached_property
     def transport(self) -> "Transport":
         from reconciler.cloud.transport import Transport
 
         transport = Transport(self.connection, self.reporter, self.stop)
-        self._opened.callback(transport.close)
+        self._resources.callback(transport.close)
         return transport
+
+    def require_credentials(self) -> None:
+        """Raise KeyctlError if the API's credentials are missing."""
+        _ = self.connection
+
+    def _now(self) -> datetime:
+        """Return the time by the API's clock, or by this machine's if there are no credentials."""
+        with suppress(KeyctlError):
+            return self.transport.synced_now()
+        return clock.now()
+
+    def look_ahead(self, with_quota: bool = False) -> None:
+        """Start to list the keys in the background, while the rest of keyctl is still loading."""
+        from reconciler.cloud.client import Cloud
+
+        # Any error here comes up again in the command itself, which reports it.
+        with suppress(KeyctlError):
+            organization_id = self.environment.declared_organization_id()
+            if not organization_id:
+                return
+
+            cloud = Cloud(self.transport, organization_id)
+            self._early_state_bytes = self.store.read()
+            cloud.start_survey(self.manifest.role_model)
+            if with_quota:
+                cloud.start_quota()
+            self._early_client = cloud
+
+    def take_early_client(self) -> "Cloud | None":
+        """Hand over the client that `look_ahead` started, once, if its list is still usable."""
+        cloud = self._early_client
+        self._early_client = None
+        return cloud
+
+    def read_state(self) -> State:
+        """Read the state, and refuse a state that this manifest must not be run against."""
+        state_bytes = self.store.read()
+        if state_bytes != self._early_state_bytes:
+            # Another apply has been at work, so the list from `look_ahead` may be out of date.
+            self._early_client = None
+
+        if state_bytes is None:
+            self._refuse_if_local_state_was_left_behind()
+        state = document.decode(state_bytes, self.store.where)
+        return self.require_same_organization(state, self.store.where)
+
+    def write_state(self, state: State, *, message: str) -> None:
+        """Save an edited state as the next serial. The caller holds the lock."""
+        state.serial += 1
+        self.store.message = message
+        self.store.write(document.encode(state))
+
+    def _refuse_if_local_state_was_left_behind(self) -> None:
+        """Raise if the manifest's backend is empty while a local state file still has the keys."""
+        environment = self.environment
+        uses_manifest_backend = bool(self.manifest.backend) and not environment.state
+        if uses_manifest_backend and environment.local_state.exists():
+            raise KeyctlError(
+                f"{self.store.where} is empty, but there is a local state. To move it there, "
+                f"run: keyctl state push {environment.local_state} -f {self.file}"
+            )
+
+    def require_same_organization(self, state: State, where: str) -> State:
+        """Return the state, unless it belongs to another organization than the declared one."""
+        declared_id = self.environment.declared_organization_id()
+        if declared_id and state.organization_id not in (None, declared_id):
+            raise KeyctlError(
+                f"the state {where} belongs to organization {state.organization_id}, not "
+                f"{declared_id}. Check `organizationId`, CLICKHOUSE_ORG_ID and --state. It was "
+                "left untouched."
+            )
+        return state
+
+    def warn_if_no_state(self, state: State) -> None:
+        """Warn that there is no state, for a command that would otherwise find nothing to do."""
+        if state.organization_id is None:
+            self.reporter.note(f"warning: there is no state at {self.store.where}.")
+
+    def command_line(self, arguments: str) -> str:
+        """Return a keyctl command for this manifest, to recommend in a message."""
+        if str(self.file) == "keys.yaml":
+            return f"keyctl {arguments}"
+        return f"keyctl {arguments} -f {sanitize(shlex.quote(str(self.file)))}"

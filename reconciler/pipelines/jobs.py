@@ -15,14 +15,14 @@ from reconciler.operations import reports
 from reconciler.operations.apply import ApplyRequest, StalePlan, apply_workspace
 from reconciler.operations.check import check_workspace
 from reconciler.operations.environments import Environment
-from reconciler.operations.plan import PlanRejected, plan_workspace
+from reconciler.operations.plan import plan_workspace
 from reconciler.operations.revoke import revoke as revoke_key
 from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import signin
 from reconciler.pipelines.install import extras
 from reconciler.pipelines.repository import Repository
 from reconciler.plans.options import PlanOptions
-from reconciler.plans.plan import Plan
+from reconciler.plans.plan import Plan, PlanRejected
 from reconciler.views import diff, markdown
 
 

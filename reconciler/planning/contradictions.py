@@ -1,12 +1,11 @@
 """Where the live keys contradict the state: it is behind, missing, or may have been forged."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import timedelta
 
 from reconciler.core.text import quote, short_list
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
-from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
@@ -55,26 +54,3 @@ def describe_missing_state(
         "rotates or watches them. Restore the state, or check `backend` and --state. If the "
         "manifest is new, apply it."
     )
-
-
-def unproven_key_ids(
-    handle: str, name: str | None, prior: PriorState, live: LiveOrganization
-) -> Iterator[str]:
-    """The keys that only the state ties to the handle, whose key is declared with this name."""
-    ring = prior[handle]
-    current = live.keys.get(ring.current.id) if ring.current else None
-    born = current.created_at if current else None
-    if current and current.settings.name != name:
-        yield current.id
-    for old in ring.old_keys:
-        made = live.keys[old.id].created_at
-        has_successor = current and not (born and made and made > born)
-        is_harmless = old in ring.standby_keys or old.settings.is_expired(live.now)
-        if old.settings.name != name or not (has_successor or is_harmless):
-            yield old.id
-    for claim in prior.create_matches_for(handle):
-        is_earlier = claim.key and born and claim.key.created_at and claim.key.created_at < born
-        if claim.key and (
-            claim.key.settings.name != name or (is_earlier and claim.create.record.id)
-        ):
-            yield claim.key.id

@@ -1,263 +1,222 @@
-"""The changes for one handle: its keys as they are, against what the manifest declares."""
+"""The diff for one handle: its keys as they are, against what the manifest declares."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
-from reconciler.core.clock import format_duration, format_time
-from reconciler.model.bindings import Bindings
-from reconciler.model.changes import (
-    Action,
-    Change,
-    Create,
-    DeleteOld,
-    Import,
-    NewKey,
-    Origin,
-    Reason,
-    Replace,
-    Update,
-    UpdateOld,
-)
-from reconciler.model.keys import LiveOrganization, Role, Settings
+from reconciler.core.errors import Diagnostic, errors_in
+from reconciler.core.text import sanitize
+from reconciler.model.changes import Change, DeleteOld, NewKey, Reason
 from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
-from reconciler.model.prior import PriorState
-from reconciler.model.record import CutOff, KeyRecord
-from reconciler.planning import cut_offs, old_keys, rotation
-from reconciler.planning.prior import with_live_settings
-from reconciler.plans.options import PlanOptions
+from reconciler.model.record import KeyRecord
+from reconciler.planning import adoption, old_keys, removal
+from reconciler.planning.comparison import (
+    KeyComparison,
+    compare_key,
+    declared_part,
+    plan_early_disabling,
+    plan_update,
+)
+from reconciler.planning.inputs import PlanInputs
+from reconciler.planning.new_key import plan_new_key
+from reconciler.planning.obstacles import find_rotation_obstacle
+from reconciler.planning.wanted import resolve_wanted_key
 
 
-class Diff(NamedTuple):
-    """One handle's plan, from which each kind of run takes its part."""
+class HandleDiff(NamedTuple):
+    """Every change that one handle needs. Each kind of run selects its part from this."""
 
-    changes: list[Change]  # All of it, in order. An update may have nothing to do.
-    if_it_stays: list[Change]  # The same, should the current key be neither replaced nor deleted.
-    obstacle: str | None = None  # Why only an apply could give it a new key.
+    handle: str
+    changes: list[Change]  # In the order in which they are carried out. An update may be a no-op.
+    # The changes for a run that neither replaces nor deletes the current key.
+    changes_if_key_stays: list[Change]
+    obstacle: str | None  # Why only a reviewed apply could give the handle a new key.
+    diagnostics: list[Diagnostic]
 
     @property
     def new_key(self) -> NewKey | None:
-        return next((change for change in self.changes if isinstance(change, NewKey)), None)
+        for change in self.changes:
+            if isinstance(change, NewKey):
+                return change
+        return None
+
+    @property
+    def rotation_obstacle(self) -> str | None:
+        """Why `keyctl rotate` cannot give the handle a new key: its errors, or its obstacle."""
+        errors = errors_in(self.diagnostics)
+        if errors:
+            return " ".join(error.message for error in errors)
+        return self.obstacle
 
 
-def wanted_record(key: DesiredKey, roles: frozenset[Role], bindings: Bindings | None) -> KeyRecord:
-    return KeyRecord(
-        "",
-        Settings(key.name, roles, key.state, key.expire_at, key.access_list),
-        prevent_destroy=key.prevent_destroy,
-        expire_after=key.expire_after,
-        trigger=key.rotation.trigger if key.rotation else None,
-        destinations=key.destinations,
-        hash_summary=key.hash_data.summary() if key.hash_data else None,
-        schedule=key.schedule,
-        bindings=bindings,
-        max_overlap=key.max_overlap,
+def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
+    """Work out every change that would bring one handle in line with the manifest."""
+    key = inputs.desired_keys.get(handle)
+    if key is None:
+        return _diff_undeclared_handle(handle, inputs)
+
+    wanted, diagnostics = resolve_wanted_key(key, inputs)
+    adoption_change, adoption_diagnostics = _plan_move_or_import(key, wanted, inputs)
+    diagnostics = diagnostics + adoption_diagnostics
+    if adoption_change and adoption_change.before is None:
+        # An offline plan cannot see the key that it imports, so there is nothing to compare.
+        return HandleDiff(
+            handle,
+            [adoption_change],
+            changes_if_key_stays=[],
+            obstacle=None,
+            diagnostics=diagnostics,
+        )
+
+    comparison = compare_key(key, wanted, inputs, adoption_change=adoption_change)
+    diff = _diff_declared_key(comparison)._replace(diagnostics=diagnostics)
+
+    if inputs.options.kind.only_rotates and diff.rotation_obstacle:
+        # A revocation waits for no edit, so `rotate` finishes it with the key as last applied.
+        last_applied = _key_to_reissue(handle, wanted, inputs)
+        if last_applied:
+            return _diff_declared_key(compare_key(key, last_applied, inputs))
+    return diff
+
+
+def _plan_move_or_import(
+    key: DesiredKey, wanted: KeyRecord, inputs: PlanInputs
+) -> tuple[Change | None, list[Diagnostic]]:
+    """Plan the change that brings an existing key under this handle, if one is due."""
+    keyring = inputs.prior[key.handle]
+    if keyring.current and key.handle in inputs.prior.moves:
+        move = adoption.plan_move(key, keyring.current, inputs.prior.moves[key.handle])
+        return move, _check_file_can_move(key, keyring.current, keyring.cause)
+
+    if inputs.options.kind.only_rotates:
+        return None, []
+    has_newer_key = key.handle in inputs.prior.newer_keys
+    return adoption.plan_import(
+        key, wanted, keyring.current, inputs.handles_by_key_id, inputs.live, has_newer_key
     )
 
 
-def is_idle(change: Change) -> bool:
-    """Whether it would only put on record what is true already."""
-    if change.action is not Action.UPDATE or change.starts_the_overlap:
-        return False
-    return not change.unbinds and (change.before == change.after or not change.fields)
+def _check_file_can_move(
+    key: DesiredKey, current: KeyRecord, cause: Cause | None
+) -> list[Diagnostic]:
+    """Refuse to move a key whose file is waiting to be merged, unless the key is being revoked."""
+    if not current.pending_merge or cause is Cause.REPLACE:
+        return []
+    message = (
+        f"{key.handle}: its file is not on the main branch, so it cannot move. "
+        f"First merge {sanitize(current.pending_merge)}."
+    )
+    return [Diagnostic(message, key.location_of("movedFrom"))]
 
 
-class Declared:
-    """A handle that the manifest declares."""
+def _diff_declared_key(comparison: KeyComparison) -> HandleDiff:
+    """Diff a declared handle twice: as if its current key stays, and with any new key it needs."""
+    update = plan_update(comparison)
+    changes_if_key_stays = [update] if update else []
+    changes_if_key_stays += _plan_old_keys(comparison, new_key=None)
 
-    def __init__(
-        self,
-        key: DesiredKey,
-        wanted: KeyRecord,
-        prior: PriorState,
-        live: LiveOrganization,
-        options: PlanOptions,
-    ) -> None:
-        self.key, self.wanted, self.prior, self.live = key, wanted, prior, live
-        self.options, self.ring, self.now = options, prior[key.handle], live.now
+    obstacle = find_rotation_obstacle(comparison, update)
+    new_key = plan_new_key(comparison, update, obstacle)
+    if new_key:
+        changes = _changes_around_new_key(comparison, new_key)
+    else:
+        changes = _with_standby_keys_deleted(comparison, changes_if_key_stays)
 
-    def diff(self, arrival: Change | None) -> Diff:
-        """`arrival` is the move or import that brings an existing key under the handle."""
-        if isinstance(arrival, Import):
-            self.ring = replace(self.ring, cause=None)
-        handle, record = self.key.handle, arrival.after if arrival else self.ring.current
-        current = (
-            with_live_settings(record, self.live)
-            if record and record.id in self.live.keys
-            else None
+    return HandleDiff(
+        handle=comparison.handle,
+        changes=changes,
+        changes_if_key_stays=changes_if_key_stays,
+        obstacle=obstacle,
+        diagnostics=[],
+    )
+
+
+def _plan_old_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Change]:
+    return list(
+        old_keys.changes_for_declared_handle(
+            comparison.handle, comparison.wanted, new_key, comparison.prior, comparison.live
         )
-        edit = self._in_place(current, arrival) if current else None
-        obstacle = "its move or import is not applied." if arrival else self._obstacle(edit)
-        old = old_keys.changes_for_declared_handle(handle, self.wanted, None, self.prior, self.live)
-        staying = [*filter(None, [edit]), *old]
-        if not (new_key := self._new_key(current, edit, obstacle)):
-            unwanted = [
-                DeleteOld(handle, o.record, None, Reason.NOT_WANTED) for o in self.ring.standby_keys
-            ]
-            gone = [change.before for change in unwanted]
-            return Diff(
-                [*(c for c in staying if c.before not in gone), *unwanted], staying, obstacle
-            )
-        first = [*filter(None, [arrival]), *self._disabling(current)]
-        early: list[Change] = []
-        late: list[Change] = []
-        for change in old_keys.changes_for_declared_handle(
-            handle, self.wanted, new_key, self.prior, self.live
-        ):
-            (late if change.reason is Reason.OVERLAP_CUT else early).append(change)
-        return Diff([*first, *early, new_key, *late], staying, obstacle)
+    )
 
-    def _new_key(
-        self, current: KeyRecord | None, edit: Change | None, obstacle: str | None
-    ) -> NewKey | None:
-        """The create or replace, if the handle needs one."""
-        key, wanted = self.key, self.wanted
-        reason, particulars = self._why_new(current)
-        if reason is None:
-            return None
-        cause, revives = (
-            rotation.cause_of(reason, self.ring, current),
-            self._revives(current, reason),
-        )
-        if not wanted.settings.is_usable(self.now):
-            # The same credential stays cut off, until an update brings it back.
-            wanted = wanted._replace(cut_off=revives) if revives is CutOff.REVOKED else wanted
-            revives = None
-        origin = Origin.EARLIER_RUN
-        if obstacle or reason is Reason.ON_DEMAND:
-            origin = Origin.MANIFEST
-        elif edit and is_idle(edit) and (cause is Cause.SCHEDULE or reason is Reason.SCHEDULE):
-            origin = Origin.CLOCK
-        overlap = rotation.overlap_for(reason, key, self.ring)
-        change: NewKey
-        if current is None:
-            change = Create(
-                key.handle, None, wanted, overlap=overlap, hash_data=key.hash_data, cause=cause
-            )
+
+def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[Change]:
+    """List a new key with the changes that come before and after it, in that order."""
+    before_new_key: list[Change] = []
+    if comparison.adoption_change:
+        before_new_key.append(comparison.adoption_change)
+    before_new_key += plan_early_disabling(comparison)
+
+    after_new_key = []
+    for change in _plan_old_keys(comparison, new_key):
+        if change.reason is Reason.OVERLAP_CUT:
+            # An old key's overlap is cut short only once the new key has been delivered.
+            after_new_key.append(change)
         else:
-            left = rotation.old_key_settings(current.settings, wanted.settings, None, self.now)
-            change = Replace(
-                key.handle,
-                current,
-                wanted,
-                overlap=overlap,
-                hash_data=key.hash_data,
-                cause=cause,
-                old_key_settings=left if overlap else current.settings,
-            )
-        return replace(
-            change, reason=reason, reason_details=particulars, origin=origin, undoes_cut_off=revives
-        )
+            before_new_key.append(change)
 
-    def _why_new(self, current: KeyRecord | None) -> tuple[Reason | None, tuple[str, ...]]:
-        key = self.key
-        if key.handle in self.options.replace:
-            return Reason.ON_DEMAND, ()
-        if self.ring.cause is Cause.REPLACE:
-            return Reason.REPLACE_UNFINISHED, ()
-        if current is None:
-            return Reason.DELETED_OUTSIDE if self.ring.current else Reason.DECLARED, ()
-        early = self.options.kind.only_rotates
-        is_due = rotation.is_due(key.schedule, current.created_at, self.now, early)
-        is_due = is_due and not (key.is_past_expiry(self.now) or current.pending_merge)
-        reason = rotation.why_replace(self.ring, current, self.wanted, is_due)
-        every, due = key.schedule.every, key.schedule.due_at(current.created_at)
-        if reason is Reason.SCHEDULE and every and due:
-            verb = "passed" if due <= self.now else "passes"
-            return reason, (format_duration(every), verb, format_time(due))
-        return reason, ()
-
-    def _revives(self, current: KeyRecord | None, reason: Reason | None = None) -> CutOff | None:
-        """The cut-off that a new key would undo, without being the answer to it."""
-        hash_data, trigger = self.key.hash_data, self.wanted.trigger
-        if hash_data and any(map(hash_data.matches, self.prior.state.revoked_hashes)):
-            return CutOff.REVOKED
-        # A new credential that someone asked for is the answer to a leak.
-        is_asked_for = reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
-        is_asked_for |= bool(current and trigger and trigger != current.trigger)
-        if is_asked_for or self.ring.cause is Cause.REPLACE:
-            return None
-        if current and current.cut_off and self.ring.cause is not Cause.CUT_OFF:
-            return current.cut_off
-        return cut_offs.cut_off_of_creates(self.prior.create_matches_for(self.key.handle), self.now)
-
-    def _obstacle(self, edit: Change | None) -> str | None:
-        """What a new key would change besides the credential, that no apply has begun to."""
-        current = edit.before if edit else None
-        is_new_hashes = current and current.hash_summary != self.wanted.hash_summary
-        revives = self._revives(current, Reason.NEW_HASHES if is_new_hashes else None)
-        if revives and self.wanted.settings.is_usable(self.now):
-            return f"it was {revives} outside keyctl, and may have leaked."
-        begun = [old.create_record for old in self.ring.standby_keys if old.create_record]
-        begun += [self.ring.pending_create.record] if self.ring.pending_create else []
-        is_begun = any(_is_as_declared(record, self.wanted) for record in begun)
-        if self.ring.cause is Cause.REPLACE and self.ring.current:  # Drift does not hold it up.
-            applied = self.prior.last_applied[self.ring.current.id]
-            is_ready = is_begun or _is_as_declared(applied, self.wanted)
-            return None if is_ready else "the manifest's edit of it is not applied."
-        if not (edit and current):
-            cause = (
-                "it was deleted outside keyctl"
-                if self.ring.current
-                else "its create is not applied"
-            )
-            return None if is_begun else f"{cause}."
-        applied = self.prior.last_applied[current.id]
-        drifted = applied.settings.differing_fields(current.settings)
-        drifted += ["queryEndpoints"] if applied.bindings != current.bindings else []
-        if is_begun and (current.cut_off or not drifted):
-            return None
-        if undone := [name for name in edit.fields if name in drifted]:
-            return f"its {', '.join(undone)} changed outside keyctl."
-        edited = ", ".join(edit.fields)
-        return f"the manifest's edit of its {edited} is not applied." if edited else None
-
-    def _in_place(self, current: KeyRecord, arrival: Change | None) -> Change:
-        """The current key as declared. It may be so already."""
-        settings, lifetime = self.wanted.settings, self.wanted.expire_after
-        if lifetime:
-            # The date that was set at creation stands, so that a second's difference is no change.
-            applied = self.prior.last_applied.get(current.id)
-            is_pinned = applied and applied.expire_after == lifetime
-            expire_at = applied.settings.expire_at if applied and is_pinned else None
-            computed = (current.created_at or self.now) + lifetime
-            settings = settings._replace(expire_at=expire_at or computed)
-        revives = cut_offs.cut_off_undone_by(current, settings, self.now)
-        after = self.wanted._replace(
-            id=current.id,
-            settings=settings,
-            created_at=current.created_at,
-            receipt=current.with_declared_locations(self.wanted.destinations).receipt,
-            cut_off=None if revives else current.cut_off,
-        )
-        change = arrival or Update(self.key.handle, current, after)
-        return replace(change, after=after, undoes_cut_off=revives)
-
-    def _disabling(self, current: KeyRecord | None) -> Iterator[Change]:
-        """For a handle that gets a new key, which may fail or be held: `state: disabled` alone."""
-        if self.wanted.settings.enabled:
-            return
-        records: list[tuple[type[Change], KeyRecord | None]] = [(Update, current)]
-        for claim in self.prior.create_matches_for(self.key.handle):
-            if claim.key and claim.create.may_be_in_use:
-                records.append((UpdateOld, KeyRecord(claim.key.id, claim.key.settings)))
-        for kind, record in records:
-            if record and record.settings.enabled:
-                off = record._replace(settings=record.settings._replace(state="disabled"))
-                yield kind(self.key.handle, record, off, Reason.DISABLING)
+    return [*before_new_key, new_key, *after_new_key]
 
 
-def as_declared(record: KeyRecord) -> KeyRecord:
-    """The part of a record that a manifest declares."""
-    return record.without_computed_expiry()._replace(
-        id="",
-        created_at=None,
-        cut_off=None,
-        receipt=None,
-        was_bound_to=frozenset(),
+def _with_standby_keys_deleted(comparison: KeyComparison, changes: list[Change]) -> list[Change]:
+    """Delete the keys that an unfinished replacement left on standby, as none is wanted now."""
+    standby_records = [old_key.record for old_key in comparison.keyring.standby_keys]
+    other_changes = [change for change in changes if change.before not in standby_records]
+    deletes = [
+        DeleteOld(comparison.handle, before=record, after=None, reason=Reason.NOT_WANTED)
+        for record in standby_records
+    ]
+    return [*other_changes, *deletes]
+
+
+def _key_to_reissue(handle: str, wanted: KeyRecord, inputs: PlanInputs) -> KeyRecord | None:
+    """Return the key as it was last applied, if an unfinished `--replace` may safely make that."""
+    keyring = inputs.prior[handle]
+    if keyring.cause is not Cause.REPLACE or keyring.current is None:
+        return None
+
+    last_applied = declared_part(inputs.prior.last_applied[keyring.current.id])
+    if not inputs.trust.believes_recorded_access(last_applied.settings, keyring.current.settings):
+        return None
+
+    # A secret goes only where both the state and the manifest say that it should.
+    if not last_applied.destinations or not last_applied.has_same_destinations(wanted):
+        return None
+    return last_applied._replace(destinations=wanted.destinations)
+
+
+def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
+    """Diff a handle that is only in the state: forget it if the manifest says so, or delete it."""
+    revocations = pending_revocations(handle, inputs)
+    diagnostics: list[Diagnostic] = []
+    if handle in inputs.manifest.forget:
+        removals, diagnostics = removal.plan_forget(handle, inputs.prior, inputs.live)
+    else:
+        reason = Reason.DECLARED if inputs.options.destroy else Reason.UNDECLARED
+        deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
+        revoked_records = [change.before for change in revocations]
+        removals = [delete for delete in deletes if delete.before not in revoked_records]
+
+    return HandleDiff(
+        handle=handle,
+        changes=revocations + removals,
+        changes_if_key_stays=_due_old_key_changes(handle, inputs),
+        obstacle="the manifest no longer declares it, and that edit is not applied.",
+        diagnostics=diagnostics,
     )
 
 
-def _is_as_declared(record: KeyRecord, wanted: KeyRecord) -> bool:
-    return as_declared(record)._replace(schedule=record.schedule or wanted.schedule) == wanted
+def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:
+    """Return the deletes that an earlier `--replace` still owes. Every run carries these out."""
+    if inputs.trust.unproven_key_ids(handle):
+        return []
+    due_changes = _due_old_key_changes(handle, inputs)
+    return [change for change in due_changes if change.reason is Reason.REVOKED]
+
+
+def _due_old_key_changes(handle: str, inputs: PlanInputs) -> list[Change]:
+    """Return the changes that the handle's old keys need whatever the manifest says."""
+    changes: list[Change] = []
+    for old_key in inputs.prior[handle].old_keys:
+        change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
+        if change:
+            changes.append(change)
+    return changes

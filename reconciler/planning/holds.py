@@ -1,4 +1,11 @@
-"""Keeps one key's trouble from stopping the rotation or the revocation of another."""
+"""Holds the work that a check rejects, so that one key's error does not stop the other keys.
+
+Whether work may be held depends on what asks for it:
+
+- Scheduled or unfinished work may always be held.
+- An edit of the manifest may be held only in a plan that is applied key by key. In any other plan,
+  a rejected edit stops everything except revocations.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -7,82 +14,181 @@ from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Change, NewKey, Origin, Reason
 from reconciler.plans.plan import Plan
 
-Check = Callable[[Plan], Iterable[Diagnostic]]
+FindDiagnostics = Callable[[Plan], Iterable[Diagnostic]]
 
 
-def all_of(checks: Sequence[Check]) -> Check:
-    return lambda plan: [found for check in checks for found in check(plan)]
+def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
+    """Run the checks, and hold the work that they reject if that clears every error.
 
-
-def checked(plan: Plan, check: Check) -> Plan:
-    """The plan with the check's findings. If holding some work clears all errors, that is held.
-
-    An edit is held only in a plan that is applied key by key. Elsewhere it refuses the plan.
+    Otherwise nothing is held, and the plan comes back whole with its errors.
     """
-    whole = judged = plan.with_diagnostics(check(plan))
-    while errors := errors_in(judged.diagnostics):
-        causes = _causes(errors)
-        held = {h: work for h in causes if (work := _unasked_for(plan, h)) is not None}
-        if not held:
-            return whole
-        plan = plan.with_work_held(held, causes)
-        judged = plan.with_diagnostics(check(plan))
-    is_worth_running = judged.has_changes or plan.options.kind.only_rotates
-    return judged if is_worth_running or plan.options.kind.applies_key_by_key else whole
+    whole_plan = _with_findings(plan, checks)
+
+    checked_plan = whole_plan
+    while checked_plan.errors:
+        reasons = _first_error_by_handle(checked_plan.errors)
+        held_changes = _holdable_changes(plan, reasons)
+        if not held_changes:
+            return whole_plan
+        plan = plan.with_work_held(held_changes, reasons)
+        # Holding some work can clear errors or cause new ones, so the checks run again.
+        checked_plan = _with_findings(plan, checks)
+
+    # An apply with nothing left to do is refused. Unattended runs report their holds instead.
+    kind = plan.options.kind
+    if checked_plan.has_changes or kind.only_rotates or kind.applies_key_by_key:
+        return checked_plan
+    return whole_plan
 
 
-def despite_errors(plan: Plan, check: Check) -> Plan:
-    """A plan with errors still cuts keys off, and holds the rest. Any other comes back as it is."""
-    while (smaller := _revocations_only(plan)) is not plan:
-        plan = checked(smaller, check)  # What is left may have relied on what is held.
+def _with_findings(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
+    diagnostics: list[Diagnostic] = []
+    for check in checks:
+        diagnostics += check(plan)
+    return plan.with_diagnostics(diagnostics)
+
+
+def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
+    messages: dict[str, str] = {}
+    for error in errors:
+        for handle in error.handles:
+            messages.setdefault(handle, error.message)
+    return messages
+
+
+def _holdable_changes(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
+    """Choose the changes to hold next for each of these handles, where any may be held.
+
+    A handle with an empty list gets a hold too, which takes the place of its error.
+    """
+    held_changes = {}
+    for handle in handles:
+        changes = plan.changes_for(handle)
+        new_key_changes = _new_key_changes(changes)
+        if new_key_changes and any(change.disables for change in changes):
+            # Hold only the new key, because `state: disabled` must not wait for it.
+            held_changes[handle] = new_key_changes
+        elif plan.options.kind.applies_key_by_key:
+            if changes or handle not in plan.held_handles:
+                held_changes[handle] = _changes_to_hold_in_merge(plan, handle)
+        elif _may_hold_outside_merge(plan, handle):
+            held_changes[handle] = _least_urgent_changes(changes)
+    return held_changes
+
+
+def _new_key_changes(changes: Iterable[Change]) -> list[Change]:
+    """Return a handle's create or replacement, and the deletes that must follow it."""
+    return [
+        change
+        for change in changes
+        if isinstance(change, NewKey) or change.reason is Reason.OVERLAP_CUT
+    ]
+
+
+def _changes_to_hold_in_merge(plan: Plan, handle: str) -> list[Change]:
+    """Choose what to hold of a rejected handle in a plan that is applied key by key.
+
+    The deletes of revoked keys are held last, and only if holding the rest left an error.
+    """
+    changes = plan.changes_for(handle)
+    other_changes = [change for change in changes if change.reason is not Reason.REVOKED]
+    if other_changes or handle not in plan.held_handles:
+        return other_changes
+    return changes
+
+
+def _least_urgent_changes(changes: list[Change]) -> list[Change]:
+    """Choose what to hold first: a new key, then whatever revokes nothing, and then the rest."""
+    new_key_changes = _new_key_changes(changes)
+    if new_key_changes:
+        return new_key_changes
+
+    changes_that_revoke_nothing = [change for change in changes if not change.revokes]
+    if changes_that_revoke_nothing:
+        return changes_that_revoke_nothing
+    return changes
+
+
+def _may_hold_outside_merge(plan: Plan, handle: str) -> bool:
+    """Return whether an apply or a rotation may hold a rejected handle, rather than fail."""
+    changes = plan.changes_for(handle)
+    has_outdated_state = handle in plan.prior.newer_keys
+    if has_outdated_state and not changes and handle not in plan.held_handles:
+        return True
+
+    could_not_be_planned = any(handle in error.handles for error in errors_in(plan.planning_errors))
+    if could_not_be_planned:
+        return False
+
+    if changes:
+        # Someone asked for an edit, so it must not be skipped while the apply goes on.
+        changes_to_hold = _least_urgent_changes(changes)
+        return all(change.origin is not Origin.MANIFEST for change in changes_to_hold)
+
+    has_recovery = any(create.handle == handle for create in plan.recovered_creates)
+    return has_recovery and plan.options.kind.only_rotates
+
+
+def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
+    """Reduce a plan with errors to the work that revokes keys, and hold all its other work.
+
+    A plan with no errors, or with nothing to revoke, comes back unchanged.
+    """
+    while plan.errors:
+        held_changes = _all_but_revocations(plan)
+        if not _is_worth_reducing(plan, held_changes):
+            break
+        # The revocations may have relied on work that is now held, so the checks run again.
+        plan = hold_rejected_work(_hold_until_errors_are_fixed(plan, held_changes), checks)
     return plan
 
 
-def _revocations_only(plan: Plan) -> Plan:
-    errors = errors_in(plan.diagnostics)
-    causes = _causes(errors)
-    urgent = {c.handle for c in plan.changes if c.disables or (isinstance(c, NewKey) and c.revokes)}
-    held: dict[str, list[Change]] = {handle: [] for handle in causes}
-    held |= {recovery.create.handle: [] for recovery in plan.recoveries}
+def _all_but_revocations(plan: Plan) -> dict[str, list[Change]]:
+    """Choose, by handle, the changes to hold so that only safe revocations remain."""
+    rejected_handles = _first_error_by_handle(plan.errors).keys()
+    recovering_handles = {create.handle for create in plan.recovered_creates}
+    held_changes: dict[str, list[Change]] = {
+        handle: [] for handle in rejected_handles | recovering_handles
+    }
     for change in plan.changes:
-        is_own = change.before and change.before.id in plan.live.running_key_ids
-        if change.reason is not Reason.REVOKED or is_own:
-            held.setdefault(change.handle, []).append(change)
-    held = {h: work for h, work in held.items() if h in causes or h not in urgent}
-    left = len(plan.changes) - sum(map(len, held.values()))
-    if not (errors and left) or (
-        left == len(plan.changes) and errors[0] not in plan.planning_errors
-    ):
-        return plan
-    waits = f"only revocations go ahead until this is fixed: {errors[0].message}"
-    warnings = tuple(found for found in plan.diagnostics if found not in errors)
-    plan = replace(plan, diagnostics=warnings, planning_errors=())
-    return plan.with_work_held(held, {handle: causes.get(handle, waits) for handle in held})
+        if not _safely_deletes_revoked_key(change, plan):
+            held_changes.setdefault(change.handle, []).append(change)
+
+    # A handle that is being revoked keeps all of its work, unless an error is about that handle.
+    revoking_handles = {change.handle for change in plan.changes if _begins_revocation(change)}
+    for handle in revoking_handles - rejected_handles:
+        held_changes.pop(handle, None)
+    return held_changes
 
 
-def _causes(errors: Sequence[Diagnostic]) -> dict[str, str]:
-    """The first error of each handle."""
-    return {handle: error.message for error in reversed(errors) for handle in error.handles}
+def _begins_revocation(change: Change) -> bool:
+    return change.disables or (isinstance(change, NewKey) and change.revokes)
 
 
-def _unasked_for(plan: Plan, handle: str) -> list[Change] | None:
-    """What to hold of the handle next, if no edit needs it: its new key first, then the rest."""
-    changes = [change for change in plan.changes if change.handle == handle]
-    is_held = any(hold.handle == handle for hold in plan.holds)
-    if (handle in plan.prior.newer_keys or plan.options.kind.applies_key_by_key) and not (
-        changes or is_held
-    ):
-        return []
-    new_key = [c for c in changes if isinstance(c, NewKey) or c.reason is Reason.OVERLAP_CUT]
-    if new_key and any(change.disables for change in changes):
-        return new_key  # `state: disabled` does not wait for it.
-    if plan.options.kind.applies_key_by_key:
-        rest = [change for change in changes if change.reason is not Reason.REVOKED]
-        return rest or (changes or None if is_held else [])
-    work = new_key or [change for change in changes if not change.revokes] or changes
-    if any(change.origin is Origin.MANIFEST for change in work):
-        return None
-    is_recovering = any(recovery.create.handle == handle for recovery in plan.recoveries)
-    is_rotate = plan.options.kind.only_rotates
-    is_faulty = any(handle in fault.handles for fault in errors_in(plan.planning_errors))
-    return work if (work or (is_recovering and is_rotate)) and not is_faulty else None
+def _safely_deletes_revoked_key(change: Change, plan: Plan) -> bool:
+    """Return whether a change deletes a revoked key other than the key that keyctl runs with."""
+    is_running_key = change.before is not None and change.before.id in plan.live.running_key_ids
+    return change.reason is Reason.REVOKED and not is_running_key
+
+
+def _is_worth_reducing(plan: Plan, held_changes: dict[str, list[Change]]) -> bool:
+    """Return whether holding these changes leaves a revocation, and can get past the errors."""
+    held_count = sum(len(changes) for changes in held_changes.values())
+    if held_count == len(plan.changes):
+        return False
+    if held_count > 0:
+        return True
+    # With no change held, a check would only find its error again. An error from the planner is
+    # different: its handle has no changes in the plan, and a hold takes the error's place.
+    return plan.errors[0] in plan.planning_errors
+
+
+def _hold_until_errors_are_fixed(plan: Plan, held_changes: dict[str, list[Change]]) -> Plan:
+    """Replace a plan's errors with a hold for each of these handles."""
+    errors = plan.errors
+    general_reason = f"only revocations go ahead until this is fixed: {errors[0].message}"
+    reasons = dict.fromkeys(held_changes, general_reason) | _first_error_by_handle(errors)
+
+    warnings = tuple(diagnostic for diagnostic in plan.diagnostics if diagnostic not in errors)
+    plan_without_errors = replace(plan, diagnostics=warnings, planning_errors=())
+    return plan_without_errors.with_work_held(held_changes, reasons)

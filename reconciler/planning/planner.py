@@ -1,273 +1,216 @@
-"""Manifest, state and live keys in; a plan out.
+"""Turns a manifest, a state and the live organization into a plan.
 
-A draft has every change. It shows what else is worth reading, and `complete` adds what follows.
+Planning has two halves. A draft has every change, and so shows what else is worth reading from the
+API. Completing the draft adds what depends on those reads.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
-from reconciler.core.text import did_you_mean, quote, sanitize
-from reconciler.model.changes import Change, NewKey, Origin, Reason, Replace, UpdateOld
+from reconciler.core.errors import Diagnostic, Refused, errors_in
+from reconciler.model.changes import Change, NewKey, Origin, Replace, UpdateOld
 from reconciler.model.keys import LiveOrganization
-from reconciler.model.lifecycle import Cause, Keyring
-from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.record import KeyRecord
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.manifest import Manifest
+from reconciler.model.prior import PriorState
 from reconciler.model.state import State
-from reconciler.planning import (
-    adoption,
-    bindings,
-    contradictions,
-    diff,
-    filters,
-    old_keys,
-    recovery,
-    removal,
-)
+from reconciler.planning import adoption, bindings, recovery, selection
 from reconciler.planning.checks import policy, risks
-from reconciler.planning.diff import Diff
+from reconciler.planning.comparison import is_no_op
+from reconciler.planning.diff import diff_handle
+from reconciler.planning.flag_errors import find_flag_errors
+from reconciler.planning.inputs import PlanInputs
 from reconciler.planning.prior import build_prior_state
 from reconciler.planning.roles import RoleResolver
+from reconciler.planning.selection import HandleWork
+from reconciler.planning.trust import trust_in_state
 from reconciler.plans.options import PlanOptions
-from reconciler.plans.plan import Hold, Plan
+from reconciler.plans.plan import Plan
 
 
 def make_plan(
     manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
 ) -> Plan:
-    """For a `live` that needs nothing more. Guards are checked afterwards."""
-    return complete(draft(manifest, state, live, options), live)
+    """Draft and complete a plan in one go, when there is nothing more to read from the API."""
+    draft = draft_plan(manifest=manifest, state=state, live=live, options=options)
+    return complete_plan(draft, live)
 
 
-def draft(manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions) -> Plan:
-    """`live` needs the services that keys name, and `own` only where a key awaits its successor."""
-    return _Planner(manifest, state, live, options).plan()
+def draft_plan(
+    *, manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
+) -> Plan:
+    """Work out which changes this run makes.
+
+    1. Build the prior state from the stored state and the live keys.
+    2. Refuse `--replace` and `--target` flags that make no sense.
+    3. Diff each handle against the manifest, and select this run's part of the diff.
+    4. Put the handles' work together, with the recovery of interrupted creates.
+
+    `live` must have the endpoints of the services that keys name. It needs the running key only if
+    an old key is waiting for a run to use its successor.
+    """
+    covered_keys = options.covered_keys(manifest)
+    # A move is an edit of the manifest, so `rotate` makes none.
+    movable_keys = {} if options.kind.only_rotates else covered_keys
+    moves, move_diagnostics = adoption.find_moves(movable_keys, state)
+    prior, state_to_save = build_prior_state(
+        manifest, state, live, moves=moves, replacing=options.replace
+    )
+    inputs = _gather_inputs(manifest=manifest, prior=prior, live=live, options=options)
+
+    diagnostics = [*manifest.warnings, *move_diagnostics]
+    diagnostics += policy.warn_about_fixed_expiry(covered_keys.values(), live.now)
+    flag_errors = find_flag_errors(manifest, state, options)
+    if flag_errors:
+        raise Refused(diagnostics + flag_errors)
+    if inputs.desired_keys and not live.is_offline:
+        diagnostics += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
+
+    handles = sorted({*inputs.desired_keys, *prior.state.handles()})
+    work = [_plan_handle(handle, inputs) for handle in handles]
+
+    return _assemble_plan(
+        work, inputs, diagnostics=diagnostics, stored_state=state, state_to_save=state_to_save
+    )
 
 
-def complete(plan: Plan, live: LiveOrganization) -> Plan:
-    """The draft with its bindings and its risks."""
+def _gather_inputs(
+    *, manifest: Manifest, prior: PriorState, live: LiveOrganization, options: PlanOptions
+) -> PlanInputs:
+    trust = trust_in_state(manifest, prior, live)
+    declared_keys = options.declared_keys(manifest)
+    return PlanInputs(
+        manifest=manifest,
+        desired_keys={handle: trust.desired_key(key) for handle, key in declared_keys.items()},
+        prior=prior,
+        live=live,
+        options=options,
+        trust=trust,
+        roles=RoleResolver(live),
+        handles_by_key_id=prior.state.handles_by_key_id(),
+    )
+
+
+def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
+    """Diff one handle against the manifest, and select the part that this run carries out."""
+    if not inputs.options.covers(handle):
+        return selection.work_for_uncovered_handle(handle, inputs)
+    if selection.is_blocked_by_outdated_state(handle, inputs):
+        return selection.work_for_outdated_handle(handle, inputs)
+
+    diff = diff_handle(handle, inputs)
+    if inputs.options.kind.only_rotates:
+        return selection.work_for_rotate(diff, inputs)
+    return selection.work_for_apply(diff, inputs)
+
+
+def _assemble_plan(
+    work: Sequence[HandleWork],
+    inputs: PlanInputs,
+    *,
+    diagnostics: Iterable[Diagnostic],
+    stored_state: State,
+    state_to_save: State,
+) -> Plan:
+    """Join the work of all handles into one plan, and add the recovery of interrupted creates."""
+    diagnostics = list(diagnostics)
     changes = []
-    for change in plan.changes:
-        ring = plan.prior[change.handle]
-        if change.handle not in plan.handles_ignoring_endpoints:
-            change = bindings.with_binding_changes(change, ring, live)
-        if isinstance(change, Replace) and change.before.id in live.running_key_ids:
-            change = replace(
-                change, old_key_settings=change.before.settings
-            )  # It is the way back in.
-        changes.append(replace(change, risks=tuple(risks.find_risks(change, ring, live))))
-    refreshed = plan.state_to_save.copy()
-    for handle, gone in refreshed.current_keys().items():
-        if gone.id not in live.keys:
-            refreshed.transition(
-                handle, Keyring.set_current, bindings.with_former_bindings(gone, live.endpoints)
-            )
-    return replace(plan, changes=tuple(changes), live=live, state_to_save=refreshed)
+    for handle_work in work:
+        diagnostics += handle_work.diagnostics
+        changes += _record_no_ops(handle_work.changes, state_to_save, inputs)
+    planning_errors = tuple(diagnostics) if errors_in(diagnostics) else ()
+
+    # An outdated state and an uncertain recovery are errors too, but they leave the plan whole.
+    diagnostics += [
+        handle_work.outdated_error for handle_work in work if handle_work.outdated_error
+    ]
+    new_keys = [change for change in changes if isinstance(change, NewKey)]
+    handles_to_recover = {
+        handle_work.handle for handle_work in work if handle_work.recovers_creates
+    }
+    recoveries, recovery_diagnostics = recovery.plan_recoveries(
+        inputs.prior, inputs.live, new_keys, handles_to_recover
+    )
+    diagnostics += recovery_diagnostics
+
+    return Plan(
+        changes=tuple(changes),
+        recoveries=tuple(recoveries),
+        holds=tuple(hold for handle_work in work for hold in handle_work.holds),
+        diagnostics=tuple(diagnostics),
+        planning_errors=planning_errors,
+        options=inputs.options,
+        live=inputs.live,
+        stored_state=stored_state,
+        prior=inputs.prior,
+        state_to_save=state_to_save,
+        handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
+    )
 
 
-class _Planner:
-    def __init__(
-        self, manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
-    ) -> None:
-        self.manifest, self.stored, self.live, self.options = manifest, state, live, options
-        self.only_rotations = options.kind.only_rotates
-        declared = {} if options.destroy else manifest.keys
-        covered = {handle: key for handle, key in declared.items() if options.covers(handle)}
-        moves, faults = adoption.find_moves({} if self.only_rotations else covered, state)
-        self.prior, self.refreshed = build_prior_state(
-            manifest, state, live, moves, options.replace
-        )
-        self.desired = {
-            handle: adoption.with_literal_placeholders(key, self.prior[handle].current)
-            if manifest.trusts_its_state
-            else key
-            for handle, key in declared.items()
-        }
-        self.roles, self.owners = RoleResolver(live), self.prior.state.handles_by_key_id()
-        self.found = [
-            *manifest.warnings,
-            *faults,
-            *policy.warn_about_fixed_expiry(covered.values(), live.now),
-        ]
-        self.outdated: list[Diagnostic] = []
-        self.holds: list[Hold] = []
-        self.recovering: set[str] = set()
-
-    def plan(self) -> Plan:
-        self._check_options()
-        if self.desired and not self.live.is_offline:
-            self.found += policy.warn_about_unknown_roles(self.manifest.policy, self.roles)
-        handles = sorted({*self.desired, *self.prior.state.handles()})
-        changes = [change for handle in handles for change in self._changes(handle)]
-        faults = tuple(self.found) if errors_in(self.found) else ()
-        new_keys = [change for change in changes if isinstance(change, NewKey)]
-        recoveries, unsure = recovery.plan_recoveries(
-            self.prior, self.live, new_keys, self.recovering
-        )
-        return Plan(
-            changes=tuple(changes),
-            recoveries=tuple(recoveries),
-            diagnostics=(*self.found, *self.outdated, *unsure),
-            options=self.options,
-            live=self.live,
-            prior=self.prior,
-            stored_state=self.stored,
-            state_to_save=self.refreshed,
-            planning_errors=faults,
-            holds=tuple(self.holds),
-            handles_ignoring_endpoints=frozenset(filter(self._ignores_endpoints, handles)),
-        )
-
-    def _check_options(self) -> None:
-        known = {*self.manifest.keys, *self.stored.handles(), *self.manifest.forget}
-        slips = []
-        for flag, given, choices in (
-            ("--replace", self.options.replace, {*self.desired}),
-            ("--target", self.options.targets, known),
-        ):
-            for handle in sorted(given - choices):
-                hint = did_you_mean(handle, choices)
-                slips.append(Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}"))
-        for handle, key in self.desired.items():
-            left_out = not self.options.covers(handle) and not self.only_rotations
-            if left_out and key.moved_from in self.options.targets:
-                message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
-                slips.append(Diagnostic(message, key.location_of("movedFrom")))
-        for handle in (
-            sorted(self.options.replace - self.options.targets) if self.options.targets else ()
-        ):
-            slips.append(
-                Diagnostic(f"--replace {quote(handle)} needs a --target for that handle too.")
-            )
-        if slips:
-            raise Refused([*self.found, *slips])
-
-    def _ignores_endpoints(self, handle: str) -> bool:
-        key = self.manifest.keys.get(handle) or self.prior[handle].current
-        return bool(key and key.ignores_endpoints)
-
-    def _changes(self, handle: str) -> list[Change]:
-        """This run's part of the handle's plan."""
-        key, ring = self.desired.get(handle), self.prior[handle]
-        unproven = self._unproven(handle)
-        timed = (old_keys.due_change(handle, old, self.prior, self.live) for old in ring.old_keys)
-        due: list[Change] = [change for change in timed if change]
-        revoked = [change for change in due if change.reason is Reason.REVOKED]
-        target = self.manifest.declared_handle(handle)
-        if unproven:
-            revoked = []
-        if not self.options.covers(handle):
-            if ring.cause is Cause.REPLACE and self.options.reviewed_handles is None:
-                message = f"{handle}: its --replace did not finish, and is left out. To finish it, "
-                self.found.append(warning(f"{message}run `keyctl apply --target {target}`."))
-            return revoked
-        newer = self.prior.newer_keys.get(handle)
-        is_adopted = newer and key and key.import_id == newer.id and not self.only_rotations
-        if newer and ring.current and not (is_adopted or handle in self.manifest.forget):
-            fact, remedy = contradictions.describe_outdated_state(handle, ring.current, newer)
-            self.outdated.append(Diagnostic(f"{handle}: {fact}. {remedy}").for_handles(handle))
-            return revoked
-        whole, faults = self._declared(key) if key else self._undeclared(handle, due, revoked)
-        if self.only_rotations:
-            obstacle = " ".join(fault.message for fault in errors_in(faults)) or whole.obstacle
-            whole = whole._replace(obstacle=obstacle)
-            changes, holds = filters.only_rotations(
-                handle, whole, self.manifest, self.prior, self.live
-            )
-            if unproven and (changes or self.prior.create_matches_for(handle)):
-                self.holds.append(filters.unproven(handle, unproven, target))
-                return []
-            self.holds += holds
+def _record_no_ops(
+    changes: Iterable[Change], state_to_save: State, inputs: PlanInputs
+) -> list[Change]:
+    """Write the changes that need no request straight into the state, and return the others."""
+    real_changes = []
+    for change in changes:
+        if change.origin is Origin.MANIFEST and is_no_op(change):
+            _record_no_op(change, state_to_save, inputs)
         else:
-            is_whole = not self.options.kind.leaves_out_rotations
-            changes = whole.changes if is_whole else filters.without_rotations(whole)
-            changes = filters.for_review(changes) if unproven else changes
-            faults += self._lifetime_breaches(key, changes) if key else []
-            self.found += [fault.for_handles(handle) for fault in faults]
-            if errors_in(faults):
-                return revoked
-        is_left_out = whole.new_key and whole.new_key not in changes
-        if not (is_left_out or (self.only_rotations and ring.pending_create and not whole.new_key)):
-            self.recovering.add(handle)
-        return [change for change in changes if not self._noted(change)]
+            real_changes.append(change)
+    return real_changes
 
-    def _unproven(self, handle: str) -> list[str]:
-        key = self.manifest.keys.get(handle)
-        found = contradictions.unproven_key_ids(
-            handle, key.name if key else None, self.prior, self.live
-        )
-        return [] if self.manifest.trusts_its_state else list(found)
 
-    def _undeclared(
-        self, handle: str, due: list[Change], revoked: list[Change]
-    ) -> tuple[Diff, list[Diagnostic]]:
-        faults: list[Diagnostic] = []
-        if handle in self.manifest.forget:
-            changes, faults = removal.plan_forget(handle, self.prior, self.live)
-        else:
-            reason = Reason.DECLARED if self.options.destroy else Reason.UNDECLARED
-            ended = [change.before for change in revoked]
-            deletes = removal.plan_deletes(handle, self.prior, self.live, reason)
-            changes = [change for change in deletes if change.before not in ended]
-        obstacle = "the manifest no longer declares it, and that edit is not applied."
-        return Diff([*revoked, *changes], due, obstacle), faults
+def _record_no_op(change: Change, state_to_save: State, inputs: PlanInputs) -> None:
+    """Record that a live key already has the settings that this update would give it."""
+    record = change.after
+    assert record is not None
+    # In the state that is saved, a key stays under its old handle until its move is carried out.
+    handle = inputs.prior.moves.get(change.handle, change.handle)
 
-    def _declared(self, key: DesiredKey) -> tuple[Diff, list[Diagnostic]]:
-        wanted, faults = self._wanted(key)
-        ring = self.prior[key.handle]
-        arrival: Change | None = None
-        if ring.current and key.handle in self.prior.moves:
-            arrival = adoption.plan_move(key, ring.current, self.prior.moves[key.handle])
-            if ring.current.pending_merge and ring.cause is not Cause.REPLACE:
-                message = f"{key.handle}: its file is not on the main branch, so it cannot move. "
-                message += f"First merge {sanitize(ring.current.pending_merge)}."
-                faults.append(Diagnostic(message, key.location_of("movedFrom")))
-        elif not self.only_rotations:
-            is_newer = key.handle in self.prior.newer_keys
-            imported, found = adoption.plan_import(
-                key, wanted, ring.current, self.owners, self.live, is_newer
-            )
-            if imported and imported.before is None:  # Planned offline.
-                return Diff([imported], []), faults + found
-            arrival, faults = imported, faults + found
-        whole = diff.Declared(key, wanted, self.prior, self.live, self.options).diff(arrival)
-        is_stuck = self.only_rotations and (whole.obstacle or errors_in(faults))
-        if is_stuck and ring.cause is Cause.REPLACE and ring.current:
-            # A revocation waits for no edit. The new key is made as the last one was applied.
-            applied = diff.as_declared(self.prior.last_applied[ring.current.id])
-            drift = {*applied.settings.differing_fields(ring.current.settings)}
-            is_proven = self.manifest.trusts_its_state or not drift & {"roles", "ipAccessList"}
-            if is_proven and applied.destinations and applied.has_same_destinations(wanted):
-                applied = applied._replace(destinations=wanted.destinations)
-                return diff.Declared(key, applied, self.prior, self.live, self.options).diff(
-                    None
-                ), []
-        return whole, faults
+    if not isinstance(change, UpdateOld):
+        state_to_save.transition(handle, Keyring.set_current, record)
+        return
 
-    def _wanted(self, key: DesiredKey) -> tuple[KeyRecord, list[Diagnostic]]:
-        ring, rules = self.prior[key.handle], self.manifest.policy
-        roles, faults = self.roles.resolve(key)
-        applied = self.prior.last_applied[ring.current.id] if ring.current else None
-        bound, unbound = bindings.resolve_declared_endpoints(key, applied, self.live.endpoints)
-        is_revoked = ring.cause is Cause.REPLACE or key.handle in self.options.replace
-        if is_revoked or key.state == "disabled":  # No endpoint holds up a revocation.
-            unbound = [fault._replace(severity="warning") for fault in unbound]
-        breaches = list(policy.find_breaches(rules, [key], self.live.now))
-        breaches = breaches or list(policy.role_breaches(rules, key, roles))
-        return diff.wanted_record(key, roles, bound), faults + unbound + breaches
+    # If an old key lacks these settings so far, an earlier change of this plan will record them.
+    if record.settings == inputs.live.keys[record.id].settings:
+        state_to_save.transition(handle, Keyring.update_old_key, record.id, record.settings)
 
-    def _lifetime_breaches(self, key: DesiredKey, changes: list[Change]) -> list[Diagnostic]:
-        if not changes or any(isinstance(change, NewKey) for change in changes):
-            return []
-        born = changes[0].after.created_at if changes[0].after else None
-        return list(policy.lifetime_breaches(self.manifest.policy, key, born))
 
-    def _noted(self, change: Change) -> bool:
-        """Put an idle change on record without a request, and say whether it was one."""
-        if change.after is None or change.origin is not Origin.MANIFEST or not diff.is_idle(change):
-            return False
-        handle, after = self.prior.moves.get(change.handle, change.handle), change.after
-        if not isinstance(change, UpdateOld):
-            self.refreshed.transition(handle, Keyring.set_current, after)
-        elif after.settings == self.live.keys[after.id].settings:  # Else another change sets it.
-            self.refreshed.transition(handle, Keyring.update_old_key, after.id, after.settings)
-        return True
+def _handles_ignoring_endpoints(work: Iterable[HandleWork], inputs: PlanInputs) -> frozenset[str]:
+    """Find the handles with `queryEndpoints: ignore`, in the manifest or else in the state."""
+    handles = set()
+    for handle_work in work:
+        handle = handle_work.handle
+        key = inputs.manifest.keys.get(handle) or inputs.prior[handle].current
+        if key and key.ignores_endpoints:
+            handles.add(handle)
+    return frozenset(handles)
+
+
+def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
+    """Add what depends on the Query API endpoints and on the running key: bindings and risks."""
+    changes = tuple(_complete_change(change, draft, live) for change in draft.changes)
+
+    # Remember where each deleted key was bound, so that its successor can be bound there too.
+    state_to_save = draft.state_to_save.copy()
+    for handle, record in state_to_save.current_keys().items():
+        if record.id not in live.keys:
+            record_with_bindings = bindings.with_former_bindings(record, live.endpoints)
+            state_to_save.transition(handle, Keyring.set_current, record_with_bindings)
+
+    return replace(draft, changes=changes, live=live, state_to_save=state_to_save)
+
+
+def _complete_change(change: Change, draft: Plan, live: LiveOrganization) -> Change:
+    """Return a change with the endpoints that it binds and unbinds, and with its risks."""
+    keyring = draft.prior[change.handle]
+    if change.handle not in draft.handles_ignoring_endpoints:
+        change = bindings.with_binding_changes(change, keyring, live)
+
+    if isinstance(change, Replace) and change.before.id in live.running_key_ids:
+        # Leave the key that keyctl runs with unchanged, so that a bad delivery cannot lock
+        # keyctl out.
+        change = replace(change, old_key_settings=change.before.settings)
+
+    return replace(change, risks=tuple(risks.find_risks(change, keyring, live)))

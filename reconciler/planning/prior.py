@@ -1,9 +1,10 @@
-"""Works out the prior state from the stored one and the live keys, once for each run."""
+"""Builds the prior state from the stored state and the live keys, once for each run."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from types import MappingProxyType
+from typing import NamedTuple
 
 from reconciler.model.credential import Receipt
 from reconciler.model.keys import LiveKey, LiveOrganization, Settings
@@ -16,100 +17,201 @@ from reconciler.planning import contradictions, create_matching, cut_offs
 from reconciler.planning.roles import presumed_role
 
 
-def organization_from_state(
-    state: State, organization_id: str | None, now: datetime
-) -> LiveOrganization:
-    """The organization as the state has it, for planning without the API."""
+class RefreshedState(NamedTuple):
+    """The two states that a run derives from the stored state."""
 
-    def judged(settings: Settings) -> Settings:
-        roles = (presumed_role(role.id, role.name) for role in settings.roles)
-        return settings._replace(roles=frozenset(roles))
-
-    keys = [
-        LiveKey(r.id, judged(r.settings), None, r.created_at) for r in state.current_keys().values()
-    ]
-    keys += [LiveKey(old.id, judged(old.settings)) for _, old in state.old_keys()]
-    roles = tuple({role for key in keys for role in key.settings.roles})
-    return LiveOrganization(
-        organization_id, {key.id: key for key in keys}, roles, now, is_offline=True
-    )
-
-
-def with_live_settings(record: KeyRecord, live: LiveOrganization) -> KeyRecord:
-    """The record with its live key's settings. As it is, if that key is gone."""
-    if (key := live.keys.get(record.id)) is None:
-        return record
-    return record._replace(
-        settings=key.settings,
-        created_at=key.created_at or record.created_at,
-        cut_off=cut_offs.detect_cut_off(record, key.settings, live.now),
-        bindings=live.endpoints.live_bindings(record.bindings, record.id),
-    )
+    prior: PriorState  # For planning. It is never saved.
+    state_to_save: State  # The stored state, plus the facts that need no request.
 
 
 def build_prior_state(
     manifest: Manifest,
     stored: State,
     live: LiveOrganization,
+    *,
     moves: Mapping[str, str] = MappingProxyType({}),
     replacing: Collection[str] = (),
-) -> tuple[PriorState, State]:
-    """The prior state, and the state with what can be put on record without any change."""
-    refreshed = _upgraded(manifest, stored)
-    for handle, record in refreshed.current_keys().items():
-        if record.receipt and record.id in live.merged_key_ids:
-            arrived = record._replace(receipt=record.receipt._replace(pending_merge=None))
-            refreshed.transition(handle, Keyring.set_current, arrived)
-    state = refreshed.copy()
-    for handle, source in moves.items():
-        state.move(source, handle)
-    for handle in replacing:  # It goes on record only once the guards have let it through.
+) -> RefreshedState:
+    """Combine the stored state with the live keys.
+
+    `moves` has the old handle of each key that is about to move, by its new handle. `replacing`
+    has the handles given to `--replace`.
+    """
+    state_to_save = stored.copy()
+    _fill_in_version_1_schedules(state_to_save, manifest)
+    _fill_in_missing_causes(state_to_save)
+    _record_merged_files(state_to_save, live)
+
+    # Moves and revocations are saved only when they are carried out, after the checks have passed.
+    state = state_to_save.copy()
+    for handle, old_handle in moves.items():
+        state.move(old_handle, handle)
+    for handle in replacing:
         state.transition(handle, Keyring.mark_revoked)
-    offered = {key.import_id for key in manifest.keys.values() if key.import_id}
-    found = create_matching.match_creates(state, live.keys, offered)
-    found += [
-        CreateMatch(i, live.keys.get(i.record.id))
-        for i in state.unfinished_creates()
-        if i.record.id
-    ]
-    state.revoked_hashes |= cut_offs.revoked_hashes(state, found, live)
-    refreshed.revoked_hashes = state.revoked_hashes
-    applied = {record.id: record for record in state.current_keys().values()}
+
+    create_matches = _match_unfinished_creates(state, manifest, live)
+    state.revoked_hashes |= cut_offs.revoked_hashes(state, create_matches, live)
+    state_to_save.revoked_hashes = state.revoked_hashes
+
+    last_applied = _records_by_key_id(state)
+    _take_live_settings(state, live)
+    _drop_deleted_old_keys(state, live)
+    _drop_deleted_old_keys(state_to_save, live)
+
+    unmanaged_keys = _find_unmanaged_keys(state, create_matches, live)
+    prior = PriorState(
+        state=state,
+        last_applied=last_applied,
+        moves=moves,
+        create_matches=create_matches,
+        unmanaged_keys=unmanaged_keys,
+        newer_keys=_find_newer_keys(
+            state, live, last_applied=last_applied, unmanaged_keys=unmanaged_keys
+        ),
+    )
+    return RefreshedState(prior, state_to_save)
+
+
+def _fill_in_version_1_schedules(state: State, manifest: Manifest) -> None:
+    """Add what version 1 of the state did not record: each key's schedule, and its import.
+
+    The manifest's schedule is taken to be the one that was applied.
+    """
+    for key in manifest.keys.values():
+        handle = key.handle
+        if state[handle].current is None and key.moved_from:
+            handle = key.moved_from
+
+        record = state[handle].current
+        if record is None or record.schedule is not None:
+            continue
+
+        record = record._replace(schedule=key.schedule)
+        if record.id == key.import_id:
+            record = record._replace(receipt=Receipt(imported=True))
+        state.transition(handle, Keyring.set_current, record)
+
+
+def _fill_in_missing_causes(state: State) -> None:
+    """Recognize an unfinished `--replace` in versions 1 and 2 of the state, which kept no cause.
+
+    Only `--replace` began a generated key with no overlap where the schedule has one.
+    """
+    for handle, create in state.pending_creates().items():
+        keyring = state[handle]
+        if keyring.current is None or keyring.cause is not None or create.record.hash_summary:
+            continue
+
+        schedule = create.record.schedule or keyring.schedule
+        if schedule and schedule.overlap and not create.overlap:
+            state.transition(handle, replace, cause=Cause.REPLACE)
+
+
+def _record_merged_files(state: State, live: LiveOrganization) -> None:
+    """Stop waiting for each secret file that has reached the main branch."""
+    for handle, record in state.current_keys().items():
+        if record.receipt and record.id in live.merged_key_ids:
+            receipt = record.receipt._replace(pending_merge=None)
+            state.transition(handle, Keyring.set_current, record._replace(receipt=receipt))
+
+
+def _match_unfinished_creates(
+    state: State, manifest: Manifest, live: LiveOrganization
+) -> tuple[CreateMatch, ...]:
+    """Pair every unfinished create with the live key that it made, as far as that can be told."""
+    # A key that the manifest imports was made by someone else, however well it matches.
+    imported_key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
+    matches = create_matching.match_creates(state, live.keys, imported_key_ids)
+
+    # A create that learned its key's ID needs no search.
+    for create in state.unfinished_creates():
+        if create.record.id:
+            matches.append(CreateMatch(create, live.keys.get(create.record.id)))
+    return tuple(matches)
+
+
+def _records_by_key_id(state: State) -> dict[str, KeyRecord]:
+    records = {record.id: record for record in state.current_keys().values()}
+    for _, old_key in state.old_keys():
+        records[old_key.id] = old_key.record
+    return records
+
+
+def _take_live_settings(state: State, live: LiveOrganization) -> None:
+    """Replace the recorded settings of each current and old key with its live settings."""
     for handle, record in state.current_keys().items():
         state.transition(handle, replace, current=with_live_settings(record, live))
-    for handle, old in state.old_keys():
-        applied[old.id] = old.record
-        if key := live.keys.get(old.id):
-            state.transition(handle, Keyring.update_old_key, old.id, key.settings)
-        else:
-            state.transition(handle, Keyring.drop, old.id)
-            refreshed.transition(moves.get(handle, handle), Keyring.drop, old.id)
-    own = {*state.handles_by_key_id(), *(claim.key.id for claim in found if claim.key)}
-    unmanaged = tuple(key for key in live.keys.values() if key.id not in own)
-    newer = {}
+
+    for handle, old_key in state.old_keys():
+        live_key = live.keys.get(old_key.id)
+        if live_key:
+            state.transition(handle, Keyring.update_old_key, old_key.id, live_key.settings)
+
+
+def _drop_deleted_old_keys(state: State, live: LiveOrganization) -> None:
+    for handle, old_key in state.old_keys():
+        if old_key.id not in live.keys:
+            state.transition(handle, Keyring.drop, old_key.id)
+
+
+def _find_unmanaged_keys(
+    state: State, create_matches: Sequence[CreateMatch], live: LiveOrganization
+) -> tuple[LiveKey, ...]:
+    managed_key_ids = set(state.handles_by_key_id())
+    managed_key_ids.update(match.key.id for match in create_matches if match.key)
+    return tuple(key for key in live.keys.values() if key.id not in managed_key_ids)
+
+
+def _find_newer_keys(
+    state: State,
+    live: LiveOrganization,
+    *,
+    last_applied: Mapping[str, KeyRecord],
+    unmanaged_keys: Sequence[LiveKey],
+) -> dict[str, LiveKey]:
+    """Find, by handle, each unmanaged key that shows that the state has missed a replacement."""
+    newer_keys = {}
     for handle, record in state.current_keys().items():
         is_revoked = state[handle].cause is Cause.REPLACE
-        if key := contradictions.find_newer_key(applied[record.id], unmanaged, live, is_revoked):
-            newer[handle] = key
-    return PriorState(state, applied, moves, tuple(found), unmanaged, newer), refreshed
-
-
-def _upgraded(manifest: Manifest, stored: State) -> State:
-    """With what earlier versions of the state left unsaid."""
-    state = stored.copy()
-    for key in manifest.keys.values():
-        handle = key.handle if state[key.handle].current else key.moved_from or ""
-        # Version 1 has no schedule, so the manifest's is taken to be the applied one.
-        if (record := state[handle].current) and record.schedule is None:
-            receipt = Receipt(imported=True) if record.id == key.import_id else record.receipt
-            upgraded = record._replace(schedule=key.schedule, receipt=receipt)
-            state.transition(handle, Keyring.set_current, upgraded)
-    for handle, intent in state.pending_creates().items():
-        # Versions 1 and 2 have no cause. Only `--replace` began with less than the usual overlap.
-        usual = intent.record.schedule or state[handle].schedule
-        was_hurried = (
-            usual and usual.overlap and not intent.overlap and not intent.record.hash_summary
+        newer_key = contradictions.find_newer_key(
+            last_applied[record.id], unmanaged_keys, live, is_revoked
         )
-        if was_hurried and state[handle].current and state[handle].cause is None:
-            state.transition(handle, replace, cause=Cause.REPLACE)
-    return state
+        if newer_key:
+            newer_keys[handle] = newer_key
+    return newer_keys
+
+
+def with_live_settings(record: KeyRecord, live: LiveOrganization) -> KeyRecord:
+    """Return a record with its live key's settings, or unchanged if that key is gone."""
+    live_key = live.keys.get(record.id)
+    if live_key is None:
+        return record
+    return record._replace(
+        settings=live_key.settings,
+        created_at=live_key.created_at or record.created_at,
+        cut_off=cut_offs.detect_cut_off(record, live_key.settings, live.now),
+        bindings=live.endpoints.live_bindings(record.bindings, record.id),
+    )
+
+
+def organization_from_state(
+    state: State, organization_id: str | None, now: datetime
+) -> LiveOrganization:
+    """Make up the organization from the state alone, for a plan that does not use the API."""
+    keys = {}
+    for record in state.current_keys().values():
+        settings = _with_presumed_roles(record.settings)
+        keys[record.id] = LiveKey(record.id, settings, created_at=record.created_at)
+    for _, old_key in state.old_keys():
+        keys[old_key.id] = LiveKey(old_key.id, _with_presumed_roles(old_key.settings))
+
+    roles = {role for key in keys.values() for role in key.settings.roles}
+    return LiveOrganization(
+        organization_id=organization_id, keys=keys, roles=tuple(roles), now=now, is_offline=True
+    )
+
+
+def _with_presumed_roles(settings: Settings) -> Settings:
+    """Judge each role by its name, since the state does not say what a role permits."""
+    roles = frozenset(presumed_role(role.id, role.name) for role in settings.roles)
+    return settings._replace(roles=roles)

@@ -1,9 +1,11 @@
 """What a plan is made for: the kind of run, and the keys that the run covers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from reconciler.core.errors import KeyctlError
+from reconciler.model.manifest import DesiredKey, Manifest
 
 
 class RunKind(Enum):
@@ -81,3 +83,12 @@ class PlanOptions:
         if self.targets and handle not in self.targets:
             return False
         return self.reviewed_handles is None or handle in self.reviewed_handles
+
+    def declared_keys(self, manifest: Manifest) -> Mapping[str, DesiredKey]:
+        """Return the keys that should exist. A destroy plans as if the manifest declared none."""
+        return {} if self.destroy else manifest.keys
+
+    def covered_keys(self, manifest: Manifest) -> dict[str, DesiredKey]:
+        """Return the keys that should exist and that the run may work on."""
+        declared_keys = self.declared_keys(manifest)
+        return {handle: key for handle, key in declared_keys.items() if self.covers(handle)}

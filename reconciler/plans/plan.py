@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, errors_in
+from reconciler.core.errors import Diagnostic, Refused, errors_in
 from reconciler.model.changes import Action, Change, Import, NewKey
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import UnfinishedCreate
@@ -198,6 +198,14 @@ class Plan:
     @property
     def all_review_steps(self) -> frozenset[str]:
         return frozenset().union(*self.review_steps.values())
+
+
+class PlanRejected(Refused):
+    """A whole plan was made, and a check forbids applying it."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.diagnostics)
+        self.plan = plan
 
 
 def _main_action(changes: Sequence[Change]) -> Action:

@@ -37,11 +37,11 @@ OPTIONS = {
 
 
 def run_checks(plan, checks):
-    return holds.checked(plan, holds.all_of(checks))
+    return holds.hold_rejected_work(plan, checks)
 
 
 def keep_only_revocations(plan, checks):
-    return holds.despite_errors(plan, holds.all_of(checks))
+    return holds.keep_only_revocations(plan, checks)
 
 
 # The words that the tables are written in.

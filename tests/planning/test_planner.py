@@ -170,7 +170,7 @@ def test_a_partly_delivered_key_takes_room_unless_it_can_be_read_back(first, fit
 
 def test_near_the_quota_a_scheduled_rotation_gives_way_to_a_new_key():
     made = plan(Keyring(record(age=31)), {"a": {}, "b": {}})
-    made = holds.checked(made, lambda plan: quota.check_quota(plan, Quota(2, 1)))
+    made = holds.hold_rejected_work(made, [lambda plan: quota.check_quota(plan, Quota(2, 1))])
     assert (steps(made), [hold.handle for hold in made.holds]) == (
         [("create", Reason.DECLARED)],
         ["a"],

@@ -1,0 +1,143 @@
+"""Sets a declared key beside the handle's live key, and plans the changes that keep that key."""
+
+from dataclasses import replace
+from datetime import datetime
+from typing import NamedTuple
+
+from reconciler.model.changes import Action, Change, Import, Reason, Update, UpdateOld
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
+from reconciler.planning import cut_offs
+from reconciler.planning.inputs import PlanInputs
+from reconciler.planning.prior import with_live_settings
+from reconciler.plans.options import PlanOptions
+
+
+class KeyComparison(NamedTuple):
+    """The two sides of one declared handle, and the facts that are needed to compare them."""
+
+    declared: DesiredKey  # The key's block in the manifest.
+    wanted: KeyRecord  # The record that the key should have.
+    current: KeyRecord | None  # The handle's key with its live settings. None if it has no key.
+    keyring: Keyring
+    adoption_change: Change | None  # The move or import that brings `current` under the handle.
+    prior: PriorState
+    live: LiveOrganization
+    options: PlanOptions
+
+    @property
+    def handle(self) -> str:
+        return self.declared.handle
+
+
+def compare_key(
+    declared: DesiredKey,
+    wanted: KeyRecord,
+    inputs: PlanInputs,
+    *,
+    adoption_change: Change | None = None,
+) -> KeyComparison:
+    """Pair a declared key with the live key that its handle has after any move or import."""
+    keyring = inputs.prior[declared.handle]
+    if isinstance(adoption_change, Import):
+        # A replacement that was begun for the handle's earlier key is not owed for this key.
+        keyring = replace(keyring, cause=None)
+
+    record = adoption_change.after if adoption_change else keyring.current
+    current = None
+    if record and record.id in inputs.live.keys:
+        current = with_live_settings(record, inputs.live)
+
+    return KeyComparison(
+        declared=declared,
+        wanted=wanted,
+        current=current,
+        keyring=keyring,
+        adoption_change=adoption_change,
+        prior=inputs.prior,
+        live=inputs.live,
+        options=inputs.options,
+    )
+
+
+def plan_update(comparison: KeyComparison) -> Change | None:
+    """Plan the change that gives the current key its declared settings, if there is such a key.
+
+    The change may be a no-op. If the key is being moved or imported, that change does the update.
+    """
+    current = comparison.current
+    if current is None:
+        return None
+
+    wanted = comparison.wanted
+    settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
+    undone_cut_off = cut_offs.cut_off_undone_by(current, settings, comparison.live.now)
+    updated = wanted._replace(
+        id=current.id,
+        settings=settings,
+        created_at=current.created_at,
+        receipt=current.with_declared_locations(wanted.destinations).receipt,
+        cut_off=None if undone_cut_off else current.cut_off,
+    )
+
+    change = comparison.adoption_change or Update(comparison.handle, current, updated)
+    return replace(change, after=updated, undoes_cut_off=undone_cut_off)
+
+
+def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | None:
+    """Return when an existing key should expire, from its `expireAt` or its `expireAfter`."""
+    lifetime = comparison.wanted.expire_after
+    if not lifetime:
+        return comparison.wanted.settings.expire_at
+
+    # Keep the date that was set at creation. Computing it again could differ by a second, which
+    # would show as a change.
+    last_applied = comparison.prior.last_applied.get(current.id)
+    if last_applied and last_applied.expire_after == lifetime and last_applied.settings.expire_at:
+        return last_applied.settings.expire_at
+
+    created_at = current.created_at or comparison.live.now
+    return created_at + lifetime
+
+
+def plan_early_disabling(comparison: KeyComparison) -> list[Change]:
+    """Plan `state: disabled` as changes of its own, for a handle that also gets a new key.
+
+    Making the new key may fail or be held, and disabling must not wait for it.
+    """
+    if comparison.wanted.settings.enabled:
+        return []
+
+    handle = comparison.handle
+    changes: list[Change] = []
+    current = comparison.current
+    if current and current.settings.enabled:
+        changes.append(Update(handle, current, _disabled(current), reason=Reason.DISABLING))
+
+    # Someone may also be using the key that an interrupted create made.
+    for match in comparison.prior.create_matches_for(handle):
+        if match.key and match.create.may_be_in_use and match.key.settings.enabled:
+            record = KeyRecord(match.key.id, match.key.settings)
+            changes.append(UpdateOld(handle, record, _disabled(record), reason=Reason.DISABLING))
+    return changes
+
+
+def _disabled(record: KeyRecord) -> KeyRecord:
+    return record._replace(settings=record.settings._replace(state="disabled"))
+
+
+def is_no_op(change: Change) -> bool:
+    """Return whether a change is an update that would only record what is true already."""
+    if change.action is not Action.UPDATE or change.starts_the_overlap or change.unbinds:
+        return False
+    return change.before == change.after or not change.fields
+
+
+def declared_part(record: KeyRecord) -> KeyRecord:
+    """Return a record with only the fields that a manifest declares."""
+    return record.without_computed_expiry()._replace(
+        id="", created_at=None, cut_off=None, receipt=None, was_bound_to=frozenset()
+    )

@@ -1,0 +1,45 @@
+"""Mistakes in `--replace` and `--target`."""
+
+from collections.abc import Iterator
+
+from reconciler.core.errors import Diagnostic
+from reconciler.core.text import did_you_mean, quote
+from reconciler.model.manifest import Manifest
+from reconciler.model.state import State
+from reconciler.plans.options import PlanOptions
+
+
+def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> list[Diagnostic]:
+    """Return an error for each handle in `--replace` or `--target` that cannot be meant."""
+    declared_handles = set(options.declared_keys(manifest))
+    known_handles = {*manifest.keys, *state.handles(), *manifest.forget}
+    return [
+        *_unknown_handles("--replace", options.replace, declared_handles),
+        *_unknown_handles("--target", options.targets, known_handles),
+        *_targets_that_are_moving(manifest, options),
+        *_replacements_outside_the_targets(options),
+    ]
+
+
+def _unknown_handles(flag: str, given: frozenset[str], choices: set[str]) -> Iterator[Diagnostic]:
+    for handle in sorted(given - choices):
+        hint = did_you_mean(handle, choices)
+        yield Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}")
+
+
+def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:
+    """Refuse a target that is the old handle of a move, since the plan would delete its key."""
+    if options.kind.only_rotates:
+        return  # `rotate` neither moves nor removes a handle.
+
+    for handle, key in options.declared_keys(manifest).items():
+        if key.moved_from in options.targets and not options.covers(handle):
+            message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
+            yield Diagnostic(message, key.location_of("movedFrom"))
+
+
+def _replacements_outside_the_targets(options: PlanOptions) -> Iterator[Diagnostic]:
+    if not options.targets:
+        return
+    for handle in sorted(options.replace - options.targets):
+        yield Diagnostic(f"--replace {quote(handle)} needs a --target for that handle too.")

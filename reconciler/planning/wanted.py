@@ -1,0 +1,73 @@
+"""Turns a key's block in the manifest into the record that the key should have."""
+
+from typing import NamedTuple
+
+from reconciler.core.errors import Diagnostic
+from reconciler.model.bindings import Bindings
+from reconciler.model.keys import Role, Settings
+from reconciler.model.lifecycle import Cause
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import KeyRecord
+from reconciler.planning import bindings
+from reconciler.planning.checks import policy
+from reconciler.planning.inputs import PlanInputs
+
+
+class WantedKey(NamedTuple):
+    record: KeyRecord  # It has no ID yet.
+    diagnostics: list[Diagnostic]
+
+
+def resolve_wanted_key(key: DesiredKey, inputs: PlanInputs) -> WantedKey:
+    """Look up the roles and endpoints that a key names, and check the key against the policy."""
+    roles, role_diagnostics = inputs.roles.resolve(key)
+    key_bindings, endpoint_diagnostics = _resolve_endpoints(key, inputs)
+
+    breaches = list(policy.find_breaches(inputs.manifest.policy, [key], inputs.live.now))
+    if not breaches:
+        # This finds a forbidden role that the manifest gives by ID, or the policy does.
+        breaches = list(policy.role_breaches(inputs.manifest.policy, key, roles))
+
+    record = _wanted_record(key, roles, key_bindings)
+    return WantedKey(record, role_diagnostics + endpoint_diagnostics + breaches)
+
+
+def _resolve_endpoints(
+    key: DesiredKey, inputs: PlanInputs
+) -> tuple[Bindings | None, list[Diagnostic]]:
+    """Look up a key's Query API endpoints, and report those that cannot be found."""
+    keyring = inputs.prior[key.handle]
+    last_applied = inputs.prior.last_applied[keyring.current.id] if keyring.current else None
+    key_bindings, diagnostics = bindings.resolve_declared_endpoints(
+        key, last_applied, inputs.live.endpoints
+    )
+
+    is_being_replaced = keyring.cause is Cause.REPLACE or key.handle in inputs.options.replace
+    if is_being_replaced or key.state == "disabled":
+        # A missing endpoint must not hold up the revocation of a key, so it is only a warning.
+        diagnostics = [diagnostic._replace(severity="warning") for diagnostic in diagnostics]
+    return key_bindings, diagnostics
+
+
+def _wanted_record(
+    key: DesiredKey, roles: frozenset[Role], key_bindings: Bindings | None
+) -> KeyRecord:
+    settings = Settings(
+        name=key.name,
+        roles=roles,
+        state=key.state,
+        expire_at=key.expire_at,
+        access_list=key.access_list,
+    )
+    return KeyRecord(
+        id="",
+        settings=settings,
+        prevent_destroy=key.prevent_destroy,
+        expire_after=key.expire_after,
+        trigger=key.rotation.trigger if key.rotation else None,
+        destinations=key.destinations,
+        hash_summary=key.hash_data.summary() if key.hash_data else None,
+        schedule=key.schedule,
+        bindings=key_bindings,
+        max_overlap=key.max_overlap,
+    )
