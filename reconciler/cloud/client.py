@@ -24,7 +24,7 @@ from reconciler.model.keys import (
     Role,
     Settings,
 )
-from reconciler.system.background import in_background
+from reconciler.system.background import Prefetch, in_background
 
 # A new key can take seconds to show. A 404 for one this young is checked again after each pause.
 YOUNG = timedelta(seconds=10)
@@ -68,7 +68,8 @@ class Cloud:
         self.queries = QueryApi(transport, self._path)
         self._roles: dict[str, Role] = {}
         self._born: dict[str, datetime] = {}  # When each known key was created.
-        self._quota: Future[Quota | None] | None = None
+        self.quota = Prefetch(self._read_quota)
+        self.running_key_id = Prefetch(self._read_running_key_id)
         self._asked: tuple[Future[list[Any]], Future[list[Role]] | None] | None = None
 
     def note_creation_times(self, born: Mapping[str, datetime]) -> None:
@@ -179,16 +180,8 @@ class Cloud:
             return {}
         return result if isinstance(result, dict) else {}
 
-    def running_key_id(self) -> str | None:
+    def _read_running_key_id(self) -> str | None:
         return wire.identifier(self._beta("/v1/whoami").get("keyId"))
-
-    def start_quota(self) -> None:
-        """Ask now, for `quota` to collect."""
-        self._quota = self._quota or in_background(self._read_quota)
-
-    def quota(self) -> Quota | None:
-        asked, self._quota = self._quota, None
-        return asked.result() if asked else self._read_quota()
 
     def _read_quota(self) -> Quota | None:
         result = self._beta(f"{self._path}/quotas/api-keys-per-organization")

@@ -9,6 +9,7 @@ from reconciler.cloud.transport import Transport
 from reconciler.core.errors import KeyctlError
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.keys import Json
+from reconciler.system.background import in_background
 
 # A write replaces the whole endpoint, and a read's reply cannot be sent back as it is.
 _WIDE_FIELDS = ("roles", "allowedOrigins")
@@ -35,6 +36,7 @@ class QueryApi:
 
     def endpoints(self, service_id: str, service: str) -> list[QueryEndpoint]:
         wide = QueryEndpoint(service_id, "")
+        wide_row = in_background(lambda: self._read(wide))
         try:
             listed = pages(self._transport, f"{self._services}/{service_id}/query-api-endpoints")
         except ApiError as error:
@@ -42,7 +44,7 @@ class QueryApi:
                 raise
             listed = []
         rows = {i: row for row in wire.objects(listed) if (i := wire.identifier(row.get("id")))}
-        if (row := self._read(wide)) is not None:
+        if (row := wide_row.result()) is not None:
             rows[wide.id] = row
         return [
             QueryEndpoint(

@@ -1,119 +1,221 @@
-"""Reads the organization."""
+"""Reads the organization's keys and roles.
 
-from collections.abc import Iterable, Iterator
+The API's list of keys can lag behind a write. Wherever a lag would change a decision, the key is
+also read directly by its ID.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import datetime
 
 from reconciler.cloud.client import Cloud, Survey, find_organization
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
-from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.keys import LiveKey, LiveOrganization, Settings
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
 from reconciler.operations import checkout
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import contradictions
+from reconciler.system.background import map_concurrently
 
-# A listed key that differs from its record is read directly, in case the list lags an update. Once
-# this many reads have agreed with the list it is believed, so that wide drift costs few requests.
+# Once this many direct reads have agreed with the list, the list is believed. So drift on many
+# keys costs few requests.
 _CONFIRMATIONS = 3
+_SUFFIX_LENGTH = 4  # The API shows this much of the end of each Key ID.
+
+# What direct reads found, by key ID. None means that the key does not exist.
+_DirectReads = dict[str, LiveKey | None]
 
 
 def connect(workspace: Workspace, state: State) -> Cloud:
-    known = workspace.environment.declared_organization_id() or state.organization_id
-    records = (
-        *state.current_keys().values(),
-        *(intent.record for intent in state.unfinished_creates()),
-    )
-    born = {record.id: record.created_at for record in records if record.created_at}
-    born |= {old.id: old.overlap_start for _, old in state.old_keys()}  # At the latest.
+    """Return a client for the organization that the manifest, the state or the credentials name."""
+    organization_id = workspace.environment.declared_organization_id() or state.organization_id
     cloud = workspace.take_early_client()
-    cloud = cloud or Cloud(workspace.transport, known or find_organization(workspace.transport))
-    cloud.note_creation_times(born)
+    if cloud is None:
+        organization_id = organization_id or find_organization(workspace.transport)
+        cloud = Cloud(workspace.transport, organization_id)
+    cloud.note_creation_times(_creation_times(state))
     return cloud
 
 
-def read_organization(
-    workspace: Workspace, cloud: Cloud, state: State, desired: Iterable[DesiredKey] = ()
-) -> LiveOrganization:
-    """The list, corrected by direct reads wherever a lag in it would change a decision."""
-    keys, roles, roles_hidden = _survey(workspace, cloud)
+def _creation_times(state: State) -> dict[str, datetime]:
+    """Return, by key ID, the latest time at which each recorded key can have been created."""
+    records = list(state.current_keys().values())
+    records += [create.record for create in state.unfinished_creates()]
+    times = {record.id: record.created_at for record in records if record.created_at}
+    for _, old_key in state.old_keys():
+        times[old_key.id] = old_key.overlap_start
+    return times
 
-    def read(key_id: str) -> bool:
-        keys.pop(key_id, None)
-        if key := cloud.get_key(key_id):
-            keys[key_id] = key
-        return key is not None
 
-    owners, confirmed = state.handles_by_key_id(), 0
-    recorded = {record.id: record.settings for record in state.current_keys().values()}
-    recorded |= {old.id: old.settings for _, old in state.old_keys()}
-    for key_id in owners:
-        if (listed := keys.get(key_id)) is None:
-            read(key_id)
-        elif confirmed < _CONFIRMATIONS and recorded.get(key_id) != listed.settings:
-            confirmed += read(key_id) and keys[key_id].settings == listed.settings
-    lacking = list(_without_a_key(desired, state, keys))
-    for key in lacking:
-        if key.import_id and key.import_id not in keys and key.import_id not in owners:
-            read(key.import_id)
-    names = {key.name for key in lacking if not key.import_id}
-    clashes = [
-        key.id for key in keys.values() if key.settings.name in names and key.id not in owners
-    ]
-    any(map(read, clashes))  # One that is really there is enough to refuse the plan.
-    merged = checkout.merged_key_ids(workspace.environment, state)
+def read_organization(workspace: Workspace, cloud: Cloud, state: State) -> LiveOrganization:
+    """List the keys and the roles, and confirm each recorded key that the list contradicts."""
+    live = list_organization(workspace, cloud, state)
+    return confirm_recorded_keys(cloud, live, state, key_ids=state.handles_by_key_id())
+
+
+def list_organization(workspace: Workspace, cloud: Cloud, state: State) -> LiveOrganization:
+    """List the keys and the roles, and take the list as it comes."""
+    survey = _survey(workspace, cloud)
     return LiveOrganization(
-        cloud.organization_id,
-        keys,
-        roles,
-        cloud.now(),
-        roles_hidden=roles_hidden,
-        merged_key_ids=merged,
+        organization_id=cloud.organization_id,
+        keys=survey.keys,
+        roles=survey.roles,
+        roles_hidden=survey.roles_hidden,
+        merged_key_ids=checkout.merged_key_ids(workspace.environment, state),
+        now=cloud.now(),
     )
 
 
-def require_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
-    """For the scheduled jobs, which would otherwise pass for good with nothing to do."""
-    if message := contradictions.describe_missing_state(
-        workspace.manifest, state, live, workspace.store.where
-    ):
-        raise KeyctlError(message)
-
-
-def _without_a_key(
-    desired: Iterable[DesiredKey], state: State, keys: dict[str, LiveKey]
-) -> Iterator[DesiredKey]:
-    for key in desired:
-        record = state[key.handle].current or state[key.moved_from or ""].current
-        if record is None or record.id not in keys:
-            yield key
-
-
 def _survey(workspace: Workspace, cloud: Cloud) -> Survey:
+    """List the keys and the roles. Explain a refusal that comes from the wrong organization."""
     try:
         return cloud.survey(workspace.manifest.role_model)
     except ApiError as error:
-        if error.status not in (403, 404) or not error.from_api:
-            raise
-        try:
-            own = find_organization(workspace.transport)
-        except KeyctlError:
-            raise error from None
-        if own == cloud.organization_id:
-            raise
+        if error.from_api and error.status in (403, 404):
+            _refuse_other_organization(workspace, cloud)
+        raise
+
+
+def _refuse_other_organization(workspace: Workspace, cloud: Cloud) -> None:
+    """Raise if the credentials are known to belong to another organization than the client's."""
+    try:
+        credentials_organization = find_organization(workspace.transport)
+    except KeyctlError:
+        return  # The caller reports its own error, which says more than this one.
+
+    if credentials_organization != cloud.organization_id:
         raise KeyctlError(
-            f"the credentials belong to organization {own}, but the manifest, CLICKHOUSE_ORG_ID "
-            f"or the state names {cloud.organization_id}. Nothing was changed."
+            f"the credentials belong to organization {credentials_organization}, but the manifest, "
+            f"CLICKHOUSE_ORG_ID or the state names {cloud.organization_id}. Nothing was changed."
         ) from None
 
 
+def confirm_recorded_keys(
+    cloud: Cloud, live: LiveOrganization, state: State, *, key_ids: Collection[str]
+) -> LiveOrganization:
+    """Correct the list by reading those of these keys that it lacks, or shows as changed."""
+    recorded_settings = _recorded_settings(state)
+    missing_ids = []
+    changed_ids = []
+    for key_id in key_ids:
+        if key_id not in live.keys:
+            missing_ids.append(key_id)
+        elif live.keys[key_id].settings != recorded_settings.get(key_id):
+            changed_ids.append(key_id)
+
+    reads = _read_until_list_is_confirmed(
+        cloud, live, missing_ids=missing_ids, changed_ids=changed_ids
+    )
+    reads_in_state_order = {key_id: reads[key_id] for key_id in key_ids if key_id in reads}
+    return _with_direct_reads(cloud, live, reads_in_state_order)
+
+
+def _recorded_settings(state: State) -> dict[str, Settings]:
+    settings = {record.id: record.settings for record in state.current_keys().values()}
+    for _, old_key in state.old_keys():
+        settings[old_key.id] = old_key.settings
+    return settings
+
+
+def _read_until_list_is_confirmed(
+    cloud: Cloud, live: LiveOrganization, *, missing_ids: list[str], changed_ids: list[str]
+) -> _DirectReads:
+    """Read every missing key, and read changed keys until enough of them agree with the list."""
+    reads = _read_keys(cloud, missing_ids + changed_ids[:_CONFIRMATIONS])
+    while True:
+        agreeing_ids = [
+            key_id for key_id in changed_ids if _agrees(reads.get(key_id), live.keys[key_id])
+        ]
+        unread_ids = [key_id for key_id in changed_ids if key_id not in reads]
+        confirmations_needed = _CONFIRMATIONS - len(agreeing_ids)
+        if confirmations_needed == 0 or not unread_ids:
+            return reads
+        reads.update(_read_keys(cloud, unread_ids[:confirmations_needed]))
+
+
+def _agrees(direct_read: LiveKey | None, listed: LiveKey) -> bool:
+    return direct_read is not None and direct_read.settings == listed.settings
+
+
+def _read_keys(cloud: Cloud, key_ids: Sequence[str]) -> _DirectReads:
+    return dict(zip(key_ids, map_concurrently(cloud.get_key, key_ids), strict=True))
+
+
+def _with_direct_reads(
+    cloud: Cloud, live: LiveOrganization, reads: _DirectReads
+) -> LiveOrganization:
+    """Return the organization with the results of direct reads in place of the list's entries."""
+    keys = {key_id: key for key_id, key in live.keys.items() if key_id not in reads}
+    keys.update({key_id: key for key_id, key in reads.items() if key})
+    return live._replace(keys=keys, now=cloud.now())
+
+
+def confirm_keys_in_the_way(
+    cloud: Cloud, live: LiveOrganization, state: State, desired_keys: Iterable[DesiredKey]
+) -> LiveOrganization:
+    """Read directly the unmanaged keys that decide the plan of a handle which has no key.
+
+    Those are a key to import that the list lacks, and a listed key with the name of a new key.
+    """
+    keyless = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
+    managed_ids = state.handles_by_key_id()
+
+    import_ids = [key.import_id for key in keyless if key.import_id]
+    unlisted_ids = [
+        key_id for key_id in import_ids if key_id not in live.keys and key_id not in managed_ids
+    ]
+    live = _with_direct_reads(cloud, live, _read_keys(cloud, unlisted_ids))
+
+    new_names = {key.name for key in keyless if not key.import_id}
+    clashing_ids = [
+        key.id
+        for key in live.keys.values()
+        if key.settings.name in new_names and key.id not in managed_ids
+    ]
+    return _with_direct_reads(cloud, live, _read_until_one_exists(cloud, clashing_ids))
+
+
+def _has_live_key(key: DesiredKey, state: State, live_keys: Mapping[str, LiveKey]) -> bool:
+    record = state[key.handle].current
+    if record is None and key.moved_from:
+        record = state[key.moved_from].current
+    return record is not None and record.id in live_keys
+
+
+def _read_until_one_exists(cloud: Cloud, key_ids: Iterable[str]) -> _DirectReads:
+    """Read keys whose names clash, one by one. One that really exists will refuse the plan."""
+    reads: _DirectReads = {}
+    for key_id in key_ids:
+        reads[key_id] = cloud.get_key(key_id)
+        if reads[key_id]:
+            break
+    return reads
+
+
+def require_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
+    """Fail if the state is missing, since a scheduled job would otherwise pass and do nothing."""
+    message = contradictions.describe_missing_state(
+        workspace.manifest, state, live, workspace.store.where
+    )
+    if message:
+        raise KeyctlError(message)
+
+
 def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) -> frozenset[str]:
-    """The key that keyctl runs with. Where the API will not say, every key that it might be."""
-    if key_id := cloud.running_key_id():
-        return frozenset((key_id,))
-    unmarked = frozenset(key.id for key in live.keys.values() if key.suffix is None)
-    return keys_with_running_suffix(workspace, live) or unmarked
+    """Return the key that keyctl runs with. If the API will not say, return each that it may be."""
+    key_id = cloud.running_key_id.result()
+    if key_id:
+        return frozenset([key_id])
+
+    candidates = keys_with_running_suffix(workspace, live)
+    if candidates:
+        return candidates
+    # A key whose suffix the API does not show cannot be ruled out.
+    return frozenset(key.id for key in live.keys.values() if key.suffix is None)
 
 
 def keys_with_running_suffix(workspace: Workspace, live: LiveOrganization) -> frozenset[str]:
-    suffix = workspace.connection.key_id.reveal()[-4:]
+    """Return the keys whose Key ID ends like the Key ID that keyctl authenticates with."""
+    suffix = workspace.connection.key_id.reveal()[-_SUFFIX_LENGTH:]
     return frozenset(key.id for key in live.keys.values() if key.suffix == suffix)

@@ -1,62 +1,101 @@
-"""Reads Query API endpoints. There is no look-up from a key, so each service costs two requests."""
+"""Reads the Query API endpoints of the organization's services.
 
-from collections.abc import Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
+The API cannot list the endpoints of a key, so each service that is read costs two requests.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
-from reconciler.model.bindings import LiveEndpoints
+from reconciler.model.bindings import LiveEndpoints, QueryEndpoint
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
 from reconciler.planning.bindings import matching_ids
-from reconciler.planning.checks.endpoints import ends_a_key
-from reconciler.plans.plan import Plan
+from reconciler.system.background import map_concurrently
 
-_AT_ONCE = 16
-
-
-def named_services(keys: Iterable[DesiredKey], records: Iterable[KeyRecord | None]) -> set[str]:
-    """Names and IDs."""
-    recorded = (record.bindings for record in records if record and record.bindings)
-    named = {named.service for key in keys for named in key.endpoints or ()}
-    return named.union(*(bindings.service_ids for bindings in recorded))
+# With these statuses the API refuses the request, so trying again later would not help.
+_REFUSALS = (400, 403, 404)
+_NOTHING_READ = LiveEndpoints()
 
 
-def needs_all(draft: Plan) -> bool:
-    """Whether it replaces or deletes a key, which may be bound anywhere."""
-    handles = {recovery.create.handle for recovery in draft.recoveries}
-    handles |= {change.handle for change in draft.changes if ends_a_key(change, draft)}
-    return bool(handles - draft.handles_ignoring_endpoints)
+def named_services(keys: Iterable[DesiredKey], records: Iterable[KeyRecord]) -> set[str]:
+    """Return the name or ID of each service that these keys declare, or have on record."""
+    services: set[str] = set()
+    for key in keys:
+        services.update(endpoint.service for endpoint in key.endpoints or ())
+    for record in records:
+        if record.bindings:
+            services.update(record.bindings.service_ids)
+    return services
 
 
-def _is_a_fault(error: ApiError) -> bool:
-    return error.status not in (400, 403, 404)
-
-
-def read_endpoints(
-    cloud: Cloud, named: Collection[str] | None, known: LiveEndpoints | None = None
-) -> LiveEndpoints:
-    """`known`, with the endpoints of these services added. None stands for all."""
-    known = known or LiveEndpoints()
+def read_named_endpoints(cloud: Cloud, services: Collection[str]) -> LiveEndpoints:
+    """Read the endpoints of the services with these names or IDs. An error goes in the result."""
+    if not services:
+        return _NOTHING_READ
     try:
-        services = known.service_names or cloud.queries.services()
+        service_names = cloud.queries.services()
     except ApiError as error:
-        return LiveEndpoints(
-            read_error=f"the services cannot be read: {error}",
-            error_is_temporary=_is_a_fault(error),
-        )
-    wanted = {*services} if named is None else {i for n in named for i in matching_ids(n, services)}
-    found, done, trouble = list(known.all), {*known.read_service_ids}, ""
-    may_pass = False
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        asked = {
-            i: pool.submit(cloud.queries.endpoints, i, services[i]) for i in sorted(wanted - done)
-        }
-        for service_id, answer in asked.items():
-            try:
-                found += answer.result()
-                done.add(service_id)
-            except ApiError as error:
-                trouble = trouble or f"a service's endpoints cannot be read: {error}"
-                may_pass |= _is_a_fault(error)
-    return LiveEndpoints(services, frozenset(done), tuple(found), trouble, may_pass)
+        return _without_services(error)
+
+    service_ids: set[str] = set()
+    for service in services:
+        service_ids.update(matching_ids(service, service_names))
+    return _add_endpoints(cloud, LiveEndpoints(service_names), service_ids)
+
+
+def read_all_endpoints(cloud: Cloud, known: LiveEndpoints = _NOTHING_READ) -> LiveEndpoints:
+    """Read the endpoints of every service that `known` lacks. An error goes in the result."""
+    try:
+        service_names = known.service_names or cloud.queries.services()
+    except ApiError as error:
+        return _without_services(error)
+
+    unread_ids = set(service_names) - known.read_service_ids
+    return _add_endpoints(cloud, known._replace(service_names=service_names), unread_ids)
+
+
+def read_endpoints(cloud: Cloud, services: Collection[str] | None) -> LiveEndpoints:
+    return read_all_endpoints(cloud) if services is None else read_named_endpoints(cloud, services)
+
+
+def _without_services(error: ApiError) -> LiveEndpoints:
+    return LiveEndpoints(
+        read_error=f"the services cannot be read: {error}",
+        error_is_temporary=error.status not in _REFUSALS,
+    )
+
+
+def _add_endpoints(cloud: Cloud, known: LiveEndpoints, service_ids: set[str]) -> LiveEndpoints:
+    """Read these services at once, and return `known` with their endpoints added."""
+    ordered_ids = sorted(service_ids)
+    answers = map_concurrently(partial(_read_service, cloud, known.service_names), ordered_ids)
+
+    endpoints = list(known.all)
+    read_service_ids = set(known.read_service_ids)
+    errors = []
+    for service_id, answer in zip(ordered_ids, answers, strict=True):
+        if isinstance(answer, ApiError):
+            errors.append(answer)
+        else:
+            endpoints += answer
+            read_service_ids.add(service_id)
+
+    return LiveEndpoints(
+        service_names=known.service_names,
+        read_service_ids=frozenset(read_service_ids),
+        all=tuple(endpoints),
+        read_error=f"a service's endpoints cannot be read: {errors[0]}" if errors else "",
+        error_is_temporary=any(error.status not in _REFUSALS for error in errors),
+    )
+
+
+def _read_service(
+    cloud: Cloud, service_names: Mapping[str, str], service_id: str
+) -> list[QueryEndpoint] | ApiError:
+    """Return a service's endpoints, or the error, so that the other services are still read."""
+    try:
+        return cloud.queries.endpoints(service_id, service_names[service_id])
+    except ApiError as error:
+        return error

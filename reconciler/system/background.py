@@ -1,16 +1,24 @@
-"""A read that runs beside other work."""
+"""Runs reads beside other work.
+
+These use daemon threads. Unlike the threads of a pool, they do not hold up an exit after Ctrl-C.
+"""
 
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from typing import TypeVar
+from functools import partial
+from typing import Generic, TypeVar
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_MOST_AT_ONCE = 16
 
 
-def in_background(work: Callable[[], T]) -> Future[T]:
-    """Unlike a pool's thread, this one does not hold up an exit after Ctrl-C."""
-    future: Future[T] = Future()
+def in_background(work: Callable[[], Value]) -> Future[Value]:
+    """Start `work` in a new thread, and return the future of its result."""
+    future: Future[Value] = Future()
 
     def run() -> None:
         try:
@@ -20,3 +28,40 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
     threading.Thread(target=run, daemon=True).start()
     return future
+
+
+def map_concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Call `function` on each item, several at once, and return the results in order.
+
+    If calls fail, this raises the error of the earliest item, and starts no more calls.
+    """
+    remaining_items = deque(items)
+    running: deque[Future[Value]] = deque()
+    results = []
+    while remaining_items or running:
+        if remaining_items and len(running) < _MOST_AT_ONCE:
+            running.append(in_background(partial(function, remaining_items.popleft())))
+        else:
+            results.append(running.popleft().result())
+    return results
+
+
+class Prefetch(Generic[Value]):
+    """A read that can be started early, once it is clear that its result will be needed."""
+
+    def __init__(self, read: Callable[[], Value]) -> None:
+        self._read = read
+        self._future: Future[Value] | None = None
+
+    def start(self) -> None:
+        """Start the read in the background, unless it has been started already."""
+        if self._future is None:
+            self._future = in_background(self._read)
+
+    def result(self) -> Value:
+        """Wait for the read that was started, or else read now. Each result is given only once."""
+        future = self._future
+        self._future = None
+        if future is None:
+            return self._read()
+        return future.result()
