@@ -96,7 +96,7 @@ def test_nor_is_a_handle_an_address_or_a_suffix(read):
         content.replace("203.0.113.0/24", "1:2:3:4:5:6:7:8").replace("app:", "no:")
     ).values()
     assert (key.handle, key.hash_data.key_id_suffix) == ("no", "0123")
-    assert key.access == {AccessEntry("1:2:3:4:5:6:7:8")}
+    assert key.access_list == {AccessEntry("1:2:3:4:5:6:7:8")}
 
 
 REFUSED = [
@@ -165,7 +165,7 @@ def test_these_are_refused_with_their_cause_and_place(read, content, place, caus
     with pytest.raises(Refused) as refusal:
         read(content)
     (found,) = refusal.value.diagnostics
-    assert str(found.place) == f"keys.yaml:{place}"
+    assert str(found.location) == f"keys.yaml:{place}"
     assert cause in found.message
 
 
@@ -173,7 +173,7 @@ def test_all_errors_come_at_once(read):
     content = twin("App").replace("enabled", "on") + "  third: {rols: [a], ipAccessList: [x]}\n"
     with pytest.raises(Refused) as refusal:
         read(content + "  APP: {roles: [a], ipAccessList: []}\n")
-    assert [found.place.line for found in refusal.value.diagnostics] == [6, 10, 10, 11]
+    assert [found.location.line for found in refusal.value.diagnostics] == [6, 10, 10, 11]
 
 
 def test_imported_keys_may_share_a_name(read):

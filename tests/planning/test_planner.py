@@ -134,7 +134,11 @@ def test_only_a_whole_apply_takes_back_time_that_someone_gave(options, deletes, 
 def test_the_stored_cause_carries_a_revocation_through_any_drift(options, drift):
     made = plan(Keyring(record(), cause=Cause.REPLACE), options=options, live={"k1": drift})
     (change,) = made.changes
-    assert (change.cause, change.overlap, change.revives) == (Cause.REPLACE, timedelta(), None)
+    assert (change.cause, change.overlap, change.undoes_cut_off) == (
+        Cause.REPLACE,
+        timedelta(),
+        None,
+    )
 
 
 @pytest.mark.parametrize(("cause", "is_left"), [(Cause.SCHEDULE, True), (None, False)])
@@ -145,7 +149,7 @@ def test_a_merge_leaves_a_scheduled_rotation_that_has_begun_to_rotate(cause, is_
 
 def test_a_key_that_is_cut_off_during_a_rotation_needs_consent():
     ring, live = Keyring(record(age=31), (begun(),), cause=Cause.SCHEDULE), {"k1": {"roles": set()}}
-    assert plan(ring, live=live).changes[0].revives == "stripped of its roles"
+    assert plan(ring, live=live).changes[0].undoes_cut_off == "stripped of its roles"
     assert "may have leaked" in plan(ring, options=ROTATE, live=live).holds[0].message
 
 

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from reconciler.operations import plan_file
+from reconciler.plans.saved import read_plan
 from tests.support.services import ROOT
 
 
@@ -102,7 +102,7 @@ def test_a_version_1_plan_still_applies(project):
     shutil.copytree(ROOT / "tests/fixtures/plan-v1", project.folder / ".keyctl/sandbox")
     project.write({})
     result = project.json("apply", "--sandbox", fixture)
-    assert result["digest"] == plan_file.read(fixture).reviewed.digest
+    assert result["digest"] == read_plan(fixture).reviewed.digest
     assert {step["action"] for step in result["results"]} == {
         "create",
         "update",
