@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,9 +39,11 @@ class Bench:
         self.folder, self.sandbox = folder, sandbox
         self.official = Clickhousectl(sandbox.url, folder / "home")
         self._statuses: list[int] = []
+        self._arrivals: list[tuple[float, str]] = []  # The time and the method of each request.
         sandbox.intercept = self._count
 
     def _count(self, request: Request, serve: Serve) -> Reply:
+        self._arrivals.append((time.monotonic(), request.method))
         reply = serve(request)
         self._statuses.append(reply.status)
         return reply
@@ -48,6 +51,21 @@ class Bench:
     @property
     def keys_made(self) -> int:
         return len(self.sandbox.organization.keys) - 1
+
+    def round_trips_until(self, last_method: str) -> int:
+        """Count the last command's requests in a row, up to its first one with this method.
+
+        A request can have waited for another only if it arrived a whole latency after that one.
+        """
+        round_trips = 0
+        next_round_begins = 0.0
+        for arrived_at, method in sorted(self._arrivals):
+            if arrived_at >= next_round_begins:
+                round_trips += 1
+                next_round_begins = arrived_at + self.sandbox.latency
+            if method == last_method:
+                return round_trips
+        raise SystemExit(f"the command sent no {last_method} request.")
 
     def declare(self, count: int, defaults: str = "{}") -> None:
         block = "  key-{}:\n    roles: [Member]\n    ipAccessList: [203.0.113.0/24]\n"
@@ -58,6 +76,7 @@ class Bench:
 
     def measure(self, *command: str, status: int = 0) -> Sample:
         self._statuses.clear()
+        self._arrivals.clear()
         env = {
             **self.official.environment(),
             "PATH": os.environ["PATH"],

@@ -123,6 +123,34 @@ def rotate_40() -> Iterator[Row]:
     yield work, "at most 1.15x the 40 s that 81 writes impose", _paced(run, 40), run.seconds <= 46
 
 
+def _round_trips_after_a_leak(command: Sequence[str], last_method: str) -> tuple[int, Sample]:
+    """Run a command for one of three keys, while the other two have drifted."""
+    with bench(latency=0, **UNLIMITED) as b:
+        b.declare(3)
+        b.measure(*APPLY)
+        organization = b.sandbox.organization
+        for key_id, key in list(organization.keys.items()):
+            if key["name"] in ("key-1", "key-2"):
+                organization.update(key_id, {"name": f"{key['name']}, renamed"})
+
+        # The latency is long, so that start-up cannot pass for a round trip.
+        b.sandbox.latency = 1.0
+        sample = b.measure(*command, "--auto-approve")
+        return b.round_trips_until(last_method), sample
+
+
+def leaks() -> Iterator[Row]:
+    revoke = (KEYCTL, "revoke", "key-0")
+    replace = (KEYCTL, "apply", "--replace", "key-0", "--target", "key-0")
+    for work, command, last_method, most in (
+        ("`revoke`, until the key is disabled", revoke, "PATCH", 2),
+        ("`--replace`, until the key is deleted", replace, "DELETE", 4),
+    ):
+        round_trips, sample = _round_trips_after_a_leak(command, last_method)
+        result = f"{round_trips} round trips; {sample.requests} requests in all"
+        yield work, f"at most {most} round trips in a row", result, round_trips <= most
+
+
 def start_up() -> Iterator[Row]:
     with bench(latency=0, **UNLIMITED) as b:
         b.declare(99)
@@ -218,6 +246,7 @@ def main(names: Sequence[str]) -> None:
         git_state,
         other_budgets,
         rotate_40,
+        leaks,
         start_up,
         set_up,
         scale,
