@@ -1,11 +1,11 @@
-"""When a key is bound to its Query API endpoints and unbound, and what a failure means."""
+"""Decides when a key is bound to its Query API endpoints or unbound, and what a failure means."""
 
 from collections.abc import Iterable
 
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.execution.endpoint_writer import Immovable
+from reconciler.execution.endpoint_writer import PermanentEndpointError
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Lane, Steps
+from reconciler.execution.scheduler import Chain, Lane
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.changes import Change, NewKey
 
@@ -14,44 +14,73 @@ SETTLING = 5.0
 
 
 def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
-    """Returns once the endpoints can be expected to take the key."""
+    """Bind a new key to its Query API endpoints, and wait until they should accept it.
+
+    If the new key replaces a revoked one, a failed binding is only a warning, because no endpoint
+    may hold up a revocation.
+    """
     for endpoint in change.binds:
+        if endpoint.made_in_console:
+            continue  # The API cannot change such an endpoint, and the plan has said so.
         try:
-            if not endpoint.made_in_console:  # The plan has said so.
-                run.endpoints.put(endpoint, key_id, bound=True)
+            run.endpoints.bind(endpoint, key_id)
+        except Interrupted:
+            raise
         except KeyctlError as error:
-            if isinstance(error, Interrupted) or not change.revokes:
+            if not change.revokes:
                 raise
             run.reporter.note(f"warning: {change.handle}: {error} Bind it by hand.")
+
     run.cloud.pause("a binding takes time to reach the query host", SETTLING)
 
 
-def update(run: Run, change: Change, key_id: str) -> Steps:
-    """For a key that stays."""
+def update_bindings(run: Run, change: Change, key_id: str) -> Chain:
+    """Bind an existing key to the endpoints that it gains, then unbind it from those it loses."""
     for endpoint in change.binds:
-        run.endpoints.put(endpoint, key_id, bound=True)
-    yield from after_other_keys(run, change)
-    for endpoint in {*change.unbinds} & {*run.endpoints.listing(change.handle, key_id)}:
-        run.endpoints.put(endpoint, key_id, bound=False)
+        run.endpoints.bind(endpoint, key_id)
+
+    yield from wait_for_other_bindings(run, change)
+
+    bound_endpoints = run.endpoints.bound_to(change.handle, key_id)
+    for endpoint in set(change.unbinds) & set(bound_endpoints):
+        run.endpoints.unbind(endpoint, key_id)
 
 
-def after_other_keys(run: Run, change: Change) -> Steps:
-    """An endpoint needs one key at least, so a key leaves it only once its new ones have joined."""
-    if any(endpoint in run.endpoints.joined for endpoint in change.unbinds):
+def wait_for_other_bindings(run: Run, change: Change) -> Chain:
+    """Postpone the rest of a change if it unbinds a key from an endpoint that gains another.
+
+    An endpoint needs one key at least, so its new keys must be bound before a key leaves it.
+    """
+    if any(endpoint in run.endpoints.gaining_keys for endpoint in change.unbinds):
         yield Lane.LATER
 
 
-def release(
-    run: Run, handle: str, key_id: str, revoking: bool, among: Iterable[QueryEndpoint] | None = None
+def unbind_departing_key(
+    run: Run,
+    handle: str,
+    key_id: str,
+    *,
+    is_revocation: bool,
+    only_from: Iterable[QueryEndpoint] | None = None,
 ) -> None:
-    """Unbind a key that is on its way out. Unless `revoking`, a passing fault keeps it for now."""
-    listing = run.endpoints.listing(handle, key_id)
-    for endpoint in listing if among is None else {*among} & {*listing}:
+    """Unbind a key that is on its way out from its Query API endpoints, or only from some.
+
+    A temporary failure is raised, so that the key is kept until a later run can unbind it. A
+    permanent failure, or any failure during a revocation, is only a warning.
+    """
+    endpoints: Iterable[QueryEndpoint] = run.endpoints.bound_to(handle, key_id)
+    if only_from is not None:
+        endpoints = set(only_from) & set(endpoints)
+
+    for endpoint in endpoints:
+        if endpoint.made_in_console:
+            continue  # The API cannot change such an endpoint.
         try:
-            if not endpoint.made_in_console:
-                run.endpoints.put(endpoint, key_id, bound=False)
+            run.endpoints.unbind(endpoint, key_id)
+        except Interrupted:
+            raise
         except KeyctlError as error:
-            if isinstance(error, Interrupted) or not (revoking or isinstance(error, Immovable)):
+            if not is_revocation and not isinstance(error, PermanentEndpointError):
                 raise
             run.reporter.note(
                 f"warning: {handle}: {error} Its entry stays, and can make other tools' edits fail."

@@ -1,151 +1,271 @@
-"""Makes a key. Each step is on record before the next one, so a kill at any point is recoverable:
+"""Creates a key, and makes it its handle's current key.
 
-intent -> create -> key ID -> bind -> deliver -> the handle's key -> retire the old key
+Each stage is saved before the next one begins, so that a kill at any point can be recovered from:
+
+1. Record the unfinished create.
+2. Send the create, and record the key's ID.
+3. Bind the key to its Query API endpoints.
+4. Deliver its secret.
+5. Make it the handle's current key.
+6. Retire the old keys.
 """
 
 import time
 import uuid
+from typing import NamedTuple
 
 from reconciler.cloud.failures import Unanswered
 from reconciler.core.errors import Interrupted, KeyctlError
-from reconciler.execution import binding, delivery, edits, recovery
+from reconciler.core.masking import Secret
+from reconciler.execution import binding, delivery, edits, old_keys, recovery
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Lane, Steps
+from reconciler.execution.scheduler import Chain, Lane
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential
+from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Handover, Keyring, Phase, UnfinishedCreate
 from reconciler.model.record import KeyRecord
 from reconciler.planning.create_matching import unrelated_key_ids
 
-ATTEMPTS = 3
+MAX_ATTEMPTS = 3
 
 
-def create(run: Run, change: NewKey) -> Steps:
-    wanted = change.after
-    if not (kept := run.journal[change.handle].pending_create):  # By recovery.
-        yield from _make(run, change)
-    elif wanted.destinations:
-        yield from _bind(run, change, kept.record.id)
-        delivery.resume(run, change, kept.record)
-    if not wanted.destinations and (owned := run.journal[change.handle].pending_create):
-        yield from _bind(run, change, owned.record.id)  # Its owner may be using it, so it stays.
-    made, leaving = _commit(run, change)
-    settings = wanted.settings
-    if wanted.expire_after:
-        settings = settings._replace(expire_at=made.settings.expire_at)
-    target = wanted._replace(
-        id=made.id, settings=settings, created_at=made.created_at, receipt=made.receipt
-    )
-    if target == made and not leaving:
+class _CreateReply(NamedTuple):
+    """What came back from a request to create a key. Any part may be missing."""
+
+    key: LiveKey | None
+    key_id: Secret | None
+    secret: Secret | None
+    problem: str  # What to tell the user if the reply turns out to lack something that is needed.
+
+
+class _Promotion(NamedTuple):
+    """A key that has just become its handle's current key, and the keys that it supersedes."""
+
+    new_key: KeyRecord
+    superseded_key_ids: list[str]
+
+
+def create_key(run: Run, change: NewKey) -> Chain:
+    """Give a handle a new key, deliver its secret, and retire the keys that it supersedes."""
+    yield from _obtain_delivered_key(run, change)
+    promotion = _promote_pending_key(run, change)
+    new_key = promotion.new_key
+
+    # A key that was recovered from an interrupted run may differ from what is declared today.
+    target = _as_declared(new_key, change.after)
+    if target == new_key and not promotion.superseded_key_ids:
         return
-    yield Lane.API
+
+    yield Lane.API  # Save the new key as current before any old key is changed.
     try:
-        for key_id in leaving:
-            edits.retire(run, change.handle, key_id, settings)
-        edits.update(run, change.handle, made.settings, target)  # A recovered key may differ.
-        yield from binding.after_other_keys(run, change)
-        for old in run.journal[change.handle].old_keys:
-            binding.release(run, change.handle, old.id, revoking=True, among=change.unbinds)
+        for key_id in promotion.superseded_key_ids:
+            old_keys.retire(run, change.handle, key_id, successor_settings=target.settings)
+        edits.update_current_key(run, change.handle, live=new_key.settings, target=target)
+        yield from _unbind_old_keys(run, change)
     except KeyctlError as error:
-        cause = "interrupted." if isinstance(error, Interrupted) else error
+        cause = "interrupted." if isinstance(error, Interrupted) else str(error)
         raise KeyctlError(
-            f"{cause} The new key {made.id} is delivered. The next apply or rotate finishes it."
+            f"{cause} The new key {new_key.id} is delivered. The next apply or rotate finishes it."
         ) from None
 
 
-def _bind(run: Run, change: NewKey, key_id: str) -> Steps:
+def _obtain_delivered_key(run: Run, change: NewKey) -> Chain:
+    """Leave the handle with a pending key that is bound to its endpoints and delivered.
+
+    If recovery has kept the key of an interrupted create, use that key rather than create one.
+    """
+    uses_hash_data = not change.after.destinations  # Its owner has the secret already.
+
+    recovered_create = run.journal[change.handle].pending_create
+    if recovered_create is None:
+        yield from _create_and_deliver(run, change)
+    elif not uses_hash_data:
+        yield from _bind_to_endpoints(run, change, recovered_create.record.id)
+        delivery.resume(run, change, recovered_create.record)
+
+    # A `hashData` key is bound here, where a failure does not delete it, because its owner may
+    # be using it already.
+    pending_create = run.journal[change.handle].pending_create
+    if uses_hash_data and pending_create:
+        yield from _bind_to_endpoints(run, change, pending_create.record.id)
+
+
+def _create_and_deliver(run: Run, change: NewKey) -> Chain:
+    """Create a key and deliver its secret, trying again if a create yields no usable key."""
+    for _ in range(MAX_ATTEMPTS):
+        create = _record_unfinished_create(run, change)
+        yield Lane.API  # Save the unfinished create before its request is sent.
+        reply = _send_create(run, change, create)
+
+        if reply.key:
+            _record_created_key(run, create, reply.key)
+            if not change.after.destinations:
+                return  # A `hashData` key: its owner has the secret, so nothing is delivered.
+            if reply.key_id and reply.secret:
+                credential = Credential(
+                    id=reply.key.id,
+                    key_id=reply.key_id,
+                    secret=reply.secret,
+                    name=change.after.settings.name,
+                    organization_id=run.cloud.organization_id,
+                )
+                yield from _bind_and_deliver(run, change, credential)
+                return
+
+        has_usable_key = _recover_from_unusable_reply(run, change, create, problem=reply.problem)
+        if has_usable_key:
+            return
+
+    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts: {reply.problem}")
+
+
+def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
+    """Record that a key is about to be created, so that a later run can find it after a kill."""
+    now = run.cloud.now()
+    record = change.after
+    if record.expire_after:
+        settings = record.settings._replace(expire_at=now + record.expire_after)
+        record = record._replace(settings=settings)
+
+    # Note the existing keys that recovery could otherwise mistake for the new one.
+    existing_key_ids = set(unrelated_key_ids(record, run.live.keys, now))
+    if change.before:
+        existing_key_ids.add(change.before.id)
+
+    create = UnfinishedCreate(
+        token=uuid.uuid4().hex,
+        handle=change.handle,
+        record=record,
+        started_at=now,
+        unrelated_key_ids=frozenset(existing_key_ids),
+        overlap=change.overlap,
+    )
+    run.journal.transition(change.handle, Keyring.begin_create, create, change.cause)
+    return create
+
+
+def _send_create(run: Run, change: NewKey, create: UnfinishedCreate) -> _CreateReply:
+    """Ask the API to create a key, and return whatever came back. Raise if it surely made none."""
+    try:
+        key, key_id, secret = run.cloud.create_key(create.record.settings, change.hash_data)
+    except Unanswered as error:
+        # The request may have made a key, so the unfinished create stays on record.
+        return _CreateReply(key=None, key_id=None, secret=None, problem=str(error))
+    except KeyctlError:
+        run.journal.transition(change.handle, Keyring.abandon_create, create)
+        raise
+
+    # The caller shows this problem only if the reply lacks something that it needs.
+    missing_part = "secret" if key else "key"
+    problem = f"the reply to the create had no {missing_part}."
+    return _CreateReply(key=key, key_id=key_id, secret=secret, problem=problem)
+
+
+def _record_created_key(run: Run, create: UnfinishedCreate, key: LiveKey) -> None:
+    """Record which key a create has made, and warn if its settings are not those requested."""
+    run.journal.transition(create.handle, Keyring.identify_key, create, key)
+    run.journal.rule_out_for_unanswered_creates(key.id)
+    edits.warn_if_stored_differently(
+        run, create.handle, sent=create.record.settings, stored_key=key
+    )
+
+
+def _recover_from_unusable_reply(
+    run: Run, change: NewKey, create: UnfinishedCreate, *, problem: str
+) -> bool:
+    """Find out what a create without a usable reply did, and return whether its key was kept."""
+    handle = change.handle
+    # The recorded create has the key's ID, if the reply gave one.
+    recorded_create = run.journal[handle].pending_create or create
+
+    run.reporter.note(f"{handle}: {problem} Checking what the create did.")
+    try:
+        summary = recovery.settle(run, recorded_create, change, since=time.monotonic())
+        run.reporter.note(f"{handle}: {summary}")
+    except KeyctlError as error:
+        raise KeyctlError(f"{problem} The create stays pending: {error}") from None
+
+    return run.journal[handle].pending_create is not None
+
+
+def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> Chain:
+    """Save the state and bind a new key to its Query API endpoints, if it has any."""
     if change.binds:
         yield Lane.BINDING
         binding.bind_new_key(run, change, key_id)
 
 
-def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Steps:
+def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Chain:
+    """Bind a new key to its endpoints, then deliver its secret. Delete it if binding fails."""
     try:
-        yield from _bind(run, change, credential.id)
+        yield from _bind_to_endpoints(run, change, credential.id)
     except Interrupted:
         raise
     except KeyctlError as error:
-        raise delivery.withdrawn(run, change.handle, credential.id, error) from None
-    delivery.begin(run, change, credential)
-    yield Lane.LOCAL
+        key_fate = delivery.delete_undelivered_key(run, change.handle, credential.id)
+        raise KeyctlError(f"{error} {key_fate}") from None
+
+    delivery.record_start(run, change, credential)
+    yield Lane.LOCAL  # Save that the delivery has started before any destination is written.
     delivery.Delivery(run, change, credential).complete()
 
 
-def _make(run: Run, change: NewKey) -> Steps:
-    """Leave the handle pending, with a key that is made and delivered."""
-    handle, wanted = change.handle, change.after
-    for _ in range(ATTEMPTS):
-        intent = _intend(run, change, wanted)
-        yield Lane.API
-        try:
-            key, key_id, secret = run.cloud.create_key(intent.record.settings, change.hash_data)
-        except Unanswered as error:
-            key, key_id, secret, problem = None, None, None, str(error)
-        except KeyctlError:
-            run.journal.transition(handle, Keyring.abandon_create, intent)
-            raise
-        else:
-            problem = f"the reply to the create had no {'secret' if key else 'key'}."
-        if key:
-            run.journal.transition(handle, Keyring.identify_key, intent, key)
-            run.journal.rule_out(key.id)
-            edits.warn_if_altered(run, handle, intent.record.settings, key)
-            if not wanted.destinations:
-                return
-            if key_id and secret:
-                name, organization = wanted.settings.name, run.cloud.organization_id
-                credential = Credential(key.id, key_id, secret, name, organization)
-                yield from _bind_and_deliver(run, change, credential)
-                return
-        if _recover(run, run.journal[handle].pending_create or intent, change, problem):
-            return
-    raise KeyctlError(f"gave up after {ATTEMPTS} attempts: {problem}")
+def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
+    """Record the handle's pending key as its current key, and the keys before it as old keys."""
+    keyring = run.journal[change.handle]
+    assert keyring.pending_create
+    new_key = keyring.pending_create.record
 
+    superseded_key_ids = _superseded_key_ids(keyring, change)
+    used_key_ids = [key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)]
+    bindings_are_unknown = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
+    # After `--replace` the old key may have leaked, so its end never waits for a merge.
+    waits_for_merge = bool(new_key.pending_merge) and change.cause is not Cause.REPLACE
 
-def _intend(run: Run, change: NewKey, record: KeyRecord) -> UnfinishedCreate:
-    now = run.cloud.now()
-    if record.expire_after:
-        settings = record.settings._replace(expire_at=now + record.expire_after)
-        record = record._replace(settings=settings)
-    known = unrelated_key_ids(record, run.live.keys, now) | (
-        {change.before.id} if change.before else set()
-    )
-    intent = UnfinishedCreate(
-        uuid.uuid4().hex, change.handle, record, now, frozenset(known), change.overlap
-    )
-    run.journal.transition(change.handle, Keyring.begin_create, intent, change.cause)
-    return intent
-
-
-def _recover(run: Run, intent: UnfinishedCreate, change: NewKey, problem: str) -> bool:
-    """Find out what a create without a usable answer did. True if its key can serve."""
-    run.reporter.note(f"{change.handle}: {problem} Checking what the create did.")
-    try:
-        run.reporter.note(
-            f"{change.handle}: {recovery.settle(run, intent, change, time.monotonic())}"
-        )
-    except KeyctlError as error:
-        raise KeyctlError(f"{problem} The create stays pending: {error}") from None
-    return run.journal[change.handle].pending_create is not None
-
-
-def _commit(run: Run, change: NewKey) -> tuple[KeyRecord, list[str]]:
-    """Make the pending key the handle's own. Also returns the keys that it supersedes."""
-    ring = run.journal[change.handle]
-    assert ring.pending_create
-    waiting = (old for old in ring.old_keys if old.phase in (Phase.STANDBY, Phase.AWAITING_MERGE))
-    leaving = [key.id for key in (change.before, *waiting) if key]
-    used = [i for i in leaving if i in run.live.keys and run.live.keys[i].used_at]
-    are_unknown = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
     handover = Handover(
         overlap=change.overlap,
         max_overlap=change.max_overlap,
         now=run.cloud.now(),
-        used_key_ids=used,
+        used_key_ids=used_key_ids,
         running_key_ids=run.live.running_key_ids,
-        may_be_bound=are_unknown or bool(change.binds),
-        waits_for_merge=bool(ring.pending_create.record.pending_merge)
-        and change.cause is not Cause.REPLACE,
+        may_be_bound=bindings_are_unknown or bool(change.binds),
+        waits_for_merge=waits_for_merge,
     )
     run.journal.transition(change.handle, Keyring.promote, change.before, handover)
-    return ring.pending_create.record, leaving
+    return _Promotion(new_key, superseded_key_ids)
+
+
+def _superseded_key_ids(keyring: Keyring, change: NewKey) -> list[str]:
+    """List the key that a new key replaces, and the old keys that were waiting for a successor."""
+    key_ids = []
+    if change.before:
+        key_ids.append(change.before.id)
+    for old_key in keyring.old_keys:
+        if old_key.phase in (Phase.STANDBY, Phase.AWAITING_MERGE):
+            key_ids.append(old_key.id)
+    return key_ids
+
+
+def _has_been_used(run: Run, key_id: str) -> bool:
+    live_key = run.live.keys.get(key_id)
+    return live_key is not None and live_key.used_at is not None
+
+
+def _as_declared(new_key: KeyRecord, declared: KeyRecord) -> KeyRecord:
+    """Return the declared record, completed with the facts that the key's creation has fixed."""
+    settings = declared.settings
+    if declared.expire_after:
+        settings = settings._replace(expire_at=new_key.settings.expire_at)
+    return declared._replace(
+        id=new_key.id, settings=settings, created_at=new_key.created_at, receipt=new_key.receipt
+    )
+
+
+def _unbind_old_keys(run: Run, change: NewKey) -> Chain:
+    """Unbind the handle's old keys from the Query API endpoints that the handle is leaving."""
+    yield from binding.wait_for_other_bindings(run, change)
+    for old_key in run.journal[change.handle].old_keys:
+        binding.unbind_departing_key(
+            run, change.handle, old_key.id, is_revocation=True, only_from=change.unbinds
+        )

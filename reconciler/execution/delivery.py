@@ -1,199 +1,227 @@
-"""Gets a new key's secret to its destinations. Once any part is written, it only goes forward."""
+"""Delivers a new key's secret to its destinations.
+
+Once any part of the secret has been written, a delivery is never undone. It only goes forward.
+"""
 
 import time
 from contextlib import suppress
-from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, LockLost
-from reconciler.core.masking import Secret
-from reconciler.execution import edits
+from reconciler.execution.deletion import delete_key
+from reconciler.execution.delivery_progress import check_progress
 from reconciler.execution.run import Run
 from reconciler.model.changes import NewKey
-from reconciler.model.credential import CREDENTIAL_PARTS, Credential, Receipt
-from reconciler.model.destination import ContentUnknown, Destination, HalfWritten, tags_of
+from reconciler.model.credential import Credential, Receipt
+from reconciler.model.destination import (
+    ContentUnknown,
+    DeliveryContext,
+    Destination,
+    HalfWritten,
+    tags_of,
+)
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import KeyRecord
 
 RETRY_PAUSES: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
 
 
-class Progress(NamedTuple):
-    """How far an interrupted delivery came."""
+def record_start(run: Run, change: NewKey, credential: Credential) -> None:
+    """Record that a delivery is starting, and that every destination still lacks the secret.
 
-    missing: frozenset[str]  # The tags of the destinations that are not known to hold the key.
-    nowhere: bool  # Surely no destination holds any of it.
-    credential: Credential | None  # Read back, if it can be.
-
-    @property
-    def can_finish(self) -> bool:
-        return not self.missing or self.credential is not None
-
-
-def progress(run: Run, handle: str, record: KeyRecord) -> Progress:
-    context, receipt = run.contexts.for_handle(handle), record.receipt
-    halves: dict[str, Secret] = {}
-    if run.live.running_key_ids == {record.id}:
-        halves = dict(
-            zip(CREDENTIAL_PARTS, (run.connection.key_id, run.connection.secret), strict=True)
-        )
-    missing, nowhere = set(), not halves
-    for destination in run.contexts.effective_destinations(record.destinations):
-        try:
-            held = destination.read_back(context)
-        except KeyctlError as error:
-            run.reporter.debug(str(error))
-            nowhere, has_it = False, _was_written(run, handle, destination, receipt)
-        else:
-            has_it = held is not None and held.matches_key(record.id, receipt, None)
-            if held and has_it:
-                halves |= {
-                    half: Secret(value)
-                    for half in CREDENTIAL_PARTS
-                    for value in held.values_for(half)
-                }
-                nowhere = False
-        missing |= set() if has_it else {destination.tag}
-    credential = None
-    if len(halves) == len(CREDENTIAL_PARTS):
-        name, organization = record.settings.name, run.cloud.organization_id
-        credential = Credential(record.id, halves["keyId"], halves["keySecret"], name, organization)
-    return Progress(frozenset(missing), nowhere, credential)
-
-
-def _was_written(run: Run, handle: str, destination: Destination, receipt: Receipt | None) -> bool:
-    if receipt is None or destination.tag in receipt.missing_tags:
-        return False
-    context = run.contexts.for_handle(
-        handle
-    )  # A file may have been lost with the machine that wrote it.
-    is_file = destination.committed_file(context) is not None
-    stamp = receipt.stamp_at(destination.label) or ""
-    return not is_file or bool(receipt.pending_merge) or destination.has_stamp(context, stamp)
-
-
-def begin(run: Run, change: NewKey, credential: Credential) -> None:
-    """Save this before the first write."""
-    missing = tags_of(run.contexts.effective_destinations(change.after.destinations))
+    The caller must save the state before the first write.
+    """
+    destinations = run.contexts.effective_destinations(change.after.destinations)
+    receipt = Receipt(fingerprints=credential.fingerprints, missing_tags=tags_of(destinations))
     run.journal.transition(change.handle, Keyring.start_delivery)
-    run.journal.transition(
-        change.handle, Keyring.note_delivery, Receipt(credential.fingerprints, (), missing)
-    )
+    run.journal.transition(change.handle, Keyring.note_delivery, receipt)
 
 
 def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
-    """Finish the delivery of a key that recovery has kept."""
+    """Finish the interrupted delivery of a key that recovery has kept."""
     record = record.with_declared_locations(change.after.destinations)
-    found = progress(run, change.handle, record)
-    if not found.can_finish:
+    progress = check_progress(run, change.handle, record)
+    if not progress.can_finish:
         raise KeyctlError(
             f"the secret of key {record.id} can no longer be read back. Run it again."
         )
-    receipt = (record.receipt or Receipt())._replace(missing_tags=found.missing)
+
+    old_receipt = record.receipt or Receipt()
+    receipt = old_receipt._replace(missing_tags=progress.missing_tags)
     run.journal.transition(change.handle, Keyring.note_delivery, receipt)
+
+    # The interrupted run may have written files that nobody has committed yet.
     context = run.contexts.for_handle(change.handle)
-    files = (
-        each.committed_file(context)
-        for each in run.contexts.effective_destinations(record.destinations)
-    )
-    run.contexts.files_to_commit.update(filter(None, files))
-    if found.credential:
-        Delivery(run, change, found.credential, begun=True).complete()
+    for destination in run.contexts.effective_destinations(record.destinations):
+        _note_file_to_commit(run, destination, context)
+
+    if progress.credential:
+        Delivery(run, change, progress.credential, is_partly_written=True).complete()
+
+
+def delete_undelivered_key(run: Run, handle: str, key_id: str) -> str:
+    """Try to delete a pending key whose secret nobody has. Return a sentence on how that went."""
+    run.journal.transition(handle, Keyring.fail_delivery)
+    try:
+        delete_key(run, handle, key_id)
+    except KeyctlError:
+        return "The next apply removes the new key."
+    return "The new key was removed; any old one is untouched."
+
+
+def _note_file_to_commit(run: Run, destination: Destination, context: DeliveryContext) -> None:
+    """If the destination is a file that belongs in Git, add it to the run's files to commit."""
+    file = destination.committed_file(context)
+    if file:
+        run.contexts.files_to_commit.add(file)
 
 
 class Delivery:
-    """Of the handle's pending key. Its receipt says what is missing."""
+    """The delivery of a handle's pending key. The key's receipt says what is still missing."""
 
     def __init__(
-        self, run: Run, change: NewKey, credential: Credential, begun: bool = False
+        self, run: Run, change: NewKey, credential: Credential, *, is_partly_written: bool = False
     ) -> None:
-        self._run, self._change, self._credential = run, change, credential
+        """Prepare to deliver the credential of the new key that `change` asks for."""
+        self._run = run
+        self._change = change
         self._handle = change.handle
-        self._written = begun  # Surely some part is.
-        self._failures: dict[str, KeyctlError] = {}
+        self._credential = credential
+        # True once it is certain that some destination holds at least a part of the credential.
+        self._is_partly_written = is_partly_written
+        self._errors_by_tag: dict[str, KeyctlError] = {}
 
     @property
     def _record(self) -> KeyRecord:
-        pending = self._run.journal[self._handle].pending_create
-        assert pending
-        return pending.record
+        pending_create = self._run.journal[self._handle].pending_create
+        assert pending_create
+        return pending_create.record
 
     @property
     def _receipt(self) -> Receipt:
         return self._record.receipt or Receipt()
 
-    def _missing(self) -> list[Destination]:
-        """What an earlier key did not reach goes first, so that failing again adds no key."""
-        standby = self._run.journal[self._handle].standby_keys
-        receipts = (old.create_record.receipt for old in standby if old.create_record)
-        troubled = {tag for receipt in receipts if receipt for tag in receipt.missing_tags}
-        declared = self._run.contexts.effective_destinations(self._change.after.destinations)
-        missing = (each for each in declared if each.tag in self._receipt.missing_tags)
-        return sorted(missing, key=lambda destination: destination.tag not in troubled)
-
     def complete(self) -> None:
-        for pause in (*RETRY_PAUSES, None):
-            for destination in self._missing():
-                self._write(destination)
-            if not self._missing():
-                return
-            if pause is None or not self._written:
+        """Write the secret to every destination that lacks it, or raise KeyctlError.
+
+        Failed writes are retried only if some part of the secret has been written already.
+        """
+        self._write_to_missing_destinations()
+
+        for seconds in RETRY_PAUSES:
+            if not self._missing_destinations() or not self._is_partly_written:
                 break
-            time.sleep(pause)  # Not even a stop cuts this short: the secret is in hand only now.
-        causes = " ".join(str(self._failures[each.tag]) for each in self._missing())
-        stay = f"the new key {self._credential.id} and any old one stay valid"
-        if not self._written:
-            raise KeyctlError(
-                f"{causes} It is unclear whether the secret arrived, so {stay}. The next apply "
-                "finds out."
-            )
-        lacking = " and ".join(
-            each.describe(self._run.contexts.for_handle(self._handle)) for each in self._missing()
-        )
-        raise KeyctlError(
-            f"{causes} The secret is partly delivered, and is missing from {lacking}, so {stay}. "
-            "The next apply or rotate finishes it."
-        )
+            # Not even a request to stop cuts this pause short, because only this run has the
+            # secret in memory.
+            time.sleep(seconds)
+            self._write_to_missing_destinations()
+
+        if self._missing_destinations():
+            raise KeyctlError(self._describe_incomplete_delivery())
+
+    def _write_to_missing_destinations(self) -> None:
+        for destination in self._missing_destinations():
+            self._write(destination)
+
+    def _missing_destinations(self) -> list[Destination]:
+        """List the destinations that still lack the secret, in the order in which to write them.
+
+        A destination that an earlier key failed to reach goes first. If it fails again, nothing
+        has been written yet, so the new key can be deleted and failures do not pile up keys.
+        """
+        declared = self._run.contexts.effective_destinations(self._change.after.destinations)
+        missing_tags = self._receipt.missing_tags
+        failed_tags = self._tags_missed_by_earlier_keys()
+
+        missing = [destination for destination in declared if destination.tag in missing_tags]
+        failed_before = [destination for destination in missing if destination.tag in failed_tags]
+        others = [destination for destination in missing if destination.tag not in failed_tags]
+        return failed_before + others
+
+    def _tags_missed_by_earlier_keys(self) -> set[str]:
+        """Return the tags of the destinations that the handle's standby keys did not reach."""
+        tags: set[str] = set()
+        for old_key in self._run.journal[self._handle].standby_keys:
+            if old_key.create_record and old_key.create_record.receipt:
+                tags.update(old_key.create_record.receipt.missing_tags)
+        return tags
 
     def _write(self, destination: Destination) -> None:
-        run, stamp, unmerged = self._run, None, self._receipt.pending_merge
-        context = run.contexts.for_handle(self._handle)._replace(
-            ownership=run.deliveries.ownership(self._change, destination),
-            before_write=run.journal.confirm_lock,
+        """Write the secret to one destination, and record whether it arrived."""
+        context = self._run.contexts.for_handle(self._handle)._replace(
+            ownership=self._run.delivery_history.ownership(self._change, destination),
+            before_write=self._run.journal.confirm_lock,
         )
+        stamp = None  # What identifies this write later, if the destination offers that.
+        pending_merge = self._receipt.pending_merge
+
         try:
             stamp = destination.deliver(context, self._credential)
-            if file := destination.committed_file(context):
-                unmerged = run.publish([file]) or unmerged
+            file_in_git = destination.committed_file(context)
+            if file_in_git:
+                pending_merge = self._run.publish_files([file_in_git]) or pending_merge
         except LockLost:
             raise
         except KeyctlError as error:
-            if not (isinstance(error, ContentUnknown) or self._written or self._failures):
-                raise withdrawn(run, self._handle, self._credential.id, error) from None
-            self._written |= isinstance(error, HalfWritten)
-            self._failures[destination.tag] = error
-            if (
-                not isinstance(error, ContentUnknown)
-                or destination.tag in progress(run, self._handle, self._record).missing
-            ):
+            self._handle_failed_write(destination, error)
+            if not self._arrived_despite_error(destination, error):
                 return
-        self._written = True
-        run.contexts.files_to_commit.update(filter(None, [destination.committed_file(context)]))
+
+        self._record_write(destination, context, stamp=stamp, pending_merge=pending_merge)
+
+    def _handle_failed_write(self, destination: Destination, error: KeyctlError) -> None:
+        """Remember a failed write. If nobody can have the secret, delete the new key and raise."""
+        this_write_is_unclear = isinstance(error, ContentUnknown)
+        is_first_write = not self._is_partly_written and not self._errors_by_tag
+        if is_first_write and not this_write_is_unclear:
+            key_fate = delete_undelivered_key(self._run, self._handle, self._credential.id)
+            raise KeyctlError(f"{error} {key_fate}") from None
+
+        if isinstance(error, HalfWritten):
+            self._is_partly_written = True
+        self._errors_by_tag[destination.tag] = error
+
+    def _arrived_despite_error(self, destination: Destination, error: KeyctlError) -> bool:
+        """Return whether a write with an unclear result proves to have stored the secret."""
+        if not isinstance(error, ContentUnknown):
+            return False
+        progress = check_progress(self._run, self._handle, self._record)
+        return destination.tag not in progress.missing_tags
+
+    def _record_write(
+        self,
+        destination: Destination,
+        context: DeliveryContext,
+        *,
+        stamp: str | None,
+        pending_merge: str | None,
+    ) -> None:
+        """Record in the key's delivery receipt that a destination holds the secret."""
+        self._is_partly_written = True
+        _note_file_to_commit(self._run, destination, context)
+
         receipt = self._receipt.with_stamp(destination.label, stamp)
-        with suppress(KeyctlError):
-            receipt = receipt.with_location(
-                destination.label, destination.current_location(context)
+        with suppress(KeyctlError):  # The write counts even if its location cannot be found out.
+            location = destination.current_location(context)
+            receipt = receipt.with_location(destination.label, location)
+
+        still_missing = receipt.missing_tags - {destination.tag}
+        receipt = receipt._replace(missing_tags=still_missing, pending_merge=pending_merge)
+        self._run.journal.transition(self._handle, Keyring.note_delivery, receipt)
+
+    def _describe_incomplete_delivery(self) -> str:
+        """Tell the user why some destinations lack the secret, and what happens next."""
+        missing = self._missing_destinations()
+        errors = " ".join(str(self._errors_by_tag[destination.tag]) for destination in missing)
+        consequence = f"the new key {self._credential.id} and any old one stay valid"
+        if not self._is_partly_written:
+            return (
+                f"{errors} It is unclear whether the secret arrived, so {consequence}. "
+                "The next apply finds out."
             )
-        receipt = receipt._replace(
-            missing_tags=receipt.missing_tags - {destination.tag}, pending_merge=unmerged
+
+        context = self._run.contexts.for_handle(self._handle)
+        names = " and ".join(destination.describe(context) for destination in missing)
+        return (
+            f"{errors} The secret is partly delivered, and is missing from {names}, "
+            f"so {consequence}. The next apply or rotate finishes it."
         )
-        run.journal.transition(self._handle, Keyring.note_delivery, receipt)
-
-
-def withdrawn(run: Run, handle: str, key_id: str, error: KeyctlError) -> KeyctlError:
-    """Nobody has the pending key's secret, so it can go."""
-    run.journal.transition(handle, Keyring.fail_delivery)
-    try:
-        edits.delete(run, handle, key_id)
-    except KeyctlError:
-        return KeyctlError(f"{error} The next apply removes the new key.")
-    return KeyctlError(f"{error} The new key was removed; any old one is untouched.")

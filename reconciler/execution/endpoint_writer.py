@@ -1,13 +1,14 @@
-"""The one writer of each Query API endpoint's keys.
+"""The one writer of each Query API endpoint's list of keys.
 
-The API has no conditional write, so changes that wait together go in one write, which follows
-a fresh read and is read back.
+The API has no conditional write. So the edits that wait for an endpoint together go in one
+write, which follows a fresh read and is read back.
 """
 
 import threading
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
+from http import HTTPStatus
 
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
@@ -18,124 +19,223 @@ from reconciler.plans.plan import Plan
 
 # An endpoint can refuse a new key for some seconds. The official client waits 30 s too.
 PAUSES: tuple[float, ...] = (1, 1, 2, 2, 4, 4, 8, 8)
+_PERMANENT_STATUSES = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.CONFLICT)
 
 
-class Immovable(KeyctlError):
-    """Trying again would not help."""
+class PermanentEndpointError(KeyctlError):
+    """An endpoint's keys cannot be changed, and trying again would not help."""
 
 
 @dataclass(eq=False)
 class _Edit:
+    """A request to bind one key to an endpoint, or to unbind it."""
+
     key_id: str
-    bound: bool
-    done: bool = False
+    binds: bool  # False for an edit that unbinds the key.
+    is_finished: bool = False
     error: KeyctlError | None = None
 
-    def end(self, error: KeyctlError | None = None) -> None:
-        self.done, self.error = True, error
+    def finish(self, error: KeyctlError | None = None) -> None:
+        self.error = error
+        self.is_finished = True
 
 
 class EndpointWriter:
+    """Binds and unbinds keys for all the threads of a run, one write to an endpoint at a time."""
+
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
+        """Start from the keys and the Query API endpoints that the plan saw."""
         self._cloud = cloud
-        self._ignoring = plan.handles_ignoring_endpoints
-        self.joined = {endpoint for change in plan.changes for endpoint in change.binds}
-        self._alive, self._gone = {*plan.live.keys}, set[str]()
-        # Every key that each endpoint may list.
-        self._listed = {each: {*each.key_ids} for each in plan.live.endpoints.all}
-        self._turns = {each: threading.Lock() for each in self._listed}
-        self._waiting: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
+        self._handles_ignoring_endpoints = plan.handles_ignoring_endpoints
+        self._existing_key_ids = set(plan.live.keys)
+        self._deleted_key_ids: set[str] = set()
 
-    def listing(self, handle: str, key_id: str) -> tuple[QueryEndpoint, ...]:
-        """The endpoints that may list this key of the handle."""
-        listed = () if handle in self._ignoring else self._listed.items()
-        return sort_endpoints(endpoint for endpoint, key_ids in listed if key_id in key_ids)
+        endpoints = plan.live.endpoints.all
+        # For each endpoint, every key that it may list.
+        self._listed_key_ids = {endpoint: set(endpoint.key_ids) for endpoint in endpoints}
+        self._write_locks = {endpoint: threading.Lock() for endpoint in endpoints}
+        self._queued_edits: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
 
-    def put(self, endpoint: QueryEndpoint, key_id: str, bound: bool) -> None:
-        """Returns once the API has shown that it is so."""
-        edit = _Edit(key_id, bound)
-        if endpoint not in self._listed:
-            edit.end(Immovable("it cannot be read."))
-        elif endpoint.made_in_console:
-            edit.end(Immovable("it was made in the console, so the API cannot change it."))
-        else:
-            self._listed[endpoint].add(key_id)
-            self._alive.update([key_id] if bound else [])
-            self._waiting[endpoint].append(edit)
-            with self._turns[endpoint]:
-                while not edit.done:
-                    self._serve(endpoint)
-        if isinstance(edit.error, Interrupted):
-            raise Interrupted
-        if edit.error:
-            what = f"bind key {key_id} to" if bound else f"unbind key {key_id} from"
-            kind = Immovable if isinstance(edit.error, Immovable) else KeyctlError
-            raise kind(f"cannot {what} {endpoint}: {edit.error}")
+        # The endpoints to which the plan binds some key.
+        self.gaining_keys: set[QueryEndpoint] = set()
+        for change in plan.changes:
+            self.gaining_keys.update(change.binds)
 
-    def _serve(self, endpoint: QueryEndpoint) -> None:
-        """End the edit that has waited longest, and each that is there by the time of a write."""
-        batch = [self._waiting[endpoint].pop(0)]
-        failure: KeyctlError | None
-        try:
-            pauses = list(PAUSES)
-            while (failure := self._attempt(endpoint, batch)) and pauses:
-                self._cloud.pause("an endpoint does not take a key yet", pauses.pop(0))
-        except ApiError as error:
-            failure = Immovable(str(error)) if error.status in (400, 403, 409) else error
-        except KeyctlError as error:
-            failure = error
-        left = [edit for edit in batch if not edit.done]
-        # A key that the API will not take is its own handle's trouble.
-        named = [edit for edit in left if edit.bound and edit.key_id in str(failure)]
-        for edit in left:
-            if named and edit not in named:
-                self._waiting[endpoint].append(edit)
+    def bound_to(self, handle: str, key_id: str) -> tuple[QueryEndpoint, ...]:
+        """Return the endpoints that may list this key, unless its handle ignores endpoints."""
+        if handle in self._handles_ignoring_endpoints:
+            return ()
+        return sort_endpoints(
+            endpoint for endpoint, key_ids in self._listed_key_ids.items() if key_id in key_ids
+        )
+
+    def bind(self, endpoint: QueryEndpoint, key_id: str) -> None:
+        """Add a key to an endpoint, and return once the API shows it there."""
+        edit = _Edit(key_id, binds=True)
+        self._carry_out(endpoint, edit)
+        _raise_if_failed(edit, f"cannot bind key {key_id} to {endpoint}")
+
+    def unbind(self, endpoint: QueryEndpoint, key_id: str) -> None:
+        """Remove a key from an endpoint, and return once the API shows it gone."""
+        edit = _Edit(key_id, binds=False)
+        self._carry_out(endpoint, edit)
+        _raise_if_failed(edit, f"cannot unbind key {key_id} from {endpoint}")
+
+    def _carry_out(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
+        """Queue an edit of an endpoint's keys, and return once it has succeeded or failed."""
+        if endpoint not in self._listed_key_ids:
+            edit.finish(PermanentEndpointError("it cannot be read."))
+            return
+        if endpoint.made_in_console:
+            message = "it was made in the console, so the API cannot change it."
+            edit.finish(PermanentEndpointError(message))
+            return
+
+        # Until a read shows otherwise, assume that the endpoint lists the key.
+        self._listed_key_ids[endpoint].add(edit.key_id)
+        if edit.binds:
+            self._existing_key_ids.add(edit.key_id)
+
+        self._queued_edits[endpoint].append(edit)
+        with self._write_locks[endpoint]:
+            # Another thread may have written this edit while this thread waited for the lock.
+            while not edit.is_finished:
+                self._write_next_batch(endpoint)
+
+    def _write_next_batch(self, endpoint: QueryEndpoint) -> None:
+        """Write an endpoint's oldest queued edit, together with any others queued by then.
+
+        If the API's error names the keys that it refuses to bind, only their edits fail. The other
+        edits are queued again, so that one handle's problem does not fail another handle.
+        """
+        batch = [self._queued_edits[endpoint].pop(0)]
+        error = self._write_with_retries(endpoint, batch)
+
+        unfinished_edits = _unfinished(batch)
+        refused_edits = [
+            edit for edit in unfinished_edits if edit.binds and edit.key_id in str(error)
+        ]
+        for edit in unfinished_edits:
+            if refused_edits and edit not in refused_edits:
+                self._queued_edits[endpoint].append(edit)
             else:
-                edit.end(failure)
+                edit.finish(error)
 
-    def _attempt(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> KeyctlError | None:
-        """What keeps the batch from being done, if another attempt may help."""
-        seen: list[str] = []
+    def _write_with_retries(
+        self, endpoint: QueryEndpoint, batch: list[_Edit]
+    ) -> KeyctlError | None:
+        """Write a batch of edits, retrying while that may help. Return the last error, if any."""
+        try:
+            retryable_error = self._try_write(endpoint, batch)
+            for seconds in PAUSES:
+                if retryable_error is None:
+                    break
+                self._cloud.pause("an endpoint does not take a key yet", seconds)
+                retryable_error = self._try_write(endpoint, batch)
+        except ApiError as error:
+            if error.status in _PERMANENT_STATUSES:
+                return PermanentEndpointError(str(error))
+            return error
+        except KeyctlError as error:
+            return error
+        return retryable_error
 
-        def edited(key_ids: list[str]) -> list[str]:
-            while self._waiting[endpoint]:
-                batch.append(self._waiting[endpoint].pop(0))
-            seen[:] = key_ids
-            return self._edited(endpoint, key_ids, [edit for edit in batch if not edit.done])
+    def _try_write(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> KeyctlError | None:
+        """Write a batch of edits to an endpoint once, and check that they took effect.
+
+        Return None on success, and the error if another attempt may help. Raise any other error.
+        """
+        key_ids_read: list[str] = []
+
+        def edit_key_ids(key_ids: list[str]) -> list[str]:
+            """Add the newly queued edits to the batch, and return the key IDs to write."""
+            nonlocal key_ids_read
+            while self._queued_edits[endpoint]:
+                batch.append(self._queued_edits[endpoint].pop(0))
+            key_ids_read = list(key_ids)
+            return self._apply_edits(endpoint, key_ids, _unfinished(batch))
 
         try:
-            self._cloud.queries.edit_keys(endpoint, edited)
+            self._cloud.queries.edit_keys(endpoint, edit_key_ids)
         except ApiError as error:
-            if error.status != 400 or "does not belong" not in str(error):
+            if not _refuses_unknown_key(error):
                 raise
-            self._alive -= {key_id for key_id in seen if key_id in str(error)}  # Deleted meanwhile?
+            # A key that the error names may have been deleted meanwhile. Stop assuming that it
+            # exists, so that the next attempt looks it up.
+            self._existing_key_ids -= {key_id for key_id in key_ids_read if key_id in str(error)}
             return error
-        stored = self._cloud.queries.key_ids(endpoint)
-        for edit in (edit for edit in batch if not edit.done):
-            if (edit.key_id in (stored or ())) == edit.bound:
-                self._listed[endpoint] -= set() if edit.bound else {edit.key_id}
-                edit.end()
-            elif stored is None:
-                edit.end(Immovable("it no longer exists."))
-        if all(edit.done for edit in batch):
-            return None
-        return KeyctlError("the change does not last. Something else may be writing to it.")
 
-    def _edited(
+        self._finish_stored_edits(endpoint, batch)
+        if _unfinished(batch):
+            return KeyctlError("the change does not last. Something else may be writing to it.")
+        return None
+
+    def _finish_stored_edits(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> None:
+        """Read an endpoint back, and finish each edit that has taken effect or never can."""
+        stored_key_ids = self._cloud.queries.key_ids(endpoint)
+        endpoint_is_gone = stored_key_ids is None
+
+        for edit in _unfinished(batch):
+            is_listed = edit.key_id in (stored_key_ids or [])
+            if edit.binds and is_listed:
+                edit.finish()
+            elif not edit.binds and not is_listed:
+                self._listed_key_ids[endpoint].discard(edit.key_id)
+                edit.finish()
+            elif endpoint_is_gone:
+                edit.finish(PermanentEndpointError("it no longer exists."))
+
+    def _apply_edits(
         self, endpoint: QueryEndpoint, key_ids: list[str], edits: Collection[_Edit]
     ) -> list[str]:
-        leaving = {edit.key_id for edit in edits if not edit.bound}
-        coming = [edit.key_id for edit in edits if edit.bound and edit.key_id not in key_ids]
-        if not (coming or leaving & {*key_ids}):
+        """Return an endpoint's list of key IDs as it should be after these edits."""
+        to_remove = {edit.key_id for edit in edits if not edit.binds}
+        to_add = [edit.key_id for edit in edits if edit.binds and edit.key_id not in key_ids]
+        if not to_add and to_remove.isdisjoint(key_ids):
             return key_ids
-        staying = [i for i in key_ids if i not in leaving and not self._is_gone(i)]
-        if endpoint.id and not (staying or coming):
-            raise Immovable("it needs one key at least. Bind another, or delete the endpoint.")
-        return [*staying, *coming]
 
-    def _is_gone(self, key_id: str) -> bool:
-        """The API refuses every write that repeats such an entry."""
-        if key_id not in self._alive and key_id not in self._gone:
-            is_gone = identifier(key_id) and self._cloud.get_key(key_id) is None
-            (self._gone if is_gone else self._alive).add(key_id)
-        return key_id in self._gone
+        new_key_ids = self._keys_to_keep(key_ids, to_remove) + to_add
+        is_service_wide = not endpoint.id
+        if not new_key_ids and not is_service_wide:
+            raise PermanentEndpointError(
+                "it needs one key at least. Bind another, or delete the endpoint."
+            )
+        return new_key_ids
+
+    def _keys_to_keep(self, key_ids: list[str], to_remove: set[str]) -> list[str]:
+        """Return an endpoint's key IDs without those to remove, and without any deleted key.
+
+        The API refuses every write that repeats the entry of a deleted key.
+        """
+        remaining = [key_id for key_id in key_ids if key_id not in to_remove]
+        return [key_id for key_id in remaining if not self._is_deleted(key_id)]
+
+    def _is_deleted(self, key_id: str) -> bool:
+        """Return whether a key is deleted. Ask the API if that is not known yet, and remember."""
+        is_known = key_id in self._existing_key_ids or key_id in self._deleted_key_ids
+        if not is_known:
+            is_safe_in_url = identifier(key_id) is not None
+            if is_safe_in_url and self._cloud.get_key(key_id) is None:
+                self._deleted_key_ids.add(key_id)
+            else:
+                self._existing_key_ids.add(key_id)
+        return key_id in self._deleted_key_ids
+
+
+def _unfinished(edits: list[_Edit]) -> list[_Edit]:
+    return [edit for edit in edits if not edit.is_finished]
+
+
+def _refuses_unknown_key(error: ApiError) -> bool:
+    """Return whether the API refused a write because it does not know one of the keys in it."""
+    return error.status == HTTPStatus.BAD_REQUEST and "does not belong" in str(error)
+
+
+def _raise_if_failed(edit: _Edit, prefix: str) -> None:
+    """Raise a failed edit's error as a new exception, with a prefix that says what was tried."""
+    if isinstance(edit.error, Interrupted):
+        raise Interrupted
+    if isinstance(edit.error, PermanentEndpointError):
+        raise PermanentEndpointError(f"{prefix}: {edit.error}")
+    if edit.error:
+        raise KeyctlError(f"{prefix}: {edit.error}")

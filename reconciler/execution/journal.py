@@ -10,83 +10,124 @@ from reconciler.state.document import Encoder
 
 
 class Journal:
-    """Any thread may edit. One thread saves, and each save covers every edit before it."""
+    """An apply's working copy of the state, and the means to save it.
+
+    Any thread may edit the state. One thread saves it, and each save covers every earlier edit.
+    """
 
     def __init__(self, store: Store, state: State) -> None:
-        self._store, self.confirm_lock = store, store.confirm
-        self._state = state.copy()
-        self._saved_serial = state.serial
+        """Start from a copy of `state`, with no edits to save."""
+        self._store = store
         self._encoder = Encoder()
         self._lock = threading.Lock()
-        self._edits = 0
-        self._saved_edits = 0
+        self._state = state.copy()
+        self._saved_serial = state.serial
+
+        # The state has unsaved edits whenever these two counts differ.
+        self._edit_count = 0
+        self._saved_edit_count = 0
 
     def __getitem__(self, handle: str) -> Keyring:
         return self._state[handle]
 
+    @property
+    def saved_serial(self) -> int:
+        return self._saved_serial
+
     def snapshot(self) -> State:
+        """Return a copy of the state that other threads will not change."""
         with self._lock:
             return self._state.copy()
 
+    def confirm_lock(self) -> None:
+        """Raise LockLost unless this run still holds the lock on the stored state."""
+        self._store.confirm()
+
     def transition(
-        self, handle: str, transition: Transition[P], /, *a: P.args, **k: P.kwargs
+        self, handle: str, transition: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
+        """Change a handle's keyring by calling `transition`, which is a method of `Keyring`."""
         with self._lock:
-            self._edits += 1
-            was = self._state[handle]
-            self._state.transition(handle, transition, *a, **k)
+            self._edit_count += 1
+            keyring_before = self._state[handle]
+            self._state.transition(handle, transition, *args, **kwargs)
+
+            # These transitions can take a key off the record while a destination still holds its
+            # credential. The state remembers such a credential as a leftover.
             if transition in (Keyring.promote, Keyring.drop, Keyring.forget):
-                self._state.note_leftovers(was, self._state[handle])
+                self._state.note_leftovers(keyring_before, self._state[handle])
 
-    def move(self, source: str, handle: str) -> None:
+    def move(self, old_handle: str, new_handle: str) -> None:
+        """Move all the keys of one handle to another."""
         with self._lock:
-            self._edits += 1
-            self._state.move(source, handle)
+            self._edit_count += 1
+            self._state.move(old_handle, new_handle)
 
-    def revoke(self, handle: str) -> None:
+    def mark_revoked(self, handle: str) -> None:
+        """Record that `--replace` has revoked the handle's keys, and their `hashData` if any."""
         current = self[handle].current
-        self._state.revoked_hashes |= (
-            {current.hash_summary} if current and current.hash_summary else set()
-        )
+        if current and current.hash_summary:
+            self._state.revoked_hashes |= {current.hash_summary}
         self.transition(handle, Keyring.mark_revoked)
 
-    def spend_approvals(self, digests: Collection[str]) -> None:
-        """These approvals have been used."""
-        was = self._state.approvals
-        self._state.approvals = {n: tuple(d for d in was[n] if d not in digests) for n in was}
-        self._edits += self._state.approvals != was
+    def spend_approvals(self, used_steps: Collection[str]) -> None:
+        """Remove the review steps that this run has carried out from the recorded approvals."""
+        remaining_approvals = {}
+        for pull_request, steps in self._state.approvals.items():
+            unused_steps = [step for step in steps if step not in used_steps]
+            remaining_approvals[pull_request] = tuple(unused_steps)
 
-    def drop(self, key_id: str) -> None:
-        """Under whichever handle it is, since a move may be held."""
-        if handle := self.snapshot().handles_by_key_id().get(key_id):
+        if remaining_approvals != self._state.approvals:
+            self._edit_count += 1
+        self._state.approvals = remaining_approvals
+
+    def drop(self, key_id: str, expected_handle: str) -> None:
+        """Take a deleted key off the record, whichever handle it is recorded under."""
+        handle = self._find_handle(key_id, expected_handle)
+        if handle:
             self.transition(handle, Keyring.drop, key_id)
 
-    def bind_to_organization(self, organization_id: str, applied_with: str | None) -> None:
-        """Bind the state to its organization, and have the next save write it."""
-        self._edits += 1
-        self._state.organization_id, self._state.version = organization_id, VERSION
-        self._state.applied_with_key_id = applied_with or self._state.applied_with_key_id
-
-    def rule_out(self, key_id: str) -> None:
+    def _find_handle(self, key_id: str, expected_handle: str) -> str | None:
+        """Return the handle under which a key is recorded, or None if it is not recorded."""
         with self._lock:
-            for handle in {
-                i.handle for i in self._state.unfinished_creates() if i.stage is Stage.UNANSWERED
-            }:
+            if key_id in self._state[expected_handle].key_ids:
+                return expected_handle
+            # If the plan holds a move, the key is still recorded under its old handle.
+            return self._state.handles_by_key_id().get(key_id)
+
+    def bind_to_organization(self, organization_id: str, running_key_id: str | None) -> None:
+        """Record the state's organization and format, and have the next save write the state.
+
+        If the running key is not given, the one that an earlier run recorded stays on record.
+        """
+        self._edit_count += 1
+        self._state.organization_id = organization_id
+        self._state.version = VERSION
+        if running_key_id:
+            self._state.applied_with_key_id = running_key_id
+
+    def rule_out_for_unanswered_creates(self, key_id: str) -> None:
+        """Record that no unanswered create made this key, because another create did."""
+        with self._lock:
+            creates = self._state.unfinished_creates()
+            handles = {create.handle for create in creates if create.stage is Stage.UNANSWERED}
+            for handle in handles:
                 self._state.transition(handle, Keyring.rule_out, key_id)
 
-    @property
-    def serial(self) -> int:
-        return self._saved_serial
-
-    def document(self) -> bytes:
-        """What the next save would write."""
+    def next_document(self) -> bytes:
+        """Return the state document that the next save would write."""
         state = self.snapshot()
         state.serial = self._saved_serial + 1
         return self._encoder.encode(state)
 
     def save(self) -> None:
-        edits = self._edits
-        if edits != self._saved_edits:
-            self._store.write(self.document())
-            self._saved_edits = edits
-            self._saved_serial += 1
+        """Write the state to its store, if it has been edited since the last save."""
+        # Read the count first, so that an edit which another thread makes during the write still
+        # counts as unsaved.
+        edit_count = self._edit_count
+        if edit_count == self._saved_edit_count:
+            return
+
+        self._store.write(self.next_document())
+        self._saved_edit_count = edit_count
+        self._saved_serial += 1

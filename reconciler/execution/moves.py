@@ -1,44 +1,72 @@
-"""`movedFrom`: a key's files follow it to its new handle."""
+"""Carries out `movedFrom`: a key's records and files follow it to its new handle."""
 
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 from reconciler import destinations
 from reconciler.destinations import DeliveryContexts
 from reconciler.execution.run import Run
 from reconciler.model.changes import Move
+from reconciler.model.credential import Receipt
 from reconciler.model.destination import Destination, slots_of
 from reconciler.model.lifecycle import Keyring
 
 
-def renamings(
-    contexts: DeliveryContexts, move: Move, key_ids: Collection[str]
-) -> list[tuple[Path, Destination]]:
-    """Each file that a move has yet to rename, and its new place. `key_ids` are the state's."""
-    found, declared = [], slots_of(move.after.destinations)
-    for was in contexts.effective_destinations((*move.before.destinations, destinations.DEFAULT)):
-        now = was.after_move(move.old_handle, move.handle, declared)
-        file = was.file_to_move(contexts.for_handle(move.old_handle), key_ids)
-        if file and file != now.file_to_move(contexts.for_handle(move.handle), key_ids):
-            found.append((file, now))
-    return found
+class FileMove(NamedTuple):
+    """A secret's file that must be renamed, and the destination that will own it."""
+
+    old_file: Path
+    new_destination: Destination
+
+
+def pending_file_moves(
+    contexts: DeliveryContexts, move: Move, managed_key_ids: Collection[str]
+) -> list[FileMove]:
+    """List the secret files that have yet to be renamed when a key moves to a new handle."""
+    declared_slots = slots_of(move.after.destinations)
+    old_destinations = (*move.before.destinations, destinations.DEFAULT)
+    old_context = contexts.for_handle(move.old_handle)
+    new_context = contexts.for_handle(move.handle)
+
+    file_moves = []
+    for old_destination in contexts.effective_destinations(old_destinations):
+        new_destination = old_destination.after_move(move.old_handle, move.handle, declared_slots)
+        old_file = old_destination.file_to_move(old_context, managed_key_ids)
+        if old_file and old_file != new_destination.file_to_move(new_context, managed_key_ids):
+            file_moves.append(FileMove(old_file, new_destination))
+    return file_moves
 
 
 def carry_out(run: Run, move: Move) -> None:
-    # The file goes first: a rerun finds it moved already, and the state not yet.
-    context, receipt = run.contexts.for_handle(move.handle), move.after.receipt
-    for file, destination in renamings(
-        run.contexts, move, run.journal.snapshot().handles_by_key_id()
-    ):
-        destination.adopt_file(context, file)
-        if renamed := destination.committed_file(context):
-            run.contexts.files_to_commit.update((file, renamed))
-            unmerged = run.publish([file, renamed])
-            receipt = receipt and receipt._replace(pending_merge=unmerged)
+    """Move a key to its new handle: first its secret files, then its records in the state.
+
+    In that order, a rerun after a kill finds the files moved already, and still moves the records.
+    """
+    receipt = _move_files(run, move)
     run.journal.move(move.old_handle, move.handle)
-    moved = run.journal[move.handle].current or move.before
-    run.journal.transition(
-        move.handle,
-        Keyring.set_current,
-        moved._replace(destinations=move.after.destinations, receipt=receipt),
-    )
+
+    record = run.journal[move.handle].current or move.before
+    moved_record = record._replace(destinations=move.after.destinations, receipt=receipt)
+    run.journal.transition(move.handle, Keyring.set_current, moved_record)
+
+
+def _move_files(run: Run, move: Move) -> Receipt | None:
+    """Rename a moved key's secret files, and publish the renames of those that are kept in Git.
+
+    Return the key's delivery receipt, updated to say whether a rename still awaits a merge.
+    """
+    context = run.contexts.for_handle(move.handle)
+    managed_key_ids = run.journal.snapshot().handles_by_key_id()
+    receipt = move.after.receipt
+
+    for old_file, destination in pending_file_moves(run.contexts, move, managed_key_ids):
+        destination.adopt_file(context, old_file)
+
+        new_file_in_git = destination.committed_file(context)
+        if new_file_in_git:
+            run.contexts.files_to_commit.update((old_file, new_file_in_git))
+            pending_merge = run.publish_files([old_file, new_file_in_git])
+            if receipt:
+                receipt = receipt._replace(pending_merge=pending_merge)
+    return receipt

@@ -1,85 +1,154 @@
-"""Settles a create that did not run to its end."""
+"""Settles a create that did not run to its end: its key is kept, put on standby or deleted."""
 
 import time
 from collections.abc import Collection
-from datetime import timedelta
+from datetime import datetime, timedelta
+from enum import Enum, auto
 
-from reconciler.execution import binding, delivery, edits
+from reconciler.execution import binding
+from reconciler.execution.deletion import delete_key
+from reconciler.execution.delivery_progress import check_progress
 from reconciler.execution.run import Run
-from reconciler.model.changes import (
-    NewKey,
-)
+from reconciler.model.changes import NewKey
+from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Keyring, Stage, UnfinishedCreate
-from reconciler.planning import cut_offs, recovery
+from reconciler.planning import cut_offs
+from reconciler.planning.recovery import can_become_new_key
 
 REMEMBER_UNANSWERED = timedelta(hours=1)
 
 
-def settle(run: Run, intent: UnfinishedCreate, change: NewKey | None, since: float) -> str:
-    """Deal with whatever the intent made, and say what that was.
+class SecretStatus(Enum):
+    """What has become of the secret of an interrupted create."""
 
-    `change` is the handle's create or replace, if it still wants one. The handle is left pending
-    exactly when the intent's key is delivered and can serve as that change's new key.
+    AVAILABLE = auto()  # It is delivered, or the rest of its delivery can be done.
+    LOST = auto()  # No destination holds it.
+    UNKNOWN = auto()  # A destination may hold it, but its delivery cannot be finished.
+
+
+def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
+    """Delete, keep or put on standby the key of an interrupted create, and say what was done.
+
+    `change` is the handle's planned new key, if it still wants one. The create stays pending only
+    if its key can serve as that new key. A search for the key uses no list older than `since`.
     """
-    handle, made, journal = intent.handle, intent.record.id, run.journal
-    key = run.cloud.get_key(made) if made else run.search.find(intent, since)
-    latest = next(
-        (i for i in journal[handle].unfinished_creates if i.token == intent.token), intent
-    )
+    key = _find_created_key(run, create, since)
+    latest_create = _as_recorded_now(run, create)
     if key is None:
-        binding.release(run, handle, made, revoking=True)
-        journal.transition(
-            handle, Keyring.abandon_create if made else Keyring.mark_unanswered, latest
-        )
-        return "its key is gone" if made else "no key from it was found"
-    delivered = _is_delivered(run, intent)
-    superseded = journal[handle].pending_create not in (None, latest)
+        return _settle_without_key(run, latest_create, key_id=create.record.id)
+
+    secret_status = find_secret(run, create)
+    if change is None:
+        return _delete_unneeded_key(run, create, key, is_revocation=True)
+
     now = run.cloud.now()
-    fits = change is not None and recovery.can_become_new_key(latest, key, change, now)
-    # Two keys cannot have one credential, so a key that does not fit must make way.
-    in_the_way = (
-        change
-        and not fits
-        and intent.record.hash_summary
-        and intent.record.hash_summary == change.after.hash_summary
-    )
-    if change is None or superseded or in_the_way or (delivered is False and not key.used_at):
-        edits.delete(run, handle, key.id, revoking=change is None or change.revokes)
-        journal.transition(handle, Keyring.abandon_create, intent)
-        return f"deleted key {key.id}, which is not needed"
-    journal.rule_out(key.id)
-    # A generated key that someone has cut off stays so. The guards have covered `hashData`.
-    sound = intent.record.hash_summary or not cut_offs.detect_cut_off(
-        intent.record, key.settings, now
-    )
-    if delivered and sound and fits:
-        journal.transition(handle, Keyring.resume_delivery, intent, key, change.cause)
+    fits_plan = can_become_new_key(latest_create, key, change, now)
+    another_is_pending = run.journal[create.handle].pending_create not in (None, latest_create)
+    # Two keys cannot have one credential, so a key that does not fit the plan must make way.
+    blocks_new_key = not fits_plan and _has_same_hash_data(create, change)
+    nobody_has_secret = secret_status is SecretStatus.LOST and not key.used_at
+    if another_is_pending or blocks_new_key or nobody_has_secret:
+        return _delete_unneeded_key(run, create, key, is_revocation=change.revokes)
+
+    run.journal.rule_out_for_unanswered_creates(key.id)
+    if fits_plan and _may_resume_delivery(create, key, secret_status=secret_status, now=now):
+        run.journal.transition(create.handle, Keyring.resume_delivery, create, key, change.cause)
         return f"kept key {key.id}, whose secret is not lost"
-    journal.transition(handle, Keyring.put_on_standby, intent, key, now)
+
+    run.journal.transition(create.handle, Keyring.put_on_standby, create, key, now)
     return f"key {key.id} may be in use, and stays valid until another is delivered"
 
 
-def sweep(run: Run, handles: Collection[str]) -> None:
+def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
+    """Find out whether the secret of an interrupted create can still be delivered."""
+    if not create.record.destinations:
+        return SecretStatus.AVAILABLE  # A hashData key: its owner has the secret.
+    if create.stage is not Stage.DELIVERING:
+        return SecretStatus.LOST
+
+    progress = check_progress(run, create.handle, create.record)
+    if progress.can_finish:
+        return SecretStatus.AVAILABLE
+    if progress.reached_no_destination:
+        return SecretStatus.LOST
+    return SecretStatus.UNKNOWN
+
+
+def _find_created_key(run: Run, create: UnfinishedCreate, since: float) -> LiveKey | None:
+    """Read the key that a create made, or search for it if its ID was never recorded."""
+    if create.record.id:
+        return run.cloud.get_key(create.record.id)
+    return run.key_search.find_key(create, since)
+
+
+def _as_recorded_now(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
+    """Return the state's latest version of a create, which this run may have changed."""
+    for recorded_create in run.journal[create.handle].unfinished_creates:
+        if recorded_create.token == create.token:
+            return recorded_create
+    return create
+
+
+def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> str:
+    """Settle an interrupted create for which no live key was found, and say what was done.
+
+    `key_id` is empty if keyctl never learned which key the create made.
+    """
+    binding.unbind_departing_key(run, create.handle, key_id, is_revocation=True)
+    if key_id:
+        run.journal.transition(create.handle, Keyring.abandon_create, create)
+        return "its key is gone"
+
+    # The list of keys may lag, so the create stays on record in case its key shows up later.
+    run.journal.transition(create.handle, Keyring.mark_unanswered, create)
+    return "no key from it was found"
+
+
+def _delete_unneeded_key(
+    run: Run, create: UnfinishedCreate, key: LiveKey, *, is_revocation: bool
+) -> str:
+    """Delete the key of an interrupted create, forget the create, and say what was done."""
+    delete_key(run, create.handle, key.id, is_revocation=is_revocation)
+    run.journal.transition(create.handle, Keyring.abandon_create, create)
+    return f"deleted key {key.id}, which is not needed"
+
+
+def _has_same_hash_data(create: UnfinishedCreate, change: NewKey) -> bool:
+    hash_summary = create.record.hash_summary
+    return hash_summary is not None and hash_summary == change.after.hash_summary
+
+
+def _may_resume_delivery(
+    create: UnfinishedCreate, key: LiveKey, *, secret_status: SecretStatus, now: datetime
+) -> bool:
+    """Return whether the key of an interrupted create may still be put into service."""
+    if secret_status is not SecretStatus.AVAILABLE:
+        return False
+    if create.record.hash_summary:
+        return True  # The plan's guards have already dealt with a `hashData` key that is cut off.
+
+    # A generated key that someone has cut off must stay cut off.
+    return cut_offs.detect_cut_off(create.record, key.settings, now) is None
+
+
+def sweep_unanswered_creates(run: Run, handles: Collection[str]) -> None:
     """Look once more for the keys of unanswered creates, and delete those of these handles.
 
-    A create that may have a key stays on record. The others are forgotten in time.
+    A create that may have made a key stays on record. The others are forgotten once they are old.
     """
-    began = time.monotonic()
-    for intent, key, doubts, lookalikes in run.search.look(began):
-        if intent.stage is not Stage.UNANSWERED or doubts or lookalikes:
+    started_at = time.monotonic()
+    for match in run.key_search.match_creates(not_before=started_at):
+        create = match.create
+        is_uncertain = bool(match.uncertain_keys or match.renamed_candidates)
+        if create.stage is not Stage.UNANSWERED or is_uncertain:
             continue
-        if key is None and intent.started_at <= run.cloud.now() - REMEMBER_UNANSWERED:
-            run.journal.transition(intent.handle, Keyring.abandon_create, intent)
-        # A key with its owner's hashes may be in use, and may be the one that is wanted.
-        elif key and not intent.record.hash_summary and intent.handle in handles:
-            run.reporter.note(f"{intent.handle}: {settle(run, intent, None, began)}")
 
+        if match.key is None:
+            if create.started_at <= run.cloud.now() - REMEMBER_UNANSWERED:
+                run.journal.transition(create.handle, Keyring.abandon_create, create)
+            continue
 
-def _is_delivered(run: Run, intent: UnfinishedCreate) -> bool | None:
-    """True also where the rest can be delivered now. None where there is no telling."""
-    if not intent.record.destinations:
-        return True  # Its owner made the credential.
-    if intent.stage is not Stage.DELIVERING:
-        return False
-    found = delivery.progress(run, intent.handle, intent.record)
-    return found.can_finish or (False if found.nowhere else None)
+        # Leave a `hashData` key alone: it may be in use, and may be the key that is wanted.
+        if create.handle in handles and not create.record.hash_summary:
+            summary = settle(run, create, change=None, since=started_at)
+            run.reporter.note(f"{create.handle}: {summary}")

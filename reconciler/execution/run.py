@@ -1,4 +1,4 @@
-"""What the steps of one apply share."""
+"""The objects that all the work of one apply shares."""
 
 import threading
 from collections.abc import Callable, Collection
@@ -17,14 +17,17 @@ from reconciler.planning.ownership import DeliveryHistory
 
 
 class Run(NamedTuple):
+    """One apply in progress: its API client, its state, and its ways to reach destinations."""
+
     cloud: Cloud
     journal: Journal
     contexts: DeliveryContexts
-    search: KeySearch
+    key_search: KeySearch
     live: LiveOrganization  # As the plan saw it.
     reporter: Reporter
     stop: threading.Event
-    deliveries: DeliveryHistory
+    delivery_history: DeliveryHistory
     connection: Connection
     endpoints: EndpointWriter
-    publish: Callable[[Collection[Path]], str | None]  # Returns what to merge, if anything.
+    # Publishes files that belong in Git. It returns what someone must still merge, if anything.
+    publish_files: Callable[[Collection[Path]], str | None]

@@ -1,186 +1,191 @@
-"""Orders a plan's steps, runs them, and accounts for each."""
+"""Runs a plan's tasks, and accounts for how each one ended."""
 
 import threading
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import mask, quote_masked
 from reconciler.execution import creation, edits, recovery
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Lane, Steps, run_chains, window
-from reconciler.model.changes import Action, Change, NewKey, OldKeyChange, Replace
+from reconciler.execution.scheduler import Chain, Lane, Scheduler, open_chain_limit
+from reconciler.execution.tasks import Task, split_into_phases, tasks_in_order
+from reconciler.model.changes import NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
-from reconciler.planning.checks import quota
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
 
-
-@dataclass
-class _Task:
-    work: Change | Recovery
-    outcome: Outcome
-
-    @classmethod
-    def of(cls, work: Change | Recovery) -> "_Task":
-        if isinstance(work, Recovery):
-            return cls(work, Outcome(work.create.handle, "recover", "skipped", work.key_id))
-        key_id = work.before.id if work.before else None
-        return cls(work, Outcome(work.handle, work.action, "skipped", key_id))
-
-    @property
-    def vital(self) -> bool:
-        """Whether the handle's later tasks depend on it."""
-        return self.outcome.action not in (Action.UPDATE, Action.DELETE)
+# A part of a chain that ends by returning a task's outcome.
+_ChainWithOutcome = Generator[Lane, None, Outcome]
 
 
 class Runner:
+    """Carries out one plan. A task that fails does not stop the tasks of other handles."""
+
     def __init__(self, run: Run, plan: Plan, parallelism: int) -> None:
-        self._run, self._plan, self._parallelism = run, plan, parallelism
-        self._own = {
-            c.handle for c in plan.changes if c.before and c.before.id in plan.live.running_key_ids
-        }
-        self._making = {change.handle: change for change in plan.new_keys}
-        self._tasks = [_Task.of(work) for work in _in_order(plan)]
-        self._blocked: set[str] = set()
-        self._began = time.monotonic()
-        self._ended = 0
-        self._counting = threading.Lock()
+        """Turn the plan into tasks, none of which has run yet."""
+        self._run = run
+        self._plan = plan
+        self._parallelism = parallelism
+        self._started_at = time.monotonic()
+
+        self._tasks = tasks_in_order(plan)
+        self._new_keys_by_handle = {change.handle: change for change in plan.new_keys}
+        # The handles whose remaining tasks are skipped, because a task that they need has failed.
+        self._blocked_handles: set[str] = set()
+
+        self._finished_count = 0
+        self._progress_lock = threading.Lock()
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        return (
-            *(task.outcome for task in self._tasks),
-            *(Outcome.from_hold(h) for h in self._plan.holds),
-        )
+        """The outcome of each task so far, followed by one for each of the plan's holds."""
+        task_outcomes = [task.outcome for task in self._tasks]
+        hold_outcomes = [Outcome.from_hold(hold) for hold in self._plan.holds]
+        return tuple(task_outcomes + hold_outcomes)
 
     def run(self) -> None:
-        """Raises only if the state cannot be saved."""
-        if replaced := self._plan.options.replace & self._making.keys():
-            for handle in replaced:  # From here on, any later run finishes it.
-                self._run.journal.revoke(self._plan.prior.moves.get(handle, handle))
-            self._run.journal.save()
-        first, making, last = self._phases()
-        later = self._run_phase(first)
-        later += self._run_phase(making, 1 if self._plan.one_at_a_time else None)
-        self._tidy()
-        later += self._run_phase(last)
-        while later:
-            later = self._run_phase([], begun=later)
+        """Run all of the plan's tasks, phase by phase, and save the state.
+
+        A task's failure becomes its outcome. This raises only if the state cannot be saved.
+        """
+        self._save_revocations()
+        phases = split_into_phases(self._plan, self._tasks)
+
+        # A task that unbinds a key may postpone itself until the other keys have been bound.
+        postponed = self._run_phase(phases.before_new_keys)
+        postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
+        self._sweep_unanswered_creates()
+        postponed += self._run_phase(phases.running_key)
+        while postponed:
+            postponed = self._run_phase([], resumed_chains=postponed)
+
         self._run.journal.save()
 
-    def _phases(self) -> tuple[list[list[_Task]], ...]:
-        """Creates wait for the deletes that make room. What may lock keyctl out comes last."""
-        first: dict[str, list[_Task]] = {}
-        making: dict[str, list[_Task]] = {}
-        last: dict[str, list[_Task]] = {}
-        names = {handle: c.after.settings.name for handle, c in self._making.items()}
-        # Replacements that free their old key at once go before the keys that stay.
-        for handle in sorted(names, key=lambda handle: quota.adds_a_key(self._making[handle])):
-            making.setdefault(names[handle], [])
-        started = set()
-        for task in self._tasks:
-            handle = task.outcome.handle
-            if task.work is self._making.get(handle):
-                started.add(handle)
-            if handle in started:
-                # Recovery tells keys apart by name, so two with one name are never made at once.
-                making[names[handle]].append(task)
-            else:
-                phase = last if handle in self._own and handle not in names else first
-                phase.setdefault(handle, []).append(task)
-        return tuple(list(phase.values()) for phase in (first, making, last))
+    def _save_revocations(self) -> None:
+        """Save which handles `--replace` revokes, so that any later run finishes the job."""
+        revoked_handles = self._plan.options.replace & self._new_keys_by_handle.keys()
+        if not revoked_handles:
+            return
+
+        for handle in revoked_handles:
+            # A key that has yet to move is still recorded under its old handle.
+            recorded_handle = self._plan.prior.moves.get(handle, handle)
+            self._run.journal.mark_revoked(recorded_handle)
+        self._run.journal.save()
 
     def _run_phase(
-        self, chains: list[list[_Task]], most_open: int | None = None, begun: Sequence[Steps] = ()
-    ) -> list[Steps]:
-        return run_chains(
-            [self._chain(tasks) for tasks in chains],
-            self._run.journal.save,
-            self._parallelism,
-            most_open or window(len(chains), self._parallelism),
-            self._run.stop,
-            begun,
+        self,
+        task_groups: list[list[Task]],
+        *,
+        one_at_a_time: bool = False,
+        resumed_chains: Sequence[Chain] = (),
+    ) -> list[Chain]:
+        """Run groups of tasks concurrently, and return the chains that postponed themselves."""
+        max_open = 1 if one_at_a_time else open_chain_limit(len(task_groups), self._parallelism)
+        new_chains = [self._run_in_order(tasks) for tasks in task_groups]
+        scheduler = Scheduler(
+            save=self._run.journal.save,
+            parallelism=self._parallelism,
+            max_open=max_open,
+            stop=self._run.stop,
         )
+        return scheduler.run(new_chains, resumed_chains)
 
-    def _chain(self, tasks: list[_Task]) -> Steps:
+    def _run_in_order(self, tasks: list[Task]) -> Chain:
+        """Run tasks one after another, and report each outcome once the state has been saved."""
         for task in tasks:
-            handle = task.outcome.handle
-            if self._run.stop.is_set() or handle in self._blocked:
+            if self._run.stop.is_set() or task.handle in self._blocked_handles:
                 continue
+
+            # This provisional outcome stands if a failed save keeps the task from being resumed.
             task.outcome = task.outcome._replace(status="failed", detail="its result was not saved")
-            try:
-                yield from self._steps(task)
-                outcome = self._done(task)
-            except Interrupted:
-                outcome = task.outcome._replace(status="skipped", detail="interrupted")
-            except KeyctlError as error:
-                outcome = task.outcome._replace(detail=mask(str(error)))
-            except Exception as error:
-                self._run.reporter.debug(mask(traceback.format_exc()))
-                outcome = task.outcome._replace(
-                    detail=f"unexpected error: {quote_masked(repr(error))}"
-                )
-            if outcome.status != "done" and task.vital:
-                self._blocked.add(handle)
-            yield Lane.LOCAL if task is tasks[-1] else Lane.API
+            outcome = yield from self._run_catching_errors(task)
+            if outcome.status != "done" and task.is_needed_by_later_tasks:
+                self._blocked_handles.add(task.handle)
+
+            # Yielding saves the state. After the last task no request follows, so the chain need
+            # not queue for a thread that may call the API.
+            is_last_task = task is tasks[-1]
+            yield Lane.LOCAL if is_last_task else Lane.API
             task.outcome = outcome
-            self._report(outcome)
+            self._report_progress(outcome)
 
-    def _steps(self, task: _Task) -> Steps:
+    def _run_catching_errors(self, task: Task) -> _ChainWithOutcome:
+        """Carry out a task and return its outcome, which is a failure or a skip if it raises."""
+        try:
+            return (yield from self._carry_out(task))
+        except Interrupted:
+            return task.outcome._replace(status="skipped", detail="interrupted")
+        except KeyctlError as error:
+            return task.outcome._replace(status="failed", detail=mask(str(error)))
+        except Exception as error:
+            self._run.reporter.debug(mask(traceback.format_exc()))
+            detail = f"unexpected error: {quote_masked(repr(error))}"
+            return task.outcome._replace(status="failed", detail=detail)
+
+    def _carry_out(self, task: Task) -> _ChainWithOutcome:
+        """Carry out a task's recovery or change, and return an outcome that says what was done."""
         work = task.work
+        success = task.outcome._replace(status="done")
+
         if isinstance(work, Recovery):
-            making = self._making.get(work.create.handle)
-            note = recovery.settle(self._run, work.create, making, self._began)
-            task.work = work._replace(message=note)
-        elif isinstance(work, NewKey):
-            yield from creation.create(self._run, work)
+            planned_key = self._new_keys_by_handle.get(task.handle)
+            summary = recovery.settle(self._run, work.create, planned_key, since=self._started_at)
+            return success._replace(detail=summary)
+
+        if isinstance(work, NewKey):
+            yield from creation.create_key(self._run, work)
+            new_key = self._run.journal[task.handle].current or work.after
+            return success._replace(key_id=new_key.id, detail=self._describe_new_key(work))
+
+        yield from edits.carry_out(self._run, work)
+        noun = "old key" if isinstance(work, OldKeyChange) else "key"
+        return success._replace(detail=f"{work.action.past_tense} {noun} {success.key_id}")
+
+    def _describe_new_key(self, change: NewKey) -> str:
+        """Tell the user which key was created, where its secret is, and when the old key ends."""
+        current = self._run.journal[change.handle].current
+        key_id = current.id if current else change.after.id
+        clauses = [f"created key {key_id}"]
+
+        context = self._run.contexts.for_handle(change.handle)
+        destinations = self._run.contexts.effective_destinations(change.after.destinations)
+        destination_names = [destination.describe(context) for destination in destinations]
+        if destination_names:
+            clauses.append(f"secret in {' and '.join(destination_names)}")
+
+        pending_merge = current.pending_merge if current else None
+        if pending_merge:
+            clauses.append(f"its users get it once you merge {pending_merge}")
+
+        # An overlap starts only after the merge, so until then the old key's end is not known.
+        overlap_awaits_merge = bool(pending_merge and change.overlap)
+        if isinstance(change, Replace) and not overlap_awaits_merge:
+            clauses.append(f"the old key {change.describe_old_key_end(self._plan.live)}")
+        return "; ".join(clauses)
+
+    def _report_progress(self, outcome: Outcome) -> None:
+        """Count one more task as finished, and show the user how it ended."""
+        if outcome.status == "done":
+            message = f"{outcome.handle}: {outcome.detail}"
         else:
-            yield from edits.carry_out(self._run, work)
+            message = f"{outcome.handle}: {outcome.action} {outcome.status}"
 
-    def _done(self, task: _Task) -> Outcome:
-        work, done = task.work, task.outcome._replace(status="done")
-        if isinstance(work, Recovery):
-            return done._replace(detail=work.message)
-        if not isinstance(work, NewKey):
-            which = "old key" if isinstance(work, OldKeyChange) else "key"
-            return done._replace(detail=f"{work.action.past_tense} {which} {done.key_id}")
-        key_id = (self._run.journal[work.handle].current or work.after).id
-        detail = f"created key {key_id}"
-        context = self._run.contexts.for_handle(work.handle)
-        if places := [
-            each.describe(context)
-            for each in self._run.contexts.effective_destinations(work.after.destinations)
-        ]:
-            detail += f"; secret in {' and '.join(places)}"
-        if (made := self._run.journal[work.handle].current) and made.pending_merge:
-            detail += f"; its users get it once you merge {made.pending_merge}"
-        if isinstance(work, Replace) and not (made and made.pending_merge and work.overlap):
-            detail += f"; the old key {work.describe_old_key_end(self._plan.live)}"
-        return done._replace(key_id=key_id, detail=detail)
+        with self._progress_lock:
+            self._finished_count += 1
+            self._run.reporter.advance(self._finished_count, len(self._tasks), message)
 
-    def _report(self, outcome: Outcome) -> None:
-        said = outcome.detail if outcome.status == "done" else f"{outcome.action} {outcome.status}"
-        with self._counting:
-            self._ended += 1
-            self._run.reporter.advance(self._ended, len(self._tasks), f"{outcome.handle}: {said}")
+    def _sweep_unanswered_creates(self) -> None:
+        """Look once more for the keys of unanswered creates, unless this run has no tasks."""
+        creates = self._run.journal.snapshot().unfinished_creates()
+        has_unanswered_create = any(create.stage is Stage.UNANSWERED for create in creates)
+        if not self._tasks or not has_unanswered_create:
+            return
 
-    def _tidy(self) -> None:
-        stages = {intent.stage for intent in self._run.journal.snapshot().unfinished_creates()}
-        if self._tasks and Stage.UNANSWERED in stages:
-            with suppress(KeyctlError):  # They stay on record, for the next apply to look again.
-                recovery.sweep(self._run, {task.outcome.handle for task in self._tasks})
-
-
-def _in_order(plan: Plan) -> list[Change | Recovery]:
-    """For each handle: its move or import, what disables a key, its recoveries, then the rest."""
-    first: list[Change] = []
-    rest: list[Change] = []
-    for change in plan.changes:
-        urgent = change.action in (Action.MOVE, Action.IMPORT) or change.disables
-        (first if urgent else rest).append(change)
-    works: list[Change | Recovery] = [*first, *plan.recoveries, *rest]
-    return sorted(works, key=lambda w: w.create.handle if isinstance(w, Recovery) else w.handle)
+        handles = {task.handle for task in self._tasks}
+        # After an error the creates stay on record, so the next apply looks again.
+        with suppress(KeyctlError):
+            recovery.sweep_unanswered_creates(self._run, handles)

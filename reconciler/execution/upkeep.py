@@ -1,4 +1,4 @@
-"""What a run does for the keys that it does not change, so that their next rotation works."""
+"""Looks after the keys that a run does not change, so that their next rotation works."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.destinations import DeliveryContexts
-from reconciler.execution import preflight
+from reconciler.execution.preflight import DestinationChecker
 from reconciler.model.changes import Action, Update
 from reconciler.model.credential import Receipt
-from reconciler.model.destination import Category, Permission
+from reconciler.model.destination import Category, DeliveryContext, Destination, Permission
+from reconciler.model.keys import LiveKey
 from reconciler.model.manifest import Manifest
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
-from reconciler.planning.ownership import DeliveryHistory
 from reconciler.plans.plan import Hold, Plan
 
 
@@ -24,69 +24,142 @@ class IdleProblems(NamedTuple):
     warnings: list[Diagnostic]
 
 
-def _at_rest(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
-    """Only where the manifest agrees: no destination is contacted that only the state names."""
+def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
+    """Yield the handle and record of each working key of this run that has nothing under way.
+
+    A key counts only if the manifest declares the destinations that are on record, so that keyctl
+    never contacts a destination that only the state names.
+    """
     for handle, record in state.current_keys().items():
-        key, live = manifest.keys.get(handle), plan.live.keys.get(record.id)
-        is_idle = plan.options.covers(handle) and not (
-            state[handle].owes_new_key or record.pending_merge
-        )
-        is_in_service = live and live.settings.is_usable(plan.live.now)
-        if is_idle and is_in_service and key and key.destinations == record.destinations:
+        if not plan.options.covers(handle):
+            continue
+        if state[handle].owes_new_key or record.pending_merge:
+            continue
+
+        live_key = plan.live.keys.get(record.id)
+        if live_key is None or not live_key.settings.is_usable(plan.live.now):
+            continue
+
+        declared_key = manifest.keys.get(handle)
+        if declared_key and declared_key.destinations == record.destinations:
             yield handle, record
 
 
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """For `rotate`: a token or a secret that is lost shows now, and not on the day it is due."""
-    deliveries, holds, found = DeliveryHistory(plan), [], []
-    checked = {change.handle for change in plan.new_keys} | plan.held_handles
-    for handle, record in _at_rest(plan.prior.state, plan, manifest):
-        is_scheduled = record.schedule and record.schedule.every
-        needs = {each.required_permission for each in record.destinations} - permits
-        if is_scheduled and Permission.RUN_COMMAND in needs and handle not in checked:
-            found.append(warning(f"{handle}: its next rotation needs --allow-command."))
+    """Renew keyctl's access to the destinations of idle keys, and check that they could rotate.
+
+    `rotate` does this so that a lost token or secret shows today, not when a rotation is due.
+    """
+    problems = IdleProblems(holds=[], warnings=[])
+    checker = DestinationChecker(plan, contexts)
+    checked_handles = {change.handle for change in plan.new_keys} | plan.held_handles
+
+    for handle, record in _idle_keys(plan.prior.state, plan, manifest):
+        is_unchecked = handle not in checked_handles
+        awaits_rotation = is_unchecked and _rotates_on_schedule(record)
+        if awaits_rotation and _lacks_permission_to_run_command(record, permits):
+            problems.warnings.append(warning(f"{handle}: its next rotation needs --allow-command."))
+
         try:
-            for destination in contexts.effective_destinations(record.destinations):
-                destination.renew_access(contexts.for_handle(handle))
-            if handle not in checked and not all(each.is_default for each in record.destinations):
-                preflight.check_delivery(Update(handle, record, record), plan, contexts, deliveries)
+            _renew_access(contexts, handle, record)
+            if is_unchecked and _declares_destination(record):
+                empty_change = Update(handle, before=record, after=record)
+                checker.check_delivery(empty_change, record)
         except KeyctlError as error:
-            if is_scheduled and handle not in checked:
-                holds.append(Hold(handle, Action.REPLACE, f"its next rotation would fail: {error}"))
+            if awaits_rotation:
+                message = f"its next rotation would fail: {error}"
+                problems.holds.append(Hold(handle, Action.REPLACE, message))
             else:
-                found.append(warning(f"{handle} could not be replaced later: {error}"))
-    return IdleProblems(holds, found)
+                problems.warnings.append(warning(f"{handle} could not be replaced later: {error}"))
+    return problems
+
+
+def _rotates_on_schedule(record: KeyRecord) -> bool:
+    return bool(record.schedule and record.schedule.every)
+
+
+def _declares_destination(record: KeyRecord) -> bool:
+    """Return whether a key has any destination besides the default secrets folder."""
+    return any(not destination.is_default for destination in record.destinations)
+
+
+def _lacks_permission_to_run_command(record: KeyRecord, permissions: frozenset[Permission]) -> bool:
+    required = {destination.required_permission for destination in record.destinations}
+    return Permission.RUN_COMMAND in required and Permission.RUN_COMMAND not in permissions
+
+
+def _renew_access(contexts: DeliveryContexts, handle: str, record: KeyRecord) -> None:
+    for destination in contexts.effective_destinations(record.destinations):
+        destination.renew_access(contexts.for_handle(handle))
 
 
 def completed_receipts(
     state: State, plan: Plan, manifest: Manifest, contexts: DeliveryContexts
 ) -> Iterator[tuple[str, KeyRecord]]:
-    """What earlier releases did not record, wherever a destination proves to hold the key."""
-    reads = plan.options.kind.only_rotates
-    for handle, record in _at_rest(state, plan, manifest):
-        context, receipt = contexts.for_handle(handle), record.receipt or Receipt()
-        suffix = plan.live.keys[record.id].suffix
-        for each in contexts.effective_destinations(record.destinations):
-            stamp = receipt.stamp_at(each.label)
-            with suppress(KeyctlError):
-                if stamp and each.committed_file(context):
-                    if each.has_stamp(context, stamp) and not each.damage_remedy(context):
-                        receipt = receipt.with_stamp(each.label, each.current_stamp(context))
-                elif (
-                    reads
-                    and each.category is Category.WRITE_ONLY
-                    and not (stamp or record.awaits_first_delivery)
-                ):
-                    receipt = receipt.with_stamp(each.label, each.current_stamp(context))
-                elif (
-                    reads
-                    and each.category is Category.READABLE
-                    and not receipt.location_at(each.label)
-                ):
-                    content = each.read_back(context)
-                    if content and content.matches_key(record.id, receipt, suffix):
-                        receipt = receipt.with_location(each.label, each.current_location(context))
-        if receipt != (record.receipt or Receipt()):
-            yield handle, record._replace(receipt=receipt)
+    """Yield the handle and updated record of each idle key whose delivery receipt can be improved.
+
+    Earlier releases recorded less about a delivery. The missing facts are filled in wherever a
+    destination proves to hold the key.
+    """
+    for handle, record in _idle_keys(state, plan, manifest):
+        context = contexts.for_handle(handle)
+        recorded_receipt = record.receipt or Receipt()
+
+        updated = record._replace(receipt=recorded_receipt)
+        for destination in contexts.effective_destinations(record.destinations):
+            with suppress(KeyctlError):  # A destination that cannot be read adds no facts.
+                receipt = _complete_receipt(updated, destination, context=context, plan=plan)
+                updated = updated._replace(receipt=receipt)
+
+        if updated.receipt != recorded_receipt:
+            yield handle, updated
+
+
+def _complete_receipt(
+    record: KeyRecord, destination: Destination, *, context: DeliveryContext, plan: Plan
+) -> Receipt:
+    """Return a key's delivery receipt with whatever one destination can add to it.
+
+    That is either the stamp that identifies the last write, or the location of the secret.
+    """
+    receipt = record.receipt or Receipt()
+    stamp = receipt.stamp_at(destination.label)
+    if stamp and destination.committed_file(context):
+        return _with_refreshed_file_stamp(receipt, destination, context=context, stamp=stamp)
+
+    if not plan.options.kind.only_rotates:
+        return receipt  # Only `rotate` contacts the remote destinations of idle keys.
+
+    lacks_stamp = not stamp and not record.awaits_first_delivery
+    if destination.category is Category.WRITE_ONLY and lacks_stamp:
+        return receipt.with_stamp(destination.label, destination.current_stamp(context))
+
+    if destination.category is Category.READABLE:
+        live_key = plan.live.keys[record.id]
+        return _with_confirmed_location(receipt, destination, context=context, key=live_key)
+    return receipt
+
+
+def _with_confirmed_location(
+    receipt: Receipt, destination: Destination, *, context: DeliveryContext, key: LiveKey
+) -> Receipt:
+    """Add a destination's location to a receipt that lacks it, if the key proves to be there."""
+    if receipt.location_at(destination.label):
+        return receipt
+
+    stored = destination.read_back(context)
+    if stored and stored.matches_key(key.id, receipt, key.suffix):
+        return receipt.with_location(destination.label, destination.current_location(context))
+    return receipt
+
+
+def _with_refreshed_file_stamp(
+    receipt: Receipt, destination: Destination, *, context: DeliveryContext, stamp: str
+) -> Receipt:
+    """Return the receipt with a file's stamp in its current form, if the file is as delivered."""
+    is_as_delivered = destination.has_stamp(context, stamp)
+    if is_as_delivered and not destination.damage_remedy(context):
+        return receipt.with_stamp(destination.label, destination.current_stamp(context))
+    return receipt

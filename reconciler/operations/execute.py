@@ -1,13 +1,14 @@
-"""Carries out a plan that is cleared, under the lock, and keeps the record of it."""
+"""Carries out a plan that has passed its checks, under the state's lock, and saves the result."""
 
 import os
 import signal
 import tempfile
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.destinations import DeliveryContexts
 from reconciler.execution import upkeep
@@ -18,148 +19,242 @@ from reconciler.execution.run import Run
 from reconciler.execution.runner import Runner
 from reconciler.model.changes import Move, NewKey
 from reconciler.model.lifecycle import Keyring
+from reconciler.model.state import State
 from reconciler.operations import organization
 from reconciler.operations.plan import Planned
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.ownership import DeliveryHistory
 from reconciler.plans.plan import Plan
-from reconciler.plans.result import Result
+from reconciler.plans.result import Outcome, Result
 from reconciler.system import files
-from reconciler.system.git import ignored
+from reconciler.system.git import ignored_files
 from reconciler.views import commit
 
-
-@contextmanager
-def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
-    def ask_to_stop(number: int, _: object) -> None:
-        workspace.stop.set()
-        # A second one kills, which the next apply recovers from.
-        signal.signal(number, signal.SIG_DFL)
-        os.write(2, b"\nStopping: finishing the requests in flight, then saving.\n")
-
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, ask_to_stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+_STDERR = 2  # The file descriptor.
 
 
 def execute(
     workspace: Workspace, planned: Planned, contexts: DeliveryContexts, parallelism: int
 ) -> Result:
-    plan, cloud = planned.plan, planned.cloud
-    reporter, stop = workspace.reporter, workspace.stop
-    journal, pipeline = Journal(workspace.store, plan.state_to_save), workspace.environment.pipeline
-    trailers = pipeline.trailers if pipeline else {}
-    workspace.store.message = commit.message(plan, (), trailers)
-    if plan.has_changes or plan.state_to_save != plan.stored_state or _renames_endpoints(plan):
-        journal.bind_to_organization(cloud.organization_id, _applying_key(workspace, plan))
-        if pipeline and (
-            workspace.environment.committed_state_file() or _writes_files(plan, contexts)
-        ):
-            pipeline.begin(workspace.store.message)
-    run = Run(
-        cloud=cloud,
-        journal=journal,
-        contexts=contexts,
-        search=KeySearch(cloud, journal, plan.imported_key_ids),
-        live=plan.live,
-        reporter=reporter,
-        stop=stop,
-        deliveries=DeliveryHistory(plan),
-        connection=workspace.connection,
-        endpoints=EndpointWriter(cloud, plan),
-        publish=lambda files: _publish(workspace, files),
-    )
+    """Carry out a plan, save the state as the work goes on, and return how each change ended."""
+    plan = planned.plan
+    journal = Journal(workspace.store, plan.state_to_save)
+    _set_commit_message(workspace, plan, outcomes=())
+    if _will_write_state(plan):
+        journal.bind_to_organization(
+            planned.cloud.organization_id, _managed_running_key_id(workspace, plan)
+        )
+        _check_that_pipeline_can_push(workspace, plan, contexts)
+
+    run = _make_run(workspace, plan, cloud=planned.cloud, journal=journal, contexts=contexts)
     workspace.transport.before_write = journal.confirm_lock
     runner = Runner(run, plan, parallelism)
-    failure = None
-    try:
-        with _stopping_on_signals(workspace):
-            runner.run()
-        for handle, record in upkeep.completed_receipts(
-            journal.snapshot(), plan, workspace.manifest, contexts
-        ):
-            journal.bind_to_organization(cloud.organization_id, None)
-            journal.transition(handle, Keyring.set_current, record)
-        left = {outcome.handle for outcome in runner.outcomes if outcome.status != "done"}
-        if plan.state_to_save.approvals:
-            journal.spend_approvals(
-                plan.all_review_steps.difference(*(plan.review_steps.get(h, ()) for h in left))
-            )
-        journal.save()
-    except LockLost as error:  # A copy of this run's state would undo the other's work.
-        failure = str(error)
-    except KeyctlError as error:
-        failure = f"{error} {_rescue(workspace, journal)}"
-    workspace.store.message = commit.message(plan, runner.outcomes, trailers)
-    for path in () if pipeline else ignored(contexts.files_to_commit):
-        reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")
-    was_saved = journal.serial != plan.stored_state.serial
+    fatal_error = _run_and_save(workspace, plan, run=run, runner=runner)
+
+    _set_commit_message(workspace, plan, runner.outcomes)
+    _warn_about_ignored_files(workspace, contexts)
+    state_was_saved = journal.saved_serial != plan.stored_state.serial
     return Result(
         plan,
         runner.outcomes,
-        interrupted=stop.is_set() and not failure,
-        error=failure,
-        files=tuple(sorted(map(str, contexts.files_to_commit))),
-        state_file=workspace.environment.committed_state_file() if was_saved else None,
+        interrupted=workspace.stop.is_set() and not fatal_error,
+        error=fatal_error,
+        files=tuple(sorted(str(path) for path in contexts.files_to_commit)),
+        state_file=workspace.environment.committed_state_file() if state_was_saved else None,
     )
 
 
-def _writes_files(plan: Plan, contexts: DeliveryContexts) -> bool:
-    records = (change.after for change in plan.changes if isinstance(change, NewKey | Move))
-    return any(
-        each.committed_file(contexts.for_handle("")) for r in records for each in r.destinations
+def _set_commit_message(workspace: Workspace, plan: Plan, outcomes: tuple[Outcome, ...]) -> None:
+    """Set the message with which this run's state and files are committed to Git."""
+    pipeline = workspace.environment.pipeline
+    trailers = pipeline.trailers if pipeline else {}
+    workspace.store.message = commit.message(plan, outcomes, trailers)
+
+
+def _will_write_state(plan: Plan) -> bool:
+    """Return whether applying the plan gives keyctl anything to save."""
+    if plan.has_changes or plan.state_to_save != plan.stored_state:
+        return True
+    # States compare equal even if an endpoint was renamed. The new name must still be saved,
+    # because a plan that cannot read the services finds their IDs by the recorded names.
+    return _endpoint_names(plan.stored_state) != _endpoint_names(plan.state_to_save)
+
+
+def _endpoint_names(state: State) -> dict[str, object]:
+    """Return the recorded names of each handle's Query API endpoints."""
+    return {
+        handle: record.bindings.for_display()
+        for handle, record in state.current_keys().items()
+        if record.bindings
+    }
+
+
+def _managed_running_key_id(workspace: Workspace, plan: Plan) -> str | None:
+    """Return the running key's ID, if that key is managed and is known without another request."""
+    candidate_ids = plan.live.running_key_ids
+    if not candidate_ids:
+        candidate_ids = organization.keys_with_running_suffix(workspace, plan.live)
+    if len(candidate_ids) != 1:
+        return None
+
+    [key_id] = candidate_ids
+    return key_id if key_id in plan.managed_key_ids else None
+
+
+def _check_that_pipeline_can_push(
+    workspace: Workspace, plan: Plan, contexts: DeliveryContexts
+) -> None:
+    """In a pipeline that will have files to commit, make a test push before any key changes."""
+    pipeline = workspace.environment.pipeline
+    if not pipeline:
+        return
+    if workspace.environment.committed_state_file() or _writes_files_in_git(plan, contexts):
+        pipeline.begin(workspace.store.message)
+
+
+def _writes_files_in_git(plan: Plan, contexts: DeliveryContexts) -> bool:
+    """Return whether the plan writes or renames a secret's file that belongs in Git."""
+    for change in plan.changes:
+        if not isinstance(change, NewKey | Move):
+            continue
+        for destination in change.after.destinations:
+            # Whether a destination is a file in Git does not depend on the handle.
+            if destination.committed_file(contexts.for_handle("")):
+                return True
+    return False
+
+
+def _make_run(
+    workspace: Workspace, plan: Plan, *, cloud: Cloud, journal: Journal, contexts: DeliveryContexts
+) -> Run:
+    """Gather the objects that all the work of one apply shares."""
+    return Run(
+        cloud=cloud,
+        journal=journal,
+        contexts=contexts,
+        key_search=KeySearch(cloud, journal, excluded_key_ids=plan.imported_key_ids),
+        live=plan.live,
+        reporter=workspace.reporter,
+        stop=workspace.stop,
+        delivery_history=DeliveryHistory(plan),
+        connection=workspace.connection,
+        endpoints=EndpointWriter(cloud, plan),
+        publish_files=lambda paths: _publish_files(workspace, paths),
     )
 
 
-def _publish(workspace: Workspace, files: Collection[Path]) -> str | None:
-    """Outside a pipeline the user commits. Only with the state on a branch does keyctl wait."""
+def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
+    """In a pipeline, commit and push these files. Return what must still be merged, if anything.
+
+    Outside a pipeline the user commits the files. keyctl then waits for that commit only if it
+    keeps the state on a branch.
+    """
     environment = workspace.environment
     if environment.pipeline:
-        workspace.store.confirm()
-        return environment.pipeline.publish(files)
-    named = " and ".join(file.name for file in files)
+        workspace.store.confirm()  # Raises if this run has lost the state's lock.
+        return environment.pipeline.publish(paths)
+
+    if environment.keeps_state_on_branch:
+        file_names = " and ".join(path.name for path in paths)
+        return f"a commit with {file_names}, from where it was applied"
+    return None
+
+
+def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner) -> str | None:
+    """Run the plan's tasks and save the final state. Return the error that stopped that, if any."""
+    try:
+        with _stopping_on_signals(workspace):
+            runner.run()
+        _record_completed_receipts(workspace, plan, run)
+        _spend_approvals(run.journal, plan, runner.outcomes)
+        run.journal.save()
+    except LockLost as error:
+        # Keep no copy of this run's state: restoring it would undo the other run's work.
+        return str(error)
+    except KeyctlError as error:
+        advice = _rescue_unsaved_state(workspace, run.journal)
+        return f"{error} {advice}"
+    return None
+
+
+@contextmanager
+def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
+    """Within the block, make SIGINT and SIGTERM ask the run to stop rather than kill it."""
+
+    def ask_to_stop(signal_number: int, _frame: object) -> None:
+        workspace.stop.set()
+        # A second signal kills the process, which the next apply recovers from.
+        signal.signal(signal_number, signal.SIG_DFL)
+        os.write(_STDERR, b"\nStopping: finishing the requests in flight, then saving.\n")
+
+    previous_handlers = {}
+    # Python lets only the main thread set signal handlers.
+    if threading.current_thread() is threading.main_thread():
+        for signal_number in (signal.SIGINT, signal.SIGTERM):
+            previous_handlers[signal_number] = signal.signal(signal_number, ask_to_stop)
+
+    try:
+        yield
+    finally:
+        for signal_number, handler in previous_handlers.items():
+            signal.signal(signal_number, handler)
+
+
+def _record_completed_receipts(workspace: Workspace, plan: Plan, run: Run) -> None:
+    """Record the facts about idle keys' deliveries that earlier releases left out of the state."""
+    state = run.journal.snapshot()
+    for handle, record in upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts):
+        run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
+        run.journal.transition(handle, Keyring.set_current, record)
+
+
+def _spend_approvals(journal: Journal, plan: Plan, outcomes: Iterable[Outcome]) -> None:
+    """Use up the approvals of the plan's review steps, except where a handle has work left."""
+    if not plan.state_to_save.approvals:
+        return
+
+    used_steps = set(plan.all_review_steps)
+    for outcome in outcomes:
+        if outcome.status != "done":
+            used_steps.difference_update(plan.review_steps.get(outcome.handle, ()))
+    journal.spend_approvals(used_steps)
+
+
+def _rescue_unsaved_state(workspace: Workspace, journal: Journal) -> str:
+    """Write a local copy of the state that could not be saved, and say how to restore it."""
+    path = _write_state_copy(workspace, journal)
+    rerun_advice = "apply again, which recovers from the last state that was saved"
+    if path is None:
+        return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun_advice}."
     return (
-        f"a commit with {named}, from where it was applied"
-        if environment.keeps_state_on_branch
-        else None
+        f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
+        f"with `keyctl state push {path}`, or else {rerun_advice}."
     )
 
 
-def _renames_endpoints(plan: Plan) -> bool:
-    """A plan that cannot read the services finds their IDs by the recorded names."""
-    was, now = (
-        {
-            h: record.bindings.for_display()
-            for h, record in state.current_keys().items()
-            if record.bindings
-        }
-        for state in (plan.stored_state, plan.state_to_save)
-    )
-    return was != now
+def _write_state_copy(workspace: Workspace, journal: Journal) -> Path | None:
+    """Write the unsaved state beside the local state file, or else in a temporary folder.
+
+    Return the path of the copy, or None if neither write succeeds.
+    """
+    file_name = f"{workspace.file.stem}.errored.state.json"
+
+    with suppress(OSError, KeyctlError):
+        path = workspace.environment.local_state.parent / file_name
+        files.write_atomically(path, journal.next_document())
+        return path
+
+    with suppress(OSError, KeyctlError):
+        path = Path(tempfile.mkdtemp(), file_name)
+        files.write_atomically(path, journal.next_document())
+        return path
+
+    return None
 
 
-def _applying_key(workspace: Workspace, plan: Plan) -> str | None:
-    """The managed key that this run uses, where that is known without another request."""
-    own = plan.live.running_key_ids or organization.keys_with_running_suffix(workspace, plan.live)
-    managed = own & plan.managed_key_ids
-    return min(managed) if len(own) == len(managed) == 1 else None
-
-
-def _rescue(workspace: Workspace, journal: Journal) -> str:
-    """Keep the state that could not be saved, and say how to restore it."""
-    name = f"{workspace.file.stem}.errored.state.json"
-    rerun = "apply again, which recovers from the last state that was saved"
-    for folder in (lambda: workspace.environment.local_state.parent, tempfile.mkdtemp):
-        with suppress(OSError, KeyctlError):
-            path = Path(folder(), name)
-            files.write_atomically(path, journal.document())
-            return (
-                f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
-                f"with `keyctl state push {path}`, or else {rerun}."
-            )
-    return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun}."
+def _warn_about_ignored_files(workspace: Workspace, contexts: DeliveryContexts) -> None:
+    """Warn about each file that the user has to commit, but that Git ignores."""
+    if workspace.environment.pipeline:
+        return  # A pipeline commits the files itself.
+    for path in ignored_files(contexts.files_to_commit):
+        workspace.reporter.note(f"warning: Git ignores {path}. Commit it with `git add --force`.")

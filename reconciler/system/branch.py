@@ -1,4 +1,4 @@
-"""A branch of `origin`, read and written without the checkout, its index or HEAD."""
+"""Reads and writes a branch of `origin` without touching the checkout, its index or HEAD."""
 
 import tempfile
 import time
@@ -11,50 +11,73 @@ from reconciler.system.git import Git, GitError
 
 RETRY_PAUSES: tuple[float, ...] = (0.5, 2.0)
 _FETCH = ("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules")
+# The modes of an entry, as `git update-index --index-info` takes them.
+_REGULAR_FILE_MODE = "100644"
+_REMOVED_FILE_MODE = "0"
 
 
 class Branch:
+    """A branch of the remote `origin`."""
+
     def __init__(self, git: Git, name: str) -> None:
-        """With the name HEAD it is the default branch, which can only be read."""
-        self.git, self.name = git, name
+        """Refer to a branch by name. HEAD means the default branch, which can only be read."""
+        self.git = git
+        self.name = name
         self._ref = name if name == "HEAD" else f"refs/heads/{name}"
 
     def tip(self) -> str | None:
-        """Its commit, fetched. None only if the remote says that it has no such branch."""
-        rows = (
-            line.split("\t") for line in self.git("ls-remote", "origin", self._ref).splitlines()
-        )
-        tip = next((commit for commit, ref in rows if ref == self._ref), None)
-        if tip and not self._has(tip):
+        """Return the branch's latest commit, and fetch it if necessary.
+
+        Return None only if the remote says that it has no such branch.
+        """
+        tip = self._ask_remote_for_tip()
+        if tip and not self._is_fetched(tip):
             try:
                 self.git(*_FETCH, "origin", self._ref)
             except GitError:
-                if not self._has(tip):  # Another process may have fetched it at the same moment.
+                # The fetch can fail because another process fetched the commit at the same moment.
+                if not self._is_fetched(tip):
                     raise
         return tip
 
-    def _has(self, commit: str) -> bool:
+    def _ask_remote_for_tip(self) -> str | None:
+        """Return the remote's commit for the branch, or None if it has no such branch."""
+        for line in self.git("ls-remote", "origin", self._ref).splitlines():
+            commit, ref = line.split("\t")
+            if ref == self._ref:
+                return commit
+        return None
+
+    def _is_fetched(self, commit: str) -> bool:
         return self.git.ask("cat-file", "-e", f"{commit}^{{tree}}") is not None
 
     def read(self, commit: str | None, path: str) -> bytes | None:
-        """`path` is from the repository's root."""
-        if commit is None or not self.git("ls-tree", "--full-tree", commit, "--", path):
+        """Return a file's content at a commit, or None if there is no commit or no such file.
+
+        The path is relative to the repository's root.
+        """
+        if commit is None:
+            return None
+        tree_entry = self.git("ls-tree", "--full-tree", commit, "--", path)
+        if not tree_entry:
             return None
         return self.git.raw("cat-file", "blob", f"{commit}:{path}")
 
     @cached_property
-    def _identity(self) -> dict[str, str]:
+    def _identity_variables(self) -> dict[str, str]:
+        """The environment variables that name a commit's author: Git's user, or else keyctl."""
         name = self.git.ask("config", "user.name") or "keyctl"
         email = self.git.ask("config", "user.email") or "keyctl@invalid"
         return {
-            f"GIT_{role}_{part}": value
-            for role in ("AUTHOR", "COMMITTER")
-            for part, value in (("NAME", name), ("EMAIL", email))
+            "GIT_AUTHOR_NAME": name,
+            "GIT_AUTHOR_EMAIL": email,
+            "GIT_COMMITTER_NAME": name,
+            "GIT_COMMITTER_EMAIL": email,
         }
 
     @cached_property
-    def _signing(self) -> list[str]:
-        return ["-S"] if self.git.ask("config", "--bool", "commit.gpgSign") == "true" else []
+    def _signs_commits(self) -> bool:
+        return self.git.ask("config", "--bool", "commit.gpgSign") == "true"
 
     def commit(
         self,
@@ -63,38 +86,81 @@ class Branch:
         message: str,
         at: datetime | None = None,
     ) -> str:
-        """The first parent's tree, with these files. None removes one."""
-        with tempfile.TemporaryDirectory() as scratch:
-            index = {"GIT_INDEX_FILE": str(Path(scratch, "index"))}
-            entries = []
-            for path, data in files.items():
-                blob = self.git("hash-object", "-w", "--stdin", stdin=data or b"")
-                entries.append(f"{'0' if data is None else '100644'} {blob}\t{path}\0")
-            self.git("read-tree", parents[0] or "--empty", stdin=b"", **index)
-            self.git("update-index", "-z", "--index-info", stdin="".join(entries).encode(), **index)
-            tree = self.git("write-tree", stdin=b"", **index)
-        options = [*self._signing, *(w for p in dict.fromkeys(parents) if p for w in ("-p", p))]
-        variables = self._identity | ({"GIT_COMMITTER_DATE": at.isoformat()} if at else {})
+        """Make a commit that changes these files in its first parent's tree, and return its ID.
+
+        A file whose content is None is removed. A parent that is None or repeated is left out.
+        """
+        tree = self._write_tree(parents[0], files)
+
+        options = ["-S"] if self._signs_commits else []
+        for parent in dict.fromkeys(parents):
+            if parent:
+                options += ["-p", parent]
+
+        variables = dict(self._identity_variables)
+        if at:
+            variables["GIT_COMMITTER_DATE"] = at.isoformat()
         return self.git("commit-tree", *options, tree, stdin=message.encode(), **variables)
 
+    def _write_tree(self, base_commit: str | None, files: Mapping[str, bytes | None]) -> str:
+        """Store a commit's tree with these files changed, and return the new tree's ID.
+
+        A file whose content is None is removed. A temporary index keeps the user's own untouched.
+        """
+        with tempfile.TemporaryDirectory() as folder:
+            index_file = str(Path(folder, "index"))
+            entries = "".join(self._store_file(path, content) for path, content in files.items())
+
+            self.git("read-tree", base_commit or "--empty", GIT_INDEX_FILE=index_file)
+            self.git(
+                "update-index",
+                "-z",
+                "--index-info",
+                stdin=entries.encode(),
+                GIT_INDEX_FILE=index_file,
+            )
+            return self.git("write-tree", GIT_INDEX_FILE=index_file)
+
+    def _store_file(self, path: str, content: bytes | None) -> str:
+        """Store a file's content in Git, and return the index entry that adds or removes it."""
+        blob = self.git("hash-object", "-w", "--stdin", stdin=content or b"")
+        mode = _REMOVED_FILE_MODE if content is None else _REGULAR_FILE_MODE
+        return f"{mode} {blob}\t{path}\0"
+
     def push(self, commit: str, onto: str | None, *options: str) -> bool:
-        """A fast-forward from `onto`. False if the branch has moved. Raises if it is refused."""
-        pauses = list(RETRY_PAUSES)
+        """Push a commit on condition that the branch is still at `onto`, with some retries.
+
+        Return False if someone else has moved the branch. Raise GitError if the push is refused.
+        """
+        remaining_pauses = list(RETRY_PAUSES)
         while True:
             try:
-                # The lease makes it conditional even where the branch was wound back or deleted.
-                condition = f"--force-with-lease={self._ref}:{onto or ''}"
-                self.git("push", "--quiet", condition, *options, "origin", f"{commit}:{self._ref}")
-            except GitError as error:
-                failure = error
-            else:
+                self._push_once(commit, onto, options)
                 return True
-            try:
-                tip = self.tip()  # The push may have gone through, and only its reply be lost.
-            except GitError:
-                tip = onto
+            except GitError as error:
+                push_error = error
+
+            # The push may have gone through, and only its reply have been lost.
+            tip = self._tip_if_reachable(default=onto)
             if tip != onto:
-                return self.git.ask("merge-base", "--is-ancestor", commit, tip or "") is not None
-            if not pauses or "[remote rejected]" in str(failure):
-                raise failure
-            time.sleep(pauses.pop(0))
+                return self._is_ancestor(commit, of=tip)
+
+            was_refused = "[remote rejected]" in str(push_error)
+            if was_refused or not remaining_pauses:
+                raise push_error
+            time.sleep(remaining_pauses.pop(0))
+
+    def _push_once(self, commit: str, onto: str | None, options: Sequence[str]) -> None:
+        # The lease makes the push conditional even if the branch was wound back or deleted.
+        lease = f"--force-with-lease={self._ref}:{onto or ''}"
+        self.git("push", "--quiet", lease, *options, "origin", f"{commit}:{self._ref}")
+
+    def _tip_if_reachable(self, default: str | None) -> str | None:
+        """Return the branch's latest commit, or `default` if the remote cannot be read."""
+        try:
+            return self.tip()
+        except GitError:
+            return default
+
+    def _is_ancestor(self, commit: str, of: str | None) -> bool:
+        return self.git.ask("merge-base", "--is-ancestor", commit, of or "") is not None

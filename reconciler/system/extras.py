@@ -1,4 +1,4 @@
-"""Libraries that only some users need."""
+"""Imports the libraries that only some users need."""
 
 import importlib
 from typing import Any
@@ -7,6 +7,10 @@ from reconciler.core.errors import KeyctlError
 
 
 def require(module: str, extra: str, purpose: str, package: str | None = None) -> Any:
+    """Import an optional module, or raise a KeyctlError that says how to install it.
+
+    `package` is the name to install, where that differs from the module's name.
+    """
     try:
         return importlib.import_module(module)
     except ImportError:

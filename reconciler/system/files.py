@@ -1,4 +1,4 @@
-"""Files that survive a crash whole, or not at all."""
+"""Writes files so that a crash leaves either the old content or the new, and checks paths."""
 
 import errno
 import os
@@ -9,35 +9,22 @@ from typing import BinaryIO
 
 from reconciler.core.errors import KeyctlError
 
+_PRIVATE_FILE_MODE = 0o600
+_PRIVATE_FOLDER_MODE = 0o700
+# The errors of a file system that cannot sync a folder.
+_SYNC_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP)
+
 
 class NotSynced(OSError):
     """The file is in place, but may not survive a power cut."""
 
 
-def _sync_folder(folder: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-@contextmanager
-def _scratch_file(path: Path, mode: int) -> Iterator[BinaryIO]:
-    # One fixed name, so the next write clears away what a killed one left.
-    scratch = path.with_name(f".{path.name}.tmp")
-    scratch.unlink(missing_ok=True)
-    try:
-        with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
-    """Replace `path` durably. The caller makes sure that there is one writer at a time."""
-    with _scratch_file(path, mode) as file:
+    """Replace a file's content durably, so that a crash never leaves it half written.
+
+    The caller must make sure that the file has one writer at a time.
+    """
+    with _temporary_file_beside(path, mode) as file:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
@@ -45,36 +32,76 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
         rename(Path(file.name), path)
 
 
+@contextmanager
+def _temporary_file_beside(path: Path, mode: int) -> Iterator[BinaryIO]:
+    """Open a new temporary file beside `path` with these permissions, and remove it afterwards."""
+
+    def open_with_mode(name: str, flags: int) -> int:
+        return os.open(name, flags, mode)
+
+    # The name is fixed, so that the next write clears away the file that a killed run left.
+    temporary_path = path.with_name(f".{path.name}.tmp")
+    temporary_path.unlink(missing_ok=True)
+    try:
+        with open(temporary_path, "xb", opener=open_with_mode) as file:
+            yield file
+    finally:
+        temporary_path.unlink(missing_ok=True)
+
+
 def rename(source: Path, target: Path) -> None:
+    """Rename a file durably. Raise NotSynced if it is renamed, but may not survive a power cut."""
     os.replace(source, target)
     try:
         _sync_folder(target.parent)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot do it.
+        if error.errno not in _SYNC_UNSUPPORTED:
             raise NotSynced(*error.args) from None
 
 
+def _sync_folder(folder: Path) -> None:
+    """Flush a folder's entries to disk, which only POSIX systems allow."""
+    if os.name != "posix":
+        return
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def check_writable(path: Path) -> None:
-    """Raise the OSError that writing `path` would, and leave it as it is."""
+    """Raise the OSError that writing a file would raise, without changing the file."""
     if path.is_dir():
         raise IsADirectoryError(0, "it is a folder", str(path))
-    with _scratch_file(path, 0o600) as file:
+    with _temporary_file_beside(path, _PRIVATE_FILE_MODE) as file:
         file.write(b"\n")
 
 
 def make_private_folder(folder: Path) -> None:
-    """Make a folder that ignores itself in Git. One already in other use is left as it is."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if next(folder.iterdir(), None) is None:
+    """Make a folder that only its owner can read, and that Git ignores.
+
+    A folder that already holds something is left as it is.
+    """
+    folder.mkdir(mode=_PRIVATE_FOLDER_MODE, parents=True, exist_ok=True)
+    is_empty = not any(folder.iterdir())
+    if is_empty:
         (folder / ".gitignore").write_text("*\n")
 
 
 def reason(error: OSError) -> str:
+    """Return the system's description of an error, without its number and its file name."""
     return error.strerror or str(error)
 
 
 def inside(folder: Path, name: str) -> Path:
-    """A path in the manifest's folder. A pull request can add a link as easily as edit a key."""
-    if not Path(os.path.realpath(folder / name)).is_relative_to(os.path.realpath(folder)):
-        raise KeyctlError(f"{folder / name} leads out of the manifest's folder through a link.")
-    return folder / name
+    """Return a path in the manifest's folder, or raise KeyctlError if a link leads out of it.
+
+    A pull request can add a symbolic link as easily as it can edit a key.
+    """
+    path = folder / name
+    resolved_path = Path(os.path.realpath(path))
+    if not resolved_path.is_relative_to(os.path.realpath(folder)):
+        raise KeyctlError(f"{path} leads out of the manifest's folder through a link.")
+    return path

@@ -9,34 +9,32 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import quote_masked
 from reconciler.system import files
 
-TIMEOUT = 120
-Settings = Sequence[tuple[str, str]]
-# What keyctl does in a repository is no occasion for the user's hooks, or for housekeeping.
-_QUIETLY = (("core.hooksPath", os.devnull), ("gc.auto", "0"), ("maintenance.auto", "false"))
+TIMEOUT = 120  # In seconds.
+Settings = Sequence[tuple[str, str]]  # Git's configuration, as names and values.
+# keyctl's work in a repository must not set off the user's hooks, or Git's housekeeping.
+_NO_SIDE_EFFECTS = (("core.hooksPath", os.devnull), ("gc.auto", "0"), ("maintenance.auto", "false"))
 
 
 class GitError(KeyctlError):
-    pass
+    """Git could not be run, or a Git command failed."""
 
 
 class Git:
-    """`settings` go through the environment, so that a token is in no argument list."""
+    """Runs Git commands in one folder."""
 
     def __init__(self, folder: Path, settings: Settings = ()) -> None:
+        """Prepare to run Git with extra settings, and without prompts, hooks or housekeeping."""
         self._folder = folder
         self._environment = {"GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
-        number = int(os.environ.get("GIT_CONFIG_COUNT") or 0)
-        for name, value in (*_QUIETLY, *settings):
-            self._environment |= {
-                f"GIT_CONFIG_KEY_{number}": name,
-                f"GIT_CONFIG_VALUE_{number}": value,
-            }
-            number += 1
-        self._environment["GIT_CONFIG_COUNT"] = str(number)
+        self._environment.update(_config_variables([*_NO_SIDE_EFFECTS, *settings]))
 
     def raw(self, *arguments: str, stdin: bytes = b"", **variables: str) -> bytes:
+        """Run a Git command with extra environment variables, and return its output as bytes.
+
+        Raise GitError if the command fails.
+        """
         try:
-            ran = subprocess.run(
+            process = subprocess.run(
                 ["git", *arguments],
                 cwd=self._folder,
                 env={**os.environ, **self._environment, **variables},
@@ -49,36 +47,69 @@ class Git:
             raise GitError(f"cannot run git: {files.reason(error)}.") from None
         except subprocess.TimeoutExpired:
             raise GitError(f"`git {arguments[0]}` timed out.") from None
-        if ran.returncode:
-            said = (ran.stderr or ran.stdout).decode(errors="replace")
-            raise GitError(f"`git {arguments[0]}` failed: {quote_masked(said)}.")
-        return ran.stdout
+
+        if process.returncode != 0:
+            error_output = (process.stderr or process.stdout).decode(errors="replace")
+            raise GitError(f"`git {arguments[0]}` failed: {quote_masked(error_output)}.")
+        return process.stdout
 
     def __call__(self, *arguments: str, stdin: bytes = b"", **variables: str) -> str:
-        return os.fsdecode(self.raw(*arguments, stdin=stdin, **variables)).removesuffix("\n")
+        """Run a Git command, and return its output as text without the final newline."""
+        output = self.raw(*arguments, stdin=stdin, **variables)
+        return os.fsdecode(output).removesuffix("\n")
 
     def ask(self, *arguments: str) -> str | None:
-        """None where it fails."""
+        """Run a Git command and return its output, or None if the command fails."""
         try:
             return self(*arguments)
         except GitError:
             return None
 
     def mentions(self, texts: Collection[str], *trees: str) -> Iterator[tuple[str, str]]:
-        """Each manifest or state with one of `texts`, and that text. By default in the checkout."""
+        """Search the repository's manifests and state files, and yield each (file name, text) hit.
+
+        Search the given commits or branches, or the checkout if none is given.
+        """
+        root_folder = self.ask("rev-parse", "--show-toplevel") or self._folder
+        git_at_root = Git(Path(root_folder))
+        if not texts:
+            return
+
         patterns = [f"-e{text}" for text in texts]
-        where = trees or ("--untracked",)
-        root = Git(Path(self.ask("rev-parse", "--show-toplevel") or self._folder))
-        found = root.ask("grep", "-z", "-I", "-o", "-F", *patterns, *where) if texts else None
-        for name, _, text in (line.partition("\0") for line in (found or "").splitlines()):
-            if name.endswith((".yaml", ".yml", ".state.json")) and ".errored." not in name:
-                yield name, text
+        scope = trees or ("--untracked",)
+        # Each line of output is a file's name, a NUL, and the literal text that matched.
+        output = git_at_root.ask("grep", "-z", "-I", "-o", "-F", *patterns, *scope) or ""
+        for line in output.splitlines():
+            file_name, _, text = line.partition("\0")
+            if _may_be_manifest_or_state(file_name):
+                yield file_name, text
 
 
-def ignored(paths: Iterable[Path]) -> Iterator[Path]:
-    """The files that `git add` would pass over."""
-    for path in sorted(filter(Path.exists, paths)):
-        if Git(path.parent).ask(
-            "ls-files", "--others", "--ignored", "--exclude-standard", path.name
-        ):
+def _config_variables(settings: Settings) -> dict[str, str]:
+    """Return the environment variables that add these settings to Git's configuration.
+
+    Settings go through the environment so that a token among them is in no argument list. They
+    are numbered after any settings that the user's own environment passes in the same way.
+    """
+    variables = {}
+    count = int(os.environ.get("GIT_CONFIG_COUNT") or 0)
+    for name, value in settings:
+        variables[f"GIT_CONFIG_KEY_{count}"] = name
+        variables[f"GIT_CONFIG_VALUE_{count}"] = value
+        count += 1
+    variables["GIT_CONFIG_COUNT"] = str(count)
+    return variables
+
+
+def _may_be_manifest_or_state(file_name: str) -> bool:
+    is_copy_of_unsaved_state = ".errored." in file_name
+    return file_name.endswith((".yaml", ".yml", ".state.json")) and not is_copy_of_unsaved_state
+
+
+def ignored_files(paths: Iterable[Path]) -> Iterator[Path]:
+    """Yield those of the files that exist, and that `git add` would pass over as ignored."""
+    existing_paths = sorted(path for path in paths if path.exists())
+    for path in existing_paths:
+        git = Git(path.parent)
+        if git.ask("ls-files", "--others", "--ignored", "--exclude-standard", path.name):
             yield path

@@ -45,7 +45,7 @@ def test_a_delivered_key_that_has_expired_since_is_not_kept(project, monkeypatch
     project.write({"app": {}}).apply()
     project.write({"app": {"expireAfter": "1h", "rotation": {"trigger": "1", "overlap": "0s"}}})
     with monkeypatch.context() as patch:
-        patch.setattr(creation, "_commit", die)
+        patch.setattr(creation, "_promote_pending_key", die)
         project.apply(code=1)
     project.travel(hours=2)
     project.apply()

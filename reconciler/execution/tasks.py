@@ -1,0 +1,118 @@
+"""Turns a plan into tasks, and decides the order in which they run."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from reconciler.model.changes import Action, Change, NewKey
+from reconciler.planning.checks import quota
+from reconciler.plans.plan import Plan, Recovery
+from reconciler.plans.result import Outcome
+
+
+@dataclass
+class Task:
+    """One change or recovery of a plan, with its outcome so far."""
+
+    work: Change | Recovery
+    outcome: Outcome
+
+    @classmethod
+    def for_change(cls, change: Change) -> "Task":
+        """Make a task for a change. It counts as skipped until it runs."""
+        key_id = change.before.id if change.before else None
+        return cls(change, Outcome(change.handle, change.action, status="skipped", key_id=key_id))
+
+    @classmethod
+    def for_recovery(cls, recovery: Recovery) -> "Task":
+        """Make a task for a recovery. It counts as skipped until it runs."""
+        handle = recovery.create.handle
+        return cls(recovery, Outcome(handle, "recover", status="skipped", key_id=recovery.key_id))
+
+    @property
+    def handle(self) -> str:
+        return self.outcome.handle
+
+    @property
+    def is_needed_by_later_tasks(self) -> bool:
+        """Whether the handle's later tasks must be skipped unless this one succeeds."""
+        return self.outcome.action not in (Action.UPDATE, Action.DELETE)
+
+
+class Phases(NamedTuple):
+    """A plan's tasks, in three phases that run one after the other.
+
+    Each phase is a list of groups. The groups run concurrently, and a group's tasks run in order.
+    """
+
+    before_new_keys: list[list[Task]]  # These include the deletes that make room in the quota.
+    new_keys: list[list[Task]]
+    running_key: list[list[Task]]  # A change to the running key may lock keyctl out.
+
+
+def tasks_in_order(plan: Plan) -> list[Task]:
+    """List a plan's tasks, sorted by handle.
+
+    A handle's move or import and whatever disables a key come first, then its recoveries, and
+    then its other changes.
+    """
+    urgent_tasks = []
+    other_tasks = []
+    for change in plan.changes:
+        if change.action in (Action.MOVE, Action.IMPORT) or change.disables:
+            urgent_tasks.append(Task.for_change(change))
+        else:
+            other_tasks.append(Task.for_change(change))
+
+    recovery_tasks = [Task.for_recovery(recovery) for recovery in plan.recoveries]
+    return sorted(urgent_tasks + recovery_tasks + other_tasks, key=lambda task: task.handle)
+
+
+def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
+    """Split ordered tasks into those that run before, with and after the creation of new keys.
+
+    Creates wait for the deletes that make room. What may lock keyctl out comes last.
+    """
+    new_keys = {change.handle: change for change in plan.new_keys}
+    handles_to_run_last = _handles_changing_running_key(plan) - new_keys.keys()
+
+    first_by_handle: dict[str, list[Task]] = {}
+    last_by_handle: dict[str, list[Task]] = {}
+    # Recovery tells keys apart by name, so two keys with one name are never created at once.
+    creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(new_keys)}
+
+    # A handle's tasks from its new key onwards all belong to the phase that creates keys.
+    handles_past_new_key = set()
+    for task in tasks:
+        if task.work is new_keys.get(task.handle):
+            handles_past_new_key.add(task.handle)
+
+        if task.handle in handles_past_new_key:
+            key_name = new_keys[task.handle].after.settings.name
+            creating_by_name[key_name].append(task)
+        elif task.handle in handles_to_run_last:
+            last_by_handle.setdefault(task.handle, []).append(task)
+        else:
+            first_by_handle.setdefault(task.handle, []).append(task)
+
+    return Phases(
+        before_new_keys=list(first_by_handle.values()),
+        new_keys=list(creating_by_name.values()),
+        running_key=list(last_by_handle.values()),
+    )
+
+
+def _handles_changing_running_key(plan: Plan) -> set[str]:
+    return {
+        change.handle
+        for change in plan.changes
+        if change.before and change.before.id in plan.live.running_key_ids
+    }
+
+
+def _names_in_order(new_keys: dict[str, NewKey]) -> list[str]:
+    """List the names of the new keys in the order in which to create them.
+
+    Replacements that free their old key at once go before the changes that use up quota.
+    """
+    changes = sorted(new_keys.values(), key=quota.adds_a_key)
+    return [change.after.settings.name for change in changes]
