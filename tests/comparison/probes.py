@@ -264,6 +264,22 @@ def selected_apply(stage, dice):
     stage.keyctl("apply", *APPROVED, *selection)
 
 
+@sampled(weight=5)
+def unfinished_replacement(stage, dice):
+    """A --replace fails half way. The key is often edited before the next run finds that."""
+    handle = _any_handle(stage, dice)
+    stage.cause_trouble(refused_method=dice.choice(("POST", "POST", "DELETE")))
+    stage.keyctl("apply", *APPROVED, f"--replace={handle}", f"--target={handle}")
+    stage.cause_trouble(refused_method=None)
+    manifest = stage.read_manifest()
+    if handle in manifest["keys"] and dice.random() < 0.6:
+        manifest["keys"][handle]["ipAccessList"] = ["192.0.2.0/24"]
+        stage.write_manifest(manifest)
+    _vary(stage, dice)
+    commands = (["rotate", *APPROVED], ["rotate", *APPROVED], ["plan", "--no-rotate"], ["check"])
+    stage.keyctl(*dice.choice(commands), "--format=json")
+
+
 @sampled(weight=3)
 def read_only_key(stage, dice):
     stage.run_with_a_read_only_key()
