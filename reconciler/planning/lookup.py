@@ -1,6 +1,7 @@
-"""Finds a key by what an alert gives: its handle, its resource UUID or its Key ID."""
+"""Finds a key by whatever an alert gives: its handle, its resource UUID or its Key ID."""
 
 import re
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
@@ -10,85 +11,195 @@ from reconciler.model.keys import HashData, LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.references import is_uuid
+from reconciler.model.state import State
 
-# The API's secrets are about twice as long as its Key IDs. A colon joins the two.
-_SECRET = re.compile(r"[A-Za-z0-9]{33,}|.*:.*")
-_SUFFIX = 4
+# The API's secrets are about twice as long as its Key IDs. A colon joins a Key ID to its secret.
+_LOOKS_LIKE_SECRET = re.compile(r"[A-Za-z0-9]{33,}|.*:.*")
+_SUFFIX_LENGTH = 4  # The console shows only this many characters, from the end of a Key ID.
+_SHORTEST_KEY_ID = 16
 
 
 class NamedKey(NamedTuple):
+    """The managed key that a user has named."""
+
     handle: str
-    old_key: str | None = None  # Set where only that old key was named.
+    old_key: str | None = None  # The resource UUID, if the user named only one old key.
+
+
+class _Comparison(NamedTuple):
+    """How the user's text compares with the hashed credential of one key."""
+
+    resource_id: str
+    is_key_id: bool
+    is_secret: bool
 
 
 def live_keys_of(handle: str, prior: PriorState, live: LiveOrganization) -> list[LiveKey]:
-    """Every live key of the handle, the current one first."""
-    claimed = (claim.key.id for claim in prior.create_matches_for(handle) if claim.key)
-    return [
-        live.keys[i] for i in dict.fromkeys((*prior[handle].key_ids, *claimed)) if i in live.keys
-    ]
+    """Return every live key of the handle, with the current key first."""
+    key_ids = list(prior[handle].key_ids)
+    for match in prior.create_matches_for(handle):
+        if match.key:
+            key_ids.append(match.key.id)
+
+    unique_ids = dict.fromkeys(key_ids)
+    return [live.keys[key_id] for key_id in unique_ids if key_id in live.keys]
 
 
 def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization) -> NamedKey:
-    """It never guesses between two. No error repeats `text`, which may be a secret."""
-    owners = {key.id: h for h in prior.state.handles() for key in live_keys_of(h, prior, live)}
-    source = manifest.keys[text].moved_from if text in manifest.keys else None
-    if handle := next((h for h in (text, source) if h in prior.state.handles()), None):
-        return NamedKey(handle)
-    matches = _matches(text, manifest, prior, live)
-    named = "; ".join(
-        f"{owners.get(key.id, 'unmanaged')}: {quote(key.settings.name)}, key {key.id}"
-        for key in matches
-    )
-    if len(matches) > 1:
-        raise KeyctlError(f"that fits several keys: {named}. Name one by its resource UUID.")
-    if not matches:
+    """Find the managed key that a user means by a handle, a resource UUID or a Key ID.
+
+    Raise an error unless exactly one key fits. No error repeats `text`, which may be a secret.
+    """
+    recorded_handle = _recorded_handle(text, manifest, prior.state)
+    if recorded_handle:
+        return NamedKey(recorded_handle)
+
+    keys = _find_live_keys(text=text, manifest=manifest, prior=prior, live=live)
+    if not keys:
         raise KeyctlError(
             "no live key has that handle, Key ID or resource UUID. It may be deleted already, or "
             f"belong to another organization.{did_you_mean(text, prior.state.handles())}"
         )
-    if (handle := owners.get(matches[0].id)) is None:
+
+    handles_by_key_id = _handles_of_live_keys(prior, live)
+    listing = "; ".join(_describe_key(key, handles_by_key_id.get(key.id)) for key in keys)
+    if len(keys) > 1:
+        raise KeyctlError(f"that fits several keys: {listing}. Name one by its resource UUID.")
+
+    key = keys[0]
+    handle = handles_by_key_id.get(key.id)
+    if handle is None:
         raise KeyctlError(
-            f"that key is {named}. keyctl leaves it alone: disable it in the console."
+            f"that key is {listing}. keyctl leaves it alone: disable it in the console."
         )
-    return NamedKey(handle, matches[0].id if prior[handle].old_key(matches[0].id) else None)
+    if prior[handle].old_key(key.id):
+        return NamedKey(handle, old_key=key.id)
+    return NamedKey(handle)
 
 
-def _matches(
-    text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization
+def _recorded_handle(text: str, manifest: Manifest, state: State) -> str | None:
+    """If `text` is a handle, return the handle under which the state has its keys.
+
+    The two differ while a `movedFrom` is not applied yet.
+    """
+    recorded_handles = state.handles()
+    if text in recorded_handles:
+        return text
+
+    declared_key = manifest.keys.get(text)
+    if declared_key and declared_key.moved_from in recorded_handles:
+        return declared_key.moved_from
+    return None
+
+
+def _handles_of_live_keys(prior: PriorState, live: LiveOrganization) -> dict[str, str]:
+    """Map the resource UUID of each managed live key to its handle."""
+    handles_by_key_id = {}
+    for handle in prior.state.handles():
+        for key in live_keys_of(handle, prior, live):
+            handles_by_key_id[key.id] = handle
+    return handles_by_key_id
+
+
+def _describe_key(key: LiveKey, handle: str | None) -> str:
+    owner = "unmanaged" if handle is None else handle
+    return f"{owner}: {quote(key.settings.name)}, key {key.id}"
+
+
+def _find_live_keys(
+    *, text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> list[LiveKey]:
+    """Return the live keys that the user's text may identify, trying the surest evidence first.
+
+    Raise an error if the text is a secret, or looks like one.
+    """
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
-    state, hashes = prior.state, HashData.from_credential(text, text)
-    records = (*state.current_keys().values(), *(i.record for i in state.unfinished_creates()))
-    known = {record.id: record.fingerprints for record in records if record.fingerprints}
-    known |= {old.id: old.fingerprints for _, old in state.old_keys() if old.fingerprints}
-    by_id = {key_id for key_id, prints in known.items() if prints[0] == fingerprint(text)}
-    is_secret = any(prints[-1] == fingerprint(text) for prints in known.values())
+
+    # keyctl stores no credential, so it recognizes a Key ID or a secret by its hash.
+    comparisons = list(_compare_with_fingerprints(text, prior.state))
+    comparisons += _compare_with_hash_data(text, manifest, prior.state)
+    matching_ids = {comparison.resource_id for comparison in comparisons if comparison.is_key_id}
+    if matching_ids:
+        return [live.keys[key_id] for key_id in matching_ids if key_id in live.keys]
+
+    _refuse_secret(text, comparisons)
+
+    if text in manifest.keys:
+        # The handle is not applied yet, so its only key is the one that it would import.
+        import_id = manifest.keys[text].import_id
+        return [key for key in prior.unmanaged_keys if key.id == import_id]
+
+    return _find_by_suffix(text, live, comparisons)
+
+
+def _compare_with_fingerprints(text: str, state: State) -> Iterator[_Comparison]:
+    """Compare the text with the Key ID and the secret of each key that keyctl has delivered."""
+    text_fingerprint = fingerprint(text)
+    for resource_id, fingerprints in _recorded_fingerprints(state).items():
+        key_id_fingerprint = fingerprints[0]
+        secret_fingerprint = fingerprints[-1]
+        yield _Comparison(
+            resource_id,
+            is_key_id=text_fingerprint == key_id_fingerprint,
+            is_secret=text_fingerprint == secret_fingerprint,
+        )
+
+
+def _recorded_fingerprints(state: State) -> dict[str, tuple[str, ...]]:
+    """Collect the credential fingerprints of current, unfinished and old keys, by resource UUID."""
+    records = list(state.current_keys().values())
+    records += [create.record for create in state.unfinished_creates()]
+    fingerprints = {record.id: record.fingerprints for record in records if record.fingerprints}
+
+    for _handle, old in state.old_keys():
+        if old.fingerprints:
+            fingerprints[old.id] = old.fingerprints
+    return fingerprints
+
+
+def _compare_with_hash_data(text: str, manifest: Manifest, state: State) -> Iterator[_Comparison]:
+    """Compare the text with the Key ID and the secret of each key that declares `hashData`."""
+    text_hashes = HashData.from_credential(key_id=text, secret=text)
     for handle, record in state.current_keys().items():
         key = manifest.keys.get(manifest.declared_handle(handle))
-        if (
-            key
-            and key.hash_data
-            and record.hash_summary
-            and key.hash_data.matches(record.hash_summary)
-        ):
-            known[record.id] = ()
-            by_id |= {record.id} if key.hash_data.key_id_hash == hashes.key_id_hash else set()
-            is_secret |= key.hash_data.key_secret_hash == hashes.key_secret_hash
-    if by_id:
-        return [live.keys[key_id] for key_id in by_id if key_id in live.keys]
-    if is_secret or _SECRET.fullmatch(text):
+        if key is None or key.hash_data is None or record.hash_summary is None:
+            continue
+        if not key.hash_data.matches(record.hash_summary):
+            continue  # The manifest's hashes are not those that this key was created with.
+
+        yield _Comparison(
+            record.id,
+            is_key_id=text_hashes.key_id_hash == key.hash_data.key_id_hash,
+            is_secret=text_hashes.key_secret_hash == key.hash_data.key_secret_hash,
+        )
+
+
+def _refuse_secret(text: str, comparisons: Collection[_Comparison]) -> None:
+    """Raise an error if the text is the secret of a known key, or has the shape of a secret."""
+    is_known_secret = any(comparison.is_secret for comparison in comparisons)
+    if is_known_secret or _LOOKS_LIKE_SECRET.fullmatch(text):
         raise KeyctlError(
             "that looks like a key's secret, which keyctl never takes. Give its Key ID, and clear "
             "the secret from your shell's history or this job's log."
         )
-    if text in manifest.keys:  # A handle that is not applied yet.
-        return [key for key in prior.unmanaged_keys if key.id == manifest.keys[text].import_id]
-    is_suffix = len(text) == _SUFFIX  # As the console shows it.
-    return [
-        key
-        for key in live.keys.values()
-        if key.suffix == text[-_SUFFIX:]
-        and (is_suffix or (key.id not in known and len(text) >= 16 and not is_uuid(text)))
-    ]
+
+
+def _find_by_suffix(
+    text: str, live: LiveOrganization, failed_comparisons: Collection[_Comparison]
+) -> list[LiveKey]:
+    """Return the live keys whose Key ID ends as the text does.
+
+    The text must be either the bare suffix that the console shows, or a whole Key ID.
+    """
+    keys = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
+    if len(text) == _SUFFIX_LENGTH:
+        return keys
+
+    may_be_whole_key_id = len(text) >= _SHORTEST_KEY_ID and not is_uuid(text)
+    if not may_be_whole_key_id:
+        return []
+
+    # A key whose hashed Key ID did not match the text shares its suffix only by chance.
+    ruled_out_ids = {comparison.resource_id for comparison in failed_comparisons}
+    return [key for key in keys if key.id not in ruled_out_ids]
