@@ -1,4 +1,4 @@
-"""Where a generated credential goes: one class for each kind, found by its name."""
+"""The destinations of generated credentials: one class for each kind, found by the kind's name."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from reconciler.model.keys import Json
 
 DEFAULT = Folder()
 # A kind's module is loaded only when a manifest or a state uses it, which keeps start-up short.
-_KINDS = {
+_CLASS_PATHS_BY_KIND = {
     "folder": "folder:Folder",
     "age": "age:AgeFile",
     "sops": "sops:SopsFile",
@@ -25,34 +25,47 @@ _KINDS = {
 
 
 @cache
-def _class(kind: str) -> type[Destination]:
-    found: type[Destination] = resolve_name(f"{__name__}.{_KINDS[kind]}")
-    return found
+def _load_class(kind: str) -> type[Destination]:
+    """Import and return the class that implements one kind of destination."""
+    destination_class: type[Destination] = resolve_name(f"{__name__}.{_CLASS_PATHS_BY_KIND[kind]}")
+    return destination_class
 
 
 def read(secret: Json | list[Json], handle: str) -> tuple[Destination, ...]:
-    """From a `secret` field that has passed its schema. Raises ValueError."""
+    """Build a key's destinations from its `secret` field, which has passed its schema.
+
+    Raises ValueError if the settings of a destination cannot work.
+    """
     blocks = secret if isinstance(secret, list) else [secret]
-    return in_delivery_order(
-        _class(k).from_settings(v, handle) for block in blocks for k, v in block.items()
-    )
+    destinations = []
+    for block in blocks:
+        for kind, settings in block.items():
+            destinations.append(_load_class(kind).from_settings(settings, handle))
+    return in_delivery_order(destinations)
 
 
 @dataclass(frozen=True)
 class DeliveryContexts:
-    """Where one run delivers."""
+    """The settings and clients that all the deliveries of one run share."""
 
     manifest_folder: Path
     secrets_dir: Path | None
     command_timeout: float
-    override: Destination | None = None  # Takes every secret, whatever its key declares.
+    override: Destination | None = None  # If set, it takes every secret, whatever a key declares.
     files_to_commit: set[Path] = field(default_factory=set)  # The files that this run has changed.
     _clients: dict[str, Any] = field(default_factory=dict)
 
     def for_handle(self, handle: str) -> DeliveryContext:
+        """Return the context in which one handle's credential is delivered."""
         return DeliveryContext(
-            handle, self.manifest_folder, self.secrets_dir, self.command_timeout, self._clients
+            handle=handle,
+            manifest_folder=self.manifest_folder,
+            secrets_dir=self.secrets_dir,
+            command_timeout=self.command_timeout,
+            clients=self._clients,
         )
 
     def effective_destinations(self, declared: Iterable[Destination]) -> list[Destination]:
-        return list(dict.fromkeys(self.override or destination for destination in declared))
+        """Return the destinations that this run uses in place of the declared ones, each once."""
+        destinations = [self.override or destination for destination in declared]
+        return list(dict.fromkeys(destinations))

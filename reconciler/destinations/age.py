@@ -1,4 +1,4 @@
-"""An age-encrypted file."""
+"""Delivers a credential to a file that is encrypted with age."""
 
 import base64
 import re
@@ -8,64 +8,103 @@ from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
-from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
+from reconciler.destinations.encrypted import EncryptedFile, make_stamp, read_relative_path
 from reconciler.model.credential import Credential
 from reconciler.model.destination import DeliveryContext, Destination
 from reconciler.system import extras
 
 _DEFAULT_PATH = "secrets/{}.json.age"
-_BECH32 = "qpzry9x8gf2tvdw0s3jn54khce6mua7l"
+
+_BECH32_ALPHABET = "qpzry9x8gf2tvdw0s3jn54khce6mua7l"
 _BECH32_GENERATOR = (0x3B6A57B2, 0x26508E6D, 0x1EA119FA, 0x3D4233DD, 0x2A1462B3)
-_ED25519_BYTES = 51
+_BECH32_VALID_REMAINDER = 1
+_LOW_5_BITS = 0x1F
+_LOW_25_BITS = 0x1FFFFFF
+
+_SSH_PUBLIC_KEY = re.compile(r"(?P<type>ssh-(?:ed25519|rsa)) (?P<base64>[A-Za-z0-9+/=]+)( .*)?")
+_SSH_LENGTH_PREFIX_BYTES = 4
+_ED25519_KEY_BYTES = 51
 
 
-def age_path(text: str) -> str:
-    if not (path := relative_path(text)).endswith(".age"):
+def read_age_path(text: str) -> str:
+    """Normalize the path of an age file. Raises ValueError if keyctl must not write there."""
+    path = read_relative_path(text)
+    if not path.endswith(".age"):
         raise ValueError("must be a file name that ends in .age, so that it overwrites no other.")
     return path
 
 
-def recipient(text: str) -> str:
-    """Checked without pyrage, which `validate` cannot count on. Raises ValueError."""
-    if found := re.fullmatch(r"(ssh-(?:ed25519|rsa)) ([A-Za-z0-9+/=]+)( .*)?", text):
-        if not _is_ssh_key(found[1], found[2]):
+def read_recipient(text: str) -> str:
+    """Check an age or SSH public key, and return it without any comment. Raises ValueError.
+
+    This does not use pyrage, because `keyctl validate` cannot count on it being installed.
+    """
+    ssh_key = _SSH_PUBLIC_KEY.fullmatch(text)
+    if ssh_key:
+        if not _is_complete_ssh_key(ssh_key["type"], ssh_key["base64"]):
             raise ValueError("is not a whole SSH public key. Copy it again.")
-        return f"{found[1]} {found[2]}"
+        return f"{ssh_key['type']} {ssh_key['base64']}"
+
     if not re.fullmatch(r"age1[a-z0-9]+", text):
         raise ValueError("is not an age public key (age1...) or an SSH public key.")
-    if not _has_checksum(text):
+    if not _has_valid_bech32_checksum(text):
         raise ValueError("is not a valid age recipient: its checksum is wrong. Copy it again.")
-    if plugin := text[4 : text.rindex("1")]:
+
+    # A plugin's recipient is written age1NAME1DATA, and a plain one age1DATA.
+    plugin_name = text[len("age1") : text.rindex("1")]
+    if plugin_name:
         raise ValueError(
-            f"is a recipient for age's {quote(plugin, 30)} plugin, and keyctl runs no plugins. "
-            "Use a plain age key, or a `sops` or `command` destination."
+            f"is a recipient for age's {quote(plugin_name, 30)} plugin, and keyctl runs no "
+            "plugins. Use a plain age key, or a `sops` or `command` destination."
         )
     return text
 
 
-def _has_checksum(text: str) -> bool:
-    """Bech32, as in BIP 173."""
+def _has_valid_bech32_checksum(text: str) -> bool:
+    """Verify the checksum of Bech32 text, such as an age public key, as BIP 173 defines it."""
     prefix, _, data = text.rpartition("1")
-    values = [*(ord(c) >> 5 for c in prefix), 0, *(ord(c) & 31 for c in prefix)]
+    if any(character not in _BECH32_ALPHABET for character in data):
+        return False
+
+    # The checksum covers the prefix's high bits, a zero, the prefix's low bits, and the data.
+    values = [ord(character) >> 5 for character in prefix]
+    values.append(0)
+    values.extend(ord(character) & _LOW_5_BITS for character in prefix)
+    values.extend(_BECH32_ALPHABET.index(character) for character in data)
+    return _bech32_remainder(values) == _BECH32_VALID_REMAINDER
+
+
+def _bech32_remainder(values: list[int]) -> int:
+    """Compute the Bech32 checksum of 5-bit values. This is `bech32_polymod` from BIP 173."""
     remainder = 1
-    for value in (*values, *map(_BECH32.find, data)):
-        top, remainder = remainder >> 25, (remainder & 0x1FFFFFF) << 5 ^ value
-        for bit, term in enumerate(_BECH32_GENERATOR):
-            remainder ^= term if top >> bit & 1 else 0
-    return remainder == 1 and {*data} <= {*_BECH32}
+    for value in values:
+        top_bits = remainder >> 25
+        remainder = ((remainder & _LOW_25_BITS) << 5) ^ value
+        for bit_position, term in enumerate(_BECH32_GENERATOR):
+            if (top_bits >> bit_position) & 1:
+                remainder ^= term
+    return remainder
 
 
-def _is_ssh_key(kind: str, encoded: str) -> bool:
+def _is_complete_ssh_key(key_type: str, base64_text: str) -> bool:
+    """Tell whether the base64 part of an SSH public key looks like a whole key of its type."""
     try:
-        blob = base64.b64decode(encoded, validate=True)
+        key_bytes = base64.b64decode(base64_text, validate=True)
     except ValueError:
         return False
-    is_whole = kind == "ssh-rsa" or len(blob) == _ED25519_BYTES
-    return is_whole and blob[4:].startswith(kind.encode())
+
+    # An Ed25519 key has a fixed size, while RSA keys vary.
+    if key_type != "ssh-rsa" and len(key_bytes) != _ED25519_KEY_BYTES:
+        return False
+
+    # The encoded key repeats its type, after the length of the type's name.
+    return key_bytes[_SSH_LENGTH_PREFIX_BYTES:].startswith(key_type.encode())
 
 
 @dataclass(frozen=True)
 class AgeFile(EncryptedFile):
+    """A JSON file that only the holders of the recipients' private keys can decrypt."""
+
     kind = "age"
     extra = "age"
 
@@ -73,40 +112,59 @@ class AgeFile(EncryptedFile):
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
+        """Build an age destination from a manifest's settings. Raises ValueError for a bad path."""
         try:
-            path = age_path(settings.get("path") or _DEFAULT_PATH.format(handle))
+            path = read_age_path(settings.get("path") or _DEFAULT_PATH.format(handle))
         except ValueError as error:
             raise ValueError(f"the age `path` {error}") from None
-        return cls(path, tuple(sorted(set(settings["recipients"]))), **cls.shared_options(settings))
+
+        recipients = tuple(sorted(set(settings["recipients"])))
+        return cls(path, recipients, **cls.shared_options(settings))
 
     def settings(self) -> object:
         return {"recipients": list(self.recipients), "path": self.path}
 
-    def after_move(self, source: str, handle: str, declared: Collection[Hashable]) -> Destination:
-        renamed = replace(self, path=_DEFAULT_PATH.format(handle))
-        follows = self.path == _DEFAULT_PATH.format(source) and renamed.slots <= {*declared}
-        return renamed if follows else self
+    def after_move(
+        self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
+    ) -> Destination:
+        """Return the file that holds the secret once its key has moved to a new handle.
 
-    def _encrypt(self, data: bytes) -> bytes:
+        A file at the default path is named for its handle. It follows the key if the new handle
+        declares the default path too. Any other file stays where it is.
+        """
+        if self.path != _DEFAULT_PATH.format(old_handle):
+            return self
+
+        renamed_file = replace(self, path=_DEFAULT_PATH.format(new_handle))
+        if renamed_file.slots.issubset(declared_slots):
+            return renamed_file
+        return self
+
+    def _encrypt_bytes(self, plaintext: bytes) -> bytes:
+        """Encrypt data with age, so that each of the recipients can decrypt it."""
         pyrage = extras.require("pyrage", "age", "an `age` destination")
+
         recipients: list[Any] = []
-        for text in self.recipients:
-            kind = pyrage.ssh if text.startswith("ssh-") else pyrage.x25519
+        for public_key in self.recipients:
+            key_module = pyrage.ssh if public_key.startswith("ssh-") else pyrage.x25519
             try:
-                recipients.append(kind.Recipient.from_str(text))
+                recipients.append(key_module.Recipient.from_str(public_key))
             except pyrage.RecipientError:
-                raise KeyctlError(f"{quote(text, 80)} is not a valid age recipient.") from None
-        return bytes(pyrage.encrypt(data, recipients))
+                message = f"{quote(public_key, 80)} is not a valid age recipient."
+                raise KeyctlError(message) from None
+
+        return bytes(pyrage.encrypt(plaintext, recipients))
 
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
-        return self._encrypt(credential.encode(self.fields))
+        return self._encrypt_bytes(credential.encode(self.fields))
 
     def stamp_of(self, content: bytes) -> str:
-        return digest("bytes", content)
+        return make_stamp("bytes", content)
 
-    def has_lost_its_line_ends(self, content: bytes) -> bool:
+    def has_converted_line_ends(self, content: bytes) -> bool:
         return content.startswith(b"age-encryption.org/v1\r\n")
 
     def check_writable(self, context: DeliveryContext) -> None:
-        self._encrypt(b"")
+        """Raise if a trial encryption fails, or if the file cannot be written."""
+        self._encrypt_bytes(b"")
         super().check_writable(context)

@@ -1,4 +1,4 @@
-"""A program that takes the credential on stdin."""
+"""Delivers a credential to a program, on its standard input."""
 
 import os
 import shutil
@@ -7,6 +7,7 @@ import subprocess
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
@@ -24,19 +25,25 @@ from reconciler.system import files
 
 
 def child_environment() -> dict[str, str]:
+    """Return the environment for a child process, without keyctl's ClickHouse credentials."""
     return {name: value for name, value in os.environ.items() if not name.startswith("CLICKHOUSE_")}
 
 
 @dataclass(frozen=True)
 class Command(Destination):
+    """A program that the manifest names, and that stores the credential itself."""
+
     kind = "command"
     category = Category.WRITE_ONLY
     required_permission = Permission.RUN_COMMAND
-    arguments: tuple[str, ...]
+
+    arguments: tuple[str, ...]  # The first is the program.
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        if not settings[0] or "\0" in "".join(settings):
+        """Build the destination from a list of a program and its arguments."""
+        program = settings[0]
+        if not program or "\0" in "".join(settings):
             raise ValueError("`command` needs a program name, and no NUL character.")
         return cls(tuple(settings))
 
@@ -47,22 +54,45 @@ class Command(Destination):
         return self.arguments
 
     def __str__(self) -> str:
-        return " ".join(map(quote, self.arguments))
+        return " ".join(quote(argument) for argument in self.arguments)
 
     @property
     def label(self) -> str:
         return f"the command {quote(self.arguments[0])}"
 
     def check_writable(self, context: DeliveryContext) -> None:
-        program = self.arguments[0]
-        relative = context.manifest_folder.absolute() / program
-        if not shutil.which(relative if os.path.dirname(program) else program):
+        """Raise if the program is missing or is not executable.
+
+        A bare name is looked up on PATH. A path is taken from the manifest's folder.
+        """
+        program: str | Path = self.arguments[0]
+        if os.path.dirname(program):
+            program = context.manifest_folder.absolute() / program
+
+        if not shutil.which(program):
             raise KeyctlError(f"{self.label} was not found, or is not executable.")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> None:
+        """Run the program with the credential on its standard input, and raise if it fails."""
         context.before_write()
+        timeout = context.command_timeout
+
+        with self._start_process(context) as process:
+            try:
+                output, _ = process.communicate(credential.encode(), timeout)
+            except subprocess.TimeoutExpired:
+                if process.poll() == 0:
+                    # The program succeeded, but left a background process holding its output open.
+                    return
+                _kill_process_group(process)
+                raise ContentUnknown(f"{self.label} timed out after {timeout:g} s.") from None
+
+        self._check_exit_status(process.returncode, output)
+
+    def _start_process(self, context: DeliveryContext) -> "subprocess.Popen[bytes]":
+        """Start the program in the manifest's folder, with pipes for its input and output."""
         try:
-            process = subprocess.Popen(
+            return subprocess.Popen(
                 self.arguments,
                 cwd=context.manifest_folder,
                 env=child_environment(),
@@ -73,23 +103,23 @@ class Command(Destination):
             )
         except OSError as error:
             raise KeyctlError(f"cannot start {self.label}: {files.reason(error)}.") from None
-        with process:
-            try:
-                output, _ = process.communicate(credential.encode(), context.command_timeout)
-            except subprocess.TimeoutExpired:
-                if process.poll() == 0:
-                    return  # It left a background process holding its output open.
-                _kill(process)
-                late = f"timed out after {context.command_timeout:g} s"
-                raise ContentUnknown(f"{self.label} {late}.") from None
-        if process.returncode < 0:
-            raise ContentUnknown(f"{self.label} was killed by signal {-process.returncode}.")
-        if process.returncode:
-            said = f": {quote_masked(output.decode(errors='replace'))}" if output.strip() else ""
-            raise KeyctlError(f"{self.label} exited with status {process.returncode}{said}.")
+
+    def _check_exit_status(self, status: int, output: bytes) -> None:
+        """Raise unless the program exited successfully, quoting its output with secrets masked."""
+        if status == 0:
+            return
+        if status < 0:
+            # A program that was killed may or may not have stored the credential.
+            raise ContentUnknown(f"{self.label} was killed by signal {-status}.")
+
+        message = f"{self.label} exited with status {status}"
+        if output.strip():
+            message += f": {quote_masked(output.decode(errors='replace'))}"
+        raise KeyctlError(f"{message}.")
 
 
-def _kill(process: "subprocess.Popen[bytes]") -> None:
+def _kill_process_group(process: "subprocess.Popen[bytes]") -> None:
+    """Kill a process and, on POSIX, the processes that it started."""
     with suppress(ProcessLookupError, PermissionError):
         if os.name == "posix":
             os.killpg(process.pid, signal.SIGKILL)

@@ -1,8 +1,7 @@
-"""What the encrypted files share. They are committed, and keyctl cannot read them."""
+"""What age and sops files share: they are committed to Git, and keyctl cannot decrypt them."""
 
 import hashlib
 import posixpath
-import re
 from abc import abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -16,29 +15,47 @@ from reconciler.model.destination import DeliveryContext, Unreadable
 from reconciler.system import files
 
 
-def relative_path(text: str) -> str:
-    """Raises ValueError with a sentence that follows the path."""
+def read_relative_path(text: str) -> str:
+    """Normalize a path, and check that it stays inside the manifest's folder and out of `.git`.
+
+    Raises ValueError with the rest of a sentence whose subject is the path.
+    """
     path = posixpath.normpath(text)
     parts = path.lower().split("/")
-    if path.startswith(("/", "~")) or ".." in parts or ".git" in parts or re.search(r"[\\:]", path):
+
+    is_absolute = path.startswith(("/", "~"))
+    has_windows_syntax = "\\" in path or ":" in path
+    if is_absolute or has_windows_syntax or ".." in parts or ".git" in parts:
         raise ValueError("must be a relative path that stays inside the manifest's folder.")
     if not path.isprintable():
         raise ValueError("must not hold a control character.")
     return path
 
 
-def digest(kind: str, data: bytes) -> str:
-    return f"{kind}:{hashlib.sha256(data).hexdigest()}"
+def make_stamp(method: str, data: bytes) -> str:
+    """Hash data into a stamp for a file. The prefix `method` tells what was hashed."""
+    return f"{method}:{hashlib.sha256(data).hexdigest()}"
 
 
 @dataclass(frozen=True)
 class EncryptedFile(FileDestination):
-    path: str  # Relative to the manifest's folder, with forward slashes.
+    """An encrypted file, which keyctl recognizes by a stamp because it cannot read the values."""
 
     is_committed = True
 
+    path: str  # Relative to the manifest's folder, with forward slashes.
+
     @abstractmethod
-    def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes: ...
+    def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
+        """Return the content of the encrypted file for a credential."""
+
+    @abstractmethod
+    def stamp_of(self, content: bytes) -> str:
+        """Return a hash by which keyctl can later recognize this content of the file."""
+
+    @abstractmethod
+    def has_converted_line_ends(self, content: bytes) -> bool:
+        """Tell whether a conversion to CRLF line ends keeps the file from being decrypted."""
 
     def slot(self, name: str) -> Hashable:
         return self.path.casefold()
@@ -50,58 +67,70 @@ class EncryptedFile(FileDestination):
     def file_path(self, context: DeliveryContext) -> Path:
         return files.inside(context.manifest_folder, self.path)
 
-    def committed_file(self, context: DeliveryContext) -> Path:
-        return self.file_path(context)
-
-    def content(self, context: DeliveryContext) -> bytes | None:
+    def read_content(self, context: DeliveryContext) -> bytes | None:
+        """Return the file's encrypted bytes, or None if there is no such file."""
         path = self.file_path(context)
         try:
-            return path.read_bytes() if path.is_file() else None
+            if not path.is_file():
+                return None
+            return path.read_bytes()
         except OSError as error:
             raise KeyctlError(f"cannot read {path}: {files.reason(error)}.") from None
 
-    @abstractmethod
-    def stamp_of(self, content: bytes) -> str: ...
-
-    @abstractmethod
-    def has_lost_its_line_ends(self, content: bytes) -> bool: ...
-
     def current_stamp(self, context: DeliveryContext) -> str | None:
-        return None if (content := self.content(context)) is None else self.stamp_of(content)
+        """Return the hash that identifies the file's content, or None if there is no file."""
+        content = self.read_content(context)
+        if content is None:
+            return None
+        return self.stamp_of(content)
 
     def has_stamp(self, context: DeliveryContext, stamp: str) -> bool:
-        if (content := self.content(context)) is None:
+        """Tell whether the file still holds the content for which this hash was recorded."""
+        content = self.read_content(context)
+        if content is None:
             return False
-        whole = digest("sha256", content.replace(b"\r\n", b"\n"))  # As state version 2 has it.
-        return stamp in (whole, self.stamp_of(content))
+
+        # Version 2 of the state recorded a hash of the whole file, with LF line ends.
+        version_2_stamp = make_stamp("sha256", content.replace(b"\r\n", b"\n"))
+        return stamp in (version_2_stamp, self.stamp_of(content))
 
     def damage_remedy(self, context: DeliveryContext) -> str | None:
-        if not self.has_lost_its_line_ends(self.content(context) or b""):
+        """Tell the user how to repair the file if Git has converted its line ends."""
+        content = self.read_content(context) or b""
+        if not self.has_converted_line_ends(content):
             return None
         return (
             f"Add the line `{sanitize(self.path)} -text` to the .gitattributes beside the "
-            "manifest, "
-            "delete the file, and check it out again."
+            "manifest, delete the file, and check it out again."
         )
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        own = context.ownership
-        on_record = own.last_stamp or self.slots <= own.written_slots | own.attempted_slots
-        if own.is_leftover and own.last_stamp:
-            on_record = self.has_stamp(context, own.last_stamp)
-        if self.file_path(context).exists() and not on_record:
+        """Raise if the file exists and the state does not show that keyctl wrote it."""
+        is_recorded = self._is_recorded_in_state(context)
+        if self.file_path(context).exists() and not is_recorded:
             raise self._overwrite_error(context, "the secret of a key that is not in this state")
 
+    def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
+        """Tell whether the state shows that keyctl wrote this file, or may have."""
+        ownership = context.ownership
+        if not ownership.last_stamp:
+            return self.slots.issubset(ownership.used_slots)
+
+        if ownership.is_leftover:
+            # No key uses this file any more, so someone may have put another secret in it.
+            return self.has_stamp(context, ownership.last_stamp)
+        return True
+
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
-        data = self.encrypt(context, credential)
+        """Write the encrypted credential, and return a hash by which to recognize the file."""
+        content = self.encrypt(context, credential)
         context.before_write()
         with self.writing(context) as path:
-            files.write_atomically(path, data)
-        return self.stamp_of(data)
+            files.write_atomically(path, content)
+        return self.stamp_of(content)
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
-        if self.file_path(context).exists():
-            raise Unreadable(
-                f"{self.describe(context)} is encrypted, and keyctl cannot decrypt it."
-            )
-        return None
+        """Return None if there is no file. Otherwise raise, because keyctl cannot decrypt it."""
+        if not self.file_path(context).exists():
+            return None
+        raise Unreadable(f"{self.describe(context)} is encrypted, and keyctl cannot decrypt it.")

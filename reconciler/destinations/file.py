@@ -1,4 +1,4 @@
-"""What the destinations that are files share."""
+"""What all the destinations that are files share."""
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
@@ -11,11 +11,17 @@ from reconciler.system import files
 
 
 class FileDestination(Destination):
+    """A destination that is one file on this machine."""
+
     category = Category.FILE
 
     @abstractmethod
     def file_path(self, context: DeliveryContext) -> Path:
-        """Raises if a link leads it out of the folder that it must stay in."""
+        """Return the file's path. Raise if a link leads out of the folder that it must stay in."""
+
+    def committed_file(self, context: DeliveryContext) -> Path | None:
+        """Return the file's path if this kind of file belongs in Git."""
+        return self.file_path(context) if self.is_committed else None
 
     def make_folder(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
@@ -25,21 +31,28 @@ class FileDestination(Destination):
 
     @contextmanager
     def writing(self, context: DeliveryContext) -> Iterator[Path]:
+        """Create the file's folder, yield the file's path, and report any failure to write it."""
         path = self.file_path(context)
         try:
             self.make_folder(path.parent)
             yield path
         except OSError as error:
-            kind = ContentUnknown if isinstance(error, files.NotSynced) else KeyctlError
-            raise kind(f"cannot write {path}: {files.reason(error)}.") from None
+            message = f"cannot write {path}: {files.reason(error)}."
+            if isinstance(error, files.NotSynced):
+                # The new content is in place, but may not have reached the disk.
+                raise ContentUnknown(message) from None
+            raise KeyctlError(message) from None
 
     def check_writable(self, context: DeliveryContext) -> None:
         with self.writing(context) as path:
             files.check_writable(path)
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        return self.file_path(context) if self.file_path(context).exists() else None
+        """Return the file that follows a key to its new handle, if the file exists."""
+        path = self.file_path(context)
+        return path if path.exists() else None
 
     def adopt_file(self, context: DeliveryContext, file: Path) -> None:
+        """Move an existing file to this destination's path."""
         with self.writing(context) as path:
             files.rename(file, path)

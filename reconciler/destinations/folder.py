@@ -1,4 +1,4 @@
-"""A JSON file in the secrets folder."""
+"""Delivers a credential to a plain JSON file in the secrets folder."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -10,9 +10,13 @@ from reconciler.model.credential import Credential, StoredValues, parse_stored_v
 from reconciler.model.destination import ContentUnknown, DeliveryContext, Permission
 from reconciler.system import files
 
+_OWNER_ONLY_MODE = 0o600
+
 
 @dataclass(frozen=True)
 class Folder(FileDestination):
+    """The default destination: a private folder with one unencrypted file for each handle."""
+
     kind = "folder"
     is_default = True
     required_permission = Permission.KEEP_ON_THIS_MACHINE
@@ -25,7 +29,8 @@ class Folder(FileDestination):
         return {}
 
     def slot(self, name: str) -> None:
-        return None
+        """Return no slot: each handle has a separate file, which no other key can overwrite."""
+        return
 
     @property
     def label(self) -> str:
@@ -36,6 +41,7 @@ class Folder(FileDestination):
         return "Move it away, or choose another destination or --secrets-dir."
 
     def file_path(self, context: DeliveryContext) -> Path:
+        """Return the handle's file in `--secrets-dir`, or else in the default secrets folder."""
         if context.secrets_dir:
             return context.secrets_dir / f"{context.handle}.json"
         return files.inside(context.manifest_folder, f".keyctl/secrets/{context.handle}.json")
@@ -44,28 +50,40 @@ class Folder(FileDestination):
         files.make_private_folder(folder)
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> None:
+        """Write the credential to a file that only its owner can read."""
         context.before_write()
         with self.writing(context) as path:
-            files.write_atomically(path, credential.encode(), 0o600)
+            files.write_atomically(path, credential.encode(), _OWNER_ONLY_MODE)
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
+        """Read the credential in the handle's file. Return None if it holds no whole credential."""
         try:
-            held = parse_stored_values(self.file_path(context).read_bytes())
+            content = self.file_path(context).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
         except OSError as error:
-            raise ContentUnknown(
-                f"cannot read {self.describe(context)}: {files.reason(error)}."
-            ) from None
-        return held if held and held.is_whole_credential else None
+            message = f"cannot read {self.describe(context)}: {files.reason(error)}."
+            raise ContentUnknown(message) from None
+
+        stored = parse_stored_values(content)
+        if stored is None or not stored.is_whole_credential:
+            return None
+        return stored
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        # Manifests in one folder share the secrets folder, so the name alone proves nothing.
-        held = self.read_back(context)
-        return self.file_path(context) if held and held.values["id"] in key_ids else None
+        """Return the handle's file if it holds one of these keys.
+
+        Manifests in one folder share the secrets folder, so the file's name alone proves nothing.
+        """
+        stored = self.read_back(context)
+        if stored is None or stored.values["id"] not in key_ids:
+            return None
+        return self.file_path(context)
 
     def discard(self, context: DeliveryContext, key_id: str) -> None:
-        """Remove the file if it holds this deleted key."""
-        if self.file_to_move(context, [key_id]):
-            with self.writing(context) as path:
-                path.unlink()
+        """Remove the handle's file if it holds the credential of this deleted key."""
+        file_of_key = self.file_to_move(context, [key_id])
+        if file_of_key is None:
+            return
+        with self.writing(context) as path:
+            path.unlink()

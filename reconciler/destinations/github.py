@@ -1,12 +1,11 @@
-"""GitHub Actions secrets, of a repository or of one of its environments."""
+"""Delivers a credential to the GitHub Actions secrets of a repository or of an environment."""
 
 import base64
 import os
 import re
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote as url_quote
 
 from reconciler.core.errors import KeyctlError
@@ -24,12 +23,61 @@ from reconciler.model.destination import (
 from reconciler.model.keys import Json
 from reconciler.system import extras
 
+if TYPE_CHECKING:
+    from reconciler.system.github import GitHub
+
 _DEFAULT_FIELDS = {"CLICKHOUSE_CLOUD_API_KEY": "keyId", "CLICKHOUSE_CLOUD_API_SECRET": "keySecret"}
+_OWNER_AND_NAME = r"[\w-]+/(?!\.\.?$)[\w.-]+"
+_SECRET_NAME = r"(?!GITHUB_)[A-Z_]\w*"
+_NOT_FOUND = 404
+
+
+def _check_repository(repository: str) -> None:
+    """Raise ValueError unless a repository is written OWNER/NAME. It may contain `{handle}`."""
+    with_sample_handle = repository.replace(HANDLE_PLACEHOLDER, "x")
+    if not re.fullmatch(_OWNER_AND_NAME, with_sample_handle, re.ASCII):
+        raise ValueError(f"the repository {quote(repository, 60)} must be written OWNER/NAME.")
+
+
+def _check_environment(environment: str) -> None:
+    """Raise ValueError if the text cannot be the name of a GitHub environment."""
+    is_only_dots = not environment.strip(".")
+    if is_only_dots or not environment.isprintable():
+        raise ValueError(f"{quote(environment, 60)} cannot be a GitHub environment.")
+
+
+def _normalize_secret_names(fields: dict[str, str]) -> dict[str, str]:
+    """Put the secret names in `fields` in upper case. Raises ValueError if GitHub refuses one."""
+    for name in fields:
+        if not re.fullmatch(_SECRET_NAME, name, re.ASCII | re.IGNORECASE):
+            raise ValueError(
+                f"GitHub refuses the secret name {quote(name, 60)}. Use letters, digits and "
+                "`_`, and begin with neither a digit nor GITHUB_."
+            )
+
+    upper_case_fields = {name.upper(): part for name, part in fields.items()}
+    if len(upper_case_fields) < len(fields):
+        raise ValueError("two names in `fields` differ only in case, which GitHub ignores.")
+    return upper_case_fields
+
+
+def _shared_client(context: DeliveryContext) -> "GitHub":
+    """Return this run's GitHub client, creating it from the environment's token on first use."""
+    from reconciler.system.github import GitHub
+
+    if "github" not in context.clients:
+        token = os.environ.get("GH_TOKEN") or os.environ.get("GITHUB_TOKEN")
+        if not token:
+            raise KeyctlError("a `github` destination needs GH_TOKEN or GITHUB_TOKEN to be set.")
+        context.clients["github"] = GitHub(Secret(token.strip()))
+
+    client: GitHub = context.clients["github"]
+    return client
 
 
 @dataclass(frozen=True)
 class ActionsSecrets(Destination):
-    """GitHub ignores the letter case of a repository, an environment and a secret's name."""
+    """One GitHub Actions secret for each field. GitHub never shows a secret's value again."""
 
     kind = "github"
     extra = "github"
@@ -40,122 +88,173 @@ class ActionsSecrets(Destination):
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        repository, environment = settings["repository"], settings.get("environment")
-        pattern = r"[\w-]+/(?!\.\.?$)[\w.-]+"
-        if not re.fullmatch(pattern, repository.replace(HANDLE_PLACEHOLDER, "x"), re.ASCII):
-            raise ValueError(f"the repository {quote(repository, 60)} must be written OWNER/NAME.")
-        if environment and (not environment.strip(".") or not environment.isprintable()):
-            raise ValueError(f"{quote(environment, 60)} cannot be a GitHub environment.")
-        given = settings.get("fields", _DEFAULT_FIELDS)
-        for name in given:
-            if not re.fullmatch(r"(?!GITHUB_)[A-Z_]\w*", name, re.ASCII | re.IGNORECASE):
-                raise ValueError(
-                    f"GitHub refuses the secret name {quote(name, 60)}. Use letters, digits and "
-                    "`_`, and begin with neither a digit nor GITHUB_."
-                )
-        if len(fields := {name.upper(): part for name, part in given.items()}) < len(given):
-            raise ValueError("two names in `fields` differ only in case, which GitHub ignores.")
-        return cls(repository, environment, **cls.shared_options({**settings, "fields": fields}))
+        """Build the destination from a manifest's settings. Raises ValueError for a bad name."""
+        repository = settings["repository"]
+        _check_repository(repository)
+
+        environment = settings.get("environment")
+        if environment:
+            _check_environment(environment)
+
+        fields = _normalize_secret_names(settings.get("fields", _DEFAULT_FIELDS))
+        options = cls.shared_options({**settings, "fields": fields})
+        return cls(repository, environment, **options)
 
     def settings(self) -> object:
-        environment = {"environment": self.environment} if self.environment else {}
-        return {"repository": self.repository, **environment}
+        if self.environment:
+            return {"repository": self.repository, "environment": self.environment}
+        return {"repository": self.repository}
 
     def slot(self, name: str) -> Hashable:
+        # GitHub ignores the letter case of a repository, an environment and a secret's name.
         return self.label.casefold(), name
 
     @property
     def label(self) -> str:
-        return f"GitHub {self.repository}" + (f" ({self.environment})" if self.environment else "")
+        if self.environment:
+            return f"GitHub {self.repository} ({self.environment})"
+        return f"GitHub {self.repository}"
 
     @property
     def overwrite_remedy(self) -> str:
         return "Delete that secret, choose other `fields`, or set `overwrite: true`."
 
-    def _call(
-        self, context: DeliveryContext, method: str, name: str, body: Json | None = None
-    ) -> Any:
-        from reconciler.system.github import GitHub
+    @property
+    def _secret_names(self) -> list[str]:
+        return [name for name, _ in self.fields]
 
-        if "github" not in context.clients:
-            if not (token := os.environ.get("GH_TOKEN") or os.environ.get("GITHUB_TOKEN")):
-                raise KeyctlError(
-                    "a `github` destination needs GH_TOKEN or GITHUB_TOKEN to be set."
-                )
-            context.clients["github"] = GitHub(Secret(token.strip()))
-        owner, permission = "actions", "Secrets"
+    def _call_secrets_api(
+        self, context: DeliveryContext, *, method: str, resource: str, body: Json | None = None
+    ) -> Any:
+        """Send a request to GitHub's API for the secrets of the environment or the repository.
+
+        `resource` is a secret's name, or `public-key`.
+        """
+        client = _shared_client(context)
+
         if self.environment:
-            owner, permission = f"environments/{url_quote(self.environment, '')}", "Environments"
-        needs = (
+            scope = f"environments/{url_quote(self.environment, safe='')}"
+            permission = "Environments"
+        else:
+            scope = "actions"
+            permission = "Secrets"
+
+        permission_hint = (
             f"The token needs write access to the repository's {permission}, which a workflow's "
             "own GITHUB_TOKEN never has."
         )
-        path = f"/repos/{self.repository}/{owner}/secrets/{name}"
-        return context.clients["github"].call(method, path, body, needs=needs)
+        path = f"/repos/{self.repository}/{scope}/secrets/{resource}"
+        return client.call(method, path, body, needs=permission_hint)
 
-    def _sealed(self, context: DeliveryContext, values: dict[str, object]) -> dict[str, Json]:
-        """The request for each secret."""
-        public = extras.require("nacl.public", "github", "a `github` destination", "pynacl")
-        key = self._call(context, "GET", "public-key")
+    def _encrypt_secrets(
+        self, context: DeliveryContext, values: dict[str, object]
+    ) -> dict[str, Json]:
+        """Encrypt values with GitHub's public key, and return the request body for each secret."""
+        nacl = extras.require("nacl.public", "github", "a `github` destination", "pynacl")
+
+        reply = self._call_secrets_api(context, method="GET", resource="public-key")
         try:
-            box, key_id = (
-                public.SealedBox(public.PublicKey(base64.b64decode(key["key"]))),
-                key["key_id"],
-            )
+            sealed_box = nacl.SealedBox(nacl.PublicKey(base64.b64decode(reply["key"])))
+            public_key_id = reply["key_id"]
         except (KeyError, TypeError, ValueError):
             raise KeyctlError(f"{self.label}: the reply holds no public key.") from None
-        return {
-            name: {
-                "encrypted_value": base64.b64encode(box.encrypt(str(value).encode())).decode(),
-                "key_id": key_id,
+
+        bodies_by_name = {}
+        for name, value in values.items():
+            ciphertext = sealed_box.encrypt(str(value).encode())
+            bodies_by_name[name] = {
+                "encrypted_value": base64.b64encode(ciphertext).decode(),
+                "key_id": public_key_id,
             }
-            for name, value in values.items()
-        }
+        return bodies_by_name
 
     def check_writable(self, context: DeliveryContext) -> None:
-        self._sealed(context, {})
+        """Raise if keyctl cannot fetch and load the public key that a delivery encrypts with."""
+        self._encrypt_secrets(context, {})
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        own = context.ownership
-        known = own.written_slots | own.claimed_slots | own.attempted_slots
-        if own.is_leftover and not (own.last_stamp and self.has_stamp(context, own.last_stamp)):
-            known = frozenset()
-        unknown = [name for name, _ in self.fields if self.slot(name) not in known]
-        if not self.overwrite and (taken := [n for n in unknown if self._found(context, n)]):
-            raise self._overwrite_error(context, f"{quote_all(taken)}, which keyctl did not write")
+        """Raise if a delivery would replace a GitHub secret that keyctl did not write."""
+        replaceable_slots = self._replaceable_slots(context)
+        if self.overwrite:
+            return
 
-    def _found(self, context: DeliveryContext, name: str) -> Json | None:
+        foreign_names = []
+        for name in self._secret_names:
+            if self.slot(name) not in replaceable_slots and self._fetch_metadata(context, name):
+                foreign_names.append(name)
+
+        if foreign_names:
+            loss = f"{quote_all(foreign_names)}, which keyctl did not write"
+            raise self._overwrite_error(context, loss)
+
+    def _replaceable_slots(self, context: DeliveryContext) -> frozenset[Hashable]:
+        """Identify the GitHub secrets that, according to the state, hold a managed key."""
+        ownership = context.ownership
+        if ownership.is_leftover:
+            # No key uses these secrets any more, so someone may have reused them. They count as
+            # keyctl's only if they are unchanged since its last write.
+            last_stamp = ownership.last_stamp
+            if not last_stamp or not self.has_stamp(context, last_stamp):
+                return frozenset()
+
+        return ownership.used_slots | ownership.claimed_slots
+
+    def _fetch_metadata(self, context: DeliveryContext, name: str) -> Json:
+        """Fetch what GitHub shows of a secret. The result is empty if the secret does not exist."""
         from reconciler.system.github import GitHubError
 
         try:
-            return dict(self._call(context, "GET", name))
+            return dict(self._call_secrets_api(context, method="GET", resource=name))
         except GitHubError as error:
-            if error.status != 404:
-                raise
-            return None
+            if error.status == _NOT_FOUND:
+                return {}
+            raise
 
     def current_stamp(self, context: DeliveryContext) -> str | None:
-        """GitHub shows when a secret was written, and never its value."""
-        found = (self._found(context, name) or {} for name, _ in self.fields)
-        return max(str(secret.get("updated_at", "")) for secret in found) or None
+        """Return the time of the latest write to any of the secrets, or None if none exists.
+
+        GitHub shows when a secret was written, but never its value.
+        """
+        update_times = []
+        for name in self._secret_names:
+            metadata = self._fetch_metadata(context, name)
+            update_times.append(str(metadata.get("updated_at", "")))
+        return max(update_times) or None
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
-        if all(self._found(context, name) for name, _ in self.fields):
-            return super().read_back(context)
-        return None
+        """Return None if a secret is missing. Otherwise raise, because GitHub hides the values."""
+        for name in self._secret_names:
+            if not self._fetch_metadata(context, name):
+                return None
+        return super().read_back(context)
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
+        """Store the credential in GitHub secrets, and return the time of the write if known."""
+        bodies_by_name = self._encrypt_secrets(context, credential.reveal(self.fields))
+        self._write_secrets(context, bodies_by_name)
+
+        try:
+            return self.current_stamp(context)
+        except KeyctlError:
+            # The secrets are written, so failing to read their times does not fail the delivery.
+            return None
+
+    def _write_secrets(self, context: DeliveryContext, bodies_by_name: dict[str, Json]) -> None:
+        """Write encrypted secrets one by one. On a failure, the error tells how far it got."""
         from reconciler.system.github import GitHubError
 
-        requests = self._sealed(context, credential.reveal(self.fields))
-        for written, (name, body) in enumerate(requests.items()):
+        names = list(bodies_by_name)
+        for written_count, name in enumerate(names):
             context.before_write()
             try:
-                self._call(context, "PUT", name, body)
+                body = bodies_by_name[name]
+                self._call_secrets_api(context, method="PUT", resource=name, body=body)
             except GitHubError as error:
-                kind = HalfWritten if written else KeyctlError if error.refused else ContentUnknown
-                missing = quote_all(list(requests)[written:])
-                raise kind(f"cannot write {missing} in {self.label}: {error}") from None
-        with suppress(KeyctlError):
-            return self.current_stamp(context)
-        return None
+                unwritten_names = names[written_count:]
+                message = f"cannot write {quote_all(unwritten_names)} in {self.label}: {error}"
+                if written_count > 0:
+                    raise HalfWritten(message) from None
+                if error.refused:
+                    raise KeyctlError(message) from None
+                # GitHub gave no clear refusal, so it may have stored the secret.
+                raise ContentUnknown(message) from None

@@ -1,4 +1,4 @@
-"""An AWS Secrets Manager secret."""
+"""Delivers a credential to a secret in AWS Secrets Manager."""
 
 import hashlib
 import json
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import quote_masked
-from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.destinations.shared import AMONG_OTHERS, SecretVersion, SharedSecret
 from reconciler.model.credential import StoreLocation
 from reconciler.model.destination import ContentUnknown, DeliveryContext, Unreadable
 from reconciler.model.keys import Json
@@ -18,15 +18,23 @@ from reconciler.system import aws
 if TYPE_CHECKING:
     from mypy_boto3_secretsmanager import SecretsManagerClient
 
-_MISSING = "ResourceNotFoundException"
+# The pauses, in seconds, between the reads that wait for a write to become visible.
+LAG_PAUSES: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.5, 3.0)
+
+_NOT_FOUND = "ResourceNotFoundException"
 _PURPOSE = "an `awsSecretsManager` destination"
-LAG_PAUSES: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.5, 3.0)  # Until a read shows a write.
+_ACCOUNT_CACHE_KEY = "aws account"
+_ARN_ACCOUNT_INDEX = 4  # arn:aws:secretsmanager:REGION:ACCOUNT:secret:NAME
+_MAX_VERSION_ID_LENGTH = 64
 
 
 @dataclass(frozen=True)
 class AwsSecret(SharedSecret):
+    """A Secrets Manager secret whose value is a JSON object."""
+
     kind = "awsSecretsManager"
     extra = "aws"
+
     name: str
 
     @classmethod
@@ -38,109 +46,204 @@ class AwsSecret(SharedSecret):
 
     @property
     def label(self) -> str:
-        return self._labelled(f"AWS Secrets Manager {self.name}")
-
-    def _client(self, context: DeliveryContext) -> "SecretsManagerClient":
-        region = dict(self.location).get("region")
-        if (name := f"aws {region}") not in context.clients:
-            context.clients[name] = aws.client("secretsmanager", _PURPOSE, region)
-        client: SecretsManagerClient = context.clients[name]
-        return client
-
-    def current_location(self, context: DeliveryContext) -> StoreLocation:
-        region = self._client(context).meta.region_name
-        if not context.clients.get("aws account") and (arn := self._describe(context).get("ARN")):
-            context.clients["aws account"] = arn.split(":")[4]
-        if "aws account" not in context.clients:
-            context.clients["aws account"] = None
-            with suppress(*aws.failures()):
-                identity = aws.client("sts", _PURPOSE, region).get_caller_identity()
-                context.clients["aws account"] = identity["Account"]
-        account = context.clients["aws account"]
-        return (*([("account", account)] if account else []), ("region", region))
+        return self._label_with_location(f"AWS Secrets Manager {self.name}")
 
     @property
     def read_permission(self) -> str:
         return "secretsmanager:GetSecretValue"
 
-    def _describe(self, context: DeliveryContext) -> Json:
+    def _client(self, context: DeliveryContext) -> "SecretsManagerClient":
+        """Return this run's client for the secret's region, creating it on first use."""
+        region = dict(self.location).get("region")
+        cache_key = f"aws {region}"
+        if cache_key not in context.clients:
+            context.clients[cache_key] = aws.client("secretsmanager", _PURPOSE, region)
+
+        client: SecretsManagerClient = context.clients[cache_key]
+        return client
+
+    def current_location(self, context: DeliveryContext) -> StoreLocation:
+        """Return the AWS region that a delivery would go to, and the account if it is known."""
+        region = self._client(context).meta.region_name
+        account = self._find_account(context, region)
+        if account:
+            return (("account", account), ("region", region))
+        return (("region", region),)
+
+    def _find_account(self, context: DeliveryContext, region: str) -> str | None:
+        """Find out which AWS account this run uses, from the secret's ARN or else from STS.
+
+        The answer is cached for the run. Return None if neither source tells.
+        """
+        cache = context.clients
+        if not cache.get(_ACCOUNT_CACHE_KEY):
+            arn = self._fetch_metadata(context).get("ARN")
+            if arn:
+                cache[_ACCOUNT_CACHE_KEY] = arn.split(":")[_ARN_ACCOUNT_INDEX]
+
+        if _ACCOUNT_CACHE_KEY not in cache:
+            cache[_ACCOUNT_CACHE_KEY] = None  # STS is asked only once, even if it fails.
+            with suppress(*aws.failures()):
+                identity = aws.client("sts", _PURPOSE, region).get_caller_identity()
+                cache[_ACCOUNT_CACHE_KEY] = identity["Account"]
+
+        account: str | None = cache[_ACCOUNT_CACHE_KEY]
+        return account
+
+    def _fetch_metadata(self, context: DeliveryContext) -> Json:
+        """Describe the secret without reading its value. The result is empty if there is none."""
         client = self._client(context)
         try:
             return dict(client.describe_secret(SecretId=self.name))
         except aws.failures() as error:
-            if aws.code(error) == _MISSING:
+            if aws.code(error) == _NOT_FOUND:
                 return {}
             raise KeyctlError(f"cannot use {self.label}: {quote_masked(error)}.") from None
 
     def check_writable(self, context: DeliveryContext) -> None:
-        if self._describe(context).get("DeletedDate"):
+        """Raise if keyctl cannot reach the secret, or if it is scheduled for deletion."""
+        if self._fetch_metadata(context).get("DeletedDate"):
             raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
 
-    def check_unread(self, context: DeliveryContext, *also: str) -> None:
-        versions = self._describe(context).get("VersionIdsToStages") or {}
-        own = () if context.ownership.last_stamp == AMONG_OTHERS else context.ownership.key_ids
-        for version, stages in versions.items():
-            if "AWSCURRENT" in stages and not version.startswith((*own, *also)):
-                raise self.unread_refusal()
+    def check_overwrite_without_reading(
+        self, context: DeliveryContext, new_key_id: str | None = None
+    ) -> None:
+        """Raise unless the secret's current version, if any, holds only keyctl's credential.
 
-    def _history(self, context: DeliveryContext) -> list[Version]:
-        """The versions that this run has written, each after the one that it replaced."""
-        history: list[Version] = context.clients.setdefault(f"versions of {self.label}", [])
+        The ID of each version that keyctl writes begins with the ID of the key that it holds.
+        `new_key_id` is the key that is being delivered, which an earlier attempt may have written.
+        """
+        stages_by_version_id = self._fetch_metadata(context).get("VersionIdsToStages") or {}
+
+        replaceable_key_ids = list(context.ownership.key_ids)
+        if context.ownership.last_stamp == AMONG_OTHERS:
+            # keyctl's last write kept other fields, which a write without a read would erase.
+            replaceable_key_ids = []
+        if new_key_id is not None:
+            replaceable_key_ids.append(new_key_id)
+
+        for version_id, stages in stages_by_version_id.items():
+            if "AWSCURRENT" in stages and not version_id.startswith(tuple(replaceable_key_ids)):
+                raise self._unreadable_content_error()
+
+    def _write_history(self, context: DeliveryContext) -> list[SecretVersion]:
+        """Return the versions that this run has written, each after the one that it replaced."""
+        history: list[SecretVersion] = context.clients.setdefault(f"versions of {self.label}", [])
         return history
 
-    def fetch(self, context: DeliveryContext) -> Version:
-        """A read can miss the last write, so one that this run has written over is not believed."""
-        read, history = self._read(context), self._history(context)
-        return history[-1] if any(read.version == each.version for each in history) else read
+    def fetch(self, context: DeliveryContext) -> SecretVersion:
+        """Return the secret's latest version.
 
-    def _await(self, context: DeliveryContext, version: str) -> None:
-        """The next run has no history, and must not read an earlier version either."""
+        A read from Secrets Manager can miss the last write. So if it shows a version that this
+        run has written or replaced, the version that this run wrote last is returned instead.
+        """
+        visible = self._read_version(context)
+        history = self._write_history(context)
+        if any(version.version_id == visible.version_id for version in history):
+            return history[-1]
+        return visible
+
+    def _wait_until_visible(self, context: DeliveryContext, written_id: str) -> None:
+        """Wait a few seconds at most for reads to show the version that was just written.
+
+        The next run knows nothing of this run's writes, and must not read an earlier version.
+        """
         with suppress(KeyctlError):
             for pause in LAG_PAUSES:
-                read = self._read(context).version
-                if read == version or all(read != each.version for each in self._history(context)):
+                visible_id = self._read_version(context).version_id
+                if visible_id == written_id:
                     return
+
+                known_ids = [version.version_id for version in self._write_history(context)]
+                if visible_id not in known_ids:
+                    return  # Someone else has written a version since.
                 time.sleep(pause)
 
-    def _read(self, context: DeliveryContext) -> Version:
+    def _read_version(self, context: DeliveryContext) -> SecretVersion:
+        """Read the version that Secrets Manager shows as current. A missing secret is empty."""
         client = self._client(context)
         try:
             reply = client.get_secret_value(SecretId=self.name)
         except aws.failures() as error:
-            if aws.code(error) == _MISSING:
-                return Version({}, "")
-            kind = Unreadable if aws.code(error).startswith("AccessDenied") else KeyctlError
-            raise kind(f"cannot read {self.label}: {quote_masked(error)}.") from None
-        try:
-            content = json.loads(reply["SecretString"].strip() or "{}")
-        except (KeyError, ValueError, RecursionError):
-            content = None
-        return Version(content if isinstance(content, dict) else None, reply["VersionId"])
+            if aws.code(error) == _NOT_FOUND:
+                return SecretVersion(content={}, version_id="")
+
+            message = f"cannot read {self.label}: {quote_masked(error)}."
+            if aws.code(error).startswith("AccessDenied"):
+                raise Unreadable(message) from None
+            raise KeyctlError(message) from None
+
+        content = _parse_json_object(reply.get("SecretString"))
+        return SecretVersion(content, reply["VersionId"])
 
     def store(
-        self, context: DeliveryContext, key_id: str, content: Json, over: Version | None
+        self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str:
-        if over is None and not self.overwrite:
-            self.check_unread(context, key_id)
-        # A version's ID makes boto3's retries harmless. It begins with the key's ID, which shows
-        # whose version it is to a run that may not read it.
-        follows = hashlib.sha256((over.version if over else "").encode()).hexdigest()
-        text, token = json.dumps(content, ensure_ascii=False), f"{key_id}-{follows}"[:64]
+        """Write a new version of the secret, and return the version's ID.
+
+        `previous` is the version that was read, or None if keyctl may not read the secret.
+        """
+        if previous is None and not self.overwrite:
+            self.check_overwrite_without_reading(context, new_key_id=key_id)
+
+        version_id = _make_version_id(key_id, previous)
+        self._put_or_create(context, json.dumps(content, ensure_ascii=False), version_id)
+
+        if previous is not None:
+            # Reads can lag behind a write, so remember this one and wait for it to show.
+            self._write_history(context).extend([previous, SecretVersion(content, version_id)])
+            self._wait_until_visible(context, version_id)
+        return version_id
+
+    def _put_or_create(self, context: DeliveryContext, text: str, version_id: str) -> None:
+        """Store text as a new version of the secret, creating the secret if it does not exist."""
         client = self._client(context)
         try:
             try:
                 client.put_secret_value(
-                    SecretId=self.name, SecretString=text, ClientRequestToken=token
+                    SecretId=self.name, SecretString=text, ClientRequestToken=version_id
                 )
             except client.exceptions.ResourceNotFoundException:
-                client.create_secret(Name=self.name, SecretString=text, ClientRequestToken=token)
+                client.create_secret(
+                    Name=self.name, SecretString=text, ClientRequestToken=version_id
+                )
         except aws.failures() as error:
-            reply = (getattr(error, "response", None) or {}).get("ResponseMetadata", {})
-            # After a retry, a refusal says nothing about the attempt before it.
-            refused = 400 <= reply.get("HTTPStatusCode", 0) < 500 and not reply.get("RetryAttempts")
-            kind = KeyctlError if refused else ContentUnknown
-            raise kind(f"cannot write {self.label}: {quote_masked(error)}.") from None
-        if over:
-            self._history(context).extend((over, Version(content, token)))
-            self._await(context, token)
-        return token
+            message = f"cannot write {self.label}: {quote_masked(error)}."
+            if _proves_nothing_was_written(error):
+                raise KeyctlError(message) from None
+            raise ContentUnknown(message) from None
+
+
+def _parse_json_object(text: str | None) -> Json | None:
+    """Parse a secret's text as a JSON object, or return None. Blank text is an empty object."""
+    if text is None:
+        return None  # The secret is binary.
+
+    try:
+        content = json.loads(text.strip() or "{}")
+    except (ValueError, RecursionError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def _make_version_id(key_id: str, previous: SecretVersion | None) -> str:
+    """Choose the ID of the secret's next version, from the key and the version that it replaces.
+
+    A fixed ID makes boto3's retries harmless. It begins with the key's ID, so that a run which
+    may not read the secret can still tell whose version it is.
+    """
+    previous_id = previous.version_id if previous else ""
+    previous_hash = hashlib.sha256(previous_id.encode()).hexdigest()
+    return f"{key_id}-{previous_hash}"[:_MAX_VERSION_ID_LENGTH]
+
+
+def _proves_nothing_was_written(error: BaseException) -> bool:
+    """Tell whether AWS refused a write at the first attempt.
+
+    After a retry, a refusal says nothing about the attempt before it.
+    """
+    response = getattr(error, "response", None) or {}
+    metadata = response.get("ResponseMetadata", {})
+    is_client_error = 400 <= metadata.get("HTTPStatusCode", 0) < 500
+    was_retried = bool(metadata.get("RetryAttempts"))
+    return is_client_error and not was_retried

@@ -10,97 +10,139 @@ from reconciler.model.credential import Credential, StoredValues, parse_stored_v
 from reconciler.model.destination import Category, DeliveryContext, Destination, Unreadable
 from reconciler.model.keys import Json
 
-# The stamp of a write that kept other fields. It lets no later write go ahead unread.
+# The stamp of a write that kept other fields. After such a write, keyctl does not write to the
+# secret again without reading it first.
 AMONG_OTHERS = "among other fields"
+_MOST_WRITE_ATTEMPTS = 5
 
 
-class Version(NamedTuple):
-    content: Json | None  # None if it is no JSON object.
-    version: str  # Empty if there has never been one.
+class SecretVersion(NamedTuple):
+    """One version of a secret in a store."""
+
+    content: Json | None  # None if the secret is not a JSON object.
+    version_id: str  # Empty if the secret has never had a version.
 
 
 class SharedSecret(Destination):
+    """A versioned secret in which keyctl updates the credential's fields and keeps the others."""
+
     category = Category.READABLE
 
     @abstractmethod
-    def fetch(self, context: DeliveryContext) -> Version:
-        """Raises Unreadable where keyctl may not read it, and KeyctlError for any other failure."""
+    def fetch(self, context: DeliveryContext) -> SecretVersion:
+        """Read the secret's current version.
+
+        Raises Unreadable if keyctl may not read it, and KeyctlError for any other failure.
+        """
 
     @abstractmethod
-    def check_unread(self, context: DeliveryContext) -> None:
-        """Fail if it can be told, without reading, that a write would replace someone's content."""
+    def check_overwrite_without_reading(self, context: DeliveryContext) -> None:
+        """Raise if the secret's metadata shows that a write would replace someone's content."""
 
     @abstractmethod
     def store(
-        self, context: DeliveryContext, key_id: str, content: Json, over: Version | None
+        self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Write a version, and return its stamp. None if another write came first.
+        """Write a new version, and return its stamp. Return None if another write came first.
 
-        `over` is the version that was read, or None where keyctl may not read.
+        `previous` is the version that was read, or None if keyctl may not read the secret.
         """
 
-    def _labelled(self, name: str) -> str:
-        return (
-            f"{name} ({', '.join(value for _, value in self.location)})" if self.location else name
-        )
+    @property
+    @abstractmethod
+    def read_permission(self) -> str:
+        """Name the permission that keyctl needs in order to read the secret."""
+
+    def _label_with_location(self, name: str) -> str:
+        """Add the declared region, account or namespace to a secret's name, in parentheses."""
+        if not self.location:
+            return name
+        location_text = ", ".join(value for _, value in self.location)
+        return f"{name} ({location_text})"
 
     @property
     def overwrite_remedy(self) -> str:
         return "Choose other `fields` or another destination, or set `overwrite: true`."
 
-    @property
-    @abstractmethod
-    def read_permission(self) -> str:
-        """What to grant, so that keyctl may read it."""
-
-    def unread_refusal(self) -> KeyctlError:
+    def _unreadable_content_error(self) -> KeyctlError:
         return KeyctlError(
             f"{self.label} holds something that keyctl may not read and did not write. Grant "
             f"{self.read_permission}, or set `overwrite: true` to replace the whole secret."
         )
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        neighbours = context.ownership.neighbours
-        if self.overwrite and not neighbours:
+        """Raise if a delivery would destroy values that someone else keeps in this secret.
+
+        `overwrite: true` allows that, except for the fields of other managed keys.
+        """
+        handles_sharing_secret = context.ownership.neighbours
+        if self.overwrite and not handles_sharing_secret:
             return
+
         try:
-            stored = self.fetch(context)
+            current = self.fetch(context)
         except Unreadable:
-            if neighbours:
+            if handles_sharing_secret:
                 raise KeyctlError(
                     f"keyctl may not read {self.label}, so a write would erase the fields of "
-                    f"{short_list(neighbours)}. Grant {self.read_permission}, or give each "
-                    "a secret."
+                    f"{short_list(handles_sharing_secret)}. Grant {self.read_permission}, or give "
+                    "each a secret."
                 ) from None
-            self.check_unread(context)
-        else:
-            if not self.overwrite:
-                self._refuse_foreign_values(
-                    context, parse_stored_values(self._kept(context, stored), self.fields)
-                )
+            self.check_overwrite_without_reading(context)
+            return
 
-    def _kept(self, context: DeliveryContext, stored: Version | None) -> Json:
-        may_go = self.overwrite or context.ownership.may_reclaim
-        if stored and stored.content is None and not may_go:
-            raise self._overwrite_error(context, "something that is no JSON object")
-        return (stored and stored.content) or {}
+        if not self.overwrite:
+            existing_fields = self._existing_fields(context, current)
+            self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
+
+    def _existing_fields(self, context: DeliveryContext, current: SecretVersion | None) -> Json:
+        """Return the fields in the secret's current version, which is None if it is unreadable.
+
+        A secret that is not a JSON object has no fields to keep, and a write would destroy it.
+        That is an error unless keyctl is allowed to overwrite the secret.
+        """
+        if current is None:
+            return {}
+        if current.content is not None:
+            return current.content
+
+        if self.overwrite or context.ownership.may_reclaim:
+            return {}
+        raise self._overwrite_error(context, "something that is no JSON object")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
-        values = credential.reveal(self.fields)
-        # Several keys of one run can share a secret.
-        with context.clients.setdefault(self.without_location.label, threading.Lock()):
-            for _ in range(5):
-                try:
-                    stored = self.fetch(context)
-                except Unreadable:
-                    if context.ownership.neighbours:
-                        raise KeyctlError(f"keyctl may no longer read {self.label}.") from None
-                    stored = None
-                content = {**self._kept(context, stored), **values}
+        """Write the credential into the secret, keeping its other fields, and return a stamp.
+
+        If someone else writes between keyctl's read and its write, read and try again.
+        """
+        credential_fields = credential.reveal(self.fields)
+
+        # Several keys of one run can share a secret, so their deliveries take turns.
+        secret_lock = context.clients.setdefault(self.without_location.label, threading.Lock())
+        with secret_lock:
+            for _ in range(_MOST_WRITE_ATTEMPTS):
+                current = self._fetch_if_permitted(context)
+                content = {**self._existing_fields(context, current), **credential_fields}
+
                 context.before_write()
-                if stamp := self.store(context, credential.id, content, stored):
-                    return stamp if content.keys() == values.keys() else AMONG_OTHERS
+                stamp = self.store(context, credential.id, content, current)
+                if stamp:
+                    has_other_fields = content.keys() != credential_fields.keys()
+                    return AMONG_OTHERS if has_other_fields else stamp
+
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
+
+    def _fetch_if_permitted(self, context: DeliveryContext) -> SecretVersion | None:
+        """Read the secret before a write, or return None if keyctl may not read it.
+
+        An unreadable secret that other keys share is an error, since a write would erase them.
+        """
+        try:
+            return self.fetch(context)
+        except Unreadable:
+            if context.ownership.neighbours:
+                raise KeyctlError(f"keyctl may no longer read {self.label}.") from None
+            return None
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
         return parse_stored_values(self.fetch(context).content, self.fields)

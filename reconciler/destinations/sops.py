@@ -1,149 +1,168 @@
-"""A file that `sops` encrypts, under the rules in the repository's .sops.yaml."""
+"""Delivers a credential to a file that `sops` encrypts under the rules in .sops.yaml."""
 
 import json
-import re
 import shutil
 import subprocess
 import sysconfig
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, Self
-
-import yaml
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, quote_masked
-from reconciler.core.text import quote, quote_all
-from reconciler.destinations import sops_rules
+from reconciler.core.text import quote_all
+from reconciler.destinations import sops_rules, sops_settings
 from reconciler.destinations.command import child_environment
-from reconciler.destinations.encrypted import EncryptedFile, digest, relative_path
+from reconciler.destinations.encrypted import EncryptedFile, make_stamp
+from reconciler.destinations.sops_documents import FlatDocument, flatten, parse_sops_file, unflatten
 from reconciler.model.credential import CREDENTIAL_PARTS, Credential
-from reconciler.model.destination import HANDLE_PLACEHOLDER, DeliveryContext
+from reconciler.model.destination import DeliveryContext
 from reconciler.model.keys import Json
 from reconciler.system import files
 
-_FORMATS = {"yaml": "yaml", "yml": "yaml", "json": "json", "env": "dotenv"}
-_KUBERNETES_NAME = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
-_KUBERNETES_HEADER = {"apiVersion", "kind", "type", "metadata.name", "metadata.namespace"}
-_LABEL_KEY = r"([a-z0-9.-]{1,253}/)?[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?"
-_LABEL_VALUE = r"([A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?)?"
-Leaves = dict[tuple[str, ...], Any]  # Each value of a document, by its path.
+_KUBERNETES_HEADER_NAMES = {"apiVersion", "kind", "type", "metadata.name", "metadata.namespace"}
+_MOST_NAMES_LISTED = 10
 
 
-def sops_path(text: str) -> str:
-    path = relative_path(text)
-    *folders, name = path.lower().split("/")
-    if "." not in name or path.rpartition(".")[2] not in _FORMATS:
-        raise ValueError("must end in .yaml, .yml, .json or .env, which decides the format.")
-    is_setting = name in (".sops.yaml", ".gitlab-ci.yml") or name.endswith(".state.json")
-    if is_setting or {".github", ".keyctl"} & {*folders}:
-        raise ValueError("belongs to keyctl, sops or the pipeline. Choose another file.")
-    return path
+def _find_sops_program() -> str:
+    """Return the path of `sops`, from PATH or else from where the `sops` extra installs it."""
+    program = shutil.which("sops")
+    if not program:
+        program = shutil.which("sops", path=sysconfig.get_path("scripts"))
+    if not program:
+        raise KeyctlError(
+            "a `sops` destination needs sops 3.9 or later on PATH, or the `sops` extra."
+        )
+    return program
 
 
-def _leaves(value: object, path: tuple[str, ...] = ()) -> Leaves:
-    if not isinstance(value, dict):
-        return {path: value}
-    return {
-        p: v for name, inner in value.items() for p, v in _leaves(inner, (*path, str(name))).items()
-    }
-
-
-def _nested(leaves: Leaves) -> Json:
-    document: Json = {}
-    for (*parents, name), value in leaves.items():
-        reduce(lambda inner, step: inner.setdefault(step, {}), parents, document)[name] = value
-    return document
-
-
-def _check_metadata(metadata: Leaves) -> None:
-    for (field, *key), value in metadata.items():
-        text = value.replace(HANDLE_PLACEHOLDER, "x")
-        if not key and not re.fullmatch(_KUBERNETES_NAME, text):
-            raise ValueError(
-                f"Kubernetes refuses the {field} {quote(value, 60)}. Use lower-case letters, "
-                "digits, `-` and `.`."
-            )
-        is_sound = field != "labels" or re.fullmatch(_LABEL_VALUE, text, re.ASCII)
-        if key and not (is_sound and re.fullmatch(_LABEL_KEY, key[0], re.ASCII)):
-            raise ValueError(
-                f"Kubernetes refuses {quote(f'{key[0]}: {value}', 80)} in `{field}`. Use up to 63 "
-                "letters, digits, `-`, `_` and `.`."
-            )
+def _metadata_name(path: tuple[str, ...]) -> str:
+    """Return the dotted name of a piece of Kubernetes metadata, such as `metadata.labels.team`."""
+    return ".".join(("metadata", *path))
 
 
 @dataclass(frozen=True)
 class SopsFile(EncryptedFile):
+    """A YAML, JSON or dotenv file with encrypted values, which may be a Kubernetes Secret."""
+
     kind = "sops"
     extra = "sops"
 
-    kubernetes: tuple[tuple[tuple[str, ...], str], ...] = ()  # The Secret's metadata.
+    # The Kubernetes Secret's metadata, as sorted pairs of a path and a value.
+    kubernetes: tuple[tuple[tuple[str, ...], str], ...] = ()
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
+        """Build a sops destination from a manifest's settings. Raises ValueError for bad ones."""
         try:
-            path = sops_path(settings["path"])
+            path = sops_settings.read_sops_path(settings["path"])
         except ValueError as error:
             raise ValueError(f"the sops `path` {error}") from None
-        metadata = tuple(sorted(_leaves(settings.get("kubernetes", {})).items()))
-        made = cls(path, metadata, **cls.shared_options(settings))
-        if metadata and made.format == "dotenv":
+
+        metadata = tuple(sorted(flatten(settings.get("kubernetes", {})).items()))
+        destination = cls(path, metadata, **cls.shared_options(settings))
+
+        if metadata and destination.format == "dotenv":
             raise ValueError("a Kubernetes Secret needs a .yaml or .json `path`.")
-        _check_metadata(dict(metadata))
-        allowed = r"[A-Za-z_]\w*" if made.format == "dotenv" else r"[\w.-]+" if metadata else ".+"
-        for name, _ in made.fields:
-            if not re.fullmatch(allowed, name, re.ASCII) or re.match("sops($|_)", name):
-                raise ValueError(f"{quote(name, 60)} cannot be a field's name in {path}.")
-        return made
+        sops_settings.check_kubernetes_metadata(dict(metadata))
+
+        field_names = [name for name, _ in destination.fields]
+        sops_settings.check_field_names(field_names, path, is_kubernetes=bool(metadata))
+        return destination
 
     def settings(self) -> object:
-        kubernetes = {"kubernetes": _nested(dict(self.kubernetes))} if self.kubernetes else {}
-        return {"path": self.path, **kubernetes}
+        if self.kubernetes:
+            return {"path": self.path, "kubernetes": unflatten(dict(self.kubernetes))}
+        return {"path": self.path}
 
     @property
     def format(self) -> str:
-        return _FORMATS[self.path.rpartition(".")[2]]
+        return sops_settings.format_of(self.path)
 
     @property
     def field_names(self) -> set[str]:
-        return super().field_names | {".".join(("metadata", *path)) for path, _ in self.kubernetes}
+        """Return every name that a delivery writes, including the Kubernetes metadata."""
+        metadata_names = {_metadata_name(path) for path, _ in self.kubernetes}
+        return super().field_names | metadata_names
 
-    def _added_metadata(self, context: DeliveryContext) -> Leaves:
-        """What someone else has put there, as far as it is in the clear."""
-        found = (self._parsed(self.content(context) or b"") or {}) if self.kubernetes else {}
-        written = context.ownership.field_names
-        return {
-            path[1:]: value
-            for path, value in found.items()
-            if path[0] == "metadata" and path[1:] and ".".join(path) not in written
-            if "ENC[" not in str(value)
-        }
-
-    def _document(self, context: DeliveryContext, credential: Credential) -> Json:
-        values = credential.reveal(self.fields)
-        texts = {name: str(value) for name, value in values.items()}
+    @property
+    def overwrite_remedy(self) -> str:
+        remedy = super().overwrite_remedy
         if self.kubernetes:
-            metadata = _nested(self._added_metadata(context) | dict(self.kubernetes))
-            header = {"apiVersion": "v1", "kind": "Secret", "metadata": metadata}
-            return {**header, "type": "Opaque", "stringData": texts}
-        return texts if self.format == "dotenv" else values
+            remedy += " Declare an encrypted label or annotation in `kubernetes`."
+        return remedy
+
+    def _metadata_added_by_others(self, context: DeliveryContext) -> FlatDocument:
+        """Return the unencrypted Kubernetes metadata that someone else has added to the file.
+
+        A delivery keeps that metadata. It cannot keep encrypted values, which keyctl cannot read.
+        """
+        if not self.kubernetes:
+            return {}
+
+        content = self.read_content(context) or b""
+        existing_values = parse_sops_file(content, self.format) or {}
+
+        added_metadata = {}
+        for path, value in existing_values.items():
+            is_metadata = path[0] == "metadata" and len(path) > 1
+            is_written_by_keyctl = ".".join(path) in context.ownership.field_names
+            if is_metadata and not is_written_by_keyctl and "ENC[" not in str(value):
+                added_metadata[path[1:]] = value
+        return added_metadata
+
+    def _plaintext_document(self, context: DeliveryContext, credential: Credential) -> Json:
+        """Build the document that sops will encrypt: a Kubernetes Secret, or just the fields."""
+        values = credential.reveal(self.fields)
+        values_as_text = {name: str(value) for name, value in values.items()}
+
+        if self.kubernetes:
+            metadata = self._metadata_added_by_others(context) | dict(self.kubernetes)
+            return {
+                "apiVersion": "v1",
+                "kind": "Secret",
+                "metadata": unflatten(metadata),
+                "type": "Opaque",
+                "stringData": values_as_text,
+            }
+        if self.format == "dotenv":
+            return values_as_text
+        return values
 
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
-        if not (
-            program := shutil.which("sops")
-            or shutil.which("sops", path=sysconfig.get_path("scripts"))
-        ):
+        """Encrypt a credential with sops, and check that the result does not reveal it."""
+        result = self._run_sops(context, credential)
+        if result.returncode != 0 or not result.stdout:
             raise KeyctlError(
-                "a `sops` destination needs sops 3.9 or later on PATH, or the `sops` extra."
+                f"sops cannot encrypt {self.describe(context)}: "
+                f"{quote_masked(result.stderr.decode(errors='replace'))}. Check the rules in "
+                ".sops.yaml."
             )
-        formats = ("--input-type", "json", "--output-type", self.format)
+
+        exposed_names = self._unencrypted_fields(credential, result.stdout)
+        if exposed_names:
+            raise KeyctlError(
+                f"sops would leave {quote_all(exposed_names)} unencrypted in "
+                f"{self.describe(context)}. Make the rule in .sops.yaml cover that, as with "
+                "`encrypted_regex`."
+            )
+        return result.stdout
+
+    def _run_sops(
+        self, context: DeliveryContext, credential: Credential
+    ) -> "subprocess.CompletedProcess[bytes]":
+        """Run `sops encrypt` in the manifest's folder, with the plaintext on its standard input."""
+        program = _find_sops_program()
         folder = context.manifest_folder.resolve()
-        target = f"--filename-override={folder / self.path}"  # sops 3.9 matches it as it is given.
+
+        # The path is absolute because sops 3.9 matches its rules against the path as it is given.
+        file_option = f"--filename-override={folder / self.path}"
+        format_options = ["--input-type", "json", "--output-type", self.format]
         try:
-            ran = subprocess.run(
-                [program, "encrypt", target, *formats, "/dev/stdin"],
-                input=json.dumps(self._document(context, credential), default=str).encode(),
+            document = self._plaintext_document(context, credential)
+            return subprocess.run(
+                [program, "encrypt", file_option, *format_options, "/dev/stdin"],
+                input=json.dumps(document, default=str).encode(),
                 cwd=folder,
                 env=child_environment() | {"PWD": str(folder)},
                 capture_output=True,
@@ -154,69 +173,78 @@ class SopsFile(EncryptedFile):
             raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
         except subprocess.TimeoutExpired:
             raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
-        if ran.returncode or not ran.stdout:
-            raise KeyctlError(
-                f"sops cannot encrypt {self.describe(context)}: "
-                f"{quote_masked(ran.stderr.decode(errors='replace'))}. Check the rules in "
-                ".sops.yaml."
-            )
+
+    def _unencrypted_fields(self, credential: Credential, sops_output: bytes) -> list[str]:
+        """Name the fields whose Key ID or secret appears as plain text in sops's output."""
         values = credential.reveal(self.fields)
-        secret = (name for name, part in self.field_map if part in CREDENTIAL_PARTS)
-        if bare := [name for name in secret if str(values[name]).encode() in ran.stdout]:
-            raise KeyctlError(
-                f"sops would leave {quote_all(bare)} unencrypted in {self.describe(context)}. Make "
-                "the rule in .sops.yaml cover that, as with `encrypted_regex`."
-            )
-        return ran.stdout
+        exposed_names = []
+        for name, part in self.field_map:
+            if part in CREDENTIAL_PARTS and str(values[name]).encode() in sops_output:
+                exposed_names.append(name)
+        return exposed_names
 
     def plan_warnings(self, context: DeliveryContext) -> Iterable[str]:
-        return sops_rules.doubts(context.manifest_folder, self.path, bool(self.kubernetes))
+        return sops_rules.warn_about_rules(
+            context.manifest_folder, self.path, is_kubernetes=bool(self.kubernetes)
+        )
 
     def stamp_of(self, content: bytes) -> str:
-        """Of the credential's own values, which `sops updatekeys` and other upkeep leave alone."""
-        found = self._parsed(content) or {}
-        in_secret = {path: value for path, value in found.items() if path[0] == "stringData"}
-        values = sorted(f"{path}={value}" for path, value in (in_secret or found).items())
-        return digest("values", "\n".join(values).encode(errors="replace"))
+        """Hash the credential's encrypted values, so that keyctl can recognize the file later.
 
-    def has_lost_its_line_ends(self, content: bytes) -> bool:
+        The rest of the file is left out, because `sops updatekeys` and other upkeep change it.
+        """
+        values = parse_sops_file(content, self.format) or {}
+
+        # In a Kubernetes Secret, only the values under `stringData` are the credential's.
+        secret_data = {path: value for path, value in values.items() if path[0] == "stringData"}
+        if secret_data:
+            values = secret_data
+
+        lines = sorted(f"{path}={value}" for path, value in values.items())
+        return make_stamp("values", "\n".join(lines).encode(errors="replace"))
+
+    def has_converted_line_ends(self, content: bytes) -> bool:
         return self.format == "dotenv" and b"\r\n" in content
 
     def check_writable(self, context: DeliveryContext) -> None:
-        self.encrypt(
-            context, Credential("id", Secret("0trial0key0id"), Secret("0trial0pass"), "n", "o")
+        """Raise if sops cannot encrypt a made-up credential, or if the file cannot be written."""
+        trial_credential = Credential(
+            id="id",
+            key_id=Secret("0trial0key0id"),
+            secret=Secret("0trial0pass"),
+            name="n",
+            organization_id="o",
         )
+        self.encrypt(context, trial_credential)
         super().check_writable(context)
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        """sops leaves the names readable, so a value that someone has added shows."""
+        """Raise if keyctl did not write the existing file, or if someone has added values to it.
+
+        sops leaves the names readable, so an added value shows without decrypting the file.
+        """
         super().check_overwrite(context)
-        if (content := self.content(context)) is None:
+        content = self.read_content(context)
+        if content is None:
             return
-        written = context.ownership.field_names | self.field_names
-        known = {*written, *(f"stringData.{name}" for name in written), *_KUBERNETES_HEADER}
-        known |= {".".join(("metadata", *path)) for path in self._added_metadata(context)}
-        if (found := self._parsed(content)) is None:
+
+        expected_names = self._expected_names(context)
+        existing_values = parse_sops_file(content, self.format)
+        if existing_values is None:
             raise self._overwrite_error(context, "something that keyctl did not write")
-        if added := sorted({".".join(path) for path in found} - known):
-            raise self._overwrite_error(
-                context, f"{quote_all(added[:10])}, which keyctl does not write"
-            )
 
-    @property
-    def overwrite_remedy(self) -> str:
-        encrypted = " Declare an encrypted label or annotation in `kubernetes`."
-        return super().overwrite_remedy + (encrypted if self.kubernetes else "")
+        existing_names = {".".join(path) for path in existing_values}
+        added_names = sorted(existing_names - expected_names)
+        if added_names:
+            listed_names = quote_all(added_names[:_MOST_NAMES_LISTED])
+            raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
-    def _parsed(self, content: bytes) -> Leaves | None:
-        """Without sops's own part. None if it has none."""
-        text = content.decode(errors="replace")
-        try:
-            if self.format == "dotenv":
-                found = _leaves(dict(re.findall(r"^([^#=\n]+)=([^\r\n]*)", text, re.MULTILINE)))
-            else:
-                found = _leaves(json.loads(text) if self.format == "json" else yaml.safe_load(text))
-        except (ValueError, yaml.YAMLError, RecursionError):
-            return None
-        rest = {p: v for p, v in found.items() if not (p and re.match(r"sops($|_)", p[0]))}
-        return rest if len(rest) < len(found) else None
+    def _expected_names(self, context: DeliveryContext) -> set[str]:
+        """Return the dotted names that keyctl writes, has written, or keeps in this sops file."""
+        written_names = context.ownership.field_names | self.field_names
+
+        names = set(written_names)
+        names.update(f"stringData.{name}" for name in written_names)
+        names.update(_KUBERNETES_HEADER_NAMES)
+        names.update(_metadata_name(path) for path in self._metadata_added_by_others(context))
+        return names

@@ -1,243 +1,272 @@
-"""A Vault or OpenBao secret, in a KV version 2 engine."""
+"""Delivers a credential to a secret in a KV version 2 engine of Vault or OpenBao."""
 
-import os
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from reconciler.core.clock import format_age
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, quote_masked
 from reconciler.core.text import quote, sanitize
-from reconciler.destinations.shared import AMONG_OTHERS, SharedSecret, Version
+from reconciler.destinations import vault_api
+from reconciler.destinations.shared import AMONG_OTHERS, SecretVersion, SharedSecret
+from reconciler.destinations.vault_api import FORBIDDEN, NOT_FOUND, OK, Reply
 from reconciler.model.credential import StoreLocation
 from reconciler.model.destination import ContentUnknown, DeliveryContext, Unreadable
 from reconciler.model.keys import Json
-from reconciler.system import extras
-from reconciler.system.urls import checked_url, is_loopback, never_sent
 
-TIMEOUT = 30
-NOTICE = timedelta(days=7)  # How long before a token's end `rotate` begins to fail.
-STORED = timedelta(days=1)  # A token with a shorter life is made anew for each job.
-_ROOT = "root"  # Vault's own name for the namespace at the top.
+# How long before a token expires `keyctl rotate` begins to fail.
+_EXPIRY_NOTICE = timedelta(days=7)
+# A token that lives no longer than this is taken to be made anew for each job.
+_LONGEST_JOB_TOKEN_LIFETIME = timedelta(days=1)
 
-
-def _variable(name: str) -> str | None:
-    return (os.environ.get(f"VAULT_{name}") or os.environ.get(f"BAO_{name}") or "").strip() or None
-
-
-def _usual_namespace() -> str:
-    return (_variable("NAMESPACE") or "").strip("/") or _ROOT
-
-
-def _connect(namespace: str) -> Any:
-    hvac = extras.require("hvac", "vault", "a `vault` destination")
-    if not (address := _variable("ADDR")):
-        raise KeyctlError("a `vault` destination needs VAULT_ADDR and VAULT_TOKEN to be set.")
-    url = checked_url(address, "VAULT_ADDR")
-    client = hvac.Client(
-        url,
-        token=_variable("TOKEN"),  # Without one, hvac reads ~/.vault-token.
-        namespace=None if namespace == _ROOT else namespace,
-        verify=_variable("CACERT"),
-        timeout=TIMEOUT,
-        allow_redirects=False,
-    )
-    client.session.trust_env = not is_loopback(url)
-    return client
-
-
-def _client(context: DeliveryContext, namespace: str) -> Any:
-    if (name := f"vault {namespace}") in context.clients:
-        return context.clients[name]
-    if not (client := _connect(namespace)).token:
-        raise KeyctlError(
-            "a `vault` destination needs VAULT_TOKEN to be set, or in a pipeline VAULT_ROLE."
-        )
-    Secret(client.token)  # From here on it is masked in all output.
-    return context.clients.setdefault(name, client)
+# Two special values for the version that a check-and-set write expects to replace.
+_ANY_VERSION = None
+_NO_VERSION_YET = 0
 
 
 def log_in(role: str, jwt: Secret) -> Secret:
-    """A token for this job, from the JWT method."""
-    client, mount = _connect(_usual_namespace()), _variable("AUTH_PATH") or "jwt"
+    """Exchange a pipeline job's JWT for a Vault token, with Vault's JWT auth method."""
+    client = vault_api.connect(vault_api.default_namespace())
+    auth_path = vault_api.read_variable("AUTH_PATH") or "jwt"
     try:
-        reply = client.auth.jwt.jwt_login(role, jwt.reveal(), path=mount)
+        reply = client.auth.jwt.jwt_login(role, jwt.reveal(), path=auth_path)
         return Secret(reply["auth"]["client_token"])
-    except Exception as error:  # hvac's own errors, or a reply that is not Vault's.
+    except Exception as error:  # One of hvac's errors, or a reply that is not Vault's.
         raise KeyctlError(f"{quote_masked(error)}.") from None
 
 
-class _Reply(NamedTuple):
-    status: int  # 0 where the request never left, and 599 where no reply came.
-    data: Json
-    said: str = ""
+def _renew_token(client: Any) -> Json:
+    """Renew the client's token for its full lifetime if it is renewable, and return its details."""
+    token_details = vault_api.send_request(client, "GET", "auth/token/lookup-self").data
+    if not token_details.get("renewable"):
+        return token_details
+
+    renewal = {"increment": token_details.get("creation_ttl")}
+    vault_api.send_request(client, "POST", "auth/token/renew-self", body=renewal)
+    return vault_api.send_request(client, "GET", "auth/token/lookup-self").data
 
 
-def _request(client: Any, method: str, path: str, body: Json | None = None) -> _Reply:
-    try:
-        reply = client.adapter.request(method, f"/v1/{path}", json=body, raise_exception=False)
-    except OSError as error:
-        return _Reply(0 if never_sent(error) else 599, {}, quote_masked(error))
-    status, content = (200, reply) if isinstance(reply, dict) else (reply.status_code, None)
-    with suppress(AttributeError, ValueError):
-        content = content or reply.json()
-    if 300 <= status < 400:
-        said = "a redirect, which keyctl never follows. Point VAULT_ADDR at the active node"
-        return _Reply(status, {}, f"HTTP {status}, {said}")
-    if not isinstance(content, dict) or not {"data", "errors"} & content.keys():
-        return _Reply(599, {}, f"HTTP {status}, and the reply is not Vault's")
-    data, errors = content.get("data"), " ".join(map(str, content.get("errors") or ()))
-    return _Reply(
-        status, data if isinstance(data, dict) else {}, f"HTTP {status}: {quote_masked(errors)}"
-    )
+def _check_token_expiry(token_details: Json) -> None:
+    """Raise if a long-lived Vault token is about to expire, so that someone replaces it in time."""
+    time_left = timedelta(seconds=token_details.get("ttl") or 0)
+    lifetime = timedelta(seconds=token_details.get("creation_ttl") or 0)
+
+    if lifetime <= _LONGEST_JOB_TOKEN_LIFETIME:
+        return  # Each job gets a new token.
+    if not token_details.get("expire_time"):
+        return
+
+    notice_period = min(_EXPIRY_NOTICE, lifetime / 2)
+    if time_left < notice_period:
+        raise KeyctlError(
+            f"the Vault token ends in {format_age(time_left)}, and cannot be renewed further. Set "
+            "VAULT_TOKEN to a periodic token, which each `keyctl rotate` renews."
+        )
 
 
 @dataclass(frozen=True)
 class VaultSecret(SharedSecret):
+    """A Vault secret, which keyctl writes with check-and-set so that no other write is lost."""
+
     kind = "vault"
     extra = "vault"
+
     mount: str
     path: str
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        return cls(
-            settings.get("mount", "secret"), settings["path"], **cls.shared_options(settings)
-        )
+        mount = settings.get("mount", "secret")
+        return cls(mount, settings["path"], **cls.shared_options(settings))
 
     def settings(self) -> object:
         return {"mount": self.mount, "path": self.path}
 
     @property
     def label(self) -> str:
-        return self._labelled(f"Vault {self.mount}/{self.path}")
-
-    @property
-    def settings_warning(self) -> str | None:
-        slip = re.match(rf"(v1/)?({re.escape(self.mount)}/)?(data/)?", self.path)
-        if not (slip and slip[0]):
-            return None
-        return (
-            f"its Vault `path` looks like an API path, and the secret would go to "
-            f"{sanitize(self._data_path)}. Leave out {quote(slip[0])}, unless that is a folder."
-        )
-
-    def current_location(self, context: DeliveryContext) -> StoreLocation:
-        return self.location or (("namespace", _usual_namespace()),)
-
-    def _call(
-        self, context: DeliveryContext, method: str, path: str, body: Json | None = None
-    ) -> _Reply:
-        client = _client(context, dict(self.current_location(context))["namespace"])
-        return _request(client, method, path, body)
-
-    def renew_access(self, context: DeliveryContext) -> None:
-        client = _client(context, dict(self.current_location(context))["namespace"])
-        if "vault token" not in context.clients:
-            lookup = partial(_request, client, "GET", "auth/token/lookup-self")
-            if (token := lookup().data).get("renewable"):
-                whole = {"increment": token.get("creation_ttl")}
-                _request(client, "POST", "auth/token/renew-self", whole)
-                token = lookup().data
-            context.clients["vault token"] = token
-        token = context.clients["vault token"]
-        left, life = (timedelta(seconds=token.get(name) or 0) for name in ("ttl", "creation_ttl"))
-        if life > STORED and token.get("expire_time") and left < min(NOTICE, life / 2):
-            raise KeyctlError(
-                f"the Vault token ends in {format_age(left)}, and cannot be renewed further. Set "
-                "VAULT_TOKEN to a periodic token, which each `keyctl rotate` renews."
-            )
+        return self._label_with_location(f"Vault {self.mount}/{self.path}")
 
     @property
     def _data_path(self) -> str:
         return f"{self.mount}/data/{self.path}"
 
-    def check_writable(self, context: DeliveryContext) -> None:
-        status, mount, said = self._call(context, "GET", f"sys/internal/ui/mounts/{self.mount}")
-        if status != 200:
-            raise KeyctlError(
-                f"cannot use {self.label}: {said}. Check the mount, VAULT_ADDR, and the token's "
-                "policy, namespace and expiry."
-            )
-        if (mount.get("options") or {}).get("version") != "2":
-            raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
-        if self.mount.startswith(real := f"{str(mount.get('path')).strip('/')}/"):
-            raise KeyctlError(
-                f"{self.label}: {self.mount} is a folder in the mount {real}. Write "
-                f"`mount: {real[:-1]}` and `path: {self.mount.removeprefix(real)}/{self.path}`."
-            )
-        self._check_token(context)
-
-    def _check_token(self, context: DeliveryContext) -> None:
-        reply = self._call(context, "POST", "sys/capabilities-self", {"paths": [self._data_path]})
-        allowed = {*reply.data.get("capabilities", ())}
-        if reply.status != 200 or "root" in allowed:  # A token may be unable to ask this.
-            return
-        try:
-            exists = bool(self.fetch(context).version)
-        except Unreadable:
-            exists = bool(self.slots & context.ownership.written_slots)
-        if (needed := "update" if exists else "create") not in allowed:
-            raise KeyctlError(
-                f"{self.label}: the token lacks {needed} on {self._data_path}. It needs create for "
-                "a new secret, and update for one that exists."
-            )
-
-    def fetch(self, context: DeliveryContext) -> Version:
-        status, data, said = self._call(context, "GET", self._data_path)
-        if status not in (200, 404):
-            raise (Unreadable if status == 403 else KeyctlError)(
-                f"cannot read {self.label}: {said}."
-            )
-        # A deleted version answers 404 with its number, which check-and-set still asks for.
-        return Version(data.get("data") or {}, str((data.get("metadata") or {}).get("version", "")))
-
-    def _expected(self, context: DeliveryContext) -> Sequence[int | None]:
-        """The versions that a write may replace unread. None stands for any."""
-        ownership = context.ownership
-        if self.overwrite:
-            return [None]
-        if ownership.last_stamp == AMONG_OTHERS:
-            raise self.unread_refusal()
-        if ownership.last_stamp and ownership.last_stamp.isdecimal():
-            return range(
-                int(ownership.last_stamp),
-                int(ownership.last_stamp) + ownership.unfinished_attempts + 1,
-            )
-        return (
-            [None] if self.slots & ownership.written_slots else [0]
-        )  # Version 1 recorded no stamp.
-
     @property
     def read_permission(self) -> str:
         return f"the token read on {self._data_path}"
 
-    def check_unread(self, context: DeliveryContext) -> None:
-        expected = self._expected(context)
-        version = self._call(context, "GET", f"{self.mount}/metadata/{self.path}").data.get(
-            "current_version"
+    @property
+    def settings_warning(self) -> str | None:
+        """Warn if `path` begins with a part of Vault's API path, which keyctl adds itself."""
+        match = re.match(rf"(v1/)?({re.escape(self.mount)}/)?(data/)?", self.path)
+        api_prefix = match[0] if match else ""
+        if not api_prefix:
+            return None
+        return (
+            f"its Vault `path` looks like an API path, and the secret would go to "
+            f"{sanitize(self._data_path)}. Leave out {quote(api_prefix)}, unless that is a folder."
         )
-        if version is not None and not {None, version} & {*expected}:
-            raise self.unread_refusal()
+
+    def current_location(self, context: DeliveryContext) -> StoreLocation:
+        """Return the namespace that the manifest names, or else the environment's."""
+        if self.location:
+            return self.location
+        return (("namespace", vault_api.default_namespace()),)
+
+    def _client(self, context: DeliveryContext) -> Any:
+        """Return this run's Vault client for the secret's namespace."""
+        namespace = dict(self.current_location(context))["namespace"]
+        return vault_api.shared_client(context, namespace)
+
+    def _get(self, context: DeliveryContext, path: str) -> Reply:
+        return vault_api.send_request(self._client(context), "GET", path)
+
+    def _post(self, context: DeliveryContext, path: str, body: Json) -> Reply:
+        return vault_api.send_request(self._client(context), "POST", path, body=body)
+
+    def renew_access(self, context: DeliveryContext) -> None:
+        """Renew the Vault token once in each run, and raise if it is still about to expire."""
+        client = self._client(context)
+        if "vault token" not in context.clients:
+            context.clients["vault token"] = _renew_token(client)
+        _check_token_expiry(context.clients["vault token"])
+
+    def check_writable(self, context: DeliveryContext) -> None:
+        self._check_mount(context)
+        self._check_token_may_write(context)
+
+    def _check_mount(self, context: DeliveryContext) -> None:
+        """Raise unless `mount` names a KV version 2 engine that the token can see."""
+        reply = self._get(context, f"sys/internal/ui/mounts/{self.mount}")
+        if reply.status != OK:
+            raise KeyctlError(
+                f"cannot use {self.label}: {reply.error_text}. Check the mount, VAULT_ADDR, and "
+                "the token's policy, namespace and expiry."
+            )
+
+        engine_options = reply.data.get("options") or {}
+        if engine_options.get("version") != "2":
+            raise KeyctlError(f"{self.label}: the mount is not a KV version 2 engine.")
+
+        # Vault also answers for a folder inside a mount, and then names the real mount.
+        real_mount = str(reply.data.get("path")).strip("/")
+        if self.mount.startswith(f"{real_mount}/"):
+            folder = self.mount.removeprefix(f"{real_mount}/")
+            raise KeyctlError(
+                f"{self.label}: {self.mount} is a folder in the mount {real_mount}/. Write "
+                f"`mount: {real_mount}` and `path: {folder}/{self.path}`."
+            )
+
+    def _check_token_may_write(self, context: DeliveryContext) -> None:
+        """Raise if Vault says that the token lacks the capability to write this secret."""
+        reply = self._post(context, "sys/capabilities-self", {"paths": [self._data_path]})
+        capabilities = set(reply.data.get("capabilities", ()))
+        if reply.status != OK:
+            return  # A token that may write can still be unable to ask about its capabilities.
+        if "root" in capabilities:
+            return
+
+        needed_capability = "update" if self._secret_exists(context) else "create"
+        if needed_capability not in capabilities:
+            raise KeyctlError(
+                f"{self.label}: the token lacks {needed_capability} on {self._data_path}. It needs "
+                "create for a new secret, and update for one that exists."
+            )
+
+    def _secret_exists(self, context: DeliveryContext) -> bool:
+        """Tell whether the secret exists. If keyctl may not read it, go by the state's records."""
+        try:
+            return bool(self.fetch(context).version_id)
+        except Unreadable:
+            return self._was_written_before(context)
+
+    def _was_written_before(self, context: DeliveryContext) -> bool:
+        """Tell whether the state records a delivery to any of this destination's fields."""
+        return not self.slots.isdisjoint(context.ownership.written_slots)
+
+    def fetch(self, context: DeliveryContext) -> SecretVersion:
+        """Read the secret's current content and version number. A missing secret is empty."""
+        reply = self._get(context, self._data_path)
+        if reply.status not in (OK, NOT_FOUND):
+            message = f"cannot read {self.label}: {reply.error_text}."
+            if reply.status == FORBIDDEN:
+                raise Unreadable(message)
+            raise KeyctlError(message)
+
+        # A deleted version answers 404 with its number, which check-and-set still asks for.
+        content = reply.data.get("data") or {}
+        metadata = reply.data.get("metadata") or {}
+        return SecretVersion(content, str(metadata.get("version", "")))
+
+    def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
+        """Return the version numbers that keyctl may overwrite without reading the secret.
+
+        Raise if keyctl's last write kept other people's fields, which such a write would erase.
+        """
+        if self.overwrite:
+            return [_ANY_VERSION]
+
+        last_stamp = context.ownership.last_stamp
+        if last_stamp == AMONG_OTHERS:
+            raise self._unreadable_content_error()
+
+        if last_stamp and last_stamp.isdecimal():
+            # Each delivery that was cut short may have added a version since the recorded one.
+            recorded_version = int(last_stamp)
+            highest_version = recorded_version + context.ownership.unfinished_attempts
+            return range(recorded_version, highest_version + 1)
+
+        if self._was_written_before(context):
+            return [_ANY_VERSION]  # Version 1 of the state did not record what keyctl wrote.
+        return [_NO_VERSION_YET]
+
+    def check_overwrite_without_reading(self, context: DeliveryContext) -> None:
+        """Raise if the secret's metadata shows a current version that keyctl did not write."""
+        safe_versions = self._versions_safe_to_replace(context)
+        metadata = self._get(context, f"{self.mount}/metadata/{self.path}").data
+
+        current_version = metadata.get("current_version")
+        if current_version is None:
+            return  # The secret does not exist, or the token may not read its metadata.
+        if _ANY_VERSION not in safe_versions and current_version not in safe_versions:
+            raise self._unreadable_content_error()
 
     def store(
-        self, context: DeliveryContext, key_id: str, content: Json, over: Version | None
+        self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        for expected in [int(over.version or 0)] if over else self._expected(context):
-            body = {"data": content, "options": {} if expected is None else {"cas": expected}}
-            status, data, said = self._call(context, "POST", self._data_path, body)
-            if status != 400 or "did not match" not in said:
-                break
-        else:
-            if over is None:
-                raise self.unread_refusal()
+        """Write a new version and return its number, or None if another write came first.
+
+        `previous` is the version that was read, or None if keyctl may not read the secret.
+        """
+        if previous is not None:
+            previous_version = int(previous.version_id or _NO_VERSION_YET)
+            return self._check_and_set(context, content, previous_version)
+
+        # The current version is unknown, so try each version that keyctl may have written.
+        for expected_version in self._versions_safe_to_replace(context):
+            new_version = self._check_and_set(context, content, expected_version)
+            if new_version is not None:
+                return new_version
+        raise self._unreadable_content_error()
+
+    def _check_and_set(
+        self, context: DeliveryContext, content: Json, expected_version: int | None
+    ) -> str | None:
+        """Write the secret if it is at the expected version, and return the new version's number.
+
+        Return None if the secret is at another version.
+        """
+        options = {} if expected_version is _ANY_VERSION else {"cas": expected_version}
+        reply = self._post(context, self._data_path, {"data": content, "options": options})
+
+        if reply.is_version_conflict:
             return None
-        if status == 200 and data.get("version"):
-            return str(data["version"])
-        is_refusal = status in (0, 503) or 300 <= status < 500
-        raise (KeyctlError if is_refusal else ContentUnknown)(f"cannot write {self.label}: {said}.")
+        if reply.status == OK and reply.data.get("version"):
+            return str(reply.data["version"])
+
+        message = f"cannot write {self.label}: {reply.error_text}."
+        if reply.proves_nothing_was_written:
+            raise KeyctlError(message)
+        raise ContentUnknown(message)

@@ -1,4 +1,7 @@
-"""What every destination of a secret offers. The kinds are in `reconciler.destinations`."""
+"""The interface of a destination, which is where keyctl delivers a new key's credential.
+
+Each kind of destination is a subclass in `reconciler.destinations`.
+"""
 
 import hashlib
 import json
@@ -23,10 +26,12 @@ from reconciler.model.keys import Json
 from reconciler.model.ownership import Ownership
 
 HANDLE_PLACEHOLDER = "{handle}"
+_LOCATION_SETTINGS = ("account", "namespace", "region")
+_TAG_LENGTH = 16
 
 
 class ContentUnknown(KeyctlError):
-    """There is no telling what the destination holds."""
+    """keyctl cannot tell what the destination holds."""
 
 
 class Unreadable(ContentUnknown):
@@ -34,221 +39,297 @@ class Unreadable(ContentUnknown):
 
 
 class HalfWritten(ContentUnknown):
-    """The destination has some of its values, and not the rest."""
+    """The destination received some of a credential's values, but not the rest."""
 
 
 class WrongLocation(KeyctlError):
-    """The environment leads to another region, account or namespace."""
+    """The environment leads to another region, account or namespace than the expected one."""
 
 
 class Permission(Enum):
-    """What an apply must be allowed before it delivers."""
+    """What the user must allow before an apply delivers to some kinds of destination."""
 
     RUN_COMMAND = auto()
     KEEP_ON_THIS_MACHINE = auto()
 
 
 class Category(IntEnum):
-    """The order of a key's deliveries."""
+    """The groups of destinations, in the order in which a credential is delivered to them."""
 
-    READABLE = auto()  # A later run can fetch the secret from here, and finish with the same key.
+    # These come first because a later run can fetch the secret from one of them, and so finish
+    # an interrupted delivery with the same key.
+    READABLE = auto()
     WRITE_ONLY = auto()
-    FILE = auto()  # It is the least likely to fail, and so to leave a delivery half done.
+    # These come last because they are the least likely to fail and leave a delivery half done.
+    FILE = auto()
 
 
 class DeliveryContext(NamedTuple):
     """What a delivery needs to know besides its destination."""
 
     handle: str
-    manifest_folder: Path  # The manifest's.
+    manifest_folder: Path
     secrets_dir: Path | None
     command_timeout: float
-    clients: dict[str, Any]  # Shared by the deliveries of one run.
+    clients: dict[str, Any]  # Clients, locks and cached replies that one run's deliveries share.
     ownership: Ownership = Ownership()
     before_write: Callable[[], None] = lambda: None  # Raises LockLost.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Destination(ABC):
-    """Only methods that take a Context touch anything; each raises KeyctlError."""
+    """A file, a secret store or a command that receives a new key's credential.
 
-    kind: ClassVar[str]  # Its name in a manifest and in the state.
+    Only the methods that take a DeliveryContext reach the outside world. Each of them may raise
+    KeyctlError.
+    """
+
+    kind: ClassVar[str]  # The kind's name in a manifest and in the state.
     category: ClassVar[Category]
     is_default: ClassVar[bool] = False
-    is_committed: ClassVar[bool] = False  # It is a file that belongs in Git.
-    extra: ClassVar[str | None] = None  # What to install for it.
+    # Whether the destination is a file that belongs in Git. `committed_file` follows from this.
+    is_committed: ClassVar[bool] = False
+    extra: ClassVar[str | None] = None  # The package extra that must be installed for this kind.
     required_permission: ClassVar[Permission | None] = None
 
     fields: FieldMap = ()
     overwrite: bool = False
-    location: StoreLocation = ()  # As far as the manifest says. The environment decides the rest.
+    # The parts of the location that the manifest gives. The environment decides the rest.
+    location: StoreLocation = ()
 
     @classmethod
     @abstractmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        """From settings that have passed their schema. Raises ValueError if they cannot work."""
+        """Build a destination from settings that have passed their schema.
+
+        Raises ValueError if the settings cannot work.
+        """
 
     @staticmethod
     def shared_options(settings: Json) -> Json:
-        """The settings that several kinds share, as keyword arguments."""
+        """Read the settings that several kinds share, as keyword arguments for the constructor."""
         fields = tuple(sorted(settings.get("fields", {}).items()))
-        if not all(name and name.isprintable() for name, _ in fields):
-            raise ValueError("a name in `fields` is empty, or holds a control character.")
-        place = tuple((n, settings[n]) for n in ("account", "namespace", "region") if n in settings)
-        return {"fields": fields, "overwrite": settings.get("overwrite", False), "location": place}
+        for name, _ in fields:
+            if not name or not name.isprintable():
+                raise ValueError("a name in `fields` is empty, or holds a control character.")
+
+        location = tuple((name, settings[name]) for name in _LOCATION_SETTINGS if name in settings)
+        overwrite = settings.get("overwrite", False)
+        return {"fields": fields, "overwrite": overwrite, "location": location}
 
     @abstractmethod
     def settings(self) -> Any:
-        """What `read` takes, with the defaults filled in, and without the shared options."""
+        """Return this kind's settings with the defaults filled in, without the shared options."""
 
     def to_json(self) -> Json:
-        shared = {"fields": dict(self.fields), "overwrite": self.overwrite, **dict(self.location)}
-        shared = {name: value for name, value in shared.items() if value}
-        return {self.kind: {**self.settings(), **shared} if shared else self.settings()}
+        """Write the destination as a manifest would, leaving out shared options that are unset."""
+        options = {"fields": dict(self.fields), "overwrite": self.overwrite, **dict(self.location)}
+        options_in_use = {name: value for name, value in options.items() if value}
+        if not options_in_use:
+            return {self.kind: self.settings()}
+        return {self.kind: {**self.settings(), **options_in_use}}
 
     def with_handle(self, handle: str) -> Self:
-        """With the handle in place of PLACEHOLDER. Raises ValueError."""
+        """Return this destination with the key's handle in place of `{handle}` in its settings.
 
-        def fill(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {n: v if n == "fields" else fill(v) for n, v in value.items()}
-            if isinstance(value, list):
-                return [handle if item == HANDLE_PLACEHOLDER else item for item in value]
-            return value.replace(HANDLE_PLACEHOLDER, handle) if isinstance(value, str) else value
-
-        return self.from_settings(fill(self.to_json()[self.kind]), handle)
+        Raises ValueError if the resulting settings cannot work.
+        """
+        settings = self.to_json()[self.kind]
+        return self.from_settings(_fill_in_handle(settings, handle), handle)
 
     @property
     def tag(self) -> str:
-        """Equal for destinations that get the same values in the same place."""
+        """Return a hash that is equal for destinations that put the same values in one location."""
         text = json.dumps(replace(self, overwrite=False).to_json(), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        return hashlib.sha256(text.encode()).hexdigest()[:_TAG_LENGTH]
 
     @property
     def without_location(self) -> Self:
+        """Return this destination without its region, account or namespace."""
         return replace(self, location=()) if self.location else self
 
     @property
     def field_map(self) -> FieldMap:
+        """Pair each name that a delivery writes with the part of the credential that it gets."""
         return self.fields or ALL_FIELDS
 
     @property
     def field_names(self) -> set[str]:
-        """All that a delivery writes."""
+        """Return every name that a delivery writes."""
         return {name for name, _ in self.field_map}
 
     @property
     def settings_warning(self) -> str | None:
-        """A warning for settings that are valid, and probably not what was meant."""
+        """Return a warning if the settings are valid, but probably not what was meant."""
         return None
 
     def slot(self, name: str) -> Hashable:
-        """Equal for values that overwrite each other. None where each handle has its own."""
+        """Identify the storage that a field is written to.
+
+        Two values overwrite each other if their slots are equal. The slot is None if each handle
+        has separate storage.
+        """
         return self.label, name
 
     @property
     def slots(self) -> frozenset[Hashable]:
-        return frozenset(filter(None, (self.slot(name) for name, _ in self.field_map)))
+        """Identify all the storage that a delivery writes and that another key could overwrite."""
+        field_slots = (self.slot(name) for name, _ in self.field_map)
+        return frozenset(slot for slot in field_slots if slot)
 
-    def after_move(self, source: str, handle: str, declared: Collection[Hashable]) -> "Destination":
-        """Where the secret is once `source` has become `handle`, which declares these slots."""
+    def after_move(
+        self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
+    ) -> "Destination":
+        """Return the destination that holds the secret once its key has moved to a new handle.
+
+        `declared_slots` are the slots of the destinations that the new handle declares.
+        """
         return self
 
     @property
     @abstractmethod
     def label(self) -> str:
-        """Its name in a table."""
+        """Return the destination's name for a table."""
 
     def describe(self, context: DeliveryContext) -> str:
-        """Its name in a message."""
+        """Return the destination's name for a message."""
         return self.label
 
     @abstractmethod
     def check_writable(self, context: DeliveryContext) -> None:
-        """Fail if a delivery is bound to. Changes nothing that the destination holds."""
+        """Raise if a delivery is bound to fail. Change nothing that the destination holds."""
 
     def plan_warnings(self, context: DeliveryContext) -> Iterable[str]:
-        """Warnings for a plan, which may look at the checkout and at nothing else."""
+        """Return warnings for a plan, looking at the checkout and at nothing else."""
         return ()
 
     def current_location(self, context: DeliveryContext) -> StoreLocation:
-        """Where a delivery would go now, as far as that can be told."""
+        """Return the region, account or namespace that a delivery would go to, if it is known."""
         return ()
 
-    def check_location(self, context: DeliveryContext, went: StoreLocation) -> None:
-        """A key's users look where its last secret went, whatever the environment says today."""
-        expected = dict((*went, *self.location))
-        for name, now in self.current_location(context) if expected else ():
-            if expected.get(name, now) != now:
+    def check_location(self, context: DeliveryContext, last_location: StoreLocation) -> None:
+        """Raise if this run would deliver to an unexpected region, account or namespace.
+
+        A key's users look where its last secret went, whatever the environment says today. Only
+        the manifest can name another location.
+        """
+        expected_location = dict(last_location) | dict(self.location)
+        if not expected_location:
+            return
+
+        for setting, actual in self.current_location(context):
+            expected = expected_location.get(setting, actual)
+            if expected != actual:
                 raise WrongLocation(
-                    f"{self.label} is in the {name} {sanitize(expected[name])}, but this run would "
-                    f"write to {sanitize(now)}. Mend its environment, or say which is meant with "
-                    f"`{name}` in the manifest. Another one moves the secret, by a rotation."
+                    f"{self.label} is in the {setting} {sanitize(expected)}, but this run would "
+                    f"write to {sanitize(actual)}. Mend its environment, or say which is meant "
+                    f"with `{setting}` in the manifest. Another one moves the secret, by a "
+                    "rotation."
                 )
 
     def renew_access(self, context: DeliveryContext) -> None:  # noqa: B027 (most kinds have nothing to do)
-        """Renew what gives keyctl access, and fail if that is about to run out."""
+        """Renew keyctl's access to the destination, and raise if it is about to run out."""
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        """Fail if a delivery would replace what keyctl did not write."""
+        """Raise if a delivery would replace something that keyctl did not write."""
         with suppress(ContentUnknown):
             self._refuse_foreign_values(context, self.read_back(context))
 
-    def _refuse_foreign_values(self, context: DeliveryContext, held: StoredValues | None) -> None:
-        written = context.ownership.written_slots | context.ownership.attempted_slots
-        recorded = {name for name, _ in self.field_map if self.slot(name) in written}
-        if held and (lost := context.ownership.describe_loss(held, recorded)):
-            raise self._overwrite_error(context, lost)
+    def _refuse_foreign_values(self, context: DeliveryContext, stored: StoredValues | None) -> None:
+        """Raise if the values that a delivery would replace include some that are not keyctl's."""
+        if stored is None:
+            return
 
-    def _overwrite_error(self, context: DeliveryContext, lost: str) -> KeyctlError:
+        used_slots = context.ownership.used_slots
+        written_names = {name for name, _ in self.field_map if self.slot(name) in used_slots}
+        loss = context.ownership.describe_loss(stored, written_names)
+        if loss:
+            raise self._overwrite_error(context, loss)
+
+    def _overwrite_error(self, context: DeliveryContext, loss: str) -> KeyctlError:
+        """Build the error that says what a delivery would overwrite, and how to avoid that."""
         return KeyctlError(
-            f"{self.describe(context)} holds {lost}, and would be overwritten. "
+            f"{self.describe(context)} holds {loss}, and would be overwritten. "
             f"{self.overwrite_remedy}"
         )
 
     @property
     def overwrite_remedy(self) -> str:
+        """Tell the user what to do when the destination holds something that is not keyctl's."""
         return "Move it away, or choose another destination."
 
     @abstractmethod
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Store it durably, and return a stamp by which to know this write later, if any.
+        """Store the credential durably, and return a stamp that identifies this write, if any.
 
-        Any error but Unclear means that the old content still stands. It calls
-        `context.before_write` just before each write.
+        Any error other than ContentUnknown means that the old content still stands. An
+        implementation calls `context.before_write` just before each write.
         """
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
-        """None if it holds none of its values. Raises Unclear where it cannot be read back."""
+        """Read the values that a delivery would replace. Return None if there are none.
+
+        Raises ContentUnknown if the destination cannot be read back.
+        """
         raise Unreadable(f"{self.describe(context)} cannot be read back.")
 
     def committed_file(self, context: DeliveryContext) -> Path | None:
-        """Its file, if that belongs in Git."""
+        """Return the destination's file if `is_committed` says that it belongs in Git.
+
+        Only a destination that is a file can be committed, and FileDestination answers for those.
+        """
         return None
 
     def current_stamp(self, context: DeliveryContext) -> str | None:
-        """The stamp of its content as it is now, where that cannot be read. None without any."""
+        """Return a stamp that identifies content which cannot be read, or None if there is none."""
         return None
 
     def has_stamp(self, context: DeliveryContext, stamp: str) -> bool:
+        """Tell whether the destination still holds the write that returned this stamp."""
         return self.current_stamp(context) == stamp
 
     def damage_remedy(self, context: DeliveryContext) -> str | None:
-        """What keeps that file from being decrypted, and the remedy, where that shows."""
+        """Tell the user how to repair the committed file, if it visibly cannot be decrypted."""
         return None
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        """The file that a move takes along, if it may hold one of these keys."""
+        """Return the file that follows a key to its new handle, if it may hold one of the keys."""
         return None
 
     def adopt_file(self, context: DeliveryContext, file: Path) -> None:
-        """Make that file its own."""
+        """Move an existing file to this destination's path."""
         raise NotImplementedError
 
 
+def _fill_in_handle(setting: Any, handle: str) -> Any:
+    """Replace `{handle}` with the key's handle in a destination's settings, at any depth.
+
+    The names in `fields` stay as they are. In a list, such as a command's arguments, only an
+    item that is exactly `{handle}` is replaced.
+    """
+    if isinstance(setting, str):
+        return setting.replace(HANDLE_PLACEHOLDER, handle)
+    if isinstance(setting, list):
+        return [handle if item == HANDLE_PLACEHOLDER else item for item in setting]
+    if not isinstance(setting, dict):
+        return setting
+
+    filled_settings = {}
+    for name, value in setting.items():
+        if name == "fields":
+            filled_settings[name] = value
+        else:
+            filled_settings[name] = _fill_in_handle(value, handle)
+    return filled_settings
+
+
 def in_delivery_order(destinations: Iterable[Destination]) -> tuple[Destination, ...]:
-    """In the order of delivery, so that the order in a manifest is never a change."""
-    return tuple(sorted(destinations, key=lambda d: (d.category, d.label, d.tag)))
+    """Sort destinations into delivery order, so that reordering a manifest is never a change."""
+    return tuple(sorted(destinations, key=_delivery_rank))
+
+
+def _delivery_rank(destination: Destination) -> tuple[Category, str, str]:
+    return destination.category, destination.label, destination.tag
 
 
 def tags_of(destinations: Iterable[Destination]) -> frozenset[str]:
@@ -256,4 +337,8 @@ def tags_of(destinations: Iterable[Destination]) -> frozenset[str]:
 
 
 def slots_of(destinations: Iterable[Destination]) -> frozenset[Hashable]:
-    return frozenset(slot for destination in destinations for slot in destination.slots)
+    """Identify all the storage that deliveries to these destinations write."""
+    slots: set[Hashable] = set()
+    for destination in destinations:
+        slots.update(destination.slots)
+    return frozenset(slots)

@@ -6,7 +6,7 @@ import boto3
 import pytest
 from botocore.client import BaseClient
 
-from reconciler.destinations import vault as vault_destination
+from reconciler.destinations import vault_api
 from tests.support.destinations import FIELDS, credential_in
 from tests.support.locations import (
     ROTATES_MONTHLY,
@@ -193,13 +193,13 @@ def test_a_token_that_cannot_be_renewed_fails_before_it_ends(project, places, va
     use_vault_token(vault, monkeypatch, ttl="768h", renewable=False)
     declare_destination(project, places, "vault").apply()
     project.rotate()
-    request = vault_destination._request
-    monkeypatch.setattr(vault_destination, "_request", near_its_end)
+    request = vault_api.send_request
+    monkeypatch.setattr(vault_api, "send_request", near_its_end)
     assert "the Vault token ends in 5 days" in project.rotate(code=1).err
     project.travel(days=31)
     project.rotate()
     use_vault_token(vault, monkeypatch, ttl="10m", renewable=False)  # As from a sign-in by OIDC.
-    monkeypatch.setattr(vault_destination, "_request", request)
+    monkeypatch.setattr(vault_api, "send_request", request)
     project.rotate()
 
 

@@ -1,0 +1,131 @@
+"""Connects to Vault or OpenBao as the environment says, and sends requests to its HTTP API."""
+
+import os
+from typing import Any, NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret, quote_masked
+from reconciler.model.destination import DeliveryContext
+from reconciler.model.keys import Json
+from reconciler.system import extras
+from reconciler.system.urls import checked_url, is_loopback, never_sent
+
+_TIMEOUT_SECONDS = 30
+_ROOT_NAMESPACE = "root"  # Vault's name for the namespace at the top.
+
+# These stand in for an HTTP status when Vault gave none.
+_NEVER_SENT = 0
+_NO_USABLE_REPLY = 599
+
+OK = 200
+FORBIDDEN = 403
+NOT_FOUND = 404
+_BAD_REQUEST = 400
+_SERVICE_UNAVAILABLE = 503
+_REDIRECTS = range(300, 400)
+_CLIENT_ERRORS = range(400, 500)
+
+
+class Reply(NamedTuple):
+    """The outcome of one request to Vault, whether or not it succeeded."""
+
+    status: int
+    data: Json
+    error_text: str = ""  # What to tell the user if the request failed. Secrets are masked.
+
+    @property
+    def is_version_conflict(self) -> bool:
+        """Tell whether a check-and-set write failed because the secret is at another version."""
+        return self.status == _BAD_REQUEST and "did not match" in self.error_text
+
+    @property
+    def proves_nothing_was_written(self) -> bool:
+        """Tell whether the request never left, or Vault refused or redirected it."""
+        if self.status in (_NEVER_SENT, _SERVICE_UNAVAILABLE):
+            return True
+        return self.status in _REDIRECTS or self.status in _CLIENT_ERRORS
+
+
+def read_variable(name: str) -> str | None:
+    """Read the environment variable VAULT_<name>, or else BAO_<name>. A blank value is None."""
+    value = os.environ.get(f"VAULT_{name}") or os.environ.get(f"BAO_{name}", "")
+    return value.strip() or None
+
+
+def default_namespace() -> str:
+    """Return the Vault namespace that the environment names, or else the root namespace."""
+    namespace = read_variable("NAMESPACE") or ""
+    return namespace.strip("/") or _ROOT_NAMESPACE
+
+
+def connect(namespace: str) -> Any:
+    """Create an hvac client for a namespace of the Vault server that the environment names."""
+    hvac = extras.require("hvac", "vault", "a `vault` destination")
+
+    address = read_variable("ADDR")
+    if not address:
+        raise KeyctlError("a `vault` destination needs VAULT_ADDR and VAULT_TOKEN to be set.")
+    url = checked_url(address, "VAULT_ADDR")
+
+    client = hvac.Client(
+        url,
+        token=read_variable("TOKEN"),  # Without a token, hvac reads ~/.vault-token.
+        namespace=None if namespace == _ROOT_NAMESPACE else namespace,
+        verify=read_variable("CACERT"),
+        timeout=_TIMEOUT_SECONDS,
+        allow_redirects=False,
+    )
+    # The environment's proxy settings do not apply to a server on this machine.
+    client.session.trust_env = not is_loopback(url)
+    return client
+
+
+def shared_client(context: DeliveryContext, namespace: str) -> Any:
+    """Return this run's authenticated Vault client for a namespace, creating it on first use."""
+    cache_key = f"vault {namespace}"
+    if cache_key in context.clients:
+        return context.clients[cache_key]
+
+    client = connect(namespace)
+    if not client.token:
+        raise KeyctlError(
+            "a `vault` destination needs VAULT_TOKEN to be set, or in a pipeline VAULT_ROLE."
+        )
+    Secret(client.token)  # Creating a Secret masks the token in all later output.
+    return context.clients.setdefault(cache_key, client)
+
+
+def send_request(client: Any, method: str, path: str, body: Json | None = None) -> Reply:
+    """Send a request to Vault. A failure is described in the reply instead of being raised."""
+    try:
+        response = client.adapter.request(method, f"/v1/{path}", json=body, raise_exception=False)
+    except OSError as error:
+        status = _NEVER_SENT if never_sent(error) else _NO_USABLE_REPLY
+        return Reply(status, {}, quote_masked(error))
+
+    # hvac parses the JSON of a successful response itself, and returns any other as it came.
+    if isinstance(response, dict):
+        return _interpret_response(OK, response)
+
+    try:
+        content = response.json()
+    except (AttributeError, ValueError):
+        content = None
+    return _interpret_response(response.status_code, content)
+
+
+def _interpret_response(status: int, content: object) -> Reply:
+    """Extract the data and the error text from the status and parsed body of a Vault response."""
+    if status in _REDIRECTS:
+        advice = "a redirect, which keyctl never follows. Point VAULT_ADDR at the active node"
+        return Reply(status, {}, f"HTTP {status}, {advice}")
+
+    if not isinstance(content, dict) or ("data" not in content and "errors" not in content):
+        return Reply(_NO_USABLE_REPLY, {}, f"HTTP {status}, and the reply is not Vault's")
+
+    data = content.get("data")
+    if not isinstance(data, dict):
+        data = {}
+    errors = content.get("errors") or ()
+    error_text = " ".join(str(error) for error in errors)
+    return Reply(status, data, f"HTTP {status}: {quote_masked(error_text)}")
