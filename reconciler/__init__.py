@@ -9,7 +9,7 @@ __all__ = ["ApplyFailed", "KeyctlError", "Plan", "Result", "Workspace", "apply",
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `keyctl --help` pays for none of it.
+    """Import the public names on first use, so that `keyctl --help` does not load them."""
     if name not in __all__:
         raise AttributeError(f"module 'reconciler' has no attribute {name!r}")
     from reconciler import api

@@ -24,7 +24,13 @@ class ApplyFailed(KeyctlError):
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        super().__init__(result.error or "\n".join(result.problems) or "the apply was interrupted.")
+        if result.error:
+            message = result.error
+        elif result.problems:
+            message = "\n".join(result.problems)
+        else:
+            message = "the apply was interrupted."
+        super().__init__(message)
 
 
 def load(
@@ -35,9 +41,11 @@ def load(
     sandbox: bool = False,
 ) -> Workspace:
     """Read and validate a manifest. Credentials are read from the environment when first needed."""
-    path, where = Path(file), None if state is None else fspath(state)
-    kind = SandboxEnvironment if sandbox else Environment
-    return Workspace(kind(path, read_manifest(path), where, api_url, Reporter()))
+    path = Path(file)
+    manifest = read_manifest(path)
+    state_address = None if state is None else fspath(state)
+    environment_class = SandboxEnvironment if sandbox else Environment
+    return Workspace(environment_class(path, manifest, state_address, api_url, Reporter()))
 
 
 def plan(
@@ -47,10 +55,9 @@ def plan(
     replace: Iterable[str] = (),
     destroy: bool = False,
 ) -> Plan:
-    """What `apply` would do. Writes nothing, and raises KeyctlError if a guard forbids it."""
-    return plan_workspace(
-        workspace, PlanOptions(replace=_handles(replace), destroy=destroy), refresh=refresh
-    )
+    """Return what `apply` would do, and write nothing. Raise KeyctlError if it would be refused."""
+    options = PlanOptions(replace=_as_handles(replace), destroy=destroy)
+    return plan_workspace(workspace, options, refresh=refresh)
 
 
 def apply(
@@ -66,9 +73,10 @@ def apply(
     parallelism: int = 20,
     command_timeout: float = 60,
 ) -> Result:
-    """Carry out exactly `plan`, or without one, whatever is due. It does not ask.
+    """Carry out exactly `plan`, or if there is none, whatever is due. Nothing is asked first.
 
-    Raises ApplyFailed if it began and did not finish, and KeyctlError if it changed nothing.
+    Raises ApplyFailed if the apply began and did not finish. Any other KeyctlError means that
+    nothing was changed.
     """
     from reconciler.operations.apply import ApplyRequest, apply_workspace
 
@@ -76,26 +84,29 @@ def apply(
         raise KeyctlError("a plan made without a refresh cannot be applied.")
     if not 1 <= parallelism <= 64:
         raise KeyctlError("the parallelism must be between 1 and 64.")
+
     flags = ApplyFlags(
         expect=expect,
-        allow_reenable=_handles(allow_reenable),
+        allow_reenable=_as_handles(allow_reenable),
         allow_command=allow_command,
         secrets_dir=None if secrets_dir is None else fspath(secrets_dir),
         parallelism=parallelism,
         command_timeout=command_timeout,
     )
-    options, reviewed = (
-        PlanOptions(replace=_handles(replace), destroy=destroy),
-        ReviewedPlan.from_plan(plan) if plan else None,
-    )
+    options = PlanOptions(replace=_as_handles(replace), destroy=destroy)
+    reviewed = ReviewedPlan.from_plan(plan) if plan else None
+
     try:
         result = apply_workspace(workspace, ApplyRequest(options, flags, reviewed))
     finally:
-        workspace.stop.clear()
+        workspace.stop.clear()  # An interrupted apply must leave the workspace usable.
     if not result.ok:
         raise ApplyFailed(result)
     return result
 
 
-def _handles(given: Iterable[str]) -> frozenset[str]:
-    return frozenset((given,) if isinstance(given, str) else given)
+def _as_handles(handles: Iterable[str]) -> frozenset[str]:
+    """Accept one handle as a plain string, rather than take it for a series of letters."""
+    if isinstance(handles, str):
+        return frozenset([handles])
+    return frozenset(handles)
