@@ -77,16 +77,19 @@ def revoke(
 def _find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: State) -> _Target:
     """Find the keys to disable, with as few round trips to the API as is safe.
 
-    The list of keys can lag, so some keys are read directly too: the named handle's, and any that
-    the list lacks. Drift on other keys cannot change the result, and must not delay it.
+    The list of keys can lag, so the named handle's keys are read directly if the list contradicts
+    the state. Drift on other keys cannot change the result, and must not delay it.
     """
     live = organization.list_organization(workspace, cloud, state)
-    unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
-    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
 
-    handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
-    listed_ids = [key_id for key_id in state[handle].key_ids if key_id not in unlisted_ids]
-    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=listed_ids)
+    handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
+    if handle is None:
+        # The identifier may be the end of a Key ID, and so could fit a key that the list lacks.
+        unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
+        live = organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
+        handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
+
+    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
     return _look_up(identifier, workspace=workspace, state=state, live=live)
 
 
@@ -224,9 +227,22 @@ def _describe_keys_made_with(
 
     yield "Keys made with it:"
     for creation in creations:
-        created_key = live.keys.get(creation.key_id)
-        name = quote(created_key.settings.name) if created_key else "deleted"
+        name = _name_of_key(creation.key_id, cloud, live)
         yield f"  key {sanitize(creation.key_id)}, {name}, at {format_time(creation.at)}"
+
+
+def _name_of_key(key_id: str, cloud: Cloud, live: LiveOrganization) -> str:
+    """Return a key's quoted name, or say that the key is deleted."""
+    key = live.keys.get(key_id)
+    if key is None:
+        try:
+            key = cloud.get_key(key_id)  # The list of keys can lag behind a create.
+        except KeyctlError:
+            return "not listed"
+
+    if key is None:
+        return "deleted"
+    return quote(key.settings.name)
 
 
 def _advice(target: _Target, workspace: Workspace) -> str:

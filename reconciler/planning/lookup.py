@@ -77,6 +77,25 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
     return NamedKey(handle)
 
 
+def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | None:
+    """Return the handle that the text names, if the state alone is enough to tell.
+
+    It is not enough for a key that only the end of its Key ID identifies, such as an imported key.
+    """
+    recorded_handle = _recorded_handle(text, manifest, state)
+    if recorded_handle:
+        return recorded_handle
+
+    handles_by_key_id = state.handles_by_key_id()
+    if is_uuid(text):
+        return handles_by_key_id.get(text.lower())
+
+    for comparison in _compare_with_known_credentials(text, manifest, state):
+        if comparison.is_key_id:
+            return handles_by_key_id.get(comparison.resource_id)
+    return None
+
+
 def _recorded_handle(text: str, manifest: Manifest, state: State) -> str | None:
     """If `text` is a handle, return the handle under which the state has its keys.
 
@@ -116,9 +135,7 @@ def _find_live_keys(
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
-    # keyctl stores no credential, so it recognizes a Key ID or a secret by its hash.
-    comparisons = list(_compare_with_fingerprints(text, prior.state))
-    comparisons += _compare_with_hash_data(text, manifest, prior.state)
+    comparisons = _compare_with_known_credentials(text, manifest, prior.state)
     matching_ids = {comparison.resource_id for comparison in comparisons if comparison.is_key_id}
     if matching_ids:
         return [live.keys[key_id] for key_id in matching_ids if key_id in live.keys]
@@ -131,6 +148,16 @@ def _find_live_keys(
         return [key for key in prior.unmanaged_keys if key.id == import_id]
 
     return _find_by_suffix(text, live, comparisons)
+
+
+def _compare_with_known_credentials(
+    text: str, manifest: Manifest, state: State
+) -> list[_Comparison]:
+    """Compare the text with each managed key's credential. keyctl has only hashes of those."""
+    return [
+        *_compare_with_fingerprints(text, state),
+        *_compare_with_hash_data(text, manifest, state),
+    ]
 
 
 def _compare_with_fingerprints(text: str, state: State) -> Iterator[_Comparison]:
