@@ -152,3 +152,12 @@ def test_the_life_cycle_diagram_has_every_state_and_transition():
     assert len(transitions) > 10
     names = {*transitions, *Stage.__members__, *Phase.__members__}
     assert {name for name in names - drawn if not name.startswith("_")} == set()
+
+
+def test_the_path_of_an_apply_names_functions_that_exist():
+    text = (DOCS / "architecture.md").read_text()
+    steps = re.findall(r"^\| \d+ \| `(\S+)` \| `(\S+)` \|", text, re.MULTILINE)
+    assert len(steps) > 10
+    for file, name in steps:
+        function = name.rpartition(".")[2]
+        assert f"def {function}(" in (ROOT / "reconciler" / file).read_text()
