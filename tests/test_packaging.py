@@ -42,5 +42,9 @@ def test_an_installed_copy_runs(tmp_path, way):
     )
     assert (site / "reconciler/py.typed").exists()
     assert (site / "reconciler/locks/age.txt").exists()
+    templates = list((ROOT / "reconciler/scaffold/templates").glob("*/*.yml"))
+    assert templates
+    for template in templates:
+        assert (site / template.relative_to(ROOT)).read_bytes() == template.read_bytes()
     assert "3 created" in run(site / "bin/keyctl", "apply", "--sandbox", "--auto-approve")
     assert "No changes" in run(site / "bin/clickhouse-keyctl", "plan", "--sandbox")

@@ -1,4 +1,7 @@
+"""The `keyctl init` command."""
+
 import textwrap
+from typing import TYPE_CHECKING
 
 import click
 
@@ -6,6 +9,14 @@ from reconciler.cli import console
 from reconciler.cli.options import Where, example, located
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.text import quote, sanitize
+
+if TYPE_CHECKING:
+    from reconciler.model.manifest import Manifest
+    from reconciler.operations.init import InitResult
+    from reconciler.scaffold.repository import UserRepository
+    from reconciler.scaffold.source import Source
+
+_INSTRUCTION_WIDTH = 96
 
 
 @click.command(epilog=example("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
@@ -42,61 +53,112 @@ def init(
     Run it once in a Git repository, and again with -f for each further environment. It changes no
     key, and without --upgrade no file that you have.
     """
-    from reconciler.manifest import scalars
-    from reconciler.operations import init
-    from reconciler.scaffold.source import choose
+    from reconciler.operations.init import initialize
+    from reconciler.operations.init_upgrade import upgrade_pipeline
+    from reconciler.scaffold.repository import find_repository
+    from reconciler.scaffold.source import choose_source
 
     if where.state:
         raise KeyctlError(
             "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
         )
-    repository = init.repository_of(where.path, branch, ci)
-    pinned = choose(source, may_be_local=where.sandbox)
+    repository = find_repository(where.path, branch_option=branch, ci_option=ci)
+    keyctl_source = choose_source(source, may_be_local=where.sandbox)
     manifest = where.manifest_if_any(may_be_new=not upgrade)
+
     if upgrade:
-        console.out("\n".join(map(sanitize, init.upgraded(repository, manifest, pinned))))
+        _print_lines(upgrade_pipeline(repository, manifest, keyctl_source))
         return
-    if backend not in (None, "file"):
-        try:
-            scalars.backend(str(backend))
-        except ValueError:
-            forms = "git:NAME, s3://BUCKET/OBJECT or file"
-            raise KeyctlError(f"--backend {quote(str(backend))} must be {forms}.") from None
-    has_a_file = where.path.with_suffix(".state.json").exists()
-    chosen = (
-        None
-        if backend == "file" or (has_a_file and not backend)
-        else backend or repository.usual_backend
-    )
-    if not manifest.text:
-        manifest = manifest._replace(backend=chosen)
-    elif backend and chosen != manifest.backend:
-        raise KeyctlError(f"{where.path} exists, and init does not edit it. Set `backend` there.")
+
+    manifest = _with_backend(manifest, backend_option=backend, where=where, repository=repository)
     with where.open(manifest) as workspace:
-        done = init.initialize(workspace, repository, pinned, where.sandbox)
+        result = initialize(workspace, repository, source=keyctl_source, sandbox=where.sandbox)
+    _print_result(result, repository.branch, keyctl_source)
+    _print_warnings(result, keyctl_source, sandbox=where.sandbox)
+
+
+def _with_backend(
+    manifest: "Manifest", *, backend_option: str | None, where: Where, repository: "UserRepository"
+) -> "Manifest":
+    """Give a new manifest its state backend. For an existing one, refuse a different backend."""
+    backend = _choose_backend(backend_option, where, repository)
+    is_new_manifest = not manifest.text
+    if is_new_manifest:
+        return manifest._replace(backend=backend)
+    if backend_option and backend != manifest.backend:
+        raise KeyctlError(f"{where.path} exists, and init does not edit it. Set `backend` there.")
+    return manifest
+
+
+def _choose_backend(
+    backend_option: str | None, where: Where, repository: "UserRepository"
+) -> str | None:
+    """Decide where to keep the state. None stands for a file beside the manifest."""
+    if backend_option == "file":
+        return None
+    if backend_option is not None:
+        _require_valid_backend(backend_option)
+        return backend_option
+
+    has_state_file = where.path.with_suffix(".state.json").exists()
+    if has_state_file:
+        return None
+    return repository.default_backend
+
+
+def _require_valid_backend(backend_option: str) -> None:
+    from reconciler.manifest import scalars
+
+    try:
+        scalars.backend(backend_option)
+    except ValueError:
+        raise KeyctlError(
+            f"--backend {quote(backend_option)} must be git:NAME, s3://BUCKET/OBJECT or file."
+        ) from None
+
+
+def _print_result(result: "InitResult", branch: str, source: "Source") -> None:
+    """Print which files init wrote, and a numbered list of what the user must still do."""
     lines = [
-        *done.files,
-        f"A new pipeline applies from the branch {repository.branch}, with keyctl from",
-        f"{pinned.url}@{pinned.ref}",
+        *result.file_outcomes,
+        f"A new pipeline applies from the branch {branch}, with keyctl from",
+        f"{source.url}@{source.ref}",
         "",
-        *done.findings,
+        *result.credential_advice,
         "",
         "What is left to do:",
     ]
-    for number, step in enumerate(done.steps, 1):
-        text, *rows = step.split("\n")
-        lines += textwrap.wrap(
-            f"{number}. {text}", 96, subsequent_indent="   ", break_on_hyphens=False
-        )
-        lines += (f"     {row}" for row in rows)
-    console.out("\n".join(map(sanitize, lines)))
-    if where.sandbox:
-        done.doubts.append(
+    for number, instruction in enumerate(result.setup_instructions, start=1):
+        lines += _format_instruction(number, instruction)
+    _print_lines(lines)
+
+
+def _format_instruction(number: int, instruction: str) -> list[str]:
+    """Format an item of a numbered list: wrap its first line, and indent any further lines."""
+    first_line, *further_lines = instruction.split("\n")
+    wrapped_lines = textwrap.wrap(
+        f"{number}. {first_line}",
+        width=_INSTRUCTION_WIDTH,
+        subsequent_indent="   ",
+        break_on_hyphens=False,
+    )
+    return wrapped_lines + [f"     {line}" for line in further_lines]
+
+
+def _print_warnings(result: "InitResult", source: "Source", sandbox: bool) -> None:
+    """Warn about anything that makes the generated files unfit for real use."""
+    messages = list(result.warnings)
+    if sandbox:
+        messages.append(
             "the manifest has the sandbox's keys. For your own, delete these files and run init "
             "without --sandbox."
         )
-    if len(pinned.ref) != 40:
-        done.doubts.append(f"{pinned.ref} can move to other code. A commit's hash cannot.")
-    if pinned.is_local:
-        done.doubts.append("a hosted runner cannot reach that source. --source names another.")
-    console.diagnose([warning(doubt) for doubt in done.doubts])
+    if not source.is_pinned_to_commit:
+        messages.append(f"{source.ref} can move to other code. A commit's hash cannot.")
+    if source.is_local:
+        messages.append("a hosted runner cannot reach that source. --source names another.")
+    console.diagnose([warning(message) for message in messages])
+
+
+def _print_lines(lines: list[str]) -> None:
+    console.out("\n".join(sanitize(line) for line in lines))

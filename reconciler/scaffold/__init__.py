@@ -1,1 +1,1 @@
-"""What `keyctl init` writes: one file for each CI system."""
+"""Generates the CI pipelines that `keyctl init` writes, and upgrades those that it has written."""

@@ -1,4 +1,8 @@
-"""The names that one manifest's pipeline uses. A second manifest gets names of its own."""
+"""The facts and names that one manifest's pipeline is generated from.
+
+A repository can have several manifests. The names of each pipeline's files, jobs and variables
+contain the manifest's slug, so that they do not collide.
+"""
 
 import re
 from pathlib import PurePosixPath
@@ -6,62 +10,108 @@ from typing import NamedTuple
 
 from reconciler.scaffold.source import Source
 
+# "https://host/owner/name" splits at its slashes into "https:", "", "host", "owner" and "name".
+_URL_PARTS_UP_TO_HOST = 3
+_URL_PARTS_UP_TO_OWNER = 4
 
-def slug(manifest: str) -> str:
-    """Empty for keys.yaml, and `prod` for prod.yaml and prod/keys.yaml."""
-    path = PurePosixPath(manifest).with_suffix("")
-    words = path.parent.parts if path.name == "keys" else path.parts
-    return "-".join(re.findall("[a-z0-9]+", " ".join(words).lower()))
+
+def manifest_slug(manifest_path: str) -> str:
+    """Return a short name that tells a manifest from the others in its repository.
+
+    The slug is empty for keys.yaml, and is `prod` for both prod.yaml and prod/keys.yaml.
+    """
+    path = PurePosixPath(manifest_path).with_suffix("")
+    if path.name == "keys":
+        path = path.parent
+    words = re.findall("[a-z0-9]+", path.as_posix().lower())
+    return "-".join(words)
 
 
 class Layout(NamedTuple):
-    manifest: str  # From the repository's root.
-    branch: str
-    source: Source
+    """Everything that the generated pipeline of one manifest depends on."""
+
+    manifest_path: str  # Relative to the repository's root.
+    branch: str  # The branch that the pipeline applies from.
+    source: Source  # Where the pipeline gets keyctl from.
     backend: str | None
-    origin: str  # The repository's own address, as HTTPS.
-    kinds: frozenset[str]  # Of the manifest's destinations.
+    origin_url: str  # The address of the user's repository, as HTTPS.
+    destination_kinds: frozenset[str]
 
     @property
     def slug(self) -> str:
-        return slug(self.manifest)
+        return manifest_slug(self.manifest_path)
 
     @property
-    def on_s3(self) -> bool:
-        return (self.backend or "").startswith("s3://")
-
-    @property
-    def is_near_its_source(self) -> bool:
-        """Whether a job's own token can reach that: it has the same host, and on GitHub owner."""
-        depth = 4 if self.source.action else 3
-        return self.origin.lower().split("/")[:depth] == self.source.url.lower().split("/")[:depth]
-
-    def store_steps(self, aws_role: str, aws_region: str, github_token: str) -> list[str]:
-        """For the stores that this manifest uses, given the host's names for their variables."""
-        steps = []
-        if self.on_s3 or "awsSecretsManager" in self.kinds:
-            steps.append(
-                f"Set the variables {aws_region} and {aws_role}: the role that applies sign in to "
-                "AWS with, through OIDC."
-            )
-        if "vault" in self.kinds:
-            steps.append(
-                "Set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT method, for "
-                "the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
-            )
-        if "github" in self.kinds:
-            steps.append(
-                f"Beside the admin key, and as well protected, add {github_token}: a token that "
-                "may write the destinations' secrets."
-            )
-        return steps
-
-    def named(self, *parts: str) -> str:
-        return "-".join(filter(None, ("keyctl", self.slug, *parts)))
-
-    def variable(self, prefix: str, name: str) -> str:
-        return "_".join(filter(None, (prefix, self.slug, name))).upper().replace("-", "_")
+    def name_prefix(self) -> str:
+        """Return the start of the names of the pipeline's files and jobs."""
+        if not self.slug:
+            return "keyctl"
+        return f"keyctl-{self.slug}"
 
     @property
     def environment(self) -> str:
+        """Return the name of the CI environment that holds the admin key."""
         return f"clickhouse-{self.slug or 'keys'}"
+
+    @property
+    def state_is_on_s3(self) -> bool:
+        return (self.backend or "").startswith("s3://")
+
+    @property
+    def job_token_can_reach_source(self) -> bool:
+        """Tell whether a CI job's built-in token can be used for keyctl's source repository.
+
+        The source must be on the same host as the user's repository. On GitHub it must also have
+        the same owner.
+        """
+        part_count = _URL_PARTS_UP_TO_HOST
+        if self.source.is_on_github:
+            part_count = _URL_PARTS_UP_TO_OWNER
+
+        origin_parts = self.origin_url.lower().split("/")
+        source_parts = self.source.url.lower().split("/")
+        return origin_parts[:part_count] == source_parts[:part_count]
+
+    def variable_name(self, prefix: str, suffix: str) -> str:
+        """Return the name of a CI variable for this manifest, such as KEYCTL_PROD_REVOKE."""
+        if not self.slug:
+            return f"{prefix}_{suffix}"
+        slug = self.slug.upper().replace("-", "_")
+        return f"{prefix}_{slug}_{suffix}"
+
+    def template_values(self) -> dict[str, str]:
+        """Return the placeholder values that the GitHub and GitLab templates share.
+
+        The values need no escaping, because `find_repository` and `choose_source` refuse any
+        character that would.
+        """
+        return {
+            "prefix": self.name_prefix,
+            "manifest": self.manifest_path,
+            "branch": self.branch,
+            "environment": self.environment,
+            "source_url": self.source.url,
+            "source_ref": self.source.ref,
+        }
+
+    def secret_store_instructions(
+        self, *, aws_role_variable: str, github_token_variable: str
+    ) -> list[str]:
+        """Tell the user how to give the pipeline access to each store that the manifest uses."""
+        instructions = []
+        if self.state_is_on_s3 or "awsSecretsManager" in self.destination_kinds:
+            instructions.append(
+                f"Set the variables AWS_REGION and {aws_role_variable}: the role that applies "
+                "sign in to AWS with, through OIDC."
+            )
+        if "vault" in self.destination_kinds:
+            instructions.append(
+                "Set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT method, for "
+                "the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
+            )
+        if "github" in self.destination_kinds:
+            instructions.append(
+                f"Beside the admin key, and as well protected, add {github_token_variable}: a "
+                "token that may write the destinations' secrets."
+            )
+        return instructions

@@ -1,9 +1,13 @@
-"""`init --upgrade`: moves keyctl's own pins in a pipeline's file, and leaves the rest as it is."""
+"""Moves the pins in a pipeline file to another version of keyctl, and changes nothing else.
+
+A pin is a line that says which keyctl to run: a workflow's `uses`, a `git fetch` or a
+`pip install`. The user may have edited the file, so it is changed as text and not generated again.
+"""
 
 import posixpath
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -11,87 +15,184 @@ from reconciler.core.errors import KeyctlError
 from reconciler.scaffold import gitlab
 from reconciler.scaffold.layout import Layout
 
-_FETCH = re.compile(
-    r'(cd (?:\.keyctl/action|"\$CI_PROJECT_DIR\.keyctl"/source.*\n.*)\n *git fetch --depth 1 )'
-    r"(\w+://)([^/\s]*@)?\S+ \S+"
+_FETCH_PIN = re.compile(
+    r'(?P<command>cd (?:\.keyctl/action|"\$CI_PROJECT_DIR\.keyctl"/source.*\n.*)\n'
+    r" *git fetch --depth 1 )"
+    r"\w+://(?P<credential>[^/\s]*@)?\S+ \S+"
 )
-_PIP = re.compile(r"(clickhouse-keyctl(?:\[[\w,]+\])? @ git\+)(\w+://)([^/\s]*@)?[^\s\"']+")
-_AS_RELEASED = re.compile(
-    r'^ +- python -I -m pip install --quiet "clickhouse-keyctl @ git\+[^@\s]+@[^@\s]+"$', re.M
+_PIP_PIN = re.compile(
+    r"(?P<command>clickhouse-keyctl(?:\[[\w,]+\])? @ git\+)"
+    r"\w+://(?P<credential>[^/\s]*@)?[^\s\"']+"
+)
+# The pip line of a GitLab pipeline, exactly as earlier releases generate it.
+_GENERATED_PIP_LINE = re.compile(
+    r'^ +- python -I -m pip install --quiet "clickhouse-keyctl @ git\+[^@\s]+@[^@\s]+"$',
+    re.MULTILINE,
 )
 
 
-def repinned(name: str, text: str, layout: Layout) -> str | None:
-    """None if it has no pin of keyctl's."""
+class _Setting(NamedTuple):
+    """A value in a YAML document."""
+
+    path: tuple[str, ...]  # The mapping keys that lead to the value.
+    value: Any
+
+
+def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
+    """Return a pipeline file's text, edited to run the version of keyctl in `layout.source`.
+
+    A pin is a `uses`, `git fetch` or `pip install` line that names a version of keyctl. Return None
+    if the file has no pin.
+    """
     if "\r\n" in text:
-        moved = repinned(name, text.replace("\r\n", "\n"), layout)
-        return moved and moved.replace("\n", "\r\n")
-    source, actions = layout.source, {*_actions(_load(name, text), layout)}
-    if not (actions or _FETCH.search(text) or _PIP.search(text)):
+        return _move_pins_keeping_crlf(file_name, text, layout)
+
+    pinned_actions = _find_keyctl_actions(_parse_yaml(file_name, text), layout)
+    if not (pinned_actions or _FETCH_PIN.search(text) or _PIP_PIN.search(text)):
         return None
-    if actions and not source.action:
+
+    text = _move_action_pins(file_name, text, pinned_actions, new_action=layout.source.action)
+    text = _replace_generated_pip_line(text, layout)
+    text = _PIP_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator="@"), text)
+    return _FETCH_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator=" "), text)
+
+
+def _move_pins_keeping_crlf(file_name: str, text: str, layout: Layout) -> str | None:
+    """Move the pins in a file that has Windows line endings, and keep those endings."""
+    new_text = move_pins(file_name, text.replace("\r\n", "\n"), layout)
+    if new_text is None:
+        return None
+    return new_text.replace("\n", "\r\n")
+
+
+def _move_action_pins(
+    file_name: str, text: str, old_actions: set[str], new_action: str | None
+) -> str:
+    """Replace each old `OWNER/REPOSITORY@REF` of keyctl's action in a workflow with the new one."""
+    if old_actions and not new_action:
         raise KeyctlError(
-            f"{name} uses keyctl as an action, so its source must be on GitHub. Pass such a "
+            f"{file_name} uses keyctl as an action, so its source must be on GitHub. Pass such a "
             "--source, or delete the workflows and run `keyctl init`."
         )
-    for action in actions - {source.action}:  # A comment with the old version goes too.
-        was = rf"{re.escape(action)}([\"']?)( +# v?\d\S*$)?(?![\w./-])"
-        text = re.sub(was, rf"{source.action}\1", text, flags=re.M)
-    if _AS_RELEASED.search(text):  # That line installs without the lock.
-        text = _AS_RELEASED.sub(lambda _: gitlab.install(layout), text)
-        text = text.replace("python -I -m reconciler.pipelines.gitlab", gitlab.RUN)
-    scheme, _, address = source.url.partition("//")
 
-    def moved_to(found: re.Match[str], between: str) -> str:
-        """A credential in the address stays, as long as the host does."""
-        host = address.partition("/")[0]
-        user = found[3] if found[3] and f"{found[3]}{host}/" in found[0] else ""
-        start = found[1]
-        if not layout.is_near_its_source:
-            start = start.replace("$CI_JOB_TOKEN", "$KEYCTL_SOURCE_TOKEN")
-        return f"{start}{scheme}//{user}{address}{between}{source.ref}"
-
-    text = _PIP.sub(lambda found: moved_to(found, "@"), text)
-    return _FETCH.sub(lambda found: moved_to(found, " "), text)
+    closing_quote = r"(?P<quote>[\"']?)"
+    version_comment = r"( +# v?\d\S*$)?"  # Such as "# v1.2". It would be wrong, so it is removed.
+    end_of_ref = r"(?![\w./-])"
+    for old_action in old_actions - {new_action}:
+        pattern = re.escape(old_action) + closing_quote + version_comment + end_of_ref
+        text = re.sub(pattern, rf"{new_action}\g<quote>", text, flags=re.MULTILINE)
+    return text
 
 
-def news(name: str, was: str, text: str, wanted: str, layout: Layout) -> Iterator[str]:
-    """What to know of an upgraded file. `wanted` is the file as it would be written now."""
-    if _PIP.search(text):
-        yield "Its own pip line stays, so it installs without the lock."
-    elif _PIP.search(was):
-        yield f"It now fetches keyctl with Git. {gitlab.private_source(layout)}"
-    has, new = (dict(_settings(_load(name, each))) for each in (text, wanted))
-    for path, value in new.items():
-        if path not in has and (len(path) == 1 or path[:-1] in has):
-            shown = f": {value}" if value and isinstance(value, str) else ""
-            yield f"A new one would also have {' > '.join(path)}{shown}"
+def _replace_generated_pip_line(text: str, layout: Layout) -> str:
+    """Replace the `pip install` that earlier releases generate, which ignores the lock file."""
+    if not _GENERATED_PIP_LINE.search(text):
+        return text
+    text = _GENERATED_PIP_LINE.sub(lambda _: gitlab.install_script(layout), text)
+    return text.replace("python -I -m reconciler.pipelines.gitlab", gitlab.RUN_JOB_COMMAND)
 
 
-def _load(name: str, text: str) -> Any:
+def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> str:
+    """Rewrite a matched `git fetch` or `pip install` command to get keyctl from the new source."""
+    scheme, _, address = layout.source.url.partition("//")
+    new_host = address.partition("/")[0]
+
+    # Keep a credential that the old URL has, but never send it to another host.
+    credential = pin["credential"] or ""
+    host_is_unchanged = f"{credential}{new_host}/" in pin.group()
+    if not host_is_unchanged:
+        credential = ""
+
+    command = pin["command"]
+    if not layout.job_token_can_reach_source:
+        command = command.replace("$CI_JOB_TOKEN", "$KEYCTL_SOURCE_TOKEN")
+    return f"{command}{scheme}//{credential}{address}{ref_separator}{layout.source.ref}"
+
+
+def describe_install_change(old_text: str, new_text: str, layout: Layout) -> list[str]:
+    """Say how an upgraded pipeline file installs keyctl, if it has or had a `pip install`."""
+    if _PIP_PIN.search(new_text):
+        return ["Its own pip line stays, so it installs without the lock."]
+    if _PIP_PIN.search(old_text):
+        return [f"It now fetches keyctl with Git. {gitlab.source_access_advice(layout)}"]
+    return []
+
+
+def describe_missing_settings(file_name: str, user_text: str, generated_text: str) -> list[str]:
+    """Name each setting that a freshly generated pipeline file has and the user's file lacks."""
+    user_settings = dict(_walk_settings(_parse_yaml(file_name, user_text)))
+    generated_settings = dict(_walk_settings(_parse_yaml(file_name, generated_text)))
+
+    messages = []
+    for path, value in generated_settings.items():
+        if path in user_settings:
+            continue
+        parent_path = path[:-1]
+        if parent_path and parent_path not in user_settings:
+            continue  # The message about the missing parent covers this setting.
+
+        message = f"A new one would also have {' > '.join(path)}"
+        if value and isinstance(value, str):
+            message += f": {value}"
+        messages.append(message)
+    return messages
+
+
+def _parse_yaml(file_name: str, text: str) -> Any:
+    """Parse a pipeline file, leaving every scalar as a string."""
     try:
         return yaml.load(text, yaml.BaseLoader)
     except yaml.YAMLError:
-        raise KeyctlError(f"{name} is not valid YAML. Mend it, or delete it.") from None
+        raise KeyctlError(f"{file_name} is not valid YAML. Mend it, or delete it.") from None
 
 
-def _actions(workflow: Any, layout: Layout) -> Iterator[str]:
-    """keyctl's steps name this manifest, and have its credentials or its repository's name."""
-    own = f"{layout.source.url.rpartition('/')[2]}@"
-    for path, steps in _settings(workflow):
-        for step in steps if path[-1] == "steps" and isinstance(steps, list) else ():
-            fields = dict(_settings(step))
-            uses = str(fields.get(("uses",), ""))
-            file = posixpath.normpath(str(fields.get(("with", "file"), "keys.yaml")))
-            has_the_key = ("with", "file") in fields and "CLICKHOUSE_CLOUD_API_KEY" in str(step)
-            if "@" in uses and file == layout.manifest and (has_the_key or f"/{own}" in uses):
-                yield uses
+def _find_keyctl_actions(workflow: object, layout: Layout) -> set[str]:
+    """Return the `uses` value of each step in a GitHub workflow that runs keyctl."""
+    actions = set()
+    for path, value in _walk_settings(workflow):
+        if path[-1] != "steps" or not isinstance(value, list):
+            continue
+        for workflow_step in value:
+            action = _keyctl_action_of(workflow_step, layout)
+            if action:
+                actions.add(action)
+    return actions
 
 
-def _settings(node: object, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
-    for item in node if isinstance(node, list) else ():
-        is_a_filter = path[-1:] == ("paths",)
-        yield from [((*path, str(item)), None)] if is_a_filter else _settings(item, path)
-    for name, value in node.items() if isinstance(node, dict) else ():
-        yield (*path, name), value
-        yield from _settings(value, (*path, name))
+def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
+    """Return a workflow step's `uses` value if the step runs keyctl on the layout's manifest.
+
+    A copy of keyctl can have any name. So a step counts if it is given a file and a ClickHouse
+    credential, or if its action has the same repository name as the new source.
+    """
+    settings = dict(_walk_settings(workflow_step))
+    action = str(settings.get(("uses",), ""))
+    manifest_path = posixpath.normpath(str(settings.get(("with", "file"), "keys.yaml")))
+    if "@" not in action or manifest_path != layout.manifest_path:
+        return None
+
+    if ("with", "file") in settings and "CLICKHOUSE_CLOUD_API_KEY" in str(workflow_step):
+        return action
+    source_repository_name = layout.source.url.rpartition("/")[2]
+    if f"/{source_repository_name}@" in action:
+        return action
+    return None
+
+
+def _walk_settings(node: object, path: tuple[str, ...] = ()) -> Iterator[_Setting]:
+    """Yield every value in a parsed YAML document, with the mapping keys that lead to it.
+
+    The items of a list share the list's path, except in a `paths` filter. There each item counts
+    as a setting, so that a comparison of two documents notices a missing item.
+    """
+    if isinstance(node, dict):
+        for name, value in node.items():
+            yield _Setting((*path, name), value)
+            yield from _walk_settings(value, (*path, name))
+    elif isinstance(node, list):
+        is_paths_filter = bool(path) and path[-1] == "paths"
+        for item in node:
+            if is_paths_filter:
+                yield _Setting((*path, str(item)), value=None)
+            else:
+                yield from _walk_settings(item, path)

@@ -163,7 +163,7 @@ def test_it_needs_a_git_repository(project):
 def test_each_spelling_of_a_source_is_pinned_without_its_credentials(installed_from, given):
     url = "https://github.com/other/fork" if given else "https://token@github.com/acme/keyctl.git"
     installed_from(url=url, vcs_info={"commit_id": COMMIT})
-    assert source.choose(given, may_be_local=False).action == f"acme/keyctl@{COMMIT}"
+    assert source.choose_source(given, may_be_local=False).action == f"acme/keyctl@{COMMIT}"
 
 
 def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, installed_from):

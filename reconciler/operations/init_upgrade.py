@@ -1,0 +1,100 @@
+"""`keyctl init --upgrade`: moves an existing pipeline to another version of keyctl."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.model.manifest import Manifest
+from reconciler.scaffold import github, gitlab, upgrade
+from reconciler.scaffold.layout import Layout
+from reconciler.scaffold.repository import UserRepository
+from reconciler.scaffold.source import Source
+from reconciler.system import files
+from reconciler.system.schema_files import schema_text
+
+
+class _FileUpgrade(NamedTuple):
+    """What an upgrade does with one pipeline file."""
+
+    new_text: str | None  # None if the file is not to be written.
+    messages: list[str]
+
+
+def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Source) -> list[str]:
+    """Pin a manifest's pipeline to `source`, and return lines that say what became of each file.
+
+    This needs no credentials, and does not create a file that is missing.
+    """
+    layout = repository.pipeline_layout(manifest, source)
+    generated_texts = repository.pipeline_files(layout)
+    generated_texts.pop(gitlab.MAIN_FILE, None)  # It only includes the file that has the pin.
+
+    new_texts = {}
+    messages = []
+    for name in _candidate_file_names(repository, generated_texts):
+        file_upgrade = _plan_file_upgrade(
+            name=name,
+            old_text=repository.read_text(name),
+            generated_text=generated_texts.get(name),
+            layout=layout,
+        )
+        messages += file_upgrade.messages
+        if file_upgrade.new_text is not None:
+            new_texts[name] = file_upgrade.new_text
+
+    if not new_texts:
+        expected_name = min(generated_texts)
+        raise KeyctlError(f"there is no {expected_name}. Check --file and --ci, or drop --upgrade.")
+    _write_with_current_schema(repository, new_texts)
+    return [*messages, "To get a file as it is written now, delete it and run `keyctl init`."]
+
+
+def _candidate_file_names(
+    repository: UserRepository, generated_names: Collection[str]
+) -> list[str]:
+    """Return the files that init generates, and every workflow, since one may have been renamed."""
+    names = set(generated_names)
+    for path in repository.root.glob(f"{github.WORKFLOW_FOLDER}/*.y*ml"):
+        names.add(f"{github.WORKFLOW_FOLDER}/{path.name}")
+    return sorted(names)
+
+
+def _plan_file_upgrade(
+    *, name: str, old_text: str, generated_text: str | None, layout: Layout
+) -> _FileUpgrade:
+    """Work out a pipeline file's text with keyctl's version updated, and what to tell the user.
+
+    `generated_text` is what `keyctl init` would write under this name. It is None for a workflow
+    that the user has named, which may have nothing to do with keyctl.
+    """
+    is_named_by_user = generated_text is None
+    mentions_this_manifest = "keyctl" in old_text and layout.manifest_path in old_text
+    if is_named_by_user and not mentions_this_manifest:
+        return _FileUpgrade(new_text=None, messages=[])
+    if not old_text:
+        message = f"Missing {name}. Unless you have renamed it, `keyctl init` writes it."
+        return _FileUpgrade(new_text=None, messages=[message])
+
+    new_text = upgrade.move_pins(name, old_text, layout)
+    if new_text is None:  # The file does not say which keyctl to run.
+        if is_named_by_user:
+            return _FileUpgrade(new_text=None, messages=[])
+        raise KeyctlError(f"cannot find keyctl's pin in {name}. Delete it, and run init.")
+
+    verb = "Kept" if new_text == old_text else "Moved"
+    details = upgrade.describe_install_change(old_text, new_text, layout)
+    details += upgrade.describe_missing_settings(name, new_text, generated_text or "")
+    indented_details = [f"  {detail}" for detail in details]
+    return _FileUpgrade(new_text, messages=[f"{verb} the pin in {name}", *indented_details])
+
+
+def _write_with_current_schema(repository: UserRepository, new_texts: dict[str, str]) -> None:
+    """Write the upgraded files, and renew the manifest's JSON Schema if the repository has it."""
+    texts_by_name = dict(new_texts)
+    schema_name = repository.schema_path.as_posix()
+    if repository.read_text(schema_name):
+        texts_by_name[schema_name] = schema_text("manifest")
+
+    for name, text in texts_by_name.items():
+        path = files.inside(repository.root, name)
+        files.write_atomically(path, text.encode(errors="surrogateescape"))

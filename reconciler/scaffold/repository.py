@@ -1,0 +1,180 @@
+"""Inspects the Git repository that `keyctl init` writes a pipeline into."""
+
+import re
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import quote
+from reconciler.model.manifest import Manifest
+from reconciler.scaffold import github, gitlab
+from reconciler.scaffold.layout import Layout, manifest_slug
+from reconciler.scaffold.source import Source, normalize_git_url
+from reconciler.system import files
+from reconciler.system.git import Git
+
+
+class UserRepository(NamedTuple):
+    """The user's Git repository, which holds the manifest and the pipeline."""
+
+    root: Path
+    manifest_path: str  # Relative to the root.
+    branch: str  # The branch that the pipeline applies from.
+    is_on_gitlab: bool
+    origin_url: str  # Empty if the repository has no origin.
+
+    @property
+    def default_backend(self) -> str | None:
+        """Return the Git backend for a new manifest, or None if there is no origin to hold it."""
+        if not self.origin_url:
+            return None
+        return f"git:{manifest_slug(self.manifest_path) or 'keys'}"
+
+    @property
+    def schema_path(self) -> PurePosixPath:
+        """Return the path of the JSON Schema that editors check the manifest against."""
+        return PurePosixPath(self.manifest_path).with_name("keys.schema.json")
+
+    def pipeline_layout(self, manifest: Manifest, source: Source) -> Layout:
+        """Collect the facts that a manifest's pipeline is generated from."""
+        destination_kinds: set[str] = set()
+        for key in manifest.keys.values():
+            destination_kinds.update(destination.kind for destination in key.destinations)
+
+        return Layout(
+            manifest_path=self.manifest_path,
+            branch=self.branch,
+            source=source,
+            backend=manifest.backend,
+            origin_url=self.origin_url,
+            destination_kinds=frozenset(destination_kinds),
+        )
+
+    def pipeline_files(self, layout: Layout) -> dict[str, str]:
+        """Generate the pipeline for this repository's CI system. Return each text by its path."""
+        if self.is_on_gitlab:
+            return gitlab.pipeline_files(layout)
+        return github.pipeline_files(layout)
+
+    def setup_instructions(self, layout: Layout) -> list[str]:
+        """List what the user must still do in this repository's CI system."""
+        if self.is_on_gitlab:
+            return gitlab.setup_instructions(layout)
+        return github.setup_instructions(layout)
+
+    def read_text(self, file_name: str) -> str:
+        """Return the text of a file in the repository, or an empty string if it is missing."""
+        path = files.inside(self.root, file_name)
+        if not path.is_file():
+            return ""
+        return path.read_bytes().decode(errors="surrogateescape")
+
+
+def find_repository(
+    manifest_file: Path, branch_option: str | None, ci_option: str | None
+) -> UserRepository:
+    """Find the Git repository around a manifest, and choose its pipeline's branch and CI system.
+
+    The `--branch` and `--ci` options override what the repository suggests.
+    """
+    git = Git(_nearest_existing_folder(manifest_file))
+    root = _repository_root(git, manifest_file)
+    resolved_manifest_file = manifest_file.parent.resolve() / manifest_file.name
+    manifest_path = resolved_manifest_file.relative_to(root).as_posix()
+
+    default_branch = _default_branch_of_origin(git)
+    if branch_option:
+        branch = branch_option.removeprefix("refs/heads/")
+    else:
+        branch = default_branch or _guess_main_branch(git)
+    _require_safe_in_pipeline(manifest_path)
+    _require_safe_in_pipeline(branch)
+
+    origin = git.ask("remote", "get-url", "origin") or ""
+    is_on_gitlab = _uses_gitlab(ci_option, root, origin)
+    if not is_on_gitlab:
+        _require_default_branch(branch, default_branch)
+
+    return UserRepository(
+        root=root,
+        manifest_path=manifest_path,
+        branch=branch,
+        is_on_gitlab=is_on_gitlab,
+        origin_url=normalize_git_url(origin),
+    )
+
+
+def _nearest_existing_folder(file: Path) -> Path:
+    """Return the file's folder or, if that does not exist yet, the closest one above it."""
+    folder = file.absolute().parent
+    while not folder.is_dir():
+        folder = folder.parent
+    return folder
+
+
+def _repository_root(git: Git, manifest_file: Path) -> Path:
+    root = git.ask("rev-parse", "--show-toplevel")
+    if not root:
+        raise KeyctlError(f"{manifest_file} is not in a Git repository. Run `git init` first.")
+    return Path(root).resolve()
+
+
+def _require_safe_in_pipeline(name: str) -> None:
+    """Refuse a path or a branch name with a character that has a meaning in a pipeline file."""
+    if not re.fullmatch(r"[\w ./-]+", name, re.ASCII):
+        raise KeyctlError(
+            f"{quote(name)} cannot go in a pipeline. Use letters, digits and ./_- only."
+        )
+
+
+def _uses_gitlab(ci_option: str | None, root: Path, origin: str) -> bool:
+    """Tell whether to write a GitLab pipeline rather than GitHub workflows."""
+    if ci_option:
+        return ci_option == "gitlab"
+    has_keyctl_workflows = any(root.glob(f"{github.WORKFLOW_FOLDER}/keyctl-*"))
+    if has_keyctl_workflows:
+        return False
+    return "gitlab" in origin or (root / gitlab.MAIN_FILE).exists()
+
+
+def _require_default_branch(branch: str, default_branch: str | None) -> None:
+    """Refuse a branch on which GitHub would never run the scheduled workflows."""
+    if default_branch is not None and branch != default_branch:
+        raise KeyctlError(
+            f"GitHub runs schedules only on the default branch, {quote(default_branch)}, so "
+            f"nothing would rotate. Drop --branch, or make {quote(branch)} the default."
+        )
+
+
+def _default_branch_of_origin(git: Git) -> str | None:
+    """Ask the origin for its default branch. Fall back on what this clone remembers of it."""
+    head = git.ask("ls-remote", "--symref", "origin", "HEAD")
+    if not head:
+        head = git.ask("symbolic-ref", "refs/remotes/origin/HEAD") or ""
+    match = re.search(r"refs/(?:heads|remotes/origin)/(?P<branch>\S+)", head)
+    if not match:
+        return None
+    return match["branch"]
+
+
+def _guess_main_branch(git: Git) -> str:
+    """Choose `main`, `master` or the only branch, when the origin names no default branch."""
+    branches = _candidate_branches(git)
+    for usual_name in ("main", "master"):
+        if usual_name in branches:
+            return usual_name
+    if len(branches) > 1:
+        raise KeyctlError("cannot tell which branch the pipeline applies from. Pass --branch.")
+    return branches[0]
+
+
+def _candidate_branches(git: Git) -> list[str]:
+    """Return the names of the origin's branches or, if none was pushed, of the local ones."""
+    pushed = git("for-each-ref", "--format=%(refname:lstrip=3)", "refs/remotes/origin").split()
+    local = git("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split()
+    if pushed:
+        return pushed
+    if local:
+        return local
+    # Git does not list a branch until it has a commit.
+    return [git("branch", "--show-current")]

@@ -1,0 +1,51 @@
+# Shows the plan on each pull request, with a read-only key.
+name: %{prefix}-plan
+
+on:
+  pull_request:
+    paths: ["%{manifest}", ".github/workflows/%{prefix}-*.yml"]
+
+permissions: {}
+
+concurrency:
+  group: %{prefix}-plan-${{ github.ref }}
+  cancel-in-progress: true
+
+jobs:
+  plan:
+    runs-on: ubuntu-latest
+    #% if state_is_on_s3
+    if: github.event.pull_request.head.repo.full_name == github.repository # A fork cannot read the state.
+    #% end
+    permissions:
+      contents: read
+      pull-requests: write
+      #% if state_is_on_s3
+      id-token: write
+      #% end
+    steps:
+      - uses: %{checkout_action}
+        with:
+          persist-credentials: false
+      #% if source_is_on_github
+      - uses: %{source_action}
+      #% else
+      - run: |
+          rm -rf .keyctl/action && git init --quiet .keyctl/action && cd .keyctl/action
+          git fetch --depth 1 %{source_url} %{source_ref} && git checkout FETCH_HEAD
+      - uses: ./.keyctl/action # zizmor: ignore[self-repository] The step above has fetched it.
+      #% end
+        with:
+          command: plan
+          file: "%{manifest}"
+          no-rotate: true
+          strict: true
+          refresh: ${{ github.event.pull_request.head.repo.full_name == github.repository }} # A fork gets no secrets.
+          comment: ${{ github.event.pull_request.head.repo.full_name == github.repository }}
+        env:
+          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.%{read_key_id_variable} }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.%{read_secret_variable} }}
+          #% if state_is_on_s3
+          KEYCTL_AWS_ROLE: ${{ vars.%{aws_read_role_variable} }}
+          AWS_DEFAULT_REGION: ${{ vars.AWS_REGION }}
+          #% end

@@ -1,0 +1,54 @@
+# Rotates the keys that are due, and does nothing else.
+name: %{prefix}-rotate
+
+on:
+  schedule:
+    - cron: "43 9 * * *"
+  workflow_dispatch:
+
+permissions: {}
+
+# Apply and rotate take turns, and a run that has begun is never cancelled.
+concurrency:
+  group: %{prefix}-apply
+  cancel-in-progress: false
+
+jobs:
+  rotate:
+    runs-on: ubuntu-latest
+    if: github.ref == 'refs/heads/%{branch}'
+    environment: %{environment}
+    permissions:
+      contents: write
+      pull-requests: write
+      id-token: write
+    steps:
+      - uses: %{checkout_action}
+        with:
+          persist-credentials: false
+      #% if source_is_on_github
+      - uses: %{source_action}
+      #% else
+      - run: |
+          rm -rf .keyctl/action && git init --quiet .keyctl/action && cd .keyctl/action
+          git fetch --depth 1 %{source_url} %{source_ref} && git checkout FETCH_HEAD
+      - uses: ./.keyctl/action # zizmor: ignore[self-repository] The step above has fetched it.
+      #% end
+        with:
+          command: rotate
+          file: "%{manifest}"
+        env:
+          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
+          #% note: This job is ready for any destination, since the manifest may get one later.
+          GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }}
+          VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}
+          KEYCTL_AWS_ROLE: ${{ vars.%{aws_write_role_variable} }}
+          AWS_DEFAULT_REGION: ${{ vars.AWS_REGION }}
+          VAULT_ADDR: ${{ vars.VAULT_ADDR }}
+          VAULT_NAMESPACE: ${{ vars.VAULT_NAMESPACE }}
+          VAULT_ROLE: ${{ vars.VAULT_ROLE }}
+          VAULT_AUTH_PATH: ${{ vars.VAULT_AUTH_PATH }}
+          #% if state_is_on_s3
+          KEYCTL_S3_ENCRYPTION: ${{ vars.KEYCTL_S3_ENCRYPTION }}
+          #% end

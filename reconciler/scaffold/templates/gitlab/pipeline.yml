@@ -1,0 +1,98 @@
+# Plans on merge requests, applies a saved plan at a click, and rotates and checks on a schedule.
+.%{prefix}-read:
+  image: python:3.13
+  stage: test
+  environment:
+    name: %{environment}-read
+    action: verify
+  variables:
+    KEYCTL_FILE: "%{manifest}"
+    KEYCTL_STRICT: "true"
+    KEYCTL_UNMANAGED: fail
+  id_tokens:
+    KEYCTL_AWS_ID_TOKEN:
+      aud: sts.amazonaws.com
+  before_script:
+%{install_script}
+
+.%{prefix}-write:
+  extends: .%{prefix}-read
+  stage: deploy
+  environment:
+    name: %{environment}
+    action: access
+  id_tokens:
+    KEYCTL_VAULT_ID_TOKEN:
+      aud: keyctl
+  resource_group: %{prefix}-apply
+  interruptible: false
+  after_script:
+    - %{run_job} rescue
+
+%{prefix}-plan:
+  extends: .%{prefix}-read
+  rules:
+    - if: $CI_MERGE_REQUEST_TARGET_BRANCH_NAME == "%{branch}"
+      changes: ["%{manifest}", "%{pipeline_file}"]
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "%{branch}"
+      changes: ["%{manifest}"]
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null
+  script: %{run_job} plan
+  artifacts:
+    paths: [keyctl-plan.json]
+
+# Read the plan job's log, then start this one. It applies that plan or nothing. It comes last, so
+# that no job of yours waits for it.
+%{prefix}-apply:
+  extends: .%{prefix}-write
+  stage: .post
+  needs: [%{prefix}-plan]
+  when: manual
+  allow_failure: false
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "%{branch}"
+      changes: ["%{manifest}"]
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null
+  script: %{run_job} apply
+
+# After a leak, run a pipeline by hand with %{revoke_variable} set to the Key ID. It waits for no apply.
+%{prefix}-revoke:
+  extends: .%{prefix}-read
+  environment:
+    name: %{environment}
+    action: access
+  needs: []
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable}
+  #% if variables_have_slug
+  variables:
+    KEYCTL_REVOKE: $%{revoke_variable}
+  #% end
+  script: %{run_job} revoke
+
+# Then run one with %{replace_variable} set likewise, for a new credential.
+%{prefix}-replace:
+  extends: .%{prefix}-write
+  needs: []
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{replace_variable}
+  #% if variables_have_slug
+  variables:
+    KEYCTL_REPLACE: $%{replace_variable}
+  #% end
+  script: %{run_job} replace
+
+%{prefix}-rotate:
+  extends: .%{prefix}-write
+  needs: []
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "%{branch}"
+  script: %{run_job} rotate
+
+%{prefix}-check:
+  extends: .%{prefix}-read
+  stage: .post
+  when: always
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "%{branch}"
+  script: %{run_job} check
