@@ -1,7 +1,8 @@
-"""Which Query API endpoints each change binds and unbinds."""
+"""Works out which Query API endpoints a key declares, and which each change binds and unbinds."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic
 from reconciler.core.text import did_you_mean, quote, quote_all
@@ -13,106 +14,230 @@ from reconciler.model.manifest import DesiredKey, NamedEndpoint
 from reconciler.model.record import KeyRecord
 from reconciler.model.references import id_or_placeholder, is_uuid
 
+_SERVICE_WIDE_ID = ""  # A service-wide endpoint has no ID of its own.
+_MAX_NAMES_LISTED = 20
+
+
+class ResolvedBindings(NamedTuple):
+    bindings: Bindings | None  # None if the key does not declare `queryEndpoints`.
+    errors: list[Diagnostic]  # One for each endpoint that is unknown or ambiguous.
+
 
 def resolve_declared_endpoints(
     key: DesiredKey, record: KeyRecord | None, live: LiveEndpoints
-) -> tuple[Bindings | None, list[Diagnostic]]:
+) -> ResolvedBindings:
+    """Look up each Query API endpoint that a key declares, and report those that are not found."""
     if key.endpoints is None:
-        return Bindings(ignored=True) if key.ignores_endpoints else None, []
-    recorded = (record and record.bindings) or Bindings()
-    bound, faults = set(), []
+        bindings = Bindings(ignored=True) if key.ignores_endpoints else None
+        return ResolvedBindings(bindings, [])
+
+    recorded = _bindings_of(record)
+    endpoints = set()
+    errors = []
     for index, named in enumerate(key.endpoints):
         try:
-            written = tuple(
-                n.lower() if is_uuid(n) else n for n in (named.service, named.endpoint or "")
-            )
-            bound.add(replace(_find(named, recorded, live), declared_names=written))
+            endpoint = _find_endpoint(named, recorded, live)
         except ValueError as error:
-            # A revocation goes on past this error, and a renamed service must lose no binding.
-            bound |= {each for each in live.all if each == _presumed(named, None, recorded)}
-            faults.append(
-                Diagnostic(f"{key.handle}: {error}", key.location_of("queryEndpoints", index))
-            )
-    services = recorded.service_ids | {each.service_id for each in bound}
-    return Bindings(services, frozenset(bound)), faults
+            location = key.location_of("queryEndpoints", index)
+            errors.append(Diagnostic(f"{key.handle}: {error}", location))
+            # A revocation goes on despite this error. If the service was only renamed, the new key
+            # must not lose the binding, so keep the endpoint that the state knows by this name.
+            presumed = _presume_endpoint(named, recorded, service_id=None)
+            endpoints |= {candidate for candidate in live.all if candidate == presumed}
+        else:
+            endpoints.add(_with_declared_names(endpoint, named))
+
+    # A service that the key has ever named stays managed, so that its last binding can be removed.
+    service_ids = recorded.service_ids | {endpoint.service_id for endpoint in endpoints}
+    return ResolvedBindings(Bindings(service_ids, frozenset(endpoints)), errors)
 
 
-def matching_ids(written: str, names: Mapping[str, str]) -> list[str]:
-    """The IDs that a name or a UUID stands for."""
-    if written.lower() in names:
-        return [written.lower()]
-    return [found for found, name in names.items() if name == written]
+def _bindings_of(record: KeyRecord | None) -> Bindings:
+    """Return a record's bindings, which are empty if there is no record or it declares none."""
+    if record and record.bindings:
+        return record.bindings
+    return Bindings()
 
 
-def _one(kind: str, written: str, names: Mapping[str, str]) -> str:
-    if len(found := matching_ids(written, names)) > 1:
+def _with_declared_names(endpoint: QueryEndpoint, named: NamedEndpoint) -> QueryEndpoint:
+    """Note on an endpoint how the manifest names it, with any UUID in lower case."""
+    names = (named.service, named.endpoint or "")
+    declared_names = tuple(name.lower() if is_uuid(name) else name for name in names)
+    return replace(endpoint, declared_names=declared_names)
+
+
+def matching_ids(name_or_id: str, names_by_id: Mapping[str, str]) -> list[str]:
+    """Return the IDs that a name or a UUID stands for. A name can stand for several."""
+    if name_or_id.lower() in names_by_id:
+        return [name_or_id.lower()]
+    return [resource_id for resource_id, name in names_by_id.items() if name == name_or_id]
+
+
+def _find_unique_id(kind: str, name_or_id: str, names_by_id: Mapping[str, str]) -> str:
+    """Return the ID of the one service or endpoint with this name or UUID, or raise ValueError."""
+    ids = matching_ids(name_or_id, names_by_id)
+    if len(ids) > 1:
         raise ValueError(
-            f"the {kind} {quote(written)} is ambiguous. Use one of these IDs: {quote_all(found)}."
+            f"the {kind} {quote(name_or_id)} is ambiguous. Use one of these IDs: {quote_all(ids)}."
         )
-    if not found:
+    if not ids:
+        hint = did_you_mean(name_or_id, names_by_id.values())
+        visible_names = sorted(names_by_id.values())[:_MAX_NAMES_LISTED]
         raise ValueError(
-            f"unknown {kind} {quote(written)}.{did_you_mean(written, names.values())} keyctl never "
-            f"creates one. It can see: {quote_all(sorted(names.values())[:20]) or 'none'}."
+            f"unknown {kind} {quote(name_or_id)}.{hint} keyctl never creates one. "
+            f"It can see: {quote_all(visible_names) or 'none'}."
         )
-    return found[0]
+    return ids[0]
 
 
-def _find(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints) -> QueryEndpoint:
-    service_id = _one("service", named.service, live.service_names) if live.service_names else None
-    if service_id is None or not live.has_read(service_id):
-        return _presumed(named, service_id, recorded)
-    there = {each.id: each for each in live.all if each.service_id == service_id}
+def _find_endpoint(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints) -> QueryEndpoint:
+    """Find the Query API endpoint that a manifest names, or raise ValueError.
+
+    If keyctl could not read the service's endpoints, it presumes that the endpoint exists.
+    """
+    if not live.service_names:
+        return _presume_endpoint(named, recorded, service_id=None)
+
+    service_id = _find_unique_id("service", named.service, live.service_names)
+    if not live.has_read(service_id):
+        return _presume_endpoint(named, recorded, service_id=service_id)
+
+    endpoints_by_id = {
+        endpoint.id: endpoint for endpoint in live.all if endpoint.service_id == service_id
+    }
+    return _find_in_service(named, endpoints_by_id)
+
+
+def _find_in_service(
+    named: NamedEndpoint, endpoints_by_id: Mapping[str, QueryEndpoint]
+) -> QueryEndpoint:
+    """Pick the endpoint that a manifest names from one service's endpoints, or raise ValueError.
+
+    A manifest that names only the service means its service-wide endpoint.
+    """
     if named.endpoint is not None:
-        names = {each.id: each.name for each in there.values() if each.id}
-        return there[_one("endpoint", named.endpoint, names)]
-    if "" not in there:
+        names_by_id = {
+            endpoint.id: endpoint.name for endpoint in endpoints_by_id.values() if endpoint.id
+        }
+        endpoint_id = _find_unique_id("endpoint", named.endpoint, names_by_id)
+        return endpoints_by_id[endpoint_id]
+
+    if _SERVICE_WIDE_ID not in endpoints_by_id:
         raise ValueError(
             f"the service {quote(named.service)} has no service-wide Query API endpoint, and "
             "keyctl never creates one. Set it up in the console first."
         )
-    return there[""]
+    return endpoints_by_id[_SERVICE_WIDE_ID]
 
 
-def _presumed(named: NamedEndpoint, service_id: str | None, recorded: Bindings) -> QueryEndpoint:
-    name = named.endpoint or ""
-    for each in recorded.endpoints:
-        in_service = named.service in (each.service_name, each.service_id)
-        if in_service and (name in (each.name, each.id) if each.id else not name):
-            return each
-    service_id = service_id or id_or_placeholder(named.service)
-    return QueryEndpoint(service_id, name and id_or_placeholder(name), named.service, name)
+def _presume_endpoint(
+    named: NamedEndpoint, recorded: Bindings, *, service_id: str | None
+) -> QueryEndpoint:
+    """Identify a declared endpoint without the API: from the state, or else by its names alone."""
+    for endpoint in recorded.endpoints:
+        if _refers_to(named, endpoint):
+            return endpoint
 
-
-def with_binding_changes(change: Change, ring: Keyring, organization: LiveOrganization) -> Change:
-    """The change, with what it binds and unbinds."""
-    before, after, live = change.before, change.after, organization.endpoints
-    if isinstance(change, Forget) or (after and before and before.id not in organization.keys):
-        return change
-    if after is None:
-        return replace(change, unbinds=sort_endpoints(live.bound_to(before.id) if before else ()))
-    if isinstance(change, OldKeyChange) or not (after.bindings or isinstance(change, NewKey)):
-        return change
-    declared = after.bindings or Bindings()
-    has = live.bound_to(before.id) if before else set()
-    if before and before.bindings:
-        has |= before.bindings.endpoints
-    lost = {each for each in has if each.service_id in declared.service_ids} - declared.endpoints
-    if not isinstance(change, NewKey):
-        return replace(
-            change, binds=sort_endpoints(declared.endpoints - has), unbinds=sort_endpoints(lost)
-        )
-    if before is None and ring.current:
-        has = live.bound_to(ring.current.id) | {
-            e for e in live.all if e in ring.current.was_bound_to
-        }
-    inherited = {each for each in has if each.service_id not in declared.service_ids}
-    return replace(
-        change, binds=sort_endpoints(declared.endpoints | inherited), unbinds=sort_endpoints(lost)
+    endpoint_id = id_or_placeholder(named.endpoint) if named.endpoint else _SERVICE_WIDE_ID
+    return QueryEndpoint(
+        service_id=service_id or id_or_placeholder(named.service),
+        id=endpoint_id,
+        service_name=named.service,
+        name=named.endpoint or "",
     )
 
 
+def _refers_to(named: NamedEndpoint, endpoint: QueryEndpoint) -> bool:
+    """Return whether an entry of `queryEndpoints` refers to this endpoint, by name or by ID."""
+    if named.service not in (endpoint.service_name, endpoint.service_id):
+        return False
+    if endpoint.id == _SERVICE_WIDE_ID:
+        return not named.endpoint
+
+    name_or_id = named.endpoint or ""
+    return name_or_id in (endpoint.name, endpoint.id)
+
+
+def with_binding_changes(change: Change, keyring: Keyring, live: LiveOrganization) -> Change:
+    """Add to a change the Query API endpoints that it binds its key to, and unbinds it from."""
+    if isinstance(change, Forget):
+        return change  # A forgotten key stays as it is.
+    if change.after is None:
+        return _unbind_deleted_key(change, live.endpoints)
+    if change.before and change.before.id not in live.keys:
+        return change  # The key is gone, so there is nothing to bind.
+    if isinstance(change, OldKeyChange):
+        return change  # What an old key loses is planned with that key's other changes.
+    if isinstance(change, NewKey):
+        return _bind_new_key(change, keyring, live.endpoints)
+    if change.after.bindings is None:
+        return change  # The manifest does not manage this key's bindings.
+    return _rebind_existing_key(change, change.after.bindings, live.endpoints)
+
+
+def _unbind_deleted_key(delete: Change, live: LiveEndpoints) -> Change:
+    """Make a delete unbind its key from every endpoint that lists it."""
+    endpoints = live.bound_to(delete.before.id) if delete.before else set()
+    return replace(delete, unbinds=sort_endpoints(endpoints))
+
+
+def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints) -> Change:
+    """Make a change bind the declared endpoints that its key lacks, and unbind the undeclared."""
+    bound_endpoints = endpoints_bound_to(change.before, live)
+    return replace(
+        change,
+        binds=sort_endpoints(declared.endpoints - bound_endpoints),
+        unbinds=sort_endpoints(_undeclared_endpoints(bound_endpoints, declared)),
+    )
+
+
+def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
+    """Make a create or a replacement bind its new key to the endpoints that it needs.
+
+    Those are the declared endpoints, and the predecessor's endpoints in any service that the
+    manifest does not manage. A replaced key is unbound from the endpoints that are undeclared.
+    """
+    declared = _bindings_of(change.after)
+    replaced_key_endpoints = endpoints_bound_to(change.before, live)
+
+    predecessor_endpoints = replaced_key_endpoints
+    if change.before is None and keyring.current:
+        # The predecessor was deleted outside keyctl.
+        predecessor_endpoints = _endpoints_of_deleted_key(keyring.current, live)
+
+    inherited_endpoints = {
+        endpoint
+        for endpoint in predecessor_endpoints
+        if endpoint.service_id not in declared.service_ids
+    }
+    return replace(
+        change,
+        binds=sort_endpoints(declared.endpoints | inherited_endpoints),
+        unbinds=sort_endpoints(_undeclared_endpoints(replaced_key_endpoints, declared)),
+    )
+
+
+def endpoints_bound_to(record: KeyRecord | None, live: LiveEndpoints) -> set[QueryEndpoint]:
+    """Return the endpoints that a key is bound to, according to the API or to the key's record."""
+    if record is None:
+        return set()
+    return live.bound_to(record.id) | _bindings_of(record).endpoints
+
+
+def _endpoints_of_deleted_key(record: KeyRecord, live: LiveEndpoints) -> set[QueryEndpoint]:
+    """Return the live endpoints that still list a deleted key, or that were seen to list it."""
+    formerly_bound = {endpoint for endpoint in live.all if endpoint in record.was_bound_to}
+    return live.bound_to(record.id) | formerly_bound
+
+
+def _undeclared_endpoints(endpoints: set[QueryEndpoint], declared: Bindings) -> set[QueryEndpoint]:
+    """Select the endpoints that the manifest leaves out, in the services that it manages."""
+    managed = {endpoint for endpoint in endpoints if endpoint.service_id in declared.service_ids}
+    return managed - declared.endpoints
+
+
 def with_former_bindings(record: KeyRecord, live: LiveEndpoints) -> KeyRecord:
-    """A key that is gone, with the endpoints that still list it."""
+    """Note in a deleted key's record the endpoints that still list it, for its successor's sake."""
     if record.ignores_endpoints:
         return record
     return record._replace(was_bound_to=record.was_bound_to | live.bound_to(record.id))

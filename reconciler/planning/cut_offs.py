@@ -1,72 +1,118 @@
-"""Tells a key that someone has cut off, perhaps after a leak, from one that merely drifted."""
+"""Tells a key that someone has cut off, perhaps after a leak, from one that merely drifted.
 
-from collections.abc import Iterable
+A key is cut off when someone stops it from working outside keyctl, as in the console.
+"""
+
+from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 
-from reconciler.model.keys import HashSummary, LiveOrganization, Settings
+from reconciler.model.keys import HashSummary, LiveKey, LiveOrganization, Settings
 from reconciler.model.prior import CreateMatch
 from reconciler.model.record import CutOff, KeyRecord
 from reconciler.model.state import State
 
-# The API may refuse a date in the past, so the quickest expiry is one a little ahead.
+# The API may refuse a date in the past, so the quickest way to expire a key is a date a little
+# ahead. An expiry within this time counts as a cut-off.
 SOON = timedelta(hours=1)
 
 
 def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff | None:
-    """How the live key was cut off: since its record, or earlier if it has not worked since."""
-    recorded, ending = record.settings, live.is_expired(now + SOON)
+    """Compare a key's record with its live settings to find how someone stopped it from working.
+
+    Return None if nobody has. A cut-off that is already on record lasts until the key works again.
+    """
+    recorded = record.settings
     if recorded.enabled and not live.enabled:
         return CutOff.DISABLED
-    if record.cut_off and (
-        not live.is_usable(now) or (record.cut_off is CutOff.EXPIRED and ending)
-    ):
+    if _recorded_cut_off_lasts(record, live, now):
         return record.cut_off
-    if ending and recorded.expires_later_than(live):
+    if live.is_expired(now + SOON) and recorded.expires_later_than(live):
         return CutOff.EXPIRED
     if recorded.access_list and not live.access_list:
         return CutOff.NO_ADDRESSES
-    return CutOff.NO_ROLES if recorded.roles and not live.roles else None
+    if recorded.roles and not live.roles:
+        return CutOff.NO_ROLES
+    return None
+
+
+def _recorded_cut_off_lasts(record: KeyRecord, live: Settings, now: datetime) -> bool:
+    """Return whether the key is on record as cut off, and nobody has restored it since."""
+    if record.cut_off is None:
+        return False
+    if not live.is_usable(now):
+        return True
+
+    # A key that was cut off with an expiry a little ahead still works until that moment.
+    return record.cut_off is CutOff.EXPIRED and live.is_expired(now + SOON)
 
 
 def cut_off_of_import(live: Settings, now: datetime) -> CutOff | None:
-    """Nobody can say why an imported key does not work, so it may have leaked."""
-    causes = {
-        CutOff.DISABLED: not live.enabled,
-        CutOff.EXPIRED: live.is_expired(now),
-        CutOff.NO_ADDRESSES: not live.access_list,
-        CutOff.NO_ROLES: not live.roles,
-    }
-    return next((cause for cause, holds in causes.items() if holds), None)
+    """Return what stops a key that is being imported from working, or None if it works.
+
+    Nobody can say why such a key was stopped, so keyctl assumes that it may have leaked.
+    """
+    if not live.enabled:
+        return CutOff.DISABLED
+    if live.is_expired(now):
+        return CutOff.EXPIRED
+    if not live.access_list:
+        return CutOff.NO_ADDRESSES
+    if not live.roles:
+        return CutOff.NO_ROLES
+    return None
 
 
 def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> CutOff | None:
-    """The cut-off that updating `current` would undo."""
-    was = current.settings
-    undoes = after.is_usable(now) and (not was.is_usable(now) or after.expires_later_than(was))
-    return current.cut_off if undoes else None
+    """Return the key's cut-off if an update to the settings `after` would undo it, or else None."""
+    if not after.is_usable(now):
+        return None
+
+    makes_key_work = not current.settings.is_usable(now)
+    postpones_expiry = after.expires_later_than(current.settings)
+    if makes_key_work or postpones_expiry:
+        return current.cut_off
+    return None
 
 
-def cut_off_of_creates(claims: Iterable[CreateMatch], now: datetime) -> CutOff | None:
-    """How someone has cut off the key of an interrupted create, if they have."""
-    found = (
-        detect_cut_off(claim.create.record, claim.key.settings, now)
-        for claim in claims
-        if claim.key
-    )
-    return next(filter(None, found), None)
+def cut_off_of_creates(matches: Iterable[CreateMatch], now: datetime) -> CutOff | None:
+    """Return how someone has cut off a key that an interrupted create made, if anyone has."""
+    for match in matches:
+        if match.key is None:
+            continue
+        cut_off = detect_cut_off(match.create.record, match.key.settings, now)
+        if cut_off:
+            return cut_off
+    return None
 
 
 def revoked_hashes(
-    state: State, claims: Iterable[CreateMatch], live: LiveOrganization
+    state: State, matches: Iterable[CreateMatch], live: LiveOrganization
 ) -> set[HashSummary]:
-    """The `hashData` that is cut off now. A deleted key's credential can be made again from it."""
-    records = [*state.current_keys().values()]
-    records += [old.record._replace(hash_summary=old.hash_summary) for _, old in state.old_keys()]
-    keys = [(record, live.keys.get(record.id)) for record in records]
-    keys += [(c.create.record, c.key) for c in claims if c.key or c.create.record.id]
-    return {
-        record.hash_summary
-        for record, key in keys
-        if record.hash_summary
-        if key is None or detect_cut_off(record, key.settings, live.now)
-    }
+    """Collect the `hashData` of every key that someone has deleted or cut off outside keyctl.
+
+    Deleted keys count, because the same `hashData` would make the same credential again.
+    """
+    revoked = set()
+    for record, live_key in _records_with_live_keys(state, matches, live):
+        if not record.hash_summary:
+            continue
+        if live_key is None or detect_cut_off(record, live_key.settings, live.now):
+            revoked.add(record.hash_summary)
+    return revoked
+
+
+def _records_with_live_keys(
+    state: State, matches: Iterable[CreateMatch], live: LiveOrganization
+) -> Iterator[tuple[KeyRecord, LiveKey | None]]:
+    """Yield the record of each key that keyctl knows, with its live key, or None if it is gone."""
+    for record in state.current_keys().values():
+        yield record, live.keys.get(record.id)
+
+    for _handle, old in state.old_keys():
+        record = old.record._replace(hash_summary=old.hash_summary)
+        yield record, live.keys.get(record.id)
+
+    for match in matches:
+        # An unfinished create with neither a live key nor a recorded ID may have made no key.
+        if match.key or match.create.record.id:
+            yield match.create.record, match.key

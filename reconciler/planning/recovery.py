@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
+from typing import NamedTuple
 
 from reconciler.core.clock import format_time
 from reconciler.core.errors import Diagnostic, warning
@@ -16,78 +17,158 @@ from reconciler.planning import create_matching, rotation
 from reconciler.plans.plan import Recovery
 
 
+class PlannedRecoveries(NamedTuple):
+    recoveries: list[Recovery]
+    diagnostics: list[Diagnostic]  # About the creates whose key keyctl cannot identify for sure.
+
+
 def plan_recoveries(
     prior: PriorState, live: LiveOrganization, new_keys: Sequence[NewKey], handles: Collection[str]
-) -> tuple[list[Recovery], list[Diagnostic]]:
-    wanted = {change.handle: change for change in new_keys}
-    recoveries, doubts = [], []
-    for claim in (claim for claim in prior.create_matches if claim.create.handle in handles):
-        intent, change = claim.create, wanted.get(claim.create.handle)
-        is_pending = intent.stage is not Stage.UNANSWERED
-        if claim.renamed_candidates or (claim.uncertain_keys and not is_pending):
-            doubts.append(warning(create_matching.describe_uncertain_match(claim)))
-        if is_pending or (claim.key and not claim.uncertain_keys):
-            key_id = claim.key.id if claim.key else intent.record.id or None
-            message = _message(intent, key_id, change is not None)
-            if claim.key and claim.key.used_at:
-                message += f" That key was last used at {format_time(claim.key.used_at)}."
-            recoveries.append(Recovery(intent, key_id, message, _takes_room(claim, change, live)))
-            if claim.uncertain_keys:
-                doubts.append(
-                    Diagnostic(create_matching.describe_uncertain_match(claim)).for_handles(
-                        intent.handle
-                    )
-                )
-    # A handle's own pending create goes first, so that it has first call on a key.
-    recoveries.sort(
-        key=lambda r: (r.create.handle, r.create.stage is Stage.UNANSWERED, r.create.started_at)
-    )
-    return recoveries, doubts
+) -> PlannedRecoveries:
+    """Plan how an apply settles each interrupted create of these handles."""
+    new_keys_by_handle = {change.handle: change for change in new_keys}
+    recoveries = []
+    diagnostics = []
+    for match in prior.create_matches:
+        handle = match.create.handle
+        if handle not in handles:
+            continue
+
+        diagnostics += _report_uncertain_match(match)
+        if _needs_recovery(match):
+            recoveries.append(_plan_recovery(match, new_keys_by_handle.get(handle), live))
+
+    recoveries.sort(key=_recovery_order)
+    return PlannedRecoveries(recoveries, diagnostics)
+
+
+def _recovery_order(recovery: Recovery) -> tuple[str, bool, datetime]:
+    """Sort a handle's pending create before its unanswered ones, to give it first pick of a key."""
+    create = recovery.create
+    is_unanswered = create.stage is Stage.UNANSWERED
+    return create.handle, is_unanswered, create.started_at
+
+
+def _needs_recovery(match: CreateMatch) -> bool:
+    """Return whether an apply has to settle this interrupted create.
+
+    A pending create is always settled. One that was given up as unanswered is settled only once
+    its key has shown up beyond doubt.
+    """
+    is_pending = match.create.stage is not Stage.UNANSWERED
+    return is_pending or (match.key is not None and not match.uncertain_keys)
+
+
+def _report_uncertain_match(match: CreateMatch) -> list[Diagnostic]:
+    """Report the keys that an interrupted create may or may not have made.
+
+    Doubt about a pending create is an error, because an apply has to settle that create before it
+    goes on. Any other doubt is a warning.
+    """
+    if not match.uncertain_keys and not match.renamed_candidates:
+        return []
+
+    message = create_matching.describe_uncertain_match(match)
+    is_pending = match.create.stage is not Stage.UNANSWERED
+    if is_pending and match.uncertain_keys:
+        return [Diagnostic(message).for_handles(match.create.handle)]
+    return [warning(message)]
+
+
+def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> Recovery:
+    """Plan the recovery of one interrupted create. `new_key` is what its handle needs now."""
+    create = match.create
+    if match.key:
+        key_id: str | None = match.key.id
+    else:
+        key_id = create.record.id or None
+
+    message = _describe_recovery(create, key_id, needs_new_key=new_key is not None)
+    if match.key and match.key.used_at:
+        message += f" That key was last used at {format_time(match.key.used_at)}."
+
+    needs_quota = _must_go_on_standby(match, new_key, live)
+    return Recovery(create=create, key_id=key_id, message=message, needs_quota=needs_quota)
 
 
 def can_become_new_key(
-    intent: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
+    create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
 ) -> bool:
-    """Whether the intent's key can be the change's new key, once it is delivered."""
-    made, wanted = intent.record, change.after
-    is_due = rotation.is_due(wanted.schedule or Schedule(), key.created_at, now, early=False)
-    if is_due or key.settings.is_expired(now) or (intent.revoked and not made.hash_summary):
+    """Return whether the key of an interrupted create can serve as the new key of this change."""
+    requested = create.record
+    wanted = change.after
+
+    schedule = wanted.schedule or Schedule()
+    is_due_for_rotation = rotation.is_due(schedule, key.created_at, now, early=False)
+    if is_due_for_rotation or key.settings.is_expired(now):
         return False
-    fixed = ("hash_summary", "trigger", "expire_after")
-    return made.has_same_destinations(wanted) and all(
-        getattr(made, name) == getattr(wanted, name) for name in fixed
-    )
+    if create.revoked and not requested.hash_summary:
+        return False  # A later `--replace` revoked the secret that keyctl generated for this key.
 
-
-def _takes_room(claim: CreateMatch, change: NewKey | None, live: LiveOrganization) -> bool:
-    """Whether its key will go on standby. A plan reads no destination, so this says if it must."""
-    intent, key = claim.create, claim.key
-    if not (key and change) or (
-        intent.record.hash_summary and intent.record.hash_summary == change.after.hash_summary
-    ):
-        return False
-    if not (intent.record.missing_destinations or intent.record.hash_summary or key.used_at):
-        return False
-    is_readable = any(each.category is Category.READABLE for each in intent.record.destinations)
-    can_finish = (
-        is_readable or key.id in live.running_key_ids or not intent.record.missing_destinations
-    )
-    return not (can_finish and can_become_new_key(intent, key, change, live.now))
-
-
-def _message(intent: UnfinishedCreate, key_id: str | None, wanted: bool) -> str:
-    began = f"a create that began at {format_time(intent.started_at)} was interrupted."
-    if key_id is None:
-        return f"{began} No key from it shows; apply looks again before it goes on."
-    if not wanted:
-        return f"{began} Its key {key_id} is not needed, and apply deletes it."
-    if intent.record.hash_summary:
-        return f"{began} It made key {key_id}, which apply records if it is still the one wanted."
-    if intent.stage is not Stage.DELIVERING:
-        return f"{began} The secret of its key {key_id} was never delivered, so apply deletes it."
-    if lacking := intent.record.missing_destinations:
-        began += f" Its secret has not reached {sanitize(' or '.join(lacking))}."
+    # These are settled when a key is created, so they must still be what the manifest wants.
     return (
-        f"{began} Apply keeps its key {key_id} if a destination proves to hold it, and "
+        requested.has_same_destinations(wanted)
+        and requested.hash_summary == wanted.hash_summary
+        and requested.trigger == wanted.trigger
+        and requested.expire_after == wanted.expire_after
+    )
+
+
+def _must_go_on_standby(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> bool:
+    """Return whether the key of an interrupted create is sure to stay beside the handle's new key.
+
+    That happens when someone may be using the key, but it cannot become the new key. A plan reads
+    no destination, so an apply may put more keys on standby than this predicts.
+    """
+    key = match.key
+    if key is None or new_key is None:
+        return False
+
+    record = match.create.record
+    if record.hash_summary and record.hash_summary == new_key.after.hash_summary:
+        return False  # Two keys cannot have one credential, so only one of them will remain.
+    if not _shows_signs_of_use(match.create, key):
+        return False
+    if not _may_finish_delivery(match.create, key, live):
+        return True
+    return not can_become_new_key(create=match.create, key=key, change=new_key, now=live.now)
+
+
+def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
+    """Return whether the plan can tell that someone holds the secret of this create's key."""
+    is_partly_delivered = bool(create.record.missing_destinations)
+    owner_has_secret = create.record.hash_summary is not None
+    return is_partly_delivered or owner_has_secret or key.used_at is not None
+
+
+def _may_finish_delivery(create: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
+    """Return whether an apply may be able to get the secret to the destinations that lack it."""
+    if not create.record.missing_destinations:
+        return True
+    if key.id in live.running_key_ids:
+        return True  # keyctl authenticates with this key, so it has the secret.
+
+    # The secret can only be read back from a destination that it has reached.
+    destinations = create.record.destinations
+    return any(destination.category is Category.READABLE for destination in destinations)
+
+
+def _describe_recovery(create: UnfinishedCreate, key_id: str | None, *, needs_new_key: bool) -> str:
+    """Tell the user that a create was interrupted, and what an apply will do about its key."""
+    intro = f"a create that began at {format_time(create.started_at)} was interrupted."
+    if key_id is None:
+        return f"{intro} No key from it shows; apply looks again before it goes on."
+    if not needs_new_key:
+        return f"{intro} Its key {key_id} is not needed, and apply deletes it."
+    if create.record.hash_summary:
+        return f"{intro} It made key {key_id}, which apply records if it is still the one wanted."
+    if create.stage is not Stage.DELIVERING:
+        return f"{intro} The secret of its key {key_id} was never delivered, so apply deletes it."
+
+    missing_destinations = create.record.missing_destinations
+    if missing_destinations:
+        intro += f" Its secret has not reached {sanitize(' or '.join(missing_destinations))}."
+    return (
+        f"{intro} Apply keeps its key {key_id} if a destination proves to hold it, and "
         "otherwise delivers a new one."
     )

@@ -1,45 +1,82 @@
-"""The changes for a handle that the manifest no longer declares."""
+"""Plans the changes for a handle that the manifest no longer declares."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Change, Delete, DeleteOld, Forget, Reason
 from reconciler.model.keys import LiveOrganization
-from reconciler.model.lifecycle import Cause
+from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
+
+
+class PlannedForget(NamedTuple):
+    changes: list[Change]  # One `Forget`, or nothing if the handle has no key to forget.
+    diagnostics: list[Diagnostic]
 
 
 def plan_deletes(
     handle: str, prior: PriorState, live: LiveOrganization, reason: Reason
 ) -> Iterator[Change]:
-    ring = prior[handle]
-    yield from (DeleteOld(handle, old.record, None, reason) for old in ring.old_keys)
-    if ring.current:
-        is_live = ring.current.id in live.keys
-        yield Delete(handle, ring.current, None, reason if is_live else Reason.ALREADY_GONE)
+    """Plan the deletes of a handle's old keys, and then of its current key."""
+    keyring = prior[handle]
+    for old in keyring.old_keys:
+        yield DeleteOld(handle, before=old.record, after=None, reason=reason)
+
+    if keyring.current is None:
+        return
+    if keyring.current.id not in live.keys:
+        reason = Reason.ALREADY_GONE
+    yield Delete(handle, before=keyring.current, after=None, reason=reason)
 
 
-def plan_forget(
-    handle: str, prior: PriorState, live: LiveOrganization
-) -> tuple[list[Change], list[Diagnostic]]:
-    """An old key that is revoked is not left behind."""
-    ring, found = prior[handle], []
-    if ring.cause is Cause.REPLACE or (ring.pending_create and ring.pending_create.may_be_in_use):
-        work = "--replace" if ring.cause is Cause.REPLACE else "create"
-        message = (
-            f"forget: {handle} has an interrupted {work}, whose key may be in use. Apply with its "
-            "block first, and then forget it."
-        )
-        found.append(Diagnostic(message).for_handles(handle))
-    old = [each.record for each in ring.old_keys if each.cause is not Cause.REPLACE]
-    for record in old:
+def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> PlannedForget:
+    """Plan to drop a handle from the state while its live keys stay as they are.
+
+    An old key that `--replace` revoked is not forgotten, because it still has to be deleted.
+    """
+    keyring = prior[handle]
+    old_records = [old.record for old in keyring.old_keys if old.cause is not Cause.REPLACE]
+
+    diagnostics = list(_refuse_unfinished_work(handle, keyring))
+    diagnostics += _warn_about_endless_keys(handle, old_records, live)
+
+    records = list(old_records)
+    if keyring.current:
+        records.insert(0, keyring.current)
+    if not records:
+        return PlannedForget([], diagnostics)
+
+    forget = Forget(
+        handle, records[0], after=None, reason=Reason.FORGOTTEN, other_keys=tuple(records[1:])
+    )
+    return PlannedForget([forget], diagnostics)
+
+
+def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnostic]:
+    """Refuse to forget a handle while an interrupted run has left it a key that may be in use."""
+    if keyring.cause is Cause.REPLACE:
+        work = "--replace"
+    elif keyring.pending_create and keyring.pending_create.may_be_in_use:
+        work = "create"
+    else:
+        return
+
+    message = (
+        f"forget: {handle} has an interrupted {work}, whose key may be in use. Apply with its "
+        "block first, and then forget it."
+    )
+    yield Diagnostic(message).for_handles(handle)
+
+
+def _warn_about_endless_keys(
+    handle: str, old_records: list[KeyRecord], live: LiveOrganization
+) -> Iterator[Diagnostic]:
+    """Warn about each old key that would work for ever once keyctl has forgotten it."""
+    for record in old_records:
         if record.settings.is_usable(live.now) and record.settings.expire_at is None:
-            message = (
+            yield warning(
                 f"forget: the old key {record.id} of {handle} has no end, and nothing will give it "
                 "one. Delete it in the console once nothing uses it."
             )
-            found.append(warning(message))
-    kept = [*filter(None, [ring.current]), *old]
-    if not kept:
-        return [], found
-    return [Forget(handle, kept[0], None, Reason.FORGOTTEN, other_keys=tuple(kept[1:]))], found
