@@ -17,7 +17,7 @@ from reconciler.model.manifest import Manifest
 from reconciler.operations import checkout, organization, secret_checks
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import holds
-from reconciler.planning.checks import consent, endpoints, guards, quota
+from reconciler.planning.checks import consent, endpoints, guards, lockout, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.plans.plan import Hold, Plan, PlanRejected
 
@@ -106,7 +106,7 @@ def _warn_about_planning_key(plan: Plan, inputs: CheckInputs) -> Iterable[Diagno
     if not plan.options.kind.is_pipeline_preview:
         return []
     planning_key_ids = organization.keys_with_running_suffix(inputs.workspace, plan.live)
-    return guards.warn_about_planning_key(plan, planning_key_ids)
+    return lockout.warn_about_planning_key(plan, planning_key_ids)
 
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:

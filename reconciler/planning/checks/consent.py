@@ -1,4 +1,4 @@
-"""What a plan may do only with a flag on the apply."""
+"""Checks the parts of a plan that an apply may carry out only with a flag that allows them."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,70 +6,111 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic
 from reconciler.core.text import short_list
 from reconciler.model.changes import Change, NewKey
-from reconciler.model.destination import Permission
+from reconciler.model.destination import Destination, Permission
 from reconciler.plans.plan import Plan
 
 
 class Consent(NamedTuple):
+    """What the user has allowed this run to do."""
+
     handles_to_reenable: frozenset[str] = frozenset()
     permissions: frozenset[Permission] = frozenset()
-    in_pipeline: bool = False  # Its jobs have no --secrets-dir.
+    in_pipeline: bool = False  # A pipeline's jobs have no --secrets-dir, so none is suggested.
 
 
 def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
-    vanishing = []
+    """Refuse each change that needs a consent which the user has not given.
+
+    Consent is needed to bring back a key that someone cut off, to pass a secret to a command, and
+    to keep a secret on this machine.
+    """
+    handles_with_local_secrets = []
     for change in plan.changes:
         handle = change.handle
         if change.undoes_cut_off and handle not in consent.handles_to_reenable:
-            yield Diagnostic(_revival(change)).for_handles(handle)
-        for destination in change.after.destinations if isinstance(change, NewKey) else ():
-            lacking = (
-                None
-                if destination.required_permission in consent.permissions
-                else destination.required_permission
-            )
-            if lacking is Permission.RUN_COMMAND:
+            yield Diagnostic(_describe_refused_reenabling(change)).for_handles(handle)
+
+        for destination in _unpermitted_destinations(change, consent):
+            if destination.required_permission is Permission.RUN_COMMAND:
                 message = (
                     f"{handle}: its secret goes to {destination}. Pass --allow-command to run it."
                 )
                 yield Diagnostic(message).for_handles(handle)
-            if lacking is Permission.KEEP_ON_THIS_MACHINE:
-                vanishing.append(handle)
-    if vanishing:
-        other = ", or pass --secrets-dir with a folder that you keep."
-        if consent.in_pipeline:
-            other = (
-                " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
-            )
-        yield Diagnostic(
-            "an apply in CI refuses to put a secret in the default folder, where it would vanish "
-            f"with the runner: {short_list(vanishing)}. Give each a `secret` destination{other}"
-        ).for_handles(*vanishing)
+            elif destination.required_permission is Permission.KEEP_ON_THIS_MACHINE:
+                handles_with_local_secrets.append(handle)
+
+    if handles_with_local_secrets:
+        yield _refuse_default_folder(handles_with_local_secrets, in_pipeline=consent.in_pipeline)
 
 
-def check_future_rotations(plan: Plan, permits: frozenset[Permission]) -> Iterator[Diagnostic]:
-    """For a schedule that this plan sets, and whose first rotation would be refused."""
-    for change in plan.changes:
-        after = None if isinstance(change, NewKey) else change.after
-        if after and after.schedule and after.schedule.every and "rotation" in change.fields:
-            lacking = {
-                destination.required_permission for destination in after.destinations
-            } - permits
-            if Permission.KEEP_ON_THIS_MACHINE in lacking:
-                yield Diagnostic(
-                    f"{change.handle} cannot rotate in CI until it has a `secret` destination."
-                )
+def _unpermitted_destinations(change: Change, consent: Consent) -> Iterator[Destination]:
+    """Yield the destinations that a change would deliver to without the permission they need."""
+    if not isinstance(change, NewKey):
+        return  # Only a new key has a secret to deliver.
+
+    for destination in change.after.destinations:
+        permission = destination.required_permission
+        if permission is not None and permission not in consent.permissions:
+            yield destination
 
 
-def _revival(change: Change) -> str:
+def _refuse_default_folder(handles: list[str], *, in_pipeline: bool) -> Diagnostic:
+    """Build the error for secrets that would be lost with the disk of a CI runner."""
+    remedy = "Give each a `secret` destination"
+    if in_pipeline:
+        remedy += (
+            " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
+        )
+    else:
+        remedy += ", or pass --secrets-dir with a folder that you keep."
+
+    message = (
+        "an apply in CI refuses to put a secret in the default folder, where it would vanish "
+        f"with the runner: {short_list(handles)}. {remedy}"
+    )
+    return Diagnostic(message).for_handles(*handles)
+
+
+def _describe_refused_reenabling(change: Change) -> str:
+    """Explain that a key was cut off and may have leaked, and list the user's three choices."""
     handle = change.handle
     if change.after and change.after.hash_summary:
-        renew = "commit new `hashData`"
+        how_to_renew = "commit new `hashData`"
     else:
-        renew = f"change its `rotation.trigger` or use --replace {handle}"
+        how_to_renew = f"change its `rotation.trigger` or use --replace {handle}"
+
     return (
-        f"{handle} was {change.undoes_cut_off} outside keyctl, and may have leaked. To give "
-        "it a new "
-        f"credential, {renew}; to leave it off, set `state: disabled`; to bring it back, apply "
-        f"with --allow-reenable {handle}."
+        f"{handle} was {change.undoes_cut_off} outside keyctl, and may have leaked. To give it a "
+        f"new credential, {how_to_renew}; to leave it off, set `state: disabled`; to bring it "
+        f"back, apply with --allow-reenable {handle}."
     )
+
+
+def check_future_rotations(plan: Plan, permissions: frozenset[Permission]) -> Iterator[Diagnostic]:
+    """Report each schedule that this plan sets, if CI would refuse the key's first rotation.
+
+    CI refuses to rotate a key whose secret would stay on the runner.
+    """
+    if Permission.KEEP_ON_THIS_MACHINE in permissions:
+        return
+
+    for change in plan.changes:
+        if change.after is None or not _sets_schedule_of_existing_key(change):
+            continue
+
+        needed = {destination.required_permission for destination in change.after.destinations}
+        if Permission.KEEP_ON_THIS_MACHINE in needed:
+            yield Diagnostic(
+                f"{change.handle} cannot rotate in CI until it has a `secret` destination."
+            )
+
+
+def _sets_schedule_of_existing_key(change: Change) -> bool:
+    """Return whether a change edits an existing key's `rotation`, and leaves it on a schedule."""
+    if isinstance(change, NewKey) or change.after is None:
+        return False
+
+    schedule = change.after.schedule
+    if schedule is None or not schedule.every:
+        return False
+    return "rotation" in change.fields

@@ -1,6 +1,7 @@
-"""Bindings that cannot be moved, and what a plan could not look up."""
+"""Checks for Query API bindings that cannot be changed, and for what a plan could not look up."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import quote, short_list
@@ -10,97 +11,212 @@ from reconciler.model.manifest import Manifest
 from reconciler.model.references import UNRESOLVED_PREFIX
 from reconciler.plans.plan import Plan
 
-_CONSOLE = "was made in the console, so the API cannot change its keys"
+_MADE_IN_CONSOLE = "was made in the console, so the API cannot change its keys"
+
+
+class _BindingProblem(NamedTuple):
+    """A bind or an unbind that the API would refuse."""
+
+    message: str
+    blocks_change: bool
 
 
 def check_bindings(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Report the Query API bindings that the plan cannot change, or that keyctl could not read."""
     for change in plan.changes:
-        key = manifest.keys.get(change.handle)
-        for message, stops in _immovable(change, plan):
-            stops = stops and not change.revokes  # What cannot be bound then fails on its own.
-            place = key.location_of("queryEndpoints") if key else None
-            found = Diagnostic(
-                f"{change.handle}: {message}", place, "error" if stops else "warning"
-            )
-            yield found.for_handles(change.handle)
-    live = plan.live.endpoints
-    revoking = {change.handle for change in plan.new_keys if change.revokes}
-    for change in plan.changes if live.error_is_temporary else ():
-        is_spared = change.revokes or change.handle in revoking | plan.handles_ignoring_endpoints
-        if ends_a_key(change, plan) and not is_spared:
+        yield from _check_binding_changes(change, plan, manifest)
+
+    yield from _refuse_unknown_bindings(plan)
+    yield from _warn_about_unmoved_bindings(plan)
+    yield from _warn_about_unchecked_endpoints(plan, manifest)
+
+
+def _check_binding_changes(change: Change, plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Report each of a change's Query API binds and unbinds that the API would refuse."""
+    key = manifest.keys.get(change.handle)
+    problems = [*_problems_with_binds(change), *_problems_with_unbinds(change, plan)]
+    for problem in problems:
+        message = f"{change.handle}: {problem.message}"
+        location = key.location_of("queryEndpoints") if key else None
+
+        # No endpoint may hold up a revocation. The binding then fails on its own.
+        if problem.blocks_change and not change.revokes:
+            yield Diagnostic(message, location).for_handles(change.handle)
+        else:
+            yield warning(message, location).for_handles(change.handle)
+
+
+def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
+    """Describe each endpoint that a change cannot bind, because it was made in the console."""
+    for endpoint in change.binds:
+        if not endpoint.made_in_console:
+            continue
+
+        if _can_go_ahead_unbound(change, endpoint):
+            message = f"{endpoint} {_MADE_IN_CONSOLE}. Add the new key to it in the console."
+            yield _BindingProblem(message, blocks_change=False)
+            continue
+
+        timing = " during the overlap" if isinstance(change, Replace) else ""
+        message = (
+            f"{endpoint} {_MADE_IN_CONSOLE}, and would refuse the key. Make it again through the "
+            "API, or set `queryEndpoints: ignore` and add each new key to it in the "
+            f"console{timing}."
+        )
+        yield _BindingProblem(message, blocks_change=True)
+
+
+def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
+    """Return whether a new key should be created even though it cannot be bound to this endpoint.
+
+    That is so if it replaces a revoked key, or only inherits the endpoint from a deleted key.
+    """
+    if not isinstance(change, NewKey):
+        return False
+    if change.revokes:
+        return True
+
+    bindings = change.after.bindings
+    is_declared = bindings is not None and endpoint in bindings.endpoints
+    return change.before is None and not is_declared
+
+
+def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProblem]:
+    """Describe each endpoint from which the API would refuse to remove a change's key.
+
+    That blocks only a change whose key stays in service. A deleted, replaced or old key loses its
+    access in the end anyway.
+    """
+    key_stays = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
+    for endpoint in change.unbinds:
+        if endpoint.made_in_console:
+            message = f"{endpoint} {_MADE_IN_CONSOLE}. Remove the key from it in the console."
+            yield _BindingProblem(message, blocks_change=key_stays)
+        elif key_stays and _leaves_named_endpoint_empty(change, endpoint, plan):
+            message = f"{endpoint} needs one key at least. Bind another first, or delete it."
+            yield _BindingProblem(message, blocks_change=True)
+
+
+def _leaves_named_endpoint_empty(change: Change, endpoint: QueryEndpoint, plan: Plan) -> bool:
+    """Return whether a named endpoint would have no live key once this handle's keys leave it."""
+    is_service_wide = not endpoint.id
+    if is_service_wide or not endpoint.key_ids:
+        return False
+
+    leaving_ids = set(plan.prior[change.handle].key_ids)
+    if change.before:
+        leaving_ids.add(change.before.id)
+
+    keeps_a_key = any(
+        key_id in plan.live.keys and key_id not in leaving_ids for key_id in endpoint.key_ids
+    )
+    gains_a_key = any(endpoint in other_change.binds for other_change in plan.changes)
+    return not keeps_a_key and not gains_a_key
+
+
+def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
+    """Refuse to replace or delete a key while a temporary error hides its Query API bindings.
+
+    Revocations go ahead regardless, and so do keys with `queryEndpoints: ignore`.
+    """
+    live_endpoints = plan.live.endpoints
+    if not live_endpoints.error_is_temporary:
+        return
+
+    revoked_handles = {change.handle for change in plan.new_keys if change.revokes}
+    exempt_handles = revoked_handles | plan.handles_ignoring_endpoints
+    for change in plan.changes:
+        if change.revokes or change.handle in exempt_handles:
+            continue
+        if ends_a_key(change, plan):
             message = (
-                f"{change.handle}: its Query API bindings are unknown, since {live.read_error}"
+                f"{change.handle}: its Query API bindings are unknown, "
+                f"since {live_endpoints.read_error}"
             )
             yield Diagnostic(message).for_handles(change.handle)
-    replaced = [c.handle for c in plan.new_keys if c.before and not c.after.ignores_endpoints]
-    cause = live.read_error or "the services are not read without a refresh."
-    if replaced and (live.read_error or plan.live.is_offline):
-        yield warning(
-            "Query API endpoints stay bound to the old key's ID. If any use "
-            f"{short_list(replaced)}, "
-            f"bind them to the new key. keyctl cannot tell, since {cause}"
-        )
-    unread = [
-        handle
-        for handle, key in manifest.keys.items()
-        if key.endpoints
-        and plan.options.covers(handle)
-        and (live.read_error or not live.service_names)
-    ]
-    if unread and not (plan.live.is_offline or plan.options.destroy):
-        cause = live.read_error or "the API lists no service that this key may see."
-        yield warning(f"`queryEndpoints` of {short_list(unread)} was not checked, since {cause}")
 
 
 def ends_a_key(change: Change, plan: Plan) -> bool:
-    """Whether it replaces or deletes a key, which may be bound anywhere."""
+    """Return whether a change replaces or deletes a key, which any endpoint may be bound to."""
     if isinstance(change, NewKey):
-        return bool(change.before or plan.prior[change.handle].key_ids)
+        has_earlier_keys = bool(plan.prior[change.handle].key_ids)
+        return change.before is not None or has_earlier_keys
     return change.after is None and not isinstance(change, Forget)
 
 
-def _immovable(change: Change, plan: Plan) -> Iterator[tuple[str, bool]]:
-    """Each message, and whether it stops the change."""
-    is_new = isinstance(change, NewKey)
-    declared = change.after.bindings.endpoints if change.after and change.after.bindings else ()
-    for endpoint in (each for each in change.binds if each.made_in_console):
-        if is_new and (change.revokes or (change.before is None and endpoint not in declared)):
-            yield f"{endpoint} {_CONSOLE}. Add the new key to it in the console.", False
-        else:
-            then = "and add each new key to it in the console"
-            then += " during the overlap" if isinstance(change, Replace) else ""
-            remedy = f"Make it again through the API, or set `queryEndpoints: ignore` {then}."
-            yield f"{endpoint} {_CONSOLE}, and would refuse the key. {remedy}", True
-    for endpoint in change.unbinds:
-        stops = change.after is not None and not is_new and not isinstance(change, OldKeyChange)
-        own = {*plan.prior[change.handle].key_ids, *([change.before.id] if change.before else ())}
-        if endpoint.made_in_console:
-            yield f"{endpoint} {_CONSOLE}. Remove the key from it in the console.", stops
-        elif stops and endpoint.id and _is_left_empty(endpoint, own, plan):
-            yield f"{endpoint} needs one key at least. Bind another first, or delete it.", True
+def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
+    """Warn that replaced keys may lose Query API access, if keyctl did not read the endpoints."""
+    read_error = plan.live.endpoints.read_error
+    if not read_error and not plan.live.is_offline:
+        return
+
+    replaced_handles = [
+        change.handle
+        for change in plan.new_keys
+        if change.before and not change.after.ignores_endpoints
+    ]
+    if replaced_handles:
+        cause = read_error or "the services are not read without a refresh."
+        yield warning(
+            "Query API endpoints stay bound to the old key's ID. If any use "
+            f"{short_list(replaced_handles)}, bind them to the new key. keyctl cannot tell, "
+            f"since {cause}"
+        )
 
 
-def _is_left_empty(endpoint: QueryEndpoint, leaving: set[str], plan: Plan) -> bool:
-    staying = {*endpoint.key_ids} & plan.live.keys.keys() - leaving
-    is_joined = any(endpoint in change.binds for change in plan.changes)
-    return bool(endpoint.key_ids) and not (staying or is_joined)
+def _warn_about_unchecked_endpoints(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Warn that the declared `queryEndpoints` went unchecked, if the API did not show them."""
+    if plan.live.is_offline or plan.options.destroy:
+        return  # These runs are not expected to check them.
+
+    live_endpoints = plan.live.endpoints
+    if live_endpoints.service_names and not live_endpoints.read_error:
+        return
+
+    unchecked_handles = [
+        handle
+        for handle, key in manifest.keys.items()
+        if key.endpoints and plan.options.covers(handle)
+    ]
+    if unchecked_handles:
+        cause = live_endpoints.read_error or "the API lists no service that this key may see."
+        yield warning(
+            f"`queryEndpoints` of {short_list(unchecked_handles)} was not checked, since {cause}"
+        )
 
 
 def check_ids_are_resolved(plan: Plan) -> Iterator[Diagnostic]:
-    """A plan can go by names. An apply needs IDs."""
+    """Refuse each change that knows a role or a Query API endpoint only by its name.
+
+    A plan can go by names, but an apply needs IDs.
+    """
     for change in plan.changes:
-        for role in change.after.settings.roles if change.after else ():
-            if role.id.startswith(UNRESOLVED_PREFIX):
-                yield Diagnostic(
-                    f"{change.handle}: the ID of the role {quote(role.name)} is unknown: no key "
-                    "holds it, and this key may not list roles, which needs "
-                    "control-plane:organization:manage. Write the role's UUID in place of its name."
-                ).for_handles(change.handle)
-        if change.revokes and change.after:
-            continue
-        for endpoint in (*change.binds, *change.unbinds):
-            if not plan.live.endpoints.has_read(endpoint.service_id):
-                yield Diagnostic(
-                    f"{change.handle}: cannot find {endpoint}. Check its name, and that the key "
-                    "has control-plane:service:view-query-api-endpoints on that service."
-                ).for_handles(change.handle)
+        yield from _check_role_ids(change)
+        yield from _check_endpoint_ids(change, plan)
+
+
+def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
+    """Refuse a change that would give its key a role whose ID keyctl could not find out."""
+    if change.after is None:
+        return
+
+    for role in change.after.settings.roles:
+        if role.id.startswith(UNRESOLVED_PREFIX):
+            yield Diagnostic(
+                f"{change.handle}: the ID of the role {quote(role.name)} is unknown: no key "
+                "holds it, and this key may not list roles, which needs "
+                "control-plane:organization:manage. Write the role's UUID in place of its name."
+            ).for_handles(change.handle)
+
+
+def _check_endpoint_ids(change: Change, plan: Plan) -> Iterator[Diagnostic]:
+    """Refuse a change that binds or unbinds an endpoint of a service that keyctl could not read."""
+    if change.revokes and change.after:
+        return  # No endpoint may hold up the disabling or the replacement of a revoked key.
+
+    for endpoint in (*change.binds, *change.unbinds):
+        if not plan.live.endpoints.has_read(endpoint.service_id):
+            yield Diagnostic(
+                f"{change.handle}: cannot find {endpoint}. Check its name, and that the key "
+                "has control-plane:service:view-query-api-endpoints on that service."
+            ).for_handles(change.handle)

@@ -1,4 +1,4 @@
-"""The manifest's own rules for its keys."""
+"""Checks keys and plans against the rules in the manifest's own `policy` block."""
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime
@@ -14,95 +14,130 @@ from reconciler.planning.roles import RoleResolver
 from reconciler.plans.plan import Plan
 
 
-def _breach(key: DesiredKey, rule: str, fact: str, *field: str | int) -> Diagnostic:
-    remedy = "Change the key, or list it in policy.exempt."
-    return Diagnostic(
-        f"{key.handle} breaks policy.{rule}: {fact}. {remedy}", key.location_of(*field)
-    )
-
-
 def find_breaches(
     policy: Policy, keys: Iterable[DesiredKey], now: datetime
 ) -> Iterator[Diagnostic]:
-    """All that can be known without the API."""
-    forbidden = {role.casefold() for role in policy.forbidden_roles}
+    """Yield every breach of the policy that the manifest alone shows, without asking the API."""
+    forbidden_roles = {role.casefold() for role in policy.forbidden_roles}
     for key in keys:
         if key.handle in policy.exempt:
             continue
-        yield from _expiry(policy, key, now)
+
+        yield from _expiry_breaches(policy, key, now)
+
         if policy.forbid_open_access and addresses.allows_any_address(key.access_list):
-            yield _breach(key, "forbidOpenAccess", "it admits every address", "ipAccessList")
+            message = _describe_breach(key, "forbidOpenAccess", "it admits every address")
+            yield Diagnostic(message, key.location_of("ipAccessList"))
+
         for index, role in enumerate(key.roles):
-            if role.casefold() in forbidden:
-                yield _breach(key, "forbiddenRoles", f"it holds {quote(role)}", "roles", index)
+            if role.casefold() in forbidden_roles:
+                message = _describe_breach(key, "forbiddenRoles", f"it holds {quote(role)}")
+                yield Diagnostic(message, key.location_of("roles", index))
 
 
-def _expiry(policy: Policy, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
-    longest = policy.max_lifetime
+def _expiry_breaches(policy: Policy, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
+    """Check a key's declared expiry against the policy's `requireExpiry` and `maxLifetime`."""
     lifetime = key.expire_at - now if key.expire_at else key.expire_after
-    if lifetime is None and (policy.require_expiry or longest is not None):
-        rule = "requireExpiry" if policy.require_expiry else "maxLifetime"
-        yield _breach(key, rule, "it has neither `expireAt` nor `expireAfter`", "expireAt")
-    elif lifetime is not None and longest is not None and lifetime > longest:
+
+    if lifetime is None:
+        # A key that never expires exceeds any `maxLifetime` too.
+        if policy.require_expiry or policy.max_lifetime is not None:
+            rule = "requireExpiry" if policy.require_expiry else "maxLifetime"
+            message = _describe_breach(key, rule, "it has neither `expireAt` nor `expireAfter`")
+            yield Diagnostic(message, key.location_of("expireAt"))
+    elif policy.max_lifetime is not None and lifetime > policy.max_lifetime:
+        fact = f"it lives over {format_duration(policy.max_lifetime)}"
         field = "expireAt" if key.expire_at else "expireAfter"
-        yield _breach(key, "maxLifetime", f"it lives over {format_duration(longest)}", field)
+        yield Diagnostic(_describe_breach(key, "maxLifetime", fact), key.location_of(field))
 
 
 def role_breaches(policy: Policy, key: DesiredKey, roles: frozenset[Role]) -> Iterator[Diagnostic]:
-    """What shows only with the roles resolved."""
+    """Check a key's resolved roles against the policy's `forbiddenRoles`.
+
+    This catches a role that the key names by its ID and the policy by its name, or the reverse.
+    """
     if key.handle in policy.exempt:
         return
-    forbidden = {role.casefold() for role in policy.forbidden_roles}
+
+    forbidden_roles = {role.casefold() for role in policy.forbidden_roles}
     for role in sorted(roles, key=lambda role: role.name):
-        if {role.id.casefold(), role.name.casefold()} & forbidden:
-            yield _breach(key, "forbiddenRoles", f"it holds {quote(role.name)}", "roles")
+        if role.id.casefold() in forbidden_roles or role.name.casefold() in forbidden_roles:
+            message = _describe_breach(key, "forbiddenRoles", f"it holds {quote(role.name)}")
+            yield Diagnostic(message, key.location_of("roles"))
 
 
 def lifetime_breaches(
     policy: Policy, key: DesiredKey, created_at: datetime | None
 ) -> Iterator[Diagnostic]:
-    """What shows only with the age of a key that stays."""
-    longest = None if key.handle in policy.exempt else policy.max_lifetime
-    if longest and created_at and key.expire_at and key.expire_at - created_at > longest:
-        fact = f"it lives over {format_duration(longest)} from its creation on "
-        yield _breach(key, "maxLifetime", fact + format_time(created_at), "expireAt")
+    """Check an existing key's `expireAt` against `maxLifetime`, counted from the key's creation."""
+    if key.handle in policy.exempt or not policy.max_lifetime:
+        return
+    if created_at is None or key.expire_at is None:
+        return
+
+    if key.expire_at - created_at > policy.max_lifetime:
+        fact = (
+            f"it lives over {format_duration(policy.max_lifetime)} from its creation on "
+            f"{format_time(created_at)}"
+        )
+        yield Diagnostic(_describe_breach(key, "maxLifetime", fact), key.location_of("expireAt"))
 
 
-def warn_about_unknown_roles(policy: Policy, book: RoleResolver) -> Iterator[Diagnostic]:
+def _describe_breach(key: DesiredKey, rule: str, fact: str) -> str:
+    remedy = "Change the key, or list it in policy.exempt."
+    return f"{key.handle} breaks policy.{rule}: {fact}. {remedy}"
+
+
+def warn_about_unknown_roles(policy: Policy, resolver: RoleResolver) -> Iterator[Diagnostic]:
+    """Warn about each entry of `forbiddenRoles` that matches no role, and so forbids nothing."""
     for role in policy.forbidden_roles:
-        if not book.matches(role):
+        if not resolver.matches(role):
             yield warning(f"policy.forbiddenRoles names {quote(role)}, which is no role here.")
 
 
 def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
-    deleted = [
-        change.handle
-        for change in plan.changes
-        if isinstance(change, Delete) and change.reason is Reason.UNDECLARED
-        if change.handle not in policy.exempt
-    ]
-    if policy.max_deletes is not None and len(deleted) > policy.max_deletes:
+    """Refuse a plan that deletes more keys than the policy's `maxDeletes` allows.
+
+    Only keys that were removed from the manifest count, and exempt handles do not.
+    """
+    if policy.max_deletes is None:
+        return
+
+    deleted_handles = []
+    for change in plan.changes:
+        is_removal = isinstance(change, Delete) and change.reason is Reason.UNDECLARED
+        if is_removal and change.handle not in policy.exempt:
+            deleted_handles.append(change.handle)
+
+    if len(deleted_handles) > policy.max_deletes:
         yield Diagnostic(
             f"this plan breaks policy.maxDeletes ({policy.max_deletes}): it deletes "
-            f"{pluralize(len(deleted), 'key')}: {short_list(deleted)}. Put back the blocks "
-            "that went by "
-            "mistake, list them in `forget` to keep the keys, or delete fewer at a time."
-        ).for_handles(*deleted)
+            f"{pluralize(len(deleted_handles), 'key')}: {short_list(deleted_handles)}. Put back "
+            "the blocks that went by mistake, list them in `forget` to keep the keys, or delete "
+            "fewer at a time."
+        ).for_handles(*deleted_handles)
 
 
 def warn_about_fixed_expiry(keys: Iterable[DesiredKey], now: datetime) -> Iterator[Diagnostic]:
-    """Warnings for a block that, at this date, does not do what it seems to."""
+    """Warn about each rotating key whose fixed `expireAt` is less than one rotation period away.
+
+    Such a key seems to be renewed by its schedule, but a rotation does not move `expireAt`.
+    """
     for key in keys:
-        if not (key.expire_at and (every := key.schedule.every)) or key.expire_at > now + every:
+        if key.expire_at is None:
             continue
-        said = f"{key.handle}: `expireAt` ({format_time(key.expire_at)})"
+        period = key.schedule.every
+        if not period or key.expire_at > now + period:
+            continue
+
         if key.is_past_expiry(now):
-            said += (
-                " has passed, so the key is not rotated. Remove its block if it has done its job."
+            problem = (
+                "has passed, so the key is not rotated. Remove its block if it has done its job."
             )
         else:
-            said += (
-                f" is sooner than `rotation.every` ({format_duration(every)}) from now, and a "
+            problem = (
+                f"is sooner than `rotation.every` ({format_duration(period)}) from now, and a "
                 "rotation does not move it. For a key that lives on, use `expireAfter`."
             )
-        yield warning(said, key.location_of("expireAt"))
+        message = f"{key.handle}: `expireAt` ({format_time(key.expire_at)}) {problem}"
+        yield warning(message, key.location_of("expireAt"))

@@ -1,7 +1,8 @@
-"""Whether a plan fits the organization's key quota."""
+"""Checks whether a plan fits the organization's quota of API keys."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Create, Delete, DeleteOld, NewKey, Origin
@@ -11,48 +12,98 @@ from reconciler.plans.plan import Plan
 DOCUMENTED_QUOTA = 100
 
 
+class _Priority(NamedTuple):
+    """A sort key for new keys that compete for room. Those that can best wait sort last."""
+
+    adds_a_key: bool
+    is_not_revocation: bool
+    is_scheduled: bool
+    predecessor_expires_at: float
+
+
 def adds_a_key(change: NewKey) -> bool:
-    """Whether one more key remains once the change is done."""
+    """Return whether the organization has one key more once this change is done."""
     return isinstance(change, Create) or bool(change.overlap)
 
 
-def _base(plan: Plan, quota: Quota | None) -> int:
-    """How many keys there are once the deletes that come first are done."""
-    freed = {recovery.key_id for recovery in plan.recoveries if not recovery.needs_quota}
-    waiting: set[str] = set()  # What follows a handle's new key makes no room for it.
-    for change in plan.changes:
-        if isinstance(change, NewKey):
-            waiting.add(change.handle)
-        elif isinstance(change, Delete | DeleteOld) and change.handle not in waiting:
-            freed.add(change.before.id)
-    usage = max(len(plan.live.keys), quota.usage if quota else 0)
-    return usage - len(freed & plan.live.keys.keys())
-
-
 def fits_only_one_at_a_time(plan: Plan, quota: Quota | None) -> bool:
-    """Whether the new keys fit only one at a time."""
-    return _base(plan, quota) + len(plan.new_keys) > (quota.limit if quota else DOCUMENTED_QUOTA)
+    """Return whether making all of the plan's new keys at once would exceed the quota."""
+    return _key_count_before_creates(plan, quota) + len(plan.new_keys) > _limit_of(quota)
 
 
 def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
-    creating = plan.new_keys
-    peak = _base(plan, quota) + max(1, sum(map(adds_a_key, creating)))
-    limit = quota.limit if quota else DOCUMENTED_QUOTA
-    if not creating or peak <= limit:
+    """Refuse a plan that needs more keys than the quota allows, or warn if the quota is unknown."""
+    new_keys = plan.new_keys
+    if not new_keys:
         return
-    need = f"this plan needs room for {peak} keys, counting old keys during a replacement"
-    remedy = "Delete some keys, or ask ClickHouse support to raise it."
-    if any(old.settings.is_expired(plan.live.now) for _, old in plan.prior.state.old_keys()):
-        remedy += " `keyctl rotate` deletes the old keys that have expired."
+
+    # A replacement with no overlap adds no key, but it still needs room for one while it runs.
+    added_keys = [change for change in new_keys if adds_a_key(change)]
+    peak_count = _key_count_before_creates(plan, quota) + max(1, len(added_keys))
+    limit = _limit_of(quota)
+    if peak_count <= limit:
+        return
+
+    need = f"this plan needs room for {peak_count} keys, counting old keys during a replacement"
+    remedy = _describe_remedy(plan)
     if quota is None:
         yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
         return
-    creating = sorted(creating, key=_urgency)[limit - peak :]  # Those that can wait give way.
-    found = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
-    yield found.for_handles(*(change.handle for change in creating))
+
+    # The error names only the least urgent new keys, so that holding those lets the rest go ahead.
+    excess = peak_count - limit
+    least_urgent = sorted(new_keys, key=_priority_of)[-excess:]
+    error = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
+    yield error.for_handles(*(change.handle for change in least_urgent))
 
 
-def _urgency(change: NewKey) -> tuple[bool, bool, bool, float]:
+def _limit_of(quota: Quota | None) -> int:
+    return quota.limit if quota else DOCUMENTED_QUOTA
+
+
+def _key_count_before_creates(plan: Plan, quota: Quota | None) -> int:
+    """Count the keys that the organization will have when the plan starts to create keys."""
+    key_count = len(plan.live.keys)
+    if quota:
+        key_count = max(key_count, quota.usage)
+
+    freed_ids = _key_ids_freed_before_creates(plan) & plan.live.keys.keys()
+    return key_count - len(freed_ids)
+
+
+def _key_ids_freed_before_creates(plan: Plan) -> set[str]:
+    """Return the IDs of the keys that stop counting against the quota before keys are created."""
+    # An interrupted create's key is deleted, or becomes the new key, unless it must stay beside it.
+    freed_ids = set()
+    for recovery in plan.recoveries:
+        if recovery.key_id is not None and not recovery.needs_quota:
+            freed_ids.add(recovery.key_id)
+
+    # A delete that comes after its handle's new key makes no room for that key.
+    handles_past_new_key = set()
+    for change in plan.changes:
+        if isinstance(change, NewKey):
+            handles_past_new_key.add(change.handle)
+        elif isinstance(change, Delete | DeleteOld) and change.handle not in handles_past_new_key:
+            freed_ids.add(change.before.id)
+    return freed_ids
+
+
+def _describe_remedy(plan: Plan) -> str:
+    """Tell the user how to make room in the quota."""
+    remedy = "Delete some keys, or ask ClickHouse support to raise it."
+    old_keys = plan.prior.state.old_keys()
+    if any(old.settings.is_expired(plan.live.now) for _handle, old in old_keys):
+        remedy += " `keyctl rotate` deletes the old keys that have expired."
+    return remedy
+
+
+def _priority_of(change: NewKey) -> _Priority:
+    """Rank a new key by how urgently it needs room in the quota. The most urgent sorts first."""
     expire_at = change.before.settings.expire_at if change.before else None
-    expires = expire_at.timestamp() if expire_at else math.inf
-    return adds_a_key(change), not change.revokes, change.origin is Origin.CLOCK, expires
+    return _Priority(
+        adds_a_key=adds_a_key(change),
+        is_not_revocation=not change.revokes,
+        is_scheduled=change.origin is Origin.CLOCK,
+        predecessor_expires_at=expire_at.timestamp() if expire_at else math.inf,
+    )

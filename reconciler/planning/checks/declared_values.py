@@ -1,0 +1,94 @@
+"""The guards on the values that a change takes from its key's block in the manifest."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from reconciler.core.clock import format_time
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import quote
+from reconciler.model.changes import Action, Change, Import, NewKey
+from reconciler.model.keys import SETTING_NAMES
+from reconciler.model.manifest import DesiredKey, Manifest
+
+
+def check_settings(change: Change, key: DesiredKey, now: datetime) -> Iterator[Diagnostic]:
+    """Report an empty name, an empty list of roles or a past expiry that a change would send."""
+    if change.after is None:
+        return
+
+    settings = change.after.settings
+    sent_fields = _fields_sent(change)
+    if "name" in sent_fields and not settings.name:
+        yield Diagnostic(f"{change.handle}: `name` must not be empty.", key.location_of("name"))
+    if "roles" in sent_fields and not settings.roles:
+        yield Diagnostic(f"{change.handle}: `roles` must not be empty.", key.location_of("roles"))
+    if "expireAt" in sent_fields and settings.expire_at and settings.expire_at <= now:
+        yield _report_past_expiry(change, key, settings.expire_at)
+
+
+def _fields_sent(change: Change) -> list[str]:
+    """Return the names of the settings that a change sends to the API."""
+    if isinstance(change, NewKey):
+        return list(SETTING_NAMES)
+    if change.before is None or change.after is None:
+        return []  # This is a delete, or an import that was planned without a refresh.
+    return change.before.settings.differing_fields(change.after.settings)
+
+
+def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) -> Diagnostic:
+    """Refuse to create a key that has expired already. For an existing key, only warn."""
+    date = format_time(expire_at)
+    location = key.location_of("expireAt" if key.expire_at else "expireAfter")
+    if isinstance(change, NewKey):
+        message = f"{change.handle} would be created already expired, on {date}. Set a later date."
+        return Diagnostic(message, location)
+
+    message = (
+        f"{change.handle}: the new expiry, {date}, has passed. The key stops at once, "
+        "unless the API refuses the date."
+    )
+    return warning(message, location)
+
+
+def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
+    """Check that the replacement of a `hashData` key gives it a credential that is really new."""
+    if change.action is not Action.REPLACE or change.before is None or change.after is None:
+        return
+    old_hashes = change.before.hash_summary
+    new_hashes = change.after.hash_summary
+    if old_hashes is None or new_hashes is None:
+        return
+
+    if old_hashes == new_hashes:
+        message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
+        yield Diagnostic(message, key.location_of("hashData"))
+    elif key.hash_data and key.hash_data.matches(old_hashes):
+        message = (
+            f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Put it "
+            "back, or make a new credential with `keyctl hash --generate`."
+        )
+        yield Diagnostic(message, key.location_of("hashData"))
+    elif old_hashes.suffix == new_hashes.suffix:
+        message = (
+            f"{key.handle}: `hashData` seems to keep its key ID, which the API may refuse while "
+            "the old key exists. Make a new ID too, with `keyctl hash --generate`."
+        )
+        yield warning(message, key.location_of("hashData"))
+
+
+def check_scope(change: Change, key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Refuse to import a key whose name is outside the manifest's `scope`, or to give it one."""
+    if change.after is None:
+        return
+    old_name = change.before.settings.name if change.before else None
+    new_name = change.after.settings.name
+
+    if isinstance(change, Import) and old_name is not None and not manifest.is_in_scope(old_name):
+        message = (
+            f"{key.handle}: the live key is named {quote(old_name)}, which is outside `scope`. "
+            "It may be another team's. Remove this block, or widen `scope`."
+        )
+        yield Diagnostic(message, key.location_of("importId"))
+    elif new_name != old_name and not manifest.is_in_scope(new_name):
+        message = f"{key.handle}: the name {quote(new_name)} is outside `scope`. Change either."
+        yield Diagnostic(message, key.location_of("name"))

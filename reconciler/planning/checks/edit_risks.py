@@ -1,0 +1,126 @@
+"""The risks that show when a key is compared before and after a change."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from reconciler.core.clock import format_duration, format_time
+from reconciler.core.text import quote_all
+from reconciler.model import addresses
+from reconciler.model.changes import Change, NewKey, Risk
+from reconciler.model.keys import Settings
+from reconciler.model.record import KeyRecord, Schedule
+
+_MAX_SOURCES_LISTED = 5
+
+
+def find_edit_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
+    """Flag each way in which a change gives a key more access or time, or weakens its rotation."""
+    yield from _added_role_risks(before.settings, after.settings)
+    yield from _added_address_risks(before.settings, after.settings)
+    yield from _later_expiry_risks(change, before, after)
+    yield from _reenabling_risks(change, before, after)
+
+    if before.schedule and after.schedule:
+        yield from _weaker_schedule_risks(before.schedule, after.schedule)
+    if before.max_overlap and not after.max_overlap:
+        yield Risk("rotation-weakened", "an old key no longer waits for its users to leave it")
+
+    if isinstance(change, NewKey):
+        yield from _new_destination_risks(before, after)
+
+
+def _added_role_risks(before: Settings, after: Settings) -> Iterator[Risk]:
+    added_roles = sorted(role.name for role in after.roles - before.roles)
+    if added_roles:
+        yield Risk("role-added", f"the key gains {quote_all(added_roles)}")
+
+
+def _added_address_risks(before: Settings, after: Settings) -> Iterator[Risk]:
+    """Flag an IP access list that admits addresses which it did not admit before."""
+    added_sources = addresses.sources_outside(after.access_list, before.access_list)
+    if not added_sources:
+        return
+
+    listing = quote_all(added_sources[:_MAX_SOURCES_LISTED])
+    if len(added_sources) > _MAX_SOURCES_LISTED:
+        listing += f" and {len(added_sources) - _MAX_SOURCES_LISTED} more"
+    yield Risk("access-widened", f"new addresses are let in: {listing}")
+
+
+def _later_expiry_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
+    """Flag a change that lets a key live longer than it could before."""
+    old_expiry = before.settings.expire_at
+    if old_expiry is None:
+        return  # The key never expired, so it cannot gain time.
+
+    if isinstance(change, NewKey) and after.expire_after:
+        # With `expireAfter`, every new key expires later than the last, so compare their lifetimes.
+        if after.expire_after > _lifetime_of(before, old_expiry):
+            message = f"the lifetime grows to {format_duration(after.expire_after)}"
+            yield Risk("expiry-extended", message)
+        return
+
+    new_expiry = after.settings.expire_at
+    if new_expiry is None or new_expiry > old_expiry:
+        new_date = format_time(new_expiry) if new_expiry else "never"
+        message = f"the expiry moves from {format_time(old_expiry)} to {new_date}"
+        yield Risk("expiry-extended", message)
+
+
+def _lifetime_of(record: KeyRecord, expire_at: datetime) -> timedelta:
+    """Return how long a key was meant to live, or zero if that is unknown."""
+    if record.expire_after:
+        return record.expire_after
+    if record.created_at:
+        return expire_at - record.created_at
+    return timedelta()
+
+
+def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
+    """Flag a change that brings back a key which was disabled, or was cut off outside keyctl."""
+    if not _restores_access(change, before, after):
+        return
+
+    if before.cut_off:
+        condition = f"was {before.cut_off} outside keyctl, and may have leaked,"
+    else:
+        condition = "is disabled"
+    outcome = "is replaced by an enabled one" if isinstance(change, NewKey) else "works again"
+    yield Risk("reenable", f"a key that {condition} {outcome}")
+
+
+def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> bool:
+    """Return whether a change enables a stopped key, or replaces it with an enabled one."""
+    if after.settings.enabled and not before.settings.enabled:
+        return True
+    if before.cut_off is None:
+        return False
+
+    # A key can be cut off without being disabled, such as by an early expiry.
+    gets_enabled_successor = isinstance(change, NewKey) and after.settings.enabled
+    return gets_enabled_successor or change.undoes_cut_off is not None
+
+
+def _weaker_schedule_risks(before: Schedule, after: Schedule) -> Iterator[Risk]:
+    """Flag a rotation schedule that is removed, becomes less frequent, or loses its overlap."""
+    if before.every and not after.every:
+        yield Risk("rotation-weakened", "the key is no longer rotated on a schedule")
+    elif before.every and after.every and after.every > before.every:
+        message = f"the key is rotated only every {format_duration(after.every)}"
+        yield Risk("rotation-weakened", message)
+
+    if before.overlap and not after.overlap:
+        message = "with no overlap, an old key stops before its users can move"
+        yield Risk("rotation-weakened", message)
+
+
+def _new_destination_risks(replaced: KeyRecord, new: KeyRecord) -> Iterator[Risk]:
+    """Flag a replacement whose secret goes where the users of the replaced key do not look."""
+    if not new.destinations or replaced.has_same_destinations(new):
+        return
+
+    if replaced.awaits_first_delivery:
+        message = "this is the key's first delivery: its users must move to the new secret"
+    else:
+        message = "the new secret goes somewhere else than the last one"
+    yield Risk("destination-changed", message)

@@ -1,0 +1,75 @@
+"""The risk that a change ends a key which someone is still using."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from reconciler.core.clock import format_age, format_time
+from reconciler.model.changes import Change, NewKey, Reason, Risk
+from reconciler.model.keys import LiveKey, LiveOrganization, Settings
+from reconciler.model.lifecycle import Keyring, OldKey
+from reconciler.planning.handover import RECENTLY
+
+
+def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iterator[Risk]:
+    """Flag a change that deletes, disables or expires a key which may still be in use."""
+    key = live.keys.get(change.before.id) if change.before else None
+    if key is None or key.used_at is None:
+        return
+    if change.reason in (Reason.HANDED_OVER, Reason.UNUSED):
+        return  # keyctl deletes this old key because it has seen that no user is left.
+
+    verb = _how_change_stops_key(change, key.settings, live.now)
+    if verb is None:
+        return
+
+    last_use = _describe_last_use(key.used_at, live.now)
+    old = keyring.old_key(key.id)
+    overlap_ended_at = _past_overlap_end(old, key, live.now) if old else None
+    if old and overlap_ended_at:
+        # Use early in the overlap is what the overlap is for, so only late use is a risk.
+        if key.used_at >= _start_of_last_quarter(old.overlap_start, overlap_ended_at):
+            yield Risk(
+                "deletes-used-key",
+                f"the old key was {last_use}, late in its overlap: something may still hold it",
+            )
+    elif live.now - key.used_at <= RECENTLY:
+        yield Risk("deletes-used-key", f"this {verb} a key that was {last_use}")
+
+
+def _how_change_stops_key(change: Change, live_settings: Settings, now: datetime) -> str | None:
+    """Return the verb for how a change stops its key at once, or None if the key keeps working."""
+    if change.after is None:
+        return "deletes"
+    if isinstance(change, NewKey) and not change.overlap:
+        return "deletes"
+
+    after = change.after.settings
+    if live_settings.enabled and not after.enabled:
+        return "disables"
+    if after.is_expired(now) and not live_settings.is_expired(now):
+        return "expires"
+    return None
+
+
+def _describe_last_use(used_at: datetime, now: datetime) -> str:
+    return f"last used at {format_time(used_at)} ({format_age(now - used_at)} ago)"
+
+
+def _past_overlap_end(old: OldKey, live_key: LiveKey, now: datetime) -> datetime | None:
+    """Return when an old key's overlap ended, or None if it has not ended.
+
+    An overlap ends early if the key expires first.
+    """
+    if old.overlap_end is None:
+        return None
+
+    end = old.overlap_end
+    if live_key.settings.expire_at:
+        end = min(end, live_key.settings.expire_at)
+    return end if end <= now else None
+
+
+def _start_of_last_quarter(start: datetime, end: datetime) -> datetime:
+    """Return when a period's last quarter begins, rounded down to the minute as `usedAt` is."""
+    quarter = (end - start) / 4
+    return (end - quarter).replace(second=0, microsecond=0)
