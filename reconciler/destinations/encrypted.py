@@ -41,8 +41,6 @@ def make_stamp(method: str, data: bytes) -> str:
 class EncryptedFile(FileDestination):
     """An encrypted file, which keyctl recognizes by a stamp because it cannot read the values."""
 
-    is_committed = True
-
     path: str  # Relative to the manifest's folder, with forward slashes.
 
     @abstractmethod
@@ -66,6 +64,10 @@ class EncryptedFile(FileDestination):
 
     def file_path(self, context: DeliveryContext) -> Path:
         return files.inside(context.manifest_folder, self.path)
+
+    def committed_file(self, context: DeliveryContext) -> Path:
+        """Return the file's path, because every encrypted file belongs in Git."""
+        return self.file_path(context)
 
     def read_content(self, context: DeliveryContext) -> bytes | None:
         """Return the file's encrypted bytes, or None if there is no such file."""

@@ -19,10 +19,6 @@ class FileDestination(Destination):
     def file_path(self, context: DeliveryContext) -> Path:
         """Return the file's path. Raise if a link leads out of the folder that it must stay in."""
 
-    def committed_file(self, context: DeliveryContext) -> Path | None:
-        """Return the file's path if this kind of file belongs in Git."""
-        return self.file_path(context) if self.is_committed else None
-
     def make_folder(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
 

@@ -87,8 +87,6 @@ class Destination(ABC):
     kind: ClassVar[str]  # The kind's name in a manifest and in the state.
     category: ClassVar[Category]
     is_default: ClassVar[bool] = False
-    # Whether the destination is a file that belongs in Git. `committed_file` follows from this.
-    is_committed: ClassVar[bool] = False
     extra: ClassVar[str | None] = None  # The package extra that must be installed for this kind.
     required_permission: ClassVar[Permission | None] = None
 
@@ -274,10 +272,7 @@ class Destination(ABC):
         raise Unreadable(f"{self.describe(context)} cannot be read back.")
 
     def committed_file(self, context: DeliveryContext) -> Path | None:
-        """Return the destination's file if `is_committed` says that it belongs in Git.
-
-        Only a destination that is a file can be committed, and FileDestination answers for those.
-        """
+        """Return the destination's file if it is a file that belongs in Git."""
         return None
 
     def current_stamp(self, context: DeliveryContext) -> str | None:

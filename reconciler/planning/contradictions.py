@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import timedelta
 
 from reconciler.core.text import quote, short_list
+from reconciler.model.destination import Category
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.record import KeyRecord
@@ -18,7 +19,7 @@ def find_newer_key(
     settings, born = (key or record).settings, (key and key.created_at) or record.created_at
     overlap = record.schedule.overlap if record.schedule else timedelta()
     # While a file waits for its merge the old key shows no sign, and a leak is no time to guess.
-    may_wait = is_revoked and any(each.is_committed for each in record.destinations)
+    may_wait = is_revoked and _has_file_in_git(record)
     has_ended = key is None or record.settings.expires_later_than(settings) or may_wait
     later = [
         each
@@ -28,6 +29,17 @@ def find_newer_key(
         if has_ended or settings.is_expired(each.created_at + overlap)
     ]
     return later[-1] if later else None  # The list is oldest first.
+
+
+def _has_file_in_git(record: KeyRecord) -> bool:
+    """Return whether a key is delivered to a file that belongs in Git.
+
+    Every secret file belongs in Git, except a file in the default secrets folder.
+    """
+    return any(
+        destination.category is Category.FILE and not destination.is_default
+        for destination in record.destinations
+    )
 
 
 def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> tuple[str, str]:
