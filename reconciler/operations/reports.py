@@ -1,8 +1,10 @@
-"""The jobs that only read: status, drift, audit and import."""
+"""The operations that only read: status, drift, audit and import."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from datetime import timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.text import pluralize
@@ -13,111 +15,202 @@ from reconciler.model.state import State
 from reconciler.operations import organization, secret_checks, services
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.prior import build_prior_state
-from reconciler.reports import audit as judging
-from reconciler.reports import drift as comparing
-from reconciler.reports.audit import AuditReport
-from reconciler.reports.drift import DriftReport
-from reconciler.reports.status import Row, StatusReport, rows
+from reconciler.reports.audit import AuditLimits, AuditReport, audit_organization
+from reconciler.reports.drift import DriftReport, activity_log_start, find_drifts, with_activities
+from reconciler.reports.status import StatusFacts, StatusReport, StatusRow, build_status_rows
+
+
+class ImportCandidates(NamedTuple):
+    """What `keyctl import` writes a manifest from."""
+
+    live: LiveOrganization
+    keys: list[LiveKey]  # The unmanaged keys inside the manifest's `scope`.
+    taken_handles: set[str]  # The handles of other keys, which these must not be given.
 
 
 def status(
     workspace: Workspace, check_secrets: bool = False, secrets_dir: Path | None = None
 ) -> StatusReport:
-    state = workspace.read_state()
-    live = organization.read_organization(workspace, organization.connect(workspace, state), state)
-    organization.require_state(workspace, state, live)
-    workspace.warn_if_no_state(state)
-    prior, state = build_prior_state(workspace.manifest, state, live)
-    found = status_rows(workspace, prior, state, live, check_secrets, secrets_dir)
-    return StatusReport(live.organization_id, live.now, found)
+    """Read the state and the live keys, and report each managed key's condition and alarms."""
+    stored_state = workspace.read_state()
+    cloud = organization.connect(workspace, stored_state)
+    live = organization.read_organization(workspace, cloud, stored_state)
+    organization.require_state(workspace, stored_state, live)
+    workspace.warn_if_no_state(stored_state)
+
+    prior, refreshed_state = build_prior_state(workspace.manifest, stored_state, live)
+    rows = read_status_rows(
+        workspace,
+        prior=prior,
+        state=refreshed_state,
+        live=live,
+        check_secrets=check_secrets,
+        secrets_dir=secrets_dir,
+    )
+    return StatusReport(live.organization_id, live.now, rows)
 
 
-def status_rows(
+def read_status_rows(
     workspace: Workspace,
+    *,
     prior: PriorState,
     state: State,
     live: LiveOrganization,
     check_secrets: bool,
     secrets_dir: Path | None,
-) -> list[Row]:
+) -> list[StatusRow]:
+    """Look at the keys' destinations, and build the status rows with the alarms that this raises.
+
+    Encrypted files in the checkout are always looked at. Secrets are read back only on request.
+    """
     contexts = workspace.environment.delivery_contexts(secrets_dir)
-    found = list(secret_checks.check_committed_files(state, contexts))
+    handle_alarms = list(secret_checks.check_committed_files(state, contexts))
     if check_secrets:
-        found += secret_checks.check_stored_secrets(state, live, contexts, workspace.reporter)
-    return list(rows(workspace.manifest, prior, live, found))
+        handle_alarms += secret_checks.check_stored_secrets(
+            state=state, live=live, contexts=contexts, reporter=workspace.reporter
+        )
 
+    alarms_by_handle = defaultdict(list)
+    for handle, alarm in handle_alarms:
+        alarms_by_handle[handle].append(alarm)
 
-def _unmanaged(state: State, live: LiveOrganization) -> tuple[LiveKey, ...]:
-    return build_prior_state(Manifest({}), state, live)[0].unmanaged_keys
-
-
-def _with_endpoints(
-    workspace: Workspace, cloud: Cloud, live: LiveOrganization, named: set[str] | None
-) -> LiveOrganization:
-    endpoints = services.read_endpoints(cloud, named)
-    if endpoints.read_error or (named and not endpoints.service_names):
-        cause = endpoints.read_error or "the API lists no service that this key may see."
-        workspace.reporter.note(f"warning: Query API bindings are left out, since {cause}")
-    return live._replace(endpoints=endpoints)
+    facts = StatusFacts(
+        manifest=workspace.manifest, prior=prior, live=live, destination_alarms=alarms_by_handle
+    )
+    return build_status_rows(facts)
 
 
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
+    """Read the state and the live keys, and report what has changed outside keyctl."""
     state = workspace.read_state()
     cloud = organization.connect(workspace, state)
     live = organization.read_organization(workspace, cloud, state)
-    if named := services.named_services((), state.current_keys().values()):
-        live = _with_endpoints(workspace, cloud, live, named)
+    live = _with_recorded_endpoints(workspace, cloud=cloud, state=state, live=live)
+
     workspace.warn_if_no_state(state)
     if state.pending_creates():
         handles = ", ".join(sorted(state.pending_creates()))
         workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
-    return drift_of(workspace, cloud, state, live, _unmanaged(state, live), unmanaged)
+
+    return build_drift_report(
+        workspace,
+        cloud=cloud,
+        state=state,
+        live=live,
+        unmanaged_keys=_unmanaged_keys(state, live),
+        unmanaged_policy=unmanaged,
+    )
 
 
-def drift_of(
+def build_drift_report(
     workspace: Workspace,
+    *,
     cloud: Cloud,
     state: State,
     live: LiveOrganization,
-    strangers: Iterable[LiveKey],
-    unmanaged: str,
+    unmanaged_keys: Iterable[LiveKey],
+    unmanaged_policy: str,
 ) -> DriftReport:
-    in_scope = (key for key in strangers if workspace.manifest.is_in_scope(key.settings.name))
-    found = comparing.compare(state, live, () if unmanaged == "ignore" else in_scope)
-    since = min((item.since for item in found if item.since), default=None)
-    log = cloud.activities(since and since - timedelta(minutes=1)) if found else []
-    failing = any(item.kind != "unmanaged" or unmanaged == "fail" for item in found)
-    found = comparing.attribute(found, log or ())
-    return DriftReport(cloud.organization_id, found, log is not None, failing)
+    """Compare the state with the live keys, and ask the activity log who caused any drift."""
+    unmanaged_to_report = []
+    if unmanaged_policy != "ignore":
+        unmanaged_to_report = _keys_in_scope(workspace.manifest, unmanaged_keys)
+    drifts = find_drifts(state, live, unmanaged_to_report)
+    if not drifts:
+        return DriftReport(cloud.organization_id, drifts=[], attributed=True, failing=False)
+
+    activity_log = cloud.activities(activity_log_start(drifts))  # None if it cannot be read.
+    if activity_log is not None:
+        drifts = with_activities(drifts, activity_log)
+
+    return DriftReport(
+        organization_id=cloud.organization_id,
+        drifts=drifts,
+        attributed=activity_log is not None,
+        failing=any(drift.is_failure(unmanaged_policy) for drift in drifts),
+    )
 
 
 def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelta) -> AuditReport:
+    """Read the live keys, and report those that are unused, expiring or overly powerful."""
     state = workspace.read_state()
-    live = organization.read_organization(workspace, organization.connect(workspace, state), state)
+    cloud = organization.connect(workspace, state)
+    live = organization.read_organization(workspace, cloud, state)
     if live.roles_hidden:
         workspace.reporter.note(
             "warning: this key may not list roles (that needs control-plane:organization:manage), "
             "so `admin-role` misses custom roles."
         )
-    findings = judging.judge(workspace.manifest, state, live, unused_for, expiring_within)
-    return AuditReport(live.organization_id, len(live.keys), list(findings))
+
+    limits = AuditLimits(unused_for, expiring_within)
+    return audit_organization(manifest=workspace.manifest, state=state, live=live, limits=limits)
 
 
-def importable(
-    workspace: Workspace, state: State
-) -> tuple[LiveOrganization, list[LiveKey], set[str]]:
-    """The organization, its unmanaged keys, and the handles that other keys have taken."""
+def importable(workspace: Workspace, state: State) -> ImportCandidates:
+    """Read the organization, and find the unmanaged keys that `keyctl import` can adopt."""
     cloud = organization.connect(workspace, state)
     live = organization.read_organization(workspace, cloud, state)
     live = live._replace(running_key_ids=organization.running_key_ids(workspace, cloud, live))
-    unmanaged = _unmanaged(state, live)
-    keys = [key for key in unmanaged if workspace.manifest.is_in_scope(key.settings.name)]
-    live = _with_endpoints(workspace, cloud, live, None) if keys else live
-    if managed := state.current_keys():
+
+    keys = _keys_in_scope(workspace.manifest, _unmanaged_keys(state, live))
+    if keys:
+        live = _with_all_endpoints(workspace, cloud, live)
+
+    managed_count = len(state.current_keys())
+    if managed_count:
         workspace.reporter.note(
-            f"warning: this leaves out the {pluralize(len(managed), 'key')} that the state already "
-            "manages. Add its blocks to your manifest: applied alone, it deletes what it omits."
+            f"warning: this leaves out the {pluralize(managed_count, 'key')} that the state "
+            "already manages. Add its blocks to your manifest: applied alone, it deletes what it "
+            "omits."
         )
-    ids = {key.id for key in keys}
-    declared = (h for h, key in workspace.manifest.keys.items() if key.import_id not in ids)
-    return live, keys, {*declared, *state.handles(), *workspace.manifest.forget}
+    return ImportCandidates(live, keys, _taken_handles(workspace.manifest, state, keys))
+
+
+def _taken_handles(manifest: Manifest, state: State, keys_to_import: Iterable[LiveKey]) -> set[str]:
+    """Return the handles that belong to other keys than those which are being imported."""
+    taken_handles = {*state.handles(), *manifest.forget}
+    ids_to_import = {key.id for key in keys_to_import}
+    for handle, declared in manifest.keys.items():
+        if declared.import_id not in ids_to_import:
+            taken_handles.add(handle)
+    return taken_handles
+
+
+def _unmanaged_keys(state: State, live: LiveOrganization) -> tuple[LiveKey, ...]:
+    """Return the live keys that the state does not account for, whatever the manifest declares."""
+    prior, _ = build_prior_state(Manifest({}), state, live)
+    return prior.unmanaged_keys
+
+
+def _keys_in_scope(manifest: Manifest, keys: Iterable[LiveKey]) -> list[LiveKey]:
+    return [key for key in keys if manifest.is_in_scope(key.settings.name)]
+
+
+def _with_recorded_endpoints(
+    workspace: Workspace, *, cloud: Cloud, state: State, live: LiveOrganization
+) -> LiveOrganization:
+    """Add the Query API endpoints of the services that the state names to the live organization."""
+    recorded_services = services.named_services(keys=(), records=state.current_keys().values())
+    if not recorded_services:
+        return live
+
+    endpoints = services.read_named_endpoints(cloud, recorded_services)
+    if endpoints.read_error:
+        _warn_of_missing_bindings(workspace, endpoints.read_error)
+    elif not endpoints.service_names:
+        _warn_of_missing_bindings(workspace, "the API lists no service that this key may see.")
+    return live._replace(endpoints=endpoints)
+
+
+def _with_all_endpoints(
+    workspace: Workspace, cloud: Cloud, live: LiveOrganization
+) -> LiveOrganization:
+    """Add the Query API endpoints of every service to the live organization."""
+    endpoints = services.read_all_endpoints(cloud)
+    if endpoints.read_error:
+        _warn_of_missing_bindings(workspace, endpoints.read_error)
+    return live._replace(endpoints=endpoints)
+
+
+def _warn_of_missing_bindings(workspace: Workspace, cause: str) -> None:
+    workspace.reporter.note(f"warning: Query API bindings are left out, since {cause}")

@@ -1,81 +1,164 @@
-"""Whether each destination still holds what keyctl delivered."""
+"""Looks at each destination, to find out whether it still holds what keyctl delivered."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import sanitize
 from reconciler.destinations import DeliveryContexts
-from reconciler.model.destination import Category, Destination, Unreadable, WrongLocation
+from reconciler.model.destination import (
+    Category,
+    DeliveryContext,
+    Destination,
+    Unreadable,
+    WrongLocation,
+)
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.reports.alarms import Alarm
+from reconciler.reports.codes import Code
 
 
-def _settled(
-    state: State, contexts: DeliveryContexts
-) -> Iterator[tuple[str, KeyRecord, Destination]]:
-    """An unfinished delivery may have written anywhere, and has an alarm of its own."""
-    for handle, record in state.current_keys().items():
-        if not (state[handle].pending_create or state[handle].standby_keys or record.pending_merge):
-            yield from (
-                (handle, record, each)
-                for each in contexts.effective_destinations(record.destinations)
-            )
+class HandleAlarm(NamedTuple):
+    """An alarm, and the handle that it is about."""
+
+    handle: str
+    alarm: Alarm
 
 
-def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[tuple[str, Alarm]]:
-    """Reads the checkout and nothing else."""
-    for handle, record, destination in _settled(state, contexts):
-        context = contexts.for_handle(handle)
-        receipt = record.receipt
-        if not receipt or receipt.imported or not (stamp := receipt.stamp_at(destination.label)):
+class _Delivery(NamedTuple):
+    """One destination of a handle's current key."""
+
+    handle: str
+    record: KeyRecord
+    destination: Destination
+    context: DeliveryContext
+
+
+def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[HandleAlarm]:
+    """Yield an alarm for each encrypted file that is not as keyctl delivered it.
+
+    This reads the checkout and nothing else.
+    """
+    for delivery in _finished_deliveries(state, contexts):
+        receipt = delivery.record.receipt  # What the state knows of the key's delivery.
+        if receipt is None or receipt.imported:
             continue
-        remedy = (
-            "Pull, or commit the file from the machine that applied. If it is lost, "
-            f"{record.replace_instructions(handle)}."
-        )
+        delivered_stamp = receipt.stamp_at(delivery.destination.label)
+        if not delivered_stamp:
+            continue
+
         try:
-            if not (path := destination.committed_file(context)):
-                continue
-            if damage := destination.damage_remedy(context):
-                fact, remedy = "has other line ends than it had, and no longer decrypts", damage
-            elif destination.has_stamp(context, stamp):
-                continue
-            else:
-                fact = "is not the file that keyctl delivered" if path.exists() else "is missing"
-            message = f"{sanitize(str(path))} {fact}, so its users may not have key {record.id}"
+            alarm = _check_committed_file(delivery, delivered_stamp)
         except KeyctlError as error:
             message = str(error).rstrip(".")
-        yield handle, Alarm("file-differs", message, remedy)
+            alarm = Alarm(Code.FILE_DIFFERS, message, _how_to_restore_file(delivery))
+        if alarm:
+            yield HandleAlarm(delivery.handle, alarm)
+
+
+def _check_committed_file(delivery: _Delivery, delivered_stamp: str) -> Alarm | None:
+    """Return an alarm if a destination's file in Git is damaged, different or missing.
+
+    `delivered_stamp` is what the state recorded, to recognize the file that keyctl wrote.
+    """
+    destination = delivery.destination
+    path = destination.committed_file(delivery.context)
+    if path is None:
+        return None
+
+    damage_remedy = destination.damage_remedy(delivery.context)
+    if damage_remedy:
+        problem = "has other line ends than it had, and no longer decrypts"
+    elif destination.has_stamp(delivery.context, delivered_stamp):
+        return None
+    elif path.exists():
+        problem = "is not the file that keyctl delivered"
+    else:
+        problem = "is missing"
+
+    message = f"{sanitize(str(path))} {problem}, so its users may not have key {delivery.record.id}"
+    remedy = damage_remedy or _how_to_restore_file(delivery)
+    return Alarm(Code.FILE_DIFFERS, message, remedy)
+
+
+def _how_to_restore_file(delivery: _Delivery) -> str:
+    how_to_replace = delivery.record.replace_instructions(delivery.handle)
+    return (
+        f"Pull, or commit the file from the machine that applied. If it is lost, {how_to_replace}."
+    )
 
 
 def check_stored_secrets(
-    state: State, live: LiveOrganization, contexts: DeliveryContexts, to: Reporter
-) -> Iterator[tuple[str, Alarm]]:
-    """Reads each destination that can be read, and names those that could not."""
-    for handle, record, destination in _settled(state, contexts):
-        context, key = contexts.for_handle(handle), live.keys.get(record.id)
-        try:
-            destination.check_location(context, went := record.delivered_location(destination))
-            held = destination.read_back(context)
-        except WrongLocation as error:
-            message = "this run looks for its secret in another place than its users do"
-            yield handle, Alarm("secret-differs", message, str(error))
+    *, state: State, live: LiveOrganization, contexts: DeliveryContexts, reporter: Reporter
+) -> Iterator[HandleAlarm]:
+    """Read each destination back, and yield an alarm for each that lacks its current key.
+
+    A destination that cannot be read gets a note in place of an alarm.
+    """
+    for delivery in _finished_deliveries(state, contexts):
+        alarm = _check_stored_secret(delivery, live, reporter)
+        if alarm:
+            yield HandleAlarm(delivery.handle, alarm)
+
+
+def _check_stored_secret(
+    delivery: _Delivery, live: LiveOrganization, reporter: Reporter
+) -> Alarm | None:
+    """Read one destination back, and return an alarm if it does not hold the current key."""
+    record = delivery.record
+    destination = delivery.destination
+    try:
+        destination.check_location(delivery.context, record.delivered_location(destination))
+        stored_values = destination.read_back(delivery.context)
+    except WrongLocation as error:
+        message = "this run looks for its secret in another place than its users do"
+        return Alarm(Code.SECRET_DIFFERS, message, remedy=str(error))
+    except KeyctlError as error:
+        # Some kinds of destination can never be read back, which deserves no warning.
+        severity = "" if isinstance(error, Unreadable) else "warning: "
+        reporter.note(f"{severity}{delivery.handle}: not checked: {error}")
+        return None
+
+    live_key = live.keys.get(record.id)
+    key_id_suffix = live_key.suffix if live_key else None
+    if stored_values and stored_values.matches_key(record.id, record.receipt, key_id_suffix):
+        return None
+    if not stored_values and record.awaits_first_delivery:
+        return None  # An imported key's destination stays empty until its first rotation.
+    return _wrong_secret_alarm(delivery)
+
+
+def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
+    """Report that a destination does not hold its key, and say how to put that right."""
+    record = delivery.record
+    destination = delivery.destination
+    description = sanitize(destination.describe(delivery.context))
+    message = f"{description} does not hold its key {record.id}"
+
+    how_to_replace = record.replace_instructions(delivery.handle)
+    # With no region or namespace recorded or declared, this run may have looked in the wrong one.
+    has_known_location = bool(record.delivered_location(destination) or destination.location)
+    if destination.category is Category.READABLE and not has_known_location:
+        how_to_replace = f"give it a `region` or a `namespace`, and {how_to_replace}"
+
+    remedy = f"Restore the version that keyctl wrote, or {how_to_replace}."
+    return Alarm(Code.SECRET_DIFFERS, message, remedy)
+
+
+def _finished_deliveries(state: State, contexts: DeliveryContexts) -> Iterator[_Delivery]:
+    """Yield each destination of each current key, unless the handle has an unfinished delivery.
+
+    A delivery is unfinished while a create is pending, a replaced key stands by until the new key
+    has arrived everywhere, or the new key's file waits for a merge. Such a delivery may have
+    written anywhere, and has an alarm of its own.
+    """
+    for handle, record in state.current_keys().items():
+        keyring = state[handle]
+        if keyring.pending_create or keyring.standby_keys or record.pending_merge:
             continue
-        except KeyctlError as error:
-            severity = "" if isinstance(error, Unreadable) else "warning: "
-            to.note(f"{severity}{handle}: not checked: {error}")
-            continue
-        if held and held.matches_key(record.id, record.receipt, key.suffix if key else None):
-            continue
-        if held or not record.awaits_first_delivery:
-            message = f"{sanitize(destination.describe(context))} does not hold its key {record.id}"
-            is_placed = (
-                went or destination.location or destination.category is not Category.READABLE
-            )
-            first = "" if is_placed else "give it a `region` or a `namespace`, and "
-            instructions = record.replace_instructions(handle)
-            remedy = f"Restore the version that keyctl wrote, or {first}{instructions}."
-            yield handle, Alarm("secret-differs", message, remedy)
+        for destination in contexts.effective_destinations(record.destinations):
+            context = contexts.for_handle(handle)
+            yield _Delivery(handle=handle, record=record, destination=destination, context=context)

@@ -56,10 +56,6 @@ def read_all_endpoints(cloud: Cloud, known: LiveEndpoints = _NOTHING_READ) -> Li
     return _add_endpoints(cloud, known._replace(service_names=service_names), unread_ids)
 
 
-def read_endpoints(cloud: Cloud, services: Collection[str] | None) -> LiveEndpoints:
-    return read_all_endpoints(cloud) if services is None else read_named_endpoints(cloud, services)
-
-
 def _without_services(error: ApiError) -> LiveEndpoints:
     return LiveEndpoints(
         read_error=f"the services cannot be read: {error}",

@@ -1,7 +1,8 @@
 """Where the live keys contradict the state: it is behind, missing, or may have been forged."""
 
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from reconciler.core.text import quote, short_list
 from reconciler.model.destination import Category
@@ -11,24 +12,55 @@ from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
 
+class Contradiction(NamedTuple):
+    """A way in which the live keys contradict the state, and what to do about it."""
+
+    fact: str  # A clause without a full stop.
+    remedy: str  # Whole sentences.
+
+
 def find_newer_key(
     record: KeyRecord, unmanaged: Iterable[LiveKey], live: LiveOrganization, is_revoked: bool
 ) -> LiveKey | None:
-    """The key that a run has replaced this one with, if the state has missed that run."""
-    key = live.keys.get(record.id)
-    settings, born = (key or record).settings, (key and key.created_at) or record.created_at
+    """Find the key that replaced a recorded key, if the state has missed the run that did so.
+
+    Such a key is unmanaged, has the same name and was created later. The recorded key must also
+    show a sign of having been replaced. `unmanaged` is oldest first, and the newest match wins.
+    """
+    live_key = live.keys.get(record.id)
+    settings = live_key.settings if live_key else record.settings
+    created_at = _creation_time(record, live_key)
+    if created_at is None:
+        return None
+
+    may_have_been_replaced = _may_have_been_replaced(record, live_key, is_revoked)
     overlap = record.schedule.overlap if record.schedule else timedelta()
-    # While a file waits for its merge the old key shows no sign, and a leak is no time to guess.
-    may_wait = is_revoked and _has_file_in_git(record)
-    has_ended = key is None or record.settings.expires_later_than(settings) or may_wait
-    later = [
-        each
-        for each in unmanaged
-        if each.settings.name in (record.settings.name, settings.name)
-        if born and each.created_at and each.created_at >= born
-        if has_ended or settings.is_expired(each.created_at + overlap)
-    ]
-    return later[-1] if later else None  # The list is oldest first.
+    newer_key = None
+    for candidate in unmanaged:
+        if candidate.settings.name not in (record.settings.name, settings.name):
+            continue
+        if candidate.created_at is None or candidate.created_at < created_at:
+            continue
+        # A rotation leaves the expiry as it is if the key ends within the overlap anyway.
+        if may_have_been_replaced or settings.is_expired(candidate.created_at + overlap):
+            newer_key = candidate
+    return newer_key
+
+
+def _creation_time(record: KeyRecord, live_key: LiveKey | None) -> datetime | None:
+    """Return when a key was created, by the API's account or else by the state's."""
+    if live_key and live_key.created_at:
+        return live_key.created_at
+    return record.created_at
+
+
+def _may_have_been_replaced(record: KeyRecord, live_key: LiveKey | None, is_revoked: bool) -> bool:
+    """Return whether a recorded key is as a rotation leaves it: gone, or with an earlier expiry."""
+    if live_key is None or record.settings.expires_later_than(live_key.settings):
+        return True
+    # While its successor's file waits for a merge, an old key shows no sign of the rotation. A
+    # revocation may follow a leak, which is no time to guess, so it assumes such a rotation.
+    return is_revoked and _has_file_in_git(record)
 
 
 def _has_file_in_git(record: KeyRecord) -> bool:
@@ -42,27 +74,44 @@ def _has_file_in_git(record: KeyRecord) -> bool:
     )
 
 
-def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> tuple[str, str]:
-    """The fact, and what to do."""
-    return (
+def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> Contradiction:
+    """Explain that the state has missed the replacement of a key, and what to do about it."""
+    fact = (
         f"the state is older than the organization: its key {record.id} seems to have been "
-        f"replaced by the later key {newer.id}, named {quote(newer.settings.name)}",
+        f"replaced by the later key {newer.id}, named {quote(newer.settings.name)}"
+    )
+    remedy = (
         "Get the newer state: pull, or undo the revert of it. If that is lost, or the later key "
         f"was made by hand, adopt it with `importId: {newer.id}` for {handle}. If it is someone "
-        "else's, rename it.",
+        "else's, rename it."
     )
+    return Contradiction(fact, remedy)
+
+
+def find_missing_state(
+    *, manifest: Manifest, state: State, live: LiveOrganization, state_location: str
+) -> Contradiction | None:
+    """Detect a lost state: there is no state, yet live keys have names that the manifest gives."""
+    if state.organization_id:  # Every state that has been saved names its organization.
+        return None
+    live_names = {key.settings.name for key in live.keys.values()}
+    handles = sorted(handle for handle, key in manifest.keys.items() if key.name in live_names)
+    if not handles:
+        return None
+
+    fact = (
+        f"there is no state at {state_location}, but live keys have the names of "
+        f"{short_list(handles)}, so nothing rotates or watches them"
+    )
+    remedy = "Restore the state, or check `backend` and --state. If the manifest is new, apply it."
+    return Contradiction(fact, remedy)
 
 
 def describe_missing_state(
     manifest: Manifest, state: State, live: LiveOrganization, where: str
 ) -> str | None:
-    names = {key.settings.name for key in live.keys.values()}
-    found = sorted(handle for handle, key in manifest.keys.items() if key.name in names)
-    if state.organization_id or not found:
+    """Return the error message for a state that seems to be lost, or None if it is not lost."""
+    missing = find_missing_state(manifest=manifest, state=state, live=live, state_location=where)
+    if missing is None:
         return None
-    return (
-        f"there is no state at {where}, but live keys have the names of "
-        f"{short_list(found)}, so nothing "
-        "rotates or watches them. Restore the state, or check `backend` and --state. If the "
-        "manifest is new, apply it."
-    )
+    return f"{missing.fact}. {missing.remedy}"

@@ -1,102 +1,113 @@
-"""What `status` says of old keys: who is waited for, and when someone must act."""
+"""The rules that raise alarms about a handle's current key, and about a create that is unfinished.
 
-from collections.abc import Iterator
+An alarm means that someone must act. The rules about old keys are in old_key_alarms.py.
+"""
+
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
-from reconciler.model.changes import Origin, Reason
-from reconciler.model.keys import LiveOrganization
-from reconciler.model.lifecycle import Keyring, OldKey, Phase
-from reconciler.model.prior import PriorState
-from reconciler.model.record import Schedule
-from reconciler.planning import handover, old_keys
+from reconciler.core.text import sanitize
+from reconciler.model.keys import LiveKey
+from reconciler.model.lifecycle import Cause, Keyring
+from reconciler.model.record import KeyRecord
+from reconciler.planning import contradictions
+from reconciler.reports.codes import Code
 
-LATE = timedelta(days=1)
-LAST_CALL = timedelta(days=3)
-FINISH = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
+# How late scheduled work may be before that is an alarm.
+GRACE_PERIOD = timedelta(days=1)
+HOW_TO_FINISH = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
+_EXPIRY_NOTICE = timedelta(days=14)
 
 
 class Alarm(NamedTuple):
-    code: str
+    """Something about one handle that needs action, and what to do about it."""
+
+    code: Code
     message: str
     remedy: str
 
 
-class Wait(NamedTuple):
-    """An old key that `maxOverlap` keeps."""
+def expiry_alarm(
+    *, applied: KeyRecord, live_key: LiveKey | None, next_rotation: datetime | None, now: datetime
+) -> Alarm | None:
+    """Return an alarm if an enabled key has expired, or will soon with no rotation to renew it.
 
-    id: str
-    awaited: handover.WaitReason | None
-    used_at: datetime | None
-    end: datetime
+    `applied` is the key as keyctl last left it, and `live_key` is the key as the API shows it now.
+    """
+    if live_key is None or not live_key.settings.enabled:
+        return None
+    expire_at = live_key.settings.expire_at
+    if expire_at is None or expire_at > now + _EXPIRY_NOTICE:
+        return None
+
+    remedy = _how_to_extend(applied, live_key)
+    remedy += " If it is no longer needed, remove it or set `state: disabled`."
+    if expire_at <= now:
+        return Alarm(Code.EXPIRED, f"it expired on {format_time(expire_at)}", remedy)
+
+    # Only with `expireAfter` does a rotation give the new key a later expiry.
+    if applied.expire_after and next_rotation:
+        rotation_is_on_time = now <= next_rotation + GRACE_PERIOD
+        if rotation_is_on_time and next_rotation < expire_at:
+            return None
+
+    when = f"in {format_age(expire_at - now)}, on {format_time(expire_at)}"
+    return Alarm(Code.EXPIRING, f"it expires {when}, and no rotation renews it first", remedy)
 
 
-def waits(ring: Keyring, live: LiveOrganization) -> Iterator[Wait]:
-    for old in ring.old_keys:
-        if old.earliest_end and old.overlap_end and old.settings.is_usable(live.now):
-            end = min(old.overlap_end, old.settings.expire_at or old.overlap_end)
-            yield Wait(
-                old.id, handover.reason_to_wait(old, ring, live), live.keys[old.id].used_at, end
-            )
-
-
-def of_old_key(
-    handle: str, old: OldKey, schedule: Schedule, prior: PriorState, live: LiveOrganization
-) -> list[Alarm]:
-    if found := _overdue(handle, old, prior, live):
-        return found
-    if old.phase is Phase.AWAITING_MERGE and (last := old.settings.expire_at):
-        message = f"its old key {old.id}, which its users still have, ends on {format_time(last)}"
-        return [Alarm("expiring", message, "Merge its file before then.")]
-    if old.phase in (Phase.STANDBY, Phase.AWAITING_MERGE) or not old.settings.is_usable(live.now):
-        return []
-    end = old.overlap_end or old.overlap_start + schedule.overlap
-    if old.phase is Phase.AWAITING_SUCCESSOR:
-        advice = (
-            "Make the pipeline read the new key from its destination, then run `keyctl rotate`."
+def _how_to_extend(applied: KeyRecord, live_key: LiveKey) -> str:
+    """Say what to do about a key's expiry, which depends on where the expiry came from."""
+    if applied.settings.expires_later_than(live_key.settings):
+        return (
+            "Its expiry was changed outside keyctl: see `keyctl drift`. If it leaked, replace it."
         )
+    if applied.expire_after:
+        return "Give it a new credential with `rotation`, or a longer `expireAfter`."
+    return "Move its `expireAt`, or use `expireAfter` with `rotation`."
+
+
+def stalled_rotation_alarm(
+    *, handle: str, record: KeyRecord, next_rotation: datetime | None, now: datetime
+) -> Alarm | None:
+    """Return an alarm if the last rotation's file is not merged yet, or the next one is late."""
+    if record.pending_merge:
+        message = "its new key is in a file that has not reached the main branch"
+        remedy = (
+            f"Merge {sanitize(record.pending_merge)}. If that is lost, change its "
+            "`rotation.trigger`."
+        )
+        return Alarm(Code.FILE_UNMERGED, message, remedy)
+
+    if next_rotation and now > next_rotation + GRACE_PERIOD:
+        delay = format_age(now - next_rotation)
+        message = f"its rotation was due {delay} ago, on {format_time(next_rotation)}"
+        remedy = f"Check the scheduled job. `keyctl rotate --target {handle}` says what holds it."
+        return Alarm(Code.ROTATION_LATE, message, remedy)
+    return None
+
+
+def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> Alarm:
+    """Report that a run which the state has missed seems to have replaced the recorded key."""
+    outdated = contradictions.describe_outdated_state(handle, record, newer_key)
+    return Alarm(Code.STATE_OUTDATED, outdated.fact, outdated.remedy)
+
+
+def unfinished_create_alarm(keyring: Keyring) -> Alarm:
+    """Report that the creation of a new key has begun and not finished, and say how to finish."""
+    current = keyring.current
+    if current and keyring.cause is Cause.REPLACE:
+        code = Code.REVOCATION_PENDING
+        message = f"its --replace has not finished, so key {current.id} is not deleted yet"
     else:
-        end = min(end, old.settings.expire_at or end)
-        advice = f"Find its consumer, and make it read the new secret before {format_time(end)}."
-    # `usedAt` is cut to the minute, so use in the minute of the handover proves nothing.
-    half = max(
-        (old.overlap_start + (end - old.overlap_start) / 2).replace(second=0, microsecond=0),
-        old.overlap_start,
-    )
-    late, used_at = min(half, old.earliest_end or half), live.keys[old.id].used_at
-    has_successor = handover.successor_is_used(old, prior[handle], live)
-    is_last_call = old.earliest_end and live.now >= max(end - LAST_CALL, late)
-    has_left = old.earliest_end and has_successor and used_at and live.now - used_at > LATE
-    if used_at and used_at >= late and (is_last_call or not has_left):
-        used = f"was still used {format_age(live.now - used_at)} ago"
-        return [Alarm("old-key-in-use", f"its old key {old.id} {used}", advice)]
-    if old.phase is Phase.AWAITING_SUCCESSOR and live.now > end + LATE:
-        message = f"no run has authenticated with the new key, so its old key {old.id} has no end"
-        return [Alarm("rotation-late", message, advice)]
-    if is_last_call and used_at and handover.had_users(old, live) and not has_successor:
-        message = f"its new key was never used, and its old key {old.id} is about to end"
-        return [Alarm("new-key-unused", message, advice)]
-    return []
+        code = Code.RECOVERY_PENDING
+        message = "a create has begun and not finished"
 
+    create = keyring.pending_create
+    if create and create.record.missing_destinations:
+        destinations = " and ".join(create.record.missing_destinations)
+        message += f": {sanitize(destinations)} lacks the new key"
 
-def _overdue(handle: str, old: OldKey, prior: PriorState, live: LiveOrganization) -> list[Alarm]:
-    """For an old key that should have ended, or have an end, and that the server will not stop."""
-    change = old_keys.due_change(handle, old, prior, live)
-    if change and change.reason is Reason.REVOKED:
-        message = f"its --replace has not finished, so key {old.id} is not deleted yet"
-        return [Alarm("revocation-pending", message, FINISH)]
-    if not (
-        change
-        and old.overlap_end
-        and old.overlap_end <= live.now
-        and old.settings.is_usable(live.now)
-    ):
-        return []
-    message = (
-        f"its old key {old.id} still works, though it was to end on {format_time(old.overlap_end)}"
-    )
-    if change.origin is Origin.EARLIER_RUN:
-        return [Alarm("old-key-overdue", message, FINISH)]
-    remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."
-    return [Alarm("old-key-overdue", message, remedy)]
+    if current and current.hash_summary:
+        return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
+    return Alarm(code, message, HOW_TO_FINISH)

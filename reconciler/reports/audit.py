@@ -1,6 +1,5 @@
-"""Judges every live key, managed or not."""
+"""The report of `keyctl audit`, and its rules. They judge every live key, managed or not."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -10,13 +9,14 @@ from reconciler.model import addresses
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
+from reconciler.reports.codes import Code
 
-Verdict = tuple[str, str, str]  # Code, fact, remedy.
 
+class AuditFinding(NamedTuple):
+    """A weakness of one live key, and what to do about it."""
 
-class Finding(NamedTuple):
-    code: str
-    handle: str | None
+    code: Code
+    handle: str | None  # None for an unmanaged key.
     id: str
     name: str
     message: str
@@ -24,80 +24,158 @@ class Finding(NamedTuple):
 
 
 class AuditReport(NamedTuple):
+    """The result of `keyctl audit`. The findings about one key follow each other."""
+
     organization_id: str | None
-    keys: int
-    findings: list[Finding]
+    key_count: int
+    findings: list[AuditFinding]
 
     def summary(self) -> str:
-        affected = len({finding.id for finding in self.findings})
-        found = pluralize(len(self.findings), "finding")
-        return f"Audit: {found} on {affected} of {pluralize(self.keys, 'key')}."
+        affected_key_ids = {finding.id for finding in self.findings}
+        findings = pluralize(len(self.findings), "finding")
+        all_keys = pluralize(self.key_count, "key")
+        return f"Audit: {findings} on {len(affected_key_ids)} of {all_keys}."
 
 
-def judge(
-    manifest: Manifest,
-    state: State,
-    live: LiveOrganization,
-    unused_for: timedelta,
-    expiring_within: timedelta,
-) -> Iterator[Finding]:
-    owners, now = state.handles_by_key_id(), live.now
-    for key in sorted(live.keys.values(), key=lambda key: (key.settings.name, key.id)):
-        handle = owners.get(key.id)
-        verdicts = list(_reach(key))
-        if handle is None:
-            remedy = "Adopt it with `keyctl import`, or delete it in the console."
-            verdicts.append(("unmanaged", "it is not in this state", remedy))
-        if not state[handle or ""].old_key(key.id):
-            verdicts += _expiry(key, handle, now, expiring_within)
-            verdicts += _age(key, manifest.keys.get(handle or ""), now, unused_for)
-        elif key.settings.is_expired(now):  # Until then, an old key is meant to be on its way out.
-            verdicts.append(
-                ("expired", "its overlap has ended", "Run `keyctl rotate` to delete it.")
-            )
-        for code, fact, remedy in verdicts:
-            yield Finding(code, handle, key.id, key.settings.name, fact, remedy)
+class AuditLimits(NamedTuple):
+    """The values of `--unused-for` and `--expiring-within`."""
+
+    unused_for: timedelta
+    expiring_within: timedelta
 
 
-def _reach(key: LiveKey) -> Iterator[Verdict]:
-    if addresses.allows_any_address(key.settings.access_list):
-        remedy = "Narrow its `ipAccessList` to the addresses that call it."
-        yield "open-access", "it can be used from any address", remedy
-    if admin := sorted(role.name for role in key.settings.roles if role.is_admin):
-        fact = f"{quote_all(admin)} can manage keys or the organization"
-        yield "admin-role", fact, "Give it a narrower role, unless that is its job."
+class _AuditedKey(NamedTuple):
+    """A live key, with what the state and the manifest say about it."""
 
+    key: LiveKey
+    handle: str | None  # None for an unmanaged key.
+    declared: DesiredKey | None
+    is_old_key: bool
 
-def _expiry(key: LiveKey, handle: str | None, now: datetime, soon: timedelta) -> Iterator[Verdict]:
-    expire_at = key.settings.expire_at
-    renew = "Move its expiry or replace it" if handle else "Make a successor in the console"
-    if expire_at is None:
-        remedy = "Set `expireAfter` with `rotation`, or `expireAt`."
-        yield "never-expires", "it never expires", remedy if handle else "Give it an expiry."
-    elif expire_at <= now:
-        yield (
-            "expired",
-            f"it expired at {format_time(expire_at)}",
-            f"Delete it. Or: {renew.lower()}.",
+    def make_finding(self, code: Code, message: str, remedy: str) -> AuditFinding:
+        return AuditFinding(
+            code=code,
+            handle=self.handle,
+            id=self.key.id,
+            name=self.key.settings.name,
+            message=message,
+            remedy=remedy,
         )
-    elif expire_at - now <= soon:
-        fact = f"it expires in {format_age(expire_at - now)}, at {format_time(expire_at)}"
-        yield "expiring", fact, f"{renew} before then."
 
 
-def _age(
-    key: LiveKey, desired: DesiredKey | None, now: datetime, unused_for: timedelta
-) -> Iterator[Verdict]:
-    last = key.used_at or key.created_at
-    if last and now - last >= unused_for:
-        age = format_age(now - last)
-        fact = f"it was last used {age} ago" if key.used_at else f"it was never used in its {age}"
-        yield "unused", fact, "Disable it, and delete it if nothing breaks."
-    due = (
-        desired.schedule.due_at(key.created_at)
-        if desired and not desired.is_past_expiry(now)
-        else None
-    )
-    if due and due <= now:
-        remedy = "Run `keyctl rotate`, and check the rotation schedule."
-        yield "rotation-overdue", f"its rotation was due at {format_time(due)}", remedy
+def audit_organization(
+    *, manifest: Manifest, state: State, live: LiveOrganization, limits: AuditLimits
+) -> AuditReport:
+    """Apply the audit's rules to every live key, in the order of the keys' names."""
+    handles_by_key_id = state.handles_by_key_id()
+    findings = []
+    for key in sorted(live.keys.values(), key=lambda key: (key.settings.name, key.id)):
+        handle = handles_by_key_id.get(key.id)
+        if handle is None:
+            audited = _AuditedKey(key, handle=None, declared=None, is_old_key=False)
+        else:
+            is_old_key = state[handle].old_key(key.id) is not None
+            declared = manifest.keys.get(handle)
+            audited = _AuditedKey(key, handle=handle, declared=declared, is_old_key=is_old_key)
+        findings += _apply_rules(audited, limits, live.now)
+    return AuditReport(live.organization_id, len(live.keys), findings)
+
+
+def _apply_rules(audited: _AuditedKey, limits: AuditLimits, now: datetime) -> list[AuditFinding]:
+    """Return the findings about one key. A rule gives None where it finds nothing."""
+    findings = [_check_open_access(audited), _check_admin_role(audited), _check_managed(audited)]
+    if audited.is_old_key:
+        # An old key is meant to be on its way out, so a near expiry or a lack of use is no finding.
+        findings.append(_check_overlap_ended(audited, now))
+    else:
+        findings.append(_check_expiry(audited, limits.expiring_within, now))
+        findings.append(_check_use(audited, limits.unused_for, now))
+        findings.append(_check_rotation(audited, now))
+    return [finding for finding in findings if finding]
+
+
+def _check_open_access(audited: _AuditedKey) -> AuditFinding | None:
+    """Report a key that can be used from any IP address."""
+    if not addresses.allows_any_address(audited.key.settings.access_list):
+        return None
+    remedy = "Narrow its `ipAccessList` to the addresses that call it."
+    return audited.make_finding(Code.OPEN_ACCESS, "it can be used from any address", remedy)
+
+
+def _check_admin_role(audited: _AuditedKey) -> AuditFinding | None:
+    """Report a key with a role that can manage keys or the organization."""
+    admin_roles = sorted(role.name for role in audited.key.settings.roles if role.is_admin)
+    if not admin_roles:
+        return None
+    message = f"{quote_all(admin_roles)} can manage keys or the organization"
+    remedy = "Give it a narrower role, unless that is its job."
+    return audited.make_finding(Code.ADMIN_ROLE, message, remedy)
+
+
+def _check_managed(audited: _AuditedKey) -> AuditFinding | None:
+    """Report a key that is not in the state."""
+    if audited.handle is not None:
+        return None
+    remedy = "Adopt it with `keyctl import`, or delete it in the console."
+    return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
+
+
+def _check_overlap_ended(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
+    """Report an old key that has expired, and only waits to be deleted."""
+    if not audited.key.settings.is_expired(now):
+        return None
+    remedy = "Run `keyctl rotate` to delete it."
+    return audited.make_finding(Code.EXPIRED, "its overlap has ended", remedy)
+
+
+def _check_expiry(
+    audited: _AuditedKey, expiring_within: timedelta, now: datetime
+) -> AuditFinding | None:
+    """Report a key that never expires, has expired, or expires soon."""
+    if audited.handle:
+        how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
+        how_to_renew = "Move its expiry or replace it"
+    else:
+        how_to_set_expiry = "Give it an expiry."
+        how_to_renew = "Make a successor in the console"
+
+    expire_at = audited.key.settings.expire_at
+    if expire_at is None:
+        return audited.make_finding(Code.NEVER_EXPIRES, "it never expires", how_to_set_expiry)
+    if expire_at <= now:
+        message = f"it expired at {format_time(expire_at)}"
+        remedy = f"Delete it. Or: {how_to_renew.lower()}."
+        return audited.make_finding(Code.EXPIRED, message, remedy)
+    if expire_at - now <= expiring_within:
+        message = f"it expires in {format_age(expire_at - now)}, at {format_time(expire_at)}"
+        return audited.make_finding(Code.EXPIRING, message, f"{how_to_renew} before then.")
+    return None
+
+
+def _check_use(audited: _AuditedKey, unused_for: timedelta, now: datetime) -> AuditFinding | None:
+    """Report a key that has been idle for too long, since its last use or else its creation."""
+    idle_since = audited.key.used_at or audited.key.created_at
+    if idle_since is None or now - idle_since < unused_for:
+        return None
+
+    idle_time = format_age(now - idle_since)
+    if audited.key.used_at:
+        message = f"it was last used {idle_time} ago"
+    else:
+        message = f"it was never used in its {idle_time}"
+    remedy = "Disable it, and delete it if nothing breaks."
+    return audited.make_finding(Code.UNUSED, message, remedy)
+
+
+def _check_rotation(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
+    """Report a key that is older than the `rotation.every` which the manifest declares for it."""
+    declared = audited.declared
+    if declared is None or declared.is_past_expiry(now):
+        return None
+    due_at = declared.schedule.due_at(audited.key.created_at)
+    if due_at is None or due_at > now:
+        return None
+
+    message = f"its rotation was due at {format_time(due_at)}"
+    remedy = "Run `keyctl rotate`, and check the rotation schedule."
+    return audited.make_finding(Code.ROTATION_OVERDUE, message, remedy)

@@ -1,22 +1,31 @@
-"""The result of `keyctl check`."""
+"""The report of `keyctl check`. The rules that give its findings are in check_rules.py."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from reconciler.core.text import pluralize, quote
+from reconciler.reports.codes import Code
 
 
 class Finding(NamedTuple):
-    code: str
-    handle: str | None
-    id: str | None
-    owner: str | None
+    """One way in which the organization is not as the manifest says, and what to do about it."""
+
+    code: Code
     message: str
     remedy: str
-    failing: bool = True
+    handle: str | None = None
+    id: str | None = None  # Of the key.
+    owner: str | None = None
+    failing: bool = True  # False for a mere warning.
 
     @property
     def subject(self) -> str:
-        return self.handle or (f"key {self.id}" if self.id else "the state")
+        """Name what the finding is about: a handle, an unmanaged key or the state as a whole."""
+        if self.handle:
+            return self.handle
+        if self.id:
+            return f"key {self.id}"
+        return "the state"
 
     @property
     def headline(self) -> str:
@@ -25,19 +34,43 @@ class Finding(NamedTuple):
 
 
 class CheckReport(NamedTuple):
+    """The result of `keyctl check`."""
+
     organization_id: str | None
     findings: list[Finding]
-    deferred: int  # The findings that a run which is under way may explain.
+    deferred: int  # How many failing findings are left out, since a run under way may explain them.
 
     @property
     def needs_action(self) -> bool:
         return any(finding.failing for finding in self.findings)
 
     def summary(self) -> str:
-        later = (
-            f"A run is under way, so {pluralize(self.deferred, 'finding')} must wait for its end."
-        )
-        if not self.needs_action:
-            return later if self.deferred else "The manifest is in force."
-        failing = pluralize(sum(finding.failing for finding in self.findings), "finding")
-        return f"Action needed: {failing}." + (f" {later}" if self.deferred else "")
+        """Say how many findings need action, and how many wait for the end of a run."""
+        sentences = []
+        failing_findings = [finding for finding in self.findings if finding.failing]
+        if failing_findings:
+            sentences.append(f"Action needed: {pluralize(len(failing_findings), 'finding')}.")
+        if self.deferred:
+            deferred = pluralize(self.deferred, "finding")
+            sentences.append(f"A run is under way, so {deferred} must wait for its end.")
+
+        if not sentences:
+            return "The manifest is in force."
+        return " ".join(sentences)
+
+
+def build_check_report(
+    organization_id: str | None, findings: Iterable[Finding], *, run_is_under_way: bool
+) -> CheckReport:
+    """Sort the findings into a report, and defer those that a run under way may explain."""
+    reported = []
+    deferred_count = 0
+    for finding in findings:
+        is_deferred = run_is_under_way and finding.code.may_be_explained_by_a_run
+        if not is_deferred:
+            reported.append(finding)
+        elif finding.failing:
+            deferred_count += 1
+
+    reported.sort(key=lambda finding: finding.subject)
+    return CheckReport(organization_id, reported, deferred_count)

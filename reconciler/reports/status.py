@@ -1,169 +1,245 @@
-"""Each managed key at a glance, and an alarm only where someone must act."""
+"""The report of `keyctl status`: one row for each managed key, with its alarms."""
 
-from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from enum import StrEnum
 from typing import NamedTuple
 
-from reconciler.core.clock import format_age, format_time
-from reconciler.core.text import pluralize, sanitize
+from reconciler.core.text import pluralize
 from reconciler.model.keys import LiveKey, LiveOrganization
-from reconciler.model.lifecycle import Cause, Keyring, OldKey
+from reconciler.model.lifecycle import Keyring, OldKey
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord, Schedule
-from reconciler.planning import contradictions
-from reconciler.reports.alarms import FINISH, LATE, Alarm, Wait, of_old_key, waits
+from reconciler.planning import handover
+from reconciler.reports.alarms import (
+    Alarm,
+    expiry_alarm,
+    outdated_state_alarm,
+    stalled_rotation_alarm,
+    unfinished_create_alarm,
+)
+from reconciler.reports.old_key_alarms import old_key_alarm
 
-NOTICE = timedelta(days=14)
+
+class KeyState(StrEnum):
+    """The condition of a handle's current key."""
+
+    ENABLED = "enabled"
+    DISABLED = "disabled"
+    EXPIRED = "expired"
+    DELETED = "deleted"
+    PENDING = "pending"  # The handle has no current key yet.
 
 
-class Row(NamedTuple):
+class WaitingOldKey(NamedTuple):
+    """An old key that `maxOverlap` keeps working until its users have left it."""
+
+    id: str
+    reason: handover.WaitReason | None  # None if it only waits for a run to delete it.
+    used_at: datetime | None
+    latest_end: datetime
+
+
+class StatusRow(NamedTuple):
+    """What `status` says about one handle."""
+
     handle: str
     owner: str | None
-    record: KeyRecord  # The current key's, or else that of a create that has not finished.
-    key: LiveKey | None
-    state: str  # enabled, disabled, expired, deleted or pending.
+    record: KeyRecord  # The current key's, or else that of an unfinished create or an old key.
+    live_key: LiveKey | None
+    state: KeyState
     next_rotation: datetime | None
-    old: tuple[OldKey, ...]
-    waits: tuple[Wait, ...]
+    old_keys: tuple[OldKey, ...]
+    waiting_old_keys: tuple[WaitingOldKey, ...]
     alarms: tuple[Alarm, ...]
 
     @property
     def expire_at(self) -> datetime | None:
-        return self.key.settings.expire_at if self.key else None
+        return self.live_key.settings.expire_at if self.live_key else None
 
     @property
     def used_at(self) -> datetime | None:
-        return self.key.used_at if self.key else None
+        return self.live_key.used_at if self.live_key else None
 
 
 class StatusReport(NamedTuple):
+    """The result of `keyctl status`."""
+
     organization_id: str | None
     now: datetime
-    rows: list[Row]
+    rows: list[StatusRow]
 
     @property
     def needs_action(self) -> bool:
         return any(row.alarms for row in self.rows)
 
     def summary(self) -> str:
-        keys, troubled = (
-            pluralize(len(self.rows), "key"),
-            sum(bool(row.alarms) for row in self.rows),
-        )
-        return f"Action needed on {troubled} of {keys}." if troubled else f"{keys}, nothing to do."
+        """Say in one sentence how many of the keys need action."""
+        all_keys = pluralize(len(self.rows), "key")
+        rows_with_alarms = [row for row in self.rows if row.alarms]
+        if rows_with_alarms:
+            return f"Action needed on {len(rows_with_alarms)} of {all_keys}."
+        return f"{all_keys}, nothing to do."
 
 
-def rows(
-    manifest: Manifest,
-    prior: PriorState,
-    live: LiveOrganization,
-    found: Sequence[tuple[str, Alarm]],
-) -> Iterator[Row]:
-    """The schedule is the applied one, since that is what `rotate` follows.
+class StatusFacts(NamedTuple):
+    """Everything that the rows of a status report are worked out from."""
 
-    `found` are the alarms from a look at the destinations, by handle.
-    """
-    for handle in prior.state.handles():
-        ring = prior[handle]
-        unfinished = ring.owes_new_key or any(
-            claim.key for claim in prior.create_matches_for(handle)
-        )
-        records = (
-            ring.current,
-            *(i.record for i in ring.unfinished_creates),
-            *(o.record for o in ring.old_keys),
-        )
-        if not (ring.key_ids or unfinished) or not (record := next(filter(None, records), None)):
+    manifest: Manifest
+    prior: PriorState
+    live: LiveOrganization
+    destination_alarms: Mapping[str, Sequence[Alarm]]  # By handle.
+
+
+def build_status_rows(facts: StatusFacts) -> list[StatusRow]:
+    """Build a row for each handle in the state that has a key, or is about to get one."""
+    rows = []
+    for handle in facts.prior.state.handles():
+        keyring = facts.prior[handle]
+        if not keyring.key_ids and not _has_unfinished_create(facts.prior, handle):
             continue
-        declared, applied = manifest.keys.get(handle), prior.last_applied.get(record.id, record)
-        schedule = record.schedule or (declared.schedule if declared else Schedule())
-        key, due = live.keys.get(record.id), schedule.due_at(record.created_at)
-        last_day = None if record.expire_after else applied.settings.expire_at
-        if last_day and due and last_day <= max(due, live.now):
-            due = None  # A successor would have the same `expireAt`.
-        alarms = [*_expiry(applied, key, due, live.now), *_waiting(handle, record, due, live.now)]
-        if newer := prior.newer_keys.get(handle):
-            alarms = [
-                Alarm(
-                    "state-outdated", *contradictions.describe_outdated_state(handle, record, newer)
-                )
-            ]
-        for old in ring.old_keys:
-            alarms += of_old_key(handle, old, schedule, prior, live)
-        alarms += (alarm for whose, alarm in found if whose == handle)
-        alarms += [_unfinished(ring)] if unfinished else []
-        state, waiting = _state(ring, key, live.now), tuple(waits(ring, live))
-        yield Row(
-            handle,
-            manifest.owner_of(handle),
-            record,
-            key,
-            state,
-            due,
-            ring.old_keys,
-            waiting,
-            tuple(alarms),
+        record = _record_to_show(keyring)
+        if record:
+            rows.append(_build_row(facts, handle, record))
+    return rows
+
+
+def _has_unfinished_create(prior: PriorState, handle: str) -> bool:
+    """Return whether a handle is owed a new key, or an interrupted create has left a live key."""
+    if prior[handle].owes_new_key:
+        return True
+    return any(match.key for match in prior.create_matches_for(handle))
+
+
+def _record_to_show(keyring: Keyring) -> KeyRecord | None:
+    """Choose which of a handle's keys (its keyring) stands for the handle in its status row."""
+    if keyring.current:
+        return keyring.current
+    if keyring.unfinished_creates:
+        return keyring.unfinished_creates[0].record
+    if keyring.old_keys:
+        return keyring.old_keys[0].record
+    return None
+
+
+def _build_row(facts: StatusFacts, handle: str, record: KeyRecord) -> StatusRow:
+    """Build one handle's status row, with all of its alarms."""
+    keyring = facts.prior[handle]
+    live_key = facts.live.keys.get(record.id)
+    schedule = _schedule_in_force(facts.manifest, handle, record)
+    next_rotation = _next_rotation(facts, record, schedule)
+
+    alarms = _current_key_alarms(facts, handle=handle, record=record, next_rotation=next_rotation)
+    alarms += _old_key_alarms(facts, handle, schedule)
+    alarms += facts.destination_alarms.get(handle, ())
+    if _has_unfinished_create(facts.prior, handle):
+        alarms.append(unfinished_create_alarm(keyring))
+
+    return StatusRow(
+        handle=handle,
+        owner=facts.manifest.owner_of(handle),
+        record=record,
+        live_key=live_key,
+        state=_key_state(keyring, live_key, facts.live.now),
+        next_rotation=next_rotation,
+        old_keys=keyring.old_keys,
+        waiting_old_keys=_waiting_old_keys(keyring, facts.live),
+        alarms=tuple(alarms),
+    )
+
+
+def _schedule_in_force(manifest: Manifest, handle: str, record: KeyRecord) -> Schedule:
+    """Return the applied rotation schedule, since that is the one which `rotate` follows.
+
+    The manifest's schedule stands in where the state has recorded none.
+    """
+    if record.schedule:
+        return record.schedule
+    declared = manifest.keys.get(handle)
+    return declared.schedule if declared else Schedule()
+
+
+def _next_rotation(facts: StatusFacts, record: KeyRecord, schedule: Schedule) -> datetime | None:
+    """Return when a key is due to be rotated, or None if it never will be."""
+    due_at = schedule.due_at(record.created_at)
+    if due_at is None or record.expire_after:
+        return due_at
+
+    # A successor would have the same fixed `expireAt`, so rotation stops once that has passed.
+    applied = facts.prior.last_applied.get(record.id, record)
+    fixed_expiry = applied.settings.expire_at
+    if fixed_expiry and fixed_expiry <= max(due_at, facts.live.now):
+        return None
+    return due_at
+
+
+def _current_key_alarms(
+    facts: StatusFacts, *, handle: str, record: KeyRecord, next_rotation: datetime | None
+) -> list[Alarm]:
+    """Return the alarms about the expiry and the rotation of a handle's current key.
+
+    If a run that the state has missed replaced the key, the only alarm is about the outdated state.
+    """
+    newer_key = facts.prior.newer_keys.get(handle)
+    if newer_key:
+        return [outdated_state_alarm(handle, record, newer_key)]
+
+    expiry = expiry_alarm(
+        applied=facts.prior.last_applied.get(record.id, record),
+        live_key=facts.live.keys.get(record.id),
+        next_rotation=next_rotation,
+        now=facts.live.now,
+    )
+    stalled_rotation = stalled_rotation_alarm(
+        handle=handle, record=record, next_rotation=next_rotation, now=facts.live.now
+    )
+    return [alarm for alarm in (expiry, stalled_rotation) if alarm]
+
+
+def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list[Alarm]:
+    """Return the alarms about a handle's old keys, at most one for each."""
+    alarms = []
+    for old_key in facts.prior[handle].old_keys:
+        alarm = old_key_alarm(
+            handle=handle, old_key=old_key, schedule=schedule, prior=facts.prior, live=facts.live
         )
+        if alarm:
+            alarms.append(alarm)
+    return alarms
 
 
-def _unfinished(ring: Keyring) -> Alarm:
-    code, message = "recovery-pending", "a create has begun and not finished"
-    if ring.cause is Cause.REPLACE and ring.current:
-        code = "revocation-pending"
-        message = f"its --replace has not finished, so key {ring.current.id} is not deleted yet"
-    if lacking := ring.pending_create.record.missing_destinations if ring.pending_create else []:
-        message += f": {sanitize(' and '.join(lacking))} lacks the new key"
-    if ring.current and ring.current.hash_summary:
-        return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
-    return Alarm(code, message, FINISH)
+def _key_state(keyring: Keyring, live_key: LiveKey | None, now: datetime) -> KeyState:
+    """Sum up the condition of a handle's current key in one word."""
+    if keyring.current is None:
+        return KeyState.PENDING
+    if live_key is None:
+        return KeyState.DELETED
+    if not live_key.settings.enabled:
+        return KeyState.DISABLED
+    if live_key.settings.is_expired(now):
+        return KeyState.EXPIRED
+    return KeyState.ENABLED
 
 
-def _state(ring: Keyring, key: LiveKey | None, now: datetime) -> str:
-    if ring.current is None:
-        return "pending"
-    if key is None:
-        return "deleted"
-    if not key.settings.enabled:
-        return "disabled"
-    return "expired" if key.settings.is_expired(now) else "enabled"
+def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[WaitingOldKey, ...]:
+    """List the old keys that `maxOverlap` keeps working, with what each is waiting for."""
+    waiting_keys = []
+    for old_key in keyring.old_keys:
+        # Only an old key with `maxOverlap` has both an earliest and a latest end.
+        if old_key.earliest_end is None or old_key.overlap_end is None:
+            continue
+        if not old_key.settings.is_usable(live.now):
+            continue
 
-
-def _expiry(
-    record: KeyRecord, key: LiveKey | None, due: datetime | None, now: datetime
-) -> Iterator[Alarm]:
-    if not (key and key.settings.enabled and (end := key.settings.expire_at)):
-        return
-    if record.settings.expires_later_than(key.settings):
-        remedy = (
-            "Its expiry was changed outside keyctl: see `keyctl drift`. If it leaked, replace it."
+        latest_end = old_key.overlap_end
+        if old_key.settings.expire_at:
+            latest_end = min(latest_end, old_key.settings.expire_at)
+        waiting_key = WaitingOldKey(
+            id=old_key.id,
+            reason=handover.reason_to_wait(old_key, keyring, live),
+            used_at=live.keys[old_key.id].used_at,
+            latest_end=latest_end,
         )
-    elif record.expire_after:
-        remedy = "Give it a new credential with `rotation`, or a longer `expireAfter`."
-    else:
-        remedy = "Move its `expireAt`, or use `expireAfter` with `rotation`."
-    remedy += " If it is no longer needed, remove it or set `state: disabled`."
-    renewed = record.expire_after and due and due < end and now <= due + LATE
-    if end <= now:
-        yield Alarm("expired", f"it expired on {format_time(end)}", remedy)
-    elif end <= now + NOTICE and not renewed:
-        when = f"in {format_age(end - now)}, on {format_time(end)}"
-        yield Alarm("expiring", f"it expires {when}, and no rotation renews it first", remedy)
-
-
-def _waiting(
-    handle: str, record: KeyRecord, due: datetime | None, now: datetime
-) -> Iterator[Alarm]:
-    if record.pending_merge:
-        yield Alarm(
-            "file-unmerged",
-            "its new key is in a file that has not reached the main branch",
-            f"Merge {sanitize(record.pending_merge)}. If that is lost, change its "
-            "`rotation.trigger`.",
-        )
-    elif due and now > due + LATE:
-        yield Alarm(
-            "rotation-late",
-            f"its rotation was due {format_age(now - due)} ago, on {format_time(due)}",
-            f"Check the scheduled job. `keyctl rotate --target {handle}` says what holds it.",
-        )
+        waiting_keys.append(waiting_key)
+    return tuple(waiting_keys)

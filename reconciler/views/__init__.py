@@ -1,1 +1,4 @@
-"""One file for each output format. Text from a manifest or the API leaves here inert."""
+"""The output formats, and the wording that they share.
+
+Text that comes from a manifest or from the API is sanitized before it leaves this package.
+"""

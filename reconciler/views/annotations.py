@@ -6,17 +6,27 @@ from reconciler.core.errors import Diagnostic
 from reconciler.core.text import sanitize
 
 
-def _data(text: str) -> str:
+def annotation(diagnostic: Diagnostic) -> str:
+    """Format a diagnostic as the `::error` or `::warning` line that GitHub Actions understands."""
+    properties = "title=keyctl"
+    if diagnostic.location:
+        file, line, column = diagnostic.location
+        path = _escape_property(_path_in_repository(file))
+        properties = f"file={path},line={line},col={column},{properties}"
+    return f"::{diagnostic.severity} {properties}::{_escape_message(diagnostic.message)}"
+
+
+def _path_in_repository(file: str) -> str:
+    """Return a file's path as GitHub wants it: from the repository's root, with forward slashes."""
+    repository_root = os.environ.get("GITHUB_WORKSPACE")
+    if repository_root:
+        file = os.path.relpath(file, repository_root)
+    return file.replace(os.sep, "/")
+
+
+def _escape_message(text: str) -> str:
     return sanitize(text).replace("%", "%25")
 
 
-def annotation(found: Diagnostic) -> str:
-    properties = "title=keyctl"
-    if found.location:
-        file, line, column = found.location
-        # GitHub wants the path from the repository's root, whatever the working directory.
-        if root := os.environ.get("GITHUB_WORKSPACE"):
-            file = os.path.relpath(file, root)
-        file = _data(file.replace(os.sep, "/")).replace(":", "%3A").replace(",", "%2C")
-        properties = f"file={file},line={line},col={column},{properties}"
-    return f"::{found.severity} {properties}::{_data(found.message)}"
+def _escape_property(text: str) -> str:
+    return _escape_message(text).replace(":", "%3A").replace(",", "%2C")

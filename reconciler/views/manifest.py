@@ -1,63 +1,20 @@
-"""Manifest YAML, for `import` and `hash`. Foreign text is always double-quoted."""
+"""Manifest YAML, for `import` and `hash`. Text from the API is always in double quotes."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, quote_all
 from reconciler.manifest.scalars import is_handle
-from reconciler.model.bindings import LiveEndpoints, sort_endpoints
-from reconciler.model.keys import HashData, LiveKey, LiveOrganization
+from reconciler.model.bindings import LiveEndpoints, QueryEndpoint, sort_endpoints
+from reconciler.model.keys import HashData, LiveKey, LiveOrganization, Settings
 from reconciler.planning.bindings import matching_ids
 from reconciler.planning.roles import RoleResolver
 
-
-def _handle(name: str, taken: set[str]) -> str:
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
-    stem = re.sub("[^a-z0-9_]+", "-", plain)[:48].strip("-") or "key"
-    # Other YAML readers would take these for numbers, dates or flags.
-    if not is_handle(stem) or re.fullmatch(r"\d.*|y|n|yes|no|on|off|true|false|null", stem):
-        stem = f"key-{stem}"
-    handle, number = stem, 1
-    while handle in taken:
-        number += 1
-        handle = f"{stem}-{number}"
-    taken.add(handle)
-    return handle
-
-
-def _block(key: LiveKey, book: RoleResolver, stands_alone: bool) -> Iterator[str]:
-    settings = key.settings
-    yield f"importId: {quote(key.id)}"
-    yield f"name: {quote(settings.name)}"
-    yield f"roles: [{quote_all(sorted(map(book.spelling, settings.roles)))}]"
-    usual = ("state: enabled", "expireAt: never", "rotation: null")
-    expiry = quote(format_time(settings.expire_at)) if settings.expire_at else "never"
-    lines = (
-        f"state: {'enabled' if settings.enabled else 'disabled'}",
-        f"expireAt: {expiry}",
-        usual[2],
-    )
-    # A block that is pasted into another manifest must not pick up that one's `defaults`.
-    yield from (line for line in lines if not (stands_alone and line in usual))
-    yield "ipAccessList:" if settings.access_list else "ipAccessList: []"
-    for source, description in sorted(settings.access_list):
-        described = f"{{source: {quote(source)}, description: {quote(description)}}}"
-        yield f"  - {described if description else quote(source)}"
-
-
-def _endpoints(key: LiveKey, live: LiveEndpoints) -> Iterator[str]:
-    def spelling(found: str, names: Mapping[str, str]) -> str:
-        is_unique = names[found] and matching_ids(names[found], names) == [found]
-        return quote(names[found] if is_unique else found)
-
-    if bound := sort_endpoints(live.bound_to(key.id)):
-        yield "queryEndpoints:"
-    for each in bound:
-        names = {e.id: e.name for e in live.all if e.id and e.service_id == each.service_id}
-        endpoint = f", endpoint: {spelling(each.id, names)}" if each.id else ""
-        yield f"  - {{service: {spelling(each.service_id, live.service_names)}{endpoint}}}"
+_LONGEST_DERIVED_HANDLE = 48
+# Other YAML readers would take these for numbers, dates or flags.
+_NOT_TEXT_IN_YAML = re.compile(r"\d.*|y|n|yes|no|on|off|true|false|null")
 
 
 def imported(
@@ -69,28 +26,157 @@ def imported(
     backend: str | None = None,
     stands_alone: bool = False,
 ) -> str:
-    book, used, lines = RoleResolver(live), {handle.lower() for handle in taken}, []
+    """Write a manifest that imports the given live keys, under handles that are not `taken`.
+
+    `stands_alone` means that this is a project's whole manifest, and not a source of blocks to
+    paste into another.
+    """
+    lines = ["version: 1"]
+    if sandbox:
+        lines.append("# From the sandbox.")
+    else:
+        lines.append(f"organizationId: {quote(str(live.organization_id))}")
+    if scope is not None:
+        lines.append(f"scope: [{quote_all(scope)}]")
+    if backend:
+        lines.append(f"backend: {quote(backend)}")
+    if stands_alone:
+        lines += ["defaults:", "  maxOverlap: 14d"]
+
+    key_lines = _key_blocks(keys, live, taken_handles=taken, stands_alone=stands_alone)
+    lines.append("keys:" if key_lines else "keys: {}")
+    lines += _indented(key_lines)
+    return "\n".join(lines)
+
+
+def _key_blocks(
+    keys: Iterable[LiveKey],
+    live: LiveOrganization,
+    *,
+    taken_handles: Iterable[str],
+    stands_alone: bool,
+) -> list[str]:
+    """Write the manifest block of each key to import, under a handle derived from its name."""
+    role_resolver = RoleResolver(live)
+    used_handles = {handle.lower() for handle in taken_handles}
+    lines = []
     for key in keys:
+        handle = _first_free_handle(_derive_handle(key.settings.name), used_handles)
+        used_handles.add(handle)
+
         if key.id in live.running_key_ids:
-            verb = "is" if len(live.running_key_ids) == 1 else "may be"
-            lines.append(
-                f"  # This {verb} the key that keyctl is running with. It can rotate itself,"
-            )
-            lines.append("  # given an overlap, but never deletes or disables itself.")
-        lines.append(f"  {_handle(key.settings.name, used)}:")
-        lines += [
-            f"    {line}"
-            for line in (*_block(key, book, stands_alone), *_endpoints(key, live.endpoints))
-        ]
-    origin = (
-        "# From the sandbox." if sandbox else f"organizationId: {quote(str(live.organization_id))}"
-    )
-    scoped = [] if scope is None else [f"scope: [{quote_all(scope)}]"]
-    scoped += [f"backend: {quote(backend)}"] if backend else []
-    scoped += ["defaults:", "  maxOverlap: 14d"] if stands_alone else []
-    return "\n".join(["version: 1", origin, *scoped, "keys:" if lines else "keys: {}", *lines])
+            lines += _running_key_comment(is_certain=len(live.running_key_ids) == 1)
+        lines.append(f"{handle}:")
+        lines += _indented(_settings_lines(key, role_resolver, stands_alone))
+        lines += _indented(_query_endpoint_lines(key, live.endpoints))
+    return lines
+
+
+def _derive_handle(key_name: str) -> str:
+    """Turn a key's name into a valid handle, in lower-case ASCII with hyphens between words."""
+    without_accents = unicodedata.normalize("NFKD", key_name).encode("ascii", "ignore").decode()
+    hyphenated = re.sub("[^a-z0-9_]+", "-", without_accents.lower())
+    handle = hyphenated[:_LONGEST_DERIVED_HANDLE].strip("-") or "key"
+    if not is_handle(handle) or _NOT_TEXT_IN_YAML.fullmatch(handle):
+        return f"key-{handle}"
+    return handle
+
+
+def _first_free_handle(wanted_handle: str, used_handles: Collection[str]) -> str:
+    """Return the wanted handle, with -2, -3 and so on appended if it is in use."""
+    handle = wanted_handle
+    number = 1
+    while handle in used_handles:
+        number += 1
+        handle = f"{wanted_handle}-{number}"
+    return handle
+
+
+def _running_key_comment(*, is_certain: bool) -> list[str]:
+    verb = "is" if is_certain else "may be"
+    return [
+        f"# This {verb} the key that keyctl is running with. It can rotate itself,",
+        "# given an overlap, but never deletes or disables itself.",
+    ]
+
+
+def _settings_lines(key: LiveKey, role_resolver: RoleResolver, stands_alone: bool) -> Iterator[str]:
+    """Yield the manifest lines that declare a live key exactly as it is."""
+    settings = key.settings
+    roles = sorted(role_resolver.spelling(role) for role in settings.roles)
+    yield f"importId: {quote(key.id)}"
+    yield f"name: {quote(settings.name)}"
+    yield f"roles: [{quote_all(roles)}]"
+
+    # A block that is pasted into another manifest must not pick up that manifest's `defaults`.
+    spells_out_defaults = not stands_alone
+    if not settings.enabled:
+        yield "state: disabled"
+    elif spells_out_defaults:
+        yield "state: enabled"
+
+    if settings.expire_at:
+        yield f"expireAt: {quote(format_time(settings.expire_at))}"
+    elif spells_out_defaults:
+        yield "expireAt: never"
+
+    if spells_out_defaults:
+        yield "rotation: null"
+    yield from _access_list_lines(settings)
+
+
+def _access_list_lines(settings: Settings) -> Iterator[str]:
+    """Yield the `ipAccessList` of a manifest block. An entry with no description is a string."""
+    if not settings.access_list:
+        yield "ipAccessList: []"
+        return
+
+    yield "ipAccessList:"
+    for source, description in sorted(settings.access_list):
+        if description:
+            yield f"  - {{source: {quote(source)}, description: {quote(description)}}}"
+        else:
+            yield f"  - {quote(source)}"
+
+
+def _query_endpoint_lines(key: LiveKey, live_endpoints: LiveEndpoints) -> Iterator[str]:
+    """Yield the `queryEndpoints` of a manifest block, if the key is bound to any endpoint."""
+    bound_endpoints = sort_endpoints(live_endpoints.bound_to(key.id))
+    if not bound_endpoints:
+        return
+
+    yield "queryEndpoints:"
+    for endpoint in bound_endpoints:
+        yield f"  - {_format_endpoint(endpoint, live_endpoints)}"
+
+
+def _format_endpoint(endpoint: QueryEndpoint, live_endpoints: LiveEndpoints) -> str:
+    """Write a Query API endpoint as a YAML mapping. One without an ID is given by its service."""
+    service = _name_or_id(endpoint.service_id, live_endpoints.service_names)
+    if not endpoint.id:
+        return f"{{service: {quote(service)}}}"
+
+    names_in_service = {}
+    for sibling in live_endpoints.all:
+        if sibling.id and sibling.service_id == endpoint.service_id:
+            names_in_service[sibling.id] = sibling.name
+    name = _name_or_id(endpoint.id, names_in_service)
+    return f"{{service: {quote(service)}, endpoint: {quote(name)}}}"
+
+
+def _name_or_id(object_id: str, names_by_id: Mapping[str, str]) -> str:
+    """Return the name of a service or an endpoint if that identifies it, and otherwise its ID."""
+    name = names_by_id[object_id]
+    if name and matching_ids(name, names_by_id) == [object_id]:
+        return name
+    return object_id
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    return [f"  {line}" for line in lines]
 
 
 def hash_block(hashes: HashData) -> str:
-    fields = (f"  {name}: {quote(value)}" for name, value in hashes.to_json().items())
-    return "\n".join(["hashData:", *fields])
+    """Write the `hashData` block that a key's owner pastes into the manifest."""
+    lines = [f"{name}: {quote(value)}" for name, value in hashes.to_json().items()]
+    return "\n".join(["hashData:", *_indented(lines)])

@@ -1,247 +1,278 @@
-"""For a pull-request comment or a job summary.
+"""Plans, results and reports as Markdown, for a pull request's comment or a job's summary."""
 
-Foreign text appears only in code spans and fences, where neither HTML nor a mention is live.
-"""
-
-import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.core.text import pluralize, quote, sanitize
+from reconciler.core.text import pluralize, quote
 from reconciler.model.changes import Change, OldKeyChange
 from reconciler.plans.plan import Plan
-from reconciler.plans.result import Result
-from reconciler.reports.audit import AuditReport
+from reconciler.plans.result import Outcome, Result
+from reconciler.reports.audit import AuditFinding, AuditReport
 from reconciler.reports.check import CheckReport
-from reconciler.reports.drift import Drift, DriftReport
+from reconciler.reports.drift import Drift, DriftReport, describe_activity
 from reconciler.reports.status import StatusReport
-from reconciler.views import diff
+from reconciler.views import diff, plan_wording, status_wording
+from reconciler.views.markdown_page import Entry, Page, code, collapsible_diff, prose
 
-# GitHub takes 65,536 characters. The rest is room for a caller's marker and heading.
-MAX_BYTES = 62_000
-_LONGEST_LINE = 600
-_MOST_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
-_FOLD_OVER_LINES, _FOLD_OVER_KEYS = 12, 6
-_QUOTED = re.compile(r'("(?:\\.|[^"\\])*")|`([\w .:{}-]+)`')
-_SPECIAL = re.compile(r"[\\`*_\[\]<>|~&$#!]")
+__all__ = ["audit", "check", "code", "drift", "plan", "prose", "refusal", "result", "status"]
 
-
-def _size(text: str) -> int:
-    return len(text.encode()) + 1
-
-
-def _ticks(text: str, least: int) -> str:
-    return "`" * max(least, *(len(run) + 1 for run in re.findall("`*", text)))
-
-
-def code(text: str) -> str:
-    text = sanitize(text if len(text) <= _LONGEST_LINE else text[:_LONGEST_LINE] + "...")
-    ticks = _ticks(text, 1)
-    return f"{ticks} {text} {ticks}" if len(ticks) > 1 else f"`{text}`"
-
-
-def prose(message: str) -> str:
-    """One of keyctl's own sentences, in which all foreign text stands in double quotes."""
-    parts = _QUOTED.split(sanitize(message))
-    pieces: list[str] = []
-    for plain, quoted, named in zip(
-        parts[::3], [*parts[1::3], ""], [*parts[2::3], ""], strict=True
-    ):
-        if pieces and not plain and (quoted or named):
-            pieces.append(" ")  # Two spans that touch would read as one run of backticks.
-        pieces.append(_SPECIAL.sub(r"\\\g<0>", plain).replace("@", "@\u200b"))
-        pieces.append(code(quoted or named) if quoted or named else "")
-    return "".join(pieces)
-
-
-def _block(title: str, notes: Iterable[str], lines: Iterable[diff.Line], crowded: bool) -> str:
-    """`title` holds nothing but keyctl's words and a handle."""
-    rows = [f"# {note}" for note in notes]
-    for symbol, text, depth in lines:
-        rows.append(f"{'!' if symbol == '~' else symbol} {'    ' * depth}{text}")
-    body = "\n".join(rows)
-    fence = _ticks(body, 3)
-    state = "" if crowded or len(rows) > _FOLD_OVER_LINES else " open"
-    fenced = f"{fence}diff\n{body}\n{fence}"
-    return f"<details{state}><summary>{title}</summary>\n\n{fenced}\n\n</details>\n"
-
-
-class _Page:
-    """Sections claim room in the order they are added, so what is added last is dropped first."""
-
-    def __init__(self, summary: str, sandbox: bool) -> None:
-        self._lines = [f"### {summary}{' (sandbox)' if sandbox else ''}"]
-        self._room = MAX_BYTES - 1000  # Headings and notices of what was dropped come out of this.
-
-    def say(self, text: str) -> None:
-        self._lines += ["", text]
-        self._room -= _size(text) + 1
-
-    def section(self, title: str, entries: Sequence[tuple[str, str]], share: float = 1) -> None:
-        """Each entry is its full text and a short stand-in. Detail gets only what room is left."""
-        if not entries:
-            return
-        room = int(self._room * share)
-        spare = room - sum(_size(short) for _, short in entries)
-        kept, shortened = [], 0
-        for full, short in entries:
-            fits = _size(full) - _size(short) <= spare
-            spare -= _size(full) - _size(short) if fits else 0
-            text = full if fits else short
-            if _size(text) > room:
-                break
-            kept.append(text)
-            shortened += not fits and full != short
-            room -= _size(text)
-            self._room -= _size(text)
-        self._lines += ["", f"#### {title}", "", *kept]
-        if shortened or len(kept) < len(entries):
-            self._lines += [
-                "",
-                f"> **Truncated to fit a comment:** {shortened:,} shown without detail, "
-                f"{len(entries) - len(kept):,} omitted. Use `--format text` for all of it.",
-            ]
-
-    def diagnostics(self, title: str, found: Iterable[Diagnostic], share: float) -> None:
-        entries = []
-        for message, place, *_ in found:
-            line = f"- {code(str(place)) + ' ' if place else ''}{prose(message)}"
-            entries.append((line, line))
-        self.section(title, entries, share)
-
-    def text(self) -> str:
-        return "\n".join(self._lines).rstrip()
+_MOST_REVIEW_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
+_MOST_KEYS_UNFOLDED = 6
+_OUTCOME_TITLES = {"failed": "Failed", "skipped": "Not done", "done": "Done"}
 
 
 def plan(plan: Plan, sandbox: bool) -> str:
-    page = _Page(diff.summary(plan), sandbox)
-    risks = [(change.handle, risk) for change in plan.changes for risk in change.risks]
-    codes = [risk.code for _, risk in risks]
-    if errors := errors_in(plan.diagnostics):
-        page.say(f"**This plan cannot be applied:** {pluralize(len(errors), 'error')} below.")
-    if codes:
-        tally = ", ".join(f"{codes.count(name)} `{name}`" for name in sorted({*codes}))
-        page.say(f"**{pluralize(len(codes), 'risk')}:** {tally}")
-    for limit in diff.limits(plan):
-        page.say(prose(limit))
+    """Render a plan as Markdown. What matters most comes first, since the end is cut first."""
+    page = Page(plan_wording.summarize_plan(plan), sandbox)
+    for paragraph in _plan_introduction(plan):
+        page.add_paragraph(paragraph)
+
+    warnings = [diagnostic for diagnostic in plan.diagnostics if diagnostic.severity != "error"]
+    recoveries = [
+        _handle_entry(recovery.create.handle, recovery.message) for recovery in plan.recoveries
+    ]
+    holds = [_handle_entry(hold.handle, hold.message) for hold in plan.holds]
+    changes = [_change_entry(change, plan) for change in plan.changes]
+
+    page.add_section("Errors", _diagnostic_entries(plan.errors), share_of_room=0.2)
+    page.add_section("Risks", _risk_entries(plan))
+    page.add_section("Warnings", _diagnostic_entries(warnings), share_of_room=0.2)
+    page.add_section("Pending recovery", recoveries, share_of_room=0.3)
+    page.add_section("Held", holds, share_of_room=0.3)
+    page.add_section("Changes", changes)
+    return page.render()
+
+
+def _plan_introduction(plan: Plan) -> list[str]:
+    """Return the paragraphs that open a plan: its error and risk counts, limits and digest."""
+    paragraphs = []
+    if plan.errors:
+        errors = pluralize(len(plan.errors), "error")
+        paragraphs.append(f"**This plan cannot be applied:** {errors} below.")
+
+    risk_counts = plan_wording.count_risks(plan)
+    if risk_counts:
+        total = pluralize(sum(risk_counts.values()), "risk")
+        counts = ", ".join(f"{count} `{risk_code}`" for risk_code, count in risk_counts.items())
+        paragraphs.append(f"**{total}:** {counts}")
+
+    for limit in plan_wording.describe_plan_limits(plan):
+        paragraphs.append(prose(limit))
     if plan.has_changes:
-        page.say(f"Digest: `{plan.digest}`")
-    if plan.options.kind.applies_key_by_key:  # The merge reads this line.
-        steps = [step for each in plan.review_steps.values() for step in sorted(each)]
-        page.say(f"<!-- keyctl keys: {' '.join(steps[:_MOST_STEPS])} -->")
-    page.diagnostics("Errors", errors, share=0.2)
-    # Rare risks go first, so that a flood of one kind cannot push another off the page.
-    ranks = {name: codes.count(name) for name in {*codes}}
+        paragraphs.append(f"Digest: `{plan.digest}`")
+    if plan.options.kind.applies_key_by_key:
+        paragraphs.append(_review_steps_comment(plan))
+    return paragraphs
+
+
+def _review_steps_comment(plan: Plan) -> str:
+    """Return the hidden HTML comment from which a merge learns which steps were reviewed."""
+    steps = []
+    for handle_steps in plan.review_steps.values():
+        steps += sorted(handle_steps)
+    return f"<!-- keyctl keys: {' '.join(steps[:_MOST_REVIEW_STEPS])} -->"
+
+
+def _risk_entries(plan: Plan) -> list[Entry]:
+    """List a plan's risks by kind, with the rarest kind first.
+
+    In that order, a flood of one kind cannot push another kind off the page.
+    """
+    counts = plan_wording.count_risks(plan)
+    entries_by_code: dict[str, list[Entry]] = {risk_code: [] for risk_code in counts}
+    for change in plan.changes:
+        for risk in change.risks:
+            short = f"- **{risk.code}** `{change.handle}`"
+            entries_by_code[risk.code].append(Entry(f"{short}: {prose(risk.message)}", short))
+
+    rarest_first = sorted(counts, key=lambda risk_code: (counts[risk_code], risk_code))
     entries = []
-    for handle, risk in sorted(risks, key=lambda pair: (ranks[pair[1].code], pair[1].code)):
-        short = f"- **{risk.code}** `{handle}`"
-        entries.append((f"{short}: {prose(risk.message)}", short))
-    page.section("Risks", entries)
-    page.diagnostics("Warnings", (d for d in plan.diagnostics if d.severity != "error"), 0.2)
-    notes = [f"- `{r.create.handle}`: {prose(r.message)}" for r in plan.recoveries]
-    page.section("Pending recovery", [(note, note) for note in notes], 0.3)
-    notes = [f"- `{hold.handle}`: {prose(hold.message)}" for hold in plan.holds]
-    page.section("Held", [(note, note) for note in notes], 0.3)
-    page.section("Changes", [_change(change, plan) for change in plan.changes])
-    return page.text()
+    for risk_code in rarest_first:
+        entries += entries_by_code[risk_code]
+    return entries
 
 
-def _change(change: Change, plan: Plan) -> tuple[str, str]:
-    crowded = len(plan.changes) > _FOLD_OVER_KEYS
-    old = "the old key of " if isinstance(change, OldKeyChange) else ""
-    title = f"<b>{change.action}</b> {old}<code>{change.handle}</code>"
-    block = _block(title, diff.notes(change, plan.live), diff.change_lines(change), crowded)
-    return block, f"- {change.action} {old}`{change.handle}`\n"
+def _change_entry(change: Change, plan: Plan) -> Entry:
+    """Show a planned change as a collapsible diff, or as one line if room runs out."""
+    old_key_prefix = "the old key of " if isinstance(change, OldKeyChange) else ""
+    full = collapsible_diff(
+        title=f"<b>{change.action}</b> {old_key_prefix}<code>{change.handle}</code>",
+        notes=plan_wording.change_notes(change, plan.live),
+        diff_lines=diff.change_lines(change),
+        is_one_of_many=len(plan.changes) > _MOST_KEYS_UNFOLDED,
+    )
+    return Entry(full, short=f"- {change.action} {old_key_prefix}`{change.handle}`\n")
+
+
+def _handle_entry(handle: str, message: str) -> Entry:
+    return Entry.without_short_form(f"- `{handle}`: {prose(message)}")
+
+
+def _diagnostic_entries(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
+    """List errors or warnings, each after its location in the manifest if it has one."""
+    entries = []
+    for diagnostic in diagnostics:
+        text = prose(diagnostic.message)
+        if diagnostic.location:
+            text = f"{code(str(diagnostic.location))} {text}"
+        entries.append(Entry.without_short_form(f"- {text}"))
+    return entries
 
 
 def result(result: Result) -> str:
-    page = _Page(diff.verdict(result), sandbox=False)
+    """Render the end of a run as Markdown: what failed, what was not done, and what was done."""
+    page = Page(plan_wording.summarize_result(result), sandbox=False)
     if result.error:
-        page.say(prose(result.error))
-    for title, status in (("Failed", "failed"), ("Not done", "skipped"), ("Done", "done")):
-        entries = []
-        for outcome in (each for each in result.outcomes if each.status == status):
-            short = f"- {outcome.action} `{outcome.handle}`"
-            entries.append(
-                (f"{short}: {prose(outcome.detail)}" if outcome.detail else short, short)
-            )
-        page.section(title, entries, 0.6)
-    page.diagnostics("Warnings", result.plan.diagnostics, 0.5)
-    return page.text()
+        page.add_paragraph(prose(result.error))
+
+    for status, title in _OUTCOME_TITLES.items():
+        entries = [
+            _outcome_entry(outcome) for outcome in result.outcomes if outcome.status == status
+        ]
+        page.add_section(title, entries, share_of_room=0.6)
+    page.add_section("Warnings", _diagnostic_entries(result.plan.diagnostics), share_of_room=0.5)
+    return page.render()
+
+
+def _outcome_entry(outcome: Outcome) -> Entry:
+    short = f"- {outcome.action} `{outcome.handle}`"
+    if not outcome.detail:
+        return Entry.without_short_form(short)
+    return Entry(f"{short}: {prose(outcome.detail)}", short)
 
 
 def refusal(
     diagnostics: Sequence[Diagnostic], sandbox: bool, title: str = "No plan could be made."
 ) -> str:
-    page = _Page(title, sandbox)
-    page.diagnostics("Errors", errors_in(diagnostics), share=1)
-    return page.text()
+    """Render the errors that stopped a command as Markdown."""
+    page = Page(title, sandbox)
+    page.add_section("Errors", _diagnostic_entries(errors_in(diagnostics)))
+    return page.render()
 
 
 def drift(report: DriftReport, sandbox: bool) -> str:
-    page = _Page(report.summary(), sandbox)
+    """Render a drift report as Markdown, with the managed keys before the unmanaged ones."""
+    page = Page(report.summary(), sandbox)
     if not report.attributed:
-        page.say(diff.UNATTRIBUTED)
-    managed = [item for item in report.drifts if item.handle]
-    page.section("Managed keys", [_drift(d, len(managed) > _FOLD_OVER_KEYS) for d in managed])
-    entries = []
-    for item in report.drifts[len(managed) :]:
-        short = f"- {code(quote(item.name))} (`{item.id}`)"
-        entries.append(
-            (short + "".join(f", {prose(diff.authorship(a))}" for a in item.activities), short)
-        )
-    page.section("Unmanaged keys", entries)
-    return page.text()
+        page.add_paragraph(diff.AUTHORS_UNKNOWN)
+
+    managed = [drift for drift in report.drifts if drift.handle]
+    unmanaged = [drift for drift in report.drifts if not drift.handle]
+    has_many = len(managed) > _MOST_KEYS_UNFOLDED
+    page.add_section("Managed keys", [_managed_drift_entry(drift, has_many) for drift in managed])
+    page.add_section("Unmanaged keys", [_unmanaged_key_entry(drift) for drift in unmanaged])
+    return page.render()
 
 
-def _drift(item: Drift, crowded: bool) -> tuple[str, str]:
-    notes = [f"key {item.id}, {quote(item.name)}", *map(diff.authorship, item.activities)]
-    title = f"<b>{item.kind}</b> <code>{item.handle}</code>"
-    title += " (old key)" if item.old_key else ""
-    block = _block(title, notes, diff.field_lines(item.fields), crowded)
-    return block, f"- {item.kind} `{item.handle}`\n"
+def _managed_drift_entry(drift: Drift, is_one_of_many: bool) -> Entry:
+    """Show a managed key's drift as a collapsible diff, or as one line if room runs out."""
+    title = f"<b>{drift.kind}</b> <code>{drift.handle}</code>"
+    if drift.is_old_key:
+        title += " (old key)"
+
+    notes = [f"key {drift.id}, {quote(drift.name)}"]
+    notes += [describe_activity(activity) for activity in drift.activities]
+    full = collapsible_diff(
+        title=title,
+        notes=notes,
+        diff_lines=diff.field_lines(drift.fields),
+        is_one_of_many=is_one_of_many,
+    )
+    return Entry(full, short=f"- {drift.kind} `{drift.handle}`\n")
+
+
+def _unmanaged_key_entry(drift: Drift) -> Entry:
+    """Name an unmanaged key, and say who created it if there is room."""
+    short = f"- {code(quote(drift.name))} (`{drift.id}`)"
+    full = short
+    for activity in drift.activities:
+        full += f", {prose(describe_activity(activity))}"
+    return Entry(full, short)
 
 
 def audit(report: AuditReport, sandbox: bool) -> str:
-    page = _Page(report.summary(), sandbox)
+    """Render an audit report as Markdown, with the findings grouped by key."""
     entries = []
-    for _, group in groupby(report.findings, lambda finding: finding.id):
-        findings = list(group)
-        first = findings[0]
-        key = f"- {code(quote(first.name))} (`{first.handle or first.id}`)"
-        details = "".join(
-            f"\n  - **{f.code}**: {prose(f'{f.message}. {f.remedy}')}" for f in findings
-        )
-        entries.append((key + details, f"{key}: {', '.join(f.code for f in findings)}"))
-    page.section("Findings", entries)
-    return page.text()
+    for _, findings in groupby(report.findings, lambda finding: finding.id):
+        entries.append(_audited_key_entry(list(findings)))
+
+    page = Page(report.summary(), sandbox)
+    page.add_section("Findings", entries)
+    return page.render()
+
+
+def _audited_key_entry(findings: Sequence[AuditFinding]) -> Entry:
+    """List one key's findings with their remedies, or only their codes if room runs out."""
+    first = findings[0]
+    key_line = f"- {code(quote(first.name))} (`{first.handle or first.id}`)"
+
+    full = key_line
+    for finding in findings:
+        explanation = prose(f"{finding.message}. {finding.remedy}")
+        full += f"\n  - **{finding.code}**: {explanation}"
+
+    codes = ", ".join(finding.code for finding in findings)
+    return Entry(full, short=f"{key_line}: {codes}")
 
 
 def status(report: StatusReport, sandbox: bool) -> str:
-    page = _Page(report.summary(), sandbox)
-    alarms = [
-        f"- **{name}** `{row.handle}`: {prose(f'{message}. {remedy}')}"
-        for row in report.rows
-        for name, message, remedy in row.alarms
-    ]
-    page.section("What to do", [(alarm, alarm) for alarm in alarms], 0.6)
-    notes = [f"- `{r.handle}`: {prose(note)}." for r in report.rows for note in diff.handovers(r)]
-    page.section("Old keys", [(note, note) for note in notes], 0.3)
-    table = [diff.STATUS_COLUMNS, ("---",) * len(diff.STATUS_COLUMNS)] if report.rows else []
+    """Render a status report as Markdown: the alarms, the waiting old keys, and a table of keys."""
+    alarms = []
+    old_key_notes = []
     for row in report.rows:
-        cells = diff.status_cells(row, report.now)
-        foreign = (code(cell).replace("|", "\\u007c") for cell in cells[-3:])
-        table.append((code(cells[0]), *cells[1:-3], *foreign))
-    page.section("Keys", [(line := f"| {' | '.join(cells)} |", line) for cells in table])
-    return page.text()
+        for alarm in row.alarms:
+            explanation = prose(f"{alarm.message}. {alarm.remedy}")
+            line = f"- **{alarm.code}** `{row.handle}`: {explanation}"
+            alarms.append(Entry.without_short_form(line))
+        for note in status_wording.waiting_old_key_notes(row):
+            old_key_notes.append(_handle_entry(row.handle, f"{note}."))
+
+    page = Page(report.summary(), sandbox)
+    page.add_section("What to do", alarms, share_of_room=0.6)
+    page.add_section("Old keys", old_key_notes, share_of_room=0.3)
+    page.add_section("Keys", _status_table(report))
+    return page.render()
+
+
+def _status_table(report: StatusReport) -> list[Entry]:
+    """Return the lines of the table of keys, with all untrusted text in code spans."""
+    if not report.rows:
+        return []
+
+    titles = status_wording.COLUMN_TITLES
+    lines = [_table_line(titles), _table_line(["---"] * len(titles))]
+    for row in report.rows:
+        cells = status_wording.format_cells(row, report.now)
+        safe_cells = cells._replace(
+            handle=code(cells.handle),
+            destination=_code_in_table(cells.destination),
+            key_id=_code_in_table(cells.key_id),
+            owner=_code_in_table(cells.owner),
+        )
+        lines.append(_table_line(safe_cells))
+    return lines
+
+
+def _table_line(cells: Iterable[str]) -> Entry:
+    return Entry.without_short_form(f"| {' | '.join(cells)} |")
+
+
+def _code_in_table(text: str) -> str:
+    """Make a code span for a table's cell, which a "|" would end even inside the span."""
+    return code(text).replace("|", "\\u007c")
 
 
 def check(report: CheckReport, sandbox: bool) -> str:
-    page, entries = _Page(report.summary(), sandbox), []
-    for found in report.findings:
-        owner = f" (owner: {code(found.owner)})" if found.owner else ""
-        short = f"- **{found.code}** {code(found.subject)}{owner}"
-        entries.append((f"{short}: {prose(f'{found.message}. {found.remedy}')}", short))
-    page.section("What to do", entries)
-    return page.text()
+    """Render a check report as Markdown: each finding with its owner and its remedy."""
+    entries = []
+    for finding in report.findings:
+        short = f"- **{finding.code}** {code(finding.subject)}"
+        if finding.owner:
+            short += f" (owner: {code(finding.owner)})"
+        explanation = prose(f"{finding.message}. {finding.remedy}")
+        entries.append(Entry(f"{short}: {explanation}", short))
+
+    page = Page(report.summary(), sandbox)
+    page.add_section("What to do", entries)
+    return page.render()

@@ -1,64 +1,97 @@
 """The recorded state, for `state list` and `state show`."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from reconciler.core.text import quote
 from reconciler.model.changes import FieldChange
 from reconciler.model.keys import Json, format_optional_time
 from reconciler.model.lifecycle import Phase
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.views import diff
 
+_ID_WIDTH = 36  # The length of a UUID.
+
+
+class _ListedKey(NamedTuple):
+    """A key on record, or a pending create. The fields are those of the JSON output."""
+
+    handle: str
+    status: str  # "current", "old", "standby" or "pending".
+    id: str | None  # None while a pending create has no key.
+    name: str
+    until: str | None  # When an old key's overlap ends.
+
+    @classmethod
+    def from_record(
+        cls, handle: str, record: KeyRecord, *, status: str, until: str | None = None
+    ) -> "_ListedKey":
+        name = record.settings.name
+        return cls(handle=handle, status=status, id=record.id or None, name=name, until=until)
+
+
+def _list_keys(state: State) -> list[_ListedKey]:
+    """List every current key, old key and pending create in the state, sorted by handle."""
+    keys = []
+    for handle, record in state.current_keys().items():
+        keys.append(_ListedKey.from_record(handle, record, status="current"))
+
+    for handle, old_key in state.old_keys():
+        status = "standby" if old_key.phase is Phase.STANDBY else "old"
+        until = format_optional_time(old_key.overlap_end)
+        keys.append(_ListedKey.from_record(handle, old_key.record, status=status, until=until))
+
+    for handle, create in state.pending_creates().items():
+        keys.append(_ListedKey.from_record(handle, create.record, status="pending"))
+    return sorted(keys, key=lambda key: key.handle)
+
 
 def rows(state: State) -> list[Json]:
-    """One for each key on record, and each pending create."""
-
-    def row(handle: str, status: str, key_id: str, name: str, until: str | None = None) -> Json:
-        return {
-            "handle": handle,
-            "status": status,
-            "id": key_id or None,
-            "name": name,
-            "until": until,
-        }
-
-    found = [
-        row(handle, "current", r.id, r.settings.name) for handle, r in state.current_keys().items()
-    ]
-    for handle, old in state.old_keys():
-        status = "standby" if old.phase is Phase.STANDBY else "old"
-        found.append(
-            row(handle, status, old.id, old.settings.name, format_optional_time(old.overlap_end))
-        )
-    for handle, intent in state.pending_creates().items():
-        found.append(row(handle, "pending", intent.record.id, intent.record.settings.name))
-    return sorted(found, key=lambda entry: str(entry["handle"]))
-
-
-def _remark(row: Json) -> str:
-    if row["status"] == "current":
-        return ""
-    if row["status"] == "old":
-        return f"  (old key, until {row['until'] or 'the new one has arrived'})"
-    return f"  ({row['status']})"
+    """Return a JSON object for each key on record, and for each pending create."""
+    return [key._asdict() for key in _list_keys(state)]
 
 
 def listing(state: State) -> Iterator[str]:
-    listed = rows(state)
-    width = max((len(row["handle"]) for row in listed), default=0)
-    for row in listed:
-        yield f"{row['handle']:{width}}  {row['id'] or '-':36}  {quote(row['name'])}{_remark(row)}"
+    """Yield the lines of `state list`: each key's handle, ID and name, in aligned columns."""
+    keys = _list_keys(state)
+    handle_width = max((len(key.handle) for key in keys), default=0)
+    for key in keys:
+        handle = key.handle.ljust(handle_width)
+        key_id = (key.id or "-").ljust(_ID_WIDTH)
+        yield f"{handle}  {key_id}  {quote(key.name)}{_status_remark(key)}"
 
 
 def details(state: State, handle: str) -> Iterator[str]:
+    """Yield the lines of `state show` for a handle: its current key in full, and its other keys."""
     yield f"{handle}:"
-    if record := state[handle].current:
-        yield f"  id: {record.id}"
-        yield f"  createdAt: {format_optional_time(record.created_at) or 'unknown'}"
-        values = {**record.settings.for_display(), **record.manifest_fields()}
-        values |= {"secret": diff.NEVER_HELD} if record.awaits_first_delivery else {}
-        fields = {name: FieldChange(None, value) for name, value in values.items()}
-        yield from (f"  {line.text}" for line in diff.field_lines(fields, whole=True))
-    for row in rows(state):
-        if row["handle"] == handle and row["status"] != "current":
-            yield f"  also: {row['id'] or 'a create'}{_remark(row)}"
+    current = state[handle].current
+    if current:
+        for line in _describe_record(current):
+            yield f"  {line}"
+
+    for key in _list_keys(state):
+        if key.handle == handle and key.status != "current":
+            yield f"  also: {key.id or 'a create'}{_status_remark(key)}"
+
+
+def _describe_record(record: KeyRecord) -> Iterator[str]:
+    """Yield a line for each recorded field of a key, formatted as in a plan that creates it."""
+    yield f"id: {record.id}"
+    yield f"createdAt: {format_optional_time(record.created_at) or 'unknown'}"
+
+    values = {**record.settings.for_display(), **record.manifest_fields()}
+    if record.awaits_first_delivery:
+        values["secret"] = diff.NEVER_HELD
+    fields = {name: FieldChange(before=None, after=value) for name, value in values.items()}
+    for line in diff.field_lines(fields, is_whole_key=True):
+        yield line.text
+
+
+def _status_remark(key: _ListedKey) -> str:
+    """Return the remark that follows a key which is not its handle's current one."""
+    if key.status == "current":
+        return ""
+    if key.status == "old":
+        return f"  (old key, until {key.until or 'the new one has arrived'})"
+    return f"  ({key.status})"

@@ -1,95 +1,188 @@
-"""For a terminal or a log. Colour is always added; the console strips it where it is unwanted."""
+"""Plans, results and reports as text, for a terminal or a log.
 
-from collections.abc import Iterable, Iterator
+Colour is always added. The console strips it where it is unwanted.
+"""
+
+from collections.abc import Iterable
 from itertools import groupby
 
 from reconciler.core.text import quote, sanitize
+from reconciler.model.changes import Action, Change
+from reconciler.model.keys import LiveOrganization
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
 from reconciler.reports.check import CheckReport
-from reconciler.reports.drift import DriftReport
-from reconciler.views import diff
+from reconciler.reports.drift import DriftKind, DriftReport, describe_activity
+from reconciler.views import diff, plan_wording
 
-_COLOURS = {"+": 32, "-": 31, "~": 33, "+/-": 35, "!": 31}
-_BOLD, _FAINT, _CYAN = 1, 2, 36
+# ANSI style codes.
+_BOLD = 1
+_FAINT = 2
+_RED = 31
+_GREEN = 32
+_YELLOW = 33
+_MAGENTA = 35
+_CYAN = 36
 
+_ACTION_SYMBOLS = {
+    Action.CREATE: "+",
+    Action.UPDATE: "~",
+    Action.REPLACE: "+/-",
+    Action.DELETE: "-",
+    Action.IMPORT: "<=",
+    Action.MOVE: "->",
+    Action.FORGET: ".",
+}
+_DRIFT_SYMBOLS = {DriftKind.CHANGED: "~", DriftKind.DELETED: "-", DriftKind.UNMANAGED: "?"}
+_SYMBOL_COLOURS = {"+": _GREEN, "-": _RED, "~": _YELLOW, "+/-": _MAGENTA, "!": _RED}
+_OUTCOME_TITLES = {"done": "Done", "failed": "Failed", "skipped": "Not done"}
 
-def _paint(text: str, code: int) -> str:
-    return f"\x1b[{code}m{text}\x1b[0m"
-
-
-def _marked(symbol: str, text: str, indent: int) -> str:
-    return f"{' ' * indent}{_paint(symbol, _COLOURS.get(symbol, _CYAN))} {text}"
-
-
-def _fields(lines: Iterable[diff.Line]) -> Iterator[str]:
-    return (_marked(line.symbol, line.text, 6 + 4 * line.depth) for line in lines)
-
-
-def _note(text: str) -> str:
-    return "      " + _paint(f"# {text}", _FAINT)
-
-
-def _closing(summary: str, sandbox: bool) -> str:
-    return _paint(summary, _BOLD) + (" (sandbox)" if sandbox else "")
+_HEADING_INDENT = 2
+_DETAIL_INDENT = 6
+_INDENT_PER_LEVEL = 4
 
 
 def plan(plan: Plan, sandbox: bool) -> str:
+    """Render a plan as text: a paragraph for each recovery, change and hold, and then a summary."""
     lines = []
     for recovery in plan.recoveries:
-        title = _paint(f"{recovery.create.handle} has a pending recovery", _BOLD)
-        lines += [_marked("?", title, 2), _note(recovery.message), ""]
+        title = f"{recovery.create.handle} has a pending recovery"
+        lines += [_heading("?", title), _note(recovery.message), ""]
+
     for change in plan.changes:
-        lines.append(_marked(diff.SYMBOLS[change.action], _paint(diff.headline(change), _BOLD), 2))
-        lines += map(_note, diff.notes(change, plan.live))
-        lines += _fields(diff.change_lines(change))
-        lines += [_marked("!", f"{risk.code}: {risk.message}", 6) for risk in change.risks]
+        lines += _change_paragraph(change, plan.live)
         lines.append("")
+
     for hold in plan.holds:
-        title = _paint(f"{hold.handle} is held, and its {hold.action} is left out", _BOLD)
-        lines += [_marked("!", title, 2), _note(hold.message), ""]
-    lines.append(_closing(diff.summary(plan), sandbox))
-    if codes := [risk.code for change in plan.changes for risk in change.risks]:
-        lines.append("Risks: " + ", ".join(f"{codes.count(c)} {c}" for c in sorted({*codes})) + ".")
-    lines += diff.limits(plan)
-    if plan.has_changes:
-        lines.append(f"Digest: {plan.digest}")
+        title = f"{hold.handle} is held, and its {hold.action} is left out"
+        lines += [_heading("!", title), _note(hold.message), ""]
+
+    lines += _plan_footer(plan, sandbox)
     return "\n".join(lines)
 
 
+def _change_paragraph(change: Change, live: LiveOrganization) -> list[str]:
+    """Return the lines that show one planned change: its headline, notes, diff and risks."""
+    lines = [_heading(_ACTION_SYMBOLS[change.action], plan_wording.change_headline(change))]
+    for note in plan_wording.change_notes(change, live):
+        lines.append(_note(note))
+    lines += _format_diff(diff.change_lines(change))
+    for risk in change.risks:
+        lines.append(_marked_line("!", f"{risk.code}: {risk.message}", _DETAIL_INDENT))
+    return lines
+
+
+def _plan_footer(plan: Plan, sandbox: bool) -> list[str]:
+    """Return the lines that end a plan: its summary, risk counts, limits and digest."""
+    lines = [_summary_line(plan_wording.summarize_plan(plan), sandbox)]
+
+    risk_counts = plan_wording.count_risks(plan)
+    if risk_counts:
+        counts = ", ".join(f"{count} {code}" for code, count in risk_counts.items())
+        lines.append(f"Risks: {counts}.")
+
+    lines += plan_wording.describe_plan_limits(plan)
+    if plan.has_changes:
+        lines.append(f"Digest: {plan.digest}")
+    return lines
+
+
 def result(result: Result, sandbox: bool) -> str:
-    files = [*filter(None, [result.state_file]), *result.files]
-    lines = [f"Commit these files: {sanitize(', '.join(files))}"] if result.files else []
-    for status, title in (("done", "Done"), ("failed", "Failed"), ("skipped", "Not done")):
-        steps = [f"{o.action} {o.handle}" for o in result.outcomes if o.status == status]
-        if steps and not result.ok:
-            lines.append(f"{title}: {', '.join(steps)}")
-    return "\n".join([*lines, _closing(diff.verdict(result), sandbox)])
+    """Render the end of a run as text. Each change is listed only if the run did not succeed."""
+    lines = []
+    if result.files:
+        files = ", ".join(plan_wording.list_files_to_commit(result))
+        lines.append(f"Commit these files: {sanitize(files)}")
+    if not result.ok:
+        lines += _outcome_lines(result)
+    lines.append(_summary_line(plan_wording.summarize_result(result), sandbox))
+    return "\n".join(lines)
+
+
+def _outcome_lines(result: Result) -> list[str]:
+    """List a run's changes, with one line each for those done, those failed and those skipped."""
+    lines = []
+    for status, title in _OUTCOME_TITLES.items():
+        outcomes = [outcome for outcome in result.outcomes if outcome.status == status]
+        if outcomes:
+            changes = ", ".join(f"{outcome.action} {outcome.handle}" for outcome in outcomes)
+            lines.append(f"{title}: {changes}")
+    return lines
 
 
 def drift(report: DriftReport, sandbox: bool) -> str:
+    """Render a drift report as text: each drifted key with its diff and authors, and a summary."""
     lines = []
-    for item in report.drifts:
-        title = _paint(diff.drift_headline(item), _BOLD)
-        lines.append(_marked(diff.DRIFT_SYMBOLS[item.kind], title, 2))
-        lines += _fields(diff.field_lines(item.fields))
-        lines += [*(_note(diff.authorship(row)) for row in item.activities), ""]
-    lines += [] if report.attributed else [diff.UNATTRIBUTED]
-    return "\n".join([*lines, _closing(report.summary(), sandbox)])
+    for key_drift in report.drifts:
+        lines.append(_heading(_DRIFT_SYMBOLS[key_drift.kind], diff.drift_headline(key_drift)))
+        lines += _format_diff(diff.field_lines(key_drift.fields))
+        for activity in key_drift.activities:
+            lines.append(_note(describe_activity(activity)))
+        lines.append("")
+
+    if not report.attributed:
+        lines.append(diff.AUTHORS_UNKNOWN)
+    lines.append(_summary_line(report.summary(), sandbox))
+    return "\n".join(lines)
 
 
 def audit(report: AuditReport, sandbox: bool) -> str:
+    """Render an audit report as text: a paragraph of findings for each key, and a summary."""
     lines = []
-    for (handle, key_id, name), findings in groupby(report.findings, lambda f: f[1:4]):
-        owner = f"{handle}, " if handle else ""
-        lines.append(f"  {_paint(quote(str(name)), _BOLD)} ({owner}key {key_id})")
-        lines += [*(_marked("!", f"{f.code}: {f.message}. {f.remedy}", 6) for f in findings), ""]
-    return "\n".join([*lines, _closing(report.summary(), sandbox)])
+    findings_by_key = groupby(
+        report.findings, lambda finding: (finding.handle, finding.id, finding.name)
+    )
+    for (handle, key_id, name), findings in findings_by_key:
+        identity = f"{handle}, key {key_id}" if handle else f"key {key_id}"
+        lines.append(f"  {_styled(quote(name), _BOLD)} ({identity})")
+        for finding in findings:
+            text = f"{finding.code}: {finding.message}. {finding.remedy}"
+            lines.append(_marked_line("!", text, _DETAIL_INDENT))
+        lines.append("")
+
+    lines.append(_summary_line(report.summary(), sandbox))
+    return "\n".join(lines)
 
 
 def check(report: CheckReport, sandbox: bool) -> str:
+    """Render a check report as text: each finding with its remedy, and a summary."""
     lines = []
-    for found in report.findings:
-        lines += [_marked("!", f"{found.headline}.", 2), f"    {found.remedy}", ""]
-    return "\n".join([*lines, _closing(report.summary(), sandbox)])
+    for finding in report.findings:
+        lines.append(_marked_line("!", f"{finding.headline}.", _HEADING_INDENT))
+        lines.append(f"    {finding.remedy}")
+        lines.append("")
+    lines.append(_summary_line(report.summary(), sandbox))
+    return "\n".join(lines)
+
+
+def _styled(text: str, ansi_code: int) -> str:
+    return f"\x1b[{ansi_code}m{text}\x1b[0m"
+
+
+def _marked_line(symbol: str, text: str, indent: int) -> str:
+    """Return an indented line that begins with a coloured symbol."""
+    colour = _SYMBOL_COLOURS.get(symbol, _CYAN)
+    return f"{' ' * indent}{_styled(symbol, colour)} {text}"
+
+
+def _heading(symbol: str, title: str) -> str:
+    return _marked_line(symbol, _styled(title, _BOLD), _HEADING_INDENT)
+
+
+def _format_diff(diff_lines: Iterable[diff.Line]) -> list[str]:
+    """Indent and colour the lines of a diff."""
+    lines = []
+    for line in diff_lines:
+        indent = _DETAIL_INDENT + _INDENT_PER_LEVEL * line.depth
+        lines.append(_marked_line(line.symbol, line.text, indent))
+    return lines
+
+
+def _note(text: str) -> str:
+    return " " * _DETAIL_INDENT + _styled(f"# {text}", _FAINT)
+
+
+def _summary_line(summary: str, sandbox: bool) -> str:
+    sandbox_label = " (sandbox)" if sandbox else ""
+    return _styled(summary, _BOLD) + sandbox_label

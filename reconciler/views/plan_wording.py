@@ -1,0 +1,215 @@
+"""The sentences about a plan and its result that the text and the Markdown views share."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from reconciler.core.clock import format_age, format_time
+from reconciler.core.text import quote, short_list
+from reconciler.model.changes import Action, Change, Forget, Import, NewKey, OldKeyChange, Replace
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.record import KeyRecord, Schedule
+from reconciler.planning.handover import RECENTLY
+from reconciler.plans.plan import Plan
+from reconciler.plans.result import Result
+from reconciler.views.diff import list_destinations, name_key
+
+# A plan's summary gives the number of these even when it is zero.
+_ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
+
+
+def summarize_plan(plan: Plan) -> str:
+    """Say in one line how many changes of each kind a plan has, or why it has none."""
+    if not plan.has_changes and not plan.holds:
+        return _explain_empty_plan(plan)
+
+    action_counts = Counter(change.action for change in plan.changes)
+    counts = []
+    for action in Action:
+        if action_counts[action] or action in _ALWAYS_COUNTED:
+            counts.append(f"{action_counts[action]} to {action}")
+    if plan.recoveries:
+        counts.append(f"{len(plan.recoveries)} to recover")
+    if plan.holds:
+        counts.append(f"{len(plan.holds)} held")
+    return f"Plan: {', '.join(counts)}."
+
+
+def _explain_empty_plan(plan: Plan) -> str:
+    """Say that a plan has no changes, and claim no more than the plan has looked at."""
+    options = plan.options
+    if plan.errors:
+        return "No changes can be made until the errors are fixed."
+    if options.kind.only_rotates:
+        return "No changes. No rotation is due."
+    if options.targets or options.kind.leaves_out_rotations:
+        return "No changes in what was planned."
+    if options.destroy:
+        return "No changes. The state holds no key to delete."
+    if plan.live.is_offline:
+        return "No changes. The state matches the manifest."
+    return "No changes. The organization matches the manifest."
+
+
+def describe_plan_limits(plan: Plan) -> Iterator[str]:
+    """Yield a sentence for each thing that the plan does not cover."""
+    if plan.options.targets:
+        targets = ", ".join(sorted(plan.options.targets))
+        yield f"Only {targets} (--target): every other key was left out."
+    if plan.options.kind.leaves_out_rotations:
+        yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
+    if plan.live.is_offline:
+        yield "Not refreshed: this compares with the recorded state, not the live keys."
+
+
+def count_risks(plan: Plan) -> dict[str, int]:
+    """Count the plan's risks by their code, with the codes in alphabetical order."""
+    counts: Counter[str] = Counter()
+    for change in plan.changes:
+        counts.update(risk.code for risk in change.risks)
+    return dict(sorted(counts.items()))
+
+
+def summarize_result(result: Result) -> str:
+    """Say in one line how an apply or a rotation ended, what it did, and what is left to do."""
+    run_name = "Rotation" if result.plan.options.kind.only_rotates else "Apply"
+    work_done = _count_work_done(result)
+    if result.ok:
+        return f"{run_name} complete: {work_done}."
+    ending = "interrupted" if result.interrupted else "incomplete"
+    return f"{run_name} {ending}: {work_done}. {_how_to_finish(result)}."
+
+
+def _count_work_done(result: Result) -> str:
+    """Count the finished changes of a run by their kind, as in "2 created, 1 deleted"."""
+    done_counts = Counter(outcome.action for outcome in result.outcomes if outcome.status == "done")
+    counts = []
+    for action in Action:
+        if done_counts[action]:
+            counts.append(f"{done_counts[action]} {action.past_tense}")
+    if done_counts["recover"]:
+        counts.append(f"{done_counts['recover']} recovered")
+    return ", ".join(counts) or "nothing done"
+
+
+def _how_to_finish(result: Result) -> str:
+    """Say what to do after a run that did not complete."""
+    if result.plan.holds:
+        held_handles = [hold.handle for hold in result.plan.holds]
+        return f"Fix what holds {short_list(held_handles)}"
+
+    is_all_done = all(outcome.status == "done" for outcome in result.outcomes)
+    if is_all_done and not result.error:
+        return "Nothing is left to do"
+    if result.plan.options.kind.only_rotates:
+        return "Run it again to finish"
+    return "Apply again to finish"
+
+
+def list_files_to_commit(result: Result) -> list[str]:
+    """List the files that a run wrote and that belong in Git, beginning with the state's."""
+    if result.state_file:
+        return [result.state_file, *result.files]
+    return list(result.files)
+
+
+def name_changed_key(change: Change) -> str:
+    return name_key(change.handle, is_old_key=isinstance(change, OldKeyChange))
+
+
+def change_headline(change: Change) -> str:
+    """Say which key a change is about, and what will happen to it."""
+    headline = f"{name_changed_key(change)} will be {change.action.past_tense}"
+    if change.action is Action.UPDATE:
+        return f"{headline} in place"
+    return headline
+
+
+def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
+    """Yield what a reviewer should know about a change besides its fields, one note at a time."""
+    if change.reason_text:
+        yield f"because {change.reason_text}"
+    if isinstance(change, Replace):
+        yield from _replacement_notes(change, live)
+    if isinstance(change, Import) and change.after.destinations:
+        yield _imported_secret_note(change.after)
+    yield from _binding_notes(change)
+    if change.starts_the_overlap:
+        yield "its overlap starts now"
+    yield from _key_id_notes(change)
+    if isinstance(change, Forget):
+        for old_key in change.other_keys:
+            yield _forgotten_old_key_note(old_key)
+
+
+def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:
+    """Say how a replaced key ends, and warn if a fixed overlap may cut off its recent users."""
+    old_key_end = change.describe_old_key_end(live)
+    yield f"the new key is delivered first; then the old one {old_key_end}"
+
+    old_key = live.keys[change.before.id]
+    keeps_working = change.overlap and not change.revokes and old_key.settings.is_usable(live.now)
+    if not keeps_working:
+        return
+    if change.max_overlap:
+        return  # `maxOverlap` keeps the old key until its users have left it.
+    if old_key.used_at is None:
+        return
+
+    idle_time = live.now - old_key.used_at
+    if idle_time <= RECENTLY:
+        yield (
+            f"it was used {format_age(idle_time)} ago, and ends even if it is still in use. "
+            "`maxOverlap` would wait"
+        )
+
+
+def _imported_secret_note(record: KeyRecord) -> str:
+    """Say that keyctl lacks an imported key's secret, and when its destinations will get one."""
+    schedule = record.schedule or Schedule()
+    rotation_due_at = schedule.due_at(record.created_at)
+    destinations = list_destinations(record)
+
+    if rotation_due_at:
+        outlook = f"{destinations} gets one at its rotation, due on {format_time(rotation_due_at)}"
+    elif all(destination.is_default for destination in record.destinations):
+        outlook = "its users keep it"
+    else:
+        outlook = f"{destinations} gets one at its first rotation or --replace"
+    return f"keyctl has never held its secret; {outlook}"
+
+
+def _binding_notes(change: Change) -> Iterator[str]:
+    """Name the Query API endpoints that a change binds a key to, or unbinds a key from.
+
+    Endpoints that were made in the console are left out.
+    """
+    bound_key = "the new key" if isinstance(change, NewKey) else "it"
+    for endpoint in change.binds:
+        if not endpoint.made_in_console:
+            yield f"{bound_key} is bound to {endpoint}"
+
+    unbound_key = "the old key" if isinstance(change, NewKey) else "it"
+    for endpoint in change.unbinds:
+        if not endpoint.made_in_console:
+            yield f"{unbound_key} is unbound from {endpoint}"
+
+
+def _key_id_notes(change: Change) -> Iterator[str]:
+    """Give the ID of the changed key, if it has one, and its name if nothing else shows that."""
+    record = change.before or change.after
+    if record is None or not record.id:
+        return
+
+    name = record.settings.name
+    name_is_shown_elsewhere = name == change.handle or "name" in change.fields
+    if change.before and not name_is_shown_elsewhere:
+        yield f"key {record.id}, {quote(name)}"
+    else:
+        yield f"key {record.id}"
+
+
+def _forgotten_old_key_note(old_key: KeyRecord) -> str:
+    expire_at = old_key.settings.expire_at
+    if expire_at:
+        return f"old key {old_key.id}, which expires on {format_time(expire_at)}"
+    return f"old key {old_key.id}, which has no end"
