@@ -1,13 +1,14 @@
-"""The endpoints that keyctl uses, for one organization."""
+"""The API calls that keyctl makes for one organization: its keys, roles, quota and activity log."""
 
 from collections.abc import Mapping
 from concurrent.futures import Future
 from datetime import datetime, timedelta
+from http import HTTPStatus
 from typing import Any, NamedTuple
 
 from reconciler.cloud import wire
-from reconciler.cloud.failures import ApiError, is_the_apis
-from reconciler.cloud.paging import pages
+from reconciler.cloud.failures import ApiError, has_api_envelope
+from reconciler.cloud.paging import read_all_pages
 from reconciler.cloud.query_api import QueryApi
 from reconciler.cloud.transport import Transport
 from reconciler.core.clock import format_time
@@ -26,176 +27,316 @@ from reconciler.model.keys import (
 )
 from reconciler.system.background import Prefetch, in_background
 
-# A new key can take seconds to show. A 404 for one this young is checked again after each pause.
+# A new key can take seconds to become visible. If a key younger than YOUNG gets a 404, the request
+# is sent again after each of these pauses, which are in seconds.
 YOUNG = timedelta(seconds=10)
 YOUNG_PAUSES: tuple[float, ...] = (1.0, 2.0)
 
+_ROLE_LIST_REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND)
+
 
 class Created(NamedTuple):
-    """A create's reply. Any part of it can be missing."""
+    """The API's reply to a create. Any part of the reply can be missing."""
 
     key: LiveKey | None
-    key_id: Secret | None
+    key_id: Secret | None  # The user name of the new credential, not the key's resource ID.
     secret: Secret | None
 
 
 class Survey(NamedTuple):
+    """An organization's keys, by ID, and its roles."""
+
     keys: dict[str, LiveKey]
     roles: tuple[Role, ...]
-    roles_hidden: bool  # The list cannot be read, so these are only the roles seen on keys.
+    roles_hidden: bool  # The list of roles cannot be read, so `roles` are only those seen on keys.
+
+
+class _PendingSurvey(NamedTuple):
+    """The reads of a survey, which run in the background."""
+
+    key_rows: Future[list[Any]]
+    roles: Future[list[Role]] | None  # None if the roles were not requested.
+
+
+class _KnownRoles(NamedTuple):
+    """As many of an organization's roles as keyctl can find out."""
+
+    roles: list[Role]
+    is_complete: bool
 
 
 def find_organization(transport: Transport) -> str:
-    ids = [row.get("id") for row in wire.objects(pages(transport, "/v1/organizations"))]
-    if len(ids) != 1 or not (found := wire.identifier(ids[0])):
-        raise KeyctlError(
-            f"the credentials lead to {pluralize(len(ids), 'organization')}. Set "
-            "CLICKHOUSE_ORG_ID, or "
-            "`organizationId` in the manifest."
-        )
-    return found
+    """Return the ID of the one organization that the credentials belong to, or raise."""
+    organizations = wire.as_objects(read_all_pages(transport, "/v1/organizations"))
+    if len(organizations) == 1:
+        organization_id = wire.identifier(organizations[0].get("id"))
+        if organization_id is not None:
+            return organization_id
+
+    raise KeyctlError(
+        f"the credentials lead to {pluralize(len(organizations), 'organization')}. "
+        "Set CLICKHOUSE_ORG_ID, or `organizationId` in the manifest."
+    )
 
 
 class Cloud:
-    """Call `survey` first: it learns the role model, which reading a key depends on."""
+    """The API client for one organization.
+
+    Call `survey` before any other method that returns a key. The survey learns whether the
+    organization uses legacy or custom roles, and a key's roles cannot be read without knowing that.
+    """
 
     def __init__(self, transport: Transport, organization_id: str) -> None:
+        """Set up the client. No request is sent yet."""
         self.organization_id = organization_id
+        self._transport = transport
+        self._organization_path = f"/v1/organizations/{organization_id}"
+        self._keys_path = f"{self._organization_path}/keys"
+
         self.now = transport.now
         self.pause = transport.pause
-        self._transport = transport
-        self._path = f"/v1/organizations/{organization_id}"
-        self.queries = QueryApi(transport, self._path)
-        self._roles: dict[str, Role] = {}
-        self._born: dict[str, datetime] = {}  # When each known key was created.
+        self.queries = QueryApi(transport, self._organization_path)
+
+        # A caller may start these reads early, in the background.
         self.quota = Prefetch(self._read_quota)
         self.running_key_id = Prefetch(self._read_running_key_id)
-        self._asked: tuple[Future[list[Any]], Future[list[Role]] | None] | None = None
 
-    def note_creation_times(self, born: Mapping[str, datetime]) -> None:
-        """Say when each recorded key was created, so that a 404 for a new one is doubted."""
-        self._born |= born
+        self._roles_by_id: dict[str, Role] = {}
+        self._creation_times: dict[str, datetime] = {}  # By key ID.
+        self._pending_survey: _PendingSurvey | None = None
+
+    def note_creation_times(self, times_by_key_id: Mapping[str, datetime]) -> None:
+        """Remember when keys were created, so that a 404 for a very new key is checked again."""
+        self._creation_times.update(times_by_key_id)
 
     def start_survey(self, role_model: str) -> None:
-        """Ask now, for the next `survey` to collect."""
-        roles = None if role_model == "legacy" else in_background(self._list_roles)
-        self._asked = in_background(lambda: pages(self._transport, f"{self._path}/keys")), roles
+        """Start reading the keys and roles in the background, for the next `survey` to collect."""
+        self._pending_survey = self._request_keys_and_roles(role_model)
 
     def survey(self, role_model: str = "auto") -> Survey:
-        if self._asked is None:
-            self.start_survey(role_model)
-        assert self._asked
-        (keys, asked), self._asked = self._asked, None
-        rows, listed = keys.result(), asked.result() if asked else []
-        seen = [role for row in wire.objects(rows) for role in wire.assigned_roles(row)]
-        # The list is refused, or comes back empty, for a key that may not read it.
-        roles = listed or ([] if role_model == "legacy" else seen)
-        is_legacy = not roles and role_model != "custom"
-        roles = list(LEGACY_ROLES) if is_legacy else roles
-        self._roles = {role.id: role for role in roles}
-        return Survey(self._keys(rows), tuple(self._roles.values()), not (listed or is_legacy))
+        """Read the organization's keys and roles, or collect the reads that `start_survey` began.
+
+        `role_model` says which roles the organization uses: "legacy", "custom", or "auto" to find
+        out. The client remembers the roles, and uses them to interpret every key that it reads.
+        """
+        pending = self._pending_survey or self._request_keys_and_roles(role_model)
+        self._pending_survey = None
+
+        key_rows = pending.key_rows.result()
+        listed_roles = []
+        if pending.roles is not None:
+            listed_roles = pending.roles.result()
+
+        known_roles = _work_out_roles(role_model, listed_roles, key_rows)
+        self._roles_by_id = {role.id: role for role in known_roles.roles}
+        return Survey(
+            keys=self._parse_keys(key_rows),
+            roles=tuple(self._roles_by_id.values()),
+            roles_hidden=not known_roles.is_complete,
+        )
+
+    def _request_keys_and_roles(self, role_model: str) -> _PendingSurvey:
+        """Start reading the lists of roles and keys. Legacy roles are fixed, so need no request."""
+        roles = None
+        if role_model != "legacy":
+            roles = in_background(self._list_roles)
+        key_rows = in_background(self._list_key_rows)
+        return _PendingSurvey(key_rows, roles)
 
     def _list_roles(self) -> list[Role]:
+        """Return the organization's roles, or an empty list if the API refuses to list them."""
         try:
-            rows = wire.objects(pages(self._transport, f"{self._path}/roles"))
+            rows = read_all_pages(self._transport, f"{self._organization_path}/roles")
         except ApiError as error:
-            if error.status not in (400, 403, 404) or not error.from_api:
-                raise
-            rows = []
-        return [wire.role(row) for row in rows if row.get("id")]
+            if error.from_api and error.status in _ROLE_LIST_REFUSALS:
+                return []
+            raise
+        return [wire.parse_role(row) for row in wire.as_objects(rows) if row.get("id")]
 
-    def _keys(self, rows: list[Any]) -> dict[str, LiveKey]:
-        return {key.id: key for key in map(self._key, rows)}
-
-    def _key(self, row: Any) -> LiveKey:
-        key = wire.key(row, self._roles)
-        if key.created_at:
-            self._born[key.id] = key.created_at
-        return key
-
-    def _call_key(self, method: str, key_id: str, body: Json | None = None) -> Json:
-        pauses, born = list(YOUNG_PAUSES), self._born.get(key_id)
-        while True:
-            try:
-                return self._transport.call(method, f"{self._path}/keys/{key_id}", body)
-            except ApiError as error:
-                if not (error.gone and pauses and born and self.now() - born < YOUNG):
-                    raise
-            self.pause("a new key may not show yet", pauses.pop(0))
+    def _list_key_rows(self) -> list[Any]:
+        """Return the API's JSON for each of the organization's keys."""
+        return read_all_pages(self._transport, self._keys_path)
 
     def list_keys(self) -> dict[str, LiveKey]:
-        return self._keys(pages(self._transport, f"{self._path}/keys"))
+        """Return all of the organization's keys, by ID."""
+        return self._parse_keys(self._list_key_rows())
 
     def get_key(self, key_id: str) -> LiveKey | None:
-        """None only when the API itself says that there is no such key."""
+        """Read one key. Return None only if the API itself says that there is no such key."""
         try:
-            reply = self._call_key("GET", key_id)
+            reply = self._call_for_key("GET", key_id)
         except ApiError as error:
             if error.gone:
                 return None
             raise
-        return self._key(reply.get("result"))
+        return self._parse_key(reply.get("result"))
 
     def create_key(self, settings: Settings, hash_data: HashData | None = None) -> Created:
-        """Raises Unanswered when a key may have been made."""
+        """Create a key, and return it with its credential, which the API shows only this once.
+
+        With `hash_data`, the key accepts a credential that its owner already has, and the API
+        returns none. Raises Unanswered if the call failed but may have created a key.
+        """
         fields = ["name", "roles", "state", "ipAccessList"]
-        body = wire.body(settings, [*fields, "expireAt"] if settings.expire_at else fields)
+        if settings.expire_at:
+            fields.append("expireAt")
+        body = wire.key_request_body(settings, fields)
         if hash_data:
             body["hashData"] = hash_data.to_json()
-        result = self._transport.call("POST", f"{self._path}/keys", body).get("result")
-        result = result if isinstance(result, dict) else {}
-        halves = (result.get("keyId"), result.get("keySecret"))
-        key_id, secret = (
-            Secret(half) if wire.text(half) else None for half in map(wire.text, halves)
+
+        reply = self._transport.call("POST", self._keys_path, body)
+
+        # The key exists now, so a malformed reply must not raise an error and lose the secret.
+        result = wire.as_object(reply.get("result"))
+        return Created(
+            key_id=_parse_secret(result.get("keyId")),
+            secret=_parse_secret(result.get("keySecret")),
+            key=self._parse_key_if_valid(result.get("key")),
         )
-        return Created(self._echoed(result.get("key")), key_id, secret)
 
     def update_key(self, key_id: str, before: Settings, after: Settings) -> LiveKey | None:
-        """Sends only what differs. Returns the key as stored, if the reply shows it."""
-        body = wire.body(after, before.differing_fields(after))
-        reply = self._call_key("PATCH", key_id, body)
-        return self._echoed(reply.get("result")) or self.get_key(key_id)
+        """Change a key's settings from `before` to `after`, sending only the fields that differ.
 
-    def _echoed(self, row: Any) -> LiveKey | None:
-        try:
-            return self._key(row)
-        except ApiError:
-            return None
+        Return the key as the API stored it, or None if the key has disappeared since.
+        """
+        body = wire.key_request_body(after, before.differing_fields(after))
+        reply = self._call_for_key("PATCH", key_id, body)
+
+        updated_key = self._parse_key_if_valid(reply.get("result"))
+        if updated_key is None:
+            return self.get_key(key_id)  # The reply did not show the key, so read it back.
+        return updated_key
 
     def delete_key(self, key_id: str) -> None:
+        """Delete a key. A key that is already gone is not an error."""
         try:
-            reply = self._call_key("DELETE", key_id)
+            reply = self._call_for_key("DELETE", key_id)
         except ApiError as error:
-            if not error.gone:
-                raise
-        else:
-            if not is_the_apis(reply) and self.get_key(key_id):
-                raise ApiError(f"key {key_id} is still there after its delete. Check any proxy.")
+            if error.gone:
+                return
+            raise
 
-    def _beta(self, path: str) -> Json:
-        """The result of an endpoint that no command may depend on, or nothing."""
+        if has_api_envelope(reply):
+            return
+        # A proxy may have sent this reply in place of the API, so check that the key is gone.
+        if self.get_key(key_id) is not None:
+            raise ApiError(f"key {key_id} is still there after its delete. Check any proxy.")
+
+    def _call_for_key(self, method: str, key_id: str, body: Json | None = None) -> Json:
+        """Send a request about one existing key, and return the JSON of the reply.
+
+        A new key can take seconds to become visible, so a 404 for a new key is retried a few times.
+        """
+        path = f"{self._keys_path}/{key_id}"
+        created_at = self._creation_times.get(key_id)
+
+        for seconds in YOUNG_PAUSES:
+            try:
+                return self._transport.call(method, path, body)
+            except ApiError as error:
+                may_appear_soon = error.gone and self._is_recent(created_at)
+                if not may_appear_soon:
+                    raise
+            self.pause("a new key may not show yet", seconds)
+
+        return self._transport.call(method, path, body)
+
+    def _is_recent(self, created_at: datetime | None) -> bool:
+        """Return whether a key's creation time is so recent that the API may not show it yet."""
+        if created_at is None:
+            return False
+        return self.now() - created_at < YOUNG
+
+    def _parse_keys(self, rows: list[Any]) -> dict[str, LiveKey]:
+        """Convert the rows of the API's list of keys, and index the keys by ID."""
+        keys = [self._parse_key(row) for row in rows]
+        return {key.id: key for key in keys}
+
+    def _parse_key(self, row: Any) -> LiveKey:
+        """Convert the API's JSON for a key, and remember when the key was created."""
+        key = wire.parse_key(row, self._roles_by_id)
+        if key.created_at:
+            self._creation_times[key.id] = key.created_at
+        return key
+
+    def _parse_key_if_valid(self, row: Any) -> LiveKey | None:
+        """Convert the API's JSON for a key, or return None if that JSON is missing or malformed."""
         try:
-            result = self._transport.call("GET", path, retries=1).get("result")
+            return self._parse_key(row)
         except ApiError:
-            return {}
-        return result if isinstance(result, dict) else {}
-
-    def _read_running_key_id(self) -> str | None:
-        return wire.identifier(self._beta("/v1/whoami").get("keyId"))
-
-    def _read_quota(self) -> Quota | None:
-        result = self._beta(f"{self._path}/quotas/api-keys-per-organization")
-        limit, usage = result.get("value"), result.get("usage")
-        if not isinstance(limit, int):
             return None
-        return Quota(limit, usage if isinstance(usage, int) else 0)
 
     def activities(self, since: datetime | None) -> list[Activity] | None:
-        """Oldest first. None where the log cannot be read."""
-        query = {"from_date": format_time(since)} if since else None
+        """Return the activity log's rows about keys, oldest first, or None if it cannot be read."""
+        path = f"{self._organization_path}/activities"
+        query = {}
+        if since:
+            query["from_date"] = format_time(since)
+
         try:
-            rows = pages(self._transport, f"{self._path}/activities", query, retries=1)
-            found = [wire.activity(row) for row in wire.objects(rows)]
+            rows = read_all_pages(self._transport, path, query=query, retries=1)
+            parsed_rows = [wire.parse_activity(row) for row in wire.as_objects(rows)]
         except ApiError:
             return None
-        return sorted(filter(None, found), key=lambda activity: activity.at)
+
+        key_activities = [activity for activity in parsed_rows if activity is not None]
+        return sorted(key_activities, key=lambda activity: activity.at)
+
+    def _read_running_key_id(self) -> str | None:
+        """Return the ID of the key that keyctl runs with, or None if the API does not say."""
+        caller = self._read_beta_endpoint("/v1/whoami")
+        return wire.identifier(caller.get("keyId"))
+
+    def _read_quota(self) -> Quota | None:
+        """Return how many keys the organization may have and has, or None if that is unknown."""
+        path = f"{self._organization_path}/quotas/api-keys-per-organization"
+        result = self._read_beta_endpoint(path)
+
+        limit = result.get("value")
+        if not isinstance(limit, int):
+            return None
+
+        usage = result.get("usage")
+        if not isinstance(usage, int):
+            usage = 0
+        return Quota(limit, usage)
+
+    def _read_beta_endpoint(self, path: str) -> Json:
+        """Return the result of a GET, or an empty object if it fails.
+
+        A beta endpoint may be unavailable, so no command may depend on its answer.
+        """
+        try:
+            reply = self._transport.call("GET", path, retries=1)
+        except ApiError:
+            return {}
+        return wire.as_object(reply.get("result"))
+
+
+def _work_out_roles(role_model: str, listed_roles: list[Role], key_rows: list[Any]) -> _KnownRoles:
+    """Work out an organization's roles, from the API's list of roles or else from its keys.
+
+    `role_model` says which roles the organization uses: "legacy", "custom", or "auto" if unknown.
+    """
+    if listed_roles:
+        return _KnownRoles(listed_roles, is_complete=True)
+    if role_model == "legacy":
+        return _KnownRoles(list(LEGACY_ROLES), is_complete=True)
+
+    # The list of roles is refused, or comes back empty, if keyctl's own key may not read it.
+    roles_on_keys = []
+    for key_row in wire.as_objects(key_rows):
+        roles_on_keys += wire.parse_assigned_roles(key_row)
+    if roles_on_keys or role_model == "custom":
+        return _KnownRoles(roles_on_keys, is_complete=False)
+
+    # Nothing points to custom roles, so the organization is taken to use the legacy roles.
+    return _KnownRoles(list(LEGACY_ROLES), is_complete=True)
+
+
+def _parse_secret(value: Any) -> Secret | None:
+    """Wrap a JSON string so that it is never printed. Return None if it is missing or blank."""
+    text = wire.as_text(value)
+    if not text:
+        return None
+    return Secret(text)

@@ -1,4 +1,4 @@
-"""Where the API is, and the key to call it with."""
+"""Finds the API's URL, and the credentials to call it with."""
 
 import os
 from typing import NamedTuple
@@ -8,28 +8,46 @@ from reconciler.core.masking import Secret
 from reconciler.system.urls import checked_url
 
 DEFAULT_URL = "https://api.clickhouse.cloud"
-_VARIABLES = (
+
+# The pairs of variables that may hold a key ID and its secret, in order of preference.
+_CREDENTIAL_VARIABLES = (
     ("CLICKHOUSE_CLOUD_API_KEY", "CLICKHOUSE_CLOUD_API_SECRET"),
     ("CLICKHOUSE_TOKEN_KEY", "CLICKHOUSE_TOKEN_SECRET"),
 )
 
 
 class Connection(NamedTuple):
+    """The API's base URL, and the credentials of the key that keyctl runs with."""
+
     url: str  # Without /v1.
     key_id: Secret
     secret: Secret
 
 
 def from_environment(api_url: str | None) -> Connection:
-    url = checked_url(api_url or os.environ.get("CLICKHOUSE_API_URL") or DEFAULT_URL, "the API URL")
-    for names in _VARIABLES:
-        key_id, secret = (os.environ.get(name, "").strip() for name in names)
+    """Read the API's URL and credentials from environment variables, or raise.
+
+    If `api_url` is given, it overrides the environment's URL.
+    """
+    base_url = _choose_base_url(api_url)
+
+    for key_id_variable, secret_variable in _CREDENTIAL_VARIABLES:
+        key_id = os.environ.get(key_id_variable, "").strip()
+        secret = os.environ.get(secret_variable, "").strip()
         if key_id and secret:
-            return Connection(url.removesuffix("/v1"), Secret(key_id), Secret(secret))
-        if key_id or secret:
-            present, missing = names if key_id else reversed(names)
-            raise KeyctlError(f"{present} is set, but {missing} is not. Set both.")
+            return Connection(base_url, Secret(key_id), Secret(secret))
+        if key_id:
+            raise KeyctlError(f"{key_id_variable} is set, but {secret_variable} is not. Set both.")
+        if secret:
+            raise KeyctlError(f"{secret_variable} is set, but {key_id_variable} is not. Set both.")
+
     raise KeyctlError(
         "no credentials. Set CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET, or try "
         "keyctl without an account by adding --sandbox."
     )
+
+
+def _choose_base_url(api_url: str | None) -> str:
+    """Return the API's URL without `/v1`. Raise if the URL is not safe to send credentials to."""
+    url = api_url or os.environ.get("CLICKHOUSE_API_URL") or DEFAULT_URL
+    return checked_url(url, "the API URL").removesuffix("/v1")

@@ -1,114 +1,258 @@
-"""Keeps the requests of all threads within the API's rate limit: one limiter for each budget."""
+"""Keeps the requests of all threads within the API's rate limit.
+
+The API allows each key a number of requests in each window of time. Reads and writes have separate
+budgets, so each has its own `Limiter`. All times here are in seconds, and all moments are readings
+of `time.monotonic()`.
+"""
 
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Mapping
+from http import HTTPStatus
+from typing import NamedTuple
 
 from reconciler.core.errors import Interrupted
 from reconciler.core.reporting import Reporter
 
-DOCUMENTED_READS, DOCUMENTED_WRITES = 40, 20
+# The API's documentation allows a key this many reads and writes in each window.
+DOCUMENTED_READS = 40
+DOCUMENTED_WRITES = 20
 DOCUMENTED_WINDOW = 10.0
-LONGEST_WAIT = 60.0
-_LEAST_LIMIT = 5  # What a 429 can teach: fewer may only mean that something else uses the key.
-_SLACK = 0.05  # Seconds by which two replies may disagree on the end of one window.
+
+LONGEST_WAIT = 60.0  # A header that asks for a longer wait is cut down to this.
+
+# A 429 never lowers the assumed limit below this. A 429 that comes after fewer requests may only
+# mean that something else uses the same key.
+_LOWEST_ASSUMED_LIMIT = 5
+_TIMING_TOLERANCE = 0.05  # Two replies may disagree by this much on when one window ends.
+_STOP_CHECK_INTERVAL = 0.2
 
 
-def _number(headers: Mapping[str, str], name: str) -> float | None:
+class _RateHeaders(NamedTuple):
+    """The rate-limit headers of one reply. A header that is missing or malformed is None."""
+
+    limit: float | None
+    requests_left: float | None
+    seconds_to_reset: float | None
+    retry_after: float | None
+
+
+def _parse_rate_headers(headers: Mapping[str, str]) -> _RateHeaders:
+    return _RateHeaders(
+        limit=_numeric_header(headers, "X-RateLimit-Limit"),
+        requests_left=_numeric_header(headers, "X-RateLimit-Remaining"),
+        seconds_to_reset=_numeric_header(headers, "X-RateLimit-Reset"),
+        retry_after=_numeric_header(headers, "Retry-After"),
+    )
+
+
+def _numeric_header(headers: Mapping[str, str], name: str) -> float | None:
+    """Return a header's value if it is a finite number that is not negative, and otherwise None."""
     try:
         value = float(headers[name])
     except (KeyError, ValueError):
         return None
-    return value if math.isfinite(value) and value >= 0 else None
+
+    if not math.isfinite(value) or value < 0:
+        return None
+    return value
+
+
+class _Window(NamedTuple):
+    """What the replies have revealed about one of the server's rate-limit windows.
+
+    A reply says how long the window had left when the server handled the request, which was some
+    time between sending and receiving. So the window's end is known only within two bounds.
+    """
+
+    requests_left: float
+    earliest_end: float
+    latest_end: float
+
+
+def _merge_windows(known: _Window, reported: _Window) -> _Window:
+    """Return what is known of the current rate-limit window, after a reply has reported on one.
+
+    Replies arrive out of order, so the reported window may be newer or older than the known window.
+    """
+    is_newer_window = reported.earliest_end > known.latest_end + _TIMING_TOLERANCE
+    if is_newer_window:
+        return reported
+
+    is_older_window = reported.latest_end < known.earliest_end - _TIMING_TOLERANCE
+    if is_older_window:
+        return known
+
+    # Both describe the same window, so keep the lowest count and the tightest bounds.
+    return _Window(
+        requests_left=min(known.requests_left, reported.requests_left),
+        earliest_end=max(known.earliest_end, reported.earliest_end),
+        latest_end=min(known.latest_end, reported.latest_end),
+    )
 
 
 class Limiter:
-    """Follows the rate-limit headers, and the documented limit where they are missing or wrong."""
+    """Makes requests wait for their turn in one rate-limit budget. Threads may share a limiter.
 
-    def __init__(self, documented: int, reporter: Reporter, stop: threading.Event) -> None:
+    The limiter follows the rate-limit headers of the replies. Where those are missing or wrong, it
+    counts requests itself, against the documented limit.
+    """
+
+    def __init__(self, documented_limit: int, reporter: Reporter, stop: threading.Event) -> None:
+        """Start with a full budget of `documented_limit` requests. Setting `stop` ends any wait."""
         self._reporter = reporter
         self._stop = stop
-        self._changed = threading.Condition()
-        self._flying = 0
-        self._assumed = documented
-        self._finished: deque[float] = deque(maxlen=documented)
-        self._misled = False  # The headers describe another budget.
-        self._limit: float | None = None
-        self._left = 0.0  # The lowest count that any reply from this window reported.
-        self._ends = (0.0, 0.0)  # The window ends between these two moments.
-        self._held_until = 0.0
-        self._announced = 0.0
+
+        self._budget_changed = threading.Condition()  # Its lock guards all the fields below.
+        self._requests_in_flight = 0
+        self._blocked_until = 0.0  # After a 429, nothing is sent before this moment.
+        self._announced_wait_end = 0.0  # The end of the last wait that the user was told about.
+
+        # For pacing by the headers. The reported limit is None while there are no usable headers.
+        self._reported_limit: float | None = None
+        self._window = _Window(requests_left=0.0, earliest_end=0.0, latest_end=0.0)
+        self._headers_are_wrong = False
+
+        # For pacing by counting requests.
+        self._assumed_limit = documented_limit
+        self._finish_times: deque[float] = deque(maxlen=documented_limit)
 
     def acquire(self) -> None:
-        """Wait until a request may be sent. Pair it with `release` or `cancel`."""
-        with self._changed:
+        """Wait until the rate limit allows one more request, and count that request as in flight.
+
+        The caller must then call `release` if it sent the request, or `cancel` if it did not.
+        Raises Interrupted if the run is told to stop.
+        """
+        with self._budget_changed:
             while not self._stop.is_set():
                 now = time.monotonic()
-                opens = self._opens(now)
-                if opens <= now:
-                    self._flying += 1
+                send_time = self._next_send_time(now)
+                if send_time <= now:
+                    self._requests_in_flight += 1
                     return
-                if not self._flying and opens > self._announced + _SLACK:
-                    self._announced = opens
-                    self._reporter.waiting("rate limit", opens - now)
-                self._changed.wait(min(opens - now, 0.2))
+
+                self._announce_wait(now, wait_end=send_time)
+                self._budget_changed.wait(min(send_time - now, _STOP_CHECK_INTERVAL))
         raise Interrupted
 
     def cancel(self) -> None:
-        with self._changed:
-            self._flying -= 1
-            self._changed.notify_all()
+        """Give back the turn that `acquire` granted, because the request was not sent after all."""
+        with self._budget_changed:
+            self._requests_in_flight -= 1
+            self._budget_changed.notify_all()
 
-    def release(self, sent: float, status: int | None, headers: Mapping[str, str]) -> None:
+    def release(self, sent_at: float, status: int | None, headers: Mapping[str, str]) -> None:
+        """Record that a request has finished, and learn about the rate limit from its reply.
+
+        `status` and `headers` are the reply's. If no reply came, they are None and empty.
+        """
         now = time.monotonic()
-        left = _number(headers, "X-RateLimit-Remaining")
-        reset = _number(headers, "X-RateLimit-Reset")
-        with self._changed:
-            self._flying -= 1
-            if status == 429 and left:
-                self._misled, self._limit = True, None
-            if self._misled or left is None or reset is None:
-                self._left -= 1
+        rate_headers = _parse_rate_headers(headers)
+        was_throttled = status == HTTPStatus.TOO_MANY_REQUESTS
+
+        with self._budget_changed:
+            self._requests_in_flight -= 1
+
+            if was_throttled and rate_headers.requests_left:
+                # A 429 with requests left shows that the headers describe some other budget.
+                self._headers_are_wrong = True
+                self._reported_limit = None
+            self._update_window(rate_headers, sent_at=sent_at, received_at=now)
+
+            if was_throttled:
+                self._block_after_429(rate_headers, now)
+                self._lower_assumed_limit(now)
             else:
-                self._limit = max(_number(headers, "X-RateLimit-Limit") or self._assumed, 1)
-                self._observe(left, sent + min(reset, LONGEST_WAIT), now + min(reset, LONGEST_WAIT))
-            if status == 429:
-                self._throttled(
-                    now, None if self._misled else reset, _number(headers, "Retry-After")
-                )
-            else:
-                self._finished.append(now)
-            self._changed.notify_all()
+                self._finish_times.append(now)
+            self._budget_changed.notify_all()
 
-    def _throttled(self, now: float, reset: float | None, retry_after: float | None) -> None:
-        told = [seconds for seconds in (reset, retry_after) if seconds is not None]
-        wait = min(max(told, default=DOCUMENTED_WINDOW), LONGEST_WAIT)
-        self._held_until = max(self._held_until, now + max(wait, _SLACK))
-        allowed = len(self._recent(now)) + self._flying
-        self._assumed = min(self._assumed, max(allowed, _LEAST_LIMIT))
+    def _update_window(self, headers: _RateHeaders, *, sent_at: float, received_at: float) -> None:
+        """Update what is known of the server's rate-limit window, after one request finished."""
+        requests_left = headers.requests_left
+        seconds_to_reset = headers.seconds_to_reset
+        if self._headers_are_wrong or requests_left is None or seconds_to_reset is None:
+            # Without usable headers, assume that the request used up one of those that were left.
+            self._window = self._window._replace(requests_left=self._window.requests_left - 1)
+            return
 
-    def _recent(self, now: float) -> list[float]:
-        return [end for end in self._finished if end + DOCUMENTED_WINDOW > now]
+        limit = headers.limit or self._assumed_limit
+        self._reported_limit = max(limit, 1)
 
-    def _observe(self, left: float, earliest: float, latest: float) -> None:
-        # Replies arrive out of order, so each is first matched to its window.
-        if earliest > self._ends[1] + _SLACK:
-            self._left, self._ends = left, (earliest, latest)
-        elif latest >= self._ends[0] - _SLACK:
-            self._left = min(self._left, left)
-            self._ends = (max(self._ends[0], earliest), min(self._ends[1], latest))
+        seconds_to_reset = min(seconds_to_reset, LONGEST_WAIT)
+        reported_window = _Window(
+            requests_left=requests_left,
+            earliest_end=sent_at + seconds_to_reset,
+            latest_end=received_at + seconds_to_reset,
+        )
+        self._window = _merge_windows(self._window, reported_window)
 
-    def _opens(self, now: float) -> float:
-        """When there is room for one more request. Infinite while only a reply can tell."""
-        if now < self._held_until:
-            return self._held_until
-        if self._limit is None:
-            recent = self._recent(now)
-            if len(recent) + self._flying < self._assumed:
+    def _block_after_429(self, headers: _RateHeaders, now: float) -> None:
+        """Hold back all requests for as long as a 429 reply asks, or else for one whole window."""
+        requested_waits = []
+        if headers.retry_after is not None:
+            requested_waits.append(headers.retry_after)
+        if headers.seconds_to_reset is not None and not self._headers_are_wrong:
+            requested_waits.append(headers.seconds_to_reset)
+
+        seconds = max(requested_waits, default=DOCUMENTED_WINDOW)
+        seconds = min(seconds, LONGEST_WAIT)
+        seconds = max(seconds, _TIMING_TOLERANCE)  # Never send again at once.
+        self._blocked_until = max(self._blocked_until, now + seconds)
+
+    def _lower_assumed_limit(self, now: float) -> None:
+        """After a 429, assume that a window allows no more requests than were just let through."""
+        requests_let_through = len(self._recent_finish_times(now)) + self._requests_in_flight
+        observed_limit = max(requests_let_through, _LOWEST_ASSUMED_LIMIT)
+        self._assumed_limit = min(self._assumed_limit, observed_limit)
+
+    def _next_send_time(self, now: float) -> float:
+        """Return the moment from which the rate limit allows one more request.
+
+        The answer is infinity if only the reply to a request in flight can tell.
+        """
+        if now < self._blocked_until:
+            return self._blocked_until
+        if self._reported_limit is None:
+            return self._next_send_time_by_counting(now)
+        return self._next_send_time_by_headers(now, self._reported_limit)
+
+    def _next_send_time_by_counting(self, now: float) -> float:
+        """Return when the next request may be sent, judging by how many were sent recently."""
+        finish_times = self._recent_finish_times(now)
+        requests_used = len(finish_times) + self._requests_in_flight
+        if requests_used < self._assumed_limit:
+            return now
+        if not finish_times:
+            return math.inf  # The whole budget is in flight, so wait for a reply.
+
+        # The oldest request stops counting one window after it finished.
+        return finish_times[0] + DOCUMENTED_WINDOW
+
+    def _next_send_time_by_headers(self, now: float, requests_per_window: float) -> float:
+        """Return when the next request may be sent, judging by the server's rate-limit headers."""
+        window = self._window
+        if now < window.latest_end:
+            if self._requests_in_flight < window.requests_left:
                 return now
-            return recent[0] + DOCUMENTED_WINDOW if recent else math.inf
-        if now >= self._ends[1]:
-            return now if self._flying < self._limit else math.inf
-        return now if self._flying < self._left else self._ends[1]
+            return window.latest_end
+
+        # The last window that the server reported has ended, so the budget is full again.
+        if self._requests_in_flight < requests_per_window:
+            return now
+        return math.inf  # The whole budget is in flight, so wait for a reply.
+
+    def _recent_finish_times(self, now: float) -> list[float]:
+        """Return when each request of the last rate-limit window finished, oldest first."""
+        return [moment for moment in self._finish_times if moment + DOCUMENTED_WINDOW > now]
+
+    def _announce_wait(self, now: float, wait_end: float) -> None:
+        """Tell the user about a wait for the rate limit, once for all the threads that wait."""
+        if self._requests_in_flight:
+            return  # A reply may still change how long the wait is.
+
+        is_new_wait = wait_end > self._announced_wait_end + _TIMING_TOLERANCE
+        if is_new_wait:
+            self._announced_wait_end = wait_end
+            self._reporter.waiting("rate limit", wait_end - now)

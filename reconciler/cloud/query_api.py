@@ -1,100 +1,185 @@
-"""The calls for services and their Query API endpoints."""
+"""The API calls for services and their Query API endpoints.
+
+There are two kinds of endpoint, and the API treats them differently. A service has at most one
+service-wide endpoint, which has no ID. It may also have endpoints for single queries, each with an
+ID and a name.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from reconciler.cloud import wire
 from reconciler.cloud.failures import ApiError
-from reconciler.cloud.paging import pages
+from reconciler.cloud.paging import read_all_pages
 from reconciler.cloud.transport import Transport
 from reconciler.core.errors import KeyctlError
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.keys import Json
 from reconciler.system.background import in_background
 
-# A write replaces the whole endpoint, and a read's reply cannot be sent back as it is.
-_WIDE_FIELDS = ("roles", "allowedOrigins")
-_QUERY_FIELDS = ("name", "sql", "database", "roles", "parameters", "allowedOrigins")
-_OPTIONAL = ("parameters", "allowedOrigins")
+# Takes the IDs of the keys that an endpoint has, and returns the IDs that it should have.
+EditKeyIds = Callable[[list[str]], Sequence[str]]
 
 
-def _keys_field(endpoint: QueryEndpoint) -> str:
-    return "apiKeyIds" if endpoint.id else "openApiKeys"
+class _EndpointKind(NamedTuple):
+    """How to write one kind of endpoint."""
+
+    write_method: str
+    key_ids_field: str
+    # A write replaces the whole endpoint, so it must repeat these fields. The reply to a read has
+    # further fields, and cannot be sent back as it is.
+    fields_to_keep: tuple[str, ...]
+
+
+_SERVICE_WIDE = _EndpointKind(
+    write_method="POST",
+    key_ids_field="openApiKeys",
+    fields_to_keep=("roles", "allowedOrigins"),
+)
+_SINGLE_QUERY = _EndpointKind(
+    write_method="PUT",
+    key_ids_field="apiKeyIds",
+    fields_to_keep=("name", "sql", "database", "roles", "parameters", "allowedOrigins"),
+)
+_OPTIONAL_FIELDS = ("parameters", "allowedOrigins")
 
 
 class QueryApi:
+    """Reads an organization's Query API endpoints, and changes which keys may call them."""
+
     def __init__(self, transport: Transport, organization_path: str) -> None:
-        self._transport, self._services = transport, f"{organization_path}/services"
+        self._transport = transport
+        self._services_path = f"{organization_path}/services"
 
     def services(self) -> dict[str, str]:
-        """Names, by ID."""
-        rows = wire.objects(pages(self._transport, self._services))
-        return {
-            i: wire.text(row.get("name")) or i
-            for row in rows
-            if (i := wire.identifier(row.get("id")))
-        }
+        """Return the name of each service, by its ID. The ID stands in for a missing name."""
+        rows = read_all_pages(self._transport, self._services_path)
 
-    def endpoints(self, service_id: str, service: str) -> list[QueryEndpoint]:
-        wide = QueryEndpoint(service_id, "")
-        wide_row = in_background(lambda: self._read(wide))
+        names_by_id = {}
+        for service_id, row in wire.objects_by_id(rows).items():
+            names_by_id[service_id] = wire.as_text(row.get("name")) or service_id
+        return names_by_id
+
+    def endpoints(self, service_id: str, service_name: str) -> list[QueryEndpoint]:
+        """Return a service's endpoints: those for single queries, then any service-wide one."""
+        service_wide = QueryEndpoint(service_id, id="", service_name=service_name)
+        service_wide_read = in_background(partial(self._read_endpoint, service_wide))
+
+        endpoints = []
+        for endpoint_id, row in self._list_single_query_endpoints(service_id).items():
+            endpoint = QueryEndpoint(service_id, id=endpoint_id, service_name=service_name)
+            endpoints.append(_with_details(endpoint, row))
+
+        service_wide_row = service_wide_read.result()
+        if service_wide_row is not None:
+            endpoints.append(_with_details(service_wide, service_wide_row))
+        return endpoints
+
+    def key_ids(self, endpoint: QueryEndpoint) -> list[str] | None:
+        """Read the IDs of the keys bound to an endpoint. Return None if the endpoint is gone."""
+        row = self._read_endpoint(endpoint)
+        if row is None:
+            return None
+        return _bound_key_ids(endpoint, row)
+
+    def edit_keys(self, endpoint: QueryEndpoint, edit: EditKeyIds) -> None:
+        """Change which keys are bound to an endpoint, and leave its other fields as they are.
+
+        `edit` turns the current key IDs into the wanted ones. Each attempt at the write reads the
+        endpoint afresh, so `edit` may be called more than once.
+        """
+        build_body = partial(self._build_edit_body, endpoint, edit)
+        method = _kind_of(endpoint).write_method
+        self._transport.call(method, self._endpoint_path(endpoint), build_body)
+
+    def _build_edit_body(self, endpoint: QueryEndpoint, edit: EditKeyIds) -> Json | None:
+        """Read an endpoint, and build the request body that writes it back with edited key IDs.
+
+        Return None if there is nothing to write.
+        """
+        row = self._read_endpoint(endpoint)
+        if row is None:
+            return None  # The endpoint is gone, and a write must not create it again.
+
+        kind = _kind_of(endpoint)
+        _require_fields_for_write(row, kind)
+
+        current_key_ids = _bound_key_ids(endpoint, row)
+        wanted_key_ids = list(edit(current_key_ids))
+        if wanted_key_ids == current_key_ids:
+            return None
+
+        body = {field: row[field] for field in kind.fields_to_keep if row.get(field) is not None}
+        body[kind.key_ids_field] = wanted_key_ids
+        return body
+
+    def _list_single_query_endpoints(self, service_id: str) -> dict[str, Json]:
+        """Return the API's JSON for each of a service's single-query endpoints, by endpoint ID."""
+        path = f"{self._services_path}/{service_id}/query-api-endpoints"
         try:
-            listed = pages(self._transport, f"{self._services}/{service_id}/query-api-endpoints")
+            rows = read_all_pages(self._transport, path)
         except ApiError as error:
-            if not error.gone:
-                raise
-            listed = []
-        rows = {i: row for row in wire.objects(listed) if (i := wire.identifier(row.get("id")))}
-        if (row := wide_row.result()) is not None:
-            rows[wide.id] = row
-        return [
-            QueryEndpoint(
-                service_id,
-                endpoint_id,
-                service,
-                wire.text(row.get("name")) if endpoint_id else "",
-                tuple(wire.texts(row.get("roles"))),
-                tuple(wire.texts(row.get("apiKeyIds" if endpoint_id else "openApiKeys"))),
-                made_in_console=row.get("ownerType") == "user",
-            )
-            for endpoint_id, row in rows.items()
-        ]
+            if error.gone:
+                return {}
+            raise
+        return wire.objects_by_id(rows)
 
-    def _path(self, endpoint: QueryEndpoint) -> str:
-        tail = f"query-api-endpoints/{endpoint.id}" if endpoint.id else "serviceQueryEndpoint"
-        return f"{self._services}/{endpoint.service_id}/{tail}"
-
-    def _read(self, endpoint: QueryEndpoint) -> Json | None:
+    def _read_endpoint(self, endpoint: QueryEndpoint) -> Json | None:
+        """Return the API's JSON for an endpoint, or None if the API says that there is none."""
+        path = self._endpoint_path(endpoint)
         try:
-            row = self._transport.call("GET", self._path(endpoint)).get("result")
+            reply = self._transport.call("GET", path)
         except ApiError as error:
             if error.gone:
                 return None
             raise
+
+        row = reply.get("result")
         if not isinstance(row, dict):
-            raise ApiError(f"GET {self._path(endpoint)}: the reply holds no endpoint.")
+            raise ApiError(f"GET {path}: the reply holds no endpoint.")
         return row
 
-    def key_ids(self, endpoint: QueryEndpoint) -> list[str] | None:
-        """None if the endpoint is gone."""
-        row = self._read(endpoint)
-        return None if row is None else wire.texts(row.get(_keys_field(endpoint)))
+    def _endpoint_path(self, endpoint: QueryEndpoint) -> str:
+        """Return the URL path at which an endpoint is read and written."""
+        service_path = f"{self._services_path}/{endpoint.service_id}"
+        if _kind_of(endpoint) is _SERVICE_WIDE:
+            return f"{service_path}/serviceQueryEndpoint"
+        return f"{service_path}/query-api-endpoints/{endpoint.id}"
 
-    def edit_keys(
-        self, endpoint: QueryEndpoint, edit: Callable[[list[str]], Sequence[str]]
-    ) -> None:
-        """Change its keys and nothing else. An endpoint that is gone is not made again."""
-        kept, field = _QUERY_FIELDS if endpoint.id else _WIDE_FIELDS, _keys_field(endpoint)
 
-        def body() -> Json | None:
-            if (row := self._read(endpoint)) is None:
-                return None
-            if lacking := [n for n in (*kept, field) if n not in _OPTIONAL and row.get(n) is None]:
-                raise KeyctlError(
-                    f"the API did not send its `{lacking[0]}`, which a write would lose."
-                )
-            was = wire.texts(row[field])
-            if (now := list(edit(was))) == was:
-                return None
-            return {name: row[name] for name in kept if row.get(name) is not None} | {field: now}
+def _kind_of(endpoint: QueryEndpoint) -> _EndpointKind:
+    """Tell the two kinds of endpoint apart: only an endpoint for a single query has an ID."""
+    if endpoint.id:
+        return _SINGLE_QUERY
+    return _SERVICE_WIDE
 
-        self._transport.call("PUT" if endpoint.id else "POST", self._path(endpoint), body)
+
+def _bound_key_ids(endpoint: QueryEndpoint, row: Json) -> list[str]:
+    """Return the IDs of the keys that may call an endpoint, from the API's JSON for it."""
+    field = _kind_of(endpoint).key_ids_field
+    return wire.as_texts(row.get(field))
+
+
+def _with_details(endpoint: QueryEndpoint, row: Json) -> QueryEndpoint:
+    """Return a copy of an endpoint with its name, roles and keys filled in from the API's JSON."""
+    name = ""  # A service-wide endpoint has no name.
+    if _kind_of(endpoint) is _SINGLE_QUERY:
+        name = wire.as_text(row.get("name"))
+
+    return replace(
+        endpoint,
+        name=name,
+        database_roles=tuple(wire.as_texts(row.get("roles"))),
+        key_ids=tuple(_bound_key_ids(endpoint, row)),
+        made_in_console=row.get("ownerType") == "user",
+    )
+
+
+def _require_fields_for_write(row: Json, kind: _EndpointKind) -> None:
+    """Raise if the API's JSON for an endpoint lacks a field that a write has to send back."""
+    for field in (*kind.fields_to_keep, kind.key_ids_field):
+        is_required = field not in _OPTIONAL_FIELDS
+        if is_required and row.get(field) is None:
+            raise KeyctlError(f"the API did not send its `{field}`, which a write would lose.")

@@ -1,12 +1,25 @@
-"""HTTP: authentication, pacing, timeouts, and retries where a retry is safe."""
+"""Sends HTTP requests to the API, with authentication, pacing, timeouts and safe retries.
+
+A create must never take effect twice: the API cannot recognize a repeated request, so it would make
+a second key. A create is a POST, and what happens when a POST fails depends on what is known:
+
+- The request was never sent, or got a 429. It had no effect, and is sent again.
+- The server refused it with another 4xx. It had no effect, and ApiError is raised.
+- Anything else happened, including a 408 or 499. It may have had an effect, and Unanswered is
+  raised.
+
+Every other request is safe to repeat, and is retried after any failure that may be temporary. That
+includes a POST whose body comes from a `BuildBody` function.
+"""
 
 import random
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from datetime import datetime, timedelta
-from email.utils import parsedate_to_datetime
+from contextlib import suppress
+from datetime import datetime
+from http import HTTPStatus
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import requests
@@ -14,9 +27,14 @@ from requests.adapters import HTTPAdapter
 from requests.auth import HTTPBasicAuth
 
 from reconciler.cloud.connection import Connection
-from reconciler.cloud.failures import ApiError, Unanswered, describe, is_the_apis
+from reconciler.cloud.failures import (
+    ApiError,
+    Unanswered,
+    describe_failed_reply,
+    has_api_envelope,
+)
 from reconciler.cloud.pacing import DOCUMENTED_READS, DOCUMENTED_WRITES, Limiter
-from reconciler.core import clock
+from reconciler.cloud.server_clock import ServerClock
 from reconciler.core.errors import Interrupted
 from reconciler.core.masking import quote_masked
 from reconciler.core.reporting import Reporter
@@ -26,142 +44,267 @@ from reconciler.system.urls import is_loopback, never_sent
 from reconciler.version import __version__
 
 TIMEOUT = (10.0, 30.0)  # Seconds to connect, and to wait for the reply.
-BACKOFF = (0.25, 0.5, 1.0, 2.0)  # The longest pause before each retry.
-MAX_THROTTLES = 12
+BACKOFF = (0.25, 0.5, 1.0, 2.0)  # The longest pause before each retry, in seconds.
+DEFAULT_RETRIES = len(BACKOFF)
+MAX_RATE_LIMIT_RETRIES = 12
 MAX_CONNECTIONS = 64
-_SET_UP_FAILURES = (requests.exceptions.ProxyError, requests.exceptions.SSLError)
 
-# A function is asked for the body before each attempt, once the rate limit has made room, so that
-# what it reads is fresh. Such a request is safe to repeat. With None from it, nothing is sent.
-Body = Json | Callable[[], Json | None] | None
+_CLIENT_CLOSED_REQUEST = 499  # A status that some proxies use. It is not in the HTTP standard.
+_PROXY_AND_TLS_ERRORS = (requests.exceptions.ProxyError, requests.exceptions.SSLError)
+
+# Builds a request's body from a fresh read, or returns None if there is nothing to send.
+BuildBody = Callable[[], Json | None]
+
+
+class _Request(NamedTuple):
+    """One call to the API, which may take several attempts."""
+
+    method: str
+    path: str
+    query: dict[str, str] | None
+    body: Json | BuildBody | None
+
+    @property
+    def label(self) -> str:
+        """The request's method and path, in a form that is safe to print."""
+        return f"{self.method} {sanitize(self.path)}"
 
 
 class Transport:
-    """Safe to share between threads. Once `stop` is set, it sends nothing new."""
+    """Sends requests to the API. Threads may share one transport."""
 
     def __init__(self, connection: Connection, reporter: Reporter, stop: threading.Event) -> None:
+        """Prepare to call the API. Once `stop` is set, the transport sends no new request."""
         self._url = connection.url
         self._reporter = reporter
         self._stop = stop
-        self._reads = Limiter(DOCUMENTED_READS, reporter, stop)
-        self._writes = Limiter(DOCUMENTED_WRITES, reporter, stop)
-        self._skew, self._is_synced = timedelta(), False
-        self.before_write: Callable[[], None] = lambda: None  # It may raise, and so forbid it.
-        self._session = session = requests.Session()
-        session.auth = HTTPBasicAuth(
-            *(
-                part.reveal().encode(errors="replace")
-                for part in (connection.key_id, connection.secret)
-            )
-        )
-        session.headers.update(
-            {"Accept": "application/json", "User-Agent": f"keyctl/{__version__}"}
-        )
-        session.trust_env = not is_loopback(connection.url)  # A proxy would see plain HTTP.
-        session.mount(connection.url, HTTPAdapter(pool_maxsize=MAX_CONNECTIONS))
+        self._session = _open_session(connection)
+        self._read_limiter = Limiter(DOCUMENTED_READS, reporter, stop)
+        self._write_limiter = Limiter(DOCUMENTED_WRITES, reporter, stop)
+        self._server_clock = ServerClock()
+
+        # This hook is called just before each write is sent, and may raise to forbid the write.
+        self.before_write: Callable[[], None] = lambda: None
 
     def close(self) -> None:
         self._session.close()
 
     def now(self) -> datetime:
-        """The server's time, which is what `createdAt` and `expireAt` are measured in."""
-        return clock.now() + self._skew
+        """Return the server's time, by which a key's `createdAt` and `expireAt` are measured."""
+        return self._server_clock.now()
 
     def synced_now(self) -> datetime:
-        """The same, asking the server first if it has not answered yet."""
-        if not self._is_synced:
+        """Return the server's time, first making a request to learn it if no reply has told it."""
+        if not self._server_clock.is_synced:
             with suppress(ApiError):
+                # Only the reply's Date header matters here.
                 self.call("GET", "/v1/organizations", retries=1)
         return self.now()
+
+    def pause(self, reason: str, seconds: float) -> None:
+        """Sleep, and tell the user why. Raise Interrupted if the run is told to stop meanwhile."""
+        self._reporter.waiting(reason, seconds)
+        was_stopped = self._stop.wait(seconds)
+        if was_stopped:
+            raise Interrupted from None
 
     def call(
         self,
         method: str,
         path: str,
-        body: Body = None,
+        body: Json | BuildBody | None = None,
+        *,
         query: dict[str, str] | None = None,
-        retries: int = len(BACKOFF),
+        retries: int = DEFAULT_RETRIES,
     ) -> Json:
-        """The reply's envelope. A create is sent again only if it is known to have done nothing."""
-        pauses, throttles = list(BACKOFF[:retries]), 0
+        """Send a request, retry it where that is safe, and return the JSON of the reply.
+
+        A create is sent again only if it is known to have had no effect.
+
+        If `body` is a function, it builds the body anew for each attempt, from a fresh read. That
+        makes the request safe to repeat, even if it is a POST.
+        """
+        request = _Request(method=method, path=path, query=query, body=body)
+        remaining_pauses = list(BACKOFF[:retries])
+        rate_limit_retries_left = MAX_RATE_LIMIT_RETRIES
+
         while True:
             try:
-                return self._once(method, path, body, query)
+                return self._attempt(request)
             except ApiError as error:
-                if isinstance(error, Unanswered) and not callable(body):
+                may_have_created_key = isinstance(error, Unanswered) and not callable(body)
+                if may_have_created_key:
                     raise
-                if error.status == 429 and throttles < MAX_THROTTLES:
-                    throttles += 1  # The limiter does the waiting.
-                    continue
-                if not pauses or not _may_pass(error.status):
+
+                if error.status == HTTPStatus.TOO_MANY_REQUESTS and rate_limit_retries_left:
+                    rate_limit_retries_left -= 1  # The rate limiter delays the next attempt.
+                elif _may_be_temporary(error) and remaining_pauses:
+                    self._pause_before_retry(error, longest_pause=remaining_pauses.pop(0))
+                else:
                     raise
-                self._reporter.debug(str(error))
-                self.pause("retrying after an error", pauses.pop(0) * random.uniform(0.5, 1))
 
-    def pause(self, reason: str, seconds: float) -> None:
-        self._reporter.waiting(reason, seconds)
-        if self._stop.wait(seconds):
-            raise Interrupted from None
+    def _pause_before_retry(self, error: ApiError, longest_pause: float) -> None:
+        """Log an error, and pause for a random time so that threads do not all retry at once."""
+        self._reporter.debug(str(error))
+        self.pause("retrying after an error", longest_pause * random.uniform(0.5, 1))
 
-    def _once(self, method: str, path: str, body: Body, query: dict[str, str] | None) -> Json:
-        limiter = self._reads if method == "GET" else self._writes
+    def _attempt(self, request: _Request) -> Json:
+        """Wait for the rate limit, send a request once, and return the JSON of the reply.
+
+        If the request's body is a function, it is called after the wait, so that what it reads is
+        fresh. If that function returns None, nothing is sent, and the result is empty.
+        """
+        limiter = self._limiter_for(request)
         limiter.acquire()
-        with ExitStack() as unless_sent:
-            unless_sent.callback(limiter.cancel)
-            if callable(body) and (body := body()) is None:
-                return {}
-            if method != "GET":
-                self.before_write()
-            unless_sent.pop_all()
-        reply, sent = None, time.monotonic()
+
+        will_send = False
+        try:
+            body = request.body
+            if callable(body):
+                body = body()
+                if body is None:
+                    return {}
+            if request.method != "GET":
+                self.before_write()  # This hook may raise to forbid the write.
+            will_send = True
+        finally:
+            if not will_send:
+                limiter.cancel()
+
+        reply = self._send(request, body, limiter)
+        return self._read_reply(request, reply)
+
+    def _limiter_for(self, request: _Request) -> Limiter:
+        """Return the rate limiter for a request. The API limits reads and writes separately."""
+        if request.method == "GET":
+            return self._read_limiter
+        return self._write_limiter
+
+    def _send(self, request: _Request, body: Json | None, limiter: Limiter) -> requests.Response:
+        """Send a request that the rate limiter has admitted, and tell the limiter how it ended."""
+        reply = None
+        sent_at = time.monotonic()
         try:
             reply = self._session.request(
-                method, self._url + path, query, json=body, timeout=TIMEOUT, allow_redirects=False
+                request.method,
+                self._url + request.path,
+                params=request.query,
+                json=body,
+                timeout=TIMEOUT,
+                allow_redirects=False,
             )
-        except OSError as error:
-            raise self._no_reply(method, path, error) from None
+        except OSError as error:  # The errors of `requests` are all OSErrors.
+            raise _error_for_no_reply(request, error, host=urlsplit(self._url).netloc) from None
         finally:
-            status, headers = (None, {}) if reply is None else (reply.status_code, reply.headers)
-            limiter.release(sent, status, headers)
-        status, took = reply.status_code, (time.monotonic() - sent) * 1000
-        self._reporter.debug(f"{method} {sanitize(path)}: HTTP {status} in {took:.0f} ms")
-        envelope = _envelope(reply)
-        if envelope is not None:
-            self._read_clock(reply.headers.get("Date", ""))
-            if 200 <= status < 300 and not envelope.get("error"):
-                return envelope
-        refused = 400 <= status < 500 and status not in (408, 499)
-        kind = Unanswered if method == "POST" and not refused else ApiError
-        from_api = envelope is not None and "error" in envelope and is_the_apis(envelope)
-        raise kind(describe(method, path, status, envelope), status, from_api)
+            if reply is None:
+                limiter.release(sent_at, status=None, headers={})
+            else:
+                limiter.release(sent_at, status=reply.status_code, headers=reply.headers)
 
-    def _no_reply(self, method: str, path: str, error: OSError) -> ApiError:
-        host = urlsplit(self._url).netloc
-        if never_sent(error) or (method != "POST" and isinstance(error, _SET_UP_FAILURES)):
-            cause = getattr(error.args[0], "reason", error)
-            said = quote_masked(getattr(cause, "__cause__", None) or cause)
-            return ApiError(f"cannot connect to {host}: {said}. Check the network and the API URL.")
-        what = "timed out" if isinstance(error, requests.Timeout) else "lost the connection"
-        kind = Unanswered if method == "POST" else ApiError
-        return kind(f"{method} {sanitize(path)}: {what} before {host} answered.")
+        milliseconds = (time.monotonic() - sent_at) * 1000
+        self._reporter.debug(f"{request.label}: HTTP {reply.status_code} in {milliseconds:.0f} ms")
+        return reply
 
-    def _read_clock(self, date: str) -> None:
-        with suppress(TypeError, ValueError):
-            skew = parsedate_to_datetime(date) - clock.now()
-            self._is_synced = True
-            # The header is good to a second or two; within that, the local clock is better.
-            self._skew = skew if abs(skew) > timedelta(seconds=2) else timedelta()
+    def _read_reply(self, request: _Request, reply: requests.Response) -> Json:
+        """Return the JSON of a successful reply, or raise. Any JSON reply also sets the clock."""
+        reply_body = _parse_json_object(reply)
+        if reply_body is None:
+            raise _error_for_failed_reply(request, reply.status_code, reply_body=None)
+
+        self._server_clock.sync(reply.headers.get("Date", ""))
+
+        has_success_status = 200 <= reply.status_code < 300
+        if not has_success_status or reply_body.get("error"):
+            raise _error_for_failed_reply(request, reply.status_code, reply_body)
+        return reply_body
 
 
-def _may_pass(status: int | None) -> bool:
-    return status is None or status < 300 or status == 408 or status >= 500
+def _open_session(connection: Connection) -> requests.Session:
+    """Make an HTTP session that authenticates to the API and reuses its connections."""
+    session = requests.Session()
+    session.auth = HTTPBasicAuth(
+        username=connection.key_id.reveal().encode(errors="replace"),
+        password=connection.secret.reveal().encode(errors="replace"),
+    )
+    session.headers["Accept"] = "application/json"
+    session.headers["User-Agent"] = f"keyctl/{__version__}"
+
+    # Ignore the environment's proxy for a loopback URL. Such a URL may be plain HTTP, and the proxy
+    # would then see the credentials.
+    session.trust_env = not is_loopback(connection.url)
+    session.mount(connection.url, HTTPAdapter(pool_maxsize=MAX_CONNECTIONS))
+    return session
 
 
-def _envelope(reply: requests.Response) -> Json | None:
-    if reply.status_code == 204:
+def _parse_json_object(reply: requests.Response) -> Json | None:
+    """Return a reply's body as a JSON object, or None if the body is anything else."""
+    if reply.status_code == HTTPStatus.NO_CONTENT:
         return {}
+
     try:
         body = reply.json()
     except (ValueError, RecursionError):
         return None
-    return body if isinstance(body, dict) else None
+
+    if not isinstance(body, dict):
+        return None
+    return body
+
+
+def _error_for_failed_reply(request: _Request, status: int, reply_body: Json | None) -> ApiError:
+    """Build the error for a failed reply: Unanswered if a POST may still have taken effect."""
+    message = describe_failed_reply(
+        method=request.method, path=request.path, status=status, body=reply_body
+    )
+    from_api = reply_body is not None and "error" in reply_body and has_api_envelope(reply_body)
+
+    if request.method == "POST" and not _proves_no_effect(status):
+        return Unanswered(message, status, from_api)
+    return ApiError(message, status, from_api)
+
+
+def _proves_no_effect(status: int) -> bool:
+    """Return whether an HTTP status shows that the server refused a request and did nothing."""
+    if status in (HTTPStatus.REQUEST_TIMEOUT, _CLIENT_CLOSED_REQUEST):
+        return False  # A proxy may send these after it has passed the request on.
+    return 400 <= status < 500
+
+
+def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiError:
+    """Build the error for a request with no reply: Unanswered if a POST may have been sent."""
+    if never_sent(error):
+        return _cannot_connect_error(error, host)
+
+    if isinstance(error, requests.Timeout):
+        message = f"{request.label}: timed out before {host} answered."
+    else:
+        message = f"{request.label}: lost the connection before {host} answered."
+
+    # A proxy or TLS error can also happen after sending, so for a POST it proves nothing.
+    if request.method == "POST":
+        return Unanswered(message)
+    if isinstance(error, _PROXY_AND_TLS_ERRORS):
+        return _cannot_connect_error(error, host)
+    return ApiError(message)
+
+
+def _cannot_connect_error(error: OSError, host: str) -> ApiError:
+    """Build the error for a failed connection, quoting the underlying cause."""
+    # `requests` wraps an error from urllib3, whose `reason` may in turn wrap the socket's error.
+    urllib3_error = error.args[0]
+    reason = getattr(urllib3_error, "reason", error)
+    root_cause = getattr(reason, "__cause__", None) or reason
+    return ApiError(
+        f"cannot connect to {host}: {quote_masked(root_cause)}. Check the network and the API URL."
+    )
+
+
+def _may_be_temporary(error: ApiError) -> bool:
+    """Return whether a request that failed with this error might succeed if it were sent again."""
+    if error.status is None:
+        return True  # No usable reply came.
+    if error.status < 300:
+        return True  # The status meant success, but the body was garbled or held an error.
+    if error.status == HTTPStatus.REQUEST_TIMEOUT:
+        return True
+    return error.status >= HTTPStatus.INTERNAL_SERVER_ERROR

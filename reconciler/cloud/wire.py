@@ -1,9 +1,12 @@
-"""The API's JSON, to and from keyctl's values. Unknown fields are ignored."""
+"""Converts between the API's JSON and keyctl's values.
+
+Unknown fields of a reply are ignored. Most fields that are missing, or have the wrong type, are
+read as empty.
+"""
 
 import ipaddress
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -23,14 +26,15 @@ from reconciler.model.keys import (
     Settings,
 )
 
-_ADMIN_PERMISSIONS = tuple(
-    f"control-plane:organization:{name}"
-    for name in (
-        "manage",
-        *(f"{verb}-api-keys" for verb in ("create", "update", "delete", "manage")),
-    )
+# A role with any of these permissions counts as an admin role.
+_ADMIN_PERMISSIONS = (
+    "control-plane:organization:manage",
+    "control-plane:organization:create-api-keys",
+    "control-plane:organization:update-api-keys",
+    "control-plane:organization:delete-api-keys",
+    "control-plane:organization:manage-api-keys",
 )
-_ACTIVITY_FIELDS = {
+_FIELD_BY_UPDATE_TYPE = {
     "created": "created",
     "deleted": "deleted",
     "name-changed": "name",
@@ -38,113 +42,221 @@ _ACTIVITY_FIELDS = {
     "date-changed": "expireAt",
     "ip-access-list-changed": "ipAccessList",
 }
+_LONGEST_QUOTED_TIMESTAMP = 60
 
 
-def body(settings: Settings, fields: Iterable[str]) -> Json:
-    """A request that sets `fields`."""
-    data = settings.to_json()
-    request = {name: data[name] for name in fields}
-    if "roles" in request:
-        ids = [role["id"] for role in request.pop("roles")]
-        request["roles" if settings.roles <= {*LEGACY_ROLES} else "assignedRoleIds"] = ids
-    return request
+def key_request_body(settings: Settings, fields: Iterable[str]) -> Json:
+    """Build the body of a request that sets these fields of a key to their values in `settings`."""
+    settings_json = settings.to_json()
+    body = {field: settings_json[field] for field in fields}
+    if "roles" not in body:
+        return body
+
+    # The API takes the fixed legacy roles in one field, and all other roles in another.
+    role_ids = [role["id"] for role in body.pop("roles")]
+    if settings.roles.issubset(LEGACY_ROLES):
+        body["roles"] = role_ids
+    else:
+        body["assignedRoleIds"] = role_ids
+    return body
 
 
-def text(value: Any) -> str:
-    """Trimmed like a manifest's text, and safe to encode."""
-    return value.encode(errors="replace").decode().strip() if isinstance(value, str) else ""
+def as_text(value: Any) -> str:
+    """Return a JSON value as text, or "" if it is not a string.
+
+    The text is trimmed, as a manifest's text is. Characters that UTF-8 cannot encode are replaced.
+    """
+    if not isinstance(value, str):
+        return ""
+    return value.encode(errors="replace").decode().strip()
+
+
+def as_texts(value: Any) -> list[str]:
+    """Return the items of a JSON list as text, or an empty list if the value is not a list."""
+    if not isinstance(value, list):
+        return []
+    return [as_text(item) for item in value]
+
+
+def as_object(value: Any) -> Json:
+    """Return a JSON value if it is an object, and otherwise an empty object."""
+    if not isinstance(value, dict):
+        return {}
+    return value
+
+
+def as_objects(value: Any) -> list[Json]:
+    """Return the objects in a JSON list, or an empty list if the value is not a list."""
+    if not isinstance(value, list):
+        return []
+    return [item for item in value if isinstance(item, dict)]
 
 
 def identifier(value: Any) -> str | None:
-    """An ID that is safe in a URL path and in any output."""
-    safe = isinstance(value, str) and re.fullmatch(r"[\w-]{1,100}", value, re.ASCII)
-    return value if safe else None
+    """Return a JSON value if it is an ID that is safe in a URL path and in output, or else None."""
+    if isinstance(value, str) and re.fullmatch(r"[\w-]{1,100}", value, re.ASCII):
+        return value
+    return None
 
 
-def objects(value: Any) -> list[Json]:
-    return [item for item in value if isinstance(item, dict)] if isinstance(value, list) else []
+def objects_by_id(rows: list[Any]) -> dict[str, Json]:
+    """Index the objects in a JSON list by their `id`, leaving out any that has no usable ID."""
+    rows_by_id = {}
+    for row in as_objects(rows):
+        row_id = identifier(row.get("id"))
+        if row_id is not None:
+            rows_by_id[row_id] = row
+    return rows_by_id
 
 
-def texts(value: Any) -> list[str]:
-    return [text(item) for item in value] if isinstance(value, list) else []
+def parse_role(row: Json) -> Role:
+    """Convert a row of the API's list of roles, and work out whether it is an admin role."""
+    role_id = as_text(row.get("id"))
+    name = as_text(row.get("name")) or role_id
+
+    has_admin_permission = bool(_granted_admin_permissions(as_objects(row.get("policies"))))
+    return Role(role_id, name, is_admin=has_admin_permission or _is_named_admin(name))
 
 
-def _time(row: Json, field: str) -> datetime | None:
-    try:
-        return parse_time(str(row[field])) if row.get(field) else None
-    except ValueError:
-        said = quote(str(row[field]), 60)
-        raise ApiError(f"the API sent {said} as `{field}`, which is not a timestamp.") from None
+def _is_named_admin(role_name: str) -> bool:
+    return role_name.casefold() == "admin"
+
+
+def _granted_admin_permissions(policies: list[Json]) -> set[str]:
+    """Return the admin permissions that some policy of a role allows and no policy denies."""
+    allowed: set[str] = set()
+    denied: set[str] = set()
+    for policy in policies:
+        effect = as_text(policy.get("allowDeny")).upper() or "ALLOW"
+        permissions = _admin_permissions_matching(as_texts(policy.get("permissions")))
+        if effect == "ALLOW":
+            allowed |= permissions
+        elif effect == "DENY":
+            denied |= permissions
+    return allowed - denied
+
+
+def _admin_permissions_matching(patterns: list[str]) -> set[str]:
+    """Return the admin permissions that match any of these patterns, which may hold wildcards."""
+    matches = set()
+    for permission in _ADMIN_PERMISSIONS:
+        if any(fnmatchcase(permission, pattern) for pattern in patterns):
+            matches.add(permission)
+    return matches
+
+
+def parse_assigned_roles(key_row: Json) -> list[Role]:
+    """Return the roles that the API lists in a key's `assignedRoles`."""
+    return [_parse_assigned_role(entry) for entry in as_objects(key_row.get("assignedRoles"))]
+
+
+def _parse_assigned_role(entry: Json) -> Role:
+    """Convert one entry of a key's `assignedRoles`.
+
+    An entry names a role without its permissions. So the role counts as verified, meaning that
+    keyctl knows what it permits, only if it is one of ClickHouse's system roles.
+    """
+    role_id = as_text(entry.get("roleId"))
+    name = as_text(entry.get("roleName")) or role_id
+    is_system_role = entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom"
+    return Role(role_id, name, is_admin=_is_named_admin(name), is_verified=is_system_role)
+
+
+def parse_key(row: Any, organization_roles: Mapping[str, Role]) -> LiveKey:
+    """Convert the API's JSON for a key. `organization_roles` holds the known roles by ID."""
+    key_id = identifier(as_object(row).get("id"))
+    if key_id is None:
+        raise ApiError("the API sent a key without an ID, so its reply cannot be trusted.")
+
+    settings = Settings(
+        name=as_text(row.get("name")),
+        roles=_parse_key_roles(row, organization_roles),
+        state=as_text(row.get("state")).lower() or "enabled",
+        expire_at=_parse_time_field(row, "expireAt"),
+        access_list=_parse_access_list(row),
+    )
+    return LiveKey(
+        id=key_id,
+        settings=settings,
+        suffix=as_text(row.get("keySuffix")) or None,
+        created_at=_parse_time_field(row, "createdAt"),
+        used_at=_parse_time_field(row, "usedAt"),
+    )
+
+
+def _parse_key_roles(key_row: Json, organization_roles: Mapping[str, Role]) -> frozenset[Role]:
+    """Return a key's roles, from whichever of its two role fields the organization uses.
+
+    Once an organization has moved from the legacy roles to custom roles, a key's `roles` field is
+    empty or out of date, and only `assignedRoles` is true.
+    """
+    uses_legacy_roles = LEGACY_ROLES[0].id in organization_roles
+    if uses_legacy_roles:
+        key_roles = [Role(id=name, name=name) for name in as_texts(key_row.get("roles"))]
+    else:
+        key_roles = parse_assigned_roles(key_row)
+
+    # Prefer the organization's record of each role, which also says what the role permits.
+    return frozenset(organization_roles.get(role.id, role) for role in key_roles)
+
+
+def _parse_access_list(key_row: Json) -> frozenset[AccessEntry]:
+    """Return the entries of a key's IP access list."""
+    entries = []
+    for entry in as_objects(key_row.get("ipAccessList")):
+        source = _normalize_source(as_text(entry.get("source")))
+        description = as_text(entry.get("description"))
+        entries.append(AccessEntry(source, description))
+    return frozenset(entries)
 
 
 @lru_cache(maxsize=4096)
-def _source(source: str) -> str:
+def _normalize_source(source: str) -> str:
+    """Return an IP address or network in keyctl's standard spelling, and other text unchanged."""
     try:
         return format_network(ipaddress.ip_network(source, strict=False))
     except ValueError:
         return source
 
 
-def role(row: Json) -> Role:
-    effective: set[str] = set()
-    for effect in ("ALLOW", "DENY"):
-        named = {
-            permission
-            for policy in objects(row.get("policies"))
-            if (text(policy.get("allowDeny")).upper() or "ALLOW") == effect
-            for pattern in texts(policy.get("permissions"))
-            for permission in _ADMIN_PERMISSIONS
-            if fnmatchcase(permission, pattern)
-        }
-        effective = named if effect == "ALLOW" else effective - named
-    name = text(row.get("name")) or text(row.get("id"))
-    return Role(text(row.get("id")), name, bool(effective) or name.casefold() == "admin")
-
-
-def assigned_roles(row: Json) -> list[Role]:
-    return [
-        replace(
-            role({"id": entry.get("roleId"), "name": entry.get("roleName")}),
-            is_verified=entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom",
-        )
-        for entry in objects(row.get("assignedRoles"))
-    ]
-
-
-def key(row: Any, roles: Mapping[str, Role]) -> LiveKey:
-    """`roles` are the organization's, by ID. They decide which of a key's role fields is true."""
-    key_id = identifier(row.get("id")) if isinstance(row, dict) else None
-    if key_id is None:
-        raise ApiError("the API sent a key without an ID, so its reply cannot be trusted.")
-    if LEGACY_ROLES[0].id in roles:
-        held = [Role(name, name) for name in texts(row.get("roles"))]
-    else:
-        held = assigned_roles(row)
-    settings = Settings(
-        text(row.get("name")),
-        frozenset(roles.get(found.id, found) for found in held),
-        text(row.get("state")).lower() or "enabled",
-        _time(row, "expireAt"),
-        frozenset(
-            AccessEntry(_source(text(entry.get("source"))), text(entry.get("description")))
-            for entry in objects(row.get("ipAccessList"))
-        ),
-    )
-    suffix = text(row.get("keySuffix")) or None
-    return LiveKey(key_id, settings, suffix, _time(row, "createdAt"), _time(row, "usedAt"))
-
-
-def activity(row: Json) -> Activity | None:
-    at = _time(row, "createdAt") if row.get("targetKeyId") else None
-    if at is None:
+def _parse_time_field(row: Json, field: str) -> datetime | None:
+    """Return the timestamp in a JSON field, or None if the field is absent or empty."""
+    if not row.get(field):
         return None
-    kind = text(row.get("keyUpdateType"))
+
+    timestamp = str(row[field])
+    try:
+        return parse_time(timestamp)
+    except ValueError:
+        quoted = quote(timestamp, _LONGEST_QUOTED_TIMESTAMP)
+        raise ApiError(f"the API sent {quoted} as `{field}`, which is not a timestamp.") from None
+
+
+def parse_activity(row: Json) -> Activity | None:
+    """Convert a row of the activity log. Return None if it is not about a key, or has no time."""
+    if not row.get("targetKeyId"):
+        return None
+    happened_at = _parse_time_field(row, "createdAt")
+    if happened_at is None:
+        return None
+
+    actor_id = as_text(row.get("actorId"))
     return Activity(
-        text(row["targetKeyId"]),
-        "roles" if "role" in kind else _ACTIVITY_FIELDS.get(kind, ""),
-        at,
-        text(row.get("actorType")),
-        text(row.get("actorDetails")) or text(row.get("actorId")),
-        text(row.get("userAgent")),
-        text(row.get("actorId")),
+        key_id=as_text(row["targetKeyId"]),
+        field=_changed_field(as_text(row.get("keyUpdateType"))),
+        at=happened_at,
+        actor_type=as_text(row.get("actorType")),
+        actor=as_text(row.get("actorDetails")) or actor_id,
+        user_agent=as_text(row.get("userAgent")),
+        actor_id=actor_id,
     )
+
+
+def _changed_field(update_type: str) -> str:
+    """Translate the activity log's `keyUpdateType` into the name of the key setting that changed.
+
+    The result may also be "created" or "deleted", and is "" for a type that keyctl does not know.
+    """
+    if "role" in update_type:
+        return "roles"
+    return _FIELD_BY_UPDATE_TYPE.get(update_type, "")
