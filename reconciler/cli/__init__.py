@@ -1,4 +1,8 @@
-"""The command line: one file for each command, which imports what it needs when it runs."""
+"""The command line, with one file for each command.
+
+The docstring of a command is its `--help` text. A command imports what it needs when it runs, so
+that `keyctl --help` starts fast.
+"""
 
 import gc
 import io
@@ -31,14 +35,35 @@ from reconciler.cli.hash import hash_
 from reconciler.core.errors import Interrupted, KeyctlError, Refused
 from reconciler.version import __version__
 
+_COMMANDS_IN_ORDER_OF_USE = (
+    init.init,
+    validate.validate,
+    plan.plan,
+    apply.apply,
+    rotate.rotate,
+    check.check,
+    revoke.revoke,
+    status.status,
+    drift.drift,
+    audit.audit,
+    import_.import_,
+    destroy.destroy,
+    state.state,
+    hash_,
+    schema.schema,
+    sandbox.sandbox,
+)
 
-class _InOrderOfUse(click.Group):
+
+class _UnsortedGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """List the commands in the order they were added. By default, click sorts them by name."""
         return list(self.commands)
 
 
 @click.group(
-    cls=_InOrderOfUse,
+    cls=_UnsortedGroup,
+    commands=_COMMANDS_IN_ORDER_OF_USE,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
@@ -52,41 +77,44 @@ def keyctl() -> None:
     """
 
 
-for _command in (
-    *(init.init, validate.validate, plan.plan, apply.apply, rotate.rotate, check.check),
-    *(revoke.revoke, status.status, drift.drift, audit.audit, import_.import_, destroy.destroy),
-    *(state.state, hash_, schema.schema, sandbox.sandbox),
-):
-    keyctl.add_command(_command)
-
-
 def run(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, print any error that it raises, and return its exit status."""
     try:
-        return int(keyctl.main(arguments, standalone_mode=False) or 0)
+        exit_status: int | None = keyctl.main(arguments, standalone_mode=False)
     except click.ClickException as error:
-        error.show()  # Its own status would be 2, which a pipeline reads as drift.
+        # click would exit with 2 on a usage error, but a pipeline reads 2 as drift.
+        error.show()
+        return console.EXIT_ERROR
     except (click.Abort, KeyboardInterrupt, Interrupted):
-        console.error("interrupted.")
-        return console.INTERRUPTED
-    except Refused as error:
-        console.diagnose(error.diagnostics)
+        console.print_error("interrupted.")
+        return console.EXIT_INTERRUPTED
+    except Refused as refusal:
+        console.diagnose(refusal.diagnostics)
+        return console.EXIT_ERROR
     except (KeyctlError, OSError) as error:
-        console.error(str(error))
+        console.print_error(str(error))
+        return console.EXIT_ERROR
     except Exception:
         import traceback
 
-        console.error(f"keyctl has a bug. Please report it.\n{traceback.format_exc()}")
-    return 1
+        console.print_error(f"keyctl has a bug. Please report it.\n{traceback.format_exc()}")
+        return console.EXIT_ERROR
+
+    if exit_status is None:  # A command that either succeeds or raises returns nothing.
+        return console.EXIT_SUCCESS
+    return exit_status
 
 
 def main() -> NoReturn:
+    """Set up the process, run the command in `sys.argv`, and exit with the command's status."""
+    # Treat SIGTERM like Ctrl-C, so that a cancelled job stops cleanly.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    # Imports and parsing make many objects and little garbage. Collecting them, during the run
-    # and again at exit, is about a tenth of a plan's time.
+
+    # Imports and parsing make many objects and little garbage, and garbage collection would take
+    # about a tenth of a plan's time. So collect rarely during the run, and not at all at exit.
     gc.set_threshold(100_000)
-    status = run()
+    exit_status = run()
     gc.freeze()
-    sys.exit(status)
+    sys.exit(exit_status)

@@ -1,22 +1,13 @@
-import sys
+"""The `keyctl apply` command, and the steps that `rotate` and `destroy` share with it."""
+
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import (
-    Decorator,
-    Selection,
-    Where,
-    example,
-    formats,
-    gathered,
-    located,
-    selecting,
-    stack,
-)
-from reconciler.cli.plan import render
+from reconciler.cli.options import Selection, Where, apply_options, example, selection_options
 from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.core.text import to_json
 from reconciler.model.flags import ApplyFlags
@@ -28,61 +19,15 @@ if TYPE_CHECKING:
     from reconciler.plans.saved import SavedPlan
 
 
-def apply_options(may_reenable: bool = False, delivers: bool = True) -> Decorator:
-    flags = gathered(
-        "flags",
-        ApplyFlags,
-        click.option(
-            "--expect",
-            metavar="DIGEST",
-            help="Do not ask, and go on only if the plan has this digest.",
-        ),
-        click.option(
-            "--allow-reenable",
-            metavar="HANDLE",
-            multiple=True,
-            hidden=not may_reenable,
-            help="Bring this key back although it was cut off outside keyctl. Repeatable.",
-        ),
-        click.option(
-            "--allow-command", is_flag=True, hidden=not delivers, help="Run `command` destinations."
-        ),
-        click.option(
-            "--command-timeout",
-            metavar="SECONDS",
-            type=click.FloatRange(0, 3600, min_open=True),
-            default=60,
-            hidden=not delivers,
-            show_default=True,
-            help="How long a `command` destination may take.",
-        ),
-        click.option(
-            "--secrets-dir",
-            type=click.Path(file_okay=False),
-            help="The folder for secrets with no other destination.  [default: .keyctl/secrets]",
-        ),
-        click.option(
-            "--parallelism",
-            metavar="N",
-            type=click.IntRange(1, 64),
-            default=20,
-            show_default=True,
-            help="How many requests to make at once.",
-        ),
-    )
-    approve = click.option("--auto-approve", is_flag=True, help="Do not ask for approval.")
-    return stack(located(), approve, flags, formats("text", "json"))
-
-
 @click.command(epilog=example("keyctl apply", "keyctl apply --replace etl --target etl"))
 @click.argument("planfile", required=False, type=click.Path(dir_okay=False))
-@apply_options(may_reenable=True)
-@selecting
+@apply_options()
+@selection_options
 def apply(
     where: Where,
     planfile: str | None,
     flags: ApplyFlags,
-    form: str,
+    output_format: str,
     auto_approve: bool,
     selection: Selection,
 ) -> int:
@@ -91,84 +36,159 @@ def apply(
     Use it after an edit, to undo drift, or with --replace after a leak. It shows the plan and asks
     first. With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
     """
-    options = selection.options()
-    if planfile is None:
-        return carry_out(where, options, flags, form, ask=not auto_approve)
+    options = selection.to_plan_options()
+
+    saved_plan = None
+    if planfile is not None:
+        saved_plan = _read_saved_plan(planfile, sandbox=where.sandbox)
+        where = _with_paths_from_plan(where, saved_plan)
+        _check_manifest_on_disk(where.path, saved_plan)
+
+    return run_apply(
+        where,
+        options,
+        flags=flags,
+        output_format=output_format,
+        auto_approve=auto_approve,
+        saved_plan=saved_plan,
+    )
+
+
+def _read_saved_plan(plan_file: str, *, sandbox: bool) -> "SavedPlan":
+    """Read a file from `plan --out`, and require that the plan and this run agree on --sandbox."""
     from reconciler.plans.saved import read_plan
 
-    saved = read_plan(Path(planfile))
-    if saved.sandbox != where.sandbox:
-        raise KeyctlError(f"{planfile} was made with{'' if saved.sandbox else 'out'} --sandbox.")
-    where = where._replace(
-        file=where.file or saved.source.manifest_file, state=where.state or saved.source.state_file
+    saved_plan = read_plan(Path(plan_file))
+    if saved_plan.sandbox and not sandbox:
+        raise KeyctlError(f"{plan_file} was made with --sandbox.")
+    if sandbox and not saved_plan.sandbox:
+        raise KeyctlError(f"{plan_file} was made without --sandbox.")
+    return saved_plan
+
+
+def _with_paths_from_plan(where: Where, saved_plan: "SavedPlan") -> Where:
+    """Default `--file` and `--state` to the values that a saved plan was made with."""
+    return where._replace(
+        file=where.file or saved_plan.source.manifest_file,
+        state=where.state or saved_plan.source.state_file,
     )
-    if not where.path.exists():
+
+
+def _check_manifest_on_disk(manifest_path: Path, saved_plan: "SavedPlan") -> None:
+    """Raise if the manifest file of a saved plan is missing, and warn if the file has changed."""
+    if not manifest_path.exists():
         raise KeyctlError(
-            f"the plan was made from {where.path}, which is not here. Run apply in the same "
+            f"the plan was made from {manifest_path}, which is not here. Run apply in the same "
             "folder as plan, or name the manifest with --file."
         )
-    if saved.manifest_differs_from(where.path):
-        message = f"{where.path} has changed since the plan was made. The plan's own copy is used."
+
+    if saved_plan.manifest_differs_from(manifest_path):
+        message = (
+            f"{manifest_path} has changed since the plan was made. The plan's own copy is used."
+        )
         console.diagnose([warning(message)])
-    return carry_out(where, options, flags, form, ask=False, saved=saved)
 
 
-def carry_out(
+def run_apply(
     where: Where,
     options: "PlanOptions",
-    flags: ApplyFlags,
-    form: str,
     *,
-    ask: bool,
-    saved: "SavedPlan | None" = None,
+    flags: ApplyFlags,
+    output_format: str,
+    auto_approve: bool,
+    saved_plan: "SavedPlan | None" = None,
 ) -> int:
-    def show(plan: "Plan") -> None:
-        console.out(render(plan, "text", where.sandbox), err=form == "json")
-
-    def show_with_warnings(plan: "Plan") -> None:
-        show(plan)
-        console.diagnose(plan.diagnostics)
-
-    confirm = _confirm if ask and flags.expect is None else None
-    reviewed, manifest = (saved.reviewed, saved.source.manifest) if saved else (None, None)
+    """Run `apply`, `rotate` or `destroy`, print how it ended, and return the exit status."""
     try:
-        with where.open(manifest) as workspace:
-            workspace.look_ahead(with_quota=not options.destroy)
-            from reconciler.operations.apply import ApplyRequest, apply_workspace
-
-            request = ApplyRequest(options, flags, reviewed, show_with_warnings, confirm)
-            result = apply_workspace(workspace, request)
-    except Refused as refused:
+        result = _apply_in_workspace(
+            where,
+            options,
+            flags=flags,
+            output_format=output_format,
+            auto_approve=auto_approve,
+            saved_plan=saved_plan,
+        )
+    except Refused as refusal:
         from reconciler.plans.plan import PlanRejected
 
-        if isinstance(refused, PlanRejected):
-            show(refused.plan)
+        # Show the plan that a check rejected. The caller prints the errors.
+        if isinstance(refusal, PlanRejected):
+            _print_plan(refusal.plan, output_format, sandbox=where.sandbox)
         raise
-    _report(result, form, where.sandbox)
-    return 0 if result.ok else console.INTERRUPTED if result.interrupted else 1
+
+    _print_result(result, output_format, sandbox=where.sandbox)
+    if result.ok:
+        return console.EXIT_SUCCESS
+    if result.interrupted:
+        return console.EXIT_INTERRUPTED
+    return console.EXIT_ERROR
 
 
-def is_approved(question: str, ways_round: str) -> bool:
-    if not (sys.stdin and sys.stdin.isatty()):
-        raise KeyctlError(
-            f"there is no terminal to ask for approval, so nothing was changed. Pass {ways_round}."
+def _apply_in_workspace(
+    where: Where,
+    options: "PlanOptions",
+    *,
+    flags: ApplyFlags,
+    output_format: str,
+    auto_approve: bool,
+    saved_plan: "SavedPlan | None",
+) -> "Result":
+    """Make a plan, print it, ask the user unless it was approved in advance, and apply it."""
+    manifest = None
+    reviewed_plan = None
+    if saved_plan is not None:
+        manifest = saved_plan.source.manifest
+        reviewed_plan = saved_plan.reviewed
+
+    # A plan file, or a digest given to `--expect`, shows that the user has reviewed the plan.
+    is_approved = auto_approve or saved_plan is not None or flags.expect is not None
+    confirm = None if is_approved else _ask_to_apply
+    show = functools.partial(
+        _print_plan_and_warnings, output_format=output_format, sandbox=where.sandbox
+    )
+
+    with where.open(manifest) as workspace:
+        # Start the first API requests now, so that they run while the slow import below loads.
+        workspace.look_ahead(with_quota=not options.destroy)
+        from reconciler.operations.apply import ApplyRequest, apply_workspace
+
+        request = ApplyRequest(
+            options=options, flags=flags, reviewed=reviewed_plan, show=show, confirm=confirm
         )
-    prompt = f"\n{question} Only 'yes' is accepted"
-    return bool(click.prompt(prompt, default="", show_default=False, err=True).strip() == "yes")
+        return apply_workspace(workspace, request)
 
 
-def _confirm(plan: "Plan") -> bool:
-    return is_approved("Apply this plan?", "--auto-approve, --expect DIGEST, or a plan file")
+def _ask_to_apply(plan: "Plan") -> bool:
+    """Ask the user whether to apply the plan, which has already been printed."""
+    return console.ask_for_approval(
+        "Apply this plan?", alternatives="--auto-approve, --expect DIGEST, or a plan file"
+    )
 
 
-def _report(result: "Result", form: str, sandbox: bool) -> None:
+def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
+    """Print a plan as text. With `--format json` it goes to stderr, so that stdout is only JSON."""
+    from reconciler.views import text
+
+    use_stderr = output_format == "json"
+    console.out(text.plan(plan, sandbox), err=use_stderr)
+
+
+def _print_plan_and_warnings(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
+    _print_plan(plan, output_format, sandbox=sandbox)
+    console.diagnose(plan.diagnostics)
+
+
+def _print_result(result: "Result", output_format: str, *, sandbox: bool) -> None:
+    """Print the errors of an apply to stderr, and then its summary to stdout."""
     from reconciler.views import json, text
 
-    for trouble in result.problems:
-        console.error(trouble)
+    for problem in result.problems:
+        console.print_error(problem)
     if result.error:
-        console.error(result.error)
-    if form == "json":
+        console.print_error(result.error)
+
+    had_nothing_to_do = result.ok and not result.outcomes
+    if output_format == "json":
         console.out(to_json(json.result_json(result, sandbox)))
-    elif result.outcomes or not result.ok:
+    elif not had_nothing_to_do:
         console.out(text.result(result, sandbox))

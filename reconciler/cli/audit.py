@@ -1,37 +1,51 @@
+"""The `keyctl audit` command."""
+
 from datetime import timedelta
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, formats, located
+from reconciler.cli.options import Where, example, format_option, located
 from reconciler.core import clock
 from reconciler.core.errors import warning
-from reconciler.core.text import to_json
 
-_CODES = (
-    *("expired", "expiring", "unused", "never-expires"),
-    *("open-access", "admin-role", "unmanaged", "rotation-overdue"),
+_FINDING_CODES = (
+    "expired",
+    "expiring",
+    "unused",
+    "never-expires",
+    "open-access",
+    "admin-role",
+    "unmanaged",
+    "rotation-overdue",
 )
 
 
-def _duration(context: click.Context, parameter: click.Parameter, value: str) -> timedelta:
-    if hint := clock.months_hint(value):
-        console.diagnose([warning(f"{parameter.opts[0]}: {hint}")])
+def _parse_duration_option(context: click.Context, option: click.Parameter, text: str) -> timedelta:
+    """Convert an option's value, such as `90d`, to a duration. This is a click callback.
+
+    It warns about a value such as `6m`, which means minutes but may have been meant as months.
+    """
+    months_hint = clock.months_hint(text)
+    if months_hint:
+        option_name = option.opts[0]
+        console.diagnose([warning(f"{option_name}: {months_hint}")])
+
     try:
-        return clock.parse_duration(value)
+        return clock.parse_duration(text)
     except ValueError as error:
         raise click.BadParameter(f"{error}.") from None
 
 
 @click.command(epilog=example("keyctl audit --fail-on open-access --fail-on unmanaged"))
 @located()
-@formats("text", "markdown", "json")
+@format_option("text", "markdown", "json")
 @click.option(
     "--unused-for",
     metavar="DURATION",
     default="90d",
     show_default=True,
-    callback=_duration,
+    callback=_parse_duration_option,
     help="Report keys that have not been used for this long.",
 )
 @click.option(
@@ -39,19 +53,19 @@ def _duration(context: click.Context, parameter: click.Parameter, value: str) ->
     metavar="DURATION",
     default="30d",
     show_default=True,
-    callback=_duration,
+    callback=_parse_duration_option,
     help="Report keys that expire this soon.",
 )
 @click.option(
     "--fail-on",
     metavar="CODE",
-    type=click.Choice(_CODES),
+    type=click.Choice(_FINDING_CODES),
     multiple=True,
-    help=f"Exit with 2 only for this finding: {', '.join(_CODES)}. Repeatable.",
+    help=f"Exit with 2 only for this finding: {', '.join(_FINDING_CODES)}. Repeatable.",
 )
 def audit(
     where: Where,
-    form: str,
+    output_format: str,
     fail_on: tuple[str, ...],
     unused_for: timedelta,
     expiring_within: timedelta,
@@ -66,8 +80,17 @@ def audit(
 
     with where.open(where.manifest_if_any()) as workspace:
         report = reports.audit(workspace, unused_for, expiring_within)
-    if form == "json":
-        console.out(to_json(json.audit_json(report, where.sandbox)))
-    else:
-        console.out((markdown.audit if form == "markdown" else text.audit)(report, where.sandbox))
-    return 2 if any(finding.code in (fail_on or _CODES) for finding in report.findings) else 0
+
+    console.print_report(
+        report,
+        output_format,
+        sandbox=where.sandbox,
+        text_view=text.audit,
+        markdown_view=markdown.audit,
+        json_view=json.audit_json,
+    )
+
+    failing_codes = fail_on or _FINDING_CODES  # Without `--fail-on`, every finding fails.
+    if any(finding.code in failing_codes for finding in report.findings):
+        return console.EXIT_NEEDS_ACTION
+    return console.EXIT_SUCCESS

@@ -1,3 +1,5 @@
+"""The `keyctl check` command."""
+
 from pathlib import Path
 
 import click
@@ -5,22 +7,21 @@ import click
 from reconciler.cli import console
 from reconciler.cli.options import (
     Where,
-    checking_secrets,
+    check_secrets_options,
     example,
-    formats,
+    format_option,
     located,
-    unmanaged_keys,
+    unmanaged_option,
 )
-from reconciler.core.text import to_json
 
 
 @click.command(epilog=example("keyctl check --unmanaged fail"))
 @located()
-@formats("text", "markdown", "json")
-@unmanaged_keys
-@checking_secrets
+@format_option("text", "markdown", "json")
+@unmanaged_option
+@check_secrets_options
 def check(
-    where: Where, form: str, unmanaged: str, check_secrets: bool, secrets_dir: Path | None
+    where: Where, output_format: str, unmanaged: str, check_secrets: bool, secrets_dir: Path | None
 ) -> int:
     """Check that the manifest is in force.
 
@@ -31,9 +32,18 @@ def check(
     from reconciler.views import json, markdown, text
 
     with where.open() as workspace:
-        report = check_workspace(workspace, unmanaged, check_secrets, secrets_dir)
-    if form == "json":
-        console.out(to_json(json.check_json(report, where.sandbox)))
-    else:
-        console.out((markdown.check if form == "markdown" else text.check)(report, where.sandbox))
-    return 2 if report.needs_action else 0
+        report = check_workspace(
+            workspace, unmanaged=unmanaged, check_secrets=check_secrets, secrets_dir=secrets_dir
+        )
+
+    console.print_report(
+        report,
+        output_format,
+        sandbox=where.sandbox,
+        text_view=text.check,
+        markdown_view=markdown.check,
+        json_view=json.check_json,
+    )
+    if report.needs_action:
+        return console.EXIT_NEEDS_ACTION
+    return console.EXIT_SUCCESS

@@ -1,132 +1,121 @@
-"""Results go to stdout; progress, warnings and errors go to stderr."""
+"""How a command talks to its user: output, questions and the exit status.
+
+Results go to stdout. Progress, questions, warnings and errors go to stderr.
+"""
 
 import os
 import sys
-import threading
-import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import click
 
-from reconciler.core.errors import Diagnostic
+from reconciler.core.errors import Diagnostic, KeyctlError
 from reconciler.core.masking import mask
-from reconciler.core.reporting import Reporter
-from reconciler.core.text import sanitize
+from reconciler.core.text import sanitize, to_json
 
-if TYPE_CHECKING:
-    from rich.live import Live
-    from rich.table import Table
+EXIT_SUCCESS = 0
+EXIT_ERROR = 1
+EXIT_NEEDS_ACTION = 2  # There are pending changes, drift, alarms or findings.
+EXIT_INTERRUPTED = 130
 
-INTERRUPTED = 130  # The exit status.
-_LONG_WAIT = 1.0
+_SEVERITY_COLOURS = {"error": "red", "warning": "yellow"}
 
-
-def _colour() -> bool | None:
-    return False if os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb" else None
+_Report = TypeVar("_Report")
 
 
 def out(text: str, err: bool = False) -> None:
-    click.echo(text, err=err, color=_colour())
+    """Print text to stdout, or to stderr if `err` is set.
+
+    Colours are kept only on a terminal, and only if the user has not turned them off.
+    """
+    if os.environ.get("NO_COLOR") or is_dumb_terminal():
+        click.echo(text, err=err, color=False)
+    else:
+        click.echo(text, err=err)
 
 
-def _aside(text: str) -> None:
-    with suppress(OSError):  # A closed pipe must not cut an apply short.
+def is_dumb_terminal() -> bool:
+    """Return whether the terminal says that it cannot show colours or move the cursor."""
+    return os.environ.get("TERM") == "dumb"
+
+
+def print_report(
+    report: _Report,
+    output_format: str,
+    *,
+    sandbox: bool,
+    text_view: Callable[[_Report, bool], str],
+    markdown_view: Callable[[_Report, bool], str],
+    json_view: Callable[[_Report, bool], object],
+) -> None:
+    """Print a report or a plan with the view that `--format` chose.
+
+    Each view is told whether the run used `--sandbox`, so that its output can say so.
+    """
+    if output_format == "json":
+        out(to_json(json_view(report, sandbox)))
+    elif output_format == "markdown":
+        out(markdown_view(report, sandbox))
+    else:
+        out(text_view(report, sandbox))
+
+
+def log(text: str) -> None:
+    """Print text to stderr, and ignore a failure: a closed pipe must not cut an apply short."""
+    with suppress(OSError):
         out(text, err=True)
 
 
-def _safe(message: str) -> str:
-    lines = [sanitize(line) for line in mask(message).rstrip().split("\n")]
-    return "\n".join(f"> {line}" if line.lstrip().startswith("::") else line for line in lines)
+def make_safe_to_log(message: str) -> str:
+    """Mask the secrets in a message, and escape whatever a terminal or a CI runner would obey."""
+    safe_lines = []
+    for line in mask(message).rstrip().split("\n"):
+        safe_line = sanitize(line)
+        # GitHub Actions runs a line that starts with `::` as a workflow command.
+        if safe_line.lstrip().startswith("::"):
+            safe_line = f"> {safe_line}"
+        safe_lines.append(safe_line)
+    return "\n".join(safe_lines)
 
 
 def diagnose(diagnostics: Iterable[Diagnostic]) -> None:
-    for message, place, severity, _ in diagnostics:
-        label = click.style(
-            f"{severity}:", fg="red" if severity == "error" else "yellow", bold=True
+    """Print errors and warnings to stderr."""
+    for diagnostic in diagnostics:
+        log(_format_diagnostic(diagnostic))
+
+
+def _format_diagnostic(diagnostic: Diagnostic) -> str:
+    """Format an error or a warning as `location: severity: message`. The location is optional."""
+    colour = _SEVERITY_COLOURS[diagnostic.severity]
+    label = click.style(f"{diagnostic.severity}:", fg=colour, bold=True)
+    message = make_safe_to_log(diagnostic.message)
+    if diagnostic.location is None:
+        return f"{label} {message}"
+
+    location = make_safe_to_log(str(diagnostic.location))
+    return f"{location}: {label} {message}"
+
+
+def print_error(message: str) -> None:
+    """Print a message to stderr, labelled as an error."""
+    diagnose([Diagnostic(message, severity="error")])
+
+
+def ask_for_approval(question: str, *, alternatives: str) -> bool:
+    """Ask a question on the terminal, and return whether the user answered `yes`.
+
+    Without a terminal, raise an error that suggests `alternatives`: the command-line arguments
+    that give approval in advance.
+    """
+    has_terminal = sys.stdin is not None and sys.stdin.isatty()
+    if not has_terminal:
+        raise KeyctlError(
+            "there is no terminal to ask for approval, so nothing was changed. "
+            f"Pass {alternatives}."
         )
-        _aside(f"{_safe(str(place)) + ': ' if place else ''}{label} {_safe(message)}")
 
-
-def error(message: str) -> None:
-    diagnose([Diagnostic(message)])
-
-
-class Progress(Reporter):
-    """A bar on a terminal, plain lines anywhere else."""
-
-    def __init__(self, verbose: bool) -> None:
-        self._verbose = verbose
-        self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-        self._lock = threading.RLock()
-        self._done = self._total = 0
-        self._pause = ("", 0.0)  # Why, and until when.
-        self._live: Live | None = None
-
-    def note(self, message: str) -> None:
-        self._line(_safe(message))
-
-    def debug(self, message: str) -> None:
-        if self._verbose:
-            self.note(message)
-
-    def advance(self, done: int, total: int, message: str) -> None:
-        with self._lock:
-            self._done, self._total = done, total
-            self._line(f"[{done}/{total}] {sanitize(message)}")
-            if self._terminal and done < total:
-                self._show()
-
-    def waiting(self, reason: str, seconds: float) -> None:
-        until = time.monotonic() + seconds
-        with self._lock:
-            if seconds < _LONG_WAIT or until < self._pause[1] + _LONG_WAIT:
-                return
-            self._pause = (reason, until)
-            if self._terminal:
-                self._show()
-            else:
-                self._line(f"Waiting, {reason}: {seconds:.0f} s")
-
-    def close(self) -> None:
-        """Take the bar off the screen. It comes back with the next step or wait."""
-        with self._lock, suppress(OSError):
-            live, self._live = self._live, None
-            if live:
-                live.stop()
-
-    def _line(self, text: str) -> None:
-        with self._lock, suppress(OSError):
-            if self._live:
-                self._live.console.print(text, markup=False, emoji=False, soft_wrap=True)
-            else:
-                _aside(text)
-
-    def _show(self) -> None:
-        from rich.console import Console
-        from rich.live import Live
-
-        with suppress(OSError):
-            if self._live is None:
-                self._live = Live(
-                    console=Console(stderr=True, highlight=False),
-                    get_renderable=self._bar,
-                    transient=True,
-                    redirect_stdout=False,
-                    redirect_stderr=False,
-                )
-                self._live.start()
-                self._live.console.show_cursor()  # A kill must not leave it hidden.
-            self._live.refresh()
-
-    def _bar(self) -> "Table":
-        from rich.progress_bar import ProgressBar
-        from rich.table import Table
-
-        (reason, until), done, total = self._pause, self._done, self._total
-        steps = (ProgressBar(total, done, width=24), f"{done}/{total}") if done < total else ()
-        left = until - time.monotonic()
-        row = Table.grid(padding=(0, 2))
-        row.add_row(*steps, f"{reason}: {left + 0.5:.0f} s" if left > 0 else "")
-        return row
+    prompt = f"\n{question} Only 'yes' is accepted"
+    answer: str = click.prompt(prompt, default="", show_default=False, err=True)
+    return answer.strip() == "yes"

@@ -1,15 +1,21 @@
+"""The `keyctl destroy` command."""
+
 import click
 
-from reconciler.cli.apply import apply_options, carry_out
-from reconciler.cli.options import Where, example, targeting
+from reconciler.cli.apply import run_apply
+from reconciler.cli.options import Where, apply_options, example, target_option
 from reconciler.model.flags import ApplyFlags
 
 
 @click.command(epilog=example("keyctl destroy -f staging.yaml"))
-@apply_options(delivers=False)
-@targeting
+@apply_options(hide=["--allow-reenable", "--allow-command", "--command-timeout"])
+@target_option
 def destroy(
-    where: Where, flags: ApplyFlags, form: str, auto_approve: bool, targets: tuple[str, ...]
+    where: Where,
+    flags: ApplyFlags,
+    output_format: str,
+    auto_approve: bool,
+    targets: tuple[str, ...],
 ) -> int:
     """Delete every managed key.
 
@@ -18,4 +24,6 @@ def destroy(
     from reconciler.plans.options import PlanOptions
 
     options = PlanOptions(destroy=True, targets=frozenset(targets))
-    return carry_out(where, options, flags, form, ask=not auto_approve)
+    return run_apply(
+        where, options, flags=flags, output_format=output_format, auto_approve=auto_approve
+    )

@@ -1,15 +1,16 @@
+"""The `keyctl drift` command."""
+
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, formats, located, unmanaged_keys
-from reconciler.core.text import to_json
+from reconciler.cli.options import Where, example, format_option, located, unmanaged_option
 
 
 @click.command(epilog=example("keyctl drift --unmanaged fail"))
 @located()
-@formats("text", "markdown", "json")
-@unmanaged_keys
-def drift(where: Where, form: str, unmanaged: str) -> int:
+@format_option("text", "markdown", "json")
+@unmanaged_option
+def drift(where: Where, output_format: str, unmanaged: str) -> int:
     """Show what changed outside keyctl, and who did it.
 
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
@@ -17,10 +18,17 @@ def drift(where: Where, form: str, unmanaged: str) -> int:
     from reconciler.operations import reports
     from reconciler.views import json, markdown, text
 
-    with where.open(where.manifest_if_any() if where.state else None) as workspace:
+    with where.open(where.manifest_for_report()) as workspace:
         report = reports.drift(workspace, unmanaged)
-    if form == "json":
-        console.out(to_json(json.drift_json(report, where.sandbox)))
-    else:
-        console.out((markdown.drift if form == "markdown" else text.drift)(report, where.sandbox))
-    return 2 if report.failing else 0
+
+    console.print_report(
+        report,
+        output_format,
+        sandbox=where.sandbox,
+        text_view=text.drift,
+        markdown_view=markdown.drift,
+        json_view=json.drift_json,
+    )
+    if report.failing:
+        return console.EXIT_NEEDS_ACTION
+    return console.EXIT_SUCCESS

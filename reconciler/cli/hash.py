@@ -1,41 +1,29 @@
+"""The `keyctl hash` command."""
+
 import codecs
 import string
 import sys
+from typing import NamedTuple
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import FILE_ONLY, Where, example, located
+from reconciler.cli.options import ALL_COMMON_OPTIONS, Where, example, located
 from reconciler.core.errors import KeyctlError
 
-_ALPHABET = string.ascii_letters + string.digits
+_LETTERS_AND_DIGITS = string.ascii_letters + string.digits
+_GENERATED_KEY_ID_LENGTH = 20
+_GENERATED_SECRET_LENGTH = 42
+_MAX_STDIN_BYTES = 4096
 
 
-def _generate() -> tuple[str, str]:
-    import secrets
-
-    key_id, secret = ("".join(secrets.choice(_ALPHABET) for _ in range(n)) for n in (20, 42))
-    return key_id, secret
-
-
-def _parse(data: bytes) -> tuple[str, str]:
-    """Two lines: the key ID and the secret. No error repeats either."""
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    lines = [line.strip() for line in text.splitlines() if line.strip()]
-    if len(lines) != 2:
-        raise KeyctlError(f"stdin needs two lines, the key ID and the secret, not {len(lines)}.")
-    if not all(line.isascii() and line.isprintable() for line in lines):
-        raise KeyctlError("a key ID and a secret hold only printable ASCII characters.")
-    if ":" in lines[0] or " " in lines[0] or len(lines[0]) < 4:
-        raise KeyctlError(
-            "the key ID, on line 1, needs four or more characters and no `:` or space."
-        )
-    return lines[0], lines[1]
+class _Credential(NamedTuple):
+    key_id: str
+    secret: str
 
 
 @click.command("hash", epilog=example("keyctl hash --generate"))
-@located(hide=(*FILE_ONLY, "--file"))
+@located(hide=ALL_COMMON_OPTIONS)
 @click.option("--generate", is_flag=True, help="Make a new credential instead of reading one.")
 def hash_(where: Where, generate: bool) -> None:
     """Print a `hashData` block for a credential that you keep yourself.
@@ -47,12 +35,59 @@ def hash_(where: Where, generate: bool) -> None:
     from reconciler.views.manifest import hash_block
 
     if generate:
-        key_id, secret = _generate()
+        credential = _generate_credential()
         console.out("Store this credential now. It is kept nowhere else.", err=True)
-        console.out(f"keyId: {key_id}\nkeySecret: {secret}\n", err=True)
-    elif sys.stdin.isatty():
-        typed = (click.prompt(name, hide_input=True, err=True) for name in ("Key ID", "Key secret"))
-        key_id, secret = _parse("\n".join(typed).encode())
+        console.out(f"keyId: {credential.key_id}\nkeySecret: {credential.secret}\n", err=True)
     else:
-        key_id, secret = _parse(sys.stdin.buffer.read(4096))
-    console.out(hash_block(HashData.from_credential(key_id, secret)))
+        credential = _read_credential()
+
+    hash_data = HashData.from_credential(credential.key_id, credential.secret)
+    console.out(hash_block(hash_data))
+
+
+def _generate_credential() -> _Credential:
+    return _Credential(
+        key_id=_random_text(_GENERATED_KEY_ID_LENGTH),
+        secret=_random_text(_GENERATED_SECRET_LENGTH),
+    )
+
+
+def _random_text(length: int) -> str:
+    """Return letters and digits from a random source that is fit for secrets."""
+    import secrets
+
+    return "".join(secrets.choice(_LETTERS_AND_DIGITS) for _ in range(length))
+
+
+def _read_credential() -> _Credential:
+    """Read a key ID and a secret from stdin. On a terminal, prompt for them without echo."""
+    if not sys.stdin.isatty():
+        return _parse_credential(sys.stdin.buffer.read(_MAX_STDIN_BYTES))
+
+    key_id = click.prompt("Key ID", hide_input=True, err=True)
+    secret = click.prompt("Key secret", hide_input=True, err=True)
+    return _parse_credential(f"{key_id}\n{secret}".encode())
+
+
+def _parse_credential(data: bytes) -> _Credential:
+    """Parse two lines: the key ID, and then the secret. No error message repeats either value."""
+    text = _decode_text(data)
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if len(lines) != 2:
+        raise KeyctlError(f"stdin needs two lines, the key ID and the secret, not {len(lines)}.")
+    if not all(line.isascii() and line.isprintable() for line in lines):
+        raise KeyctlError("a key ID and a secret hold only printable ASCII characters.")
+
+    key_id, secret = lines
+    if len(key_id) < 4 or ":" in key_id or " " in key_id:
+        raise KeyctlError(
+            "the key ID, on line 1, needs four or more characters and no `:` or space."
+        )
+    return _Credential(key_id, secret)
+
+
+def _decode_text(data: bytes) -> str:
+    """Decode bytes as UTF-16 if they start with its byte order mark, and otherwise as UTF-8."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    return data.decode("utf-8-sig", errors="replace")  # `-sig` drops a UTF-8 byte order mark.

@@ -1,3 +1,5 @@
+"""The `keyctl import` command."""
+
 import click
 
 from reconciler.cli import console
@@ -14,11 +16,21 @@ def import_(where: Where) -> None:
     manifest, and apply.
     """
     from reconciler.operations import reports
-    from reconciler.views import manifest
+    from reconciler.views import manifest as manifest_view
 
-    with where.open(where.manifest_if_any(may_be_new=True)) as workspace:
-        live, keys, taken = reports.importable(workspace, workspace.read_state())
-    console.out(manifest.imported(live, keys, taken, workspace.manifest.scope, where.sandbox))
-    console.out(
-        f"Found {pluralize(len(keys), 'unmanaged key')}. Nothing is adopted until you apply.", True
+    existing_manifest = where.manifest_if_any(may_be_new=True)
+    with where.open(existing_manifest) as workspace:
+        state = workspace.read_state()
+        candidates = reports.importable(workspace, state)
+
+    manifest_text = manifest_view.imported(
+        candidates.live,
+        candidates.keys,
+        taken=candidates.taken_handles,
+        scope=workspace.manifest.scope,
+        sandbox=where.sandbox,
     )
+    console.out(manifest_text)
+
+    key_count = pluralize(len(candidates.keys), "unmanaged key")
+    console.out(f"Found {key_count}. Nothing is adopted until you apply.", err=True)

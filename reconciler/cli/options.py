@@ -1,4 +1,4 @@
-"""The options that commands share, and the workspace that they describe."""
+"""The options that several commands share, and the values that the commands receive for them."""
 
 import functools
 from collections.abc import Callable, Collection, Iterator
@@ -8,18 +8,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from reconciler.cli.console import Progress
+from reconciler.model.flags import ApplyFlags
 
 if TYPE_CHECKING:
     from reconciler.model.manifest import Manifest
     from reconciler.operations.workspace import Workspace
     from reconciler.plans.options import PlanOptions
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-DEFAULT_FILE = "keys.yaml"
+CommandFunction = Callable[..., Any]
+Decorator = Callable[[CommandFunction], CommandFunction]
+
+DEFAULT_MANIFEST_FILE = "keys.yaml"
+
+# Groups of the common options, which a command hides from its help if it has no use for them.
+API_OPTIONS = ("--api-url", "--verbose")
+API_AND_STATE_OPTIONS = (*API_OPTIONS, "--state", "--sandbox")
+ALL_COMMON_OPTIONS = (*API_AND_STATE_OPTIONS, "--file")
 
 
 class Where(NamedTuple):
+    """The options that every command accepts: where the manifest, the state and the API are."""
+
     file: str | None
     state: str | None
     api_url: str | None
@@ -28,28 +37,62 @@ class Where(NamedTuple):
 
     @property
     def path(self) -> Path:
-        return Path(self.file or DEFAULT_FILE)
+        """The path of the manifest: the value of `--file`, or else the default."""
+        return Path(self.file or DEFAULT_MANIFEST_FILE)
 
     def manifest_if_any(self, may_be_new: bool = False) -> "Manifest":
-        """For commands that can do without one. A file that was named must exist, as a rule."""
+        """Read the manifest, or return an empty manifest if the default file does not exist.
+
+        A file that the user named with `--file` must exist. The exception is a command that is
+        used to write the manifest: with `may_be_new`, any file may be missing or empty.
+        """
         from reconciler.manifest import read_manifest
         from reconciler.model.manifest import Manifest
 
-        # `keyctl import > keys.yaml` empties the file before keyctl starts.
-        absent = not self.path.exists() or (may_be_new and not self.path.stat().st_size)
-        if absent and (may_be_new or self.file is None):
-            return Manifest({})
+        is_missing = not self.path.exists()
+        if is_missing and self.file is None:
+            return Manifest(keys={})
+
+        # In `keyctl import > keys.yaml`, the shell empties the file before keyctl starts.
+        if may_be_new and (is_missing or self.path.stat().st_size == 0):
+            return Manifest(keys={})
+        return read_manifest(self.path)
+
+    def manifest_for_report(self) -> "Manifest":
+        """Read the manifest for a report on the state, such as `drift` or `status`.
+
+        The manifest says where the state is, so it is optional only if `--state` was given.
+        """
+        from reconciler.manifest import read_manifest
+
+        if self.state:
+            return self.manifest_if_any()
         return read_manifest(self.path)
 
     @contextmanager
     def open(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
+        """Open the workspace, which gives a command its manifest, its state and the API.
+
+        The manifest is read from its file unless the caller passes one.
+        """
+        from reconciler.cli.progress import Progress
         from reconciler.manifest import read_manifest
         from reconciler.operations.environments import Environment, SandboxEnvironment
         from reconciler.operations.workspace import Workspace
 
-        progress, kind = Progress(self.verbose), SandboxEnvironment if self.sandbox else Environment
-        manifest = manifest or read_manifest(self.path)
-        workspace = Workspace(kind(self.path, manifest, self.state, self.api_url, progress))
+        if manifest is None:
+            manifest = read_manifest(self.path)
+
+        environment_class = SandboxEnvironment if self.sandbox else Environment
+        progress = Progress(self.verbose)
+        environment = environment_class(
+            file=self.path,
+            manifest=manifest,
+            state=self.state,
+            api_url=self.api_url,
+            reporter=progress,
+        )
+        workspace = Workspace(environment)
         try:
             yield workspace
         finally:
@@ -57,73 +100,124 @@ class Where(NamedTuple):
             workspace.close()
 
 
-def stack(*decorators: Decorator) -> Decorator:
-    return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
+class Selection(NamedTuple):
+    """The options that select which changes a plan or an apply covers."""
+
+    replace: tuple[str, ...]
+    targets: tuple[str, ...]
+    no_rotate: bool
+
+    def to_plan_options(self, destroy: bool = False) -> "PlanOptions":
+        """Convert `--replace`, `--target` and `--no-rotate` to the options of the planner."""
+        from reconciler.plans.options import PlanOptions, RunKind
+
+        kind = RunKind.APPLY_WITHOUT_ROTATIONS if self.no_rotate else RunKind.APPLY
+        return PlanOptions(
+            kind=kind,
+            replace=frozenset(self.replace),
+            destroy=destroy,
+            targets=frozenset(self.targets),
+        )
 
 
-def gathered(name: str, kind: Any, *options: Decorator) -> Decorator:
-    """Adds options, and passes their values as one argument: a named tuple with their names."""
+def example(*command_lines: str) -> str:
+    """Format example command lines for the end of a command's help."""
+    heading = "Examples:" if len(command_lines) > 1 else "Example:"
+    # A line that holds only `\b` tells click not to rewrap the paragraph after it.
+    lines = ["\b", heading]
+    lines += [f"  {command_line}" for command_line in command_lines]
+    return "\n".join(lines)
 
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(command)
-        def gathering(**values: object) -> object:
-            return command(**{name: kind(*map(values.pop, kind._fields))}, **values)
 
-        return stack(*options)(gathering)
+def combine_decorators(*decorators: Decorator) -> Decorator:
+    """Return one decorator that acts like these decorators written one above the other."""
+
+    def decorate(command: CommandFunction) -> CommandFunction:
+        # Python applies the decorator that is written last first.
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
 
     return decorate
 
 
-def example(*lines: str) -> str:
-    """The end of a command's help."""
-    return "\b\n" + "\n  ".join((f"Example{'s' if lines[1:] else ''}:", *lines))
+def _bundle_options(*options: Decorator, parameter: str, tuple_class: Any) -> Decorator:
+    """Return a decorator that adds click options to a command, and passes them as one argument.
 
+    The command's parameter called `parameter` receives an instance of `tuple_class`, which is a
+    NamedTuple with one field for each of the options.
+    """
 
-OFFLINE = ("--api-url", "--verbose")
-FILE_ONLY = (*OFFLINE, "--state", "--sandbox")
+    def accept_bundle(command: CommandFunction) -> CommandFunction:
+        @functools.wraps(command)
+        def call_with_bundle(**arguments: object) -> object:
+            """Call the command with the separate options replaced by one named tuple of them."""
+            option_values = {}
+            for field in tuple_class._fields:
+                option_values[field] = arguments.pop(field)
+            arguments[parameter] = tuple_class(**option_values)
+            return command(**arguments)
+
+        return call_with_bundle
+
+    return combine_decorators(*options, accept_bundle)
 
 
 def located(hide: Collection[str] = ()) -> Decorator:
-    """Adds the shared options, and passes them as one Where.
+    """Return a decorator that adds the common options to a command, as its argument `where`.
 
-    Every command accepts them all, so that a script can pass one set everywhere. Its help leaves
-    out those in `hide`, which do nothing for it.
+    Every command accepts all of these options, so that a script can pass one set everywhere.
+    `hide` names the options that do nothing for this command, which its help leaves out.
     """
-
-    def option(*names: str, **details: Any) -> Decorator:
-        return click.option(*names, hidden=names[-1] in hide, **details)
-
-    return gathered(
-        "where",
-        Where,
-        option("-f", "--file", type=click.Path(), help="The manifest.  [default: keys.yaml]"),
-        option(
-            "--state", type=click.Path(), help="Use this state: a path, git:NAME or an s3:// URL."
+    return _bundle_options(
+        click.option(
+            "-f",
+            "--file",
+            type=click.Path(),
+            hidden="--file" in hide,
+            help="The manifest.  [default: keys.yaml]",
         ),
-        option("--api-url", metavar="URL", help="Use another address for the API."),
-        option("--sandbox", is_flag=True, help="Use a local stand-in for ClickHouse Cloud."),
-        option("-v", "--verbose", is_flag=True, help="Log every request."),
+        click.option(
+            "--state",
+            type=click.Path(),
+            hidden="--state" in hide,
+            help="Use this state: a path, git:NAME or an s3:// URL.",
+        ),
+        click.option(
+            "--api-url",
+            metavar="URL",
+            hidden="--api-url" in hide,
+            help="Use another address for the API.",
+        ),
+        click.option(
+            "--sandbox",
+            is_flag=True,
+            hidden="--sandbox" in hide,
+            help="Use a local stand-in for ClickHouse Cloud.",
+        ),
+        click.option(
+            "-v", "--verbose", is_flag=True, hidden="--verbose" in hide, help="Log every request."
+        ),
+        parameter="where",
+        tuple_class=Where,
     )
 
 
-def formats(*names: str) -> Decorator:
+def format_option(*formats: str) -> Decorator:
+    """Return a decorator that adds `--format` to a command. The first format is the default."""
     return click.option(
         "--format",
-        "form",
-        type=click.Choice(names),
-        default=names[0],
+        "output_format",
+        type=click.Choice(formats),
+        default=formats[0],
         show_default=True,
         help="How to print the result.",
     )
 
 
-_replacing = click.option(
-    "--replace",
-    metavar="KEY",
-    multiple=True,
-    help="Give this handle or Key ID a new credential, and delete the old at once. Repeatable.",
-)
-targeting = click.option(
+auto_approve_option = click.option("--auto-approve", is_flag=True, help="Do not ask for approval.")
+
+target_option = click.option(
     "--target",
     "targets",
     metavar="HANDLE",
@@ -131,15 +225,28 @@ targeting = click.option(
     help="Change only this key, and ignore errors in others. Repeatable.",
 )
 
+selection_options = _bundle_options(
+    click.option(
+        "--replace",
+        metavar="KEY",
+        multiple=True,
+        help="Give this handle or Key ID a new credential, and delete the old at once. Repeatable.",
+    ),
+    target_option,
+    click.option("--no-rotate", is_flag=True, help="Leave scheduled rotations to `keyctl rotate`."),
+    parameter="selection",
+    tuple_class=Selection,
+)
 
-unmanaged_keys = click.option(
+unmanaged_option = click.option(
     "--unmanaged",
     type=click.Choice(("warn", "fail", "ignore")),
     default="warn",
     show_default=True,
     help="What to do about live keys that are not in the state.",
 )
-checking_secrets = stack(
+
+check_secrets_options = combine_decorators(
     click.option(
         "--check-secrets",
         is_flag=True,
@@ -153,29 +260,65 @@ checking_secrets = stack(
 )
 
 
-class Selection(NamedTuple):
-    """Which changes a plan or an apply is for."""
+def apply_options(hide: Collection[str] = ()) -> Decorator:
+    """Return a decorator that adds the options that `apply`, `rotate` and `destroy` share.
 
-    replace: tuple[str, ...]
-    targets: tuple[str, ...]
-    no_rotate: bool
-
-    def options(self, destroy: bool = False) -> "PlanOptions":
-        from reconciler.plans.options import PlanOptions, RunKind
-
-        kind = RunKind.APPLY_WITHOUT_ROTATIONS if self.no_rotate else RunKind.APPLY
-        return PlanOptions(
-            kind=kind,
-            replace=frozenset(self.replace),
-            destroy=destroy,
-            targets=frozenset(self.targets),
-        )
+    `hide` names the options that do nothing for this command, which its help leaves out.
+    """
+    return combine_decorators(
+        located(),
+        auto_approve_option,
+        _apply_flag_options(hide),
+        format_option("text", "json"),
+    )
 
 
-selecting = gathered(
-    "selection",
-    Selection,
-    _replacing,
-    targeting,
-    click.option("--no-rotate", is_flag=True, help="Leave scheduled rotations to `keyctl rotate`."),
-)
+def _apply_flag_options(hide: Collection[str]) -> Decorator:
+    """Return a decorator that adds an option for each field of `ApplyFlags` to a command.
+
+    The command receives the values as its argument `flags`. Its help leaves out those in `hide`.
+    """
+    return _bundle_options(
+        click.option(
+            "--expect",
+            metavar="DIGEST",
+            help="Do not ask, and go on only if the plan has this digest.",
+        ),
+        click.option(
+            "--allow-reenable",
+            metavar="HANDLE",
+            multiple=True,
+            hidden="--allow-reenable" in hide,
+            help="Bring this key back although it was cut off outside keyctl. Repeatable.",
+        ),
+        click.option(
+            "--allow-command",
+            is_flag=True,
+            hidden="--allow-command" in hide,
+            help="Run `command` destinations.",
+        ),
+        click.option(
+            "--command-timeout",
+            metavar="SECONDS",
+            type=click.FloatRange(0, 3600, min_open=True),
+            default=60,
+            hidden="--command-timeout" in hide,
+            show_default=True,
+            help="How long a `command` destination may take.",
+        ),
+        click.option(
+            "--secrets-dir",
+            type=click.Path(file_okay=False),
+            help="The folder for secrets with no other destination.  [default: .keyctl/secrets]",
+        ),
+        click.option(
+            "--parallelism",
+            metavar="N",
+            type=click.IntRange(1, 64),
+            default=20,
+            show_default=True,
+            help="How many requests to make at once.",
+        ),
+        parameter="flags",
+        tuple_class=ApplyFlags,
+    )

@@ -1,31 +1,45 @@
+"""The `keyctl plan` command."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Selection, Where, example, formats, located, selecting
+from reconciler.cli.options import (
+    Selection,
+    Where,
+    example,
+    format_option,
+    located,
+    selection_options,
+)
 from reconciler.core.errors import Refused
-from reconciler.core.text import to_json
 
 if TYPE_CHECKING:
+    from reconciler.operations.workspace import Workspace
     from reconciler.plans.plan import Plan
 
 
 @click.command(epilog=example("keyctl plan", "keyctl plan --no-rotate --out plan.json"))
 @located()
-@formats("text", "markdown", "json")
-@click.option("--out", type=click.Path(dir_okay=False), help="Save the plan, for `apply PLANFILE`.")
+@format_option("text", "markdown", "json")
+@click.option(
+    "--out",
+    "plan_file",
+    type=click.Path(dir_okay=False),
+    help="Save the plan, for `apply PLANFILE`.",
+)
 @click.option("--detailed-exitcode", is_flag=True, help="Exit with 2 if changes are pending.")
 @click.option(
     "--no-refresh", is_flag=True, help="Compare with the state alone, without credentials."
 )
-@selecting
+@selection_options
 @click.option("--destroy", is_flag=True, help="Plan to delete every managed key.")
 def plan(
     where: Where,
-    form: str,
-    out: str | None,
+    output_format: str,
+    plan_file: str | None,
     detailed_exitcode: bool,
     no_refresh: bool,
     selection: Selection,
@@ -35,42 +49,75 @@ def plan(
 
     Use it to review an edit of the manifest. It changes nothing.
     """
-    if out and no_refresh:
+    if plan_file and no_refresh:
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
+
     try:
         with where.open() as workspace:
-            if not no_refresh:
-                workspace.look_ahead()
-            from reconciler.operations.plan import plan_workspace
-            from reconciler.views import text  # noqa: F401 (loaded while the API answers)
-
-            made = plan_workspace(workspace, selection.options(destroy), refresh=not no_refresh)
-            if out:
-                from reconciler.plans.saved import PlanSource, write_plan
-                from reconciler.views.json import plan_json
-
-                source = PlanSource(workspace.manifest, str(workspace.file), where.state)
-                write_plan(
-                    Path(out), made, plan_json=plan_json(made, where.sandbox), plan_source=source
-                )
-    except Refused as refused:
-        from reconciler.plans.plan import PlanRejected
-
-        if isinstance(refused, PlanRejected):
-            console.out(render(refused.plan, form, where.sandbox))
-        elif form == "markdown":
-            from reconciler.views import markdown
-
-            console.out(markdown.refusal(refused.diagnostics, where.sandbox))
+            new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
+            if plan_file:
+                _save_plan(new_plan, Path(plan_file), workspace=workspace, where=where)
+    except Refused as refusal:
+        _print_refusal(refusal, output_format, sandbox=where.sandbox)
         raise
-    console.out(render(made, form, where.sandbox))
-    console.diagnose(made.diagnostics)
-    return 2 if detailed_exitcode and made.has_changes else 0
+
+    _print_plan(new_plan, output_format, sandbox=where.sandbox)
+    console.diagnose(new_plan.diagnostics)
+    if detailed_exitcode and new_plan.has_changes:
+        return console.EXIT_NEEDS_ACTION
+    return console.EXIT_SUCCESS
 
 
-def render(plan: "Plan", form: str, sandbox: bool) -> str:
+def _make_plan(
+    workspace: "Workspace", selection: Selection, *, destroy: bool, refresh: bool
+) -> "Plan":
+    """Make a plan from the live keys, or from the state alone if `refresh` is off."""
+    if refresh:
+        # Start the first API requests now, so that they run while the slow imports below load.
+        workspace.look_ahead()
+
+    from reconciler.operations.plan import plan_workspace
+    from reconciler.views import text  # noqa: F401 (loaded early, to print the plan afterwards)
+
+    return plan_workspace(workspace, selection.to_plan_options(destroy), refresh=refresh)
+
+
+def _save_plan(plan: "Plan", path: Path, *, workspace: "Workspace", where: Where) -> None:
+    """Write a plan to a file for `keyctl apply`, with the manifest that it was made from."""
+    from reconciler.plans.saved import PlanSource, write_plan
+    from reconciler.views.json import plan_json
+
+    source = PlanSource(
+        manifest=workspace.manifest, manifest_file=str(workspace.file), state_file=where.state
+    )
+    write_plan(path, plan, plan_json=plan_json(plan, where.sandbox), plan_source=source)
+
+
+def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
+    """Print a plan in the format that `--format` chose."""
     from reconciler.views import json, markdown, text
 
-    if form == "json":
-        return to_json(json.plan_json(plan, sandbox))
-    return markdown.plan(plan, sandbox) if form == "markdown" else text.plan(plan, sandbox)
+    console.print_report(
+        plan,
+        output_format,
+        sandbox=sandbox,
+        text_view=text.plan,
+        markdown_view=markdown.plan,
+        json_view=json.plan_json,
+    )
+
+
+def _print_refusal(refusal: Refused, output_format: str, *, sandbox: bool) -> None:
+    """Print what belongs on stdout when planning fails. The errors go to stderr separately.
+
+    If a plan was made and a check rejected it, print that plan. If there is no plan, only the
+    Markdown format has output: the errors, for a comment on a pull request.
+    """
+    from reconciler.plans.plan import PlanRejected
+
+    if isinstance(refusal, PlanRejected):
+        _print_plan(refusal.plan, output_format, sandbox=sandbox)
+    elif output_format == "markdown":
+        from reconciler.views import markdown
+
+        console.out(markdown.refusal(refusal.diagnostics, sandbox))

@@ -1,30 +1,47 @@
+"""The `keyctl revoke` command."""
+
+import functools
+
 import click
 
 from reconciler.cli import console
-from reconciler.cli.apply import is_approved
-from reconciler.cli.options import Where, example, located
+from reconciler.cli.options import Where, auto_approve_option, example, located
 from reconciler.core.errors import KeyctlError
 
 
 @click.command(epilog=example("keyctl revoke etl"))
 @click.argument("key")
 @located()
-@click.option("--auto-approve", is_flag=True, help="Do not ask for approval.")
+@auto_approve_option
 def revoke(where: Where, key: str, auto_approve: bool) -> int:
     """Disable a leaked key now.
 
     Run it first after a leak. KEY is the Key ID, the resource UUID or the handle, and never the
     secret. It then says whom to tell, and how to give the key a new credential.
     """
-    from reconciler.operations import revoke
+    from reconciler.operations.revoke import revoke as revoke_key
 
-    def confirm(keys: list[str]) -> None:
-        if not (auto_approve or is_approved("\n".join([*keys, "Disable now?"]), "--auto-approve")):
-            raise KeyctlError("the revocation was cancelled. Nothing was changed.")
-
+    confirm = functools.partial(_confirm_revocation, auto_approve=auto_approve)
     with where.open() as workspace:
-        done = revoke.revoke(workspace, key.strip(), confirm)
-    console.out("\n".join(done.lines) + (" (sandbox)" if where.sandbox else ""))
-    for trouble in done.troubles:
-        console.error(trouble)
-    return 1 if done.troubles else 0
+        revocation = revoke_key(workspace, key.strip(), confirm)
+
+    summary = "\n".join(revocation.lines)
+    if where.sandbox:
+        summary += " (sandbox)"
+    console.out(summary)
+
+    for error_message in revocation.troubles:
+        console.print_error(error_message)
+    if revocation.troubles:
+        return console.EXIT_ERROR
+    return console.EXIT_SUCCESS
+
+
+def _confirm_revocation(key_descriptions: list[str], *, auto_approve: bool) -> None:
+    """List the keys that are about to be disabled, and raise unless the user approves."""
+    if auto_approve:
+        return
+
+    question = "\n".join([*key_descriptions, "Disable now?"])
+    if not console.ask_for_approval(question, alternatives="--auto-approve"):
+        raise KeyctlError("the revocation was cancelled. Nothing was changed.")

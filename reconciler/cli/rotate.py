@@ -1,15 +1,21 @@
+"""The `keyctl rotate` command."""
+
 import click
 
-from reconciler.cli.apply import apply_options, carry_out
-from reconciler.cli.options import Where, example, targeting
+from reconciler.cli.apply import run_apply
+from reconciler.cli.options import Where, apply_options, example, target_option
 from reconciler.model.flags import ApplyFlags
 
 
 @click.command(epilog=example("keyctl rotate --auto-approve"))
-@apply_options()
-@targeting
+@apply_options(hide=["--allow-reenable"])
+@target_option
 def rotate(
-    where: Where, flags: ApplyFlags, form: str, auto_approve: bool, targets: tuple[str, ...]
+    where: Where,
+    flags: ApplyFlags,
+    output_format: str,
+    auto_approve: bool,
+    targets: tuple[str, ...],
 ) -> int:
     """Rotate the keys that are due, and delete expired old keys.
 
@@ -19,4 +25,6 @@ def rotate(
     from reconciler.plans.options import PlanOptions, RunKind
 
     options = PlanOptions(kind=RunKind.ROTATE, targets=frozenset(targets))
-    return carry_out(where, options, flags, form, ask=not auto_approve)
+    return run_apply(
+        where, options, flags=flags, output_format=output_format, auto_approve=auto_approve
+    )

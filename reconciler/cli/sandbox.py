@@ -1,17 +1,23 @@
+"""The `keyctl sandbox` command."""
+
 import threading
 from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.console import INTERRUPTED
-from reconciler.cli.options import FILE_ONLY, Where, example, located
+from reconciler.cli.options import API_AND_STATE_OPTIONS, Where, example, located
 from reconciler.core.errors import KeyctlError, Refused
 from reconciler.core.text import sanitize
 
+if TYPE_CHECKING:
+    from reconciler.sandbox import Sandbox
+
 
 @click.command(epilog=example("keyctl sandbox --port 8123"))
-@located(hide=FILE_ONLY)
+@located(hide=API_AND_STATE_OPTIONS)
 @click.option(
     "--port",
     type=click.IntRange(0, 65535),
@@ -24,27 +30,50 @@ def sandbox(where: Where, port: int) -> int:
     Use it to reach the keys of --sandbox from another client, such as curl.
     """
     from reconciler.operations.environments import sandbox_folder
-    from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID, Sandbox
+
+    uses_legacy_roles = _manifest_uses_legacy_roles(where)
+    folder = sandbox_folder(where.path)
+    with _create_server(folder, port, uses_legacy_roles=uses_legacy_roles) as server:
+        _print_shell_exports(server.url)
+        console.out(sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
+        _wait_for_ctrl_c()
+    return console.EXIT_INTERRUPTED
+
+
+def _manifest_uses_legacy_roles(where: Where) -> bool:
+    """Return whether the manifest sets the legacy role model. An invalid manifest counts as no."""
+    try:
+        manifest = where.manifest_if_any()
+    except Refused:
+        return False
+    return manifest.role_model == "legacy"
+
+
+def _create_server(folder: Path, port: int, *, uses_legacy_roles: bool) -> "Sandbox":
+    """Create a sandbox server that keeps its data in `folder`, or explain why it cannot start."""
+    from reconciler.sandbox import Sandbox
     from reconciler.system import files
 
-    legacy = False
-    with suppress(Refused):
-        legacy = where.manifest_if_any().role_model == "legacy"
-    folder = sandbox_folder(where.path)
     try:
-        server = Sandbox(folder, port, legacy)
+        return Sandbox(folder, port, uses_legacy_roles)
     except OSError as error:
-        raise KeyctlError(
-            f"cannot start the sandbox on port {port}: {files.reason(error)}."
-        ) from None
-    with server:
-        console.out(
-            f"export CLICKHOUSE_API_URL={server.url}\n"
-            f"export CLICKHOUSE_ORG_ID={ORGANIZATION_ID}\n"
-            f"export CLICKHOUSE_CLOUD_API_KEY={KEY_ID}\n"
-            f"export CLICKHOUSE_CLOUD_API_SECRET={KEY_SECRET}"
-        )
-        console.out(sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
-        with suppress(KeyboardInterrupt):  # It is how a server is meant to end.
-            threading.Event().wait()
-        return INTERRUPTED
+        reason = files.reason(error)
+        raise KeyctlError(f"cannot start the sandbox on port {port}: {reason}.") from None
+
+
+def _print_shell_exports(url: str) -> None:
+    """Print the shell commands that point another client at the sandbox."""
+    from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
+
+    console.out(
+        f"export CLICKHOUSE_API_URL={url}\n"
+        f"export CLICKHOUSE_ORG_ID={ORGANIZATION_ID}\n"
+        f"export CLICKHOUSE_CLOUD_API_KEY={KEY_ID}\n"
+        f"export CLICKHOUSE_CLOUD_API_SECRET={KEY_SECRET}"
+    )
+
+
+def _wait_for_ctrl_c() -> None:
+    """Block until the user presses Ctrl-C, which is the normal way to stop a server."""
+    with suppress(KeyboardInterrupt):
+        threading.Event().wait()  # Nothing ever sets this event.

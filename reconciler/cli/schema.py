@@ -1,11 +1,13 @@
+"""The `keyctl schema` command."""
+
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import FILE_ONLY, Where, example, located
+from reconciler.cli.options import ALL_COMMON_OPTIONS, Where, example, located
 
 
 @click.command(epilog=example("keyctl schema > keys.schema.json"))
-@located(hide=(*FILE_ONLY, "--file"))
+@located(hide=ALL_COMMON_OPTIONS)
 def schema(where: Where) -> None:
     """Print the manifest's JSON Schema.
 

@@ -1,5 +1,6 @@
-"""state list, show, rm, pull, push and unlock."""
+"""The `keyctl state` commands: list, show, rm, pull, push and unlock."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,28 +8,13 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import OFFLINE, Where, example, formats, located, stack
+from reconciler.cli.options import API_OPTIONS, Where, example, format_option, located
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import did_you_mean, quote, sanitize, to_json
 
 if TYPE_CHECKING:
+    from reconciler.model.state import State
     from reconciler.operations.workspace import Workspace
-
-_options = stack(located(hide=OFFLINE), formats("text", "json"))
-
-
-def _open(where: Where) -> AbstractContextManager["Workspace"]:
-    from reconciler.model.manifest import Manifest
-
-    # With --state, even a broken manifest does not stand in the way of a repair.
-    return where.open(Manifest({}) if where.state else where.manifest_if_any())
-
-
-def _print(form: str, lines: list[str], **content: object) -> None:
-    if form == "json":
-        console.out(to_json({"formatVersion": 1, **content}))
-    elif lines:
-        console.out("\n".join(map(sanitize, lines)))
 
 
 @click.group(epilog=example("keyctl state list"))
@@ -40,72 +26,122 @@ def state() -> None:
 
 
 @state.command("list", epilog=example("keyctl state list"))
-@_options
-def list_(where: Where, form: str) -> None:
+@located(hide=API_OPTIONS)
+@format_option("text", "json")
+def list_(where: Where, output_format: str) -> None:
     """List the recorded keys.
 
     Use it to look up a key's ID without credentials.
     """
-    from reconciler.views import state as view
+    from reconciler.views import state as state_view
 
-    with _open(where) as workspace:
-        recorded = workspace.read_state()
-        if recorded.organization_id is None:
+    with _open_workspace(where) as workspace:
+        stored_state = workspace.read_state()
+        if not _was_ever_saved(stored_state):
             workspace.reporter.note(f"There is no state at {workspace.store.where} yet.")
-    _print(form, list(view.listing(recorded)), keys=view.rows(recorded))
+
+    _print_result(
+        output_format,
+        text_lines=list(state_view.listing(stored_state)),
+        json_fields={"keys": state_view.rows(stored_state)},
+    )
 
 
 @state.command(epilog=example("keyctl state show etl"))
 @click.argument("handle", required=False)
-@_options
-def show(where: Where, handle: str | None, form: str) -> None:
+@located(hide=API_OPTIONS)
+@format_option("text", "json")
+def show(where: Where, handle: str | None, output_format: str) -> None:
     """Show what is recorded of one key, or of all.
 
     Use it to see the settings that keyctl last applied.
     """
-    from reconciler.state.records import encode_record
-    from reconciler.views import state as view
+    with _open_workspace(where) as workspace:
+        stored_state = workspace.read_state()
 
-    with _open(where) as workspace:
-        recorded = workspace.read_state()
-    rows = view.rows(recorded)
-    handles = list(dict.fromkeys(row["handle"] for row in rows))
-    if handle is not None and handle not in handles:
-        raise KeyctlError(
-            f"the state has no handle {quote(handle)}.{did_you_mean(handle, handles)}"
-        )
-    lines = [line for h in ([handle] if handle else handles) for line in view.details(recorded, h)]
-    records = {h: encode_record(record) for h, record in sorted(recorded.current_keys().items())}
     if handle is None:
-        _print(form, lines, records=records, keys=rows)
+        _show_all_handles(stored_state, output_format)
     else:
-        own = [row for row in rows if row["handle"] == handle]
-        _print(form, lines, handle=handle, **records.get(handle, {}), keys=own)
+        _show_one_handle(stored_state, handle, output_format)
+
+
+def _show_all_handles(stored_state: "State", output_format: str) -> None:
+    """Print what the state records for every handle, which is a key's name in the manifest."""
+    from reconciler.state.records import encode_record
+    from reconciler.views import state as state_view
+
+    text_lines: list[str] = []
+    for handle in _listed_handles(stored_state):
+        text_lines += state_view.details(stored_state, handle)
+
+    current_keys = stored_state.current_keys()
+    records = {handle: encode_record(current_keys[handle]) for handle in sorted(current_keys)}
+    json_fields = {"records": records, "keys": state_view.rows(stored_state)}
+
+    _print_result(output_format, text_lines=text_lines, json_fields=json_fields)
+
+
+def _show_one_handle(stored_state: "State", handle: str, output_format: str) -> None:
+    """Print what the state records for one handle, which is a key's name in the manifest."""
+    from reconciler.state.records import encode_record
+    from reconciler.views import state as state_view
+
+    known_handles = _listed_handles(stored_state)
+    if handle not in known_handles:
+        hint = did_you_mean(handle, known_handles)
+        raise KeyctlError(f"the state has no handle {quote(handle)}.{hint}")
+
+    json_fields: dict[str, object] = {"handle": handle}
+    current_key = stored_state.current_keys().get(handle)
+    if current_key is not None:
+        json_fields.update(encode_record(current_key))
+    json_fields["keys"] = [row for row in state_view.rows(stored_state) if row["handle"] == handle]
+
+    text_lines = list(state_view.details(stored_state, handle))
+    _print_result(output_format, text_lines=text_lines, json_fields=json_fields)
+
+
+def _listed_handles(stored_state: "State") -> list[str]:
+    """Return the handles that `keyctl state list` shows, sorted and without repeats."""
+    from reconciler.views import state as state_view
+
+    return sorted({row["handle"] for row in state_view.rows(stored_state)})
 
 
 @state.command(epilog=example("keyctl state rm --pending etl"))
 @click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
 @click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
-@_options
-def rm(where: Where, handles: tuple[str, ...], pending: bool, form: str) -> None:
+@located(hide=API_OPTIONS)
+@format_option("text", "json")
+def rm(where: Where, handles: tuple[str, ...], pending: bool, output_format: str) -> None:
     """Stop managing keys, without deleting them.
 
     Use it for a repair. In a pipeline, list the handle under `forget` instead.
     """
     from reconciler.operations import state_edits
 
-    with _open(where) as workspace:
-        freed = state_edits.remove(workspace, handles, pending)
-    lines = [
-        f"Forgot {'the pending create of ' if pending else ''}{handle}."
-        + (f" Now unmanaged, and not deleted: {', '.join(ids)}." if ids else "")
-        for handle, ids in freed.items()
+    with _open_workspace(where) as workspace:
+        unmanaged_ids_by_handle = state_edits.remove(workspace, handles, pending_only=pending)
+
+    text_lines = [
+        _describe_removal(handle, unmanaged_ids, pending_only=pending)
+        for handle, unmanaged_ids in unmanaged_ids_by_handle.items()
     ]
-    _print(form, lines, removed=freed)
+    _print_result(
+        output_format, text_lines=text_lines, json_fields={"removed": unmanaged_ids_by_handle}
+    )
+
+
+def _describe_removal(handle: str, unmanaged_ids: list[str], *, pending_only: bool) -> str:
+    """Say what `keyctl state rm` removed from the state, and which keys that left unmanaged."""
+    removed_entry = f"the pending create of {handle}" if pending_only else handle
+    if not unmanaged_ids:
+        return f"Forgot {removed_entry}."
+    return f"Forgot {removed_entry}. Now unmanaged, and not deleted: {', '.join(unmanaged_ids)}."
 
 
 @state.command(epilog=example("keyctl state pull > copy.json"))
-@located(hide=OFFLINE)
+@located(hide=API_OPTIONS)
 def pull(where: Where) -> None:
     """Print the state document.
 
@@ -113,34 +149,65 @@ def pull(where: Where) -> None:
     """
     from reconciler.state import document
 
-    with _open(where) as workspace:
-        if (recorded := workspace.read_state()).organization_id is None:
+    with _open_workspace(where) as workspace:
+        stored_state = workspace.read_state()
+        if not _was_ever_saved(stored_state):
             raise KeyctlError(f"there is no state at {workspace.store.where}.")
-    click.echo(document.encode(recorded).decode(), nl=False)
+
+    state_bytes = document.encode(stored_state)
+    click.echo(state_bytes.decode(), nl=False)
 
 
 @state.command(epilog=example("keyctl state push keys.state.json"))
 @click.argument("statefile", type=click.Path(dir_okay=False))
-@_options
-def push(where: Where, statefile: str, form: str) -> None:
+@located(hide=API_OPTIONS)
+@format_option("text", "json")
+def push(where: Where, statefile: str, output_format: str) -> None:
     """Store STATEFILE as the state.
 
     Use it to move the state to another backend, or to restore a copy.
     """
     from reconciler.operations import state_edits
 
-    with _open(where) as workspace:
+    with _open_workspace(where) as workspace:
         message = state_edits.push(workspace, Path(statefile))
-    _print(form, [message], message=message)
+    _print_result(output_format, text_lines=[message], json_fields={"message": message})
 
 
 @state.command(epilog=example("keyctl state unlock"))
-@_options
-def unlock(where: Where, form: str) -> None:
+@located(hide=API_OPTIONS)
+@format_option("text", "json")
+def unlock(where: Where, output_format: str) -> None:
     """Release the lock of a state in Git or S3.
 
     Use it when a run has died and you cannot wait 5 minutes for its lock to lapse.
     """
-    with _open(where) as workspace:
+    with _open_workspace(where) as workspace:
         message = workspace.store.unlock()
-    _print(form, [message], message=message)
+    _print_result(output_format, text_lines=[message], json_fields={"message": message})
+
+
+def _open_workspace(where: Where) -> AbstractContextManager["Workspace"]:
+    """Open the workspace for a `keyctl state` command, which can do without a manifest."""
+    from reconciler.model.manifest import Manifest
+
+    if where.state:
+        # `--state` says where the state is. Leave the manifest unread, so that a broken manifest
+        # does not stand in the way of a repair.
+        return where.open(Manifest(keys={}))
+    return where.open(where.manifest_if_any())
+
+
+def _was_ever_saved(stored_state: "State") -> bool:
+    """Tell a saved state, which names its organization, from the blank state of an empty store."""
+    return stored_state.organization_id is not None
+
+
+def _print_result(
+    output_format: str, *, text_lines: list[str], json_fields: Mapping[str, object]
+) -> None:
+    """Print the result of a `keyctl state` command as JSON or as text, as `--format` chose."""
+    if output_format == "json":
+        console.out(to_json({"formatVersion": 1, **json_fields}))
+    elif text_lines:
+        console.out("\n".join(sanitize(line) for line in text_lines))

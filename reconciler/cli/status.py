@@ -1,19 +1,24 @@
+"""The `keyctl status` command."""
+
 import shutil
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, checking_secrets, example, formats, located
-from reconciler.core.text import to_json
+from reconciler.cli.options import Where, check_secrets_options, example, format_option, located
+
+if TYPE_CHECKING:
+    from reconciler.reports.status import StatusReport
 
 
 @click.command(epilog=example("keyctl status --check-secrets"))
 @located()
-@formats("text", "markdown", "json")
-@checking_secrets
-def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | None) -> int:
+@format_option("text", "markdown", "json")
+@check_secrets_options
+def status(where: Where, output_format: str, check_secrets: bool, secrets_dir: Path | None) -> int:
     """Show each key's last use, next rotation and expiry.
 
     Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
@@ -21,15 +26,28 @@ def status(where: Where, form: str, check_secrets: bool, secrets_dir: Path | Non
     from reconciler.operations import reports
     from reconciler.views import json, markdown
 
-    with where.open(where.manifest_if_any() if where.state else None) as workspace:
+    with where.open(where.manifest_for_report()) as workspace:
         report = reports.status(workspace, check_secrets, secrets_dir)
-    if form == "json":
-        console.out(to_json(json.status_json(report, where.sandbox)))
-    elif form == "markdown":
-        console.out(markdown.status(report, where.sandbox))
-    else:
-        from reconciler.views.status import draw
 
-        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-        console.out(draw(report, where.sandbox, width))
-    return 2 if report.needs_action else 0
+    console.print_report(
+        report,
+        output_format,
+        sandbox=where.sandbox,
+        text_view=_draw_table,
+        markdown_view=markdown.status,
+        json_view=json.status_json,
+    )
+    if report.needs_action:
+        return console.EXIT_NEEDS_ACTION
+    return console.EXIT_SUCCESS
+
+
+def _draw_table(report: "StatusReport", sandbox: bool) -> str:
+    """Draw a status report as a table, which fits the terminal if stdout is a terminal."""
+    # This view loads rich, which is slow, and which the other formats do not need.
+    from reconciler.views.status import draw
+
+    terminal_width = None
+    if sys.stdout.isatty():
+        terminal_width = shutil.get_terminal_size().columns
+    return draw(report, sandbox, terminal_width)

@@ -1,51 +1,93 @@
+"""The `keyctl validate` command."""
+
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import FILE_ONLY, Where, example, formats, located
+from reconciler.cli.options import API_AND_STATE_OPTIONS, Where, example, format_option, located
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in
 from reconciler.core.text import pluralize, sanitize, to_json
 
 
+class _Validation(NamedTuple):
+    """The result of checking one manifest."""
+
+    diagnostics: list[Diagnostic]
+    success_message: str | None = None  # Only a valid manifest has one.
+
+
 @click.command(epilog=example("keyctl validate staging.yaml prod.yaml"))
 @click.argument("manifests", nargs=-1, type=click.Path(), metavar="[MANIFEST]...")
-@located(hide=FILE_ONLY)
-@formats("text", "json", "github")
-def validate(where: Where, manifests: tuple[str, ...], form: str) -> int:
+@located(hide=API_AND_STATE_OPTIONS)
+@format_option("text", "json", "github")
+def validate(where: Where, manifests: tuple[str, ...], output_format: str) -> int:
     """Check manifests for mistakes, without credentials.
 
     Use it while you edit, or as a pre-commit hook.
     """
+    diagnostics: list[Diagnostic] = []
+    success_messages = []
+    for path in _paths_to_validate(where, manifests):
+        validation = _validate_manifest(path)
+        diagnostics += validation.diagnostics
+        if validation.success_message is not None:
+            success_messages.append(validation.success_message)
+
+    _print_results(diagnostics, success_messages, output_format)
+    if errors_in(diagnostics):
+        return console.EXIT_ERROR
+    return console.EXIT_SUCCESS
+
+
+def _paths_to_validate(where: Where, arguments: tuple[str, ...]) -> list[Path]:
+    """Return the manifests named by `--file` and the arguments, or else the default manifest."""
+    if not arguments:
+        return [where.path]
+
+    paths = [Path(argument) for argument in arguments]
+    if where.file:
+        return [where.path, *paths]
+    return paths
+
+
+def _validate_manifest(path: Path) -> _Validation:
+    """Read one manifest, and check its keys against the manifest's own `policy` section."""
     from reconciler.manifest import read_manifest
     from reconciler.planning.checks import policy
 
-    found: list[Diagnostic] = []
-    valid = []
-    named = [where.path] if where.file or not manifests else []
-    for path in [*named, *map(Path, manifests)]:
-        try:
-            manifest = read_manifest(path)
-        except Refused as refused:
-            found += refused.diagnostics
-            continue
-        keys, now = manifest.keys.values(), clock.now()
-        breaches = list(policy.find_breaches(manifest.policy, keys, now))
-        found += [*manifest.warnings, *policy.warn_about_fixed_expiry(keys, now), *breaches]
-        valid += (
-            [] if breaches else [f"Valid: {path}, with {pluralize(len(manifest.keys), 'key')}."]
-        )
-    if form == "json":
+    try:
+        manifest = read_manifest(path)
+    except Refused as refusal:
+        return _Validation(list(refusal.diagnostics))
+
+    keys = manifest.keys.values()
+    now = clock.now()
+    policy_breaches = list(policy.find_breaches(manifest.policy, keys, now))
+    warnings = [*manifest.warnings, *policy.warn_about_fixed_expiry(keys, now)]
+    if policy_breaches:
+        return _Validation(warnings + policy_breaches)
+
+    key_count = pluralize(len(keys), "key")
+    return _Validation(warnings, success_message=sanitize(f"Valid: {path}, with {key_count}."))
+
+
+def _print_results(
+    diagnostics: list[Diagnostic], success_messages: list[str], output_format: str
+) -> None:
+    """Print the results of `keyctl validate` as JSON, as GitHub Actions annotations, or as text."""
+    if output_format == "json":
         from reconciler.views.json import validate_json
 
-        console.out(to_json(validate_json(found)))
-    elif form == "github":
+        console.out(to_json(validate_json(diagnostics)))
+    elif output_format == "github":
         from reconciler.views.annotations import annotation
 
-        console.out("\n".join([*map(annotation, found), *map(sanitize, valid)]))
+        annotations = [annotation(diagnostic) for diagnostic in diagnostics]
+        console.out("\n".join(annotations + success_messages))
     else:
-        console.diagnose(found)
-        for line in valid:
-            console.out(sanitize(line))
-    return 1 if errors_in(found) else 0
+        console.diagnose(diagnostics)
+        for message in success_messages:
+            console.out(message)
