@@ -1,20 +1,32 @@
-"""The time, and how times and durations are written."""
+"""The current time, and how times and durations are read and written."""
 
 import re
 from datetime import UTC, datetime, timedelta
 
-UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_MINUTE = 60
+_HOUR = 60 * _MINUTE
+_DAY = 24 * _HOUR
+_SECONDS_PER_UNIT = {"s": 1, "m": _MINUTE, "h": _HOUR, "d": _DAY, "w": 7 * _DAY}
+_DAYS_PER_MONTH = 30
+_MAX_DURATION_DAYS = 36500
 
 
 def now() -> datetime:
+    """Return the current time in UTC, to the second."""
     return datetime.now(UTC).replace(microsecond=0)
 
 
 def parse_time(text: str) -> datetime:
-    """Read ISO 8601 to the second. Without an offset it is UTC. Raises ValueError."""
+    """Read an ISO 8601 time as UTC, to the second, or raise ValueError.
+
+    A time without an offset is taken to be in UTC.
+    """
     moment = datetime.fromisoformat(text.upper())
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+
     try:
-        return moment.replace(tzinfo=moment.tzinfo or UTC, microsecond=0).astimezone(UTC)
+        return moment.replace(microsecond=0).astimezone(UTC)
     except OverflowError as error:
         raise ValueError("the year is out of range") from error
 
@@ -24,36 +36,60 @@ def format_time(moment: datetime) -> str:
 
 
 def format_age(age: timedelta) -> str:
-    """A rough duration for people: 40 s, 12 min, 5 h, 90 days."""
+    """Write a duration roughly, for people to read: 40 s, 12 min, 5 h or 90 days.
+
+    It uses the largest unit that fits at least twice.
+    """
     seconds = max(0, int(age.total_seconds()))
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds // size} {unit}"
+    for unit, unit_seconds in (("days", _DAY), ("h", _HOUR), ("min", _MINUTE)):
+        if seconds >= 2 * unit_seconds:
+            return f"{seconds // unit_seconds} {unit}"
     return f"{seconds} s"
 
 
 def format_duration(duration: timedelta) -> str:
-    """An exact duration as a manifest spells it: 90d, 24h, 0s."""
+    """Write a duration exactly, as a manifest spells it: 90d, 24h or 0s.
+
+    It uses the largest unit that divides the duration, except that one day is written as 24h.
+    """
     seconds = int(duration.total_seconds())
-    for unit in "dhm":
-        if seconds % UNITS[unit] == 0 and seconds > (UNITS["d"] if unit == "d" else 0):
-            return f"{seconds // UNITS[unit]}{unit}"
+    if seconds > _DAY and seconds % _DAY == 0:
+        return f"{seconds // _DAY}d"
+    if seconds > 0 and seconds % _HOUR == 0:
+        return f"{seconds // _HOUR}h"
+    if seconds > 0 and seconds % _MINUTE == 0:
+        return f"{seconds // _MINUTE}m"
     return f"{seconds}s"
 
 
 def months_hint(text: str) -> str | None:
-    """For a duration that is meant to be long, and whose `m` may have been meant as months."""
-    if not (found := re.fullmatch(r" *([0-9]{1,2}) *m *", text)) or not (number := int(found[1])):
+    """Return a hint if a duration such as `3m` may have been meant as months, or else None.
+
+    Use it for settings that are normally long, where a few minutes is an unlikely value.
+    """
+    match = re.fullmatch(r" *([0-9]{1,2}) *m *", text)
+    if match is None:
         return None
-    return f"`m` is minutes. For {number} months write {number * 30}d; for minutes, {number * 60}s."
+
+    number = int(match[1])
+    if number == 0:
+        return None
+
+    days = number * _DAYS_PER_MONTH
+    seconds = number * _MINUTE
+    return f"`m` is minutes. For {number} months write {days}d; for minutes, {seconds}s."
 
 
 def parse_duration(text: str) -> timedelta:
-    """Read 90d or 1d12h. Raises ValueError."""
+    """Read a duration such as 90d or 1d12h, or raise ValueError."""
     compact = "".join(text.split())
     if not re.fullmatch(r"([0-9]{1,10}[smhdw]){1,5}", compact):
         raise ValueError("write a whole number and a unit (s, m, h, d or w), such as 90d")
-    seconds = sum(int(number) * UNITS[unit] for number, unit in re.findall(r"(\d+)(\D)", compact))
-    if seconds > 36500 * UNITS["d"]:
-        raise ValueError("the longest is 36500d")
+
+    seconds = 0
+    for number, unit in re.findall(r"(\d+)(\D)", compact):
+        seconds += int(number) * _SECONDS_PER_UNIT[unit]
+
+    if seconds > _MAX_DURATION_DAYS * _DAY:
+        raise ValueError(f"the longest is {_MAX_DURATION_DAYS}d")
     return timedelta(seconds=seconds)

@@ -9,14 +9,14 @@ class KeyctlError(Exception):
 
 
 class Interrupted(KeyctlError):
-    """A stop was asked for before a request was sent."""
+    """The run was asked to stop, so a request was not sent."""
 
     def __init__(self) -> None:
         super().__init__("interrupted")
 
 
 class LockLost(KeyctlError):
-    """Another run may be at work, so this one must write nothing more."""
+    """This run has lost the state's lock. Another run may be at work, so it must stop writing."""
 
     def __init__(self, message: str | None = None) -> None:
         super().__init__(
@@ -27,6 +27,8 @@ class LockLost(KeyctlError):
 
 
 class SourceLocation(NamedTuple):
+    """A position in a file, such as the manifest."""
+
     file: str
     line: int
     column: int
@@ -36,12 +38,15 @@ class SourceLocation(NamedTuple):
 
 
 class Diagnostic(NamedTuple):
+    """An error or a warning about a manifest or a plan."""
+
     message: str
     location: SourceLocation | None = None
     severity: Literal["error", "warning"] = "error"
-    handles: tuple[str, ...] = ()  # The keys whose trouble it is. Others can go on without them.
+    handles: tuple[str, ...] = ()  # The keys that it concerns. Other keys can go on without them.
 
     def for_handles(self, *handles: str) -> "Diagnostic":
+        """Return a copy that concerns only the keys with these handles."""
         return self._replace(handles=handles)
 
     def __str__(self) -> str:
@@ -49,12 +54,12 @@ class Diagnostic(NamedTuple):
         return f"{prefix}{self.severity}: {self.message}"
 
 
-def warning(message: str, place: SourceLocation | None = None) -> Diagnostic:
-    return Diagnostic(message, place, "warning")
+def warning(message: str, location: SourceLocation | None = None) -> Diagnostic:
+    return Diagnostic(message, location, severity="warning")
 
 
 def errors_in(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-    return [found for found in diagnostics if found.severity == "error"]
+    return [diagnostic for diagnostic in diagnostics if diagnostic.severity == "error"]
 
 
 class Refused(KeyctlError):
@@ -62,4 +67,4 @@ class Refused(KeyctlError):
 
     def __init__(self, diagnostics: Iterable[Diagnostic]) -> None:
         self.diagnostics = tuple(diagnostics)
-        super().__init__("\n".join(map(str, self.diagnostics)))
+        super().__init__("\n".join(str(diagnostic) for diagnostic in self.diagnostics))

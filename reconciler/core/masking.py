@@ -1,24 +1,27 @@
-"""Secrets that do not print, and their removal from text that others wrote."""
+"""Secrets that do not print, and their removal from text that other programs wrote."""
 
 import base64
+import math
 from functools import cache
 
 from reconciler.core.text import quote
 
 MASK = "***"
-_SHORTEST = 6  # Masking anything shorter would shred ordinary words.
-_known: set[str] = set()
+_MIN_MASKED_LENGTH = 6  # Masking anything shorter would shred ordinary words.
+_MAX_QUOTED_LENGTH = 600
+_known_secrets: set[str] = set()
 
 
 class Secret:
-    """Half of a credential. Only `reveal` gives its text."""
+    """A Key ID, a secret or a token that prints as a mask. Only `reveal` gives its text."""
 
     __slots__ = ("_text",)
 
     def __init__(self, text: str) -> None:
+        """Wrap the text, and register it so that `mask` removes it from messages."""
         self._text = text
-        if len(text) >= _SHORTEST:
-            _known.add(text)
+        if len(text) >= _MIN_MASKED_LENGTH:
+            _known_secrets.add(text)
 
     def reveal(self) -> str:
         return self._text
@@ -29,23 +32,36 @@ class Secret:
 
 @cache
 def _base64_forms(secret: str) -> list[str]:
-    """What `secret` looks like inside base64 text, at each of the three byte alignments."""
-    raw = secret.encode(errors="replace")
+    """Return the three ways in which a secret can appear inside longer base64 text.
+
+    Base64 encodes three bytes at a time, so the form depends on the secret's offset in its group.
+    """
+    secret_bytes = secret.encode(errors="replace")
     forms = []
-    for lead in range(3):
-        encoded = base64.b64encode(b"\0" * lead + raw).decode()
-        forms.append(encoded[(lead * 4 + 2) // 3 : (lead + len(raw)) * 4 // 3])
+    for offset in range(3):
+        encoded = base64.b64encode(b"\0" * offset + secret_bytes).decode()
+        # Three bytes make four characters. Round inwards, to drop the characters at each end that
+        # also depend on the bytes around the secret.
+        start = math.ceil(offset * 4 / 3)
+        end = math.floor((offset + len(secret_bytes)) * 4 / 3)
+        forms.append(encoded[start:end])
     return forms
 
 
 def mask(text: str) -> str:
-    """`text` without any secret this process has seen, plain or in base64."""
-    for secret in sorted(_known.copy(), key=len, reverse=True):
-        for form in (secret, *_base64_forms(secret)):
-            text = text.replace(form, MASK)
+    """Replace every secret that this process has seen, plain or in base64, with a mask."""
+    # The longest go first, because masking a secret inside a longer one would leave the rest of it.
+    secrets = sorted(_known_secrets.copy(), key=len, reverse=True)
+    for secret in secrets:
+        text = text.replace(secret, MASK)
+        for encoded_secret in _base64_forms(secret):
+            text = text.replace(encoded_secret, MASK)
     return text
 
 
-def quote_masked(said: object) -> str:
-    """Quote a server, a library or a command. Masking comes first, so a cut splits no secret."""
-    return quote(mask(str(said)).strip(), 600)
+def quote_masked(message: object) -> str:
+    """Quote a message from a server, a library or a command, with its secrets masked.
+
+    The message is masked before it is shortened, so that the cut cannot split a secret.
+    """
+    return quote(mask(str(message)).strip(), _MAX_QUOTED_LENGTH)

@@ -5,16 +5,16 @@ class Reporter:
     """Receives progress, from any thread. This base class stays silent."""
 
     def note(self, message: str) -> None:
-        """Something the user should see."""
+        """Show a message to the user."""
 
     def debug(self, message: str) -> None:
-        """Detail for `--verbose`."""
+        """Show a detail, if the user asked for `--verbose`."""
 
     def waiting(self, reason: str, seconds: float) -> None:
-        """Work pauses for about `seconds`."""
+        """Report that work pauses for about `seconds`."""
 
     def close(self) -> None:
-        """Something else is about to use the screen."""
+        """Stop showing progress, because something else is about to use the screen."""
 
     def advance(self, done: int, total: int, message: str) -> None:
-        """One more of `total` steps has ended."""
+        """Report that one more of `total` pieces of work has ended."""
