@@ -1,4 +1,4 @@
-"""The state document, and the places where it is kept."""
+"""The state document, and the stores that keep it."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -8,26 +8,26 @@ from typing import Protocol
 class Store(Protocol):
     """Keeps one state document. Every failure is a KeyctlError."""
 
-    where: str
-    message: str = "keyctl: edit the state"  # For a store with a history: what the next save is.
+    where: str  # The store's path or URL, for messages.
+    message: str = "keyctl: edit the state"  # Describes the next save, in a store with a history.
 
     def read(self) -> bytes | None:
-        """The whole document, or None if there has never been one. Takes no lock."""
+        """Return the whole document, or None if there has never been one. It takes no lock."""
 
     def locked(self, on_loss: Callable[[], None] = ...) -> AbstractContextManager[None]:
-        """Keep other writers out, or fail at once. It may take the lock only at the first write.
+        """Keep other writers out, or fail at once. A store may defer the lock to the first write.
 
         `on_loss` is called, from any thread, if the lock turns out to be another run's.
         """
 
     def write(self, data: bytes) -> None:
-        """Durably replace the document last read or written, or fail. Needs the lock."""
+        """Durably replace the document that was last read or written. It needs the lock."""
 
     def confirm(self) -> None:
         """Raise LockLost unless this run still holds the lock. Any thread may call it."""
 
     def is_in_use(self) -> bool:
-        """Whether a run holds the lock now."""
+        """Return whether a run holds the lock now."""
 
     def unlock(self) -> str:
         """Remove a lock that a dead process left behind, and say what was done."""

@@ -2,7 +2,6 @@
 
 import os
 import time
-from contextlib import suppress
 from datetime import datetime
 from email.utils import parsedate_to_datetime
 from typing import TYPE_CHECKING, Any
@@ -10,116 +9,167 @@ from typing import TYPE_CHECKING, Any
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import quote_masked
-from reconciler.state.lease import Stored
+from reconciler.state.lock import StoredObject
 from reconciler.system import aws
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
-_UNEXPECTED = ("PreconditionFailed", "NoSuchKey")
-_RACE = "ConditionalRequestConflict"  # Another request for the object was under way.
-_UNSUPPORTED = ("NotImplemented", "InvalidArgument", "InvalidRequest", "BadRequest")
-_SETTING = "KEYCTL_S3_ENCRYPTION"
-RACE_PAUSES: tuple[float, ...] = (0.1, 0.3, 1.0, 2.0)
+# S3's error codes.
+_CONDITION_FAILED_CODES = ("PreconditionFailed", "NoSuchKey")
+_RACE_CODE = "ConditionalRequestConflict"  # Another request for the object was under way.
+_CONDITION_UNSUPPORTED_CODES = ("NotImplemented", "InvalidArgument", "InvalidRequest", "BadRequest")
+
+_ENCRYPTION_VARIABLE = "KEYCTL_S3_ENCRYPTION"
+_WRONG_ETAG = '"' + "0" * 32 + '"'
+RACE_PAUSES: tuple[float, ...] = (0.1, 0.3, 1.0, 2.0)  # Seconds before each retry after a race.
 
 
 def _server_time(reply: Any) -> datetime:
-    with suppress(KeyError, TypeError, ValueError):
+    """Return the time in an S3 reply's Date header, or this machine's time if it has none."""
+    try:
         return parsedate_to_datetime(reply["ResponseMetadata"]["HTTPHeaders"]["date"])
-    return clock.now()
+    except (KeyError, TypeError, ValueError):
+        return clock.now()
 
 
-def _encryption() -> dict[str, str]:
-    """For a bucket whose policy demands the header: AES256, aws:kms, or a KMS key's ID."""
-    setting = os.environ.get(_SETTING, "").strip()
-    if setting in ("", "AES256", "aws:kms", "aws:kms:dsse"):
-        return {"ServerSideEncryption": setting} if setting else {}
+def _encryption_arguments() -> dict[str, str]:
+    """Return the `put_object` arguments for the encryption that the environment asks for.
+
+    Some buckets have a policy that demands them. The variable holds an algorithm or a KMS key's ID.
+    """
+    setting = os.environ.get(_ENCRYPTION_VARIABLE, "").strip()
+    if not setting:
+        return {}
+    if setting in ("AES256", "aws:kms", "aws:kms:dsse"):
+        return {"ServerSideEncryption": setting}
     return {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": setting}
 
 
 class S3Object:
+    """One object in a bucket, which is changed only if it has the version (ETag) expected."""
+
     def __init__(self, client: "S3Client", bucket: str, key: str) -> None:
-        self._client, self._bucket, self._key = client, bucket, key
+        self._client = client
+        self._bucket = bucket
+        self._key = key
 
-    def _failure(self, verb: str, error: Exception) -> KeyctlError:
-        message = f"cannot {verb} s3://{self._bucket}/{self._key}: {quote_masked(error)}."
-        if verb == "write" and aws.code(error) == "AccessDenied":
-            message += f" If the bucket demands encryption, set {_SETTING} to AES256, aws:kms "
-            message += "or a KMS key's ID."
-        return KeyctlError(message)
-
-    def get(self) -> Stored | None:
+    def get(self) -> StoredObject | None:
+        """Read the S3 object with its version and age, or return None if it does not exist."""
         try:
             reply = self._client.get_object(Bucket=self._bucket, Key=self._key)
-            return Stored(
-                reply["Body"].read(), reply["ETag"], _server_time(reply) - reply["LastModified"]
+            return StoredObject(
+                data=reply["Body"].read(),
+                version=reply["ETag"],
+                age=_server_time(reply) - reply["LastModified"],
             )
         except aws.failures() as error:
             if aws.code(error) == "NoSuchKey":
                 return None
-            raise self._failure("read", error) from None
+            raise self._request_error("read", error) from None
 
-    def _put(self, data: bytes, replacing: str | None) -> str:
-        condition: dict[str, Any] = {"IfMatch": replacing} if replacing else {"IfNoneMatch": "*"}
-        condition |= _encryption()
-        pauses = list(RACE_PAUSES)
+    def put(self, data: bytes, replacing: str | None) -> str | None:
+        """Write the S3 object if its ETag is `replacing`, and return the new ETag.
+
+        Return None if the object has another ETag. A `replacing` of None expects no object.
+        """
+        try:
+            return self._put_conditionally(data, replacing)
+        except aws.failures() as error:
+            # If a reply is lost, the client's retry fails on the write that already went through.
+            etag = self._etag_if_holding(data)
+            if etag is not None:
+                return etag
+            if aws.code(error) in _CONDITION_FAILED_CODES:
+                return None
+            raise self._request_error("write", error) from None
+
+    def require_conditional_writes(self, current_data: bytes) -> None:
+        """Raise an error if the store ignores the conditions on a write.
+
+        It tries writes that a correct store must reject. They carry the object's current data, so
+        they do no harm if the store accepts them.
+        """
+        false_conditions = {"If-None-Match": None, "If-Match": _WRONG_ETAG}
+        for header, expected_etag in false_conditions.items():
+            try:
+                self._put_conditionally(current_data, replacing=expected_etag)
+            except aws.failures() as error:
+                if aws.code(error) in _CONDITION_FAILED_CODES:
+                    continue
+                raise self._request_error("write", error) from None
+
+            raise KeyctlError(
+                f"the store of s3://{self._bucket} ignores {header} on a write, so two runs "
+                "could overwrite each other's state. Use a store that has conditional writes."
+            )
+
+    def delete(self, version: str) -> bool:
+        """Delete this version of the S3 object. Return False if another version has replaced it."""
+        condition: dict[str, Any] = {"IfMatch": version}
+        retry_pauses = list(RACE_PAUSES)
         while True:
             try:
-                return self._client.put_object(
+                self._client.delete_object(Bucket=self._bucket, Key=self._key, **condition)
+                return True
+            except aws.failures() as error:
+                # If a reply is lost, the client's retry can fail because the object is already
+                # gone, or because the next run has written a new one.
+                stored = self.get()
+                if stored is None:
+                    return True
+                if stored.version != version:
+                    return False
+
+                if aws.code(error) == _RACE_CODE and retry_pauses:
+                    time.sleep(retry_pauses.pop(0))
+                elif aws.code(error) in _CONDITION_UNSUPPORTED_CODES and condition:
+                    # This store has no conditional delete, so the read above has to stand in.
+                    condition = {}
+                else:
+                    raise self._request_error("delete", error) from None
+
+    def _put_conditionally(self, data: bytes, replacing: str | None) -> str:
+        """Write the S3 object if its ETag is `replacing`, or if that is None, if it is absent.
+
+        Return the new ETag. A write that races with another request is retried after a pause.
+        """
+        condition: dict[str, Any] = {"IfMatch": replacing} if replacing else {"IfNoneMatch": "*"}
+        encryption: dict[str, Any] = _encryption_arguments()
+        retry_pauses = list(RACE_PAUSES)
+        while True:
+            try:
+                reply = self._client.put_object(
                     Bucket=self._bucket,
                     Key=self._key,
                     Body=data,
                     ContentType="application/json",
                     **condition,
-                )["ETag"]
-            except aws.failures() as error:
-                if aws.code(error) != _RACE or not pauses:
-                    raise
-            time.sleep(pauses.pop(0))
-
-    def put(self, data: bytes, replacing: str | None) -> str | None:
-        """The new ETag, or None if the object is not the one expected."""
-        try:
-            return self._put(data, replacing)
-        except aws.failures() as error:
-            # When a reply is lost, the retry trips over the write that went through.
-            with suppress(KeyctlError):
-                if (stored := self.get()) and stored.data == data:
-                    return stored.version
-            if aws.code(error) in _UNEXPECTED:
-                return None
-            raise self._failure("write", error) from None
-
-    def check_conditions(self, data: bytes) -> None:
-        """Write what the object holds already, under conditions that are false."""
-        for header, replacing in (("If-None-Match", None), ("If-Match", f'"{"0" * 32}"')):
-            try:
-                self._put(data, replacing)
-            except aws.failures() as error:
-                if aws.code(error) not in _UNEXPECTED:
-                    raise self._failure("write", error) from None
-            else:
-                raise KeyctlError(
-                    f"the store of s3://{self._bucket} ignores {header} on a write, so two runs "
-                    "could overwrite each other's state. Use a store that has conditional writes."
+                    **encryption,
                 )
-
-    def delete(self, version: str) -> bool:
-        """False if another version has taken its place, which stays."""
-        condition: dict[str, Any] = {"IfMatch": version}
-        pauses = list(RACE_PAUSES)
-        while True:
-            try:
-                self._client.delete_object(Bucket=self._bucket, Key=self._key, **condition)
+                return reply["ETag"]
             except aws.failures() as error:
-                # When a reply is lost, the retry can meet the next run's object.
-                if (stored := self.get()) is None or stored.version != version:
-                    return stored is None
-                if aws.code(error) == _RACE and pauses:
-                    time.sleep(pauses.pop(0))
-                elif aws.code(error) in _UNSUPPORTED and condition:
-                    condition = {}  # The read above has to stand in for the condition.
-                else:
-                    raise self._failure("delete", error) from None
-            else:
-                return True
+                if aws.code(error) != _RACE_CODE or not retry_pauses:
+                    raise
+            time.sleep(retry_pauses.pop(0))
+
+    def _etag_if_holding(self, data: bytes) -> str | None:
+        """Return the S3 object's ETag if it can be read and holds exactly `data`, or else None."""
+        try:
+            stored = self.get()
+        except KeyctlError:
+            return None
+
+        if stored is not None and stored.data == data:
+            return stored.version
+        return None
+
+    def _request_error(self, verb: str, error: Exception) -> KeyctlError:
+        """Turn the failure to read, write or delete the S3 object into an error for the user."""
+        message = f"cannot {verb} s3://{self._bucket}/{self._key}: {quote_masked(error)}."
+        if verb == "write" and aws.code(error) == "AccessDenied":
+            message += (
+                f" If the bucket demands encryption, set {_ENCRYPTION_VARIABLE} to AES256, aws:kms "
+                "or a KMS key's ID."
+            )
+        return KeyctlError(message)

@@ -1,209 +1,203 @@
-"""The state as JSON: sorted and indented, so that it diffs well in Git."""
+"""Reading and writing the state as JSON, sorted and indented so that it diffs well in Git.
+
+This module handles the document as a whole. `keyrings` handles the sections for unfinished creates
+and old keys, and `records` handles a single key's record.
+"""
 
 import json
 import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import sanitize
-from reconciler.model.keys import (
-    HashSummary,
-    Json,
-    Settings,
-    format_optional_time,
-    parse_optional_time,
-)
-from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage, UnfinishedCreate
+from reconciler.model.keys import HashSummary, Json
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import VERSION, State
+from reconciler.state.keyrings import decode_keyrings, encode_keyring_sections
 from reconciler.state.records import decode_record, encode_record
 from reconciler.system.schema_files import first_fault
 
+_INDENT = "  "
+
 
 def decode(data: bytes | None, where: str) -> State:
+    """Read a state document, or raise a KeyctlError that says why it cannot be used.
+
+    `data` is None if nothing has been stored yet. `where` names the store in error messages.
+    """
     if data is None:
         return State()
 
-    def refuse(cause: str, remedy: str = "Restore it from Git or a backup.") -> KeyctlError:
-        return KeyctlError(f"the state {where} {sanitize(cause)}. {remedy} It was left untouched.")
-
-    if marker := re.search(rb"^(<{7}|={7}|>{7})", data, re.MULTILINE):
-        line = data.count(b"\n", 0, marker.start()) + 1
-        raise refuse(
-            f"has Git merge-conflict markers at line {line}",
-            "Finish the merge, keeping the keys of both sides and the higher serial.",
-        )
+    _reject_conflict_markers(data, where)
     try:
-        document = json.loads(data, object_pairs_hook=_without_repeats)
-        version = document.get("version") if isinstance(document, dict) else None
-        if isinstance(version, int) and version > VERSION:
-            raise refuse(f"has version {version}, newer than this keyctl reads", "Upgrade keyctl.")
-        if fault := first_fault("state", document):
-            raise ValueError(fault)
-        return _state(document)
+        document = json.loads(data, object_pairs_hook=_dict_without_repeats)
+        _reject_newer_version(document, where)
+        schema_error = first_fault("state", document)
+        if schema_error:
+            raise ValueError(schema_error)
+        return _decode_state(document)
     except (ValueError, RecursionError) as error:
-        raise refuse(f"is corrupt: {error}") from None
+        raise _unusable_state(
+            where, problem=f"is corrupt: {error}", remedy="Restore it from Git or a backup."
+        ) from None
 
 
-def _without_repeats(pairs: list[tuple[str, object]]) -> Json:
-    found: Json = {}
-    for name, value in pairs:
-        if name in found:
-            raise ValueError(f"{name[:60]!r} appears twice")
-        found[name] = value
-    return found
+def _reject_conflict_markers(data: bytes, where: str) -> None:
+    """Raise an error if a Git merge has left conflict markers in the state."""
+    marker = re.search(rb"^(<{7}|={7}|>{7})", data, re.MULTILINE)
+    if marker is None:
+        return
+
+    line_number = data.count(b"\n", 0, marker.start()) + 1
+    raise _unusable_state(
+        where,
+        problem=f"has Git merge-conflict markers at line {line_number}",
+        remedy="Finish the merge, keeping the keys of both sides and the higher serial.",
+    )
 
 
-def _state(document: Json) -> State:
-    pending = document.get("pending", {})
-    if any(handle != data["handle"] for handle, data in pending.items()):
-        raise ValueError("a pending create is filed under another handle")
-    intents = [_intent(data, None) for data in pending.values()]
-    intents += [_intent(data, Stage.UNANSWERED) for data in document.get("unanswered", ())]
-    creates, old = defaultdict(list), defaultdict(list)
-    for intent in sorted(intents, key=UnfinishedCreate.sort_key):
-        creates[intent.handle].append(intent)
-    for key_id, data in sorted(document.get("oldKeys", {}).items()):
-        old[data["handle"]].append(_old_key(key_id, data))
-    current = {handle: decode_record(data) for handle, data in document["keys"].items()}
-    causes = {handle: Cause(cause) for handle, cause in document.get("causes", {}).items()}
-    rings = {
-        handle: Keyring(
-            current.get(handle), tuple(creates[handle]), tuple(old[handle]), causes.get(handle)
+def _reject_newer_version(document: object, where: str) -> None:
+    """Raise an error if the state is in a newer format than this keyctl can read."""
+    if not isinstance(document, dict):
+        return  # The schema check reports this.
+
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise _unusable_state(
+            where,
+            problem=f"has version {version}, newer than this keyctl reads",
+            remedy="Upgrade keyctl.",
         )
-        for handle in sorted({*current, *creates, *old})
-    }
-    state = State(document["organizationId"], document["serial"], rings)
-    state.version = document["version"]
-    state.revoked_hashes = frozenset(map(_revoked_mark, document.get("revoked", ())))
-    state.leftovers = tuple(map(decode_record, document.get("leftovers", ())))
-    state.approvals = {a["pullRequest"]: tuple(a["due"]) for a in document.get("approvals", ())}
-    state.applied_with_key_id = document.get("appliedWith")
-    if len(state.handles_by_key_id()) != sum(len(ring.key_ids) for ring in rings.values()):
+
+
+def _unusable_state(where: str, *, problem: str, remedy: str) -> KeyctlError:
+    return KeyctlError(f"the state {where} {sanitize(problem)}. {remedy} It was left untouched.")
+
+
+def _dict_without_repeats(pairs: list[tuple[str, object]]) -> Json:
+    """Build a JSON object, raising ValueError for a repeated name instead of losing a value."""
+    members: Json = {}
+    for name, value in pairs:
+        if name in members:
+            raise ValueError(f"{name[:60]!r} appears twice")
+        members[name] = value
+    return members
+
+
+def _decode_state(document: Json) -> State:
+    """Build the state from a document that has passed the schema check."""
+    keyrings = decode_keyrings(document)
+    revoked_hashes = [_decode_revoked_hash(text) for text in document.get("revoked", ())]
+    leftovers = [decode_record(data) for data in document.get("leftovers", ())]
+    approvals = document.get("approvals", ())
+    state = State(
+        organization_id=document["organizationId"],
+        serial=document["serial"],
+        _keyrings=keyrings,
+        revoked_hashes=frozenset(revoked_hashes),
+        leftovers=tuple(leftovers),
+        approvals={approval["pullRequest"]: tuple(approval["due"]) for approval in approvals},
+        applied_with_key_id=document.get("appliedWith"),
+        version=document["version"],
+    )
+
+    recorded_id_count = sum(len(keyring.key_ids) for keyring in keyrings.values())
+    distinct_id_count = len(state.handles_by_key_id())
+    if distinct_id_count != recorded_id_count:
         raise ValueError("one key ID is recorded twice")
     return state
 
 
-def _revoked_mark(text: str) -> HashSummary:
+def _encode_state_without_keys(state: State) -> Json:
+    """Encode every section of the state except `keys`, leaving out optional ones that are empty."""
+    document: Json = {
+        "version": state.version,
+        "serial": state.serial,
+        "organizationId": state.organization_id,
+    }
+    optional_sections = {
+        **encode_keyring_sections(state),
+        "revoked": sorted(_encode_revoked_hash(summary) for summary in state.revoked_hashes),
+        "leftovers": [encode_record(record) for record in state.leftovers],
+        "approvals": [
+            {"pullRequest": pull_request, "due": digests}
+            for pull_request, digests in state.approvals.items()
+        ],
+        "appliedWith": state.applied_with_key_id,
+    }
+    for name, section in optional_sections.items():
+        if section:
+            document[name] = section
+    return document
+
+
+def _encode_revoked_hash(summary: HashSummary) -> str:
+    """Write a revoked `hashData` as its fingerprint, followed by its suffix if that is known."""
+    return f"{summary.fingerprint} {summary.suffix}".rstrip()
+
+
+def _decode_revoked_hash(text: str) -> HashSummary:
     fingerprint, _, suffix = text.partition(" ")
     return HashSummary(suffix, fingerprint)
 
 
-def _intent(data: Json, stage: Stage | None) -> UnfinishedCreate:
-    undelivered = Stage.CREATED if "id" in data["key"] else Stage.SENT
-    return UnfinishedCreate(
-        data["token"],
-        data["handle"],
-        decode_record(data["key"]),
-        parse_time(data["at"]),
-        frozenset(data["known"]),
-        parse_duration(data["overlap"]),
-        stage or (Stage.DELIVERING if data["delivering"] else undelivered),
-        data.get("revoked", False),
-    )
+def encode(state: State) -> bytes:
+    """Return the state's document. To save a state many times, use one `Encoder` instead."""
+    return Encoder().encode(state)
 
 
-def _intent_json(intent: UnfinishedCreate) -> Json:
-    return {
-        "token": intent.token,
-        "handle": intent.handle,
-        "key": encode_record(intent.record),
-        "at": format_time(intent.started_at),
-        "known": sorted(intent.unrelated_key_ids),
-        "overlap": format_duration(intent.overlap),
-        "delivering": intent.stage is Stage.DELIVERING,
-        **({"revoked": True} if intent.revoked else {}),
-    }
+class _CachedRecord(NamedTuple):
+    """A key's record, and the JSON text that it was encoded as."""
 
-
-def _old_key(key_id: str, data: Json) -> OldKey:
-    since, until = parse_time(data["since"]), parse_optional_time(data["until"])
-    endless = Phase.AWAITING_SUCCESSOR if data.get("awaitsSuccessor") else Phase.STANDBY
-    endless = Phase.AWAITING_MERGE if data.get("awaitsMerge") else endless
-    phase = Phase.RETIRING if until else endless
-    return OldKey(
-        key_id,
-        Settings.from_json(data),
-        phase,
-        since,
-        until,
-        create_record=decode_record(data["unfinished"]) if "unfinished" in data else None,
-        hash_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
-        cause=Cause(data["cause"]) if "cause" in data else None,
-        earliest_end=parse_optional_time(data.get("earliest")),
-        fingerprints=tuple(data.get("fingerprints", ())),
-        may_be_bound=data.get("mayBeBound", False),
-    )
-
-
-def _old_key_json(handle: str, old: OldKey) -> Json:
-    times = {
-        "since": format_time(old.overlap_start),
-        "until": format_optional_time(old.overlap_end),
-    }
-    optional = {
-        "awaitsSuccessor": old.phase is Phase.AWAITING_SUCCESSOR,
-        "awaitsMerge": old.phase is Phase.AWAITING_MERGE,
-        "unfinished": old.create_record and encode_record(old.create_record),
-        "hashData": old.hash_summary and old.hash_summary._asdict(),
-        "cause": old.cause,
-        "earliest": format_optional_time(old.earliest_end),
-        "fingerprints": old.fingerprints,
-        "mayBeBound": old.may_be_bound,
-    }
-    known = {name: value for name, value in optional.items() if value}
-    return {"handle": handle, **old.settings.to_json(), **times, **known}
-
-
-def _indented(value: object, depth: int) -> str:
-    return json.dumps(value, indent=2, sort_keys=True).replace("\n", "\n" + "  " * depth)
-
-
-def _object(members: Iterable[tuple[str, str]], depth: int) -> str:
-    pad = "\n" + "  " * depth
-    lines = [f"{pad}  {json.dumps(name)}: {value}" for name, value in sorted(members)]
-    return "{" + ",".join(lines) + pad + "}" if lines else "{}"
+    record: KeyRecord
+    text: str
 
 
 class Encoder:
-    """Remembers each record's text, so that a save costs little for the keys it leaves alone."""
+    """Encodes a state again and again, at little cost for the keys that have not changed."""
 
     def __init__(self) -> None:
-        self._texts: dict[str, tuple[KeyRecord, str]] = {}
+        self._cache_by_handle: dict[str, _CachedRecord] = {}
 
     def encode(self, state: State) -> bytes:
-        current = state.current_keys()
-        unanswered = (i for i in state.unfinished_creates() if i.stage is Stage.UNANSWERED)
-        for handle, record in current.items():
-            if handle not in self._texts or self._texts[handle][0] is not record:
-                self._texts[handle] = (record, _indented(encode_record(record), 2))
-        causing = (handle for handle in state.handles() if state[handle].cause)
-        optional: Json = {
-            "pending": {
-                handle: _intent_json(intent) for handle, intent in state.pending_creates().items()
-            },
-            "unanswered": [
-                _intent_json(intent) for intent in sorted(unanswered, key=UnfinishedCreate.sort_key)
-            ],
-            "appliedWith": state.applied_with_key_id,
-            "leftovers": [encode_record(record) for record in state.leftovers],
-            "approvals": [{"pullRequest": n, "due": due} for n, due in state.approvals.items()],
-            "causes": {handle: state[handle].cause for handle in causing},
-            "revoked": sorted(f"{m.fingerprint} {m.suffix}".rstrip() for m in state.revoked_hashes),
-            "oldKeys": {old.id: _old_key_json(handle, old) for handle, old in state.old_keys()},
-        }
-        plain: Json = {
-            "version": state.version,
-            "serial": state.serial,
-            "organizationId": state.organization_id,
-        }
-        plain.update((name, value) for name, value in optional.items() if value)
-        keys = _object(((handle, self._texts[handle][1]) for handle in current), 1)
-        members = [(name, _indented(value, 1)) for name, value in plain.items()]
-        return (_object([*members, ("keys", keys)], 0) + "\n").encode()
+        """Return the state's JSON document.
+
+        The text is joined from pieces, so that the cached text of each unchanged key is reused.
+        """
+        section_texts = {"keys": self._format_keys(state.current_keys())}
+        for name, section in _encode_state_without_keys(state).items():
+            section_texts[name] = _format_value(section, depth=1)
+
+        text = _format_object(section_texts, depth=0) + "\n"
+        return text.encode()
+
+    def _format_keys(self, current_keys: Mapping[str, KeyRecord]) -> str:
+        """Return the JSON text of the `keys` section, encoding only the records that changed."""
+        record_texts = {}
+        for handle, record in current_keys.items():
+            cached = self._cache_by_handle.get(handle)
+            # Records are immutable, so the very same object still has the same text.
+            if cached is None or cached.record is not record:
+                cached = _CachedRecord(record, _format_value(encode_record(record), depth=2))
+                self._cache_by_handle[handle] = cached
+            record_texts[handle] = cached.text
+        return _format_object(record_texts, depth=1)
 
 
-def encode(state: State) -> bytes:
-    return Encoder().encode(state)
+def _format_value(value: object, depth: int) -> str:
+    """Return a value's JSON text, indented to stand `depth` levels deep in a document."""
+    text = json.dumps(value, indent=_INDENT, sort_keys=True)
+    return text.replace("\n", "\n" + _INDENT * depth)
+
+
+def _format_object(member_texts: Mapping[str, str], depth: int) -> str:
+    """Join members that are already JSON text into a sorted object, `depth` levels deep."""
+    if not member_texts:
+        return "{}"
+
+    margin = _INDENT * depth
+    lines = []
+    for name, text in sorted(member_texts.items()):
+        lines.append(f"{margin}{_INDENT}{json.dumps(name)}: {text}")
+    return "{\n" + ",\n".join(lines) + "\n" + margin + "}"

@@ -9,35 +9,183 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.core.reporting import Reporter
-from reconciler.state import Store, lease
+from reconciler.state import Store
+from reconciler.state.lease import Lease, is_held_by_live_run
+from reconciler.state.lock import StoredObject, force_unlock, is_in_force, locked_error
 from reconciler.system.branch import Branch
 from reconciler.system.git import Git, GitError
 
 PREFIX = "keyctl-state/"
-_STATE, _LOCK = "keys.state.json", "lock.json"
+_STATE_FILE = "keys.state.json"
+_LOCK_FILE = "lock.json"
+
+
+class _AcquiredLease(NamedTuple):
+    """This run's lease, and whether the call that returned it had to take it."""
+
+    lease: Lease
+    was_just_taken: bool
 
 
 class GitStore(Store):
-    """It is also the slot of its own lease, whose version is the commit."""
+    """Keeps the state and its lock as two files on a Git branch.
+
+    Its `get`, `put` and `delete` make it the `LockSlot` of its lease. A lock's version is a commit.
+    """
 
     def __init__(
         self, where: str, git: Git, now: Callable[[], datetime], reporter: Reporter
     ) -> None:
-        self.where, self._now, self._reporter = where, now, reporter
+        """Prepare to keep the state on the branch that a `git:NAME` backend stands for."""
+        self.where = where
+        self._now = now
+        self._reporter = reporter
         self._branch = Branch(git, PREFIX + where.removeprefix("git:"))
-        self._tip: str | None = None
-        self._saved: bytes | None = None  # As last read or written.
-        self._saving: bytes | None = None  # What the next commit holds.
-        self._lease: lease.Lease | None = None
-        self._refusal: LockLost | None = None
-        self._on_loss: Callable[[], None] = lambda: None
-        self._taking = threading.Lock()
+
+        self._tip: str | None = None  # The branch's newest commit when it was last read.
+        self._saved_state: bytes | None = None  # As it was last read or written.
+        self._state_to_commit: bytes | None = None  # What the next commit will hold.
+
+        # The lease is taken at the first write. If that fails, the error is kept for later writes.
+        self._lease: Lease | None = None
+        self._lease_error: LockLost | None = None
+        self._on_lease_loss: Callable[[], None] = lambda: None
+        self._lease_mutex = threading.Lock()
+
+    def read(self) -> bytes | None:
+        """Read the state from the tip of its branch, and remember it to detect others' changes."""
+        with self._explaining_git_errors("read"):
+            self._tip = self._branch.tip()
+            self._saved_state = self._branch.read(self._tip, _STATE_FILE)
+        self._state_to_commit = self._saved_state
+        return self._saved_state
+
+    def write(self, data: bytes) -> None:
+        """Save the state to its branch, by taking or renewing the lease on the lock.
+
+        Either one pushes a commit, which holds both the lock and `_state_to_commit`.
+        """
+        self._state_to_commit = data
+        try:
+            lease, was_just_taken = self._acquire_lease()
+            if not was_just_taken:
+                lease.renew()
+        finally:
+            # If the push failed, a later renewal must not save this data after all.
+            self._state_to_commit = self._saved_state
+
+    def confirm(self) -> None:
+        """Raise LockLost unless this run holds the lock, taking it first if it has not yet."""
+        lease, was_just_taken = self._acquire_lease()
+        if not was_just_taken:
+            lease.confirm()
 
     @contextmanager
-    def _trying_to(self, verb: str) -> Iterator[None]:
+    def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Allow writes to the state during a `with` block, or raise if another run has the lock.
+
+        The lock is only taken at the first write, so that a run with nothing to do pushes nothing.
+        """
+        self._lease = None
+        self._lease_error = None
+        self._on_lease_loss = on_loss
+
+        existing_lock = self.get()
+        if is_in_force(existing_lock):
+            raise locked_error(self.where, existing_lock)
+
+        try:
+            yield
+        finally:
+            if self._lease is not None:
+                self._lease.release()
+
+    def is_in_use(self) -> bool:
+        return is_held_by_live_run(self.get())
+
+    def unlock(self) -> str:
+        self.message = "keyctl: release the lock"
+        return force_unlock(self, self.where)
+
+    def get(self) -> StoredObject | None:
+        """Read the lock file from the tip of the state's branch, or return None if it has none."""
+        with self._explaining_git_errors("read"):
+            tip = self._branch.tip()
+            self._tip = tip
+            if not tip:
+                return None
+
+            lock_data = self._branch.read(tip, _LOCK_FILE)
+            if not lock_data:
+                return None
+            committed_at = self._commit_time(tip)
+        return StoredObject(data=lock_data, version=tip, age=self._now() - committed_at)
+
+    def put(self, data: bytes, replacing: str | None) -> str | None:
+        """Push a commit that holds `data` as the lock, together with the state to be saved.
+
+        Return the new commit, or None if the branch has moved on from the commit `replacing`.
+        Without `replacing`, the commit goes on top of the tip that was last read.
+        """
+        parent = replacing or self._tip
+        new_state = self._state_to_commit
+        with self._explaining_git_errors("write"):
+            # The parent may already hold the new state, if the reply to an earlier push was lost.
+            parent_state = self._branch.read(parent, _STATE_FILE)
+            if parent_state not in (self._saved_state, new_state):
+                raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
+
+            files = {_STATE_FILE: new_state, _LOCK_FILE: data}
+            commit = self._branch.commit([parent], files, self._message_under_way(), self._now())
+            if not self._branch.push(commit, parent):
+                return None
+
+        self._saved_state = new_state
+        return commit
+
+    def delete(self, version: str) -> bool:
+        """Push a commit that removes the lock. Return False if the branch is not at `version`."""
+        with self._explaining_git_errors("write"):
+            commit = self._branch.commit([version], {_LOCK_FILE: None}, self.message, self._now())
+            return self._branch.push(commit, version)
+
+    def _acquire_lease(self) -> _AcquiredLease:
+        """Return this run's lease on the state's lock, taking the lock on the first call.
+
+        If the lock cannot be taken, this call and every later one raise the same LockLost.
+        """
+        with self._lease_mutex:
+            if self._lease is not None:
+                return _AcquiredLease(self._lease, was_just_taken=False)
+
+            if self._lease_error is None:
+                lease = Lease(self, self._reporter)
+                try:
+                    lease.take(self.where, self._on_lease_loss)
+                except KeyctlError as error:
+                    self._lease_error = LockLost(f"{error} Nothing was changed.")
+                else:
+                    self._lease = lease
+                    return _AcquiredLease(lease, was_just_taken=True)
+
+            raise self._lease_error
+
+    def _commit_time(self, commit: str) -> datetime:
+        timestamp = self._branch.git("log", "--no-show-signature", "-1", "--format=%ct", commit)
+        return datetime.fromtimestamp(int(timestamp), UTC)
+
+    def _message_under_way(self) -> str:
+        """Return the commit message, with its subject marked to show that the run has not ended."""
+        subject, _, body = self.message.partition("\n")
+        return f"{subject} (under way)\n{body}"
+
+    @contextmanager
+    def _explaining_git_errors(self, verb: str) -> Iterator[None]:
+        """Turn a Git failure into an error that says the state could not be read or written."""
         try:
             yield
         except GitError as error:
@@ -45,82 +193,3 @@ class GitStore(Store):
                 f"cannot {verb} the state on the branch {self._branch.name} of origin: {error} "
                 f"Git's credentials, and the branch's rules, must let this run {verb} it."
             ) from None
-
-    def read(self) -> bytes | None:
-        with self._trying_to("read"):
-            self._tip = self._branch.tip()
-            self._saved = self._saving = self._branch.read(self._tip, _STATE)
-        return self._saved
-
-    def write(self, data: bytes) -> None:
-        self._saving = data
-        try:
-            if held := self._held():
-                held.renew()
-        finally:
-            self._saving = self._saved
-
-    def confirm(self) -> None:
-        if held := self._held():
-            held.confirm()
-
-    def _held(self) -> lease.Lease | None:
-        """The lease. None if it was taken just now, which has saved the state too."""
-        with self._taking:
-            if self._lease:
-                return self._lease
-            if self._refusal is None:
-                try:
-                    (taken := lease.Lease(self, self._reporter)).take(self.where, self._on_loss)
-                except KeyctlError as error:
-                    self._refusal = LockLost(f"{error} Nothing was changed.")
-                else:
-                    self._lease = taken
-                    return None
-            raise self._refusal
-
-    @contextmanager
-    def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        self._lease, self._refusal, self._on_loss = None, None, on_loss
-        if lease.is_live(held := self.get()):
-            raise lease.refusal(self.where, held)
-        try:
-            yield
-        finally:
-            if self._lease:
-                self._lease.release()
-
-    def is_in_use(self) -> bool:
-        return lease.is_running(self.get())
-
-    def unlock(self) -> str:
-        self.message = "keyctl: release the lock"
-        return lease.unlock(self, self.where)
-
-    def get(self) -> lease.Stored | None:
-        with self._trying_to("read"):
-            self._tip = tip = self._branch.tip()
-            if not (tip and (data := self._branch.read(tip, _LOCK))):
-                return None
-            written = int(self._branch.git("log", "--no-show-signature", "-1", "--format=%ct", tip))
-        return lease.Stored(data, tip, self._now() - datetime.fromtimestamp(written, UTC))
-
-    def put(self, data: bytes, replacing: str | None) -> str | None:
-        parent, state = replacing or self._tip, self._saving
-        with self._trying_to("write"):
-            if self._branch.read(parent, _STATE) not in (self._saved, state):
-                raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
-            subject, _, rest = self.message.partition("\n")
-            message = f"{subject} (under way)\n{rest}"
-            commit = self._branch.commit(
-                [parent], {_STATE: state, _LOCK: data}, message, self._now()
-            )
-            if not self._branch.push(commit, parent):
-                return None
-        self._saved = state
-        return commit
-
-    def delete(self, version: str) -> bool:
-        with self._trying_to("write"):
-            commit = self._branch.commit([version], {_LOCK: None}, self.message, self._now())
-            return self._branch.push(commit, version)

@@ -1,4 +1,8 @@
-"""The lock of a shared state. A live run renews it, and a later one takes it once it has lapsed."""
+"""Holding the lock of a shared state.
+
+The run that holds the lock keeps renewing it. If that run dies, the lock lapses, and a later run
+takes it over.
+"""
 
 import getpass
 import json
@@ -8,179 +12,210 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import timedelta
-from typing import NamedTuple, Protocol
 
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError, LockLost
-from reconciler.core.masking import quote_masked
 from reconciler.core.reporting import Reporter
+from reconciler.state.lock import (
+    LockSlot,
+    StoredObject,
+    describe_holder,
+    is_in_force,
+    lease_time_left,
+    locked_error,
+)
 
-LEASE = 300.0  # Seconds.
+LEASE = 300.0  # How many seconds a lock lasts after it was last written.
 _RENEWALS_PER_LEASE = 10
 
 
-class Stored(NamedTuple):
-    data: bytes
-    version: str
-    age: timedelta  # Since it was written, by a clock that every machine shares.
+def is_held_by_live_run(lock: StoredObject | None) -> bool:
+    """Return whether a lock shows that a run is at work now."""
+    if lock is None:
+        return False
 
+    time_left = lease_time_left(lock)
+    if time_left is None:
+        return False  # A lock without a lease may be that of a run which died long ago.
 
-class Slot(Protocol):
-    """Where a lock is kept. Each write is conditional."""
-
-    def get(self) -> Stored | None: ...
-
-    def put(self, data: bytes, replacing: str | None) -> str | None:
-        """The new version, or None if it is not the one expected."""
-
-    def delete(self, version: str) -> bool:
-        """False if another version has taken its place, which stays."""
-
-
-def is_live(lock: Stored | None) -> bool:
-    left = _time_left(lock)
-    return lock is not None and (left is None or left > timedelta())
-
-
-def is_running(lock: Stored | None) -> bool:
-    """A lock without a lease may be that of a run which died long ago."""
-    return timedelta() < (_time_left(lock) or timedelta()) <= timedelta(seconds=2 * LEASE)
-
-
-def refusal(where: str, held: Stored | None) -> KeyctlError:
-    advice = _advice(_time_left(held)) if held else "It has just ended, so run this again."
-    return KeyctlError(f"the state {where} is locked by {describe(held)}. {advice}")
-
-
-def unlock(slot: Slot, where: str) -> str:
-    if (held := slot.get()) is None:
-        return f"The state {where} is not locked."
-    if not slot.delete(held.version):
-        return f"A live run has just taken or renewed the lock of {where}. It was left alone."
-    return f"Released the lock of {describe(held)}."
+    # keyctl never writes a lease much longer than LEASE, so such a lock shows nothing either.
+    longest_credible = timedelta(seconds=2 * LEASE)
+    return timedelta(0) < time_left <= longest_credible
 
 
 class Lease:
-    def __init__(self, slot: Slot, reporter: Reporter) -> None:
-        self._slot, self._reporter = slot, reporter
-        self._id, self._taken = str(uuid.uuid4()), clock.format_time(clock.now())
-        self._renewals = 0
-        self._version: str | None = None
-        self._renewed = time.time()  # By the wall clock, which goes on while a machine sleeps.
-        self._confirmed = 0.0  # When the last request began that showed the lock to be this run's.
-        self._turn = threading.RLock()
-        self._ended = threading.Event()
+    """One run's claim on the lock of a shared state, which a background thread keeps renewing."""
+
+    def __init__(self, slot: LockSlot, reporter: Reporter) -> None:
+        """Prepare a lease on the lock that `slot` keeps. Nothing is written until `take`."""
+        self._slot = slot
+        self._reporter = reporter
+
+        # These go into the lock, where they identify this run.
+        self._lease_id = str(uuid.uuid4())
+        self._taken_at = clock.format_time(clock.now())
+        self._write_count = 0
+
+        self._lock_version: str | None = None  # As this run last wrote it.
+        self._renewed_at = time.time()  # By the wall clock, which goes on while a machine sleeps.
+        # When the last request began that showed the lock to be this run's, by the monotonic clock.
+        self._confirmed_at = 0.0
+
+        self._mutex = threading.RLock()
+        self._released = threading.Event()
 
     def take(self, where: str, on_loss: Callable[[], None]) -> None:
-        held = self._slot.get()
-        if is_live(held):
-            raise refusal(where, held)
-        if not self._write(held.version if held else None):
-            raise refusal(where, self._slot.get())
-        if held:
-            self._reporter.note(f"warning: took over the lapsed lock of {describe(held)}.")
-        threading.Thread(target=self._keep_alive, args=(on_loss,), daemon=True).start()
+        """Take the state's lock and start renewing it, or raise if another run holds it.
+
+        `where` names the state in messages. `on_loss` is called if the lock is lost later.
+        """
+        existing_lock = self._slot.get()
+        if is_in_force(existing_lock):
+            raise locked_error(where, existing_lock)
+
+        lapsed_version = existing_lock.version if existing_lock else None
+        if not self._write_lock(replacing=lapsed_version):
+            # Another run has taken the lock since it was read above.
+            raise locked_error(where, self._slot.get())
+
+        if existing_lock:
+            holder = describe_holder(existing_lock)
+            self._reporter.note(f"warning: took over the lapsed lock of {holder}.")
+        threading.Thread(target=self._keep_renewing, args=(on_loss,), daemon=True).start()
 
     def renew(self) -> None:
-        """Succeeds only if no other run has taken the lock, however long ago the last one was."""
-        with self._turn:
-            if self._ended.is_set():
-                raise LockLost
-            if self._write(self._version):
-                return
-            # A renewal can arrive without its reply, which leaves another version on the same lock.
-            held = self._slot.get()
-            if not (held and self._is_mine(held) and self._write(held.version)):
-                raise LockLost
+        """Extend this run's lease on the lock, or raise LockLost if the lock is not this run's.
 
-    @property
-    def _is_at_risk(self) -> bool:
-        return time.time() - self._renewed > LEASE / 2
+        Even a lapsed lease can be renewed, as long as no other run has taken the lock.
+        """
+        with self._mutex:
+            if self._released.is_set():
+                raise LockLost
+            if self._write_lock(replacing=self._lock_version):
+                return
+
+            # An earlier renewal may have been stored although its reply was lost. The lock is then
+            # still this run's, under a version that this run has not seen.
+            lock = self._read_lock_if_ours()
+            if lock is None:
+                raise LockLost
+            if not self._write_lock(replacing=lock.version):
+                raise LockLost
 
     def confirm(self) -> None:
-        """Threads that wait together share one look. With no answer, a fresh lease is believed."""
-        asked = time.monotonic()
-        with self._turn:
+        """Raise LockLost unless this run still holds the lock."""
+        asked_at = time.monotonic()
+        with self._mutex:
             try:
-                if self._is_at_risk:
+                if self._is_close_to_lapsing():
                     self.renew()
-                elif self._confirmed < asked:
-                    began, held = time.monotonic(), self._slot.get()
-                    if not (held and self._is_mine(held)):
-                        raise LockLost
-                    self._confirmed = began
-            except KeyctlError as error:
-                if isinstance(error, LockLost) or self._is_at_risk:
+                else:
+                    self._confirm_by_reading(asked_at)
+            except LockLost:
+                raise LockLost from None
+            except KeyctlError:
+                # The store gave no answer. A lease that was renewed recently is believed anyway.
+                if self._is_close_to_lapsing():
                     raise LockLost from None
 
     def release(self) -> None:
-        with self._turn:
-            self._ended.set()
+        """Stop renewing the lock, and delete it if it is still this run's.
+
+        A failure is only a warning, because the lock lapses by itself.
+        """
+        with self._mutex:
+            self._released.set()
             try:
-                if (held := self._slot.get()) and self._is_mine(held):
-                    self._slot.delete(held.version)
+                lock = self._read_lock_if_ours()
+                if lock is not None:
+                    self._slot.delete(lock.version)
             except KeyctlError as error:
                 self._reporter.note(
                     f"warning: {error} If the lock is still there, it lapses by itself."
                 )
 
-    def _is_mine(self, lock: Stored) -> bool:
-        return self._id.encode() in lock.data
-
     def ticket(self) -> bytes:
-        ticket = {"id": self._id, "holder": _holder(), "at": self._taken}
-        return json.dumps({**ticket, "leaseSeconds": LEASE, "renewal": self._renewals}).encode()
+        """Return the lock's content, which says who holds it and for how long."""
+        ticket = {
+            "id": self._lease_id,
+            "holder": _describe_this_process(),
+            "at": self._taken_at,
+            "leaseSeconds": LEASE,
+            "renewal": self._write_count,
+        }
+        return json.dumps(ticket).encode()
 
-    def _write(self, replacing: str | None) -> bool:
-        self._renewals += 1  # New content gives a new version, which defeats a takeover under way.
-        began, asked = time.time(), time.monotonic()
-        if version := self._slot.put(self.ticket(), replacing):
-            self._version, self._renewed, self._confirmed = version, began, asked
-        return version is not None
+    def _seconds_since_renewal(self) -> float:
+        return time.time() - self._renewed_at
 
-    def _keep_alive(self, on_loss: Callable[[], None]) -> None:
-        while not self._ended.wait(LEASE / _RENEWALS_PER_LEASE):
+    def _is_close_to_lapsing(self) -> bool:
+        """Return whether more than half of the lease has passed without a renewal."""
+        return self._seconds_since_renewal() > LEASE / 2
+
+    def _confirm_by_reading(self, asked_at: float) -> None:
+        """Read the lock, and raise LockLost if it is not this run's.
+
+        The read is skipped if a request that began after `asked_at` has confirmed the lock, so
+        threads that ask at the same time share one read.
+        """
+        if self._confirmed_at >= asked_at:
+            return
+
+        read_started_at = time.monotonic()
+        if self._read_lock_if_ours() is None:
+            raise LockLost
+        self._confirmed_at = read_started_at
+
+    def _read_lock_if_ours(self) -> StoredObject | None:
+        """Return the stored lock, or None if there is none or another run holds it."""
+        lock = self._slot.get()
+        if lock is not None and self._lease_id.encode() in lock.data:
+            return lock
+        return None
+
+    def _write_lock(self, replacing: str | None) -> bool:
+        """Write this run's lock over the version `replacing`, and return whether that succeeded."""
+        # The count changes the lock's content and so its version. That defeats another run's
+        # attempt to take over the version that it has just read.
+        self._write_count += 1
+
+        wall_clock_start = time.time()
+        monotonic_start = time.monotonic()
+        new_version = self._slot.put(self.ticket(), replacing)
+        if new_version:
+            self._lock_version = new_version
+            self._renewed_at = wall_clock_start
+            self._confirmed_at = monotonic_start
+        return new_version is not None
+
+    def _keep_renewing(self, on_loss: Callable[[], None]) -> None:
+        """Renew the lease at intervals until it is released. If it is lost, call `on_loss`."""
+        interval = LEASE / _RENEWALS_PER_LEASE
+        while not self._released.wait(interval):
+            if self._seconds_since_renewal() <= interval / 2:
+                continue  # Saving the state has just renewed the lease.
+
             try:
-                if (
-                    time.time() - self._renewed > LEASE / _RENEWALS_PER_LEASE / 2
-                ):  # A save renews it.
-                    self.renew()
+                self.renew()
             except KeyctlError as error:
-                if (isinstance(error, LockLost) or self._is_at_risk) and not self._ended.is_set():
+                # Any other failure is tried again at the next interval, while there is time.
+                is_lost = isinstance(error, LockLost) or self._is_close_to_lapsing()
+                if is_lost and not self._released.is_set():
                     self._reporter.note(f"warning: stopping, since {error}")
                     on_loss()
                     return
 
 
-def _time_left(lock: Stored | None) -> timedelta | None:
-    """None for a lock without a lease, as version 1 wrote them. It never lapses."""
-    with suppress(KeyError, TypeError, ValueError, OverflowError):
-        return lock and timedelta(seconds=json.loads(lock.data)["leaseSeconds"]) - lock.age
-    return None
-
-
-def _advice(left: timedelta | None) -> str:
-    if left is None:
-        return "It has no lease. If that run has ended, release it with `keyctl state unlock`."
-    return (
-        f"If that run has died, its lock lapses in {clock.format_age(left)}, or you can release it "
-        "with `keyctl state unlock`."
-    )
-
-
-def _holder() -> str:
-    user = "unknown"
-    with suppress(KeyError, OSError):
+def _describe_this_process() -> str:
+    """Name this process's user, host, process ID and CI run, for whoever finds its lock."""
+    try:
         user = getpass.getuser()
-    job = os.environ.get("GITHUB_RUN_ID") or os.environ.get("CI_JOB_ID")
-    return f"{user}@{socket.gethostname()}, pid {os.getpid()}" + (f", CI run {job}" if job else "")
+    except (KeyError, OSError):
+        user = "unknown"
 
-
-def describe(lock: Stored | None) -> str:
-    with suppress(AttributeError, KeyError, TypeError, ValueError):
-        ticket = json.loads(lock.data if lock else b"")
-        age = clock.format_age(clock.now() - clock.parse_time(ticket["at"]))
-        return f"{quote_masked(ticket['holder'])}, taken {age} ago"
-    return "an unknown holder"
+    description = f"{user}@{socket.gethostname()}, pid {os.getpid()}"
+    ci_run_id = os.environ.get("GITHUB_RUN_ID") or os.environ.get("CI_JOB_ID")
+    if ci_run_id:
+        description += f", CI run {ci_run_id}"
+    return description

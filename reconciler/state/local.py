@@ -1,74 +1,95 @@
-"""The state in a file."""
+"""The state in a local file."""
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from reconciler.core.errors import KeyctlError
 from reconciler.state import Store
 from reconciler.system import files
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
 
 class LocalStore(Store):
+    """Keeps the state in a file, which a lock of the operating system guards."""
+
     def __init__(self, path: Path) -> None:
         self.where = str(path)
         self._path = Path(os.path.realpath(path))
         self._lock_path = self._path.parent / ".keyctl" / "locks" / f"{self._path.name}.lock"
 
-    def _failure(self, verb: str, error: OSError) -> KeyctlError:
-        return KeyctlError(f"cannot {verb} the state {self.where}: {files.reason(error)}.")
-
     def read(self) -> bytes | None:
+        """Return the content of the state file, or None if the file does not exist."""
         try:
             return self._path.read_bytes()
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise self._failure("read", error) from None
+            raise self._file_error("read", error) from None
 
     def write(self, data: bytes) -> None:
         try:
             files.write_atomically(self._path, data)
         except OSError as error:
-            raise self._failure("write", error) from None
+            raise self._file_error("write", error) from None
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        from filelock import FileLock, Timeout
+        """Hold the state's lock for the length of a `with` block.
 
-        # The operating system holds this lock for the process, so a kill cannot leave it stale.
+        The operating system holds the lock for the process, so it is never lost, and killing the
+        process cannot leave it stale.
+        """
+        from filelock import FileLock
+
         lock = FileLock(self._lock_path, timeout=0)
         try:
-            try:
-                files.make_private_folder(self._lock_path.parent)
-                lock.acquire()
-                files.check_writable(self._path)
-            except Timeout:
-                raise KeyctlError(
-                    f"the state {self.where} is locked by another keyctl that is still running. "
-                    "Wait for it to finish."
-                ) from None
-            except OSError as error:
-                raise self._failure("write", error) from None
+            self._acquire_for_writing(lock)
             yield
         finally:
             lock.release()
 
     def confirm(self) -> None:
-        """The lock lasts as long as the process."""
+        """Do nothing, because a local lock lasts as long as the process."""
 
     def is_in_use(self) -> bool:
+        """Find out whether a run holds the state's lock, by trying to take it for a moment."""
         from filelock import FileLock, Timeout
 
         try:
-            with (
-                FileLock(self._lock_path, timeout=0) if self._lock_path.exists() else nullcontext()
-            ):
+            if not self._lock_path.exists():
                 return False
-        except OSError as error:
-            return isinstance(error, Timeout)
+            with FileLock(self._lock_path, timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:
+            return False
 
     def unlock(self) -> str:
+        """Say that there is no stale lock to remove, or raise if a live run holds the lock."""
         with self.locked():
             return f"The state {self.where} is not locked. A local lock ends with its process."
+
+    def _acquire_for_writing(self, lock: "BaseFileLock") -> None:
+        """Take the state's lock without waiting, and check that the state file can be written."""
+        from filelock import Timeout
+
+        try:
+            files.make_private_folder(self._lock_path.parent)
+            lock.acquire()
+            files.check_writable(self._path)
+        except Timeout:
+            raise KeyctlError(
+                f"the state {self.where} is locked by another keyctl that is still running. "
+                "Wait for it to finish."
+            ) from None
+        except OSError as error:
+            raise self._file_error("write", error) from None
+
+    def _file_error(self, verb: str, error: OSError) -> KeyctlError:
+        return KeyctlError(f"cannot {verb} the state {self.where}: {files.reason(error)}.")

@@ -5,38 +5,55 @@ from contextlib import contextmanager
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
-from reconciler.state import Store, lease
+from reconciler.state import Store
 from reconciler.state.bucket import S3Object
+from reconciler.state.lease import Lease, is_held_by_live_run
+from reconciler.state.lock import force_unlock
 from reconciler.system import aws
 
 
 class S3Store(Store):
+    """Keeps the state in one S3 object, and its lock in a second object beside it."""
+
     def __init__(self, url: str, reporter: Reporter) -> None:
-        self.where, self._reporter = url, reporter
+        """Prepare to keep the state at `s3://bucket/key`, and its lock at `key.lock`."""
+        self.where = url
+        self._reporter = reporter
+
         bucket, _, key = url.removeprefix("s3://").partition("/")
         client = aws.client("s3", "an s3:// backend")
-        self._state, self._lock = (S3Object(client, bucket, name) for name in (key, f"{key}.lock"))
-        self._etag: str | None = None
-        self._lease = lease.Lease(self._lock, reporter)
+        self._state_object = S3Object(client, bucket, key)
+        self._lock_object = S3Object(client, bucket, f"{key}.lock")
+
+        self._state_etag: str | None = None  # Of the state as it was last read or written.
+        self._lease = Lease(self._lock_object, reporter)
 
     def read(self) -> bytes | None:
-        found = self._state.get()
-        self._etag = found.version if found else None
-        return found.data if found else None
+        """Read the state from S3, and remember its ETag as the condition for the next write."""
+        stored = self._state_object.get()
+        if stored is None:
+            self._state_etag = None
+            return None
+
+        self._state_etag = stored.version
+        return stored.data
 
     def write(self, data: bytes) -> None:
+        """Save the state to S3, unless this run has lost the lock or someone changed the state."""
         self._lease.renew()
-        etag = self._state.put(data, self._etag)
-        if etag is None:
+        new_etag = self._state_object.put(data, replacing=self._state_etag)
+        if new_etag is None:
             raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
-        self._etag = etag
+        self._state_etag = new_etag
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        self._lease = lease.Lease(self._lock, self._reporter)
+        """Hold the state's lock for the length of a `with` block."""
+        self._lease = Lease(self._lock_object, self._reporter)
         self._lease.take(self.where, on_loss)
         try:
-            self._lock.check_conditions(self._lease.ticket())
+            # The lock protects nothing in a store that ignores the conditions on a write.
+            self._lock_object.require_conditional_writes(self._lease.ticket())
             yield
         finally:
             self._lease.release()
@@ -45,10 +62,11 @@ class S3Store(Store):
         self._lease.confirm()
 
     def is_in_use(self) -> bool:
+        """Return whether a run is known to hold the state's lock now."""
         try:
-            return lease.is_running(self._lock.get())
+            return is_held_by_live_run(self._lock_object.get())
         except KeyctlError:  # A job that only reads may not be allowed to see the lock.
             return False
 
     def unlock(self) -> str:
-        return lease.unlock(self._lock, self.where)
+        return force_unlock(self._lock_object, self.where)

@@ -1,0 +1,169 @@
+"""The keyrings as the state document stores them, with each part's encoder beside its decoder.
+
+The document has no section for a keyring. It files each handle's parts under `keys`, `pending`,
+`unanswered`, `oldKeys` and `causes`.
+"""
+
+from collections import defaultdict
+
+from reconciler.core.clock import format_duration, format_time, parse_duration, parse_time
+from reconciler.model.keys import (
+    HashSummary,
+    Json,
+    Settings,
+    format_optional_time,
+    parse_optional_time,
+)
+from reconciler.model.lifecycle import Cause, Keyring, OldKey, Phase, Stage, UnfinishedCreate
+from reconciler.model.state import State
+from reconciler.state.records import decode_record, encode_record
+
+
+def encode_keyring_sections(state: State) -> Json:
+    """Encode the state's unfinished creates, old keys and causes of new keys, by section name.
+
+    The `keys` section is left to the document's encoder, which caches its text.
+    """
+    pending = {handle: _encode_create(create) for handle, create in state.pending_creates().items()}
+
+    creates = sorted(state.unfinished_creates(), key=UnfinishedCreate.sort_key)
+    unanswered = [_encode_create(create) for create in creates if create.stage is Stage.UNANSWERED]
+
+    old_keys = {
+        old_key.id: _encode_old_key(handle, old_key) for handle, old_key in state.old_keys()
+    }
+    causes = {handle: state[handle].cause for handle in state.handles() if state[handle].cause}
+    return {"pending": pending, "unanswered": unanswered, "oldKeys": old_keys, "causes": causes}
+
+
+def decode_keyrings(document: Json) -> dict[str, Keyring]:
+    """Gather each handle's keys from the sections of a state document into one keyring."""
+    creates = _decode_creates_by_handle(document)
+    old_keys = _decode_old_keys_by_handle(document)
+    current_keys = {handle: decode_record(data) for handle, data in document["keys"].items()}
+    causes = {handle: Cause(cause) for handle, cause in document.get("causes", {}).items()}
+
+    keyrings = {}
+    for handle in sorted(current_keys.keys() | creates.keys() | old_keys.keys()):
+        keyrings[handle] = Keyring(
+            current=current_keys.get(handle),
+            unfinished_creates=tuple(creates.get(handle, ())),
+            old_keys=tuple(old_keys.get(handle, ())),
+            cause=causes.get(handle),
+        )
+    return keyrings
+
+
+def _decode_creates_by_handle(document: Json) -> dict[str, list[UnfinishedCreate]]:
+    """Read a state document's pending and unanswered creates, oldest first for each handle."""
+    pending = document.get("pending", {})
+    for handle, data in pending.items():
+        if data["handle"] != handle:
+            raise ValueError("a pending create is filed under another handle")
+
+    creates = [_decode_create(data, _decode_pending_stage(data)) for data in pending.values()]
+    for data in document.get("unanswered", ()):
+        creates.append(_decode_create(data, Stage.UNANSWERED))
+
+    creates_by_handle = defaultdict(list)
+    for create in sorted(creates, key=UnfinishedCreate.sort_key):
+        creates_by_handle[create.handle].append(create)
+    return creates_by_handle
+
+
+def _encode_create(create: UnfinishedCreate) -> Json:
+    """Return the JSON object that the state stores for an unfinished create."""
+    data: Json = {
+        "token": create.token,
+        "handle": create.handle,
+        "key": encode_record(create.record),
+        "at": format_time(create.started_at),
+        "known": sorted(create.unrelated_key_ids),
+        "overlap": format_duration(create.overlap),
+        "delivering": create.stage is Stage.DELIVERING,
+    }
+    if create.revoked:
+        data["revoked"] = True
+    return data
+
+
+def _decode_create(data: Json, stage: Stage) -> UnfinishedCreate:
+    return UnfinishedCreate(
+        token=data["token"],
+        handle=data["handle"],
+        record=decode_record(data["key"]),
+        started_at=parse_time(data["at"]),
+        unrelated_key_ids=frozenset(data["known"]),
+        overlap=parse_duration(data["overlap"]),
+        stage=stage,
+        revoked=data.get("revoked", False),
+    )
+
+
+def _decode_pending_stage(data: Json) -> Stage:
+    """Work out how far a stored pending create has come. Its key has an ID once it is created."""
+    if data["delivering"]:
+        return Stage.DELIVERING
+    if "id" in data["key"]:
+        return Stage.CREATED
+    return Stage.SENT
+
+
+def _decode_old_keys_by_handle(document: Json) -> dict[str, list[OldKey]]:
+    """Read a state document's old keys, sorted by ID for each handle."""
+    old_keys_by_handle = defaultdict(list)
+    for key_id, data in sorted(document.get("oldKeys", {}).items()):
+        old_keys_by_handle[data["handle"]].append(_decode_old_key(key_id, data))
+    return old_keys_by_handle
+
+
+def _encode_old_key(handle: str, old_key: OldKey) -> Json:
+    """Return the JSON object that the state stores for an old key, without its empty options."""
+    data = {
+        "handle": handle,
+        **old_key.settings.to_json(),
+        "since": format_time(old_key.overlap_start),
+        "until": format_optional_time(old_key.overlap_end),
+    }
+    optional_fields = {
+        "awaitsSuccessor": old_key.phase is Phase.AWAITING_SUCCESSOR,
+        "awaitsMerge": old_key.phase is Phase.AWAITING_MERGE,
+        "unfinished": encode_record(old_key.create_record) if old_key.create_record else None,
+        "hashData": old_key.hash_summary._asdict() if old_key.hash_summary else None,
+        "cause": old_key.cause,
+        "earliest": format_optional_time(old_key.earliest_end),
+        "fingerprints": old_key.fingerprints,
+        "mayBeBound": old_key.may_be_bound,
+    }
+    for name, value in optional_fields.items():
+        if value:
+            data[name] = value
+    return data
+
+
+def _decode_old_key(key_id: str, data: Json) -> OldKey:
+    """Build an old key from the JSON object that the state stores for it."""
+    return OldKey(
+        id=key_id,
+        overlap_start=parse_time(data["since"]),
+        overlap_end=parse_optional_time(data["until"]),
+        phase=_decode_phase(data),
+        settings=Settings.from_json(data),
+        create_record=decode_record(data["unfinished"]) if "unfinished" in data else None,
+        hash_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
+        cause=Cause(data["cause"]) if "cause" in data else None,
+        earliest_end=parse_optional_time(data.get("earliest")),
+        fingerprints=tuple(data.get("fingerprints", ())),
+        may_be_bound=data.get("mayBeBound", False),
+    )
+
+
+def _decode_phase(data: Json) -> Phase:
+    """Work out why a stored old key is still there. Only a retiring key has an end time."""
+    if data["until"]:
+        return Phase.RETIRING
+    if data.get("awaitsMerge"):
+        return Phase.AWAITING_MERGE
+    if data.get("awaitsSuccessor"):
+        return Phase.AWAITING_SUCCESSOR
+    return Phase.STANDBY

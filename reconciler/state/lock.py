@@ -1,0 +1,106 @@
+"""The lock of a shared state as any run sees it: who holds it, and when it lapses.
+
+A lock is a small JSON document, its ticket. `lease` has the side of the run that holds it.
+"""
+
+import json
+from datetime import timedelta
+from typing import NamedTuple, Protocol
+
+from reconciler.core import clock
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import quote_masked
+
+_UNKNOWN_HOLDER = "an unknown holder"
+
+
+class StoredObject(NamedTuple):
+    """What a store holds under one name, such as a lock."""
+
+    data: bytes
+    version: str
+    age: timedelta  # Since it was written, by a clock that every machine shares.
+
+
+class LockSlot(Protocol):
+    """Where a lock is kept. Each write is conditional on the version that is there."""
+
+    def get(self) -> StoredObject | None:
+        """Return the lock, or None if there is none."""
+
+    def put(self, data: bytes, replacing: str | None) -> str | None:
+        """Write the lock and return its new version, or None if `replacing` is not what is there.
+
+        A `replacing` of None expects that there is no lock.
+        """
+
+    def delete(self, version: str) -> bool:
+        """Delete this version of the lock. Return False if another version has replaced it."""
+
+
+def lease_time_left(lock: StoredObject) -> timedelta | None:
+    """Return how long a lock has until it lapses, or None if it has no lease and never lapses.
+
+    Version 1 wrote locks without a lease.
+    """
+    try:
+        lease_seconds = json.loads(lock.data)["leaseSeconds"]
+        return timedelta(seconds=lease_seconds) - lock.age
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+
+
+def is_in_force(lock: StoredObject | None) -> bool:
+    """Return whether there is a lock that has not lapsed, so that no other run may take it."""
+    if lock is None:
+        return False
+
+    time_left = lease_time_left(lock)
+    if time_left is None:
+        return True  # A lock without a lease never lapses.
+    return time_left > timedelta(0)
+
+
+def locked_error(where: str, lock: StoredObject | None) -> KeyctlError:
+    """Return the error for a run that could not take the state's lock."""
+    advice = _advice_for_blocked_run(lock)
+    return KeyctlError(f"the state {where} is locked by {describe_holder(lock)}. {advice}")
+
+
+def _advice_for_blocked_run(lock: StoredObject | None) -> str:
+    """Tell the user what to do about the lock that kept their run out, which may be gone by now."""
+    if lock is None:
+        return "It has just ended, so run this again."
+
+    time_left = lease_time_left(lock)
+    if time_left is None:
+        return "It has no lease. If that run has ended, release it with `keyctl state unlock`."
+    return (
+        f"If that run has died, its lock lapses in {clock.format_age(time_left)}, or you can "
+        "release it with `keyctl state unlock`."
+    )
+
+
+def force_unlock(slot: LockSlot, where: str) -> str:
+    """Delete the state's lock, whoever holds it, and return a message that says what happened."""
+    lock = slot.get()
+    if lock is None:
+        return f"The state {where} is not locked."
+
+    was_deleted = slot.delete(lock.version)
+    if not was_deleted:
+        return f"A live run has just taken or renewed the lock of {where}. It was left alone."
+    return f"Released the lock of {describe_holder(lock)}."
+
+
+def describe_holder(lock: StoredObject | None) -> str:
+    """Say who took a lock and how long ago, if the lock can be read."""
+    if lock is None:
+        return _UNKNOWN_HOLDER
+
+    try:
+        ticket = json.loads(lock.data)
+        age = clock.now() - clock.parse_time(ticket["at"])
+        return f"{quote_masked(ticket['holder'])}, taken {clock.format_age(age)} ago"
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return _UNKNOWN_HOLDER
