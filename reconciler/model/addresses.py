@@ -1,4 +1,4 @@
-"""IP access lists, judged as sets of addresses."""
+"""IP access lists, compared by the addresses that they admit."""
 
 import ipaddress
 from collections.abc import Iterable
@@ -16,55 +16,106 @@ class AccessEntry(NamedTuple):
     description: str = ""
 
 
+_ALL_IPV4 = AccessEntry("0.0.0.0/0")
+_ALL_PUBLIC_IPV6 = AccessEntry("2000::/3")
+
+
+class _AddressRange(NamedTuple):
+    """An unbroken run of IP addresses, as numbers. Both ends are included."""
+
+    ip_version: int
+    first: int
+    last: int
+
+    def contains(self, other: "_AddressRange") -> bool:
+        if self.ip_version != other.ip_version:
+            return False
+        return self.first <= other.first and other.last <= self.last
+
+    def reaches(self, later: "_AddressRange") -> bool:
+        """Return whether this range overlaps or adjoins a range that starts no earlier."""
+        return self.ip_version == later.ip_version and later.first <= self.last + 1
+
+
 def format_network(network: Network) -> str:
-    return str(network.network_address if network.num_addresses == 1 else network)
+    """Write a network in CIDR notation, or a single address without its prefix length."""
+    if network.num_addresses == 1:
+        return str(network.network_address)
+    return str(network)
 
 
-def _spans(entries: Iterable[AccessEntry]) -> list[tuple[int, int, int]]:
-    """(IP version, first, last) for each unbroken run of addresses."""
-    ranges = []
-    for entry in entries:
-        try:
-            network = ipaddress.ip_network(entry.source)
-        except ValueError:
-            continue  # The server holds something that is no address; it admits nobody we know of.
-        first = int(network.network_address)
-        ranges.append((network.version, first, first + network.num_addresses - 1))
-    spans: list[tuple[int, int, int]] = []
-    for version, first, last in sorted(ranges):
-        if spans and spans[-1][0] == version and first <= spans[-1][2] + 1:
-            spans[-1] = (version, spans[-1][1], max(last, spans[-1][2]))
+def _parse_range(source: str) -> _AddressRange | None:
+    """Return the addresses that an access list's source admits, or None if it is no address.
+
+    The server can hold a source that is no address. Such a source admits nobody that we know of.
+    """
+    try:
+        network = ipaddress.ip_network(source)
+    except ValueError:
+        return None
+
+    first = int(network.network_address)
+    return _AddressRange(network.version, first, last=first + network.num_addresses - 1)
+
+
+def _merged_ranges(entries: Iterable[AccessEntry]) -> list[_AddressRange]:
+    """Return the addresses that an access list admits, with ranges that touch joined into one."""
+    parsed_ranges = [_parse_range(entry.source) for entry in entries]
+    valid_ranges = [address_range for address_range in parsed_ranges if address_range is not None]
+
+    merged: list[_AddressRange] = []
+    for address_range in sorted(valid_ranges):
+        if merged and merged[-1].reaches(address_range):
+            previous = merged[-1]
+            merged[-1] = previous._replace(last=max(previous.last, address_range.last))
         else:
-            spans.append((version, first, last))
-    return spans
+            merged.append(address_range)
+    return merged
 
 
 def sources_outside(entries: Iterable[AccessEntry], allowed: Iterable[AccessEntry]) -> list[str]:
-    """The sources in `entries` that admit an address which `allowed` does not."""
-    spans = _spans(allowed)
-    return sorted(
-        {
-            entry.source
-            for entry in entries
-            for version, first, last in _spans([entry])
-            if not any(version == v and low <= first and last <= high for v, low, high in spans)
-        }
-    )
+    """Return the sources in `entries` that admit an address which `allowed` does not admit."""
+    allowed_ranges = _merged_ranges(allowed)
+
+    sources = set()
+    for entry in entries:
+        entry_range = _parse_range(entry.source)
+        if entry_range is None:
+            continue
+        if not any(allowed_range.contains(entry_range) for allowed_range in allowed_ranges):
+            sources.add(entry.source)
+    return sorted(sources)
 
 
 def allows_any_address(entries: Iterable[AccessEntry]) -> bool:
-    """Whether every IPv4 address, or every public IPv6 address, is or may be admitted."""
+    """Return whether an access list may admit every IPv4 address, or every public IPv6 address."""
     entries = list(entries)
     if any(entry.source in UNSPECIFIED for entry in entries):
         return True
-    return len(sources_outside([AccessEntry("0.0.0.0/0"), AccessEntry("2000::/3")], entries)) < 2
+
+    uncovered = sources_outside([_ALL_IPV4, _ALL_PUBLIC_IPV6], allowed=entries)
+    return _ALL_IPV4.source not in uncovered or _ALL_PUBLIC_IPV6.source not in uncovered
 
 
 def intersection(
     first: frozenset[AccessEntry], second: frozenset[AccessEntry]
 ) -> frozenset[AccessEntry]:
-    """The addresses that both lists admit. Two CIDR ranges are nested or else disjoint."""
-    outside = {*sources_outside(first, second)}
-    kept = {entry for entry in first if entry.source not in outside}
-    missing = {*sources_outside(second, kept)} - {*sources_outside(second, first)}
-    return frozenset(kept | {entry for entry in second if entry.source in missing})
+    """Return an access list that admits only the addresses which both lists admit.
+
+    Two CIDR ranges are either nested or disjoint, so no entry ever has to be split.
+    """
+    from_first = _entries_within(first, allowed=second)
+    from_second = _entries_within(second, allowed=first)
+
+    # Add an entry of the second list only if it admits an address that is not covered yet.
+    uncovered_sources = set(sources_outside(from_second, allowed=from_first))
+    additions = {entry for entry in from_second if entry.source in uncovered_sources}
+    return frozenset(from_first | additions)
+
+
+def _entries_within(
+    entries: frozenset[AccessEntry], allowed: frozenset[AccessEntry]
+) -> set[AccessEntry]:
+    """Return the entries that admit only addresses which `allowed` admits too."""
+    outside = set(sources_outside(entries, allowed))
+    return {entry for entry in entries if entry.source not in outside}

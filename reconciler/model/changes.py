@@ -1,4 +1,4 @@
-"""One step of a plan. Its class says what it does, and its `Reason` why."""
+"""The changes in a plan. A change's class says what it does, and its `Reason` says why."""
 
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -13,6 +13,8 @@ from reconciler.model.record import CutOff, KeyRecord
 
 
 class Action(StrEnum):
+    """The kind of a change, as a plan shows it."""
+
     CREATE = "create"
     UPDATE = "update"
     REPLACE = "replace"
@@ -23,30 +25,77 @@ class Action(StrEnum):
 
     @property
     def past_tense(self) -> str:
-        return "forgotten" if self is Action.FORGET else f"{self.removesuffix('e')}ed"
+        if self is Action.FORGET:
+            return "forgotten"
+        return self.removesuffix("e") + "ed"
 
 
 class Risk(NamedTuple):
+    """Something about a change that a reviewer should notice."""
+
     code: str
     message: str
 
 
 class FieldChange(NamedTuple):
+    """The value of one field before and after a change, as a plan shows it."""
+
     before: Any
     after: Any
 
 
 def settings_diff(before: Settings, after: Settings) -> dict[str, FieldChange]:
-    was, now = before.for_display(), after.for_display()
-    return {name: FieldChange(was[name], now[name]) for name in before.differing_fields(after)}
+    """Return the old and the new value of each setting that differs, by its name in the API."""
+    old_values = before.for_display()
+    new_values = after.for_display()
+    return {
+        name: FieldChange(old_values[name], new_values[name])
+        for name in before.differing_fields(after)
+    }
 
 
 def fields_json(fields: dict[str, FieldChange]) -> Json:
+    """Return changed fields as JSON, with a `before` and an `after` for each field."""
     return {name: change._asdict() for name, change in fields.items()}
 
 
+def _displayed_fields(record: KeyRecord) -> Json:
+    """Return a key's settings and its other manifest fields, as a plan shows them."""
+    return record.settings.for_display() | record.manifest_fields()
+
+
+def _fields_with_values(record: KeyRecord) -> Json:
+    """Return a key's fields as a plan shows them, without those that are null."""
+    return {name: value for name, value in _displayed_fields(record).items() if value is not None}
+
+
+def _edited_fields(before: KeyRecord, after: KeyRecord) -> dict[str, FieldChange]:
+    """Return the old and the new value of each field that differs between two records of a key."""
+    old_values = _displayed_fields(before)
+    new_values = _displayed_fields(after)
+    # Two roles can share a name, so the settings are also compared as values and not as shown.
+    differing_settings = before.settings.differing_fields(after.settings)
+
+    fields = {}
+    for name in old_values | new_values:
+        change = FieldChange(old_values.get(name), new_values.get(name))
+        if change.before != change.after or name in differing_settings:
+            fields[name] = change
+
+    # Two endpoints can share a name too.
+    if before.bindings and after.bindings and before.bindings.endpoints != after.bindings.endpoints:
+        fields["queryEndpoints"] = FieldChange(
+            old_values["queryEndpoints"], new_values["queryEndpoints"]
+        )
+
+    # A record leaves out `preventDestroy` when it is false. Show that as false, and not as null.
+    if "preventDestroy" in fields:
+        fields["preventDestroy"] = FieldChange(before.prevent_destroy, after.prevent_destroy)
+    return fields
+
+
 class Reason(Enum):
-    """Each value is the wording that follows "because"."""
+    """Why a change is needed. Each value is the wording that follows "because" in a plan."""
 
     DECLARED = ""
     UNDECLARED = "it is no longer in the manifest"
@@ -78,14 +127,16 @@ class Reason(Enum):
 class Origin(Enum):
     """What asks for a change, and so which runs carry it out."""
 
-    MANIFEST = auto()  # An edit, drift or a flag. Only an apply.
-    CLOCK = auto()  # `rotate`, and an apply without --no-rotate.
-    EARLIER_RUN = auto()  # It was approved and begun. Any run.
+    MANIFEST = auto()  # An edit, drift or a flag. Only an apply carries it out.
+    CLOCK = (
+        auto()
+    )  # Time has passed. `rotate` carries it out, as does an apply without --no-rotate.
+    EARLIER_RUN = auto()  # It was approved and begun earlier. Any run carries it out.
 
 
 @dataclass(frozen=True)
 class Change:
-    """A handle's changes are carried out in the order listed."""
+    """One thing that a plan does to a key. A handle's changes are carried out in plan order."""
 
     action: ClassVar[Action]
     handle: str
@@ -95,10 +146,9 @@ class Change:
     reason_details: tuple[str, ...] = ()  # For the gaps in the reason's wording.
     origin: Origin = Origin.MANIFEST
     risks: tuple[Risk, ...] = ()
-    undoes_cut_off: CutOff | None = (
-        None  # It brings back access that someone cut off outside keyctl.
-    )
-    # Query API endpoints. These follow from what is live, so the digest leaves them out.
+    # Set if the change brings back access that someone took away outside keyctl.
+    undoes_cut_off: CutOff | None = None
+    # Query API endpoints. These follow from what is live, so the plan's digest leaves them out.
     binds: tuple[QueryEndpoint, ...] = ()
     unbinds: tuple[QueryEndpoint, ...] = ()
 
@@ -108,88 +158,121 @@ class Change:
 
     @property
     def fields(self) -> dict[str, FieldChange]:
-        """What changes, by manifest field name."""
-        was, now = (
-            {**record.settings.for_display(), **record.manifest_fields()} if record else {}
-            for record in (self.before, self.after)
-        )
-        # Two roles can share a name, so settings are compared as values and not as shown.
-        both = (
-            self.before
-            and self.after
-            and self.before.settings.differing_fields(self.after.settings)
-        )
-        fields = {
-            name: FieldChange(was.get(name), now.get(name))
-            for name in {**was, **now}
-            if was.get(name) != now.get(name) or name in (both or ())
-        }
-        bindings = [record and record.bindings for record in (self.before, self.after)]
-        if bindings[0] and bindings[1] and bindings[0].endpoints != bindings[1].endpoints:
-            fields["queryEndpoints"] = FieldChange(was["queryEndpoints"], now["queryEndpoints"])
-        if isinstance(self, NewKey) and "expireAfter" in now:  # The date is known only at creation.
-            fields.pop("expireAt", None)
-        if "preventDestroy" in fields and was and now:
-            fields["preventDestroy"] = FieldChange(*map(bool, fields["preventDestroy"]))
-        return {} if isinstance(self, Forget) else fields
+        """Return the old and the new value of each field that changes, by its manifest name."""
+        if self.before and self.after:
+            return _edited_fields(self.before, self.after)
+        if self.after:
+            added = _fields_with_values(self.after)
+            return {name: FieldChange(None, value) for name, value in added.items()}
+        if self.before:
+            removed = _fields_with_values(self.before)
+            return {name: FieldChange(value, None) for name, value in removed.items()}
+        return {}
 
     @property
     def starts_the_overlap(self) -> bool:
+        """Return whether the change starts the overlap of an old key that waited for a successor.
+
+        The overlap is the time for which an old key keeps working beside the key that replaced it.
+        """
         return self.reason in (Reason.SUCCESSOR_WORKS, Reason.FILE_MERGED)
 
     @property
     def disables(self) -> bool:
-        was, now = self.before, self.after
-        switches_off = was and now and was.settings.enabled and not now.settings.enabled
-        return bool(switches_off) and not isinstance(self, NewKey)
+        """Return whether the change switches an existing key from enabled to disabled."""
+        if self.before is None or self.after is None:
+            return False
+        return self.before.settings.enabled and not self.after.settings.enabled
 
     @property
     def revokes(self) -> bool:
-        """Whether it takes access away now, so that no Query API endpoint may hold it up."""
-        is_tidying = self.reason in (Reason.OVERLAP_ENDED, Reason.HANDED_OVER, Reason.UNUSED)
-        return self.disables or (self.after is None and not is_tidying)
+        """Return whether the change takes access away now, so that no endpoint may hold it up.
+
+        Deleting an old key at the normal end of its rotation does not count.
+        """
+        if self.disables:
+            return True
+
+        removes_key = self.after is None
+        ends_rotation = self.reason in (Reason.OVERLAP_ENDED, Reason.HANDED_OVER, Reason.UNUSED)
+        return removes_key and not ends_rotation
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewKey(Change):
+    """A change that gives a handle a new key: a create or a replacement."""
+
     after: KeyRecord = field(kw_only=False)
     overlap: timedelta  # How long the keys that it supersedes keep working.
     hash_data: HashData | None
     cause: Cause
 
     @property
+    def fields(self) -> dict[str, FieldChange]:
+        """Return the fields that change, without an expiry date that `expireAfter` will set.
+
+        That date is known only once the key is created.
+        """
+        fields = super().fields
+        if self.after.expire_after:
+            fields.pop("expireAt", None)
+        return fields
+
+    @property
+    def disables(self) -> bool:
+        """Return False, because creating a key, even a disabled one, switches no key off."""
+        return False
+
+    @property
     def revokes(self) -> bool:
+        """Return whether the new key is made in order to revoke the key before it."""
         return self.cause.is_revocation
 
     @property
     def max_overlap(self) -> timedelta | None:
-        """A revocation never waits."""
-        return self.after.max_overlap if self.overlap and not self.revokes else None
+        """Return how long at most the old key may keep working while it is still being used.
+
+        Return None if keyctl does not wait for the old key's users. A revocation never waits.
+        """
+        if self.revokes or not self.overlap:
+            return None
+        return self.after.max_overlap
 
 
 class Create(NewKey):
+    """Creates a key for a handle that has no live key to replace."""
+
     action = Action.CREATE
 
 
 @dataclass(frozen=True, kw_only=True)
 class Replace(NewKey):
+    """Creates a key that takes the place of the handle's current key."""
+
     action = Action.REPLACE
     before: KeyRecord = field(kw_only=False)
-    old_key_settings: Settings  # What the old key is left with in the overlap, besides its end.
+    old_key_settings: Settings  # What the old key keeps during the overlap, besides its end.
 
     @property
     def old_key_fields(self) -> dict[str, FieldChange]:
+        """Return the settings of the replaced key that change for the rest of its life."""
         return settings_diff(self.before.settings, self.old_key_settings)
 
     def describe_old_key_end(self, live: LiveOrganization) -> str:
-        """What is true of the old key once the new one is delivered."""
+        """Say what becomes of the replaced key once the new key is delivered.
+
+        The text completes a sentence that begins with "The old key".
+        """
         if not self.overlap or self.old_key_settings.is_expired(live.now):
             return "is deleted at once"
+
         overlap = format_duration(self.overlap)
         if not self.old_key_settings.is_usable(live.now):
             return f"does not work, and is deleted after {overlap}"
+
         longest = format_duration(self.max_overlap or self.overlap)
-        if self.before.id in live.running_key_ids:
+        keyctl_runs_with_old_key = self.before.id in live.running_key_ids
+        if keyctl_runs_with_old_key:
             return f"works until a run authenticates with the new one, and up to {longest} more"
         if self.max_overlap:
             return f"works for {overlap}, and then until its users have left it, {longest} at most"
@@ -197,13 +280,15 @@ class Replace(NewKey):
 
 
 class Update(Change):
+    """Changes the handle's current key in place."""
+
     action = Action.UPDATE
     before: KeyRecord
     after: KeyRecord
 
 
 class Import(Change):
-    """It has no `before` in a plan that was made offline."""
+    """Starts to manage an existing key. It has no `before` in a plan that was made offline."""
 
     action = Action.IMPORT
     after: KeyRecord
@@ -211,6 +296,8 @@ class Import(Change):
 
 @dataclass(frozen=True, kw_only=True)
 class Move(Change):
+    """Moves the keys of `old_handle` to this change's handle."""
+
     action = Action.MOVE
     before: KeyRecord = field(kw_only=False)
     after: KeyRecord = field(kw_only=False)
@@ -218,23 +305,33 @@ class Move(Change):
 
     @property
     def fields(self) -> dict[str, FieldChange]:
+        """Return the fields that change, with the handle listed as one of them."""
         return {**super().fields, "handle": FieldChange(self.old_handle, self.handle)}
 
 
 class Delete(Change):
+    """Deletes the handle's current key."""
+
     action = Action.DELETE
     before: KeyRecord
 
 
 @dataclass(frozen=True, kw_only=True)
 class Forget(Change):
+    """Stops managing a handle, and leaves its live keys as they are."""
+
     action = Action.FORGET
     before: KeyRecord = field(kw_only=False)
     other_keys: tuple[KeyRecord, ...]  # The handle's other keys, which stay too.
 
+    @property
+    def fields(self) -> dict[str, FieldChange]:
+        """Return no fields, because forgetting a key changes nothing about the live key."""
+        return {}
+
 
 class OldKeyChange(Change):
-    """It concerns a key that the handle has rotated away from."""
+    """A change to a key that the handle has rotated away from."""
 
     before: KeyRecord
 

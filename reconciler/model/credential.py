@@ -8,29 +8,39 @@ from typing import NamedTuple
 
 from reconciler.core.masking import Secret
 
-# A destination's names, each with the part of the credential that it gets. Empty for WHOLE.
+# Pairs of a name in a destination and the part of the credential that is stored under that name.
+# An empty map stands for ALL_FIELDS.
 FieldMap = tuple[tuple[str, str], ...]
 ALL_FIELDS: FieldMap = tuple(
     (part, part) for part in ("version", "id", "keyId", "keySecret", "name", "organizationId")
 )
-CREDENTIAL_PARTS = ("keyId", "keySecret")
-# Which region, account or namespace a secret is in, by the manifest's name for each.
+CREDENTIAL_PARTS = ("keyId", "keySecret")  # The two halves that a client authenticates with.
+# Which region, account or namespace a secret is in, as pairs of a manifest field and its value.
 StoreLocation = tuple[tuple[str, str], ...]
 
 
 def fingerprint(half: str) -> str:
-    """Recognizes a half of a credential. Both are long and random, so it gives neither away."""
+    """Return a hash by which to recognize one half of a credential: its Key ID or its secret.
+
+    Both halves are long and random, so the hash gives neither away.
+    """
     return hashlib.sha256(f"keyctl {half}".encode(errors="replace")).hexdigest()[:32]
 
 
 class Credential(NamedTuple):
-    id: str
-    key_id: Secret
+    """What keyctl delivers for a key that it has created."""
+
+    id: str  # Names the key in the API, and is not secret.
+    key_id: Secret  # The Key ID, which a client sends together with the secret.
     secret: Secret
     name: str
     organization_id: str
 
     def reveal(self, fields: FieldMap = ()) -> dict[str, object]:
+        """Return the credential in plain text, under the names that a destination uses.
+
+        `fields` pairs each name with a part of the credential. By default every part is returned.
+        """
         parts = {
             "version": 1,
             "id": self.id,
@@ -39,52 +49,60 @@ class Credential(NamedTuple):
             "name": self.name,
             "organizationId": self.organization_id,
         }
-        return {name: parts[part] for name, part in fields or ALL_FIELDS}
+        field_map = fields or ALL_FIELDS
+        return {name: parts[part] for name, part in field_map}
 
     def encode(self, fields: FieldMap = ()) -> bytes:
+        """Return the credential in plain text, as one line of JSON."""
         return json.dumps(self.reveal(fields)).encode() + b"\n"
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
+        """Return the hashes by which to recognize the Key ID and the secret later."""
         return fingerprint(self.key_id.reveal()), fingerprint(self.secret.reveal())
 
 
 class Receipt(NamedTuple):
     """What the state knows of a key's delivery."""
 
-    fingerprints: tuple[str, ...] = ()  # One for each of HALVES.
-    stamps: tuple[tuple[str, str], ...] = ()  # What a write left, by the destination's label.
-    missing_tags: frozenset[str] = (
-        frozenset()
-    )  # The tags of destinations not known to have the key.
+    fingerprints: tuple[str, ...] = ()  # One for each of CREDENTIAL_PARTS.
+    # By the destination's label: a mark, such as a version, by which to recognize the write later.
+    stamps: tuple[tuple[str, str], ...] = ()
+    # The tags of the destinations that are not known to have the key.
+    missing_tags: frozenset[str] = frozenset()
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
-    locations: tuple[
-        tuple[str, StoreLocation], ...
-    ] = ()  # Where each write went, by the same label.
+    locations: tuple[tuple[str, StoreLocation], ...] = ()  # By label: where each write went.
     pending_merge: str | None = None  # What to merge, while a file has not reached the main branch.
 
     def location_at(self, label: str) -> StoreLocation:
+        """Return the region, account or namespace that a destination's write went to, if known."""
         return dict(self.locations).get(label, ())
 
-    def with_location(self, label: str, place: StoreLocation) -> "Receipt":
-        places = {**dict(self.locations), label: place}
-        return self._replace(locations=tuple(sorted((k, v) for k, v in places.items() if v)))
-
-    def with_new_label(self, was: str, now: str) -> "Receipt":
-        stamp, place = self.stamp_at(was), self.location_at(was)
-        return (
-            self.with_stamp(was, None)
-            .with_stamp(now, stamp)
-            .with_location(was, ())
-            .with_location(now, place)
-        )
+    def with_location(self, label: str, location: StoreLocation) -> "Receipt":
+        """Return a copy that records where a destination's write went, or forgets it if empty."""
+        locations = dict(self.locations)
+        locations[label] = location
+        known_locations = [(name, value) for name, value in locations.items() if value]
+        return self._replace(locations=tuple(sorted(known_locations)))
 
     def stamp_at(self, label: str) -> str | None:
+        """Return the mark by which to recognize keyctl's last write to a destination, if any."""
         return dict(self.stamps).get(label)
 
     def with_stamp(self, label: str, stamp: str | None) -> "Receipt":
-        stamps = {**dict(self.stamps), label: stamp}
-        return self._replace(stamps=tuple(sorted((k, v) for k, v in stamps.items() if v)))
+        """Return a copy that records the mark of a destination's write, or forgets it if None."""
+        stamps: dict[str, str | None] = dict(self.stamps)
+        stamps[label] = stamp
+        known_stamps = [(name, value) for name, value in stamps.items() if value]
+        return self._replace(stamps=tuple(sorted(known_stamps)))
+
+    def with_new_label(self, old_label: str, new_label: str) -> "Receipt":
+        """Return a copy that files a destination's stamp and location under its new label."""
+        stamp = self.stamp_at(old_label)
+        location = self.location_at(old_label)
+
+        without_old_label = self.with_stamp(old_label, None).with_location(old_label, ())
+        return without_old_label.with_stamp(new_label, stamp).with_location(new_label, location)
 
 
 @dataclass(frozen=True)
@@ -95,34 +113,64 @@ class StoredValues:
     values: Mapping[str, str] = field(repr=False)
 
     def values_for(self, *parts: str) -> list[str]:
-        return [self.values[n] for n, part in self.fields if part in parts and n in self.values]
+        """Return the values that are stored for these parts of a credential, such as "keyId"."""
+        names = [name for name, part in self.fields if part in parts]
+        return [self.values[name] for name in names if name in self.values]
 
     @property
     def is_whole_credential(self) -> bool:
-        return self.fields == ALL_FIELDS and bool(
-            self.values_for("id") and self.values_for("keySecret")
-        )
+        """Return whether the values are in keyctl's default layout, with an ID and a secret."""
+        if self.fields != ALL_FIELDS:
+            return False
+        return bool(self.values_for("id") and self.values_for("keySecret"))
 
     def matches_key(self, key_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
-        """Whether it is this key's whole credential, by all the evidence that there is."""
-        if len(self.values) < len(self.fields) or {*self.values_for("id")} - {key_id}:
+        """Return whether the stored values are this key's credential, as far as can be told.
+
+        The best evidence is the fingerprints in the receipt of the key's delivery. Without those,
+        the stored Key ID is compared with `suffix`, the last characters that the API shows of it.
+        """
+        has_every_field = len(self.values) >= len(self.fields)
+        if not has_every_field:
             return False
+        if any(stored_id != key_id for stored_id in self.values_for("id")):
+            return False
+
         if receipt and receipt.fingerprints and not receipt.imported:
-            pairs = zip(CREDENTIAL_PARTS, receipt.fingerprints, strict=False)
-            return all(
-                fingerprint(v) == known for part, known in pairs for v in self.values_for(part)
-            )
-        return all(value.endswith(suffix or "") for value in self.values_for("keyId"))
+            return self._matches_fingerprints(receipt.fingerprints)
+        if suffix:
+            return all(value.endswith(suffix) for value in self.values_for("keyId"))
+        return True
+
+    def _matches_fingerprints(self, fingerprints: tuple[str, ...]) -> bool:
+        """Return whether each stored Key ID and secret has the fingerprint given for that part."""
+        for part, expected in zip(CREDENTIAL_PARTS, fingerprints, strict=False):
+            for value in self.values_for(part):
+                if fingerprint(value) != expected:
+                    return False
+        return True
 
 
 def parse_stored_values(content: object, fields: FieldMap = ()) -> StoredValues | None:
-    """None if `content` is no JSON object, or has none of the names."""
-    try:
-        data = json.loads(content) if isinstance(content, str | bytes) else content
-    except (ValueError, RecursionError):
+    """Pick a credential's fields out of a destination's content, which is JSON text or a dict.
+
+    Return None if the content is no JSON object, or has a value for none of the fields.
+    """
+    if isinstance(content, str | bytes):
+        try:
+            content = json.loads(content)
+        except (ValueError, RecursionError):
+            return None
+    if not isinstance(content, dict):
         return None
-    if not isinstance(data, dict):
+
+    field_map = fields or ALL_FIELDS
+    values = {}
+    for name, _part in field_map:
+        value = content.get(name)
+        if value not in (None, ""):
+            values[name] = str(value)
+
+    if not values:
         return None
-    fields = fields or ALL_FIELDS
-    values = {name: str(data[name]) for name, _ in fields if data.get(name) not in (None, "")}
-    return StoredValues(fields, values) if values else None
+    return StoredValues(field_map, values)

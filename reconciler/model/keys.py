@@ -12,11 +12,13 @@ from reconciler.model.addresses import AccessEntry
 from reconciler.model.bindings import LiveEndpoints
 
 Json = dict[str, Any]
+# The API's names for the fields of `Settings`, in the same order.
+SETTING_NAMES = ("name", "roles", "state", "expireAt", "ipAccessList")
 
 
 @dataclass(frozen=True)
 class Role:
-    """On the legacy role model the ID is the role's fixed name."""
+    """A role that a key can hold. On the legacy role model, its ID is its fixed name."""
 
     id: str
     name: str = field(compare=False)
@@ -31,8 +33,15 @@ LEGACY_ROLES = tuple(
 
 
 SYSTEM_ROLES = (
-    *("Admin", "Basic Service API Reader", "Basic Service Reader", "Billing", "Member"),
-    *("Organization API Reader", "Service API Admin", "Service API Reader", "Service Admin"),
+    "Admin",
+    "Basic Service API Reader",
+    "Basic Service Reader",
+    "Billing",
+    "Member",
+    "Organization API Reader",
+    "Service API Admin",
+    "Service API Reader",
+    "Service Admin",
     "Service Reader",
 )
 
@@ -62,86 +71,120 @@ class Settings(NamedTuple):
         return self.expire_at is not None and self.expire_at <= now
 
     def is_usable(self, now: datetime) -> bool:
-        """Whether anyone can do anything with the key."""
-        return self.enabled and not self.is_expired(now) and bool(self.access_list and self.roles)
+        """Return whether anyone can do anything with the key."""
+        if not self.enabled or self.is_expired(now):
+            return False
+        return bool(self.access_list and self.roles)
 
     def expires_later_than(self, other: "Settings") -> bool:
-        """Whether it expires later."""
-        mine, theirs = self.expire_at, other.expire_at
-        return theirs is not None and (mine is None or mine > theirs)
+        """Return whether this key outlasts the other. A key with no expiry date lasts forever."""
+        if other.expire_at is None:
+            return False
+        if self.expire_at is None:
+            return True
+        return self.expire_at > other.expire_at
 
     def to_json(self) -> Json:
+        """Return the settings as JSON, with the lists sorted so that the text is stable."""
         roles = sorted(self.roles, key=lambda role: (role.name, role.id))
         return {
             "name": self.name,
             "roles": [{"id": role.id, "name": role.name} for role in roles],
             "state": self.state,
             "expireAt": format_optional_time(self.expire_at),
-            "ipAccessList": [
-                entry._asdict() if entry.description else {"source": entry.source}
-                for entry in sorted(self.access_list)
-            ],
+            "ipAccessList": [_access_entry_json(entry) for entry in sorted(self.access_list)],
         }
 
     @classmethod
     def from_json(cls, data: Json) -> "Settings":
         return cls(
-            data["name"],
-            frozenset(Role(role["id"], role["name"]) for role in data["roles"]),
-            data["state"],
-            parse_optional_time(data["expireAt"]),
-            frozenset(AccessEntry(**entry) for entry in data["ipAccessList"]),
+            name=data["name"],
+            roles=frozenset(Role(role["id"], role["name"]) for role in data["roles"]),
+            state=data["state"],
+            expire_at=parse_optional_time(data["expireAt"]),
+            access_list=frozenset(AccessEntry(**entry) for entry in data["ipAccessList"]),
         )
 
     def for_display(self) -> Json:
-        """By API field name, with roles as their names."""
+        """Return the settings by their names in the API, with each role shown as its name."""
         data = self.to_json()
-        return {**data, "roles": [role["name"] for role in data["roles"]]}
+        data["roles"] = [role["name"] for role in data["roles"]]
+        return data
 
     def differing_fields(self, other: "Settings") -> list[str]:
-        """The API's names for the fields that differ."""
-        pairs = zip(SETTING_NAMES, self, other, strict=True)
-        return [name for name, mine, theirs in pairs if mine != theirs]
+        """Return the API's names for the settings that differ between the two keys."""
+        names = []
+        for name, value, other_value in zip(SETTING_NAMES, self, other, strict=True):
+            if value != other_value:
+                names.append(name)
+        return names
 
 
-SETTING_NAMES = ("name", "roles", "state", "expireAt", "ipAccessList")
+def _access_entry_json(entry: AccessEntry) -> dict[str, str]:
+    data = {"source": entry.source}
+    if entry.description:
+        data["description"] = entry.description
+    return data
 
 
 class HashSummary(NamedTuple):
     """What the state keeps of a `HashData`: enough to notice a change."""
 
-    suffix: str  # Empty among the revoked marks of an earlier state version.
+    suffix: str  # Empty in the revoked hashes that an earlier version of the state stored.
     fingerprint: str
 
 
 class HashData(NamedTuple):
+    """The hashes of a credential that its owner generated, so that keyctl never sees the secret."""
+
     key_id_hash: str
     key_id_suffix: str
     key_secret_hash: str
 
     @classmethod
     def from_credential(cls, key_id: str, secret: str) -> "HashData":
-        def digest(text: str) -> str:
-            return b64encode(hashlib.sha256(text.encode()).digest()).decode()
-
-        return cls(digest(key_id), key_id[-4:], digest(secret))
+        """Hash a Key ID and its secret in the way that the API expects."""
+        return cls(
+            key_id_hash=_base64_sha256(key_id),
+            key_id_suffix=key_id[-4:],
+            key_secret_hash=_base64_sha256(secret),
+        )
 
     def summary(self) -> HashSummary:
-        return HashSummary(self.key_id_suffix, hashlib.sha256(" ".join(self).encode()).hexdigest())
+        """Return what the state keeps of these hashes: the suffix, and one hash of all three."""
+        text = f"{self.key_id_hash} {self.key_id_suffix} {self.key_secret_hash}"
+        fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        return HashSummary(self.key_id_suffix, fingerprint)
 
-    def matches(self, mark: HashSummary) -> bool:
-        """Whether that is the mark of this credential. The suffix is only a label on it."""
-        labelled = self._replace(key_id_suffix=mark.suffix or self.key_id_suffix)
-        return labelled.summary().fingerprint == mark.fingerprint
+    def matches(self, summary: HashSummary) -> bool:
+        """Return whether a stored summary is of this credential, even under another suffix.
+
+        The suffix is only a label, but it is part of the fingerprint. So the fingerprint is
+        computed again with the summary's suffix, where the summary has one.
+        """
+        suffix = summary.suffix or self.key_id_suffix
+        with_same_suffix = self._replace(key_id_suffix=suffix)
+        return with_same_suffix.summary().fingerprint == summary.fingerprint
 
     def to_json(self) -> dict[str, str]:
-        return dict(zip(("keyIdHash", "keyIdSuffix", "keySecretHash"), self, strict=True))
+        return {
+            "keyIdHash": self.key_id_hash,
+            "keyIdSuffix": self.key_id_suffix,
+            "keySecretHash": self.key_secret_hash,
+        }
+
+
+def _base64_sha256(text: str) -> str:
+    digest = hashlib.sha256(text.encode()).digest()
+    return b64encode(digest).decode()
 
 
 class LiveKey(NamedTuple):
+    """A key as the API reports it."""
+
     id: str
     settings: Settings
-    suffix: str | None = None
+    suffix: str | None = None  # The last characters of its Key ID.
     created_at: datetime | None = None
     used_at: datetime | None = None
 
@@ -154,17 +197,17 @@ class LiveOrganization(NamedTuple):
     roles: tuple[Role, ...]
     now: datetime
     is_offline: bool = False  # Made up from the state, without asking the API.
-    running_key_ids: frozenset[str] = (
-        frozenset()
-    )  # The key that keyctl runs with, or each that it may be.
-    roles_hidden: bool = False  # `roles` are only those that keys hold.
+    # The key that keyctl runs with. If that is not certain, every key that it may be.
+    running_key_ids: frozenset[str] = frozenset()
+    roles_hidden: bool = False  # If set, `roles` has only the roles that keys hold.
     endpoints: LiveEndpoints = LiveEndpoints()
-    merged_key_ids: frozenset[str] = (
-        frozenset()
-    )  # The keys whose files were waiting, and have arrived.
+    # The keys whose files were waiting for a merge, and have now reached the main branch.
+    merged_key_ids: frozenset[str] = frozenset()
 
 
 class Quota(NamedTuple):
+    """How many keys the organization may have, and how many it has."""
+
     limit: int
     usage: int
 

@@ -1,8 +1,10 @@
 """What can happen to a key, and in which order. docs/architecture.md draws it.
 
-A key is made by an `Intent`, which goes through each `Stage`; it is then the handle's current key;
-and it ends as an `OldKey`, in one `Phase` or another. A `Keyring` holds all of these for one
-handle. Its transitions, which each return a new keyring, are the only code that changes one.
+A key begins as an `UnfinishedCreate`, which goes through each `Stage`. It is then its handle's
+current key. It ends as an `OldKey`, in one `Phase` or another.
+
+A `Keyring` holds all of these for one handle. Only its transitions change it, and each of them
+returns a new keyring.
 """
 
 from collections.abc import Collection
@@ -17,7 +19,7 @@ from reconciler.model.record import KeyRecord, Schedule
 
 
 class Cause(StrEnum):
-    """Why a handle gets a new key. It is decided once, and stays on record until that is done."""
+    """Why a handle gets a new key. It is decided once, and stored until the key is delivered."""
 
     EDIT = "edit"
     SCHEDULE = "schedule"
@@ -26,6 +28,7 @@ class Cause(StrEnum):
 
     @property
     def is_revocation(self) -> bool:
+        """Return whether the new key is made in order to end the access of the current key."""
         return self in (Cause.CUT_OFF, Cause.REPLACE)
 
 
@@ -41,316 +44,435 @@ class Stage(Enum):
 class UnfinishedCreate(NamedTuple):
     """A create that has begun and not ended."""
 
-    token: str  # Random: tells one attempt from another.
+    token: str  # A random value that tells one attempt from another.
     handle: str
     record: KeyRecord  # Gains its ID once the key is known.
     started_at: datetime  # By the server's clock.
-    unrelated_key_ids: frozenset[
-        str
-    ]  # Keys that it did not make, and could be mistaken for its own.
+    # Keys that this create did not make, but that could be mistaken for its key.
+    unrelated_key_ids: frozenset[str]
     overlap: timedelta  # How long the key that it replaces keeps working.
     stage: Stage = Stage.SENT
     revoked: bool = False  # A `--replace` came after it, so its key must not be kept.
 
     @property
     def may_be_in_use(self) -> bool:
-        """Whether someone may hold the credential of its key."""
+        """Return whether someone may hold the credential of the key that this create made.
+
+        The owner of a `hashData` key has its credential from the start.
+        """
         return self.stage is Stage.DELIVERING or self.record.hash_summary is not None
 
     def sort_key(self) -> tuple[datetime, str]:
+        """Order creates from oldest to newest."""
         return self.started_at, self.token
 
 
 class Phase(Enum):
     """Why a key that is not the handle's current one is still there."""
 
-    STANDBY = auto()  # A destination may hold it, so it works until another key is delivered.
-    AWAITING_SUCCESSOR = (
-        auto()
-    )  # keyctl ran with it, so it works until a run has used its successor.
-    AWAITING_MERGE = auto()  # It works until its successor's file has reached the main branch.
-    RETIRING = auto()  # It has a successor, and works until its overlap ends.
+    # A destination may hold the key, so it works until another key is delivered.
+    STANDBY = auto()
+    # keyctl ran with the key, so it works until a run has used its successor.
+    AWAITING_SUCCESSOR = auto()
+    # The key works until its successor's file has reached the main branch.
+    AWAITING_MERGE = auto()
+    # The key has a successor, and works until its overlap ends.
+    RETIRING = auto()
+
+
+class Handover(NamedTuple):
+    """The facts that decide what becomes of the keys which a new key supersedes."""
+
+    overlap: timedelta
+    max_overlap: timedelta | None
+    now: datetime
+    used_key_ids: Collection[str]  # The keys that have ever been used.
+    running_key_ids: Collection[str]  # The key that keyctl runs with.
+    may_be_bound: bool  # The superseded keys may be bound to a Query API endpoint.
+    # The new key is in a file that has yet to be merged, and the old keys may wait for that.
+    waits_for_merge: bool
 
 
 class OldKey(NamedTuple):
+    """A key that still exists, but is not its handle's current key."""
+
     id: str
     settings: Settings
     phase: Phase
     overlap_start: datetime
-    overlap_end: datetime | None = None  # Set exactly when it is retiring.
-    create_record: KeyRecord | None = None  # On standby: its create's record, with how far it came.
+    overlap_end: datetime | None = None  # Set exactly when the key is retiring.
+    # For a standby key: the record of its create, which says how far the delivery came.
+    create_record: KeyRecord | None = None
     hash_summary: HashSummary | None = None
-    cause: Cause | None = None  # Of the replacement that ended it.
-    earliest_end: datetime | None = (
-        None  # With `maxOverlap`: from then on, it ends once it is unused.
-    )
+    cause: Cause | None = None  # Why the key was replaced.
+    # With `maxOverlap`: from this time on, the key ends as soon as it is unused.
+    earliest_end: datetime | None = None
     may_be_bound: bool = False  # To a Query API endpoint, whose calls may not show as use.
-    fingerprints: tuple[str, ...] = ()  # By which its Key ID finds it.
+    fingerprints: tuple[str, ...] = ()  # These let a user find the key by its Key ID.
 
     @classmethod
     def on_standby(cls, record: KeyRecord, now: datetime) -> "OldKey":
-        old = cls(record.id, record.settings, Phase.STANDBY, now)
-        return old._replace(hash_summary=record.hash_summary, fingerprints=record.fingerprints)
+        """Make a standby key of a record: an old key that works until another key is delivered."""
+        return cls(
+            id=record.id,
+            settings=record.settings,
+            phase=Phase.STANDBY,
+            overlap_start=now,
+            hash_summary=record.hash_summary,
+            fingerprints=record.fingerprints,
+        )
 
     @property
     def record(self) -> KeyRecord:
         return KeyRecord(self.id, self.settings)
 
-    def retiring(self, now: datetime, overlap: timedelta, longest: timedelta | None) -> "OldKey":
-        retiring = self._replace(phase=Phase.RETIRING, overlap_start=now, create_record=None)
-        if overlap and longest:
-            return retiring._replace(earliest_end=now + overlap, overlap_end=now + longest)
-        return retiring._replace(overlap_end=now + overlap)
+    def retiring(
+        self, now: datetime, overlap: timedelta, max_overlap: timedelta | None
+    ) -> "OldKey":
+        """Return this old key with its overlap starting now. The key ends when the overlap does.
 
-    def limited_to(self, overlap: timedelta, longest: timedelta | None) -> "OldKey":
+        With `max_overlap`, a key that is still in use after `overlap` may last up to that long.
+        """
+        old_key = self._entering(Phase.RETIRING, now)
+        if overlap and max_overlap:
+            return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
+        return old_key._replace(overlap_end=now + overlap)
+
+    def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
+        """Return this old key with its running overlap cut to new limits. It is never extended."""
         if self.overlap_end is None:
-            return self
-        limit = self.retiring(self.overlap_start, overlap, longest if self.earliest_end else None)
-        earliest = self.earliest_end and min(self.earliest_end, self.overlap_start + overlap)
-        until = min(self.overlap_end, limit.overlap_end or self.overlap_end)
-        return self._replace(
-            overlap_end=until, earliest_end=earliest if overlap and longest else None
-        )
+            return self  # The overlap has not started.
 
-    def superseded(self, handover: "Handover", has_consumer: bool) -> "OldKey":
-        overlap, now = handover.overlap, handover.now
-        if self.overlap_end:
-            return self._replace(overlap_end=min(self.overlap_end, now))
-        old = self._replace(may_be_bound=handover.may_be_bound)
-        if overlap and self.id in handover.running_key_ids:
-            return old._replace(
-                phase=Phase.AWAITING_SUCCESSOR, overlap_start=now, create_record=None
+        usual_end = self.overlap_start + overlap
+        # A key goes on waiting for its users only if it did so before and the new limits allow it.
+        if self.earliest_end and overlap and max_overlap:
+            return self._replace(
+                earliest_end=min(self.earliest_end, usual_end),
+                overlap_end=min(self.overlap_end, self.overlap_start + max_overlap),
             )
-        if handover.waits_for_merge and has_consumer:
-            return old._replace(phase=Phase.AWAITING_MERGE, overlap_start=now, create_record=None)
-        return old.retiring(now, overlap if has_consumer else timedelta(), handover.max_overlap)
+        return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, usual_end))
 
+    def superseded(self, handover: Handover, has_consumer: bool) -> "OldKey":
+        """Return this old key in the phase that it enters when a new key has been delivered.
 
-class Handover(NamedTuple):
-    """What decides the fate of the keys that a new one supersedes."""
+        `has_consumer` says whether anyone may be using the key, and so needs time to switch.
+        """
+        now = handover.now
+        if self.overlap_end:
+            # The key was retiring already, so its overlap is cut short.
+            return self._replace(overlap_end=min(self.overlap_end, now))
 
-    overlap: timedelta
-    max_overlap: timedelta | None  # `maxOverlap`
-    now: datetime
-    used_key_ids: Collection[str]  # The keys that have ever been used.
-    running_key_ids: Collection[str]  # The key that keyctl runs with.
-    may_be_bound: bool
-    waits_for_merge: (
-        bool  # The new key is in a file that awaits its merge, and that may be waited for.
-    )
+        old_key = self._replace(may_be_bound=handover.may_be_bound)
+        keyctl_runs_with_key = self.id in handover.running_key_ids
+        if keyctl_runs_with_key and handover.overlap:
+            return old_key._entering(Phase.AWAITING_SUCCESSOR, now)
+        if not has_consumer:
+            return old_key.retiring(now, overlap=timedelta(0), max_overlap=None)
+        if handover.waits_for_merge:
+            return old_key._entering(Phase.AWAITING_MERGE, now)
+        return old_key.retiring(now, handover.overlap, handover.max_overlap)
+
+    def _entering(self, phase: Phase, now: datetime) -> "OldKey":
+        """Return this old key in a new phase, without the record that only a standby key needs."""
+        return self._replace(phase=phase, overlap_start=now, create_record=None)
 
 
 @dataclass(frozen=True)
 class Keyring:
-    """All the keys of one handle."""
+    """All the keys of one handle: its current key, its unfinished creates and its old keys."""
 
     current: KeyRecord | None = None
-    unfinished_creates: tuple[
-        UnfinishedCreate, ...
-    ] = ()  # Oldest first. All but one at most are unanswered.
-    old_keys: tuple[OldKey, ...] = ()  # By ID.
-    cause: Cause | None = None  # Of the new key that is under way. Earlier versions kept none.
+    # Oldest first. At most one of them is pending, and the others are unanswered.
+    unfinished_creates: tuple[UnfinishedCreate, ...] = ()
+    old_keys: tuple[OldKey, ...] = ()  # Sorted by ID.
+    cause: Cause | None = None  # Why a new key is under way. Earlier versions stored no cause.
 
     @property
     def pending_create(self) -> UnfinishedCreate | None:
-        return next((i for i in self.unfinished_creates if i.stage is not Stage.UNANSWERED), None)
+        """Return the create that is under way, if any. One that got no answer does not count."""
+        for create in self.unfinished_creates:
+            if create.stage is not Stage.UNANSWERED:
+                return create
+        return None
 
     @property
     def schedule(self) -> Schedule | None:
+        """Return the rotation schedule of the current key, if there is such a key."""
         return self.current.schedule if self.current else None
 
     @property
     def standby_keys(self) -> list[OldKey]:
-        return [old for old in self.old_keys if old.phase is Phase.STANDBY]
+        """Return the old keys that must keep working until another key is delivered."""
+        return [old_key for old_key in self.old_keys if old_key.phase is Phase.STANDBY]
 
     @property
     def owes_new_key(self) -> bool:
-        """Whether a new key was begun, and is still owed."""
+        """Return whether a run began to give this handle a new key, and did not finish."""
         return bool(self.pending_create or self.standby_keys or self.cause is Cause.REPLACE)
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
-        """The keys that a destination may hold."""
-        begun = [
-            intent.record for intent in self.unfinished_creates if intent.stage is Stage.DELIVERING
-        ]
-        return [
-            *filter(None, (self.current, *(old.create_record for old in self.old_keys))),
-            *begun,
-        ]
+        """Return the records of this handle's keys whose credential a destination may hold."""
+        records = []
+        if self.current:
+            records.append(self.current)
+        for old_key in self.old_keys:
+            if old_key.create_record:  # Only a key from an interrupted create has this record.
+                records.append(old_key.create_record)
+        for create in self.unfinished_creates:
+            if create.stage is Stage.DELIVERING:
+                records.append(create.record)
+        return records
 
     @property
     def key_ids(self) -> list[str]:
-        keys = (
-            self.current,
-            *(intent.record for intent in self.unfinished_creates),
-            *self.old_keys,
-        )
-        return [key.id for key in keys if key and key.id]
+        """Return the IDs of all this handle's keys, as far as they are known."""
+        key_ids = []
+        if self.current:
+            key_ids.append(self.current.id)
+        key_ids += [create.record.id for create in self.unfinished_creates]
+        key_ids += [old_key.id for old_key in self.old_keys]
+        return [key_id for key_id in key_ids if key_id]
 
     def old_key(self, key_id: str) -> OldKey | None:
-        return next((old for old in self.old_keys if old.id == key_id), None)
+        for old_key in self.old_keys:
+            if old_key.id == key_id:
+                return old_key
+        return None
 
-    # A create, from its intent to the current key.
+    # Transitions of a create, from its request to the current key.
 
     def mark_revoked(self) -> Self:
-        """`--replace`: every key so far must end. That outlasts any create which fails."""
-        creates = tuple(intent._replace(revoked=True) for intent in self.unfinished_creates)
+        """Record that `--replace` was asked for, so that every key made so far must end.
+
+        The record outlasts any create that fails.
+        """
+        creates = tuple(create._replace(revoked=True) for create in self.unfinished_creates)
         return replace(self, unfinished_creates=creates, cause=Cause.REPLACE)
 
-    def begin_create(self, intent: UnfinishedCreate, cause: Cause) -> Self:
-        """-> SENT. No other create is pending."""
+    def begin_create(self, create: UnfinishedCreate, cause: Cause) -> Self:
+        """Record a create whose request is about to be sent (-> SENT)."""
         assert self.pending_create is None
-        return replace(self, cause=cause)._with_create(intent)
+        return replace(self, cause=cause)._with_create(create)
 
-    def mark_unanswered(self, intent: UnfinishedCreate) -> Self:
-        """SENT -> UNANSWERED. The handle is free to try again."""
-        return self._with_create(intent._replace(stage=Stage.UNANSWERED))
+    def mark_unanswered(self, create: UnfinishedCreate) -> Self:
+        """Record that a create got no answer, so the handle may try again (SENT -> UNANSWERED)."""
+        return self._with_create(create._replace(stage=Stage.UNANSWERED))
 
-    def identify_key(self, intent: UnfinishedCreate, key: LiveKey) -> Self:
-        """SENT or UNANSWERED -> MADE. The reply or a search has shown which key it made."""
-        record = intent.record._replace(id=key.id, created_at=key.created_at or intent.started_at)
-        return self._with_create(intent._replace(record=record, stage=Stage.CREATED))
+    def identify_key(self, create: UnfinishedCreate, key: LiveKey) -> Self:
+        """Record which key a create made (SENT or UNANSWERED -> CREATED).
+
+        Either the API's reply or a search of the live keys has shown that.
+        """
+        created_at = key.created_at or create.started_at
+        record = create.record._replace(id=key.id, created_at=created_at)
+        return self._with_create(create._replace(record=record, stage=Stage.CREATED))
 
     def rule_out(self, key_id: str) -> Self:
-        """Another create made this key. Should it leave the state, none of these may claim it."""
-        creates = (
-            i._replace(unrelated_key_ids=i.unrelated_key_ids | {key_id})
-            if i.stage is Stage.UNANSWERED
-            else i
-            for i in self.unfinished_creates
-        )
+        """Record that none of the unanswered creates made this key, because another create did.
+
+        They must not claim the key even if it leaves the state later.
+        """
+        creates = []
+        for create in self.unfinished_creates:
+            if create.stage is Stage.UNANSWERED:
+                unrelated_key_ids = create.unrelated_key_ids | {key_id}
+                creates.append(create._replace(unrelated_key_ids=unrelated_key_ids))
+            else:
+                creates.append(create)
         return replace(self, unfinished_creates=tuple(creates))
 
     def start_delivery(self) -> Self:
-        """MADE -> DELIVERING. From here on the key is not deleted without a look at its use."""
-        return self._at_stage(Stage.DELIVERING)
+        """Record that the new key's secret is about to be delivered (CREATED -> DELIVERING).
+
+        From here on, keyctl does not delete the key without checking whether it has been used.
+        """
+        return self._with_pending_stage(Stage.DELIVERING)
 
     def note_delivery(self, receipt: Receipt) -> Self:
-        """The pending key has come this far. Once any part is written, it only goes forward."""
-        assert self.pending_create
-        record = self.pending_create.record._replace(receipt=receipt)
-        return self._with_create(self.pending_create._replace(record=record))
+        """Record how far the delivery of the new key has come.
+
+        Once any part of the secret is written, the delivery only goes forward.
+        """
+        create = self.pending_create
+        assert create
+        record = create.record._replace(receipt=receipt)
+        return self._with_create(create._replace(record=record))
 
     def fail_delivery(self) -> Self:
-        """DELIVERING -> MADE. Surely no destination holds any of the secret."""
-        return self._at_stage(Stage.CREATED)
+        """Record that no destination got any part of the secret (DELIVERING -> CREATED)."""
+        return self._with_pending_stage(Stage.CREATED)
 
-    def resume_delivery(self, intent: UnfinishedCreate, key: LiveKey, cause: Cause) -> Self:
-        """Any stage -> DELIVERING. Recovery found the key in service, with these live settings."""
-        found = intent._replace(record=intent.record._replace(settings=key.settings))
-        return replace(self, cause=cause).identify_key(found, key).start_delivery()
+    def resume_delivery(self, create: UnfinishedCreate, key: LiveKey, cause: Cause) -> Self:
+        """Take up an interrupted create whose key was found in service (any stage -> DELIVERING).
 
-    def abandon_create(self, intent: UnfinishedCreate) -> Self:
-        """Any stage -> gone. It made no key, its key is deleted, or it is too old to matter."""
-        return replace(
-            self,
-            unfinished_creates=tuple(i for i in self.unfinished_creates if i.token != intent.token),
-        )
+        The key is recorded with the settings that it has now.
+        """
+        record = create.record._replace(settings=key.settings)
+        keyring = replace(self, cause=cause)
+        keyring = keyring.identify_key(create._replace(record=record), key)
+        return keyring.start_delivery()
 
-    def put_on_standby(self, intent: UnfinishedCreate, key: LiveKey, now: datetime) -> Self:
-        """Any stage -> STANDBY. The key cannot become the current one, but may be in use."""
-        old = OldKey.on_standby(intent.record._replace(id=key.id, settings=key.settings), now)
-        return self.abandon_create(intent)._with_old(old._replace(create_record=intent.record))
+    def abandon_create(self, create: UnfinishedCreate) -> Self:
+        """Remove an unfinished create (any stage -> gone).
+
+        Use it when the create made no key, its key is deleted, or it is too old to matter.
+        """
+        others = tuple(other for other in self.unfinished_creates if other.token != create.token)
+        return replace(self, unfinished_creates=others)
+
+    def put_on_standby(self, create: UnfinishedCreate, key: LiveKey, now: datetime) -> Self:
+        """Keep an unfinished create's key until another is delivered (any stage -> STANDBY).
+
+        Use it for a key that cannot become the current key, but that may be in use.
+        """
+        live_record = create.record._replace(id=key.id, settings=key.settings)
+        standby_key = OldKey.on_standby(live_record, now)._replace(create_record=create.record)
+        return self.abandon_create(create)._with_old_keys(standby_key)
 
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
-        """The pending key is delivered -> current. Its predecessor and STANDBY -> RETIRING.
+        """Make the newly delivered key the current key, and supersede the keys before it.
 
-        One that keyctl runs with -> AWAITING. With no predecessor, only a standby key that has
-        been used has a consumer to wait for. With no overlap, every old key ends now.
+        The predecessor, and each old key that was waiting for a delivery or a merge, moves on to
+        RETIRING, AWAITING_SUCCESSOR or AWAITING_MERGE. With no overlap, every old key ends now.
         """
-        assert self.pending_create
-        ring = self.abandon_create(self.pending_create).set_current(self.pending_create.record)
+        create = self.pending_create
+        assert create
+        keyring = self.abandon_create(create).set_current(create.record)
         if predecessor:
-            ring = ring._with_old(OldKey.on_standby(predecessor, handover.now))
-        for old in ring.old_keys:
-            if old.phase in (Phase.STANDBY, Phase.AWAITING_MERGE) or not handover.overlap:
-                has_consumer = predecessor is not None or old.id in handover.used_key_ids
-                superseded = old.superseded(handover, has_consumer)
-                ring = ring._with_old(superseded._replace(cause=self.cause))
-        return replace(ring, cause=None)
+            # On standby, the predecessor is superseded below together with the other old keys.
+            keyring = keyring._with_old_keys(OldKey.on_standby(predecessor, handover.now))
+
+        superseded_keys = []
+        for old_key in keyring.old_keys:
+            was_waiting = old_key.phase in (Phase.STANDBY, Phase.AWAITING_MERGE)
+            if was_waiting or not handover.overlap:
+                # With no predecessor, only a key that has been used has a consumer to wait for.
+                has_consumer = predecessor is not None or old_key.id in handover.used_key_ids
+                superseded_key = old_key.superseded(handover, has_consumer)
+                superseded_keys.append(superseded_key._replace(cause=self.cause))
+
+        return replace(keyring._with_old_keys(*superseded_keys), cause=None)
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
-        """AWAITING or UNMERGED -> RETIRING. The current key has reached those who need it."""
-        if not ((old := self.old_key(key_id)) and self.current):
-            return self
-        return self._with_old(old.retiring(now, self.current.overlap, self.current.max_overlap))
+        """Start an old key's overlap, now that the current key has reached those who need it.
 
-    # A key that exists.
+        The old key goes from AWAITING_SUCCESSOR or AWAITING_MERGE to RETIRING.
+        """
+        old_key = self.old_key(key_id)
+        if old_key is None or self.current is None:
+            return self
+
+        retiring_key = old_key.retiring(now, self.current.overlap, self.current.max_overlap)
+        return self._with_old_keys(retiring_key)
+
+    # Transitions of a key that exists.
 
     def set_current(self, current: KeyRecord) -> Self:
-        """-> current, by an import; or the current key is updated, or seen as it now is.
+        """Record the handle's current key, after an import, an update or a look at the live key.
 
-        An overlap that has become shorter applies to the overlaps that are running.
+        If its overlap has become shorter, that also applies to the old keys' running overlaps.
         """
-        ring, was = replace(self, current=current), self.current
-        if was and was.id != current.id:  # What was owed for that key is not owed for this one.
-            ring = replace(ring, cause=None)
-        if was and was.schedule and current.schedule:
-            limits = current.overlap, current.max_overlap
-            is_shorter = current.overlap < was.overlap
-            changed = (
-                o
-                for o in self.old_keys
-                if is_shorter or (o.earliest_end and limits[1] != was.max_overlap)
-            )
-            return ring._with_old(*(old.limited_to(*limits) for old in changed))
-        return ring
+        previous = self.current
+        keyring = replace(self, current=current)
+        if previous is None:
+            return keyring
+
+        if previous.id != current.id:
+            # The reason to replace the previous key is no reason to replace this key.
+            keyring = replace(keyring, cause=None)
+        if previous.schedule is None or current.schedule is None:
+            return keyring  # An overlap is unknown, so the two cannot be compared.
+        return keyring._with_overlaps_limited(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
-        """current -> RETIRING. A run that this state missed has replaced it, and set its end."""
+        """Make the current key an old key that ends when it expires (current -> RETIRING).
+
+        Use it when a run that this state missed has replaced the key, and has set its expiry.
+        """
         assert self.current
-        old = OldKey(self.current.id, live, Phase.RETIRING, now, live.expire_at)
-        return replace(self, current=None, cause=None)._with_old(old)
+        old_key = OldKey(
+            id=self.current.id,
+            settings=live,
+            phase=Phase.RETIRING,
+            overlap_start=now,
+            overlap_end=live.expire_at,
+        )
+        return replace(self, current=None, cause=None)._with_old_keys(old_key)
 
     def update_old_key(self, key_id: str, settings: Settings) -> Self:
-        """An old key is updated, or seen as it now is. Its phase stays."""
-        old = self.old_key(key_id)
-        return self._with_old(old._replace(settings=settings)) if old else self
+        """Record the settings that an old key has now. Its phase stays the same."""
+        old_key = self.old_key(key_id)
+        if old_key is None:
+            return self
+        return self._with_old_keys(old_key._replace(settings=settings))
 
     def drop(self, key_id: str) -> Self:
-        """Any state -> gone. The API has said that the key no longer exists."""
-        return replace(
-            self,
-            current=None if self.current and self.current.id == key_id else self.current,
-            unfinished_creates=tuple(
-                intent for intent in self.unfinished_creates if intent.record.id != key_id
-            ),
-            old_keys=tuple(old for old in self.old_keys if old.id != key_id),
-        )
+        """Remove a key, because the API has said that it no longer exists (any state -> gone)."""
+        current = self.current
+        if current and current.id == key_id:
+            current = None
 
-    # The handle as a whole.
+        creates = tuple(create for create in self.unfinished_creates if create.record.id != key_id)
+        old_keys = tuple(old_key for old_key in self.old_keys if old_key.id != key_id)
+        return replace(self, current=current, unfinished_creates=creates, old_keys=old_keys)
+
+    # Transitions of the handle as a whole.
 
     def take_over(self, source: "Keyring", handle: str) -> Self:
-        """`movedFrom`: every key of `source` joins this handle, which has no current key."""
-        ring = replace(self, current=source.current, cause=source.cause)._with_old(*source.old_keys)
-        for intent in source.unfinished_creates:
-            ring = ring._with_create(intent._replace(handle=handle))
-        return ring
+        """Add every key of `source` to this keyring, as `movedFrom` asks.
+
+        This keyring belongs to `handle`, and has no current key of its own.
+        """
+        keyring = replace(self, current=source.current, cause=source.cause)
+        keyring = keyring._with_old_keys(*source.old_keys)
+        for create in source.unfinished_creates:
+            keyring = keyring._with_create(create._replace(handle=handle))
+        return keyring
 
     def forget_creates(self) -> Self:
-        """Someone has settled the unfinished creates by hand."""
+        """Remove every unfinished create, because someone has settled them by hand."""
         return replace(self, unfinished_creates=())
 
     def forget(self) -> Self:
-        """Every key -> unmanaged. The live keys stay."""
+        """Return an empty keyring. The live keys stay, and are no longer managed."""
         return type(self)()
 
     def without_stale_cause(self) -> Self:
-        """Without a cause that nothing is owed for any longer."""
-        is_owed = self.owes_new_key and (self.current or self.pending_create or self.old_keys)
-        return self if is_owed or self.cause is None else replace(self, cause=None)
+        """Clear the recorded reason for a new key, if the handle no longer needs a new key."""
+        if self.cause is None:
+            return self
 
-    def _at_stage(self, stage: Stage) -> Self:
+        has_any_key = bool(self.current or self.pending_create or self.old_keys)
+        if has_any_key and self.owes_new_key:
+            return self
+        return replace(self, cause=None)
+
+    def _with_pending_stage(self, stage: Stage) -> Self:
+        """Return a copy in which the create that is under way has reached this stage."""
         assert self.pending_create
         return self._with_create(self.pending_create._replace(stage=stage))
 
-    def _with_create(self, intent: UnfinishedCreate) -> Self:
-        creates = (*self.abandon_create(intent).unfinished_creates, intent)
-        return replace(
-            self, unfinished_creates=tuple(sorted(creates, key=UnfinishedCreate.sort_key))
-        )
+    def _with_create(self, create: UnfinishedCreate) -> Self:
+        """Return a copy that has this create, in place of any earlier record of the same create."""
+        other_creates = self.abandon_create(create).unfinished_creates
+        creates = sorted([*other_creates, create], key=UnfinishedCreate.sort_key)
+        return replace(self, unfinished_creates=tuple(creates))
 
-    def _with_old(self, *keys: OldKey) -> Self:
-        by_id = {old.id: old for old in (*self.old_keys, *keys)}
-        return replace(self, old_keys=tuple(by_id[key_id] for key_id in sorted(by_id)))
+    def _with_old_keys(self, *old_keys: OldKey) -> Self:
+        """Return a copy that has these old keys, in place of any with the same IDs."""
+        keys_by_id = {old_key.id: old_key for old_key in (*self.old_keys, *old_keys)}
+        sorted_keys = tuple(keys_by_id[key_id] for key_id in sorted(keys_by_id))
+        return replace(self, old_keys=sorted_keys)
+
+    def _with_overlaps_limited(self, previous: KeyRecord, current: KeyRecord) -> Self:
+        """Apply a shorter `overlap`, or a changed `maxOverlap`, to the old keys that it affects."""
+        overlap_is_shorter = current.overlap < previous.overlap
+        max_overlap_changed = current.max_overlap != previous.max_overlap
+
+        limited_keys = []
+        for old_key in self.old_keys:
+            uses_max_overlap = old_key.earliest_end is not None
+            if overlap_is_shorter or (max_overlap_changed and uses_max_overlap):
+                limited_keys.append(old_key.limited_to(current.overlap, current.max_overlap))
+        return self._with_old_keys(*limited_keys)

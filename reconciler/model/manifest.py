@@ -13,12 +13,16 @@ from reconciler.model.record import DEFAULT_OVERLAP, Schedule
 
 
 class Rotation(NamedTuple):
+    """A key's `rotation` block."""
+
     every: timedelta | None = None
     overlap: timedelta = DEFAULT_OVERLAP
     trigger: str | None = None
 
 
 class Policy(NamedTuple):
+    """The manifest's `policy` block."""
+
     require_expiry: bool = False
     max_lifetime: timedelta | None = None
     forbid_open_access: bool = False
@@ -28,13 +32,15 @@ class Policy(NamedTuple):
 
 
 class NamedEndpoint(NamedTuple):
-    """Each as written: a name or a UUID."""
+    """A Query API endpoint as the manifest writes it. Each field is a name or a UUID."""
 
     service: str
     endpoint: str | None
 
 
 class DesiredKey(NamedTuple):
+    """One key as the manifest declares it."""
+
     handle: str
     name: str
     roles: tuple[str, ...]  # As written: names or UUIDs.
@@ -48,9 +54,8 @@ class DesiredKey(NamedTuple):
     rotation: Rotation | None
     import_id: str | None
     moved_from: str | None
-    location_of: Callable[
-        ..., SourceLocation
-    ]  # at("roles", 0): where that is written, here or in the defaults.
+    # `location_of("roles", 0)` says where that value is written, in this key or in the defaults.
+    location_of: Callable[..., SourceLocation]
     endpoints: tuple[NamedEndpoint, ...] | None = None  # None where no list is declared.
     ignores_endpoints: bool = False
     max_overlap: timedelta | None = None
@@ -58,15 +63,19 @@ class DesiredKey(NamedTuple):
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(*self.rotation[:2]) if self.rotation else Schedule()
+        if self.rotation is None:
+            return Schedule()
+        return Schedule(every=self.rotation.every, declared_overlap=self.rotation.overlap)
 
     def is_past_expiry(self, now: datetime) -> bool:
-        """Whether its `expireAt` has passed, so that a new key would be born expired."""
+        """Return whether `expireAt` has passed, so that a new key would already be expired."""
         return self.expire_at is not None and self.expire_at <= now
 
 
 class Manifest(NamedTuple):
-    keys: Mapping[str, DesiredKey]
+    """A manifest that has been read and validated."""
+
+    keys: Mapping[str, DesiredKey]  # By handle.
     organization_id: str | None = None
     role_model: str = "auto"
     backend: str | None = None
@@ -78,16 +87,30 @@ class Manifest(NamedTuple):
 
     @property
     def trusts_its_state(self) -> bool:
-        """Anyone with write access can edit a state that is on a branch of its own."""
-        return not (self.backend or "").startswith("git:")
+        """Return False if the state is on a Git branch, where anyone who may push can edit it."""
+        is_on_git_branch = self.backend is not None and self.backend.startswith("git:")
+        return not is_on_git_branch
 
     def owner_of(self, handle: str | None) -> str | None:
-        key = self.keys.get(self.declared_handle(handle or ""))
+        """Return the declared owner of a handle's key, following a `movedFrom` if there is one."""
+        if handle is None:
+            return None
+
+        key = self.keys.get(self.declared_handle(handle))
         return key.owner if key else None
 
     def declared_handle(self, recorded: str) -> str:
-        """The handle to give `--target` for one in the state, which may be about to move."""
-        return next((h for h, key in self.keys.items() if key.moved_from == recorded), recorded)
+        """Return the manifest's handle for a handle in the state, which is what `--target` takes.
+
+        The two differ when a key's `movedFrom` names the recorded handle.
+        """
+        for handle, key in self.keys.items():
+            if key.moved_from == recorded:
+                return handle
+        return recorded
 
     def is_in_scope(self, name: str) -> bool:
-        return self.scope is None or any(fnmatchcase(name, glob) for glob in self.scope)
+        """Return whether a key's name matches the manifest's `scope`. With none, all names do."""
+        if self.scope is None:
+            return True
+        return any(fnmatchcase(name, glob) for glob in self.scope)

@@ -15,27 +15,28 @@ class CreateMatch(NamedTuple):
 
     create: UnfinishedCreate
     key: LiveKey | None
-    uncertain_keys: tuple[
-        LiveKey, ...
-    ] = ()  # Might be its key. While there are any, nothing is certain.
-    renamed_candidates: tuple[
-        LiveKey, ...
-    ] = ()  # Might be its key, renamed. Nobody has that key's secret.
+    # Keys that the create might have made. While there are any, nothing is certain.
+    uncertain_keys: tuple[LiveKey, ...] = ()
+    # Keys that it might have made, if they were renamed since. Nobody has the secret of its key.
+    renamed_candidates: tuple[LiveKey, ...] = ()
 
 
 @dataclass(frozen=True)
 class PriorState:
-    # With the moves made, and live settings on every key. It has no old key that is gone. A
-    # current key that is gone stays, as last applied.
+    """The stored state, brought up to date with the live organization before anything changes."""
+
+    # In this state the moves are made, and every key has its live settings. An old key that is gone
+    # is left out. A current key that is gone stays, as it was last applied.
     state: State
     last_applied: Mapping[str, KeyRecord]  # Each current and old key as keyctl left it, by ID.
     moves: Mapping[str, str]  # The old handle of each key that has yet to move.
     create_matches: tuple[CreateMatch, ...]  # One for every unfinished create.
-    unmanaged_keys: tuple[LiveKey, ...]  # Neither on record nor claimed.
+    unmanaged_keys: tuple[LiveKey, ...]  # Neither in the state nor matched to a create.
     newer_keys: Mapping[str, LiveKey]  # By handle: the key that shows the state to be out of date.
 
     def __getitem__(self, handle: str) -> Keyring:
         return self.state[handle]
 
     def create_matches_for(self, handle: str) -> list[CreateMatch]:
-        return [claim for claim in self.create_matches if claim.create.handle == handle]
+        """Return each of a handle's unfinished creates, with the live key that it made, if any."""
+        return [match for match in self.create_matches if match.create.handle == handle]

@@ -15,21 +15,32 @@ DEFAULT_OVERLAP = timedelta(hours=24)
 
 
 class Schedule(NamedTuple):
-    """`rotation`, without its trigger. Both are None for a key that declares no `rotation`."""
+    """A key's `rotation`, without its trigger. Both fields are None if the key declares none."""
 
     every: timedelta | None = None
     declared_overlap: timedelta | None = None
 
     @property
     def overlap(self) -> timedelta:
-        return DEFAULT_OVERLAP if self.declared_overlap is None else self.declared_overlap
+        """Return how long a replaced key keeps working: as declared, or else the default."""
+        if self.declared_overlap is None:
+            return DEFAULT_OVERLAP
+        return self.declared_overlap
 
     def due_at(self, created_at: datetime | None) -> datetime | None:
-        return created_at + self.every if created_at and self.every else None
+        """Return when a key is due to be rotated, or None if it has no interval or no known age."""
+        if created_at and self.every:
+            return created_at + self.every
+        return None
 
     def to_json(self) -> Json | None:
-        pairs = zip(("every", "overlap"), self, strict=True)
-        return {name: format_duration(value) for name, value in pairs if value is not None} or None
+        """Return the schedule as a manifest spells it, or None if the key declares none."""
+        data = {}
+        if self.every is not None:
+            data["every"] = format_duration(self.every)
+        if self.declared_overlap is not None:
+            data["overlap"] = format_duration(self.declared_overlap)
+        return data or None
 
 
 class CutOff(StrEnum):
@@ -43,9 +54,9 @@ class CutOff(StrEnum):
 
 
 class KeyRecord(NamedTuple):
-    """The ID is empty while the key is yet to be made."""
+    """Everything that keyctl records about one key."""
 
-    id: str
+    id: str  # Empty while the key has yet to be created.
     settings: Settings
     created_at: datetime | None = None
     prevent_destroy: bool = False
@@ -63,32 +74,52 @@ class KeyRecord(NamedTuple):
 
     @property
     def overlap(self) -> timedelta:
-        return (self.schedule or Schedule()).overlap
+        """Return how long a replaced key keeps working beside its successor."""
+        if self.schedule is None:
+            return DEFAULT_OVERLAP
+        return self.schedule.overlap
 
     @property
     def ignores_endpoints(self) -> bool:
-        return bool(self.bindings and self.bindings.ignored)
+        """Return whether the key declares `queryEndpoints: ignore`."""
+        return self.bindings is not None and self.bindings.ignored
 
     @property
     def pending_merge(self) -> str | None:
+        """Return what must be merged for the key's file to reach the main branch, if anything."""
         return self.receipt.pending_merge if self.receipt else None
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
-        """Of its Key ID and its secret, if keyctl has held them."""
-        return self.receipt.fingerprints if self.receipt and not self.receipt.imported else ()
+        """Return the hashes of the key's Key ID and secret, if keyctl has ever held those."""
+        if self.receipt is None or self.receipt.imported:
+            return ()
+        return self.receipt.fingerprints
 
     @property
     def awaits_first_delivery(self) -> bool:
-        """Whether it was imported, so that its destinations wait for a first delivery."""
-        return bool(self.destinations and self.receipt and self.receipt.imported)
+        """Return whether the key was imported, so that its destinations have received nothing."""
+        was_imported = self.receipt is not None and self.receipt.imported
+        return was_imported and bool(self.destinations)
 
     @property
     def missing_destinations(self) -> list[str]:
-        """The destinations that a delivery which is partly done has yet to reach."""
-        missing = self.receipt.missing_tags if self.receipt else frozenset()
-        labels = [each.label for each in self.destinations if each.tag in missing]
-        return labels if len(labels) < len(self.destinations) else []
+        """Return the labels of the destinations that a partly done delivery has yet to reach.
+
+        The list is empty if the delivery has reached every destination, or none.
+        """
+        if self.receipt is None:
+            return []
+
+        labels = [
+            destination.label
+            for destination in self.destinations
+            if destination.tag in self.receipt.missing_tags
+        ]
+        reached_none = len(labels) == len(self.destinations)
+        if reached_none:
+            return []
+        return labels
 
     def without_computed_expiry(self) -> "KeyRecord":
         """Return the record as a manifest declares it: without a date that `expireAfter` set."""
@@ -97,52 +128,117 @@ class KeyRecord(NamedTuple):
         return self._replace(settings=self.settings._replace(expire_at=None))
 
     def replace_instructions(self, handle: str) -> str:
-        first = "apply `preventDestroy: false`, and " if self.prevent_destroy else ""
-        return f"{first}run `keyctl apply --replace {handle} --target {handle}`"
+        """Tell the user how to replace this key, as the end of a sentence."""
+        instructions = f"run `keyctl apply --replace {handle} --target {handle}`"
+        if self.prevent_destroy:
+            return f"apply `preventDestroy: false`, and {instructions}"
+        return instructions
 
     def delivered_location(self, destination: Destination) -> StoreLocation:
+        """Return the region, account or namespace in which a declared destination got this key.
+
+        The result is empty if that is not on record.
+        """
+        # The receipt may know the destination under another label, so bring its labels up to date.
         receipt = self.with_declared_locations([destination]).receipt
-        return receipt.location_at(destination.label) if receipt else ()
+        if receipt is None:
+            return ()
+        return receipt.location_at(destination.label)
 
     def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
-        """With each destination spelled as declared, where that only says where it already is."""
-        receipt, kept = self.receipt, []
-        for was in self.destinations:
-            known = dict((*(receipt.location_at(was.label) if receipt else ()), *was.location))
-            same = (
-                each
-                for each in declared
-                if each not in kept and each.without_location.tag == was.without_location.tag
-                if all(known.get(name, value) == value for name, value in each.location)
-            )
-            kept.append(now := was if was in declared else next(same, was))
-            if receipt and now is not was:
-                missing = frozenset(
-                    now.tag if tag == was.tag else tag for tag in receipt.missing_tags
-                )
-                receipt = receipt.with_new_label(was.label, now.label)._replace(
-                    missing_tags=missing
-                )
-        return self._replace(destinations=in_delivery_order(kept), receipt=receipt)
+        """Return the record with its destinations spelled as the manifest now declares them.
+
+        A manifest can add or drop a region, account or namespace without moving the secret. Only
+        such destinations are respelled, and the receipt of the key's delivery follows them.
+        """
+        receipt = self.receipt
+        destinations: list[Destination] = []
+        for recorded in self.destinations:
+            if recorded in declared:
+                destinations.append(recorded)
+                continue
+
+            candidates = [candidate for candidate in declared if candidate not in destinations]
+            respelled = _find_respelling(recorded, candidates, receipt)
+            if respelled is None:
+                destinations.append(recorded)
+                continue
+
+            destinations.append(respelled)
+            if receipt is not None:
+                receipt = _with_destination_respelled(receipt, recorded, respelled)
+        return self._replace(destinations=in_delivery_order(destinations), receipt=receipt)
 
     def has_same_destinations(self, other: "KeyRecord") -> bool:
+        """Return whether both records send the secret to the same places, however spelled."""
         if self.destinations == other.destinations:
             return True
-        return tags_of(self.with_declared_locations(other.destinations).destinations) == tags_of(
-            other.destinations
-        )
+
+        respelled = self.with_declared_locations(other.destinations)
+        return tags_of(respelled.destinations) == tags_of(other.destinations)
 
     def manifest_fields(self) -> Json:
-        """The manifest fields that are no settings of the key, where they are set."""
-        secret = [destination.to_json() for destination in self.destinations]
-        extras = {
-            "preventDestroy": self.prevent_destroy,
-            "expireAfter": self.expire_after and format_duration(self.expire_after),
-            "rotation": self.schedule and self.schedule.to_json(),
-            "maxOverlap": self.max_overlap and format_duration(self.max_overlap),
-            "trigger": self.trigger,
-            "secret": secret[0] if len(secret) == 1 else secret,
-            "hashData": self.hash_summary and self.hash_summary._asdict(),
-        }
-        bindings = {"queryEndpoints": self.bindings.for_display()} if self.bindings else {}
-        return {name: value for name, value in extras.items() if value} | bindings
+        """Return the key's manifest fields other than its API settings, leaving out unset ones."""
+        fields: Json = {}
+        if self.prevent_destroy:
+            fields["preventDestroy"] = True
+        if self.expire_after:
+            fields["expireAfter"] = format_duration(self.expire_after)
+
+        rotation = self.schedule.to_json() if self.schedule else None
+        if rotation:
+            fields["rotation"] = rotation
+        if self.max_overlap:
+            fields["maxOverlap"] = format_duration(self.max_overlap)
+        if self.trigger:
+            fields["trigger"] = self.trigger
+
+        if self.destinations:
+            fields["secret"] = _secret_field(self.destinations)
+        if self.hash_summary:
+            fields["hashData"] = self.hash_summary._asdict()
+        if self.bindings:
+            fields["queryEndpoints"] = self.bindings.for_display()
+        return fields
+
+
+def _secret_field(destinations: Sequence[Destination]) -> Json | list[Json]:
+    """Return `secret` as a manifest spells it: one destination alone, or several in a list."""
+    if len(destinations) == 1:
+        return destinations[0].to_json()
+    return [destination.to_json() for destination in destinations]
+
+
+def _find_respelling(
+    recorded: Destination, candidates: Sequence[Destination], receipt: Receipt | None
+) -> Destination | None:
+    """Find the candidate that is the same destination as `recorded`, only written differently.
+
+    The two may differ in which region, account or namespace they state, as long as the candidate
+    contradicts neither `recorded` nor the receipt, which says where the secret was written.
+    """
+    known_location: dict[str, str] = {}
+    if receipt is not None:
+        known_location.update(receipt.location_at(recorded.label))
+    known_location.update(recorded.location)
+
+    for candidate in candidates:
+        if candidate.without_location.tag != recorded.without_location.tag:
+            continue
+        contradicts = any(
+            name in known_location and known_location[name] != value
+            for name, value in candidate.location
+        )
+        if not contradicts:
+            return candidate
+    return None
+
+
+def _with_destination_respelled(receipt: Receipt, old: Destination, new: Destination) -> Receipt:
+    """Return a delivery's receipt with what it knows of destination `old` filed under `new`."""
+    missing_tags = receipt.missing_tags
+    if old.tag in missing_tags:
+        missing_tags = (missing_tags - {old.tag}) | {new.tag}
+
+    relabeled = receipt.with_new_label(old.label, new.label)
+    return relabeled._replace(missing_tags=missing_tags)

@@ -2,7 +2,8 @@
 
 import re
 
-# Begins the ID of something that is known by its name alone. A plan can hold one; an apply cannot.
+# Begins the placeholder ID of something that is known by its name alone. A plan can hold such an
+# ID, but an apply cannot.
 UNRESOLVED_PREFIX = "name:"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -12,4 +13,7 @@ def is_uuid(text: str) -> bool:
 
 
 def id_or_placeholder(written: str) -> str:
-    return written.lower() if is_uuid(written) else UNRESOLVED_PREFIX + written
+    """Return the ID that a manifest wrote as a UUID, or a placeholder ID if it wrote a name."""
+    if is_uuid(written):
+        return written.lower()
+    return UNRESOLVED_PREFIX + written
