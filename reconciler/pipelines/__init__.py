@@ -1,1 +1,1 @@
-"""What the GitHub Action and the GitLab pipeline run. It is no public interface."""
+"""The code that the GitHub Action and the GitLab pipeline run. It is not a public interface."""

@@ -1,24 +1,21 @@
-"""The Action's steps: `prepare`, `run`, and `rescue` for a run that was killed."""
+"""The GitHub Action's steps: `prepare`, `run`, and `rescue` for a run that was killed."""
 
-import json
 import os
 import re
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import Secret, mask
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
-from reconciler.pipelines import jobs, signin
-from reconciler.pipelines.forge import Forge
-from reconciler.pipelines.install import install
-from reconciler.pipelines.jobs import Report
-from reconciler.pipelines.repository import Repository, signed_in
+from reconciler.pipelines import apply_job, github_runner, jobs, signin
+from reconciler.pipelines.github_api import GitHubProject
+from reconciler.pipelines.github_runner import boolean_input, text_input
+from reconciler.pipelines.install import install_extras
+from reconciler.pipelines.job_report import JOB_FAILED_TITLE, JobReport, run_reporting_errors
+from reconciler.pipelines.repository import Repository, git_settings_for_token
 from reconciler.plans import approvals
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
@@ -27,197 +24,287 @@ from reconciler.views import markdown
 from reconciler.views.annotations import annotation
 
 _COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
-_NO_DEPLOY = (
+# Any number of the digests that each approve one key. The digest of a whole plan is twice as long.
+_KEY_DIGEST_LIST = re.compile(r"([0-9a-f]{32}([ ,]+|$))*")
+_LONGEST_PATH_IN_HEADING = 200
+_PUSH_STARTS_NO_WORKFLOW = (
     "A push or a pull request made with the workflow's own token starts no workflow: neither a "
     "deploy nor a required check. Start them by hand, or pass another `github-token`."
 )
 
 
-def _input(name: str) -> str:
-    return os.environ.get(f"INPUT_{name.upper().replace('-', '_')}", "").strip()
-
-
-def _switch(name: str) -> bool:
-    if _input(name).lower() not in ("true", "false", ""):
-        raise KeyctlError(f"the input `{name}` must be true or false.")
-    return _input(name).lower() == "true"
-
-
-def _append(variable: str, text: str) -> None:
-    if path := os.environ.get(variable):
-        with open(path, "a", encoding="utf-8") as file:
-            file.write(text + "\n")
-
-
 class Action:
+    """One step of keyctl's GitHub Action, set up from the runner's environment variables."""
+
     def __init__(self) -> None:
-        self.command = _input("command") or "plan"
-        self.command = "revoke" if _input("revoke") else self.command
-        self.file = os.path.normpath(_input("file") or "keys.yaml")
-        self.token = Secret(_input("token"))
-        self.event = os.environ.get("GITHUB_EVENT_NAME", "")
-        self.server = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
-        self.name = os.environ.get("GITHUB_REPOSITORY", "")
-        self.changes_keys = self.command in ("apply", "rotate")
-        self.reaches_destinations = self.changes_keys or _switch("check-secrets")
+        """Read the Action's inputs, and refuse a command that is unknown or may not run here."""
+        self.command = _chosen_command()
+        self.manifest_path = os.path.normpath(text_input("file") or "keys.yaml")
+        self.token = Secret(text_input("token"))
+        self.event_name = os.environ.get("GITHUB_EVENT_NAME", "")
+        self.server_url = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
+        self.repository_name = os.environ.get("GITHUB_REPOSITORY", "")
+        self.repository_url = f"{self.server_url}/{self.repository_name}"
+
+        self.is_apply_or_rotate = self.command in ("apply", "rotate")
+        self.changes_keys = self.is_apply_or_rotate or self.command == "revoke"
+        self.uses_destinations = self.is_apply_or_rotate or boolean_input("check-secrets")
+
         if self.command not in _COMMANDS:
             raise KeyctlError(f"the input `command` must be one of: {', '.join(_COMMANDS)}.")
+        if self.changes_keys:
+            self._require_branch()
+
+    def _require_branch(self) -> None:
+        """Refuse to go on if the workflow runs for a pull request or a tag."""
+        is_pull_request = self.event_name.startswith("pull_request")
         is_branch = os.environ.get("GITHUB_REF", "").startswith("refs/heads/")
-        if (self.changes_keys or self.command == "revoke") and (
-            self.event.startswith("pull_request") or not is_branch
-        ):
+        if is_pull_request or not is_branch:
             raise KeyctlError(f"`{self.command}` runs on a branch, not on a pull request or a tag.")
 
     @cached_property
     def repository(self) -> Repository:
-        branch = os.environ.get("GITHUB_BASE_REF") or os.environ.get("GITHUB_REF", "")
-        settings = signed_in(self.server, "x-access-token", self.token)
-        return Repository(self.file, branch.removeprefix("refs/heads/"), settings, self._propose)
+        """The job's Git checkout. On a pull request, its branch is the one to be merged into."""
+        ref = os.environ.get("GITHUB_BASE_REF") or os.environ.get("GITHUB_REF", "")
+        return Repository(
+            manifest_path=self.manifest_path,
+            branch=ref.removeprefix("refs/heads/"),
+            git_settings=git_settings_for_token(self.server_url, "x-access-token", self.token),
+            propose_merge=self._propose_merge,
+        )
 
     @cached_property
-    def forge(self) -> Forge:
-        return Forge(GitHub(self.token), self.name, self.file)
-
-    def _propose(self, branch: str, message: str) -> str:
-        base = self.repository.branch
-        with suppress(KeyctlError):  # A repository's settings can forbid it.
-            return self.forge.propose(branch, base, message)
-        return f"{self.server}/{self.name}/compare/{base}...{branch}?expand=1"
+    def project(self) -> GitHubProject:
+        return GitHubProject(GitHub(self.token), self.repository_name, self.manifest_path)
 
     @cached_property
     def pull_request(self) -> int | None:
-        """The one that is being planned, or whose merge is being applied."""
-        event_path = os.environ.get("GITHUB_EVENT_PATH")
-        event = json.loads(Path(event_path).read_bytes()) if event_path else {}
+        """The number of the pull request that is being planned, or whose merge is being applied."""
+        event = github_runner.read_event()
         if self.command == "plan" and "pull_request" in event:
             return int(event["pull_request"]["number"])
-        if self.command == "apply" and self.event == "push":
-            merged = self.forge.merged_as(os.environ["GITHUB_SHA"], self.repository.branch)
-            return merged[-1] if merged else None
+
+        if self.command == "apply" and self.event_name == "push":
+            pushed_commit = os.environ["GITHUB_SHA"]
+            numbers = self.project.pull_requests_that_merged(pushed_commit, self.repository.branch)
+            if numbers:
+                return numbers[-1]
         return None
 
     def prepare(self) -> int:
-        if self.changes_keys or self.command == "revoke":
+        """Update the checkout if keys may change, and install what the manifest needs.
+
+        Return the step's exit code.
+        """
+        if self.changes_keys:
             self.repository.catch_up()
-        install(self.file, self.reaches_destinations)
+        install_extras(self.manifest_path, self.uses_destinations)
         return 0
 
     def run(self) -> int:
-        """A failure is reported too, so that an outdated plan never stands as the latest word."""
-        title = "No plan could be made." if self.command == "plan" else "The job could not be done."
-        report = jobs.reported(self._job, title)
+        """Run the Action's command, publish its report, and return the step's exit code.
+
+        A failure is published too, so that an outdated plan never remains as the latest comment.
+        """
+        failure_title = JOB_FAILED_TITLE
+        if self.command == "plan":
+            failure_title = "No plan could be made."
+        report = run_reporting_errors(self._run_command, failure_title)
+
         if self.repository.has_pushed_files:
-            report = report._replace(text=f"{report.text}\n\n{_NO_DEPLOY}")
+            report = report._replace(text=f"{report.text}\n\n{_PUSH_STARTS_NO_WORKFLOW}")
         if report.plan:
-            has_changes = str(report.plan.has_changes).lower()
-            _append("GITHUB_OUTPUT", f"has-changes={has_changes}\ndigest={report.plan.digest}")
-        return self._publish(jobs.saved(report, self.repository) if self.changes_keys else report)
+            github_runner.set_output("has-changes", str(report.plan.has_changes).lower())
+            github_runner.set_output("digest", report.plan.digest)
+        if self.is_apply_or_rotate:
+            report = apply_job.push_state_file(report, self.repository)
+        return self._publish_report(report)
 
     def rescue(self) -> int:
-        if not self.repository.has_unsaved:
+        """Push the state file that a killed run left behind, and return the step's exit code."""
+        if not self.repository.has_unpushed_state:
             return 0
-        killed = KeyctlError("the run was killed. Run it again, which finishes what it began.")
-        return self._publish(jobs.saved(Report("").failing(killed), self.repository))
 
-    def _job(self) -> Report:
-        with jobs.opened(
-            self.file, self.repository, signin.from_github, self.reaches_destinations
+        error = KeyctlError("the run was killed. Run it again, which finishes what it began.")
+        report = JobReport(text="").with_error(error)
+        report = apply_job.push_state_file(report, self.repository)
+        return self._publish_report(report)
+
+    def _run_command(self) -> JobReport:
+        """Open the manifest's workspace, and run the job that the `command` input names."""
+        with jobs.open_workspace(
+            manifest_path=self.manifest_path,
+            repository=self.repository,
+            get_id_token=signin.github_id_token,
+            uses_destinations=self.uses_destinations,
         ) as workspace:
-            if self.changes_keys:
-                return self._change(workspace)
-            if self.command == "revoke":
-                return jobs.revoke(workspace, _input("revoke"))
-            if self.command == "check":
-                return jobs.check(
-                    workspace, _input("unmanaged") or "warn", _switch("check-secrets")
-                )
-            if self.command == "drift":
-                return jobs.drift(workspace)
-            if self.command == "status":
-                return jobs.status(workspace, _switch("check-secrets"))
-            kind = (
-                RunKind.MERGE_PREVIEW
-                if _switch("no-rotate")
-                else RunKind.MERGE_PREVIEW_WITH_ROTATIONS
-            )
-            return jobs.plan(
-                workspace,
-                PlanOptions(kind=kind),
-                strict=_switch("strict"),
-                refresh=_switch("refresh"),
-            )
+            match self.command:
+                case "apply" | "rotate":
+                    return self._apply_or_rotate(workspace)
+                case "revoke":
+                    return jobs.revoke(workspace, text_input("revoke"))
+                case "check":
+                    unmanaged = text_input("unmanaged") or "warn"
+                    return jobs.check(workspace, unmanaged, boolean_input("check-secrets"))
+                case "drift":
+                    return jobs.drift(workspace)
+                case "status":
+                    return jobs.status(workspace, boolean_input("check-secrets"))
+                case _:
+                    return _preview_merge(workspace)
 
-    def _change(self, workspace: Workspace) -> Report:
-        flags = ApplyFlags(
-            allow_reenable=_input("allow-reenable").split(), allow_command=_switch("allow-command")
-        )
-        run = os.environ.get("GITHUB_RUN_ID")
+    def _apply_or_rotate(self, workspace: Workspace) -> JobReport:
+        """Run an apply or a rotation, whose commits say who started it and in which run."""
+        request = self._build_apply_request()
         self.repository.trailers = {
-            "Pull-request": "",
+            "Pull-request": "",  # Filled in once the plan shows which reviews are used.
             "Actor": os.environ.get("GITHUB_ACTOR", ""),
-            "Run": f"{self.server}/{self.name}/actions/runs/{run}" if run else "",
+            "Run": self._workflow_run_url(),
         }
-        if self.command == "rotate":
-            request = ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
-        elif leaked := _input("replace"):
-            request = ApplyRequest(jobs.emergency(leaked), flags)
-        elif re.fullmatch(r"([0-9a-f]{32}([ ,]+|$))*", _input("digest")):
-            request = ApplyRequest(PlanOptions(kind=RunKind.MERGE), flags, approve=self._approve)
-        else:  # A whole plan's digest is all or nothing.
-            request = ApplyRequest(
-                PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS),
-                flags._replace(expect=_input("digest")),
-            )
-        return jobs.change(workspace, self.repository, request)
+        return apply_job.apply(workspace, self.repository, request)
 
-    def _approve(self, plan: Plan) -> Plan:
-        head, own = self.repository.git("rev-parse", "HEAD"), self.pull_request
-        numbers = [*self.forge.merged_lately(head, self.repository.branch), *filter(None, [own])]
-        new = (number for number in numbers if str(number) not in plan.stored_state.approvals)
-        merged = {str(number): self.forge.reviewed(number, number == own) for number in new}
-        plan = approvals.hold_unapproved(plan, merged, re.findall(r"\w+", _input("digest")))
-        used = (
-            number
-            for number, each in plan.state_to_save.approvals.items()
-            if plan.all_review_steps & {*each}
+    def _workflow_run_url(self) -> str:
+        """Return the link to this workflow run, or an empty string if the run has no ID."""
+        run_id = os.environ.get("GITHUB_RUN_ID")
+        if not run_id:
+            return ""
+        return f"{self.repository_url}/actions/runs/{run_id}"
+
+    def _build_apply_request(self) -> ApplyRequest:
+        """Decide from the Action's inputs what to apply: a rotation, a replacement or a merge."""
+        flags = ApplyFlags(
+            allow_reenable=text_input("allow-reenable").split(),
+            allow_command=boolean_input("allow-command"),
         )
-        links = (f"{self.server}/{self.name}/pull/{number}" for number in used)
+        if self.command == "rotate":
+            return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
+
+        leaked_key = text_input("replace")
+        if leaked_key:
+            return ApplyRequest(apply_job.options_to_replace_only(leaked_key), flags)
+
+        digest_input = text_input("digest")
+        if _KEY_DIGEST_LIST.fullmatch(digest_input):  # An empty input matches too.
+            options = PlanOptions(kind=RunKind.MERGE)
+            return ApplyRequest(options, flags, approve=self._hold_unreviewed_changes)
+
+        # The input is the digest of a whole plan, so apply exactly that plan or nothing.
+        options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
+        return ApplyRequest(options, flags._replace(expect=digest_input))
+
+    def _hold_unreviewed_changes(self, plan: Plan) -> Plan:
+        """Leave out of a plan each change that no merged pull request or `digest` input approves.
+
+        The pull requests that approve the remaining changes are noted for the commit message.
+        """
+        new_reviews = self._fetch_new_reviews(plan)
+        manual_digests = re.findall(r"\w+", text_input("digest"))
+        approved_plan = approvals.hold_unapproved(plan, new_reviews, manual_digests)
+
+        links = []
+        for number, approved_steps in approved_plan.state_to_save.approvals.items():
+            if approved_plan.all_review_steps.intersection(approved_steps):
+                links.append(f"{self.repository_url}/pull/{number}")
         self.repository.trailers["Pull-request"] = " ".join(links)
-        return plan
+        return approved_plan
 
-    def _publish(self, report: Report) -> int:
-        text = f"keyctl {self.command} for {markdown.code(self.file[-200:])}\n\n{report.text}"
-        found: Sequence[Diagnostic] = report.diagnostics
-        _append("GITHUB_STEP_SUMMARY", text)
+    def _fetch_new_reviews(self, plan: Plan) -> dict[str, list[str]]:
+        """Return the reviewed digests of each merged pull request that the state does not know."""
+        head_commit = self.repository.git("rev-parse", "HEAD")
+        just_merged = self.pull_request
+        numbers = self.project.recent_manifest_pull_requests(head_commit, self.repository.branch)
+        if just_merged:
+            numbers.append(just_merged)
+
+        digests_by_pull_request = {}
+        for number in numbers:
+            if str(number) in plan.stored_state.approvals:
+                continue
+            digests_by_pull_request[str(number)] = self.project.reviewed_digests(
+                number, accept_plan_digest=(number == just_merged)
+            )
+        return digests_by_pull_request
+
+    def _propose_merge(self, branch: str, commit_message: str) -> str:
+        """Open a pull request for a branch, and return the link at which a person can merge it."""
+        base = self.repository.branch
         try:
-            if _switch("comment") and self.pull_request:
-                self.forge.comment(self.pull_request, self.command, text)
-            is_news = report.is_conclusive or not report.ok
-            if (
-                _switch("comment")
-                and self.command == "check"
-                and is_news
-                and "pull_request" not in self.event
-            ):
-                self.forge.keep_issue(text, None if report.ok else report.findings or "failed")
+            return self.project.open_or_update_pull_request(branch, base, commit_message)
+        except KeyctlError:
+            # A repository's settings can forbid workflows to open pull requests.
+            return f"{self.repository_url}/compare/{base}...{branch}?expand=1"
+
+    def _publish_report(self, report: JobReport) -> int:
+        """Put a report in the job summary, a comment or issue, and the log. Return an exit code."""
+        shown_path = markdown.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
+        text = f"keyctl {self.command} for {shown_path}\n\n{report.text}"
+        github_runner.add_to_job_summary(text)
+
+        diagnostics = list(report.diagnostics)
+        try:
+            self._post_comment_or_issue(report, text)
         except KeyctlError as error:
-            found = [
-                *found,
-                warning(
-                    f"the result is in the job summary, but not in a comment or an issue: {error}"
-                ),
-            ]
-        for diagnostic in found:
+            message = f"the result is in the job summary, but not in a comment or an issue: {error}"
+            diagnostics.append(warning(message))
+
+        for diagnostic in diagnostics:
             print(annotation(diagnostic))
-        return 0 if report.ok else 1
+        return report.exit_code
+
+    def _post_comment_or_issue(self, report: JobReport, text: str) -> None:
+        """Comment on the run's pull request, or keep the check's issue up to date.
+
+        The `comment` input turns both off.
+        """
+        if not boolean_input("comment"):
+            return
+        if self.pull_request:
+            self.project.write_comment(self.pull_request, self.command, text)
+        if self.command == "check" and "pull_request" not in self.event_name:
+            self._update_check_issue(report, text)
+
+    def _update_check_issue(self, report: JobReport, text: str) -> None:
+        """Keep an issue open while the check fails, and close the issue once the check passes.
+
+        A check that passed only because it had to skip some findings leaves the issue as it is.
+        """
+        if not report.ok:
+            self.project.open_or_update_check_issue(text, report.findings_identity or "failed")
+        elif report.is_conclusive:
+            self.project.close_check_issue()
 
 
-def main(step: str) -> int:
+def _chosen_command() -> str:
+    """Return the command that the Action is to run. A `revoke` input overrides `command`."""
+    if text_input("revoke"):
+        return "revoke"
+    return text_input("command") or "plan"
+
+
+def _preview_merge(workspace: Workspace) -> JobReport:
+    """Run the plan job, which shows what merging the pull request would change."""
+    kind = RunKind.MERGE_PREVIEW_WITH_ROTATIONS
+    if boolean_input("no-rotate"):
+        kind = RunKind.MERGE_PREVIEW
+
+    return jobs.plan(
+        workspace,
+        PlanOptions(kind=kind),
+        strict=boolean_input("strict"),
+        refresh=boolean_input("refresh"),
+    )
+
+
+def main(step_name: str) -> int:
+    """Run one step of the GitHub Action, and return its exit code."""
     try:
         action = Action()
-        return {"prepare": action.prepare, "run": action.run, "rescue": action.rescue}[step]()
+        steps = {"prepare": action.prepare, "run": action.run, "rescue": action.rescue}
+        run_step = steps[step_name]
+        return run_step()
     except KeyctlError as error:
-        print(annotation(Diagnostic(mask(str(error)))))
+        message = mask(str(error))
+        print(annotation(Diagnostic(message)))
         return 1
 
 

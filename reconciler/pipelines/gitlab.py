@@ -11,104 +11,168 @@ from reconciler.core.text import sanitize
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
-from reconciler.pipelines import jobs, signin
-from reconciler.pipelines.install import install
-from reconciler.pipelines.jobs import Report
-from reconciler.pipelines.repository import Repository, signed_in
+from reconciler.pipelines import apply_job, jobs, signin
+from reconciler.pipelines.install import install_extras
+from reconciler.pipelines.job_report import JobReport, run_reporting_errors
+from reconciler.pipelines.repository import Repository, git_settings_for_token
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.saved import PlanSource, read_plan, write_plan
 from reconciler.views.json import plan_json
 
-_PLAN = Path("keyctl-plan.json")
+_SAVED_PLAN_FILE = Path("keyctl-plan.json")
+# GitLab puts this line in the message of a merge commit.
+_MERGE_REQUEST_LINE = re.compile(r"^See merge request \S*!(?P<number>\d+)$", re.MULTILINE)
 
 
-def _variable(name: str) -> str:
-    return os.environ.get(name, "").strip()
+def main(job_name: str) -> int:
+    """Run one GitLab job, print its report, and return its exit code."""
+    manifest_path = os.path.normpath(_ci_variable("KEYCTL_FILE"))
+    report = run_reporting_errors(lambda: _run_job(job_name, manifest_path))
+
+    print(report.text)
+    for diagnostic in report.diagnostics:
+        print(sanitize(mask(str(diagnostic))), file=sys.stderr)
+    return report.exit_code
 
 
-def _repository(file: str) -> Repository:
-    token = Secret(_variable("KEYCTL_PUSH_TOKEN") or _variable("CI_JOB_TOKEN"))
-    project = _variable("CI_PROJECT_URL")
-    repository = Repository(
-        file,
-        _variable("CI_COMMIT_BRANCH") or _variable("CI_MERGE_REQUEST_TARGET_BRANCH_NAME"),
-        signed_in(_variable("CI_SERVER_URL"), "gitlab-ci-token", token),
-        lambda branch, _: (
-            f"{project}/-/merge_requests/new?merge_request%5Bsource_branch%5D={branch}"
-        ),
-    )
-    if _variable("KEYCTL_PUSH_TOKEN"):  # The runner's address may have the job's token in it.
-        repository.git("remote", "set-url", "origin", f"{project}.git")
-    merge = re.search(
-        r"^See merge request \S*!(\d+)$", _variable("CI_COMMIT_MESSAGE"), re.MULTILINE
-    )
-    is_merge = merge and _variable("CI_PIPELINE_SOURCE") == "push"
-    repository.trailers = {
-        "Merge-request": f"{project}/-/merge_requests/{merge[1]}" if merge and is_merge else "",
-        "Actor": _variable("GITLAB_USER_LOGIN"),
-        "Run": _variable("CI_JOB_URL"),
-    }
-    return repository
+def _run_job(job_name: str, manifest_path: str) -> JobReport:
+    """Bring the checkout up to date, install what the manifest needs, and run the named job."""
+    repository = _open_repository(manifest_path)
+    if job_name == "rescue":
+        # `after_script` runs this, to push the state file of a job that was killed.
+        return apply_job.push_state_file(JobReport(text=""), repository)
+
+    if _runs_on_branch():
+        repository.catch_up()
+    applies_changes = job_name in ("apply", "rotate", "replace")
+    install_extras(manifest_path, applies_changes)
+
+    with jobs.open_workspace(
+        manifest_path=manifest_path,
+        repository=repository,
+        get_id_token=signin.gitlab_id_token,
+        uses_destinations=applies_changes,
+    ) as workspace:
+        if not applies_changes:
+            return _run_job_without_apply(job_name, workspace)
+        # An error becomes a report here, so that the state file is pushed after a failure too.
+        report = run_reporting_errors(
+            lambda: apply_job.apply(workspace, repository, _build_apply_request(job_name))
+        )
+    return apply_job.push_state_file(report, repository)
 
 
-def _read(job: str, workspace: Workspace) -> Report:
-    if job == "revoke":
-        return jobs.revoke(workspace, _key("KEYCTL_REVOKE"))
-    if job == "check":
-        return jobs.check(workspace, _variable("KEYCTL_UNMANAGED") or "warn")
-    if job != "plan":
-        return jobs.drift(workspace) if job == "drift" else jobs.status(workspace)
-    is_strict = _variable("KEYCTL_STRICT") == "true" and not _variable("CI_COMMIT_BRANCH")
+def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
+    """Run one of the jobs that apply no plan: revoke, check, plan, drift or status."""
+    match job_name:
+        case "revoke":
+            return jobs.revoke(workspace, _require_leaked_key("KEYCTL_REVOKE"))
+        case "check":
+            unmanaged = _ci_variable("KEYCTL_UNMANAGED") or "warn"
+            return jobs.check(workspace, unmanaged)
+        case "plan":
+            return _plan_and_save(workspace)
+        case "drift":
+            return jobs.drift(workspace)
+        case _:
+            return jobs.status(workspace)
+
+
+def _plan_and_save(workspace: Workspace) -> JobReport:
+    """Run the plan job, and save its plan in the file that the apply job reads.
+
+    KEYCTL_STRICT counts only on a merge request, and not on a branch.
+    """
+    is_strict = _ci_variable("KEYCTL_STRICT") == "true" and not _runs_on_branch()
     options = PlanOptions(kind=RunKind.SAVED_PLAN_PREVIEW)
     report = jobs.plan(workspace, options, strict=is_strict)
+
     if report.plan:
-        source = PlanSource(workspace.manifest, str(workspace.file), state_file=None)
         write_plan(
-            _PLAN, report.plan, plan_json=plan_json(report.plan, sandbox=False), plan_source=source
+            _SAVED_PLAN_FILE,
+            report.plan,
+            plan_json=plan_json(report.plan, sandbox=False),
+            plan_source=PlanSource(workspace.manifest, str(workspace.file), state_file=None),
         )
     return report
 
 
-def _key(variable: str) -> str:
-    if not (key := _variable(variable)):
-        raise KeyctlError(
-            f"run this job with the variable {variable} set to the leaked Key ID or handle."
-        )
-    return key
-
-
-def _request(job: str) -> ApplyRequest:
-    allowed = _variable("KEYCTL_ALLOW_COMMAND") == "true"
+def _build_apply_request(job_name: str) -> ApplyRequest:
+    """Decide what a job applies: the due rotations, the saved plan, or one key's replacement."""
     flags = ApplyFlags(
-        allow_reenable=_variable("KEYCTL_ALLOW_REENABLE").split(), allow_command=allowed
+        allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
+        allow_command=_ci_variable("KEYCTL_ALLOW_COMMAND") == "true",
     )
-    if job == "rotate":
+    if job_name == "rotate":
         return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
-    if job == "apply":
-        return ApplyRequest(PlanOptions(), flags, read_plan(_PLAN).reviewed)
-    return ApplyRequest(jobs.emergency(_key("KEYCTL_REPLACE")), flags)
+    if job_name == "apply":
+        saved_plan = read_plan(_SAVED_PLAN_FILE)
+        return ApplyRequest(PlanOptions(), flags, reviewed=saved_plan.reviewed)
+
+    leaked_key = _require_leaked_key("KEYCTL_REPLACE")
+    return ApplyRequest(apply_job.options_to_replace_only(leaked_key), flags)
 
 
-def _run(job: str, file: str) -> Report:
-    changes_keys, repository = job in ("apply", "rotate", "replace"), _repository(file)
-    if job == "rescue":  # From `after_script`, for a job that was killed.
-        return jobs.saved(Report(""), repository)
-    if _variable("CI_COMMIT_BRANCH"):
-        repository.catch_up()
-    install(file, changes_keys)
-    with jobs.opened(file, repository, signin.from_gitlab, changes_keys) as workspace:
-        if not changes_keys:
-            return _read(job, workspace)
-        report = jobs.reported(lambda: jobs.change(workspace, repository, _request(job)))
-    return jobs.saved(report, repository)
+def _require_leaked_key(variable_name: str) -> str:
+    """Return the Key ID or handle that a CI variable holds, and raise if the variable is empty."""
+    leaked_key = _ci_variable(variable_name)
+    if not leaked_key:
+        raise KeyctlError(
+            f"run this job with the variable {variable_name} set to the leaked Key ID or handle."
+        )
+    return leaked_key
 
 
-def main(job: str) -> int:
-    report = jobs.reported(lambda: _run(job, os.path.normpath(_variable("KEYCTL_FILE"))))
-    print(report.text)
-    for found in report.diagnostics:
-        print(sanitize(mask(str(found))), file=sys.stderr)
-    return 0 if report.ok else 1
+def _open_repository(manifest_path: str) -> Repository:
+    """Set up the job's Git checkout to push with KEYCTL_PUSH_TOKEN, or else with the job token."""
+    push_token = _ci_variable("KEYCTL_PUSH_TOKEN")
+    token = Secret(push_token or _ci_variable("CI_JOB_TOKEN"))
+    branch = _ci_variable("CI_COMMIT_BRANCH") or _ci_variable("CI_MERGE_REQUEST_TARGET_BRANCH_NAME")
+    repository = Repository(
+        manifest_path=manifest_path,
+        branch=branch,
+        git_settings=git_settings_for_token(
+            _ci_variable("CI_SERVER_URL"), "gitlab-ci-token", token
+        ),
+        propose_merge=_new_merge_request_url,
+    )
+
+    if push_token:
+        # The address that the runner gave to origin may have the job's token in it.
+        repository.git("remote", "set-url", "origin", f"{_ci_variable('CI_PROJECT_URL')}.git")
+
+    repository.trailers = {
+        "Merge-request": _merged_request_url(),
+        "Actor": _ci_variable("GITLAB_USER_LOGIN"),
+        "Run": _ci_variable("CI_JOB_URL"),
+    }
+    return repository
+
+
+def _new_merge_request_url(branch: str, _commit_message: str) -> str:
+    """Return the link at which a person can open a merge request for a branch."""
+    project_url = _ci_variable("CI_PROJECT_URL")
+    return f"{project_url}/-/merge_requests/new?merge_request%5Bsource_branch%5D={branch}"
+
+
+def _merged_request_url() -> str:
+    """Return the link to the merge request whose merge started this pipeline, or "" if none did."""
+    if _ci_variable("CI_PIPELINE_SOURCE") != "push":
+        return ""
+    merge_line = _MERGE_REQUEST_LINE.search(_ci_variable("CI_COMMIT_MESSAGE"))
+    if not merge_line:
+        return ""
+    return f"{_ci_variable('CI_PROJECT_URL')}/-/merge_requests/{merge_line['number']}"
+
+
+def _runs_on_branch() -> bool:
+    """Tell whether this pipeline runs for a branch, rather than for a merge request or a tag."""
+    return bool(_ci_variable("CI_COMMIT_BRANCH"))
+
+
+def _ci_variable(name: str) -> str:
+    """Return the value of a CI variable, or an empty string if it is not set."""
+    return os.environ.get(name, "").strip()
 
 
 if __name__ == "__main__":

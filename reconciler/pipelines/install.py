@@ -1,10 +1,9 @@
-"""Installs the extras that a manifest needs for one job, from their locks."""
+"""Installs the optional dependencies ("extras") that a manifest needs, from their lock files."""
 
 import os
 import shutil
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError, Refused
@@ -12,28 +11,58 @@ from reconciler.manifest import read_manifest
 from reconciler.model.manifest import Manifest
 from reconciler.system.schema_files import shipped
 
-
-def extras(manifest: Manifest, reaches_destinations: bool) -> set[str]:
-    keys = manifest.keys.values() if reaches_destinations else ()
-    found = {each.extra for key in keys for each in key.destinations if each.extra}
-    return found | ({"aws"} if (manifest.backend or "").startswith("s3://") else set())
-
-
-def needed(file: str, reaches_destinations: bool) -> set[str]:
-    with suppress(Refused):  # The job reports that.
-        found = extras(read_manifest(Path(file)), reaches_destinations)
-        return found - ({"sops"} if shutil.which("sops") else set())
-    return set()
+_PIP_INSTALL_OPTIONS = (
+    "--quiet",
+    "--disable-pip-version-check",
+    "--require-hashes",
+    "--only-binary=:all:",
+    "--no-deps",
+    "--no-compile",
+)
 
 
-def install(file: str, reaches_destinations: bool) -> None:
-    names = sorted(needed(file, reaches_destinations))
-    python = os.environ.get("KEYCTL_PIP_PYTHON", sys.executable)  # The job's own has no pip.
-    command = [
-        *(python, "-I", "-m", "pip", "--python", sys.executable, "install", "--quiet"),
-        *("--disable-pip-version-check", "--require-hashes", "--only-binary=:all:"),
-        *("--no-deps", "--no-compile"),
-        *(f"--requirement={shipped('locks') / name}.txt" for name in names),
-    ]
-    if names and subprocess.run(command).returncode:
-        raise KeyctlError(f"cannot install the extras for {' and '.join(names)}.")
+def required_extras(manifest: Manifest, uses_destinations: bool) -> set[str]:
+    """Return the names of the optional dependencies, such as `aws`, that a job needs.
+
+    What a secret's destination needs counts only for a job that reads or writes destinations.
+    """
+    extras = set()
+    if manifest.backend and manifest.backend.startswith("s3://"):
+        extras.add("aws")
+    if not uses_destinations:
+        return extras
+
+    for key in manifest.keys.values():
+        for destination in key.destinations:
+            if destination.extra:
+                extras.add(destination.extra)
+    return extras
+
+
+def extras_to_install(manifest_path: str, uses_destinations: bool) -> set[str]:
+    """Return the optional dependencies that a job needs, except sops if the runner has it."""
+    try:
+        manifest = read_manifest(Path(manifest_path))
+    except Refused:
+        return set()  # The job itself reports what is wrong with the manifest.
+
+    extras = required_extras(manifest, uses_destinations)
+    if shutil.which("sops"):
+        extras.discard("sops")
+    return extras
+
+
+def install_extras(manifest_path: str, uses_destinations: bool) -> None:
+    """Install the optional dependencies that a job needs, at the versions in their lock files."""
+    extras = sorted(extras_to_install(manifest_path, uses_destinations))
+    if not extras:
+        return
+
+    # The job's virtual environment has no pip, so another Python's pip installs into it.
+    python_with_pip = os.environ.get("KEYCTL_PIP_PYTHON", sys.executable)
+    pip = [python_with_pip, "-I", "-m", "pip", "--python", sys.executable]
+    lock_options = [f"--requirement={shipped('locks') / extra}.txt" for extra in extras]
+
+    process = subprocess.run([*pip, "install", *_PIP_INSTALL_OPTIONS, *lock_options])
+    if process.returncode != 0:
+        raise KeyctlError(f"cannot install the extras for {' and '.join(extras)}.")

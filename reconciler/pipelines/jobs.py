@@ -1,50 +1,33 @@
-"""A pipeline's jobs. Each ends in a report, whatever went wrong."""
+"""The jobs that GitHub and GitLab share, apart from the apply, which is in `apply_job`."""
 
-import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in, warning
+from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import sanitize
 from reconciler.manifest import read_manifest
+from reconciler.model.manifest import Manifest
 from reconciler.operations import reports
-from reconciler.operations.apply import ApplyRequest, StalePlan, apply_workspace
 from reconciler.operations.check import check_workspace
 from reconciler.operations.environments import Environment
 from reconciler.operations.plan import plan_workspace
 from reconciler.operations.revoke import revoke as revoke_key
 from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import signin
-from reconciler.pipelines.install import extras
+from reconciler.pipelines.install import required_extras
+from reconciler.pipelines.job_report import JobReport
 from reconciler.pipelines.repository import Repository
 from reconciler.plans.options import PlanOptions
-from reconciler.plans.plan import Plan, PlanRejected
+from reconciler.plans.plan import Hold
 from reconciler.views import diff, markdown
 
 
-class Report(NamedTuple):
-    text: str  # Markdown.
-    diagnostics: Sequence[Diagnostic] = ()  # An error among them fails the job.
-    plan: Plan | None = None
-    is_conclusive: bool = True  # False for a check that met a run under way.
-    findings: str = ""  # Of a check: the same text for as long as the same things are wrong.
-    message: str | None = None  # For the commit of what the run wrote.
+class _JobLogReporter(Reporter):
+    """Reports progress as plain lines in the CI job's log."""
 
-    @property
-    def ok(self) -> bool:
-        return not errors_in(self.diagnostics)
-
-    def failing(self, error: KeyctlError) -> "Report":
-        message = mask(str(error))
-        text = f"**Error:** {markdown.prose(message)}\n\n{self.text}"
-        return self._replace(text=text, diagnostics=(*self.diagnostics, Diagnostic(message)))
-
-
-class _Log(Reporter):
     def note(self, message: str) -> None:
         print(f"keyctl: {sanitize(mask(message))}", flush=True)
 
@@ -53,142 +36,108 @@ class _Log(Reporter):
 
 
 @contextmanager
-def opened(
-    file: str, repository: Repository, id_token: signin.IdToken, reaches_destinations: bool
+def open_workspace(
+    *,
+    manifest_path: str,
+    repository: Repository,
+    get_id_token: signin.GetIdToken,
+    uses_destinations: bool,
 ) -> Iterator[Workspace]:
-    path = Path(file)
-    environment = Environment(path, read_manifest(path), None, None, _Log(), repository)
-    for trouble in signin.sign_in(extras(environment.manifest, reaches_destinations), id_token):
-        environment.reporter.note(str(trouble))
+    """Read the manifest, sign in to AWS and Vault if the job needs them, and open a workspace."""
+    manifest_file = Path(manifest_path)
+    environment = Environment(
+        file=manifest_file,
+        manifest=read_manifest(manifest_file),
+        state=None,
+        api_url=None,
+        reporter=_JobLogReporter(),
+        pipeline=repository,
+    )
+
+    extras = required_extras(environment.manifest, uses_destinations)
+    for sign_in_warning in signin.sign_in(extras, get_id_token):
+        environment.reporter.note(str(sign_in_warning))
+
     with Workspace(environment) as workspace:
         yield workspace
 
 
-def reported(job: Callable[[], Report], failure: str = "The job could not be done.") -> Report:
-    try:
-        return job()
-    except PlanRejected as guarded:
-        return Report(markdown.plan(guarded.plan, sandbox=False), guarded.diagnostics)
-    except KeyctlError as error:
-        found = error.diagnostics if isinstance(error, Refused) else [Diagnostic(mask(str(error)))]
-        return Report(markdown.refusal(found, sandbox=False, title=failure), found)
-
-
 def plan(
     workspace: Workspace, options: PlanOptions, *, strict: bool, refresh: bool = True
-) -> Report:
-    made = plan_workspace(workspace, options, refresh=refresh, strict=strict)
-    found = list(made.diagnostics)
-    for hold in (
-        made.holds if options.kind.applies_key_by_key else ()
-    ):  # The merge would fail on each.
-        key = workspace.manifest.keys.get(hold.handle)
-        found.append(
-            Diagnostic(f"{hold.handle}: {hold.message}", key.location_of() if key else None)
-        )
-    return Report(markdown.plan(made, sandbox=False), found, made)
+) -> JobReport:
+    """Make a plan and report it, without changing anything."""
+    new_plan = plan_workspace(workspace, options, refresh=refresh, strict=strict)
+
+    diagnostics = list(new_plan.diagnostics)
+    if options.kind.applies_key_by_key:
+        # The apply after the merge would fail on each key whose work is held back, so fail now.
+        diagnostics += [_hold_as_error(hold, workspace.manifest) for hold in new_plan.holds]
+    return JobReport(markdown.plan(new_plan, sandbox=False), diagnostics, new_plan)
 
 
-def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> Report:
+def _hold_as_error(hold: Hold, manifest: Manifest) -> Diagnostic:
+    """Return an error that says why a key's work is held back, located at the key if possible."""
+    message = f"{hold.handle}: {hold.message}"
+    key = manifest.keys.get(hold.handle)
+    if key is None:
+        return Diagnostic(message)
+    return Diagnostic(message, key.location_of())
+
+
+def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> JobReport:
+    """Run `keyctl check`, and report each of its findings as an error or a warning."""
     if unmanaged not in ("warn", "fail", "ignore"):
         raise KeyctlError("`unmanaged` must be warn, fail or ignore.")
-    report = check_workspace(workspace, unmanaged, check_secrets)
-    found = [
-        Diagnostic(f"{each.headline}. {each.remedy}", None, "error" if each.failing else "warning")
-        for each in report.findings
-    ]
-    identities = "".join(f"{each.subject} {each.code} {each.id}\n" for each in report.findings)
-    return Report(
-        markdown.check(report, sandbox=False),
-        found,
-        is_conclusive=not report.deferred,
-        findings=identities,
+    check_report = check_workspace(workspace, unmanaged, check_secrets)
+
+    diagnostics = []
+    findings_identity = ""
+    for finding in check_report.findings:
+        message = f"{finding.headline}. {finding.remedy}"
+        if finding.failing:
+            diagnostics.append(Diagnostic(message))
+        else:
+            diagnostics.append(warning(message))
+        findings_identity += f"{finding.subject} {finding.code} {finding.id}\n"
+
+    return JobReport(
+        text=markdown.check(check_report, sandbox=False),
+        diagnostics=diagnostics,
+        is_conclusive=not check_report.deferred,
+        findings_identity=findings_identity,
     )
 
 
-def revoke(workspace: Workspace, key: str) -> Report:
-    done = revoke_key(workspace, key, lambda keys: None)
-    for line in done.lines:
+def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
+    """Disable the key with this Key ID or handle, without asking for confirmation."""
+    revocation = revoke_key(workspace, leaked_key, confirm=lambda keys: None)
+    for line in revocation.lines:
         workspace.reporter.note(line)
-    text = "\n".join(f"- {markdown.prose(line.strip())}" for line in done.lines)
-    return Report(text, [Diagnostic(mask(trouble)) for trouble in done.troubles])
+
+    list_items = [f"- {markdown.prose(line.strip())}" for line in revocation.lines]
+    errors = [Diagnostic(mask(message)) for message in revocation.troubles]
+    return JobReport("\n".join(list_items), errors)
 
 
-def drift(workspace: Workspace) -> Report:
-    report = reports.drift(workspace, unmanaged="warn")
-    found = [Diagnostic(diff.drift_headline(each)) for each in report.drifts if each.handle]
-    found += [Diagnostic(report.summary())] if report.failing else []
-    return Report(markdown.drift(report, sandbox=False), found)
+def drift(workspace: Workspace) -> JobReport:
+    """Report the keys that were changed outside keyctl, with an error for each managed one."""
+    drift_report = reports.drift(workspace, unmanaged="warn")
+
+    errors = []
+    for key_drift in drift_report.drifts:
+        if key_drift.handle:
+            errors.append(Diagnostic(diff.drift_headline(key_drift)))
+    if drift_report.failing:
+        errors.append(Diagnostic(drift_report.summary()))
+    return JobReport(markdown.drift(drift_report, sandbox=False), errors)
 
 
-def status(workspace: Workspace, check_secrets: bool = False) -> Report:
-    report = reports.status(workspace, check_secrets)
-    found = [
-        Diagnostic(f"{row.handle}: {alarm.message}. {alarm.remedy}")
-        for row in report.rows
-        for alarm in row.alarms
-    ]
-    return Report(markdown.status(report, sandbox=False), found)
+def status(workspace: Workspace, check_secrets: bool = False) -> JobReport:
+    """Report the status of every key, with an error for each alarm."""
+    status_report = reports.status(workspace, check_secrets)
 
-
-def change(workspace: Workspace, repository: Repository, request: ApplyRequest) -> Report:
-    """An apply or a rotation."""
-    if state := workspace.environment.committed_state_file():
-        repository.check_rescues(state)
-    shown: list[Plan] = []
-    whole: list[Plan] = []
-
-    def approve(plan: Plan) -> Plan:
-        whole.append(plan)
-        return request.approve(plan) if request.approve else plan
-
-    try:
-        result = apply_workspace(
-            workspace, request._replace(show=shown.append, approve=request.approve and approve)
-        )
-    except StalePlan:
-        if not shown:
-            raise
-        due = Report(markdown.plan(shown[-1], sandbox=False), shown[-1].diagnostics, shown[-1])
-        message = (
-            "this is not the plan that was reviewed, so nothing was applied. If the plan that is "
-            f"due now is right, run this workflow by hand with the digest {shown[-1].digest}."
-        )
-        return due.failing(KeyctlError(message)) if shown[-1].has_changes else due
-    found = [*result.plan.diagnostics, *map(Diagnostic, result.problems)]
-    if result.error or result.interrupted:
-        found.append(Diagnostic(result.error or "interrupted."))
-    view = (
-        markdown.result(result)
-        if result.outcomes or not result.ok
-        else markdown.plan(result.plan, sandbox=False)
-    )
-    if request.options.replace:  # Nobody has reviewed this plan, so it is put on record.
-        view += f"\n\n{markdown.plan(result.plan, sandbox=False)}"
-    elif whole and len(result.plan.holds) > len(whole[0].holds):  # To approve it, one must see it.
-        view += f"\n\nThis was due:\n\n{markdown.plan(whole[0], sandbox=False)}"
-    if repository.to_merge and not repository.committed_state:
-        # After a leak nothing waits for the merge, so the key's users are locked out until then.
-        is_urgent = any(change.revokes for change in result.plan.new_keys)
-        message = f"the new secrets reach their users once you merge {repository.to_merge}."
-        found.append(Diagnostic(message) if is_urgent else warning(message))
-        view = f"**Merge <{sanitize(repository.to_merge)}>** to deliver the new files.\n\n{view}"
-    return Report(view, found, result.plan, message=workspace.store.message)
-
-
-def saved(report: Report, repository: Repository) -> Report:
-    """Push what the run wrote. A cancellation has to wait for that."""
-    handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        repository.finish(report.message)
-    except KeyctlError as error:
-        return report.failing(error)
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    return report
-
-
-def emergency(handle: str) -> PlanOptions:
-    """Replace one leaked key, whatever else is pending."""
-    return PlanOptions(replace=frozenset([handle]), targets=frozenset([handle]))
+    errors = []
+    for row in status_report.rows:
+        for alarm in row.alarms:
+            errors.append(Diagnostic(f"{row.handle}: {alarm.message}. {alarm.remedy}"))
+    return JobReport(markdown.status(status_report, sandbox=False), errors)

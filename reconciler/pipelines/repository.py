@@ -1,6 +1,6 @@
-"""Gets encrypted files, and a committed state, off the runner and onto the main branch.
+"""Pushes the encrypted files and the state file that a CI job writes to the main branch.
 
-Where that branch is protected they go to another, which then waits for its merge.
+If the main branch is protected, the files go to a rescue branch, which a person must then merge.
 """
 
 import base64
@@ -11,7 +11,6 @@ import os
 import tarfile
 import threading
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
@@ -21,177 +20,304 @@ from reconciler.model.destination import ContentUnknown
 from reconciler.system.branch import Branch
 from reconciler.system.git import Git, GitError, Settings
 
-_PUSHES = 3
+# Takes a branch's name and its commit message, and returns the link at which to merge the branch.
+ProposeMerge = Callable[[str, str], str]
+# The content of files by their paths in the repository. None stands for a file that is removed.
+FileContents = dict[str, bytes | None]
+
+_PUSH_ATTEMPTS = 3
 
 
-def signed_in(server: str, user: str, token: Secret) -> Settings:
-    """The Git settings for a job's token."""
+def git_settings_for_token(server_url: str, user: str, token: Secret) -> Settings:
+    """Return the Git settings that send a job's token with each request to this server."""
     if not token.reveal():
         return []
-    basic = base64.b64encode(f"{user}:{token.reveal()}".encode()).decode()
-    header = f"http.{server.rstrip('/')}/.extraHeader"
-    # The empty value drops a header that the checkout has left, which would be sent too.
-    return [(header, ""), (header, f"Authorization: Basic {basic}")]
+
+    credentials = base64.b64encode(f"{user}:{token.reveal()}".encode()).decode()
+    header_setting = f"http.{server_url.rstrip('/')}/.extraHeader"
+    return [
+        # The empty value drops any header that the checkout has left, which would be sent too.
+        (header_setting, ""),
+        (header_setting, f"Authorization: Basic {credentials}"),
+    ]
 
 
 class Repository:
-    """The job's checkout. Each manifest has branches of its own."""
+    """A CI job's Git checkout, which commits and pushes what a run writes."""
 
     def __init__(
         self,
-        manifest: str,
+        *,
+        manifest_path: str,
         branch: str,
         git_settings: Settings,
-        propose: Callable[[str, str], str],
+        propose_merge: ProposeMerge,
     ) -> None:
-        """`propose` takes a branch and its commit message, and returns the link to merge it at."""
-        self.branch, self._propose = branch, propose
-        self.trailers: dict[str, str] = {}
-        self.committed_state: str | None = None
-        self.to_merge: str | None = None
-        self.has_pushed_files = False
+        """Use the checkout in the current folder, with `branch` as the main branch to push to."""
+        self.branch = branch
         self.git_settings: Settings = git_settings
         self.git = Git(Path(), git_settings)
-        self._prefix = f"keyctl-rescue/{hashlib.sha256(manifest.encode()).hexdigest()[:8]}-"
-        self._main, self._side = Branch(self.git, branch), Branch(self.git, f"{self._prefix}files")
-        self._message = ""
-        self._queued: set[str] = set()
-        self._turn = threading.Lock()
+        self.trailers: dict[str, str] = {}
+        self.has_pushed_files = False
+        # Set once files have gone to the rescue branch, because the main branch refused them.
+        self.pending_merge_url: str | None = None
+
+        # Each manifest has rescue branches of its own.
+        manifest_hash = hashlib.sha256(manifest_path.encode()).hexdigest()[:8]
+        self._rescue_prefix = f"keyctl-rescue/{manifest_hash}-"
+        self._rescue_branch = Branch(self.git, f"{self._rescue_prefix}files")
+        self._main_branch = Branch(self.git, branch)
+
+        self._propose_merge = propose_merge
+        self._state_path: str | None = None  # None if the state is not a file in the repository.
+        self._commit_message = ""
+        self._queued_paths: set[str] = set()
+        self._push_lock = threading.Lock()
 
     def catch_up(self) -> None:
-        """The run before this one may have pushed files while this one waited."""
+        """Fast-forward the checkout, since an earlier run may have pushed while this one waited."""
         self.git("fetch", "origin", f"refs/heads/{self.branch}")
         self.git("merge", "--ff-only", "FETCH_HEAD")
 
-    def check_rescues(self, state: str) -> None:
-        """A committed state must be the latest one."""
-        self.committed_state = self._name(Path(state))
-        listed = self.git("ls-remote", "--heads", "origin", f"{self._prefix}*")
-        for name in (line.split("refs/heads/")[1] for line in listed.splitlines()):
-            tip = Branch(self.git, name).tip()
-            differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state)
-            if differs and not name.endswith("-trial"):
+    def use_state_file(self, state_file: str) -> None:
+        """Note that the run keeps its state in this file, and raise unless the file is the latest.
+
+        An earlier run that could not push to the main branch has left its state on a rescue
+        branch. Rescue branches that hold no other state are deleted.
+        """
+        self._state_path = _repository_path(Path(state_file))
+
+        for branch_name in self._list_rescue_branches():
+            tip = Branch(self.git, branch_name).tip()
+            state_differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state_file)
+            is_from_trial_push = branch_name.endswith("-trial")
+            if state_differs and not is_from_trial_push:
                 raise KeyctlError(
-                    f"the branch {quote(name)} has the only record of an earlier run, so no key "
-                    "was changed. Merge it, or delete it if it is merged, and run this again. A "
-                    "leaked key can be disabled meanwhile."
+                    f"the branch {quote(branch_name)} has the only record of an earlier run, so no "
+                    "key was changed. Merge it, or delete it if it is merged, and run this again. "
+                    "A leaked key can be disabled meanwhile."
                 )
-            self.git.ask("push", "origin", "--delete", f"refs/heads/{name}")
+            self._try_to_delete_branch(branch_name)
+
+    def _list_rescue_branches(self) -> list[str]:
+        """Return the names of the remote branches that runs of this manifest have left behind."""
+        listing = self.git("ls-remote", "--heads", "origin", f"{self._rescue_prefix}*")
+        # Each line is a commit's hash, a tab, and refs/heads/NAME.
+        return [line.split("refs/heads/")[1] for line in listing.splitlines()]
+
+    def _try_to_delete_branch(self, branch_name: str) -> None:
+        """Delete a branch of the remote, and ignore a failure."""
+        self.git.ask("push", "origin", "--delete", f"refs/heads/{branch_name}")
 
     def begin(self, message: str) -> None:
-        """Only a real push meets the remote's rules, such as one that demands signed commits."""
-        self._message = message
-        trial, why = (
-            Branch(self.git, f"{self._prefix}trial"),
-            "keyctl: check that a push is allowed",
-        )
+        """Before any key changes, raise KeyctlError unless the remote accepts the job's commits.
+
+        `message` becomes the message of the run's commits.
+        """
+        self._commit_message = message
         try:
-            try:
-                self._push(trial, {}, why)
-                self.git.ask("push", "origin", "--delete", f"refs/heads/{trial.name}")
-            except GitError:
-                self._push(self._main, {}, why)
+            self._make_trial_push()
         except GitError as error:
             raise KeyctlError(
                 f"this job could not push what it writes, so no key was changed. {error} Its token "
                 "needs write access, and the rules must let its commits onto keyctl-rescue/*."
             ) from None
-        if self.committed_state:
-            self._unsaved.write_text(json.dumps([self.committed_state, message]))
+
+        if self._state_path:
+            # Should this process be killed, the marker tells a later step which file to push.
+            self._unpushed_state_marker.write_text(json.dumps([self._state_path, message]))
+
+    def _make_trial_push(self) -> None:
+        """Push an empty commit to a temporary branch or, if that is refused, to the main branch.
+
+        Only a real push tests the remote's rules, such as one that demands signed commits.
+        """
+        trial_branch = Branch(self.git, f"{self._rescue_prefix}trial")
+        message = "keyctl: check that a push is allowed"
+        try:
+            self._commit_and_push(trial_branch, files={}, message=message)
+        except GitError:
+            self._commit_and_push(self._main_branch, files={}, message=message)
+        else:
+            self._try_to_delete_branch(trial_branch.name)
 
     def publish(self, files: Collection[Path]) -> str | None:
-        """Deliveries that wait together share one commit."""
-        names = {*map(self._name, files)}
-        self._queued |= names
-        with self._turn:
-            if names & self._queued:
+        """Commit and push these files. If they still need a merge, return the link for it.
+
+        Several threads may call this. Those that wait for the lock together share one commit.
+        """
+        paths = {_repository_path(file) for file in files}
+        self._queued_paths |= paths
+
+        with self._push_lock:
+            were_pushed_by_another_thread = paths.isdisjoint(self._queued_paths)
+            if not were_pushed_by_another_thread:
+                batch = self._queued_paths.copy()
                 try:
-                    self._publish(batch := self._queued.copy())
+                    self._push_files(batch)
                 except GitError as error:
-                    raise ContentUnknown(
-                        f"cannot push {', '.join(sorted(names))}: {error}"
-                    ) from None
-                self._queued -= batch
+                    listed_paths = ", ".join(sorted(paths))
+                    raise ContentUnknown(f"cannot push {listed_paths}: {error}") from None
+                self._queued_paths -= batch
+
             self.has_pushed_files = True
-            return self.to_merge
+            return self.pending_merge_url
 
     @property
-    def _unsaved(self) -> Path:
-        """Names the committed state, from before the first change until that is pushed."""
+    def _unpushed_state_marker(self) -> Path:
+        """The file in .git that exists from before a run's first change until its state is pushed.
+
+        It holds the state file's path and the commit message, as a JSON list.
+        """
         return Path(self.git("rev-parse", "--git-path", "keyctl-unsaved.json"))
 
     @property
-    def has_unsaved(self) -> bool:
-        return self._unsaved.exists()
+    def has_unpushed_state(self) -> bool:
+        return self._unpushed_state_marker.exists()
 
-    def finish(self, message: str | None = None) -> None:
-        """After a run, even from another process. Raises unless the state reaches the branch."""
-        if not self.has_unsaved:
+    def push_state(self, commit_message: str | None) -> None:
+        """Push the state file after a run, and raise unless it reaches the main branch.
+
+        The run may have been in another process that was killed, so the file's path and a default
+        commit message come from the marker file that the run wrote when it began.
+        """
+        if not self.has_unpushed_state:
             return
-        state, planned = json.loads(self._unsaved.read_text())
-        self.committed_state, self._message = state, message or planned
+        state_path, default_message = json.loads(self._unpushed_state_marker.read_text())
+        self._state_path = state_path
+        self._commit_message = commit_message or default_message
+
         try:
-            if self._content(state) not in (None, self._main.read("HEAD", state)):
-                self._publish({state})
+            if self._has_uncommitted_content(state_path):
+                self._push_files({state_path})
         except GitError as error:
-            raise _logged(state, f"keys have changed, but {error}") from None
+            _print_state_to_log(state_path)
+            raise KeyctlError(
+                f"keys have changed, but {error} In a clone, pipe the text after `keyctl-files:` "
+                "in this job's log through base64 -d | tar -xz, and push that file at once."
+            ) from None
         finally:
-            self._unsaved.unlink()
-        if self.to_merge:
+            self._unpushed_state_marker.unlink()
+
+        if self.pending_merge_url:
             raise KeyctlError(
                 f"keys have changed, but the push to {quote(self.branch)} was refused, so the "
-                f"state is in {self.to_merge}. Merge it now: until then no run changes a key. To "
-                "avoid this, keep the state on a branch of its own, with `backend: git:NAME`."
+                f"state is in {self.pending_merge_url}. Merge it now: until then no run changes a "
+                "key. To avoid this, keep the state on a branch of its own, with "
+                "`backend: git:NAME`."
             )
 
-    def _name(self, file: Path) -> str:
-        """From the repository's root, where a job runs. Git takes no path through a link."""
-        return Path(os.path.relpath(os.path.realpath(file))).as_posix()
+    def _has_uncommitted_content(self, path: str) -> bool:
+        """Tell whether a file exists in the checkout, and differs from its version at HEAD."""
+        content = _read_if_exists(path)
+        committed_content = self._main_branch.read("HEAD", path)
+        return content is not None and content != committed_content
 
-    def _content(self, name: str) -> bytes | None:
-        return Path(name).read_bytes() if Path(name).is_file() else None
+    def _push_files(self, paths: set[str]) -> None:
+        """Push files to the main branch if possible, or else to a rescue branch for a merge.
 
-    def _publish(self, names: set[str]) -> None:
-        files = {name: self._content(name) for name in names}
-        if self.to_merge is None:
-            with suppress(GitError):
-                if not (self.committed_state in names and self._has_a_newer_state()):
-                    self._push(self._main, files, self._message)
-                    return
-        self._push(self._side, self._waiting() | files, self._message)
-        self.to_merge = self._propose(self._side.name, self._message)
+        Once a run has had to use the rescue branch, its later files go there too.
+        """
+        files = {path: _read_if_exists(path) for path in paths}
+        if self.pending_merge_url is None and self._try_push_to_main(files):
+            return
 
-    def _waiting(self) -> dict[str, bytes | None]:
-        """What the side branch changes, except in files that have changed on the main one since."""
-        if (tip := self._side.tip()) is None:
+        files_to_merge = self._files_waiting_on_rescue_branch() | files
+        self._commit_and_push(self._rescue_branch, files_to_merge, self._commit_message)
+        self.pending_merge_url = self._propose_merge(self._rescue_branch.name, self._commit_message)
+
+    def _try_push_to_main(self, files: FileContents) -> bool:
+        """Push files to the main branch, and return whether that worked.
+
+        Nothing is pushed if that would overwrite a state file that someone else has pushed.
+        """
+        try:
+            if self._state_path in files and self._has_changed_on_main(self._state_path):
+                return False
+            self._commit_and_push(self._main_branch, files, self._commit_message)
+        except GitError:
+            return False
+        return True
+
+    def _has_changed_on_main(self, path: str) -> bool:
+        """Tell whether the remote's main branch has another version of a file than HEAD has."""
+        remote_content = self._main_branch.read(self._main_branch.tip(), path)
+        return remote_content != self._main_branch.read("HEAD", path)
+
+    def _files_waiting_on_rescue_branch(self) -> FileContents:
+        """Return the files that keyctl has pushed to the rescue branch, and that await a merge.
+
+        A file that has changed on the main branch since then is left out.
+        """
+        rescue_tip = self._rescue_branch.tip()
+        if rescue_tip is None:
             return {}
-        # A reviewer may have brought it up to date, with a commit on top of keyctl's.
-        own = self.git("rev-list", "-1", "--first-parent", "--grep=^keyctl:", tip) or tip
-        main, base, read = self._main.tip(), f"{own}^", self._side.read
-        names = self.git("diff", "--name-only", "--no-renames", "-z", base, own).split("\0")[:-1]
-        return {name: read(tip, name) for name in names if read(main, name) == read(base, name)}
 
-    def _has_a_newer_state(self) -> bool:
-        state, read = str(self.committed_state), self._main.read
-        return read(self._main.tip(), state) != read("HEAD", state)
+        keyctl_commit = self._latest_keyctl_commit(rescue_tip)
+        base_commit = f"{keyctl_commit}^"  # The main branch, as it was when keyctl committed.
+        main_tip = self._main_branch.tip()
 
-    def _push(self, branch: Branch, files: dict[str, bytes | None], message: str) -> None:
-        """The commit is the main branch with these files, so its merge meets no conflict."""
-        for _ in range(_PUSHES):
-            base = self._main.tip()
-            tip = base if branch is self._main else branch.tip()
-            if branch.push(branch.commit([base, tip], files, message), tip):
+        waiting_files = {}
+        for path in self._paths_changed_between(base_commit, keyctl_commit):
+            content_on_main = self._main_branch.read(main_tip, path)
+            content_at_base = self._main_branch.read(base_commit, path)
+            if content_on_main == content_at_base:
+                waiting_files[path] = self._rescue_branch.read(rescue_tip, path)
+        return waiting_files
+
+    def _latest_keyctl_commit(self, tip: str) -> str:
+        """Return the latest commit by keyctl on a branch, or the branch's tip if there is none.
+
+        A reviewer may have brought the branch up to date, with a commit on top of keyctl's.
+        """
+        return self.git("rev-list", "-1", "--first-parent", "--grep=^keyctl:", tip) or tip
+
+    def _paths_changed_between(self, old_commit: str, new_commit: str) -> list[str]:
+        listing = self.git("diff", "--name-only", "--no-renames", "-z", old_commit, new_commit)
+        return listing.split("\0")[:-1]  # Each path ends with a NUL.
+
+    def _commit_and_push(self, branch: Branch, files: FileContents, message: str) -> None:
+        """Push a commit with these files to a branch, and try again if someone else pushes first.
+
+        Whatever the branch, the commit's content is the latest main branch plus these files. So
+        a later merge into the main branch meets no conflict.
+        """
+        for _ in range(_PUSH_ATTEMPTS):
+            main_tip = self._main_branch.tip()
+            branch_tip = main_tip
+            if branch is not self._main_branch:
+                branch_tip = branch.tip()
+
+            commit = branch.commit(parents=[main_tip, branch_tip], files=files, message=message)
+            if branch.push(commit, onto=branch_tip):
                 return
         raise GitError(f"the branch {quote(branch.name)} keeps moving.")
 
 
-def _logged(state: str, cause: str) -> KeyctlError:
-    """The last resort. The state holds no secret, and was meant for Git anyway."""
-    packed = io.BytesIO()
-    with tarfile.open(fileobj=packed, mode="w:gz") as archive:
-        archive.add(state)
-    print(f"keyctl-files: {base64.b64encode(packed.getvalue()).decode()}", flush=True)
-    return KeyctlError(
-        f"{cause} In a clone, pipe the text after `keyctl-files:` in this job's log through "
-        "base64 -d | tar -xz, and push that file at once."
-    )
+def _repository_path(file: Path) -> str:
+    """Return a file's path from the repository's root, which is the folder that a job runs in.
+
+    Symbolic links are resolved, because Git accepts no path that leads through one.
+    """
+    real_path = os.path.realpath(file)
+    return Path(os.path.relpath(real_path)).as_posix()
+
+
+def _read_if_exists(path: str) -> bytes | None:
+    file = Path(path)
+    if not file.is_file():
+        return None
+    return file.read_bytes()
+
+
+def _print_state_to_log(state_path: str) -> None:
+    """Print the state file to the job's log as a base64 tar archive, so that a user can save it.
+
+    This is the last resort when no push works. The state holds no secret, and was meant for Git.
+    """
+    archive_bytes = io.BytesIO()
+    with tarfile.open(fileobj=archive_bytes, mode="w:gz") as archive:
+        archive.add(state_path)
+
+    encoded_archive = base64.b64encode(archive_bytes.getvalue()).decode()
+    print(f"keyctl-files: {encoded_archive}", flush=True)

@@ -1,4 +1,4 @@
-"""Trades a CI job's OIDC token for access to Vault and AWS, so that no stored token runs out."""
+"""Trades a CI job's OIDC token for access to Vault and AWS, so that no stored token can expire."""
 
 import os
 from collections.abc import Callable, Collection, Iterator
@@ -10,63 +10,107 @@ from reconciler.core.masking import Secret, quote_masked
 from reconciler.system import aws
 from reconciler.system.urls import checked_url, is_loopback
 
-IdToken = Callable[[str], Secret]  # By its audience.
+GetIdToken = Callable[[str], Secret]  # Takes an audience, and returns an OIDC token for it.
+
+_AWS_AUDIENCE = "sts.amazonaws.com"
+_VAULT_AUDIENCE = "keyctl"
 
 
-def sign_in(extras: Collection[str], id_token: IdToken) -> Iterator[Diagnostic]:
-    """For each store that the job needs, if its role is set. A failure holds up no other key."""
-    for name in ("AWS_DEFAULT_REGION", "VAULT_NAMESPACE"):
-        if not os.environ.get(name):  # A workflow passes an unset variable on as an empty one.
-            os.environ.pop(name, None)
-    for extra, variable, way in (("aws", "KEYCTL_AWS_ROLE", _aws), ("vault", "VAULT_ROLE", _vault)):
-        if extra in extras and (role := os.environ.get(variable, "").strip()):
-            try:
-                way(role, id_token)
-            except KeyctlError as error:
-                yield warning(f"cannot sign in with the role in {variable}: {error}")
+def sign_in(extras: Collection[str], get_id_token: GetIdToken) -> Iterator[Diagnostic]:
+    """Sign in to AWS and to Vault, each only if `extras` names it and its role is set.
+
+    A failure yields a warning and does not raise, so that keys which go elsewhere can proceed.
+    """
+    _unset_if_empty("AWS_DEFAULT_REGION")
+    _unset_if_empty("VAULT_NAMESPACE")
+
+    if "aws" in extras:
+        yield from _try_sign_in(_sign_in_to_aws, "KEYCTL_AWS_ROLE", get_id_token)
+    if "vault" in extras:
+        yield from _try_sign_in(_sign_in_to_vault, "VAULT_ROLE", get_id_token)
 
 
-def from_github(audience: str) -> Secret:
-    url, token = (os.environ.get(f"ACTIONS_ID_TOKEN_REQUEST_{part}") for part in ("URL", "TOKEN"))
-    if not (url and token):
+def _unset_if_empty(variable: str) -> None:
+    """Remove an empty environment variable, which is how a workflow passes on an unset one."""
+    if not os.environ.get(variable):
+        os.environ.pop(variable, None)
+
+
+def _try_sign_in(
+    sign_in_with_role: Callable[[str, GetIdToken], None],
+    role_variable: str,
+    get_id_token: GetIdToken,
+) -> Iterator[Diagnostic]:
+    """Sign in with the role in an environment variable, if set. Yield a warning on failure."""
+    role = os.environ.get(role_variable, "").strip()
+    if not role:
+        return
+    try:
+        sign_in_with_role(role, get_id_token)
+    except KeyctlError as error:
+        yield warning(f"cannot sign in with the role in {role_variable}: {error}")
+
+
+def github_id_token(audience: str) -> Secret:
+    """Ask GitHub Actions for an OIDC token that identifies this job to an audience."""
+    url = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_URL")
+    request_token = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_TOKEN")
+    if not url or not request_token:
         raise KeyctlError("the job needs the permission `id-token: write`.")
-    bearer = f"Bearer {Secret(token).reveal()}"
+
+    # Wrapping the token in Secret makes keyctl mask it in all output.
+    headers = {"Authorization": f"Bearer {Secret(request_token).reveal()}"}
+    url_without_query = url.partition("?")[0]
     try:
         with requests.Session() as session:
-            session.trust_env = not is_loopback(checked_url(url.partition("?")[0], "its address"))
-            reply = session.get(
-                url, params={"audience": audience}, headers={"Authorization": bearer}, timeout=30
-            )
+            # A request to this machine must not go through a proxy from the environment.
+            session.trust_env = not is_loopback(checked_url(url_without_query, "its address"))
+            reply = session.get(url, params={"audience": audience}, headers=headers, timeout=30)
         reply.raise_for_status()
         return Secret(reply.json()["value"])
     except (OSError, KeyError, ValueError) as error:
         raise KeyctlError(f"GitHub gave no OIDC token: {quote_masked(error)}.") from None
 
 
-def from_gitlab(audience: str) -> Secret:
-    name = "KEYCTL_VAULT_ID_TOKEN" if audience == "keyctl" else "KEYCTL_AWS_ID_TOKEN"
-    if not (token := os.environ.get(name)):
-        raise KeyctlError(f"the job needs {name} among its `id_tokens`.")
+def gitlab_id_token(audience: str) -> Secret:
+    """Return the OIDC token that GitLab has put in the job's environment for an audience."""
+    variable = "KEYCTL_AWS_ID_TOKEN"
+    if audience == _VAULT_AUDIENCE:
+        variable = "KEYCTL_VAULT_ID_TOKEN"
+
+    token = os.environ.get(variable)
+    if not token:
+        raise KeyctlError(f"the job needs {variable} among its `id_tokens`.")
     return Secret(token)
 
 
-def _aws(role: str, id_token: IdToken) -> None:
-    # Should this fail, the runner's own credentials must not take a secret to another account.
-    os.environ.update(dict.fromkeys(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), "none"))
-    client, token = aws.client("sts", "signing in"), id_token("sts.amazonaws.com")
+def _sign_in_to_aws(role: str, get_id_token: GetIdToken) -> None:
+    """Assume an AWS role with the job's OIDC token, and put its credentials in the environment."""
+    # Override the runner's own credentials first. If the sign-in fails, they must not be used to
+    # deliver a secret to another account.
+    os.environ["AWS_ACCESS_KEY_ID"] = "none"
+    os.environ["AWS_SECRET_ACCESS_KEY"] = "none"
+
+    sts = aws.client("sts", "signing in")
+    id_token = get_id_token(_AWS_AUDIENCE)
     try:
-        given = client.assume_role_with_web_identity(
-            RoleArn=role, RoleSessionName="keyctl", WebIdentityToken=token.reveal()
-        )["Credentials"]
+        reply = sts.assume_role_with_web_identity(
+            RoleArn=role, RoleSessionName="keyctl", WebIdentityToken=id_token.reveal()
+        )
     except aws.failures() as error:
         raise KeyctlError(f"{quote_masked(error)}.") from None
-    os.environ["AWS_ACCESS_KEY_ID"] = given["AccessKeyId"]
-    os.environ["AWS_SECRET_ACCESS_KEY"] = Secret(given["SecretAccessKey"]).reveal()
-    os.environ["AWS_SESSION_TOKEN"] = Secret(given["SessionToken"]).reveal()
-    aws.forget_credentials()
+
+    credentials = reply["Credentials"]
+    os.environ["AWS_ACCESS_KEY_ID"] = credentials["AccessKeyId"]
+    # Wrapping a value in Secret makes keyctl mask it in all output.
+    os.environ["AWS_SECRET_ACCESS_KEY"] = Secret(credentials["SecretAccessKey"]).reveal()
+    os.environ["AWS_SESSION_TOKEN"] = Secret(credentials["SessionToken"]).reveal()
+    aws.forget_credentials()  # So that later AWS clients read the new credentials.
 
 
-def _vault(role: str, id_token: IdToken) -> None:
+def _sign_in_to_vault(role: str, get_id_token: GetIdToken) -> None:
+    """Log in to Vault with the job's OIDC token, and put Vault's token in the environment."""
     from reconciler.destinations import vault
 
-    os.environ["VAULT_TOKEN"] = vault.log_in(role, id_token("keyctl")).reveal()
+    vault_token = vault.log_in(role, get_id_token(_VAULT_AUDIENCE))
+    os.environ["VAULT_TOKEN"] = vault_token.reveal()

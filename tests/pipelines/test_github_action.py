@@ -8,7 +8,7 @@ import subprocess
 import pytest
 import yaml
 
-from reconciler.pipelines import install, jobs
+from reconciler.pipelines import apply_job, install
 from tests.support.github import ADMIN_TOKEN, FORBIDDEN, error
 from tests.support.pull_requests import merge_pull_request
 from tests.support.remote import git
@@ -145,7 +145,7 @@ def test_what_a_killed_run_wrote_is_committed(project, remote, places, due, run,
 
     folder = remote.checkout()
     with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
-        patch.setattr(jobs, "saved", killed)
+        patch.setattr(apply_job, "push_state_file", killed)
         run("rotate", folder=folder)
     assert "was killed" in run("rotate", folder=folder, steps=["rescue"], code=1).summary
     assert run("rotate", folder=folder, steps=["rescue"]).summary == ""
@@ -209,7 +209,11 @@ def test_a_pull_request_cannot_be_applied(project, run, command, said):
 def test_it_installs_only_what_the_job_needs(project, places, monkeypatch):
     secret = [places.block(kind, "app") for kind in ("vault", "sops", "github")]
     project.write({"app": {"secret": secret}}, backend="s3://bucket/keys.json")
-    assert install.needed("keys.yaml", reaches_destinations=False) == {"aws"}
-    assert install.needed("keys.yaml", reaches_destinations=True) == {"aws", "vault", "github"}
+    assert install.extras_to_install("keys.yaml", uses_destinations=False) == {"aws"}
+    assert install.extras_to_install("keys.yaml", uses_destinations=True) == {
+        "aws",
+        "vault",
+        "github",
+    }
     monkeypatch.setenv("PATH", "")
-    assert "sops" in install.needed("keys.yaml", reaches_destinations=True)
+    assert "sops" in install.extras_to_install("keys.yaml", uses_destinations=True)

@@ -94,7 +94,7 @@ def test_on_gitlab(project, remote, places, in_job, vault_role):
     variables = {"KEYCTL_FILE": "keys.yaml", "CI_COMMIT_BRANCH": "main"}
     folder = remote.checkout()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gitlab, "install", lambda *_: None)
+        patch.setattr(gitlab, "install_extras", lambda *_: None)
         in_job(folder, gitlab.main, "plan", variables, 0)
         variables["KEYCTL_VAULT_ID_TOKEN"] = id_token("keyctl")
         in_job(folder, gitlab.main, "apply", variables, 0)
@@ -104,6 +104,6 @@ def test_on_gitlab(project, remote, places, in_job, vault_role):
 def test_the_runners_own_aws_credentials_do_not_stand_in(issuer, aws, monkeypatch):
     monkeypatch.setenv("KEYCTL_AWS_ROLE", ROLE)
     monkeypatch.setenv("ACTIONS_ID_TOKEN_REQUEST_TOKEN", "wrong")
-    (trouble,) = signin.sign_in({"aws"}, signin.from_github)
+    (trouble,) = signin.sign_in({"aws"}, signin.github_id_token)
     assert "KEYCTL_AWS_ROLE" in trouble.message
     assert boto3.Session().get_credentials().access_key == "none"

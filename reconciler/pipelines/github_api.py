@@ -1,0 +1,191 @@
+"""What the Action does through GitHub's API: comments, pull requests, and the check's issue."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property
+from itertools import chain, count
+from typing import Any
+from urllib.parse import urlencode
+
+from reconciler.core.errors import KeyctlError
+from reconciler.model.keys import Json
+from reconciler.system.github import GitHub
+
+_PAGE_SIZE = 100
+_COMMITS_TO_SEARCH = 30  # How many of the manifest's latest commits a merge looks for reviews in.
+_PARALLEL_REQUESTS = 8
+_WORKFLOW_BOT_LOGIN = "github-actions[bot]"
+_PERMISSION_ADVICE = (
+    "The token needs `pull-requests: write`, which a fork's pull request never gets, or for a "
+    "check `issues: write`."
+)
+# No line of a plan begins with text from outside keyctl, so only keyctl can have written these.
+_REVIEW_STEPS_LINE = re.compile("^<!-- keyctl keys: (?P<digests>[0-9a-f ]*) -->\r?$", re.MULTILINE)
+_PLAN_DIGEST_LINE = re.compile("^Digest: `([0-9a-f]{64})`\r?$", re.MULTILINE)
+
+
+class GitHubProject:
+    """The pull requests, comments and issues about one manifest in a GitHub repository."""
+
+    def __init__(self, github: GitHub, repository_name: str, manifest_path: str) -> None:
+        self._github = github
+        self._repository_name = repository_name  # As OWNER/NAME.
+        self._manifest_path = manifest_path
+
+    def pull_requests_that_merged(self, commit: str, branch: str) -> list[int]:
+        """Return the numbers of the pull requests that brought a commit onto a branch.
+
+        The pull request that was merged first comes first.
+        """
+        merged_pulls = []
+        for pull in self._call("GET", f"commits/{commit}/pulls"):
+            if pull.get("merged_at") and pull["base"]["ref"] == branch:
+                merged_pulls.append(pull)
+
+        merged_pulls.sort(key=lambda pull: str(pull["merged_at"]))
+        return [int(pull["number"]) for pull in merged_pulls]
+
+    def recent_manifest_pull_requests(self, head_commit: str, branch: str) -> list[int]:
+        """Return the numbers of the latest merged pull requests that edited the manifest.
+
+        The search ends at `head_commit`. The oldest pull request comes first.
+        """
+        query = {"sha": head_commit, "path": self._manifest_path, "per_page": _COMMITS_TO_SEARCH}
+        newest_first = self._call("GET", f"commits?{urlencode(query)}")
+        commits = [commit["sha"] for commit in reversed(newest_first)]
+
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            numbers_of_each_commit = pool.map(
+                lambda commit: self.pull_requests_that_merged(commit, branch), commits
+            )
+            numbers = list(chain.from_iterable(numbers_of_each_commit))
+        return list(dict.fromkeys(numbers))  # Without duplicates, and in the same order.
+
+    def reviewed_digests(self, pull_request: int, *, accept_plan_digest: bool) -> list[str]:
+        """Read the digests of the reviewed changes from keyctl's plan comment on a pull request.
+
+        A comment normally lists a digest for each change. If it has no such list, the digest of
+        its whole plan is returned instead, but only with `accept_plan_digest`.
+        """
+        comment = self._find_comment(pull_request, command="plan")
+        if comment is None:
+            return []
+
+        steps_line = _REVIEW_STEPS_LINE.search(comment["body"])
+        if steps_line:
+            return steps_line["digests"].split()
+        if accept_plan_digest:
+            return _PLAN_DIGEST_LINE.findall(comment["body"])
+        return []
+
+    def write_comment(self, pull_request: int, command: str, text: str) -> None:
+        """Post a comment on a pull request, or update the one for this manifest and command."""
+        content = {"body": f"{self._marker(command)}\n{text}"}
+        earlier_comment = self._find_comment(pull_request, command)
+        if earlier_comment:
+            self._call("PATCH", f"issues/comments/{int(earlier_comment['id'])}", content)
+        else:
+            self._call("POST", f"issues/{pull_request}/comments", content)
+
+    def open_or_update_check_issue(self, text: str, findings_identity: str) -> None:
+        """Keep one issue open about what `keyctl check` has found.
+
+        An issue that is open already is edited only if `findings_identity` has changed.
+        """
+        findings_marker = f"<!-- {_short_hash(findings_identity)} -->"
+        body = f"{self._marker('check')}\n{findings_marker}\n{text}"
+
+        issue = self._find_check_issue()
+        if issue is None:
+            title = f"keyctl: {self._manifest_path} needs attention"
+            self._call("POST", "issues", {"title": title, "body": body})
+        elif findings_marker not in issue["body"]:
+            self._call("PATCH", f"issues/{int(issue['number'])}", {"body": body})
+
+    def close_check_issue(self) -> None:
+        """Close the issue that an earlier `keyctl check` opened, if there is one."""
+        issue = self._find_check_issue()
+        if issue:
+            self._call("PATCH", f"issues/{int(issue['number'])}", {"state": "closed"})
+
+    def open_or_update_pull_request(self, branch: str, base: str, commit_message: str) -> str:
+        """Make sure that a branch has a pull request with this message, and return its link."""
+        title, _, description = commit_message.partition("\n")
+        content = {"title": title, "body": f"````\n{description}\n````"}
+
+        owner = self._repository_name.partition("/")[0]
+        open_pulls = self._call("GET", f"pulls?state=open&head={owner}:{branch}")
+        if open_pulls:
+            pull = self._call("PATCH", f"pulls/{int(open_pulls[0]['number'])}", content)
+        else:
+            pull = self._call("POST", "pulls", {**content, "head": branch, "base": base})
+        return str(pull["html_url"])
+
+    def _marker(self, command: str) -> str:
+        """Return the hidden first line by which keyctl recognizes its comment or issue later."""
+        return f"<!-- keyctl {command} {_short_hash(self._manifest_path)} -->"
+
+    def _find_comment(self, pull_request: int, command: str) -> Json | None:
+        """Return the comment that keyctl wrote on a pull request for this manifest and command."""
+        comments = self._list_all(f"issues/{pull_request}/comments")
+        return self._find_keyctl_post(comments, command)
+
+    def _find_check_issue(self) -> Json | None:
+        """Return the open issue that `keyctl check` wrote for this manifest, if there is one."""
+        open_issues = self._list_all("issues", state="open")
+        return self._find_keyctl_post(open_issues, command="check")
+
+    def _find_keyctl_post(self, posts: Iterator[Json], command: str) -> Json | None:
+        """Return the first of these comments or issues that keyctl wrote for a command.
+
+        Anyone can paste keyctl's marker, and so can other bots, so the author must match too.
+        """
+        for post in posts:
+            has_marker = str(post.get("body")).startswith(self._marker(command))
+            if has_marker and self._is_written_by_keyctl(post):
+                return post
+        return None
+
+    def _is_written_by_keyctl(self, post: Json) -> bool:
+        """Tell whether a comment or issue is by the workflows' bot, or by the token's owner."""
+        user = post.get("user") or {}
+        author = user.get("login")
+        if not author:
+            return False
+        if author == _WORKFLOW_BOT_LOGIN:
+            return True
+        return bool(author == self._token_login)
+
+    @cached_property
+    def _token_login(self) -> str | None:
+        """The login of the person or app that owns the token, or None if GitHub does not say."""
+        with suppress(KeyctlError, KeyError, TypeError):
+            user = self._github.call("GET", "/user", needs="")
+            return str(user["login"])
+
+        # Only GraphQL answers for an app's token.
+        with suppress(KeyctlError, KeyError, TypeError):
+            reply = self._github.call("POST", "/graphql", {"query": "{viewer{login}}"}, needs="")
+            return str(reply["data"]["viewer"]["login"])
+        return None
+
+    def _list_all(self, path: str, **filters: str) -> Iterator[Json]:
+        """Yield every entry of a paged listing. A page is requested only when it is needed."""
+        for page in count(1):
+            query = urlencode({**filters, "per_page": _PAGE_SIZE, "page": page})
+            entries = self._call("GET", f"{path}?{query}")
+            yield from entries
+            if len(entries) < _PAGE_SIZE:
+                return
+
+    def _call(self, method: str, path: str, body: Json | None = None) -> Any:
+        """Send a request to a path under this repository in GitHub's API, and return the reply."""
+        full_path = f"/repos/{self._repository_name}/{path}"
+        return self._github.call(method, full_path, body, needs=_PERMISSION_ADVICE)
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
