@@ -24,55 +24,83 @@ def plan_digest(
 ) -> str:
     """Hash a plan's changes and the interrupted creates that it recovers.
 
-    Work that only finishes a revocation, or an old key's end, is left out. That work was approved
-    in an earlier run, and must not make the review of another key stale.
+    Two kinds of work are left out: finishing a revocation, and finishing the retirement of a key
+    that was replaced. An earlier run had that work approved and began it, so it must not make the
+    review of another key stale.
     """
     revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
 
     descriptions = []
     for change in primary_changes(changes):
-        finishes_old_key = isinstance(change, OldKeyChange) and change.origin is Origin.EARLIER_RUN
-        if not finishes_old_key and change.handle not in revoking_handles:
-            descriptions.append(describe_change(change, describe_record_by_names))
+        if change.handle in revoking_handles or _finishes_retiring_old_key(change):
+            continue
+        descriptions.append(describe_change(change, describe_record_by_names))
 
-    tokens = [create.token for create in creates if create.handle not in revoking_handles]
+    create_tokens = [create.token for create in creates if create.handle not in revoking_handles]
+
     # The version keeps this digest from equalling an earlier release's digest of a larger plan.
     return hash_json(
-        version=3, organizationId=organization_id, changes=descriptions, recoveries=tokens
+        version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
     )
 
 
+def _finishes_retiring_old_key(change: Change) -> bool:
+    """Return whether a change to an already replaced key completes the work of an earlier run."""
+    return isinstance(change, OldKeyChange) and change.origin is Origin.EARLIER_RUN
+
+
 def _finishes_revocation(change: Change) -> bool:
+    """Return whether a change makes the new key for a revocation that an earlier run began."""
     return isinstance(change, NewKey) and change.revokes and change.origin is Origin.EARLIER_RUN
 
 
 def primary_changes(changes: Sequence[Change]) -> list[Change]:
     """Return the changes that a review covers, without those that merely follow from others.
 
-    An old key's change is left out if its handle changes too, because a scheduled job may delete
-    that old key between the review and the merge. The start of an overlap is left out because it
-    depends on which API key the run uses.
+    A handle is a key's name in the manifest. After a rotation it has a current key and an old key,
+    which both work during an overlap. Two kinds of change are left out:
+
+    - A change to an old key, if the handle's current key changes too. A scheduled job may delete
+      that old key between the review and the merge.
+    - A change that starts an overlap, because it depends on which API key the run uses.
     """
-    changed_handles = {change.handle for change in changes if not isinstance(change, OldKeyChange)}
-    primary = []
+    handles_changing_current_key = {
+        change.handle for change in changes if not isinstance(change, OldKeyChange)
+    }
+
+    reviewable_changes = []
     for change in changes:
-        follows_its_handle = isinstance(change, OldKeyChange) and change.handle in changed_handles
-        if not follows_its_handle and not change.starts_the_overlap:
-            primary.append(change)
-    return primary
+        if isinstance(change, OldKeyChange) and change.handle in handles_changing_current_key:
+            continue
+        if change.starts_the_overlap:
+            continue
+        reviewable_changes.append(change)
+    return reviewable_changes
 
 
 def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]) -> Json:
-    """Return the parts of a change that go into a digest."""
-    return {
+    """Return the parts of a change that go into a digest.
+
+    `describe_record` does the same for the key, as it is before and after the change.
+    """
+    description: Json = {
         "handle": change.handle,
         "action": change.action,
-        "before": describe_record(change.before) if change.before else None,
-        "after": describe_record(change.after) if change.after else None,
-        "overlap": change.overlap.total_seconds() if isinstance(change, NewKey) else 0.0,
+        "before": None,
+        "after": None,
+        "overlap": 0.0,
         "onDemand": change.reason is Reason.ON_DEMAND,
-        "movedFrom": change.old_handle if isinstance(change, Move) else None,
+        "movedFrom": None,
     }
+    if change.before:
+        description["before"] = describe_record(change.before)
+    if change.after:
+        description["after"] = describe_record(change.after)
+    if isinstance(change, NewKey):
+        description["overlap"] = change.overlap.total_seconds()
+    if isinstance(change, Move):
+        description["movedFrom"] = change.old_handle
+    return description
 
 
 def describe_record_by_ids(record: KeyRecord) -> Json:
@@ -83,13 +111,15 @@ def describe_record_by_ids(record: KeyRecord) -> Json:
     if record.created_at:
         description["createdAt"] = format_time(record.created_at)
 
+    # `cut_off` says how someone stopped the key from working, outside keyctl.
     if record.cut_off is CutOff.DISABLED:
         description["disabledOutside"] = True
     elif record.cut_off:
         description["cutOff"] = record.cut_off
 
     if record.schedule:
-        # A key that declares no rotation hashes differently from one whose schedule is unknown.
+        # This is set even for a schedule that says "no rotation", so that such a key hashes
+        # differently from a key whose schedule is unknown.
         description["rotation"] = record.schedule.to_json()
     description.update(record.manifest_fields())
 
@@ -103,18 +133,24 @@ def describe_record_by_ids(record: KeyRecord) -> Json:
 
 
 def describe_record_by_names(record: KeyRecord) -> Json:
-    """Return the parts of a key that go into a digest, with roles and endpoints as declared.
+    """Return the parts of a key that go into a digest, naming things as the manifest does.
 
-    A read-only key cannot look up every ID, and must get the same digest as an admin key.
+    Roles and Query API endpoints appear by their names in the manifest, where those are known. A
+    run with a read-only API key cannot look up every ID, and must get the same digest as an admin.
     """
     description = describe_record_by_ids(record)
-    description["roles"] = sorted(role.declared_name or role.id for role in record.settings.roles)
+
+    role_names = [role.declared_name or role.id for role in record.settings.roles]
+    description["roles"] = sorted(role_names)
+
     if record.bindings and not record.bindings.ignored:
-        description["queryEndpoints"] = sorted(
-            list(endpoint.declared_names or endpoint.ids) for endpoint in record.bindings.endpoints
-        )
+        endpoints = record.bindings.endpoints
+        endpoint_names = [list(endpoint.declared_names or endpoint.ids) for endpoint in endpoints]
+        description["queryEndpoints"] = sorted(endpoint_names)
     return description
 
 
 def hash_json(**content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    """Return the SHA-256, in hex, of the keyword arguments written as one JSON object."""
+    canonical_json = json.dumps(content, sort_keys=True)
+    return hashlib.sha256(canonical_json.encode()).hexdigest()

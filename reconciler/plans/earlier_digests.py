@@ -3,7 +3,8 @@
 These are fixed for good. `tests/compatibility/` checks them against the releases themselves.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 from reconciler.model.bindings import LiveEndpoints
 from reconciler.model.changes import Change, DeleteOld, Origin, Reason
@@ -23,13 +24,17 @@ FIELDS_UNKNOWN_TO_VERSION_1 = ("rotation", "cutOff")
 
 
 def changes_known_to_version_1(changes: Sequence[Change]) -> list[Change]:
-    """Leave out the separate change that disables a key while its replacement is under way."""
+    """Return the changes that a release with version 1 of the digest would also have planned.
+
+    Such a release had no separate change to disable a key while its replacement is under way.
+    """
     return [change for change in changes if change.reason is not Reason.DISABLING]
 
 
 def version_1_digest(
     organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> str:
+    """Hash a plan as releases with version 1 of the digest did, so their reviews still apply."""
     descriptions = [
         describe_change(change, _describe_record_as_version_1)
         for change in changes_known_to_version_1(changes)
@@ -39,6 +44,7 @@ def version_1_digest(
 
 
 def _describe_record_as_version_1(record: KeyRecord) -> Json:
+    """Return the parts of a key that went into version 1 of the digest."""
     description = describe_record_by_ids(record)
     for field in FIELDS_UNKNOWN_TO_VERSION_1:
         description.pop(field, None)
@@ -50,29 +56,33 @@ def _describe_record_as_version_1(record: KeyRecord) -> Json:
 def version_2_digests(
     live: LiveOrganization, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> list[str]:
-    """Return each digest that version 2 may have given this plan.
+    """Return each digest that a release with version 2 of the digest may have given this plan.
 
-    There are two, because with `--no-rotate` version 2 did not delete an overdue old key.
+    There are two candidates. Such a release normally planned to delete a replaced key that was
+    overdue for deletion, but with `--no-rotate` it left that delete out.
     """
     if _has_names_that_differ_only_in_case(live.endpoints):
-        # Version 2 ignored case, so its digest does not say which of the two was reviewed.
+        # Version 2 ignored the case of names, so its digest cannot show which service or endpoint
+        # was reviewed.
         return []
 
     all_changes = primary_changes(changes)
-    without_overdue = [change for change in all_changes if not _deletes_overdue_key(change)]
+    no_rotate_changes = [change for change in all_changes if not _deletes_overdue_key(change)]
     return [
         _hash_as_version_2(live.organization_id, all_changes, creates),
-        _hash_as_version_2(live.organization_id, without_overdue, creates),
+        _hash_as_version_2(live.organization_id, no_rotate_changes, creates),
     ]
 
 
 def _deletes_overdue_key(change: Change) -> bool:
+    """Return whether a change deletes a replaced key that an earlier run should have ended."""
     return isinstance(change, DeleteOld) and change.origin is Origin.EARLIER_RUN
 
 
 def _hash_as_version_2(
     organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> str:
+    """Hash these changes and interrupted creates in the format of version 2 of the digest."""
     return hash_json(
         version=2,
         organizationId=organization_id,
@@ -82,7 +92,10 @@ def _hash_as_version_2(
 
 
 def _describe_record_as_version_2(record: KeyRecord) -> Json:
-    """Describe a key as today, but with the names of its services and endpoints in lower case."""
+    """Return the parts of a key that went into version 2 of the digest.
+
+    They are the same as today, except that names of services and endpoints are in lower case.
+    """
     description = describe_record_by_names(record)
     if record.bindings and not record.bindings.ignored:
         description["queryEndpoints"] = sorted(
@@ -94,7 +107,17 @@ def _describe_record_as_version_2(record: KeyRecord) -> Json:
 
 def _has_names_that_differ_only_in_case(endpoints: LiveEndpoints) -> bool:
     """Return whether case alone tells apart two services, or two endpoints of one service."""
-    names = {("", service_name) for service_name in endpoints.service_names.values()}
-    names |= {(endpoint.service_id, endpoint.name) for endpoint in endpoints.all}
-    lower_case_names = {(service_id, name.casefold()) for service_id, name in names}
-    return len(lower_case_names) < len(names)
+    if _has_case_clash(endpoints.service_names.values()):
+        return True
+
+    endpoint_names_by_service = defaultdict(list)
+    for endpoint in endpoints.all:
+        endpoint_names_by_service[endpoint.service_id].append(endpoint.name)
+    return any(_has_case_clash(names) for names in endpoint_names_by_service.values())
+
+
+def _has_case_clash(names: Iterable[str]) -> bool:
+    """Return whether two different names become equal when case is ignored."""
+    distinct_names = set(names)
+    caseless_names = {name.casefold() for name in distinct_names}
+    return len(caseless_names) < len(distinct_names)

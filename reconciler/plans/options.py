@@ -46,7 +46,7 @@ class RunKind(Enum):
 
     @property
     def applies_key_by_key(self) -> bool:
-        """Whether each key is approved separately, so that a rejected edit holds only its key."""
+        """Whether each key is approved separately, so that a rejected edit stops only that key."""
         return self in (
             RunKind.MERGE,
             RunKind.MERGE_PREVIEW,
@@ -79,14 +79,18 @@ class PlanOptions:
             raise KeyctlError("--replace cannot go with a destroy.")
 
     def covers(self, handle: str) -> bool:
-        """Return whether the run may work on this handle."""
+        """Return whether the run may work on the key that has this name in the manifest."""
         if self.targets and handle not in self.targets:
             return False
-        return self.reviewed_handles is None or handle in self.reviewed_handles
+        if self.reviewed_handles is None:
+            return True  # The run does not repeat a reviewed plan, so nothing else limits it.
+        return handle in self.reviewed_handles
 
     def declared_keys(self, manifest: Manifest) -> Mapping[str, DesiredKey]:
         """Return the keys that should exist. A destroy plans as if the manifest declared none."""
-        return {} if self.destroy else manifest.keys
+        if self.destroy:
+            return {}
+        return manifest.keys
 
     def covered_keys(self, manifest: Manifest) -> dict[str, DesiredKey]:
         """Return the keys that should exist and that the run may work on."""

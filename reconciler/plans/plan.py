@@ -22,9 +22,9 @@ class Recovery(NamedTuple):
     """An interrupted create, which an apply settles before it makes a new key."""
 
     create: UnfinishedCreate
-    key_id: str | None  # The key that the create made, if one shows.
+    key_id: str | None  # The key that the create made, if the API lists such a key.
     message: str
-    needs_quota: bool = False  # That key is sure to stay beside the handle's new key.
+    needs_quota: bool = False  # The key of `key_id` is sure to stay beside the handle's new key.
 
 
 class Hold(NamedTuple):
@@ -79,7 +79,7 @@ class Plan:
 
     @property
     def new_keys(self) -> list[NewKey]:
-        """The creates and the replacements."""
+        """The changes that make a new key: the creates and the replacements."""
         return [change for change in self.changes if isinstance(change, NewKey)]
 
     @property
@@ -88,15 +88,18 @@ class Plan:
 
     @property
     def managed_key_ids(self) -> frozenset[str]:
-        """The keys that are in the state, or that this plan imports."""
-        return self.imported_key_ids.union(self.prior.state.handles_by_key_id())
+        """The IDs of the keys that are in the state, or that this plan imports."""
+        key_ids_in_state = self.prior.state.handles_by_key_id().keys()
+        return self.imported_key_ids.union(key_ids_in_state)
 
     @property
     def held_handles(self) -> set[str]:
+        """The manifest names of the keys that have some work held back from this plan."""
         return {hold.handle for hold in self.holds}
 
     @property
     def recovered_creates(self) -> list[UnfinishedCreate]:
+        """The creates that an earlier run left unfinished, and that this plan settles."""
         return [recovery.create for recovery in self.recoveries]
 
     def changes_for(self, handle: str) -> list[Change]:
@@ -108,43 +111,54 @@ class Plan:
         return replace(self, diagnostics=tuple(unique))
 
     def with_holds(self, holds: Iterable[Hold]) -> "Plan":
-        return replace(self, holds=tuple(sorted([*self.holds, *holds])))
+        """Return the plan with these holds added, and with all of its holds in sorted order."""
+        all_holds = sorted([*self.holds, *holds])
+        return replace(self, holds=tuple(all_holds))
 
     def with_work_held(
         self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
     ) -> "Plan":
-        """Return the plan with a hold in place of these changes. Both arguments are by handle.
+        """Return the plan without these changes, and with holds that say why they were left out.
 
-        The recoveries and the diagnostics of each held handle are left out too.
+        Both arguments are indexed by handle, which is a key's name in the manifest. The recoveries
+        and the diagnostics of those handles are left out too.
         """
+        held_handles = set(held_changes)
         holds = [
             self._make_hold(handle, changes, reasons[handle])
             for handle, changes in held_changes.items()
         ]
-        changes = [
+
+        kept_changes = [
             change for change in self.changes if change not in held_changes.get(change.handle, ())
         ]
-        recoveries = [
-            recovery for recovery in self.recoveries if recovery.create.handle not in held_changes
+        kept_recoveries = [
+            recovery for recovery in self.recoveries if recovery.create.handle not in held_handles
         ]
-        diagnostics = [
+        kept_diagnostics = [
             diagnostic
             for diagnostic in self.diagnostics
-            if held_changes.keys().isdisjoint(diagnostic.handles)
+            if held_handles.isdisjoint(diagnostic.handles)
         ]
+
         smaller_plan = replace(
             self,
-            changes=tuple(changes),
-            recoveries=tuple(recoveries),
-            diagnostics=tuple(diagnostics),
+            changes=tuple(kept_changes),
+            recoveries=tuple(kept_recoveries),
+            diagnostics=tuple(kept_diagnostics),
         )
         return smaller_plan.with_holds(holds)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
-        """Describe a handle's held changes, with the digest that approves them if one can."""
-        message = reason.removeprefix(f"{handle}: ")
+        """Build the notice that one key's changes are left out of the plan, and why.
+
+        If someone can approve those changes by hand, the notice gives the digest that does so.
+        """
+        message = reason.removeprefix(f"{handle}: ")  # The hold names its handle separately.
         action = _main_action(changes)
-        if not self.options.kind.applies_key_by_key or handle not in self.review_steps:
+
+        can_be_approved = self.options.kind.applies_key_by_key and handle in self.review_steps
+        if not can_be_approved:
             return Hold(handle, action, message)
 
         steps = self.review_steps[handle]
@@ -153,13 +167,17 @@ class Plan:
 
     @cached_property
     def digest(self) -> str:
-        """The fingerprint of the whole plan, which `--expect` takes."""
+        """The fingerprint of the whole plan, which `--expect` takes.
+
+        Once an apply has accepted the plan under a digest, that digest stays, even if work is held.
+        """
         if self.accepted_digest:
             return self.accepted_digest
         return plan_digest(self.live.organization_id, self.changes, self.recovered_creates)
 
     @cached_property
     def version_1_digest(self) -> str:
+        """The fingerprint that the earliest releases of keyctl gave this plan."""
         return earlier_digests.version_1_digest(
             self.live.organization_id, self.changes, self.recovered_creates
         )
@@ -174,7 +192,10 @@ class Plan:
 
     @cached_property
     def review_steps(self) -> dict[str, frozenset[str]]:
-        """The steps that a reviewer must approve, for each handle that has any."""
+        """What a reviewer must approve, for each key that needs a review, by the key's handle.
+
+        Each step is a short hash of one part of a change, such as one edited field.
+        """
         changes_by_handle = defaultdict(list)
         for change in self.changes:
             changes_by_handle[change.handle].append(change)
@@ -197,7 +218,11 @@ class Plan:
 
     @property
     def all_review_steps(self) -> frozenset[str]:
-        return frozenset().union(*self.review_steps.values())
+        """The steps that a reviewer must approve, for all keys together."""
+        all_steps: set[str] = set()
+        for steps in self.review_steps.values():
+            all_steps.update(steps)
+        return frozenset(all_steps)
 
 
 class PlanRejected(Refused):
@@ -209,7 +234,10 @@ class PlanRejected(Refused):
 
 
 def _main_action(changes: Sequence[Change]) -> Action:
-    """Choose the one action that stands for a handle's changes. A new key counts for most."""
+    """Choose the one action that sums up a key's changes.
+
+    That is the create or replacement if there is one, and otherwise the first change's action.
+    """
     for change in changes:
         if isinstance(change, NewKey):
             return change.action

@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def from_hold(cls, hold: Hold) -> "Outcome":
+        """Report work that was held back from the plan as skipped, with the reason."""
         return cls(hold.handle, hold.action, status="skipped", detail=f"held: {hold.message}")
 
 
@@ -31,13 +32,14 @@ class Result(NamedTuple):
 
     @property
     def ok(self) -> bool:
+        """Whether the run reached its end, with every change done."""
         if self.interrupted or self.error is not None:
             return False
         return all(outcome.status == "done" for outcome in self.outcomes)
 
     @property
     def problems(self) -> list[str]:
-        """A message for each change that failed, and for each hold."""
+        """A message for each change that failed, and for all work that was held back."""
         failed = [outcome for outcome in self.outcomes if outcome.status == "failed"]
         held = [Outcome.from_hold(hold) for hold in self.plan.holds]
         return [f"{outcome.handle}: {outcome.detail}" for outcome in failed + held]

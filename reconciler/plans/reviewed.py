@@ -1,7 +1,7 @@
 """Compares a fresh plan with the one that was reviewed, and explains any difference."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +22,10 @@ _MOST_HANDLES_LISTED = 20
 
 
 class ShownChange(NamedTuple):
-    """A change as the reviewer saw it. Changes of old keys have none: the digest covers them."""
+    """A change as the reviewer saw it.
+
+    A change to a key that was already replaced is not kept in this form: the digest covers it.
+    """
 
     handle: str
     action: str
@@ -30,7 +33,16 @@ class ShownChange(NamedTuple):
 
     @classmethod
     def from_fields(cls, handle: str, action: str, fields: Json) -> "ShownChange":
+        """Build a shown change, writing its fields as JSON so that it can go in a set."""
         return cls(handle, action, json.dumps(fields, sort_keys=True))
+
+
+class _ComparableChange(NamedTuple):
+    """A shown change, with its roles and endpoints in one standard spelling."""
+
+    handle: str
+    action: str
+    fields: Json
 
 
 class ReviewedPlan(NamedTuple):
@@ -45,10 +57,14 @@ class ReviewedPlan(NamedTuple):
 
     @classmethod
     def from_plan(cls, plan: Plan) -> "ReviewedPlan":
+        """Record what a reviewer sees of a plan, and the facts that the plan was made from."""
         live_settings = {}
         for change in plan.changes:
-            if change.before and change.before.id in plan.live.keys:
-                live_settings[change.before.id] = plan.live.keys[change.before.id].settings
+            if change.before is None:
+                continue
+            live_key = plan.live.keys.get(change.before.id)
+            if live_key is not None:
+                live_settings[change.before.id] = live_key.settings
 
         return cls(
             digest=plan.digest,
@@ -77,7 +93,8 @@ def _as_shown(
     shown_changes = []
     for change in changes:
         if isinstance(change, OldKeyChange):
-            continue
+            continue  # The plan's digest covers the changes to keys that were already replaced.
+
         fields = fields_json(change.fields)
         for field in hidden_fields:
             fields.pop(field, None)
@@ -96,35 +113,45 @@ def describe_state_change(reviewed: State, current: State) -> str:
 
 
 def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
-    """List the reasons why `plan` is not the reviewed plan. The list is empty if it is."""
+    """List the reasons why `plan` is not the reviewed plan. The list is empty if they match."""
     if reviewed.organization_id != plan.live.organization_id:
         return [f"it was made for another organization than {plan.live.organization_id}"]
 
-    if reviewed.digest == plan.version_1_digest:
-        changes = changes_known_to_version_1(plan.changes)
-        shown_changes = _as_shown(changes, hidden_fields=FIELDS_UNKNOWN_TO_VERSION_1)
-    else:
-        shown_changes = _as_shown(plan.changes)
-
     # The digest alone is not enough, since someone could edit what a saved plan shows.
-    shows_the_same = _are_equivalent(shown_changes, reviewed.shown_changes, plan.live)
-    if shows_the_same and plan.has_digest(reviewed.digest):
+    shown_changes = _as_shown_by_reviewing_release(plan, reviewed.digest)
+    shows_same_changes = _are_equivalent(shown_changes, reviewed.shown_changes, plan.live)
+    if shows_same_changes and plan.has_digest(reviewed.digest):
         return []
 
-    # Give the most direct explanation that there is.
-    return (
-        list(_describe_live_changes(reviewed, plan))
-        or _describe_other_changes(reviewed.shown_changes, shown_changes)
-        or ["a role or a pending recovery has changed, or the file was edited"]
-    )
+    # The plans differ. Give the most direct explanation that there is.
+    live_key_differences = _describe_live_changes(reviewed, plan)
+    if live_key_differences:
+        return live_key_differences
+
+    unmatched_changes = _describe_unmatched_changes(reviewed.shown_changes, shown_changes)
+    if unmatched_changes:
+        return unmatched_changes
+    return ["a role or a pending recovery has changed, or the file was edited"]
+
+
+def _as_shown_by_reviewing_release(plan: Plan, reviewed_digest: str) -> tuple[ShownChange, ...]:
+    """Return a plan's changes as the release of keyctl that made the review would show them.
+
+    A digest of version 1 means an early release, which knew fewer kinds of change and fewer fields.
+    """
+    if reviewed_digest == plan.version_1_digest:
+        changes = changes_known_to_version_1(plan.changes)
+        return _as_shown(changes, hidden_fields=FIELDS_UNKNOWN_TO_VERSION_1)
+    return _as_shown(plan.changes)
 
 
 def _are_equivalent(
     first: Iterable[ShownChange], second: Iterable[ShownChange], live: LiveOrganization
 ) -> bool:
-    """Compare two lists of changes, treating a name and its ID as equal.
+    """Return whether two lists of changes are the same, treating a name and its ID as equal.
 
-    A plan that could not look up a role or an endpoint shows it as the manifest writes it.
+    A plan that could not look up a role or an endpoint shows it as the manifest writes it, which
+    may be by name or by ID.
     """
     names_by_id = {role.id: role.name for role in live.roles}
     names_by_id.update(live.endpoints.service_names)
@@ -132,50 +159,60 @@ def _are_equivalent(
         if endpoint.id:
             names_by_id[endpoint.id] = endpoint.name
 
-    first_by_name = [_with_names(change, names_by_id) for change in first]
-    second_by_name = [_with_names(change, names_by_id) for change in second]
+    first_by_name = [_comparable_form(change, names_by_id) for change in first]
+    second_by_name = [_comparable_form(change, names_by_id) for change in second]
     return first_by_name == second_by_name
 
 
-def _with_names(change: ShownChange, names_by_id: Mapping[str, str]) -> tuple[str, str, Json]:
-    """Return a change's handle, action and fields, with roles and endpoints given by name."""
+def _comparable_form(change: ShownChange, names_by_id: Mapping[str, str]) -> _ComparableChange:
+    """Rewrite a change so that it compares equal however it spells its roles and endpoints."""
     fields = json.loads(change.fields_text)
     for field in _FIELDS_WITH_REFERENCES:
         if field in fields:
-            fields[field] = _replace_ids(fields[field], names_by_id)
-    return change.handle, change.action, fields
+            fields[field] = _normalize_references(fields[field], names_by_id)
+    return _ComparableChange(change.handle, change.action, fields)
 
 
-def _replace_ids(value: object, names_by_id: Mapping[str, str]) -> object:
-    """Replace each ID in a JSON value with its name. Ignore case, and the order of lists."""
-    if isinstance(value, list):
-        return sorted((_replace_ids(item, names_by_id) for item in value), key=str)
-    if isinstance(value, dict):
-        return {name: _replace_ids(item, names_by_id) for name, item in value.items()}
+def _normalize_references(value: object, names_by_id: Mapping[str, str]) -> object:
+    """Return a JSON value with IDs replaced by names, text in lower case, and lists sorted."""
     if isinstance(value, str):
-        return names_by_id.get(value.lower(), value).casefold()
+        name = names_by_id.get(value.lower(), value)
+        return name.casefold()
+    if isinstance(value, list):
+        items = [_normalize_references(item, names_by_id) for item in value]
+        return sorted(items, key=str)
+    if isinstance(value, dict):
+        return {field: _normalize_references(item, names_by_id) for field, item in value.items()}
     return value
 
 
-def _describe_live_changes(reviewed: ReviewedPlan, plan: Plan) -> Iterator[str]:
-    """Say what has happened since the review to the live keys that the reviewed plan changes."""
+def _describe_live_changes(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
+    """Say which of the keys in a reviewed plan were edited or deleted after the review."""
     handles_by_key_id = plan.prior.state.handles_by_key_id()
-    for key_id, reviewed_settings in sorted(reviewed.live_settings.items()):
-        subject = sanitize(f"key {key_id}")
-        if key_id in handles_by_key_id:
-            subject = sanitize(f"{handles_by_key_id[key_id]} (key {key_id})")
 
+    messages = []
+    for key_id, reviewed_settings in sorted(reviewed.live_settings.items()):
+        key_label = _key_label(key_id, handles_by_key_id)
         live_key = plan.live.keys.get(key_id)
         if live_key is None:
-            yield f"{subject} has been deleted"
+            messages.append(f"{key_label} has been deleted")
             continue
-        for field, (before, after) in settings_diff(reviewed_settings, live_key.settings).items():
-            yield (
-                f"{subject}: {field} was {one_line_json(before)}, and is now {one_line_json(after)}"
-            )
+
+        for field, edit in settings_diff(reviewed_settings, live_key.settings).items():
+            before = one_line_json(edit.before)
+            after = one_line_json(edit.after)
+            messages.append(f"{key_label}: {field} was {before}, and is now {after}")
+    return messages
 
 
-def _describe_other_changes(
+def _key_label(key_id: str, handles_by_key_id: Mapping[str, str]) -> str:
+    """Name a key in a message: by its ID, and by its name in the manifest if it has one."""
+    if key_id in handles_by_key_id:
+        return sanitize(f"{handles_by_key_id[key_id]} (key {key_id})")
+    return sanitize(f"key {key_id}")
+
+
+def _describe_unmatched_changes(
     reviewed: Iterable[ShownChange], current: Iterable[ShownChange]
 ) -> list[str]:
     """Name each change that is in only one of the two plans."""

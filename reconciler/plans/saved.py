@@ -31,12 +31,14 @@ class PlanSource(NamedTuple):
 
 
 class SavedPlan(NamedTuple):
+    """The contents of a file that `keyctl plan --out` wrote."""
+
     reviewed: ReviewedPlan
     source: PlanSource
     sandbox: bool
 
     def manifest_differs_from(self, path: Path) -> bool:
-        """Return whether the manifest on disk is not the one inside the plan."""
+        """Return whether the manifest at `path` is unreadable or differs from the saved one."""
         try:
             return source.read_text(path) != self.source.manifest.text
         except Refused:
@@ -44,8 +46,13 @@ class SavedPlan(NamedTuple):
 
 
 def write_plan(path: Path, plan: Plan, *, plan_json: Json, plan_source: PlanSource) -> None:
-    """Save a plan. `plan_json` is what `--format json` prints for it."""
-    text = to_json({**plan_json, "basis": _encode_basis(plan, plan_source)}) + "\n"
+    """Save a plan to a file, together with the facts that it was made from.
+
+    `plan_json` is what `--format json` prints for the plan.
+    """
+    file_json = {**plan_json, "basis": _encode_basis(plan, plan_source)}
+    text = to_json(file_json) + "\n"
+
     try:
         if path.exists() and not _may_overwrite(path):
             raise KeyctlError(f"{path} exists and is not a plan. Give --out another name.")
@@ -57,7 +64,7 @@ def write_plan(path: Path, plan: Plan, *, plan_json: Json, plan_source: PlanSour
 def _encode_basis(plan: Plan, plan_source: PlanSource) -> Json:
     """Return all that an apply needs to make the plan again and to tell what has changed since."""
     state_text = None
-    if plan.stored_state.organization_id:
+    if plan.stored_state.organization_id:  # A state that was never saved has no organization.
         state_text = document.encode(plan.stored_state).decode()
 
     live_settings = ReviewedPlan.from_plan(plan).live_settings
@@ -80,7 +87,10 @@ def _may_overwrite(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         first_bytes = file.read(100)
-    return not first_bytes or b'"formatVersion"' in first_bytes
+
+    is_empty = not first_bytes
+    looks_like_plan = b'"formatVersion"' in first_bytes
+    return is_empty or looks_like_plan
 
 
 def read_plan(path: Path) -> SavedPlan:
@@ -99,46 +109,70 @@ def read_plan(path: Path) -> SavedPlan:
 
 
 def _check_format(plan_json: Json, path: Path) -> None:
-    """Raise KeyctlError for a plan from a newer keyctl, and ValueError for any other bad JSON."""
-    version = plan_json.get("formatVersion") if isinstance(plan_json, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise KeyctlError(f"the plan {path} was made by a newer keyctl. Upgrade keyctl.")
+    """Check that a file's JSON is a saved plan which this release of keyctl can read.
+
+    Raise KeyctlError for a plan from a newer keyctl, and ValueError for any other bad JSON.
+    """
+    if isinstance(plan_json, dict):
+        version = plan_json.get("formatVersion")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise KeyctlError(f"the plan {path} was made by a newer keyctl. Upgrade keyctl.")
 
     schema_error = first_fault("plan", plan_json)
     if schema_error:
         raise ValueError(schema_error)
+
+    # `--format json` prints the same JSON as a saved plan has, but without the basis.
     if "basis" not in plan_json:
         raise ValueError("it is the output of --format json")
 
 
 def _decode_plan(plan_json: Json, path: Path) -> SavedPlan:
-    basis = plan_json["basis"]
-    state_bytes = None if basis["state"] is None else basis["state"].encode()
+    """Convert the JSON of a saved plan. `path` only names the file in error messages."""
+    basis = plan_json["basis"]  # The facts that the plan was made from.
+
+    state_bytes = None
+    if basis["state"] is not None:
+        state_bytes = basis["state"].encode()
+
     reviewed = ReviewedPlan(
         digest=plan_json["digest"],
         organization_id=plan_json["organizationId"],
         options=_decode_options(plan_json),
         state=document.decode(state_bytes, f"inside {path}"),
         live_settings={key_id: Settings.from_json(data) for key_id, data in basis["live"].items()},
-        shown_changes=tuple(
-            ShownChange.from_fields(change["handle"], change["action"], change["fields"])
-            for change in plan_json["changes"]
-            if not change["oldKey"]
-        ),
+        shown_changes=_decode_shown_changes(plan_json),
     )
-    manifest = parse_manifest(basis["manifest"], basis["file"])
-    plan_source = PlanSource(manifest, basis["file"], basis["stateFile"])
-    return SavedPlan(reviewed, plan_source, plan_json["sandbox"])
+    plan_source = PlanSource(
+        manifest=parse_manifest(basis["manifest"], basis["file"]),
+        manifest_file=basis["file"],
+        state_file=basis["stateFile"],
+    )
+    return SavedPlan(reviewed, plan_source, sandbox=plan_json["sandbox"])
+
+
+def _decode_shown_changes(plan_json: Json) -> tuple[ShownChange, ...]:
+    """Return the changes that a saved plan shows, except those to keys already replaced."""
+    return tuple(
+        ShownChange.from_fields(change["handle"], change["action"], change["fields"])
+        for change in plan_json["changes"]
+        if not change["oldKey"]
+    )
 
 
 def _decode_options(plan_json: Json) -> PlanOptions:
-    """Return the options that a saved plan was made with, limited to the handles that it shows."""
+    """Return the options that a saved plan was made with, limited to the keys that it shows."""
     basis = plan_json["basis"]
-    entries = [*plan_json["changes"], *plan_json["recoveries"], *plan_json.get("held", ())]
+
+    kind = RunKind.APPLY
+    if basis.get("noRotate"):
+        kind = RunKind.APPLY_WITHOUT_ROTATIONS
+
+    shown_entries = [*plan_json["changes"], *plan_json["recoveries"], *plan_json.get("held", ())]
     return PlanOptions(
-        kind=RunKind.APPLY_WITHOUT_ROTATIONS if basis.get("noRotate") else RunKind.APPLY,
+        kind=kind,
         replace=frozenset(basis["replace"]),
         destroy=basis["destroy"],
         targets=frozenset(basis.get("targets", ())),
-        reviewed_handles=frozenset(entry["handle"] for entry in entries),
+        reviewed_handles=frozenset(entry["handle"] for entry in shown_entries),
     )

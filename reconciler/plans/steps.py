@@ -28,6 +28,8 @@ from reconciler.plans.digest import describe_record_by_names, hash_json, primary
 _STEP_LENGTH = 16
 _KEY_DIGEST_LENGTH = 32
 
+_Step = list[object]  # The JSON values that describe one step, before they are hashed.
+
 
 def steps_to_review(
     *,
@@ -36,60 +38,95 @@ def steps_to_review(
     creates: Sequence[UnfinishedCreate],
     last_applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
-    """Return the steps of one handle's changes and recoveries that need a reviewer's approval."""
-    if not changes:
-        # With no new key to become, an interrupted create's key is deleted. That needs a review
-        # if someone may be using the key.
-        creates_in_use = [create for create in creates if create.may_be_in_use]
-        return frozenset(hash_json(token=create.token)[:_STEP_LENGTH] for create in creates_in_use)
+    """Return what a reviewer must approve of the work on one key of the manifest.
 
-    steps = set()
+    The work is split into steps: the kind of each change, and each field that it edits. Each step
+    is returned as a short hash. `creates` are the key's interrupted creates, and `last_applied` has
+    each key as keyctl last applied it, by ID.
+    """
+    if not changes:
+        return _steps_for_abandoned_creates(creates)
+
+    step_hashes = set()
     for change in primary_changes(changes):
         if change.origin is not Origin.MANIFEST:
-            continue
+            continue  # Scheduled work, and work that an earlier run began, need no review.
+
         subject = [organization_id, change.handle, _reviewed_key_id(change)]
-        for step in _action_steps(change) + _field_steps(change, last_applied):
-            steps.add(hash_json(subject=subject, step=step)[:_STEP_LENGTH])
-    return frozenset(steps)
+        steps = _action_steps(change) + _field_steps(change, last_applied)
+        for step in steps:
+            step_hashes.add(_hash_step(subject=subject, step=step))
+    return frozenset(step_hashes)
+
+
+def _steps_for_abandoned_creates(creates: Sequence[UnfinishedCreate]) -> frozenset[str]:
+    """Return the steps to review for interrupted creates whose keys the plan has no use for.
+
+    An apply deletes such a key, which needs a review only if someone may be using the key.
+    """
+    return frozenset(_hash_step(token=create.token) for create in creates if create.may_be_in_use)
+
+
+def _hash_step(**content: object) -> str:
+    """Return the short hash that stands for one review step."""
+    return hash_json(**content)[:_STEP_LENGTH]
 
 
 def key_digest(steps: Collection[str]) -> str:
-    """Hash one handle's steps into the digest with which someone approves them by hand."""
+    """Hash all of one key's review steps into the digest that approves them by hand."""
     return hash_json(steps=sorted(steps))[:_KEY_DIGEST_LENGTH]
 
 
 def _reviewed_key_id(change: Change) -> str:
-    """Return the key's ID if the review is about that very key, and otherwise an empty string."""
+    """Return the ID of the key that the approval of a change is tied to, or "" if there is none.
+
+    An import, or a change to a key that was already replaced, is approved for that exact key. Any
+    other approval names no ID, so that it stays valid if the key is rotated meanwhile.
+    """
     if isinstance(change, Import | OldKeyChange) and change.before:
         return change.before.id
     return ""
 
 
-def _action_steps(change: Change) -> list[list[object]]:
-    """Describe the step for the kind of a change. An update has none: it is only its fields."""
+def _action_steps(change: Change) -> list[_Step]:
+    """Describe what kind of change this is, as a list of at most one step for a reviewer.
+
+    A step is the action, followed by its details. An update has no such step, because the steps for
+    its edited fields say everything.
+    """
     if isinstance(change, NewKey):
         was_deleted_outside = change.reason is Reason.DELETED_OUTSIDE
-        return [[change.action, _describe_declared(change.after), was_deleted_outside]]
-    if isinstance(change, Move):
-        return [[change.action, change.old_handle]]
-    if change.action is Action.UPDATE:
+        step: _Step = [change.action, _describe_declared(change.after), was_deleted_outside]
+    elif isinstance(change, Move):
+        step = [change.action, change.old_handle]
+    elif change.action is Action.UPDATE:
         return []
-    return [[change.action, None]]
+    else:
+        step = [change.action, None]
+    return [step]
 
 
-def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[list[object]]:
-    """Describe one step for each edited field, with its last applied, live and new values."""
+def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[_Step]:
+    """Describe each field that a change edits, as one step for a reviewer.
+
+    A step has the field's name, the value that keyctl last applied, the live value and the new
+    value. With the last applied value in it, approving an edit never approves undoing later drift.
+    """
     if change.before is None or change.after is None:
         return []
 
-    applied_record = last_applied.get(change.before.id)
-    applied = _describe_declared(applied_record) if applied_record else {}
-    before = _describe_declared(change.before)
-    after = _describe_declared(change.after)
+    applied_values: Json = {}
+    if change.before.id in last_applied:
+        applied_values = _describe_declared(last_applied[change.before.id])
+    live_values = _describe_declared(change.before)
+    new_values = _describe_declared(change.after)
+
     return [
-        [field, applied.get(field), before.get(field), after.get(field)] for field in change.fields
+        [field, applied_values.get(field), live_values.get(field), new_values.get(field)]
+        for field in change.fields
     ]
 
 
 def _describe_declared(record: KeyRecord) -> Json:
+    """Describe a key as a manifest declares it: by names, and without a computed expiry date."""
     return describe_record_by_names(record.without_computed_expiry())
