@@ -39,7 +39,7 @@ def test_planted_secrets_are_found_only_where_they_belong(project):
 def test_a_traceback_is_masked(project, monkeypatch, capsys):
     from reconciler import cli
 
-    def broken(*_):
+    def broken(*_args, **_kwargs):
         raise RuntimeError(KEY_SECRET)
 
     monkeypatch.setattr(planner, "draft_plan", broken)

@@ -89,7 +89,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         console.print_error("interrupted.")
         return console.EXIT_INTERRUPTED
     except Refused as refusal:
-        console.diagnose(refusal.diagnostics)
+        console.print_diagnostics(refusal.diagnostics)
         return console.EXIT_ERROR
     except (KeyctlError, OSError) as error:
         console.print_error(str(error))

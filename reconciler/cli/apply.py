@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Selection, Where, apply_options, example, selection_options
+from reconciler.cli.options import (
+    CommonOptions,
+    Selection,
+    apply_options,
+    examples_epilog,
+    selection_options,
+)
 from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.core.text import to_json
 from reconciler.model.flags import ApplyFlags
@@ -19,12 +25,12 @@ if TYPE_CHECKING:
     from reconciler.plans.saved import SavedPlan
 
 
-@click.command(epilog=example("keyctl apply", "keyctl apply --replace etl --target etl"))
+@click.command(epilog=examples_epilog("keyctl apply", "keyctl apply --replace etl --target etl"))
 @click.argument("planfile", required=False, type=click.Path(dir_okay=False))
 @apply_options()
 @selection_options
 def apply(
-    where: Where,
+    common: CommonOptions,
     planfile: str | None,
     flags: ApplyFlags,
     output_format: str,
@@ -40,12 +46,12 @@ def apply(
 
     saved_plan = None
     if planfile is not None:
-        saved_plan = _read_saved_plan(planfile, sandbox=where.sandbox)
-        where = _with_paths_from_plan(where, saved_plan)
-        _check_manifest_on_disk(where.path, saved_plan)
+        saved_plan = _read_saved_plan(planfile, sandbox=common.sandbox)
+        common = _with_paths_from_plan(common, saved_plan)
+        _check_manifest_on_disk(common.manifest_path, saved_plan)
 
     return run_apply(
-        where,
+        common,
         options,
         flags=flags,
         output_format=output_format,
@@ -66,11 +72,11 @@ def _read_saved_plan(plan_file: str, *, sandbox: bool) -> "SavedPlan":
     return saved_plan
 
 
-def _with_paths_from_plan(where: Where, saved_plan: "SavedPlan") -> Where:
+def _with_paths_from_plan(common: CommonOptions, saved_plan: "SavedPlan") -> CommonOptions:
     """Default `--file` and `--state` to the values that a saved plan was made with."""
-    return where._replace(
-        file=where.file or saved_plan.source.manifest_file,
-        state=where.state or saved_plan.source.state_file,
+    return common._replace(
+        file=common.file or saved_plan.source.manifest_file,
+        state=common.state or saved_plan.source.state_file,
     )
 
 
@@ -86,11 +92,11 @@ def _check_manifest_on_disk(manifest_path: Path, saved_plan: "SavedPlan") -> Non
         message = (
             f"{manifest_path} has changed since the plan was made. The plan's own copy is used."
         )
-        console.diagnose([warning(message)])
+        console.print_diagnostics([warning(message)])
 
 
 def run_apply(
-    where: Where,
+    common: CommonOptions,
     options: "PlanOptions",
     *,
     flags: ApplyFlags,
@@ -101,7 +107,7 @@ def run_apply(
     """Run `apply`, `rotate` or `destroy`, print how it ended, and return the exit status."""
     try:
         result = _apply_in_workspace(
-            where,
+            common,
             options,
             flags=flags,
             output_format=output_format,
@@ -113,10 +119,10 @@ def run_apply(
 
         # Show the plan that a check rejected. The caller prints the errors.
         if isinstance(refusal, PlanRejected):
-            _print_plan(refusal.plan, output_format, sandbox=where.sandbox)
+            _print_plan(refusal.plan, output_format, sandbox=common.sandbox)
         raise
 
-    _print_result(result, output_format, sandbox=where.sandbox)
+    _print_result(result, output_format, sandbox=common.sandbox)
     if result.ok:
         return console.EXIT_SUCCESS
     if result.interrupted:
@@ -125,7 +131,7 @@ def run_apply(
 
 
 def _apply_in_workspace(
-    where: Where,
+    common: CommonOptions,
     options: "PlanOptions",
     *,
     flags: ApplyFlags,
@@ -144,10 +150,10 @@ def _apply_in_workspace(
     is_approved = auto_approve or saved_plan is not None or flags.expect is not None
     confirm = None if is_approved else _ask_to_apply
     show = functools.partial(
-        _print_plan_and_warnings, output_format=output_format, sandbox=where.sandbox
+        _print_plan_and_warnings, output_format=output_format, sandbox=common.sandbox
     )
 
-    with where.open(manifest) as workspace:
+    with common.open_workspace(manifest) as workspace:
         # Start the first API requests now, so that they run while the slow import below loads.
         workspace.look_ahead(with_quota=not options.destroy)
         from reconciler.operations.apply import ApplyRequest, apply_workspace
@@ -170,12 +176,12 @@ def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
     from reconciler.views import text
 
     use_stderr = output_format == "json"
-    console.out(text.plan(plan, sandbox), err=use_stderr)
+    console.print_text(text.plan(plan, sandbox), err=use_stderr)
 
 
 def _print_plan_and_warnings(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
     _print_plan(plan, output_format, sandbox=sandbox)
-    console.diagnose(plan.diagnostics)
+    console.print_diagnostics(plan.diagnostics)
 
 
 def _print_result(result: "Result", output_format: str, *, sandbox: bool) -> None:
@@ -189,6 +195,6 @@ def _print_result(result: "Result", output_format: str, *, sandbox: bool) -> Non
 
     had_nothing_to_do = result.ok and not result.outcomes
     if output_format == "json":
-        console.out(to_json(json.result_json(result, sandbox)))
+        console.print_text(to_json(json.result_json(result, sandbox)))
     elif not had_nothing_to_do:
-        console.out(text.result(result, sandbox))
+        console.print_text(text.result(result, sandbox))

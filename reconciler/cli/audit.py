@@ -5,20 +5,12 @@ from datetime import timedelta
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, format_option, located
+from reconciler.cli.options import CommonOptions, common_options, examples_epilog, format_option
 from reconciler.core import clock
 from reconciler.core.errors import warning
+from reconciler.reports.codes import Command, codes_reported_by
 
-_FINDING_CODES = (
-    "expired",
-    "expiring",
-    "unused",
-    "never-expires",
-    "open-access",
-    "admin-role",
-    "unmanaged",
-    "rotation-overdue",
-)
+_FINDING_CODES = codes_reported_by(Command.AUDIT)
 
 
 def _parse_duration_option(context: click.Context, option: click.Parameter, text: str) -> timedelta:
@@ -29,7 +21,7 @@ def _parse_duration_option(context: click.Context, option: click.Parameter, text
     months_hint = clock.months_hint(text)
     if months_hint:
         option_name = option.opts[0]
-        console.diagnose([warning(f"{option_name}: {months_hint}")])
+        console.print_diagnostics([warning(f"{option_name}: {months_hint}")])
 
     try:
         return clock.parse_duration(text)
@@ -37,8 +29,8 @@ def _parse_duration_option(context: click.Context, option: click.Parameter, text
         raise click.BadParameter(f"{error}.") from None
 
 
-@click.command(epilog=example("keyctl audit --fail-on open-access --fail-on unmanaged"))
-@located()
+@click.command(epilog=examples_epilog("keyctl audit --fail-on open-access --fail-on unmanaged"))
+@common_options()
 @format_option("text", "markdown", "json")
 @click.option(
     "--unused-for",
@@ -64,7 +56,7 @@ def _parse_duration_option(context: click.Context, option: click.Parameter, text
     help=f"Exit with 2 only for this finding: {', '.join(_FINDING_CODES)}. Repeatable.",
 )
 def audit(
-    where: Where,
+    common: CommonOptions,
     output_format: str,
     fail_on: tuple[str, ...],
     unused_for: timedelta,
@@ -78,13 +70,13 @@ def audit(
     from reconciler.operations import reports
     from reconciler.views import json, markdown, text
 
-    with where.open(where.manifest_if_any()) as workspace:
+    with common.open_workspace(common.read_optional_manifest()) as workspace:
         report = reports.audit(workspace, unused_for, expiring_within)
 
     console.print_report(
         report,
         output_format,
-        sandbox=where.sandbox,
+        sandbox=common.sandbox,
         text_view=text.audit,
         markdown_view=markdown.audit,
         json_view=json.audit_json,

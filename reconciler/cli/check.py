@@ -6,22 +6,26 @@ import click
 
 from reconciler.cli import console
 from reconciler.cli.options import (
-    Where,
+    CommonOptions,
     check_secrets_options,
-    example,
+    common_options,
+    examples_epilog,
     format_option,
-    located,
     unmanaged_option,
 )
 
 
-@click.command(epilog=example("keyctl check --unmanaged fail"))
-@located()
+@click.command(epilog=examples_epilog("keyctl check --unmanaged fail"))
+@common_options()
 @format_option("text", "markdown", "json")
 @unmanaged_option
 @check_secrets_options
 def check(
-    where: Where, output_format: str, unmanaged: str, check_secrets: bool, secrets_dir: Path | None
+    common: CommonOptions,
+    output_format: str,
+    unmanaged: str,
+    check_secrets: bool,
+    secrets_dir: Path | None,
 ) -> int:
     """Check that the manifest is in force.
 
@@ -31,7 +35,7 @@ def check(
     from reconciler.operations.check import check_workspace
     from reconciler.views import json, markdown, text
 
-    with where.open() as workspace:
+    with common.open_workspace() as workspace:
         report = check_workspace(
             workspace, unmanaged=unmanaged, check_secrets=check_secrets, secrets_dir=secrets_dir
         )
@@ -39,7 +43,7 @@ def check(
     console.print_report(
         report,
         output_format,
-        sandbox=where.sandbox,
+        sandbox=common.sandbox,
         text_view=text.check,
         markdown_view=markdown.check,
         json_view=json.check_json,

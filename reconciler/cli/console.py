@@ -25,7 +25,7 @@ _SEVERITY_COLOURS = {"error": "red", "warning": "yellow"}
 _Report = TypeVar("_Report")
 
 
-def out(text: str, err: bool = False) -> None:
+def print_text(text: str, err: bool = False) -> None:
     """Print text to stdout, or to stderr if `err` is set.
 
     Colours are kept only on a terminal, and only if the user has not turned them off.
@@ -55,17 +55,17 @@ def print_report(
     Each view is told whether the run used `--sandbox`, so that its output can say so.
     """
     if output_format == "json":
-        out(to_json(json_view(report, sandbox)))
+        print_text(to_json(json_view(report, sandbox)))
     elif output_format == "markdown":
-        out(markdown_view(report, sandbox))
+        print_text(markdown_view(report, sandbox))
     else:
-        out(text_view(report, sandbox))
+        print_text(text_view(report, sandbox))
 
 
 def log(text: str) -> None:
     """Print text to stderr, and ignore a failure: a closed pipe must not cut an apply short."""
     with suppress(OSError):
-        out(text, err=True)
+        print_text(text, err=True)
 
 
 def make_safe_to_log(message: str) -> str:
@@ -80,7 +80,7 @@ def make_safe_to_log(message: str) -> str:
     return "\n".join(safe_lines)
 
 
-def diagnose(diagnostics: Iterable[Diagnostic]) -> None:
+def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
     """Print errors and warnings to stderr."""
     for diagnostic in diagnostics:
         log(_format_diagnostic(diagnostic))
@@ -100,7 +100,7 @@ def _format_diagnostic(diagnostic: Diagnostic) -> str:
 
 def print_error(message: str) -> None:
     """Print a message to stderr, labelled as an error."""
-    diagnose([Diagnostic(message, severity="error")])
+    print_diagnostics([Diagnostic(message, severity="error")])
 
 
 def ask_for_approval(question: str, *, alternatives: str) -> bool:

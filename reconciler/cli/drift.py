@@ -3,14 +3,20 @@
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, format_option, located, unmanaged_option
+from reconciler.cli.options import (
+    CommonOptions,
+    common_options,
+    examples_epilog,
+    format_option,
+    unmanaged_option,
+)
 
 
-@click.command(epilog=example("keyctl drift --unmanaged fail"))
-@located()
+@click.command(epilog=examples_epilog("keyctl drift --unmanaged fail"))
+@common_options()
 @format_option("text", "markdown", "json")
 @unmanaged_option
-def drift(where: Where, output_format: str, unmanaged: str) -> int:
+def drift(common: CommonOptions, output_format: str, unmanaged: str) -> int:
     """Show what changed outside keyctl, and who did it.
 
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
@@ -18,13 +24,13 @@ def drift(where: Where, output_format: str, unmanaged: str) -> int:
     from reconciler.operations import reports
     from reconciler.views import json, markdown, text
 
-    with where.open(where.manifest_for_report()) as workspace:
+    with common.open_workspace(common.read_manifest_for_report()) as workspace:
         report = reports.drift(workspace, unmanaged)
 
     console.print_report(
         report,
         output_format,
-        sandbox=where.sandbox,
+        sandbox=common.sandbox,
         text_view=text.drift,
         markdown_view=markdown.drift,
         json_view=json.drift_json,

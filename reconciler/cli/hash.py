@@ -8,7 +8,12 @@ from typing import NamedTuple
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import ALL_COMMON_OPTIONS, Where, example, located
+from reconciler.cli.options import (
+    ALL_COMMON_OPTIONS,
+    CommonOptions,
+    common_options,
+    examples_epilog,
+)
 from reconciler.core.errors import KeyctlError
 
 _LETTERS_AND_DIGITS = string.ascii_letters + string.digits
@@ -22,10 +27,10 @@ class _Credential(NamedTuple):
     secret: str
 
 
-@click.command("hash", epilog=example("keyctl hash --generate"))
-@located(hide=ALL_COMMON_OPTIONS)
+@click.command("hash", epilog=examples_epilog("keyctl hash --generate"))
+@common_options(hide=ALL_COMMON_OPTIONS)
 @click.option("--generate", is_flag=True, help="Make a new credential instead of reading one.")
-def hash_(where: Where, generate: bool) -> None:
+def hash_(common: CommonOptions, generate: bool) -> None:
     """Print a `hashData` block for a credential that you keep yourself.
 
     Use it for a key whose secret CI must never see. It reads two lines from stdin: the key ID,
@@ -36,13 +41,15 @@ def hash_(where: Where, generate: bool) -> None:
 
     if generate:
         credential = _generate_credential()
-        console.out("Store this credential now. It is kept nowhere else.", err=True)
-        console.out(f"keyId: {credential.key_id}\nkeySecret: {credential.secret}\n", err=True)
+        console.print_text("Store this credential now. It is kept nowhere else.", err=True)
+        console.print_text(
+            f"keyId: {credential.key_id}\nkeySecret: {credential.secret}\n", err=True
+        )
     else:
         credential = _read_credential()
 
     hash_data = HashData.from_credential(credential.key_id, credential.secret)
-    console.out(hash_block(hash_data))
+    console.print_text(hash_block(hash_data))
 
 
 def _generate_credential() -> _Credential:

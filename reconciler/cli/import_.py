@@ -3,13 +3,13 @@
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, located
+from reconciler.cli.options import CommonOptions, common_options, examples_epilog
 from reconciler.core.text import pluralize
 
 
-@click.command("import", epilog=example("keyctl import > unmanaged.yaml"))
-@located()
-def import_(where: Where) -> None:
+@click.command("import", epilog=examples_epilog("keyctl import > unmanaged.yaml"))
+@common_options()
+def import_(common: CommonOptions) -> None:
     """Print a manifest for the keys that are not managed yet.
 
     Use it to adopt keys that were made in the console: copy the blocks you want into your
@@ -18,19 +18,19 @@ def import_(where: Where) -> None:
     from reconciler.operations import reports
     from reconciler.views import manifest as manifest_view
 
-    existing_manifest = where.manifest_if_any(may_be_new=True)
-    with where.open(existing_manifest) as workspace:
+    existing_manifest = common.read_optional_manifest(may_be_new=True)
+    with common.open_workspace(existing_manifest) as workspace:
         state = workspace.read_state()
-        candidates = reports.importable(workspace, state)
+        candidates = reports.find_import_candidates(workspace, state)
 
-    manifest_text = manifest_view.imported(
+    manifest_text = manifest_view.render_import_manifest(
         candidates.live,
         candidates.keys,
         taken=candidates.taken_handles,
         scope=workspace.manifest.scope,
-        sandbox=where.sandbox,
+        sandbox=common.sandbox,
     )
-    console.out(manifest_text)
+    console.print_text(manifest_text)
 
     key_count = pluralize(len(candidates.keys), "unmanaged key")
-    console.out(f"Found {key_count}. Nothing is adopted until you apply.", err=True)
+    console.print_text(f"Found {key_count}. Nothing is adopted until you apply.", err=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, example, located
+from reconciler.cli.options import CommonOptions, common_options, examples_epilog
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.text import quote, sanitize
 
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _INSTRUCTION_WIDTH = 96
 
 
-@click.command(epilog=example("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
-@located(hide=["--state"])
+@click.command(epilog=examples_epilog("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
+@common_options(hide=["--state"])
 @click.option(
     "--ci",
     type=click.Choice(("github", "gitlab")),
@@ -41,7 +41,7 @@ _INSTRUCTION_WIDTH = 96
 )
 @click.option("--upgrade", is_flag=True, help="Only move the pipeline's pins to this keyctl.")
 def init(
-    where: Where,
+    common: CommonOptions,
     ci: str | None,
     backend: str | None,
     source: str | None,
@@ -58,40 +58,46 @@ def init(
     from reconciler.scaffold.repository import find_repository
     from reconciler.scaffold.source import choose_source
 
-    if where.state:
+    if common.state:
         raise KeyctlError(
             "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
         )
-    repository = find_repository(where.path, branch_option=branch, ci_option=ci)
-    keyctl_source = choose_source(source, may_be_local=where.sandbox)
-    manifest = where.manifest_if_any(may_be_new=not upgrade)
+    repository = find_repository(common.manifest_path, branch_option=branch, ci_option=ci)
+    keyctl_source = choose_source(source, may_be_local=common.sandbox)
+    manifest = common.read_optional_manifest(may_be_new=not upgrade)
 
     if upgrade:
         _print_lines(upgrade_pipeline(repository, manifest, keyctl_source))
         return
 
-    manifest = _with_backend(manifest, backend_option=backend, where=where, repository=repository)
-    with where.open(manifest) as workspace:
-        result = initialize(workspace, repository, source=keyctl_source, sandbox=where.sandbox)
+    manifest = _with_backend(manifest, backend_option=backend, common=common, repository=repository)
+    with common.open_workspace(manifest) as workspace:
+        result = initialize(workspace, repository, source=keyctl_source, sandbox=common.sandbox)
     _print_result(result, repository.branch, keyctl_source)
-    _print_warnings(result, keyctl_source, sandbox=where.sandbox)
+    _print_warnings(result, keyctl_source, sandbox=common.sandbox)
 
 
 def _with_backend(
-    manifest: "Manifest", *, backend_option: str | None, where: Where, repository: "UserRepository"
+    manifest: "Manifest",
+    *,
+    backend_option: str | None,
+    common: CommonOptions,
+    repository: "UserRepository",
 ) -> "Manifest":
     """Give a new manifest its state backend. For an existing one, refuse a different backend."""
-    backend = _choose_backend(backend_option, where, repository)
+    backend = _choose_backend(backend_option, common, repository)
     is_new_manifest = not manifest.text
     if is_new_manifest:
         return manifest._replace(backend=backend)
     if backend_option and backend != manifest.backend:
-        raise KeyctlError(f"{where.path} exists, and init does not edit it. Set `backend` there.")
+        raise KeyctlError(
+            f"{common.manifest_path} exists, and init does not edit it. Set `backend` there."
+        )
     return manifest
 
 
 def _choose_backend(
-    backend_option: str | None, where: Where, repository: "UserRepository"
+    backend_option: str | None, common: CommonOptions, repository: "UserRepository"
 ) -> str | None:
     """Decide where to keep the state. None stands for a file beside the manifest."""
     if backend_option == "file":
@@ -100,7 +106,7 @@ def _choose_backend(
         _require_valid_backend(backend_option)
         return backend_option
 
-    has_state_file = where.path.with_suffix(".state.json").exists()
+    has_state_file = common.manifest_path.with_suffix(".state.json").exists()
     if has_state_file:
         return None
     return repository.default_backend
@@ -157,8 +163,8 @@ def _print_warnings(result: "InitResult", source: "Source", sandbox: bool) -> No
         messages.append(f"{source.ref} can move to other code. A commit's hash cannot.")
     if source.is_local:
         messages.append("a hosted runner cannot reach that source. --source names another.")
-    console.diagnose([warning(message) for message in messages])
+    console.print_diagnostics([warning(message) for message in messages])
 
 
 def _print_lines(lines: list[str]) -> None:
-    console.out("\n".join(sanitize(line) for line in lines))
+    console.print_text("\n".join(sanitize(line) for line in lines))

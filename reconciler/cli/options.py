@@ -26,7 +26,7 @@ API_AND_STATE_OPTIONS = (*API_OPTIONS, "--state", "--sandbox")
 ALL_COMMON_OPTIONS = (*API_AND_STATE_OPTIONS, "--file")
 
 
-class Where(NamedTuple):
+class CommonOptions(NamedTuple):
     """The options that every command accepts: where the manifest, the state and the API are."""
 
     file: str | None
@@ -36,11 +36,11 @@ class Where(NamedTuple):
     verbose: bool
 
     @property
-    def path(self) -> Path:
+    def manifest_path(self) -> Path:
         """The path of the manifest: the value of `--file`, or else the default."""
         return Path(self.file or DEFAULT_MANIFEST_FILE)
 
-    def manifest_if_any(self, may_be_new: bool = False) -> "Manifest":
+    def read_optional_manifest(self, may_be_new: bool = False) -> "Manifest":
         """Read the manifest, or return an empty manifest if the default file does not exist.
 
         A file that the user named with `--file` must exist. The exception is a command that is
@@ -49,16 +49,16 @@ class Where(NamedTuple):
         from reconciler.manifest import read_manifest
         from reconciler.model.manifest import Manifest
 
-        is_missing = not self.path.exists()
+        is_missing = not self.manifest_path.exists()
         if is_missing and self.file is None:
             return Manifest(keys={})
 
         # In `keyctl import > keys.yaml`, the shell empties the file before keyctl starts.
-        if may_be_new and (is_missing or self.path.stat().st_size == 0):
+        if may_be_new and (is_missing or self.manifest_path.stat().st_size == 0):
             return Manifest(keys={})
-        return read_manifest(self.path)
+        return read_manifest(self.manifest_path)
 
-    def manifest_for_report(self) -> "Manifest":
+    def read_manifest_for_report(self) -> "Manifest":
         """Read the manifest for a report on the state, such as `drift` or `status`.
 
         The manifest says where the state is, so it is optional only if `--state` was given.
@@ -66,11 +66,11 @@ class Where(NamedTuple):
         from reconciler.manifest import read_manifest
 
         if self.state:
-            return self.manifest_if_any()
-        return read_manifest(self.path)
+            return self.read_optional_manifest()
+        return read_manifest(self.manifest_path)
 
     @contextmanager
-    def open(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
+    def open_workspace(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
         """Open the workspace, which gives a command its manifest, its state and the API.
 
         The manifest is read from its file unless the caller passes one.
@@ -81,12 +81,12 @@ class Where(NamedTuple):
         from reconciler.operations.workspace import Workspace
 
         if manifest is None:
-            manifest = read_manifest(self.path)
+            manifest = read_manifest(self.manifest_path)
 
         environment_class = SandboxEnvironment if self.sandbox else Environment
         progress = Progress(self.verbose)
         environment = environment_class(
-            file=self.path,
+            file=self.manifest_path,
             manifest=manifest,
             state=self.state,
             api_url=self.api_url,
@@ -120,7 +120,7 @@ class Selection(NamedTuple):
         )
 
 
-def example(*command_lines: str) -> str:
+def examples_epilog(*command_lines: str) -> str:
     """Format example command lines for the end of a command's help."""
     heading = "Examples:" if len(command_lines) > 1 else "Example:"
     # A line that holds only `\b` tells click not to rewrap the paragraph after it.
@@ -163,8 +163,8 @@ def _bundle_options(*options: Decorator, parameter: str, tuple_class: Any) -> De
     return combine_decorators(*options, accept_bundle)
 
 
-def located(hide: Collection[str] = ()) -> Decorator:
-    """Return a decorator that adds the common options to a command, as its argument `where`.
+def common_options(hide: Collection[str] = ()) -> Decorator:
+    """Return a decorator that adds the common options to a command, as its argument `common`.
 
     Every command accepts all of these options, so that a script can pass one set everywhere.
     `hide` names the options that do nothing for this command, which its help leaves out.
@@ -198,8 +198,8 @@ def located(hide: Collection[str] = ()) -> Decorator:
         click.option(
             "-v", "--verbose", is_flag=True, hidden="--verbose" in hide, help="Log every request."
         ),
-        parameter="where",
-        tuple_class=Where,
+        parameter="common",
+        tuple_class=CommonOptions,
     )
 
 
@@ -266,7 +266,7 @@ def apply_options(hide: Collection[str] = ()) -> Decorator:
     `hide` names the options that do nothing for this command, which its help leaves out.
     """
     return combine_decorators(
-        located(),
+        common_options(),
         auto_approve_option,
         _apply_flag_options(hide),
         format_option("text", "json"),

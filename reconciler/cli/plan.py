@@ -7,11 +7,11 @@ import click
 
 from reconciler.cli import console
 from reconciler.cli.options import (
+    CommonOptions,
     Selection,
-    Where,
-    example,
+    common_options,
+    examples_epilog,
     format_option,
-    located,
     selection_options,
 )
 from reconciler.core.errors import Refused
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from reconciler.plans.plan import Plan
 
 
-@click.command(epilog=example("keyctl plan", "keyctl plan --no-rotate --out plan.json"))
-@located()
+@click.command(epilog=examples_epilog("keyctl plan", "keyctl plan --no-rotate --out plan.json"))
+@common_options()
 @format_option("text", "markdown", "json")
 @click.option(
     "--out",
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 @selection_options
 @click.option("--destroy", is_flag=True, help="Plan to delete every managed key.")
 def plan(
-    where: Where,
+    common: CommonOptions,
     output_format: str,
     plan_file: str | None,
     detailed_exitcode: bool,
@@ -53,16 +53,16 @@ def plan(
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
 
     try:
-        with where.open() as workspace:
+        with common.open_workspace() as workspace:
             new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
             if plan_file:
-                _save_plan(new_plan, Path(plan_file), workspace=workspace, where=where)
+                _save_plan(new_plan, Path(plan_file), workspace=workspace, common=common)
     except Refused as refusal:
-        _print_refusal(refusal, output_format, sandbox=where.sandbox)
+        _print_refusal(refusal, output_format, sandbox=common.sandbox)
         raise
 
-    _print_plan(new_plan, output_format, sandbox=where.sandbox)
-    console.diagnose(new_plan.diagnostics)
+    _print_plan(new_plan, output_format, sandbox=common.sandbox)
+    console.print_diagnostics(new_plan.diagnostics)
     if detailed_exitcode and new_plan.has_changes:
         return console.EXIT_NEEDS_ACTION
     return console.EXIT_SUCCESS
@@ -82,15 +82,15 @@ def _make_plan(
     return plan_workspace(workspace, selection.to_plan_options(destroy), refresh=refresh)
 
 
-def _save_plan(plan: "Plan", path: Path, *, workspace: "Workspace", where: Where) -> None:
+def _save_plan(plan: "Plan", path: Path, *, workspace: "Workspace", common: CommonOptions) -> None:
     """Write a plan to a file for `keyctl apply`, with the manifest that it was made from."""
     from reconciler.plans.saved import PlanSource, write_plan
     from reconciler.views.json import plan_json
 
     source = PlanSource(
-        manifest=workspace.manifest, manifest_file=str(workspace.file), state_file=where.state
+        manifest=workspace.manifest, manifest_file=str(workspace.file), state_file=common.state
     )
-    write_plan(path, plan, plan_json=plan_json(plan, where.sandbox), plan_source=source)
+    write_plan(path, plan, plan_json=plan_json(plan, common.sandbox), plan_source=source)
 
 
 def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
@@ -120,4 +120,4 @@ def _print_refusal(refusal: Refused, output_format: str, *, sandbox: bool) -> No
     elif output_format == "markdown":
         from reconciler.views import markdown
 
-        console.out(markdown.refusal(refusal.diagnostics, sandbox))
+        console.print_text(markdown.refusal(refusal.diagnostics, sandbox))

@@ -5,15 +5,20 @@ import functools
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, auto_approve_option, example, located
+from reconciler.cli.options import (
+    CommonOptions,
+    auto_approve_option,
+    common_options,
+    examples_epilog,
+)
 from reconciler.core.errors import KeyctlError
 
 
-@click.command(epilog=example("keyctl revoke etl"))
+@click.command(epilog=examples_epilog("keyctl revoke etl"))
 @click.argument("key")
-@located()
+@common_options()
 @auto_approve_option
-def revoke(where: Where, key: str, auto_approve: bool) -> int:
+def revoke(common: CommonOptions, key: str, auto_approve: bool) -> int:
     """Disable a leaked key now.
 
     Run it first after a leak. KEY is the Key ID, the resource UUID or the handle, and never the
@@ -22,17 +27,17 @@ def revoke(where: Where, key: str, auto_approve: bool) -> int:
     from reconciler.operations.revoke import revoke as revoke_key
 
     confirm = functools.partial(_confirm_revocation, auto_approve=auto_approve)
-    with where.open() as workspace:
+    with common.open_workspace() as workspace:
         revocation = revoke_key(workspace, key.strip(), confirm)
 
     summary = "\n".join(revocation.lines)
-    if where.sandbox:
+    if common.sandbox:
         summary += " (sandbox)"
-    console.out(summary)
+    console.print_text(summary)
 
-    for error_message in revocation.troubles:
+    for error_message in revocation.errors:
         console.print_error(error_message)
-    if revocation.troubles:
+    if revocation.errors:
         return console.EXIT_ERROR
     return console.EXIT_SUCCESS
 

@@ -3,15 +3,15 @@
 import click
 
 from reconciler.cli.apply import run_apply
-from reconciler.cli.options import Where, apply_options, example, target_option
+from reconciler.cli.options import CommonOptions, apply_options, examples_epilog, target_option
 from reconciler.model.flags import ApplyFlags
 
 
-@click.command(epilog=example("keyctl rotate --auto-approve"))
+@click.command(epilog=examples_epilog("keyctl rotate --auto-approve"))
 @apply_options(hide=["--allow-reenable"])
 @target_option
 def rotate(
-    where: Where,
+    common: CommonOptions,
     flags: ApplyFlags,
     output_format: str,
     auto_approve: bool,
@@ -26,5 +26,5 @@ def rotate(
 
     options = PlanOptions(kind=RunKind.ROTATE, targets=frozenset(targets))
     return run_apply(
-        where, options, flags=flags, output_format=output_format, auto_approve=auto_approve
+        common, options, flags=flags, output_format=output_format, auto_approve=auto_approve
     )

@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import API_AND_STATE_OPTIONS, Where, example, located
+from reconciler.cli.options import (
+    API_AND_STATE_OPTIONS,
+    CommonOptions,
+    common_options,
+    examples_epilog,
+)
 from reconciler.core.errors import KeyctlError, Refused
 from reconciler.core.text import sanitize
 
@@ -16,34 +21,36 @@ if TYPE_CHECKING:
     from reconciler.sandbox import Sandbox
 
 
-@click.command(epilog=example("keyctl sandbox --port 8123"))
-@located(hide=API_AND_STATE_OPTIONS)
+@click.command(epilog=examples_epilog("keyctl sandbox --port 8123"))
+@common_options(hide=API_AND_STATE_OPTIONS)
 @click.option(
     "--port",
     type=click.IntRange(0, 65535),
     default=0,
     help="The port on 127.0.0.1.  [default: any free one]",
 )
-def sandbox(where: Where, port: int) -> int:
+def sandbox(common: CommonOptions, port: int) -> int:
     """Serve a local stand-in for the ClickHouse Cloud API.
 
     Use it to reach the keys of --sandbox from another client, such as curl.
     """
     from reconciler.operations.environments import sandbox_folder
 
-    uses_legacy_roles = _manifest_uses_legacy_roles(where)
-    folder = sandbox_folder(where.path)
+    uses_legacy_roles = _manifest_uses_legacy_roles(common)
+    folder = sandbox_folder(common.manifest_path)
     with _create_server(folder, port, uses_legacy_roles=uses_legacy_roles) as server:
         _print_shell_exports(server.url)
-        console.out(sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True)
+        console.print_text(
+            sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True
+        )
         _wait_for_ctrl_c()
     return console.EXIT_INTERRUPTED
 
 
-def _manifest_uses_legacy_roles(where: Where) -> bool:
+def _manifest_uses_legacy_roles(common: CommonOptions) -> bool:
     """Return whether the manifest sets the legacy role model. An invalid manifest counts as no."""
     try:
-        manifest = where.manifest_if_any()
+        manifest = common.read_optional_manifest()
     except Refused:
         return False
     return manifest.role_model == "legacy"
@@ -65,7 +72,7 @@ def _print_shell_exports(url: str) -> None:
     """Print the shell commands that point another client at the sandbox."""
     from reconciler.sandbox import KEY_ID, KEY_SECRET, ORGANIZATION_ID
 
-    console.out(
+    console.print_text(
         f"export CLICKHOUSE_API_URL={url}\n"
         f"export CLICKHOUSE_ORG_ID={ORGANIZATION_ID}\n"
         f"export CLICKHOUSE_CLOUD_API_KEY={KEY_ID}\n"

@@ -3,16 +3,21 @@
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import ALL_COMMON_OPTIONS, Where, example, located
+from reconciler.cli.options import (
+    ALL_COMMON_OPTIONS,
+    CommonOptions,
+    common_options,
+    examples_epilog,
+)
 
 
-@click.command(epilog=example("keyctl schema > keys.schema.json"))
-@located(hide=ALL_COMMON_OPTIONS)
-def schema(where: Where) -> None:
+@click.command(epilog=examples_epilog("keyctl schema > keys.schema.json"))
+@common_options(hide=ALL_COMMON_OPTIONS)
+def schema(common: CommonOptions) -> None:
     """Print the manifest's JSON Schema.
 
     Use it for completion and checks in your editor.
     """
     from reconciler.system.schema_files import schema_text
 
-    console.out(schema_text("manifest").rstrip())
+    console.print_text(schema_text("manifest").rstrip())

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import API_OPTIONS, Where, example, format_option, located
+from reconciler.cli.options import (
+    API_OPTIONS,
+    CommonOptions,
+    common_options,
+    examples_epilog,
+    format_option,
+)
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import did_you_mean, quote, sanitize, to_json
 
@@ -17,7 +23,7 @@ if TYPE_CHECKING:
     from reconciler.operations.workspace import Workspace
 
 
-@click.group(epilog=example("keyctl state list"))
+@click.group(epilog=examples_epilog("keyctl state list"))
 def state() -> None:
     """Read or repair the state.
 
@@ -25,20 +31,20 @@ def state() -> None:
     """
 
 
-@state.command("list", epilog=example("keyctl state list"))
-@located(hide=API_OPTIONS)
+@state.command("list", epilog=examples_epilog("keyctl state list"))
+@common_options(hide=API_OPTIONS)
 @format_option("text", "json")
-def list_(where: Where, output_format: str) -> None:
+def list_(common: CommonOptions, output_format: str) -> None:
     """List the recorded keys.
 
     Use it to look up a key's ID without credentials.
     """
     from reconciler.views import state as state_view
 
-    with _open_workspace(where) as workspace:
+    with _open_workspace(common) as workspace:
         stored_state = workspace.read_state()
         if not _was_ever_saved(stored_state):
-            workspace.reporter.note(f"There is no state at {workspace.store.where} yet.")
+            workspace.reporter.note(f"There is no state at {workspace.store.label} yet.")
 
     _print_result(
         output_format,
@@ -47,16 +53,16 @@ def list_(where: Where, output_format: str) -> None:
     )
 
 
-@state.command(epilog=example("keyctl state show etl"))
+@state.command(epilog=examples_epilog("keyctl state show etl"))
 @click.argument("handle", required=False)
-@located(hide=API_OPTIONS)
+@common_options(hide=API_OPTIONS)
 @format_option("text", "json")
-def show(where: Where, handle: str | None, output_format: str) -> None:
+def show(common: CommonOptions, handle: str | None, output_format: str) -> None:
     """Show what is recorded of one key, or of all.
 
     Use it to see the settings that keyctl last applied.
     """
-    with _open_workspace(where) as workspace:
+    with _open_workspace(common) as workspace:
         stored_state = workspace.read_state()
 
     if handle is None:
@@ -108,20 +114,22 @@ def _listed_handles(stored_state: "State") -> list[str]:
     return sorted({row["handle"] for row in state_view.rows(stored_state)})
 
 
-@state.command(epilog=example("keyctl state rm --pending etl"))
+@state.command(epilog=examples_epilog("keyctl state rm --pending etl"))
 @click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
 @click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
-@located(hide=API_OPTIONS)
+@common_options(hide=API_OPTIONS)
 @format_option("text", "json")
-def rm(where: Where, handles: tuple[str, ...], pending: bool, output_format: str) -> None:
+def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_format: str) -> None:
     """Stop managing keys, without deleting them.
 
     Use it for a repair. In a pipeline, list the handle under `forget` instead.
     """
     from reconciler.operations import state_edits
 
-    with _open_workspace(where) as workspace:
-        unmanaged_ids_by_handle = state_edits.remove(workspace, handles, pending_only=pending)
+    with _open_workspace(common) as workspace:
+        unmanaged_ids_by_handle = state_edits.remove_handles(
+            workspace, handles, pending_only=pending
+        )
 
     text_lines = [
         _describe_removal(handle, unmanaged_ids, pending_only=pending)
@@ -140,62 +148,62 @@ def _describe_removal(handle: str, unmanaged_ids: list[str], *, pending_only: bo
     return f"Forgot {removed_entry}. Now unmanaged, and not deleted: {', '.join(unmanaged_ids)}."
 
 
-@state.command(epilog=example("keyctl state pull > copy.json"))
-@located(hide=API_OPTIONS)
-def pull(where: Where) -> None:
+@state.command(epilog=examples_epilog("keyctl state pull > copy.json"))
+@common_options(hide=API_OPTIONS)
+def pull(common: CommonOptions) -> None:
     """Print the state document.
 
     Use it for a backup, or with `state push` to move the state to another backend.
     """
     from reconciler.state import document
 
-    with _open_workspace(where) as workspace:
+    with _open_workspace(common) as workspace:
         stored_state = workspace.read_state()
         if not _was_ever_saved(stored_state):
-            raise KeyctlError(f"there is no state at {workspace.store.where}.")
+            raise KeyctlError(f"there is no state at {workspace.store.label}.")
 
     state_bytes = document.encode(stored_state)
     click.echo(state_bytes.decode(), nl=False)
 
 
-@state.command(epilog=example("keyctl state push keys.state.json"))
+@state.command(epilog=examples_epilog("keyctl state push keys.state.json"))
 @click.argument("statefile", type=click.Path(dir_okay=False))
-@located(hide=API_OPTIONS)
+@common_options(hide=API_OPTIONS)
 @format_option("text", "json")
-def push(where: Where, statefile: str, output_format: str) -> None:
+def push(common: CommonOptions, statefile: str, output_format: str) -> None:
     """Store STATEFILE as the state.
 
     Use it to move the state to another backend, or to restore a copy.
     """
     from reconciler.operations import state_edits
 
-    with _open_workspace(where) as workspace:
-        message = state_edits.push(workspace, Path(statefile))
+    with _open_workspace(common) as workspace:
+        message = state_edits.push_state(workspace, Path(statefile))
     _print_result(output_format, text_lines=[message], json_fields={"message": message})
 
 
-@state.command(epilog=example("keyctl state unlock"))
-@located(hide=API_OPTIONS)
+@state.command(epilog=examples_epilog("keyctl state unlock"))
+@common_options(hide=API_OPTIONS)
 @format_option("text", "json")
-def unlock(where: Where, output_format: str) -> None:
+def unlock(common: CommonOptions, output_format: str) -> None:
     """Release the lock of a state in Git or S3.
 
     Use it when a run has died and you cannot wait 5 minutes for its lock to lapse.
     """
-    with _open_workspace(where) as workspace:
+    with _open_workspace(common) as workspace:
         message = workspace.store.unlock()
     _print_result(output_format, text_lines=[message], json_fields={"message": message})
 
 
-def _open_workspace(where: Where) -> AbstractContextManager["Workspace"]:
+def _open_workspace(common: CommonOptions) -> AbstractContextManager["Workspace"]:
     """Open the workspace for a `keyctl state` command, which can do without a manifest."""
     from reconciler.model.manifest import Manifest
 
-    if where.state:
+    if common.state:
         # `--state` says where the state is. Leave the manifest unread, so that a broken manifest
         # does not stand in the way of a repair.
-        return where.open(Manifest(keys={}))
-    return where.open(where.manifest_if_any())
+        return common.open_workspace(Manifest(keys={}))
+    return common.open_workspace(common.read_optional_manifest())
 
 
 def _was_ever_saved(stored_state: "State") -> bool:
@@ -208,6 +216,6 @@ def _print_result(
 ) -> None:
     """Print the result of a `keyctl state` command as JSON or as text, as `--format` chose."""
     if output_format == "json":
-        console.out(to_json({"formatVersion": 1, **json_fields}))
+        console.print_text(to_json({"formatVersion": 1, **json_fields}))
     elif text_lines:
-        console.out("\n".join(sanitize(line) for line in text_lines))
+        console.print_text("\n".join(sanitize(line) for line in text_lines))

@@ -8,17 +8,25 @@ from typing import TYPE_CHECKING
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import Where, check_secrets_options, example, format_option, located
+from reconciler.cli.options import (
+    CommonOptions,
+    check_secrets_options,
+    common_options,
+    examples_epilog,
+    format_option,
+)
 
 if TYPE_CHECKING:
     from reconciler.reports.status import StatusReport
 
 
-@click.command(epilog=example("keyctl status --check-secrets"))
-@located()
+@click.command(epilog=examples_epilog("keyctl status --check-secrets"))
+@common_options()
 @format_option("text", "markdown", "json")
 @check_secrets_options
-def status(where: Where, output_format: str, check_secrets: bool, secrets_dir: Path | None) -> int:
+def status(
+    common: CommonOptions, output_format: str, check_secrets: bool, secrets_dir: Path | None
+) -> int:
     """Show each key's last use, next rotation and expiry.
 
     Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
@@ -26,13 +34,13 @@ def status(where: Where, output_format: str, check_secrets: bool, secrets_dir: P
     from reconciler.operations import reports
     from reconciler.views import json, markdown
 
-    with where.open(where.manifest_for_report()) as workspace:
+    with common.open_workspace(common.read_manifest_for_report()) as workspace:
         report = reports.status(workspace, check_secrets, secrets_dir)
 
     console.print_report(
         report,
         output_format,
-        sandbox=where.sandbox,
+        sandbox=common.sandbox,
         text_view=_draw_table,
         markdown_view=markdown.status,
         json_view=json.status_json,

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import click
 
 from reconciler.cli import console
-from reconciler.cli.options import API_AND_STATE_OPTIONS, Where, example, format_option, located
+from reconciler.cli.options import (
+    API_AND_STATE_OPTIONS,
+    CommonOptions,
+    common_options,
+    examples_epilog,
+    format_option,
+)
 from reconciler.core import clock
 from reconciler.core.errors import Diagnostic, Refused, errors_in
 from reconciler.core.text import pluralize, sanitize, to_json
@@ -19,18 +25,18 @@ class _Validation(NamedTuple):
     success_message: str | None = None  # Only a valid manifest has one.
 
 
-@click.command(epilog=example("keyctl validate staging.yaml prod.yaml"))
+@click.command(epilog=examples_epilog("keyctl validate staging.yaml prod.yaml"))
 @click.argument("manifests", nargs=-1, type=click.Path(), metavar="[MANIFEST]...")
-@located(hide=API_AND_STATE_OPTIONS)
+@common_options(hide=API_AND_STATE_OPTIONS)
 @format_option("text", "json", "github")
-def validate(where: Where, manifests: tuple[str, ...], output_format: str) -> int:
+def validate(common: CommonOptions, manifests: tuple[str, ...], output_format: str) -> int:
     """Check manifests for mistakes, without credentials.
 
     Use it while you edit, or as a pre-commit hook.
     """
     diagnostics: list[Diagnostic] = []
     success_messages = []
-    for path in _paths_to_validate(where, manifests):
+    for path in _paths_to_validate(common, manifests):
         validation = _validate_manifest(path)
         diagnostics += validation.diagnostics
         if validation.success_message is not None:
@@ -42,14 +48,14 @@ def validate(where: Where, manifests: tuple[str, ...], output_format: str) -> in
     return console.EXIT_SUCCESS
 
 
-def _paths_to_validate(where: Where, arguments: tuple[str, ...]) -> list[Path]:
+def _paths_to_validate(common: CommonOptions, arguments: tuple[str, ...]) -> list[Path]:
     """Return the manifests named by `--file` and the arguments, or else the default manifest."""
     if not arguments:
-        return [where.path]
+        return [common.manifest_path]
 
     paths = [Path(argument) for argument in arguments]
-    if where.file:
-        return [where.path, *paths]
+    if common.file:
+        return [common.manifest_path, *paths]
     return paths
 
 
@@ -81,13 +87,13 @@ def _print_results(
     if output_format == "json":
         from reconciler.views.json import validate_json
 
-        console.out(to_json(validate_json(diagnostics)))
+        console.print_text(to_json(validate_json(diagnostics)))
     elif output_format == "github":
         from reconciler.views.annotations import annotation
 
         annotations = [annotation(diagnostic) for diagnostic in diagnostics]
-        console.out("\n".join(annotations + success_messages))
+        console.print_text("\n".join(annotations + success_messages))
     else:
-        console.diagnose(diagnostics)
+        console.print_diagnostics(diagnostics)
         for message in success_messages:
-            console.out(message)
+            console.print_text(message)

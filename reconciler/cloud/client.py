@@ -27,10 +27,10 @@ from reconciler.model.keys import (
 )
 from reconciler.system.background import Prefetch, in_background
 
-# A new key can take seconds to become visible. If a key younger than YOUNG gets a 404, the request
-# is sent again after each of these pauses, which are in seconds.
-YOUNG = timedelta(seconds=10)
-YOUNG_PAUSES: tuple[float, ...] = (1.0, 2.0)
+# A new key can take seconds to become visible. If a key younger than NEW_KEY_AGE gets a 404, the
+# request is sent again after each of these pauses, which are in seconds.
+NEW_KEY_AGE = timedelta(seconds=10)
+NEW_KEY_PAUSES: tuple[float, ...] = (1.0, 2.0)
 
 _ROLE_LIST_REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND)
 
@@ -69,7 +69,7 @@ def find_organization(transport: Transport) -> str:
     """Return the ID of the one organization that the credentials belong to, or raise."""
     organizations = wire.as_objects(read_all_pages(transport, "/v1/organizations"))
     if len(organizations) == 1:
-        organization_id = wire.identifier(organizations[0].get("id"))
+        organization_id = wire.as_safe_id(organizations[0].get("id"))
         if organization_id is not None:
             return organization_id
 
@@ -95,7 +95,7 @@ class Cloud:
 
         self.now = transport.now
         self.pause = transport.pause
-        self.queries = QueryApi(transport, self._organization_path)
+        self.query_api = QueryApi(transport, self._organization_path)
 
         # A caller may start these reads early, in the background.
         self.quota = Prefetch(self._read_quota)
@@ -166,7 +166,7 @@ class Cloud:
         try:
             reply = self._call_for_key("GET", key_id)
         except ApiError as error:
-            if error.gone:
+            if error.means_not_found:
                 return None
             raise
         return self._parse_key(reply.get("result"))
@@ -212,7 +212,7 @@ class Cloud:
         try:
             reply = self._call_for_key("DELETE", key_id)
         except ApiError as error:
-            if error.gone:
+            if error.means_not_found:
                 return
             raise
 
@@ -230,11 +230,11 @@ class Cloud:
         path = f"{self._keys_path}/{key_id}"
         created_at = self._creation_times.get(key_id)
 
-        for seconds in YOUNG_PAUSES:
+        for seconds in NEW_KEY_PAUSES:
             try:
                 return self._transport.call(method, path, body)
             except ApiError as error:
-                may_appear_soon = error.gone and self._is_recent(created_at)
+                may_appear_soon = error.means_not_found and self._is_recent(created_at)
                 if not may_appear_soon:
                     raise
             self.pause("a new key may not show yet", seconds)
@@ -245,7 +245,7 @@ class Cloud:
         """Return whether a key's creation time is so recent that the API may not show it yet."""
         if created_at is None:
             return False
-        return self.now() - created_at < YOUNG
+        return self.now() - created_at < NEW_KEY_AGE
 
     def _parse_keys(self, rows: list[Any]) -> dict[str, LiveKey]:
         """Convert the rows of the API's list of keys, and index the keys by ID."""
@@ -285,7 +285,7 @@ class Cloud:
     def _read_running_key_id(self) -> str | None:
         """Return the ID of the key that keyctl runs with, or None if the API does not say."""
         caller = self._read_beta_endpoint("/v1/whoami")
-        return wire.identifier(caller.get("keyId"))
+        return wire.as_safe_id(caller.get("keyId"))
 
     def _read_quota(self) -> Quota | None:
         """Return how many keys the organization may have and has, or None if that is unknown."""

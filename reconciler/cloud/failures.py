@@ -24,7 +24,7 @@ class ApiError(KeyctlError):
         self.from_api = from_api
 
     @property
-    def gone(self) -> bool:
+    def means_not_found(self) -> bool:
         """Whether the API itself said that the resource does not exist.
 
         A 404 from a proxy proves nothing about the resource, so it does not count.

@@ -121,7 +121,7 @@ class QueryApi:
         try:
             rows = read_all_pages(self._transport, path)
         except ApiError as error:
-            if error.gone:
+            if error.means_not_found:
                 return {}
             raise
         return wire.objects_by_id(rows)
@@ -132,7 +132,7 @@ class QueryApi:
         try:
             reply = self._transport.call("GET", path)
         except ApiError as error:
-            if error.gone:
+            if error.means_not_found:
                 return None
             raise
 

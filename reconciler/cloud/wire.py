@@ -92,7 +92,7 @@ def as_objects(value: Any) -> list[Json]:
     return [item for item in value if isinstance(item, dict)]
 
 
-def identifier(value: Any) -> str | None:
+def as_safe_id(value: Any) -> str | None:
     """Return a JSON value if it is an ID that is safe in a URL path and in output, or else None."""
     if isinstance(value, str) and re.fullmatch(r"[\w-]{1,100}", value, re.ASCII):
         return value
@@ -103,7 +103,7 @@ def objects_by_id(rows: list[Any]) -> dict[str, Json]:
     """Index the objects in a JSON list by their `id`, leaving out any that has no usable ID."""
     rows_by_id = {}
     for row in as_objects(rows):
-        row_id = identifier(row.get("id"))
+        row_id = as_safe_id(row.get("id"))
         if row_id is not None:
             rows_by_id[row_id] = row
     return rows_by_id
@@ -164,7 +164,7 @@ def _parse_assigned_role(entry: Json) -> Role:
 
 def parse_key(row: Any, organization_roles: Mapping[str, Role]) -> LiveKey:
     """Convert the API's JSON for a key. `organization_roles` holds the known roles by ID."""
-    key_id = identifier(as_object(row).get("id"))
+    key_id = as_safe_id(as_object(row).get("id"))
     if key_id is None:
         raise ApiError("the API sent a key without an ID, so its reply cannot be trusted.")
 

@@ -66,7 +66,7 @@ class Folder(FileDestination):
             raise ContentUnknown(message) from None
 
         stored = parse_stored_values(content)
-        if stored is None or not stored.is_whole_credential:
+        if stored is None or not stored.has_default_layout:
             return None
         return stored
 

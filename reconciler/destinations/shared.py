@@ -13,7 +13,7 @@ from reconciler.model.keys import Json
 # The stamp of a write that kept other fields. After such a write, keyctl does not write to the
 # secret again without reading it first.
 AMONG_OTHERS = "among other fields"
-_MOST_WRITE_ATTEMPTS = 5
+_MAX_WRITE_ATTEMPTS = 5
 
 
 class SecretVersion(NamedTuple):
@@ -120,7 +120,7 @@ class SharedSecret(Destination):
         # Several keys of one run can share a secret, so their deliveries take turns.
         secret_lock = context.clients.setdefault(self.without_location.label, threading.Lock())
         with secret_lock:
-            for _ in range(_MOST_WRITE_ATTEMPTS):
+            for _ in range(_MAX_WRITE_ATTEMPTS):
                 current = self._fetch_if_permitted(context)
                 content = {**self._existing_fields(context, current), **credential_fields}
 

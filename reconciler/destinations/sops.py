@@ -21,7 +21,7 @@ from reconciler.model.keys import Json
 from reconciler.system import files
 
 _KUBERNETES_HEADER_NAMES = {"apiVersion", "kind", "type", "metadata.name", "metadata.namespace"}
-_MOST_NAMES_LISTED = 10
+_MAX_NAMES_LISTED = 10
 
 
 def _find_sops_program() -> str:
@@ -236,7 +236,7 @@ class SopsFile(EncryptedFile):
         existing_names = {".".join(path) for path in existing_values}
         added_names = sorted(existing_names - expected_names)
         if added_names:
-            listed_names = quote_all(added_names[:_MOST_NAMES_LISTED])
+            listed_names = quote_all(added_names[:_MAX_NAMES_LISTED])
             raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
     def _expected_names(self, context: DeliveryContext) -> set[str]:

@@ -108,7 +108,7 @@ def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) ->
     try:
         stored_key = run.cloud.update_key(target.id, live, target.settings)
     except ApiError as error:
-        if error.gone:
+        if error.means_not_found:
             raise KeyctlError("the key was deleted meanwhile. Plan again.") from None
         disables_key = live.enabled and not target.settings.enabled
         if error.status == HTTPStatus.BAD_REQUEST and disables_key:

@@ -12,7 +12,7 @@ from http import HTTPStatus
 
 from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
-from reconciler.cloud.wire import identifier
+from reconciler.cloud.wire import as_safe_id
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.model.bindings import QueryEndpoint, sort_endpoints
 from reconciler.plans.plan import Plan
@@ -156,7 +156,7 @@ class EndpointWriter:
             return self._apply_edits(endpoint, key_ids, _unfinished(batch))
 
         try:
-            self._cloud.queries.edit_keys(endpoint, edit_key_ids)
+            self._cloud.query_api.edit_keys(endpoint, edit_key_ids)
         except ApiError as error:
             if not _refuses_unknown_key(error):
                 raise
@@ -172,7 +172,7 @@ class EndpointWriter:
 
     def _finish_stored_edits(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> None:
         """Read an endpoint back, and finish each edit that has taken effect or never can."""
-        stored_key_ids = self._cloud.queries.key_ids(endpoint)
+        stored_key_ids = self._cloud.query_api.key_ids(endpoint)
         endpoint_is_gone = stored_key_ids is None
 
         for edit in _unfinished(batch):
@@ -214,7 +214,7 @@ class EndpointWriter:
         """Return whether a key is deleted. Ask the API if that is not known yet, and remember."""
         is_known = key_id in self._existing_key_ids or key_id in self._deleted_key_ids
         if not is_known:
-            is_safe_in_url = identifier(key_id) is not None
+            is_safe_in_url = as_safe_id(key_id) is not None
             if is_safe_in_url and self._cloud.get_key(key_id) is None:
                 self._deleted_key_ids.add(key_id)
             else:

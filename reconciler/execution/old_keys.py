@@ -81,7 +81,7 @@ def _write_settings(
             run.cloud.update_key(key_id, before, after)
     except ApiError as error:
         # A short overlap can end while the request waits, and the API may refuse a past expiry.
-        if error.gone or after.is_expired(run.cloud.now()):
+        if error.means_not_found or after.is_expired(run.cloud.now()):
             delete_key(run, handle, key_id)
             return
         raise

@@ -96,7 +96,7 @@ class DestinationChecker:
                 f"{destination.label} no longer has the secret that keyctl delivered, so this run "
                 "may be looking in another place than the key's users. Check its environment, or "
                 "restore the secret. To deliver here anyway, and end the old key at once, "
-                f"{last_key.replace_instructions(change.handle)}{caveat}."
+                f"{last_key.how_to_replace(change.handle)}{caveat}."
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:

@@ -118,7 +118,7 @@ class StoredValues:
         return [self.values[name] for name in names if name in self.values]
 
     @property
-    def is_whole_credential(self) -> bool:
+    def has_default_layout(self) -> bool:
         """Return whether the values are in keyctl's default layout, with an ID and a secret."""
         if self.fields != ALL_FIELDS:
             return False

@@ -52,7 +52,7 @@ class Ownership(NamedTuple):
         Return None if nothing would be lost. `written_names` are the names under which keyctl
         has written to this destination before.
         """
-        if stored.is_whole_credential and not self._may_reclaim_deleted_key(stored):
+        if stored.has_default_layout and not self._may_reclaim_deleted_key(stored):
             return self._describe_foreign_credential(stored)
 
         replaceable_names = self._replaceable_names(stored, written_names)

@@ -127,7 +127,7 @@ class KeyRecord(NamedTuple):
             return self
         return self._replace(settings=self.settings._replace(expire_at=None))
 
-    def replace_instructions(self, handle: str) -> str:
+    def how_to_replace(self, handle: str) -> str:
         """Tell the user how to replace this key, as the end of a sentence."""
         instructions = f"run `keyctl apply --replace {handle} --target {handle}`"
         if self.prevent_destroy:

@@ -12,7 +12,7 @@ from reconciler.model.record import KeyRecord
 P = ParamSpec("P")
 Transition = Callable[Concatenate[Keyring, P], Keyring]
 VERSION = 3
-MOST_LEFTOVERS = 200
+MAX_LEFTOVERS = 200
 _EMPTY = Keyring()
 
 
@@ -73,7 +73,7 @@ class State:
         ]
         leftovers += _not_overwritten(delivered_before, frozenset(slots_in_use))
 
-        self.leftovers = tuple(leftovers[-MOST_LEFTOVERS:])
+        self.leftovers = tuple(leftovers[-MAX_LEFTOVERS:])
 
     def move(self, source: str, handle: str) -> None:
         """Move all the keys of the handle `source` to `handle`."""

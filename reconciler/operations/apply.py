@@ -21,7 +21,7 @@ from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.plans.reviewed import ReviewedPlan, describe_state_change, differences_from_review
 
-_MOST_CAUSES_LISTED = 50
+_MAX_CAUSES_LISTED = 50
 
 
 class ApplyRequest(NamedTuple):
@@ -39,7 +39,7 @@ class StalePlan(KeyctlError):
     """The plan is no longer the one that was reviewed."""
 
     def __init__(self, causes: list[str]) -> None:
-        listed = "".join(f"\n  - {cause}" for cause in causes[:_MOST_CAUSES_LISTED])
+        listed = "".join(f"\n  - {cause}" for cause in causes[:_MAX_CAUSES_LISTED])
         super().__init__(
             f"the plan is stale, so nothing was applied. Plan and review again.{listed}"
         )

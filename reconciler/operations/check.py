@@ -7,7 +7,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.model.state import State
 from reconciler.operations import reports
 from reconciler.operations.plan import plan_live
-from reconciler.operations.revoke import next_step
+from reconciler.operations.revoke import how_to_get_new_credential
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import contradictions
 from reconciler.plans.options import PlanOptions, RunKind
@@ -26,7 +26,7 @@ def check_workspace(
     live = planned.plan.live
 
     missing_state = contradictions.find_missing_state(
-        manifest=workspace.manifest, state=state, live=live, state_location=workspace.store.where
+        manifest=workspace.manifest, state=state, live=live, state_label=workspace.store.label
     )
     if missing_state:
         findings = [check_rules.missing_state_finding(missing_state)]
@@ -78,7 +78,7 @@ def _gather_facts(
     remedies = Remedies(
         has_pipeline=bool(workspace.environment.pipeline),
         command_line=workspace.command_line,
-        how_to_get_new_credential=partial(next_step, workspace),
+        how_to_get_new_credential=partial(how_to_get_new_credential, workspace),
     )
     return CheckFacts(
         manifest=workspace.manifest,

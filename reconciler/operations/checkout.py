@@ -111,7 +111,7 @@ def warn_about_shared_keys(environment: Environment, plan: Plan) -> Iterator[Dia
         elif isinstance(change, Delete):
             handles_by_key_id[change.before.id] = change.handle
 
-    mentions = set(other_managers(environment, set(handles_by_key_id)))
+    mentions = set(find_mentions_elsewhere(environment, set(handles_by_key_id)))
     for file, key_id in sorted(mentions):
         yield warning(
             f"{handles_by_key_id[key_id]}: key {key_id} is also in {sanitize(file)}, and either "
@@ -120,7 +120,7 @@ def warn_about_shared_keys(environment: Environment, plan: Plan) -> Iterator[Dia
         )
 
 
-def other_managers(environment: Environment, key_ids: set[str]) -> list[tuple[str, str]]:
+def find_mentions_elsewhere(environment: Environment, key_ids: set[str]) -> list[tuple[str, str]]:
     """Find the other manifests and states in the repository that name any of these keys.
 
     Returns pairs of a file's name and a key's ID.

@@ -75,19 +75,19 @@ def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     state = State()
     if is_new_manifest:
         state = _read_unused_state(workspace)
-    live, keys, taken_handles = reports.importable(workspace, state)
+    live, keys, taken_handles = reports.find_import_candidates(workspace, state)
 
     summary = ""
     if is_new_manifest:
-        other_managers = checkout.other_managers(workspace.environment, {key.id for key in keys})
-        ids_managed_elsewhere = {key_id for _, key_id in other_managers}
+        mentions = checkout.find_mentions_elsewhere(workspace.environment, {key.id for key in keys})
+        ids_managed_elsewhere = {key_id for _, key_id in mentions}
         keys = [key for key in keys if key.id not in ids_managed_elsewhere]
 
         summary = f", with {pluralize(len(keys), 'key')} to import"
         if ids_managed_elsewhere:
             summary += f", and without {len(ids_managed_elsewhere)} that another manifest here has"
 
-    body = manifest_view.imported(
+    body = manifest_view.render_import_manifest(
         live,
         keys,
         taken_handles,
@@ -114,7 +114,7 @@ def _read_unused_state(workspace: Workspace) -> State:
 
     if state.handles():
         raise KeyctlError(
-            f"the state {workspace.store.where} manages keys already, and a new manifest would "
+            f"the state {workspace.store.label} manages keys already, and a new manifest would "
             "delete them. Restore their manifest, or choose another --file or --backend."
         )
     return state

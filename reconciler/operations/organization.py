@@ -195,11 +195,11 @@ def _read_until_one_exists(cloud: Cloud, key_ids: Iterable[str]) -> _DirectReads
 
 def require_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
     """Fail if the state is missing, since a scheduled job would otherwise pass and do nothing."""
-    message = contradictions.describe_missing_state(
-        workspace.manifest, state, live, workspace.store.where
+    missing = contradictions.find_missing_state(
+        manifest=workspace.manifest, state=state, live=live, state_label=workspace.store.label
     )
-    if message:
-        raise KeyctlError(message)
+    if missing:
+        raise KeyctlError(f"{missing.fact}. {missing.remedy}")
 
 
 def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) -> frozenset[str]:

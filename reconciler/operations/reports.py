@@ -146,7 +146,7 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
     return audit_organization(manifest=workspace.manifest, state=state, live=live, limits=limits)
 
 
-def importable(workspace: Workspace, state: State) -> ImportCandidates:
+def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidates:
     """Read the organization, and find the unmanaged keys that `keyctl import` can adopt."""
     cloud = organization.connect(workspace, state)
     live = organization.read_organization(workspace, cloud, state)

@@ -27,7 +27,7 @@ class Revocation(NamedTuple):
     """What `revoke` has to report."""
 
     lines: list[str]
-    troubles: list[str]  # If there are any, a leaked key may still work.
+    errors: list[str]  # If there are any, a leaked key may still work.
 
 
 class _Target(NamedTuple):
@@ -254,10 +254,12 @@ def _advice(target: _Target, workspace: Workspace) -> str:
         return "nothing. `keyctl rotate` deletes it in time."
 
     handle = workspace.manifest.declared_handle(target.handle)
-    return next_step(workspace, handle, record, target.live)
+    return how_to_get_new_credential(workspace, handle, record, target.live)
 
 
-def next_step(workspace: Workspace, handle: str, record: KeyRecord, live: LiveOrganization) -> str:
+def how_to_get_new_credential(
+    workspace: Workspace, handle: str, record: KeyRecord, live: LiveOrganization
+) -> str:
     """Say how a handle whose key is cut off gets a new credential, in a way that will work."""
     manifest = workspace.manifest
     key = manifest.keys.get(handle)

@@ -85,7 +85,7 @@ def _check_committed_file(delivery: _Delivery, delivered_stamp: str) -> Alarm | 
 
 
 def _how_to_restore_file(delivery: _Delivery) -> str:
-    how_to_replace = delivery.record.replace_instructions(delivery.handle)
+    how_to_replace = delivery.record.how_to_replace(delivery.handle)
     return (
         f"Pull, or commit the file from the machine that applied. If it is lost, {how_to_replace}."
     )
@@ -138,7 +138,7 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     description = sanitize(destination.describe(delivery.context))
     message = f"{description} does not hold its key {record.id}"
 
-    how_to_replace = record.replace_instructions(delivery.handle)
+    how_to_replace = record.how_to_replace(delivery.handle)
     # With no region or namespace recorded or declared, this run may have looked in the wrong one.
     has_known_location = bool(record.delivered_location(destination) or destination.location)
     if destination.category is Category.READABLE and not has_known_location:

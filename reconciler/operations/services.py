@@ -35,7 +35,7 @@ def read_named_endpoints(cloud: Cloud, services: Collection[str]) -> LiveEndpoin
     if not services:
         return _NOTHING_READ
     try:
-        service_names = cloud.queries.services()
+        service_names = cloud.query_api.services()
     except ApiError as error:
         return _without_services(error)
 
@@ -48,7 +48,7 @@ def read_named_endpoints(cloud: Cloud, services: Collection[str]) -> LiveEndpoin
 def read_all_endpoints(cloud: Cloud, known: LiveEndpoints = _NOTHING_READ) -> LiveEndpoints:
     """Read the endpoints of every service that `known` lacks. An error goes in the result."""
     try:
-        service_names = known.service_names or cloud.queries.services()
+        service_names = known.service_names or cloud.query_api.services()
     except ApiError as error:
         return _without_services(error)
 
@@ -92,6 +92,6 @@ def _read_service(
 ) -> list[QueryEndpoint] | ApiError:
     """Return a service's endpoints, or the error, so that the other services are still read."""
     try:
-        return cloud.queries.endpoints(service_id, service_names[service_id])
+        return cloud.query_api.endpoints(service_id, service_names[service_id])
     except ApiError as error:
         return error

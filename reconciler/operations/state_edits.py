@@ -13,7 +13,7 @@ from reconciler.state import Store, document
 from reconciler.state.local import LocalStore
 
 
-def remove(
+def remove_handles(
     workspace: Workspace, handles: Sequence[str], pending_only: bool
 ) -> dict[str, list[str]]:
     """Remove handles from the state, or with `pending_only`, just their unfinished creates.
@@ -66,7 +66,7 @@ def _require_handles(handles: Sequence[str], known_handles: set[str], *, complai
             raise KeyctlError(f"the state has {complaint} {quote(handle)}.{hint}")
 
 
-def push(workspace: Workspace, path: Path) -> str:
+def push_state(workspace: Workspace, path: Path) -> str:
     """Store a state file as the workspace's state, unless that would lose later work.
 
     Returns a message that says what the store holds now.
@@ -77,12 +77,12 @@ def push(workspace: Workspace, path: Path) -> str:
     with store.locked():
         stored_state = _read_state_to_overwrite(store)
         if stored_state != pushed_state:
-            _refuse_to_lose_work(stored_state, pushed_state, where=store.where, path=path)
+            _refuse_to_lose_work(stored_state, pushed_state, state_label=store.label, path=path)
             store.message = f"keyctl: state push, of serial {pushed_state.serial}"
             store.write(document.encode(pushed_state))
 
     keys = pluralize(len(pushed_state.current_keys()), "key")
-    return f"{store.where} now holds {path} ({keys}, serial {pushed_state.serial})."
+    return f"{store.label} now holds {path} ({keys}, serial {pushed_state.serial})."
 
 
 def _read_state_file(workspace: Workspace, path: Path) -> State:
@@ -97,19 +97,19 @@ def _read_state_to_overwrite(store: Store) -> State:
     """Read the stored state. A corrupt state is not overwritten, since it may hold later work."""
     state_bytes = store.read()
     try:
-        return document.decode(state_bytes, store.where)
+        return document.decode(state_bytes, store.label)
     except KeyctlError as error:
         raise KeyctlError(f"{error} To push over it, move it away first.") from None
 
 
-def _refuse_to_lose_work(stored: State, pushed: State, *, where: str, path: Path) -> None:
+def _refuse_to_lose_work(stored: State, pushed: State, *, state_label: str, path: Path) -> None:
     """Raise unless the stored state is empty, or is an earlier state of the same organization."""
     if stored.organization_id is None:
         return
     if stored.organization_id != pushed.organization_id:
-        raise KeyctlError(f"{where} belongs to another organization than {path}.")
+        raise KeyctlError(f"{state_label} belongs to another organization than {path}.")
     if stored.serial >= pushed.serial:
         raise KeyctlError(
-            f"{where} has serial {stored.serial} and {path} has {pushed.serial}, so this could "
-            "undo later work. Nothing was changed."
+            f"{state_label} has serial {stored.serial} and {path} has {pushed.serial}, so this "
+            "could undo later work. Nothing was changed."
         )

@@ -103,8 +103,8 @@ class Workspace:
 
         if state_bytes is None:
             self._refuse_if_local_state_was_left_behind()
-        state = document.decode(state_bytes, self.store.where)
-        return self.require_same_organization(state, self.store.where)
+        state = document.decode(state_bytes, self.store.label)
+        return self.require_same_organization(state, self.store.label)
 
     def write_state(self, state: State, *, message: str) -> None:
         """Save an edited state as the next serial. The caller holds the lock."""
@@ -118,16 +118,16 @@ class Workspace:
         uses_manifest_backend = bool(self.manifest.backend) and not environment.state
         if uses_manifest_backend and environment.local_state.exists():
             raise KeyctlError(
-                f"{self.store.where} is empty, but there is a local state. To move it there, "
+                f"{self.store.label} is empty, but there is a local state. To move it there, "
                 f"run: keyctl state push {environment.local_state} -f {self.file}"
             )
 
-    def require_same_organization(self, state: State, where: str) -> State:
+    def require_same_organization(self, state: State, state_label: str) -> State:
         """Return the state, unless it belongs to another organization than the declared one."""
         declared_id = self.environment.declared_organization_id()
         if declared_id and state.organization_id not in (None, declared_id):
             raise KeyctlError(
-                f"the state {where} belongs to organization {state.organization_id}, not "
+                f"the state {state_label} belongs to organization {state.organization_id}, not "
                 f"{declared_id}. Check `organizationId`, CLICKHOUSE_ORG_ID and --state. It was "
                 "left untouched."
             )
@@ -136,7 +136,7 @@ class Workspace:
     def warn_if_no_state(self, state: State) -> None:
         """Warn that there is no state, for a command that would otherwise find nothing to do."""
         if state.organization_id is None:
-            self.reporter.note(f"warning: there is no state at {self.store.where}.")
+            self.reporter.note(f"warning: there is no state at {self.store.label}.")
 
     def command_line(self, arguments: str) -> str:
         """Return a keyctl command for this manifest, to recommend in a message."""

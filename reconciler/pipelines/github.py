@@ -20,7 +20,7 @@ from reconciler.plans import approvals
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
 from reconciler.system.github import GitHub
-from reconciler.views import markdown
+from reconciler.views import markdown_page
 from reconciler.views.annotations import annotation
 
 _COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
@@ -236,7 +236,7 @@ class Action:
 
     def _publish_report(self, report: JobReport) -> int:
         """Put a report in the job summary, a comment or issue, and the log. Return an exit code."""
-        shown_path = markdown.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
+        shown_path = markdown_page.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
         text = f"keyctl {self.command} for {shown_path}\n\n{report.text}"
         github_runner.add_to_job_summary(text)
 

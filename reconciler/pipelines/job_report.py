@@ -6,7 +6,7 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in
 from reconciler.core.masking import mask
 from reconciler.plans.plan import Plan, PlanRejected
-from reconciler.views import markdown
+from reconciler.views import markdown, markdown_page
 
 JOB_FAILED_TITLE = "The job could not be done."
 
@@ -36,7 +36,7 @@ class JobReport(NamedTuple):
     def with_error(self, error: KeyctlError) -> "JobReport":
         """Return a copy of the report that shows this error first, and fails the job."""
         message = mask(str(error))
-        text = f"**Error:** {markdown.prose(message)}\n\n{self.text}"
+        text = f"**Error:** {markdown_page.prose(message)}\n\n{self.text}"
         return self._replace(text=text, diagnostics=(*self.diagnostics, Diagnostic(message)))
 
 

@@ -22,7 +22,7 @@ from reconciler.pipelines.job_report import JobReport
 from reconciler.pipelines.repository import Repository
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.plan import Hold
-from reconciler.views import diff, markdown
+from reconciler.views import diff, markdown, markdown_page
 
 
 class _JobLogReporter(Reporter):
@@ -114,8 +114,8 @@ def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
     for line in revocation.lines:
         workspace.reporter.note(line)
 
-    list_items = [f"- {markdown.prose(line.strip())}" for line in revocation.lines]
-    errors = [Diagnostic(mask(message)) for message in revocation.troubles]
+    list_items = [f"- {markdown_page.prose(line.strip())}" for line in revocation.lines]
+    errors = [Diagnostic(mask(message)) for message in revocation.errors]
     return JobReport("\n".join(list_items), errors)
 
 

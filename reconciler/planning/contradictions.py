@@ -89,7 +89,7 @@ def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> C
 
 
 def find_missing_state(
-    *, manifest: Manifest, state: State, live: LiveOrganization, state_location: str
+    *, manifest: Manifest, state: State, live: LiveOrganization, state_label: str
 ) -> Contradiction | None:
     """Detect a lost state: there is no state, yet live keys have names that the manifest gives."""
     if state.organization_id:  # Every state that has been saved names its organization.
@@ -100,18 +100,8 @@ def find_missing_state(
         return None
 
     fact = (
-        f"there is no state at {state_location}, but live keys have the names of "
+        f"there is no state at {state_label}, but live keys have the names of "
         f"{short_list(handles)}, so nothing rotates or watches them"
     )
     remedy = "Restore the state, or check `backend` and --state. If the manifest is new, apply it."
     return Contradiction(fact, remedy)
-
-
-def describe_missing_state(
-    manifest: Manifest, state: State, live: LiveOrganization, where: str
-) -> str | None:
-    """Return the error message for a state that seems to be lost, or None if it is not lost."""
-    missing = find_missing_state(manifest=manifest, state=state, live=live, state_location=where)
-    if missing is None:
-        return None
-    return f"{missing.fact}. {missing.remedy}"

@@ -14,7 +14,7 @@ from reconciler.plans.steps import key_digest
 
 # The state remembers this many pull requests. That is more than a run looks back over, so that a
 # pull request which was already seen is never mistaken for a new one.
-MOST_PULL_REQUESTS = 100
+MAX_PULL_REQUESTS = 100
 _WHOLE_PLAN_DIGEST_LENGTH = 64
 _UNREVIEWED_MESSAGE = (
     "no merged pull request has reviewed this change, as after drift or a direct push. If it is "
@@ -104,7 +104,7 @@ def _approves_whole_plan(reviewed_hashes: Collection[str], plan: Plan) -> bool:
 
 def _with_approvals_recorded(plan: Plan, approvals: Mapping[str, tuple[str, ...]]) -> Plan:
     """Return the plan with the approvals of the latest pull requests in the state that it saves."""
-    latest_approvals = list(approvals.items())[-MOST_PULL_REQUESTS:]
+    latest_approvals = list(approvals.items())[-MAX_PULL_REQUESTS:]
     state_to_save = plan.state_to_save.copy()
     state_to_save.approvals = dict(latest_approvals)
     return replace(plan, state_to_save=state_to_save)

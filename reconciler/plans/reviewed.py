@@ -18,7 +18,7 @@ from reconciler.plans.plan import Plan
 
 # A manifest may give the values of these fields either as names or as IDs.
 _FIELDS_WITH_REFERENCES = ("roles", "queryEndpoints")
-_MOST_HANDLES_LISTED = 20
+_MAX_HANDLES_LISTED = 20
 
 
 class ShownChange(NamedTuple):
@@ -108,7 +108,7 @@ def describe_state_change(reviewed: State, current: State) -> str:
     handles = sorted({*reviewed.handles(), *current.handles()})
     changed_handles = [handle for handle in handles if reviewed[handle] != current[handle]]
     if changed_handles:
-        message += ": " + ", ".join(changed_handles[:_MOST_HANDLES_LISTED])
+        message += ": " + ", ".join(changed_handles[:_MAX_HANDLES_LISTED])
     return message
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 class Store(Protocol):
     """Keeps one state document. Every failure is a KeyctlError."""
 
-    where: str  # The store's path or URL, for messages.
+    label: str  # The store's path or URL, for messages.
     message: str = "keyctl: edit the state"  # Describes the next save, in a store with a history.
 
     def read(self) -> bytes | None:

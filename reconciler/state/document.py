@@ -21,7 +21,7 @@ from reconciler.system.schema_files import first_fault
 _INDENT = "  "
 
 
-def decode(data: bytes | None, where: str) -> State:
+def decode(data: bytes | None, state_label: str) -> State:
     """Read a state document, or raise a KeyctlError that says why it cannot be used.
 
     `data` is None if nothing has been stored yet. `where` names the store in error messages.
@@ -29,21 +29,21 @@ def decode(data: bytes | None, where: str) -> State:
     if data is None:
         return State()
 
-    _reject_conflict_markers(data, where)
+    _reject_conflict_markers(data, state_label)
     try:
         document = json.loads(data, object_pairs_hook=_dict_without_repeats)
-        _reject_newer_version(document, where)
+        _reject_newer_version(document, state_label)
         schema_error = first_fault("state", document)
         if schema_error:
             raise ValueError(schema_error)
         return _decode_state(document)
     except (ValueError, RecursionError) as error:
         raise _unusable_state(
-            where, problem=f"is corrupt: {error}", remedy="Restore it from Git or a backup."
+            state_label, problem=f"is corrupt: {error}", remedy="Restore it from Git or a backup."
         ) from None
 
 
-def _reject_conflict_markers(data: bytes, where: str) -> None:
+def _reject_conflict_markers(data: bytes, state_label: str) -> None:
     """Raise an error if a Git merge has left conflict markers in the state."""
     marker = re.search(rb"^(<{7}|={7}|>{7})", data, re.MULTILINE)
     if marker is None:
@@ -51,13 +51,13 @@ def _reject_conflict_markers(data: bytes, where: str) -> None:
 
     line_number = data.count(b"\n", 0, marker.start()) + 1
     raise _unusable_state(
-        where,
+        state_label,
         problem=f"has Git merge-conflict markers at line {line_number}",
         remedy="Finish the merge, keeping the keys of both sides and the higher serial.",
     )
 
 
-def _reject_newer_version(document: object, where: str) -> None:
+def _reject_newer_version(document: object, state_label: str) -> None:
     """Raise an error if the state is in a newer format than this keyctl can read."""
     if not isinstance(document, dict):
         return  # The schema check reports this.
@@ -65,14 +65,16 @@ def _reject_newer_version(document: object, where: str) -> None:
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise _unusable_state(
-            where,
+            state_label,
             problem=f"has version {version}, newer than this keyctl reads",
             remedy="Upgrade keyctl.",
         )
 
 
-def _unusable_state(where: str, *, problem: str, remedy: str) -> KeyctlError:
-    return KeyctlError(f"the state {where} {sanitize(problem)}. {remedy} It was left untouched.")
+def _unusable_state(state_label: str, *, problem: str, remedy: str) -> KeyctlError:
+    return KeyctlError(
+        f"the state {state_label} {sanitize(problem)}. {remedy} It was left untouched."
+    )
 
 
 def _dict_without_repeats(pairs: list[tuple[str, object]]) -> Json:

@@ -38,13 +38,13 @@ class GitStore(Store):
     """
 
     def __init__(
-        self, where: str, git: Git, now: Callable[[], datetime], reporter: Reporter
+        self, state_label: str, git: Git, now: Callable[[], datetime], reporter: Reporter
     ) -> None:
         """Prepare to keep the state on the branch that a `git:NAME` backend stands for."""
-        self.where = where
+        self.label = state_label
         self._now = now
         self._reporter = reporter
-        self._branch = Branch(git, PREFIX + where.removeprefix("git:"))
+        self._branch = Branch(git, PREFIX + state_label.removeprefix("git:"))
 
         self._tip: str | None = None  # The branch's newest commit when it was last read.
         self._saved_state: bytes | None = None  # As it was last read or written.
@@ -96,7 +96,7 @@ class GitStore(Store):
 
         existing_lock = self.get()
         if is_in_force(existing_lock):
-            raise locked_error(self.where, existing_lock)
+            raise locked_error(self.label, existing_lock)
 
         try:
             yield
@@ -109,7 +109,7 @@ class GitStore(Store):
 
     def unlock(self) -> str:
         self.message = "keyctl: release the lock"
-        return force_unlock(self, self.where)
+        return force_unlock(self, self.label)
 
     def get(self) -> StoredObject | None:
         """Read the lock file from the tip of the state's branch, or return None if it has none."""
@@ -137,7 +137,7 @@ class GitStore(Store):
             # The parent may already hold the new state, if the reply to an earlier push was lost.
             parent_state = self._branch.read(parent, _STATE_FILE)
             if parent_state not in (self._saved_state, new_state):
-                raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
+                raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")
 
             files = {_STATE_FILE: new_state, _LOCK_FILE: data}
             commit = self._branch.commit([parent], files, self._message_under_way(), self._now())
@@ -165,7 +165,7 @@ class GitStore(Store):
             if self._lease_error is None:
                 lease = Lease(self, self._reporter)
                 try:
-                    lease.take(self.where, self._on_lease_loss)
+                    lease.take(self.label, self._on_lease_loss)
                 except KeyctlError as error:
                     self._lease_error = LockLost(f"{error} Nothing was changed.")
                 else:

@@ -65,19 +65,19 @@ class Lease:
         self._mutex = threading.RLock()
         self._released = threading.Event()
 
-    def take(self, where: str, on_loss: Callable[[], None]) -> None:
+    def take(self, state_label: str, on_loss: Callable[[], None]) -> None:
         """Take the state's lock and start renewing it, or raise if another run holds it.
 
         `where` names the state in messages. `on_loss` is called if the lock is lost later.
         """
         existing_lock = self._slot.get()
         if is_in_force(existing_lock):
-            raise locked_error(where, existing_lock)
+            raise locked_error(state_label, existing_lock)
 
         lapsed_version = existing_lock.version if existing_lock else None
         if not self._write_lock(replacing=lapsed_version):
             # Another run has taken the lock since it was read above.
-            raise locked_error(where, self._slot.get())
+            raise locked_error(state_label, self._slot.get())
 
         if existing_lock:
             holder = describe_holder(existing_lock)

@@ -18,7 +18,7 @@ class LocalStore(Store):
     """Keeps the state in a file, which a lock of the operating system guards."""
 
     def __init__(self, path: Path) -> None:
-        self.where = str(path)
+        self.label = str(path)
         self._path = Path(os.path.realpath(path))
         self._lock_path = self._path.parent / ".keyctl" / "locks" / f"{self._path.name}.lock"
 
@@ -73,7 +73,7 @@ class LocalStore(Store):
     def unlock(self) -> str:
         """Say that there is no stale lock to remove, or raise if a live run holds the lock."""
         with self.locked():
-            return f"The state {self.where} is not locked. A local lock ends with its process."
+            return f"The state {self.label} is not locked. A local lock ends with its process."
 
     def _acquire_for_writing(self, lock: "BaseFileLock") -> None:
         """Take the state's lock without waiting, and check that the state file can be written."""
@@ -85,11 +85,11 @@ class LocalStore(Store):
             files.check_writable(self._path)
         except Timeout:
             raise KeyctlError(
-                f"the state {self.where} is locked by another keyctl that is still running. "
+                f"the state {self.label} is locked by another keyctl that is still running. "
                 "Wait for it to finish."
             ) from None
         except OSError as error:
             raise self._file_error("write", error) from None
 
     def _file_error(self, verb: str, error: OSError) -> KeyctlError:
-        return KeyctlError(f"cannot {verb} the state {self.where}: {files.reason(error)}.")
+        return KeyctlError(f"cannot {verb} the state {self.label}: {files.reason(error)}.")

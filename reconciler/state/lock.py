@@ -61,10 +61,10 @@ def is_in_force(lock: StoredObject | None) -> bool:
     return time_left > timedelta(0)
 
 
-def locked_error(where: str, lock: StoredObject | None) -> KeyctlError:
+def locked_error(state_label: str, lock: StoredObject | None) -> KeyctlError:
     """Return the error for a run that could not take the state's lock."""
     advice = _advice_for_blocked_run(lock)
-    return KeyctlError(f"the state {where} is locked by {describe_holder(lock)}. {advice}")
+    return KeyctlError(f"the state {state_label} is locked by {describe_holder(lock)}. {advice}")
 
 
 def _advice_for_blocked_run(lock: StoredObject | None) -> str:
@@ -81,15 +81,15 @@ def _advice_for_blocked_run(lock: StoredObject | None) -> str:
     )
 
 
-def force_unlock(slot: LockSlot, where: str) -> str:
+def force_unlock(slot: LockSlot, state_label: str) -> str:
     """Delete the state's lock, whoever holds it, and return a message that says what happened."""
     lock = slot.get()
     if lock is None:
-        return f"The state {where} is not locked."
+        return f"The state {state_label} is not locked."
 
     was_deleted = slot.delete(lock.version)
     if not was_deleted:
-        return f"A live run has just taken or renewed the lock of {where}. It was left alone."
+        return f"A live run has just taken or renewed the lock of {state_label}. It was left alone."
     return f"Released the lock of {describe_holder(lock)}."
 
 

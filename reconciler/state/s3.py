@@ -17,7 +17,7 @@ class S3Store(Store):
 
     def __init__(self, url: str, reporter: Reporter) -> None:
         """Prepare to keep the state at `s3://bucket/key`, and its lock at `key.lock`."""
-        self.where = url
+        self.label = url
         self._reporter = reporter
 
         bucket, _, key = url.removeprefix("s3://").partition("/")
@@ -43,14 +43,14 @@ class S3Store(Store):
         self._lease.renew()
         new_etag = self._state_object.put(data, replacing=self._state_etag)
         if new_etag is None:
-            raise KeyctlError(f"the state {self.where} was changed by someone else meanwhile.")
+            raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")
         self._state_etag = new_etag
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Hold the state's lock for the length of a `with` block."""
         self._lease = Lease(self._lock_object, self._reporter)
-        self._lease.take(self.where, on_loss)
+        self._lease.take(self.label, on_loss)
         try:
             # The lock protects nothing in a store that ignores the conditions on a write.
             self._lock_object.require_conditional_writes(self._lease.ticket())
@@ -69,4 +69,4 @@ class S3Store(Store):
             return False
 
     def unlock(self) -> str:
-        return force_unlock(self._lock_object, self.where)
+        return force_unlock(self._lock_object, self.label)

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_MOST_AT_ONCE = 16
+_MAX_AT_ONCE = 16
 
 
 def in_background(work: Callable[[], Value]) -> Future[Value]:
@@ -39,7 +39,7 @@ def map_concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -
     running: deque[Future[Value]] = deque()
     results = []
     while remaining_items or running:
-        if remaining_items and len(running) < _MOST_AT_ONCE:
+        if remaining_items and len(running) < _MAX_AT_ONCE:
             running.append(in_background(partial(function, remaining_items.popleft())))
         else:
             results.append(running.popleft().result())

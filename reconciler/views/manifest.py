@@ -17,7 +17,7 @@ _LONGEST_DERIVED_HANDLE = 48
 _NOT_TEXT_IN_YAML = re.compile(r"\d.*|y|n|yes|no|on|off|true|false|null")
 
 
-def imported(
+def render_import_manifest(
     live: LiveOrganization,
     keys: Iterable[LiveKey],
     taken: Iterable[str],

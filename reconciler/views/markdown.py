@@ -15,10 +15,8 @@ from reconciler.reports.status import StatusReport
 from reconciler.views import diff, plan_wording, status_wording
 from reconciler.views.markdown_page import Entry, Page, code, collapsible_diff, prose
 
-__all__ = ["audit", "check", "code", "drift", "plan", "prose", "refusal", "result", "status"]
-
-_MOST_REVIEW_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
-_MOST_KEYS_UNFOLDED = 6
+_MAX_REVIEW_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
+_MAX_KEYS_UNFOLDED = 6
 _OUTCOME_TITLES = {"failed": "Failed", "skipped": "Not done", "done": "Done"}
 
 
@@ -71,7 +69,7 @@ def _review_steps_comment(plan: Plan) -> str:
     steps = []
     for handle_steps in plan.review_steps.values():
         steps += sorted(handle_steps)
-    return f"<!-- keyctl keys: {' '.join(steps[:_MOST_REVIEW_STEPS])} -->"
+    return f"<!-- keyctl keys: {' '.join(steps[:_MAX_REVIEW_STEPS])} -->"
 
 
 def _risk_entries(plan: Plan) -> list[Entry]:
@@ -100,7 +98,7 @@ def _change_entry(change: Change, plan: Plan) -> Entry:
         title=f"<b>{change.action}</b> {old_key_prefix}<code>{change.handle}</code>",
         notes=plan_wording.change_notes(change, plan.live),
         diff_lines=diff.change_lines(change),
-        is_one_of_many=len(plan.changes) > _MOST_KEYS_UNFOLDED,
+        is_one_of_many=len(plan.changes) > _MAX_KEYS_UNFOLDED,
     )
     return Entry(full, short=f"- {change.action} {old_key_prefix}`{change.handle}`\n")
 
@@ -159,7 +157,7 @@ def drift(report: DriftReport, sandbox: bool) -> str:
 
     managed = [drift for drift in report.drifts if drift.handle]
     unmanaged = [drift for drift in report.drifts if not drift.handle]
-    has_many = len(managed) > _MOST_KEYS_UNFOLDED
+    has_many = len(managed) > _MAX_KEYS_UNFOLDED
     page.add_section("Managed keys", [_managed_drift_entry(drift, has_many) for drift in managed])
     page.add_section("Unmanaged keys", [_unmanaged_key_entry(drift) for drift in unmanaged])
     return page.render()

@@ -15,7 +15,7 @@ from reconciler.views.diff import Line
 _MAX_PAGE_BYTES = 62_000
 _BYTES_FOR_HEADINGS = 1000  # Also for the notices of what was dropped.
 _LONGEST_CODE_SPAN = 600
-_MOST_LINES_UNFOLDED = 12
+_MAX_LINES_UNFOLDED = 12
 
 # Text in double quotes, with the quotes; or one of keyctl's own terms, without its backticks.
 _CODE_IN_MESSAGE = re.compile(r'(?P<quoted>"(?:\\.|[^"\\])*")|`(?P<term>[\w .:{}-]+)`')
@@ -84,7 +84,7 @@ def collapsible_diff(
 
     body = "\n".join(rows)
     fence = _backticks_to_enclose(body, at_least=3)
-    is_folded = is_one_of_many or len(rows) > _MOST_LINES_UNFOLDED
+    is_folded = is_one_of_many or len(rows) > _MAX_LINES_UNFOLDED
     opening_tag = "<details>" if is_folded else "<details open>"
     return (
         f"{opening_tag}<summary>{title}</summary>\n\n{fence}diff\n{body}\n{fence}\n\n</details>\n"

@@ -100,8 +100,8 @@ def test_a_proxys_404_does_not_mean_deleted(applied, fault):
 
 @pytest.fixture
 def patient(monkeypatch):
-    monkeypatch.setattr(client, "YOUNG", timedelta(hours=1))
-    monkeypatch.setattr(client, "YOUNG_PAUSES", (0.002, 0.002))
+    monkeypatch.setattr(client, "NEW_KEY_AGE", timedelta(hours=1))
+    monkeypatch.setattr(client, "NEW_KEY_PAUSES", (0.002, 0.002))
 
 
 def test_a_new_key_that_does_not_show_yet_is_not_made_again(applied, patient):

@@ -42,7 +42,7 @@ def test_a_forgotten_key_that_still_works_keeps_its_destination(project, places,
 
 
 def test_the_record_is_bounded(project, places, monkeypatch):
-    monkeypatch.setattr("reconciler.model.state.MOST_LEFTOVERS", 3)
+    monkeypatch.setattr("reconciler.model.state.MAX_LEFTOVERS", 3)
     project.write({handle: {"secret": places.block("age", handle)} for handle in "abcde"}).apply()
     project.write({}).apply()
     assert len(project.state()["leftovers"]) == 3

@@ -83,7 +83,7 @@ class World:
         for owner, name, value in (
             (binding, "SETTLING", 0),
             (clock, "now", lambda: self.now.replace(microsecond=0)),
-            (client, "YOUNG_PAUSES", (0, 0)),
+            (client, "NEW_KEY_PAUSES", (0, 0)),
             (os, "fsync", lambda descriptor: None),  # No power cut is simulated.
             (bucket, "_server_time", lambda reply: self.now),
             (aws_clients, "client", _shared_client),

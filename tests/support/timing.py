@@ -9,6 +9,6 @@ def shorten(set_attribute):
     set_attribute(delivery, "RETRY_PAUSES", (0, 0))
     set_attribute(endpoint_writer, "PAUSES", (0.01,) * len(endpoint_writer.PAUSES))
     set_attribute(binding, "SETTLING", 0.02)
-    set_attribute(client, "YOUNG_PAUSES", ())
+    set_attribute(client, "NEW_KEY_PAUSES", ())
     set_attribute(pacing, "DOCUMENTED_WINDOW", 0.05)
     set_attribute(key_search, "LOOKS", (0.0, 0.01, 0.03))
