@@ -1,32 +1,41 @@
-"""The sandbox's endpoints, with authentication, paging and the rate limit."""
+"""Authenticates each request to the sandbox, applies the rate limit, and routes the request."""
 
-import base64
-import json
-from datetime import datetime, timedelta
+from datetime import timedelta
 
-from reconciler.sandbox import fields
+from reconciler.sandbox import activities, fields
 from reconciler.sandbox.budgets import Budgets
+from reconciler.sandbox.credentials import parse_basic_authorization
 from reconciler.sandbox.messages import (
     ORGANIZATION_ID,
     Json,
     Rejection,
     Reply,
     Request,
-    bad_request,
     envelope,
+    not_found,
+    read_json_body,
 )
 from reconciler.sandbox.organization import Organization
+from reconciler.sandbox.paging import select_page
 from reconciler.sandbox.roles import MANAGE_ENDPOINTS, VIEW_ENDPOINTS
 from reconciler.sandbox.services import Services
 
-_QUOTA = "api-keys-per-organization"
-_KEY_PERMISSIONS = {
+_MAX_PAGE_SIZE = 250
+_MAX_ENDPOINTS_PAGE_SIZE = 100
+_KEY_QUOTA_CODE = "api-keys-per-organization"
+_NO_SUCH_ENDPOINT = "The sandbox has no such endpoint"
+
+_KEY_PERMISSIONS_BY_METHOD = {
     "GET": ("view-api-keys",),
     "POST": ("create-api-keys",),
     "PATCH": ("view-api-keys", "update-api-keys"),
     "DELETE": ("view-api-keys", "delete-api-keys"),
 }
-_ABOUT_PERMISSIONS = {"roles": "manage", "activities": "view-activities", "quotas": "view"}
+_PERMISSIONS_BY_READ_ONLY_RESOURCE = {
+    "roles": "manage",
+    "activities": "view-activities",
+    "quotas": "view",
+}
 
 
 class Api:
@@ -36,147 +45,176 @@ class Api:
         self.organization = organization
         self.services = Services(organization)
         self.budgets = Budgets()
-        self.page_size = 250
-        self.list_lag = 0.0  # Seconds until a new key shows in the list.
+        self.page_size = _MAX_PAGE_SIZE
+        self.list_lag = 0.0  # Seconds until a new key shows in the list of keys.
 
     def serve(self, request: Request) -> Reply:
-        headers: dict[str, str] = {}
+        """Answer one API request: authenticate it, apply the rate limit, and then handle it."""
+        rate_limit_headers: dict[str, str] = {}
         try:
-            caller = self._authenticate(request)
-            headers, allowed = self.budgets.spend(caller["id"], request.method)
-            if not allowed:
+            calling_key = self._authenticate(request)
+
+            rate_limit = self.budgets.count_request(calling_key["id"], request.method)
+            rate_limit_headers = rate_limit.headers
+            if not rate_limit.is_allowed:
                 raise Rejection(429, "TOO_MANY_REQUESTS: Rate limit exceeded")
-            reply = envelope(200, **self._route(request, caller))
+
+            content = self._route(request, calling_key)
+            reply = envelope(200, **content)
         except Rejection as rejection:
             reply = envelope(rejection.status, error=rejection.message)
-        reply.headers.update(headers)
+
+        reply.headers.update(rate_limit_headers)
         return reply
 
     def _authenticate(self, request: Request) -> Json:
-        scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
-        try:
-            key_id, secret = base64.b64decode(encoded).decode().split(":", 1)
-        except ValueError:
-            key_id = secret = ""
-        if scheme.lower() != "basic" or not key_id:
-            raise Rejection(401, "UNAUTHORIZED: HTTP Basic credentials are required")
-        address = request.headers.get("x-forwarded-for")
-        return self.organization.authenticate(key_id, secret, address)
+        """Return the API key that a request signs in with, or reject the request."""
+        credential = parse_basic_authorization(request.headers.get("authorization", ""))
+        client_address = request.headers.get("x-forwarded-for")
+        return self.organization.authenticate(credential.key_id, credential.secret, client_address)
 
-    def _route(self, request: Request, caller: Json) -> Json:
-        match request.method, request.path.strip("/").split("/"):
+    def _route(self, request: Request, calling_key: Json) -> Json:
+        """Handle a request according to its method and its path, and return the reply's content."""
+        path_segments = request.path.strip("/").split("/")
+        match request.method, path_segments:
             case "GET", ["v1", "whoami"]:
-                identity = {"actorType": "apiKey", "keyId": caller["id"], "name": caller["name"]}
-                return {"result": {**identity, "organizationId": ORGANIZATION_ID}}
+                return {"result": _describe_caller(calling_key)}
+
             case "GET", ["v1", "organizations"]:
                 return self._page([{"id": ORGANIZATION_ID, "name": "sandbox"}], request)
-            case _, ["v1", "organizations", other, *_] if other != ORGANIZATION_ID:
-                raise Rejection(403, "FORBIDDEN: The key belongs to another organization")
-            case method, ["v1", "organizations", _, "keys", *rest] if method in _KEY_PERMISSIONS:
-                self.organization.authorize(caller, *_KEY_PERMISSIONS[method])
-                return self._keys(request, rest, caller)
-            case "GET", ["v1", "organizations", _, "services"]:
-                may_see = self.organization.may(caller, VIEW_ENDPOINTS)
-                return {"result": self.services.listing() if may_see else []}
-            case method, ["v1", "organizations", _, "services", service_id, *rest]:
-                needed = VIEW_ENDPOINTS if method == "GET" else MANAGE_ENDPOINTS
-                self.organization.authorize(caller, needed)
-                return self._endpoints(request, service_id, rest)
-            case "GET", ["v1", "organizations", _, topic, *rest] if topic in _ABOUT_PERMISSIONS:
-                self.organization.authorize(caller, _ABOUT_PERMISSIONS[topic])
-                return {"result": self._about(request, [topic, *rest])}
-            case "GET", ["query", service_id, *rest]:  # Stands in for the query host.
-                return {"result": self.services.run(service_id, "".join(rest) or None, caller)}
-        raise _no_such_endpoint()
 
-    def _keys(self, request: Request, rest: list[str], caller: Json) -> Json:
+            case _, ["v1", "organizations", organization_id, *subpath]:
+                if organization_id != ORGANIZATION_ID:
+                    raise Rejection(403, "FORBIDDEN: The key belongs to another organization")
+                return self._route_in_organization(request, subpath, calling_key)
+
+            # This path stands in for the separate host on which ClickHouse Cloud runs queries.
+            case "GET", ["query", service_id, *subpath]:
+                endpoint_id = "".join(subpath)
+                return {"result": self.services.run_query(service_id, endpoint_id, calling_key)}
+
+        raise not_found(_NO_SUCH_ENDPOINT)
+
+    def _route_in_organization(
+        self, request: Request, subpath: list[str], calling_key: Json
+    ) -> Json:
+        """Check the caller's permissions for a path below `/v1/organizations/ID`, and handle it."""
         organization = self.organization
-        actor = {
-            "actorType": "api",
-            "actorId": caller["id"],
-            "actorDetails": caller["name"],
-            "actorIpAddress": "127.0.0.1",
-            "userAgent": request.headers.get("user-agent", ""),
-        }
-        match request.method, rest:
-            case "GET", []:
-                newest = fields.stamp(organization.now() - timedelta(seconds=self.list_lag))
-                keys = [key for key in organization.keys.values() if key["createdAt"] <= newest]
-                page = self._page(keys, request)
-                return {**page, "result": [organization.show(key) for key in page["result"]]}
-            case "POST", []:
-                return {"result": organization.create(_body(request), actor)}
-            case "GET", [key_id]:
-                return {"result": organization.show(organization.find(key_id))}
-            case "PATCH", [key_id]:
-                return {"result": organization.update(key_id, _body(request), actor)}
-            case "DELETE", [key_id]:
-                organization.delete(key_id, actor)
-                return {}
-        raise _no_such_endpoint()
+        match request.method, subpath:
+            case method, ["keys", *key_path] if method in _KEY_PERMISSIONS_BY_METHOD:
+                organization.require_permissions(calling_key, *_KEY_PERMISSIONS_BY_METHOD[method])
+                return self._handle_keys(request, key_path, calling_key)
 
-    def _endpoints(self, request: Request, service_id: str, rest: list[str]) -> Json:
+            case "GET", ["services"]:
+                if not organization.has_permission(calling_key, VIEW_ENDPOINTS):
+                    return {"result": []}
+                return {"result": self.services.list_services()}
+
+            case "GET", ["services", service_id, *endpoint_path]:
+                organization.require_permissions(calling_key, VIEW_ENDPOINTS)
+                return self._handle_query_endpoints(request, service_id, endpoint_path)
+
+            case _, ["services", service_id, *endpoint_path]:
+                organization.require_permissions(calling_key, MANAGE_ENDPOINTS)
+                return self._handle_query_endpoints(request, service_id, endpoint_path)
+
+            case "GET", [resource, *_] if resource in _PERMISSIONS_BY_READ_ONLY_RESOURCE:
+                permission = _PERMISSIONS_BY_READ_ONLY_RESOURCE[resource]
+                organization.require_permissions(calling_key, permission)
+                return self._handle_read_only_resource(request, subpath)
+
+        raise not_found(_NO_SUCH_ENDPOINT)
+
+    def _handle_keys(self, request: Request, key_path: list[str], calling_key: Json) -> Json:
+        """List, create, read, update or delete API keys. `key_path` is the path after `/keys`."""
+        organization = self.organization
+        actor = activities.api_actor(calling_key, request)
+
+        match request.method, key_path:
+            case "GET", []:
+                return self._list_keys(request)
+            case "POST", []:
+                return {"result": organization.create(read_json_body(request), actor)}
+            case "GET", [resource_id]:
+                key = organization.find_key(resource_id)
+                return {"result": organization.show(key)}
+            case "PATCH", [resource_id]:
+                return {"result": organization.update(resource_id, read_json_body(request), actor)}
+            case "DELETE", [resource_id]:
+                organization.delete(resource_id, actor)
+                return {}
+        raise not_found(_NO_SUCH_ENDPOINT)
+
+    def _list_keys(self, request: Request) -> Json:
+        """Return one page of the organization's API keys.
+
+        Keys younger than `list_lag` seconds are left out, to imitate a list that is slow to update.
+        """
+        organization = self.organization
+        cutoff = fields.format_time(organization.now() - timedelta(seconds=self.list_lag))
+        listed_keys = [key for key in organization.keys.values() if key["createdAt"] <= cutoff]
+
+        page = self._page(listed_keys, request)
+        page["result"] = [organization.show(key) for key in page["result"]]
+        return page
+
+    def _handle_query_endpoints(
+        self, request: Request, service_id: str, endpoint_path: list[str]
+    ) -> Json:
+        """Read or replace a service's Query API endpoints, through which API keys can run SQL.
+
+        A service has at most one service-wide endpoint, and any number of named endpoints.
+        """
         services = self.services
-        match request.method, rest:
+        match request.method, endpoint_path:
             case "GET", ["serviceQueryEndpoint"]:
                 return {"result": services.wide(service_id)}
             case "POST", ["serviceQueryEndpoint"]:
-                return {"result": services.replace_wide(service_id, _body(request))}
+                body = read_json_body(request)
+                return {"result": services.replace_service_wide_endpoint(service_id, body)}
             case "GET", ["query-api-endpoints"]:
-                return self._page(services.queries(service_id), request, most=100)
+                endpoints = services.list_named_endpoints(service_id)
+                return self._page(endpoints, request, max_size=_MAX_ENDPOINTS_PAGE_SIZE)
             case "GET", ["query-api-endpoints", endpoint_id]:
-                return {"result": services.query(service_id, endpoint_id)}
+                return {"result": services.get_named_endpoint(service_id, endpoint_id)}
             case "PUT", ["query-api-endpoints", endpoint_id]:
-                return {"result": services.replace_query(service_id, endpoint_id, _body(request))}
-        raise _no_such_endpoint()
+                body = read_json_body(request)
+                return {"result": services.replace_named_endpoint(service_id, endpoint_id, body)}
+        raise not_found(_NO_SUCH_ENDPOINT)
 
-    def _about(self, request: Request, rest: list[str]) -> Json | list[Json]:
-        organization = self.organization
-        if rest == ["roles"]:
-            return organization.roles
-        if rest == ["activities"]:
-            since = fields.read_time(request.query.get("from_date", "1970-01-01T00Z"), "from_date")
-            log = organization.data["log"]
-            return [row for row in log if datetime.fromisoformat(row["createdAt"]) >= since]
-        if rest == ["quotas", _QUOTA]:
-            return {
-                "quotaCode": _QUOTA,
-                "name": "API keys per organization",
-                "description": "How many API keys the organization may hold.",
-                "scope": "organization",
-                "value": organization.data["quota"],
-                "usage": len(organization.keys),
-                "adjustable": True,
-            }
-        raise _no_such_endpoint()
+    def _handle_read_only_resource(self, request: Request, subpath: list[str]) -> Json:
+        """Return the organization's roles, its activity log or its quota of API keys."""
+        if subpath == ["roles"]:
+            return {"result": self.organization.roles}
+        if subpath == ["activities"]:
+            return {"result": activities.list_activities(self.organization.data["log"], request)}
+        if subpath == ["quotas", _KEY_QUOTA_CODE]:
+            return {"result": _describe_key_quota(self.organization)}
+        raise not_found(_NO_SUCH_ENDPOINT)
 
-    def _page(self, rows: list[Json], request: Request, most: int = 250) -> Json:
-        try:
-            limit = min(int(request.query.get("limit", most)), most, self.page_size)
-            start = int(bytes.fromhex(request.query.get("cursor", "30")))
-        except ValueError:
-            limit = start = -1
-        if limit < 1 or start < 0:
-            raise bad_request("'limit' or 'cursor' is invalid")
-        end = start + limit
-        cursor = str(end).encode().hex() if end < len(rows) else None
-        return {
-            "result": rows[start:end],
-            "limit": limit,
-            "totalCount": len(rows),
-            "nextCursor": cursor,
-        }
+    def _page(self, rows: list[Json], request: Request, max_size: int = _MAX_PAGE_SIZE) -> Json:
+        """Return the page of rows that a request asks for, within the sandbox's page size."""
+        return select_page(rows, request, max_page_size=min(max_size, self.page_size))
 
 
-def _no_such_endpoint() -> Rejection:
-    return Rejection(404, "NOT_FOUND: The sandbox has no such endpoint")
+def _describe_caller(calling_key: Json) -> Json:
+    """Build the answer to `GET /v1/whoami` for the API key that made the request."""
+    return {
+        "actorType": "apiKey",
+        "keyId": calling_key["id"],
+        "name": calling_key["name"],
+        "organizationId": ORGANIZATION_ID,
+    }
 
 
-def _body(request: Request) -> Json:
-    try:
-        body = json.loads(request.body)
-    except ValueError:
-        body = None
-    if not isinstance(body, dict):
-        raise bad_request("The request body must be a JSON object")
-    return body
+def _describe_key_quota(organization: Organization) -> Json:
+    """Report how many API keys an organization may hold, and how many it holds now."""
+    return {
+        "quotaCode": _KEY_QUOTA_CODE,
+        "name": "API keys per organization",
+        "description": "How many API keys the organization may hold.",
+        "scope": "organization",
+        "value": organization.data["quota"],
+        "usage": len(organization.keys),
+        "adjustable": True,
+    }

@@ -1,39 +1,93 @@
-"""The rate limit: for each key, a fixed window for reads and another for writes."""
+"""The sandbox's rate limit. Each API key has a budget of reads and a budget of writes.
+
+A budget is the number of requests that are allowed in one fixed window of time.
+"""
 
 import math
 import time
-from typing import Literal
+from typing import Literal, NamedTuple
+
+_BudgetName = Literal["reads", "writes"]
+
+
+class RateLimitDecision(NamedTuple):
+    """Whether a request may go ahead, and the rate-limit headers for its reply."""
+
+    is_allowed: bool
+    headers: dict[str, str]
+
+
+class _Window(NamedTuple):
+    """A period of time in which requests count against one budget."""
+
+    ends_at: float  # In the seconds of `time.monotonic`.
+    request_count: int
 
 
 class Budgets:
-    """The attributes may be changed between requests."""
+    """Counts each API key's requests. The public attributes may be changed between requests."""
 
     def __init__(self) -> None:
+        """Start with a limit of 40 reads and 20 writes per API key, every 10 seconds."""
         self.reads = 40
-        self.writes: int | None = 20  # With None, writes come out of the reads' budget.
+        self.writes: int | None = 20  # With None, writes count against the budget of reads.
         self.window = 10.0
-        # What the headers describe. For the real API that is unknown.
+        # Which budget the rate-limit headers describe: the request's own budget, always the budget
+        # of reads, or none. The real API's choice is unknown.
         self.headers: Literal["own", "reads", "none"] = "own"
-        self._windows: dict[tuple[str, bool], tuple[float, int]] = {}
+        self._windows: dict[tuple[str, _BudgetName], _Window] = {}
 
-    def spend(self, caller_id: str, method: str) -> tuple[dict[str, str], bool]:
-        """The reply's headers, and whether the request is allowed."""
-        now, is_write = time.monotonic(), method != "GET" and self.writes is not None
-        limit, ends, used = self._budget(caller_id, is_write, now)
-        self._windows[caller_id, is_write] = (ends, used + 1)
-        allowed = used < limit
-        headers = {} if allowed else {"Retry-After": str(math.ceil(ends - now))}
-        if self.headers != "none":
-            limit, ends, used = self._budget(caller_id, is_write and self.headers == "own", now)
-            headers |= {
-                "X-RateLimit-Limit": str(limit),
-                "X-RateLimit-Policy": f'{limit};w={self.window:g};comment="fixed window"',
-                "X-RateLimit-Remaining": str(max(0, limit - used)),
-                "X-RateLimit-Reset": f"{math.ceil((ends - now) * 1000) / 1000:.3f}",
-            }
-        return headers, allowed
+    def count_request(self, caller_id: str, method: str) -> RateLimitDecision:
+        """Count a request against its API key's rate limit, and decide whether to allow it."""
+        now = time.monotonic()
+        budget = self._budget_for_method(method)
+        window = self._current_window(caller_id, budget, now)
 
-    def _budget(self, caller_id: str, is_write: bool, now: float) -> tuple[int, float, int]:
-        ends, used = self._windows.get((caller_id, is_write), (0.0, 0))
-        limit = (self.writes or 0) if is_write else self.reads
-        return (limit, ends, used) if now < ends else (limit, now + self.window, 0)
+        request_count = window.request_count + 1
+        self._windows[caller_id, budget] = _Window(window.ends_at, request_count)
+        is_allowed = request_count <= self._request_limit(budget)
+
+        headers = {}
+        if not is_allowed:
+            headers["Retry-After"] = str(math.ceil(window.ends_at - now))
+        if self.headers == "own":
+            headers |= self._rate_limit_headers(caller_id, budget, now)
+        elif self.headers == "reads":
+            headers |= self._rate_limit_headers(caller_id, "reads", now)
+        return RateLimitDecision(is_allowed, headers)
+
+    def _budget_for_method(self, method: str) -> _BudgetName:
+        """Choose whether an HTTP method counts against the rate limit for reads or for writes."""
+        writes_have_own_limit = self.writes is not None
+        if method != "GET" and writes_have_own_limit:
+            return "writes"
+        return "reads"
+
+    def _request_limit(self, budget: _BudgetName) -> int:
+        """Return how many reads, or how many writes, an API key may make in one time window."""
+        if budget == "writes" and self.writes is not None:
+            return self.writes
+        return self.reads
+
+    def _current_window(self, caller_id: str, budget: _BudgetName, now: float) -> _Window:
+        """Return an API key's open rate-limit window, or a fresh one if the last has ended."""
+        window = self._windows.get((caller_id, budget))
+        if window is not None and now < window.ends_at:
+            return window
+        return _Window(ends_at=now + self.window, request_count=0)
+
+    def _rate_limit_headers(
+        self, caller_id: str, budget: _BudgetName, now: float
+    ) -> dict[str, str]:
+        """Build the headers that tell a caller how many reads or writes it has left."""
+        limit = self._request_limit(budget)
+        window = self._current_window(caller_id, budget, now)
+        remaining_requests = max(0, limit - window.request_count)
+        milliseconds_until_reset = math.ceil((window.ends_at - now) * 1000)
+
+        return {
+            "X-RateLimit-Limit": str(limit),
+            "X-RateLimit-Policy": f'{limit};w={self.window:g};comment="fixed window"',
+            "X-RateLimit-Remaining": str(remaining_requests),
+            "X-RateLimit-Reset": f"{milliseconds_until_reset / 1000:.3f}",
+        }

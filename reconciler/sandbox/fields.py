@@ -1,92 +1,145 @@
-"""Checks the body of a create or an update, and rewrites it as the real server might."""
+"""Checks the fields of a request's body, and rewrites them as the real server might."""
 
 import base64
 import ipaddress
+from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Any
 
 from reconciler.sandbox.messages import Json, bad_request
 from reconciler.sandbox.roles import LEGACY
 
-MIGRATED = "Organization has migrated to Custom Roles. Use 'assignedRoleIds' instead of 'roles'."
-_EDITABLE = {"name", "state", "expireAt", "ipAccessList", "roles", "assignedRoleIds"}
+_EDITABLE_FIELDS = {"name", "state", "expireAt", "ipAccessList", "roles", "assignedRoleIds"}
+_SHA256_BYTES = 32
 
 
-def stamp(moment: datetime) -> str:
-    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+def format_time(moment: datetime) -> str:
+    """Format a time as the API does, such as `2030-01-31T12:00:00.000Z`."""
+    iso_text = moment.astimezone(UTC).isoformat(timespec="milliseconds")
+    return iso_text.replace("+00:00", "Z")
 
 
-def read_time(value: Any, field: str) -> datetime:
+def parse_time(value: Any, field_name: str) -> datetime:
+    """Parse an ISO 8601 timestamp that has a time zone, or reject the request with a 400."""
+    rejection = bad_request(f"'{field_name}' must be an ISO-8601 timestamp")
     try:
         moment = datetime.fromisoformat(value)
     except (TypeError, ValueError):
-        moment = None
-    if moment is None or moment.tzinfo is None:
-        raise bad_request(f"'{field}' must be an ISO-8601 timestamp")
+        raise rejection from None
+
+    if moment.tzinfo is None:
+        raise rejection
     return moment
 
 
-def settings(body: Json, roles: list[Json], now: datetime) -> Json:
-    """The stored form of the settings in `body`. No `roles` means a legacy organization."""
-    if unknown := sorted(set(body) - _EDITABLE):
-        raise bad_request(f"'{unknown[0]}' is not allowed")
-    stored = dict(body)
-    if "name" in body and not (isinstance(body["name"], str) and body["name"]):
-        raise bad_request("'name' must be a non-empty string")
-    if body.get("state", "enabled") not in ("enabled", "disabled"):
-        raise bad_request("'state' must be 'enabled' or 'disabled'")
+def reject_unknown_fields(body: Json, allowed_names: Collection[str]) -> None:
+    """Reject a request with a 400 if its body has a field that is not allowed."""
+    for name in sorted(body):
+        if name not in allowed_names:
+            raise bad_request(f"'{name}' is not allowed")
+
+
+def read_key_settings(body: Json, organization_roles: list[Json], now: datetime) -> Json:
+    """Validate the body of a request that creates or updates a key, and return what to store."""
+    reject_unknown_fields(body, _EDITABLE_FIELDS)
+    if "name" in body:
+        _check_name(body["name"])
+    if "state" in body:
+        _check_state(body["state"])
+
+    settings = dict(body)
     if "expireAt" in body:
-        stored["expireAt"] = _expiry(body["expireAt"], now)
+        settings["expireAt"] = _read_expiry(body["expireAt"], now)
     if "ipAccessList" in body:
-        stored["ipAccessList"] = _access_list(body["ipAccessList"])
-    _check_roles(body, roles)
-    return stored
+        settings["ipAccessList"] = _read_access_list(body["ipAccessList"])
+
+    # An organization that has no roles of its own still uses the fixed legacy roles.
+    if organization_roles:
+        _check_custom_roles(body, organization_roles)
+    else:
+        _check_legacy_roles(body)
+    return settings
 
 
-def hash_data(value: Any) -> Json:
+def _check_name(name: Any) -> None:
+    if not isinstance(name, str) or name == "":
+        raise bad_request("'name' must be a non-empty string")
+
+
+def _check_state(state: Any) -> None:
+    if state not in ("enabled", "disabled"):
+        raise bad_request("'state' must be 'enabled' or 'disabled'")
+
+
+def _read_expiry(value: Any, now: datetime) -> str | None:
+    """Validate a key's `expireAt`, and return it in the API's format. None means no expiry."""
+    if value in (None, ""):
+        return None
+
+    expiry = parse_time(value, field_name="expireAt")
+    if expiry <= now:
+        raise bad_request("'expireAt' must be in the future")
+    return format_time(expiry)
+
+
+def _read_access_list(entries: Any) -> list[Json]:
+    """Validate a key's `ipAccessList`, and return the entries to store.
+
+    The entries are respelled and reordered, as the real server might, so that a client cannot rely
+    on getting back exactly what it sent.
+    """
+    stored_entries = []
     try:
-        sizes = {
-            len(base64.b64decode(value[name], validate=True))
-            for name in ("keyIdHash", "keySecretHash")
-        }
-        valid = sizes == {32} and len(value["keyIdSuffix"]) == 4
+        for entry in entries:
+            network = ipaddress.ip_network(str(entry["source"]), strict=False)
+            description = entry.get("description") or ""
+            stored_entries.append({"source": str(network), "description": description})
     except (KeyError, TypeError, ValueError):
-        valid = False
-    if not valid:
+        raise bad_request("'ipAccessList' needs an IP or CIDR in each 'source'") from None
+
+    return sorted(stored_entries, key=lambda entry: entry["source"], reverse=True)
+
+
+def _check_custom_roles(body: Json, organization_roles: list[Json]) -> None:
+    """Validate a request's roles for an organization that assigns roles by their IDs."""
+    if "roles" in body:
+        raise bad_request(
+            "Organization has migrated to Custom Roles. Use 'assignedRoleIds' instead of 'roles'."
+        )
+    role_ids = [role["id"] for role in organization_roles]
+    _check_roles_exist(body, field_name="assignedRoleIds", known_roles=role_ids)
+
+
+def _check_legacy_roles(body: Json) -> None:
+    """Validate a request's roles for an organization that uses the fixed legacy role names."""
+    if "assignedRoleIds" in body:
+        raise bad_request("Organization has not migrated to Custom Roles. Use 'roles'.")
+    _check_roles_exist(body, field_name="roles", known_roles=list(LEGACY))
+
+
+def _check_roles_exist(body: Json, *, field_name: str, known_roles: list[str]) -> None:
+    """Reject a request with a 400 unless this field is absent or is a list of known roles."""
+    roles = body.get(field_name, [])
+    is_valid = isinstance(roles, list) and all(role in known_roles for role in roles)
+    if not is_valid:
+        raise bad_request(f"'{field_name}' holds an unknown role")
+
+
+def read_hash_data(value: Any) -> Json:
+    """Validate `hashData`, the hashes of a credential that the client made, and return a copy."""
+    if not _is_valid_hash_data(value):
         raise bad_request("'hashData' needs two base64 SHA-256 hashes and a 4-character suffix")
     return dict(value)
 
 
-def _expiry(value: Any, now: datetime) -> str | None:
-    if value in (None, ""):
-        return None
-    moment = read_time(value, "expireAt")
-    if moment <= now:
-        raise bad_request("'expireAt' must be in the future")
-    return stamp(moment)
-
-
-def _access_list(entries: Any) -> list[Json]:
+def _is_valid_hash_data(value: Any) -> bool:
+    """Return whether a JSON value holds two base64 SHA-256 hashes and a 4-character suffix."""
     try:
-        stored = [
-            {
-                "source": str(ipaddress.ip_network(str(entry["source"]), strict=False)),
-                "description": entry.get("description") or "",
-            }
-            for entry in entries
-        ]
+        key_id_hash = base64.b64decode(value["keyIdHash"], validate=True)
+        secret_hash = base64.b64decode(value["keySecretHash"], validate=True)
+        suffix_length = len(value["keyIdSuffix"])
     except (KeyError, TypeError, ValueError):
-        raise bad_request("'ipAccessList' needs an IP or CIDR in each 'source'") from None
-    return sorted(stored, key=lambda entry: entry["source"], reverse=True)
+        return False
 
-
-def _check_roles(body: Json, roles: list[Json]) -> None:
-    if roles and "roles" in body:
-        raise bad_request(MIGRATED)
-    if not roles and "assignedRoleIds" in body:
-        raise bad_request("Organization has not migrated to Custom Roles. Use 'roles'.")
-    field = "assignedRoleIds" if roles else "roles"
-    choices = [role["id"] for role in roles] or list(LEGACY)
-    given = body.get(field, [])
-    if not isinstance(given, list) or any(role not in choices for role in given):
-        raise bad_request(f"'{field}' holds an unknown role")
+    hashes_are_sha256 = len(key_id_hash) == _SHA256_BYTES and len(secret_hash) == _SHA256_BYTES
+    return hashes_are_sha256 and suffix_length == 4

@@ -1,183 +1,236 @@
 """The sandbox's one organization: its keys, roles and activity log."""
 
-import base64
-import hashlib
 import ipaddress
-import secrets
-import string
 import uuid
 from datetime import UTC, datetime, timedelta
 
 from reconciler.sandbox import fields
-from reconciler.sandbox.messages import ORGANIZATION_ID, Json, Rejection, bad_request
-from reconciler.sandbox.roles import LEGACY, SYSTEM, in_full, make_role, permissions_of
+from reconciler.sandbox.activities import CONSOLE_ACTOR, UPDATE_TYPES_BY_FIELD, make_activity
+from reconciler.sandbox.credentials import KEY_ID, KEY_SECRET, generate_credential, hash_credential
+from reconciler.sandbox.messages import Json, Rejection, bad_request, not_found
+from reconciler.sandbox.roles import LEGACY, make_system_roles, role_grants
 
-# The first administrator's credential. It opens nothing but a sandbox.
-KEY_ID = "sandbox-admin-key-id"
-KEY_SECRET = "sandbox-admin-password"
-
-CONSOLE: Json = {"actorType": "user", "actorId": "console", "actorDetails": "sandbox console"}
-_UPDATE_TYPES = {
-    "name": "name-changed",
-    "state": "state-changed",
-    "expireAt": "date-changed",
-    "ipAccessList": "ip-access-list-changed",
-    "roles": "role-changed",
-    "assignedRoleIds": "roles-v2-changed",
-}
-
-
-def _hash(text: str) -> str:
-    return base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
-
-
-def _hash_data(key_id: str, secret: str) -> Json:
-    return {"keyIdHash": _hash(key_id), "keyIdSuffix": key_id[-4:], "keySecretHash": _hash(secret)}
-
-
-def _random_text(length: int) -> str:
-    return "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(length))
+_FIELDS_HIDDEN_FROM_CLIENTS = ("hashData", "assignedRoleIds")
 
 
 class Organization:
-    """Everything lasting is in `data`, which is plain JSON. Callers serialize access."""
+    """A simulated ClickHouse Cloud organization. Only one thread may use it at a time.
+
+    Everything that lasts is in `data`, which is plain JSON.
+    """
 
     def __init__(self, legacy: bool = False, quota: int = 100) -> None:
+        """Create an organization that holds one administrator key, and may hold `quota` keys.
+
+        A `legacy` organization has not migrated to custom roles, so it has no roles of its own.
+        """
         self.clock_offset = timedelta()
-        roles = [] if legacy else [make_role(*role, "system") for role in SYSTEM.items()]
-        self.data: Json = {"version": 1, "quota": quota, "roles": roles, "keys": {}, "log": []}
-        self.data["services"] = {}
-        admin = {"roles": ["admin"]} if legacy else {"assignedRoleIds": [roles[0]["id"]]}
-        self.create(
-            {
-                "name": "sandbox admin",
-                "ipAccessList": [{"source": "127.0.0.1"}],
-                "hashData": _hash_data(KEY_ID, KEY_SECRET),
-                **admin,
-            }
-        )
+        self.data: Json = {
+            "version": 1,
+            "quota": quota,
+            "roles": [],
+            "keys": {},
+            "log": [],
+            "services": {},
+        }
+        if not legacy:
+            self.data["roles"] = make_system_roles()
+        self._create_admin_key()
+
+    def _create_admin_key(self) -> None:
+        """Create the organization's first API key, which has the sandbox's fixed credential."""
+        body: Json = {
+            "name": "sandbox admin",
+            "ipAccessList": [{"source": "127.0.0.1"}],
+            "hashData": hash_credential(KEY_ID, KEY_SECRET),
+        }
+        if self._uses_legacy_roles:
+            body["roles"] = ["admin"]
+        else:
+            body["assignedRoleIds"] = [role["id"] for role in self.roles if role["name"] == "Admin"]
+        self.create(body)
 
     @property
     def keys(self) -> dict[str, Json]:
-        """By resource ID, oldest first."""
+        """Return the organization's API keys by their resource IDs, oldest first."""
         keys: dict[str, Json] = self.data["keys"]
         return keys
 
     @property
     def roles(self) -> list[Json]:
+        """Return the organization's system roles and custom roles."""
         roles: list[Json] = self.data["roles"]
         return roles
 
+    @property
+    def _uses_legacy_roles(self) -> bool:
+        """Return whether the organization has no roles, so that keys take fixed legacy roles."""
+        return not self.roles
+
     def now(self) -> datetime:
+        """Return the time on the sandbox's clock, which a test can shift with `clock_offset`."""
         return datetime.now(UTC) + self.clock_offset
 
     def authenticate(self, key_id: str, secret: str, address: str | None) -> Json:
-        """The key behind a credential. Without an `address`, any non-empty access list passes."""
-        hashes = _hash_data(key_id, secret)
-        key = next((key for key in self.keys.values() if key["hashData"] == hashes), None)
-        if key is None:
-            raise Rejection(401, "UNAUTHORIZED: Key is not found")
+        """Return the API key that a credential belongs to, and record that the key was used.
+
+        Rejects a key that is unknown, disabled, expired, or not allowed from the client's address.
+        """
+        key = self._find_key_by_credential(key_id, secret)
         if key["state"] != "enabled":
             raise Rejection(401, "UNAUTHORIZED: Key is disabled")
         if key["expireAt"] and datetime.fromisoformat(key["expireAt"]) <= self.now():
             raise Rejection(401, "UNAUTHORIZED: Key has expired")
-        if not any(_admits(entry["source"], address) for entry in key["ipAccessList"]):
+        if not _access_list_admits(key["ipAccessList"], address):
             raise Rejection(403, "FORBIDDEN: Address is not in the key's IP access list")
-        key["usedAt"] = fields.stamp(self.now().replace(second=0, microsecond=0))
+
+        current_minute = self.now().replace(second=0, microsecond=0)
+        key["usedAt"] = fields.format_time(current_minute)
         return key
 
-    def may(self, key: Json, permission: str) -> bool:
-        if self.roles:
-            return any(in_full(permission) in permissions_of(role) for role in self._assigned(key))
-        return any(permission in LEGACY[role] for role in key["roles"])
+    def _find_key_by_credential(self, key_id: str, secret: str) -> Json:
+        """Return the API key whose stored hashes match a credential, or reject with a 401."""
+        hash_data = hash_credential(key_id, secret)
+        for key in self.keys.values():
+            if key["hashData"] == hash_data:
+                return key
+        raise Rejection(401, "UNAUTHORIZED: Key is not found")
 
-    def authorize(self, key: Json, *permissions: str) -> None:
-        if not all(self.may(key, permission) for permission in permissions):
-            raise Rejection(403, "FORBIDDEN")
+    def has_permission(self, key: Json, permission: str) -> bool:
+        """Return whether any of an API key's roles grants a permission."""
+        if self._uses_legacy_roles:
+            return any(permission in LEGACY[role_name] for role_name in key["roles"])
+        return any(role_grants(role, permission) for role in self._roles_assigned_to(key))
 
-    def find(self, resource_id: str) -> Json:
+    def require_permissions(self, key: Json, *permissions: str) -> None:
+        """Reject the request with a 403 unless an API key has all of these permissions."""
+        for permission in permissions:
+            if not self.has_permission(key, permission):
+                raise Rejection(403, "FORBIDDEN")
+
+    def find_key(self, resource_id: str) -> Json:
+        """Return the stored API key with this ID, or reject the request with a 404."""
         if resource_id not in self.keys:
-            raise Rejection(404, "NOT_FOUND: Key is not found")
+            raise not_found("Key is not found")
         return self.keys[resource_id]
 
     def show(self, key: Json) -> Json:
-        """A key as the API returns it."""
-        hidden = ("hashData", "assignedRoleIds")
-        shown = {name: value for name, value in key.items() if name not in hidden}
-        shown["keySuffix"] = key["hashData"]["keyIdSuffix"]
-        shown["assignedRoles"] = [
+        """Convert a stored API key to the form in which the API returns it to clients."""
+        shown_key = {
+            name: value for name, value in key.items() if name not in _FIELDS_HIDDEN_FROM_CLIENTS
+        }
+        shown_key["keySuffix"] = key["hashData"]["keyIdSuffix"]
+        shown_key["assignedRoles"] = [
             {"roleId": role["id"], "roleName": role["name"], "roleType": role["type"]}
-            for role in self._assigned(key)
+            for role in self._roles_assigned_to(key)
         ]
-        return shown
+        return shown_key
 
-    def create(self, body: Json, actor: Json = CONSOLE) -> Json:
-        body = dict(body)
-        credential = {}
+    def create(self, body: Json, actor: Json = CONSOLE_ACTOR) -> Json:
+        """Create an API key from a request's body, and return the API's answer.
+
+        A client that made its own credential sends the hashes as `hashData`. For any other client,
+        a credential is generated and is included in the answer.
+        """
         if "hashData" in body:
-            hashes = fields.hash_data(body.pop("hashData"))
-        else:
-            credential = {"keyId": _random_text(20), "keySecret": "4b1d" + _random_text(38)}
-            hashes = _hash_data(*credential.values())
-        settings = fields.settings(body, self.roles, self.now())
-        for required in ("name", "assignedRoleIds" if self.roles else "roles"):
-            if not settings.get(required):
-                raise bad_request(f"'{required}' is required")
+            return self._create_from_hashes(body, actor)
+
+        credential = generate_credential()
+        settings = self._read_new_key_settings(body)
+        self._require_room_in_quota()
+
+        hash_data = hash_credential(credential.key_id, credential.secret)
+        key = self._store_new_key(settings, hash_data, actor)
+        return {"key": self.show(key), "keyId": credential.key_id, "keySecret": credential.secret}
+
+    def _create_from_hashes(self, body: Json, actor: Json) -> Json:
+        """Create an API key for a credential that the client made, and sent only as hashes."""
+        other_fields = dict(body)
+        hash_data = fields.read_hash_data(other_fields.pop("hashData"))
+        settings = self._read_new_key_settings(other_fields)
+        self._require_room_in_quota()
+
+        for existing_key in self.keys.values():
+            if existing_key["hashData"]["keyIdHash"] == hash_data["keyIdHash"]:
+                raise bad_request("A key with this 'keyIdHash' already exists")
+
+        key = self._store_new_key(settings, hash_data, actor)
+        return {"key": self.show(key)}
+
+    def _read_new_key_settings(self, body: Json) -> Json:
+        """Validate the settings of a new API key, which must include a name and a role."""
+        settings = fields.read_key_settings(body, self.roles, self.now())
+
+        roles_field = "roles" if self._uses_legacy_roles else "assignedRoleIds"
+        for required_field in ("name", roles_field):
+            if not settings.get(required_field):
+                raise bad_request(f"'{required_field}' is required")
+        return settings
+
+    def _require_room_in_quota(self) -> None:
+        """Reject the request with a 400 if the organization may hold no more API keys."""
         if len(self.keys) >= self.data["quota"]:
             raise bad_request(f"Organization has reached its limit of {len(self.keys)} API keys")
-        if not credential and any(
-            key["hashData"]["keyIdHash"] == hashes["keyIdHash"] for key in self.keys.values()
-        ):
-            raise bad_request("A key with this 'keyIdHash' already exists")
+
+    def _store_new_key(self, settings: Json, hash_data: Json, actor: Json) -> Json:
+        """Add an API key, with defaults for the settings that are not given, and log who did so."""
         key: Json = {
             "id": str(uuid.uuid4()),
-            "createdAt": fields.stamp(self.now()),
+            "createdAt": fields.format_time(self.now()),
             "state": "enabled",
             "expireAt": None,
             "roles": [],
             "assignedRoleIds": [],
             "ipAccessList": [],
-            "hashData": hashes,
+            "hashData": hash_data,
             **settings,
         }
         self.keys[key["id"]] = key
-        self._log(key, "created", actor)
-        return {"key": self.show(key), **credential}
+        self._log_change(key, "created", actor)
+        return key
 
-    def update(self, resource_id: str, body: Json, actor: Json = CONSOLE) -> Json:
-        key = self.find(resource_id)
-        for name, value in fields.settings(body, self.roles, self.now()).items():
+    def update(self, resource_id: str, body: Json, actor: Json = CONSOLE_ACTOR) -> Json:
+        """Apply a request's settings to an API key, log each change, and return the updated key."""
+        key = self.find_key(resource_id)
+        settings = fields.read_key_settings(body, self.roles, self.now())
+
+        for name, value in settings.items():
             if key[name] != value:
                 key[name] = value
-                self._log(key, _UPDATE_TYPES[name], actor)
+                self._log_change(key, UPDATE_TYPES_BY_FIELD[name], actor)
         return self.show(key)
 
-    def delete(self, resource_id: str, actor: Json = CONSOLE) -> None:
-        key = self.find(resource_id)
+    def delete(self, resource_id: str, actor: Json = CONSOLE_ACTOR) -> None:
+        """Delete an API key, and log who deleted it."""
+        key = self.find_key(resource_id)
         if actor["actorId"] == resource_id:
             raise bad_request("A key cannot delete itself")
-        del self.keys[resource_id]
-        self._log(key, "deleted", actor)
 
-    def _assigned(self, key: Json) -> list[Json]:
+        del self.keys[resource_id]
+        self._log_change(key, "deleted", actor)
+
+    def _roles_assigned_to(self, key: Json) -> list[Json]:
         return [role for role in self.roles if role["id"] in key["assignedRoleIds"]]
 
-    def _log(self, key: Json, update_type: str, actor: Json) -> None:
-        self.data["log"].append(
-            {
-                "id": str(uuid.uuid4()),
-                "createdAt": fields.stamp(self.now()),
-                "type": "openapi_key_update",
-                "organizationId": ORGANIZATION_ID,
-                "targetKeyId": key["id"],
-                "keyUpdateType": update_type,
-                **actor,
-            }
-        )
+    def _log_change(self, key: Json, update_type: str, actor: Json) -> None:
+        """Record in the activity log that `actor` created, changed or deleted an API key."""
+        activity = make_activity(key=key, update_type=update_type, actor=actor, now=self.now())
+        self.data["log"].append(activity)
 
 
-def _admits(source: str, address: str | None) -> bool:
+def _access_list_admits(access_list: list[Json], address: str | None) -> bool:
+    """Return whether a key's IP access list allows a client's address.
+
+    If the address is unknown, any list that is not empty allows the client.
+    """
+    if address is None:
+        return len(access_list) > 0
+    return any(_is_in_network(address, entry["source"]) for entry in access_list)
+
+
+def _is_in_network(address: str, network: str) -> bool:
+    """Return whether an IP address is in a CIDR range. A malformed address is in no range."""
     try:
-        return address is None or ipaddress.ip_address(address) in ipaddress.ip_network(source)
+        return ipaddress.ip_address(address) in ipaddress.ip_network(network)
     except ValueError:
         return False

@@ -7,22 +7,24 @@ from reconciler.sandbox.messages import ORGANIZATION_ID, Json
 
 VIEW_ENDPOINTS = "service:view-query-api-endpoints"
 MANAGE_ENDPOINTS = "service:manage-query-api-endpoints"
-_READ = ("view", "view-api-keys", "view-activities")
-_WRITE = ("manage", "create-api-keys", "update-api-keys", "delete-api-keys")
-_ALL = (*_READ, *_WRITE, VIEW_ENDPOINTS, MANAGE_ENDPOINTS)
+_READ_PERMISSIONS = ("view", "view-api-keys", "view-activities")
+_WRITE_PERMISSIONS = ("manage", "create-api-keys", "update-api-keys", "delete-api-keys")
+_ALL_PERMISSIONS = (*_READ_PERMISSIONS, *_WRITE_PERMISSIONS, VIEW_ENDPOINTS, MANAGE_ENDPOINTS)
 
+# The permissions of each fixed role, in an organization that has not migrated to custom roles.
 LEGACY: dict[str, tuple[str, ...]] = {
-    "admin": _ALL,
-    "developer": (*_READ, VIEW_ENDPOINTS),
+    "admin": _ALL_PERMISSIONS,
+    "developer": (*_READ_PERMISSIONS, VIEW_ENDPOINTS),
     "query_endpoints": (),
 }
+# The permissions of each built-in role, in an organization that has migrated.
 SYSTEM: dict[str, tuple[str, ...]] = {
-    "Admin": _ALL,
+    "Admin": _ALL_PERMISSIONS,
     "Basic Service API Reader": (),
     "Basic Service Reader": (),
     "Billing": ("view-billing", "manage-billing"),
     "Member": (),
-    "Organization API Reader": _READ,
+    "Organization API Reader": _READ_PERMISSIONS,
     "Service API Admin": (VIEW_ENDPOINTS, MANAGE_ENDPOINTS),
     "Service API Reader": (VIEW_ENDPOINTS,),
     "Service Admin": (),
@@ -31,11 +33,21 @@ SYSTEM: dict[str, tuple[str, ...]] = {
 
 
 def in_full(permission: str) -> str:
-    return f"control-plane:{'' if ':' in permission else 'organization:'}{permission}"
+    """Expand a permission's short name to the full name that the API uses.
+
+    For example, `view-api-keys` becomes `control-plane:organization:view-api-keys`.
+    """
+    names_its_resource = ":" in permission  # As in `service:view-query-api-endpoints`.
+    if names_its_resource:
+        return f"control-plane:{permission}"
+    return f"control-plane:organization:{permission}"
 
 
 def make_role(name: str, permissions: Iterable[str], kind: str = "custom") -> Json:
-    """A role with a random ID, so that no client can hard-code one."""
+    """Build a role, in the API's format, that allows these permissions.
+
+    The role's ID is random, so that no client can hard-code it.
+    """
     role_id = str(uuid.uuid4())
     policy = {
         "id": str(uuid.uuid4()),
@@ -47,8 +59,17 @@ def make_role(name: str, permissions: Iterable[str], kind: str = "custom") -> Js
     return {"id": role_id, "name": name, "type": kind, "policies": [policy]}
 
 
-def permissions_of(role: Json) -> list[str]:
-    # A stored sandbox holds the system roles as they were when it was made.
+def make_system_roles() -> list[Json]:
+    """Build the built-in roles that a new organization starts with."""
+    return [make_role(name, permissions, kind="system") for name, permissions in SYSTEM.items()]
+
+
+def role_grants(role: Json, permission: str) -> bool:
+    """Return whether a role allows a permission, which is given by its short name."""
+    # A sandbox that was saved to disk holds the system roles as they were when it was created.
+    # Their permissions may have changed since, so the current table decides.
     if role["type"] == "system" and role["name"] in SYSTEM:
-        return [in_full(permission) for permission in SYSTEM[role["name"]]]
-    return [permission for policy in role["policies"] for permission in policy["permissions"]]
+        return permission in SYSTEM[role["name"]]
+
+    full_name = in_full(permission)
+    return any(full_name in policy["permissions"] for policy in role["policies"])

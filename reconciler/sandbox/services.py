@@ -1,39 +1,49 @@
-"""The sandbox's services, and both kinds of Query API endpoint."""
+"""The sandbox's services, and their Query API endpoints, through which API keys can run SQL.
+
+A service has at most one service-wide endpoint, which runs any SQL. It also has any number of named
+endpoints, which each run one saved query. A key is bound to an endpoint if the endpoint lists it.
+
+A service is stored as JSON with these fields:
+
+- `name`: the service's name.
+- `wide`: the service-wide endpoint, or None.
+- `queries`: the named endpoints, by their IDs.
+- `since`: when each key was bound to each endpoint.
+"""
 
 import uuid
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from reconciler.sandbox import fields
-from reconciler.sandbox.messages import ORGANIZATION_ID, Json, Rejection, bad_request
+from reconciler.sandbox.messages import ORGANIZATION_ID, Json, Rejection, bad_request, not_found
 from reconciler.sandbox.organization import Organization
 
-_WIDE_ROLES = ("sql_console_read_only", "sql_console_admin")
-_REQUIRED = ("name", "sql", "database", "apiKeyIds", "roles")
-
-
-def _as_id(name: str) -> str:
-    try:
-        return str(uuid.UUID(name))
-    except ValueError:
-        return str(uuid.uuid4())
+_READ_ONLY_ROLE = "sql_console_read_only"
+_SERVICE_WIDE_ROLES = {_READ_ONLY_ROLE, "sql_console_admin"}
+_FIELDS_LEFT_OUT_OF_LISTS = ("sql", "parameters")
 
 
 class Services:
-    """A deleted key stays in an endpoint's list, where it makes every later write fail."""
+    """The organization's services and their endpoints.
+
+    A deleted key stays in an endpoint's list of keys, where it makes every later write fail.
+    """
 
     def __init__(self, organization: Organization) -> None:
         self._organization = organization
-        self.key_lag = 0.0  # Seconds for which an endpoint refuses a new key.
-        self.binding_lag = 0.0  # Seconds until a binding reaches the query host.
+        self.key_lag = 0.0  # Seconds for which endpoints refuse a newly created key.
+        self.binding_lag = 0.0  # Seconds until a key that was added to an endpoint can run queries.
 
     @property
     def all(self) -> dict[str, Json]:
+        """Return the organization's stored services, by their IDs."""
         services: dict[str, Json] = self._organization.data["services"]
         return services
 
     def add(self, name: str) -> str:
-        service_id = _as_id(name)
+        """Add a service that has no Query API endpoints yet, and return its ID."""
+        service_id = _choose_id(name)
         self.all[service_id] = {"name": name, "wide": None, "queries": {}, "since": {}}
         return service_id
 
@@ -44,102 +54,236 @@ class Services:
         key_ids: Iterable[str],
         owner: str = "queryApiEndpoint",
     ) -> Json:
-        """Without a name, the service-wide one. The owner `user` stands for the console."""
-        endpoint: Json = {"id": _as_id(name or ""), "roles": [_WIDE_ROLES[0]]}
+        """Give a service a sample Query API endpoint that these API keys may use, and return it.
+
+        Without a name, the endpoint is the service-wide one. The owner `user` marks a named
+        endpoint as made in the web console.
+        """
+        service = self.all[service_id]
         if name is None:
-            endpoint |= {"openApiKeys": [*key_ids], "allowedOrigins": "https://example.com"}
-            self.all[service_id]["wide"] = endpoint
-            return endpoint
-        self.all[service_id]["queries"][endpoint["id"]] = endpoint
-        endpoint |= {
-            "name": name,
-            "sql": "SELECT {day:Date}",
-            "database": "default",
-            "parameters": {"day": "2030-01-01"},
-            "apiKeyIds": [*key_ids],
-            "allowedOrigins": ["https://example.com"],
-            "url": f"https://queries.example.com/run/{endpoint['id']}",
-            "ownerType": owner,
-        }
+            endpoint = _sample_service_wide_endpoint(key_ids)
+            service["wide"] = endpoint
+        else:
+            endpoint = _sample_named_endpoint(name, key_ids, owner)
+            service["queries"][endpoint["id"]] = endpoint
         return endpoint
 
-    def provide(self, service: str, name: str | None) -> None:
-        """Have an endpoint with these names or IDs, so that a manifest can be tried."""
-        known = (i for i, s in self.all.items() if service in (i, s["name"]))
-        service_id = next(known, None) or self.add(service)
-        wide, queries = (self.all[service_id][kind] for kind in ("wide", "queries"))
-        if not (any(name in (q["id"], q["name"]) for q in queries.values()) if name else wide):
-            self.add_endpoint(service_id, name, list(self._organization.keys)[:1])
+    def ensure_endpoint(self, service_name_or_id: str, endpoint_name_or_id: str | None) -> None:
+        """Create a service and its Query API endpoint, unless they exist already.
 
-    def listing(self) -> list[Json]:
-        fixed = {"state": "running", "autoscalingMode": "vertical", "currentScaling": {}}
-        return [{"id": i, "name": service["name"], **fixed} for i, service in self.all.items()]
+        This lets a user try a manifest that names the endpoints of a real organization.
+        """
+        service_id = self._find_service_id(service_name_or_id)
+        if service_id is None:
+            service_id = self.add(service_name_or_id)
 
-    def _find(self, service_id: str) -> Json:
+        if not _has_endpoint(self.all[service_id], endpoint_name_or_id):
+            # An endpoint must list at least one key, so the new endpoint gets the oldest key.
+            key_ids_oldest_first = list(self._organization.keys)
+            self.add_endpoint(service_id, endpoint_name_or_id, key_ids_oldest_first[:1])
+
+    def _find_service_id(self, name_or_id: str) -> str | None:
+        """Return the ID of the service that has this name or this ID, if there is one."""
+        for service_id, service in self.all.items():
+            if name_or_id in (service_id, service["name"]):
+                return service_id
+        return None
+
+    def list_services(self) -> list[Json]:
+        """Return every service in the form in which the API lists it."""
+        return [
+            {
+                "id": service_id,
+                "name": service["name"],
+                "state": "running",
+                "autoscalingMode": "vertical",
+                "currentScaling": {},
+            }
+            for service_id, service in self.all.items()
+        ]
+
+    def _get_service(self, service_id: str) -> Json:
+        """Return the stored service with this ID, or reject the request with a 404."""
         if service_id not in self.all:
-            raise Rejection(404, "NOT_FOUND: Service is not found")
+            raise not_found("Service is not found")
         return self.all[service_id]
 
     def wide(self, service_id: str) -> Json:
-        if not (endpoint := self._find(service_id)["wide"]):
-            raise Rejection(404, "NOT_FOUND: Query endpoint is not found")
+        """Return a copy of a service's service-wide Query API endpoint, or reject with a 404."""
+        service = self._get_service(service_id)
+        endpoint = service["wide"]
+        if not endpoint:
+            raise not_found("Query endpoint is not found")
         return dict(endpoint)
 
-    def queries(self, service_id: str) -> list[Json]:
-        return [
-            {name: value for name, value in query.items() if name not in ("sql", "parameters")}
-            for query in self._find(service_id)["queries"].values()
-        ]
+    def list_named_endpoints(self, service_id: str) -> list[Json]:
+        """Return a summary of each of a service's named Query API endpoints."""
+        service = self._get_service(service_id)
+        return [_summarize_endpoint(endpoint) for endpoint in service["queries"].values()]
 
-    def query(self, service_id: str, endpoint_id: str) -> Json:
-        if not (endpoint := self._find(service_id)["queries"].get(endpoint_id)):
-            raise Rejection(404, "NOT_FOUND: Query API endpoint is not found")
+    def get_named_endpoint(self, service_id: str, endpoint_id: str) -> Json:
+        """Return a copy of one of a service's named Query API endpoints, or reject with a 404."""
+        service = self._get_service(service_id)
+        endpoint = service["queries"].get(endpoint_id)
+        if not endpoint:
+            raise not_found("Query API endpoint is not found")
         return dict(endpoint)
 
-    def replace_wide(self, service_id: str, body: Json) -> Json:
-        service = self._find(service_id)
-        _check_fields(body, ("roles", "openApiKeys"), ("allowedOrigins",))
-        if not {*body["roles"]} <= {*_WIDE_ROLES}:
+    def replace_service_wide_endpoint(self, service_id: str, body: Json) -> Json:
+        """Create or overwrite a service's service-wide Query API endpoint, and return it.
+
+        The endpoint keeps only its ID. An optional field that the request omits is reset.
+        """
+        service = self._get_service(service_id)
+        _check_fields(body, required=("roles", "openApiKeys"), optional=("allowedOrigins",))
+        if not set(body["roles"]).issubset(_SERVICE_WIDE_ROLES):
             raise bad_request("'roles' holds an unknown role")
-        was = service["wide"] or {"id": str(uuid.uuid4()), "openApiKeys": []}
-        self._bind(service, was["id"], was["openApiKeys"], body["openApiKeys"])
-        service["wide"] = {"id": was["id"], "allowedOrigins": "", **body}
+        self._require_known_keys(body["openApiKeys"])
+
+        old_endpoint = service["wide"]
+        if not old_endpoint:
+            old_endpoint = {"id": str(uuid.uuid4()), "openApiKeys": []}
+        added_key_ids = set(body["openApiKeys"]) - set(old_endpoint["openApiKeys"])
+        self._record_binding_times(service, old_endpoint["id"], added_key_ids)
+
+        service["wide"] = {"id": old_endpoint["id"], "allowedOrigins": "", **body}
         return self.wide(service_id)
 
-    def replace_query(self, service_id: str, endpoint_id: str, body: Json) -> Json:
-        service, was = self._find(service_id), self.query(service_id, endpoint_id)
-        if was["ownerType"] == "user":
-            raise Rejection(409, "CONFLICT: An endpoint made in the console cannot be updated")
-        _check_fields(body, _REQUIRED, ("parameters", "allowedOrigins"))
-        self._bind(service, endpoint_id, was["apiKeyIds"], body["apiKeyIds"])
-        service["queries"][endpoint_id] = {**was, "parameters": {}, "allowedOrigins": [], **body}
-        return self.query(service_id, endpoint_id)
+    def replace_named_endpoint(self, service_id: str, endpoint_id: str, body: Json) -> Json:
+        """Overwrite one of a service's named Query API endpoints, and return it.
 
-    def _bind(self, service: Json, endpoint_id: str, before: list[str], after: list[str]) -> None:
-        now = self._organization.now()
-        newest = fields.stamp(now - timedelta(seconds=self.key_lag))
-        for key_id in after:
+        An optional field that the request omits is reset.
+        """
+        service = self._get_service(service_id)
+        old_endpoint = self.get_named_endpoint(service_id, endpoint_id)
+        if old_endpoint["ownerType"] == "user":
+            raise Rejection(409, "CONFLICT: An endpoint made in the console cannot be updated")
+
+        _check_fields(
+            body,
+            required=("name", "sql", "database", "apiKeyIds", "roles"),
+            optional=("parameters", "allowedOrigins"),
+        )
+        self._require_known_keys(body["apiKeyIds"])
+
+        added_key_ids = set(body["apiKeyIds"]) - set(old_endpoint["apiKeyIds"])
+        self._record_binding_times(service, endpoint_id, added_key_ids)
+
+        empty_optional_fields: Json = {"parameters": {}, "allowedOrigins": []}
+        service["queries"][endpoint_id] = {**old_endpoint, **empty_optional_fields, **body}
+        return self.get_named_endpoint(service_id, endpoint_id)
+
+    def _require_known_keys(self, key_ids: Iterable[str]) -> None:
+        """Reject the request with a 400 if one of these API keys does not exist.
+
+        A key younger than `key_lag` seconds is rejected too, to imitate a server that lags behind.
+        """
+        cutoff = fields.format_time(self._organization.now() - timedelta(seconds=self.key_lag))
+        for key_id in key_ids:
             key = self._organization.keys.get(key_id)
-            if key is None or key["createdAt"] > newest:
+            if key is None or key["createdAt"] > cutoff:
                 raise bad_request(
                     f"OpenAPI key {key_id} does not belong to the organization {ORGANIZATION_ID}"
                 )
-        for key_id in {*after} - {*before}:
-            service["since"][f"{endpoint_id} {key_id}"] = now.isoformat()
 
-    def run(self, service_id: str, endpoint_id: str | None, key: Json) -> Json:
-        """What the query host answers."""
-        endpoint = self.query(service_id, endpoint_id) if endpoint_id else self.wide(service_id)
-        since = self.all[service_id]["since"].get(f"{endpoint['id']} {key['id']}")
-        arrives = since and datetime.fromisoformat(since) + timedelta(seconds=self.binding_lag)
-        is_bound = key["id"] in endpoint["apiKeyIds" if endpoint_id else "openApiKeys"]
-        if not is_bound or (arrives and arrives > self._organization.now()):
+    def _record_binding_times(self, service: Json, endpoint_id: str, key_ids: set[str]) -> None:
+        """Note that these API keys were added to an endpoint now, so that their access can lag."""
+        now = self._organization.now()
+        binding_times = service["since"]
+        for key_id in key_ids:
+            binding_times[_binding_id(endpoint_id, key_id)] = now.isoformat()
+
+    def run_query(self, service_id: str, endpoint_id: str, key: Json) -> Json:
+        """Answer a query with no rows if the API key may use the endpoint, or else with a 403.
+
+        An empty `endpoint_id` stands for the service-wide endpoint.
+        """
+        if endpoint_id:
+            endpoint = self.get_named_endpoint(service_id, endpoint_id)
+            allowed_key_ids = endpoint["apiKeyIds"]
+        else:
+            endpoint = self.wide(service_id)
+            allowed_key_ids = endpoint["openApiKeys"]
+
+        is_listed = key["id"] in allowed_key_ids
+        is_too_recent = self._is_binding_pending(service_id, endpoint["id"], key["id"])
+        if not is_listed or is_too_recent:
             raise Rejection(403, "FORBIDDEN: The key is not bound to this endpoint")
         return {"rows": []}
 
+    def _is_binding_pending(self, service_id: str, endpoint_id: str, key_id: str) -> bool:
+        """Return whether a key was added to an endpoint less than `binding_lag` seconds ago."""
+        binding_times = self.all[service_id]["since"]
+        added_at = binding_times.get(_binding_id(endpoint_id, key_id))
+        if not added_at:
+            return False
 
-def _check_fields(body: Json, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
-    if unknown := sorted(body.keys() - {*required, *optional}):
-        raise bad_request(f"'{unknown[0]}' is not allowed")
-    if missing := [name for name in required if not body.get(name)]:
-        raise bad_request(f"'{missing[0]}' is required, and must not be empty")
+        takes_effect_at = datetime.fromisoformat(added_at) + timedelta(seconds=self.binding_lag)
+        return takes_effect_at > self._organization.now()
+
+
+def _binding_id(endpoint_id: str, key_id: str) -> str:
+    """Join an endpoint's ID and an API key's ID into one string, to serve as a key in JSON."""
+    return f"{endpoint_id} {key_id}"
+
+
+def _choose_id(name: str) -> str:
+    """Choose the ID of a new service or endpoint: its name if that is a UUID, or a random UUID.
+
+    A manifest may refer to a service or an endpoint by its ID, which the sandbox must then have.
+    """
+    try:
+        return str(uuid.UUID(name))
+    except ValueError:
+        return str(uuid.uuid4())
+
+
+def _sample_service_wide_endpoint(key_ids: Iterable[str]) -> Json:
+    """Build an example of a service-wide Query API endpoint, which these API keys may use."""
+    return {
+        "id": str(uuid.uuid4()),
+        "roles": [_READ_ONLY_ROLE],
+        "openApiKeys": list(key_ids),
+        "allowedOrigins": "https://example.com",
+    }
+
+
+def _sample_named_endpoint(name: str, key_ids: Iterable[str], owner_type: str) -> Json:
+    """Build an example of a Query API endpoint with a saved query, which these API keys may run."""
+    endpoint_id = _choose_id(name)
+    return {
+        "id": endpoint_id,
+        "roles": [_READ_ONLY_ROLE],
+        "name": name,
+        "sql": "SELECT {day:Date}",
+        "database": "default",
+        "parameters": {"day": "2030-01-01"},
+        "apiKeyIds": list(key_ids),
+        "allowedOrigins": ["https://example.com"],
+        "url": f"https://queries.example.com/run/{endpoint_id}",
+        "ownerType": owner_type,
+    }
+
+
+def _has_endpoint(service: Json, name_or_id: str | None) -> bool:
+    """Return whether a service has this Query API endpoint. No name means the service-wide one."""
+    if not name_or_id:
+        return bool(service["wide"])
+
+    named_endpoints = service["queries"].values()
+    return any(name_or_id in (endpoint["id"], endpoint["name"]) for endpoint in named_endpoints)
+
+
+def _summarize_endpoint(endpoint: Json) -> Json:
+    """Return a Query API endpoint without its SQL and its parameters, as the API lists it."""
+    return {
+        name: value for name, value in endpoint.items() if name not in _FIELDS_LEFT_OUT_OF_LISTS
+    }
+
+
+def _check_fields(body: Json, *, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
+    """Reject a request with a 400 if its body has an unknown field or lacks a required one."""
+    fields.reject_unknown_fields(body, allowed_names=required + optional)
+    for name in required:
+        if not body.get(name):
+            raise bad_request(f"'{name}' is required, and must not be empty")
