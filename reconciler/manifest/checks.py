@@ -1,173 +1,187 @@
-"""What a schema cannot say: fields that contradict each other, and keys that collide."""
+"""Finds fields that contradict each other, which a JSON Schema cannot express."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
 
 from reconciler.core.clock import format_duration
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import did_you_mean, quote, sanitize
-from reconciler.manifest.tree import Document
+from reconciler.core.text import did_you_mean, quote
+from reconciler.manifest.document import Document
 from reconciler.model.credential import CREDENTIAL_PARTS
 from reconciler.model.keys import LEGACY_ROLES
 from reconciler.model.manifest import DesiredKey, Manifest
 
+_MAX_EXEMPTION_WARNINGS = 20
 
-def check(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
+
+def check_manifest(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
+    """Yield the errors and the warnings for a manifest's fields that do not fit together."""
     for key in manifest.keys.values():
-        yield from _own_fields(key, manifest)
-        yield from _timing(key)
-        yield from _max_overlap(key)
-        for doubt in filter(
-            None, (destination.settings_warning for destination in key.destinations)
-        ):
-            yield warning(f"{key.handle}: {doubt}", key.location_of("secret"))
-    yield from _collisions(manifest)
-    yield from _destinations(manifest)
-    yield from _half_placed(manifest)
-    for handle in sorted(manifest.policy.exempt - manifest.keys.keys())[:20]:
-        hint = did_you_mean(handle, manifest.keys)
-        message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
-        yield warning(message, document.place(("policy", "exempt")))
+        yield from _check_name_and_roles_are_given(key)
+        yield from _check_legacy_roles(key, manifest)
+        yield from _check_move_source_is_gone(key, manifest)
+        yield from _check_key_is_not_forgotten(key, manifest)
+        yield from _check_lifetime_is_positive(key)
+        yield from _check_key_can_be_rotated(key)
+        yield from _check_rotation_period(key)
+        yield from _check_max_overlap(key)
+        yield from _check_whole_credential_is_stored(key)
+        yield from _warn_about_destination_settings(key)
+    yield from _warn_about_unknown_exemptions(manifest, document)
 
 
-def _own_fields(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
-    # An adopted key may lack what a new one needs.
-    for field, value in (("name", key.name), ("roles", key.roles)):
-        if not value and not key.import_id:
-            yield Diagnostic(f"{key.handle}: `{field}` must not be empty.", key.location_of(field))
+def _check_name_and_roles_are_given(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield an error if a key that keyctl would create has an empty name or no roles."""
+    if key.import_id:
+        return  # An imported key exists already, and may lack what a new key needs.
+
+    if not key.name:
+        yield Diagnostic(f"{key.handle}: `name` must not be empty.", key.location_of("name"))
+    if not key.roles:
+        yield Diagnostic(f"{key.handle}: `roles` must not be empty.", key.location_of("roles"))
+
+
+def _check_legacy_roles(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Yield an error for each role of a key that does not exist under `roleModel: legacy`."""
+    if manifest.role_model != "legacy":
+        return
+
+    legacy_names = [role.name for role in LEGACY_ROLES]
+    for index, role in enumerate(key.roles):
+        if role.lower() not in legacy_names:
+            message = (
+                f"{key.handle}: {quote(role, limit=60)} is not a legacy role: "
+                f"{', '.join(legacy_names)}.{did_you_mean(role, legacy_names)}"
+            )
+            yield Diagnostic(message, key.location_of("roles", index))
+
+
+def _check_move_source_is_gone(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Yield an error if a key was renamed with `movedFrom`, but its old entry is still there."""
     if key.moved_from in manifest.keys:
         message = (
             f"{key.handle}: `movedFrom` names {key.moved_from}, which is still declared. "
             "Remove that key, or remove `movedFrom` if the move has been applied."
         )
         yield Diagnostic(message, key.location_of("movedFrom"))
-    for handle in {key.handle, key.moved_from} & manifest.forget:
+
+
+def _check_key_is_not_forgotten(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Yield an error if a declared key is also in `forget:`, the list of keys to stop managing.
+
+    A key that was renamed counts under both its handle and its `movedFrom` handle.
+    """
+    forgotten_handles = {key.handle, key.moved_from} & manifest.forget
+    for handle in forgotten_handles:
         message = f"`forget` lists {handle}, which {key.handle} still declares. Remove one of them."
         yield Diagnostic(message, key.location_of())
-    choices = [role.name for role in LEGACY_ROLES]
-    for index, role in enumerate(key.roles if manifest.role_model == "legacy" else ()):
-        if role.lower() not in choices:
-            message = f"{key.handle}: {quote(role, 60)} is not a legacy role: {', '.join(choices)}."
-            yield Diagnostic(message + did_you_mean(role, choices), key.location_of("roles", index))
 
 
-def _timing(key: DesiredKey) -> Iterator[Diagnostic]:
-    handle, lifetime = key.handle, key.expire_after
-    if lifetime == timedelta():
-        yield Diagnostic(
-            f"{handle}: `expireAfter` must be more than 0s.", key.location_of("expireAfter")
-        )
-    if key.rotation is None:
-        return
-    every, overlap, _ = key.rotation
-    if key.hash_data:
+def _check_lifetime_is_positive(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield an error if a key's `expireAfter` is zero."""
+    if key.expire_after == timedelta(0):
+        message = f"{key.handle}: `expireAfter` must be more than 0s."
+        yield Diagnostic(message, key.location_of("expireAfter"))
+
+
+def _check_key_can_be_rotated(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield an error if a key asks for rotation, but its owner supplies its credential."""
+    if key.rotation is not None and key.hash_data:
         message = (
-            f"{handle}: `rotation` cannot go with `hashData`, since only the owner can make a "
+            f"{key.handle}: `rotation` cannot go with `hashData`, since only the owner can make a "
             "new credential. Remove it, or write `rotation: null` to opt out of the default."
         )
         yield Diagnostic(message, key.location_of("rotation"))
-    if every is None:
+
+
+def _check_rotation_period(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield the most serious problem, if any, with how often a key is rotated.
+
+    The period must fit the key's lifetime, and also the overlap, which is how long the old key
+    keeps working after a rotation.
+    """
+    if key.rotation is None or key.rotation.every is None:
         return
-    period = f"`rotation.every` ({format_duration(every)})"
-    if not every:
-        yield Diagnostic(
-            f"{handle}: {period} must be more than 0s.", key.location_of("rotation", "every")
-        )
-    elif lifetime and lifetime <= every:
-        message = f"{handle}: `expireAfter` must be longer than {period}, or the key expires first."
-        yield Diagnostic(message, key.location_of("expireAfter"))
-    elif lifetime and lifetime < every + overlap:
-        message = f"{handle}: `expireAfter` cuts short the overlap that follows {period}."
-        yield warning(message, key.location_of("expireAfter"))
-    elif overlap > every:
-        message = f"{handle}: the overlap is longer than {period}, so old keys will pile up."
-        yield warning(message, key.location_of("rotation"))
+
+    period = key.rotation.every
+    overlap = key.rotation.overlap
+    lifetime = key.expire_after
+    period_text = f"`rotation.every` ({format_duration(period)})"
+
+    if period == timedelta(0):
+        problem = f"{period_text} must be more than 0s."
+        yield Diagnostic(f"{key.handle}: {problem}", key.location_of("rotation", "every"))
+    elif lifetime and lifetime <= period:
+        problem = f"`expireAfter` must be longer than {period_text}, or the key expires first."
+        yield Diagnostic(f"{key.handle}: {problem}", key.location_of("expireAfter"))
+    elif lifetime and lifetime < period + overlap:
+        problem = f"`expireAfter` cuts short the overlap that follows {period_text}."
+        yield warning(f"{key.handle}: {problem}", key.location_of("expireAfter"))
+    elif overlap > period:
+        problem = f"the overlap is longer than {period_text}, so old keys will pile up."
+        yield warning(f"{key.handle}: {problem}", key.location_of("rotation"))
 
 
-def _max_overlap(key: DesiredKey) -> Iterator[Diagnostic]:
-    longest, every, lifetime = key.max_overlap, key.schedule.every, key.expire_after
-    if longest and longest < key.schedule.overlap:
-        overlap = format_duration(key.schedule.overlap)
-        message = f"{key.handle}: `maxOverlap` must be at least the overlap ({overlap})."
+def _check_max_overlap(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield a problem if a key's `maxOverlap` does not fit its overlap or its lifetime.
+
+    After a rotation, the old key works for at least the overlap, and for at most `maxOverlap`.
+    """
+    if not key.max_overlap:
+        return
+
+    overlap = key.schedule.overlap
+    if key.max_overlap < overlap:
+        overlap_text = format_duration(overlap)
+        message = f"{key.handle}: `maxOverlap` must be at least the overlap ({overlap_text})."
         yield Diagnostic(message, key.location_of("maxOverlap"))
-    elif (
-        longest
-        and every
-        and lifetime
-        and every + key.schedule.overlap <= lifetime < every + longest
-    ):
+        return
+
+    period = key.schedule.every
+    lifetime = key.expire_after
+    if not period or not lifetime:
+        return
+    if lifetime < period + overlap:
+        return  # The check of the rotation period reports a lifetime that is this short.
+
+    needed_lifetime = period + key.max_overlap
+    if lifetime < needed_lifetime:
         message = (
             f"{key.handle}: `expireAfter` leaves no room for `maxOverlap`, so an old key may "
-            f"expire while it is needed. Make it {format_duration(every + longest)} or more."
+            f"expire while it is needed. Make it {format_duration(needed_lifetime)} or more."
         )
         yield warning(message, key.location_of("expireAfter"))
 
 
-# The field to point at, what must be unique, and the complaint.
-_UNIQUE: tuple[tuple[str, Callable[[DesiredKey], Hashable], str], ...] = (
-    ("", lambda key: key.handle.lower(), "differs only in case from {}. Rename one."),
-    (
-        "name",
-        lambda key: None if key.import_id else key.name,
-        "has the same name as {}. Only imported keys may share a name.",
-    ),
-    ("importId", lambda key: key.import_id, "has the same `importId` as {}."),
-    ("movedFrom", lambda key: key.moved_from, "has the same `movedFrom` as {}."),
-    (
-        "hashData",
-        lambda key: key.hash_data and key.hash_data.key_id_hash,
-        "has the same `keyIdHash` as {}. Each key needs its own credential.",
-    ),
-)
+def _check_whole_credential_is_stored(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield an error if a key's secret stores, taken together, omit its key ID or its secret."""
+    stored_parts: set[str] = set()
+    for destination in key.destinations:
+        stored_parts.update(part for _field_name, part in destination.field_map)
+    if not stored_parts:
+        return  # keyctl stores nothing for a key whose owner made the credential.
+
+    lost_parts = [part for part in CREDENTIAL_PARTS if part not in stored_parts]
+    if lost_parts:
+        message = (
+            f"{key.handle}: no name in `fields` gets {' or '.join(lost_parts)}. The API shows it "
+            "once, so it would be lost."
+        )
+        yield Diagnostic(message, key.location_of("secret"))
 
 
-def _collisions(manifest: Manifest) -> Iterator[Diagnostic]:
-    for field, identity, complaint in _UNIQUE:
-        seen: dict[Hashable, DesiredKey] = {}
-        for key in manifest.keys.values():
-            value = identity(key)
-            if value is not None and (first := seen.setdefault(value, key)) is not key:
-                other = f"{first.handle} (line {first.location_of().line})"
-                yield Diagnostic(f"{key.handle} {complaint.format(other)}", key.location_of(field))
+def _warn_about_destination_settings(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Yield the warnings that a key's secret stores have about their own settings."""
+    for destination in key.destinations:
+        advice = destination.settings_warning
+        if advice:
+            yield warning(f"{key.handle}: {advice}", key.location_of("secret"))
 
 
-def _destinations(manifest: Manifest) -> Iterator[Diagnostic]:
-    writers: dict[Hashable, DesiredKey] = {}
-    for key in manifest.keys.values():
-        parts = {part for destination in key.destinations for _, part in destination.field_map}
-        if parts and (lost := [half for half in CREDENTIAL_PARTS if half not in parts]):
-            message = (
-                f"{key.handle}: no name in `fields` gets {' or '.join(lost)}. The API shows it "
-                "once, so it would be lost."
-            )
-            yield Diagnostic(message, key.location_of("secret"))
-        for destination in key.destinations:
-            slots = destination.slots
-            if first := next((writers[slot] for slot in slots if slot in writers), None):
-                message = (
-                    f"{key.handle} has the same destination as {first.handle} (line "
-                    f"{first.location_of().line}): one secret would overwrite the other. "
-                    "Give each its own "
-                    "place, as with {handle} in a path."
-                )
-                if first is key:
-                    message = f"{key.handle}: two of its destinations write to the same place."
-                yield Diagnostic(message, key.location_of("secret"))
-            writers |= dict.fromkeys(slots, first or key)
-
-
-def _half_placed(manifest: Manifest) -> Iterator[Diagnostic]:
-    """Whether two secrets of one name are the same must not depend on the environment."""
-    seen: dict[str, tuple[str, set[str]]] = {}
-    for key in manifest.keys.values():
-        for each in key.destinations:
-            first, said = seen.setdefault(
-                each.without_location.label, (key.handle, {*dict(each.location)})
-            )
-            if lacking := sorted(said ^ {*dict(each.location)}):
-                message = (
-                    f"{key.handle} and {first} both name "
-                    f"{sanitize(each.without_location.label)}, and only "
-                    f"one says in which {lacking[0]}. Give both a `{lacking[0]}`."
-                )
-                yield Diagnostic(message, key.location_of("secret"))
+def _warn_about_unknown_exemptions(manifest: Manifest, document: Document) -> Iterator[Diagnostic]:
+    """Yield a warning for each name in `policy.exempt` that is not one of the manifest's keys."""
+    unknown_handles = sorted(manifest.policy.exempt - manifest.keys.keys())
+    for handle in unknown_handles[:_MAX_EXEMPTION_WARNINGS]:
+        hint = did_you_mean(handle, manifest.keys)
+        message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
+        yield warning(message, document.location_of(("policy", "exempt")))

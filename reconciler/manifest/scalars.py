@@ -1,6 +1,7 @@
 """Reads each kind of manifest value from its text, into the one spelling that the schema takes.
 
-A reader raises ValueError with a sentence that follows the quoted value.
+A reader raises ValueError for invalid text. The error's message is the rest of a sentence that
+begins with the quoted text, such as "is not a UUID."
 """
 
 import base64
@@ -11,24 +12,47 @@ from functools import lru_cache
 from pkgutil import resolve_name
 
 from reconciler.core import clock
-from reconciler.model.addresses import UNSPECIFIED, format_network
+from reconciler.manifest.timestamps import read_timestamp
+from reconciler.model.addresses import format_network
 from reconciler.model.destination import HANDLE_PLACEHOLDER
 from reconciler.model.references import is_uuid
 
-_HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
-_DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
-_TIME = re.compile(
-    r"(\d{4})-(\d\d?)-(\d\d?)"
-    r"(?:(?:T| +)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) *(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)?)?",
-    re.IGNORECASE | re.ASCII,
-)
+# A private key or a secret gets pasted into these by mistake, so errors do not repeat their text.
+KINDS_THAT_MAY_HOLD_SECRETS = frozenset(("sha256", "suffix", "recipient", "importId"))
+
+_SAFE_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
+_WINDOWS_DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
+_S3_OBJECT_URL = re.compile(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", re.ASCII)
+
+
+def read_scalar(kind: str, text: str) -> object:
+    """Convert a manifest value's text to its standard form, or raise ValueError if it is invalid.
+
+    `kind` is the name of the value's definition in the JSON Schema, such as "duration".
+    """
+    if kind in _READERS_BY_KIND:
+        return _READERS_BY_KIND[kind](text)
+
+    if kind in _DESTINATION_READER_NAMES_BY_KIND:
+        # These readers are imported by name, so that only a manifest that uses them loads them.
+        reader = resolve_name(_DESTINATION_READER_NAMES_BY_KIND[kind])
+        return reader(text)
+
+    return text
 
 
 def is_handle(text: str) -> bool:
-    return bool(_HANDLE.fullmatch(text)) and not _DEVICE.fullmatch(text)
+    """Return whether a text can be a handle, the name under which a manifest lists a key.
+
+    A handle is also used as a file name, so it must be a safe file name on every system.
+    """
+    if _WINDOWS_DEVICE_NAME.fullmatch(text):
+        return False
+    return _SAFE_NAME.fullmatch(text) is not None
 
 
-def handle(text: str) -> str:
+def read_handle(text: str) -> str:
+    """Validate a handle, the name under which a manifest lists a key, and return it unchanged."""
     if not is_handle(text):
         raise ValueError(
             "cannot be a handle, which is also a file name and never a path. Use up to 100 "
@@ -37,25 +61,29 @@ def handle(text: str) -> str:
     return text
 
 
-def _version(text: str) -> int:
+def _read_version(text: str) -> int:
     if text not in ("1", "1.0"):
         raise ValueError("is not a manifest version that this keyctl reads. It reads version 1.")
     return 1
 
 
-def _flag(text: str) -> bool:
-    if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
-        raise ValueError("is neither true nor false.")
-    return text.lower() in ("true", "yes", "on")
+def _read_boolean(text: str) -> bool:
+    word = text.lower()
+    if word in ("true", "yes", "on"):
+        return True
+    if word in ("false", "no", "off"):
+        return False
+    raise ValueError("is neither true nor false.")
 
 
-def _uuid(text: str) -> str:
+def _read_uuid(text: str) -> str:
     if not is_uuid(text):
         raise ValueError("is not a UUID.")
     return text.lower()
 
 
-def _import_id(text: str) -> str:
+def _read_import_id(text: str) -> str:
+    """Validate an `importId`, the UUID of an existing key to manage, and put it in lower case."""
     if not is_uuid(text):
         raise ValueError(
             "is not a key's resource ID, which is a UUID. A key has two IDs: the Key ID that the "
@@ -65,31 +93,14 @@ def _import_id(text: str) -> str:
     return text.lower()
 
 
-def _count(text: str) -> int:
+def _read_count(text: str) -> int:
     if not re.fullmatch("[0-9]{1,6}", text):
         raise ValueError("is not a whole number such as 3.")
     return int(text)
 
 
-def _timestamp(text: str) -> str | None:
-    if text.lower() in ("", "never"):
-        return None
-    if not (found := _TIME.fullmatch(text)):
-        if re.fullmatch(r"\d+ *[smhdw]", text, re.IGNORECASE):
-            raise ValueError("is a duration, not a date. For a lifetime, use `expireAfter`.")
-        ambiguous = re.fullmatch(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}( .*)?", text)
-        cause = "puts the year last, an ambiguous form" if ambiguous else "is not a date"
-        raise ValueError(f"{cause}. Write YYYY-MM-DD, or YYYY-MM-DDTHH:MM:SSZ.")
-    year, month, day, hour, rest, sign, hours, minutes = found.groups("")
-    offset = f"{sign}{hours:0>2}:{minutes:0>2}" if sign else ""
-    try:
-        moment = clock.parse_time(f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}{rest}{offset}")
-    except ValueError as error:
-        raise ValueError(f"is not a real date: {error}.") from None
-    return clock.format_time(moment)
-
-
-def _duration(text: str) -> str:
+def _read_duration(text: str) -> str:
+    """Validate a duration such as `90d`, and return it in its standard spelling."""
     try:
         return clock.format_duration(clock.parse_duration(text))
     except ValueError as error:
@@ -97,16 +108,15 @@ def _duration(text: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _source(text: str) -> str:
+def read_ip_range(text: str) -> str:
+    """Validate an IP address or a CIDR range, and return it in its standard spelling."""
     if text.lower() in ("anywhere", "everywhere", "any", "all", "*"):
         raise ValueError("is not an address. To allow every address, write 0.0.0.0/0.")
-    try:
-        # Python would also take a zone, and a host mask where a prefix length is due.
-        if not re.fullmatch(r"[0-9A-Fa-f.:]+(/[0-9]{1,3})?", text):
-            raise ValueError
-        interface = ipaddress.ip_interface(text)
-    except ValueError:
-        raise ValueError("is not an IP address or a CIDR range such as 203.0.113.0/24.") from None
+
+    interface = _parse_address_with_prefix(text)
+    if interface is None:
+        raise ValueError("is not an IP address or a CIDR range such as 203.0.113.0/24.")
+
     if interface.ip != interface.network.network_address:
         raise ValueError(
             f"has host bits set. Write {interface.network} for the whole range, or "
@@ -115,109 +125,129 @@ def _source(text: str) -> str:
     return format_network(interface.network)
 
 
-def _sha256(text: str) -> str:
+def _parse_address_with_prefix(
+    text: str,
+) -> ipaddress.IPv4Interface | ipaddress.IPv6Interface | None:
+    """Parse an IP address with an optional prefix length, or return None for any other text."""
+    # Python would also accept a zone (`fe80::1%eth0`), or a mask in place of the prefix length.
+    if not re.fullmatch(r"[0-9A-Fa-f.:]+(/[0-9]{1,3})?", text):
+        return None
+
+    try:
+        return ipaddress.ip_interface(text)
+    except ValueError:
+        return None
+
+
+def _read_sha256(text: str) -> str:
+    """Validate a SHA-256 digest in base64, and return it in its standard spelling."""
     if re.fullmatch(r"[0-9A-Fa-f]{64}", text):
         raise ValueError("is a hex digest, but the API takes base64. `keyctl hash` prints it.")
     if not re.fullmatch(r"[A-Za-z0-9+/]{43}=", text):
         raise ValueError("is not the base64 of a SHA-256 digest. `keyctl hash` prints it.")
-    return base64.b64encode(base64.b64decode(text)).decode()
+
+    # The last base64 character has unused bits. Encoding the digest again sets them to zero.
+    digest = base64.b64decode(text)
+    return base64.b64encode(digest).decode()
 
 
-def _query_endpoints(text: str) -> str:
+def _read_query_endpoints_keyword(text: str) -> str:
+    """Validate a `queryEndpoints` that is a word and not a list. Only `ignore` is allowed."""
     if text.lower() != "ignore":
         raise ValueError("is neither `ignore` nor a list such as [{service: analytics}].")
     return "ignore"
 
 
-def _suffix(text: str) -> str:
+def _read_key_id_suffix(text: str) -> str:
     if len(text) != 4:
         raise ValueError("must be the last four characters of the key ID, not hashed.")
     return text
 
 
 def backend(text: str) -> str:
+    """Validate a `backend`, the Git branch or S3 object that stores keyctl's state file.
+
+    Returns the text unchanged, or raises ValueError.
+    """
     if text.startswith("git:"):
-        if not _HANDLE.fullmatch(text[4:]) or re.search(r"\.\.|\.$|\.lock$", text):
+        if not _is_branch_name(text.removeprefix("git:")):
             raise ValueError(
                 "cannot name a branch. Write git:NAME, with letters, digits, `_` or `-`."
             )
-    elif not re.fullmatch(r"s3://[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]/[!-~]*[^/\s]", text, re.ASCII):
+        return text
+
+    if not _S3_OBJECT_URL.fullmatch(text):
         raise ValueError("is not a backend. Write git:NAME or s3://BUCKET/OBJECT, or leave it out.")
     return text
 
 
-def _vault_path(text: str) -> str:
+def _is_branch_name(name: str) -> bool:
+    """Return whether a name has only safe characters, and Git allows it as a branch's name."""
+    if not _SAFE_NAME.fullmatch(name):
+        return False
+
+    is_forbidden_by_git = ".." in name or name.endswith((".", ".lock"))
+    return not is_forbidden_by_git
+
+
+def _read_vault_path(text: str) -> str:
+    """Validate a path in HashiCorp Vault, and return it without leading or trailing slashes."""
     path = text.strip("/")
-    if (
-        not path.isprintable()
-        or re.search(r"[?#%\\]", path)
-        or {"", ".", ".."} & {*path.split("/")}
-    ):
+
+    has_url_syntax = re.search(r"[?#%\\]", path) is not None
+    has_empty_or_dot_segment = any(segment in ("", ".", "..") for segment in path.split("/"))
+    if has_url_syntax or has_empty_or_dot_segment or not path.isprintable():
         raise ValueError("must be a plain Vault path such as clickhouse/etl.")
     return path
 
 
-def _aws_name(text: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", text.replace(HANDLE_PLACEHOLDER, "x")):
+def _read_aws_secret_name(text: str) -> str:
+    """Validate the name of a secret in AWS Secrets Manager, and return it unchanged."""
+    # The `{handle}` placeholder is filled in later, so any valid letter can stand in for it here.
+    sample_name = text.replace(HANDLE_PLACEHOLDER, "x")
+    if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", sample_name):
         raise ValueError("must be a secret's name, not its ARN: letters, digits and /_+=.@- only.")
     return text
 
 
-def _matching(pattern: str, what: str) -> Callable[[str], str]:
-    def read(text: str) -> str:
-        if not re.fullmatch(pattern, text):
-            raise ValueError(f"is not {what}.")
-        return text
-
-    return read
+def _read_aws_region(text: str) -> str:
+    if not re.fullmatch("[a-z]{2,4}(-[a-z]+){1,2}-[0-9]", text):
+        raise ValueError("is not an AWS region such as eu-west-1.")
+    return text
 
 
-def _of_destination(reader: str) -> Callable[[str], object]:
-    return lambda text: resolve_name(f"reconciler.destinations.{reader}")(text)
+def _read_aws_account(text: str) -> str:
+    if not re.fullmatch("[0-9]{12}", text):
+        raise ValueError("is not the 12 digits of an AWS account.")
+    return text
 
 
-# By the name of the schema's definition.
-READERS: dict[str, Callable[[str], object]] = {
-    "version": _version,
-    "flag": _flag,
+# A kind is the name of a definition in the manifest's JSON Schema.
+_READERS_BY_KIND: dict[str, Callable[[str], object]] = {
+    "version": _read_version,
+    "flag": _read_boolean,
     "state": str.lower,
     "roleModel": str.lower,
-    "handle": handle,
-    "uuid": _uuid,
-    "importId": _import_id,
-    "count": _count,
-    "timestamp": _timestamp,
-    "duration": _duration,
-    "lifetime": _duration,
-    "source": _source,
-    "access": _source,
-    "sha256": _sha256,
-    "suffix": _suffix,
+    "handle": read_handle,
+    "uuid": _read_uuid,
+    "importId": _read_import_id,
+    "count": _read_count,
+    "timestamp": read_timestamp,
+    "duration": _read_duration,
+    "lifetime": _read_duration,
+    "source": read_ip_range,
+    "access": read_ip_range,
+    "sha256": _read_sha256,
+    "suffix": _read_key_id_suffix,
     "backend": backend,
-    "recipient": _of_destination("age:read_recipient"),
-    "agePath": _of_destination("age:read_age_path"),
-    "sopsPath": _of_destination("sops_settings:read_sops_path"),
-    "vaultPath": _vault_path,
-    "queryEndpoints": _query_endpoints,
-    "awsName": _aws_name,
-    "awsRegion": _matching("[a-z]{2,4}(-[a-z]+){1,2}-[0-9]", "an AWS region such as eu-west-1"),
-    "awsAccount": _matching("[0-9]{12}", "the 12 digits of an AWS account"),
+    "vaultPath": _read_vault_path,
+    "queryEndpoints": _read_query_endpoints_keyword,
+    "awsName": _read_aws_secret_name,
+    "awsRegion": _read_aws_region,
+    "awsAccount": _read_aws_account,
 }
-# A private key or a secret gets pasted into these by mistake, so errors do not repeat them.
-NEVER_ECHOED = frozenset(("sha256", "suffix", "recipient", "importId"))
-
-
-def doubt(kind: str, field: object, text: str) -> str | None:
-    """A warning for a value that is valid, and probably not what was meant."""
-    if kind in ("duration", "lifetime") and field != ("overlap",):
-        return clock.months_hint(text)
-    if kind in ("agePath", "sopsPath", "vaultPath") and "{" in text.replace(HANDLE_PLACEHOLDER, ""):
-        return f"only {HANDLE_PLACEHOLDER} is filled in. Any other braces are part of the path."
-    if kind in ("source", "access") and (address := text.partition("/")[0]) in UNSPECIFIED:
-        advice = f"write {address}/0. As it stands it may admit nobody, and counts as open."
-        return (
-            None
-            if text.endswith("/0") or _source(text) != address
-            else f"to allow every address, {advice}"
-        )
-    return None
+_DESTINATION_READER_NAMES_BY_KIND = {
+    "recipient": "reconciler.destinations.age:read_recipient",
+    "agePath": "reconciler.destinations.age:read_age_path",
+    "sopsPath": "reconciler.destinations.sops_settings:read_sops_path",
+}

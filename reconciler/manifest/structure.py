@@ -1,140 +1,142 @@
-"""Checks a located tree against the manifest's JSON Schema, and words the errors."""
+"""Converts a manifest's YAML tree to plain data, and checks the data against the JSON Schema."""
 
-from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import did_you_mean, quote, sanitize
+from reconciler.core.errors import Diagnostic, SourceLocation, warning
+from reconciler.core.text import quote
 from reconciler.manifest import scalars
-from reconciler.manifest.tree import Document, Node, Path
-from reconciler.model.credential import CREDENTIAL_PARTS
+from reconciler.manifest.document import Document, FieldPath, Node
+from reconciler.manifest.limits import MAX_ERRORS
+from reconciler.manifest.scalar_warnings import warn_about_scalar
+from reconciler.manifest.schema_errors import explain_violation, format_path
+from reconciler.model.keys import Json
 from reconciler.system.schema_files import flat_schema, validator
 
-if TYPE_CHECKING:
-    from jsonschema import ValidationError
 
-MAX_ERRORS = 1000
-_KINDS = {
-    "integer": "a whole number",
-    "object": "a mapping",
-    "array": "a list",
-    "string": "text",
-    "boolean": "true or false",
-}
+class SchemaCheck(NamedTuple):
+    """A manifest as plain data, and the problems in that data."""
+
+    data: Any  # Any part that has an error may have the wrong type.
+    errors_by_path: dict[FieldPath, Diagnostic]
+    warnings: list[Diagnostic]
 
 
-def check(document: Document) -> tuple[Any, dict[Path, Diagnostic]]:
-    """The document as plain data, and what is wrong with it, by path."""
-    faults: dict[Path, Diagnostic] = {}
+def check_against_schema(document: Document) -> SchemaCheck:
+    """Convert a parsed manifest to plain data, and find where the data breaks the schema.
 
-    def add(path: Path, message: str, label: bool = False) -> None:
-        if path not in faults and len(faults) < MAX_ERRORS:
-            faults[path] = Diagnostic(message, document.place(path, label))
+    Only the first error for each field is kept, so the checks with the best messages come first.
+    """
+    checker = _SchemaChecker(document)
+    data = checker.convert_node(document.root, flat_schema("manifest"), path=())
+    checker.check_handles(data)
+    checker.check_schema_rules(data)
+    return SchemaCheck(data, checker.errors_by_path, checker.warnings)
 
-    def plain(node: Node, schema: dict[str, Any], path: Path) -> Any:
-        # The schema, and not the look of the text, decides each value's type.
+
+class _SchemaChecker:
+    """Collects the errors and the warnings of one manifest while converting and checking it."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self.errors_by_path: dict[FieldPath, Diagnostic] = {}
+        self.warnings: list[Diagnostic] = []
+
+    def convert_node(self, node: Node, schema: Json, path: FieldPath) -> Any:
+        """Convert a YAML node, and everything nested in it, to plain Python data.
+
+        The node's JSON Schema decides each value's type. The look of the text never does.
+        """
+        if node.is_null:
+            return None
         if isinstance(node.value, str):
-            try:
-                return None if node.null else _scalar(node.value, schema, path, document)
-            except ValueError as error:
-                hidden = schema.get("$comment") in scalars.NEVER_ECHOED
-                add(path, f"{_name(path)}: {'this' if hidden else quote(node.value, 60)} {error}")
-                return node.value
+            return self._convert_scalar(node.value, schema, path)
         if isinstance(node.value, list):
-            each = schema.get("items")
-            return [plain(v, each, (*path, i)) for i, v in enumerate(node.value)] if each else []
-        known, other = schema.get("properties", {}), schema.get("additionalProperties")
-        return {
-            name: plain(value, inner, (*path, name)) if (inner := known.get(name, other)) else None
-            for name, value in node.value.items()
-        }
+            return self._convert_list(node.value, schema, path)
+        return self._convert_mapping(node.value, schema, path)
 
-    data = plain(document.root, flat_schema("manifest"), ())
-    if isinstance(data, dict) and isinstance(data.get("keys"), dict):
+    def _convert_list(self, items: list[Node], schema: Json, path: FieldPath) -> list[Any]:
+        """Convert the items of a YAML list to plain data, following the list's JSON Schema."""
+        item_schema = schema.get("items")
+        if not item_schema:
+            return []  # No list belongs here. The schema check reports the wrong type later.
+
+        return [
+            self.convert_node(item, item_schema, (*path, index)) for index, item in enumerate(items)
+        ]
+
+    def _convert_mapping(self, fields: dict[str, Node], schema: Json, path: FieldPath) -> Json:
+        """Convert the fields of a YAML mapping to plain data, following the mapping's JSON Schema.
+
+        An unknown field keeps its name but loses its value, so that the name can be reported.
+        """
+        schemas_by_name = schema.get("properties", {})
+        schema_of_other_fields = schema.get("additionalProperties")
+
+        data: Json = {}
+        for name, node in fields.items():
+            field_schema = schemas_by_name.get(name, schema_of_other_fields)
+            if field_schema:
+                data[name] = self.convert_node(node, field_schema, (*path, name))
+            else:
+                data[name] = None
+        return data
+
+    def _convert_scalar(self, text: str, schema: Json, path: FieldPath) -> object:
+        """Convert a YAML scalar to the kind of value that its schema expects, such as a duration.
+
+        Invalid text is recorded as an error, and is returned unchanged.
+        """
+        # `flat_schema` keeps the name of the schema's definition, such as "duration", here.
+        kind = schema.get("$comment", "")
+        if kind == "argument":
+            return text  # Spaces around a command's argument are deliberate, so they stay.
+
+        trimmed_text = text.strip()
+        try:
+            value = scalars.read_scalar(kind, trimmed_text)
+        except ValueError as error:
+            message = f"{format_path(path)}: {_quote_unless_secret(text, kind)} {error}"
+            self._add_error(path, message, self._document.location_of(path))
+            return text
+
+        advice = warn_about_scalar(kind, trimmed_text, path)
+        if advice:
+            message = f"{format_path(path)}: {advice}"
+            self.warnings.append(warning(message, self._document.location_of(path)))
+        return value
+
+    def check_handles(self, data: Any) -> None:
+        """Record an error for each invalid handle, which is a name in the manifest's `keys:`."""
+        has_keys_section = isinstance(data, dict) and isinstance(data.get("keys"), dict)
+        if not has_keys_section:
+            return
+
         for handle in data["keys"]:
             try:
-                scalars.handle(handle)
+                scalars.read_handle(handle)
             except ValueError as error:
-                add(("keys", handle), f"{quote(handle, 60)} {error}", label=True)
-    for fault in islice(validator("manifest").iter_errors(data), MAX_ERRORS):
-        for path, message, label in islice(_word(fault), MAX_ERRORS):
-            add(path, message, label)
-    return data, faults
+                path = ("keys", handle)
+                message = f"{quote(handle, limit=60)} {error}"
+                self._add_error(path, message, self._document.location_of_name(path))
+
+    def check_schema_rules(self, data: Any) -> None:
+        """Validate a manifest's data against the JSON Schema, and record each violation."""
+        violations = validator("manifest").iter_errors(data)
+        for violation in islice(violations, MAX_ERRORS):
+            field_errors = explain_violation(violation, self._document)
+            for error in islice(field_errors, MAX_ERRORS):
+                self._add_error(error.path, error.message, error.location)
+
+    def _add_error(self, path: FieldPath, message: str, location: SourceLocation) -> None:
+        """Record an error for a field, unless that field has one or there are too many errors."""
+        if path in self.errors_by_path or len(self.errors_by_path) >= MAX_ERRORS:
+            return
+        self.errors_by_path[path] = Diagnostic(message, location)
 
 
-def _scalar(text: str, schema: dict[str, Any], path: Path, document: Document) -> object:
-    kind = schema.get("$comment", "")
-    if kind == "argument":  # Spaces in a command's argument are meant.
-        return text
-    value = scalars.READERS.get(kind, str)(text.strip())
-    if doubt := scalars.doubt(kind, path[-1:], text.strip()):
-        document.faults.append(warning(f"{_name(path)}: {doubt}", document.place(path)))
-    return value
-
-
-def _name(path: Path) -> str:
-    steps = (f"[{step}]" if isinstance(step, int) else f".{step[:60]}" for step in path)
-    return sanitize("".join(steps).removeprefix(".")) or "the manifest"
-
-
-def _word(error: "ValidationError") -> Iterator[tuple[Path, str, bool]]:
-    """(path, message, whether it points at the field's name) for each fault in `error`."""
-    path: Path = tuple(error.absolute_path)
-    name = _name(path)
-    schema: Any = error.schema
-    value: Any = error.instance
-    if "propertyNames" in error.schema_path:
-        return  # A bad handle has a better message already.
-    if error.validator == "additionalProperties":
-        choices = schema["properties"]
-        for field in value:
-            if field not in choices and not (field.startswith("x-") and not path):
-                hint = did_you_mean(field, choices) or f" Choose from: {', '.join(choices)}."
-                yield (*path, field), f"{name}: unknown field {quote(field, 60)}.{hint}", True
-    elif error.validator == "required":
-        for field in schema["required"]:
-            if field not in value:
-                yield (*path, field), f"{name}: `{field}` is required.", True
-    else:
-        yield path, f"{name} {_complaint(error.validator, schema, value, path)}", False
-
-
-def _slip(rule: object, value: Any, path: Path) -> str | None:
-    """For a mistake whose likely intent is clear."""
-    if rule == "type" and value == {"handle": None}:
-        return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
-    if rule == "type" and path[-1:] == ("queryEndpoints",):
-        return "must be `ignore`, or a list such as [{service: analytics}]."
-    if rule == "enum" and path[-2:-1] == ("fields",) and path[-1] in CREDENTIAL_PARTS:
-        return f"is the wrong way round. The name comes first, as in `username: {path[-1]}`."
-    if rule == "maxProperties" and (stray := [n for n in ("fields", "overwrite") if n in value]):
-        return f"has `{stray[0]}` beside the destination. Indent it under the destination."
-    return None
-
-
-def _complaint(rule: object, schema: Any, value: Any, path: Path) -> str:
-    if value is None and path == ("keys",):
-        return "is empty, which would delete every managed key. Write `keys: {}` if you mean that."
-    if value is None and path:
-        return "has no value. Give it one, or remove it."
-    if hint := _slip(rule, value, path):
-        return hint
-    if rule == "minProperties" and "properties" not in schema:
-        rule = "minItems"
-    match rule:
-        case "enum":
-            hint = did_you_mean(value, schema["enum"]) if isinstance(value, str) else ""
-            return f"must be one of: {', '.join(schema['enum'])}.{hint}"
-        case "type":
-            types = schema["type"] if isinstance(schema["type"], list) else [schema["type"]]
-            kinds = " or ".join(_KINDS[t] for t in types if t in _KINDS)
-            fields = ", ".join(schema.get("properties", ()))
-            return f"must be {kinds}." + (f" Its fields: {fields}." if fields else "")
-        case "minItems" | "minLength":
-            return "must not be empty."
-        case "minProperties" | "maxProperties":
-            return f"takes exactly one of: {', '.join(schema['properties'])}. For more, use a list."
-        case "const":
-            return f"must be {schema['const']}."
-    return f"breaks the schema's `{rule}` rule."
+def _quote_unless_secret(text: str, kind: str) -> str:
+    """Quote an invalid value for an error message, or say "this" if the value may be a secret."""
+    if kind in scalars.KINDS_THAT_MAY_HOLD_SECRETS:
+        return "this"
+    return quote(text, limit=60)

@@ -1,0 +1,53 @@
+"""Warns about manifest values that are valid, but probably not what the author meant."""
+
+from reconciler.core import clock
+from reconciler.manifest import scalars
+from reconciler.manifest.document import FieldPath
+from reconciler.model.addresses import UNSPECIFIED
+from reconciler.model.destination import HANDLE_PLACEHOLDER
+
+
+def warn_about_scalar(kind: str, text: str, path: FieldPath) -> str | None:
+    """Return a warning if a valid manifest value is probably a mistake, or else None.
+
+    `kind` is the name of the value's definition in the manifest's JSON Schema.
+    """
+    if kind in ("duration", "lifetime"):
+        return _warn_about_minutes(text, field_name=path[-1])
+    if kind in ("agePath", "sopsPath", "vaultPath"):
+        return _warn_about_unknown_placeholder(text)
+    if kind in ("source", "access"):
+        return _warn_about_all_zero_address(text)
+    return None
+
+
+def _warn_about_minutes(duration: str, field_name: str | int) -> str | None:
+    """Return a warning if a duration such as `6m`, which is minutes, may be meant as months."""
+    if field_name == "overlap":
+        return None  # An old key and its replacement may well overlap for only a few minutes.
+    return clock.months_hint(duration)
+
+
+def _warn_about_unknown_placeholder(secret_path: str) -> str | None:
+    """Return a warning if a path has braces other than `{handle}`, the only placeholder."""
+    rest_of_path = secret_path.replace(HANDLE_PLACEHOLDER, "")
+    if "{" not in rest_of_path:
+        return None
+    return f"only {HANDLE_PLACEHOLDER} is filled in. Any other braces are part of the path."
+
+
+def _warn_about_all_zero_address(ip_range: str) -> str | None:
+    """Return a warning for `0.0.0.0` or `::` as a single address, where `/0` was probably meant."""
+    address, _, _ = ip_range.partition("/")
+    if address not in UNSPECIFIED:
+        return None
+
+    # The normal spelling of a single address has no prefix length.
+    is_single_address = scalars.read_ip_range(ip_range) == address
+    if not is_single_address:
+        return None
+
+    return (
+        f"to allow every address, write {address}/0. "
+        "As it stands it may admit nobody, and counts as open."
+    )

@@ -1,0 +1,183 @@
+"""Turns jsonschema's violations into messages that a manifest's author can act on."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from reconciler.core.errors import SourceLocation
+from reconciler.core.text import did_you_mean, quote, sanitize
+from reconciler.manifest.document import Document, FieldPath
+from reconciler.model.credential import CREDENTIAL_PARTS
+from reconciler.model.keys import Json
+
+if TYPE_CHECKING:
+    from jsonschema import ValidationError
+
+_WORDS_BY_JSON_TYPE = {
+    "integer": "a whole number",
+    "object": "a mapping",
+    "array": "a list",
+    "string": "text",
+    "boolean": "true or false",
+}
+
+
+class FieldError(NamedTuple):
+    """An error about one field of a manifest."""
+
+    path: FieldPath
+    message: str
+    location: SourceLocation
+
+
+class _Violation(NamedTuple):
+    """A value that breaks one rule of the JSON Schema."""
+
+    rule: object  # The schema's keyword, such as "type" or "enum".
+    schema: Any  # The part of the schema that holds the rule.
+    value: Any
+    path: FieldPath
+
+
+def format_path(path: FieldPath) -> str:
+    """Spell a path to a manifest's field for a message, as in `keys.etl.roles[0]`."""
+    text = ""
+    for step in path:
+        if isinstance(step, int):
+            text += f"[{step}]"
+        else:
+            text += f".{step[:60]}"  # A very long name would flood the message.
+
+    printable_text = sanitize(text.removeprefix("."))
+    return printable_text or "the manifest"
+
+
+def explain_violation(error: "ValidationError", document: Document) -> Iterator[FieldError]:
+    """Turn one error from jsonschema into a readable error for each field that is at fault."""
+    if "propertyNames" in error.schema_path:
+        return  # This rule rejects invalid names under `keys:`, which have a better error already.
+
+    violation = _Violation(
+        rule=error.validator,
+        schema=error.schema,
+        value=error.instance,
+        path=tuple(error.absolute_path),
+    )
+    if violation.rule == "additionalProperties":
+        yield from _report_unknown_fields(violation, document)
+    elif violation.rule == "required":
+        yield from _report_missing_fields(violation, document)
+    else:
+        message = f"{format_path(violation.path)} {_describe_invalid_value(violation)}"
+        yield FieldError(violation.path, message, document.location_of(violation.path))
+
+
+def _report_unknown_fields(violation: _Violation, document: Document) -> Iterator[FieldError]:
+    """Yield an error for each field of a mapping that the schema does not know."""
+    known_names = violation.schema["properties"]
+    is_top_level = violation.path == ()
+
+    for name in violation.value:
+        # Authors may add their own top-level `x-` fields, for example to hold YAML anchors.
+        is_extension = is_top_level and name.startswith("x-")
+        if name in known_names or is_extension:
+            continue
+
+        hint = did_you_mean(name, known_names)
+        if not hint:
+            hint = f" Choose from: {', '.join(known_names)}."
+        message = f"{format_path(violation.path)}: unknown field {quote(name, limit=60)}.{hint}"
+        field_path = (*violation.path, name)
+        yield FieldError(field_path, message, document.location_of_name(field_path))
+
+
+def _report_missing_fields(violation: _Violation, document: Document) -> Iterator[FieldError]:
+    """Yield an error for each field that the schema requires and that a mapping lacks."""
+    for name in violation.schema["required"]:
+        if name not in violation.value:
+            message = f"{format_path(violation.path)}: `{name}` is required."
+            field_path = (*violation.path, name)
+            yield FieldError(field_path, message, document.location_of_name(field_path))
+
+
+def _describe_invalid_value(violation: _Violation) -> str:
+    """Say what is wrong with a manifest's value, in words that follow the field's name."""
+    if violation.value is None and violation.path == ("keys",):
+        return "is empty, which would delete every managed key. Write `keys: {}` if you mean that."
+
+    is_whole_manifest = violation.path == ()
+    if violation.value is None and not is_whole_manifest:
+        return "has no value. Give it one, or remove it."
+
+    specific_advice = _describe_common_mistake(violation)
+    if specific_advice:
+        return specific_advice
+    return _describe_broken_rule(violation)
+
+
+def _describe_common_mistake(violation: _Violation) -> str | None:
+    """Give specific advice for a schema violation whose intent is clear, or else return None."""
+    if violation.rule == "type" and violation.value == {"handle": None}:
+        return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
+
+    match violation.rule, violation.path:
+        case "type", (*_, "queryEndpoints"):
+            return "must be `ignore`, or a list such as [{service: analytics}]."
+        case "enum", (*_, "fields", name) if name in CREDENTIAL_PARTS:
+            # The author wrote `keyId: username` instead of `username: keyId`.
+            return f"is the wrong way round. The name comes first, as in `username: {name}`."
+        case "maxProperties", _:
+            return _describe_misindented_setting(violation.value)
+    return None
+
+
+def _describe_misindented_setting(secret_block: Json) -> str | None:
+    """Give advice if a destination's setting is written beside the destination, not under it.
+
+    A destination is where a key's secret is stored, such as `vault:` in a `secret:` block.
+    """
+    for setting in ("fields", "overwrite"):
+        if setting in secret_block:
+            return f"has `{setting}` beside the destination. Indent it under the destination."
+    return None
+
+
+def _describe_broken_rule(violation: _Violation) -> str:
+    """Say in plain words what the JSON Schema rule that a value breaks asks for."""
+    schema = violation.schema
+    match violation.rule:
+        case "enum":
+            return _describe_choices(violation.value, schema["enum"])
+        case "type":
+            return _describe_expected_type(schema)
+        case "minItems" | "minLength":
+            return "must not be empty."
+        case "minProperties" if "properties" not in schema:
+            return "must not be empty."
+        case "minProperties" | "maxProperties":
+            return f"takes exactly one of: {', '.join(schema['properties'])}. For more, use a list."
+        case "const":
+            return f"must be {schema['const']}."
+    return f"breaks the schema's `{violation.rule}` rule."
+
+
+def _describe_choices(value: object, choices: list[str]) -> str:
+    """List the values that a field allows, and suggest the one closest to the invalid value."""
+    message = f"must be one of: {', '.join(choices)}."
+    if isinstance(value, str):
+        message += did_you_mean(value, choices)
+    return message
+
+
+def _describe_expected_type(schema: Json) -> str:
+    """Say which types a JSON Schema allows, and which fields it has if it is a mapping."""
+    json_types = schema["type"]
+    if not isinstance(json_types, list):
+        json_types = [json_types]
+
+    type_names = [_WORDS_BY_JSON_TYPE[name] for name in json_types if name in _WORDS_BY_JSON_TYPE]
+    message = f"must be {' or '.join(type_names)}."
+
+    field_names = schema.get("properties")
+    if field_names:
+        message += f" Its fields: {', '.join(field_names)}."
+    return message
