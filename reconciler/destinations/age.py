@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
-from reconciler.destinations.encrypted import EncryptedFile, make_stamp, read_relative_path
+from reconciler.destinations.encrypted import EncryptedFile, make_write_marker, read_relative_path
 from reconciler.model.credential import Credential
 from reconciler.model.destination import DeliveryContext, Destination
 from reconciler.system import extras
@@ -158,8 +158,8 @@ class AgeFile(EncryptedFile):
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
         return self._encrypt_bytes(credential.encode(self.fields))
 
-    def stamp_of(self, content: bytes) -> str:
-        return make_stamp("bytes", content)
+    def write_marker_of(self, content: bytes) -> str:
+        return make_write_marker("bytes", content)
 
     def has_converted_line_ends(self, content: bytes) -> bool:
         return content.startswith(b"age-encryption.org/v1\r\n")

@@ -32,7 +32,7 @@ def read_relative_path(text: str) -> str:
     return path
 
 
-def make_stamp(method: str, data: bytes) -> str:
+def make_write_marker(method: str, data: bytes) -> str:
     """Hash data into a stamp for a file. The prefix `method` tells what was hashed."""
     return f"{method}:{hashlib.sha256(data).hexdigest()}"
 
@@ -48,7 +48,7 @@ class EncryptedFile(FileDestination):
         """Return the content of the encrypted file for a credential."""
 
     @abstractmethod
-    def stamp_of(self, content: bytes) -> str:
+    def write_marker_of(self, content: bytes) -> str:
         """Return a hash by which keyctl can later recognize this content of the file."""
 
     @abstractmethod
@@ -79,22 +79,22 @@ class EncryptedFile(FileDestination):
         except OSError as error:
             raise KeyctlError(f"cannot read {path}: {files.reason(error)}.") from None
 
-    def current_stamp(self, context: DeliveryContext) -> str | None:
+    def current_write_marker(self, context: DeliveryContext) -> str | None:
         """Return the hash that identifies the file's content, or None if there is no file."""
         content = self.read_content(context)
         if content is None:
             return None
-        return self.stamp_of(content)
+        return self.write_marker_of(content)
 
-    def has_stamp(self, context: DeliveryContext, stamp: str) -> bool:
+    def has_write_marker(self, context: DeliveryContext, write_marker: str) -> bool:
         """Tell whether the file still holds the content for which this hash was recorded."""
         content = self.read_content(context)
         if content is None:
             return False
 
         # Version 2 of the state recorded a hash of the whole file, with LF line ends.
-        version_2_stamp = make_stamp("sha256", content.replace(b"\r\n", b"\n"))
-        return stamp in (version_2_stamp, self.stamp_of(content))
+        version_2_write_marker = make_write_marker("sha256", content.replace(b"\r\n", b"\n"))
+        return write_marker in (version_2_write_marker, self.write_marker_of(content))
 
     def damage_remedy(self, context: DeliveryContext) -> str | None:
         """Tell the user how to repair the file if Git has converted its line ends."""
@@ -115,12 +115,12 @@ class EncryptedFile(FileDestination):
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
         """Tell whether the state shows that keyctl wrote this file, or may have."""
         ownership = context.ownership
-        if not ownership.last_stamp:
+        if not ownership.last_write_marker:
             return self.slots.issubset(ownership.used_slots)
 
         if ownership.is_leftover:
             # No key uses this file any more, so someone may have put another secret in it.
-            return self.has_stamp(context, ownership.last_stamp)
+            return self.has_write_marker(context, ownership.last_write_marker)
         return True
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
@@ -129,7 +129,7 @@ class EncryptedFile(FileDestination):
         context.before_write()
         with self.writing(context) as path:
             files.write_atomically(path, content)
-        return self.stamp_of(content)
+        return self.write_marker_of(content)
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
         """Return None if there is no file. Otherwise raise, because keyctl cannot decrypt it."""

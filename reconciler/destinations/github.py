@@ -193,8 +193,8 @@ class ActionsSecrets(Destination):
         if ownership.is_leftover:
             # No key uses these secrets any more, so someone may have reused them. They count as
             # keyctl's only if they are unchanged since its last write.
-            last_stamp = ownership.last_stamp
-            if not last_stamp or not self.has_stamp(context, last_stamp):
+            last_write_marker = ownership.last_write_marker
+            if not last_write_marker or not self.has_write_marker(context, last_write_marker):
                 return frozenset()
 
         return ownership.used_slots | ownership.claimed_slots
@@ -210,7 +210,7 @@ class ActionsSecrets(Destination):
                 return {}
             raise
 
-    def current_stamp(self, context: DeliveryContext) -> str | None:
+    def current_write_marker(self, context: DeliveryContext) -> str | None:
         """Return the time of the latest write to any of the secrets, or None if none exists.
 
         GitHub shows when a secret was written, but never its value.
@@ -234,7 +234,7 @@ class ActionsSecrets(Destination):
         self._write_secrets(context, bodies_by_name)
 
         try:
-            return self.current_stamp(context)
+            return self.current_write_marker(context)
         except KeyctlError:
             # The secrets are written, so failing to read their times does not fail the delivery.
             return None

@@ -116,7 +116,7 @@ class AwsSecret(SharedSecret):
         stages_by_version_id = self._fetch_metadata(context).get("VersionIdsToStages") or {}
 
         replaceable_key_ids = list(context.ownership.key_ids)
-        if context.ownership.last_stamp == AMONG_OTHERS:
+        if context.ownership.last_write_marker == AMONG_OTHERS:
             # keyctl's last write kept other fields, which a write without a read would erase.
             replaceable_key_ids = []
         if new_key_id is not None:

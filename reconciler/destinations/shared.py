@@ -125,10 +125,10 @@ class SharedSecret(Destination):
                 content = {**self._existing_fields(context, current), **credential_fields}
 
                 context.before_write()
-                stamp = self.store(context, credential.id, content, current)
-                if stamp:
+                write_marker = self.store(context, credential.id, content, current)
+                if write_marker:
                     has_other_fields = content.keys() != credential_fields.keys()
-                    return AMONG_OTHERS if has_other_fields else stamp
+                    return AMONG_OTHERS if has_other_fields else write_marker
 
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
 

@@ -13,7 +13,7 @@ from reconciler.core.masking import Secret, quote_masked
 from reconciler.core.text import quote_all
 from reconciler.destinations import sops_rules, sops_settings
 from reconciler.destinations.command import child_environment
-from reconciler.destinations.encrypted import EncryptedFile, make_stamp
+from reconciler.destinations.encrypted import EncryptedFile, make_write_marker
 from reconciler.destinations.sops_documents import FlatDocument, flatten, parse_sops_file, unflatten
 from reconciler.model.credential import CREDENTIAL_PARTS, Credential
 from reconciler.model.destination import DeliveryContext
@@ -188,7 +188,7 @@ class SopsFile(EncryptedFile):
             context.manifest_folder, self.path, is_kubernetes=bool(self.kubernetes)
         )
 
-    def stamp_of(self, content: bytes) -> str:
+    def write_marker_of(self, content: bytes) -> str:
         """Hash the credential's encrypted values, so that keyctl can recognize the file later.
 
         The rest of the file is left out, because `sops updatekeys` and other upkeep change it.
@@ -201,7 +201,7 @@ class SopsFile(EncryptedFile):
             values = secret_data
 
         lines = sorted(f"{path}={value}" for path, value in values.items())
-        return make_stamp("values", "\n".join(lines).encode(errors="replace"))
+        return make_write_marker("values", "\n".join(lines).encode(errors="replace"))
 
     def has_converted_line_ends(self, content: bytes) -> bool:
         return self.format == "dotenv" and b"\r\n" in content

@@ -208,13 +208,13 @@ class VaultSecret(SharedSecret):
         if self.overwrite:
             return [_ANY_VERSION]
 
-        last_stamp = context.ownership.last_stamp
-        if last_stamp == AMONG_OTHERS:
+        last_write_marker = context.ownership.last_write_marker
+        if last_write_marker == AMONG_OTHERS:
             raise self._unreadable_content_error()
 
-        if last_stamp and last_stamp.isdecimal():
+        if last_write_marker and last_write_marker.isdecimal():
             # Each delivery that was cut short may have added a version since the recorded one.
-            recorded_version = int(last_stamp)
+            recorded_version = int(last_write_marker)
             highest_version = recorded_version + context.ownership.unfinished_attempts
             return range(recorded_version, highest_version + 1)
 

@@ -221,7 +221,7 @@ def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
     used_key_ids = [key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)]
     bindings_are_unknown = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
     # After `--replace` the old key may have leaked, so its end never waits for a merge.
-    waits_for_merge = bool(new_key.pending_merge) and change.cause is not Cause.REPLACE
+    waits_for_merge = bool(new_key.pending_merge) and change.cause is not Cause.SUSPECTED_LEAK
 
     handover = Handover(
         overlap=change.overlap,

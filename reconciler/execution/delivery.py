@@ -17,7 +17,7 @@ from reconciler.model.destination import (
     DeliveryContext,
     Destination,
     HalfWritten,
-    tags_of,
+    destination_ids,
 )
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import KeyRecord
@@ -31,7 +31,9 @@ def record_start(run: Run, change: NewKey, credential: Credential) -> None:
     The caller must save the state before the first write.
     """
     destinations = run.contexts.effective_destinations(change.after.destinations)
-    receipt = Receipt(fingerprints=credential.fingerprints, missing_tags=tags_of(destinations))
+    receipt = Receipt(
+        fingerprints=credential.fingerprints, missing_destination_ids=destination_ids(destinations)
+    )
     run.journal.transition(change.handle, Keyring.start_delivery)
     run.journal.transition(change.handle, Keyring.note_delivery, receipt)
 
@@ -46,7 +48,7 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
         )
 
     old_receipt = record.receipt or Receipt()
-    receipt = old_receipt._replace(missing_tags=progress.missing_tags)
+    receipt = old_receipt._replace(missing_destination_ids=progress.missing_destination_ids)
     run.journal.transition(change.handle, Keyring.note_delivery, receipt)
 
     # The interrupted run may have written files that nobody has committed yet.
@@ -88,7 +90,7 @@ class Delivery:
         self._credential = credential
         # True once it is certain that some destination holds at least a part of the credential.
         self._is_partly_written = is_partly_written
-        self._errors_by_tag: dict[str, KeyctlError] = {}
+        self._errors_by_destination_id: dict[str, KeyctlError] = {}
 
     @property
     def _record(self) -> KeyRecord:
@@ -129,20 +131,22 @@ class Delivery:
         has been written yet, so the new key can be deleted and failures do not pile up keys.
         """
         declared = self._run.contexts.effective_destinations(self._change.after.destinations)
-        missing_tags = self._receipt.missing_tags
-        failed_tags = self._tags_missed_by_earlier_keys()
+        missing_destination_ids = self._receipt.missing_destination_ids
+        failed_ids = self._destinations_missed_by_earlier_keys()
 
-        missing = [destination for destination in declared if destination.tag in missing_tags]
-        failed_before = [destination for destination in missing if destination.tag in failed_tags]
-        others = [destination for destination in missing if destination.tag not in failed_tags]
+        missing = [
+            destination for destination in declared if destination.id in missing_destination_ids
+        ]
+        failed_before = [destination for destination in missing if destination.id in failed_ids]
+        others = [destination for destination in missing if destination.id not in failed_ids]
         return failed_before + others
 
-    def _tags_missed_by_earlier_keys(self) -> set[str]:
+    def _destinations_missed_by_earlier_keys(self) -> set[str]:
         """Return the tags of the destinations that the handle's standby keys did not reach."""
         tags: set[str] = set()
         for old_key in self._run.journal[self._handle].standby_keys:
             if old_key.create_record and old_key.create_record.receipt:
-                tags.update(old_key.create_record.receipt.missing_tags)
+                tags.update(old_key.create_record.receipt.missing_destination_ids)
         return tags
 
     def _write(self, destination: Destination) -> None:
@@ -151,11 +155,11 @@ class Delivery:
             ownership=self._run.delivery_history.ownership(self._change, destination),
             before_write=self._run.journal.confirm_lock,
         )
-        stamp = None  # What identifies this write later, if the destination offers that.
+        write_marker = None  # What identifies this write later, if the destination offers that.
         pending_merge = self._receipt.pending_merge
 
         try:
-            stamp = destination.deliver(context, self._credential)
+            write_marker = destination.deliver(context, self._credential)
             file_in_git = destination.committed_file(context)
             if file_in_git:
                 pending_merge = self._run.publish_files([file_in_git]) or pending_merge
@@ -166,52 +170,58 @@ class Delivery:
             if not self._arrived_despite_error(destination, error):
                 return
 
-        self._record_write(destination, context, stamp=stamp, pending_merge=pending_merge)
+        self._record_write(
+            destination, context, write_marker=write_marker, pending_merge=pending_merge
+        )
 
     def _handle_failed_write(self, destination: Destination, error: KeyctlError) -> None:
         """Remember a failed write. If nobody can have the secret, delete the new key and raise."""
         this_write_is_unclear = isinstance(error, ContentUnknown)
-        is_first_write = not self._is_partly_written and not self._errors_by_tag
+        is_first_write = not self._is_partly_written and not self._errors_by_destination_id
         if is_first_write and not this_write_is_unclear:
             key_fate = delete_undelivered_key(self._run, self._handle, self._credential.id)
             raise KeyctlError(f"{error} {key_fate}") from None
 
         if isinstance(error, HalfWritten):
             self._is_partly_written = True
-        self._errors_by_tag[destination.tag] = error
+        self._errors_by_destination_id[destination.id] = error
 
     def _arrived_despite_error(self, destination: Destination, error: KeyctlError) -> bool:
         """Return whether a write with an unclear result proves to have stored the secret."""
         if not isinstance(error, ContentUnknown):
             return False
         progress = check_progress(self._run, self._handle, self._record)
-        return destination.tag not in progress.missing_tags
+        return destination.id not in progress.missing_destination_ids
 
     def _record_write(
         self,
         destination: Destination,
         context: DeliveryContext,
         *,
-        stamp: str | None,
+        write_marker: str | None,
         pending_merge: str | None,
     ) -> None:
         """Record in the key's delivery receipt that a destination holds the secret."""
         self._is_partly_written = True
         _note_file_to_commit(self._run, destination, context)
 
-        receipt = self._receipt.with_stamp(destination.label, stamp)
+        receipt = self._receipt.with_write_marker(destination.label, write_marker)
         with suppress(KeyctlError):  # The write counts even if its location cannot be found out.
             location = destination.current_location(context)
             receipt = receipt.with_location(destination.label, location)
 
-        still_missing = receipt.missing_tags - {destination.tag}
-        receipt = receipt._replace(missing_tags=still_missing, pending_merge=pending_merge)
+        still_missing = receipt.missing_destination_ids - {destination.id}
+        receipt = receipt._replace(
+            missing_destination_ids=still_missing, pending_merge=pending_merge
+        )
         self._run.journal.transition(self._handle, Keyring.note_delivery, receipt)
 
     def _describe_incomplete_delivery(self) -> str:
         """Tell the user why some destinations lack the secret, and what happens next."""
         missing = self._missing_destinations()
-        errors = " ".join(str(self._errors_by_tag[destination.tag]) for destination in missing)
+        errors = " ".join(
+            str(self._errors_by_destination_id[destination.id]) for destination in missing
+        )
         consequence = f"the new key {self._credential.id} and any old one stay valid"
         if not self._is_partly_written:
             return (

@@ -14,13 +14,15 @@ from reconciler.model.record import KeyRecord
 class DeliveryProgress(NamedTuple):
     """How far the delivery of one key's secret has come."""
 
-    missing_tags: frozenset[str]  # Of the destinations that are not known to hold the key.
+    missing_destination_ids: frozenset[
+        str
+    ]  # Of the destinations that are not known to hold the key.
     reached_no_destination: bool  # It is certain that no destination holds any of the credential.
     credential: Credential | None  # As it was read back, if it could be.
 
     @property
     def can_finish(self) -> bool:
-        return not self.missing_tags or self.credential is not None
+        return not self.missing_destination_ids or self.credential is not None
 
 
 def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress:
@@ -28,7 +30,7 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
     context = run.contexts.for_handle(handle)
     credential_parts = _parts_if_running_key(run, record.id)
     may_have_arrived = bool(credential_parts)
-    missing_tags = set()
+    missing_destination_ids = set()
 
     for destination in run.contexts.effective_destinations(record.destinations):
         try:
@@ -38,17 +40,17 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
             run.reporter.debug(str(error))
             may_have_arrived = True
             if not _receipt_shows_write(record.receipt, destination, context):
-                missing_tags.add(destination.tag)
+                missing_destination_ids.add(destination.id)
             continue
 
         if stored and stored.matches_key(record.id, record.receipt, None):
             may_have_arrived = True
             credential_parts.update(_parts_stored_in(stored))
         else:
-            missing_tags.add(destination.tag)
+            missing_destination_ids.add(destination.id)
 
     return DeliveryProgress(
-        missing_tags=frozenset(missing_tags),
+        missing_destination_ids=frozenset(missing_destination_ids),
         reached_no_destination=not may_have_arrived,
         credential=_assemble_credential(run, record, credential_parts),
     )
@@ -89,7 +91,7 @@ def _receipt_shows_write(
     receipt: Receipt | None, destination: Destination, context: DeliveryContext
 ) -> bool:
     """Return whether a delivery receipt shows that an unreadable destination holds the secret."""
-    if receipt is None or destination.tag in receipt.missing_tags:
+    if receipt is None or destination.id in receipt.missing_destination_ids:
         return False
 
     is_file_in_git = destination.committed_file(context) is not None
@@ -98,5 +100,5 @@ def _receipt_shows_write(
 
     # A file may have been lost with the machine that wrote it, so check that the file in this
     # checkout is the one that the receipt describes.
-    recorded_stamp = receipt.stamp_at(destination.label) or ""
-    return destination.has_stamp(context, recorded_stamp)
+    recorded_write_marker = receipt.write_marker_at(destination.label) or ""
+    return destination.has_write_marker(context, recorded_write_marker)

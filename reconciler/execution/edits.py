@@ -35,7 +35,7 @@ def carry_out(run: Run, change: Change) -> Chain:
 
 def _forget(run: Run, handle: str) -> None:
     """Take a handle's keys out of the state, unless a revoked key has yet to be deleted."""
-    if any(old_key.cause is Cause.REPLACE for old_key in run.journal[handle].old_keys):
+    if any(old_key.cause is Cause.SUSPECTED_LEAK for old_key in run.journal[handle].old_keys):
         raise KeyctlError("it is not forgotten while a revoked key is left. Apply again.")
     run.journal.transition(handle, Keyring.forget)
 

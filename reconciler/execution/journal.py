@@ -66,8 +66,8 @@ class Journal:
     def mark_revoked(self, handle: str) -> None:
         """Record that `--replace` has revoked the handle's keys, and their `hashData` if any."""
         current = self[handle].current
-        if current and current.hash_summary:
-            self._state.revoked_hashes |= {current.hash_summary}
+        if current and current.hash_data_summary:
+            self._state.revoked_hashes |= {current.hash_data_summary}
         self.transition(handle, Keyring.mark_revoked)
 
     def spend_approvals(self, used_steps: Collection[str]) -> None:

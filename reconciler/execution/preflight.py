@@ -84,7 +84,7 @@ class DestinationChecker:
         destination.check_location(context, _last_delivered_location(keyring, destination))
 
         # `--replace` is the user's way to deliver even though the last secret has vanished.
-        is_forced = isinstance(change, NewKey) and change.cause is Cause.REPLACE
+        is_forced = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
         if is_forced or change.before is None:
             return
 

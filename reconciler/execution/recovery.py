@@ -114,8 +114,8 @@ def _delete_unneeded_key(
 
 
 def _has_same_hash_data(create: UnfinishedCreate, change: NewKey) -> bool:
-    hash_summary = create.record.hash_summary
-    return hash_summary is not None and hash_summary == change.after.hash_summary
+    hash_data_summary = create.record.hash_data_summary
+    return hash_data_summary is not None and hash_data_summary == change.after.hash_data_summary
 
 
 def _may_resume_delivery(
@@ -124,7 +124,7 @@ def _may_resume_delivery(
     """Return whether the key of an interrupted create may still be put into service."""
     if secret_status is not SecretStatus.AVAILABLE:
         return False
-    if create.record.hash_summary:
+    if create.record.hash_data_summary:
         return True  # The plan's guards have already dealt with a `hashData` key that is cut off.
 
     # A generated key that someone has cut off must stay cut off.
@@ -149,6 +149,6 @@ def sweep_unanswered_creates(run: Run, handles: Collection[str]) -> None:
             continue
 
         # Leave a `hashData` key alone: it may be in use, and may be the key that is wanted.
-        if create.handle in handles and not create.record.hash_summary:
+        if create.handle in handles and not create.record.hash_data_summary:
             summary = settle(run, create, change=None, since=started_at)
             run.reporter.note(f"{create.handle}: {summary}")

@@ -125,16 +125,20 @@ def _complete_receipt(
     That is either the stamp that identifies the last write, or the location of the secret.
     """
     receipt = record.receipt or Receipt()
-    stamp = receipt.stamp_at(destination.label)
-    if stamp and destination.committed_file(context):
-        return _with_refreshed_file_stamp(receipt, destination, context=context, stamp=stamp)
+    write_marker = receipt.write_marker_at(destination.label)
+    if write_marker and destination.committed_file(context):
+        return _with_refreshed_file_write_marker(
+            receipt, destination, context=context, write_marker=write_marker
+        )
 
-    if not plan.options.kind.only_rotates:
+    if not plan.options.kind.is_rotate_command:
         return receipt  # Only `rotate` contacts the remote destinations of idle keys.
 
-    lacks_stamp = not stamp and not record.awaits_first_delivery
-    if destination.category is Category.WRITE_ONLY and lacks_stamp:
-        return receipt.with_stamp(destination.label, destination.current_stamp(context))
+    lacks_write_marker = not write_marker and not record.awaits_first_delivery
+    if destination.category is Category.WRITE_ONLY and lacks_write_marker:
+        return receipt.with_write_marker(
+            destination.label, destination.current_write_marker(context)
+        )
 
     if destination.category is Category.READABLE:
         live_key = plan.live.keys[record.id]
@@ -155,11 +159,13 @@ def _with_confirmed_location(
     return receipt
 
 
-def _with_refreshed_file_stamp(
-    receipt: Receipt, destination: Destination, *, context: DeliveryContext, stamp: str
+def _with_refreshed_file_write_marker(
+    receipt: Receipt, destination: Destination, *, context: DeliveryContext, write_marker: str
 ) -> Receipt:
     """Return the receipt with a file's stamp in its current form, if the file is as delivered."""
-    is_as_delivered = destination.has_stamp(context, stamp)
+    is_as_delivered = destination.has_write_marker(context, write_marker)
     if is_as_delivered and not destination.damage_remedy(context):
-        return receipt.with_stamp(destination.label, destination.current_stamp(context))
+        return receipt.with_write_marker(
+            destination.label, destination.current_write_marker(context)
+        )
     return receipt

@@ -67,9 +67,9 @@ class Receipt(NamedTuple):
 
     fingerprints: tuple[str, ...] = ()  # One for each of CREDENTIAL_PARTS.
     # By the destination's label: a mark, such as a version, by which to recognize the write later.
-    stamps: tuple[tuple[str, str], ...] = ()
+    write_markers: tuple[tuple[str, str], ...] = ()
     # The tags of the destinations that are not known to have the key.
-    missing_tags: frozenset[str] = frozenset()
+    missing_destination_ids: frozenset[str] = frozenset()
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
     locations: tuple[tuple[str, StoreLocation], ...] = ()  # By label: where each write went.
     pending_merge: str | None = None  # What to merge, while a file has not reached the main branch.
@@ -85,24 +85,26 @@ class Receipt(NamedTuple):
         known_locations = [(name, value) for name, value in locations.items() if value]
         return self._replace(locations=tuple(sorted(known_locations)))
 
-    def stamp_at(self, label: str) -> str | None:
+    def write_marker_at(self, label: str) -> str | None:
         """Return the mark by which to recognize keyctl's last write to a destination, if any."""
-        return dict(self.stamps).get(label)
+        return dict(self.write_markers).get(label)
 
-    def with_stamp(self, label: str, stamp: str | None) -> "Receipt":
+    def with_write_marker(self, label: str, write_marker: str | None) -> "Receipt":
         """Return a copy that records the mark of a destination's write, or forgets it if None."""
-        stamps: dict[str, str | None] = dict(self.stamps)
-        stamps[label] = stamp
-        known_stamps = [(name, value) for name, value in stamps.items() if value]
-        return self._replace(stamps=tuple(sorted(known_stamps)))
+        write_markers: dict[str, str | None] = dict(self.write_markers)
+        write_markers[label] = write_marker
+        known_write_markers = [(name, value) for name, value in write_markers.items() if value]
+        return self._replace(write_markers=tuple(sorted(known_write_markers)))
 
     def with_new_label(self, old_label: str, new_label: str) -> "Receipt":
         """Return a copy that files a destination's stamp and location under its new label."""
-        stamp = self.stamp_at(old_label)
+        write_marker = self.write_marker_at(old_label)
         location = self.location_at(old_label)
 
-        without_old_label = self.with_stamp(old_label, None).with_location(old_label, ())
-        return without_old_label.with_stamp(new_label, stamp).with_location(new_label, location)
+        without_old_label = self.with_write_marker(old_label, None).with_location(old_label, ())
+        return without_old_label.with_write_marker(new_label, write_marker).with_location(
+            new_label, location
+        )
 
 
 @dataclass(frozen=True)

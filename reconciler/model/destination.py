@@ -27,7 +27,7 @@ from reconciler.model.ownership import Ownership
 
 HANDLE_PLACEHOLDER = "{handle}"
 _LOCATION_SETTINGS = ("account", "namespace", "region")
-_TAG_LENGTH = 16
+_ID_LENGTH = 16
 
 
 class ContentUnknown(KeyctlError):
@@ -136,10 +136,10 @@ class Destination(ABC):
         return self.from_settings(_fill_in_handle(settings, handle), handle)
 
     @property
-    def tag(self) -> str:
+    def id(self) -> str:
         """Return a hash that is equal for destinations that put the same values in one location."""
         text = json.dumps(replace(self, overwrite=False).to_json(), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:_TAG_LENGTH]
+        return hashlib.sha256(text.encode()).hexdigest()[:_ID_LENGTH]
 
     @property
     def without_location(self) -> Self:
@@ -275,13 +275,13 @@ class Destination(ABC):
         """Return the destination's file if it is a file that belongs in Git."""
         return None
 
-    def current_stamp(self, context: DeliveryContext) -> str | None:
+    def current_write_marker(self, context: DeliveryContext) -> str | None:
         """Return a stamp that identifies content which cannot be read, or None if there is none."""
         return None
 
-    def has_stamp(self, context: DeliveryContext, stamp: str) -> bool:
+    def has_write_marker(self, context: DeliveryContext, write_marker: str) -> bool:
         """Tell whether the destination still holds the write that returned this stamp."""
-        return self.current_stamp(context) == stamp
+        return self.current_write_marker(context) == write_marker
 
     def damage_remedy(self, context: DeliveryContext) -> str | None:
         """Tell the user how to repair the committed file, if it visibly cannot be decrypted."""
@@ -324,11 +324,11 @@ def in_delivery_order(destinations: Iterable[Destination]) -> tuple[Destination,
 
 
 def _delivery_rank(destination: Destination) -> tuple[Category, str, str]:
-    return destination.category, destination.label, destination.tag
+    return destination.category, destination.label, destination.id
 
 
-def tags_of(destinations: Iterable[Destination]) -> frozenset[str]:
-    return frozenset(destination.tag for destination in destinations)
+def destination_ids(destinations: Iterable[Destination]) -> frozenset[str]:
+    return frozenset(destination.id for destination in destinations)
 
 
 def slots_of(destinations: Iterable[Destination]) -> frozenset[Hashable]:

@@ -24,12 +24,13 @@ class Cause(StrEnum):
     EDIT = "edit"
     SCHEDULE = "schedule"
     CUT_OFF = "cut-off"  # Someone has stopped the current key from working.
-    REPLACE = "replace"  # The current key may have leaked, and works until it is deleted.
+    # Someone ran `--replace`. The current key works until it is deleted.
+    SUSPECTED_LEAK = "replace"
 
     @property
     def is_revocation(self) -> bool:
         """Return whether the new key is made in order to end the access of the current key."""
-        return self in (Cause.CUT_OFF, Cause.REPLACE)
+        return self in (Cause.CUT_OFF, Cause.SUSPECTED_LEAK)
 
 
 class Stage(Enum):
@@ -60,7 +61,7 @@ class UnfinishedCreate(NamedTuple):
 
         The owner of a `hashData` key has its credential from the start.
         """
-        return self.stage is Stage.DELIVERING or self.record.hash_summary is not None
+        return self.stage is Stage.DELIVERING or self.record.hash_data_summary is not None
 
     def sort_key(self) -> tuple[datetime, str]:
         """Order creates from oldest to newest."""
@@ -103,7 +104,7 @@ class OldKey(NamedTuple):
     overlap_end: datetime | None = None  # Set exactly when the key is retiring.
     # For a standby key: the record of its create, which says how far the delivery came.
     create_record: KeyRecord | None = None
-    hash_summary: HashSummary | None = None
+    hash_data_summary: HashSummary | None = None
     cause: Cause | None = None  # Why the key was replaced.
     # With `maxOverlap`: from this time on, the key ends as soon as it is unused.
     earliest_end: datetime | None = None
@@ -118,7 +119,7 @@ class OldKey(NamedTuple):
             settings=record.settings,
             phase=Phase.STANDBY,
             overlap_start=now,
-            hash_summary=record.hash_summary,
+            hash_data_summary=record.hash_data_summary,
             fingerprints=record.fingerprints,
         )
 
@@ -208,7 +209,7 @@ class Keyring:
     @property
     def owes_new_key(self) -> bool:
         """Return whether a run began to give this handle a new key, and did not finish."""
-        return bool(self.pending_create or self.standby_keys or self.cause is Cause.REPLACE)
+        return bool(self.pending_create or self.standby_keys or self.cause is Cause.SUSPECTED_LEAK)
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
@@ -248,7 +249,7 @@ class Keyring:
         The record outlasts any create that fails.
         """
         creates = tuple(create._replace(revoked=True) for create in self.unfinished_creates)
-        return replace(self, unfinished_creates=creates, cause=Cause.REPLACE)
+        return replace(self, unfinished_creates=creates, cause=Cause.SUSPECTED_LEAK)
 
     def begin_create(self, create: UnfinishedCreate, cause: Cause) -> Self:
         """Record a create whose request is about to be sent (-> SENT)."""

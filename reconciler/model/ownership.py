@@ -31,7 +31,7 @@ class Ownership(NamedTuple):
     field_names: frozenset[str] = frozenset()  # The names that those keys were delivered under.
 
     # The stamp of keyctl's last write to the destination.
-    last_stamp: str | None = None
+    last_write_marker: str | None = None
     # How many deliveries were cut short. Each may have written since the last stamp.
     unfinished_attempts: int = 0
     # The handles that have other fields in the same secret.

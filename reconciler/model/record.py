@@ -8,7 +8,7 @@ from typing import NamedTuple
 from reconciler.core.clock import format_duration
 from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.credential import Receipt, StoreLocation
-from reconciler.model.destination import Destination, in_delivery_order, tags_of
+from reconciler.model.destination import Destination, destination_ids, in_delivery_order
 from reconciler.model.keys import HashSummary, Json, Settings
 
 DEFAULT_OVERLAP = timedelta(hours=24)
@@ -63,7 +63,7 @@ class KeyRecord(NamedTuple):
     expire_after: timedelta | None = None
     trigger: str | None = None
     destinations: tuple[Destination, ...] = ()  # Empty for `hashData`.
-    hash_summary: HashSummary | None = None
+    hash_data_summary: HashSummary | None = None
     cut_off: CutOff | None = None  # Stays set until the key works again.
     schedule: Schedule | None = None  # None: unknown, as in a state of version 1.
     receipt: Receipt | None = None
@@ -114,7 +114,7 @@ class KeyRecord(NamedTuple):
         labels = [
             destination.label
             for destination in self.destinations
-            if destination.tag in self.receipt.missing_tags
+            if destination.id in self.receipt.missing_destination_ids
         ]
         reached_none = len(labels) == len(self.destinations)
         if reached_none:
@@ -175,7 +175,7 @@ class KeyRecord(NamedTuple):
             return True
 
         respelled = self.with_declared_locations(other.destinations)
-        return tags_of(respelled.destinations) == tags_of(other.destinations)
+        return destination_ids(respelled.destinations) == destination_ids(other.destinations)
 
     def manifest_fields(self) -> Json:
         """Return the key's manifest fields other than its API settings, leaving out unset ones."""
@@ -195,8 +195,8 @@ class KeyRecord(NamedTuple):
 
         if self.destinations:
             fields["secret"] = _secret_field(self.destinations)
-        if self.hash_summary:
-            fields["hashData"] = self.hash_summary._asdict()
+        if self.hash_data_summary:
+            fields["hashData"] = self.hash_data_summary._asdict()
         if self.bindings:
             fields["queryEndpoints"] = self.bindings.for_display()
         return fields
@@ -223,7 +223,7 @@ def _find_respelling(
     known_location.update(recorded.location)
 
     for candidate in candidates:
-        if candidate.without_location.tag != recorded.without_location.tag:
+        if candidate.without_location.id != recorded.without_location.id:
             continue
         contradicts = any(
             name in known_location and known_location[name] != value
@@ -236,9 +236,9 @@ def _find_respelling(
 
 def _with_destination_respelled(receipt: Receipt, old: Destination, new: Destination) -> Receipt:
     """Return a delivery's receipt with what it knows of destination `old` filed under `new`."""
-    missing_tags = receipt.missing_tags
-    if old.tag in missing_tags:
-        missing_tags = (missing_tags - {old.tag}) | {new.tag}
+    missing_destination_ids = receipt.missing_destination_ids
+    if old.id in missing_destination_ids:
+        missing_destination_ids = (missing_destination_ids - {old.id}) | {new.id}
 
     relabeled = receipt.with_new_label(old.label, new.label)
-    return relabeled._replace(missing_tags=missing_tags)
+    return relabeled._replace(missing_destination_ids=missing_destination_ids)

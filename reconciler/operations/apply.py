@@ -126,7 +126,7 @@ def _clear_for_apply(planned: Planned, request: ApplyRequest, contexts: Delivery
     plan = _accept_digest(planned.plan, workspace, request)
     if request.approve:
         plan = request.approve(plan)
-    if plan.options.kind.only_rotates:
+    if plan.options.kind.is_rotate_command:
         plan = _with_likely_running_key(plan, workspace)
 
     consent = _consent_from_flags(workspace, request.flags)

@@ -58,8 +58,8 @@ def _files_are_merged(
             file = destination.committed_file(context)
             if file is None:
                 continue
-            delivered_stamp = record.receipt.stamp_at(destination.label) or ""
-            if not destination.has_stamp(context, delivered_stamp):
+            delivered_write_marker = record.receipt.write_marker_at(destination.label) or ""
+            if not destination.has_write_marker(context, delivered_write_marker):
                 return False
             if not _commit_has_file(git, main_commit, os.path.realpath(file)):
                 return False

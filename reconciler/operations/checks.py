@@ -149,7 +149,7 @@ def _warn_if_checkout_is_behind(plan: Plan, inputs: CheckInputs) -> Iterable[Dia
 
 def _check_idle_destinations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic | Hold]:
     """Have the daily rotation try the destinations of the keys that are not due yet."""
-    if not plan.options.kind.only_rotates:
+    if not plan.options.kind.is_rotate_command:
         return []
 
     from reconciler.execution import upkeep  # Loaded late, to keep `keyctl plan` quick.

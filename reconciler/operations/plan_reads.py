@@ -56,7 +56,7 @@ class PlanReads:
 
         desired_keys = options.covered_keys(self._manifest).values()
         live = organization.confirm_keys_in_the_way(self._cloud, live, self._state, desired_keys)
-        if options.kind.only_rotates:
+        if options.kind.is_rotate_command:
             organization.require_state(self._workspace, self._state, live)
 
         live = live._replace(endpoints=named_endpoints.result())
@@ -70,7 +70,7 @@ class PlanReads:
         if needs_running_key:
             self._start_running_key(draft.options)
         if draft.new_keys:
-            self._cloud.quota.start()
+            self._cloud.quota.start_fetching()
 
         live = draft.live
         if _may_unbind_anywhere(draft) and not self._reads_all_endpoints_early(draft.options):
@@ -85,7 +85,7 @@ class PlanReads:
         covered_handles = options.covered_keys(self._manifest).keys()
         has_new_handle = bool(covered_handles - self._state.current_keys().keys())
         if has_new_handle or options.replace:
-            self._cloud.quota.start()
+            self._cloud.quota.start_fetching()
         if self._awaits_successor() or options.replace:
             self._start_running_key(options)
 
@@ -96,7 +96,7 @@ class PlanReads:
         else:
             names = self._named_services(options)
             endpoints = Prefetch(lambda: services.read_named_endpoints(self._cloud, names))
-        endpoints.start()
+        endpoints.start_fetching()
         return endpoints
 
     def _named_services(self, options: PlanOptions) -> set[str]:
@@ -153,7 +153,7 @@ class PlanReads:
 
     def _start_running_key(self, options: PlanOptions) -> None:
         if not options.kind.is_pipeline_preview:
-            self._cloud.running_key_id.start()
+            self._cloud.running_key_id.start_fetching()
 
     def _with_running_key(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
         """Add the key that will carry the plan out. For a preview, that is the pipeline's key."""

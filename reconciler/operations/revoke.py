@@ -59,7 +59,7 @@ def revoke(
     """
     state = workspace.read_state()
     cloud = organization.connect(workspace, state)
-    cloud.running_key_id.start()
+    cloud.running_key_id.start_fetching()
 
     target = _find_target(identifier, workspace=workspace, cloud=cloud, state=state)
     _refuse_unusable_target(target, workspace, cloud)

@@ -46,12 +46,12 @@ def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[
         receipt = delivery.record.receipt  # What the state knows of the key's delivery.
         if receipt is None or receipt.imported:
             continue
-        delivered_stamp = receipt.stamp_at(delivery.destination.label)
-        if not delivered_stamp:
+        delivered_write_marker = receipt.write_marker_at(delivery.destination.label)
+        if not delivered_write_marker:
             continue
 
         try:
-            alarm = _check_committed_file(delivery, delivered_stamp)
+            alarm = _check_committed_file(delivery, delivered_write_marker)
         except KeyctlError as error:
             message = str(error).rstrip(".")
             alarm = Alarm(Code.FILE_DIFFERS, message, _how_to_restore_file(delivery))
@@ -59,7 +59,7 @@ def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[
             yield HandleAlarm(delivery.handle, alarm)
 
 
-def _check_committed_file(delivery: _Delivery, delivered_stamp: str) -> Alarm | None:
+def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> Alarm | None:
     """Return an alarm if a destination's file in Git is damaged, different or missing.
 
     `delivered_stamp` is what the state recorded, to recognize the file that keyctl wrote.
@@ -72,7 +72,7 @@ def _check_committed_file(delivery: _Delivery, delivered_stamp: str) -> Alarm | 
     damage_remedy = destination.damage_remedy(delivery.context)
     if damage_remedy:
         problem = "has other line ends than it had, and no longer decrypts"
-    elif destination.has_stamp(delivery.context, delivered_stamp):
+    elif destination.has_write_marker(delivery.context, delivered_write_marker):
         return None
     elif path.exists():
         problem = "is not the file that keyctl delivered"

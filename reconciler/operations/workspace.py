@@ -85,7 +85,7 @@ class Workspace:
             self._early_state_bytes = self.store.read()
             cloud.start_survey(self.manifest.role_model)
             if with_quota:
-                cloud.quota.start()
+                cloud.quota.start_fetching()
             self._early_client = cloud
 
     def take_early_client(self) -> "Cloud | None":

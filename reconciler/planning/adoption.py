@@ -171,7 +171,7 @@ def _import_live_key(
         )
         return PlannedImport(None, [_import_error(key, problem)])
 
-    if wanted.hash_summary and live_key.suffix not in (None, wanted.hash_summary.suffix):
+    if wanted.hash_data_summary and live_key.suffix not in (None, wanted.hash_data_summary.suffix):
         problem = "does not end in `hashData.keyIdSuffix`."
         return PlannedImport(None, [_import_error(key, problem)])
 
@@ -202,7 +202,7 @@ def _record_after_import(
         trigger=wanted.trigger,
         destinations=wanted.destinations,
         receipt=receipt._replace(imported=True),
-        hash_summary=wanted.hash_summary,
+        hash_data_summary=wanted.hash_data_summary,
         schedule=wanted.schedule,
         max_overlap=wanted.max_overlap,
     )

@@ -92,10 +92,10 @@ def _resembles(create: UnfinishedCreate, key: LiveKey, requested_names: Collecti
     if key.id in create.unrelated_key_ids:
         return False
 
-    hash_summary = create.record.hash_summary
-    if hash_summary and key.suffix is not None:
+    hash_data_summary = create.record.hash_data_summary
+    if hash_data_summary and key.suffix is not None:
         # With `hashData`, the suffix of the Key ID is known in advance.
-        if key.suffix != hash_summary.suffix:
+        if key.suffix != hash_data_summary.suffix:
             return False
         if key.suffix and _was_created_in_time(create, key):
             return True  # The name does not matter, since someone may have renamed the key.
@@ -110,7 +110,7 @@ def _resembles(create: UnfinishedCreate, key: LiveKey, requested_names: Collecti
 
 def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
     """Return whether this create may have made the key, supposing that someone renamed it since."""
-    if create.record.hash_summary:
+    if create.record.hash_data_summary:
         return False  # A `hashData` key is recognized by its suffix, under any name.
     if key.id in create.unrelated_key_ids:
         return False
@@ -145,8 +145,8 @@ def why_not_created_by(create: UnfinishedCreate, key: LiveKey) -> str | None:
     if not _was_created_in_time(create, key):
         return "it was created at another time"
 
-    hash_summary = create.record.hash_summary
-    if hash_summary and key.suffix == hash_summary.suffix:
+    hash_data_summary = create.record.hash_data_summary
+    if hash_data_summary and key.suffix == hash_data_summary.suffix:
         return None  # The owner of a `hashData` key has its secret, and may be using it already.
 
     differing_fields = key.settings.differing_fields(create.record.settings)

@@ -94,10 +94,10 @@ def revoked_hashes(
     """
     revoked = set()
     for record, live_key in _records_with_live_keys(state, matches, live):
-        if not record.hash_summary:
+        if not record.hash_data_summary:
             continue
         if live_key is None or detect_cut_off(record, live_key.settings, live.now):
-            revoked.add(record.hash_summary)
+            revoked.add(record.hash_data_summary)
     return revoked
 
 
@@ -109,7 +109,7 @@ def _records_with_live_keys(
         yield record, live.keys.get(record.id)
 
     for _handle, old in state.old_keys():
-        record = old.record._replace(hash_summary=old.hash_summary)
+        record = old.record._replace(hash_data_summary=old.hash_data_summary)
         yield record, live.keys.get(record.id)
 
     for match in matches:

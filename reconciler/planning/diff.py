@@ -70,7 +70,7 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     comparison = compare_key(key, wanted, inputs, adoption_change=adoption_change)
     diff = _diff_declared_key(comparison)._replace(diagnostics=diagnostics)
 
-    if inputs.options.kind.only_rotates and diff.rotation_obstacle:
+    if inputs.options.kind.is_rotate_command and diff.rotation_obstacle:
         # A revocation waits for no edit, so `rotate` finishes it with the key as last applied.
         last_applied = _key_to_reissue(handle, wanted, inputs)
         if last_applied:
@@ -87,7 +87,7 @@ def _plan_move_or_import(
         move = adoption.plan_move(key, keyring.current, inputs.prior.moves[key.handle])
         return move, _check_file_can_move(key, keyring.current, keyring.cause)
 
-    if inputs.options.kind.only_rotates:
+    if inputs.options.kind.is_rotate_command:
         return None, []
     has_newer_key = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
@@ -99,7 +99,7 @@ def _check_file_can_move(
     key: DesiredKey, current: KeyRecord, cause: Cause | None
 ) -> list[Diagnostic]:
     """Refuse to move a key whose file is waiting to be merged, unless the key is being revoked."""
-    if not current.pending_merge or cause is Cause.REPLACE:
+    if not current.pending_merge or cause is Cause.SUSPECTED_LEAK:
         return []
     message = (
         f"{key.handle}: its file is not on the main branch, so it cannot move. "
@@ -170,7 +170,7 @@ def _with_standby_keys_deleted(comparison: KeyComparison, changes: list[Change])
 def _key_to_reissue(handle: str, wanted: KeyRecord, inputs: PlanInputs) -> KeyRecord | None:
     """Return the key as it was last applied, if an unfinished `--replace` may safely make that."""
     keyring = inputs.prior[handle]
-    if keyring.cause is not Cause.REPLACE or keyring.current is None:
+    if keyring.cause is not Cause.SUSPECTED_LEAK or keyring.current is None:
         return None
 
     last_applied = declared_part(inputs.prior.last_applied[keyring.current.id])

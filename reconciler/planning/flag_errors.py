@@ -29,7 +29,7 @@ def _unknown_handles(flag: str, given: frozenset[str], choices: set[str]) -> Ite
 
 def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:
     """Refuse a target that is the old handle of a move, since the plan would delete its key."""
-    if options.kind.only_rotates:
+    if options.kind.is_rotate_command:
         return  # `rotate` neither moves nor removes a handle.
 
     for handle, key in options.declared_keys(manifest).items():

@@ -36,7 +36,7 @@ def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
 
     # An apply with nothing left to do is refused. Unattended runs report their holds instead.
     kind = plan.options.kind
-    if checked_plan.has_changes or kind.only_rotates or kind.applies_key_by_key:
+    if checked_plan.has_changes or kind.is_rotate_command or kind.applies_key_by_key:
         return checked_plan
     return whole_plan
 
@@ -126,7 +126,7 @@ def _may_hold_outside_merge(plan: Plan, handle: str) -> bool:
         return all(change.origin is not Origin.MANIFEST for change in changes_to_hold)
 
     has_recovery = any(create.handle == handle for create in plan.recovered_creates)
-    return has_recovery and plan.options.kind.only_rotates
+    return has_recovery and plan.options.kind.is_rotate_command
 
 
 def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:

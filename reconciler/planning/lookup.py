@@ -190,9 +190,9 @@ def _compare_with_hash_data(text: str, manifest: Manifest, state: State) -> Iter
     text_hashes = HashData.from_credential(key_id=text, secret=text)
     for handle, record in state.current_keys().items():
         key = manifest.keys.get(manifest.declared_handle(handle))
-        if key is None or key.hash_data is None or record.hash_summary is None:
+        if key is None or key.hash_data is None or record.hash_data_summary is None:
             continue
-        if not key.hash_data.matches(record.hash_summary):
+        if not key.hash_data.matches(record.hash_data_summary):
             continue  # The manifest's hashes are not those that this key was created with.
 
         yield _Comparison(

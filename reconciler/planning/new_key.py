@@ -33,7 +33,7 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
     keyring = comparison.keyring
     if comparison.handle in comparison.options.replace:
         return Reason.ON_DEMAND
-    if keyring.cause is Cause.REPLACE:
+    if keyring.cause is Cause.SUSPECTED_LEAK:
         return Reason.REPLACE_UNFINISHED
     if comparison.current is None:
         # If the state has a current key but none is live, someone has deleted that key.
@@ -53,7 +53,7 @@ def _is_rotation_due(comparison: KeyComparison) -> bool:
         return False  # A new key would have the same `expireAt`, and so would never work.
 
     # Only the daily job rotates slightly early, so that it does not miss a rotation by minutes.
-    early = comparison.options.kind.only_rotates
+    early = comparison.options.kind.is_rotate_command
     return rotation.is_due(comparison.declared.schedule, current.created_at, now, early=early)
 
 
@@ -144,7 +144,7 @@ def cut_off_undone_by_new_key(comparison: KeyComparison, *, is_requested: bool) 
 
     # A new credential that someone asked for is the proper answer to a leak, and needs no consent.
     cause = comparison.keyring.cause
-    if is_requested or _has_new_trigger(comparison) or cause is Cause.REPLACE:
+    if is_requested or _has_new_trigger(comparison) or cause is Cause.SUSPECTED_LEAK:
         return None
 
     current = comparison.current

@@ -25,7 +25,7 @@ def find_rotation_obstacle(comparison: KeyComparison, update: Change | None) -> 
         return cut_off_obstacle
 
     keyring = comparison.keyring
-    if keyring.cause is Cause.REPLACE and keyring.current:
+    if keyring.cause is Cause.SUSPECTED_LEAK and keyring.current:
         return _unfinished_replace_obstacle(comparison, keyring.current)
     if comparison.current is None or update is None:
         return _missing_key_obstacle(comparison)
@@ -36,7 +36,7 @@ def _cut_off_obstacle(comparison: KeyComparison) -> str | None:
     """Object to a new key that would restore access which someone has cut off."""
     current = comparison.current
     wanted = comparison.wanted
-    has_new_hashes = current is not None and current.hash_summary != wanted.hash_summary
+    has_new_hashes = current is not None and current.hash_data_summary != wanted.hash_data_summary
     cut_off = cut_off_undone_by_new_key(comparison, is_requested=has_new_hashes)
     if cut_off and wanted.settings.is_usable(comparison.live.now):
         return f"it was {cut_off} outside keyctl, and may have leaked."

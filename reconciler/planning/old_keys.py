@@ -50,7 +50,7 @@ def _due_delete(
 ) -> DeleteOld | None:
     """Plan the delete of an old key that is revoked, out of time, or no longer in use."""
     delete = DeleteOld(handle, before=old.record, after=None)
-    if old.cause is Cause.REPLACE:
+    if old.cause is Cause.SUSPECTED_LEAK:
         return replace(delete, reason=Reason.REVOKED, origin=Origin.EARLIER_RUN)
 
     ends_at = _end_of(old)

@@ -88,7 +88,7 @@ class DeliveryHistory:
             fingerprints=_fingerprints_in(possible_keys.receipts),
             suffixes=self._live_suffixes(key_ids),
             field_names=_field_names_of(possible_keys.records),
-            last_stamp=_last_stamp(destination, possible_keys.receipts),
+            last_write_marker=_last_write_marker(destination, possible_keys.receipts),
             unfinished_attempts=len(possible_keys.unfinished) + untraced_key_count,
             neighbours=self._neighbours(change, destination),
             may_reclaim=is_location_known and self._replaces_delivered_key(change, sent_records),
@@ -161,7 +161,7 @@ class DeliveryHistory:
 
         `sent_records` are the records of the keys that were sent to the destination in question.
         """
-        if not isinstance(change, NewKey) or change.cause is not Cause.REPLACE:
+        if not isinstance(change, NewKey) or change.cause is not Cause.SUSPECTED_LEAK:
             return False
 
         for record in self._plan.prior[change.handle].delivered_records:
@@ -270,12 +270,12 @@ def _fingerprints_in(receipts: Iterable[Receipt]) -> frozenset[str]:
     return frozenset(fingerprints)
 
 
-def _last_stamp(destination: Destination, receipts: Sequence[Receipt]) -> str | None:
+def _last_write_marker(destination: Destination, receipts: Sequence[Receipt]) -> str | None:
     """Return the stamp of the latest recorded write to a destination. Receipts are oldest first."""
     for receipt in reversed(receipts):
-        stamp = receipt.stamp_at(destination.label)
-        if stamp:
-            return stamp
+        write_marker = receipt.write_marker_at(destination.label)
+        if write_marker:
+            return write_marker
     return None
 
 

@@ -51,7 +51,7 @@ def draft_plan(
     """
     covered_keys = options.covered_keys(manifest)
     # A move is an edit of the manifest, so `rotate` makes none.
-    movable_keys = {} if options.kind.only_rotates else covered_keys
+    movable_keys = {} if options.kind.is_rotate_command else covered_keys
     moves, move_diagnostics = adoption.find_moves(movable_keys, state)
     prior, state_to_save = build_prior_state(
         manifest, state, live, moves=moves, replacing=options.replace
@@ -99,7 +99,7 @@ def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
         return selection.work_for_outdated_handle(handle, inputs)
 
     diff = diff_handle(handle, inputs)
-    if inputs.options.kind.only_rotates:
+    if inputs.options.kind.is_rotate_command:
         return selection.work_for_rotate(diff, inputs)
     return selection.work_for_apply(diff, inputs)
 

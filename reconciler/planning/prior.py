@@ -99,12 +99,12 @@ def _fill_in_missing_causes(state: State) -> None:
     """
     for handle, create in state.pending_creates().items():
         keyring = state[handle]
-        if keyring.current is None or keyring.cause is not None or create.record.hash_summary:
+        if keyring.current is None or keyring.cause is not None or create.record.hash_data_summary:
             continue
 
         schedule = create.record.schedule or keyring.schedule
         if schedule and schedule.overlap and not create.overlap:
-            state.transition(handle, replace, cause=Cause.REPLACE)
+            state.transition(handle, replace, cause=Cause.SUSPECTED_LEAK)
 
 
 def _record_merged_files(state: State, live: LiveOrganization) -> None:
@@ -172,7 +172,7 @@ def _find_newer_keys(
     """Find, by handle, each unmanaged key that shows that the state has missed a replacement."""
     newer_keys = {}
     for handle, record in state.current_keys().items():
-        is_revoked = state[handle].cause is Cause.REPLACE
+        is_revoked = state[handle].cause is Cause.SUSPECTED_LEAK
         newer_key = contradictions.find_newer_key(
             last_applied[record.id], unmanaged_keys, live, is_revoked
         )

@@ -102,13 +102,13 @@ def can_become_new_key(
     is_due_for_rotation = rotation.is_due(schedule, key.created_at, now, early=False)
     if is_due_for_rotation or key.settings.is_expired(now):
         return False
-    if create.revoked and not requested.hash_summary:
+    if create.revoked and not requested.hash_data_summary:
         return False  # A later `--replace` revoked the secret that keyctl generated for this key.
 
     # These are settled when a key is created, so they must still be what the manifest wants.
     return (
         requested.has_same_destinations(wanted)
-        and requested.hash_summary == wanted.hash_summary
+        and requested.hash_data_summary == wanted.hash_data_summary
         and requested.trigger == wanted.trigger
         and requested.expire_after == wanted.expire_after
     )
@@ -125,7 +125,7 @@ def _must_go_on_standby(match: CreateMatch, new_key: NewKey | None, live: LiveOr
         return False
 
     record = match.create.record
-    if record.hash_summary and record.hash_summary == new_key.after.hash_summary:
+    if record.hash_data_summary and record.hash_data_summary == new_key.after.hash_data_summary:
         return False  # Two keys cannot have one credential, so only one of them will remain.
     if not _shows_signs_of_use(match.create, key):
         return False
@@ -137,7 +137,7 @@ def _must_go_on_standby(match: CreateMatch, new_key: NewKey | None, live: LiveOr
 def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
     """Return whether the plan can tell that someone holds the secret of this create's key."""
     is_partly_delivered = bool(create.record.missing_destinations)
-    owner_has_secret = create.record.hash_summary is not None
+    owner_has_secret = create.record.hash_data_summary is not None
     return is_partly_delivered or owner_has_secret or key.used_at is not None
 
 
@@ -160,7 +160,7 @@ def _describe_recovery(create: UnfinishedCreate, key_id: str | None, *, needs_ne
         return f"{intro} No key from it shows; apply looks again before it goes on."
     if not needs_new_key:
         return f"{intro} Its key {key_id} is not needed, and apply deletes it."
-    if create.record.hash_summary:
+    if create.record.hash_data_summary:
         return f"{intro} It made key {key_id}, which apply records if it is still the one wanted."
     if create.stage is not Stage.DELIVERING:
         return f"{intro} The secret of its key {key_id} was never delivered, so apply deletes it."

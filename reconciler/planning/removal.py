@@ -37,7 +37,7 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
     An old key that `--replace` revoked is not forgotten, because it still has to be deleted.
     """
     keyring = prior[handle]
-    old_records = [old.record for old in keyring.old_keys if old.cause is not Cause.REPLACE]
+    old_records = [old.record for old in keyring.old_keys if old.cause is not Cause.SUSPECTED_LEAK]
 
     diagnostics = list(_refuse_unfinished_work(handle, keyring))
     diagnostics += _warn_about_endless_keys(handle, old_records, live)
@@ -56,7 +56,7 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
 
 def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnostic]:
     """Refuse to forget a handle while an interrupted run has left it a key that may be in use."""
-    if keyring.cause is Cause.REPLACE:
+    if keyring.cause is Cause.SUSPECTED_LEAK:
         work = "--replace"
     elif keyring.pending_create and keyring.pending_create.may_be_in_use:
         work = "create"

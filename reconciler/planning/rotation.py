@@ -37,9 +37,9 @@ def why_replace(
     keyring: Keyring, current: KeyRecord, wanted: KeyRecord, is_due: bool
 ) -> Reason | None:
     """Return why the current key must be replaced, or None if it can be updated in place."""
-    if current.hash_summary != wanted.hash_summary:
+    if current.hash_data_summary != wanted.hash_data_summary:
         return Reason.NEW_HASHES
-    if wanted.hash_summary:
+    if wanted.hash_data_summary:
         # The owner of a `hashData` key holds its secret, whatever an interrupted apply has made.
         return None
 
@@ -76,11 +76,11 @@ def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cau
     that an earlier run began.
     """
     if reason is Reason.REPLACE_UNFINISHED:
-        return Cause.REPLACE
+        return Cause.SUSPECTED_LEAK
 
     has_key_to_revoke = current is not None or keyring.cause is not None
     if reason is Reason.ON_DEMAND and has_key_to_revoke:
-        return Cause.REPLACE
+        return Cause.SUSPECTED_LEAK
     if current and current.cut_off:
         return Cause.CUT_OFF
 

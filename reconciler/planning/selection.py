@@ -33,7 +33,7 @@ class HandleWork(NamedTuple):
 def work_for_uncovered_handle(handle: str, inputs: PlanInputs) -> HandleWork:
     """Select the work for a handle that the run leaves out: only its pending revocations."""
     diagnostics = []
-    has_unfinished_replace = inputs.prior[handle].cause is Cause.REPLACE
+    has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
     is_left_out_by_target = inputs.options.reviewed_handles is None
     if has_unfinished_replace and is_left_out_by_target:
         target = inputs.manifest.declared_handle(handle)
@@ -57,7 +57,7 @@ def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
     desired_key = inputs.desired_keys.get(handle)
     imports_newer_key = desired_key is not None and desired_key.import_id == newer_key.id
     # `rotate` imports nothing, so it stays blocked until an apply has run.
-    return inputs.options.kind.only_rotates or not imports_newer_key
+    return inputs.options.kind.is_rotate_command or not imports_newer_key
 
 
 def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:

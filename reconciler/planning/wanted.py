@@ -42,7 +42,9 @@ def _resolve_endpoints(
         key, last_applied, inputs.live.endpoints
     )
 
-    is_being_replaced = keyring.cause is Cause.REPLACE or key.handle in inputs.options.replace
+    is_being_replaced = (
+        keyring.cause is Cause.SUSPECTED_LEAK or key.handle in inputs.options.replace
+    )
     if is_being_replaced or key.state == "disabled":
         # A missing endpoint must not hold up the revocation of a key, so it is only a warning.
         diagnostics = [diagnostic._replace(severity="warning") for diagnostic in diagnostics]
@@ -66,7 +68,7 @@ def _wanted_record(
         expire_after=key.expire_after,
         trigger=key.rotation.trigger if key.rotation else None,
         destinations=key.destinations,
-        hash_summary=key.hash_data.summary() if key.hash_data else None,
+        hash_data_summary=key.hash_data.summary() if key.hash_data else None,
         schedule=key.schedule,
         bindings=key_bindings,
         max_overlap=key.max_overlap,

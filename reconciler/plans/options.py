@@ -30,7 +30,7 @@ class RunKind(Enum):
     SAVED_PLAN_PREVIEW = auto()
 
     @property
-    def only_rotates(self) -> bool:
+    def is_rotate_command(self) -> bool:
         """Whether the run leaves the manifest's edits and any drift alone."""
         return self is RunKind.ROTATE
 

@@ -96,7 +96,7 @@ def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> 
 def unfinished_create_alarm(keyring: Keyring) -> Alarm:
     """Report that the creation of a new key has begun and not finished, and say how to finish."""
     current = keyring.current
-    if current and keyring.cause is Cause.REPLACE:
+    if current and keyring.cause is Cause.SUSPECTED_LEAK:
         code = Code.REVOCATION_PENDING
         message = f"its --replace has not finished, so key {current.id} is not deleted yet"
     else:
@@ -108,6 +108,6 @@ def unfinished_create_alarm(keyring: Keyring) -> Alarm:
         destinations = " and ".join(create.record.missing_destinations)
         message += f": {sanitize(destinations)} lacks the new key"
 
-    if current and current.hash_summary:
+    if current and current.hash_data_summary:
         return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
     return Alarm(code, message, HOW_TO_FINISH)

@@ -68,7 +68,7 @@ class Lease:
     def take(self, state_label: str, on_loss: Callable[[], None]) -> None:
         """Take the state's lock and start renewing it, or raise if another run holds it.
 
-        `where` names the state in messages. `on_loss` is called if the lock is lost later.
+        `on_loss` is called if the lock is lost later.
         """
         existing_lock = self._slot.get()
         if is_in_force(existing_lock):

@@ -60,7 +60,7 @@ def decode_record(data: Json) -> KeyRecord:
         expire_after=_optional_duration(data, "expireAfter"),
         trigger=data.get("trigger"),
         destinations=destinations.read(data.get("secret", []), ""),
-        hash_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
+        hash_data_summary=HashSummary(**data["hashData"]) if "hashData" in data else None,
         cut_off=_decode_cut_off(data),
         schedule=_decode_schedule(data["rotation"]) if "rotation" in data else None,
         receipt=_decode_receipt(data["delivery"]) if "delivery" in data else None,
@@ -97,8 +97,8 @@ def _encode_receipt(receipt: Receipt) -> Json:
     """Encode what is known of a key's delivery, leaving out the empty fields."""
     data = {
         "fingerprints": list(receipt.fingerprints),
-        "written": dict(receipt.stamps),
-        "missing": sorted(receipt.missing_tags),
+        "written": dict(receipt.write_markers),
+        "missing": sorted(receipt.missing_destination_ids),
         "imported": receipt.imported,
         "unmerged": receipt.pending_merge,
         "places": {label: dict(location) for label, location in receipt.locations},
@@ -114,8 +114,8 @@ def _decode_receipt(data: Json) -> Receipt:
 
     return Receipt(
         fingerprints=tuple(data.get("fingerprints", ())),
-        stamps=tuple(sorted(data.get("written", {}).items())),
-        missing_tags=frozenset(data.get("missing", ())),
+        write_markers=tuple(sorted(data.get("written", {}).items())),
+        missing_destination_ids=frozenset(data.get("missing", ())),
         imported=data.get("imported", False),
         locations=tuple(sorted(locations)),
         pending_merge=data.get("unmerged"),

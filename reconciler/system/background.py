@@ -53,7 +53,7 @@ class Prefetch(Generic[Value]):
         self._read = read
         self._future: Future[Value] | None = None
 
-    def start(self) -> None:
+    def start_fetching(self) -> None:
         """Start the read in the background, unless it has been started already."""
         if self._future is None:
             self._future = in_background(self._read)

@@ -39,7 +39,7 @@ def _explain_empty_plan(plan: Plan) -> str:
     options = plan.options
     if plan.errors:
         return "No changes can be made until the errors are fixed."
-    if options.kind.only_rotates:
+    if options.kind.is_rotate_command:
         return "No changes. No rotation is due."
     if options.targets or options.kind.leaves_out_rotations:
         return "No changes in what was planned."
@@ -71,7 +71,7 @@ def count_risks(plan: Plan) -> dict[str, int]:
 
 def summarize_result(result: Result) -> str:
     """Say in one line how an apply or a rotation ended, what it did, and what is left to do."""
-    run_name = "Rotation" if result.plan.options.kind.only_rotates else "Apply"
+    run_name = "Rotation" if result.plan.options.kind.is_rotate_command else "Apply"
     work_done = _count_work_done(result)
     if result.ok:
         return f"{run_name} complete: {work_done}."
@@ -100,7 +100,7 @@ def _how_to_finish(result: Result) -> str:
     is_all_done = all(outcome.status == "done" for outcome in result.outcomes)
     if is_all_done and not result.error:
         return "Nothing is left to do"
-    if result.plan.options.kind.only_rotates:
+    if result.plan.options.kind.is_rotate_command:
         return "Run it again to finish"
     return "Apply again to finish"
 

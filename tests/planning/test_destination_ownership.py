@@ -50,7 +50,7 @@ def known_facts(plan, change, destination):
         "fingerprints": sorted(ownership.fingerprints),
         "suffixes": sorted(ownership.suffixes),
         "names": sorted(ownership.field_names),
-        "stamp": ownership.last_stamp,
+        "stamp": ownership.last_write_marker,
         "attempts": ownership.unfinished_attempts,
         "neighbours": list(ownership.neighbours),
         "reclaims": ownership.may_reclaim,
@@ -95,7 +95,7 @@ def sent(key_id, *to, region=None, stamped=True, imported=False):
     """Make the record of a key that was sent to these destinations."""
     receipt = Receipt(
         fingerprints=(f"print of {key_id}",),
-        stamps=tuple((each.label, f"stamp of {key_id}") for each in to if stamped),
+        write_markers=tuple((each.label, f"stamp of {key_id}") for each in to if stamped),
         locations=tuple((each.label, (("region", region),)) for each in to if region),
         imported=imported,
     )
@@ -381,38 +381,38 @@ KNOWN_FACTS = [
     row(
         "a --replace reclaims the region that its key was seen in",
         {"reclaims": True},
-        change=new_key(K1_SEEN_IN_EUROPE, cause=Cause.REPLACE),
+        change=new_key(K1_SEEN_IN_EUROPE, cause=Cause.SUSPECTED_LEAK),
         keyrings={"a": Keyring(K1_SEEN_IN_EUROPE)},
     ),
     row(
         "a --replace reclaims the region that the manifest names",
         {"reclaims": True},
-        change=new_key(K1_DECLARED_IN_EUROPE, cause=Cause.REPLACE),
+        change=new_key(K1_DECLARED_IN_EUROPE, cause=Cause.SUSPECTED_LEAK),
         destination=HERE_IN_EUROPE,
         keyrings={"a": Keyring(K1_DECLARED_IN_EUROPE)},
     ),
     row(
         "a --replace reclaims what its unfinished delivery wrote",
         {"reclaims": True},
-        change=new_key(cause=Cause.REPLACE),
+        change=new_key(cause=Cause.SUSPECTED_LEAK),
         keyrings={"a": creating(K1_SEEN_IN_EUROPE)},
     ),
     row(
         "a --replace reclaims nothing in an unknown region",
         {"reclaims": False},
-        change=new_key(K1, cause=Cause.REPLACE),
+        change=new_key(K1, cause=Cause.SUSPECTED_LEAK),
         keyrings={"a": Keyring(K1)},
     ),
     row(
         "a --replace reclaims nothing for an imported key",
         {"reclaims": False},
-        change=new_key(K1_IMPORTED, cause=Cause.REPLACE),
+        change=new_key(K1_IMPORTED, cause=Cause.SUSPECTED_LEAK),
         keyrings={"a": Keyring(K1_IMPORTED)},
     ),
     row(
         "a --replace does not reclaim another handle's delivery",
         {"reclaims": False},
-        change=new_key(K1_ELSEWHERE, cause=Cause.REPLACE),
+        change=new_key(K1_ELSEWHERE, cause=Cause.SUSPECTED_LEAK),
         keyrings={"a": Keyring(K1_ELSEWHERE), "b": Keyring(sent("k2", HERE, region="eu-west-1"))},
     ),
     *(

@@ -87,7 +87,7 @@ CHANGES = {
     "create": create,
     "delete": lambda h: Delete(h, key_record(f"{h}-current"), None, Reason.UNDECLARED),
     "trigger": lambda h: replacement(h, Reason.NEW_TRIGGER, Origin.MANIFEST, Cause.EDIT),
-    "replace": lambda h: replacement(h, Reason.ON_DEMAND, Origin.MANIFEST, Cause.REPLACE),
+    "replace": lambda h: replacement(h, Reason.ON_DEMAND, Origin.MANIFEST, Cause.SUSPECTED_LEAK),
     "replace-cut-off": lambda h: replacement(h, Reason.NEW_TRIGGER, Origin.MANIFEST, Cause.CUT_OFF),
     # The clock asks for these.
     "rotation": lambda h: replacement(h, Reason.SCHEDULE, Origin.CLOCK, Cause.SCHEDULE),
@@ -95,7 +95,7 @@ CHANGES = {
     "delete-expired": lambda h: delete_old_key(h, Reason.OVERLAP_ENDED, Origin.CLOCK),
     # An earlier run began these.
     "finish-replace": lambda h: replacement(
-        h, Reason.REPLACE_UNFINISHED, Origin.EARLIER_RUN, Cause.REPLACE
+        h, Reason.REPLACE_UNFINISHED, Origin.EARLIER_RUN, Cause.SUSPECTED_LEAK
     ),
     "delete-overdue": lambda h: delete_old_key(h, Reason.OVERDUE, Origin.EARLIER_RUN),
     "delete-revoked": lambda h: delete_old_key(h, Reason.REVOKED, Origin.EARLIER_RUN),

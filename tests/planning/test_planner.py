@@ -104,7 +104,7 @@ def test_the_live_keys_creation_decides_whether_it_is_due(options, recorded, act
 @pytest.mark.parametrize(
     ("old", "reason"),
     [
-        (old_key(0, expires=False, cause=Cause.REPLACE), Reason.REVOKED),
+        (old_key(0, expires=False, cause=Cause.SUSPECTED_LEAK), Reason.REVOKED),
         (old_key(-1, expires=False), Reason.OVERDUE),
         (old_key(1, expires=False), Reason.UNFINISHED),
     ],
@@ -132,10 +132,10 @@ def test_only_a_whole_apply_takes_back_time_that_someone_gave(options, deletes, 
 @pytest.mark.parametrize("options", [APPLY, MERGE, ROTATE])
 @pytest.mark.parametrize("drift", [{}, {"state": "disabled"}, {"name": "other"}, None])
 def test_the_stored_cause_carries_a_revocation_through_any_drift(options, drift):
-    made = plan(Keyring(record(), cause=Cause.REPLACE), options=options, live={"k1": drift})
+    made = plan(Keyring(record(), cause=Cause.SUSPECTED_LEAK), options=options, live={"k1": drift})
     (change,) = made.changes
     assert (change.cause, change.overlap, change.undoes_cut_off) == (
-        Cause.REPLACE,
+        Cause.SUSPECTED_LEAK,
         timedelta(),
         None,
     )
@@ -167,7 +167,9 @@ def test_a_partly_delivered_key_takes_room_unless_it_can_be_read_back(first, fit
     places = {"vault": {"path": "p"}, "github": {"repository": "o/r"}}
     secret = [{first: places[first]}, {"command": ["store"]}]
     there = destinations.read(secret, "a")
-    intent = begun(destinations=there, receipt=Receipt(missing_tags=frozenset([there[1].tag])))
+    intent = begun(
+        destinations=there, receipt=Receipt(missing_destination_ids=frozenset([there[1].id]))
+    )
     made = plan(Keyring(record(destinations=there), (intent,)), {"a": {"secret": secret}})
     assert (list(quota.check_quota(made, Quota(2, 2))) == []) == fits
 

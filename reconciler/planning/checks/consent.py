@@ -74,7 +74,7 @@ def _refuse_default_folder(handles: list[str], *, in_pipeline: bool) -> Diagnost
 def _describe_refused_reenabling(change: Change) -> str:
     """Explain that a key was cut off and may have leaked, and list the user's three choices."""
     handle = change.handle
-    if change.after and change.after.hash_summary:
+    if change.after and change.after.hash_data_summary:
         how_to_renew = "commit new `hashData`"
     else:
         how_to_renew = f"change its `rotation.trigger` or use --replace {handle}"

@@ -54,8 +54,8 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
     """Check that the replacement of a `hashData` key gives it a credential that is really new."""
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
-    old_hashes = change.before.hash_summary
-    new_hashes = change.after.hash_summary
+    old_hashes = change.before.hash_data_summary
+    new_hashes = change.after.hash_data_summary
     if old_hashes is None or new_hashes is None:
         return
 

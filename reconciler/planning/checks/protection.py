@@ -31,7 +31,7 @@ def _may_replace_protected_key(change: Replace, key: DesiredKey | None) -> bool:
     allowed when it began.
     """
     declares_rotation = key is not None and key.rotation is not None
-    has_generated_secret = change.before.hash_summary is None
+    has_generated_secret = change.before.hash_data_summary is None
     if declares_rotation and has_generated_secret and change.reason is not Reason.ON_DEMAND:
         return True
 
