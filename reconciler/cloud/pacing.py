@@ -113,7 +113,7 @@ class Limiter:
         # For pacing by the headers. The reported limit is None while there are no usable headers.
         self._reported_limit: float | None = None
         self._window = _Window(requests_left=0.0, earliest_end=0.0, latest_end=0.0)
-        self._headers_are_wrong = False
+        self._distrusts_headers = False  # Set once a 429 has contradicted the headers.
 
         # For pacing by counting requests.
         self._assumed_limit = documented_limit
@@ -157,7 +157,7 @@ class Limiter:
 
             if was_throttled and rate_headers.requests_left:
                 # A 429 with requests left shows that the headers describe some other budget.
-                self._headers_are_wrong = True
+                self._distrusts_headers = True
                 self._reported_limit = None
             self._update_window(rate_headers, sent_at=sent_at, received_at=now)
 
@@ -169,17 +169,23 @@ class Limiter:
             self._budget_changed.notify_all()
 
     def _update_window(self, headers: _RateHeaders, *, sent_at: float, received_at: float) -> None:
-        """Update what is known of the server's rate-limit window, after one request finished."""
+        """Learn from a reply's headers how many requests are left, and when the limit resets.
+
+        The headers are ignored if they are incomplete, or if an earlier 429 contradicted them.
+        """
         requests_left = headers.requests_left
         seconds_to_reset = headers.seconds_to_reset
-        if self._headers_are_wrong or requests_left is None or seconds_to_reset is None:
+        if self._distrusts_headers or requests_left is None or seconds_to_reset is None:
             # Without usable headers, assume that the request used up one of those that were left.
             self._window = self._window._replace(requests_left=self._window.requests_left - 1)
             return
 
+        # If no header states the limit, go by the limit that is assumed for a server without any.
         limit = headers.limit or self._assumed_limit
         self._reported_limit = max(limit, 1)
 
+        # The server counted these seconds from some moment between sending and receiving, so the
+        # window's end is known only within two bounds.
         seconds_to_reset = min(seconds_to_reset, LONGEST_WAIT)
         reported_window = _Window(
             requests_left=requests_left,
@@ -193,7 +199,7 @@ class Limiter:
         requested_waits = []
         if headers.retry_after is not None:
             requested_waits.append(headers.retry_after)
-        if headers.seconds_to_reset is not None and not self._headers_are_wrong:
+        if headers.seconds_to_reset is not None and not self._distrusts_headers:
             requested_waits.append(headers.seconds_to_reset)
 
         seconds = max(requested_waits, default=DOCUMENTED_WINDOW)

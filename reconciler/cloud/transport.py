@@ -119,10 +119,9 @@ class Transport:
     ) -> Json:
         """Send a request, retry it where that is safe, and return the JSON of the reply.
 
-        A create is sent again only if it is known to have had no effect.
-
-        If `body` is a function, it builds the body anew for each attempt, from a fresh read. That
-        makes the request safe to repeat, even if it is a POST.
+        A POST that got no clear answer raises Unanswered. It is not sent again, because it may have
+        created a key, and a repeat would create a second key. The exception is a `body` that is a
+        function: it builds each attempt's body from a fresh read, so a repeat is harmless.
         """
         request = _Request(method=method, path=path, query=query, body=body)
         remaining_pauses = list(BACKOFF[:retries])
@@ -132,8 +131,8 @@ class Transport:
             try:
                 return self._attempt(request)
             except ApiError as error:
-                may_have_created_key = isinstance(error, Unanswered) and not callable(body)
-                if may_have_created_key:
+                is_unanswered_post = isinstance(error, Unanswered)
+                if is_unanswered_post and not callable(body):
                     raise
 
                 if error.status == HTTPStatus.TOO_MANY_REQUESTS and rate_limit_retries_left:
@@ -252,7 +251,11 @@ def _parse_json_object(reply: requests.Response) -> Json | None:
 
 
 def _error_for_failed_reply(request: _Request, status: int, reply_body: Json | None) -> ApiError:
-    """Build the error for a failed reply: Unanswered if a POST may still have taken effect."""
+    """Build the error for a reply that reports a failure, or that cannot be read.
+
+    A POST may have created a key in spite of the failure. Unless the status rules that out, the
+    error is Unanswered, which tells the caller not to repeat the request.
+    """
     message = describe_failed_reply(
         method=request.method, path=request.path, status=status, body=reply_body
     )
@@ -271,7 +274,11 @@ def _proves_no_effect(status: int) -> bool:
 
 
 def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiError:
-    """Build the error for a request with no reply: Unanswered if a POST may have been sent."""
+    """Build the error for a request that got no reply.
+
+    A POST that may have reached the server gets the error Unanswered, because it may have created a
+    key and must not be repeated. Other requests are safe to repeat, and get a plain ApiError.
+    """
     if never_sent(error):
         return _cannot_connect_error(error, host)
 
@@ -280,9 +287,10 @@ def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiErro
     else:
         message = f"{request.label}: lost the connection before {host} answered."
 
-    # A proxy or TLS error can also happen after sending, so for a POST it proves nothing.
     if request.method == "POST":
-        return Unanswered(message)
+        return Unanswered(message)  # Even a proxy or TLS error can happen after sending.
+
+    # Here it does not matter whether the request was sent, so name the likelier cause.
     if isinstance(error, _PROXY_AND_TLS_ERRORS):
         return _cannot_connect_error(error, host)
     return ApiError(message)

@@ -253,7 +253,8 @@ def _build_endpoints(query_endpoints: Any) -> tuple[NamedEndpoint, ...] | None:
 def _build_max_overlap(fields: Json) -> timedelta | None:
     """Return a key's `maxOverlap`, the longest that its old key may keep working after a rotation.
 
-    The setting is off, and the result is None, if it is absent or zero or the key has `hashData`.
+    Return None if the setting is absent or zero. A key with `hashData` ignores the setting, because
+    it is never rotated: only its owner can make a new credential.
     """
     if fields.get("hashData"):
         return None

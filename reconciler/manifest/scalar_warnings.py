@@ -37,7 +37,11 @@ def _warn_about_unknown_placeholder(secret_path: str) -> str | None:
 
 
 def _warn_about_all_zero_address(ip_range: str) -> str | None:
-    """Return a warning for `0.0.0.0` or `::` as a single address, where `/0` was probably meant."""
+    """Return a warning for `0.0.0.0` or `::` as a single address, where `/0` was probably meant.
+
+    It is not known whether the API takes such an entry to admit everyone or nobody. To be safe,
+    keyctl's own checks treat a key with that entry as open to every address.
+    """
     address, _, _ = ip_range.partition("/")
     if address not in UNSPECIFIED:
         return None

@@ -142,7 +142,10 @@ def _describe_misindented_setting(secret_block: Json) -> str | None:
 
 
 def _describe_broken_rule(violation: _Violation) -> str:
-    """Say in plain words what the JSON Schema rule that a value breaks asks for."""
+    """Say in plain words what the JSON Schema rule that a value breaks asks for.
+
+    The wording assumes that a size limit is 1, as nearly all in the manifest's schema are.
+    """
     schema = violation.schema
     match violation.rule:
         case "enum":
@@ -154,6 +157,7 @@ def _describe_broken_rule(violation: _Violation) -> str:
         case "minProperties" if "properties" not in schema:
             return "must not be empty."
         case "minProperties" | "maxProperties":
+            # This is a secret's destination, which names exactly one store, such as `vault:`.
             return f"takes exactly one of: {', '.join(schema['properties'])}. For more, use a list."
         case "const":
             return f"must be {schema['const']}."

@@ -27,7 +27,8 @@ _DATE_WITH_YEAR_LAST = re.compile(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}( .*)?")
 def read_timestamp(text: str) -> str | None:
     """Convert an expiry date to a standard UTC timestamp, or to None if it says "never".
 
-    Raises ValueError, with a sentence that follows the quoted text, if the date is invalid.
+    Raises ValueError if the date is invalid. The error's message has no subject, as in "is not a
+    date", because the caller puts the quoted value in front of it.
     """
     if text.lower() in ("", "never"):
         return None
@@ -45,7 +46,7 @@ def read_timestamp(text: str) -> str | None:
 
 
 def _explain_unreadable_date(text: str) -> str:
-    """Say why a text is not accepted as a date, in words that follow the quoted text."""
+    """Say why a text is not accepted as a date. The caller adds the text as the subject."""
     if _DURATION.fullmatch(text):
         return "is a duration, not a date. For a lifetime, use `expireAfter`."
 

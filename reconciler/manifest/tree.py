@@ -161,9 +161,7 @@ class _TreeReader:
             opens_keys_section = depth == _ROOT_DEPTH and name == "keys"
             value_node = self._read_node(self._next_event(), depth + 1, opens_keys_section)
 
-            self._add_to_expanded_size(mapping, value_node)
-            # A name is not a value, so only the extra size of a long name counts.
-            mapping.expanded_size += name_node.expanded_size - 1
+            self._add_field_size(mapping, name_node, value_node)
 
             if name in name_nodes:
                 first_line = name_nodes[name].line
@@ -171,16 +169,26 @@ class _TreeReader:
             else:
                 name_nodes[name] = name_node
                 value_nodes[name] = value_node
-            if is_keys_section:
+            if is_keys_section:  # Stop at the first key too many, rather than read them all.
                 self._refuse_too_many_keys(len(value_nodes), name_node)
 
         if _MERGE_KEY in value_nodes:
             self._apply_merge_key(name_nodes, value_nodes)
-        if is_keys_section:
+        if is_keys_section:  # Count again, because a YAML merge (`<<`) may have added keys.
             self._refuse_too_many_keys(len(value_nodes), mapping)
 
         mapping.value = value_nodes
         mapping.name_nodes = name_nodes
+
+    def _add_field_size(self, mapping: Node, name_node: Node, value_node: Node) -> None:
+        """Add a field to its mapping's size, which is limited so that a manifest cannot be huge.
+
+        A node's size is 1, plus more for long text. The limit is on values, so a field's name adds
+        only the part for long text.
+        """
+        self._add_to_expanded_size(mapping, value_node)
+        size_for_long_name = name_node.expanded_size - 1
+        mapping.expanded_size += size_for_long_name
 
     def _field_name(self, name_node: Node) -> str:
         """Return the text of a field's name, or raise Refused if the name is a list or mapping."""

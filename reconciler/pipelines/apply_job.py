@@ -20,7 +20,7 @@ class _PlanRecorder:
     """Remembers the plans that an apply passes to its callbacks, for the job's report."""
 
     def __init__(self, request: ApplyRequest) -> None:
-        self._approve = request.approve
+        self._leave_out_unreviewed = request.approve
         self.last_shown: Plan | None = None
         self.before_approval: Plan | None = None  # Still has the work that nobody has reviewed.
 
@@ -29,16 +29,24 @@ class _PlanRecorder:
         self.last_shown = plan
 
     def approve(self, plan: Plan) -> Plan:
-        """Pass a plan through the request's approval step, if any, and remember the original."""
-        if self._approve is None:
+        """Return the plan without the changes that nobody has reviewed, if this run needs reviews.
+
+        The first plan that arrives is also kept whole, so that the job's report can show a person
+        the changes that were left out.
+        """
+        if self._leave_out_unreviewed is None:
             return plan
         if self.before_approval is None:
             self.before_approval = plan
-        return self._approve(plan)
+        return self._leave_out_unreviewed(plan)
 
 
 def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -> JobReport:
-    """Carry out an apply or a rotation, and report what it did."""
+    """Carry out an apply or a rotation in a CI job, and report what it did.
+
+    The run's plans are recorded on the way, so that the report can show what was not applied: a
+    plan that has changed since its review, or changes that nobody has reviewed.
+    """
     state_file = workspace.environment.committed_state_file()
     if state_file:
         repository.use_state_file(state_file)
@@ -49,7 +57,7 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
         result = apply_workspace(workspace, recording_request)
     except StalePlan:
         if recorder.last_shown is None:
-            raise
+            raise  # There is no newer plan to show, so the error must speak for itself.
         return _report_stale_plan(recorder.last_shown)
 
     report = JobReport(
@@ -58,7 +66,8 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
         plan=result.plan,
         commit_message=workspace.store.message,
     )
-    # With a state file, `push_state_file` asks for the merge later.
+    # If the main branch refused the new secret files, they wait on a branch that a person must
+    # merge. A state file goes to that branch later, and `push_state_file` then asks for the merge.
     if repository.pending_merge_url and not state_file:
         return _with_request_to_merge(report, result.plan, repository.pending_merge_url)
     return report
@@ -103,12 +112,17 @@ def _describe_result(
         text = markdown.result(result)
 
     if options.replace:
-        # Nobody has reviewed the replacement of a leaked key, so put its plan on record.
+        # A leaked key is replaced by hand, with no pull request, so nobody has seen this plan.
         return f"{text}\n\n{markdown.plan(result.plan, sandbox=False)}"
-    if plan_before_approval and len(result.plan.holds) > len(plan_before_approval.holds):
-        # Some changes were held back. A person must see those changes in order to approve them.
+    if plan_before_approval and _leaves_out_more_keys(result.plan, than=plan_before_approval):
+        # Show the full plan too. A person must see the skipped changes in order to approve them.
         return f"{text}\n\nThis was due:\n\n{markdown.plan(plan_before_approval, sandbox=False)}"
     return text
+
+
+def _leaves_out_more_keys(plan: Plan, *, than: Plan) -> bool:
+    """Tell whether a plan skips more work than another. Each hold is one key's skipped work."""
+    return len(plan.holds) > len(than.holds)
 
 
 def _with_request_to_merge(report: JobReport, plan: Plan, merge_url: str) -> JobReport:

@@ -24,8 +24,8 @@ from reconciler.views import markdown_page
 from reconciler.views.annotations import annotation
 
 _COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
-# Any number of the digests that each approve one key. The digest of a whole plan is twice as long.
-_KEY_DIGEST_LIST = re.compile(r"([0-9a-f]{32}([ ,]+|$))*")
+# Each of these digests approves one key. The digest of a whole plan is twice as long.
+_ZERO_OR_MORE_KEY_DIGESTS = re.compile(r"([0-9a-f]{32}([ ,]+|$))*")
 _LONGEST_PATH_IN_HEADING = 200
 _PUSH_STARTS_NO_WORKFLOW = (
     "A push or a pull request made with the workflow's own token starts no workflow: neither a "
@@ -48,7 +48,7 @@ class Action:
 
         self.is_apply_or_rotate = self.command in ("apply", "rotate")
         self.changes_keys = self.is_apply_or_rotate or self.command == "revoke"
-        self.uses_destinations = self.is_apply_or_rotate or boolean_input("check-secrets")
+        self.contacts_secret_stores = self.is_apply_or_rotate or boolean_input("check-secrets")
 
         if self.command not in _COMMANDS:
             raise KeyctlError(f"the input `command` must be one of: {', '.join(_COMMANDS)}.")
@@ -92,13 +92,15 @@ class Action:
         return None
 
     def prepare(self) -> int:
-        """Update the checkout if keys may change, and install what the manifest needs.
+        """Get the runner ready for the Action's command, and return the step's exit code.
 
-        Return the step's exit code.
+        A command that changes keys first updates the checkout, because an earlier run may have
+        pushed while this run waited. Then the optional packages that the manifest needs are
+        installed. Those for secret stores are installed only if the command contacts the stores.
         """
         if self.changes_keys:
             self.repository.catch_up()
-        install_extras(self.manifest_path, self.uses_destinations)
+        install_extras(self.manifest_path, self.contacts_secret_stores)
         return 0
 
     def run(self) -> int:
@@ -136,7 +138,7 @@ class Action:
             manifest_path=self.manifest_path,
             repository=self.repository,
             get_id_token=signin.github_id_token,
-            uses_destinations=self.uses_destinations,
+            uses_destinations=self.contacts_secret_stores,
         ) as workspace:
             match self.command:
                 case "apply" | "rotate":
@@ -171,7 +173,7 @@ class Action:
         return f"{self.repository_url}/actions/runs/{run_id}"
 
     def _build_apply_request(self) -> ApplyRequest:
-        """Decide from the Action's inputs what to apply: a rotation, a replacement or a merge."""
+        """Choose the run's work: due rotations, a leaked key's replacement, or reviewed changes."""
         flags = ApplyFlags(
             allow_reenable=text_input("allow-reenable").split(),
             allow_command=boolean_input("allow-command"),
@@ -183,33 +185,60 @@ class Action:
         if leaked_key:
             return ApplyRequest(apply_job.options_to_replace_only(leaked_key), flags)
 
+        return self._request_for_reviewed_changes(flags)
+
+    def _request_for_reviewed_changes(self, flags: ApplyFlags) -> ApplyRequest:
+        """Build the request to apply only the changes that a person has reviewed.
+
+        A digest is a hash that a person copies from keyctl's report into the `digest` input, to
+        approve either a whole plan or the changes of one key.
+        """
         digest_input = text_input("digest")
-        if _KEY_DIGEST_LIST.fullmatch(digest_input):  # An empty input matches too.
-            options = PlanOptions(kind=RunKind.MERGE)
-            return ApplyRequest(options, flags, approve=self._hold_unreviewed_changes)
+        approves_whole_plan = not _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
+        if approves_whole_plan:
+            # Apply exactly that plan or nothing.
+            options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
+            return ApplyRequest(options, flags._replace(expect=digest_input))
 
-        # The input is the digest of a whole plan, so apply exactly that plan or nothing.
-        options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
-        return ApplyRequest(options, flags._replace(expect=digest_input))
+        # The usual case, as after a pull request's merge: each key is approved separately.
+        options = PlanOptions(kind=RunKind.MERGE)
+        return ApplyRequest(options, flags, approve=self._leave_out_unreviewed_changes)
 
-    def _hold_unreviewed_changes(self, plan: Plan) -> Plan:
-        """Leave out of a plan each change that no merged pull request or `digest` input approves.
+    def _leave_out_unreviewed_changes(self, plan: Plan) -> Plan:
+        """Return the plan without the changes that nobody has approved.
 
-        The pull requests that approve the remaining changes are noted for the commit message.
+        A change is approved if keyctl's comment on a merged pull request showed it, or if a person
+        started this workflow with the key's digest (a hash of its changes) as the `digest` input.
+        The run's commit message gets a link to each pull request whose approval is used.
         """
         new_reviews = self._fetch_new_reviews(plan)
         manual_digests = re.findall(r"\w+", text_input("digest"))
         approved_plan = approvals.hold_unapproved(plan, new_reviews, manual_digests)
 
-        links = []
-        for number, approved_steps in approved_plan.state_to_save.approvals.items():
-            if approved_plan.all_review_steps.intersection(approved_steps):
-                links.append(f"{self.repository_url}/pull/{number}")
+        links = self._links_to_approving_pull_requests(approved_plan)
         self.repository.trailers["Pull-request"] = " ".join(links)
         return approved_plan
 
+    def _links_to_approving_pull_requests(self, plan: Plan) -> list[str]:
+        """Return a link to each merged pull request that approved some change in this plan.
+
+        Each part of a change is identified by a hash. The state lists, for each pull request, the
+        hashes that its reviewers saw.
+        """
+        planned_hashes = plan.all_review_steps
+        links = []
+        for number, approved_hashes in plan.state_to_save.approvals.items():
+            if planned_hashes.intersection(approved_hashes):
+                links.append(f"{self.repository_url}/pull/{number}")
+        return links
+
     def _fetch_new_reviews(self, plan: Plan) -> dict[str, list[str]]:
-        """Return the reviewed digests of each merged pull request that the state does not know."""
+        """Return the hashes of the changes that each recently merged pull request has approved.
+
+        A pull request that the state has on record is skipped, so that an approval is used only
+        once. Earlier releases of keyctl wrote one hash for a whole plan. Such a hash counts only on
+        the pull request whose merge started this run.
+        """
         head_commit = self.repository.git("rev-parse", "HEAD")
         just_merged = self.pull_request
         numbers = self.project.recent_manifest_pull_requests(head_commit, self.repository.branch)

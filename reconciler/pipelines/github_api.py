@@ -23,7 +23,7 @@ _PERMISSION_ADVICE = (
     "check `issues: write`."
 )
 # No line of a plan begins with text from outside keyctl, so only keyctl can have written these.
-_REVIEW_STEPS_LINE = re.compile("^<!-- keyctl keys: (?P<digests>[0-9a-f ]*) -->\r?$", re.MULTILINE)
+_CHANGE_HASHES_LINE = re.compile("^<!-- keyctl keys: (?P<hashes>[0-9a-f ]*) -->\r?$", re.MULTILINE)
 _PLAN_DIGEST_LINE = re.compile("^Digest: `([0-9a-f]{64})`\r?$", re.MULTILINE)
 
 
@@ -65,18 +65,18 @@ class GitHubProject:
         return list(dict.fromkeys(numbers))  # Without duplicates, and in the same order.
 
     def reviewed_digests(self, pull_request: int, *, accept_plan_digest: bool) -> list[str]:
-        """Read the digests of the reviewed changes from keyctl's plan comment on a pull request.
+        """Return the hashes of the changes that keyctl's plan comment on a pull request showed.
 
-        A comment normally lists a digest for each change. If it has no such list, the digest of
-        its whole plan is returned instead, but only with `accept_plan_digest`.
+        The comment lists them in a hidden line. A comment by an earlier release of keyctl has only
+        one hash, for its whole plan. `accept_plan_digest` says whether to fall back on that hash.
         """
         comment = self._find_comment(pull_request, command="plan")
         if comment is None:
             return []
 
-        steps_line = _REVIEW_STEPS_LINE.search(comment["body"])
-        if steps_line:
-            return steps_line["digests"].split()
+        hashes_line = _CHANGE_HASHES_LINE.search(comment["body"])
+        if hashes_line:
+            return hashes_line["hashes"].split()
         if accept_plan_digest:
             return _PLAN_DIGEST_LINE.findall(comment["body"])
         return []
@@ -93,7 +93,8 @@ class GitHubProject:
     def open_or_update_check_issue(self, text: str, findings_identity: str) -> None:
         """Keep one issue open about what `keyctl check` has found.
 
-        An issue that is open already is edited only if `findings_identity` has changed.
+        `findings_identity` is a text that stays the same while the same things are wrong. An issue
+        that is open already is edited only if that text has changed.
         """
         findings_marker = f"<!-- {_short_hash(findings_identity)} -->"
         body = f"{self._marker('check')}\n{findings_marker}\n{text}"
@@ -162,6 +163,7 @@ class GitHubProject:
     @cached_property
     def _token_login(self) -> str | None:
         """The login of the person or app that owns the token, or None if GitHub does not say."""
+        # `needs` is the advice in an error's message. Errors are ignored here, so none is given.
         with suppress(KeyctlError, KeyError, TypeError):
             user = self._github.call("GET", "/user", needs="")
             return str(user["login"])

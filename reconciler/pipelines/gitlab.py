@@ -81,7 +81,8 @@ def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
 def _plan_and_save(workspace: Workspace) -> JobReport:
     """Run the plan job, and save its plan in the file that the apply job reads.
 
-    KEYCTL_STRICT counts only on a merge request, and not on a branch.
+    With KEYCTL_STRICT, whatever the apply is sure to refuse fails the plan job already, so that the
+    author finds out before merging. On a branch the merge is over, so the variable is ignored.
     """
     is_strict = _ci_variable("KEYCTL_STRICT") == "true" and not _runs_on_branch()
     options = PlanOptions(kind=RunKind.SAVED_PLAN_PREVIEW)

@@ -65,18 +65,23 @@ def open_workspace(
 def plan(
     workspace: Workspace, options: PlanOptions, *, strict: bool, refresh: bool = True
 ) -> JobReport:
-    """Make a plan and report it, without changing anything."""
+    """Make a plan and report it, without changing anything.
+
+    A plan leaves out a key whose change cannot be made. If the plan previews a pull request whose
+    keys are applied one by one, the apply would fail on each such key, so this job fails now.
+    """
     new_plan = plan_workspace(workspace, options, refresh=refresh, strict=strict)
 
     diagnostics = list(new_plan.diagnostics)
     if options.kind.applies_key_by_key:
-        # The apply after the merge would fail on each key whose work is held back, so fail now.
-        diagnostics += [_hold_as_error(hold, workspace.manifest) for hold in new_plan.holds]
+        diagnostics += [
+            _error_for_left_out_key(hold, workspace.manifest) for hold in new_plan.holds
+        ]
     return JobReport(markdown.plan(new_plan, sandbox=False), diagnostics, new_plan)
 
 
-def _hold_as_error(hold: Hold, manifest: Manifest) -> Diagnostic:
-    """Return an error that says why a key's work is held back, located at the key if possible."""
+def _error_for_left_out_key(hold: Hold, manifest: Manifest) -> Diagnostic:
+    """Return an error that says why a plan leaves a key out, located at the key if possible."""
     message = f"{hold.handle}: {hold.message}"
     key = manifest.keys.get(hold.handle)
     if key is None:
@@ -85,7 +90,11 @@ def _hold_as_error(hold: Hold, manifest: Manifest) -> Diagnostic:
 
 
 def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> JobReport:
-    """Run `keyctl check`, and report each of its findings as an error or a warning."""
+    """Run `keyctl check`, and report each of its findings as an error or a warning.
+
+    On GitHub the report also keeps an issue up to date. The issue is edited only when
+    `findings_identity` changes, and is closed only by a check that is conclusive.
+    """
     if unmanaged not in ("warn", "fail", "ignore"):
         raise KeyctlError("`unmanaged` must be warn, fail or ignore.")
     check_report = check_workspace(workspace, unmanaged, check_secrets)
@@ -100,10 +109,12 @@ def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> 
             diagnostics.append(warning(message))
         findings_identity += f"{finding.subject} {finding.code} {finding.id}\n"
 
+    # A check skips ("defers") the findings that another run, still under way, may explain.
+    skipped_some_findings = check_report.deferred > 0
     return JobReport(
         text=markdown.check(check_report, sandbox=False),
         diagnostics=diagnostics,
-        is_conclusive=not check_report.deferred,
+        is_conclusive=not skipped_some_findings,
         findings_identity=findings_identity,
     )
 
@@ -120,12 +131,17 @@ def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
 
 
 def drift(workspace: Workspace) -> JobReport:
-    """Report the keys that were changed outside keyctl, with an error for each managed one."""
+    """Report the keys that were changed outside keyctl.
+
+    Each such key that keyctl manages is an error. A report that fails ends with one more error,
+    which gives the totals.
+    """
     drift_report = reports.drift(workspace, unmanaged="warn")
 
     errors = []
     for key_drift in drift_report.drifts:
-        if key_drift.handle:
+        is_managed_key = bool(key_drift.handle)  # Only a managed key has a name in the manifest.
+        if is_managed_key:
             errors.append(Diagnostic(diff.drift_headline(key_drift)))
     if drift_report.failing:
         errors.append(Diagnostic(drift_report.summary()))

@@ -53,16 +53,19 @@ class Repository:
         git_settings: Settings,
         propose_merge: ProposeMerge,
     ) -> None:
-        """Use the checkout in the current folder, with `branch` as the main branch to push to."""
+        """Use the checkout in the current folder, with `branch` as the main branch to push to.
+
+        If the main branch refuses a push, the files go to a side branch, the rescue branch.
+        `propose_merge` is then called, and returns the link at which a person can merge it.
+        """
         self.branch = branch
         self.git_settings: Settings = git_settings
         self.git = Git(Path(), git_settings)
-        self.trailers: dict[str, str] = {}
-        self.has_pushed_files = False
-        # Set once files have gone to the rescue branch, because the main branch refused them.
-        self.pending_merge_url: str | None = None
+        self.trailers: dict[str, str] = {}  # A commit message's last lines, such as "Actor: ann".
+        self.has_pushed_files = False  # Whether this run has pushed any encrypted secret file.
+        self.pending_merge_url: str | None = None  # Set once the rescue branch needs a merge.
 
-        # Each manifest has rescue branches of its own.
+        # The hash keeps the branches of one manifest apart from those of another.
         manifest_hash = hashlib.sha256(manifest_path.encode()).hexdigest()[:8]
         self._rescue_prefix = f"keyctl-rescue/{manifest_hash}-"
         self._rescue_branch = Branch(self.git, f"{self._rescue_prefix}files")
@@ -71,7 +74,7 @@ class Repository:
         self._propose_merge = propose_merge
         self._state_path: str | None = None  # None if the state is not a file in the repository.
         self._commit_message = ""
-        self._queued_paths: set[str] = set()
+        self._paths_waiting_for_push: set[str] = set()
         self._push_lock = threading.Lock()
 
     def catch_up(self) -> None:
@@ -80,16 +83,18 @@ class Repository:
         self.git("merge", "--ff-only", "FETCH_HEAD")
 
     def use_state_file(self, state_file: str) -> None:
-        """Note that the run keeps its state in this file, and raise unless the file is the latest.
+        """Note that the run keeps its state in this file, and make sure that the file is current.
 
-        An earlier run that could not push to the main branch has left its state on a rescue
-        branch. Rescue branches that hold no other state are deleted.
+        An earlier run that could not push to the main branch has left its state on a side branch.
+        Raise KeyctlError until that branch is merged, because this run would not know which keys
+        the earlier run changed. Any other branch that an earlier run left behind is deleted.
         """
         self._state_path = _repository_path(Path(state_file))
 
         for branch_name in self._list_rescue_branches():
             tip = Branch(self.git, branch_name).tip()
             state_differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state_file)
+            # A trial branch only tested whether a push is allowed, so it never has a newer state.
             is_from_trial_push = branch_name.endswith("-trial")
             if state_differs and not is_from_trial_push:
                 raise KeyctlError(
@@ -110,13 +115,15 @@ class Repository:
         self.git.ask("push", "origin", "--delete", f"refs/heads/{branch_name}")
 
     def begin(self, message: str) -> None:
-        """Before any key changes, raise KeyctlError unless the remote accepts the job's commits.
+        """Prepare to commit what a run writes, with this commit message, before any key changes.
 
-        `message` becomes the message of the run's commits.
+        A test push comes first, since a key must not change if its new secret or state cannot be
+        saved. Then the state file's path is noted on disk, so that a later step of the job can
+        still push the file if this process is killed.
         """
         self._commit_message = message
         try:
-            self._make_trial_push()
+            self._make_trial_push()  # To a branch under keyctl-rescue/, or else to the main branch.
         except GitError as error:
             raise KeyctlError(
                 f"this job could not push what it writes, so no key was changed. {error} Its token "
@@ -124,8 +131,7 @@ class Repository:
             ) from None
 
         if self._state_path:
-            # Should this process be killed, the marker tells a later step which file to push.
-            self._unpushed_state_marker.write_text(json.dumps([self._state_path, message]))
+            self._unpushed_state_note.write_text(json.dumps([self._state_path, message]))
 
     def _make_trial_push(self) -> None:
         """Push an empty commit to a temporary branch or, if that is refused, to the main branch.
@@ -147,24 +153,24 @@ class Repository:
         Several threads may call this. Those that wait for the lock together share one commit.
         """
         paths = {_repository_path(file) for file in files}
-        self._queued_paths |= paths
+        self._paths_waiting_for_push |= paths
 
         with self._push_lock:
-            were_pushed_by_another_thread = paths.isdisjoint(self._queued_paths)
+            were_pushed_by_another_thread = paths.isdisjoint(self._paths_waiting_for_push)
             if not were_pushed_by_another_thread:
-                batch = self._queued_paths.copy()
+                batch = self._paths_waiting_for_push.copy()
                 try:
                     self._push_files(batch)
                 except GitError as error:
                     listed_paths = ", ".join(sorted(paths))
                     raise ContentUnknown(f"cannot push {listed_paths}: {error}") from None
-                self._queued_paths -= batch
+                self._paths_waiting_for_push -= batch
 
             self.has_pushed_files = True
             return self.pending_merge_url
 
     @property
-    def _unpushed_state_marker(self) -> Path:
+    def _unpushed_state_note(self) -> Path:
         """The file in .git that exists from before a run's first change until its state is pushed.
 
         It holds the state file's path and the commit message, as a JSON list.
@@ -173,32 +179,28 @@ class Repository:
 
     @property
     def has_unpushed_state(self) -> bool:
-        return self._unpushed_state_marker.exists()
+        return self._unpushed_state_note.exists()
 
     def push_state(self, commit_message: str | None) -> None:
         """Push the state file after a run, and raise unless it reaches the main branch.
 
         The run may have been in another process that was killed, so the file's path and a default
-        commit message come from the marker file that the run wrote when it began.
+        commit message come from a note that the run wrote to disk when it began.
         """
         if not self.has_unpushed_state:
             return
-        state_path, default_message = json.loads(self._unpushed_state_marker.read_text())
+        state_path, default_message = json.loads(self._unpushed_state_note.read_text())
         self._state_path = state_path
         self._commit_message = commit_message or default_message
 
         try:
-            if self._has_uncommitted_content(state_path):
-                self._push_files({state_path})
-        except GitError as error:
-            _print_state_to_log(state_path)
-            raise KeyctlError(
-                f"keys have changed, but {error} In a clone, pipe the text after `keyctl-files:` "
-                "in this job's log through base64 -d | tar -xz, and push that file at once."
-            ) from None
+            self._push_state_or_print_it(state_path)
         finally:
-            self._unpushed_state_marker.unlink()
+            # A failure is reported here. If the note stayed, the job's last step would take this
+            # run for one that was killed.
+            self._unpushed_state_note.unlink()
 
+        # A push that the main branch refuses goes to a side branch, and sets this link.
         if self.pending_merge_url:
             raise KeyctlError(
                 f"keys have changed, but the push to {quote(self.branch)} was refused, so the "
@@ -206,6 +208,21 @@ class Repository:
                 "key. To avoid this, keep the state on a branch of its own, with "
                 "`backend: git:NAME`."
             )
+
+    def _push_state_or_print_it(self, state_path: str) -> None:
+        """Push the state file if it has changed. If no push works, print the file and raise.
+
+        The runner's disk is about to be thrown away, so the log is then the state's only copy.
+        """
+        try:
+            if self._has_uncommitted_content(state_path):
+                self._push_files({state_path})
+        except GitError as error:
+            _print_state_to_log(state_path)  # As one line that begins with `keyctl-files:`.
+            raise KeyctlError(
+                f"keys have changed, but {error} In a clone, pipe the text after `keyctl-files:` "
+                "in this job's log through base64 -d | tar -xz, and push that file at once."
+            ) from None
 
     def _has_uncommitted_content(self, path: str) -> bool:
         """Tell whether a file exists in the checkout, and differs from its version at HEAD."""

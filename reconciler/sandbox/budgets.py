@@ -50,11 +50,21 @@ class Budgets:
         headers = {}
         if not is_allowed:
             headers["Retry-After"] = str(math.ceil(window.ends_at - now))
-        if self.headers == "own":
-            headers |= self._rate_limit_headers(caller_id, budget, now)
-        elif self.headers == "reads":
-            headers |= self._rate_limit_headers(caller_id, "reads", now)
+        reported_budget = self._budget_to_report(budget)
+        if reported_budget is not None:
+            headers |= self._rate_limit_headers(caller_id, reported_budget, now)
         return RateLimitDecision(is_allowed, headers)
+
+    def _budget_to_report(self, request_budget: _BudgetName) -> _BudgetName | None:
+        """Choose whether a reply's headers describe the limit on reads, on writes, or neither.
+
+        The real API's choice is unknown, so a test picks one with the setting `self.headers`.
+        """
+        if self.headers == "own":
+            return request_budget  # The limit that the request itself counts against.
+        if self.headers == "reads":
+            return "reads"  # Even in the reply to a write.
+        return None
 
     def _budget_for_method(self, method: str) -> _BudgetName:
         """Choose whether an HTTP method counts against the rate limit for reads or for writes."""

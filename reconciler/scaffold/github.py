@@ -67,10 +67,17 @@ def setup_instructions(layout: Layout) -> list[str]:
 
 
 def _source_access_advice(layout: Layout) -> str:
-    """Say what the workflows need in order to read the repository that keyctl comes from."""
+    """Say what the user's workflows need in order to fetch keyctl from its own repository.
+
+    The workflows can use a private copy of keyctl only if it is on GitHub, has the same owner as
+    the user's repository, and is shared in its Actions settings. Any other copy must be public.
+    """
     if not layout.source.is_on_github:
         return "The pipeline fetches keyctl with no token, so its source must be public."
-    if layout.job_token_can_reach_source:
+
+    # In these messages "this" is the user's repository, and "that one" is keyctl's.
+    has_same_owner = layout.job_token_can_reach_source
+    if has_same_owner:
         return (
             "If your copy of keyctl is private, this repository must be too, and that one must "
             "allow access under Settings > Actions > General."

@@ -26,10 +26,12 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
         "pipeline_file": pipeline_path,
         "install_script": install_script(layout),
         "run_job": RUN_JOB_COMMAND,
-        # Each manifest has its own variables, so that a leak starts only that manifest's job.
+        # A user revokes or replaces a leaked key by running a pipeline with one of these variables
+        # set. Each manifest has its own pair, so that only that manifest's job starts.
         "revoke_variable": layout.variable_name("KEYCTL", "REVOKE"),
         "replace_variable": layout.variable_name("KEYCTL", "REPLACE"),
     }
+    # The slug is the manifest's short name, as in KEYCTL_PROD_REVOKE. keys.yaml has none.
     conditions = {"variables_have_slug": bool(layout.slug)}
     return {
         pipeline_path: render_template("gitlab/pipeline.yml", values, conditions),
@@ -49,7 +51,11 @@ def install_script(layout: Layout) -> str:
 
 
 def source_access_advice(layout: Layout) -> str:
-    """Say what the pipeline needs in order to fetch keyctl from a private repository."""
+    """Say what the user's pipeline needs in order to fetch keyctl from a private project.
+
+    On the same GitLab host, the job's built-in token works once keyctl's project has the user's
+    project on its allowlist. Another host needs a token of its own.
+    """
     if layout.job_token_can_reach_source:
         remedy = "add this project to the job token allowlist of that one"
     else:
@@ -67,10 +73,7 @@ def setup_instructions(layout: Layout) -> list[str]:
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: a read-only key\n"
         f"{write_environment}, protected:\n"
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key",
-        "In the project's CI/CD settings, let job tokens push to the repository, or else add "
-        f"KEYCTL_PUSH_TOKEN to {write_environment}, protected: a token with write_repository. Let "
-        "maintainers use pipeline variables, which the jobs for a leak need. Add a daily schedule "
-        f"for the branch {layout.branch}. {source_access_advice(layout)}",
+        _project_settings_instruction(layout),
     ]
     instructions += layout.secret_store_instructions(
         aws_role_variable="KEYCTL_AWS_ROLE", github_token_variable="GH_TOKEN"
@@ -87,8 +90,25 @@ def setup_instructions(layout: Layout) -> list[str]:
     return instructions
 
 
+def _project_settings_instruction(layout: Layout) -> str:
+    """Tell the user which of the GitLab project's CI/CD settings the pipeline depends on."""
+    allow_pushes = (
+        "In the project's CI/CD settings, let job tokens push to the repository, or else add "
+        f"KEYCTL_PUSH_TOKEN to {layout.environment}, protected: a token with write_repository."
+    )
+    # A user revokes or replaces a leaked key by running a pipeline with its Key ID in a variable.
+    allow_variables = "Let maintainers use pipeline variables, which the jobs for a leak need."
+    schedule_rotations = f"Add a daily schedule for the branch {layout.branch}."
+    return f"{allow_pushes} {allow_variables} {schedule_rotations} {source_access_advice(layout)}"
+
+
 def warn_about_existing_pipeline(main_file_text: str) -> list[str]:
-    """Warn if the project has jobs of its own, and none seems to run on merge requests."""
+    """Warn if the project has jobs of its own, and none seems to run on merge requests.
+
+    keyctl's plan job would then give each merge request a second pipeline, without the project's
+    tests. GitLab's setting "Pipelines must succeed" looks only at that pipeline, so a merge request
+    could be merged although its tests fail.
+    """
     project_jobs_text = _KEYCTL_INCLUDE_LINES.sub("", main_file_text).strip()
     if not project_jobs_text or _RUNS_ON_MERGE_REQUESTS.search(project_jobs_text):
         return []

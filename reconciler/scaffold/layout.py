@@ -97,7 +97,11 @@ class Layout(NamedTuple):
     def secret_store_instructions(
         self, *, aws_role_variable: str, github_token_variable: str
     ) -> list[str]:
-        """Tell the user how to give the pipeline access to each store that the manifest uses."""
+        """Tell the user how to give the pipeline access to each store that the manifest uses.
+
+        These follow the instruction to add ClickHouse's admin key to CI. Like that key, the AWS
+        role, the Vault role and the GitHub token are for the jobs that apply changes.
+        """
         instructions = []
         if self.state_is_on_s3 or "awsSecretsManager" in self.destination_kinds:
             instructions.append(

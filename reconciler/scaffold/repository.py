@@ -75,7 +75,8 @@ def find_repository(
 ) -> UserRepository:
     """Find the Git repository around a manifest, and choose its pipeline's branch and CI system.
 
-    The `--branch` and `--ci` options override what the repository suggests.
+    The `--branch` and `--ci` options override what the repository suggests. On GitHub, though, only
+    the default branch is accepted: GitHub runs schedules on no other, so no key would rotate.
     """
     git = Git(_nearest_existing_folder(manifest_file))
     root = _repository_root(git, manifest_file)

@@ -58,7 +58,10 @@ def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
 
 
 def _move_pins_keeping_crlf(file_name: str, text: str, layout: Layout) -> str | None:
-    """Move the pins in a file that has Windows line endings, and keep those endings."""
+    """Edit a pipeline file with Windows line endings to run another version of keyctl.
+
+    Return the new text, with the same line endings, or None if the file names no version of keyctl.
+    """
     new_text = move_pins(file_name, text.replace("\r\n", "\n"), layout)
     if new_text is None:
         return None
@@ -85,7 +88,11 @@ def _move_action_pins(
 
 
 def _replace_generated_pip_line(text: str, layout: Layout) -> str:
-    """Replace the `pip install` that earlier releases generate, which ignores the lock file."""
+    """Replace the `pip install` line that earlier releases wrote into a GitLab pipeline.
+
+    That line ignores the lock file that fixes the versions of keyctl's dependencies. The new script
+    installs keyctl in a folder of its own, so each job's command must change to run it from there.
+    """
     if not _GENERATED_PIP_LINE.search(text):
         return text
     text = _GENERATED_PIP_LINE.sub(lambda _: gitlab.install_script(layout), text)
@@ -93,7 +100,7 @@ def _replace_generated_pip_line(text: str, layout: Layout) -> str:
 
 
 def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> str:
-    """Rewrite a matched `git fetch` or `pip install` command to get keyctl from the new source."""
+    """Rewrite a matched `git fetch` or `pip install` to get keyctl from `layout.source`."""
     scheme, _, address = layout.source.url.partition("//")
     new_host = address.partition("/")[0]
 
@@ -110,7 +117,11 @@ def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> 
 
 
 def describe_install_change(old_text: str, new_text: str, layout: Layout) -> list[str]:
-    """Say how an upgraded pipeline file installs keyctl, if it has or had a `pip install`."""
+    """Say how an upgraded pipeline file installs keyctl, if the file has or had a `pip install`.
+
+    An upgrade replaces the pip line that keyctl once generated, but keeps a line that the user
+    wrote or edited. Such a line ignores the lock file that fixes keyctl's dependencies.
+    """
     if _PIP_PIN.search(new_text):
         return ["Its own pip line stays, so it installs without the lock."]
     if _PIP_PIN.search(old_text):
@@ -160,10 +171,10 @@ def _find_keyctl_actions(workflow: object, layout: Layout) -> set[str]:
 
 
 def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
-    """Return a workflow step's `uses` value if the step runs keyctl on the layout's manifest.
+    """Return a workflow step's `uses` value if the step runs keyctl on `layout.manifest_path`.
 
-    A copy of keyctl can have any name. So a step counts if it is given a file and a ClickHouse
-    credential, or if its action has the same repository name as the new source.
+    Users run keyctl from their own copy of its repository, which can have any name. So a step is
+    recognized by its inputs, or else by the name of the repository that the upgrade moves to.
     """
     settings = dict(_walk_settings(workflow_step))
     action = str(settings.get(("uses",), ""))
@@ -171,8 +182,11 @@ def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
     if "@" not in action or manifest_path != layout.manifest_path:
         return None
 
-    if ("with", "file") in settings and "CLICKHOUSE_CLOUD_API_KEY" in str(workflow_step):
+    has_file_input = ("with", "file") in settings
+    has_clickhouse_credential = "CLICKHOUSE_CLOUD_API_KEY" in str(workflow_step)
+    if has_file_input and has_clickhouse_credential:
         return action
+
     source_repository_name = layout.source.url.rpartition("/")[2]
     if f"/{source_repository_name}@" in action:
         return action

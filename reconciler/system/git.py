@@ -65,10 +65,11 @@ class Git:
         except GitError:
             return None
 
-    def mentions(self, texts: Collection[str], *trees: str) -> Iterator[tuple[str, str]]:
+    def mentions(self, texts: Collection[str], *revisions: str) -> Iterator[tuple[str, str]]:
         """Search the repository's manifests and state files, and yield each (file name, text) hit.
 
-        Search the given commits or branches, or the checkout if none is given.
+        keyctl searches for the IDs of keys, to find out whether another manifest manages them. The
+        search covers the given commits or branches, or else the files in the checkout.
         """
         root_folder = self.ask("rev-parse", "--show-toplevel") or self._folder
         git_at_root = Git(Path(root_folder))
@@ -76,9 +77,12 @@ class Git:
             return
 
         patterns = [f"-e{text}" for text in texts]
-        scope = trees or ("--untracked",)
+        where_to_search = revisions
+        if not revisions:
+            where_to_search = ("--untracked",)  # The checkout, including files not yet added.
+
         # Each line of output is a file's name, a NUL, and the literal text that matched.
-        output = git_at_root.ask("grep", "-z", "-I", "-o", "-F", *patterns, *scope) or ""
+        output = git_at_root.ask("grep", "-z", "-I", "-o", "-F", *patterns, *where_to_search) or ""
         for line in output.splitlines():
             file_name, _, text = line.partition("\0")
             if _may_be_manifest_or_state(file_name):

@@ -33,7 +33,10 @@ def message(plan: Plan, outcomes: Sequence[Outcome], trailers: Mapping[str, str]
 
 
 def _summarize_changes(changes: Sequence[Change]) -> str:
-    """List the changes for a commit's subject line, or only count them if the list is too long."""
+    """List the changes for a commit's subject line, or only count them if the list is too long.
+
+    A run that changes no key can still commit, to bring the state up to date with the live keys.
+    """
     if not changes:
         return "record what the live keys show"
 

@@ -29,18 +29,30 @@ class Line(NamedTuple):
 
 
 def change_lines(change: Change) -> Iterator[Line]:
-    """Yield the diff of a planned change, and then of what a replacement does to the old key."""
-    fields = change.fields
-    if "secret" in fields and change.before and change.before.awaits_first_delivery:
-        # The key was imported, so the destination on record has never received its secret.
-        fields["secret"] = fields["secret"]._replace(before=NEVER_HELD)
-    is_whole_key = change.before is None or change.after is None
-    yield from field_lines(fields, is_whole_key=is_whole_key)
+    """Yield the diff of a planned change, and then of what a replacement does to the old key.
+
+    The old key may keep working beside the new key for a while, which is called the overlap.
+    """
+    key_comes_or_goes = change.before is None or change.after is None
+    yield from field_lines(_fields_to_show(change), is_whole_key=key_comes_or_goes)
 
     if isinstance(change, Replace) and change.old_key_fields:
         yield Line("~", "the old key, for its overlap:")
         for line in field_lines(change.old_key_fields):
             yield line._replace(depth=line.depth + 1)
+
+
+def _fields_to_show(change: Change) -> dict[str, FieldChange]:
+    """Return a change's fields, without claiming that an imported key's secret is stored anywhere.
+
+    The `secret` field says where a key's secret is stored. keyctl has never seen the secret of a
+    key that it imported, so for such a key a phrase that says so replaces the field's old value.
+    """
+    fields = change.fields
+    was_imported = change.before is not None and change.before.awaits_first_delivery
+    if "secret" in fields and was_imported:
+        fields["secret"] = fields["secret"]._replace(before=NEVER_HELD)
+    return fields
 
 
 def field_lines(fields: Mapping[str, FieldChange], *, is_whole_key: bool = False) -> Iterator[Line]:
@@ -147,7 +159,10 @@ def _format_scalar(field: str, value: Any) -> str:
 
 
 def _format_destinations(value: str | Json | list[Json]) -> str:
-    """Format the `secret` field, which is one destination, a list of them, or a ready phrase."""
+    """Format the `secret` field, which names the store or stores that a key's secret goes to.
+
+    The value can also be a phrase such as "never held by keyctl", which is shown as it is.
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, list):
@@ -156,7 +171,7 @@ def _format_destinations(value: str | Json | list[Json]) -> str:
     # A destination is a mapping with a single entry, from its kind to its settings.
     [(kind, settings)] = value.items()
     if not settings:
-        return "the secrets folder"
+        return "the secrets folder"  # The default destination, and the only kind with no settings.
     return f"{kind} {one_line_json(settings)}"
 
 

@@ -26,10 +26,11 @@ def render_import_manifest(
     backend: str | None = None,
     stands_alone: bool = False,
 ) -> str:
-    """Write a manifest that imports the given live keys, under handles that are not `taken`.
+    """Write a manifest that imports the given live keys.
 
-    `stands_alone` means that this is a project's whole manifest, and not a source of blocks to
-    paste into another.
+    Each key gets a handle, its name in the manifest, that is not among the `taken` handles. With
+    `stands_alone` the result is a new project's whole manifest. Without it, the user will paste the
+    keys' blocks into an existing manifest.
     """
     lines = ["version: 1"]
     if sandbox:
@@ -41,9 +42,11 @@ def render_import_manifest(
     if backend:
         lines.append(f"backend: {quote(backend)}")
     if stands_alone:
+        # A safe start for a new project: after a rotation, an old key that is still in use keeps
+        # working for up to 14 days, so that its users are not locked out.
         lines += ["defaults:", "  maxOverlap: 14d"]
 
-    key_lines = _key_blocks(keys, live, taken_handles=taken, stands_alone=stands_alone)
+    key_lines = _key_blocks(keys, live, taken_handles=taken, will_be_pasted=not stands_alone)
     lines.append("keys:" if key_lines else "keys: {}")
     lines += _indented(key_lines)
     return "\n".join(lines)
@@ -54,9 +57,12 @@ def _key_blocks(
     live: LiveOrganization,
     *,
     taken_handles: Iterable[str],
-    stands_alone: bool,
+    will_be_pasted: bool,
 ) -> list[str]:
-    """Write the manifest block of each key to import, under a handle derived from its name."""
+    """Write the manifest block of each key to import, under a handle derived from its name.
+
+    `will_be_pasted` means that the user will copy the blocks into an existing manifest.
+    """
     role_resolver = RoleResolver(live)
     used_handles = {handle.lower() for handle in taken_handles}
     lines = []
@@ -64,10 +70,12 @@ def _key_blocks(
         handle = _first_free_handle(_derive_handle(key.settings.name), used_handles)
         used_handles.add(handle)
 
+        # Point out the key that keyctl itself authenticates with. If the API does not say which key
+        # that is, there can be several candidates.
         if key.id in live.running_key_ids:
             lines += _running_key_comment(is_certain=len(live.running_key_ids) == 1)
         lines.append(f"{handle}:")
-        lines += _indented(_settings_lines(key, role_resolver, stands_alone))
+        lines += _indented(_settings_lines(key, role_resolver, will_be_pasted))
         lines += _indented(_query_endpoint_lines(key, live.endpoints))
     return lines
 
@@ -100,27 +108,31 @@ def _running_key_comment(*, is_certain: bool) -> list[str]:
     ]
 
 
-def _settings_lines(key: LiveKey, role_resolver: RoleResolver, stands_alone: bool) -> Iterator[str]:
-    """Yield the manifest lines that declare a live key exactly as it is."""
+def _settings_lines(
+    key: LiveKey, role_resolver: RoleResolver, will_be_pasted: bool
+) -> Iterator[str]:
+    """Yield the manifest lines that declare a live key with its current settings.
+
+    A block that will be pasted into another manifest also spells out the settings that have their
+    usual values. Otherwise the `defaults` of that manifest would change the key.
+    """
     settings = key.settings
     roles = sorted(role_resolver.spelling(role) for role in settings.roles)
     yield f"importId: {quote(key.id)}"
     yield f"name: {quote(settings.name)}"
     yield f"roles: [{quote_all(roles)}]"
 
-    # A block that is pasted into another manifest must not pick up that manifest's `defaults`.
-    spells_out_defaults = not stands_alone
     if not settings.enabled:
         yield "state: disabled"
-    elif spells_out_defaults:
+    elif will_be_pasted:
         yield "state: enabled"
 
     if settings.expire_at:
         yield f"expireAt: {quote(format_time(settings.expire_at))}"
-    elif spells_out_defaults:
+    elif will_be_pasted:
         yield "expireAt: never"
 
-    if spells_out_defaults:
+    if will_be_pasted:
         yield "rotation: null"
     yield from _access_list_lines(settings)
 

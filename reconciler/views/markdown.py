@@ -15,7 +15,7 @@ from reconciler.reports.status import StatusReport
 from reconciler.views import diff, plan_wording, status_wording
 from reconciler.views.markdown_page import Entry, Page, code, collapsible_diff, prose
 
-_MAX_REVIEW_STEPS = 1500  # So that the comment has room for the plan. A merge holds the rest.
+_MAX_CHANGE_HASHES = 1500  # So that a pull request's comment has room for the plan too.
 _MAX_KEYS_UNFOLDED = 6
 _OUTCOME_TITLES = {"failed": "Failed", "skipped": "Not done", "done": "Done"}
 
@@ -43,7 +43,12 @@ def plan(plan: Plan, sandbox: bool) -> str:
 
 
 def _plan_introduction(plan: Plan) -> list[str]:
-    """Return the paragraphs that open a plan: its error and risk counts, limits and digest."""
+    """Return the paragraphs that open a plan in Markdown.
+
+    They count the errors and risks, say what the plan does not cover, and give the hash by which a
+    person can approve the plan. A pull request's plan also gets a hidden list of its changes, which
+    tells the apply after the merge what the reviewers saw.
+    """
     paragraphs = []
     if plan.errors:
         errors = pluralize(len(plan.errors), "error")
@@ -55,21 +60,25 @@ def _plan_introduction(plan: Plan) -> list[str]:
         counts = ", ".join(f"{count} `{risk_code}`" for risk_code, count in risk_counts.items())
         paragraphs.append(f"**{total}:** {counts}")
 
-    for limit in plan_wording.describe_plan_limits(plan):
-        paragraphs.append(prose(limit))
+    for caveat in plan_wording.describe_plan_limits(plan):
+        paragraphs.append(prose(caveat))
     if plan.has_changes:
         paragraphs.append(f"Digest: `{plan.digest}`")
     if plan.options.kind.applies_key_by_key:
-        paragraphs.append(_review_steps_comment(plan))
+        paragraphs.append(_hidden_list_of_changes(plan))
     return paragraphs
 
 
-def _review_steps_comment(plan: Plan) -> str:
-    """Return the hidden HTML comment from which a merge learns which steps were reviewed."""
-    steps = []
-    for handle_steps in plan.review_steps.values():
-        steps += sorted(handle_steps)
-    return f"<!-- keyctl keys: {' '.join(steps[:_MAX_REVIEW_STEPS])} -->"
+def _hidden_list_of_changes(plan: Plan) -> str:
+    """Return an HTML comment that lists a hash for each part of each key's planned change.
+
+    The apply after a pull request's merge reads the list, and makes only the changes in it. A very
+    long list is cut to leave room for the plan, so the changes past the cut count as not reviewed.
+    """
+    hashes = []
+    for hashes_of_one_key in plan.review_steps.values():
+        hashes += sorted(hashes_of_one_key)
+    return f"<!-- keyctl keys: {' '.join(hashes[:_MAX_CHANGE_HASHES])} -->"
 
 
 def _risk_entries(plan: Plan) -> list[Entry]:
@@ -98,7 +107,7 @@ def _change_entry(change: Change, plan: Plan) -> Entry:
         title=f"<b>{change.action}</b> {old_key_prefix}<code>{change.handle}</code>",
         notes=plan_wording.change_notes(change, plan.live),
         diff_lines=diff.change_lines(change),
-        is_one_of_many=len(plan.changes) > _MAX_KEYS_UNFOLDED,
+        page_has_many_diffs=len(plan.changes) > _MAX_KEYS_UNFOLDED,
     )
     return Entry(full, short=f"- {change.action} {old_key_prefix}`{change.handle}`\n")
 
@@ -163,7 +172,7 @@ def drift(report: DriftReport, sandbox: bool) -> str:
     return page.render()
 
 
-def _managed_drift_entry(drift: Drift, is_one_of_many: bool) -> Entry:
+def _managed_drift_entry(drift: Drift, page_has_many_diffs: bool) -> Entry:
     """Show a managed key's drift as a collapsible diff, or as one line if room runs out."""
     title = f"<b>{drift.kind}</b> <code>{drift.handle}</code>"
     if drift.is_old_key:
@@ -175,7 +184,7 @@ def _managed_drift_entry(drift: Drift, is_one_of_many: bool) -> Entry:
         title=title,
         notes=notes,
         diff_lines=diff.field_lines(drift.fields),
-        is_one_of_many=is_one_of_many,
+        page_has_many_diffs=page_has_many_diffs,
     )
     return Entry(full, short=f"- {drift.kind} `{drift.handle}`\n")
 
@@ -234,7 +243,10 @@ def status(report: StatusReport, sandbox: bool) -> str:
 
 
 def _status_table(report: StatusReport) -> list[Entry]:
-    """Return the lines of the table of keys, with all untrusted text in code spans."""
+    """Return the Markdown table of keys, as one page entry for each line of the table.
+
+    Text from the manifest or the API goes in code spans, so that it cannot act as Markdown.
+    """
     if not report.rows:
         return []
 
@@ -243,7 +255,7 @@ def _status_table(report: StatusReport) -> list[Entry]:
     for row in report.rows:
         cells = status_wording.format_cells(row, report.now)
         safe_cells = cells._replace(
-            handle=code(cells.handle),
+            handle=code(cells.handle),  # A handle cannot contain "|", which would end the cell.
             destination=_code_in_table(cells.destination),
             key_id=_code_in_table(cells.key_id),
             owner=_code_in_table(cells.owner),

@@ -70,11 +70,12 @@ def _backticks_to_enclose(text: str, *, at_least: int) -> str:
 
 
 def collapsible_diff(
-    *, title: str, notes: Iterable[str], diff_lines: Iterable[Line], is_one_of_many: bool
+    *, title: str, notes: Iterable[str], diff_lines: Iterable[Line], page_has_many_diffs: bool
 ) -> str:
-    """Put notes and a diff into an HTML `<details>` block, which is open unless space is short.
+    """Put notes and a diff into an HTML `<details>` block, which a reader can fold and unfold.
 
-    `title` is not escaped, so it must hold nothing but keyctl's words and a handle.
+    The block starts folded if it is long or the page has many diffs, so that the page is easy to
+    scan. `title` is not escaped, so it must hold nothing but keyctl's words and a key's handle.
     """
     rows = [f"# {note}" for note in notes]
     for line in diff_lines:
@@ -84,7 +85,7 @@ def collapsible_diff(
 
     body = "\n".join(rows)
     fence = _backticks_to_enclose(body, at_least=3)
-    is_folded = is_one_of_many or len(rows) > _MAX_LINES_UNFOLDED
+    is_folded = page_has_many_diffs or len(rows) > _MAX_LINES_UNFOLDED
     opening_tag = "<details>" if is_folded else "<details open>"
     return (
         f"{opening_tag}<summary>{title}</summary>\n\n{fence}diff\n{body}\n{fence}\n\n</details>\n"

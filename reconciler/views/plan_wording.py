@@ -92,14 +92,15 @@ def _count_work_done(result: Result) -> str:
 
 
 def _how_to_finish(result: Result) -> str:
-    """Say what to do after a run that did not complete."""
+    """Tell the user what to do after a run that failed, was interrupted or left some keys out."""
     if result.plan.holds:
-        held_handles = [hold.handle for hold in result.plan.holds]
-        return f"Fix what holds {short_list(held_handles)}"
+        # A hold is a key that the run left out. Another run would skip it for the same reason.
+        left_out_keys = [hold.handle for hold in result.plan.holds]
+        return f"Fix what holds {short_list(left_out_keys)}"
 
     is_all_done = all(outcome.status == "done" for outcome in result.outcomes)
     if is_all_done and not result.error:
-        return "Nothing is left to do"
+        return "Nothing is left to do"  # The interruption came after the last change.
     if result.plan.options.kind.is_rotate_command:
         return "Run it again to finish"
     return "Apply again to finish"
@@ -142,29 +143,43 @@ def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
 
 
 def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:
-    """Say how a replaced key ends, and warn if a fixed overlap may cut off its recent users."""
+    """Say when a replaced key stops working, and warn if that may lock out its users."""
     old_key_end = change.describe_old_key_end(live)
     yield f"the new key is delivered first; then the old one {old_key_end}"
 
+    lockout_warning = _warn_if_old_key_ends_in_use(change, live)
+    if lockout_warning:
+        yield lockout_warning
+
+
+def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str | None:
+    """Return a warning if a replaced key was used recently, and will end after a fixed time.
+
+    The old key keeps working beside the new key for a time, the overlap. Whoever has not switched
+    by then is locked out, unless the manifest sets `maxOverlap`, which makes keyctl wait for them.
+    """
     old_key = live.keys[change.before.id]
     keeps_working = change.overlap and not change.revokes and old_key.settings.is_usable(live.now)
     if not keeps_working:
-        return
-    if change.max_overlap:
-        return  # `maxOverlap` keeps the old key until its users have left it.
-    if old_key.used_at is None:
-        return
+        return None
+    if change.max_overlap or old_key.used_at is None:
+        return None
 
     idle_time = live.now - old_key.used_at
-    if idle_time <= RECENTLY:
-        yield (
-            f"it was used {format_age(idle_time)} ago, and ends even if it is still in use. "
-            "`maxOverlap` would wait"
-        )
+    if idle_time > RECENTLY:
+        return None
+    return (
+        f"it was used {format_age(idle_time)} ago, and ends even if it is still in use. "
+        "`maxOverlap` would wait"
+    )
 
 
 def _imported_secret_note(record: KeyRecord) -> str:
-    """Say that keyctl lacks an imported key's secret, and when its destinations will get one."""
+    """Say that keyctl lacks an imported key's secret, and when a secret will first be stored.
+
+    The API reveals a secret only when it creates a key. So the stores that the manifest names for
+    the secret, its destinations, stay empty until a new key replaces the imported key.
+    """
     schedule = record.schedule or Schedule()
     rotation_due_at = schedule.due_at(record.created_at)
     destinations = list_destinations(record)
@@ -172,6 +187,8 @@ def _imported_secret_note(record: KeyRecord) -> str:
     if rotation_due_at:
         outlook = f"{destinations} gets one at its rotation, due on {format_time(rotation_due_at)}"
     elif all(destination.is_default for destination in record.destinations):
+        # The manifest names no store and no rotation is scheduled, so the key's users go on with
+        # the secret that they already have.
         outlook = "its users keep it"
     else:
         outlook = f"{destinations} gets one at its first rotation or --replace"
@@ -179,9 +196,10 @@ def _imported_secret_note(record: KeyRecord) -> str:
 
 
 def _binding_notes(change: Change) -> Iterator[str]:
-    """Name the Query API endpoints that a change binds a key to, or unbinds a key from.
+    """Name the Query API endpoints that a change lets a key call, or stops a key from calling.
 
-    Endpoints that were made in the console are left out.
+    An endpoint that was made in the console is left out, because the API cannot change it. The plan
+    has a separate warning or error about each such endpoint.
     """
     bound_key = "the new key" if isinstance(change, NewKey) else "it"
     for endpoint in change.binds:
@@ -195,17 +213,22 @@ def _binding_notes(change: Change) -> Iterator[str]:
 
 
 def _key_id_notes(change: Change) -> Iterator[str]:
-    """Give the ID of the changed key, if it has one, and its name if nothing else shows that."""
+    """Give the changed key's ID, if it has one yet, and its name unless the plan shows that.
+
+    A plan's heading shows the key's handle, which is often its name too. The diff below the heading
+    shows the name if it changes, or if the key is new to keyctl.
+    """
     record = change.before or change.after
     if record is None or not record.id:
         return
 
     name = record.settings.name
-    name_is_shown_elsewhere = name == change.handle or "name" in change.fields
-    if change.before and not name_is_shown_elsewhere:
-        yield f"key {record.id}, {quote(name)}"
-    else:
+    name_is_in_heading = name == change.handle
+    name_is_in_diff = change.before is None or "name" in change.fields
+    if name_is_in_heading or name_is_in_diff:
         yield f"key {record.id}"
+    else:
+        yield f"key {record.id}, {quote(name)}"
 
 
 def _forgotten_old_key_note(old_key: KeyRecord) -> str:

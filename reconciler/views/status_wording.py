@@ -78,11 +78,17 @@ def _say_where_the_secret_is(record: KeyRecord) -> str:
 
 
 def waiting_old_key_notes(row: StatusRow) -> Iterator[str]:
-    """Say for each old key that `maxOverlap` keeps what it waits for, and for how long at most."""
+    """Yield a note about each key that a rotation has replaced, but that is kept for its users.
+
+    The note says when the old key was last used, what must happen before it is deleted, and when it
+    ends at the latest.
+    """
     for old_key in row.waiting_old_keys:
         last_use = "shows no use"
         if old_key.used_at:
             last_use = f"was last used at {format_time(old_key.used_at)}"
+
+        # The reason is a phrase such as "the first use of the new key".
         awaited = old_key.reason or "a run to delete it"
         yield (
             f"its old key {old_key.id} {last_use}, and waits for {awaited}, "
