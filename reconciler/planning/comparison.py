@@ -23,7 +23,7 @@ class KeyComparison(NamedTuple):
     wanted: KeyRecord  # The record that the key should have.
     current: KeyRecord | None  # The handle's key with its live settings. None if it has no key.
     keyring: Keyring
-    adoption_change: Change | None  # The move or import that brings `current` under the handle.
+    move_or_import: Change | None  # The move or import that brings `current` under the handle.
     prior: PriorState
     live: LiveOrganization
     options: PlanOptions
@@ -38,15 +38,20 @@ def compare_key(
     wanted: KeyRecord,
     inputs: PlanInputs,
     *,
-    adoption_change: Change | None = None,
+    move_or_import: Change | None = None,
 ) -> KeyComparison:
-    """Pair a declared key with the live key that its handle has after any move or import."""
+    """Put what the manifest asks of a key beside the live key, so that the two can be compared.
+
+    `declared` is the key's block in the manifest, and `wanted` is that block with its roles and
+    endpoints looked up. If the key is being moved or imported, that key is the live side.
+    """
     keyring = inputs.prior[declared.handle]
-    if isinstance(adoption_change, Import):
-        # A replacement that was begun for the handle's earlier key is not owed for this key.
+    if isinstance(move_or_import, Import):
+        # `cause` says why a run began to replace the handle's previous key. The imported key is
+        # another key, and must not be replaced for that cause.
         keyring = replace(keyring, cause=None)
 
-    record = adoption_change.after if adoption_change else keyring.current
+    record = move_or_import.after if move_or_import else keyring.current
     current = None
     if record and record.id in inputs.live.keys:
         current = with_live_settings(record, inputs.live)
@@ -56,7 +61,7 @@ def compare_key(
         wanted=wanted,
         current=current,
         keyring=keyring,
-        adoption_change=adoption_change,
+        move_or_import=move_or_import,
         prior=inputs.prior,
         live=inputs.live,
         options=inputs.options,
@@ -74,16 +79,20 @@ def plan_update(comparison: KeyComparison) -> Change | None:
 
     wanted = comparison.wanted
     settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
+    # An update delivers no secret, so the key keeps the receipt of its last delivery.
+    receipt = current.with_declared_locations(wanted.destinations).receipt
+    # `cut_off` records that someone stopped the key outside keyctl, as by disabling it. An update
+    # that makes the key work again clears that record, and says so, since it needs consent.
     undone_cut_off = cut_offs.cut_off_undone_by(current, settings, comparison.live.now)
     updated = wanted._replace(
         id=current.id,
         settings=settings,
         created_at=current.created_at,
-        receipt=current.with_declared_locations(wanted.destinations).receipt,
+        receipt=receipt,
         cut_off=None if undone_cut_off else current.cut_off,
     )
 
-    change = comparison.adoption_change or Update(comparison.handle, current, updated)
+    change = comparison.move_or_import or Update(comparison.handle, current, updated)
     return replace(change, after=updated, undoes_cut_off=undone_cut_off)
 
 
@@ -103,10 +112,10 @@ def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | 
     return created_at + lifetime
 
 
-def plan_early_disabling(comparison: KeyComparison) -> list[Change]:
+def plan_disabling_before_new_key(comparison: KeyComparison) -> list[Change]:
     """Plan `state: disabled` as changes of its own, for a handle that also gets a new key.
 
-    Making the new key may fail or be held, and disabling must not wait for it.
+    Making the new key may fail or be left out of the run, and disabling must not wait for it.
     """
     if comparison.wanted.settings.enabled:
         return []
@@ -136,7 +145,7 @@ def is_no_op(change: Change) -> bool:
     return change.before == change.after or not change.fields
 
 
-def declared_part(record: KeyRecord) -> KeyRecord:
+def only_manifest_fields(record: KeyRecord) -> KeyRecord:
     """Return a record with only the fields that a manifest declares."""
     return record.without_computed_expiry()._replace(
         id="", created_at=None, cut_off=None, receipt=None, was_bound_to=frozenset()

@@ -12,13 +12,13 @@ from reconciler.planning import adoption, old_keys, removal
 from reconciler.planning.comparison import (
     KeyComparison,
     compare_key,
-    declared_part,
-    plan_early_disabling,
+    only_manifest_fields,
+    plan_disabling_before_new_key,
     plan_update,
 )
 from reconciler.planning.inputs import PlanInputs
 from reconciler.planning.new_key import plan_new_key
-from reconciler.planning.obstacles import find_rotation_obstacle
+from reconciler.planning.obstacles import why_new_key_needs_review
 from reconciler.planning.wanted import resolve_wanted_key
 
 
@@ -29,7 +29,7 @@ class HandleDiff(NamedTuple):
     changes: list[Change]  # In the order in which they are carried out. An update may be a no-op.
     # The changes for a run that neither replaces nor deletes the current key.
     changes_if_key_stays: list[Change]
-    obstacle: str | None  # Why only a reviewed apply could give the handle a new key.
+    why_review_is_needed: str | None  # Set if only `keyctl apply` may give the handle a new key.
     diagnostics: list[Diagnostic]
 
     @property
@@ -40,66 +40,82 @@ class HandleDiff(NamedTuple):
         return None
 
     @property
-    def rotation_obstacle(self) -> str | None:
-        """Why `keyctl rotate` cannot give the handle a new key: its errors, or its obstacle."""
+    def why_rotate_cannot_replace(self) -> str | None:
+        """Say why `keyctl rotate` cannot give this handle a new key, or return None if it can."""
         errors = errors_in(self.diagnostics)
         if errors:
             return " ".join(error.message for error in errors)
-        return self.obstacle
+        return self.why_review_is_needed
 
 
 def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
-    """Work out every change that would bring one handle in line with the manifest."""
-    key = inputs.desired_keys.get(handle)
-    if key is None:
+    """Work out every change that would bring the key named `handle` in line with the manifest."""
+    declared = inputs.desired_keys.get(handle)
+    if declared is None:
         return _diff_undeclared_handle(handle, inputs)
 
-    wanted, diagnostics = resolve_wanted_key(key, inputs)
-    adoption_change, adoption_diagnostics = _plan_move_or_import(key, wanted, inputs)
-    diagnostics = diagnostics + adoption_diagnostics
-    if adoption_change and adoption_change.before is None:
+    wanted, diagnostics = resolve_wanted_key(declared, inputs)
+    move_or_import, move_or_import_diagnostics = _plan_move_or_import(declared, wanted, inputs)
+    diagnostics = diagnostics + move_or_import_diagnostics
+    if move_or_import and move_or_import.before is None:
         # An offline plan cannot see the key that it imports, so there is nothing to compare.
         return HandleDiff(
             handle,
-            [adoption_change],
+            [move_or_import],
             changes_if_key_stays=[],
-            obstacle=None,
+            why_review_is_needed=None,
             diagnostics=diagnostics,
         )
 
-    comparison = compare_key(key, wanted, inputs, adoption_change=adoption_change)
+    comparison = compare_key(declared, wanted, inputs, move_or_import=move_or_import)
     diff = _diff_declared_key(comparison)._replace(diagnostics=diagnostics)
 
-    if inputs.options.kind.is_rotate_command and diff.rotation_obstacle:
-        # A revocation waits for no edit, so `rotate` finishes it with the key as last applied.
-        last_applied = _key_to_reissue(handle, wanted, inputs)
+    if inputs.options.kind.is_rotate_command and diff.why_rotate_cannot_replace:
+        # Replacing a leaked key must not wait for someone to apply an edit of the manifest. So
+        # `rotate` finishes an interrupted `--replace` with the settings from before the edit.
+        last_applied = _record_to_finish_replace_with(handle, wanted, inputs)
         if last_applied:
-            return _diff_declared_key(compare_key(key, last_applied, inputs))
+            return _diff_declared_key(compare_key(declared, last_applied, inputs))
     return diff
 
 
 def _plan_move_or_import(
     key: DesiredKey, wanted: KeyRecord, inputs: PlanInputs
 ) -> tuple[Change | None, list[Diagnostic]]:
-    """Plan the change that brings an existing key under this handle, if one is due."""
+    """Plan the change that a key's `movedFrom` or `importId` asks for, unless it is done already.
+
+    Both are edits of the manifest, so `rotate` makes neither: its prior state lists no moves.
+    """
     keyring = inputs.prior[key.handle]
     if keyring.current and key.handle in inputs.prior.moves:
-        move = adoption.plan_move(key, keyring.current, inputs.prior.moves[key.handle])
-        return move, _check_file_can_move(key, keyring.current, keyring.cause)
+        old_handle = inputs.prior.moves[key.handle]
+        move = adoption.plan_move(key, keyring.current, old_handle)
+        return move, _refuse_move_of_unmerged_file(key, keyring.current, keyring.cause)
 
     if inputs.options.kind.is_rotate_command:
         return None, []
-    has_newer_key = key.handle in inputs.prior.newer_keys
+
+    # If a key unknown to the state has replaced the recorded key, an import may take its place.
+    recorded_key_was_replaced = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
-        key, wanted, keyring.current, inputs.handles_by_key_id, inputs.live, has_newer_key
+        key,
+        wanted,
+        keyring.current,
+        inputs.handles_by_key_id,
+        inputs.live,
+        recorded_key_was_replaced,
     )
 
 
-def _check_file_can_move(
-    key: DesiredKey, current: KeyRecord, cause: Cause | None
+def _refuse_move_of_unmerged_file(
+    key: DesiredKey, current: KeyRecord, replacement_cause: Cause | None
 ) -> list[Diagnostic]:
-    """Refuse to move a key whose file is waiting to be merged, unless the key is being revoked."""
-    if not current.pending_merge or cause is Cause.SUSPECTED_LEAK:
+    """Refuse to rename a key's handle while the key's secret file is not merged into main yet.
+
+    The rename may have to rename that file too. A key that may have leaked is exempt, because its
+    replacement must not wait for a merge.
+    """
+    if not current.pending_merge or replacement_cause is Cause.SUSPECTED_LEAK:
         return []
     message = (
         f"{key.handle}: its file is not on the main branch, so it cannot move. "
@@ -109,23 +125,27 @@ def _check_file_can_move(
 
 
 def _diff_declared_key(comparison: KeyComparison) -> HandleDiff:
-    """Diff a declared handle twice: as if its current key stays, and with any new key it needs."""
+    """Work out the changes for a key that the manifest declares.
+
+    Some runs put off a replacement, as with `--no-rotate`. So the result also lists the changes to
+    make if the current key stays.
+    """
     update = plan_update(comparison)
     changes_if_key_stays = [update] if update else []
     changes_if_key_stays += _plan_old_keys(comparison, new_key=None)
 
-    obstacle = find_rotation_obstacle(comparison, update)
-    new_key = plan_new_key(comparison, update, obstacle)
+    why_review_is_needed = why_new_key_needs_review(comparison, update)
+    new_key = plan_new_key(comparison, update, needs_review=bool(why_review_is_needed))
     if new_key:
         changes = _changes_around_new_key(comparison, new_key)
     else:
-        changes = _with_standby_keys_deleted(comparison, changes_if_key_stays)
+        changes = _with_deletes_for_abandoned_replacement(comparison, changes_if_key_stays)
 
     return HandleDiff(
         handle=comparison.handle,
         changes=changes,
         changes_if_key_stays=changes_if_key_stays,
-        obstacle=obstacle,
+        why_review_is_needed=why_review_is_needed,
         diagnostics=[],
     )
 
@@ -139,16 +159,19 @@ def _plan_old_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Ch
 
 
 def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[Change]:
-    """List a new key with the changes that come before and after it, in that order."""
+    """List all the changes for a handle that gets a new key, in the order in which they are made.
+
+    Making the new key may fail, so every change that does not depend on that key comes first.
+    """
     before_new_key: list[Change] = []
-    if comparison.adoption_change:
-        before_new_key.append(comparison.adoption_change)
-    before_new_key += plan_early_disabling(comparison)
+    if comparison.move_or_import:
+        before_new_key.append(comparison.move_or_import)
+    before_new_key += plan_disabling_before_new_key(comparison)
 
     after_new_key = []
     for change in _plan_old_keys(comparison, new_key):
         if change.reason is Reason.OVERLAP_CUT:
-            # An old key's overlap is cut short only once the new key has been delivered.
+            # This deletes an old key early. Its users need the new key before that happens.
             after_new_key.append(change)
         else:
             before_new_key.append(change)
@@ -156,8 +179,14 @@ def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[
     return [*before_new_key, new_key, *after_new_key]
 
 
-def _with_standby_keys_deleted(comparison: KeyComparison, changes: list[Change]) -> list[Change]:
-    """Delete the keys that an unfinished replacement left on standby, as none is wanted now."""
+def _with_deletes_for_abandoned_replacement(
+    comparison: KeyComparison, changes: list[Change]
+) -> list[Change]:
+    """Return `changes` plus a delete for each key that an interrupted replacement left behind.
+
+    Such a standby key is kept only until a new key is delivered, so call this when no new key is
+    wanted any more. Any other change to a standby key is dropped in favor of the delete.
+    """
     standby_records = [old_key.record for old_key in comparison.keyring.standby_keys]
     other_changes = [change for change in changes if change.before not in standby_records]
     deletes = [
@@ -167,15 +196,22 @@ def _with_standby_keys_deleted(comparison: KeyComparison, changes: list[Change])
     return [*other_changes, *deletes]
 
 
-def _key_to_reissue(handle: str, wanted: KeyRecord, inputs: PlanInputs) -> KeyRecord | None:
-    """Return the key as it was last applied, if an unfinished `--replace` may safely make that."""
+def _record_to_finish_replace_with(
+    handle: str, wanted: KeyRecord, inputs: PlanInputs
+) -> KeyRecord | None:
+    """Return a key's last applied record, from which to make the key of an unfinished `--replace`.
+
+    Return None if no `--replace` is unfinished, or if the record is not safe to use unreviewed.
+    """
     keyring = inputs.prior[handle]
-    if keyring.cause is not Cause.SUSPECTED_LEAK or keyring.current is None:
+    has_unfinished_replace = keyring.cause is Cause.SUSPECTED_LEAK
+    if not has_unfinished_replace or keyring.current is None:
         return None
 
-    last_applied = declared_part(inputs.prior.last_applied[keyring.current.id])
-    if not inputs.trust.believes_recorded_access(last_applied.settings, keyring.current.settings):
-        return None
+    last_applied = only_manifest_fields(inputs.prior.last_applied[keyring.current.id])
+    live_settings = keyring.current.settings
+    if not inputs.trust.believes_recorded_access(last_applied.settings, live_settings):
+        return None  # A forged state could give the new key more roles or addresses.
 
     # A secret goes only where both the state and the manifest say that it should.
     if not last_applied.destinations or not last_applied.has_same_destinations(wanted):
@@ -184,36 +220,54 @@ def _key_to_reissue(handle: str, wanted: KeyRecord, inputs: PlanInputs) -> KeyRe
 
 
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
-    """Diff a handle that is only in the state: forget it if the manifest says so, or delete it."""
+    """Diff a key that is only in the state: forget it if the manifest says so, or else delete it.
+
+    `rotate` removes no key, so `changes_if_key_stays` has just the upkeep of the old keys.
+    """
     revocations = pending_revocations(handle, inputs)
     diagnostics: list[Diagnostic] = []
     if handle in inputs.manifest.forget:
         removals, diagnostics = removal.plan_forget(handle, inputs.prior, inputs.live)
     else:
-        reason = Reason.DECLARED if inputs.options.destroy else Reason.UNDECLARED
-        deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
-        revoked_records = [change.before for change in revocations]
-        removals = [delete for delete in deletes if delete.before not in revoked_records]
+        removals = _plan_remaining_deletes(handle, revocations, inputs)
 
     return HandleDiff(
         handle=handle,
         changes=revocations + removals,
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
-        obstacle="the manifest no longer declares it, and that edit is not applied.",
+        why_review_is_needed="the manifest no longer declares it, and that edit is not applied.",
         diagnostics=diagnostics,
     )
 
 
+def _plan_remaining_deletes(
+    handle: str, revocations: list[Change], inputs: PlanInputs
+) -> list[Change]:
+    """Plan to delete each of a handle's keys, except those that `revocations` delete already."""
+    reason = Reason.UNDECLARED
+    if inputs.options.destroy:
+        # The key may still be in the manifest. With this reason, the plan prints no "because".
+        reason = Reason.DECLARED
+
+    deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
+    revoked_records = [change.before for change in revocations]
+    return [delete for delete in deletes if delete.before not in revoked_records]
+
+
 def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:
-    """Return the deletes that an earlier `--replace` still owes. Every run carries these out."""
-    if inputs.trust.unproven_key_ids(handle):
-        return []
+    """Plan to delete the keys that an earlier `--replace` revoked, but did not get to delete.
+
+    Those keys may have leaked, so even a run that otherwise skips this handle deletes them.
+    """
+    if inputs.trust.possibly_forged_key_ids(handle):
+        return []  # A forged state must not get keyctl to delete someone else's key unreviewed.
+
     due_changes = _due_old_key_changes(handle, inputs)
     return [change for change in due_changes if change.reason is Reason.REVOKED]
 
 
 def _due_old_key_changes(handle: str, inputs: PlanInputs) -> list[Change]:
-    """Return the changes that the handle's old keys need whatever the manifest says."""
+    """Return the changes that replaced keys need even with no edit, such as an overdue delete."""
     changes: list[Change] = []
     for old_key in inputs.prior[handle].old_keys:
         change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)

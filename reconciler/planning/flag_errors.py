@@ -10,7 +10,7 @@ from reconciler.plans.options import PlanOptions
 
 
 def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> list[Diagnostic]:
-    """Return an error for each handle in `--replace` or `--target` that cannot be meant."""
+    """Return an error for each misuse of `--replace` or `--target`, such as an unknown handle."""
     declared_handles = set(options.declared_keys(manifest))
     known_handles = {*manifest.keys, *state.handles(), *manifest.forget}
     return [
@@ -28,7 +28,10 @@ def _unknown_handles(flag: str, given: frozenset[str], choices: set[str]) -> Ite
 
 
 def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:
-    """Refuse a target that is the old handle of a move, since the plan would delete its key."""
+    """Refuse a `--target` that names a renamed key only by its former handle, from `movedFrom`.
+
+    The plan would see that handle as removed from the manifest, and would delete its key.
+    """
     if options.kind.is_rotate_command:
         return  # `rotate` neither moves nor removes a handle.
 

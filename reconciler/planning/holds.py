@@ -1,5 +1,7 @@
 """Holds the work that a check rejects, so that one key's error does not stop the other keys.
 
+To hold work is to leave it out of the plan, with a notice (a `Hold`) that says why.
+
 Whether work may be held depends on what asks for it:
 
 - Scheduled or unfinished work may always be held.
@@ -18,27 +20,30 @@ FindDiagnostics = Callable[[Plan], Iterable[Diagnostic]]
 
 
 def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
-    """Run the checks, and hold the work that they reject if that clears every error.
+    """Run the checks, and leave the work that they reject out of the plan, so the rest can go on.
 
-    Otherwise nothing is held, and the plan comes back whole with its errors.
+    If that cannot clear every error, leave nothing out. The full plan then comes back with its
+    errors, and the caller refuses it.
     """
-    whole_plan = _with_findings(plan, checks)
+    full_plan = _with_findings(plan, checks)
 
-    checked_plan = whole_plan
-    while checked_plan.errors:
-        reasons = _first_error_by_handle(checked_plan.errors)
-        held_changes = _holdable_changes(plan, reasons)
+    reduced_plan = full_plan
+    while reduced_plan.errors:
+        errors_by_handle = _first_error_by_handle(reduced_plan.errors)
+        held_changes = _choose_changes_to_hold(plan, errors_by_handle)
         if not held_changes:
-            return whole_plan
-        plan = plan.with_work_held(held_changes, reasons)
-        # Holding some work can clear errors or cause new ones, so the checks run again.
-        checked_plan = _with_findings(plan, checks)
+            return full_plan
+        plan = plan.with_work_held(held_changes, errors_by_handle)
+        # Leaving work out can clear errors or cause new ones, so the checks run again.
+        reduced_plan = _with_findings(plan, checks)
 
-    # An apply with nothing left to do is refused. Unattended runs report their holds instead.
+    # An apply with nothing left to do should fail with its errors. The daily rotation and the
+    # pipeline's key-by-key apply report what they left out instead.
     kind = plan.options.kind
-    if checked_plan.has_changes or kind.is_rotate_command or kind.applies_key_by_key:
-        return checked_plan
-    return whole_plan
+    is_unattended = kind.is_rotate_command or kind.applies_key_by_key
+    if reduced_plan.has_changes or is_unattended:
+        return reduced_plan
+    return full_plan
 
 
 def _with_findings(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
@@ -56,22 +61,25 @@ def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
     return messages
 
 
-def _holdable_changes(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
-    """Choose the changes to hold next for each of these handles, where any may be held.
+def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict[str, list[Change]]:
+    """Choose the changes to leave out of the plan next, for each key that a check has rejected.
 
-    A handle with an empty list gets a hold too, which takes the place of its error.
+    A key whose work must not be left out is missing from the result, so its error stays. An empty
+    list leaves out no change, but still turns the key's error into a notice that it was skipped.
     """
     held_changes = {}
-    for handle in handles:
+    for handle in rejected_handles:
         changes = plan.changes_for(handle)
         new_key_changes = _new_key_changes(changes)
         if new_key_changes and any(change.disables for change in changes):
-            # Hold only the new key, because `state: disabled` must not wait for it.
+            # Leave out only the new key, because `state: disabled` must not wait for it.
             held_changes[handle] = new_key_changes
         elif plan.options.kind.applies_key_by_key:
-            if changes or handle not in plan.held_handles:
-                held_changes[handle] = _changes_to_hold_in_merge(plan, handle)
-        elif _may_hold_outside_merge(plan, handle):
+            # Each key is approved separately here, so even a rejected edit may be left out.
+            is_fully_held = not changes and handle in plan.held_handles
+            if not is_fully_held:
+                held_changes[handle] = _changes_sparing_revocations(plan, handle)
+        elif _may_go_on_without(plan, handle):
             held_changes[handle] = _least_urgent_changes(changes)
     return held_changes
 
@@ -85,20 +93,26 @@ def _new_key_changes(changes: Iterable[Change]) -> list[Change]:
     ]
 
 
-def _changes_to_hold_in_merge(plan: Plan, handle: str) -> list[Change]:
-    """Choose what to hold of a rejected handle in a plan that is applied key by key.
+def _changes_sparing_revocations(plan: Plan, handle: str) -> list[Change]:
+    """Choose which changes of a rejected key to leave out, sparing its revocations if possible.
 
-    The deletes of revoked keys are held last, and only if holding the rest left an error.
+    A revoked key may have leaked, so its delete should go ahead. The delete is left out only if an
+    earlier round left out everything else, and the checks still reject the key.
     """
     changes = plan.changes_for(handle)
     other_changes = [change for change in changes if change.reason is not Reason.REVOKED]
-    if other_changes or handle not in plan.held_handles:
-        return other_changes
-    return changes
+    rest_was_left_out_already = not other_changes and handle in plan.held_handles
+    if rest_was_left_out_already:
+        return changes
+    return other_changes
 
 
 def _least_urgent_changes(changes: list[Change]) -> list[Change]:
-    """Choose what to hold first: a new key, then whatever revokes nothing, and then the rest."""
+    """Return the group of a key's changes that can best wait for a later run.
+
+    A new key can wait best, since the current key stays in its place. A change that takes access
+    away may be the answer to a leak, so it is returned only if there is nothing else.
+    """
     new_key_changes = _new_key_changes(changes)
     if new_key_changes:
         return new_key_changes
@@ -109,11 +123,14 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
     return changes
 
 
-def _may_hold_outside_merge(plan: Plan, handle: str) -> bool:
-    """Return whether an apply or a rotation may hold a rejected handle, rather than fail."""
+def _may_go_on_without(plan: Plan, handle: str) -> bool:
+    """Return whether `apply` or `rotate` may skip a rejected key's work, rather than fail."""
     changes = plan.changes_for(handle)
+
+    # A state that is out of date for this key says nothing against the other keys.
     has_outdated_state = handle in plan.prior.newer_keys
-    if has_outdated_state and not changes and handle not in plan.held_handles:
+    is_skipped_already = handle in plan.held_handles
+    if has_outdated_state and not changes and not is_skipped_already:
         return True
 
     could_not_be_planned = any(handle in error.handles for error in errors_in(plan.planning_errors))
@@ -121,47 +138,56 @@ def _may_hold_outside_merge(plan: Plan, handle: str) -> bool:
         return False
 
     if changes:
-        # Someone asked for an edit, so it must not be skipped while the apply goes on.
-        changes_to_hold = _least_urgent_changes(changes)
-        return all(change.origin is not Origin.MANIFEST for change in changes_to_hold)
+        # Scheduled work can wait, but an edit that the user asked for must not be skipped.
+        changes_to_skip = _least_urgent_changes(changes)
+        return all(change.origin is not Origin.MANIFEST for change in changes_to_skip)
 
-    has_recovery = any(create.handle == handle for create in plan.recovered_creates)
-    return has_recovery and plan.options.kind.is_rotate_command
+    # The only work left may be the clean-up of an interrupted create. `rotate` skips that, so that
+    # the other keys still rotate.
+    has_interrupted_create = any(create.handle == handle for create in plan.recovered_creates)
+    return has_interrupted_create and plan.options.kind.is_rotate_command
 
 
 def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
-    """Reduce a plan with errors to the work that revokes keys, and hold all its other work.
+    """Cut a plan with errors down to the work that revokes keys, since a leak cannot wait.
 
     A plan with no errors, or with nothing to revoke, comes back unchanged.
     """
+    # Each round removes some changes or all of the planner's errors, so the loop ends.
     while plan.errors:
-        held_changes = _all_but_revocations(plan)
-        if not _is_worth_reducing(plan, held_changes):
+        other_changes = _all_but_revocations(plan)
+        if not _revocations_could_go_ahead(plan, other_changes):
             break
-        # The revocations may have relied on work that is now held, so the checks run again.
-        plan = hold_rejected_work(_hold_until_errors_are_fixed(plan, held_changes), checks)
+        plan = _hold_until_errors_are_fixed(plan, other_changes)
+        # The revocations may have relied on work that is now left out, so the checks run again.
+        plan = hold_rejected_work(plan, checks)
     return plan
 
 
 def _all_but_revocations(plan: Plan) -> dict[str, list[Change]]:
-    """Choose, by handle, the changes to hold so that only safe revocations remain."""
+    """Return, by handle, the changes to leave out so that the plan does nothing but revoke keys."""
+    # List these handles even if they have no changes. Being listed also takes a handle's errors,
+    # and the clean-up of its interrupted creates, out of the plan.
     rejected_handles = _first_error_by_handle(plan.errors).keys()
-    recovering_handles = {create.handle for create in plan.recovered_creates}
-    held_changes: dict[str, list[Change]] = {
-        handle: [] for handle in rejected_handles | recovering_handles
+    handles_with_clean_up = {create.handle for create in plan.recovered_creates}
+    left_out: dict[str, list[Change]] = {
+        handle: [] for handle in rejected_handles | handles_with_clean_up
     }
+
     for change in plan.changes:
         if not _safely_deletes_revoked_key(change, plan):
-            held_changes.setdefault(change.handle, []).append(change)
+            left_out.setdefault(change.handle, []).append(change)
 
-    # A handle that is being revoked keeps all of its work, unless an error is about that handle.
+    # If this plan disables a key or replaces it to revoke it, all of that key's work goes ahead,
+    # unless an error is about that key.
     revoking_handles = {change.handle for change in plan.changes if _begins_revocation(change)}
     for handle in revoking_handles - rejected_handles:
-        held_changes.pop(handle, None)
-    return held_changes
+        left_out.pop(handle, None)
+    return left_out
 
 
 def _begins_revocation(change: Change) -> bool:
+    """Return whether a change disables a key, or replaces a key in order to end its access."""
     return change.disables or (isinstance(change, NewKey) and change.revokes)
 
 
@@ -171,20 +197,30 @@ def _safely_deletes_revoked_key(change: Change, plan: Plan) -> bool:
     return change.reason is Reason.REVOKED and not is_running_key
 
 
-def _is_worth_reducing(plan: Plan, held_changes: dict[str, list[Change]]) -> bool:
-    """Return whether holding these changes leaves a revocation, and can get past the errors."""
-    held_count = sum(len(changes) for changes in held_changes.values())
-    if held_count == len(plan.changes):
+def _revocations_could_go_ahead(plan: Plan, other_changes: dict[str, list[Change]]) -> bool:
+    """Return whether a plan with errors revokes a key, and might pass without its other changes.
+
+    `other_changes` has, by handle, every change in the plan that is no part of a revocation.
+    """
+    other_count = sum(len(changes) for changes in other_changes.values())
+    has_revocations = other_count != len(plan.changes)
+    if not has_revocations:
         return False
-    if held_count > 0:
+    if other_count > 0:
         return True
-    # With no change held, a check would only find its error again. An error from the planner is
-    # different: its handle has no changes in the plan, and a hold takes the error's place.
-    return plan.errors[0] in plan.planning_errors
+
+    # The plan has nothing but revocations, so a check that rejected it would reject it again. An
+    # error from the planner is about work that never entered the plan, and can be set aside.
+    first_error = plan.errors[0]  # The planner's errors come before those of the checks.
+    return first_error in plan.planning_errors
 
 
 def _hold_until_errors_are_fixed(plan: Plan, held_changes: dict[str, list[Change]]) -> Plan:
-    """Replace a plan's errors with a hold for each of these handles."""
+    """Return the plan without `held_changes`, and with notices in place of its errors.
+
+    Each key in `held_changes` gets a notice that says why its work was left out: that key's own
+    error if it has one, and otherwise the plan's first error.
+    """
     errors = plan.errors
     general_reason = f"only revocations go ahead until this is fixed: {errors[0].message}"
     reasons = dict.fromkeys(held_changes, general_reason) | _first_error_by_handle(errors)

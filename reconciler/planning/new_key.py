@@ -5,27 +5,30 @@ from dataclasses import replace
 from reconciler.core.clock import format_duration, format_time
 from reconciler.model.changes import Change, Create, NewKey, Origin, Reason, Replace
 from reconciler.model.lifecycle import Cause
-from reconciler.model.record import CutOff
+from reconciler.model.record import CutOff, KeyRecord
 from reconciler.planning import cut_offs, rotation
 from reconciler.planning.comparison import KeyComparison, is_no_op
 
 
 def plan_new_key(
-    comparison: KeyComparison, update: Change | None, obstacle: str | None
+    comparison: KeyComparison, update: Change | None, *, needs_review: bool
 ) -> NewKey | None:
-    """Plan the handle's create or replacement, or return None if its current key will do.
+    """Plan the create or replacement of a key, or return None if the current key will do.
 
-    `update` is what the current key would need if it stayed. `obstacle` is set if the new key
-    would change more than the credential.
+    The other arguments only decide which kinds of run may make the new key. `update` is the change
+    that the current key would need if it stayed. `needs_review` rules out `keyctl rotate`.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
         return None
 
-    change = _create_or_replace(comparison, reason)
-    origin = _origin_of(change, update, obstacle)
-    change = replace(change, origin=origin, reason_details=_reason_details(comparison, reason))
-    return _with_cut_off_noted(change, comparison)
+    new_key = _create_or_replace(comparison, reason)
+    new_key = replace(
+        new_key,
+        origin=_who_asks_for(new_key, update, needs_review=needs_review),
+        reason_details=_values_for_reason_text(comparison, reason),
+    )
+    return _marked_if_it_restores_access(new_key, comparison)
 
 
 def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
@@ -34,31 +37,38 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
     if comparison.handle in comparison.options.replace:
         return Reason.ON_DEMAND
     if keyring.cause is Cause.SUSPECTED_LEAK:
+        # `--replace` records this cause in the state, where it stays until a key is delivered.
         return Reason.REPLACE_UNFINISHED
-    if comparison.current is None:
-        # If the state has a current key but none is live, someone has deleted that key.
-        return Reason.DELETED_OUTSIDE if keyring.current else Reason.DECLARED
 
-    is_due = _is_rotation_due(comparison)
-    return rotation.why_replace(keyring, comparison.current, comparison.wanted, is_due)
+    live_key = comparison.current
+    recorded_key = keyring.current
+    if live_key is None and recorded_key:
+        return Reason.DELETED_OUTSIDE
+    if live_key is None:
+        return Reason.DECLARED  # The key is new in the manifest.
+
+    is_due = _is_rotation_due(comparison, live_key)
+    return rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
 
 
-def _is_rotation_due(comparison: KeyComparison) -> bool:
-    """Return whether the declared schedule asks for a new key now."""
-    current = comparison.current
+def _is_rotation_due(comparison: KeyComparison, current: KeyRecord) -> bool:
+    """Return whether the manifest's schedule says to replace the current key now."""
     now = comparison.live.now
-    if current is None or current.pending_merge:
-        return False  # The last rotation's file must be merged before another rotation begins.
+    if current.pending_merge:
+        return False  # No rotation begins until the last one's secret file is merged into main.
     if comparison.declared.is_past_expiry(now):
         return False  # A new key would have the same `expireAt`, and so would never work.
 
-    # Only the daily job rotates slightly early, so that it does not miss a rotation by minutes.
+    # `keyctl rotate` runs daily. It rotates slightly early, so as not to miss a key by minutes.
     early = comparison.options.kind.is_rotate_command
     return rotation.is_due(comparison.declared.schedule, current.created_at, now, early=early)
 
 
-def _reason_details(comparison: KeyComparison, reason: Reason) -> tuple[str, ...]:
-    """Return the words that fill the gaps in a reason's text. Only a schedule's text has gaps."""
+def _values_for_reason_text(comparison: KeyComparison, reason: Reason) -> tuple[str, ...]:
+    """Return the values to format a reason's text with. Only a scheduled rotation's text has any.
+
+    That text reads "`rotation.every` (90d) passed on <date>", or "passes" if the date is ahead.
+    """
     if reason is not Reason.SCHEDULE or comparison.current is None:
         return ()
 
@@ -71,7 +81,11 @@ def _reason_details(comparison: KeyComparison, reason: Reason) -> tuple[str, ...
 
 
 def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
-    """Build a create if the handle has no live key, and otherwise a replacement."""
+    """Build a create if there is no live key, and otherwise a replacement.
+
+    `reason` is shown in the plan. The `cause` that follows from it is saved in the state, so that a
+    later run can finish the change if this run is interrupted.
+    """
     current = comparison.current
     overlap = rotation.overlap_for(reason, comparison.declared, comparison.keyring)
     cause = rotation.cause_of(reason, comparison.keyring, current)
@@ -88,9 +102,13 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
 
     old_key_settings = current.settings
     if overlap:
-        # The old key lives on for a while, so it must lose whatever access the handle has lost.
+        # The old key keeps working during the overlap. Any role or address that the manifest has
+        # removed must be taken from the old key too.
         old_key_settings = rotation.old_key_settings(
-            current.settings, comparison.wanted.settings, None, comparison.live.now
+            old=current.settings,
+            successor=comparison.wanted.settings,
+            overlap_end=None,  # The overlap starts only when the new key is delivered.
+            now=comparison.live.now,
         )
     return Replace(
         comparison.handle,
@@ -104,59 +122,84 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
     )
 
 
-def _origin_of(new_key: NewKey, update: Change | None, obstacle: str | None) -> Origin:
-    """Say what asks for a new key, which decides the kinds of run that may make it."""
-    if obstacle or new_key.reason is Reason.ON_DEMAND:
+def _who_asks_for(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
+    """Say whether the manifest, the clock or an earlier run asks for a new key.
+
+    Only an apply makes what the manifest asks for. `keyctl rotate` may make the other two.
+    `update` is the change that the current key would need if it stayed.
+    """
+    has_replace_flag = new_key.reason is Reason.ON_DEMAND
+    if needs_review or has_replace_flag:
         return Origin.MANIFEST
 
-    is_scheduled = new_key.cause is Cause.SCHEDULE or new_key.reason is Reason.SCHEDULE
-    changes_only_the_credential = update is not None and is_no_op(update)
-    if is_scheduled and changes_only_the_credential:
+    is_due_now = new_key.reason is Reason.SCHEDULE
+    was_begun_on_schedule = new_key.cause is Cause.SCHEDULE
+    keeps_same_settings = update is not None and is_no_op(update)
+    if (is_due_now or was_begun_on_schedule) and keeps_same_settings:
         return Origin.CLOCK
 
-    # What remains is a replacement that an earlier run had approved and did not finish.
+    # Any other new key needs a review, unless an earlier run had it approved and did not finish.
     return Origin.EARLIER_RUN
 
 
-def _with_cut_off_noted(new_key: NewKey, comparison: KeyComparison) -> NewKey:
-    """Mark a new key that would restore access which someone cut off, so that it needs consent."""
-    is_requested = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
-    cut_off = cut_off_undone_by_new_key(comparison, is_requested=is_requested)
+def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) -> NewKey:
+    """Mark a new key that would restore access which someone took away outside keyctl.
+
+    Someone may have disabled the previous key after a leak. The mark makes an apply ask for
+    `--allow-reenable` first.
+    """
+    user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
+    cut_off = find_cut_off_needing_consent(
+        comparison, user_asked_for_new_key=user_asked_for_new_key
+    )
     if new_key.after.settings.is_usable(comparison.live.now):
         return replace(new_key, undoes_cut_off=cut_off)
 
-    # A new key that does not work restores nothing yet. If its credential is a revoked one, record
-    # that, so that a later update which makes the key work needs consent.
-    if cut_off is CutOff.REVOKED:
+    # A new key that does not work restores nothing yet. But if it reuses the `hashData` of a
+    # revoked key, record that, so that a later update which makes the key work needs the flag.
+    reuses_revoked_hash_data = cut_off is CutOff.REVOKED
+    if reuses_revoked_hash_data:
         return replace(new_key, after=new_key.after._replace(cut_off=cut_off))
     return new_key
 
 
-def cut_off_undone_by_new_key(comparison: KeyComparison, *, is_requested: bool) -> CutOff | None:
-    """Return how someone cut off the handle's access, if a new key would silently restore it.
+def find_cut_off_needing_consent(
+    comparison: KeyComparison, *, user_asked_for_new_key: bool
+) -> CutOff | None:
+    """Return how someone stopped a key from working, if a new key would silently undo that.
 
-    `is_requested` says that someone asked for a new credential, by `--replace` or new `hashData`.
+    Whoever disabled or expired the key outside keyctl meant to end its users' access, so the user
+    must agree before a new key restores it. Return None if there is nothing to agree to.
     """
-    hash_data = comparison.declared.hash_data
-    revoked_hashes = comparison.prior.state.revoked_hashes
-    if hash_data and any(hash_data.matches(summary) for summary in revoked_hashes):
+    if _reuses_revoked_hash_data(comparison):
         return CutOff.REVOKED
 
-    # A new credential that someone asked for is the proper answer to a leak, and needs no consent.
-    cause = comparison.keyring.cause
-    if is_requested or _has_new_trigger(comparison) or cause is Cause.SUSPECTED_LEAK:
+    # A new credential that the user asked for is the proper answer to a leak.
+    finishes_replace_flag = comparison.keyring.cause is Cause.SUSPECTED_LEAK
+    if user_asked_for_new_key or _has_new_trigger(comparison) or finishes_replace_flag:
         return None
 
+    # The state has this cause only if a run was allowed to begin replacing the stopped key.
+    user_agreed_in_earlier_run = comparison.keyring.cause is Cause.CUT_OFF
     current = comparison.current
-    has_consent_from_earlier_run = cause is Cause.CUT_OFF
-    if current and current.cut_off and not has_consent_from_earlier_run:
+    if current and current.cut_off and not user_agreed_in_earlier_run:
         return current.cut_off
 
-    create_matches = comparison.prior.create_matches_for(comparison.handle)
-    return cut_offs.cut_off_of_creates(create_matches, comparison.live.now)
+    # Someone may also have stopped a key that an interrupted create made.
+    interrupted_creates = comparison.prior.create_matches_for(comparison.handle)
+    return cut_offs.cut_off_of_creates(interrupted_creates, comparison.live.now)
+
+
+def _reuses_revoked_hash_data(comparison: KeyComparison) -> bool:
+    """Return whether the declared `hashData` would recreate a credential that was revoked."""
+    hash_data = comparison.declared.hash_data
+    if not hash_data:
+        return False
+    return any(hash_data.matches(summary) for summary in comparison.prior.state.revoked_hashes)
 
 
 def _has_new_trigger(comparison: KeyComparison) -> bool:
+    """Return whether the user added or changed `rotation.trigger`, which asks for a new key."""
     if comparison.current is None or not comparison.wanted.trigger:
         return False
     return comparison.wanted.trigger != comparison.current.trigger

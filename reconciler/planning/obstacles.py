@@ -8,70 +8,90 @@ replacement that an earlier apply has already begun as declared, since that was 
 from reconciler.model.changes import Change
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
-from reconciler.planning.comparison import KeyComparison, declared_part
-from reconciler.planning.new_key import cut_off_undone_by_new_key
+from reconciler.planning.comparison import KeyComparison, only_manifest_fields
+from reconciler.planning.new_key import find_cut_off_needing_consent
 
 
-def find_rotation_obstacle(comparison: KeyComparison, update: Change | None) -> str | None:
-    """Say why a new key for this handle needs a reviewed apply, or return None if it does not.
+def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -> str | None:
+    """Say why only `keyctl apply` may make a new key, or return None if `keyctl rotate` may too.
 
-    `update` is what the current key would need if it stayed.
+    Nobody reviews what `rotate` does, so it may change nothing but the credential. `update` is the
+    change that the live key would need if it stayed, and is None if there is no live key.
     """
-    if comparison.adoption_change:
+    if comparison.move_or_import:
         return "its move or import is not applied."
 
-    cut_off_obstacle = _cut_off_obstacle(comparison)
-    if cut_off_obstacle:
-        return cut_off_obstacle
+    stopped_key_message = _describe_stopped_key(comparison)
+    if stopped_key_message:
+        return stopped_key_message
 
     keyring = comparison.keyring
     if keyring.cause is Cause.SUSPECTED_LEAK and keyring.current:
-        return _unfinished_replace_obstacle(comparison, keyring.current)
+        return _describe_edit_of_leaked_key(comparison, keyring.current)
     if comparison.current is None or update is None:
-        return _missing_key_obstacle(comparison)
-    return _edit_or_drift_obstacle(comparison, comparison.current, update)
+        return _describe_missing_key(comparison)
+    return _describe_drift_or_edit(comparison, comparison.current, update)
 
 
-def _cut_off_obstacle(comparison: KeyComparison) -> str | None:
-    """Object to a new key that would restore access which someone has cut off."""
+def _describe_stopped_key(comparison: KeyComparison) -> str | None:
+    """Return a message if someone stopped the key outside keyctl, and a new key would undo that.
+
+    An example is a key that was disabled in the console. New `hashData` in the manifest is a
+    deliberate request for a new key, so a fresh credential of that kind gets no message.
+    """
     current = comparison.current
     wanted = comparison.wanted
     has_new_hashes = current is not None and current.hash_data_summary != wanted.hash_data_summary
-    cut_off = cut_off_undone_by_new_key(comparison, is_requested=has_new_hashes)
-    if cut_off and wanted.settings.is_usable(comparison.live.now):
-        return f"it was {cut_off} outside keyctl, and may have leaked."
+    how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=has_new_hashes)
+    if how_stopped and wanted.settings.is_usable(comparison.live.now):
+        return f"it was {how_stopped} outside keyctl, and may have leaked."
     return None
 
 
-def _unfinished_replace_obstacle(comparison: KeyComparison, revoked_key: KeyRecord) -> str | None:
-    """Object to finishing a `--replace` only if the manifest was edited. Drift does not matter."""
-    last_applied = comparison.prior.last_applied[revoked_key.id]
-    if _was_begun_as_declared(comparison) or _matches_declaration(last_applied, comparison.wanted):
+def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecord) -> str | None:
+    """Return a message if finishing a `--replace` would also apply an unreviewed manifest edit.
+
+    The manifest is compared with what was last applied, and not with the live key. A leaked key
+    has often been disabled by hand, and that must not delay its replacement.
+    """
+    last_applied = comparison.prior.last_applied[leaked_key.id]
+    is_unedited = _matches_manifest(last_applied, comparison.wanted)
+    if is_unedited or _earlier_run_began_this_key(comparison):
         return None
     return "the manifest's edit of it is not applied."
 
 
-def _missing_key_obstacle(comparison: KeyComparison) -> str | None:
-    """Object to creating a key for a handle that has none, unless an apply has begun to."""
-    if _was_begun_as_declared(comparison):
+def _describe_missing_key(comparison: KeyComparison) -> str | None:
+    """Say why a declared key has no live key, which `keyctl rotate` may not create unreviewed.
+
+    Return None if an earlier run began this very create, since it was approved then.
+    """
+    if _earlier_run_began_this_key(comparison):
         return None
-    if comparison.keyring.current:
+
+    state_records_a_key = comparison.keyring.current is not None
+    if state_records_a_key:
         return "it was deleted outside keyctl."
     return "its create is not applied."
 
 
-def _edit_or_drift_obstacle(
+def _describe_drift_or_edit(
     comparison: KeyComparison, current: KeyRecord, update: Change
 ) -> str | None:
-    """Object to a new key that would undo drift, or apply an edit, and name those fields."""
+    """Name the fields in which a new key would differ from the live key, and say why they differ.
+
+    A new key is made as the manifest declares it. It would therefore undo changes made outside
+    keyctl (drift) and apply pending edits, and both need a review. Return None if none is needed.
+    """
     last_applied = comparison.prior.last_applied[current.id]
     drifted_fields = last_applied.settings.differing_fields(current.settings)
     if last_applied.bindings != current.bindings:
         drifted_fields.append("queryEndpoints")
 
-    # An apply that began this replacement has approved its edits, but not any later drift. A key
-    # that was cut off has drifted by definition, and replacing it was approved too.
-    if _was_begun_as_declared(comparison) and (current.cut_off or not drifted_fields):
+    # The run that began this replacement had its edits approved, but not any later drift. A key
+    # that someone disabled or expired always shows drift, and replacing it was approved too.
+    has_unapproved_drift = bool(drifted_fields) and not current.cut_off
+    if _earlier_run_began_this_key(comparison) and not has_unapproved_drift:
         return None
 
     undone_fields = [field for field in update.fields if field in drifted_fields]
@@ -82,16 +102,21 @@ def _edit_or_drift_obstacle(
     return None
 
 
-def _was_begun_as_declared(comparison: KeyComparison) -> bool:
-    """Return whether an earlier run began to make exactly the key that is declared now."""
+def _earlier_run_began_this_key(comparison: KeyComparison) -> bool:
+    """Return whether an earlier run began to make exactly the key that the manifest declares now.
+
+    An interrupted create is either still pending, or its key was set aside as a standby key
+    because someone may be using it. Both keep the record of what the create was making.
+    """
     keyring = comparison.keyring
     begun_records = [old.create_record for old in keyring.standby_keys if old.create_record]
     if keyring.pending_create:
         begun_records.append(keyring.pending_create.record)
-    return any(_matches_declaration(record, comparison.wanted) for record in begun_records)
+    return any(_matches_manifest(record, comparison.wanted) for record in begun_records)
 
 
-def _matches_declaration(record: KeyRecord, wanted: KeyRecord) -> bool:
+def _matches_manifest(record: KeyRecord, wanted: KeyRecord) -> bool:
     # Version 1 of the state recorded no schedule, so a missing schedule counts as the wanted one.
+    """Return whether a record from the state agrees with the manifest in every declared field."""
     schedule = record.schedule or wanted.schedule
-    return declared_part(record)._replace(schedule=schedule) == wanted
+    return only_manifest_fields(record)._replace(schedule=schedule) == wanted

@@ -41,17 +41,17 @@ def draft_plan(
 ) -> Plan:
     """Work out which changes this run makes.
 
-    1. Build the prior state from the stored state and the live keys.
+    1. Bring the stored state up to date with the live keys. That gives the prior state.
     2. Refuse `--replace` and `--target` flags that make no sense.
-    3. Diff each handle against the manifest, and select this run's part of the diff.
-    4. Put the handles' work together, with the recovery of interrupted creates.
+    3. Diff each key against the manifest, and select the changes that this kind of run makes.
+    4. Join those changes into one plan, with the clean-up of creates that were interrupted.
 
-    `live` must have the endpoints of the services that keys name. It needs the running key only if
-    an old key is waiting for a run to use its successor.
+    `live` must include the endpoints of the services that the manifest names. It has to say which
+    key keyctl authenticates with only if an old key is kept until keyctl uses its replacement.
     """
-    covered_keys = options.covered_keys(manifest)
-    # A move is an edit of the manifest, so `rotate` makes none.
-    movable_keys = {} if options.kind.is_rotate_command else covered_keys
+    keys_in_run = options.covered_keys(manifest)
+    # Renaming a handle with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
+    movable_keys = {} if options.kind.is_rotate_command else keys_in_run
     moves, move_diagnostics = adoption.find_moves(movable_keys, state)
     prior, state_to_save = build_prior_state(
         manifest, state, live, moves=moves, replacing=options.replace
@@ -59,7 +59,7 @@ def draft_plan(
     inputs = _gather_inputs(manifest=manifest, prior=prior, live=live, options=options)
 
     diagnostics = [*manifest.warnings, *move_diagnostics]
-    diagnostics += policy.warn_about_fixed_expiry(covered_keys.values(), live.now)
+    diagnostics += policy.warn_about_fixed_expiry(keys_in_run.values(), live.now)
     flag_errors = find_flag_errors(manifest, state, options)
     if flag_errors:
         raise Refused(diagnostics + flag_errors)
@@ -92,9 +92,9 @@ def _gather_inputs(
 
 
 def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Diff one handle against the manifest, and select the part that this run carries out."""
+    """Diff one key against the manifest, and select the changes that this run carries out."""
     if not inputs.options.covers(handle):
-        return selection.work_for_uncovered_handle(handle, inputs)
+        return selection.work_for_handle_left_out(handle, inputs)
     if selection.is_blocked_by_outdated_state(handle, inputs):
         return selection.work_for_outdated_handle(handle, inputs)
 
@@ -112,15 +112,17 @@ def _assemble_plan(
     stored_state: State,
     state_to_save: State,
 ) -> Plan:
-    """Join the work of all handles into one plan, and add the recovery of interrupted creates."""
+    """Join the work of all handles into one plan, with the clean-up of interrupted creates."""
     diagnostics = list(diagnostics)
     changes = []
     for handle_work in work:
         diagnostics += handle_work.diagnostics
         changes += _record_no_ops(handle_work.changes, state_to_save, inputs)
+
+    # An error so far means that some key could not be planned. The user then sees
+    # `planning_errors` in place of the incomplete plan. Errors added below are shown with the plan.
     planning_errors = tuple(diagnostics) if errors_in(diagnostics) else ()
 
-    # An outdated state and an uncertain recovery are errors too, but they leave the plan whole.
     diagnostics += [
         handle_work.outdated_error for handle_work in work if handle_work.outdated_error
     ]
@@ -151,7 +153,11 @@ def _assemble_plan(
 def _record_no_ops(
     changes: Iterable[Change], state_to_save: State, inputs: PlanInputs
 ) -> list[Change]:
-    """Write the changes that need no request straight into the state, and return the others."""
+    """Write the updates that would change nothing straight into the state, and return the others.
+
+    Comparing a key with the manifest always gives an update, even if nothing differs. Such an
+    update needs no API request, and the user should not see it in the plan.
+    """
     real_changes = []
     for change in changes:
         if change.origin is Origin.MANIFEST and is_no_op(change):
@@ -161,19 +167,23 @@ def _record_no_ops(
     return real_changes
 
 
-def _record_no_op(change: Change, state_to_save: State, inputs: PlanInputs) -> None:
-    """Record that a live key already has the settings that this update would give it."""
-    record = change.after
+def _record_no_op(update: Change, state_to_save: State, inputs: PlanInputs) -> None:
+    """Write the result of an update that needs no API request into the state."""
+    record = update.after
     assert record is not None
-    # In the state that is saved, a key stays under its old handle until its move is carried out.
-    handle = inputs.prior.moves.get(change.handle, change.handle)
+    # A key that `movedFrom` renames is saved under its former handle until the move is applied.
+    former_handles = inputs.prior.moves
+    handle = former_handles.get(update.handle, update.handle)
 
-    if not isinstance(change, UpdateOld):
+    updates_current_key = not isinstance(update, UpdateOld)
+    if updates_current_key:
         state_to_save.transition(handle, Keyring.set_current, record)
         return
 
-    # If an old key lacks these settings so far, an earlier change of this plan will record them.
-    if record.settings == inputs.live.keys[record.id].settings:
+    # An old key's update may be a no-op only because an earlier change in this plan makes the same
+    # edit. The state must not show that edit before the live key has it.
+    live_key_has_settings = record.settings == inputs.live.keys[record.id].settings
+    if live_key_has_settings:
         state_to_save.transition(handle, Keyring.update_old_key, record.id, record.settings)
 
 
@@ -189,21 +199,31 @@ def _handles_ignoring_endpoints(work: Iterable[HandleWork], inputs: PlanInputs) 
 
 
 def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
-    """Add what depends on the Query API endpoints and on the running key: bindings and risks."""
+    """Finish a draft plan, now that the rest of the organization has been read from the API.
+
+    Each change gains the Query API endpoints that it affects, and the risks that a reviewer
+    should see.
+    """
     changes = tuple(_complete_change(change, draft, live) for change in draft.changes)
-
-    # Remember where each deleted key was bound, so that its successor can be bound there too.
-    state_to_save = draft.state_to_save.copy()
-    for handle, record in state_to_save.current_keys().items():
-        if record.id not in live.keys:
-            record_with_bindings = bindings.with_former_bindings(record, live.endpoints)
-            state_to_save.transition(handle, Keyring.set_current, record_with_bindings)
-
+    state_to_save = _with_endpoints_of_deleted_keys(draft.state_to_save, live)
     return replace(draft, changes=changes, live=live, state_to_save=state_to_save)
 
 
+def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:
+    """Return a copy of the state that notes which Query API endpoints each deleted key could call.
+
+    The key that replaces a deleted key can then be given the same endpoints.
+    """
+    state = state.copy()
+    for handle, record in state.current_keys().items():
+        if record.id not in live.keys:
+            record_with_bindings = bindings.with_former_bindings(record, live.endpoints)
+            state.transition(handle, Keyring.set_current, record_with_bindings)
+    return state
+
+
 def _complete_change(change: Change, draft: Plan, live: LiveOrganization) -> Change:
-    """Return a change with the endpoints that it binds and unbinds, and with its risks."""
+    """Return a change with its risks, and the Query API endpoints that the key gains or loses."""
     keyring = draft.prior[change.handle]
     if change.handle not in draft.handles_ignoring_endpoints:
         change = bindings.with_binding_changes(change, keyring, live)

@@ -1,7 +1,7 @@
 """Builds the prior state from the stored state and the live keys, once for each run."""
 
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime
 from types import MappingProxyType
 from typing import NamedTuple
@@ -32,55 +32,65 @@ def build_prior_state(
     moves: Mapping[str, str] = MappingProxyType({}),
     replacing: Collection[str] = (),
 ) -> RefreshedState:
-    """Combine the stored state with the live keys.
+    """Bring the stored state up to date with the live keys, as two separate copies.
 
-    `moves` has the old handle of each key that is about to move, by its new handle. `replacing`
-    has the handles given to `--replace`.
+    The copy to plan from has each key's live settings, and assumes this run's renames and
+    `--replace` flags. The copy to save has only what is true even if the plan is refused.
+
+    `moves` maps the new handle of each renamed key to its old handle. `replacing` has the handles
+    given to `--replace`.
     """
-    state_to_save = stored.copy()
-    _fill_in_version_1_schedules(state_to_save, manifest)
-    _fill_in_missing_causes(state_to_save)
+    state_to_save = _upgraded_copy(stored, manifest)
     _record_merged_files(state_to_save, live)
 
-    # Moves and revocations are saved only when they are carried out, after the checks have passed.
-    state = state_to_save.copy()
+    planning_state = state_to_save.copy()
     for handle, old_handle in moves.items():
-        state.move(old_handle, handle)
+        planning_state.move(old_handle, handle)
     for handle in replacing:
-        state.transition(handle, Keyring.mark_revoked)
+        planning_state.transition(handle, Keyring.mark_revoked)
 
-    create_matches = _match_unfinished_creates(state, manifest, live)
-    state.revoked_hashes |= cut_offs.revoked_hashes(state, create_matches, live)
-    state_to_save.revoked_hashes = state.revoked_hashes
+    # Both copies remember the `hashData` of keys that someone has already deleted or disabled.
+    create_matches = _match_unfinished_creates(planning_state, manifest, live)
+    planning_state.revoked_hashes |= cut_offs.revoked_hashes(planning_state, create_matches, live)
+    state_to_save.revoked_hashes = planning_state.revoked_hashes
 
-    last_applied = _records_by_key_id(state)
-    _take_live_settings(state, live)
-    _drop_deleted_old_keys(state, live)
+    last_applied = _records_by_key_id(planning_state)  # Before the live settings overwrite them.
+    _take_live_settings(planning_state, live)
+    _drop_deleted_old_keys(planning_state, live)
     _drop_deleted_old_keys(state_to_save, live)
 
-    unmanaged_keys = _find_unmanaged_keys(state, create_matches, live)
+    unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
+    unrecorded_replacements = _find_unrecorded_replacements(
+        planning_state, live, last_applied=last_applied, unmanaged_keys=unmanaged_keys
+    )
     prior = PriorState(
-        state=state,
+        state=planning_state,
         last_applied=last_applied,
         moves=moves,
         create_matches=create_matches,
         unmanaged_keys=unmanaged_keys,
-        newer_keys=_find_newer_keys(
-            state, live, last_applied=last_applied, unmanaged_keys=unmanaged_keys
-        ),
+        newer_keys=unrecorded_replacements,
     )
     return RefreshedState(prior, state_to_save)
 
 
-def _fill_in_version_1_schedules(state: State, manifest: Manifest) -> None:
-    """Add what version 1 of the state did not record: each key's schedule, and its import.
+def _upgraded_copy(stored: State, manifest: Manifest) -> State:
+    """Return a copy of the state with the facts that its earlier formats did not record."""
+    state = stored.copy()
+    _upgrade_version_1_records(state, manifest)
+    _mark_unfinished_replace_flags(state)
+    return state
 
-    The manifest's schedule is taken to be the one that was applied.
+
+def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
+    """Fill in each key's rotation schedule, and whether it was imported, from the manifest.
+
+    Version 1 of the state recorded neither, so the manifest is taken to show what was applied.
     """
     for key in manifest.keys.values():
         handle = key.handle
         if state[handle].current is None and key.moved_from:
-            handle = key.moved_from
+            handle = key.moved_from  # The state still has the key under its former handle.
 
         record = state[handle].current
         if record is None or record.schedule is not None:
@@ -88,27 +98,32 @@ def _fill_in_version_1_schedules(state: State, manifest: Manifest) -> None:
 
         record = record._replace(schedule=key.schedule)
         if record.id == key.import_id:
+            # This delivery receipt says that keyctl never delivered the key's secret.
             record = record._replace(receipt=Receipt(imported=True))
         state.transition(handle, Keyring.set_current, record)
 
 
-def _fill_in_missing_causes(state: State) -> None:
-    """Recognize an unfinished `--replace` in versions 1 and 2 of the state, which kept no cause.
+def _mark_unfinished_replace_flags(state: State) -> None:
+    """Mark each interrupted replacement that `--replace` began as the answer to a suspected leak.
 
-    Only `--replace` began a generated key with no overlap where the schedule has one.
+    Versions 1 and 2 of the state did not record why a key was being replaced. But `--replace` left
+    a sign: it gives the old key no overlap, even if the key's schedule has one.
     """
     for handle, create in state.pending_creates().items():
         keyring = state[handle]
-        if keyring.current is None or keyring.cause is not None or create.record.hash_data_summary:
+        is_replacement = keyring.current is not None
+        if not is_replacement or keyring.cause is not None:
             continue
+        if create.record.hash_data_summary:
+            continue  # A `hashData` key never gets an overlap, so the sign means nothing.
 
         schedule = create.record.schedule or keyring.schedule
         if schedule and schedule.overlap and not create.overlap:
-            state.transition(handle, replace, cause=Cause.SUSPECTED_LEAK)
+            state.transition(handle, dataclasses.replace, cause=Cause.SUSPECTED_LEAK)
 
 
 def _record_merged_files(state: State, live: LiveOrganization) -> None:
-    """Stop waiting for each secret file that has reached the main branch."""
+    """Clear the note that a key's secret file awaits a merge, once the file has reached main."""
     for handle, record in state.current_keys().items():
         if record.receipt and record.id in live.merged_key_ids:
             receipt = record.receipt._replace(pending_merge=None)
@@ -140,7 +155,7 @@ def _records_by_key_id(state: State) -> dict[str, KeyRecord]:
 def _take_live_settings(state: State, live: LiveOrganization) -> None:
     """Replace the recorded settings of each current and old key with its live settings."""
     for handle, record in state.current_keys().items():
-        state.transition(handle, replace, current=with_live_settings(record, live))
+        state.transition(handle, dataclasses.replace, current=with_live_settings(record, live))
 
     for handle, old_key in state.old_keys():
         live_key = live.keys.get(old_key.id)
@@ -162,19 +177,23 @@ def _find_unmanaged_keys(
     return tuple(key for key in live.keys.values() if key.id not in managed_key_ids)
 
 
-def _find_newer_keys(
+def _find_unrecorded_replacements(
     state: State,
     live: LiveOrganization,
     *,
     last_applied: Mapping[str, KeyRecord],
     unmanaged_keys: Sequence[LiveKey],
 ) -> dict[str, LiveKey]:
-    """Find, by handle, each unmanaged key that shows that the state has missed a replacement."""
+    """Find, by handle, the live keys that seem to have replaced the keys which the state records.
+
+    Such a key shows that the state is an old copy. The search is more suspicious for a key that
+    may have leaked, because revoking the wrong key would leave the leaked key working.
+    """
     newer_keys = {}
     for handle, record in state.current_keys().items():
-        is_revoked = state[handle].cause is Cause.SUSPECTED_LEAK
+        may_have_leaked = state[handle].cause is Cause.SUSPECTED_LEAK
         newer_key = contradictions.find_newer_key(
-            last_applied[record.id], unmanaged_keys, live, is_revoked
+            last_applied[record.id], unmanaged_keys, live, may_have_leaked
         )
         if newer_key:
             newer_keys[handle] = newer_key

@@ -12,6 +12,7 @@ from reconciler.core.errors import Diagnostic, errors_in, warning
 from reconciler.core.text import short_list
 from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
 from reconciler.model.lifecycle import Cause
+from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions, old_keys, rotation
 from reconciler.planning.checks import policy
 from reconciler.planning.diff import HandleDiff, pending_revocations
@@ -26,16 +27,19 @@ class HandleWork(NamedTuple):
     changes: Sequence[Change] = ()
     holds: Sequence[Hold] = ()
     diagnostics: Sequence[Diagnostic] = ()
-    outdated_error: Diagnostic | None = None  # Set if the state has missed a run for this handle.
-    recovers_creates: bool = False  # Whether the run settles the handle's interrupted creates.
+    outdated_error: Diagnostic | None = None  # Set if the state has missed this key's replacement.
+    recovers_creates: bool = False  # Whether the run finishes or undoes interrupted creates.
 
 
-def work_for_uncovered_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Select the work for a handle that the run leaves out: only its pending revocations."""
+def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
+    """Return the work for a key that `--target`, or the plan that was reviewed, leaves out.
+
+    Keys that an earlier `--replace` revoked may have leaked, so they are deleted all the same.
+    """
     diagnostics = []
     has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
-    is_left_out_by_target = inputs.options.reviewed_handles is None
-    if has_unfinished_replace and is_left_out_by_target:
+    repeats_reviewed_plan = inputs.options.reviewed_handles is not None
+    if has_unfinished_replace and not repeats_reviewed_plan:
         target = inputs.manifest.declared_handle(handle)
         message = (
             f"{handle}: its --replace did not finish, and is left out. To finish it, "
@@ -46,22 +50,28 @@ def work_for_uncovered_handle(handle: str, inputs: PlanInputs) -> HandleWork:
 
 
 def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
-    """Return whether the state has missed a replacement, and the manifest does not settle that.
+    """Return whether a key cannot be planned, because a key unknown to the state has replaced it.
 
-    The manifest settles it by importing the newer key, or by forgetting the handle.
+    That happens when the state is an old copy. The user can get past it in the manifest, by
+    importing the newer key or by listing the handle in `forget`.
     """
     newer_key = inputs.prior.newer_keys.get(handle)
     if newer_key is None or handle in inputs.manifest.forget:
         return False
+    if inputs.options.kind.is_rotate_command:
+        return True  # `rotate` imports nothing, so it stays blocked until an apply has run.
 
     desired_key = inputs.desired_keys.get(handle)
     imports_newer_key = desired_key is not None and desired_key.import_id == newer_key.id
-    # `rotate` imports nothing, so it stays blocked until an apply has run.
-    return inputs.options.kind.is_rotate_command or not imports_newer_key
+    return not imports_newer_key
 
 
 def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Report that the handle's state is out of date, and select only its pending revocations."""
+    """Return an error for a key that has been replaced by a newer key which the state lacks.
+
+    The only changes are the deletes of keys that an earlier `--replace` revoked. Those keys may
+    have leaked, so their deletes do not wait for the state to be fixed.
+    """
     current = inputs.prior[handle].current
     assert current is not None
     newer_key = inputs.prior.newer_keys[handle]
@@ -71,36 +81,56 @@ def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:
 
 
 def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select a handle's work for an apply or a merge: the whole diff, or all but its rotations."""
+    """Select the changes that an apply makes to one key, and collect that key's errors."""
     handle = diff.handle
-    changes = diff.changes
-    if inputs.options.kind.leaves_out_rotations:
-        changes = _without_scheduled_work(diff)
-    if inputs.trust.unproven_key_ids(handle):
-        changes = [_as_unapproved(change) for change in changes]
+    changes = _changes_for_apply(diff, inputs)
 
     diagnostics = diff.diagnostics + _lifetime_breaches(handle, changes, inputs)
     diagnostics = [diagnostic.for_handles(handle) for diagnostic in diagnostics]
     if errors_in(diagnostics):
-        # A handle that cannot be planned still finishes the revocations that it has begun.
+        # Keys that an earlier `--replace` revoked may have leaked, so they are still deleted.
         return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
 
-    # An interrupted create may become the new key, so its recovery waits if the new key waits.
-    recovers_creates = diff.new_key is None or diff.new_key in changes
-    return HandleWork(handle, changes, diagnostics=diagnostics, recovers_creates=recovers_creates)
+    # The key that an interrupted create made may serve as the new key. So if this run puts off the
+    # new key, it must leave that create alone too.
+    puts_off_new_key = diff.new_key is not None and diff.new_key not in changes
+    return HandleWork(
+        handle, changes, diagnostics=diagnostics, recovers_creates=not puts_off_new_key
+    )
+
+
+def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
+    """Return all of a key's changes, or with `--no-rotate` those that are not scheduled work."""
+    changes = diff.changes
+    if inputs.options.kind.leaves_out_rotations:
+        changes = _without_scheduled_work(diff)
+
+    if inputs.trust.possibly_forged_key_ids(diff.handle):
+        # A forged state could claim that an earlier run had these changes approved.
+        return [_requiring_review(change) for change in changes]
+    return changes
 
 
 def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
-    """Return a handle's changes without those that only the passing of time asks for."""
+    """Return a key's changes without those that only the passing of time asks for."""
     changes = diff.changes
-    new_key = diff.new_key
-    if new_key and (new_key.origin is Origin.CLOCK or new_key.reason is Reason.SCHEDULE):
+    if diff.new_key and _is_scheduled_rotation(diff.new_key):
+        # The new key would have carried any edits, so the current key is updated instead.
         changes = diff.changes_if_key_stays
     return [change for change in changes if change.origin is not Origin.CLOCK]
 
 
-def _as_unapproved(change: Change) -> Change:
-    """Make a change need a review, if only the state says that an earlier run had it approved."""
+def _is_scheduled_rotation(new_key: NewKey) -> bool:
+    """Return whether `rotation.every` is what asks for this new key.
+
+    Neither field alone tells. A due rotation that also applies an edit has the manifest as its
+    origin, and a rotation that is resumed gives the interruption as its reason.
+    """
+    return new_key.origin is Origin.CLOCK or new_key.reason is Reason.SCHEDULE
+
+
+def _requiring_review(change: Change) -> Change:
+    """Treat a change that an earlier run supposedly began as a new edit, which needs a review."""
     if change.origin is Origin.EARLIER_RUN:
         return replace(change, origin=Origin.MANIFEST)
     return change
@@ -109,83 +139,104 @@ def _as_unapproved(change: Change) -> Change:
 def _lifetime_breaches(
     handle: str, changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Diagnostic]:
-    """Check `policy.maxLifetime` against the age of a key that this run does not replace."""
+    """Check `policy.maxLifetime` for a key that this run keeps, counting from the key's creation.
+
+    The first of `changes` is always the update of that key, even if the update changes nothing.
+    """
     desired_key = inputs.desired_keys.get(handle)
     gets_new_key = any(isinstance(change, NewKey) for change in changes)
     if desired_key is None or not changes or gets_new_key:
         return []
 
-    updated_key = changes[0].after  # The current key's update comes first.
+    updated_key = changes[0].after
     created_at = updated_key.created_at if updated_key else None
     return list(policy.lifetime_breaches(inputs.manifest.policy, desired_key, created_at))
 
 
 def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select a handle's work for `keyctl rotate`, which applies no edit and undoes no drift.
+    """Select the changes that `keyctl rotate` makes to one key.
 
-    Work that is due, but that would do either, is held.
+    Nobody reviews that command, so some work that is due must be left to an apply. Each hold in
+    the result tells the user what was left out, and why.
     """
     handle = diff.handle
-    can_rotate = diff.new_key is not None and not diff.rotation_obstacle
-    candidates = diff.changes if can_rotate else diff.changes_if_key_stays
-
     holds = []
-    if not can_rotate and _needs_new_key(handle, inputs):
-        obstacle = diff.rotation_obstacle or "only an apply can finish this."
-        holds.append(_hold_for_apply(handle, Action.REPLACE, obstacle, inputs=inputs))
+    if diff.new_key and not diff.why_rotate_cannot_replace:
+        candidates = diff.changes
+    else:
+        candidates = diff.changes_if_key_stays
+        if _needs_new_key(handle, inputs):
+            reason = diff.why_rotate_cannot_replace or "only an apply can finish this."
+            holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
 
     changes = []
     for change in candidates:
+        is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
         if change.before and _deletes_extended_old_key(change, inputs):
-            obstacle = f"its old key {change.before.id} was given more time outside keyctl."
-            holds.append(_hold_for_apply(handle, Action.DELETE, obstacle, inputs=inputs))
-        elif change.origin is not Origin.MANIFEST:
+            reason = f"its old key {change.before.id} was given more time outside keyctl."
+            holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
+        elif not is_edit_or_drift:
             changes.append(change)
 
     has_work = bool(changes or inputs.prior.create_matches_for(handle))
-    if has_work and inputs.trust.unproven_key_ids(handle):
-        return HandleWork(handle, holds=[_hold_for_unproven_keys(handle, inputs)])
+    if has_work and inputs.trust.possibly_forged_key_ids(handle):
+        # A forged state must not get `rotate` to change or delete someone else's key.
+        return HandleWork(handle, holds=[_hold_for_possibly_forged_keys(handle, inputs)])
 
-    recovers_creates = _rotate_may_recover(diff, changes, inputs)
+    recovers_creates = _rotate_may_settle_interrupted_creates(diff, changes, inputs)
     return HandleWork(handle, changes, holds, recovers_creates=recovers_creates)
 
 
-def _rotate_may_recover(diff: HandleDiff, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether `rotate` may settle the handle's interrupted creates."""
+def _rotate_may_settle_interrupted_creates(
+    diff: HandleDiff, changes: Sequence[Change], inputs: PlanInputs
+) -> bool:
+    """Return whether `rotate` may finish or undo the creates that earlier runs left unfinished."""
     if diff.new_key:
+        # The key that such a create made may serve as the new key, so the two go together.
         return diff.new_key in changes
-    # With no new key to become, a pending create's key would be deleted. That needs an apply.
+
+    # No new key is wanted, so the key of a pending create would be deleted. That needs an apply.
     return inputs.prior[diff.handle].pending_create is None
 
 
 def _needs_new_key(handle: str, inputs: PlanInputs) -> bool:
-    """Return whether a replacement is unfinished, or a rotation is due.
-
-    Both the applied and the declared schedule count, so that an unapplied edit of the schedule
-    cannot silently stop a rotation.
-    """
+    """Return whether a key's replacement was begun and not finished, or its rotation is due."""
     keyring = inputs.prior[handle]
     if keyring.owes_new_key:
         return True
 
     current = keyring.current
-    if current is None or current.pending_merge:
+    if current is None:
         return False
+    if current.pending_merge:
+        return False  # No rotation begins until the last one's secret file is merged into main.
 
-    now = inputs.live.now
-    if inputs.prior.last_applied[current.id].settings.is_expired(now) and not current.expire_after:
-        return False  # The key's `expireAt` has passed, and a successor would have the same date.
+    applied_settings = inputs.prior.last_applied[current.id].settings
+    has_fixed_expiry = not current.expire_after
+    if has_fixed_expiry and applied_settings.is_expired(inputs.live.now):
+        return False  # A new key would have the same `expireAt`, and so would never work.
 
+    return _is_due_by_either_schedule(handle, current, inputs)
+
+
+def _is_due_by_either_schedule(handle: str, current: KeyRecord, inputs: PlanInputs) -> bool:
+    """Return whether the last applied schedule, or the manifest's, says to rotate a key now.
+
+    Both count, so that an unapplied edit of the schedule cannot silently stop a rotation.
+    """
     schedules = [current.schedule] if current.schedule else []
     if handle in inputs.manifest.keys:
         schedules.append(inputs.manifest.keys[handle].schedule)
+
+    # `early` counts a rotation that is nearly due, so the daily job does not miss it by minutes.
+    now = inputs.live.now
     return any(
         rotation.is_due(schedule, current.created_at, now, early=True) for schedule in schedules
     )
 
 
 def _deletes_extended_old_key(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether this is the scheduled delete of an old key that someone gave more time."""
+    """Return whether this is the scheduled delete of an old key whose expiry someone put off."""
     is_scheduled_delete = change.reason is Reason.OVERLAP_ENDED and change.origin is Origin.CLOCK
     if not is_scheduled_delete or change.before is None:
         return False
@@ -194,13 +245,14 @@ def _deletes_extended_old_key(change: Change, inputs: PlanInputs) -> bool:
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
 
 
-def _hold_for_unproven_keys(handle: str, inputs: PlanInputs) -> Hold:
-    key_ids = short_list(inputs.trust.unproven_key_ids(handle))
-    obstacle = f"only the state says that key {key_ids} is its own: the live name or age differs."
-    return _hold_for_apply(handle, Action.UPDATE, obstacle, inputs=inputs)
+def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
+    """Tell the user that `rotate` skips a handle whose recorded keys may be someone else's."""
+    key_ids = short_list(inputs.trust.possibly_forged_key_ids(handle))
+    reason = f"only the state says that key {key_ids} is its own: the live name or age differs."
+    return _hold_for_apply(handle, Action.UPDATE, reason, inputs=inputs)
 
 
-def _hold_for_apply(handle: str, action: Action, obstacle: str, *, inputs: PlanInputs) -> Hold:
-    """Make a hold that says what stops `rotate`, and that a reviewed apply is the way on."""
+def _hold_for_apply(handle: str, action: Action, reason: str, *, inputs: PlanInputs) -> Hold:
+    """Build the notice that `rotate` left some work out, and that the user should apply it."""
     target = inputs.manifest.declared_handle(handle)
-    return Hold(handle, action, f"{obstacle} Review `keyctl plan --target {target}`, and apply it.")
+    return Hold(handle, action, f"{reason} Review `keyctl plan --target {target}`, and apply it.")

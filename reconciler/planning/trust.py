@@ -17,16 +17,17 @@ class StateTrust(Protocol):
     """The questions whose answers depend on who can write to the state."""
 
     def desired_key(self, key: DesiredKey) -> DesiredKey:
-        """Return the declared key, adjusted for any destination that the state may vouch for."""
+        """Return the declared key, with its destinations as recorded if the state is trusted."""
 
-    def unproven_key_ids(self, handle: str) -> list[str]:
-        """Return the keys that the state ties to this handle, although nothing else does."""
+    def possibly_forged_key_ids(self, handle: str) -> list[str]:
+        """Return the keys that a forged state may have listed under this handle."""
 
     def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
         """Return whether a new key may get these recorded roles and addresses with no review."""
 
 
 def trust_in_state(manifest: Manifest, prior: PriorState, live: LiveOrganization) -> StateTrust:
+    """Choose whether to take the state's word, or to check it against the live keys."""
     if manifest.trusts_its_state:
         return _TrustedState(prior)
     return _UntrustedState(manifest, prior, live)
@@ -41,7 +42,7 @@ class _TrustedState:
     def desired_key(self, key: DesiredKey) -> DesiredKey:
         return adoption.with_literal_placeholders(key, self._prior[key.handle].current)
 
-    def unproven_key_ids(self, handle: str) -> list[str]:
+    def possibly_forged_key_ids(self, handle: str) -> list[str]:
         return []
 
     def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
@@ -62,12 +63,13 @@ class _UntrustedState:
     def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
         return recorded.roles == live.roles and recorded.access_list == live.access_list
 
-    def unproven_key_ids(self, handle: str) -> list[str]:
-        """Return the handle's keys whose live name or age contradicts what the state says.
+    def possibly_forged_key_ids(self, handle: str) -> list[str]:
+        """Return the keys that the state lists under a handle, but that may be someone else's.
 
-        A forged state could list someone else's key under a handle, to have keyctl delete it.
+        A forged state could list any key, to have keyctl delete it. A key is suspect if it lacks
+        the name that the manifest gives, or if its age does not fit what the state says it is.
         """
-        keyring = self._prior[handle]
+        keyring = self._prior[handle]  # Its keys have their live settings.
         declared_key = self._manifest.keys.get(handle)
         declared_name = declared_key.name if declared_key else None
         current = self._live.keys.get(keyring.current.id) if keyring.current else None
@@ -75,28 +77,40 @@ class _UntrustedState:
         key_ids = []
         if current and current.settings.name != declared_name:
             key_ids.append(current.id)
+
         for old_key in keyring.old_keys:
-            if old_key.settings.name != declared_name or not self._may_be_old(old_key, current):
+            has_other_name = old_key.settings.name != declared_name
+            if has_other_name or self._may_not_have_been_replaced(old_key, current):
                 key_ids.append(old_key.id)
+
         for match in self._prior.create_matches_for(handle):
             if match.key is None:
                 continue
-            if match.key.settings.name != declared_name or _is_too_old(match, current):
+            has_other_name = match.key.settings.name != declared_name
+            if has_other_name or _new_key_predates_current_key(match, current):
                 key_ids.append(match.key.id)
         return key_ids
 
-    def _may_be_old(self, old_key: OldKey, current: LiveKey | None) -> bool:
-        """Return whether it is plausible, or else harmless, to treat this key as an old key."""
-        if old_key.phase is Phase.STANDBY or old_key.settings.is_expired(self._live.now):
-            return True
+    def _may_not_have_been_replaced(self, old_key: OldKey, current: LiveKey | None) -> bool:
+        """Return whether to doubt the state's claim that `current` has replaced `old_key`."""
+        if old_key.phase is Phase.STANDBY:
+            return False  # An interrupted replacement left this key, so it may well be the newer.
+        if old_key.settings.is_expired(self._live.now):
+            return False  # The key no longer works, so deleting it would harm nobody.
         if current is None:
-            return False
-        return not _was_created_before(current, self._live.keys[old_key.id])
+            return True  # No live key exists that could have replaced it.
+
+        # A key cannot have been replaced by a key that is older than itself.
+        return _was_created_before(current, self._live.keys[old_key.id])
 
 
-def _is_too_old(match: CreateMatch, current: LiveKey | None) -> bool:
-    """Return whether the key that an unfinished create records predates the key it replaces."""
-    if not match.create.record.id or match.key is None or current is None:
+def _new_key_predates_current_key(match: CreateMatch, current: LiveKey | None) -> bool:
+    """Return whether the state says that an interrupted create made a key older than `current`.
+
+    That cannot be true, since the create was meant to replace `current`.
+    """
+    state_names_the_key = bool(match.create.record.id)
+    if not state_names_the_key or match.key is None or current is None:
         return False
     return _was_created_before(match.key, current)
 

@@ -19,13 +19,17 @@ class WantedKey(NamedTuple):
 
 
 def resolve_wanted_key(key: DesiredKey, inputs: PlanInputs) -> WantedKey:
-    """Look up the roles and endpoints that a key names, and check the key against the policy."""
+    """Build the record that a key should have from its block in the manifest.
+
+    This looks up the roles and endpoints that the block names, and checks it against the policy.
+    """
     roles, role_diagnostics = inputs.roles.resolve(key)
     key_bindings, endpoint_diagnostics = _resolve_endpoints(key, inputs)
 
     breaches = list(policy.find_breaches(inputs.manifest.policy, [key], inputs.live.now))
     if not breaches:
-        # This finds a forbidden role that the manifest gives by ID, or the policy does.
+        # The check above compares roles as they are written, so it misses a forbidden role that is
+        # given once by name and once by ID. Running both checks could report one role twice.
         breaches = list(policy.role_breaches(inputs.manifest.policy, key, roles))
 
     record = _wanted_record(key, roles, key_bindings)
@@ -42,11 +46,9 @@ def _resolve_endpoints(
         key, last_applied, inputs.live.endpoints
     )
 
-    is_being_replaced = (
-        keyring.cause is Cause.SUSPECTED_LEAK or key.handle in inputs.options.replace
-    )
-    if is_being_replaced or key.state == "disabled":
-        # A missing endpoint must not hold up the revocation of a key, so it is only a warning.
+    may_have_leaked = keyring.cause is Cause.SUSPECTED_LEAK or key.handle in inputs.options.replace
+    if may_have_leaked or key.state == "disabled":
+        # This key must stop working now. An error would prevent that, so give only warnings.
         diagnostics = [diagnostic._replace(severity="warning") for diagnostic in diagnostics]
     return key_bindings, diagnostics
 
