@@ -1,6 +1,7 @@
 """Plans how an existing key comes under a handle, with `movedFrom` or with `importId`."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, warning
@@ -26,7 +27,11 @@ class PlannedImport(NamedTuple):
 
 
 def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
-    """Find each `movedFrom` that is yet to be applied, and report those that cannot be."""
+    """Find the handles that `movedFrom` renames in this run, and report the renames that fail.
+
+    A rename needs a current key under the old handle, and no key under the new handle. If only the
+    new handle has a key, an earlier run has made the move, and nothing is reported.
+    """
     old_handles = {}
     diagnostics = []
     for handle, key in desired.items():
@@ -40,8 +45,9 @@ def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
             old_handles[handle] = old_handle
         elif has_key_to_move:
             diagnostics.append(_refuse_move_to_taken_handle(key, old_handle))
-        elif _has_unsettled_keys(state, old_handle):
-            diagnostics.append(_refuse_move_of_unsettled_keys(key, old_handle))
+        elif _has_other_keys_in_use(state, old_handle):
+            # With no move, the old handle's keys would be deleted while someone may rely on them.
+            diagnostics.append(_refuse_move_without_current_key(key, old_handle))
         elif not new_handle_is_taken:
             # Neither handle is in the state, so the old handle may be misspelled.
             hint = did_you_mean(old_handle, state.current_keys().keys() - desired.keys())
@@ -50,8 +56,12 @@ def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
     return PendingMoves(old_handles, diagnostics)
 
 
-def _has_unsettled_keys(state: State, handle: str) -> bool:
-    """Return whether a handle has an old key, or an interrupted create whose key may be in use."""
+def _has_other_keys_in_use(state: State, handle: str) -> bool:
+    """Return whether someone may be using a key of this handle other than its current key.
+
+    That can be a key which a rotation has replaced, or the key of an interrupted create whose
+    secret someone may hold already.
+    """
     keyring = state[handle]
     if keyring.old_keys:
         return True
@@ -66,7 +76,7 @@ def _refuse_move_to_taken_handle(key: DesiredKey, old_handle: str) -> Diagnostic
     return Diagnostic(message, key.location_of("movedFrom")).for_handles(key.handle, old_handle)
 
 
-def _refuse_move_of_unsettled_keys(key: DesiredKey, old_handle: str) -> Diagnostic:
+def _refuse_move_without_current_key(key: DesiredKey, old_handle: str) -> Diagnostic:
     message = (
         f"{key.handle}: {old_handle} has an interrupted create, whose key may be in "
         "use. Apply with the old handle first, and then move it."
@@ -75,14 +85,15 @@ def _refuse_move_of_unsettled_keys(key: DesiredKey, old_handle: str) -> Diagnost
 
 
 def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
-    """Plan to give a managed key a new handle.
+    """Plan to rename a managed key's handle, which is its name in the manifest and the state.
 
-    A destination may be named after the handle, so each is translated to where the secret will
-    be after the move. The delivery receipt follows the destinations' new labels.
+    A secret file at the default path is named after the handle. The file is renamed too, provided
+    that the manifest declares the new path. The receipt of the secret's delivery lists each
+    destination by name, so it must get the new names as well.
     """
-    declared_slots = slots_of(key.destinations)
+    declared_storage = slots_of(key.destinations)
     new_destinations = {
-        destination: destination.after_move(old_handle, key.handle, declared_slots)
+        destination: destination.after_move(old_handle, key.handle, declared_storage)
         for destination in record.destinations
     }
 
@@ -97,10 +108,11 @@ def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
 
 
 def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> DesiredKey:
-    """Keep a key's recorded destinations if they differ only by an unexpanded `{handle}`.
+    """Return the declared key, with the state's destinations if those spell out `{handle}`.
 
-    Version 1 of keyctl took `{handle}` for plain text. A secret that it delivered to such a
-    destination stays there.
+    Version 1 of keyctl did not fill in `{handle}`, so it may have delivered a secret to a path such
+    as `keys/{handle}`. The same manifest now means `keys/etl`. That must not count as a new
+    destination, which would replace the key.
     """
     if record is None or record.destinations == key.destinations:
         return key
@@ -117,52 +129,59 @@ def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> Desi
 
 def plan_import(
     key: DesiredKey,
-    wanted: KeyRecord,
-    record: KeyRecord | None,
+    declared_record: KeyRecord,
+    current: KeyRecord | None,
     handles_by_key_id: Mapping[str, str],
     live: LiveOrganization,
-    is_newer: bool,
+    state_is_outdated: bool,
 ) -> PlannedImport:
     """Plan the import that a key's `importId` asks for, unless it is done or not allowed.
 
-    `record` is the key that the handle has already, if any. With `is_newer`, the key to import has
-    replaced that one in a run which the state has missed.
+    `current` is the key that the state has for this handle, if any. An import may take the place
+    of a live current key only if `state_is_outdated`, meaning that the state missed a rotation.
     """
     if key.import_id is None:
         return PlannedImport(None, [])
 
-    owner = handles_by_key_id.get(key.import_id)
-    if record and (owner or key.import_id not in live.keys):
-        return PlannedImport(None, [])  # The key was imported earlier, and perhaps replaced since.
+    managing_handle = handles_by_key_id.get(key.import_id)
+    is_available_to_import = key.import_id in live.keys and not managing_handle
+    if current and not is_available_to_import:
+        # `importId` may stay in the manifest after its key was imported, or even rotated away.
+        return PlannedImport(None, [])
 
-    if record and record.id in live.keys and not is_newer:
-        problem = f"is not imported, since this handle already has key {record.id}."
+    if current and current.id in live.keys and not state_is_outdated:
+        problem = f"is not imported, since this handle already has key {current.id}."
         return PlannedImport(None, [_import_warning(key, problem)])
 
-    if owner:
-        problem = f"is already managed, as {owner}. To rename that, use `movedFrom`."
+    if managing_handle:
+        problem = f"is already managed, as {managing_handle}. To rename that, use `movedFrom`."
         return PlannedImport(None, [_import_error(key, problem)])
 
     if live.is_offline:
-        # Without a refresh, nothing is known of the live key.
-        change = Import(key.handle, before=None, after=wanted._replace(id=key.import_id))
+        # An offline plan does not call the API, so nothing is known of the live key.
+        change = Import(key.handle, before=None, after=declared_record._replace(id=key.import_id))
         return PlannedImport(change, [])
 
-    live_key = live.keys.get(key.import_id)
-    return _import_live_key(key=key, live_key=live_key, wanted=wanted, record=record, live=live)
+    return _import_if_key_fits(
+        key=key,
+        live_key=live.keys.get(key.import_id),
+        declared_record=declared_record,
+        current=current,
+        live=live,
+    )
 
 
-def _import_live_key(
+def _import_if_key_fits(
     *,
     key: DesiredKey,
     live_key: LiveKey | None,
-    wanted: KeyRecord,
-    record: KeyRecord | None,
+    declared_record: KeyRecord,
+    current: KeyRecord | None,
     live: LiveOrganization,
 ) -> PlannedImport:
-    """Plan the import of a live key, provided that it exists and fits the declared `hashData`.
+    """Plan the import of `live_key`, or report that it is missing or is not the declared key.
 
-    `record` is the key that the handle had until now, if any.
+    `key` is the manifest's entry. `current` is the key that the state had for it until now, if any.
     """
     if live_key is None:
         problem = (
@@ -171,25 +190,51 @@ def _import_live_key(
         )
         return PlannedImport(None, [_import_error(key, problem)])
 
-    if wanted.hash_data_summary and live_key.suffix not in (None, wanted.hash_data_summary.suffix):
+    if _contradicts_hash_data(live_key, declared_record):
         problem = "does not end in `hashData.keyIdSuffix`."
         return PlannedImport(None, [_import_error(key, problem)])
 
-    cut_off = cut_offs.cut_off_of_import(live_key.settings, live.now)
+    change = _build_import(
+        handle=key.handle,
+        live_key=live_key,
+        declared_record=declared_record,
+        predecessor=current,
+        now=live.now,
+    )
+    return PlannedImport(change, _warn_if_deleted_key_stays_delivered(key, current, live))
+
+
+def _contradicts_hash_data(live_key: LiveKey, declared_record: KeyRecord) -> bool:
+    """Return whether a live key's Key ID ends otherwise than the manifest's `hashData` says."""
+    hash_data = declared_record.hash_data_summary
+    if not hash_data or live_key.suffix is None:
+        return False
+    return live_key.suffix != hash_data.suffix
+
+
+def _build_import(
+    *,
+    handle: str,
+    live_key: LiveKey,
+    declared_record: KeyRecord,
+    predecessor: KeyRecord | None,
+    now: datetime,
+) -> Import:
+    """Build the change that records a live key in the state as this handle's key."""
+    # If the key does not work, record why, so that no apply enables it again without consent.
+    cut_off = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
     live_record = KeyRecord(live_key.id, live_key.settings, live_key.created_at, cut_off=cut_off)
-    after = _record_after_import(live_record, wanted, predecessor=record)
+    after = _record_after_import(live_record, declared_record, predecessor=predecessor)
 
     before = live_record
-    if all(destination.is_default for destination in wanted.destinations):
+    if all(destination.is_default for destination in declared_record.destinations):
         # The default destination is not worth showing as a change: an import delivers nothing.
-        before = live_record._replace(destinations=wanted.destinations)
-
-    warnings = _warn_about_dead_credential(key, record, live)
-    return PlannedImport(Import(key.handle, before, after), warnings)
+        before = live_record._replace(destinations=declared_record.destinations)
+    return Import(handle, before, after)
 
 
 def _record_after_import(
-    live_record: KeyRecord, wanted: KeyRecord, *, predecessor: KeyRecord | None
+    live_record: KeyRecord, declared_record: KeyRecord, *, predecessor: KeyRecord | None
 ) -> KeyRecord:
     """Build an imported key's record: its live settings, plus what only the manifest can say."""
     receipt = Receipt()
@@ -198,17 +243,17 @@ def _record_after_import(
         receipt = predecessor.receipt
 
     return live_record._replace(
-        prevent_destroy=wanted.prevent_destroy,
-        trigger=wanted.trigger,
-        destinations=wanted.destinations,
+        prevent_destroy=declared_record.prevent_destroy,
+        trigger=declared_record.trigger,
+        destinations=declared_record.destinations,
         receipt=receipt._replace(imported=True),
-        hash_data_summary=wanted.hash_data_summary,
-        schedule=wanted.schedule,
-        max_overlap=wanted.max_overlap,
+        hash_data_summary=declared_record.hash_data_summary,
+        schedule=declared_record.schedule,
+        max_overlap=declared_record.max_overlap,
     )
 
 
-def _warn_about_dead_credential(
+def _warn_if_deleted_key_stays_delivered(
     key: DesiredKey, predecessor: KeyRecord | None, live: LiveOrganization
 ) -> list[Diagnostic]:
     """Warn if an import leaves the credential of a deleted key in the handle's destinations."""

@@ -26,7 +26,10 @@ class ResolvedBindings(NamedTuple):
 def resolve_declared_endpoints(
     key: DesiredKey, record: KeyRecord | None, live: LiveEndpoints
 ) -> ResolvedBindings:
-    """Look up each Query API endpoint that a key declares, and report those that are not found."""
+    """Look up each Query API endpoint that a key declares, and report those that are not found.
+
+    `record` is what the state has for the key, if anything.
+    """
     if key.endpoints is None:
         bindings = Bindings(ignored=True) if key.ignores_endpoints else None
         return ResolvedBindings(bindings, [])
@@ -40,16 +43,26 @@ def resolve_declared_endpoints(
         except ValueError as error:
             location = key.location_of("queryEndpoints", index)
             errors.append(Diagnostic(f"{key.handle}: {error}", location))
-            # A revocation goes on despite this error. If the service was only renamed, the new key
-            # must not lose the binding, so keep the endpoint that the state knows by this name.
-            presumed = _presume_endpoint(named, recorded, service_id=None)
-            endpoints |= {candidate for candidate in live.all if candidate == presumed}
+            endpoints |= _find_renamed_endpoint(named, recorded, live)
         else:
             endpoints.add(_with_declared_names(endpoint, named))
 
     # A service that the key has ever named stays managed, so that its last binding can be removed.
     service_ids = recorded.service_ids | {endpoint.service_id for endpoint in endpoints}
     return ResolvedBindings(Bindings(service_ids, frozenset(endpoints)), errors)
+
+
+def _find_renamed_endpoint(
+    named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints
+) -> set[QueryEndpoint]:
+    """Return the live endpoint that the state knows by a name which the API no longer finds.
+
+    The failed lookup is an error, but keyctl replaces a leaked key despite errors. If the service
+    was only renamed, the new key must still be bound to the endpoint. The set may be empty.
+    """
+    last_known = _endpoint_without_api(named, recorded, service_id=None)
+    # Endpoints compare by their IDs, which a rename does not change.
+    return {endpoint for endpoint in live.all if endpoint == last_known}
 
 
 def _bindings_of(record: KeyRecord | None) -> Bindings:
@@ -96,11 +109,11 @@ def _find_endpoint(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints
     If keyctl could not read the service's endpoints, it presumes that the endpoint exists.
     """
     if not live.service_names:
-        return _presume_endpoint(named, recorded, service_id=None)
+        return _endpoint_without_api(named, recorded, service_id=None)
 
     service_id = _find_unique_id("service", named.service, live.service_names)
     if not live.has_read(service_id):
-        return _presume_endpoint(named, recorded, service_id=service_id)
+        return _endpoint_without_api(named, recorded, service_id=service_id)
 
     endpoints_by_id = {
         endpoint.id: endpoint for endpoint in live.all if endpoint.service_id == service_id
@@ -130,10 +143,15 @@ def _find_in_service(
     return endpoints_by_id[_SERVICE_WIDE_ID]
 
 
-def _presume_endpoint(
+def _endpoint_without_api(
     named: NamedEndpoint, recorded: Bindings, *, service_id: str | None
 ) -> QueryEndpoint:
-    """Identify a declared endpoint without the API: from the state, or else by its names alone."""
+    """Identify the endpoint that an entry of `queryEndpoints` means, without asking the API.
+
+    `named` is that entry. It names a service, and either one endpoint or none, which means the
+    service-wide endpoint. If the state has no such endpoint in `recorded`, build one from the
+    entry, with a placeholder for each ID that is unknown.
+    """
     for endpoint in recorded.endpoints:
         if _refers_to(named, endpoint):
             return endpoint
@@ -161,17 +179,19 @@ def _refers_to(named: NamedEndpoint, endpoint: QueryEndpoint) -> bool:
 def with_binding_changes(change: Change, keyring: Keyring, live: LiveOrganization) -> Change:
     """Add to a change the Query API endpoints that it binds its key to, and unbinds it from."""
     if isinstance(change, Forget):
-        return change  # A forgotten key stays as it is.
+        return change  # keyctl only stops managing the key, and leaves its bindings alone.
     if change.after is None:
         return _unbind_deleted_key(change, live.endpoints)
+
     if change.before and change.before.id not in live.keys:
-        return change  # The key is gone, so there is nothing to bind.
+        return change  # The key no longer exists, so there is nothing to bind.
     if isinstance(change, OldKeyChange):
-        return change  # What an old key loses is planned with that key's other changes.
+        return change  # The update of a rotated-out key already lists the endpoints to unbind.
     if isinstance(change, NewKey):
         return _bind_new_key(change, keyring, live.endpoints)
+
     if change.after.bindings is None:
-        return change  # The manifest does not manage this key's bindings.
+        return change  # The manifest does not declare `queryEndpoints` for this key.
     return _rebind_existing_key(change, change.after.bindings, live.endpoints)
 
 
@@ -192,29 +212,34 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 
 
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
-    """Make a create or a replacement bind its new key to the endpoints that it needs.
+    """Add to a create or a replacement the Query API endpoints to bind and to unbind.
 
-    Those are the declared endpoints, and the predecessor's endpoints in any service that the
-    manifest does not manage. A replaced key is unbound from the endpoints that are undeclared.
+    In a service that the manifest manages, the new key gets exactly the declared endpoints, and
+    the key that it replaces is unbound from the rest. In any other service, the new key inherits
+    the previous key's endpoints, so that queries keep working after a rotation.
     """
     declared = _bindings_of(change.after)
-    replaced_key_endpoints = endpoints_bound_to(change.before, live)
-
-    predecessor_endpoints = replaced_key_endpoints
-    if change.before is None and keyring.current:
-        # The predecessor was deleted outside keyctl.
-        predecessor_endpoints = _endpoints_of_deleted_key(keyring.current, live)
-
     inherited_endpoints = {
         endpoint
-        for endpoint in predecessor_endpoints
+        for endpoint in _endpoints_of_previous_key(change, keyring, live)
         if endpoint.service_id not in declared.service_ids
     }
+    replaced_key_endpoints = endpoints_bound_to(change.before, live)
     return replace(
         change,
         binds=sort_endpoints(declared.endpoints | inherited_endpoints),
         unbinds=sort_endpoints(_undeclared_endpoints(replaced_key_endpoints, declared)),
     )
+
+
+def _endpoints_of_previous_key(
+    change: NewKey, keyring: Keyring, live: LiveEndpoints
+) -> set[QueryEndpoint]:
+    """Return the endpoints of the key that a new key follows, even if that key no longer exists."""
+    if change.before is None and keyring.current:
+        # The state has a key, yet the plan replaces none: someone deleted it outside keyctl.
+        return _endpoints_of_deleted_key(keyring.current, live)
+    return endpoints_bound_to(change.before, live)
 
 
 def endpoints_bound_to(record: KeyRecord | None, live: LiveEndpoints) -> set[QueryEndpoint]:
@@ -237,7 +262,11 @@ def _undeclared_endpoints(endpoints: set[QueryEndpoint], declared: Bindings) -> 
 
 
 def with_former_bindings(record: KeyRecord, live: LiveEndpoints) -> KeyRecord:
-    """Note in a deleted key's record the endpoints that still list it, for its successor's sake."""
+    """Note in a deleted key's record the endpoints that still list the key.
+
+    The next write to such an endpoint drops the deleted key from its list. The note lets the
+    handle's next key be bound to the same endpoints all the same.
+    """
     if record.ignores_endpoints:
         return record
     return record._replace(was_bound_to=record.was_bound_to | live.bound_to(record.id))

@@ -24,8 +24,9 @@ def find_newer_key(
 ) -> LiveKey | None:
     """Find the key that replaced a recorded key, if the state has missed the run that did so.
 
-    Such a key is unmanaged, has the same name and was created later. The recorded key must also
-    show a sign of having been replaced. `unmanaged` is oldest first, and the newest match wins.
+    Such a key is unmanaged, has the same name and was created later. Someone else's key could fit
+    that too, so the recorded key must also look as a rotation would have left it. `unmanaged` is
+    oldest first, and the newest match wins.
     """
     live_key = live.keys.get(record.id)
     settings = live_key.settings if live_key else record.settings
@@ -41,8 +42,12 @@ def find_newer_key(
             continue
         if candidate.created_at is None or candidate.created_at < created_at:
             continue
-        # A rotation leaves the expiry as it is if the key ends within the overlap anyway.
-        if may_have_been_replaced or settings.is_expired(candidate.created_at + overlap):
+
+        # A rotation normally shows, because it makes the old key expire when the overlap ends.
+        # If the key was going to expire by then anyway, a rotation would have left no trace.
+        overlap_end = candidate.created_at + overlap
+        rotation_would_not_show = settings.is_expired(overlap_end)
+        if may_have_been_replaced or rotation_would_not_show:
             newer_key = candidate
     return newer_key
 
@@ -58,8 +63,8 @@ def _may_have_been_replaced(record: KeyRecord, live_key: LiveKey | None, is_revo
     """Return whether a recorded key is as a rotation leaves it: gone, or with an earlier expiry."""
     if live_key is None or record.settings.expires_later_than(live_key.settings):
         return True
-    # While its successor's file waits for a merge, an old key shows no sign of the rotation. A
-    # revocation may follow a leak, which is no time to guess, so it assumes such a rotation.
+    # A rotation leaves the old key unchanged until the new key's secret file is merged in Git.
+    # A key that is being revoked may have leaked, so play safe and assume such a rotation.
     return is_revoked and _has_file_in_git(record)
 
 

@@ -19,15 +19,17 @@ _SHORTEST_TRUNCATED_NAME = 32
 def match_creates(
     state: State, keys: Mapping[str, LiveKey], spared: Collection[str] = ()
 ) -> list[CreateMatch]:
-    """Search the unmanaged keys for the key of each unfinished create that has no key ID yet.
+    """Find out which unmanaged key, if any, each interrupted create request made.
 
-    The keys whose IDs are in `spared` are never matched.
+    Only the requests whose reply was lost need this, since the state has no key ID for them. The
+    keys whose IDs are in `spared` are never matched.
     """
     creates = [create for create in state.unfinished_creates() if not create.record.id]
     if not creates:
         return []
 
-    # Creates that are still pending get the first pick of the keys, and then the newest ones.
+    # A key may fit several requests, and goes to the first in this order: the requests that keyctl
+    # has not given up on (stage SENT) before the others, and newer requests before older requests.
     creates.sort(key=lambda create: (create.stage is Stage.SENT, create.started_at), reverse=True)
 
     managed_ids = state.handles_by_key_id()
@@ -38,84 +40,112 @@ def match_creates(
 
 
 def _assign_keys(creates: list[UnfinishedCreate], keys: Iterable[LiveKey]) -> list[CreateMatch]:
-    """Pair each interrupted create with the key that it surely made, and list its other suspects.
+    """Pair each interrupted create request with the key that it made, or may have made.
 
-    A create makes one key at most, and no key goes to two creates. The sure matches are all made
-    first, so that one create's key is never a suspect for another.
+    A request makes one key at most, and no key goes to two requests. The certain matches are all
+    made first, so that one request's key is never listed as a possible key of another.
     """
-    requested_names = {create.record.settings.name for create in creates}
+    names_of_all_creates = {create.record.settings.name for create in creates}
     unassigned = {key.id: key for key in keys}
 
-    sure_keys = []
+    created_keys = []
     for create in creates:
-        sure_key = _find_sure_key(create, unassigned.values(), requested_names)
-        sure_keys.append(sure_key)
-        if sure_key:
-            del unassigned[sure_key.id]
+        created_key = _find_key_made_by(create, unassigned.values(), names_of_all_creates)
+        created_keys.append(created_key)
+        if created_key:
+            del unassigned[created_key.id]
 
     matches = []
-    for create, sure_key in zip(creates, sure_keys, strict=True):
-        match = CreateMatch(create, sure_key)
-        matches.append(_with_suspects(match, unassigned.values(), requested_names))
+    for create, created_key in zip(creates, created_keys, strict=True):
+        match = CreateMatch(create, created_key)
+        matches.append(_with_possible_keys(match, unassigned.values(), names_of_all_creates))
     return matches
 
 
-def _find_sure_key(
-    create: UnfinishedCreate, keys: Iterable[LiveKey], requested_names: Collection[str]
+def _find_key_made_by(
+    create: UnfinishedCreate, keys: Iterable[LiveKey], names_of_all_creates: Collection[str]
 ) -> LiveKey | None:
-    """Return the first key that resembles what the create asked for, with nothing against it."""
+    """Return the key that an interrupted create request made, or None if no key clearly fits.
+
+    The key must have the requested name or Key ID suffix, and give no reason for doubt, such as the
+    wrong creation time. `names_of_all_creates` has the key name that each interrupted request asked
+    for.
+    """
     for key in keys:
-        if _resembles(create, key, requested_names) and why_not_created_by(create, key) is None:
+        if (
+            _matches_name_or_suffix(create, key, names_of_all_creates)
+            and why_not_created_by(create, key) is None
+        ):
             return key
     return None
 
 
-def _with_suspects(
-    match: CreateMatch, keys: Collection[LiveKey], requested_names: Collection[str]
+def _with_possible_keys(
+    match: CreateMatch, keys: Collection[LiveKey], names_of_all_creates: Collection[str]
 ) -> CreateMatch:
-    """Add to a match the keys that its create may have made, though keyctl cannot be sure."""
+    """Add the keys that an interrupted create request may have made, for the user to check.
+
+    `match` holds the request, and the key that the request clearly made if there is such a key.
+    `keys` are the unmanaged keys that no request clearly made.
+    """
     create = match.create
-    uncertain_keys = tuple(key for key in keys if _resembles(create, key, requested_names))
+    uncertain_keys = tuple(
+        key for key in keys if _matches_name_or_suffix(create, key, names_of_all_creates)
+    )
     if match.key or uncertain_keys:
         return match._replace(uncertain_keys=uncertain_keys)
 
-    # No key resembles the create's, so someone may have renamed the key that it made.
+    # No key has the requested name, so someone may have renamed the key that the request made.
     renamed_candidates = tuple(key for key in keys if _looks_renamed(create, key))
     return match._replace(renamed_candidates=renamed_candidates)
 
 
-def _resembles(create: UnfinishedCreate, key: LiveKey, requested_names: Collection[str]) -> bool:
-    """Return whether the key's name or Key ID suffix suggests that this create made it.
+def _matches_name_or_suffix(
+    create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
+) -> bool:
+    """Return whether a key has the name or the Key ID suffix that a create request asked for.
 
-    `requested_names` holds the name that each unfinished create asked for.
+    A request asks for a suffix only with `hashData`, where the user supplies the credential.
     """
     if key.id in create.unrelated_key_ids:
-        return False
+        return False  # The key is known to come from elsewhere, as when it predates the request.
 
-    hash_data_summary = create.record.hash_data_summary
-    if hash_data_summary and key.suffix is not None:
-        # With `hashData`, the suffix of the Key ID is known in advance.
-        if key.suffix != hash_data_summary.suffix:
+    hash_data = create.record.hash_data_summary
+    api_gave_suffix = key.suffix is not None
+    if hash_data and api_gave_suffix:
+        if key.suffix != hash_data.suffix:
             return False
-        if key.suffix and _was_created_in_time(create, key):
-            return True  # The name does not matter, since someone may have renamed the key.
+        # An empty suffix proves nothing. Any other outweighs the name, which anyone can edit.
+        if key.suffix != "" and _was_created_in_time(create, key):
+            return True
 
+    return _has_requested_name(create, key, names_of_all_creates)
+
+
+def _has_requested_name(
+    create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
+) -> bool:
+    """Return whether a key has the name that a create request asked for, whole or truncated."""
     requested_name = create.record.settings.name
     if key.settings.name == requested_name:
         return True
-    if key.settings.name in requested_names:
-        return False  # Another create asked for exactly this name.
+    if key.settings.name in names_of_all_creates:
+        return False  # The name is not a truncation: another request asked for exactly this name.
     return is_named(key, requested_name)
 
 
 def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
-    """Return whether this create may have made the key, supposing that someone renamed it since."""
+    """Return whether an interrupted create request may have made this key, under another name.
+
+    Such a key has the requested roles, and was created while the request was under way.
+    """
     if create.record.hash_data_summary:
-        return False  # A `hashData` key is recognized by its suffix, under any name.
-    if key.id in create.unrelated_key_ids:
+        # The user supplied the credential, so the end of its Key ID finds the key under any name.
         return False
+    if key.id in create.unrelated_key_ids:
+        return False  # The key is known to come from elsewhere, as when it predates the request.
     if key.used_at:
-        return False  # Nobody has the secret of the create's key, so nobody can have used it.
+        return False  # The secret was lost with the API's reply, so nobody can have used that key.
 
     has_same_roles = key.settings.roles == create.record.settings.roles
     return has_same_roles and _was_created_in_time(create, key)
@@ -139,7 +169,11 @@ def is_named(key: LiveKey, name: str) -> bool:
 
 
 def why_not_created_by(create: UnfinishedCreate, key: LiveKey) -> str | None:
-    """Return a reason to doubt that this interrupted create made the key, if there is any."""
+    """Return a reason to doubt that an interrupted create request made this key, or else None.
+
+    The request's key was created at the time of the request, with the requested settings. It is
+    also unused, because its secret was lost with the API's reply.
+    """
     if key.created_at is None:
         return "its creation time is unknown"
     if not _was_created_in_time(create, key):
@@ -147,7 +181,9 @@ def why_not_created_by(create: UnfinishedCreate, key: LiveKey) -> str | None:
 
     hash_data_summary = create.record.hash_data_summary
     if hash_data_summary and key.suffix == hash_data_summary.suffix:
-        return None  # The owner of a `hashData` key has its secret, and may be using it already.
+        # The user supplied this credential, and the end of its Key ID identifies the key whatever
+        # its settings are. The user also has the secret, and may be using the key already.
+        return None
 
     differing_fields = key.settings.differing_fields(create.record.settings)
     if differing_fields:
@@ -160,12 +196,12 @@ def why_not_created_by(create: UnfinishedCreate, key: LiveKey) -> str | None:
 def describe_uncertain_match(match: CreateMatch) -> str:
     """Write the message that asks the user to find out which key an interrupted create made."""
     create = match.create
-    suspects = [*match.uncertain_keys, *match.renamed_candidates]
+    possible_keys = [*match.uncertain_keys, *match.renamed_candidates]
     if match.key:
-        suspects.insert(0, match.key)
+        possible_keys.insert(0, match.key)
 
     descriptions = []
-    for key in suspects:
+    for key in possible_keys:
         objection = why_not_created_by(create, key) or "it is not the only match"
         descriptions.append(f"{key.id} ({objection})")
 
@@ -178,9 +214,10 @@ def describe_uncertain_match(match: CreateMatch) -> str:
 
 
 def unrelated_key_ids(record: KeyRecord, keys: Mapping[str, LiveKey], now: datetime) -> set[str]:
-    """List the existing keys that could later be mistaken for the key that is about to be created.
+    """Return the IDs of existing keys to rule out if the coming create request is interrupted.
 
-    Those are the keys with the same name, and the keys that may have been created just now.
+    If the reply to that request is lost, keyctl searches for the new key by name and creation time.
+    An existing key with the same name, or one created just now, would fit that search too.
     """
     key_ids = set()
     for key in keys.values():

@@ -17,14 +17,15 @@ SOON = timedelta(hours=1)
 
 
 def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff | None:
-    """Compare a key's record with its live settings to find how someone stopped it from working.
+    """Return how someone stopped a key from working outside keyctl, or None if nobody has.
 
-    Return None if nobody has. A cut-off that is already on record lasts until the key works again.
+    This compares the key's live settings with those that keyctl last applied. Once the state has
+    recorded how a key was stopped, that answer stands until the key works again.
     """
     recorded = record.settings
     if recorded.enabled and not live.enabled:
         return CutOff.DISABLED
-    if _recorded_cut_off_lasts(record, live, now):
+    if _is_still_cut_off(record, live, now):
         return record.cut_off
     if live.is_expired(now + SOON) and recorded.expires_later_than(live):
         return CutOff.EXPIRED
@@ -35,21 +36,23 @@ def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff |
     return None
 
 
-def _recorded_cut_off_lasts(record: KeyRecord, live: Settings, now: datetime) -> bool:
-    """Return whether the key is on record as cut off, and nobody has restored it since."""
+def _is_still_cut_off(record: KeyRecord, live: Settings, now: datetime) -> bool:
+    """Return whether the state says that someone stopped this key, and nobody has restored it."""
     if record.cut_off is None:
         return False
     if not live.is_usable(now):
         return True
 
-    # A key that was cut off with an expiry a little ahead still works until that moment.
-    return record.cut_off is CutOff.EXPIRED and live.is_expired(now + SOON)
+    # The API may refuse an expiry in the past, so people stop a key with an expiry a little ahead.
+    # Such a key works for a few more minutes, which does not mean that anyone has restored it.
+    is_about_to_expire = live.is_expired(now + SOON)
+    return record.cut_off is CutOff.EXPIRED and is_about_to_expire
 
 
-def cut_off_of_import(live: Settings, now: datetime) -> CutOff | None:
+def why_imported_key_is_unusable(live: Settings, now: datetime) -> CutOff | None:
     """Return what stops a key that is being imported from working, or None if it works.
 
-    Nobody can say why such a key was stopped, so keyctl assumes that it may have leaked.
+    The caller records the answer, because someone may have stopped the key after a leak.
     """
     if not live.enabled:
         return CutOff.DISABLED
@@ -63,7 +66,11 @@ def cut_off_of_import(live: Settings, now: datetime) -> CutOff | None:
 
 
 def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> CutOff | None:
-    """Return the key's cut-off if an update to the settings `after` would undo it, or else None."""
+    """Check whether an update to the settings `after` would revive a key that someone stopped.
+
+    If so, return how the key was stopped, such as by disabling it in the console. Otherwise return
+    None. The key may have leaked, so reviving it needs `--allow-reenable`.
+    """
     if not after.is_usable(now):
         return None
 
@@ -75,7 +82,11 @@ def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> Cut
 
 
 def cut_off_of_creates(matches: Iterable[CreateMatch], now: datetime) -> CutOff | None:
-    """Return how someone has cut off a key that an interrupted create made, if anyone has."""
+    """Return how someone stopped the key of an interrupted create request, or None if nobody did.
+
+    Each match pairs a request with the live key that it made, if any. Someone may have disabled or
+    expired that key in the console, or removed all its roles or addresses.
+    """
     for match in matches:
         if match.key is None:
             continue
@@ -88,9 +99,10 @@ def cut_off_of_creates(matches: Iterable[CreateMatch], now: datetime) -> CutOff 
 def revoked_hashes(
     state: State, matches: Iterable[CreateMatch], live: LiveOrganization
 ) -> set[HashSummary]:
-    """Collect the `hashData` of every key that someone has deleted or cut off outside keyctl.
+    """Collect the user-supplied credentials (`hashData`) whose keys someone deleted or stopped.
 
-    Deleted keys count, because the same `hashData` would make the same credential again.
+    Such a credential may have leaked, and a new key with the same hashes would make it work again.
+    `matches` pairs each interrupted create request with the live key that it made, if any.
     """
     revoked = set()
     for record, live_key in _records_with_live_keys(state, matches, live):

@@ -21,14 +21,20 @@ class WaitReason(StrEnum):
 
 
 def had_users(old: OldKey, live: LiveOrganization) -> bool:
-    """Return whether an old key still works, and may have been in use around its rotation."""
+    """Return whether a rotated-out key may have users who need time to move to the new key.
+
+    It may if it was used shortly before its rotation, or at any time since.
+    """
     used_at = live.keys[old.id].used_at
     if not old.settings.is_usable(live.now):
-        return False
+        return False  # Nobody can use a key that no longer works, so there is nobody to wait for.
     if used_at is None:
-        # Calls through a Query API endpoint may not show as use of the key.
+        # Calls through a Query API endpoint may not show as use, so a key that may be bound to
+        # an endpoint can have users all the same.
         return old.may_be_bound
-    return used_at >= old.overlap_start - RECENTLY
+
+    rotated_at = old.overlap_start
+    return used_at >= rotated_at - RECENTLY
 
 
 def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
@@ -45,21 +51,27 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 
 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
-    """Return what an old key is still waiting for, or None if it can be deleted now."""
+    """Return why a rotated-out key must be kept for now, or None if it can be deleted.
+
+    The key is always kept for the overlap. With `maxOverlap` it is then kept until its users have
+    moved to the new key, so that they are not locked out.
+    """
     if old.earliest_end is None or live.now < old.earliest_end:
         return WaitReason.OVERLAP
     if live.is_offline:
-        return WaitReason.OVERLAP  # Without a refresh, nothing is known of the key's use.
+        # An offline plan cannot see whether the key is in use, so it acts as if the overlap lasts.
+        return WaitReason.OVERLAP
     if not had_users(old, live):
         return None
 
     used_at = live.keys[old.id].used_at
     if used_at is None:
+        # The key may have Query API users, whose calls do not show. Nor would their leaving.
         return WaitReason.UNSEEN
     if not successor_is_used(old, keyring, live):
-        return WaitReason.NEW_KEY
+        return WaitReason.NEW_KEY  # Nobody has used the new key yet.
 
-    # The users count as gone once the old key has been unused for a whole overlap.
+    # The last user counts as gone once the old key has been unused for a whole overlap.
     overlap = old.earliest_end - old.overlap_start
     unused_for = live.now - (used_at + _USED_AT_PRECISION)
     if unused_for < overlap:

@@ -29,17 +29,18 @@ class NamedKey(NamedTuple):
 class _Comparison(NamedTuple):
     """How the user's text compares with the hashed credential of one key."""
 
-    resource_id: str
-    is_key_id: bool
-    is_secret: bool
+    key_uuid: str
+    text_is_key_id: bool
+    text_is_secret: bool
 
 
 def live_keys_of(handle: str, prior: PriorState, live: LiveOrganization) -> list[LiveKey]:
-    """Return every live key of the handle, with the current key first."""
-    key_ids = list(prior[handle].key_ids)
-    for match in prior.create_matches_for(handle):
-        if match.key:
-            key_ids.append(match.key.id)
+    """Return every key of the handle that still exists, with the current key first."""
+    key_ids = list(prior[handle].key_ids)  # This list begins with the current key.
+
+    # The state may lack the ID of a key whose create was interrupted, so add the keys found since.
+    interrupted_creates = prior.create_matches_for(handle)
+    key_ids += [create.key.id for create in interrupted_creates if create.key]
 
     unique_ids = dict.fromkeys(key_ids)
     return [live.keys[key_id] for key_id in unique_ids if key_id in live.keys]
@@ -61,13 +62,13 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
             f"belong to another organization.{did_you_mean(text, prior.state.handles())}"
         )
 
-    handles_by_key_id = _handles_of_live_keys(prior, live)
-    listing = "; ".join(_describe_key(key, handles_by_key_id.get(key.id)) for key in keys)
+    handles_by_uuid = _handles_of_live_keys(prior, live)
+    listing = "; ".join(_describe_key(key, handles_by_uuid.get(key.id)) for key in keys)
     if len(keys) > 1:
         raise KeyctlError(f"that fits several keys: {listing}. Name one by its resource UUID.")
 
     key = keys[0]
-    handle = handles_by_key_id.get(key.id)
+    handle = handles_by_uuid.get(key.id)
     if handle is None:
         raise KeyctlError(
             f"that key is {listing}. keyctl leaves it alone: disable it in the console."
@@ -78,21 +79,22 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
 
 
 def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | None:
-    """Return the handle that the text names, if the state alone is enough to tell.
+    """Return the handle of the key that a user's text names, without calling the API.
 
-    It is not enough for a key that only the end of its Key ID identifies, such as an imported key.
+    The text may be a handle, a key's resource UUID, or a Key ID (the user name of a credential).
+    Return None if the state cannot tell. For example, it has no hash of an imported key's Key ID.
     """
     recorded_handle = _recorded_handle(text, manifest, state)
     if recorded_handle:
         return recorded_handle
 
-    handles_by_key_id = state.handles_by_key_id()
+    handles_by_uuid = state.handles_by_key_id()
     if is_uuid(text):
-        return handles_by_key_id.get(text.lower())
+        return handles_by_uuid.get(text.lower())
 
     for comparison in _compare_with_known_credentials(text, manifest, state):
-        if comparison.is_key_id:
-            return handles_by_key_id.get(comparison.resource_id)
+        if comparison.text_is_key_id:
+            return handles_by_uuid.get(comparison.key_uuid)
     return None
 
 
@@ -113,11 +115,11 @@ def _recorded_handle(text: str, manifest: Manifest, state: State) -> str | None:
 
 def _handles_of_live_keys(prior: PriorState, live: LiveOrganization) -> dict[str, str]:
     """Map the resource UUID of each managed live key to its handle."""
-    handles_by_key_id = {}
+    handles_by_uuid = {}
     for handle in prior.state.handles():
         for key in live_keys_of(handle, prior, live):
-            handles_by_key_id[key.id] = handle
-    return handles_by_key_id
+            handles_by_uuid[key.id] = handle
+    return handles_by_uuid
 
 
 def _describe_key(key: LiveKey, handle: str | None) -> str:
@@ -130,20 +132,24 @@ def _find_live_keys(
 ) -> list[LiveKey]:
     """Return the live keys that the user's text may identify, trying the surest evidence first.
 
-    Raise an error if the text is a secret, or looks like one.
+    The text is tried as a key's resource UUID, as a Key ID (the user name of a credential) whose
+    hash keyctl knows, as a handle, and as the end of a Key ID. The caller has ruled out the handles
+    in the state. Raise an error if the text is a secret, or looks like one.
     """
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
     comparisons = _compare_with_known_credentials(text, manifest, prior.state)
-    matching_ids = {comparison.resource_id for comparison in comparisons if comparison.is_key_id}
-    if matching_ids:
-        return [live.keys[key_id] for key_id in matching_ids if key_id in live.keys]
+    matching_uuids = {
+        comparison.key_uuid for comparison in comparisons if comparison.text_is_key_id
+    }
+    if matching_uuids:
+        return [live.keys[uuid] for uuid in matching_uuids if uuid in live.keys]
 
     _refuse_secret(text, comparisons)
 
     if text in manifest.keys:
-        # The handle is not applied yet, so its only key is the one that it would import.
+        # The handle is in the manifest but not in the state, so it can only mean its `importId`.
         import_id = manifest.keys[text].import_id
         return [key for key in prior.unmanaged_keys if key.id == import_id]
 
@@ -161,20 +167,28 @@ def _compare_with_known_credentials(
 
 
 def _compare_with_fingerprints(text: str, state: State) -> Iterator[_Comparison]:
-    """Compare the text with the Key ID and the secret of each key that keyctl has delivered."""
+    """Check whether the user's text is the Key ID or the secret of a key that keyctl delivered.
+
+    The state has two fingerprints (hashes) for each such key: first of its Key ID, which is the
+    user name of the credential, and then of its secret.
+    """
     text_fingerprint = fingerprint(text)
-    for resource_id, fingerprints in _recorded_fingerprints(state).items():
+    for key_uuid, fingerprints in _recorded_fingerprints(state).items():
         key_id_fingerprint = fingerprints[0]
         secret_fingerprint = fingerprints[-1]
         yield _Comparison(
-            resource_id,
-            is_key_id=text_fingerprint == key_id_fingerprint,
-            is_secret=text_fingerprint == secret_fingerprint,
+            key_uuid,
+            text_is_key_id=text_fingerprint == key_id_fingerprint,
+            text_is_secret=text_fingerprint == secret_fingerprint,
         )
 
 
 def _recorded_fingerprints(state: State) -> dict[str, tuple[str, ...]]:
-    """Collect the credential fingerprints of current, unfinished and old keys, by resource UUID."""
+    """Map each key's resource UUID (its `id`) to the recorded hashes of its Key ID and secret.
+
+    This covers current keys, rotated-out keys, and keys whose create was interrupted after keyctl
+    had received the credential.
+    """
     records = list(state.current_keys().values())
     records += [create.record for create in state.unfinished_creates()]
     fingerprints = {record.id: record.fingerprints for record in records if record.fingerprints}
@@ -186,7 +200,12 @@ def _recorded_fingerprints(state: State) -> dict[str, tuple[str, ...]]:
 
 
 def _compare_with_hash_data(text: str, manifest: Manifest, state: State) -> Iterator[_Comparison]:
-    """Compare the text with the Key ID and the secret of each key that declares `hashData`."""
+    """Check whether the user's text is the Key ID or the secret of a key that has `hashData`.
+
+    The owner of such a key made its credential, and the manifest's `hashData` has the hashes of
+    both parts. The state keeps only a summary of those hashes.
+    """
+    # The text could be either part of a credential, so hash it as both.
     text_hashes = HashData.from_credential(key_id=text, secret=text)
     for handle, record in state.current_keys().items():
         key = manifest.keys.get(manifest.declared_handle(handle))
@@ -197,14 +216,14 @@ def _compare_with_hash_data(text: str, manifest: Manifest, state: State) -> Iter
 
         yield _Comparison(
             record.id,
-            is_key_id=text_hashes.key_id_hash == key.hash_data.key_id_hash,
-            is_secret=text_hashes.key_secret_hash == key.hash_data.key_secret_hash,
+            text_is_key_id=text_hashes.key_id_hash == key.hash_data.key_id_hash,
+            text_is_secret=text_hashes.key_secret_hash == key.hash_data.key_secret_hash,
         )
 
 
 def _refuse_secret(text: str, comparisons: Collection[_Comparison]) -> None:
     """Raise an error if the text is the secret of a known key, or has the shape of a secret."""
-    is_known_secret = any(comparison.is_secret for comparison in comparisons)
+    is_known_secret = any(comparison.text_is_secret for comparison in comparisons)
     if is_known_secret or _LOOKS_LIKE_SECRET.fullmatch(text):
         raise KeyctlError(
             "that looks like a key's secret, which keyctl never takes. Give its Key ID, and clear "
@@ -215,18 +234,21 @@ def _refuse_secret(text: str, comparisons: Collection[_Comparison]) -> None:
 def _find_by_suffix(
     text: str, live: LiveOrganization, failed_comparisons: Collection[_Comparison]
 ) -> list[LiveKey]:
-    """Return the live keys whose Key ID ends as the text does.
+    """Return the live keys whose Key ID (the credential's user name) ends as the user's text does.
 
-    The text must be either the bare suffix that the console shows, or a whole Key ID.
+    The API shows only the last characters of a Key ID. The text must be just those characters, or a
+    whole Key ID. `failed_comparisons` lists the keys whose whole Key ID keyctl knows by its hash,
+    and has found to differ from the text.
     """
     keys = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
     if len(text) == _SUFFIX_LENGTH:
         return keys
 
+    # A UUID is long enough too, but it identifies the key's API resource, and is no Key ID.
     may_be_whole_key_id = len(text) >= _SHORTEST_KEY_ID and not is_uuid(text)
     if not may_be_whole_key_id:
         return []
 
-    # A key whose hashed Key ID did not match the text shares its suffix only by chance.
-    ruled_out_ids = {comparison.resource_id for comparison in failed_comparisons}
-    return [key for key in keys if key.id not in ruled_out_ids]
+    # A key that is known to have another Key ID shares the suffix only by chance.
+    ruled_out_uuids = {comparison.key_uuid for comparison in failed_comparisons}
+    return [key for key in keys if key.id not in ruled_out_uuids]

@@ -19,9 +19,10 @@ from reconciler.planning import handover, rotation
 
 
 def was_extended(old: OldKey, prior: PriorState, live: LiveOrganization) -> bool:
-    """Return whether someone has given a working old key a later expiry outside keyctl.
+    """Return whether someone has given a rotated-out key a later expiry outside keyctl.
 
-    Only `keyctl apply` shortens such an expiry again.
+    This compares the key's live settings, `old.settings`, with those that keyctl last applied. A
+    key that no longer works does not count.
     """
     if not old.settings.is_usable(live.now):
         return False
@@ -32,12 +33,15 @@ def was_extended(old: OldKey, prior: PriorState, live: LiveOrganization) -> bool
 def due_change(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Return the change that an old key needs even if nobody edits the manifest, if any.
+    """Return the change that a rotated-out key needs even if nobody edits the manifest, if any.
 
-    That is either its delete, or an update that sets the expiry which it still lacks.
+    Such a key works for an overlap, so that its users can move to the new key. It needs an update
+    to make it expire when the overlap ends, and later a delete.
     """
     if old.phase is Phase.STANDBY:
-        return None  # A destination may hold this key, so it stays until another is delivered.
+        # An interrupted run may have written this key's secret to a destination. Its readers
+        # would be locked out if the key ended before a new secret is written there.
+        return None
 
     delete = _due_delete(handle=handle, old=old, prior=prior, live=live)
     if delete:
@@ -48,9 +52,14 @@ def due_change(
 def _due_delete(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> DeleteOld | None:
-    """Plan the delete of an old key that is revoked, out of time, or no longer in use."""
+    """Plan the delete of a rotated-out key that may have leaked, is out of time, or is unused.
+
+    The delete's `origin` says whether it finishes an earlier run's work, which any run does, or
+    is scheduled work, which `--no-rotate` skips.
+    """
     delete = DeleteOld(handle, before=old.record, after=None)
     if old.cause is Cause.SUSPECTED_LEAK:
+        # An earlier `--replace` should have deleted this key at once.
         return replace(delete, reason=Reason.REVOKED, origin=Origin.EARLIER_RUN)
 
     ends_at = _end_of(old)
@@ -61,8 +70,9 @@ def _due_delete(
             return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
         return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
 
-    # With `maxOverlap`, a key can go before its end, once no user is left to wait for.
-    if handover.reason_to_wait(old, prior[handle], live) is not None:
+    # The key has time left. It goes early only if it was just waiting for users who have now left.
+    must_wait = handover.reason_to_wait(old, prior[handle], live) is not None
+    if must_wait:
         return None
     reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
     return replace(delete, reason=reason, origin=Origin.CLOCK)
@@ -77,37 +87,52 @@ def _end_of(old: OldKey) -> datetime | None:
 def _due_update(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> UpdateOld | None:
-    """Plan the update that gives an old key its expiry, if that update is due.
+    """Plan the update that makes a rotated-out key expire when its overlap ends, if one is needed.
 
-    It is due when the key's overlap can start, or when an earlier run failed to set the expiry.
+    It is needed when a delayed overlap can start, or when an earlier run failed to set the expiry.
     """
-    current = prior[handle].current
-    successor = prior.last_applied[current.id] if current else old.record
-    settings = rotation.old_key_settings(
-        old=old.settings, successor=successor.settings, overlap_end=old.overlap_end, now=live.now
-    )
+    settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(handle, before=old.record, after=old.record._replace(settings=settings))
 
-    reason = _why_overlap_starts(old, current, live)
+    reason = _why_overlap_starts(old, prior[handle].current, live)
     if reason:
-        # The expiry is left out of this update, since it counts from when the update is made.
+        # The overlap will count from the moment of the update, so the apply works out its end.
         return replace(update, reason=reason, origin=Origin.CLOCK)
 
     expires_too_late = old.overlap_end is not None and old.settings.expires_later_than(settings)
+    # An expiry that someone extended by hand is drift, which only `keyctl apply` may undo.
     if expires_too_late and not was_extended(old, prior, live):
         return replace(update, reason=Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
     return None
 
 
+def _settings_during_overlap(
+    *, handle: str, old: OldKey, prior: PriorState, now: datetime
+) -> Settings:
+    """Limit a rotated-out key's settings to its overlap, and to the access of the current key."""
+    current = prior[handle].current
+    limits = old.settings  # With no current key to compare with, only the overlap limits the key.
+    if current:
+        limits = prior.last_applied[current.id].settings
+    return rotation.old_key_settings(
+        old=old.settings, successor=limits, overlap_end=old.overlap_end, now=now
+    )
+
+
 def _why_overlap_starts(
     old: OldKey, successor: KeyRecord | None, live: LiveOrganization
 ) -> Reason | None:
-    """Return why an old key that was waiting for its successor can start its overlap, if it can."""
+    """Return why the countdown to a rotated-out key's end can start now, or None if it cannot.
+
+    The countdown (the overlap) is put off in two cases, so that nobody is locked out. If the new
+    key's secret is in a file in Git, that file must first be merged into the main branch. If keyctl
+    itself authenticated with the old key, a run must first authenticate with the new key.
+    """
     if successor is None or successor.pending_merge:
         return None
 
-    runs_with_successor = live.running_key_ids == {successor.id}
-    if old.phase is Phase.AWAITING_SUCCESSOR and runs_with_successor:
+    keyctl_authenticates_with_successor = live.running_key_ids == {successor.id}
+    if old.phase is Phase.AWAITING_SUCCESSOR and keyctl_authenticates_with_successor:
         return Reason.SUCCESSOR_WORKS
     if old.phase is Phase.AWAITING_MERGE:
         return Reason.FILE_MERGED
@@ -121,20 +146,32 @@ def changes_for_declared_handle(
     prior: PriorState,
     live: LiveOrganization,
 ) -> Iterator[OldKeyChange]:
-    """Plan the changes for every old key of a handle that the manifest declares.
+    """Plan the changes for the rotated-out keys of one entry in the manifest.
 
-    `new_key` is the handle's create or replacement, if the plan has one. An update among the
-    results may turn out to change nothing.
+    `wanted` is the key as that entry declares it, and `new_key` is the entry's create or
+    replacement, if the plan has one. Updates that change nothing are not filtered out here.
     """
     keyring = prior[handle]
     if not keyring.old_keys:
         return
 
     planner = _OldKeyPlanner(handle=handle, wanted=wanted, new_key=new_key, prior=prior, live=live)
-    # If the manifest shortens the overlap, that also shortens the overlaps that are running.
+    # A shorter `overlap` in the manifest also applies to keys that were rotated out earlier.
+    # `set_current` returns a copy of the keyring in which those keys have their new end dates.
     rescheduled_keys = keyring.set_current(wanted).old_keys
     for old, rescheduled in zip(keyring.old_keys, rescheduled_keys, strict=True):
         yield from planner.changes_for(old, rescheduled)
+
+
+def _is_ended_at_once_by(new_key: NewKey, old: OldKey) -> bool:
+    """Return whether making `new_key` calls for a delete of a key that was rotated out earlier.
+
+    A replacement with no overlap, as after a leak, must leave no earlier key working.
+    """
+    if old.phase is Phase.STANDBY:
+        # A destination may hold this key's secret. The delivery of the new key ends this key.
+        return False
+    return not new_key.overlap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,85 +185,99 @@ class _OldKeyPlanner:
     live: LiveOrganization
 
     def changes_for(self, old: OldKey, rescheduled: OldKey) -> list[OldKeyChange]:
-        """Plan one old key: delete it, or else keep it in line with the manifest.
+        """Plan the delete of one rotated-out key, or else the updates that it needs.
 
-        `rescheduled` is the same key, with the overlap that the manifest now allows it.
+        `rescheduled` is the same key, with the end date that the manifest now allows it.
         """
         due = due_change(handle=self.handle, old=old, prior=self.prior, live=self.live)
         if isinstance(due, DeleteOld):
             return [replace(due, origin=self._origin_of_due_delete(due, old))]
 
-        is_disabled = not self.wanted.settings.enabled
-        if due is None and is_disabled and self._only_waits_for_users(old):
-            # The manifest disables the key, so it has no users to wait for.
-            return [DeleteOld(self.handle, before=old.record, after=None)]
+        delete = DeleteOld(self.handle, before=old.record, after=None)
+        manifest_disables_key = not self.wanted.settings.enabled
+        if due is None and manifest_disables_key and self._is_kept_only_for_late_users(old):
+            return [delete]  # A disabled key serves nobody, so there are no users to wait for.
 
-        # A standby key stays until a new key is delivered, because a destination may hold it.
-        is_on_standby = old.phase is Phase.STANDBY
-        if not is_on_standby and self.new_key and not self.new_key.overlap:
-            # A new key with no overlap ends the overlaps that are running too.
-            delete = DeleteOld(self.handle, before=old.record, after=None)
+        if self.new_key and _is_ended_at_once_by(self.new_key, old):
+            # The delete takes the new key's origin, so that a run does both or neither.
             return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
 
         return self._changes_during_overlap(old, rescheduled, due)
 
-    def _only_waits_for_users(self, old: OldKey) -> bool:
+    def _is_kept_only_for_late_users(self, old: OldKey) -> bool:
         """Return whether the key's overlap has passed, and only `maxOverlap` still keeps it."""
         return old.earliest_end is not None and old.earliest_end <= self.live.now
 
-    def _renames_handle(self) -> bool:
+    def _manifest_renames_key(self) -> bool:
         """Return whether the manifest gives the handle's current key another name."""
         current = self.prior[self.handle].current
         return current is not None and current.settings.name != self.wanted.settings.name
 
     def _origin_of_due_delete(self, delete: DeleteOld, old: OldKey) -> Origin:
-        """Decide what asks for an old key's delete, and so which runs carry it out.
+        """Choose the `origin` of a rotated-out key's delete, which decides the runs that do it.
 
-        `--no-rotate` leaves out a delete that only the clock asks for. If other work on the
-        handle needs the old key gone, the delete belongs to that work instead.
+        A delete that is merely scheduled has the origin CLOCK, and `apply --no-rotate` skips it.
+        If other work depends on the delete, it gets an origin that such an apply does not skip:
+        MANIFEST for an edit, or else EARLIER_RUN, which every run carries out.
         """
         if delete.origin is not Origin.CLOCK:
             return delete.origin
-
-        must_stop_working = (
-            old.settings.is_usable(self.live.now) and not self.wanted.settings.enabled
-        )
-        if must_stop_working or self._renames_handle():
+        if self._edit_affects(old):
             return Origin.MANIFEST
-
         if self.new_key is None or self.new_key.overlap:
             return Origin.CLOCK
 
-        # A new key with no overlap must leave no old key behind.
+        # The plan has a replacement with no overlap, which must leave no earlier key behind.
         if self.new_key.origin is Origin.MANIFEST:
             return Origin.MANIFEST
         return Origin.EARLIER_RUN
 
-    def _changes_during_overlap(
-        self, old: OldKey, rescheduled: OldKey, due_update: OldKeyChange | None
-    ) -> list[OldKeyChange]:
-        """Plan an old key that is not due for deletion: first its due update, then the manifest's.
+    def _edit_affects(self, old: OldKey) -> bool:
+        """Return whether the manifest disables or renames the key in a way that reaches `old` too.
 
-        `rescheduled` is the same key, with the overlap that the manifest now allows it.
+        A rotated-out key is disabled and renamed together with the current key.
         """
-        edit_makes_new_key = self.new_key is not None and self.new_key.origin is Origin.MANIFEST
+        must_stop_working = (
+            old.settings.is_usable(self.live.now) and not self.wanted.settings.enabled
+        )
+        return must_stop_working or self._manifest_renames_key()
+
+    def _changes_during_overlap(
+        self, old: OldKey, rescheduled: OldKey, expiry_update: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan up to two changes for a rotated-out key whose time is not up yet.
+
+        The first is `expiry_update`, which makes the key expire when its overlap ends. The second
+        applies the manifest's edits. `rescheduled` is the same key as `old`, with the end date
+        that the manifest now allows it.
+        """
         changes = []
-        if due_update and due_update.reason is Reason.UNFINISHED and due_update.after:
-            # This update sets an expiry that an earlier run owes. The next change builds on it.
-            changes.append(due_update)
-            rescheduled = rescheduled._replace(settings=due_update.after.settings)
-        elif due_update and not edit_makes_new_key:
-            changes.append(due_update)
+        if expiry_update and expiry_update.reason is Reason.UNFINISHED and expiry_update.after:
+            # An earlier run failed to set the expiry. Set it now, and apply the edits on top.
+            changes.append(expiry_update)
+            rescheduled = rescheduled._replace(settings=expiry_update.after.settings)
+        elif expiry_update and not self._edit_makes_new_key():
+            # This update starts the overlap, in which users move to the current key. It is put
+            # off if an edit is about to replace the current key as well.
+            changes.append(expiry_update)
 
         is_shortened = rescheduled.overlap_end != old.overlap_end
         reason = Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
-        changes.append(self._follow_manifest(rescheduled, self._limits_for(old), reason))
+        changes.append(self._restrict_or_delete(rescheduled, self._most_allowed_for(old), reason))
         return changes
 
-    def _limits_for(self, old: OldKey) -> Settings:
-        """Return the manifest's settings, adjusted to serve as the limits of this old key."""
+    def _edit_makes_new_key(self) -> bool:
+        """Return whether the plan makes a new key because of a manifest edit, drift or a flag."""
+        return self.new_key is not None and self.new_key.origin is Origin.MANIFEST
+
+    def _most_allowed_for(self, old: OldKey) -> Settings:
+        """Return the name that a rotated-out key should have, and the most access that it may keep.
+
+        Both are as the manifest declares them for the current key, with the two exceptions below.
+        """
         limits = self.wanted.settings
-        if not self._renames_handle():
+        if not self._manifest_renames_key():
+            # The old key's name changes only together with the current key's name.
             limits = limits._replace(name=old.settings.name)
 
         if not self.prior.last_applied[old.id].settings.enabled:
@@ -234,10 +285,11 @@ class _OldKeyPlanner:
             limits = limits._replace(state="disabled")
         return limits
 
-    def _follow_manifest(self, old: OldKey, limits: Settings, reason: Reason) -> OldKeyChange:
-        """Plan the change that takes from an old key whatever the manifest takes from its handle.
+    def _restrict_or_delete(self, old: OldKey, limits: Settings, reason: Reason) -> OldKeyChange:
+        """Plan to cut a rotated-out key's access down to `limits`, or delete it if its time is up.
 
-        That is a delete if the old key's overlap is now over, and otherwise an update.
+        `limits` are the manifest's settings for the key's successor. A role or an address that the
+        manifest removes must not stay usable through the old key.
         """
         now = self.live.now
         if old.overlap_end and old.overlap_end <= now:
@@ -247,7 +299,8 @@ class _OldKeyPlanner:
             old=old.settings, successor=limits, overlap_end=old.overlap_end, now=now
         )
         if old.phase is Phase.AWAITING_SUCCESSOR:
-            # keyctl ran with this key, and needs it if the new key fails. It keeps its access.
+            # keyctl itself authenticated with this key, and no run has used the new key yet. The
+            # old key keeps its access, so that keyctl is not locked out if the new key fails.
             settings = old.settings._replace(name=settings.name, state=settings.state)
 
         return UpdateOld(

@@ -38,93 +38,113 @@ class DeliveryHistory:
     """Every delivery that a plan's prior state has on record."""
 
     def __init__(self, plan: Plan) -> None:
-        """Index the recorded deliveries once, so that each destination is quick to look up."""
+        """Index the keys that keyctl has written to secret stores, to look them up by destination.
+
+        Those are earlier keys whose secrets were left behind, current keys, and keys whose delivery
+        was interrupted.
+        """
         state = plan.prior.state
         self._plan = plan
         self._managed_key_ids = plan.managed_key_ids
-        self._unfinished_records = _unfinished_deliveries(state)
-        self._leftover_records = _leftover_deliveries(plan, self._managed_key_ids)
+        self._unfinished_records = _records_of_interrupted_deliveries(state)
+        self._leftover_records = _records_of_secrets_left_behind(plan, self._managed_key_ids)
         self._handles_by_label = _handles_by_destination_label(plan)
 
         current_records = state.current_keys().values()
+        # The order matters, because a destination holds whatever was written to it last.
         oldest_first = [*self._leftover_records, *current_records, *self._unfinished_records]
-        self._records_by_slot = _index_by_slot(oldest_first)
+        self._records_by_storage = _index_by_storage(oldest_first)
 
     def ownership(self, change: Change, destination: Destination) -> Ownership:
         """Collect the evidence by which keyctl recognizes what it wrote to a destination.
 
-        A delivery uses that evidence to avoid overwriting someone else's values.
+        Before it writes a new secret, a delivery compares the stored values with this evidence, so
+        that it does not overwrite someone else's values. `Ownership` explains each field.
         """
         live = self._plan.live
         sent_records = self._records_sent_to(destination)
         possible_keys = self._possible_keys(change, destination, sent_records)
         key_ids = self._possible_key_ids(change, possible_keys)
-
-        # Version 1 of the state does not say where a standby key (the key of an unfinished
-        # delivery) was sent, so such a key may be in this destination.
-        untraced_key_count = self._count_untraced_standby_keys(change)
-        if untraced_key_count:
-            attempted_slots = destination.slots
-        else:
-            attempted_slots = _slots_of_records(possible_keys.unfinished)
-
-        # The running key's secret is taken to be wherever the manifest says that it is.
-        if self._changes_running_key(change):
-            claimed_slots = destination.slots
-            is_leftover = False
-        else:
-            claimed_slots = _slots_of_records(possible_keys.finished)
-            is_leftover = self._are_all_leftovers(sent_records)
-
+        untraced_delivery_count = self._count_deliveries_to_unknown_destinations(change)
         is_location_known = _is_location_known(destination, possible_keys.receipts)
+
         return Ownership(
             organization_id=live.organization_id,
             live_key_ids=live.keys,
             managed_key_ids=self._managed_key_ids,
-            written_slots=_slots_of_records(possible_keys.delivered),
-            attempted_slots=attempted_slots,
-            claimed_slots=claimed_slots,
+            # Which stored fields keyctl has written, may have written, or was told hold its key.
+            written_slots=_storage_written_for(possible_keys.delivered),
+            attempted_slots=self._storage_possibly_written(change, destination, possible_keys),
+            claimed_slots=self._storage_said_to_hold_key(change, destination, possible_keys),
+            # How to recognize the keys that the destination may hold.
             key_ids=tuple(key_ids),
             fingerprints=_fingerprints_in(possible_keys.receipts),
             suffixes=self._live_suffixes(key_ids),
             field_names=_field_names_of(possible_keys.records),
+            # How to tell whether anyone else has written to the destination since keyctl did.
             last_write_marker=_last_write_marker(destination, possible_keys.receipts),
-            unfinished_attempts=len(possible_keys.unfinished) + untraced_key_count,
-            neighbours=self._neighbours(change, destination),
+            unfinished_attempts=len(possible_keys.unfinished) + untraced_delivery_count,
+            neighbours=self._handles_sharing_secret(change, destination),
+            # Whether `--replace` may overwrite the values, and whether the destination is disused.
             may_reclaim=is_location_known and self._replaces_delivered_key(change, sent_records),
-            is_leftover=is_leftover,
+            is_leftover=self._holds_only_earlier_keys(change, sent_records),
         )
 
-    def _records_sent_to(self, destination: Destination) -> list[KeyRecord]:
-        """Return the records of the keys that were sent to a destination, oldest first."""
-        # The index ignores locations, so it also finds secrets that have the same name in another
-        # region, account or namespace.
-        candidates: list[KeyRecord] = []
-        for slot in destination.without_location.slots:
-            candidates.extend(self._records_by_slot.get(slot, ()))
+    def _storage_possibly_written(
+        self, change: Change, destination: Destination, possible_keys: _PossibleKeys
+    ) -> frozenset[Hashable]:
+        """Identify the stored fields that an interrupted delivery may have written."""
+        if self._count_deliveries_to_unknown_destinations(change):
+            # The state does not say where some delivery went, so it may have gone anywhere here.
+            return destination.slots
+        return _storage_written_for(possible_keys.unfinished)
 
-        sent_records = []
-        for record in dict.fromkeys(candidates):
-            located_record = record.with_declared_locations([destination])
-            if destination.slots & slots_of(located_record.destinations):
-                sent_records.append(record)
-        return sent_records
+    def _storage_said_to_hold_key(
+        self, change: Change, destination: Destination, possible_keys: _PossibleKeys
+    ) -> frozenset[Hashable]:
+        """Identify the stored fields that are said to hold a managed key, whoever wrote them.
+
+        That includes the declared destinations of an imported key, which keyctl never delivered.
+        """
+        if self._changes_keyctls_own_key(change):
+            # keyctl authenticates with this key. Trust the manifest about where its secret is.
+            return destination.slots
+        return _storage_written_for(possible_keys.finished)
+
+    def _records_sent_to(self, destination: Destination) -> list[KeyRecord]:
+        """Return the records of the keys whose secrets were sent to any field of a destination.
+
+        The records of each field keep the order in which they were indexed, which is oldest first.
+        """
+        # First find the keys sent to a secret of this name in any region, account or namespace.
+        candidates: list[KeyRecord] = []
+        for stored_field in destination.without_location.slots:
+            candidates.extend(self._records_by_storage.get(stored_field, ()))
+
+        unique_candidates = dict.fromkeys(candidates)
+        return [record for record in unique_candidates if _was_sent_to(record, destination)]
 
     def _possible_keys(
         self, change: Change, destination: Destination, sent_records: Iterable[KeyRecord]
     ) -> _PossibleKeys:
-        """List the keys that a destination may hold: the changed key, and those sent there."""
+        """List the keys whose secret a destination may hold, by whether their delivery finished.
+
+        Those are the key that `change` acts on, and the keys that were sent to the destination
+        (`sent_records`). An interrupted delivery is listed apart, since it may have written
+        nothing.
+        """
         candidates = [change.before] if change.before else []
         candidates.extend(sent_records)
 
         finished = []
         unfinished = []
         for record in dict.fromkeys(candidates):
-            located_record = record.with_declared_locations([destination])
+            # Spell the record's region, account or namespace as the manifest does now.
+            respelled_record = record.with_declared_locations([destination])
             if record in self._unfinished_records:
-                unfinished.append(located_record)
+                unfinished.append(respelled_record)
             else:
-                finished.append(located_record)
+                finished.append(respelled_record)
         return _PossibleKeys(finished, unfinished)
 
     def _possible_key_ids(self, change: Change, possible_keys: _PossibleKeys) -> set[str]:
@@ -139,66 +159,95 @@ class DeliveryHistory:
         suffixes = [live_keys[key_id].suffix for key_id in key_ids if key_id in live_keys]
         return tuple(suffix for suffix in suffixes if suffix)
 
-    def _count_untraced_standby_keys(self, change: Change) -> int:
-        """Count the handle's standby keys for which the state does not say where they were sent."""
+    def _count_deliveries_to_unknown_destinations(self, change: Change) -> int:
+        """Count the handle's interrupted deliveries whose destinations are not on record.
+
+        The key of an interrupted delivery is kept "on standby", since someone may have read its
+        secret. Version 1 of the state did not record where such a key was sent.
+        """
         standby_keys = self._plan.prior[change.handle].standby_keys
         return len([old_key for old_key in standby_keys if old_key.create_record is None])
 
-    def _changes_running_key(self, change: Change) -> bool:
+    def _changes_keyctls_own_key(self, change: Change) -> bool:
         """Tell whether the change is certainly about the key that keyctl authenticates with."""
         if change.before is None:
             return False
         return self._plan.live.running_key_ids == {change.before.id}
 
-    def _are_all_leftovers(self, records: Sequence[KeyRecord]) -> bool:
-        """Tell whether there are any records, and all are of credentials that were left behind."""
-        if not records:
+    def _holds_only_earlier_keys(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
+        """Tell whether keyctl has stopped using a destination, so that someone may have reused it.
+
+        `sent_records` are the keys that were sent to the destination. All of them must be earlier
+        keys, whose secrets keyctl merely left behind there.
+        """
+        if self._changes_keyctls_own_key(change):
+            return False  # The manifest says that the key which keyctl authenticates with is there.
+        if not sent_records:
             return False
-        return all(record in self._leftover_records for record in records)
+        return all(record in self._leftover_records for record in sent_records)
 
     def _replaces_delivered_key(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether the change is a `--replace` of a handle that has delivered there before.
+        """Tell whether `--replace` is replacing a key that keyctl itself wrote to a destination.
 
-        `sent_records` are the records of the keys that were sent to the destination in question.
+        `sent_records` are the keys on record for that destination. They can include an imported
+        key, which does not count: it declares the destination, but keyctl never wrote its secret
+        there.
         """
         if not isinstance(change, NewKey) or change.cause is not Cause.SUSPECTED_LEAK:
             return False
 
         for record in self._plan.prior[change.handle].delivered_records:
-            if record in sent_records and not record.awaits_first_delivery:
+            was_only_imported = record.awaits_first_delivery
+            if record in sent_records and not was_only_imported:
                 return True
         return False
 
-    def _neighbours(self, change: Change, destination: Destination) -> tuple[str, ...]:
-        """Return the handles that keep other fields in the same secret as this destination.
+    def _handles_sharing_secret(self, change: Change, destination: Destination) -> tuple[str, ...]:
+        """Return the handles that write other fields of the secret that this destination writes.
 
-        The changed handle is among them if two of its destinations are in that one secret.
+        Several keys can share one secret in a store, each under its own field names. Destinations
+        in the same secret have the same `label`.
         """
+        handles = set(self._handles_by_label.get(destination.label, ()))
+
+        # The changed key itself counts only if it has a second destination in this secret.
         declared_destinations = change.after.destinations if change.after else ()
         declared_labels = [declared.label for declared in declared_destinations]
-
-        handles = set(self._handles_by_label.get(destination.label, ()))
-        if declared_labels.count(destination.label) < 2:
+        writes_secret_twice = declared_labels.count(destination.label) >= 2
+        if not writes_secret_twice:
             handles.discard(change.handle)
         return tuple(sorted(handles))
 
 
-def _unfinished_deliveries(state: State) -> list[KeyRecord]:
+def _was_sent_to(record: KeyRecord, destination: Destination) -> bool:
+    """Tell whether a key's secret was sent to any stored field that a destination writes."""
+    # The manifest may since have added or dropped a region, account or namespace without moving
+    # the secret, so spell the recorded destinations as the manifest does before comparing.
+    respelled_record = record.with_declared_locations([destination])
+    return bool(destination.slots & slots_of(respelled_record.destinations))
+
+
+def _records_of_interrupted_deliveries(state: State) -> list[KeyRecord]:
     """Return the records of the keys whose delivery may have begun, but was never finished."""
     records = []
     for create in state.pending_creates().values():
         if create.may_be_in_use:
             records.append(create.record)
     for _, old_key in state.old_keys():
+        # An old key has a `create_record` only if its delivery was interrupted, and the key was
+        # kept because someone may have read its secret.
         if old_key.create_record:
             records.append(old_key.create_record)
     return records
 
 
-def _leftover_deliveries(plan: Plan, managed_key_ids: Collection[str]) -> list[KeyRecord]:
-    """Return the records of earlier keys whose credentials keyctl left behind in a destination.
+def _records_of_secrets_left_behind(
+    plan: Plan, managed_key_ids: Collection[str]
+) -> list[KeyRecord]:
+    """Return the records of earlier keys whose secrets keyctl left behind and may overwrite.
 
-    A key that keyctl has forgotten and that still exists is left out: it is someone else's.
+    It may overwrite the secret of a key that is deleted, or that it still manages. A live key that
+    it has stopped managing belongs to someone else now.
     """
     records = []
     for record in plan.prior.state.leftovers:
@@ -208,14 +257,18 @@ def _leftover_deliveries(plan: Plan, managed_key_ids: Collection[str]) -> list[K
     return records
 
 
-def _index_by_slot(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
-    """Group key records by the storage that they write, ignoring region, account and namespace."""
-    records_by_slot = defaultdict(list)
+def _index_by_storage(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
+    """Group key records by each stored field (a "slot") that their secrets were written to.
+
+    The grouping ignores region, account and namespace, because a manifest can add or drop those
+    without moving the secret.
+    """
+    records_by_storage = defaultdict(list)
     for record in records:
         destinations = [destination.without_location for destination in record.destinations]
         for slot in slots_of(destinations):
-            records_by_slot[slot].append(record)
-    return records_by_slot
+            records_by_storage[slot].append(record)
+    return records_by_storage
 
 
 def _handles_by_destination_label(plan: Plan) -> dict[str, set[str]]:
@@ -232,7 +285,7 @@ def _handles_by_destination_label(plan: Plan) -> dict[str, set[str]]:
 
 
 def _existing_and_planned_keys(plan: Plan) -> list[tuple[str, KeyRecord]]:
-    """List the handle and record of each live current key, pending create and planned new key."""
+    """List each live current key, interrupted create and planned new key, with its handle."""
     state = plan.prior.state
     keys = []
     for handle, record in state.current_keys().items():
@@ -245,8 +298,8 @@ def _existing_and_planned_keys(plan: Plan) -> list[tuple[str, KeyRecord]]:
     return keys
 
 
-def _slots_of_records(records: Iterable[KeyRecord]) -> frozenset[Hashable]:
-    """Identify all the storage that the deliveries of these keys write."""
+def _storage_written_for(records: Iterable[KeyRecord]) -> frozenset[Hashable]:
+    """Identify every stored field, such as a field of a Vault secret, that these keys go to."""
     destinations: list[Destination] = []
     for record in records:
         destinations.extend(record.destinations)
@@ -271,7 +324,10 @@ def _fingerprints_in(receipts: Iterable[Receipt]) -> frozenset[str]:
 
 
 def _last_write_marker(destination: Destination, receipts: Sequence[Receipt]) -> str | None:
-    """Return the stamp of the latest recorded write to a destination. Receipts are oldest first."""
+    """Return the marker, such as a version number, of keyctl's latest write to a destination.
+
+    `receipts` must be oldest first.
+    """
     for receipt in reversed(receipts):
         write_marker = receipt.write_marker_at(destination.label)
         if write_marker:

@@ -25,7 +25,11 @@ class PlannedRecoveries(NamedTuple):
 def plan_recoveries(
     prior: PriorState, live: LiveOrganization, new_keys: Sequence[NewKey], handles: Collection[str]
 ) -> PlannedRecoveries:
-    """Plan how an apply settles each interrupted create of these handles."""
+    """Plan whether to keep or delete the keys that interrupted create requests left behind.
+
+    `prior.create_matches` pairs each such request with the live key that it made, if any. Only the
+    requests for `handles`, the manifest entries that this run covers, are planned.
+    """
     new_keys_by_handle = {change.handle: change for change in new_keys}
     recoveries = []
     diagnostics = []
@@ -34,7 +38,7 @@ def plan_recoveries(
         if handle not in handles:
             continue
 
-        diagnostics += _report_uncertain_match(match)
+        diagnostics += _report_doubtful_keys(match)
         if _needs_recovery(match):
             recoveries.append(_plan_recovery(match, new_keys_by_handle.get(handle), live))
 
@@ -43,40 +47,50 @@ def plan_recoveries(
 
 
 def _recovery_order(recovery: Recovery) -> tuple[str, bool, datetime]:
-    """Sort a handle's pending create before its unanswered ones, to give it first pick of a key."""
+    """Sort by handle, and put a handle's open create request before those that keyctl gave up on.
+
+    The request that comes first gets any key that fits several requests.
+    """
     create = recovery.create
     is_unanswered = create.stage is Stage.UNANSWERED
     return create.handle, is_unanswered, create.started_at
 
 
 def _needs_recovery(match: CreateMatch) -> bool:
-    """Return whether an apply has to settle this interrupted create.
+    """Return whether an apply has to deal with this interrupted create request.
 
-    A pending create is always settled. One that was given up as unanswered is settled only once
-    its key has shown up beyond doubt.
+    It always deals with a request that is still open. If keyctl gave up on a request because no
+    reply came and no key appeared, it comes back to it only once a key clearly fits.
     """
-    is_pending = match.create.stage is not Stage.UNANSWERED
-    return is_pending or (match.key is not None and not match.uncertain_keys)
+    was_given_up = match.create.stage is Stage.UNANSWERED
+    if not was_given_up:
+        return True
+    return match.key is not None and not match.uncertain_keys
 
 
-def _report_uncertain_match(match: CreateMatch) -> list[Diagnostic]:
-    """Report the keys that an interrupted create may or may not have made.
+def _report_doubtful_keys(match: CreateMatch) -> list[Diagnostic]:
+    """Report the keys that an interrupted create request may or may not have made.
 
-    Doubt about a pending create is an error, because an apply has to settle that create before it
-    goes on. Any other doubt is a warning.
+    A doubtful key that fits the request by name or suffix is an error, because an apply must know
+    whose key it is before it goes on. It is only a warning if keyctl has given up on the request,
+    or if the key would fit only had someone renamed it.
     """
     if not match.uncertain_keys and not match.renamed_candidates:
         return []
 
     message = create_matching.describe_uncertain_match(match)
-    is_pending = match.create.stage is not Stage.UNANSWERED
-    if is_pending and match.uncertain_keys:
+    was_given_up = match.create.stage is Stage.UNANSWERED
+    if match.uncertain_keys and not was_given_up:
         return [Diagnostic(message).for_handles(match.create.handle)]
     return [warning(message)]
 
 
 def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> Recovery:
-    """Plan the recovery of one interrupted create. `new_key` is what its handle needs now."""
+    """Describe what an apply will do about one interrupted create request and its key.
+
+    `match` holds the request, and the live key that it made, if any. `new_key` is the create or
+    replacement that the plan has for the same handle, if any.
+    """
     create = match.create
     if match.key:
         key_id: str | None = match.key.id
@@ -87,14 +101,19 @@ def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganiz
     if match.key and match.key.used_at:
         message += f" That key was last used at {format_time(match.key.used_at)}."
 
-    needs_quota = _must_go_on_standby(match, new_key, live)
+    # A key that stays beside the new key counts towards the organization's limit on keys.
+    needs_quota = _must_stay_beside_new_key(match, new_key, live)
     return Recovery(create=create, key_id=key_id, message=message, needs_quota=needs_quota)
 
 
 def can_become_new_key(
     create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
 ) -> bool:
-    """Return whether the key of an interrupted create can serve as the new key of this change."""
+    """Return whether the key of an interrupted create can be kept, so that `change` need make none.
+
+    The key must not be expired, due for rotation or revoked, and must fit the manifest as it is
+    now.
+    """
     requested = create.record
     wanted = change.after
 
@@ -102,10 +121,13 @@ def can_become_new_key(
     is_due_for_rotation = rotation.is_due(schedule, key.created_at, now, early=False)
     if is_due_for_rotation or key.settings.is_expired(now):
         return False
-    if create.revoked and not requested.hash_data_summary:
-        return False  # A later `--replace` revoked the secret that keyctl generated for this key.
 
-    # These are settled when a key is created, so they must still be what the manifest wants.
+    # With `hashData`, the user supplies the secret, and a new key would have the same secret.
+    has_generated_secret = not requested.hash_data_summary
+    if create.revoked and has_generated_secret:
+        return False  # Someone has run `--replace` since, so this secret may have leaked.
+
+    # These fields are fixed when a key is created, so they must still be what the manifest wants.
     return (
         requested.has_same_destinations(wanted)
         and requested.hash_data_summary == wanted.hash_data_summary
@@ -114,11 +136,14 @@ def can_become_new_key(
     )
 
 
-def _must_go_on_standby(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> bool:
-    """Return whether the key of an interrupted create is sure to stay beside the handle's new key.
+def _must_stay_beside_new_key(
+    match: CreateMatch, new_key: NewKey | None, live: LiveOrganization
+) -> bool:
+    """Return whether the key of an interrupted create must be kept while another key is made.
 
-    That happens when someone may be using the key, but it cannot become the new key. A plan reads
-    no destination, so an apply may put more keys on standby than this predicts.
+    It must if someone may be using it but it cannot serve as the key that `new_key` asks for:
+    deleting it first would lock that user out. Planning does not read the secret stores, so an
+    apply may find more such keys than this predicts.
     """
     key = match.key
     if key is None or new_key is None:
@@ -126,7 +151,8 @@ def _must_go_on_standby(match: CreateMatch, new_key: NewKey | None, live: LiveOr
 
     record = match.create.record
     if record.hash_data_summary and record.hash_data_summary == new_key.after.hash_data_summary:
-        return False  # Two keys cannot have one credential, so only one of them will remain.
+        # Both keys would have the same user-supplied credential, so only one of them will remain.
+        return False
     if not _shows_signs_of_use(match.create, key):
         return False
     if not _may_finish_delivery(match.create, key, live):
@@ -142,25 +168,30 @@ def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
 
 
 def _may_finish_delivery(create: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether an apply may be able to get the secret to the destinations that lack it."""
+    """Return whether an apply may be able to finish the interrupted delivery of a key's secret."""
     if not create.record.missing_destinations:
-        return True
+        return True  # The delivery is not known to have stopped halfway, so nothing rules it out.
     if key.id in live.running_key_ids:
         return True  # keyctl authenticates with this key, so it has the secret.
 
-    # The secret can only be read back from a destination that it has reached.
+    # keyctl stores no secret, so it must read this one back from a destination. Whether a
+    # readable destination really holds the secret shows only during the apply.
     destinations = create.record.destinations
     return any(destination.category is Category.READABLE for destination in destinations)
 
 
 def _describe_recovery(create: UnfinishedCreate, key_id: str | None, *, needs_new_key: bool) -> str:
-    """Tell the user that a create was interrupted, and what an apply will do about its key."""
+    """Tell the user that a create was interrupted, and what an apply will do about its key.
+
+    `key_id` is None if the API lists no key that the create made.
+    """
     intro = f"a create that began at {format_time(create.started_at)} was interrupted."
     if key_id is None:
         return f"{intro} No key from it shows; apply looks again before it goes on."
     if not needs_new_key:
         return f"{intro} Its key {key_id} is not needed, and apply deletes it."
     if create.record.hash_data_summary:
+        # The user supplied this key's credential, so no secret was lost and the key can be kept.
         return f"{intro} It made key {key_id}, which apply records if it is still the one wanted."
     if create.stage is not Stage.DELIVERING:
         return f"{intro} The secret of its key {key_id} was never delivered, so apply deletes it."

@@ -32,15 +32,16 @@ def plan_deletes(
 
 
 def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> PlannedForget:
-    """Plan to drop a handle from the state while its live keys stay as they are.
+    """Plan to stop managing a handle's keys, as `forget` asks, without changing the live keys.
 
-    An old key that `--replace` revoked is not forgotten, because it still has to be deleted.
+    The change leaves out any old key that `--replace` revoked. Such a key may have leaked, so
+    keyctl must still delete it.
     """
     keyring = prior[handle]
     old_records = [old.record for old in keyring.old_keys if old.cause is not Cause.SUSPECTED_LEAK]
 
     diagnostics = list(_refuse_unfinished_work(handle, keyring))
-    diagnostics += _warn_about_endless_keys(handle, old_records, live)
+    diagnostics += _warn_about_old_keys_that_never_expire(handle, old_records, live)
 
     records = list(old_records)
     if keyring.current:
@@ -55,8 +56,13 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
 
 
 def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnostic]:
-    """Refuse to forget a handle while an interrupted run has left it a key that may be in use."""
+    """Yield an error if a handle cannot be forgotten yet, because a run on it was interrupted.
+
+    That run may have left a key in use, which nothing would track afterwards. The user must first
+    finish the run, with the handle's entry (its "block") back in the manifest.
+    """
     if keyring.cause is Cause.SUSPECTED_LEAK:
+        # `--replace` records this cause, and clears it only once the new key is delivered.
         work = "--replace"
     elif keyring.pending_create and keyring.pending_create.may_be_in_use:
         work = "create"
@@ -70,7 +76,7 @@ def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnosti
     yield Diagnostic(message).for_handles(handle)
 
 
-def _warn_about_endless_keys(
+def _warn_about_old_keys_that_never_expire(
     handle: str, old_records: list[KeyRecord], live: LiveOrganization
 ) -> Iterator[Diagnostic]:
     """Warn about each old key that would work for ever once keyctl has forgotten it."""

@@ -18,12 +18,14 @@ class ResolvedRoles(NamedTuple):
 def presumed_role(role_id: str, name: str) -> Role:
     """Build a role from its ID and name alone, for when keyctl cannot read it from the API.
 
-    Only the name of a built-in role says what it permits. Any other role is marked as unverified.
+    A built-in role's permissions are known from its name, so it counts as verified. A custom role
+    could permit anything, whatever it is called, so it is marked as unverified.
     """
     folded_name = name.casefold()
     is_admin = folded_name == "admin"
 
     built_in_names = list(SYSTEM_ROLES)
+    # A legacy role's ID is its name. With any other ID, "developer" would be a custom role.
     built_in_names += [role.name for role in LEGACY_ROLES if role.id == role_id]
     for built_in_name in built_in_names:
         if built_in_name.casefold() == folded_name:
@@ -52,15 +54,19 @@ class RoleResolver:
             self._by_name.setdefault(role.name.casefold(), []).append(role)
 
     def matches(self, name_or_id: str) -> list[Role]:
-        """Return every role that has this name or, failing that, the role that has this ID."""
+        """Return every role that has this name or, failing that, the role that has this ID.
+
+        If keyctl cannot list the organization's roles, it assumes that an unknown role exists, and
+        returns a stand-in for it.
+        """
         folded = name_or_id.casefold()
         if folded in self._by_name:
             return self._by_name[folded]
         if folded in self._by_id:
             return [self._by_id[folded]]
         if self._cannot_list_roles:
-            # The role may well exist, so the plan goes by what the manifest calls it.
-            return [presumed_role(id_or_placeholder(folded), name_or_id)]
+            role_id = id_or_placeholder(folded)  # The real ID is known only if this is a UUID.
+            return [presumed_role(role_id, name_or_id)]
         return []
 
     def spelling(self, role: Role) -> str:

@@ -40,17 +40,20 @@ def why_replace(
     if current.hash_data_summary != wanted.hash_data_summary:
         return Reason.NEW_HASHES
     if wanted.hash_data_summary:
-        # The owner of a `hashData` key holds its secret, whatever an interrupted apply has made.
+        # The user supplies this key's credential (`hashData`), and keyctl delivers nothing. A new
+        # key would have the same credential, so none of the reasons below applies.
         return None
 
     if _replacement_was_interrupted(keyring, current):
         return Reason.INTERRUPTED
     if keyring.standby_keys:
+        # An interrupted run may have written another key to the destination. Delivering a new
+        # key is the way to be sure what the destination holds.
         return Reason.UNCLEAR_DELIVERY
     if not current.has_same_destinations(wanted):
-        return Reason.NEW_DESTINATION
+        return Reason.NEW_DESTINATION  # keyctl stores no secret that it could deliver again.
     if wanted.trigger and wanted.trigger != current.trigger:
-        return Reason.NEW_TRIGGER
+        return Reason.NEW_TRIGGER  # Users edit `rotation.trigger` to ask for a rotation.
     if is_due:
         return Reason.SCHEDULE
     return None
@@ -62,44 +65,58 @@ def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
     if create is None:
         return False
     if create.stage is Stage.DELIVERING:
-        return True
+        return True  # The new secret may have overwritten the current key's in a destination.
 
-    # A create lists the similar keys that existed when it began. If the current key is not among
-    # them, it was imported afterwards, and the create was not replacing it.
-    return current.id in create.unrelated_key_ids
+    # When a create begins, it notes the existing keys of the same name, which include any key that
+    # it replaces. A current key that is not among them was imported afterwards.
+    ids_of_earlier_keys = create.unrelated_key_ids
+    return current.id in ids_of_earlier_keys
 
 
 def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cause:
-    """Choose the cause that the state records for a new key until that key is delivered.
+    """Choose what the state records about why a new key is made, in case the run is interrupted.
 
-    The causes that revoke the current key take precedence, and then the cause of a replacement
-    that an earlier run began.
+    `reason` is what this plan shows the user. The result is coarser, and tells a later run how to
+    finish the work. A possible leak comes first, so that an interruption never hides it.
     """
-    if reason is Reason.REPLACE_UNFINISHED:
-        return Cause.SUSPECTED_LEAK
-
-    has_key_to_revoke = current is not None or keyring.cause is not None
-    if reason is Reason.ON_DEMAND and has_key_to_revoke:
+    if _replaces_leaked_key(reason, keyring, current):
         return Cause.SUSPECTED_LEAK
     if current and current.cut_off:
-        return Cause.CUT_OFF
+        return Cause.CUT_OFF  # Someone stopped the current key from working, as in the console.
 
-    if keyring.cause:
-        return keyring.cause
+    cause_of_interrupted_run = keyring.cause
+    if cause_of_interrupted_run:
+        return cause_of_interrupted_run
     if reason is Reason.SCHEDULE:
         return Cause.SCHEDULE
     return Cause.EDIT
 
 
+def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
+    """Return whether `--replace`, the remedy for a leak, asks for the new key to revoke another."""
+    if reason is Reason.REPLACE_UNFINISHED:
+        return True  # An earlier run had `--replace`, and did not finish.
+
+    has_replace_flag = reason is Reason.ON_DEMAND
+    # The state has a cause while a run that makes a key is unfinished. That run may have made one.
+    interrupted_run_may_have_key = keyring.cause is not None
+    has_key_to_revoke = current is not None or interrupted_run_may_have_key
+    return has_replace_flag and has_key_to_revoke
+
+
 def overlap_for(reason: Reason, key: DesiredKey, keyring: Keyring) -> timedelta:
     """Return how long the old key keeps working after a new key has replaced it."""
-    is_revocation = reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED)
-    involves_hash_data = reason is Reason.NEW_HASHES or key.hash_data is not None
-    if is_revocation or involves_hash_data:
+    if reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED):
+        # This run or an unfinished one had `--replace`, so the old key may have leaked.
+        return _NO_OVERLAP
+
+    if reason is Reason.NEW_HASHES or key.hash_data is not None:
+        # A key whose owner supplies the credential (`hashData`) cannot declare an overlap. New
+        # hashes are also how that owner replaces a leaked credential.
         return _NO_OVERLAP
 
     if reason is Reason.INTERRUPTED and keyring.pending_create:
-        # A replacement that is resumed never gets a longer overlap than it began with.
+        # This run resumes an ordinary rotation, whose overlap may shrink but never grow.
         return min(key.schedule.overlap, keyring.pending_create.overlap)
     return key.schedule.overlap
 
@@ -124,8 +141,8 @@ def old_key_settings(
 def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role]) -> frozenset[Role]:
     """Narrow an old key's roles to those that its successor holds too.
 
-    The old key must go on working. If the two keys share no role, it takes its successor's
-    roles, but never an admin role.
+    The old key needs some role to keep working until its users have left it. If the two keys share
+    no role, it takes its successor's roles, but never an admin role.
     """
     if not old_roles:
         return old_roles  # A key that was stripped of its roles gets none back.
@@ -143,7 +160,12 @@ def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role])
 def _old_key_expiry(
     *, old: Settings, successor: Settings, overlap_end: datetime | None, now: datetime
 ) -> datetime | None:
-    """Return the earliest of the dates that limit an old key, or None if no date limits it."""
+    """Return when a rotated-out key must expire, or None if no date limits it.
+
+    That is the earliest of its own expiry, the end of its overlap, and its successor's expiry,
+    since an old key must not outlive the key that replaces it. A successor's expiry that has passed
+    is ignored, because it would end the old key at once.
+    """
     limits = []
     if old.expire_at:
         limits.append(old.expire_at)
@@ -159,7 +181,8 @@ def _old_key_access_list(
 ) -> frozenset[AccessEntry]:
     """Narrow an old key's IP access list to the addresses that its successor admits too.
 
-    The old key must go on working. If the two lists share no address, it takes its successor's.
+    If the two lists share no address, the result would be empty, and the old key would work from
+    nowhere. It then takes its successor's list, so that it works from the addresses now allowed.
     """
     lost_sources = addresses.sources_outside(old_list, successor_list)
     if not lost_sources:
