@@ -25,14 +25,15 @@ _UNREVIEWED_MESSAGE = (
 def hold_unapproved(
     plan: Plan, new_reviews: Mapping[str, Collection[str]], manual_digests: Collection[str]
 ) -> Plan:
-    """Return the plan with the work of each key held back, unless all of that work is approved.
+    """Return the plan without the changes of any key whose changes are not all approved.
 
-    Work is approved in review steps, each a hash of one small part of a change. `new_reviews` has
-    the steps that were reviewed in each merged pull request that the state does not know yet.
-    `manual_digests` were given to this run by hand, and each approves all the steps of one key.
+    Each small part of a change, such as one edited field, is a "step" and is identified by a hash.
+    A step can be approved in two ways. A merged pull request showed it: `new_reviews` has the steps
+    of each such pull request that the state has not recorded yet. Or a user started this run with
+    the key's digest, a hash of all its steps, as one of `manual_digests`.
     """
-    approvals = _approvals_still_due(plan, new_reviews)
-    approved_steps = _steps_approved_by_hand(plan, manual_digests)
+    approvals = _unused_approvals(plan, new_reviews)
+    approved_steps = _steps_approved_by_digest(plan, manual_digests)
     for pull_request_steps in approvals.values():
         approved_steps.update(pull_request_steps)
 
@@ -45,8 +46,12 @@ def hold_unapproved(
     return _with_approvals_recorded(plan, approvals).with_work_held(held_changes, reasons)
 
 
-def _steps_approved_by_hand(plan: Plan, manual_digests: Collection[str]) -> set[str]:
-    """Return the review steps of each key whose digest someone gave to this run by hand."""
+def _steps_approved_by_digest(plan: Plan, manual_digests: Collection[str]) -> set[str]:
+    """Return the parts of the plan that a user approved when starting the workflow manually.
+
+    Each part of a change is identified by a hash, called a step. For a key with unreviewed changes,
+    keyctl prints a digest of all the key's steps. Passing that digest to a run approves them.
+    """
     approved_steps: set[str] = set()
     for steps in _steps_of_each_handle(plan):
         if key_digest(steps) in manual_digests:
@@ -60,22 +65,28 @@ def _changes_that_wait_for_review(plan: Plan, handle: str) -> list[Change]:
 
 
 def _steps_of_each_handle(plan: Plan) -> list[frozenset[str]]:
-    """Return one set of review steps for each handle's planned work, and one for each hold."""
+    """Return the hashes that need approval, as one set for each key's changes.
+
+    Changes that were left out of this run (`plan.holds`) count too, because they are still to come.
+    """
     planned_steps = list(plan.review_steps.values())
     held_steps = [hold.review_steps for hold in plan.holds]
     return planned_steps + held_steps
 
 
-def _approvals_still_due(
+def _unused_approvals(
     plan: Plan, new_reviews: Mapping[str, Collection[str]]
 ) -> dict[str, tuple[str, ...]]:
-    """Return, for each pull request, the steps that it approved and that are still in the plan.
+    """Return, for each merged pull request, what it approved that has not been applied yet.
 
-    This covers the pull requests that the state remembers, and those in `new_reviews`.
+    A pull request approves "steps": hashes that each stand for one part of a change, such as one
+    edited field. A step that is no longer in the plan is dropped, so that no approval is used
+    twice. `new_reviews` has the pull requests that the state has not recorded yet.
     """
     steps_by_pull_request: dict[str, Collection[str]] = dict(plan.stored_state.approvals)
     for pull_request, reviewed_hashes in new_reviews.items():
         if _approves_whole_plan(reviewed_hashes, plan):
+            # Earlier releases recorded one hash for the whole plan, which approves every step.
             steps_by_pull_request[pull_request] = plan.all_review_steps
         else:
             steps_by_pull_request[pull_request] = reviewed_hashes
@@ -86,8 +97,8 @@ def _approvals_still_due(
 
     approvals = {}
     for pull_request, approved_steps in steps_by_pull_request.items():
-        still_due = steps_in_plan.intersection(approved_steps)
-        approvals[pull_request] = tuple(sorted(still_due))
+        unapplied_steps = steps_in_plan.intersection(approved_steps)
+        approvals[pull_request] = tuple(sorted(unapplied_steps))
     return approvals
 
 

@@ -22,23 +22,23 @@ from reconciler.model.record import CutOff, KeyRecord
 def plan_digest(
     organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> str:
-    """Hash a plan's changes and the interrupted creates that it recovers.
+    """Hash a plan, so that an apply can tell whether it is still the plan that was reviewed.
 
-    Two kinds of work are left out: finishing a revocation, and finishing the retirement of a key
-    that was replaced. An earlier run had that work approved and began it, so it must not make the
-    review of another key stale.
+    The hash covers the changes, and the interrupted `creates` that the plan cleans up. It leaves
+    out work that only finishes revoking or retiring a key. That work is approved already, and any
+    run may finish it, which would otherwise change the hash between the review and the apply.
     """
     revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
 
     descriptions = []
-    for change in primary_changes(changes):
+    for change in changes_covered_by_review(changes):
         if change.handle in revoking_handles or _finishes_retiring_old_key(change):
             continue
         descriptions.append(describe_change(change, describe_record_by_names))
 
     create_tokens = [create.token for create in creates if create.handle not in revoking_handles]
 
-    # The version keeps this digest from equalling an earlier release's digest of a larger plan.
+    # Earlier releases left less out. Hashing the version keeps their digests distinct from these.
     return hash_json(
         version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
     )
@@ -54,15 +54,11 @@ def _finishes_revocation(change: Change) -> bool:
     return isinstance(change, NewKey) and change.revokes and change.origin is Origin.EARLIER_RUN
 
 
-def primary_changes(changes: Sequence[Change]) -> list[Change]:
-    """Return the changes that a review covers, without those that merely follow from others.
+def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
+    """Return a plan's changes, without those that can come or go between review and merge.
 
-    A handle is a key's name in the manifest. After a rotation it has a current key and an old key,
-    which both work during an overlap. Two kinds of change are left out:
-
-    - A change to an old key, if the handle's current key changes too. A scheduled job may delete
-      that old key between the review and the merge.
-    - A change that starts an overlap, because it depends on which API key the run uses.
+    Such changes would make a review look outdated although nobody edited the manifest. They all
+    concern an old key, which a rotation has replaced but left working for a while.
     """
     handles_changing_current_key = {
         change.handle for change in changes if not isinstance(change, OldKeyChange)
@@ -71,8 +67,10 @@ def primary_changes(changes: Sequence[Change]) -> list[Change]:
     reviewable_changes = []
     for change in changes:
         if isinstance(change, OldKeyChange) and change.handle in handles_changing_current_key:
-            continue
+            continue  # The current key's change is reviewed. A daily job may delete the old key.
         if change.starts_the_overlap:
+            # This starts the countdown to an old key's end. Whether a run plans it depends on the
+            # API key that the run logs in with, and the review and the merge use different keys.
             continue
         reviewable_changes.append(change)
     return reviewable_changes
@@ -104,14 +102,19 @@ def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]
 
 
 def describe_record_by_ids(record: KeyRecord) -> Json:
-    """Return the parts of a key that go into a digest, with the IDs of its roles and endpoints."""
+    """Describe a key as JSON, to be hashed into the digest that identifies a reviewed plan.
+
+    Roles (in `settings`) and Query API endpoints appear by ID. The format must not change, or the
+    digests in open pull requests and saved plans would stop matching.
+    """
     description = record.settings.to_json()
     if record.id:
         description["id"] = record.id
     if record.created_at:
         description["createdAt"] = format_time(record.created_at)
 
-    # `cut_off` says how someone stopped the key from working, outside keyctl.
+    # `cut_off` says how someone stopped the key outside keyctl. The first releases knew only about
+    # disabling, so that case keeps its original field name.
     if record.cut_off is CutOff.DISABLED:
         description["disabledOutside"] = True
     elif record.cut_off:
@@ -123,7 +126,7 @@ def describe_record_by_ids(record: KeyRecord) -> Json:
         description["rotation"] = record.schedule.to_json()
     description.update(record.manifest_fields())
 
-    if record.bindings and not record.bindings.ignored:
+    if record.bindings and not record.bindings.ignored:  # Not `queryEndpoints: ignore`.
         endpoints = sort_endpoints(record.bindings.endpoints)
         description["queryEndpoints"] = {
             "services": sorted(record.bindings.service_ids),

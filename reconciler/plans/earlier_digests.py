@@ -12,11 +12,11 @@ from reconciler.model.keys import Json, LiveOrganization
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.record import KeyRecord
 from reconciler.plans.digest import (
+    changes_covered_by_review,
     describe_change,
     describe_record_by_ids,
     describe_record_by_names,
     hash_json,
-    primary_changes,
 )
 
 # Today's plans have these fields even for a manifest and a state that version 1 could read.
@@ -44,29 +44,34 @@ def version_1_digest(
 
 
 def _describe_record_as_version_1(record: KeyRecord) -> Json:
-    """Return the parts of a key that went into version 1 of the digest."""
+    """Describe a key as JSON, exactly as keyctl's first releases did when they hashed a plan.
+
+    Reproducing their hash lets a plan that was reviewed before an upgrade be applied after it. So
+    this starts from today's description, and removes what those releases did not write.
+    """
     description = describe_record_by_ids(record)
     for field in FIELDS_UNKNOWN_TO_VERSION_1:
         description.pop(field, None)
     if record.settings.enabled:
-        description.pop("disabledOutside", None)
+        description.pop("disabledOutside", None)  # Those releases wrote it only on a disabled key.
     return description
 
 
 def version_2_digests(
     live: LiveOrganization, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> list[str]:
-    """Return each digest that a release with version 2 of the digest may have given this plan.
+    """Return the hashes that an older keyctl, with hash format 2, may have given this plan.
 
-    There are two candidates. Such a release normally planned to delete a replaced key that was
-    overdue for deletion, but with `--no-rotate` it left that delete out.
+    A review records the plan's hash, so these let a review from before an upgrade still match.
+    There are two candidates, because the review may have run with `--no-rotate`. That flag used to
+    leave out the delete of any replaced key that had outlived its end date.
     """
     if _has_names_that_differ_only_in_case(live.endpoints):
         # Version 2 ignored the case of names, so its digest cannot show which service or endpoint
         # was reviewed.
         return []
 
-    all_changes = primary_changes(changes)
+    all_changes = changes_covered_by_review(changes)
     no_rotate_changes = [change for change in all_changes if not _deletes_overdue_key(change)]
     return [
         _hash_as_version_2(live.organization_id, all_changes, creates),

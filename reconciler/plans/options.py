@@ -79,11 +79,15 @@ class PlanOptions:
             raise KeyctlError("--replace cannot go with a destroy.")
 
     def covers(self, handle: str) -> bool:
-        """Return whether the run may work on the key that has this name in the manifest."""
+        """Return whether the run may work on the key that has this name in the manifest.
+
+        `--target` limits a run to the named keys. A run that applies a plan which someone reviewed
+        earlier is also limited to the keys in that plan, because the reviewer saw no others.
+        """
         if self.targets and handle not in self.targets:
             return False
         if self.reviewed_handles is None:
-            return True  # The run does not repeat a reviewed plan, so nothing else limits it.
+            return True  # No plan was reviewed before this run.
         return handle in self.reviewed_handles
 
     def declared_keys(self, manifest: Manifest) -> Mapping[str, DesiredKey]:

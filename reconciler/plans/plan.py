@@ -118,10 +118,12 @@ class Plan:
     def with_work_held(
         self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
     ) -> "Plan":
-        """Return the plan without these changes, and with holds that say why they were left out.
+        """Return a plan that skips `held_changes`, and that tells the user why they are skipped.
 
-        Both arguments are indexed by handle, which is a key's name in the manifest. The recoveries
-        and the diagnostics of those handles are left out too.
+        Both arguments are indexed by handle, which is a key's name in the manifest. For each of
+        those keys, the plan also skips any cleanup of an interrupted create (a recovery). It drops
+        the key's warnings and errors too, because any error would stop the other keys from being
+        applied.
         """
         held_handles = set(held_changes)
         holds = [
@@ -150,15 +152,18 @@ class Plan:
         return smaller_plan.with_holds(holds)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
-        """Build the notice that one key's changes are left out of the plan, and why.
+        """Build the notice that one key's changes are left out of this run, and why.
 
-        If someone can approve those changes by hand, the notice gives the digest that does so.
+        After a merge on GitHub, each key's changes are approved separately. There the notice
+        includes a digest of the changes, which a user can pass to a manual run in order to approve
+        them.
         """
         message = reason.removeprefix(f"{handle}: ")  # The hold names its handle separately.
         action = _main_action(changes)
 
-        can_be_approved = self.options.kind.applies_key_by_key and handle in self.review_steps
-        if not can_be_approved:
+        if not self.options.kind.applies_key_by_key:
+            return Hold(handle, action, message)
+        if handle not in self.review_steps:  # Nothing needs approval, as in a scheduled rotation.
             return Hold(handle, action, message)
 
         steps = self.review_steps[handle]

@@ -77,7 +77,11 @@ class ReviewedPlan(NamedTuple):
 
 
 def _handles_mentioned_in(plan: Plan) -> frozenset[str]:
-    """Return each handle that has a change, a recovery, a hold or an error."""
+    """Return the manifest name (the handle) of every key that a reviewer sees in this plan.
+
+    A key appears if the plan changes it, cleans up its interrupted create, says that its changes
+    are skipped, or has an error about it.
+    """
     handles = {change.handle for change in plan.changes}
     handles.update(create.handle for create in plan.recovered_creates)
     handles.update(plan.held_handles)
@@ -89,11 +93,15 @@ def _handles_mentioned_in(plan: Plan) -> frozenset[str]:
 def _as_shown(
     changes: Iterable[Change], hidden_fields: Iterable[str] = ()
 ) -> tuple[ShownChange, ...]:
-    """Return the changes in the form in which a reviewer sees them."""
+    """Reduce changes to what a reviewer reads of them: the key, the action and the edited fields.
+
+    The result serves to compare a fresh plan with a reviewed plan. Changes to keys that a rotation
+    has already replaced are skipped, because comparing the two plans' hashes covers those.
+    """
     shown_changes = []
     for change in changes:
         if isinstance(change, OldKeyChange):
-            continue  # The plan's digest covers the changes to keys that were already replaced.
+            continue
 
         fields = fields_json(change.fields)
         for field in hidden_fields:
@@ -117,8 +125,9 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     if reviewed.organization_id != plan.live.organization_id:
         return [f"it was made for another organization than {plan.live.organization_id}"]
 
-    # The digest alone is not enough, since someone could edit what a saved plan shows.
-    shown_changes = _as_shown_by_reviewing_release(plan, reviewed.digest)
+    # Compare the listed changes as well as the plan's hash (its digest). Someone could have edited
+    # the list in a saved plan, so that the reviewer saw something other than what was hashed.
+    shown_changes = _as_shown_at_review_time(plan, reviewed.digest)
     shows_same_changes = _are_equivalent(shown_changes, reviewed.shown_changes, plan.live)
     if shows_same_changes and plan.has_digest(reviewed.digest):
         return []
@@ -131,13 +140,17 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     unmatched_changes = _describe_unmatched_changes(reviewed.shown_changes, shown_changes)
     if unmatched_changes:
         return unmatched_changes
+
+    # The listed changes match, so the difference is in something that only the hash covers.
     return ["a role or a pending recovery has changed, or the file was edited"]
 
 
-def _as_shown_by_reviewing_release(plan: Plan, reviewed_digest: str) -> tuple[ShownChange, ...]:
-    """Return a plan's changes as the release of keyctl that made the review would show them.
+def _as_shown_at_review_time(plan: Plan, reviewed_digest: str) -> tuple[ShownChange, ...]:
+    """Return a plan's changes as keyctl would have shown them when the plan was reviewed.
 
-    A digest of version 1 means an early release, which knew fewer kinds of change and fewer fields.
+    keyctl may have been upgraded since. `reviewed_digest` is the plan's hash from the review. If it
+    equals the hash in keyctl's first format, then one of the first releases made the review, and
+    those showed fewer kinds of change and fewer fields.
     """
     if reviewed_digest == plan.version_1_digest:
         changes = changes_known_to_version_1(plan.changes)

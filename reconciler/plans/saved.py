@@ -122,7 +122,8 @@ def _check_format(plan_json: Json, path: Path) -> None:
     if schema_error:
         raise ValueError(schema_error)
 
-    # `--format json` prints the same JSON as a saved plan has, but without the basis.
+    # "basis" holds the manifest, state and options that an apply needs to make the plan again.
+    # `--out` saves that section, and `--format json` prints everything except that section.
     if "basis" not in plan_json:
         raise ValueError("it is the output of --format json")
 
@@ -161,18 +162,28 @@ def _decode_shown_changes(plan_json: Json) -> tuple[ShownChange, ...]:
 
 
 def _decode_options(plan_json: Json) -> PlanOptions:
-    """Return the options that a saved plan was made with, limited to the keys that it shows."""
-    basis = plan_json["basis"]
+    """Return the options with which an apply makes a saved plan again.
+
+    They are the original command's flags, plus a limit to the keys that the reviewer saw.
+    """
+    plan_inputs = plan_json["basis"]
 
     kind = RunKind.APPLY
-    if basis.get("noRotate"):
+    if plan_inputs.get("noRotate"):
         kind = RunKind.APPLY_WITHOUT_ROTATIONS
 
-    shown_entries = [*plan_json["changes"], *plan_json["recoveries"], *plan_json.get("held", ())]
     return PlanOptions(
         kind=kind,
-        replace=frozenset(basis["replace"]),
-        destroy=basis["destroy"],
-        targets=frozenset(basis.get("targets", ())),
-        reviewed_handles=frozenset(entry["handle"] for entry in shown_entries),
+        replace=frozenset(plan_inputs["replace"]),
+        destroy=plan_inputs["destroy"],
+        targets=frozenset(plan_inputs.get("targets", ())),
+        reviewed_handles=_handles_listed_in(plan_json),
     )
+
+
+def _handles_listed_in(plan_json: Json) -> frozenset[str]:
+    """Return the manifest name (the handle) of every key that a saved plan lists."""
+    interrupted_creates = plan_json["recoveries"]
+    skipped_changes = plan_json.get("held", ())
+    entries = [*plan_json["changes"], *interrupted_creates, *skipped_changes]
+    return frozenset(entry["handle"] for entry in entries)

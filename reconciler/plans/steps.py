@@ -23,7 +23,7 @@ from reconciler.model.changes import (
 from reconciler.model.keys import Json
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.record import KeyRecord
-from reconciler.plans.digest import describe_record_by_names, hash_json, primary_changes
+from reconciler.plans.digest import changes_covered_by_review, describe_record_by_names, hash_json
 
 _STEP_LENGTH = 16
 _KEY_DIGEST_LENGTH = 32
@@ -38,31 +38,34 @@ def steps_to_review(
     creates: Sequence[UnfinishedCreate],
     last_applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
-    """Return what a reviewer must approve of the work on one key of the manifest.
+    """Split one key's changes into small steps for a reviewer to approve, and hash each step.
 
-    The work is split into steps: the kind of each change, and each field that it edits. Each step
-    is returned as a short hash. `creates` are the key's interrupted creates, and `last_applied` has
-    each key as keyctl last applied it, by ID.
+    A step is the kind of a change, or one field that the change edits. `creates` are the attempts
+    to create this key that were interrupted. `last_applied` has each key as keyctl last left it, by
+    ID.
     """
     if not changes:
-        return _steps_for_abandoned_creates(creates)
+        # No new key is planned, so an apply deletes any key that an interrupted create left.
+        return _steps_for_deleting_leftover_keys(creates)
 
     step_hashes = set()
-    for change in primary_changes(changes):
+    for change in changes_covered_by_review(changes):
         if change.origin is not Origin.MANIFEST:
             continue  # Scheduled work, and work that an earlier run began, need no review.
 
         subject = [organization_id, change.handle, _reviewed_key_id(change)]
-        steps = _action_steps(change) + _field_steps(change, last_applied)
+        steps = _field_steps(change, last_applied)
+        if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
+            steps.append(_action_step(change))
         for step in steps:
             step_hashes.add(_hash_step(subject=subject, step=step))
     return frozenset(step_hashes)
 
 
-def _steps_for_abandoned_creates(creates: Sequence[UnfinishedCreate]) -> frozenset[str]:
-    """Return the steps to review for interrupted creates whose keys the plan has no use for.
+def _steps_for_deleting_leftover_keys(creates: Sequence[UnfinishedCreate]) -> frozenset[str]:
+    """Return one hash to approve for each leftover key of an interrupted run that may be in use.
 
-    An apply deletes such a key, which needs a review only if someone may be using the key.
+    An apply deletes leftover keys. If nobody can have a key's secret, its delete needs no review.
     """
     return frozenset(_hash_step(token=create.token) for create in creates if create.may_be_in_use)
 
@@ -88,38 +91,35 @@ def _reviewed_key_id(change: Change) -> str:
     return ""
 
 
-def _action_steps(change: Change) -> list[_Step]:
-    """Describe what kind of change this is, as a list of at most one step for a reviewer.
+def _action_step(change: Change) -> _Step:
+    """Describe what kind of change a reviewer approves, as a list of values to be hashed.
 
-    A step is the action, followed by its details. An update has no such step, because the steps for
-    its edited fields say everything.
+    The list's layout must not change, or the approvals in existing pull requests would not match.
     """
     if isinstance(change, NewKey):
+        # Approving a key's creation must not approve making it again after someone deletes it.
         was_deleted_outside = change.reason is Reason.DELETED_OUTSIDE
-        step: _Step = [change.action, _describe_declared(change.after), was_deleted_outside]
-    elif isinstance(change, Move):
-        step = [change.action, change.old_handle]
-    elif change.action is Action.UPDATE:
-        return []
-    else:
-        step = [change.action, None]
-    return [step]
+        return [change.action, _describe_in_manifest_terms(change.after), was_deleted_outside]
+    if isinstance(change, Move):
+        return [change.action, change.old_handle]
+    return [change.action, None]  # The other actions have no details.
 
 
 def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[_Step]:
-    """Describe each field that a change edits, as one step for a reviewer.
+    """Describe each field that a change edits, as a list of values for a reviewer to approve.
 
-    A step has the field's name, the value that keyctl last applied, the live value and the new
-    value. With the last applied value in it, approving an edit never approves undoing later drift.
+    Each list has the field's name, the value that keyctl last applied, the live value and the new
+    value. Suppose that an edit from A to B is applied, and someone sets A again in the console. The
+    last applied value is then B, so the old approval does not match and a new review is needed.
     """
     if change.before is None or change.after is None:
         return []
 
     applied_values: Json = {}
     if change.before.id in last_applied:
-        applied_values = _describe_declared(last_applied[change.before.id])
-    live_values = _describe_declared(change.before)
-    new_values = _describe_declared(change.after)
+        applied_values = _describe_in_manifest_terms(last_applied[change.before.id])
+    live_values = _describe_in_manifest_terms(change.before)
+    new_values = _describe_in_manifest_terms(change.after)
 
     return [
         [field, applied_values.get(field), live_values.get(field), new_values.get(field)]
@@ -127,6 +127,6 @@ def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[
     ]
 
 
-def _describe_declared(record: KeyRecord) -> Json:
+def _describe_in_manifest_terms(record: KeyRecord) -> Json:
     """Describe a key as a manifest declares it: by names, and without a computed expiry date."""
     return describe_record_by_names(record.without_computed_expiry())

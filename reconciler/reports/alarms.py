@@ -70,7 +70,12 @@ def _how_to_extend(applied: KeyRecord, live_key: LiveKey) -> str:
 def stalled_rotation_alarm(
     *, handle: str, record: KeyRecord, next_rotation: datetime | None, now: datetime
 ) -> Alarm | None:
-    """Return an alarm if the last rotation's file is not merged yet, or the next one is late."""
+    """Return an alarm if a key's last rotation awaits a Git merge, or its next rotation is late.
+
+    When keyctl cannot push a new secret's encrypted file to the main branch, it pushes the file to
+    another branch, which `pending_merge` points to. If that branch is lost, so is the secret.
+    Changing the key's `rotation.trigger` then makes keyctl issue another key.
+    """
     if record.pending_merge:
         message = "its new key is in a file that has not reached the main branch"
         remedy = (
@@ -96,7 +101,8 @@ def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> 
 def unfinished_create_alarm(keyring: Keyring) -> Alarm:
     """Report that the creation of a new key has begun and not finished, and say how to finish."""
     current = keyring.current
-    if current and keyring.cause is Cause.SUSPECTED_LEAK:
+    was_started_by_replace_flag = keyring.cause is Cause.SUSPECTED_LEAK
+    if current and was_started_by_replace_flag:
         code = Code.REVOCATION_PENDING
         message = f"its --replace has not finished, so key {current.id} is not deleted yet"
     else:
@@ -109,5 +115,6 @@ def unfinished_create_alarm(keyring: Keyring) -> Alarm:
         message += f": {sanitize(destinations)} lacks the new key"
 
     if current and current.hash_data_summary:
+        # The key's owner supplies its credential, so keyctl cannot generate the new key by itself.
         return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
     return Alarm(code, message, HOW_TO_FINISH)

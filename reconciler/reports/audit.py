@@ -86,7 +86,7 @@ def _apply_rules(audited: _AuditedKey, limits: AuditLimits, now: datetime) -> li
     findings = [_check_open_access(audited), _check_admin_role(audited), _check_managed(audited)]
     if audited.is_old_key:
         # An old key is meant to be on its way out, so a near expiry or a lack of use is no finding.
-        findings.append(_check_overlap_ended(audited, now))
+        findings.append(_check_replaced_key_expired(audited, now))
     else:
         findings.append(_check_expiry(audited, limits.expiring_within, now))
         findings.append(_check_use(audited, limits.unused_for, now))
@@ -120,8 +120,12 @@ def _check_managed(audited: _AuditedKey) -> AuditFinding | None:
     return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
 
 
-def _check_overlap_ended(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
-    """Report an old key that has expired, and only waits to be deleted."""
+def _check_replaced_key_expired(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
+    """Report a replaced key that has expired and can be deleted. Pass only replaced keys.
+
+    A rotation lets the replaced key work beside the new key for a while, called the overlap. keyctl
+    ends the overlap by setting the replaced key's expiry.
+    """
     if not audited.key.settings.is_expired(now):
         return None
     remedy = "Run `keyctl rotate` to delete it."

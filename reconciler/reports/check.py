@@ -62,7 +62,12 @@ class CheckReport(NamedTuple):
 def build_check_report(
     organization_id: str | None, findings: Iterable[Finding], *, run_is_under_way: bool
 ) -> CheckReport:
-    """Sort the findings into a report, and defer those that a run under way may explain."""
+    """Build the report of `keyctl check`, with its findings sorted by key.
+
+    While another keyctl run is changing keys, its half-done work can look like a problem. Findings
+    of that kind are left out, to avoid a false alarm. The report counts those that would have
+    failed the check, so that it does not claim that all is well. Mere warnings need no count.
+    """
     reported = []
     deferred_count = 0
     for finding in findings:

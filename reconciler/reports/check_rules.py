@@ -54,17 +54,23 @@ def unexplained_unmanaged_keys(plan: Plan) -> list[LiveKey]:
 
 
 def collect_findings(facts: CheckFacts) -> list[Finding]:
-    """List the alarms, then the drift, and then the unapplied work that neither explains."""
+    """List what `keyctl check` finds: alarms, edits made outside keyctl, and unapplied changes.
+
+    A problem is reported once, by its cause, and its symptoms are left out.
+    """
     findings = _alarm_findings(facts.status_rows)
 
-    # Where the state is outdated, a handle's drift and changes are only symptoms of that.
+    # If the organization has a newer key than the state knows of, the state is outdated. That has
+    # an alarm already, and any difference from the recorded key is only a symptom.
     outdated_handles = facts.plan.prior.newer_keys.keys()
     for drift in facts.drifts:
         if drift.handle not in outdated_handles:
             findings.append(_drift_finding(facts, drift))
 
-    explained_handles = _drifted_handles(facts.manifest, findings).union(outdated_handles)
-    findings += _not_applied_findings(facts, explained_handles)
+    # The plan would undo each edit made outside keyctl, which is not a second problem.
+    drifted_handles = _handles_with_failing_drift(facts.manifest, findings)
+    already_reported_handles = drifted_handles.union(outdated_handles)
+    findings += _not_applied_findings(facts, already_reported_handles)
     return findings
 
 
@@ -111,22 +117,35 @@ def _unmanaged_key_finding(drift: Drift, unmanaged_policy: str) -> Finding:
 def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
     """Report a change that someone made to a managed key outside keyctl.
 
-    If the change stopped the key from working, the finding is `cut-off`. Otherwise it is `drift`.
+    If the change stopped the key from working, the key may have leaked. The remedy is then a new
+    credential, rather than undoing the change.
     """
-    live = facts.plan.live
     if drift.is_old_key:
-        if live.keys[drift.id].settings.is_usable(live.now):
-            return _plain_drift_finding(facts, drift, handle)
-        remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
-        return Finding(Code.CUT_OFF, "its old key no longer works", remedy, failing=False)
+        return _replaced_key_finding(facts, drift, handle)
 
+    # The manifest may have renamed the key with `movedFrom`, and the plan uses the new name.
     declared_handle = facts.manifest.declared_handle(handle)
     current = facts.plan.prior[declared_handle].current
     if current and current.cut_off:
+        live = facts.plan.live
         instructions = facts.remedies.how_to_get_new_credential(declared_handle, current, live)
         remedy = f"If it is still needed, {instructions}"
         return Finding(Code.CUT_OFF, f"it was {current.cut_off}", remedy)
     return _plain_drift_finding(facts, drift, handle)
+
+
+def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
+    """Report a change that someone made outside keyctl to a key that a rotation has replaced.
+
+    If the key no longer works, that is only a warning, because keyctl was going to delete the key
+    anyway at the end of its grace period (the overlap).
+    """
+    live = facts.plan.live
+    if live.keys[drift.id].settings.is_usable(live.now):
+        return _plain_drift_finding(facts, drift, handle)
+
+    remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
+    return Finding(Code.CUT_OFF, "its old key no longer works", remedy, failing=False)
 
 
 def _plain_drift_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
@@ -139,10 +158,11 @@ def _plain_drift_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
     return Finding(Code.DRIFT, message, remedy)
 
 
-def _drifted_handles(manifest: Manifest, findings: Iterable[Finding]) -> set[str]:
-    """Return the handles whose drift fails the check.
+def _handles_with_failing_drift(manifest: Manifest, findings: Iterable[Finding]) -> set[str]:
+    """Return the names of the keys that fail the check because someone edited them outside keyctl.
 
-    A key that is about to move counts under both its recorded and its declared handle.
+    If the manifest renames a key with `movedFrom`, both names are returned. The finding has the old
+    name from the state, while the plan's changes have the new name.
     """
     handles = set()
     for finding in findings:
@@ -152,49 +172,54 @@ def _drifted_handles(manifest: Manifest, findings: Iterable[Finding]) -> set[str
     return handles
 
 
-def _not_applied_findings(facts: CheckFacts, explained_handles: Collection[str]) -> list[Finding]:
-    """Report what a merge would change or refuse: once for each handle, and once for the manifest.
+def _not_applied_findings(
+    facts: CheckFacts, already_reported_handles: Collection[str]
+) -> list[Finding]:
+    """Report the parts of the manifest that are not applied yet, or that cannot be applied.
 
-    The changes of `explained_handles` are left out, because another finding covers them.
+    Each key gets at most one finding, and so does the manifest as a whole. The changes of
+    `already_reported_handles` are left out, because another finding covers them.
     """
     plan = facts.plan
-    findings_by_handle = _pending_work_findings(facts, explained_handles)
+    findings_by_handle = _unapplied_change_findings(facts, already_reported_handles)
+    for create in plan.recovered_creates:
+        if create.handle not in findings_by_handle:
+            findings_by_handle[create.handle] = _interrupted_create_finding(facts, create.handle)
 
-    # A hold is work that the plan had to leave out. Its reason replaces the handle's finding.
+    # A hold is a change that an apply would have to skip. Its reason matters more than the above.
     for hold in plan.holds:
-        has_outdated_state = hold.handle in plan.prior.newer_keys  # That has its own alarm.
-        if not has_outdated_state:
+        has_outdated_state_alarm = hold.handle in plan.prior.newer_keys
+        if not has_outdated_state_alarm:
             findings_by_handle[hold.handle] = _not_applied(
                 facts, hold.handle, message="it cannot be applied", remedy=hold.message
             )
 
     findings = list(findings_by_handle.values())
     if plan.errors:
-        last_error = plan.errors[-1]
+        last_error = plan.errors[-1]  # One error is enough here. `keyctl plan` lists them all.
         message = "the manifest cannot be applied"
         findings.append(Finding(Code.NOT_APPLIED, message, remedy=last_error.message))
     return findings
 
 
-def _pending_work_findings(
-    facts: CheckFacts, explained_handles: Collection[str]
+def _unapplied_change_findings(
+    facts: CheckFacts, already_reported_handles: Collection[str]
 ) -> dict[str, Finding]:
-    """Report each handle's first unapplied change, or else its unfinished create."""
+    """Report the first unapplied change of each key, unless another finding covers that key."""
     findings_by_handle = {}
     for change in facts.plan.changes:
         handle = change.handle
-        if handle not in explained_handles and handle not in findings_by_handle:
+        if handle not in already_reported_handles and handle not in findings_by_handle:
             message = _describe_unapplied_change(change)
             remedy = f"To apply it, {_how_to_apply(facts, handle)}."
             findings_by_handle[handle] = _not_applied(facts, handle, message=message, remedy=remedy)
-
-    for recovery in facts.plan.recoveries:
-        handle = recovery.create.handle
-        if handle not in findings_by_handle:
-            message = "a create is not finished"
-            remedy = f"To finish it, {_how_to_apply(facts, handle)}."
-            findings_by_handle[handle] = _not_applied(facts, handle, message=message, remedy=remedy)
     return findings_by_handle
+
+
+def _interrupted_create_finding(facts: CheckFacts, handle: str) -> Finding:
+    """Report that an earlier run began to create a key and did not finish."""
+    remedy = f"To finish it, {_how_to_apply(facts, handle)}."
+    return _not_applied(facts, handle, message="a create is not finished", remedy=remedy)
 
 
 def _describe_unapplied_change(change: Change) -> str:
@@ -219,7 +244,12 @@ def _not_applied(facts: CheckFacts, handle: str, *, message: str, remedy: str) -
 
 
 def _how_to_apply(facts: CheckFacts, handle: str) -> str:
-    """Say how to apply one handle's changes: with a command, or in the pipeline if there is one."""
+    """Say how to apply one key's changes: with a command, or in the pipeline if there is one.
+
+    The GitHub pipeline skips changes that no pull request has reviewed. To approve them, the user
+    starts it with a digest, which is a hash of the parts that need review (`review_steps`).
+    """
+    # If the manifest renames the key with `movedFrom`, an apply knows the key by its new name.
     declared_handle = facts.manifest.declared_handle(handle)
     if not facts.remedies.has_pipeline:
         command = facts.remedies.command_line(f"apply --target {declared_handle}")

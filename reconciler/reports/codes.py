@@ -69,7 +69,11 @@ class Code(StrEnum):
     ROTATION_OVERDUE = "rotation-overdue", Command.AUDIT
 
     def __new__(cls, text: str, commands: Command, traits: Trait = Trait.NONE) -> Self:
-        """Make an enum member that equals `text`, and carries the rest of its row as attributes."""
+        """Build an enum member from a definition such as `UNUSED = "unused", Command.AUDIT`.
+
+        The member equals `text`. `commands` are the keyctl commands that can report this code, and
+        `traits` tell `keyctl check` how to treat it, such as whether it counts as drift.
+        """
         code = str.__new__(cls, text)
         code._value_ = text
         code.commands = commands

@@ -53,7 +53,11 @@ class DriftReport(NamedTuple):
     failing: bool
 
     def summary(self) -> str:
-        """Say in one sentence how many keys have drifted, and in which way."""
+        """Say in one sentence how many keys have drifted, and in which way.
+
+        A change to a managed key always makes the report fail. So if a passing report lists any
+        keys, they are all keys that keyctl does not manage.
+        """
         if self.failing:
             kinds = [drift.kind for drift in self.drifts]
             counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in DriftKind)
@@ -137,16 +141,19 @@ def _compare_with_live(
         return recorded.make_drift(DriftKind.DELETED, fields={})
 
     fields = settings_diff(recorded.settings, live_key.settings)
+
+    # Also compare which Query API endpoints the key may call. The state records those only for the
+    # current key, and not for keys that a rotation has replaced.
     current = state[recorded.handle].current
     if current and current.id == recorded.id:
-        fields.update(_bindings_diff(current, live))
+        fields.update(_query_endpoints_diff(current, live))
 
     if not fields:
         return None
     return recorded.make_drift(DriftKind.CHANGED, fields)
 
 
-def _bindings_diff(record: KeyRecord, live: LiveOrganization) -> dict[str, FieldChange]:
+def _query_endpoints_diff(record: KeyRecord, live: LiveOrganization) -> dict[str, FieldChange]:
     """Return the change of a key's `queryEndpoints`, if its live bindings are not as recorded."""
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None or live_bindings == record.bindings:

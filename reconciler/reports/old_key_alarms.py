@@ -17,36 +17,44 @@ from reconciler.reports.codes import Code
 _FINAL_NOTICE = timedelta(days=3)
 
 
-class _Timeline(NamedTuple):
+class _Deadlines(NamedTuple):
     """The times by which the use of an old key is judged."""
 
-    end: datetime
-    use_is_late_from: datetime  # The key's consumers should have left it by then.
-    is_about_to_end: bool  # True only with `maxOverlap`.
+    old_key_end: datetime
+    users_should_switch_by: datetime
+    old_key_ends_soon: bool  # True only with `maxOverlap`.
 
 
 def old_key_alarm(
     *, handle: str, old_key: OldKey, schedule: Schedule, prior: PriorState, live: LiveOrganization
 ) -> Alarm | None:
-    """Return the most urgent alarm about a key that was replaced, or None if nobody must act."""
+    """Return the most urgent alarm about a key that is being phased out, or None if all is well."""
     overdue = _overdue_alarm(handle=handle, old_key=old_key, prior=prior, live=live)
     if overdue:
         return overdue
     if old_key.phase is Phase.AWAITING_MERGE:
         return _expires_before_merge_alarm(old_key)
-    if old_key.phase is Phase.STANDBY:
-        return None  # The new key has not reached every destination, so nobody can switch yet.
-    if not old_key.settings.is_usable(live.now):
-        return None
 
-    timeline = _work_out_timeline(old_key, schedule, live.now)
-    return _handover_alarm(old_key=old_key, timeline=timeline, keyring=prior[handle], live=live)
+    # What remains is to check that the key's users are switching to the new key in time.
+    if old_key.phase is Phase.STANDBY:
+        return None  # No new key has been fully delivered, so there is nothing to switch to yet.
+    if not old_key.settings.is_usable(live.now):
+        return None  # The key has stopped working already, so it has no users left to move.
+
+    deadlines = _work_out_deadlines(old_key, schedule, live.now)
+    return _slow_switch_alarm(
+        old_key=old_key, deadlines=deadlines, keyring=prior[handle], live=live
+    )
 
 
 def _overdue_alarm(
     *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization
 ) -> Alarm | None:
-    """Return an alarm if an old key should have ended, and the server will not stop it."""
+    """Return an alarm if a replaced key should be gone by now.
+
+    Either `--replace` revoked the key and did not get to delete it, or the key still works after
+    the end date that its rotation gave it.
+    """
     due_change = old_keys.due_change(handle, old_key, prior, live)
     if due_change is None:
         return None
@@ -59,14 +67,22 @@ def _overdue_alarm(
         return None
 
     message = f"its old key {old_key.id} still works, though it was to end on {format_time(end)}"
-    if due_change.origin is Origin.EARLIER_RUN:
+    earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
+    if earlier_run_failed_to_set_expiry:
         return Alarm(Code.OLD_KEY_OVERDUE, message, HOW_TO_FINISH)
+
+    # keyctl did set the expiry, so someone must have postponed it since, outside keyctl.
     remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."
     return Alarm(Code.OLD_KEY_OVERDUE, message, remedy)
 
 
 def _expires_before_merge_alarm(old_key: OldKey) -> Alarm | None:
-    """Return an alarm if an old key has an expiry while its successor's file awaits a merge."""
+    """Return an alarm if a replaced key may expire before its users can get the new secret.
+
+    The caller has established that the new secret is in an encrypted file which is not merged into
+    the main branch yet. Until that merge, users have only the old key. The message is printed after
+    the key's name in the manifest, which is what "its" refers to.
+    """
     expire_at = old_key.settings.expire_at
     if expire_at is None:
         return None
@@ -76,26 +92,37 @@ def _expires_before_merge_alarm(old_key: OldKey) -> Alarm | None:
     return Alarm(Code.EXPIRING, message, "Merge its file before then.")
 
 
-def _work_out_timeline(old_key: OldKey, schedule: Schedule, now: datetime) -> _Timeline:
-    """Work out when an old key ends, and from when any use of it is too late.
+def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
+    """Work out when a replaced key ends, and by when its users should have left it.
 
-    The overlap is the time in which both the old and the new key work. Use of the old key is late
-    in the overlap's second half. With `maxOverlap`, the old key may end as soon as it is unused,
-    and use is late from the earliest such end, if that comes sooner.
+    The old and the new key both work for a while, called the overlap. Users should have switched
+    by halfway through, which leaves time to act on an alarm.
     """
-    end = old_key.overlap_end
-    if end is None:
-        end = old_key.overlap_start + schedule.overlap
-    if old_key.settings.expire_at and old_key.phase is not Phase.AWAITING_SUCCESSOR:
-        end = min(end, old_key.settings.expire_at)
-
+    end = _expected_end(old_key, schedule)
     halfway = _halfway_minute(old_key.overlap_start, end)
-    if old_key.earliest_end is None:  # The key has no `maxOverlap`.
-        return _Timeline(end, use_is_late_from=halfway, is_about_to_end=False)
+    if old_key.earliest_end is None:  # The key has no `maxOverlap`, and so gets no final notice.
+        return _Deadlines(end, users_should_switch_by=halfway, old_key_ends_soon=False)
 
-    use_is_late_from = min(halfway, old_key.earliest_end)
-    final_notice_start = max(end - _FINAL_NOTICE, use_is_late_from)
-    return _Timeline(end, use_is_late_from, is_about_to_end=now >= final_notice_start)
+    # `maxOverlap` extends the overlap beyond `earliest_end` for users who are late. They get a
+    # final notice shortly before the extension runs out.
+    users_should_switch_by = min(halfway, old_key.earliest_end)
+    final_notice_start = max(end - _FINAL_NOTICE, users_should_switch_by)
+    return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= final_notice_start)
+
+
+def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
+    """Return when a replaced key should stop working: after its grace period, or at its expiry."""
+    end = old_key.overlap_end
+    if end is None:  # The grace period (the overlap) has not started, so assume the usual length.
+        end = old_key.overlap_start + schedule.overlap
+
+    if old_key.phase is Phase.AWAITING_SUCCESSOR:
+        # This is keyctl's own API key. Here the date says by when a run should have logged in with
+        # the new key, which does not depend on the old key's expiry.
+        return end
+    if old_key.settings.expire_at:
+        return min(end, old_key.settings.expire_at)
+    return end
 
 
 def _halfway_minute(start: datetime, end: datetime) -> datetime:
@@ -107,32 +134,40 @@ def _halfway_minute(start: datetime, end: datetime) -> datetime:
     return max(middle.replace(second=0, microsecond=0), start)
 
 
-def _handover_alarm(
-    *, old_key: OldKey, timeline: _Timeline, keyring: Keyring, live: LiveOrganization
+def _slow_switch_alarm(
+    *, old_key: OldKey, deadlines: _Deadlines, keyring: Keyring, live: LiveOrganization
 ) -> Alarm | None:
-    """Return an alarm if the consumers of a working old key are not moving to the new key."""
-    remedy = _how_to_move_consumers(old_key, timeline.end)
+    """Return an alarm if the users of a replaced key are not switching to the new key in time."""
+    remedy = _how_to_move_consumers(old_key, deadlines.old_key_end)
     used_at = live.keys[old_key.id].used_at
     new_key_is_used = handover.successor_is_used(old_key, keyring, live)
 
-    if used_at and used_at >= timeline.use_is_late_from:
+    if used_at and used_at >= deadlines.users_should_switch_by:
         idle_time = live.now - used_at
         consumers_have_left = _consumers_have_left(old_key, idle_time, new_key_is_used)
-        if timeline.is_about_to_end or not consumers_have_left:
+        if deadlines.old_key_ends_soon or not consumers_have_left:
             message = f"its old key {old_key.id} was still used {format_age(idle_time)} ago"
             return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
-    # The key that keyctl itself runs with is kept until a run has authenticated with the new key.
-    if old_key.phase is Phase.AWAITING_SUCCESSOR and live.now > timeline.end + GRACE_PERIOD:
+    if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
         message = (
             f"no run has authenticated with the new key, so its old key {old_key.id} has no end"
         )
         return Alarm(Code.ROTATION_LATE, message, remedy)
 
-    if timeline.is_about_to_end and not new_key_is_used and _had_visible_users(old_key, live):
+    if deadlines.old_key_ends_soon and not new_key_is_used and _had_visible_users(old_key, live):
         message = f"its new key was never used, and its old key {old_key.id} is about to end"
         return Alarm(Code.NEW_KEY_UNUSED, message, remedy)
     return None
+
+
+def _keyctl_is_late_to_switch(old_key: OldKey, deadlines: _Deadlines, now: datetime) -> bool:
+    """Return whether keyctl's own API key was rotated, and no run has used the new key in time.
+
+    To avoid locking itself out, keyctl sets no end date on the old key until such a run happens.
+    """
+    awaits_run_with_new_key = old_key.phase is Phase.AWAITING_SUCCESSOR
+    return awaits_run_with_new_key and now > deadlines.old_key_end + GRACE_PERIOD
 
 
 def _consumers_have_left(old_key: OldKey, idle_time: timedelta, new_key_is_used: bool) -> bool:

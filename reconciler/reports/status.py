@@ -93,20 +93,21 @@ class StatusFacts(NamedTuple):
 
 
 def build_status_rows(facts: StatusFacts) -> list[StatusRow]:
-    """Build a row for each handle in the state that has a key, or is about to get one."""
+    """Build the rows of `keyctl status`: one for each name (handle) that has managed keys."""
     rows = []
     for handle in facts.prior.state.handles():
-        keyring = facts.prior[handle]
-        if not keyring.key_ids and not _has_unfinished_create(facts.prior, handle):
-            continue
-        record = _record_to_show(keyring)
-        if record:
+        recorded_keys = facts.prior[handle]  # The current key, replaced keys and half-created keys.
+        if not recorded_keys.key_ids and not _has_unfinished_create(facts.prior, handle):
+            continue  # No key exists under this name, and none is being created.
+
+        record = _record_to_show(recorded_keys)
+        if record:  # A row needs a key to describe.
             rows.append(_build_row(facts, handle, record))
     return rows
 
 
 def _has_unfinished_create(prior: PriorState, handle: str) -> bool:
-    """Return whether a handle is owed a new key, or an interrupted create has left a live key."""
+    """Return whether a run began to create a key under this name, and has not finished."""
     if prior[handle].owes_new_key:
         return True
     return any(match.key for match in prior.create_matches_for(handle))
@@ -124,7 +125,11 @@ def _record_to_show(keyring: Keyring) -> KeyRecord | None:
 
 
 def _build_row(facts: StatusFacts, handle: str, record: KeyRecord) -> StatusRow:
-    """Build one handle's status row, with all of its alarms."""
+    """Build the row of `keyctl status` for one entry of the manifest, with all of its alarms.
+
+    `handle` is the entry's name, and `record` is the key that the row shows. The row also covers
+    the entry's other keys in the state (its keyring), such as replaced keys that still work.
+    """
     keyring = facts.prior[handle]
     live_key = facts.live.keys.get(record.id)
     schedule = _schedule_in_force(facts.manifest, handle, record)
@@ -163,10 +168,13 @@ def _schedule_in_force(manifest: Manifest, handle: str, record: KeyRecord) -> Sc
 def _next_rotation(facts: StatusFacts, record: KeyRecord, schedule: Schedule) -> datetime | None:
     """Return when a key is due to be rotated, or None if it never will be."""
     due_at = schedule.due_at(record.created_at)
-    if due_at is None or record.expire_after:
-        return due_at
+    if due_at is None:
+        return None
+    if record.expire_after:
+        return due_at  # Each new key gets a fresh lifetime, so rotation can go on for ever.
 
-    # A successor would have the same fixed `expireAt`, so rotation stops once that has passed.
+    # A new key would have the same fixed `expireAt`, so rotation stops once that date has passed.
+    # Take the date that keyctl applied: `record` has the live date, which anyone may have edited.
     applied = facts.prior.last_applied.get(record.id, record)
     fixed_expiry = applied.settings.expire_at
     if fixed_expiry and fixed_expiry <= max(due_at, facts.live.now):
@@ -177,16 +185,17 @@ def _next_rotation(facts: StatusFacts, record: KeyRecord, schedule: Schedule) ->
 def _current_key_alarms(
     facts: StatusFacts, *, handle: str, record: KeyRecord, next_rotation: datetime | None
 ) -> list[Alarm]:
-    """Return the alarms about the expiry and the rotation of a handle's current key.
-
-    If a run that the state has missed replaced the key, the only alarm is about the outdated state.
-    """
+    """Return the alarms about a key's expiry and about its rotation."""
     newer_key = facts.prior.newer_keys.get(handle)
     if newer_key:
+        # The organization has a newer key than the state knows of, so `record` is outdated and any
+        # other alarm about it would mislead.
         return [outdated_state_alarm(handle, record, newer_key)]
 
+    # `record` has the live settings. Comparing them with the applied ones shows console edits.
+    record_as_applied = facts.prior.last_applied.get(record.id, record)
     expiry = expiry_alarm(
-        applied=facts.prior.last_applied.get(record.id, record),
+        applied=record_as_applied,
         live_key=facts.live.keys.get(record.id),
         next_rotation=next_rotation,
         now=facts.live.now,
@@ -223,16 +232,19 @@ def _key_state(keyring: Keyring, live_key: LiveKey | None, now: datetime) -> Key
 
 
 def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[WaitingOldKey, ...]:
-    """List the old keys that `maxOverlap` keeps working, with what each is waiting for."""
+    """List the replaced keys that keyctl keeps working until their users have switched.
+
+    The manifest's `maxOverlap` asks for this, and limits how long it lasts. Each result says what
+    must happen before the key is deleted, such as the first use of the new key.
+    """
     waiting_keys = []
     for old_key in keyring.old_keys:
-        # Only an old key with `maxOverlap` has both an earliest and a latest end.
-        if old_key.earliest_end is None or old_key.overlap_end is None:
-            continue
+        latest_end = old_key.overlap_end
+        if old_key.earliest_end is None or latest_end is None:
+            continue  # Only `maxOverlap` gives a key both an earliest and a latest end.
         if not old_key.settings.is_usable(live.now):
             continue
 
-        latest_end = old_key.overlap_end
         if old_key.settings.expire_at:
             latest_end = min(latest_end, old_key.settings.expire_at)
         waiting_key = WaitingOldKey(

@@ -10,51 +10,64 @@ from reconciler.plans.plan import Plan
 
 
 def warn_about_likely_mistakes(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
-    """Warn about keys that nobody can use, rotations that are stuck, and accidental recreates."""
-    changed_handles = {
+    """Warn about things that the plan allows, but that the user probably does not intend."""
+    handles_changing_current_key = {
         change.handle for change in plan.changes if not isinstance(change, OldKeyChange)
     }
     for handle, key in keys.items():
-        if not key.access_list:
-            message = f"{handle}: the empty `ipAccessList` denies all addresses."
-            yield warning(message, key.location_of("ipAccessList"))
+        yield from _warn_about_empty_access_list(key)
+        yield from _warn_if_running_with_replaced_key(plan, key)
 
-        if _runs_with_old_key(plan, handle):
-            message = (
-                f"{handle}: keyctl still runs with the old key, which gets no end until a run "
-                "authenticates with the new one. Check that this job reads the key's destination."
-            )
-            yield warning(message, key.location_of("secret"))
-
-        if handle not in changed_handles and _needs_expiry_warning(plan, key):
+        # If the plan changes the current key, the user may be dealing with its expiry already.
+        if handle not in handles_changing_current_key and _needs_expiry_warning(plan, key):
             message = f"{handle} has expired. Move its expiry, or replace it."
             yield warning(message, key.location_of())
 
-    yield from _warn_about_missing_moves(plan, keys)
+    yield from _warn_about_missing_moved_from(plan, keys)
 
 
-def _runs_with_old_key(plan: Plan, handle: str) -> bool:
-    """Return whether keyctl still authenticates with a key that this handle has rotated away."""
-    return any(
-        old.phase is Phase.AWAITING_SUCCESSOR and old.id in plan.live.running_key_ids
-        for old in plan.prior[handle].old_keys
+def _warn_about_empty_access_list(key: DesiredKey) -> Iterator[Diagnostic]:
+    """Warn about a key that nobody can use, because its IP access list is empty."""
+    if not key.access_list:
+        message = f"{key.handle}: the empty `ipAccessList` denies all addresses."
+        yield warning(message, key.location_of("ipAccessList"))
+
+
+def _warn_if_running_with_replaced_key(plan: Plan, key: DesiredKey) -> Iterator[Diagnostic]:
+    """Warn if keyctl's own API key was rotated, but this run still authenticates with the old key.
+
+    To avoid locking itself out, keyctl sets no end date on the old key until a run has used the new
+    key. So the rotation cannot finish until the job picks up the new secret.
+    """
+    runs_with_replaced_key = any(
+        old_key.phase is Phase.AWAITING_SUCCESSOR and old_key.id in plan.live.running_key_ids
+        for old_key in plan.prior[key.handle].old_keys
     )
+    if runs_with_replaced_key:
+        message = (
+            f"{key.handle}: keyctl still runs with the old key, which gets no end until a run "
+            "authenticates with the new one. Check that this job reads the key's destination."
+        )
+        yield warning(message, key.location_of("secret"))
 
 
 def _needs_expiry_warning(plan: Plan, key: DesiredKey) -> bool:
-    """Return whether the handle's current key has expired, and nothing else accounts for that."""
+    """Return whether a key has expired, unless that was deliberate or has another warning."""
     current = plan.prior[key.handle].current
     if current is None or not current.settings.is_expired(plan.live.now):
         return False
     if current.cut_off:
-        return False  # Someone stopped the key on purpose.
+        return False  # Someone stopped the key on purpose, for example in the console.
 
-    # `policy.warn_about_fixed_expiry` reports a rotating key whose `expireAt` has passed.
-    is_reported_elsewhere = key.is_past_expiry(plan.live.now) and bool(key.schedule.every)
-    return not is_reported_elsewhere
+    # `policy.warn_about_fixed_expiry` already warns about a key for which both of these are true.
+    manifest_date_has_passed = key.is_past_expiry(plan.live.now)
+    rotates_on_schedule = bool(key.schedule.every)
+    return not (manifest_date_has_passed and rotates_on_schedule)
 
 
-def _warn_about_missing_moves(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+def _warn_about_missing_moved_from(
+    plan: Plan, keys: Mapping[str, DesiredKey]
+) -> Iterator[Diagnostic]:
     """Suggest `movedFrom` where a plan deletes one key and creates another with the same name."""
     deleted_handles_by_name = {
         change.before.settings.name: change.handle

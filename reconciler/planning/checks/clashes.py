@@ -61,8 +61,7 @@ def check_names_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
         return
 
     unmanaged_ids_by_name = _unmanaged_ids_by_name(plan)
-    # A key that an interrupted create may have made gets its own error from the recovery.
-    already_reported_ids = _uncertain_key_ids(plan)
+    already_reported_ids = _key_ids_with_interrupted_create_error(plan)
     for change in new_keys:
         key = keys[change.handle]
         unmanaged_id = unmanaged_ids_by_name.get(key.name)
@@ -80,11 +79,17 @@ def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
     return ids_by_name
 
 
-def _uncertain_key_ids(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that a pending create may or may not have made."""
+def _key_ids_with_interrupted_create_error(plan: Plan) -> set[str]:
+    """Return the IDs of the keys that an error already names as possibly created by keyctl.
+
+    If a run is interrupted just after it sends a create request, keyctl never learns the new key's
+    ID, and has to look for a live key that matches the request. A doubtful match is an error.
+    """
     key_ids: set[str] = set()
     for match in plan.prior.create_matches:
-        if match.create.stage is Stage.SENT:
+        # For a request that keyctl has given up on, a doubtful match is only a warning.
+        awaits_reply = match.create.stage is Stage.SENT
+        if awaits_reply:
             key_ids.update(key.id for key in match.uncertain_keys)
     return key_ids
 

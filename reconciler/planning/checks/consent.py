@@ -19,10 +19,11 @@ class Consent(NamedTuple):
 
 
 def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
-    """Refuse each change that needs a consent which the user has not given.
+    """Refuse each change that needs a command-line flag which the user has not passed.
 
-    Consent is needed to bring back a key that someone cut off, to pass a secret to a command, and
-    to keep a secret on this machine.
+    Bringing back a key that someone stopped outside keyctl needs --allow-reenable, because the key
+    may have leaked. Passing a secret to a command needs --allow-command. In CI, saving a secret on
+    the runner's own disk needs --secrets-dir, because that disk vanishes after the job.
     """
     handles_with_local_secrets = []
     for change in plan.changes:
@@ -40,7 +41,9 @@ def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
                 handles_with_local_secrets.append(handle)
 
     if handles_with_local_secrets:
-        yield _refuse_default_folder(handles_with_local_secrets, in_pipeline=consent.in_pipeline)
+        yield _refuse_secrets_left_on_ci_runner(
+            handles_with_local_secrets, in_pipeline=consent.in_pipeline
+        )
 
 
 def _unpermitted_destinations(change: Change, consent: Consent) -> Iterator[Destination]:
@@ -54,8 +57,13 @@ def _unpermitted_destinations(change: Change, consent: Consent) -> Iterator[Dest
             yield destination
 
 
-def _refuse_default_folder(handles: list[str], *, in_pipeline: bool) -> Diagnostic:
-    """Build the error for secrets that would be lost with the disk of a CI runner."""
+def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) -> Diagnostic:
+    """Build the error for new secrets that would be lost with the disk of a CI runner.
+
+    `in_pipeline` is true in the jobs that `keyctl init` generates, and false in any other CI
+    script. The generated jobs cannot pass --secrets-dir, so their remedy is a pull request. That
+    pull request can also replace a leaked key, since a new `rotation.trigger` forces a rotation.
+    """
     remedy = "Give each a `secret` destination"
     if in_pipeline:
         remedy += (
@@ -72,7 +80,7 @@ def _refuse_default_folder(handles: list[str], *, in_pipeline: bool) -> Diagnost
 
 
 def _describe_refused_reenabling(change: Change) -> str:
-    """Explain that a key was cut off and may have leaked, and list the user's three choices."""
+    """Explain that a key was stopped outside keyctl, and list the user's three choices."""
     handle = change.handle
     if change.after and change.after.hash_data_summary:
         how_to_renew = "commit new `hashData`"
@@ -87,19 +95,24 @@ def _describe_refused_reenabling(change: Change) -> str:
 
 
 def check_future_rotations(plan: Plan, permissions: frozenset[Permission]) -> Iterator[Diagnostic]:
-    """Report each schedule that this plan sets, if CI would refuse the key's first rotation.
+    """Report each key that gets a rotation schedule now, but that CI would later refuse to rotate.
 
-    CI refuses to rotate a key whose secret would stay on the runner.
+    A key that declares no `secret` has its secret saved in a local folder, which a CI runner loses.
+    Only existing keys are checked, because `check_consent` already refuses to create such a key.
     """
-    if Permission.KEEP_ON_THIS_MACHINE in permissions:
-        return
+    may_save_secrets_locally = Permission.KEEP_ON_THIS_MACHINE in permissions
+    if may_save_secrets_locally:
+        return  # The run is not in CI, or the user passed --secrets-dir.
 
     for change in plan.changes:
         if change.after is None or not _sets_schedule_of_existing_key(change):
             continue
 
-        needed = {destination.required_permission for destination in change.after.destinations}
-        if Permission.KEEP_ON_THIS_MACHINE in needed:
+        saves_secret_locally = any(
+            destination.required_permission is Permission.KEEP_ON_THIS_MACHINE
+            for destination in change.after.destinations
+        )
+        if saves_secret_locally:
             yield Diagnostic(
                 f"{change.handle} cannot rotate in CI until it has a `secret` destination."
             )

@@ -51,7 +51,11 @@ def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) ->
 
 
 def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
-    """Check that the replacement of a `hashData` key gives it a credential that is really new."""
+    """Refuse to replace a key with one that has the very same credential.
+
+    This can happen with `hashData`, where the key's owner makes the credential and the manifest has
+    only its hashes. `keyIdSuffix` in that block is just a label, and not part of the credential.
+    """
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
     old_hashes = change.before.hash_data_summary
@@ -59,10 +63,12 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
     if old_hashes is None or new_hashes is None:
         return
 
-    if old_hashes == new_hashes:
+    is_unchanged = old_hashes == new_hashes
+    is_same_credential = key.hash_data is not None and key.hash_data.matches(old_hashes)
+    if is_unchanged:
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.location_of("hashData"))
-    elif key.hash_data and key.hash_data.matches(old_hashes):
+    elif is_same_credential:
         message = (
             f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Put it "
             "back, or make a new credential with `keyctl hash --generate`."
@@ -77,7 +83,11 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
 
 
 def check_scope(change: Change, key: DesiredKey, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Refuse to import a key whose name is outside the manifest's `scope`, or to give it one."""
+    """Refuse to import, create or rename a key if its name is outside the manifest's `scope`.
+
+    `scope` says which key names this manifest may manage, so that it leaves other teams' keys
+    alone.
+    """
     if change.after is None:
         return
     old_name = change.before.settings.name if change.before else None

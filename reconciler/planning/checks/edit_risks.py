@@ -22,11 +22,19 @@ def find_edit_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iter
 
     if before.schedule and after.schedule:
         yield from _weaker_schedule_risks(before.schedule, after.schedule)
+    yield from _removed_max_overlap_risks(before, after)
+
+    if isinstance(change, NewKey):  # Only a new key has a secret to deliver.
+        yield from _new_destination_risks(before, after)
+
+
+def _removed_max_overlap_risks(before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
+    """Flag the removal of `maxOverlap`, which keeps a replaced key working while it is in use.
+
+    Without that setting, a replaced key stops after a fixed time, even if it still has users.
+    """
     if before.max_overlap and not after.max_overlap:
         yield Risk("rotation-weakened", "an old key no longer waits for its users to leave it")
-
-    if isinstance(change, NewKey):
-        yield from _new_destination_risks(before, after)
 
 
 def _added_role_risks(before: Settings, after: Settings) -> Iterator[Risk]:
@@ -77,28 +85,38 @@ def _lifetime_of(record: KeyRecord, expire_at: datetime) -> timedelta:
 
 
 def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
-    """Flag a change that brings back a key which was disabled, or was cut off outside keyctl."""
+    """Flag a change that makes a stopped key work again, or replaces it with a working key.
+
+    If someone stopped the key outside keyctl, as in the console, the reason may have been a leak.
+    """
     if not _restores_access(change, before, after):
         return
 
-    if before.cut_off:
-        condition = f"was {before.cut_off} outside keyctl, and may have leaked,"
+    how_it_was_stopped = before.cut_off  # Such as "disabled" or "expired".
+    if how_it_was_stopped:
+        subject = f"a key that was {how_it_was_stopped} outside keyctl, and may have leaked,"
     else:
-        condition = "is disabled"
-    outcome = "is replaced by an enabled one" if isinstance(change, NewKey) else "works again"
-    yield Risk("reenable", f"a key that {condition} {outcome}")
+        subject = "a key that is disabled"
+
+    if isinstance(change, NewKey):
+        yield Risk("reenable", f"{subject} is replaced by an enabled one")
+    else:
+        yield Risk("reenable", f"{subject} works again")
 
 
 def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> bool:
-    """Return whether a change enables a stopped key, or replaces it with an enabled one."""
+    """Return whether a change gives access back to the users of a key that does not work."""
     if after.settings.enabled and not before.settings.enabled:
         return True
-    if before.cut_off is None:
+
+    # Someone can also stop a key in the console by expiring it, or removing its roles or addresses.
+    was_stopped_outside_keyctl = before.cut_off is not None
+    if not was_stopped_outside_keyctl:
         return False
 
-    # A key can be cut off without being disabled, such as by an early expiry.
-    gets_enabled_successor = isinstance(change, NewKey) and after.settings.enabled
-    return gets_enabled_successor or change.undoes_cut_off is not None
+    gets_enabled_replacement = isinstance(change, NewKey) and after.settings.enabled
+    makes_key_work_again = change.undoes_cut_off is not None
+    return gets_enabled_replacement or makes_key_work_again
 
 
 def _weaker_schedule_risks(before: Schedule, after: Schedule) -> Iterator[Risk]:

@@ -32,14 +32,17 @@ def check_bindings(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
 
 
 def _check_binding_changes(change: Change, plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Report each of a change's Query API binds and unbinds that the API would refuse."""
+    """Report each Query API endpoint whose list of allowed keys a change needs to edit, but cannot.
+
+    Such a problem is never an error if the change revokes a key, because a key that may have leaked
+    must be stopped regardless. keyctl then warns, and leaves the endpoint to the user.
+    """
     key = manifest.keys.get(change.handle)
     problems = [*_problems_with_binds(change), *_problems_with_unbinds(change, plan)]
     for problem in problems:
         message = f"{change.handle}: {problem.message}"
         location = key.location_of("queryEndpoints") if key else None
 
-        # No endpoint may hold up a revocation. The binding then fails on its own.
         if problem.blocks_change and not change.revokes:
             yield Diagnostic(message, location).for_handles(change.handle)
         else:
@@ -47,7 +50,11 @@ def _check_binding_changes(change: Change, plan: Plan, manifest: Manifest) -> It
 
 
 def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
-    """Describe each endpoint that a change cannot bind, because it was made in the console."""
+    """Describe each Query API endpoint that a change cannot add its key to.
+
+    An endpoint lists the keys that may call it, and to bind a key is to add the key to that list.
+    The API cannot edit the list of an endpoint that someone made in the web console.
+    """
     for endpoint in change.binds:
         if not endpoint.made_in_console:
             continue
@@ -67,9 +74,11 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
 
 
 def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
-    """Return whether a new key should be created even though it cannot be bound to this endpoint.
+    """Return whether to create a key even though it cannot be given access to a Query API endpoint.
 
-    That is so if it replaces a revoked key, or only inherits the endpoint from a deleted key.
+    Normally keyctl waits, so that the endpoint's callers keep a key that works. It does not wait if
+    the previous key must be revoked. Nor does it wait if the previous key is already deleted,
+    unless the manifest explicitly asks for this endpoint.
     """
     if not isinstance(change, NewKey):
         return False
@@ -77,8 +86,9 @@ def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
         return True
 
     bindings = change.after.bindings
-    is_declared = bindings is not None and endpoint in bindings.endpoints
-    return change.before is None and not is_declared
+    manifest_lists_endpoint = bindings is not None and endpoint in bindings.endpoints
+    previous_key_exists = change.before is not None
+    return not previous_key_exists and not manifest_lists_endpoint
 
 
 def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProblem]:
@@ -92,17 +102,23 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
         if endpoint.made_in_console:
             message = f"{endpoint} {_MADE_IN_CONSOLE}. Remove the key from it in the console."
             yield _BindingProblem(message, blocks_change=key_stays)
-        elif key_stays and _leaves_named_endpoint_empty(change, endpoint, plan):
+        elif key_stays and _removes_last_required_key(change, endpoint, plan):
             message = f"{endpoint} needs one key at least. Bind another first, or delete it."
             yield _BindingProblem(message, blocks_change=True)
 
 
-def _leaves_named_endpoint_empty(change: Change, endpoint: QueryEndpoint, plan: Plan) -> bool:
-    """Return whether a named endpoint would have no live key once this handle's keys leave it."""
-    is_service_wide = not endpoint.id
-    if is_service_wide or not endpoint.key_ids:
-        return False
+def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Plan) -> bool:
+    """Return whether a change takes the last key off a Query API endpoint that must have a key.
 
+    The endpoint of a single query must list at least one key. A service-wide endpoint need not.
+    """
+    is_service_wide = not endpoint.id
+    if is_service_wide:
+        return False
+    if not endpoint.key_ids:
+        return False  # keyctl knows of no key on the endpoint, so there is no last key to remove.
+
+    # The changed key leaves the endpoint together with any older keys that it has replaced.
     leaving_ids = set(plan.prior[change.handle].key_ids)
     if change.before:
         leaving_ids.add(change.before.id)
@@ -137,11 +153,17 @@ def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
 
 
 def ends_a_key(change: Change, plan: Plan) -> bool:
-    """Return whether a change replaces or deletes a key, which any endpoint may be bound to."""
+    """Return whether a change replaces or deletes an existing key.
+
+    Before such a change, keyctl needs to know which Query API endpoints list that key.
+    """
     if isinstance(change, NewKey):
+        # Even a create takes over from any keys that the state still has under the same name.
         has_earlier_keys = bool(plan.prior[change.handle].key_ids)
         return change.before is not None or has_earlier_keys
-    return change.after is None and not isinstance(change, Forget)
+    if isinstance(change, Forget):
+        return False  # keyctl only stops managing the key, which keeps working.
+    return change.after is None
 
 
 def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
@@ -192,11 +214,15 @@ def check_ids_are_resolved(plan: Plan) -> Iterator[Diagnostic]:
     """
     for change in plan.changes:
         yield from _check_role_ids(change)
-        yield from _check_endpoint_ids(change, plan)
+        yield from _check_endpoints_were_found(change, plan)
 
 
 def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
-    """Refuse a change that would give its key a role whose ID keyctl could not find out."""
+    """Refuse a change that would give its key a role whose ID keyctl could not find out.
+
+    keyctl learns a role's ID from the organization's list of roles, or from any existing key that
+    has the role. In the message, "this key" is the API key that keyctl authenticates with.
+    """
     if change.after is None:
         return
 
@@ -209,10 +235,11 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
             ).for_handles(change.handle)
 
 
-def _check_endpoint_ids(change: Change, plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse a change that binds or unbinds an endpoint of a service that keyctl could not read."""
-    if change.revokes and change.after:
-        return  # No endpoint may hold up the disabling or the replacement of a revoked key.
+def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnostic]:
+    """Refuse to edit the allowed keys of a Query API endpoint that keyctl could not read."""
+    is_delete = change.after is None
+    if change.revokes and not is_delete:
+        return  # The key may have leaked, so disabling or replacing it must go ahead regardless.
 
     for endpoint in (*change.binds, *change.unbinds):
         if not plan.live.endpoints.has_read(endpoint.service_id):

@@ -27,8 +27,8 @@ def check_guards(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
             yield diagnostic.for_handles(change.handle)
 
     keys = _keys_in_plan(plan, manifest)
-    yield from lockout.check_recoveries(plan)
-    yield from protection.check_recoveries(plan, keys)
+    yield from lockout.check_interrupted_creates(plan)
+    yield from protection.check_interrupted_creates(plan, keys)
     yield from clashes.check_destinations_are_free(plan, keys)
     yield from clashes.check_names_are_free(plan, keys)
     yield from policy.too_many_deletes(manifest.policy, plan)

@@ -28,12 +28,12 @@ def check_change(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator
 
 
 def _is_safe_for_running_key(change: Change) -> bool:
-    """Return whether this kind of change leaves the API key that keyctl runs with working."""
+    """Return whether keyctl can make this change to its own API key without locking itself out."""
     if isinstance(change, Forget):
-        return True
+        return True  # keyctl only stops managing the key, which keeps working.
 
-    # In a rotation with an overlap, the old key gets its expiry only from a run that has
-    # authenticated with the new key.
+    # With an overlap, the old key keeps working until a later run has logged in with the new key.
+    # The exception is `state: disabled`, which disables the old key as well as the new key.
     if isinstance(change, Replace) and change.overlap:
         return change.after.settings.enabled
     return False
@@ -68,10 +68,14 @@ def _describe_refusal(change: Change, verb: str, plan: Plan) -> str:
     return f"{change.handle}: {refusal} to {verb} {_describe_running_key(plan)}. {remedy}."
 
 
-def check_recoveries(plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse to recover an interrupted create if that may end the API key that keyctl runs with."""
-    handles_by_endangered_id = _keys_that_recovery_may_end(plan)
-    # If the handle's new key has an overlap, the running key works until its successor is used.
+def check_interrupted_creates(plan: Plan) -> Iterator[Diagnostic]:
+    """Refuse to clean up after an interrupted run if that may delete keyctl's own API key.
+
+    An interrupted run can leave behind a key whose secret it had already delivered, and keyctl may
+    now be authenticating with that key. The cleanup may delete the key, and so lock keyctl out.
+    """
+    handles_by_endangered_id = _leftover_keys_at_risk(plan)
+    # A replacement with an overlap is safe: keyctl's key then works until a run uses the new key.
     handles_with_overlap = {change.handle for change in plan.new_keys if change.overlap}
 
     for key_id in sorted(plan.live.running_key_ids):
@@ -85,30 +89,34 @@ def check_recoveries(plan: Plan) -> Iterator[Diagnostic]:
         yield _lockout_diagnostic(message, location=None, plan=plan).for_handles(handle)
 
 
-def _keys_that_recovery_may_end(plan: Plan) -> dict[str, str]:
-    """Map the ID of each key that an interrupted create left, and this plan may end, to its handle.
+def _leftover_keys_at_risk(plan: Plan) -> dict[str, str]:
+    """Find the keys that interrupted runs left behind, and that this plan may delete.
 
-    Those are the keys of the plan's recoveries, and the standby keys of each handle that gets a
-    new key. A standby key is kept only because a destination may hold its secret.
+    The result maps each key's ID to its handle, which is its name in the manifest.
     """
     handles_by_key_id = {}
+
+    # An apply deletes the key of an interrupted create, unless the key turns out to be needed.
     for recovery in plan.recoveries:
         if recovery.key_id is not None:
             handles_by_key_id[recovery.key_id] = recovery.create.handle
 
+    # A standby key is kept only because a secret store may hold it. A new key overwrites that
+    # secret, so the standby key is then retired.
     for change in plan.new_keys:
         for standby_key in plan.prior[change.handle].standby_keys:
             handles_by_key_id[standby_key.id] = change.handle
     return handles_by_key_id
 
 
-def warn_about_planning_key(plan: Plan, key_ids: frozenset[str]) -> Iterator[Diagnostic]:
-    """Warn, before a merge, if the plan ends the API key that the pipeline's plan job runs with.
+def warn_about_planning_key(plan: Plan, plan_job_key_ids: frozenset[str]) -> Iterator[Diagnostic]:
+    """Warn if a merge would stop the API key that the pipeline's plan job authenticates with.
 
-    `key_ids` are the keys that this job may be running with.
+    A pipeline has two API keys: a read-only key for plans and checks, and an admin key for applies.
+    `plan_job_key_ids` are the live keys that may be the read-only key.
     """
-    # The key that applies the merge has a guard of its own.
-    planning_key_ids = key_ids - plan.live.running_key_ids
+    admin_key_ids = plan.live.running_key_ids  # `check_change` already warns about these.
+    planning_key_ids = plan_job_key_ids - admin_key_ids
     for change in plan.changes:
         if change.before is None or change.before.id not in planning_key_ids:
             continue

@@ -37,11 +37,11 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
 
 
 def _how_change_stops_key(change: Change, live_settings: Settings, now: datetime) -> str | None:
-    """Return the verb for how a change stops its key at once, or None if the key keeps working."""
+    """Return the verb for how a change stops an existing key at once, or None if it does not."""
     if change.after is None:
         return "deletes"
     if isinstance(change, NewKey) and not change.overlap:
-        return "deletes"
+        return "deletes"  # The replaced key gets no time to keep working beside the new key.
 
     after = change.after.settings
     if live_settings.enabled and not after.enabled:

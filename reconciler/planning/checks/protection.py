@@ -25,35 +25,51 @@ def check_change(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator
 
 
 def _may_replace_protected_key(change: Replace, key: DesiredKey | None) -> bool:
-    """Return whether `preventDestroy` allows this replacement.
+    """Return whether a key may be replaced even though it has `preventDestroy`.
 
-    It allows a rotation that the manifest declares, and the completion of a replacement that was
-    allowed when it began.
+    A rotation that the manifest declares is allowed. So is finishing a replacement that was allowed
+    when it began.
     """
-    declares_rotation = key is not None and key.rotation is not None
-    has_generated_secret = change.before.hash_data_summary is None
-    if declares_rotation and has_generated_secret and change.reason is not Reason.ON_DEMAND:
-        return True
-
     if change.reason is Reason.REPLACE_UNFINISHED:
-        return True  # That `--replace` began before the key was protected.
+        return True  # An earlier `--replace` began before the key was protected.
+    return _is_declared_rotation(change, key) or _resumes_allowed_rotation(change)
 
-    # If the state already had the key as protected, only a rotation can have begun to replace it.
+
+def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
+    """Return whether a replacement counts as a rotation under the key's `rotation` block."""
+    if change.reason is Reason.ON_DEMAND:
+        return False  # `--replace` deletes the old key at once, which revokes it.
+    if change.before.hash_data_summary is not None:
+        return False  # keyctl cannot rotate a key whose owner supplies the credential (`hashData`).
+    return key is not None and key.rotation is not None
+
+
+def _resumes_allowed_rotation(change: Replace) -> bool:
+    """Return whether a change finishes an interrupted rotation of a key with `preventDestroy`."""
     is_resumed = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
-    keeps_destinations = change.before.has_same_destinations(change.after)
-    return is_resumed and keeps_destinations and change.before.prevent_destroy
+    if not is_resumed:
+        return False
+    if not change.before.has_same_destinations(change.after):
+        return False  # Sending the secret somewhere else is more than finishing the rotation.
+
+    # keyctl starts no other kind of replacement on a protected key. So if the key was protected
+    # before the interruption, the interrupted work must have been a rotation.
+    return change.before.prevent_destroy
 
 
-def check_recoveries(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
-    """Refuse to delete a protected key whose first create was interrupted, if it may be in use.
+def check_interrupted_creates(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    """Refuse to delete a half-created key that has `preventDestroy` and may already be in use.
 
-    Such a key is not its handle's current key yet. If the handle leaves the manifest, a recovery
-    would delete it, and no change in the plan would show that.
+    A run can be interrupted after it delivers a new key's secret. If someone then removes the key
+    from the manifest, the next apply deletes the key while it cleans up. The plan lists no delete
+    for that cleanup, so the usual `preventDestroy` check would miss it.
     """
     for recovery in plan.recoveries:
         create = recovery.create
-        if create.handle in keys or plan.prior[create.handle].current:
-            continue  # The handle is still declared, or this create is not its first.
+        if create.handle in keys:
+            continue  # The manifest still declares the key.
+        if plan.prior[create.handle].current:
+            continue  # The create was replacing a key, and the usual check covers that key.
 
         may_be_in_use = create.may_be_in_use and recovery.key_id in plan.live.keys
         if may_be_in_use and create.record.prevent_destroy:

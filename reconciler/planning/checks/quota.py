@@ -37,9 +37,7 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
     if not new_keys:
         return
 
-    # A replacement with no overlap adds no key, but it still needs room for one while it runs.
-    added_keys = [change for change in new_keys if adds_a_key(change)]
-    peak_count = _key_count_before_creates(plan, quota) + max(1, len(added_keys))
+    peak_count = _key_count_before_creates(plan, quota) + _room_needed_for(new_keys)
     limit = _limit_of(quota)
     if peak_count <= limit:
         return
@@ -50,11 +48,21 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
         yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
         return
 
-    # The error names only the least urgent new keys, so that holding those lets the rest go ahead.
+    # The error names only the least urgent new keys, so that a run can still make the rest.
     excess = peak_count - limit
     least_urgent = sorted(new_keys, key=_priority_of)[-excess:]
     error = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
     yield error.for_handles(*(change.handle for change in least_urgent))
+
+
+def _room_needed_for(new_keys: list[NewKey]) -> int:
+    """Return how much free room the quota must have for these creates and replacements.
+
+    A replacement that deletes its old key at once does not raise the total. It still needs room for
+    one key for a moment, because the new key is created before the old key is deleted.
+    """
+    lasting_additions = [change for change in new_keys if adds_a_key(change)]
+    return max(1, len(lasting_additions))
 
 
 def _limit_of(quota: Quota | None) -> int:
@@ -67,26 +75,38 @@ def _key_count_before_creates(plan: Plan, quota: Quota | None) -> int:
     if quota:
         key_count = max(key_count, quota.usage)
 
-    freed_ids = _key_ids_freed_before_creates(plan) & plan.live.keys.keys()
-    return key_count - len(freed_ids)
+    freed_ids = _leftover_key_ids_needing_no_room(plan) | _key_ids_deleted_before_creates(plan)
+    freed_live_ids = freed_ids & plan.live.keys.keys()
+    return key_count - len(freed_live_ids)
 
 
-def _key_ids_freed_before_creates(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that stop counting against the quota before keys are created."""
-    # An interrupted create's key is deleted, or becomes the new key, unless it must stay beside it.
-    freed_ids = set()
+def _leftover_key_ids_needing_no_room(plan: Plan) -> set[str]:
+    """Return the IDs of the keys from interrupted runs that need no room of their own in the quota.
+
+    An apply usually deletes such a key, or uses it in place of a planned new key, which is counted
+    already. The key needs its own room only if it must keep working beside the new key.
+    """
+    key_ids = set()
     for recovery in plan.recoveries:
         if recovery.key_id is not None and not recovery.needs_quota:
-            freed_ids.add(recovery.key_id)
+            key_ids.add(recovery.key_id)
+    return key_ids
 
-    # A delete that comes after its handle's new key makes no room for that key.
-    handles_past_new_key = set()
+
+def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
+    """Return the IDs of the keys that the plan deletes early enough to make room for new keys.
+
+    The changes of one manifest entry run in order, so a delete after its create comes too late.
+    """
+    key_ids = set()
+    handles_already_created = set()
     for change in plan.changes:
+        is_too_late = change.handle in handles_already_created
         if isinstance(change, NewKey):
-            handles_past_new_key.add(change.handle)
-        elif isinstance(change, Delete | DeleteOld) and change.handle not in handles_past_new_key:
-            freed_ids.add(change.before.id)
-    return freed_ids
+            handles_already_created.add(change.handle)
+        elif isinstance(change, Delete | DeleteOld) and not is_too_late:
+            key_ids.add(change.before.id)
+    return key_ids
 
 
 def _describe_remedy(plan: Plan) -> str:

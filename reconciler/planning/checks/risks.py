@@ -17,6 +17,7 @@ from reconciler.planning.checks import edit_risks, outage_risks
 
 def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iterator[Risk]:
     """Yield everything about a change that a reviewer should look at twice."""
+    # A key that was already replaced only follows its replacement, whose access is judged instead.
     if change.after and not isinstance(change, OldKeyChange):
         yield from _broad_access_risks(change, change.after.settings)
         yield from _unverified_role_risks(change.before, change.after, live)
@@ -25,9 +26,10 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
     if change.before and change.after:
         yield from edit_risks.find_edit_risks(change, change.before, change.after)
 
-    yield from _earlier_cut_off_risks(change)
-    yield from _import_with_replacement_risks(change, keyring)
+    yield from _inherited_reenabling_risks(change)
+    yield from _imported_and_replaced_risks(change, keyring)
 
+    # Forgetting a key only stops keyctl from managing it, so its users cannot lose access.
     if not isinstance(change, Forget):
         yield from outage_risks.find_outage_risks(change, keyring, live)
 
@@ -92,15 +94,21 @@ def _query_access_risks(
         yield Risk("query-access-added", message)
 
 
-def _earlier_cut_off_risks(change: Change) -> Iterator[Risk]:
-    """Flag a change that restores access which someone cut off on another key of the handle."""
+def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
+    """Flag a change that restores access after someone stopped a related key outside keyctl.
+
+    One manifest entry can have several keys, such as a key left by an interrupted run. If someone
+    stopped any of them in the console, a working key gives that access back.
+    """
     if change.before and change.before.cut_off:
-        return  # The changed key itself was cut off, which `edit_risks` reports.
-    if change.undoes_cut_off:
-        yield Risk("reenable", f"a key of this handle was {change.undoes_cut_off} outside keyctl")
+        return  # The stopped key is the changed key itself, which `edit_risks` reports.
+
+    how_it_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
+    if how_it_was_stopped:
+        yield Risk("reenable", f"a key of this handle was {how_it_was_stopped} outside keyctl")
 
 
-def _import_with_replacement_risks(change: Change, keyring: Keyring) -> Iterator[Risk]:
+def _imported_and_replaced_risks(change: Change, keyring: Keyring) -> Iterator[Risk]:
     """Flag the replacement of a key that is not in the state yet, because this plan imports it."""
     if isinstance(change, Replace) and change.before.id not in keyring.key_ids:
         message = "this plan imports the key and replaces it: its users must move to the new secret"
