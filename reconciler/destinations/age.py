@@ -127,16 +127,17 @@ class AgeFile(EncryptedFile):
     def after_move(
         self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
     ) -> Destination:
-        """Return the file that holds the secret once its key has moved to a new handle.
+        """Return the file that holds a key's secret once its manifest entry (handle) is renamed.
 
-        A file at the default path is named for its handle. It follows the key if the new handle
-        declares the default path too. Any other file stays where it is.
+        A file at the default path is named for its entry, so it is renamed too. Any other file
+        stays where it is. `declared_slots` identify the files that the renamed entry writes to.
         """
         if self.path != _DEFAULT_PATH.format(old_handle):
             return self
 
         renamed_file = replace(self, path=_DEFAULT_PATH.format(new_handle))
-        if renamed_file.slots.issubset(declared_slots):
+        new_entry_uses_default_path = renamed_file.slots.issubset(declared_slots)
+        if new_entry_uses_default_path:
             return renamed_file
         return self
 

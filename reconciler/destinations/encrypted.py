@@ -33,13 +33,13 @@ def read_relative_path(text: str) -> str:
 
 
 def make_write_marker(method: str, data: bytes) -> str:
-    """Hash data into a stamp for a file. The prefix `method` tells what was hashed."""
+    """Return a hash by which to recognize a file later, prefixed with what was hashed."""
     return f"{method}:{hashlib.sha256(data).hexdigest()}"
 
 
 @dataclass(frozen=True)
 class EncryptedFile(FileDestination):
-    """An encrypted file, which keyctl recognizes by a stamp because it cannot read the values."""
+    """An encrypted file, which keyctl recognizes by a hash because it cannot read the values."""
 
     path: str  # Relative to the manifest's folder, with forward slashes.
 
@@ -115,13 +115,18 @@ class EncryptedFile(FileDestination):
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
         """Tell whether the state shows that keyctl wrote this file, or may have."""
         ownership = context.ownership
-        if not ownership.last_write_marker:
-            return self.slots.issubset(ownership.used_slots)
+        recorded_hash = ownership.last_write_marker
+        if not recorded_hash:
+            # An interrupted delivery may have written the file without recording its hash. So it is
+            # enough that a key was sent to this path.
+            paths_delivered_to = ownership.used_slots
+            return self.slots.issubset(paths_delivered_to)
 
-        if ownership.is_leftover:
-            # No key uses this file any more, so someone may have put another secret in it.
-            return self.has_write_marker(context, ownership.last_write_marker)
-        return True
+        no_key_uses_file_now = ownership.is_leftover
+        if no_key_uses_file_now:
+            # Someone may have put another secret in the file since, so its content must match.
+            return self.has_write_marker(context, recorded_hash)
+        return True  # A managed key is still delivered here, so the whole file is keyctl's.
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         """Write the encrypted credential, and return a hash by which to recognize the file."""

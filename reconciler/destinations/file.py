@@ -44,7 +44,7 @@ class FileDestination(Destination):
             files.check_writable(path)
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        """Return the file that follows a key to its new handle, if the file exists."""
+        """Return the file to move when the key's manifest entry is renamed, if the file exists."""
         path = self.file_path(context)
         return path if path.exists() else None
 

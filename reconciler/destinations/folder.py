@@ -71,19 +71,25 @@ class Folder(FileDestination):
         return stored
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        """Return the handle's file if it holds one of these keys.
+        """Return the secret file to move when a manifest entry is renamed, or None if it has none.
 
-        Manifests in one folder share the secrets folder, so the file's name alone proves nothing.
+        `key_ids` are the entry's keys. A file that holds any other key is not the entry's to move.
         """
-        stored = self.read_back(context)
-        if stored is None or stored.values["id"] not in key_ids:
+        if not self._file_holds_one_of(context, key_ids):
             return None
         return self.file_path(context)
 
     def discard(self, context: DeliveryContext, key_id: str) -> None:
-        """Remove the handle's file if it holds the credential of this deleted key."""
-        file_of_key = self.file_to_move(context, [key_id])
-        if file_of_key is None:
+        """Remove a deleted key's secret file, unless the file now holds another key."""
+        if not self._file_holds_one_of(context, [key_id]):
             return
         with self.writing(context) as path:
             path.unlink()
+
+    def _file_holds_one_of(self, context: DeliveryContext, key_ids: Collection[str]) -> bool:
+        """Tell whether the secret file holds the credential of one of these keys.
+
+        Manifests in one folder share the secrets folder, so the file's name alone proves nothing.
+        """
+        stored = self.read_back(context)
+        return stored is not None and stored.values["id"] in key_ids

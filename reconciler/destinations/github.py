@@ -19,6 +19,7 @@ from reconciler.model.destination import (
     DeliveryContext,
     Destination,
     HalfWritten,
+    Unreadable,
 )
 from reconciler.model.keys import Json
 from reconciler.system import extras
@@ -173,31 +174,44 @@ class ActionsSecrets(Destination):
         self._encrypt_secrets(context, {})
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        """Raise if a delivery would replace a GitHub secret that keyctl did not write."""
-        replaceable_slots = self._replaceable_slots(context)
-        if self.overwrite:
-            return
+        """Raise if a delivery would replace a GitHub secret that keyctl did not write.
+
+        `overwrite: true` in the manifest allows that.
+        """
+        managed_names = self._names_of_managed_secrets(context)
 
         foreign_names = []
         for name in self._secret_names:
-            if self.slot(name) not in replaceable_slots and self._fetch_metadata(context, name):
+            may_replace = self.overwrite or name in managed_names
+            if not may_replace and self._secret_exists(context, name):
                 foreign_names.append(name)
 
         if foreign_names:
             loss = f"{quote_all(foreign_names)}, which keyctl did not write"
             raise self._overwrite_error(context, loss)
 
-    def _replaceable_slots(self, context: DeliveryContext) -> frozenset[Hashable]:
-        """Identify the GitHub secrets that, according to the state, hold a managed key."""
-        ownership = context.ownership
-        if ownership.is_leftover:
-            # No key uses these secrets any more, so someone may have reused them. They count as
-            # keyctl's only if they are unchanged since its last write.
-            last_write_marker = ownership.last_write_marker
-            if not last_write_marker or not self.has_write_marker(context, last_write_marker):
-                return frozenset()
+    def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
+        """Return the names of the GitHub secrets that, according to the state, hold a managed key.
 
-        return ownership.used_slots | ownership.claimed_slots
+        Those are the secrets that keyctl wrote, and those declared for an imported key.
+        """
+        ownership = context.ownership
+        no_key_uses_secrets_now = ownership.is_leftover
+        if no_key_uses_secrets_now and not self._is_unchanged_since_last_delivery(context):
+            return []  # Someone may have reused the secrets for something else.
+
+        written_or_declared = ownership.used_slots | ownership.claimed_slots
+        return [name for name in self._secret_names if self.slot(name) in written_or_declared]
+
+    def _is_unchanged_since_last_delivery(self, context: DeliveryContext) -> bool:
+        """Tell whether GitHub's time of the last update is the one that keyctl recorded, if any."""
+        recorded_update_time = context.ownership.last_write_marker
+        if not recorded_update_time:
+            return False
+        return self.has_write_marker(context, recorded_update_time)
+
+    def _secret_exists(self, context: DeliveryContext, name: str) -> bool:
+        return bool(self._fetch_metadata(context, name))
 
     def _fetch_metadata(self, context: DeliveryContext, name: str) -> Json:
         """Fetch what GitHub shows of a secret. The result is empty if the secret does not exist."""
@@ -224,9 +238,9 @@ class ActionsSecrets(Destination):
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
         """Return None if a secret is missing. Otherwise raise, because GitHub hides the values."""
         for name in self._secret_names:
-            if not self._fetch_metadata(context, name):
+            if not self._secret_exists(context, name):
                 return None
-        return super().read_back(context)
+        raise Unreadable(f"{self.describe(context)} cannot be read back.")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
         """Store the credential in GitHub secrets, and return the time of the write if known."""

@@ -73,21 +73,23 @@ class AwsSecret(SharedSecret):
     def _find_account(self, context: DeliveryContext, region: str) -> str | None:
         """Find out which AWS account this run uses, from the secret's ARN or else from STS.
 
-        The answer is cached for the run. Return None if neither source tells.
+        Return None if neither tells. Once found, the account is remembered for the whole run.
         """
-        cache = context.clients
-        if not cache.get(_ACCOUNT_CACHE_KEY):
-            arn = self._fetch_metadata(context).get("ARN")
-            if arn:
-                cache[_ACCOUNT_CACHE_KEY] = arn.split(":")[_ARN_ACCOUNT_INDEX]
+        run_cache = context.clients
+        known_account: str | None = run_cache.get(_ACCOUNT_CACHE_KEY)
+        if known_account:
+            return known_account
 
-        if _ACCOUNT_CACHE_KEY not in cache:
-            cache[_ACCOUNT_CACHE_KEY] = None  # STS is asked only once, even if it fails.
+        arn = self._fetch_metadata(context).get("ARN")  # Only a secret that exists has an ARN.
+        if arn:
+            run_cache[_ACCOUNT_CACHE_KEY] = arn.split(":")[_ARN_ACCOUNT_INDEX]
+        elif _ACCOUNT_CACHE_KEY not in run_cache:
+            run_cache[_ACCOUNT_CACHE_KEY] = None  # Keeps STS from being asked again if it fails.
             with suppress(*aws.failures()):
                 identity = aws.client("sts", _PURPOSE, region).get_caller_identity()
-                cache[_ACCOUNT_CACHE_KEY] = identity["Account"]
+                run_cache[_ACCOUNT_CACHE_KEY] = identity["Account"]
 
-        account: str | None = cache[_ACCOUNT_CACHE_KEY]
+        account: str | None = run_cache[_ACCOUNT_CACHE_KEY]
         return account
 
     def _fetch_metadata(self, context: DeliveryContext) -> Json:
@@ -110,43 +112,39 @@ class AwsSecret(SharedSecret):
     ) -> None:
         """Raise unless the secret's current version, if any, holds only keyctl's credential.
 
-        The ID of each version that keyctl writes begins with the ID of the key that it holds.
-        `new_key_id` is the key that is being delivered, which an earlier attempt may have written.
+        keyctl may not read the value, so it goes by the version's ID: the ID of each version that
+        it writes begins with the ID of the key. `new_key_id` is the key that is being delivered.
         """
         stages_by_version_id = self._fetch_metadata(context).get("VersionIdsToStages") or {}
-
-        replaceable_key_ids = list(context.ownership.key_ids)
-        if context.ownership.last_write_marker == AMONG_OTHERS:
-            # keyctl's last write kept other fields, which a write without a read would erase.
-            replaceable_key_ids = []
-        if new_key_id is not None:
-            replaceable_key_ids.append(new_key_id)
+        replaceable_key_ids = _keys_safe_to_overwrite(context, new_key_id)
 
         for version_id, stages in stages_by_version_id.items():
-            if "AWSCURRENT" in stages and not version_id.startswith(tuple(replaceable_key_ids)):
+            is_replaceable = any(version_id.startswith(key_id) for key_id in replaceable_key_ids)
+            if "AWSCURRENT" in stages and not is_replaceable:
                 raise self._unreadable_content_error()
 
-    def _write_history(self, context: DeliveryContext) -> list[SecretVersion]:
-        """Return the versions that this run has written, each after the one that it replaced."""
+    def _versions_known_to_run(self, context: DeliveryContext) -> list[SecretVersion]:
+        """Return the list of the versions that this run has replaced or written, oldest first."""
         history: list[SecretVersion] = context.clients.setdefault(f"versions of {self.label}", [])
         return history
 
     def fetch(self, context: DeliveryContext) -> SecretVersion:
-        """Return the secret's latest version.
+        """Return the secret's latest version, even if Secrets Manager does not show it yet.
 
-        A read from Secrets Manager can miss the last write. So if it shows a version that this
-        run has written or replaced, the version that this run wrote last is returned instead.
+        A read can lag behind a write. So this run remembers each version that it replaced or wrote.
+        If a read shows any of those, the latest version is the one that this run wrote last.
         """
         visible = self._read_version(context)
-        history = self._write_history(context)
-        if any(version.version_id == visible.version_id for version in history):
-            return history[-1]
+        replaced_or_written = self._versions_known_to_run(context)
+        if any(version.version_id == visible.version_id for version in replaced_or_written):
+            return replaced_or_written[-1]
         return visible
 
     def _wait_until_visible(self, context: DeliveryContext, written_id: str) -> None:
         """Wait a few seconds at most for reads to show the version that was just written.
 
-        The next run knows nothing of this run's writes, and must not read an earlier version.
+        The next run knows nothing of this run's writes, and must not read an earlier version. The
+        write itself has succeeded, so a read that fails only ends the wait.
         """
         with suppress(KeyctlError):
             for pause in LAG_PAUSES:
@@ -154,9 +152,10 @@ class AwsSecret(SharedSecret):
                 if visible_id == written_id:
                     return
 
-                known_ids = [version.version_id for version in self._write_history(context)]
-                if visible_id not in known_ids:
-                    return  # Someone else has written a version since.
+                earlier_versions = self._versions_known_to_run(context)
+                read_is_lagging = any(old.version_id == visible_id for old in earlier_versions)
+                if not read_is_lagging:
+                    return  # This run never saw that version, so someone else has written since.
                 time.sleep(pause)
 
     def _read_version(self, context: DeliveryContext) -> SecretVersion:
@@ -186,12 +185,14 @@ class AwsSecret(SharedSecret):
         if previous is None and not self.overwrite:
             self.check_overwrite_without_reading(context, new_key_id=key_id)
 
+        # A retry of the same write gets the same ID, so AWS does not store a second version.
         version_id = _make_version_id(key_id, previous)
         self._put_or_create(context, json.dumps(content, ensure_ascii=False), version_id)
 
         if previous is not None:
             # Reads can lag behind a write, so remember this one and wait for it to show.
-            self._write_history(context).extend([previous, SecretVersion(content, version_id)])
+            known_versions = self._versions_known_to_run(context)
+            known_versions.extend([previous, SecretVersion(content, version_id)])
             self._wait_until_visible(context, version_id)
         return version_id
 
@@ -212,6 +213,22 @@ class AwsSecret(SharedSecret):
             if _proves_nothing_was_written(error):
                 raise KeyctlError(message) from None
             raise ContentUnknown(message) from None
+
+
+def _keys_safe_to_overwrite(context: DeliveryContext, new_key_id: str | None) -> list[str]:
+    """Return the IDs of the keys whose version of a secret keyctl may replace without reading it.
+
+    The keys that were delivered earlier qualify only if the secret holds no other fields, because
+    a write without a read would erase those.
+    """
+    key_ids: list[str] = []
+    secret_has_other_fields = context.ownership.last_write_marker == AMONG_OTHERS
+    if not secret_has_other_fields:
+        key_ids.extend(context.ownership.key_ids)
+    if new_key_id is not None:
+        # An earlier attempt at this same delivery may have written the new key already.
+        key_ids.append(new_key_id)
+    return key_ids
 
 
 def _parse_json_object(text: str | None) -> Json | None:

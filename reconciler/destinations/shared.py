@@ -10,8 +10,8 @@ from reconciler.model.credential import Credential, StoredValues, parse_stored_v
 from reconciler.model.destination import Category, DeliveryContext, Destination, Unreadable
 from reconciler.model.keys import Json
 
-# The stamp of a write that kept other fields. After such a write, keyctl does not write to the
-# secret again without reading it first.
+# Recorded in place of the version after a write that kept other fields. keyctl then does not write
+# to the secret again without reading it first.
 AMONG_OTHERS = "among other fields"
 _MAX_WRITE_ATTEMPTS = 5
 
@@ -43,7 +43,7 @@ class SharedSecret(Destination):
     def store(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Write a new version, and return its stamp. Return None if another write came first.
+        """Write a new version, and return its ID. Return None if another write came first.
 
         `previous` is the version that was read, or None if keyctl may not read the secret.
         """
@@ -73,21 +73,18 @@ class SharedSecret(Destination):
     def check_overwrite(self, context: DeliveryContext) -> None:
         """Raise if a delivery would destroy values that someone else keeps in this secret.
 
-        `overwrite: true` allows that, except for the fields of other managed keys.
+        `overwrite: true` skips the check, unless other managed API keys are stored in the same
+        secret. keyctl must then still be able to read the secret, in order to keep their fields.
         """
-        handles_sharing_secret = context.ownership.neighbours
-        if self.overwrite and not handles_sharing_secret:
+        other_api_keys_in_secret = context.ownership.neighbours
+        if self.overwrite and not other_api_keys_in_secret:
             return
 
         try:
             current = self.fetch(context)
         except Unreadable:
-            if handles_sharing_secret:
-                raise KeyctlError(
-                    f"keyctl may not read {self.label}, so a write would erase the fields of "
-                    f"{short_list(handles_sharing_secret)}. Grant {self.read_permission}, or give "
-                    "each a secret."
-                ) from None
+            if other_api_keys_in_secret:
+                raise self._would_erase_error(other_api_keys_in_secret) from None
             self.check_overwrite_without_reading(context)
             return
 
@@ -95,52 +92,78 @@ class SharedSecret(Destination):
             existing_fields = self._existing_fields(context, current)
             self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
 
-    def _existing_fields(self, context: DeliveryContext, current: SecretVersion | None) -> Json:
-        """Return the fields in the secret's current version, which is None if it is unreadable.
+    def _would_erase_error(self, handles: tuple[str, ...]) -> KeyctlError:
+        """Build the error for an unreadable secret in which these other API keys are stored too."""
+        return KeyctlError(
+            f"keyctl may not read {self.label}, so a write would erase the fields of "
+            f"{short_list(handles)}. Grant {self.read_permission}, or give each a secret."
+        )
 
-        A secret that is not a JSON object has no fields to keep, and a write would destroy it.
-        That is an error unless keyctl is allowed to overwrite the secret.
+    def _existing_fields(self, context: DeliveryContext, current: SecretVersion | None) -> Json:
+        """Return the fields of the secret's `current` version, so that a write can keep them.
+
+        If keyctl may not read the secret, `current` is None and no fields can be kept. Content that
+        is not a JSON object has no fields either, and a write would destroy it. That is an error
+        unless the user has allowed it with `overwrite: true` or `--replace`.
         """
         if current is None:
             return {}
         if current.content is not None:
             return current.content
 
-        if self.overwrite or context.ownership.may_reclaim:
+        user_asked_to_replace = context.ownership.may_reclaim
+        if self.overwrite or user_asked_to_replace:
             return {}
         raise self._overwrite_error(context, "something that is no JSON object")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
-        """Write the credential into the secret, keeping its other fields, and return a stamp.
+        """Write the credential into the secret, and return a marker by which to know the write.
 
         If someone else writes between keyctl's read and its write, read and try again.
         """
-        credential_fields = credential.reveal(self.fields)
-
-        # Several keys of one run can share a secret, so their deliveries take turns.
-        secret_lock = context.clients.setdefault(self.without_location.label, threading.Lock())
+        # Several API keys of one run can share a secret, so their deliveries take turns.
+        run_cache = context.clients
+        secret_lock = run_cache.setdefault(self.without_location.label, threading.Lock())
         with secret_lock:
             for _ in range(_MAX_WRITE_ATTEMPTS):
-                current = self._fetch_if_permitted(context)
-                content = {**self._existing_fields(context, current), **credential_fields}
-
-                context.before_write()
-                write_marker = self.store(context, credential.id, content, current)
-                if write_marker:
-                    has_other_fields = content.keys() != credential_fields.keys()
-                    return AMONG_OTHERS if has_other_fields else write_marker
+                write_marker = self._try_to_write(context, credential)
+                if write_marker is not None:
+                    return write_marker
 
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
+
+    def _try_to_write(self, context: DeliveryContext, credential: Credential) -> str | None:
+        """Read the secret, add the credential to its fields, and write it back.
+
+        Return the new version's ID, or None if someone else wrote first. If the secret holds other
+        fields too, return AMONG_OTHERS instead. The state records that, so that a later run which
+        may not read the secret does not overwrite this version and erase those fields.
+        """
+        credential_fields = credential.reveal(self.fields)
+        current = self._fetch_if_permitted(context)
+        content = {**self._existing_fields(context, current), **credential_fields}
+
+        context.before_write()
+        version_id = self.store(context, credential.id, content, current)
+        if not version_id:
+            return None
+
+        has_other_fields = content.keys() != credential_fields.keys()
+        if has_other_fields:
+            return AMONG_OTHERS
+        return version_id
 
     def _fetch_if_permitted(self, context: DeliveryContext) -> SecretVersion | None:
         """Read the secret before a write, or return None if keyctl may not read it.
 
-        An unreadable secret that other keys share is an error, since a write would erase them.
+        Without a read, a write replaces the whole secret. So raise instead if the credentials of
+        other API keys are stored in the same secret, because the write would erase them.
         """
         try:
             return self.fetch(context)
         except Unreadable:
-            if context.ownership.neighbours:
+            other_api_keys_in_secret = context.ownership.neighbours
+            if other_api_keys_in_secret:
                 raise KeyctlError(f"keyctl may no longer read {self.label}.") from None
             return None
 

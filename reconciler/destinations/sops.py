@@ -240,11 +240,18 @@ class SopsFile(EncryptedFile):
             raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
     def _expected_names(self, context: DeliveryContext) -> set[str]:
-        """Return the dotted names that keyctl writes, has written, or keeps in this sops file."""
-        written_names = context.ownership.field_names | self.field_names
+        """Return the entries that this sops file may hold without a rewrite losing anyone's data.
 
+        A nested entry is named by its path, such as `metadata.name`.
+        """
+        earlier_field_names = context.ownership.field_names
+        written_names = earlier_field_names | self.field_names
         names = set(written_names)
+
+        # A Kubernetes Secret has a fixed header, and holds the fields under `stringData`.
         names.update(f"stringData.{name}" for name in written_names)
         names.update(_KUBERNETES_HEADER_NAMES)
+
+        # A rewrite copies the unencrypted metadata that others have added, so that is not lost.
         names.update(_metadata_name(path) for path in self._metadata_added_by_others(context))
         return names

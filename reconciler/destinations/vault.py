@@ -201,25 +201,28 @@ class VaultSecret(SharedSecret):
         return SecretVersion(content, str(metadata.get("version", "")))
 
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
-        """Return the version numbers that keyctl may overwrite without reading the secret.
+        """Return the versions of the secret that keyctl may overwrite without reading them.
 
-        Raise if keyctl's last write kept other people's fields, which such a write would erase.
+        A write without a read erases every field, so only a version that holds nothing but keyctl's
+        credential is safe. Raise if the secret is known to hold other people's fields.
         """
         if self.overwrite:
             return [_ANY_VERSION]
 
-        last_write_marker = context.ownership.last_write_marker
-        if last_write_marker == AMONG_OTHERS:
+        # The state records the version that keyctl last wrote, or AMONG_OTHERS if that version also
+        # held other people's fields.
+        last_write = context.ownership.last_write_marker
+        if last_write == AMONG_OTHERS:
             raise self._unreadable_content_error()
 
-        if last_write_marker and last_write_marker.isdecimal():
+        if last_write and last_write.isdecimal():
             # Each delivery that was cut short may have added a version since the recorded one.
-            recorded_version = int(last_write_marker)
+            recorded_version = int(last_write)
             highest_version = recorded_version + context.ownership.unfinished_attempts
             return range(recorded_version, highest_version + 1)
 
         if self._was_written_before(context):
-            return [_ANY_VERSION]  # Version 1 of the state did not record what keyctl wrote.
+            return [_ANY_VERSION]  # keyctl's first state format did not record the version.
         return [_NO_VERSION_YET]
 
     def check_overwrite_without_reading(self, context: DeliveryContext) -> None:
@@ -236,15 +239,23 @@ class VaultSecret(SharedSecret):
     def store(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Write a new version and return its number, or None if another write came first.
+        """Write a new version of the secret over `previous`, and return the new version's number.
 
-        `previous` is the version that was read, or None if keyctl may not read the secret.
+        Return None if someone else has written since `previous` was read. If keyctl may not read
+        the secret, `previous` is None, and someone else's write raises an error instead.
         """
-        if previous is not None:
-            previous_version = int(previous.version_id or _NO_VERSION_YET)
-            return self._check_and_set(context, content, previous_version)
+        if previous is None:
+            return self._store_without_reading(context, content)
 
-        # The current version is unknown, so try each version that keyctl may have written.
+        previous_version = int(previous.version_id or _NO_VERSION_YET)
+        return self._check_and_set(context, content, previous_version)
+
+    def _store_without_reading(self, context: DeliveryContext, content: Json) -> str:
+        """Write a secret that keyctl may not read, and return the new version's number.
+
+        The current version is unknown, so try each version that keyctl itself may have written. Any
+        other version may hold someone else's values, so raise rather than erase those.
+        """
         for expected_version in self._versions_safe_to_replace(context):
             new_version = self._check_and_set(context, content, expected_version)
             if new_version is not None:

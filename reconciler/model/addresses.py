@@ -90,11 +90,17 @@ def sources_outside(entries: Iterable[AccessEntry], allowed: Iterable[AccessEntr
 def allows_any_address(entries: Iterable[AccessEntry]) -> bool:
     """Return whether an access list may admit every IPv4 address, or every public IPv6 address."""
     entries = list(entries)
+
+    # People write a bare `0.0.0.0` or `::` for "anywhere". Nobody has confirmed what the API makes
+    # of those, so to be safe they count as open.
     if any(entry.source in UNSPECIFIED for entry in entries):
         return True
+    return _admits_all_of(entries, _ALL_IPV4) or _admits_all_of(entries, _ALL_PUBLIC_IPV6)
 
-    uncovered = sources_outside([_ALL_IPV4, _ALL_PUBLIC_IPV6], allowed=entries)
-    return _ALL_IPV4.source not in uncovered or _ALL_PUBLIC_IPV6.source not in uncovered
+
+def _admits_all_of(entries: Iterable[AccessEntry], network: AccessEntry) -> bool:
+    """Return whether an access list admits every address of a network."""
+    return not sources_outside([network], allowed=entries)
 
 
 def intersection(

@@ -93,9 +93,11 @@ class LiveEndpoints(NamedTuple):
         return {endpoint for endpoint in self.all if wanted_ids.intersection(endpoint.key_ids)}
 
     def live_bindings(self, recorded: Bindings | None, key_id: str) -> Bindings | None:
-        """Update a key's recorded bindings to the endpoints that the key is bound to now.
+        """Update the record of which Query API endpoints a key is bound to, from the live ones.
 
-        Only the recorded services count. Where a service could not be read, the record stands.
+        The manifest controls a key's bindings only in the services that it names or has named, so
+        bindings in other services are left out. With `queryEndpoints: ignore` it controls none, and
+        the record stays as it is.
         """
         if recorded is None or recorded.ignored:
             return recorded
@@ -105,6 +107,7 @@ class LiveEndpoints(NamedTuple):
             if endpoint.service_id in recorded.service_ids:
                 endpoints.add(endpoint)
 
+        # Where a service could not be read, its recorded bindings are assumed to remain.
         for endpoint in recorded.endpoints:
             if not self.has_read(endpoint.service_id):
                 endpoints.add(endpoint)

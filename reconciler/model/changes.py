@@ -186,14 +186,16 @@ class Change:
 
     @property
     def revokes(self) -> bool:
-        """Return whether the change takes access away now, so that no endpoint may hold it up.
+        """Return whether the change disables or deletes a key in order to take its access away.
 
-        Deleting an old key at the normal end of its rotation does not count.
+        Such a change is urgent, so it goes ahead despite problems that would stop other changes.
+        Deleting a replaced key at the normal end of its rotation does not count.
         """
         if self.disables:
             return True
 
         removes_key = self.after is None
+        # A rotation ends when the old key's time is up, its users have moved on, or it had none.
         ends_rotation = self.reason in (Reason.OVERLAP_ENDED, Reason.HANDED_OVER, Reason.UNUSED)
         return removes_key and not ends_rotation
 

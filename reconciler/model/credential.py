@@ -68,7 +68,7 @@ class Receipt(NamedTuple):
     fingerprints: tuple[str, ...] = ()  # One for each of CREDENTIAL_PARTS.
     # By the destination's label: a mark, such as a version, by which to recognize the write later.
     write_markers: tuple[tuple[str, str], ...] = ()
-    # The tags of the destinations that are not known to have the key.
+    # The IDs of the destinations that are not known to have the key.
     missing_destination_ids: frozenset[str] = frozenset()
     imported: bool = False  # Nothing was delivered. The rest describes a predecessor, if any.
     locations: tuple[tuple[str, StoreLocation], ...] = ()  # By label: where each write went.
@@ -86,18 +86,25 @@ class Receipt(NamedTuple):
         return self._replace(locations=tuple(sorted(known_locations)))
 
     def write_marker_at(self, label: str) -> str | None:
-        """Return the mark by which to recognize keyctl's last write to a destination, if any."""
+        """Return what identifies keyctl's last write to the destination named `label`, if known.
+
+        That is a version number, a time or a file's hash.
+        """
         return dict(self.write_markers).get(label)
 
     def with_write_marker(self, label: str, write_marker: str | None) -> "Receipt":
-        """Return a copy that records the mark of a destination's write, or forgets it if None."""
+        """Return a copy that records what keyctl last wrote to the destination named `label`.
+
+        `write_marker` is a version number, a time or a file's hash, by which a later run can tell
+        whether someone else has written there since. None removes the entry.
+        """
         write_markers: dict[str, str | None] = dict(self.write_markers)
         write_markers[label] = write_marker
         known_write_markers = [(name, value) for name, value in write_markers.items() if value]
         return self._replace(write_markers=tuple(sorted(known_write_markers)))
 
     def with_new_label(self, old_label: str, new_label: str) -> "Receipt":
-        """Return a copy that files a destination's stamp and location under its new label."""
+        """Return a copy in which a destination's last write is recorded under its new name."""
         write_marker = self.write_marker_at(old_label)
         location = self.location_at(old_label)
 
@@ -126,18 +133,20 @@ class StoredValues:
             return False
         return bool(self.values_for("id") and self.values_for("keySecret"))
 
-    def matches_key(self, key_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
-        """Return whether the stored values are this key's credential, as far as can be told.
+    def matches_key(self, resource_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
+        """Return whether the stored values are a given key's credential, as far as can be told.
 
-        The best evidence is the fingerprints in the receipt of the key's delivery. Without those,
-        the stored Key ID is compared with `suffix`, the last characters that the API shows of it.
+        `resource_id` is the key's UUID, stored as "id". The "keyId" is another value: the user name
+        that goes with the secret. The API shows only its last characters, which are `suffix`.
+        `receipt` has hashes of the credential that keyctl delivered, which are the best evidence.
         """
         has_every_field = len(self.values) >= len(self.fields)
         if not has_every_field:
             return False
-        if any(stored_id != key_id for stored_id in self.values_for("id")):
+        if any(stored_id != resource_id for stored_id in self.values_for("id")):
             return False
 
+        # keyctl never saw an imported key's secret. Any hashes in its receipt are an earlier key's.
         if receipt and receipt.fingerprints and not receipt.imported:
             return self._matches_fingerprints(receipt.fingerprints)
         if suffix:

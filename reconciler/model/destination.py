@@ -105,7 +105,12 @@ class Destination(ABC):
 
     @staticmethod
     def shared_options(settings: Json) -> Json:
-        """Read the settings that several kinds share, as keyword arguments for the constructor."""
+        """Read the manifest settings that several types of destination have in common.
+
+        The result holds keyword arguments for a `Destination`: `fields` (the name under which to
+        store each part of the credential), `overwrite`, and `location` (the region, account or
+        namespace). Raises ValueError for an unusable field name.
+        """
         fields = tuple(sorted(settings.get("fields", {}).items()))
         for name, _ in fields:
             if not name or not name.isprintable():
@@ -178,9 +183,10 @@ class Destination(ABC):
     def after_move(
         self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
     ) -> "Destination":
-        """Return the destination that holds the secret once its key has moved to a new handle.
+        """Return the destination that holds a key's secret once its manifest entry is renamed.
 
-        `declared_slots` are the slots of the destinations that the new handle declares.
+        `declared_slots` identify the storage that the renamed entry writes to. Most destinations do
+        not depend on the entry's name, and stay the same.
         """
         return self
 
@@ -208,8 +214,9 @@ class Destination(ABC):
     def check_location(self, context: DeliveryContext, last_location: StoreLocation) -> None:
         """Raise if this run would deliver to an unexpected region, account or namespace.
 
-        A key's users look where its last secret went, whatever the environment says today. Only
-        the manifest can name another location.
+        A key's users read its secret from `last_location`, where it was last written. If changed
+        environment variables sent the new secret elsewhere, those users would never get it. So only
+        a location that the manifest states (`self.location`) can override the last one.
         """
         expected_location = dict(last_location) | dict(self.location)
         if not expected_location:
@@ -234,15 +241,19 @@ class Destination(ABC):
             self._refuse_foreign_values(context, self.read_back(context))
 
     def _refuse_foreign_values(self, context: DeliveryContext, stored: StoredValues | None) -> None:
-        """Raise if the values that a delivery would replace include some that are not keyctl's."""
+        """Raise if a delivery would overwrite stored values that keyctl did not write."""
         if stored is None:
             return
 
-        used_slots = context.ownership.used_slots
-        written_names = {name for name, _ in self.field_map if self.slot(name) in used_slots}
-        loss = context.ownership.describe_loss(stored, written_names)
-        if loss:
-            raise self._overwrite_error(context, loss)
+        names_written_before = self._field_names_written_before(context)
+        what_would_be_lost = context.ownership.describe_loss(stored, names_written_before)
+        if what_would_be_lost:
+            raise self._overwrite_error(context, what_would_be_lost)
+
+    def _field_names_written_before(self, context: DeliveryContext) -> set[str]:
+        """Return this destination's fields that an earlier delivery wrote, or may have written."""
+        written_storage = context.ownership.used_slots
+        return {name for name, _ in self.field_map if self.slot(name) in written_storage}
 
     def _overwrite_error(self, context: DeliveryContext, loss: str) -> KeyctlError:
         """Build the error that says what a delivery would overwrite, and how to avoid that."""
@@ -258,7 +269,7 @@ class Destination(ABC):
 
     @abstractmethod
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Store the credential durably, and return a stamp that identifies this write, if any.
+        """Store the credential durably, and return a marker that identifies this write, if any.
 
         Any error other than ContentUnknown means that the old content still stands. An
         implementation calls `context.before_write` just before each write.
@@ -276,11 +287,11 @@ class Destination(ABC):
         return None
 
     def current_write_marker(self, context: DeliveryContext) -> str | None:
-        """Return a stamp that identifies content which cannot be read, or None if there is none."""
+        """Return a hash or a time that identifies unreadable content, or None if there is none."""
         return None
 
     def has_write_marker(self, context: DeliveryContext, write_marker: str) -> bool:
-        """Tell whether the destination still holds the write that returned this stamp."""
+        """Tell whether the destination still holds the write that returned this marker."""
         return self.current_write_marker(context) == write_marker
 
     def damage_remedy(self, context: DeliveryContext) -> str | None:
@@ -288,7 +299,7 @@ class Destination(ABC):
         return None
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
-        """Return the file that follows a key to its new handle, if it may hold one of the keys."""
+        """Return the file to move when a manifest entry is renamed, if it may hold these keys."""
         return None
 
     def adopt_file(self, context: DeliveryContext, file: Path) -> None:
@@ -297,14 +308,14 @@ class Destination(ABC):
 
 
 def _fill_in_handle(setting: Any, handle: str) -> Any:
-    """Replace `{handle}` with the key's handle in a destination's settings, at any depth.
+    """Replace the placeholder `{handle}` with the key's name in a destination's settings.
 
-    The names in `fields` stay as they are. In a list, such as a command's arguments, only an
-    item that is exactly `{handle}` is replaced.
+    This lets one default, such as the path `apps/{handle}`, give each key its own place.
     """
     if isinstance(setting, str):
         return setting.replace(HANDLE_PLACEHOLDER, handle)
     if isinstance(setting, list):
+        # In a command, the manifest format allows the placeholder only as a whole argument.
         return [handle if item == HANDLE_PLACEHOLDER else item for item in setting]
     if not isinstance(setting, dict):
         return setting
@@ -312,6 +323,7 @@ def _fill_in_handle(setting: Any, handle: str) -> Any:
     filled_settings = {}
     for name, value in setting.items():
         if name == "fields":
+            # `fields` picks parts of the credential, such as "keySecret", and names no place.
             filled_settings[name] = value
         else:
             filled_settings[name] = _fill_in_handle(value, handle)

@@ -130,48 +130,73 @@ class OldKey(NamedTuple):
     def retiring(
         self, now: datetime, overlap: timedelta, max_overlap: timedelta | None
     ) -> "OldKey":
-        """Return this old key with its overlap starting now. The key ends when the overlap does.
+        """Return this replaced key with its end scheduled, counting from now.
 
-        With `max_overlap`, a key that is still in use after `overlap` may last up to that long.
+        The key keeps working for `overlap`, so that its users can switch to the new key. With
+        `max_overlap`, it may last up to that long if it is still in use. An `overlap` of zero asks
+        for the key to end at once, so `max_overlap` does not apply then.
         """
         old_key = self._entering(Phase.RETIRING, now)
         if overlap and max_overlap:
+            # The key ends between these two times, as soon as nobody uses it.
             return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
         return old_key._replace(overlap_end=now + overlap)
 
-    def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return this old key with its running overlap cut to new limits. It is never extended."""
-        if self.overlap_end is None:
-            return self  # The overlap has not started.
+    @property
+    def is_kept_while_in_use(self) -> bool:
+        """Return whether `maxOverlap` lets this replaced key live longer if it still has users."""
+        return self.earliest_end is not None
 
-        usual_end = self.overlap_start + overlap
-        # A key goes on waiting for its users only if it did so before and the new limits allow it.
+    def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
+        """Return this replaced key with its end brought forward to fit new limits, never delayed.
+
+        A key normally ends `overlap` after it was replaced. Under `max_overlap` it has two times
+        instead: it ends at `earliest_end` if it is unused, and at `overlap_end` in any case.
+        """
+        if self.overlap_end is None:
+            return self  # The key's end has not been scheduled yet.
+
+        end_by_overlap = self.overlap_start + overlap
         if self.earliest_end and overlap and max_overlap:
+            # The key has two times, and the new limits still allow for both.
+            end_by_max_overlap = self.overlap_start + max_overlap
             return self._replace(
-                earliest_end=min(self.earliest_end, usual_end),
-                overlap_end=min(self.overlap_end, self.overlap_start + max_overlap),
+                earliest_end=min(self.earliest_end, end_by_overlap),
+                overlap_end=min(self.overlap_end, end_by_max_overlap),
             )
-        return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, usual_end))
+        return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, end_by_overlap))
 
     def superseded(self, handover: Handover, has_consumer: bool) -> "OldKey":
-        """Return this old key in the phase that it enters when a new key has been delivered.
+        """Decide when this old key ends, now that a new key has been delivered in its place.
 
-        `has_consumer` says whether anyone may be using the key, and so needs time to switch.
+        `handover` holds the facts of that replacement. `has_consumer` says whether anyone may be
+        using this key, and so needs time to switch.
+        """
+        if self.overlap_end:
+            # An earlier rotation already gave this key time to be phased out. That time ends now.
+            return self._replace(overlap_end=min(self.overlap_end, handover.now))
+
+        # Calls through a Query API endpoint may not show as use, so note if there may be any.
+        old_key = self._replace(may_be_bound=handover.may_be_bound)
+        return old_key._retiring_or_waiting(handover, has_consumer)
+
+    def _retiring_or_waiting(self, handover: Handover, has_consumer: bool) -> "OldKey":
+        """Schedule this replaced key's end, or wait until the new key has reached its users.
+
+        `handover.overlap` is how long the users get to switch, and is zero if the key must end now.
         """
         now = handover.now
-        if self.overlap_end:
-            # The key was retiring already, so its overlap is cut short.
-            return self._replace(overlap_end=min(self.overlap_end, now))
-
-        old_key = self._replace(may_be_bound=handover.may_be_bound)
-        keyctl_runs_with_key = self.id in handover.running_key_ids
-        if keyctl_runs_with_key and handover.overlap:
-            return old_key._entering(Phase.AWAITING_SUCCESSOR, now)
+        keyctl_authenticates_with_key = self.id in handover.running_key_ids
+        if keyctl_authenticates_with_key and handover.overlap:
+            # Wait until a run has used the new key, so that a bad delivery cannot lock keyctl out.
+            return self._entering(Phase.AWAITING_SUCCESSOR, now)
         if not has_consumer:
-            return old_key.retiring(now, overlap=timedelta(0), max_overlap=None)
+            # Nobody needs time to switch, so the key ends at once.
+            return self.retiring(now, overlap=timedelta(0), max_overlap=None)
         if handover.waits_for_merge:
-            return old_key._entering(Phase.AWAITING_MERGE, now)
-        return old_key.retiring(now, handover.overlap, handover.max_overlap)
+            # Users cannot get the new key until its encrypted file is merged into the main branch.
+            return self._entering(Phase.AWAITING_MERGE, now)
+        return self.retiring(now, handover.overlap, handover.max_overlap)
 
     def _entering(self, phase: Phase, now: datetime) -> "OldKey":
         """Return this old key in a new phase, without the record that only a standby key needs."""
@@ -190,7 +215,11 @@ class Keyring:
 
     @property
     def pending_create(self) -> UnfinishedCreate | None:
-        """Return the create that is under way, if any. One that got no answer does not count."""
+        """Return the attempt to create a key that keyctl is still carrying out, if there is one.
+
+        An UNANSWERED attempt is skipped, because keyctl has given up on it and may try again. It
+        stays on record only in case its key shows up late.
+        """
         for create in self.unfinished_creates:
             if create.stage is not Stage.UNANSWERED:
                 return create
@@ -213,12 +242,14 @@ class Keyring:
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
-        """Return the records of this handle's keys whose credential a destination may hold."""
+        """Return the records of the keys whose secret was last sent out, wholly or in part."""
         records = []
         if self.current:
             records.append(self.current)
         for old_key in self.old_keys:
-            if old_key.create_record:  # Only a key from an interrupted create has this record.
+            # An old key has a `create_record` only if its delivery was interrupted and no key has
+            # been delivered since. Other old keys were replaced, or have no recorded destinations.
+            if old_key.create_record:
                 records.append(old_key.create_record)
         for create in self.unfinished_creates:
             if create.stage is Stage.DELIVERING:
@@ -246,7 +277,8 @@ class Keyring:
     def mark_revoked(self) -> Self:
         """Record that `--replace` was asked for, so that every key made so far must end.
 
-        The record outlasts any create that fails.
+        The keys may have leaked. The request stays on record even if making the new key fails, so
+        that a later run still ends them.
         """
         creates = tuple(create._replace(revoked=True) for create in self.unfinished_creates)
         return replace(self, unfinished_creates=creates, cause=Cause.SUSPECTED_LEAK)
@@ -254,11 +286,11 @@ class Keyring:
     def begin_create(self, create: UnfinishedCreate, cause: Cause) -> Self:
         """Record a create whose request is about to be sent (-> SENT)."""
         assert self.pending_create is None
-        return replace(self, cause=cause)._with_create(create)
+        return replace(self, cause=cause)._add_or_update_create(create)
 
     def mark_unanswered(self, create: UnfinishedCreate) -> Self:
         """Record that a create got no answer, so the handle may try again (SENT -> UNANSWERED)."""
-        return self._with_create(create._replace(stage=Stage.UNANSWERED))
+        return self._add_or_update_create(create._replace(stage=Stage.UNANSWERED))
 
     def identify_key(self, create: UnfinishedCreate, key: LiveKey) -> Self:
         """Record which key a create made (SENT or UNANSWERED -> CREATED).
@@ -267,12 +299,14 @@ class Keyring:
         """
         created_at = key.created_at or create.started_at
         record = create.record._replace(id=key.id, created_at=created_at)
-        return self._with_create(create._replace(record=record, stage=Stage.CREATED))
+        return self._add_or_update_create(create._replace(record=record, stage=Stage.CREATED))
 
     def rule_out(self, key_id: str) -> Self:
-        """Record that none of the unanswered creates made this key, because another create did.
+        """Record that a key was not made by any of the create requests that got no answer.
 
-        They must not claim the key even if it leaves the state later.
+        keyctl later searches the live keys for what those requests made, and deletes what it finds.
+        This key came from another request, so the search must skip it, even once keyctl no longer
+        manages it.
         """
         creates = []
         for create in self.unfinished_creates:
@@ -291,27 +325,30 @@ class Keyring:
         return self._with_pending_stage(Stage.DELIVERING)
 
     def note_delivery(self, receipt: Receipt) -> Self:
-        """Record how far the delivery of the new key has come.
+        """Store the receipt, which says where the new key's secret has been written so far.
 
-        Once any part of the secret is written, the delivery only goes forward.
+        If this run is interrupted, the next run reads the receipt to finish the delivery.
         """
         create = self.pending_create
         assert create
         record = create.record._replace(receipt=receipt)
-        return self._with_create(create._replace(record=record))
+        return self._add_or_update_create(create._replace(record=record))
 
     def fail_delivery(self) -> Self:
         """Record that no destination got any part of the secret (DELIVERING -> CREATED)."""
         return self._with_pending_stage(Stage.CREATED)
 
     def resume_delivery(self, create: UnfinishedCreate, key: LiveKey, cause: Cause) -> Self:
-        """Take up an interrupted create whose key was found in service (any stage -> DELIVERING).
+        """Go on delivering the secret of `key`, which an interrupted run made (-> DELIVERING).
 
-        The key is recorded with the settings that it has now.
+        `create` is that run's record of its request, and `cause` is why a new key is needed. The
+        key is kept rather than made again, because its secret is not lost and may be in use.
         """
-        record = create.record._replace(settings=key.settings)
+        record_with_live_settings = create.record._replace(settings=key.settings)
+        updated_create = create._replace(record=record_with_live_settings)
+
         keyring = replace(self, cause=cause)
-        keyring = keyring.identify_key(create._replace(record=record), key)
+        keyring = keyring.identify_key(updated_create, key)  # Records the key's ID.
         return keyring.start_delivery()
 
     def abandon_create(self, create: UnfinishedCreate) -> Self:
@@ -329,50 +366,69 @@ class Keyring:
         """
         live_record = create.record._replace(id=key.id, settings=key.settings)
         standby_key = OldKey.on_standby(live_record, now)._replace(create_record=create.record)
-        return self.abandon_create(create)._with_old_keys(standby_key)
+        return self.abandon_create(create)._add_or_update_old_keys(standby_key)
 
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
-        """Make the newly delivered key the current key, and supersede the keys before it.
+        """Make the newly delivered key the current key, and begin to phase out the earlier keys.
 
-        The predecessor, and each old key that was waiting for a delivery or a merge, moves on to
-        RETIRING, AWAITING_SUCCESSOR or AWAITING_MERGE. With no overlap, every old key ends now.
+        `predecessor` is the key that it replaces, if any. `handover` holds the facts that decide
+        how long the earlier keys keep working.
         """
-        create = self.pending_create
-        assert create
-        keyring = self.abandon_create(create).set_current(create.record)
+        keyring = self._with_new_key_as_current()
         if predecessor:
-            # On standby, the predecessor is superseded below together with the other old keys.
-            keyring = keyring._with_old_keys(OldKey.on_standby(predecessor, handover.now))
+            keyring = keyring._add_or_update_old_keys(OldKey.on_standby(predecessor, handover.now))
 
         superseded_keys = []
-        for old_key in keyring.old_keys:
-            was_waiting = old_key.phase in (Phase.STANDBY, Phase.AWAITING_MERGE)
-            if was_waiting or not handover.overlap:
-                # With no predecessor, only a key that has been used has a consumer to wait for.
-                has_consumer = predecessor is not None or old_key.id in handover.used_key_ids
-                superseded_key = old_key.superseded(handover, has_consumer)
-                superseded_keys.append(superseded_key._replace(cause=self.cause))
+        for old_key in keyring._old_keys_to_supersede(handover.overlap):
+            # A predecessor's users may have picked up any of these keys. Without a predecessor,
+            # only a key that has been used has anyone who needs time to switch.
+            has_consumer = predecessor is not None or old_key.id in handover.used_key_ids
+            superseded_key = old_key.superseded(handover, has_consumer)
+            superseded_keys.append(superseded_key._replace(cause=self.cause))
 
-        return replace(keyring._with_old_keys(*superseded_keys), cause=None)
+        # The reason for the replacement (`cause`) is now kept on the keys that were replaced.
+        return replace(keyring._add_or_update_old_keys(*superseded_keys), cause=None)
+
+    def _with_new_key_as_current(self) -> Self:
+        """Turn the record of the key that is being created into the record of the current key."""
+        create = self.pending_create
+        assert create
+        without_create = self.abandon_create(create)
+        return without_create.set_current(create.record)
+
+    def _old_keys_to_supersede(self, overlap: timedelta) -> list[OldKey]:
+        """Return the old keys whose end must be decided now that a new key has been delivered.
+
+        Those are the keys that were kept working until a new key was delivered, or until its file
+        was merged. An `overlap` of zero allows no old key to keep working, so it selects them all.
+        """
+        if not overlap:
+            return list(self.old_keys)
+
+        waiting_phases = (Phase.STANDBY, Phase.AWAITING_MERGE)
+        return [old_key for old_key in self.old_keys if old_key.phase in waiting_phases]
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
-        """Start an old key's overlap, now that the current key has reached those who need it.
+        """Schedule a replaced key's end, now that the new key has reached those who need it.
 
-        The old key goes from AWAITING_SUCCESSOR or AWAITING_MERGE to RETIRING.
+        Call it once a run has authenticated with the new key, or once the new key's file has been
+        merged. From `now`, the replaced key works for the overlap that the current key declares (->
+        RETIRING). The other old keys stay as they are.
         """
         old_key = self.old_key(key_id)
         if old_key is None or self.current is None:
             return self
 
         retiring_key = old_key.retiring(now, self.current.overlap, self.current.max_overlap)
-        return self._with_old_keys(retiring_key)
+        return self._add_or_update_old_keys(retiring_key)
 
     # Transitions of a key that exists.
 
     def set_current(self, current: KeyRecord) -> Self:
-        """Record the handle's current key, after an import, an update or a look at the live key.
+        """Store the record of the current key, which may be another key than before.
 
-        If its overlap has become shorter, that also applies to the old keys' running overlaps.
+        The record says how long replaced keys keep working (the overlap). If that time has become
+        shorter, the keys that are already being phased out end sooner too.
         """
         previous = self.current
         keyring = replace(self, current=current)
@@ -380,10 +436,13 @@ class Keyring:
             return keyring
 
         if previous.id != current.id:
-            # The reason to replace the previous key is no reason to replace this key.
+            # `cause` says why the previous key had to be replaced, and does not apply to this key.
             keyring = replace(keyring, cause=None)
-        if previous.schedule is None or current.schedule is None:
-            return keyring  # An overlap is unknown, so the two cannot be compared.
+
+        # The overlap is part of the schedule, which version 1 of the state did not record.
+        both_overlaps_are_known = previous.schedule is not None and current.schedule is not None
+        if not both_overlaps_are_known:
+            return keyring
         return keyring._with_overlaps_limited(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
@@ -399,14 +458,14 @@ class Keyring:
             overlap_start=now,
             overlap_end=live.expire_at,
         )
-        return replace(self, current=None, cause=None)._with_old_keys(old_key)
+        return replace(self, current=None, cause=None)._add_or_update_old_keys(old_key)
 
     def update_old_key(self, key_id: str, settings: Settings) -> Self:
         """Record the settings that an old key has now. Its phase stays the same."""
         old_key = self.old_key(key_id)
         if old_key is None:
             return self
-        return self._with_old_keys(old_key._replace(settings=settings))
+        return self._add_or_update_old_keys(old_key._replace(settings=settings))
 
     def drop(self, key_id: str) -> Self:
         """Remove a key, because the API has said that it no longer exists (any state -> gone)."""
@@ -421,14 +480,16 @@ class Keyring:
     # Transitions of the handle as a whole.
 
     def take_over(self, source: "Keyring", handle: str) -> Self:
-        """Add every key of `source` to this keyring, as `movedFrom` asks.
+        """Add every key of `source` to this keyring, because the manifest has renamed their entry.
 
-        This keyring belongs to `handle`, and has no current key of its own.
+        `handle` is the entry's new name. This keyring belongs to that name, and has no current key
+        of its own. Work in progress moves too, so that a later run can finish it: the reason why a
+        new key is needed (`cause`), and the requests for keys that have not been completed.
         """
         keyring = replace(self, current=source.current, cause=source.cause)
-        keyring = keyring._with_old_keys(*source.old_keys)
+        keyring = keyring._add_or_update_old_keys(*source.old_keys)
         for create in source.unfinished_creates:
-            keyring = keyring._with_create(create._replace(handle=handle))
+            keyring = keyring._add_or_update_create(create._replace(handle=handle))
         return keyring
 
     def forget_creates(self) -> Self:
@@ -440,40 +501,49 @@ class Keyring:
         return type(self)()
 
     def without_stale_cause(self) -> Self:
-        """Clear the recorded reason for a new key, if the handle no longer needs a new key."""
+        """Clear `cause`, the stored reason for making a new key, once no replacement is under way.
+
+        The reason is stored so that a later run can finish an interrupted replacement. When every
+        key is gone, nothing is left to replace, so the reason is cleared then too.
+        """
         if self.cause is None:
             return self
 
         has_any_key = bool(self.current or self.pending_create or self.old_keys)
-        if has_any_key and self.owes_new_key:
+        replacement_is_unfinished = has_any_key and self.owes_new_key
+        if replacement_is_unfinished:
             return self
         return replace(self, cause=None)
 
     def _with_pending_stage(self, stage: Stage) -> Self:
         """Return a copy in which the create that is under way has reached this stage."""
         assert self.pending_create
-        return self._with_create(self.pending_create._replace(stage=stage))
+        return self._add_or_update_create(self.pending_create._replace(stage=stage))
 
-    def _with_create(self, create: UnfinishedCreate) -> Self:
+    def _add_or_update_create(self, create: UnfinishedCreate) -> Self:
         """Return a copy that has this create, in place of any earlier record of the same create."""
         other_creates = self.abandon_create(create).unfinished_creates
         creates = sorted([*other_creates, create], key=UnfinishedCreate.sort_key)
         return replace(self, unfinished_creates=tuple(creates))
 
-    def _with_old_keys(self, *old_keys: OldKey) -> Self:
+    def _add_or_update_old_keys(self, *old_keys: OldKey) -> Self:
         """Return a copy that has these old keys, in place of any with the same IDs."""
         keys_by_id = {old_key.id: old_key for old_key in (*self.old_keys, *old_keys)}
         sorted_keys = tuple(keys_by_id[key_id] for key_id in sorted(keys_by_id))
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_limited(self, previous: KeyRecord, current: KeyRecord) -> Self:
-        """Apply a shorter `overlap`, or a changed `maxOverlap`, to the old keys that it affects."""
+        """End replaced keys sooner if an edit has reduced the time for which they may keep working.
+
+        `previous` and `current` are the current key's record before and after the edit. An edit
+        never extends a replaced key's life, so a longer `overlap` is ignored.
+        """
         overlap_is_shorter = current.overlap < previous.overlap
+        # Removing `maxOverlap` also reduces the time. Raising it has no effect in `limited_to`.
         max_overlap_changed = current.max_overlap != previous.max_overlap
 
         limited_keys = []
         for old_key in self.old_keys:
-            uses_max_overlap = old_key.earliest_end is not None
-            if overlap_is_shorter or (max_overlap_changed and uses_max_overlap):
+            if overlap_is_shorter or (max_overlap_changed and old_key.is_kept_while_in_use):
                 limited_keys.append(old_key.limited_to(current.overlap, current.max_overlap))
-        return self._with_old_keys(*limited_keys)
+        return self._add_or_update_old_keys(*limited_keys)

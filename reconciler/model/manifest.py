@@ -100,9 +100,10 @@ class Manifest(NamedTuple):
         return key.owner if key else None
 
     def declared_handle(self, recorded: str) -> str:
-        """Return the manifest's handle for a handle in the state, which is what `--target` takes.
+        """Return the name that the manifest now uses for a key that the state knows as `recorded`.
 
-        The two differ when a key's `movedFrom` names the recorded handle.
+        The two differ if the manifest has renamed the key with `movedFrom` and that is not applied
+        yet. Options such as `--target` take the manifest's name.
         """
         for handle, key in self.keys.items():
             if key.moved_from == recorded:

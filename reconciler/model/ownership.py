@@ -30,9 +30,9 @@ class Ownership(NamedTuple):
     suffixes: tuple[str, ...] = ()
     field_names: frozenset[str] = frozenset()  # The names that those keys were delivered under.
 
-    # The stamp of keyctl's last write to the destination.
+    # The version, time or hash that identifies keyctl's last write to the destination.
     last_write_marker: str | None = None
-    # How many deliveries were cut short. Each may have written since the last stamp.
+    # How many deliveries were cut short. Each may have written since that write.
     unfinished_attempts: int = 0
     # The handles that have other fields in the same secret.
     neighbours: tuple[str, ...] = ()
@@ -49,12 +49,22 @@ class Ownership(NamedTuple):
     def describe_loss(self, stored: StoredValues, written_names: Collection[str]) -> str | None:
         """Say what someone else would lose if a delivery overwrote the stored values.
 
-        Return None if nothing would be lost. `written_names` are the names under which keyctl
-        has written to this destination before.
+        Return None if nothing would be lost. `written_names` are the fields that keyctl has written
+        in this destination before.
         """
-        if stored.has_default_layout and not self._may_reclaim_deleted_key(stored):
+        # keyctl's default JSON includes the key's ID and organization, which show whose it is.
+        names_its_key = stored.has_default_layout
+        if names_its_key and not self._is_forced_over_dead_key(stored):
             return self._describe_foreign_credential(stored)
+        return self._describe_foreign_fields(stored, written_names)
 
+    def _describe_foreign_fields(
+        self, stored: StoredValues, written_names: Collection[str]
+    ) -> str | None:
+        """Name the stored fields whose values are someone else's, or return None if none are.
+
+        `written_names` are the fields that keyctl has written in this destination before.
+        """
         replaceable_names = self._replaceable_names(stored, written_names)
         lost_names = []
         for name, value in stored.values.items():
@@ -65,15 +75,17 @@ class Ownership(NamedTuple):
             return None
         return f"a value for {quote_all(lost_names)} that keyctl did not write"
 
-    def _may_reclaim_deleted_key(self, stored: StoredValues) -> bool:
-        """Tell whether a `--replace` is overwriting the credential of a key that is not live."""
+    def _is_forced_over_dead_key(self, stored: StoredValues) -> bool:
+        """Tell whether `--replace` is overwriting a credential whose ID is that of no live key.
+
+        Such a credential may be a placeholder, which `--replace` is allowed to overwrite.
+        """
         return self.may_reclaim and stored.values_for("id")[0] not in self.live_key_ids
 
     def _describe_foreign_credential(self, stored: StoredValues) -> str | None:
-        """Say whose credential a destination holds, unless keyctl may overwrite it.
+        """Describe the stored credential if someone else may need it, or else return None.
 
-        keyctl may overwrite the credential of a managed key, or of a key that was deleted from
-        this organization.
+        keyctl may overwrite the credential of a key that it manages, or of a deleted key.
         """
         (key_id,) = stored.values_for("id")
         if key_id in self.managed_key_ids:
@@ -82,25 +94,36 @@ class Ownership(NamedTuple):
             return "the secret of a key of another organization"
         if key_id in self.live_key_ids:
             return f"the secret of the live key {key_id}, which is not in this state"
-        return None
+        return None  # The key was deleted from this organization, so its secret is useless.
 
     def _replaceable_names(
         self, stored: StoredValues, written_names: Collection[str]
     ) -> Collection[str]:
-        """Return the field names that a delivery may overwrite, whatever values they hold."""
-        identifying_names = {name for name, part in stored.fields if part in _IDENTIFYING_PARTS}
+        """Return the fields that a delivery may overwrite without checking each one's value.
 
-        if self.may_reclaim or self._recognizes_key(stored):
-            # With no record of an earlier write, only the credential itself counts as keyctl's.
-            return written_names or identifying_names
+        `written_names` are the fields that keyctl has written in this destination before.
+        """
+        credential_names = _names_of_id_and_secret(stored)
 
-        holds_an_unknown_key = any(name in stored.values for name in identifying_names)
+        user_asked_to_replace = self.may_reclaim  # With `--replace`.
+        if user_asked_to_replace or self._recognizes_key(stored):
+            if written_names:
+                return written_names
+            # keyctl has never written here, as with an imported key. It may replace the key's
+            # credential, but the other fields may be someone else's.
+            return credential_names
+
+        holds_an_unknown_key = any(name in stored.values for name in credential_names)
         if holds_an_unknown_key:
-            return ()
-        return written_names
+            return ()  # Someone has stored another credential here, which must not be lost.
+        return written_names  # No credential is stored, so no one has taken these fields over.
 
     def _recognizes_key(self, stored: StoredValues) -> bool:
-        """Tell whether stored values belong to a managed key, by its ID, fingerprint or suffix."""
+        """Tell whether the stored values are the credential of a key that keyctl knows.
+
+        The evidence is the key's UUID ("id"), the hash of a credential that keyctl delivered, or
+        the last characters of the credential's user name ("keyId"), which the API shows.
+        """
         if any(key_id in self.managed_key_ids for key_id in stored.values_for("id")):
             return True
 
@@ -113,3 +136,8 @@ class Ownership(NamedTuple):
     def _recognizes_value(self, value: str) -> bool:
         """Tell whether a value is the organization's ID, or part of a delivered credential."""
         return value == self.organization_id or fingerprint(value) in self.fingerprints
+
+
+def _names_of_id_and_secret(stored: StoredValues) -> set[str]:
+    """Return the names of the fields that are meant for a key's UUID, its Key ID or its secret."""
+    return {name for name, part in stored.fields if part in _IDENTIFYING_PARTS}

@@ -104,9 +104,10 @@ class KeyRecord(NamedTuple):
 
     @property
     def missing_destinations(self) -> list[str]:
-        """Return the labels of the destinations that a partly done delivery has yet to reach.
+        """Return the names of the destinations that still lack a partly delivered secret.
 
-        The list is empty if the delivery has reached every destination, or none.
+        Callers take a non-empty list as proof that the secret is stored somewhere and may be in
+        use. So the list is also empty if no destination is known to have received the secret.
         """
         if self.receipt is None:
             return []
@@ -135,21 +136,24 @@ class KeyRecord(NamedTuple):
         return instructions
 
     def delivered_location(self, destination: Destination) -> StoreLocation:
-        """Return the region, account or namespace in which a declared destination got this key.
+        """Return the region, account or namespace in which a destination got this key's secret.
 
         The result is empty if that is not on record.
         """
-        # The receipt may know the destination under another label, so bring its labels up to date.
-        receipt = self.with_declared_locations([destination]).receipt
-        if receipt is None:
+        # The record of the delivery is indexed by each destination's display name (`label`). That
+        # name changes if the manifest adds or drops a region, so match the record to it first.
+        updated_record = self.with_declared_locations([destination])
+        if updated_record.receipt is None:
             return ()
-        return receipt.location_at(destination.label)
+        return updated_record.receipt.location_at(destination.label)
 
     def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
-        """Return the record with its destinations spelled as the manifest now declares them.
+        """Return the record with each destination swapped for its equivalent in `declared`.
 
-        A manifest can add or drop a region, account or namespace without moving the secret. Only
-        such destinations are respelled, and the receipt of the key's delivery follows them.
+        A manifest can add or drop a region, account or namespace without moving the secret, and
+        that must not look like a new destination, which would rotate the key. The record of what
+        was written where (`receipt`) is updated to match. A destination that has no equivalent
+        stays as it is.
         """
         receipt = self.receipt
         destinations: list[Destination] = []
@@ -159,23 +163,26 @@ class KeyRecord(NamedTuple):
                 continue
 
             candidates = [candidate for candidate in declared if candidate not in destinations]
-            respelled = _find_respelling(recorded, candidates, receipt)
-            if respelled is None:
+            equivalent = _find_equivalent(recorded, candidates, receipt)
+            if equivalent is None:
                 destinations.append(recorded)
                 continue
 
-            destinations.append(respelled)
+            destinations.append(equivalent)
             if receipt is not None:
-                receipt = _with_destination_respelled(receipt, recorded, respelled)
+                receipt = _with_destination_renamed(receipt, recorded, equivalent)
         return self._replace(destinations=in_delivery_order(destinations), receipt=receipt)
 
     def has_same_destinations(self, other: "KeyRecord") -> bool:
-        """Return whether both records send the secret to the same places, however spelled."""
+        """Return whether both records send the secret to the same places.
+
+        A place is still the same if only one record states its region, account or namespace.
+        """
         if self.destinations == other.destinations:
             return True
 
-        respelled = self.with_declared_locations(other.destinations)
-        return destination_ids(respelled.destinations) == destination_ids(other.destinations)
+        in_terms_of_other = self.with_declared_locations(other.destinations).destinations
+        return destination_ids(in_terms_of_other) == destination_ids(other.destinations)
 
     def manifest_fields(self) -> Json:
         """Return the key's manifest fields other than its API settings, leaving out unset ones."""
@@ -209,33 +216,40 @@ def _secret_field(destinations: Sequence[Destination]) -> Json | list[Json]:
     return [destination.to_json() for destination in destinations]
 
 
-def _find_respelling(
+def _find_equivalent(
     recorded: Destination, candidates: Sequence[Destination], receipt: Receipt | None
 ) -> Destination | None:
-    """Find the candidate that is the same destination as `recorded`, only written differently.
+    """Find the candidate that stores the secret in the same place as `recorded`, if any.
 
-    The two may differ in which region, account or namespace they state, as long as the candidate
-    contradicts neither `recorded` nor the receipt, which says where the secret was written.
+    A candidate may state more or less of its location (region, account or namespace) than
+    `recorded` does. Whatever it states must agree with where the secret is known to be.
     """
     known_location: dict[str, str] = {}
-    if receipt is not None:
+    if receipt is not None:  # The receipt records where the secret was actually written.
         known_location.update(receipt.location_at(recorded.label))
     known_location.update(recorded.location)
 
     for candidate in candidates:
-        if candidate.without_location.id != recorded.without_location.id:
-            continue
-        contradicts = any(
-            name in known_location and known_location[name] != value
-            for name, value in candidate.location
-        )
-        if not contradicts:
+        is_same_but_for_location = candidate.without_location.id == recorded.without_location.id
+        if is_same_but_for_location and _agrees_with(candidate.location, known_location):
             return candidate
     return None
 
 
-def _with_destination_respelled(receipt: Receipt, old: Destination, new: Destination) -> Receipt:
-    """Return a delivery's receipt with what it knows of destination `old` filed under `new`."""
+def _agrees_with(stated_location: StoreLocation, known_location: dict[str, str]) -> bool:
+    """Tell whether each stated region, account or namespace equals the known one, if any."""
+    for setting, value in stated_location:
+        if setting in known_location and known_location[setting] != value:
+            return False
+    return True
+
+
+def _with_destination_renamed(receipt: Receipt, old: Destination, new: Destination) -> Receipt:
+    """Update the record of a delivery so that it refers to destination `new` instead of `old`.
+
+    Both are the same place. The record lists the destinations that still lack the secret by their
+    `id`, and the finished writes by their `label`, so both references change.
+    """
     missing_destination_ids = receipt.missing_destination_ids
     if old.id in missing_destination_ids:
         missing_destination_ids = (missing_destination_ids - {old.id}) | {new.id}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Concatenate, NamedTuple, ParamSpec
 
-from reconciler.model.destination import slots_of
+from reconciler.model.destination import Destination, slots_of
 from reconciler.model.keys import HashSummary
 from reconciler.model.lifecycle import Keyring, OldKey, UnfinishedCreate
 from reconciler.model.record import KeyRecord
@@ -44,9 +44,10 @@ class State:
     def transition(
         self, handle: str, transition: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """Change a handle's keyring by calling `transition`, which is a method of `Keyring`.
+        """Change the keys of one manifest entry (`handle`) by calling a method of `Keyring`.
 
-        A handle that is left without any key is removed from the state.
+        If the change leaves no replacement under way, the stored reason for one is cleared. An
+        entry that is left without any key is removed from the state.
         """
         keyring = transition(self[handle], *args, **kwargs).without_stale_cause()
         if keyring == _EMPTY:
@@ -55,24 +56,16 @@ class State:
             self._keyrings[handle] = keyring
 
     def note_leftovers(self, before: Keyring, after: Keyring) -> None:
-        """Update the list of leftovers after a handle's keyring changed from `before` to `after`.
+        """Track where earlier keys' secrets remain, after one entry's keys changed to `after`.
 
-        A leftover is an earlier key's credential, which a destination holds until another key is
-        written to the same slot.
+        keyctl leaves an earlier key's secret in its file or secret store. It remembers the latest
+        of these leftovers, so that a later key may overwrite them as keyctl's own.
         """
-        # An existing leftover is gone once the current key has overwritten it.
+        # An existing leftover is gone once the current key has been written over it.
         current_destinations = after.current.destinations if after.current else ()
-        leftovers = _not_overwritten(self.leftovers, slots_of(current_destinations))
+        remaining = _narrow_to_other_storage(self.leftovers, slots_of(current_destinations))
 
-        # A delivered key becomes a leftover in each slot that none of the handle's keys uses now.
-        slots_in_use: set[Hashable] = set()
-        for record in after.delivered_records:
-            slots_in_use |= slots_of(record.destinations)
-        delivered_before = [
-            record for record in before.delivered_records if not record.awaits_first_delivery
-        ]
-        leftovers += _not_overwritten(delivered_before, frozenset(slots_in_use))
-
+        leftovers = remaining + _secrets_left_behind(before, after)
         self.leftovers = tuple(leftovers[-MAX_LEFTOVERS:])
 
     def move(self, source: str, handle: str) -> None:
@@ -101,7 +94,7 @@ class State:
         return creates
 
     def pending_creates(self) -> dict[str, UnfinishedCreate]:
-        """Return the creates that are under way, by handle, without those that got no answer."""
+        """Return each attempt to create a key that keyctl is still carrying out, by handle."""
         creates = {}
         for handle, keyring in self._keyrings.items():
             create = keyring.pending_create
@@ -126,22 +119,48 @@ class State:
         return handles
 
 
-def _not_overwritten(
-    records: Iterable[KeyRecord], overwritten_slots: frozenset[Hashable]
-) -> list[KeyRecord]:
-    """Narrow each record to the destinations that still hold its key, and drop those with none.
+def _secrets_left_behind(before: Keyring, after: Keyring) -> list[KeyRecord]:
+    """Return the keys of `before` whose secrets are stored where no key of `after` is delivered.
 
-    A slot is the place of one value in a destination.
+    Each returned record lists only those abandoned destinations.
     """
-    remaining_records = []
-    for record in records:
-        destinations = []
-        for destination in record.destinations:
-            if destination.required_permission:
-                continue  # keyctl never searches the secrets folder or a command for leftovers.
-            if not destination.slots.issubset(overwritten_slots):
-                destinations.append(destination)
+    storage_in_use: set[Hashable] = set()
+    for record in after.delivered_records:
+        storage_in_use |= slots_of(record.destinations)
 
+    # An imported key can declare destinations although keyctl has never written to them.
+    written_by_keyctl = [
+        record for record in before.delivered_records if not record.awaits_first_delivery
+    ]
+    return _narrow_to_other_storage(written_by_keyctl, frozenset(storage_in_use))
+
+
+def _narrow_to_other_storage(
+    records: Iterable[KeyRecord], excluded_storage: frozenset[Hashable]
+) -> list[KeyRecord]:
+    """Keep only each key's destinations that may hold its secret outside `excluded_storage`.
+
+    A key with no such destination is left out.
+    """
+    narrowed_records = []
+    for record in records:
+        destinations = tuple(
+            destination
+            for destination in record.destinations
+            if _may_hold_leftover(destination, excluded_storage)
+        )
         if destinations:
-            remaining_records.append(record._replace(destinations=tuple(destinations)))
-    return remaining_records
+            narrowed_records.append(record._replace(destinations=destinations))
+    return narrowed_records
+
+
+def _may_hold_leftover(destination: Destination, excluded_storage: frozenset[Hashable]) -> bool:
+    """Tell whether a destination may keep an earlier key's secret outside `excluded_storage`."""
+    # Only the secrets folder and commands need a permission, and neither is worth tracking. keyctl
+    # removes a deleted key's file from the folder, and cannot see what a command has stored.
+    is_folder_or_command = destination.required_permission is not None
+    if is_folder_or_command:
+        return False
+
+    written_storage = destination.slots
+    return not written_storage.issubset(excluded_storage)

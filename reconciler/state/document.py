@@ -24,7 +24,7 @@ _INDENT = "  "
 def decode(data: bytes | None, state_label: str) -> State:
     """Read a state document, or raise a KeyctlError that says why it cannot be used.
 
-    `data` is None if nothing has been stored yet. `where` names the store in error messages.
+    `data` is None if nothing has been stored yet. `state_label` names the store in error messages.
     """
     if data is None:
         return State()

@@ -48,7 +48,7 @@ class GitStore(Store):
 
         self._tip: str | None = None  # The branch's newest commit when it was last read.
         self._saved_state: bytes | None = None  # As it was last read or written.
-        self._state_to_commit: bytes | None = None  # What the next commit will hold.
+        self._state_for_next_push: bytes | None = None  # What the next commit will hold.
 
         # The lease is taken at the first write. If that fails, the error is kept for later writes.
         self._lease: Lease | None = None
@@ -61,22 +61,29 @@ class GitStore(Store):
         with self._explaining_git_errors("read"):
             self._tip = self._branch.tip()
             self._saved_state = self._branch.read(self._tip, _STATE_FILE)
-        self._state_to_commit = self._saved_state
+
+        # Every push that renews the lock also holds the state, and must leave the state unchanged.
+        self._state_for_next_push = self._saved_state
         return self._saved_state
 
     def write(self, data: bytes) -> None:
-        """Save the state to its branch, by taking or renewing the lease on the lock.
+        """Save the state to its Git branch, in the same commit that takes or renews the lock.
 
-        Either one pushes a commit, which holds both the lock and `_state_to_commit`.
+        Every push of the lock includes `_state_for_next_push`, so the data is handed over there.
         """
-        self._state_to_commit = data
+        self._state_for_next_push = data
         try:
-            lease, was_just_taken = self._acquire_lease()
-            if not was_just_taken:
-                lease.renew()
+            self._take_or_renew_lock()
         finally:
-            # If the push failed, a later renewal must not save this data after all.
-            self._state_to_commit = self._saved_state
+            # After a successful push, `_saved_state` is `data`. After a failed one it is the old
+            # state, so that a later renewal of the lock does not save the data after all.
+            self._state_for_next_push = self._saved_state
+
+    def _take_or_renew_lock(self) -> None:
+        """Push one commit that takes the state's lock, or renews it if this run already has it."""
+        lease, was_just_taken = self._acquire_lease()
+        if not was_just_taken:
+            lease.renew()
 
     def confirm(self) -> None:
         """Raise LockLost unless this run holds the lock, taking it first if it has not yet."""
@@ -86,15 +93,17 @@ class GitStore(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Allow writes to the state during a `with` block, or raise if another run has the lock.
+        """Check that no other run has the state's lock, and release ours when the block ends.
 
-        The lock is only taken at the first write, so that a run with nothing to do pushes nothing.
+        This does not take the lock. The first `write` or `confirm` in the block does, and sets
+        `_lease`, so that a run with nothing to do pushes nothing. `on_loss` is called if the lock
+        is lost after that.
         """
         self._lease = None
         self._lease_error = None
         self._on_lease_loss = on_loss
 
-        existing_lock = self.get()
+        existing_lock = self.get()  # Reads the lock file from the branch.
         if is_in_force(existing_lock):
             raise locked_error(self.label, existing_lock)
 
@@ -126,13 +135,14 @@ class GitStore(Store):
         return StoredObject(data=lock_data, version=tip, age=self._now() - committed_at)
 
     def put(self, data: bytes, replacing: str | None) -> str | None:
-        """Push a commit that holds `data` as the lock, together with the state to be saved.
+        """Push a commit with two files: the lock, whose content is `data`, and the state.
 
-        Return the new commit, or None if the branch has moved on from the commit `replacing`.
-        Without `replacing`, the commit goes on top of the tip that was last read.
+        One push thus both holds the lock and saves the state. The commit goes on top of the commit
+        `replacing`, or else of the tip that was last read. Return the new commit, or None if the
+        branch has moved on since.
         """
         parent = replacing or self._tip
-        new_state = self._state_to_commit
+        new_state = self._state_for_next_push
         with self._explaining_git_errors("write"):
             # The parent may already hold the new state, if the reply to an earlier push was lost.
             parent_state = self._branch.read(parent, _STATE_FILE)
@@ -140,7 +150,8 @@ class GitStore(Store):
                 raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")
 
             files = {_STATE_FILE: new_state, _LOCK_FILE: data}
-            commit = self._branch.commit([parent], files, self._message_under_way(), self._now())
+            message = self._in_progress_commit_message()
+            commit = self._branch.commit([parent], files, message, self._now())
             if not self._branch.push(commit, parent):
                 return None
 
@@ -178,7 +189,7 @@ class GitStore(Store):
         timestamp = self._branch.git("log", "--no-show-signature", "-1", "--format=%ct", commit)
         return datetime.fromtimestamp(int(timestamp), UTC)
 
-    def _message_under_way(self) -> str:
+    def _in_progress_commit_message(self) -> str:
         """Return the commit message, with its subject marked to show that the run has not ended."""
         subject, _, body = self.message.partition("\n")
         return f"{subject} (under way)\n{body}"

@@ -20,9 +20,12 @@ from reconciler.state.records import decode_record, encode_record
 
 
 def encode_keyring_sections(state: State) -> Json:
-    """Encode the state's unfinished creates, old keys and causes of new keys, by section name.
+    """Encode the sections of the state document that track keys being created or replaced.
 
-    The `keys` section is left to the document's encoder, which caches its text.
+    `pending` has the attempts to create a key that are still under way. `unanswered` has those that
+    were given up for lack of a reply. `oldKeys` has the replaced keys that still exist, and
+    `causes` says why each new key is being made. The `keys` section is left to the document's
+    encoder, which caches its text.
     """
     pending = {handle: _encode_create(create) for handle, create in state.pending_creates().items()}
 
@@ -159,11 +162,11 @@ def _decode_old_key(key_id: str, data: Json) -> OldKey:
 
 
 def _decode_phase(data: Json) -> Phase:
-    """Work out why a stored old key is still there. Only a retiring key has an end time."""
+    """Work out from an old key's stored JSON what must happen before the key can be deleted."""
     if data["until"]:
-        return Phase.RETIRING
+        return Phase.RETIRING  # Its end time must come.
     if data.get("awaitsMerge"):
-        return Phase.AWAITING_MERGE
+        return Phase.AWAITING_MERGE  # The new key's file must be merged into the main branch.
     if data.get("awaitsSuccessor"):
-        return Phase.AWAITING_SUCCESSOR
-    return Phase.STANDBY
+        return Phase.AWAITING_SUCCESSOR  # keyctl must authenticate with the new key.
+    return Phase.STANDBY  # A new key must be delivered.

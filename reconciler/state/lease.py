@@ -49,7 +49,7 @@ class Lease:
 
     def __init__(self, slot: LockSlot, reporter: Reporter) -> None:
         """Prepare a lease on the lock that `slot` keeps. Nothing is written until `take`."""
-        self._slot = slot
+        self._lock_store = slot
         self._reporter = reporter
 
         # These go into the lock, where they identify this run.
@@ -68,16 +68,17 @@ class Lease:
     def take(self, state_label: str, on_loss: Callable[[], None]) -> None:
         """Take the state's lock and start renewing it, or raise if another run holds it.
 
-        `on_loss` is called if the lock is lost later.
+        `state_label` names the state in error messages. `on_loss` is called if the lock is lost
+        later.
         """
-        existing_lock = self._slot.get()
+        existing_lock = self._lock_store.get()
         if is_in_force(existing_lock):
             raise locked_error(state_label, existing_lock)
 
         lapsed_version = existing_lock.version if existing_lock else None
         if not self._write_lock(replacing=lapsed_version):
             # Another run has taken the lock since it was read above.
-            raise locked_error(state_label, self._slot.get())
+            raise locked_error(state_label, self._lock_store.get())
 
         if existing_lock:
             holder = describe_holder(existing_lock)
@@ -129,7 +130,7 @@ class Lease:
             try:
                 lock = self._read_lock_if_ours()
                 if lock is not None:
-                    self._slot.delete(lock.version)
+                    self._lock_store.delete(lock.version)
             except KeyctlError as error:
                 self._reporter.note(
                     f"warning: {error} If the lock is still there, it lapses by itself."
@@ -169,20 +170,22 @@ class Lease:
 
     def _read_lock_if_ours(self) -> StoredObject | None:
         """Return the stored lock, or None if there is none or another run holds it."""
-        lock = self._slot.get()
+        lock = self._lock_store.get()
         if lock is not None and self._lease_id.encode() in lock.data:
             return lock
         return None
 
     def _write_lock(self, replacing: str | None) -> bool:
         """Write this run's lock over the version `replacing`, and return whether that succeeded."""
-        # The count changes the lock's content and so its version. That defeats another run's
-        # attempt to take over the version that it has just read.
+        # `ticket()` includes this count, so each write changes the lock's content and version. That
+        # defeats another run's attempt to take over the version that it has just read.
         self._write_count += 1
 
+        # The lock's age is measured by the wall clock, which goes on while the machine sleeps. The
+        # monotonic clock, which never jumps, puts this write in order with other threads' checks.
         wall_clock_start = time.time()
         monotonic_start = time.monotonic()
-        new_version = self._slot.put(self.ticket(), replacing)
+        new_version = self._lock_store.put(self.ticket(), replacing)
         if new_version:
             self._lock_version = new_version
             self._renewed_at = wall_clock_start

@@ -39,10 +39,10 @@ class LocalStore(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Hold the state's lock for the length of a `with` block.
+        """Hold the state's lock during a `with` block, or raise at once if another run has it.
 
-        The operating system holds the lock for the process, so it is never lost, and killing the
-        process cannot leave it stale.
+        The operating system holds the lock for the process, so killing the process cannot leave it
+        stale. Nor can it be lost, so `on_loss`, which other stores need, is never called.
         """
         from filelock import FileLock
 

@@ -15,11 +15,12 @@ from reconciler.model.record import CutOff, KeyRecord, Schedule
 
 def encode_record(record: KeyRecord) -> Json:
     """Return the JSON object that the state stores for a key."""
-    data = _encode_history(record)
+    data = _encode_observed_facts(record)
+
+    # A missing `rotation` means "unknown", as in version 1 of the state. So for a key that is known
+    # to have no schedule, an explicit null is stored.
     if record.schedule is not None:
-        # Null says that the key declares no `rotation`, whereas a missing field says that this is
-        # unknown. The manifest fields replace the null if the key does declare one.
-        data["rotation"] = None
+        data["rotation"] = record.schedule.to_json()
 
     data.update(record.settings.to_json())
     data.update(record.manifest_fields())
@@ -29,8 +30,13 @@ def encode_record(record: KeyRecord) -> Json:
     return data
 
 
-def _encode_history(record: KeyRecord) -> Json:
-    """Encode the facts about a key that no manifest declares, leaving out the empty ones."""
+def _encode_observed_facts(record: KeyRecord) -> Json:
+    """Encode what keyctl has learned about a key, as opposed to what the manifest declares.
+
+    Empty values are left out. `cut_off` says how someone stopped the key from working outside
+    keyctl. Disabling is stored as `disabledOutside`, the field that earlier versions of the state
+    already had, and every other way as `cutOff`.
+    """
     data: Json = {}
     if record.id:
         data["id"] = record.id
@@ -71,7 +77,7 @@ def decode_record(data: Json) -> KeyRecord:
 
 
 def _decode_cut_off(data: Json) -> CutOff | None:
-    """Read how the key was cut off. Disabling is stored in a field of its own."""
+    """Read how someone stopped the key from working, if so. Disabling has a field of its own."""
     if data.get("disabledOutside"):
         return CutOff.DISABLED
     if data.get("cutOff"):
@@ -107,18 +113,25 @@ def _encode_receipt(receipt: Receipt) -> Json:
 
 
 def _decode_receipt(data: Json) -> Receipt:
-    """Read what is known of a key's delivery. Pairs are sorted, so that receipts compare equal."""
+    """Read the stored record of where a key's secret was delivered.
+
+    Each JSON object becomes a sorted tuple of its items, so that equal records compare equal.
+    """
+    # By destination: the region, account or namespace that the secret went to.
     locations = []
     for label, location in data.get("places", {}).items():
         locations.append((label, tuple(sorted(location.items()))))
 
+    # By destination: the version, time or file hash that identifies keyctl's write.
+    write_markers = data.get("written", {})
+
     return Receipt(
         fingerprints=tuple(data.get("fingerprints", ())),
-        write_markers=tuple(sorted(data.get("written", {}).items())),
+        write_markers=tuple(sorted(write_markers.items())),
         missing_destination_ids=frozenset(data.get("missing", ())),
         imported=data.get("imported", False),
         locations=tuple(sorted(locations)),
-        pending_merge=data.get("unmerged"),
+        pending_merge=data.get("unmerged"),  # What to merge for the file to reach the main branch.
     )
 
 
