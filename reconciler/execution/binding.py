@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.execution.endpoint_writer import PermanentEndpointError
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Chain, Lane
+from reconciler.execution.scheduler import Postpone, ResumableWork
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.changes import Change, NewKey
 
@@ -14,10 +14,10 @@ SETTLING = 5.0
 
 
 def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
-    """Bind a new key to its Query API endpoints, and wait until they should accept it.
+    """Bind a new key to its Query API endpoints, and wait a few seconds for that to take effect.
 
-    If the new key replaces a revoked one, a failed binding is only a warning, because no endpoint
-    may hold up a revocation.
+    If the key is created in order to revoke the old key, a failed binding is only a warning. The
+    old key may have leaked, so a broken endpoint must not delay its replacement.
     """
     for endpoint in change.binds:
         if endpoint.made_in_console:
@@ -27,32 +27,37 @@ def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
         except Interrupted:
             raise
         except KeyctlError as error:
-            if not change.revokes:
+            revokes_old_key = change.revokes
+            if not revokes_old_key:
                 raise
             run.reporter.note(f"warning: {change.handle}: {error} Bind it by hand.")
 
     run.cloud.pause("a binding takes time to reach the query host", SETTLING)
 
 
-def update_bindings(run: Run, change: Change, key_id: str) -> Chain:
-    """Bind an existing key to the endpoints that it gains, then unbind it from those it loses."""
+def update_bindings(run: Run, change: Change, key_id: str) -> ResumableWork:
+    """Bind an existing key to the endpoints that it gains, then unbind it from those it loses.
+
+    In between, the work may pause until the plan's other keys are bound, so that no endpoint is
+    left without a key.
+    """
     for endpoint in change.binds:
         run.endpoints.bind(endpoint, key_id)
 
-    yield from wait_for_other_bindings(run, change)
+    yield from postpone_until_new_keys_are_bound(run, change)
 
     bound_endpoints = run.endpoints.bound_to(change.handle, key_id)
     for endpoint in set(change.unbinds) & set(bound_endpoints):
         run.endpoints.unbind(endpoint, key_id)
 
 
-def wait_for_other_bindings(run: Run, change: Change) -> Chain:
+def postpone_until_new_keys_are_bound(run: Run, change: Change) -> ResumableWork:
     """Postpone the rest of a change if it unbinds a key from an endpoint that gains another.
 
     An endpoint needs one key at least, so its new keys must be bound before a key leaves it.
     """
-    if any(endpoint in run.endpoints.gaining_keys for endpoint in change.unbinds):
-        yield Lane.LATER
+    if any(endpoint in run.endpoints.endpoints_gaining_a_key for endpoint in change.unbinds):
+        yield Postpone.UNTIL_NEW_KEYS_ARE_BOUND
 
 
 def unbind_departing_key(
@@ -60,13 +65,13 @@ def unbind_departing_key(
     handle: str,
     key_id: str,
     *,
-    is_revocation: bool,
+    only_warn_on_failure: bool,
     only_from: Iterable[QueryEndpoint] | None = None,
 ) -> None:
     """Unbind a key that is on its way out from its Query API endpoints, or only from some.
 
-    A temporary failure is raised, so that the key is kept until a later run can unbind it. A
-    permanent failure, or any failure during a revocation, is only a warning.
+    A temporary failure is raised, so that the key is kept until a later run can unbind it, unless
+    `only_warn_on_failure` is set. A permanent failure is always only a warning.
     """
     endpoints: Iterable[QueryEndpoint] = run.endpoints.bound_to(handle, key_id)
     if only_from is not None:
@@ -80,7 +85,7 @@ def unbind_departing_key(
         except Interrupted:
             raise
         except KeyctlError as error:
-            if not is_revocation and not isinstance(error, PermanentEndpointError):
+            if not only_warn_on_failure and not isinstance(error, PermanentEndpointError):
                 raise
             run.reporter.note(
                 f"warning: {handle}: {error} Its entry stays, and can make other tools' edits fail."

@@ -19,7 +19,7 @@ from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.execution import binding, delivery, edits, old_keys, recovery
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Chain, Lane
+from reconciler.execution.scheduler import ResumableWork, SaveState
 from reconciler.model.changes import NewKey
 from reconciler.model.credential import Credential
 from reconciler.model.keys import LiveKey
@@ -34,9 +34,16 @@ class _CreateReply(NamedTuple):
     """What came back from a request to create a key. Any part may be missing."""
 
     key: LiveKey | None
-    key_id: Secret | None
+    key_id: Secret | None  # The credential's user name, which is not the same as `key.id`.
     secret: Secret | None
-    problem: str  # What to tell the user if the reply turns out to lack something that is needed.
+    why_unanswered: str | None = None  # Set if no answer came at all.
+
+    def describe_problem(self) -> str:
+        """Tell the user what is wrong with a reply that has turned out to be unusable."""
+        if self.why_unanswered is not None:
+            return self.why_unanswered
+        missing_part = "secret" if self.key else "key"
+        return f"the reply to the create had no {missing_part}."
 
 
 class _Promotion(NamedTuple):
@@ -46,18 +53,19 @@ class _Promotion(NamedTuple):
     superseded_key_ids: list[str]
 
 
-def create_key(run: Run, change: NewKey) -> Chain:
+def create_key(run: Run, change: NewKey) -> ResumableWork:
     """Give a handle a new key, deliver its secret, and retire the keys that it supersedes."""
-    yield from _obtain_delivered_key(run, change)
+    yield from _create_or_resume_key(run, change)
     promotion = _promote_pending_key(run, change)
     new_key = promotion.new_key
 
-    # A key that was recovered from an interrupted run may differ from what is declared today.
-    target = _as_declared(new_key, change.after)
+    # If an interrupted run created the key, the manifest may have been edited since.
+    target = _with_manifest_settings(new_key, change.after)
     if target == new_key and not promotion.superseded_key_ids:
         return
 
-    yield Lane.API  # Save the new key as current before any old key is changed.
+    # The stored state must name the new key as current before any old key is changed.
+    yield SaveState.THEN_CALL_API
     try:
         for key_id in promotion.superseded_key_ids:
             old_keys.retire(run, change.handle, key_id, successor_settings=target.settings)
@@ -70,42 +78,50 @@ def create_key(run: Run, change: NewKey) -> Chain:
         ) from None
 
 
-def _obtain_delivered_key(run: Run, change: NewKey) -> Chain:
-    """Leave the handle with a pending key that is bound to its endpoints and delivered.
+def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
+    """Create, bind and deliver a handle's new key, or finish the key of an interrupted run."""
+    owner_supplies_secret = not change.after.destinations
+    if owner_supplies_secret:
+        yield from _create_and_bind_hash_data_key(run, change)
+        return
 
-    If recovery has kept the key of an interrupted create, use that key rather than create one.
-    """
-    uses_hash_data = not change.after.destinations  # Its owner has the secret already.
-
-    recovered_create = run.journal[change.handle].pending_create
-    if recovered_create is None:
+    interrupted_create = run.journal[change.handle].pending_create
+    if interrupted_create is None:
         yield from _create_and_deliver(run, change)
-    elif not uses_hash_data:
-        yield from _bind_to_endpoints(run, change, recovered_create.record.id)
-        delivery.resume(run, change, recovered_create.record)
-
-    # A `hashData` key is bound here, where a failure does not delete it, because its owner may
-    # be using it already.
-    pending_create = run.journal[change.handle].pending_create
-    if uses_hash_data and pending_create:
-        yield from _bind_to_endpoints(run, change, pending_create.record.id)
+    else:
+        yield from _bind_to_endpoints(run, change, interrupted_create.record.id)
+        delivery.resume(run, change, interrupted_create.record)
 
 
-def _create_and_deliver(run: Run, change: NewKey) -> Chain:
+def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
+    """Create and bind a key whose owner chose its secret and gave keyctl only the hashes.
+
+    A failed binding does not delete such a key, because its owner may be using it already.
+    """
+    was_created_by_earlier_run = run.journal[change.handle].pending_create is not None
+    if not was_created_by_earlier_run:
+        yield from _create_and_deliver(run, change)
+
+    create = run.journal[change.handle].pending_create
+    if create:
+        yield from _bind_to_endpoints(run, change, create.record.id)
+
+
+def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
     """Create a key and deliver its secret, trying again if a create yields no usable key."""
     for _ in range(MAX_ATTEMPTS):
         create = _record_unfinished_create(run, change)
-        yield Lane.API  # Save the unfinished create before its request is sent.
+        yield SaveState.THEN_CALL_API  # So that a later run can find the key after a kill.
         reply = _send_create(run, change, create)
 
         if reply.key:
             _record_created_key(run, create, reply.key)
             if not change.after.destinations:
-                return  # A `hashData` key: its owner has the secret, so nothing is delivered.
+                return  # The key's owner chose the secret, so there is nothing to deliver.
             if reply.key_id and reply.secret:
                 credential = Credential(
-                    id=reply.key.id,
-                    key_id=reply.key_id,
+                    id=reply.key.id,  # Names the key in the API.
+                    key_id=reply.key_id,  # The user name that goes with the secret.
                     secret=reply.secret,
                     name=change.after.settings.name,
                     organization_id=run.cloud.organization_id,
@@ -113,11 +129,12 @@ def _create_and_deliver(run: Run, change: NewKey) -> Chain:
                 yield from _bind_and_deliver(run, change, credential)
                 return
 
-        has_usable_key = _recover_from_unusable_reply(run, change, create, problem=reply.problem)
+        problem = reply.describe_problem()
+        has_usable_key = _recover_from_unusable_reply(run, change, create, problem=problem)
         if has_usable_key:
             return
 
-    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts: {reply.problem}")
+    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts: {problem}")
 
 
 def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
@@ -151,15 +168,12 @@ def _send_create(run: Run, change: NewKey, create: UnfinishedCreate) -> _CreateR
         key, key_id, secret = run.cloud.create_key(create.record.settings, change.hash_data)
     except Unanswered as error:
         # The request may have made a key, so the unfinished create stays on record.
-        return _CreateReply(key=None, key_id=None, secret=None, problem=str(error))
+        return _CreateReply(key=None, key_id=None, secret=None, why_unanswered=str(error))
     except KeyctlError:
         run.journal.transition(change.handle, Keyring.abandon_create, create)
         raise
 
-    # The caller shows this problem only if the reply lacks something that it needs.
-    missing_part = "secret" if key else "key"
-    problem = f"the reply to the create had no {missing_part}."
-    return _CreateReply(key=key, key_id=key_id, secret=secret, problem=problem)
+    return _CreateReply(key=key, key_id=key_id, secret=secret)
 
 
 def _record_created_key(run: Run, create: UnfinishedCreate, key: LiveKey) -> None:
@@ -189,14 +203,14 @@ def _recover_from_unusable_reply(
     return run.journal[handle].pending_create is not None
 
 
-def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> Chain:
+def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> ResumableWork:
     """Save the state and bind a new key to its Query API endpoints, if it has any."""
     if change.binds:
-        yield Lane.BINDING
+        yield SaveState.THEN_BIND_KEY
         binding.bind_new_key(run, change, key_id)
 
 
-def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Chain:
+def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> ResumableWork:
     """Bind a new key to its endpoints, then deliver its secret. Delete it if binding fails."""
     try:
         yield from _bind_to_endpoints(run, change, credential.id)
@@ -207,37 +221,54 @@ def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Chain
         raise KeyctlError(f"{error} {key_fate}") from None
 
     delivery.record_start(run, change, credential)
-    yield Lane.LOCAL  # Save that the delivery has started before any destination is written.
+    # After a kill, the next run must know that a destination may hold the secret.
+    yield SaveState.THEN_CONTINUE
     delivery.Delivery(run, change, credential).complete()
 
 
 def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
-    """Record the handle's pending key as its current key, and the keys before it as old keys."""
+    """Record the newly delivered key as current, and the keys that it replaces as old keys."""
     keyring = run.journal[change.handle]
     assert keyring.pending_create
     new_key = keyring.pending_create.record
-
     superseded_key_ids = _superseded_key_ids(keyring, change)
-    used_key_ids = [key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)]
-    bindings_are_unknown = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
-    # After `--replace` the old key may have leaked, so its end never waits for a merge.
-    waits_for_merge = bool(new_key.pending_merge) and change.cause is not Cause.SUSPECTED_LEAK
 
+    # These facts decide how long each replaced key keeps working.
     handover = Handover(
         overlap=change.overlap,
         max_overlap=change.max_overlap,
         now=run.cloud.now(),
-        used_key_ids=used_key_ids,
-        running_key_ids=run.live.running_key_ids,
-        may_be_bound=bindings_are_unknown or bool(change.binds),
-        waits_for_merge=waits_for_merge,
+        used_key_ids=[key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)],
+        running_key_ids=run.live.running_key_ids,  # The key that keyctl authenticates with.
+        may_be_bound=_may_use_query_endpoints(run, change),
+        waits_for_merge=_old_keys_must_wait_for_merge(new_key, change.cause),
     )
     run.journal.transition(change.handle, Keyring.promote, change.before, handover)
     return _Promotion(new_key, superseded_key_ids)
 
 
+def _may_use_query_endpoints(run: Run, change: NewKey) -> bool:
+    """Return whether a handle's keys are bound to a Query API endpoint, or keyctl cannot tell."""
+    cannot_tell = bool(run.live.endpoints.read_error) or change.after.ignores_endpoints
+    return cannot_tell or bool(change.binds)
+
+
+def _old_keys_must_wait_for_merge(new_key: KeyRecord, cause: Cause) -> bool:
+    """Return whether the old keys must work until the new key's secret file is merged into main.
+
+    Their users cannot get the new secret before that merge. But a key that may have leaked is
+    ended without waiting.
+    """
+    return bool(new_key.pending_merge) and cause is not Cause.SUSPECTED_LEAK
+
+
 def _superseded_key_ids(keyring: Keyring, change: NewKey) -> list[str]:
-    """List the key that a new key replaces, and the old keys that were waiting for a successor."""
+    """List the IDs of the keys that a new key takes over from.
+
+    Besides the current key, these are the old keys that still work only because no newer secret has
+    reached their users: an earlier delivery did not finish (STANDBY), or its secret file was not
+    merged into main (AWAITING_MERGE).
+    """
     key_ids = []
     if change.before:
         key_ids.append(change.before.id)
@@ -252,8 +283,11 @@ def _has_been_used(run: Run, key_id: str) -> bool:
     return live_key is not None and live_key.used_at is not None
 
 
-def _as_declared(new_key: KeyRecord, declared: KeyRecord) -> KeyRecord:
-    """Return the declared record, completed with the facts that the key's creation has fixed."""
+def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecord:
+    """Return the record that the manifest declares, with a new key's ID, age and delivery.
+
+    `expireAfter` counts from the key's creation, so the expiry date that was set then is kept.
+    """
     settings = declared.settings
     if declared.expire_after:
         settings = settings._replace(expire_at=new_key.settings.expire_at)
@@ -262,10 +296,10 @@ def _as_declared(new_key: KeyRecord, declared: KeyRecord) -> KeyRecord:
     )
 
 
-def _unbind_old_keys(run: Run, change: NewKey) -> Chain:
+def _unbind_old_keys(run: Run, change: NewKey) -> ResumableWork:
     """Unbind the handle's old keys from the Query API endpoints that the handle is leaving."""
-    yield from binding.wait_for_other_bindings(run, change)
+    yield from binding.postpone_until_new_keys_are_bound(run, change)
     for old_key in run.journal[change.handle].old_keys:
         binding.unbind_departing_key(
-            run, change.handle, old_key.id, is_revocation=True, only_from=change.unbinds
+            run, change.handle, old_key.id, only_warn_on_failure=True, only_from=change.unbinds
         )

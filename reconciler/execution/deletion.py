@@ -6,15 +6,17 @@ from reconciler.execution import binding
 from reconciler.execution.run import Run
 
 
-def delete_key(run: Run, handle: str, key_id: str, *, is_revocation: bool = False) -> None:
+def delete_key(run: Run, handle: str, key_id: str, *, even_if_unbind_fails: bool = False) -> None:
     """Unbind a key from its endpoints, delete it, and remove its secret file and its record.
 
-    A revocation goes ahead even if the key cannot be unbound.
+    If an endpoint fails temporarily, the key is normally kept for a later run to unbind and delete.
+    Pass `even_if_unbind_fails` when the key's access must end now.
     """
-    binding.unbind_departing_key(run, handle, key_id, is_revocation=is_revocation)
+    binding.unbind_departing_key(run, handle, key_id, only_warn_on_failure=even_if_unbind_fails)
     run.cloud.delete_key(key_id)
     run.key_search.exclude_deleted_key(key_id)
 
+    # A key that declares no destination has its secret in a file in the local secrets folder.
     secrets_folder = destinations.DEFAULT
     try:
         secrets_folder.discard(run.contexts.for_handle(handle), key_id)

@@ -28,18 +28,24 @@ RETRY_PAUSES: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
 def record_start(run: Run, change: NewKey, credential: Credential) -> None:
     """Record that a delivery is starting, and that every destination still lacks the secret.
 
-    The caller must save the state before the first write.
+    The caller must save the state before the first write. Otherwise a kill could leave the secret
+    with its users while the next run takes it for undelivered, and deletes the key.
     """
     destinations = run.contexts.effective_destinations(change.after.destinations)
     receipt = Receipt(
         fingerprints=credential.fingerprints, missing_destination_ids=destination_ids(destinations)
     )
-    run.journal.transition(change.handle, Keyring.start_delivery)
-    run.journal.transition(change.handle, Keyring.note_delivery, receipt)
+    run.journal.transition(change.handle, Keyring.start_delivery)  # Sets the stage.
+    run.journal.transition(change.handle, Keyring.note_delivery, receipt)  # Stores the receipt.
 
 
 def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
-    """Finish the interrupted delivery of a key that recovery has kept."""
+    """Finish delivering a key that an interrupted run created.
+
+    This run never got the secret from the API, so it reads the secret back from a destination that
+    has it. If the secret cannot be read, fail unless every destination has it already.
+    """
+    # The manifest may have added a destination's region, account or namespace since that run.
     record = record.with_declared_locations(change.after.destinations)
     progress = check_progress(run, change.handle, record)
     if not progress.can_finish:
@@ -47,6 +53,7 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
             f"the secret of key {record.id} can no longer be read back. Run it again."
         )
 
+    # Record which destinations still lack the secret. Only those are written below.
     old_receipt = record.receipt or Receipt()
     receipt = old_receipt._replace(missing_destination_ids=progress.missing_destination_ids)
     run.journal.transition(change.handle, Keyring.note_delivery, receipt)
@@ -83,7 +90,10 @@ class Delivery:
     def __init__(
         self, run: Run, change: NewKey, credential: Credential, *, is_partly_written: bool = False
     ) -> None:
-        """Prepare to deliver the credential of the new key that `change` asks for."""
+        """Prepare to deliver the credential of the new key that `change` asks for.
+
+        Pass `is_partly_written` when taking over from an interrupted run that had begun to write.
+        """
         self._run = run
         self._change = change
         self._handle = change.handle
@@ -105,7 +115,9 @@ class Delivery:
     def complete(self) -> None:
         """Write the secret to every destination that lacks it, or raise KeyctlError.
 
-        Failed writes are retried only if some part of the secret has been written already.
+        Once some destination holds a part of the secret, the new key may be in use and the delivery
+        cannot be undone, so failed writes are retried. Before that point a failure is just
+        reported.
         """
         self._write_to_missing_destinations()
 
@@ -132,7 +144,7 @@ class Delivery:
         """
         declared = self._run.contexts.effective_destinations(self._change.after.destinations)
         missing_destination_ids = self._receipt.missing_destination_ids
-        failed_ids = self._destinations_missed_by_earlier_keys()
+        failed_ids = self._destinations_that_failed_before()
 
         missing = [
             destination for destination in declared if destination.id in missing_destination_ids
@@ -141,32 +153,40 @@ class Delivery:
         others = [destination for destination in missing if destination.id not in failed_ids]
         return failed_before + others
 
-    def _destinations_missed_by_earlier_keys(self) -> set[str]:
-        """Return the tags of the destinations that the handle's standby keys did not reach."""
-        tags: set[str] = set()
+    def _destinations_that_failed_before(self) -> set[str]:
+        """Return the IDs of the destinations that the handle's earlier deliveries failed to reach.
+
+        The key of a delivery that could not be finished is kept as a standby key, with a receipt
+        that lists those destinations.
+        """
+        missed_ids: set[str] = set()
         for old_key in self._run.journal[self._handle].standby_keys:
             if old_key.create_record and old_key.create_record.receipt:
-                tags.update(old_key.create_record.receipt.missing_destination_ids)
-        return tags
+                missed_ids.update(old_key.create_record.receipt.missing_destination_ids)
+        return missed_ids
 
     def _write(self, destination: Destination) -> None:
-        """Write the secret to one destination, and record whether it arrived."""
-        context = self._run.contexts.for_handle(self._handle)._replace(
-            ownership=self._run.delivery_history.ownership(self._change, destination),
-            before_write=self._run.journal.confirm_lock,
-        )
-        write_marker = None  # What identifies this write later, if the destination offers that.
+        """Write the secret to one destination, and record whether it arrived.
+
+        A secret file that belongs in Git is also published, which may leave someone a merge to do.
+        """
+        context = self._context_for_write(destination)
+        write_marker = None  # A hash or a time by which to recognize this write later.
         pending_merge = self._receipt.pending_merge
 
         try:
             write_marker = destination.deliver(context, self._credential)
             file_in_git = destination.committed_file(context)
             if file_in_git:
-                pending_merge = self._run.publish_files([file_in_git]) or pending_merge
+                new_pending_merge = self._run.publish_files([file_in_git])
+                if new_pending_merge:
+                    pending_merge = new_pending_merge
         except LockLost:
             raise
         except KeyctlError as error:
-            self._handle_failed_write(destination, error)
+            self._give_up_if_nobody_has_secret(error)
+            self._remember_failed_write(destination, error)
+            # A write can take effect although it reports an error, as when its reply is lost.
             if not self._arrived_despite_error(destination, error):
                 return
 
@@ -174,22 +194,37 @@ class Delivery:
             destination, context, write_marker=write_marker, pending_merge=pending_merge
         )
 
-    def _handle_failed_write(self, destination: Destination, error: KeyctlError) -> None:
-        """Remember a failed write. If nobody can have the secret, delete the new key and raise."""
-        this_write_is_unclear = isinstance(error, ContentUnknown)
-        is_first_write = not self._is_partly_written and not self._errors_by_destination_id
-        if is_first_write and not this_write_is_unclear:
+    def _context_for_write(self, destination: Destination) -> DeliveryContext:
+        """Return the handle's delivery context, with the two safeguards that a write needs.
+
+        A write may replace only values that keyctl wrote, and only while this run holds the lock.
+        """
+        return self._run.contexts.for_handle(self._handle)._replace(
+            ownership=self._run.delivery_history.ownership(self._change, destination),
+            before_write=self._run.journal.confirm_lock,
+        )
+
+    def _give_up_if_nobody_has_secret(self, error: KeyctlError) -> None:
+        """After a failed write, delete the new key and raise if its secret surely went nowhere."""
+        earlier_write_succeeded = self._is_partly_written
+        earlier_write_failed = bool(self._errors_by_destination_id)
+        is_first_write = not earlier_write_succeeded and not earlier_write_failed
+        may_have_arrived = isinstance(error, ContentUnknown)
+
+        if is_first_write and not may_have_arrived:
             key_fate = delete_undelivered_key(self._run, self._handle, self._credential.id)
             raise KeyctlError(f"{error} {key_fate}") from None
 
+    def _remember_failed_write(self, destination: Destination, error: KeyctlError) -> None:
+        """Keep a write's error for the final message, and note if the write stored some values."""
         if isinstance(error, HalfWritten):
             self._is_partly_written = True
         self._errors_by_destination_id[destination.id] = error
 
     def _arrived_despite_error(self, destination: Destination, error: KeyctlError) -> bool:
-        """Return whether a write with an unclear result proves to have stored the secret."""
+        """After a failed write, read the destination back and return whether it has the secret."""
         if not isinstance(error, ContentUnknown):
-            return False
+            return False  # Any other error means that nothing was written.
         progress = check_progress(self._run, self._handle, self._record)
         return destination.id not in progress.missing_destination_ids
 
@@ -201,8 +236,12 @@ class Delivery:
         write_marker: str | None,
         pending_merge: str | None,
     ) -> None:
-        """Record in the key's delivery receipt that a destination holds the secret."""
-        self._is_partly_written = True
+        """Record in the key's delivery receipt that a destination holds the secret.
+
+        `write_marker` is a hash or a time by which to recognize this write later. `pending_merge`
+        names what someone must merge before a secret file reaches the main branch.
+        """
+        self._is_partly_written = True  # From now on, a failed write must not delete the key.
         _note_file_to_commit(self._run, destination, context)
 
         receipt = self._receipt.with_write_marker(destination.label, write_marker)

@@ -14,9 +14,8 @@ from reconciler.model.record import KeyRecord
 class DeliveryProgress(NamedTuple):
     """How far the delivery of one key's secret has come."""
 
-    missing_destination_ids: frozenset[
-        str
-    ]  # Of the destinations that are not known to hold the key.
+    # The destinations that are not known to hold the key.
+    missing_destination_ids: frozenset[str]
     reached_no_destination: bool  # It is certain that no destination holds any of the credential.
     credential: Credential | None  # As it was read back, if it could be.
 
@@ -28,7 +27,9 @@ class DeliveryProgress(NamedTuple):
 def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress:
     """Find out which destinations lack a key's secret, and read its credential back if possible."""
     context = run.contexts.for_handle(handle)
-    credential_parts = _parts_if_running_key(run, record.id)
+
+    # If keyctl itself is logged in with this key, the secret must have been delivered somewhere.
+    credential_parts = _parts_from_own_login(run, record.id)
     may_have_arrived = bool(credential_parts)
     missing_destination_ids = set()
 
@@ -43,7 +44,7 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
                 missing_destination_ids.add(destination.id)
             continue
 
-        if stored and stored.matches_key(record.id, record.receipt, None):
+        if stored and stored.matches_key(record.id, record.receipt, suffix=None):
             may_have_arrived = True
             credential_parts.update(_parts_stored_in(stored))
         else:
@@ -56,19 +57,21 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
     )
 
 
-def _parts_if_running_key(run: Run, key_id: str) -> dict[str, Secret]:
-    """Return a key's Key ID and secret if keyctl is running with that key, or else nothing."""
+def _parts_from_own_login(run: Run, key_id: str) -> dict[str, Secret]:
+    """Return a key's Key ID and secret if keyctl authenticates with that key, or else nothing."""
     if run.live.running_key_ids != {key_id}:
         return {}
     return {"keyId": run.connection.key_id, "keySecret": run.connection.secret}
 
 
 def _parts_stored_in(stored: StoredValues) -> dict[str, Secret]:
-    """Return the Key ID, the secret or both, as far as a destination holds them."""
+    """Pick the Key ID and the secret out of a destination's values. Either may be absent."""
     parts = {}
     for part_name in CREDENTIAL_PARTS:
-        for value in stored.values_for(part_name):
-            parts[part_name] = Secret(value)
+        # A destination may store the same part under several names, and any copy will do.
+        copies = stored.values_for(part_name)
+        if copies:
+            parts[part_name] = Secret(copies[-1])
     return parts
 
 
@@ -90,15 +93,20 @@ def _assemble_credential(
 def _receipt_shows_write(
     receipt: Receipt | None, destination: Destination, context: DeliveryContext
 ) -> bool:
-    """Return whether a delivery receipt shows that an unreadable destination holds the secret."""
+    """Return whether the state's record of a delivery shows that a destination has the secret.
+
+    This is the only evidence for a destination whose content keyctl cannot read back.
+    """
     if receipt is None or destination.id in receipt.missing_destination_ids:
         return False
 
     is_file_in_git = destination.committed_file(context) is not None
-    if not is_file_in_git or receipt.pending_merge:
+    if not is_file_in_git:
         return True
+    if receipt.pending_merge:
+        return True  # The file awaits its merge, so this checkout is not expected to have it.
 
     # A file may have been lost with the machine that wrote it, so check that the file in this
-    # checkout is the one that the receipt describes.
+    # checkout is the one whose hash the receipt holds.
     recorded_write_marker = receipt.write_marker_at(destination.label) or ""
     return destination.has_write_marker(context, recorded_write_marker)

@@ -7,7 +7,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.execution import binding, moves, old_keys
 from reconciler.execution.deletion import delete_key
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Chain
+from reconciler.execution.scheduler import ResumableWork
 from reconciler.model.changes import Change, Forget, Move, UpdateOld
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Cause, Keyring
@@ -15,16 +15,20 @@ from reconciler.model.record import KeyRecord
 from reconciler.planning import cut_offs
 
 
-def carry_out(run: Run, change: Change) -> Chain:
-    """Carry out one planned change of any kind that does not create a key."""
+def carry_out(run: Run, change: Change) -> ResumableWork:
+    """Carry out one planned change of any kind that does not create a key.
+
+    A change of Query API endpoints may pause here until the plan's other keys are bound.
+    """
     assert change.before is not None, "only an offline plan lacks this, and it is never applied"
     key_id = change.before.id
 
     if isinstance(change, Forget):
         _forget(run, change.handle)
     elif change.after is None:  # The change leaves no key, so it is a delete.
-        delete_key(run, change.handle, key_id, is_revocation=change.revokes)
+        delete_key(run, change.handle, key_id, even_if_unbind_fails=change.revokes)
     elif change.starts_the_overlap:
+        # An old key's replacement has reached its users, so the old key's time starts to run out.
         old_keys.start_overlap(run, change.handle, key_id, fallback_successor=change.after)
     elif isinstance(change, UpdateOld):
         old_keys.update(run, change)
@@ -42,15 +46,16 @@ def _forget(run: Run, handle: str) -> None:
 
 def _import_move_or_update(
     run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
-) -> Chain:
+) -> ResumableWork:
     """Make an existing key the handle's current key, with its declared settings and bindings."""
     if isinstance(change, Move):
         moves.carry_out(run, change)
-        # The move may have noted in the delivery receipt that a renamed file awaits its merge.
+        # Keep what the move has recorded about renamed secret files that are not merged yet.
         moved_record = run.journal[change.handle].current or after
         after = after._replace(receipt=moved_record.receipt)
     else:
-        _make_way_for_import(run, change.handle, after.id)
+        # An import may displace the handle's current key. For an update this does nothing.
+        _demote_other_current_key(run, change.handle, incoming_key_id=after.id)
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
@@ -66,10 +71,13 @@ def _import_move_or_update(
     run.journal.transition(change.handle, Keyring.set_current, after)
 
 
-def _make_way_for_import(run: Run, handle: str, key_id: str) -> None:
-    """If another live key is the handle's current key, record that other key as an old key."""
+def _demote_other_current_key(run: Run, handle: str, *, incoming_key_id: str) -> None:
+    """Record a handle's current key as an old key, if a different key is about to replace it.
+
+    The displaced key still exists, so it must stay on record until it ends.
+    """
     current = run.journal[handle].current
-    if current and current.id != key_id and current.id in run.live.keys:
+    if current and current.id != incoming_key_id and current.id in run.live.keys:
         live_settings = run.live.keys[current.id].settings
         run.journal.transition(handle, Keyring.step_down, live_settings, run.cloud.now())
 
@@ -77,27 +85,30 @@ def _make_way_for_import(run: Run, handle: str, key_id: str) -> None:
 def update_current_key(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
     """Give a key the target's settings if it lacks them, and record it as the current key."""
     if live != target.settings:
-        # An update that disables the key, or only renames it, cannot restore any access.
+        # Someone may have disabled or expired the key in the console since the plan was made.
+        # Check for that before any update that could make the key work again.
         only_renames = live.differing_fields(target.settings) == ["name"]
-        if target.settings.enabled and not only_renames:
-            _require_not_cut_off(run, KeyRecord(target.id, live))
+        could_restore_access = target.settings.enabled and not only_renames
+        if could_restore_access:
+            _require_not_revoked_since_plan(run, KeyRecord(target.id, live))
         _send_update(run, handle, live=live, target=target)
 
     run.journal.transition(handle, Keyring.set_current, target)
 
 
-def _require_not_cut_off(run: Run, as_planned: KeyRecord) -> None:
-    """Read a key again, and raise KeyctlError if someone has cut it off since the plan.
+def _require_not_revoked_since_plan(run: Run, as_planned: KeyRecord) -> None:
+    """Read a key again, and raise KeyctlError if someone has stopped it working since the plan.
 
-    An update must not undo a cut-off that the plan did not see.
+    Someone may have deleted, disabled or expired the key, or removed all its roles or addresses,
+    because it leaked. An update that was planned before that must not undo it.
     """
     live_key = run.cloud.get_key(as_planned.id)
     if live_key is None:
         raise KeyctlError("the key was deleted meanwhile. Plan again.")
 
-    cut_off = cut_offs.detect_cut_off(as_planned, live_key.settings, run.cloud.now())
-    if cut_off:
-        raise KeyctlError(f"the key was {cut_off} meanwhile. Plan again.")
+    how_it_was_stopped = cut_offs.detect_cut_off(as_planned, live_key.settings, run.cloud.now())
+    if how_it_was_stopped:
+        raise KeyctlError(f"the key was {how_it_was_stopped} meanwhile. Plan again.")
 
 
 def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
@@ -119,13 +130,18 @@ def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) ->
 
 
 def _disable_only(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
-    """Disable a key whose full update the API has rejected, because disabling must not wait."""
-    disabled_settings = live._replace(state=target.settings.state)
+    """Send only the `state: disabled` part of an update that the API has rejected as a whole.
+
+    A mistake in another setting must not keep a key working that the user wants disabled.
+    """
+    disabled_state = target.settings.state
+    disabled_settings = live._replace(state=disabled_state)
     if disabled_settings == target.settings:
-        return  # The rejected update did nothing but disable the key, so this would fail too.
+        return  # This is the very request that the API has just rejected.
 
     run.cloud.update_key(target.id, live, disabled_settings)
 
+    # `cut_off` says whether someone had stopped the key outside keyctl, which stays on record.
     record = run.journal[handle].current or target
     disabled_record = record._replace(settings=disabled_settings, cut_off=target.cut_off)
     run.journal.transition(handle, Keyring.set_current, disabled_record)

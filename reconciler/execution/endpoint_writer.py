@@ -31,7 +31,7 @@ class _Edit:
     """A request to bind one key to an endpoint, or to unbind it."""
 
     key_id: str
-    binds: bool  # False for an edit that unbinds the key.
+    adds_key: bool  # False for an edit that unbinds the key.
     is_finished: bool = False
     error: KeyctlError | None = None
 
@@ -46,44 +46,45 @@ class EndpointWriter:
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
         """Start from the keys and the Query API endpoints that the plan saw."""
         self._cloud = cloud
+        # These handles declare `queryEndpoints: ignore`, so their keys are never unbound.
         self._handles_ignoring_endpoints = plan.handles_ignoring_endpoints
         self._existing_key_ids = set(plan.live.keys)
         self._deleted_key_ids: set[str] = set()
 
         endpoints = plan.live.endpoints.all
-        # For each endpoint, every key that it may list.
-        self._listed_key_ids = {endpoint: set(endpoint.key_ids) for endpoint in endpoints}
+        self._possibly_bound_key_ids = {endpoint: set(endpoint.key_ids) for endpoint in endpoints}
         self._write_locks = {endpoint: threading.Lock() for endpoint in endpoints}
         self._queued_edits: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
 
-        # The endpoints to which the plan binds some key.
-        self.gaining_keys: set[QueryEndpoint] = set()
+        self.endpoints_gaining_a_key: set[QueryEndpoint] = set()
         for change in plan.changes:
-            self.gaining_keys.update(change.binds)
+            self.endpoints_gaining_a_key.update(change.binds)
 
     def bound_to(self, handle: str, key_id: str) -> tuple[QueryEndpoint, ...]:
-        """Return the endpoints that may list this key, unless its handle ignores endpoints."""
+        """Return the endpoints that a key might be bound to, or none if its handle ignores them."""
         if handle in self._handles_ignoring_endpoints:
             return ()
         return sort_endpoints(
-            endpoint for endpoint, key_ids in self._listed_key_ids.items() if key_id in key_ids
+            endpoint
+            for endpoint, key_ids in self._possibly_bound_key_ids.items()
+            if key_id in key_ids
         )
 
     def bind(self, endpoint: QueryEndpoint, key_id: str) -> None:
         """Add a key to an endpoint, and return once the API shows it there."""
-        edit = _Edit(key_id, binds=True)
-        self._carry_out(endpoint, edit)
+        edit = _Edit(key_id, adds_key=True)
+        self._queue_and_write(endpoint, edit)
         _raise_if_failed(edit, f"cannot bind key {key_id} to {endpoint}")
 
     def unbind(self, endpoint: QueryEndpoint, key_id: str) -> None:
         """Remove a key from an endpoint, and return once the API shows it gone."""
-        edit = _Edit(key_id, binds=False)
-        self._carry_out(endpoint, edit)
+        edit = _Edit(key_id, adds_key=False)
+        self._queue_and_write(endpoint, edit)
         _raise_if_failed(edit, f"cannot unbind key {key_id} from {endpoint}")
 
-    def _carry_out(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
+    def _queue_and_write(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
         """Queue an edit of an endpoint's keys, and return once it has succeeded or failed."""
-        if endpoint not in self._listed_key_ids:
+        if endpoint not in self._possibly_bound_key_ids:
             edit.finish(PermanentEndpointError("it cannot be read."))
             return
         if endpoint.made_in_console:
@@ -91,9 +92,11 @@ class EndpointWriter:
             edit.finish(PermanentEndpointError(message))
             return
 
-        # Until a read shows otherwise, assume that the endpoint lists the key.
-        self._listed_key_ids[endpoint].add(edit.key_id)
-        if edit.binds:
+        # Even a failed write may leave the key bound. Count it as bound until a read shows that
+        # it is not, so that keyctl unbinds the key before deleting it.
+        self._possibly_bound_key_ids[endpoint].add(edit.key_id)
+        if edit.adds_key:
+            # A key that is being bound exists, so later writes need not look it up.
             self._existing_key_ids.add(edit.key_id)
 
         self._queued_edits[endpoint].append(edit)
@@ -109,11 +112,14 @@ class EndpointWriter:
         edits are queued again, so that one handle's problem does not fail another handle.
         """
         batch = [self._queued_edits[endpoint].pop(0)]
+        # The write moves every other queued edit into `batch`, and finishes those that succeed.
         error = self._write_with_retries(endpoint, batch)
+        if error is None:
+            return
 
         unfinished_edits = _unfinished(batch)
         refused_edits = [
-            edit for edit in unfinished_edits if edit.binds and edit.key_id in str(error)
+            edit for edit in unfinished_edits if edit.adds_key and edit.key_id in str(error)
         ]
         for edit in unfinished_edits:
             if refused_edits and edit not in refused_edits:
@@ -141,34 +147,48 @@ class EndpointWriter:
         return retryable_error
 
     def _try_write(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> KeyctlError | None:
-        """Write a batch of edits to an endpoint once, and check that they took effect.
+        """Write a batch of edits to an endpoint once, and read it back to see that they held.
 
         Return None on success, and the error if another attempt may help. Raise any other error.
         """
-        key_ids_read: list[str] = []
+        refusal = self._send_batch(endpoint, batch)
+        if refusal is not None:
+            return refusal
 
-        def edit_key_ids(key_ids: list[str]) -> list[str]:
-            """Add the newly queued edits to the batch, and return the key IDs to write."""
-            nonlocal key_ids_read
-            while self._queued_edits[endpoint]:
-                batch.append(self._queued_edits[endpoint].pop(0))
-            key_ids_read = list(key_ids)
-            return self._apply_edits(endpoint, key_ids, _unfinished(batch))
+        self._finish_stored_edits(endpoint, batch)
+        if _unfinished(batch):
+            return KeyctlError("the change does not last. Something else may be writing to it.")
+        return None
+
+    def _send_batch(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> ApiError | None:
+        """Send an endpoint its edited list of keys. Edits that are queued by then join `batch`.
+
+        If the API refuses the list because it does not know one of the keys, return that error.
+        """
+        bound_before_write: list[str] = []
+
+        def edit_key_ids(current_key_ids: list[str]) -> list[str]:
+            """Turn an endpoint's current key IDs into those to write, with all waiting edits."""
+            nonlocal bound_before_write
+            bound_before_write = list(current_key_ids)  # Kept for handling a refused write.
+            self._move_queued_edits_into(batch, endpoint)
+            return self._key_ids_after_edits(endpoint, current_key_ids, _unfinished(batch))
 
         try:
             self._cloud.query_api.edit_keys(endpoint, edit_key_ids)
         except ApiError as error:
             if not _refuses_unknown_key(error):
                 raise
-            # A key that the error names may have been deleted meanwhile. Stop assuming that it
-            # exists, so that the next attempt looks it up.
-            self._existing_key_ids -= {key_id for key_id in key_ids_read if key_id in str(error)}
+            # A bound key that the error names may have been deleted meanwhile. Stop assuming that
+            # it exists, so that the next attempt looks it up, and leaves it out if it is gone.
+            refused_key_ids = {key_id for key_id in bound_before_write if key_id in str(error)}
+            self._existing_key_ids -= refused_key_ids
             return error
-
-        self._finish_stored_edits(endpoint, batch)
-        if _unfinished(batch):
-            return KeyctlError("the change does not last. Something else may be writing to it.")
         return None
+
+    def _move_queued_edits_into(self, batch: list[_Edit], endpoint: QueryEndpoint) -> None:
+        while self._queued_edits[endpoint]:
+            batch.append(self._queued_edits[endpoint].pop(0))
 
     def _finish_stored_edits(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> None:
         """Read an endpoint back, and finish each edit that has taken effect or never can."""
@@ -177,43 +197,43 @@ class EndpointWriter:
 
         for edit in _unfinished(batch):
             is_listed = edit.key_id in (stored_key_ids or [])
-            if edit.binds and is_listed:
+            if edit.adds_key and is_listed:
                 edit.finish()
-            elif not edit.binds and not is_listed:
-                self._listed_key_ids[endpoint].discard(edit.key_id)
+            elif not edit.adds_key and not is_listed:
+                self._possibly_bound_key_ids[endpoint].discard(edit.key_id)
                 edit.finish()
             elif endpoint_is_gone:
                 edit.finish(PermanentEndpointError("it no longer exists."))
 
-    def _apply_edits(
+    def _key_ids_after_edits(
         self, endpoint: QueryEndpoint, key_ids: list[str], edits: Collection[_Edit]
     ) -> list[str]:
         """Return an endpoint's list of key IDs as it should be after these edits."""
-        to_remove = {edit.key_id for edit in edits if not edit.binds}
-        to_add = [edit.key_id for edit in edits if edit.binds and edit.key_id not in key_ids]
+        to_remove = {edit.key_id for edit in edits if not edit.adds_key}
+        to_add = [edit.key_id for edit in edits if edit.adds_key and edit.key_id not in key_ids]
         if not to_add and to_remove.isdisjoint(key_ids):
             return key_ids
 
-        new_key_ids = self._keys_to_keep(key_ids, to_remove) + to_add
-        is_service_wide = not endpoint.id
-        if not new_key_ids and not is_service_wide:
+        remaining = [key_id for key_id in key_ids if key_id not in to_remove]
+        new_key_ids = self._without_deleted_keys(remaining) + to_add
+
+        # The API allows an empty list only on the service-wide endpoint, which has no ID.
+        may_be_empty = not endpoint.id
+        if not new_key_ids and not may_be_empty:
             raise PermanentEndpointError(
                 "it needs one key at least. Bind another, or delete the endpoint."
             )
         return new_key_ids
 
-    def _keys_to_keep(self, key_ids: list[str], to_remove: set[str]) -> list[str]:
-        """Return an endpoint's key IDs without those to remove, and without any deleted key.
-
-        The API refuses every write that repeats the entry of a deleted key.
-        """
-        remaining = [key_id for key_id in key_ids if key_id not in to_remove]
-        return [key_id for key_id in remaining if not self._is_deleted(key_id)]
+    def _without_deleted_keys(self, key_ids: list[str]) -> list[str]:
+        """Leave out the IDs of deleted keys, because the API refuses a write that lists one."""
+        return [key_id for key_id in key_ids if not self._is_deleted(key_id)]
 
     def _is_deleted(self, key_id: str) -> bool:
         """Return whether a key is deleted. Ask the API if that is not known yet, and remember."""
         is_known = key_id in self._existing_key_ids or key_id in self._deleted_key_ids
         if not is_known:
+            # A malformed ID cannot be looked up safely, so it is not taken for a deleted key.
             is_safe_in_url = as_safe_id(key_id) is not None
             if is_safe_in_url and self._cloud.get_key(key_id) is None:
                 self._deleted_key_ids.add(key_id)

@@ -44,17 +44,18 @@ class Journal:
         self._store.confirm()
 
     def transition(
-        self, handle: str, transition: Transition[P], /, *args: P.args, **kwargs: P.kwargs
+        self, handle: str, keyring_method: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """Change a handle's keyring by calling `transition`, which is a method of `Keyring`."""
+        """Change the record of a handle's keys, by a `Keyring` method with these arguments."""
         with self._lock:
             self._edit_count += 1
             keyring_before = self._state[handle]
-            self._state.transition(handle, transition, *args, **kwargs)
+            self._state.transition(handle, keyring_method, *args, **kwargs)
 
-            # These transitions can take a key off the record while a destination still holds its
-            # credential. The state remembers such a credential as a leftover.
-            if transition in (Keyring.promote, Keyring.drop, Keyring.forget):
+            # A key that is replaced, deleted or forgotten may leave its secret in a destination.
+            # Remember that, so that keyctl later knows the secret as its own and may overwrite it.
+            may_leave_secret = keyring_method in (Keyring.promote, Keyring.drop, Keyring.forget)
+            if may_leave_secret:
                 self._state.note_leftovers(keyring_before, self._state[handle])
 
     def move(self, old_handle: str, new_handle: str) -> None:
@@ -92,22 +93,28 @@ class Journal:
         with self._lock:
             if key_id in self._state[expected_handle].key_ids:
                 return expected_handle
-            # If the plan holds a move, the key is still recorded under its old handle.
+
+            # Searching every handle is slower. It is needed if the manifest has renamed the handle
+            # but this run leaves the rename out, so that the state still has the old name.
             return self._state.handles_by_key_id().get(key_id)
 
     def bind_to_organization(self, organization_id: str, running_key_id: str | None) -> None:
-        """Record the state's organization and format, and have the next save write the state.
+        """Record the state's organization and format, and which key keyctl authenticates with.
 
-        If the running key is not given, the one that an earlier run recorded stays on record.
+        `running_key_id` is that key. If it is None, the ID from an earlier run stays on record.
         """
-        self._edit_count += 1
+        self._edit_count += 1  # Marks the state as unsaved.
         self._state.organization_id = organization_id
         self._state.version = VERSION
         if running_key_id:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Record that no unanswered create made this key, because another create did."""
+        """Record that a key was not made by any of the create requests that got no reply.
+
+        keyctl keeps looking for the keys that such requests may have made, and deletes them. This
+        key is known to come from another request, so it must never be taken for one of those.
+        """
         with self._lock:
             creates = self._state.unfinished_creates()
             handles = {create.handle for create in creates if create.stage is Stage.UNANSWERED}

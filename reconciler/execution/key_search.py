@@ -17,13 +17,16 @@ LOOKS = (0.0, 1.0, 3.0)  # When to look at the list, in seconds after the answer
 
 
 class KeySearch:
-    """Matches unfinished creates to live keys. All the creates of a run share its listings.
+    """Finds the keys of create requests that got no reply. A run's searches share their listings.
 
     Every time that it takes is a reading of `time.monotonic`.
     """
 
     def __init__(self, cloud: Cloud, journal: Journal, excluded_key_ids: Collection[str]) -> None:
-        """Start with no list of keys. An excluded key is never matched to a create."""
+        """Prepare to search for keys that were created by requests whose reply was lost.
+
+        The search ignores `excluded_key_ids`, such as the keys that the manifest imports.
+        """
         self._cloud = cloud
         self._journal = journal
         self._excluded_key_ids = set(excluded_key_ids)
@@ -55,9 +58,10 @@ class KeySearch:
             )
 
     def find_key(self, create: UnfinishedCreate, since: float) -> LiveKey | None:
-        """Return the key that a create surely made, or None if none shows after several looks.
+        """Search for the key of a create request that got no reply. Return None if none shows.
 
-        Raise KeyctlError if it is uncertain whether the create made some key.
+        The API's list of keys may lag, so this looks several times, at set delays after the time
+        `since`. A look raises KeyctlError if it finds a key that only might be the right one.
         """
         for delay in LOOKS:
             key = self._look_for_key(create, not_before=since + delay)
@@ -66,7 +70,10 @@ class KeySearch:
         return None
 
     def _look_for_key(self, create: UnfinishedCreate, not_before: float) -> LiveKey | None:
-        """Return the key that a create made, if one list of keys shows it and it still exists."""
+        """Look once in the API's list of keys for the key that a create request made.
+
+        The list is one that was fetched at the time `not_before` or later.
+        """
         while True:
             match = self._find_match(create, not_before)
             if match is None:
@@ -78,13 +85,17 @@ class KeySearch:
             if not deleted_key_ids:
                 return _require_certain_key(create, match, fresh_keys)
 
-            # Match again, without the candidates that turned out to be deleted.
+            # `_find_match` skips excluded keys, so the next pass has fewer candidates.
             self._excluded_key_ids.update(deleted_key_ids)
 
     def _find_match(self, create: UnfinishedCreate, not_before: float) -> CreateMatch | None:
-        """Return this create's match, or None if no listed key could be the one that it made."""
+        """Return the keys that a create request may have made, or None if the API lists none.
+
+        The API's list is fetched at the `time.monotonic` reading `not_before`, or later.
+        """
         for match in self.match_creates(not_before):
-            if match.create.token == create.token and _candidates(match):
+            is_same_request = match.create.token == create.token
+            if is_same_request and _candidates(match):
                 return match
         return None
 
@@ -99,8 +110,19 @@ def _candidates(match: CreateMatch) -> list[LiveKey]:
 def _require_certain_key(
     create: UnfinishedCreate, match: CreateMatch, fresh_keys: Mapping[str, LiveKey | None]
 ) -> LiveKey:
-    """Return the matched key as freshly read, or raise unless the create surely made it."""
-    key = fresh_keys[match.key.id] if match.key else None
-    if match.uncertain_keys or key is None or create_matching.why_not_created_by(create, key):
-        raise KeyctlError(create_matching.describe_uncertain_match(match._replace(key=key)))
-    return key
+    """Return the key that a create request made, or raise KeyctlError if there is any doubt.
+
+    keyctl may go on to delete the key, so it must not pick someone else's. `match` comes from a
+    list that may be stale, and `fresh_keys` holds the same keys as just read again, by ID.
+    """
+    key = None
+    if match.key:
+        key = fresh_keys[match.key.id]
+
+    has_other_candidates = bool(match.uncertain_keys)
+    if key is not None and not has_other_candidates:
+        reason_to_doubt = create_matching.why_not_created_by(create, key)
+        if not reason_to_doubt:
+            return key
+
+    raise KeyctlError(create_matching.describe_uncertain_match(match._replace(key=key)))

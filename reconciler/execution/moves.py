@@ -23,8 +23,12 @@ class FileMove(NamedTuple):
 def pending_file_moves(
     contexts: DeliveryContexts, move: Move, managed_key_ids: Collection[str]
 ) -> list[FileMove]:
-    """List the secret files that have yet to be renamed when a key moves to a new handle."""
+    """List the secret files that have yet to be renamed when a key moves to a new handle.
+
+    A file's path can contain the handle, so a new handle can mean a new path.
+    """
     declared_slots = slots_of(move.after.destinations)
+    # Whatever a key declares, the local secrets folder may have a file named after its handle.
     old_destinations = (*move.before.destinations, destinations.DEFAULT)
     old_context = contexts.for_handle(move.old_handle)
     new_context = contexts.for_handle(move.handle)
@@ -33,7 +37,12 @@ def pending_file_moves(
     for old_destination in contexts.effective_destinations(old_destinations):
         new_destination = old_destination.after_move(move.old_handle, move.handle, declared_slots)
         old_file = old_destination.file_to_move(old_context, managed_key_ids)
-        if old_file and old_file != new_destination.file_to_move(new_context, managed_key_ids):
+        if not old_file:
+            continue  # There is no such file, or it has been renamed already.
+
+        file_at_new_path = new_destination.file_to_move(new_context, managed_key_ids)
+        path_changes = old_file != file_at_new_path
+        if path_changes:
             file_moves.append(FileMove(old_file, new_destination))
     return file_moves
 
@@ -41,23 +50,27 @@ def pending_file_moves(
 def carry_out(run: Run, move: Move) -> None:
     """Move a key to its new handle: first its secret files, then its records in the state.
 
-    In that order, a rerun after a kill finds the files moved already, and still moves the records.
+    The records go last, so that if keyctl is killed in between, the next run still sees a move to
+    do and finishes it.
     """
     receipt = _move_files(run, move)
     run.journal.move(move.old_handle, move.handle)
 
+    # Record where the secret is now. The planned record stands in if the state has no current key.
     record = run.journal[move.handle].current or move.before
     moved_record = record._replace(destinations=move.after.destinations, receipt=receipt)
     run.journal.transition(move.handle, Keyring.set_current, moved_record)
 
 
 def _move_files(run: Run, move: Move) -> Receipt | None:
-    """Rename a moved key's secret files, and publish the renames of those that are kept in Git.
+    """Rename a key's secret files for its new handle, and publish the renames that are in Git.
 
-    Return the key's delivery receipt, updated to say whether a rename still awaits a merge.
+    Return the record of the key's delivery. Its `pending_merge` names what someone must still merge
+    for the last published rename to reach the main branch.
     """
     context = run.contexts.for_handle(move.handle)
-    managed_key_ids = run.journal.snapshot().handles_by_key_id()
+    # Manifests can share a secrets folder, so only the files of this state's keys are renamed.
+    managed_key_ids = run.journal.snapshot().handles_by_key_id().keys()
     receipt = move.after.receipt
 
     for old_file, destination in pending_file_moves(run.contexts, move, managed_key_ids):

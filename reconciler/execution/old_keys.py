@@ -20,68 +20,90 @@ def start_overlap(run: Run, handle: str, key_id: str, *, fallback_successor: Key
 
 
 def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) -> None:
-    """Delete an old key whose overlap has ended, or else make it expire when the overlap ends."""
+    """Delete a replaced key if its time is up, or else set it to expire when its time will be up.
+
+    The overlap is the time for which a replaced key keeps working beside its successor. During the
+    overlap, the key loses any access that its successor does not have.
+    """
     old_key = run.journal[handle].old_key(key_id)
     if old_key is None or old_key.overlap_end is None:
         return  # The key is gone already, or its overlap has not started.
 
     if old_key.overlap_end <= run.cloud.now():
-        delete_key(run, handle, key_id, is_revocation=True)
+        # No expiry may have been set on the key yet, so only deleting it ends its access.
+        delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
-        _restrict(run, handle, key_id, limits=successor_settings, expire_by=old_key.overlap_end)
+        _reread_and_restrict(
+            run, handle, key_id, limits=successor_settings, expire_by=old_key.overlap_end
+        )
 
 
 def update(run: Run, change: UpdateOld) -> None:
-    """Carry out a planned update of an old key's settings."""
+    """Carry out a planned update of a key that has been replaced but not yet deleted.
+
+    Someone may have restricted the key in the console since the plan. So the key is read again
+    before any update that could give it that access back.
+    """
     key_id = change.before.id
     before = change.before.settings
     after = change.after.settings
 
-    # A change of `state` alone can only disable an old key. It cannot undo a cut-off that came
-    # after the plan, so there is no need to read the key again first.
-    if before.differing_fields(after) in ([], ["state"]):
+    # A plan never enables a replaced key, so a change of `state` always disables it.
+    at_most_disables = before.differing_fields(after) in ([], ["state"])
+    if at_most_disables:
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
-        _restrict(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
+        _reread_and_restrict(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
 
 
-def _restrict(
+def _reread_and_restrict(
     run: Run, handle: str, key_id: str, *, limits: Settings, expire_by: datetime | None
 ) -> None:
-    """Cut an old key's access down to `limits` and set its expiry, or delete it if it has expired.
+    """Cut a replaced key's access down to `limits` and set its expiry. Delete it if it expired.
 
-    The key is read again first, because someone may have cut it off since the plan.
+    The key is read again first, so that the update does not undo a restriction that someone has
+    made in the console since the plan.
     """
     live_key = run.cloud.get_key(key_id)
     if live_key is None:
-        delete_key(run, handle, key_id, is_revocation=True)  # Clear away what refers to the key.
+        # The key is gone already. This removes its bindings, its secret file and its record.
+        delete_key(run, handle, key_id, even_if_unbind_fails=True)
         return
 
     now = run.cloud.now()
     restricted = rotation.old_key_settings(live_key.settings, limits, expire_by, now)
 
-    # A key on standby is kept until another key has been delivered, even if it has expired.
-    old_key = run.journal[handle].old_key(key_id)
-    may_be_deleted = old_key is not None and old_key.phase is not Phase.STANDBY
-    if restricted.is_expired(now) and may_be_deleted:
-        delete_key(run, handle, key_id, is_revocation=True)
+    if restricted.is_expired(now) and _may_delete_once_expired(run, handle, key_id):
+        delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
         _write_settings(run, handle, key_id, before=live_key.settings, after=restricted)
+
+
+def _may_delete_once_expired(run: Run, handle: str, key_id: str) -> bool:
+    """Return whether a key is on record as an old key that keyctl may delete when it expires.
+
+    A standby key comes from a delivery that did not finish. A destination may still hold it, so it
+    is kept until another key has been delivered, even if it has expired.
+    """
+    old_key = run.journal[handle].old_key(key_id)
+    return old_key is not None and old_key.phase is not Phase.STANDBY
 
 
 def _write_settings(
     run: Run, handle: str, key_id: str, *, before: Settings, after: Settings
 ) -> None:
-    """Send an old key's new settings to the API, and record them.
-
-    If the request fails because the key is gone, or after its new expiry, delete the key instead.
-    """
+    """Send a replaced key's new settings to the API, and record them."""
     try:
         if before != after:
             run.cloud.update_key(key_id, before, after)
     except ApiError as error:
-        # A short overlap can end while the request waits, and the API may refuse a past expiry.
-        if error.means_not_found or after.is_expired(run.cloud.now()):
+        if error.means_not_found:
+            # The key is gone already. This removes its bindings, its secret file and its record.
+            delete_key(run, handle, key_id)
+            return
+        if after.is_expired(run.cloud.now()):
+            # The new expiry passed while the request waited, and the API may refuse a past date.
+            # The key's time is up, so delete it instead.
             delete_key(run, handle, key_id)
             return
         raise

@@ -40,14 +40,19 @@ class DestinationChecker:
         self._delivery_history = DeliveryHistory(plan)
 
     def check_change(self, change: Change) -> None:
-        """Raise KeyctlError if one of its destinations stands in the way of a change."""
+        """Raise KeyctlError if a change would fail at a destination, or use the wrong one."""
         if isinstance(change, NewKey):
             self.check_delivery(change, change.after)
         elif isinstance(change, Move):
             self._check_file_moves(change)
 
-        # No destination may hold up a change that takes access away.
-        if isinstance(change, Update | Move) and "secret" in change.fields and not change.revokes:
+        if not isinstance(change, Update | Move):
+            return
+
+        # The manifest's `secret` field lists the destinations. An edit to it may name another
+        # region or account. But that check must never delay a change that disables the key.
+        edits_destinations = "secret" in change.fields
+        if edits_destinations and not change.revokes:
             self._check_declared_locations(change)
 
     def check_delivery(self, change: Change, record: KeyRecord) -> None:
@@ -65,7 +70,10 @@ class DestinationChecker:
             destination.check_overwrite(self._context_for_write(move, destination))
 
     def _check_declared_locations(self, change: Update | Move) -> None:
-        """Check each destination for which the manifest names a region, account or namespace."""
+        """Raise KeyctlError if a secret is not in the location that the manifest names for it.
+
+        A location is a region, account or namespace. Destinations that name none are skipped.
+        """
         context = self._contexts.for_handle(change.handle)
         for destination in self._contexts.effective_destinations(change.after.destinations):
             if destination.location:
@@ -79,19 +87,31 @@ class DestinationChecker:
     def _check_location(
         self, change: Change, destination: Destination, context: DeliveryContext
     ) -> None:
-        """Raise KeyctlError if this run may write a secret elsewhere than the key's users look."""
-        keyring = self._plan.prior[change.handle]
-        destination.check_location(context, _last_delivered_location(keyring, destination))
+        """Raise KeyctlError if this run may reach another secret store than the last delivery.
 
+        The environment can lead to another region, account or namespace. The key's users would not
+        find a new secret there. Two signs give that away: the location differs from the recorded
+        one, or the last secret is missing.
+        """
+        keyring = self._plan.prior[change.handle]
+        destination.check_location(context, _recorded_location(keyring, destination))
+        self._require_last_secret_in_place(change, destination, context)
+
+    def _require_last_secret_in_place(
+        self, change: Change, destination: Destination, context: DeliveryContext
+    ) -> None:
+        """Raise KeyctlError if the secret that keyctl last delivered to a destination is gone."""
         # `--replace` is the user's way to deliver even though the last secret has vanished.
         is_forced = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
         if is_forced or change.before is None:
             return
 
+        # The manifest may have added the destination's region or account since that delivery.
         last_key = change.before.with_declared_locations([destination])
         if _secret_has_vanished(last_key, destination, context):
-            is_running_key = last_key.id in self._plan.live.running_key_ids
-            caveat = ", with another admin key" if is_running_key else ""
+            # `--replace` deletes the old key at once, so keyctl must not be logged in with it.
+            keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
+            caveat = ", with another admin key" if keyctl_uses_this_key else ""
             raise KeyctlError(
                 f"{destination.label} no longer has the secret that keyctl delivered, so this run "
                 "may be looking in another place than the key's users. Check its environment, or "
@@ -100,11 +120,16 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Warn about each destination that an imported key is given, but that does not hold it."""
+        """Warn if an imported key's secret is missing from a destination that is declared for it.
+
+        The key's users must then be getting the secret from somewhere else. They would not receive
+        the new secret when keyctl rotates the key.
+        """
         if change.before is None or change.after is None:
             return
-        is_first_delivery = isinstance(change, NewKey) and change.before.awaits_first_delivery
-        if not isinstance(change, Import) and not is_first_delivery:
+
+        replaces_imported_key = isinstance(change, NewKey) and change.before.awaits_first_delivery
+        if not isinstance(change, Import) and not replaces_imported_key:
             return
 
         for destination in self._contexts.effective_destinations(change.after.destinations):
@@ -130,8 +155,11 @@ class DestinationChecker:
         return not any(value.endswith(suffix) for value in stored.values_for("keyId"))
 
 
-def _last_delivered_location(keyring: Keyring, destination: Destination) -> StoreLocation:
-    """Return the region, account or namespace where a handle's secret went, if that is recorded."""
+def _recorded_location(keyring: Keyring, destination: Destination) -> StoreLocation:
+    """Return the region, account or namespace in which a destination got a handle's secret.
+
+    The current key's record is tried first. Return an empty tuple if no record has a location.
+    """
     for record in keyring.delivered_records:
         location = record.delivered_location(destination)
         if location:
@@ -142,10 +170,16 @@ def _last_delivered_location(keyring: Keyring, destination: Destination) -> Stor
 def _secret_has_vanished(
     last_key: KeyRecord, destination: Destination, context: DeliveryContext
 ) -> bool:
-    """Return whether keyctl delivered a key to this destination, which proves to be empty."""
-    if last_key.awaits_first_delivery or destination.category is not Category.READABLE:
+    """Return whether keyctl once wrote a key's secret to a destination that is now empty.
+
+    Return False if the destination cannot be read.
+    """
+    if last_key.awaits_first_delivery:
+        return False  # The key was imported, so keyctl has never written its secret anywhere.
+    if destination.category is not Category.READABLE:
         return False
 
+    # A slot identifies where one value is stored, such as one field of a secret in a store.
     was_delivered_here = bool(destination.slots & slots_of(last_key.destinations))
     if not was_delivered_here:
         return False

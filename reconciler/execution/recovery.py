@@ -27,34 +27,36 @@ class SecretStatus(Enum):
 
 
 def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
-    """Delete, keep or put on standby the key of an interrupted create, and say what was done.
+    """Find the key that an interrupted create made, keep or delete it, and say what was done.
 
-    `change` is the handle's planned new key, if it still wants one. The create stays pending only
-    if its key can serve as that new key. A search for the key uses no list older than `since`.
+    `change` is the new key that the plan wants for the same handle, if any. A search for the key
+    uses no list of keys that was fetched before the time `since`.
     """
     key = _find_created_key(run, create, since)
+    # This run may have marked the create as revoked since the plan was made.
     latest_create = _as_recorded_now(run, create)
     if key is None:
         return _settle_without_key(run, latest_create, key_id=create.record.id)
 
     secret_status = find_secret(run, create)
-    if change is None:
-        return _delete_unneeded_key(run, create, key, is_revocation=True)
+    if change is None:  # The handle wants no new key any more, so this key must go.
+        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=True)
 
     now = run.cloud.now()
     fits_plan = can_become_new_key(latest_create, key, change, now)
-    another_is_pending = run.journal[create.handle].pending_create not in (None, latest_create)
+    has_other_new_key = run.journal[create.handle].pending_create not in (None, latest_create)
     # Two keys cannot have one credential, so a key that does not fit the plan must make way.
-    blocks_new_key = not fits_plan and _has_same_hash_data(create, change)
+    blocks_new_key = not fits_plan and _has_same_credential(create, change)
     nobody_has_secret = secret_status is SecretStatus.LOST and not key.used_at
-    if another_is_pending or blocks_new_key or nobody_has_secret:
-        return _delete_unneeded_key(run, create, key, is_revocation=change.revokes)
+    if has_other_new_key or blocks_new_key or nobody_has_secret:
+        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=change.revokes)
 
-    run.journal.rule_out_for_unanswered_creates(key.id)
+    run.journal.rule_out_for_unanswered_creates(key.id)  # No other create may claim this key.
     if fits_plan and _may_resume_delivery(create, key, secret_status=secret_status, now=now):
         run.journal.transition(create.handle, Keyring.resume_delivery, create, key, change.cause)
         return f"kept key {key.id}, whose secret is not lost"
 
+    # The key cannot serve as the new key, but deleting it now could lock out whoever has it.
     run.journal.transition(create.handle, Keyring.put_on_standby, create, key, now)
     return f"key {key.id} may be in use, and stays valid until another is delivered"
 
@@ -62,8 +64,10 @@ def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: 
 def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
     """Find out whether the secret of an interrupted create can still be delivered."""
     if not create.record.destinations:
-        return SecretStatus.AVAILABLE  # A hashData key: its owner has the secret.
+        # Only a key whose owner chose the secret (`hashData`) has no destination to deliver to.
+        return SecretStatus.AVAILABLE
     if create.stage is not Stage.DELIVERING:
+        # The API shows a secret only once, and this secret was never written anywhere.
         return SecretStatus.LOST
 
     progress = check_progress(run, create.handle, create.record)
@@ -94,7 +98,8 @@ def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> s
 
     `key_id` is empty if keyctl never learned which key the create made.
     """
-    binding.unbind_departing_key(run, create.handle, key_id, is_revocation=True)
+    # An endpoint may still list the vanished key. An empty ID is bound to no endpoint.
+    binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
     if key_id:
         run.journal.transition(create.handle, Keyring.abandon_create, create)
         return "its key is gone"
@@ -105,15 +110,16 @@ def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> s
 
 
 def _delete_unneeded_key(
-    run: Run, create: UnfinishedCreate, key: LiveKey, *, is_revocation: bool
+    run: Run, create: UnfinishedCreate, key: LiveKey, *, even_if_unbind_fails: bool
 ) -> str:
     """Delete the key of an interrupted create, forget the create, and say what was done."""
-    delete_key(run, create.handle, key.id, is_revocation=is_revocation)
+    delete_key(run, create.handle, key.id, even_if_unbind_fails=even_if_unbind_fails)
     run.journal.transition(create.handle, Keyring.abandon_create, create)
     return f"deleted key {key.id}, which is not needed"
 
 
-def _has_same_hash_data(create: UnfinishedCreate, change: NewKey) -> bool:
+def _has_same_credential(create: UnfinishedCreate, change: NewKey) -> bool:
+    """Return whether an interrupted create and a planned key were given the same `hashData`."""
     hash_data_summary = create.record.hash_data_summary
     return hash_data_summary is not None and hash_data_summary == change.after.hash_data_summary
 
@@ -125,30 +131,40 @@ def _may_resume_delivery(
     if secret_status is not SecretStatus.AVAILABLE:
         return False
     if create.record.hash_data_summary:
-        return True  # The plan's guards have already dealt with a `hashData` key that is cut off.
+        # The key's owner chose its secret. If someone has disabled such a key, the checks on the
+        # plan have dealt with that already.
+        return True
 
-    # A generated key that someone has cut off must stay cut off.
+    # A key that someone has disabled or expired in the console may have leaked, so it stays unused.
     return cut_offs.detect_cut_off(create.record, key.settings, now) is None
 
 
-def sweep_unanswered_creates(run: Run, handles: Collection[str]) -> None:
-    """Look once more for the keys of unanswered creates, and delete those of these handles.
+def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
+    """List the keys again, and clean up after the create requests that never got a reply.
 
-    A create that may have made a key stays on record. The others are forgotten once they are old.
+    If such a request turns out to have made a key for one of `handles`, delete the key. If no key
+    shows, forget the request once it is old. If it is unclear, leave the request on record.
     """
     started_at = time.monotonic()
     for match in run.key_search.match_creates(not_before=started_at):
         create = match.create
-        is_uncertain = bool(match.uncertain_keys or match.renamed_candidates)
-        if create.stage is not Stage.UNANSWERED or is_uncertain:
+        is_unclear = bool(match.uncertain_keys or match.renamed_candidates)
+        if create.stage is not Stage.UNANSWERED or is_unclear:
             continue
 
         if match.key is None:
-            if create.started_at <= run.cloud.now() - REMEMBER_UNANSWERED:
-                run.journal.transition(create.handle, Keyring.abandon_create, create)
+            _forget_create_if_old(run, create)
             continue
 
-        # Leave a `hashData` key alone: it may be in use, and may be the key that is wanted.
-        if create.handle in handles and not create.record.hash_data_summary:
+        # A key whose owner chose its secret may be in use, and may be the key that is wanted.
+        owner_has_secret = bool(create.record.hash_data_summary)
+        if create.handle in handles and not owner_has_secret:
+            # With no planned change to use the key for, `settle` deletes it.
             summary = settle(run, create, change=None, since=started_at)
             run.reporter.note(f"{create.handle}: {summary}")
+
+
+def _forget_create_if_old(run: Run, create: UnfinishedCreate) -> None:
+    """Forget a create request without a reply, once its key has had ample time to show up."""
+    if create.started_at <= run.cloud.now() - REMEMBER_UNANSWERED:
+        run.journal.transition(create.handle, Keyring.abandon_create, create)

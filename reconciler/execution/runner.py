@@ -10,15 +10,21 @@ from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import mask, quote_masked
 from reconciler.execution import creation, edits, recovery
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import Chain, Lane, Scheduler, open_chain_limit
+from reconciler.execution.scheduler import (
+    Pause,
+    ResumableWork,
+    SaveState,
+    Scheduler,
+    limit_on_work_in_progress,
+)
 from reconciler.execution.tasks import Task, split_into_phases, tasks_in_order
 from reconciler.model.changes import NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
 
-# A part of a chain that ends by returning a task's outcome.
-_ChainWithOutcome = Generator[Lane, None, Outcome]
+# Resumable work that ends by returning a task's outcome.
+_ResumableWorkWithOutcome = Generator[Pause, None, Outcome]
 
 
 class Runner:
@@ -41,7 +47,7 @@ class Runner:
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        """The outcome of each task so far, followed by one for each of the plan's holds."""
+        """The outcome of each task so far, then one for each change left out of this run."""
         task_outcomes = [task.outcome for task in self._tasks]
         hold_outcomes = [Outcome.from_hold(hold) for hold in self._plan.holds]
         return tuple(task_outcomes + hold_outcomes)
@@ -51,28 +57,35 @@ class Runner:
 
         A task's failure becomes its outcome. This raises only if the state cannot be saved.
         """
-        self._save_revocations()
+        self._save_replace_requests()  # First of all, so that a kill cannot lose them.
         phases = split_into_phases(self._plan, self._tasks)
 
         # A task that unbinds a key may postpone itself until the other keys have been bound.
         postponed = self._run_phase(phases.before_new_keys)
         postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
-        self._sweep_unanswered_creates()
-        postponed += self._run_phase(phases.running_key)
+        self._clean_up_unanswered_creates()
+        # A change to the key that keyctl authenticates with could lock it out, so it comes late.
+        postponed += self._run_phase(phases.keyctl_login_key)
+
         while postponed:
-            postponed = self._run_phase([], resumed_chains=postponed)
+            postponed = self._run_phase([], postponed_work=postponed)
 
         self._run.journal.save()
 
-    def _save_revocations(self) -> None:
-        """Save which handles `--replace` revokes, so that any later run finishes the job."""
+    def _save_replace_requests(self) -> None:
+        """Save which keys the user has revoked with `--replace`, before any of them is replaced.
+
+        If this run is killed, the next run then finishes the job without being given the option
+        again. A handle for which this run creates no key is left alone.
+        """
         revoked_handles = self._plan.options.replace & self._new_keys_by_handle.keys()
         if not revoked_handles:
             return
 
+        old_handles_by_new = self._plan.prior.moves
         for handle in revoked_handles:
-            # A key that has yet to move is still recorded under its old handle.
-            recorded_handle = self._plan.prior.moves.get(handle, handle)
+            # If the manifest has renamed the handle, the state still has the old name.
+            recorded_handle = old_handles_by_new.get(handle, handle)
             self._run.journal.mark_revoked(recorded_handle)
         self._run.journal.save()
 
@@ -81,39 +94,48 @@ class Runner:
         task_groups: list[list[Task]],
         *,
         one_at_a_time: bool = False,
-        resumed_chains: Sequence[Chain] = (),
-    ) -> list[Chain]:
-        """Run groups of tasks concurrently, and return the chains that postponed themselves."""
-        max_open = 1 if one_at_a_time else open_chain_limit(len(task_groups), self._parallelism)
-        new_chains = [self._run_in_order(tasks) for tasks in task_groups]
+        postponed_work: Sequence[ResumableWork] = (),
+    ) -> list[ResumableWork]:
+        """Run groups of tasks concurrently, and resume any work that an earlier phase postponed.
+
+        Return the work that is now postponed, because it must wait for other keys to be bound.
+        """
+        # A group that waits for a save needs no thread, so this limit can exceed `parallelism`.
+        max_in_progress = limit_on_work_in_progress(len(task_groups), self._parallelism)
+        if one_at_a_time:
+            max_in_progress = 1
+
+        new_work = [self._run_in_order(tasks) for tasks in task_groups]
         scheduler = Scheduler(
             save=self._run.journal.save,
             parallelism=self._parallelism,
-            max_open=max_open,
+            max_in_progress=max_in_progress,
             stop=self._run.stop,
         )
-        return scheduler.run(new_chains, resumed_chains)
+        return scheduler.run(new_work, postponed_work)
 
-    def _run_in_order(self, tasks: list[Task]) -> Chain:
+    def _run_in_order(self, tasks: list[Task]) -> ResumableWork:
         """Run tasks one after another, and report each outcome once the state has been saved."""
         for task in tasks:
             if self._run.stop.is_set() or task.handle in self._blocked_handles:
                 continue
 
-            # This provisional outcome stands if a failed save keeps the task from being resumed.
+            # If saving the state fails, this function never gets past a `yield`. The user then
+            # sees this outcome, in place of the real one that is set below.
             task.outcome = task.outcome._replace(status="failed", detail="its result was not saved")
             outcome = yield from self._run_catching_errors(task)
             if outcome.status != "done" and task.is_needed_by_later_tasks:
                 self._blocked_handles.add(task.handle)
 
-            # Yielding saves the state. After the last task no request follows, so the chain need
-            # not queue for a thread that may call the API.
-            is_last_task = task is tasks[-1]
-            yield Lane.LOCAL if is_last_task else Lane.API
+            if task is tasks[-1]:
+                yield SaveState.THEN_CONTINUE
+            else:
+                yield SaveState.THEN_CALL_API  # For the next task.
+
             task.outcome = outcome
             self._report_progress(outcome)
 
-    def _run_catching_errors(self, task: Task) -> _ChainWithOutcome:
+    def _run_catching_errors(self, task: Task) -> _ResumableWorkWithOutcome:
         """Carry out a task and return its outcome, which is a failure or a skip if it raises."""
         try:
             return (yield from self._carry_out(task))
@@ -126,8 +148,12 @@ class Runner:
             detail = f"unexpected error: {quote_masked(repr(error))}"
             return task.outcome._replace(status="failed", detail=detail)
 
-    def _carry_out(self, task: Task) -> _ChainWithOutcome:
-        """Carry out a task's recovery or change, and return an outcome that says what was done."""
+    def _carry_out(self, task: Task) -> _ResumableWorkWithOutcome:
+        """Carry out a task, and return an outcome that says what was done.
+
+        A task cleans up after an interrupted create, creates a key, or changes an existing key. The
+        last two may yield, to have the state saved or to wait for other tasks.
+        """
         work = task.work
         success = task.outcome._replace(status="done")
 
@@ -143,7 +169,8 @@ class Runner:
 
         yield from edits.carry_out(self._run, work)
         noun = "old key" if isinstance(work, OldKeyChange) else "key"
-        return success._replace(detail=f"{work.action.past_tense} {noun} {success.key_id}")
+        changed_key_id = task.outcome.key_id  # Set when the task was made from the plan.
+        return success._replace(detail=f"{work.action.past_tense} {noun} {changed_key_id}")
 
     def _describe_new_key(self, change: NewKey) -> str:
         """Tell the user which key was created, where its secret is, and when the old key ends."""
@@ -157,11 +184,12 @@ class Runner:
         if destination_names:
             clauses.append(f"secret in {' and '.join(destination_names)}")
 
+        # A secret file in Git reaches its users only once it is merged into the main branch.
         pending_merge = current.pending_merge if current else None
         if pending_merge:
             clauses.append(f"its users get it once you merge {pending_merge}")
 
-        # An overlap starts only after the merge, so until then the old key's end is not known.
+        # The old key's remaining time (the overlap) counts from that merge, so its end is unknown.
         overlap_awaits_merge = bool(pending_merge and change.overlap)
         if isinstance(change, Replace) and not overlap_awaits_merge:
             clauses.append(f"the old key {change.describe_old_key_end(self._plan.live)}")
@@ -178,8 +206,11 @@ class Runner:
             self._finished_count += 1
             self._run.reporter.advance(self._finished_count, len(self._tasks), message)
 
-    def _sweep_unanswered_creates(self) -> None:
-        """Look once more for the keys of unanswered creates, unless this run has no tasks."""
+    def _clean_up_unanswered_creates(self) -> None:
+        """Look once more for stray keys from create requests that got no reply, and delete them.
+
+        Only the handles that this run works on are cleaned up, so a run with no tasks does nothing.
+        """
         creates = self._run.journal.snapshot().unfinished_creates()
         has_unanswered_create = any(create.stage is Stage.UNANSWERED for create in creates)
         if not self._tasks or not has_unanswered_create:
@@ -188,4 +219,4 @@ class Runner:
         handles = {task.handle for task in self._tasks}
         # After an error the creates stay on record, so the next apply looks again.
         with suppress(KeyctlError):
-            recovery.sweep_unanswered_creates(self._run, handles)
+            recovery.clean_up_unanswered_creates(self._run, handles)

@@ -1,8 +1,8 @@
-"""Runs chains of work concurrently, and groups their saves of the state.
+"""Runs pieces of work concurrently, and saves the state whenever they ask for it.
 
-A chain is a generator. Each `yield` means: save the state durably, then resume the chain in the
-lane that it yielded. Chains that wait together share one save, so the number of saves does not
-grow with the number of keys.
+A piece of work is a generator. When it yields a `SaveState`, the scheduler saves the state durably
+and then resumes the generator. Generators that wait together share one save, so the number of
+saves does not grow with the number of keys.
 """
 
 import math
@@ -11,76 +11,98 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from enum import Enum
+from enum import Enum, auto
 from queue import Empty, SimpleQueue
 
-# A chain is open from its start to its end. An open chain may have an unfinished create on
-# record, which the next apply has to check after a kill.
-MAX_OPEN_CHAINS = 256
-_WAVES = 24  # Many chains are opened in about this many groups, each of which shares its saves.
+# Each piece of work that has started and not ended may have an unfinished create on record,
+# which the next apply has to check after a kill.
+MAX_IN_PROGRESS = 256
+_WAVES = 24  # A large plan starts in about this many groups, each of which shares its saves.
 _SHORTEST_SAVE_INTERVAL = 0.01  # In seconds.
 # While there is other work, the interval after a save is this many times what the save took.
 _SAVE_INTERVAL_FACTOR = 8
 _POLL_INTERVAL = 0.5  # In seconds.
 
 
-class Lane(Enum):
-    """Where a chain resumes once the state is saved. Each lane has its own pool of threads.
+class SaveState(Enum):
+    """What work yields to have the state saved before it goes on. The member says what is next.
 
-    The lanes keep a secret that is only in memory from queueing behind requests that wait for
-    the rate limit.
+    Each member has its own pool of threads, so that a secret that is only in memory never queues
+    behind requests that wait for the API's rate limit.
     """
 
-    API = "api"
-    LOCAL = "local"
-    BINDING = "binding"  # Bindings to an endpoint share one write, so all of them wait at once.
-    LATER = "later"  # The chain is handed back, to be resumed once every key has been created.
+    THEN_CALL_API = auto()
+    THEN_CONTINUE = auto()  # With work that need not queue for the API, such as a delivery.
+    THEN_BIND_KEY = auto()  # Bindings to an endpoint share one write, so all of them wait at once.
 
 
-Chain = Generator[Lane, None, None]
+class Postpone(Enum):
+    """What work yields to be set aside, and resumed at the end of the run."""
+
+    UNTIL_NEW_KEYS_ARE_BOUND = auto()
 
 
-def open_chain_limit(chain_count: int, parallelism: int) -> int:
-    """Return how many chains may be open at once."""
-    return min(MAX_OPEN_CHAINS, parallelism * math.ceil(chain_count / _WAVES))
+Pause = SaveState | Postpone
+ResumableWork = Generator[Pause, None, None]
+
+
+def limit_on_work_in_progress(work_count: int, parallelism: int) -> int:
+    """Return how many pieces of work may be in progress at once."""
+    return min(MAX_IN_PROGRESS, parallelism * math.ceil(work_count / _WAVES))
 
 
 class Scheduler:
-    """Runs one group of chains. It is used once."""
+    """Runs one group of generators on threads, and saves the state for them. It is used once."""
 
     def __init__(
-        self, *, save: Callable[[], None], parallelism: int, max_open: int, stop: threading.Event
+        self,
+        *,
+        save: Callable[[], None],
+        parallelism: int,
+        max_in_progress: int,
+        stop: threading.Event,
     ) -> None:
-        """Set up empty queues of chains, and a pool of threads for each lane."""
-        self._save_state = save
-        self._max_open = max_open
-        self._stop = stop
-        self._pools = {lane: _make_pool(lane, parallelism) for lane in Lane}
+        """Set up empty queues of work, and the pools of threads that will run the work.
 
-        self._unstarted: deque[Chain] = deque()
+        `save` writes the state. At most `max_in_progress` pieces of work are started but unfinished
+        at any time, and none starts once `stop` is set.
+        """
+        self._save_state = save
+        self._max_in_progress = max_in_progress
+        self._stop = stop
+        self._pools = {next_step: _make_pool(next_step, parallelism) for next_step in SaveState}
+
+        self._unstarted: deque[ResumableWork] = deque()
         self._running_count = 0
-        # Worker threads put a chain here when it has yielded, ended or raised an exception.
-        self._returned: SimpleQueue[tuple[Chain, Future[Lane | None]]] = SimpleQueue()
-        self._awaiting_save: list[tuple[Chain, Lane]] = []
-        self._postponed: list[Chain] = []
+        # Worker threads put work here when it has yielded, ended or raised an exception.
+        self._back_from_threads: SimpleQueue[tuple[ResumableWork, Future[Pause | None]]] = (
+            SimpleQueue()
+        )
+        # Work that goes on as soon as the state has been saved.
+        self._awaiting_save: list[tuple[ResumableWork, SaveState]] = []
+        # Work that this scheduler does not resume, but hands back to its caller.
+        self._postponed: list[ResumableWork] = []
         self._next_save_at = time.monotonic() + _SHORTEST_SAVE_INTERVAL
 
-    def run(self, new_chains: Sequence[Chain], resumed_chains: Sequence[Chain]) -> list[Chain]:
-        """Run the chains concurrently, and return those that asked to be resumed later.
+    def run(
+        self, new_work: Sequence[ResumableWork], postponed_work: Sequence[ResumableWork]
+    ) -> list[ResumableWork]:
+        """Run generators until each has ended or postponed itself. Return the postponed ones.
 
-        No new chain starts once a stop is requested. If a save fails, no chain is resumed.
+        `postponed_work` is what an earlier scheduler returned. Like any paused work, it goes on
+        only after the state has been saved. An error, such as a failed save, stops all the work.
         """
-        self._unstarted.extend(new_chains)
-        self._awaiting_save.extend((chain, Lane.API) for chain in resumed_chains)
+        self._unstarted.extend(new_work)
+        self._awaiting_save.extend((work, SaveState.THEN_CALL_API) for work in postponed_work)
 
         try:
-            while self._running_count or self._awaiting_save or self._may_start_chain():
-                self._start_chains()
+            while self._running_count or self._awaiting_save or self._may_start_work():
+                self._start_new_work()
                 now = time.monotonic()
                 if self._is_time_to_save(now):
-                    self._save_and_resume_chains(now)
+                    self._save_and_resume_work(save_started_at=now)
                 else:
-                    self._collect_returned_chain(now)
+                    self._wait_for_work_to_pause(now)
         except BaseException:
             self._stop.set()
             raise
@@ -89,63 +111,66 @@ class Scheduler:
                 pool.shutdown(cancel_futures=True)
         return self._postponed
 
-    def _may_start_chain(self) -> bool:
+    def _may_start_work(self) -> bool:
         return bool(self._unstarted) and not self._stop.is_set()
 
-    def _start_chains(self) -> None:
-        """Start new chains until the limit on open chains is reached."""
-        while self._may_start_chain():
-            open_count = self._running_count + len(self._awaiting_save)
-            if open_count >= self._max_open:
+    def _start_new_work(self) -> None:
+        """Start more pieces of work, until the limit on work in progress is reached."""
+        while self._may_start_work():
+            in_progress_count = self._running_count + len(self._awaiting_save)
+            if in_progress_count >= self._max_in_progress:
                 return
-            self._submit(self._unstarted.popleft(), Lane.API)
+            self._submit(self._unstarted.popleft(), SaveState.THEN_CALL_API)
 
     def _is_time_to_save(self, now: float) -> bool:
         if not self._awaiting_save:
             return False
         return self._running_count == 0 or now >= self._next_save_at
 
-    def _save_and_resume_chains(self, started_at: float) -> None:
-        """Save the state once, and resume every chain that was waiting for a save."""
+    def _save_and_resume_work(self, save_started_at: float) -> None:
+        """Save the state once, and resume all the work that was waiting for a save."""
         self._save_state()
 
         # The slower a save is, the longer the next one waits, so that saving never dominates.
-        ended_at = time.monotonic()
-        interval = _SAVE_INTERVAL_FACTOR * (ended_at - started_at)
-        self._next_save_at = ended_at + max(_SHORTEST_SAVE_INTERVAL, interval)
+        save_ended_at = time.monotonic()
+        interval = _SAVE_INTERVAL_FACTOR * (save_ended_at - save_started_at)
+        self._next_save_at = save_ended_at + max(_SHORTEST_SAVE_INTERVAL, interval)
 
-        for chain, lane in self._awaiting_save:
-            self._submit(chain, lane)
+        for work, next_step in self._awaiting_save:
+            self._submit(work, next_step)
         self._awaiting_save.clear()
 
-    def _collect_returned_chain(self, now: float) -> None:
-        """Wait briefly for a running chain to yield or end, and queue it if it has more to do."""
-        timeout = self._next_save_at - now if self._awaiting_save else _POLL_INTERVAL
+    def _wait_for_work_to_pause(self, now: float) -> None:
+        """Wait briefly for one running generator to yield or end, and queue it as it asks."""
+        timeout = _POLL_INTERVAL
+        if self._awaiting_save:
+            timeout = self._next_save_at - now
+
         try:
-            chain, future = self._returned.get(timeout=timeout)
+            work, future = self._back_from_threads.get(timeout=timeout)
         except Empty:
             return
 
         self._running_count -= 1
-        next_lane = future.result()  # None if the chain has ended.
-        if next_lane is Lane.LATER:
-            self._postponed.append(chain)
-        elif next_lane is not None:
-            self._awaiting_save.append((chain, next_lane))
+        request = future.result()  # What the generator yielded, or None if it has ended.
+        if isinstance(request, Postpone):
+            self._postponed.append(work)
+        elif isinstance(request, SaveState):
+            self._awaiting_save.append((work, request))
 
-    def _submit(self, chain: Chain, lane: Lane) -> None:
-        """Have one of the lane's threads run the chain up to its next `yield`."""
+    def _submit(self, work: ResumableWork, next_step: SaveState) -> None:
+        """Run a generator up to its next `yield`, on the pool of threads for its next step."""
         self._running_count += 1
-        future = self._pools[lane].submit(_run_to_next_yield, chain)
-        future.add_done_callback(lambda _: self._returned.put((chain, future)))
+        future = self._pools[next_step].submit(_run_to_next_yield, work)
+        future.add_done_callback(lambda _: self._back_from_threads.put((work, future)))
 
 
-def _make_pool(lane: Lane, parallelism: int) -> ThreadPoolExecutor:
-    if lane is Lane.BINDING:
-        return ThreadPoolExecutor(MAX_OPEN_CHAINS)
+def _make_pool(next_step: SaveState, parallelism: int) -> ThreadPoolExecutor:
+    if next_step is SaveState.THEN_BIND_KEY:
+        return ThreadPoolExecutor(MAX_IN_PROGRESS)
     return ThreadPoolExecutor(parallelism)
 
 
-def _run_to_next_yield(chain: Chain) -> Lane | None:
-    """Return the lane that the chain yields next, or None if the chain ends."""
-    return next(chain, None)
+def _run_to_next_yield(work: ResumableWork) -> Pause | None:
+    """Resume a generator, and return what it yields next, or None if it ends."""
+    return next(work, None)

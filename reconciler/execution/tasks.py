@@ -46,14 +46,15 @@ class Phases(NamedTuple):
 
     before_new_keys: list[list[Task]]  # These include the deletes that make room in the quota.
     new_keys: list[list[Task]]
-    running_key: list[list[Task]]  # A change to the running key may lock keyctl out.
+    keyctl_login_key: list[list[Task]]  # Changes to keyctl's own key, which may lock it out.
 
 
 def tasks_in_order(plan: Plan) -> list[Task]:
-    """List a plan's tasks, sorted by handle.
+    """List a plan's tasks by handle, and each handle's tasks in the order in which to run them.
 
-    A handle's move or import and whatever disables a key come first, then its recoveries, and
-    then its other changes.
+    A move or import comes first, because it puts the key under the handle that later tasks use. So
+    does disabling a key, which must not wait. Cleaning up after interrupted creates (the
+    recoveries) comes next, because that may yield a key which makes a new one unnecessary.
     """
     urgent_tasks = []
     other_tasks = []
@@ -64,26 +65,30 @@ def tasks_in_order(plan: Plan) -> list[Task]:
             other_tasks.append(Task.for_change(change))
 
     recovery_tasks = [Task.for_recovery(recovery) for recovery in plan.recoveries]
+    # The sort is stable, so each handle's tasks keep this order.
     return sorted(urgent_tasks + recovery_tasks + other_tasks, key=lambda task: task.handle)
 
 
 def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
     """Split ordered tasks into those that run before, with and after the creation of new keys.
 
-    Creates wait for the deletes that make room. What may lock keyctl out comes last.
+    Most tasks run before, so that deletes free up the organization's quota for the new keys.
+    Changes to the key that keyctl authenticates with run after, because they may lock keyctl out.
     """
     new_keys = {change.handle: change for change in plan.new_keys}
-    handles_to_run_last = _handles_changing_running_key(plan) - new_keys.keys()
+    handles_to_run_last = _handles_changing_keyctl_login_key(plan) - new_keys.keys()
 
     first_by_handle: dict[str, list[Task]] = {}
     last_by_handle: dict[str, list[Task]] = {}
-    # Recovery tells keys apart by name, so two keys with one name are never created at once.
+    # If a create's reply is lost, keyctl finds the key by its name. So keys with the same name go
+    # in one group, which creates them one after another.
     creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(new_keys)}
 
     # A handle's tasks from its new key onwards all belong to the phase that creates keys.
     handles_past_new_key = set()
     for task in tasks:
-        if task.work is new_keys.get(task.handle):
+        creates_new_key = task.work is new_keys.get(task.handle)
+        if creates_new_key:
             handles_past_new_key.add(task.handle)
 
         if task.handle in handles_past_new_key:
@@ -97,11 +102,11 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
     return Phases(
         before_new_keys=list(first_by_handle.values()),
         new_keys=list(creating_by_name.values()),
-        running_key=list(last_by_handle.values()),
+        keyctl_login_key=list(last_by_handle.values()),
     )
 
 
-def _handles_changing_running_key(plan: Plan) -> set[str]:
+def _handles_changing_keyctl_login_key(plan: Plan) -> set[str]:
     return {
         change.handle
         for change in plan.changes

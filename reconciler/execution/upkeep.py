@@ -25,15 +25,18 @@ class IdleProblems(NamedTuple):
 
 
 def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
-    """Yield the handle and record of each working key of this run that has nothing under way.
+    """Yield the handle and record of each usable key that is not in the middle of a rotation.
 
-    A key counts only if the manifest declares the destinations that are on record, so that keyctl
-    never contacts a destination that only the state names.
+    A key counts only if this run covers it, and if the manifest declares the destinations that are
+    on record, so that keyctl never contacts a destination that only the state names.
     """
     for handle, record in state.current_keys().items():
         if not plan.options.covers(handle):
             continue
-        if state[handle].owes_new_key or record.pending_merge:
+
+        has_unfinished_replacement = state[handle].owes_new_key
+        has_unmerged_secret_file = bool(record.pending_merge)
+        if has_unfinished_replacement or has_unmerged_secret_file:
             continue
 
         live_key = plan.live.keys.get(record.id)
@@ -48,32 +51,41 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """Renew keyctl's access to the destinations of idle keys, and check that they could rotate.
+    """Check that keys which are not being rotated now could get a new secret delivered later.
 
-    `rotate` does this so that a lost token or secret shows today, not when a rotation is due.
+    `rotate` does this so that a lost token or secret shows today, not when a rotation is due. It
+    also renews keyctl's tokens for the destinations. A problem with a key that rotates on a
+    schedule is reported as a blocked rotation (a `Hold`), and any other problem as a warning.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
+    # A handle that gets a new key now, or that is blocked already, needs no second check.
     checked_handles = {change.handle for change in plan.new_keys} | plan.held_handles
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
-        is_unchecked = handle not in checked_handles
-        awaits_rotation = is_unchecked and _rotates_on_schedule(record)
-        if awaits_rotation and _lacks_permission_to_run_command(record, permits):
+        needs_check = handle not in checked_handles
+        will_rotate_later = needs_check and _rotates_on_schedule(record)
+        if will_rotate_later and _lacks_permission_to_run_command(record, permits):
             problems.warnings.append(warning(f"{handle}: its next rotation needs --allow-command."))
 
         try:
             _renew_access(contexts, handle, record)
-            if is_unchecked and _declares_destination(record):
-                empty_change = Update(handle, before=record, after=record)
-                checker.check_delivery(empty_change, record)
+            if needs_check and _declares_destination(record):
+                _check_future_delivery(checker, handle, record)
         except KeyctlError as error:
-            if awaits_rotation:
+            if will_rotate_later:
                 message = f"its next rotation would fail: {error}"
                 problems.holds.append(Hold(handle, Action.REPLACE, message))
             else:
                 problems.warnings.append(warning(f"{handle} could not be replaced later: {error}"))
     return problems
+
+
+def _check_future_delivery(checker: DestinationChecker, handle: str, record: KeyRecord) -> None:
+    """Raise KeyctlError unless a new secret could be written to all of a key's destinations."""
+    # The checker takes a change, and none is planned for this key, so make one that does nothing.
+    empty_change = Update(handle, before=record, after=record)
+    checker.check_delivery(empty_change, record)
 
 
 def _rotates_on_schedule(record: KeyRecord) -> bool:
@@ -98,10 +110,11 @@ def _renew_access(contexts: DeliveryContexts, handle: str, record: KeyRecord) ->
 def completed_receipts(
     state: State, plan: Plan, manifest: Manifest, contexts: DeliveryContexts
 ) -> Iterator[tuple[str, KeyRecord]]:
-    """Yield the handle and updated record of each idle key whose delivery receipt can be improved.
+    """Fill in the facts that earlier releases of keyctl left out of keys' delivery receipts.
 
-    Earlier releases recorded less about a delivery. The missing facts are filled in wherever a
-    destination proves to hold the key.
+    A receipt is the state's record of where and how a key's secret was written. Yield the handle
+    and the updated record of each key whose receipt has changed. Keys in the middle of a rotation
+    are skipped.
     """
     for handle, record in _idle_keys(state, plan, manifest):
         context = contexts.for_handle(handle)
@@ -110,46 +123,66 @@ def completed_receipts(
         updated = record._replace(receipt=recorded_receipt)
         for destination in contexts.effective_destinations(record.destinations):
             with suppress(KeyctlError):  # A destination that cannot be read adds no facts.
-                receipt = _complete_receipt(updated, destination, context=context, plan=plan)
+                receipt = _with_facts_from_destination(
+                    updated, destination, context=context, plan=plan
+                )
                 updated = updated._replace(receipt=receipt)
 
         if updated.receipt != recorded_receipt:
             yield handle, updated
 
 
-def _complete_receipt(
+def _with_facts_from_destination(
     record: KeyRecord, destination: Destination, *, context: DeliveryContext, plan: Plan
 ) -> Receipt:
-    """Return a key's delivery receipt with whatever one destination can add to it.
+    """Return the record of a key's delivery, brought up to date for one of its destinations.
 
-    That is either the stamp that identifies the last write, or the location of the secret.
+    keyctl recognizes a secret that it cannot read by a write marker: a file's hash, or the time of
+    the write. For a secret that it can read, it records the region, account or namespace.
     """
     receipt = record.receipt or Receipt()
     write_marker = receipt.write_marker_at(destination.label)
     if write_marker and destination.committed_file(context):
-        return _with_refreshed_file_write_marker(
-            receipt, destination, context=context, write_marker=write_marker
+        return _with_file_hash_in_current_format(
+            receipt, destination, context=context, recorded_hash=write_marker
         )
 
     if not plan.options.kind.is_rotate_command:
-        return receipt  # Only `rotate` contacts the remote destinations of idle keys.
+        return receipt  # Only `rotate` contacts remote destinations for keys that do not change.
 
-    lacks_write_marker = not write_marker and not record.awaits_first_delivery
-    if destination.category is Category.WRITE_ONLY and lacks_write_marker:
-        return receipt.with_write_marker(
-            destination.label, destination.current_write_marker(context)
-        )
-
+    if destination.category is Category.WRITE_ONLY:
+        return _with_missing_write_marker(record, destination, context)
     if destination.category is Category.READABLE:
         live_key = plan.live.keys[record.id]
         return _with_confirmed_location(receipt, destination, context=context, key=live_key)
     return receipt
 
 
+def _with_missing_write_marker(
+    record: KeyRecord, destination: Destination, context: DeliveryContext
+) -> Receipt:
+    """Return the record of a key's delivery, with a destination's write marker if it had none.
+
+    The marker, such as the time of the last write, later shows whether someone else has written.
+    """
+    receipt = record.receipt or Receipt()
+    if receipt.write_marker_at(destination.label):
+        return receipt
+    if record.awaits_first_delivery:
+        return receipt  # The key was imported, so the last write there was not keyctl's.
+
+    write_marker = destination.current_write_marker(context)
+    return receipt.with_write_marker(destination.label, write_marker)
+
+
 def _with_confirmed_location(
     receipt: Receipt, destination: Destination, *, context: DeliveryContext, key: LiveKey
 ) -> Receipt:
-    """Add a destination's location to a receipt that lacks it, if the key proves to be there."""
+    """Add a secret's region, account or namespace to the record of its delivery, if missing.
+
+    The secret is read back first, because this run's environment may lead to another location than
+    the one that the key was delivered to.
+    """
     if receipt.location_at(destination.label):
         return receipt
 
@@ -159,13 +192,22 @@ def _with_confirmed_location(
     return receipt
 
 
-def _with_refreshed_file_write_marker(
-    receipt: Receipt, destination: Destination, *, context: DeliveryContext, write_marker: str
+def _with_file_hash_in_current_format(
+    receipt: Receipt, destination: Destination, *, context: DeliveryContext, recorded_hash: str
 ) -> Receipt:
-    """Return the receipt with a file's stamp in its current form, if the file is as delivered."""
-    is_as_delivered = destination.has_write_marker(context, write_marker)
-    if is_as_delivered and not destination.damage_remedy(context):
-        return receipt.with_write_marker(
-            destination.label, destination.current_write_marker(context)
-        )
-    return receipt
+    """Return the record of a delivery with its secret file hashed the way this release does it.
+
+    Earlier releases hashed the whole file, so that even `sops updatekeys` made it look like someone
+    else's. The hash is replaced only if the file is still exactly what keyctl delivered.
+    """
+    is_unchanged = destination.has_write_marker(context, recorded_hash)
+    if not is_unchanged:
+        return receipt
+
+    # The old hash still matches a file that Git has broken by converting its line ends.
+    is_damaged = bool(destination.damage_remedy(context))
+    if is_damaged:
+        return receipt
+
+    current_hash = destination.current_write_marker(context)
+    return receipt.with_write_marker(destination.label, current_hash)
