@@ -73,7 +73,11 @@ def apply(
     parallelism: int = 20,
     command_timeout: float = 60,
 ) -> Result:
-    """Carry out exactly `plan`, or if there is none, whatever is due. Nothing is asked first.
+    """Create, update, rotate and delete keys to match the manifest, without asking first.
+
+    Given a `plan`, apply exactly that plan or nothing; `replace` and `destroy` are then refused.
+    The keyword arguments are the flags of `keyctl apply`: `expect` is a digest that the plan must
+    have, and `allow_reenable` names keys to bring back although someone disabled them by hand.
 
     Raises ApplyFailed if the apply began and did not finish. Any other KeyctlError means that
     nothing was changed.
@@ -106,7 +110,7 @@ def apply(
 
 
 def _as_handles(handles: Iterable[str]) -> frozenset[str]:
-    """Accept one handle as a plain string, rather than take it for a series of letters."""
+    """Return the key names as a set. A plain string counts as one name, not as its letters."""
     if isinstance(handles, str):
         return frozenset([handles])
     return frozenset(handles)

@@ -155,7 +155,7 @@ def _apply_in_workspace(
 
     with common.open_workspace(manifest) as workspace:
         # Start the first API requests now, so that they run while the slow import below loads.
-        workspace.look_ahead(with_quota=not options.destroy)
+        workspace.prefetch_keys(with_quota=not options.destroy)
         from reconciler.operations.apply import ApplyRequest, apply_workspace
 
         request = ApplyRequest(

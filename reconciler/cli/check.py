@@ -37,7 +37,10 @@ def check(
 
     with common.open_workspace() as workspace:
         report = check_workspace(
-            workspace, unmanaged=unmanaged, check_secrets=check_secrets, secrets_dir=secrets_dir
+            workspace,
+            unmanaged_policy=unmanaged,
+            check_secrets=check_secrets,
+            secrets_dir=secrets_dir,
         )
 
     console.print_report(

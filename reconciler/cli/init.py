@@ -152,7 +152,10 @@ def _format_instruction(number: int, instruction: str) -> list[str]:
 
 
 def _print_warnings(result: "InitResult", source: "Source", sandbox: bool) -> None:
-    """Warn about anything that makes the generated files unfit for real use."""
+    """Warn about anything that makes the generated files unfit for real use.
+
+    `source` is the Git repository and ref that the generated pipeline installs keyctl from.
+    """
     messages = list(result.warnings)
     if sandbox:
         messages.append(
@@ -160,8 +163,10 @@ def _print_warnings(result: "InitResult", source: "Source", sandbox: bool) -> No
             "without --sandbox."
         )
     if not source.is_pinned_to_commit:
+        # The pipeline installs keyctl from a branch or a tag, which someone could repoint.
         messages.append(f"{source.ref} can move to other code. A commit's hash cannot.")
     if source.is_local:
+        # The pipeline installs keyctl from a repository that exists only on this machine.
         messages.append("a hosted runner cannot reach that source. --source names another.")
     console.print_diagnostics([warning(message) for message in messages])
 

@@ -147,20 +147,29 @@ def _bundle_options(*options: Decorator, parameter: str, tuple_class: Any) -> De
     The command's parameter called `parameter` receives an instance of `tuple_class`, which is a
     NamedTuple with one field for each of the options.
     """
+    pass_as_tuple = functools.partial(_pass_as_tuple, parameter=parameter, tuple_class=tuple_class)
+    return combine_decorators(*options, pass_as_tuple)
 
-    def accept_bundle(command: CommandFunction) -> CommandFunction:
-        @functools.wraps(command)
-        def call_with_bundle(**arguments: object) -> object:
-            """Call the command with the separate options replaced by one named tuple of them."""
-            option_values = {}
-            for field in tuple_class._fields:
-                option_values[field] = arguments.pop(field)
-            arguments[parameter] = tuple_class(**option_values)
-            return command(**arguments)
 
-        return call_with_bundle
+def _pass_as_tuple(
+    command: CommandFunction, *, parameter: str, tuple_class: Any
+) -> CommandFunction:
+    """Wrap a command so that it receives several options as one NamedTuple.
 
-    return combine_decorators(*options, accept_bundle)
+    click passes each option as a keyword argument of its own. The wrapper collects those that are
+    fields of `tuple_class`, and passes the tuple as the argument called `parameter`.
+    """
+
+    @functools.wraps(command)
+    def call_with_tuple(**arguments: object) -> object:
+        """Call the command with the separate options replaced by one named tuple of them."""
+        option_values = {}
+        for field in tuple_class._fields:
+            option_values[field] = arguments.pop(field)
+        arguments[parameter] = tuple_class(**option_values)
+        return command(**arguments)
+
+    return call_with_tuple
 
 
 def common_options(hide: Collection[str] = ()) -> Decorator:

@@ -74,7 +74,7 @@ def _make_plan(
     """Make a plan from the live keys, or from the state alone if `refresh` is off."""
     if refresh:
         # Start the first API requests now, so that they run while the slow imports below load.
-        workspace.look_ahead()
+        workspace.prefetch_keys()
 
     from reconciler.operations.plan import plan_workspace
     from reconciler.views import text  # noqa: F401 (loaded early, to print the plan afterwards)

@@ -126,6 +126,8 @@ def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_fo
     """
     from reconciler.operations import state_edits
 
+    # This edits the state by hand, whereas the manifest's `forget` list goes through a review.
+    # With `--pending`, only the record of a key creation that was interrupted is removed.
     with _open_workspace(common) as workspace:
         unmanaged_ids_by_handle = state_edits.remove_handles(
             workspace, handles, pending_only=pending

@@ -32,7 +32,7 @@ class ApplyRequest(NamedTuple):
     reviewed: ReviewedPlan | None = None  # If set, apply exactly this plan or nothing.
     show: Callable[[Plan], None] = lambda plan: None
     confirm: Callable[[Plan], bool] | None = None  # Asks whether to go on.
-    approve: Callable[[Plan], Plan] | None = None  # Holds the work that nobody has reviewed.
+    approve: Callable[[Plan], Plan] | None = None  # Leaves out the changes that nobody reviewed.
 
 
 class StalePlan(KeyctlError):
@@ -62,6 +62,11 @@ def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
 
 
 def _validate_request(request: ApplyRequest) -> None:
+    """Raise if `--expect` is malformed, or if the request says in two ways what to apply.
+
+    A reviewed plan already includes options such as `--replace` and `--target`, so they cannot be
+    given again with that plan.
+    """
     expected_digest = request.flags.expect
     if expected_digest is not None and not re.fullmatch("[0-9a-f]{64}", expected_digest):
         raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
@@ -82,20 +87,28 @@ def _plan_and_confirm(
 ) -> Planned:
     """Make the plan, check it, show it, and ask for approval if the request wants that."""
     planned = _plan(workspace, request)
-    plan = _clear_for_apply(planned, request, contexts)
-    _show(plan, workspace, request)
-    if not plan.has_changes or request.confirm is None:
-        return planned._replace(plan=plan)
+    shown_plan = _approve_and_check(planned, request, contexts)
+    _show(shown_plan, workspace, request)
+    if not shown_plan.has_changes or request.confirm is None:
+        return planned._replace(plan=shown_plan)
 
-    if not request.confirm(plan):
+    if not request.confirm(shown_plan):
         raise KeyctlError("the apply was cancelled. Nothing was changed.")
 
     # The question may have stood open for hours, so plan again and require the same plan.
     replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(planned.plan))
-    fresh_plan = _clear_for_apply(replanned, request, contexts)
-    if plan.held_handles - fresh_plan.held_handles:
-        raise StalePlan(["a key that was held no longer is"])
+    fresh_plan = _approve_and_check(replanned, request, contexts)
+    _refuse_unconfirmed_work(shown_plan, fresh_plan)
     return replanned._replace(plan=fresh_plan)
+
+
+def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
+    """Raise if a key that the user saw as held (left out of the apply) would now be changed.
+
+    The user agreed to the plan without that key's changes.
+    """
+    if shown_plan.held_handles - fresh_plan.held_handles:
+        raise StalePlan(["a key that was held no longer is"])
 
 
 def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
@@ -120,30 +133,42 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
     raise StalePlan(differences)
 
 
-def _clear_for_apply(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
-    """Return the part of the plan that is approved and passes every check, or raise."""
+def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
+    """Return the part of the plan that is approved and passes the last checks, or raise.
+
+    The plan must have any digest given to `--expect`. A pipeline's `approve` then leaves out the
+    changes that nobody reviewed. The checks refuse what needs a missing flag, such as
+    `--allow-command`, and test the places where secrets will be delivered.
+    """
     workspace = planned.check_inputs.workspace
-    plan = _accept_digest(planned.plan, workspace, request)
+    plan = _with_accepted_digest(planned.plan, workspace, request)
     if request.approve:
         plan = request.approve(plan)
     if plan.options.kind.is_rotate_command:
-        plan = _with_likely_running_key(plan, workspace)
+        # `rotate` also checks the keys that are not due, which may include keyctl's own key.
+        plan = _with_running_key_guessed(plan, workspace)
 
     consent = _consent_from_flags(workspace, request.flags)
     inputs = planned.check_inputs._replace(contexts=contexts, consent=consent)
     return run_checks(plan, inputs, When.BEFORE_APPLY)
 
 
-def _accept_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
-    """Check the plan against `--expect`, and fix the digest that the apply will report."""
+def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
+    """Record on the plan the digest that the apply will report. Raise if `--expect` differs.
+
+    The apply reports the digest that the user reviewed, even if some work is left out later.
+    """
     expected_digest = request.flags.expect
     if expected_digest is None:
+        # A reviewed plan has been compared with this plan already, digest included.
         digest = request.reviewed.digest if request.reviewed else plan.digest
         return replace(plan, accepted_digest=digest)
+
+    # `has_digest` also accepts the digest that an earlier release of keyctl gives this plan.
     if plan.has_digest(expected_digest):
         return replace(plan, accepted_digest=expected_digest)
 
-    refuse_if_errors(plan)
+    refuse_if_errors(plan)  # An error explains more than a different digest does.
     _show(plan, workspace, request)
     cause = (
         f"its digest is {plan.digest}, not the one given to --expect: the manifest, the state "
@@ -153,11 +178,12 @@ def _accept_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> P
     raise StalePlan([cause])
 
 
-def _with_likely_running_key(plan: Plan, workspace: Workspace) -> Plan:
-    """Identify the running key by its suffix, if the plan had no need to ask the API for it.
+def _with_running_key_guessed(plan: Plan, workspace: Workspace) -> Plan:
+    """Fill in which key keyctl authenticates with (the running key), if the plan does not say.
 
-    An idle `rotate` still checks each key's destinations, and that check treats the running key's
-    destinations differently.
+    A plan with no changes does not ask the API for that key, so guess it from the last characters
+    of its Key ID. `rotate` checks where each key's secret is stored even when nothing is due, and
+    that check has special rules for keyctl's own key.
     """
     if plan.live.running_key_ids:
         return plan
@@ -176,6 +202,8 @@ def _consent_from_flags(workspace: Workspace, flags: ApplyFlags) -> Consent:
     if flags.allow_command:
         permissions.add(Permission.RUN_COMMAND)
     if flags.secrets_dir is not None:
+        # CI may not store secrets on its own disk, which vanishes with the runner. By naming a
+        # folder, the user says that this folder is kept.
         permissions.add(Permission.KEEP_ON_THIS_MACHINE)
 
     return Consent(

@@ -18,10 +18,17 @@ from reconciler.reports.check_rules import CheckFacts, Remedies
 
 
 def check_workspace(
-    workspace: Workspace, unmanaged: str, check_secrets: bool, secrets_dir: Path | None = None
+    workspace: Workspace,
+    unmanaged_policy: str,
+    check_secrets: bool,
+    secrets_dir: Path | None = None,
 ) -> CheckReport:
-    """Report each way in which the organization is not as the manifest says. Change nothing."""
+    """Report each way in which the organization is not as the manifest says. Change nothing.
+
+    `unmanaged_policy` is "warn", "fail" or "ignore", for live keys that keyctl does not manage.
+    """
     state = workspace.read_state()
+    # Whatever a merge of the manifest would change now is drift, or an edit that was not applied.
     planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
     live = planned.plan.live
 
@@ -36,15 +43,16 @@ def check_workspace(
             cloud=planned.cloud,
             state=state,
             plan=planned.plan,
-            unmanaged_policy=unmanaged,
+            unmanaged_policy=unmanaged_policy,
             check_secrets=check_secrets,
             secrets_dir=secrets_dir,
         )
         findings = check_rules.collect_findings(facts)
 
-    # Looking for another run reads the state's store again, so do it only if the answer matters.
-    may_defer = any(finding.code.may_be_explained_by_a_run for finding in findings)
-    run_is_under_way = may_defer and _is_another_run_active(workspace, state)
+    # Some findings may only mean that another apply is halfway done. Looking for such a run reads
+    # the state's store again, so look only if there is a finding of that kind.
+    may_be_temporary = any(finding.code.may_be_explained_by_a_run for finding in findings)
+    run_is_under_way = may_be_temporary and _is_another_run_active(workspace, state)
     return build_check_report(live.organization_id, findings, run_is_under_way=run_is_under_way)
 
 

@@ -20,7 +20,11 @@ _USUAL_MAIN_REFS = [f"refs/remotes/origin/{name}" for name in ("HEAD", "main", "
 
 
 def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
-    """Return the keys whose secret files were waiting for a merge, and have now been merged."""
+    """Return the new keys whose encrypted secret files have now reached the main branch.
+
+    Only keys that the state records as waiting for that merge are looked at. Until the merge, a
+    key's users cannot get its secret, so the key that it replaces must keep working.
+    """
     waiting_keys = {
         handle: record for handle, record in state.current_keys().items() if record.pending_merge
     }
@@ -30,7 +34,7 @@ def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
     try:
         main_commit = _fetch_main_commit(environment)
     except KeyctlError:
-        return frozenset()  # The keys go on waiting, which holds up no other key.
+        return frozenset()  # These keys go on waiting, and the other keys are not affected.
 
     contexts = environment.delivery_contexts()
     return frozenset(
@@ -51,20 +55,26 @@ def _fetch_main_commit(environment: Environment) -> str:
 def _files_are_merged(
     record: KeyRecord, context: DeliveryContext, git: "Git", main_commit: str
 ) -> bool:
-    """Return whether each file that a key was delivered to is in the checkout and on main."""
+    """Return whether the main branch has each secret file that keyctl wrote for this key.
+
+    The checkout's file must be the one that keyctl wrote, and main must have the same content.
+    """
     assert record.receipt is not None
     try:
         for destination in record.destinations:
             file = destination.committed_file(context)
             if file is None:
-                continue
-            delivered_write_marker = record.receipt.write_marker_at(destination.label) or ""
-            if not destination.has_write_marker(context, delivered_write_marker):
+                continue  # This destination is not a file in Git.
+
+            # The state keeps a marker by which to recognize the file that keyctl wrote.
+            write_marker = record.receipt.write_marker_at(destination.label) or ""
+            is_as_keyctl_wrote_it = destination.has_write_marker(context, write_marker)
+            if not is_as_keyctl_wrote_it:
                 return False
             if not _commit_has_file(git, main_commit, os.path.realpath(file)):
                 return False
     except KeyctlError:
-        return False
+        return False  # When in doubt, "not merged" is safe: it keeps the old key working.
     return True
 
 

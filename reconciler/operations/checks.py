@@ -3,7 +3,7 @@
 To add a check, write a function of a plan and add a row to `CHECKS`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Flag, auto
 from functools import partial
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class CheckInputs(NamedTuple):
 
 
 class Guard(NamedTuple):
-    """A check whose errors stop work. The rejected work is held where that is allowed."""
+    """A check whose errors stop the run, or where that is allowed, only the rejected keys."""
 
     when: When
     find: Callable[[Plan, CheckInputs], Iterable[Diagnostic]]
@@ -57,14 +57,18 @@ class Notice(NamedTuple):
 
 
 def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Run the safety guards and the quota as one, since work that either holds frees up room."""
+    """Check the plan against the safety rules, and against the organization's limit on keys.
+
+    The two run as one check, because leaving out a change that either rejects can free up room
+    under the limit.
+    """
     yield from guards.check_guards(plan, inputs.manifest)
     if not plan.live.is_offline:
         yield from quota.check_quota(plan, inputs.quota)
 
 
 def _warn_about_new_destinations(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Warn of what the checkout shows to be wrong with the destinations of new keys."""
+    """Warn of problems with where new secrets will go, as far as the local files show them."""
     for change in plan.new_keys:
         context = inputs.contexts.for_handle(change.handle)
         key = inputs.manifest.keys[change.handle]
@@ -78,7 +82,7 @@ def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagn
 
     The plan makes no change for such a file, because the checkout may simply be behind.
     """
-    handles_to_skip = _handles_whose_key_goes(plan)
+    handles_to_skip = _handles_losing_recorded_key(plan)
     for handle, alarm in secret_checks.check_committed_files(plan.state_to_save, inputs.contexts):
         if handle in handles_to_skip or not plan.options.covers(handle):
             continue
@@ -87,13 +91,19 @@ def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagn
         yield warning(f"{handle}: {alarm.message}. {alarm.remedy}", location)
 
 
-def _handles_whose_key_goes(plan: Plan) -> set[str]:
-    """Return the handles whose key is replaced, deleted or forgotten, with their old handles."""
+def _handles_losing_recorded_key(plan: Plan) -> set[str]:
+    """Return the handles that get a new key, or whose key is deleted or no longer managed.
+
+    For a handle that is being renamed, the result also has the old name, which the state uses.
+    """
+    old_handle_by_new_handle = plan.prior.moves
     handles = set()
     for change in plan.changes:
-        if isinstance(change, NewKey | Delete | Forget):
-            handles.add(change.handle)
-            handles.add(plan.prior.moves.get(change.handle, change.handle))
+        if not isinstance(change, NewKey | Delete | Forget):
+            continue
+        handles.add(change.handle)
+        if change.handle in old_handle_by_new_handle:
+            handles.add(old_handle_by_new_handle[change.handle])
     return handles
 
 
@@ -102,7 +112,11 @@ def _warn_about_shared_keys(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnos
 
 
 def _warn_about_planning_key(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
-    """Warn if a merge would end the API key that the pipeline makes its plans with."""
+    """In a pipeline's plan job, warn if the plan would revoke or replace the job's own API key.
+
+    Later plan jobs could not authenticate. The job's key is recognized by the last characters of
+    its Key ID, so several keys may fit.
+    """
     if not plan.options.kind.is_pipeline_preview:
         return []
     planning_key_ids = organization.keys_with_running_suffix(inputs.workspace, plan.live)
@@ -110,21 +124,32 @@ def _warn_about_planning_key(plan: Plan, inputs: CheckInputs) -> Iterable[Diagno
 
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Tell the reviewer which flags the apply will need, such as `--allow-reenable`."""
-    diagnostics = list(consent.check_consent(plan, inputs.consent))
-    diagnostics += consent.check_future_rotations(plan, inputs.consent.permissions)
+    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`.
 
-    certain_errors = []
+    A strict plan must fail wherever the apply after the merge is sure to fail, so in a strict plan
+    those problems stay errors.
+    """
+    problems = list(consent.check_consent(plan, inputs.consent))
+    problems += consent.check_future_rotations(plan, inputs.consent.permissions)
+
+    errors_to_keep = []
     if inputs.strict:
-        # Another job's settings decide whether the merge may run a command, so assume that it may.
-        with_commands = inputs.consent._replace(permissions=frozenset([Permission.RUN_COMMAND]))
-        certain_errors = list(consent.check_consent(plan, with_commands))
+        errors_to_keep = _errors_sure_to_fail_merge(plan, inputs.consent)
 
-    for diagnostic in diagnostics:
-        if diagnostic in certain_errors:
-            yield diagnostic
+    for problem in problems:
+        if problem in errors_to_keep:
+            yield problem
         else:
-            yield warning(diagnostic.message)
+            yield warning(problem.message)
+
+
+def _errors_sure_to_fail_merge(plan: Plan, expected_consent: Consent) -> list[Diagnostic]:
+    """Return the errors about missing flags that the pipeline's apply job is sure to meet.
+
+    The plan job cannot see whether the apply job has `--allow-command`, so assume that it has.
+    """
+    with_commands = expected_consent._replace(permissions=frozenset([Permission.RUN_COMMAND]))
+    return list(consent.check_consent(plan, with_commands))
 
 
 def _check_consent(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
@@ -147,8 +172,13 @@ def _warn_if_checkout_is_behind(plan: Plan, inputs: CheckInputs) -> Iterable[Dia
     return checkout.warn_if_behind(inputs.workspace.environment)
 
 
-def _check_idle_destinations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic | Hold]:
-    """Have the daily rotation try the destinations of the keys that are not due yet."""
+def _check_future_deliveries(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic | Hold]:
+    """In `keyctl rotate`, check that keys which are not due yet could get a new secret stored.
+
+    A problem such as an expired Vault token then shows today, and not when the rotation is due. For
+    a key that rotates on a schedule, the problem is returned as a `Hold`, which fails the run
+    without stopping other keys. For any other key it is a warning.
+    """
     if not plan.options.kind.is_rotate_command:
         return []
 
@@ -175,15 +205,15 @@ CHECKS: tuple[Guard | Notice, ...] = (
     Guard(When.BEFORE_APPLY, _check_ids_are_resolved),
     Guard(When.BEFORE_APPLY, _check_destinations),
     Notice(When.BEFORE_APPLY, _warn_if_checkout_is_behind),
-    Notice(When.BEFORE_APPLY, _check_idle_destinations),
+    Notice(When.BEFORE_APPLY, _check_future_deliveries),
 )
 
 
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
-    """Run the checks for this moment in order, and hold the work that cannot go ahead.
+    """Run the checks for this moment in order, and return the plan with their results.
 
-    Before an apply, an error that no hold clears leaves only the revocations in the plan. If there
-    are none, this raises `Refused`. At any other moment, errors stay in the plan for the caller.
+    A notice only adds to the plan. A guard rejects changes, which are then left out of the plan
+    where that is allowed. Errors that remain stay in the plan, but before an apply they are raised.
     """
     guards_so_far = []
     for check in CHECKS:
@@ -197,8 +227,18 @@ def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
         guards_so_far.append(guard)
         plan = holds.hold_rejected_work(plan, [guard])
         if when is When.BEFORE_APPLY:
-            plan = holds.keep_only_revocations(plan, guards_so_far)
-            refuse_if_errors(plan)
+            plan = _keep_revocations_or_refuse(plan, guards_so_far)
+    return plan
+
+
+def _keep_revocations_or_refuse(plan: Plan, guards_so_far: Sequence[holds.FindDiagnostics]) -> Plan:
+    """If the plan has errors, reduce it to the changes that revoke keys, or else raise `Refused`.
+
+    A leaked key must not keep working because of an error about another key. The guards run again
+    on the reduced plan, since a revocation may have relied on a change that is now left out.
+    """
+    plan = holds.keep_only_revocations(plan, guards_so_far)
+    refuse_if_errors(plan)
     return plan
 
 
@@ -213,9 +253,10 @@ def _with_notices(plan: Plan, notices: list[Diagnostic | Hold]) -> Plan:
 
 
 def refuse_if_errors(plan: Plan) -> None:
-    """Raise if the plan has errors. The exception carries the plan, unless that is incomplete."""
+    """Raise if the plan has errors, and attach the plan if it is fit to be shown."""
     if not plan.errors:
         return
     if plan.planning_errors:
+        # Some key could not be planned at all, so the plan is incomplete and would mislead.
         raise Refused(plan.planning_errors)
     raise PlanRejected(plan)

@@ -59,8 +59,11 @@ class Environment:
     pipeline: Pipeline | None = None
 
     def __post_init__(self) -> None:
-        # The planner distrusts a state on a branch, and learns of it from the manifest. It must
-        # do the same when the branch was given with `--state`.
+        """If the state is on a Git branch, make the manifest's `backend` say so.
+
+        Anyone with write access can edit such a state, so the planner trusts it less. The planner
+        looks only at the manifest, and would miss a branch that was given with `--state`.
+        """
         if self.keeps_state_on_branch:
             self.manifest = self.manifest._replace(backend=self.backend)
 
@@ -100,10 +103,11 @@ class Environment:
             from reconciler.state.s3 import S3Store
 
             return S3Store(self.backend, self.reporter)
-        if self.state:
+        if self.state:  # The user named a file with `--state`, which may be anywhere.
             return LocalStore(Path(self.state))
 
-        # This raises if a link would lead the lock file out of the manifest's folder.
+        # The default is a file beside the manifest. A pull request could plant a symbolic link
+        # there, so raise if the folder of the state's lock leads out of the manifest's folder.
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
 
@@ -128,7 +132,7 @@ class Environment:
         """Return the API's address and credentials. Anything to close later joins `resources`."""
         return connection.from_environment(self.api_url)
 
-    def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
+    def manifest_to_plan_from(self, state: State, live: LiveOrganization) -> Manifest:
         """Return the manifest to plan from. Only the sandbox has reason to adjust it."""
         return self.manifest
 
@@ -195,15 +199,19 @@ class SandboxEnvironment(Environment):
                 server.provide_endpoint(named.service, named.endpoint)
         return connection.Connection(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
 
-    def manifest_for(self, state: State, live: LiveOrganization) -> Manifest:
-        """Turn imports into creates, since the sandbox has none of a real organization's keys."""
+    def manifest_to_plan_from(self, state: State, live: LiveOrganization) -> Manifest:
+        """Return the manifest without each `importId` that names a key which the sandbox lacks.
+
+        A real organization's keys are not in the sandbox, so the plan creates such a key instead of
+        importing it. A warning says so, until the sandbox's state has the created key.
+        """
         keys = dict(self.manifest.keys)
         warnings = list(self.manifest.warnings)
         for handle, key in self.manifest.keys.items():
             if not key.import_id or key.import_id in live.keys:
                 continue
             keys[handle] = key._replace(import_id=None)
-            if not _is_recorded(key, state):
+            if not _has_key_in_state(key, state):
                 message = f"{handle}: the sandbox has no such key, and creates one."
                 warnings.append(warning(message, key.location_of("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
@@ -225,7 +233,7 @@ class SandboxEnvironment(Environment):
         return frozenset(Permission)
 
 
-def _is_recorded(key: DesiredKey, state: State) -> bool:
+def _has_key_in_state(key: DesiredKey, state: State) -> bool:
     """Return whether the state has a key under this handle, or under the handle it moves from."""
     if state[key.handle].current:
         return True

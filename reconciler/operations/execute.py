@@ -38,20 +38,21 @@ def execute(
 ) -> Result:
     """Carry out a plan, save the state as the work goes on, and return how each change ended."""
     plan = planned.plan
-    journal = Journal(workspace.store, plan.state_to_save)
-    _set_commit_message(workspace, plan, outcomes=())
+    journal = Journal(workspace.store, plan.state_to_save)  # The run's working copy of the state.
+    _set_commit_message(workspace, plan, outcomes=())  # For the commits made during the run.
     if _will_write_state(plan):
-        journal.bind_to_organization(
-            planned.cloud.organization_id, _managed_running_key_id(workspace, plan)
-        )
+        # The state records its organization, and the key that keyctl last applied with.
+        running_key_id = _managed_running_key_id(workspace, plan)
+        journal.bind_to_organization(planned.cloud.organization_id, running_key_id)
         _check_that_pipeline_can_push(workspace, plan, contexts)
 
     run = _make_run(workspace, plan, cloud=planned.cloud, journal=journal, contexts=contexts)
+    # A run that has lost the state's lock to another run must not write to the API any more.
     workspace.transport.before_write = journal.confirm_lock
     runner = Runner(run, plan, parallelism)
     fatal_error = _run_and_save(workspace, plan, run=run, runner=runner)
 
-    _set_commit_message(workspace, plan, runner.outcomes)
+    _set_commit_message(workspace, plan, runner.outcomes)  # The last commit gives the outcomes.
     _warn_about_ignored_files(workspace, contexts)
     state_was_saved = journal.saved_serial != plan.stored_state.serial
     return Result(
@@ -90,7 +91,11 @@ def _endpoint_names(state: State) -> dict[str, object]:
 
 
 def _managed_running_key_id(workspace: Workspace, plan: Plan) -> str | None:
-    """Return the running key's ID, if that key is managed and is known without another request."""
+    """Return the ID of the key that keyctl authenticates with, if keyctl also manages that key.
+
+    If the plan did not ask the API for that key, it is recognized by the last characters of its Key
+    ID. The result is None unless exactly one key fits.
+    """
     candidate_ids = plan.live.running_key_ids
     if not candidate_ids:
         candidate_ids = organization.keys_with_running_suffix(workspace, plan.live)
@@ -104,22 +109,30 @@ def _managed_running_key_id(workspace: Workspace, plan: Plan) -> str | None:
 def _check_that_pipeline_can_push(
     workspace: Workspace, plan: Plan, contexts: DeliveryContexts
 ) -> None:
-    """In a pipeline that will have files to commit, make a test push before any key changes."""
+    """Raise if this CI job will have files to commit, and the repository would reject them.
+
+    This runs before any key changes, since a file that cannot be pushed is lost with the runner.
+    """
     pipeline = workspace.environment.pipeline
     if not pipeline:
         return
-    if workspace.environment.committed_state_file() or _writes_files_in_git(plan, contexts):
-        pipeline.begin(workspace.store.message)
+
+    commits_state_file = bool(workspace.environment.committed_state_file())
+    if commits_state_file or _writes_files_in_git(plan, contexts):
+        pipeline.begin(workspace.store.message)  # Makes a test push, and raises if that fails.
 
 
 def _writes_files_in_git(plan: Plan, contexts: DeliveryContexts) -> bool:
-    """Return whether the plan writes or renames a secret's file that belongs in Git."""
+    """Return whether the plan writes or renames an encrypted secret file that must be committed."""
+    # A file's path can depend on the key's handle (its name in the manifest). Only whether there
+    # is a file matters here, so an empty handle will do.
+    context = contexts.for_handle("")
     for change in plan.changes:
         if not isinstance(change, NewKey | Move):
             continue
         for destination in change.after.destinations:
-            # Whether a destination is a file in Git does not depend on the handle.
-            if destination.committed_file(contexts.for_handle("")):
+            file_to_commit = destination.committed_file(context)
+            if file_to_commit:
                 return True
     return False
 
@@ -144,10 +157,10 @@ def _make_run(
 
 
 def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
-    """In a pipeline, commit and push these files. Return what must still be merged, if anything.
+    """Push new secret files, if this is a CI job. Describe what the user must still merge.
 
-    Outside a pipeline the user commits the files. keyctl then waits for that commit only if it
-    keeps the state on a branch.
+    The caller keeps the old key working until that merge. None means that there is nothing to wait
+    for. Outside CI, keyctl pushes no file, and the user commits the files.
     """
     environment = workspace.environment
     if environment.pipeline:
@@ -155,6 +168,7 @@ def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
         return environment.pipeline.publish(paths)
 
     if environment.keeps_state_on_branch:
+        # The state is pushed at once, while the files exist only on the machine that applied.
         file_names = " and ".join(path.name for path in paths)
         return f"a commit with {file_names}, from where it was applied"
     return None
@@ -165,8 +179,8 @@ def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner)
     try:
         with _stopping_on_signals(workspace):
             runner.run()
-        _record_completed_receipts(workspace, plan, run)
-        _spend_approvals(run.journal, plan, runner.outcomes)
+        _backfill_delivery_records(workspace, plan, run)
+        _remove_used_approvals(run.journal, plan, runner.outcomes)
         run.journal.save()
     except LockLost as error:
         # Keep no copy of this run's state: restoring it would undo the other run's work.
@@ -200,16 +214,27 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
             signal.signal(signal_number, handler)
 
 
-def _record_completed_receipts(workspace: Workspace, plan: Plan, run: Run) -> None:
-    """Record the facts about idle keys' deliveries that earlier releases left out of the state."""
+def _backfill_delivery_records(workspace: Workspace, plan: Plan, run: Run) -> None:
+    """Add to the state the details that earlier releases did not record about stored secrets.
+
+    An example is the AWS region that a secret went to. Such details are found by looking at where
+    the secret is stored, for the keys that have no change under way.
+    """
     state = run.journal.snapshot()
-    for handle, record in upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts):
+    updated_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
+    for handle, record in updated_records:
+        # This may be the run's only edit, so mark the state to be saved, in the current format.
         run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
         run.journal.transition(handle, Keyring.set_current, record)
 
 
-def _spend_approvals(journal: Journal, plan: Plan, outcomes: Iterable[Outcome]) -> None:
-    """Use up the approvals of the plan's review steps, except where a handle has work left."""
+def _remove_used_approvals(journal: Journal, plan: Plan, outcomes: Iterable[Outcome]) -> None:
+    """Remove from the state the pull requests' approvals of the changes that were just applied.
+
+    An approval counts once, so that an old review cannot allow the same change again later. A
+    review step is one approved unit, such as an edit of one field. If any change of a key did not
+    finish, that key keeps its approvals, so that the next run can try again.
+    """
     if not plan.state_to_save.approvals:
         return
 

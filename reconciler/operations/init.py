@@ -70,39 +70,60 @@ def initialize(
 
 
 def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft a manifest that imports each key which no other manifest in the repository manages."""
-    is_new_manifest = not workspace.manifest.text
-    state = State()
-    if is_new_manifest:
-        state = _read_unused_state(workspace)
-    live, keys, taken_handles = reports.find_import_candidates(workspace, state)
+    """Draft the text of a manifest that imports the organization's keys.
 
-    summary = ""
-    if is_new_manifest:
-        mentions = checkout.find_mentions_elsewhere(workspace.environment, {key.id for key in keys})
-        ids_managed_elsewhere = {key_id for _, key_id in mentions}
-        keys = [key for key in keys if key.id not in ids_managed_elsewhere]
+    If the manifest's file has content already, `init` keeps that file. The draft is then not
+    written, so it needs no checks and no summary.
+    """
+    if workspace.manifest.text:
+        candidates = reports.find_import_candidates(workspace, State())
+        body = _render_manifest(workspace, candidates, sandbox)
+        return _ManifestDraft(body, summary="", live=candidates.live)
+    return _draft_new_manifest(workspace, sandbox)
 
-        summary = f", with {pluralize(len(keys), 'key')} to import"
-        if ids_managed_elsewhere:
-            summary += f", and without {len(ids_managed_elsewhere)} that another manifest here has"
 
-    body = manifest_view.render_import_manifest(
-        live,
-        keys,
-        taken_handles,
+def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
+    """Draft a manifest that imports each key which no other manifest in the repository manages.
+
+    If two manifests managed one key, either would rotate or delete it.
+    """
+    state = _read_state_without_keys(workspace)
+    candidates = reports.find_import_candidates(workspace, state)
+
+    candidate_ids = {key.id for key in candidates.keys}
+    mentions = checkout.find_mentions_elsewhere(workspace.environment, candidate_ids)
+    ids_managed_elsewhere = {key_id for _, key_id in mentions}
+    keys = [key for key in candidates.keys if key.id not in ids_managed_elsewhere]
+
+    # The summary continues a line such as "Wrote keys.yaml".
+    summary = f", with {pluralize(len(keys), 'key')} to import"
+    if ids_managed_elsewhere:
+        summary += f", and without {len(ids_managed_elsewhere)} that another manifest here has"
+
+    body = _render_manifest(workspace, candidates._replace(keys=keys), sandbox)
+    return _ManifestDraft(body, summary, candidates.live)
+
+
+def _render_manifest(
+    workspace: Workspace, candidates: reports.ImportCandidates, sandbox: bool
+) -> str:
+    """Return the YAML of a manifest that imports these keys."""
+    return manifest_view.render_import_manifest(
+        candidates.live,
+        candidates.keys,
+        candidates.taken_handles,
         scope=None,
         sandbox=sandbox,
         backend=workspace.manifest.backend,
-        stands_alone=True,
+        stands_alone=True,  # A whole manifest, and not blocks to copy into another.
     )
-    return _ManifestDraft(body, summary, live)
 
 
-def _read_unused_state(workspace: Workspace) -> State:
-    """Read the state that a new manifest would use, and refuse it if it manages any key.
+def _read_state_without_keys(workspace: Workspace) -> State:
+    """Read the state that a new manifest would use, and raise if that state manages any key.
 
-    A remote backend that cannot be read gives only a warning, unless there is a local state too.
+    A remote backend that cannot be read gives only a warning, since `init` does not write to it.
+    But a local state file may manage keys, so while there is such a file, every error is raised.
     """
     try:
         state = workspace.read_state()
@@ -126,19 +147,21 @@ def _warn_about_existing_files(repository: UserRepository, layout: Layout) -> li
     if repository.is_on_gitlab:
         warnings += gitlab.warn_about_existing_pipeline(repository.read_text(gitlab.MAIN_FILE))
     for name in repository.pipeline_files(layout):
-        if _pins_another_keyctl(name, repository.read_text(name), layout):
+        if _needs_upgrade(name, repository.read_text(name), layout):
             warnings.append(f"{name} uses another keyctl. `keyctl init --upgrade` moves its pin.")
     return warnings
 
 
-def _pins_another_keyctl(file_name: str, text: str, layout: Layout) -> bool:
-    """Tell whether a pipeline file runs another version of keyctl than the layout's source."""
+def _needs_upgrade(file_name: str, text: str, layout: Layout) -> bool:
+    """Return whether to recommend `keyctl init --upgrade` for an existing pipeline file.
+
+    That is so if the upgrade would change which version of keyctl the file installs. It is also so
+    if the upgrade would fail on the file, because its error tells the user what is wrong.
+    """
     try:
         upgraded_text = upgrade.move_pins(file_name, text, layout)
     except KeyctlError:
-        # Send the user to `init --upgrade`, which says what is wrong with the file. That command
-        # never reads GitLab's main file.
-        return file_name != gitlab.MAIN_FILE
+        return file_name != gitlab.MAIN_FILE  # The upgrade never reads that one file.
     return upgraded_text is not None and upgraded_text != text
 
 
@@ -174,6 +197,9 @@ def _advise_on_credentials(live: LiveOrganization) -> list[str]:
         advice.append(
             "It finds no services. If you have some, let it see their Query API endpoints."
         )
+
+    # Keys that are made for the pipeline after `init` are missing from the new manifest, and the
+    # pipeline's `keyctl check` job fails on unmanaged keys.
     advice += [
         "The pipeline's keys need access lists that admit its runners.",
         "If you make them only now, add them from `keyctl import`, or the check fails on them.",
@@ -182,10 +208,13 @@ def _advise_on_credentials(live: LiveOrganization) -> list[str]:
 
 
 def _describe_running_key(live: LiveOrganization) -> str:
-    """Say whether the API key that keyctl runs with suits the pipeline's applies or its plans."""
+    """Say which of the pipeline's jobs the API key that the user ran `init` with is fit for.
+
+    The apply job needs an admin key. The job that plans pull requests needs a read-only key.
+    """
     candidates = [live.keys[key_id] for key_id in live.running_key_ids if key_id in live.keys]
 
-    # The key's name and roles are known only if exactly one key can be the running key.
+    # The key's name and roles are known only if exactly one live key can be the user's key.
     subject = "Your key"
     roles: frozenset[Role] = frozenset()
     if len(candidates) == 1:
@@ -195,6 +224,10 @@ def _describe_running_key(live: LiveOrganization) -> str:
 
     if any(role.is_admin for role in roles):
         return f"{subject} can manage keys. Use it for applies, and never for pull requests."
-    if roles and all(role.is_verified for role in roles):
+
+    knows_what_roles_permit = bool(roles) and all(role.is_verified for role in roles)
+    if knows_what_roles_permit:
         return f"{subject} can read keys, and has no admin role. Use it as the read-only key."
+
+    # Either the key was not identified, or what its roles permit is unknown.
     return f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."

@@ -21,13 +21,15 @@ class _FileUpgrade(NamedTuple):
 
 
 def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Source) -> list[str]:
-    """Pin a manifest's pipeline to `source`, and return lines that say what became of each file.
+    """Edit a manifest's CI files so that they install the version of keyctl that `source` names.
 
-    This needs no credentials, and does not create a file that is missing.
+    Returns lines that tell the user what became of each file. The user's own edits are kept, so a
+    file does not gain whatever else today's `keyctl init` would write. This needs no credentials,
+    and does not create a file that is missing.
     """
     layout = repository.pipeline_layout(manifest, source)
     generated_texts = repository.pipeline_files(layout)
-    generated_texts.pop(gitlab.MAIN_FILE, None)  # It only includes the file that has the pin.
+    generated_texts.pop(gitlab.MAIN_FILE, None)  # This file names no version of keyctl.
 
     new_texts = {}
     messages = []
@@ -43,9 +45,10 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
             new_texts[name] = file_upgrade.new_text
 
     if not new_texts:
-        expected_name = min(generated_texts)
+        expected_name = min(generated_texts)  # The error names one file, the first by name.
         raise KeyctlError(f"there is no {expected_name}. Check --file and --ci, or drop --upgrade.")
-    _write_with_current_schema(repository, new_texts)
+
+    _write_files_and_renew_schema(repository, new_texts)
     return [*messages, "To get a file as it is written now, delete it and run `keyctl init`."]
 
 
@@ -88,7 +91,7 @@ def _plan_file_upgrade(
     return _FileUpgrade(new_text, messages=[f"{verb} the pin in {name}", *indented_details])
 
 
-def _write_with_current_schema(repository: UserRepository, new_texts: dict[str, str]) -> None:
+def _write_files_and_renew_schema(repository: UserRepository, new_texts: dict[str, str]) -> None:
     """Write the upgraded files, and renew the manifest's JSON Schema if the repository has it."""
     texts_by_name = dict(new_texts)
     schema_name = repository.schema_path.as_posix()

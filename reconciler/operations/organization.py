@@ -30,33 +30,39 @@ _DirectReads = dict[str, LiveKey | None]
 def connect(workspace: Workspace, state: State) -> Cloud:
     """Return a client for the organization that the manifest, the state or the credentials name."""
     organization_id = workspace.environment.declared_organization_id() or state.organization_id
-    cloud = workspace.take_early_client()
+
+    # At start-up, a client for this same organization may have begun to list the keys. Reuse it.
+    cloud = workspace.take_prefetching_client()
     if cloud is None:
         organization_id = organization_id or find_organization(workspace.transport)
         cloud = Cloud(workspace.transport, organization_id)
-    cloud.note_creation_times(_creation_times(state))
+
+    # The API can answer 404 for a key that is seconds old, so the client asks again for such keys.
+    cloud.note_creation_times(_latest_creation_times(state))
     return cloud
 
 
-def _creation_times(state: State) -> dict[str, datetime]:
+def _latest_creation_times(state: State) -> dict[str, datetime]:
     """Return, by key ID, the latest time at which each recorded key can have been created."""
     records = list(state.current_keys().values())
     records += [create.record for create in state.unfinished_creates()]
     times = {record.id: record.created_at for record in records if record.created_at}
     for _, old_key in state.old_keys():
+        # The state has no creation time for a replaced key, but the key existed by the time that
+        # it was replaced, which is when its overlap with the new key started.
         times[old_key.id] = old_key.overlap_start
     return times
 
 
 def read_organization(workspace: Workspace, cloud: Cloud, state: State) -> LiveOrganization:
-    """List the keys and the roles, and confirm each recorded key that the list contradicts."""
+    """List the keys and the roles, and read again by ID where the list and the state disagree."""
     live = list_organization(workspace, cloud, state)
     return confirm_recorded_keys(cloud, live, state, key_ids=state.handles_by_key_id())
 
 
 def list_organization(workspace: Workspace, cloud: Cloud, state: State) -> LiveOrganization:
-    """List the keys and the roles, and take the list as it comes."""
-    survey = _survey(workspace, cloud)
+    """List the keys and the roles, without checking whether the API's list lags behind."""
+    survey = _list_keys_and_roles(workspace, cloud)
     return LiveOrganization(
         organization_id=cloud.organization_id,
         keys=survey.keys,
@@ -67,17 +73,22 @@ def list_organization(workspace: Workspace, cloud: Cloud, state: State) -> LiveO
     )
 
 
-def _survey(workspace: Workspace, cloud: Cloud) -> Survey:
-    """List the keys and the roles. Explain a refusal that comes from the wrong organization."""
+def _list_keys_and_roles(workspace: Workspace, cloud: Cloud) -> Survey:
+    """List the organization's keys and roles.
+
+    If the API denies access, the credentials may belong to another organization. In that case,
+    raise an error which says so, in place of the API's error.
+    """
     try:
         return cloud.survey(workspace.manifest.role_model)
     except ApiError as error:
+        # `from_api` rules out a 403 or a 404 that came from a proxy.
         if error.from_api and error.status in (403, 404):
-            _refuse_other_organization(workspace, cloud)
+            _raise_if_wrong_organization(workspace, cloud)
         raise
 
 
-def _refuse_other_organization(workspace: Workspace, cloud: Cloud) -> None:
+def _raise_if_wrong_organization(workspace: Workspace, cloud: Cloud) -> None:
     """Raise if the credentials are known to belong to another organization than the client's."""
     try:
         credentials_organization = find_organization(workspace.transport)
@@ -94,7 +105,11 @@ def _refuse_other_organization(workspace: Workspace, cloud: Cloud) -> None:
 def confirm_recorded_keys(
     cloud: Cloud, live: LiveOrganization, state: State, *, key_ids: Collection[str]
 ) -> LiveOrganization:
-    """Correct the list by reading those of these keys that it lacks, or shows as changed."""
+    """Return `live` with fresh reads of the keys in `key_ids` that seem deleted or changed.
+
+    `live` comes from the API's list of keys, which can lag behind a write. So a key that is missing
+    from it, or differs from the state, is read by its ID before that counts as drift.
+    """
     recorded_settings = _recorded_settings(state)
     missing_ids = []
     changed_ids = []
@@ -104,9 +119,8 @@ def confirm_recorded_keys(
         elif live.keys[key_id].settings != recorded_settings.get(key_id):
             changed_ids.append(key_id)
 
-    reads = _read_until_list_is_confirmed(
-        cloud, live, missing_ids=missing_ids, changed_ids=changed_ids
-    )
+    reads = _spot_check_key_list(cloud, live, missing_ids=missing_ids, changed_ids=changed_ids)
+    # Keep the order of `key_ids`, whichever key happened to be read first.
     reads_in_state_order = {key_id: reads[key_id] for key_id in key_ids if key_id in reads}
     return _with_direct_reads(cloud, live, reads_in_state_order)
 
@@ -118,10 +132,15 @@ def _recorded_settings(state: State) -> dict[str, Settings]:
     return settings
 
 
-def _read_until_list_is_confirmed(
+def _spot_check_key_list(
     cloud: Cloud, live: LiveOrganization, *, missing_ids: list[str], changed_ids: list[str]
 ) -> _DirectReads:
-    """Read every missing key, and read changed keys until enough of them agree with the list."""
+    """Read keys by ID, to find out whether the API's list of keys (`live.keys`) is out of date.
+
+    Every key that the list lacks is read. Keys that the list shows as changed are read only until
+    `_CONFIRMATIONS` of them prove the list right. The list is then believed for the rest, so that
+    drift on many keys costs few requests.
+    """
     reads = _read_keys(cloud, missing_ids + changed_ids[:_CONFIRMATIONS])
     while True:
         agreeing_ids = [
@@ -151,32 +170,35 @@ def _with_direct_reads(
     return live._replace(keys=keys, now=cloud.now())
 
 
-def confirm_keys_in_the_way(
+def confirm_imports_and_name_clashes(
     cloud: Cloud, live: LiveOrganization, state: State, desired_keys: Iterable[DesiredKey]
 ) -> LiveOrganization:
-    """Read directly the unmanaged keys that decide the plan of a handle which has no key.
+    """Return `live` with fresh reads of the keys that could block an import or a create.
 
-    Those are a key to import that the list lacks, and a listed key with the name of a new key.
+    An import fails if its key does not exist, and a create fails if an unmanaged key has its name.
+    The API's list of keys can lag, so the list alone is not enough to refuse either.
     """
-    keyless = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
+    keys_to_add = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
     managed_ids = state.handles_by_key_id()
 
-    import_ids = [key.import_id for key in keyless if key.import_id]
+    import_ids = [key.import_id for key in keys_to_add if key.import_id]
     unlisted_ids = [
         key_id for key_id in import_ids if key_id not in live.keys and key_id not in managed_ids
     ]
     live = _with_direct_reads(cloud, live, _read_keys(cloud, unlisted_ids))
 
-    new_names = {key.name for key in keyless if not key.import_id}
+    new_names = {key.name for key in keys_to_add if not key.import_id}
     clashing_ids = [
         key.id
         for key in live.keys.values()
         if key.settings.name in new_names and key.id not in managed_ids
     ]
+    # One real clash is enough to refuse the plan, so the others need not be read.
     return _with_direct_reads(cloud, live, _read_until_one_exists(cloud, clashing_ids))
 
 
 def _has_live_key(key: DesiredKey, state: State, live_keys: Mapping[str, LiveKey]) -> bool:
+    """Return whether the state has a live key for this manifest entry, even under its old name."""
     record = state[key.handle].current
     if record is None and key.moved_from:
         record = state[key.moved_from].current
@@ -184,7 +206,10 @@ def _has_live_key(key: DesiredKey, state: State, live_keys: Mapping[str, LiveKey
 
 
 def _read_until_one_exists(cloud: Cloud, key_ids: Iterable[str]) -> _DirectReads:
-    """Read keys whose names clash, one by one. One that really exists will refuse the plan."""
+    """Read these keys by ID, one by one, and stop after the first key that exists.
+
+    In the result, a key that does not exist maps to None.
+    """
     reads: _DirectReads = {}
     for key_id in key_ids:
         reads[key_id] = cloud.get_key(key_id)
@@ -193,8 +218,11 @@ def _read_until_one_exists(cloud: Cloud, key_ids: Iterable[str]) -> _DirectReads
     return reads
 
 
-def require_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
-    """Fail if the state is missing, since a scheduled job would otherwise pass and do nothing."""
+def refuse_lost_state(workspace: Workspace, state: State, live: LiveOrganization) -> None:
+    """Raise if there is no state, although live keys have the names that the manifest declares.
+
+    With a lost state, a scheduled job would otherwise find nothing to do, and pass.
+    """
     missing = contradictions.find_missing_state(
         manifest=workspace.manifest, state=state, live=live, state_label=workspace.store.label
     )
@@ -203,7 +231,10 @@ def require_state(workspace: Workspace, state: State, live: LiveOrganization) ->
 
 
 def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) -> frozenset[str]:
-    """Return the key that keyctl runs with. If the API will not say, return each that it may be."""
+    """Return the ID of the key that keyctl authenticates with, as a set.
+
+    If the API will not say which key that is, the set has every key that it could be.
+    """
     key_id = cloud.running_key_id.result()
     if key_id:
         return frozenset([key_id])

@@ -31,8 +31,9 @@ def plan_workspace(
 ) -> Plan:
     """Make a plan for someone to review, and raise `Refused` if it could not be applied.
 
-    Without `refresh`, the plan compares the manifest with the state alone. With `strict`, whatever
-    the pipeline's apply is sure to refuse is an error already.
+    Without `refresh`, the plan compares the manifest with the state alone. If the apply will need a
+    flag such as `--allow-reenable`, the plan has a warning. With `strict`, that warning is an error
+    wherever the pipeline's apply is sure to fail.
     """
     _refuse_policy_breaches(workspace, options)
 
@@ -42,6 +43,7 @@ def plan_workspace(
     else:
         plan = _plan_offline(workspace, state, options)
 
+    # The apply's flags are not known yet, so check the plan as if the apply had none.
     expected_consent = _consent_without_flags(workspace, options)
     inputs = _check_inputs(workspace)._replace(consent=expected_consent, strict=strict)
     plan = run_checks(plan, inputs, When.BEFORE_REVIEW)
@@ -53,9 +55,9 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     """Plan against the live organization. Errors are left in the plan's diagnostics.
 
     1. Read the organization.
-    2. Draft the plan: build the prior state, diff each key, and select this run's work.
-    3. Read what the draft turns out to need, and complete the plan with it.
-    4. Run the checks, and hold what cannot go ahead.
+    2. Draft the plan: compare each key with the manifest, and select this run's changes.
+    3. Read what those changes turn out to need, such as the key quota, and complete the plan.
+    4. Run the checks, and where that is allowed, leave out the changes that they reject.
     """
     if options.destroy:
         workspace.warn_if_no_state(state)
@@ -65,7 +67,8 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     live, options = reads.read_for_draft(options)
     manifest = workspace.manifest
     if options.covered_keys(manifest):
-        manifest = workspace.environment.manifest_for(state, live)
+        # The sandbox turns imports into creates. A destroy has no declared keys to adjust.
+        manifest = workspace.environment.manifest_to_plan_from(state, live)
 
     draft = planner.draft_plan(manifest=manifest, state=state, live=live, options=options)
 
@@ -83,6 +86,8 @@ def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> P
     organization_id = workspace.environment.declared_organization_id() or state.organization_id
     live = organization_from_state(state, organization_id, clock.now())
     if options.kind.is_pipeline_preview:
+        # The checks protect the key that the apply authenticates with. A later job applies this
+        # plan, so assume that the job uses the same key as the last apply did.
         live = live._replace(running_key_ids=plan_reads.last_applying_key_ids(state))
 
     plan = planner.make_plan(workspace.manifest, state, live, options)
@@ -92,7 +97,8 @@ def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> P
 def _refuse_policy_breaches(workspace: Workspace, options: PlanOptions) -> None:
     """Refuse a manifest that breaks its own policy, before any credentials are needed."""
     if options.kind.applies_key_by_key:
-        return  # There a breach holds only its own key, and the other keys are still planned.
+        # This kind of run skips only the keys that break the policy, and goes on with the others.
+        return
 
     manifest = workspace.manifest
     keys = options.covered_keys(manifest).values()

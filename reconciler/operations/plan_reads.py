@@ -1,7 +1,8 @@
 """The API reads that a plan needs, with those that do not depend on each other made at once.
 
-A plan of unchanged keys reads only the keys and the roles. The running key, the quota and the
-Query API endpoints each cost further requests, so they are read only when the plan needs them.
+A plan of unchanged keys reads only the keys and the roles. The quota, the Query API endpoints and
+the running key (the key that keyctl authenticates with) each cost further requests, so they are
+read only when the plan needs them.
 """
 
 from collections.abc import Collection
@@ -44,92 +45,138 @@ class PlanReads:
         self._all_endpoints = Prefetch(lambda: services.read_all_endpoints(cloud))
 
     def read_for_draft(self, options: PlanOptions) -> DraftFacts:
-        """Read the keys, the roles, and the endpoints of the services that keys name."""
-        self._start_predictable_reads(options)
-        named_endpoints = self._start_named_endpoints(options)
+        """Read what the planner needs to work out a plan's changes: keys, roles and endpoints.
+
+        The options are returned too, with each ID given to `--replace` turned into a handle.
+        """
+        # These reads run in the background while the keys are listed.
+        self._prefetch_quota_and_running_key(options)
+        endpoints = self._prefetch_endpoints(options)
         live = organization.read_organization(self._workspace, self._cloud, self._state)
 
-        resolved_options = self._with_handles(options, live)
+        resolved_options = self._with_ids_turned_into_handles(options, live)
         if resolved_options != options:
+            # Only now is it known which keys the options select, and so which endpoints matter.
             options = resolved_options
-            named_endpoints = self._start_named_endpoints(options)
+            endpoints = self._prefetch_endpoints(options)
 
         desired_keys = options.covered_keys(self._manifest).values()
-        live = organization.confirm_keys_in_the_way(self._cloud, live, self._state, desired_keys)
+        live = organization.confirm_imports_and_name_clashes(
+            self._cloud, live, self._state, desired_keys
+        )
         if options.kind.is_rotate_command:
-            organization.require_state(self._workspace, self._state, live)
+            # With a lost state, the daily rotation would find nothing to do, and pass.
+            organization.refuse_lost_state(self._workspace, self._state, live)
 
-        live = live._replace(endpoints=named_endpoints.result())
-        if self._awaits_successor():
+        live = live._replace(endpoints=endpoints.result())
+        if self._draft_needs_running_key():
             live = self._with_running_key(live, options)
         return DraftFacts(live, options)
 
     def read_for_completion(self, draft: Plan) -> CompletionFacts:
-        """Read whichever of the endpoints, the running key and the quota the draft needs."""
-        needs_running_key = _touches_existing_key(draft) and not self._awaits_successor()
+        """Make the further reads that a draft, a plan whose changes are now known, calls for.
+
+        - A change to an existing key needs to know which key keyctl authenticates with (the
+          running key), so that keyctl does not lock itself out.
+        - Replacing or deleting a key needs every Query API endpoint, as any may list that key.
+        - A new key needs the quota, to see whether the organization has room.
+        """
+        has_running_key_already = self._draft_needs_running_key()
+        needs_running_key = _touches_existing_key(draft) and not has_running_key_already
         if needs_running_key:
-            self._start_running_key(draft.options)
+            self._prefetch_running_key(draft.options)
         if draft.new_keys:
             self._cloud.quota.start_fetching()
 
         live = draft.live
-        if _may_unbind_anywhere(draft) and not self._reads_all_endpoints_early(draft.options):
-            live = live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
+        if _needs_all_endpoints(draft):
+            live = self._with_all_endpoints(live, draft.options)
         if needs_running_key:
             live = self._with_running_key(live, draft.options)
         key_quota = self._cloud.quota.result() if draft.new_keys else None
         return CompletionFacts(live, key_quota)
 
-    def _start_predictable_reads(self, options: PlanOptions) -> None:
-        """Start the reads that the state and the options already show the plan will need."""
-        covered_handles = options.covered_keys(self._manifest).keys()
-        has_new_handle = bool(covered_handles - self._state.current_keys().keys())
-        if has_new_handle or options.replace:
-            self._cloud.quota.start_fetching()
-        if self._awaits_successor() or options.replace:
-            self._start_running_key(options)
+    def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
+        """Return `live` with the Query API endpoints of every service, reading those it lacks."""
+        if self._replace_needs_all_endpoints(options):
+            return live  # They were all read at the start, together with the keys.
+        return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
 
-    def _start_named_endpoints(self, options: PlanOptions) -> Prefetch[LiveEndpoints]:
-        """Start to read the endpoints that the draft needs. Most drafts need none."""
-        if self._reads_all_endpoints_early(options):
+    def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
+        """Start two reads in the background, if it is clear already that the plan will need them.
+
+        Creating a key needs the organization's key quota. Replacing a key also needs to know which
+        key keyctl authenticates with (the running key), so that keyctl does not lock itself out.
+        """
+        selected_handles = options.covered_keys(self._manifest).keys()
+        adds_a_key = bool(selected_handles - self._state.current_keys().keys())
+        replaces_a_key = bool(options.replace)
+
+        if adds_a_key or replaces_a_key:
+            self._cloud.quota.start_fetching()
+        if self._draft_needs_running_key() or replaces_a_key:
+            self._prefetch_running_key(options)
+
+    def _prefetch_endpoints(self, options: PlanOptions) -> Prefetch[LiveEndpoints]:
+        """Start to read Query API endpoints in the background, and return the pending read.
+
+        Each service costs two requests, so usually only the services that this run's keys mention
+        are read, and mostly there are none. `--replace` needs every service, because the new key
+        takes the old key's place on every endpoint that lists the old key.
+        """
+        if self._replace_needs_all_endpoints(options):
             endpoints = self._all_endpoints
         else:
-            names = self._named_services(options)
+            names = self._services_of_selected_keys(options)
             endpoints = Prefetch(lambda: services.read_named_endpoints(self._cloud, names))
         endpoints.start_fetching()
         return endpoints
 
-    def _named_services(self, options: PlanOptions) -> set[str]:
-        """Return the services that the covered keys name, in the manifest or in the state."""
+    def _services_of_selected_keys(self, options: PlanOptions) -> set[str]:
+        """Return the services whose Query API endpoints this run's keys use, or are to use.
+
+        Both the manifest and the state are consulted. The state has a key that is being renamed
+        with `movedFrom` under its old handle.
+        """
         desired_keys = options.covered_keys(self._manifest).values()
-        old_handles = {key.moved_from for key in desired_keys}
+        handles_before_rename = {key.moved_from for key in desired_keys}
         records = [
             record
             for handle, record in self._state.current_keys().items()
-            if options.covers(handle) or handle in old_handles
+            if options.covers(handle) or handle in handles_before_rename
         ]
         return services.named_services(desired_keys, records)
 
-    def _reads_all_endpoints_early(self, options: PlanOptions) -> bool:
-        """Return whether `--replace` names a key that may be bound to any endpoint.
+    def _replace_needs_all_endpoints(self, options: PlanOptions) -> bool:
+        """Return whether `--replace` names a key that any Query API endpoint might list.
 
-        Its plan is sure to need every endpoint, and after a leak each round trip counts.
+        The plan then needs every endpoint, to put the new key in the old key's place. Knowing this
+        early lets that read start at once, and after a leak each round trip counts.
         """
         for handle in self._handles_that_replace_may_name(options):
             key = self._manifest.keys[handle]
-            is_in_state = bool(self._state[handle].key_ids or key.moved_from)
-            if is_in_state and not key.ignores_endpoints:
+            # No endpoint lists a key that is yet to be created. A renamed key may exist under its
+            # old handle.
+            may_exist = bool(self._state[handle].key_ids or key.moved_from)
+            if may_exist and not key.ignores_endpoints:
                 return True
         return False
 
     def _handles_that_replace_may_name(self, options: PlanOptions) -> Collection[str]:
+        """Return the handles of the manifest's keys that the values of `--replace` could mean."""
         if options.replace.issubset(self._manifest.keys):
             return options.replace
         # A Key ID or a UUID may turn out to be any handle's, once the keys have been listed.
         return self._manifest.keys.keys()
 
-    def _with_handles(self, options: PlanOptions, live: LiveOrganization) -> PlanOptions:
-        """Put a handle in place of each Key ID or resource UUID that was given to `--replace`."""
+    def _with_ids_turned_into_handles(
+        self, options: PlanOptions, live: LiveOrganization
+    ) -> PlanOptions:
+        """Return the options with each ID given to `--replace` turned into the key's handle.
+
+        A user may name a leaked key by its Key ID or its UUID, but the planner knows keys by their
+        handles, which are their names in the manifest. The same ID is translated in `--target` too.
+        """
         identifiers = options.replace.difference(self._manifest.keys)
         if not identifiers:
             return options
@@ -138,6 +185,7 @@ class PlanReads:
         handles = {}
         for identifier in identifiers:
             named_key = lookup.find_key(identifier, self._manifest, prior, live)
+            # If the key is being renamed, use its new handle rather than the one in the state.
             handles[identifier] = self._manifest.declared_handle(named_key.handle)
 
         return replace(
@@ -146,17 +194,29 @@ class PlanReads:
             targets=frozenset(handles.get(name, name) for name in options.targets),
         )
 
-    def _awaits_successor(self) -> bool:
-        """Return whether an old key's end depends on which key this run authenticates with."""
+    def _draft_needs_running_key(self) -> bool:
+        """Return whether the plan's changes depend on which key keyctl authenticates with.
+
+        They do after keyctl has rotated its own key: the old key must keep working until a run has
+        authenticated with the new key.
+        """
         old_keys = self._state.old_keys()
         return any(old_key.phase is Phase.AWAITING_SUCCESSOR for _, old_key in old_keys)
 
-    def _start_running_key(self, options: PlanOptions) -> None:
+    def _prefetch_running_key(self, options: PlanOptions) -> None:
+        """Start to ask the API, in the background, which key keyctl authenticates with.
+
+        A pipeline's preview does not ask, because another job applies the plan with another key.
+        """
         if not options.kind.is_pipeline_preview:
             self._cloud.running_key_id.start_fetching()
 
     def _with_running_key(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
-        """Add the key that will carry the plan out. For a preview, that is the pipeline's key."""
+        """Return `live` with the IDs of the keys that the apply may authenticate with.
+
+        That is usually one key, and several if the API will not say which. A pipeline's preview is
+        applied later by another job, which is assumed to use the same key as the last apply did.
+        """
         if options.kind.is_pipeline_preview:
             key_ids = last_applying_key_ids(self._state)
         else:
@@ -172,14 +232,17 @@ def last_applying_key_ids(state: State) -> frozenset[str]:
 
 
 def _touches_existing_key(draft: Plan) -> bool:
-    """Return whether the draft may change a key that exists, which could be the running key."""
-    if draft.recoveries:
+    """Return whether the plan may change a key that exists, which could be keyctl's own key."""
+    if draft.recoveries:  # An interrupted run may have created a key, which this plan deals with.
         return True
     return any(change.before or draft.prior[change.handle].old_keys for change in draft.changes)
 
 
-def _may_unbind_anywhere(draft: Plan) -> bool:
-    """Return whether the draft replaces or deletes a key that may be bound to any endpoint."""
+def _needs_all_endpoints(draft: Plan) -> bool:
+    """Return whether the plan replaces or deletes a key that any Query API endpoint might list.
+
+    A key from an interrupted create counts too. A key with `queryEndpoints: ignore` does not.
+    """
     handles = {create.handle for create in draft.recovered_creates}
     handles.update(change.handle for change in draft.changes if ends_a_key(change, draft))
     return bool(handles - draft.handles_ignoring_endpoints)

@@ -35,9 +35,13 @@ def status(
     stored_state = workspace.read_state()
     cloud = organization.connect(workspace, stored_state)
     live = organization.read_organization(workspace, cloud, stored_state)
-    organization.require_state(workspace, stored_state, live)
+
+    # A missing state is an error if the manifest's keys exist already, and otherwise a warning.
+    organization.refuse_lost_state(workspace, stored_state, live)
     workspace.warn_if_no_state(stored_state)
 
+    # `prior` has each recorded key with its live settings. `refreshed_state` keeps the settings as
+    # keyctl last applied them, and adds only facts such as that an old key is gone.
     prior, refreshed_state = build_prior_state(workspace.manifest, stored_state, live)
     rows = read_status_rows(
         workspace,
@@ -59,19 +63,21 @@ def read_status_rows(
     check_secrets: bool,
     secrets_dir: Path | None,
 ) -> list[StatusRow]:
-    """Look at the keys' destinations, and build the status rows with the alarms that this raises.
+    """Build each managed key's status row, with alarms if its secret is not where keyctl put it.
 
-    Encrypted files in the checkout are always looked at. Secrets are read back only on request.
+    Encrypted files in the checkout are always checked. Secret stores are read only with
+    `check_secrets`. `state` says what keyctl delivered, and `prior` has the same keys with their
+    live settings.
     """
     contexts = workspace.environment.delivery_contexts(secrets_dir)
-    handle_alarms = list(secret_checks.check_committed_files(state, contexts))
+    alarms_with_handles = list(secret_checks.check_committed_files(state, contexts))
     if check_secrets:
-        handle_alarms += secret_checks.check_stored_secrets(
+        alarms_with_handles += secret_checks.check_stored_secrets(
             state=state, live=live, contexts=contexts, reporter=workspace.reporter
         )
 
     alarms_by_handle = defaultdict(list)
-    for handle, alarm in handle_alarms:
+    for handle, alarm in alarms_with_handles:
         alarms_by_handle[handle].append(alarm)
 
     facts = StatusFacts(
@@ -147,9 +153,14 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
 
 
 def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidates:
-    """Read the organization, and find the unmanaged keys that `keyctl import` can adopt."""
+    """Read the organization, and find the unmanaged keys that `keyctl import` prints.
+
+    The printed manifest leaves out the keys that keyctl manages already. Applying that output alone
+    would delete those keys, so if there are any, this warns the user.
+    """
     cloud = organization.connect(workspace, state)
     live = organization.read_organization(workspace, cloud, state)
+    # The output marks the key that keyctl itself authenticates with.
     live = live._replace(running_key_ids=organization.running_key_ids(workspace, cloud, live))
 
     keys = _keys_in_scope(workspace.manifest, _unmanaged_keys(state, live))
@@ -167,7 +178,11 @@ def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidat
 
 
 def _taken_handles(manifest: Manifest, state: State, keys_to_import: Iterable[LiveKey]) -> set[str]:
-    """Return the handles that belong to other keys than those which are being imported."""
+    """Return the handles (names in the manifest) that an imported key must not be given.
+
+    A handle is taken if the state uses it, if the manifest's `forget` list has it, or if the
+    manifest declares it. The exception is an entry that already imports one of these same keys.
+    """
     taken_handles = {*state.handles(), *manifest.forget}
     ids_to_import = {key.id for key in keys_to_import}
     for handle, declared in manifest.keys.items():

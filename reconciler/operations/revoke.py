@@ -1,7 +1,7 @@
 """`keyctl revoke`: disable a leaked key now, and say what the person on call needs to know.
 
-It takes no lock and needs no destination. It usually writes no state either: a key that the state
-has as enabled, and that is disabled, counts as cut off without any further record.
+It takes no lock and needs no destination. It usually writes no state either: if the state has a key
+as enabled and the live key is disabled, later runs already treat that key as possibly leaked.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +13,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote, quote_all, sanitize
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Keyring
+from reconciler.model.manifest import DesiredKey
 from reconciler.model.prior import PriorState
 from reconciler.model.record import CutOff, KeyRecord
 from reconciler.model.state import State
@@ -53,12 +54,13 @@ class _Target(NamedTuple):
 def revoke(
     workspace: Workspace, identifier: str, confirm: Callable[[list[str]], None]
 ) -> Revocation:
-    """Disable the key with this handle, Key ID or resource UUID.
+    """Disable the key with this handle, Key ID or resource UUID, and report what to do next.
 
     `confirm` is shown the keys that are about to be disabled, and raises to prevent that.
     """
     state = workspace.read_state()
     cloud = organization.connect(workspace, state)
+    # Ask in the background which key keyctl authenticates with, since it must not disable that key.
     cloud.running_key_id.start_fetching()
 
     target = _find_target(identifier, workspace=workspace, cloud=cloud, state=state)
@@ -66,31 +68,38 @@ def revoke(
     confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
 
     lines, problems = _disable_keys(target, cloud)
-    problems += _make_revocation_last(target, workspace)
+    problems += _report_unrecorded_successor(target)
+    problems += _prevent_reenabling(target, workspace)
 
     lines += _describe_handle(target, workspace)
-    lines += _describe_keys_made_with(target.keys, cloud, target.live)
-    lines.append(f"Next: {_advice(target, workspace)}")
+    lines += _describe_keys_created_by(target.keys, cloud, target.live)
+    lines.append(f"Next: {_describe_next_step(target, workspace)}")
     return Revocation(lines, problems)
 
 
 def _find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: State) -> _Target:
     """Find the keys to disable, with as few round trips to the API as is safe.
 
-    The list of keys can lag, so the named handle's keys are read directly if the list contradicts
-    the state. Drift on other keys cannot change the result, and must not delay it.
+    The API's list of keys can lag, so `confirm_recorded_keys` reads a key again by its ID where
+    the list and the state disagree. Drift on other handles' keys must not delay a revocation.
     """
     live = organization.list_organization(workspace, cloud, state)
 
     handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
     if handle is None:
-        # The identifier may be the end of a Key ID, and so could fit a key that the list lacks.
-        unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
-        live = organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
+        # The state cannot tell whose identifier this is, so it must be matched with the live keys.
+        live = _with_unlisted_keys(cloud, live, state)
         handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
 
+    # Now that the handle is known, refresh its keys, and take the result from the fresh data.
     live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
     return _look_up(identifier, workspace=workspace, state=state, live=live)
+
+
+def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> LiveOrganization:
+    """Add to `live` the managed keys that exist, but that the API's list does not show yet."""
+    unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
+    return organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
 
 
 def _look_up(
@@ -138,7 +147,11 @@ def _disable_keys(target: _Target, cloud: Cloud) -> Revocation:
 
 
 def _disable(cloud: Cloud, key: LiveKey) -> None:
-    """Send the request even if the key is listed as disabled, because the list can lag."""
+    """Disable a key through the API, and raise if the key is still enabled afterwards.
+
+    The request is sent even if the key is listed as disabled, because the API's list can lag.
+    """
+    # `update_key` sends only the fields that differ, so always start from an enabled key.
     enabled = key.settings._replace(state="enabled")
     disabled = key.settings._replace(state="disabled")
     stored_key = cloud.update_key(key.id, enabled, disabled)
@@ -146,34 +159,54 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         raise KeyctlError("the API left it enabled. Disable it in the console.")
 
 
-def _make_revocation_last(target: _Target, workspace: Workspace) -> list[str]:
-    """Deal with the ways in which a revoked handle could still work, and report what remains."""
+def _report_unrecorded_successor(target: _Target) -> list[str]:
+    """Return an error message if the revoked key has a newer replacement that the state lacks.
+
+    That happens when the state is out of date, as after a revert. The newer key still works.
+    """
     handle = target.handle
     record = target.record
     if record is None or target.is_old_key:
+        return []  # The handle's current key was not revoked.
+
+    newer_key = target.prior.newer_keys.get(handle)
+    if not newer_key:
+        return []
+    fact, remedy = contradictions.describe_outdated_state(handle, record, newer_key)
+    return [f"{handle}: {fact}. Disable that one in the console. {remedy}"]
+
+
+def _prevent_reenabling(target: _Target, workspace: Workspace) -> list[str]:
+    """Keep a later edit of the manifest from enabling the leaked key. Return any error messages.
+
+    keyctl refuses to enable a key that it left enabled and then finds disabled, so usually there
+    is nothing to do. But if the manifest had disabled the key already, the revocation leaves no
+    such trace, and must be written into the state.
+    """
+    handle = target.handle
+    record = target.record
+    if record is None or target.is_old_key:
+        return []  # The handle's current key was not revoked.
+
+    last_applied = target.prior.last_applied.get(record.id, record)
+    if last_applied.settings.enabled:
         return []
 
-    problems = []
-    newer_key = target.prior.newer_keys.get(handle)
-    if newer_key:
-        fact, remedy = contradictions.describe_outdated_state(handle, record, newer_key)
-        problems.append(f"{handle}: {fact}. Disable that one in the console. {remedy}")
-
-    # If the manifest had the key disabled already, nothing would show that it has leaked.
-    last_applied = target.prior.last_applied.get(record.id, record)
-    if not last_applied.settings.enabled:
-        try:
-            _record_cut_off(workspace, handle)
-        except KeyctlError as error:
-            problems.append(
-                f"{handle}: it is disabled, but an edit could enable it again, since {error}"
-            )
-    return problems
+    try:
+        _record_revocation(workspace, handle)
+    except KeyctlError as error:
+        return [f"{handle}: it is disabled, but an edit could enable it again, since {error}"]
+    return []
 
 
-def _record_cut_off(workspace: Workspace, handle: str) -> None:
-    """Write into the state that a key was cut off, so that enabling it again needs consent."""
+def _record_revocation(workspace: Workspace, handle: str) -> None:
+    """Mark a handle's key in the state as disabled by hand, and so as possibly leaked.
+
+    An apply then enables that key again only with `--allow-reenable`.
+    """
     if workspace.environment.pipeline and workspace.environment.committed_state_file():
+        # The state is a file in Git, and a pipeline's revoke job makes no commits. So an edit of
+        # that file would be lost with the runner.
         raise KeyctlError("this job does not commit the state.")
 
     with workspace.store.locked():
@@ -185,7 +218,11 @@ def _record_cut_off(workspace: Workspace, handle: str) -> None:
 
 
 def _describe_key(key: LiveKey, live: LiveOrganization) -> str:
-    """Describe a key by its IDs, its roles and its last use."""
+    """Describe a key in one line: its two identifiers, its roles and its last use.
+
+    `key.id` is the UUID by which the API addresses the key. The Key ID is the user name of the
+    key's credential, of which the API shows only the last characters.
+    """
     roles = quote_all(sorted(role.name for role in key.settings.roles)) or "none"
     last_use = "never used"
     if key.used_at:
@@ -209,7 +246,7 @@ def _describe_handle(target: _Target, workspace: Workspace) -> list[str]:
     ]
 
 
-def _describe_keys_made_with(
+def _describe_keys_created_by(
     leaked_keys: Sequence[LiveKey], cloud: Cloud, live: LiveOrganization
 ) -> Iterator[str]:
     """List the keys that the activity log says were created with one of the leaked keys."""
@@ -245,12 +282,16 @@ def _name_of_key(key_id: str, cloud: Cloud, live: LiveOrganization) -> str:
     return quote(key.settings.name)
 
 
-def _advice(target: _Target, workspace: Workspace) -> str:
-    """Say what to do now that the target's keys are disabled."""
+def _describe_next_step(target: _Target, workspace: Workspace) -> str:
+    """Say what the user should do now that the target's keys are disabled."""
     record = target.record
     if target.is_old_key and record and record.pending_merge:
+        # The new key's secret file is not on the main branch yet, so applications were still using
+        # the old key. `pending_merge` names the pull request or the commit that has the file.
         return f"merge {sanitize(record.pending_merge)}. Its users have no other key."
+
     if target.is_old_key or record is None:
+        # Only keys that were replaced already have been disabled, so no new key is needed.
         return "nothing. `keyctl rotate` deletes it in time."
 
     handle = workspace.manifest.declared_handle(target.handle)
@@ -260,22 +301,35 @@ def _advice(target: _Target, workspace: Workspace) -> str:
 def how_to_get_new_credential(
     workspace: Workspace, handle: str, record: KeyRecord, live: LiveOrganization
 ) -> str:
-    """Say how a handle whose key is cut off gets a new credential, in a way that will work."""
+    """Tell the user how to replace a key that was disabled, or else why keyctl will not do so."""
     manifest = workspace.manifest
     key = manifest.keys.get(handle)
-    if handle in manifest.forget:
+    if handle in manifest.forget:  # The manifest is handing the key over to someone else.
         return "tell the team that takes it over, since `forget` lists it."
-    if key is None:
+    if key is None:  # The key was removed from the manifest, so it needs no replacement.
         return "apply the manifest, which deletes the key."
-    if any(policy.find_breaches(manifest.policy, [key], live.now)):
-        return f"in one pull request, make {handle} meet `policy`, and change `rotation.trigger`."
-    if key.hash_data:
-        return "have its owner commit new `hashData`, from `keyctl hash --generate`."
 
-    # The default folder would not get a new secret to the users of a pipeline or an imported key.
+    if any(policy.find_breaches(manifest.policy, [key], live.now)):
+        # keyctl makes no key that breaks the policy. A new `trigger` value starts a rotation.
+        return f"in one pull request, make {handle} meet `policy`, and change `rotation.trigger`."
+    if key.hash_data:  # The key's owner makes the secret, and keyctl sees only its hash.
+        return "have its owner commit new `hashData`, from `keyctl hash --generate`."
+    return _how_to_replace_key(workspace, key, record)
+
+
+def _how_to_replace_key(workspace: Workspace, key: DesiredKey, record: KeyRecord) -> str:
+    """Tell the user how to have keyctl create a new key, and deliver its secret to the key's users.
+
+    The quickest way is `--replace`. Where that would not work, the user edits the manifest's
+    `rotation.trigger`, since any new value starts a rotation.
+    """
+    handle = key.handle
     in_pipeline = workspace.environment.pipeline is not None
-    has_only_default_folder = all(destination.is_default for destination in key.destinations)
-    if has_only_default_folder and (in_pipeline or record.awaits_first_delivery):
+
+    # With no `secret` destination, a secret goes to a local folder. That folder vanishes with a CI
+    # runner, and the users of an imported key have never looked there.
+    has_only_local_folder = all(destination.is_default for destination in key.destinations)
+    if has_only_local_folder and (in_pipeline or record.awaits_first_delivery):
         return f"in one pull request, give {handle} a `secret` and a new `rotation.trigger`."
 
     # `preventDestroy` forbids `--replace`, but allows a rotation.

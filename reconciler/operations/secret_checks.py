@@ -15,6 +15,7 @@ from reconciler.model.destination import (
     WrongLocation,
 )
 from reconciler.model.keys import LiveOrganization
+from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.reports.alarms import Alarm
@@ -38,17 +39,18 @@ class _Delivery(NamedTuple):
 
 
 def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[HandleAlarm]:
-    """Yield an alarm for each encrypted file that is not as keyctl delivered it.
+    """Yield an alarm for each encrypted secret file that is not the file which keyctl wrote.
 
-    This reads the checkout and nothing else.
+    The state keeps a marker of each write, by which the file is recognized. This reads the checkout
+    and nothing else.
     """
     for delivery in _finished_deliveries(state, contexts):
         receipt = delivery.record.receipt  # What the state knows of the key's delivery.
         if receipt is None or receipt.imported:
-            continue
+            continue  # keyctl wrote no file for this key, as it never had an imported key's secret.
         delivered_write_marker = receipt.write_marker_at(delivery.destination.label)
         if not delivered_write_marker:
-            continue
+            continue  # There is nothing to compare the file with.
 
         try:
             alarm = _check_committed_file(delivery, delivered_write_marker)
@@ -62,15 +64,16 @@ def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[
 def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> Alarm | None:
     """Return an alarm if a destination's file in Git is damaged, different or missing.
 
-    `delivered_stamp` is what the state recorded, to recognize the file that keyctl wrote.
+    `delivered_write_marker` is what the state recorded, to recognize the file that keyctl wrote.
     """
     destination = delivery.destination
     path = destination.committed_file(delivery.context)
     if path is None:
         return None
 
-    damage_remedy = destination.damage_remedy(delivery.context)
-    if damage_remedy:
+    # The only damage that keyctl can detect is that Git has converted the file's line ends.
+    line_ends_remedy = destination.damage_remedy(delivery.context)
+    if line_ends_remedy:
         problem = "has other line ends than it had, and no longer decrypts"
     elif destination.has_write_marker(delivery.context, delivered_write_marker):
         return None
@@ -80,7 +83,7 @@ def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> A
         problem = "is missing"
 
     message = f"{sanitize(str(path))} {problem}, so its users may not have key {delivery.record.id}"
-    remedy = damage_remedy or _how_to_restore_file(delivery)
+    remedy = line_ends_remedy or _how_to_restore_file(delivery)
     return Alarm(Code.FILE_DIFFERS, message, remedy)
 
 
@@ -107,13 +110,17 @@ def check_stored_secrets(
 def _check_stored_secret(
     delivery: _Delivery, live: LiveOrganization, reporter: Reporter
 ) -> Alarm | None:
-    """Read one destination back, and return an alarm if it does not hold the current key."""
+    """Read a key's secret back from one store, and return an alarm if it is wrong or missing.
+
+    A store that cannot be read gets a note in place of an alarm.
+    """
     record = delivery.record
     destination = delivery.destination
     try:
         destination.check_location(delivery.context, record.delivered_location(destination))
         stored_values = destination.read_back(delivery.context)
     except WrongLocation as error:
+        # This run is set up for another region, account or namespace than the secret went to.
         message = "this run looks for its secret in another place than its users do"
         return Alarm(Code.SECRET_DIFFERS, message, remedy=str(error))
     except KeyctlError as error:
@@ -122,6 +129,8 @@ def _check_stored_secret(
         reporter.note(f"{severity}{delivery.handle}: not checked: {error}")
         return None
 
+    # Compare with the fingerprints in the record of the delivery (the receipt), or failing that,
+    # with the last characters of the live key's Key ID.
     live_key = live.keys.get(record.id)
     key_id_suffix = live_key.suffix if live_key else None
     if stored_values and stored_values.matches_key(record.id, record.receipt, key_id_suffix):
@@ -132,14 +141,16 @@ def _check_stored_secret(
 
 
 def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
-    """Report that a destination does not hold its key, and say how to put that right."""
+    """Build the alarm for a destination that lacks the current key's secret, with a remedy."""
     record = delivery.record
     destination = delivery.destination
     description = sanitize(destination.describe(delivery.context))
     message = f"{description} does not hold its key {record.id}"
 
     how_to_replace = record.how_to_replace(delivery.handle)
-    # With no region or namespace recorded or declared, this run may have looked in the wrong one.
+    # A readable store, such as AWS Secrets Manager or Vault, has regions or namespaces. If neither
+    # the state nor the manifest names one, this run may have looked in the wrong one, so also
+    # advise the user to add that setting to the destination.
     has_known_location = bool(record.delivered_location(destination) or destination.location)
     if destination.category is Category.READABLE and not has_known_location:
         how_to_replace = f"give it a `region` or a `namespace`, and {how_to_replace}"
@@ -149,16 +160,23 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
 
 
 def _finished_deliveries(state: State, contexts: DeliveryContexts) -> Iterator[_Delivery]:
-    """Yield each destination of each current key, unless the handle has an unfinished delivery.
+    """Yield each place where the secret of a current key should be stored by now.
 
-    A delivery is unfinished while a create is pending, a replaced key stands by until the new key
-    has arrived everywhere, or the new key's file waits for a merge. Such a delivery may have
-    written anywhere, and has an alarm of its own.
+    A key whose delivery is unfinished is skipped. Its destinations may hold either the old secret
+    or the new one, and the unfinished delivery is reported separately.
     """
     for handle, record in state.current_keys().items():
-        keyring = state[handle]
-        if keyring.pending_create or keyring.standby_keys or record.pending_merge:
+        if _has_unfinished_delivery(state[handle], record):
             continue
         for destination in contexts.effective_destinations(record.destinations):
             context = contexts.for_handle(handle)
             yield _Delivery(handle=handle, record=record, destination=destination, context=context)
+
+
+def _has_unfinished_delivery(keyring: Keyring, current_key: KeyRecord) -> bool:
+    """Return whether a new secret may have reached only some of the places where it belongs."""
+    if keyring.pending_create:  # A run began to create a key, and has not finished.
+        return True
+    if keyring.standby_keys:  # Some destination may hold another key than the current key.
+        return True
+    return bool(current_key.pending_merge)  # The secret's file is not on the main branch yet.

@@ -23,7 +23,7 @@ def remove_handles(
     with workspace.store.locked():
         state = workspace.read_state()
         if pending_only:
-            handles = _handles_with_creates(handles, state, workspace.manifest)
+            handles = _resolve_pending_handles(handles, state, workspace.manifest)
             command = "state rm --pending"
             transition = Keyring.forget_creates
         else:
@@ -40,11 +40,12 @@ def remove_handles(
     return released_ids
 
 
-def _handles_with_creates(handles: Sequence[str], state: State, manifest: Manifest) -> list[str]:
-    """Return the handles under which the state has the unfinished creates of these keys.
+def _resolve_pending_handles(handles: Sequence[str], state: State, manifest: Manifest) -> list[str]:
+    """Translate the handles given to `state rm --pending` into the handles that the state uses.
 
-    A plan calls a key by its new handle, although the state has it under its old handle until the
-    move is applied.
+    The two differ for a key that is being renamed with `movedFrom`: a plan shows the new handle,
+    but the state has the old handle until the rename is applied. Raises if the state has no
+    interrupted create for one of the handles.
     """
     known_handles = {create.handle for create in state.unfinished_creates()}
     recorded_handles = []

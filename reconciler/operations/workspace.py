@@ -24,6 +24,7 @@ class Workspace:
     """A loaded manifest, ready to plan and apply. Close it, or use it in a `with` block."""
 
     def __init__(self, environment: Environment) -> None:
+        """Set up a workspace. The state and the API are opened only when they are first used."""
         self.environment = environment
         self.file = environment.file
         self.manifest = environment.manifest
@@ -31,9 +32,10 @@ class Workspace:
         self.stop = threading.Event()  # Once this is set, no new request is sent.
         self._resources = ExitStack()
 
-        # The client that `look_ahead` started, and the stored state at that moment.
-        self._early_client: Cloud | None = None
-        self._early_state_bytes: bytes | None = None
+        # `prefetch_keys` may start an API client that lists the keys in the background. That list
+        # is used only if the stored state has not changed since, so the state is kept to compare.
+        self._prefetching_client: Cloud | None = None
+        self._state_bytes_at_prefetch: bytes | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -71,8 +73,12 @@ class Workspace:
             return self.transport.synced_now()
         return clock.now()
 
-    def look_ahead(self, with_quota: bool = False) -> None:
-        """Start to list the keys in the background, while the rest of keyctl is still loading."""
+    def prefetch_keys(self, with_quota: bool = False) -> None:
+        """Start to list the keys and roles in the background, while the rest of keyctl loads.
+
+        The stored state is read first and kept. If the state is different later, another apply has
+        changed keys in the meantime, and `read_state` discards the list.
+        """
         from reconciler.cloud.client import Cloud
 
         # Any error here comes up again in the command itself, which reports it.
@@ -82,24 +88,24 @@ class Workspace:
                 return
 
             cloud = Cloud(self.transport, organization_id)
-            self._early_state_bytes = self.store.read()
-            cloud.start_survey(self.manifest.role_model)
+            self._state_bytes_at_prefetch = self.store.read()
+            cloud.start_survey(self.manifest.role_model)  # Requests the keys and the roles.
             if with_quota:
                 cloud.quota.start_fetching()
-            self._early_client = cloud
+            self._prefetching_client = cloud
 
-    def take_early_client(self) -> "Cloud | None":
-        """Hand over the client that `look_ahead` started, once, if its list is still usable."""
-        cloud = self._early_client
-        self._early_client = None
+    def take_prefetching_client(self) -> "Cloud | None":
+        """Return the API client that is already listing the keys, if any. It is given out once."""
+        cloud = self._prefetching_client
+        self._prefetching_client = None
         return cloud
 
     def read_state(self) -> State:
         """Read the state, and refuse a state that this manifest must not be run against."""
         state_bytes = self.store.read()
-        if state_bytes != self._early_state_bytes:
-            # Another apply has been at work, so the list from `look_ahead` may be out of date.
-            self._early_client = None
+        if state_bytes != self._state_bytes_at_prefetch:
+            # Another apply has been at work, so the list from `prefetch_keys` may be out of date.
+            self._prefetching_client = None
 
         if state_bytes is None:
             self._refuse_if_local_state_was_left_behind()
@@ -113,9 +119,14 @@ class Workspace:
         self.store.write(document.encode(state))
 
     def _refuse_if_local_state_was_left_behind(self) -> None:
-        """Raise if the manifest's backend is empty while a local state file still has the keys."""
+        """Raise if the manifest names a remote backend, but a local state file exists.
+
+        Call this when the store turns out to be empty. The user has then probably added `backend`
+        without moving the state there, and keyctl would lose track of the keys in the local file.
+        """
         environment = self.environment
-        uses_manifest_backend = bool(self.manifest.backend) and not environment.state
+        has_state_flag = bool(environment.state)  # `--state` overrides the manifest's `backend`.
+        uses_manifest_backend = bool(self.manifest.backend) and not has_state_flag
         if uses_manifest_backend and environment.local_state.exists():
             raise KeyctlError(
                 f"{self.store.label} is empty, but there is a local state. To move it there, "
