@@ -5,7 +5,6 @@ the running key (the key that keyctl authenticates with) each cost further reque
 read only when the plan needs them.
 """
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -98,8 +97,10 @@ class PlanReads:
 
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
         """Return `live` with the Query API endpoints of every service, reading those it lacks."""
-        if self._replace_needs_all_endpoints(options):
-            return live  # They were all read at the start, together with the keys.
+        were_read_at_the_start = self._replace_needs_all_endpoints(options)
+        # A replacement goes ahead without the bindings that it cannot read, so try once more.
+        if were_read_at_the_start and not live.endpoints.error_is_temporary:
+            return live
         return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
 
     def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
@@ -153,7 +154,7 @@ class PlanReads:
         The plan then needs every endpoint, to put the new key in the old key's place. Knowing this
         early lets that read start at once, and after a leak each round trip counts.
         """
-        for handle in self._handles_that_replace_may_name(options):
+        for handle in self._handles_to_replace(options):
             key = self._manifest.keys[handle]
             # No endpoint lists a key that is yet to be created. A renamed key may exist under its
             # old handle.
@@ -162,12 +163,17 @@ class PlanReads:
                 return True
         return False
 
-    def _handles_that_replace_may_name(self, options: PlanOptions) -> Collection[str]:
-        """Return the handles of the manifest's keys that the values of `--replace` could mean."""
-        if options.replace.issubset(self._manifest.keys):
-            return options.replace
-        # A Key ID or a UUID may turn out to be any handle's, once the keys have been listed.
-        return self._manifest.keys.keys()
+    def _handles_to_replace(self, options: PlanOptions) -> set[str]:
+        """Return the manifest's handles that `--replace` names, as far as is known without the API.
+
+        The state recognizes most Key IDs and UUIDs, but not the Key ID of an imported key.
+        """
+        handles = set(options.replace.intersection(self._manifest.keys))
+        for identifier in options.replace - handles:
+            recorded_handle = lookup.find_handle_in_state(identifier, self._manifest, self._state)
+            if recorded_handle:
+                handles.add(self._manifest.declared_handle(recorded_handle))
+        return handles.intersection(self._manifest.keys)
 
     def _with_ids_turned_into_handles(
         self, options: PlanOptions, live: LiveOrganization

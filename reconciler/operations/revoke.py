@@ -4,7 +4,7 @@ It takes no lock and needs no destination. It usually writes no state either: if
 as enabled and the live key is disabled, later runs already treat that key as possibly leaked.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
@@ -72,7 +72,7 @@ def revoke(
     problems += _prevent_reenabling(target, workspace)
 
     lines += _describe_handle(target, workspace)
-    lines += _describe_keys_created_by(target.keys, cloud, target.live)
+    lines += _describe_keys_created_by(target, cloud)
     lines.append(f"Next: {_describe_next_step(target, workspace)}")
     return Revocation(lines, problems)
 
@@ -124,7 +124,14 @@ def _refuse_unusable_target(target: _Target, workspace: Workspace, cloud: Cloud)
         )
 
     running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    if any(key.id in running_key_ids for key in target.keys):
+    target_ids = {key.id for key in target.keys}
+    if target_ids & running_key_ids:
+        # If the API does not say which key keyctl authenticates with, keyctl guesses from the list
+        # of keys. That guess is wrong if the list lags, so complete the list before refusing.
+        live = _with_unlisted_keys(cloud, target.live, target.prior.state)
+        running_key_ids = organization.running_key_ids(workspace, cloud, live)
+
+    if target_ids & running_key_ids:
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
             "with another admin key, or disable it in the console."
@@ -246,17 +253,15 @@ def _describe_handle(target: _Target, workspace: Workspace) -> list[str]:
     ]
 
 
-def _describe_keys_created_by(
-    leaked_keys: Sequence[LiveKey], cloud: Cloud, live: LiveOrganization
-) -> Iterator[str]:
+def _describe_keys_created_by(target: _Target, cloud: Cloud) -> Iterator[str]:
     """List the keys that the activity log says were created with one of the leaked keys."""
-    creation_times = [key.created_at for key in leaked_keys if key.created_at]
+    creation_times = [key.created_at for key in target.keys if key.created_at]
     activities = cloud.activities(since=min(creation_times, default=None))
     if activities is None:
         yield "Keys made with it: unknown, since the activity log cannot be read."
         return
 
-    leaked_ids = {key.id for key in leaked_keys}
+    leaked_ids = {key.id for key in target.keys}
     creations = [row for row in activities if row.field == "created" and row.actor_id in leaked_ids]
     if not creations:
         yield "Keys made with it: none"
@@ -264,22 +269,21 @@ def _describe_keys_created_by(
 
     yield "Keys made with it:"
     for creation in creations:
-        name = _name_of_key(creation.key_id, cloud, live)
+        name = _name_of_key(creation.key_id, target)
         yield f"  key {sanitize(creation.key_id)}, {name}, at {format_time(creation.at)}"
 
 
-def _name_of_key(key_id: str, cloud: Cloud, live: LiveOrganization) -> str:
+def _name_of_key(key_id: str, target: _Target) -> str:
     """Return a key's quoted name, or say that the key is deleted."""
-    key = live.keys.get(key_id)
-    if key is None:
-        try:
-            key = cloud.get_key(key_id)  # The list of keys can lag behind a create.
-        except KeyctlError:
-            return "not listed"
+    listed_key = target.live.keys.get(key_id)
+    if listed_key:
+        return quote(listed_key.settings.name)
 
-    if key is None:
-        return "deleted"
-    return quote(key.settings.name)
+    # The list of keys can lag behind a create, so a key that the state has may well exist.
+    record = target.prior.last_applied.get(key_id)
+    if record:
+        return f"{quote(record.settings.name)} (not listed)"
+    return "deleted"
 
 
 def _describe_next_step(target: _Target, workspace: Workspace) -> str:

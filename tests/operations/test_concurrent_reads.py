@@ -8,7 +8,8 @@ import threading
 
 import pytest
 
-from tests.support.endpoints import Service
+from tests.support.endpoints import WIDE, Service
+from tests.support.project import edit_reply, refuse
 
 GIVE_UP_AFTER = 20  # Seconds. Only a failing test waits this long.
 
@@ -119,11 +120,13 @@ def test_replace_creates_the_new_key_after_two_rounds_of_reads(project, key_ids,
     assert key_ids["leaked"] not in project.org.keys
 
 
-def test_replace_reads_no_service_for_a_key_that_ignores_endpoints(project):
+@pytest.mark.parametrize("named_by", ["handle", "Key ID"])
+def test_replace_reads_no_service_for_a_key_that_ignores_endpoints(project, named_by):
     project.write({"leaked": {"queryEndpoints": "ignore"}, "other": {}}).apply()
+    name = "leaked" if named_by == "handle" else project.secret("leaked")["keyId"]
     project.requests.clear()
 
-    project.apply("--replace", "leaked")
+    project.apply("--replace", name)
 
     assert "services" not in reads_before_first_write(project)
 
@@ -149,15 +152,50 @@ def test_wide_drift_is_confirmed_by_three_reads_at_once(project):
     assert len([request for request in project.requests if "/keys/" in request.path]) == 3
 
 
-def test_revoke_does_not_call_a_key_deleted_because_the_list_lags(project, key_ids):
-    actor = {"actorType": "api", "actorId": key_ids["leaked"]}
-    body = {"ipAccessList": [{"source": "0.0.0.0/0"}], **project.role_field(project.high)}
-    backdoor = project.org.create({"name": "backdoor", **body}, actor)["key"]
+def test_revoke_reports_the_keys_made_with_it_without_reading_them(project):
+    project.write({"ci": {"roles": [project.high], "ipAccessList": ["127.0.0.1"]}}).apply()
+    actor = {"actorType": "api", "actorId": project.id_of("ci")}
+    body = {"ipAccessList": [{"source": "0.0.0.0/0"}], **project.role_field(project.low)}
+    unlisted = project.org.create({"name": "unlisted", **body}, actor)["key"]
     removed = project.org.create({"name": "removed", **body}, actor)["key"]
     project.org.delete(removed["id"])
-    project.fail("GET", "/keys", list_without(backdoor["id"]))
+    project.write({"ci": {}, "unlisted": {"importId": unlisted["id"]}}).apply()
+    project.fail("GET", "/keys", list_without(unlisted["id"]))
+    project.requests.clear()
 
-    report = project.run("revoke", "leaked", "--auto-approve").out
+    report = project.run("revoke", "ci", "--auto-approve").out
 
-    assert f'key {backdoor["id"]}, "backdoor"' in report
+    assert f'key {unlisted["id"]}, "unlisted" (not listed)' in report
     assert f"key {removed['id']}, deleted" in report
+    direct_reads = [r for r in project.requests if r.method == "GET" and "/keys/" in r.path]
+    assert direct_reads == []
+
+
+def test_revoke_finds_its_own_unlisted_key_when_the_api_does_not_name_it(project):
+    admin = {"roles": [project.high], "ipAccessList": ["127.0.0.1"]}
+    project.write({"ci": admin, "leaked": {}}).apply()
+    project.run_as(project.secret("ci"))
+
+    def hide_own_key_and_suffixes(body):
+        body["result"] = [key for key in body["result"] if key["id"] != project.id_of("ci")]
+        for key in body["result"]:
+            del key["keySuffix"]
+
+    project.fail("GET", "/keys", edit_reply(hide_own_key_and_suffixes))
+    project.fail("GET", "/whoami", refuse(404), times=-1)
+
+    project.run("revoke", "leaked", "--auto-approve")
+
+    assert not project.works(project.secret("leaked"))
+
+
+def test_replace_reads_the_services_again_after_a_passing_fault(project):
+    declared, inherited = Service(project), Service(project, "other")
+    project.write({"leaked": {"queryEndpoints": [WIDE]}}).apply()
+    inherited.bind(project.id_of("leaked"))
+    project.fail("GET", "/services", refuse(503), times=5)  # One request with all of its retries.
+
+    project.apply("--replace", "leaked")
+
+    assert declared.takes(project.secret("leaked")) == [True, False]
+    assert inherited.takes(project.secret("leaked")) == [True, True]
