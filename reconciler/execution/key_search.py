@@ -121,7 +121,7 @@ def _require_certain_key(
 
     has_other_candidates = bool(match.uncertain_keys)
     if key is not None and not has_other_candidates:
-        reason_to_doubt = create_matching.why_not_created_by(create, key)
+        reason_to_doubt = create_matching.reason_to_doubt_match(create, key)
         if not reason_to_doubt:
             return key
 

@@ -74,7 +74,7 @@ def _find_key_made_by(
     for key in keys:
         if (
             _matches_name_or_suffix(create, key, names_of_all_creates)
-            and why_not_created_by(create, key) is None
+            and reason_to_doubt_match(create, key) is None
         ):
             return key
     return None
@@ -168,7 +168,7 @@ def is_named(key: LiveKey, name: str) -> bool:
     return len(live_name) >= _SHORTEST_TRUNCATED_NAME and name.startswith(live_name)
 
 
-def why_not_created_by(create: UnfinishedCreate, key: LiveKey) -> str | None:
+def reason_to_doubt_match(create: UnfinishedCreate, key: LiveKey) -> str | None:
     """Return a reason to doubt that an interrupted create request made this key, or else None.
 
     The request's key was created at the time of the request, with the requested settings. It is
@@ -202,7 +202,7 @@ def describe_uncertain_match(match: CreateMatch) -> str:
 
     descriptions = []
     for key in possible_keys:
-        objection = why_not_created_by(create, key) or "it is not the only match"
+        objection = reason_to_doubt_match(create, key) or "it is not the only match"
         descriptions.append(f"{key.id} ({objection})")
 
     return (

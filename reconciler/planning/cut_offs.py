@@ -81,7 +81,7 @@ def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> Cut
     return None
 
 
-def cut_off_of_creates(matches: Iterable[CreateMatch], now: datetime) -> CutOff | None:
+def how_interrupted_key_was_stopped(matches: Iterable[CreateMatch], now: datetime) -> CutOff | None:
     """Return how someone stopped the key of an interrupted create request, or None if nobody did.
 
     Each match pairs a request with the live key that it made, if any. Someone may have disabled or

@@ -187,7 +187,7 @@ def find_cut_off_needing_consent(
 
     # Someone may also have stopped a key that an interrupted create made.
     interrupted_creates = comparison.prior.create_matches_for(comparison.handle)
-    return cut_offs.cut_off_of_creates(interrupted_creates, comparison.live.now)
+    return cut_offs.how_interrupted_key_was_stopped(interrupted_creates, comparison.live.now)
 
 
 def _reuses_revoked_hash_data(comparison: KeyComparison) -> bool:
