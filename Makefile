@@ -13,7 +13,9 @@ demo: $(VENV)/.product
 	$(BIN)/keyctl state list --sandbox -f examples/keys.yaml
 	$(BIN)/keyctl plan --sandbox -f examples/keys.yaml --detailed-exitcode
 
+# Many tests start keyctl as a process, so it is compiled once beforehand.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q reconciler
 	$(BIN)/pytest -n 4 --dist worksteal
 
 # Runs the tests, and lists the lines and the branches that none of them reaches.
