@@ -26,10 +26,10 @@ RETRY_PAUSES: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
 
 
 def record_start(run: Run, change: NewKey, credential: Credential) -> None:
-    """Record that a delivery is starting, and that every destination still lacks the secret.
+    """Record that the delivery of a new secret is starting, with every destination still to do.
 
-    The caller must save the state before the first write. Otherwise a kill could leave the secret
-    with its users while the next run takes it for undelivered, and deletes the key.
+    The caller must save this before it writes to any destination. If the process is then killed,
+    the next run knows that someone may have the secret, and does not simply delete the key.
     """
     destinations = run.contexts.effective_destinations(change.after.destinations)
     receipt = Receipt(

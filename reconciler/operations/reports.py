@@ -66,8 +66,8 @@ def read_status_rows(
     """Build each managed key's status row, with alarms if its secret is not where keyctl put it.
 
     Encrypted files in the checkout are always checked. Secret stores are read only with
-    `check_secrets`. `state` says what keyctl delivered, and `prior` has the same keys with their
-    live settings.
+    `check_secrets`. Both are compared with `state`, which records what keyctl delivered. The rows
+    show the keys of `prior`, which is that state refreshed from the API.
     """
     contexts = workspace.environment.delivery_contexts(secrets_dir)
     alarms_with_handles = list(secret_checks.check_committed_files(state, contexts))

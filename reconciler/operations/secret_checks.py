@@ -177,6 +177,6 @@ def _has_unfinished_delivery(keyring: Keyring, current_key: KeyRecord) -> bool:
     """Return whether a new secret may have reached only some of the places where it belongs."""
     if keyring.pending_create:  # A run began to create a key, and has not finished.
         return True
-    if keyring.standby_keys:  # Some destination may hold another key than the current key.
+    if keyring.standby_keys:  # An earlier run delivered a new key to only some destinations.
         return True
     return bool(current_key.pending_merge)  # The secret's file is not on the main branch yet.

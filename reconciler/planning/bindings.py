@@ -106,9 +106,11 @@ def _find_unique_id(kind: str, name_or_id: str, names_by_id: Mapping[str, str]) 
 def _find_endpoint(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints) -> QueryEndpoint:
     """Find the Query API endpoint that a manifest names, or raise ValueError.
 
-    If keyctl could not read the service's endpoints, it presumes that the endpoint exists.
+    If keyctl could not read the service's endpoints, it presumes that the endpoint exists, and
+    takes its ID from `recorded`, the endpoints that the state has for the key.
     """
-    if not live.service_names:
+    could_list_services = bool(live.service_names)
+    if not could_list_services:
         return _endpoint_without_api(named, recorded, service_id=None)
 
     service_id = _find_unique_id("service", named.service, live.service_names)

@@ -43,10 +43,10 @@ def change_lines(change: Change) -> Iterator[Line]:
 
 
 def _fields_to_show(change: Change) -> dict[str, FieldChange]:
-    """Return a change's fields, without claiming that an imported key's secret is stored anywhere.
+    """Return the fields of a change as a plan should show them.
 
-    The `secret` field says where a key's secret is stored. keyctl has never seen the secret of a
-    key that it imported, so for such a key a phrase that says so replaces the field's old value.
+    The `secret` field says where a key's secret is stored. keyctl has never seen or stored the
+    secret of an imported key, so the field's old value is shown as NEVER_HELD for such a key.
     """
     fields = change.fields
     was_imported = change.before is not None and change.before.awaits_first_delivery

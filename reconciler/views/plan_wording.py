@@ -133,11 +133,12 @@ def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
         yield from _replacement_notes(change, live)
     if isinstance(change, Import) and change.after.destinations:
         yield _imported_secret_note(change.after)
-    yield from _binding_notes(change)
-    if change.starts_the_overlap:
+    yield from _query_endpoint_notes(change)
+    if change.starts_the_overlap:  # The time for which an old key works beside its successor.
         yield "its overlap starts now"
     yield from _key_id_notes(change)
     if isinstance(change, Forget):
+        # Forgetting a key also forgets the old keys that it has replaced, so name those too.
         for old_key in change.other_keys:
             yield _forgotten_old_key_note(old_key)
 
@@ -195,7 +196,7 @@ def _imported_secret_note(record: KeyRecord) -> str:
     return f"keyctl has never held its secret; {outlook}"
 
 
-def _binding_notes(change: Change) -> Iterator[str]:
+def _query_endpoint_notes(change: Change) -> Iterator[str]:
     """Name the Query API endpoints that a change lets a key call, or stops a key from calling.
 
     An endpoint that was made in the console is left out, because the API cannot change it. The plan
