@@ -45,7 +45,14 @@ def update_bindings(run: Run, change: Change, key_id: str) -> ResumableWork:
         run.endpoints.bind(endpoint, key_id)
 
     yield from postpone_until_new_keys_are_bound(run, change)
+    unbind_from_removed_endpoints(run, change, key_id)
 
+
+def unbind_from_removed_endpoints(run: Run, change: Change, key_id: str) -> None:
+    """Unbind a key from each endpoint that a change removes and that lists the key.
+
+    Any failure is raised, because the key is not being deleted, and so would keep that access.
+    """
     bound_endpoints = run.endpoints.bound_to(change.handle, key_id)
     for endpoint in set(change.unbinds) & set(bound_endpoints):
         run.endpoints.unbind(endpoint, key_id)

@@ -61,7 +61,7 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 
     # If an interrupted run created the key, the manifest may have been edited since.
     target = _with_manifest_settings(new_key, change.after)
-    if target == new_key and not promotion.superseded_key_ids:
+    if target == new_key and not promotion.superseded_key_ids and not change.unbinds:
         return
 
     # The stored state must name the new key as current before any old key is changed.
@@ -69,8 +69,8 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
     try:
         for key_id in promotion.superseded_key_ids:
             old_keys.retire(run, change.handle, key_id, successor_settings=target.settings)
-        edits.update_current_key(run, change.handle, live=new_key.settings, target=target)
-        yield from _unbind_old_keys(run, change)
+        yield from _apply_later_edits(run, change, new_key=new_key, target=target)
+        _unbind_old_keys(run, change)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else str(error)
         raise KeyctlError(
@@ -296,9 +296,26 @@ def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecor
     )
 
 
-def _unbind_old_keys(run: Run, change: NewKey) -> ResumableWork:
-    """Unbind the handle's old keys from the Query API endpoints that the handle is leaving."""
+def _apply_later_edits(
+    run: Run, change: NewKey, *, new_key: KeyRecord, target: KeyRecord
+) -> ResumableWork:
+    """Give a new key the settings of `target`, and unbind it from the endpoints that were removed.
+
+    A key that an interrupted run created has the settings and endpoints of that run's manifest. Its
+    record keeps those endpoints until it is unbound, so that a failure shows in the next plan.
+    """
+    with_earlier_bindings = target._replace(bindings=new_key.bindings)
+    edits.update_current_key(
+        run, change.handle, live=new_key.settings, target=with_earlier_bindings
+    )
+
     yield from binding.postpone_until_new_keys_are_bound(run, change)
+    binding.unbind_from_removed_endpoints(run, change, new_key.id)
+    run.journal.transition(change.handle, Keyring.set_current, target)
+
+
+def _unbind_old_keys(run: Run, change: NewKey) -> None:
+    """Unbind the handle's old keys from the Query API endpoints that the handle is leaving."""
     for old_key in run.journal[change.handle].old_keys:
         binding.unbind_departing_key(
             run, change.handle, old_key.id, only_warn_on_failure=True, only_from=change.unbinds

@@ -219,6 +219,9 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
     In a service that the manifest manages, the new key gets exactly the declared endpoints, and
     the key that it replaces is unbound from the rest. In any other service, the new key inherits
     the previous key's endpoints, so that queries keep working after a rotation.
+
+    The key of an interrupted create may be kept, as the new key or beside it. It must not keep an
+    endpoint that an earlier manifest gave it and that the new key does not get.
     """
     declared = _bindings_of(change.after)
     inherited_endpoints = {
@@ -226,12 +229,33 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
         for endpoint in _endpoints_of_previous_key(change, keyring, live)
         if endpoint.service_id not in declared.service_ids
     }
-    replaced_key_endpoints = endpoints_bound_to(change.before, live)
-    return replace(
-        change,
-        binds=sort_endpoints(declared.endpoints | inherited_endpoints),
-        unbinds=sort_endpoints(_undeclared_endpoints(replaced_key_endpoints, declared)),
-    )
+    binds = declared.endpoints | inherited_endpoints
+
+    unbinds = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
+    unbinds |= _endpoints_of_interrupted_creates(keyring, declared, live) - binds
+    return replace(change, binds=sort_endpoints(binds), unbinds=sort_endpoints(unbinds))
+
+
+def _endpoints_of_interrupted_creates(
+    keyring: Keyring, declared: Bindings, live: LiveEndpoints
+) -> set[QueryEndpoint]:
+    """Return the endpoints that list a key which one of a handle's interrupted creates made.
+
+    Only the services that the manifest manages count: those in `declared`, and those that it named
+    when the create began. Bindings in other services are someone else's to change.
+    """
+    records = [create.record for create in keyring.unfinished_creates]
+    for standby_key in keyring.standby_keys:
+        create_record = standby_key.create_record or standby_key.record
+        records.append(create_record._replace(id=standby_key.id))
+
+    endpoints = set()
+    for record in records:
+        managed_service_ids = declared.service_ids | _bindings_of(record).service_ids
+        for endpoint in live.bound_to(record.id):
+            if endpoint.service_id in managed_service_ids:
+                endpoints.add(endpoint)
+    return endpoints
 
 
 def _endpoints_of_previous_key(
