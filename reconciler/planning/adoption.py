@@ -144,6 +144,13 @@ def plan_import(
         return PlannedImport(None, [])
 
     managing_handle = handles_by_key_id.get(key.import_id)
+    if current and managing_handle and managing_handle != key.handle:
+        problem = (
+            f"is not imported, since it is managed as {managing_handle}. This block still applies "
+            f"to key {current.id}."
+        )
+        return PlannedImport(None, [_import_warning(key, problem)])
+
     is_available_to_import = key.import_id in live.keys and not managing_handle
     if current and not is_available_to_import:
         # `importId` may stay in the manifest after its key was imported, or even rotated away.

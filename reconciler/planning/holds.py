@@ -7,6 +7,8 @@ Whether work may be held depends on what asks for it:
 - Scheduled or unfinished work may always be held.
 - An edit of the manifest may be held only in a plan that is applied key by key. In any other plan,
   a rejected edit stops everything except revocations.
+
+If two handles' edits concern one live key, holding either holds both. See `plans/links.py`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +16,7 @@ from dataclasses import replace
 
 from reconciler.core.errors import Diagnostic, errors_in
 from reconciler.model.changes import Change, NewKey, Origin, Reason
+from reconciler.plans.links import new_key_changes
 from reconciler.plans.plan import Plan
 
 FindDiagnostics = Callable[[Plan], Iterable[Diagnostic]]
@@ -70,10 +73,10 @@ def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict
     held_changes = {}
     for handle in rejected_handles:
         changes = plan.changes_for(handle)
-        new_key_changes = _new_key_changes(changes)
-        if new_key_changes and any(change.disables for change in changes):
+        changes_for_new_key = new_key_changes(changes)
+        if changes_for_new_key and any(change.disables for change in changes):
             # Leave out only the new key, because `state: disabled` must not wait for it.
-            held_changes[handle] = new_key_changes
+            held_changes[handle] = changes_for_new_key
         elif plan.options.kind.applies_key_by_key:
             # Each key is approved separately here, so even a rejected edit may be left out.
             is_fully_held = not changes and handle in plan.held_handles
@@ -82,15 +85,6 @@ def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict
         elif _may_go_on_without(plan, handle):
             held_changes[handle] = _least_urgent_changes(changes)
     return held_changes
-
-
-def _new_key_changes(changes: Iterable[Change]) -> list[Change]:
-    """Return a handle's create or replacement, and the deletes that must follow it."""
-    return [
-        change
-        for change in changes
-        if isinstance(change, NewKey) or change.reason is Reason.OVERLAP_CUT
-    ]
 
 
 def _changes_sparing_revocations(plan: Plan, handle: str) -> list[Change]:
@@ -113,9 +107,9 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
     A new key can wait best, since the current key stays in its place. A change that takes access
     away may be the answer to a leak, so it is returned only if there is nothing else.
     """
-    new_key_changes = _new_key_changes(changes)
-    if new_key_changes:
-        return new_key_changes
+    changes_for_new_key = new_key_changes(changes)
+    if changes_for_new_key:
+        return changes_for_new_key
 
     changes_that_revoke_nothing = [change for change in changes if not change.revokes]
     if changes_that_revoke_nothing:

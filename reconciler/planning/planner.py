@@ -20,6 +20,7 @@ from reconciler.planning.comparison import is_no_op
 from reconciler.planning.diff import diff_handle
 from reconciler.planning.flag_errors import find_flag_errors
 from reconciler.planning.inputs import PlanInputs
+from reconciler.planning.links import find_links
 from reconciler.planning.prior import build_prior_state
 from reconciler.planning.roles import RoleResolver
 from reconciler.planning.selection import HandleWork
@@ -147,6 +148,7 @@ def _assemble_plan(
         prior=inputs.prior,
         state_to_save=state_to_save,
         handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
+        links=tuple(find_links(inputs)),
     )
 
 

@@ -14,6 +14,7 @@ from reconciler.model.prior import PriorState
 from reconciler.model.state import State
 from reconciler.plans import earlier_digests
 from reconciler.plans.digest import plan_digest
+from reconciler.plans.links import Link, changes_that_can_wait, links_by_other_handle
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.steps import key_digest, steps_to_review
 
@@ -66,6 +67,7 @@ class Plan:
     planning_errors: tuple[Diagnostic, ...] = ()
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
     handles_ignoring_endpoints: frozenset[str] = frozenset()  # With `queryEndpoints: ignore`.
+    links: tuple[Link, ...] = ()  # The pairs of handles whose changes concern one live key.
     # The digest under which an apply accepted the plan. Holding work later does not change it.
     accepted_digest: str | None = None
 
@@ -105,6 +107,16 @@ class Plan:
     def changes_for(self, handle: str) -> list[Change]:
         return [change for change in self.changes if change.handle == handle]
 
+    def has_work_that_can_wait(self, handle: str) -> bool:
+        """Return whether a handle has work that may wait for the work of a linked handle."""
+        changes = self.changes_for(handle)
+        if changes:
+            return bool(changes_that_can_wait(changes))
+
+        # With no change planned, the clean-up of an interrupted create deletes that create's key.
+        creates = [create for create in self.recovered_creates if create.handle == handle]
+        return any(create.may_be_in_use for create in creates)
+
     def with_diagnostics(self, diagnostics: Iterable[Diagnostic]) -> "Plan":
         """Return the plan with these diagnostics added, and with none repeated."""
         unique = dict.fromkeys([*self.diagnostics, *diagnostics])
@@ -120,10 +132,37 @@ class Plan:
     ) -> "Plan":
         """Return a plan that skips `held_changes`, and that tells the user why they are skipped.
 
-        Both arguments are indexed by handle, which is a key's name in the manifest. For each of
-        those keys, the plan also skips any cleanup of an interrupted create (a recovery). It drops
-        the key's warnings and errors too, because any error would stop the other keys from being
-        applied.
+        Both arguments are indexed by handle, which is a key's name in the manifest. If another
+        handle's edits concern the same live key, they are skipped too: half of a rename could
+        delete the key and put nothing in its place.
+        """
+        plan = self._without_work(held_changes, reasons)
+        for handle in held_changes:
+            plan = plan._with_linked_work_held(handle)
+        return plan
+
+    def _with_linked_work_held(self, held_handle: str) -> "Plan":
+        """Return a plan that also skips the edits which concern the same key as a held handle."""
+        plan = self
+        for handle, link in links_by_other_handle(self.links, held_handle).items():
+            if not plan.has_work_that_can_wait(handle):
+                continue
+            changes = changes_that_can_wait(plan.changes_for(handle))
+            reason = (
+                f"its changes wait for those of {held_handle}, because {link.describe()}. "
+                f"Resolve what holds {held_handle}, and apply both handles in one run."
+            )
+            plan = plan.with_work_held({handle: changes}, {handle: reason})
+        return plan
+
+    def _without_work(
+        self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
+    ) -> "Plan":
+        """Return a plan that has a notice with the reason in place of each handle's held changes.
+
+        For each of those handles, the plan also skips any cleanup of an interrupted create (a
+        recovery). It drops the handle's warnings and errors too, because any error would stop the
+        other keys from being applied.
         """
         held_handles = set(held_changes)
         holds = [

@@ -13,6 +13,7 @@ from reconciler.planning.checks import (
     clashes,
     declared_values,
     endpoints,
+    linked_handles,
     lockout,
     policy,
     protection,
@@ -31,6 +32,7 @@ def check_guards(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     yield from protection.check_interrupted_creates(plan, keys)
     yield from clashes.check_destinations_are_free(plan, keys)
     yield from clashes.check_names_are_free(plan, keys)
+    yield from linked_handles.check_links(plan, manifest)
     yield from policy.too_many_deletes(manifest.policy, plan)
     yield from endpoints.check_bindings(plan, manifest)
     yield from advice.warn_about_likely_mistakes(plan, keys)

@@ -1,0 +1,56 @@
+"""The guards for two handles whose changes concern one live key. See `plans/links.py`."""
+
+from collections.abc import Iterator
+
+from reconciler.core.errors import Diagnostic
+from reconciler.model.manifest import Manifest
+from reconciler.plans.links import Link, LinkField
+from reconciler.plans.plan import Plan
+
+
+def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Refuse work that would lose or duplicate a key which is passing to another handle."""
+    for link in plan.links:
+        if link.field is LinkField.HASH_DATA:
+            # One handle alone would either end the credential, or give it to two keys at once.
+            yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
+            yield from _require_other_handle(plan, link, link.new_handle, other=link.old_handle)
+            continue
+
+        if link.old_handle in manifest.keys or link.old_handle in manifest.forget:
+            continue  # The old handle's key is not deleted, so it cannot be lost.
+
+        if link.field is LinkField.IMPORT_ID:
+            yield from _refuse_delete_of_imported_key(plan, link, manifest)
+        else:
+            yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
+
+
+def _refuse_delete_of_imported_key(
+    plan: Plan, link: Link, manifest: Manifest
+) -> Iterator[Diagnostic]:
+    """Refuse to delete a removed handle's key while another block names that key in `importId`."""
+    if not plan.has_work_that_can_wait(link.old_handle):
+        return
+
+    message = (
+        f"{link.old_handle}: keyctl does not delete its key, because the `importId` of "
+        f"{link.new_handle} names that key. To keep the key under another handle, use "
+        f"`movedFrom: {link.old_handle}`. To delete the key, remove that `importId`."
+    )
+    location = manifest.keys[link.new_handle].location_of("importId")
+    yield Diagnostic(message, location).for_handles(link.old_handle)
+
+
+def _require_other_handle(
+    plan: Plan, link: Link, handle: str, *, other: str
+) -> Iterator[Diagnostic]:
+    """Refuse the work of one linked handle if the run leaves out the other, as `--target` can."""
+    if plan.options.covers(other) or not plan.has_work_that_can_wait(handle):
+        return
+
+    message = (
+        f"{handle}: its changes must be applied together with those of {other}, because "
+        f"{link.describe()}. Make a plan that includes both handles."
+    )
+    yield Diagnostic(message).for_handles(handle)

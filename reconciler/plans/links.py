@@ -1,0 +1,75 @@
+"""Links between two handles whose changes concern one live key, and so are held together.
+
+An example is a handle that is renamed without `movedFrom`. The plan deletes the key under its old
+handle and creates it under the new one. If only the create were held, the key would be lost.
+"""
+
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+from reconciler.model.changes import Change, NewKey, Origin, Reason
+
+
+class LinkField(StrEnum):
+    """The field by which a block in the manifest refers to another handle's key."""
+
+    IMPORT_ID = "importId"
+    MOVED_FROM = "movedFrom"
+    HASH_DATA = "hashData"
+    SECRET = "secret"
+    NAME = "name"
+    ROTATION = "rotation"
+
+
+class Link(NamedTuple):
+    """The manifest declares under `new_handle` a key that the state has under `old_handle`."""
+
+    old_handle: str
+    new_handle: str
+    field: LinkField
+
+    def describe(self) -> str:
+        """State the link as a clause, for use in a message."""
+        return f"the `{self.field}` of {self.new_handle} matches the key of {self.old_handle}"
+
+
+def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]:
+    """Return the links that involve this handle, each by the handle at its other end."""
+    links_by_handle = {}
+    for link in links:
+        if link.old_handle == handle:
+            links_by_handle[link.new_handle] = link
+        elif link.new_handle == handle:
+            links_by_handle[link.old_handle] = link
+    return links_by_handle
+
+
+def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
+    """Return those of one handle's changes that may wait for another handle's changes.
+
+    Only an edit of the manifest may wait. A revocation, a scheduled rotation and a replacement that
+    an earlier run began all go ahead, whatever is wrong with another handle.
+    """
+    has_edit = any(change.origin is Origin.MANIFEST for change in changes)
+    if not has_edit or any(_is_urgent_new_key(change) for change in changes):
+        return []
+    if any(change.disables for change in changes):
+        return new_key_changes(changes)  # `state: disabled` does not wait for the new key.
+    return [change for change in changes if change.reason is not Reason.REVOKED]
+
+
+def _is_urgent_new_key(change: Change) -> bool:
+    """Return whether a change makes a new key in order to revoke one, or with no edit asking."""
+    if not isinstance(change, NewKey):
+        return False
+    return change.revokes or change.origin is not Origin.MANIFEST
+
+
+def new_key_changes(changes: Iterable[Change]) -> list[Change]:
+    """Return a handle's create or replacement, and the deletes that must follow it."""
+    return [
+        change
+        for change in changes
+        if isinstance(change, NewKey) or change.reason is Reason.OVERLAP_CUT
+    ]
