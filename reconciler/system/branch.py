@@ -10,7 +10,7 @@ from pathlib import Path
 from reconciler.system.git import Git, GitError
 
 RETRY_PAUSES: tuple[float, ...] = (0.5, 2.0)
-_FETCH = ("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules")
+FETCH = ("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules")
 # The modes of an entry, as `git update-index --index-info` takes them.
 _REGULAR_FILE_MODE = "100644"
 _REMOVED_FILE_MODE = "0"
@@ -33,7 +33,7 @@ class Branch:
         tip = self._ask_remote_for_tip()
         if tip and not self._is_fetched(tip):
             try:
-                self.git(*_FETCH, "origin", self._ref)
+                self.git(*FETCH, "origin", self._ref)
             except GitError:
                 # The fetch can fail because another process fetched the commit at the same moment.
                 if not self._is_fetched(tip):

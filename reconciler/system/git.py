@@ -1,8 +1,11 @@
 """Runs Git."""
 
+import copy
 import os
+import signal
 import subprocess
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
@@ -12,7 +15,12 @@ from reconciler.system import files
 TIMEOUT = 120  # In seconds.
 Settings = Sequence[tuple[str, str]]  # Git's configuration, as names and values.
 # keyctl's work in a repository must not set off the user's hooks, or Git's housekeeping.
-_NO_SIDE_EFFECTS = (("core.hooksPath", os.devnull), ("gc.auto", "0"), ("maintenance.auto", "false"))
+_NO_SIDE_EFFECTS = (
+    ("core.hooksPath", os.devnull),
+    ("gc.auto", "0"),
+    ("maintenance.auto", "false"),
+    ("remote.origin.prune", "false"),  # A clone may have the last copy of a deleted state branch.
+)
 
 
 class GitError(KeyctlError):
@@ -25,8 +33,15 @@ class Git:
     def __init__(self, folder: Path, settings: Settings = ()) -> None:
         """Prepare to run Git with extra settings, and without prompts, hooks or housekeeping."""
         self._folder = folder
+        self._timeout: float = TIMEOUT
         self._environment = {"GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
         self._environment.update(_config_variables([*_NO_SIDE_EFFECTS, *settings]))
+
+    def with_timeout(self, seconds: float) -> "Git":
+        """Return a copy that gives up on a command after this long."""
+        impatient_git = copy.copy(self)
+        impatient_git._timeout = seconds
+        return impatient_git
 
     def raw(self, *arguments: str, stdin: bytes = b"", **variables: str) -> bytes:
         """Run a Git command with extra environment variables, and return its output as bytes.
@@ -34,24 +49,25 @@ class Git:
         Raise GitError if the command fails.
         """
         try:
-            process = subprocess.run(
+            process = subprocess.Popen(
                 ["git", *arguments],
                 cwd=self._folder,
                 env={**os.environ, **self._environment, **variables},
-                input=stdin,
-                capture_output=True,
-                timeout=TIMEOUT,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
                 start_new_session=True,  # A cancelled job must not cut a push short.
             )
+            output, errors = _wait_for_output(process, stdin, self._timeout)
         except OSError as error:
             raise GitError(f"cannot run git: {files.reason(error)}.") from None
         except subprocess.TimeoutExpired:
             raise GitError(f"`git {arguments[0]}` timed out.") from None
 
         if process.returncode != 0:
-            error_output = (process.stderr or process.stdout).decode(errors="replace")
+            error_output = (errors or output).decode(errors="replace")
             raise GitError(f"`git {arguments[0]}` failed: {quote_masked(error_output)}.")
-        return process.stdout
+        return output
 
     def __call__(self, *arguments: str, stdin: bytes = b"", **variables: str) -> str:
         """Run a Git command, and return its output as text without the final newline."""
@@ -87,6 +103,24 @@ class Git:
             file_name, _, text = line.partition("\0")
             if _may_be_manifest_or_state(file_name):
                 yield file_name, text
+
+
+def _wait_for_output(
+    process: subprocess.Popen[bytes], stdin: bytes, timeout: float
+) -> tuple[bytes, bytes]:
+    """Return what a Git process writes to stdout and stderr.
+
+    After a timeout or Ctrl-C, end the process together with its helpers, such as ssh. They would
+    otherwise go on waiting for a remote that does not answer.
+    """
+    with process:
+        try:
+            return process.communicate(stdin, timeout)
+        except BaseException:
+            with suppress(OSError):
+                os.killpg(process.pid, signal.SIGTERM)
+            process.kill()
+            raise
 
 
 def _config_variables(settings: Settings) -> dict[str, str]:

@@ -1,0 +1,46 @@
+"""Looks at the branches of `origin` without waiting long, and without moving any local ref."""
+
+import re
+from typing import NamedTuple
+
+from reconciler.system.branch import FETCH
+from reconciler.system.git import Git
+
+PATIENCE = 5.0  # In seconds, for each request to the remote.
+
+
+class RemoteBranches(NamedTuple):
+    """The branches of `origin`."""
+
+    tips: dict[str, str]  # The latest commit of each branch, by the branch's name.
+    default_name: str | None
+
+
+def list_branches(git: Git) -> RemoteBranches:
+    """Ask the remote for its branches. Raise GitError if it does not answer in time."""
+    listing = git.with_timeout(PATIENCE)("ls-remote", "--symref", "origin", "HEAD", "refs/heads/*")
+    commits_and_names = re.findall(r"^(\w+)\trefs/heads/(.+)$", listing, re.MULTILINE)
+    tips = {name: commit for commit, name in commits_and_names}
+
+    default = re.search(r"^ref: refs/heads/(.+)\tHEAD$", listing, re.MULTILINE)
+    return RemoteBranches(tips, default_name=default[1] if default else None)
+
+
+def last_fetched_branches(git: Git) -> RemoteBranches:
+    """Return the remote's branches as this clone last saw them, which costs no request."""
+    listing = git(
+        "for-each-ref", "--format=%(refname:lstrip=3) %(objectname)", "refs/remotes/origin"
+    )
+    tips = dict(line.split(" ") for line in listing.splitlines())
+    tips.pop("HEAD", None)
+
+    default_ref = git.ask("symbolic-ref", "refs/remotes/origin/HEAD") or ""
+    return RemoteBranches(tips, default_ref.removeprefix("refs/remotes/origin/") or None)
+
+
+def download_commit(git: Git, *, branch: str, commit: str) -> None:
+    """Fetch a branch, unless the clone has this commit of it. Raise GitError if that fails."""
+    if git.ask("cat-file", "-e", f"{commit}^{{tree}}") is not None:
+        return
+    # The empty refmap keeps Git from moving the user's `origin/BRANCH`.
+    git.with_timeout(PATIENCE)(*FETCH, "--refmap=", "origin", f"refs/heads/{branch}")
