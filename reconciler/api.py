@@ -9,6 +9,7 @@ from reconciler.core.reporting import Reporter
 from reconciler.manifest import read_manifest
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.environments import Environment, SandboxEnvironment
+from reconciler.operations.outdated_manifest import warning_if_outdated
 from reconciler.operations.plan import plan_workspace
 from reconciler.operations.workspace import Workspace
 from reconciler.plans.options import PlanOptions
@@ -57,7 +58,9 @@ def plan(
 ) -> Plan:
     """Return what `apply` would do, and write nothing. Raise KeyctlError if it would be refused."""
     options = PlanOptions(replace=_as_handles(replace), destroy=destroy)
-    return plan_workspace(workspace, options, refresh=refresh)
+    with warning_if_outdated(workspace.environment) as comparison:
+        new_plan = plan_workspace(workspace, options, refresh=refresh)
+    return new_plan.with_diagnostics(comparison.result().warnings)
 
 
 def apply(
@@ -78,6 +81,7 @@ def apply(
     Given a `plan`, apply exactly that plan or nothing; `replace` and `destroy` are then refused.
     The keyword arguments are the flags of `keyctl apply`: `expect` is a digest that the plan must
     have, and `allow_reenable` names keys to bring back although someone disabled them by hand.
+    Without `plan` or `expect`, a manifest is refused if the team's branch has a newer one.
 
     Raises ApplyFailed if the apply began and did not finish. Any other KeyctlError means that
     nothing was changed.

@@ -33,9 +33,10 @@ def check(
     changes nothing, and exits with 2 when someone must act.
     """
     from reconciler.operations.check import check_workspace
+    from reconciler.operations.outdated_manifest import warning_if_outdated
     from reconciler.views import json, markdown, text
 
-    with common.open_workspace() as workspace:
+    with common.open_workspace() as workspace, warning_if_outdated(workspace.environment):
         report = check_workspace(
             workspace,
             unmanaged_policy=unmanaged,

@@ -22,9 +22,11 @@ def drift(common: CommonOptions, output_format: str, unmanaged: str) -> int:
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
     """
     from reconciler.operations import reports
+    from reconciler.operations.outdated_manifest import warning_if_outdated
     from reconciler.views import json, markdown, text
 
-    with common.open_workspace(common.read_manifest_for_report()) as workspace:
+    manifest = common.read_manifest_for_report()
+    with common.open_workspace(manifest) as workspace, warning_if_outdated(workspace.environment):
         report = reports.drift(workspace, unmanaged)
 
     console.print_report(

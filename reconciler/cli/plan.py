@@ -52,16 +52,21 @@ def plan(
     if plan_file and no_refresh:
         raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
 
+    from reconciler.operations.outdated_manifest import warning_if_outdated
+
     try:
         with common.open_workspace() as workspace:
-            new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
+            with warning_if_outdated(workspace.environment) as comparison:
+                new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
             if plan_file:
                 _save_plan(new_plan, Path(plan_file), workspace=workspace, common=common)
     except Refused as refusal:
         _print_refusal(refusal, output_format, sandbox=common.sandbox)
         raise
 
-    _print_plan(new_plan, output_format, sandbox=common.sandbox)
+    # Markdown and JSON are read apart from stderr, so they get the warning about the manifest too.
+    plan_to_print = new_plan.with_diagnostics(comparison.result().warnings)
+    _print_plan(plan_to_print, output_format, sandbox=common.sandbox)
     console.print_diagnostics(new_plan.diagnostics)
     if detailed_exitcode and new_plan.has_changes:
         return console.EXIT_NEEDS_ACTION

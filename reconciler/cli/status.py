@@ -32,9 +32,11 @@ def status(
     Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
     """
     from reconciler.operations import reports
+    from reconciler.operations.outdated_manifest import warning_if_outdated
     from reconciler.views import json, markdown
 
-    with common.open_workspace(common.read_manifest_for_report()) as workspace:
+    manifest = common.read_manifest_for_report()
+    with common.open_workspace(manifest) as workspace, warning_if_outdated(workspace.environment):
         report = reports.status(workspace, check_secrets, secrets_dir)
 
     console.print_report(

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, Refused, warning
 from reconciler.destinations import DeliveryContexts
+from reconciler.model.changes import Change, Reason
 from reconciler.model.destination import Permission
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.checks import When, refuse_if_errors, run_checks
 from reconciler.operations.execute import execute
+from reconciler.operations.lost_state import LostState
 from reconciler.operations.organization import keys_with_running_suffix
+from reconciler.operations.outdated_manifest import warning_if_outdated
 from reconciler.operations.plan import Planned, plan_live
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.checks.consent import Consent
@@ -33,6 +36,13 @@ class ApplyRequest(NamedTuple):
     show: Callable[[Plan], None] = lambda plan: None
     confirm: Callable[[Plan], bool] | None = None  # Asks whether to go on.
     approve: Callable[[Plan], Plan] | None = None  # Leaves out the changes that nobody reviewed.
+
+    @property
+    def applies_manifest_unseen(self) -> bool:
+        """Whether the run applies the manifest's edits although no person has seen its plan."""
+        if self.options.kind.is_rotate_command:
+            return False  # `rotate` applies no edit, and holds a key that differs from its block.
+        return not (self.reviewed or self.flags.expect or self.confirm)
 
 
 class StalePlan(KeyctlError):
@@ -56,6 +66,8 @@ def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
         with workspace.store.locked(on_loss=workspace.stop.set):
             planned = _plan_and_confirm(workspace, request, contexts)
             return execute(workspace, planned, contexts, request.flags.parallelism)
+    except LostState:
+        raise  # `--target` is no way around this refusal.
     except Refused as refusal:
         _suggest_target(refusal, workspace, request)
         raise
@@ -86,8 +98,16 @@ def _plan_and_confirm(
     workspace: Workspace, request: ApplyRequest, contexts: DeliveryContexts
 ) -> Planned:
     """Make the plan, check it, show it, and ask for approval if the request wants that."""
-    planned = _plan(workspace, request)
+    with warning_if_outdated(workspace.environment) as pending_comparison:
+        planned = _plan(workspace, request)
+    comparison = pending_comparison.result()
+    if comparison.is_outdated and request.applies_manifest_unseen:
+        planned = planned._replace(plan=_without_outdated_work(planned.plan, comparison.message))
+
     shown_plan = _approve_and_check(planned, request, contexts)
+    if request.confirm and shown_plan.has_changes:
+        # Repeat the warning beside the question, since a long plan pushes it off the screen.
+        shown_plan = shown_plan.with_diagnostics(comparison.warnings)
     _show(shown_plan, workspace, request)
     if not shown_plan.has_changes or request.confirm is None:
         return planned._replace(plan=shown_plan)
@@ -100,6 +120,28 @@ def _plan_and_confirm(
     fresh_plan = _approve_and_check(replanned, request, contexts)
     _refuse_unconfirmed_work(shown_plan, fresh_plan)
     return replanned._replace(plan=fresh_plan)
+
+
+def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
+    """Cut a plan from an outdated manifest down to its unfinished revocations, or else raise.
+
+    The state, not the manifest, asks for the delete of a key that an earlier `--replace` revoked,
+    so that goes ahead. A new `--replace` does not: its key would get the outdated roles.
+    """
+    held_changes: dict[str, list[Change]] = {create.handle: [] for create in plan.recovered_creates}
+    finishes_a_revocation = False
+    for change in plan.changes:
+        if change.reason is Reason.REVOKED and change.handle not in plan.options.replace:
+            finishes_a_revocation = True
+        else:
+            held_changes.setdefault(change.handle, []).append(change)
+
+    if held_changes and not finishes_a_revocation:
+        raise KeyctlError(
+            f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
+            "apply the older manifest on purpose, review its plan and pass the digest to --expect."
+        )
+    return plan.with_work_held(held_changes, reasons=dict.fromkeys(held_changes, explanation))
 
 
 def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
@@ -150,7 +192,19 @@ def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: Delive
 
     consent = _consent_from_flags(workspace, request.flags)
     inputs = planned.check_inputs._replace(contexts=contexts, consent=consent)
-    return run_checks(plan, inputs, When.BEFORE_APPLY)
+    plan = run_checks(plan, inputs, When.BEFORE_APPLY)
+    return _without_empty_first_state(plan)
+
+
+def _without_empty_first_state(plan: Plan) -> Plan:
+    """Return the plan with nothing to save, if there is no state yet and no change to record.
+
+    A merge in which every key is held would otherwise save its approvals. That state would have no
+    keys, and would keep `rotate` and `check` from reporting that the real state is missing.
+    """
+    if plan.stored_state.organization_id or plan.has_changes:
+        return plan
+    return replace(plan, state_to_save=plan.stored_state)
 
 
 def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:

@@ -14,10 +14,10 @@ from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.destination import Permission
 from reconciler.model.keys import Quota
 from reconciler.model.manifest import Manifest
-from reconciler.operations import checkout, organization, secret_checks
+from reconciler.operations import checkout, lost_state, organization, secret_checks
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import holds
-from reconciler.planning.checks import consent, endpoints, guards, lockout, quota
+from reconciler.planning.checks import consent, endpoints, guards, lockout, quota, unrecorded_keys
 from reconciler.planning.checks.consent import Consent
 from reconciler.plans.plan import Hold, Plan, PlanRejected
 
@@ -54,6 +54,17 @@ class Notice(NamedTuple):
 
     when: When
     find: Callable[[Plan, CheckInputs], Iterable[Diagnostic | Hold]]
+
+
+class Precondition(NamedTuple):
+    """A check that raises to stop the whole run, because no part of the plan can be trusted."""
+
+    when: When
+    require: Callable[[Plan, CheckInputs], None]
+
+
+def _require_state_is_not_lost(plan: Plan, inputs: CheckInputs) -> None:
+    lost_state.refuse_to_start_again(inputs.workspace, plan)
 
 
 def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
@@ -167,9 +178,20 @@ def _check_destinations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]
 
 
 def _warn_if_checkout_is_behind(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
-    if not plan.has_changes:
+    """Warn if the state is a file in the checkout, and the last fetch brought newer files.
+
+    For a state in Git or S3, `outdated_manifest` asks the remote instead.
+    """
+    environment = inputs.workspace.environment
+    if environment.backend or not plan.has_changes:
         return []
-    return checkout.warn_if_behind(inputs.workspace.environment)
+    return checkout.warn_if_behind(environment)
+
+
+def _check_due_keys_are_recorded(plan: Plan, inputs: CheckInputs) -> Iterable[Hold]:
+    if not plan.options.kind.is_rotate_command:
+        return []
+    return unrecorded_keys.hold_due_keys_without_record(plan, inputs.manifest)
 
 
 def _check_future_deliveries(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic | Hold]:
@@ -192,7 +214,8 @@ def _check_future_deliveries(plan: Plan, inputs: CheckInputs) -> Iterable[Diagno
 
 _PLANNED = When.PLANNED_OFFLINE | When.PLANNED_LIVE
 
-CHECKS: tuple[Guard | Notice, ...] = (
+CHECKS: tuple[Precondition | Guard | Notice, ...] = (
+    Precondition(When.BEFORE_REVIEW | When.BEFORE_APPLY, _require_state_is_not_lost),
     # This runs again before an apply, because holding unapproved work can cause new errors.
     Guard(_PLANNED | When.BEFORE_APPLY, _check_safety_and_quota),
     Notice(_PLANNED, _warn_about_new_destinations),
@@ -205,6 +228,7 @@ CHECKS: tuple[Guard | Notice, ...] = (
     Guard(When.BEFORE_APPLY, _check_ids_are_resolved),
     Guard(When.BEFORE_APPLY, _check_destinations),
     Notice(When.BEFORE_APPLY, _warn_if_checkout_is_behind),
+    Notice(When.BEFORE_APPLY, _check_due_keys_are_recorded),
     Notice(When.BEFORE_APPLY, _check_future_deliveries),
 )
 
@@ -218,6 +242,9 @@ def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
     guards_so_far = []
     for check in CHECKS:
         if when not in check.when:
+            continue
+        if isinstance(check, Precondition):
+            check.require(plan, inputs)
             continue
         if isinstance(check, Notice):
             plan = _with_notices(plan, list(check.find(plan, inputs)))

@@ -42,6 +42,11 @@ class Pipeline(Protocol):
         """Push these files. If they are not on the branch yet, return what must be merged."""
 
 
+def is_in_ci() -> bool:
+    """Return whether this is any CI job, whether `init` generated it or someone wrote it."""
+    return os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
+
+
 def sandbox_folder(file: Path) -> Path:
     """Return the folder in which the sandbox keeps everything for this manifest."""
     return files.inside(file.parent, ".keyctl/sandbox")
@@ -143,8 +148,7 @@ class Environment:
 
     def permissions(self) -> frozenset[Permission]:
         """Return what an apply may do here without a flag."""
-        in_ci = os.environ.get("CI", "").strip().lower() not in ("", "0", "false")
-        if in_ci:
+        if is_in_ci():
             return frozenset()  # A secret that is kept on a CI runner vanishes with the runner.
         return frozenset([Permission.KEEP_ON_THIS_MACHINE])
 

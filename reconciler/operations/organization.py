@@ -13,9 +13,8 @@ from reconciler.core.errors import KeyctlError
 from reconciler.model.keys import LiveKey, LiveOrganization, Settings
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.state import State
-from reconciler.operations import checkout
+from reconciler.operations import checkout, lost_state
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import contradictions
 from reconciler.system.background import map_concurrently
 
 # Once this many direct reads have agreed with the list, the list is believed. So drift on many
@@ -223,9 +222,7 @@ def refuse_lost_state(workspace: Workspace, state: State, live: LiveOrganization
 
     With a lost state, a scheduled job would otherwise find nothing to do, and pass.
     """
-    missing = contradictions.find_missing_state(
-        manifest=workspace.manifest, state=state, live=live, state_label=workspace.store.label
-    )
+    missing = lost_state.find_missing_state(workspace, state, live)
     if missing:
         raise KeyctlError(f"{missing.fact}. {missing.remedy}")
 

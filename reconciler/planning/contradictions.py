@@ -7,7 +7,7 @@ from typing import NamedTuple
 from reconciler.core.text import quote, short_list
 from reconciler.model.destination import Category
 from reconciler.model.keys import LiveKey, LiveOrganization
-from reconciler.model.manifest import Manifest
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
@@ -94,19 +94,72 @@ def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> C
 
 
 def find_missing_state(
-    *, manifest: Manifest, state: State, live: LiveOrganization, state_label: str
+    *,
+    manifest: Manifest,
+    state: State,
+    live: LiveOrganization,
+    state_label: str,
+    how_to_restore: str = "Restore the state, or check `backend` and --state.",
 ) -> Contradiction | None:
-    """Detect a lost state: there is no state, yet live keys have names that the manifest gives."""
+    """Detect a lost state: there is no state, yet live keys have the manifest's names or IDs."""
     if state.organization_id:  # Every state that has been saved names its organization.
         return None
+
     live_names = {key.settings.name for key in live.keys.values()}
-    handles = sorted(handle for handle, key in manifest.keys.items() if key.name in live_names)
-    if not handles:
+    named = sorted(handle for handle, key in manifest.keys.items() if key.name in live_names)
+    imported = sorted(handle for handle, key in manifest.keys.items() if key.import_id in live.keys)
+    if named:
+        evidence = f"live keys have the names of {short_list(named)}"
+    elif imported:
+        evidence = f"live keys have the `importId` of {short_list(imported)}"
+    else:
         return None
 
-    fact = (
-        f"there is no state at {state_label}, but live keys have the names of "
-        f"{short_list(handles)}, so nothing rotates or watches them"
-    )
-    remedy = "Restore the state, or check `backend` and --state. If the manifest is new, apply it."
-    return Contradiction(fact, remedy)
+    fact = f"there is no state at {state_label}, but {evidence}, so nothing rotates or watches them"
+    return Contradiction(fact, f"{how_to_restore} If the manifest is new, apply it.")
+
+
+def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
+    """Find the live keys that seem to be the manifest's own, but that a new state would lack.
+
+    Such a key has a declared name, and the manifest does not import it. The result has the ID of
+    one such key for each handle.
+    """
+    import_ids = {key.import_id for key in manifest.keys.values()}
+    newest_by_name = _newest_by_name(key for key in live.keys.values() if key.id not in import_ids)
+
+    key_ids = {}
+    for handle, key in manifest.keys.items():
+        namesake = newest_by_name.get(key.name)
+        if namesake and not _imports_current_key(key, namesake, live):
+            key_ids[handle] = namesake.id
+    return key_ids
+
+
+def _newest_by_name(keys: Iterable[LiveKey]) -> dict[str, LiveKey]:
+    """Return the newest key of each name. After a rotation, that key is the one in service."""
+    newest_keys: dict[str, LiveKey] = {}
+    for key in keys:
+        rival = newest_keys.get(key.settings.name)
+        if rival is None or not _was_created_before(key, rival):
+            newest_keys[key.settings.name] = key
+    return newest_keys
+
+
+def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
+    if key.created_at is None or other.created_at is None:
+        return False
+    return key.created_at < other.created_at
+
+
+def _imports_current_key(key: DesiredKey, namesake: LiveKey, live: LiveOrganization) -> bool:
+    """Return whether `importId` names a live key that no rotation has replaced with `namesake`.
+
+    An `importId` stays in the manifest after its key was rotated. A rotation leaves that key older
+    than its successor, and with an expiry that the manifest did not ask for.
+    """
+    imported_key = live.keys.get(key.import_id or "")
+    if imported_key is None:
+        return False
+    is_ending = imported_key.settings.expire_at not in (None, key.expire_at)
+    return not (is_ending and _was_created_before(imported_key, namesake))

@@ -1,0 +1,175 @@
+"""Keeps a run from starting a new state in place of a lost one, and says how to restore that."""
+
+import shlex
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+from reconciler.core.errors import Diagnostic, KeyctlError, Refused
+from reconciler.core.text import short_list
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.state import State
+from reconciler.operations.workspace import Workspace
+from reconciler.planning import contradictions
+from reconciler.plans.plan import Plan
+from reconciler.state import document
+from reconciler.state.git import PREFIX
+from reconciler.system.branch import Branch
+
+_STATE_FILE = "keys.state.json"  # On the state's branch.
+_MAX_COMMITS_SEARCHED = 20
+
+
+class LostState(Refused):
+    """There is no state, although the manifest seems to have been applied before."""
+
+
+class _StateInGit(NamedTuple):
+    """An earlier state that this clone still has."""
+
+    commit: str
+    content: bytes
+
+
+def find_missing_state(
+    workspace: Workspace, state: State, live: LiveOrganization
+) -> contradictions.Contradiction | None:
+    """Detect that there is no state although the manifest's keys exist, and say what to do."""
+    if state.organization_id:  # Every state that has been saved names its organization.
+        return None
+    return contradictions.find_missing_state(
+        manifest=workspace.manifest,
+        state=state,
+        live=live,
+        state_label=workspace.store.label,
+        how_to_restore=_how_to_restore(workspace),
+    )
+
+
+def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
+    """Raise if the plan would start a new state, and there are signs that an earlier one is lost.
+
+    The new state would hide the loss, and nothing would rotate the keys that it lacks. A destroy
+    saves no new state, and an offline plan has no live keys to go by.
+    """
+    if plan.stored_state.organization_id or plan.options.destroy or plan.live.is_offline:
+        return
+
+    key_ids = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
+    if key_ids:
+        message = _describe_keys_left_behind(workspace, key_ids)
+    elif _would_discard_state_in_git(workspace, plan.live):
+        message = (
+            f"there is no state at {workspace.store.label}, but this clone has an earlier state "
+            f"whose keys still exist. {_how_to_restore(workspace)} To start again instead, give "
+            "`backend` a new name."
+        )
+    else:
+        return
+    raise LostState([Diagnostic(message), *plan.errors])
+
+
+def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str]) -> str:
+    """Explain why live keys suggest a lost state. `key_ids` has such a key for each handle."""
+    handles = sorted(key_ids)
+    imports = [f"`importId: {key_ids[handle]}` for {handle}" for handle in handles]
+    return (
+        f"there is no state at {workspace.store.label}, but live keys have the names of "
+        f"{short_list(handles)}, so keyctl does not start a new state. "
+        f"{_how_to_restore(workspace)} If the manifest is new, or to start again, set "
+        f"{short_list(imports)}. If such a key is someone else's, choose another `name` for yours."
+    )
+
+
+def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) -> bool:
+    """Return whether this clone has an earlier state with live keys, which the user may not know.
+
+    A manifest that imports a key which keyctl had created shows that its author knows of the loss,
+    and starts again on purpose.
+    """
+    earlier = _find_state_in_git(workspace)
+    if earlier is None:
+        return False
+    try:
+        earlier_state = document.decode(earlier.content, workspace.store.label)
+    except KeyctlError:
+        return False  # A state that cannot be read is not worth restoring.
+
+    import_ids = {key.import_id for key in workspace.manifest.keys.values()}
+    records = earlier_state.current_keys().values()
+    for record in records:
+        was_imported = record.receipt is not None and record.receipt.imported
+        if record.id in import_ids and not was_imported:
+            return False
+    return any(record.id in live.keys for record in records)
+
+
+def _state_branch_name(workspace: Workspace) -> str:
+    return PREFIX + workspace.store.label.removeprefix("git:")
+
+
+def _find_state_in_git(workspace: Workspace) -> _StateInGit | None:
+    """Find the latest state that this clone has, for a Git backend that has no state now.
+
+    If the branch exists, its history may have the state. If the branch was deleted, the clone may
+    still have its own copy of that branch.
+    """
+    if not workspace.environment.keeps_state_on_branch:
+        return None
+
+    git = workspace.environment.git
+    branch = Branch(git, _state_branch_name(workspace))
+    with suppress(KeyctlError):
+        tip = branch.tip() or f"refs/remotes/origin/{branch.name}"
+        for commit in git("rev-list", f"--max-count={_MAX_COMMITS_SEARCHED}", tip, "--").split():
+            content = branch.read(commit, _STATE_FILE)
+            if content:
+                return _StateInGit(commit, content)
+    return None
+
+
+def _how_to_restore(workspace: Workspace) -> str:
+    """Say how to bring back a state that is missing from its branch, its bucket or its folder."""
+    environment = workspace.environment
+    if environment.keeps_state_on_branch:
+        return _how_to_restore_branch(workspace)
+    if environment.backend:
+        return (
+            "Check `backend` and --state. To restore the state, download its last version from "
+            f"the bucket's history as restored.json, and run `{_push_command(workspace)}`."
+        )
+    return "Restore the state file from Git or a backup, or check `backend` and --state."
+
+
+def _how_to_restore_branch(workspace: Workspace) -> str:
+    """Say how to bring back the state's branch, or the state file that is missing from it.
+
+    The commands must work in any clone, because the reader of a CI job's log runs them elsewhere.
+    """
+    name = _state_branch_name(workspace)
+    if Branch(workspace.environment.git, name).tip() is None:
+        return (
+            f"If the branch {name} was deleted, restore it from the clone that fetched it last: "
+            f"`git push origin refs/remotes/origin/{name}:refs/heads/{name}`. If no clone has it, "
+            "push its last commit, which your Git host's activity log shows."
+        )
+
+    earlier = _find_state_in_git(workspace)
+    if earlier is None:
+        return (
+            f"The branch {name} has no {_STATE_FILE}. To restore it, save your latest copy as "
+            f"restored.json, and run `{_push_command(workspace)}`."
+        )
+    return (
+        f"{_STATE_FILE} was removed from the branch {name}. To restore it, run "
+        f"`git fetch origin {name}`, `git show {earlier.commit}:{_STATE_FILE} > restored.json` "
+        f"and `{_push_command(workspace)}`."
+    )
+
+
+def _push_command(workspace: Workspace) -> str:
+    """Return the command that stores restored.json in the place where this run keeps its state."""
+    arguments = "state push restored.json"
+    if workspace.environment.state:
+        arguments += f" --state {shlex.quote(workspace.environment.state)}"
+    return workspace.command_line(arguments)

@@ -1,0 +1,33 @@
+"""Finds the due rotations that cannot happen, because the state does not record the key."""
+
+from collections.abc import Iterator
+
+from reconciler.model.changes import Action
+from reconciler.model.manifest import Manifest
+from reconciler.planning import contradictions, rotation
+from reconciler.plans.plan import Hold, Plan
+
+
+def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hold]:
+    """Report each declared key that exists and is due for rotation, but is not in the state.
+
+    That happens when a lost state was replaced by one with only some of the keys. `rotate` works
+    from the state, so it would otherwise pass without ever rotating the others.
+    """
+    unmanaged_keys = {key.id: key for key in plan.prior.unmanaged_keys}
+    namesake_ids = contradictions.find_keys_left_behind(manifest, plan.live)
+    recorded_handles = set(plan.stored_state.handles())
+
+    for handle, key in plan.options.covered_keys(manifest).items():
+        if handle in recorded_handles or key.moved_from in recorded_handles:
+            continue
+        live_key = unmanaged_keys.get(namesake_ids.get(handle) or key.import_id or "")
+        if live_key is None or handle in plan.held_handles:
+            continue
+        if rotation.is_due(key.schedule, live_key.created_at, plan.live.now, early=False):
+            message = (
+                f"key {live_key.id} is due, but the state does not have it, so nothing rotates "
+                "it. If the state was lost, restore it. Otherwise, apply the manifest with "
+                f"`importId: {live_key.id}` for {handle}."
+            )
+            yield Hold(handle, Action.REPLACE, message)
