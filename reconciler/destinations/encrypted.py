@@ -91,7 +91,10 @@ class EncryptedFile(FileDestination):
         content = self.read_content(context)
         if content is None:
             return False
+        return self.content_has_write_marker(content, write_marker)
 
+    def content_has_write_marker(self, content: bytes, write_marker: str) -> bool:
+        """Tell whether this content of the file is the content for which a hash was recorded."""
         # Version 2 of the state recorded a hash of the whole file, with LF line ends.
         version_2_write_marker = make_write_marker("sha256", content.replace(b"\r\n", b"\n"))
         return write_marker in (version_2_write_marker, self.write_marker_of(content))

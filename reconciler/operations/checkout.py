@@ -1,22 +1,23 @@
 """What the manifest's Git repository can tell a run. Outside a repository, it tells nothing."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.text import sanitize
 from reconciler.model.changes import Delete, Import
-from reconciler.model.destination import DeliveryContext
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
+from reconciler.operations.delivered_files import delivered_files
 from reconciler.operations.environments import Environment
 from reconciler.plans.plan import Plan
 
 if TYPE_CHECKING:
     from reconciler.system.git import Git
 
-_USUAL_MAIN_REFS = [f"refs/remotes/origin/{name}" for name in ("HEAD", "main", "master")]
+_USUAL_MAIN_BRANCHES = ["HEAD", "main", "master"]
+_USUAL_MAIN_REFS = [f"refs/remotes/origin/{name}" for name in _USUAL_MAIN_BRANCHES]
 
 
 def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
@@ -31,56 +32,81 @@ def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
     if not waiting_keys:
         return frozenset()
 
-    try:
-        main_commit = _fetch_main_commit(environment)
-    except KeyctlError:
+    main_commit = _fetch_main_commit(environment)
+    if main_commit is None:
         return frozenset()  # These keys go on waiting, and the other keys are not affected.
 
-    contexts = environment.delivery_contexts()
     return frozenset(
         record.id
         for handle, record in waiting_keys.items()
-        if _files_are_merged(record, contexts.for_handle(handle), environment.git, main_commit)
+        if _files_are_merged(environment, handle=handle, record=record, main_commit=main_commit)
     )
 
 
-def _fetch_main_commit(environment: Environment) -> str:
-    """Return the latest commit of the remote's main branch, or "" if there is no such branch."""
+def handles_awaiting_pull(environment: Environment, records: Mapping[str, KeyRecord]) -> set[str]:
+    """Return the handles whose secret files differ only because this checkout has not pulled.
+
+    `records` has the current key of each handle whose files differ from what keyctl wrote. The
+    keys' users read the main branch, so nothing is wrong as long as that has the right files.
+    """
+    if not records:
+        return set()
+    main_commit = _fetch_main_commit(environment)
+    if main_commit is None:
+        return set()
+
+    return {
+        handle
+        for handle, record in records.items()
+        if _files_await_pull(environment, handle=handle, record=record, main_commit=main_commit)
+    }
+
+
+def _fetch_main_commit(environment: Environment) -> str | None:
+    """Return the latest commit of the remote's main branch, or None if it cannot be fetched.
+
+    A job knows its branch. Elsewhere it is the remote's default branch, or a branch with one of
+    the usual names if the remote has no default.
+    """
     from reconciler.system.branch import Branch
 
-    branch_name = environment.pipeline.branch if environment.pipeline else "HEAD"
-    return Branch(environment.git, branch_name).tip() or ""
+    branch_names = _USUAL_MAIN_BRANCHES
+    if environment.pipeline:
+        branch_names = [environment.pipeline.branch]
+
+    for branch_name in branch_names:
+        try:
+            commit = Branch(environment.git, branch_name).tip()
+        except KeyctlError:
+            return None
+        if commit:
+            return commit
+    return None
 
 
 def _files_are_merged(
-    record: KeyRecord, context: DeliveryContext, git: "Git", main_commit: str
+    environment: Environment, *, handle: str, record: KeyRecord, main_commit: str
 ) -> bool:
-    """Return whether the main branch has each secret file that keyctl wrote for this key.
-
-    The checkout's file must be the one that keyctl wrote, and main must have the same content.
-    """
-    assert record.receipt is not None
+    """Return whether the main branch has each secret file that keyctl wrote for this key."""
     try:
-        for destination in record.destinations:
-            file = destination.committed_file(context)
-            if file is None:
-                continue  # This destination is not a file in Git.
-
-            # The state keeps a marker by which to recognize the file that keyctl wrote.
-            write_marker = record.receipt.write_marker_at(destination.label) or ""
-            is_as_keyctl_wrote_it = destination.has_write_marker(context, write_marker)
-            if not is_as_keyctl_wrote_it:
-                return False
-            if not _commit_has_file(git, main_commit, os.path.realpath(file)):
-                return False
+        secret_files = delivered_files(record, environment.delivery_contexts().for_handle(handle))
+        return all(file.is_in_commit(environment.git, main_commit) for file in secret_files)
     except KeyctlError:
         return False  # When in doubt, "not merged" is safe: it keeps the old key working.
-    return True
 
 
-def _commit_has_file(git: "Git", commit: str, path: str) -> bool:
-    """Return whether the commit has this file with the same content as the checkout has."""
-    return git("hash-object", path) in git("ls-tree", commit, "--", path)
+def _files_await_pull(
+    environment: Environment, *, handle: str, record: KeyRecord, main_commit: str
+) -> bool:
+    """Return whether a pull would give the checkout each file that keyctl wrote for this key."""
+    try:
+        secret_files = delivered_files(record, environment.delivery_contexts().for_handle(handle))
+        return all(
+            file.is_in_checkout() or file.would_be_pulled(environment.git, main_commit)
+            for file in secret_files
+        )
+    except KeyctlError:
+        return False
 
 
 def warn_if_behind(environment: Environment) -> Iterator[Diagnostic]:

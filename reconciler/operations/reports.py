@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
-from reconciler.core.text import pluralize
+from reconciler.core.text import pluralize, short_list
+from reconciler.destinations import DeliveryContexts
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.state import State
-from reconciler.operations import organization, secret_checks, services
+from reconciler.operations import checkout, organization, secret_checks, services
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.prior import build_prior_state
 from reconciler.reports.audit import AuditLimits, AuditReport, audit_organization
@@ -70,7 +71,7 @@ def read_status_rows(
     show the keys of `prior`, which is that state refreshed from the API.
     """
     contexts = workspace.environment.delivery_contexts(secrets_dir)
-    alarms_with_handles = list(secret_checks.check_committed_files(state, contexts))
+    alarms_with_handles = _check_secret_files(workspace, state, contexts)
     if check_secrets:
         alarms_with_handles += secret_checks.check_stored_secrets(
             state=state, live=live, contexts=contexts, reporter=workspace.reporter
@@ -84,6 +85,27 @@ def read_status_rows(
         manifest=workspace.manifest, prior=prior, live=live, destination_alarms=alarms_by_handle
     )
     return build_status_rows(facts)
+
+
+def _check_secret_files(
+    workspace: Workspace, state: State, contexts: DeliveryContexts
+) -> list[secret_checks.HandleAlarm]:
+    """Return an alarm for each encrypted file that is not the file which keyctl wrote.
+
+    If the main branch has the right file and this checkout merely has not pulled it, the key's
+    users are not affected. That gets a warning in place of an alarm.
+    """
+    alarms = list(secret_checks.check_committed_files(state, contexts))
+    current_keys = state.current_keys()
+    records = {alarm.handle: current_keys[alarm.handle] for alarm in alarms}
+
+    handles_awaiting_pull = checkout.handles_awaiting_pull(workspace.environment, records)
+    if handles_awaiting_pull:
+        workspace.reporter.note(
+            "warning: the main branch has newer secret files than this checkout for "
+            f"{short_list(sorted(handles_awaiting_pull))}. Pull before you use them."
+        )
+    return [alarm for alarm in alarms if alarm.handle not in handles_awaiting_pull]
 
 
 def drift(workspace: Workspace, unmanaged: str) -> DriftReport:

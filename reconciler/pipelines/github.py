@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from contextlib import suppress
 from functools import cached_property
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
@@ -48,6 +49,7 @@ class Action:
 
         self.is_apply_or_rotate = self.command in ("apply", "rotate")
         self.changes_keys = self.is_apply_or_rotate or self.command == "revoke"
+        self.is_check_of_branch = self.command == "check" and "pull_request" not in self.event_name
         self.contacts_secret_stores = self.is_apply_or_rotate or boolean_input("check-secrets")
 
         if self.command not in _COMMANDS:
@@ -100,6 +102,11 @@ class Action:
         """
         if self.changes_keys:
             self.repository.catch_up()
+        elif self.is_check_of_branch:
+            # A job that is run again starts from its old commit, which lacks the fix. A checkout
+            # that cannot be fast-forwarded is checked as it is.
+            with suppress(KeyctlError):
+                self.repository.catch_up()
         install_extras(self.manifest_path, self.contacts_secret_stores)
         return 0
 
@@ -289,7 +296,7 @@ class Action:
             return
         if self.pull_request:
             self.project.write_comment(self.pull_request, self.command, text)
-        if self.command == "check" and "pull_request" not in self.event_name:
+        if self.is_check_of_branch:
             self._update_check_issue(report, text)
 
     def _update_check_issue(self, report: JobReport, text: str) -> None:
