@@ -1,5 +1,6 @@
 """`keyctl check`: gathers the facts from one listing of the keys, for the rules in reports/."""
 
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from reconciler.planning import contradictions
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
 from reconciler.reports import check_rules
-from reconciler.reports.check import CheckReport, build_check_report
+from reconciler.reports.check import CheckReport, OtherRun, build_check_report
 from reconciler.reports.check_rules import CheckFacts, Remedies
+
+_LONGEST_WAIT_FOR_A_RUN = timedelta(minutes=15)
 
 
 def check_workspace(
@@ -51,9 +54,10 @@ def check_workspace(
 
     # Some findings may only mean that another apply is halfway done. Looking for such a run reads
     # the state's store again, so look only if there is a finding of that kind.
-    may_be_temporary = any(finding.code.may_be_explained_by_a_run for finding in findings)
-    run_is_under_way = may_be_temporary and _is_another_run_active(workspace, state)
-    return build_check_report(live.organization_id, findings, run_is_under_way=run_is_under_way)
+    other_run = OtherRun.NONE
+    if any(finding.code.may_be_explained_by_a_run for finding in findings):
+        other_run = _look_for_other_run(workspace, state, live.now)
+    return build_check_report(live.organization_id, findings, other_run=other_run)
 
 
 def _gather_facts(
@@ -98,6 +102,23 @@ def _gather_facts(
     )
 
 
-def _is_another_run_active(workspace: Workspace, state_as_read: State) -> bool:
-    """Return whether a run holds the state's lock, or has changed the state since it was read."""
-    return workspace.store.is_in_use() or workspace.read_state() != state_as_read
+def _look_for_other_run(workspace: Workspace, state_as_read: State, now: datetime) -> OtherRun:
+    """Find out whether another run is changing keys now, or merely holds the state's lock.
+
+    An apply that waits for an answer holds the lock for as long as nobody answers. So the lock
+    counts as work only shortly after it was taken, or after its run began to create a key.
+    """
+    active_run = workspace.store.find_active_run()
+    if workspace.read_state() != state_as_read:
+        return OtherRun.AT_WORK
+    if active_run is None:
+        return OtherRun.NONE
+
+    signs_of_work = [create.started_at for create in state_as_read.unfinished_creates()]
+    if active_run.locked_at:
+        signs_of_work.append(active_run.locked_at)
+
+    # A time far in the future comes from a wrong clock, and must not prolong the wait.
+    if any(abs(now - moment) <= _LONGEST_WAIT_FOR_A_RUN for moment in signs_of_work):
+        return OtherRun.AT_WORK
+    return OtherRun.IDLE

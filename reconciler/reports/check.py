@@ -1,6 +1,7 @@
 """The report of `keyctl check`. The rules that give its findings are in check_rules.py."""
 
 from collections.abc import Iterable
+from enum import Enum, auto
 from typing import NamedTuple
 
 from reconciler.core.text import pluralize, quote
@@ -33,12 +34,21 @@ class Finding(NamedTuple):
         return f"{self.subject}{owner}: {self.code}: {self.message}"
 
 
+class OtherRun(Enum):
+    """What another run of keyctl is doing while the check looks at the keys."""
+
+    NONE = auto()
+    AT_WORK = auto()  # Its half-done work may explain some findings.
+    IDLE = auto()  # It holds the state's lock, but shows no recent sign of work.
+
+
 class CheckReport(NamedTuple):
     """The result of `keyctl check`."""
 
     organization_id: str | None
     findings: list[Finding]
     deferred: int  # How many failing findings are left out, since a run under way may explain them.
+    other_run: OtherRun = OtherRun.NONE
 
     @property
     def needs_action(self) -> bool:
@@ -53,6 +63,11 @@ class CheckReport(NamedTuple):
         if self.deferred:
             deferred = pluralize(self.deferred, "finding")
             sentences.append(f"A run is under way, so {deferred} must wait for its end.")
+        if failing_findings and self.other_run is OtherRun.IDLE:
+            sentences.append(
+                "Another run still holds the state's lock. If it is an apply that waits for an "
+                "answer, answer it or cancel it."
+            )
 
         if not sentences:
             return "The manifest is in force."
@@ -60,7 +75,7 @@ class CheckReport(NamedTuple):
 
 
 def build_check_report(
-    organization_id: str | None, findings: Iterable[Finding], *, run_is_under_way: bool
+    organization_id: str | None, findings: Iterable[Finding], *, other_run: OtherRun
 ) -> CheckReport:
     """Build the report of `keyctl check`, with its findings sorted by key.
 
@@ -68,6 +83,7 @@ def build_check_report(
     of that kind are left out, to avoid a false alarm. The report counts those that would have
     failed the check, so that it does not claim that all is well. Mere warnings need no count.
     """
+    run_is_under_way = other_run is OtherRun.AT_WORK
     reported = []
     deferred_count = 0
     for finding in findings:
@@ -78,4 +94,4 @@ def build_check_report(
             deferred_count += 1
 
     reported.sort(key=lambda finding: finding.subject)
-    return CheckReport(organization_id, reported, deferred_count)
+    return CheckReport(organization_id, reported, deferred_count, other_run)

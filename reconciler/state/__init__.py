@@ -2,7 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol
+from datetime import datetime
+from typing import NamedTuple, Protocol
+
+
+class ActiveRun(NamedTuple):
+    """A run that holds the state's lock."""
+
+    locked_at: datetime | None  # None if the lock does not say when it was taken.
 
 
 class Store(Protocol):
@@ -26,8 +33,8 @@ class Store(Protocol):
     def confirm(self) -> None:
         """Raise LockLost unless this run still holds the lock. Any thread may call it."""
 
-    def is_in_use(self) -> bool:
-        """Return whether a run holds the lock now."""
+    def find_active_run(self) -> ActiveRun | None:
+        """Return the run that holds the lock now, or None if no run is known to hold it."""
 
     def unlock(self) -> str:
         """Remove a lock that a dead process left behind, and say what was done."""

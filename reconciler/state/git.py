@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.core.reporting import Reporter
-from reconciler.state import Store
-from reconciler.state.lease import Lease, is_held_by_live_run
+from reconciler.state import ActiveRun, Store
+from reconciler.state.lease import Lease, active_run_of
 from reconciler.state.lock import StoredObject, force_unlock, is_in_force, locked_error
 from reconciler.system.branch import Branch
 from reconciler.system.git import Git, GitError
@@ -113,8 +113,8 @@ class GitStore(Store):
             if self._lease is not None:
                 self._lease.release()
 
-    def is_in_use(self) -> bool:
-        return is_held_by_live_run(self.get())
+    def find_active_run(self) -> ActiveRun | None:
+        return active_run_of(self.get())
 
     def unlock(self) -> str:
         self.message = "keyctl: release the lock"

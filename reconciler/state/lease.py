@@ -17,6 +17,7 @@ from datetime import timedelta
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError, LockLost
 from reconciler.core.reporting import Reporter
+from reconciler.state import ActiveRun
 from reconciler.state.lock import (
     LockSlot,
     StoredObject,
@@ -24,17 +25,22 @@ from reconciler.state.lock import (
     is_in_force,
     lease_time_left,
     locked_error,
+    time_taken,
 )
 
 LEASE = 300.0  # How many seconds a lock lasts after it was last written.
 _RENEWALS_PER_LEASE = 10
 
 
-def is_held_by_live_run(lock: StoredObject | None) -> bool:
-    """Return whether a lock shows that a run is at work now."""
-    if lock is None:
-        return False
+def active_run_of(lock: StoredObject | None) -> ActiveRun | None:
+    """Return the run that holds a lock, or None if the lock does not show that its run is alive."""
+    if lock is None or not _is_being_renewed(lock):
+        return None
+    return ActiveRun(locked_at=time_taken(lock))
 
+
+def _is_being_renewed(lock: StoredObject) -> bool:
+    """Return whether a lock has a lease that is still running, as only a live run's lock has."""
     time_left = lease_time_left(lock)
     if time_left is None:
         return False  # A lock without a lease may be that of a run which died long ago.

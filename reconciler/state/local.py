@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from reconciler.core.errors import KeyctlError
-from reconciler.state import Store
+from reconciler.state import ActiveRun, Store
 from reconciler.system import files
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ class LocalStore(Store):
         self.label = str(path)
         self._path = Path(os.path.realpath(path))
         self._lock_path = self._path.parent / ".keyctl" / "locks" / f"{self._path.name}.lock"
+        self._lock_time_path = self._lock_path.with_suffix(".since")
 
     def read(self) -> bytes | None:
         """Return the content of the state file, or None if the file does not exist."""
@@ -49,14 +51,41 @@ class LocalStore(Store):
         lock = FileLock(self._lock_path, timeout=0)
         try:
             self._acquire_for_writing(lock)
-            yield
+            with self._noting_lock_time():
+                yield
         finally:
             lock.release()
+
+    @contextmanager
+    def _noting_lock_time(self) -> Iterator[None]:
+        """Keep an empty file during a `with` block, whose date tells when the lock was taken.
+
+        The lock file's own date cannot tell, because a failed attempt to lock it may change that.
+        Only `keyctl check` reads the date, so a failure here does not stop the run.
+        """
+        with suppress(OSError):
+            self._lock_time_path.unlink(missing_ok=True)
+            self._lock_time_path.touch(exist_ok=False)  # This follows no symbolic link.
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                self._lock_time_path.unlink()
 
     def confirm(self) -> None:
         """Do nothing, because a local lock lasts as long as the process."""
 
-    def is_in_use(self) -> bool:
+    def find_active_run(self) -> ActiveRun | None:
+        """Return the run that holds the state's lock, or None if no run holds it."""
+        if not self._is_locked():
+            return None
+        try:
+            locked_at = datetime.fromtimestamp(self._lock_time_path.stat().st_mtime, UTC)
+        except OSError:
+            return ActiveRun(locked_at=None)  # Earlier releases of keyctl do not note the time.
+        return ActiveRun(locked_at.replace(microsecond=0))
+
+    def _is_locked(self) -> bool:
         """Find out whether a run holds the state's lock, by trying to take it for a moment."""
         from filelock import FileLock, Timeout
 

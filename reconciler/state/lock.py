@@ -4,7 +4,7 @@ A lock is a small JSON document, its ticket. `lease` has the side of the run tha
 """
 
 import json
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple, Protocol
 
 from reconciler.core import clock
@@ -47,6 +47,14 @@ def lease_time_left(lock: StoredObject) -> timedelta | None:
         lease_seconds = json.loads(lock.data)["leaseSeconds"]
         return timedelta(seconds=lease_seconds) - lock.age
     except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+
+
+def time_taken(lock: StoredObject) -> datetime | None:
+    """Return when a lock was first taken, or None if it does not say. A renewal keeps this time."""
+    try:
+        return clock.parse_time(json.loads(lock.data)["at"])
+    except (AttributeError, KeyError, TypeError, ValueError):
         return None
 
 

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.reporting import Reporter
-from reconciler.state import Store
+from reconciler.state import ActiveRun, Store
 from reconciler.state.bucket import S3Object
-from reconciler.state.lease import Lease, is_held_by_live_run
+from reconciler.state.lease import Lease, active_run_of
 from reconciler.state.lock import force_unlock
 from reconciler.system import aws
 
@@ -61,12 +61,12 @@ class S3Store(Store):
     def confirm(self) -> None:
         self._lease.confirm()
 
-    def is_in_use(self) -> bool:
-        """Return whether a run is known to hold the state's lock now."""
+    def find_active_run(self) -> ActiveRun | None:
+        """Return the run that holds the state's lock, or None if no run is known to hold it."""
         try:
-            return is_held_by_live_run(self._lock_object.get())
+            return active_run_of(self._lock_object.get())
         except KeyctlError:  # A job that only reads may not be allowed to see the lock.
-            return False
+            return None
 
     def unlock(self) -> str:
         return force_unlock(self._lock_object, self.label)
