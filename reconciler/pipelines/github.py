@@ -11,7 +11,7 @@ from reconciler.core.masking import Secret, mask
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
-from reconciler.pipelines import apply_job, github_runner, jobs, signin
+from reconciler.pipelines import apply_job, check_issue, check_job, github_runner, jobs, signin
 from reconciler.pipelines.github_api import GitHubProject
 from reconciler.pipelines.github_runner import boolean_input, text_input
 from reconciler.pipelines.install import install_extras
@@ -154,7 +154,7 @@ class Action:
                     return jobs.revoke(workspace, text_input("revoke"))
                 case "check":
                     unmanaged = text_input("unmanaged") or "warn"
-                    return jobs.check(workspace, unmanaged, boolean_input("check-secrets"))
+                    return check_job.check(workspace, unmanaged, boolean_input("check-secrets"))
                 case "drift":
                     return jobs.drift(workspace)
                 case "status":
@@ -272,8 +272,7 @@ class Action:
 
     def _publish_report(self, report: JobReport) -> int:
         """Put a report in the job summary, a comment or issue, and the log. Return an exit code."""
-        shown_path = markdown_page.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
-        text = f"keyctl {self.command} for {shown_path}\n\n{report.text}"
+        text = f"{self._report_heading()}\n\n{report.text}"
         github_runner.add_to_job_summary(text)
 
         diagnostics = list(report.diagnostics)
@@ -297,17 +296,11 @@ class Action:
         if self.pull_request:
             self.project.write_comment(self.pull_request, self.command, text)
         if self.is_check_of_branch:
-            self._update_check_issue(report, text)
+            check_issue.update_check_issue(self.project, report, self._report_heading())
 
-    def _update_check_issue(self, report: JobReport, text: str) -> None:
-        """Keep an issue open while the check fails, and close the issue once the check passes.
-
-        A check that passed only because it had to skip some findings leaves the issue as it is.
-        """
-        if not report.ok:
-            self.project.open_or_update_check_issue(text, report.findings_identity or "failed")
-        elif report.is_conclusive:
-            self.project.close_check_issue()
+    def _report_heading(self) -> str:
+        shown_path = markdown_page.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
+        return f"keyctl {self.command} for {shown_path}"
 
 
 def _chosen_command() -> str:

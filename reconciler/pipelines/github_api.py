@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain, count
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from reconciler.core.errors import KeyctlError
@@ -25,6 +25,13 @@ _PERMISSION_ADVICE = (
 # No line of a plan begins with text from outside keyctl, so only keyctl can have written these.
 _CHANGE_HASHES_LINE = re.compile("^<!-- keyctl keys: (?P<hashes>[0-9a-f ]*) -->\r?$", re.MULTILINE)
 _PLAN_DIGEST_LINE = re.compile("^Digest: `([0-9a-f]{64})`\r?$", re.MULTILINE)
+
+
+class CheckIssue(NamedTuple):
+    """The open issue about what `keyctl check` has found."""
+
+    number: int
+    body: str  # Without the first line, by which keyctl recognizes the issue.
 
 
 class GitHubProject:
@@ -90,27 +97,27 @@ class GitHubProject:
         else:
             self._call("POST", f"issues/{pull_request}/comments", content)
 
-    def open_or_update_check_issue(self, text: str, findings_identity: str) -> None:
-        """Keep one issue open about what `keyctl check` has found.
-
-        `findings_identity` is a text that stays the same while the same things are wrong. An issue
-        that is open already is edited only if that text has changed.
-        """
-        findings_marker = f"<!-- {_short_hash(findings_identity)} -->"
-        body = f"{self._marker('check')}\n{findings_marker}\n{text}"
-
-        issue = self._find_check_issue()
+    def find_check_issue(self) -> CheckIssue | None:
+        """Return the open issue that `keyctl check` wrote for this manifest, if there is one."""
+        open_issues = self._list_all("issues", state="open")
+        issue = self._find_keyctl_post(open_issues, command="check")
         if issue is None:
-            title = f"keyctl: {self._manifest_path} needs attention"
-            self._call("POST", "issues", {"title": title, "body": body})
-        elif findings_marker not in issue["body"]:
-            self._call("PATCH", f"issues/{int(issue['number'])}", {"body": body})
+            return None
+        _marker, _, body = str(issue["body"]).partition("\n")
+        return CheckIssue(int(issue["number"]), body)
 
-    def close_check_issue(self) -> None:
-        """Close the issue that an earlier `keyctl check` opened, if there is one."""
-        issue = self._find_check_issue()
-        if issue:
-            self._call("PATCH", f"issues/{int(issue['number'])}", {"state": "closed"})
+    def open_check_issue(self, body: str) -> None:
+        title = f"keyctl: {self._manifest_path} needs attention"
+        self._call("POST", "issues", {"title": title, "body": f"{self._marker('check')}\n{body}"})
+
+    def edit_check_issue(self, issue: CheckIssue, body: str) -> None:
+        self._call("PATCH", f"issues/{issue.number}", {"body": f"{self._marker('check')}\n{body}"})
+
+    def comment_on_check_issue(self, issue: CheckIssue, text: str) -> None:
+        self._call("POST", f"issues/{issue.number}/comments", {"body": text})
+
+    def close_check_issue(self, issue: CheckIssue) -> None:
+        self._call("PATCH", f"issues/{issue.number}", {"state": "closed"})
 
     def open_or_update_pull_request(self, branch: str, base: str, commit_message: str) -> str:
         """Make sure that a branch has a pull request with this message, and return its link."""
@@ -127,17 +134,12 @@ class GitHubProject:
 
     def _marker(self, command: str) -> str:
         """Return the hidden first line by which keyctl recognizes its comment or issue later."""
-        return f"<!-- keyctl {command} {_short_hash(self._manifest_path)} -->"
+        return f"<!-- keyctl {command} {short_hash(self._manifest_path)} -->"
 
     def _find_comment(self, pull_request: int, command: str) -> Json | None:
         """Return the comment that keyctl wrote on a pull request for this manifest and command."""
         comments = self._list_all(f"issues/{pull_request}/comments")
         return self._find_keyctl_post(comments, command)
-
-    def _find_check_issue(self) -> Json | None:
-        """Return the open issue that `keyctl check` wrote for this manifest, if there is one."""
-        open_issues = self._list_all("issues", state="open")
-        return self._find_keyctl_post(open_issues, command="check")
 
     def _find_keyctl_post(self, posts: Iterator[Json], command: str) -> Json | None:
         """Return the first of these comments or issues that keyctl wrote for a command.
@@ -189,5 +191,5 @@ class GitHubProject:
         return self._github.call(method, full_path, body, needs=_PERMISSION_ADVICE)
 
 
-def _short_hash(text: str) -> str:
+def short_hash(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]

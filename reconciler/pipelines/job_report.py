@@ -6,6 +6,7 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic, KeyctlError, Refused, errors_in
 from reconciler.core.masking import mask
 from reconciler.plans.plan import Plan, PlanRejected
+from reconciler.reports.check import CheckReport
 from reconciler.views import markdown, markdown_page
 
 JOB_FAILED_TITLE = "The job could not be done."
@@ -22,6 +23,7 @@ class JobReport(NamedTuple):
     # For a check: a text that stays the same for as long as the same things are wrong.
     findings_identity: str = ""
     commit_message: str | None = None  # For the commit of what the run wrote.
+    check_report: CheckReport | None = None  # Set by a check that ran to its end.
 
     @property
     def ok(self) -> bool:

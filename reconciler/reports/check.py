@@ -1,10 +1,12 @@
 """The report of `keyctl check`. The rules that give its findings are in check_rules.py."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import Enum, auto
+from types import MappingProxyType
 from typing import NamedTuple
 
-from reconciler.core.text import pluralize, quote
+from reconciler.core.text import one_line_json, pluralize, quote
+from reconciler.model.changes import FieldChange
 from reconciler.reports.codes import Code
 
 
@@ -18,6 +20,8 @@ class Finding(NamedTuple):
     id: str | None = None  # Of the key.
     owner: str | None = None
     failing: bool = True  # False for a mere warning.
+    # For drift: each edited field, with its recorded value and its live value.
+    drifted_fields: Mapping[str, FieldChange] = MappingProxyType({})
 
     @property
     def subject(self) -> str:
@@ -32,6 +36,25 @@ class Finding(NamedTuple):
     def headline(self) -> str:
         owner = f" (owner: {quote(self.owner)})" if self.owner else ""
         return f"{self.subject}{owner}: {self.code}: {self.message}"
+
+    @property
+    def identities(self) -> list[str]:
+        """Texts by which a later check recognizes each problem that this finding reports.
+
+        They leave out the message, whose ages and dates change while the problem stays the same.
+        Each drifted value is a problem of its own, so that further drift counts as new.
+        """
+        if self.code is Code.NOT_APPLIED:
+            # This message names the edit and has no age. The edit outlasts a rotation of the key.
+            return [f"{self.code} {self.subject} {self.message}"]
+
+        identity = f"{self.code} {self.subject} {self.id}"
+        if not self.drifted_fields:
+            return [identity]
+        return [
+            f"{identity} {name} {one_line_json(change.after)}"
+            for name, change in self.drifted_fields.items()
+        ]
 
 
 class OtherRun(Enum):
@@ -51,13 +74,17 @@ class CheckReport(NamedTuple):
     other_run: OtherRun = OtherRun.NONE
 
     @property
+    def failing_findings(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.failing]
+
+    @property
     def needs_action(self) -> bool:
-        return any(finding.failing for finding in self.findings)
+        return bool(self.failing_findings)
 
     def summary(self) -> str:
         """Say how many findings need action, and how many wait for the end of a run."""
         sentences = []
-        failing_findings = [finding for finding in self.findings if finding.failing]
+        failing_findings = self.failing_findings
         if failing_findings:
             sentences.append(f"Action needed: {pluralize(len(failing_findings), 'finding')}.")
         if self.deferred:

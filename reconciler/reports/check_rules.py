@@ -102,7 +102,7 @@ def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
     message = finding.message
     for activity in drift.activities:
         message += f"; {describe_activity(activity)}"
-    return finding._replace(id=drift.id, message=message)
+    return finding._replace(id=drift.id, message=message, drifted_fields=drift.fields)
 
 
 def _unmanaged_key_finding(drift: Drift, unmanaged_policy: str) -> Finding:

@@ -1,15 +1,16 @@
 """Plans, results and reports as Markdown, for a pull request's comment or a job's summary."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.core.text import pluralize, quote
+from reconciler.core.text import one_line_json, pluralize, quote
 from reconciler.model.changes import Change, OldKeyChange
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Outcome, Result
 from reconciler.reports.audit import AuditFinding, AuditReport
-from reconciler.reports.check import CheckReport
+from reconciler.reports.check import CheckReport, Finding
 from reconciler.reports.drift import Drift, DriftReport, describe_activity
 from reconciler.reports.status import StatusReport
 from reconciler.views import diff, plan_wording, status_wording
@@ -18,6 +19,9 @@ from reconciler.views.markdown_page import Entry, Page, code, collapsible_diff, 
 _MAX_CHANGE_HASHES = 1500  # So that a pull request's comment has room for the plan too.
 _MAX_KEYS_UNFOLDED = 6
 _OUTCOME_TITLES = {"failed": "Failed", "skipped": "Not done", "done": "Done"}
+# A name is letters and digits, joined by hyphens or underscores: @ann-lee, or @acme/data_eng.
+_GITHUB_NAME = "[A-Za-z0-9]+(?:[-_]+[A-Za-z0-9]+)*"
+_GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 
 
 def plan(plan: Plan, sandbox: bool) -> str:
@@ -273,16 +277,38 @@ def _code_in_table(text: str) -> str:
     return code(text).replace("|", "\\u007c")
 
 
-def check(report: CheckReport, sandbox: bool) -> str:
+def check(report: CheckReport, sandbox: bool, *, mention_owners: bool = False) -> str:
     """Render a check report as Markdown: each finding with its owner and its remedy."""
-    entries = []
-    for finding in report.findings:
-        short = f"- **{finding.code}** {code(finding.subject)}"
-        if finding.owner:
-            short += f" (owner: {code(finding.owner)})"
-        explanation = prose(f"{finding.message}. {finding.remedy}")
-        entries.append(Entry(f"{short}: {explanation}", short))
-
     page = Page(report.summary(), sandbox)
+    entries = [_finding_entry(finding, mention_owners) for finding in report.findings]
     page.add_section("What to do", entries)
     return page.render()
+
+
+def new_findings(findings: Sequence[Finding]) -> str:
+    """Render the comment that announces findings on the check's issue, and notifies the owners."""
+    page = Page(f"The check has {pluralize(len(findings), 'new finding')}.", sandbox=False)
+    entries = [_finding_entry(finding, mention_owner=True) for finding in findings]
+    page.add_section("What to do", entries)
+    return page.render()
+
+
+def _finding_entry(finding: Finding, mention_owner: bool) -> Entry:
+    """Show a finding with its remedy and any drifted values, or only name it if room runs out."""
+    short = f"- **{finding.code}** {code(finding.subject)}"
+    if finding.owner:
+        short += f" (owner: {_format_owner(finding.owner, mention_owner)})"
+
+    full = f"{short}: {prose(f'{finding.message}. {finding.remedy}')}"
+    for name, change in finding.drifted_fields.items():
+        recorded_value = code(one_line_json(change.before))
+        live_value = code(one_line_json(change.after))
+        full += f"\n  - {code(name)} was {recorded_value}, and is now {live_value}"
+    return Entry(full, short)
+
+
+def _format_owner(owner: str, mention: bool) -> str:
+    """Write an owner as inert text, or on request as a mention if it is exactly a user or team."""
+    if mention and _GITHUB_USER_OR_TEAM.fullmatch(owner):
+        return owner
+    return code(owner)

@@ -1,0 +1,164 @@
+"""The GitHub issue that stays open while `keyctl check` fails.
+
+Its body always shows the latest report. An edit notifies nobody, so each new finding also gets a
+comment. A hidden line of the body remembers which findings have been announced, as hashes.
+"""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from reconciler.pipelines.github_api import CheckIssue, GitHubProject, short_hash
+from reconciler.pipelines.job_report import JobReport
+from reconciler.reports.check import Finding
+from reconciler.views import markdown
+
+_MAX_SEPARATE_COMMENTS = 10
+_MAX_REMEMBERED_HASHES = 1500
+_MAX_BODY_BYTES = 65_000  # GitHub takes 65,536 characters. The rest is room for keyctl's marker.
+_CUT_NOTICE = "\n\n> **Truncated to fit an issue.** The job's log has every finding."
+_JOB_FAILED_HASH = short_hash("the job failed")
+
+# No line of a report begins with text from outside keyctl, so only keyctl can have written these.
+_HASHES_LINE = re.compile("<!-- keyctl findings: (?P<hashes>[0-9a-f ]*) -->")
+_FINDING_LINE = re.compile(r"^- \*\*(?P<code>[a-z-]+)\*\* `(?P<subject>[^`]+)`", re.MULTILINE)
+
+
+class _Comment(NamedTuple):
+    """A comment to post, and the hashes of the problems that it announces."""
+
+    text: str
+    hashes: set[str]
+
+
+def update_check_issue(project: GitHubProject, report: JobReport, heading: str) -> None:
+    """Keep an issue open and current while the check fails, and close it once the check passes.
+
+    A check that passed only because it had to skip some findings leaves the issue as it is.
+    """
+    if report.ok and not _has_seen_every_finding(report):
+        return
+
+    issue = project.find_check_issue()
+    if report.ok:
+        if issue:
+            project.close_check_issue(issue)
+        return
+
+    text = f"{heading}\n\n{_report_with_mentions(report)}"
+    if issue:
+        _update_open_issue(project, issue=issue, report=report, text=text)
+    else:
+        # Opening the issue notifies the owners, so its first findings need no comments.
+        project.open_check_issue(_render_body(text, _hashes_of_report(report)))
+
+
+def _update_open_issue(
+    project: GitHubProject, *, issue: CheckIssue, report: JobReport, text: str
+) -> None:
+    """Comment on the findings that are new, and then make the issue's body show `text`.
+
+    The body is updated even if GitHub refuses a comment. It then leaves that comment's findings
+    out of the announced ones, so that the next check tries again.
+    """
+    announced_hashes = _read_announced_hashes(issue.body)
+    hashes_to_remember = _hashes_of_report(report)
+    if not _has_seen_every_finding(report):
+        # A finding that this check could not see must not count as new when it shows again.
+        hashes_to_remember |= announced_hashes
+
+    comments = _comments_to_post(report, announced_hashes)
+    for comment in comments:
+        hashes_to_remember -= comment.hashes
+
+    try:
+        for comment in comments:
+            project.comment_on_check_issue(issue, comment.text)
+            hashes_to_remember |= comment.hashes
+    finally:
+        body = _render_body(text, hashes_to_remember)
+        if body != issue.body:
+            project.edit_check_issue(issue, body)
+
+
+def _has_seen_every_finding(report: JobReport) -> bool:
+    """Return whether a check ran to its end, and skipped no finding because of another run."""
+    return report.check_report is not None and report.check_report.deferred == 0
+
+
+def _report_with_mentions(report: JobReport) -> str:
+    """Return a report's Markdown, in which owners are mentioned if they are users or teams."""
+    if report.check_report is None:
+        return report.text
+    return markdown.check(report.check_report, sandbox=False, mention_owners=True)
+
+
+def _comments_to_post(report: JobReport, announced_hashes: set[str]) -> list[_Comment]:
+    """Return a comment for each finding that is new, or for a job that has begun to fail.
+
+    If very many findings are new at once, they share one comment.
+    """
+    if report.check_report is None:
+        if _JOB_FAILED_HASH in announced_hashes:
+            return []
+        return [_Comment(report.text, {_JOB_FAILED_HASH})]
+
+    new_findings = [
+        finding
+        for finding in report.check_report.failing_findings
+        if not _is_announced(finding, announced_hashes)
+    ]
+    if len(new_findings) > _MAX_SEPARATE_COMMENTS:
+        return [_comment_about(new_findings)]
+    return [_comment_about([finding]) for finding in new_findings]
+
+
+def _comment_about(findings: list[Finding]) -> _Comment:
+    return _Comment(markdown.new_findings(findings), _hashes_of_findings(findings))
+
+
+def _is_announced(finding: Finding, announced_hashes: set[str]) -> bool:
+    """Return whether the issue has reported a finding before, in this release or an earlier one."""
+    if _hash_of_listed_finding(finding.code, finding.subject) in announced_hashes:
+        return True
+    return _hashes_of_findings([finding]) <= announced_hashes
+
+
+def _hashes_of_report(report: JobReport) -> set[str]:
+    """Return a hash for each problem that makes the check job fail."""
+    if report.check_report is None:
+        return {_JOB_FAILED_HASH}
+    return _hashes_of_findings(report.check_report.failing_findings)
+
+
+def _hashes_of_findings(findings: list[Finding]) -> set[str]:
+    return {short_hash(identity) for finding in findings for identity in finding.identities}
+
+
+def _hash_of_listed_finding(code: str, subject: str) -> str:
+    """Return the hash for a finding of which only the line in an issue's body is known."""
+    return short_hash(f"listed {code} {subject}")
+
+
+def _read_announced_hashes(body: str) -> set[str]:
+    """Return the hashes of the problems that an issue has announced, from the top of its body.
+
+    An issue that an earlier release of keyctl opened has no such hashes. Each finding that its body
+    lists then counts as announced.
+    """
+    hashes_line = _HASHES_LINE.match(body)
+    if hashes_line:
+        return set(hashes_line["hashes"].split())
+    return {_hash_of_listed_finding(code, subject) for code, subject in _FINDING_LINE.findall(body)}
+
+
+def _render_body(text: str, announced_hashes: Collection[str]) -> str:
+    """Put the hidden line of hashes above a report, and drop any last lines that do not fit."""
+    hashes = " ".join(sorted(announced_hashes)[:_MAX_REMEMBERED_HASHES])
+    body = f"<!-- keyctl findings: {hashes} -->\n{text}"
+    if len(body.encode()) <= _MAX_BODY_BYTES:
+        return body
+
+    # Cutting inside a line could open a code span, and so let its text act as Markdown.
+    whole_lines, _, _ = body.encode()[:_MAX_BODY_BYTES].rpartition(b"\n")
+    return whole_lines.decode() + _CUT_NOTICE
