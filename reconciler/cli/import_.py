@@ -22,6 +22,7 @@ def import_(common: CommonOptions) -> None:
     with common.open_workspace(existing_manifest) as workspace:
         state = workspace.read_state()
         candidates = reports.find_import_candidates(workspace, state)
+        candidates = reports.without_keys_managed_elsewhere(workspace, candidates)
 
     manifest_text = manifest_view.render_import_manifest(
         candidates.live,

@@ -111,7 +111,17 @@ class Manifest(NamedTuple):
         return recorded
 
     def is_in_scope(self, name: str) -> bool:
-        """Return whether a key's name matches the manifest's `scope`. With none, all names do."""
-        if self.scope is None:
+        """Return whether a key's name is inside the manifest's `scope`.
+
+        A glob that begins with `!` excludes the names that it matches, wherever it stands in the
+        list. If no other glob says which names to include, all the remaining names are included.
+        """
+        globs = self.scope or ()
+        excluding_globs = [glob.removeprefix("!") for glob in globs if glob.startswith("!")]
+        if any(fnmatchcase(name, glob) for glob in excluding_globs):
+            return False
+
+        including_globs = [glob for glob in globs if not glob.startswith("!")]
+        if not including_globs:
             return True
-        return any(fnmatchcase(name, glob) for glob in self.scope)
+        return any(fnmatchcase(name, glob) for glob in including_globs)

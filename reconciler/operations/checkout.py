@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
-from reconciler.core.text import sanitize
-from reconciler.model.changes import Delete, Import
+from reconciler.core.text import quote, sanitize
+from reconciler.model.changes import Delete, Forget, Import
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations.delivered_files import delivered_files
 from reconciler.operations.environments import Environment
+from reconciler.operations.other_manifests import find_keys_managed_elsewhere
 from reconciler.plans.plan import Plan
+from reconciler.reports.unmanaged import how_to_exclude
 
 if TYPE_CHECKING:
     from reconciler.system.git import Git
@@ -139,6 +141,34 @@ def _is_behind(git: "Git", path: str, branch: str) -> bool:
 
 
 def warn_about_shared_keys(environment: Environment, plan: Plan) -> Iterator[Diagnostic]:
+    """Warn if the plan leaves a key with two manifests, or with none."""
+    yield from _warn_about_keys_managed_twice(environment, plan)
+    yield from _warn_about_forgotten_keys(environment, plan)
+
+
+def _warn_about_forgotten_keys(environment: Environment, plan: Plan) -> Iterator[Diagnostic]:
+    """Warn if the plan forgets a key that `keyctl check` will then report as unmanaged.
+
+    That happens if the key stays inside `scope`, and no other manifest here takes it over.
+    """
+    manifest = environment.manifest
+    handles_by_key_id = {}
+    for change in plan.changes:
+        if isinstance(change, Forget) and change.before.id in plan.live.keys:
+            handles_by_key_id[change.before.id] = change.handle
+
+    ids_taken_over = find_keys_managed_elsewhere(environment, handles_by_key_id)
+    for key_id, handle in handles_by_key_id.items():
+        name = plan.live.keys[key_id].settings.name
+        if key_id not in ids_taken_over and manifest.is_in_scope(name):
+            yield warning(
+                f"{handle}: the key {quote(name)} stays inside `scope`, so `keyctl check` will "
+                "report it as unmanaged. If another team takes it over, "
+                f"{how_to_exclude(manifest, name)}."
+            )
+
+
+def _warn_about_keys_managed_twice(environment: Environment, plan: Plan) -> Iterator[Diagnostic]:
     """Warn if the plan imports or deletes a key that another manifest here manages too."""
     handles_by_key_id = {}
     for change in plan.changes:

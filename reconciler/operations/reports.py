@@ -13,7 +13,7 @@ from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.state import State
-from reconciler.operations import checkout, organization, secret_checks, services
+from reconciler.operations import checkout, organization, other_manifests, secret_checks, services
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.prior import build_prior_state
 from reconciler.reports.audit import AuditLimits, AuditReport, audit_organization
@@ -142,7 +142,7 @@ def build_drift_report(
     """Compare the state with the live keys, and ask the activity log who caused any drift."""
     unmanaged_to_report = []
     if unmanaged_policy != "ignore":
-        unmanaged_to_report = _keys_in_scope(workspace.manifest, unmanaged_keys)
+        unmanaged_to_report = _keys_to_answer_for(workspace, unmanaged_keys)
     drifts = find_drifts(state, live, unmanaged_to_report)
     if not drifts:
         return DriftReport(cloud.organization_id, drifts=[], attributed=True, failing=False)
@@ -171,7 +171,16 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
         )
 
     limits = AuditLimits(unused_for, expiring_within)
-    return audit_organization(manifest=workspace.manifest, state=state, live=live, limits=limits)
+    managed_key_ids = state.handles_by_key_id()
+    other_keys = [key for key in live.keys.values() if key.id not in managed_key_ids]
+    unmanaged_key_ids = {key.id for key in _keys_to_answer_for(workspace, other_keys)}
+    return audit_organization(
+        manifest=workspace.manifest,
+        state=state,
+        live=live,
+        limits=limits,
+        unmanaged_key_ids=unmanaged_key_ids,
+    )
 
 
 def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidates:
@@ -199,6 +208,24 @@ def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidat
     return ImportCandidates(live, keys, _taken_handles(workspace.manifest, state, keys))
 
 
+def without_keys_managed_elsewhere(
+    workspace: Workspace, candidates: ImportCandidates
+) -> ImportCandidates:
+    """Leave the keys that another manifest manages out of an import, with a note that says so.
+
+    If two manifests managed one key, either would rotate or delete it.
+    """
+    keys = _keys_to_answer_for(workspace, candidates.keys)
+    left_out_count = len(candidates.keys) - len(keys)
+    if left_out_count:
+        workspace.reporter.note(
+            f"This leaves out {pluralize(left_out_count, 'key')} that another manifest or state "
+            "here manages. To take such a key over, copy its block and add its `importId`, and "
+            "list it in the other manifest's `forget`."
+        )
+    return candidates._replace(keys=keys)
+
+
 def _taken_handles(manifest: Manifest, state: State, keys_to_import: Iterable[LiveKey]) -> set[str]:
     """Return the handles (names in the manifest) that an imported key must not be given.
 
@@ -217,6 +244,15 @@ def _unmanaged_keys(state: State, live: LiveOrganization) -> tuple[LiveKey, ...]
     """Return the live keys that the state does not account for, whatever the manifest declares."""
     prior, _ = build_prior_state(Manifest({}), state, live)
     return prior.unmanaged_keys
+
+
+def _keys_to_answer_for(workspace: Workspace, unmanaged_keys: Iterable[LiveKey]) -> list[LiveKey]:
+    """Keep the keys that are inside the manifest's `scope`, and that no other manifest manages."""
+    keys = _keys_in_scope(workspace.manifest, unmanaged_keys)
+    ids_managed_elsewhere = other_manifests.find_keys_managed_elsewhere(
+        workspace.environment, {key.id for key in keys}
+    )
+    return [key for key in keys if key.id not in ids_managed_elsewhere]
 
 
 def _keys_in_scope(manifest: Manifest, keys: Iterable[LiveKey]) -> list[LiveKey]:

@@ -1,5 +1,6 @@
 """The report of `keyctl audit`, and its rules. They judge every live key, managed or not."""
 
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -10,6 +11,9 @@ from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
 from reconciler.reports.codes import Code
+from reconciler.reports.unmanaged import unmanaged_key_remedy
+
+_TELL_ITS_OWNER = "This manifest does not answer for the key. Tell whoever manages it."
 
 
 class AuditFinding(NamedTuple):
@@ -64,26 +68,41 @@ class _AuditedKey(NamedTuple):
 
 
 def audit_organization(
-    *, manifest: Manifest, state: State, live: LiveOrganization, limits: AuditLimits
+    *,
+    manifest: Manifest,
+    state: State,
+    live: LiveOrganization,
+    limits: AuditLimits,
+    unmanaged_key_ids: Collection[str],
 ) -> AuditReport:
-    """Apply the audit's rules to every live key, in the order of the keys' names."""
+    """Apply the audit's rules to every live key, in the order of the keys' names.
+
+    A key that is neither in the state nor in `unmanaged_key_ids` is someone else's. Its weaknesses
+    are reported, but without advice to change or delete it.
+    """
     handles_by_key_id = state.handles_by_key_id()
     findings = []
     for key in sorted(live.keys.values(), key=lambda key: (key.settings.name, key.id)):
         handle = handles_by_key_id.get(key.id)
-        if handle is None:
-            audited = _AuditedKey(key, handle=None, declared=None, is_old_key=False)
-        else:
+        if handle:
             is_old_key = state[handle].old_key(key.id) is not None
             declared = manifest.keys.get(handle)
             audited = _AuditedKey(key, handle=handle, declared=declared, is_old_key=is_old_key)
-        findings += _apply_rules(audited, limits, live.now)
+            findings += _apply_rules(audited, limits, live.now)
+            continue
+
+        audited = _AuditedKey(key, handle=None, declared=None, is_old_key=False)
+        weaknesses = _apply_rules(audited, limits, live.now)
+        if key.id in unmanaged_key_ids:
+            findings += [_unmanaged_finding(audited, manifest), *weaknesses]
+        else:
+            findings += [finding._replace(remedy=_TELL_ITS_OWNER) for finding in weaknesses]
     return AuditReport(live.organization_id, len(live.keys), findings)
 
 
 def _apply_rules(audited: _AuditedKey, limits: AuditLimits, now: datetime) -> list[AuditFinding]:
     """Return the findings about one key. A rule gives None where it finds nothing."""
-    findings = [_check_open_access(audited), _check_admin_role(audited), _check_managed(audited)]
+    findings = [_check_open_access(audited), _check_admin_role(audited)]
     if audited.is_old_key:
         # An old key is meant to be on its way out, so a near expiry or a lack of use is no finding.
         findings.append(_check_replaced_key_expired(audited, now))
@@ -112,11 +131,8 @@ def _check_admin_role(audited: _AuditedKey) -> AuditFinding | None:
     return audited.make_finding(Code.ADMIN_ROLE, message, remedy)
 
 
-def _check_managed(audited: _AuditedKey) -> AuditFinding | None:
-    """Report a key that is not in the state."""
-    if audited.handle is not None:
-        return None
-    remedy = "Adopt it with `keyctl import`, or delete it in the console."
+def _unmanaged_finding(audited: _AuditedKey, manifest: Manifest) -> AuditFinding:
+    remedy = unmanaged_key_remedy(manifest, audited.key.settings.name)
     return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
 
 

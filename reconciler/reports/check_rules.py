@@ -15,6 +15,7 @@ from reconciler.reports.check import Finding
 from reconciler.reports.codes import Code
 from reconciler.reports.drift import Drift, describe_activity
 from reconciler.reports.status import StatusRow
+from reconciler.reports.unmanaged import unmanaged_key_remedy
 
 
 class Remedies(NamedTuple):
@@ -94,7 +95,7 @@ def _alarm_findings(status_rows: Iterable[StatusRow]) -> list[Finding]:
 def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
     """Turn a drift into a finding that says which key it is, and who changed it."""
     if drift.handle is None:
-        finding = _unmanaged_key_finding(drift, facts.unmanaged_policy)
+        finding = _unmanaged_key_finding(facts, drift)
     else:
         finding = _managed_key_finding(facts, drift, drift.handle)
         finding = finding._replace(handle=drift.handle, owner=facts.manifest.owner_of(drift.handle))
@@ -105,12 +106,12 @@ def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
     return finding._replace(id=drift.id, message=message, drifted_fields=drift.fields)
 
 
-def _unmanaged_key_finding(drift: Drift, unmanaged_policy: str) -> Finding:
+def _unmanaged_key_finding(facts: CheckFacts, drift: Drift) -> Finding:
     return Finding(
         code=Code.UNMANAGED,
         message=f"{quote(drift.name)} is not in the state",
-        remedy="Add its block from `keyctl import`, or delete it in the console.",
-        failing=drift.is_failure(unmanaged_policy),
+        remedy=unmanaged_key_remedy(facts.manifest, drift.name),
+        failing=drift.is_failure(facts.unmanaged_policy),
     )
 
 

@@ -1,0 +1,122 @@
+"""Finds out which keys the repository's other manifests and states manage.
+
+Keys are recognized by their IDs alone, because anyone who can create a key can copy a name. A state
+on S3 is not in the repository, and is not read.
+"""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+from reconciler.core import clock
+from reconciler.core.errors import KeyctlError
+from reconciler.core.text import sanitize
+from reconciler.manifest import desired, source, structure, tree
+from reconciler.model.manifest import Manifest
+from reconciler.operations.environments import Environment
+from reconciler.state import document
+from reconciler.state.local import LocalStore
+
+_MANIFEST_ENDINGS = (".yaml", ".yml")
+_STATE_ENDING = ".state.json"
+# A file that has none of these texts is no state, imports no key and names no state branch.
+_TELLING_TEXTS = ("organizationId", "importId", "git:")
+
+
+def find_keys_managed_elsewhere(environment: Environment, key_ids: Collection[str]) -> set[str]:
+    """Return those of the keys that another manifest or state in the repository manages."""
+    if not key_ids:
+        return set()
+
+    managed_ids: set[str] = set()
+    for file in _files_of_other_manifests(environment):
+        if file.name.endswith(_STATE_ENDING):
+            managed_ids |= _keys_in_state_file(file)
+        elif file.name.endswith(_MANIFEST_ENDINGS):
+            managed_ids |= _keys_of_manifest(environment, file)
+    return managed_ids.intersection(key_ids)
+
+
+def _files_of_other_manifests(environment: Environment) -> list[Path]:
+    """List the files that may be another manifest, or the state of another manifest."""
+    own_files = (environment.file, environment.local_state, environment.committed_state_file())
+    own_paths = {os.path.realpath(file) for file in own_files if file}
+
+    other_files = []
+    for file in _files_to_search(environment):
+        is_copy_of_unsaved_state = ".errored." in file.name
+        if os.path.realpath(file) not in own_paths and not is_copy_of_unsaved_state:
+            other_files.append(file)
+    return other_files
+
+
+def _files_to_search(environment: Environment) -> list[Path]:
+    """List the repository's files that may name keys, or without one, the manifest's neighbours."""
+    from reconciler.system.git import Git
+
+    root = environment.git.ask("rev-parse", "--show-toplevel")
+    if root is None:
+        return [file for file in environment.file.parent.glob("*") if file.is_file()]
+
+    patterns = [f"-e{text}" for text in _TELLING_TEXTS]
+    listing = Git(Path(root)).ask("grep", "--untracked", "-l", "-z", "-I", "-F", *patterns) or ""
+    return [Path(root, name) for name in listing.split("\0") if name]
+
+
+def _keys_in_state_file(file: Path) -> set[str]:
+    """Return the IDs of the keys that a state file records, or none if it is no usable state."""
+    try:
+        state = document.decode(LocalStore(file).read(), str(file))
+    except KeyctlError:
+        return set()
+    return set(state.handles_by_key_id())
+
+
+def _keys_of_manifest(environment: Environment, file: Path) -> set[str]:
+    """Return the IDs of the keys that a manifest imports, or that its state branch records.
+
+    A state branch counts only if a manifest names it. Anyone who may push can create a branch, and
+    must not be able to hide a key with it.
+    """
+    manifest = _read_valid_parts(file)
+    key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
+
+    backend = manifest.backend
+    if backend and backend.startswith("git:") and backend != environment.backend:
+        key_ids |= _keys_on_state_branch(environment, backend)
+    return key_ids
+
+
+def _read_valid_parts(file: Path) -> Manifest:
+    """Read as much of a manifest as is valid, so that another team's typo does not hide its keys.
+
+    Any other YAML file gives an empty manifest.
+    """
+    try:
+        parsed = tree.parse_yaml(source.read_text(file), str(file))
+        schema_check = structure.check_against_schema(parsed)
+        manifest = desired.build_manifest(schema_check, parsed).manifest
+    except KeyctlError:
+        return Manifest(keys={})
+
+    if ("backend",) in schema_check.errors_by_path:
+        return manifest._replace(backend=None)
+    return manifest
+
+
+def _keys_on_state_branch(environment: Environment, backend: str) -> set[str]:
+    """Return the IDs of the keys that a `git:NAME` state records, or warn if it cannot be read.
+
+    The branch is fetched from the remote, because a CI job's checkout has only its own branch.
+    """
+    from reconciler.state.git import GitStore
+
+    store = GitStore(backend, environment.git, clock.now, environment.reporter)
+    try:
+        state = document.decode(store.read(), backend)
+    except KeyctlError as error:
+        environment.reporter.note(
+            f"warning: the keys of {sanitize(backend)} may be reported as unmanaged: {error}"
+        )
+        return set()
+    return set(state.handles_by_key_id())
