@@ -128,7 +128,7 @@ def test_an_issue_of_the_last_release_gets_comments_only_for_what_it_lacks(proje
 
 
 def test_only_an_owner_that_is_exactly_a_user_or_a_team_is_mentioned(project, github, check):
-    others = ["ann", "ann@example.test", "@ann and @bob", "@acme/data/x", "@ann\n", "@-ann"]
+    others = ["ann", "ann@example.test", "@ann and @bob", "@acme/data/x", "@ann\n@bob", "@-ann"]
     owners = ["@ann-lee", "@acme/data_eng", *others]
     keys = {f"k{number}": {"owner": owner} for number, owner in enumerate(owners)}
     project.write({}).apply()
