@@ -4,7 +4,7 @@ It takes no lock and needs no destination. It usually writes no state either: if
 as enabled and the live key is disabled, later runs already treat that key as possibly leaked.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
@@ -14,14 +14,13 @@ from reconciler.core.text import quote, quote_all, sanitize
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import DesiredKey
-from reconciler.model.prior import PriorState
 from reconciler.model.record import CutOff, KeyRecord
-from reconciler.model.state import State
 from reconciler.operations import organization
+from reconciler.operations.keys_made import describe_keys_made_with
+from reconciler.operations.revoke_target import Target, find_target, refuse_unusable_target
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import contradictions, lookup
+from reconciler.planning import contradictions
 from reconciler.planning.checks import policy
-from reconciler.planning.prior import build_prior_state
 
 
 class Revocation(NamedTuple):
@@ -29,26 +28,6 @@ class Revocation(NamedTuple):
 
     lines: list[str]
     errors: list[str]  # If there are any, a leaked key may still work.
-
-
-class _Target(NamedTuple):
-    """The keys to disable, and the facts that they were found from."""
-
-    handle: str
-    keys: list[LiveKey]
-    is_old_key: bool  # One old key was named, so the handle's other keys stay as they are.
-    prior: PriorState
-    live: LiveOrganization
-
-    @property
-    def record(self) -> KeyRecord | None:
-        """The record of the handle's current key, or else of its first unfinished create."""
-        keyring = self.prior[self.handle]
-        if keyring.current:
-            return keyring.current
-        if keyring.unfinished_creates:
-            return keyring.unfinished_creates[0].record
-        return None
 
 
 def revoke(
@@ -63,8 +42,8 @@ def revoke(
     # Ask in the background which key keyctl authenticates with, since it must not disable that key.
     cloud.running_key_id.start_fetching()
 
-    target = _find_target(identifier, workspace=workspace, cloud=cloud, state=state)
-    _refuse_unusable_target(target, workspace, cloud)
+    target = find_target(identifier, workspace=workspace, cloud=cloud, state=state)
+    refuse_unusable_target(target, workspace, cloud)
     confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
 
     lines, problems = _disable_keys(target, cloud)
@@ -72,73 +51,12 @@ def revoke(
     problems += _prevent_reenabling(target, workspace)
 
     lines += _describe_handle(target, workspace)
-    lines += _describe_keys_created_by(target, cloud)
+    lines += describe_keys_made_with(target, cloud)
     lines.append(f"Next: {_describe_next_step(target, workspace)}")
     return Revocation(lines, problems)
 
 
-def _find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: State) -> _Target:
-    """Find the keys to disable, with as few round trips to the API as is safe.
-
-    The API's list of keys can lag, so `confirm_recorded_keys` reads a key again by its ID where
-    the list and the state disagree. Drift on other handles' keys must not delay a revocation.
-    """
-    live = organization.list_organization(workspace, cloud, state)
-
-    handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
-    if handle is None:
-        # The state cannot tell whose identifier this is, so it must be matched with the live keys.
-        live = _with_unlisted_keys(cloud, live, state)
-        handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
-
-    # Now that the handle is known, refresh its keys, and take the result from the fresh data.
-    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
-    return _look_up(identifier, workspace=workspace, state=state, live=live)
-
-
-def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> LiveOrganization:
-    """Add to `live` the managed keys that exist, but that the API's list does not show yet."""
-    unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
-    return organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
-
-
-def _look_up(
-    identifier: str, *, workspace: Workspace, state: State, live: LiveOrganization
-) -> _Target:
-    """Find the live keys that an identifier stands for: one old key, or all of a handle's keys."""
-    prior = build_prior_state(workspace.manifest, state, live).prior
-    handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
-
-    keys = lookup.live_keys_of(handle, prior, live)
-    if old_key_id:
-        keys = [key for key in keys if key.id == old_key_id]
-    return _Target(handle, keys, is_old_key=bool(old_key_id), prior=prior, live=live)
-
-
-def _refuse_unusable_target(target: _Target, workspace: Workspace, cloud: Cloud) -> None:
-    """Raise if there is no key to disable, or if keyctl would lock itself out."""
-    if not target.keys:
-        raise KeyctlError(
-            f"{target.handle}: the state has no live key for it. If one is yet to be imported or "
-            "made by hand, disable it in the console."
-        )
-
-    running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    target_ids = {key.id for key in target.keys}
-    if target_ids & running_key_ids:
-        # If the API does not say which key keyctl authenticates with, keyctl guesses from the list
-        # of keys. That guess is wrong if the list lags, so complete the list before refusing.
-        live = _with_unlisted_keys(cloud, target.live, target.prior.state)
-        running_key_ids = organization.running_key_ids(workspace, cloud, live)
-
-    if target_ids & running_key_ids:
-        raise KeyctlError(
-            f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
-            "with another admin key, or disable it in the console."
-        )
-
-
-def _disable_keys(target: _Target, cloud: Cloud) -> Revocation:
+def _disable_keys(target: Target, cloud: Cloud) -> Revocation:
     """Disable each of the target's keys. One key's failure does not stop the others."""
     prefix = "Disabled the old" if target.is_old_key else "Disabled"
     lines = []
@@ -166,7 +84,7 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         raise KeyctlError("the API left it enabled. Disable it in the console.")
 
 
-def _report_unrecorded_successor(target: _Target) -> list[str]:
+def _report_unrecorded_successor(target: Target) -> list[str]:
     """Return an error message if the revoked key has a newer replacement that the state lacks.
 
     That happens when the state is out of date, as after a revert. The newer key still works.
@@ -183,7 +101,7 @@ def _report_unrecorded_successor(target: _Target) -> list[str]:
     return [f"{handle}: {fact}. Disable that one in the console. {remedy}"]
 
 
-def _prevent_reenabling(target: _Target, workspace: Workspace) -> list[str]:
+def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
     """Keep a later edit of the manifest from enabling the leaked key. Return any error messages.
 
     keyctl refuses to enable a key that it left enabled and then finds disabled, so usually there
@@ -238,7 +156,7 @@ def _describe_key(key: LiveKey, live: LiveOrganization) -> str:
     return f"key {key.id}, Key ID ...{sanitize(key.suffix or '?')}, roles {roles}, {last_use}"
 
 
-def _describe_handle(target: _Target, workspace: Workspace) -> list[str]:
+def _describe_handle(target: Target, workspace: Workspace) -> list[str]:
     """Say whose key it is and where its secret went, so that its users can be told."""
     record = target.record
     destinations = "none: keyctl never held its secret"
@@ -253,40 +171,7 @@ def _describe_handle(target: _Target, workspace: Workspace) -> list[str]:
     ]
 
 
-def _describe_keys_created_by(target: _Target, cloud: Cloud) -> Iterator[str]:
-    """List the keys that the activity log says were created with one of the leaked keys."""
-    creation_times = [key.created_at for key in target.keys if key.created_at]
-    activities = cloud.activities(since=min(creation_times, default=None))
-    if activities is None:
-        yield "Keys made with it: unknown, since the activity log cannot be read."
-        return
-
-    leaked_ids = {key.id for key in target.keys}
-    creations = [row for row in activities if row.field == "created" and row.actor_id in leaked_ids]
-    if not creations:
-        yield "Keys made with it: none"
-        return
-
-    yield "Keys made with it:"
-    for creation in creations:
-        name = _name_of_key(creation.key_id, target)
-        yield f"  key {sanitize(creation.key_id)}, {name}, at {format_time(creation.at)}"
-
-
-def _name_of_key(key_id: str, target: _Target) -> str:
-    """Return a key's quoted name, or say that the key is deleted."""
-    listed_key = target.live.keys.get(key_id)
-    if listed_key:
-        return quote(listed_key.settings.name)
-
-    # The list of keys can lag behind a create, so a key that the state has may well exist.
-    record = target.prior.last_applied.get(key_id)
-    if record:
-        return f"{quote(record.settings.name)} (not listed)"
-    return "deleted"
-
-
-def _describe_next_step(target: _Target, workspace: Workspace) -> str:
+def _describe_next_step(target: Target, workspace: Workspace) -> str:
     """Say what the user should do now that the target's keys are disabled."""
     record = target.record
     if target.is_old_key and record and record.pending_merge:

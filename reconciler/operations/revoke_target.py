@@ -1,0 +1,95 @@
+"""Finds the keys that `keyctl revoke` is to disable."""
+
+from typing import NamedTuple
+
+from reconciler.cloud.client import Cloud
+from reconciler.core.errors import KeyctlError
+from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
+from reconciler.model.state import State
+from reconciler.operations import organization
+from reconciler.operations.workspace import Workspace
+from reconciler.planning import lookup
+from reconciler.planning.prior import build_prior_state
+
+
+class Target(NamedTuple):
+    """The keys to disable, and the facts that they were found from."""
+
+    handle: str
+    keys: list[LiveKey]
+    is_old_key: bool  # One old key was named, so the handle's other keys stay as they are.
+    prior: PriorState
+    live: LiveOrganization
+
+    @property
+    def record(self) -> KeyRecord | None:
+        """The record of the handle's current key, or else of its first unfinished create."""
+        keyring = self.prior[self.handle]
+        if keyring.current:
+            return keyring.current
+        if keyring.unfinished_creates:
+            return keyring.unfinished_creates[0].record
+        return None
+
+
+def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: State) -> Target:
+    """Find the keys to disable, with as few round trips to the API as is safe.
+
+    The API's list of keys can lag, so `confirm_recorded_keys` reads a key again by its ID where
+    the list and the state disagree. Drift on other handles' keys must not delay a revocation.
+    """
+    live = organization.list_organization(workspace, cloud, state)
+
+    handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
+    if handle is None:
+        # The state cannot tell whose identifier this is, so it must be matched with the live keys.
+        live = _with_unlisted_keys(cloud, live, state)
+        handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
+
+    # Now that the handle is known, refresh its keys, and take the result from the fresh data.
+    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
+    return _look_up(identifier, workspace=workspace, state=state, live=live)
+
+
+def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> LiveOrganization:
+    """Add to `live` the managed keys that exist, but that the API's list does not show yet."""
+    unlisted_ids = [key_id for key_id in state.handles_by_key_id() if key_id not in live.keys]
+    return organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
+
+
+def _look_up(
+    identifier: str, *, workspace: Workspace, state: State, live: LiveOrganization
+) -> Target:
+    """Find the live keys that an identifier stands for: one old key, or all of a handle's keys."""
+    prior = build_prior_state(workspace.manifest, state, live).prior
+    handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
+
+    keys = lookup.live_keys_of(handle, prior, live)
+    if old_key_id:
+        keys = [key for key in keys if key.id == old_key_id]
+    return Target(handle, keys, is_old_key=bool(old_key_id), prior=prior, live=live)
+
+
+def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -> None:
+    """Raise if there is no key to disable, or if keyctl would lock itself out."""
+    if not target.keys:
+        raise KeyctlError(
+            f"{target.handle}: the state has no live key for it. If one is yet to be imported or "
+            "made by hand, disable it in the console."
+        )
+
+    running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
+    target_ids = {key.id for key in target.keys}
+    if target_ids & running_key_ids:
+        # If the API does not say which key keyctl authenticates with, keyctl guesses from the list
+        # of keys. That guess is wrong if the list lags, so complete the list before refusing.
+        live = _with_unlisted_keys(cloud, target.live, target.prior.state)
+        running_key_ids = organization.running_key_ids(workspace, cloud, live)
+
+    if target_ids & running_key_ids:
+        raise KeyctlError(
+            f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
+            "with another admin key, or disable it in the console."
+        )
