@@ -33,6 +33,7 @@ from reconciler.cli import (
 )
 from reconciler.cli.hash import hash_
 from reconciler.core.errors import Interrupted, KeyctlError, Refused
+from reconciler.core.masking import mask
 from reconciler.version import __version__
 
 _COMMANDS_IN_ORDER_OF_USE = (
@@ -83,7 +84,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         exit_status: int | None = keyctl.main(arguments, standalone_mode=False)
     except click.ClickException as error:
         # click would exit with 2 on a usage error, but a pipeline reads 2 as drift.
-        error.show()
+        _print_usage_error(error)
         return console.EXIT_ERROR
     except (click.Abort, KeyboardInterrupt, Interrupted):
         console.print_error("interrupted.")
@@ -103,6 +104,13 @@ def run(arguments: Sequence[str] | None = None) -> int:
     if exit_status is None:  # A command that either succeeds or raises returns nothing.
         return console.EXIT_SUCCESS
     return exit_status
+
+
+def _print_usage_error(error: click.ClickException) -> None:
+    """Print one of click's errors with secrets masked, since it may quote any argument."""
+    text = io.StringIO()
+    error.show(text)
+    console.log(mask(text.getvalue()).rstrip())
 
 
 def main() -> NoReturn:

@@ -1,13 +1,12 @@
 """The `keyctl hash` command."""
 
-import codecs
 import string
 import sys
 from typing import NamedTuple
 
 import click
 
-from reconciler.cli import console
+from reconciler.cli import console, stdin
 from reconciler.cli.options import (
     ALL_COMMON_OPTIONS,
     CommonOptions,
@@ -15,11 +14,10 @@ from reconciler.cli.options import (
     examples_epilog,
 )
 from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import SECRET_PREFIX, SECRET_RANDOM_LENGTH
 
 _LETTERS_AND_DIGITS = string.ascii_letters + string.digits
 _GENERATED_KEY_ID_LENGTH = 20
-_GENERATED_SECRET_LENGTH = 42
-_MAX_STDIN_BYTES = 4096
 
 
 class _Credential(NamedTuple):
@@ -53,9 +51,10 @@ def hash_(common: CommonOptions, generate: bool) -> None:
 
 
 def _generate_credential() -> _Credential:
+    """Make a credential in the form of ClickHouse's own, so that secret scanners notice a leak."""
     return _Credential(
         key_id=_random_text(_GENERATED_KEY_ID_LENGTH),
-        secret=_random_text(_GENERATED_SECRET_LENGTH),
+        secret=SECRET_PREFIX + _random_text(SECRET_RANDOM_LENGTH),
     )
 
 
@@ -69,17 +68,16 @@ def _random_text(length: int) -> str:
 def _read_credential() -> _Credential:
     """Read a key ID and a secret from stdin. On a terminal, prompt for them without echo."""
     if not sys.stdin.isatty():
-        return _parse_credential(sys.stdin.buffer.read(_MAX_STDIN_BYTES))
+        return _parse_credential(stdin.read_piped_text())
 
     key_id = click.prompt("Key ID", hide_input=True, err=True)
     secret = click.prompt("Key secret", hide_input=True, err=True)
-    return _parse_credential(f"{key_id}\n{secret}".encode())
+    return _parse_credential(f"{key_id}\n{secret}")
 
 
-def _parse_credential(data: bytes) -> _Credential:
+def _parse_credential(text: str) -> _Credential:
     """Parse two lines: the key ID, and then the secret. No error message repeats either value."""
-    text = _decode_text(data)
-    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    lines = stdin.filled_lines(text)
     if len(lines) != 2:
         raise KeyctlError(f"stdin needs two lines, the key ID and the secret, not {len(lines)}.")
     if not all(line.isascii() and line.isprintable() for line in lines):
@@ -91,10 +89,3 @@ def _parse_credential(data: bytes) -> _Credential:
             "the key ID, on line 1, needs four or more characters and no `:` or space."
         )
     return _Credential(key_id, secret)
-
-
-def _decode_text(data: bytes) -> str:
-    """Decode bytes as UTF-16 if they start with its byte order mark, and otherwise as UTF-8."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    return data.decode("utf-8-sig", errors="replace")  # `-sig` drops a UTF-8 byte order mark.

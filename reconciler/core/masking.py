@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from functools import cache
 
 from reconciler.core.text import quote
@@ -10,6 +11,13 @@ MASK = "***"
 _MIN_MASKED_LENGTH = 6  # Masking anything shorter would shred ordinary words.
 _MAX_QUOTED_LENGTH = 600
 _known_secrets: set[str] = set()
+
+# ClickHouse Cloud's secrets are this prefix and then letters and digits. Scanners look for that.
+SECRET_PREFIX = "4b1d"
+SECRET_RANDOM_LENGTH = 38
+_CLICKHOUSE_SECRET = re.compile(rf"\b{SECRET_PREFIX}[A-Za-z0-9]{{{SECRET_RANDOM_LENGTH}}}\b")
+# A secret is about twice as long as a Key ID. A colon joins a Key ID to its secret.
+_LOOKS_LIKE_SECRET = re.compile(r"[A-Za-z0-9]{33,}|.*:.*", re.DOTALL)
 
 
 class Secret:
@@ -28,6 +36,17 @@ class Secret:
 
     def __repr__(self) -> str:
         return MASK
+
+
+def looks_like_secret(text: str) -> bool:
+    """Return whether a user's name for a key has the shape of a secret, or of `KEYID:SECRET`."""
+    return _LOOKS_LIKE_SECRET.fullmatch(text) is not None
+
+
+def mask_if_secret(text: str) -> None:
+    """If a user's name for a key looks like a secret, have `mask` remove it from now on."""
+    if looks_like_secret(text):
+        Secret(text)  # Wrapping a text registers it.
 
 
 @cache
@@ -49,14 +68,17 @@ def _base64_forms(secret: str) -> list[str]:
 
 
 def mask(text: str) -> str:
-    """Replace every secret that this process has seen, plain or in base64, with a mask."""
+    """Replace every secret that this process has seen, plain or in base64, with a mask.
+
+    Text in the form of ClickHouse's secrets is masked too, since a user may paste one anywhere.
+    """
     # The longest go first, because masking a secret inside a longer one would leave the rest of it.
     secrets = sorted(_known_secrets.copy(), key=len, reverse=True)
     for secret in secrets:
         text = text.replace(secret, MASK)
         for encoded_secret in _base64_forms(secret):
             text = text.replace(encoded_secret, MASK)
-    return text
+    return _CLICKHOUSE_SECRET.sub(MASK, text)
 
 
 def quote_masked(message: object) -> str:

@@ -1,0 +1,23 @@
+"""Reads the short text that a user pipes into a command, such as a credential."""
+
+import codecs
+import sys
+
+_MAX_BYTES = 4096
+
+
+def read_piped_text() -> str:
+    """Read stdin as text, in any of the encodings that shells use for a pipe."""
+    return _decode_text(sys.stdin.buffer.read(_MAX_BYTES))
+
+
+def filled_lines(text: str) -> list[str]:
+    """Return the lines that are not blank, without the spaces around them."""
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+def _decode_text(data: bytes) -> str:
+    """Decode bytes as UTF-16 if they start with its byte order mark, and otherwise as UTF-8."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    return data.decode("utf-8-sig", errors="replace")  # `-sig` drops a UTF-8 byte order mark.
