@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
+from reconciler.core.masking import mask_if_secret
 from reconciler.model.flags import ApplyFlags
 
 if TYPE_CHECKING:
@@ -110,6 +111,9 @@ class Selection(NamedTuple):
     def to_plan_options(self, destroy: bool = False) -> "PlanOptions":
         """Convert `--replace`, `--target` and `--no-rotate` to the options of the planner."""
         from reconciler.plans.options import PlanOptions, RunKind
+
+        for identifier in self.replace:
+            mask_if_secret(identifier)  # A leaked key may be named by its secret.
 
         kind = RunKind.APPLY_WITHOUT_ROTATIONS if self.no_rotate else RunKind.APPLY
         return PlanOptions(
@@ -239,7 +243,8 @@ selection_options = _bundle_options(
         "--replace",
         metavar="KEY",
         multiple=True,
-        help="Give this handle or Key ID a new credential, and delete the old at once. Repeatable.",
+        help="Give this key a new credential, and delete the old at once. KEY is as for `revoke`. "
+        "Repeatable.",
     ),
     target_option,
     click.option("--no-rotate", is_flag=True, help="Leave scheduled rotations to `keyctl rotate`."),

@@ -175,7 +175,7 @@ class HashData(NamedTuple):
 
 
 def _base64_sha256(text: str) -> str:
-    digest = hashlib.sha256(text.encode()).digest()
+    digest = hashlib.sha256(text.encode(errors="replace")).digest()
     return b64encode(digest).decode()
 
 

@@ -1,20 +1,18 @@
-"""Finds a key by whatever an alert gives: its handle, its resource UUID or its Key ID."""
+"""Finds a key by whatever an alert gives: its handle, its resource UUID, Key ID or secret."""
 
-import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import did_you_mean, quote
-from reconciler.model.credential import fingerprint
-from reconciler.model.keys import HashData, LiveKey, LiveOrganization
+from reconciler.core.masking import looks_like_secret
+from reconciler.core.text import did_you_mean, quote, short_list
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.references import is_uuid
 from reconciler.model.state import State
+from reconciler.planning.known_credentials import KnownCredential, known_credentials
 
-# The API's secrets are about twice as long as its Key IDs. A colon joins a Key ID to its secret.
-_LOOKS_LIKE_SECRET = re.compile(r"[A-Za-z0-9]{33,}|.*:.*")
 _SUFFIX_LENGTH = 4  # The console shows only this many characters, from the end of a Key ID.
 _SHORTEST_KEY_ID = 16
 
@@ -24,14 +22,6 @@ class NamedKey(NamedTuple):
 
     handle: str
     old_key: str | None = None  # The resource UUID, if the user named only one old key.
-
-
-class _Comparison(NamedTuple):
-    """How the user's text compares with the hashed credential of one key."""
-
-    key_uuid: str
-    text_is_key_id: bool
-    text_is_secret: bool
 
 
 def live_keys_of(handle: str, prior: PriorState, live: LiveOrganization) -> list[LiveKey]:
@@ -47,7 +37,7 @@ def live_keys_of(handle: str, prior: PriorState, live: LiveOrganization) -> list
 
 
 def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization) -> NamedKey:
-    """Find the managed key that a user means by a handle, a resource UUID or a Key ID.
+    """Find the managed key that a user means by a handle, a resource UUID, a Key ID or a secret.
 
     Raise an error unless exactly one key fits. No error repeats `text`, which may be a secret.
     """
@@ -58,8 +48,8 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
     keys = _find_live_keys(text=text, manifest=manifest, prior=prior, live=live)
     if not keys:
         raise KeyctlError(
-            "no live key has that handle, Key ID or resource UUID. It may be deleted already, or "
-            f"belong to another organization.{did_you_mean(text, prior.state.handles())}"
+            "no live key has that handle, Key ID, secret or resource UUID. It may be deleted "
+            f"already, or belong to another organization.{did_you_mean(text, prior.state.handles())}"
         )
 
     handles_by_uuid = _handles_of_live_keys(prior, live)
@@ -81,8 +71,8 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
 def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | None:
     """Return the handle of the key that a user's text names, without calling the API.
 
-    The text may be a handle, a key's resource UUID, or a Key ID (the user name of a credential).
-    Return None if the state cannot tell. For example, it has no hash of an imported key's Key ID.
+    The text may be a handle, a key's resource UUID, a Key ID (the user name of a credential) or a
+    secret. Return None if the state cannot tell. For example, it has no hashes of an imported key.
     """
     recorded_handle = _recorded_handle(text, manifest, state)
     if recorded_handle:
@@ -92,9 +82,9 @@ def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | N
     if is_uuid(text):
         return handles_by_uuid.get(text.lower())
 
-    for comparison in _compare_with_known_credentials(text, manifest, state):
-        if comparison.text_is_key_id:
-            return handles_by_uuid.get(comparison.key_uuid)
+    for credential in known_credentials(manifest, state):
+        if credential.is_named_by(text):
+            return credential.handle
     return None
 
 
@@ -132,123 +122,59 @@ def _find_live_keys(
 ) -> list[LiveKey]:
     """Return the live keys that the user's text may identify, trying the surest evidence first.
 
-    The text is tried as a key's resource UUID, as a Key ID (the user name of a credential) whose
-    hash keyctl knows, as a handle, and as the end of a Key ID. The caller has ruled out the handles
-    in the state. Raise an error if the text is a secret, or looks like one.
+    The text is tried as a key's resource UUID, as a credential whose hashes keyctl knows, as a
+    handle, and as the end of a Key ID (the user name of a credential). The caller has ruled out the
+    handles in the state. Raise an error if the text is a secret that keyctl does not recognize.
     """
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
-    comparisons = _compare_with_known_credentials(text, manifest, prior.state)
-    matching_uuids = {
-        comparison.key_uuid for comparison in comparisons if comparison.text_is_key_id
-    }
+    credentials = known_credentials(manifest, prior.state, prior.create_matches)
+    matching_uuids = {known.key_uuid for known in credentials if known.is_named_by(text)}
     if matching_uuids:
-        return [live.keys[uuid] for uuid in matching_uuids if uuid in live.keys]
-
-    _refuse_secret(text, comparisons)
+        return [key for key in live.keys.values() if key.id in matching_uuids]
 
     if text in manifest.keys:
         # The handle is in the manifest but not in the state, so it can only mean its `importId`.
         import_id = manifest.keys[text].import_id
         return [key for key in prior.unmanaged_keys if key.id == import_id]
 
-    return _find_by_suffix(text, live, comparisons)
+    key_id = text.partition(":")[0]  # The text may be `KEYID:SECRET`.
+    keys = _find_by_suffix(key_id, live, credentials)
+    if not keys and looks_like_secret(text):
+        raise KeyctlError(_explain_unknown_secret(credentials))
+    return keys
 
 
-def _compare_with_known_credentials(
-    text: str, manifest: Manifest, state: State
-) -> list[_Comparison]:
-    """Compare the text with each managed key's credential. keyctl has only hashes of those."""
-    return [
-        *_compare_with_fingerprints(text, state),
-        *_compare_with_hash_data(text, manifest, state),
-    ]
-
-
-def _compare_with_fingerprints(text: str, state: State) -> Iterator[_Comparison]:
-    """Check whether the user's text is the Key ID or the secret of a key that keyctl delivered.
-
-    The state has two fingerprints (hashes) for each such key: first of its Key ID, which is the
-    user name of the credential, and then of its secret.
-    """
-    text_fingerprint = fingerprint(text)
-    for key_uuid, fingerprints in _recorded_fingerprints(state).items():
-        key_id_fingerprint = fingerprints[0]
-        secret_fingerprint = fingerprints[-1]
-        yield _Comparison(
-            key_uuid,
-            text_is_key_id=text_fingerprint == key_id_fingerprint,
-            text_is_secret=text_fingerprint == secret_fingerprint,
-        )
-
-
-def _recorded_fingerprints(state: State) -> dict[str, tuple[str, ...]]:
-    """Map each key's resource UUID (its `id`) to the recorded hashes of its Key ID and secret.
-
-    This covers current keys, rotated-out keys, and keys whose create was interrupted after keyctl
-    had received the credential.
-    """
-    records = list(state.current_keys().values())
-    records += [create.record for create in state.unfinished_creates()]
-    fingerprints = {record.id: record.fingerprints for record in records if record.fingerprints}
-
-    for _handle, old in state.old_keys():
-        if old.fingerprints:
-            fingerprints[old.id] = old.fingerprints
-    return fingerprints
-
-
-def _compare_with_hash_data(text: str, manifest: Manifest, state: State) -> Iterator[_Comparison]:
-    """Check whether the user's text is the Key ID or the secret of a key that has `hashData`.
-
-    The owner of such a key made its credential, and the manifest's `hashData` has the hashes of
-    both parts. The state keeps only a summary of those hashes.
-    """
-    # The text could be either part of a credential, so hash it as both.
-    text_hashes = HashData.from_credential(key_id=text, secret=text)
-    for handle, record in state.current_keys().items():
-        key = manifest.keys.get(manifest.declared_handle(handle))
-        if key is None or key.hash_data is None or record.hash_data_summary is None:
-            continue
-        if not key.hash_data.matches(record.hash_data_summary):
-            continue  # The manifest's hashes are not those that this key was created with.
-
-        yield _Comparison(
-            record.id,
-            text_is_key_id=text_hashes.key_id_hash == key.hash_data.key_id_hash,
-            text_is_secret=text_hashes.key_secret_hash == key.hash_data.key_secret_hash,
-        )
-
-
-def _refuse_secret(text: str, comparisons: Collection[_Comparison]) -> None:
-    """Raise an error if the text is the secret of a known key, or has the shape of a secret."""
-    is_known_secret = any(comparison.text_is_secret for comparison in comparisons)
-    if is_known_secret or _LOOKS_LIKE_SECRET.fullmatch(text):
-        raise KeyctlError(
-            "that looks like a key's secret, which keyctl never takes. Give its Key ID, and clear "
-            "the secret from your shell's history or this job's log."
-        )
+def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
+    """Say how to name the key of a secret that matches none of the hashes which keyctl has."""
+    message = (
+        "that looks like a secret, but keyctl does not recognize it, so nothing was changed. Its "
+        "key may be imported, unmanaged, deleted or in another organization. Give the key's handle "
+        "or its Key ID instead, which is usually stored beside the secret."
+    )
+    handles = sorted({known.handle for known in credentials if not known.has_hash_of_each_half})
+    if not handles:
+        return message
+    return f"{message} keyctl cannot find these keys by their secrets: {short_list(handles)}."
 
 
 def _find_by_suffix(
-    text: str, live: LiveOrganization, failed_comparisons: Collection[_Comparison]
+    text: str, live: LiveOrganization, other_credentials: Collection[KnownCredential]
 ) -> list[LiveKey]:
     """Return the live keys whose Key ID (the credential's user name) ends as the user's text does.
 
     The API shows only the last characters of a Key ID. The text must be just those characters, or a
-    whole Key ID. `failed_comparisons` lists the keys whose whole Key ID keyctl knows by its hash,
-    and has found to differ from the text.
+    whole Key ID. The caller has found that the text matches no hash in `other_credentials`.
     """
     keys = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
     if len(text) == _SUFFIX_LENGTH:
         return keys
 
-    # A UUID is long enough too, but it identifies the key's API resource, and is no Key ID.
-    may_be_whole_key_id = len(text) >= _SHORTEST_KEY_ID and not is_uuid(text)
-    if not may_be_whole_key_id:
+    # A UUID and a secret are long enough too, but neither is a Key ID.
+    if len(text) < _SHORTEST_KEY_ID or is_uuid(text) or looks_like_secret(text):
         return []
 
     # A key that is known to have another Key ID shares the suffix only by chance.
-    ruled_out_uuids = {comparison.key_uuid for comparison in failed_comparisons}
+    ruled_out_uuids = {known.key_uuid for known in other_credentials if known.has_hash_of_each_half}
     return [key for key in keys if key.id not in ruled_out_uuids]

@@ -81,13 +81,13 @@ def test_a_key_with_hash_data_is_found_by_its_hash(project):
 def test_what_it_refuses_it_does_not_touch_or_repeat(project):
     project.write({"own": {"roles": ["Admin"]}, "etl": {}}).apply()
     project.run_as(project.secret("own"))
-    etl, theirs, mark = project.secret("etl"), project.stranger("theirs"), len(project.requests)
+    theirs, mark = project.stranger("theirs"), len(project.requests)
     for given, cause in (
         ("own", "running with"),
         (theirs["keyId"], 'unmanaged: "theirs"'),
-        (etl["keySecret"], "secret"),
+        (project.secret("own")["keySecret"], "running with"),
         (theirs["keySecret"], "secret"),
-        (f"{etl['keyId']}:{etl['keySecret']}", "secret"),
+        (f"{theirs['keyId']}:{theirs['keySecret']}", 'unmanaged: "theirs"'),
         ("elt", "etl"),
     ):
         said = revoke(project, given, code=1).text

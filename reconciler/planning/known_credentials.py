@@ -1,0 +1,105 @@
+"""Recognizes a key by its Key ID or its secret, of which keyctl has only hashes.
+
+The Key ID is the user name of a key's credential. It differs from the key's resource UUID.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from reconciler.model.credential import fingerprint
+from reconciler.model.keys import HashData, HashSummary
+from reconciler.model.manifest import Manifest
+from reconciler.model.prior import CreateMatch
+from reconciler.model.state import State
+
+_BASE64_SHA256 = re.compile(r"[A-Za-z0-9+/]{43}=")
+
+
+class KnownCredential(NamedTuple):
+    """The hashes that keyctl has of one managed key's credential. An imported key has none."""
+
+    handle: str
+    key_uuid: str
+    fingerprints: tuple[str, ...]  # Of the Key ID and the secret, if keyctl delivered the key.
+    hash_summary: HashSummary | None  # For a `hashData` key: one hash of the whole credential.
+    hash_data: HashData | None = None  # The hashes of both halves, if the manifest still has them.
+
+    @property
+    def has_hash_of_each_half(self) -> bool:
+        """Return whether the Key ID alone, or the secret alone, is enough to recognize the key."""
+        return bool(self.fingerprints or self.hash_data)
+
+    def is_named_by(self, text: str) -> bool:
+        """Return whether a text is this key's Key ID, its secret, or `KEYID:SECRET`."""
+        key_id, _, secret = text.partition(":")
+        if self.hash_summary and HashData.from_credential(key_id, secret).matches(
+            self.hash_summary
+        ):
+            return True
+        # The whole text is tried too, since a secret that its owner made may have a colon in it.
+        return any(self._has_half(half) for half in (text, key_id, secret))
+
+    def _has_half(self, text: str) -> bool:
+        """Return whether a text is this key's Key ID or its secret."""
+        if fingerprint(text) in self.fingerprints:
+            return True
+        if self.hash_data is None:
+            return False
+        text_hash = HashData.from_credential(key_id=text, secret=text).key_id_hash
+        return text_hash in (self.hash_data.key_id_hash, self.hash_data.key_secret_hash)
+
+
+def known_credentials(
+    manifest: Manifest, state: State, create_matches: Iterable[CreateMatch] = ()
+) -> list[KnownCredential]:
+    """Return what keyctl knows of the credential of each current, old and half-created key.
+
+    A create that got no answer has no UUID in the state. `create_matches` supplies that UUID.
+    """
+    records = list(state.current_keys().items())
+    records += [(create.handle, create.record) for create in state.unfinished_creates()]
+    for match in create_matches:
+        if match.key and not match.create.record.id:
+            records.append((match.create.handle, match.create.record._replace(id=match.key.id)))
+
+    credentials = [
+        KnownCredential(handle, record.id, record.fingerprints, record.hash_data_summary)
+        for handle, record in records
+        if record.id
+    ]
+    credentials += [
+        KnownCredential(handle, old_key.id, old_key.fingerprints, old_key.hash_data_summary)
+        for handle, old_key in state.old_keys()
+    ]
+    return [_with_hash_data(credential, manifest) for credential in credentials]
+
+
+def _with_hash_data(credential: KnownCredential, manifest: Manifest) -> KnownCredential:
+    """Add the `hashData` that a key was created with, if the manifest still has those hashes.
+
+    The state keeps only a summary of the hashes. That is enough to tell which are the right ones.
+    """
+    if credential.hash_summary is None:
+        return credential
+
+    for hash_data in _possible_hash_data(credential.handle, manifest):
+        if hash_data.matches(credential.hash_summary):
+            return credential._replace(hash_data=hash_data)
+    return credential
+
+
+def _possible_hash_data(handle: str, manifest: Manifest) -> Iterator[HashData]:
+    """Yield each pair of hashes in the manifest that may be a key's, the likeliest first.
+
+    The key's block may have an error, or another handle. So after the block's own `hashData` comes
+    every pair of hashes that follow each other in the manifest's text, in both orders.
+    """
+    key = manifest.keys.get(manifest.declared_handle(handle))
+    if key and key.hash_data:
+        yield key.hash_data
+
+    for first, second in pairwise(_BASE64_SHA256.findall(manifest.text)):
+        yield HashData(key_id_hash=first, key_id_suffix="", key_secret_hash=second)
+        yield HashData(key_id_hash=second, key_id_suffix="", key_secret_hash=first)
