@@ -40,6 +40,17 @@ def read_text(path: Path) -> str:
     return text
 
 
+def read_text_leniently(path: Path) -> str:
+    """Read a manifest file as text, whatever characters it has. An unreadable file is empty."""
+    try:
+        content = _read_bytes_within_limit(path)
+    except Refused:
+        return ""
+
+    text = content.decode(_detect_encoding(content), errors="replace")
+    return _with_unix_newlines(text.lstrip(_BYTE_ORDER_MARK))
+
+
 def start_of_file(file: str) -> SourceLocation:
     """Return the location to report for an error that is about a file as a whole."""
     return SourceLocation(file, line=1, column=1)

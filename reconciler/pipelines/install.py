@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError, Refused
-from reconciler.manifest import read_manifest
+from reconciler.manifest.partial import read_manifest_despite_errors
 from reconciler.model.manifest import Manifest
 from reconciler.system.schema_files import shipped
 
@@ -40,9 +40,12 @@ def required_extras(manifest: Manifest, uses_destinations: bool) -> set[str]:
 
 
 def extras_to_install(manifest_path: str, uses_destinations: bool) -> set[str]:
-    """Return the optional dependencies that a job needs, except sops if the runner has it."""
+    """Return the optional dependencies that a job needs, except sops if the runner has it.
+
+    The revoke job runs although the manifest has errors, and then needs the extra for the state.
+    """
     try:
-        manifest = read_manifest(Path(manifest_path))
+        manifest = read_manifest_despite_errors(Path(manifest_path))
     except Refused:
         return set()  # The job itself reports what is wrong with the manifest.
 

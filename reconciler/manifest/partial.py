@@ -1,0 +1,62 @@
+"""Reads what can be read of a manifest that has errors, so that a typo cannot stop a revocation."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from reconciler.core.errors import Diagnostic, Refused, errors_in
+from reconciler.manifest import desired, read_manifest, salvage, source, structure
+from reconciler.model.manifest import DesiredKey, Manifest
+
+
+class PartialManifest(Manifest):
+    """The readable parts of a manifest that has errors. Its `warnings` hold those errors.
+
+    It says where the state is. Never plan from it: a key that it lacks may well be declared.
+    """
+
+
+def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) -> Manifest:
+    """Read a manifest, or return a PartialManifest if the file has errors or is missing.
+
+    Raise Refused if the errors leave doubt about the state's place or the organization. That does
+    not matter if the user has named the state, because a state records its own organization.
+    """
+    try:
+        return read_manifest(path)
+    except Refused as refusal:
+        errors = tuple(errors_in(refusal.diagnostics))
+
+    text = source.read_text_leniently(path)
+    values = {}
+    for setting in (salvage.BACKEND, salvage.ORGANIZATION_ID):
+        try:
+            values[setting] = salvage.read_setting(setting, text)
+        except salvage.UnclearSetting:
+            if not is_state_given:
+                raise Refused([*errors, _explain_unclear_setting(setting)]) from None
+
+    return PartialManifest(
+        keys=_valid_keys(text, str(path)),
+        organization_id=values.get(salvage.ORGANIZATION_ID),
+        backend=values.get(salvage.BACKEND),
+        warnings=errors,
+        text=text,
+    )
+
+
+def _explain_unclear_setting(setting: salvage.Setting) -> Diagnostic:
+    return Diagnostic(
+        f"keyctl cannot tell the manifest's `{setting.name}` and does not guess it, so no key was "
+        "disabled. Fix the manifest, run `keyctl revoke` with --state to name the state, or "
+        "disable the key in the console."
+    )
+
+
+def _valid_keys(text: str, file: str) -> Mapping[str, DesiredKey]:
+    """Return the keys whose own blocks are valid. After a syntax error, no block is known to be."""
+    document = salvage.parse_if_possible(text, file)
+    if document is None:
+        return {}
+
+    schema_check = structure.check_against_schema(document)
+    return desired.build_manifest(schema_check, document).manifest.keys

@@ -1,0 +1,140 @@
+"""Reads one top-level setting, such as `backend`, from a manifest that has errors.
+
+A wrong answer would send keyctl to the wrong state. So a setting counts only if the text leaves no
+doubt about its value, and counts as absent only if nothing in the text looks like an attempt at it.
+"""
+
+import re
+from typing import NamedTuple
+
+from reconciler.core.errors import Refused
+from reconciler.core.text import did_you_mean
+from reconciler.manifest import scalars, tree
+from reconciler.manifest.document import Document
+
+_COMMENT = re.compile(r"(?:^|\s)#.*")
+_TOP_LEVEL_NAME = re.compile(r"""["']?(\w[\w-]*)""")
+
+
+class Setting(NamedTuple):
+    """A top-level field of the manifest whose value is one piece of text."""
+
+    name: str
+    kind: str  # The name of the value's definition in the JSON Schema.
+    # Matches an attempt to write the setting, even under a wrong name or with wrong indentation.
+    attempt: re.Pattern[str]
+
+
+BACKEND = Setting("backend", "backend", re.compile(r""":\s*["']?(git:|s3://)"""))
+ORGANIZATION_ID = Setting(
+    "organizationId", "uuid", re.compile(r"""(?i)\borg[\w-]{0,20}["']?:\s*["']?[0-9a-f]{8}-""")
+)
+
+
+class UnclearSetting(Exception):
+    """The manifest's errors leave doubt about the value of a setting."""
+
+
+class _Field(NamedTuple):
+    name: str
+    text: str  # Empty if the value is missing, cannot be parsed, or is a list or a mapping.
+
+
+def read_setting(setting: Setting, text: str) -> str | None:
+    """Return a setting's value, or None if the manifest does not have it. Raise UnclearSetting.
+
+    If the text has Git's conflict markers, both sides of the conflict must give the same answer.
+    """
+    our_value, their_value = (_read_from_one_side(setting, side) for side in _conflict_sides(text))
+    if our_value != their_value:
+        raise UnclearSetting
+    return our_value
+
+
+def _conflict_sides(text: str) -> tuple[str, str]:
+    """Return the two texts that a merge conflict offers. With no conflict, they are the same."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    sides_after_marker = {
+        "<<<<<<<": [ours],
+        "|||||||": [],  # The lines of the common ancestor follow, which neither side has kept.
+        "=======": [theirs],
+        ">>>>>>>": [ours, theirs],
+    }
+
+    sides = [ours, theirs]
+    for line in text.split("\n"):
+        first_word = line.partition(" ")[0]
+        if first_word in sides_after_marker:
+            sides = sides_after_marker[first_word]
+            continue
+        for side in sides:
+            side.append(line)
+    return "\n".join(ours), "\n".join(theirs)
+
+
+def _read_from_one_side(setting: Setting, text: str) -> str | None:
+    """Return a setting's value in a text that has no conflict markers, or raise UnclearSetting."""
+    fields = _top_level_fields(text)
+    written_values = {field.text for field in fields if field.name == setting.name}
+    if not written_values:
+        _require_no_attempt(setting, fields, text)
+        return None
+    if len(written_values) > 1:
+        raise UnclearSetting
+
+    try:
+        return str(scalars.read_scalar(setting.kind, written_values.pop()))
+    except ValueError:
+        raise UnclearSetting from None
+
+
+def _require_no_attempt(setting: Setting, fields: list[_Field], text: str) -> None:
+    """Raise UnclearSetting unless the author has clearly left this setting out of the manifest."""
+    names = {field.name for field in fields if not field.name.startswith("x-")}
+    is_manifest = "version" in names or "keys" in names
+    if not is_manifest:
+        raise UnclearSetting  # An empty or garbled file says nothing about what was meant.
+
+    is_misspelled = did_you_mean(setting.name, names) != ""
+    is_misplaced = setting.attempt.search(_COMMENT.sub("", text)) is not None
+    if is_misspelled or is_misplaced:
+        raise UnclearSetting
+
+
+def _top_level_fields(text: str) -> list[_Field]:
+    """Return a manifest's top-level fields, with a field that is repeated as often as it occurs.
+
+    If the YAML is broken as a whole, each line that is not indented is parsed by itself.
+    """
+    document = parse_if_possible(text, file="")
+    if document and not document.repeated_name_errors:
+        return _fields_of(document)
+
+    fields = []
+    for line in text.split("\n"):
+        name = _TOP_LEVEL_NAME.match(line)
+        if name:
+            unreadable_field = _Field(name[1], text="")
+            fields += _fields_of(parse_if_possible(line, file="")) or [unreadable_field]
+    return fields
+
+
+def _fields_of(document: Document | None) -> list[_Field]:
+    """Return the fields of a YAML document, or an empty list if it is not a mapping."""
+    if document is None or not isinstance(document.root.value, dict):
+        return []
+
+    fields = []
+    for name, node in document.root.value.items():
+        text = node.value if isinstance(node.value, str) else ""
+        fields.append(_Field(name, text.strip()))
+    return fields
+
+
+def parse_if_possible(text: str, file: str) -> Document | None:
+    """Parse a text as YAML, or return None if it has a syntax error."""
+    try:
+        return tree.parse_yaml(text, file)
+    except Refused:
+        return None
