@@ -2,6 +2,8 @@
 
 import codecs
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 _MAX_BYTES = 4096
 
@@ -14,6 +16,24 @@ def read_piped_text() -> str:
 def filled_lines(text: str) -> list[str]:
     """Return the lines that are not blank, without the spaces around them."""
     return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+@contextmanager
+def reopened_on_terminal() -> Iterator[None]:
+    """Let the user's terminal stand in for a pipe on stdin, so that a question can be answered.
+
+    Questions are printed to stderr. If that is no terminal, nobody would see them, and stdin stays
+    as it is. It also stays if the terminal cannot be opened.
+    """
+    original_stdin = sys.stdin
+    with ExitStack() as resources:
+        if sys.stderr.isatty() and not original_stdin.isatty():
+            with suppress(OSError):
+                sys.stdin = resources.enter_context(open("/dev/tty", encoding="utf-8"))
+        try:
+            yield
+        finally:
+            sys.stdin = original_stdin
 
 
 def _decode_text(data: bytes) -> str:

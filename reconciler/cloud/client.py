@@ -20,6 +20,7 @@ from reconciler.model.keys import (
     Activity,
     HashData,
     Json,
+    KeyEvent,
     LiveKey,
     Quota,
     Role,
@@ -268,19 +269,35 @@ class Cloud:
 
     def activities(self, since: datetime | None) -> list[Activity] | None:
         """Return the activity log's rows about keys, oldest first, or None if it cannot be read."""
-        path = f"{self._organization_path}/activities"
-        query = {}
-        if since:
-            query["from_date"] = format_time(since)
-
         try:
-            rows = read_all_pages(self._transport, path, query=query, retries=1)
-            parsed_rows = [wire.parse_activity(row) for row in wire.as_objects(rows)]
+            parsed_rows = [wire.parse_activity(row) for row in self._list_activity_rows(since)]
         except ApiError:
             return None
 
         key_activities = [activity for activity in parsed_rows if activity is not None]
         return sorted(key_activities, key=lambda activity: activity.at)
+
+    def key_events(self, since: datetime | None) -> list[KeyEvent] | None:
+        """Return the activity log's events of keys, or None if the log cannot be read.
+
+        Unlike `activities`, this keeps the rows that do not name their key or their time.
+        """
+        try:
+            rows = self._list_activity_rows(since)
+        except ApiError:
+            return None
+
+        events = [wire.parse_key_event(row) for row in rows]
+        return [event for event in events if event.field]
+
+    def _list_activity_rows(self, since: datetime | None) -> list[Json]:
+        """Return the API's JSON for each row of the activity log from this time on."""
+        query = {}
+        if since:
+            query["from_date"] = format_time(since)
+
+        path = f"{self._organization_path}/activities"
+        return wire.as_objects(read_all_pages(self._transport, path, query=query, retries=1))
 
     def _read_running_key_id(self) -> str | None:
         """Return the ID of the key that keyctl runs with, or None if the API does not say."""

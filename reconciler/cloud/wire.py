@@ -21,6 +21,7 @@ from reconciler.model.keys import (
     SYSTEM_ROLES,
     Activity,
     Json,
+    KeyEvent,
     LiveKey,
     Role,
     Settings,
@@ -34,6 +35,7 @@ _ADMIN_PERMISSIONS = (
     "control-plane:organization:delete-api-keys",
     "control-plane:organization:manage-api-keys",
 )
+_FIELD_BY_ACTIVITY_TYPE = {"key_create": "created", "key_delete": "deleted"}
 _FIELD_BY_UPDATE_TYPE = {
     "created": "created",
     "deleted": "deleted",
@@ -240,23 +242,48 @@ def parse_activity(row: Json) -> Activity | None:
     if happened_at is None:
         return None
 
-    actor_id = as_text(row.get("actorId"))
     return Activity(
         key_id=as_text(row["targetKeyId"]),
-        field=_changed_field(as_text(row.get("keyUpdateType"))),
+        field=_changed_field(row),
         at=happened_at,
         actor_type=as_text(row.get("actorType")),
-        actor=as_text(row.get("actorDetails")) or actor_id,
+        actor=as_text(row.get("actorDetails")) or as_text(row.get("actorId")),
         user_agent=as_text(row.get("userAgent")),
-        actor_id=actor_id,
     )
 
 
-def _changed_field(update_type: str) -> str:
-    """Translate the activity log's `keyUpdateType` into the name of the key setting that changed.
+def parse_key_event(row: Json) -> KeyEvent:
+    """Convert a row of the activity log, and keep it as evidence however much of it is missing."""
+    try:
+        happened_at = _parse_time_field(row, "createdAt")
+    except ApiError:
+        happened_at = None
 
-    The result may also be "created" or "deleted", and is "" for a type that keyctl does not know.
+    return KeyEvent(
+        field=_changed_field(row),
+        key_id=_without_kind(as_text(row.get("targetKeyId"))),
+        at=happened_at,
+        actor_id=_without_kind(as_text(row.get("actorId"))),
+        actor_details=as_text(row.get("actorDetails")),
+    )
+
+
+def _without_kind(reference: str) -> str:
+    """Return the ID in a reference, which the API writes either bare or as in `apiKey/ID`."""
+    return reference.rpartition("/")[2]
+
+
+def _changed_field(row: Json) -> str:
+    """Return the name of the key setting that a row of the activity log says has changed.
+
+    The result may also be "created" or "deleted", and is "" for a row that keyctl does not know.
+    The API has two forms for those two: a `type` of their own, and a `keyUpdateType`.
     """
+    activity_type = as_text(row.get("type"))
+    if activity_type in _FIELD_BY_ACTIVITY_TYPE:
+        return _FIELD_BY_ACTIVITY_TYPE[activity_type]
+
+    update_type = as_text(row.get("keyUpdateType"))
     if "role" in update_type:
         return "roles"
     return _FIELD_BY_UPDATE_TYPE.get(update_type, "")

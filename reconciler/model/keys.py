@@ -221,4 +221,13 @@ class Activity(NamedTuple):
     actor_type: str
     actor: str
     user_agent: str
+
+
+class KeyEvent(NamedTuple):
+    """A row of the activity log as evidence after a leak. The API may omit any of its parts."""
+
+    field: str  # As in `Activity`.
+    key_id: str  # The resource UUID of the key that the event happened to.
+    at: datetime | None
     actor_id: str
+    actor_details: str

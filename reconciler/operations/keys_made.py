@@ -1,31 +1,159 @@
-"""Finds the keys that a thief may have made with a leaked key. They outlive its revocation."""
+"""Finds the keys that a thief may have made with a leaked key. They outlive its revocation.
 
-from collections.abc import Iterator
+The API does not promise how its activity log records that one key has made another. So the log is
+read in each form that it may have, and the list of keys serves as a second source.
+"""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 from reconciler.cloud.client import Cloud
+from reconciler.cloud.failures import ApiError
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, sanitize
+from reconciler.model.keys import KeyEvent, LiveKey, LiveOrganization, Role
+from reconciler.model.manifest import Manifest
 from reconciler.operations.revoke_target import Target
+from reconciler.planning.known_credentials import known_credentials
 
 
-def describe_keys_made_with(target: Target, cloud: Cloud) -> Iterator[str]:
-    """List the keys that the activity log says were created with one of the leaked keys."""
-    creation_times = [key.created_at for key in target.keys if key.created_at]
-    activities = cloud.activities(since=min(creation_times, default=None))
-    if activities is None:
+def describe_keys_made_with(target: Target, cloud: Cloud, manifest: Manifest) -> Iterator[str]:
+    """Yield the report's lines about the keys that were, or may have been, made with the target."""
+    events = cloud.key_events(since=_first_creation_time(target))
+    creations = _creations_by(target, events or [], manifest)
+
+    newer_keys = []
+    is_list_current = True
+    if creations or _could_make_keys(target, events or []):
+        try:
+            target = _with_newly_listed_keys(target, cloud)
+        except ApiError:
+            is_list_current = False
+        newer_keys = _newer_unmanaged_keys(target, cloud.running_key_id.result())
+
+    if creations:
+        yield "Keys made with it:"
+        yield from (_describe_creation(creation, target) for creation in creations)
+    elif events is None:
         yield "Keys made with it: unknown, since the activity log cannot be read."
+    elif newer_keys or not is_list_current:
+        yield "Keys made with it: unknown. The activity log shows none, but it may be incomplete."
+    else:
+        yield "Keys made with it: none in the activity log."
+
+    yield from _describe_newer_keys(newer_keys)
+    if not is_list_current:
+        yield "The keys could not be listed again. Look in the console for any that are very new."
+
+
+def _first_creation_time(target: Target) -> datetime | None:
+    """Return when the oldest of the leaked keys was created, or None if that is not known."""
+    creation_times = [key.created_at for key in target.keys if key.created_at]
+    if len(creation_times) < len(target.keys):
+        return None
+    return min(creation_times)
+
+
+def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest) -> list[KeyEvent]:
+    """Return the logged creations of keys whose actor is one of the leaked keys.
+
+    The log may name an actor by the key's resource UUID, or by the Key ID of its credential. It may
+    also have two rows for one creation, of which only one is returned.
+    """
+    leaked_credentials = [
+        credential
+        for credential in known_credentials(manifest, target.prior.state)
+        if credential.key_uuid in target.key_uuids
+    ]
+
+    creations = {}
+    for event in events:
+        if event.field != "created":
+            continue
+        actor = f"{event.actor_id} {event.actor_details}".lower()
+        names_uuid = any(uuid.lower() in actor for uuid in target.key_uuids)
+        names_key_id = any(known.is_named_by(event.actor_id) for known in leaked_credentials)
+        if names_uuid or names_key_id:
+            creations[event.key_id or event.at] = event
+    return list(creations.values())
+
+
+def _could_make_keys(target: Target, events: Sequence[KeyEvent]) -> bool:
+    """Return whether one of the leaked keys may ever have had the permission to make keys.
+
+    A thief can take roles away from a key after using them. So the roles that keyctl last applied
+    count too, and so does any change of roles in the activity log, which omits the earlier roles.
+    """
+    if any(event.field == "roles" and event.key_id in target.key_uuids for event in events):
+        return True
+
+    for key in target.keys:
+        if not key.settings.roles:
+            return True  # The API may have left the roles out.
+        last_applied = target.prior.last_applied.get(key.id, key)
+        roles = key.settings.roles | last_applied.settings.roles
+        if not all(_is_known_to_make_no_keys(role, target.live) for role in roles):
+            return True
+    return False
+
+
+def _is_known_to_make_no_keys(role: Role, live: LiveOrganization) -> bool:
+    """Return whether keyctl could read what a role permits, and managing keys is not among it."""
+    for live_role in live.roles:
+        if live_role.id == role.id:
+            return live_role.is_verified and not live_role.is_admin
+    return False
+
+
+def _with_newly_listed_keys(target: Target, cloud: Cloud) -> Target:
+    """List the keys again, and add the unmanaged keys in that list to those that the target knows.
+
+    The leaked key went on working after the first list was read, as while the user was asked.
+    """
+    managed_ids = target.prior.state.handles_by_key_id()
+    keys = dict(target.live.keys)
+    keys.update({key.id: key for key in cloud.list_keys().values() if key.id not in managed_ids})
+    return target._replace(live=target.live._replace(keys=keys))
+
+
+def _newer_unmanaged_keys(target: Target, running_key_id: str | None) -> list[LiveKey]:
+    """Return the unmanaged keys that are not known to be older than the leaked keys.
+
+    The key that keyctl runs with is left out, because the user has it and a thief has not made it.
+    """
+    accounted_ids = {running_key_id, *target.prior.state.handles_by_key_id()}
+    accounted_ids.update(match.key.id for match in target.prior.create_matches if match.key)
+    unmanaged_keys = [key for key in target.live.keys.values() if key.id not in accounted_ids]
+
+    since = _first_creation_time(target)
+    if since is None:
+        return unmanaged_keys
+    return [key for key in unmanaged_keys if key.created_at is None or key.created_at >= since]
+
+
+def _describe_newer_keys(keys: Sequence[LiveKey]) -> Iterator[str]:
+    """Yield a heading and a line for each unmanaged key that is newer than the leaked key."""
+    if not keys:
         return
 
-    leaked_ids = {key.id for key in target.keys}
-    creations = [row for row in activities if row.field == "created" and row.actor_id in leaked_ids]
-    if not creations:
-        yield "Keys made with it: none"
-        return
+    yield (
+        "Unmanaged keys that have appeared since it was created. It may have made them, so "
+        "disable in the console any that you do not know:"
+    )
+    for key in keys:
+        yield f"  key {key.id}, {quote(key.settings.name)}, at {_describe_time(key.created_at)}"
 
-    yield "Keys made with it:"
-    for creation in creations:
-        name = _name_of_key(creation.key_id, target)
-        yield f"  key {sanitize(creation.key_id)}, {name}, at {format_time(creation.at)}"
+
+def _describe_creation(creation: KeyEvent, target: Target) -> str:
+    """Say in one line which key the activity log shows as created, and when."""
+    time = _describe_time(creation.at)
+    if not creation.key_id:
+        return f"  a key that the log does not name, at {time}"
+    return f"  key {sanitize(creation.key_id)}, {_name_of_key(creation.key_id, target)}, at {time}"
+
+
+def _describe_time(moment: datetime | None) -> str:
+    return format_time(moment) if moment else "an unknown time"
 
 
 def _name_of_key(key_id: str, target: Target) -> str:

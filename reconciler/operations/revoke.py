@@ -4,16 +4,17 @@ It takes no lock and needs no destination. It usually writes no state either: if
 as enabled and the live key is disabled, later runs already treat that key as possibly leaked.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Protocol
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.clock import format_age, format_time
-from reconciler.core.errors import KeyctlError
-from reconciler.core.text import quote, quote_all, sanitize
+from reconciler.core.errors import Interrupted, KeyctlError
+from reconciler.core.masking import mask_if_secret
+from reconciler.core.text import pluralize, quote, quote_all, sanitize
+from reconciler.manifest.partial import PartialManifest
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Keyring
-from reconciler.model.manifest import DesiredKey
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.record import CutOff, KeyRecord
 from reconciler.operations import organization
 from reconciler.operations.keys_made import describe_keys_made_with
@@ -23,52 +24,82 @@ from reconciler.planning import contradictions
 from reconciler.planning.checks import policy
 
 
-class Revocation(NamedTuple):
-    """What `revoke` has to report."""
+class Dialogue(Protocol):
+    """How a revocation talks to its user. Each message must be shown as soon as it is given."""
 
-    lines: list[str]
-    errors: list[str]  # If there are any, a leaked key may still work.
+    def confirm(self, key_descriptions: list[str]) -> None:
+        """Show the keys that are about to be disabled, and raise to prevent that."""
+
+    def report(self, line: str) -> None:
+        """Show a line of the result."""
+
+    def warn(self, message: str) -> None:
+        """Show a warning."""
+
+    def fail(self, message: str) -> None:
+        """Show an error which means that a leaked key may still work, and fail the command."""
 
 
-def revoke(
-    workspace: Workspace, identifier: str, confirm: Callable[[list[str]], None]
-) -> Revocation:
-    """Disable the key with this handle, Key ID or resource UUID, and report what to do next.
+def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
+    """Disable the key with this handle, Key ID, secret or resource UUID, and return the next step.
 
-    `confirm` is shown the keys that are about to be disabled, and raises to prevent that.
+    The user learns whether each key is disabled before anything else is read, so that a slow
+    activity log, or Ctrl-C during it, cannot hide a failure.
     """
+    mask_if_secret(identifier)
+    _warn_about_manifest_errors(workspace.manifest, dialogue)
+
     state = workspace.read_state()
+    workspace.warn_if_no_state(state)
     cloud = organization.connect(workspace, state)
     # Ask in the background which key keyctl authenticates with, since it must not disable that key.
     cloud.running_key_id.start_fetching()
 
     target = find_target(identifier, workspace=workspace, cloud=cloud, state=state)
     refuse_unusable_target(target, workspace, cloud)
-    confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
+    dialogue.confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
 
-    lines, problems = _disable_keys(target, cloud)
-    problems += _report_unrecorded_successor(target)
-    problems += _prevent_reenabling(target, workspace)
+    _disable_keys(target, cloud, dialogue)
+    for message in _report_unrecorded_successor(target):
+        dialogue.fail(message)
+    for message in _prevent_reenabling(target, workspace):
+        dialogue.fail(message)
 
-    lines += _describe_handle(target, workspace)
-    lines += describe_keys_made_with(target, cloud)
-    lines.append(f"Next: {_describe_next_step(target, workspace)}")
-    return Revocation(lines, problems)
+    for line in _describe_handle(target, workspace):
+        dialogue.report(line)
+    for line in describe_keys_made_with(target, cloud, workspace.manifest):
+        dialogue.report(line)
+    return _describe_next_step(target, workspace)
 
 
-def _disable_keys(target: Target, cloud: Cloud) -> Revocation:
+def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
+    """Say so if the manifest has errors. Only one is quoted, to keep the result in view."""
+    if not isinstance(manifest, PartialManifest):
+        return
+
+    errors = manifest.warnings
+    dialogue.warn(
+        f"the manifest has {pluralize(len(errors), 'error')}, so keyctl goes by the state. The "
+        f"first is at {errors[0].location}: {errors[0].message}"
+    )
+
+
+def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> None:
     """Disable each of the target's keys. One key's failure does not stop the others."""
     prefix = "Disabled the old" if target.is_old_key else "Disabled"
-    lines = []
-    problems = []
-    for key in target.keys:
+    for position, key in enumerate(target.keys):
         try:
             _disable(cloud, key)
+        except (KeyboardInterrupt, Interrupted):
+            for remaining_key in target.keys[position:]:
+                dialogue.fail(
+                    f"{target.handle}: key {remaining_key.id} may still work. Revoke it again."
+                )
+            raise
         except KeyctlError as error:
-            problems.append(f"{target.handle}: key {key.id} is not disabled: {error}")
+            dialogue.fail(f"{target.handle}: key {key.id} is not disabled: {error}")
         else:
-            lines.append(f"{prefix} {_describe_key(key, target.live)}")
-    return Revocation(lines, problems)
+            dialogue.report(f"{prefix} {_describe_key(key, target.live)}")
 
 
 def _disable(cloud: Cloud, key: LiveKey) -> None:
@@ -163,12 +194,21 @@ def _describe_handle(target: Target, workspace: Workspace) -> list[str]:
     if record and record.destinations and not record.awaits_first_delivery:
         destinations = sanitize(", ".join(destination.label for destination in record.destinations))
 
-    owner = workspace.manifest.owner_of(target.handle)
     return [
         f"Handle: {target.handle}",
-        f"Owner: {quote(owner) if owner else 'none is declared'}",
+        f"Owner: {_describe_owner(target.handle, workspace.manifest)}",
         f"Destinations: {destinations}",
     ]
+
+
+def _describe_owner(handle: str, manifest: Manifest) -> str:
+    """Name the owner that the manifest declares for a key, or say why there is none to name."""
+    owner = manifest.owner_of(handle)
+    if owner:
+        return quote(owner)
+    if isinstance(manifest, PartialManifest):
+        return "unknown, since the manifest has errors"
+    return "none is declared"
 
 
 def _describe_next_step(target: Target, workspace: Workspace) -> str:
@@ -182,6 +222,13 @@ def _describe_next_step(target: Target, workspace: Workspace) -> str:
     if target.is_old_key or record is None:
         # Only keys that were replaced already have been disabled, so no new key is needed.
         return "nothing. `keyctl rotate` deletes it in time."
+
+    if isinstance(workspace.manifest, PartialManifest):
+        # No apply runs until the errors are fixed, and the right step depends on the key's block.
+        return (
+            "fix the manifest, since keyctl makes no new credential without a valid one. Then "
+            f"revoke {target.handle} again, which says how to get one."
+        )
 
     handle = workspace.manifest.declared_handle(target.handle)
     return how_to_get_new_credential(workspace, handle, record, target.live)

@@ -24,6 +24,10 @@ class Target(NamedTuple):
     live: LiveOrganization
 
     @property
+    def key_uuids(self) -> set[str]:
+        return {key.id for key in self.keys}
+
+    @property
     def record(self) -> KeyRecord | None:
         """The record of the handle's current key, or else of its first unfinished create."""
         keyring = self.prior[self.handle]
@@ -81,14 +85,13 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
         )
 
     running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    target_ids = {key.id for key in target.keys}
-    if target_ids & running_key_ids:
+    if target.key_uuids & running_key_ids:
         # If the API does not say which key keyctl authenticates with, keyctl guesses from the list
         # of keys. That guess is wrong if the list lags, so complete the list before refusing.
         live = _with_unlisted_keys(cloud, target.live, target.prior.state)
         running_key_ids = organization.running_key_ids(workspace, cloud, live)
 
-    if target_ids & running_key_ids:
+    if target.key_uuids & running_key_ids:
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
             "with another admin key, or disable it in the console."

@@ -5,10 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
-from reconciler.core.masking import mask
+from reconciler.core.masking import looks_like_secret, mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import sanitize
 from reconciler.manifest import read_manifest
+from reconciler.manifest.partial import read_manifest_despite_errors
 from reconciler.model.manifest import Manifest
 from reconciler.operations import reports
 from reconciler.operations.check import check_workspace
@@ -42,12 +43,21 @@ def open_workspace(
     repository: Repository,
     get_id_token: signin.GetIdToken,
     uses_destinations: bool,
+    is_revoke_job: bool = False,
 ) -> Iterator[Workspace]:
-    """Read the manifest, sign in to AWS and Vault if the job needs them, and open a workspace."""
+    """Read the manifest, sign in to AWS and Vault if the job needs them, and open a workspace.
+
+    An error in the manifest stops every job but the revoke job, which needs only the state.
+    """
     manifest_file = Path(manifest_path)
+    if is_revoke_job:
+        manifest = read_manifest_despite_errors(manifest_file)
+    else:
+        manifest = read_manifest(manifest_file)
+
     environment = Environment(
         file=manifest_file,
-        manifest=read_manifest(manifest_file),
+        manifest=manifest,
         state=None,
         api_url=None,
         reporter=_JobLogReporter(),
@@ -119,15 +129,43 @@ def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> 
     )
 
 
-def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
-    """Disable the key with this Key ID or handle, without asking for confirmation."""
-    revocation = revoke_key(workspace, leaked_key, confirm=lambda keys: None)
-    for line in revocation.lines:
-        workspace.reporter.note(line)
+class _JobDialogue:
+    """Writes each message of a revocation to the job's log at once, and keeps it for the report."""
 
-    list_items = [f"- {markdown_page.prose(line.strip())}" for line in revocation.lines]
-    errors = [Diagnostic(mask(message)) for message in revocation.errors]
-    return JobReport("\n".join(list_items), errors)
+    def __init__(self, reporter: Reporter) -> None:
+        self._reporter = reporter
+        self.lines: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
+
+    def confirm(self, key_descriptions: list[str]) -> None:
+        """Ask nothing, because starting the job was the approval."""
+
+    def report(self, line: str) -> None:
+        self._reporter.note(line)
+        self.lines.append(mask(line))
+
+    def warn(self, message: str) -> None:
+        self.report(f"warning: {message}")
+
+    def fail(self, message: str) -> None:
+        self.report(f"error: {message}")
+        self.diagnostics.append(Diagnostic(mask(message)))
+
+
+def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
+    """Disable the key with this Key ID, secret or handle, without asking for confirmation."""
+    dialogue = _JobDialogue(workspace.reporter)
+    if looks_like_secret(leaked_key):
+        dialogue.warn(
+            "this job was given what looks like a secret, and the CI host keeps and may show a "
+            "job's inputs. If the key is not disabled below, delete this run."
+        )
+
+    next_step = revoke_key(workspace, leaked_key, dialogue)
+    dialogue.report(f"Next: {next_step}")
+
+    list_items = [f"- {markdown_page.prose(line.strip())}" for line in dialogue.lines]
+    return JobReport("\n".join(list_items), dialogue.diagnostics)
 
 
 def drift(workspace: Workspace) -> JobReport:

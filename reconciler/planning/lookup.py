@@ -47,9 +47,10 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
 
     keys = _find_live_keys(text=text, manifest=manifest, prior=prior, live=live)
     if not keys:
+        suggestion = did_you_mean(text, prior.state.handles())
         raise KeyctlError(
             "no live key has that handle, Key ID, secret or resource UUID. It may be deleted "
-            f"already, or belong to another organization.{did_you_mean(text, prior.state.handles())}"
+            f"already, or belong to another organization.{suggestion}"
         )
 
     handles_by_uuid = _handles_of_live_keys(prior, live)
