@@ -114,6 +114,7 @@ class Reason(Enum):
     UNUSED = "its overlap has passed, and nobody was using it"
     REVOKED = "an earlier --replace revoked it"
     OVERDUE = "it still works, though its overlap ended on {}"
+    GIVEN_MORE_TIME = "it is due to end, though it was given more time outside keyctl"
     OVERLAP_CUT = "the replacement cuts its overlap short"
     OVERLAP_SHORTENED = "its overlap is shorter now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
@@ -196,7 +197,12 @@ class Change:
 
         removes_key = self.after is None
         # A rotation ends when the old key's time is up, its users have moved on, or it had none.
-        ends_rotation = self.reason in (Reason.OVERLAP_ENDED, Reason.HANDED_OVER, Reason.UNUSED)
+        ends_rotation = self.reason in (
+            Reason.OVERLAP_ENDED,
+            Reason.GIVEN_MORE_TIME,
+            Reason.HANDED_OVER,
+            Reason.UNUSED,
+        )
         return removes_key and not ends_rotation
 
 

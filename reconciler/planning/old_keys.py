@@ -37,7 +37,21 @@ def due_change(
 
     Such a key works for an overlap, so that its users can move to the new key. It needs an update
     to make it expire when the overlap ends, and later a delete.
+
+    If someone has given the key more time outside keyctl, its delete undoes that drift. The delete
+    then needs a review, as an edit does.
     """
+    change = _change_as_recorded(handle=handle, old=old, prior=prior, live=live)
+    is_scheduled_delete = isinstance(change, DeleteOld) and change.origin is Origin.CLOCK
+    if is_scheduled_delete and was_extended(old, prior, live):
+        return DeleteOld(handle, before=old.record, after=None, reason=Reason.GIVEN_MORE_TIME)
+    return change
+
+
+def _change_as_recorded(
+    *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
+) -> OldKeyChange | None:
+    """Return the delete or the update that a rotated-out key's recorded dates ask for, if any."""
     if old.phase is Phase.STANDBY:
         # An interrupted run may have written this key's secret to a destination. Its readers
         # would be locked out if the key ended before a new secret is written there.
@@ -189,7 +203,7 @@ class _OldKeyPlanner:
 
         `rescheduled` is the same key, with the end date that the manifest now allows it.
         """
-        due = due_change(handle=self.handle, old=old, prior=self.prior, live=self.live)
+        due = self._due_change(old)
         if isinstance(due, DeleteOld):
             return [replace(due, origin=self._origin_of_due_delete(due, old))]
 
@@ -203,6 +217,19 @@ class _OldKeyPlanner:
             return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
 
         return self._changes_during_overlap(old, rescheduled, due)
+
+    def _due_change(self, old: OldKey) -> OldKeyChange | None:
+        """Return the change that a rotated-out key needs even if nobody edits the manifest.
+
+        Disabling a key, or replacing it with no overlap, must leave no earlier key working. A
+        delete then needs no review of its own, even if the key was given more time outside keyctl.
+        """
+        is_replaced_with_no_overlap = self.new_key is not None and not self.new_key.overlap
+        if is_replaced_with_no_overlap or not self.wanted.settings.enabled:
+            return _change_as_recorded(
+                handle=self.handle, old=old, prior=self.prior, live=self.live
+            )
+        return due_change(handle=self.handle, old=old, prior=self.prior, live=self.live)
 
     def _is_kept_only_for_late_users(self, old: OldKey) -> bool:
         """Return whether the key's overlap has passed, and only `maxOverlap` still keeps it."""

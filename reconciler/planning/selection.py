@@ -172,9 +172,9 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     changes = []
     for change in candidates:
         is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
-        if change.before and _deletes_extended_old_key(change, inputs):
+        if change.before and _takes_back_extra_time(change, diff, inputs):
             reason = f"its old key {change.before.id} was given more time outside keyctl."
-            holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
+            holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
         elif not is_edit_or_drift:
             changes.append(change)
 
@@ -235,10 +235,19 @@ def _is_due_by_either_schedule(handle: str, current: KeyRecord, inputs: PlanInpu
     )
 
 
-def _deletes_extended_old_key(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether this is the scheduled delete of an old key whose expiry someone put off."""
-    is_scheduled_delete = change.reason is Reason.OVERLAP_ENDED and change.origin is Origin.CLOCK
-    if not is_scheduled_delete or change.before is None:
+def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
+    """Return whether due work would end an old key whose expiry someone put off outside keyctl.
+
+    That would undo drift, which `rotate` must leave to a reviewed apply. A revocation does not
+    count, because it must end the handle's earlier keys whatever was done to them.
+    """
+    if change.reason is Reason.GIVEN_MORE_TIME:
+        return True
+    if change.origin is Origin.MANIFEST or change.before is None:
+        return False  # This is not due work.
+
+    revokes_every_key = diff.new_key and diff.new_key.revokes and not diff.new_key.overlap
+    if revokes_every_key or change.reason is Reason.REVOKED:
         return False
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)

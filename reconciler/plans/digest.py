@@ -66,7 +66,11 @@ def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
 
     reviewable_changes = []
     for change in changes:
-        if isinstance(change, OldKeyChange) and change.handle in handles_changing_current_key:
+        # Deleting an old key that someone gave more time undoes drift, so it has its own review.
+        is_routine = (
+            isinstance(change, OldKeyChange) and change.reason is not Reason.GIVEN_MORE_TIME
+        )
+        if is_routine and change.handle in handles_changing_current_key:
             continue  # The current key's change is reviewed. A daily job may delete the old key.
         if change.starts_the_overlap:
             # This starts the countdown to an old key's end. Whether a run plans it depends on the
