@@ -4,11 +4,11 @@ from http import HTTPStatus
 
 from reconciler.cloud.failures import ApiError
 from reconciler.core.errors import KeyctlError
-from reconciler.execution import binding, moves, old_keys
+from reconciler.execution import binding, extension, moves, old_keys
 from reconciler.execution.deletion import delete_key
 from reconciler.execution.run import Run
 from reconciler.execution.scheduler import ResumableWork
-from reconciler.model.changes import Change, Forget, Move, UpdateOld
+from reconciler.model.changes import Change, ExtendOld, Forget, Move, UpdateOld
 from reconciler.model.keys import LiveKey, Settings
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
@@ -30,6 +30,9 @@ def carry_out(run: Run, change: Change) -> ResumableWork:
     elif change.starts_the_overlap:
         # An old key's replacement has reached its users, so the old key's time starts to run out.
         old_keys.start_overlap(run, change.handle, key_id, fallback_successor=change.after)
+    elif isinstance(change, ExtendOld):
+        extension.extend(run, change)
+        yield from binding.update_bindings(run, change, key_id)
     elif isinstance(change, UpdateOld):
         old_keys.update(run, change)
         yield from binding.update_bindings(run, change, key_id)
@@ -59,6 +62,9 @@ def _import_move_or_update(
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
+
+    # A longer overlap is recorded only once the old keys have it, so that a failure is retried.
+    after = extension.without_pending_limits(run, change.handle, after)
 
     if not change.binds and not change.unbinds:
         update_current_key(run, change.handle, live=before.settings, target=after)

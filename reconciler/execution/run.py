@@ -1,7 +1,7 @@
 """The objects that all the work of one apply shares."""
 
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from reconciler.destinations import DeliveryContexts
 from reconciler.execution.endpoint_writer import EndpointWriter
 from reconciler.execution.journal import Journal
 from reconciler.execution.key_search import KeySearch
+from reconciler.model.changes import Change
 from reconciler.model.keys import LiveOrganization
 from reconciler.planning.ownership import DeliveryHistory
 
@@ -23,6 +24,7 @@ class Run(NamedTuple):
     journal: Journal
     contexts: DeliveryContexts
     key_search: KeySearch
+    changes: Sequence[Change]  # All of the plan's.
     live: LiveOrganization  # As the plan saw it.
     reporter: Reporter
     stop: threading.Event

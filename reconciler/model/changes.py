@@ -117,6 +117,7 @@ class Reason(Enum):
     GIVEN_MORE_TIME = "it is due to end, though it was given more time outside keyctl"
     OVERLAP_CUT = "the replacement cuts its overlap short"
     OVERLAP_SHORTENED = "its overlap is shorter now"
+    OVERLAP_EXTENDED = "its overlap is longer now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
     FILE_MERGED = "its successor's file has been merged"
     UNFINISHED = "an earlier run did not get to set its end"
@@ -347,6 +348,14 @@ class OldKeyChange(Change):
 class UpdateOld(OldKeyChange):
     action = Action.UPDATE
     after: KeyRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExtendOld(UpdateOld):
+    """Gives an old key a later expiry, because the manifest has lengthened its overlap."""
+
+    # The handle's key as the manifest declares it, with the longer `overlap` or `maxOverlap`.
+    declared: KeyRecord
 
 
 class DeleteOld(OldKeyChange):

@@ -157,14 +157,27 @@ class OldKey(NamedTuple):
             return self  # The key's end has not been scheduled yet.
 
         end_by_overlap = self.overlap_start + overlap
-        if self.earliest_end and overlap and max_overlap:
-            # The key has two times, and the new limits still allow for both.
+        if overlap and max_overlap:
+            # The new limits allow for two times.
             end_by_max_overlap = self.overlap_start + max_overlap
             return self._replace(
-                earliest_end=min(self.earliest_end, end_by_overlap),
+                earliest_end=min(self.earliest_end or self.overlap_end, end_by_overlap),
                 overlap_end=min(self.overlap_end, end_by_max_overlap),
             )
         return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, end_by_overlap))
+
+    def rescheduled_for(self, current: KeyRecord) -> "OldKey":
+        """Return this retiring key as if its overlap had begun under the limits of `current`."""
+        return self.retiring(self.overlap_start, current.overlap, current.max_overlap)
+
+    def kept_at_least(self, overlap: timedelta) -> "OldKey":
+        """Return this replaced key with the time for which it is kept even if unused set anew.
+
+        Only a key under `maxOverlap` has such a time. The key's latest end does not move.
+        """
+        if self.earliest_end is None or self.overlap_end is None:
+            return self
+        return self._replace(earliest_end=min(self.overlap_start + overlap, self.overlap_end))
 
     def superseded(self, handover: Handover, has_consumer: bool) -> "OldKey":
         """Decide when this old key ends, now that a new key has been delivered in its place.
@@ -443,7 +456,7 @@ class Keyring:
         both_overlaps_are_known = previous.schedule is not None and current.schedule is not None
         if not both_overlaps_are_known:
             return keyring
-        return keyring._with_overlaps_limited(previous, current)
+        return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
         """Make the current key an old key that ends when it expires (current -> RETIRING).
@@ -466,6 +479,13 @@ class Keyring:
         if old_key is None:
             return self
         return self._add_or_update_old_keys(old_key._replace(settings=settings))
+
+    def extend_overlap(self, key_id: str, declared: KeyRecord) -> Self:
+        """Record that a retiring key now has the longer overlap which `declared` asks for."""
+        old_key = self.old_key(key_id)
+        if old_key is None:
+            return self
+        return self._add_or_update_old_keys(old_key.rescheduled_for(declared))
 
     def drop(self, key_id: str) -> Self:
         """Remove a key, because the API has said that it no longer exists (any state -> gone)."""
@@ -532,18 +552,22 @@ class Keyring:
         sorted_keys = tuple(keys_by_id[key_id] for key_id in sorted(keys_by_id))
         return replace(self, old_keys=sorted_keys)
 
-    def _with_overlaps_limited(self, previous: KeyRecord, current: KeyRecord) -> Self:
-        """End replaced keys sooner if an edit has reduced the time for which they may keep working.
+    def _with_overlaps_adjusted(self, previous: KeyRecord, current: KeyRecord) -> Self:
+        """Fit the replaced keys to an edit of `overlap` or `maxOverlap`, without delaying any end.
 
-        `previous` and `current` are the current key's record before and after the edit. An edit
-        never extends a replaced key's life, so a longer `overlap` is ignored.
+        `previous` and `current` are the current key's record before and after the edit. A later end
+        needs a request to the API as well, so only `extend_overlap` records one.
         """
         overlap_is_shorter = current.overlap < previous.overlap
         # Removing `maxOverlap` also reduces the time. Raising it has no effect in `limited_to`.
         max_overlap_changed = current.max_overlap != previous.max_overlap
 
-        limited_keys = []
+        adjusted_keys = []
         for old_key in self.old_keys:
+            adjusted_key = old_key
             if overlap_is_shorter or (max_overlap_changed and old_key.is_kept_while_in_use):
-                limited_keys.append(old_key.limited_to(current.overlap, current.max_overlap))
-        return self._add_or_update_old_keys(*limited_keys)
+                adjusted_key = adjusted_key.limited_to(current.overlap, current.max_overlap)
+            if current.overlap > previous.overlap:
+                adjusted_key = adjusted_key.kept_at_least(current.overlap)
+            adjusted_keys.append(adjusted_key)
+        return self._add_or_update_old_keys(*adjusted_keys)

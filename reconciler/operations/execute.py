@@ -146,6 +146,7 @@ def _make_run(
         journal=journal,
         contexts=contexts,
         key_search=KeySearch(cloud, journal, excluded_key_ids=plan.imported_key_ids),
+        changes=plan.changes,
         live=plan.live,
         reporter=workspace.reporter,
         stop=workspace.stop,

@@ -10,12 +10,20 @@ from datetime import datetime
 
 from reconciler.core.clock import format_time
 from reconciler.model.bindings import Bindings, QueryEndpoint, sort_endpoints
-from reconciler.model.changes import DeleteOld, NewKey, OldKeyChange, Origin, Reason, UpdateOld
+from reconciler.model.changes import (
+    DeleteOld,
+    ExtendOld,
+    NewKey,
+    OldKeyChange,
+    Origin,
+    Reason,
+    UpdateOld,
+)
 from reconciler.model.keys import LiveOrganization, Settings
 from reconciler.model.lifecycle import Cause, OldKey, Phase
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
-from reconciler.planning import handover, rotation
+from reconciler.planning import extension, handover, rotation
 
 
 def was_extended(old: OldKey, prior: PriorState, live: LiveOrganization) -> bool:
@@ -204,6 +212,83 @@ class _OldKeyPlanner:
         `rescheduled` is the same key, with the end date that the manifest now allows it.
         """
         due = self._due_change(old)
+        if self._gains_time(old):
+            return self._changes_for_longer_overlap(old, rescheduled, due)
+        return self._changes_within_recorded_overlap(old, rescheduled, due)
+
+    def _gains_time(self, old: OldKey) -> bool:
+        """Return whether the manifest lengthens the overlap, and this old key may profit from it.
+
+        No old key may if the manifest also disables the handle, or replaces it with no overlap.
+        """
+        current = self.prior[self.handle].current
+        if current is None or not extension.lengthens_overlap(current, self.wanted):
+            return False
+        if self._ends_every_earlier_key():
+            return False
+        return extension.may_gain_time(old, self.prior.last_applied[old.id].settings, self.live.now)
+
+    def _changes_for_longer_overlap(
+        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan the changes for a rotated-out key whose overlap the manifest lengthens.
+
+        `due` is what the key would need without that edit. `rescheduled` is the key as it stands
+        after the edit if it gets no later expiry.
+        """
+        extend = self._extend(old)
+        dates_after_edit = old.rescheduled_for(self.wanted) if extend else rescheduled
+        still_due = self._due_change(dates_after_edit)
+        if extend is None or isinstance(still_due, DeleteOld):
+            return self._changes_within_recorded_overlap(old, rescheduled, still_due)
+
+        if isinstance(due, UpdateOld):
+            # An earlier run failed to set the expiry. `rotate` sets it, and makes no extension.
+            return [due, extend]
+        return [extend]
+
+    def _extend(self, old: OldKey) -> ExtendOld | None:
+        """Plan a later expiry for a rotated-out key, or return None if its own expiry forbids one.
+
+        The change also takes from the key any access that the manifest removes.
+        """
+        current = self.prior[self.handle].current
+        assert current is not None
+        expiry = extension.extended_expiry(
+            old,
+            applied=self.prior.last_applied[old.id].settings,
+            current=self.prior.last_applied[current.id],
+            wanted=self.wanted,
+            live=self.live,
+        )
+        if expiry is None:
+            return None
+
+        restricted = rotation.old_key_settings(
+            old=old.settings,
+            successor=self._most_allowed_for(old),
+            overlap_end=None,
+            now=self.live.now,
+        )
+        # Show the move from the end that keyctl had set, even if someone has put that off already.
+        before = old.settings._replace(expire_at=old.overlap_end)
+        return ExtendOld(
+            self.handle,
+            before=old.record._replace(settings=before),
+            after=old.record._replace(settings=restricted._replace(expire_at=expiry)),
+            reason=Reason.OVERLAP_EXTENDED,
+            unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
+            declared=self.wanted,
+        )
+
+    def _changes_within_recorded_overlap(
+        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan the delete or the updates of a rotated-out key that gets no later expiry.
+
+        `due` is the change that time or an earlier run asks for. `rescheduled` is the same key as
+        `old`, with the end date that the manifest now allows it.
+        """
         if isinstance(due, DeleteOld):
             return [replace(due, origin=self._origin_of_due_delete(due, old))]
 
@@ -221,15 +306,19 @@ class _OldKeyPlanner:
     def _due_change(self, old: OldKey) -> OldKeyChange | None:
         """Return the change that a rotated-out key needs even if nobody edits the manifest.
 
-        Disabling a key, or replacing it with no overlap, must leave no earlier key working. A
-        delete then needs no review of its own, even if the key was given more time outside keyctl.
+        If the plan must leave no earlier key working, a delete needs no review of its own, even if
+        the key was given more time outside keyctl.
         """
-        is_replaced_with_no_overlap = self.new_key is not None and not self.new_key.overlap
-        if is_replaced_with_no_overlap or not self.wanted.settings.enabled:
+        if self._ends_every_earlier_key():
             return _change_as_recorded(
                 handle=self.handle, old=old, prior=self.prior, live=self.live
             )
         return due_change(handle=self.handle, old=old, prior=self.prior, live=self.live)
+
+    def _ends_every_earlier_key(self) -> bool:
+        """Return whether the plan disables the handle, or gives it a new key with no overlap."""
+        is_replaced_with_no_overlap = self.new_key is not None and not self.new_key.overlap
+        return is_replaced_with_no_overlap or not self.wanted.settings.enabled
 
     def _is_kept_only_for_late_users(self, old: OldKey) -> bool:
         """Return whether the key's overlap has passed, and only `maxOverlap` still keeps it."""

@@ -138,8 +138,8 @@ def test_a_revocation_never_waits(project, old, way):
     assert (exists(project, leaked), exists(project, old)) == (False, way == "cut off")
 
 
-@pytest.mark.parametrize(("longest", "left"), [("30d", 14), ("3d", 3), (None, 1)])
-def test_an_edit_never_gives_an_old_key_more_time(project, old, longest, left):
+@pytest.mark.parametrize(("longest", "left"), [("3d", 3), (None, 1)])
+def test_a_lower_limit_shortens_a_running_overlap(project, old, longest, left):
     assert declare(project, 2, longest).risks() == ([] if longest else ["rotation-weakened"])
     project.apply()
     assert days_left(project, old) == left

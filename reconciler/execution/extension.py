@@ -1,0 +1,79 @@
+"""Gives an old key the later expiry that a longer `maxOverlap` or `overlap` asks for.
+
+A plan extends old keys only while the manifest's limits are above those in the state. So the state
+gets the new limits last, and a run that fails part of the way leaves the rest to the next apply.
+"""
+
+from reconciler.core.errors import KeyctlError
+from reconciler.execution import old_keys
+from reconciler.execution.run import Run
+from reconciler.model.changes import ExtendOld
+from reconciler.model.keys import Settings
+from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import KeyRecord
+from reconciler.planning import rotation
+
+
+def extend(run: Run, change: ExtendOld) -> None:
+    """Put off an old key's expiry, unless the key has ended or been stopped since the plan."""
+    key_id = change.before.id
+    live_key = run.cloud.get_key(key_id)
+    if live_key is None or not _is_still_as_planned(run, change, live_key.settings):
+        old_keys.update(run, change)  # This still takes away the access that the plan removes.
+        raise KeyctlError(
+            f"its old key {key_id} has ended or was changed meanwhile, so it gets no more time. "
+            "Plan again."
+        )
+
+    # Keep any role or address away that someone has taken from the key since the plan.
+    planned = change.after.settings
+    restricted = rotation.old_key_settings(
+        old=live_key.settings, successor=planned, overlap_end=None, now=run.cloud.now()
+    )
+    extended = restricted._replace(expire_at=planned.expire_at)
+    if extended != live_key.settings:
+        run.cloud.update_key(key_id, live_key.settings, extended)
+
+    run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
+    run.journal.transition(change.handle, Keyring.extend_overlap, key_id, change.declared)
+    _record_limits_once_all_are_extended(run, change)
+
+
+def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
+    """Return whether an old key still works, and nobody has moved its expiry since the plan."""
+    expiry_seen_by_plan = run.live.keys[change.before.id].settings.expire_at
+    # An earlier change of this plan may have set the expiry that an interrupted run failed to set.
+    expected_expiries = (expiry_seen_by_plan, change.before.settings.expire_at)
+    return live.is_usable(run.cloud.now()) and live.expire_at in expected_expiries
+
+
+def _record_limits_once_all_are_extended(run: Run, change: ExtendOld) -> None:
+    """Record the declared `rotation` and `maxOverlap`, if no old key waits for its extension."""
+    current = run.journal[change.handle].current
+    if current and not _has_pending_extension(run, change.handle):
+        updated = _with_limits_of(current, change.declared)
+        run.journal.transition(change.handle, Keyring.set_current, updated)
+
+
+def without_pending_limits(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
+    """Return a current key's new record, with its recorded limits while an extension is to come."""
+    current = run.journal[handle].current
+    if current and _has_pending_extension(run, handle):
+        return _with_limits_of(record, current)
+    return record
+
+
+def _has_pending_extension(run: Run, handle: str) -> bool:
+    """Return whether the plan extends one of a handle's old keys, and has not done so yet."""
+    keyring = run.journal[handle]
+    for change in run.changes:
+        if not isinstance(change, ExtendOld) or change.handle != handle:
+            continue
+        old_key = keyring.old_key(change.before.id)
+        if old_key and old_key.settings.expire_at != change.after.settings.expire_at:
+            return True
+    return False
+
+
+def _with_limits_of(record: KeyRecord, source: KeyRecord) -> KeyRecord:
+    return record._replace(schedule=source.schedule, max_overlap=source.max_overlap)

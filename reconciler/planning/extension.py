@@ -1,0 +1,78 @@
+"""Decides whether a longer `maxOverlap` or `overlap` gives an old key more time, and how much."""
+
+from datetime import datetime, timedelta
+
+from reconciler.model.keys import LiveKey, LiveOrganization, Settings
+from reconciler.model.lifecycle import OldKey
+from reconciler.model.record import KeyRecord
+
+
+def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
+    """Return whether the manifest raises `overlap` or `maxOverlap` above what was last applied.
+
+    Only such an edit extends an overlap. An old key may also have less time than the manifest
+    allows because an earlier release applied an increase, and that must not plan a change.
+    """
+    if not wanted.overlap:
+        return False  # With no overlap, `maxOverlap` does not apply.
+    if wanted.overlap > applied.overlap:
+        return True
+    return (wanted.max_overlap or timedelta()) > (applied.max_overlap or timedelta())
+
+
+def may_gain_time(old: OldKey, applied: Settings, now: datetime) -> bool:
+    """Return whether a rotated-out key may be kept working for longer than was planned.
+
+    A key that has ended, or that anyone has stopped or given less time, must stay that way. `old`
+    has the key's live settings, and `applied` has those that keyctl last gave it.
+    """
+    if old.overlap_end is None:
+        return False  # Its overlap has not started, and will have the new length when it does.
+    if old.cause and old.cause.is_revocation:
+        return False
+    if not old.settings.is_usable(now) or not applied.enabled:
+        return False
+    if applied.expires_later_than(old.settings):
+        return False  # Someone has brought its expiry forward outside keyctl.
+
+    # A key that has outlived its overlap counts as ended, unless someone kept it alive on purpose.
+    return now < old.overlap_end or old.settings.expires_later_than(applied)
+
+
+def extended_expiry(
+    old: OldKey,
+    *,
+    applied: Settings,
+    current: KeyRecord,
+    wanted: KeyRecord,
+    live: LiveOrganization,
+) -> datetime | None:
+    """Return the later expiry that a longer overlap gives a rotated-out key, or None if none.
+
+    `applied` has the settings that keyctl last gave that key. `current` and `wanted` are the
+    handle's key as last applied and as declared.
+
+    The old key must not outlive the expiry that it had before its rotation. The rotation overwrote
+    that date, so it is worked out again from the handle's `expireAt` or `expireAfter`.
+    """
+    overlap_end = old.rescheduled_for(wanted).overlap_end
+    assert old.overlap_end is not None
+    assert overlap_end is not None
+
+    live_key = live.keys[old.id]
+    limits = [overlap_end, _own_expiry(live_key, current), _own_expiry(live_key, wanted)]
+    if applied.expire_at != old.overlap_end:
+        # The rotation left the key's own expiry in place, so that date is known exactly.
+        limits.append(applied.expire_at)
+
+    expiry = min(limit for limit in limits if limit)
+    if expiry <= max(old.overlap_end, live.now):
+        return None
+    return expiry
+
+
+def _own_expiry(key: LiveKey, rule: KeyRecord) -> datetime | None:
+    """Return when a key expires under the `expireAfter` or `expireAt` of `rule`, if it has one."""
+    if rule.expire_after and key.created_at:
+        return key.created_at + rule.expire_after
+    return rule.settings.expire_at
