@@ -1,6 +1,6 @@
 """Judges whether the users of an old key have moved to its successor, for `maxOverlap`."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from enum import StrEnum
 
 from reconciler.model.keys import LiveOrganization
@@ -37,8 +37,8 @@ def had_users(old: OldKey, live: LiveOrganization) -> bool:
     return used_at >= rotated_at - RECENTLY
 
 
-def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether anyone has used a key that came after this old key.
+def successor_used_at(old: OldKey, keyring: Keyring, live: LiveOrganization) -> datetime | None:
+    """Return when a key that came after this old key was last used, or None if none ever was.
 
     Any later key counts, because the handle may have rotated again since.
     """
@@ -47,7 +47,12 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
         later_key_ids.append(keyring.current.id)
 
     later_keys = [live.keys[key_id] for key_id in later_key_ids if key_id in live.keys]
-    return any(key.used_at for key in later_keys)
+    return max((key.used_at for key in later_keys if key.used_at), default=None)
+
+
+def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
+    """Return whether anyone has used a key that came after this old key."""
+    return successor_used_at(old, keyring, live) is not None
 
 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:

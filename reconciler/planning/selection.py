@@ -13,7 +13,7 @@ from reconciler.core.text import short_list
 from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
-from reconciler.planning import contradictions, old_keys, rotation
+from reconciler.planning import contradictions, late_users, old_keys, rotation
 from reconciler.planning.checks import policy
 from reconciler.planning.diff import HandleDiff, pending_revocations
 from reconciler.planning.inputs import PlanInputs
@@ -175,7 +175,7 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
         if change.before and _takes_back_extra_time(change, diff, inputs):
             reason = f"its old key {change.before.id} was given more time outside keyctl."
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
-        elif not is_edit_or_drift:
+        elif not is_edit_or_drift and not _deletes_sign_of_lockout(change, inputs):
             changes.append(change)
 
     has_work = bool(changes or inputs.prior.create_matches_for(handle))
@@ -252,6 +252,21 @@ def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs)
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
+
+
+def _deletes_sign_of_lockout(change: Change, inputs: PlanInputs) -> bool:
+    """Return whether this is the scheduled delete of an old key that expired under its users.
+
+    Only that key's last use shows that they are locked out, so deleting it would end the alarm.
+    """
+    is_scheduled_delete = change.reason is Reason.OVERLAP_ENDED and change.origin is Origin.CLOCK
+    if not is_scheduled_delete or change.before is None:
+        return False
+
+    old_key = inputs.prior[change.handle].old_key(change.before.id)
+    if old_key is None:
+        return False
+    return late_users.has_locked_out_users(change.handle, old_key, inputs.prior, inputs.live)
 
 
 def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:

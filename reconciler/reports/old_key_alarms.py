@@ -9,7 +9,7 @@ from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
 from reconciler.model.prior import PriorState
 from reconciler.model.record import Schedule
-from reconciler.planning import handover, old_keys
+from reconciler.planning import late_users, old_keys
 from reconciler.reports.alarms import GRACE_PERIOD, HOW_TO_FINISH, Alarm
 from reconciler.reports.codes import Code
 
@@ -32,8 +32,10 @@ def old_key_alarm(
     overdue = _overdue_alarm(handle=handle, old_key=old_key, prior=prior, live=live)
     if overdue:
         return overdue
+    if late_users.has_locked_out_users(handle, old_key, prior, live):
+        return _locked_out_alarm(handle=handle, old_key=old_key, keyring=prior[handle], live=live)
     if old_key.phase is Phase.AWAITING_MERGE:
-        return _expires_before_merge_alarm(old_key)
+        return _expires_before_merge_alarm(old_key, prior[handle])
 
     # What remains is to check that the key's users are switching to the new key in time.
     if old_key.phase is Phase.STANDBY:
@@ -76,13 +78,43 @@ def _overdue_alarm(
     return Alarm(Code.OLD_KEY_OVERDUE, message, remedy)
 
 
-def _expires_before_merge_alarm(old_key: OldKey) -> Alarm | None:
+def _locked_out_alarm(
+    *, handle: str, old_key: OldKey, keyring: Keyring, live: LiveOrganization
+) -> Alarm:
+    """Report that a replaced key has expired before its consumers moved to the new key."""
+    end = old_key.settings.expire_at
+    used_at = live.keys[old_key.id].used_at
+    assert end is not None
+    assert used_at is not None
+
+    code = Code.NEW_KEY_UNUSED
+    deadline = late_users.switch_deadline(old_key, end)
+    if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
+        code = Code.OLD_KEY_IN_USE
+
+    message = (
+        f"its old key {old_key.id} ended on {format_time(end)} and was last used on "
+        f"{format_time(used_at)}. The new key has not been used since that end, so a consumer may "
+        "be locked out"
+    )
+    remedy = (
+        "Make its consumer read the new secret. If no consumer is left, run "
+        f"`keyctl apply --target {handle}` to delete the old key. This alarm ends by itself on "
+        f"{format_time(end + late_users.LOCKOUT_NOTICE)}."
+    )
+    return Alarm(code, message, remedy)
+
+
+def _expires_before_merge_alarm(old_key: OldKey, keyring: Keyring) -> Alarm | None:
     """Return an alarm if a replaced key may expire before its users can get the new secret.
 
-    The caller has established that the new secret is in an encrypted file which is not merged into
-    the main branch yet. Until that merge, users have only the old key. The message is printed after
-    the key's name in the manifest, which is what "its" refers to.
+    The new secret is in an encrypted file. Until that file is merged into the main branch, users
+    have only the old key. The message is printed after the key's name in the manifest, which is
+    what "its" refers to.
     """
+    if keyring.current and not keyring.current.pending_merge:
+        return None  # The file has been merged, and the next run starts the old key's overlap.
+
     expire_at = old_key.settings.expire_at
     if expire_at is None:
         return None
@@ -99,13 +131,12 @@ def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _
     by halfway through, which leaves time to act on an alarm.
     """
     end = _expected_end(old_key, schedule)
-    halfway = _halfway_minute(old_key.overlap_start, end)
+    users_should_switch_by = late_users.switch_deadline(old_key, end)
     if old_key.earliest_end is None:  # The key has no `maxOverlap`, and so gets no final notice.
-        return _Deadlines(end, users_should_switch_by=halfway, old_key_ends_soon=False)
+        return _Deadlines(end, users_should_switch_by, old_key_ends_soon=False)
 
     # `maxOverlap` extends the overlap beyond `earliest_end` for users who are late. They get a
     # final notice shortly before the extension runs out.
-    users_should_switch_by = min(halfway, old_key.earliest_end)
     final_notice_start = max(end - _FINAL_NOTICE, users_should_switch_by)
     return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= final_notice_start)
 
@@ -125,29 +156,17 @@ def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
     return end
 
 
-def _halfway_minute(start: datetime, end: datetime) -> datetime:
-    """Return the middle of an overlap, rounded down to the minute but never before its start.
-
-    The API cuts `usedAt` to the minute, so use in the minute of the handover proves nothing.
-    """
-    middle = start + (end - start) / 2
-    return max(middle.replace(second=0, microsecond=0), start)
-
-
 def _slow_switch_alarm(
     *, old_key: OldKey, deadlines: _Deadlines, keyring: Keyring, live: LiveOrganization
 ) -> Alarm | None:
     """Return an alarm if the users of a replaced key are not switching to the new key in time."""
     remedy = _how_to_move_consumers(old_key, deadlines.old_key_end)
     used_at = live.keys[old_key.id].used_at
-    new_key_is_used = handover.successor_is_used(old_key, keyring, live)
+    deadline = deadlines.users_should_switch_by
 
-    if used_at and used_at >= deadlines.users_should_switch_by:
-        idle_time = live.now - used_at
-        consumers_have_left = _consumers_have_left(old_key, idle_time, new_key_is_used)
-        if deadlines.old_key_ends_soon or not consumers_have_left:
-            message = f"its old key {old_key.id} was still used {format_age(idle_time)} ago"
-            return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
+    if used_at and late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
+        message = f"its old key {old_key.id} was still used {format_age(live.now - used_at)} ago"
+        return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
         message = (
@@ -155,7 +174,7 @@ def _slow_switch_alarm(
         )
         return Alarm(Code.ROTATION_LATE, message, remedy)
 
-    if deadlines.old_key_ends_soon and not new_key_is_used and _had_visible_users(old_key, live):
+    if deadlines.old_key_ends_soon and late_users.users_never_took_new_key(old_key, keyring, live):
         message = f"its new key was never used, and its old key {old_key.id} is about to end"
         return Alarm(Code.NEW_KEY_UNUSED, message, remedy)
     return None
@@ -168,19 +187,6 @@ def _keyctl_is_late_to_switch(old_key: OldKey, deadlines: _Deadlines, now: datet
     """
     awaits_run_with_new_key = old_key.phase is Phase.AWAITING_SUCCESSOR
     return awaits_run_with_new_key and now > deadlines.old_key_end + GRACE_PERIOD
-
-
-def _consumers_have_left(old_key: OldKey, idle_time: timedelta, new_key_is_used: bool) -> bool:
-    """Return whether an old key with `maxOverlap` has gone quiet, and its successor is in use."""
-    has_max_overlap = old_key.earliest_end is not None
-    return has_max_overlap and new_key_is_used and idle_time > GRACE_PERIOD
-
-
-def _had_visible_users(old_key: OldKey, live: LiveOrganization) -> bool:
-    """Return whether the API shows that an old key was in use around the time of its rotation."""
-    if live.keys[old_key.id].used_at is None:
-        return False  # `had_users` would count a possible Query API binding as use.
-    return handover.had_users(old_key, live)
 
 
 def _how_to_move_consumers(old_key: OldKey, end: datetime) -> str:

@@ -75,8 +75,8 @@ def test_a_consumer_that_stays_is_served_and_is_an_alarm(project, old):
     assert (night(project), exists(project, old)) == ([], False)
 
 
-def test_a_new_key_that_is_never_used_is_an_alarm_three_days_before_the_end(project, old):
-    assert [night(project) for _ in range(14)] == [[]] * 10 + [["new-key-unused"]] * 3 + [[]]
+def test_a_new_key_that_is_never_used_is_an_alarm_from_three_days_before_the_end(project, old):
+    assert [night(project) for _ in range(21)] == [[]] * 10 + [["new-key-unused"]] * 10 + [[]]
     assert ("usedAt" in project.key("a"), exists(project, old)) == (False, False)
 
 

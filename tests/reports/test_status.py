@@ -45,7 +45,7 @@ def test_an_old_key_in_use_sounds_while_there_is_time_to_help(project):
         project.travel(hours=hours)
         project.works(old)
         heard.append(project.alarms())
-    assert heard == [[], [("etl", "old-key-in-use")], []]
+    assert heard == [[], [("etl", "old-key-in-use")], [("etl", "old-key-in-use")]]
 
 
 def test_a_pending_recovery_says_what_to_do_in_every_format(project):

@@ -1,0 +1,96 @@
+"""Judges whether an old key has users who are late to leave it, or whom its end has locked out.
+
+The alarms report such users. The only sign of them is the old key's last use, so `rotate` keeps an
+expired key for as long as its alarm lasts.
+"""
+
+from datetime import datetime, timedelta
+
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.model.prior import PriorState
+from reconciler.planning import handover
+
+# For how long after an old key has expired its users are reported as locked out, at most.
+LOCKOUT_NOTICE = timedelta(days=7)
+# A late user may run only daily, so it counts as gone once the old key is idle for longer.
+_IDLE_TIME_OF_LEFT_KEY = timedelta(days=1)
+
+
+def switch_deadline(old: OldKey, end: datetime) -> datetime:
+    """Return by when users should have left a rotated-out key that stops working at `end`.
+
+    That is halfway through the overlap, which leaves time to act on an alarm. Under `maxOverlap` it
+    is no later than the end of the plain `overlap`.
+    """
+    middle = old.overlap_start + (end - old.overlap_start) / 2
+    # The API cuts `usedAt` to the minute, so use in the minute of the handover proves nothing.
+    halfway = max(_start_of_minute(middle), old.overlap_start)
+    return min(halfway, old.earliest_end or halfway)
+
+
+def has_late_user(
+    old: OldKey, *, deadline: datetime, keyring: Keyring, live: LiveOrganization
+) -> bool:
+    """Return whether someone used a rotated-out key after `deadline`, and may still depend on it.
+
+    That user counts as moved once a newer key has been used since, and the old key has gone quiet.
+    """
+    used_at = live.keys[old.id].used_at
+    if used_at is None or used_at < deadline:
+        return False
+
+    new_key_used_at = handover.successor_used_at(old, keyring, live)
+    if new_key_used_at is None or new_key_used_at < used_at:
+        return True
+    return live.now - used_at <= _IDLE_TIME_OF_LEFT_KEY
+
+
+def users_never_took_new_key(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
+    """Return whether a key was in use around its rotation, and no newer key has ever been used."""
+    used_at = live.keys[old.id].used_at
+    if used_at is None or used_at < old.overlap_start - handover.RECENTLY:
+        return False
+    return not handover.successor_is_used(old, keyring, live)
+
+
+def has_locked_out_users(
+    handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
+) -> bool:
+    """Return whether a rotated-out key has lately expired before its users moved to the new key.
+
+    They count as moved as soon as a newer key is used after that expiry.
+    """
+    end = old.settings.expire_at
+    if end is None or not end <= live.now < end + LOCKOUT_NOTICE:
+        return False
+    keyring = prior[handle]
+    if old.phase is Phase.STANDBY or _was_ended_on_purpose(old, keyring, prior):
+        return False
+
+    new_key_used_at = handover.successor_used_at(old, keyring, live)
+    if new_key_used_at and new_key_used_at >= _start_of_minute(end):
+        return False
+
+    if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
+        return True  # `maxOverlap` was still waiting for these users when it ran out.
+    return has_late_user(old, deadline=switch_deadline(old, end), keyring=keyring, live=live)
+
+
+def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> bool:
+    """Return whether someone meant to lock out the users of a rotated-out key that has expired."""
+    if old.cause and old.cause.is_revocation:
+        return True
+    if keyring.current is None or not keyring.current.settings.enabled:
+        return True  # The handle has no working key to which those users could move.
+
+    settings = old.settings
+    if not (settings.enabled and settings.roles and settings.access_list):
+        return True
+
+    # Someone may also have brought the expiry forward outside keyctl.
+    return prior.last_applied[old.id].settings.expires_later_than(settings)
+
+
+def _start_of_minute(moment: datetime) -> datetime:
+    return moment.replace(second=0, microsecond=0)

@@ -1,0 +1,103 @@
+"""The alarms about consumers that are late to leave an old key follow what those consumers do."""
+
+import pytest
+
+SCHEDULE = {"rotation": {"every": "30d"}}
+IN_USE = [("a", "old-key-in-use")]
+
+
+def rotate_used_key(project, block, **others):
+    """Return the credential of a key that was in use, and has just been rotated."""
+    project.write({"a": block, **others}).apply()
+    credential = project.secret("a")
+    project.travel(days=30)
+    assert project.works(credential)
+    project.rotate()
+    return credential
+
+
+def end_under_consumer(project, **others):
+    """Return the credential of an old key that was used until shortly before it expired."""
+    old = rotate_used_key(project, SCHEDULE, **others)
+    project.travel(hours=23)
+    assert project.works(old)
+    project.travel(hours=2)
+    return old
+
+
+def test_it_stays_red_until_the_new_key_is_used(project):
+    old = end_under_consumer(project)
+    for _ in range(3):
+        project.rotate()
+        assert "locked out" in project.run("check", code=2).out
+        assert project.alarms() == IN_USE
+        project.travel(days=1)
+
+    assert project.works(project.secret("a"))
+    project.run("check")
+    project.rotate()
+    assert old["id"] not in project.org.keys
+
+
+def test_it_stays_red_for_a_week_at_most(project):
+    old = end_under_consumer(project)
+    project.travel(days=6)
+    assert project.alarms() == IN_USE
+    project.travel(days=1)
+    assert project.alarms() == []
+    project.rotate()
+    assert old["id"] not in project.org.keys
+
+
+def test_the_apply_that_the_alarm_names_ends_it(project):
+    end_under_consumer(project)
+    assert "`keyctl apply --target a`" in project.run("status", code=2).out
+    project.apply("--target", "a")
+    assert project.alarms() == []
+
+
+def test_another_consumers_earlier_use_of_the_new_key_does_not_end_it(project):
+    old = rotate_used_key(project, SCHEDULE)
+    project.works(project.secret("a"))
+    project.travel(hours=23)
+    project.works(old)
+    project.travel(days=3)
+    assert project.alarms() == IN_USE
+
+
+def test_a_key_that_was_expired_on_purpose_raises_no_alarm(project):
+    old = rotate_used_key(project, SCHEDULE)
+    project.travel(hours=20)
+    project.works(old)
+    project.expire(old["id"])
+    assert project.alarms() == []
+
+
+@pytest.mark.parametrize("room", [0, 1])
+def test_the_ended_key_is_kept_only_if_a_rotation_does_not_need_its_room(project, room):
+    old = end_under_consumer(project, b={"rotation": {"every": "31d"}})
+    first_id = project.id_of("b")
+    project.org.data["quota"] = len(project.org.keys) + room
+
+    project.rotate()
+    assert project.id_of("b") != first_id
+    assert (old["id"] in project.org.keys) == bool(room)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        {"rotation": {"every": "30d", "overlap": "14d"}},
+        {"rotation": {"every": "30d", "overlap": "7d"}, "maxOverlap": "14d"},
+    ],
+)
+def test_it_turns_green_a_day_after_a_late_consumer_has_moved(project, block):
+    old = rotate_used_key(project, block)
+    project.travel(days=11)
+    project.works(old)
+    assert project.alarms() == IN_USE
+
+    project.travel(hours=1)
+    project.works(project.secret("a"))
+    project.travel(hours=24)
+    assert project.alarms() == []
