@@ -238,10 +238,12 @@ class _OldKeyPlanner:
         """
         extend = self._extend(old)
         dates_after_edit = old.rescheduled_for(self.wanted) if extend else rescheduled
-        still_due = self._due_change(dates_after_edit)
-        if extend is None or isinstance(still_due, DeleteOld):
-            return self._changes_within_recorded_overlap(old, rescheduled, still_due)
+        is_due_to_end_anyway = isinstance(self._due_change(dates_after_edit), DeleteOld)
+        if isinstance(due, DeleteOld) and not is_due_to_end_anyway:
+            due = None  # The longer overlap calls the delete off.
 
+        if extend is None or isinstance(due, DeleteOld):
+            return self._changes_within_recorded_overlap(old, rescheduled, due)
         if isinstance(due, UpdateOld):
             # An earlier run failed to set the expiry. `rotate` sets it, and makes no extension.
             return [due, extend]

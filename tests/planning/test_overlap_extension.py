@@ -75,6 +75,13 @@ def test_rotate_never_extends(project):
     assert days_left(project, old) == 14
 
 
+def test_rotate_ignores_an_edit_that_raises_one_limit_and_removes_the_other(project):
+    old = rotate_used_key(project)
+    project.travel(days=4)
+    declare(project, None, overlap="3d").rotate()
+    assert days_left(project, old) == 10
+
+
 def test_an_increase_that_an_earlier_release_applied_plans_no_change(project):
     rotate_used_key(project)
     project.state_path.write_text(project.state_path.read_text().replace('"14d"', '"30d"'))
