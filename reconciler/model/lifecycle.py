@@ -461,15 +461,18 @@ class Keyring:
     def step_down(self, live: Settings, now: datetime) -> Self:
         """Make the current key an old key that ends when it expires (current -> RETIRING).
 
-        Use it when a run that this state missed has replaced the key, and has set its expiry.
+        Use it when a run that this state missed has replaced the key. If that run has set no
+        expiry, the key's overlap starts now. A key that `--replace` was revoking stays revoked.
         """
         assert self.current
+        is_revoked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
             settings=live,
             phase=Phase.RETIRING,
             overlap_start=now,
-            overlap_end=live.expire_at,
+            overlap_end=live.expire_at or now + self.current.overlap,
+            cause=self.cause if is_revoked else None,
         )
         return replace(self, current=None, cause=None)._add_or_update_old_keys(old_key)
 
