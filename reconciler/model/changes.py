@@ -354,6 +354,8 @@ class UpdateOld(OldKeyChange):
 class ExtendOld(UpdateOld):
     """Gives an old key a later expiry, because the manifest has lengthened its overlap."""
 
+    before: KeyRecord = field(kw_only=False)
+    after: KeyRecord = field(kw_only=False)
     # The handle's key as the manifest declares it, with the longer `overlap` or `maxOverlap`.
     declared: KeyRecord
 
