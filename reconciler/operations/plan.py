@@ -10,7 +10,7 @@ from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import planner
+from reconciler.planning import planner, reissue
 from reconciler.planning.checks import policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import organization_from_state
@@ -69,6 +69,10 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     if options.covered_keys(manifest):
         # The sandbox turns imports into creates. A destroy has no declared keys to adjust.
         manifest = workspace.environment.manifest_to_plan_from(state, live)
+    if options.kind.reissues_as_last_applied:
+        manifest, options = reissue.prepare_reissue(
+            manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
+        )
 
     draft = planner.draft_plan(manifest=manifest, state=state, live=live, options=options)
 

@@ -10,7 +10,7 @@ from reconciler.operations.apply import ApplyRequest, StalePlan, apply_workspace
 from reconciler.operations.workspace import Workspace
 from reconciler.pipelines.job_report import JobReport
 from reconciler.pipelines.repository import Repository
-from reconciler.plans.options import PlanOptions
+from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.views import markdown
@@ -165,6 +165,9 @@ def _cancellation_ignored() -> Iterator[None]:
 
 
 def options_to_replace_only(leaked_key: str) -> PlanOptions:
-    """Return the plan options that replace one leaked key, and leave all other work pending."""
+    """Return the plan options that replace one leaked key, and leave all other work pending.
+
+    Nobody reviews this job, so that work includes any edit of the leaked key itself.
+    """
     only_this_key = frozenset([leaked_key])
-    return PlanOptions(replace=only_this_key, targets=only_this_key)
+    return PlanOptions(kind=RunKind.REISSUE, replace=only_this_key, targets=only_this_key)

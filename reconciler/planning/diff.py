@@ -1,5 +1,6 @@
 """The diff for one handle: its keys as they are, against what the manifest declares."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, errors_in
@@ -8,11 +9,10 @@ from reconciler.model.changes import Change, DeleteOld, NewKey, Reason
 from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
-from reconciler.planning import adoption, old_keys, removal
+from reconciler.planning import adoption, old_keys, reissue, removal
 from reconciler.planning.comparison import (
     KeyComparison,
     compare_key,
-    only_manifest_fields,
     plan_disabling_before_new_key,
     plan_update,
 )
@@ -68,15 +68,27 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
         )
 
     comparison = compare_key(declared, wanted, inputs, move_or_import=move_or_import)
-    diff = _diff_declared_key(comparison)._replace(diagnostics=diagnostics)
+    update = plan_update(comparison)
+    why_review_is_needed = why_new_key_needs_review(comparison, update)
+    diff = _diff_declared_key(comparison, update, why_review_is_needed)
+    diff = diff._replace(diagnostics=diagnostics)
 
-    if inputs.options.kind.is_rotate_command and diff.why_rotate_cannot_replace:
+    has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
+    is_rotate_command = inputs.options.kind.is_rotate_command
+    if is_rotate_command and has_unfinished_replace and diff.why_rotate_cannot_replace:
         # Replacing a leaked key must not wait for someone to apply an edit of the manifest. So
-        # `rotate` finishes an interrupted `--replace` with the settings from before the edit.
-        last_applied = _record_to_finish_replace_with(handle, wanted, inputs)
-        if last_applied:
-            return _diff_declared_key(compare_key(declared, last_applied, inputs))
+        # `rotate` finishes an interrupted `--replace` without the edit, wherever that is safe.
+        with suppress(reissue.CannotReissue):
+            return _diff_as_last_applied(declared, inputs)
     return diff
+
+
+def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
+    """Diff a key as if the manifest still declared it as last applied, or raise `CannotReissue`."""
+    record = reissue.record_to_reissue(declared.handle, inputs.prior, inputs.live, inputs.trust)
+    unedited = reissue.as_declared_key(declared.handle, record, location_of=declared.location_of)
+    comparison = compare_key(unedited, record, inputs)
+    return _diff_declared_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
 
 def _plan_move_or_import(
@@ -124,17 +136,18 @@ def _refuse_move_of_unmerged_file(
     return [Diagnostic(message, key.location_of("movedFrom"))]
 
 
-def _diff_declared_key(comparison: KeyComparison) -> HandleDiff:
+def _diff_declared_key(
+    comparison: KeyComparison, update: Change | None, why_review_is_needed: str | None
+) -> HandleDiff:
     """Work out the changes for a key that the manifest declares.
 
     Some runs put off a replacement, as with `--no-rotate`. So the result also lists the changes to
-    make if the current key stays.
+    make if the current key stays, which begin with its `update`. `why_review_is_needed` is set if
+    only `keyctl apply` may make a new key.
     """
-    update = plan_update(comparison)
     changes_if_key_stays = [update] if update else []
     changes_if_key_stays += _plan_old_keys(comparison, new_key=None)
 
-    why_review_is_needed = why_new_key_needs_review(comparison, update)
     new_key = plan_new_key(comparison, update, needs_review=bool(why_review_is_needed))
     if new_key:
         changes = _changes_around_new_key(comparison, new_key)
@@ -194,29 +207,6 @@ def _with_deletes_for_abandoned_replacement(
         for record in standby_records
     ]
     return [*other_changes, *deletes]
-
-
-def _record_to_finish_replace_with(
-    handle: str, wanted: KeyRecord, inputs: PlanInputs
-) -> KeyRecord | None:
-    """Return a key's last applied record, from which to make the key of an unfinished `--replace`.
-
-    Return None if no `--replace` is unfinished, or if the record is not safe to use unreviewed.
-    """
-    keyring = inputs.prior[handle]
-    has_unfinished_replace = keyring.cause is Cause.SUSPECTED_LEAK
-    if not has_unfinished_replace or keyring.current is None:
-        return None
-
-    last_applied = only_manifest_fields(inputs.prior.last_applied[keyring.current.id])
-    live_settings = keyring.current.settings
-    if not inputs.trust.believes_recorded_access(last_applied.settings, live_settings):
-        return None  # A forged state could give the new key more roles or addresses.
-
-    # A secret goes only where both the state and the manifest say that it should.
-    if not last_applied.destinations or not last_applied.has_same_destinations(wanted):
-        return None
-    return last_applied._replace(destinations=wanted.destinations)
 
 
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:

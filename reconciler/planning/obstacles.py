@@ -116,7 +116,7 @@ def _earlier_run_began_this_key(comparison: KeyComparison) -> bool:
 
 
 def _matches_manifest(record: KeyRecord, wanted: KeyRecord) -> bool:
-    # Version 1 of the state recorded no schedule, so a missing schedule counts as the wanted one.
     """Return whether a record from the state agrees with the manifest in every declared field."""
+    # Version 1 of the state recorded no schedule, so a missing schedule counts as the wanted one.
     schedule = record.schedule or wanted.schedule
     return only_manifest_fields(record)._replace(schedule=schedule) == wanted

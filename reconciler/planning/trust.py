@@ -6,11 +6,12 @@ review. The planner acts on such a state only where the live keys bear it out.
 
 from typing import Protocol
 
-from reconciler.model.keys import LiveKey, LiveOrganization, Settings
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import OldKey, Phase
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import CreateMatch, PriorState
-from reconciler.planning import adoption
+from reconciler.model.record import KeyRecord
+from reconciler.planning import adoption, confirmation, lookup
 
 
 class StateTrust(Protocol):
@@ -22,8 +23,8 @@ class StateTrust(Protocol):
     def possibly_forged_key_ids(self, handle: str) -> list[str]:
         """Return the keys that a forged state may have listed under this handle."""
 
-    def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
-        """Return whether a new key may get these recorded roles and addresses with no review."""
+    def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
+        """Return a record from which to make a new key with no review, or raise `Unconfirmed`."""
 
 
 def trust_in_state(manifest: Manifest, prior: PriorState, live: LiveOrganization) -> StateTrust:
@@ -45,8 +46,8 @@ class _TrustedState:
     def possibly_forged_key_ids(self, handle: str) -> list[str]:
         return []
 
-    def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
-        return True
+    def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
+        return record
 
 
 class _UntrustedState:
@@ -60,8 +61,21 @@ class _UntrustedState:
     def desired_key(self, key: DesiredKey) -> DesiredKey:
         return key
 
-    def believes_recorded_access(self, recorded: Settings, live: Settings) -> bool:
-        return recorded.roles == live.roles and recorded.access_list == live.access_list
+    def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
+        """Check a handle's record and its keys against the manifest and the live organization.
+
+        Only the manifest can confirm where a secret goes, so the handle must have a block there.
+        """
+        declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
+        if declared_key is None:
+            raise confirmation.Unconfirmed(
+                "the manifest no longer says where its secret goes. To confirm that, put its block "
+                "back, and run this job again."
+            )
+
+        live_keys = lookup.live_keys_of(handle, self._prior, self._live)
+        confirmation.require_own_names(handle, declared_key, live_keys)
+        return confirmation.confirmed_record(handle, record, declared_key, self._live)
 
     def possibly_forged_key_ids(self, handle: str) -> list[str]:
         """Return the keys that the state lists under a handle, but that may be someone else's.

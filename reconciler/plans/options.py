@@ -28,11 +28,18 @@ class RunKind(Enum):
     MERGE_PREVIEW_WITH_ROTATIONS = auto()
     # GitLab's plan job. It saves the plan, and a later job applies that plan as a whole.
     SAVED_PLAN_PREVIEW = auto()
+    # A pipeline's `replace`: a new credential for one key, and no edits.
+    REISSUE = auto()
 
     @property
     def is_rotate_command(self) -> bool:
         """Whether the run leaves the manifest's edits and any drift alone."""
         return self is RunKind.ROTATE
+
+    @property
+    def reissues_as_last_applied(self) -> bool:
+        """Whether the run replaces its key as it was last applied, and not as it is declared."""
+        return self is RunKind.REISSUE
 
     @property
     def leaves_out_rotations(self) -> bool:

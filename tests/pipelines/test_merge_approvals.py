@@ -185,14 +185,10 @@ def roles(project, handle):
     return [role["roleName"] for role in project.key(handle)["assignedRoles"]]
 
 
-@pytest.mark.parametrize("by", ["replace", "whole digest", "command line"])
+@pytest.mark.parametrize("by", ["whole digest", "command line"])
 def test_an_approval_is_spent_however_its_change_was_applied(project, team, run, by):
     digest = team.merge(b={"roles": ["Admin"]}).outputs["digest"]
-    if by == "replace":
-        project.fail("PATCH", "", refuse(403))
-        run("apply", code=1)
-        run("apply", event="workflow_dispatch", replace="b")
-    elif by == "whole digest":  # The merge's own run was cancelled.
+    if by == "whole digest":  # The merge's own run was cancelled.
         run("apply", event="workflow_dispatch", digest=digest)
     else:
         project.apply()
@@ -256,6 +252,16 @@ def test_the_checks_remedy_for_drift_works_in_the_pipeline(project, team, run):
     project.org.update(project.id_of("b"), {"name": "edited"})
     run("apply", event="workflow_dispatch", digest=digests(run("check", event="schedule", code=1)))
     assert project.key("b")["name"] == "b"
+
+
+def test_a_replace_leaves_a_reviewed_edit_to_the_next_apply(project, team, run):
+    team.merge(b={"roles": ["Admin"]})
+    project.fail("PATCH", "", refuse(403))
+    run("apply", code=1)
+    run("apply", event="workflow_dispatch", replace="b")
+    assert roles(project, "b") == ["Member"]
+    run("apply", event="workflow_dispatch")
+    assert roles(project, "b") == ["Admin"]
 
 
 def test_a_review_of_one_field_approves_no_other(project, team, run):

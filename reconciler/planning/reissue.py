@@ -1,0 +1,177 @@
+"""Reissues a key: gives it a new credential, and keeps all else as it was last applied.
+
+Nobody reviews a pipeline's `replace`, or the `keyctl rotate` that finishes an interrupted one. So
+neither may apply an edit of the manifest, and neither should have to wait for one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError, SourceLocation
+from reconciler.model.keys import LiveOrganization
+from reconciler.model.manifest import DesiredKey, Manifest, NamedEndpoint, Rotation
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord, Schedule
+from reconciler.model.state import State
+from reconciler.planning.comparison import only_manifest_fields
+from reconciler.planning.confirmation import Unconfirmed
+from reconciler.planning.prior import build_prior_state
+from reconciler.planning.trust import StateTrust, trust_in_state
+from reconciler.plans.options import PlanOptions
+
+
+class CannotReissue(KeyctlError):
+    """There is no safe way to give a handle a new key without a review."""
+
+
+class Reissue(NamedTuple):
+    """What to plan from, in order to replace one key as it was last applied."""
+
+    manifest: Manifest
+    options: PlanOptions
+
+
+def prepare_reissue(
+    *, manifest: Manifest, file: str, state: State, live: LiveOrganization, options: PlanOptions
+) -> Reissue:
+    """Return a manifest and options that replace one key, without its unapplied edits.
+
+    A rename with `movedFrom` is such an edit, so the key keeps the handle that the state has for
+    it. `file` names the manifest in messages. Raise `CannotReissue` if the key needs a review.
+    """
+    (requested_handle,) = options.replace
+    handle = _recorded_handle(requested_handle, manifest, state)
+
+    prior = build_prior_state(manifest, state, live).prior
+    trust = trust_in_state(manifest, prior, live)
+    record = record_to_reissue(handle, prior, live, trust)
+
+    declared = manifest.keys.get(manifest.declared_handle(handle))
+    location = declared.location_of() if declared else SourceLocation(file, line=1, column=1)
+    key = as_declared_key(handle, record, location_of=lambda *_path: location)
+
+    only_this_key = frozenset([handle])
+    return Reissue(
+        manifest=_with_key_as_given(manifest, key),
+        options=replace(options, replace=only_this_key, targets=only_this_key),
+    )
+
+
+def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
+    """Return the handle under which the state has a key, which differs until a move is applied."""
+    declared = manifest.keys.get(handle)
+    if declared is None or declared.moved_from is None:
+        return handle
+
+    has_yet_to_move = state[declared.moved_from].current and not state[handle].current
+    if has_yet_to_move:
+        return declared.moved_from
+    return handle
+
+
+def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
+    """Return a manifest that declares `key`, and in which nothing else moves, forgets or bars it.
+
+    The key is exempt from the policy, because it exists already, and refusing to replace it would
+    only keep the leaked credential in its place.
+    """
+    keys = {**manifest.keys, key.handle: key}
+    for other_key in manifest.keys.values():
+        if other_key.moved_from == key.handle:
+            keys[other_key.handle] = other_key._replace(moved_from=None)
+
+    policy = manifest.policy._replace(exempt=manifest.policy.exempt | {key.handle})
+    return manifest._replace(keys=keys, policy=policy, forget=manifest.forget - {key.handle})
+
+
+def record_to_reissue(
+    handle: str, prior: PriorState, live: LiveOrganization, trust: StateTrust
+) -> KeyRecord:
+    """Return the record for a new key that is the same as the handle's last applied key.
+
+    Raise `CannotReissue` if such a key would be useless, or if the state's word is not enough.
+    """
+    record = _last_applied_record(handle, prior)
+    if record.hash_data_summary:
+        raise CannotReissue(
+            f"{handle}: its owner supplies its credential, so keyctl cannot make another. Revoke "
+            "the key, and merge a pull request with new `hashData` from `keyctl hash --generate`."
+        )
+    if record.without_computed_expiry().settings.is_expired(live.now):
+        raise CannotReissue(
+            f"{handle}: its `expireAt` has passed, so a new key would not work either. Set a later "
+            "date and change its `rotation.trigger` in one pull request."
+        )
+
+    try:
+        return only_manifest_fields(trust.confirmed_record(handle, record))
+    except Unconfirmed as doubt:
+        raise CannotReissue(
+            f"{handle} was not replaced, because a state on a Git branch can be edited without a "
+            f"review, and {doubt} Or revoke the key, and change its `rotation.trigger` in a pull "
+            "request."
+        ) from None
+
+
+def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
+    """Return the record of a handle's key as keyctl left it, or raise `CannotReissue`.
+
+    If the handle's first create was interrupted during its delivery, that is the create's record.
+    """
+    keyring = prior[handle]
+    if keyring.current:
+        return prior.last_applied[keyring.current.id]
+    if keyring.delivered_records:
+        return keyring.delivered_records[-1]
+    raise CannotReissue(
+        f"{handle} has no key to replace, because its create or import is not applied. Apply "
+        "that first, after its review."
+    )
+
+
+def as_declared_key(
+    handle: str, record: KeyRecord, *, location_of: Callable[..., SourceLocation]
+) -> DesiredKey:
+    """Return the block of a manifest that asks for exactly the key which a record describes.
+
+    The block names roles and endpoints by their IDs, since their names may have changed.
+    """
+    settings = record.settings
+    return DesiredKey(
+        handle=handle,
+        name=settings.name,
+        roles=tuple(sorted(role.id for role in settings.roles)),
+        state=settings.state,
+        expire_at=settings.expire_at,
+        expire_after=record.expire_after,
+        access_list=settings.access_list,
+        hash_data=None,
+        destinations=record.destinations,
+        prevent_destroy=record.prevent_destroy,
+        rotation=_rotation_of(record),
+        import_id=None,
+        moved_from=None,
+        location_of=location_of,
+        endpoints=_endpoints_of(record),
+        ignores_endpoints=record.ignores_endpoints,
+        max_overlap=record.max_overlap,
+    )
+
+
+def _rotation_of(record: KeyRecord) -> Rotation | None:
+    """Return the `rotation` block that a key was applied with, or None if it had none."""
+    schedule = record.schedule or Schedule()
+    if schedule == Schedule() and record.trigger is None:
+        return None
+    return Rotation(every=schedule.every, overlap=schedule.overlap, trigger=record.trigger)
+
+
+def _endpoints_of(record: KeyRecord) -> tuple[NamedEndpoint, ...] | None:
+    """Return the `queryEndpoints` list that a key was applied with, or None if it had no list."""
+    if record.bindings is None or record.ignores_endpoints:
+        return None
+    return tuple(
+        NamedEndpoint(service=endpoint.service_id, endpoint=endpoint.id or None)
+        for endpoint in record.bindings.endpoints
+    )

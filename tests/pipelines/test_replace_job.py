@@ -1,0 +1,232 @@
+"""A pipeline's `replace` reissues a key as it was last applied, and applies no edit."""
+
+import pytest
+
+from reconciler.pipelines import gitlab
+from tests.support.destinations import Destinations
+from tests.support.endpoints import TOTALS, WIDE
+from tests.support.project import FAR, refuse
+from tests.support.pull_requests import merge_pull_request
+from tests.support.scenario import OWNED, OWNED_NEXT, hashes
+
+ON_A_BRANCH = {"backend": "git:keys"}
+IN_A_FILE = {}
+EITHER_STATE = pytest.mark.parametrize("state", [ON_A_BRANCH, IN_A_FILE], ids=["branch", "file"])
+
+
+class Team:
+    """A team with one key, `app`, whose secret goes to an encrypted file."""
+
+    def __init__(self, project, remote, github, run):
+        self.project, self.remote, self.github, self.run = project, remote, github, run
+        self.places = Destinations(project)
+        self.block = {"secret": self.places.block("age", "app")}
+        self.state = ON_A_BRANCH
+        self.pushes = 0
+
+    def start(self, state=ON_A_BRANCH, **fields):
+        """Apply the key, and return its credential."""
+        self.state = state
+        self.block |= fields
+        self.project.write({"app": self.block}, **state).apply()
+        self.push({"app": self.block})
+        return self.credential()
+
+    def push(self, keys, **top):
+        """Put a manifest on the main branch, with no review."""
+        self.project.write(keys, **self.state, **top)
+        self.pushes += 1
+        self.remote.propose(f"push-{self.pushes}")
+        self.remote.merge(f"push-{self.pushes}")
+
+    def push_edit(self, **fields):
+        self.push({"app": self.block | fields})
+
+    def merge_edit(self, **fields):
+        """Have an edit reviewed in a pull request, and applied."""
+        self.project.write({"app": self.block | fields}, **self.state)
+        self.run(no_rotate="true")
+        merge_pull_request(self.remote, self.github, "reviewed")
+        self.job("apply")
+
+    def job(self, command, **inputs):
+        job = self.run(command, **inputs)
+        self.remote.pull()
+        return job
+
+    def replace(self, key="app", code=0):
+        return self.job("apply", event="workflow_dispatch", replace=key, code=code)
+
+    def refused_replace(self, key="app"):
+        mark = len(self.project.requests)
+        log = self.replace(key, code=1).log
+        assert self.project.writes(mark) == []
+        return log
+
+    def credential(self):
+        return self.places.read("age", "app") if "secret" in self.block else OWNED
+
+    def assert_reissued(self, leaked):
+        """Check that the key is new, and that the manifest as it was applied plans no change."""
+        works = self.project.works
+        assert (works(leaked), works(self.credential())) == (False, True)
+        self.project.write({"app": self.block}, **self.state)
+        assert self.project.actions() == []
+
+
+@pytest.fixture
+def team(project, remote, github, run):
+    return Team(project, remote, github, run)
+
+
+def test_no_edit_is_applied_and_each_still_needs_its_review(project, service, team):
+    leaked = team.start(queryEndpoints=[WIDE], expireAfter="90d", rotation={"every": "30d"})
+    team.push_edit(
+        name="renamed",
+        roles=["Admin"],
+        ipAccessList=["0.0.0.0/0"],
+        expireAfter="900d",
+        rotation={"every": "300d", "trigger": "1"},
+        queryEndpoints=[TOTALS],
+        preventDestroy=True,
+    )
+    team.replace(leaked["keyId"])
+
+    assert service.takes(team.credential()) == [True, False]
+    assert "app: held: no merged pull request" in team.job("apply", code=1).log
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize(
+    ("edit", "top"),
+    [
+        ({"roles": ["Membre"]}, {}),
+        ({"roles": ["Admin"]}, {"policy": {"forbiddenRoles": ["Admin"], "requireExpiry": True}}),
+        ({"state": "disabled", "expireAt": FAR}, {}),
+    ],
+    ids=["mistyped role", "policy breach", "disabled"],
+)
+def test_an_edit_that_is_wrong_stops_nothing(team, edit, top):
+    leaked = team.start()
+    team.push({"app": team.block | edit}, **top)
+    team.replace()
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize("name", ["app", "moved"])
+def test_a_key_that_is_being_moved_keeps_its_handle(team, name):
+    leaked = team.start()
+    team.push({"moved": team.block | {"movedFrom": "app"}})
+    team.replace(name)
+    team.assert_reissued(leaked)
+
+
+@EITHER_STATE
+def test_an_added_destination_gets_no_secret(project, team, state):
+    leaked = team.start(state)
+    added = {"age": {**team.block["secret"]["age"], "path": "added.age"}}
+    team.push_edit(secret=[team.block["secret"], added])
+    team.replace()
+    assert not (project.folder / "added.age").exists()
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize("edit", ["removed", "forgotten", "redirected"])
+def test_a_state_file_is_enough_to_say_where_the_secret_goes(project, team, edit):
+    leaked = team.start(IN_A_FILE)
+    if edit == "redirected":
+        team.push_edit(secret=Destinations(project).block("age", "app"))
+    else:
+        team.push({}, forget=["app"] if edit == "forgotten" else [])
+    team.replace()
+    team.assert_reissued(leaked)
+
+
+def test_a_state_on_a_branch_needs_the_block_put_back(team):
+    leaked = team.start()
+    team.push({})
+    assert "put its block back" in team.refused_replace()
+    team.push_edit()
+    team.replace()
+    team.assert_reissued(leaked)
+
+
+def test_a_redirected_secret_is_refused_and_a_pull_request_replaces_the_key(project, team):
+    leaked = team.start()
+    elsewhere = Destinations(project)
+    secret = elsewhere.block("age", "app")
+    team.push_edit(secret=secret)
+    assert "change its `rotation.trigger` in a pull request" in team.refused_replace()
+
+    team.job("revoke", event="workflow_dispatch", revoke="app")
+    team.merge_edit(secret=secret, rotation={"trigger": "leak"})
+    assert (project.works(leaked), project.works(elsewhere.read("age", "app"))) == (False, True)
+
+
+def test_a_key_that_was_never_applied_is_not_created(team):
+    team.start()
+    team.push({"app": team.block, "new": team.block | {"roles": ["Admin"]}})
+    assert "new has no key to replace" in team.refused_replace("new")
+
+
+def test_unreviewed_hashes_are_not_applied(project, team):
+    team.block = {"hashData": hashes(OWNED)}
+    team.start()
+    team.push_edit(hashData=hashes(OWNED_NEXT))
+    assert "new `hashData`" in team.refused_replace()
+
+    team.merge_edit(hashData=hashes(OWNED_NEXT), owner="ops")
+    assert (project.works(OWNED), project.works(OWNED_NEXT)) == (False, True)
+
+
+@pytest.mark.parametrize("console", ["made admin", "deleted"])
+def test_what_happened_to_the_leaked_key_in_the_console_is_not_copied(project, team, console):
+    leaked = team.start()
+    if console == "deleted":
+        project.org.delete(leaked["id"])
+    else:
+        project.org.update(leaked["id"], project.role_field("Admin"))
+    team.replace()
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize("field", ["roles", "ipAccessList", "expireAfter", "secret"])
+def test_a_value_that_only_the_state_has_is_refused(project, remote, team, field):
+    (admin_id,) = project.role_field("Admin")["assignedRoleIds"]
+    forged = {
+        "roles": [{"id": admin_id, "name": "Member"}],
+        "ipAccessList": [{"source": "0.0.0.0/0"}],
+        "expireAfter": "900d",
+        "secret": {"age": {**team.block["secret"]["age"], "path": "elsewhere.age"}},
+    }
+    team.start(expireAfter="90d")
+    remote.forge(lambda state: state["keys"]["app"].update({field: forged[field]}))
+    assert f"its recorded `{field}`" in team.refused_replace()
+
+
+def test_someone_elses_key_is_neither_copied_nor_deleted(project, remote, team):
+    other = project.stranger("other", "Admin")
+    project.org.delete(team.start()["id"])
+    remote.forge(lambda state: state["keys"]["app"].update(id=other["id"]))
+    assert f"only the state says that key {other['id']} is its own" in team.refused_replace()
+
+
+def test_an_interrupted_replace_is_finished_without_the_edit(project, team):
+    leaked = team.start()
+    team.push_edit(roles=["Admin"])
+    project.fail("POST", "/keys", refuse(503), times=3)
+    team.replace(code=1)
+
+    assert "app: held: no merged pull request" in team.job("apply", code=1).log
+    team.job("rotate")
+    team.assert_reissued(leaked)
+
+
+def test_gitlab_replaces_in_the_same_way(remote, team, in_job, monkeypatch):
+    monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
+    leaked = team.start()
+    team.push_edit(roles=["Admin"])
+    variables = {"CI_COMMIT_BRANCH": "main", "KEYCTL_FILE": "keys.yaml", "KEYCTL_REPLACE": "app"}
+    in_job(remote.checkout(), gitlab.main, "replace", variables, 0)
+    remote.pull()
+    team.assert_reissued(leaked)
