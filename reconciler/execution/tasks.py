@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from reconciler.model.changes import Action, Change, NewKey
+from reconciler.model.changes import Action, Change
 from reconciler.planning.checks import quota
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
@@ -82,7 +82,7 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
     last_by_handle: dict[str, list[Task]] = {}
     # If a create's reply is lost, keyctl finds the key by its name. So keys with the same name go
     # in one group, which creates them one after another.
-    creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(new_keys)}
+    creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(plan)}
 
     # A handle's tasks from its new key onwards all belong to the phase that creates keys.
     handles_past_new_key = set()
@@ -114,10 +114,15 @@ def _handles_changing_keyctl_login_key(plan: Plan) -> set[str]:
     }
 
 
-def _names_in_order(new_keys: dict[str, NewKey]) -> list[str]:
-    """List the names of the new keys in the order in which to create them.
+def _names_in_order(plan: Plan) -> list[str]:
+    """List the names of a plan's new keys in the order in which to create them.
 
-    Replacements that free their old key at once go before the changes that use up quota.
+    Replacements that free their old key at once go before the changes that use up quota. The first
+    of them are those whose new key exists already, since they free a place without needing one.
     """
-    changes = sorted(new_keys.values(), key=quota.adds_a_key)
+    resuming_handles = quota.handles_with_resumable_key(plan)
+    changes = sorted(
+        plan.new_keys,
+        key=lambda change: (quota.adds_a_key(change), change.handle not in resuming_handles),
+    )
     return [change.after.settings.name for change in changes]

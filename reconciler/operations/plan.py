@@ -10,7 +10,7 @@ from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import planner, reissue
+from reconciler.planning import planner, reissue, room
 from reconciler.planning.checks import policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import organization_from_state
@@ -57,6 +57,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     1. Read the organization.
     2. Draft the plan: compare each key with the manifest, and select this run's changes.
     3. Read what those changes turn out to need, such as the key quota, and complete the plan.
+       If the quota has no room to replace a key that may have leaked, old keys make way.
     4. Run the checks, and where that is allowed, leave out the changes that they reject.
     """
     if options.destroy:
@@ -77,7 +78,11 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     draft = planner.draft_plan(manifest=manifest, state=state, live=live, options=options)
 
     live, key_quota = reads.read_for_completion(draft)
-    plan = planner.complete_plan(draft, live)
+    draft_with_room = room.with_room_for_revocations(replace(draft, live=live), manifest, key_quota)
+    if draft_with_room.changes != draft.changes:
+        # An old key that is deleted to make room must first be taken off its endpoints.
+        live, key_quota = reads.read_for_completion(draft_with_room)
+    plan = planner.complete_plan(draft_with_room, live)
 
     inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
     plan = run_checks(plan, inputs, When.PLANNED_LIVE)

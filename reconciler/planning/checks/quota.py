@@ -7,7 +7,7 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Create, Delete, DeleteOld, NewKey, Origin
 from reconciler.model.keys import Quota
-from reconciler.plans.plan import Plan
+from reconciler.plans.plan import Plan, Recovery
 
 DOCUMENTED_QUOTA = 100
 
@@ -15,6 +15,7 @@ DOCUMENTED_QUOTA = 100
 class _Priority(NamedTuple):
     """A sort key for new keys that compete for room. Those that can best wait sort last."""
 
+    lacks_leftover_key: bool  # A leftover key takes up a place even if its handle has to wait.
     adds_a_key: bool
     is_not_revocation: bool
     is_scheduled: bool
@@ -28,7 +29,24 @@ def adds_a_key(change: NewKey) -> bool:
 
 def fits_only_one_at_a_time(plan: Plan, quota: Quota | None) -> bool:
     """Return whether making all of the plan's new keys at once would exceed the quota."""
-    return _key_count_before_creates(plan, quota) + len(plan.new_keys) > _limit_of(quota)
+    key_count = _key_count_before_creates(plan, quota, waiting_handles=set())
+    return key_count + len(plan.new_keys) > _limit_of(quota)
+
+
+def count_missing_places(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
+    """Return how many places the quota lacks for these new keys, if the plan's others wait."""
+    if not new_keys:
+        return 0
+    return max(0, _peak_key_count(plan, new_keys, quota) - _limit_of(quota))
+
+
+def handles_with_resumable_key(plan: Plan) -> set[str]:
+    """Return the handles whose new key may exist already, because an interrupted run made it."""
+    return {
+        recovery.create.handle
+        for recovery in _leftovers_needing_no_room(plan)
+        if recovery.create.may_be_in_use
+    }
 
 
 def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
@@ -37,7 +55,7 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
     if not new_keys:
         return
 
-    peak_count = _key_count_before_creates(plan, quota) + _room_needed_for(new_keys)
+    peak_count = _peak_key_count(plan, new_keys, quota)
     limit = _limit_of(quota)
     if peak_count <= limit:
         return
@@ -48,49 +66,89 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
         yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
         return
 
-    # The error names only the least urgent new keys, so that a run can still make the rest.
-    excess = peak_count - limit
-    least_urgent = sorted(new_keys, key=_priority_of)[-excess:]
     error = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
-    yield error.for_handles(*(change.handle for change in least_urgent))
+    yield error.for_handles(*_handles_that_do_not_fit(plan, quota))
 
 
-def _room_needed_for(new_keys: list[NewKey]) -> int:
+def _handles_that_do_not_fit(plan: Plan, quota: Quota) -> list[str]:
+    """Give out the quota's room to the plan's new keys by priority, and return who gets none.
+
+    An error that names only these handles lets a run make the other new keys.
+    """
+    handles_with_leftover = {
+        recovery.create.handle for recovery in _leftovers_needing_no_room(plan)
+    }
+    by_priority = sorted(
+        plan.new_keys, key=lambda change: _priority_of(change, handles_with_leftover)
+    )
+
+    fitting_keys: list[NewKey] = []
+    handles_without_room = []
+    for change in by_priority:
+        if count_missing_places(plan, [*fitting_keys, change], quota):
+            handles_without_room.append(change.handle)
+        else:
+            fitting_keys.append(change)
+    return handles_without_room
+
+
+def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
+    """Return the most keys that exist at one time, if the plan makes only these of its new keys."""
+    waiting_handles = {change.handle for change in plan.new_keys}
+    waiting_handles -= {change.handle for change in new_keys}
+    key_count = _key_count_before_creates(plan, quota, waiting_handles=waiting_handles)
+    return key_count + _room_needed_for(new_keys, handles_with_resumable_key(plan))
+
+
+def _room_needed_for(new_keys: list[NewKey], resuming_handles: set[str]) -> int:
     """Return how much free room the quota must have for these creates and replacements.
 
     A replacement that deletes its old key at once does not raise the total. It still needs room for
-    one key for a moment, because the new key is created before the old key is deleted.
+    one key for a moment, because the new key is created before the old key is deleted. It can
+    borrow the place of a key that is created later, but the keys of `resuming_handles` may be in
+    their places already.
     """
-    lasting_additions = [change for change in new_keys if adds_a_key(change)]
-    return max(1, len(lasting_additions))
+    additions = [change for change in new_keys if adds_a_key(change)]
+    if len(additions) == len(new_keys):
+        return len(additions)
+
+    existing_additions = [change for change in additions if change.handle in resuming_handles]
+    return max(len(additions), len(existing_additions) + 1)
 
 
 def _limit_of(quota: Quota | None) -> int:
     return quota.limit if quota else DOCUMENTED_QUOTA
 
 
-def _key_count_before_creates(plan: Plan, quota: Quota | None) -> int:
-    """Count the keys that the organization will have when the plan starts to create keys."""
+def _key_count_before_creates(plan: Plan, quota: Quota | None, *, waiting_handles: set[str]) -> int:
+    """Count the keys that the organization will have when the plan starts to create keys.
+
+    The handles in `waiting_handles` get no new key, so any key from their interrupted runs stays.
+    """
     key_count = len(plan.live.keys)
     if quota:
         key_count = max(key_count, quota.usage)
 
-    freed_ids = _leftover_key_ids_needing_no_room(plan) | _key_ids_deleted_before_creates(plan)
+    freed_ids = _key_ids_deleted_before_creates(plan)
+    for recovery in _leftovers_needing_no_room(plan):
+        if recovery.key_id and recovery.create.handle not in waiting_handles:
+            freed_ids.add(recovery.key_id)
+
     freed_live_ids = freed_ids & plan.live.keys.keys()
     return key_count - len(freed_live_ids)
 
 
-def _leftover_key_ids_needing_no_room(plan: Plan) -> set[str]:
-    """Return the IDs of the keys from interrupted runs that need no room of their own in the quota.
+def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:
+    """Return the interrupted creates whose live keys need no room of their own in the quota.
 
     An apply usually deletes such a key, or uses it in place of a planned new key, which is counted
     already. The key needs its own room only if it must keep working beside the new key.
     """
-    key_ids = set()
-    for recovery in plan.recoveries:
-        if recovery.key_id is not None and not recovery.needs_quota:
-            key_ids.add(recovery.key_id)
-    return key_ids
+    return [
+        recovery
+        for recovery in plan.recoveries
+        if recovery.key_id in plan.live.keys and not recovery.needs_quota
+    ]
 
 
 def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
@@ -118,10 +176,11 @@ def _describe_remedy(plan: Plan) -> str:
     return remedy
 
 
-def _priority_of(change: NewKey) -> _Priority:
+def _priority_of(change: NewKey, handles_with_leftover: set[str]) -> _Priority:
     """Rank a new key by how urgently it needs room in the quota. The most urgent sorts first."""
     expire_at = change.before.settings.expire_at if change.before else None
     return _Priority(
+        lacks_leftover_key=change.handle not in handles_with_leftover,
         adds_a_key=adds_a_key(change),
         is_not_revocation=not change.revokes,
         is_scheduled=change.origin is Origin.CLOCK,
