@@ -46,6 +46,10 @@ def prepare_reissue(
     prior = build_prior_state(manifest, state, live).prior
     trust = trust_in_state(manifest, prior, live)
     record = record_to_reissue(handle, prior, live, trust)
+    try:
+        trust.require_own_keys(handle)
+    except Unconfirmed as doubt:
+        raise _refusal_of_unconfirmed_state(handle, doubt) from None
 
     declared = manifest.keys.get(manifest.declared_handle(handle))
     location = declared.location_of() if declared else SourceLocation(file, line=1, column=1)
@@ -107,11 +111,16 @@ def record_to_reissue(
     try:
         return only_manifest_fields(trust.confirmed_record(handle, record))
     except Unconfirmed as doubt:
-        raise CannotReissue(
-            f"{handle} was not replaced, because a state on a Git branch can be edited without a "
-            f"review, and {doubt} Or revoke the key, and change its `rotation.trigger` in a pull "
-            "request."
-        ) from None
+        raise _refusal_of_unconfirmed_state(handle, doubt) from None
+
+
+def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReissue:
+    """Explain why the state's word is not enough, and add the remedy that works in every case."""
+    return CannotReissue(
+        f"{handle} was not replaced, because a state on a Git branch can be edited without a "
+        f"review, and {doubt} Or revoke the key, and change its `rotation.trigger` in a pull "
+        "request."
+    )
 
 
 def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:

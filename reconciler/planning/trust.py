@@ -26,6 +26,9 @@ class StateTrust(Protocol):
     def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
         """Return a record from which to make a new key with no review, or raise `Unconfirmed`."""
 
+    def require_own_keys(self, handle: str) -> None:
+        """Raise `Unconfirmed` if replacing the handle's keys might delete someone else's key."""
+
 
 def trust_in_state(manifest: Manifest, prior: PriorState, live: LiveOrganization) -> StateTrust:
     """Choose whether to take the state's word, or to check it against the live keys."""
@@ -49,6 +52,9 @@ class _TrustedState:
     def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
         return record
 
+    def require_own_keys(self, handle: str) -> None:
+        return
+
 
 class _UntrustedState:
     """A state on a Git branch, which may have been forged."""
@@ -62,9 +68,17 @@ class _UntrustedState:
         return key
 
     def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
-        """Check a handle's record and its keys against the manifest and the live organization.
+        declared_key = self._confirming_block(handle)
+        return confirmation.confirmed_record(handle, record, declared_key, self._live)
 
-        Only the manifest can confirm where a secret goes, so the handle must have a block there.
+    def require_own_keys(self, handle: str) -> None:
+        live_keys = lookup.live_keys_of(handle, self._prior, self._live)
+        confirmation.require_own_names(handle, self._confirming_block(handle), live_keys)
+
+    def _confirming_block(self, handle: str) -> DesiredKey:
+        """Return the manifest's block for a handle, even if the block is renaming that handle.
+
+        Raise `Unconfirmed` if there is none, since only a block can confirm where a secret goes.
         """
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
@@ -72,10 +86,7 @@ class _UntrustedState:
                 "the manifest no longer says where its secret goes. To confirm that, put its block "
                 "back, and run this job again."
             )
-
-        live_keys = lookup.live_keys_of(handle, self._prior, self._live)
-        confirmation.require_own_names(handle, declared_key, live_keys)
-        return confirmation.confirmed_record(handle, record, declared_key, self._live)
+        return declared_key
 
     def possibly_forged_key_ids(self, handle: str) -> list[str]:
         """Return the keys that the state lists under a handle, but that may be someone else's.
