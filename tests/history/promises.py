@@ -55,6 +55,7 @@ class Auditor:
         self.lineage = defaultdict(list)  # The keys that are surely a handle's, oldest first.
         self.current = {}  # Each handle's key when it last converged.
         self.forgotten = set()  # The keys that a plan has said it leaves unmanaged.
+        self.extended = {}  # The handle of each old key whose later expiry nobody has reviewed.
 
     def always(self):
         world = self.world
@@ -75,7 +76,11 @@ class Auditor:
         consumers = [each for handle in world.keys if (each := self._consumer(handle))]
         leaked = {handle: self._working(handle) for handle in job.replaced}
         made, asked, stored = len(world.made), len(world.project.requests), world.stored_bytes()
+        extended = self._extended_keys_to_keep(job)
         ran = run()
+        for key_id, end in extended.items():
+            assert key_id in world.org.keys, "rotate deleted an old key that was given more time"
+            assert world.org.keys[key_id]["expireAt"] == end, "rotate undid a later expiry"
         for key_id, handle in list(world.made.items())[made:]:
             self.lineage[handle].append(key_id)
         for handle, credentials in leaked.items():
@@ -112,6 +117,21 @@ class Auditor:
             at_once = block.get("rotation", {}).get("overlap") == "0s"
             if handle in job.replaced or at_once or any("hashData" in b for b in blocks):
                 self.hurried.add(handle)
+
+    def _extended_keys_to_keep(self, job):
+        """Return the expiry of each old key that was given more time, if this run must leave it.
+
+        Any apply may be the review of that drift. A key that has stopped working is owed nothing,
+        and neither is one whose handle was told to drop its keys at once.
+        """
+        world = self.world
+        if job.command == "apply":
+            self.extended.clear()
+        return {
+            key_id: world.org.keys[key_id]["expireAt"]
+            for key_id, handle in self.extended.items()
+            if handle not in self.hurried and world.works(world.credentials[key_id])
+        }
 
     def _asked_for_a_key(self, handle, since):
         name = self.world.keys[handle].get("name", handle)
@@ -259,6 +279,9 @@ class Auditor:
         awaits_a_run = key["name"] == OWN and "authenticates with the new one" in ran.text
         is_named = f"made this key: {key['id']}" in ran.err or f"; {key['id']} (" in ran.err
         assert self.world.ends_within(key, days=7) or awaits_a_run or is_named, "a stray key"
+        # An old key that ended under its consumers may be kept for a week, as evidence of that.
+        ended_long_ago = self.world.ends_within(key, days=-8)
+        assert not ended_long_ago or awaits_a_run or is_named, "an expired key is kept too long"
 
     def _matches(self, handle, block, key):
         world = self.world

@@ -1,8 +1,10 @@
 """Does what keyctl's messages advise, as a careful engineer would."""
 
+import argparse
 import re
+import shlex
 
-from tests.history.promises import UUID
+from tests.history.promises import UUID, Job
 from tests.history.world import OWN
 from tests.support.destinations import NEIGHBOUR
 
@@ -13,6 +15,22 @@ def follow(world, auditor, said):
         if found := re.search(pattern, said):
             return remedy(world, auditor, *found.groups()) or ()
     return None
+
+
+def job_for(command_line):
+    """Return the run that a message's command asks for. Other flags are passed on as they are."""
+    _, command, *words = shlex.split(command_line)
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    for flag in ("--replace", "--target", "--allow-reenable"):
+        parser.add_argument(flag, action="append", default=[])
+    handles, other_flags = parser.parse_known_args(words)
+    return Job(
+        command=command,
+        flags=tuple(other_flags),
+        replaced=tuple(handles.replace),
+        targets=tuple(handles.target),
+        reenabled=tuple(handles.allow_reenable),
+    )
 
 
 def _unsure(world, auditor, handle, listed):
@@ -121,5 +139,5 @@ REMEDIES = (
     (r"error: .*--allow-reenable (\w+)", _allow_reenable),
     (r"error: \w+: (?:held: )?(\S+) holds the secret of .* not in this state", _remove_file),
     (r"(\w+): the new expiry, \S+ has passed", _drop("expireAfter")),
-    (r"error: \w+: held: .* `keyctl plan --target (\w+)`, and apply it", _apply_it),
+    (r"error: \w+: held: .* `keyctl plan [^`]*--target (\w+)[^`]*`", _apply_it),
 )

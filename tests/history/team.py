@@ -3,10 +3,9 @@
 import json
 import random
 import re
-import shlex
 from datetime import datetime, timedelta
 
-from tests.history import remedies
+from tests.history import old_keys, remedies, renames
 from tests.history.promises import Auditor, Job
 from tests.history.world import CALM, OWN, Trouble, World, owned
 from tests.support.destinations import LISTS
@@ -29,7 +28,12 @@ VALUES = {
 }
 CUTS = ("disable", "expire", "empty its list", "take its roles", "delete")
 WAITS = ({"seconds": 20}, {"hours": 2}, {"hours": 25}, {"days": 31})
-_ACTIONS = {}
+# Each action is a function of the team, with its weight. `@action` adds the team's own methods.
+_ACTIONS = {
+    old_keys.give_an_old_key_more_time: 1,
+    old_keys.edit_an_old_key: 1,
+    renames.rename_without_moved_from: 1,
+}
 
 
 def action(weight):
@@ -52,14 +56,21 @@ class Team:
         self.dice = dice = random.Random(seed)
         self.has_pipeline = dice.random() < 0.5  # Its only runs are merges and a daily `rotate`.
         self.parallelism = dice.choice((1, 8))
-        self.world = World(vault, github, aws if dice.random() < 0.15 else None)
+        self.world = self.make_world(vault, github, aws)
         self.auditor = Auditor(self.world)
         self.reviewed = None
+
+    def make_world(self, vault, github, aws):
+        return World(vault, github, aws if self.dice.random() < 0.15 else None)
+
+    def choose_actions(self):
+        return self.dice.choices(list(_ACTIONS), list(_ACTIONS.values()), k=STEPS)
 
     def play(self):
         world, dice = self.world, self.dice
         kind = dice.choice(("folder", *LISTS, *LISTS))
-        world.keys = {"a": {"rotation": {"every": "30d"}, "secret": kind}, "b": {}}
+        world.keys = {"a": {"rotation": {"every": "30d"}}, "b": {}}
+        self.set("a", "secret", kind)
         if dice.random() < 0.5:
             self.set("a", "maxOverlap", "7d")
         if dice.random() < 0.25:
@@ -68,7 +79,7 @@ class Team:
         self.edit_some(3)
         self.converge()
         self.someone_binds_a_key()
-        for method in dice.choices(list(_ACTIONS), list(_ACTIONS.values()), k=STEPS):
+        for method in self.choose_actions():
             world.story.append(f"## {method.__name__}")
             method(self)
             self.auditor.always()
@@ -83,6 +94,12 @@ class Team:
         if handle not in self.auditor.untroubled() and self.dice.random() < 0.7:
             self.converge()
         return self.auditor.untroubled().get(handle)
+
+    def settled_key(self, handle):
+        """The handle's key, once the whole manifest is in force."""
+        if self.auditor.sound != self.world.keys:
+            self.converge()
+        return self.world.org.keys[self.auditor.current[handle]]
 
     def trouble(self):
         dice = self.dice
@@ -197,12 +214,14 @@ class Team:
         raise AssertionError("the remedies lead nowhere")
 
     def run_as_told(self, line, reenabled=()):
-        command, *words = shlex.split(line)[1:]
-        options = list(zip(words[::2], words[1::2], strict=True))
-        targets = tuple(value for name, value in options if name == "--target")
-        replaced = tuple(value for name, value in options if name == "--replace")
-        job = Job(command, (), replaced, targets, reenabled if command == "apply" else ())
+        job = remedies.job_for(line)
+        if job.command == "apply":
+            job = job._replace(reenabled=(*job.reenabled, *reenabled))
         return self.auditor.watch(job, lambda: self.world.run(*self._arguments(job)))
+
+    def apply_the_edits(self):
+        """Apply the manifest's edits as a merge does, whether or not their plan is red."""
+        return self.run("--no-rotate")
 
     def follow_up(self, handle, ran):
         """For a handle whose only trouble was the last run's. What keyctl advises must work."""

@@ -7,12 +7,20 @@ import os
 
 import pytest
 
+from tests.history.git_team import GitTeam
 from tests.history.team import Team
 
+USUAL_HISTORIES = 20
+GIT_EVERY = 20  # A history with Git takes five times as long, so few teams use it.
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_HISTORIES", "20"))))
+
+def team_class(seed):
+    return GitTeam if seed % GIT_EVERY == 0 else Team
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KEYCTL_HISTORIES", USUAL_HISTORIES))))
 def test_the_promises_hold_through_any_history(seed, vault, github, aws):
-    team = Team(seed, vault, github, aws)
+    team = team_class(seed)(seed, vault, github, aws)
     try:
         team.play()
     finally:

@@ -80,6 +80,7 @@ class World:
         self.org.now = lambda: self.now
         self.org.keys[project.admin_id]["createdAt"] = "2030-01-01T00:00:00.000Z"
         self.aws, self.bucket = aws, aws and aws.bucket()
+        self.backend = aws and f"s3://{self.bucket}/keys.json"
         for owner, name, value in (
             (binding, "SETTLING", 0),
             (clock, "now", lambda: self.now.replace(microsecond=0)),
@@ -177,7 +178,7 @@ class World:
         except self.aws.s3.exceptions.NoSuchKey:
             return b""
 
-    def _write(self):
+    def write_manifest(self):
         keys = copy.deepcopy(self.keys)
         for handle, block in keys.items():
             kind = block.pop("secret", "folder")
@@ -187,18 +188,23 @@ class World:
             else:
                 block["secret"] = self.places.block(kind, handle)
             self.offered |= {block.get("importId")}
-        backend = {"backend": f"s3://{self.bucket}/keys.json"} if self.aws else {}
+        backend = {"backend": self.backend} if self.backend else {}
         self.project.write(keys, forget=sorted(self.forget - keys.keys()), **backend)
 
     def run(self, *arguments, trouble=CALM):
-        self._write()
+        """Run a command in the team's folder, with the manifest as it is now."""
+        self.write_manifest()
+        return self.call(cli.run, arguments, trouble)
+
+    def call(self, main, arguments, trouble=CALM):
+        """Call one of keyctl's entry points in the current folder, and add that to the story."""
         own = self.held_at("folder", OWN)
         self.project.run_as(own or {"keyId": KEY_ID, "keySecret": KEY_SECRET})
         self.before_run(arguments, trouble)
         out, err = io.StringIO(), io.StringIO()
         with self._troubled(trouble), redirect_stdout(out), redirect_stderr(err):
             try:
-                code = cli.run(arguments)
+                code = main(arguments)
             except Killed:
                 code = KILLED
         ran = Ran(code, out.getvalue(), err.getvalue())
