@@ -24,7 +24,7 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
 
     texts_by_path = {}
     for workflow in _WORKFLOWS:
-        path = f"{WORKFLOW_FOLDER}/{layout.name_prefix}-{workflow}.yml"
+        path = f"{WORKFLOW_FOLDER}/{layout.names.job(workflow)}.yml"
         texts_by_path[path] = render_template(f"github/{workflow}.yml", values, conditions)
     return texts_by_path
 
@@ -32,10 +32,10 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
 def _variable_names(layout: Layout) -> dict[str, str]:
     """Return the names of the secrets and variables that differ from one manifest to another."""
     return {
-        "read_key_id_variable": layout.variable_name("CLICKHOUSE", "READ_KEY"),
-        "read_secret_variable": layout.variable_name("CLICKHOUSE", "READ_SECRET"),
-        "aws_read_role_variable": layout.variable_name("KEYCTL", "AWS_READ_ROLE"),
-        "aws_write_role_variable": layout.variable_name("KEYCTL", "AWS_ROLE"),
+        "read_key_id_variable": layout.names.variable("CLICKHOUSE", "READ_KEY"),
+        "read_secret_variable": layout.names.variable("CLICKHOUSE", "READ_SECRET"),
+        "aws_read_role_variable": layout.names.variable("KEYCTL", "AWS_READ_ROLE"),
+        "aws_write_role_variable": layout.names.variable("KEYCTL", "AWS_ROLE"),
     }
 
 

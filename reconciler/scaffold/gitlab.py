@@ -15,7 +15,7 @@ _RUNS_ON_MERGE_REQUESTS = re.compile(r"merge_request(?!.*\s+when: never)", re.IG
 
 
 def _pipeline_path(layout: Layout) -> str:
-    return f".gitlab/{layout.name_prefix}.yml"
+    return f".gitlab/{layout.names.prefix}.yml"
 
 
 def pipeline_files(layout: Layout) -> dict[str, str]:
@@ -28,11 +28,11 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
         "run_job": RUN_JOB_COMMAND,
         # A user revokes or replaces a leaked key by running a pipeline with one of these variables
         # set. Each manifest has its own pair, so that only that manifest's job starts.
-        "revoke_variable": layout.variable_name("KEYCTL", "REVOKE"),
-        "replace_variable": layout.variable_name("KEYCTL", "REPLACE"),
+        "revoke_variable": layout.names.variable("KEYCTL", "REVOKE"),
+        "replace_variable": layout.names.variable("KEYCTL", "REPLACE"),
     }
     # The slug is the manifest's short name, as in KEYCTL_PROD_REVOKE. keys.yaml has none.
-    conditions = {"variables_have_slug": bool(layout.slug)}
+    conditions = {"variables_have_slug": bool(layout.names.slug)}
     return {
         pipeline_path: render_template("gitlab/pipeline.yml", values, conditions),
         MAIN_FILE: render_template("gitlab/main.yml", values, conditions),
@@ -85,7 +85,7 @@ def setup_instructions(layout: Layout) -> list[str]:
     instructions.append(
         f"Check that {MAIN_FILE} includes {_pipeline_path(layout)}, and that any `stages` there "
         "has test and deploy. Commit these files on a branch, and merge it. Read the plan, then "
-        f"start the job {layout.name_prefix}-apply."
+        f"start the job {layout.names.prefix}-apply."
     )
     return instructions
 

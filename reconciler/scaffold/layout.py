@@ -1,30 +1,13 @@
-"""The facts and names that one manifest's pipeline is generated from.
+"""The facts that one manifest's pipeline is generated from."""
 
-A repository can have several manifests. The names of each pipeline's files, jobs and variables
-contain the manifest's slug, so that they do not collide.
-"""
-
-import re
-from pathlib import PurePosixPath
 from typing import NamedTuple
 
+from reconciler.model.pipeline_names import PipelineNames
 from reconciler.scaffold.source import Source
 
 # "https://host/owner/name" splits at its slashes into "https:", "", "host", "owner" and "name".
 _URL_PARTS_UP_TO_HOST = 3
 _URL_PARTS_UP_TO_OWNER = 4
-
-
-def manifest_slug(manifest_path: str) -> str:
-    """Return a short name that tells a manifest from the others in its repository.
-
-    The slug is empty for keys.yaml, and is `prod` for both prod.yaml and prod/keys.yaml.
-    """
-    path = PurePosixPath(manifest_path).with_suffix("")
-    if path.name == "keys":
-        path = path.parent
-    words = re.findall("[a-z0-9]+", path.as_posix().lower())
-    return "-".join(words)
 
 
 class Layout(NamedTuple):
@@ -38,20 +21,13 @@ class Layout(NamedTuple):
     destination_kinds: frozenset[str]
 
     @property
-    def slug(self) -> str:
-        return manifest_slug(self.manifest_path)
-
-    @property
-    def name_prefix(self) -> str:
-        """Return the start of the names of the pipeline's files and jobs."""
-        if not self.slug:
-            return "keyctl"
-        return f"keyctl-{self.slug}"
+    def names(self) -> PipelineNames:
+        return PipelineNames(self.manifest_path)
 
     @property
     def environment(self) -> str:
         """Return the name of the CI environment that holds the admin key."""
-        return f"clickhouse-{self.slug or 'keys'}"
+        return f"clickhouse-{self.names.slug or 'keys'}"
 
     @property
     def state_is_on_s3(self) -> bool:
@@ -72,13 +48,6 @@ class Layout(NamedTuple):
         source_parts = self.source.url.lower().split("/")
         return origin_parts[:part_count] == source_parts[:part_count]
 
-    def variable_name(self, prefix: str, suffix: str) -> str:
-        """Return the name of a CI variable for this manifest, such as KEYCTL_PROD_REVOKE."""
-        if not self.slug:
-            return f"{prefix}_{suffix}"
-        slug = self.slug.upper().replace("-", "_")
-        return f"{prefix}_{slug}_{suffix}"
-
     def template_values(self) -> dict[str, str]:
         """Return the placeholder values that the GitHub and GitLab templates share.
 
@@ -86,7 +55,7 @@ class Layout(NamedTuple):
         character that would.
         """
         return {
-            "prefix": self.name_prefix,
+            "prefix": self.names.prefix,
             "manifest": self.manifest_path,
             "branch": self.branch,
             "environment": self.environment,

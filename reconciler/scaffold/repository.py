@@ -7,8 +7,9 @@ from typing import NamedTuple
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
 from reconciler.model.manifest import Manifest
+from reconciler.model.pipeline_names import PipelineNames
 from reconciler.scaffold import github, gitlab
-from reconciler.scaffold.layout import Layout, manifest_slug
+from reconciler.scaffold.layout import Layout
 from reconciler.scaffold.source import Source, normalize_git_url
 from reconciler.system import files
 from reconciler.system.git import Git
@@ -28,7 +29,7 @@ class UserRepository(NamedTuple):
         """Return the Git backend for a new manifest, or None if there is no origin to hold it."""
         if not self.origin_url:
             return None
-        return f"git:{manifest_slug(self.manifest_path) or 'keys'}"
+        return f"git:{PipelineNames(self.manifest_path).slug or 'keys'}"
 
     @property
     def schema_path(self) -> PurePosixPath:
