@@ -1,0 +1,101 @@
+"""Words a remedy as a command line. The advisors for the pipelines build on this one."""
+
+import shlex
+from dataclasses import dataclass, field
+
+from reconciler.core.text import sanitize
+from reconciler.model.destination import Permission
+from reconciler.model.manifest import Manifest
+from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, ReviewKey, Rotate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advisor:
+    """Tells a user who runs keyctl from a shell how to carry out a remedy."""
+
+    manifest: Manifest = field(default_factory=lambda: Manifest(keys={}))
+    # The options that lead a command to this run's manifest, state and API, such as `-f prod.yaml`.
+    workspace_options: tuple[str, ...] = ()
+    secrets_dir: str | None = None  # The value of this run's `--secrets-dir`.
+
+    @property
+    def is_in_pipeline(self) -> bool:
+        """Whether the user starts keyctl through a CI pipeline, and has no shell there."""
+        return False
+
+    def how_to(self, remedy: Remedy) -> str:
+        """Return the instructions for a remedy, as a clause such as "run `keyctl rotate`"."""
+        match remedy:
+            case ApplyKey():
+                return self._how_to_apply(remedy)
+            case ReviewKey():
+                return self._how_to_review(remedy)
+            case ReplaceKey():
+                return self._how_to_replace(remedy)
+            case Rotate():
+                return self._how_to_rotate(remedy)
+
+    def sentence(self, remedy: Remedy) -> str:
+        """Return the instructions for a remedy as a whole sentence."""
+        instructions = self.how_to(remedy)
+        return f"{instructions[0].upper()}{instructions[1:]}."
+
+    def command(self, *arguments: str) -> str:
+        """Return, in backticks, a keyctl command that works on this run's manifest and state."""
+        command_line = shlex.join(["keyctl", *arguments, *self.workspace_options])
+        return f"`{sanitize(command_line)}`"
+
+    def how_to_allow_commands(self) -> str:
+        """Return a clause that says how to let a run pass a secret to a `command` destination."""
+        return "pass --allow-command"
+
+    def _how_to_apply(self, remedy: ApplyKey) -> str:
+        arguments = ["apply", "--target", self._declared(remedy.handle)]
+        if remedy.reenable:
+            arguments += ["--allow-reenable", self._declared(remedy.handle)]
+        return f"run {self._command_that_may_deliver(arguments, remedy.handle)}"
+
+    def _how_to_review(self, remedy: ReviewKey) -> str:
+        plan_command = self.command("plan", "--target", self._declared(remedy.handle))
+        return f"review {plan_command}, and then {self._how_to_apply(ApplyKey(remedy.handle))}"
+
+    def _how_to_replace(self, remedy: ReplaceKey) -> str:
+        handle = self._declared(remedy.handle)
+        arguments = ["apply", "--replace", handle, "--target", handle]
+        return f"run {self._command_that_may_deliver(arguments, handle)}"
+
+    def _how_to_rotate(self, remedy: Rotate) -> str:
+        arguments = ["rotate"]
+        if remedy.handle:
+            arguments += ["--target", self._declared(remedy.handle)]
+        return f"run {self._command_that_may_deliver(arguments, remedy.handle)}"
+
+    def _command_that_may_deliver(self, arguments: list[str], handle: str | None) -> str:
+        """Return a command with the flags that it needs to deliver a new secret for this handle.
+
+        With no handle, the command gets the flags that any of the manifest's keys needs.
+        """
+        flags = []
+        if self._needs(Permission.RUN_COMMAND, handle):
+            flags.append("--allow-command")
+        if self.secrets_dir and self._needs(Permission.KEEP_ON_THIS_MACHINE, handle):
+            flags += ["--secrets-dir", self.secrets_dir]
+        return self.command(*arguments, *flags)
+
+    def _needs(self, permission: Permission, handle: str | None) -> bool:
+        """Return whether a destination of this handle, or of any if None, needs a permission."""
+        keys = list(self.manifest.keys.values())
+        if handle is not None:
+            keys = [key for key in keys if key.handle == self._declared(handle)]
+
+        for key in keys:
+            for destination in key.destinations:
+                if destination.required_permission is permission:
+                    return True
+        return False
+
+    def _declared(self, handle: str) -> str:
+        """Return the handle that commands take for a key, which is the new one if it is renamed."""
+        if handle in self.manifest.keys:
+            return handle
+        return self.manifest.declared_handle(handle)

@@ -1,0 +1,85 @@
+"""Words a remedy as a GitHub workflow to run, with its inputs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from reconciler.model.destination import Permission
+from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate
+from reconciler.remedies.advisor import Advisor
+
+
+class Workflow(NamedTuple):
+    """A workflow that a person can start by hand, and that runs keyctl's Action."""
+
+    name: str  # As the Actions tab shows it.
+    # For each input of the Action that a person can fill in: its name in the workflow's form.
+    form_fields: Mapping[str, str]
+    allows_commands: bool  # Whether it sets the Action's input `allow-command`.
+
+
+@dataclass(frozen=True, kw_only=True)
+class GitHubAdvisor(Advisor):
+    """Tells the reader of a job's log, comment or issue which workflow to run.
+
+    Where the repository has no workflow that can do the job, it gives the command line instead.
+    """
+
+    # Returns the workflow that runs `apply` or `rotate` for this manifest, or None if none does.
+    find_workflow: Callable[[str], Workflow | None]
+
+    @property
+    def is_in_pipeline(self) -> bool:
+        return True
+
+    def how_to_allow_commands(self) -> str:
+        return "add `allow-command: true` to keyctl's step in the apply and rotate workflows"
+
+    def _how_to_apply(self, remedy: ApplyKey) -> str:
+        """Say how to run the apply workflow, which applies only the changes that are approved."""
+        inputs = {}
+        if remedy.digest:
+            inputs["digest"] = remedy.digest
+        if remedy.reenable:
+            inputs["allow-reenable"] = self._declared(remedy.handle)
+
+        instructions = self._run_workflow("apply", inputs, remedy.handle)
+        if instructions is None:
+            return super()._how_to_apply(remedy)
+        if remedy.digest:
+            return instructions
+        return f"{instructions}, and if that holds the key, run it again with the key's `digest`"
+
+    def _how_to_review(self, remedy: ReviewKey) -> str:
+        """Say how to see a handle's plan and approve it. The first run applies nothing of it."""
+        instructions = self._run_workflow("apply", {}, remedy.handle)
+        if instructions is None:
+            return super()._how_to_review(remedy)
+        return f"{instructions}, review the plan that it shows, and run it again with the `digest`"
+
+    def _how_to_replace(self, remedy: ReplaceKey) -> str:
+        inputs = {"replace": self._declared(remedy.handle)}
+        return self._run_workflow("apply", inputs, remedy.handle) or super()._how_to_replace(remedy)
+
+    def _how_to_rotate(self, remedy: Rotate) -> str:
+        return self._run_workflow("rotate", {}, remedy.handle) or super()._how_to_rotate(remedy)
+
+    def _run_workflow(self, command: str, inputs: dict[str, str], handle: str | None) -> str | None:
+        """Say how to start the workflow for a command with these inputs of the Action.
+
+        Return None if the repository has no such workflow, or if its form lacks one of the inputs.
+        """
+        workflow = self.find_workflow(command)
+        if workflow is None or not inputs.keys() <= workflow.form_fields.keys():
+            return None
+
+        instructions = f"run the `{workflow.name}` workflow in GitHub Actions"
+        settings = [
+            f"`{workflow.form_fields[name]}` set to `{value}`" for name, value in inputs.items()
+        ]
+        if settings:
+            instructions += f" with {' and '.join(settings)}"
+
+        if self._needs(Permission.RUN_COMMAND, handle) and not workflow.allows_commands:
+            return f"{self.how_to_allow_commands()}, and then {instructions}"
+        return instructions

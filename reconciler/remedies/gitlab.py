@@ -1,0 +1,66 @@
+"""Words a remedy as a GitLab pipeline to run, with its variables."""
+
+from dataclasses import dataclass
+
+from reconciler.core.text import sanitize
+from reconciler.model.destination import Permission
+from reconciler.model.pipeline_names import PipelineNames
+from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate
+from reconciler.remedies.advisor import Advisor
+
+
+@dataclass(frozen=True, kw_only=True)
+class GitLabAdvisor(Advisor):
+    """Tells the reader of a job's log which pipeline to run."""
+
+    names: PipelineNames
+    branch: str  # The branch that the pipeline applies from.
+    allows_commands: bool  # Whether KEYCTL_ALLOW_COMMAND is set for the job that is running.
+
+    @property
+    def is_in_pipeline(self) -> bool:
+        return True
+
+    def how_to_allow_commands(self) -> str:
+        return "set the CI/CD variable `KEYCTL_ALLOW_COMMAND` to `true`"
+
+    def _how_to_apply(self, remedy: ApplyKey) -> str:
+        """Say how to plan and apply. GitLab's apply job carries out its pipeline's whole plan."""
+        variables = {}
+        if remedy.reenable:
+            variables["KEYCTL_ALLOW_REENABLE"] = self._declared(remedy.handle)
+
+        return (
+            f"{self._run_pipeline(variables, remedy.handle)}, read the log of its job "
+            f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
+        )
+
+    def _how_to_review(self, remedy: ReviewKey) -> str:
+        return self._how_to_apply(ApplyKey(remedy.handle))
+
+    def _how_to_replace(self, remedy: ReplaceKey) -> str:
+        variable = self.names.variable("KEYCTL", "REPLACE")
+        return self._run_pipeline({variable: self._declared(remedy.handle)}, remedy.handle)
+
+    def _how_to_rotate(self, remedy: Rotate) -> str:
+        """Say how to rotate now. Only a scheduled pipeline has the rotate job."""
+        instructions = (
+            f"run the pipeline schedule in GitLab that starts `{self.names.job('rotate')}`"
+        )
+        if self._must_allow_commands(remedy.handle):
+            return f"{self.how_to_allow_commands()}, and then {instructions}"
+        return instructions
+
+    def _run_pipeline(self, variables: dict[str, str], handle: str) -> str:
+        """Say how to start a pipeline with these variables, and any that the handle's key needs."""
+        if self._must_allow_commands(handle):
+            variables = {**variables, "KEYCTL_ALLOW_COMMAND": "true"}
+
+        instructions = f"run a new pipeline in GitLab on `{sanitize(self.branch)}`"
+        settings = [f"`{name}` set to `{value}`" for name, value in variables.items()]
+        if settings:
+            instructions += f" with {' and '.join(settings)}"
+        return instructions
+
+    def _must_allow_commands(self, handle: str | None) -> bool:
+        return self._needs(Permission.RUN_COMMAND, handle) and not self.allows_commands
