@@ -6,11 +6,10 @@ from pathlib import Path
 
 from reconciler.cloud.client import Cloud
 from reconciler.model.state import State
-from reconciler.operations import reports
+from reconciler.operations import lost_state, reports
 from reconciler.operations.plan import plan_live
 from reconciler.operations.revoke import how_to_get_new_credential
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import contradictions
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
 from reconciler.reports import check_rules
@@ -35,9 +34,7 @@ def check_workspace(
     planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
     live = planned.plan.live
 
-    missing_state = contradictions.find_missing_state(
-        manifest=workspace.manifest, state=state, live=live, state_label=workspace.store.label
-    )
+    missing_state = lost_state.find_missing_state(workspace, state, live)
     if missing_state:
         findings = [check_rules.missing_state_finding(missing_state)]
     else:

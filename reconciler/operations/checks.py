@@ -74,8 +74,18 @@ def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnos
     under the limit.
     """
     yield from guards.check_guards(plan, inputs.manifest)
-    if not plan.live.is_offline:
+    if not plan.live.is_offline and not plan.options.kind.is_rotate_command:
         yield from quota.check_quota(plan, inputs.quota)
+
+
+def _check_quota_for_rotations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
+    """In `keyctl rotate`, check the quota once the other guards have held what they reject.
+
+    Otherwise the last free place could go to a rotation that is then held for another reason.
+    """
+    if not plan.options.kind.is_rotate_command:
+        return []
+    return quota.check_quota(plan, inputs.quota)
 
 
 def _warn_about_new_destinations(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
@@ -227,6 +237,7 @@ CHECKS: tuple[Precondition | Guard | Notice, ...] = (
     Guard(When.BEFORE_APPLY, _check_consent),
     Guard(When.BEFORE_APPLY, _check_ids_are_resolved),
     Guard(When.BEFORE_APPLY, _check_destinations),
+    Guard(When.BEFORE_APPLY, _check_quota_for_rotations),
     Notice(When.BEFORE_APPLY, _warn_if_checkout_is_behind),
     Notice(When.BEFORE_APPLY, _check_due_keys_are_recorded),
     Notice(When.BEFORE_APPLY, _check_future_deliveries),

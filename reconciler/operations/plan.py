@@ -10,7 +10,7 @@ from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import planner, reissue, room
+from reconciler.planning import kept_keys, planner, reissue, room
 from reconciler.planning.checks import policy, quota
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import organization_from_state
@@ -79,6 +79,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
 
     live, key_quota = reads.read_for_completion(draft)
     draft_with_room = room.with_room_for_revocations(replace(draft, live=live), manifest, key_quota)
+    draft_with_room = kept_keys.delete_if_room_is_needed(draft_with_room, manifest, key_quota)
     if draft_with_room.changes != draft.changes:
         # An old key that is deleted to make room must first be taken off its endpoints.
         live, key_quota = reads.read_for_completion(draft_with_room)

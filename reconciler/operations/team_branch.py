@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from reconciler.model.pipeline_names import PipelineNames
 from reconciler.operations.environments import is_in_ci
-from reconciler.scaffold.layout import manifest_slug
 from reconciler.system.git import Git
 
 # Where `init` writes the job that applies a manifest, and how that job names its branch.
@@ -26,7 +26,7 @@ def declared_branch(git: Git, *, root: Path, manifest_path: str) -> str | None:
     if configured_branch:
         return configured_branch
 
-    prefix = f"keyctl-{manifest_slug(manifest_path)}".removesuffix("-")
+    prefix = PipelineNames(manifest_path).prefix
     for file_name, pattern in _BRANCH_PATTERNS_BY_PIPELINE_FILE.items():
         pipeline_file = root / file_name.format(prefix=prefix)
         match = re.search(pattern, _text_or_nothing(pipeline_file))

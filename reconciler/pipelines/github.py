@@ -146,6 +146,7 @@ class Action:
             repository=self.repository,
             get_id_token=signin.github_id_token,
             uses_destinations=self.contacts_secret_stores,
+            is_revoke_job=self.command == "revoke",
         ) as workspace:
             match self.command:
                 case "apply" | "rotate":

@@ -11,7 +11,7 @@ from reconciler.core.text import sanitize
 from reconciler.model.flags import ApplyFlags
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
-from reconciler.pipelines import apply_job, jobs, signin
+from reconciler.pipelines import apply_job, check_job, jobs, signin
 from reconciler.pipelines.install import install_extras
 from reconciler.pipelines.job_report import JobReport, run_reporting_errors
 from reconciler.pipelines.repository import Repository, git_settings_for_token
@@ -52,6 +52,7 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
         repository=repository,
         get_id_token=signin.gitlab_id_token,
         uses_destinations=applies_changes,
+        is_revoke_job=job_name == "revoke",
     ) as workspace:
         if not applies_changes:
             return _run_job_without_apply(job_name, workspace)
@@ -69,7 +70,7 @@ def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
             return jobs.revoke(workspace, _require_leaked_key("KEYCTL_REVOKE"))
         case "check":
             unmanaged = _ci_variable("KEYCTL_UNMANAGED") or "warn"
-            return jobs.check(workspace, unmanaged)
+            return check_job.check(workspace, unmanaged)
         case "plan":
             return _plan_and_save(workspace)
         case "drift":

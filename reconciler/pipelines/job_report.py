@@ -18,10 +18,6 @@ class JobReport(NamedTuple):
     text: str  # In Markdown.
     diagnostics: Sequence[Diagnostic] = ()  # An error among them fails the job.
     plan: Plan | None = None
-    # False for a check that skipped some findings, because another run was under way.
-    is_conclusive: bool = True
-    # For a check: a text that stays the same for as long as the same things are wrong.
-    findings_identity: str = ""
     commit_message: str | None = None  # For the commit of what the run wrote.
     check_report: CheckReport | None = None  # Set by a check that ran to its end.
 

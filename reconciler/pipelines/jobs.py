@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from reconciler.core.errors import Diagnostic, KeyctlError, warning
+from reconciler.core.errors import Diagnostic
 from reconciler.core.masking import looks_like_secret, mask
 from reconciler.core.reporting import Reporter
 from reconciler.core.text import sanitize
@@ -12,7 +12,6 @@ from reconciler.manifest import read_manifest
 from reconciler.manifest.partial import read_manifest_despite_errors
 from reconciler.model.manifest import Manifest
 from reconciler.operations import reports
-from reconciler.operations.check import check_workspace
 from reconciler.operations.environments import Environment
 from reconciler.operations.plan import plan_workspace
 from reconciler.operations.revoke import revoke as revoke_key
@@ -97,36 +96,6 @@ def _error_for_left_out_key(hold: Hold, manifest: Manifest) -> Diagnostic:
     if key is None:
         return Diagnostic(message)
     return Diagnostic(message, key.location_of())
-
-
-def check(workspace: Workspace, unmanaged: str, check_secrets: bool = False) -> JobReport:
-    """Run `keyctl check`, and report each of its findings as an error or a warning.
-
-    On GitHub the report also keeps an issue up to date. The issue is edited only when
-    `findings_identity` changes, and is closed only by a check that is conclusive.
-    """
-    if unmanaged not in ("warn", "fail", "ignore"):
-        raise KeyctlError("`unmanaged` must be warn, fail or ignore.")
-    check_report = check_workspace(workspace, unmanaged, check_secrets)
-
-    diagnostics = []
-    findings_identity = ""
-    for finding in check_report.findings:
-        message = f"{finding.headline}. {finding.remedy}"
-        if finding.failing:
-            diagnostics.append(Diagnostic(message))
-        else:
-            diagnostics.append(warning(message))
-        findings_identity += f"{finding.subject} {finding.code} {finding.id}\n"
-
-    # A check skips ("defers") the findings that another run, still under way, may explain.
-    skipped_some_findings = check_report.deferred > 0
-    return JobReport(
-        text=markdown.check(check_report, sandbox=False),
-        diagnostics=diagnostics,
-        is_conclusive=not skipped_some_findings,
-        findings_identity=findings_identity,
-    )
 
 
 class _JobDialogue:

@@ -99,7 +99,7 @@ def find_missing_state(
     state: State,
     live: LiveOrganization,
     state_label: str,
-    how_to_restore: str = "Restore the state, or check `backend` and --state.",
+    how_to_restore: str,
 ) -> Contradiction | None:
     """Detect a lost state: there is no state, yet live keys have the manifest's names or IDs."""
     if state.organization_id:  # Every state that has been saved names its organization.

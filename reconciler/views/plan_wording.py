@@ -207,7 +207,10 @@ def _query_endpoint_notes(change: Change) -> Iterator[str]:
         if not endpoint.made_in_console:
             yield f"{bound_key} is bound to {endpoint}"
 
-    unbound_key = "the old key" if isinstance(change, NewKey) else "it"
+    unbound_key = "it"
+    if isinstance(change, NewKey):
+        # A create has no old key, but an interrupted run may have made a key for it.
+        unbound_key = "the old key" if change.before else "any earlier key"
     for endpoint in change.unbinds:
         if not endpoint.made_in_console:
             yield f"{unbound_key} is unbound from {endpoint}"

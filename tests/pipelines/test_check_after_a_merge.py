@@ -9,7 +9,8 @@ from tests.support.remote import git
 @pytest.fixture
 def waiting(project, remote, run):
     """A key that the pipeline has rotated, and whose file waits on a branch for its merge."""
-    key = {"rotation": {"every": "30d"}, "secret": Destinations(project).block("age", "a")}
+    secret = Destinations(project).block("age", "a")
+    key = {"rotation": {"every": "30d"}, "expireAfter": "60d", "secret": secret}
     project.write({"a": key}, backend="git:keys").apply()
     remote.propose("first")
     remote.merge("first")

@@ -3,7 +3,7 @@
 import pytest
 
 from reconciler.core.errors import Refused
-from reconciler.pipelines import install, jobs
+from reconciler.pipelines import gitlab, install, jobs
 from reconciler.pipelines.repository import Repository
 
 
@@ -55,3 +55,29 @@ def test_a_secret_is_taken_and_the_user_is_told_that_the_host_keeps_it(project, 
     assert not project.works(leaked)
     assert leaked["keySecret"] not in job.log + job.summary
     assert "delete this run" in job.summary
+
+
+@pytest.fixture
+def leaked(project, remote):
+    """A key's credential, after a broken manifest has reached the main branch."""
+    project.write({"etl": {}}, backend="git:keys").apply()
+    break_manifest(project)
+    remote.propose("typo")
+    remote.merge("typo")
+    return project.secret("etl")
+
+
+def test_a_broken_manifest_does_not_stop_the_action(project, leaked, run):
+    run("revoke", event="workflow_dispatch", revoke=leaked["keyId"])
+    assert not project.works(leaked)
+
+
+def test_a_broken_manifest_does_not_stop_the_gitlab_job(project, leaked, remote, in_job):
+    variables = {
+        "CI_COMMIT_BRANCH": "main",
+        "KEYCTL_FILE": "keys.yaml",
+        "KEYCTL_REVOKE": leaked["keySecret"],
+    }
+    log = in_job(remote.checkout(), gitlab.main, "revoke", variables, 0)
+    assert not project.works(leaked)
+    assert leaked["keySecret"] not in log

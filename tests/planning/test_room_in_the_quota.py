@@ -100,3 +100,12 @@ def test_a_rotation_that_has_its_new_key_goes_ahead(project, vault, handle):
 def test_the_place_of_a_key_that_will_be_kept_is_not_lent_to_a_replace(project, vault):
     interrupt_rotation_of("a", project, vault, {})
     assert "quota is 4" in project.refused(ALLOW, "--replace", "m")
+
+
+def test_a_rotation_that_is_held_for_another_reason_leaves_its_place_to_the_next(project):
+    command = {**EVERY, "secret": Destinations(project).block("command", "a")}
+    project.write({"a": command, "b": EVERY}).apply(ALLOW)
+    project.travel(days=31)
+    project.org.data["quota"] = len(project.org.keys) + 1
+    project.rotate(code=1)
+    assert project.names() == ["a", "b", "b"]

@@ -70,12 +70,15 @@ def check_names_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
 
 
 def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
-    """Map each name to the first key that has it and that stays unmanaged after this plan."""
+    """Map each name to the newest key that has it and that stays unmanaged after this plan.
+
+    If the state was lost during a rotation's overlap, the newest key is the one to import.
+    """
     imported_ids = plan.imported_key_ids
     ids_by_name: dict[str, str] = {}
     for key in plan.prior.unmanaged_keys:
         if key.id not in imported_ids:
-            ids_by_name.setdefault(key.settings.name, key.id)
+            ids_by_name[key.settings.name] = key.id  # The API lists the oldest key first.
     return ids_by_name
 
 
