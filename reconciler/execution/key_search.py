@@ -12,6 +12,7 @@ from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.prior import CreateMatch
 from reconciler.planning import create_matching
+from reconciler.remedies.advisor import Advisor
 
 LOOKS = (0.0, 1.0, 3.0)  # When to look at the list, in seconds after the answer was lost.
 
@@ -22,13 +23,16 @@ class KeySearch:
     Every time that it takes is a reading of `time.monotonic`.
     """
 
-    def __init__(self, cloud: Cloud, journal: Journal, excluded_key_ids: Collection[str]) -> None:
+    def __init__(
+        self, cloud: Cloud, journal: Journal, *, excluded_key_ids: Collection[str], advisor: Advisor
+    ) -> None:
         """Prepare to search for keys that were created by requests whose reply was lost.
 
         The search ignores `excluded_key_ids`, such as the keys that the manifest imports.
         """
         self._cloud = cloud
         self._journal = journal
+        self._advisor = advisor
         self._excluded_key_ids = set(excluded_key_ids)
 
         self._lock = threading.Lock()
@@ -83,7 +87,7 @@ class KeySearch:
             fresh_keys = {key.id: self._cloud.get_key(key.id) for key in _candidates(match)}
             deleted_key_ids = [key_id for key_id, key in fresh_keys.items() if key is None]
             if not deleted_key_ids:
-                return _require_certain_key(create, match, fresh_keys)
+                return _require_certain_key(match, fresh_keys, self._advisor)
 
             # `_find_match` skips excluded keys, so the next pass has fewer candidates.
             self._excluded_key_ids.update(deleted_key_ids)
@@ -108,7 +112,7 @@ def _candidates(match: CreateMatch) -> list[LiveKey]:
 
 
 def _require_certain_key(
-    create: UnfinishedCreate, match: CreateMatch, fresh_keys: Mapping[str, LiveKey | None]
+    match: CreateMatch, fresh_keys: Mapping[str, LiveKey | None], advisor: Advisor
 ) -> LiveKey:
     """Return the key that a create request made, or raise KeyctlError if there is any doubt.
 
@@ -121,8 +125,8 @@ def _require_certain_key(
 
     has_other_candidates = bool(match.uncertain_keys)
     if key is not None and not has_other_candidates:
-        reason_to_doubt = create_matching.reason_to_doubt_match(create, key)
+        reason_to_doubt = create_matching.reason_to_doubt_match(match.create, key)
         if not reason_to_doubt:
             return key
 
-    raise KeyctlError(create_matching.describe_uncertain_match(match._replace(key=key)))
+    raise KeyctlError(create_matching.describe_uncertain_match(match._replace(key=key), advisor))

@@ -16,6 +16,7 @@ from reconciler.model.destination import (
 )
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
+from reconciler.planning.new_credential import how_to_force_replacement
 from reconciler.planning.ownership import DeliveryHistory
 from reconciler.plans.plan import Plan
 
@@ -112,11 +113,12 @@ class DestinationChecker:
             # `--replace` deletes the old key at once, so keyctl must not be logged in with it.
             keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
             caveat = ", with another admin key" if keyctl_uses_this_key else ""
+            how_to_replace = how_to_force_replacement(change.handle, last_key, self._plan.advisor)
             raise KeyctlError(
                 f"{destination.label} no longer has the secret that keyctl delivered, so this run "
                 "may be looking in another place than the key's users. Check its environment, or "
                 "restore the secret. To deliver here anyway, and end the old key at once, "
-                f"{last_key.how_to_replace(change.handle)}{caveat}."
+                f"{how_to_replace}{caveat}."
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:

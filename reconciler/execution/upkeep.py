@@ -66,7 +66,9 @@ def check_idle_destinations(
         needs_check = handle not in checked_handles
         will_rotate_later = needs_check and _rotates_on_schedule(record)
         if will_rotate_later and _lacks_permission_to_run_command(record, permits):
-            problems.warnings.append(warning(f"{handle}: its next rotation needs --allow-command."))
+            how_to_allow = plan.advisor.how_to_allow_commands()
+            message = f"{handle}: its next rotation runs a command. For that, {how_to_allow}."
+            problems.warnings.append(warning(message))
 
         try:
             _renew_access(contexts, handle, record)

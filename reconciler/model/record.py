@@ -128,13 +128,6 @@ class KeyRecord(NamedTuple):
             return self
         return self._replace(settings=self.settings._replace(expire_at=None))
 
-    def how_to_replace(self, handle: str) -> str:
-        """Tell the user how to replace this key, as the end of a sentence."""
-        instructions = f"run `keyctl apply --replace {handle} --target {handle}`"
-        if self.prevent_destroy:
-            return f"apply `preventDestroy: false`, and {instructions}"
-        return instructions
-
     def delivered_location(self, destination: Destination) -> StoreLocation:
         """Return the region, account or namespace in which a destination got this key's secret.
 

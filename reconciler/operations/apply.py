@@ -60,6 +60,7 @@ def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
     _validate_request(request)
     secrets_dir = None if request.flags.secrets_dir is None else Path(request.flags.secrets_dir)
     contexts = workspace.environment.delivery_contexts(secrets_dir, request.flags.command_timeout)
+    workspace.recommend_secrets_dir(secrets_dir)
     workspace.require_credentials()  # Report missing credentials before the lock is taken.
 
     try:
@@ -88,6 +89,9 @@ def _validate_request(request: ApplyRequest) -> None:
 
 def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyRequest) -> None:
     """Add a hint about `--target` to the refusal of an apply that covered several keys."""
+    if workspace.advisor.is_in_pipeline:
+        return  # The pipelines' jobs have no such option.
+
     covers_every_key = not request.reviewed and not request.options.targets
     if covers_every_key and len(workspace.manifest.keys) > 1:
         hint = "Nothing was applied. To apply one key without the others, add --target HANDLE."

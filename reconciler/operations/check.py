@@ -1,20 +1,18 @@
 """`keyctl check`: gathers the facts from one listing of the keys, for the rules in reports/."""
 
 from datetime import datetime, timedelta
-from functools import partial
 from pathlib import Path
 
 from reconciler.cloud.client import Cloud
 from reconciler.model.state import State
 from reconciler.operations import lost_state, reports
 from reconciler.operations.plan import plan_live
-from reconciler.operations.revoke import how_to_get_new_credential
 from reconciler.operations.workspace import Workspace
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
 from reconciler.reports import check_rules
 from reconciler.reports.check import CheckReport, OtherRun, build_check_report
-from reconciler.reports.check_rules import CheckFacts, Remedies
+from reconciler.reports.check_rules import CheckFacts
 
 _LONGEST_WAIT_FOR_A_RUN = timedelta(minutes=15)
 
@@ -29,6 +27,7 @@ def check_workspace(
 
     `unmanaged_policy` is "warn", "fail" or "ignore", for live keys that keyctl does not manage.
     """
+    workspace.recommend_secrets_dir(secrets_dir)
     state = workspace.read_state()
     # Whatever a merge of the manifest would change now is drift, or an edit that was not applied.
     planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
@@ -84,18 +83,13 @@ def _gather_facts(
         unmanaged_keys=check_rules.unexplained_unmanaged_keys(plan),
         unmanaged_policy=unmanaged_policy,
     )
-    remedies = Remedies(
-        has_pipeline=bool(workspace.environment.pipeline),
-        command_line=workspace.command_line,
-        how_to_get_new_credential=partial(how_to_get_new_credential, workspace),
-    )
     return CheckFacts(
         manifest=workspace.manifest,
         plan=plan,
         status_rows=status_rows,
         drifts=drift_report.drifts,
         unmanaged_policy=unmanaged_policy,
-        remedies=remedies,
+        advisor=workspace.advisor,
     )
 
 

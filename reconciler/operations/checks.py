@@ -104,7 +104,9 @@ def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagn
     The plan makes no change for such a file, because the checkout may simply be behind.
     """
     handles_to_skip = _handles_losing_recorded_key(plan)
-    for handle, alarm in secret_checks.check_committed_files(plan.state_to_save, inputs.contexts):
+    for handle, alarm in secret_checks.check_committed_files(
+        plan.state_to_save, inputs.contexts, plan.advisor
+    ):
         if handle in handles_to_skip or not plan.options.covers(handle):
             continue
         key = inputs.manifest.keys.get(handle)

@@ -20,6 +20,7 @@ from reconciler.model.keys import LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.references import is_uuid
 from reconciler.model.state import State
+from reconciler.remedies.advisor import Advisor
 from reconciler.state import Store
 from reconciler.state.local import LocalStore
 from reconciler.system import files
@@ -62,6 +63,8 @@ class Environment:
     api_url: str | None
     reporter: Reporter
     pipeline: Pipeline | None = None
+    # Takes the fields of `Advisor`. A pipeline's job passes the advisor of its CI host.
+    make_advisor: Callable[..., Advisor] = Advisor
 
     def __post_init__(self) -> None:
         """If the state is on a Git branch, make the manifest's `backend` say so.
@@ -115,6 +118,23 @@ class Environment:
         # there, so raise if the folder of the state's lock leads out of the manifest's folder.
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
+
+    def advisor(self) -> Advisor:
+        """Return the advisor that words remedies for the place where this run takes place."""
+        options = []
+        if self.file != Path("keys.yaml"):
+            options += ["-f", str(self.file)]
+        options += self._options_for_state_and_api()
+        return self.make_advisor(manifest=self.manifest, workspace_options=tuple(options))
+
+    def _options_for_state_and_api(self) -> list[str]:
+        """Return the options with which another command reaches this run's state and API."""
+        options = []
+        if self.state:
+            options += ["--state", self.state]
+        if self.api_url:
+            options += ["--api-url", self.api_url]
+        return options
 
     def committed_state_file(self) -> str | None:
         """Return the state's file, if the state is a file that belongs in Git."""
@@ -183,6 +203,9 @@ class SandboxEnvironment(Environment):
     def store(self, now: Callable[[], datetime]) -> Store:
         files.make_private_folder(self.folder)
         return super().store(now)
+
+    def _options_for_state_and_api(self) -> list[str]:
+        return ["--sandbox"]
 
     def committed_state_file(self) -> None:
         return None

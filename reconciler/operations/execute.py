@@ -145,7 +145,9 @@ def _make_run(
         cloud=cloud,
         journal=journal,
         contexts=contexts,
-        key_search=KeySearch(cloud, journal, excluded_key_ids=plan.imported_key_ids),
+        key_search=KeySearch(
+            cloud, journal, excluded_key_ids=plan.imported_key_ids, advisor=plan.advisor
+        ),
         changes=plan.changes,
         live=plan.live,
         reporter=workspace.reporter,
@@ -252,9 +254,10 @@ def _rescue_unsaved_state(workspace: Workspace, journal: Journal) -> str:
     rerun_advice = "apply again, which recovers from the last state that was saved"
     if path is None:
         return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun_advice}."
+    push_command = workspace.advisor.command("state", "push", str(path))
     return (
         f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
-        f"with `keyctl state push {path}`, or else {rerun_advice}."
+        f"with {push_command}, or else {rerun_advice}."
     )
 
 

@@ -1,6 +1,5 @@
 """Keeps a run from starting a new state in place of a lost one, and says how to restore that."""
 
-import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -136,7 +135,7 @@ def _how_to_restore(workspace: Workspace) -> str:
     if environment.backend:
         return (
             "Check `backend` and --state. To restore the state, download its last version from "
-            f"the bucket's history as restored.json, and run `{_push_command(workspace)}`."
+            f"the bucket's history as restored.json, and run {_push_command(workspace)}."
         )
     return "Restore the state file from Git or a backup, or check `backend` and --state."
 
@@ -158,18 +157,15 @@ def _how_to_restore_branch(workspace: Workspace) -> str:
     if earlier is None:
         return (
             f"The branch {name} has no {_STATE_FILE}. To restore it, save your latest copy as "
-            f"restored.json, and run `{_push_command(workspace)}`."
+            f"restored.json, and run {_push_command(workspace)}."
         )
     return (
         f"{_STATE_FILE} was removed from the branch {name}. To restore it, run "
         f"`git fetch origin {name}`, `git show {earlier.commit}:{_STATE_FILE} > restored.json` "
-        f"and `{_push_command(workspace)}`."
+        f"and {_push_command(workspace)}."
     )
 
 
 def _push_command(workspace: Workspace) -> str:
     """Return the command that stores restored.json in the place where this run keeps its state."""
-    arguments = "state push restored.json"
-    if workspace.environment.state:
-        arguments += f" --state {shlex.quote(workspace.environment.state)}"
-    return workspace.command_line(arguments)
+    return workspace.advisor.command("state", "push", "restored.json")

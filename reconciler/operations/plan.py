@@ -75,7 +75,9 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
             manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
         )
 
-    draft = planner.draft_plan(manifest=manifest, state=state, live=live, options=options)
+    draft = planner.draft_plan(
+        manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor
+    )
 
     live, key_quota = reads.read_for_completion(draft)
     draft_with_room = room.with_room_for_revocations(replace(draft, live=live), manifest, key_quota)
@@ -100,7 +102,13 @@ def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> P
         # plan, so assume that the job uses the same key as the last apply did.
         live = live._replace(running_key_ids=plan_reads.last_applying_key_ids(state))
 
-    plan = planner.make_plan(workspace.manifest, state, live, options)
+    plan = planner.make_plan(
+        manifest=workspace.manifest,
+        state=state,
+        live=live,
+        options=options,
+        advisor=workspace.advisor,
+    )
     return run_checks(plan, _check_inputs(workspace), When.PLANNED_OFFLINE)
 
 

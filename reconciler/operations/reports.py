@@ -70,11 +70,16 @@ def read_status_rows(
     `check_secrets`. Both are compared with `state`, which records what keyctl delivered. The rows
     show the keys of `prior`, which is that state refreshed from the API.
     """
+    workspace.recommend_secrets_dir(secrets_dir)
     contexts = workspace.environment.delivery_contexts(secrets_dir)
     alarms_with_handles = _check_secret_files(workspace, state, contexts)
     if check_secrets:
         alarms_with_handles += secret_checks.check_stored_secrets(
-            state=state, live=live, contexts=contexts, reporter=workspace.reporter
+            state=state,
+            live=live,
+            contexts=contexts,
+            reporter=workspace.reporter,
+            advisor=workspace.advisor,
         )
 
     alarms_by_handle = defaultdict(list)
@@ -82,7 +87,11 @@ def read_status_rows(
         alarms_by_handle[handle].append(alarm)
 
     facts = StatusFacts(
-        manifest=workspace.manifest, prior=prior, live=live, destination_alarms=alarms_by_handle
+        manifest=workspace.manifest,
+        prior=prior,
+        live=live,
+        destination_alarms=alarms_by_handle,
+        advisor=workspace.advisor,
     )
     return build_status_rows(facts)
 
@@ -95,7 +104,7 @@ def _check_secret_files(
     If the main branch has the right file and this checkout merely has not pulled it, the key's
     users are not affected. That gets a warning in place of an alarm.
     """
-    alarms = list(secret_checks.check_committed_files(state, contexts))
+    alarms = list(secret_checks.check_committed_files(state, contexts, workspace.advisor))
     current_keys = state.current_keys()
     records = {alarm.handle: current_keys[alarm.handle] for alarm in alarms}
 
@@ -180,6 +189,7 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
         live=live,
         limits=limits,
         unmanaged_key_ids=unmanaged_key_ids,
+        advisor=workspace.advisor,
     )
 
 

@@ -14,14 +14,14 @@ from reconciler.core.text import pluralize, quote, quote_all, sanitize
 from reconciler.manifest.partial import PartialManifest
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Keyring
-from reconciler.model.manifest import DesiredKey, Manifest
-from reconciler.model.record import CutOff, KeyRecord
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import CutOff
 from reconciler.operations import organization
 from reconciler.operations.keys_made import describe_keys_made_with
+from reconciler.operations.revoke_advice import describe_next_step
 from reconciler.operations.revoke_target import Target, find_target, refuse_unusable_target
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import contradictions
-from reconciler.planning.checks import policy
 
 
 class Dialogue(Protocol):
@@ -69,7 +69,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
         dialogue.report(line)
     for line in describe_keys_made_with(target, cloud, workspace.manifest):
         dialogue.report(line)
-    return _describe_next_step(target, workspace)
+    return describe_next_step(target, workspace)
 
 
 def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
@@ -209,69 +209,3 @@ def _describe_owner(handle: str, manifest: Manifest) -> str:
     if isinstance(manifest, PartialManifest):
         return "unknown, since the manifest has errors"
     return "none is declared"
-
-
-def _describe_next_step(target: Target, workspace: Workspace) -> str:
-    """Say what the user should do now that the target's keys are disabled."""
-    record = target.record
-    if target.is_old_key and record and record.pending_merge:
-        # The new key's secret file is not on the main branch yet, so applications were still using
-        # the old key. `pending_merge` names the pull request or the commit that has the file.
-        return f"merge {sanitize(record.pending_merge)}. Its users have no other key."
-
-    if target.is_old_key or record is None:
-        # Only keys that were replaced already have been disabled, so no new key is needed.
-        return "nothing. `keyctl rotate` deletes it in time."
-
-    if isinstance(workspace.manifest, PartialManifest):
-        # No apply runs until the errors are fixed, and the right step depends on the key's block.
-        return (
-            "fix the manifest, since keyctl makes no new credential without a valid one. Then "
-            f"revoke {target.handle} again, which says how to get one."
-        )
-
-    handle = workspace.manifest.declared_handle(target.handle)
-    return how_to_get_new_credential(workspace, handle, record, target.live)
-
-
-def how_to_get_new_credential(
-    workspace: Workspace, handle: str, record: KeyRecord, live: LiveOrganization
-) -> str:
-    """Tell the user how to replace a key that was disabled, or else why keyctl will not do so."""
-    manifest = workspace.manifest
-    key = manifest.keys.get(handle)
-    if handle in manifest.forget:  # The manifest is handing the key over to someone else.
-        return "tell the team that takes it over, since `forget` lists it."
-    if key is None:  # The key was removed from the manifest, so it needs no replacement.
-        return "apply the manifest, which deletes the key."
-
-    if any(policy.find_breaches(manifest.policy, [key], live.now)):
-        # keyctl makes no key that breaks the policy. A new `trigger` value starts a rotation.
-        return f"in one pull request, make {handle} meet `policy`, and change `rotation.trigger`."
-    if key.hash_data:  # The key's owner makes the secret, and keyctl sees only its hash.
-        return "have its owner commit new `hashData`, from `keyctl hash --generate`."
-    return _how_to_replace_key(workspace, key, record)
-
-
-def _how_to_replace_key(workspace: Workspace, key: DesiredKey, record: KeyRecord) -> str:
-    """Tell the user how to have keyctl create a new key, and deliver its secret to the key's users.
-
-    The quickest way is `--replace`. Where that would not work, the user edits the manifest's
-    `rotation.trigger`, since any new value starts a rotation.
-    """
-    handle = key.handle
-    in_pipeline = workspace.environment.pipeline is not None
-
-    # With no `secret` destination, a secret goes to a local folder. That folder vanishes with a CI
-    # runner, and the users of an imported key have never looked there.
-    has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    if has_only_local_folder and (in_pipeline or record.awaits_first_delivery):
-        return f"in one pull request, give {handle} a `secret` and a new `rotation.trigger`."
-
-    # `preventDestroy` forbids `--replace`, but allows a rotation.
-    if key.prevent_destroy or record.prevent_destroy:
-        return f"give {handle} a new `rotation.trigger` in a pull request."
-    if in_pipeline:
-        return f"start the pipeline's replace for {handle}, which gives it a new credential."
-    command = workspace.command_line(f"apply --replace {handle} --target {handle}")
-    return f"for a new credential, run `{command}`."

@@ -18,6 +18,8 @@ from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
+from reconciler.planning.new_credential import how_to_force_replacement
+from reconciler.remedies.advisor import Advisor
 from reconciler.reports.alarms import Alarm
 from reconciler.reports.codes import Code
 
@@ -36,15 +38,22 @@ class _Delivery(NamedTuple):
     record: KeyRecord
     destination: Destination
     context: DeliveryContext
+    advisor: Advisor
+
+    @property
+    def how_to_replace(self) -> str:
+        return how_to_force_replacement(self.handle, self.record, self.advisor)
 
 
-def check_committed_files(state: State, contexts: DeliveryContexts) -> Iterator[HandleAlarm]:
+def check_committed_files(
+    state: State, contexts: DeliveryContexts, advisor: Advisor
+) -> Iterator[HandleAlarm]:
     """Yield an alarm for each encrypted secret file that is not the file which keyctl wrote.
 
     The state keeps a marker of each write, by which the file is recognized. This reads the checkout
     and nothing else.
     """
-    for delivery in _finished_deliveries(state, contexts):
+    for delivery in _finished_deliveries(state, contexts, advisor):
         receipt = delivery.record.receipt  # What the state knows of the key's delivery.
         if receipt is None or receipt.imported:
             continue  # keyctl wrote no file for this key, as it never had an imported key's secret.
@@ -88,20 +97,25 @@ def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> A
 
 
 def _how_to_restore_file(delivery: _Delivery) -> str:
-    how_to_replace = delivery.record.how_to_replace(delivery.handle)
+    how_to_replace = delivery.how_to_replace
     return (
         f"Pull, or commit the file from the machine that applied. If it is lost, {how_to_replace}."
     )
 
 
 def check_stored_secrets(
-    *, state: State, live: LiveOrganization, contexts: DeliveryContexts, reporter: Reporter
+    *,
+    state: State,
+    live: LiveOrganization,
+    contexts: DeliveryContexts,
+    reporter: Reporter,
+    advisor: Advisor,
 ) -> Iterator[HandleAlarm]:
     """Read each destination back, and yield an alarm for each that lacks its current key.
 
     A destination that cannot be read gets a note in place of an alarm.
     """
-    for delivery in _finished_deliveries(state, contexts):
+    for delivery in _finished_deliveries(state, contexts, advisor):
         alarm = _check_stored_secret(delivery, live, reporter)
         if alarm:
             yield HandleAlarm(delivery.handle, alarm)
@@ -147,7 +161,7 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     description = sanitize(destination.describe(delivery.context))
     message = f"{description} does not hold its key {record.id}"
 
-    how_to_replace = record.how_to_replace(delivery.handle)
+    how_to_replace = delivery.how_to_replace
     # A readable store, such as AWS Secrets Manager or Vault, has regions or namespaces. If neither
     # the state nor the manifest names one, this run may have looked in the wrong one, so also
     # advise the user to add that setting to the destination.
@@ -159,7 +173,9 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     return Alarm(Code.SECRET_DIFFERS, message, remedy)
 
 
-def _finished_deliveries(state: State, contexts: DeliveryContexts) -> Iterator[_Delivery]:
+def _finished_deliveries(
+    state: State, contexts: DeliveryContexts, advisor: Advisor
+) -> Iterator[_Delivery]:
     """Yield each place where the secret of a current key should be stored by now.
 
     A key whose delivery is unfinished is skipped. Its destinations may hold either the old secret
@@ -170,7 +186,13 @@ def _finished_deliveries(state: State, contexts: DeliveryContexts) -> Iterator[_
             continue
         for destination in contexts.effective_destinations(record.destinations):
             context = contexts.for_handle(handle)
-            yield _Delivery(handle=handle, record=record, destination=destination, context=context)
+            yield _Delivery(
+                handle=handle,
+                record=record,
+                destination=destination,
+                context=context,
+                advisor=advisor,
+            )
 
 
 def _has_unfinished_delivery(keyring: Keyring, current_key: KeyRecord) -> bool:

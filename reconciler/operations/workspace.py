@@ -1,16 +1,16 @@
 """A manifest together with its state and its connection to the API."""
 
-import shlex
 import threading
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from reconciler.cloud.connection import Connection
 from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import sanitize
 from reconciler.model.state import State
 from reconciler.operations.environments import Environment
 from reconciler.state import Store, document
@@ -29,6 +29,7 @@ class Workspace:
         self.file = environment.file
         self.manifest = environment.manifest
         self.reporter = environment.reporter
+        self.advisor = environment.advisor()
         self.stop = threading.Event()  # Once this is set, no new request is sent.
         self._resources = ExitStack()
 
@@ -128,9 +129,10 @@ class Workspace:
         has_state_flag = bool(environment.state)  # `--state` overrides the manifest's `backend`.
         uses_manifest_backend = bool(self.manifest.backend) and not has_state_flag
         if uses_manifest_backend and environment.local_state.exists():
+            push_command = self.advisor.command("state", "push", str(environment.local_state))
             raise KeyctlError(
                 f"{self.store.label} is empty, but there is a local state. To move it there, "
-                f"run: keyctl state push {environment.local_state} -f {self.file}"
+                f"run {push_command}."
             )
 
     def require_same_organization(self, state: State, state_label: str) -> State:
@@ -149,8 +151,7 @@ class Workspace:
         if state.organization_id is None:
             self.reporter.note(f"warning: there is no state at {self.store.label}.")
 
-    def command_line(self, arguments: str) -> str:
-        """Return a keyctl command for this manifest, to recommend in a message."""
-        if str(self.file) == "keys.yaml":
-            return f"keyctl {arguments}"
-        return f"keyctl {arguments} -f {sanitize(shlex.quote(str(self.file)))}"
+    def recommend_secrets_dir(self, secrets_dir: str | Path | None) -> None:
+        """Make the commands that this run recommends repeat the run's own `--secrets-dir`."""
+        folder = None if secrets_dir is None else str(secrets_dir)
+        self.advisor = replace(self.advisor, secrets_dir=folder)

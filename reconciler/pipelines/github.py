@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.masking import Secret, mask
@@ -17,9 +17,11 @@ from reconciler.pipelines.github_runner import boolean_input, text_input
 from reconciler.pipelines.install import install_extras
 from reconciler.pipelines.job_report import JOB_FAILED_TITLE, JobReport, run_reporting_errors
 from reconciler.pipelines.repository import Repository, git_settings_for_token
+from reconciler.pipelines.workflow_files import find_workflow
 from reconciler.plans import approvals
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
+from reconciler.remedies.github import GitHubAdvisor
 from reconciler.system.github import GitHub
 from reconciler.views import markdown_page
 from reconciler.views.annotations import annotation
@@ -141,10 +143,12 @@ class Action:
 
     def _run_command(self) -> JobReport:
         """Open the manifest's workspace, and run the job that the `command` input names."""
+        workflow_for_command = cache(partial(find_workflow, self.manifest_path))
         with jobs.open_workspace(
             manifest_path=self.manifest_path,
             repository=self.repository,
             get_id_token=signin.github_id_token,
+            make_advisor=partial(GitHubAdvisor, find_workflow=workflow_for_command),
             uses_destinations=self.contacts_secret_stores,
             is_revoke_job=self.command == "revoke",
         ) as workspace:

@@ -3,12 +3,14 @@
 import os
 import re
 import sys
+from functools import partial
 from pathlib import Path
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import Secret, mask
 from reconciler.core.text import sanitize
 from reconciler.model.flags import ApplyFlags
+from reconciler.model.pipeline_names import PipelineNames
 from reconciler.operations.apply import ApplyRequest
 from reconciler.operations.workspace import Workspace
 from reconciler.pipelines import apply_job, check_job, jobs, signin
@@ -17,6 +19,7 @@ from reconciler.pipelines.job_report import JobReport, run_reporting_errors
 from reconciler.pipelines.repository import Repository, git_settings_for_token
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.saved import PlanSource, read_plan, write_plan
+from reconciler.remedies.gitlab import GitLabAdvisor
 from reconciler.views.json import plan_json
 
 _SAVED_PLAN_FILE = Path("keyctl-plan.json")
@@ -47,10 +50,17 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
     applies_changes = job_name in ("apply", "rotate", "replace")
     install_extras(manifest_path, applies_changes)
 
+    make_advisor = partial(
+        GitLabAdvisor,
+        names=PipelineNames(manifest_path),
+        branch=repository.branch,
+        allows_commands=_allows_commands(),
+    )
     with jobs.open_workspace(
         manifest_path=manifest_path,
         repository=repository,
         get_id_token=signin.gitlab_id_token,
+        make_advisor=make_advisor,
         uses_destinations=applies_changes,
         is_revoke_job=job_name == "revoke",
     ) as workspace:
@@ -103,7 +113,7 @@ def _build_apply_request(job_name: str) -> ApplyRequest:
     """Decide what a job applies: the due rotations, the saved plan, or one key's replacement."""
     flags = ApplyFlags(
         allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
-        allow_command=_ci_variable("KEYCTL_ALLOW_COMMAND") == "true",
+        allow_command=_allows_commands(),
     )
     if job_name == "rotate":
         return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
@@ -165,6 +175,10 @@ def _merged_request_url() -> str:
     if not merge_line:
         return ""
     return f"{_ci_variable('CI_PROJECT_URL')}/-/merge_requests/{merge_line['number']}"
+
+
+def _allows_commands() -> bool:
+    return _ci_variable("KEYCTL_ALLOW_COMMAND") == "true"
 
 
 def _runs_on_branch() -> bool:

@@ -1,6 +1,6 @@
 """The jobs that GitHub and GitLab share, apart from the apply, which is in `apply_job`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from reconciler.pipelines.job_report import JobReport
 from reconciler.pipelines.repository import Repository
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.plan import Hold
+from reconciler.remedies.advisor import Advisor
 from reconciler.views import diff, markdown, markdown_page
 
 
@@ -41,6 +42,7 @@ def open_workspace(
     manifest_path: str,
     repository: Repository,
     get_id_token: signin.GetIdToken,
+    make_advisor: Callable[..., Advisor],
     uses_destinations: bool,
     is_revoke_job: bool = False,
 ) -> Iterator[Workspace]:
@@ -61,6 +63,7 @@ def open_workspace(
         api_url=None,
         reporter=_JobLogReporter(),
         pipeline=repository,
+        make_advisor=make_advisor,
     )
 
     extras = required_extras(environment.manifest, uses_destinations)

@@ -14,6 +14,8 @@ from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.planning import cut_offs
+from reconciler.remedies.actions import ReplaceKey
+from reconciler.remedies.advisor import Advisor
 
 
 class PendingMoves(NamedTuple):
@@ -128,12 +130,14 @@ def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> Desi
 
 
 def plan_import(
+    *,
     key: DesiredKey,
     declared_record: KeyRecord,
     current: KeyRecord | None,
     handles_by_key_id: Mapping[str, str],
     live: LiveOrganization,
     state_is_outdated: bool,
+    advisor: Advisor,
 ) -> PlannedImport:
     """Plan the import that a key's `importId` asks for, unless it is done or not allowed.
 
@@ -166,16 +170,21 @@ def plan_import(
 
     if live.is_offline:
         # An offline plan does not call the API, so nothing is known of the live key.
-        change = Import(key.handle, before=None, after=declared_record._replace(id=key.import_id))
-        return PlannedImport(change, [])
+        record = declared_record._replace(id=key.import_id)
+        return PlannedImport(Import(key.handle, before=None, after=record), [])
 
-    return _import_if_key_fits(
+    change, diagnostics = _import_if_key_fits(
         key=key,
         live_key=live.keys.get(key.import_id),
         declared_record=declared_record,
         current=current,
         live=live,
     )
+    if change:
+        diagnostics += _warn_if_deleted_key_stays_delivered(
+            key, current, live=live, advisor=advisor
+        )
+    return PlannedImport(change, diagnostics)
 
 
 def _import_if_key_fits(
@@ -208,7 +217,7 @@ def _import_if_key_fits(
         predecessor=current,
         now=live.now,
     )
-    return PlannedImport(change, _warn_if_deleted_key_stays_delivered(key, current, live))
+    return PlannedImport(change, [])
 
 
 def _contradicts_hash_data(live_key: LiveKey, declared_record: KeyRecord) -> bool:
@@ -261,7 +270,7 @@ def _record_after_import(
 
 
 def _warn_if_deleted_key_stays_delivered(
-    key: DesiredKey, predecessor: KeyRecord | None, live: LiveOrganization
+    key: DesiredKey, predecessor: KeyRecord | None, *, live: LiveOrganization, advisor: Advisor
 ) -> list[Diagnostic]:
     """Warn if an import leaves the credential of a deleted key in the handle's destinations."""
     if predecessor is None or predecessor.id in live.keys:
@@ -272,7 +281,8 @@ def _warn_if_deleted_key_stays_delivered(
     labels = " and ".join(destination.label for destination in predecessor.destinations)
     problem = (
         f"takes the place of the deleted key {predecessor.id}, whose dead credential is "
-        f"still in {sanitize(labels)}. To deliver a working one, use --replace {key.handle}."
+        f"still in {sanitize(labels)}. To deliver a working one, "
+        f"{advisor.how_to(ReplaceKey(key.handle))}."
     )
     return [_import_warning(key, problem)]
 

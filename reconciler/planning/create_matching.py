@@ -9,6 +9,7 @@ from reconciler.model.lifecycle import Stage, UnfinishedCreate
 from reconciler.model.prior import CreateMatch
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
+from reconciler.remedies.advisor import Advisor
 
 CLOCK_ERROR = timedelta(seconds=3)
 LONGEST_CREATE = timedelta(minutes=10)  # This includes waiting for the rate limit.
@@ -193,7 +194,7 @@ def reason_to_doubt_match(create: UnfinishedCreate, key: LiveKey) -> str | None:
     return None
 
 
-def describe_uncertain_match(match: CreateMatch) -> str:
+def describe_uncertain_match(match: CreateMatch, advisor: Advisor) -> str:
     """Write the message that asks the user to find out which key an interrupted create made."""
     create = match.create
     possible_keys = [*match.uncertain_keys, *match.renamed_candidates]
@@ -205,11 +206,12 @@ def describe_uncertain_match(match: CreateMatch) -> str:
         objection = reason_to_doubt_match(create, key) or "it is not the only match"
         descriptions.append(f"{key.id} ({objection})")
 
+    forget_command = advisor.command("state", "rm", "--pending", create.handle)
     return (
         f"{create.handle}: keyctl is not sure whether its interrupted create of "
         f"{quote(create.record.settings.name)} made this key: {'; '.join(descriptions)}. "
         "Check it in the console's activity log. If keyctl made it, delete it there. If someone "
-        f"else did, import or rename it, and run `keyctl state rm --pending {create.handle}`."
+        f"else did, import or rename it, and run {forget_command}."
     )
 
 

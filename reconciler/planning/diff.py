@@ -110,12 +110,13 @@ def _plan_move_or_import(
     # If a key unknown to the state has replaced the recorded key, an import may take its place.
     recorded_key_was_replaced = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
-        key,
-        wanted,
-        keyring.current,
-        inputs.handles_by_key_id,
-        inputs.live,
-        recorded_key_was_replaced,
+        key=key,
+        declared_record=wanted,
+        current=keyring.current,
+        handles_by_key_id=inputs.handles_by_key_id,
+        live=inputs.live,
+        state_is_outdated=recorded_key_was_replaced,
+        advisor=inputs.advisor,
     )
 
 

@@ -9,6 +9,7 @@ from reconciler.model.prior import PriorState
 from reconciler.planning.roles import RoleResolver
 from reconciler.planning.trust import StateTrust
 from reconciler.plans.options import PlanOptions
+from reconciler.remedies.advisor import Advisor
 
 
 class PlanInputs(NamedTuple):
@@ -19,6 +20,7 @@ class PlanInputs(NamedTuple):
     prior: PriorState
     live: LiveOrganization
     options: PlanOptions
+    advisor: Advisor  # Words the remedies in messages.
     trust: StateTrust
     roles: RoleResolver
     handles_by_key_id: Mapping[str, str]  # For every key in the prior state.

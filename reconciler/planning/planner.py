@@ -27,18 +27,29 @@ from reconciler.planning.selection import HandleWork
 from reconciler.planning.trust import trust_in_state
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.plan import Plan
+from reconciler.remedies.advisor import Advisor
 
 
 def make_plan(
-    manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
+    *,
+    manifest: Manifest,
+    state: State,
+    live: LiveOrganization,
+    options: PlanOptions,
+    advisor: Advisor,
 ) -> Plan:
     """Draft and complete a plan in one go, when there is nothing more to read from the API."""
-    draft = draft_plan(manifest=manifest, state=state, live=live, options=options)
+    draft = draft_plan(manifest=manifest, state=state, live=live, options=options, advisor=advisor)
     return complete_plan(draft, live)
 
 
 def draft_plan(
-    *, manifest: Manifest, state: State, live: LiveOrganization, options: PlanOptions
+    *,
+    manifest: Manifest,
+    state: State,
+    live: LiveOrganization,
+    options: PlanOptions,
+    advisor: Advisor,
 ) -> Plan:
     """Work out which changes this run makes.
 
@@ -49,6 +60,7 @@ def draft_plan(
 
     `live` must include the endpoints of the services that the manifest names. It has to say which
     key keyctl authenticates with only if an old key is kept until keyctl uses its replacement.
+    `advisor` words the remedies in the plan's messages, and has no say in its changes.
     """
     keys_in_run = options.covered_keys(manifest)
     # Renaming a handle with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
@@ -57,7 +69,9 @@ def draft_plan(
     prior, state_to_save = build_prior_state(
         manifest, state, live, moves=moves, replacing=options.replace
     )
-    inputs = _gather_inputs(manifest=manifest, prior=prior, live=live, options=options)
+    inputs = _gather_inputs(
+        manifest=manifest, prior=prior, live=live, options=options, advisor=advisor
+    )
 
     diagnostics = [*manifest.warnings, *move_diagnostics]
     diagnostics += policy.warn_about_fixed_expiry(keys_in_run.values(), live.now)
@@ -76,7 +90,12 @@ def draft_plan(
 
 
 def _gather_inputs(
-    *, manifest: Manifest, prior: PriorState, live: LiveOrganization, options: PlanOptions
+    *,
+    manifest: Manifest,
+    prior: PriorState,
+    live: LiveOrganization,
+    options: PlanOptions,
+    advisor: Advisor,
 ) -> PlanInputs:
     trust = trust_in_state(manifest, prior, live)
     declared_keys = options.declared_keys(manifest)
@@ -86,6 +105,7 @@ def _gather_inputs(
         prior=prior,
         live=live,
         options=options,
+        advisor=advisor,
         trust=trust,
         roles=RoleResolver(live),
         handles_by_key_id=prior.state.handles_by_key_id(),
@@ -132,7 +152,7 @@ def _assemble_plan(
         handle_work.handle for handle_work in work if handle_work.recovers_creates
     }
     recoveries, recovery_diagnostics = recovery.plan_recoveries(
-        inputs.prior, inputs.live, new_keys, handles_to_recover
+        inputs, new_keys, handles_to_recover
     )
     diagnostics += recovery_diagnostics
 
@@ -143,6 +163,7 @@ def _assemble_plan(
         diagnostics=tuple(diagnostics),
         planning_errors=planning_errors,
         options=inputs.options,
+        advisor=inputs.advisor,
         live=inputs.live,
         stored_state=stored_state,
         prior=inputs.prior,

@@ -11,10 +11,12 @@ from reconciler.model.changes import NewKey
 from reconciler.model.destination import Category
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Stage, UnfinishedCreate
-from reconciler.model.prior import CreateMatch, PriorState
+from reconciler.model.prior import CreateMatch
 from reconciler.model.record import Schedule
 from reconciler.planning import create_matching, rotation
+from reconciler.planning.inputs import PlanInputs
 from reconciler.plans.plan import Recovery
+from reconciler.remedies.advisor import Advisor
 
 
 class PlannedRecoveries(NamedTuple):
@@ -23,24 +25,24 @@ class PlannedRecoveries(NamedTuple):
 
 
 def plan_recoveries(
-    prior: PriorState, live: LiveOrganization, new_keys: Sequence[NewKey], handles: Collection[str]
+    inputs: PlanInputs, new_keys: Sequence[NewKey], handles: Collection[str]
 ) -> PlannedRecoveries:
     """Plan whether to keep or delete the keys that interrupted create requests left behind.
 
-    `prior.create_matches` pairs each such request with the live key that it made, if any. Only the
+    The prior state pairs each such request with the live key that it made, if any. Only the
     requests for `handles`, the manifest entries that this run covers, are planned.
     """
     new_keys_by_handle = {change.handle: change for change in new_keys}
     recoveries = []
     diagnostics = []
-    for match in prior.create_matches:
+    for match in inputs.prior.create_matches:
         handle = match.create.handle
         if handle not in handles:
             continue
 
-        diagnostics += _report_doubtful_keys(match)
+        diagnostics += _report_doubtful_keys(match, inputs.advisor)
         if _needs_recovery(match):
-            recoveries.append(_plan_recovery(match, new_keys_by_handle.get(handle), live))
+            recoveries.append(_plan_recovery(match, new_keys_by_handle.get(handle), inputs.live))
 
     recoveries.sort(key=_recovery_order)
     return PlannedRecoveries(recoveries, diagnostics)
@@ -68,7 +70,7 @@ def _needs_recovery(match: CreateMatch) -> bool:
     return match.key is not None and not match.uncertain_keys
 
 
-def _report_doubtful_keys(match: CreateMatch) -> list[Diagnostic]:
+def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnostic]:
     """Report the keys that an interrupted create request may or may not have made.
 
     A doubtful key that fits the request by name or suffix is an error, because an apply must know
@@ -78,7 +80,7 @@ def _report_doubtful_keys(match: CreateMatch) -> list[Diagnostic]:
     if not match.uncertain_keys and not match.renamed_candidates:
         return []
 
-    message = create_matching.describe_uncertain_match(match)
+    message = create_matching.describe_uncertain_match(match, advisor)
     was_given_up = match.create.stage is Stage.UNANSWERED
     if match.uncertain_keys and not was_given_up:
         return [Diagnostic(message).for_handles(match.create.handle)]

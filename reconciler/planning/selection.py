@@ -18,6 +18,7 @@ from reconciler.planning.checks import policy
 from reconciler.planning.diff import HandleDiff, pending_revocations
 from reconciler.planning.inputs import PlanInputs
 from reconciler.plans.plan import Hold
+from reconciler.remedies.actions import ApplyKey, ReviewKey
 
 
 class HandleWork(NamedTuple):
@@ -40,10 +41,10 @@ def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
     has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
     repeats_reviewed_plan = inputs.options.reviewed_handles is not None
     if has_unfinished_replace and not repeats_reviewed_plan:
-        target = inputs.manifest.declared_handle(handle)
+        how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
         message = (
             f"{handle}: its --replace did not finish, and is left out. To finish it, "
-            f"run `keyctl apply --target {target}`."
+            f"{how_to_finish}."
         )
         diagnostics.append(warning(message))
     return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
@@ -278,5 +279,4 @@ def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
 
 def _hold_for_apply(handle: str, action: Action, reason: str, *, inputs: PlanInputs) -> Hold:
     """Build the notice that `rotate` left some work out, and that the user should apply it."""
-    target = inputs.manifest.declared_handle(handle)
-    return Hold(handle, action, f"{reason} Review `keyctl plan --target {target}`, and apply it.")
+    return Hold(handle, action, f"{reason} {inputs.advisor.sentence(ReviewKey(handle))}")

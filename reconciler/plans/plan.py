@@ -17,6 +17,7 @@ from reconciler.plans.digest import plan_digest
 from reconciler.plans.links import Link, changes_that_can_wait, links_by_other_handle
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.steps import key_digest, steps_to_review
+from reconciler.remedies.advisor import Advisor
 
 
 class Recovery(NamedTuple):
@@ -57,6 +58,7 @@ class Plan:
     diagnostics: tuple[Diagnostic, ...]  # An error among them forbids applying the plan.
 
     options: PlanOptions = field(repr=False)
+    advisor: Advisor = field(repr=False, compare=False)  # Words the remedies in messages.
     live: LiveOrganization = field(repr=False)
     stored_state: State = field(repr=False)
     prior: PriorState = field(repr=False)
@@ -259,6 +261,13 @@ class Plan:
             if steps:
                 steps_by_handle[handle] = steps
         return steps_by_handle
+
+    def digest_of(self, handle: str) -> str | None:
+        """Return the digest that approves one handle's changes, or None if they need no review."""
+        steps = self.review_steps.get(handle)
+        if not steps:
+            return None
+        return key_digest(steps)
 
     @property
     def all_review_steps(self) -> frozenset[str]:

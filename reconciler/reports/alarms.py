@@ -12,11 +12,12 @@ from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions
+from reconciler.remedies.actions import ApplyKey, Rotate
+from reconciler.remedies.advisor import Advisor
 from reconciler.reports.codes import Code
 
 # How late scheduled work may be before that is an alarm.
 GRACE_PERIOD = timedelta(days=1)
-HOW_TO_FINISH = "If no run is under way, run `keyctl rotate` or `keyctl apply` to finish it."
 _EXPIRY_NOTICE = timedelta(days=14)
 
 
@@ -29,7 +30,12 @@ class Alarm(NamedTuple):
 
 
 def expiry_alarm(
-    *, applied: KeyRecord, live_key: LiveKey | None, next_rotation: datetime | None, now: datetime
+    *,
+    applied: KeyRecord,
+    live_key: LiveKey | None,
+    next_rotation: datetime | None,
+    now: datetime,
+    advisor: Advisor,
 ) -> Alarm | None:
     """Return an alarm if an enabled key has expired, or will soon with no rotation to renew it.
 
@@ -41,7 +47,7 @@ def expiry_alarm(
     if expire_at is None or expire_at > now + _EXPIRY_NOTICE:
         return None
 
-    remedy = _how_to_extend(applied, live_key)
+    remedy = _how_to_extend(applied, live_key, advisor)
     remedy += " If it is no longer needed, remove it or set `state: disabled`."
     if expire_at <= now:
         return Alarm(Code.EXPIRED, f"it expired on {format_time(expire_at)}", remedy)
@@ -56,11 +62,12 @@ def expiry_alarm(
     return Alarm(Code.EXPIRING, f"it expires {when}, and no rotation renews it first", remedy)
 
 
-def _how_to_extend(applied: KeyRecord, live_key: LiveKey) -> str:
+def _how_to_extend(applied: KeyRecord, live_key: LiveKey, advisor: Advisor) -> str:
     """Say what to do about a key's expiry, which depends on where the expiry came from."""
     if applied.settings.expires_later_than(live_key.settings):
         return (
-            "Its expiry was changed outside keyctl: see `keyctl drift`. If it leaked, replace it."
+            f"Its expiry was changed outside keyctl, and {advisor.command('drift')} shows by whom. "
+            "If it leaked, replace it."
         )
     if applied.expire_after:
         return "Give it a new credential with `rotation`, or a longer `expireAfter`."
@@ -68,7 +75,12 @@ def _how_to_extend(applied: KeyRecord, live_key: LiveKey) -> str:
 
 
 def stalled_rotation_alarm(
-    *, handle: str, record: KeyRecord, next_rotation: datetime | None, now: datetime
+    *,
+    handle: str,
+    record: KeyRecord,
+    next_rotation: datetime | None,
+    now: datetime,
+    advisor: Advisor,
 ) -> Alarm | None:
     """Return an alarm if a key's last rotation awaits a Git merge, or its next rotation is late.
 
@@ -87,7 +99,10 @@ def stalled_rotation_alarm(
     if next_rotation and now > next_rotation + GRACE_PERIOD:
         delay = format_age(now - next_rotation)
         message = f"its rotation was due {delay} ago, on {format_time(next_rotation)}"
-        remedy = f"Check the scheduled job. `keyctl rotate --target {handle}` says what holds it."
+        remedy = (
+            "Check the scheduled job. To rotate the key or learn what holds it, "
+            f"{advisor.how_to(Rotate(handle))}."
+        )
         return Alarm(Code.ROTATION_LATE, message, remedy)
     return None
 
@@ -98,7 +113,7 @@ def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> 
     return Alarm(Code.STATE_OUTDATED, outdated.fact, outdated.remedy)
 
 
-def unfinished_create_alarm(keyring: Keyring) -> Alarm:
+def unfinished_create_alarm(handle: str, keyring: Keyring, advisor: Advisor) -> Alarm:
     """Report that the creation of a new key has begun and not finished, and say how to finish."""
     current = keyring.current
     was_started_by_replace_flag = keyring.cause is Cause.SUSPECTED_LEAK
@@ -116,5 +131,11 @@ def unfinished_create_alarm(keyring: Keyring) -> Alarm:
 
     if current and current.hash_data_summary:
         # The key's owner supplies its credential, so keyctl cannot generate the new key by itself.
-        return Alarm(code, message, "With its new `hashData` in the manifest, run `keyctl apply`.")
-    return Alarm(code, message, HOW_TO_FINISH)
+        remedy = f"With its new `hashData` in the manifest, {advisor.how_to(ApplyKey(handle))}."
+        return Alarm(code, message, remedy)
+    return Alarm(code, message, how_to_finish(handle, advisor))
+
+
+def how_to_finish(handle: str, advisor: Advisor) -> str:
+    """Return the remedy for work on a handle that an earlier run began and did not finish."""
+    return f"If no run is under way, {advisor.how_to(Rotate(handle))}, which finishes it."

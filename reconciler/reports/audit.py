@@ -10,6 +10,8 @@ from reconciler.model import addresses
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
+from reconciler.remedies.actions import ApplyKey, Rotate
+from reconciler.remedies.advisor import Advisor
 from reconciler.reports.codes import Code
 from reconciler.reports.unmanaged import unmanaged_key_remedy
 
@@ -74,6 +76,7 @@ def audit_organization(
     live: LiveOrganization,
     limits: AuditLimits,
     unmanaged_key_ids: Collection[str],
+    advisor: Advisor,
 ) -> AuditReport:
     """Apply the audit's rules to every live key, in the order of the keys' names.
 
@@ -88,28 +91,30 @@ def audit_organization(
             is_old_key = state[handle].old_key(key.id) is not None
             declared = manifest.keys.get(handle)
             audited = _AuditedKey(key, handle=handle, declared=declared, is_old_key=is_old_key)
-            findings += _apply_rules(audited, limits, live.now)
+            findings += _apply_rules(audited, limits, now=live.now, advisor=advisor)
             continue
 
         audited = _AuditedKey(key, handle=None, declared=None, is_old_key=False)
-        weaknesses = _apply_rules(audited, limits, live.now)
+        weaknesses = _apply_rules(audited, limits, now=live.now, advisor=advisor)
         if key.id in unmanaged_key_ids:
-            findings += [_unmanaged_finding(audited, manifest), *weaknesses]
+            findings += [_unmanaged_finding(audited, advisor), *weaknesses]
         else:
             findings += [finding._replace(remedy=_TELL_ITS_OWNER) for finding in weaknesses]
     return AuditReport(live.organization_id, len(live.keys), findings)
 
 
-def _apply_rules(audited: _AuditedKey, limits: AuditLimits, now: datetime) -> list[AuditFinding]:
+def _apply_rules(
+    audited: _AuditedKey, limits: AuditLimits, *, now: datetime, advisor: Advisor
+) -> list[AuditFinding]:
     """Return the findings about one key. A rule gives None where it finds nothing."""
     findings = [_check_open_access(audited), _check_admin_role(audited)]
     if audited.is_old_key:
         # An old key is meant to be on its way out, so a near expiry or a lack of use is no finding.
-        findings.append(_check_replaced_key_expired(audited, now))
+        findings.append(_check_replaced_key_expired(audited, now, advisor))
     else:
         findings.append(_check_expiry(audited, limits.expiring_within, now))
         findings.append(_check_use(audited, limits.unused_for, now))
-        findings.append(_check_rotation(audited, now))
+        findings.append(_check_rotation(audited, now, advisor))
     return [finding for finding in findings if finding]
 
 
@@ -131,12 +136,14 @@ def _check_admin_role(audited: _AuditedKey) -> AuditFinding | None:
     return audited.make_finding(Code.ADMIN_ROLE, message, remedy)
 
 
-def _unmanaged_finding(audited: _AuditedKey, manifest: Manifest) -> AuditFinding:
-    remedy = unmanaged_key_remedy(manifest, audited.key.settings.name)
+def _unmanaged_finding(audited: _AuditedKey, advisor: Advisor) -> AuditFinding:
+    remedy = unmanaged_key_remedy(audited.key.settings.name, advisor)
     return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
 
 
-def _check_replaced_key_expired(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
+def _check_replaced_key_expired(
+    audited: _AuditedKey, now: datetime, advisor: Advisor
+) -> AuditFinding | None:
     """Report a replaced key that has expired and can be deleted. Pass only replaced keys.
 
     A rotation lets the replaced key work beside the new key for a while, called the overlap. keyctl
@@ -144,7 +151,9 @@ def _check_replaced_key_expired(audited: _AuditedKey, now: datetime) -> AuditFin
     """
     if not audited.key.settings.is_expired(now):
         return None
-    remedy = "Run `keyctl rotate` to delete it."
+    assert audited.handle is not None
+    # `rotate` keeps such a key for some days if it was still in use, but an apply deletes it now.
+    remedy = f"To delete it, {advisor.how_to(ApplyKey(audited.handle))}."
     return audited.make_finding(Code.EXPIRED, "its overlap has ended", remedy)
 
 
@@ -187,7 +196,7 @@ def _check_use(audited: _AuditedKey, unused_for: timedelta, now: datetime) -> Au
     return audited.make_finding(Code.UNUSED, message, remedy)
 
 
-def _check_rotation(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
+def _check_rotation(audited: _AuditedKey, now: datetime, advisor: Advisor) -> AuditFinding | None:
     """Report a key that is older than the `rotation.every` which the manifest declares for it."""
     declared = audited.declared
     if declared is None or declared.is_past_expiry(now):
@@ -197,5 +206,5 @@ def _check_rotation(audited: _AuditedKey, now: datetime) -> AuditFinding | None:
         return None
 
     message = f"its rotation was due at {format_time(due_at)}"
-    remedy = "Run `keyctl rotate`, and check the rotation schedule."
+    remedy = f"Check the scheduled job, and {advisor.how_to(Rotate(audited.handle))}."
     return audited.make_finding(Code.ROTATION_OVERDUE, message, remedy)

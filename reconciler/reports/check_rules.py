@@ -1,31 +1,22 @@
 """The rules of `keyctl check`, which turn alarms, drift and unapplied edits into findings."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from reconciler.core.text import quote
 from reconciler.model.changes import Change
-from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.keys import LiveKey
 from reconciler.model.manifest import Manifest
-from reconciler.model.record import KeyRecord
 from reconciler.planning.contradictions import Contradiction
+from reconciler.planning.new_credential import how_to_get_new_credential
 from reconciler.plans.plan import Plan
-from reconciler.plans.steps import key_digest
+from reconciler.remedies.actions import ApplyKey
+from reconciler.remedies.advisor import Advisor
 from reconciler.reports.check import Finding
 from reconciler.reports.codes import Code
 from reconciler.reports.drift import Drift, describe_activity
 from reconciler.reports.status import StatusRow
 from reconciler.reports.unmanaged import unmanaged_key_remedy
-
-
-class Remedies(NamedTuple):
-    """The parts of a remedy that depend on where and how keyctl runs."""
-
-    has_pipeline: bool
-    # Turns keyctl's arguments into a whole command line for this manifest.
-    command_line: Callable[[str], str]
-    # Says how a handle whose current key is cut off gets a new credential.
-    how_to_get_new_credential: Callable[[str, KeyRecord, LiveOrganization], str]
 
 
 class CheckFacts(NamedTuple):
@@ -36,7 +27,7 @@ class CheckFacts(NamedTuple):
     status_rows: Sequence[StatusRow]
     drifts: Sequence[Drift]
     unmanaged_policy: str  # The value of `--unmanaged`.
-    remedies: Remedies
+    advisor: Advisor
 
 
 def missing_state_finding(missing_state: Contradiction) -> Finding:
@@ -110,7 +101,7 @@ def _unmanaged_key_finding(facts: CheckFacts, drift: Drift) -> Finding:
     return Finding(
         code=Code.UNMANAGED,
         message=f"{quote(drift.name)} is not in the state",
-        remedy=unmanaged_key_remedy(facts.manifest, drift.name),
+        remedy=unmanaged_key_remedy(drift.name, facts.advisor),
         failing=drift.is_failure(facts.unmanaged_policy),
     )
 
@@ -128,9 +119,10 @@ def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
     declared_handle = facts.manifest.declared_handle(handle)
     current = facts.plan.prior[declared_handle].current
     if current and current.cut_off:
-        live = facts.plan.live
-        instructions = facts.remedies.how_to_get_new_credential(declared_handle, current, live)
-        remedy = f"If it is still needed, {instructions}"
+        instructions = how_to_get_new_credential(
+            declared_handle, current, advisor=facts.advisor, now=facts.plan.live.now
+        )
+        remedy = f"If it is still needed, {instructions}."
         return Finding(Code.CUT_OFF, f"it was {current.cut_off}", remedy)
     return _plain_drift_finding(facts, drift, handle)
 
@@ -145,7 +137,7 @@ def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findi
     if live.keys[drift.id].settings.is_usable(live.now):
         return _plain_drift_finding(facts, drift, handle)
 
-    remedy = "It stays cut off, and `keyctl rotate` deletes it once its overlap has passed."
+    remedy = "It stays cut off, and the daily rotation deletes it once its overlap has passed."
     return Finding(Code.CUT_OFF, "its old key no longer works", remedy, failing=False)
 
 
@@ -245,19 +237,7 @@ def _not_applied(facts: CheckFacts, handle: str, *, message: str, remedy: str) -
 
 
 def _how_to_apply(facts: CheckFacts, handle: str) -> str:
-    """Say how to apply one key's changes: with a command, or in the pipeline if there is one.
-
-    The GitHub pipeline skips changes that no pull request has reviewed. To approve them, the user
-    starts it with a digest, which is a hash of the parts that need review (`review_steps`).
-    """
-    # If the manifest renames the key with `movedFrom`, an apply knows the key by its new name.
+    """Say how to apply one key's changes, with the digest that a GitHub workflow would ask for."""
+    # If the manifest renames the key with `movedFrom`, the plan knows the key by its new name.
     declared_handle = facts.manifest.declared_handle(handle)
-    if not facts.remedies.has_pipeline:
-        command = facts.remedies.command_line(f"apply --target {declared_handle}")
-        return f"run `{command}`"
-
-    instructions = "run the pipeline's apply by hand"
-    review_steps = facts.plan.review_steps.get(declared_handle)
-    if review_steps:
-        instructions += f", on GitHub with the digest {key_digest(review_steps)}"
-    return instructions
+    return facts.advisor.how_to(ApplyKey(declared_handle, facts.plan.digest_of(declared_handle)))

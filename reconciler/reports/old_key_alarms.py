@@ -10,7 +10,9 @@ from reconciler.model.lifecycle import Keyring, OldKey, Phase
 from reconciler.model.prior import PriorState
 from reconciler.model.record import Schedule
 from reconciler.planning import late_users, old_keys
-from reconciler.reports.alarms import GRACE_PERIOD, HOW_TO_FINISH, Alarm
+from reconciler.remedies.actions import ApplyKey, Rotate
+from reconciler.remedies.advisor import Advisor
+from reconciler.reports.alarms import GRACE_PERIOD, Alarm, how_to_finish
 from reconciler.reports.codes import Code
 
 # With `maxOverlap`: how long before an old key's last possible end it counts as about to end.
@@ -26,14 +28,22 @@ class _Deadlines(NamedTuple):
 
 
 def old_key_alarm(
-    *, handle: str, old_key: OldKey, schedule: Schedule, prior: PriorState, live: LiveOrganization
+    *,
+    handle: str,
+    old_key: OldKey,
+    schedule: Schedule,
+    prior: PriorState,
+    live: LiveOrganization,
+    advisor: Advisor,
 ) -> Alarm | None:
     """Return the most urgent alarm about a key that is being phased out, or None if all is well."""
-    overdue = _overdue_alarm(handle=handle, old_key=old_key, prior=prior, live=live)
+    overdue = _overdue_alarm(
+        handle=handle, old_key=old_key, prior=prior, live=live, advisor=advisor
+    )
     if overdue:
         return overdue
     if late_users.has_locked_out_users(handle, old_key, prior, live):
-        return _locked_out_alarm(handle=handle, old_key=old_key, keyring=prior[handle], live=live)
+        return _locked_out_alarm(old_key, prior[handle], live)
     if old_key.phase is Phase.AWAITING_MERGE:
         return _expires_before_merge_alarm(old_key, prior[handle])
 
@@ -45,12 +55,12 @@ def old_key_alarm(
 
     deadlines = _work_out_deadlines(old_key, schedule, live.now)
     return _slow_switch_alarm(
-        old_key=old_key, deadlines=deadlines, keyring=prior[handle], live=live
+        old_key=old_key, deadlines=deadlines, keyring=prior[handle], live=live, advisor=advisor
     )
 
 
 def _overdue_alarm(
-    *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization
+    *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization, advisor: Advisor
 ) -> Alarm | None:
     """Return an alarm if a replaced key should be gone by now.
 
@@ -62,7 +72,7 @@ def _overdue_alarm(
         return None
     if due_change.reason is Reason.REVOKED:
         message = f"its --replace has not finished, so key {old_key.id} is not deleted yet"
-        return Alarm(Code.REVOCATION_PENDING, message, HOW_TO_FINISH)
+        return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
     end = old_key.overlap_end
     if end is None or end > live.now or not old_key.settings.is_usable(live.now):
@@ -71,16 +81,14 @@ def _overdue_alarm(
     message = f"its old key {old_key.id} still works, though it was to end on {format_time(end)}"
     earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
     if earlier_run_failed_to_set_expiry:
-        return Alarm(Code.OLD_KEY_OVERDUE, message, HOW_TO_FINISH)
+        return Alarm(Code.OLD_KEY_OVERDUE, message, how_to_finish(handle, advisor))
 
     # keyctl did set the expiry, so someone must have postponed it since, outside keyctl.
-    remedy = f"Someone gave it more time. Once it can go, run `keyctl apply --target {handle}`."
+    remedy = f"Someone gave it more time. Once it can go, {advisor.how_to(ApplyKey(handle))}."
     return Alarm(Code.OLD_KEY_OVERDUE, message, remedy)
 
 
-def _locked_out_alarm(
-    *, handle: str, old_key: OldKey, keyring: Keyring, live: LiveOrganization
-) -> Alarm:
+def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Alarm:
     """Report that a replaced key has expired before its consumers moved to the new key."""
     end = old_key.settings.expire_at
     used_at = live.keys[old_key.id].used_at
@@ -98,8 +106,8 @@ def _locked_out_alarm(
         "be locked out"
     )
     remedy = (
-        "Make its consumer read the new secret. If no consumer is left, run "
-        f"`keyctl apply --target {handle}` to delete the old key. This alarm ends by itself on "
+        "Make its consumer read the new secret. If no consumer is left, delete the old key in the "
+        "console. This alarm ends by itself on "
         f"{format_time(end + late_users.LOCKOUT_NOTICE)}."
     )
     return Alarm(code, message, remedy)
@@ -157,10 +165,15 @@ def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
 
 
 def _slow_switch_alarm(
-    *, old_key: OldKey, deadlines: _Deadlines, keyring: Keyring, live: LiveOrganization
+    *,
+    old_key: OldKey,
+    deadlines: _Deadlines,
+    keyring: Keyring,
+    live: LiveOrganization,
+    advisor: Advisor,
 ) -> Alarm | None:
     """Return an alarm if the users of a replaced key are not switching to the new key in time."""
-    remedy = _how_to_move_consumers(old_key, deadlines.old_key_end)
+    remedy = _how_to_move_consumers(old_key, deadlines.old_key_end, advisor)
     used_at = live.keys[old_key.id].used_at
     deadline = deadlines.users_should_switch_by
 
@@ -189,7 +202,10 @@ def _keyctl_is_late_to_switch(old_key: OldKey, deadlines: _Deadlines, now: datet
     return awaits_run_with_new_key and now > deadlines.old_key_end + GRACE_PERIOD
 
 
-def _how_to_move_consumers(old_key: OldKey, end: datetime) -> str:
+def _how_to_move_consumers(old_key: OldKey, end: datetime, advisor: Advisor) -> str:
     if old_key.phase is Phase.AWAITING_SUCCESSOR:  # The old key's consumer is keyctl itself.
-        return "Make the pipeline read the new key from its destination, then run `keyctl rotate`."
+        return (
+            "Make the pipeline read the new key from its destination, and then "
+            f"{advisor.how_to(Rotate())}."
+        )
     return f"Find its consumer, and make it read the new secret before {format_time(end)}."

@@ -12,6 +12,7 @@ from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning import handover
+from reconciler.remedies.advisor import Advisor
 from reconciler.reports.alarms import (
     Alarm,
     expiry_alarm,
@@ -90,6 +91,7 @@ class StatusFacts(NamedTuple):
     prior: PriorState
     live: LiveOrganization
     destination_alarms: Mapping[str, Sequence[Alarm]]  # By handle.
+    advisor: Advisor
 
 
 def build_status_rows(facts: StatusFacts) -> list[StatusRow]:
@@ -139,7 +141,7 @@ def _build_row(facts: StatusFacts, handle: str, record: KeyRecord) -> StatusRow:
     alarms += _old_key_alarms(facts, handle, schedule)
     alarms += facts.destination_alarms.get(handle, ())
     if _has_unfinished_create(facts.prior, handle):
-        alarms.append(unfinished_create_alarm(keyring))
+        alarms.append(unfinished_create_alarm(handle, keyring, facts.advisor))
 
     return StatusRow(
         handle=handle,
@@ -199,9 +201,14 @@ def _current_key_alarms(
         live_key=facts.live.keys.get(record.id),
         next_rotation=next_rotation,
         now=facts.live.now,
+        advisor=facts.advisor,
     )
     stalled_rotation = stalled_rotation_alarm(
-        handle=handle, record=record, next_rotation=next_rotation, now=facts.live.now
+        handle=handle,
+        record=record,
+        next_rotation=next_rotation,
+        now=facts.live.now,
+        advisor=facts.advisor,
     )
     return [alarm for alarm in (expiry, stalled_rotation) if alarm]
 
@@ -211,7 +218,12 @@ def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list
     alarms = []
     for old_key in facts.prior[handle].old_keys:
         alarm = old_key_alarm(
-            handle=handle, old_key=old_key, schedule=schedule, prior=facts.prior, live=facts.live
+            handle=handle,
+            old_key=old_key,
+            schedule=schedule,
+            prior=facts.prior,
+            live=facts.live,
+            advisor=facts.advisor,
         )
         if alarm:
             alarms.append(alarm)

@@ -4,17 +4,20 @@ import glob
 
 from reconciler.core.text import quote_all
 from reconciler.model.manifest import Manifest
+from reconciler.remedies.advisor import Advisor
 
 
-def unmanaged_key_remedy(manifest: Manifest, name: str) -> str:
+def unmanaged_key_remedy(name: str, advisor: Advisor) -> str:
     """Say what to do about an unmanaged key with this name.
 
     The key may be another team's, so the safe steps come first. A key that seems to have been
     handed over with `forget` was meant to stay, so its remedy does not suggest deleting it.
     """
+    manifest = advisor.manifest
     remedy = (
         "First find out whether another team manages this key. If so, "
-        f"{how_to_exclude(manifest, name)}. If it is yours, add its block from `keyctl import`."
+        f"{how_to_exclude(manifest, name)}. If it is yours, add its block from "
+        f"{advisor.command('import')}."
     )
     if name in manifest.forget:  # A key is named after its handle by default.
         return remedy

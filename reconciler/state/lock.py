@@ -4,6 +4,7 @@ A lock is a small JSON document, its ticket. `lease` has the side of the run tha
 """
 
 import json
+import shlex
 from datetime import datetime, timedelta
 from typing import NamedTuple, Protocol
 
@@ -71,21 +72,23 @@ def is_in_force(lock: StoredObject | None) -> bool:
 
 def locked_error(state_label: str, lock: StoredObject | None) -> KeyctlError:
     """Return the error for a run that could not take the state's lock."""
-    advice = _advice_for_blocked_run(lock)
+    advice = _advice_for_blocked_run(state_label, lock)
     return KeyctlError(f"the state {state_label} is locked by {describe_holder(lock)}. {advice}")
 
 
-def _advice_for_blocked_run(lock: StoredObject | None) -> str:
+def _advice_for_blocked_run(state_label: str, lock: StoredObject | None) -> str:
     """Tell the user what to do about the lock that kept their run out, which may be gone by now."""
     if lock is None:
         return "It has just ended, so run this again."
 
+    # With `--state`, the command reaches this very state, whatever manifest the user has at hand.
+    unlock_command = f"`keyctl state unlock --state {shlex.quote(state_label)}`"
     time_left = lease_time_left(lock)
     if time_left is None:
-        return "It has no lease. If that run has ended, release it with `keyctl state unlock`."
+        return f"It has no lease. If that run has ended, release it with {unlock_command}."
     return (
         f"If that run has died, its lock lapses in {clock.format_age(time_left)}, or you can "
-        "release it with `keyctl state unlock`."
+        f"release it with {unlock_command}."
     )
 
 

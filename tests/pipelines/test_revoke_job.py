@@ -5,6 +5,7 @@ import pytest
 from reconciler.core.errors import Refused
 from reconciler.pipelines import gitlab, install, jobs
 from reconciler.pipelines.repository import Repository
+from reconciler.remedies.advisor import Advisor
 
 
 def break_manifest(project):
@@ -17,6 +18,7 @@ def open_workspace(**options):
         manifest_path="keys.yaml", branch="main", git_settings=[], propose_merge=None
     )
     return jobs.open_workspace(
+        make_advisor=Advisor,
         manifest_path="keys.yaml",
         repository=repository,
         get_id_token=None,

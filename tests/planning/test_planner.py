@@ -18,6 +18,7 @@ from reconciler.planning import holds
 from reconciler.planning.checks import quota
 from reconciler.planning.planner import make_plan
 from reconciler.plans.options import PlanOptions, RunKind
+from reconciler.remedies.advisor import Advisor
 
 NOW, DAY = datetime(2031, 6, 1, tzinfo=UTC), timedelta(days=1)
 MEMBER, BILLING = Role("m", "Member"), Role("b", "Billing")
@@ -64,7 +65,13 @@ def plan(ring, keys=None, options=APPLY, live=None, others=None):
                 found[key.id] = LiveKey(key.id, key.settings._replace(**drift), None, born)
     manifest = parse_manifest(yaml.safe_dump(document), "keys.yaml")
     organization = LiveOrganization("org", found, (MEMBER, BILLING), NOW)
-    return make_plan(manifest, State("org", 1, rings), organization, options)
+    return make_plan(
+        manifest=manifest,
+        state=State("org", 1, rings),
+        live=organization,
+        options=options,
+        advisor=Advisor(manifest=manifest),
+    )
 
 
 def steps(made):

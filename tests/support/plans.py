@@ -9,6 +9,7 @@ from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.plans.plan import Plan
+from reconciler.remedies.advisor import Advisor
 
 NOW = datetime(2031, 6, 1, tzinfo=UTC)
 DAY = timedelta(days=1)
@@ -66,6 +67,7 @@ def build_plan(
         recoveries=tuple(recoveries),
         diagnostics=tuple(diagnostics),
         options=options,
+        advisor=Advisor(),
         live=live,
         prior=prior,
         stored_state=state,

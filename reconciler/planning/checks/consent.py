@@ -7,7 +7,9 @@ from reconciler.core.errors import Diagnostic
 from reconciler.core.text import short_list
 from reconciler.model.changes import Change, NewKey
 from reconciler.model.destination import Destination, Permission
+from reconciler.planning.new_credential import how_to_get_new_credential
 from reconciler.plans.plan import Plan
+from reconciler.remedies.actions import ApplyKey
 
 
 class Consent(NamedTuple):
@@ -29,13 +31,12 @@ def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
     for change in plan.changes:
         handle = change.handle
         if change.undoes_cut_off and handle not in consent.handles_to_reenable:
-            yield Diagnostic(_describe_refused_reenabling(change)).for_handles(handle)
+            yield Diagnostic(_describe_refused_reenabling(change, plan)).for_handles(handle)
 
         for destination in _unpermitted_destinations(change, consent):
             if destination.required_permission is Permission.RUN_COMMAND:
-                message = (
-                    f"{handle}: its secret goes to {destination}. Pass --allow-command to run it."
-                )
+                how_to_allow = plan.advisor.how_to_allow_commands()
+                message = f"{handle}: its secret goes to {destination}. To run it, {how_to_allow}."
                 yield Diagnostic(message).for_handles(handle)
             elif destination.required_permission is Permission.KEEP_ON_THIS_MACHINE:
                 handles_with_local_secrets.append(handle)
@@ -79,18 +80,20 @@ def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) 
     return Diagnostic(message).for_handles(*handles)
 
 
-def _describe_refused_reenabling(change: Change) -> str:
+def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
     """Explain that a key was stopped outside keyctl, and list the user's three choices."""
     handle = change.handle
-    if change.after and change.after.hash_data_summary:
-        how_to_renew = "commit new `hashData`"
-    else:
-        how_to_renew = f"change its `rotation.trigger` or use --replace {handle}"
+    record = change.before or change.after
+    assert record is not None
+    how_to_renew = how_to_get_new_credential(
+        handle, record, advisor=plan.advisor, now=plan.live.now
+    )
+    how_to_reenable = plan.advisor.how_to(ApplyKey(handle, plan.digest_of(handle), reenable=True))
 
     return (
-        f"{handle} was {change.undoes_cut_off} outside keyctl, and may have leaked. To give it a "
-        f"new credential, {how_to_renew}; to leave it off, set `state: disabled`; to bring it "
-        f"back, apply with --allow-reenable {handle}."
+        f"{handle} was {change.undoes_cut_off} outside keyctl, and may have leaked. If it has, "
+        f"{how_to_renew}. To leave it off, set `state: disabled`. To bring it back, "
+        f"{how_to_reenable}."
     )
 
 

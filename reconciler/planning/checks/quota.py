@@ -8,6 +8,7 @@ from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Create, Delete, DeleteOld, NewKey, Origin
 from reconciler.model.keys import Quota
 from reconciler.plans.plan import Plan, Recovery
+from reconciler.remedies.actions import Rotate
 
 DOCUMENTED_QUOTA = 100
 
@@ -172,7 +173,7 @@ def _describe_remedy(plan: Plan) -> str:
     remedy = "Delete some keys, or ask ClickHouse support to raise it."
     old_keys = plan.prior.state.old_keys()
     if any(old.settings.is_expired(plan.live.now) for _handle, old in old_keys):
-        remedy += " `keyctl rotate` deletes the old keys that have expired."
+        remedy += f" To delete the old keys that have expired, {plan.advisor.how_to(Rotate())}."
     return remedy
 
 

@@ -1,0 +1,89 @@
+"""Says what the person on call should do next, once `keyctl revoke` has disabled a key."""
+
+from reconciler.core.text import sanitize
+from reconciler.manifest.partial import PartialManifest
+from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.operations import outdated_manifest
+from reconciler.operations.revoke_target import Target
+from reconciler.operations.workspace import Workspace
+from reconciler.planning import handover
+from reconciler.planning.new_credential import how_to_get_new_credential
+from reconciler.remedies.actions import Rotate
+
+
+def describe_next_step(target: Target, workspace: Workspace) -> str:
+    """Say what the user should do now that the target's keys are disabled."""
+    keyring = target.prior[target.handle]
+    old_key = keyring.old_key(target.keys[0].id)
+    if old_key and (target.is_old_key or target.record is None):
+        return _next_step_for_old_key(old_key, target, workspace)
+    return _next_step_for_new_credential(target, workspace)
+
+
+def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
+    """Say how to get a new credential for a handle that is left without a working key.
+
+    The right step depends on the key's block in the manifest. So if the manifest is broken or out
+    of date, the user must mend that first: an old block could give the new key a removed role.
+    """
+    ask_again = f"Then revoke {target.handle} again, which says how to get a new credential."
+    if isinstance(workspace.manifest, PartialManifest):
+        return f"fix the manifest, since keyctl makes no new key without a valid one. {ask_again}"
+
+    pull_first = outdated_manifest.advice_to_pull_first(workspace.environment)
+    if pull_first:
+        return f"{pull_first} {ask_again}"
+
+    handle = workspace.manifest.declared_handle(target.handle)
+    record = target.record
+    if record is None:
+        return f"{workspace.advisor.how_to(Rotate(handle))}, which gives {handle} a new key."
+
+    instructions = how_to_get_new_credential(
+        handle, record, advisor=workspace.advisor, now=target.live.now
+    )
+    return f"{instructions}."
+
+
+def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
+    """Say whether disabling a replaced key has locked anyone out, and how to let them in again."""
+    keyring = target.prior[target.handle]
+    if keyring.current and keyring.current.pending_merge:
+        # The new key's secret file is not on the main branch yet, so applications were still using
+        # the old key. `pending_merge` names the pull request or the commit that has the file.
+        return (
+            f"merge {sanitize(keyring.current.pending_merge)}. Its users have no other key, so "
+            "they are locked out until then."
+        )
+
+    if old_key.phase is Phase.STANDBY:
+        return (
+            "a destination may still hold this key, so its users are now locked out. To deliver a "
+            f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."
+        )
+
+    if not _may_have_users(old_key, target):
+        return "nothing, since this old key shows no recent use. The daily rotation deletes it."
+
+    lockout = "any consumer that still uses this old key is now locked out."
+    if _current_key_works(keyring, target):
+        return f"{lockout} Make it read the new secret from the destinations above, or restart it."
+
+    next_step = _next_step_for_new_credential(target, workspace)
+    return f"{lockout} The key that replaced it does not work either, so {next_step}"
+
+
+def _may_have_users(old_key: OldKey, target: Target) -> bool:
+    """Return whether an old key may have had users until it was disabled.
+
+    The answer must not change when the user revokes the key a second time, so the key is judged as
+    if it were enabled.
+    """
+    enabled_key = old_key._replace(settings=old_key.settings._replace(state="enabled"))
+    return handover.had_users(enabled_key, target.live)
+
+
+def _current_key_works(keyring: Keyring, target: Target) -> bool:
+    if keyring.current is None or keyring.current.id not in target.live.keys:
+        return False
+    return keyring.current.settings.is_usable(target.live.now)
