@@ -27,7 +27,7 @@ MEMORY_FOLDER = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # Git is
 
 def parse_arguments():
     parser = argparse.ArgumentParser(prog="python -m tests.comparison", description=__doc__)
-    parser.add_argument("--commit", default="fb55a58", help="the commit to compare with")
+    parser.add_argument("--commit", default="HEAD", help="the commit to compare with")
     parser.add_argument("--histories", type=int, default=6, help="how many seeds, from 0")
     parser.add_argument("--seed", type=int, help="only this seed")
     parser.add_argument("--step", type=int, help="only this step of the seed")
