@@ -24,7 +24,7 @@ inputs:
     description: For apply. Replace this leaked key at once, and change no other.
     default: ""
   revoke:
-    description: Disable the key with this Key ID or handle now, and do nothing else.
+    description: Disable the key with this Key ID, handle or secret now, and do nothing else.
     default: ""
   unmanaged:
     description: For check. What to do about keys that are not in the state, as warn, fail or ignore.
