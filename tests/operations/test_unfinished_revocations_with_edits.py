@@ -91,8 +91,8 @@ def test_a_replace_of_hashes_is_finished_as_status_says(project):
     project.write({"a": {"hashData": hashes(OWNED)}}).apply()
     project.write({"a": {"hashData": hashes(OWNED_NEXT)}}).fail("POST", "/keys", refuse(400))
     project.apply("--replace", "a", code=1)
-    assert "run `keyctl apply`." in project.run("status", code=2).out
-    project.apply()
+    assert "run `keyctl apply --target a`." in project.run("status", code=2).out
+    project.apply("--target", "a")
     assert (project.works(OWNED), project.works(OWNED_NEXT)) == (False, True)
 
 

@@ -30,7 +30,7 @@ def failing_codes(project, code):
 
 
 def test_a_laptop_that_has_not_pulled_sees_the_merge(project, remote, waiting):
-    assert failing_codes(project, code=2) == ["file-unmerged"]
+    assert failing_codes(project, code=2) == ["file-unmerged", "expiring"]
     merge_without_pulling(remote)
     assert "Pull before you use" in project.run("check").err
     assert project.alarms() == []

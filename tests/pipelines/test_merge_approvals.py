@@ -1,6 +1,7 @@
 """After a merge, the pipeline applies the reviewed changes key by key and holds the others."""
 
 import re
+import shutil
 
 import pytest
 
@@ -8,6 +9,7 @@ from tests.support.github import FORBIDDEN
 from tests.support.project import refuse
 from tests.support.pull_requests import merge_pull_request
 from tests.support.remote import git
+from tests.support.services import ROOT
 
 
 class Team:
@@ -15,6 +17,8 @@ class Team:
         self.project, self.remote, self.github, self.run = project, remote, github, run
         self.keys = {h: {"secret": places.block("vault", h), "owner": "ops"} for h in "abc"}
         self.keys["a"]["rotation"] = {"every": "30d"}
+        # A job's remedies name the workflows that the repository has.
+        shutil.copytree(ROOT / "examples/workflows", project.folder / ".github/workflows")
 
     def write(self, **edits):
         for handle, edit in edits.items():
@@ -174,7 +178,7 @@ def test_one_issue_is_open_while_the_check_is_red(project, github, team, run):
 def test_a_leak_from_its_key_id(project, places, team, run):
     leaked = places.read("vault", "b")
     job = run("revoke", event="workflow_dispatch", revoke=leaked["keyId"])
-    assert (project.works(leaked), "replace for b" in job.summary) == (False, True)
+    assert (project.works(leaked), "`replace` set to `b`" in job.summary) == (False, True)
     assert "cut-off" in run("check", event="schedule", code=1).log
     run("apply", event="workflow_dispatch", replace=leaked["keyId"])
     assert project.works(places.read("vault", "b"))

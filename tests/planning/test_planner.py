@@ -128,12 +128,13 @@ def test_an_expired_old_key_is_the_clocks_work(options, deletes):
 
 
 @pytest.mark.parametrize(
-    ("options", "deletes", "held"), [(APPLY, 1, 0), (ROTATE, 0, 1), (MERGE, 0, 0)]
+    ("options", "deletes", "held"), [(APPLY, 1, 0), (ROTATE, 0, 1), (MERGE, 1, 0)]
 )
-def test_only_a_whole_apply_takes_back_time_that_someone_gave(options, deletes, held):
+def test_only_a_reviewed_apply_takes_back_time_that_someone_gave(options, deletes, held):
     ring = Keyring(record(), old_keys=(old_key(-1),))
     made = plan(ring, options=options, live={"k0": {"expire_at": None}})
     assert (len(made.changes), len(made.holds)) == (deletes, held)
+    assert len(made.review_steps) == deletes
 
 
 @pytest.mark.parametrize("options", [APPLY, MERGE, ROTATE])

@@ -49,9 +49,15 @@ def test_it_stays_red_for_a_week_at_most(project):
     assert old["id"] not in project.org.keys
 
 
-def test_the_apply_that_the_alarm_names_ends_it(project):
+def test_the_remedy_for_when_no_consumer_is_left_ends_the_alarm(project):
+    old = end_under_consumer(project)
+    assert "delete the old key in the console" in project.run("status", code=2).out
+    project.org.delete(old["id"])
+    project.run("check")
+
+
+def test_an_apply_deletes_the_ended_key_too(project):
     end_under_consumer(project)
-    assert "`keyctl apply --target a`" in project.run("status", code=2).out
     project.apply("--target", "a")
     assert project.alarms() == []
 

@@ -55,9 +55,8 @@ def test_a_full_quota_says_that_rotate_deletes_expired_old_keys(project):
     project.org.data["quota"] = len(project.org.keys)
     project.write({"app": rotating, "new": {}})
 
-    assert "`keyctl rotate` deletes the old keys that have expired" in project.refused(
-        "--no-rotate"
-    )
+    refusal = project.refused("--no-rotate")
+    assert "To delete the old keys that have expired, run `keyctl rotate`." in refusal
 
     project.rotate()
     project.apply("--no-rotate")
