@@ -141,6 +141,17 @@ class Auditor:
     def keys_of(self, handle):
         return [self.world.org.keys[i] for i in self.lineage[handle] if i in self.world.org.keys]
 
+    def has_successor(self, key_id):
+        """Whether a later key was made for this key's handle, or for the handle it has moved to."""
+        if any(key_id in key_ids[:-1] for key_ids in self.lineage.values()):
+            return True
+
+        for handle, block in self.world.keys.items():
+            has_moved_here = self.current.get(block.get("movedFrom")) == key_id
+            if has_moved_here and set(self.lineage.get(handle, ())) - {key_id}:
+                return True
+        return False
+
     def _working(self, handle):
         return list(filter(self.world.works, map(self.world.credential_of, self.keys_of(handle))))
 

@@ -303,7 +303,7 @@ class Team:
         ran = self.run(command="rotate", trouble=trouble)
         renewed = list(world.made.values())[made:]
         for key, was, now in zip(current, settings, self._settings(current), strict=True):
-            is_old = key and any(key["id"] in ids[:-1] for ids in self.auditor.lineage.values())
+            is_old = key and self.auditor.has_successor(key["id"])
             assert is_old or was == now, "rotate applied an edit or undid drift"
         for handle in due:
             assert trouble != CALM or handle in renewed, "another key stopped a rotation"
