@@ -20,10 +20,10 @@ def filled_lines(text: str) -> list[str]:
 
 @contextmanager
 def reopened_on_terminal() -> Iterator[None]:
-    """Let the user's terminal stand in for a pipe on stdin, so that a question can be answered.
+    """Read stdin from the terminal during a `with` block, so that a prompt works after a pipe.
 
-    Questions are printed to stderr. If that is no terminal, nobody would see them, and stdin stays
-    as it is. It also stays if the terminal cannot be opened.
+    Prompts are printed to stderr. If stderr is no terminal, nobody would see the prompt, so stdin
+    is left alone. It is also left alone if the terminal cannot be opened.
     """
     original_stdin = sys.stdin
     with ExitStack() as resources:

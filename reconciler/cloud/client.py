@@ -288,7 +288,7 @@ class Cloud:
             return None
 
         events = [wire.parse_key_event(row) for row in rows]
-        return [event for event in events if event.field]
+        return [event for event in events if event.field]  # Other rows are not about keys.
 
     def _list_activity_rows(self, since: datetime | None) -> list[Json]:
         """Return the API's JSON for each row of the activity log from this time on."""

@@ -253,7 +253,10 @@ def parse_activity(row: Json) -> Activity | None:
 
 
 def parse_key_event(row: Json) -> KeyEvent:
-    """Convert a row of the activity log, and keep it as evidence however much of it is missing."""
+    """Convert a row of the activity log to an event, with blanks for whatever cannot be read.
+
+    Even an incomplete row may show that a leaked key was used, so no row is rejected.
+    """
     try:
         happened_at = _parse_time_field(row, "createdAt")
     except ApiError:

@@ -15,17 +15,23 @@ from reconciler.planning import rotation
 
 
 def extend(run: Run, change: ExtendOld) -> None:
-    """Put off an old key's expiry, unless the key has ended or been stopped since the plan."""
+    """Give a replaced key a later expiry, so that its consumers have more time to switch.
+
+    The key is read again first. If someone has disabled it or changed its expiry since the plan
+    was made, it gets no more time, because that could bring a revoked credential back.
+    """
     key_id = change.before.id
     live_key = run.cloud.get_key(key_id)
     if live_key is None or not _is_still_as_planned(run, change, live_key.settings):
-        old_keys.update(run, change)  # This still takes away the access that the plan removes.
+        # The plan may also take roles or addresses away from the key, which is still safe to do.
+        old_keys.update(run, change)
         raise KeyctlError(
             f"its old key {key_id} has ended or was changed meanwhile, so it gets no more time. "
             "Plan again."
         )
 
-    # Keep any role or address away that someone has taken from the key since the plan.
+    # Start from the live settings, so that a role or an address which someone has removed since
+    # the plan is not given back.
     planned = change.after.settings
     restricted = rotation.old_key_settings(
         old=live_key.settings, successor=planned, overlap_end=None, now=run.cloud.now()
@@ -48,7 +54,11 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
 
 
 def _record_limits_once_all_are_extended(run: Run, change: ExtendOld) -> None:
-    """Record the declared `rotation` and `maxOverlap`, if no old key waits for its extension."""
+    """Save the manifest's new `rotation` and `maxOverlap` in the state, after the last extension.
+
+    Until then the state keeps the earlier values. If the run is interrupted, the next plan still
+    sees the edit, and extends the remaining old keys.
+    """
     current = run.journal[change.handle].current
     if current and not _has_pending_extension(run, change.handle):
         updated = _with_limits_of(current, change.declared)
@@ -56,7 +66,11 @@ def _record_limits_once_all_are_extended(run: Run, change: ExtendOld) -> None:
 
 
 def without_pending_limits(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Return a current key's new record, with its recorded limits while an extension is to come."""
+    """Keep the earlier `rotation` and `maxOverlap` in a record, while an old key awaits more time.
+
+    If the state had the new values already and the run were interrupted, the next plan would see
+    no edit, and the old key would never be extended.
+    """
     current = run.journal[handle].current
     if current and _has_pending_extension(run, handle):
         return _with_limits_of(record, current)
@@ -64,7 +78,7 @@ def without_pending_limits(run: Run, handle: str, record: KeyRecord) -> KeyRecor
 
 
 def _has_pending_extension(run: Run, handle: str) -> bool:
-    """Return whether the plan extends one of a handle's old keys, and has not done so yet."""
+    """Return whether one of a handle's old keys still lacks the later expiry that is planned."""
     keyring = run.journal[handle]
     for change in run.changes:
         if not isinstance(change, ExtendOld) or change.handle != handle:

@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     name: str
     kind: str  # The name of the value's definition in the JSON Schema.
     # Matches an attempt to write the setting, even under a wrong name or with wrong indentation.
-    attempt: re.Pattern[str]
+    lookalike_pattern: re.Pattern[str]
 
 
 BACKEND = Setting("backend", "backend", re.compile(r""":\s*["']?(git:|s3://)"""))
@@ -41,20 +41,27 @@ class _Field(NamedTuple):
 
 
 def read_setting(setting: Setting, text: str) -> str | None:
-    """Return a setting's value, or None if the manifest does not have it. Raise UnclearSetting.
+    """Read one top-level setting from the text of a manifest that may have errors.
 
-    If the text has Git's conflict markers, both sides of the conflict must give the same answer.
+    Return None if the manifest clearly leaves the setting out, and raise UnclearSetting if its
+    value is in doubt. If the text has a Git merge conflict, both sides must give the same value.
     """
-    our_value, their_value = (_read_from_one_side(setting, side) for side in _conflict_sides(text))
+    our_text, their_text = _split_merge_conflict(text)
+    our_value = _read_from_one_side(setting, our_text)
+    their_value = _read_from_one_side(setting, their_text)
     if our_value != their_value:
         raise UnclearSetting
     return our_value
 
 
-def _conflict_sides(text: str) -> tuple[str, str]:
-    """Return the two texts that a merge conflict offers. With no conflict, they are the same."""
+def _split_merge_conflict(text: str) -> tuple[str, str]:
+    """Split a text with Git's conflict markers into our version and their version.
+
+    A line outside any conflict belongs to both versions.
+    """
     ours: list[str] = []
     theirs: list[str] = []
+    # Each marker decides which versions receive the lines that follow it.
     sides_after_marker = {
         "<<<<<<<": [ours],
         "|||||||": [],  # The lines of the common ancestor follow, which neither side has kept.
@@ -78,10 +85,10 @@ def _read_from_one_side(setting: Setting, text: str) -> str | None:
     fields = _top_level_fields(text)
     written_values = {field.text for field in fields if field.name == setting.name}
     if not written_values:
-        _require_no_attempt(setting, fields, text)
+        _require_deliberate_omission(setting, fields, text)
         return None
     if len(written_values) > 1:
-        raise UnclearSetting
+        raise UnclearSetting  # The setting is repeated with different values.
 
     try:
         return str(scalars.read_scalar(setting.kind, written_values.pop()))
@@ -89,23 +96,26 @@ def _read_from_one_side(setting: Setting, text: str) -> str | None:
         raise UnclearSetting from None
 
 
-def _require_no_attempt(setting: Setting, fields: list[_Field], text: str) -> None:
-    """Raise UnclearSetting unless the author has clearly left this setting out of the manifest."""
+def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: str) -> None:
+    """Raise UnclearSetting if a missing setting may really be misspelled or wrongly indented."""
+    # Fields that begin with "x-" are the author's own, so they are never misspelled settings.
     names = {field.name for field in fields if not field.name.startswith("x-")}
     is_manifest = "version" in names or "keys" in names
     if not is_manifest:
         raise UnclearSetting  # An empty or garbled file says nothing about what was meant.
 
     is_misspelled = did_you_mean(setting.name, names) != ""
-    is_misplaced = setting.attempt.search(_COMMENT.sub("", text)) is not None
+    text_without_comments = _COMMENT.sub("", text)
+    is_misplaced = setting.lookalike_pattern.search(text_without_comments) is not None
     if is_misspelled or is_misplaced:
         raise UnclearSetting
 
 
 def _top_level_fields(text: str) -> list[_Field]:
-    """Return a manifest's top-level fields, with a field that is repeated as often as it occurs.
+    """List a manifest's top-level fields. A field that is written twice is listed twice.
 
-    If the YAML is broken as a whole, each line that is not indented is parsed by itself.
+    If the YAML as a whole cannot be parsed or repeats a field, each line that is not indented is
+    parsed by itself.
     """
     document = parse_if_possible(text, file="")
     if document and not document.repeated_name_errors:
@@ -113,10 +123,14 @@ def _top_level_fields(text: str) -> list[_Field]:
 
     fields = []
     for line in text.split("\n"):
-        name = _TOP_LEVEL_NAME.match(line)
-        if name:
-            unreadable_field = _Field(name[1], text="")
-            fields += _fields_of(parse_if_possible(line, file="")) or [unreadable_field]
+        name_match = _TOP_LEVEL_NAME.match(line)
+        if name_match is None:
+            continue
+        fields_in_line = _fields_of(parse_if_possible(line, file=""))
+        if fields_in_line:
+            fields += fields_in_line
+        else:
+            fields.append(_Field(name_match[1], text=""))  # Only the name can be read.
     return fields
 
 

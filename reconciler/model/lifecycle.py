@@ -556,10 +556,10 @@ class Keyring:
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_adjusted(self, previous: KeyRecord, current: KeyRecord) -> Self:
-        """Fit the replaced keys to an edit of `overlap` or `maxOverlap`, without delaying any end.
+        """Update the old keys' overlaps after the manifest's `overlap` or `maxOverlap` was edited.
 
-        `previous` and `current` are the current key's record before and after the edit. A later end
-        needs a request to the API as well, so only `extend_overlap` records one.
+        `previous` and `current` are the current key's record before and after the edit. No old key
+        gets a later expiry here, because that needs a request to the API. See `extend_overlap`.
         """
         overlap_is_shorter = current.overlap < previous.overlap
         # Removing `maxOverlap` also reduces the time. Raising it has no effect in `limited_to`.

@@ -127,11 +127,13 @@ def _plan_and_confirm(
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Cut a plan from an outdated manifest down to its unfinished revocations, or else raise.
+    """Hold the work of a plan that was made from an outdated manifest and was never reviewed.
 
-    The state, not the manifest, asks for the delete of a key that an earlier `--replace` revoked,
-    so that goes ahead. A new `--replace` does not: its key would get the outdated roles.
+    Only the delete of a key that an earlier run revoked goes ahead, because it does not depend on
+    the manifest. A new `--replace` is held, since the new key would get the outdated roles. Raise
+    if there is work to hold and nothing else to do.
     """
+    # Listing a handle also holds the clean-up of its interrupted create, which is not a change.
     held_changes: dict[str, list[Change]] = {create.handle: [] for create in plan.recovered_creates}
     finishes_a_revocation = False
     for change in plan.changes:

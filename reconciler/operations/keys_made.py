@@ -18,31 +18,35 @@ from reconciler.planning.known_credentials import known_credentials
 
 
 def describe_keys_made_with(target: Target, cloud: Cloud, manifest: Manifest) -> Iterator[str]:
-    """Yield the report's lines about the keys that were, or may have been, made with the target."""
+    """Yield the lines of a revocation's report that name the keys which a thief may have made.
+
+    `target` has the leaked keys. The activity log may be incomplete, so if those keys had the
+    permission to make keys, every unmanaged key that is newer than them is listed too.
+    """
     events = cloud.key_events(since=_first_creation_time(target))
-    creations = _creations_by(target, events or [], manifest)
+    logged_creations = _creations_by(target, events or [], manifest)
 
     newer_keys = []
-    is_list_current = True
-    if creations or _could_make_keys(target, events or []):
+    listing_failed = False
+    if logged_creations or _could_make_keys(target, events or []):
         try:
             target = _with_newly_listed_keys(target, cloud)
         except ApiError:
-            is_list_current = False
+            listing_failed = True
         newer_keys = _newer_unmanaged_keys(target, cloud.running_key_id.result())
 
-    if creations:
+    if logged_creations:
         yield "Keys made with it:"
-        yield from (_describe_creation(creation, target) for creation in creations)
+        yield from (_describe_creation(creation, target) for creation in logged_creations)
     elif events is None:
         yield "Keys made with it: unknown, since the activity log cannot be read."
-    elif newer_keys or not is_list_current:
+    elif newer_keys or listing_failed:
         yield "Keys made with it: unknown. The activity log shows none, but it may be incomplete."
     else:
         yield "Keys made with it: none in the activity log."
 
     yield from _describe_newer_keys(newer_keys)
-    if not is_list_current:
+    if listing_failed:
         yield "The keys could not be listed again. Look in the console for any that are very new."
 
 
@@ -55,10 +59,9 @@ def _first_creation_time(target: Target) -> datetime | None:
 
 
 def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest) -> list[KeyEvent]:
-    """Return the logged creations of keys whose actor is one of the leaked keys.
+    """Return the activity log's events in which one of the leaked keys created another key.
 
-    The log may name an actor by the key's resource UUID, or by the Key ID of its credential. It may
-    also have two rows for one creation, of which only one is returned.
+    The log may name the creator by its resource UUID, or by the Key ID of its credential.
     """
     leaked_credentials = [
         credential
@@ -66,7 +69,8 @@ def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest
         if credential.key_uuid in target.key_uuids
     ]
 
-    creations = {}
+    # The log may have two rows for one creation. A row that names no key is known by its time.
+    creations_by_key_or_time = {}
     for event in events:
         if event.field != "created":
             continue
@@ -74,8 +78,8 @@ def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest
         names_uuid = any(uuid.lower() in actor for uuid in target.key_uuids)
         names_key_id = any(known.is_named_by(event.actor_id) for known in leaked_credentials)
         if names_uuid or names_key_id:
-            creations[event.key_id or event.at] = event
-    return list(creations.values())
+            creations_by_key_or_time[event.key_id or event.at] = event
+    return list(creations_by_key_or_time.values())
 
 
 def _could_make_keys(target: Target, events: Sequence[KeyEvent]) -> bool:
@@ -106,24 +110,30 @@ def _is_known_to_make_no_keys(role: Role, live: LiveOrganization) -> bool:
 
 
 def _with_newly_listed_keys(target: Target, cloud: Cloud) -> Target:
-    """List the keys again, and add the unmanaged keys in that list to those that the target knows.
+    """List the organization's keys again, and add any new unmanaged keys to the target's list.
 
-    The leaked key went on working after the first list was read, as while the user was asked.
+    A thief could still create keys between the first listing and the revocation, for example while
+    keyctl waited for the user to confirm.
     """
     managed_ids = target.prior.state.handles_by_key_id()
     keys = dict(target.live.keys)
-    keys.update({key.id: key for key in cloud.list_keys().values() if key.id not in managed_ids})
+    for key in cloud.list_keys().values():
+        if key.id not in managed_ids:
+            keys[key.id] = key
     return target._replace(live=target.live._replace(keys=keys))
 
 
 def _newer_unmanaged_keys(target: Target, running_key_id: str | None) -> list[LiveKey]:
-    """Return the unmanaged keys that are not known to be older than the leaked keys.
+    """Return the unmanaged keys that a thief may have made, going by when they were created.
 
-    The key that keyctl runs with is left out, because the user has it and a thief has not made it.
+    A key counts unless it is known to be older than the leaked keys.
     """
-    accounted_ids = {running_key_id, *target.prior.state.handles_by_key_id()}
-    accounted_ids.update(match.key.id for match in target.prior.create_matches if match.key)
-    unmanaged_keys = [key for key in target.live.keys.values() if key.id not in accounted_ids]
+    # A thief made neither the key that keyctl runs with, nor a key that keyctl itself created.
+    trusted_ids = {running_key_id, *target.prior.state.handles_by_key_id()}
+    for interrupted_create in target.prior.create_matches:
+        if interrupted_create.key:
+            trusted_ids.add(interrupted_create.key.id)
+    unmanaged_keys = [key for key in target.live.keys.values() if key.id not in trusted_ids]
 
     since = _first_creation_time(target)
     if since is None:

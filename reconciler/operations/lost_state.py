@@ -48,11 +48,13 @@ def find_missing_state(
 def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
     """Raise if the plan would start a new state, and there are signs that an earlier one is lost.
 
-    The new state would hide the loss, and nothing would rotate the keys that it lacks. A destroy
-    saves no new state, and an offline plan has no live keys to go by.
+    The new state would hide the loss, and nothing would rotate the keys that it lacks.
     """
-    if plan.stored_state.organization_id or plan.options.destroy or plan.live.is_offline:
+    state_exists = bool(plan.stored_state.organization_id)
+    if state_exists:
         return
+    if plan.options.destroy or plan.live.is_offline:
+        return  # A destroy saves no new state, and an offline plan has no live keys to go by.
 
     key_ids = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
     if key_ids:
@@ -81,11 +83,7 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
 
 
 def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) -> bool:
-    """Return whether this clone has an earlier state with live keys, which the user may not know.
-
-    A manifest that imports a key which keyctl had created shows that its author knows of the loss,
-    and starts again on purpose.
-    """
+    """Return whether starting a new state would abandon keys that a state in Git's history has."""
     earlier = _find_state_in_git(workspace)
     if earlier is None:
         return False
@@ -94,6 +92,8 @@ def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) ->
     except KeyctlError:
         return False  # A state that cannot be read is not worth restoring.
 
+    # If the manifest now imports a key that keyctl itself created, the author knows that the state
+    # is lost, and is starting again on purpose.
     import_ids = {key.import_id for key in workspace.manifest.keys.values()}
     records = earlier_state.current_keys().values()
     for record in records:

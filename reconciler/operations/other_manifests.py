@@ -20,7 +20,7 @@ from reconciler.state.local import LocalStore
 _MANIFEST_ENDINGS = (".yaml", ".yml")
 _STATE_ENDING = ".state.json"
 # A file that has none of these texts is no state, imports no key and names no state branch.
-_TELLING_TEXTS = ("organizationId", "importId", "git:")
+_SIGNS_OF_MANIFEST_OR_STATE = ("organizationId", "importId", "git:")
 
 
 def find_keys_managed_elsewhere(environment: Environment, key_ids: Collection[str]) -> set[str]:
@@ -51,14 +51,17 @@ def _files_of_other_manifests(environment: Environment) -> list[Path]:
 
 
 def _files_to_search(environment: Environment) -> list[Path]:
-    """List the repository's files that may name keys, or without one, the manifest's neighbours."""
+    """List the files in the repository whose text looks like a manifest or a state.
+
+    Outside a Git repository, list all the files in the manifest's folder.
+    """
     from reconciler.system.git import Git
 
     root = environment.git.ask("rev-parse", "--show-toplevel")
     if root is None:
         return [file for file in environment.file.parent.glob("*") if file.is_file()]
 
-    patterns = [f"-e{text}" for text in _TELLING_TEXTS]
+    patterns = [f"-e{text}" for text in _SIGNS_OF_MANIFEST_OR_STATE]
     listing = Git(Path(root)).ask("grep", "--untracked", "-l", "-z", "-I", "-F", *patterns) or ""
     return [Path(root, name) for name in listing.split("\0") if name]
 

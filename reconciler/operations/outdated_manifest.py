@@ -86,10 +86,11 @@ def compare_with_team(environment: Environment) -> Comparison:
 
 
 def _compare_with_remote(environment: Environment) -> Comparison:
-    """Compare with the remote as it is now, or else as this clone last fetched it.
+    """Find out whether the remote has a newer manifest than this checkout.
 
-    What was last fetched can prove that the manifest is outdated, but not that it is current. In
-    that case the remote's error is raised.
+    If the remote cannot be reached, use the branches as they were last fetched. They can prove
+    that the manifest is outdated, but not that it is current, so without such proof Git's error
+    is raised.
     """
     try:
         return _compare_with_branches(environment, remote.list_branches(environment.git))
@@ -128,7 +129,8 @@ def _choose_team_branch(
 ) -> str | None:
     """Return the remote's branch from which the team applies, or None if none is likely.
 
-    A branch that the team has declared comes first, then a CI job's own, and then the default one.
+    The first choice is the branch that the Git settings or the generated pipeline name. The second
+    is the branch that this CI job runs for, and the last is the remote's default branch.
     """
     git = environment.git
     manifest_path = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)

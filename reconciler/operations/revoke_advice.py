@@ -12,10 +12,14 @@ from reconciler.remedies.actions import Rotate
 
 
 def describe_next_step(target: Target, workspace: Workspace) -> str:
-    """Say what the user should do now that the target's keys are disabled."""
+    """Say what the user should do after `revoke` has disabled the leaked keys in `target`.
+
+    The advice differs if only keys that a rotation had already replaced were disabled.
+    """
     keyring = target.prior[target.handle]
     old_key = keyring.old_key(target.keys[0].id)
-    if old_key and (target.is_old_key or target.record is None):
+    handle_has_no_newer_key = target.record is None
+    if old_key and (target.is_old_key or handle_has_no_newer_key):
         return _next_step_for_old_key(old_key, target, workspace)
     return _next_step_for_new_credential(target, workspace)
 
@@ -57,6 +61,7 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
         )
 
     if old_key.phase is Phase.STANDBY:
+        # An interrupted run may have delivered this key, and no later key has been delivered yet.
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."

@@ -58,8 +58,9 @@ def _update_open_issue(
 ) -> None:
     """Comment on the findings that are new, and then make the issue's body show `text`.
 
-    The body is updated even if GitHub refuses a comment. It then leaves that comment's findings
-    out of the announced ones, so that the next check tries again.
+    The body stores a hash of each finding that has had its comment, so that no finding gets two.
+    If GitHub refuses a comment, the body is still updated, but without that finding's hash. The
+    next check then posts the comment again.
     """
     announced_hashes = _read_announced_hashes(issue.body)
     hashes_to_remember = _hashes_of_report(report)

@@ -35,7 +35,7 @@ class Link(NamedTuple):
 
 
 def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]:
-    """Return the links that involve this handle, each by the handle at its other end."""
+    """Map each handle that shares a live key with this handle to the link between the two."""
     links_by_handle = {}
     for link in links:
         if link.old_handle == handle:

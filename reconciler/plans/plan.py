@@ -110,12 +110,16 @@ class Plan:
         return [change for change in self.changes if change.handle == handle]
 
     def has_work_that_can_wait(self, handle: str) -> bool:
-        """Return whether a handle has work that may wait for the work of a linked handle."""
+        """Return whether a handle has work that is not urgent, such as an edit of the manifest.
+
+        When two handles concern one live key, as in a rename, such work waits if the other is held.
+        """
         changes = self.changes_for(handle)
         if changes:
             return bool(changes_that_can_wait(changes))
 
-        # With no change planned, the clean-up of an interrupted create deletes that create's key.
+        # Even with no change planned, an apply deletes the key that an interrupted create left.
+        # That delete should wait too if someone may be using the key.
         creates = [create for create in self.recovered_creates if create.handle == handle]
         return any(create.may_be_in_use for create in creates)
 
@@ -144,7 +148,10 @@ class Plan:
         return plan
 
     def _with_linked_work_held(self, held_handle: str) -> "Plan":
-        """Return a plan that also skips the edits which concern the same key as a held handle."""
+        """Hold the edits of every handle that concerns the same live key as a handle that is held.
+
+        For example, if a renamed key's new handle is held, the old handle must not delete the key.
+        """
         plan = self
         for handle, link in links_by_other_handle(self.links, held_handle).items():
             if not plan.has_work_that_can_wait(handle):

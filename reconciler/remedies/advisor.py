@@ -83,7 +83,10 @@ class Advisor:
         return self.command(*arguments, *flags)
 
     def _needs(self, permission: Permission, handle: str | None) -> bool:
-        """Return whether a destination of this handle, or of any if None, needs a permission."""
+        """Return whether delivering a handle's secret needs a permission, such as to run a command.
+
+        With no handle, return whether any key in the manifest needs that permission.
+        """
         keys = list(self.manifest.keys.values())
         if handle is not None:
             keys = [key for key in keys if key.handle == self._declared(handle)]

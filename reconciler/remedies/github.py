@@ -43,7 +43,7 @@ class GitHubAdvisor(Advisor):
         if remedy.reenable:
             inputs["allow-reenable"] = self._declared(remedy.handle)
 
-        instructions = self._run_workflow("apply", inputs, remedy.handle)
+        instructions = self._how_to_run_workflow("apply", inputs, remedy.handle)
         if instructions is None:
             return super()._how_to_apply(remedy)
         if remedy.digest:
@@ -51,22 +51,33 @@ class GitHubAdvisor(Advisor):
         return f"{instructions}, and if that holds the key, run it again with the key's `digest`"
 
     def _how_to_review(self, remedy: ReviewKey) -> str:
-        """Say how to see a handle's plan and approve it. The first run applies nothing of it."""
-        instructions = self._run_workflow("apply", {}, remedy.handle)
+        """Say how to review a handle's changes in GitHub Actions, and then approve them.
+
+        A run without a digest only shows the plan. If the repository has no workflow that can be
+        started by hand, give the commands for a shell instead.
+        """
+        instructions = self._how_to_run_workflow("apply", {}, remedy.handle)
         if instructions is None:
             return super()._how_to_review(remedy)
         return f"{instructions}, review the plan that it shows, and run it again with the `digest`"
 
     def _how_to_replace(self, remedy: ReplaceKey) -> str:
         inputs = {"replace": self._declared(remedy.handle)}
-        return self._run_workflow("apply", inputs, remedy.handle) or super()._how_to_replace(remedy)
+        return self._how_to_run_workflow("apply", inputs, remedy.handle) or super()._how_to_replace(
+            remedy
+        )
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
-        return self._run_workflow("rotate", {}, remedy.handle) or super()._how_to_rotate(remedy)
+        return self._how_to_run_workflow("rotate", {}, remedy.handle) or super()._how_to_rotate(
+            remedy
+        )
 
-    def _run_workflow(self, command: str, inputs: dict[str, str], handle: str | None) -> str | None:
-        """Say how to start the workflow for a command with these inputs of the Action.
+    def _how_to_run_workflow(
+        self, command: str, inputs: dict[str, str], handle: str | None
+    ) -> str | None:
+        """Tell the user which workflow runs a keyctl command, and how to fill in its form.
 
+        `inputs` maps each input of keyctl's GitHub Action to the value that it should get.
         Return None if the repository has no such workflow, or if its form lacks one of the inputs.
         """
         workflow = self.find_workflow(command)

@@ -31,7 +31,7 @@ class GitLabAdvisor(Advisor):
             variables["KEYCTL_ALLOW_REENABLE"] = self._declared(remedy.handle)
 
         return (
-            f"{self._run_pipeline(variables, remedy.handle)}, read the log of its job "
+            f"{self._how_to_run_pipeline(variables, remedy.handle)}, read the log of its job "
             f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
         )
 
@@ -40,7 +40,7 @@ class GitLabAdvisor(Advisor):
 
     def _how_to_replace(self, remedy: ReplaceKey) -> str:
         variable = self.names.variable("KEYCTL", "REPLACE")
-        return self._run_pipeline({variable: self._declared(remedy.handle)}, remedy.handle)
+        return self._how_to_run_pipeline({variable: self._declared(remedy.handle)}, remedy.handle)
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
         """Say how to rotate now. Only a scheduled pipeline has the rotate job."""
@@ -51,7 +51,7 @@ class GitLabAdvisor(Advisor):
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions
 
-    def _run_pipeline(self, variables: dict[str, str], handle: str) -> str:
+    def _how_to_run_pipeline(self, variables: dict[str, str], handle: str) -> str:
         """Say how to start a pipeline with these variables, and any that the handle's key needs."""
         if self._must_allow_commands(handle):
             variables = {**variables, "KEYCTL_ALLOW_COMMAND": "true"}

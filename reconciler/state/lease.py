@@ -40,12 +40,15 @@ def active_run_of(lock: StoredObject | None) -> ActiveRun | None:
 
 
 def _is_being_renewed(lock: StoredObject) -> bool:
-    """Return whether a lock has a lease that is still running, as only a live run's lock has."""
+    """Return whether the run that took a lock is still alive, going by the lock's lease.
+
+    A live run keeps renewing its lease, so the lease of a dead run soon ends.
+    """
     time_left = lease_time_left(lock)
     if time_left is None:
         return False  # A lock without a lease may be that of a run which died long ago.
 
-    # keyctl never writes a lease much longer than LEASE, so such a lock shows nothing either.
+    # keyctl never writes a lease much longer than LEASE, so a longer lease is not believed.
     longest_credible = timedelta(seconds=2 * LEASE)
     return timedelta(0) < time_left <= longest_credible
 

@@ -58,14 +58,15 @@ class LocalStore(Store):
 
     @contextmanager
     def _noting_lock_time(self) -> Iterator[None]:
-        """Keep an empty file during a `with` block, whose date tells when the lock was taken.
+        """Record when the lock was taken, as the date of a file that lasts for a `with` block.
 
         The lock file's own date cannot tell, because a failed attempt to lock it may change that.
         Only `keyctl check` reads the date, so a failure here does not stop the run.
         """
         with suppress(OSError):
             self._lock_time_path.unlink(missing_ok=True)
-            self._lock_time_path.touch(exist_ok=False)  # This follows no symbolic link.
+            # Requiring a new file keeps keyctl from writing through a symbolic link.
+            self._lock_time_path.touch(exist_ok=False)
         try:
             yield
         finally:
