@@ -62,6 +62,7 @@ class Runner:
 
         # A task that unbinds a key may postpone itself until the other keys have been bound.
         postponed = self._run_phase(phases.before_new_keys)
+        postponed += self._run_phase(phases.making_room)
         postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
         self._clean_up_unanswered_creates()
         # A change to the key that keyctl authenticates with could lock it out, so it comes late.
@@ -117,7 +118,7 @@ class Runner:
     def _run_in_order(self, tasks: list[Task]) -> ResumableWork:
         """Run tasks one after another, and report each outcome once the state has been saved."""
         for task in tasks:
-            if self._run.stop.is_set() or task.handle in self._blocked_handles:
+            if self._run.stop.is_set() or self._is_blocked(task):
                 continue
 
             # If saving the state fails, this function never gets past a `yield`. The user then
@@ -134,6 +135,12 @@ class Runner:
 
             task.outcome = outcome
             self._report_progress(outcome)
+
+    def _is_blocked(self, task: Task) -> bool:
+        """Return whether a task must be skipped, because an earlier task of its handle failed."""
+        if task.only_makes_room:
+            return False  # Another handle's new key may depend on this delete.
+        return task.handle in self._blocked_handles
 
     def _run_catching_errors(self, task: Task) -> _ResumableWorkWithOutcome:
         """Carry out a task and return its outcome, which is a failure or a skip if it raises."""

@@ -33,18 +33,24 @@ class Task:
         return self.outcome.handle
 
     @property
+    def only_makes_room(self) -> bool:
+        """Whether the task deletes an old key only because the key quota is full."""
+        return isinstance(self.work, Change) and self.work.only_makes_room
+
+    @property
     def is_needed_by_later_tasks(self) -> bool:
         """Whether the handle's later tasks must be skipped unless this one succeeds."""
         return self.outcome.action not in (Action.UPDATE, Action.DELETE)
 
 
 class Phases(NamedTuple):
-    """A plan's tasks, in three phases that run one after the other.
+    """A plan's tasks, in phases that run one after the other.
 
     Each phase is a list of groups. The groups run concurrently, and a group's tasks run in order.
     """
 
-    before_new_keys: list[list[Task]]  # These include the deletes that make room in the quota.
+    before_new_keys: list[list[Task]]
+    making_room: list[list[Task]]  # The deletes of old keys whose places the new keys need.
     new_keys: list[list[Task]]
     keyctl_login_key: list[list[Task]]  # Changes to keyctl's own key, which may lock it out.
 
@@ -79,6 +85,7 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
     handles_to_run_last = _handles_changing_keyctl_login_key(plan) - new_keys.keys()
 
     first_by_handle: dict[str, list[Task]] = {}
+    making_room: list[list[Task]] = []
     last_by_handle: dict[str, list[Task]] = {}
     # If a create's reply is lost, keyctl finds the key by its name. So keys with the same name go
     # in one group, which creates them one after another.
@@ -91,7 +98,9 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
         if creates_new_key:
             handles_past_new_key.add(task.handle)
 
-        if task.handle in handles_past_new_key:
+        if task.only_makes_room:
+            making_room.append([task])
+        elif task.handle in handles_past_new_key:
             key_name = new_keys[task.handle].after.settings.name
             creating_by_name[key_name].append(task)
         elif task.handle in handles_to_run_last:
@@ -101,6 +110,7 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
 
     return Phases(
         before_new_keys=list(first_by_handle.values()),
+        making_room=making_room,
         new_keys=list(creating_by_name.values()),
         keyctl_login_key=list(last_by_handle.values()),
     )

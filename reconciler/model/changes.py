@@ -116,6 +116,8 @@ class Reason(Enum):
     OVERDUE = "it still works, though its overlap ended on {}"
     GIVEN_MORE_TIME = "it is due to end, though it was given more time outside keyctl"
     OVERLAP_CUT = "the replacement cuts its overlap short"
+    ROOM_FOR_REVOCATION = "the replacement of a revoked key needs its place in the quota"
+    ROOM_FOR_NEW_KEY = "it has expired, and a new key needs its place in the quota"
     OVERLAP_SHORTENED = "its overlap is shorter now"
     OVERLAP_EXTENDED = "its overlap is longer now"
     SUCCESSOR_WORKS = "this run has authenticated with its successor"
@@ -180,6 +182,11 @@ class Change:
         return self.reason in (Reason.SUCCESSOR_WORKS, Reason.FILE_MERGED)
 
     @property
+    def only_makes_room(self) -> bool:
+        """Return whether this deletes an old key only because the key quota is full."""
+        return self.reason in (Reason.ROOM_FOR_REVOCATION, Reason.ROOM_FOR_NEW_KEY)
+
+    @property
     def disables(self) -> bool:
         """Return whether the change switches an existing key from enabled to disabled."""
         if self.before is None or self.after is None:
@@ -203,6 +210,7 @@ class Change:
             Reason.GIVEN_MORE_TIME,
             Reason.HANDED_OVER,
             Reason.UNUSED,
+            Reason.ROOM_FOR_NEW_KEY,
         )
         return removes_key and not ends_rotation
 

@@ -4,11 +4,12 @@ To add a check, write a function of a plan and add a row to `CHECKS`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from enum import Flag, auto
 from functools import partial
 from typing import NamedTuple
 
-from reconciler.core.errors import Diagnostic, Refused, warning
+from reconciler.core.errors import Diagnostic, Refused, errors_in, warning
 from reconciler.destinations import DeliveryContexts
 from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.destination import Permission
@@ -16,7 +17,7 @@ from reconciler.model.keys import Quota
 from reconciler.model.manifest import Manifest
 from reconciler.operations import checkout, lost_state, organization, secret_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import holds
+from reconciler.planning import holds, room
 from reconciler.planning.checks import consent, endpoints, guards, lockout, quota, unrecorded_keys
 from reconciler.planning.checks.consent import Consent
 from reconciler.plans.plan import Hold, Plan, PlanRejected
@@ -63,6 +64,42 @@ class Precondition(NamedTuple):
     require: Callable[[Plan, CheckInputs], None]
 
 
+class Adjustment(NamedTuple):
+    """A step between the checks that returns a changed plan. It rejects nothing."""
+
+    when: When
+    adjust: Callable[[Plan, CheckInputs], Plan]
+
+
+def _take_out_deletes_for_room(plan: Plan, inputs: CheckInputs) -> Plan:
+    """Remove the deletes that only free places in the key quota, so that no guard holds them.
+
+    Such a delete serves another handle's new key. `_fit_into_quota` adds it again if it is needed.
+    """
+    return room.without_deletes_for_room(plan)
+
+
+def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
+    """Fit the new keys that have passed the guards into the organization's limit on keys.
+
+    Old keys are deleted first where that is needed. If few places are free, the new keys are made
+    one at a time, so that each replacement can use the place that the one before has freed.
+    """
+    plan = room.with_room_for_new_keys(plan, inputs.quota)
+
+    # The guards have not seen the added deletes, so warn of endpoints that will keep their keys.
+    if any(change.only_makes_room for change in plan.changes):
+        findings = list(endpoints.check_bindings(plan, inputs.manifest))
+        errors = errors_in(findings)
+        plan = plan.with_diagnostics(finding for finding in findings if finding not in errors)
+    return replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, inputs.quota))
+
+
+def _check_quota(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
+    """Reject the new keys that exceed the key quota even after old keys have made way for them."""
+    return quota.check_quota(room.with_room_for_new_keys(plan, inputs.quota), inputs.quota)
+
+
 def _require_state_is_not_lost(plan: Plan, inputs: CheckInputs) -> None:
     lost_state.refuse_to_start_again(inputs.workspace, plan)
 
@@ -75,7 +112,7 @@ def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnos
     """
     yield from guards.check_guards(plan, inputs.manifest)
     if not plan.live.is_offline and not plan.options.kind.is_rotate_command:
-        yield from quota.check_quota(plan, inputs.quota)
+        yield from _check_quota(plan, inputs)
 
 
 def _check_quota_for_rotations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
@@ -85,7 +122,7 @@ def _check_quota_for_rotations(plan: Plan, inputs: CheckInputs) -> Iterable[Diag
     """
     if not plan.options.kind.is_rotate_command:
         return []
-    return quota.check_quota(plan, inputs.quota)
+    return _check_quota(plan, inputs)
 
 
 def _warn_about_new_destinations(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
@@ -226,8 +263,9 @@ def _check_future_deliveries(plan: Plan, inputs: CheckInputs) -> Iterable[Diagno
 
 _PLANNED = When.PLANNED_OFFLINE | When.PLANNED_LIVE
 
-CHECKS: tuple[Precondition | Guard | Notice, ...] = (
+CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
     Precondition(When.BEFORE_REVIEW | When.BEFORE_APPLY, _require_state_is_not_lost),
+    Adjustment(When.BEFORE_APPLY, _take_out_deletes_for_room),
     # This runs again before an apply, because holding unapproved work can cause new errors.
     Guard(_PLANNED | When.BEFORE_APPLY, _check_safety_and_quota),
     Notice(_PLANNED, _warn_about_new_destinations),
@@ -243,6 +281,7 @@ CHECKS: tuple[Precondition | Guard | Notice, ...] = (
     Notice(When.BEFORE_APPLY, _warn_if_checkout_is_behind),
     Notice(When.BEFORE_APPLY, _check_due_keys_are_recorded),
     Notice(When.BEFORE_APPLY, _check_future_deliveries),
+    Adjustment(When.PLANNED_LIVE | When.BEFORE_APPLY, _fit_into_quota),
 )
 
 
@@ -258,6 +297,9 @@ def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
             continue
         if isinstance(check, Precondition):
             check.require(plan, inputs)
+            continue
+        if isinstance(check, Adjustment):
+            plan = check.adjust(plan, inputs)
             continue
         if isinstance(check, Notice):
             plan = _with_notices(plan, list(check.find(plan, inputs)))

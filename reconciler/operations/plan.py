@@ -10,8 +10,8 @@ from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import kept_keys, planner, reissue, room
-from reconciler.planning.checks import policy, quota
+from reconciler.planning import planner, reissue, spare_keys
+from reconciler.planning.checks import policy
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import organization_from_state
 from reconciler.plans.options import PlanOptions
@@ -57,8 +57,8 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     1. Read the organization.
     2. Draft the plan: compare each key with the manifest, and select this run's changes.
     3. Read what those changes turn out to need, such as the key quota, and complete the plan.
-       If the quota has no room to replace a key that may have leaked, old keys make way.
     4. Run the checks, and where that is allowed, leave out the changes that they reject.
+       If the quota is too full for the new keys that remain, old keys make way.
     """
     if options.destroy:
         workspace.warn_if_no_state(state)
@@ -80,16 +80,16 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     )
 
     live, key_quota = reads.read_for_completion(draft)
-    draft_with_room = room.with_room_for_revocations(replace(draft, live=live), manifest, key_quota)
-    draft_with_room = kept_keys.delete_if_room_is_needed(draft_with_room, manifest, key_quota)
-    if draft_with_room.changes != draft.changes:
+    draft = replace(draft, live=live)
+    spare_key_deletes = spare_keys.find_spare_keys(draft, manifest, key_quota)
+    if spare_key_deletes:
         # An old key that is deleted to make room must first be taken off its endpoints.
-        live, key_quota = reads.read_for_completion(draft_with_room)
-    plan = planner.complete_plan(draft_with_room, live)
+        possible_changes = (*draft.changes, *spare_key_deletes)
+        live, key_quota = reads.read_for_completion(replace(draft, changes=possible_changes))
+    plan = planner.complete_plan(replace(draft, spare_key_deletes=spare_key_deletes), live)
 
     inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
     plan = run_checks(plan, inputs, When.PLANNED_LIVE)
-    plan = replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, key_quota))
     return Planned(plan, cloud, inputs)
 
 

@@ -6,9 +6,10 @@ API. Completing the draft adds what depends on those reads.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import cast
 
 from reconciler.core.errors import Diagnostic, Refused, errors_in
-from reconciler.model.changes import Change, NewKey, Origin, Replace, UpdateOld
+from reconciler.model.changes import Change, DeleteOld, NewKey, Origin, Replace, UpdateOld
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
@@ -228,8 +229,16 @@ def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
     should see.
     """
     changes = tuple(_complete_change(change, draft, live) for change in draft.changes)
-    state_to_save = _with_endpoints_of_deleted_keys(draft.state_to_save, live)
-    return replace(draft, changes=changes, live=live, state_to_save=state_to_save)
+    spare_key_deletes = tuple(
+        cast(DeleteOld, _complete_change(delete, draft, live)) for delete in draft.spare_key_deletes
+    )
+    return replace(
+        draft,
+        changes=changes,
+        spare_key_deletes=spare_key_deletes,
+        live=live,
+        state_to_save=_with_endpoints_of_deleted_keys(draft.state_to_save, live),
+    )
 
 
 def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:

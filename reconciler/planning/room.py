@@ -1,92 +1,75 @@
-"""Makes room in a full quota for the replacement of a key that may have leaked."""
+"""Makes room for new keys in a full key quota, by deleting old keys before they are created.
 
-from collections.abc import Iterator
+How much room is needed depends on which changes the checks hold. So the checks judge a plan without
+these deletes, and the deletes are chosen afresh for the changes that remain.
+"""
+
 from dataclasses import replace
 
-from reconciler.model.changes import Change, DeleteOld, NewKey, Origin, Reason
+from reconciler.model.changes import Change, NewKey, Reason
 from reconciler.model.keys import Quota
-from reconciler.model.manifest import Manifest
-from reconciler.planning import old_keys
+from reconciler.planning import spare_keys
 from reconciler.planning.checks import quota
-from reconciler.planning.trust import trust_in_state
 from reconciler.plans.plan import Plan
 
 
-def with_room_for_revocations(plan: Plan, manifest: Manifest, key_quota: Quota | None) -> Plan:
-    """Return the plan with just enough old keys deleted first for its revocations to fit the quota.
+def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
+    """Return the plan with just enough old keys deleted first for its new keys to fit the quota.
 
-    Old keys that have ended go first, whichever handle they belong to, because they serve nobody.
-    Next are the old keys that a replacement would delete afterwards anyway. If all of those do not
-    free enough room, the plan comes back unchanged, and the check of the quota refuses it.
+    The new keys are served one by one, and revocations come first. If too few old keys can go for
+    a new key to fit, none is deleted for it, and the check of the quota rejects that new key.
     """
-    revocations = [change for change in plan.new_keys if change.revokes]
-    missing_places = quota.count_missing_places(plan, revocations, key_quota)
-    if not missing_places:
+    if quota.fits_without_deletes(plan, key_quota):
         return plan
 
-    deletes = [*_deletes_of_ended_keys(plan, manifest), *_deletes_that_follow(revocations, plan)]
-    if len(deletes) < missing_places:
-        return plan
-    return _with_deletes_before_new_keys(plan, deletes[:missing_places])
+    fitting_keys: list[NewKey] = []
+    by_priority = quota.new_keys_by_priority(plan)
+    for new_key in sorted(by_priority, key=lambda change: not change.revokes):
+        missing_places = quota.count_missing_places(plan, [*fitting_keys, new_key], key_quota)
+        if missing_places:
+            deletes = spare_keys.deletes_that_could_help(new_key, plan)
+            if len(deletes) < missing_places:
+                continue
+            plan = _with_early_deletes(plan, deletes[:missing_places], for_key=new_key)
+        fitting_keys.append(new_key)
+    return plan
 
 
-def _deletes_of_ended_keys(plan: Plan, manifest: Manifest) -> Iterator[Change]:
-    """Yield a delete for each old key that no longer works and is due to go, but is not planned."""
-    planned_key_ids = {change.before.id for change in plan.changes if change.before}
-    handles = _handles_whose_old_keys_may_go(plan, manifest)
+def _with_early_deletes(plan: Plan, deletes: list[Change], *, for_key: NewKey) -> Plan:
+    """Return the plan with these deletes of old keys placed before their handles' new keys.
 
-    for handle, old_key in plan.prior.state.old_keys():
-        if handle not in handles or old_key.id in planned_key_ids:
-            continue
-        if old_key.settings.is_usable(plan.live.now):
-            continue
-
-        change = old_keys.due_change(handle, old_key, plan.prior, plan.live)
-        if isinstance(change, DeleteOld):
-            # This delete completes an earlier rotation. With that origin it needs no review and is
-            # no part of the digest, so a review stays valid if the quota fills up after it.
-            yield replace(change, origin=Origin.EARLIER_RUN)
-
-
-def _handles_whose_old_keys_may_go(plan: Plan, manifest: Manifest) -> set[str]:
-    """Return the handles whose ended keys keyctl may delete for the sake of another handle.
-
-    That leaves out a handle whose keys are to be forgotten, whose state is outdated or may be
-    forged, or whose interrupted create the plan settles, which may need a review of its own.
+    A delete that the plan has already is moved. Any other delete is added, with a reason that tells
+    the user why the key goes: `for_key` needs its place in the quota.
     """
-    handles = set(plan.prior.state.handles())
-    handles -= manifest.forget
-    handles -= plan.prior.newer_keys.keys()
-    handles -= {create.handle for create in plan.recovered_creates}
-
-    trust = trust_in_state(manifest, plan.prior, plan.live)
-    return {handle for handle in handles if not trust.possibly_forged_key_ids(handle)}
-
-
-def _deletes_that_follow(new_keys: list[NewKey], plan: Plan) -> Iterator[Change]:
-    """Yield the deletes of old keys that the plan makes as soon as these new keys are delivered."""
-    for new_key in new_keys:
-        for change in plan.changes_for(new_key.handle):
-            if change.reason is Reason.OVERLAP_CUT:
-                yield change
-
-
-def _with_deletes_before_new_keys(plan: Plan, deletes: list[Change]) -> Plan:
-    """Return the plan with these deletes placed so that none comes after its handle's new key.
-
-    A delete that the plan has already is moved.
-    """
-    before_new_keys = []
-    from_new_keys_on = []
-    for change in plan.changes:
-        if change in deletes:
-            continue
-        if isinstance(change, NewKey) or change.reason is Reason.OVERLAP_CUT:
-            from_new_keys_on.append(change)
+    reason = Reason.ROOM_FOR_REVOCATION if for_key.revokes else Reason.ROOM_FOR_NEW_KEY
+    changes = list(plan.changes)
+    for delete in deletes:
+        if delete in changes:
+            changes.remove(delete)
+            _insert_before_new_key(delete, changes)
         else:
-            before_new_keys.append(change)
+            _insert_before_new_key(replace(delete, reason=reason), changes)
 
-    # The sort is stable, so each handle's changes keep this order.
-    changes = [*before_new_keys, *deletes, *from_new_keys_on]
+    # A plan lists its changes by handle. The sort is stable, so each handle's order stays.
     changes.sort(key=lambda change: change.handle)
+    return replace(plan, changes=tuple(changes))
+
+
+def _insert_before_new_key(delete: Change, changes: list[Change]) -> None:
+    """Insert a delete just before its handle's new key, or at the end if the handle gets none."""
+    for index, change in enumerate(changes):
+        if isinstance(change, NewKey) and change.handle == delete.handle:
+            changes.insert(index, delete)
+            return
+    changes.append(delete)
+
+
+def without_deletes_for_room(plan: Plan) -> Plan:
+    """Undo `with_room_for_new_keys`, so that the plan deletes no key early for the quota's sake.
+
+    The deletes that were added are removed. A delete that was moved forward has the reason
+    `OVERLAP_CUT`, and goes back to the end of its handle's changes, after the new key.
+    """
+    changes = [change for change in plan.changes if not change.only_makes_room]
+    changes.sort(key=lambda change: (change.handle, change.reason is Reason.OVERLAP_CUT))
     return replace(plan, changes=tuple(changes))

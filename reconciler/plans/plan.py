@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, Refused, errors_in
-from reconciler.model.changes import Action, Change, Import, NewKey
+from reconciler.model.changes import Action, Change, DeleteOld, Import, NewKey
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.prior import PriorState
@@ -68,6 +68,8 @@ class Plan:
     # Such a plan is incomplete, so keyctl shows them in place of the plan.
     planning_errors: tuple[Diagnostic, ...] = ()
     one_at_a_time: bool = False  # The quota has no room for concurrent replacements.
+    # The deletes of old keys that may be added to `changes`, if the quota is too full for new keys.
+    spare_key_deletes: tuple[DeleteOld, ...] = field(default=(), repr=False)
     handles_ignoring_endpoints: frozenset[str] = frozenset()  # With `queryEndpoints: ignore`.
     links: tuple[Link, ...] = ()  # The pairs of handles whose changes concern one live key.
     # The digest under which an apply accepted the plan. Holding work later does not change it.

@@ -222,6 +222,21 @@ def test_a_reviewed_disable_goes_ahead_when_its_new_key_meets_the_quota(project,
     assert project.key("b")["state"] == "disabled", job.log
 
 
+def test_a_reviewed_revocation_gets_room_from_a_handle_whose_edit_is_held(project, team, run):
+    project.travel(days=31)
+    run("rotate", event="schedule")
+    project.travel(days=2)
+    revoked_id = project.id_of("b")
+    project.org.update(revoked_id, {"state": "disabled"})
+    team.merge(b={"rotation": {"trigger": "leak"}})
+    team.push(a={"roles": ["Billing"]})
+    project.org.data["quota"] = len(project.org.keys)
+
+    job = run("apply", code=1)
+
+    assert project.id_of("b") != revoked_id, job.log
+
+
 def test_two_quick_merges_of_one_key_both_count(project, team, run):
     team.merge(b={"roles": ["Billing"]})
     team.write(b={"ipAccessList": ["198.51.100.0/24"]})

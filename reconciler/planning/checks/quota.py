@@ -28,6 +28,13 @@ def adds_a_key(change: NewKey) -> bool:
     return isinstance(change, Create) or bool(change.overlap)
 
 
+def fits_without_deletes(plan: Plan, quota: Quota | None) -> bool:
+    """Return whether the quota has a place for each new key, even if the plan deletes no key."""
+    if not plan.new_keys:
+        return True
+    return _key_count_now(plan, quota) + len(plan.new_keys) <= _limit_of(quota)
+
+
 def fits_only_one_at_a_time(plan: Plan, quota: Quota | None) -> bool:
     """Return whether making all of the plan's new keys at once would exceed the quota."""
     key_count = _key_count_before_creates(plan, quota, waiting_handles=set())
@@ -76,21 +83,22 @@ def _handles_that_do_not_fit(plan: Plan, quota: Quota) -> list[str]:
 
     An error that names only these handles lets a run make the other new keys.
     """
-    handles_with_leftover = {
-        recovery.create.handle for recovery in _leftovers_needing_no_room(plan)
-    }
-    by_priority = sorted(
-        plan.new_keys, key=lambda change: _priority_of(change, handles_with_leftover)
-    )
-
     fitting_keys: list[NewKey] = []
     handles_without_room = []
-    for change in by_priority:
+    for change in new_keys_by_priority(plan):
         if count_missing_places(plan, [*fitting_keys, change], quota):
             handles_without_room.append(change.handle)
         else:
             fitting_keys.append(change)
     return handles_without_room
+
+
+def new_keys_by_priority(plan: Plan) -> list[NewKey]:
+    """List the plan's new keys in the order in which they get the quota's free places."""
+    handles_with_leftover = {
+        recovery.create.handle for recovery in _leftovers_needing_no_room(plan)
+    }
+    return sorted(plan.new_keys, key=lambda change: _priority_of(change, handles_with_leftover))
 
 
 def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
@@ -121,22 +129,26 @@ def _limit_of(quota: Quota | None) -> int:
     return quota.limit if quota else DOCUMENTED_QUOTA
 
 
+def _key_count_now(plan: Plan, quota: Quota | None) -> int:
+    """Count the organization's keys. The quota's own count may include keys that are not listed."""
+    listed_count = len(plan.live.keys)
+    if quota is None:
+        return listed_count
+    return max(listed_count, quota.usage)
+
+
 def _key_count_before_creates(plan: Plan, quota: Quota | None, *, waiting_handles: set[str]) -> int:
     """Count the keys that the organization will have when the plan starts to create keys.
 
     The handles in `waiting_handles` get no new key, so any key from their interrupted runs stays.
     """
-    key_count = len(plan.live.keys)
-    if quota:
-        key_count = max(key_count, quota.usage)
-
     freed_ids = _key_ids_deleted_before_creates(plan)
     for recovery in _leftovers_needing_no_room(plan):
         if recovery.key_id and recovery.create.handle not in waiting_handles:
             freed_ids.add(recovery.key_id)
 
     freed_live_ids = freed_ids & plan.live.keys.keys()
-    return key_count - len(freed_live_ids)
+    return _key_count_now(plan, quota) - len(freed_live_ids)
 
 
 def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:

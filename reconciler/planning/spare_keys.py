@@ -1,0 +1,143 @@
+"""Finds the spare keys: the old keys that may be deleted early, if the key quota is full.
+
+An old key is one that a rotation has replaced. `room.py` decides how many spare keys must go.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum, auto
+
+from reconciler.model.changes import Change, DeleteOld, NewKey, Origin, Reason
+from reconciler.model.keys import Quota
+from reconciler.model.lifecycle import OldKey, Phase
+from reconciler.model.manifest import Manifest
+from reconciler.planning import late_users
+from reconciler.planning.checks import quota
+from reconciler.planning.trust import trust_in_state
+from reconciler.plans.plan import Plan
+
+
+class _Loss(IntEnum):
+    """What the team loses if an old key is deleted early. The smallest loss sorts first."""
+
+    NOTHING = auto()  # The key has expired, or this run was going to delete it anyway.
+    CHANCE_TO_RESTORE = auto()  # The key does not work, but someone could make it work again.
+    LAST_MOMENTS = auto()  # The key works, and would end as soon as the new key is delivered.
+    LOCKOUT_ALARM = auto()  # Only this expired key shows `check` that its users are locked out.
+
+
+def find_spare_keys(
+    draft: Plan, manifest: Manifest, key_quota: Quota | None
+) -> tuple[DeleteOld, ...]:
+    """Return a delete for each old key that could free a place in the quota for a new key.
+
+    A key that the draft deletes already is listed too, because a check may yet hold that delete.
+    The result is empty if the draft's new keys fit the quota without any delete.
+    """
+    if quota.fits_without_deletes(draft, key_quota):
+        return ()
+
+    unreviewed_delete_ids = {
+        change.before.id
+        for change in draft.changes
+        if isinstance(change, DeleteOld) and _is_due_without_review(change)
+    }
+    deletes = []
+    for handle, old_key in _old_keys_that_are_ours_to_delete(draft, manifest):
+        still_works = old_key.settings.is_usable(draft.live.now)
+        if still_works and old_key.id not in unreviewed_delete_ids:
+            continue
+        # The rotation that replaced the key has approved its end. With this origin the delete is
+        # no part of the digest, so a review stays valid if the quota fills up after it.
+        deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
+    return tuple(deletes)
+
+
+def _is_due_without_review(delete: DeleteOld) -> bool:
+    """Return whether an old key is to be deleted now, whatever becomes of the manifest's edits."""
+    must_wait_for_new_key = delete.reason is Reason.OVERLAP_CUT
+    return delete.origin is not Origin.MANIFEST and not must_wait_for_new_key
+
+
+def _old_keys_that_are_ours_to_delete(
+    plan: Plan, manifest: Manifest
+) -> Iterator[tuple[str, OldKey]]:
+    """Yield the old keys that keyctl may delete without a review, each with its handle."""
+    trust = trust_in_state(manifest, plan.prior, plan.live)
+    for handle, old_key in plan.prior.state.old_keys():
+        if handle in manifest.forget:
+            continue  # `forget` promises to leave the handle's live keys as they are.
+        if handle in plan.prior.newer_keys:
+            continue  # The state is out of date for this handle.
+        if trust.possibly_forged_key_ids(handle):
+            continue  # A forged state may have listed someone else's key under this handle.
+        if old_key.phase is Phase.STANDBY:
+            continue  # A destination may hold this key, and its record is the only sign of that.
+        yield handle, old_key
+
+
+def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
+    """List the deletes that could free a place in the quota for a new key, best choice first.
+
+    A new key that revokes its predecessor is urgent, so it may take any spare key's place. It may
+    also take the place of its handle's old keys, if the plan deletes those afterwards anyway.
+    """
+    deletes = [delete for delete in plan.spare_key_deletes if _can_be_added(delete, plan)]
+    if not new_key.revokes:
+        return _deletes_for_ordinary_new_key(deletes, plan)
+
+    deletes_after_delivery = [
+        change for change in plan.changes_for(new_key.handle) if change.reason is Reason.OVERLAP_CUT
+    ]
+    return _by_smallest_loss([*deletes_after_delivery, *deletes], plan)
+
+
+def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
+    """Return whether a spare key's delete is missing from the plan, and safe to add to it."""
+    if delete.before.id in plan.live.running_key_ids:
+        return False  # keyctl must not delete the key that it authenticates with.
+
+    changes = plan.changes_for(delete.handle)
+    if changes:
+        deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
+        return delete.before.id not in deleted_ids
+
+    # The clean-up of an interrupted create gets its own review only if its handle has no changes.
+    return all(create.handle != delete.handle for create in plan.recovered_creates)
+
+
+def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
+    """Choose the spare keys that may give way to a new key which revokes nothing, best first.
+
+    Such a key can usually wait until the daily rotation deletes the expired keys. But that job
+    keeps an expired key whose users are locked out, so that `check` can report them. That alarm
+    must not block new keys for days, so while it lasts, any expired key may give way.
+    """
+    if plan.live.endpoints.error_is_temporary:
+        return []  # A key must be taken off its Query API endpoints first, and those are unknown.
+
+    expired = [delete for delete in deletes if delete.before.settings.is_expired(plan.live.now)]
+    if any(_loss_from(delete, plan) is _Loss.LOCKOUT_ALARM for delete in expired):
+        return _by_smallest_loss(list(expired), plan)
+    return []
+
+
+def _by_smallest_loss(deletes: list[Change], plan: Plan) -> list[Change]:
+    return sorted(deletes, key=lambda delete: _loss_from(delete, plan))
+
+
+def _loss_from(delete: Change, plan: Plan) -> _Loss:
+    """Judge what the team loses if this delete of an old key runs before the plan's new keys."""
+    assert delete.before is not None
+    old_key = plan.prior[delete.handle].old_key(delete.before.id)
+    assert old_key is not None
+    still_works = old_key.settings.is_usable(plan.live.now)
+
+    if delete.reason is Reason.OVERLAP_CUT:  # The plan deletes this key after the delivery anyway.
+        return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
+    if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
+        return _Loss.LOCKOUT_ALARM
+    if still_works:
+        return _Loss.NOTHING  # A working key counts as spare only if its delete is due.
+    if old_key.settings.is_expired(plan.live.now):
+        return _Loss.NOTHING
+    return _Loss.CHANCE_TO_RESTORE
