@@ -22,6 +22,7 @@ from reconciler.model.changes import NewKey, OldKeyChange, Replace
 from reconciler.model.lifecycle import Stage
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
+from reconciler.plans.waiting_deletes import handles_awaited_by
 
 # Resumable work that ends by returning a task's outcome.
 _ResumableWorkWithOutcome = Generator[Pause, None, Outcome]
@@ -71,7 +72,39 @@ class Runner:
         while postponed:
             postponed = self._run_phase([], postponed_work=postponed)
 
+        # Only now is it known of every create whether it has succeeded.
+        self._run_deletes_that_waited(phases.waiting_deletes)
         self._run.journal.save()
+
+    def _run_deletes_that_waited(self, task_groups: list[list[Task]]) -> None:
+        """Delete the keys of each removed handle whose successor has got its new key in this run.
+
+        The successor is the new handle in a rename without `movedFrom`. If its create did not
+        succeed, the deletes are skipped, so that the key's users still have a key that works.
+        """
+        handles_with_new_key = {
+            task.handle
+            for task in self._tasks
+            if isinstance(task.work, NewKey) and task.outcome.status == "done"
+        }
+        ready_groups = []
+        for tasks in task_groups:
+            # A group has the tasks of one handle, which all wait for the same successors.
+            successors = set(handles_awaited_by(tasks[0].work, self._plan))
+            failed_successors = sorted(successors - handles_with_new_key)
+            if failed_successors:
+                self._skip(tasks, f"its key is kept until {failed_successors[0]} has its new key")
+            else:
+                ready_groups.append(tasks)
+
+        if ready_groups:
+            self._run_phase(ready_groups)
+
+    def _skip(self, tasks: list[Task], reason: str) -> None:
+        """Record why one handle's tasks do not run, and tell the user."""
+        for task in tasks:
+            task.outcome = task.outcome._replace(status="skipped", detail=reason)
+        self._run.reporter.note(f"{tasks[0].handle}: {reason}")
 
     def _save_replace_requests(self) -> None:
         """Save which keys the user has revoked with `--replace`, before any of them is replaced.

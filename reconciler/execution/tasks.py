@@ -7,6 +7,7 @@ from reconciler.model.changes import Action, Change
 from reconciler.planning.checks import quota
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
+from reconciler.plans.waiting_deletes import handles_awaited_by
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Phases(NamedTuple):
     making_room: list[list[Task]]  # The deletes of old keys whose places the new keys need.
     new_keys: list[list[Task]]
     keyctl_login_key: list[list[Task]]  # Changes to keyctl's own key, which may lock it out.
+    waiting_deletes: list[list[Task]]  # Each may run only if another handle has got its new key.
 
 
 def tasks_in_order(plan: Plan) -> list[Task]:
@@ -80,12 +82,14 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
 
     Most tasks run before, so that deletes free up the organization's quota for the new keys.
     Changes to the key that keyctl authenticates with run after, because they may lock keyctl out.
+    In a rename without `movedFrom`, the old handle's deletes run after too, to avoid an outage.
     """
     new_keys = {change.handle: change for change in plan.new_keys}
     handles_to_run_last = _handles_changing_keyctl_login_key(plan) - new_keys.keys()
 
     first_by_handle: dict[str, list[Task]] = {}
     making_room: list[list[Task]] = []
+    waiting_by_handle: dict[str, list[Task]] = {}
     last_by_handle: dict[str, list[Task]] = {}
     # If a create's reply is lost, keyctl finds the key by its name. So keys with the same name go
     # in one group, which creates them one after another.
@@ -100,6 +104,8 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
 
         if task.only_makes_room:
             making_room.append([task])
+        elif handles_awaited_by(task.work, plan):
+            waiting_by_handle.setdefault(task.handle, []).append(task)
         elif task.handle in handles_past_new_key:
             key_name = new_keys[task.handle].after.settings.name
             creating_by_name[key_name].append(task)
@@ -113,6 +119,7 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
         making_room=making_room,
         new_keys=list(creating_by_name.values()),
         keyctl_login_key=list(last_by_handle.values()),
+        waiting_deletes=list(waiting_by_handle.values()),
     )
 
 

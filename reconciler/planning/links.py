@@ -5,7 +5,7 @@ from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
 from reconciler.planning.inputs import PlanInputs
-from reconciler.plans.links import Link, LinkField
+from reconciler.plans.links import Link, LinkField, LinkOrder
 
 
 def find_links(inputs: PlanInputs) -> list[Link]:
@@ -25,8 +25,29 @@ def find_links(inputs: PlanInputs) -> list[Link]:
         for key in blocks:
             field = _linking_field(key, old_handle, records, inputs=inputs)
             if field:
-                links.append(Link(old_handle, key.handle, field))
+                order = _order_of_work(key, old_handle, records, inputs=inputs)
+                links.append(Link(old_handle, key.handle, field, order))
     return links
+
+
+def _order_of_work(
+    key: DesiredKey, old_handle: str, records: list[KeyRecord], *, inputs: PlanInputs
+) -> LinkOrder:
+    """Decide whether the block `key` gets its new key before or after `old_handle` loses its keys.
+
+    `records` are the keys that `old_handle` has in service. The create comes first wherever the API
+    allows that, so that a failed create leaves the users with a key that works.
+    """
+    if _keeps_its_keys(old_handle, inputs):
+        return LinkOrder.ANY
+    if any(_has_declared_credential(record, key) for record in records):
+        return LinkOrder.DELETE_FIRST
+    return LinkOrder.CREATE_FIRST
+
+
+def _keeps_its_keys(handle: str, inputs: PlanInputs) -> bool:
+    """Return whether the manifest still declares a handle, or lets its keys live on by `forget`."""
+    return handle in inputs.desired_keys or handle in inputs.manifest.forget
 
 
 def _may_refer_to_other_key(key: DesiredKey, inputs: PlanInputs) -> bool:
@@ -81,8 +102,7 @@ def _linking_field(
     if any(_has_declared_credential(record, key) for record in records):
         return LinkField.HASH_DATA
 
-    old_key_stays = old_handle in inputs.desired_keys or old_handle in inputs.manifest.forget
-    if old_key_stays:
+    if _keeps_its_keys(old_handle, inputs):
         return None
     if any(_may_have_replaced_imported_key(record, key, inputs) for record in records):
         return LinkField.ROTATION

@@ -5,7 +5,7 @@ handle and creates it under the new one. If only the create were held, the key w
 """
 
 from collections.abc import Iterable, Sequence
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 from reconciler.model.changes import Change, NewKey, Origin, Reason
@@ -22,12 +22,21 @@ class LinkField(StrEnum):
     ROTATION = "rotation"
 
 
+class LinkOrder(Enum):
+    """Which comes first: the new handle's create, or the delete of the old handle's keys."""
+
+    ANY = auto()  # The old handle stays in the manifest, or its keys are only forgotten.
+    CREATE_FIRST = auto()  # The old key must keep working if the create fails.
+    DELETE_FIRST = auto()  # Both keys have one credential, so they cannot exist at the same time.
+
+
 class Link(NamedTuple):
     """The manifest declares under `new_handle` a key that the state has under `old_handle`."""
 
     old_handle: str
     new_handle: str
     field: LinkField
+    order: LinkOrder = LinkOrder.ANY
 
     def describe(self) -> str:
         """State the link as a clause, for use in a message."""

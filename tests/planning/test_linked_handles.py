@@ -151,3 +151,69 @@ def test_a_renamed_import_is_recognized_after_the_imported_key_was_rotated_away(
     project.write({"new": block})
 
     assert "must be applied together" in project.refused("--target", "old")
+
+
+@pytest.mark.parametrize("new_handle", ["a", "z"])
+@pytest.mark.parametrize("field", ["secret", "name"])
+def test_the_old_handles_key_outlives_a_create_that_fails(project, field, new_handle):
+    block = block_with(field, project)
+    project.write({"old": block}).apply(ALLOW)
+    old_key_id = project.id_of("old")
+    project.fail("POST", "/keys", refuse(400))
+
+    said = project.write({new_handle: block}).apply(ALLOW, code=1).text
+    assert old_key_id in project.org.keys
+    assert f"until {new_handle} has its new key" in said
+
+    project.apply(ALLOW)
+    assert list(project.state()["keys"]) == [new_handle]
+    project.assert_converged()
+
+
+@pytest.mark.parametrize("kind", ["vault", "age"])
+def test_a_rename_delivers_to_the_same_destination_before_it_deletes(project, vault, kind):
+    places = Destinations(project, vault=vault)
+    block = {"secret": places.block(kind, "app")}
+    if kind == "age":
+        block["secret"]["age"]["path"] = "secrets/app.json.age"
+    project.write({"old": block}).apply()
+    mark = len(project.requests)
+
+    project.write({"new": block}).apply()
+
+    assert [request.method for request in project.writes(mark)] == ["POST", "DELETE"]
+    assert project.works(places.read(kind, "app"))
+    project.apply("--replace", "new")
+    assert project.works(places.read(kind, "app"))
+    project.assert_converged()
+
+
+def test_the_delivered_key_of_an_interrupted_create_outlives_a_create_that_fails(project):
+    block = {"secret": {"command": ["sh", "-c", "cat > app.delivered; kill -9 $$"]}}
+    project.write({"old": block}).apply(ALLOW, code=1)
+    project.fail("POST", "/keys", refuse(400))
+
+    project.write({"new": block}).apply(ALLOW, code=1)
+
+    assert project.names() == ["old"]
+
+
+def test_a_rename_needs_a_free_place_unless_the_old_handles_key_has_stopped_working(project):
+    project.write({"old": {"name": "App"}}).apply()
+    project.org.data["quota"] = len(project.org.keys)
+
+    assert "quota is 2" in project.write({"new": {"name": "App"}}).refused()
+
+    project.org.update(project.id_of("old"), {"state": "disabled"})
+    project.apply()
+
+
+def test_a_rename_with_the_same_hash_data_warns_that_the_delete_comes_first(project):
+    block = {"hashData": hashes(OWNED)}
+    project.write({"old": block}).apply()
+
+    project.write({"new": block})
+
+    assert "must delete the key of old first" in project.run("plan").err
+    project.apply()
+    assert project.works(OWNED)

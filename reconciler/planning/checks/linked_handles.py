@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 
-from reconciler.core.errors import Diagnostic
+from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.manifest import Manifest
-from reconciler.plans.links import Link, LinkField
+from reconciler.plans.links import Link, LinkField, LinkOrder
 from reconciler.plans.plan import Plan
 
 
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     """Refuse work that would lose or duplicate a key which is passing to another handle."""
     for link in plan.links:
+        yield from _warn_if_delete_comes_first(plan, link, manifest)
+
         if link.field is LinkField.HASH_DATA:
             # One handle alone would either end the credential, or give it to two keys at once.
             yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
@@ -24,6 +26,26 @@ def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
             yield from _refuse_delete_of_imported_key(plan, link, manifest)
         else:
             yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
+
+
+def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Warn of the outage in a rename that deletes a key, and creates it with the same `hashData`.
+
+    Two keys cannot have one credential, so this delete cannot wait for the create.
+    """
+    if link.order is not LinkOrder.DELETE_FIRST:
+        return
+    creates_key = any(change.handle == link.new_handle for change in plan.new_keys)
+    if not creates_key or not plan.has_work_that_can_wait(link.old_handle):
+        return
+
+    message = (
+        f"{link.new_handle}: keyctl must delete the key of {link.old_handle} first, because both "
+        "have the same `hashData`. That credential does not work until the create succeeds. To "
+        f"keep the key instead, use `movedFrom: {link.old_handle}`."
+    )
+    location = manifest.keys[link.new_handle].location_of("hashData")
+    yield warning(message, location).for_handles(link.new_handle)
 
 
 def _refuse_delete_of_imported_key(

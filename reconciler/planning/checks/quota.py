@@ -8,6 +8,7 @@ from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Create, Delete, DeleteOld, NewKey, Origin
 from reconciler.model.keys import Quota
 from reconciler.plans.plan import Plan, Recovery
+from reconciler.plans.waiting_deletes import handles_awaited_by
 from reconciler.remedies.actions import Rotate
 
 DOCUMENTED_QUOTA = 100
@@ -160,19 +161,22 @@ def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:
     return [
         recovery
         for recovery in plan.recoveries
-        if recovery.key_id in plan.live.keys and not recovery.needs_quota
+        if recovery.key_id in plan.live.keys
+        and not recovery.needs_quota
+        and not handles_awaited_by(recovery, plan)
     ]
 
 
 def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
     """Return the IDs of the keys that the plan deletes early enough to make room for new keys.
 
-    The changes of one manifest entry run in order, so a delete after its create comes too late.
+    The changes of one manifest entry run in order, so a delete after its create comes too late. So
+    does a delete that waits for another handle's create, as in a rename without `movedFrom`.
     """
     key_ids = set()
     handles_already_created = set()
     for change in plan.changes:
-        is_too_late = change.handle in handles_already_created
+        is_too_late = change.handle in handles_already_created or handles_awaited_by(change, plan)
         if isinstance(change, NewKey):
             handles_already_created.add(change.handle)
         elif isinstance(change, Delete | DeleteOld) and not is_too_late:

@@ -1,0 +1,42 @@
+"""Finds the deletes that must wait until another handle has its new key.
+
+A handle that is renamed without `movedFrom` has its key deleted under the old handle, and gets a
+new key under the new handle. If the delete came first and the create failed, no key would work.
+"""
+
+from reconciler.model.changes import Change, Delete, DeleteOld, Reason
+from reconciler.plans.links import LinkOrder
+from reconciler.plans.plan import Plan, Recovery
+
+
+def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
+    """Return the handles that must have their new keys before this work may run. Usually none."""
+    handle = work.create.handle if isinstance(work, Recovery) else work.handle
+    links = [link for link in plan.links if link.old_handle == handle]
+    if not links or not _deletes_key_that_may_be_in_use(work, plan):
+        return []
+
+    handles_with_new_key = {change.handle for change in plan.new_keys}
+    links = [link for link in links if link.new_handle in handles_with_new_key]
+    if any(link.order is LinkOrder.DELETE_FIRST for link in links):
+        return []  # The API would refuse that create for as long as the old key exists.
+    return [link.new_handle for link in links if link.order is LinkOrder.CREATE_FIRST]
+
+
+def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool:
+    """Return whether a removed handle's work deletes a key whose users need a successor first."""
+    if isinstance(work, Recovery):
+        # The clean-up deletes the key of an interrupted create, whose secret someone may have.
+        return work.create.may_be_in_use and _works(work.key_id, plan)
+    if not isinstance(work, Delete | DeleteOld):
+        return False
+
+    # A delete with any other reason, such as that the key may have leaked, does not wait.
+    return work.reason is Reason.UNDECLARED and _works(work.before.id, plan)
+
+
+def _works(key_id: str | None, plan: Plan) -> bool:
+    """Return whether a key exists, and the API would accept it."""
+    if key_id is None or key_id not in plan.live.keys:
+        return False
+    return plan.live.keys[key_id].settings.is_usable(plan.live.now)
