@@ -1,4 +1,8 @@
-"""Finds the blocks in the manifest that declare a key which the state has under another handle."""
+"""Finds the blocks in the manifest that declare a key which the state has under another handle.
+
+The usual case is a handle that is renamed without `movedFrom`. Such a pair of handles is a "link".
+keyctl applies or holds the changes of both together, because half of a rename could lose the key.
+"""
 
 from reconciler.model.destination import slots_of
 from reconciler.model.lifecycle import Cause
@@ -9,9 +13,11 @@ from reconciler.plans.links import Link, LinkField, LinkOrder
 
 
 def find_links(inputs: PlanInputs) -> list[Link]:
-    """Link each handle in the state to every other handle whose block refers to its key.
+    """Find each pair of handles in which one handle's block seems to declare the other's key.
 
-    Handles that `--target` leaves out count too, because the run must not act on half of a link.
+    That happens when someone renames a handle without `movedFrom`. Each pair is a `Link`, by which
+    keyctl keeps the old handle's delete together with the new handle's create. Handles that
+    `--target` leaves out count too, because a run must not apply only half of such a rename.
     """
     # Nearly every block just describes its own key, and need not be compared with the others.
     blocks = [key for key in inputs.desired_keys.values() if _may_refer_to_other_key(key, inputs)]
@@ -21,11 +27,11 @@ def find_links(inputs: PlanInputs) -> list[Link]:
         if inputs.prior[old_handle].cause is Cause.SUSPECTED_LEAK:
             continue  # The key may have leaked, so its end must not wait for another handle.
 
-        records = _keys_in_service(old_handle, inputs)
+        keys_in_service = _keys_in_service(old_handle, inputs)
         for key in blocks:
-            field = _linking_field(key, old_handle, records, inputs=inputs)
+            field = _field_referring_to_keys(key, old_handle, keys_in_service, inputs=inputs)
             if field:
-                order = _order_of_work(key, old_handle, records, inputs=inputs)
+                order = _order_of_work(key, old_handle, keys_in_service, inputs=inputs)
                 links.append(Link(old_handle, key.handle, field, order))
     return links
 
@@ -51,16 +57,21 @@ def _keeps_its_keys(handle: str, inputs: PlanInputs) -> bool:
 
 
 def _may_refer_to_other_key(key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether a block identifies a key in any way that does not fit its handle's own key."""
+    """Return whether a manifest block may describe a key that the state has under another handle.
+
+    This is a quick filter. It rules out each block that plainly describes its own handle's key.
+    """
     current = inputs.prior[key.handle].current
     if current is None:
-        return True
+        return True  # The handle has no key yet, so it may be the new name of another handle.
 
     handle_of_imported_key = inputs.handles_by_key_id.get(key.import_id or "", key.handle)
     if handle_of_imported_key != key.handle:
-        return True
+        return True  # `importId` names a key that another handle manages.
     if key.moved_from and inputs.prior[key.moved_from].key_ids:
-        return True
+        return True  # `movedFrom` names a handle whose keys have not been moved.
+
+    # A credential or a destination that is new to this handle may come from another handle.
     if key.hash_data:
         return not _has_declared_credential(current, key)
     return key.destinations != current.destinations
@@ -76,25 +87,30 @@ def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
     records = []
     if keyring.current and keyring.current.id in inputs.live.keys:
         records.append(inputs.prior.last_applied[keyring.current.id])
+
+    # A standby key is left from an interrupted delivery, and a destination may hold its secret.
     for standby_key in keyring.standby_keys:
         records.append(standby_key.create_record or standby_key.record)
+
+    # Each match pairs an interrupted create with the live key that it made, if it made one.
     for match in inputs.prior.create_matches_for(handle):
         if match.key and match.create.may_be_in_use:
             records.append(match.create.record)
     return records
 
 
-def _linking_field(
+def _field_referring_to_keys(
     key: DesiredKey, old_handle: str, records: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkField | None:
     """Return the field by which the block `key` refers to another handle's key, if there is one.
 
-    `records` are the keys that `old_handle` has in service. A destination or a name counts only if
-    those keys are to be deleted, because a key that stays can pass either on to a different key.
+    `records` are the live keys of `old_handle` that its users rely on. The fields are tried from
+    the surest sign to the weakest.
     """
     if key.handle == old_handle:
         return None
 
+    # These three fields name one key or handle exactly.
     if key.import_id in inputs.live.keys and key.import_id in inputs.prior[old_handle].key_ids:
         return LinkField.IMPORT_ID
     if key.moved_from == old_handle:
@@ -102,6 +118,7 @@ def _linking_field(
     if any(_has_declared_credential(record, key) for record in records):
         return LinkField.HASH_DATA
 
+    # The other fields only suggest a rename, and it is no rename if the old handle's keys stay.
     if _keeps_its_keys(old_handle, inputs):
         return None
     if any(_may_have_replaced_imported_key(record, key, inputs) for record in records):
@@ -117,26 +134,31 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
 
 
 def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether a recorded key may be the successor of the key that a new block imports.
+    """Return whether the block `key` may be a renamed block whose imported key has since rotated.
 
-    `importId` usually stays in a block after a rotation has deleted that key, and the state does
-    not remember the ID. If the block is then renamed, its `rotation` is the sign that remains.
+    A rotation deletes the imported key, but its `importId` usually stays in the block. The state
+    does not remember that ID. So after a rename, the only sign that the block belongs to the key in
+    `record` is that both have the same `rotation` settings.
     """
     if key.import_id is None or key.rotation is None:
-        return False
-    if key.import_id in inputs.live.keys or inputs.prior[key.handle].current:
-        return False
+        return False  # The block has imported no key, or it never rotates.
+    if key.import_id in inputs.live.keys:
+        return False  # The imported key still exists, so its ID tells whose key it is.
+    if inputs.prior[key.handle].current:
+        return False  # A handle that has a key already is not a new name.
     return record.schedule == key.schedule and record.trigger == key.rotation.trigger
 
 
 def _field_taken_over(
     key: DesiredKey, deleted_keys: list[KeyRecord], *, own_key: KeyRecord | None
 ) -> LinkField | None:
-    """Return the field by which a block takes over a deleted key's destination or name, if any.
+    """Find out if a block reuses the destination or the name of a key that is to be deleted.
 
-    `own_key` is the key that the block's handle has already. If there is one, a matching name only
-    renames that key, and does not make it a successor of the deleted key.
+    Either suggests that the block's key succeeds the deleted key. The result is the manifest field
+    that matches, or None. `own_key` is the key that the block's handle has already. If there is
+    one, a matching name only renames that key, and so is no such sign.
     """
+    # A slot is the place of one value in a destination, such as one field of a Vault secret.
     declared_slots = slots_of(key.destinations)
     if any(declared_slots & slots_of(record.destinations) for record in deleted_keys):
         return LinkField.SECRET

@@ -9,7 +9,10 @@ from reconciler.plans.plan import Plan
 
 
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Refuse work that would lose or duplicate a key which is passing to another handle."""
+    """Refuse work that would lose or duplicate a key which is passing to another handle.
+
+    Each link is a pair of handles, of which the new one declares the key that the old one has.
+    """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
 
@@ -67,9 +70,14 @@ def _refuse_delete_of_imported_key(
 def _require_other_handle(
     plan: Plan, link: Link, handle: str, *, other: str
 ) -> Iterator[Diagnostic]:
-    """Refuse the work of one linked handle if the run leaves out the other, as `--target` can."""
-    if plan.options.covers(other) or not plan.has_work_that_can_wait(handle):
+    """Refuse a handle's work if the run leaves out the `other` handle that concerns the same key.
+
+    `--target` can do that, and half of a rename could delete a key and put nothing in its place.
+    """
+    if plan.options.covers(other):
         return
+    if not plan.has_work_that_can_wait(handle):
+        return  # The handle has no work, or only urgent work such as a revocation.
 
     message = (
         f"{handle}: its changes must be applied together with those of {other}, because "
