@@ -1,7 +1,7 @@
 """Keeps a run from starting a new state in place of a lost one, and says how to restore that."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError, Refused
@@ -43,6 +43,22 @@ def find_missing_state(
         state_label=workspace.store.label,
         how_to_restore=_how_to_restore(workspace),
     )
+
+
+@contextmanager
+def adding_how_to_restore(
+    workspace: Workspace, state: State, live: LiveOrganization
+) -> Iterator[None]:
+    """If the block fails while the state seems lost, add to its error how to restore the state."""
+    try:
+        yield
+    except KeyctlError as error:
+        if find_missing_state(workspace, state, live) is None:
+            raise
+        raise KeyctlError(
+            f"{error} The state seems to be lost, and keyctl can find its keys again once you "
+            f"restore it. {_how_to_restore(workspace)}"
+        ) from None
 
 
 def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:

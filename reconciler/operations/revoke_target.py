@@ -8,7 +8,7 @@ from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
-from reconciler.operations import organization
+from reconciler.operations import lost_state, organization
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import lookup
 from reconciler.planning.prior import build_prior_state
@@ -68,7 +68,8 @@ def _look_up(
 ) -> Target:
     """Find the live keys that an identifier stands for: one old key, or all of a handle's keys."""
     prior = build_prior_state(workspace.manifest, state, live).prior
-    handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
+    with lost_state.adding_how_to_restore(workspace, state, live):
+        handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
 
     keys = lookup.live_keys_of(handle, prior, live)
     if old_key_id:

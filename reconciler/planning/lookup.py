@@ -7,7 +7,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import looks_like_secret
 from reconciler.core.text import did_you_mean, quote, short_list
 from reconciler.model.keys import LiveKey, LiveOrganization
-from reconciler.model.manifest import Manifest
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.references import is_uuid
 from reconciler.model.state import State
@@ -46,6 +46,8 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
         return NamedKey(recorded_handle)
 
     keys = _find_live_keys(text=text, manifest=manifest, prior=prior, live=live)
+    if not keys and text in manifest.keys:
+        raise KeyctlError(_explain_unrecorded_handle(manifest.keys[text], prior))
     if not keys:
         suggestion = did_you_mean(text, prior.state.handles())
         raise KeyctlError(
@@ -145,6 +147,27 @@ def _find_live_keys(
     if not keys and looks_like_secret(text):
         raise KeyctlError(_explain_unknown_secret(credentials))
     return keys
+
+
+def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> str:
+    """Say that the state lacks a declared handle, and name the live keys that may be its keys.
+
+    A name does not prove that a key is keyctl's own, so the user must disable such a key.
+    """
+    namesakes = [key for key in prior.unmanaged_keys if key.settings.name == declared_key.name]
+    if not namesakes:
+        return (
+            "no live key has that handle: the state does not record it, and no unmanaged key is "
+            f"named {quote(declared_key.name)}. If its key has another name, disable that key in "
+            "the console."
+        )
+
+    listing = ", ".join(f"key {key.id}" for key in namesakes)
+    return (
+        f"{declared_key.handle}: the state does not record this handle, so keyctl cannot prove "
+        f"that any key is its own, and changed nothing. Live keys with the name "
+        f"{quote(declared_key.name)}: {listing}. Disable the leaked key in the console."
+    )
 
 
 def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:

@@ -38,7 +38,18 @@ class Branch:
                 # The fetch can fail because another process fetched the commit at the same moment.
                 if not self._is_fetched(tip):
                     raise
+        if tip:
+            self._remember_tip(tip)
         return tip
+
+    def _remember_tip(self, commit: str) -> None:
+        """Point the clone's `origin/NAME` at this commit, so that it can restore a deleted branch.
+
+        Git does this by itself in a full clone, but not in a shallow or single-branch clone. A
+        failure does not matter to the run, and is ignored.
+        """
+        if self.name != "HEAD":
+            self.git.ask("update-ref", f"refs/remotes/origin/{self.name}", commit)
 
     def _ask_remote_for_tip(self) -> str | None:
         """Return the remote's commit for the branch, or None if it has no such branch."""
@@ -154,6 +165,7 @@ class Branch:
         # The lease makes the push conditional even if the branch was wound back or deleted.
         lease = f"--force-with-lease={self._ref}:{onto or ''}"
         self.git("push", "--quiet", lease, *options, "origin", f"{commit}:{self._ref}")
+        self._remember_tip(commit)
 
     def _tip_if_reachable(self, default: str | None) -> str | None:
         """Return the branch's latest commit, or `default` if the remote cannot be read."""

@@ -100,3 +100,41 @@ def test_rotate_fails_for_a_due_key_that_a_new_state_lacks(project):
     project.rotate()
     project.travel(days=31)
     assert f"a: held: key {key_id} is due, but the state does not" in project.rotate(code=1).err
+
+
+@pytest.mark.parametrize("last_command", ["plan", "rotate"])
+@pytest.mark.parametrize("clone_option", ["--depth=1", "--single-branch"])
+def test_a_clone_of_one_branch_can_restore_the_state(project, remote, clone_option, last_command):
+    project.write({"a": EVERY}, backend="git:keys").apply()
+    remote.propose("first"), remote.merge("first")
+    clone = remote.scratch / "clone"
+    git(remote.scratch, "clone", clone_option, remote.bare.as_uri(), clone)
+    project.travel(days=31)
+
+    with chdir(clone):
+        project.run(last_command, *(["--auto-approve"] if last_command == "rotate" else []))
+        latest_state = remote.state()
+        git(remote.bare, "branch", "-D", BRANCH)
+        git(remote.bare, "gc", "--prune=now")
+        follow_commands(project, project.refused())
+    assert remote.state() == latest_state
+
+
+def test_revoke_without_a_state_disables_nothing_and_says_what_to_do(project, remote):
+    project.write({"a": {"name": "Custom name"}}, backend="git:keys").apply()
+    leaked = project.secret("a")
+    git(remote.bare, "branch", "-D", BRANCH)
+
+    messages = [
+        project.run("revoke", identifier, "--auto-approve", code=1).err
+        for identifier in ("a", leaked["keyId"], leaked["keySecret"])
+    ]
+    assert project.works(leaked)
+    assert all(f"If the branch {BRANCH} was deleted" in message for message in messages)
+    assert all("deleted already" not in message for message in messages)
+    assert f"key {leaked['id']}" in messages[0]
+    assert "in the console" in messages[0]
+
+    follow_commands(project, messages[0])
+    project.run("revoke", "a", "--auto-approve")
+    assert not project.works(leaked)
