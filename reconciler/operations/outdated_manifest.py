@@ -5,7 +5,6 @@ laptop's old manifest would propose to undo whatever colleagues have merged sinc
 """
 
 import os
-import re
 import shlex
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -15,18 +14,20 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.text import sanitize
-from reconciler.operations import team_branch
+from reconciler.manifest import source
 from reconciler.operations.environments import Environment
-from reconciler.system import remote
+from reconciler.operations.team_branch import TeamBranch, find_team_branches
+from reconciler.system import file_history, remote
 from reconciler.system.background import in_background
+from reconciler.system.file_history import Age
 from reconciler.system.git import Git, GitError
 
 
 class Comparison(NamedTuple):
     """What is known of the manifest's age. The default says that there is nothing to report."""
 
-    is_outdated: bool = False
-    message: str = ""  # Whole sentences. A manifest that could not be compared has a message too.
+    is_outdated: bool = False  # If so, the manifest must not be applied without a review.
+    message: str = ""  # Whole sentences. A manifest that only may be outdated has a message too.
 
     @property
     def warnings(self) -> list[Diagnostic]:
@@ -43,28 +44,30 @@ def warning_if_outdated(environment: Environment) -> Iterator[Future[Comparison]
     warning is also given if the block fails, because an error has advice too.
     """
     comparison = in_background(lambda: compare_with_team(environment))
-
-    def report() -> None:
-        for diagnostic in comparison.result().warnings:
-            environment.reporter.note(str(diagnostic))
-
     try:
         yield comparison
     except KeyctlError:
-        report()
+        _warn(environment, comparison.result())
         raise
-    report()
+    _warn(environment, comparison.result())
 
 
 def advice_to_pull_first(environment: Environment) -> str | None:
     """Return the sentences to put before any advice to apply, if the manifest is outdated.
 
-    This never fails, but it may wait some seconds for the remote. So do urgent work first.
+    If the manifest only may be outdated, warn the user instead. This never fails, but it may wait
+    some seconds for the remote. So do urgent work first.
     """
     comparison = compare_with_team(environment)
-    if not comparison.is_outdated:
-        return None
-    return comparison.message
+    if comparison.is_outdated:
+        return comparison.message
+    _warn(environment, comparison)
+    return None
+
+
+def _warn(environment: Environment, comparison: Comparison) -> None:
+    for diagnostic in comparison.warnings:
+        environment.reporter.note(str(diagnostic))
 
 
 def compare_with_team(environment: Environment) -> Comparison:
@@ -97,89 +100,81 @@ def _compare_with_remote(environment: Environment) -> Comparison:
     except GitError:
         fetched_branches = remote.last_fetched_branches(environment.git)
         comparison = _compare_with_branches(environment, fetched_branches)
-        if not comparison.is_outdated:
+        if not comparison.message:
             raise
         return comparison
 
 
 def _compare_with_branches(environment: Environment, branches: remote.RemoteBranches) -> Comparison:
-    """Pick the team's branch from the remote's branches, and compare the manifest with it."""
+    """Compare the manifest with each branch that may be the team's, until one has a newer one."""
     root = Path(environment.git("rev-parse", "--show-toplevel"))
-    branch = _choose_team_branch(environment, root, branches)
     real_file = Path(os.path.realpath(environment.file))
-    if branch is None or not real_file.is_relative_to(root):
+    if not real_file.is_relative_to(root):
         return Comparison()
+
+    # The manifest may be a symbolic link. A pipeline is named for the link, and not for its target.
+    named_path = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)
+    real_path = real_file.relative_to(root).as_posix()
 
     git = Git(root)
-    tip = branches.tips[branch]
-    remote.download_commit(git, branch=branch, commit=tip)
-    if not _lacks_edit_of_team(git, real_file.relative_to(root).as_posix(), team_commit=tip):
-        return Comparison()
-
-    message = (
-        f"{environment.file} is behind origin/{branch}, which has a newer manifest, so applying "
-        "this one may undo your team's work. Pull first: "
-        f"`git pull --no-rebase --autostash origin {shlex.quote(branch)}`."
-    )
-    return Comparison(is_outdated=True, message=sanitize(message))
+    for branch in find_team_branches(git, branches, root=root, manifest_path=named_path):
+        tip = branches.tips[branch.name]
+        remote.download_commit(git, branch=branch.name, commit=tip)
+        remedy = _how_to_catch_up(environment, git=git, path=real_path, branch=branch.name, tip=tip)
+        if remedy:
+            message = _describe_outdated_manifest(environment.file, branch, remedy)
+            return Comparison(is_outdated=branch.is_binding, message=message)
+    return Comparison()
 
 
-def _choose_team_branch(
-    environment: Environment, root: Path, branches: remote.RemoteBranches
+def _how_to_catch_up(
+    environment: Environment, *, git: Git, path: str, branch: str, tip: str
 ) -> str | None:
-    """Return the remote's branch from which the team applies, or None if none is likely.
+    """Say how to get the newer manifest of a branch, or return None if the run's is current.
 
-    The first choice is the branch that the Git settings or the generated pipeline name. The second
-    is the branch that this CI job runs for, and the last is the remote's default branch.
+    `path` is the manifest's path in the repository, and `tip` is the branch's latest commit.
     """
-    git = environment.git
-    manifest_path = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)
-
-    candidates = [team_branch.declared_branch(git, root=root, manifest_path=manifest_path)]
-    if team_branch.looks_like_ci_job(git):
-        candidates += team_branch.branches_of_ci_job(git, branches.tips)
-    candidates += [branches.default_name, "main", "master"]
-
-    for name in candidates:
-        if name in branches.tips:
-            return name
+    age = file_history.age_of_file(git, path, other_commit=tip)
+    if age is Age.BEHIND:
+        return f"Pull first: `{_pull_command(git, branch)}`."
+    if age is Age.SUPERSEDED:
+        return (
+            "This branch was merged already, and a pull would keep edits that your team has "
+            f"changed since. Switch to {branch}, and pull there."
+        )
+    if _was_loaded_before_pull(environment, git=git, path=path, tip=tip):
+        return "The file has changed since keyctl read it. Load it again."
     return None
 
 
-def _lacks_edit_of_team(git: Git, path: str, *, team_commit: str) -> bool:
-    """Return whether the team has changed a file in a way that this checkout has never seen.
+def _was_loaded_before_pull(environment: Environment, *, git: Git, path: str, tip: str) -> bool:
+    """Return whether the run's manifest is neither the checkout's file nor the one at `tip`.
 
-    The checkout's own edits do not count, committed or not. Contents are compared rather than
-    commits, because a squash merge gives the same edit another commit.
+    A Python program or a saved plan keeps the text that it read, whatever is pulled afterwards.
     """
-    team_version = _version_at(git, team_commit, path)
-    if team_version == _version_at(git, "HEAD", path):
+    loaded_text = environment.manifest.text
+    if loaded_text == source.read_text_leniently(environment.file):
         return False
-    if team_version and team_version == git.ask("hash-object", "--", path):
-        return False
-
-    fork_point = _find_fork_point(git, team_commit)
-    if team_version == _version_at(git, fork_point, path):
-        return False
-
-    # The team may have merged an earlier commit of this checkout's own branch.
-    own_commits = git("rev-list", f"{fork_point}..HEAD", "--", path).split()
-    return all(_version_at(git, commit, path) != team_version for commit in own_commits)
+    loaded_version = git("hash-object", "--stdin", stdin=loaded_text.encode())
+    return file_history.version_at(git, tip, path) not in (loaded_version, None)
 
 
-def _version_at(git: Git, commit: str, path: str) -> str | None:
-    """Return the hash of a file's content at a commit, or None if the commit lacks the file."""
-    return git.ask("rev-parse", "--verify", "--quiet", f"{commit}:{path}")
+def _pull_command(git: Git, branch: str) -> str:
+    """Return the command that merges a branch of `origin` into the checkout."""
+    options = "--no-rebase --autostash"
+    if git.ask("rev-parse", "--is-shallow-repository") == "true":
+        options += " --unshallow"  # A merge needs the commit at which the branches forked.
+    return f"git pull {options} origin {shlex.quote(branch)}"
 
 
-def _find_fork_point(git: Git, team_commit: str) -> str:
-    """Return the latest commit that the checkout shares with the team's branch.
-
-    In a shallow clone, Git does not follow HEAD to its parents, so they are tried one by one.
-    """
-    parents = re.findall(r"^parent (\w+)$", git("cat-file", "commit", "HEAD"), re.MULTILINE)
-    for commit in ["HEAD", *parents]:
-        fork_point = git.ask("merge-base", commit, team_commit)
-        if fork_point:
-            return fork_point
-    raise GitError("this checkout is too shallow, or has no commit of the team's branch.")
+def _describe_outdated_manifest(file: Path, branch: TeamBranch, remedy: str) -> str:
+    message = (
+        f"{file} is behind origin/{branch.name}, which has a newer manifest, so applying this one "
+        f"may undo your team's work. {remedy}"
+    )
+    if branch.is_guess:
+        message += (
+            " If your team applies from another branch, name it with "
+            "`git config keyctl.branch NAME`."
+        )
+    return sanitize(message)

@@ -4,19 +4,72 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from reconciler.model.pipeline_names import PipelineNames
 from reconciler.operations.environments import is_in_ci
 from reconciler.system.git import Git
+from reconciler.system.remote import RemoteBranches
 
 # Where `init` writes the job that applies a manifest, and how that job names its branch.
 _BRANCH_PATTERNS_BY_PIPELINE_FILE = {
     ".github/workflows/{prefix}-apply.yml": r"github\.ref == 'refs/heads/([^']+)'",
     ".gitlab/{prefix}.yml": r'\$CI_COMMIT_BRANCH == "([^"]+)"',
 }
+# The CI hosts that may not set `CI` set one of these variables.
+_OTHER_SIGNS_OF_CI = (
+    "TF_BUILD",  # Azure Pipelines
+    "JENKINS_URL",
+    "TEAMCITY_VERSION",
+    "CODEBUILD_BUILD_ID",
+    "GO_PIPELINE_NAME",
+    "bamboo_buildKey",
+)
 
 
-def declared_branch(git: Git, *, root: Path, manifest_path: str) -> str | None:
+class TeamBranch(NamedTuple):
+    """A branch of `origin` from which the team may be applying the manifest."""
+
+    name: str
+    is_guess: bool
+    is_binding: bool  # A checkout that is behind this branch is refused, and not only warned.
+
+
+def find_team_branches(
+    git: Git, branches: RemoteBranches, *, root: Path, manifest_path: str
+) -> list[TeamBranch]:
+    """Return the branches to compare a checkout's manifest with, the checkout's own first.
+
+    A job may apply a tag or any other commit on purpose, so only the branch that started the job
+    binds it. A detached checkout may be a job on an unknown host, so no branch binds that.
+    """
+    declared = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
+    default = _first_on_remote([branches.default_name, "main", "master"], branches)
+
+    if _is_ci_job():
+        own = _first_on_remote(_branches_of_ci_job(git, branches), branches)
+        names = (own + declared) or default
+        binding_names = [_branch_that_started_job(git)]
+    elif git.ask("branch", "--show-current"):
+        names = declared or (_upstream_with_unseen_commits(git, branches) + default)
+        binding_names = list(names)
+    else:
+        names = declared or default
+        binding_names = []
+
+    return [
+        TeamBranch(name, is_guess=name not in declared, is_binding=name in binding_names)
+        for name in dict.fromkeys(names)
+    ]
+
+
+def _first_on_remote(names: list[str | None], branches: RemoteBranches) -> list[str]:
+    """Return a list with the first of these branches that the remote has, or an empty list."""
+    existing_names = [name for name in names if name and name in branches.tips]
+    return existing_names[:1]
+
+
+def _declared_branch(git: Git, root: Path, manifest_path: str) -> str | None:
     """Return the branch that the user's Git settings or the generated pipeline name, if any.
 
     `git config keyctl.branch NAME` is for a team without a generated pipeline. `manifest_path` is
@@ -43,25 +96,51 @@ def _text_or_nothing(file: Path) -> str:
     return ""
 
 
-def looks_like_ci_job(git: Git) -> bool:
-    """Return whether this is a CI job. Some hosts do not set `CI`, but they detach the checkout."""
-    return is_in_ci() or not git.ask("branch", "--show-current")
+def _upstream_with_unseen_commits(git: Git, branches: RemoteBranches) -> list[str]:
+    """Return a list with the current branch's counterpart on the remote, or an empty list.
+
+    The counterpart is left out if the local branch has been at its latest commit before. The user
+    has then seen all of it, and may have amended or rebased it since.
+    """
+    local_name = git("branch", "--show-current")
+    upstream_ref = git.ask("config", f"branch.{local_name}.merge") or ""
+    names = _first_on_remote([local_name, upstream_ref.removeprefix("refs/heads/")], branches)
+
+    reflog = git.ask("rev-list", "--walk-reflogs", f"refs/heads/{local_name}", "--") or ""
+    return [name for name in names if branches.tips[name] not in reflog.split()]
 
 
-def branches_of_ci_job(git: Git, remote_tips: dict[str, str]) -> list[str]:
+def _is_ci_job() -> bool:
+    return is_in_ci() or any(os.environ.get(name) for name in _OTHER_SIGNS_OF_CI)
+
+
+def _branch_that_started_job(git: Git) -> str | None:
+    """Return the branch whose commit this GitHub or GitLab job is running for, if there is one.
+
+    There is none for a tag or a pull request, or if the job has checked out another commit.
+    """
+    starting_commit = os.environ.get("GITHUB_SHA") or os.environ.get("CI_COMMIT_SHA")
+    if starting_commit and starting_commit != git.ask("rev-parse", "HEAD"):
+        return None
+
+    github_ref = os.environ.get("GITHUB_REF", "")
+    if github_ref.startswith("refs/heads/"):
+        return github_ref.removeprefix("refs/heads/")
+    return os.environ.get("CI_COMMIT_BRANCH")
+
+
+def _branches_of_ci_job(git: Git, branches: RemoteBranches) -> list[str | None]:
     """Return the branches that a hand-written CI job may be running for, the likeliest first.
 
-    Such a job applies from whichever branch the team chose for it. A pull request's job belongs to
-    the branch that it would be merged into. A checkout is often detached, so the last resort is any
-    branch whose latest commit, in `remote_tips`, is the one that is checked out.
+    A pull request's job belongs to the branch that it would be merged into. A checkout is often
+    detached, so the last resort is any branch whose latest commit is the one that is checked out.
     """
     names = [
         os.environ.get("GITHUB_BASE_REF"),
-        os.environ.get("GITHUB_REF", "").removeprefix("refs/heads/"),
         os.environ.get("CI_MERGE_REQUEST_TARGET_BRANCH_NAME"),
-        os.environ.get("CI_COMMIT_BRANCH"),
+        _branch_that_started_job(git),
         git.ask("branch", "--show-current"),
     ]
     checked_out_commit = git.ask("rev-parse", "HEAD")
-    names += [name for name, commit in remote_tips.items() if commit == checked_out_commit]
-    return [name for name in names if name]
+    names += [name for name, commit in branches.tips.items() if commit == checked_out_commit]
+    return names

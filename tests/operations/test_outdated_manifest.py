@@ -43,6 +43,15 @@ def colleague_removes_admin(project, remote, branch="main"):
         project.apply()
 
 
+def pull_as_told(folder, message):
+    git(folder, *shlex.split(re.search(r"`git (pull .*?)`", message)[1]))
+
+
+def set_variables(monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+
+
 @pytest.fixture
 def team(project, remote):
     start_team(project, "git:keys")
@@ -72,8 +81,7 @@ def test_auto_approve_is_refused_until_the_recommended_pull(project, stale):
     assert BEHIND in project.run("destroy", "--auto-approve", code=1).err
     edit_manifest(project.folder, "30d", "40d")
 
-    command = re.search(r"`git (pull .*?)`", project.refused())[1]
-    git(project.folder, *shlex.split(command))
+    pull_as_told(project.folder, project.refused())
 
     assert "behind" not in project.apply().err
     assert project.actions() == []
@@ -205,3 +213,126 @@ def test_with_s3_a_silent_or_missing_remote_stops_nothing(project, remote, aws, 
     assert "origin" not in project.run("plan").err
     monkeypatch.setenv("PATH", "")
     assert "origin" not in project.run("plan").err
+
+
+JOBS_THAT_APPLY_A_TAG = {
+    "GitHub": {"CI": "true", "GITHUB_REF": "refs/tags/v2"},
+    "GitHub, started on main": {"CI": "true", "GITHUB_REF": "refs/heads/main", "GITHUB_SHA": "1"},
+    "GitHub's merge queue": {"CI": "true", "GITHUB_REF": "refs/heads/gh-readonly-queue/main/pr-1"},
+    "GitHub's pull request": {"CI": "true", "GITHUB_BASE_REF": "main"},
+    "GitLab": {"CI": "true", "CI_COMMIT_TAG": "v2"},
+    "GitLab, started on main": {"CI": "true", "CI_COMMIT_BRANCH": "main", "CI_COMMIT_SHA": "1"},
+    "GitLab's merge train": {"CI": "true", "CI_MERGE_REQUEST_TARGET_BRANCH_NAME": "main"},
+    "Azure": {"TF_BUILD": "True"},
+    "Jenkins": {"JENKINS_URL": "jenkins"},
+}
+
+
+def test_a_job_that_applies_a_tag_is_warned_and_never_refused(project, remote, team):
+    git(project.folder, "push", "origin", "HEAD:refs/tags/v2")
+    colleague_removes_admin(project, remote)
+    job = remote.checkout("v2")
+    git(job, "switch", "-c", "main")  # Some hosts check out every commit under a branch's name.
+
+    for host, variables in JOBS_THAT_APPLY_A_TAG.items():
+        project.org.update(project.id_of("b"), {"name": "edited"})
+        with chdir(job), pytest.MonkeyPatch.context() as monkeypatch:
+            set_variables(monkeypatch, variables)
+            assert BEHIND in project.apply().err, host
+        assert project.key("b")["name"] == "bee", host
+
+
+def test_a_job_that_is_run_again_for_an_old_commit_is_refused(project, stale, monkeypatch):
+    commit = git(project.folder, "rev-parse", "HEAD")
+    set_variables(monkeypatch, {"CI": "1", "GITHUB_REF": "refs/heads/main", "GITHUB_SHA": commit})
+    assert BEHIND in project.refused()
+
+
+def test_a_job_may_apply_another_branch_than_the_generated_one(project, remote, team, monkeypatch):
+    project.run("init", "--ci", "gitlab", "--branch", "main", "--source", SOURCE)
+    commit_and_push(project.folder)
+    git(project.folder, "push", "origin", "HEAD:refs/heads/live")
+    colleague_removes_admin(project, remote)
+
+    set_variables(monkeypatch, {"CI": "true", "CI_COMMIT_BRANCH": "live"})
+    assert BEHIND in project.apply().err
+
+
+def test_a_detached_checkout_is_warned_and_not_refused(project, stale):
+    git(project.folder, "push", "origin", "HEAD:refs/heads/old-feature")
+    git(project.folder, "switch", "--detach")
+    assert BEHIND in project.run("revoke", "b", "--auto-approve").err
+
+    ran = project.apply("--target", "a")
+    assert BEHIND in ran.err
+    assert "1 updated" in ran.out
+
+
+def test_a_guess_at_the_teams_branch_says_how_to_name_another(project, stale):
+    assert "git config keyctl.branch" in project.refused()
+    git(project.folder, "config", "keyctl.branch", "main")
+    assert "git config keyctl.branch" not in project.refused()
+
+
+@pytest.mark.parametrize("local_name", ["live", "mine"])
+def test_a_laptop_is_compared_with_its_own_upstream(project, remote, team, local_name):
+    git(project.folder, "switch", "-c", local_name)
+    git(project.folder, "push", "--set-upstream", "origin", "HEAD:live")
+    colleague_removes_admin(project, remote, "live")
+
+    message = project.refused()
+    assert "behind origin/live" in message
+    pull_as_told(project.folder, message)
+    assert project.actions() == []
+
+
+def test_a_branch_that_its_author_has_amended_is_current(project, remote, team):
+    git(project.folder, "switch", "-c", "feature")
+    edit_manifest(project.folder, "bee", "wasp")
+    commit_and_push(project.folder, "feature")
+    edit_manifest(project.folder, "wasp", "hornet")
+    git(project.folder, "commit", "--amend", "-am", "Edit")
+    assert "behind" not in project.apply().err
+
+
+def test_a_branch_that_was_squashed_and_then_reverted_is_outdated(project, remote, team):
+    edit_manifest(project.folder, "bee", "wasp")
+    remote.propose("feature"), remote.merge("feature")
+    git(project.folder, "revert", "--no-edit", "HEAD")
+    git(project.folder, "push", "origin", "main")
+    git(project.folder, "switch", "feature")
+
+    message = project.refused()
+    assert BEHIND in message
+    assert "Switch to main" in message
+    assert "git pull" not in message  # A merge would keep the edit that the team has reverted.
+
+
+def test_a_manifest_that_was_loaded_before_a_pull_is_outdated(project, remote, team):
+    with api.load() as workspace:
+        colleague_removes_admin(project, remote)
+        remote.pull()
+        with pytest.raises(api.KeyctlError, match="Load it again"):
+            api.apply(workspace)
+    assert project.actions() == []
+
+
+@pytest.mark.parametrize("commit_count", [1, 2])
+def test_a_shallow_feature_branch_is_refused_until_it_pulls(project, remote, team, commit_count):
+    git(project.folder, "switch", "-c", "feature")
+    for number in range(commit_count):
+        (project.folder / "README").write_text(str(number))
+        commit_and_push(project.folder, "feature")
+    colleague_removes_admin(project, remote)
+
+    with chdir(laptop := remote.checkout("feature")):
+        pull_as_told(laptop, project.refused())
+        assert project.actions() == []
+
+
+def test_revoke_warns_if_it_cannot_compare_the_manifests(project, remote, aws):
+    start_team(project, f"s3://{aws.bucket()}/keys.json")
+    git(project.folder, "remote", "set-url", "origin", (remote.scratch / "gone.git").as_uri())
+    ran = project.run("revoke", "a", "--auto-approve")
+    assert "warning: cannot tell whether origin has a newer keys.yaml" in ran.err
+    assert "keyctl apply" in ran.out

@@ -1,0 +1,83 @@
+"""Compares one file in the checkout with the same file on another branch.
+
+Contents are compared rather than commits, because a squash merge gives an edit another commit. A
+version of a file is the hash of its content, or None where a commit lacks the file.
+"""
+
+import re
+from enum import Enum, auto
+
+from reconciler.system.git import Git, GitError
+
+_MAX_VERSIONS_SEARCHED = 100
+
+
+class Age(Enum):
+    """How a file in the checkout stands to the same file on another branch."""
+
+    CURRENT = auto()  # The checkout has seen the branch's version, and may have edited it since.
+    BEHIND = auto()  # The branch has an edit that the checkout has never seen.
+    SUPERSEDED = auto()  # The branch has squashed the checkout's edit in, and changed it since.
+
+
+def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
+    """Find out whether another branch has changed a file in a way that the checkout has not seen.
+
+    The checkout's own edits do not count, committed or not. `git` must run in the repository's top
+    folder. Raise GitError if the clone has too little history to tell.
+    """
+    other_version = version_at(git, other_commit, path)
+    own_version = version_at(git, "HEAD", path)
+    if other_version == own_version:
+        return Age.CURRENT
+    if other_version and other_version == git.ask("hash-object", "--", path):
+        return Age.CURRENT
+
+    fork_point = _find_fork_point(git, other_commit)
+    if fork_point is None:
+        if own_version in _versions_in(git, other_commit, path):
+            return Age.BEHIND  # The other branch once had this very file, and has replaced it.
+        raise GitError("this checkout is too shallow, or has no commit of the team's branch.")
+
+    shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
+    if shared_version == other_version:
+        return Age.CURRENT
+    if shared_version == version_at(git, fork_point, path):
+        return Age.BEHIND
+    return Age.SUPERSEDED
+
+
+def version_at(git: Git, commit: str, path: str) -> str | None:
+    """Return the hash of a file's content at a commit, or None if the commit lacks the file."""
+    return git.ask("rev-parse", "--verify", "--quiet", f"{commit}:{path}")
+
+
+def _latest_shared_version(git: Git, path: str, *, fork_point: str, other: str) -> str | None:
+    """Return the checkout's latest version of a file that the commit `other` has had too.
+
+    That is the version at the fork point, unless the other branch has squashed a later one in.
+    """
+    other_versions = _versions_in(git, f"{fork_point}..{other}", path)
+    for version in _versions_in(git, f"{fork_point}..HEAD", path):
+        if version in other_versions:
+            return version
+    return version_at(git, fork_point, path)
+
+
+def _versions_in(git: Git, revisions: str, path: str) -> list[str | None]:
+    """Return the versions that a range of commits gave to a file, the newest first."""
+    commits = git("rev-list", f"--max-count={_MAX_VERSIONS_SEARCHED}", revisions, "--", path)
+    return [version_at(git, commit, path) for commit in commits.split()]
+
+
+def _find_fork_point(git: Git, other_commit: str) -> str | None:
+    """Return the latest commit that the checkout shares with another branch, if Git can find one.
+
+    In a shallow clone, Git does not follow HEAD to its parents, so they are tried one by one.
+    """
+    parents = re.findall(r"^parent (\w+)$", git("cat-file", "commit", "HEAD"), re.MULTILINE)
+    for commit in ["HEAD", *parents]:
+        fork_point = git.ask("merge-base", commit, other_commit)
+        if fork_point:
+            return fork_point
+    return None
