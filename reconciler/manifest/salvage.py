@@ -14,6 +14,8 @@ from reconciler.manifest.document import Document
 
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _TOP_LEVEL_NAME = re.compile(r"""["']?(\w[\w-]*)""")
+# Matches from the start of a field at any depth, in block or flow style, to the start of its value.
+_FIELD_START = r"""(?:^|[{,])[ \t-]*["']?(?P<name>\w[\w -]*)["']?:\s*["']?"""
 
 
 class Setting(NamedTuple):
@@ -21,14 +23,12 @@ class Setting(NamedTuple):
 
     name: str
     kind: str  # The name of the value's definition in the JSON Schema.
-    # Matches an attempt to write the setting, even under a wrong name or with wrong indentation.
-    lookalike_pattern: re.Pattern[str]
+    name_prefix: str  # A field whose name starts like this may be meant as the setting.
+    value_pattern: str  # Matches the start of a value that may be meant for the setting.
 
 
-BACKEND = Setting("backend", "backend", re.compile(r""":\s*["']?(git:|s3://)"""))
-ORGANIZATION_ID = Setting(
-    "organizationId", "uuid", re.compile(r"""(?i)\borg[\w-]{0,20}["']?:\s*["']?[0-9a-f]{8}-""")
-)
+BACKEND = Setting("backend", "backend", name_prefix="backend", value_pattern=r"git:\S|s3://")
+ORGANIZATION_ID = Setting("organizationId", "uuid", name_prefix="org", value_pattern="[0-9a-f]{8}-")
 
 
 class UnclearSetting(Exception):
@@ -105,10 +105,30 @@ def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: s
         raise UnclearSetting  # An empty or garbled file says nothing about what was meant.
 
     is_misspelled = did_you_mean(setting.name, names) != ""
-    text_without_comments = _COMMENT.sub("", text)
-    is_misplaced = setting.lookalike_pattern.search(text_without_comments) is not None
-    if is_misspelled or is_misplaced:
+    if is_misspelled or _has_misplaced_value(setting, text, top_level_names=names):
         raise UnclearSetting
+
+
+def _has_misplaced_value(setting: Setting, text: str, *, top_level_names: set[str]) -> bool:
+    """Return whether a setting's value is written under a wrong name, or at a wrong depth.
+
+    Below the top level, the field's name must resemble the setting's too. Free text, such as a
+    `description`, may well begin with `s3://`.
+    """
+    pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
+    text_without_comments = _COMMENT.sub("", text)
+    for field in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
+        name = field["name"].strip()
+        if name in top_level_names or _resembles(name, setting):
+            return True
+    return False
+
+
+def _resembles(name: str, setting: Setting) -> bool:
+    """Return whether a field's name may be an attempt at a setting's name."""
+    if name.startswith("x-"):
+        return False
+    return name.lower().startswith(setting.name_prefix) or did_you_mean(setting.name, [name]) != ""
 
 
 def _top_level_fields(text: str) -> list[_Field]:

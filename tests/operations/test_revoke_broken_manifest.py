@@ -99,6 +99,9 @@ def test_the_backend_is_read_from_a_manifest_that_is_written_as_json(project, re
         "backend git:keys",
         "backend:",
         "policy:\n  backend: git:keys",
+        "policy:\n  bakend: git:keys",
+        "policy: {backend: 's3://bucket/keys.json'}",
+        f"policy:\n  orgId: {ORGANIZATION_ID}",
         "backend: git:one\nbackend: git:two",
         "<<<<<<< a\nbackend: git:one\n=======\nbackend: git:two\n>>>>>>> b",
         "<<<<<<< a\n=======\nbackend: git:two\n>>>>>>> b",
@@ -148,3 +151,24 @@ def test_a_hash_data_key_is_found_by_its_secret_in_a_broken_block(project, mista
     edit_manifest(project, *MISTAKES[mistake])
     revoke(project, credential["keySecret"])
     assert not project.works(credential)
+
+
+@pytest.mark.parametrize("mistake", ["another key", "syntax"])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "  lake:\n    owner: s3://lake loader",
+        "  lake:\n    onwer: s3://lake",
+        "  lake: {owner: 'git: mirror host'}",
+        "  lake: {owner: 'backend: s3://lake'}",
+        f"  lake: {{owner: 'org: {ORGANIZATION_ID}'}}",
+        "  git: {}",
+        "x-lake: s3://lake/keys.json",
+    ],
+)
+def test_text_that_only_looks_like_a_setting_does_not_stop_it(project, leaked, lines, mistake):
+    path = project.folder / "keys.yaml"
+    path.write_text(f"{path.read_text()}{lines}\n")
+    edit_manifest(project, *MISTAKES[mistake])
+    revoke(project, "etl")
+    assert not project.works(leaked)
