@@ -1,12 +1,14 @@
 """Delivers a credential to a plain JSON file in the secrets folder."""
 
+import os
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from reconciler.destinations.file import FileDestination
-from reconciler.model.credential import Credential, StoredValues, parse_stored_values
+from reconciler.model.credential import Credential, StoredValues, StoreLocation, parse_stored_values
 from reconciler.model.destination import ContentUnknown, DeliveryContext, Permission
 from reconciler.system import files
 
@@ -45,6 +47,19 @@ class Folder(FileDestination):
         if context.secrets_dir:
             return context.secrets_dir / f"{context.handle}.json"
         return files.inside(context.manifest_folder, f".keyctl/secrets/{context.handle}.json")
+
+    def current_location(self, context: DeliveryContext) -> StoreLocation:
+        """Return `--secrets-dir` as a path from the manifest's folder, for later remedies."""
+        if context.secrets_dir is None:
+            return ()
+
+        folder = os.path.realpath(context.secrets_dir)
+        with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+            folder = os.path.relpath(folder, os.path.realpath(context.manifest_folder))
+        return (("folder", folder),)
+
+    def check_location(self, context: DeliveryContext, last_location: StoreLocation) -> None:
+        """Accept any folder, because the user chooses it for each run with `--secrets-dir`."""
 
     def make_folder(self, folder: Path) -> None:
         files.make_private_folder(folder)

@@ -1,15 +1,19 @@
 """`keyctl check`: gathers the facts from one listing of the keys, for the rules in reports/."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
 from reconciler.cloud.client import Cloud
+from reconciler.model.destination import Permission
 from reconciler.model.state import State
-from reconciler.operations import lost_state, reports
+from reconciler.operations import lost_state, organization, reports
 from reconciler.operations.plan import plan_live
 from reconciler.operations.workspace import Workspace
+from reconciler.planning.checks.consent import Consent, check_consent
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
+from reconciler.remedies.advisor import PendingWork
 from reconciler.reports import check_rules
 from reconciler.reports.check import CheckReport, OtherRun, build_check_report
 from reconciler.reports.check_rules import CheckFacts
@@ -32,6 +36,7 @@ def check_workspace(
     # Whatever a merge of the manifest would change now is drift, or an edit that was not applied.
     planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
     live = planned.plan.live
+    workspace.advisor = replace(workspace.advisor, pending_work=_find_pending_work(planned.plan))
 
     missing_state = lost_state.find_missing_state(workspace, state, live)
     if missing_state:
@@ -54,6 +59,22 @@ def check_workspace(
     if any(finding.code.may_be_explained_by_a_run for finding in findings):
         other_run = _look_for_other_run(workspace, state, live.now)
     return build_check_report(live.organization_id, findings, other_run=other_run)
+
+
+def _find_pending_work(plan: Plan) -> PendingWork:
+    """Find the keys that a pipeline's apply of the whole plan would refuse, or would create."""
+    # A key with an outdated state is skipped by any apply, and stops no other key.
+    refused_handles = plan.held_handles - plan.prior.newer_keys.keys()
+
+    # A remedy can allow commands, but it must never consent to bringing back another key.
+    consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
+    for error in check_consent(plan, consent):
+        refused_handles.update(error.handles)
+
+    return PendingWork(
+        refused_handles=frozenset(refused_handles),
+        handles_with_new_keys=frozenset(change.handle for change in plan.new_keys),
+    )
 
 
 def _gather_facts(
@@ -89,6 +110,7 @@ def _gather_facts(
         status_rows=status_rows,
         drifts=drift_report.drifts,
         unmanaged_policy=unmanaged_policy,
+        running_key_ids=organization.recognize_running_key(workspace, cloud, plan.live),
         advisor=workspace.advisor,
     )
 

@@ -4,6 +4,7 @@ The API does not promise how its activity log records that one key has made anot
 read in each form that it may have, and the list of keys serves as a second source.
 """
 
+import os
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
@@ -13,18 +14,22 @@ from reconciler.core.clock import format_time
 from reconciler.core.text import quote, sanitize
 from reconciler.model.keys import KeyEvent, LiveKey, LiveOrganization, Role
 from reconciler.model.manifest import Manifest
+from reconciler.operations.environments import Environment
+from reconciler.operations.other_manifests import find_managing_files
 from reconciler.operations.revoke_target import Target
 from reconciler.planning.known_credentials import known_credentials
 
 
-def describe_keys_made_with(target: Target, cloud: Cloud, manifest: Manifest) -> Iterator[str]:
+def describe_keys_made_with(
+    target: Target, cloud: Cloud, environment: Environment
+) -> Iterator[str]:
     """Yield the lines of a revocation's report that name the keys which a thief may have made.
 
     `target` has the leaked keys. The activity log may be incomplete, so if those keys had the
     permission to make keys, every unmanaged key that is newer than them is listed too.
     """
     events = cloud.key_events(since=_first_creation_time(target))
-    logged_creations = _creations_by(target, events or [], manifest)
+    logged_creations = _creations_by(target, events or [], environment.manifest)
 
     newer_keys = []
     listing_failed = False
@@ -45,7 +50,7 @@ def describe_keys_made_with(target: Target, cloud: Cloud, manifest: Manifest) ->
     else:
         yield "Keys made with it: none in the activity log."
 
-    yield from _describe_newer_keys(newer_keys)
+    yield from _describe_newer_keys(newer_keys, environment)
     if listing_failed:
         yield "The keys could not be listed again. Look in the console for any that are very new."
 
@@ -141,17 +146,36 @@ def _newer_unmanaged_keys(target: Target, running_key_id: str | None) -> list[Li
     return [key for key in unmanaged_keys if key.created_at is None or key.created_at >= since]
 
 
-def _describe_newer_keys(keys: Sequence[LiveKey]) -> Iterator[str]:
-    """Yield a heading and a line for each unmanaged key that is newer than the leaked key."""
-    if not keys:
-        return
+def _describe_newer_keys(keys: Sequence[LiveKey], environment: Environment) -> Iterator[str]:
+    """Yield the lines that list the keys which are newer than the leaked key, and not in the state.
 
-    yield (
-        "Unmanaged keys that have appeared since it was created. It may have made them, so "
-        "disable in the console any that you do not know:"
-    )
-    for key in keys:
-        yield f"  key {key.id}, {quote(key.settings.name)}, at {_describe_time(key.created_at)}"
+    A key that another manifest manages is probably another team's, and gets different advice. It is
+    listed all the same, because a thief may have got it into that manifest.
+    """
+    manifests_by_key_id = find_managing_files(environment, {key.id for key in keys})
+    unmanaged_keys = [key for key in keys if key.id not in manifests_by_key_id]
+    keys_of_others = [key for key in keys if key.id in manifests_by_key_id]
+
+    if unmanaged_keys:
+        yield (
+            "Unmanaged keys that have appeared since it was created. It may have made them, so "
+            "disable in the console any that you do not know:"
+        )
+    for key in unmanaged_keys:
+        yield f"  {_describe_key(key)}"
+
+    if keys_of_others:
+        yield (
+            "Keys of other manifests that have appeared since it was created. Ask each manifest's "
+            "team whether it made the key, and leave the key alone if it did:"
+        )
+    for key in keys_of_others:
+        manifest_file = sanitize(os.path.relpath(manifests_by_key_id[key.id]))
+        yield f"  {_describe_key(key)}, managed by {manifest_file}"
+
+
+def _describe_key(key: LiveKey) -> str:
+    return f"key {key.id}, {quote(key.settings.name)}, at {_describe_time(key.created_at)}"
 
 
 def _describe_creation(creation: KeyEvent, target: Target) -> str:

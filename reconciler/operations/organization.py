@@ -243,6 +243,16 @@ def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) 
     return frozenset(key.id for key in live.keys.values() if key.suffix is None)
 
 
+def recognize_running_key(
+    workspace: Workspace, cloud: Cloud, live: LiveOrganization
+) -> frozenset[str]:
+    """Return the same as `running_key_ids`, but send no request if only one key can be meant."""
+    candidates = keys_with_running_suffix(workspace, live)
+    if len(candidates) == 1:
+        return candidates
+    return running_key_ids(workspace, cloud, live)
+
+
 def keys_with_running_suffix(workspace: Workspace, live: LiveOrganization) -> frozenset[str]:
     """Return the keys whose Key ID ends like the Key ID that keyctl authenticates with."""
     suffix = workspace.connection.key_id.reveal()[-_SUFFIX_LENGTH:]

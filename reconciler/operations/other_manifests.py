@@ -25,16 +25,46 @@ _SIGNS_OF_MANIFEST_OR_STATE = ("organizationId", "importId", "git:")
 
 def find_keys_managed_elsewhere(environment: Environment, key_ids: Collection[str]) -> set[str]:
     """Return those of the keys that another manifest or state in the repository manages."""
-    if not key_ids:
-        return set()
+    return set(find_managing_files(environment, key_ids))
 
-    managed_ids: set[str] = set()
+
+def find_managing_files(environment: Environment, key_ids: Collection[str]) -> dict[str, Path]:
+    """Return the other manifest that manages each of these keys, for the keys that have one."""
+    if not key_ids:
+        return {}
+
+    manifests_by_key_id = {}
     for file in _files_of_other_manifests(environment):
+        manifest_file = _manifest_behind(file)
+        if manifest_file is None:
+            continue
+
         if file.name.endswith(_STATE_ENDING):
-            managed_ids |= _keys_in_state_file(file)
-        elif file.name.endswith(_MANIFEST_ENDINGS):
-            managed_ids |= _keys_of_manifest(environment, file)
-    return managed_ids.intersection(key_ids)
+            managed_ids = _keys_in_state_file(file)
+        else:
+            managed_ids = _keys_of_manifest(environment, file)
+        for key_id in managed_ids.intersection(key_ids):
+            manifests_by_key_id[key_id] = manifest_file
+    return manifests_by_key_id
+
+
+def _manifest_behind(file: Path) -> Path | None:
+    """Return the manifest that a file is, or whose state it is. Return None if there is none.
+
+    A state file counts only if a manifest beside it keeps its state there. Any other state file,
+    such as a backup, manages nothing and must not hide a key.
+    """
+    if file.name.endswith(_MANIFEST_ENDINGS):
+        return file
+    if not file.name.endswith(_STATE_ENDING):
+        return None
+
+    stem = file.name.removesuffix(_STATE_ENDING)
+    for ending in (*_MANIFEST_ENDINGS, ".json"):
+        manifest_file = file.with_name(stem + ending)
+        if manifest_file.is_file() and _read_valid_parts(manifest_file).backend is None:
+            return manifest_file
+    return None
 
 
 def _files_of_other_manifests(environment: Environment) -> list[Path]:

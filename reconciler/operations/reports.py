@@ -179,6 +179,7 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
             "so `admin-role` misses custom roles."
         )
 
+    live = live._replace(running_key_ids=organization.recognize_running_key(workspace, cloud, live))
     limits = AuditLimits(unused_for, expiring_within)
     managed_key_ids = state.handles_by_key_id()
     other_keys = [key for key in live.keys.values() if key.id not in managed_key_ids]

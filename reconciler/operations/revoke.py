@@ -67,7 +67,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
 
     for line in _describe_handle(target, workspace):
         dialogue.report(line)
-    for line in describe_keys_made_with(target, cloud, workspace.manifest):
+    for line in describe_keys_made_with(target, cloud, workspace.environment):
         dialogue.report(line)
     return describe_next_step(target, workspace)
 

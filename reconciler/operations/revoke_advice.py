@@ -3,7 +3,7 @@
 from reconciler.core.text import sanitize
 from reconciler.manifest.partial import PartialManifest
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
-from reconciler.operations import outdated_manifest
+from reconciler.operations import outdated_manifest, secrets_folders
 from reconciler.operations.revoke_target import Target
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import handover
@@ -46,7 +46,25 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
     instructions = how_to_get_new_credential(
         handle, record, advisor=workspace.advisor, now=target.live.now
     )
+    if _is_secrets_folder_unknown(target, workspace):
+        return (
+            f"{instructions}. The default secrets folder does not hold the leaked key. If its "
+            "users read another folder, name that folder with --secrets-dir when you apply."
+        )
     return f"{instructions}."
+
+
+def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
+    """Return whether the leaked key's successor goes to a folder, and keyctl cannot tell which."""
+    advisor = workspace.advisor
+    handle = workspace.manifest.declared_handle(target.handle)
+    if advisor.is_in_pipeline or handle in advisor.secrets_folders:
+        return False
+    if target.record is None or handle not in workspace.manifest.keys:
+        return False
+    return secrets_folders.is_missing_from_default_folder(
+        workspace.environment, target.handle, target.record
+    )
 
 
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:

@@ -44,6 +44,10 @@ class _Delivery(NamedTuple):
     def how_to_replace(self) -> str:
         return how_to_force_replacement(self.handle, self.record, self.advisor)
 
+    def report(self, alarm: Alarm) -> HandleAlarm:
+        """Mark an alarm as being about this handle and this destination."""
+        return HandleAlarm(self.handle, alarm._replace(distinction=self.destination.label))
+
 
 def check_committed_files(
     state: State, contexts: DeliveryContexts, advisor: Advisor
@@ -67,7 +71,7 @@ def check_committed_files(
             message = str(error).rstrip(".")
             alarm = Alarm(Code.FILE_DIFFERS, message, _how_to_restore_file(delivery))
         if alarm:
-            yield HandleAlarm(delivery.handle, alarm)
+            yield delivery.report(alarm)
 
 
 def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> Alarm | None:
@@ -118,7 +122,7 @@ def check_stored_secrets(
     for delivery in _finished_deliveries(state, contexts, advisor):
         alarm = _check_stored_secret(delivery, live, reporter)
         if alarm:
-            yield HandleAlarm(delivery.handle, alarm)
+            yield delivery.report(alarm)
 
 
 def _check_stored_secret(

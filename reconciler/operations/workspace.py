@@ -13,6 +13,7 @@ from reconciler.core import clock
 from reconciler.core.errors import KeyctlError
 from reconciler.model.state import State
 from reconciler.operations.environments import Environment
+from reconciler.operations.secrets_folders import find_secrets_folders
 from reconciler.state import Store, document
 
 if TYPE_CHECKING:
@@ -102,7 +103,10 @@ class Workspace:
         return cloud
 
     def read_state(self) -> State:
-        """Read the state, and refuse a state that this manifest must not be run against."""
+        """Read the state, and refuse a state that this manifest must not be run against.
+
+        From now on, the commands that this run recommends name each key's own secrets folder.
+        """
         state_bytes = self.store.read()
         if state_bytes != self._state_bytes_at_prefetch:
             # Another apply has been at work, so the list from `prefetch_keys` may be out of date.
@@ -111,7 +115,11 @@ class Workspace:
         if state_bytes is None:
             self._refuse_if_local_state_was_left_behind()
         state = document.decode(state_bytes, self.store.label)
-        return self.require_same_organization(state, self.store.label)
+        self.require_same_organization(state, self.store.label)
+
+        secrets_folders = find_secrets_folders(self.environment, state)
+        self.advisor = replace(self.advisor, secrets_folders=secrets_folders)
+        return state
 
     def write_state(self, state: State, *, message: str) -> None:
         """Save an edited state as the next serial. The caller holds the lock."""

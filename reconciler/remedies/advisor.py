@@ -1,12 +1,21 @@
 """Words a remedy as a command line. The advisors for the pipelines build on this one."""
 
 import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from reconciler.core.text import sanitize
 from reconciler.model.destination import Permission
 from reconciler.model.manifest import Manifest
 from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, ReviewKey, Rotate
+
+
+@dataclass(frozen=True, kw_only=True)
+class PendingWork:
+    """What an apply of the whole manifest would meet."""
+
+    refused_handles: frozenset[str] = frozenset()  # Each of these would make the apply fail.
+    handles_with_new_keys: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +26,10 @@ class Advisor:
     # The options that lead a command to this run's manifest, state and API, such as `-f prod.yaml`.
     workspace_options: tuple[str, ...] = ()
     secrets_dir: str | None = None  # The value of this run's `--secrets-dir`.
+    # By handle: the `--secrets-dir` that an earlier run delivered the handle's current key to.
+    secrets_folders: Mapping[str, str] = field(default_factory=dict)
+    # What else is pending, if that is known. It matters where a run cannot be limited to one key.
+    pending_work: PendingWork = field(default_factory=PendingWork)
 
     @property
     def is_in_pipeline(self) -> bool:
@@ -78,9 +91,16 @@ class Advisor:
         flags = []
         if self._needs(Permission.RUN_COMMAND, handle):
             flags.append("--allow-command")
-        if self.secrets_dir and self._needs(Permission.KEEP_ON_THIS_MACHINE, handle):
-            flags += ["--secrets-dir", self.secrets_dir]
+        secrets_dir = self._secrets_dir_for(handle)
+        if secrets_dir and self._needs(Permission.KEEP_ON_THIS_MACHINE, handle):
+            flags += ["--secrets-dir", secrets_dir]
         return self.command(*arguments, *flags)
+
+    def _secrets_dir_for(self, handle: str | None) -> str | None:
+        """Return this run's `--secrets-dir`, or else the one that has the handle's secret."""
+        if self.secrets_dir or handle is None:
+            return self.secrets_dir
+        return self.secrets_folders.get(self._declared(handle))
 
     def _needs(self, permission: Permission, handle: str | None) -> bool:
         """Return whether delivering a handle's secret needs a permission, such as to run a command.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from reconciler.core.text import sanitize
+from reconciler.core.text import sanitize, short_list
 from reconciler.model.destination import Permission
 from reconciler.model.pipeline_names import PipelineNames
 from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate
@@ -26,13 +26,23 @@ class GitLabAdvisor(Advisor):
 
     def _how_to_apply(self, remedy: ApplyKey) -> str:
         """Say how to plan and apply. GitLab's apply job carries out its pipeline's whole plan."""
+        handle = self._declared(remedy.handle)
         variables = {}
         if remedy.reenable:
-            variables["KEYCTL_ALLOW_REENABLE"] = self._declared(remedy.handle)
+            variables["KEYCTL_ALLOW_REENABLE"] = handle
 
-        return (
-            f"{self._how_to_run_pipeline(variables, remedy.handle)}, read the log of its job "
+        handles_to_deliver = {handle, *self.pending_work.handles_with_new_keys}
+        instructions = (
+            f"{self._how_to_run_pipeline(variables, handles_to_deliver)}, read the log of its job "
             f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
+        )
+
+        blocking_handles = sorted(self.pending_work.refused_handles - {handle})
+        if not blocking_handles:
+            return instructions
+        return (
+            f"first settle {short_list(blocking_handles)}, since GitLab's apply job refuses the "
+            f"whole plan until then. After that, {instructions}"
         )
 
     def _how_to_review(self, remedy: ReviewKey) -> str:
@@ -40,7 +50,8 @@ class GitLabAdvisor(Advisor):
 
     def _how_to_replace(self, remedy: ReplaceKey) -> str:
         variable = self.names.variable("KEYCTL", "REPLACE")
-        return self._how_to_run_pipeline({variable: self._declared(remedy.handle)}, remedy.handle)
+        handle = self._declared(remedy.handle)
+        return self._how_to_run_pipeline({variable: handle}, {handle})
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
         """Say how to rotate now. Only a scheduled pipeline has the rotate job."""
@@ -51,9 +62,9 @@ class GitLabAdvisor(Advisor):
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions
 
-    def _how_to_run_pipeline(self, variables: dict[str, str], handle: str) -> str:
-        """Say how to start a pipeline with these variables, and any that the handle's key needs."""
-        if self._must_allow_commands(handle):
+    def _how_to_run_pipeline(self, variables: dict[str, str], handles: set[str]) -> str:
+        """Say how to start a pipeline with these variables, and any that the handles' keys need."""
+        if any(self._must_allow_commands(handle) for handle in handles):
             variables = {**variables, "KEYCTL_ALLOW_COMMAND": "true"}
 
         instructions = f"run a new pipeline in GitLab on `{sanitize(self.branch)}`"

@@ -27,6 +27,8 @@ class Alarm(NamedTuple):
     code: Code
     message: str
     remedy: str
+    # Tells apart the problems of one handle that share a code. It has no age or date in it.
+    distinction: str = ""
 
 
 def expiry_alarm(

@@ -97,7 +97,7 @@ def audit_organization(
         audited = _AuditedKey(key, handle=None, declared=None, is_old_key=False)
         weaknesses = _apply_rules(audited, limits, now=live.now, advisor=advisor)
         if key.id in unmanaged_key_ids:
-            findings += [_unmanaged_finding(audited, advisor), *weaknesses]
+            findings += [_unmanaged_finding(audited, live, advisor), *weaknesses]
         else:
             findings += [finding._replace(remedy=_TELL_ITS_OWNER) for finding in weaknesses]
     return AuditReport(live.organization_id, len(live.keys), findings)
@@ -136,8 +136,11 @@ def _check_admin_role(audited: _AuditedKey) -> AuditFinding | None:
     return audited.make_finding(Code.ADMIN_ROLE, message, remedy)
 
 
-def _unmanaged_finding(audited: _AuditedKey, advisor: Advisor) -> AuditFinding:
-    remedy = unmanaged_key_remedy(audited.key.settings.name, advisor)
+def _unmanaged_finding(
+    audited: _AuditedKey, live: LiveOrganization, advisor: Advisor
+) -> AuditFinding:
+    is_running_key = audited.key.id in live.running_key_ids
+    remedy = unmanaged_key_remedy(audited.key.settings.name, advisor, is_running_key=is_running_key)
     return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
 
 

@@ -22,6 +22,7 @@ class Finding(NamedTuple):
     failing: bool = True  # False for a mere warning.
     # For drift: each edited field, with its recorded value and its live value.
     drifted_fields: Mapping[str, FieldChange] = MappingProxyType({})
+    distinction: str = ""  # Tells apart the problems of one key that share a code.
 
     @property
     def subject(self) -> str:
@@ -48,7 +49,7 @@ class Finding(NamedTuple):
             # This message names the edit and has no age. The edit outlasts a rotation of the key.
             return [f"{self.code} {self.subject} {self.message}"]
 
-        identity = f"{self.code} {self.subject} {self.id}"
+        identity = f"{self.code} {self.subject} {self.id} {self.distinction}".rstrip()
         if not self.drifted_fields:
             return [identity]
         return [

@@ -27,6 +27,7 @@ class CheckFacts(NamedTuple):
     status_rows: Sequence[StatusRow]
     drifts: Sequence[Drift]
     unmanaged_policy: str  # The value of `--unmanaged`.
+    running_key_ids: Collection[str]  # The key that the check itself authenticates with.
     advisor: Advisor
 
 
@@ -78,6 +79,7 @@ def _alarm_findings(status_rows: Iterable[StatusRow]) -> list[Finding]:
                 handle=row.handle,
                 id=row.record.id or None,
                 owner=row.owner,
+                distinction=alarm.distinction,
             )
             findings.append(finding)
     return findings
@@ -98,10 +100,11 @@ def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
 
 
 def _unmanaged_key_finding(facts: CheckFacts, drift: Drift) -> Finding:
+    is_running_key = drift.id in facts.running_key_ids
     return Finding(
         code=Code.UNMANAGED,
         message=f"{quote(drift.name)} is not in the state",
-        remedy=unmanaged_key_remedy(drift.name, facts.advisor),
+        remedy=unmanaged_key_remedy(drift.name, facts.advisor, is_running_key=is_running_key),
         failing=drift.is_failure(facts.unmanaged_policy),
     )
 

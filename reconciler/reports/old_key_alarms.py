@@ -110,7 +110,8 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
         "console. This alarm ends by itself on "
         f"{format_time(end + late_users.LOCKOUT_NOTICE)}."
     )
-    return Alarm(code, message, remedy)
+    # A lockout is news even to someone who has heard that the old key is still in use.
+    return Alarm(code, message, remedy, distinction="locked out")
 
 
 def _expires_before_merge_alarm(old_key: OldKey, keyring: Keyring) -> Alarm | None:

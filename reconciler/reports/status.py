@@ -226,7 +226,8 @@ def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list
             advisor=facts.advisor,
         )
         if alarm:
-            alarms.append(alarm)
+            distinction = f"old key {old_key.id} {alarm.distinction}"
+            alarms.append(alarm._replace(distinction=distinction))
     return alarms
 
 

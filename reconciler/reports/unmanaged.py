@@ -2,26 +2,39 @@
 
 import glob
 
-from reconciler.core.text import quote_all
+from reconciler.core.text import quote_all, short_list
 from reconciler.model.manifest import Manifest
 from reconciler.remedies.advisor import Advisor
 
 
-def unmanaged_key_remedy(name: str, advisor: Advisor) -> str:
+def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -> str:
     """Say what to do about an unmanaged key with this name.
 
-    The key may be another team's, so the safe steps come first. A key that seems to have been
-    handed over with `forget` was meant to stay, so its remedy does not suggest deleting it.
+    The key may be another team's, so the safe steps come first. The remedy never suggests ending
+    the key that keyctl runs with, or deleting a key that may have been handed over with `forget`.
     """
     manifest = advisor.manifest
+    how_to_import = f"add its block from {advisor.command('import')}"
+    if is_running_key:
+        return (
+            f"keyctl runs with this key, so it must keep working. To manage it, {how_to_import}. "
+            f"Otherwise, {how_to_exclude(manifest, name)}."
+        )
+
     remedy = (
         "First find out whether another team manages this key. If so, "
-        f"{how_to_exclude(manifest, name)}. If it is yours, add its block from "
-        f"{advisor.command('import')}."
+        f"{how_to_exclude(manifest, name)}. If it is yours, {how_to_import}."
     )
     if name in manifest.forget:  # A key is named after its handle by default.
         return remedy
-    return f"{remedy} If nobody claims it, disable it in the console, and later delete it."
+
+    # A pipeline's check runs with a read-only key, and cannot tell which key the other jobs use.
+    if_unclaimed = "If nobody claims it and no keyctl job runs with it, disable it in the console"
+    if manifest.forget:
+        # A forgotten key may have any name, and the state no longer knows its ID.
+        forgotten_handles = short_list(sorted(manifest.forget))
+        return f"{remedy} {if_unclaimed}, unless `forget` handed it over as {forgotten_handles}."
+    return f"{remedy} {if_unclaimed}, and later delete it."
 
 
 def how_to_exclude(manifest: Manifest, name: str) -> str:

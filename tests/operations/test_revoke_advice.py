@@ -1,7 +1,12 @@
 """What `keyctl revoke` tells the person on call to do next."""
 
+import json
+import shlex
+from datetime import timedelta
+
 import pytest
 
+from reconciler.core.clock import format_time
 from tests.support.remote import git
 
 
@@ -57,3 +62,48 @@ def test_a_laptop_that_has_not_pulled_is_told_to_pull_and_given_no_apply(project
     assert not project.works(project.secret("etl"))
     assert "Pull first" in step
     assert "keyctl apply" not in step
+
+
+def follow(project, advice):
+    command = shlex.split(advice.split("`")[-2])
+    project.run(*command[1:], "--auto-approve")
+
+
+@pytest.mark.parametrize("folder", ["live", "../shared secrets"])
+def test_the_new_credential_goes_to_the_folder_that_had_the_leaked_one(project, folder):
+    project.write({"etl": {}}).apply("--secrets-dir", folder)
+
+    step = next_step(project, "etl")
+
+    assert "--secrets-dir" in project.run("check", code=2).out
+    follow(project, step)
+    assert project.works(json.loads((project.folder / folder / "etl.json").read_text()))
+
+
+def test_a_key_that_has_returned_to_the_default_folder_needs_no_option(project):
+    project.write({"etl": {}}).apply("--secrets-dir", "live")
+    project.apply("--replace", "etl")
+    assert "--secrets-dir" not in next_step(project, "etl")
+
+
+def test_a_recorded_folder_that_lacks_the_secret_is_not_recommended(project):
+    project.write({"etl": {}}).apply("--secrets-dir", "live")
+    project.state_path.write_text(project.state_path.read_text().replace('"live"', '"public"'))
+
+    step = next_step(project, "etl")
+
+    assert "public" not in step
+    assert "name that folder with --secrets-dir" in step
+
+
+def test_a_key_whose_date_has_passed_is_told_to_get_a_later_one(project):
+    project.write({"etl": {"expireAt": format_time(project.org.now() + timedelta(days=2))}}).apply()
+    leaked = project.secret("etl")
+    project.travel(days=3)
+
+    step = next_step(project, "etl")
+
+    assert "a later `expireAt`, and also a new `rotation.trigger`" in step
+    later = format_time(project.org.now() + timedelta(days=30))
+    project.write({"etl": {"expireAt": later, "rotation": {"trigger": "leak"}}}).apply()
+    assert (project.works(leaked), project.works(project.secret("etl"))) == (False, True)

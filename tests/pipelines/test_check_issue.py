@@ -159,3 +159,20 @@ def test_the_issue_fits_however_many_findings_there_are(project, github, check):
     check()
     check()
     assert (len(github.issues[0]["body"]) <= LONGEST_COMMENT, comments(github)) == (True, [])
+
+
+def test_a_lockout_is_announced_although_the_old_keys_use_was_known(project, github, check):
+    project.write({"a": {"rotation": {"every": "30d", "overlap": "4d"}}}).apply()
+    old = project.secret("a")
+    project.travel(days=30)
+    project.rotate()
+    project.travel(days=3)
+    assert project.works(old)
+    check()
+
+    project.travel(days=2)
+    check()
+    check()
+
+    (comment,) = comments(github)
+    assert "locked out" in comment

@@ -1,9 +1,11 @@
 """A job's remedies name the workflow or the pipeline to run, and following them works."""
 
 import re
+from datetime import timedelta
 
 import pytest
 
+from reconciler.core.clock import format_time
 from reconciler.pipelines import gitlab
 from tests.support.destinations import Destinations
 from tests.support.remote import SOURCE
@@ -154,9 +156,9 @@ def test_a_late_rotation_names_the_rotate_workflow(project, start, run):
 def gitlab_job(remote, in_job, monkeypatch):
     monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
 
-    def run_job(name, code=0, **variables):
+    def run_job(name, code=0, folder=None, **variables):
         variables |= {"CI_COMMIT_BRANCH": "main", "KEYCTL_FILE": "prod.yaml"}
-        return in_job(remote.checkout(), gitlab.main, name, variables, code)
+        return in_job(folder or remote.checkout(), gitlab.main, name, variables, code)
 
     return run_job
 
@@ -184,3 +186,58 @@ def test_gitlab_is_told_which_jobs_undo_drift_and_is_given_no_digest(project, st
     assert jobs == {"keyctl-prod-plan", "keyctl-prod-apply"}
     assert all(f"\n{job}:\n" in pipeline for job in jobs)
     assert "digest" not in log
+
+
+def merge_keys(project, remote, keys, *, name, apply=False):
+    """Merge a prod.yaml that declares these keys."""
+    project.write(keys, backend="git:keys")
+    (project.folder / "keys.yaml").rename(project.folder / "prod.yaml")
+    if apply:
+        project.apply("-f", "prod.yaml")
+    merge(remote, name)
+
+
+def test_gitlab_is_told_to_settle_a_revoked_key_before_it_undoes_drift(
+    project, remote, places, gitlab_job
+):
+    keys = {handle: {"secret": places.block("age", handle)} for handle in ("etl", "web")}
+    merge_keys(project, remote, keys, name="start", apply=True)
+    project.org.update(project.id_of("etl"), {"name": "renamed"})
+    gitlab_job("revoke", KEYCTL_REVOKE="web")
+
+    log = gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
+
+    assert "To undo that, first settle web," in log
+    gitlab_job("replace", KEYCTL_REPLACE="web")
+    assert "first settle" not in gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
+    checkout = remote.checkout()
+    gitlab_job("plan", folder=checkout)
+    gitlab_job("apply", folder=checkout)
+    gitlab_job("check", KEYCTL_UNMANAGED="ignore")
+
+
+def test_gitlabs_remedy_allows_the_command_of_another_key_in_the_same_plan(
+    project, remote, places, gitlab_job
+):
+    keys = {"etl": {"secret": places.block("age", "etl")}}
+    merge_keys(project, remote, keys, name="start", apply=True)
+    project.org.update(project.id_of("etl"), {"name": "renamed"})
+    keys["web"] = {"secret": places.block("command", "web")}
+    merge_keys(project, remote, keys, name="add-web")
+
+    log = gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
+
+    remedy = re.search("To undo that, .*", log)[0]
+    assert inputs_in(remedy) == {"KEYCTL_ALLOW_COMMAND": "true"}
+
+
+def test_a_pipeline_is_not_told_to_reissue_a_key_with_a_past_date(
+    project, remote, places, gitlab_job
+):
+    key = {"secret": places.block("age", "etl")}
+    date = format_time(project.org.now() + timedelta(days=2))
+    merge_keys(project, remote, {"etl": {**key, "expireAt": date}}, name="start", apply=True)
+    project.travel(days=3)
+    merge_keys(project, remote, {"etl": key}, name="drop-date")
+
+    assert "a new `rotation.trigger`" in gitlab_job("revoke", KEYCTL_REVOKE="etl")

@@ -135,3 +135,44 @@ def test_audit_does_not_advise_changing_another_teams_key(project, two_teams):
     findings = project.json("audit", code=None)["findings"]
     remedies = {finding["remedy"] for finding in findings if finding["name"] == "web-app"}
     assert remedies == {"This manifest does not answer for the key. Tell whoever manages it."}
+
+
+def test_a_forgotten_key_with_a_name_of_its_own_is_not_to_be_deleted_either(project):
+    project.write({"web": {"name": "Web app"}}).apply()
+    forgotten = project.id_of("web")
+    project.write({}, forget=["web"]).apply()
+    remedy = remedy_for(project, forgotten)
+    assert ("delete" in remedy, "unless `forget` handed it over as web" in remedy) == (False, True)
+
+
+@pytest.mark.parametrize("command", ["check", "audit"])
+def test_the_key_that_keyctl_runs_with_is_never_to_be_ended(project, command):
+    project.write({"data-etl": {}}).apply()
+    findings = project.json(command, code=None)["findings"]
+    (remedy,) = [finding["remedy"] for finding in findings if finding["code"] == "unmanaged"]
+    assert remedy.startswith("keyctl runs with this key")
+    assert not re.search("disable|delete", remedy)
+
+
+@pytest.mark.parametrize("is_tracked", [False, True])
+def test_a_backup_of_the_state_hides_no_key(project, remote, is_tracked):
+    project.write({"data-etl": {}, "web": {}}).apply()
+    forgotten = project.id_of("web")
+    (project.folder / "backup.state.json").write_bytes(project.state_bytes())
+    if is_tracked:
+        git(project.folder, "add", "backup.state.json")
+    project.write({"data-etl": {}}, forget=["web"]).apply()
+    assert unmanaged_ids(project, "check") == [forgotten]
+
+
+def test_revoke_names_the_manifest_of_a_newer_key_and_does_not_advise_disabling_it(project, remote):
+    leaked = {"data-etl": {"roles": ["Admin"]}}
+    project.write(leaked).apply()
+    project.travel(days=1)
+    write_web_manifest(project, {"web-app": {}})
+    project.apply(*WEB)
+
+    report = project.write(leaked).run("revoke", "data-etl", "--auto-approve").out
+
+    assert re.search(r'"web-app", at \S+, managed by web.yaml', report)
+    assert "disable in the console" not in report
