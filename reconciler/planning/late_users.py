@@ -59,8 +59,12 @@ def has_locked_out_users(
 ) -> bool:
     """Return whether a rotated-out key has lately expired before its users moved to the new key.
 
-    They count as moved as soon as a newer key is used after that expiry.
+    They count as moved as soon as a newer key is used after that expiry. A key that was disabled
+    under its users, as by `keyctl revoke`, counts too.
     """
+    if not old.settings.enabled:
+        return _was_disabled_under_users(old, prior[handle], live)
+
     end = old.settings.expire_at
     if end is None or not end <= live.now < end + LOCKOUT_NOTICE:
         return False
@@ -79,17 +83,56 @@ def has_locked_out_users(
 
 def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> bool:
     """Return whether someone meant to lock out the users of a rotated-out key that has expired."""
-    if old.cause and old.cause.is_revocation:
+    if _was_ended_with_its_handle(old, keyring):
         return True
-    if keyring.current is None or not keyring.current.settings.enabled:
-        return True  # The handle has no working key to which those users could move.
 
     settings = old.settings
-    if not (settings.enabled and settings.roles and settings.access_list):
+    if not (settings.roles and settings.access_list):
         return True
 
     # Someone may also have brought the expiry forward outside keyctl.
     return prior.last_applied[old.id].settings.expires_later_than(settings)
+
+
+def _was_disabled_under_users(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
+    """Return whether a disabled old key lately had users who have not moved to the new key.
+
+    Nothing records when the key was disabled. So its users count as moved once a newer key has been
+    used since the old key's last use.
+    """
+    if old.phase is Phase.STANDBY or _was_ended_with_its_handle(old, keyring):
+        return False
+
+    used_at = live.keys[old.id].used_at
+    if used_at is None or live.now >= lockout_notice_end(old, used_at):
+        return False
+
+    new_key_used_at = handover.successor_used_at(old, keyring, live)
+    return new_key_used_at is None or new_key_used_at < used_at
+
+
+def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
+    """Return until when an old key's users are reported as locked out, given the key's last use.
+
+    The notice counts from the key's expiry. For a disabled key it counts from the last use instead,
+    unless that use was late. Then it counts from the end of the overlap, because disabling a key
+    must not cut short the alarm about its late user.
+    """
+    if old.settings.enabled:
+        assert old.settings.expire_at is not None
+        return old.settings.expire_at + LOCKOUT_NOTICE
+
+    planned_end = old.overlap_end
+    if planned_end and used_at >= switch_deadline(old, planned_end):
+        return planned_end + LOCKOUT_NOTICE
+    return used_at + LOCKOUT_NOTICE
+
+
+def _was_ended_with_its_handle(old: OldKey, keyring: Keyring) -> bool:
+    """Return whether an old key was replaced to revoke it, or has no enabled key to give way to."""
+    if old.cause and old.cause.is_revocation:
+        return True
+    return keyring.current is None or not keyring.current.settings.enabled
 
 
 def _start_of_minute(moment: datetime) -> datetime:

@@ -23,7 +23,7 @@ from reconciler.model.keys import LiveOrganization, Settings
 from reconciler.model.lifecycle import Cause, OldKey, Phase
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
-from reconciler.planning import extension, handover, rotation
+from reconciler.planning import extension, handover, late_users, rotation
 
 
 def was_extended(old: OldKey, prior: PriorState, live: LiveOrganization) -> bool:
@@ -96,6 +96,8 @@ def _due_delete(
     must_wait = handover.reason_to_wait(old, prior[handle], live) is not None
     if must_wait:
         return None
+    if late_users.has_locked_out_users(handle, old, prior, live):
+        return None  # The key is disabled, and only its last use shows `check` those users.
     reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
     return replace(delete, reason=reason, origin=Origin.CLOCK)
 

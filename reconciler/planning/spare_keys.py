@@ -22,7 +22,7 @@ class _Loss(IntEnum):
     NOTHING = auto()  # The key has expired, or this run was going to delete it anyway.
     CHANCE_TO_RESTORE = auto()  # The key does not work, but someone could make it work again.
     LAST_MOMENTS = auto()  # The key works, and would end as soon as the new key is delivered.
-    LOCKOUT_ALARM = auto()  # Only this expired key shows `check` that its users are locked out.
+    LOCKOUT_ALARM = auto()  # Only this ended key shows `check` that its users are locked out.
 
 
 def find_spare_keys(
@@ -109,16 +109,24 @@ def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[
     """Choose the spare keys that may give way to a new key which revokes nothing, best first.
 
     Such a key can usually wait until the daily rotation deletes the expired keys. But that job
-    keeps an expired key whose users are locked out, so that `check` can report them. That alarm
-    must not block new keys for days, so while it lasts, any expired key may give way.
+    keeps an ended key whose users are locked out, so that `check` can report them. That alarm
+    must not block new keys for days, so while it lasts, that key or any expired key may go.
     """
     if plan.live.endpoints.error_is_temporary:
         return []  # A key must be taken off its Query API endpoints first, and those are unknown.
 
-    expired = [delete for delete in deletes if delete.before.settings.is_expired(plan.live.now)]
-    if any(_loss_from(delete, plan) is _Loss.LOCKOUT_ALARM for delete in expired):
-        return _by_smallest_loss(list(expired), plan)
-    return []
+    kept_for_alarm = [
+        delete for delete in deletes if _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
+    ]
+    if not kept_for_alarm:
+        return []
+
+    candidates: list[Change] = [
+        delete
+        for delete in deletes
+        if delete in kept_for_alarm or delete.before.settings.is_expired(plan.live.now)
+    ]
+    return _by_smallest_loss(candidates, plan)
 
 
 def _by_smallest_loss(deletes: list[Change], plan: Plan) -> list[Change]:

@@ -140,7 +140,10 @@ def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findi
     if live.keys[drift.id].settings.is_usable(live.now):
         return _plain_drift_finding(facts, drift, handle)
 
-    remedy = "It stays cut off, and the daily rotation deletes it once its overlap has passed."
+    remedy = (
+        "It stays cut off, and the daily rotation deletes it once its overlap has passed and "
+        "its consumers have moved, or their alarm has run out."
+    )
     return Finding(Code.CUT_OFF, "its old key no longer works", remedy, failing=False)
 
 

@@ -89,26 +89,30 @@ def _overdue_alarm(
 
 
 def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Alarm:
-    """Report that a replaced key has expired before its consumers moved to the new key."""
-    end = old_key.settings.expire_at
+    """Report that a replaced key has stopped working before its consumers moved to the new key."""
     used_at = live.keys[old_key.id].used_at
-    assert end is not None
     assert used_at is not None
 
-    code = Code.NEW_KEY_UNUSED
-    deadline = late_users.switch_deadline(old_key, end)
-    if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-        code = Code.OLD_KEY_IN_USE
+    code = Code.OLD_KEY_IN_USE
+    how_it_ended = "is disabled"
+    unused_since = "then"
+    if old_key.settings.enabled:
+        end = old_key.settings.expire_at
+        assert end is not None
+        how_it_ended = f"ended on {format_time(end)}"
+        unused_since = "that end"
+        deadline = late_users.switch_deadline(old_key, end)
+        if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
+            code = Code.NEW_KEY_UNUSED
 
     message = (
-        f"its old key {old_key.id} ended on {format_time(end)} and was last used on "
-        f"{format_time(used_at)}. The new key has not been used since that end, so a consumer may "
-        "be locked out"
+        f"its old key {old_key.id} {how_it_ended} and was last used on {format_time(used_at)}. "
+        f"The new key has not been used since {unused_since}, so a consumer may be locked out"
     )
     remedy = (
         "Make its consumer read the new secret. If no consumer is left, delete the old key in the "
         "console. This alarm ends by itself on "
-        f"{format_time(end + late_users.LOCKOUT_NOTICE)}."
+        f"{format_time(late_users.lockout_notice_end(old_key, used_at))}."
     )
     # A lockout is news even to someone who has heard that the old key is still in use.
     return Alarm(code, message, remedy, distinction="locked out")

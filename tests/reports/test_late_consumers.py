@@ -107,3 +107,72 @@ def test_it_turns_green_a_day_after_a_late_consumer_has_moved(project, block):
     project.works(project.secret("a"))
     project.travel(hours=24)
     assert project.alarms() == []
+
+
+FOUR_DAYS = {"rotation": {"every": "30d", "overlap": "4d"}}
+UP_TO_FOUR_DAYS = {"rotation": {"every": "30d", "overlap": "1d"}, "maxOverlap": "4d"}
+
+
+def revoke_under_consumer(project, block, *, days, **others):
+    """Return the credential of an old key that was used and revoked some days into its overlap."""
+    old = rotate_used_key(project, block, **others)
+    project.travel(days=days)
+    assert project.works(old)
+    project.run("revoke", old["keyId"], "--auto-approve")
+    return old
+
+
+@pytest.mark.parametrize("block", [FOUR_DAYS, UP_TO_FOUR_DAYS])
+def test_after_a_revocation_it_stays_red_until_the_new_key_is_used(project, block):
+    old = revoke_under_consumer(project, block, days=3)
+    for _ in range(3):
+        project.rotate()
+        assert "locked out" in project.run("check", code=2).out
+        assert not project.works(old)
+        project.travel(days=1)
+
+    assert project.works(project.secret("a"))
+    project.run("check")
+    project.rotate()
+    assert old["id"] not in project.org.keys
+
+
+@pytest.mark.parametrize(("days", "red_days"), [(0, 7), (3, 8)], ids=["early use", "late use"])
+def test_a_revoked_key_is_deleted_once_its_alarm_has_run_out(project, days, red_days):
+    old = revoke_under_consumer(project, FOUR_DAYS, days=days)
+    project.travel(days=red_days - 1)
+    project.rotate()
+    assert project.alarms() == IN_USE
+
+    project.travel(days=1)
+    project.run("check")
+    project.rotate()
+    assert old["id"] not in project.org.keys
+
+
+def test_a_revoked_key_that_is_kept_for_its_alarm_never_works_again(project):
+    old = revoke_under_consumer(project, UP_TO_FOUR_DAYS, days=2)
+    project.write({"a": UP_TO_FOUR_DAYS | {"maxOverlap": "20d", "name": "renamed"}}).apply()
+    assert (project.works(old), project.alarms()) == (False, IN_USE)
+    project.assert_converged()
+
+    project.apply("--replace", "a")
+    assert old["id"] not in project.org.keys
+
+
+def test_revoking_a_key_that_its_consumer_has_left_raises_no_alarm(project):
+    old = rotate_used_key(project, FOUR_DAYS)
+    project.travel(hours=1)
+    assert project.works(project.secret("a"))
+    project.run("revoke", old["keyId"], "--auto-approve")
+    project.run("check")
+
+
+def test_a_revoked_key_gives_its_room_to_another_rotation(project):
+    old = revoke_under_consumer(project, UP_TO_FOUR_DAYS, days=2, b={"rotation": {"every": "31d"}})
+    first_id = project.id_of("b")
+    project.org.data["quota"] = len(project.org.keys)
+
+    project.rotate()
+
+    assert (project.id_of("b") != first_id, old["id"] in project.org.keys) == (True, False)
