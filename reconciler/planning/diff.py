@@ -85,7 +85,9 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
 
 def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
     """Diff a key as if the manifest still declared it as last applied, or raise `CannotReissue`."""
-    record = reissue.record_to_reissue(declared.handle, inputs.prior, inputs.live, inputs.trust)
+    record = reissue.record_to_reissue(
+        declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
+    )
     unedited = reissue.as_declared_key(declared.handle, record, location_of=declared.location_of)
     comparison = compare_key(unedited, record, inputs)
     return _diff_declared_key(comparison, plan_update(comparison), why_review_is_needed=None)

@@ -1,7 +1,8 @@
 """Reissues a key: gives it a new credential, and keeps all else as it was last applied.
 
 Nobody reviews a pipeline's `replace`, or the `keyctl rotate` that finishes an interrupted one. So
-neither may apply an edit of the manifest, and neither should have to wait for one.
+neither may apply an edit of the manifest, and neither should have to wait for one. The new key only
+loses the access that the live key and the manifest have both dropped.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,9 @@ from reconciler.model.record import KeyRecord, Schedule
 from reconciler.model.state import State
 from reconciler.planning.comparison import only_manifest_fields
 from reconciler.planning.confirmation import Unconfirmed
+from reconciler.planning.narrowing import without_dropped_access
 from reconciler.planning.prior import build_prior_state
-from reconciler.planning.trust import StateTrust, trust_in_state
+from reconciler.planning.trust import trust_in_state
 from reconciler.plans.options import PlanOptions
 
 
@@ -45,7 +47,7 @@ def prepare_reissue(
 
     prior = build_prior_state(manifest, state, live).prior
     trust = trust_in_state(manifest, prior, live)
-    record = record_to_reissue(handle, prior, live, trust)
+    record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
     try:
         trust.require_own_keys(handle)
     except Unconfirmed as doubt:
@@ -90,13 +92,15 @@ def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
 
 
 def record_to_reissue(
-    handle: str, prior: PriorState, live: LiveOrganization, trust: StateTrust
+    handle: str, *, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> KeyRecord:
-    """Return the record for a new key that is the same as the handle's last applied key.
+    """Return the record for a new key that is like the handle's last applied key.
 
-    Raise `CannotReissue` if such a key would be useless, or if the state's word is not enough.
+    The new key lacks any access that both the live key and the manifest have dropped since. Raise
+    `CannotReissue` if such a key would be useless, or if the state may be forged.
     """
-    record = _last_applied_record(handle, prior)
+    declared = manifest.keys.get(manifest.declared_handle(handle))
+    record = without_dropped_access(_last_applied_record(handle, prior), declared, live)
     if record.hash_data_summary:
         raise CannotReissue(
             f"{handle}: its owner supplies its credential, so keyctl cannot make another. Revoke "
@@ -107,7 +111,14 @@ def record_to_reissue(
             f"{handle}: its `expireAt` has passed, so a new key would not work either. Set a later "
             "date and change its `rotation.trigger` in one pull request."
         )
+    if not record.settings.roles:
+        raise CannotReissue(
+            f"{handle}: neither the manifest nor the live key has any of its recorded `roles`, and "
+            "another role needs a review. Revoke the key, and change its `rotation.trigger` in a "
+            "pull request."
+        )
 
+    trust = trust_in_state(manifest, prior, live)
     try:
         return only_manifest_fields(trust.confirmed_record(handle, record))
     except Unconfirmed as doubt:

@@ -1,0 +1,130 @@
+"""Takes from a key's record the access that nobody wants any more, before the key is reissued.
+
+The record says what was last reviewed, so a reissued key never gets more than the record has. It
+also loses whatever both the live key and the manifest lack. One of the two is not enough: an edit
+of the manifest may be unreviewed, and people often strip a leaked key in the console to stop it.
+
+A role or an endpoint that has been deleted is on no live key, and the manifest cannot refer to it,
+so the same rule leaves it out. It also leaves out any access that someone forged in the state.
+"""
+
+from datetime import datetime, timedelta
+
+from reconciler.model import addresses
+from reconciler.model.addresses import AccessEntry
+from reconciler.model.bindings import Bindings
+from reconciler.model.keys import LiveKey, LiveOrganization, Role
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import KeyRecord
+from reconciler.planning.bindings import resolve_declared_endpoints
+from reconciler.planning.roles import RoleResolver
+
+# keyctl computes a key's expiry just before the API creates the key, so the two times differ.
+_CREATION_DELAY = timedelta(hours=1)
+
+
+def without_dropped_access(
+    record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
+) -> KeyRecord:
+    """Return a key's record without the access that both its live key and the manifest lack.
+
+    `declared` is the key's block in the manifest, or None if someone has removed that block.
+    """
+    live_key = live.keys.get(record.id)
+    settings = record.settings._replace(
+        roles=_remaining_roles(record, declared, live),
+        access_list=_remaining_addresses(record, declared, live_key),
+    )
+    record = record._replace(
+        settings=settings, bindings=_remaining_bindings(record, declared, live)
+    )
+    if declared is None:
+        # Disabling or expiring the live key is how a leak is stopped. Only a block could say that
+        # the new key should be stopped too.
+        return record
+
+    live_key_is_enabled = live_key is not None and live_key.settings.enabled
+    if declared.state == "disabled" and not live_key_is_enabled:
+        record = record._replace(settings=record.settings._replace(state="disabled"))
+
+    if _outlasts_block(record, declared, live.now) and _outlasts_live_key(record, live_key):
+        settings = record.settings._replace(expire_at=declared.expire_at)
+        record = record._replace(settings=settings, expire_after=declared.expire_after)
+    return record
+
+
+def _remaining_roles(
+    record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
+) -> frozenset[Role]:
+    """Return the recorded roles that the live key still has, or that the manifest still lists."""
+    wanted_roles: set[Role] = set()
+    if declared:
+        wanted_roles |= RoleResolver(live).resolve(declared).roles
+    if record.id in live.keys:
+        wanted_roles |= live.keys[record.id].settings.roles
+    return frozenset(role for role in record.settings.roles if role in wanted_roles)
+
+
+def _remaining_addresses(
+    record: KeyRecord, declared: DesiredKey | None, live_key: LiveKey | None
+) -> frozenset[AccessEntry]:
+    """Narrow the recorded IP access list to what the live key or the manifest still admits."""
+    entries_by_source = {}  # Both lists may have the same address, with different descriptions.
+    if live_key:
+        entries_by_source.update({entry.source: entry for entry in live_key.settings.access_list})
+    if declared:
+        entries_by_source.update({entry.source: entry for entry in declared.access_list})
+    return addresses.intersection(
+        record.settings.access_list, frozenset(entries_by_source.values())
+    )
+
+
+def _remaining_bindings(
+    record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
+) -> Bindings | None:
+    """Keep the recorded Query API endpoints that the live key can call or the manifest lists."""
+    live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
+    if record.bindings is None or live_bindings is None:
+        return None  # The key was applied without `queryEndpoints`.
+
+    wanted_endpoints = live_bindings.endpoints
+    if declared:
+        declared_bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
+        if declared_bindings:
+            wanted_endpoints |= declared_bindings.endpoints
+    return record.bindings._replace(endpoints=wanted_endpoints & record.bindings.endpoints)
+
+
+def _outlasts_block(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
+    """Return whether a key made now from the record would expire later than the manifest allows."""
+    declared_expiry = declared.expire_at
+    if declared.expire_after:
+        declared_expiry = now + declared.expire_after
+
+    recorded_expiry = _expiry_if_created_at(now, record)
+    return _is_later(recorded_expiry, than=declared_expiry)
+
+
+def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
+    """Return whether the record gives a key a longer life than its live key has been left with."""
+    if live_key is None:
+        return True  # The key was deleted, so it has no life left.
+
+    recorded_expiry = record.settings.expire_at
+    if live_key.created_at:
+        recorded_expiry = _expiry_if_created_at(live_key.created_at - _CREATION_DELAY, record)
+    return _is_later(recorded_expiry, than=live_key.settings.expire_at)
+
+
+def _expiry_if_created_at(created_at: datetime, record: KeyRecord) -> datetime | None:
+    """Return when a key expires under a record's `expireAfter` or `expireAt`, if it has either."""
+    if record.expire_after:
+        return created_at + record.expire_after
+    return record.settings.expire_at
+
+
+def _is_later(expiry: datetime | None, *, than: datetime | None) -> bool:
+    """Compare two expiry dates, where None means that a key never expires."""
+    if than is None:
+        return False
+    return expiry is None or expiry > than
