@@ -74,6 +74,10 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
         manifest, options = reissue.prepare_reissue(
             manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
         )
+    if options.kind.is_rotate_command:
+        manifest = reissue.with_blocks_for_unfinished_replaces(
+            manifest=manifest, file=str(workspace.file), state=state, live=live
+        )
 
     draft = planner.draft_plan(
         manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 from reconciler.core.errors import Diagnostic, KeyctlError, warning
 from reconciler.core.text import sanitize
+from reconciler.model.lifecycle import Cause
 from reconciler.operations.apply import ApplyRequest, StalePlan, apply_workspace
 from reconciler.operations.workspace import Workspace
-from reconciler.pipelines.job_report import JobReport
+from reconciler.pipelines.job_report import JobReport, run_reporting_errors
 from reconciler.pipelines.repository import Repository
 from reconciler.plans.options import PlanOptions, RunKind
 from reconciler.plans.plan import Plan
@@ -41,18 +42,59 @@ class _PlanRecorder:
         return self._leave_out_unreviewed(plan)
 
 
+class _ReplacesWouldBeHeld(Exception):
+    """Stops a merge's apply before it changes anything, because it would leave a leak open."""
+
+    def __init__(self, handles: frozenset[str]) -> None:
+        super().__init__()
+        self.handles = handles
+
+
 def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -> JobReport:
     """Carry out an apply or a rotation in a CI job, and report what it did.
 
-    The run's plans are recorded on the way, so that the report can show what was not applied: a
-    plan that has changed since its review, or changes that nobody has reviewed.
+    A merge finishes an interrupted `replace` together with any edit of that key. If the edit must
+    wait, as for a review, the job first finishes the `replace` alone, and then plans again.
     """
     state_file = workspace.environment.committed_state_file()
     if state_file:
         repository.use_state_file(state_file)
 
+    try:
+        reports = [_apply_and_report(workspace, request, stop_for_held_replace=True)]
+    except _ReplacesWouldBeHeld as held:
+        # `rotate` finishes a replacement as the key was last applied, and applies no edit.
+        rotate = ApplyRequest(PlanOptions(kind=RunKind.ROTATE, targets=held.handles), request.flags)
+        reports = [
+            run_reporting_errors(lambda: _apply_and_report(workspace, rotate)),
+            run_reporting_errors(lambda: _apply_and_report(workspace, request)),
+        ]
+
+    report = _joined(reports)
+    # If the main branch refused the new secret files, they wait on a branch that a person must
+    # merge. A state file goes to that branch later, and `push_state_file` then asks for the merge.
+    if repository.pending_merge_url and not state_file:
+        plans = [part.plan for part in reports if part.plan]
+        return _with_request_to_merge(report, plans, repository.pending_merge_url)
+    return report
+
+
+def _apply_and_report(
+    workspace: Workspace, request: ApplyRequest, *, stop_for_held_replace: bool = False
+) -> JobReport:
+    """Run one apply or rotation, and describe its outcome.
+
+    The run's plans are recorded on the way, so that the report can show what was not applied: a
+    plan that has changed since its review, or changes that nobody has reviewed.
+    """
     recorder = _PlanRecorder(request)
-    recording_request = request._replace(show=recorder.show, approve=recorder.approve)
+
+    def inspect_final_plan(plan: Plan) -> None:
+        recorder.show(plan)
+        if stop_for_held_replace:
+            _stop_if_merge_holds_a_replace(plan)
+
+    recording_request = request._replace(show=inspect_final_plan, approve=recorder.approve)
     try:
         result = apply_workspace(workspace, recording_request)
     except StalePlan:
@@ -60,17 +102,40 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
             raise  # There is no newer plan to show, so the error must speak for itself.
         return _report_stale_plan(recorder.last_shown)
 
-    report = JobReport(
+    return JobReport(
         text=_describe_result(result, request.options, recorder.before_approval),
         diagnostics=_result_diagnostics(result),
         plan=result.plan,
         commit_message=workspace.store.message,
     )
-    # If the main branch refused the new secret files, they wait on a branch that a person must
-    # merge. A state file goes to that branch later, and `push_state_file` then asks for the merge.
-    if repository.pending_merge_url and not state_file:
-        return _with_request_to_merge(report, result.plan, repository.pending_merge_url)
-    return report
+
+
+def _stop_if_merge_holds_a_replace(plan: Plan) -> None:
+    """Raise `_ReplacesWouldBeHeld` if a merge's plan leaves out a key that may have leaked."""
+    if not plan.options.kind.applies_key_by_key:
+        return  # Only a merge applies some keys' edits and leaves out others.
+
+    handles_with_new_key = {change.handle for change in plan.new_keys}
+    handles_in_state = set()
+    for handle in plan.held_handles - handles_with_new_key:
+        has_unfinished_replace = plan.prior[handle].cause is Cause.SUSPECTED_LEAK
+        if has_unfinished_replace:
+            # The state has the key under its former handle until a `movedFrom` is applied.
+            handles_in_state.add(plan.prior.moves.get(handle, handle))
+
+    if handles_in_state:
+        raise _ReplacesWouldBeHeld(frozenset(handles_in_state))
+
+
+def _joined(reports: list[JobReport]) -> JobReport:
+    """Join the reports of a job's runs into one, which has the plan of the last run."""
+    commit_messages = [report.commit_message for report in reports if report.commit_message]
+    return JobReport(
+        text="\n\n".join(report.text for report in reports),
+        diagnostics=[diagnostic for report in reports for diagnostic in report.diagnostics],
+        plan=reports[-1].plan,
+        commit_message="\n\n".join(commit_messages) or None,
+    )
 
 
 def _report_stale_plan(current_plan: Plan) -> JobReport:
@@ -125,13 +190,13 @@ def _leaves_out_more_keys(plan: Plan, *, than: Plan) -> bool:
     return len(plan.holds) > len(than.holds)
 
 
-def _with_request_to_merge(report: JobReport, plan: Plan, merge_url: str) -> JobReport:
+def _with_request_to_merge(report: JobReport, plans: list[Plan], merge_url: str) -> JobReport:
     """Add to a report that the new secret files are on a branch, which the user must merge."""
     message = f"the new secrets reach their users once you merge {merge_url}."
     diagnostic = warning(message)
 
     # A leaked key is revoked without waiting for the merge, so its users are locked out until then.
-    users_are_locked_out = any(new_key.revokes for new_key in plan.new_keys)
+    users_are_locked_out = any(new_key.revokes for plan in plans for new_key in plan.new_keys)
     if users_are_locked_out:
         diagnostic = Diagnostic(message, severity="error")
 

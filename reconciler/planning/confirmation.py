@@ -19,14 +19,22 @@ class Unconfirmed(KeyctlError):
     """Only a state that may be forged vouches for something. The message says for what."""
 
 
-def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) -> None:
-    """Raise `Unconfirmed` unless each of the keys that the state lists has the handle's name.
+def own_names(handle: str, declared: DesiredKey) -> set[str]:
+    """Return the names that mark a live key as this handle's, without relying on the state.
 
-    A forged state could list someone else's key, to have it deleted or its access copied. A key's
-    name is the declared one or, if an edit of the name is not applied yet, may be the handle.
+    One is the name in `declared`, the key's block in the manifest. The other is the handle, which
+    is a key's default name, and so may still be its name while a rename is not applied.
+    """
+    return {declared.name, handle}
+
+
+def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) -> None:
+    """Raise `Unconfirmed` unless each live key that the state lists is named as the handle's own.
+
+    A forged state could list someone else's key, to have it deleted or its access copied.
     """
     for key in keys:
-        if key.settings.name not in (declared.name, handle):
+        if key.settings.name not in own_names(handle, declared):
             raise Unconfirmed(
                 f"only the state says that key {key.id} is its own. If it is, give that key the "
                 f"name {quote(declared.name)} in the console, and run this job again."
@@ -40,7 +48,7 @@ def confirmed_record(
 
     `declared` is the key's block in the manifest, which may have edits that nobody has reviewed.
     """
-    confirmed_names = {declared.name, handle}  # A key with no `name` is named after its handle.
+    confirmed_names = own_names(handle, declared)
     if record.id in live.keys:
         confirmed_names.add(live.keys[record.id].settings.name)
     if record.settings.name not in confirmed_names:

@@ -6,11 +6,13 @@ loses the access that the live key and the manifest have both dropped.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, SourceLocation
 from reconciler.model.keys import LiveOrganization
+from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey, Manifest, NamedEndpoint, Rotation
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord, Schedule
@@ -46,22 +48,57 @@ def prepare_reissue(
     handle = _recorded_handle(requested_handle, manifest, state)
 
     prior = build_prior_state(manifest, state, live).prior
-    trust = trust_in_state(manifest, prior, live)
-    record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
-    try:
-        trust.require_own_keys(handle)
-    except Unconfirmed as doubt:
-        raise _refusal_of_unconfirmed_state(handle, doubt) from None
-
-    declared = manifest.keys.get(manifest.declared_handle(handle))
-    location = declared.location_of() if declared else SourceLocation(file, line=1, column=1)
-    key = as_declared_key(handle, record, location_of=lambda *_path: location)
+    key = _block_to_reissue(handle, manifest=manifest, file=file, prior=prior, live=live)
 
     only_this_key = frozenset([handle])
     return Reissue(
         manifest=_with_key_as_given(manifest, key),
         options=replace(options, replace=only_this_key, targets=only_this_key),
     )
+
+
+def with_blocks_for_unfinished_replaces(
+    *, manifest: Manifest, file: str, state: State, live: LiveOrganization
+) -> Manifest:
+    """Return a manifest that declares each handle whose `--replace` was interrupted, where safe.
+
+    `keyctl rotate` must finish such a replacement, but it makes keys only for declared handles. An
+    unapplied edit may have moved or removed the block, so it is put back as it was last applied.
+    `file` names the manifest in messages.
+    """
+    undeclared_handles = [handle for handle in state.handles() if handle not in manifest.keys]
+    if not undeclared_handles:
+        return manifest
+
+    prior = build_prior_state(manifest, state, live).prior
+    completed_manifest = manifest
+    for handle in undeclared_handles:
+        if prior[handle].cause is not Cause.SUSPECTED_LEAK:
+            continue
+        # Without a block, `rotate` holds the handle, and says that it needs an apply.
+        with suppress(CannotReissue):
+            key = _block_to_reissue(handle, manifest=manifest, file=file, prior=prior, live=live)
+            completed_manifest = _with_key_as_given(completed_manifest, key)
+    return completed_manifest
+
+
+def _block_to_reissue(
+    handle: str, *, manifest: Manifest, file: str, prior: PriorState, live: LiveOrganization
+) -> DesiredKey:
+    """Return a manifest's block that asks for a handle's key as it was last applied.
+
+    Raise `CannotReissue` if it is not safe to replace the key without a review.
+    """
+    record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
+    try:
+        trust_in_state(manifest, prior, live).require_own_keys(handle)
+    except Unconfirmed as doubt:
+        raise _refusal_of_unconfirmed_state(handle, doubt) from None
+
+    # The new block is in no file, so messages about it point at the real block, or else at line 1.
+    declared = manifest.keys.get(manifest.declared_handle(handle))
+    location = declared.location_of() if declared else SourceLocation(file, line=1, column=1)
+    return as_declared_key(handle, record, location_of=lambda *_path: location)
 
 
 def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:

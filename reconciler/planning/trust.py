@@ -7,7 +7,7 @@ review. The planner acts on such a state only where the live keys bear it out.
 from typing import Protocol
 
 from reconciler.model.keys import LiveKey, LiveOrganization
-from reconciler.model.lifecycle import OldKey, Phase
+from reconciler.model.lifecycle import Cause, OldKey, Phase
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import CreateMatch, PriorState
 from reconciler.model.record import KeyRecord
@@ -95,26 +95,45 @@ class _UntrustedState:
         the name that the manifest gives, or if its age does not fit what the state says it is.
         """
         keyring = self._prior[handle]  # Its keys have their live settings.
-        declared_key = self._manifest.keys.get(handle)
-        declared_name = declared_key.name if declared_key else None
+        own_names = self._own_names(handle)
         current = self._live.keys.get(keyring.current.id) if keyring.current else None
 
         key_ids = []
-        if current and current.settings.name != declared_name:
+        if current and current.settings.name not in own_names:
             key_ids.append(current.id)
 
         for old_key in keyring.old_keys:
-            has_other_name = old_key.settings.name != declared_name
+            has_other_name = old_key.settings.name not in own_names
             if has_other_name or self._may_not_have_been_replaced(old_key, current):
                 key_ids.append(old_key.id)
 
         for match in self._prior.create_matches_for(handle):
             if match.key is None:
                 continue
-            has_other_name = match.key.settings.name != declared_name
+            has_other_name = match.key.settings.name not in own_names
             if has_other_name or _new_key_predates_current_key(match, current):
                 key_ids.append(match.key.id)
         return key_ids
+
+    def _own_names(self, handle: str) -> set[str]:
+        """Return the names by which the manifest shows that a live key belongs to this handle.
+
+        That is usually the declared name alone. An interrupted `--replace` must be finished even if
+        an edit of `name` or a `movedFrom` is not applied yet. So it is then enough that a key has
+        the name that let the replacement begin.
+        """
+        keyring = self._prior[handle]
+        causes = [keyring.cause, *(old_key.cause for old_key in keyring.old_keys)]
+        has_unfinished_replace = Cause.SUSPECTED_LEAK in causes
+        if not has_unfinished_replace:
+            declared_key = self._manifest.keys.get(handle)
+            return {declared_key.name} if declared_key else set()
+
+        declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
+        if declared_key is None:
+            return set()
+        handle_in_state = self._prior.moves.get(handle, handle)
+        return confirmation.own_names(handle_in_state, declared_key)
 
     def _may_not_have_been_replaced(self, old_key: OldKey, current: LiveKey | None) -> bool:
         """Return whether to doubt the state's claim that `current` has replaced `old_key`."""

@@ -1,5 +1,7 @@
 """A pipeline's `replace` reissues a key as it was last applied, and applies no edit."""
 
+import re
+
 import pytest
 
 from reconciler.pipelines import gitlab
@@ -190,13 +192,22 @@ def test_what_happened_to_the_leaked_key_in_the_console_is_not_copied(project, t
     team.assert_reissued(leaked)
 
 
-@pytest.mark.parametrize("field", ["roles", "ipAccessList", "expireAfter", "secret"])
+@pytest.mark.parametrize(
+    "forged", [{"ipAccessList": [{"source": "0.0.0.0/0"}]}, {"expireAfter": "900d"}], ids=str
+)
+def test_access_that_only_the_state_has_is_left_out(remote, team, forged):
+    leaked = team.start(expireAfter="90d")
+    remote.forge(lambda state: state["keys"]["app"].update(forged))
+    team.replace()
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize("field", ["roles", "name", "secret"])
 def test_a_value_that_only_the_state_has_is_refused(project, remote, team, field):
     (admin_id,) = project.role_field("Admin")["assignedRoleIds"]
     forged = {
         "roles": [{"id": admin_id, "name": "Member"}],
-        "ipAccessList": [{"source": "0.0.0.0/0"}],
-        "expireAfter": "900d",
+        "name": "forged",
         "secret": {"age": {**team.block["secret"]["age"], "path": "elsewhere.age"}},
     }
     team.start(expireAfter="90d")
@@ -220,6 +231,143 @@ def test_an_interrupted_replace_is_finished_without_the_edit(project, team):
     assert "app: held: no merged pull request" in team.job("apply", code=1).log
     team.job("rotate")
     team.assert_reissued(leaked)
+
+
+def interrupt(project, team, stage="create"):
+    """Run a replace that fails before it has made the new key, or before it deletes the old."""
+    if stage == "create":
+        project.fail("POST", "/keys", refuse(400))
+    else:
+        project.fail("DELETE", team.credential()["id"], refuse(400))
+    team.replace(code=1)
+
+
+PENDING_EDITS = {
+    "name": lambda block: {"app": block | {"name": "renamed"}},
+    "move": lambda block: {"moved": block | {"movedFrom": "app"}},
+    "mistyped role": lambda block: {"app": block | {"roles": ["Membre"]}},
+}
+
+
+@pytest.mark.parametrize("stage", ["create", "delete"])
+@pytest.mark.parametrize("edit", PENDING_EDITS)
+@pytest.mark.parametrize(("job", "code"), [("apply", 1), ("rotate", 0)])
+def test_any_job_finishes_an_interrupted_replace(project, team, job, code, edit, stage):
+    leaked = team.start()
+    team.push(PENDING_EDITS[edit](team.block))
+    interrupt(project, team, stage)
+    team.job(job, code=code)
+    team.assert_reissued(leaked)
+
+
+@pytest.mark.parametrize(("job", "code"), [("apply", 1), ("rotate", 0)])
+def test_a_state_file_is_enough_to_finish_the_replace_of_a_removed_key(project, team, job, code):
+    leaked = team.start(IN_A_FILE)
+    team.push({})
+    interrupt(project, team)
+    team.job(job, code=code)
+    team.assert_reissued(leaked)
+
+
+def test_the_digest_of_the_edit_that_is_still_held_approves_it(project, team):
+    team.start()
+    team.push_edit(name="renamed")
+    interrupt(project, team)
+    (digest,) = set(re.findall(r"Its digest is (\w+)", team.job("apply", code=1).log))
+    team.job("apply", event="workflow_dispatch", digest=digest)
+    assert project.names() == ["renamed"]
+
+
+def test_a_move_that_was_reviewed_before_the_leak_is_applied_too(project, team):
+    leaked = team.start()
+    team.job("rotate")  # This run records that the secret file has reached the main branch.
+    project.write({"moved": team.block | {"movedFrom": "app"}}, **team.state)
+    team.run(no_rotate="true")
+    merge_pull_request(team.remote, team.github, "reviewed")
+    interrupt(project, team)
+
+    team.job("apply")
+    assert (project.works(leaked), project.works(team.credential())) == (False, True)
+    assert (project.names(), project.actions()) == (["moved"], [])
+
+
+@pytest.mark.parametrize("job", ["apply", "rotate"])
+def test_a_forged_replace_ends_no_key_of_someone_else(project, remote, team, job):
+    other = project.stranger("other")
+    leaked = team.start()
+    interrupt(project, team)
+    project.org.delete(leaked["id"])
+    remote.forge(lambda state: state["keys"]["app"].update(id=other["id"]))
+    team.job(job, code=1)
+    assert project.works(other)
+
+
+@EITHER_STATE
+def test_access_that_the_console_and_the_manifest_both_removed_stays_removed(
+    project, service, team, state
+):
+    narrow = {"roles": ["Member"], "ipAccessList": ["127.0.0.1"], "queryEndpoints": [WIDE]}
+    leaked = team.start(
+        state,
+        roles=["Member", "Admin"],
+        ipAccessList=["127.0.0.0/8", "203.0.113.0/24"],
+        queryEndpoints=[WIDE, TOTALS],
+    )
+    in_console = {"ipAccessList": [{"source": "127.0.0.1"}], "expireAt": FAR}
+    project.org.update(leaked["id"], project.role_field("Member") | in_console)
+    service.lists[1].remove(leaked["id"])
+    team.block |= narrow | {"expireAt": FAR}
+    team.push_edit()
+
+    team.replace()
+    assert service.takes(team.credential()) == [True, False]
+    team.assert_reissued(leaked)
+
+
+@EITHER_STATE
+def test_a_key_that_was_revoked_and_is_declared_disabled_is_reissued_disabled(project, team, state):
+    leaked = team.start(state)
+    project.org.update(leaked["id"], {"state": "disabled"})
+    team.push_edit(state="disabled")
+    team.replace()
+    assert leaked["id"] not in project.org.keys
+    assert not project.works(team.credential())
+
+
+@EITHER_STATE
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_a_deleted_role_or_endpoint_is_left_out(project, service, team, state, is_interrupted):
+    leaked = team.start(state, roles=["Member", "Billing"], queryEndpoints=[WIDE, TOTALS])
+    if is_interrupted:
+        interrupt(project, team)
+    project.org.roles[:] = [role for role in project.org.roles if role["name"] != "Billing"]
+    del project.services.all[service.id]["queries"][service.query_id]
+
+    if is_interrupted:
+        team.job("rotate")
+    else:
+        team.replace()
+    team.block |= {"roles": ["Member"], "queryEndpoints": [WIDE]}
+    team.assert_reissued(leaked)
+
+
+@EITHER_STATE
+def test_a_deleted_service_stops_nothing(project, service, team, state):
+    leaked = team.start(state, queryEndpoints=[WIDE])
+    del project.services.all[service.id]
+    team.replace()
+    assert (project.works(leaked), project.works(team.credential())) == (False, True)
+
+
+def test_a_key_with_no_reviewed_role_left_is_replaced_by_a_pull_request(project, team):
+    leaked = team.start(IN_A_FILE, roles=["Admin"])
+    project.org.update(leaked["id"], project.role_field("Member"))
+    team.push_edit(roles=["Member"])
+    assert "change its `rotation.trigger` in a pull request" in team.refused_replace()
+
+    team.job("revoke", event="workflow_dispatch", revoke="app")
+    team.merge_edit(roles=["Member"], rotation={"trigger": "leak"})
+    assert (project.works(leaked), project.works(team.credential())) == (False, True)
 
 
 def test_gitlab_replaces_in_the_same_way(remote, team, in_job, monkeypatch):
