@@ -50,7 +50,10 @@ def update(run: Run, change: UpdateOld) -> None:
 
     # A plan never enables a replaced key, so a change of `state` always disables it.
     at_most_disables = before.differing_fields(after) in ([], ["state"])
-    if at_most_disables:
+    # A key that expired under its users is kept for their alarm, so a rename must not delete it.
+    only_renames = before.differing_fields(after) == ["name"]
+    renames_expired_key = only_renames and before.is_expired(run.live.now)
+    if at_most_disables or renames_expired_key:
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
         _reread_and_restrict(run, change.handle, key_id, limits=after, expire_by=after.expire_at)

@@ -11,6 +11,7 @@ from reconciler.destinations import DeliveryContexts
 from reconciler.model.changes import Change, Reason
 from reconciler.model.destination import Permission
 from reconciler.model.flags import ApplyFlags
+from reconciler.model.state import State
 from reconciler.operations.checks import When, refuse_if_errors, run_checks
 from reconciler.operations.execute import execute
 from reconciler.operations.lost_state import LostState
@@ -18,6 +19,7 @@ from reconciler.operations.organization import keys_with_running_suffix
 from reconciler.operations.outdated_manifest import warning_if_outdated
 from reconciler.operations.plan import Planned, plan_live
 from reconciler.operations.workspace import Workspace
+from reconciler.planning import late_users
 from reconciler.planning.checks.consent import Consent
 from reconciler.plans.options import PlanOptions
 from reconciler.plans.plan import Plan
@@ -162,7 +164,33 @@ def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
 def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
     if request.reviewed:
         return _plan_as_reviewed(workspace, request.reviewed)
-    return plan_live(workspace, workspace.read_state(), request.options)
+    return _plan_for_digest(
+        workspace, workspace.read_state(), request.options, digest=request.flags.expect
+    )
+
+
+def _plan_for_digest(
+    workspace: Workspace, state: State, options: PlanOptions, *, digest: str | None
+) -> Planned:
+    """Make the plan to apply. `digest` identifies the plan that was reviewed, if there is one.
+
+    An old key that expired under its users is kept for their alarm, unless `--target` names its
+    handle. Earlier releases always planned to delete it. If such a plan is the one that was
+    reviewed, it is made again by targeting every handle.
+    """
+    planned = plan_live(workspace, state, options)
+    plan = planned.plan
+    if digest is None or plan.has_digest(digest):
+        return planned
+    if options.targets or not late_users.any_users_are_locked_out(plan.prior, plan.live):
+        return planned  # No key was kept, so the plan differs for another reason.
+
+    every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
+    with_deletes = plan_live(workspace, state, replace(options, targets=every_handle))
+    if not with_deletes.plan.has_digest(digest):
+        return planned
+    # The user gave no `--target`, so the output must not mention one.
+    return with_deletes._replace(plan=replace(with_deletes.plan, options=options))
 
 
 def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
@@ -171,7 +199,7 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
     if state != reviewed.state:
         raise StalePlan([describe_state_change(reviewed.state, state)])
 
-    planned = plan_live(workspace, state, reviewed.options)
+    planned = _plan_for_digest(workspace, state, reviewed.options, digest=reviewed.digest)
     differences = differences_from_review(reviewed, planned.plan)
     if not differences:
         return planned

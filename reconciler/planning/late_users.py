@@ -1,6 +1,6 @@
 """Judges whether an old key has users who are late to leave it, or whom its end has locked out.
 
-The alarms report such users. The only sign of them is the old key's last use, so `rotate` keeps an
+The alarms report such users. The only sign of them is the old key's last use, so keyctl keeps an
 expired key for as long as its alarm lasts.
 """
 
@@ -79,6 +79,12 @@ def has_locked_out_users(
     if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
         return True  # `maxOverlap` was still waiting for these users when it ran out.
     return has_late_user(old, deadline=switch_deadline(old, end), keyring=keyring, live=live)
+
+
+def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
+    """Return whether any handle has an old key that has lately expired under its users."""
+    old_keys = prior.state.old_keys()
+    return any(has_locked_out_users(handle, old, prior, live) for handle, old in old_keys)
 
 
 def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, errors_in, warning
 from reconciler.core.text import short_list
-from reconciler.model.changes import Action, Change, NewKey, Origin, Reason
+from reconciler.model.changes import Action, Change, NewKey, Origin, Reason, UpdateOld
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions, late_users, old_keys, rotation
@@ -105,6 +105,8 @@ def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
     changes = diff.changes
     if inputs.options.kind.leaves_out_rotations:
         changes = _without_scheduled_work(diff)
+    if not _ends_lockout_alarm_on_purpose(diff.handle, changes, inputs):
+        changes = _keeping_signs_of_lockout(changes, inputs)
 
     if inputs.trust.possibly_forged_key_ids(diff.handle):
         # A forged state could claim that an earlier run had these changes approved.
@@ -119,6 +121,44 @@ def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
         # The new key would have carried any edits, so the current key is updated instead.
         changes = diff.changes_if_key_stays
     return [change for change in changes if change.origin is not Origin.CLOCK]
+
+
+def _ends_lockout_alarm_on_purpose(
+    handle: str, changes: Sequence[Change], inputs: PlanInputs
+) -> bool:
+    """Return whether an apply should delete even an old key that expired under its users.
+
+    It should if the user names the handle with `--target`. It also should if the handle is removed,
+    disabled or replaced with no overlap, as by `--replace`, since those end every earlier key.
+    """
+    if handle in inputs.options.targets:
+        return True
+
+    desired_key = inputs.desired_keys.get(handle)
+    if desired_key is None or desired_key.state == "disabled":
+        return True
+    return any(isinstance(change, NewKey) and not change.overlap for change in changes)
+
+
+def _keeping_signs_of_lockout(changes: Sequence[Change], inputs: PlanInputs) -> list[Change]:
+    """Return a declared key's changes without the delete of any key that expired under its users.
+
+    If the manifest renames the handle's key, the expired key is renamed with it. A state on a Git
+    branch is believed only about keys that have the declared name.
+    """
+    kept_changes = []
+    for change in changes:
+        if not _deletes_sign_of_lockout(change, inputs):
+            kept_changes.append(change)
+            continue
+
+        # An expired key's delete has the manifest as its origin only if the key is to be renamed.
+        if change.origin is Origin.MANIFEST:
+            assert change.before is not None
+            settings = change.before.settings._replace(name=inputs.desired_keys[change.handle].name)
+            renamed = change.before._replace(settings=settings)
+            kept_changes.append(UpdateOld(change.handle, before=change.before, after=renamed))
+    return kept_changes
 
 
 def _is_scheduled_rotation(new_key: NewKey) -> bool:
@@ -256,13 +296,14 @@ def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs)
 
 
 def _deletes_sign_of_lockout(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether this is the scheduled delete of an old key that expired under its users.
+    """Return whether this is the routine delete of an old key that expired under its users.
 
     Only that key's last use shows that they are locked out, so deleting it would end the alarm.
     """
-    is_scheduled_delete = change.reason is Reason.OVERLAP_ENDED and change.origin is Origin.CLOCK
-    if not is_scheduled_delete or change.before is None:
+    if change.reason is not Reason.OVERLAP_ENDED or change.before is None:
         return False
+    if change.origin is Origin.EARLIER_RUN:
+        return False  # The delete is part of a replacement that must leave no earlier key.
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     if old_key is None:

@@ -1,5 +1,7 @@
 """The alarms about consumers that are late to leave an old key follow what those consumers do."""
 
+import json
+
 import pytest
 
 SCHEDULE = {"rotation": {"every": "30d"}}
@@ -60,6 +62,52 @@ def test_an_apply_deletes_the_ended_key_too(project):
     end_under_consumer(project)
     project.apply("--target", "a")
     assert project.alarms() == []
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [{}, {"name": "renamed"}, {"rotation": {"every": "30d", "trigger": "1"}}],
+    ids=["no edit", "name", "trigger"],
+)
+def test_an_apply_that_does_not_name_the_handle_keeps_the_ended_key(project, edit):
+    old = end_under_consumer(project, b={})
+    project.write({"a": SCHEDULE | edit, "b": {}}).apply("--replace", "b")
+    assert project.alarms() == IN_USE
+    assert project.org.keys[old["id"]]["name"] == project.key("a")["name"]
+    project.assert_converged()
+
+
+@pytest.mark.parametrize(
+    ("keys", "flags"),
+    [
+        ({"a": SCHEDULE}, ["--replace", "a"]),
+        ({}, []),
+        ({"a": SCHEDULE | {"state": "disabled"}}, []),
+    ],
+    ids=["replaced", "removed", "disabled"],
+)
+def test_the_ended_key_goes_when_all_access_is_ended_on_purpose(project, keys, flags):
+    old = end_under_consumer(project, b={})
+    project.write({**keys, "b": {}}).apply(*flags)
+    assert old["id"] not in project.org.keys
+    project.assert_converged()
+
+
+@pytest.mark.parametrize("review", ["digest", "file"])
+def test_a_plan_in_which_an_earlier_release_deleted_the_ended_key_still_applies(project, review):
+    """Those releases planned for every handle what `--target` plans today."""
+    old = end_under_consumer(project)
+    path = project.folder / "plan.json"
+    project.run("plan", "--target", "a", "--out", str(path))
+    saved = json.loads(path.read_text())
+    saved["targets"] = saved["basis"]["targets"] = []
+    path.write_text(json.dumps(saved))
+
+    if review == "digest":
+        project.apply("--expect", saved["digest"])
+    else:
+        project.run("apply", str(path))
+    assert old["id"] not in project.org.keys
 
 
 def test_another_consumers_earlier_use_of_the_new_key_does_not_end_it(project):
