@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, errors_in, warning
 from reconciler.core.text import short_list
-from reconciler.model.changes import Action, Change, NewKey, Origin, Reason, UpdateOld
+from reconciler.model.changes import Action, Change, DeleteOld, NewKey, Origin, Reason, UpdateOld
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions, late_users, old_keys, rotation
@@ -211,13 +211,23 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
             holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
 
     changes = []
+    ids_of_held_keys = set()
     for change in candidates:
         is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
         if change.before and _takes_back_extra_time(change, diff, inputs):
             reason = f"its old key {change.before.id} was given more time outside keyctl."
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
+            ids_of_held_keys.add(change.before.id)
         elif not is_edit_or_drift and not _deletes_sign_of_lockout(change, inputs):
             changes.append(change)
+
+    for key_id in _due_deletes_missing_from(changes, handle, inputs):
+        if key_id not in ids_of_held_keys:
+            reason = (
+                f"its old key {key_id} is due to be deleted, but an edit or drift that affects "
+                "that key, such as a longer overlap, is not applied."
+            )
+            holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
 
     has_work = bool(changes or inputs.prior.create_matches_for(handle))
     if has_work and inputs.trust.possibly_forged_key_ids(handle):
@@ -226,6 +236,25 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 
     recovers_creates = _rotate_may_settle_interrupted_creates(diff, changes, inputs)
     return HandleWork(handle, changes, holds, recovers_creates=recovers_creates)
+
+
+def _due_deletes_missing_from(
+    changes: Sequence[Change], handle: str, inputs: PlanInputs
+) -> list[str]:
+    """Return the IDs of a handle's old keys that are due to go, but that `changes` do not delete.
+
+    What is due follows from the last applied settings. An unapplied edit can take such a delete out
+    of the changes, and `rotate` must then say so. A key that is kept for an alarm does not count.
+    """
+    deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
+
+    key_ids = []
+    for old_key in inputs.prior[handle].old_keys:
+        due = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
+        is_due_to_go = isinstance(due, DeleteOld) and not _deletes_sign_of_lockout(due, inputs)
+        if is_due_to_go and old_key.id not in deleted_ids:
+            key_ids.append(old_key.id)
+    return key_ids
 
 
 def _rotate_may_settle_interrupted_creates(

@@ -69,6 +69,31 @@ def test_a_longer_overlap_keeps_a_key_whose_users_seemed_to_have_left(project):
     assert project.works(old)
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [{"overlap": "8d"}, {"name": "renamed"}, {"state": "disabled"}],
+    ids=["longer overlap", "name", "disabled"],
+)
+def test_rotate_says_why_a_due_delete_waits_for_an_edit(project, edit):
+    old = rotate_used_key(project)
+    project.works(project.secret("a"))
+    project.travel(days=2)
+
+    error = declare(project, **edit).rotate(code=1).err
+    assert f"a: held: its old key {old['id']} is due to be deleted" in error
+    assert old["id"] in project.org.keys
+    project.apply("--target", "a")
+    project.rotate()
+
+
+def test_an_increase_that_would_not_save_the_key_holds_nothing(project):
+    old = rotate_used_key(project)
+    project.works(project.secret("a"))
+    project.travel(days=2)
+    declare(project, "30d").rotate()
+    assert old["id"] not in project.org.keys
+
+
 def test_rotate_never_extends(project):
     old = rotate_used_key(project)
     declare(project, "30d").rotate()
