@@ -287,7 +287,7 @@ def test_a_move_that_was_reviewed_before_the_leak_is_applied_too(project, team):
     interrupt(project, team)
 
     team.job("apply")
-    assert (project.works(leaked), project.works(team.credential())) == (False, True)
+    assert (project.works(leaked), project.works(team.places.read("age", "moved"))) == (False, True)
     assert (project.names(), project.actions()) == (["moved"], [])
 
 
