@@ -9,7 +9,7 @@ from reconciler.model.changes import Change, DeleteOld, NewKey, Reason
 from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
-from reconciler.planning import adoption, old_keys, reissue, removal
+from reconciler.planning import adoption, old_key_edits, old_keys, reissue, removal
 from reconciler.planning.comparison import (
     KeyComparison,
     compare_key,
@@ -168,7 +168,7 @@ def _diff_declared_key(
 
 def _plan_old_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Change]:
     return list(
-        old_keys.changes_for_declared_handle(
+        old_key_edits.changes_for_declared_handle(
             comparison.handle, comparison.wanted, new_key, comparison.prior, comparison.live
         )
     )

@@ -1,0 +1,314 @@
+"""Plans how a key's block in the manifest affects its old keys, which rotations have replaced.
+
+An old key keeps working for an "overlap", so that its users can move to the new key. During that
+time it follows the block: it is renamed or disabled with the current key, loses the access that the
+block removes, and ends sooner or later if the block changes the overlap. `old_keys.py` finds the
+changes that are due without any edit, and this module combines the two.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from reconciler.model.bindings import Bindings, QueryEndpoint, sort_endpoints
+from reconciler.model.changes import (
+    DeleteOld,
+    ExtendOld,
+    NewKey,
+    OldKeyChange,
+    Origin,
+    Reason,
+    UpdateOld,
+)
+from reconciler.model.keys import LiveOrganization, Settings
+from reconciler.model.lifecycle import OldKey, Phase
+from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
+from reconciler.planning import extension, old_keys, rotation
+
+
+def changes_for_declared_handle(
+    handle: str,
+    wanted: KeyRecord,
+    new_key: NewKey | None,
+    prior: PriorState,
+    live: LiveOrganization,
+) -> Iterator[OldKeyChange]:
+    """Plan the changes for the rotated-out keys of one entry in the manifest.
+
+    `wanted` is the key as that entry declares it, and `new_key` is the entry's create or
+    replacement, if the plan has one. Updates that change nothing are not filtered out here.
+    """
+    keyring = prior[handle]
+    if not keyring.old_keys:
+        return
+
+    planner = _OldKeyPlanner(handle=handle, wanted=wanted, new_key=new_key, prior=prior, live=live)
+    # A shorter `overlap` in the manifest also applies to keys that were rotated out earlier.
+    # `set_current` returns a copy of the keyring in which those keys have their new end dates.
+    rescheduled_keys = keyring.set_current(wanted).old_keys
+    for old, rescheduled in zip(keyring.old_keys, rescheduled_keys, strict=True):
+        yield from planner.changes_for(old, rescheduled)
+
+
+def _is_ended_at_once_by(new_key: NewKey, old: OldKey) -> bool:
+    """Return whether making `new_key` calls for a delete of a key that was rotated out earlier.
+
+    A replacement with no overlap, as after a leak, must leave no earlier key working.
+    """
+    if old.phase is Phase.STANDBY:
+        # A destination may hold this key's secret. The delivery of the new key ends this key.
+        return False
+    return not new_key.overlap
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OldKeyPlanner:
+    """Plans the old keys of one handle that the manifest declares."""
+
+    handle: str
+    wanted: KeyRecord  # The handle's key as the manifest declares it.
+    new_key: NewKey | None
+    prior: PriorState
+    live: LiveOrganization
+
+    def changes_for(self, old: OldKey, rescheduled: OldKey) -> list[OldKeyChange]:
+        """Plan the delete of one rotated-out key, or else the updates that it needs.
+
+        `rescheduled` is the same key, with the end date that the manifest now allows it.
+        """
+        due = self._due_change(old)
+        if self._gains_time(old):
+            return self._changes_for_longer_overlap(old, rescheduled, due)
+        return self._changes_within_recorded_overlap(old, rescheduled, due)
+
+    def _gains_time(self, old: OldKey) -> bool:
+        """Return whether the manifest lengthens the overlap, and this old key may profit from it.
+
+        No old key may if the manifest also disables the handle, or replaces it with no overlap.
+        """
+        current = self.prior[self.handle].current
+        if current is None or not extension.lengthens_overlap(current, self.wanted):
+            return False
+        if self._ends_every_earlier_key():
+            return False
+        return extension.may_gain_time(old, self.prior.last_applied[old.id].settings, self.live.now)
+
+    def _changes_for_longer_overlap(
+        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan the changes for a rotated-out key whose overlap the manifest lengthens.
+
+        `due` is what the key would need without that edit. `rescheduled` is the key as it stands
+        after the edit if it gets no later expiry.
+        """
+        extend = self._extend(old)
+        dates_after_edit = old.rescheduled_for(self.wanted) if extend else rescheduled
+        is_due_to_end_anyway = isinstance(self._due_change(dates_after_edit), DeleteOld)
+        if isinstance(due, DeleteOld) and not is_due_to_end_anyway:
+            due = None  # The longer overlap calls the delete off.
+
+        if extend is None or isinstance(due, DeleteOld):
+            return self._changes_within_recorded_overlap(old, rescheduled, due)
+        if isinstance(due, UpdateOld):
+            # An earlier run failed to set the expiry. `rotate` sets it, and makes no extension.
+            return [due, extend]
+        return [extend]
+
+    def _extend(self, old: OldKey) -> ExtendOld | None:
+        """Plan a later expiry for a rotated-out key, or return None if its own expiry forbids one.
+
+        The change also takes from the key any access that the manifest removes.
+        """
+        current = self.prior[self.handle].current
+        assert current is not None
+        expiry = extension.extended_expiry(
+            old,
+            applied=self.prior.last_applied[old.id].settings,
+            current=self.prior.last_applied[current.id],
+            wanted=self.wanted,
+            live=self.live,
+        )
+        if expiry is None:
+            return None
+
+        restricted = rotation.old_key_settings(
+            old=old.settings,
+            successor=self._most_allowed_for(old),
+            overlap_end=None,
+            now=self.live.now,
+        )
+        # Show the move from the end that keyctl had set, even if someone has put that off already.
+        before = old.settings._replace(expire_at=old.overlap_end)
+        return ExtendOld(
+            self.handle,
+            before=old.record._replace(settings=before),
+            after=old.record._replace(settings=restricted._replace(expire_at=expiry)),
+            reason=Reason.OVERLAP_EXTENDED,
+            unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
+            declared=self.wanted,
+        )
+
+    def _changes_within_recorded_overlap(
+        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan the delete or the updates of a rotated-out key that gets no later expiry.
+
+        `due` is the change that time or an earlier run asks for. `rescheduled` is the same key as
+        `old`, with the end date that the manifest now allows it.
+        """
+        if isinstance(due, DeleteOld):
+            return [replace(due, origin=self._origin_of_due_delete(due, old))]
+
+        delete = DeleteOld(self.handle, before=old.record, after=None)
+        manifest_disables_key = not self.wanted.settings.enabled
+        if due is None and manifest_disables_key and self._is_kept_only_for_late_users(old):
+            return [delete]  # A disabled key serves nobody, so there are no users to wait for.
+
+        if self.new_key and _is_ended_at_once_by(self.new_key, old):
+            # The delete takes the new key's origin, so that a run does both or neither.
+            return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
+
+        return self._changes_during_overlap(old, rescheduled, due)
+
+    def _due_change(self, old: OldKey) -> OldKeyChange | None:
+        """Return the change that a rotated-out key needs even if nobody edits the manifest.
+
+        If the plan must leave no earlier key working, a delete needs no review of its own, even if
+        the key was given more time outside keyctl.
+        """
+        if self._ends_every_earlier_key():
+            return old_keys.change_as_recorded(
+                handle=self.handle, old=old, prior=self.prior, live=self.live
+            )
+        return old_keys.due_change(handle=self.handle, old=old, prior=self.prior, live=self.live)
+
+    def _ends_every_earlier_key(self) -> bool:
+        """Return whether the plan disables the handle, or gives it a new key with no overlap."""
+        is_replaced_with_no_overlap = self.new_key is not None and not self.new_key.overlap
+        return is_replaced_with_no_overlap or not self.wanted.settings.enabled
+
+    def _is_kept_only_for_late_users(self, old: OldKey) -> bool:
+        """Return whether the key's overlap has passed, and only `maxOverlap` still keeps it."""
+        return old.earliest_end is not None and old.earliest_end <= self.live.now
+
+    def _manifest_renames_key(self) -> bool:
+        """Return whether the manifest gives the handle's current key another name."""
+        current = self.prior[self.handle].current
+        return current is not None and current.settings.name != self.wanted.settings.name
+
+    def _origin_of_due_delete(self, delete: DeleteOld, old: OldKey) -> Origin:
+        """Choose the `origin` of a rotated-out key's delete, which decides the runs that do it.
+
+        A delete that is merely scheduled has the origin CLOCK, and `apply --no-rotate` skips it.
+        If other work depends on the delete, it gets an origin that such an apply does not skip:
+        MANIFEST for an edit, or else EARLIER_RUN, which every run carries out.
+        """
+        if delete.origin is not Origin.CLOCK:
+            return delete.origin
+        if self._edit_affects(old):
+            return Origin.MANIFEST
+        if self.new_key is None or self.new_key.overlap:
+            return Origin.CLOCK
+
+        # The plan has a replacement with no overlap, which must leave no earlier key behind.
+        if self.new_key.origin is Origin.MANIFEST:
+            return Origin.MANIFEST
+        return Origin.EARLIER_RUN
+
+    def _edit_affects(self, old: OldKey) -> bool:
+        """Return whether the manifest disables or renames the key in a way that reaches `old` too.
+
+        A rotated-out key is disabled and renamed together with the current key.
+        """
+        must_stop_working = (
+            old.settings.is_usable(self.live.now) and not self.wanted.settings.enabled
+        )
+        return must_stop_working or self._manifest_renames_key()
+
+    def _changes_during_overlap(
+        self, old: OldKey, rescheduled: OldKey, expiry_update: OldKeyChange | None
+    ) -> list[OldKeyChange]:
+        """Plan up to two changes for a rotated-out key whose time is not up yet.
+
+        The first is `expiry_update`, which makes the key expire when its overlap ends. The second
+        applies the manifest's edits. `rescheduled` is the same key as `old`, with the end date
+        that the manifest now allows it.
+        """
+        changes = []
+        if expiry_update and expiry_update.reason is Reason.UNFINISHED and expiry_update.after:
+            # An earlier run failed to set the expiry. Set it now, and apply the edits on top.
+            changes.append(expiry_update)
+            rescheduled = rescheduled._replace(settings=expiry_update.after.settings)
+        elif expiry_update and not self._edit_makes_new_key():
+            # This update starts the overlap, in which users move to the current key. It is put
+            # off if an edit is about to replace the current key as well.
+            changes.append(expiry_update)
+
+        is_shortened = rescheduled.overlap_end != old.overlap_end
+        reason = Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
+        changes.append(self._restrict_or_delete(rescheduled, self._most_allowed_for(old), reason))
+        return changes
+
+    def _edit_makes_new_key(self) -> bool:
+        """Return whether the plan makes a new key because of a manifest edit, drift or a flag."""
+        return self.new_key is not None and self.new_key.origin is Origin.MANIFEST
+
+    def _most_allowed_for(self, old: OldKey) -> Settings:
+        """Return the name that a rotated-out key should have, and the most access that it may keep.
+
+        Both are as the manifest declares them for the current key, with the two exceptions below.
+        """
+        limits = self.wanted.settings
+        if not self._manifest_renames_key():
+            # The old key's name changes only together with the current key's name.
+            limits = limits._replace(name=old.settings.name)
+
+        if not self.prior.last_applied[old.id].settings.enabled:
+            # An old key that keyctl left disabled stays so, because it may have been revoked.
+            limits = limits._replace(state="disabled")
+        return limits
+
+    def _restrict_or_delete(self, old: OldKey, limits: Settings, reason: Reason) -> OldKeyChange:
+        """Plan to cut a rotated-out key's access down to `limits`, or delete it if its time is up.
+
+        `limits` are the manifest's settings for the key's successor. A role or an address that the
+        manifest removes must not stay usable through the old key.
+        """
+        now = self.live.now
+        if old.overlap_end and old.overlap_end <= now:
+            return DeleteOld(self.handle, before=old.record, after=None, reason=reason)
+
+        settings = rotation.old_key_settings(
+            old=old.settings, successor=limits, overlap_end=old.overlap_end, now=now
+        )
+        if old.phase is Phase.AWAITING_SUCCESSOR:
+            # keyctl itself authenticated with this key, and no run has used the new key yet. The
+            # old key keeps its access, so that keyctl is not locked out if the new key fails.
+            settings = old.settings._replace(name=settings.name, state=settings.state)
+
+        return UpdateOld(
+            self.handle,
+            before=old.record,
+            after=old.record._replace(settings=settings),
+            reason=reason,
+            unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
+        )
+
+    def _endpoints_to_unbind(self, old: OldKey) -> Iterator[QueryEndpoint]:
+        """Yield the old key's Query API endpoints that the manifest no longer declares.
+
+        Endpoints from which the API cannot remove the key are skipped. Those bindings end when
+        the key is deleted.
+        """
+        declared = self.wanted.bindings or Bindings()
+        undeclared_endpoints = self.live.endpoints.bound_to(old.id) - declared.endpoints
+        for endpoint in undeclared_endpoints:
+            if endpoint.service_id not in declared.service_ids:
+                continue  # The manifest does not manage this service's endpoints.
+            if endpoint.made_in_console:
+                continue  # The API cannot change this endpoint.
+
+            live_key_ids = set(endpoint.key_ids) & self.live.keys.keys()
+            if endpoint.id and live_key_ids == {old.id}:
+                continue  # A named endpoint must keep one key at least.
+            yield endpoint
