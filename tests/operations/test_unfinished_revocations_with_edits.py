@@ -26,6 +26,13 @@ def test_a_move_keeps_an_unfinished_replace(project):
     assert (project.works(leaked), project.alarms()) == (False, [])
 
 
+def test_rotate_finishes_a_replace_during_a_move(project):
+    leaked = replace_fails(project, {"a": {}})
+    project.write({"b": {"movedFrom": "a"}}).rotate()
+    assert (project.works(leaked), project.works(project.secret("a"))) == (False, True)
+    assert project.actions() == [("b", "move")]
+
+
 def test_hashes_superseded_by_a_replace_with_a_move_need_consent(project):
     project.write({"a": {"hashData": hashes(OWNED)}}).apply()
     project.write({"b": {"movedFrom": "a", "hashData": hashes(OWNED_NEXT)}}).apply("--replace", "b")
@@ -98,7 +105,12 @@ def test_a_replace_of_hashes_is_finished_as_status_says(project):
 
 @pytest.mark.parametrize("run", [("rotate",), ("apply", "--target", "c")], ids=str)
 def test_the_target_that_a_message_names_works_during_a_move(project, run):
-    replace_fails(project, {"a": {}, "c": {}})
+    if run == ("rotate",):
+        # `rotate` finishes an interrupted replace itself, but holds a rotation that is due.
+        project.write({"a": EVERY, "c": {}}).apply()
+        project.travel(days=31)
+    else:
+        replace_fails(project, {"a": {}, "c": {}})
     project.write({"b": {"movedFrom": "a"}, "c": {}})
     said = project.run(*run, "--auto-approve", code=None).text
     (target,) = {*re.findall(r"`keyctl \w+ --target (\w+)`", said)}

@@ -117,7 +117,7 @@ def test_an_old_key_used_late_in_its_overlap_is_flagged(project, old):
     project.travel(hours=23)
     assert project.works(old)
     project.travel(hours=2)
-    (risk,) = project.json("plan")["changes"][0]["risks"]
+    (risk,) = project.json("plan", "--target", "etl")["changes"][0]["risks"]
     assert (risk["code"], "late in its overlap" in risk["message"]) == ("deletes-used-key", True)
 
 
