@@ -16,7 +16,10 @@ from reconciler.model.record import KeyRecord
 
 
 class Unconfirmed(KeyctlError):
-    """Only a state that may be forged vouches for something. The message says for what."""
+    """Neither the manifest nor a live key confirms a value in a state that may be forged.
+
+    The message names the value, and continues a sentence that the caller begins.
+    """
 
 
 def own_names(handle: str, declared: DesiredKey) -> set[str]:
@@ -46,7 +49,9 @@ def confirmed_record(
 ) -> KeyRecord:
     """Return a record from which it is safe to make a new key, or raise `Unconfirmed`.
 
-    `declared` is the key's block in the manifest, which may have edits that nobody has reviewed.
+    The record comes from a state that may be forged. Its name must be one that the manifest or the
+    live key also has, and its secret must go only where the manifest says. `declared` is the key's
+    block in the manifest.
     """
     confirmed_names = own_names(handle, declared)
     if record.id in live.keys:
@@ -63,17 +68,18 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return a record's destinations, or raise `Unconfirmed` unless the manifest has them all.
+    """Return the places to deliver a new secret to, or raise `Unconfirmed` if any is in doubt.
 
-    A secret goes only where both the state and the manifest say that it should. Likewise, it
-    overwrites someone else's values only if both have `overwrite`.
+    The state may be forged, and the manifest may have an unreviewed edit. So a secret goes only to
+    the recorded destinations, and only if the key's block (`declared`) lists them all too.
     """
     declared_ids = destination_ids(declared.destinations)
-    declared_slots = slots_of(declared.destinations)
+    declared_slots = slots_of(declared.destinations)  # The files and fields that they write to.
 
     destinations = []
     for destination in record.with_declared_locations(declared.destinations).destinations:
-        # A file that is named after its handle is declared under the new name during a move.
+        # A file may be named after its handle. If `movedFrom` is renaming the handle, the block
+        # declares that file under its new name, so compare it by that name.
         moved_destination = destination.after_move(handle, declared.handle, declared_slots)
         if moved_destination.id not in declared_ids:
             raise Unconfirmed(
@@ -81,8 +87,13 @@ def _confirmed_destinations(
                 "undo that edit, and run this job again."
             )
 
-        if destination in record.destinations and moved_destination in declared.destinations:
+        state_and_manifest_agree = (
+            destination in record.destinations and moved_destination in declared.destinations
+        )
+        if state_and_manifest_agree:
             destinations.append(destination)
         else:
+            # The two differ in an option, which may be `overwrite`. That option can destroy someone
+            # else's values, so neither side may switch it on alone.
             destinations.append(replace(destination, overwrite=False))
     return tuple(destinations)

@@ -1,4 +1,8 @@
-"""Decides whether a longer `maxOverlap` or `overlap` gives an old key more time, and how much."""
+"""Decides whether a longer `maxOverlap` or `overlap` gives an old key more time, and how much.
+
+An old key is a key that a rotation has replaced. It keeps working for `overlap`, and while it is
+still in use for up to `maxOverlap`, so that its users can move to the new key.
+"""
 
 from datetime import datetime, timedelta
 
@@ -10,8 +14,9 @@ from reconciler.model.record import KeyRecord
 def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
     """Return whether the manifest raises `overlap` or `maxOverlap` above what was last applied.
 
-    Only such an edit extends an overlap. An old key may also have less time than the manifest
-    allows because an earlier release applied an increase, and that must not plan a change.
+    Those fields say how long a replaced key keeps working. `applied` and `wanted` are the handle's
+    current key, as last applied and as declared. The old key's own dates are not compared: earlier
+    releases recorded an increase without extending the old key, and an upgrade must plan no change.
     """
     if not wanted.overlap:
         return False  # With no overlap, `maxOverlap` does not apply.
@@ -29,14 +34,19 @@ def may_gain_time(old: OldKey, applied: Settings, now: datetime) -> bool:
     if old.overlap_end is None:
         return False  # Its overlap has not started, and will have the new length when it does.
     if old.cause and old.cause.is_revocation:
-        return False
-    if not old.settings.is_usable(now) or not applied.enabled:
-        return False
+        return False  # The key was replaced in order to end its access, as after a leak.
+    if not old.settings.is_usable(now):
+        return False  # A later expiry could bring back a key that has stopped working.
+    if not applied.enabled:
+        return False  # keyctl disabled the key, and someone has enabled it without a review.
     if applied.expires_later_than(old.settings):
         return False  # Someone has brought its expiry forward outside keyctl.
 
-    # A key that has outlived its overlap counts as ended, unless someone kept it alive on purpose.
-    return now < old.overlap_end or old.settings.expires_later_than(applied)
+    if now < old.overlap_end:
+        return True
+    # The key still works after its overlap. If someone put off its expiry in the console, the edit
+    # makes that official. Otherwise a run merely failed to end the key, and it is overdue.
+    return old.settings.expires_later_than(applied)
 
 
 def extended_expiry(
@@ -55,19 +65,20 @@ def extended_expiry(
     The old key must not outlive the expiry that it had before its rotation. The rotation overwrote
     that date, so it is worked out again from the handle's `expireAt` or `expireAfter`.
     """
-    overlap_end = old.rescheduled_for(wanted).overlap_end
+    longer_overlap_end = old.rescheduled_for(wanted).overlap_end
     assert old.overlap_end is not None
-    assert overlap_end is not None
+    assert longer_overlap_end is not None
 
     live_key = live.keys[old.id]
-    limits = [overlap_end, _own_expiry(live_key, current), _own_expiry(live_key, wanted)]
+    limits = [longer_overlap_end, _own_expiry(live_key, current), _own_expiry(live_key, wanted)]
     if applied.expire_at != old.overlap_end:
-        # The rotation left the key's own expiry in place, so that date is known exactly.
+        # The rotation did not overwrite the key's expiry, because the key was to expire before the
+        # overlap's end anyway. So the recorded expiry is the key's original one.
         limits.append(applied.expire_at)
 
     expiry = min(limit for limit in limits if limit)
     if expiry <= max(old.overlap_end, live.now):
-        return None
+        return None  # The key would gain no time, or the new date has passed already.
     return expiry
 
 

@@ -82,9 +82,10 @@ class _OldKeyPlanner:
         return self._changes_within_recorded_overlap(old, rescheduled, due)
 
     def _gains_time(self, old: OldKey) -> bool:
-        """Return whether the manifest lengthens the overlap, and this old key may profit from it.
+        """Return whether the manifest raises `overlap` or `maxOverlap`, and `old` may live longer.
 
-        No old key may if the manifest also disables the handle, or replaces it with no overlap.
+        An old key gets no more time if the same plan disables the handle or replaces its key with
+        no overlap, because both are meant to end all earlier access.
         """
         current = self.prior[self.handle].current
         if current is None or not extension.lengthens_overlap(current, self.wanted):
@@ -98,26 +99,34 @@ class _OldKeyPlanner:
     ) -> list[OldKeyChange]:
         """Plan the changes for a rotated-out key whose overlap the manifest lengthens.
 
-        `due` is what the key would need without that edit. `rescheduled` is the key as it stands
-        after the edit if it gets no later expiry.
+        The key usually gets a later expiry, and a delete that was due may no longer be. `due` is
+        the change that the key would need without the edit. `rescheduled` is the same key as `old`,
+        with the dates that it has after the edit if its expiry cannot be moved.
         """
-        extend = self._extend(old)
-        dates_after_edit = old.rescheduled_for(self.wanted) if extend else rescheduled
-        is_due_to_end_anyway = isinstance(self._due_change(dates_after_edit), DeleteOld)
-        if isinstance(due, DeleteOld) and not is_due_to_end_anyway:
+        extend = self._plan_later_expiry(old)
+        key_after_edit = rescheduled
+        if extend:
+            key_after_edit = old.rescheduled_for(self.wanted)
+
+        if isinstance(due, DeleteOld):
+            is_still_due_to_go = isinstance(self._due_change(key_after_edit), DeleteOld)
+            if is_still_due_to_go:
+                return self._changes_within_recorded_overlap(old, rescheduled, due)
             due = None  # The longer overlap calls the delete off.
 
-        if extend is None or isinstance(due, DeleteOld):
+        if extend is None:
             return self._changes_within_recorded_overlap(old, rescheduled, due)
-        if isinstance(due, UpdateOld):
-            # An earlier run failed to set the expiry. `rotate` sets it, and makes no extension.
+        if due:
+            # An earlier run failed to set the expiry. That update stays a change of its own, so
+            # that `keyctl rotate` can make it without making the unreviewed extension.
             return [due, extend]
         return [extend]
 
-    def _extend(self, old: OldKey) -> ExtendOld | None:
-        """Plan a later expiry for a rotated-out key, or return None if its own expiry forbids one.
+    def _plan_later_expiry(self, old: OldKey) -> ExtendOld | None:
+        """Plan to make a rotated-out key expire later, because the manifest lengthens its overlap.
 
-        The change also takes from the key any access that the manifest removes.
+        Return None if the handle's `expireAt` or `expireAfter` allows no later date. The same
+        change takes from the key any access that the manifest removes.
         """
         current = self.prior[self.handle].current
         assert current is not None
@@ -137,7 +146,8 @@ class _OldKeyPlanner:
             overlap_end=None,
             now=self.live.now,
         )
-        # Show the move from the end that keyctl had set, even if someone has put that off already.
+        # The plan shows the extension from the end that keyctl had set. Someone may have removed or
+        # put off the live expiry in the console, and the change would then look like a cut.
         before = old.settings._replace(expire_at=old.overlap_end)
         return ExtendOld(
             self.handle,
@@ -162,10 +172,12 @@ class _OldKeyPlanner:
         delete = DeleteOld(self.handle, before=old.record, after=None)
         manifest_disables_key = not self.wanted.settings.enabled
         if due is None and manifest_disables_key and self._is_kept_only_for_late_users(old):
-            return [delete]  # A disabled key serves nobody, so there are no users to wait for.
+            # `maxOverlap` keeps the key only for its users, and nobody can use a disabled key.
+            return [delete]
 
         if self.new_key and _is_ended_at_once_by(self.new_key, old):
-            # The delete takes the new key's origin, so that a run does both or neither.
+            # A run selects changes by their `origin`. The delete shares the new key's origin, so
+            # that no run deletes this key without making the new one.
             return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
 
         return self._changes_during_overlap(old, rescheduled, due)
@@ -173,8 +185,8 @@ class _OldKeyPlanner:
     def _due_change(self, old: OldKey) -> OldKeyChange | None:
         """Return the change that a rotated-out key needs even if nobody edits the manifest.
 
-        If the plan must leave no earlier key working, a delete needs no review of its own, even if
-        the key was given more time outside keyctl.
+        Deleting a key that someone gave more time in the console usually needs its own review. It
+        does not if the plan ends every earlier key, since that may be the answer to a leak.
         """
         if self._ends_every_earlier_key():
             return old_keys.change_as_recorded(
@@ -188,7 +200,10 @@ class _OldKeyPlanner:
         return is_replaced_with_no_overlap or not self.wanted.settings.enabled
 
     def _is_kept_only_for_late_users(self, old: OldKey) -> bool:
-        """Return whether the key's overlap has passed, and only `maxOverlap` still keeps it."""
+        """Return whether an old key has had its `overlap`, and only `maxOverlap` still keeps it.
+
+        `earliest_end` is the end of that `overlap`, and is set only on a key with `maxOverlap`.
+        """
         return old.earliest_end is not None and old.earliest_end <= self.live.now
 
     def _manifest_renames_key(self) -> bool:
@@ -204,11 +219,11 @@ class _OldKeyPlanner:
         MANIFEST for an edit, or else EARLIER_RUN, which every run carries out.
         """
         if delete.origin is not Origin.CLOCK:
-            return delete.origin
+            return delete.origin  # `--no-rotate` does not skip this delete anyway.
         if self._edit_affects(old):
-            return Origin.MANIFEST
+            return Origin.MANIFEST  # The delete takes the place of disabling or renaming the key.
         if self.new_key is None or self.new_key.overlap:
-            return Origin.CLOCK
+            return Origin.CLOCK  # No other work depends on the delete.
 
         # The plan has a replacement with no overlap, which must leave no earlier key behind.
         if self.new_key.origin is Origin.MANIFEST:
@@ -250,13 +265,17 @@ class _OldKeyPlanner:
         return changes
 
     def _edit_makes_new_key(self) -> bool:
-        """Return whether the plan makes a new key because of a manifest edit, drift or a flag."""
+        """Return whether the plan makes a new key because of a manifest edit, drift or a flag.
+
+        The other reasons for a new key are the rotation schedule and an interrupted run.
+        """
         return self.new_key is not None and self.new_key.origin is Origin.MANIFEST
 
     def _most_allowed_for(self, old: OldKey) -> Settings:
         """Return the name that a rotated-out key should have, and the most access that it may keep.
 
-        Both are as the manifest declares them for the current key, with the two exceptions below.
+        The limits are the settings that the manifest declares for the handle's current key. But an
+        old key is never renamed on its own, and never enabled again.
         """
         limits = self.wanted.settings
         if not self._manifest_renames_key():

@@ -41,8 +41,11 @@ def prepare_reissue(
 ) -> Reissue:
     """Return a manifest and options that replace one key, without its unapplied edits.
 
-    A rename with `movedFrom` is such an edit, so the key keeps the handle that the state has for
-    it. `file` names the manifest in messages. Raise `CannotReissue` if the key needs a review.
+    The key is the one in `options.replace`. Its block is swapped for one that is built from the
+    state, so that the ordinary planner changes only the credential. A rename with `movedFrom` is an
+    edit too, so the key keeps the handle that the state has for it.
+
+    `file` names the manifest in messages. Raise `CannotReissue` if the key needs a review.
     """
     (requested_handle,) = options.replace
     handle = _recorded_handle(requested_handle, manifest, state)
@@ -102,7 +105,10 @@ def _block_to_reissue(
 
 
 def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
-    """Return the handle under which the state has a key, which differs until a move is applied."""
+    """Return the name under which the state has the key that the manifest calls `handle`.
+
+    A block can rename a key with `movedFrom`. Until that is applied, the state has the former name.
+    """
     declared = manifest.keys.get(handle)
     if declared is None or declared.moved_from is None:
         return handle
@@ -114,10 +120,11 @@ def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
 
 
 def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
-    """Return a manifest that declares `key`, and in which nothing else moves, forgets or bars it.
+    """Return a copy of the manifest that has `key` as a block, and no other edit of that key.
 
-    The key is exempt from the policy, because it exists already, and refusing to replace it would
-    only keep the leaked credential in its place.
+    The copy drops any `movedFrom` that would rename the key, and takes the key off the `forget`
+    list. It also exempts the key from `policy`, because the key exists already, and refusing to
+    replace it would only keep the leaked credential in its place.
     """
     keys = {**manifest.keys, key.handle: key}
     for other_key in manifest.keys.values():
@@ -163,7 +170,11 @@ def record_to_reissue(
 
 
 def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReissue:
-    """Explain why the state's word is not enough, and add the remedy that works in every case."""
+    """Build the error for a key that is not replaced because its record may have been forged.
+
+    `doubt` says which recorded value nothing else confirms, and how to confirm it. The error adds a
+    remedy that always works, which is to have the replacement reviewed in a pull request.
+    """
     return CannotReissue(
         f"{handle} was not replaced, because a state on a Git branch can be edited without a "
         f"review, and {doubt} Or revoke the key, and change its `rotation.trigger` in a pull "
@@ -174,7 +185,8 @@ def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReis
 def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
     """Return the record of a handle's key as keyctl left it, or raise `CannotReissue`.
 
-    If the handle's first create was interrupted during its delivery, that is the create's record.
+    A handle has no current key if its first create was interrupted. That create's secret may have
+    reached a destination and leaked all the same, so its record is then returned.
     """
     keyring = prior[handle]
     if keyring.current:
@@ -193,6 +205,7 @@ def as_declared_key(
     """Return the block of a manifest that asks for exactly the key which a record describes.
 
     The block names roles and endpoints by their IDs, since their names may have changed.
+    `location_of` gives the place in the manifest at which messages about the block point.
     """
     settings = record.settings
     return DesiredKey(
