@@ -107,7 +107,10 @@ def test_a_year_of_slow_consumers(project):
     inbox = project.folder / "inbox"
     inbox.write_text("right.json")
     project.write(keys, defaults={"rotation": rotation, "maxOverlap": "14d"}).apply(ALLOW)
-    copies, alarms, replaced, start = [project.secret("late")] * 3, {}, {}, project.org.now()
+    copies, alarms, replaced = [project.secret("late")] * 3, {}, {}
+    # The API cuts `usedAt` to the minute. On a full minute, yesterday's use would be exactly one
+    # day old, which is the limit at which a late user counts as gone.
+    start = (project.org.now() + timedelta(minutes=1)).replace(second=20)
 
     for day in range(1, 366):
         project.org.clock_offset += start + timedelta(days=day) - project.org.now()
