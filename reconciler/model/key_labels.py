@@ -1,0 +1,19 @@
+"""How a message names a key that a person may have to find in the ClickHouse Cloud console.
+
+The console lists keys by their names and the ends of their Key IDs. Names need not be unique: an
+old key has the same name as its successor. keyctl's commands and `importId` take the resource UUID.
+"""
+
+from reconciler.core.text import quote
+from reconciler.model.keys import LiveKey
+
+
+def label_key(key: LiveKey) -> str:
+    """Name a key by its name, the end of its Key ID and its UUID, in text that is safe to print.
+
+    An example is `"etl" (Key ID ending "x7Qp", UUID 0b5f...)`. The API may omit the Key ID's end.
+    """
+    name = quote(key.settings.name)
+    if not key.suffix:
+        return f"{name} (UUID {key.id})"
+    return f"{name} (Key ID ending {quote(key.suffix)}, UUID {key.id})"
