@@ -5,7 +5,7 @@ old key has the same name as its successor. keyctl's commands and `importId` tak
 """
 
 from reconciler.core.text import quote
-from reconciler.model.keys import LiveKey
+from reconciler.model.keys import LiveKey, LiveOrganization
 
 
 def label_key(key: LiveKey) -> str:
@@ -17,3 +17,11 @@ def label_key(key: LiveKey) -> str:
     if not key.suffix:
         return f"{name} (UUID {key.id})"
     return f"{name} (Key ID ending {quote(key.suffix)}, UUID {key.id})"
+
+
+def label_key_by_id(key_id: str, live: LiveOrganization) -> str:
+    """Name the key with this UUID as `label_key` does, or by the UUID alone if the key is gone."""
+    key = live.keys.get(key_id)
+    if key is None:
+        return key_id
+    return label_key(key)

@@ -12,6 +12,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.cloud.failures import ApiError
 from reconciler.core.clock import format_time
 from reconciler.core.text import quote, sanitize
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import KeyEvent, LiveKey, LiveOrganization, Role
 from reconciler.model.manifest import Manifest
 from reconciler.operations.environments import Environment
@@ -175,7 +176,7 @@ def _describe_newer_keys(keys: Sequence[LiveKey], environment: Environment) -> I
 
 
 def _describe_key(key: LiveKey) -> str:
-    return f"key {key.id}, {quote(key.settings.name)}, at {_describe_time(key.created_at)}"
+    return f"key {label_key(key)}, at {_describe_time(key.created_at)}"
 
 
 def _describe_creation(creation: KeyEvent, target: Target) -> str:
@@ -183,21 +184,21 @@ def _describe_creation(creation: KeyEvent, target: Target) -> str:
     time = _describe_time(creation.at)
     if not creation.key_id:
         return f"  a key that the log does not name, at {time}"
-    return f"  key {sanitize(creation.key_id)}, {_name_of_key(creation.key_id, target)}, at {time}"
+    return f"  key {_name_created_key(creation.key_id, target)}, at {time}"
 
 
 def _describe_time(moment: datetime | None) -> str:
     return format_time(moment) if moment else "an unknown time"
 
 
-def _name_of_key(key_id: str, target: Target) -> str:
-    """Return a key's quoted name, or say that the key is deleted."""
+def _name_created_key(key_id: str, target: Target) -> str:
+    """Name a key that the activity log shows as created, and say so if it is not listed now."""
     listed_key = target.live.keys.get(key_id)
     if listed_key:
-        return quote(listed_key.settings.name)
+        return label_key(listed_key)
 
     # The list of keys can lag behind a create, so a key that the state has may well exist.
     record = target.prior.last_applied.get(key_id)
     if record:
-        return f"{quote(record.settings.name)} (not listed)"
-    return "deleted"
+        return f"{sanitize(key_id)}, {quote(record.settings.name)} (not listed)"
+    return f"{sanitize(key_id)}, deleted"

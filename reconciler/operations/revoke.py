@@ -12,6 +12,7 @@ from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import mask_if_secret
 from reconciler.core.text import pluralize, quote, quote_all, sanitize
 from reconciler.manifest.partial import PartialManifest
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
@@ -92,12 +93,11 @@ def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> None:
             _disable(cloud, key)
         except (KeyboardInterrupt, Interrupted):
             for remaining_key in target.keys[position:]:
-                dialogue.fail(
-                    f"{target.handle}: key {remaining_key.id} may still work. Revoke it again."
-                )
+                label = label_key(remaining_key)
+                dialogue.fail(f"{target.handle}: key {label} may still work. Revoke it again.")
             raise
         except KeyctlError as error:
-            dialogue.fail(f"{target.handle}: key {key.id} is not disabled: {error}")
+            dialogue.fail(f"{target.handle}: key {label_key(key)} is not disabled: {error}")
         else:
             dialogue.report(f"{prefix} {_describe_key(key, target.live)}")
 
@@ -174,17 +174,13 @@ def _record_revocation(workspace: Workspace, handle: str) -> None:
 
 
 def _describe_key(key: LiveKey, live: LiveOrganization) -> str:
-    """Describe a key in one line: its two identifiers, its roles and its last use.
-
-    `key.id` is the UUID by which the API addresses the key. The Key ID is the user name of the
-    key's credential, of which the API shows only the last characters.
-    """
+    """Describe a key in one line: its name, its identifiers, its roles and its last use."""
     roles = quote_all(sorted(role.name for role in key.settings.roles)) or "none"
     last_use = "never used"
     if key.used_at:
         age = format_age(live.now - key.used_at)
         last_use = f"last used at {format_time(key.used_at)} ({age} ago)"
-    return f"key {key.id}, Key ID ...{sanitize(key.suffix or '?')}, roles {roles}, {last_use}"
+    return f"key {label_key(key)}, roles {roles}, {last_use}"
 
 
 def _describe_handle(target: Target, workspace: Workspace) -> list[str]:

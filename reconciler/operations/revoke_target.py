@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
@@ -93,7 +94,8 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
         running_key_ids = organization.running_key_ids(workspace, cloud, live)
 
     if target.key_uuids & running_key_ids:
+        labels = ", ".join(label_key(key) for key in target.keys if key.id in running_key_ids)
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
-            "with another admin key, or disable it in the console."
+            f"with another admin key, or disable {labels} in the console."
         )

@@ -10,6 +10,7 @@ from dataclasses import replace
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
 from reconciler.model.destination import Destination, destination_ids, slots_of
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
@@ -39,8 +40,8 @@ def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) ->
     for key in keys:
         if key.settings.name not in own_names(handle, declared):
             raise Unconfirmed(
-                f"only the state says that key {key.id} is its own. If it is, give that key the "
-                f"name {quote(declared.name)} in the console, and run this job again."
+                f"only the state says that key {label_key(key)} is its own. If it is, give that "
+                f"key the name {quote(declared.name)} in the console, and run this job again."
             )
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from reconciler.core.text import quote, short_list
+from reconciler.core.text import short_list
 from reconciler.model.destination import Category
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.record import KeyRecord
@@ -83,7 +84,7 @@ def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> C
     """Explain that the state has missed the replacement of a key, and what to do about it."""
     fact = (
         f"the state is older than the organization: its key {record.id} seems to have been "
-        f"replaced by the later key {newer.id}, named {quote(newer.settings.name)}"
+        f"replaced by the later key {label_key(newer)}"
     )
     remedy = (
         "Get the newer state: pull, or undo the revert of it. If that is lost, or the later key "

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime, timedelta
 
 from reconciler.core.text import quote
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Stage, UnfinishedCreate
 from reconciler.model.prior import CreateMatch
@@ -204,7 +205,7 @@ def describe_uncertain_match(match: CreateMatch, advisor: Advisor) -> str:
     descriptions = []
     for key in possible_keys:
         objection = reason_to_doubt_match(create, key) or "it is not the only match"
-        descriptions.append(f"{key.id} ({objection})")
+        descriptions.append(f"{label_key(key)}, but {objection}")
 
     forget_command = advisor.command("state", "rm", "--pending", create.handle)
     return (

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import looks_like_secret
 from reconciler.core.text import did_you_mean, quote, short_list
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import PriorState
@@ -117,7 +118,7 @@ def _handles_of_live_keys(prior: PriorState, live: LiveOrganization) -> dict[str
 
 def _describe_key(key: LiveKey, handle: str | None) -> str:
     owner = "unmanaged" if handle is None else handle
-    return f"{owner}: {quote(key.settings.name)}, key {key.id}"
+    return f"{owner}: {label_key(key)}"
 
 
 def _find_live_keys(
@@ -162,11 +163,11 @@ def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> s
             "the console."
         )
 
-    listing = ", ".join(f"key {key.id}" for key in namesakes)
+    listing = ", ".join(label_key(key) for key in namesakes)
     return (
         f"{declared_key.handle}: the state does not record this handle, so keyctl cannot prove "
-        f"that any key is its own, and changed nothing. Live keys with the name "
-        f"{quote(declared_key.name)}: {listing}. Disable the leaked key in the console."
+        f"that any key is its own, and changed nothing. These live keys have its name: "
+        f"{listing}. Disable the leaked key in the console."
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.model.changes import Change, Delete, DeleteOld, Forget, Reason
+from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.prior import PriorState
@@ -82,7 +83,8 @@ def _warn_about_old_keys_that_never_expire(
     """Warn about each old key that would work for ever once keyctl has forgotten it."""
     for record in old_records:
         if record.settings.is_usable(live.now) and record.settings.expire_at is None:
+            label = label_key_by_id(record.id, live)
             yield warning(
-                f"forget: the old key {record.id} of {handle} has no end, and nothing will give it "
+                f"forget: the old key {label} of {handle} has no end, and nothing will give it "
                 "one. Delete it in the console once nothing uses it."
             )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from reconciler.core.errors import Diagnostic, errors_in, warning
 from reconciler.core.text import short_list
 from reconciler.model.changes import Action, Change, DeleteOld, NewKey, Origin, Reason, UpdateOld
+from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions, late_users, old_keys, rotation
@@ -215,7 +216,8 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     for change in candidates:
         is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
         if change.before and _takes_back_extra_time(change, diff, inputs):
-            reason = f"its old key {change.before.id} was given more time outside keyctl."
+            label = label_key_by_id(change.before.id, inputs.live)
+            reason = f"its old key {label} was given more time outside keyctl."
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
             ids_of_held_keys.add(change.before.id)
         elif not is_edit_or_drift and not _deletes_sign_of_lockout(change, inputs):
@@ -223,8 +225,9 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 
     for key_id in _due_deletes_missing_from(changes, handle, inputs):
         if key_id not in ids_of_held_keys:
+            label = label_key_by_id(key_id, inputs.live)
             reason = (
-                f"its old key {key_id} is due to be deleted, but an edit or drift that affects "
+                f"its old key {label} is due to be deleted, but an edit or drift that affects "
                 "that key, such as a longer overlap, is not applied."
             )
             holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
@@ -342,8 +345,9 @@ def _deletes_sign_of_lockout(change: Change, inputs: PlanInputs) -> bool:
 
 def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
     """Tell the user that `rotate` skips a handle whose recorded keys may be someone else's."""
-    key_ids = short_list(inputs.trust.possibly_forged_key_ids(handle))
-    reason = f"only the state says that key {key_ids} is its own: the live name or age differs."
+    key_ids = inputs.trust.possibly_forged_key_ids(handle)
+    labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
+    reason = f"only the state says that key {labels} is its own: the live name or age differs."
     return _hold_for_apply(handle, Action.UPDATE, reason, inputs=inputs)
 
 

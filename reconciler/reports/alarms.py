@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import sanitize
-from reconciler.model.keys import LiveKey
+from reconciler.model.key_labels import label_key_by_id
+from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions
@@ -115,13 +116,16 @@ def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> 
     return Alarm(Code.STATE_OUTDATED, outdated.fact, outdated.remedy)
 
 
-def unfinished_create_alarm(handle: str, keyring: Keyring, advisor: Advisor) -> Alarm:
+def unfinished_create_alarm(
+    handle: str, keyring: Keyring, *, live: LiveOrganization, advisor: Advisor
+) -> Alarm:
     """Report that the creation of a new key has begun and not finished, and say how to finish."""
     current = keyring.current
     was_started_by_replace_flag = keyring.cause is Cause.SUSPECTED_LEAK
     if current and was_started_by_replace_flag:
         code = Code.REVOCATION_PENDING
-        message = f"its --replace has not finished, so key {current.id} is not deleted yet"
+        label = label_key_by_id(current.id, live)
+        message = f"its --replace has not finished, so key {label} is not deleted yet"
     else:
         code = Code.RECOVERY_PENDING
         message = "a create has begun and not finished"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import pluralize, quote_all
 from reconciler.model import addresses
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.state import State
@@ -25,6 +26,7 @@ class AuditFinding(NamedTuple):
     handle: str | None  # None for an unmanaged key.
     id: str
     name: str
+    label: str  # Names the key for a person who looks for it in the console.
     message: str
     remedy: str
 
@@ -64,6 +66,7 @@ class _AuditedKey(NamedTuple):
             handle=self.handle,
             id=self.key.id,
             name=self.key.settings.name,
+            label=label_key(self.key),
             message=message,
             remedy=remedy,
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
 from reconciler.model.changes import Origin, Reason
+from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
 from reconciler.model.prior import PriorState
@@ -45,7 +46,7 @@ def old_key_alarm(
     if late_users.has_locked_out_users(handle, old_key, prior, live):
         return _locked_out_alarm(old_key, prior[handle], live)
     if old_key.phase is Phase.AWAITING_MERGE:
-        return _expires_before_merge_alarm(old_key, prior[handle])
+        return _expires_before_merge_alarm(old_key, prior[handle], live)
 
     # What remains is to check that the key's users are switching to the new key in time.
     if old_key.phase is Phase.STANDBY:
@@ -70,15 +71,17 @@ def _overdue_alarm(
     due_change = old_keys.due_change(handle, old_key, prior, live)
     if due_change is None:
         return None
+
+    label = label_key_by_id(old_key.id, live)
     if due_change.reason is Reason.REVOKED:
-        message = f"its --replace has not finished, so key {old_key.id} is not deleted yet"
+        message = f"its --replace has not finished, so key {label} is not deleted yet"
         return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
     end = old_key.overlap_end
     if end is None or end > live.now or not old_key.settings.is_usable(live.now):
         return None
 
-    message = f"its old key {old_key.id} still works, though it was to end on {format_time(end)}"
+    message = f"its old key {label} still works, though it was to end on {format_time(end)}"
     earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
     if earlier_run_failed_to_set_expiry:
         return Alarm(Code.OLD_KEY_OVERDUE, message, how_to_finish(handle, advisor))
@@ -105,8 +108,9 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
         if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
             code = Code.NEW_KEY_UNUSED
 
+    label = label_key_by_id(old_key.id, live)
     message = (
-        f"its old key {old_key.id} {how_it_ended} and was last used on {format_time(used_at)}. "
+        f"its old key {label} {how_it_ended} and was last used on {format_time(used_at)}. "
         f"The new key has not been used since {unused_since}, so a consumer may be locked out"
     )
     remedy = (
@@ -118,7 +122,9 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     return Alarm(code, message, remedy, distinction="locked out")
 
 
-def _expires_before_merge_alarm(old_key: OldKey, keyring: Keyring) -> Alarm | None:
+def _expires_before_merge_alarm(
+    old_key: OldKey, keyring: Keyring, live: LiveOrganization
+) -> Alarm | None:
     """Return an alarm if a replaced key may expire before its users can get the new secret.
 
     The new secret is in an encrypted file. Until that file is merged into the main branch, users
@@ -131,9 +137,8 @@ def _expires_before_merge_alarm(old_key: OldKey, keyring: Keyring) -> Alarm | No
     expire_at = old_key.settings.expire_at
     if expire_at is None:
         return None
-    message = (
-        f"its old key {old_key.id}, which its users still have, ends on {format_time(expire_at)}"
-    )
+    label = label_key_by_id(old_key.id, live)
+    message = f"its old key {label}, which its users still have, ends on {format_time(expire_at)}"
     return Alarm(Code.EXPIRING, message, "Merge its file before then.")
 
 
@@ -181,19 +186,18 @@ def _slow_switch_alarm(
     remedy = _how_to_move_consumers(old_key, deadlines.old_key_end, advisor)
     used_at = live.keys[old_key.id].used_at
     deadline = deadlines.users_should_switch_by
+    label = label_key_by_id(old_key.id, live)
 
     if used_at and late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-        message = f"its old key {old_key.id} was still used {format_age(live.now - used_at)} ago"
+        message = f"its old key {label} was still used {format_age(live.now - used_at)} ago"
         return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
-        message = (
-            f"no run has authenticated with the new key, so its old key {old_key.id} has no end"
-        )
+        message = f"no run has authenticated with the new key, so its old key {label} has no end"
         return Alarm(Code.ROTATION_LATE, message, remedy)
 
     if deadlines.old_key_ends_soon and late_users.users_never_took_new_key(old_key, keyring, live):
-        message = f"its new key was never used, and its old key {old_key.id} is about to end"
+        message = f"its new key was never used, and its old key {label} is about to end"
         return Alarm(Code.NEW_KEY_UNUSED, message, remedy)
     return None
 

@@ -141,7 +141,9 @@ def _build_row(facts: StatusFacts, handle: str, record: KeyRecord) -> StatusRow:
     alarms += _old_key_alarms(facts, handle, schedule)
     alarms += facts.destination_alarms.get(handle, ())
     if _has_unfinished_create(facts.prior, handle):
-        alarms.append(unfinished_create_alarm(handle, keyring, facts.advisor))
+        alarms.append(
+            unfinished_create_alarm(handle, keyring, live=facts.live, advisor=facts.advisor)
+        )
 
     return StatusRow(
         handle=handle,

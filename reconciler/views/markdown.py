@@ -216,7 +216,9 @@ def audit(report: AuditReport, sandbox: bool) -> str:
 def _audited_key_entry(findings: Sequence[AuditFinding]) -> Entry:
     """List one key's findings with their remedies, or only their codes if room runs out."""
     first = findings[0]
-    key_line = f"- {code(quote(first.name))} (`{first.handle or first.id}`)"
+    key_line = f"- {prose(first.label)}"
+    if first.handle:
+        key_line = f"- `{first.handle}`: {prose(first.label)}"
 
     full = key_line
     for finding in findings:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import quote, short_list
 from reconciler.model.changes import Action, Change, Forget, Import, NewKey, OldKeyChange, Replace
+from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning.handover import RECENTLY
@@ -140,7 +141,7 @@ def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
     if isinstance(change, Forget):
         # Forgetting a key also forgets the old keys that it has replaced, so name those too.
         for old_key in change.other_keys:
-            yield _forgotten_old_key_note(old_key)
+            yield _forgotten_old_key_note(old_key, live)
 
 
 def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:
@@ -235,8 +236,9 @@ def _key_id_notes(change: Change) -> Iterator[str]:
         yield f"key {record.id}, {quote(name)}"
 
 
-def _forgotten_old_key_note(old_key: KeyRecord) -> str:
+def _forgotten_old_key_note(old_key: KeyRecord, live: LiveOrganization) -> str:
+    label = label_key_by_id(old_key.id, live)
     expire_at = old_key.settings.expire_at
     if expire_at:
-        return f"old key {old_key.id}, which expires on {format_time(expire_at)}"
-    return f"old key {old_key.id}, which has no end"
+        return f"old key {label}, which expires on {format_time(expire_at)}"
+    return f"old key {label}, which has no end"

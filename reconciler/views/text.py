@@ -6,7 +6,7 @@ Colour is always added. The console strips it where it is unwanted.
 from collections.abc import Iterable
 from itertools import groupby
 
-from reconciler.core.text import quote, sanitize
+from reconciler.core.text import sanitize
 from reconciler.model.changes import Action, Change
 from reconciler.model.keys import LiveOrganization
 from reconciler.plans.plan import Plan
@@ -130,12 +130,10 @@ def drift(report: DriftReport, sandbox: bool) -> str:
 def audit(report: AuditReport, sandbox: bool) -> str:
     """Render an audit report as text: a paragraph of findings for each key, and a summary."""
     lines = []
-    findings_by_key = groupby(
-        report.findings, lambda finding: (finding.handle, finding.id, finding.name)
-    )
-    for (handle, key_id, name), findings in findings_by_key:
-        identity = f"{handle}, key {key_id}" if handle else f"key {key_id}"
-        lines.append(f"  {_styled(quote(name), _BOLD)} ({identity})")
+    findings_by_key = groupby(report.findings, lambda finding: (finding.handle, finding.label))
+    for (handle, label), findings in findings_by_key:
+        title = f"{handle}: {label}" if handle else label
+        lines.append(f"  {_styled(title, _BOLD)}")
         for finding in findings:
             text = f"{finding.code}: {finding.message}. {finding.remedy}"
             lines.append(_marked_line("!", text, _DETAIL_INDENT))

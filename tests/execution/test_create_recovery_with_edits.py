@@ -124,7 +124,10 @@ def test_a_generated_key_that_may_have_been_renamed_is_named_and_left_alone(proj
     made = list(project.org.keys)[-1]
     project.org.update(made, {"name": "renamed"})
     said = project.apply().err
-    assert (f"{made} (it differs in name)" in said, older in said) == (True, False)
+    assert (f"{project.label_of(made)}, but it differs in name" in said, older in said) == (
+        True,
+        False,
+    )
     assert project.names() == ["app", "older", "renamed"]
     project.org.delete(made)
     assert project.run("plan", "--detailed-exitcode").err == ""

@@ -122,8 +122,11 @@ REMEDIES = (
         _delete_secrets,
     ),
     (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
-    (rf"error: (\w+): (?:held: )?the unmanaged key ({UUID}) is named", _name_taken),
-    (rf"error: (\w+): (?:held: )?the state is older .* the later key ({UUID})", _name_taken),
+    (rf"error: (\w+): (?:held: )?the unmanaged key .*?UUID ({UUID})\) has this name", _name_taken),
+    (
+        rf"error: (\w+): (?:held: )?the state is older .* the later key .*?UUID ({UUID})",
+        _name_taken,
+    ),
     (r"error: (\w+): (?:held: )?unknown role", _drop("roles")),
     (r"error: (\w+): (?:held: )?the command .* was not found", _drop("secret")),
     (r"error: (\w+): (?:held: )?--replace would reissue the same", _drop("hashData")),

@@ -27,7 +27,9 @@ def test_nothing_is_disabled_if_the_user_declines(project, leaked):
 def test_a_reply_that_shows_the_key_as_enabled_is_a_failure(project, leaked):
     project.fail("PATCH", "", edit_reply(lambda body: body["result"].update(state="enabled")))
     ran = revoke(project, "etl", code=1)
-    assert f"key {leaked['id']} is not disabled: the API left it enabled" in ran.err
+    assert (
+        f"key {project.label_of(leaked['id'])} is not disabled: the API left it enabled" in ran.err
+    )
 
 
 def test_the_key_is_disabled_although_the_activity_log_cannot_be_read(project, leaked):

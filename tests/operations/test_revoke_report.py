@@ -146,7 +146,8 @@ def interrupt_revoke_during(project, method, path_ending):
 
 def test_ctrl_c_during_the_activity_log_does_not_hide_a_success(project, leaked):
     assert (
-        f"Disabled key {leaked['id']}" in interrupt_revoke_during(project, "GET", "/activities").out
+        f"Disabled key {project.label_of(leaked['id'])}"
+        in interrupt_revoke_during(project, "GET", "/activities").out
     )
 
 
@@ -156,4 +157,7 @@ def test_ctrl_c_during_the_activity_log_does_not_hide_a_failure(project, leaked)
 
 
 def test_ctrl_c_during_the_disable_says_that_the_key_may_still_work(project, leaked):
-    assert f"key {leaked['id']} may still work" in interrupt_revoke_during(project, "PATCH", "").err
+    assert (
+        f"key {project.label_of(leaked['id'])} may still work"
+        in interrupt_revoke_during(project, "PATCH", "").err
+    )

@@ -219,7 +219,8 @@ def test_someone_elses_key_is_neither_copied_nor_deleted(project, remote, team):
     other = project.stranger("other", "Admin")
     project.org.delete(team.start()["id"])
     remote.forge(lambda state: state["keys"]["app"].update(id=other["id"]))
-    assert f"only the state says that key {other['id']} is its own" in team.refused_replace()
+    label = team.project.label_of(other["id"])
+    assert f"only the state says that key {label} is its own" in team.refused_replace()
 
 
 def test_an_interrupted_replace_is_finished_without_the_edit(project, team):

@@ -80,7 +80,7 @@ def test_rotate_says_why_a_due_delete_waits_for_an_edit(project, edit):
     project.travel(days=2)
 
     error = declare(project, **edit).rotate(code=1).err
-    assert f"a: held: its old key {old['id']} is due to be deleted" in error
+    assert f"a: held: its old key {project.label_of(old['id'])} is due to be deleted" in error
     assert old["id"] in project.org.keys
     project.apply("--target", "a")
     project.rotate()

@@ -99,7 +99,8 @@ def test_rotate_fails_for_a_due_key_that_a_new_state_lacks(project):
     project.write({"a": {**EVERY, "importId": key_id}, "b": {}}).apply("--target", "b")
     project.rotate()
     project.travel(days=31)
-    assert f"a: held: key {key_id} is due, but the state does not" in project.rotate(code=1).err
+    label = project.label_of(key_id)
+    assert f"a: held: key {label} is due, but the state does not" in project.rotate(code=1).err
 
 
 @pytest.mark.parametrize("last_command", ["plan", "rotate"])
@@ -132,7 +133,7 @@ def test_revoke_without_a_state_disables_nothing_and_says_what_to_do(project, re
     assert project.works(leaked)
     assert all(f"If the branch {BRANCH} was deleted" in message for message in messages)
     assert all("deleted already" not in message for message in messages)
-    assert f"key {leaked['id']}" in messages[0]
+    assert project.label_of(leaked["id"]) in messages[0]
     assert "in the console" in messages[0]
 
     follow_commands(project, messages[0])

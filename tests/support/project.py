@@ -226,6 +226,11 @@ class Project:
     def key(self, handle):
         return self.org.show(self.org.keys[self.id_of(handle)])
 
+    def label_of(self, key_id):
+        """How a message must name a live key, so that a person can find it in the console."""
+        key = self.org.show(self.org.keys[key_id])
+        return f'"{key["name"]}" (Key ID ending "{key["keySuffix"]}", UUID {key_id})'
+
     def names(self):
         return sorted(key["name"] for key in self.org.keys.values() if key["id"] != self.admin_id)
 

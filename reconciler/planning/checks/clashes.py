@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Iterator, Mapping
 
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.core.text import quote
 from reconciler.model.changes import Action, Delete, Move, NewKey
 from reconciler.model.destination import slots_of
+from reconciler.model.key_labels import label_key
+from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Stage
 from reconciler.model.manifest import DesiredKey
 from reconciler.plans.plan import Plan
@@ -66,7 +67,7 @@ def check_names_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
         key = keys[change.handle]
         unmanaged_id = unmanaged_ids_by_name.get(key.name)
         if unmanaged_id is not None and unmanaged_id not in already_reported_ids:
-            yield _report_name_clash(change, key, unmanaged_id)
+            yield _report_name_clash(change, key, plan.live.keys[unmanaged_id])
 
 
 def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
@@ -97,14 +98,14 @@ def _key_ids_with_interrupted_create_error(plan: Plan) -> set[str]:
     return key_ids
 
 
-def _report_name_clash(change: NewKey, key: DesiredKey, unmanaged_id: str) -> Diagnostic:
+def _report_name_clash(change: NewKey, key: DesiredKey, unmanaged_key: LiveKey) -> Diagnostic:
     """Refuse to create a key under the name of an unmanaged key. For a replacement, only warn."""
-    clash = f"{key.handle}: the unmanaged key {unmanaged_id} is named {quote(key.name)}"
+    clash = f"{key.handle}: the unmanaged key {label_key(unmanaged_key)} has this name"
     if change.action is Action.REPLACE:
         return warning(f"{clash} too. It is left alone.", key.location_of("name"))
 
     message = (
-        f"{clash} already. To import it, add `importId: {unmanaged_id}`; to make "
+        f"{clash} already. To import it, add `importId: {unmanaged_key.id}`; to make "
         "another key, choose another name. If the state file is lost, restore it."
     )
     return Diagnostic(message, key.location_of("name")).for_handles(key.handle)

@@ -7,6 +7,7 @@ from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import quote, short_list
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace
+from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.manifest import Manifest
 from reconciler.model.references import UNRESOLVED_PREFIX
 from reconciler.plans.plan import Plan
@@ -100,7 +101,10 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
     key_stays = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
     for endpoint in change.unbinds:
         if endpoint.made_in_console:
-            message = f"{endpoint} {_MADE_IN_CONSOLE}. Remove the key from it in the console."
+            key = "the key"
+            if change.before:
+                key += f" {label_key_by_id(change.before.id, plan.live)}"
+            message = f"{endpoint} {_MADE_IN_CONSOLE}. Remove {key} from it in the console."
             yield _BindingProblem(message, blocks_change=key_stays)
         elif key_stays and _removes_last_required_key(change, endpoint, plan):
             message = f"{endpoint} needs one key at least. Bind another first, or delete it."

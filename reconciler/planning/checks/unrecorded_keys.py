@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from reconciler.model.changes import Action
+from reconciler.model.key_labels import label_key
 from reconciler.model.manifest import Manifest
 from reconciler.planning import contradictions, rotation
 from reconciler.plans.plan import Hold, Plan
@@ -26,8 +27,8 @@ def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hol
             continue
         if rotation.is_due(key.schedule, live_key.created_at, plan.live.now, early=False):
             message = (
-                f"key {live_key.id} is due, but the state does not have it, so nothing rotates "
-                "it. If the state was lost, restore it. Otherwise, apply the manifest with "
+                f"key {label_key(live_key)} is due, but the state does not have it, so nothing "
+                "rotates it. If the state was lost, restore it. Otherwise, apply the manifest with "
                 f"`importId: {live_key.id}` for {handle}."
             )
             yield Hold(handle, Action.REPLACE, message)
