@@ -176,7 +176,7 @@ def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
     from reconciler.views import text
 
     use_stderr = output_format == "json"
-    console.print_text(text.plan(plan, sandbox), err=use_stderr)
+    console.print_prose(text.plan(plan, sandbox), err=use_stderr)
 
 
 def _print_plan_and_warnings(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
@@ -197,4 +197,4 @@ def _print_result(result: "Result", output_format: str, *, sandbox: bool) -> Non
     if output_format == "json":
         console.print_text(to_json(json.result_json(result, sandbox)))
     elif not had_nothing_to_do:
-        console.print_text(text.result(result, sandbox))
+        console.print_prose(text.result(result, sandbox))

@@ -1,6 +1,9 @@
 """How a command talks to its user: output, questions and the exit status.
 
 Results go to stdout. Progress, questions, warnings and errors go to stderr.
+
+`print_prose` is for text that a person reads, and wraps it on a terminal. `print_text` is for text
+that a program may read or that a user copies whole, and never wraps it.
 """
 
 import os
@@ -11,6 +14,7 @@ from typing import TypeVar
 
 import click
 
+from reconciler.cli.wrapping import wrap
 from reconciler.core.errors import Diagnostic, KeyctlError
 from reconciler.core.masking import mask
 from reconciler.core.text import sanitize, to_json
@@ -21,12 +25,13 @@ EXIT_NEEDS_ACTION = 2  # There are pending changes, drift, alarms or findings.
 EXIT_INTERRUPTED = 130
 
 _SEVERITY_COLOURS = {"error": "red", "warning": "yellow"}
+_ROOM_FOR_ANSWER = len(": yes ")
 
 _Report = TypeVar("_Report")
 
 
 def print_text(text: str, err: bool = False) -> None:
-    """Print text to stdout, or to stderr if `err` is set.
+    """Print text as it is to stdout, or to stderr if `err` is set.
 
     Colours are kept only on a terminal, and only if the user has not turned them off.
     """
@@ -34,6 +39,38 @@ def print_text(text: str, err: bool = False) -> None:
         click.echo(text, err=err, color=False)
     else:
         click.echo(text, err=err)
+
+
+def print_prose(text: str, err: bool = False) -> None:
+    """Print text for a person to read. On a terminal, its long lines are broken between words."""
+    print_text(fit_to_terminal(text, err=err), err=err)
+
+
+def fit_to_terminal(text: str, *, err: bool, right_margin: int = 0) -> str:
+    """Wrap text for stdout, or for stderr if `err` is set. Only a terminal gets it wrapped."""
+    width = terminal_width(err=err)
+    if width is None:
+        return text
+    return wrap(text, width - right_margin)
+
+
+def terminal_width(*, err: bool = False) -> int | None:
+    """Return the width of the terminal on stdout, or on stderr if `err` is set.
+
+    The variable COLUMNS overrides the terminal's own width. Return None for a pipe or a file, and
+    for a terminal that has no width, such as the terminal of some CI runners.
+    """
+    stream = sys.stderr if err else sys.stdout
+    if stream is None or not stream.isatty():
+        return None
+
+    columns = os.environ.get("COLUMNS", "")
+    if columns.isdecimal() and int(columns) > 0:
+        return int(columns)
+    try:
+        return os.get_terminal_size(stream.fileno()).columns or None
+    except OSError:
+        return None
 
 
 def is_dumb_terminal() -> bool:
@@ -59,13 +96,13 @@ def print_report(
     elif output_format == "markdown":
         print_text(markdown_view(report, sandbox))
     else:
-        print_text(text_view(report, sandbox))
+        print_prose(text_view(report, sandbox))
 
 
 def log(text: str) -> None:
-    """Print text to stderr, and ignore a failure: a closed pipe must not cut an apply short."""
+    """Print prose to stderr, and ignore a failure: a closed pipe must not cut an apply short."""
     with suppress(OSError):
-        print_text(text, err=True)
+        print_prose(text, err=True)
 
 
 def make_safe_to_log(message: str) -> str:
@@ -117,5 +154,6 @@ def ask_for_approval(question: str, *, alternatives: str) -> bool:
         )
 
     prompt = f"\n{question} Only 'yes' is accepted"
+    prompt = fit_to_terminal(prompt, err=True, right_margin=_ROOM_FOR_ANSWER)
     answer: str = click.prompt(prompt, default="", show_default=False, err=True)
     return answer.strip() == "yes"

@@ -39,7 +39,7 @@ def hash_(common: CommonOptions, generate: bool) -> None:
 
     if generate:
         credential = _generate_credential()
-        console.print_text("Store this credential now. It is kept nowhere else.", err=True)
+        console.print_prose("Store this credential now. It is kept nowhere else.", err=True)
         console.print_text(
             f"keyId: {credential.key_id}\nkeySecret: {credential.secret}\n", err=True
         )

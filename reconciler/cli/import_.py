@@ -34,4 +34,4 @@ def import_(common: CommonOptions) -> None:
     console.print_text(manifest_text)
 
     key_count = pluralize(len(candidates.keys), "unmanaged key")
-    console.print_text(f"Found {key_count}. Nothing is adopted until you apply.", err=True)
+    console.print_prose(f"Found {key_count}. Nothing is adopted until you apply.", err=True)

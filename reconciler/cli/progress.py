@@ -98,7 +98,8 @@ class Progress(Reporter):
             if self._bar_display is None:
                 console.log(text)
             else:
-                self._bar_display.console.print(text, markup=False, emoji=False, soft_wrap=True)
+                lines = console.fit_to_terminal(text, err=True)
+                self._bar_display.console.print(lines, markup=False, emoji=False, soft_wrap=True)
 
     def _draw_bar(self) -> None:
         """Redraw the progress bar, and first put the bar on the screen if it is not there."""

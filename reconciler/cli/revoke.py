@@ -97,7 +97,7 @@ class _TerminalDialogue:
     def report(self, line: str) -> None:
         """Print a line of the result. A closed pipe must not leave the remaining keys enabled."""
         with suppress(OSError):
-            console.print_text(line)
+            console.print_prose(line)
 
     def warn(self, message: str) -> None:
         console.print_diagnostics([warning(message)])

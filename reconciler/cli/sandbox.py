@@ -40,7 +40,7 @@ def sandbox(common: CommonOptions, port: int) -> int:
     folder = sandbox_folder(common.manifest_path)
     with _create_server(folder, port, uses_legacy_roles=uses_legacy_roles) as server:
         _print_shell_exports(server.url)
-        console.print_text(
+        console.print_prose(
             sanitize(f"The sandbox is serving {folder}. Stop it with Ctrl-C."), err=True
         )
         _wait_for_ctrl_c()

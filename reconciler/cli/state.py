@@ -220,4 +220,4 @@ def _print_result(
     if output_format == "json":
         console.print_text(to_json({"formatVersion": 1, **json_fields}))
     elif text_lines:
-        console.print_text("\n".join(sanitize(line) for line in text_lines))
+        console.print_prose("\n".join(sanitize(line) for line in text_lines))

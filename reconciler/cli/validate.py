@@ -96,4 +96,4 @@ def _print_results(
     else:
         console.print_diagnostics(diagnostics)
         for message in success_messages:
-            console.print_text(message)
+            console.print_prose(message)

@@ -1,12 +1,15 @@
 """Helpers that list keyctl's commands and run them on a terminal."""
 
+import io
 import os
 import pty
-from contextlib import suppress
+import termios
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from unittest import mock
 
 import click
 
-from reconciler.cli import keyctl
+from reconciler.cli import keyctl, run
 
 
 def all_commands(group=keyctl, path=()):
@@ -18,15 +21,16 @@ def all_commands(group=keyctl, path=()):
             yield (*path, name), command
 
 
-def run_on_terminal(project, *arguments, typed=(), before_typing=lambda: None, **env):
+def run_on_terminal(project, *arguments, typed=(), before_typing=lambda: None, width=0, **env):
     """Run keyctl on a terminal of its own, and return its exit status and its output.
 
-    `typed` pairs each prompt with its answer.
+    `typed` pairs each prompt with its answer. A terminal without a `width` gets no wrapped lines.
     """
     ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, width))
     ends = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
     process = project.start(
-        *arguments, env={"TERM": "xterm", **env}, start_new_session=True, **ends
+        *arguments, env={"TERM": "xterm", "COLUMNS": "", **env}, start_new_session=True, **ends
     )
     os.close(theirs)
     seen, typed = b"", list(typed)
@@ -38,3 +42,23 @@ def run_on_terminal(project, *arguments, typed=(), before_typing=lambda: None, *
                 os.write(ours, typed.pop(0)[1])
     os.close(ours)
     return process.wait(), seen.decode()
+
+
+class _PretendTerminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def lines_at_width(*arguments, width):
+    """Do what `lines_on_terminal` does, but quickly: in this process, on a pretended terminal."""
+    screen = _PretendTerminal()
+    environment = mock.patch.dict(os.environ, COLUMNS=str(width))
+    with environment, redirect_stdout(screen), redirect_stderr(screen):
+        run(arguments)
+    return click.unstyle(screen.getvalue()).splitlines()
+
+
+def lines_on_terminal(project, *arguments, width, **options):
+    """Return the lines that keyctl prints on a terminal of this width, without their colours."""
+    _, output = run_on_terminal(project, *arguments, width=width, **options)
+    return click.unstyle(output).splitlines()
