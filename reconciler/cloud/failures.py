@@ -1,5 +1,6 @@
 """The errors of API calls, and the messages that tell the user their likely remedy."""
 
+import re
 from http import HTTPStatus
 
 from reconciler.core.errors import KeyctlError
@@ -8,6 +9,13 @@ from reconciler.core.text import sanitize
 from reconciler.model.keys import Json
 
 _KEY_VERB_BY_METHOD = {"GET": "view", "POST": "create", "PATCH": "update", "DELETE": "delete"}
+_REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+_MENTIONS_ACCESS_LIST = re.compile(r"\bip\b|(access|allow|white) ?list", re.IGNORECASE)
+# Nobody has confirmed how the API refuses an address, so any 401 or 403 may have this cause.
+_ACCESS_LIST_ADVICE = (
+    "The key's own IP access list may also exclude this machine's address. Check that list in the "
+    "ClickHouse Cloud console."
+)
 
 
 class ApiError(KeyctlError):
@@ -50,10 +58,16 @@ def has_api_envelope(body: Json) -> bool:
 def describe_failed_reply(*, method: str, path: str, status: int, body: Json | None) -> str:
     """Write the error message for a failed reply. `body` is None if it was not a JSON object."""
     summary = f"{method} {sanitize(path)}: HTTP {status}"
+    is_refusal = status in _REFUSALS
     if 300 <= status < 400:
         return f"{summary}: a redirect, which keyctl never follows. Check the API URL."
     if body is None or "error" not in body:
-        return f"{summary}, and the reply is not the API's JSON. Check the API URL and any proxy."
+        message = (
+            f"{summary}, and the reply is not the API's JSON. Check the API URL and any proxy."
+        )
+        if is_refusal:
+            return f"{message} {_ACCESS_LIST_ADVICE}"
+        return message
 
     message = f"{summary}: {quote_masked(body['error'])}"
     request_id = body.get("requestId")
@@ -66,17 +80,8 @@ def describe_failed_reply(*, method: str, path: str, status: int, body: Json | N
 
 def _suggest_remedy(*, method: str, path: str, status: int, api_error: str) -> str:
     """Return advice on how to fix an error that the API sent, or "" if there is none to give."""
-    if status == HTTPStatus.UNAUTHORIZED:
-        return (
-            "Check CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET, and that the key is "
-            "enabled and has not expired."
-        )
-    if status == HTTPStatus.FORBIDDEN:
-        permission = _required_permission(method, path)
-        return (
-            f"The key probably lacks the permission control-plane:{permission}. "
-            "If it has that, check its IP access list and the organization ID."
-        )
+    if status in _REFUSALS:
+        return _explain_refusal(method=method, path=path, status=status, api_error=api_error)
     if status == HTTPStatus.TOO_MANY_REQUESTS:
         return "Something else may be using this key's rate limit. Try again later."
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR:
@@ -90,6 +95,32 @@ def _suggest_remedy(*, method: str, path: str, status: int, api_error: str) -> s
     if status == HTTPStatus.NOT_FOUND and method == "GET":
         return "Check the organization ID and the API URL."
     return ""
+
+
+def _explain_refusal(*, method: str, path: str, status: int, api_error: str) -> str:
+    """Say why the API may have refused the key that keyctl runs with, and what to do about it."""
+    if _MENTIONS_ACCESS_LIST.search(api_error):
+        return (
+            "The key that keyctl runs with does not admit this machine's address. Add the address "
+            "to the key's IP access list in the ClickHouse Cloud console, or use another key."
+        )
+    if status == HTTPStatus.UNAUTHORIZED:
+        return (
+            "Check CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET, and that the key is "
+            f"enabled and has not expired. {_ACCESS_LIST_ADVICE}"
+        )
+
+    permission = f"control-plane:{_required_permission(method, path)}"
+    if method == "GET":
+        return (
+            f"The key that keyctl runs with probably lacks the permission {permission}. "
+            f"{_ACCESS_LIST_ADVICE}"
+        )
+    # keyctl reads before it writes, so the key's access list has just admitted this machine.
+    return (
+        "The key that keyctl runs with cannot apply this change, and may be read-only. Use a key "
+        f"that has the Admin role, or the permission {permission}."
+    )
 
 
 def _required_permission(method: str, path: str) -> str:

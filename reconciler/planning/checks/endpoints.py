@@ -235,7 +235,9 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 f"{change.handle}: the ID of the role {quote(role.name)} is unknown: no key "
                 "holds it, and this key may not list roles, which needs "
-                "control-plane:organization:manage. Write the role's UUID in place of its name."
+                "control-plane:organization:manage. A read-only key cannot apply, so use a key "
+                "that has the Admin role. If this key may create keys, you can keep it. "
+                "Write the role's UUID in place of its name."
             ).for_handles(change.handle)
 
 
