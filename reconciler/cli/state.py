@@ -205,7 +205,19 @@ def _open_workspace(common: CommonOptions) -> AbstractContextManager["Workspace"
         # `--state` says where the state is. Leave the manifest unread, so that a broken manifest
         # does not stand in the way of a repair.
         return common.open_workspace(Manifest(keys={}))
-    return common.open_workspace(common.read_optional_manifest())
+
+    manifest = common.read_optional_manifest()
+    _point_newcomer_to_init(common)
+    return common.open_workspace(manifest)
+
+
+def _point_newcomer_to_init(common: CommonOptions) -> None:
+    """Say how to start, if this folder has neither a manifest nor a state file."""
+    from reconciler.manifest.source import how_to_get_manifest
+
+    path = common.manifest_path
+    if not path.exists() and not path.with_suffix(".state.json").exists():
+        console.log(f"There is no manifest {path}. {how_to_get_manifest(path)}")
 
 
 def _was_ever_saved(stored_state: "State") -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import shlex
 from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, Refused, SourceLocation
@@ -51,6 +52,17 @@ def read_text_leniently(path: Path) -> str:
     return _with_unix_newlines(text.lstrip(_BYTE_ORDER_MARK))
 
 
+def how_to_get_manifest(path: Path) -> str:
+    """Tell a user who has no manifest at this path how to write one, or to name another."""
+    arguments = ["keyctl", "init"]
+    if path != Path("keys.yaml"):
+        arguments += ["-f", str(path)]
+    return (
+        f"To write it from your existing keys, run `{shlex.join(arguments)}`. Add --sandbox to try "
+        "that without an account. If your manifest is elsewhere, name it with --file."
+    )
+
+
 def start_of_file(file: str) -> SourceLocation:
     """Return the location to report for an error that is about a file as a whole."""
     return SourceLocation(file, line=1, column=1)
@@ -70,6 +82,9 @@ def _read_bytes_within_limit(path: Path) -> bytes:
         with path.open("rb") as stream:
             # One extra byte is enough to show that the file is over the limit.
             content = stream.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        message = f"this manifest does not exist. {how_to_get_manifest(path)}"
+        raise Refused([Diagnostic(message, location)]) from None
     except OSError as error:
         message = f"cannot read the manifest: {files.reason(error)}. Name it with --file."
         raise Refused([Diagnostic(message, location)]) from None
