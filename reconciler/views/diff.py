@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from reconciler.core.text import one_line_json, quote, sanitize
 from reconciler.model.changes import Change, FieldChange, Replace
+from reconciler.model.field_values import format_list_item, format_scalar
 from reconciler.model.keys import Json
 from reconciler.model.record import KeyRecord
 from reconciler.reports.drift import Drift
@@ -13,10 +14,6 @@ AUTHORS_UNKNOWN = "The activity log could not be read, so authors are not shown.
 NEVER_HELD = "never held by keyctl"
 
 _LIST_FIELDS = ("roles", "ipAccessList", "queryEndpoints")
-# Their values are times, durations and handles, which need no quotes to be safe.
-_UNQUOTED_FIELDS = ("expireAt", "expireAfter", "maxOverlap", "handle")
-_FREE_TEXT_FIELDS = ("name", "trigger")
-_ADDRESS_CHARACTERS = frozenset("0123456789abcdef.:/")
 _FINGERPRINT_LENGTH_SHOWN = 8
 
 
@@ -80,8 +77,8 @@ def field_lines(fields: Mapping[str, FieldChange], *, is_whole_key: bool = False
 
 def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) -> Iterator[Line]:
     """Yield the diff of a list: one line if it is added or removed, and else one for each item."""
-    old_items = [_format_list_item(item) for item in before or []]
-    new_items = [_format_list_item(item) for item in after or []]
+    old_items = [format_list_item(item) for item in before or []]
+    new_items = [format_list_item(item) for item in after or []]
     if before is None:
         yield Line("+", f"{name}: [{', '.join(new_items)}]")
     elif after is None:
@@ -108,29 +105,6 @@ def _edited_list_lines(name: str, old_items: list[str], new_items: list[str]) ->
             yield Line("+", item, depth=1)
 
 
-def _format_list_item(item: str | dict[str, str]) -> str:
-    """Format a role's name, a Query API endpoint or an entry of an IP access list."""
-    if isinstance(item, str):
-        return quote(item)
-    if "service" not in item:
-        return _format_access_entry(item)
-    if "endpoint" in item:
-        return f"{quote(item['service'])} / {quote(item['endpoint'])}"
-    return quote(item["service"])
-
-
-def _format_access_entry(entry: dict[str, str]) -> str:
-    """Format an entry of an IP access list. Quote its source unless that looks like an address."""
-    source = entry["source"]
-    looks_like_an_address = bool(source) and _ADDRESS_CHARACTERS.issuperset(source)
-    if not looks_like_an_address:
-        source = quote(source)
-
-    if "description" in entry:
-        return f"{source} {quote(entry['description'])}"
-    return source
-
-
 def _format_value(field: str, value: Any) -> str:
     """Format the value of a manifest field for one line of a diff."""
     if field == "secret":
@@ -140,22 +114,7 @@ def _format_value(field: str, value: Any) -> str:
     if field == "hashData":
         fingerprint = sanitize(value["fingerprint"][:_FINGERPRINT_LENGTH_SHOWN])
         return f"key ID ending {quote(value['suffix'])} ({fingerprint})"
-    return _format_scalar(field, value)
-
-
-def _format_scalar(field: str, value: Any) -> str:
-    """Format a field's single value, in quotes if it is text that someone could have chosen."""
-    if value is None:
-        return "never"  # Only `expireAt` is shown when it has no value.
-    if field in _UNQUOTED_FIELDS:
-        return str(value)
-    if not isinstance(value, str):
-        return one_line_json(value)
-
-    is_key_state = value in ("enabled", "disabled") and field not in _FREE_TEXT_FIELDS
-    if is_key_state:
-        return value
-    return quote(value)
+    return format_scalar(field, value)
 
 
 def _format_destinations(value: str | Json | list[Json]) -> str:

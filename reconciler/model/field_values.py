@@ -1,0 +1,48 @@
+"""The value of a key's field as text that is safe to print, for diffs and messages alike."""
+
+from typing import Any
+
+from reconciler.core.text import one_line_json, quote
+
+# Their values are times, durations and handles, which need no quotes to be safe.
+_UNQUOTED_FIELDS = ("expireAt", "expireAfter", "maxOverlap", "handle")
+_FREE_TEXT_FIELDS = ("name", "trigger")
+_ADDRESS_CHARACTERS = frozenset("0123456789abcdef.:/")
+
+
+def format_list_item(item: str | dict[str, str]) -> str:
+    """Format a role's name, a Query API endpoint or an entry of an IP access list."""
+    if isinstance(item, str):
+        return quote(item)
+    if "service" not in item:
+        return _format_access_entry(item)
+    if "endpoint" in item:
+        return f"{quote(item['service'])} / {quote(item['endpoint'])}"
+    return quote(item["service"])
+
+
+def _format_access_entry(entry: dict[str, str]) -> str:
+    """Format an entry of an IP access list. Quote its source unless that looks like an address."""
+    source = entry["source"]
+    looks_like_an_address = bool(source) and _ADDRESS_CHARACTERS.issuperset(source)
+    if not looks_like_an_address:
+        source = quote(source)
+
+    if "description" in entry:
+        return f"{source} {quote(entry['description'])}"
+    return source
+
+
+def format_scalar(field: str, value: Any) -> str:
+    """Format a field's single value, in quotes if it is text that someone could have chosen."""
+    if value is None:
+        return "never"  # Only `expireAt` is shown when it has no value.
+    if field in _UNQUOTED_FIELDS:
+        return str(value)
+    if not isinstance(value, str):
+        return one_line_json(value)
+
+    is_key_state = value in ("enabled", "disabled") and field not in _FREE_TEXT_FIELDS
+    if is_key_state:
+        return value
+    return quote(value)
