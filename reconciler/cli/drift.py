@@ -17,7 +17,7 @@ from reconciler.cli.options import (
 @format_option("text", "markdown", "json")
 @unmanaged_option
 def drift(common: CommonOptions, output_format: str, unmanaged: str) -> int:
-    """Show what changed outside keyctl, and who did it.
+    """Show what changed since the last apply, and who did it.
 
     Run it on a schedule to catch edits in the console. It exits with 2 on drift.
     """

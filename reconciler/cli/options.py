@@ -303,7 +303,7 @@ def _apply_flag_options(hide: Collection[str]) -> Decorator:
             metavar="HANDLE",
             multiple=True,
             hidden="--allow-reenable" in hide,
-            help="Bring this key back although it was cut off outside keyctl. Repeatable.",
+            help="Bring this key back although it was cut off, as by `keyctl revoke`. Repeatable.",
         ),
         click.option(
             "--allow-command",

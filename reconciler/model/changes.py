@@ -150,7 +150,7 @@ class Change:
     reason_details: tuple[str, ...] = ()  # For the gaps in the reason's wording.
     origin: Origin = Origin.MANIFEST
     risks: tuple[Risk, ...] = ()
-    # Set if the change brings back access that someone took away outside keyctl.
+    # Set if the change brings back access that someone cut off, perhaps after a leak.
     undoes_cut_off: CutOff | None = None
     # Query API endpoints. These follow from what is live, so the plan's digest leaves them out.
     binds: tuple[QueryEndpoint, ...] = ()

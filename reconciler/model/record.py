@@ -44,7 +44,7 @@ class Schedule(NamedTuple):
 
 
 class CutOff(StrEnum):
-    """How someone stopped a key from working, outside keyctl."""
+    """How someone stopped a key from working, with `keyctl revoke` or outside keyctl."""
 
     DISABLED = "disabled"
     EXPIRED = "expired"

@@ -1,6 +1,8 @@
 """Tells a key that someone has cut off, perhaps after a leak, from one that merely drifted.
 
-A key is cut off when someone stops it from working outside keyctl, as in the console.
+A key is cut off when someone stops it from working without an apply: with `keyctl revoke`, or
+outside keyctl, as in the console. `revoke` usually writes no state, so a plan cannot tell which it
+was. A message about a cut-off key must therefore not say who or what stopped the key.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,7 +19,7 @@ SOON = timedelta(hours=1)
 
 
 def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff | None:
-    """Return how someone stopped a key from working outside keyctl, or None if nobody has.
+    """Return how someone stopped a key from working without an apply, or None if nobody has.
 
     This compares the key's live settings with those that keyctl last applied. Once the state has
     recorded how a key was stopped, that answer stands until the key works again.

@@ -34,7 +34,7 @@ def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -
 
 
 def _describe_stopped_key(comparison: KeyComparison) -> str | None:
-    """Return a message if someone stopped the key outside keyctl, and a new key would undo that.
+    """Return a message if someone stopped the key from working, and a new key would undo that.
 
     An example is a key that was disabled in the console. New `hashData` in the manifest is a
     deliberate request for a new key, so a fresh credential of that kind gets no message.
@@ -44,7 +44,7 @@ def _describe_stopped_key(comparison: KeyComparison) -> str | None:
     has_new_hashes = current is not None and current.hash_data_summary != wanted.hash_data_summary
     how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=has_new_hashes)
     if how_stopped and wanted.settings.is_usable(comparison.live.now):
-        return f"it was {how_stopped} outside keyctl, and may have leaked."
+        return f"it was {how_stopped}, and may have leaked."
     return None
 
 

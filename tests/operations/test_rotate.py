@@ -31,7 +31,7 @@ def declare(block, **top):
 
 
 TROUBLES = {
-    "disabled outside keyctl": console({"state": "disabled"}),
+    "it was disabled, and may have leaked": console({"state": "disabled"}),
     "its name changed outside keyctl": console({"name": "theirs"}),
     "deleted outside keyctl": lambda project: project.org.delete(project.id_of("other")),
     "edit of its roles is not applied": declare({"roles": ["Billing"]}),

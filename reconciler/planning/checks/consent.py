@@ -23,7 +23,7 @@ class Consent(NamedTuple):
 def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
     """Refuse each change that needs a command-line flag which the user has not passed.
 
-    Bringing back a key that someone stopped outside keyctl needs --allow-reenable, because the key
+    Bringing back a key that someone stopped from working needs --allow-reenable, because the key
     may have leaked. Passing a secret to a command needs --allow-command. In CI, saving a secret on
     the runner's own disk needs --secrets-dir, because that disk vanishes after the job.
     """
@@ -81,7 +81,7 @@ def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) 
 
 
 def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
-    """Explain that a key was stopped outside keyctl, and list the user's three choices."""
+    """Explain that someone stopped a key from working, and list the user's three choices."""
     handle = change.handle
     record = change.before or change.after
     assert record is not None
@@ -91,7 +91,7 @@ def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
     how_to_reenable = plan.advisor.how_to(ApplyKey(handle, plan.digest_of(handle), reenable=True))
 
     return (
-        f"{handle} was {change.undoes_cut_off} outside keyctl, and may have leaked. If it has, "
+        f"{handle} was {change.undoes_cut_off}, and may have leaked. If it has, "
         f"{how_to_renew}. To leave it off, set `state: disabled`. To bring it back, "
         f"{how_to_reenable}."
     )

@@ -87,14 +87,14 @@ def _lifetime_of(record: KeyRecord, expire_at: datetime) -> timedelta:
 def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
     """Flag a change that makes a stopped key work again, or replaces it with a working key.
 
-    If someone stopped the key outside keyctl, as in the console, the reason may have been a leak.
+    If someone stopped the key with `keyctl revoke` or in the console, the key may have leaked.
     """
     if not _restores_access(change, before, after):
         return
 
     how_it_was_stopped = before.cut_off  # Such as "disabled" or "expired".
     if how_it_was_stopped:
-        subject = f"a key that was {how_it_was_stopped} outside keyctl, and may have leaked,"
+        subject = f"a key that was {how_it_was_stopped}, and may have leaked,"
     else:
         subject = "a key that is disabled"
 
@@ -110,8 +110,8 @@ def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> boo
         return True
 
     # Someone can also stop a key in the console by expiring it, or removing its roles or addresses.
-    was_stopped_outside_keyctl = before.cut_off is not None
-    if not was_stopped_outside_keyctl:
+    was_cut_off = before.cut_off is not None
+    if not was_cut_off:
         return False
 
     gets_enabled_replacement = isinstance(change, NewKey) and after.settings.enabled

@@ -95,7 +95,7 @@ def _query_access_risks(
 
 
 def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
-    """Flag a change that restores access after someone stopped a related key outside keyctl.
+    """Flag a change that restores access after someone stopped a related key from working.
 
     One manifest entry can have several keys, such as a key left by an interrupted run. If someone
     stopped any of them in the console, a working key gives that access back.
@@ -105,7 +105,9 @@ def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
 
     how_it_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
     if how_it_was_stopped:
-        yield Risk("reenable", f"a key of this handle was {how_it_was_stopped} outside keyctl")
+        yield Risk(
+            "reenable", f"a key of this handle was {how_it_was_stopped}, and may have leaked"
+        )
 
 
 def _imported_and_replaced_risks(change: Change, keyring: Keyring) -> Iterator[Risk]:

@@ -22,7 +22,7 @@ CUTS = {
 def leaked(request, project):
     project.write({"etl": EVERY}).apply()
     CUTS[request.param](project, project.id_of("etl"))
-    assert f"etl was {request.param} outside keyctl" in project.refused()
+    assert f"etl was {request.param}, and may have leaked" in project.refused()
     return project.secret("etl")
 
 
