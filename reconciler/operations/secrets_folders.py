@@ -23,15 +23,15 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
     """
     folders = {}
     for handle, record in state.current_keys().items():
-        recorded_folder = _recorded_folder(record)
-        if recorded_folder is None:
+        relative_folder = recorded_folder(record)
+        if relative_folder is None:
             continue
 
         default_context = environment.delivery_contexts().for_handle(handle)
         if default_context.secrets_dir:
             continue  # The sandbox has a folder of its own, and ignores `--secrets-dir`.
 
-        folder = Path(os.path.realpath(environment.file.parent / recorded_folder))
+        folder = Path(os.path.realpath(environment.file.parent / relative_folder))
         if _holds_secret(default_context._replace(secrets_dir=folder), record):
             folders[environment.manifest.declared_handle(handle)] = _as_argument(folder)
     return folders
@@ -46,7 +46,7 @@ def is_missing_from_default_folder(
     return not _holds_secret(environment.delivery_contexts().for_handle(handle), record)
 
 
-def _recorded_folder(record: KeyRecord) -> str | None:
+def recorded_folder(record: KeyRecord) -> str | None:
     """Return the folder that a key was delivered to, or None if the state names no usable one."""
     if record.receipt is None:
         return None

@@ -18,7 +18,7 @@ from reconciler.version import FORMAT_VERSION
 from reconciler.views.plan_wording import list_files_to_commit
 
 
-def _header(organization_id: str | None, sandbox: bool) -> Json:
+def document_header(organization_id: str | None, sandbox: bool) -> Json:
     """Return the fields that begin every document about an organization."""
     return {"formatVersion": FORMAT_VERSION, "organizationId": organization_id, "sandbox": sandbox}
 
@@ -41,7 +41,7 @@ def _diagnostic_json(diagnostic: Diagnostic) -> Json:
 def plan_json(plan: Plan, sandbox: bool) -> Json:
     actions = [change.action for change in plan.changes]
     return {
-        **_header(plan.live.organization_id, sandbox),
+        **document_header(plan.live.organization_id, sandbox),
         "digest": plan.digest,
         "refreshed": not plan.live.is_offline,
         "hasChanges": plan.has_changes,
@@ -101,7 +101,7 @@ def _hold_json(hold: Hold) -> Json:
 
 def result_json(result: Result, sandbox: bool) -> Json:
     return {
-        **_header(result.plan.live.organization_id, sandbox),
+        **document_header(result.plan.live.organization_id, sandbox),
         "digest": result.plan.digest,
         "ok": result.ok,
         "interrupted": result.interrupted,
@@ -123,7 +123,7 @@ def _outcome_json(outcome: Outcome) -> Json:
 
 def drift_json(report: DriftReport, sandbox: bool) -> Json:
     return {
-        **_header(report.organization_id, sandbox),
+        **document_header(report.organization_id, sandbox),
         "hasDrift": report.failing,
         "attributed": report.attributed,
         "drift": [_drifted_key_json(drift) for drift in report.drifts],
@@ -154,7 +154,7 @@ def _activity_json(activity: Activity) -> Json:
 
 def audit_json(report: AuditReport, sandbox: bool) -> Json:
     return {
-        **_header(report.organization_id, sandbox),
+        **document_header(report.organization_id, sandbox),
         "keys": report.key_count,
         "findings": [_audit_finding_json(finding) for finding in report.findings],
     }
@@ -173,7 +173,7 @@ def _audit_finding_json(finding: AuditFinding) -> Json:
 
 def check_json(report: CheckReport, sandbox: bool) -> Json:
     return {
-        **_header(report.organization_id, sandbox),
+        **document_header(report.organization_id, sandbox),
         "needsAction": report.needs_action,
         "deferred": report.deferred,
         "findings": [_check_finding_json(finding) for finding in report.findings],
@@ -194,7 +194,7 @@ def _check_finding_json(finding: Finding) -> Json:
 
 def status_json(report: StatusReport, sandbox: bool) -> Json:
     return {
-        **_header(report.organization_id, sandbox),
+        **document_header(report.organization_id, sandbox),
         "needsAction": report.needs_action,
         "keys": [_status_row_json(row) for row in report.rows],
     }
