@@ -136,6 +136,22 @@ class Cloud:
             roles_hidden=not known_roles.is_complete,
         )
 
+    def survey_roles(self, role_model: str) -> Survey:
+        """Read the organization's roles, and return them without any keys.
+
+        The keys are read only if the API lists no roles, to see which roles the keys hold.
+        """
+        listed_roles = []
+        key_rows = []
+        if role_model != "legacy":
+            listed_roles = self._list_roles()
+            if not listed_roles:
+                key_rows = self._list_key_rows()
+
+        known_roles = _work_out_roles(role_model, listed_roles, key_rows)
+        distinct_roles = tuple(dict.fromkeys(known_roles.roles))
+        return Survey(keys={}, roles=distinct_roles, roles_hidden=not known_roles.is_complete)
+
     def _request_keys_and_roles(self, role_model: str) -> _PendingSurvey:
         """Start reading the lists of roles and keys. Legacy roles are fixed, so need no request."""
         roles = None

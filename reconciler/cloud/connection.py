@@ -24,6 +24,12 @@ class Connection(NamedTuple):
     secret: Secret
 
 
+def has_credential_variables() -> bool:
+    """Return whether any of the variables for a key ID or a secret is set."""
+    names = [name for pair in _CREDENTIAL_VARIABLES for name in pair]
+    return any(os.environ.get(name, "").strip() for name in names)
+
+
 def from_environment(api_url: str | None) -> Connection:
     """Read the API's URL and credentials from environment variables, or raise.
 

@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote
+from reconciler.destinations.age_identities import find_identities
 from reconciler.destinations.encrypted import EncryptedFile, make_write_marker, read_relative_path
-from reconciler.model.credential import Credential
-from reconciler.model.destination import DeliveryContext, Destination
+from reconciler.model.credential import Credential, StoredValues, parse_stored_values
+from reconciler.model.destination import DeliveryContext, Destination, Unreadable
 from reconciler.system import extras
 
 _DEFAULT_PATH = "secrets/{}.json.age"
@@ -158,6 +159,19 @@ class AgeFile(EncryptedFile):
 
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
         return self._encrypt_bytes(credential.encode(self.fields))
+
+    def decrypt(self, context: DeliveryContext, content: bytes) -> StoredValues | None:
+        """Decrypt the file with the user's private age keys, and pick out the credential."""
+        pyrage = extras.require("pyrage", "age", "an `age` destination")
+        identities = find_identities(pyrage)
+        try:
+            plaintext = pyrage.decrypt(content, identities)
+        except pyrage.DecryptError:
+            raise Unreadable(
+                f"keyctl cannot decrypt {self.describe(context)}. Set SOPS_AGE_KEY_FILE to the "
+                "file with the private key of one of its recipients."
+            ) from None
+        return parse_stored_values(bytes(plaintext), self.fields)
 
     def write_marker_of(self, content: bytes) -> str:
         return make_write_marker("bytes", content)

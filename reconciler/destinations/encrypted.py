@@ -1,4 +1,4 @@
-"""What age and sops files share: they are committed to Git, and keyctl cannot decrypt them."""
+"""What age and sops files share: they are committed to Git, and an apply cannot decrypt them."""
 
 import hashlib
 import posixpath
@@ -46,6 +46,10 @@ class EncryptedFile(FileDestination):
     @abstractmethod
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
         """Return the content of the encrypted file for a credential."""
+
+    @abstractmethod
+    def decrypt(self, context: DeliveryContext, content: bytes) -> StoredValues | None:
+        """Decrypt the file's content with the user's keys, and pick out the credential's fields."""
 
     @abstractmethod
     def write_marker_of(self, content: bytes) -> str:
@@ -144,3 +148,14 @@ class EncryptedFile(FileDestination):
         if not self.file_path(context).exists():
             return None
         raise Unreadable(f"{self.describe(context)} is encrypted, and keyctl cannot decrypt it.")
+
+    def read_for_user(self, context: DeliveryContext) -> StoredValues | None:
+        """Decrypt the file with the user's keys. Return None if there is no file."""
+        content = self.read_content(context)
+        if content is None:
+            return None
+
+        line_ends_remedy = self.damage_remedy(context)
+        if line_ends_remedy:
+            raise Unreadable(f"Git has changed the line ends of {self.label}. {line_ends_remedy}")
+        return self.decrypt(context, content)

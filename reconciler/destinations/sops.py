@@ -1,10 +1,12 @@
 """Delivers a credential to a file that `sops` encrypts under the rules in .sops.yaml."""
 
 import json
+import shlex
 import shutil
 import subprocess
 import sysconfig
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,8 +17,13 @@ from reconciler.destinations import sops_rules, sops_settings
 from reconciler.destinations.command import child_environment
 from reconciler.destinations.encrypted import EncryptedFile, make_write_marker
 from reconciler.destinations.sops_documents import FlatDocument, flatten, parse_sops_file, unflatten
-from reconciler.model.credential import CREDENTIAL_PARTS, Credential
-from reconciler.model.destination import DeliveryContext
+from reconciler.model.credential import (
+    CREDENTIAL_PARTS,
+    Credential,
+    StoredValues,
+    parse_stored_values,
+)
+from reconciler.model.destination import DeliveryContext, Unreadable
 from reconciler.model.keys import Json
 from reconciler.system import files
 
@@ -182,6 +189,37 @@ class SopsFile(EncryptedFile):
             if part in CREDENTIAL_PARTS and str(values[name]).encode() in sops_output:
                 exposed_names.append(name)
         return exposed_names
+
+    def decrypt(self, context: DeliveryContext, content: bytes) -> StoredValues | None:
+        """Have sops decrypt the file with the user's keys, and pick out the credential."""
+        format_options = ["--input-type", self.format, "--output-type", "json"]
+        try:
+            result = subprocess.run(
+                [_find_sops_program(), "decrypt", *format_options, "/dev/stdin"],
+                input=content,
+                env=child_environment(),
+                capture_output=True,
+                timeout=context.command_timeout,
+            )
+        except OSError as error:
+            raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
+        except subprocess.TimeoutExpired:
+            raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
+
+        if result.returncode != 0:
+            # sops's own message is left out, because it may quote a private key or the plaintext.
+            path = self.describe(context)
+            command_line = shlex.join(["sops", "decrypt", path])
+            raise Unreadable(f"sops cannot decrypt {path}. To see why, run `{command_line}`.")
+        return self._values_in(result.stdout)
+
+    def _values_in(self, plaintext: bytes) -> StoredValues | None:
+        """Pick the credential's fields out of the decrypted file, which sops has given as JSON."""
+        if not self.kubernetes:
+            return parse_stored_values(plaintext, self.fields)
+        with suppress(ValueError, KeyError, TypeError):
+            return parse_stored_values(json.loads(plaintext)["stringData"], self.fields)
+        return None
 
     def plan_warnings(self, context: DeliveryContext) -> Iterable[str]:
         return sops_rules.warn_about_rules(

@@ -1,6 +1,7 @@
-"""Reads what can be read of a manifest that has errors, so that a typo cannot stop a revocation."""
+"""Reads what can be read of a manifest that has errors, for `revoke` and `roles`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from reconciler.core.errors import Diagnostic, Refused, errors_in
@@ -42,6 +43,26 @@ def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) ->
         warnings=errors,
         text=text,
     )
+
+
+def read_organization_settings(path: Path, *, must_exist: bool) -> Manifest:
+    """Return a manifest with only the file's `organizationId` and `roleModel`, and no keys.
+
+    A user looks up roles while the manifest is half written, so errors elsewhere do not matter. A
+    setting that the errors leave in doubt counts as absent, and keyctl then asks the API.
+    """
+    text = source.read_text(path) if must_exist else source.read_text_leniently(path)
+
+    values = {}
+    for setting in (salvage.ORGANIZATION_ID, salvage.ROLE_MODEL):
+        with suppress(salvage.UnclearSetting):
+            values[setting] = salvage.read_setting(setting, text)
+
+    role_model = values.get(salvage.ROLE_MODEL)
+    if role_model not in ("custom", "legacy"):
+        role_model = "auto"
+    organization_id = values.get(salvage.ORGANIZATION_ID)
+    return PartialManifest(keys={}, organization_id=organization_id, role_model=role_model)
 
 
 def _explain_unclear_setting(setting: salvage.Setting) -> Diagnostic:

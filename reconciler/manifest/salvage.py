@@ -29,6 +29,7 @@ class Setting(NamedTuple):
 
 BACKEND = Setting("backend", "backend", name_prefix="backend", value_pattern=r"git:\S|s3://")
 ORGANIZATION_ID = Setting("organizationId", "uuid", name_prefix="org", value_pattern="[0-9a-f]{8}-")
+ROLE_MODEL = Setting("roleModel", "roleModel", name_prefix="rolem", value_pattern="custom|legacy")
 
 
 class UnclearSetting(Exception):

@@ -282,6 +282,13 @@ class Destination(ABC):
         """
         raise Unreadable(f"{self.describe(context)} cannot be read back.")
 
+    def read_for_user(self, context: DeliveryContext) -> StoredValues | None:
+        """Read the stored values as `read_back` does, but decrypt them if the user is able to.
+
+        Only `keyctl output` calls this. No other command uses the user's private keys.
+        """
+        return self.read_back(context)
+
     def committed_file(self, context: DeliveryContext) -> Path | None:
         """Return the destination's file if it is a file that belongs in Git."""
         return None

@@ -157,6 +157,10 @@ class Environment:
         """Return the API's address and credentials. Anything to close later joins `resources`."""
         return connection.from_environment(self.api_url)
 
+    def has_credentials(self) -> bool:
+        """Return whether the user has given keyctl an API key to run with, or a part of one."""
+        return connection.has_credential_variables()
+
     def manifest_to_plan_from(self, state: State, live: LiveOrganization) -> Manifest:
         """Return the manifest to plan from. Only the sandbox has reason to adjust it."""
         return self.manifest
@@ -225,6 +229,9 @@ class SandboxEnvironment(Environment):
             for named in key.endpoints or ():
                 server.provide_endpoint(named.service, named.endpoint)
         return connection.Connection(server.url, Secret(KEY_ID), Secret(KEY_SECRET))
+
+    def has_credentials(self) -> bool:
+        return True
 
     def manifest_to_plan_from(self, state: State, live: LiveOrganization) -> Manifest:
         """Return the manifest without each `importId` that names a key which the sandbox lacks.

@@ -21,6 +21,7 @@ from reconciler.model.changes import Move, NewKey
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.state import State
 from reconciler.operations import organization
+from reconciler.operations.environments import is_in_ci
 from reconciler.operations.plan import Planned
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.ownership import DeliveryHistory
@@ -62,7 +63,27 @@ def execute(
         error=fatal_error,
         files=tuple(sorted(str(path) for path in contexts.files_to_commit)),
         state_file=workspace.environment.committed_state_file() if state_was_saved else None,
+        handles_to_output=_handles_to_output(plan, runner.outcomes, contexts),
     )
+
+
+def _handles_to_output(
+    plan: Plan, outcomes: Iterable[Outcome], contexts: DeliveryContexts
+) -> tuple[str, ...]:
+    """Return the handles that got a new, enabled key whose secret went to the secrets folder."""
+    if is_in_ci():
+        return ()  # `keyctl output` refuses to run here.
+
+    unfinished_handles = {outcome.handle for outcome in outcomes if outcome.status != "done"}
+    handles = []
+    for change in plan.changes:
+        if not isinstance(change, NewKey) or change.handle in unfinished_handles:
+            continue
+        destinations = contexts.effective_destinations(change.after.destinations)
+        went_to_folder = any(destination.is_default for destination in destinations)
+        if went_to_folder and change.after.settings.enabled:
+            handles.append(change.handle)
+    return tuple(handles)
 
 
 def _set_commit_message(workspace: Workspace, plan: Plan, outcomes: tuple[Outcome, ...]) -> None:

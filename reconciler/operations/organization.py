@@ -124,6 +124,11 @@ def confirm_recorded_keys(
     return _with_direct_reads(cloud, live, reads_in_state_order)
 
 
+def with_key_read_again(cloud: Cloud, live: LiveOrganization, key_id: str) -> LiveOrganization:
+    """Return `live` with a fresh read of one key, whatever the API's list says about that key."""
+    return _with_direct_reads(cloud, live, _read_keys(cloud, [key_id]))
+
+
 def _recorded_settings(state: State) -> dict[str, Settings]:
     settings = {record.id: record.settings for record in state.current_keys().values()}
     for _, old_key in state.old_keys():

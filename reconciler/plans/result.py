@@ -29,6 +29,8 @@ class Result(NamedTuple):
     error: str | None = None  # Why the whole run stopped, if it did.
     files: tuple[str, ...] = ()  # The encrypted files that the run wrote, or renamed from or to.
     state_file: str | None = None  # The state's file, if the run wrote it and it belongs in Git.
+    # The handles whose new secret went to the secrets folder, where `keyctl output` can read it.
+    handles_to_output: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:

@@ -6,7 +6,7 @@ Colour is always added. The console strips it where it is unwanted.
 from collections.abc import Iterable
 from itertools import groupby
 
-from reconciler.core.text import sanitize
+from reconciler.core.text import sanitize, short_list
 from reconciler.model.changes import Action, Change
 from reconciler.model.keys import LiveOrganization
 from reconciler.plans.plan import Plan
@@ -94,10 +94,22 @@ def result(result: Result, sandbox: bool) -> str:
     if result.files:
         files = ", ".join(plan_wording.list_files_to_commit(result))
         lines.append(f"Commit these files: {sanitize(files)}")
+    if result.handles_to_output:
+        lines.append(_how_to_print_credentials(result))
     if not result.ok:
         lines += _outcome_lines(result)
     lines.append(_summary_line(plan_wording.summarize_result(result), sandbox))
     return "\n".join(lines)
+
+
+def _how_to_print_credentials(result: Result) -> str:
+    """Tell the user how to get the new credentials that went to the secrets folder."""
+    first_handle, *other_handles = result.handles_to_output
+    command = result.plan.advisor.command("output", first_handle)
+    sentence = f"To print the new credential of {first_handle}, run {command}."
+    if not other_handles:
+        return sentence
+    return f"{sentence} Do the same for {short_list(other_handles)}."
 
 
 def _outcome_lines(result: Result) -> list[str]:

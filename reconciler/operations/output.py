@@ -1,0 +1,253 @@
+"""Finds a handle's current credential for `keyctl output`. It writes nothing and takes no lock.
+
+keyctl never signs in with the credential in order to test it. That would count as use of the key,
+and a rotation goes by use to tell whether the key's consumers have switched.
+"""
+
+from http import HTTPStatus
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.cloud.failures import ApiError
+from reconciler.core import clock
+from reconciler.core.errors import Interrupted, KeyctlError
+from reconciler.core.text import sanitize
+from reconciler.model.credential import Credential, fingerprint
+from reconciler.model.destination import Category
+from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import KeyRecord
+from reconciler.model.state import State
+from reconciler.operations import organization, team_state
+from reconciler.operations.environments import is_in_ci
+from reconciler.operations.stored_credential import Search, list_sources, search_sources
+from reconciler.operations.workspace import Workspace
+from reconciler.planning.new_credential import how_to_force_replacement
+from reconciler.planning.prior import build_prior_state
+from reconciler.remedies.actions import ApplyKey
+from reconciler.reports import withheld_credential as withheld
+
+
+class _RecordedKey(NamedTuple):
+    """The key that the state has as a handle's current key."""
+
+    handle: str  # As the state has it, which is the former handle until a rename is applied.
+    record: KeyRecord
+
+
+class _NotChecked(KeyctlError):
+    """keyctl could not ask the API about the key. The message gives the reason."""
+
+
+def refuse_in_ci() -> None:
+    """Raise in a CI job, where a printed secret could end up in the log."""
+    if is_in_ci():
+        raise KeyctlError(
+            "keyctl prints no credential where CI is set, because the job's log could keep it. "
+            "Give the key a `secret` destination, and have the job read that."
+        )
+
+
+def read_current_credential(
+    workspace: Workspace, handle: str, secrets_dir: Path | None
+) -> Credential:
+    """Return the credential of a handle's current key, or raise with the reason and a remedy.
+
+    1. The state says which key is current.
+    2. The team's Git branch and the API must not show that the key was replaced or stopped. If
+       keyctl cannot ask the API, it goes by the state and warns the user.
+    3. The key's destinations are read, until one holds what the state has hashes of.
+    """
+    state = workspace.read_state()
+    workspace.recommend_secrets_dir(secrets_dir)
+    key = _find_recorded_key(workspace, state, handle)
+    _refuse_if_team_replaced_key(workspace, state, key)
+
+    live_key = None
+    why_not_checked = None
+    try:
+        live_key = _confirm_with_api(workspace, state, key)
+    except _NotChecked as error:
+        why_not_checked = str(error)
+        _refuse_if_recorded_as_stopped(workspace, key)
+    _refuse(withheld.explain_unknown_secret(key.handle, key.record, workspace.advisor))
+
+    search = _search_destinations(workspace, key, live_key=live_key, secrets_dir=secrets_dir)
+    if why_not_checked:
+        _refuse_if_store_contradicts_state(key, search, why_not_checked)
+        workspace.reporter.note(
+            f"warning: this is the current key of {handle} in the state. keyctl could not check "
+            f"that the key still works, because {why_not_checked}"
+        )
+    for problem in search.problems:
+        workspace.reporter.debug(problem)
+
+    return Credential(
+        id=key.record.id,
+        key_id=search.halves["keyId"],
+        secret=search.halves["keySecret"],
+        name=key.record.settings.name,
+        organization_id=state.organization_id or "",
+    )
+
+
+def _refuse(reason: str | None) -> None:
+    """Raise if there is a reason to print no credential."""
+    if reason is not None:
+        raise KeyctlError(reason)
+
+
+def _find_recorded_key(workspace: Workspace, state: State, handle: str) -> _RecordedKey:
+    """Find a handle's current key in the state. Raise if it has none, or is between two keys."""
+    recorded_handle = handle
+    declared_key = workspace.manifest.keys.get(handle)
+    former_handle = declared_key.moved_from if declared_key else None
+    if former_handle and state[former_handle].current and not state[handle].current:
+        recorded_handle = former_handle
+
+    keyring = state[recorded_handle]
+    if keyring.current is None:
+        workspace.warn_if_no_state(state)
+        raise KeyctlError(withheld.explain_missing_key(handle, state, workspace.advisor))
+
+    _refuse(withheld.explain_unfinished_replacement(recorded_handle, keyring, workspace.advisor))
+    return _RecordedKey(recorded_handle, keyring.current)
+
+
+def _refuse_if_team_replaced_key(workspace: Workspace, state: State, key: _RecordedKey) -> None:
+    """Raise if the checkout has not pulled a state in which the key is no longer current."""
+    branch = team_state.find_branch_without_key(workspace.environment, state, key.record.id)
+    if branch:
+        raise KeyctlError(
+            f"origin/{sanitize(branch)} has a newer state, in which the key that this checkout "
+            f"knows for {key.handle} is no longer current. Pull that branch first."
+        )
+
+
+def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> LiveKey:
+    """Return the live key, or raise if the API shows that it was replaced, deleted or stopped.
+
+    Raise _NotChecked if keyctl cannot ask the API.
+    """
+    live = _read_organization(workspace, state, key)
+    prior, _ = build_prior_state(Manifest({}), state, live)
+    _refuse(withheld.explain_later_namesake(key.handle, key.record, prior.unmanaged_keys))
+
+    live_key = live.keys.get(key.record.id)
+    if live_key is None:
+        raise KeyctlError(withheld.explain_deleted_key(key.handle, workspace.advisor))
+    _refuse(
+        withheld.explain_stopped_key(
+            key.handle, key.record, live_key=live_key, now=live.now, advisor=workspace.advisor
+        )
+    )
+    return live_key
+
+
+def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:
+    """List the live keys, and read this key by its ID too, since the list can lag behind.
+
+    Raise _NotChecked if that fails. After `eval`, the shell may well hold the credential of a key
+    that may not list keys, and that must not stop a second `keyctl output`.
+    """
+    if not workspace.environment.has_credentials():
+        raise _NotChecked("CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET are not set.")
+
+    try:
+        cloud = organization.connect(workspace, state)
+        live = organization.list_organization(workspace, cloud, state)
+        return organization.with_key_read_again(cloud, live, key.record.id)
+    except Interrupted:
+        raise
+    except ApiError as error:
+        raise _error_for_failed_read(workspace, key, error) from None
+    except KeyctlError as error:
+        raise _NotChecked(str(error)) from None
+
+
+def _error_for_failed_read(workspace: Workspace, key: _RecordedKey, error: ApiError) -> KeyctlError:
+    """Return _NotChecked for a failed request, unless the failure shows that the key is dead."""
+    if error.from_api and error.status == HTTPStatus.FORBIDDEN:
+        return _NotChecked("the API key in this shell may not list keys from here.")
+    if not error.from_api or error.status != HTTPStatus.UNAUTHORIZED:
+        return _NotChecked(f"a request failed: {error}")
+
+    connection = workspace.connection
+    shell_credential = (connection.key_id.reveal(), connection.secret.reveal())
+    if tuple(fingerprint(half) for half in shell_credential) != key.record.fingerprints:
+        return _NotChecked("ClickHouse Cloud rejects the API key in this shell.")
+    return KeyctlError(
+        f"this shell already has the credential of {key.handle}, and ClickHouse Cloud rejects it. "
+        "To find out why, run this command again with an API key that may list keys."
+    )
+
+
+def _refuse_if_recorded_as_stopped(workspace: Workspace, key: _RecordedKey) -> None:
+    """Raise if the state alone shows that the key is disabled, expired or cut off."""
+    _refuse(
+        withheld.explain_stopped_key(
+            key.handle, key.record, live_key=None, now=clock.now(), advisor=workspace.advisor
+        )
+    )
+
+
+def _search_destinations(
+    workspace: Workspace, key: _RecordedKey, *, live_key: LiveKey | None, secrets_dir: Path | None
+) -> Search:
+    """Read the key's credential from its destinations, or raise if they do not yield it."""
+    sources = list_sources(
+        workspace.environment, key.record, handle=key.handle, secrets_dir=secrets_dir
+    )
+    search = search_sources(sources, key.record, suffix=live_key.suffix if live_key else None)
+    if search.is_complete:
+        return search
+
+    lines = [f"keyctl cannot read the current credential of {key.handle} from any destination."]
+    lines += [f"  - {sanitize(problem)}" for problem in search.problems]
+    lines.append(_how_to_get_readable_credential(workspace, key, search))
+    raise KeyctlError("\n".join(lines))
+
+
+def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, search: Search) -> str:
+    """Tell the user what to do when no destination has yielded the key's credential."""
+    record = key.record
+    contexts = workspace.environment.delivery_contexts()
+    destinations = contexts.effective_destinations(record.destinations)
+    if all(destination.category is Category.WRITE_ONLY for destination in destinations):
+        return (
+            "Add a destination that can be read to the key's `secret`, such as `age` or `vault`, "
+            f"and {workspace.advisor.how_to(ApplyKey(key.handle))}. That rotates the key."
+        )
+
+    if search.with_other_credential:
+        # A rotation refuses to overwrite what keyctl does not recognize.
+        how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor)
+    else:
+        how_to_renew = withheld.how_to_rotate_now(key.handle, record, workspace.advisor)
+
+    sentences = []
+    if record.pending_merge:
+        sentences.append(f"The key's file waits for the merge of {sanitize(record.pending_merge)}.")
+    elif any(destination.is_default for destination in destinations):
+        sentences.append("The secrets folder is only on the machine that created the key.")
+    elif any(destination.category is Category.FILE for destination in destinations):
+        sentences.append("If this checkout is behind, pull first.")
+    sentences.append(f"Only if the secret is lost, {how_to_renew}.")
+    return " ".join(sentences)
+
+
+def _refuse_if_store_contradicts_state(
+    key: _RecordedKey, search: Search, why_not_checked: str
+) -> None:
+    """Raise if a secret store holds another credential than the state's, which may be a later one.
+
+    A store is shared, while the state and a file on this machine can be out of date together.
+    """
+    for source in search.with_other_credential:
+        if source.destination.category is Category.READABLE:
+            raise KeyctlError(
+                f"{source.description} holds another credential for {key.handle} than the state "
+                "records, so the state may be out of date. Get the newer state, or run this "
+                "command with an API key that may list keys. keyctl could not ask which key is "
+                f"current, because {why_not_checked}"
+            )

@@ -1,0 +1,74 @@
+"""Reads the organization's roles for `keyctl roles`. It needs no state."""
+
+from http import HTTPStatus
+
+from reconciler.cloud.client import Cloud, Survey, find_organization
+from reconciler.cloud.failures import ApiError
+from reconciler.core.errors import KeyctlError
+from reconciler.model.keys import LEGACY_ROLES, LiveOrganization
+from reconciler.operations.workspace import Workspace
+from reconciler.reports.roles import RolesReport, build_roles_report
+
+_PERMISSION_TO_LIST_ROLES = "control-plane:organization:manage"
+
+
+def list_roles(workspace: Workspace) -> RolesReport:
+    """List the organization's roles, and warn the user if the list may be incomplete."""
+    cloud = Cloud(workspace.transport, _find_own_organization(workspace))
+    survey = _survey_roles(workspace, cloud)
+    live = LiveOrganization(
+        organization_id=cloud.organization_id,
+        keys={},
+        roles=survey.roles,
+        roles_hidden=survey.roles_hidden,
+        now=cloud.now(),
+    )
+    return build_roles_report(live)
+
+
+def _find_own_organization(workspace: Workspace) -> str:
+    """Return the credentials' organization, and raise if the user has declared another.
+
+    The API refuses another organization's roles just as it refuses a key that may not list roles.
+    Asking first tells the two apart.
+    """
+    organization_id = find_organization(workspace.transport)
+    declared_id = workspace.environment.declared_organization_id()
+    if declared_id not in (None, organization_id):
+        raise KeyctlError(
+            f"the credentials belong to organization {organization_id}, but the manifest or "
+            f"CLICKHOUSE_ORG_ID names {declared_id}."
+        )
+    return organization_id
+
+
+def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
+    """Read as many of the roles as keyctl's own key may see, and warn if some may be missing."""
+    role_model = workspace.manifest.role_model
+    try:
+        survey = cloud.survey_roles(role_model)
+    except ApiError as error:
+        if not error.from_api or error.status != HTTPStatus.FORBIDDEN:
+            raise
+        workspace.reporter.note(_warning_without_keys(role_model))
+        return Survey(keys={}, roles=(), roles_hidden=True)
+
+    if survey.roles_hidden:
+        workspace.reporter.note(
+            f"warning: this API key may not list roles, which needs {_PERMISSION_TO_LIST_ROLES}. "
+            "The list has only ClickHouse's system roles and the roles that keys hold. To see "
+            "every role, use a key with the Admin role, or look in the console."
+        )
+    return survey
+
+
+def _warning_without_keys(role_model: str) -> str:
+    """Explain the list for a key that may read neither the roles nor the keys that hold them."""
+    message = (
+        "warning: this API key may list neither roles nor keys, so the list has only ClickHouse's "
+        "system roles. To see every role, use a key with the Admin role, or look in the console."
+    )
+    if role_model == "auto":
+        legacy_names = ", ".join(role.name for role in LEGACY_ROLES)
+        message += f" An organization with legacy roles has these instead: {legacy_names}."
+    return message

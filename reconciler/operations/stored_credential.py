@@ -1,0 +1,162 @@
+"""Reads one key's credential back from its destinations, and accepts no other key's."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.core.masking import Secret
+from reconciler.model.credential import CREDENTIAL_PARTS, StoredValues
+from reconciler.model.destination import (
+    Category,
+    DeliveryContext,
+    Destination,
+    WrongLocation,
+    slots_of,
+)
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import KeyRecord
+from reconciler.operations.environments import Environment
+from reconciler.operations.secrets_folders import recorded_folder
+
+
+class Source(NamedTuple):
+    """A destination to read from, together with what is needed to reach it."""
+
+    destination: Destination
+    context: DeliveryContext
+
+    @property
+    def description(self) -> str:
+        return self.destination.describe(self.context)
+
+
+@dataclass
+class Search:
+    """What the destinations of one key turned out to hold."""
+
+    # The verified "keyId" and "keySecret". With `fields`, each may come from another destination.
+    halves: dict[str, Secret] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)  # A sentence for each source that failed.
+    with_other_credential: list[Source] = field(default_factory=list)
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.halves) == len(CREDENTIAL_PARTS)
+
+
+def list_sources(
+    environment: Environment, record: KeyRecord, *, handle: str, secrets_dir: Path | None
+) -> list[Source]:
+    """List the places to which a key's secret was delivered, with the secret stores first.
+
+    The state names those places, because an edit of the manifest moves no secret until it is
+    applied. `handle` is the one under which the state has the key.
+    """
+    contexts = environment.delivery_contexts(
+        secrets_dir or _recorded_secrets_dir(environment, record)
+    )
+    sources = []
+    for destination in contexts.effective_destinations(record.destinations):
+        located_destination = _at_recorded_location(destination, record)
+        source = Source(located_destination, contexts.for_handle(handle))
+        sources.append(source)
+        sources += _after_interrupted_rename(source, environment.manifest)
+    return sources
+
+
+def _after_interrupted_rename(source: Source, manifest: Manifest) -> list[Source]:
+    """Return a list with the file that a pending `movedFrom` renames a source to, if there is one.
+
+    An apply renames the file before it updates the state, and may have been interrupted between.
+    """
+    old_handle = source.context.handle
+    new_handle = manifest.declared_handle(old_handle)
+    if new_handle == old_handle:
+        return []
+
+    declared_slots = slots_of(manifest.keys[new_handle].destinations)
+    destination = source.destination.after_move(old_handle, new_handle, declared_slots)
+    renamed = Source(destination, source.context._replace(handle=new_handle))
+    if renamed.description == source.description:
+        return []
+    return [renamed]
+
+
+def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destination:
+    """Point a secret store at the region or namespace that got the key, not the environment's."""
+    if destination.category is not Category.READABLE:
+        return destination
+    location = dict(destination.location) | dict(record.delivered_location(destination))
+    return replace(destination, location=tuple(sorted(location.items())))
+
+
+def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path | None:
+    """Return the `--secrets-dir` that a key was delivered to, if there was one."""
+    if environment.delivery_contexts().secrets_dir:
+        return None  # The sandbox has a folder of its own.
+
+    folder = recorded_folder(record)
+    if folder is None:
+        return None
+    return environment.file.parent / folder
+
+
+def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | None) -> Search:
+    """Read one source after another, until both halves of the key's credential are found.
+
+    `suffix` is the end of the Key ID as the API shows it, if keyctl could ask the API.
+    """
+    search = Search()
+    for source in sources:
+        try:
+            stored = source.destination.read_for_user(source.context)
+        except KeyctlError as error:
+            search.problems.append(str(error))
+            continue
+
+        if stored and _is_credential_of(record, stored, suffix):
+            search.halves.update(_halves_in(stored))
+        elif _is_in_another_account(source):
+            search.problems.append(f"{source.description} is in another account than this run.")
+        elif stored:
+            search.with_other_credential.append(source)
+            search.problems.append(f"{source.description} does not hold the current key.")
+        else:
+            search.problems.append(f"{source.description} is missing, or holds no credential.")
+
+        if search.is_complete:
+            break
+    return search
+
+
+def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
+    """Return whether there is evidence that stored values are this key's, and none against it.
+
+    The state has hashes of the credential, unless an early release of keyctl delivered the key.
+    """
+    has_suffix_to_compare = suffix and stored.values_for("keyId")
+    if not (record.fingerprints or stored.values_for("id") or has_suffix_to_compare):
+        return False
+    if not all(value.isprintable() for value in stored.values_for(*CREDENTIAL_PARTS)):
+        return False  # No credential has a control character, and a terminal might obey one.
+    return stored.matches_key(record.id, record.receipt, suffix)
+
+
+def _halves_in(stored: StoredValues) -> dict[str, Secret]:
+    """Return the Key ID and the secret among stored values, as far as `fields` has them stored."""
+    halves = {}
+    for part in CREDENTIAL_PARTS:
+        for value in stored.values_for(part):
+            halves[part] = Secret(value)
+    return halves
+
+
+def _is_in_another_account(source: Source) -> bool:
+    """Return whether this run is signed in to another account than the one that has the secret."""
+    try:
+        source.destination.check_location(source.context, last_location=())
+    except KeyctlError as error:
+        return isinstance(error, WrongLocation)
+    return False

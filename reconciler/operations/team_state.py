@@ -1,0 +1,57 @@
+"""Finds out whether a state file in Git has missed a key's replacement on the team's branch."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from reconciler.core.errors import KeyctlError
+from reconciler.model.state import State
+from reconciler.operations.environments import Environment
+from reconciler.operations.team_branch import find_team_branches
+from reconciler.state import document
+from reconciler.system import remote
+from reconciler.system.git import Git, GitError
+
+
+def find_branch_without_key(environment: Environment, state: State, key_id: str) -> str | None:
+    """Name a branch of `origin` that has a later state, in which this key is no longer current.
+
+    Return None if there is no such branch. A state in S3 or on its own branch is always the latest,
+    and a state outside a repository has no other version.
+    """
+    state_file = environment.committed_state_file()
+    if state_file is None or environment.git.ask("remote", "get-url", "origin") is None:
+        return None
+
+    for branch_name, team_state in _read_team_states(environment, state_file).items():
+        current_key_ids = {record.id for record in team_state.current_keys().values()}
+        if team_state.serial > state.serial and key_id not in current_key_ids:
+            return branch_name
+    return None
+
+
+def _read_team_states(environment: Environment, state_file: str) -> dict[str, State]:
+    """Read the state file from each branch that may be the team's, by the branch's name."""
+    root = Path(environment.git("rev-parse", "--show-toplevel"))
+    git = Git(root)
+    manifest_path = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)
+    state_path = Path(os.path.relpath(os.path.realpath(state_file), root)).as_posix()
+    branches = _list_branches(environment, git)
+
+    states = {}
+    for branch in find_team_branches(git, branches, root=root, manifest_path=manifest_path):
+        tip = branches.tips[branch.name]
+        with suppress(KeyctlError):  # The branch may have no state yet.
+            remote.download_commit(git, branch=branch.name, commit=tip)
+            content = git.raw("cat-file", "blob", f"{tip}:{state_path}")
+            states[branch.name] = document.decode(content, state_file)
+    return states
+
+
+def _list_branches(environment: Environment, git: Git) -> remote.RemoteBranches:
+    """Ask `origin` for its branches. If it does not answer, warn and use those last fetched."""
+    try:
+        return remote.list_branches(git)
+    except GitError as error:
+        environment.reporter.note(f"warning: cannot tell whether origin has a newer state: {error}")
+        return remote.last_fetched_branches(git)

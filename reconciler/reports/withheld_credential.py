@@ -1,0 +1,157 @@
+"""The reasons for which `keyctl output` prints no credential, each with its remedy.
+
+Each function returns a message of whole sentences, or None if its reason does not apply.
+"""
+
+from collections.abc import Iterable
+from datetime import datetime
+
+from reconciler.core.clock import format_time
+from reconciler.core.text import did_you_mean, quote, short_list
+from reconciler.model.keys import LiveKey
+from reconciler.model.lifecycle import Cause, Keyring
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import KeyRecord
+from reconciler.model.state import State
+from reconciler.planning import contradictions
+from reconciler.planning.cut_offs import detect_cut_off
+from reconciler.planning.new_credential import how_to_get_new_credential
+from reconciler.remedies.actions import ApplyKey, ReviewKey
+from reconciler.remedies.advisor import Advisor
+from reconciler.reports.alarms import how_to_finish
+
+_MAX_QUOTED_HANDLE_LENGTH = 60
+
+
+def explain_missing_key(handle: str, state: State, advisor: Advisor) -> str:
+    """Explain why the state has no current key for a handle."""
+    manifest = advisor.manifest
+    declared_handle = manifest.declared_handle(handle)
+    if declared_handle != handle:
+        return f"{handle} was renamed. Run {advisor.command('output', declared_handle)}."
+    if state[handle].owes_new_key:
+        return f"the key of {handle} is not created yet. {how_to_finish(handle, advisor)}"
+    if handle in manifest.keys:
+        return f"the state has no key for {handle} yet. {advisor.sentence(ApplyKey(handle))}"
+    return _explain_unknown_handle(handle, state, manifest)
+
+
+def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> str:
+    handles = sorted({*manifest.keys, *state.current_keys()})
+    message = f"no key has the handle {quote(handle, _MAX_QUOTED_HANDLE_LENGTH)}."
+    if not handles:
+        return message
+    return f"{message}{did_you_mean(handle, handles)} The handles are: {short_list(handles)}."
+
+
+def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
+    """Explain that the current key is being revoked, or that a later key was partly delivered."""
+    if keyring.cause is Cause.SUSPECTED_LEAK:
+        fact = f"the key of {handle} is being revoked, and its replacement has not finished"
+    elif _has_delivered_later_key(keyring):
+        fact = f"{handle} is getting a new key, and the delivery of that key has not finished"
+    else:
+        return None
+    return f"{fact}. {how_to_finish(handle, advisor)}"
+
+
+def _has_delivered_later_key(keyring: Keyring) -> bool:
+    """Return whether a destination may hold a key that is later than the current one."""
+    return any(record is not keyring.current for record in keyring.delivered_records)
+
+
+def explain_unknown_secret(handle: str, record: KeyRecord, advisor: Advisor) -> str | None:
+    """Explain that keyctl never had the secret of a `hashData` key or of an imported key."""
+    if record.destinations and not record.awaits_first_delivery:
+        return None
+
+    if record.hash_data_summary:
+        fact = f"{handle} has `hashData`, so only its owner has its secret"
+    else:
+        fact = f"{handle} was imported, so keyctl has never had its secret"
+
+    declared_key = advisor.manifest.keys.get(advisor.manifest.declared_handle(handle))
+    if declared_key is None:
+        return f"{fact}."
+    if declared_key.hash_data:
+        remedy = f"remove `hashData` from the manifest, and {advisor.how_to(ApplyKey(handle))}"
+        return f"{fact}. To replace the key at once with one that keyctl generates, {remedy}."
+    if record.hash_data_summary:  # The manifest has dropped `hashData`, which is not applied yet.
+        return f"{fact}. For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
+    remedy = how_to_rotate_now(handle, record, advisor)
+    return f"{fact}. For a new key whose secret keyctl stores, {remedy}."
+
+
+def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
+    """Tell the user how to rotate a key with its overlap, as a clause without a full stop.
+
+    `keyctl rotate` holds a key that has an unapplied edit, so such an edit comes first.
+    """
+    declared_handle = advisor.manifest.declared_handle(handle)
+    declared_key = advisor.manifest.keys.get(declared_handle)
+    how_to_apply = advisor.how_to(ApplyKey(handle))
+    how_to_rotate = f"give {declared_handle} a new `rotation.trigger`, and {how_to_apply}"
+
+    if declared_key is None:
+        return f"declare {handle} in the manifest again, and {how_to_rotate}"
+    if declared_handle != handle:
+        return f"{how_to_apply}, and then {how_to_rotate}"
+    if not record.has_same_destinations(record._replace(destinations=declared_key.destinations)):
+        return how_to_apply  # Applying a new destination rotates the key.
+    return how_to_rotate
+
+
+def explain_later_namesake(
+    handle: str, record: KeyRecord, unmanaged_keys: Iterable[LiveKey]
+) -> str | None:
+    """Explain that a later key has the recorded key's name, so the state may have missed a run.
+
+    A plan also asks for signs of a rotation on the recorded key. Some rotations leave none at
+    first, such as that of keyctl's own key, so here the name is enough.
+    """
+    for key in unmanaged_keys:
+        if key.settings.name != record.settings.name:
+            continue
+        if key.created_at and record.created_at and key.created_at < record.created_at:
+            continue
+        outdated = contradictions.describe_outdated_state(handle, record, key)
+        return f"{handle}: {outdated.fact}. {outdated.remedy}"
+    return None
+
+
+def explain_deleted_key(handle: str, advisor: Advisor) -> str:
+    """Explain that the API no longer has the key that the state records."""
+    return f"the key of {handle} was deleted. For a new key, {advisor.how_to(ReviewKey(handle))}."
+
+
+def explain_stopped_key(
+    handle: str, record: KeyRecord, *, live_key: LiveKey | None, now: datetime, advisor: Advisor
+) -> str | None:
+    """Explain that a key is disabled or expired, or that someone has cut it off.
+
+    `live_key` is None if keyctl could not ask the API. The state's record then decides.
+    """
+    settings = record.settings
+    cut_off = record.cut_off
+    if live_key:
+        settings = live_key.settings
+        cut_off = detect_cut_off(record, settings, now)
+
+    if not settings.enabled:
+        fact = f"the key of {handle} is disabled"
+    elif settings.expire_at and settings.is_expired(now):
+        fact = f"the key of {handle} expired at {format_time(settings.expire_at)}"
+    elif cut_off:
+        fact = f"the key of {handle} was {cut_off}"
+    else:
+        return None
+
+    declared_handle = advisor.manifest.declared_handle(handle)
+    declared_key = advisor.manifest.keys.get(declared_handle)
+    if declared_key and declared_key.state == "disabled":
+        return f"{fact}. The manifest declares `state: disabled` for it."
+    if declared_key and not record.settings.enabled and not cut_off:
+        return f"{fact}. The manifest enables it, so {advisor.how_to(ApplyKey(handle))}."
+
+    remedy = how_to_get_new_credential(declared_handle, record, advisor=advisor, now=now)
+    return f"{fact}. {remedy[0].upper()}{remedy[1:]}."
