@@ -19,8 +19,10 @@ _LONGEST_QUOTED_NAME = 50  # A longer quotation is taken for prose, such as a se
 _OTHER_UNBREAKABLE_TEXT = (
     # The spaces in the name of a folder, as in "work/My Cloud Keys/keys.yaml".
     re.compile(r"(?<=/)(?:[^\s/]*\w ){1,3}[^\s/]+(?=/)"),
+    # A short list of names, such as a value to paste into the manifest's `scope`.
+    re.compile(r'\["[^\]]{,60}"\]'),
     # A key is found in the console by this phrase.
-    re.compile(r"Key ID \.\.\."),
+    re.compile(r"Key ID (?:ending |\.\.\.)"),
     # GitHub Actions runs a line that starts with `::` as a workflow command.
     re.compile(rf" +(?:{_STYLE_CODE.pattern})*::"),
 )
@@ -82,7 +84,7 @@ def _choose_hanging_indent(line: str) -> int:
 def _start_line(word: str, width: int, indent: int) -> str:
     """Begin a line with this word, and use less of the indent if only that makes the word fit."""
     spare_columns = width - visible_width(word)
-    if 0 < spare_columns < indent:
+    if 0 <= spare_columns < indent:
         return " " * spare_columns + word
     return " " * indent + word
 

@@ -34,8 +34,10 @@ def test_a_line_continues_with_a_hanging_indent(lines):
         "/home/ann/My Cloud Keys/Old Keys/keys.yaml",
         '"secrets of the data team/and of all the other teams/the etl key.json"',
         '"Organization API Reader"',
+        '["*", "!sandbox admin"]',
         "2e198788-5d76-4a3d-b49c-932632d1a5c3",
         "Key ID ...v7iK",
+        'Key ID ending "v7iK"',
     ],
 )
 def test_what_a_user_may_copy_stays_in_one_piece(copied):
