@@ -60,17 +60,32 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     refuse_unusable_target(target, workspace, cloud)
     dialogue.confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
 
-    _disable_keys(target, cloud, dialogue)
-    for message in _report_unrecorded_successor(target):
+    keys_not_disabled = _disable_keys(target, cloud, dialogue)
+    successor_errors = _report_unrecorded_successor(target)
+    for message in successor_errors:
         dialogue.fail(message)
-    for message in _prevent_reenabling(target, workspace):
+    recording_errors = _prevent_reenabling(target, workspace)
+    for message in recording_errors:
         dialogue.fail(message)
 
     for line in _describe_handle(target, workspace):
         dialogue.report(line)
     for line in describe_keys_made_with(target, cloud, workspace.environment):
         dialogue.report(line)
-    return describe_next_step(target, workspace)
+
+    # The errors are several lines up by now, and the usual next step would read as a success.
+    next_step = describe_next_step(target, workspace)
+    if keys_not_disabled:
+        labels = " and ".join(label_key(key) for key in keys_not_disabled)
+        dialogue.report(f"The revocation failed, so {labels} may still work.")
+        return (
+            "disable the leaked key in the console, or fix the error above and revoke the key "
+            f"again. Once it is disabled: {next_step}"
+        )
+    if successor_errors or recording_errors:
+        dialogue.report("The revocation is incomplete.")
+        return f"deal with the error above. After that: {next_step}"
+    return next_step
 
 
 def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
@@ -85,8 +100,12 @@ def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
     )
 
 
-def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> None:
-    """Disable each of the target's keys. One key's failure does not stop the others."""
+def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> list[LiveKey]:
+    """Disable each of the target's keys, and return the keys that could not be disabled.
+
+    One key's failure does not stop the others.
+    """
+    keys_not_disabled = []
     prefix = "Disabled the old" if target.is_old_key else "Disabled"
     for position, key in enumerate(target.keys):
         try:
@@ -98,8 +117,10 @@ def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> None:
             raise
         except KeyctlError as error:
             dialogue.fail(f"{target.handle}: key {label_key(key)} is not disabled: {error}")
+            keys_not_disabled.append(key)
         else:
             dialogue.report(f"{prefix} {_describe_key(key, target.live)}")
+    return keys_not_disabled
 
 
 def _disable(cloud: Cloud, key: LiveKey) -> None:

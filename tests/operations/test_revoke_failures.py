@@ -72,3 +72,24 @@ def test_a_handle_that_is_not_applied_yet_has_no_key_to_disable(project):
 def test_the_next_step_for_a_protected_key_is_a_trigger_and_not_a_replace(project):
     project.write({"etl": {"preventDestroy": True}}).apply()
     assert "Next: give etl a new `rotation.trigger`" in revoke(project, "etl").out
+
+
+@pytest.mark.parametrize("is_old_key", [False, True])
+def test_a_failed_revocation_says_so_before_its_next_step(project, leaked, is_old_key):
+    if is_old_key:
+        project.write({"etl": {"rotation": {"trigger": "1"}}}).apply()
+    project.fail("PATCH", "", refuse(403))
+
+    *_, verdict, next_step = revoke(project, leaked["keyId"], code=1).out.splitlines()
+
+    assert verdict.startswith("The revocation failed")
+    assert leaked["id"] in verdict
+    assert next_step.startswith("Next: disable the leaked key in the console")
+
+
+def test_an_incomplete_revocation_says_so_before_its_next_step(project):
+    project.write({"etl": {"state": "disabled"}}).apply()
+    with LocalStore(project.state_path).locked():
+        *_, verdict, next_step = revoke(project, "etl", code=1).out.splitlines()
+    assert verdict.startswith("The revocation is incomplete")
+    assert next_step.startswith("Next: deal with the error above")
