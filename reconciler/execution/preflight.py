@@ -122,10 +122,10 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Warn if an imported key's secret is missing from a destination that is declared for it.
+        """Remind the user to point an imported key's users at a destination that is new to them.
 
-        The key's users must then be getting the secret from somewhere else. They would not receive
-        the new secret when keyctl rotates the key.
+        If a destination lacks the imported key's secret, the users get it from somewhere else.
+        That is normal, but they would not receive the new secret when keyctl replaces the key.
         """
         if change.before is None or change.after is None:
             return
@@ -134,11 +134,13 @@ class DestinationChecker:
         if not isinstance(change, Import) and not replaces_imported_key:
             return
 
+        occasion = "this run" if replaces_imported_key else "the next rotation"
         for destination in self._contexts.effective_destinations(change.after.destinations):
             if self._is_known_to_lack_key(destination, change.handle, change.before.id):
                 yield warning(
-                    f"{change.handle}: {destination.label} does not hold the imported key, so "
-                    "its users may read it from somewhere else, and miss the next one."
+                    f"{change.handle}: {occasion} makes the first delivery to {destination.label}. "
+                    "Once the new secret is there, have the key's users read it, so that they keep "
+                    "working when the imported key ends."
                 )
 
     def _is_known_to_lack_key(self, destination: Destination, handle: str, key_id: str) -> bool:

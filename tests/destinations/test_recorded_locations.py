@@ -150,7 +150,7 @@ def test_an_import_warns_if_its_destination_does_not_hold_it(project, places, ki
     ran = declare_destination(
         project, places, kind, {"importId": theirs["id"]}, fields=FIELDS
     ).apply()
-    assert ("does not hold the imported key" in ran.err) != is_there
+    assert ("the next rotation makes the first delivery" in ran.err) != is_there
 
 
 @pytest.mark.parametrize("runs", [[("a", "b")], [("a",), ("b",)]], ids=["one run", "two runs"])

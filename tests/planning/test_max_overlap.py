@@ -111,7 +111,7 @@ def test_the_first_replacement_of_an_imported_key_waits(project, places):
     project.write({"a": {"importId": theirs["id"]}}, defaults={"maxOverlap": "14d"}).apply()
     block = {"importId": theirs["id"], "secret": places.block("vault", "a")}
     said = project.write({"a": block}, defaults={"maxOverlap": "14d"}).apply().err
-    assert "does not hold the imported key" in said
+    assert "a: this run makes the first delivery to " in said
     assert (night(project, days=5), project.works(theirs)) == ([], True)
 
 
