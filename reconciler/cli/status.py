@@ -1,7 +1,5 @@
 """The `keyctl status` command."""
 
-import shutil
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,7 +55,4 @@ def _draw_table(report: "StatusReport", sandbox: bool) -> str:
     # This view loads rich, which is slow, and which the other formats do not need.
     from reconciler.views.status import draw
 
-    terminal_width = None
-    if sys.stdout.isatty():
-        terminal_width = shutil.get_terminal_size().columns
-    return draw(report, sandbox, terminal_width)
+    return draw(report, sandbox, console.terminal_width())

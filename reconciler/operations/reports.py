@@ -52,7 +52,8 @@ def status(
         check_secrets=check_secrets,
         secrets_dir=secrets_dir,
     )
-    return StatusReport(live.organization_id, live.now, rows)
+    check_command = workspace.advisor.command("check")
+    return StatusReport(live.organization_id, live.now, rows, check_command=check_command)
 
 
 def read_status_rows(

@@ -79,26 +79,36 @@ class CheckReport(NamedTuple):
         return [finding for finding in self.findings if finding.failing]
 
     @property
+    def warnings(self) -> list[Finding]:
+        return [finding for finding in self.findings if not finding.failing]
+
+    @property
     def needs_action(self) -> bool:
         return bool(self.failing_findings)
 
     def summary(self) -> str:
-        """Say how many findings need action, and how many wait for the end of a run."""
+        """Count the findings that need action, the warnings, and the findings left out for now."""
         sentences = []
         failing_findings = self.failing_findings
         if failing_findings:
             sentences.append(f"Action needed: {pluralize(len(failing_findings), 'finding')}.")
+        elif not self.deferred:
+            sentences.append("The manifest is in force.")
+
+        if self.warnings:
+            warnings = pluralize(len(self.warnings), "warning")
+            verb = "does" if len(self.warnings) == 1 else "do"
+            sentences.append(f"The {warnings} {verb} not fail the check.")
         if self.deferred:
             deferred = pluralize(self.deferred, "finding")
-            sentences.append(f"A run is under way, so {deferred} must wait for its end.")
+            sentences.append(
+                f"A run is under way, so this report leaves out {deferred} that it may explain."
+            )
         if failing_findings and self.other_run is OtherRun.IDLE:
             sentences.append(
                 "Another run still holds the state's lock. If it is an apply that waits for an "
                 "answer, answer it or cancel it."
             )
-
-        if not sentences:
-            return "The manifest is in force."
         return " ".join(sentences)
 
 

@@ -70,18 +70,25 @@ class StatusReport(NamedTuple):
     organization_id: str | None
     now: datetime
     rows: list[StatusRow]
+    check_command: str  # `keyctl check` for the same manifest and state, in backticks.
 
     @property
     def needs_action(self) -> bool:
         return any(row.alarms for row in self.rows)
 
     def summary(self) -> str:
-        """Say in one sentence how many of the keys need action."""
+        """Say in one sentence how many alarms there are, and on how many of the keys."""
         all_keys = pluralize(len(self.rows), "key")
         rows_with_alarms = [row for row in self.rows if row.alarms]
-        if rows_with_alarms:
-            return f"Action needed on {len(rows_with_alarms)} of {all_keys}."
-        return f"{all_keys}, nothing to do."
+        if not rows_with_alarms:
+            return f"Status: {all_keys}, 0 alarms."
+
+        alarms = pluralize(sum(len(row.alarms) for row in rows_with_alarms), "alarm")
+        return f"Action needed: {alarms} on {len(rows_with_alarms)} of {all_keys}."
+
+    def describe_limits(self) -> str:
+        """Say what the report leaves out, because a key without alarms may still be wrong."""
+        return f"This report does not look for drift or unapplied edits. {self.check_command} does."
 
 
 class StatusFacts(NamedTuple):

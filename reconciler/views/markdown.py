@@ -242,6 +242,7 @@ def status(report: StatusReport, sandbox: bool) -> str:
             old_key_notes.append(_handle_entry(row.handle, f"{note}."))
 
     page = Page(report.summary(), sandbox)
+    page.add_paragraph(prose(report.describe_limits()))
     page.add_section("What to do", alarms, share_of_room=0.6)
     page.add_section("Old keys", old_key_notes, share_of_room=0.3)
     page.add_section("Keys", _status_table(report))
@@ -282,8 +283,10 @@ def _code_in_table(text: str) -> str:
 def check(report: CheckReport, sandbox: bool, *, mention_owners: bool = False) -> str:
     """Render a check report as Markdown: each finding with its owner and its remedy."""
     page = Page(report.summary(), sandbox)
-    entries = [_finding_entry(finding, mention_owners) for finding in report.findings]
-    page.add_section("What to do", entries)
+    failures = [_finding_entry(finding, mention_owners) for finding in report.failing_findings]
+    warnings = [_finding_entry(finding, mention_owners) for finding in report.warnings]
+    page.add_section("What to do", failures)
+    page.add_section("Warnings", warnings)
     return page.render()
 
 

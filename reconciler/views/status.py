@@ -1,11 +1,12 @@
 """`keyctl status` as a table, drawn by rich."""
 
 import io
+from collections.abc import Sequence
 from datetime import datetime
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console, RenderableType
-from rich.padding import Padding
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
@@ -20,32 +21,56 @@ _STATE_STYLES = {
     KeyState.EXPIRED: "red",
     KeyState.DELETED: "red",
 }
-_LOG_WIDTH = 10_000  # A log is read with grep, so no row is folded there.
+_UNLIMITED_WIDTH = 10_000  # rich must fold nothing, because it would split words and commands.
+_BAR_TITLE = "Life"
 _BAR_WIDTH = 12
-_REMEDY_PADDING = (0, 0, 1, 4)  # Top, right, bottom and left.
+_COLUMN_GAP = 2
+_REMEDY_INDENT = "    "
+
+_ESSENTIAL_TITLES = (COLUMN_TITLES.handle, COLUMN_TITLES.state)
+_OTHER_TITLES_MOST_USEFUL_FIRST = (
+    COLUMN_TITLES.expires,
+    COLUMN_TITLES.next_rotation,
+    COLUMN_TITLES.last_used,
+    COLUMN_TITLES.key_id,
+    COLUMN_TITLES.owner,
+    COLUMN_TITLES.destination,
+    _BAR_TITLE,
+)
+
+
+class _Column(NamedTuple):
+    """One column of the table of keys."""
+
+    title: str
+    cells: Sequence[RenderableType]
+    width: int
 
 
 def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
     """Render a status report as a table of keys, followed by their alarms and a summary.
 
-    `width` is the terminal's. Without one, there are no bars and no colours.
+    `width` is the terminal's. The table fits into it, and the caller wraps the other lines. Without
+    a width, the table has every column, but no bars and no colours.
     """
     is_terminal = bool(width)
     output = io.StringIO()
     console = Console(
         file=output,
-        width=width or _LOG_WIDTH,
+        width=_UNLIMITED_WIDTH,
+        height=1,  # Unless it is given a height too, rich takes a dumb terminal for 80 columns.
         force_terminal=is_terminal,
         color_system="standard" if is_terminal else None,
         highlight=False,
     )
 
     if report.rows:
-        console.print(_build_table(report, with_bars=is_terminal), "")
+        _print_table(console, report, width)
     for row in report.rows:
         _print_notes_and_alarms(console, row)
     sandbox_label = " (sandbox)" if sandbox else ""
     console.print(Text.assemble((report.summary(), "bold"), sandbox_label))
+    console.print(Text(report.describe_limits()))
 
     return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 
@@ -58,41 +83,82 @@ def _print_notes_and_alarms(console: Console, row: StatusRow) -> None:
 
     for alarm in row.alarms:
         marker = ("  ! ", "bold red")
-        title = Text.assemble(marker, bold_handle, f": {alarm.code}: {alarm.message}.")
-        remedy = Padding(Text(alarm.remedy), _REMEDY_PADDING, expand=False)
-        console.print(title, remedy)
+        console.print(Text.assemble(marker, bold_handle, f": {alarm.code}: {alarm.message}."))
+        console.print(Text(f"{_REMEDY_INDENT}{alarm.remedy}\n"))
 
 
-def _build_table(report: StatusReport, *, with_bars: bool) -> Table:
-    """Build the table of keys. `with_bars` adds a column that shows each key's life as a bar."""
-    border = box.SIMPLE_HEAD if with_bars else None
-    table = Table(box=border, show_edge=False, pad_edge=False)
+def _print_table(console: Console, report: StatusReport, terminal_width: int | None) -> None:
+    """Print the table of keys, and name any columns that the terminal has no room for."""
+    text_columns = _build_text_columns(report)
+    if not terminal_width:
+        console.print(_build_table(text_columns, border=None), "")
+        return
 
-    titles = list(COLUMN_TITLES)
-    bar_column = titles.index(COLUMN_TITLES.state) + 1
-    if with_bars:
-        titles.insert(bar_column, "Life")
-    for title in titles:
-        table.add_column(title, overflow="fold")
+    handles, states, *other_columns = text_columns
+    all_columns = [handles, states, _build_bar_column(report), *other_columns]
+    shown_columns = _choose_columns(all_columns, terminal_width)
+    console.print(_build_table(shown_columns, border=box.SIMPLE_HEAD), "")
 
-    for row in report.rows:
-        cells = _styled_cells(row, report.now)
-        if with_bars:
-            cells.insert(bar_column, _draw_life_bar(row, report.now))
+    # The bars only illustrate the other columns, so the user need not be told of their absence.
+    hidden_titles = [column.title for column in text_columns if column not in shown_columns]
+    if hidden_titles:
+        note = (
+            f"Not shown: {', '.join(hidden_titles)}. To see every column, widen the terminal to "
+            f"{_table_width(text_columns)} characters, or add `--format json`.\n"
+        )
+        console.print(Text(note, "dim"))
+
+
+def _choose_columns(columns: list[_Column], terminal_width: int) -> list[_Column]:
+    """Return the most useful columns that fit the terminal together, in the table's order."""
+    columns_by_title = {column.title: column for column in columns}
+    chosen_columns = [columns_by_title[title] for title in _ESSENTIAL_TITLES]
+    for title in _OTHER_TITLES_MOST_USEFUL_FIRST:
+        with_next_column = [*chosen_columns, columns_by_title[title]]
+        if _table_width(with_next_column) <= terminal_width:
+            chosen_columns = with_next_column
+    return [column for column in columns if column in chosen_columns]
+
+
+def _table_width(columns: list[_Column]) -> int:
+    gaps = _COLUMN_GAP * (len(columns) - 1)
+    return sum(column.width for column in columns) + gaps
+
+
+def _build_table(columns: list[_Column], *, border: box.Box | None) -> Table:
+    # A border draws a blank between two columns, which is a part of their gap.
+    right_padding = _COLUMN_GAP - 1 if border else _COLUMN_GAP
+    table = Table(box=border, show_edge=False, pad_edge=False, padding=(0, right_padding, 0, 0))
+    for column in columns:
+        table.add_column(column.title)
+    for cells in zip(*(column.cells for column in columns), strict=True):
         table.add_row(*cells)
     return table
 
 
-def _styled_cells(row: StatusRow, now: datetime) -> list[RenderableType]:
+def _build_text_columns(report: StatusReport) -> list[_Column]:
+    """Build every column but the bars. Each is as wide as its title or its widest cell."""
+    rows = [_styled_cells(row, report.now) for row in report.rows]
+    columns = []
+    for position, title in enumerate(COLUMN_TITLES):
+        cells = [row[position] for row in rows]
+        widest_cell = max(cell.cell_len for cell in cells)
+        columns.append(_Column(title, cells, width=max(len(title), widest_cell)))
+    return columns
+
+
+def _styled_cells(row: StatusRow, now: datetime) -> list[Text]:
     """Return a row's cells, with its handle red if it has alarms and its state in colour."""
     handle, state, *other_cells = format_cells(row, now)
     handle_style = "bold red" if row.alarms else "bold"
-    cells: list[RenderableType] = [
-        Text(handle, handle_style),
-        Text(state, _STATE_STYLES[row.state]),
-    ]
+    cells = [Text(handle, handle_style), Text(state, _STATE_STYLES[row.state])]
     cells.extend(Text(cell) for cell in other_cells)
     return cells
+
+
+def _build_bar_column(report: StatusReport) -> _Column:
+    bars = [_draw_life_bar(row, report.now) for row in report.rows]
+    return _Column(_BAR_TITLE, bars, width=_BAR_WIDTH)
 
 
 def _draw_life_bar(row: StatusRow, now: datetime) -> RenderableType:

@@ -156,12 +156,14 @@ def audit(report: AuditReport, sandbox: bool) -> str:
 
 
 def check(report: CheckReport, sandbox: bool) -> str:
-    """Render a check report as text: each finding with its remedy, and a summary."""
+    """Render a check report as text: the findings that fail it, its warnings, and a summary."""
     lines = []
-    for finding in report.findings:
-        lines.append(_marked_line("!", f"{finding.headline}.", _HEADING_INDENT))
-        lines.append(f"    {finding.remedy}")
-        lines.append("")
+    for finding in report.failing_findings:
+        headline = _marked_line("!", f"{finding.headline}.", _HEADING_INDENT)
+        lines += [headline, f"    {finding.remedy}", ""]
+    for finding in report.warnings:
+        headline = _marked_line("?", f"warning: {finding.headline}.", _HEADING_INDENT)
+        lines += [headline, f"    {finding.remedy}", ""]
     lines.append(_summary_line(report.summary(), sandbox))
     return "\n".join(lines)
 

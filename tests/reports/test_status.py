@@ -69,6 +69,7 @@ def test_a_row_for_each_key_and_bars_only_on_a_terminal(project):
         ["etl", "enabled", "15 days ago", "in 14 days", "in 24 days", "the secrets folder"],
         ["off", "disabled", "never", "-", "never", "the secrets folder"],
         [""],
-        ["2 keys, nothing to do."],
+        ["Status: 2 keys, 0 alarms."],
+        ["This report does not look for drift or unapplied edits. `keyctl check` does."],
     ]
     assert "\x1b[32m━━━━━━\x1b" in run_on_terminal(project, "status", COLUMNS="120")[1]

@@ -10,13 +10,14 @@ from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
 import reconciler
+from reconciler.cli.wrapping import wrap
 from reconciler.operations import reports
 from reconciler.views.status import draw
 from tests.support.remote import SOURCE, git
 from tests.support.scenario import fresh_project
 from tests.support.services import ROOT
 
-WIDTH = 104
+WIDTH = 110
 # Rich's own template fetches a font from the web.
 _SVG = """\
 <svg viewBox="0 0 {width} {height}" xmlns="http://www.w3.org/2000/svg">
@@ -64,7 +65,7 @@ def picture(project):
     with reconciler.load() as workspace:
         drawn = draw(reports.status(workspace), sandbox=True, width=WIDTH)
     console = Console(file=io.StringIO(), record=True, width=WIDTH)
-    console.print(Text.from_ansi(drawn))
+    console.print(Text.from_ansi(wrap(drawn, WIDTH)))
     return console.export_svg(title="keyctl status", theme=MONOKAI, code_format=_SVG, unique_id="s")
 
 
