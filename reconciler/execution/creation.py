@@ -20,10 +20,10 @@ from reconciler.core.masking import Secret
 from reconciler.execution import binding, delivery, edits, old_keys, recovery
 from reconciler.execution.run import Run
 from reconciler.execution.scheduler import ResumableWork, SaveState
-from reconciler.model.changes import NewKey
+from reconciler.model.changes import NewKey, Reason
 from reconciler.model.credential import Credential
 from reconciler.model.keys import LiveKey
-from reconciler.model.lifecycle import Cause, Handover, Keyring, Phase, UnfinishedCreate
+from reconciler.model.lifecycle import Cause, Handover, Keyring, Phase, Stage, UnfinishedCreate
 from reconciler.model.record import KeyRecord
 from reconciler.planning.create_matching import unrelated_key_ids
 
@@ -86,7 +86,7 @@ def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
         return
 
     interrupted_create = run.journal[change.handle].pending_create
-    if interrupted_create is None:
+    if interrupted_create is None or _was_announced(run, change):
         yield from _create_and_deliver(run, change)
     else:
         yield from _bind_to_endpoints(run, change, interrupted_create.record.id)
@@ -137,6 +137,19 @@ def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
     raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts: {problem}")
 
 
+def announce_create(run: Run, change: NewKey) -> None:
+    """Record a create long before it is sent, so that a later run makes the key after a kill."""
+    if run.journal[change.handle].unfinished_creates:
+        return  # Settling an earlier run's create must not find another in its place.
+    _record_unfinished_create(run, change)
+
+
+def _was_announced(run: Run, change: NewKey) -> bool:
+    """Return whether a handle's pending create is the one that `announce_create` recorded."""
+    create = run.journal[change.handle].pending_create
+    return change.reason is Reason.NAMED and create is not None and create.stage is Stage.SENT
+
+
 def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
     """Record that a key is about to be created, so that a later run can find it after a kill."""
     now = run.cloud.now()
@@ -158,7 +171,10 @@ def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
         unrelated_key_ids=frozenset(existing_key_ids),
         overlap=change.overlap,
     )
-    run.journal.transition(change.handle, Keyring.begin_create, create, change.cause)
+    if _was_announced(run, change):
+        run.journal.transition(change.handle, Keyring.renew_create, create)
+    else:
+        run.journal.transition(change.handle, Keyring.begin_create, create, change.cause)
     return create
 
 

@@ -18,7 +18,7 @@ from reconciler.execution.scheduler import (
     limit_on_work_in_progress,
 )
 from reconciler.execution.tasks import Task, split_into_phases, tasks_in_order
-from reconciler.model.changes import NewKey, OldKeyChange, Replace
+from reconciler.model.changes import NewKey, OldKeyChange, Reason, Replace
 from reconciler.model.lifecycle import Stage
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
@@ -59,6 +59,7 @@ class Runner:
         A task's failure becomes its outcome. This raises only if the state cannot be saved.
         """
         self._save_replace_requests()  # First of all, so that a kill cannot lose them.
+        self._save_named_rotations()
         phases = split_into_phases(self._plan, self._tasks)
 
         # A task that unbinds a key may postpone itself until the other keys have been bound.
@@ -121,6 +122,20 @@ class Runner:
             # If the manifest has renamed the handle, the state still has the old name.
             recorded_handle = old_handles_by_new.get(handle, handle)
             self._run.journal.mark_revoked(recorded_handle)
+        self._run.journal.save()
+
+    def _save_named_rotations(self) -> None:
+        """Save which keys `keyctl rotate HANDLE` is about to rotate, before any of them rotates.
+
+        Nothing in the manifest asks for these rotations. If this run is killed, the next run would
+        otherwise not know of the keys that were still waiting for their turn.
+        """
+        rotations = [change for change in self._plan.new_keys if change.reason is Reason.NAMED]
+        if not rotations:
+            return
+
+        for change in rotations:
+            creation.announce_create(self._run, change)
         self._run.journal.save()
 
     def _run_phase(

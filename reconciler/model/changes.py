@@ -106,6 +106,7 @@ class Reason(Enum):
     NEW_DESTINATION = "its destination changed"
     NEW_TRIGGER = "`rotation.trigger` changed"
     SCHEDULE = "`rotation.every` ({}) {} on {}"
+    NAMED = "you asked to rotate it now"
     INTERRUPTED = "an earlier replacement was interrupted"
     REPLACE_UNFINISHED = "an earlier --replace did not finish"
     UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
@@ -135,6 +136,7 @@ class Origin(Enum):
     CLOCK = (
         auto()
     )  # Time has passed. `rotate` carries it out, as does an apply without --no-rotate.
+    ROTATE_COMMAND = auto()  # `keyctl rotate HANDLE` names the key. Only that run has the change.
     EARLIER_RUN = auto()  # It was approved and begun earlier. Any run carries it out.
 
 

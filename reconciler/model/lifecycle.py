@@ -21,7 +21,7 @@ from reconciler.model.record import KeyRecord, Schedule
 class Cause(StrEnum):
     """Why a handle gets a new key. It is decided once, and stored until the key is delivered."""
 
-    EDIT = "edit"
+    EDIT = "edit"  # A person asked for the key, by an edit or with `keyctl rotate HANDLE`.
     SCHEDULE = "schedule"
     CUT_OFF = "cut-off"  # Someone has stopped the current key from working.
     # Someone ran `--replace`. The current key works until it is deleted.
@@ -141,6 +141,13 @@ class OldKey(NamedTuple):
             # The key ends between these two times, as soon as nobody uses it.
             return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
         return old_key._replace(overlap_end=now + overlap)
+
+    @property
+    def lacks_recorded_end(self) -> bool:
+        """Return whether this key's overlap has begun, but its recorded expiry is after the end."""
+        if self.overlap_end is None:
+            return False
+        return self.settings.expire_at is None or self.settings.expire_at > self.overlap_end
 
     @property
     def is_kept_while_in_use(self) -> bool:
@@ -300,6 +307,13 @@ class Keyring:
         """Record a create whose request is about to be sent (-> SENT)."""
         assert self.pending_create is None
         return replace(self, cause=cause)._add_or_update_create(create)
+
+    def renew_create(self, create: UnfinishedCreate) -> Self:
+        """Swap a create that was recorded in advance for the one to be sent (SENT -> SENT)."""
+        announced_create = self.pending_create
+        assert announced_create
+        assert announced_create.stage is Stage.SENT
+        return self.abandon_create(announced_create)._add_or_update_create(create)
 
     def mark_unanswered(self, create: UnfinishedCreate) -> Self:
         """Record that a create got no answer, so the handle may try again (SENT -> UNANSWERED)."""

@@ -10,7 +10,7 @@ from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.workspace import Workspace
-from reconciler.planning import planner, reissue, spare_keys
+from reconciler.planning import named_rotations, planner, reissue, spare_keys
 from reconciler.planning.checks import policy
 from reconciler.planning.checks.consent import Consent
 from reconciler.planning.prior import organization_from_state
@@ -65,6 +65,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     cloud = organization.connect(workspace, state)
     reads = plan_reads.PlanReads(workspace, cloud, state)
 
+    options = named_rotations.with_unfinished_revocations(options, state)
     live, options = reads.read_for_draft(options)
     manifest = workspace.manifest
     if options.covered_keys(manifest):

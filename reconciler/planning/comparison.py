@@ -12,6 +12,7 @@ from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.planning import cut_offs
 from reconciler.planning.inputs import PlanInputs
+from reconciler.planning.named_rotations import NamedRotations
 from reconciler.planning.prior import with_live_settings
 from reconciler.plans.options import PlanOptions
 
@@ -27,6 +28,7 @@ class KeyComparison(NamedTuple):
     prior: PriorState
     live: LiveOrganization
     options: PlanOptions
+    named_rotations: NamedRotations
 
     @property
     def handle(self) -> str:
@@ -65,6 +67,7 @@ def compare_key(
         prior=inputs.prior,
         live=inputs.live,
         options=inputs.options,
+        named_rotations=inputs.named_rotations,
     )
 
 

@@ -1,12 +1,17 @@
-"""Mistakes in `--replace` and `--target`."""
+"""Mistakes in `--replace`, `--target` and the handles given to `keyctl rotate`."""
 
+import re
 from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic
+from reconciler.core.masking import looks_like_secret
 from reconciler.core.text import did_you_mean, quote
 from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
 from reconciler.plans.options import PlanOptions
+
+_HANDLE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")  # As in the manifest's schema.
+_LONGEST_QUOTE = 100
 
 
 def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> list[Diagnostic]:
@@ -15,7 +20,8 @@ def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> 
     known_handles = {*manifest.keys, *state.handles(), *manifest.forget}
     return [
         *_unknown_handles("--replace", options.replace, declared_handles),
-        *_unknown_handles("--target", options.targets, known_handles),
+        *_unknown_handles("--target", options.targets - options.rotate, known_handles),
+        *_texts_that_are_no_handles(options.rotate - known_handles),
         *_targets_that_are_moving(manifest, options),
         *_replacements_outside_the_targets(options),
     ]
@@ -25,6 +31,19 @@ def _unknown_handles(flag: str, given: frozenset[str], choices: set[str]) -> Ite
     for handle in sorted(given - choices):
         hint = did_you_mean(handle, choices)
         yield Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}")
+
+
+def _texts_that_are_no_handles(unknown_names: frozenset[str]) -> Iterator[Diagnostic]:
+    """Refuse each name given to `keyctl rotate` that cannot be a handle, or that may be a secret.
+
+    A plan lists a mistyped handle as held, and prints it as it is. Other text must not get there.
+    """
+    advice = "Name each key by its handle, which is its name under `keys` in the manifest."
+    for name in sorted(unknown_names):
+        if looks_like_secret(name):
+            yield Diagnostic(f"rotate was given what looks like a secret. {advice}")
+        elif not _HANDLE.fullmatch(name):
+            yield Diagnostic(f"{quote(name, _LONGEST_QUOTE)} is not a handle. {advice}")
 
 
 def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:

@@ -48,7 +48,14 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
         return Reason.DECLARED  # The key is new in the manifest.
 
     is_due = _is_rotation_due(comparison, live_key)
-    return rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
+    reason = rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
+
+    # A named key's rotation does not count as scheduled even if it is due, so that a run with
+    # `--no-rotate` finishes it after an interruption.
+    is_named = comparison.handle in comparison.named_rotations.to_start
+    if is_named and reason in (None, Reason.SCHEDULE):
+        return Reason.NAMED
+    return reason
 
 
 def _is_rotation_due(comparison: KeyComparison, current: KeyRecord) -> bool:
@@ -123,14 +130,16 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
 
 
 def _who_asks_for(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
-    """Say whether the manifest, the clock or an earlier run asks for a new key.
+    """Say whether the manifest, the clock, the command or an earlier run asks for a new key.
 
-    Only an apply makes what the manifest asks for. `keyctl rotate` may make the other two.
+    Only an apply makes what the manifest asks for. `keyctl rotate` may make the others.
     `update` is the change that the current key would need if it stayed.
     """
     has_replace_flag = new_key.reason is Reason.ON_DEMAND
     if needs_review or has_replace_flag:
         return Origin.MANIFEST
+    if new_key.reason is Reason.NAMED:
+        return Origin.ROTATE_COMMAND
 
     is_due_now = new_key.reason is Reason.SCHEDULE
     was_begun_on_schedule = new_key.cause is Cause.SCHEDULE

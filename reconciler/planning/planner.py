@@ -15,13 +15,14 @@ from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.state import State
-from reconciler.planning import adoption, bindings, recovery, selection
+from reconciler.planning import adoption, bindings, named_selection, recovery, selection
 from reconciler.planning.checks import policy, risks
 from reconciler.planning.comparison import is_no_op
 from reconciler.planning.diff import diff_handle
 from reconciler.planning.flag_errors import find_flag_errors
 from reconciler.planning.inputs import PlanInputs
 from reconciler.planning.links import find_links
+from reconciler.planning.named_rotations import sort_named_handles
 from reconciler.planning.prior import build_prior_state
 from reconciler.planning.roles import RoleResolver
 from reconciler.planning.selection import HandleWork
@@ -71,7 +72,12 @@ def draft_plan(
         manifest, state, live, moves=moves, replacing=options.replace
     )
     inputs = _gather_inputs(
-        manifest=manifest, prior=prior, live=live, options=options, advisor=advisor
+        manifest=manifest,
+        stored_state=state,
+        prior=prior,
+        live=live,
+        options=options,
+        advisor=advisor,
     )
 
     diagnostics = [*manifest.warnings, *move_diagnostics]
@@ -82,7 +88,7 @@ def draft_plan(
     if inputs.desired_keys and not live.is_offline:
         diagnostics += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
 
-    handles = sorted({*inputs.desired_keys, *prior.state.handles()})
+    handles = sorted({*inputs.desired_keys, *prior.state.handles(), *options.rotate})
     work = [_plan_handle(handle, inputs) for handle in handles]
 
     return _assemble_plan(
@@ -93,6 +99,7 @@ def draft_plan(
 def _gather_inputs(
     *,
     manifest: Manifest,
+    stored_state: State,
     prior: PriorState,
     live: LiveOrganization,
     options: PlanOptions,
@@ -106,6 +113,7 @@ def _gather_inputs(
         prior=prior,
         live=live,
         options=options,
+        named_rotations=sort_named_handles(options.rotate, stored_state, live),
         advisor=advisor,
         trust=trust,
         roles=RoleResolver(live),
@@ -121,6 +129,8 @@ def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
         return selection.work_for_outdated_handle(handle, inputs)
 
     diff = diff_handle(handle, inputs)
+    if handle in inputs.options.rotate:
+        return named_selection.work_for_named_key(diff, inputs)
     if inputs.options.kind.is_rotate_command:
         return selection.work_for_rotate(diff, inputs)
     return selection.work_for_apply(diff, inputs)

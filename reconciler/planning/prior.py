@@ -58,6 +58,7 @@ def build_prior_state(
     _take_live_settings(planning_state, live)
     _drop_deleted_old_keys(planning_state, live)
     _drop_deleted_old_keys(state_to_save, live)
+    _record_expiries_that_were_set(state_to_save, live)
 
     unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
     unrecorded_replacements = _find_unrecorded_replacements(
@@ -167,6 +168,17 @@ def _drop_deleted_old_keys(state: State, live: LiveOrganization) -> None:
     for handle, old_key in state.old_keys():
         if old_key.id not in live.keys:
             state.transition(handle, Keyring.drop, old_key.id)
+
+
+def _record_expiries_that_were_set(state: State, live: LiveOrganization) -> None:
+    """Record each old key's expiry that a run had set, but was killed before it could save."""
+    for handle, old_key in state.old_keys():
+        live_key = live.keys.get(old_key.id)
+        if live_key is None or not old_key.lacks_recorded_end:
+            continue
+        if live_key.settings.expire_at == old_key.overlap_end:
+            settings = old_key.settings._replace(expire_at=old_key.overlap_end)
+            state.transition(handle, Keyring.update_old_key, old_key.id, settings)
 
 
 def _find_unmanaged_keys(

@@ -1,8 +1,9 @@
 """What a plan is made for: the kind of run, and the keys that the run covers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Self
 
 from reconciler.core.errors import KeyctlError
 from reconciler.model.manifest import DesiredKey, Manifest
@@ -18,7 +19,7 @@ class RunKind(Enum):
     APPLY = auto()
     # The same with `--no-rotate`.
     APPLY_WITHOUT_ROTATIONS = auto()
-    # `keyctl rotate`: the rotations that are due, and no edits.
+    # `keyctl rotate`: the rotations that are due or that the user names, and no edits.
     ROTATE = auto()
     # The GitHub Action's apply after a merge.
     MERGE = auto()
@@ -76,6 +77,7 @@ class PlanOptions:
 
     kind: RunKind = RunKind.APPLY
     replace: frozenset[str] = frozenset()  # The handles given to `--replace`.
+    rotate: frozenset[str] = frozenset()  # The handles given to `keyctl rotate`, due or not.
     destroy: bool = False
     targets: frozenset[str] = frozenset()  # The handles given to `--target`. Empty means all.
     # When a reviewed plan is made again, this limits it to the handles that the reviewer saw.
@@ -84,6 +86,12 @@ class PlanOptions:
     def __post_init__(self) -> None:
         if self.replace and self.destroy:
             raise KeyctlError("--replace cannot go with a destroy.")
+
+    @classmethod
+    def to_rotate_now(cls, handles: Iterable[str]) -> Self:
+        """Return the options of a run that rotates these keys, due or not, and no other key."""
+        named_handles = frozenset(handles)
+        return cls(kind=RunKind.ROTATE, rotate=named_handles, targets=named_handles)
 
     def covers(self, handle: str) -> bool:
         """Return whether the run may work on the key that has this name in the manifest.

@@ -34,4 +34,11 @@ class Rotate:
     handle: str | None = None  # The only handle that matters, where a run can be limited to one.
 
 
-Remedy = ApplyKey | ReviewKey | ReplaceKey | Rotate
+@dataclass(frozen=True)
+class RotateNow:
+    """Rotate these keys with their overlap, whether or not they are due."""
+
+    handles: tuple[str, ...]
+
+
+Remedy = ApplyKey | ReviewKey | ReplaceKey | Rotate | RotateNow

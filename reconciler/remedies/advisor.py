@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from reconciler.core.text import sanitize
 from reconciler.model.destination import Permission
 from reconciler.model.manifest import Manifest
-from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, ReviewKey, Rotate
+from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, ReviewKey, Rotate, RotateNow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +47,8 @@ class Advisor:
                 return self._how_to_replace(remedy)
             case Rotate():
                 return self._how_to_rotate(remedy)
+            case RotateNow():
+                return self._how_to_rotate_now(remedy)
 
     def sentence(self, remedy: Remedy) -> str:
         """Return the instructions for a remedy as a whole sentence."""
@@ -82,6 +84,16 @@ class Advisor:
         if remedy.handle:
             arguments += ["--target", self._declared(remedy.handle)]
         return f"run {self._command_that_may_deliver(arguments, remedy.handle)}"
+
+    def _how_to_rotate_now(self, remedy: RotateNow) -> str:
+        arguments = ["rotate", *remedy.handles]
+        return f"run {self._command_that_may_deliver(arguments, self._only_handle(remedy))}"
+
+    def _only_handle(self, remedy: RotateNow) -> str | None:
+        """Return the handle that a remedy names, or None if it names several."""
+        if len(remedy.handles) == 1:
+            return remedy.handles[0]
+        return None
 
     def _command_that_may_deliver(self, arguments: list[str], handle: str | None) -> str:
         """Return a command with the flags that it needs to deliver a new secret for this handle.

@@ -12,6 +12,7 @@ from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning.handover import RECENTLY
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
+from reconciler.remedies.actions import Rotate, RotateNow
 from reconciler.views.diff import list_destinations, name_key
 
 # A plan's summary gives the number of these even when it is zero.
@@ -40,6 +41,8 @@ def _explain_empty_plan(plan: Plan) -> str:
     options = plan.options
     if plan.errors:
         return "No changes can be made until the errors are fixed."
+    if options.rotate:
+        return "No changes. The rotation that was interrupted has nothing left to do."
     if options.kind.is_rotate_command:
         return "No changes. No rotation is due."
     if options.targets or options.kind.leaves_out_rotations:
@@ -53,7 +56,10 @@ def _explain_empty_plan(plan: Plan) -> str:
 
 def describe_plan_limits(plan: Plan) -> Iterator[str]:
     """Yield a sentence for each thing that the plan does not cover."""
-    if plan.options.targets:
+    if plan.options.rotate:
+        named_handles = ", ".join(sorted(plan.options.rotate))
+        yield f"This run is for {named_handles}. It rotates no other key, even one that is due."
+    elif plan.options.targets:
         targets = ", ".join(sorted(plan.options.targets))
         yield f"Only {targets} (--target): every other key was left out."
     if plan.options.kind.leaves_out_rotations:
@@ -102,6 +108,14 @@ def _how_to_finish(result: Result) -> str:
     is_all_done = all(outcome.status == "done" for outcome in result.outcomes)
     if is_all_done and not result.error:
         return "Nothing is left to do"  # The interruption came after the last change.
+
+    unfinished_handles = {outcome.handle for outcome in result.outcomes if outcome.status != "done"}
+    handles_to_repeat = tuple(sorted(unfinished_handles & result.plan.options.rotate))
+    if handles_to_repeat:
+        # The same command would give the keys that are done yet another credential.
+        return f"To finish, {result.plan.advisor.how_to(RotateNow(handles_to_repeat))}"
+    if result.plan.options.rotate:
+        return f"To finish, {result.plan.advisor.how_to(Rotate())}"
     if result.plan.options.kind.is_rotate_command:
         return "Run it again to finish"
     return "Apply again to finish"

@@ -1,0 +1,190 @@
+"""Selects the work for a key that `keyctl rotate HANDLE` names, or says why it cannot rotate.
+
+The daily job passes over a key that is not due. A user who names a key expects a new credential, so
+every named key that gets none is reported.
+"""
+
+from reconciler.core.clock import format_time
+from reconciler.core.errors import warning
+from reconciler.core.text import did_you_mean, sanitize
+from reconciler.model.changes import Action
+from reconciler.model.lifecycle import Cause
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import KeyRecord
+from reconciler.planning import selection
+from reconciler.planning.diff import HandleDiff, pending_revocations
+from reconciler.planning.inputs import PlanInputs
+from reconciler.planning.new_credential import how_to_get_new_credential
+from reconciler.planning.selection import HandleWork
+from reconciler.plans.plan import Hold
+from reconciler.remedies.actions import ReviewKey, RotateNow
+
+
+def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
+    """Select the changes that start or finish a named key's rotation, or hold that key."""
+    handle = diff.handle
+    if handle in inputs.named_rotations.begun_at:
+        return _work_to_finish_rotation(diff, inputs)
+    if inputs.prior[handle].cause is Cause.SUSPECTED_LEAK:
+        return selection.work_for_rotate(diff, inputs)  # The unfinished `--replace` makes the key.
+
+    refusal = _why_key_cannot_rotate(diff, inputs)
+    if refusal is None:
+        return selection.work_for_rotate(diff, inputs)
+    hold = Hold(handle, Action.REPLACE, refusal)
+    return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
+
+
+def _work_to_finish_rotation(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
+    """Select what is left of a key's rotation, and tell the user that no second one starts."""
+    handle = diff.handle
+    work = selection.work_for_rotate(diff, inputs)
+    if work.holds:
+        return work
+
+    begun_at = format_time(inputs.named_rotations.begun_at[handle])
+    message = (
+        f"{handle}: an interrupted run began to rotate this key at {begun_at}, so keyctl only "
+        "finishes that run's work. If you need a newer credential than that, afterwards "
+        f"{inputs.advisor.how_to(RotateNow((handle,)))}."
+    )
+    return work._replace(diagnostics=[warning(message).for_handles(handle)])
+
+
+def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
+    """Say why a named key cannot rotate now and what to do instead, or return None if it can."""
+    handle = diff.handle
+    key = inputs.desired_keys.get(handle)
+    if key is None:
+        return _describe_undeclared_key(handle, inputs)
+
+    current = inputs.prior[handle].current
+    if current is None:
+        return _describe_unapplied_key(key, inputs)
+    if current.id not in inputs.live.keys:
+        how_to_apply = inputs.advisor.how_to(ReviewKey(handle))
+        return f"it was deleted outside keyctl. To give it a new key, {how_to_apply}."
+
+    return (
+        _describe_key_needing_other_remedy(key, current, inputs)
+        or _describe_key_needing_apply(diff, inputs)
+        or _describe_unmerged_file(key, current, inputs)
+        or _describe_missing_destination(key, current, inputs)
+        or _describe_protection(key, inputs)
+    )
+
+
+def _describe_undeclared_key(handle: str, inputs: PlanInputs) -> str:
+    """Explain that the manifest lacks a handle, which may be mistyped, renamed or removed."""
+    if not inputs.prior[handle].key_ids:
+        hint = did_you_mean(handle, inputs.manifest.keys)
+        if not hint:
+            hint = " A key's handle is its name under `keys` in the manifest."
+        return f"the manifest declares no key with this handle.{hint}"
+
+    new_handle = inputs.manifest.declared_handle(handle)
+    if new_handle != handle:
+        how_to_go_on = _how_to_apply_and_rotate(new_handle, inputs)
+        return f"the manifest renames it to {new_handle}, and that is not applied. {how_to_go_on}"
+    return (
+        "the manifest no longer declares it, and that edit is not applied. To keep the key and "
+        "rotate it, put its block back. To apply the edit, "
+        f"{inputs.advisor.how_to(ReviewKey(handle))}."
+    )
+
+
+def _describe_unapplied_key(key: DesiredKey, inputs: PlanInputs) -> str:
+    """Explain that the state has no key under a declared handle yet."""
+    is_being_renamed = key.moved_from is not None and inputs.prior[key.moved_from].current
+    if is_being_renamed:
+        return f"its `movedFrom` is not applied. {_how_to_apply_and_rotate(key.handle, inputs)}"
+    if key.import_id:
+        return f"its import is not applied. {_how_to_apply_and_rotate(key.handle, inputs)}"
+
+    how_to_apply = inputs.advisor.how_to(ReviewKey(key.handle))
+    return f"it has no key to rotate yet. To create the key, {how_to_apply}."
+
+
+def _describe_key_needing_other_remedy(
+    key: DesiredKey, current: KeyRecord, inputs: PlanInputs
+) -> str | None:
+    """Return a message if no rotation can give this key a working credential."""
+    if key.hash_data or current.hash_data_summary:
+        fact = "its owner supplies its credential as `hashData`, so keyctl cannot make another"
+    elif key.is_past_expiry(inputs.live.now):
+        fact = "its `expireAt` has passed, so a new key would not work either"
+    elif current.cut_off:
+        fact = f"it was {current.cut_off} and may have leaked, so a rotation must not bring it back"
+    elif not current.settings.enabled:
+        fact = "it is disabled, so a new key would not work either"
+    else:
+        return None
+
+    remedy = how_to_get_new_credential(
+        key.handle, current, advisor=inputs.advisor, now=inputs.live.now
+    )
+    return f"{fact}. {remedy[0].upper()}{remedy[1:]}."
+
+
+def _describe_key_needing_apply(diff: HandleDiff, inputs: PlanInputs) -> str | None:
+    """Return a message if the key has drift, an unapplied edit or an error in its block."""
+    reason = diff.why_rotate_cannot_replace
+    if reason is None:
+        return None
+    return f"{reason} {_how_to_apply_and_rotate(diff.handle, inputs)}"
+
+
+def _describe_unmerged_file(key: DesiredKey, current: KeyRecord, inputs: PlanInputs) -> str | None:
+    """Return a message if the secret file of the key's last rotation still awaits its merge."""
+    if not current.pending_merge:
+        return None
+    return (
+        "the file of its last rotation has not reached the main branch. Merge "
+        f"{sanitize(current.pending_merge)}, and then {_how_to_rotate(key.handle, inputs)}."
+    )
+
+
+def _describe_missing_destination(
+    key: DesiredKey, current: KeyRecord, inputs: PlanInputs
+) -> str | None:
+    """Return a message if the key was imported, and its users would not find a new secret.
+
+    A key with `rotation.every` passes, because its schedule will rotate it in the same way.
+    """
+    has_only_local_folder = all(destination.is_default for destination in key.destinations)
+    if not current.awaits_first_delivery or not has_only_local_folder or key.schedule.every:
+        return None
+
+    missing_fields = "a `secret`"
+    if key.prevent_destroy and key.rotation is None:
+        missing_fields += " and `rotation: {overlap: 24h}`"
+    message = (
+        "it was imported and has no `secret` destination, so its users would not find a new "
+        f"credential. Give it {missing_fields} and apply that edit, which rotates the key."
+    )
+    if inputs.advisor.is_in_pipeline:
+        return message
+    return f"{message} To keep the secret in a local folder, add any `rotation.trigger` instead."
+
+
+def _describe_protection(key: DesiredKey, inputs: PlanInputs) -> str | None:
+    """Return a message if `preventDestroy` forbids the rotation, as it does without `rotation`."""
+    if not key.prevent_destroy or key.rotation is not None:
+        return None
+    return (
+        "it has `preventDestroy`, which allows a rotation only if the key has a `rotation` block. "
+        "Add `rotation: {overlap: 24h}` and apply that edit. Then "
+        f"{_how_to_rotate(key.handle, inputs)}."
+    )
+
+
+def _how_to_apply_and_rotate(handle: str, inputs: PlanInputs) -> str:
+    """Tell the user to apply a key's pending changes, and to ask for the rotation again."""
+    return (
+        f"{inputs.advisor.sentence(ReviewKey(handle))} If that apply makes no new key, "
+        f"{_how_to_rotate(handle, inputs)}."
+    )
+
+
+def _how_to_rotate(handle: str, inputs: PlanInputs) -> str:
+    return inputs.advisor.how_to(RotateNow((handle,)))
