@@ -174,9 +174,9 @@ def _plan_for_digest(
 ) -> Planned:
     """Make the plan to apply. `digest` identifies the plan that was reviewed, if there is one.
 
-    An old key that expired under its users is kept for their alarm, unless `--target` names its
-    handle. Earlier releases always planned to delete it. If such a plan is the one that was
-    reviewed, it is made again by targeting every handle.
+    A digest from an earlier release must still apply. Those releases deleted every expired old key,
+    whereas keyctl now keeps one whose consumers are locked out, unless `--target` names its handle.
+    So if the digest does not match, try again with every handle as a target.
     """
     planned = plan_live(workspace, state, options)
     plan = planned.plan

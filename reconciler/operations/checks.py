@@ -87,7 +87,9 @@ def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
     """
     plan = room.with_room_for_new_keys(plan, inputs.quota)
 
-    # The guards have not seen the added deletes, so warn of endpoints that will keep their keys.
+    # The guards ran before these deletes were added. Check the endpoints again, to warn of any that
+    # a deleted key cannot be removed from. Errors are left out, because the guards have had their
+    # say, and a delete that only makes room must not stop the plan.
     if any(change.only_makes_room for change in plan.changes):
         findings = list(endpoints.check_bindings(plan, inputs.manifest))
         errors = errors_in(findings)

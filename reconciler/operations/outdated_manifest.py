@@ -148,15 +148,17 @@ def _how_to_catch_up(
 
 
 def _was_loaded_before_pull(environment: Environment, *, git: Git, path: str, tip: str) -> bool:
-    """Return whether the run's manifest is neither the checkout's file nor the one at `tip`.
+    """Return whether this run read its manifest before a pull replaced the file.
 
-    A Python program or a saved plan keeps the text that it read, whatever is pulled afterwards.
+    A Python program or a saved plan keeps the text that it read. That text is outdated if it
+    differs both from the file on disk and from the file in `tip`, the team's latest commit.
     """
     loaded_text = environment.manifest.text
     if loaded_text == source.read_text_leniently(environment.file):
         return False
     loaded_version = git("hash-object", "--stdin", stdin=loaded_text.encode())
-    return file_history.version_at(git, tip, path) not in (loaded_version, None)
+    team_version = file_history.version_at(git, tip, path)
+    return team_version is not None and team_version != loaded_version
 
 
 def _pull_command(git: Git, branch: str) -> str:

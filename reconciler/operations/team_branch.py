@@ -38,22 +38,26 @@ class TeamBranch(NamedTuple):
 def find_team_branches(
     git: Git, branches: RemoteBranches, *, root: Path, manifest_path: str
 ) -> list[TeamBranch]:
-    """Return the branches to compare a checkout's manifest with, the checkout's own first.
+    """Return the remote's branches that may have a newer manifest than this checkout.
 
-    A job may apply a tag or any other commit on purpose, so only the branch that started the job
-    binds it. A detached checkout may be a job on an unknown host, so no branch binds that.
+    Being behind any of these branches gives a warning. Being behind a "binding" branch also stops
+    an unreviewed apply.
     """
+    # The declared branch is the one that `keyctl.branch` or the generated pipeline names.
     declared = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
     default = _first_on_remote([branches.default_name, "main", "master"], branches)
 
     if _is_ci_job():
+        # A job may apply a tag or an older commit on purpose, so only its own branch is binding.
         own = _first_on_remote(_branches_of_ci_job(git, branches), branches)
         names = (own + declared) or default
         binding_names = [_branch_that_started_job(git)]
     elif git.ask("branch", "--show-current"):
+        # This is someone's working copy, which should be up to date with the team.
         names = declared or (_upstream_with_unseen_commits(git, branches) + default)
         binding_names = list(names)
     else:
+        # A detached checkout may be a job on an unknown CI host, which must not be stopped.
         names = declared or default
         binding_names = []
 

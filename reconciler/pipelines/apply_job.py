@@ -111,7 +111,11 @@ def _apply_and_report(
 
 
 def _stop_if_merge_holds_a_replace(plan: Plan) -> None:
-    """Raise `_ReplacesWouldBeHeld` if a merge's plan leaves out a key that may have leaked."""
+    """Raise if the job that applies a merged pull request would skip an interrupted `--replace`.
+
+    The job skips a key whose edit was not approved, but a key that may have leaked must be replaced
+    anyway. The exception names those handles, so that the caller can replace them first.
+    """
     if not plan.options.kind.applies_key_by_key:
         return  # Only a merge applies some keys' edits and leaves out others.
 

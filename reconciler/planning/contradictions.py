@@ -154,13 +154,15 @@ def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
 
 
 def _imports_current_key(key: DesiredKey, namesake: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether `importId` names a live key that no rotation has replaced with `namesake`.
+    """Return whether the key that a block's `importId` names is still its handle's current key.
 
-    An `importId` stays in the manifest after its key was rotated. A rotation leaves that key older
-    than its successor, and with an expiry that the manifest did not ask for.
+    An `importId` stays in the manifest after its key was rotated. So `namesake`, a live key with
+    the block's name, may be that key's successor. A rotation leaves the imported key older than its
+    successor, and with an expiry that the manifest did not ask for.
     """
     imported_key = live.keys.get(key.import_id or "")
     if imported_key is None:
         return False
     is_ending = imported_key.settings.expire_at not in (None, key.expire_at)
-    return not (is_ending and _was_created_before(imported_key, namesake))
+    was_rotated = is_ending and _was_created_before(imported_key, namesake)
+    return not was_rotated

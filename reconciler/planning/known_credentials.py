@@ -39,14 +39,15 @@ class KnownCredential(NamedTuple):
         ):
             return True
         # The whole text is tried too, since a secret that its owner made may have a colon in it.
-        return any(self._has_half(half) for half in (text, key_id, secret))
+        return any(self._is_key_id_or_secret(half) for half in (text, key_id, secret))
 
-    def _has_half(self, text: str) -> bool:
+    def _is_key_id_or_secret(self, text: str) -> bool:
         """Return whether a text is this key's Key ID or its secret."""
         if fingerprint(text) in self.fingerprints:
             return True
         if self.hash_data is None:
             return False
+        # The Key ID and the secret are hashed in the same way, so one hash serves for both.
         text_hash = HashData.from_credential(key_id=text, secret=text).key_id_hash
         return text_hash in (self.hash_data.key_id_hash, self.hash_data.key_secret_hash)
 

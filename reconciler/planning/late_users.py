@@ -57,10 +57,10 @@ def users_never_took_new_key(old: OldKey, keyring: Keyring, live: LiveOrganizati
 def has_locked_out_users(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a rotated-out key has lately expired before its users moved to the new key.
+    """Return whether a rotated-out key lately stopped working while consumers still used it.
 
-    They count as moved as soon as a newer key is used after that expiry. A key that was disabled
-    under its users, as by `keyctl revoke`, counts too.
+    The key may have expired, or have been disabled, as by `keyctl revoke`. Its consumers count as
+    locked out until the new key is used, or until `LOCKOUT_NOTICE` has passed.
     """
     if not old.settings.enabled:
         return _was_disabled_under_users(old, prior[handle], live)
@@ -94,7 +94,7 @@ def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> b
 
     settings = old.settings
     if not (settings.roles and settings.access_list):
-        return True
+        return True  # Taking away all of a key's roles or addresses is a way to revoke it.
 
     # Someone may also have brought the expiry forward outside keyctl.
     return prior.last_applied[old.id].settings.expires_later_than(settings)

@@ -47,7 +47,7 @@ def _order_of_work(
     if _keeps_its_keys(old_handle, inputs):
         return LinkOrder.ANY
     if any(_has_declared_credential(record, key) for record in records):
-        return LinkOrder.DELETE_FIRST
+        return LinkOrder.DELETE_FIRST  # The API refuses a second key with the same credential.
     return LinkOrder.CREATE_FIRST
 
 

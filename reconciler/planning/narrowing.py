@@ -26,9 +26,11 @@ _CREATION_DELAY = timedelta(hours=1)
 def without_dropped_access(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> KeyRecord:
-    """Return a key's record without the access that both its live key and the manifest lack.
+    """Take from a key's record any access that is gone from both the live key and the manifest.
 
-    `declared` is the key's block in the manifest, or None if someone has removed that block.
+    A replacement is made from this record, and must not bring back what everyone has agreed to
+    remove. Access means roles, addresses, endpoints, being enabled and lifetime. `declared` is the
+    key's block in the manifest, or None if someone has removed that block.
     """
     live_key = live.keys.get(record.id)
     settings = record.settings._replace(
@@ -39,8 +41,8 @@ def without_dropped_access(
         settings=settings, bindings=_remaining_bindings(record, declared, live)
     )
     if declared is None:
-        # Disabling or expiring the live key is how a leak is stopped. Only a block could say that
-        # the new key should be stopped too.
+        # The live key may be disabled or expired just because it has leaked. Without a block that
+        # asks for the same, the new key stays enabled and keeps its lifetime.
         return record
 
     live_key_is_enabled = live_key is not None and live_key.settings.enabled
@@ -82,7 +84,11 @@ def _remaining_addresses(
 def _remaining_bindings(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> Bindings | None:
-    """Keep the recorded Query API endpoints that the live key can call or the manifest lists."""
+    """Return the Query API endpoints that a key's replacement may be bound to.
+
+    Those are the recorded endpoints, except any that are gone from both the live key and the
+    manifest.
+    """
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None:
         return None  # The key was applied without `queryEndpoints`.
@@ -112,6 +118,7 @@ def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
 
     recorded_expiry = record.settings.expire_at
     if live_key.created_at:
+        # With `expireAfter`, keyctl worked out the expiry shortly before the API created the key.
         recorded_expiry = _expiry_if_created_at(live_key.created_at - _CREATION_DELAY, record)
     return _is_later(recorded_expiry, than=live_key.settings.expire_at)
 

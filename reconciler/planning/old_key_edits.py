@@ -97,30 +97,34 @@ class _OldKeyPlanner:
     def _changes_for_longer_overlap(
         self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan the changes for a rotated-out key whose overlap the manifest lengthens.
+        """Plan a later expiry for a rotated-out key, because the manifest lengthens its overlap.
 
-        The key usually gets a later expiry, and a delete that was due may no longer be. `due` is
-        the change that the key would need without the edit. `rescheduled` is the same key as `old`,
-        with the dates that it has after the edit if its expiry cannot be moved.
+        `due` is the change that the key would need without that edit. `rescheduled` is the same key
+        with the manifest's overlap, and is used if the key cannot get a later expiry.
         """
-        extend = self._plan_later_expiry(old)
-        key_after_edit = rescheduled
-        if extend:
-            key_after_edit = old.rescheduled_for(self.wanted)
-
-        if isinstance(due, DeleteOld):
-            is_still_due_to_go = isinstance(self._due_change(key_after_edit), DeleteOld)
-            if is_still_due_to_go:
-                return self._changes_within_recorded_overlap(old, rescheduled, due)
-            due = None  # The longer overlap calls the delete off.
-
-        if extend is None:
+        later_expiry = self._plan_later_expiry(old)
+        if later_expiry is None:
+            if self._calls_off_delete(due, key_after_edit=rescheduled):
+                due = None
             return self._changes_within_recorded_overlap(old, rescheduled, due)
-        if due:
-            # An earlier run failed to set the expiry. That update stays a change of its own, so
-            # that `keyctl rotate` can make it without making the unreviewed extension.
-            return [due, extend]
-        return [extend]
+
+        if due is None:
+            return [later_expiry]
+        if self._calls_off_delete(due, key_after_edit=old.rescheduled_for(self.wanted)):
+            return [later_expiry]
+        if isinstance(due, DeleteOld):
+            # Even the longer overlap is over, so the key is deleted as usual.
+            return self._changes_within_recorded_overlap(old, rescheduled, due)
+
+        # An earlier run failed to set the key's expiry. That update stays a change of its own, so
+        # that `keyctl rotate` can make it without making the unreviewed extension.
+        return [due, later_expiry]
+
+    def _calls_off_delete(self, due: OldKeyChange | None, *, key_after_edit: OldKey) -> bool:
+        """Return whether `due` is a delete that is no longer due once the overlap is longer."""
+        if not isinstance(due, DeleteOld):
+            return False
+        return not isinstance(self._due_change(key_after_edit), DeleteOld)
 
     def _plan_later_expiry(self, old: OldKey) -> ExtendOld | None:
         """Plan to make a rotated-out key expire later, because the manifest lengthens its overlap.

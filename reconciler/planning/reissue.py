@@ -63,7 +63,7 @@ def prepare_reissue(
 def with_blocks_for_unfinished_replaces(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization
 ) -> Manifest:
-    """Return a manifest that declares each handle whose `--replace` was interrupted, where safe.
+    """Add back to the manifest any missing block that an interrupted `--replace` still needs.
 
     `keyctl rotate` must finish such a replacement, but it makes keys only for declared handles. An
     unapplied edit may have moved or removed the block, so it is put back as it was last applied.
@@ -76,9 +76,10 @@ def with_blocks_for_unfinished_replaces(
     prior = build_prior_state(manifest, state, live).prior
     completed_manifest = manifest
     for handle in undeclared_handles:
-        if prior[handle].cause is not Cause.SUSPECTED_LEAK:
+        has_unfinished_replace = prior[handle].cause is Cause.SUSPECTED_LEAK
+        if not has_unfinished_replace:
             continue
-        # Without a block, `rotate` holds the handle, and says that it needs an apply.
+        # If the block cannot be rebuilt, `rotate` skips the handle and says that it needs an apply.
         with suppress(CannotReissue):
             key = _block_to_reissue(handle, manifest=manifest, file=file, prior=prior, live=live)
             completed_manifest = _with_key_as_given(completed_manifest, key)
@@ -120,10 +121,10 @@ def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
 
 
 def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
-    """Return a copy of the manifest that has `key` as a block, and no other edit of that key.
+    """Return a copy of the manifest from which a leaked key can be replaced exactly as `key` says.
 
-    The copy drops any `movedFrom` that would rename the key, and takes the key off the `forget`
-    list. It also exempts the key from `policy`, because the key exists already, and refusing to
+    The copy has `key` as the handle's block. Any `movedFrom` that would rename the key is dropped,
+    and so is its entry in `forget`. The key is also exempt from `policy`, because refusing to
     replace it would only keep the leaked credential in its place.
     """
     keys = {**manifest.keys, key.handle: key}

@@ -107,7 +107,7 @@ def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
     if inputs.options.kind.leaves_out_rotations:
         changes = _without_scheduled_work(diff)
     if not _ends_lockout_alarm_on_purpose(diff.handle, changes, inputs):
-        changes = _keeping_signs_of_lockout(changes, inputs)
+        changes = _without_deletes_that_hide_lockout(changes, inputs)
 
     if inputs.trust.possibly_forged_key_ids(diff.handle):
         # A forged state could claim that an earlier run had these changes approved.
@@ -141,20 +141,23 @@ def _ends_lockout_alarm_on_purpose(
     return any(isinstance(change, NewKey) and not change.overlap for change in changes)
 
 
-def _keeping_signs_of_lockout(changes: Sequence[Change], inputs: PlanInputs) -> list[Change]:
-    """Return a declared key's changes without the delete of any key that expired under its users.
+def _without_deletes_that_hide_lockout(
+    changes: Sequence[Change], inputs: PlanInputs
+) -> list[Change]:
+    """Leave out the delete of any old key that expired while consumers were still using it.
 
-    If the manifest renames the handle's key, the expired key is renamed with it. A state on a Git
-    branch is believed only about keys that have the declared name.
+    `keyctl check` needs that key's last use to report that those consumers are locked out.
     """
     kept_changes = []
     for change in changes:
-        if not _deletes_sign_of_lockout(change, inputs):
+        if not _would_hide_lockout(change, inputs):
             kept_changes.append(change)
             continue
 
-        # An expired key's delete has the manifest as its origin only if the key is to be renamed.
-        if change.origin is Origin.MANIFEST:
+        # If the manifest renames the handle's key, the delete stood in for renaming the old key.
+        # Now that the old key stays, rename it, so that later runs still recognize it by its name.
+        stood_in_for_rename = change.origin is Origin.MANIFEST
+        if stood_in_for_rename:
             assert change.before is not None
             settings = change.before.settings._replace(name=inputs.desired_keys[change.handle].name)
             renamed = change.before._replace(settings=settings)
@@ -220,7 +223,7 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
             reason = f"its old key {label} was given more time outside keyctl."
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
             ids_of_held_keys.add(change.before.id)
-        elif not is_edit_or_drift and not _deletes_sign_of_lockout(change, inputs):
+        elif not is_edit_or_drift and not _would_hide_lockout(change, inputs):
             changes.append(change)
 
     for key_id in _due_deletes_missing_from(changes, handle, inputs):
@@ -244,17 +247,18 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 def _due_deletes_missing_from(
     changes: Sequence[Change], handle: str, inputs: PlanInputs
 ) -> list[str]:
-    """Return the IDs of a handle's old keys that are due to go, but that `changes` do not delete.
+    """Return the IDs of a handle's old keys that are due to be deleted, but that `changes` keep.
 
-    What is due follows from the last applied settings. An unapplied edit can take such a delete out
-    of the changes, and `rotate` must then say so. A key that is kept for an alarm does not count.
+    That happens when an edit which is not applied yet, such as a longer overlap, puts the delete
+    off. `rotate` must then tell the user. A key that is kept so that `check` can report its
+    locked-out consumers does not count.
     """
     deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
 
     key_ids = []
     for old_key in inputs.prior[handle].old_keys:
         due = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
-        is_due_to_go = isinstance(due, DeleteOld) and not _deletes_sign_of_lockout(due, inputs)
+        is_due_to_go = isinstance(due, DeleteOld) and not _would_hide_lockout(due, inputs)
         if is_due_to_go and old_key.id not in deleted_ids:
             key_ids.append(old_key.id)
     return key_ids
@@ -327,10 +331,11 @@ def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
 
 
-def _deletes_sign_of_lockout(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether this is the routine delete of an old key that expired under its users.
+def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
+    """Return whether a change routinely deletes an old key that expired while it was still in use.
 
-    Only that key's last use shows that they are locked out, so deleting it would end the alarm.
+    `keyctl check` reads that key's last use to report that its consumers are locked out. Once the
+    key is deleted, the check would pass although they are still locked out.
     """
     if change.reason is not Reason.OVERLAP_ENDED or change.before is None:
         return False

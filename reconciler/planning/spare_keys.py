@@ -28,15 +28,16 @@ class _Loss(IntEnum):
 def find_spare_keys(
     draft: Plan, manifest: Manifest, key_quota: Quota | None
 ) -> tuple[DeleteOld, ...]:
-    """Return a delete for each old key that could free a place in the quota for a new key.
+    """List the old keys that keyctl could delete to make room in a full quota, as deletes.
 
-    A key that the draft deletes already is listed too, because a check may yet hold that delete.
-    The result is empty if the draft's new keys fit the quota without any delete.
+    An old key can be spared if it no longer works, or if it is due to be deleted anyway. The second
+    kind is listed although the draft deletes it already, because a later check may take that delete
+    out of the plan.
     """
     if quota.fits_without_deletes(draft, key_quota):
         return ()
 
-    unreviewed_delete_ids = {
+    due_key_ids = {
         change.before.id
         for change in draft.changes
         if isinstance(change, DeleteOld) and _is_due_without_review(change)
@@ -44,10 +45,10 @@ def find_spare_keys(
     deletes = []
     for handle, old_key in _old_keys_that_are_ours_to_delete(draft, manifest):
         still_works = old_key.settings.is_usable(draft.live.now)
-        if still_works and old_key.id not in unreviewed_delete_ids:
+        if still_works and old_key.id not in due_key_ids:
             continue
-        # The rotation that replaced the key has approved its end. With this origin the delete is
-        # no part of the digest, so a review stays valid if the quota fills up after it.
+        # The delete only completes an earlier rotation, so it needs no review. Marking it so also
+        # keeps a reviewed plan valid if the quota fills up between the review and the apply.
         deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
     return tuple(deletes)
 
@@ -101,16 +102,18 @@ def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
         deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
         return delete.before.id not in deleted_ids
 
-    # The clean-up of an interrupted create gets its own review only if its handle has no changes.
+    # If the handle's only work is to clean up an interrupted create, a reviewer approves just that
+    # clean-up. Adding a change to the handle would let the clean-up run without that approval.
     return all(create.handle != delete.handle for create in plan.recovered_creates)
 
 
 def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose the spare keys that may give way to a new key which revokes nothing, best first.
+    """Choose the old keys to delete so that a routine create or rotation fits the quota.
 
-    Such a key can usually wait until the daily rotation deletes the expired keys. But that job
-    keeps an ended key whose users are locked out, so that `check` can report them. That alarm
-    must not block new keys for days, so while it lasts, that key or any expired key may go.
+    Usually none is chosen, because the daily rotation soon deletes expired keys. But an old key
+    whose consumers are locked out is kept for days, so that `check` can report them. New keys must
+    not wait that long, so if there is such a key, it and the expired keys are offered, smallest
+    loss first.
     """
     if plan.live.endpoints.error_is_temporary:
         return []  # A key must be taken off its Query API endpoints first, and those are unknown.

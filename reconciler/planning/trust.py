@@ -116,11 +116,10 @@ class _UntrustedState:
         return key_ids
 
     def _own_names(self, handle: str) -> set[str]:
-        """Return the names by which the manifest shows that a live key belongs to this handle.
+        """Return the names that a live key may have if it really belongs to this handle.
 
-        That is usually the declared name alone. An interrupted `--replace` must be finished even if
-        an edit of `name` or a `movedFrom` is not applied yet. So it is then enough that a key has
-        the name that let the replacement begin.
+        The state may be forged, so keyctl believes it only about keys with a name from the
+        manifest. That is usually the declared `name` alone.
         """
         keyring = self._prior[handle]
         causes = [keyring.cause, *(old_key.cause for old_key in keyring.old_keys)]
@@ -129,6 +128,8 @@ class _UntrustedState:
             declared_key = self._manifest.keys.get(handle)
             return {declared_key.name} if declared_key else set()
 
+        # An interrupted `--replace` must be finished even while a rename is waiting to be applied.
+        # So follow any `movedFrom`, and also accept the name from before the rename.
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
             return set()

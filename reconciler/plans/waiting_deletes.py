@@ -10,7 +10,12 @@ from reconciler.plans.plan import Plan, Recovery
 
 
 def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
-    """Return the handles that must have their new keys before this work may run. Usually none."""
+    """Return the handles whose new keys must exist before this work may delete a working key.
+
+    When a handle is renamed without `movedFrom`, the plan links the old handle to the new one. The
+    old handle's delete then waits for the new handle's create, so that a failed create causes no
+    outage. Any other work waits for nothing.
+    """
     handle = work.create.handle if isinstance(work, Recovery) else work.handle
     links = [link for link in plan.links if link.old_handle == handle]
     if not links or not _deletes_key_that_may_be_in_use(work, plan):
@@ -19,7 +24,7 @@ def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
     handles_with_new_key = {change.handle for change in plan.new_keys}
     links = [link for link in links if link.new_handle in handles_with_new_key]
     if any(link.order is LinkOrder.DELETE_FIRST for link in links):
-        return []  # The API would refuse that create for as long as the old key exists.
+        return []  # A new key has the old key's credential, so the old key must go first.
     return [link.new_handle for link in links if link.order is LinkOrder.CREATE_FIRST]
 
 
