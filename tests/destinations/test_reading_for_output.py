@@ -90,10 +90,12 @@ def test_an_unapplied_destination_is_not_read(project, places):
     assert halves(printed(project, "etl")) == halves(project.secret("etl"))
 
 
-def test_an_imported_key_gets_its_secret_from_an_unapplied_destination(project, places):
+@pytest.mark.parametrize("is_applied", [False, True])
+def test_an_imported_key_with_a_destination_is_told_how_to_fill_it(project, places, is_applied):
     key = {"importId": project.stranger("etl")["id"]}
-    project.write({"etl": key}).apply()
-    project.write({"etl": {**key, "secret": places.block("vault", "etl")}})
+    with_destination = {**key, "secret": places.block("vault", "etl")}
+    project.write({"etl": with_destination if is_applied else key}).apply()
+    project.write({"etl": with_destination})
     follow(project, withheld(project, "etl"))
     assert project.works(printed(project, "etl"))
 
