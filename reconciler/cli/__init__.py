@@ -34,51 +34,37 @@ from reconciler.cli import (
     validate,
 )
 from reconciler.cli.hash import hash_
+from reconciler.cli.help_sections import GroupWithSections
 from reconciler.core.errors import Interrupted, KeyctlError, Refused
 from reconciler.core.masking import mask
 from reconciler.version import __version__
 
-_COMMANDS_IN_ORDER_OF_USE = (
-    init.init,
-    validate.validate,
-    plan.plan,
-    apply.apply,
-    output.output,
-    rotate.rotate,
-    check.check,
-    revoke.revoke,
-    status.status,
-    drift.drift,
-    audit.audit,
-    import_.import_,
-    roles.roles,
-    destroy.destroy,
-    state.state,
-    hash_,
-    schema.schema,
-    sandbox.sandbox,
-)
-
-
-class _UnsortedGroup(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        """List the commands in the order they were added. By default, click sorts them by name."""
-        return list(self.commands)
+_COMMANDS_BY_PURPOSE: dict[str, tuple[click.Command, ...]] = {
+    "Get started": (init.init, import_.import_, roles.roles),
+    "Change keys": (validate.validate, plan.plan, apply.apply, destroy.destroy),
+    "Work with secrets": (output.output, rotate.rotate, revoke.revoke, hash_),
+    "Inspect keys": (check.check, status.status, drift.drift, audit.audit),
+    "Other tools": (state.state, schema.schema, sandbox.sandbox),
+}
 
 
 @click.group(
-    cls=_UnsortedGroup,
-    commands=_COMMANDS_IN_ORDER_OF_USE,
+    cls=GroupWithSections,
+    sections=_COMMANDS_BY_PURPOSE,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
 def keyctl() -> None:
-    """ClickHouse Cloud API keys as code.
+    """Manage ClickHouse Cloud API keys as code.
 
-    \b
-    Credentials: CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET.
-    No account?  Add --sandbox to any command.
-    Exit status: 0 success, 1 error, 2 changes, drift, alarms or findings, 130 interrupted.
+    You declare your keys in a YAML file, the manifest, where each key has a short name, its handle.
+    `keyctl init` writes the first manifest. keyctl records the keys that it manages in its state.
+
+    keyctl signs in with CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET. To try it without
+    an account, add --sandbox to any command.
+
+    The exit status is 0 for success, 1 for an error, 2 if a report finds something to act on, and
+    130 after an interruption.
     """
 
 

@@ -39,8 +39,11 @@ def apply(
 ) -> int:
     """Create, update and delete keys to match the manifest.
 
-    Use it after an edit, to undo drift, or with --replace after a leak. It shows the plan and asks
-    first. With PLANFILE, from `plan --out`, it applies exactly that plan and does not ask.
+    Use it after you edit the manifest, or to undo a change that someone made in the console. After
+    a leak, use it with --replace. keyctl shows the plan and asks before it changes anything.
+
+    PLANFILE is a plan that `keyctl plan --out` saved. keyctl applies exactly that plan, and does
+    not ask.
     """
     options = selection.to_plan_options()
 

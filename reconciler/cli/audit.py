@@ -46,14 +46,15 @@ def _parse_duration_option(context: click.Context, option: click.Parameter, text
     default="30d",
     show_default=True,
     callback=_parse_duration_option,
-    help="Report keys that expire this soon.",
+    help="Report keys that expire within this time.",
 )
 @click.option(
     "--fail-on",
     metavar="CODE",
     type=click.Choice(_FINDING_CODES),
     multiple=True,
-    help=f"Exit with 2 only for this finding: {', '.join(_FINDING_CODES)}. Repeatable.",
+    help="Exit with 2 only for findings with this code. You can repeat this option. "
+    f"The codes are: {', '.join(_FINDING_CODES)}.",
 )
 def audit(
     common: CommonOptions,
@@ -65,7 +66,7 @@ def audit(
     """Find unused, expiring and overly powerful keys.
 
     Use it for a security review. It looks at every key in the organization, managed or not, and
-    exits with 2 on findings.
+    exits with 2 if it has any findings.
     """
     from reconciler.operations import reports
     from reconciler.views import json, markdown, text

@@ -27,10 +27,11 @@ def check(
     check_secrets: bool,
     secrets_dir: Path | None,
 ) -> int:
-    """Check that the manifest is in force.
+    """Check that the live keys match the manifest and need no attention.
 
-    Run it on a schedule. It covers drift, the alarms of `status` and edits that are not applied,
-    changes nothing, and exits with 2 when someone must act.
+    Run it on a schedule as your alarm. It reports changes that were made outside keyctl, edits of
+    the manifest that are not applied, and the alarms of `keyctl status`. It changes nothing, and
+    exits with 2 when someone must act.
     """
     from reconciler.operations.check import check_workspace
     from reconciler.operations.outdated_manifest import warning_if_outdated

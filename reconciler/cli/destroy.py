@@ -17,9 +17,10 @@ def destroy(
     auto_approve: bool,
     targets: tuple[str, ...],
 ) -> int:
-    """Delete every managed key.
+    """Delete every key that keyctl manages for this manifest.
 
-    Use it to take down an environment. To delete one key, remove it from the manifest and apply.
+    Use it to take down an environment. keyctl shows the plan and asks before it deletes anything.
+    To delete one key, remove that key from the manifest and run `keyctl apply`.
     """
     from reconciler.plans.options import PlanOptions
 

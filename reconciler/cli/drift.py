@@ -17,9 +17,10 @@ from reconciler.cli.options import (
 @format_option("text", "markdown", "json")
 @unmanaged_option
 def drift(common: CommonOptions, output_format: str, unmanaged: str) -> int:
-    """Show what changed since the last apply, and who did it.
+    """Show what changed since the last apply, and who changed it.
 
-    Run it on a schedule to catch edits in the console. It exits with 2 on drift.
+    Use it to investigate drift, which is a difference between a live key and what keyctl last
+    applied. An edit in the console is the usual cause. The command exits with 2 if it finds drift.
     """
     from reconciler.operations import reports
     from reconciler.operations.outdated_manifest import warning_if_outdated

@@ -27,12 +27,13 @@ class _Credential(NamedTuple):
 
 @click.command("hash", epilog=examples_epilog("keyctl hash --generate"))
 @common_options(hide=ALL_COMMON_OPTIONS)
-@click.option("--generate", is_flag=True, help="Make a new credential instead of reading one.")
+@click.option("--generate", is_flag=True, help="Make a new credential, and do not read stdin.")
 def hash_(common: CommonOptions, generate: bool) -> None:
     """Print a `hashData` block for a credential that you keep yourself.
 
-    Use it for a key whose secret CI must never see. It reads two lines from stdin: the key ID,
-    then the secret. With --generate, the new credential goes to stderr, this once.
+    Use it for a key whose secret CI must never see. It reads two lines from stdin: the Key ID,
+    and then the secret. With --generate, it makes a new credential and prints it to stderr. keyctl
+    keeps no copy of that credential.
     """
     from reconciler.model.keys import HashData
     from reconciler.views.manifest import hash_block

@@ -12,8 +12,8 @@ from reconciler.core.text import pluralize
 def import_(common: CommonOptions) -> None:
     """Print a manifest for the keys that are not managed yet.
 
-    Use it to adopt keys that were made in the console: copy the blocks you want into your
-    manifest, and apply.
+    Use it to adopt keys that were made in the console. Copy the blocks that you want into your
+    manifest, and run `keyctl apply`. This command itself changes nothing.
     """
     from reconciler.operations import reports
     from reconciler.views import manifest as manifest_view

@@ -188,28 +188,32 @@ def common_options(hide: Collection[str] = ()) -> Decorator:
             "--file",
             type=click.Path(),
             hidden="--file" in hide,
-            help="The manifest.  [default: keys.yaml]",
+            help="Read the manifest from this file.  [default: keys.yaml]",
         ),
         click.option(
             "--state",
             type=click.Path(),
             hidden="--state" in hide,
-            help="Use this state: a path, git:NAME or an s3:// URL.",
+            help="Use the state at this path, git:NAME or s3:// URL, in place of the manifest's.",
         ),
         click.option(
             "--api-url",
             metavar="URL",
             hidden="--api-url" in hide,
-            help="Use another address for the API.",
+            help="Send requests to this address, in place of the ClickHouse Cloud API.",
         ),
         click.option(
             "--sandbox",
             is_flag=True,
             hidden="--sandbox" in hide,
-            help="Use a local stand-in for ClickHouse Cloud.",
+            help="Use a local stand-in for ClickHouse Cloud. Your real keys are not touched.",
         ),
         click.option(
-            "-v", "--verbose", is_flag=True, hidden="--verbose" in hide, help="Log every request."
+            "-v",
+            "--verbose",
+            is_flag=True,
+            hidden="--verbose" in hide,
+            help="Log every API request.",
         ),
         parameter="common",
         tuple_class=CommonOptions,
@@ -224,18 +228,20 @@ def format_option(*formats: str) -> Decorator:
         type=click.Choice(formats),
         default=formats[0],
         show_default=True,
-        help="How to print the result.",
+        help="Print the result in this format.",
     )
 
 
-auto_approve_option = click.option("--auto-approve", is_flag=True, help="Do not ask for approval.")
+auto_approve_option = click.option(
+    "--auto-approve", is_flag=True, help="Go ahead without asking for approval."
+)
 
 target_option = click.option(
     "--target",
     "targets",
     metavar="HANDLE",
     multiple=True,
-    help="Change only this key, and ignore errors in others. Repeatable.",
+    help="Change only this key, and ignore errors in other keys. You can repeat this option.",
 )
 
 selection_options = _bundle_options(
@@ -243,11 +249,15 @@ selection_options = _bundle_options(
         "--replace",
         metavar="KEY",
         multiple=True,
-        help="Give this key a new credential, and delete the old at once. KEY is as for `revoke`. "
-        "Repeatable.",
+        help="Create a new key in place of this key, and delete the old key at once. KEY is a "
+        "handle, a Key ID, a resource UUID or a secret. You can repeat this option.",
     ),
     target_option,
-    click.option("--no-rotate", is_flag=True, help="Leave scheduled rotations to `keyctl rotate`."),
+    click.option(
+        "--no-rotate",
+        is_flag=True,
+        help="Leave out the rotations that are due. `keyctl rotate` makes them.",
+    ),
     parameter="selection",
     tuple_class=Selection,
 )
@@ -257,19 +267,20 @@ unmanaged_option = click.option(
     type=click.Choice(("warn", "fail", "ignore")),
     default="warn",
     show_default=True,
-    help="What to do about live keys that are not in the state.",
+    help="Choose what to do about keys that keyctl does not manage. With `fail`, they make the "
+    "command exit with 2.",
 )
 
 check_secrets_options = combine_decorators(
     click.option(
         "--check-secrets",
         is_flag=True,
-        help="Also check that each readable destination has its key.",
+        help="Also check that each destination that keyctl can read holds the current secret.",
     ),
     click.option(
         "--secrets-dir",
         type=click.Path(file_okay=False, path_type=Path),
-        help="For --check-secrets: the folder that apply was given.",
+        help="With --check-secrets, look in this folder. Use the same --secrets-dir as for apply.",
     ),
 )
 
@@ -296,20 +307,22 @@ def _apply_flag_options(hide: Collection[str]) -> Decorator:
         click.option(
             "--expect",
             metavar="DIGEST",
-            help="Do not ask, and go on only if the plan has this digest.",
+            help="Apply without asking, but only if the plan has this digest. `keyctl plan` prints "
+            "the digest.",
         ),
         click.option(
             "--allow-reenable",
             metavar="HANDLE",
             multiple=True,
             hidden="--allow-reenable" in hide,
-            help="Bring this key back although it was cut off, as by `keyctl revoke`. Repeatable.",
+            help="Let this key work again, although someone revoked it or cut off its access. "
+            "You can repeat this option.",
         ),
         click.option(
             "--allow-command",
             is_flag=True,
             hidden="--allow-command" in hide,
-            help="Run `command` destinations.",
+            help="Let keyctl run the programs that the manifest names as `command` destinations.",
         ),
         click.option(
             "--command-timeout",
@@ -318,12 +331,13 @@ def _apply_flag_options(hide: Collection[str]) -> Decorator:
             default=60,
             hidden="--command-timeout" in hide,
             show_default=True,
-            help="How long a `command` destination may take.",
+            help="Stop the program of a `command` destination after this many seconds.",
         ),
         click.option(
             "--secrets-dir",
             type=click.Path(file_okay=False),
-            help="The folder for secrets with no other destination.  [default: .keyctl/secrets]",
+            help="Write a new secret to this folder if its key has no other destination.  "
+            "[default: .keyctl/secrets]",
         ),
         click.option(
             "--parallelism",
@@ -331,7 +345,7 @@ def _apply_flag_options(hide: Collection[str]) -> Decorator:
             type=click.IntRange(1, 64),
             default=20,
             show_default=True,
-            help="How many requests to make at once.",
+            help="Send at most this many API requests at once.",
         ),
         parameter="flags",
         tuple_class=ApplyFlags,

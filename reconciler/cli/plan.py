@@ -28,11 +28,14 @@ if TYPE_CHECKING:
     "--out",
     "plan_file",
     type=click.Path(dir_okay=False),
-    help="Save the plan, for `apply PLANFILE`.",
+    help="Save the plan to this file, which you can pass to `keyctl apply`.",
 )
-@click.option("--detailed-exitcode", is_flag=True, help="Exit with 2 if changes are pending.")
+@click.option("--detailed-exitcode", is_flag=True, help="Exit with 2 if the plan has changes.")
 @click.option(
-    "--no-refresh", is_flag=True, help="Compare with the state alone, without credentials."
+    "--no-refresh",
+    is_flag=True,
+    help="Compare the manifest with the state, and do not read the live keys. This needs no "
+    "ClickHouse credentials.",
 )
 @selection_options
 @click.option("--destroy", is_flag=True, help="Plan to delete every managed key.")
@@ -45,7 +48,7 @@ def plan(
     selection: Selection,
     destroy: bool,
 ) -> int:
-    """Show what apply would change.
+    """Show what `keyctl apply` would change.
 
     Use it to review an edit of the manifest. It changes nothing.
     """

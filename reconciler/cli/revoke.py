@@ -27,10 +27,11 @@ def revoke(common: CommonOptions, key: str, auto_approve: bool) -> int:
     """Disable a leaked key now.
 
     Run it first after a leak. KEY is the leaked secret, the Key ID, the resource UUID or the
-    handle. With `-`, it is read from stdin, which keeps a secret out of your shell's history.
+    handle. If KEY is `-`, keyctl reads it from stdin, which keeps a secret out of your shell's
+    history.
 
-    It then says whom to tell, and how to give the key a new credential. Errors in the manifest do
-    not stop it, and with --state it needs no manifest.
+    keyctl disables the key, and then says whom to tell and how to replace the key. Errors in the
+    manifest do not stop this command. With --state, the command needs no manifest.
     """
     from reconciler.manifest.partial import read_manifest_despite_errors
     from reconciler.operations.revoke import revoke as revoke_key

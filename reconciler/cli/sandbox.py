@@ -27,12 +27,13 @@ if TYPE_CHECKING:
     "--port",
     type=click.IntRange(0, 65535),
     default=0,
-    help="The port on 127.0.0.1.  [default: any free one]",
+    help="Listen on this port of 127.0.0.1.  [default: any free port]",
 )
 def sandbox(common: CommonOptions, port: int) -> int:
     """Serve a local stand-in for the ClickHouse Cloud API.
 
-    Use it to reach the keys of --sandbox from another client, such as curl.
+    Use it to try the keys that you made with --sandbox from another client, such as curl. The
+    other commands do not need this server, because --sandbox starts its own.
     """
     from reconciler.operations.environments import sandbox_folder
 

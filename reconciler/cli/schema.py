@@ -16,7 +16,7 @@ from reconciler.cli.options import (
 def schema(common: CommonOptions) -> None:
     """Print the manifest's JSON Schema.
 
-    Use it for completion and checks in your editor.
+    Use it to let your editor complete and check the fields of a manifest.
     """
     from reconciler.system.schema_files import schema_text
 

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
 @click.group(epilog=examples_epilog("keyctl state list"))
 def state() -> None:
-    """Read or repair the state.
+    """Read or repair the state, which is keyctl's record of its keys.
 
-    You rarely need it. None of its commands changes a live key.
+    You rarely need these commands. None of them changes a live key.
     """
 
 
@@ -35,9 +35,9 @@ def state() -> None:
 @common_options(hide=API_OPTIONS)
 @format_option("text", "json")
 def list_(common: CommonOptions, output_format: str) -> None:
-    """List the recorded keys.
+    """List the keys that the state records.
 
-    Use it to look up a key's ID without credentials.
+    Use it to look up a key's resource UUID. It needs no ClickHouse credentials.
     """
     from reconciler.views import state as state_view
 
@@ -58,9 +58,9 @@ def list_(common: CommonOptions, output_format: str) -> None:
 @common_options(hide=API_OPTIONS)
 @format_option("text", "json")
 def show(common: CommonOptions, handle: str | None, output_format: str) -> None:
-    """Show what is recorded of one key, or of all.
+    """Show what the state records about a key.
 
-    Use it to see the settings that keyctl last applied.
+    Use it to see the settings that keyctl last applied. Without HANDLE, it shows every key.
     """
     with _open_workspace(common) as workspace:
         stored_state = workspace.read_state()
@@ -116,13 +116,18 @@ def _listed_handles(stored_state: "State") -> list[str]:
 
 @state.command(epilog=examples_epilog("keyctl state rm --pending etl"))
 @click.argument("handles", nargs=-1, required=True, metavar="HANDLE...")
-@click.option("--pending", is_flag=True, help="Forget only the handle's interrupted create.")
+@click.option(
+    "--pending",
+    is_flag=True,
+    help="Remove only the record of an interrupted attempt to create a key.",
+)
 @common_options(hide=API_OPTIONS)
 @format_option("text", "json")
 def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_format: str) -> None:
     """Stop managing keys, without deleting them.
 
-    Use it for a repair. In a pipeline, list the handle under `forget` instead.
+    Use it to repair the state by hand. If a pipeline applies your manifest, list the handle under
+    `forget` in the manifest instead, so that the change is reviewed.
     """
     from reconciler.operations import state_edits
 
@@ -153,9 +158,9 @@ def _describe_removal(handle: str, unmanaged_ids: list[str], *, pending_only: bo
 @state.command(epilog=examples_epilog("keyctl state pull > copy.json"))
 @common_options(hide=API_OPTIONS)
 def pull(common: CommonOptions) -> None:
-    """Print the state document.
+    """Print the whole state as JSON.
 
-    Use it for a backup, or with `state push` to move the state to another backend.
+    Use it to make a backup. With `keyctl state push`, it also moves the state to another backend.
     """
     from reconciler.state import document
 
@@ -175,7 +180,8 @@ def pull(common: CommonOptions) -> None:
 def push(common: CommonOptions, statefile: str, output_format: str) -> None:
     """Store STATEFILE as the state.
 
-    Use it to move the state to another backend, or to restore a copy.
+    Use it to move the state to another backend, or to restore a backup. STATEFILE is a file that
+    `keyctl state pull` printed.
     """
     from reconciler.operations import state_edits
 
@@ -190,7 +196,7 @@ def push(common: CommonOptions, statefile: str, output_format: str) -> None:
 def unlock(common: CommonOptions, output_format: str) -> None:
     """Release the lock of a state in Git or S3.
 
-    Use it when a run has died and you cannot wait 5 minutes for its lock to lapse.
+    Use it when a run was killed and you cannot wait. Its lock ends by itself after 5 minutes.
     """
     with _open_workspace(common) as workspace:
         message = workspace.store.unlock()

@@ -27,7 +27,9 @@ def status(
 ) -> int:
     """Show each key's last use, next rotation and expiry.
 
-    Run it on a schedule as an alarm: it exits with 2, and says what to do, when someone must act.
+    Use it for an overview of the managed keys. If a key needs attention, for example because it
+    expires soon, the command says what to do and exits with 2. It does not look for changes that
+    were made outside keyctl. `keyctl check` does.
     """
     from reconciler.operations import reports
     from reconciler.operations.outdated_manifest import warning_if_outdated

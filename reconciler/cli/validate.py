@@ -32,7 +32,7 @@ class _Validation(NamedTuple):
 def validate(common: CommonOptions, manifests: tuple[str, ...], output_format: str) -> int:
     """Check manifests for mistakes, without credentials.
 
-    Use it while you edit, or as a pre-commit hook.
+    Use it while you edit a manifest, or as a pre-commit hook. It does not contact ClickHouse.
     """
     diagnostics: list[Diagnostic] = []
     success_messages = []

@@ -9,6 +9,7 @@ import sys
 import jsonschema
 import pytest
 
+from reconciler.cli import keyctl
 from reconciler.version import __version__
 from tests.support.command_line import all_commands
 from tests.support.services import BIN, ROOT
@@ -73,3 +74,23 @@ def test_options_that_do_nothing_are_unlisted_and_still_parse(project):
     assert "--file" not in project.run("schema", "--help").out
     project.write({}).run("destroy", "--auto-approve", "--allow-command", "--command-timeout=5")
     project.run("schema", "--file=x", "--state=y", "--sandbox", "--verbose")
+
+
+def test_help_lists_every_command_once_under_its_purpose(project):
+    out = project.run("--help").out
+    sections = dict(re.findall(r"^(\w[\w ]+):\n((?:  .*\n)+)", out, re.MULTILINE))
+    del sections["Options"]
+    listed = re.findall(r"^  (\w+) ", "".join(sections.values()), re.MULTILINE)
+    assert sorted(listed) == sorted(keyctl.commands)
+    assert "  plan " in sections["Change keys"]
+    assert "  drift " in sections["Inspect keys"]
+    assert "..." not in "".join(sections.values())
+
+
+def test_only_check_and_rotate_ask_to_be_scheduled():
+    scheduled = [
+        path
+        for path, command in all_commands()
+        if re.search("on a schedule|daily|every day", " ".join(command.help.split()))
+    ]
+    assert sorted(scheduled) == [("check",), ("rotate",)]
