@@ -10,6 +10,7 @@ from reconciler.core.errors import Diagnostic
 from reconciler.core.text import did_you_mean, sanitize
 from reconciler.manifest.declared import EXPIRY_FIELDS, DeclaredKey
 from reconciler.manifest.document import Document, FieldPath
+from reconciler.manifest.field_names import manifest_name_for
 from reconciler.manifest.limits import MAX_ERRORS
 from reconciler.manifest.structure import SchemaCheck
 from reconciler.model.addresses import AccessEntry
@@ -156,12 +157,18 @@ def _find_missing_fields(key: DeclaredKey, *, has_schema_errors: bool) -> Iterat
             continue
 
         # The schema check has reported a misspelled field already, and one error is enough.
-        is_misspelled = has_schema_errors and did_you_mean(name, key.fields) != ""
-        if is_misspelled:
+        if has_schema_errors and _is_written_another_way(name, key):
             continue
 
         message = f"{sanitize(key.handle)}: `{name}` is required, here or in `defaults`.{hint}"
         yield Diagnostic(message, key.location_of())
+
+
+def _is_written_another_way(name: str, key: DeclaredKey) -> bool:
+    """Return whether a key has a required field under a misspelled name, or the API's name."""
+    if did_you_mean(name, key.fields):
+        return True
+    return any(manifest_name_for(written_name) == name for written_name in key.fields)
 
 
 def _build_key(key: DeclaredKey) -> DesiredKey:

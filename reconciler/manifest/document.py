@@ -4,11 +4,25 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from reconciler.core.errors import Diagnostic, SourceLocation
+from reconciler.core.text import sanitize
 
 # The field names and list indexes that lead to a value, such as ("keys", "etl", "roles", 0).
 FieldPath = tuple[str | int, ...]
 
 _NO_NAME_NODES: Mapping[str, "Node"] = {}
+
+
+def format_path(path: FieldPath) -> str:
+    """Spell a path to a manifest's field for a message, as in `keys.etl.roles[0]`."""
+    text = ""
+    for step in path:
+        if isinstance(step, int):
+            text += f"[{step}]"
+        else:
+            text += f".{step[:60]}"  # A very long name would flood the message.
+
+    printable_text = sanitize(text.removeprefix("."))
+    return printable_text or "the manifest"
 
 
 class Node:
@@ -63,6 +77,10 @@ class Document:
         """Return the line and the column at which a field's name is written."""
         field = self._find_nearest_field(path)
         return field.name_node.location_in(self.file)
+
+    def field_names_at(self, path: FieldPath) -> list[str]:
+        """Return the names that are written directly under a field, if its value is a mapping."""
+        return list(self._find_nearest_field(path).value_node.name_nodes)
 
     def _find_nearest_field(self, path: FieldPath) -> Field:
         """Find the field at a path, or its nearest ancestor if the file lacks that field."""

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from reconciler.core.errors import SourceLocation
-from reconciler.core.text import did_you_mean, quote, sanitize
-from reconciler.manifest.document import Document, FieldPath
+from reconciler.core.text import did_you_mean, quote
+from reconciler.manifest import field_hints
+from reconciler.manifest.document import Document, FieldPath, format_path
 from reconciler.model.credential import CREDENTIAL_PARTS
 from reconciler.model.keys import Json
 
@@ -38,19 +39,6 @@ class _Violation(NamedTuple):
     path: FieldPath
 
 
-def format_path(path: FieldPath) -> str:
-    """Spell a path to a manifest's field for a message, as in `keys.etl.roles[0]`."""
-    text = ""
-    for step in path:
-        if isinstance(step, int):
-            text += f"[{step}]"
-        else:
-            text += f".{step[:60]}"  # A very long name would flood the message.
-
-    printable_text = sanitize(text.removeprefix("."))
-    return printable_text or "the manifest"
-
-
 def explain_violation(error: "ValidationError", document: Document) -> Iterator[FieldError]:
     """Turn one error from jsonschema into a readable error for each field that is at fault."""
     if "propertyNames" in error.schema_path:
@@ -62,6 +50,8 @@ def explain_violation(error: "ValidationError", document: Document) -> Iterator[
         value=error.instance,
         path=tuple(error.absolute_path),
     )
+    if _is_caused_by_unknown_field(violation):
+        return
     if violation.rule == "additionalProperties":
         yield from _report_unknown_fields(violation, document)
     elif violation.rule == "required":
@@ -69,6 +59,18 @@ def explain_violation(error: "ValidationError", document: Document) -> Iterator[
     else:
         message = f"{format_path(violation.path)} {_describe_invalid_value(violation)}"
         yield FieldError(violation.path, message, document.location_of(violation.path))
+
+
+def _is_caused_by_unknown_field(violation: _Violation) -> bool:
+    """Return whether a `secret:` block has too many fields only because some are unknown.
+
+    Each unknown field gets its own error, which says where that field belongs.
+    """
+    if violation.rule != "maxProperties" or "properties" not in violation.schema:
+        return False
+    known_names = violation.value.keys() & violation.schema["properties"].keys()
+    limit: int = violation.schema["maxProperties"]
+    return len(known_names) <= limit
 
 
 def _report_unknown_fields(violation: _Violation, document: Document) -> Iterator[FieldError]:
@@ -82,10 +84,8 @@ def _report_unknown_fields(violation: _Violation, document: Document) -> Iterato
         if name in known_names or is_extension:
             continue
 
-        hint = did_you_mean(name, known_names)
-        if not hint:
-            hint = f" Choose from: {', '.join(known_names)}."
-        message = f"{format_path(violation.path)}: unknown field {quote(name, limit=60)}.{hint}"
+        hint = field_hints.hint_for_unknown_field(name, violation.path, document)
+        message = f"{format_path(violation.path)}: unknown field {quote(name, limit=60)}. {hint}"
         field_path = (*violation.path, name)
         yield FieldError(field_path, message, document.location_of_name(field_path))
 
@@ -125,19 +125,8 @@ def _describe_common_mistake(violation: _Violation) -> str | None:
         case "enum", (*_, "fields", name) if name in CREDENTIAL_PARTS:
             # The author wrote `keyId: username` instead of `username: keyId`.
             return f"is the wrong way round. The name comes first, as in `username: {name}`."
-        case "maxProperties", _:
-            return _describe_misindented_setting(violation.value)
-    return None
-
-
-def _describe_misindented_setting(secret_block: Json) -> str | None:
-    """Give advice if a destination's setting is written beside the destination, not under it.
-
-    A destination is where a key's secret is stored, such as `vault:` in a `secret:` block.
-    """
-    for setting in ("fields", "overwrite"):
-        if setting in secret_block:
-            return f"has `{setting}` beside the destination. Indent it under the destination."
+        case "type", ("keys", str(handle)):
+            return field_hints.describe_field_read_as_handle(handle)
     return None
 
 

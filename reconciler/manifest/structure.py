@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from reconciler.core.errors import Diagnostic, SourceLocation, warning
 from reconciler.core.text import quote
 from reconciler.manifest import scalars
-from reconciler.manifest.document import Document, FieldPath, Node
+from reconciler.manifest.document import Document, FieldPath, Node, format_path
 from reconciler.manifest.limits import MAX_ERRORS
 from reconciler.manifest.scalar_warnings import warn_about_scalar
-from reconciler.manifest.schema_errors import explain_violation, format_path
+from reconciler.manifest.schema_errors import explain_violation
 from reconciler.model.keys import Json
 from reconciler.system.schema_files import flat_schema, validator
 

@@ -1,0 +1,82 @@
+"""Finds the manifest's name for a field that an author wrote as the API or Terraform spells it."""
+
+import re
+
+from reconciler.manifest.field_places import all_field_names
+
+# Names that differ only in case, `_` or `-` need no entry, such as `prevent_destroy`.
+_FIELDS_BY_FOREIGN_NAME = {
+    # The API's names.
+    "assignedRoleIds": "roles",
+    "assignedRoles": "roles",
+    "id": "importId",
+    "apiKeyIds": "queryEndpoints",
+    "openApiKeys": "queryEndpoints",
+    "serviceId": "service",
+    "endpointId": "endpoint",
+    # The names of Terraform and its ClickHouse provider.
+    "expiration_date": "expireAt",
+    "ip_access": "ipAccessList",
+    "query_api_endpoints": "queryEndpoints",
+    "role_ids": "roles",
+    "lifecycle": "preventDestroy",
+    "keepers": "trigger",
+    "triggers": "trigger",
+    "replace_triggered_by": "trigger",
+    "rotation_days": "every",
+    "import": "importId",
+    "moved": "movedFrom",
+    "removed": "forget",
+    "resource": "keys",
+    # Words that look more like a field which means something else.
+    "endpoints": "queryEndpoints",
+    "rotate": "rotation",
+    "lifetime": "expireAfter",
+    "enabled": "state",
+    "disabled": "state",
+    "status": "state",
+}
+
+_SET_BY_CLICKHOUSE = "ClickHouse sets this value, so remove it."
+_CREDENTIAL = (
+    "A manifest never holds a credential, so remove it. keyctl signs in with "
+    "CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET."
+)
+_ADVICE_BY_NAME_WITHOUT_FIELD = {
+    "createdAt": _SET_BY_CLICKHOUSE,
+    "keySuffix": _SET_BY_CLICKHOUSE,
+    "usedAt": _SET_BY_CLICKHOUSE,
+    "keyId": f"{_CREDENTIAL} To adopt an existing key, give its resource UUID as `importId`.",
+    "keySecret": f"{_CREDENTIAL} To say where a new secret goes, use `secret`.",
+    "token_key": _CREDENTIAL,
+    "token_secret": _CREDENTIAL,
+    "api_url": "A manifest cannot set the API's address. Use --api-url or CLICKHOUSE_API_URL.",
+    "create_before_destroy": "A rotation always creates the new key first, so remove it.",
+}
+
+
+def manifest_name_for(written_name: str) -> str | None:
+    """Return the field that a name stands for, or None. This makes no guess at a typing error."""
+    plain_name = _plain(written_name)
+    for name in all_field_names():
+        if _plain(name) == plain_name:
+            return name
+    return _look_up(plain_name, _FIELDS_BY_FOREIGN_NAME)
+
+
+def advice_for_name_without_field(written_name: str) -> str | None:
+    """Return advice if a name from the API or Terraform has no field in the manifest."""
+    return _look_up(_plain(written_name), _ADVICE_BY_NAME_WITHOUT_FIELD)
+
+
+def _look_up(plain_name: str, table: dict[str, str]) -> str | None:
+    """Return a table's entry for a name, however the table spells that name."""
+    for name, entry in table.items():
+        if _plain(name) == plain_name:
+            return entry
+    return None
+
+
+def _plain(name: str) -> str:
+    """Remove the case and the separators from a name, so that `expire_at` equals `expireAt`."""
+    return re.sub(r"[-_ ]", "", name).casefold()

@@ -1,0 +1,89 @@
+"""Works out from the manifest's JSON Schema which fields each part of a manifest can hold."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+from reconciler.manifest.document import FieldPath
+from reconciler.model.keys import Json
+from reconciler.system.schema_files import flat_schema
+
+# The names that lead to a mapping, without list indexes. `ANY_KEY` stands for every key's block.
+Route = tuple[str, ...]
+ANY_KEY: Route = ("keys", "HANDLE")
+DEFAULTS: Route = ("defaults",)
+
+
+class Place(NamedTuple):
+    """A mapping in the manifest, and the fields that it can hold."""
+
+    route: Route
+    field_names: tuple[str, ...]
+    is_list_entry: bool  # The mapping can be written only as an entry of a list.
+
+
+def route_of(path: FieldPath) -> Route:
+    """Return the route of the mapping at a path, such as that of `keys.etl.ipAccessList[0]`."""
+    names = tuple(step for step in path if isinstance(step, str))
+    if len(names) >= len(ANY_KEY) and names[0] == "keys":
+        return ANY_KEY + names[len(ANY_KEY) :]
+    return names
+
+
+def field_names_at(route: Route) -> tuple[str, ...]:
+    """Return the fields that the schema allows in a mapping, or none if it has no such mapping."""
+    place = _places_by_route().get(route)
+    return place.field_names if place else ()
+
+
+@cache
+def all_field_names() -> tuple[str, ...]:
+    """Return the name of every field that a manifest can have, at any level."""
+    names = {name for place in _places_by_route().values() for name in place.field_names}
+    return tuple(sorted(names))
+
+
+def nearest_places(field_name: str, start: Route) -> list[Place]:
+    """Return the places for a field that are the fewest levels away from the mapping at `start`."""
+    places = [place for place in _places_by_route().values() if field_name in place.field_names]
+    shortest = min(_distance(start, place.route) for place in places)
+    places = [place for place in places if _distance(start, place.route) == shortest]
+
+    # A key's block and `defaults` are equally near. Stay within the one that the author chose.
+    places_in_same_section = [place for place in places if place.route[:1] == start[:1]]
+    return places_in_same_section or places
+
+
+def _distance(start: Route, end: Route) -> int:
+    """Count the levels that a field must move outwards and then inwards to get to `end`."""
+    start_levels = _levels(start)
+    end_levels = _levels(end)
+    while start_levels and end_levels and start_levels[0] == end_levels[0]:
+        start_levels = start_levels[1:]
+        end_levels = end_levels[1:]
+    return len(start_levels) + len(end_levels)
+
+
+def _levels(route: Route) -> Route:
+    """Return a route in which a key's block and `defaults` are the same single level."""
+    if route[: len(ANY_KEY)] == ANY_KEY:
+        return DEFAULTS + route[len(ANY_KEY) :]
+    return route
+
+
+@cache
+def _places_by_route() -> dict[Route, Place]:
+    places = _find_places(flat_schema("manifest"), route=(), is_list_entry=False)
+    return {place.route: place for place in places}
+
+
+def _find_places(schema: Json, *, route: Route, is_list_entry: bool) -> Iterator[Place]:
+    """Yield the mapping that a part of the schema describes, and every mapping inside it."""
+    if route == ("keys",):
+        yield from _find_places(schema["additionalProperties"], route=ANY_KEY, is_list_entry=False)
+    elif "properties" in schema:
+        yield Place(route, tuple(schema["properties"]), is_list_entry)
+        for name, field_schema in schema["properties"].items():
+            yield from _find_places(field_schema, route=(*route, name), is_list_entry=False)
+    elif "items" in schema:
+        yield from _find_places(schema["items"], route=route, is_list_entry=True)
