@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping
 
 from reconciler.core.errors import Diagnostic, warning
-from reconciler.model.changes import Action, Delete, OldKeyChange
+from reconciler.model.changes import OldKeyChange
 from reconciler.model.lifecycle import Phase
 from reconciler.model.manifest import DesiredKey
+from reconciler.planning.checks import renames
 from reconciler.plans.plan import Plan
 
 
@@ -23,7 +24,7 @@ def warn_about_likely_mistakes(plan: Plan, keys: Mapping[str, DesiredKey]) -> It
             message = f"{handle} has expired. Move its expiry, or replace it."
             yield warning(message, key.location_of())
 
-    yield from _warn_about_missing_moved_from(plan, keys)
+    yield from renames.suggest_moved_from(plan, keys)
 
 
 def _warn_about_empty_access_list(key: DesiredKey) -> Iterator[Diagnostic]:
@@ -63,26 +64,3 @@ def _needs_expiry_warning(plan: Plan, key: DesiredKey) -> bool:
     manifest_date_has_passed = key.is_past_expiry(plan.live.now)
     rotates_on_schedule = bool(key.schedule.every)
     return not (manifest_date_has_passed and rotates_on_schedule)
-
-
-def _warn_about_missing_moved_from(
-    plan: Plan, keys: Mapping[str, DesiredKey]
-) -> Iterator[Diagnostic]:
-    """Suggest `movedFrom` where a plan deletes one key and creates another with the same name."""
-    deleted_handles_by_name = {
-        change.before.settings.name: change.handle
-        for change in plan.changes
-        if isinstance(change, Delete)
-    }
-    for change in plan.changes:
-        if change.action is not Action.CREATE:
-            continue
-
-        key = keys[change.handle]
-        deleted_handle = deleted_handles_by_name.get(key.name)
-        if deleted_handle:
-            message = (
-                f"{change.handle} has the name of {deleted_handle}, which is deleted. To keep that "
-                f"key, add `movedFrom: {deleted_handle}`."
-            )
-            yield warning(message, key.location_of())

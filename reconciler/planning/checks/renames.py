@@ -1,0 +1,128 @@
+"""Suggests `movedFrom` where a plan's delete and create look like one renamed handle.
+
+This is only advice, so it accepts weaker signs than `planning/links.py`, whose links decide the
+order of the changes.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import short_list
+from reconciler.model.changes import Create, Delete
+from reconciler.model.lifecycle import Cause
+from reconciler.model.manifest import DesiredKey
+from reconciler.model.record import KeyRecord
+from reconciler.plans.links import LinkField
+from reconciler.plans.plan import Plan
+
+
+class _Sign(NamedTuple):
+    """Something that a deleted key and a new key have in common after a rename."""
+
+    wording: str  # This completes "has the same ...".
+    value_of: Callable[[KeyRecord], Hashable]
+
+
+def _access(record: KeyRecord) -> Hashable:
+    """Return what a key allows, and which kind of place holds its secret.
+
+    The name and the destinations' paths are left out, because they often follow the handle.
+    """
+    addresses = frozenset(entry.source for entry in record.settings.access_list)
+    destination_kinds = frozenset(destination.kind for destination in record.destinations)
+    return (record.settings.roles, addresses, destination_kinds, record.hash_data_summary)
+
+
+def _access_and_lifetime(record: KeyRecord) -> Hashable:
+    """Return a key's access, together with its state, its expiry and its rotation."""
+    settings = record.without_computed_expiry().settings
+    expiry = (settings.expire_at, record.expire_after)
+    return (_access(record), settings.state, expiry, record.schedule, record.trigger)
+
+
+_SIGNS_FROM_SUREST = (
+    _Sign("name", lambda record: record.settings.name),
+    _Sign("settings", _access_and_lifetime),
+    _Sign("roles and addresses", _access),
+)
+
+
+def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    """Warn about each new handle that looks like the new name of a handle which the plan deletes.
+
+    A handle that one sign has matched is not offered again for a weaker sign.
+    """
+    deleted_keys = _keys_worth_keeping(plan)
+    new_keys = _keys_of_new_handles(plan)
+
+    for link in plan.links:
+        if link.old_handle not in deleted_keys or link.new_handle not in new_keys:
+            continue
+        del deleted_keys[link.old_handle], new_keys[link.new_handle]
+        # `linked_handles.py` suggests `movedFrom` for the other fields, or the block has it.
+        if link.field in (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION):
+            yield _suggestion(keys[link.new_handle], [link.old_handle], f"`{link.field}`")
+
+    for sign in _SIGNS_FROM_SUREST:
+        matches = _match_handles(sign, new_keys=new_keys, deleted_keys=deleted_keys)
+        for new_handle, old_handles in matches.items():
+            yield _suggestion(keys[new_handle], old_handles, sign.wording)
+            del new_keys[new_handle]
+            for old_handle in old_handles:
+                deleted_keys.pop(old_handle, None)
+
+
+def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
+    """Return the keys that the plan deletes, by handle, unless they are gone or may have leaked."""
+    records = {}
+    for change in plan.changes:
+        if not isinstance(change, Delete):
+            continue
+        is_gone = not plan.live.is_offline and change.before.id not in plan.live.keys
+        may_have_leaked = plan.prior[change.handle].cause is Cause.SUSPECTED_LEAK
+        if is_gone or may_have_leaked or change.before.cut_off:
+            continue
+        # The old block described the key as it was applied, without any later drift.
+        records[change.handle] = plan.prior.last_applied.get(change.before.id, change.before)
+    return records
+
+
+def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
+    """Return the keys that the plan creates for handles which have had no key, by handle."""
+    return {
+        change.handle: change.after
+        for change in plan.changes
+        if isinstance(change, Create) and plan.prior[change.handle].current is None
+    }
+
+
+def _match_handles(
+    sign: _Sign, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
+) -> dict[str, list[str]]:
+    """Map each new handle to the deleted handles that share this sign with it, if any do."""
+    old_handles_by_value = defaultdict(list)
+    for old_handle, record in deleted_keys.items():
+        old_handles_by_value[sign.value_of(record)].append(old_handle)
+
+    matches = {}
+    for new_handle, record in new_keys.items():
+        old_handles = old_handles_by_value.get(sign.value_of(record))
+        if old_handles:
+            matches[new_handle] = old_handles
+    return matches
+
+
+def _suggestion(key: DesiredKey, old_handles: Sequence[str], shared: str) -> Diagnostic:
+    """Word the warning for a new handle that has `shared` in common with deleted handles."""
+    if len(old_handles) == 1:
+        advice = f"If you only renamed the handle, add `movedFrom: {old_handles[0]}`"
+    else:
+        advice = "If you only renamed one of those handles, add `movedFrom` with that handle"
+
+    message = (
+        f"{key.handle} has the same {shared} as {short_list(old_handles)}, which this plan "
+        f"deletes. {advice} to the block of {key.handle}. Otherwise the old secret stops working."
+    )
+    return warning(message, key.location_of())
