@@ -6,6 +6,7 @@ that `keyctl --help` starts fast.
 
 import gc
 import io
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -33,11 +34,16 @@ from reconciler.cli import (
     status,
     validate,
 )
+from reconciler.cli.arguments import respell
+from reconciler.cli.grammar import HELP_OPTIONS
 from reconciler.cli.hash import hash_
 from reconciler.cli.help_sections import GroupWithSections
-from reconciler.core.errors import Interrupted, KeyctlError, Refused
-from reconciler.core.masking import mask
+from reconciler.core.errors import Interrupted, KeyctlError, Refused, warning
+from reconciler.core.masking import MASK, looks_like_secret, mask
 from reconciler.version import __version__
+
+_MIN_SECRET_LENGTH = 20  # A shorter argument with a colon, such as `git:keys`, is no credential.
+_OPTION_PREFIX = re.compile(r"^-+([a-z-]+=)?")
 
 _COMMANDS_BY_PURPOSE: dict[str, tuple[click.Command, ...]] = {
     "Get started": (init.init, import_.import_, roles.roles),
@@ -51,7 +57,7 @@ _COMMANDS_BY_PURPOSE: dict[str, tuple[click.Command, ...]] = {
 @click.group(
     cls=GroupWithSections,
     sections=_COMMANDS_BY_PURPOSE,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={"help_option_names": HELP_OPTIONS, "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
 def keyctl() -> None:
@@ -70,11 +76,28 @@ def keyctl() -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, print any error that it raises, and return its exit status."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+
+    try:
+        command_line = respell(keyctl, arguments)
+    except KeyctlError as error:
+        console.print_error(str(error))
+        return console.EXIT_ERROR
+
+    exit_status = _run_command(command_line.words)
+    if exit_status == console.EXIT_ERROR:
+        console.print_diagnostics(warning(note) for note in command_line.notes_on_failure)
+    return exit_status
+
+
+def _run_command(arguments: Sequence[str]) -> int:
+    """Have click run a command, and turn each kind of failure into a message and an exit status."""
     try:
         exit_status: int | None = keyctl.main(arguments, standalone_mode=False)
     except click.ClickException as error:
         # click would exit with 2 on a usage error, but a pipeline reads 2 as drift.
-        _print_usage_error(error)
+        _print_usage_error(error, arguments)
         return console.EXIT_ERROR
     except (click.Abort, KeyboardInterrupt, Interrupted):
         console.print_error("interrupted.")
@@ -96,11 +119,18 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return exit_status
 
 
-def _print_usage_error(error: click.ClickException) -> None:
+def _print_usage_error(error: click.ClickException, arguments: Sequence[str]) -> None:
     """Print one of click's errors with secrets masked, since it may quote any argument."""
     text = io.StringIO()
     error.show(text)
-    console.log(mask(text.getvalue()).rstrip())
+    message = text.getvalue()
+
+    # `mask` knows only the form of ClickHouse's own secrets, and users can make their own.
+    for argument in arguments:
+        value = _OPTION_PREFIX.sub("", argument)
+        if len(value) >= _MIN_SECRET_LENGTH and looks_like_secret(value):
+            message = message.replace(value, MASK)
+    console.log(mask(message).rstrip())
 
 
 def main() -> NoReturn:

@@ -1,0 +1,95 @@
+"""Answers questions about keyctl's options, and about how click reads a word as options."""
+
+from collections.abc import Iterator
+
+import click
+
+from reconciler.cli.options import ALL_COMMON_OPTIONS
+
+HELP_OPTIONS = ("-h", "--help")
+
+
+def is_short_options(word: str, options: dict[str, click.Option]) -> bool:
+    """Return whether click reads a word as short options, such as `-v`, `-vf` or `-fprod.yaml`."""
+    for letter in word[1:]:
+        option = options.get(f"-{letter}")
+        if option is None:
+            return False
+        if not option.is_flag:
+            return True  # The rest of the word is this option's value.
+    return word != "-"
+
+
+def needs_next_word(word: str, options: dict[str, click.Option]) -> bool:
+    """Return whether a word ends with an option whose value is the next word."""
+    if word.startswith("--"):
+        return word in options and not options[word].is_flag
+    if not is_short_options(word, options):
+        return False
+
+    are_flags = [options[f"-{letter}"].is_flag for letter in _short_option_letters(word, options)]
+    has_attached_value = len(are_flags) < len(word) - 1
+    return not are_flags[-1] and not has_attached_value
+
+
+def _short_option_letters(word: str, options: dict[str, click.Option]) -> str:
+    """Return the letters of a word's short options, without a value that is attached to them."""
+    for length, letter in enumerate(word[1:], start=1):
+        if not options[f"-{letter}"].is_flag:
+            return word[1 : length + 1]
+    return word[1:]
+
+
+def asks_for_help(word: str, options: dict[str, click.Option]) -> bool:
+    """Return whether a word is `--help`, or has `-h` among its short options."""
+    if is_short_options(word, options):
+        return "h" in _short_option_letters(word, options)
+    return word == "--help"
+
+
+def accepts(spelling: str, options: dict[str, click.Option]) -> bool:
+    """Return whether a command takes an option such as `--destroy` or `--format=json`."""
+    name, _, value = spelling.partition("=")
+    if name not in options:
+        return False
+
+    value_type = options[name].type
+    if value and isinstance(value_type, click.Choice):
+        return value in value_type.choices
+    return True
+
+
+def options_by_spelling(command: click.Command) -> dict[str, click.Option]:
+    """Map each spelling of a command's options, such as `-f` and `--file`, to its option."""
+    options = [param for param in command.params if isinstance(param, click.Option)]
+    options.append(click.Option(HELP_OPTIONS, is_flag=True))
+    return {spelling: option for option in options for spelling in option.opts}
+
+
+def common_options(root: click.Group) -> dict[str, click.Option]:
+    """Map each spelling of the options that every command accepts to its option."""
+    _, any_command = next(_all_commands(root))
+    return {
+        spelling: option
+        for spelling, option in options_by_spelling(any_command).items()
+        if option.opts[-1] in ALL_COMMON_OPTIONS
+    }
+
+
+def commands_with_option(root: click.Group, spelling: str) -> list[str]:
+    """Return the names of the commands that take an option."""
+    return [
+        name
+        for name, command in _all_commands(root)
+        if accepts(spelling, options_by_spelling(command))
+    ]
+
+
+def _all_commands(group: click.Group) -> Iterator[tuple[str, click.Command]]:
+    """Yield each command with its full name, such as "state list"."""
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            for inner_name, inner_command in _all_commands(command):
+                yield f"{name} {inner_name}", inner_command
+        else:
+            yield name, command
