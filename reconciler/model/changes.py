@@ -1,11 +1,11 @@
 """The changes in a plan. A change's class says what it does, and its `Reason` says why."""
 
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from enum import Enum, StrEnum, auto
 from typing import Any, ClassVar, NamedTuple
 
-from reconciler.core.clock import format_duration
+from reconciler.core.clock import format_duration, format_time
 from reconciler.model.bindings import QueryEndpoint
 from reconciler.model.keys import HashData, Json, LiveOrganization, Settings
 from reconciler.model.lifecycle import Cause
@@ -35,6 +35,10 @@ class Risk(NamedTuple):
 
     code: str
     message: str
+
+    def describe(self) -> str:
+        """Give the code and the message as one clause, without a full stop."""
+        return f"{self.code}: {self.message}"
 
 
 class FieldChange(NamedTuple):
@@ -277,17 +281,30 @@ class Replace(NewKey):
         """Return the settings of the replaced key that change for the rest of its life."""
         return settings_diff(self.before.settings, self.old_key_settings)
 
+    def expiry_during_overlap(self, now: datetime) -> datetime | None:
+        """Return the old key's own expiry, if it would cut short an overlap that starts now."""
+        if self.old_key_settings.is_expired(now + self.overlap):
+            return self.old_key_settings.expire_at
+        return None
+
+    def deletes_old_key_at_once(self, now: datetime) -> bool:
+        return not self.overlap or self.old_key_settings.is_expired(now)
+
     def describe_old_key_end(self, live: LiveOrganization) -> str:
         """Say what becomes of the replaced key once the new key is delivered.
 
         The text completes a sentence that begins with "The old key".
         """
-        if not self.overlap or self.old_key_settings.is_expired(live.now):
+        if self.deletes_old_key_at_once(live.now):
             return "is deleted at once"
 
         overlap = format_duration(self.overlap)
         if not self.old_key_settings.is_usable(live.now):
             return f"does not work, and is deleted after {overlap}"
+
+        early_expiry = self.expiry_during_overlap(live.now)
+        if early_expiry:
+            return f"works until it expires on {format_time(early_expiry)}"
 
         longest = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids

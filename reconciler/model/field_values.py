@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from reconciler.core.text import one_line_json, quote
+from reconciler.core.text import one_line_json, quote, short_list
+from reconciler.model.changes import FieldChange
 
 # Their values are times, durations and handles, which need no quotes to be safe.
 _UNQUOTED_FIELDS = ("expireAt", "expireAfter", "maxOverlap", "handle")
@@ -46,3 +47,16 @@ def format_scalar(field: str, value: Any) -> str:
     if is_key_state:
         return value
     return quote(value)
+
+
+def describe_field_change(name: str, change: FieldChange) -> str:
+    """Give the earlier and the present value of one of a key's settings, as one clause."""
+    before = _format_on_one_line(name, change.before)
+    after = _format_on_one_line(name, change.after)
+    return f"{name} was {before}, and is now {after}"
+
+
+def _format_on_one_line(field: str, value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{short_list([format_list_item(item) for item in value])}]"
+    return format_scalar(field, value)

@@ -8,15 +8,22 @@ from reconciler.core.text import quote
 from reconciler.model.keys import LiveKey, LiveOrganization
 
 
-def label_key(key: LiveKey) -> str:
+def label_key(key: LiveKey, *, with_uuid: bool = True) -> str:
     """Name a key by its name, the end of its Key ID and its UUID, in text that is safe to print.
 
     An example is `"etl" (Key ID ending "x7Qp", UUID 0b5f...)`. The API may omit the Key ID's end.
+    A caller that shows the UUID already can leave it out.
     """
+    identifiers = []
+    if key.suffix:
+        identifiers.append(f"Key ID ending {quote(key.suffix)}")
+    if with_uuid:
+        identifiers.append(f"UUID {key.id}")
+
     name = quote(key.settings.name)
-    if not key.suffix:
-        return f"{name} (UUID {key.id})"
-    return f"{name} (Key ID ending {quote(key.suffix)}, UUID {key.id})"
+    if not identifiers:
+        return name
+    return f"{name} ({', '.join(identifiers)})"
 
 
 def label_key_by_id(key_id: str, live: LiveOrganization) -> str:

@@ -152,7 +152,7 @@ def drift(workspace: Workspace) -> JobReport:
     for key_drift in drift_report.drifts:
         is_managed_key = bool(key_drift.handle)  # Only a managed key has a name in the manifest.
         if is_managed_key:
-            errors.append(Diagnostic(diff.drift_headline(key_drift)))
+            errors.append(Diagnostic(diff.describe_drift_on_one_line(key_drift)))
     if drift_report.failing:
         errors.append(Diagnostic(drift_report.summary()))
     return JobReport(markdown.drift(drift_report, sandbox=False), errors)

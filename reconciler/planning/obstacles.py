@@ -8,6 +8,7 @@ replacement that an earlier apply has already begun as declared, since that was 
 from reconciler.model.changes import Change
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
+from reconciler.planning import drift
 from reconciler.planning.comparison import KeyComparison, only_manifest_fields
 from reconciler.planning.new_key import find_cut_off_needing_consent
 
@@ -84,9 +85,7 @@ def _describe_drift_or_edit(
     keyctl (drift) and apply pending edits, and both need a review. Return None if none is needed.
     """
     last_applied = comparison.prior.last_applied[current.id]
-    drifted_fields = last_applied.settings.differing_fields(current.settings)
-    if last_applied.bindings != current.bindings:
-        drifted_fields.append("queryEndpoints")
+    drifted_fields = drift.drifted_fields(last_applied, current)
 
     # The run that began this replacement had its edits approved, but not any later drift. A key
     # that someone disabled or expired always shows drift, and replacing it was approved too.
@@ -96,7 +95,10 @@ def _describe_drift_or_edit(
 
     undone_fields = [field for field in update.fields if field in drifted_fields]
     if undone_fields:
-        return f"its {', '.join(undone_fields)} changed outside keyctl."
+        undone_drift = drift.find_drift_in_fields(
+            undone_fields, applied=last_applied, live_record=current, live=comparison.live
+        )
+        return f"it {drift.describe_cause(undone_drift.fields)}: {undone_drift.describe()}"
     if update.fields:
         return f"the manifest's edit of its {', '.join(update.fields)} is not applied."
     return None

@@ -54,7 +54,7 @@ def build_prior_state(
     planning_state.revoked_hashes |= cut_offs.revoked_hashes(planning_state, create_matches, live)
     state_to_save.revoked_hashes = planning_state.revoked_hashes
 
-    last_applied = _records_by_key_id(planning_state)  # Before the live settings overwrite them.
+    last_applied = records_by_key_id(planning_state)  # Before the live settings overwrite them.
     _take_live_settings(planning_state, live)
     _drop_deleted_old_keys(planning_state, live)
     _drop_deleted_old_keys(state_to_save, live)
@@ -146,7 +146,8 @@ def _match_unfinished_creates(
     return tuple(matches)
 
 
-def _records_by_key_id(state: State) -> dict[str, KeyRecord]:
+def records_by_key_id(state: State) -> dict[str, KeyRecord]:
+    """Return the record of each current and old key, by the key's ID."""
     records = {record.id: record for record in state.current_keys().values()}
     for _, old_key in state.old_keys():
         records[old_key.id] = old_key.record

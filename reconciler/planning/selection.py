@@ -14,7 +14,7 @@ from reconciler.model.changes import Action, Change, DeleteOld, NewKey, Origin, 
 from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
-from reconciler.planning import contradictions, late_users, old_keys, rotation
+from reconciler.planning import contradictions, drift, late_users, old_keys, rotation
 from reconciler.planning.checks import policy
 from reconciler.planning.diff import HandleDiff, pending_revocations
 from reconciler.planning.inputs import PlanInputs
@@ -219,8 +219,7 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     for change in candidates:
         is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
         if change.before and _takes_back_extra_time(change, diff, inputs):
-            label = label_key_by_id(change.before.id, inputs.live)
-            reason = f"its old key {label} was given more time outside keyctl."
+            reason = _describe_extra_time(change.before, inputs)
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
             ids_of_held_keys.add(change.before.id)
         elif not is_edit_or_drift and not _would_hide_lockout(change, inputs):
@@ -329,6 +328,16 @@ def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs)
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
+
+
+def _describe_extra_time(old_key: KeyRecord, inputs: PlanInputs) -> str:
+    """Say that someone put off an old key's expiry, with the dates and the risk."""
+    label = label_key_by_id(old_key.id, inputs.live)
+    applied = inputs.prior.last_applied[old_key.id]
+    extension = drift.find_drift_in_fields(
+        ["expireAt"], applied=applied, live_record=old_key, live=inputs.live
+    )
+    return f"its old key {label} was given more time outside keyctl: {extension.describe()}"
 
 
 def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from reconciler.core.text import one_line_json, pluralize, quote
-from reconciler.model.changes import FieldChange
+from reconciler.model.changes import FieldChange, Risk
 from reconciler.reports.codes import Code
 
 
@@ -23,6 +23,7 @@ class Finding(NamedTuple):
     # For drift: each edited field, with its recorded value and its live value.
     drifted_fields: Mapping[str, FieldChange] = MappingProxyType({})
     distinction: str = ""  # Tells apart the problems of one key that share a code.
+    risks: tuple[Risk, ...] = ()  # Of the drift, or of an unmanaged key.
 
     @property
     def subject(self) -> str:

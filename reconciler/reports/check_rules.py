@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from reconciler.core.text import quote
 from reconciler.model.changes import Change
+from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey
 from reconciler.model.manifest import Manifest
 from reconciler.planning.contradictions import Contradiction
@@ -96,14 +96,18 @@ def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
     message = finding.message
     for activity in drift.activities:
         message += f"; {describe_activity(activity)}"
-    return finding._replace(id=drift.id, message=message, drifted_fields=drift.fields)
+    return finding._replace(
+        id=drift.id, message=message, drifted_fields=drift.fields, risks=drift.risks
+    )
 
 
 def _unmanaged_key_finding(facts: CheckFacts, drift: Drift) -> Finding:
     is_running_key = drift.id in facts.running_key_ids
+    assert drift.live_key is not None
+    label = label_key(drift.live_key, with_uuid=False)  # The finding's subject is the UUID.
     return Finding(
         code=Code.UNMANAGED,
-        message=f"{quote(drift.name)} is not in the state",
+        message=f"{label} is not in the state, and {drift.describe_roles()}",
         remedy=unmanaged_key_remedy(drift.name, facts.advisor, is_running_key=is_running_key),
         failing=drift.is_failure(facts.unmanaged_policy),
     )
@@ -144,13 +148,15 @@ def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findi
         "It stays cut off, and the daily rotation deletes it once its overlap has passed and "
         "its consumers have moved, or their alarm has run out."
     )
-    return Finding(Code.CUT_OFF, "its old key no longer works", remedy, failing=False)
+    return Finding(
+        Code.CUT_OFF, f"its old key {drift.label} no longer works", remedy, failing=False
+    )
 
 
 def _plain_drift_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
     """Report that a managed key was changed or deleted outside keyctl, and how to undo that."""
-    subject = "its old key" if drift.is_old_key else "it"
-    message = f"{subject} was {drift.kind} outside keyctl"
+    subject = f"its old key {drift.label}" if drift.is_old_key else "it"
+    message = f"{subject} {drift.describe_cause()}"
     if drift.fields:
         message += f" ({', '.join(drift.fields)})"
     remedy = f"To undo that, {_how_to_apply(facts, handle)}. To keep it, declare it."

@@ -1,4 +1,4 @@
-"""The report of `keyctl drift`: what has changed outside keyctl.
+"""The report of `keyctl drift`: how the live keys differ from what keyctl last applied.
 
 It compares the state with the live keys. The manifest plays no part.
 """
@@ -9,11 +9,15 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from reconciler.core.clock import format_time
-from reconciler.core.text import quote
-from reconciler.model.changes import FieldChange, settings_diff
-from reconciler.model.keys import Activity, LiveKey, LiveOrganization, Settings
+from reconciler.core.text import quote, quote_all
+from reconciler.model.changes import FieldChange, Risk
+from reconciler.model.key_labels import label_key
+from reconciler.model.keys import Activity, LiveKey, LiveOrganization
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
+from reconciler.planning.checks.risks import find_risks_of_unmanaged_key
+from reconciler.planning.drift import describe_cause, find_drift
+from reconciler.planning.prior import with_live_settings
 
 _ACTIVITY_LOG_MARGIN = timedelta(minutes=1)
 _LONGEST_USER_AGENT = 80
@@ -38,6 +42,35 @@ class Drift(NamedTuple):
     since: datetime | None  # How far back the activity log must reach to explain the drift.
     is_old_key: bool = False
     activities: tuple[Activity, ...] = ()  # The rows of the activity log that explain the drift.
+    risks: tuple[Risk, ...] = ()  # By the rules for a plan's risks.
+    live_key: LiveKey | None = None  # None if the key was deleted.
+
+    @property
+    def label(self) -> str:
+        """Name the key so that a person can find it in the console, if it is still there."""
+        if self.live_key is None:
+            return f"{quote(self.name)} (UUID {self.id})"
+        return label_key(self.live_key)
+
+    @property
+    def role_names(self) -> list[str]:
+        """The names of the live key's roles, in alphabetical order."""
+        if self.live_key is None:
+            return []
+        return sorted(role.name for role in self.live_key.settings.roles)
+
+    def describe_roles(self) -> str:
+        """Name the live key's roles, in words that follow the key's name."""
+        if not self.role_names:
+            return "has no roles"
+        noun = "role" if len(self.role_names) == 1 else "roles"
+        return f"has the {noun} {quote_all(self.role_names)}"
+
+    def describe_cause(self) -> str:
+        """Say what happened to a managed key, in words that follow the key's name."""
+        if self.kind is DriftKind.DELETED:
+            return "was deleted outside keyctl"
+        return describe_cause(self.fields)
 
     def is_failure(self, unmanaged_policy: str) -> bool:
         """Return whether this drift fails a report, given the value of `--unmanaged`."""
@@ -71,8 +104,7 @@ class _RecordedKey(NamedTuple):
     """A current or an old key, as keyctl left it."""
 
     handle: str
-    id: str
-    settings: Settings
+    record: KeyRecord
     since: datetime | None  # When a current key was created, or an old key's overlap began.
     is_old_key: bool
 
@@ -80,8 +112,8 @@ class _RecordedKey(NamedTuple):
         return Drift(
             kind=kind,
             handle=self.handle,
-            id=self.id,
-            name=self.settings.name,
+            id=self.record.id,
+            name=self.record.settings.name,
             fields=fields,
             since=self.since,
             is_old_key=self.is_old_key,
@@ -94,7 +126,7 @@ def find_drifts(
     """List the recorded keys that were changed or deleted, and then the given unmanaged keys."""
     drifts = []
     for recorded_key in _keys_to_compare(state, live):
-        drift = _compare_with_live(recorded_key, state, live)
+        drift = _compare_with_live(recorded_key, live)
         if drift:
             drifts.append(drift)
 
@@ -106,6 +138,8 @@ def find_drifts(
             name=key.settings.name,
             fields={},
             since=key.created_at,
+            risks=tuple(find_risks_of_unmanaged_key(key, live)),
+            live_key=key,
         )
         drifts.append(drift)
     return drifts
@@ -118,48 +152,27 @@ def _keys_to_compare(state: State, live: LiveOrganization) -> list[_RecordedKey]
     """
     keys = []
     for handle, record in state.current_keys().items():
-        key = _RecordedKey(
-            handle, record.id, record.settings, since=record.created_at, is_old_key=False
-        )
+        key = _RecordedKey(handle, record, since=record.created_at, is_old_key=False)
         keys.append(key)
 
     for handle, old_key in state.old_keys():
         if old_key.id in live.keys:
-            key = _RecordedKey(
-                handle, old_key.id, old_key.settings, since=old_key.overlap_start, is_old_key=True
-            )
+            key = _RecordedKey(handle, old_key.record, since=old_key.overlap_start, is_old_key=True)
             keys.append(key)
-    return sorted(keys, key=lambda key: (key.handle, key.id))
+    return sorted(keys, key=lambda key: (key.handle, key.record.id))
 
 
-def _compare_with_live(
-    recorded: _RecordedKey, state: State, live: LiveOrganization
-) -> Drift | None:
+def _compare_with_live(recorded: _RecordedKey, live: LiveOrganization) -> Drift | None:
     """Return how a recorded key was changed or deleted, or None if it is as keyctl left it."""
-    live_key = live.keys.get(recorded.id)
+    live_key = live.keys.get(recorded.record.id)
     if live_key is None:
         return recorded.make_drift(DriftKind.DELETED, fields={})
 
-    fields = settings_diff(recorded.settings, live_key.settings)
-
-    # Also compare which Query API endpoints the key may call. The state records those only for the
-    # current key, and not for keys that a rotation has replaced.
-    current = state[recorded.handle].current
-    if current and current.id == recorded.id:
-        fields.update(_query_endpoints_diff(current, live))
-
-    if not fields:
+    key_drift = find_drift(recorded.record, with_live_settings(recorded.record, live), live)
+    if not key_drift.fields:
         return None
-    return recorded.make_drift(DriftKind.CHANGED, fields)
-
-
-def _query_endpoints_diff(record: KeyRecord, live: LiveOrganization) -> dict[str, FieldChange]:
-    """Return the change of a key's `queryEndpoints`, if its live bindings are not as recorded."""
-    live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
-    if record.bindings is None or live_bindings is None or live_bindings == record.bindings:
-        return {}
-    change = FieldChange(record.bindings.for_display(), live_bindings.for_display())
-    return {"queryEndpoints": change}
+    drift = recorded.make_drift(DriftKind.CHANGED, key_drift.fields)
+    return drift._replace(risks=key_drift.risks, live_key=live_key)
 
 
 def activity_log_start(drifts: Iterable[Drift]) -> datetime | None:

@@ -1,13 +1,14 @@
 """A planned change or a drift as the lines of a diff, for the text and the Markdown views alike."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from reconciler.core.text import one_line_json, quote, sanitize
-from reconciler.model.changes import Change, FieldChange, Replace
+from reconciler.model.changes import Change, FieldChange, Replace, Risk
 from reconciler.model.field_values import format_list_item, format_scalar
 from reconciler.model.keys import Json
 from reconciler.model.record import KeyRecord
+from reconciler.planning.drift import KeyDrift
 from reconciler.reports.drift import Drift
 
 AUTHORS_UNKNOWN = "The activity log could not be read, so authors are not shown."
@@ -20,7 +21,7 @@ _FINGERPRINT_LENGTH_SHOWN = 8
 class Line(NamedTuple):
     """One line of a diff."""
 
-    symbol: str  # "+", "-", "~", or " " for context.
+    symbol: str  # "+", "-", "~", "!" for a risk, or " " for context.
     text: str
     depth: int = 0  # How many levels it is indented by.
 
@@ -145,6 +146,25 @@ def name_key(handle: str, *, is_old_key: bool) -> str:
 def drift_headline(drift: Drift) -> str:
     """Say which key has drifted, and in which way."""
     if drift.handle is None:
-        return f"{quote(drift.name)} is unmanaged (key {drift.id})"
+        return f"{drift.label} is unmanaged"
     subject = name_key(drift.handle, is_old_key=drift.is_old_key)
-    return f"{subject} was {drift.kind} outside keyctl (key {drift.id})"
+    return f"{subject} {drift.describe_cause()}"
+
+
+def drift_key_note(drift: Drift) -> str:
+    """Add to a drift's headline: which live key a handle means, or an unmanaged key's roles."""
+    if drift.handle is None:
+        return f"it {drift.describe_roles()}"
+    return f"key {drift.label}"
+
+
+def risk_lines(risks: Iterable[Risk]) -> list[Line]:
+    return [Line("!", risk.describe()) for risk in risks]
+
+
+def describe_drift_on_one_line(drift: Drift) -> str:
+    """Give a managed key's drift with its values and risks, for a job's log."""
+    headline = f"{drift_headline(drift)} (key {drift.id})"
+    if not drift.fields:
+        return headline
+    return f"{headline}: {KeyDrift(drift.fields, drift.risks).describe()}"

@@ -137,7 +137,10 @@ def _drifted_key_json(drift: Drift) -> Json:
         "oldKey": drift.is_old_key,
         "id": drift.id,
         "name": drift.name,
+        "keySuffix": drift.live_key.suffix if drift.live_key else None,
+        "roles": drift.role_names,
         "fields": fields_json(drift.fields),
+        "risks": [risk._asdict() for risk in drift.risks],
         "activities": [_activity_json(activity) for activity in drift.activities],
     }
 
@@ -189,6 +192,8 @@ def _check_finding_json(finding: Finding) -> Json:
         "message": finding.message,
         "remedy": finding.remedy,
         "failing": finding.failing,
+        "fields": fields_json(dict(finding.drifted_fields)),
+        "risks": [risk._asdict() for risk in finding.risks],
     }
 
 

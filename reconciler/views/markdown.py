@@ -1,19 +1,20 @@
 """Plans, results and reports as Markdown, for a pull request's comment or a job's summary."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 from reconciler.core.errors import Diagnostic, errors_in
-from reconciler.core.text import one_line_json, pluralize, quote
-from reconciler.model.changes import Change, OldKeyChange
+from reconciler.core.text import one_line_json, pluralize
+from reconciler.model.changes import Change, FieldChange, OldKeyChange, Replace, Risk
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Outcome, Result
 from reconciler.reports.audit import AuditFinding, AuditReport
 from reconciler.reports.check import CheckReport, Finding
 from reconciler.reports.drift import Drift, DriftReport, describe_activity
+from reconciler.reports.plan_drift import AcceptedDrift, find_accepted_drift
 from reconciler.reports.status import StatusReport
-from reconciler.views import diff, plan_wording, status_wording
+from reconciler.views import diff, plan_drift, plan_wording, status_wording
 from reconciler.views.markdown_page import Entry, Page, code, collapsible_diff, prose
 
 _MAX_CHANGE_HASHES = 1500  # So that a pull request's comment has room for the plan too.
@@ -36,9 +37,11 @@ def plan(plan: Plan, sandbox: bool) -> str:
     ]
     holds = [_handle_entry(hold.handle, hold.message) for hold in plan.holds]
     changes = [_change_entry(change, plan) for change in plan.changes]
+    accepted_drift = [_accepted_drift_entry(accepted) for accepted in find_accepted_drift(plan)]
 
     page.add_section("Errors", _diagnostic_entries(plan.errors), share_of_room=0.2)
     page.add_section("Risks", _risk_entries(plan))
+    page.add_section("Accepted drift", accepted_drift, share_of_room=0.3)
     page.add_section("Warnings", _diagnostic_entries(warnings), share_of_room=0.2)
     page.add_section("Pending recovery", recoveries, share_of_room=0.3)
     page.add_section("Held", holds, share_of_room=0.3)
@@ -107,13 +110,48 @@ def _risk_entries(plan: Plan) -> list[Entry]:
 def _change_entry(change: Change, plan: Plan) -> Entry:
     """Show a planned change as a collapsible diff, or as one line if room runs out."""
     old_key_prefix = "the old key of " if isinstance(change, OldKeyChange) else ""
+    remarks = _title_remarks(change, plan)
     full = collapsible_diff(
-        title=f"<b>{change.action}</b> {old_key_prefix}<code>{change.handle}</code>",
-        notes=plan_wording.change_notes(change, plan.live),
+        title=f"<b>{change.action}</b> {old_key_prefix}<code>{change.handle}</code>{remarks}",
+        notes=plan_wording.change_notes(change, plan),
         diff_lines=diff.change_lines(change),
         page_has_many_diffs=len(plan.changes) > _MAX_KEYS_UNFOLDED,
     )
-    return Entry(full, short=f"- {change.action} {old_key_prefix}`{change.handle}`\n")
+    return Entry(full, short=f"- {change.action} {old_key_prefix}`{change.handle}`{remarks}\n")
+
+
+def _title_remarks(change: Change, plan: Plan) -> str:
+    """Return what a reviewer must see of a change even while its diff is folded or left out."""
+    remarks = ""
+    if isinstance(change, Replace):
+        remarks += f": {plan_wording.describe_kind_of_replacement(change, plan.live)}"
+    if plan_drift.removes_drift(change, plan):
+        remarks += " (undoes drift)"
+    return remarks
+
+
+def _accepted_drift_entry(accepted: AcceptedDrift) -> Entry:
+    """Show the drift that a plan accepts with its values and risks, or only name its key."""
+    short = f"- {diff.name_key(code(accepted.handle), is_old_key=accepted.is_old_key)}"
+    full = f"{short}: {plan_drift.ACCEPTED_DRIFT_NOTE}."
+    full += _drifted_value_items(accepted.drift.fields)
+    full += _risk_items(accepted.drift.risks)
+    return Entry(full, short)
+
+
+def _drifted_value_items(fields: Mapping[str, FieldChange]) -> str:
+    """Return a nested list item with the applied and the live value of each drifted field."""
+    items = ""
+    for name, change in fields.items():
+        recorded_value = code(one_line_json(change.before))
+        live_value = code(one_line_json(change.after))
+        items += f"\n  - {code(name)} was {recorded_value}, and is now {live_value}"
+    return items
+
+
+def _risk_items(risks: Iterable[Risk]) -> str:
+    """Return a nested list item for each risk."""
+    return "".join(f"\n  - **{risk.code}**: {prose(risk.message)}" for risk in risks)
 
 
 def _handle_entry(handle: str, message: str) -> Entry:
@@ -181,24 +219,27 @@ def _managed_drift_entry(drift: Drift, page_has_many_diffs: bool) -> Entry:
     title = f"<b>{drift.kind}</b> <code>{drift.handle}</code>"
     if drift.is_old_key:
         title += " (old key)"
+    if drift.risks:  # The diff may be folded.
+        title += f": {', '.join(risk.code for risk in drift.risks)}"
 
-    notes = [f"key {drift.id}, {quote(drift.name)}"]
+    notes = [diff.drift_key_note(drift)]
     notes += [describe_activity(activity) for activity in drift.activities]
     full = collapsible_diff(
         title=title,
         notes=notes,
-        diff_lines=diff.field_lines(drift.fields),
+        diff_lines=[*diff.field_lines(drift.fields), *diff.risk_lines(drift.risks)],
         page_has_many_diffs=page_has_many_diffs,
     )
     return Entry(full, short=f"- {drift.kind} `{drift.handle}`\n")
 
 
 def _unmanaged_key_entry(drift: Drift) -> Entry:
-    """Name an unmanaged key, and say who created it if there is room."""
-    short = f"- {code(quote(drift.name))} (`{drift.id}`)"
-    full = short
+    """Name an unmanaged key, and give its roles, its creator and its risks if there is room."""
+    short = f"- {prose(drift.label)}"
+    full = f"{short} {prose(drift.describe_roles())}"
     for activity in drift.activities:
-        full += f", {prose(describe_activity(activity))}"
+        full += f"; {prose(describe_activity(activity))}"
+    full += _risk_items(drift.risks)
     return Entry(full, short)
 
 
@@ -305,10 +346,8 @@ def _finding_entry(finding: Finding, mention_owner: bool) -> Entry:
         short += f" (owner: {_format_owner(finding.owner, mention_owner)})"
 
     full = f"{short}: {prose(f'{finding.message}. {finding.remedy}')}"
-    for name, change in finding.drifted_fields.items():
-        recorded_value = code(one_line_json(change.before))
-        live_value = code(one_line_json(change.after))
-        full += f"\n  - {code(name)} was {recorded_value}, and is now {live_value}"
+    full += _drifted_value_items(finding.drifted_fields)
+    full += _risk_items(finding.risks)
     return Entry(full, short)
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from reconciler.core.clock import format_age, format_time
+from reconciler.core.clock import format_age, format_duration, format_time
 from reconciler.core.text import quote, short_list
 from reconciler.model.changes import Action, Change, Forget, Import, NewKey, OldKeyChange, Replace
 from reconciler.model.key_labels import label_key_by_id
@@ -14,6 +14,7 @@ from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.remedies.actions import Rotate, RotateNow
 from reconciler.views.diff import list_destinations, name_key
+from reconciler.views.plan_drift import removed_drift_notes
 
 # A plan's summary gives the number of these even when it is zero.
 _ALWAYS_COUNTED = (Action.CREATE, Action.UPDATE, Action.REPLACE, Action.DELETE)
@@ -132,20 +133,38 @@ def name_changed_key(change: Change) -> str:
     return name_key(change.handle, is_old_key=isinstance(change, OldKeyChange))
 
 
-def change_headline(change: Change) -> str:
+def change_headline(change: Change, live: LiveOrganization) -> str:
     """Say which key a change is about, and what will happen to it."""
     headline = f"{name_changed_key(change)} will be {change.action.past_tense}"
     if change.action is Action.UPDATE:
         return f"{headline} in place"
+    if isinstance(change, Replace):
+        return f"{headline}: {describe_kind_of_replacement(change, live)}"
     return headline
 
 
-def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
+def describe_kind_of_replacement(change: Replace, live: LiveOrganization) -> str:
+    """Say whether a replacement is a rotation with an overlap, or ends the old key at once."""
+    if change.deletes_old_key_at_once(live.now):
+        return "the old key ends at once, with no overlap"
+    if not change.old_key_settings.is_usable(live.now):
+        return "the old key will not work, so there is no overlap"
+    if change.expiry_during_overlap(live.now):
+        return "a rotation, with an overlap until the old key expires"
+
+    overlap = format_duration(change.overlap)
+    if change.max_overlap:
+        return f"a rotation, with an overlap of {overlap} to {format_duration(change.max_overlap)}"
+    return f"a rotation, with an overlap of {overlap}"
+
+
+def change_notes(change: Change, plan: Plan) -> Iterator[str]:
     """Yield what a reviewer should know about a change besides its fields, one note at a time."""
     if change.reason_text:
         yield f"because {change.reason_text}"
+    yield from removed_drift_notes(change, plan)
     if isinstance(change, Replace):
-        yield from _replacement_notes(change, live)
+        yield from _replacement_notes(change, plan.live)
     if isinstance(change, Import) and change.after.destinations:
         yield _imported_secret_note(change.after)
     yield from _query_endpoint_notes(change)
@@ -155,7 +174,7 @@ def change_notes(change: Change, live: LiveOrganization) -> Iterator[str]:
     if isinstance(change, Forget):
         # Forgetting a key also forgets the old keys that it has replaced, so name those too.
         for old_key in change.other_keys:
-            yield _forgotten_old_key_note(old_key, live)
+            yield _forgotten_old_key_note(old_key, plan.live)
 
 
 def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:

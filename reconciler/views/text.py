@@ -8,13 +8,13 @@ from itertools import groupby
 
 from reconciler.core.text import sanitize, short_list
 from reconciler.model.changes import Action, Change
-from reconciler.model.keys import LiveOrganization
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
-from reconciler.reports.check import CheckReport
+from reconciler.reports.check import CheckReport, Finding
 from reconciler.reports.drift import DriftKind, DriftReport, describe_activity
-from reconciler.views import diff, plan_wording
+from reconciler.reports.plan_drift import AcceptedDrift, find_accepted_drift
+from reconciler.views import diff, plan_drift, plan_wording
 
 # ANSI style codes.
 _BOLD = 1
@@ -51,7 +51,11 @@ def plan(plan: Plan, sandbox: bool) -> str:
         lines += [_heading("?", title), _note(recovery.message), ""]
 
     for change in plan.changes:
-        lines += _change_paragraph(change, plan.live)
+        lines += _change_paragraph(change, plan)
+        lines.append("")
+
+    for accepted in find_accepted_drift(plan):
+        lines += _accepted_drift_paragraph(accepted)
         lines.append("")
 
     for hold in plan.holds:
@@ -62,15 +66,25 @@ def plan(plan: Plan, sandbox: bool) -> str:
     return "\n".join(lines)
 
 
-def _change_paragraph(change: Change, live: LiveOrganization) -> list[str]:
+def _change_paragraph(change: Change, plan: Plan) -> list[str]:
     """Return the lines that show one planned change: its headline, notes, diff and risks."""
-    lines = [_heading(_ACTION_SYMBOLS[change.action], plan_wording.change_headline(change))]
-    for note in plan_wording.change_notes(change, live):
+    headline = plan_wording.change_headline(change, plan.live)
+    lines = [_heading(_ACTION_SYMBOLS[change.action], headline)]
+    for note in plan_wording.change_notes(change, plan):
         lines.append(_note(note))
     lines += _format_diff(diff.change_lines(change))
-    for risk in change.risks:
-        lines.append(_marked_line("!", f"{risk.code}: {risk.message}", _DETAIL_INDENT))
+    lines += _format_diff(diff.risk_lines(change.risks))
     return lines
+
+
+def _accepted_drift_paragraph(accepted: AcceptedDrift) -> list[str]:
+    """Return the lines that show the drift which a plan accepts: its values and its risks."""
+    return [
+        _heading("=", plan_drift.accepted_drift_headline(accepted)),
+        _note(plan_drift.ACCEPTED_DRIFT_NOTE),
+        *_format_diff(diff.field_lines(accepted.drift.fields)),
+        *_format_diff(diff.risk_lines(accepted.drift.risks)),
+    ]
 
 
 def _plan_footer(plan: Plan, sandbox: bool) -> list[str]:
@@ -128,7 +142,9 @@ def drift(report: DriftReport, sandbox: bool) -> str:
     lines = []
     for key_drift in report.drifts:
         lines.append(_heading(_DRIFT_SYMBOLS[key_drift.kind], diff.drift_headline(key_drift)))
+        lines.append(_note(diff.drift_key_note(key_drift)))
         lines += _format_diff(diff.field_lines(key_drift.fields))
+        lines += _format_diff(diff.risk_lines(key_drift.risks))
         for activity in key_drift.activities:
             lines.append(_note(describe_activity(activity)))
         lines.append("")
@@ -160,12 +176,21 @@ def check(report: CheckReport, sandbox: bool) -> str:
     lines = []
     for finding in report.failing_findings:
         headline = _marked_line("!", f"{finding.headline}.", _HEADING_INDENT)
-        lines += [headline, f"    {finding.remedy}", ""]
+        lines += [headline, *_finding_details(finding), ""]
     for finding in report.warnings:
         headline = _marked_line("?", f"warning: {finding.headline}.", _HEADING_INDENT)
-        lines += [headline, f"    {finding.remedy}", ""]
+        lines += [headline, *_finding_details(finding), ""]
     lines.append(_summary_line(report.summary(), sandbox))
     return "\n".join(lines)
+
+
+def _finding_details(finding: Finding) -> list[str]:
+    """Return the lines below a finding's headline: any drifted values and risks, and the remedy."""
+    return [
+        *_format_diff(diff.field_lines(finding.drifted_fields)),
+        *_format_diff(diff.risk_lines(finding.risks)),
+        f"    {finding.remedy}",
+    ]
 
 
 def _styled(text: str, ansi_code: int) -> str:

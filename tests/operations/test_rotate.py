@@ -32,7 +32,7 @@ def declare(block, **top):
 
 TROUBLES = {
     "it was disabled, and may have leaked": console({"state": "disabled"}),
-    "its name changed outside keyctl": console({"name": "theirs"}),
+    'changed outside keyctl: name was "other", and is now "theirs"': console({"name": "theirs"}),
     "deleted outside keyctl": lambda project: project.org.delete(project.id_of("other")),
     "edit of its roles is not applied": declare({"roles": ["Billing"]}),
     "edit of its rotation is not applied": declare({"rotation": None}),

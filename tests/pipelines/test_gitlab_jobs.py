@@ -1,5 +1,6 @@
 """The commands of the generated GitLab jobs, called with GitLab's variables but no runner."""
 
+import re
 import shutil
 
 import yaml
@@ -27,7 +28,8 @@ def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypat
     planned, _ = job("plan")
     job("apply", artifact=planned)
     assert "stale" in job("apply", code=1, artifact=planned)[1]
-    assert '"sandbox admin" is not in the state' in job("check", code=1)[1]
+    finding = r'"sandbox admin" \(Key ID ending "[^"]+"\) is not in the state'
+    assert re.search(finding, job("check", code=1)[1])
     for released in ("drift", "status"):
         variables = {"KEYCTL_FILE": "keys.yaml"}
         in_job(remote.checkout(), gitlab.main, released, variables, 0)

@@ -55,7 +55,8 @@ def test_drift_shows_it_rotate_leaves_it_and_apply_undoes_it(project, service):
     (drift,) = project.json("drift", "--unmanaged=ignore", code=2)["drift"]
     assert drift["fields"] == {"queryEndpoints": {"before": [WIDE], "after": [TOTALS]}}
     project.travel(days=31)
-    assert "queryEndpoints changed outside keyctl" in project.rotate(code=1).err
+    assert [risk["code"] for risk in drift["risks"]] == ["query-access-added"]
+    assert "changed outside keyctl: queryEndpoints was [" in project.rotate(code=1).err
     project.apply("--no-rotate")
     assert service.takes(project.secret("app")) == [True, False]
     project.run("drift")

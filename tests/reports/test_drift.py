@@ -68,6 +68,6 @@ def test_drift_tells_an_old_key_from_the_current_one(applied):
         applied.org.update(key_id, {"name": "theirs"})
     found = applied.json("drift", "--unmanaged", "ignore", code=2)["drift"]
     assert {item["id"]: item["oldKey"] for item in found} == {old: True, applied.id_of("a"): False}
-    said = f"the old key of a was changed outside keyctl (key {old})"
+    said = f"the old key of a was changed outside keyctl\n      # key {applied.label_of(old)}"
     assert said in applied.run("drift", code=2).out
     assert applied.run("drift", "--format", "markdown", code=2).out.count("(old key)") == 1

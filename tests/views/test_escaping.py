@@ -74,7 +74,7 @@ def hostile(project):
 
 
 @pytest.mark.parametrize("form", ["text", "markdown", "json"])
-@pytest.mark.parametrize("command", ["plan", "drift", "audit"])
+@pytest.mark.parametrize("command", ["plan", "drift", "audit", "check"])
 def test_in_every_report(hostile, command, form):
     ran = hostile.run(command, "--format", form, code=0 if command == "plan" else 2)
     assert_inert(ran.text)

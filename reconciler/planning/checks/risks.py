@@ -3,12 +3,22 @@
 A risk stops nothing. The order here is the order in which a plan lists a change's risks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from reconciler.core.text import did_you_mean, quote, quote_all
 from reconciler.model import addresses
-from reconciler.model.changes import Change, Forget, NewKey, OldKeyChange, Replace, Risk
-from reconciler.model.keys import SYSTEM_ROLES, LiveOrganization, Role, Settings
+from reconciler.model.bindings import QueryEndpoint
+from reconciler.model.changes import (
+    Change,
+    Forget,
+    Import,
+    NewKey,
+    OldKeyChange,
+    Replace,
+    Risk,
+    Update,
+)
+from reconciler.model.keys import SYSTEM_ROLES, LiveKey, LiveOrganization, Role, Settings
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.planning.bindings import endpoints_bound_to
@@ -21,7 +31,8 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
     if change.after and not isinstance(change, OldKeyChange):
         yield from _broad_access_risks(change, change.after.settings)
         yield from _unverified_role_risks(change.before, change.after, live)
-        yield from _query_access_risks(change.before, change.after, live)
+        already_bound = endpoints_bound_to(change.before, live.endpoints)
+        yield from _query_access_risks(change.after, already_bound)
 
     if change.before and change.after:
         yield from edit_risks.find_edit_risks(change, change.before, change.after)
@@ -32,6 +43,28 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
     # Forgetting a key only stops keyctl from managing it, so its users cannot lose access.
     if not isinstance(change, Forget):
         yield from outage_risks.find_outage_risks(change, keyring, live)
+
+
+def find_risks_of_drift(drift: Update, live: LiveOrganization) -> Iterator[Risk]:
+    """Yield the risks of an edit that someone has already made to a live key.
+
+    The rules are those for a planned update. The warning that a change would stop a key in use is
+    left out, because it comes too late.
+    """
+    recorded_bindings = drift.before.bindings
+    already_bound = recorded_bindings.endpoints if recorded_bindings else frozenset()
+
+    yield from _broad_access_risks(drift, drift.after.settings)
+    yield from _unverified_role_risks(drift.before, drift.after, live)
+    yield from _query_access_risks(drift.after, already_bound)
+    yield from edit_risks.find_edit_risks(drift, drift.before, drift.after)
+
+
+def find_risks_of_unmanaged_key(key: LiveKey, live: LiveOrganization) -> Iterator[Risk]:
+    """Yield the risks of a key that keyctl does not manage, judged by everything that it has."""
+    record = KeyRecord(key.id, key.settings)
+    yield from _broad_access_risks(Import(handle="", before=None, after=record), key.settings)
+    yield from _unverified_role_risks(None, record, live)
 
 
 def _broad_access_risks(change: Change, after: Settings) -> Iterator[Risk]:
@@ -77,14 +110,11 @@ def _describe_unverified_role(role: Role, live: LiveOrganization) -> str:
     return message
 
 
-def _query_access_risks(
-    before: KeyRecord | None, after: KeyRecord, live: LiveOrganization
-) -> Iterator[Risk]:
-    """Flag each Query API endpoint that the manifest newly lets a key run queries through."""
+def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> Iterator[Risk]:
+    """Flag each Query API endpoint that a key can newly run queries through."""
     if after.bindings is None:
         return
 
-    already_bound = endpoints_bound_to(before, live.endpoints)
     for endpoint in sorted(after.bindings.endpoints - already_bound, key=str):
         if endpoint.database_roles:
             roles = f"the database roles {quote_all(endpoint.database_roles)}"

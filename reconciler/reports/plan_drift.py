@@ -1,0 +1,133 @@
+"""Works out what a plan does about drift: whether it undoes, overwrites or accepts each field.
+
+Only the views read this. It has no part in a plan's changes, digest or review.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from reconciler.model.changes import Change, NewKey, OldKeyChange, Reason
+from reconciler.model.record import KeyRecord
+from reconciler.planning.drift import KeyDrift, drifted_fields, find_drift_in_fields, was_disabled
+from reconciler.planning.prior import records_by_key_id
+from reconciler.plans.plan import Plan
+
+
+class RemovedDrift(NamedTuple):
+    """The drift that one change takes away from a key."""
+
+    drift: KeyDrift
+    # The fields that the change gives a value which was not applied before. A drifted field that is
+    # not among them goes back to its applied value.
+    edited_fields: list[str]
+
+
+class AcceptedDrift(NamedTuple):
+    """The drift that a key keeps, and that an apply of the plan records as applied."""
+
+    handle: str
+    is_old_key: bool
+    drift: KeyDrift
+
+
+def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
+    """Return the drift that a change undoes or overwrites, or None if there is none."""
+    live_record = change.before
+    if live_record is None or live_record.id not in plan.prior.last_applied:
+        return None
+
+    applied = plan.prior.last_applied[live_record.id]
+    field_names = _fields_losing_their_drift(change, applied, live_record)
+    if not field_names:
+        return None
+
+    drift = find_drift_in_fields(
+        field_names, applied=applied, live_record=live_record, live=plan.live
+    )
+    return RemovedDrift(drift, _edited_fields(change, applied, drift))
+
+
+def _fields_losing_their_drift(
+    change: Change, applied: KeyRecord, live_record: KeyRecord
+) -> set[str]:
+    """Name the drifted fields whose live values a change does away with."""
+    fields = drifted_fields(applied, live_record)
+    if change.reason is Reason.GIVEN_MORE_TIME:
+        return fields.keys() & {"expireAt"}  # The delete takes back an old key's extra time.
+    if change.after is None:
+        return set()
+
+    field_names = fields.keys() & change.fields.keys()
+    if _sets_fresh_expiry(change) and "expireAt" in fields:
+        field_names.add("expireAt")
+    if isinstance(change, NewKey) and was_disabled(fields):
+        field_names.discard("state")  # A replacement never enables the disabled key again.
+    return field_names
+
+
+def _sets_fresh_expiry(change: Change) -> bool:
+    """Return whether a change makes a key whose expiry `expireAfter` sets at its creation."""
+    return isinstance(change, NewKey) and change.after.expire_after is not None
+
+
+def _edited_fields(change: Change, applied: KeyRecord, removed: KeyDrift) -> list[str]:
+    """Name the fields of a change that come from an edit of the manifest, and not from drift."""
+    if change.before is None or change.after is None or isinstance(change, OldKeyChange):
+        return []  # An old key has no block in the manifest.
+
+    drifted_names = drifted_fields(applied, change.before).keys()
+    edited_names = []
+    for name, field in change.fields.items():
+        if name not in drifted_names or (
+            name in removed.fields and field.after != removed.fields[name].before
+        ):
+            edited_names.append(name)
+    return edited_names
+
+
+def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
+    """Yield each key's drift that an apply would keep and record.
+
+    If the manifest was edited to match the live key, the plan has no change that shows the edit.
+    """
+    live_records = records_by_key_id(plan.prior.state)
+    planned_records = _planned_records(plan)
+    for key_id, handle in plan.prior.state.handles_by_key_id().items():
+        if key_id not in live_records or key_id not in planned_records:
+            continue
+
+        applied = plan.prior.last_applied[key_id]
+        live_record = live_records[key_id]
+        field_names = _fields_keeping_their_drift(applied, live_record, planned_records[key_id])
+        if field_names:
+            drift = find_drift_in_fields(
+                field_names, applied=applied, live_record=live_record, live=plan.live
+            )
+            is_old_key = plan.prior[handle].old_key(key_id) is not None
+            yield AcceptedDrift(handle, is_old_key, drift)
+
+
+def _fields_keeping_their_drift(
+    applied: KeyRecord, live_record: KeyRecord, planned: KeyRecord
+) -> Collection[str]:
+    """Name the drifted fields whose live values are also the planned ones."""
+    field_names = set(drifted_fields(applied, live_record))
+    field_names -= drifted_fields(live_record, planned).keys()
+    if planned.bindings != live_record.bindings:
+        field_names.discard("queryEndpoints")  # The manifest no longer lists any endpoints.
+    if planned.expire_after and planned.settings.expire_at is None:
+        field_names.discard("expireAt")  # A new key gets this date once it is created.
+    return field_names
+
+
+def _planned_records(plan: Plan) -> dict[str, KeyRecord]:
+    """Return, by key ID, the record that an apply would save for each key or for its successor."""
+    records = records_by_key_id(plan.state_to_save)
+    for change in plan.changes:
+        if change.before is None or change.reason is Reason.DISABLING:
+            continue  # Disabling comes before a replacement, which decides the other fields.
+        if change.after is None:
+            records.pop(change.before.id, None)
+        else:
+            records[change.before.id] = change.after
+    return records
