@@ -1,5 +1,7 @@
+import json
 import os
 import uuid
+from importlib import metadata
 
 import pytest
 
@@ -133,6 +135,16 @@ def vault_may(vault, monkeypatch):
         )
 
     return narrow
+
+
+@pytest.fixture
+def installed_from(monkeypatch):
+    """Sets pip's record of where keyctl was installed from."""
+
+    def record(**content):
+        monkeypatch.setattr(metadata.PathDistribution, "read_text", lambda *_: json.dumps(content))
+
+    return record
 
 
 @pytest.fixture

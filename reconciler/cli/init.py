@@ -1,5 +1,6 @@
 """The `keyctl init` command."""
 
+import shutil
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -13,23 +14,29 @@ from reconciler.core.text import quote, sanitize
 if TYPE_CHECKING:
     from reconciler.model.manifest import Manifest
     from reconciler.operations.init import InitResult
-    from reconciler.scaffold.repository import UserRepository
+    from reconciler.scaffold.pipeline import NoPipeline, Pipeline
     from reconciler.scaffold.source import Source
 
-_INSTRUCTION_WIDTH = 96
+_MAX_WIDTH = 96
 
 
-@click.command(epilog=examples_epilog("keyctl init", "keyctl init -f staging.yaml --ci gitlab"))
+@click.command(
+    epilog=examples_epilog(
+        "keyctl init", "keyctl init --ci none", "keyctl init -f staging.yaml --ci gitlab"
+    )
+)
 @common_options(hide=["--state"])
 @click.option(
     "--ci",
-    type=click.Choice(("github", "gitlab")),
-    help="Default: gitlab if the repository looks like it, else github.",
+    type=click.Choice(("github", "gitlab", "none")),
+    help="Which pipeline to write. Default: the one that fits the repository, or none if no "
+    "pipeline can be written.",
 )
 @click.option(
     "--backend",
     metavar="WHERE",
-    help="Keep the state in git:NAME, s3://BUCKET/OBJECT or a file. Default: Git, given an origin.",
+    help="Keep the state in git:NAME, s3://BUCKET/OBJECT or a file. Default: Git if there "
+    "is a pipeline and an origin, or else a file.",
 )
 @click.option(
     "--source",
@@ -48,33 +55,34 @@ def init(
     branch: str | None,
     upgrade: bool,
 ) -> None:
-    """Write a manifest of your existing keys, and a CI pipeline.
+    """Write a manifest of your existing keys, and a CI pipeline if it can.
 
-    Run it once in a Git repository, and again with -f for each further environment. It changes no
-    key, and without --upgrade no file that you have.
+    Run it first, in any folder, and again with -f for each further environment. Run it again in a
+    Git repository to add a pipeline later. It changes no key, and without --upgrade no file that
+    you have.
     """
     from reconciler.operations.init import initialize
     from reconciler.operations.init_upgrade import upgrade_pipeline
-    from reconciler.scaffold.repository import find_repository
-    from reconciler.scaffold.source import choose_source
+    from reconciler.scaffold.pipeline import PipelineOptions, choose_pipeline, require_pipeline
 
     if common.state:
-        raise KeyctlError(
-            "a pipeline keeps its state beside the manifest, or in --backend. Drop --state."
-        )
-    repository = find_repository(common.manifest_path, branch_option=branch, ci_option=ci)
-    keyctl_source = choose_source(source, may_be_local=common.sandbox)
-    manifest = common.read_optional_manifest(may_be_new=not upgrade)
+        raise KeyctlError("init takes the place of the state from --backend. Drop --state.")
+    options = PipelineOptions(ci=ci, source=source, branch=branch, sandbox=common.sandbox)
 
     if upgrade:
-        _print_lines(upgrade_pipeline(repository, manifest, keyctl_source))
+        if ci == "none":
+            raise KeyctlError("--upgrade edits a pipeline, so it cannot go with --ci none.")
+        repository, keyctl_source = require_pipeline(common.manifest_path, options)
+        _print_lines(upgrade_pipeline(repository, common.read_optional_manifest(), keyctl_source))
         return
 
-    manifest = _with_backend(manifest, backend_option=backend, common=common, repository=repository)
+    pipeline = choose_pipeline(common.manifest_path, options)
+    manifest = common.read_optional_manifest(may_be_new=True)
+    manifest = _with_backend(manifest, backend_option=backend, common=common, pipeline=pipeline)
     with common.open_workspace(manifest) as workspace:
-        result = initialize(workspace, repository, source=keyctl_source, sandbox=common.sandbox)
-    _print_result(result, repository.branch, keyctl_source)
-    _print_warnings(result, keyctl_source, sandbox=common.sandbox)
+        result = initialize(workspace, pipeline, sandbox=common.sandbox)
+    _print_result(result)
+    _print_warnings(result, pipeline, sandbox=common.sandbox)
 
 
 def _with_backend(
@@ -82,10 +90,10 @@ def _with_backend(
     *,
     backend_option: str | None,
     common: CommonOptions,
-    repository: "UserRepository",
+    pipeline: "Pipeline | NoPipeline",
 ) -> "Manifest":
     """Give a new manifest its state backend. For an existing one, refuse a different backend."""
-    backend = _choose_backend(backend_option, common, repository)
+    backend = _choose_backend(backend_option, common, pipeline)
     is_new_manifest = not manifest.text
     if is_new_manifest:
         return manifest._replace(backend=backend)
@@ -97,9 +105,11 @@ def _with_backend(
 
 
 def _choose_backend(
-    backend_option: str | None, common: CommonOptions, repository: "UserRepository"
+    backend_option: str | None, common: CommonOptions, pipeline: "Pipeline | NoPipeline"
 ) -> str | None:
     """Decide where to keep the state. None stands for a file beside the manifest."""
+    from reconciler.scaffold.pipeline import NoPipeline
+
     if backend_option == "file":
         return None
     if backend_option is not None:
@@ -107,9 +117,9 @@ def _choose_backend(
         return backend_option
 
     has_state_file = common.manifest_path.with_suffix(".state.json").exists()
-    if has_state_file:
+    if has_state_file or isinstance(pipeline, NoPipeline):
         return None
-    return repository.default_backend
+    return pipeline.repository.default_backend
 
 
 def _require_valid_backend(backend_option: str) -> None:
@@ -123,52 +133,55 @@ def _require_valid_backend(backend_option: str) -> None:
         ) from None
 
 
-def _print_result(result: "InitResult", branch: str, source: "Source") -> None:
+def _print_result(result: "InitResult") -> None:
     """Print which files init wrote, and a numbered list of what the user must still do."""
-    lines = [
-        *result.file_outcomes,
-        f"A new pipeline applies from the branch {branch}, with keyctl from",
-        f"{source.url}@{source.ref}",
-        "",
-        *result.credential_advice,
-        "",
-        "What is left to do:",
-    ]
+    lines = [*result.file_outcomes, ""]
+    lines += _format_paragraph(" ".join(result.credential_advice))
+    lines += ["", "What is left to do:"]
     for number, instruction in enumerate(result.setup_instructions, start=1):
-        lines += _format_instruction(number, instruction)
+        lines += _format_paragraph(f"{number}. {instruction}", indent="   ")
+    lines += ["", *_format_paragraph(result.pipeline_note)]
     _print_lines(lines)
 
 
-def _format_instruction(number: int, instruction: str) -> list[str]:
-    """Format an item of a numbered list: wrap its first line, and indent any further lines."""
-    first_line, *further_lines = instruction.split("\n")
+def _format_paragraph(paragraph: str, indent: str = "") -> list[str]:
+    """Wrap a paragraph's first line. Indent any further lines, such as commands, unwrapped."""
+    first_line, *further_lines = paragraph.split("\n")
     wrapped_lines = textwrap.wrap(
-        f"{number}. {first_line}",
-        width=_INSTRUCTION_WIDTH,
-        subsequent_indent="   ",
+        first_line,
+        width=min(shutil.get_terminal_size((_MAX_WIDTH, 0)).columns, _MAX_WIDTH),
+        subsequent_indent=indent,
         break_on_hyphens=False,
+        break_long_words=False,
     )
-    return wrapped_lines + [f"     {line}" for line in further_lines]
+    return wrapped_lines + [f"{indent}  {line}" for line in further_lines]
 
 
-def _print_warnings(result: "InitResult", source: "Source", sandbox: bool) -> None:
-    """Warn about anything that makes the generated files unfit for real use.
+def _print_warnings(result: "InitResult", pipeline: "Pipeline | NoPipeline", sandbox: bool) -> None:
+    """Warn about anything that makes the generated files unfit for real use."""
+    from reconciler.scaffold.pipeline import Pipeline
 
-    `source` is the Git repository and ref that the generated pipeline installs keyctl from.
-    """
     messages = list(result.warnings)
     if sandbox:
         messages.append(
             "the manifest has the sandbox's keys. For your own, delete these files and run init "
             "without --sandbox."
         )
-    if not source.is_pinned_to_commit:
-        # The pipeline installs keyctl from a branch or a tag, which someone could repoint.
-        messages.append(f"{source.ref} can move to other code. A commit's hash cannot.")
-    if source.is_local:
-        # The pipeline installs keyctl from a repository that exists only on this machine.
-        messages.append("a hosted runner cannot reach that source. --source names another.")
+    if isinstance(pipeline, Pipeline):
+        messages += _warn_about_source(pipeline.source)
     console.print_diagnostics([warning(message) for message in messages])
+
+
+def _warn_about_source(source: "Source") -> list[str]:
+    """Return warnings about the repository and the ref that the pipeline installs keyctl from."""
+    messages = []
+    if not source.is_pinned_to_commit:
+        messages.append(
+            f"someone can point {source.ref} at other code. A commit's hash in --source is safer."
+        )
+    if source.is_local:
+        messages.append("a hosted runner cannot reach that source. Name another with --source.")
+    return messages
 
 
 def _print_lines(lines: list[str]) -> None:

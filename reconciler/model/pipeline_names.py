@@ -33,6 +33,11 @@ class PipelineNames(NamedTuple):
             return "keyctl"
         return f"keyctl-{self.slug}"
 
+    @property
+    def environment(self) -> str:
+        """Return the name of the CI environment that holds the admin key."""
+        return f"clickhouse-{self.slug or 'keys'}"
+
     def job(self, command: str) -> str:
         """Return the name of the workflow or job that runs a command, such as keyctl-prod-apply."""
         return f"{self.prefix}-{command}"

@@ -1,18 +1,19 @@
-"""`keyctl init`: writes a manifest of an organization's keys, and a CI pipeline that applies it."""
+"""`keyctl init`: writes a manifest of an organization's keys, and a CI pipeline if it can."""
 
 from pathlib import Path
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
-from reconciler.core.text import pluralize, quote
-from reconciler.model.keys import LiveOrganization, Role
+from reconciler.core.text import pluralize
+from reconciler.model.keys import LiveOrganization
 from reconciler.model.state import State
-from reconciler.operations import checkout, reports
+from reconciler.operations import checkout, init_advice, other_manifests, reports
+from reconciler.operations.init_first_check import warn_about_first_check
 from reconciler.operations.workspace import Workspace
 from reconciler.scaffold import gitlab, upgrade
 from reconciler.scaffold.layout import Layout
-from reconciler.scaffold.repository import UserRepository
-from reconciler.scaffold.source import Source
+from reconciler.scaffold.pipeline import NoPipeline, Pipeline
+from reconciler.scaffold.repository import SCHEMA_FILE, UserRepository
 from reconciler.system import files
 from reconciler.system.schema_files import schema_text
 from reconciler.views import manifest as manifest_view
@@ -28,44 +29,97 @@ _MANIFEST_HEADER = """\
 class InitResult(NamedTuple):
     """What `keyctl init` has to tell the user."""
 
-    credential_advice: list[str]
     file_outcomes: list[str]  # Whether each file was written or kept.
+    pipeline_note: str  # What the pipeline runs, or how to add a pipeline later.
+    credential_advice: list[str]
     setup_instructions: list[str]
     warnings: list[str]
+
+
+class _NewFile(NamedTuple):
+    """A file that `keyctl init` writes unless it exists."""
+
+    label: str  # The file's name in messages.
+    path: Path
+    text: str
 
 
 class _ManifestDraft(NamedTuple):
     """A manifest that imports an organization's keys, and is not written yet."""
 
-    body: str
+    text: str
     summary: str  # Completes the line that says whether the manifest was written.
     live: LiveOrganization
 
 
-def initialize(
-    workspace: Workspace, repository: UserRepository, source: Source, sandbox: bool
-) -> InitResult:
-    """Write a manifest, its JSON Schema and a CI pipeline, except for files that exist already.
+def initialize(workspace: Workspace, pipeline: Pipeline | NoPipeline, sandbox: bool) -> InitResult:
+    """Write a manifest, its JSON Schema and any CI pipeline, except for files that exist already.
 
-    Everything is read before the first file is written.
+    The organization is read before the first file is written.
     """
     draft = _draft_manifest(workspace, sandbox)
+    if isinstance(pipeline, Pipeline):
+        result = _write_with_pipeline(workspace, draft, pipeline)
+    else:
+        result = _write_without_pipeline(workspace, draft, pipeline)
+
+    is_new_manifest = not workspace.manifest.text
+    if is_new_manifest:
+        result.warnings.extend(warn_about_first_check(workspace, draft.live))
+    return result
+
+
+def _write_with_pipeline(
+    workspace: Workspace, draft: _ManifestDraft, pipeline: Pipeline
+) -> InitResult:
+    """Write the manifest, its schema and the pipeline, and list how to set up the CI host."""
+    repository, source = pipeline
     layout = repository.pipeline_layout(workspace.manifest, source)
     warnings = _warn_about_existing_files(repository, layout)
 
-    header = _MANIFEST_HEADER.format(schema=repository.schema_path.name)
     texts_by_name = {
-        repository.manifest_path: f"{header}{draft.body}\n",
+        repository.manifest_path: draft.text,
         repository.schema_path.as_posix(): schema_text("manifest"),
         **repository.pipeline_files(layout),
     }
-    manifest_outcome, *other_outcomes = _write_missing_files(repository.root, texts_by_name)
+    # `files.inside` can refuse a path, so check every path before the first write.
+    new_files = [
+        _NewFile(name, files.inside(repository.root, name), text)
+        for name, text in texts_by_name.items()
+    ]
 
     return InitResult(
-        credential_advice=_advise_on_credentials(draft.live),
-        file_outcomes=[manifest_outcome + draft.summary, *other_outcomes],
-        setup_instructions=repository.setup_instructions(layout),
+        file_outcomes=_write_missing_files(new_files, draft.summary),
+        pipeline_note=(
+            f"A new pipeline applies from the branch {repository.branch}, with keyctl from\n"
+            f"{source.url}@{source.ref}"
+        ),
+        credential_advice=init_advice.advise_on_credentials(draft.live, has_pipeline=True),
+        setup_instructions=[
+            *init_advice.steps_to_leave_laptop(workspace, repository),
+            *repository.setup_instructions(layout),
+        ],
         warnings=warnings,
+    )
+
+
+def _write_without_pipeline(
+    workspace: Workspace, draft: _ManifestDraft, decision: NoPipeline
+) -> InitResult:
+    """Write the manifest and its schema, and list the steps for running keyctl by hand."""
+    folder = workspace.file.parent
+    texts_by_name = {workspace.file.name: draft.text, SCHEMA_FILE: schema_text("manifest")}
+    new_files = [
+        _NewFile(str(folder / name), files.inside(folder, name), text)
+        for name, text in texts_by_name.items()
+    ]
+
+    return InitResult(
+        file_outcomes=_write_missing_files(new_files, draft.summary),
+        pipeline_note=init_advice.how_to_add_pipeline(workspace, decision),
+        credential_advice=init_advice.advise_on_credentials(draft.live, has_pipeline=False),
+        setup_instructions=init_advice.steps_without_pipeline(workspace),
+        warnings=[],
     )
 
 
@@ -77,13 +131,13 @@ def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     """
     if workspace.manifest.text:
         candidates = reports.find_import_candidates(workspace, State())
-        body = _render_manifest(workspace, candidates, sandbox)
-        return _ManifestDraft(body, summary="", live=candidates.live)
+        text = _render_manifest(workspace, candidates, sandbox)
+        return _ManifestDraft(text, summary="", live=candidates.live)
     return _draft_new_manifest(workspace, sandbox)
 
 
 def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft a manifest that imports each key which no other manifest in the repository manages.
+    """Draft a manifest that imports each key which no other manifest here manages.
 
     If two manifests managed one key, either would rotate or delete it.
     """
@@ -93,6 +147,10 @@ def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     candidate_ids = {key.id for key in candidates.keys}
     mentions = checkout.find_mentions_elsewhere(workspace.environment, candidate_ids)
     ids_managed_elsewhere = {key_id for _, key_id in mentions}
+    # This search also works outside a Git repository, where it covers the manifest's folder.
+    ids_managed_elsewhere |= other_manifests.find_keys_managed_elsewhere(
+        workspace.environment, candidate_ids
+    )
     keys = [key for key in candidates.keys if key.id not in ids_managed_elsewhere]
 
     # The summary continues a line such as "Wrote keys.yaml".
@@ -100,15 +158,15 @@ def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     if ids_managed_elsewhere:
         summary += f", and without {len(ids_managed_elsewhere)} that another manifest here has"
 
-    body = _render_manifest(workspace, candidates._replace(keys=keys), sandbox)
-    return _ManifestDraft(body, summary, candidates.live)
+    text = _render_manifest(workspace, candidates._replace(keys=keys), sandbox)
+    return _ManifestDraft(text, summary, candidates.live)
 
 
 def _render_manifest(
     workspace: Workspace, candidates: reports.ImportCandidates, sandbox: bool
 ) -> str:
-    """Return the YAML of a manifest that imports these keys."""
-    return manifest_view.render_import_manifest(
+    """Return the whole text of a manifest that imports these keys."""
+    body = manifest_view.render_import_manifest(
         candidates.live,
         candidates.keys,
         candidates.taken_handles,
@@ -117,6 +175,7 @@ def _render_manifest(
         backend=workspace.manifest.backend,
         stands_alone=True,  # A whole manifest, and not blocks to copy into another.
     )
+    return f"{_MANIFEST_HEADER.format(schema=SCHEMA_FILE)}{body}\n"
 
 
 def _read_state_without_keys(workspace: Workspace) -> State:
@@ -165,15 +224,15 @@ def _needs_upgrade(file_name: str, text: str, layout: Layout) -> bool:
     return upgraded_text is not None and upgraded_text != text
 
 
-def _write_missing_files(root: Path, texts_by_name: dict[str, str]) -> list[str]:
-    """Write each file that is missing, and return a line about each file for the user."""
-    # `files.inside` can refuse a path, so check every path before the first write.
-    paths = {name: files.inside(root, name) for name in texts_by_name}
-    return [_write_if_missing(name, paths[name], text) for name, text in texts_by_name.items()]
+def _write_missing_files(new_files: list[_NewFile], manifest_summary: str) -> list[str]:
+    """Write each file that is missing, and return a line about each. The manifest comes first."""
+    manifest_outcome, *other_outcomes = [_write_if_missing(file) for file in new_files]
+    return [manifest_outcome + manifest_summary, *other_outcomes]
 
 
-def _write_if_missing(name: str, path: Path, text: str) -> str:
+def _write_if_missing(file: _NewFile) -> str:
     """Write a file unless it exists and has content. Return a line that says which happened."""
+    name, path, text = file
     content = text.encode()
     try:
         if path.is_file() and path.stat().st_size > 0:
@@ -186,48 +245,3 @@ def _write_if_missing(name: str, path: Path, text: str) -> str:
     except OSError as error:
         raise KeyctlError(f"cannot write {path}: {files.reason(error)}.") from None
     return f"Wrote {name}"
-
-
-def _advise_on_credentials(live: LiveOrganization) -> list[str]:
-    """Tell the user what their API key can do, and what the pipeline's API keys will need."""
-    advice = [_describe_running_key(live)]
-    if live.endpoints.read_error:
-        advice.append("It cannot read every service, so some Query API bindings were not imported.")
-    elif not live.endpoints.service_names:
-        advice.append(
-            "It finds no services. If you have some, let it see their Query API endpoints."
-        )
-
-    # Keys that are made for the pipeline after `init` are missing from the new manifest, and the
-    # pipeline's `keyctl check` job fails on unmanaged keys.
-    advice += [
-        "The pipeline's keys need access lists that admit its runners.",
-        "If you make them only now, add them from `keyctl import`, or the check fails on them.",
-    ]
-    return advice
-
-
-def _describe_running_key(live: LiveOrganization) -> str:
-    """Say which of the pipeline's jobs the API key that the user ran `init` with is fit for.
-
-    The apply job needs an admin key. The job that plans pull requests needs a read-only key.
-    """
-    candidates = [live.keys[key_id] for key_id in live.running_key_ids if key_id in live.keys]
-
-    # The key's name and roles are known only if exactly one live key can be the user's key.
-    subject = "Your key"
-    roles: frozenset[Role] = frozenset()
-    if len(candidates) == 1:
-        settings = candidates[0].settings
-        subject = f"Your key {quote(settings.name)}"
-        roles = settings.roles
-
-    if any(role.is_admin for role in roles):
-        return f"{subject} can manage keys. Use it for applies, and never for pull requests."
-
-    knows_what_roles_permit = bool(roles) and all(role.is_verified for role in roles)
-    if knows_what_roles_permit:
-        return f"{subject} can read keys, and has no admin role. Use it as the read-only key."
-
-    # Either the key was not identified, or what its roles permit is unknown.
-    return f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."

@@ -57,8 +57,11 @@ class Advisor:
 
     def command(self, *arguments: str) -> str:
         """Return, in backticks, a keyctl command that works on this run's manifest and state."""
-        command_line = shlex.join(["keyctl", *arguments, *self.workspace_options])
-        return f"`{sanitize(command_line)}`"
+        return f"`{self.command_line(*arguments)}`"
+
+    def command_line(self, *arguments: str) -> str:
+        """Return the same command as `command`, without backticks, for a line of its own."""
+        return sanitize(shlex.join(["keyctl", *arguments, *self.workspace_options]))
 
     def how_to_allow_commands(self) -> str:
         """Return a clause that says how to let a run pass a secret to a `command` destination."""

@@ -14,6 +14,8 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
     values = {
         **layout.template_values(),
         **_variable_names(layout),
+        "admin_key_id": _admin_secret_expression(layout, "KEY"),
+        "admin_secret": _admin_secret_expression(layout, "SECRET"),
         "checkout_action": _CHECKOUT_ACTION,
         "source_action": layout.source.action or "",
     }
@@ -39,6 +41,28 @@ def _variable_names(layout: Layout) -> dict[str, str]:
     }
 
 
+def _admin_secret_name(layout: Layout, half: str) -> str:
+    """Name the repository secret that holds the admin key's KEY or SECRET, as `half` says.
+
+    Each manifest has names of its own, because all workflows share the repository's secrets.
+    """
+    if not layout.names.slug:
+        return f"CLICKHOUSE_CLOUD_API_{half}"
+    return layout.names.variable("CLICKHOUSE", f"ADMIN_{half}")
+
+
+def _admin_secret_expression(layout: Layout, half: str) -> str:
+    """Return the expression with which a workflow reads the admin key's KEY or SECRET.
+
+    The secret has the manifest's own name in the repository, or the usual name in an environment.
+    """
+    own_secret = f"secrets.{_admin_secret_name(layout, half)}"
+    usual_secret = f"secrets.CLICKHOUSE_CLOUD_API_{half}"
+    if own_secret == usual_secret:
+        return usual_secret
+    return f"{own_secret} || {usual_secret}"
+
+
 def setup_instructions(layout: Layout) -> list[str]:
     """List what the user must still do on GitHub before the generated workflows can run."""
     names = _variable_names(layout)
@@ -47,18 +71,25 @@ def setup_instructions(layout: Layout) -> list[str]:
         f"{names['read_key_id_variable']} and {names['read_secret_variable']}.",
         f"Create the GitHub environment {layout.environment}, limited to the branch "
         f"{layout.branch}. Add an admin key as its secrets CLICKHOUSE_CLOUD_API_KEY and "
-        "CLICKHOUSE_CLOUD_API_SECRET. If your plan has no environments, make them repository "
-        "secrets, which anyone who can push a branch can then read.",
+        "CLICKHOUSE_CLOUD_API_SECRET. If your GitHub plan has no environments, add the key as the "
+        f"repository secrets {_admin_secret_name(layout, 'KEY')} and "
+        f"{_admin_secret_name(layout, 'SECRET')}, which anyone who can push a branch can read.",
     ]
     if layout.state_is_on_s3:
         instructions.append(
             f"Set the repository variable {names['aws_read_role_variable']}: the role that reads "
             "the state through OIDC."
         )
-    instructions += layout.secret_store_instructions(
+    store_instructions = layout.secret_store_instructions(
         aws_role_variable=names["aws_write_role_variable"],
         github_token_variable="KEYCTL_GITHUB_TOKEN",
     )
+    if store_instructions:
+        store_instructions[-1] += (
+            " Without environments, use the repository's variables and secrets. All manifests "
+            "share those, so keep any value that is there already."
+        )
+    instructions += store_instructions
     instructions.append(
         "Commit these files on a branch, open a pull request, read its plan, and merge it. "
         + _source_access_advice(layout)

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     @property
     def environment(self) -> str:
         """Return the name of the CI environment that holds the admin key."""
-        return f"clickhouse-{self.names.slug or 'keys'}"
+        return self.names.environment
 
     @property
     def state_is_on_s3(self) -> bool:
@@ -71,20 +71,21 @@ class Layout(NamedTuple):
         These follow the instruction to add ClickHouse's admin key to CI. Like that key, the AWS
         role, the Vault role and the GitHub token are for the jobs that apply changes.
         """
+        place = f"For the environment {self.environment},"
         instructions = []
         if self.state_is_on_s3 or "awsSecretsManager" in self.destination_kinds:
             instructions.append(
-                f"Set the variables AWS_REGION and {aws_role_variable}: the role that applies "
-                "sign in to AWS with, through OIDC."
+                f"{place} set the variable {aws_role_variable}: the role that applies sign in to "
+                "AWS with, through OIDC. Set AWS_REGION for all jobs, unless it is set already."
             )
         if "vault" in self.destination_kinds:
             instructions.append(
-                "Set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT method, for "
-                "the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
+                f"{place} set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT "
+                "method, for the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
             )
         if "github" in self.destination_kinds:
             instructions.append(
-                f"Beside the admin key, and as well protected, add {github_token_variable}: a "
+                f"{place} add {github_token_variable}, as well protected as the admin key: a "
                 "token that may write the destinations' secrets."
             )
         return instructions

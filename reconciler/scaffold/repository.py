@@ -1,6 +1,7 @@
 """Inspects the Git repository that `keyctl init` writes a pipeline into."""
 
 import re
+import shutil
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -9,10 +10,13 @@ from reconciler.core.text import quote
 from reconciler.model.manifest import Manifest
 from reconciler.model.pipeline_names import PipelineNames
 from reconciler.scaffold import github, gitlab
+from reconciler.scaffold.errors import PipelineUnavailable
 from reconciler.scaffold.layout import Layout
 from reconciler.scaffold.source import Source, normalize_git_url
 from reconciler.system import files
 from reconciler.system.git import Git
+
+SCHEMA_FILE = "keys.schema.json"
 
 
 class UserRepository(NamedTuple):
@@ -34,7 +38,7 @@ class UserRepository(NamedTuple):
     @property
     def schema_path(self) -> PurePosixPath:
         """Return the path of the JSON Schema that editors check the manifest against."""
-        return PurePosixPath(self.manifest_path).with_name("keys.schema.json")
+        return PurePosixPath(self.manifest_path).with_name(SCHEMA_FILE)
 
     def pipeline_layout(self, manifest: Manifest, source: Source) -> Layout:
         """Collect the facts that a manifest's pipeline is generated from."""
@@ -97,13 +101,46 @@ def find_repository(
     if not is_on_gitlab:
         _require_default_branch(branch, default_branch)
 
-    return UserRepository(
+    repository = UserRepository(
         root=root,
         manifest_path=manifest_path,
         branch=branch,
         is_on_gitlab=is_on_gitlab,
         origin_url=normalize_git_url(origin),
     )
+    _require_names_are_free(repository)
+    return repository
+
+
+def _require_names_are_free(repository: UserRepository) -> None:
+    """Refuse a manifest whose pipeline would have the names of another manifest's pipeline.
+
+    For example, prod.yaml and prod/keys.yaml both get the environment clickhouse-prod. The steps
+    for the second manifest would overwrite the secrets of the first.
+    """
+    environment = PipelineNames(repository.manifest_path).environment
+    for other_path in _manifests_with_pipelines(repository):
+        is_another_manifest = other_path != repository.manifest_path
+        if is_another_manifest and PipelineNames(other_path).environment == environment:
+            raise PipelineUnavailable(
+                f"a pipeline for {repository.manifest_path} would share the secrets of the "
+                f"pipeline for {other_path}. Give one of the manifests another name."
+            )
+
+
+def _manifests_with_pipelines(repository: UserRepository) -> list[str]:
+    """Return the paths of the existing manifests that the generated pipelines here run on."""
+    root = repository.root
+    pipeline_files = [
+        *root.glob(f"{github.WORKFLOW_FOLDER}/keyctl-*"),
+        *root.glob(".gitlab/keyctl*"),
+    ]
+
+    manifest_paths = set()
+    for file in pipeline_files:
+        text = repository.read_text(file.relative_to(root).as_posix())
+        manifest_paths.update(re.findall(r'(?:file|KEYCTL_FILE): "([\w ./-]+)"', text))
+    return sorted(path for path in manifest_paths if (root / path).is_file())
 
 
 def _nearest_existing_folder(file: Path) -> Path:
@@ -115,17 +152,22 @@ def _nearest_existing_folder(file: Path) -> Path:
 
 
 def _repository_root(git: Git, manifest_file: Path) -> Path:
+    if shutil.which("git") is None:
+        raise PipelineUnavailable("a pipeline needs Git, which is not installed.")
     root = git.ask("rev-parse", "--show-toplevel")
     if not root:
-        raise KeyctlError(f"{manifest_file} is not in a Git repository. Run `git init` first.")
+        raise PipelineUnavailable(
+            f"a pipeline needs a Git repository, and {manifest_file} is not in one. `git init` "
+            "makes one."
+        )
     return Path(root).resolve()
 
 
 def _require_safe_in_pipeline(name: str) -> None:
     """Refuse a path or a branch name with a character that has a meaning in a pipeline file."""
     if not re.fullmatch(r"[\w ./-]+", name, re.ASCII):
-        raise KeyctlError(
-            f"{quote(name)} cannot go in a pipeline. Use letters, digits and ./_- only."
+        raise PipelineUnavailable(
+            f"the name {quote(name)} cannot go in a pipeline. Use letters, digits and ./_- only."
         )
 
 
@@ -166,7 +208,9 @@ def _guess_main_branch(git: Git) -> str:
         if usual_name in branches:
             return usual_name
     if len(branches) > 1:
-        raise KeyctlError("cannot tell which branch the pipeline applies from. Pass --branch.")
+        raise PipelineUnavailable(
+            "a pipeline applies from one branch, and keyctl cannot tell which. Pass --branch."
+        )
     return branches[0]
 
 

@@ -1,17 +1,14 @@
 """Decides where a pipeline gets keyctl from: a Git repository, and a commit in it."""
 
-import json
 import re
-from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 from reconciler.core.errors import KeyctlError
-from reconciler.system.git import Git
+from reconciler.scaffold.errors import PipelineUnavailable
+from reconciler.scaffold.installation import Installation, find_installation
 
-_EXAMPLE_OPTION = "--source https://github.com/OWNER/REPOSITORY@COMMIT"
+EXAMPLE_SOURCE = "https://github.com/OWNER/REPOSITORY@COMMIT"
 _COMMIT_HASH_LENGTH = 40
 
 
@@ -72,21 +69,40 @@ def choose_source(source_option: str | None, may_be_local: bool) -> Source:
 
     That is the `--source` option if it is given, or else where this keyctl was installed from.
     """
-    installed_source = _find_installed_source()
-    if source_option is not None:
-        default_ref = installed_source.ref if installed_source else ""
-        source = _parse_source_option(source_option, default_ref)
-    elif installed_source and (may_be_local or not installed_source.is_local):
-        source = installed_source
-    else:
-        raise KeyctlError(
-            "this keyctl was not installed from a Git repository that a pipeline can reach. Push "
-            f"keyctl's source to one, and pass {_EXAMPLE_OPTION}."
-        )
+    installation = find_installation()
+    if source_option is None:
+        return _source_of_installation(installation, may_be_local)
 
-    _require_safe_characters(source)
+    source = _parse_source_option(source_option, default_ref=installation.commit)
+    if not _has_only_safe_characters(source):
+        raise KeyctlError(
+            f"the source needs an HTTPS address and a commit. Write --source {EXAMPLE_SOURCE}."
+        )
     _refuse_abbreviated_hash(source)
     return source
+
+
+def _source_of_installation(installation: Installation, may_be_local: bool) -> Source:
+    """Return where this keyctl came from, or raise if a pipeline could not fetch it from there."""
+    source = Source(normalize_git_url(installation.url), installation.commit)
+    if installation.obstacle:
+        obstacle = installation.obstacle
+    elif source.is_local and not may_be_local:
+        obstacle = "this keyctl was installed from a repository that is only on this machine"
+    elif not _has_only_safe_characters(source) or _has_ssh_alias_as_host(source):
+        obstacle = "the repository that this keyctl came from has no plain HTTPS address"
+    else:
+        return source
+
+    raise PipelineUnavailable(
+        f"a pipeline installs keyctl from Git, but {obstacle}. The option --source names a "
+        "repository and a commit to install."
+    )
+
+
+def _has_ssh_alias_as_host(source: Source) -> bool:
+    """Tell whether the host has no domain, like `github-work`, which only the user's SSH knows."""
+    return re.match(r"https://[^./]+/", source.url) is not None
 
 
 def _parse_source_option(source_option: str, default_ref: str) -> Source:
@@ -98,14 +114,15 @@ def _parse_source_option(source_option: str, default_ref: str) -> Source:
     return Source(normalize_git_url(source_option), default_ref)
 
 
-def _require_safe_characters(source: Source) -> None:
-    """Refuse a URL or a ref that cannot be written into YAML and shell commands as it is."""
-    url_is_safe = re.fullmatch(r"(https|file)://[\w./:%~+-]+", source.url, re.ASCII)
+def _has_only_safe_characters(source: Source) -> bool:
+    """Tell whether the URL and the ref can be written into YAML and shell commands as they are.
+
+    The host's pattern also rejects what is left of a `user:password@` whose password has a slash.
+    """
+    url_pattern = r"(https://[\w.-]+(:\d+)?|file://)/[\w./:%~+-]+"
+    url_is_safe = re.fullmatch(url_pattern, source.url, re.ASCII)
     ref_is_safe = re.fullmatch(r"\w[\w./-]*", source.ref, re.ASCII)
-    if not (url_is_safe and ref_is_safe):
-        raise KeyctlError(
-            f"the source needs an HTTPS address and a commit. Write {_EXAMPLE_OPTION}."
-        )
+    return bool(url_is_safe and ref_is_safe)
 
 
 def _refuse_abbreviated_hash(source: Source) -> None:
@@ -116,38 +133,3 @@ def _refuse_abbreviated_hash(source: Source) -> None:
         raise KeyctlError(
             f"a pipeline cannot fetch {source.ref}. Give all 40 characters of the hash."
         )
-
-
-def _find_installed_source() -> Source | None:
-    """Return the Git repository and commit that pip installed this keyctl from, if any."""
-    try:
-        record_text = metadata.distribution("clickhouse-keyctl").read_text("direct_url.json")
-    except metadata.PackageNotFoundError:
-        return None
-    install_record = json.loads(record_text or "{}")
-
-    commit = install_record.get("vcs_info", {}).get("commit_id")
-    if commit:
-        return Source(normalize_git_url(install_record["url"]), commit)
-
-    was_installed_from_folder = "dir_info" in install_record
-    if was_installed_from_folder:
-        return _source_of_checkout(install_record["url"])
-    return None
-
-
-def _source_of_checkout(folder_url: str) -> Source | None:
-    """Return the origin and current commit of a local folder, or None if it is no Git checkout."""
-    folder = Path(url2pathname(urlsplit(folder_url).path))
-    git = Git(folder)
-
-    # A folder inside another repository has that repository's commits, which are not keyctl's.
-    is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
-    if not is_repository_root:
-        return None
-    commit = git.ask("rev-parse", "HEAD")
-    if not commit:
-        return None
-
-    url = git.ask("remote", "get-url", "origin") or folder_url
-    return Source(normalize_git_url(url), commit)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from importlib import metadata
 
 import pytest
 import yaml
@@ -16,14 +15,6 @@ COMMIT = "a1" * 20
 
 def init(project, *arguments, code=0):
     return project.run("init", "--source", SOURCE, *arguments, code=code)
-
-
-@pytest.fixture
-def installed_from(monkeypatch):
-    def record(**content):
-        monkeypatch.setattr(metadata.PathDistribution, "read_text", lambda *_: json.dumps(content))
-
-    return record
 
 
 @pytest.mark.parametrize("system", ["github", "gitlab"])
@@ -71,6 +62,32 @@ def test_a_second_environment_shares_no_file_secret_or_lock(project, remote, mon
     ):
         assert own in text
     project.run("apply", "--sandbox", "--auto-approve", "-f", "prod/keys.yaml")
+
+
+def test_the_steps_for_a_second_environment_overwrite_no_repository_secret(project, remote):
+    names = []
+    for file in ("keys.yaml", "staging.yaml", "prod/keys.yaml"):
+        said = " ".join(init(project, "-f", file).out.split())
+        pairs = re.findall(r"repository secrets (\w+) and (\w+)", said)
+        names += [name for pair in pairs for name in pair]
+    assert len(set(names)) == len(names) == 12
+
+    for workflow in ("apply", "rotate", "revoke"):
+        text = read_files(project)[f".github/workflows/keyctl-staging-{workflow}.yml"]
+        for half in ("KEY", "SECRET"):
+            own_name = f"CLICKHOUSE_STAGING_ADMIN_{half}"
+            assert own_name in names
+            assert f"secrets.{own_name} || secrets.CLICKHOUSE_CLOUD_API_{half} " in text
+
+
+@pytest.mark.parametrize("system", ["github", "gitlab"])
+@pytest.mark.parametrize("files", [("prod.yaml", "prod/keys.yaml"), ("keys.yaml", "keys.yml")])
+def test_two_manifests_never_get_the_same_environment(project, remote, system, files):
+    first, second = files
+    init(project, "--ci", system, "-f", first)
+    before = read_files(project)
+    assert "would share the secrets" in init(project, "--ci", system, "-f", second, code=1).err
+    assert read_files(project) == before
 
 
 def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
@@ -145,7 +162,7 @@ def test_a_plan_in_ci_warns_of_what_a_later_job_would_refuse(project, monkeypatc
         assert warning in said
 
 
-def test_it_needs_a_git_repository(project):
+def test_a_pipeline_that_was_asked_for_needs_a_git_repository(project):
     assert "git init" in init(project, code=1).err
 
 
@@ -168,7 +185,7 @@ def test_each_spelling_of_a_source_is_pinned_without_its_credentials(installed_f
 
 def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, installed_from):
     installed_from(url=project.folder.as_uri(), dir_info={"editable": True})
-    assert "--source" in project.run("init", code=1).err
+    assert "--source" in project.run("init", "--ci", "github", code=1).err
     assert "hosted runner cannot reach" in project.run("init", "--sandbox", "-f", "trial.yaml").err
     git(project.folder, "remote", "set-url", "origin", "git@github.com:acme/keyctl.git")
     project.run("init")

@@ -49,8 +49,8 @@ jobs:
           replace: ${{ inputs.replace }}
           allow-reenable: ${{ inputs.allow-reenable }}
         env:
-          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
-          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
+          CLICKHOUSE_CLOUD_API_KEY: ${{ %{admin_key_id} }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ %{admin_secret} }}
           #% note: This job is ready for any destination, since the manifest may get one later.
           GH_TOKEN: ${{ secrets.KEYCTL_GITHUB_TOKEN }}
           VAULT_TOKEN: ${{ secrets.VAULT_TOKEN }}

@@ -37,8 +37,8 @@ jobs:
           file: "%{manifest}"
           revoke: ${{ inputs.key }}
         env:
-          CLICKHOUSE_CLOUD_API_KEY: ${{ secrets.CLICKHOUSE_CLOUD_API_KEY }}
-          CLICKHOUSE_CLOUD_API_SECRET: ${{ secrets.CLICKHOUSE_CLOUD_API_SECRET }}
+          CLICKHOUSE_CLOUD_API_KEY: ${{ %{admin_key_id} }}
+          CLICKHOUSE_CLOUD_API_SECRET: ${{ %{admin_secret} }}
           #% if state_is_on_s3
           KEYCTL_AWS_ROLE: ${{ vars.%{aws_write_role_variable} }}
           AWS_DEFAULT_REGION: ${{ vars.AWS_REGION }}

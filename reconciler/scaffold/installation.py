@@ -1,0 +1,137 @@
+"""Finds the Git repository and the commit that this keyctl was installed from.
+
+pip records that in direct_url.json. After `pip install .` the record names only a folder, whose
+clone may have been edited, moved to another commit or deleted since. So a commit of that clone
+counts only if it has the code that is running now.
+"""
+
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from reconciler.system.git import Git
+
+_PACKAGE_FOLDER = Path(__file__).parent.parent
+# An installation has the first of these folders as its package, and the others inside that.
+_INSTALLED_FOLDERS = ("reconciler", "schemas", "locks")
+_MAX_COMMITS_SEARCHED = 100
+
+
+class Installation(NamedTuple):
+    """Where this keyctl came from, as far as that is known."""
+
+    url: str = ""  # As Git or pip has it, so it may hold a token. Never print it.
+    commit: str = ""
+    obstacle: str = ""  # A clause that says why nobody else can fetch that commit from that URL.
+
+
+_NOT_FROM_GIT = Installation(obstacle="this keyctl was not installed from a Git repository")
+
+
+def find_installation() -> Installation:
+    """Return the Git repository and the commit that pip installed this keyctl from."""
+    try:
+        record_text = metadata.distribution("clickhouse-keyctl").read_text("direct_url.json")
+    except metadata.PackageNotFoundError:
+        return _NOT_FROM_GIT
+    install_record = json.loads(record_text or "{}")
+
+    commit = install_record.get("vcs_info", {}).get("commit_id")
+    if commit:
+        return Installation(install_record["url"], commit)
+
+    was_installed_from_folder = "dir_info" in install_record
+    if was_installed_from_folder:
+        is_editable = bool(install_record["dir_info"].get("editable"))
+        return _inspect_clone(install_record["url"], is_editable=is_editable)
+    return _NOT_FROM_GIT
+
+
+def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
+    """Find the origin of the clone that keyctl was installed from, and the installed commit."""
+    folder = Path(url2pathname(urlsplit(folder_url).path))
+    if not folder.is_dir():
+        return Installation(obstacle="the folder that this keyctl was installed from is gone")
+
+    # A folder inside another repository has that repository's commits, which are not keyctl's.
+    git = Git(folder)
+    is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
+    if not is_repository_root:
+        return _NOT_FROM_GIT
+
+    if is_editable:
+        commits = _commits_with_checked_out_code(git)
+    else:
+        commits = _commits_with_installed_code(git)
+    if not commits:
+        return Installation(obstacle="this keyctl's code differs from the commits in its clone")
+
+    origin = git.ask("remote", "get-url", "origin")
+    if not origin:
+        return Installation(folder_url, commits[0])
+    for commit in commits:
+        if _is_pushed(git, commit):
+            return Installation(origin, commit)
+    obstacle = "the commit that this keyctl was installed from is not on a branch of its origin"
+    return Installation(origin, commits[0], obstacle)
+
+
+def _commits_with_checked_out_code(git: Git) -> list[str]:
+    """Return the clone's current commit, or no commit if keyctl's files there have been edited.
+
+    An editable installation runs the files in the clone itself.
+    """
+    commit = git.ask("rev-parse", "--verify", "HEAD")
+    edits = git.ask("--no-optional-locks", "status", "--porcelain", "--", *_INSTALLED_FOLDERS)
+    if commit is None or edits:
+        return []
+    return [commit]
+
+
+def _commits_with_installed_code(git: Git) -> list[str]:
+    """Return the commits that the clone has had checked out, and that have the installed files.
+
+    The commit that was checked out last comes first.
+    """
+    current_commit = git.ask("rev-parse", "--verify", "HEAD") or ""
+    earlier_commits = git.ask("reflog", f"-{_MAX_COMMITS_SEARCHED}", "--format=%H") or ""
+    candidates = dict.fromkeys([*current_commit.split(), *earlier_commits.split()])
+
+    installed_hashes = _hash_installed_files(git)
+    return [commit for commit in candidates if _hashes_in_commit(git, commit) == installed_hashes]
+
+
+def _hash_installed_files(git: Git) -> dict[str, str]:
+    """Return Git's hash of each installed file, by the file's path inside the package."""
+    paths = [path for path in _PACKAGE_FOLDER.rglob("*") if path.is_file()]
+    paths = [path for path in paths if not _is_clutter(path.relative_to(_PACKAGE_FOLDER))]
+
+    listing = b"".join(os.fsencode(path) + b"\n" for path in paths)
+    hashes = git("hash-object", "--stdin-paths", stdin=listing).split()
+    names = [path.relative_to(_PACKAGE_FOLDER).as_posix() for path in paths]
+    return dict(zip(names, hashes, strict=True))
+
+
+def _hashes_in_commit(git: Git, commit: str) -> dict[str, str]:
+    """Return the hash of each file that a commit would install, by its path inside the package."""
+    listing = git.ask("ls-tree", "-r", commit, "--", *_INSTALLED_FOLDERS) or ""
+    hashes = {}
+    for line in listing.splitlines():
+        _mode, _kind, file_hash, path = line.split(maxsplit=3)
+        if not _is_clutter(Path(path)):
+            hashes[path.removeprefix("reconciler/")] = file_hash
+    return hashes
+
+
+def _is_clutter(path: Path) -> bool:
+    """Tell whether a file is Python's cache or a hidden file, and so no part of keyctl."""
+    return "__pycache__" in path.parts or path.name.startswith(".")
+
+
+def _is_pushed(git: Git, commit: str) -> bool:
+    """Tell whether a branch of the origin had this commit when the clone last fetched or pushed."""
+    return bool(git.ask("for-each-ref", "--count=1", "--contains", commit, "refs/remotes/origin"))

@@ -1,0 +1,78 @@
+"""Decides whether `keyctl init` writes a pipeline, and says how to add one that it leaves out."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.core.errors import KeyctlError
+from reconciler.scaffold.errors import PipelineUnavailable
+from reconciler.scaffold.repository import UserRepository, find_repository
+from reconciler.scaffold.source import EXAMPLE_SOURCE, Source, choose_source
+
+
+class PipelineOptions(NamedTuple):
+    """The options of `keyctl init` that concern the pipeline."""
+
+    ci: str | None
+    source: str | None
+    branch: str | None
+    sandbox: bool  # A trial's pipeline may get keyctl from a repository on this machine.
+
+    @property
+    def ask_for_pipeline(self) -> bool:
+        """Whether the user has passed an option that only a pipeline has a use for."""
+        return self.ci in ("github", "gitlab") or self.source is not None or bool(self.branch)
+
+
+class Pipeline(NamedTuple):
+    """The repository that gets a pipeline, and where that pipeline gets keyctl from."""
+
+    repository: UserRepository
+    source: Source
+
+
+class NoPipeline(NamedTuple):
+    """The decision to write a manifest alone."""
+
+    reason: str | None  # None if the user asked for no pipeline.
+    needs_source: bool  # Whether a later `keyctl init` must be given `--source`.
+
+
+def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline | NoPipeline:
+    """Decide which pipeline to write, if any.
+
+    A pipeline that cannot be written is an error only if the user has asked for one.
+    """
+    if options.ci == "none":
+        if options.ask_for_pipeline:
+            raise KeyctlError("--source and --branch set up a pipeline. Drop them, or --ci none.")
+        return NoPipeline(reason=None, needs_source=not _has_default_source(options))
+
+    try:
+        return require_pipeline(manifest_file, options)
+    except PipelineUnavailable as error:
+        if options.ask_for_pipeline:
+            raise
+        return NoPipeline(str(error), needs_source=not _has_default_source(options))
+
+
+def require_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline:
+    """Find the user's repository and keyctl's source, or raise PipelineUnavailable."""
+    repository = find_repository(manifest_file, branch_option=options.branch, ci_option=options.ci)
+    return Pipeline(repository, choose_source(options.source, may_be_local=options.sandbox))
+
+
+def _has_default_source(options: PipelineOptions) -> bool:
+    """Tell whether a pipeline could get keyctl from where this keyctl was installed from."""
+    try:
+        choose_source(None, may_be_local=options.sandbox)
+    except PipelineUnavailable:
+        return False
+    return True
+
+
+def arguments_to_add_pipeline(decision: NoPipeline) -> list[str]:
+    """Return the arguments of the keyctl command that adds a pipeline to an existing manifest."""
+    arguments = ["init", "--ci", "github"]
+    if decision.needs_source:
+        arguments += ["--source", EXAMPLE_SOURCE]
+    return arguments
