@@ -1,13 +1,12 @@
 """The `keyctl init` command."""
 
-import shutil
-import textwrap
 from typing import TYPE_CHECKING
 
 import click
 
 from reconciler.cli import console
 from reconciler.cli.options import CommonOptions, common_options, examples_epilog
+from reconciler.cli.wrapping import wrap_line
 from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.text import quote, sanitize
 
@@ -16,8 +15,6 @@ if TYPE_CHECKING:
     from reconciler.operations.init import InitResult
     from reconciler.scaffold.pipeline import NoPipeline, Pipeline
     from reconciler.scaffold.source import Source
-
-_MAX_WIDTH = 96
 
 
 @click.command(
@@ -145,15 +142,12 @@ def _print_result(result: "InitResult") -> None:
 
 
 def _format_paragraph(paragraph: str, indent: str = "") -> list[str]:
-    """Wrap a paragraph's first line. Indent any further lines, such as commands, unwrapped."""
+    """Fit a paragraph's first line to the terminal. Further lines, such as commands, stay whole."""
     first_line, *further_lines = paragraph.split("\n")
-    wrapped_lines = textwrap.wrap(
-        first_line,
-        width=min(shutil.get_terminal_size((_MAX_WIDTH, 0)).columns, _MAX_WIDTH),
-        subsequent_indent=indent,
-        break_on_hyphens=False,
-        break_long_words=False,
-    )
+    wrapped_lines = [first_line]
+    width = console.terminal_width()
+    if width is not None:
+        wrapped_lines = wrap_line(first_line, width, hanging_indent=len(indent))
     return wrapped_lines + [f"{indent}  {line}" for line in further_lines]
 
 
