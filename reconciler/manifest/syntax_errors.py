@@ -54,6 +54,9 @@ def _describe_problem(error: yaml.MarkedYAMLError, *, text_before: str, text_aft
     if "nesting depth" in str(error.problem):
         return limits.TOO_DEEP
 
+    if text_after.startswith("```"):
+        return "this line is a Markdown code fence, which is not part of the YAML. Remove it."
+
     unquoted_ipv6_address = re.match("::[0-9A-Fa-f.:/]*", text_after)
     if unquoted_ipv6_address:
         address = unquoted_ipv6_address.group()

@@ -109,6 +109,8 @@ REFUSED = [
     ("# nothing\n", "1:1", "is empty"),
     ("version: 1\n", "1:1", "`keys` is required"),
     ("- a\n", "1:1", "must be a mapping"),
+    (f"```yaml\n{CLEAN}```\n", "1:1", "Markdown code fence"),
+    (f"{CLEAN}```\n", "9:1", "Markdown code fence"),
     (edited("    state", "\tstate"), "6:1", "tab"),
     (edited("state: ", "state:\xa0"), "6:11", "non-breaking space"),
     (edited("    state", "  \xa0\xa0state"), "6:3", "non-breaking space"),
