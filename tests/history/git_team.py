@@ -1,6 +1,6 @@
 """A team that keeps its state on a Git branch, and has laptops and the GitHub Action."""
 
-from tests.history import deleted_branch, old_keys, renames, stale_laptops
+from tests.history import deleted_branch, named_rotations, old_keys, renames, stale_laptops
 from tests.history.git_world import GitWorld
 from tests.history.promises import Job
 from tests.history.team import Team
@@ -15,6 +15,7 @@ OTHER_ACTIONS = (
     Team.merge,
     Team.merge_a_trigger,
     Team.nightly_rotation,
+    named_rotations.rotate_by_name,
     Team.answer_a_leak,
     Team.in_the_console,
     old_keys.give_an_old_key_more_time,

@@ -29,8 +29,11 @@ class Job(NamedTuple):
     targets: tuple = ()
     reenabled: tuple = ()
     trouble: Trouble = CALM
+    named: tuple = ()  # The handles given to `rotate`.
 
     def covers(self, handle):
+        if self.named:
+            return handle in self.named
         return not self.targets or handle in self.targets
 
 
@@ -98,7 +101,9 @@ class Auditor:
         assert all(world.service.first in listed for listed in world.service.lists)
         for handle in world.places.shared:
             world.held_at("shared", handle)  # Reading it checks the neighbouring field.
-        if ran.code == 0:
+        if ran.code == 0 and job.named:  # It finishes the revocations of other handles too.
+            self.no_leak_is_open(list(self.leaked), "rotate HANDLE")
+        elif ran.code == 0:
             self.no_leak_is_open(filter(job.covers, list(self.leaked)), job.command)
         if stored != world.stored_bytes():
             self.sound = {h: block for h, block in self.sound.items() if not job.covers(h)}

@@ -5,7 +5,7 @@ import random
 import re
 from datetime import datetime, timedelta
 
-from tests.history import old_keys, remedies, renames
+from tests.history import named_rotations, old_keys, remedies, renames
 from tests.history.promises import Auditor, Job
 from tests.history.world import CALM, OWN, Trouble, World, owned
 from tests.support.destinations import LISTS
@@ -30,6 +30,7 @@ CUTS = ("disable", "expire", "empty its list", "take its roles", "delete")
 WAITS = ({"seconds": 20}, {"hours": 2}, {"hours": 25}, {"days": 31})
 # Each action is a function of the team, with its weight. `@action` adds the team's own methods.
 _ACTIONS = {
+    named_rotations.rotate_by_name: 4,
     old_keys.give_an_old_key_more_time: 1,
     old_keys.edit_an_old_key: 1,
     renames.rename_without_moved_from: 1,
@@ -164,7 +165,7 @@ class Team:
     def _arguments(self, job):
         one_at_a_time = job.trouble.suspended_at
         return (
-            *(job.command, "--auto-approve", "--allow-command", *job.flags),
+            *(job.command, *job.named, "--auto-approve", "--allow-command", *job.flags),
             f"--parallelism={1 if one_at_a_time else self.parallelism}",
             *(f"--replace={handle}" for handle in job.replaced),
             *(f"--target={handle}" for handle in job.targets),
