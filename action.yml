@@ -23,6 +23,9 @@ inputs:
   replace:
     description: For apply. Replace this leaked key at once, and change no other.
     default: ""
+  keys:
+    description: For rotate. Rotate these handles now, due or not, with spaces between. Other keys are left alone.
+    default: ""
   revoke:
     description: Disable the key with this Key ID, handle or secret now, and do nothing else.
     default: ""
@@ -89,6 +92,7 @@ runs:
         INPUT_UNMANAGED: ${{ inputs.unmanaged }}
         INPUT_DIGEST: ${{ inputs.digest }}
         INPUT_REPLACE: ${{ inputs.replace }}
+        INPUT_KEYS: ${{ inputs.keys }}
         INPUT_ALLOW_REENABLE: ${{ inputs.allow-reenable }}
         INPUT_ALLOW_COMMAND: ${{ inputs.allow-command }}
         INPUT_CHECK_SECRETS: ${{ inputs.check-secrets }}

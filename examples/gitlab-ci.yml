@@ -41,7 +41,7 @@ keyctl-plan:
       changes: ["keys.yaml", ".gitlab/keyctl.yml"]
     - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "main"
       changes: ["keys.yaml"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null && $KEYCTL_ROTATE == null
   script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab plan
   artifacts:
     paths: [keyctl-plan.json]
@@ -57,7 +57,7 @@ keyctl-apply:
   rules:
     - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "main"
       changes: ["keys.yaml"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REVOKE == null && $KEYCTL_REPLACE == null && $KEYCTL_ROTATE == null
   script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab apply
 
 # After a leak, run a pipeline by hand with KEYCTL_REVOKE set to the Key ID. It waits for no apply.
@@ -79,11 +79,13 @@ keyctl-replace:
     - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_REPLACE
   script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab replace
 
+# To rotate keys now, run a pipeline by hand with KEYCTL_ROTATE set to their handles.
 keyctl-rotate:
   extends: .keyctl-write
   needs: []
   rules:
     - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "main"
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && $KEYCTL_ROTATE
   script: bash "$CI_PROJECT_DIR.keyctl"/env/module reconciler.pipelines.gitlab rotate
 
 keyctl-check:

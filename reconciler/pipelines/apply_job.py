@@ -233,6 +233,20 @@ def _cancellation_ignored() -> Iterator[None]:
             signal.signal(signal_number, handler)
 
 
+def options_to_rotate(handles_input: str) -> PlanOptions:
+    """Return the plan options for the handles that a person typed, or else for the due keys.
+
+    Spaces or commas separate the handles. The planner refuses any other text.
+    """
+    if not handles_input:
+        return PlanOptions(kind=RunKind.ROTATE)
+
+    handles = handles_input.replace(",", " ").split()
+    if not handles:
+        raise KeyctlError("the list of keys to rotate has no handle in it.")
+    return PlanOptions.to_rotate_now(handles)
+
+
 def options_to_replace_only(leaked_key: str) -> PlanOptions:
     """Return the plan options that replace one leaked key, and leave all other work pending.
 

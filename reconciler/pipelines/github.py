@@ -185,13 +185,13 @@ class Action:
         return f"{self.repository_url}/actions/runs/{run_id}"
 
     def _build_apply_request(self) -> ApplyRequest:
-        """Choose the run's work: due rotations, a leaked key's replacement, or reviewed changes."""
+        """Choose the run's work: rotations, a leaked key's replacement, or reviewed changes."""
         flags = ApplyFlags(
             allow_reenable=text_input("allow-reenable").split(),
             allow_command=boolean_input("allow-command"),
         )
         if self.command == "rotate":
-            return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
+            return ApplyRequest(apply_job.options_to_rotate(text_input("keys")), flags)
 
         leaked_key = text_input("replace")
         if leaked_key:

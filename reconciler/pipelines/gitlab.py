@@ -6,7 +6,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from reconciler.core.errors import KeyctlError
+from reconciler.core.errors import KeyctlError, warning
 from reconciler.core.masking import Secret, mask
 from reconciler.core.text import sanitize
 from reconciler.model.flags import ApplyFlags
@@ -50,11 +50,17 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
     applies_changes = job_name in ("apply", "rotate", "replace")
     install_extras(manifest_path, applies_changes)
 
+    names = PipelineNames(manifest_path)
+    handles_to_rotate = ""
+    if job_name == "rotate":
+        handles_to_rotate = _read_handles_to_rotate(names)
+
     make_advisor = partial(
         GitLabAdvisor,
-        names=PipelineNames(manifest_path),
+        names=names,
         branch=repository.branch,
         allows_commands=_allows_commands(),
+        rotates_named_keys=bool(handles_to_rotate),
     )
     with jobs.open_workspace(
         manifest_path=manifest_path,
@@ -68,7 +74,9 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
             return _run_job_without_apply(job_name, workspace)
         # An error becomes a report here, so that the state file is pushed after a failure too.
         report = run_reporting_errors(
-            lambda: apply_job.apply(workspace, repository, _build_apply_request(job_name))
+            lambda: apply_job.apply(
+                workspace, repository, _build_apply_request(job_name, handles_to_rotate)
+            )
         )
     return apply_job.push_state_file(report, repository)
 
@@ -109,14 +117,29 @@ def _plan_and_save(workspace: Workspace) -> JobReport:
     return report
 
 
-def _build_apply_request(job_name: str) -> ApplyRequest:
-    """Decide what a job applies: the due rotations, the saved plan, or one key's replacement."""
+def _read_handles_to_rotate(names: PipelineNames) -> str:
+    """Return the handles that a person gave this manifest's rotate job, or "" if there are none.
+
+    A schedule ignores the variable. If it were set for the whole project, the schedule would
+    otherwise rotate those keys every day, and never the keys that are due.
+    """
+    variable_name = names.variable("KEYCTL", "ROTATE")
+    handles = _ci_variable(variable_name)
+    if handles and _ci_variable("CI_PIPELINE_SOURCE") == "schedule":
+        message = f"a schedule rotates only the keys that are due, so it ignores {variable_name}."
+        print(warning(message), file=sys.stderr)
+        return ""
+    return handles
+
+
+def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
+    """Decide what a job applies: rotations, the saved plan, or one key's replacement."""
     flags = ApplyFlags(
         allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
         allow_command=_allows_commands(),
     )
     if job_name == "rotate":
-        return ApplyRequest(PlanOptions(kind=RunKind.ROTATE), flags)
+        return ApplyRequest(apply_job.options_to_rotate(handles_to_rotate), flags)
     if job_name == "apply":
         saved_plan = read_plan(_SAVED_PLAN_FILE)
         return ApplyRequest(PlanOptions(), flags, reviewed=saved_plan.reviewed)

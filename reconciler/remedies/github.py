@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from reconciler.model.destination import Permission
-from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate
+from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate, RotateNow
 from reconciler.remedies.advisor import Advisor
 
 
@@ -71,6 +71,11 @@ class GitHubAdvisor(Advisor):
         return self._how_to_run_workflow("rotate", {}, remedy.handle) or super()._how_to_rotate(
             remedy
         )
+
+    def _how_to_rotate_now(self, remedy: RotateNow) -> str:
+        inputs = {"keys": " ".join(remedy.handles)}
+        instructions = self._how_to_run_workflow("rotate", inputs, self._only_handle(remedy))
+        return instructions or super()._how_to_rotate_now(remedy)
 
     def _how_to_run_workflow(
         self, command: str, inputs: dict[str, str], handle: str | None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from reconciler.core.text import sanitize, short_list
 from reconciler.model.destination import Permission
 from reconciler.model.pipeline_names import PipelineNames
-from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate
+from reconciler.remedies.actions import ApplyKey, ReplaceKey, ReviewKey, Rotate, RotateNow
 from reconciler.remedies.advisor import Advisor
 
 
@@ -16,6 +16,8 @@ class GitLabAdvisor(Advisor):
     names: PipelineNames
     branch: str  # The branch that the pipeline applies from.
     allows_commands: bool  # Whether KEYCTL_ALLOW_COMMAND is set for the job that is running.
+    # Whether the pipeline is known to take KEYCTL_ROTATE. Those of earlier releases do not.
+    rotates_named_keys: bool = False
 
     @property
     def is_in_pipeline(self) -> bool:
@@ -54,13 +56,19 @@ class GitLabAdvisor(Advisor):
         return self._how_to_run_pipeline({variable: handle}, {handle})
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
-        """Say how to rotate now. Only a scheduled pipeline has the rotate job."""
+        """Say how to start the daily rotation now. Only a scheduled pipeline runs that."""
         instructions = (
             f"run the pipeline schedule in GitLab that starts `{self.names.job('rotate')}`"
         )
         if self._must_allow_commands(remedy.handle):
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions
+
+    def _how_to_rotate_now(self, remedy: RotateNow) -> str:
+        if not self.rotates_named_keys:
+            return super()._how_to_rotate_now(remedy)
+        variable = self.names.variable("KEYCTL", "ROTATE")
+        return self._how_to_run_pipeline({variable: " ".join(remedy.handles)}, set(remedy.handles))
 
     def _how_to_run_pipeline(self, variables: dict[str, str], handles: set[str]) -> str:
         """Say how to start a pipeline with these variables, and any that the handles' keys need."""

@@ -26,10 +26,11 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
         "pipeline_file": pipeline_path,
         "install_script": install_script(layout),
         "run_job": RUN_JOB_COMMAND,
-        # A user revokes or replaces a leaked key by running a pipeline with one of these variables
-        # set. Each manifest has its own pair, so that only that manifest's job starts.
+        # A user revokes, replaces or rotates a key by running a pipeline with one of these
+        # variables set. Each manifest has its own, so that only that manifest's job starts.
         "revoke_variable": layout.names.variable("KEYCTL", "REVOKE"),
         "replace_variable": layout.names.variable("KEYCTL", "REPLACE"),
+        "rotate_variable": layout.names.variable("KEYCTL", "ROTATE"),
     }
     # The slug is the manifest's short name, as in KEYCTL_PROD_REVOKE. keys.yaml has none.
     conditions = {"variables_have_slug": bool(layout.names.slug)}

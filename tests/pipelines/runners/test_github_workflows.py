@@ -140,6 +140,23 @@ def test_a_protected_main_from_init_to_a_file_that_waits_and_a_leak(
     assert "Pull-request: https://github.com/acme/keys/pull/1" in remote.log()[-1]
 
 
+def test_named_keys_rotate_by_hand_and_other_text_stays_text(project, remote, github, runner):
+    places = Destinations(project)
+    project.run("init", "--source", SOURCE, "--backend", "file")
+    edit_keys(project, etl={"secret": places.block("age", "etl")})
+    project.apply()
+    remote.propose("start"), remote.merge("start")
+    first = places.read("age", "etl")
+
+    hostile = {"inputs": {"keys": 'etl $(true) "; true #'}}
+    assert "is not a handle" in runner.run("keyctl-rotate", "workflow_dispatch", hostile, code=1)
+    assert places.read("age", "etl") == first
+
+    runner.run("keyctl-rotate", "workflow_dispatch", {"inputs": {"keys": "etl"}})
+    second = places.read("age", "etl")
+    assert (second != first, project.works(first), project.works(second)) == (True, True, True)
+
+
 def test_a_workflow_for_the_released_action_works_unchanged(project, remote, github, runner):
     (project.folder / ".github/workflows").mkdir(parents=True)
     shutil.copy(ROOT / "tests/fixtures/workflow-v1.yml", ".github/workflows/plan.yml")

@@ -113,7 +113,13 @@ def test_a_merge_request_its_apply_a_schedule_and_a_leak(project, remote, runner
     assert "keyctl-plan" not in runner.run("web", KEYCTL_REVOKE=leaked["keyId"])
     assert (project.works(first), project.works(leaked)) == (False, False)
     assert "once you merge" in runner.run("web", KEYCTL_REPLACE="etl", code=1)
-    assert project.works(merge_the_file())
+    replaced = merge_the_file()
+    assert project.works(replaced)
+
+    assert "keyctl-plan" not in runner.run("web", KEYCTL_ROTATE="etl")
+    rotated = merge_the_file()
+    assert rotated != replaced
+    assert (project.works(replaced), project.works(rotated)) == (True, True)
 
 
 @pytest.mark.parametrize("version", [2], indirect=True)

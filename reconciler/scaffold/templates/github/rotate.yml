@@ -1,10 +1,13 @@
-# Rotates the keys that are due, and does nothing else.
+# Rotates the keys that are due. By hand, it also rotates the keys that you name.
 name: %{prefix}-rotate
 
 on:
   schedule:
     - cron: "43 9 * * *"
   workflow_dispatch:
+    inputs:
+      keys:
+        description: Handles to rotate now, with spaces between. Leave it empty for the keys that are due
 
 permissions: {}
 
@@ -37,6 +40,7 @@ jobs:
         with:
           command: rotate
           file: "%{manifest}"
+          keys: ${{ inputs.keys }}
         env:
           CLICKHOUSE_CLOUD_API_KEY: ${{ %{admin_key_id} }}
           CLICKHOUSE_CLOUD_API_SECRET: ${{ %{admin_secret} }}

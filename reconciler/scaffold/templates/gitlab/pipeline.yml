@@ -36,7 +36,7 @@
       changes: ["%{manifest}", "%{pipeline_file}"]
     - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "%{branch}"
       changes: ["%{manifest}"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null && $%{rotate_variable} == null
   script: %{run_job} plan
   artifacts:
     paths: [keyctl-plan.json]
@@ -52,7 +52,7 @@
   rules:
     - if: $CI_PIPELINE_SOURCE == "push" && $CI_COMMIT_BRANCH == "%{branch}"
       changes: ["%{manifest}"]
-    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{revoke_variable} == null && $%{replace_variable} == null && $%{rotate_variable} == null
   script: %{run_job} apply
 
 # After a leak, run a pipeline by hand with %{revoke_variable} set to the Key ID. It waits for no apply.
@@ -82,11 +82,13 @@
   #% end
   script: %{run_job} replace
 
+# To rotate keys now, run a pipeline by hand with %{rotate_variable} set to their handles.
 %{prefix}-rotate:
   extends: .%{prefix}-write
   needs: []
   rules:
     - if: $CI_PIPELINE_SOURCE == "schedule" && $CI_COMMIT_BRANCH == "%{branch}"
+    - if: $CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "%{branch}" && $%{rotate_variable}
   script: %{run_job} rotate
 
 %{prefix}-check:
