@@ -38,6 +38,7 @@ from reconciler.cli.arguments import respell
 from reconciler.cli.grammar import HELP_OPTIONS
 from reconciler.cli.hash import hash_
 from reconciler.cli.help_sections import GroupWithSections
+from reconciler.cli.help_wrapping import wrap_help_between_words
 from reconciler.core.errors import Interrupted, KeyctlError, Refused, warning
 from reconciler.core.masking import MASK, looks_like_secret, mask
 from reconciler.version import __version__
@@ -72,6 +73,9 @@ def keyctl() -> None:
     The exit status is 0 for success, 1 for an error, 2 if a report finds something to act on, and
     130 after an interruption.
     """
+
+
+wrap_help_between_words(keyctl)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

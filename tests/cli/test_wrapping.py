@@ -1,11 +1,13 @@
 """On a terminal, prose is broken between words, and what a user may copy stays in one piece."""
 
+import re
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from reconciler.cli.wrapping import wrap
-from tests.support.command_line import lines_at_width, lines_on_terminal
+from tests.support.command_line import all_commands, lines_at_width, lines_on_terminal
 
 
 @pytest.mark.parametrize(
@@ -124,3 +126,13 @@ def test_columns_does_not_wrap_a_pipe(troubled, monkeypatch):
     monkeypatch.setenv("COLUMNS", "60")
     piped = troubled.run("audit", code=2).out
     assert max(map(len, piped.splitlines())) > 60
+
+
+@pytest.mark.parametrize("width", [60, 80, 120])
+def test_help_splits_no_option_and_no_command(width):
+    for words in [(), *(words for words, _ in all_commands())]:
+        for line in lines_at_width(*words, "--help", width=width):
+            is_example = line.startswith("    keyctl ")
+            assert len(line) <= width or is_example
+            assert not re.search(r"\w-$", line)
+            assert line.count("`") % 2 == 0
