@@ -70,7 +70,8 @@ def init(
         if ci == "none":
             raise KeyctlError("--upgrade edits a pipeline, so it cannot go with --ci none.")
         repository, keyctl_source = require_pipeline(common.manifest_path, options)
-        _print_lines(upgrade_pipeline(repository, common.read_optional_manifest(), keyctl_source))
+        for message in upgrade_pipeline(repository, common.read_optional_manifest(), keyctl_source):
+            console.print_prose(sanitize(message))
         return
 
     pipeline = choose_pipeline(common.manifest_path, options)
@@ -132,7 +133,10 @@ def _require_valid_backend(backend_option: str) -> None:
 
 def _print_result(result: "InitResult") -> None:
     """Print which files init wrote, and a numbered list of what the user must still do."""
-    lines = [*result.file_outcomes, ""]
+    for file_outcome in result.file_outcomes:
+        console.print_prose(sanitize(file_outcome))
+
+    lines = [""]
     lines += _format_paragraph(" ".join(result.credential_advice))
     lines += ["", "What is left to do:"]
     for number, instruction in enumerate(result.setup_instructions, start=1):

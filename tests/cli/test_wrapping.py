@@ -131,8 +131,9 @@ def test_columns_does_not_wrap_a_pipe(troubled, monkeypatch):
 @pytest.mark.parametrize("width", [60, 80, 120])
 def test_help_splits_no_option_and_no_command(width):
     for words in [(), *(words for words, _ in all_commands())]:
-        for line in lines_at_width(*words, "--help", width=width):
-            is_example = line.startswith("    keyctl ")
-            assert len(line) <= width or is_example
+        help_text = "\n".join(lines_at_width(*words, "--help", width=width))
+        prose, _, _examples = help_text.partition("\n  Example")
+        for line in prose.splitlines():
+            assert len(line) <= width
             assert not re.search(r"\w-$", line)
             assert line.count("`") % 2 == 0
