@@ -336,3 +336,13 @@ def test_revoke_warns_if_it_cannot_compare_the_manifests(project, remote, aws):
     ran = project.run("revoke", "a", "--auto-approve")
     assert "warning: cannot tell whether origin has a newer keys.yaml" in ran.err
     assert "keyctl apply" in ran.out
+
+
+def test_a_named_rotation_never_gives_a_key_its_outdated_roles(project, stale):
+    ran = project.rotate("a", "b", code=1)
+    assert ran.err.startswith(f"warning: {BEHIND}")
+    assert project.names() == ["a", "bee", "bee"]
+
+    pull_as_told(project.folder, ran.err)
+    project.rotate("a")
+    assert [role["roleName"] for role in project.key("a")["assignedRoles"]] == ["Billing"]
