@@ -121,7 +121,7 @@ def rename_to_other(project):
 
 # For each of these, the commands in the message lead to a new credential.
 TROUBLES_WITH_COMMANDS = {
-    "its name changed outside keyctl": console({"name": "theirs"}),
+    'changed outside keyctl: name was "other"': console({"name": "theirs"}),
     "it was disabled and may have leaked": console({"state": "disabled"}),
     "deleted outside keyctl": lambda project: project.org.delete(project.id_of("other")),
     "edit of its roles is not applied": declare(other={"roles": ["Billing"]}),
