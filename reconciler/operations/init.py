@@ -20,9 +20,9 @@ from reconciler.views import manifest as manifest_view
 
 _MANIFEST_HEADER = """\
 # yaml-language-server: $schema={schema}
-# Each key below is imported as it is, and keyctl has never held its secret. To have keyctl rotate
-# one, give it a `secret` destination. That replaces the key when it is applied: the old key
-# then works until its users have switched to the destination, and for `maxOverlap` at most.
+# Each key below is imported as it is, so keyctl has never held its secret. To get a new secret for
+# a key, run `keyctl rotate HANDLE`, or give the key a `secret` destination and apply that edit.
+# The old key then works until its users have switched, and for `maxOverlap` at most.
 """
 
 

@@ -147,24 +147,25 @@ def _describe_unmerged_file(key: DesiredKey, current: KeyRecord, inputs: PlanInp
 def _describe_missing_destination(
     key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> str | None:
-    """Return a message if the key was imported, and its users would not find a new secret.
+    """Return a message if a pipeline is asked to rotate an imported key that has no `secret`.
 
-    A key with `rotation.every` passes, because its schedule will rotate it in the same way.
+    On a laptop the new secret goes to the secrets folder, where the user can fetch it. A job has no
+    such folder that outlasts it. A key with `rotation.every` is left to the usual guards, as in its
+    scheduled rotations.
     """
+    if not inputs.advisor.is_in_pipeline or key.schedule.every:
+        return None
     has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    if not current.awaits_first_delivery or not has_only_local_folder or key.schedule.every:
+    if not current.awaits_first_delivery or not has_only_local_folder:
         return None
 
     missing_fields = "a `secret`"
     if key.prevent_destroy and key.rotation is None:
         missing_fields += " and `rotation: {overlap: 24h}`"
-    message = (
+    return (
         "it was imported and has no `secret` destination, so its users would not find a new "
         f"credential. Give it {missing_fields} and apply that edit, which rotates the key."
     )
-    if inputs.advisor.is_in_pipeline:
-        return message
-    return f"{message} To keep the secret in a local folder, add any `rotation.trigger` instead."
 
 
 def _describe_protection(key: DesiredKey, inputs: PlanInputs) -> str | None:

@@ -85,8 +85,7 @@ def explain_unknown_secret(handle: str, record: KeyRecord, advisor: Advisor) -> 
 def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
     """Tell the user how to rotate a key with its overlap, as a clause without a full stop.
 
-    `keyctl rotate` holds a key that has an unapplied edit, so such an edit comes first. It also
-    holds an imported key that has no `secret`, whose users have never looked in the secrets folder.
+    `keyctl rotate` holds a key that has an unapplied edit, so such an edit comes first.
     """
     declared_handle = advisor.manifest.declared_handle(handle)
     declared_key = advisor.manifest.keys.get(declared_handle)
@@ -95,10 +94,6 @@ def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
 
     if declared_key is None:
         return f"declare {handle} in the manifest again, and {how_to_rotate}"
-    has_only_folder = all(destination.is_default for destination in declared_key.destinations)
-    if record.awaits_first_delivery and has_only_folder:
-        edit = f"give {declared_handle} a new `rotation.trigger` in the manifest, such as `first`"
-        return f"{edit}, and {how_to_apply}"
     if declared_handle != handle:
         return f"{how_to_apply}, and then {how_to_rotate}"
     if not record.has_same_destinations(record._replace(destinations=declared_key.destinations)):

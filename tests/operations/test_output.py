@@ -188,8 +188,7 @@ def test_an_imported_key_has_no_secret_until_it_is_rotated(project, is_renamed):
 
     error = withheld(project, handle)
     assert "was imported" in error
-    assert "`rotation.trigger`" in error
-    project.write({handle: {**block, "rotation": {"trigger": "first"}}})
+    assert f"`keyctl rotate {handle}`" in error
     follow(project, error)
     assert project.works(printed(project, handle))
     assert project.works(old)

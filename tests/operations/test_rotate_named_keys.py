@@ -137,7 +137,6 @@ TROUBLES = {
     "trigger is not applied": declare(other={"rotation": {"trigger": "x"}}),
     "`expireAt` has passed": pass_the_expiry,
     "keyctl hash --generate": applied({"hashData": hashes(OWNED)}),
-    "has no `secret` destination": start_again_with(imported),
     "its import is not applied": start_again_with(imported, apply=False),
     "Add `rotation: {overlap: 24h}`": applied({"preventDestroy": True}),
 }
@@ -164,8 +163,27 @@ def test_a_named_key_in_trouble_is_held_and_the_other_named_keys_rotate(project,
         project.assert_converged()
 
 
+def test_an_imported_key_without_a_destination_rotates_into_the_secrets_folder(project):
+    old = project.stranger("other")
+    project.write({"other": {"importId": old["id"]}}).apply()
+
+    ran = project.rotate("other")
+
+    assert "`keyctl output other`" in ran.out + ran.err
+    assert project.works(project.secret("other"))
+    assert hours_left(project, old["id"]) == 24
+    project.assert_converged()
+
+
+def test_a_job_never_rotates_an_imported_key_into_the_secrets_folder(project, monkeypatch):
+    project.write({"other": imported(project)}).apply()
+    monkeypatch.setenv("CI", "true")
+    assert "other: held: " in project.rotate("other", code=1).err
+    assert project.names() == ["other"]
+
+
 @pytest.mark.parametrize("field", ["secret", "rotation"])
-def test_either_edit_that_is_advised_for_an_imported_key_rotates_it(project, field):
+def test_an_imported_key_that_an_edit_has_rotated_can_rotate_again(project, field):
     block = imported(project)
     project.write({"other": block}).apply()
     edits = {"secret": Destinations(project).block("age", "other"), "rotation": {"trigger": "1"}}
