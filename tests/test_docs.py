@@ -74,12 +74,7 @@ def test_the_tutorial_works_as_written(project):
         else:
             script.append("echo NEXT")
             shown.append(token.content.splitlines())
-    # A person takes longer than the second after which the key is due.
-    text = (
-        "\n".join(script)
-        .replace("8123", str(free_port()))
-        .replace("keyctl rotate", "sleep 1; keyctl rotate")
-    )
+    text = "\n".join(script).replace("8123", str(free_port()))
     ran = subprocess.run(["bash", "-c", text], capture_output=True, text=True, timeout=120)
     assert ran.returncode == 0, ran.stderr
     for lines, printed in zip(shown, ran.stdout.split("NEXT")[:-1], strict=True):
