@@ -86,7 +86,10 @@ def _validate_request(request: ApplyRequest) -> None:
     if expected_digest is not None and not re.fullmatch("[0-9a-f]{64}", expected_digest):
         raise KeyctlError("--expect takes a plan's whole digest: 64 lower-case hex digits.")
     if request.reviewed and request.options != PlanOptions():
-        raise KeyctlError("a plan already says what to do. Pass such options to `plan`.")
+        raise KeyctlError(
+            "a plan already says what to do, so it cannot be combined with options such as "
+            "--replace or --target. Pass such options to `plan` when you make the plan."
+        )
 
 
 def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyRequest) -> None:
@@ -158,7 +161,7 @@ def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
     The user agreed to the plan without that key's changes.
     """
     if shown_plan.held_handles - fresh_plan.held_handles:
-        raise StalePlan(["a key that was held no longer is"])
+        raise StalePlan(["a key that the plan showed as held (left out) would now be changed"])
 
 
 def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
@@ -259,9 +262,9 @@ def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyReques
     refuse_if_errors(plan)  # An error explains more than a different digest does.
     _show(plan, workspace, request)
     cause = (
-        f"its digest is {plan.digest}, not the one given to --expect: the manifest, the state "
-        "or a live key has changed, or --replace, --target or --no-rotate is not as it was "
-        "for the plan. The plan above is what is due now"
+        f"its digest is {plan.digest}, not the one given to --expect. Either the manifest, the "
+        "state or a live key has changed, or the plan was made with different --replace, --target "
+        "or --no-rotate options. The plan above shows what keyctl would do now"
     )
     raise StalePlan([cause])
 

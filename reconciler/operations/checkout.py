@@ -128,7 +128,8 @@ def warn_if_behind(environment: Environment) -> Iterator[Diagnostic]:
     for file in (str(environment.file), environment.committed_state_file()):
         if file and _is_behind(git, os.path.realpath(file), main):
             yield warning(
-                f"{sanitize(file)} is behind {main}, so this may undo later work. Pull first."
+                f"{sanitize(file)} is behind {main}, so applying from this checkout may undo later "
+                "work. Pull first."
             )
 
 
@@ -180,9 +181,9 @@ def _warn_about_keys_managed_twice(environment: Environment, plan: Plan) -> Iter
     mentions = set(find_mentions_elsewhere(environment, set(handles_by_key_id)))
     for file, key_id in sorted(mentions):
         yield warning(
-            f"{handles_by_key_id[key_id]}: key {key_id} is also in {sanitize(file)}, and either "
-            "side would rotate or delete it. To hand it over, the side that gives it up lists it "
-            "in `forget`."
+            f"{handles_by_key_id[key_id]}: key {key_id} is also in {sanitize(file)}, so two "
+            "manifests could each rotate or delete the key. To hand the key over, list its handle "
+            "under `forget` in the manifest that gives it up."
         )
 
 

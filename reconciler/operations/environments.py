@@ -150,7 +150,10 @@ class Environment:
         if not organization_id:
             return None
         if not is_uuid(organization_id):
-            raise KeyctlError("CLICKHOUSE_ORG_ID is not a UUID. Copy it from the console.")
+            raise KeyctlError(
+                "CLICKHOUSE_ORG_ID is not a UUID. Copy your organization's ID from the ClickHouse "
+                "Cloud console."
+            )
         return organization_id.lower()
 
     def connect(self, resources: ExitStack) -> connection.Connection:
@@ -190,7 +193,7 @@ class SandboxEnvironment(Environment):
     ) -> None:
         """Set up a sandbox run, which ignores the manifest's `backend` and `--state`."""
         if api_url:
-            raise KeyctlError("--sandbox and --api-url exclude each other. Pass one.")
+            raise KeyctlError("--sandbox and --api-url exclude each other. Pass only one of them.")
 
         local_manifest = manifest._replace(backend=None)
         super().__init__(file, local_manifest, state=None, api_url=None, reporter=reporter)
@@ -246,7 +249,10 @@ class SandboxEnvironment(Environment):
                 continue
             keys[handle] = key._replace(import_id=None)
             if not _has_key_in_state(key, state):
-                message = f"{handle}: the sandbox has no such key, and creates one."
+                message = (
+                    f"{handle}: the sandbox has no key with this `importId`, so keyctl creates a "
+                    "key there instead."
+                )
                 warnings.append(warning(message, key.location_of("importId")))
         return self.manifest._replace(keys=keys, warnings=tuple(warnings))
 
@@ -255,7 +261,9 @@ class SandboxEnvironment(Environment):
     ) -> DeliveryContexts:
         """Send every secret to the sandbox's own folder, whatever its key declares."""
         if secrets_dir:
-            self.reporter.note("warning: the sandbox keeps its own secrets folder.")
+            self.reporter.note(
+                "warning: the sandbox keeps its own secrets folder, so --secrets-dir is ignored."
+            )
         return DeliveryContexts(
             self.file.parent,
             self.folder / "secrets",

@@ -274,11 +274,14 @@ def _rescue_unsaved_state(workspace: Workspace, journal: Journal) -> str:
     path = _write_state_copy(workspace, journal)
     rerun_advice = "apply again, which recovers from the last state that was saved"
     if path is None:
-        return f"keyctl stopped, and could not keep a copy. Fix the cause, then {rerun_advice}."
+        return (
+            "keyctl stopped, and could not keep a copy of the unsaved state. Fix the cause, then "
+            f"{rerun_advice}."
+        )
     push_command = workspace.advisor.command("state", "push", str(path))
     return (
-        f"keyctl stopped, and kept a copy in {path}. Fix the cause, then restore it "
-        f"with {push_command}, or else {rerun_advice}."
+        f"keyctl stopped, and kept a copy of the unsaved state in {path}. Fix the cause, then "
+        f"restore that copy with {push_command}, or else {rerun_advice}."
     )
 
 

@@ -91,8 +91,8 @@ def _write_with_pipeline(
     return InitResult(
         file_outcomes=_write_missing_files(new_files, draft.summary),
         pipeline_note=(
-            f"A new pipeline applies from the branch {repository.branch}, with keyctl from\n"
-            f"{source.url}@{source.ref}"
+            f"A new pipeline applies from the branch {repository.branch}, and installs keyctl "
+            f"from\n{source.url}@{source.ref}"
         ),
         credential_advice=init_advice.advise_on_credentials(draft.live, has_pipeline=True),
         setup_instructions=[
@@ -156,7 +156,10 @@ def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     # The summary continues a line such as "Wrote keys.yaml".
     summary = f", with {pluralize(len(keys), 'key')} to import"
     if ids_managed_elsewhere:
-        summary += f", and without {len(ids_managed_elsewhere)} that another manifest here has"
+        summary += (
+            f", and without {pluralize(len(ids_managed_elsewhere), 'key')} that another manifest "
+            "here manages"
+        )
 
     text = _render_manifest(workspace, candidates._replace(keys=keys), sandbox)
     return _ManifestDraft(text, summary, candidates.live)
@@ -189,7 +192,9 @@ def _read_state_without_keys(workspace: Workspace) -> State:
     except KeyctlError as error:
         if not workspace.manifest.backend or workspace.environment.local_state.exists():
             raise
-        workspace.reporter.note(f"warning: cannot check that the backend is unused: {error}")
+        workspace.reporter.note(
+            f"warning: keyctl cannot check whether the backend already holds a state: {error}"
+        )
         return State()
 
     if state.handles():
@@ -207,7 +212,10 @@ def _warn_about_existing_files(repository: UserRepository, layout: Layout) -> li
         warnings += gitlab.warn_about_existing_pipeline(repository.read_text(gitlab.MAIN_FILE))
     for name in repository.pipeline_files(layout):
         if _needs_upgrade(name, repository.read_text(name), layout):
-            warnings.append(f"{name} uses another keyctl. `keyctl init --upgrade` moves its pin.")
+            warnings.append(
+                f"{name} installs another version of keyctl. To update that version, run `keyctl "
+                "init --upgrade`."
+            )
     return warnings
 
 

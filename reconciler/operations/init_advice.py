@@ -17,7 +17,8 @@ def advise_on_credentials(live: LiveOrganization, *, has_pipeline: bool) -> list
     advice = [_describe_running_key(live, has_pipeline=has_pipeline)]
     if live.endpoints.read_error:
         advice.append(
-            "This key cannot read every service, so some Query API bindings were not imported."
+            "This key cannot read every service, so the imported keys may lack some of their "
+            "`queryEndpoints`."
         )
     elif not live.endpoints.service_names:
         advice.append(
@@ -28,8 +29,9 @@ def advise_on_credentials(live: LiveOrganization, *, has_pipeline: bool) -> list
     if has_pipeline:
         # The pipeline's `keyctl check` job fails on unmanaged keys.
         advice.append(
-            "The pipeline's keys need access lists that admit its runners. If you make those keys "
-            "only now, add them to the manifest with `keyctl import`, or the check fails on them."
+            "The pipeline's API keys need IP access lists that admit the CI runners. If you have "
+            "yet to create those keys, add them to the manifest afterwards with `keyctl import`. "
+            "Otherwise `keyctl check` fails, because they are unmanaged."
         )
     return advice
 
@@ -61,7 +63,10 @@ def _describe_running_key(live: LiveOrganization, *, has_pipeline: bool) -> str:
         return f"{subject} can read keys, and has no admin role. To change keys, use an admin key."
 
     # Either the key was not identified, or what its roles permit is unknown.
-    return f"{subject} can read keys, but not roles, so keyctl cannot tell if it can apply."
+    return (
+        f"{subject} can read keys, but not roles, so keyctl cannot tell whether that key may "
+        "change keys."
+    )
 
 
 def steps_without_pipeline(workspace: Workspace) -> list[str]:

@@ -46,10 +46,16 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
 
     if not new_texts:
         expected_name = min(generated_texts)  # The error names one file, the first by name.
-        raise KeyctlError(f"there is no {expected_name}. Check --file and --ci, or drop --upgrade.")
+        raise KeyctlError(
+            f"there is no {expected_name} to upgrade. Check --file and --ci, or drop --upgrade to "
+            "write a new pipeline."
+        )
 
     _write_files_and_renew_schema(repository, new_texts)
-    return [*messages, "To get a file as it is written now, delete it and run `keyctl init`."]
+    return [
+        *messages,
+        "To get a file as this version of keyctl writes it, delete the file and run `keyctl init`.",
+    ]
 
 
 def _candidate_file_names(
@@ -82,13 +88,18 @@ def _plan_file_upgrade(
     if new_text is None:  # The file does not say which keyctl to run.
         if is_named_by_user:
             return _FileUpgrade(new_text=None, messages=[])
-        raise KeyctlError(f"cannot find keyctl's pin in {name}. Delete it, and run init.")
+        raise KeyctlError(
+            f"cannot find the line that sets keyctl's version in {name}. Delete the file, and run "
+            "`keyctl init` to write it again."
+        )
 
-    verb = "Kept" if new_text == old_text else "Moved"
+    verb = "Kept" if new_text == old_text else ("Updated")
     details = upgrade.describe_install_change(old_text, new_text, layout)
     details += upgrade.describe_missing_settings(name, new_text, generated_text or "")
     indented_details = [f"  {detail}" for detail in details]
-    return _FileUpgrade(new_text, messages=[f"{verb} the pin in {name}", *indented_details])
+    return _FileUpgrade(
+        new_text, messages=[f"{verb} keyctl's version in {name}", *indented_details]
+    )
 
 
 def _write_files_and_renew_schema(repository: UserRepository, new_texts: dict[str, str]) -> None:

@@ -42,14 +42,17 @@ def describe_keys_made_with(
         newer_keys = _newer_unmanaged_keys(target, cloud.running_key_id.result())
 
     if logged_creations:
-        yield "Keys made with it:"
+        yield ("Keys made with the leaked key:")
         yield from (_describe_creation(creation, target) for creation in logged_creations)
     elif events is None:
-        yield "Keys made with it: unknown, since the activity log cannot be read."
+        yield ("Keys made with the leaked key: unknown, since the activity log cannot be read.")
     elif newer_keys or listing_failed:
-        yield "Keys made with it: unknown. The activity log shows none, but it may be incomplete."
+        yield (
+            "Keys made with the leaked key: unknown. The activity log shows none, but it may be "
+            "incomplete."
+        )
     else:
-        yield "Keys made with it: none in the activity log."
+        yield ("Keys made with the leaked key: none in the activity log.")
 
     yield from _describe_newer_keys(newer_keys, environment)
     if listing_failed:
@@ -159,16 +162,16 @@ def _describe_newer_keys(keys: Sequence[LiveKey], environment: Environment) -> I
 
     if unmanaged_keys:
         yield (
-            "Unmanaged keys that have appeared since it was created. It may have made them, so "
-            "disable in the console any that you do not know:"
+            "These unmanaged keys are newer than the leaked key, so someone may have made them "
+            "with it. In the console, disable any that you do not know:"
         )
     for key in unmanaged_keys:
         yield f"  {_describe_key(key)}"
 
     if keys_of_others:
         yield (
-            "Keys of other manifests that have appeared since it was created. Ask each manifest's "
-            "team whether it made the key, and leave the key alone if it did:"
+            "These keys of other manifests are newer than the leaked key. Ask each manifest's team "
+            "whether it made the key, and leave the key alone if it did:"
         )
     for key in keys_of_others:
         manifest_file = sanitize(os.path.relpath(manifests_by_key_id[key.id]))
@@ -176,15 +179,15 @@ def _describe_newer_keys(keys: Sequence[LiveKey], environment: Environment) -> I
 
 
 def _describe_key(key: LiveKey) -> str:
-    return f"key {label_key(key)}, at {_describe_time(key.created_at)}"
+    return f"key {label_key(key)}, created at {_describe_time(key.created_at)}"
 
 
 def _describe_creation(creation: KeyEvent, target: Target) -> str:
     """Say in one line which key the activity log shows as created, and when."""
     time = _describe_time(creation.at)
     if not creation.key_id:
-        return f"  a key that the log does not name, at {time}"
-    return f"  key {_name_created_key(creation.key_id, target)}, at {time}"
+        return f"  a key that the log does not name, created at {time}"
+    return f"  key {_name_created_key(creation.key_id, target)}, created at {time}"
 
 
 def _describe_time(moment: datetime | None) -> str:
@@ -200,5 +203,5 @@ def _name_created_key(key_id: str, target: Target) -> str:
     # The list of keys can lag behind a create, so a key that the state has may well exist.
     record = target.prior.last_applied.get(key_id)
     if record:
-        return f"{sanitize(key_id)}, {quote(record.settings.name)} (not listed)"
+        return f"{sanitize(key_id)}, {quote(record.settings.name)} (not in the API's list of keys)"
     return f"{sanitize(key_id)}, deleted"

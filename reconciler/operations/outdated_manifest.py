@@ -143,7 +143,7 @@ def _how_to_catch_up(
             f"changed since. Switch to {branch}, and pull there."
         )
     if _was_loaded_before_pull(environment, git=git, path=path, tip=tip):
-        return "The file has changed since keyctl read it. Load it again."
+        return "The file has changed since keyctl read it. Load the manifest again."
     return None
 
 

@@ -43,8 +43,9 @@ def refuse_in_ci() -> None:
     """Raise in a CI job, where a printed secret could end up in the log."""
     if is_in_ci():
         raise KeyctlError(
-            "keyctl prints no credential where CI is set, because the job's log could keep it. "
-            "Give the key a `secret` destination, and have the job read that."
+            "keyctl prints no credential where the environment variable CI is set, because the "
+            "job's log could keep the secret. Give the key a `secret` destination, and have the "
+            "job read the secret from there."
         )
 
 

@@ -128,7 +128,10 @@ def drift(workspace: Workspace, unmanaged: str) -> DriftReport:
     workspace.warn_if_no_state(state)
     if state.pending_creates():
         handles = ", ".join(sorted(state.pending_creates()))
-        workspace.reporter.note(f"warning: an apply is running, or was interrupted: {handles}.")
+        workspace.reporter.note(
+            "warning: an apply is running, or was interrupted while it created a key for "
+            f"{handles}."
+        )
 
     return build_drift_report(
         workspace,
@@ -176,8 +179,9 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
     live = organization.read_organization(workspace, cloud, state)
     if live.roles_hidden:
         workspace.reporter.note(
-            "warning: this key may not list roles (that needs control-plane:organization:manage), "
-            "so `admin-role` misses custom roles."
+            "warning: this API key may not list roles (that needs "
+            "control-plane:organization:manage), so the audit cannot report `admin-role` for "
+            "custom roles."
         )
 
     live = live._replace(running_key_ids=organization.recognize_running_key(workspace, cloud, live))
@@ -213,9 +217,9 @@ def find_import_candidates(workspace: Workspace, state: State) -> ImportCandidat
     managed_count = len(state.current_keys())
     if managed_count:
         workspace.reporter.note(
-            f"warning: this leaves out the {pluralize(managed_count, 'key')} that the state "
-            "already manages. Add its blocks to your manifest: applied alone, it deletes what it "
-            "omits."
+            f"warning: this output leaves out the {pluralize(managed_count, 'key')} that the state "
+            "already manages. Add the printed blocks to your manifest. If you apply the output "
+            "alone, keyctl deletes every managed key that it omits."
         )
     return ImportCandidates(live, keys, _taken_handles(workspace.manifest, state, keys))
 
@@ -231,9 +235,9 @@ def without_keys_managed_elsewhere(
     left_out_count = len(candidates.keys) - len(keys)
     if left_out_count:
         workspace.reporter.note(
-            f"This leaves out {pluralize(left_out_count, 'key')} that another manifest or state "
-            "here manages. To take such a key over, copy its block and add its `importId`, and "
-            "list it in the other manifest's `forget`."
+            f"This output leaves out {pluralize(left_out_count, 'key')} that another manifest or "
+            "state here manages. To take such a key over, copy its block and add its `importId`, "
+            "and list its handle in the other manifest's `forget`."
         )
     return candidates._replace(keys=keys)
 
@@ -283,7 +287,7 @@ def _with_recorded_endpoints(
     if endpoints.read_error:
         _warn_of_missing_bindings(workspace, endpoints.read_error)
     elif not endpoints.service_names:
-        _warn_of_missing_bindings(workspace, "the API lists no service that this key may see.")
+        _warn_of_missing_bindings(workspace, "the API lists no service that this API key may see.")
     return live._replace(endpoints=endpoints)
 
 
@@ -298,4 +302,4 @@ def _with_all_endpoints(
 
 
 def _warn_of_missing_bindings(workspace: Workspace, cause: str) -> None:
-    workspace.reporter.note(f"warning: Query API bindings are left out, since {cause}")
+    workspace.reporter.note(f"warning: the keys' Query API endpoints are left out, since {cause}")

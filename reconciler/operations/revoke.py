@@ -96,7 +96,7 @@ def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
     errors = manifest.warnings
     dialogue.warn(
         f"the manifest has {pluralize(len(errors), 'error')}, so keyctl goes by the state. The "
-        f"first is at {errors[0].location}: {errors[0].message}"
+        f"first error is at {errors[0].location}: {errors[0].message}"
     )
 
 
@@ -133,7 +133,9 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
     disabled = key.settings._replace(state="disabled")
     stored_key = cloud.update_key(key.id, enabled, disabled)
     if stored_key and stored_key.settings.enabled:
-        raise KeyctlError("the API left it enabled. Disable it in the console.")
+        raise KeyctlError(
+            "the API accepted the request, but left the key enabled. Disable it in the console."
+        )
 
 
 def _report_unrecorded_successor(target: Target) -> list[str]:
@@ -150,7 +152,7 @@ def _report_unrecorded_successor(target: Target) -> list[str]:
     if not newer_key:
         return []
     fact, remedy = contradictions.describe_outdated_state(handle, record, newer_key)
-    return [f"{handle}: {fact}. Disable that one in the console. {remedy}"]
+    return [f"{handle}: {fact}. Disable the later key in the console. {remedy}"]
 
 
 def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
@@ -172,7 +174,10 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
     try:
         _record_revocation(workspace, handle)
     except KeyctlError as error:
-        return [f"{handle}: it is disabled, but an edit could enable it again, since {error}"]
+        return [
+            f"{handle}: the key is disabled, but an edit of the manifest could enable it again. "
+            f"keyctl could not record the revocation, since {error}"
+        ]
     return []
 
 

@@ -30,7 +30,9 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
     The right step depends on the key's block in the manifest. So if the manifest is broken or out
     of date, the user must mend that first: an old block could give the new key a removed role.
     """
-    ask_again = f"Then revoke {target.handle} again, which says how to get a new credential."
+    ask_again = (
+        f"Then revoke {target.handle} again, and keyctl will tell you how to get a new credential."
+    )
     if isinstance(workspace.manifest, PartialManifest):
         return f"fix the manifest, since keyctl makes no new key without a valid one. {ask_again}"
 
@@ -74,8 +76,8 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
         # The new key's secret file is not on the main branch yet, so applications were still using
         # the old key. `pending_merge` names the pull request or the commit that has the file.
         return (
-            f"merge {sanitize(keyring.current.pending_merge)}. Its users have no other key, so "
-            "they are locked out until then."
+            f"merge {sanitize(keyring.current.pending_merge)}. The old key's users have no other "
+            "key, so they are locked out until that merge."
         )
 
     if old_key.phase is Phase.STANDBY:

@@ -82,8 +82,9 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
     """Raise if there is no key to disable, or if keyctl would lock itself out."""
     if not target.keys:
         raise KeyctlError(
-            f"{target.handle}: the state has no live key for it. If one is yet to be imported or "
-            "made by hand, disable it in the console."
+            f"{target.handle}: the state has no live key for this handle, so keyctl has nothing to "
+            "disable. If the key is not imported yet, or was made by hand, disable it in the "
+            "console."
         )
 
     running_key_ids = organization.running_key_ids(workspace, cloud, target.live)

@@ -87,7 +87,7 @@ def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> A
     # The only damage that keyctl can detect is that Git has converted the file's line ends.
     line_ends_remedy = destination.damage_remedy(delivery.context)
     if line_ends_remedy:
-        problem = "has other line ends than it had, and no longer decrypts"
+        problem = "has had its line endings converted, and no longer decrypts"
     elif destination.has_write_marker(delivery.context, delivered_write_marker):
         return None
     elif path.exists():
@@ -103,7 +103,8 @@ def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> A
 def _how_to_restore_file(delivery: _Delivery) -> str:
     how_to_replace = delivery.how_to_replace
     return (
-        f"Pull, or commit the file from the machine that applied. If it is lost, {how_to_replace}."
+        "Pull, or commit the file from the machine that ran the apply. If the file is lost, "
+        f"{how_to_replace}."
     )
 
 
@@ -139,12 +140,15 @@ def _check_stored_secret(
         stored_values = destination.read_back(delivery.context)
     except WrongLocation as error:
         # This run is set up for another region, account or namespace than the secret went to.
-        message = "this run looks for its secret in another place than its users do"
+        message = (
+            "this run looks for the key's secret in a different place from where keyctl delivered "
+            "it"
+        )
         return Alarm(Code.SECRET_DIFFERS, message, remedy=str(error))
     except KeyctlError as error:
         # Some kinds of destination can never be read back, which deserves no warning.
         severity = "" if isinstance(error, Unreadable) else "warning: "
-        reporter.note(f"{severity}{delivery.handle}: not checked: {error}")
+        reporter.note(f"{severity}{delivery.handle}: the stored secret was not checked: {error}")
         return None
 
     # Compare with the fingerprints in the record of the delivery (the receipt), or failing that,
@@ -163,7 +167,7 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     record = delivery.record
     destination = delivery.destination
     description = sanitize(destination.describe(delivery.context))
-    message = f"{description} does not hold its key {record.id}"
+    message = f"{description} does not hold the secret of the current key {record.id}"
 
     how_to_replace = delivery.how_to_replace
     # A readable store, such as AWS Secrets Manager or Vault, has regions or namespaces. If neither
@@ -171,7 +175,7 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     # advise the user to add that setting to the destination.
     has_known_location = bool(record.delivered_location(destination) or destination.location)
     if destination.category is Category.READABLE and not has_known_location:
-        how_to_replace = f"give it a `region` or a `namespace`, and {how_to_replace}"
+        how_to_replace = f"give the destination a `region` or a `namespace`, and {how_to_replace}"
 
     remedy = f"Restore the version that keyctl wrote, or {how_to_replace}."
     return Alarm(Code.SECRET_DIFFERS, message, remedy)

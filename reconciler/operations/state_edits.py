@@ -100,7 +100,10 @@ def _read_state_to_overwrite(store: Store) -> State:
     try:
         return document.decode(state_bytes, store.label)
     except KeyctlError as error:
-        raise KeyctlError(f"{error} To push over it, move it away first.") from None
+        raise KeyctlError(
+            f"{error} keyctl does not overwrite a state that it cannot read. Move that state away "
+            "first, and then push again."
+        ) from None
 
 
 def _refuse_to_lose_work(stored: State, pushed: State, *, state_label: str, path: Path) -> None:
@@ -111,6 +114,7 @@ def _refuse_to_lose_work(stored: State, pushed: State, *, state_label: str, path
         raise KeyctlError(f"{state_label} belongs to another organization than {path}.")
     if stored.serial >= pushed.serial:
         raise KeyctlError(
-            f"{state_label} has serial {stored.serial} and {path} has {pushed.serial}, so this "
-            "could undo later work. Nothing was changed."
+            f"{state_label} has serial {stored.serial} and {path} has {pushed.serial}, so the push "
+            "could undo later work. The serial rises with each save, and the pushed state must "
+            "have the higher one. Nothing was changed."
         )

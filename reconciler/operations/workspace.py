@@ -139,8 +139,8 @@ class Workspace:
         if uses_manifest_backend and environment.local_state.exists():
             push_command = self.advisor.command("state", "push", str(environment.local_state))
             raise KeyctlError(
-                f"{self.store.label} is empty, but there is a local state. To move it there, "
-                f"run {push_command}."
+                f"{self.store.label} is empty, but there is a local state file. To move the local "
+                f"state to the backend, run {push_command}."
             )
 
     def require_same_organization(self, state: State, state_label: str) -> State:
@@ -149,8 +149,8 @@ class Workspace:
         if declared_id and state.organization_id not in (None, declared_id):
             raise KeyctlError(
                 f"the state {state_label} belongs to organization {state.organization_id}, not "
-                f"{declared_id}. Check `organizationId`, CLICKHOUSE_ORG_ID and --state. It was "
-                "left untouched."
+                f"{declared_id}. Check `organizationId`, CLICKHOUSE_ORG_ID and --state. The state "
+                "was left untouched."
             )
         return state
 

@@ -77,7 +77,7 @@ def test_a_role_that_cannot_be_read_is_flagged(project, maker):
         ("top", "admin-role"),
     }
     assert 'Did you mean "Service Reader"' in found["typo", "unverified-role"]
-    assert "misses custom roles" in project.run("audit", code=2).err
+    assert "cannot report `admin-role` for custom roles" in project.run("audit", code=2).err
 
 
 def test_an_apply_key_that_cannot_list_roles_needs_a_uuid(project, maker):

@@ -165,7 +165,7 @@ def test_revoke_reports_the_keys_made_with_it_without_reading_them(project):
 
     report = project.run("revoke", "ci", "--auto-approve").out
 
-    assert f'key {unlisted["id"]}, "unlisted" (not listed)' in report
+    assert f'key {unlisted["id"]}, "unlisted" (not in the API\'s list of keys)' in report
     assert f"key {removed['id']}, deleted" in report
     direct_reads = [r for r in project.requests if r.method == "GET" and "/keys/" in r.path]
     assert direct_reads == []

@@ -21,5 +21,5 @@ def test_a_hold_that_ends_while_apply_asks_makes_the_plan_stale(project):
     )
 
     assert status == 1
-    assert "a key that was held no longer is" in seen
+    assert "a key that the plan showed as held (left out) would now be changed" in seen
     assert project.writes(mark) == []

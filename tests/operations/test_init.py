@@ -243,7 +243,11 @@ def test_on_gitlab_it_follows_the_branch_and_warns_of_a_second_pipeline(project,
 @pytest.mark.parametrize(
     ("edit", "given", "said"),
     [
-        (lambda text: text.replace(SOURCE[19:], "./vendored"), SOURCE, "cannot find keyctl's pin"),
+        (
+            lambda text: text.replace(SOURCE[19:], "./vendored"),
+            SOURCE,
+            "cannot find the line that sets keyctl's version",
+        ),
         (lambda text: text + "\t{", SOURCE, "not valid YAML"),
         (lambda text: text, f"https://git.example.test/k@{COMMIT}", "must be on GitHub"),
     ],

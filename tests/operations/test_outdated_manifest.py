@@ -312,7 +312,7 @@ def test_a_manifest_that_was_loaded_before_a_pull_is_outdated(project, remote, t
     with api.load() as workspace:
         colleague_removes_admin(project, remote)
         remote.pull()
-        with pytest.raises(api.KeyctlError, match="Load it again"):
+        with pytest.raises(api.KeyctlError, match="Load the manifest again"):
             api.apply(workspace)
     assert project.actions() == []
 

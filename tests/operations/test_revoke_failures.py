@@ -28,13 +28,14 @@ def test_a_reply_that_shows_the_key_as_enabled_is_a_failure(project, leaked):
     project.fail("PATCH", "", edit_reply(lambda body: body["result"].update(state="enabled")))
     ran = revoke(project, "etl", code=1)
     assert (
-        f"key {project.label_of(leaked['id'])} is not disabled: the API left it enabled" in ran.err
+        f"key {project.label_of(leaked['id'])} is not disabled: the API accepted the request, "
+        "but left the key enabled" in ran.err
     )
 
 
 def test_the_key_is_disabled_although_the_activity_log_cannot_be_read(project, leaked):
     project.fail("GET", "/activities", refuse(403), times=-1)
-    assert "Keys made with it: unknown" in revoke(project, "etl").out
+    assert "Keys made with the leaked key: unknown" in revoke(project, "etl").out
     assert not project.works(leaked)
 
 
@@ -48,7 +49,7 @@ def test_a_newer_key_that_the_state_does_not_know_is_reported(project, leaked):
     ran = revoke(project, "etl", code=1)
 
     assert newer["id"] in ran.err
-    assert "Disable that one in the console" in ran.err
+    assert "Disable the later key in the console" in ran.err
     assert (project.works(leaked), project.works(newer)) == (False, True)
 
 
@@ -57,7 +58,7 @@ def test_a_leak_that_cannot_be_put_on_record_is_reported(project):
     state = project.state_bytes()
     with LocalStore(project.state_path).locked():
         ran = revoke(project, "etl", code=1)
-    assert "it is disabled, but an edit could enable it again" in ran.err
+    assert "the key is disabled, but an edit of the manifest could enable it again" in ran.err
     assert project.state_bytes() == state
 
 

@@ -28,7 +28,9 @@ def serve_log(project, *rows):
 
 def logged_keys(report):
     """Return the part of a report that lists the creations which the activity log shows."""
-    return report.partition("Keys made with it:\n")[2].partition("Unmanaged keys")[0]
+    return report.partition("Keys made with the leaked key:\n")[2].partition(
+        "These unmanaged keys"
+    )[0]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_unmanaged_keys_that_are_newer_than_an_admin_key_are_listed(project, lea
 
     report = revoke(project)
 
-    assert "Keys made with it: unknown" in report
+    assert "Keys made with the leaked key: unknown" in report
     assert ('"backdoor"' in report, '"earlier"' in report) == (True, False)
 
 
@@ -108,7 +110,7 @@ def test_other_keys_are_not_blamed_on_a_key_that_cannot_make_any(either):
     either.write({"ci": {}}).apply()
     either.stranger("unrelated")
     report = revoke(either)
-    assert "Keys made with it: none in the activity log" in report
+    assert "Keys made with the leaked key: none in the activity log" in report
     assert "unrelated" not in report
 
 

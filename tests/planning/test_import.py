@@ -77,5 +77,5 @@ def test_the_sandbox_creates_the_keys_that_a_real_manifest_imports(project):
     real = [project.stranger("twin")["id"] for _ in range(2)]
     project.write({h: {"name": "twin", "importId": i} for h, i in zip("ab", real, strict=True)})
     assert project.actions("--sandbox") == [("a", "create"), ("b", "create")]
-    assert "a: the sandbox has no such key" in project.apply("--sandbox").err
+    assert "a: the sandbox has no key with this `importId`" in project.apply("--sandbox").err
     assert "warning" not in project.run("plan", "--sandbox", "--detailed-exitcode").err

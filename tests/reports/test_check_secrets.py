@@ -10,7 +10,10 @@ def test_check_secrets_reports_a_destination_without_the_current_key(project, pl
     ((name, settings),) = places.block(kind, "app").items()
     secret = [{name: {**settings, "fields": FIELDS}}, places.block("github", "app")]
     project.write({"app": {"secret": secret}, "local": {}}).apply()
-    assert "app: not checked: GitHub" in project.run("status", "--check-secrets").err
+    assert (
+        "app: the stored secret was not checked: GitHub"
+        in project.run("status", "--check-secrets").err
+    )
     places.put(kind, "app", {**places.read(kind, "app"), "CH_PASSWORD": "pasted over"})
     (project.folder / ".keyctl/secrets/local.json").unlink()
     assert project.alarms() == []

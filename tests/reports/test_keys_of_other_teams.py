@@ -174,5 +174,5 @@ def test_revoke_names_the_manifest_of_a_newer_key_and_does_not_advise_disabling_
 
     report = project.write(leaked).run("revoke", "data-etl", "--auto-approve").out
 
-    assert re.search(r'"web-app" \(Key ID ending .*\), at \S+, managed by web.yaml', report)
-    assert "disable in the console" not in report
+    assert re.search(r'"web-app" \(Key ID ending .*\), created at \S+, managed by web.yaml', report)
+    assert "In the console, disable" not in report

@@ -137,7 +137,7 @@ def test_push_says_how_to_get_past_a_corrupt_state(applied):
     good = applied.state_bytes()
     applied.state_path.rename("backup.json")
     applied.state_path.write_text("{")
-    assert "move it away first" in applied.run("state", "push", "backup.json", code=1).err
+    assert "Move that state away first" in applied.run("state", "push", "backup.json", code=1).err
     applied.state_path.rename("corrupt.json")
     applied.run("state", "push", "backup.json")
     assert applied.state_bytes() == good
