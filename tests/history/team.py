@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from tests.history import named_rotations, old_keys, remedies, renames
 from tests.history.promises import Auditor, Job
 from tests.history.world import CALM, OWN, Trouble, World, owned
-from tests.support.destinations import LISTS
+from tests.support.destinations import LISTS, members
 from tests.support.endpoints import TOTALS, WIDE
 from tests.support.project import FAULTS
 
@@ -353,11 +353,32 @@ class Team:
         ran = self.run(targets=(handle,), replaced=replaced, trouble=trouble)
         assert self._settings(others) == settings, "a targeted run changed another key"
         if trouble == CALM:
+            if replaced and self._rename_namesakes_that_stopped(ran, handle):
+                ran = self.run(targets=(handle,), replaced=replaced, trouble=CALM)
             assert (ran.code, world.works(credential)) == (0, False), "a revocation was stopped"
         elif self.auditor.leaked.get(handle) or trouble.down:
             self.persist(trouble)
             self.follow_up(handle, ran)
             self.persist(CALM)
+
+    def _rename_namesakes_that_stopped(self, ran, handle):
+        """Follow the remedy if a stranger's key of the same name has stopped a `--replace`.
+
+        keyctl must refuse in one case only. If the handle has a secret file in Git, the stranger's
+        key could be from a rotation that the state has missed, and so could be the leaked key.
+        """
+        world = self.world
+        has_file_in_git = "age" in members(world.keys[handle].get("secret", "folder"))
+        strangers = [key for key in world.live() if key["id"] not in world.made]
+        blamed = [key for key in strangers if f"`importId: {key['id']}`" in ran.err]
+        if not (ran.code == 1 and has_file_in_git and blamed):
+            return False
+
+        for key in strangers:
+            if key["name"] == blamed[0]["name"] and key not in self.auditor.keys_of(handle):
+                world.story.append(f"# rename the stranger {key['id']}")
+                world.org.update(key["id"], {"name": "theirs"})
+        return True
 
     @action(2)
     def look_at_the_status(self):
