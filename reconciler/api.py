@@ -89,7 +89,10 @@ def apply(
     from reconciler.operations.apply import ApplyRequest, apply_workspace
 
     if plan and plan.live.is_offline:
-        raise KeyctlError("a plan made without a refresh cannot be applied.")
+        raise KeyctlError(
+            "a plan made with `refresh=False` cannot be applied. Make a new plan with "
+            "`refresh=True`."
+        )
     if not 1 <= parallelism <= 64:
         raise KeyctlError("the parallelism must be between 1 and 64.")
 

@@ -16,7 +16,7 @@ def test_load_plan_apply(project):
         assert not reconciler.plan(workspace).has_changes
         with pytest.raises(reconciler.KeyctlError, match="stale"):
             reconciler.apply(workspace, plan)
-        with pytest.raises(reconciler.KeyctlError, match="without a refresh"):
+        with pytest.raises(reconciler.KeyctlError, match="`refresh=False` cannot be applied"):
             reconciler.apply(workspace, reconciler.plan(workspace, refresh=False))
 
 

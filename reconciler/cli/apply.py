@@ -69,9 +69,14 @@ def _read_saved_plan(plan_file: str, *, sandbox: bool) -> "SavedPlan":
 
     saved_plan = read_plan(Path(plan_file))
     if saved_plan.sandbox and not sandbox:
-        raise KeyctlError(f"{plan_file} was made with --sandbox.")
+        raise KeyctlError(
+            f"{plan_file} was made with --sandbox. Add --sandbox to apply it to the sandbox."
+        )
     if sandbox and not saved_plan.sandbox:
-        raise KeyctlError(f"{plan_file} was made without --sandbox.")
+        raise KeyctlError(
+            f"{plan_file} was made without --sandbox, so it is a plan for your real keys. To try "
+            "the changes in the sandbox, make a new plan with --sandbox."
+        )
     return saved_plan
 
 
@@ -87,13 +92,14 @@ def _check_manifest_on_disk(manifest_path: Path, saved_plan: "SavedPlan") -> Non
     """Raise if the manifest file of a saved plan is missing, and warn if the file has changed."""
     if not manifest_path.exists():
         raise KeyctlError(
-            f"the plan was made from {manifest_path}, which is not here. Run apply in the same "
-            "folder as plan, or name the manifest with --file."
+            f"the plan was made from {manifest_path}, which is not here. Run `keyctl apply` in "
+            "the folder where you ran `keyctl plan`, or name the manifest with --file."
         )
 
     if saved_plan.manifest_differs_from(manifest_path):
         message = (
-            f"{manifest_path} has changed since the plan was made. The plan's own copy is used."
+            f"{manifest_path} has changed since the plan was made. keyctl ignores those changes, "
+            "and uses the copy of the manifest that is saved in the plan."
         )
         console.print_diagnostics([warning(message)])
 

@@ -40,7 +40,7 @@ def hash_(common: CommonOptions, generate: bool) -> None:
 
     if generate:
         credential = _generate_credential()
-        console.print_prose("Store this credential now. It is kept nowhere else.", err=True)
+        console.print_prose("Store this credential now. keyctl keeps no copy of it.", err=True)
         console.print_text(
             f"keyId: {credential.key_id}\nkeySecret: {credential.secret}\n", err=True
         )
@@ -80,13 +80,15 @@ def _parse_credential(text: str) -> _Credential:
     """Parse two lines: the key ID, and then the secret. No error message repeats either value."""
     lines = stdin.filled_lines(text)
     if len(lines) != 2:
-        raise KeyctlError(f"stdin needs two lines, the key ID and the secret, not {len(lines)}.")
+        raise KeyctlError(
+            f"stdin needs two lines, the Key ID and then the secret, but has {len(lines)}."
+        )
     if not all(line.isascii() and line.isprintable() for line in lines):
-        raise KeyctlError("a key ID and a secret hold only printable ASCII characters.")
+        raise KeyctlError("the Key ID and the secret may hold only printable ASCII characters.")
 
     key_id, secret = lines
     if len(key_id) < 4 or ":" in key_id or " " in key_id:
         raise KeyctlError(
-            "the key ID, on line 1, needs four or more characters and no `:` or space."
+            "the Key ID, on line 1, needs four or more characters and no `:` or space."
         )
     return _Credential(key_id, secret)

@@ -34,4 +34,8 @@ def import_(common: CommonOptions) -> None:
     console.print_text(manifest_text)
 
     key_count = pluralize(len(candidates.keys), "unmanaged key")
-    console.print_prose(f"Found {key_count}. Nothing is adopted until you apply.", err=True)
+    console.print_prose(
+        f"Found {key_count}. keyctl adopts a key only after you put its block in your manifest "
+        "and run `keyctl apply`.",
+        err=True,
+    )

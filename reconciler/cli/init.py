@@ -26,24 +26,32 @@ if TYPE_CHECKING:
 @click.option(
     "--ci",
     type=click.Choice(("github", "gitlab", "none")),
-    help="Which pipeline to write. Default: the one that fits the repository, or none if no "
-    "pipeline can be written.",
+    help="Write a pipeline for this CI host. By default, keyctl writes the pipeline that fits the "
+    "repository, or none if no pipeline can be written.",
 )
 @click.option(
     "--backend",
     metavar="WHERE",
-    help="Keep the state in git:NAME, s3://BUCKET/OBJECT or a file. Default: Git if there "
-    "is a pipeline and an origin, or else a file.",
+    help="Keep the state in git:NAME, s3://BUCKET/OBJECT or `file`. By default, keyctl uses Git "
+    "if there is a pipeline and a remote named origin, or else a file.",
 )
 @click.option(
     "--source",
     metavar="URL[@COMMIT]",
-    help="The Git repository that the pipeline gets keyctl from. Default: this keyctl's.",
+    help="Make the pipeline install keyctl from this Git repository. By default, it uses the "
+    "repository that your copy of keyctl came from.",
 )
 @click.option(
-    "--branch", metavar="NAME", help="The branch to apply from. Default: the default branch."
+    "--branch",
+    metavar="NAME",
+    help="Make the pipeline apply the manifest from this branch. By default, it uses the "
+    "repository's default branch.",
 )
-@click.option("--upgrade", is_flag=True, help="Only move the pipeline's pins to this keyctl.")
+@click.option(
+    "--upgrade",
+    is_flag=True,
+    help="Only update an existing pipeline, so that it installs this version of keyctl.",
+)
 def init(
     common: CommonOptions,
     ci: str | None,
@@ -55,15 +63,17 @@ def init(
     """Write a manifest of your existing keys, and a CI pipeline if it can.
 
     Run it first, in any folder, and again with -f for each further environment. Run it again in a
-    Git repository to add a pipeline later. It changes no key, and without --upgrade no file that
-    you have.
+    Git repository to add a pipeline later. It never changes a key. It changes an existing file only
+    if you pass --upgrade.
     """
     from reconciler.operations.init import initialize
     from reconciler.operations.init_upgrade import upgrade_pipeline
     from reconciler.scaffold.pipeline import PipelineOptions, choose_pipeline, require_pipeline
 
     if common.state:
-        raise KeyctlError("init takes the place of the state from --backend. Drop --state.")
+        raise KeyctlError(
+            "`keyctl init` does not take --state. To choose where the state is kept, use --backend."
+        )
     options = PipelineOptions(ci=ci, source=source, branch=branch, sandbox=common.sandbox)
 
     if upgrade:
@@ -97,7 +107,8 @@ def _with_backend(
         return manifest._replace(backend=backend)
     if backend_option and backend != manifest.backend:
         raise KeyctlError(
-            f"{common.manifest_path} exists, and init does not edit it. Set `backend` there."
+            f"{common.manifest_path} exists, and `keyctl init` does not edit it. Leave out "
+            "--backend, and set `backend` in that file."
         )
     return manifest
 
@@ -162,8 +173,8 @@ def _print_warnings(result: "InitResult", pipeline: "Pipeline | NoPipeline", san
     messages = list(result.warnings)
     if sandbox:
         messages.append(
-            "the manifest has the sandbox's keys. For your own, delete these files and run init "
-            "without --sandbox."
+            "the manifest lists the sandbox's keys. To manage your own keys, delete the files "
+            "that `keyctl init` wrote, and run it again without --sandbox."
         )
     if isinstance(pipeline, Pipeline):
         messages += _warn_about_source(pipeline.source)
@@ -175,10 +186,14 @@ def _warn_about_source(source: "Source") -> list[str]:
     messages = []
     if not source.is_pinned_to_commit:
         messages.append(
-            f"someone can point {source.ref} at other code. A commit's hash in --source is safer."
+            f"the pipeline installs keyctl from {source.ref}, which someone can later point at "
+            "other code. It is safer to name a commit's hash, with `--source URL@COMMIT`."
         )
     if source.is_local:
-        messages.append("a hosted runner cannot reach that source. Name another with --source.")
+        messages.append(
+            "the pipeline installs keyctl from this machine, which a hosted CI runner cannot "
+            "reach. Use --source to name a Git repository that the runner can reach."
+        )
     return messages
 
 

@@ -194,7 +194,8 @@ def common_options(hide: Collection[str] = ()) -> Decorator:
             "--state",
             type=click.Path(),
             hidden="--state" in hide,
-            help="Use the state at this path, git:NAME or s3:// URL, in place of the manifest's.",
+            help="Use the state at this path, git:NAME or s3:// URL, in place of the manifest's "
+            "own state.",
         ),
         click.option(
             "--api-url",
@@ -315,7 +316,7 @@ def _apply_flag_options(hide: Collection[str]) -> Decorator:
             metavar="HANDLE",
             multiple=True,
             hidden="--allow-reenable" in hide,
-            help="Let this key work again, although someone revoked it or cut off its access. "
+            help="Let this key work again, although someone revoked it or took away its access. "
             "You can repeat this option.",
         ),
         click.option(

@@ -30,8 +30,8 @@ def output(
     """Print a key's current credential.
 
     Use it to give the credential to an application or a shell. keyctl reads the credential from
-    one of the key's destinations, and checks that it is the current key's. It refuses where CI is
-    set.
+    one of the key's destinations, and checks that it belongs to the current key. To keep secrets
+    out of logs, the command refuses to run if the environment variable CI is set.
 
     The env format exports CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET. keyctl signs
     in with the same variables, so set them in a subshell, as the second example does.

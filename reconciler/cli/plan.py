@@ -53,7 +53,9 @@ def plan(
     Use it to review an edit of the manifest. It changes nothing.
     """
     if plan_file and no_refresh:
-        raise click.UsageError("--out needs the live keys, so it cannot go with --no-refresh.")
+        raise click.UsageError(
+            "a saved plan must be made from the live keys, so --out cannot go with --no-refresh."
+        )
 
     from reconciler.operations.outdated_manifest import warning_if_outdated
 

@@ -22,11 +22,12 @@ def rotate(
     """Rotate the named keys now, or else the keys that are due.
 
     Use it with a HANDLE when someone leaves the team. The key gets a new credential, and the old
-    one keeps working for the overlap. Run it daily without a HANDLE, and it also deletes the old
-    keys that have expired.
+    credential keeps working for the key's `rotation.overlap`. Run it daily without a HANDLE, and it
+    also deletes the old keys that have expired.
 
-    It never undoes drift or applies an edit. It skips a key that has drift, an unapplied edit or an
-    error: it lists that key as held, rotates the others, and exits with 1.
+    It never applies an edit of the manifest, or undoes drift, which is a change made outside
+    keyctl. It skips a key that has drift, an unapplied edit or an error: it lists that key as held,
+    rotates the others, and exits with 1.
     """
     from reconciler.plans.options import PlanOptions, RunKind
 

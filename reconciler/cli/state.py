@@ -149,10 +149,15 @@ def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_fo
 
 def _describe_removal(handle: str, unmanaged_ids: list[str], *, pending_only: bool) -> str:
     """Say what `keyctl state rm` removed from the state, and which keys that left unmanaged."""
-    removed_entry = f"the pending create of {handle}" if pending_only else handle
+    removed_entry = (
+        f"the interrupted attempt to create a key for {handle}" if pending_only else handle
+    )
     if not unmanaged_ids:
         return f"Forgot {removed_entry}."
-    return f"Forgot {removed_entry}. Now unmanaged, and not deleted: {', '.join(unmanaged_ids)}."
+    return (
+        f"Forgot {removed_entry}. keyctl no longer manages these keys, and has not deleted them: "
+        f"{', '.join(unmanaged_ids)}."
+    )
 
 
 @state.command(epilog=examples_epilog("keyctl state pull > copy.json"))

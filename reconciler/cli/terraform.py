@@ -125,7 +125,9 @@ ADVICE_BY_OPTION = {
 # keyctl has an option of the same name, which would take the value for something else.
 ADVICE_BY_MISLEADING_OPTION = {
     "backend=false": f"A manifest needs no set-up before it is checked. {_VALIDATE}",
-    "backend=true": "`--backend` takes the place of the state, such as git:NAME. Leave it out.",
+    "backend=true": (
+        "keyctl's `--backend` says where to keep the state, such as git:NAME. Leave the option out."
+    ),
 }
 
 # This is for a command that is given more arguments than it takes.

@@ -75,8 +75,9 @@ def find_organization(transport: Transport) -> str:
             return organization_id
 
     raise KeyctlError(
-        f"the credentials lead to {pluralize(len(organizations), 'organization')}. "
-        "Set CLICKHOUSE_ORG_ID, or `organizationId` in the manifest."
+        f"the credentials give access to {pluralize(len(organizations), 'organization')}, so "
+        "keyctl cannot tell which organization to use. Set CLICKHOUSE_ORG_ID, or `organizationId` "
+        "in the manifest."
     )
 
 
@@ -237,7 +238,10 @@ class Cloud:
             return
         # A proxy may have sent this reply in place of the API, so check that the key is gone.
         if self.get_key(key_id) is not None:
-            raise ApiError(f"key {key_id} is still there after its delete. Check any proxy.")
+            raise ApiError(
+                f"key {key_id} still exists after keyctl asked the API to delete it. Check "
+                "whether a proxy answered in place of the API."
+            )
 
     def _call_for_key(self, method: str, key_id: str, body: Json | None = None) -> Json:
         """Send a request about one existing key, and return the JSON of the reply.

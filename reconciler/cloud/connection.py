@@ -48,8 +48,8 @@ def from_environment(api_url: str | None) -> Connection:
             raise KeyctlError(f"{secret_variable} is set, but {key_id_variable} is not. Set both.")
 
     raise KeyctlError(
-        "no credentials. Set CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET, or try "
-        "keyctl without an account by adding --sandbox."
+        "keyctl has no credentials for ClickHouse Cloud. Set CLICKHOUSE_CLOUD_API_KEY and "
+        "CLICKHOUSE_CLOUD_API_SECRET, or try keyctl without an account by adding --sandbox."
     )
 
 

@@ -83,13 +83,19 @@ def _suggest_remedy(*, method: str, path: str, status: int, api_error: str) -> s
     if status in _REFUSALS:
         return _explain_refusal(method=method, path=path, status=status, api_error=api_error)
     if status == HTTPStatus.TOO_MANY_REQUESTS:
-        return "Something else may be using this key's rate limit. Try again later."
+        return (
+            "Another program may be using up the rate limit of the key that keyctl runs with. Try "
+            "again later."
+        )
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR:
         return "The fault is on the server's side. Try again later."
 
     error_text = api_error.lower()
     if "custom roles" in error_text:
-        return "Check `roleModel` in the manifest: `auto` follows the organization."
+        return (
+            "Check `roleModel` in the manifest. With `auto`, keyctl uses the kind of roles that "
+            "the organization has."
+        )
     if "quota" in error_text or "limit" in error_text:
         return "Delete unused keys, or ask ClickHouse support to raise the quota."
     if status == HTTPStatus.NOT_FOUND and method == "GET":

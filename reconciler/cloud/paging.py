@@ -34,6 +34,9 @@ def read_all_pages(
 
         cursor = str(page["nextCursor"])
         if cursor in used_cursors or len(used_cursors) >= MAX_PAGES:
-            raise ApiError(f"GET {path}: the pages' cursors form a cycle. Try again later.")
+            raise ApiError(
+                f"GET {path}: the API keeps sending further pages, so keyctl cannot read the "
+                "whole list. Try again later."
+            )
         used_cursors.add(cursor)
         page_query["cursor"] = cursor

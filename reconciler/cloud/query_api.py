@@ -182,4 +182,7 @@ def _require_fields_for_write(row: Json, kind: _EndpointKind) -> None:
     for field in (*kind.fields_to_keep, kind.key_ids_field):
         is_required = field not in _OPTIONAL_FIELDS
         if is_required and row.get(field) is None:
-            raise KeyctlError(f"the API did not send its `{field}`, which a write would lose.")
+            raise KeyctlError(
+                f"the API did not send the endpoint's `{field}`. keyctl did not update the "
+                "endpoint, because the update would erase that field."
+            )

@@ -77,7 +77,10 @@ def months_hint(text: str) -> str | None:
 
     days = number * _DAYS_PER_MONTH
     seconds = number * _MINUTE
-    return f"`m` is minutes. For {number} months write {days}d; for minutes, {seconds}s."
+    return (
+        f"`m` means minutes. If you mean {number} months, write {days}d. If you mean minutes, "
+        f"write {seconds}s to silence this warning."
+    )
 
 
 def parse_duration(text: str) -> timedelta:
@@ -91,5 +94,5 @@ def parse_duration(text: str) -> timedelta:
         seconds += int(number) * _SECONDS_PER_UNIT[unit]
 
     if seconds > _MAX_DURATION_DAYS * _DAY:
-        raise ValueError(f"the longest is {_MAX_DURATION_DAYS}d")
+        raise ValueError(f"the longest duration that keyctl takes is {_MAX_DURATION_DAYS}d")
     return timedelta(seconds=seconds)

@@ -21,8 +21,8 @@ class LockLost(KeyctlError):
     def __init__(self, message: str | None = None) -> None:
         super().__init__(
             message
-            or "this run no longer holds the state's lock, and another may be running. Once that "
-            "has ended, run this again, which finishes what it began."
+            or "this run no longer holds the state's lock, and another run may be working. When "
+            "the other run has ended, run the same command again to finish the work."
         )
 
 

@@ -50,7 +50,8 @@ def _check_legacy_roles(key: DesiredKey, manifest: Manifest) -> Iterator[Diagnos
     for index, role in enumerate(key.roles):
         if role.lower() not in legacy_names:
             message = (
-                f"{key.handle}: {quote(role, limit=60)} is not a legacy role: "
+                f"{key.handle}: {quote(role, limit=60)} is not a legacy role. With "
+                "`roleModel: legacy`, the roles are: "
                 f"{', '.join(legacy_names)}.{did_you_mean(role, legacy_names)}"
             )
             yield Diagnostic(message, key.location_of("roles", index))
@@ -60,8 +61,8 @@ def _check_move_source_is_gone(key: DesiredKey, manifest: Manifest) -> Iterator[
     """Yield an error if a key was renamed with `movedFrom`, but its old entry is still there."""
     if key.moved_from in manifest.keys:
         message = (
-            f"{key.handle}: `movedFrom` names {key.moved_from}, which is still declared. "
-            "Remove that key, or remove `movedFrom` if the move has been applied."
+            f"{key.handle}: `movedFrom` names {key.moved_from}, which is still declared. Remove "
+            f"{key.moved_from} from `keys`, or remove `movedFrom` if the move has been applied."
         )
         yield Diagnostic(message, key.location_of("movedFrom"))
 
@@ -73,7 +74,10 @@ def _check_key_is_not_forgotten(key: DesiredKey, manifest: Manifest) -> Iterator
     """
     forgotten_handles = {key.handle, key.moved_from} & manifest.forget
     for handle in forgotten_handles:
-        message = f"`forget` lists {handle}, which {key.handle} still declares. Remove one of them."
+        message = (
+            f"`forget` lists {handle}, which {key.handle} still declares. Remove {handle} from "
+            f"`forget`, or remove {key.handle} from `keys`."
+        )
         yield Diagnostic(message, key.location_of())
 
 
@@ -88,8 +92,9 @@ def _check_key_can_be_rotated(key: DesiredKey) -> Iterator[Diagnostic]:
     """Yield an error if a key asks for rotation, but its owner supplies its credential."""
     if key.rotation is not None and key.hash_data:
         message = (
-            f"{key.handle}: `rotation` cannot go with `hashData`, since only the owner can make a "
-            "new credential. Remove it, or write `rotation: null` to opt out of the default."
+            f"{key.handle}: `rotation` cannot go with `hashData`, since only the key's owner can "
+            "make a new credential. Remove `rotation`, or write `rotation: null` if it comes from "
+            "`defaults`."
         )
         yield Diagnostic(message, key.location_of("rotation"))
 
@@ -112,13 +117,19 @@ def _check_rotation_period(key: DesiredKey) -> Iterator[Diagnostic]:
         problem = f"{period_text} must be more than 0s."
         yield Diagnostic(f"{key.handle}: {problem}", key.location_of("rotation", "every"))
     elif lifetime and lifetime <= period:
-        problem = f"`expireAfter` must be longer than {period_text}, or the key expires first."
+        problem = (
+            f"`expireAfter` must be longer than {period_text}, or the key expires before it is "
+            "rotated."
+        )
         yield Diagnostic(f"{key.handle}: {problem}", key.location_of("expireAfter"))
     elif lifetime and lifetime < period + overlap:
-        problem = f"`expireAfter` cuts short the overlap that follows {period_text}."
+        problem = (
+            "`expireAfter` cuts short the overlap, which is how long the old key keeps working "
+            f"after a rotation. Make `expireAfter` at least {period_text} plus `rotation.overlap`."
+        )
         yield warning(f"{key.handle}: {problem}", key.location_of("expireAfter"))
     elif overlap > period:
-        problem = f"the overlap is longer than {period_text}, so old keys will pile up."
+        problem = f"`rotation.overlap` is longer than {period_text}, so old keys will pile up."
         yield warning(f"{key.handle}: {problem}", key.location_of("rotation"))
 
 
@@ -133,7 +144,10 @@ def _check_max_overlap(key: DesiredKey) -> Iterator[Diagnostic]:
     overlap = key.schedule.overlap
     if key.max_overlap < overlap:
         overlap_text = format_duration(overlap)
-        message = f"{key.handle}: `maxOverlap` must be at least the overlap ({overlap_text})."
+        message = (
+            f"{key.handle}: `maxOverlap` must be at least as long as `rotation.overlap` "
+            f"({overlap_text})."
+        )
         yield Diagnostic(message, key.location_of("maxOverlap"))
         return
 
@@ -148,7 +162,8 @@ def _check_max_overlap(key: DesiredKey) -> Iterator[Diagnostic]:
     if lifetime < needed_lifetime:
         message = (
             f"{key.handle}: `expireAfter` leaves no room for `maxOverlap`, so an old key may "
-            f"expire while it is needed. Make it {format_duration(needed_lifetime)} or more."
+            f"expire while it is needed. Make `expireAfter` {format_duration(needed_lifetime)} or "
+            "more."
         )
         yield warning(message, key.location_of("expireAfter"))
 
@@ -164,8 +179,9 @@ def _check_whole_credential_is_stored(key: DesiredKey) -> Iterator[Diagnostic]:
     lost_parts = [part for part in CREDENTIAL_PARTS if part not in stored_parts]
     if lost_parts:
         message = (
-            f"{key.handle}: no name in `fields` gets {' or '.join(lost_parts)}. The API shows it "
-            "once, so it would be lost."
+            f"{key.handle}: no name in `fields` gets {' or '.join(lost_parts)}. The API shows a "
+            "credential only once, so it would be lost. Map one name to keyId and another to "
+            "keySecret."
         )
         yield Diagnostic(message, key.location_of("secret"))
 
@@ -183,5 +199,8 @@ def _warn_about_unknown_exemptions(manifest: Manifest, document: Document) -> It
     unknown_handles = sorted(manifest.policy.exempt - manifest.keys.keys())
     for handle in unknown_handles[:_MAX_EXEMPTION_WARNINGS]:
         hint = did_you_mean(handle, manifest.keys)
-        message = f"policy.exempt names {quote(handle)}, which is not a valid key here.{hint}"
+        message = (
+            f"policy.exempt names {quote(handle)}, which is not the handle of a valid key in this "
+            f"manifest.{hint}"
+        )
         yield warning(message, document.location_of(("policy", "exempt")))

@@ -42,7 +42,7 @@ _UNIQUENESS_RULES = (
     _UniquenessRule(
         value_of=lambda key: key.handle.lower(),
         field_path=(),
-        message="differs only in case from {first_key}. Rename one.",
+        message="differs only in case from {first_key}. Rename one of the two handles.",
     ),
     _UniquenessRule(
         value_of=_name_unless_imported,
@@ -52,12 +52,12 @@ _UNIQUENESS_RULES = (
     _UniquenessRule(
         value_of=lambda key: key.import_id,
         field_path=("importId",),
-        message="has the same `importId` as {first_key}.",
+        message="has the same `importId` as {first_key}. Only one handle can manage a key.",
     ),
     _UniquenessRule(
         value_of=lambda key: key.moved_from,
         field_path=("movedFrom",),
-        message="has the same `movedFrom` as {first_key}.",
+        message="has the same `movedFrom` as {first_key}. A key can move to only one handle.",
     ),
     _UniquenessRule(
         value_of=_key_id_hash,
@@ -122,12 +122,15 @@ def _find_writer(
 def _overwrite_error(key: DesiredKey, first_writer: DesiredKey) -> Diagnostic:
     """Build the error for a key that stores its secret where `first_writer` already stores one."""
     if first_writer is key:
-        message = f"{key.handle}: two of its destinations write to the same place."
+        message = (
+            f"{key.handle}: two of its destinations write to the same place. Remove one of them "
+            "from `secret`."
+        )
     else:
         message = (
-            f"{key.handle} has the same destination as {_handle_and_line(first_writer)}: "
-            "one secret would overwrite the other. "
-            "Give each its own place, as with {handle} in a path."
+            f"{key.handle} has the same destination as {_handle_and_line(first_writer)}: one "
+            "secret would overwrite the other. Give each key its own destination, for example by "
+            f"putting {{handle}} in the path."
         )
     return Diagnostic(message, key.location_of("secret"))
 
@@ -153,7 +156,8 @@ def _find_ambiguous_secret_locations(keys: Iterable[DesiredKey]) -> Iterator[Dia
                 setting = min(given_by_only_one)
                 message = (
                     f"{key.handle} and {first_mention.handle} both name {sanitize(secret_name)}, "
-                    f"and only one says in which {setting}. Give both a `{setting}`."
+                    f"but only one of them sets `{setting}`, so keyctl cannot tell whether they "
+                    f"mean the same secret. Set `{setting}` for both."
                 )
                 yield Diagnostic(message, key.location_of("secret"))
 

@@ -134,7 +134,7 @@ def _find_conflicting_fields(key: DeclaredKey) -> Iterator[Diagnostic]:
     key_path = ("keys", key.handle)
     document = key.document
 
-    expiry_message = "`expireAt` and `expireAfter` exclude each other. Keep one."
+    expiry_message = "`expireAt` and `expireAfter` exclude each other. Remove one of them."
     if _sets_both_expiry_fields(key.explicit_fields):
         yield Diagnostic(expiry_message, document.location_of_name((*key_path, "expireAfter")))
     if _sets_both_expiry_fields(key.defaults):

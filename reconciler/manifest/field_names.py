@@ -37,9 +37,9 @@ _FIELDS_BY_FOREIGN_NAME = {
     "status": "state",
 }
 
-_SET_BY_CLICKHOUSE = "ClickHouse sets this value, so remove it."
+_SET_BY_CLICKHOUSE = "ClickHouse sets this value, so remove the field."
 _CREDENTIAL = (
-    "A manifest never holds a credential, so remove it. keyctl signs in with "
+    "A manifest never holds a credential, so remove this field. keyctl signs in with "
     "CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET."
 )
 _ADVICE_BY_NAME_WITHOUT_FIELD = {
@@ -51,7 +51,7 @@ _ADVICE_BY_NAME_WITHOUT_FIELD = {
     "token_key": _CREDENTIAL,
     "token_secret": _CREDENTIAL,
     "api_url": "A manifest cannot set the API's address. Use --api-url or CLICKHOUSE_API_URL.",
-    "create_before_destroy": "A rotation always creates the new key first, so remove it.",
+    "create_before_destroy": "A rotation always creates the new key first, so remove this field.",
 }
 
 

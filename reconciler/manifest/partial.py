@@ -67,9 +67,9 @@ def read_organization_settings(path: Path, *, must_exist: bool) -> Manifest:
 
 def _explain_unclear_setting(setting: salvage.Setting) -> Diagnostic:
     return Diagnostic(
-        f"keyctl cannot tell the manifest's `{setting.name}` and does not guess it, so no key was "
-        "disabled. Fix the manifest, run `keyctl revoke` with --state to name the state, or "
-        "disable the key in the console."
+        f"the manifest's errors leave its `{setting.name}` in doubt, and keyctl does not guess "
+        "it, so no key was disabled. Fix the manifest, run `keyctl revoke` with --state to name "
+        "the state, or disable the key in the console."
     )
 
 

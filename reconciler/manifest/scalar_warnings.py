@@ -33,7 +33,9 @@ def _warn_about_unknown_placeholder(secret_path: str) -> str | None:
     rest_of_path = secret_path.replace(HANDLE_PLACEHOLDER, "")
     if "{" not in rest_of_path:
         return None
-    return f"only {HANDLE_PLACEHOLDER} is filled in. Any other braces are part of the path."
+    return (
+        f"keyctl fills in only {HANDLE_PLACEHOLDER}. Any other braces stay in the path as they are."
+    )
 
 
 def _warn_about_all_zero_address(ip_range: str) -> str | None:
@@ -52,6 +54,6 @@ def _warn_about_all_zero_address(ip_range: str) -> str | None:
         return None
 
     return (
-        f"to allow every address, write {address}/0. "
-        "As it stands it may admit nobody, and counts as open."
+        f"to allow every address, write {address}/0. Without the /0, this entry may admit nobody, "
+        "but keyctl's checks still treat the key as open to every address."
     )

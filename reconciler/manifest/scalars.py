@@ -55,7 +55,7 @@ def read_handle(text: str) -> str:
     """Validate a handle, the name under which a manifest lists a key, and return it unchanged."""
     if not is_handle(text):
         raise ValueError(
-            "cannot be a handle, which is also a file name and never a path. Use up to 100 "
+            "cannot be a handle, because keyctl also uses a handle as a file name. Use up to 100 "
             "letters, digits, `_`, `-` and `.`, and put any other text in `name`."
         )
     return text
@@ -86,9 +86,9 @@ def _read_import_id(text: str) -> str:
     """Validate an `importId`, the UUID of an existing key to manage, and put it in lower case."""
     if not is_uuid(text):
         raise ValueError(
-            "is not a key's resource ID, which is a UUID. A key has two IDs: the Key ID that the "
-            "console shows is the user name of its credential, and cannot be used here. "
-            "`keyctl import` prints each live key with its `importId`."
+            "is not a key's resource UUID. A key has two IDs: the Key ID that the console shows "
+            "is the user name of its credential, and cannot be used here. `keyctl import` prints "
+            "each live key with its `importId`."
         )
     return text.lower()
 
@@ -119,8 +119,9 @@ def read_ip_range(text: str) -> str:
 
     if interface.ip != interface.network.network_address:
         raise ValueError(
-            f"has host bits set. Write {interface.network} for the whole range, or "
-            f"{interface.ip}/{interface.max_prefixlen} for the one address."
+            f"has host bits set, so it is not the start of its range. Write {interface.network} "
+            f"for the whole range, or {interface.ip}/{interface.max_prefixlen} for the one "
+            "address."
         )
     return format_network(interface.network)
 
@@ -142,9 +143,13 @@ def _parse_address_with_prefix(
 def _read_sha256(text: str) -> str:
     """Validate a SHA-256 digest in base64, and return it in its standard spelling."""
     if re.fullmatch(r"[0-9A-Fa-f]{64}", text):
-        raise ValueError("is a hex digest, but the API takes base64. `keyctl hash` prints it.")
+        raise ValueError(
+            "is a hex digest, but the API takes base64. `keyctl hash` prints the right value."
+        )
     if not re.fullmatch(r"[A-Za-z0-9+/]{43}=", text):
-        raise ValueError("is not the base64 of a SHA-256 digest. `keyctl hash` prints it.")
+        raise ValueError(
+            "is not the base64 of a SHA-256 digest. `keyctl hash` prints the right value."
+        )
 
     # The last base64 character has unused bits. Encoding the digest again sets them to zero.
     digest = base64.b64decode(text)
@@ -160,7 +165,7 @@ def _read_query_endpoints_keyword(text: str) -> str:
 
 def _read_key_id_suffix(text: str) -> str:
     if len(text) != 4:
-        raise ValueError("must be the last four characters of the key ID, not hashed.")
+        raise ValueError("must be the last four characters of the Key ID, not hashed.")
     return text
 
 
@@ -177,7 +182,10 @@ def backend(text: str) -> str:
         return text
 
     if not _S3_OBJECT_URL.fullmatch(text):
-        raise ValueError("is not a backend. Write git:NAME or s3://BUCKET/OBJECT, or leave it out.")
+        raise ValueError(
+            "is not a place where keyctl can keep its state. Write git:NAME or "
+            "s3://BUCKET/OBJECT, or remove `backend` to keep the state in a local file."
+        )
     return text
 
 
@@ -206,7 +214,10 @@ def _read_aws_secret_name(text: str) -> str:
     # The `{handle}` placeholder is filled in later, so any valid letter can stand in for it here.
     sample_name = text.replace(HANDLE_PLACEHOLDER, "x")
     if not re.fullmatch(r"[A-Za-z0-9/_+=.@-]{1,512}", sample_name):
-        raise ValueError("must be a secret's name, not its ARN: letters, digits and /_+=.@- only.")
+        raise ValueError(
+            "must be a secret's name, not its ARN. Use only letters, digits and the characters "
+            "/_+=.@-."
+        )
     return text
 
 
@@ -218,7 +229,7 @@ def _read_aws_region(text: str) -> str:
 
 def _read_aws_account(text: str) -> str:
     if not re.fullmatch("[0-9]{12}", text):
-        raise ValueError("is not the 12 digits of an AWS account.")
+        raise ValueError("is not an AWS account ID, which has 12 digits.")
     return text
 
 

@@ -106,7 +106,7 @@ def _describe_invalid_value(violation: _Violation) -> str:
 
     is_whole_manifest = violation.path == ()
     if violation.value is None and not is_whole_manifest:
-        return "has no value. Give it one, or remove it."
+        return "has no value. Give it a value, or remove the field."
 
     specific_advice = _describe_common_mistake(violation)
     if specific_advice:
@@ -124,7 +124,10 @@ def _describe_common_mistake(violation: _Violation) -> str | None:
             return "must be `ignore`, or a list such as [{service: analytics}]."
         case "enum", (*_, "fields", name) if name in CREDENTIAL_PARTS:
             # The author wrote `keyId: username` instead of `username: keyId`.
-            return f"is the wrong way round. The name comes first, as in `username: {name}`."
+            return (
+                "is the wrong way round. Put the name that the destination should use first, as "
+                f"in `username: {name}`."
+            )
         case "type", ("keys", str(handle)):
             return field_hints.describe_field_read_as_handle(handle)
     return None
@@ -147,7 +150,10 @@ def _describe_broken_rule(violation: _Violation) -> str:
             return "must not be empty."
         case "minProperties" | "maxProperties":
             # This is a secret's destination, which names exactly one store, such as `vault:`.
-            return f"takes exactly one of: {', '.join(schema['properties'])}. For more, use a list."
+            return (
+                f"takes exactly one of: {', '.join(schema['properties'])}. For several "
+                "destinations, use a list."
+            )
         case "const":
             return f"must be {schema['const']}."
     return f"breaks the schema's `{violation.rule}` rule."
@@ -172,5 +178,5 @@ def _describe_expected_type(schema: Json) -> str:
 
     field_names = schema.get("properties")
     if field_names:
-        message += f" Its fields: {', '.join(field_names)}."
+        message += f" Its fields are: {', '.join(field_names)}."
     return message

@@ -86,11 +86,14 @@ def _read_bytes_within_limit(path: Path) -> bytes:
         message = f"this manifest does not exist. {how_to_get_manifest(path)}"
         raise Refused([Diagnostic(message, location)]) from None
     except OSError as error:
-        message = f"cannot read the manifest: {files.reason(error)}. Name it with --file."
+        message = (
+            f"cannot read the manifest: {files.reason(error)}. To use another file, name it with "
+            "--file."
+        )
         raise Refused([Diagnostic(message, location)]) from None
 
     if len(content) > MAX_BYTES:
-        message = "the manifest is over the limit of 5 MB. Split it."
+        message = "the manifest is over the limit of 5 MB. Split it into several manifests."
         raise Refused([Diagnostic(message, location)])
     return content
 
@@ -154,5 +157,5 @@ def _refuse_misplaced_non_breaking_spaces(text: str, file: str) -> None:
         return
 
     space_offset = match.end() - 1  # The space is the last character of the match.
-    message = "a non-breaking space stands where YAML needs a plain one. Retype it."
+    message = "YAML does not allow a non-breaking space here. Replace it with a plain space."
     raise Refused([Diagnostic(message, location_at_offset(text, space_offset, file))])

@@ -52,7 +52,7 @@ def _explain_unreadable_date(text: str) -> str:
 
     advice = "Write YYYY-MM-DD, or YYYY-MM-DDTHH:MM:SSZ."
     if _DATE_WITH_YEAR_LAST.fullmatch(text):
-        return f"puts the year last, an ambiguous form. {advice}"
+        return f"puts the year last, so the day and the month could be confused. {advice}"
     return f"is not a date. {advice}"
 
 

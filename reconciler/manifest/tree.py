@@ -84,7 +84,9 @@ class _TreeReader:
             content = self._next_event()
             is_empty = isinstance(content, yaml.ScalarEvent) and content.value == ""
             if not is_empty:
-                message = "a second YAML document starts here. A manifest is one document."
+                message = (
+                    "a second YAML document starts here, but a manifest must be a single document."
+                )
                 raise self._refusal_at(Node(document_start.start_mark), message)
             self._next_event()  # Skip the end of the empty document.
 
@@ -135,7 +137,10 @@ class _TreeReader:
         """
         anchor = alias_event.anchor
         if anchor not in self._nodes_by_anchor:
-            message = f"the alias {quote(anchor, limit=60)} has no finished anchor before it."
+            message = (
+                f"the YAML alias {quote(anchor, limit=60)} must come after the whole value that "
+                "has the anchor of that name."
+            )
             raise self._refusal_at(alias_node, message)
         return self._nodes_by_anchor[anchor]
 
@@ -206,7 +211,10 @@ class _TreeReader:
 
         noun = "handle" if is_handle else "field"
         name = quote(self._field_name(name_node), limit=60)
-        message = f"the {noun} {name} is repeated: it is already on line {first_line}. Keep one."
+        message = (
+            f"the {noun} {name} is repeated: it is already on line {first_line}. Remove or rename "
+            "one of the two."
+        )
         self._repeated_name_errors.append(Diagnostic(message, name_node.location_in(self._file)))
 
     def _refuse_too_many_keys(self, key_count: int, node: Node) -> None:

@@ -100,8 +100,9 @@ class S3Object:
                 raise self._request_error("write", error) from None
 
             raise KeyctlError(
-                f"the store of s3://{self._bucket} ignores {header} on a write, so two runs "
-                "could overwrite each other's state. Use a store that has conditional writes."
+                f"the storage service of s3://{self._bucket} ignores the {header} header on a "
+                "write, so two runs could overwrite each other's state. Use a service that "
+                "supports conditional writes."
             )
 
     def delete(self, version: str) -> bool:

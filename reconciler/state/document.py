@@ -53,7 +53,7 @@ def _reject_conflict_markers(data: bytes, state_label: str) -> None:
     raise _unusable_state(
         state_label,
         problem=f"has Git merge-conflict markers at line {line_number}",
-        remedy="Finish the merge, keeping the keys of both sides and the higher serial.",
+        remedy="Finish the merge, keeping the keys of both sides and the higher `serial`.",
     )
 
 
@@ -73,7 +73,7 @@ def _reject_newer_version(document: object, state_label: str) -> None:
 
 def _unusable_state(state_label: str, *, problem: str, remedy: str) -> KeyctlError:
     return KeyctlError(
-        f"the state {state_label} {sanitize(problem)}. {remedy} It was left untouched."
+        f"the state {state_label} {sanitize(problem)}. {remedy} keyctl left the state untouched."
     )
 
 
@@ -107,7 +107,7 @@ def _decode_state(document: Json) -> State:
     recorded_id_count = sum(len(keyring.key_ids) for keyring in keyrings.values())
     distinct_id_count = len(state.handles_by_key_id())
     if distinct_id_count != recorded_id_count:
-        raise ValueError("one key ID is recorded twice")
+        raise ValueError("one key is recorded twice")
     return state
 
 

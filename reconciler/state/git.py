@@ -202,5 +202,6 @@ class GitStore(Store):
         except GitError as error:
             raise KeyctlError(
                 f"cannot {verb} the state on the branch {self._branch.name} of origin: {error} "
-                f"Git's credentials, and the branch's rules, must let this run {verb} it."
+                f"Check that Git's credentials and the branch's rules let this run {verb} the "
+                "branch."
             ) from None

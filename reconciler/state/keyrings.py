@@ -62,7 +62,7 @@ def _decode_creates_by_handle(document: Json) -> dict[str, list[UnfinishedCreate
     pending = document.get("pending", {})
     for handle, data in pending.items():
         if data["handle"] != handle:
-            raise ValueError("a pending create is filed under another handle")
+            raise ValueError("an entry of `pending` is filed under the wrong handle")
 
     creates = [_decode_create(data, _decode_pending_stage(data)) for data in pending.values()]
     for data in document.get("unanswered", ()):

@@ -91,7 +91,10 @@ class Lease:
 
         if existing_lock:
             holder = describe_holder(existing_lock)
-            self._reporter.note(f"warning: took over the lapsed lock of {holder}.")
+            self._reporter.note(
+                "warning: keyctl took over the state's lock, which had expired. It belonged to "
+                f"{holder}."
+            )
         threading.Thread(target=self._keep_renewing, args=(on_loss,), daemon=True).start()
 
     def renew(self) -> None:
@@ -142,7 +145,8 @@ class Lease:
                     self._lock_store.delete(lock.version)
             except KeyctlError as error:
                 self._reporter.note(
-                    f"warning: {error} If the lock is still there, it lapses by itself."
+                    f"warning: {error} If the state is still locked, the lock will expire by "
+                    "itself."
                 )
 
     def ticket(self) -> bytes:
@@ -214,7 +218,7 @@ class Lease:
                 # Any other failure is tried again at the next interval, while there is time.
                 is_lost = isinstance(error, LockLost) or self._is_close_to_lapsing()
                 if is_lost and not self._released.is_set():
-                    self._reporter.note(f"warning: stopping, since {error}")
+                    self._reporter.note(f"warning: keyctl is stopping, because {error}")
                     on_loss()
                     return
 

@@ -103,7 +103,10 @@ class LocalStore(Store):
     def unlock(self) -> str:
         """Say that there is no stale lock to remove, or raise if a live run holds the lock."""
         with self.locked():
-            return f"The state {self.label} is not locked. A local lock ends with its process."
+            return (
+                f"The state {self.label} is not locked. The lock of a local state ends when the "
+                "keyctl that holds it exits."
+            )
 
     def _acquire_for_writing(self, lock: "BaseFileLock") -> None:
         """Take the state's lock without waiting, and check that the state file can be written."""

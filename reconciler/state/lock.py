@@ -79,16 +79,19 @@ def locked_error(state_label: str, lock: StoredObject | None) -> KeyctlError:
 def _advice_for_blocked_run(state_label: str, lock: StoredObject | None) -> str:
     """Tell the user what to do about the lock that kept their run out, which may be gone by now."""
     if lock is None:
-        return "It has just ended, so run this again."
+        return "That lock has just been released, so run the command again."
 
     # With `--state`, the command reaches this very state, whatever manifest the user has at hand.
     unlock_command = f"`keyctl state unlock --state {shlex.quote(state_label)}`"
     time_left = lease_time_left(lock)
     if time_left is None:
-        return f"It has no lease. If that run has ended, release it with {unlock_command}."
+        return (
+            "This lock never expires. If that run has ended, release the lock with "
+            f"{unlock_command}."
+        )
     return (
-        f"If that run has died, its lock lapses in {clock.format_age(time_left)}, or you can "
-        f"release it with {unlock_command}."
+        f"If that run has died, its lock expires in {clock.format_age(time_left)}, or you can "
+        f"release the lock now with {unlock_command}."
     )
 
 
@@ -100,7 +103,10 @@ def force_unlock(slot: LockSlot, state_label: str) -> str:
 
     was_deleted = slot.delete(lock.version)
     if not was_deleted:
-        return f"A live run has just taken or renewed the lock of {state_label}. It was left alone."
+        return (
+            f"A run that is still working has just taken or renewed the lock of {state_label}, so "
+            "keyctl did not release the lock."
+        )
     return f"Released the lock of {describe_holder(lock)}."
 
 

@@ -37,7 +37,9 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
     if fork_point is None:
         if own_version in _versions_in(git, other_commit, path):
             return Age.BEHIND  # The other branch once had this very file, and has replaced it.
-        raise GitError("this checkout is too shallow, or has no commit of the team's branch.")
+        raise GitError(
+            "this checkout is too shallow, or shares no commit with the branch on origin."
+        )
 
     shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if shared_version == other_version:

@@ -103,5 +103,8 @@ def inside(folder: Path, name: str) -> Path:
     path = folder / name
     resolved_path = Path(os.path.realpath(path))
     if not resolved_path.is_relative_to(os.path.realpath(folder)):
-        raise KeyctlError(f"{path} leads out of the manifest's folder through a link.")
+        raise KeyctlError(
+            f"{path} leads out of the manifest's folder through a symbolic link, which keyctl "
+            "does not allow."
+        )
     return path

@@ -93,11 +93,13 @@ def _remedy(status: int, github_message: str, permission_advice: str) -> str:
     if status == HTTPStatus.UNAUTHORIZED:
         return "The token is wrong, or has expired."
     if status == HTTPStatus.TOO_MANY_REQUESTS or "rate limit" in github_message.lower():
-        return "Its rate limit is used up. Try again later."
+        return "The token has used up GitHub's rate limit. Try again later."
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR:
         return "The fault is on GitHub's side. Try again later."
     if status == HTTPStatus.NOT_FOUND:
-        return f"It does not exist, or the token cannot see it. {permission_advice}"
+        return (
+            f"Either the resource does not exist, or the token cannot see it. {permission_advice}"
+        )
 
     # GitHub also forbids a write to something locked or archived, which no permission would mend.
     is_read_only = "locked" in github_message or "archived" in github_message

@@ -27,8 +27,8 @@ def checked_url(url: str, what: str) -> str:
     parts = urlsplit(url)
     if parts.scheme == "http" and not is_loopback(url):
         raise KeyctlError(
-            f"{what} is plain HTTP, which would expose credentials. Use https:// (http:// is "
-            "for loopback only)."
+            f"{what} is plain HTTP, which would expose credentials. Use https://. keyctl allows "
+            "http:// only for a loopback address, such as 127.0.0.1."
         )
     return parts.geturl().rstrip("/")
 

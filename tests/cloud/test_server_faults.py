@@ -53,7 +53,7 @@ def test_retries_are_bounded_and_the_error_can_be_traced(applied):
         (html(200), "not the API's JSON"),
         (html(404), "not the API's JSON"),
         (edit_reply(lambda body: body.pop("result")), "holds no list"),
-        (edit_reply(lambda body: body.update(nextCursor="30")), "cycle"),
+        (edit_reply(lambda body: body.update(nextCursor="30")), "keeps sending further pages"),
         (edit_reply(lambda body: body["result"][1].pop("id")), "without an ID"),
         (edit_reply(lambda body: body["result"][1].update(expireAt="soon")), "not a timestamp"),
         (refuse(401), "CLICKHOUSE_CLOUD_API_KEY"),

@@ -113,7 +113,7 @@ def test_one_name_in_two_regions(project, places):
     project.apply("--replace", "a")
     assert project.alarms("--check-secrets") == []
     project.write({"a": {"secret": secret(region="eu-west-1")}, "b": {"secret": secret()}})
-    assert "Give both a `region`" in project.run("validate", code=1).err
+    assert "Set `region` for both" in project.run("validate", code=1).err
 
 
 @for_vault_and_aws

@@ -58,7 +58,7 @@ HINTS = [
     (in_key("expiration_date: a"), 'Did you mean "expireAt"?'),
     (in_key("lifecycle: {prevent_destroy: true}"), 'Did you mean "preventDestroy"?'),
     (in_key("keepers: {a: b}"), 'Did you mean "trigger"? It belongs under `keys.etl.rotation`.'),
-    (in_key("createdAt: a"), "ClickHouse sets this value, so remove it."),
+    (in_key("createdAt: a"), "ClickHouse sets this value, so remove the field."),
     (in_key("role: a"), 'Did you mean "roles"?'),
     (in_key("rotation: {colour: a}"), "Choose from: every, overlap, trigger."),
 ]

@@ -107,7 +107,7 @@ def test_it_follows_the_default_branch_and_knows_a_read_only_key(project):
         (["--source", "acme/keyctl@ABC123"], "all 40 characters"),
         (["--branch", "release"], "only on the default branch"),
         (["--upgrade"], "drop --upgrade"),
-        (["--state", "x.json"], "Drop --state"),
+        (["--state", "x.json"], "does not take --state"),
         (["--api-url", "http://127.0.0.1:9"], "cannot connect"),
     ],
 )
@@ -186,7 +186,9 @@ def test_each_spelling_of_a_source_is_pinned_without_its_credentials(installed_f
 def test_an_install_from_a_clone_is_pinned_to_its_origin(project, remote, installed_from):
     installed_from(url=project.folder.as_uri(), dir_info={"editable": True})
     assert "--source" in project.run("init", "--ci", "github", code=1).err
-    assert "hosted runner cannot reach" in project.run("init", "--sandbox", "-f", "trial.yaml").err
+    assert (
+        "hosted CI runner cannot reach" in project.run("init", "--sandbox", "-f", "trial.yaml").err
+    )
     git(project.folder, "remote", "set-url", "origin", "git@github.com:acme/keyctl.git")
     project.run("init")
     pinned = f"uses: acme/keyctl@{git(project.folder, 'rev-parse', 'HEAD')}"

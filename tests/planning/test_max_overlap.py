@@ -148,7 +148,7 @@ def test_a_lower_limit_shortens_a_running_overlap(project, old, longest, left):
 
 def test_an_expiry_that_comes_sooner_stands_and_is_warned_of(project):
     block = {"expireAfter": "35d", "rotation": {"every": "30d"}, "maxOverlap": "14d"}
-    assert "Make it 44d or more" in project.write({"a": block}).apply().err
+    assert "Make `expireAfter` 44d or more" in project.write({"a": block}).apply().err
     project.travel(days=29)
     project.works(first := project.secret("a"))
     night(project, days=1)
@@ -174,7 +174,10 @@ def test_a_plan_that_replaces_a_used_key_without_it_says_so(project):
 
 
 def test_it_must_cover_the_overlap_and_a_default_spares_hashes(project):
-    assert "at least the overlap (24h)" in declare(project, 1, "2h").run("validate", code=1).err
+    assert (
+        "as long as `rotation.overlap` (24h)"
+        in declare(project, 1, "2h").run("validate", code=1).err
+    )
     project.write({"a": {"hashData": hashes(OWNED)}}).apply()
     project.write({"a": {"hashData": hashes(OWNED)}}, defaults={"maxOverlap": "2h"})
     project.assert_converged()

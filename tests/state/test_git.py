@@ -132,7 +132,7 @@ def test_a_dead_runs_lease_lapses_by_the_apis_clock(project, remote, way):
     project.write({"a": {}}, backend="git:keys").fail("POST", "/keys", kill)
     process = project.start("apply", "--auto-approve")
     project.finish(process, KILLED)
-    assert "its lock lapses in" in project.refused()
+    assert "its lock expires in" in project.refused()
     project.run("plan")
     if way == "wait":
         project.travel(minutes=6)

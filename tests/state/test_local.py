@@ -60,9 +60,9 @@ def test_a_link_cannot_lead_a_write_out_of_the_folder(project, tmp_path_factory)
     outside = tmp_path_factory.mktemp("outside")
     (project.folder / ".keyctl").mkdir()
     (project.folder / ".keyctl/secrets").symlink_to(outside)
-    assert "through a link" in project.write({"app": {}}).refused()
+    assert "through a symbolic link" in project.write({"app": {}}).refused()
     project.state_path.symlink_to(outside / "state")
-    assert "through a link" in project.refused()
+    assert "through a symbolic link" in project.refused()
     assert list(outside.iterdir()) == []
 
 

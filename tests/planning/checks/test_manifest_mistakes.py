@@ -22,8 +22,8 @@ def test_a_key_whose_date_has_passed_is_not_rotated_and_stops_nothing(project):
 @pytest.mark.parametrize(
     ("block", "said"),
     [
-        ({"expireAfter": "6m"}, "`m` is minutes. For 6 months write 180d"),
-        ({"rotation": {"every": "3m", "overlap": "1m"}}, "rotation.every: `m` is minutes"),
+        ({"expireAfter": "6m"}, "`m` means minutes. If you mean 6 months, write 180d"),
+        ({"rotation": {"every": "3m", "overlap": "1m"}}, "rotation.every: `m` means minutes"),
         ({"ipAccessList": ["0.0.0.0"]}, "write 0.0.0.0/0"),
         ({"ipAccessList": [{"source": "::/128"}]}, "write ::/0"),
     ],
