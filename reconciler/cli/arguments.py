@@ -86,6 +86,7 @@ class _Reader:
         """Read a word that comes before the command's name is complete.
 
         If the word ends the search for a command, as `--help` does, return its spelling for click.
+        Return an empty list if the search goes on with the next word.
         """
         if word in group.commands:
             self._command = group.commands[word]
@@ -116,7 +117,11 @@ class _Reader:
         return ["--"]
 
     def _read_option_before_command(self, word: str) -> list[str]:
-        """Keep a common option for the command that follows, or else return the word for click."""
+        """Read an option that the user wrote before the command, as in `keyctl -f a.yaml plan`.
+
+        An option that the commands share is saved, to be passed after the command's name, and the
+        result is empty. Any other word is returned for click to handle.
+        """
         common_options = grammar.common_options(self._root)
         if grammar.is_short_options(word, common_options):
             self._options_before_command += self._with_value(word, common_options)
@@ -168,7 +173,10 @@ class _Reader:
         return words
 
     def _respell_option(self, word: str, options: dict[str, click.Option]) -> list[str]:
-        """Return keyctl's spelling of one option, or no word if the option asks for nothing."""
+        """Return keyctl's spelling of an option, which may be in Terraform's one-dash style.
+
+        The result is empty for a Terraform option that asks for what keyctl does anyway.
+        """
         option = _parse_long_option(word)
         if grammar.is_short_options(word, options):
             self._note_if_mistaken_for_file(word, option)
@@ -183,13 +191,18 @@ class _Reader:
         if own_option.is_flag:
             return [_respell_flag(option)]
 
+        # With one dash, the user means Terraform's option, which only shares its name with ours.
         advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(option.without_dashes)
         if advice and not word.startswith("--"):
             raise KeyctlError(f"`{self._command_name}` has no option `{word}`. {advice}")
         return [f"--{option.without_dashes}"]
 
     def _translate_option(self, option: _LongOption, options: dict[str, click.Option]) -> list[str]:
-        """Return the equivalent of an option that the command lacks, or raise with advice."""
+        """Translate a Terraform option that the command lacks into keyctl's, or raise with advice.
+
+        An option that asks for what keyctl does anyway is dropped. An option that keyctl knows
+        nothing about is passed on to click.
+        """
         if option.without_dashes in terraform.REDUNDANT_OPTIONS:
             return []
 
@@ -238,7 +251,10 @@ class _Reader:
         return [word, self._unread.popleft()]
 
     def _refuse_extra_arguments(self, argument_count: int) -> None:
-        """Raise if the command has too many arguments. click's error would repeat them."""
+        """Raise if the user gave the command too many arguments.
+
+        click's own error would print the extra arguments, and one of them may be a secret.
+        """
         arguments = [param for param in self._command.params if isinstance(param, click.Argument)]
         takes_any_number = any(argument.nargs < 0 for argument in arguments)
         checks_for_itself = self._command.context_settings.get("allow_extra_args")
@@ -254,7 +270,7 @@ class _Reader:
 
 
 def _parse_long_option(word: str) -> _LongOption | None:
-    """Take a word apart if it has the form of a long option, with one dash or two."""
+    """Split a word such as `-target=etl` or `--json` into a name and a value, or return None."""
     match = _LONG_OPTION.fullmatch(word)
     if match is None:
         return None

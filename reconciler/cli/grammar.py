@@ -17,7 +17,7 @@ def is_short_options(word: str, options: dict[str, click.Option]) -> bool:
             return False
         if not option.is_flag:
             return True  # The rest of the word is this option's value.
-    return word != "-"
+    return word != "-"  # A lone dash is an argument, which stands for stdin.
 
 
 def needs_next_word(word: str, options: dict[str, click.Option]) -> bool:
@@ -27,9 +27,10 @@ def needs_next_word(word: str, options: dict[str, click.Option]) -> bool:
     if not is_short_options(word, options):
         return False
 
-    are_flags = [options[f"-{letter}"].is_flag for letter in _short_option_letters(word, options)]
-    has_attached_value = len(are_flags) < len(word) - 1
-    return not are_flags[-1] and not has_attached_value
+    letters = _short_option_letters(word, options)
+    last_option = options[f"-{letters[-1]}"]
+    has_attached_value = word != f"-{letters}"  # For example, `-fprod.yaml` has one.
+    return not last_option.is_flag and not has_attached_value
 
 
 def _short_option_letters(word: str, options: dict[str, click.Option]) -> str:

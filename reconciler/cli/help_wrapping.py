@@ -53,7 +53,7 @@ class _Context(click.Context):
 
 
 def wrap_help_between_words(command: click.Command) -> None:
-    """Make a command, and every command below it, wrap its help by keyctl's rules."""
+    """Make a command, and every command below it, wrap its help without splitting an option."""
     command.context_class = _Context
     if isinstance(command, click.Group):
         for subcommand in command.commands.values():

@@ -82,7 +82,7 @@ def _choose_hanging_indent(line: str) -> int:
 
 
 def _start_line(word: str, width: int, indent: int) -> str:
-    """Begin a line with this word, and use less of the indent if only that makes the word fit."""
+    """Begin an indented line with a word. Shorten the indent if the word then fits the width."""
     spare_columns = width - visible_width(word)
     if 0 <= spare_columns < indent:
         return " " * spare_columns + word

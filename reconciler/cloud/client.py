@@ -140,7 +140,8 @@ class Cloud:
     def survey_roles(self, role_model: str) -> Survey:
         """Read the organization's roles, and return them without any keys.
 
-        The keys are read only if the API lists no roles, to see which roles the keys hold.
+        The keys are read only if the API lists no roles, to see which roles the keys hold. The
+        `legacy` role model has a fixed set of roles, so it needs no request.
         """
         listed_roles = []
         key_rows = []

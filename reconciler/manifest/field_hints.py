@@ -14,8 +14,9 @@ _MAX_COMPARED_LENGTH = 100
 def hint_for_unknown_field(name: str, parent: FieldPath, document: Document) -> str:
     """Return advice about the unknown field `name` in the mapping at `parent`.
 
-    What is certain comes before any guess. So a real field from another level is shown its place,
-    and is never offered a similar name, which would mean something else.
+    Advice that is certain comes before any guess. If the name is a real field of another level,
+    the advice says where that field belongs. It does not suggest a similar name at this level,
+    which would mean something else.
     """
     if _is_field_read_as_handle(parent, inner_name=name):
         return _explain_field_read_as_handle(str(parent[-1]))
@@ -49,7 +50,11 @@ def describe_field_read_as_handle(handle: str) -> str | None:
 
 
 def _is_field_read_as_handle(parent: FieldPath, *, inner_name: str) -> bool:
-    """Return whether a key's block is really a field, as in `keys: {rotation: {every: 90d}}`."""
+    """Return whether a key's block is really a field, as in `keys: {rotation: {every: 90d}}`.
+
+    There `parent` is `keys.rotation`, and `inner_name` is `every`. The sign of the mistake is that
+    a field with the handle's name, in a key or at the top level, can hold `inner_name`.
+    """
     if len(parent) != len(ANY_KEY) or parent[0] != "keys":
         return False
 
@@ -77,7 +82,7 @@ def _holds_fields_of_key(name: str, parent: FieldPath, document: Document) -> bo
 
 
 def _very_similar_field(name: str) -> str | None:
-    """Return the field, at any level, from which a name differs only by a slip of the finger."""
+    """Return the field, at any level, from which a name differs only by a small typing error."""
     import difflib
 
     names_by_folded = {field.casefold(): field for field in field_places.all_field_names()}
@@ -91,7 +96,10 @@ def _very_similar_field(name: str) -> str | None:
 def _point_to_field(
     field_name: str, *, written_name: str, parent: FieldPath, document: Document
 ) -> str:
-    """Name the field that the author meant, and its place if that is another mapping."""
+    """Tell a manifest's author which field they meant by `written_name`, and where it belongs.
+
+    `parent` is the mapping in which they wrote it. If the field belongs there, no place is named.
+    """
     route = field_places.route_of(parent)
     sentences = []
     if field_name != written_name:
@@ -115,9 +123,10 @@ def _describe_places(places: list[Place], parent: FieldPath) -> str:
 
 
 def _describe_place(place: Place, parent: FieldPath) -> str:
-    """Say where a place is, as in "under `keys.etl.rotation`".
+    """Say where in the manifest a misplaced field belongs, as in "under `keys.etl.rotation`".
 
-    If the place and the mapping at `parent` are both inside a key, the words name that key.
+    `parent` is the mapping that holds the field now. If both it and `place` are inside a key's
+    block, the result names that key's handle.
     """
     if not place.route:
         return "at the top level"

@@ -23,7 +23,10 @@ class Place(NamedTuple):
 
 
 def route_of(path: FieldPath) -> Route:
-    """Return the route of the mapping at a path, such as that of `keys.etl.ipAccessList[0]`."""
+    """Generalize a path in the manifest, by dropping its list indexes and its key's handle.
+
+    For example, `keys.etl.ipAccessList[0]` has the route `keys.HANDLE.ipAccessList`.
+    """
     names = tuple(step for step in path if isinstance(step, str))
     if len(names) >= len(ANY_KEY) and names[0] == "keys":
         return ANY_KEY + names[len(ANY_KEY) :]
@@ -44,7 +47,10 @@ def all_field_names() -> tuple[str, ...]:
 
 
 def nearest_places(field_name: str, start: Route) -> list[Place]:
-    """Return the places for a field that are the fewest levels away from the mapping at `start`."""
+    """Return the manifest's mappings that can hold a field and are nearest to the one at `start`.
+
+    An error uses them to say where a misplaced field belongs.
+    """
     places = [place for place in _places_by_route().values() if field_name in place.field_names]
     shortest = min(_distance(start, place.route) for place in places)
     places = [place for place in places if _distance(start, place.route) == shortest]
@@ -55,7 +61,7 @@ def nearest_places(field_name: str, start: Route) -> list[Place]:
 
 
 def _distance(start: Route, end: Route) -> int:
-    """Count the levels that a field must move outwards and then inwards to get to `end`."""
+    """Count the levels of nesting, outwards and then inwards, between two manifest mappings."""
     start_levels = _levels(start)
     end_levels = _levels(end)
     while start_levels and end_levels and start_levels[0] == end_levels[0]:
