@@ -104,7 +104,8 @@ def test_a_store_that_rejects_a_conditional_delete_can_be_unlocked(project, stor
 @pytest.mark.parametrize("header", ["If-Match", "If-None-Match"])
 def test_a_store_that_ignores_a_condition_is_refused(project, store, header):
     store.quirk = lambda request: store.forward(request, without=[header.lower()])
-    assert (f"ignores {header}" in project.refused(), store.objects()) == (True, [])
+    assert f"ignores the {header} header" in project.refused()
+    assert store.objects() == []
 
 
 def test_the_documented_checksum_setting_suits_a_store_without_checksums(
