@@ -51,9 +51,11 @@ def expiry_alarm(
         return None
 
     remedy = _how_to_extend(applied, live_key, advisor)
-    remedy += " If it is no longer needed, remove it or set `state: disabled`."
+    remedy += (
+        " If the key is no longer needed, remove it from the manifest or set `state: disabled`."
+    )
     if expire_at <= now:
-        return Alarm(Code.EXPIRED, f"it expired on {format_time(expire_at)}", remedy)
+        return Alarm(Code.EXPIRED, f"the key expired on {format_time(expire_at)}", remedy)
 
     # Only with `expireAfter` does a rotation give the new key a later expiry.
     if applied.expire_after and next_rotation:
@@ -62,7 +64,7 @@ def expiry_alarm(
             return None
 
     when = f"in {format_age(expire_at - now)}, on {format_time(expire_at)}"
-    return Alarm(Code.EXPIRING, f"it expires {when}, and no rotation renews it first", remedy)
+    return Alarm(Code.EXPIRING, f"the key expires {when}, and no rotation renews it first", remedy)
 
 
 def _how_to_extend(applied: KeyRecord, live_key: LiveKey, advisor: Advisor) -> str:
@@ -70,11 +72,14 @@ def _how_to_extend(applied: KeyRecord, live_key: LiveKey, advisor: Advisor) -> s
     if applied.settings.expires_later_than(live_key.settings):
         return (
             f"Its expiry was changed outside keyctl, and {advisor.command('drift')} shows by whom. "
-            "If it leaked, replace it."
+            "If the key has leaked, replace it."
         )
     if applied.expire_after:
-        return "Give it a new credential with `rotation`, or a longer `expireAfter`."
-    return "Move its `expireAt`, or use `expireAfter` with `rotation`."
+        return (
+            "In the manifest, set `rotation` so that the key gets a new credential in time, or set "
+            "a longer `expireAfter`."
+        )
+    return "In the manifest, set a later `expireAt`, or use `expireAfter` with `rotation`."
 
 
 def stalled_rotation_alarm(
@@ -94,8 +99,8 @@ def stalled_rotation_alarm(
     if record.pending_merge:
         message = "its new key is in a file that has not reached the main branch"
         remedy = (
-            f"Merge {sanitize(record.pending_merge)}. If that is lost, change its "
-            "`rotation.trigger`."
+            f"Merge {sanitize(record.pending_merge)}. If the file is lost, change the key's "
+            "`rotation.trigger` in the manifest to get another key."
         )
         return Alarm(Code.FILE_UNMERGED, message, remedy)
 
@@ -103,7 +108,7 @@ def stalled_rotation_alarm(
         delay = format_age(now - next_rotation)
         message = f"its rotation was due {delay} ago, on {format_time(next_rotation)}"
         remedy = (
-            "Check the scheduled job. To rotate the key or learn what holds it, "
+            "Check the scheduled job. To rotate the key or learn what blocks the rotation, "
             f"{advisor.how_to(Rotate(handle))}."
         )
         return Alarm(Code.ROTATION_LATE, message, remedy)
@@ -125,10 +130,10 @@ def unfinished_create_alarm(
     if current and was_started_by_replace_flag:
         code = Code.REVOCATION_PENDING
         label = label_key_by_id(current.id, live)
-        message = f"its --replace has not finished, so key {label} is not deleted yet"
+        message = f"a run with --replace has not finished, so key {label} is not deleted yet"
     else:
         code = Code.RECOVERY_PENDING
-        message = "a create has begun and not finished"
+        message = "a run began to create a new key, and has not finished"
 
     create = keyring.pending_create
     if create and create.record.missing_destinations:
@@ -137,11 +142,17 @@ def unfinished_create_alarm(
 
     if current and current.hash_data_summary:
         # The key's owner supplies its credential, so keyctl cannot generate the new key by itself.
-        remedy = f"With its new `hashData` in the manifest, {advisor.how_to(ApplyKey(handle))}."
+        remedy = (
+            "Make sure that the manifest has the key's new `hashData`, and "
+            f"{advisor.how_to(ApplyKey(handle))}."
+        )
         return Alarm(code, message, remedy)
     return Alarm(code, message, how_to_finish(handle, advisor))
 
 
 def how_to_finish(handle: str, advisor: Advisor) -> str:
     """Return the remedy for work on a handle that an earlier run began and did not finish."""
-    return f"If no run is under way, {advisor.how_to(Rotate(handle))}, which finishes it."
+    return (
+        f"If no run is under way, {advisor.how_to(Rotate(handle))}, which finishes the interrupted "
+        "work."
+    )

@@ -16,7 +16,7 @@ from reconciler.remedies.advisor import Advisor
 from reconciler.reports.codes import Code
 from reconciler.reports.unmanaged import unmanaged_key_remedy
 
-_TELL_ITS_OWNER = "This manifest does not answer for the key. Tell whoever manages it."
+_TELL_ITS_OWNER = "This manifest is not responsible for the key. Tell whoever manages the key."
 
 
 class AuditFinding(NamedTuple):
@@ -125,7 +125,7 @@ def _check_open_access(audited: _AuditedKey) -> AuditFinding | None:
     """Report a key that can be used from any IP address."""
     if not addresses.allows_any_address(audited.key.settings.access_list):
         return None
-    remedy = "Narrow its `ipAccessList` to the addresses that call it."
+    remedy = "Narrow its `ipAccessList` to the addresses that use the key."
     return audited.make_finding(Code.OPEN_ACCESS, "it can be used from any address", remedy)
 
 
@@ -135,7 +135,7 @@ def _check_admin_role(audited: _AuditedKey) -> AuditFinding | None:
     if not admin_roles:
         return None
     message = f"{quote_all(admin_roles)} can manage keys or the organization"
-    remedy = "Give it a narrower role, unless that is its job."
+    remedy = "Give the key a narrower role, unless it needs these permissions."
     return audited.make_finding(Code.ADMIN_ROLE, message, remedy)
 
 
@@ -144,7 +144,7 @@ def _unmanaged_finding(
 ) -> AuditFinding:
     is_running_key = audited.key.id in live.running_key_ids
     remedy = unmanaged_key_remedy(audited.key.settings.name, advisor, is_running_key=is_running_key)
-    return audited.make_finding(Code.UNMANAGED, "it is not in this state", remedy)
+    return audited.make_finding(Code.UNMANAGED, "this manifest does not manage the key", remedy)
 
 
 def _check_replaced_key_expired(
@@ -160,7 +160,9 @@ def _check_replaced_key_expired(
     assert audited.handle is not None
     # `rotate` keeps such a key for some days if it was still in use, but an apply deletes it now.
     remedy = f"To delete it, {advisor.how_to(ApplyKey(audited.handle))}."
-    return audited.make_finding(Code.EXPIRED, "its overlap has ended", remedy)
+    return audited.make_finding(
+        Code.EXPIRED, "this old key was replaced by a rotation, and has expired", remedy
+    )
 
 
 def _check_expiry(
@@ -169,17 +171,17 @@ def _check_expiry(
     """Report a key that never expires, has expired, or expires soon."""
     if audited.handle:
         how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
-        how_to_renew = "Move its expiry or replace it"
+        how_to_renew = "Postpone the key's expiry or replace the key"
     else:
         how_to_set_expiry = "Give it an expiry."
-        how_to_renew = "Make a successor in the console"
+        how_to_renew = "Create a new key in the console"
 
     expire_at = audited.key.settings.expire_at
     if expire_at is None:
         return audited.make_finding(Code.NEVER_EXPIRES, "it never expires", how_to_set_expiry)
     if expire_at <= now:
         message = f"it expired at {format_time(expire_at)}"
-        remedy = f"Delete it. Or: {how_to_renew.lower()}."
+        remedy = f"Delete the key. If it is still needed, {how_to_renew.lower()}."
         return audited.make_finding(Code.EXPIRED, message, remedy)
     if expire_at - now <= expiring_within:
         message = f"it expires in {format_age(expire_at - now)}, at {format_time(expire_at)}"
@@ -197,7 +199,7 @@ def _check_use(audited: _AuditedKey, unused_for: timedelta, now: datetime) -> Au
     if audited.key.used_at:
         message = f"it was last used {idle_time} ago"
     else:
-        message = f"it was never used in its {idle_time}"
+        message = f"it was created {idle_time} ago, and was never used"
     remedy = "Disable it, and delete it if nothing breaks."
     return audited.make_finding(Code.UNUSED, message, remedy)
 

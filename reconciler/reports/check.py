@@ -103,7 +103,8 @@ class CheckReport(NamedTuple):
         if self.deferred:
             deferred = pluralize(self.deferred, "finding")
             sentences.append(
-                f"A run is under way, so this report leaves out {deferred} that it may explain."
+                f"A run is under way, so this report leaves out {deferred} that the run's "
+                "unfinished work may explain."
             )
         if failing_findings and self.other_run is OtherRun.IDLE:
             sentences.append(

@@ -129,8 +129,8 @@ def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
         instructions = how_to_get_new_credential(
             declared_handle, current, advisor=facts.advisor, now=facts.plan.live.now
         )
-        remedy = f"If it is still needed, {instructions}."
-        return Finding(Code.CUT_OFF, f"it was {current.cut_off}", remedy)
+        remedy = f"If the key is still needed, {instructions}."
+        return Finding(Code.CUT_OFF, f"the key was {current.cut_off}", remedy)
     return _plain_drift_finding(facts, drift, handle)
 
 
@@ -145,8 +145,8 @@ def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findi
         return _plain_drift_finding(facts, drift, handle)
 
     remedy = (
-        "It stays cut off, and the daily rotation deletes it once its overlap has passed and "
-        "its consumers have moved, or their alarm has run out."
+        "keyctl will not make the old key work again. The daily rotation deletes it after its "
+        "overlap, once its consumers have moved to the new key or the alarm about them has ended."
     )
     return Finding(
         Code.CUT_OFF, f"its old key {drift.label} no longer works", remedy, failing=False
@@ -159,7 +159,10 @@ def _plain_drift_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
     message = f"{subject} {drift.describe_cause()}"
     if drift.fields:
         message += f" ({', '.join(drift.fields)})"
-    remedy = f"To undo that, {_how_to_apply(facts, handle)}. To keep it, declare it."
+    remedy = (
+        f"To undo the change, {_how_to_apply(facts, handle)}. To keep the change, edit the "
+        "manifest to match."
+    )
     return Finding(Code.DRIFT, message, remedy)
 
 
@@ -216,14 +219,14 @@ def _unapplied_change_findings(
         handle = change.handle
         if handle not in already_reported_handles and handle not in findings_by_handle:
             message = _describe_unapplied_change(change)
-            remedy = f"To apply it, {_how_to_apply(facts, handle)}."
+            remedy = f"To apply the change, {_how_to_apply(facts, handle)}."
             findings_by_handle[handle] = _not_applied(facts, handle, message=message, remedy=remedy)
     return findings_by_handle
 
 
 def _interrupted_create_finding(facts: CheckFacts, handle: str) -> Finding:
     """Report that an earlier run began to create a key and did not finish."""
-    remedy = f"To finish it, {_how_to_apply(facts, handle)}."
+    remedy = f"To finish creating the key, {_how_to_apply(facts, handle)}."
     return _not_applied(facts, handle, message="a create is not finished", remedy=remedy)
 
 

@@ -74,20 +74,26 @@ def _overdue_alarm(
 
     label = label_key_by_id(old_key.id, live)
     if due_change.reason is Reason.REVOKED:
-        message = f"its --replace has not finished, so key {label} is not deleted yet"
+        message = f"a run with --replace has not finished, so key {label} is not deleted yet"
         return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
     end = old_key.overlap_end
     if end is None or end > live.now or not old_key.settings.is_usable(live.now):
         return None
 
-    message = f"its old key {label} still works, though it was to end on {format_time(end)}"
+    message = (
+        f"its old key {label} still works, though it should have stopped working on "
+        f"{format_time(end)}"
+    )
     earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
     if earlier_run_failed_to_set_expiry:
         return Alarm(Code.OLD_KEY_OVERDUE, message, how_to_finish(handle, advisor))
 
     # keyctl did set the expiry, so someone must have postponed it since, outside keyctl.
-    remedy = f"Someone gave it more time. Once it can go, {advisor.how_to(ApplyKey(handle))}."
+    remedy = (
+        "Someone postponed the old key's expiry outside keyctl. Once the old key can be deleted, "
+        f"{advisor.how_to(ApplyKey(handle))}."
+    )
     return Alarm(Code.OLD_KEY_OVERDUE, message, remedy)
 
 
@@ -114,8 +120,8 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
         f"The new key has not been used since {unused_since}, so a consumer may be locked out"
     )
     remedy = (
-        "Make its consumer read the new secret. If no consumer is left, delete the old key in the "
-        "console. This alarm ends by itself on "
+        "Make the old key's consumer read the new secret. If no consumer is left, delete the old "
+        "key in the console. This alarm ends by itself on "
         f"{format_time(late_users.lockout_notice_end(old_key, used_at))}."
     )
     # A lockout is news even to someone who has heard that the old key is still in use.
@@ -138,8 +144,14 @@ def _expires_before_merge_alarm(
     if expire_at is None:
         return None
     label = label_key_by_id(old_key.id, live)
-    message = f"its old key {label}, which its users still have, ends on {format_time(expire_at)}"
-    return Alarm(Code.EXPIRING, message, "Merge its file before then.")
+    message = (
+        f"its old key {label}, which its users still have, expires on {format_time(expire_at)}"
+    )
+    return Alarm(
+        Code.EXPIRING,
+        message,
+        "Merge the new key's encrypted file into the main branch before then.",
+    )
 
 
 def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
@@ -193,11 +205,14 @@ def _slow_switch_alarm(
         return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
-        message = f"no run has authenticated with the new key, so its old key {label} has no end"
+        message = (
+            "no run has authenticated with the new key, so keyctl cannot retire the old key "
+            f"{label}"
+        )
         return Alarm(Code.ROTATION_LATE, message, remedy)
 
     if deadlines.old_key_ends_soon and late_users.users_never_took_new_key(old_key, keyring, live):
-        message = f"its new key was never used, and its old key {label} is about to end"
+        message = f"its new key was never used, and its old key {label} is about to expire"
         return Alarm(Code.NEW_KEY_UNUSED, message, remedy)
     return None
 
@@ -217,4 +232,6 @@ def _how_to_move_consumers(old_key: OldKey, end: datetime, advisor: Advisor) -> 
             "Make the pipeline read the new key from its destination, and then "
             f"{advisor.how_to(Rotate())}."
         )
-    return f"Find its consumer, and make it read the new secret before {format_time(end)}."
+    return (
+        f"Find the old key's consumer, and make it read the new secret before {format_time(end)}."
+    )

@@ -14,7 +14,9 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
     the key that keyctl runs with, or deleting a key that may have been handed over with `forget`.
     """
     manifest = advisor.manifest
-    how_to_import = f"add its block from {advisor.command('import')}"
+    how_to_import = (
+        f"copy its block from the output of {advisor.command('import')} into the manifest"
+    )
     if is_running_key:
         return (
             f"keyctl runs with this key, so it must keep working. To manage it, {how_to_import}. "
@@ -33,7 +35,10 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
     if manifest.forget:
         # A forgotten key may have any name, and the state no longer knows its ID.
         forgotten_handles = short_list(sorted(manifest.forget))
-        return f"{remedy} {if_unclaimed}, unless `forget` handed it over as {forgotten_handles}."
+        return (
+            f"{remedy} {if_unclaimed}, unless it is a key that the manifest gave up with `forget` "
+            f"({forgotten_handles})."
+        )
     return f"{remedy} {if_unclaimed}, and later delete it."
 
 

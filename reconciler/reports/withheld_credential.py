@@ -151,7 +151,10 @@ def explain_stopped_key(
     if declared_key and declared_key.state == "disabled":
         return f"{fact}. The manifest declares `state: disabled` for it."
     if declared_key and not record.settings.enabled and not cut_off:
-        return f"{fact}. The manifest enables it, so {advisor.how_to(ApplyKey(handle))}."
+        return (
+            f"{fact}. The manifest declares the key as enabled, so "
+            f"{advisor.how_to(ApplyKey(handle))}."
+        )
 
     remedy = how_to_get_new_credential(declared_handle, record, advisor=advisor, now=now)
     return f"{fact}. {remedy[0].upper()}{remedy[1:]}."

@@ -139,7 +139,7 @@ def test_the_remedy_for_an_old_key_that_was_enabled_again_undoes_that(project, b
     project.apply()
     project.org.update(both[0]["id"], {"state": "enabled"})
     said = project.run("check", "--unmanaged=ignore", code=2).out
-    assert "To undo that" in said
+    assert "To undo the change" in said
     follow(project, said)
     project.run("check")
     assert not project.works(both[0])

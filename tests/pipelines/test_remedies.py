@@ -207,7 +207,7 @@ def test_gitlab_is_told_to_settle_a_revoked_key_before_it_undoes_drift(
 
     log = gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
 
-    assert "To undo that, first settle web," in log
+    assert "To undo the change, first settle web," in log
     gitlab_job("replace", KEYCTL_REPLACE="web")
     assert "first settle" not in gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
     checkout = remote.checkout()
@@ -227,7 +227,7 @@ def test_gitlabs_remedy_allows_the_command_of_another_key_in_the_same_plan(
 
     log = gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
 
-    remedy = re.search("To undo that, .*", log)[0]
+    remedy = re.search("To undo the change, .*", log)[0]
     assert inputs_in(remedy) == {"KEYCTL_ALLOW_COMMAND": "true"}
 
 

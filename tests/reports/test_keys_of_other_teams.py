@@ -134,7 +134,9 @@ def test_audit_does_not_advise_changing_another_teams_key(project, two_teams):
     project.travel(days=200)
     findings = project.json("audit", code=None)["findings"]
     remedies = {finding["remedy"] for finding in findings if finding["name"] == "web-app"}
-    assert remedies == {"This manifest does not answer for the key. Tell whoever manages it."}
+    assert remedies == {
+        "This manifest is not responsible for the key. Tell whoever manages the key."
+    }
 
 
 def test_a_forgotten_key_with_a_name_of_its_own_is_not_to_be_deleted_either(project):
@@ -142,7 +144,8 @@ def test_a_forgotten_key_with_a_name_of_its_own_is_not_to_be_deleted_either(proj
     forgotten = project.id_of("web")
     project.write({}, forget=["web"]).apply()
     remedy = remedy_for(project, forgotten)
-    assert ("delete" in remedy, "unless `forget` handed it over as web" in remedy) == (False, True)
+    assert "delete" not in remedy
+    assert "unless it is a key that the manifest gave up with `forget` (web)" in remedy
 
 
 @pytest.mark.parametrize("command", ["check", "audit"])

@@ -18,7 +18,7 @@ def test_status_reports_an_old_key_that_someone_gave_more_time(project):
     project.org.update(rotate_once(project), {"expireAt": None})
     project.travel(days=2)
     assert project.alarms() == [("app", "old-key-overdue")]
-    assert "Someone gave it more time" in project.run("status", code=2).out
+    assert "Someone postponed the old key's expiry" in project.run("status", code=2).out
 
 
 def test_status_reports_that_no_run_has_used_the_successor_of_keyctls_own_key(project):
@@ -46,6 +46,6 @@ def test_status_warns_of_an_expiry_that_no_rotation_can_put_off(project):
 
 def test_audit_reports_an_old_key_only_once_its_overlap_has_ended(project):
     rotate_once(project)
-    assert "its overlap has ended" not in project.run("audit", code=None).out
+    assert "replaced by a rotation, and has expired" not in project.run("audit", code=None).out
     project.travel(days=2)
-    assert "its overlap has ended" in project.run("audit", code=None).out
+    assert "replaced by a rotation, and has expired" in project.run("audit", code=None).out
