@@ -48,7 +48,10 @@ class GitHubAdvisor(Advisor):
             return super()._how_to_apply(remedy)
         if remedy.digest:
             return instructions
-        return f"{instructions}, and if that holds the key, run it again with the key's `digest`"
+        return (
+            f"{instructions}, and if that run holds the key for review, run the workflow again "
+            "with the key's `digest`"
+        )
 
     def _how_to_review(self, remedy: ReviewKey) -> str:
         """Say how to review a handle's changes in GitHub Actions, and then approve them.
@@ -59,7 +62,10 @@ class GitHubAdvisor(Advisor):
         instructions = self._how_to_run_workflow("apply", {}, remedy.handle)
         if instructions is None:
             return super()._how_to_review(remedy)
-        return f"{instructions}, review the plan that it shows, and run it again with the `digest`"
+        return (
+            f"{instructions}, review the plan that it shows, and run it again with the `digest` "
+            "from that plan"
+        )
 
     def _how_to_replace(self, remedy: ReplaceKey) -> str:
         inputs = {"replace": self._declared(remedy.handle)}

@@ -43,8 +43,8 @@ class GitLabAdvisor(Advisor):
         if not blocking_handles:
             return instructions
         return (
-            f"first settle {short_list(blocking_handles)}, since GitLab's apply job refuses the "
-            f"whole plan until then. After that, {instructions}"
+            f"first resolve what blocks the changes to {short_list(blocking_handles)}, since "
+            f"GitLab's apply job refuses the whole plan until then. After that, {instructions}"
         )
 
     def _how_to_review(self, remedy: ReviewKey) -> str:

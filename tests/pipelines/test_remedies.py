@@ -207,9 +207,11 @@ def test_gitlab_is_told_to_settle_a_revoked_key_before_it_undoes_drift(
 
     log = gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
 
-    assert "To undo the change, first settle web," in log
+    assert "To undo the change, first resolve what blocks the changes to web," in log
     gitlab_job("replace", KEYCTL_REPLACE="web")
-    assert "first settle" not in gitlab_job("check", code=1, KEYCTL_UNMANAGED="ignore")
+    assert "first resolve what blocks the changes to" not in gitlab_job(
+        "check", code=1, KEYCTL_UNMANAGED="ignore"
+    )
     checkout = remote.checkout()
     gitlab_job("plan", folder=checkout)
     gitlab_job("apply", folder=checkout)
