@@ -11,7 +11,9 @@ from reconciler.model.record import KeyRecord
 from reconciler.planning.drift import KeyDrift
 from reconciler.reports.drift import Drift
 
-AUTHORS_UNKNOWN = "The activity log could not be read, so authors are not shown."
+AUTHORS_UNKNOWN = (
+    "The activity log could not be read, so this report does not say who made each change."
+)
 NEVER_HELD = "never held by keyctl"
 
 _LIST_FIELDS = ("roles", "ipAccessList", "queryEndpoints")
@@ -91,7 +93,7 @@ def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) ->
 def _edited_list_lines(name: str, old_items: list[str], new_items: list[str]) -> Iterator[Line]:
     """Yield a heading, then each old item as kept or removed, and then each item that is added."""
     if old_items == new_items:  # Two roles or endpoints can share a name.
-        yield Line("~", f"{name}: others with the same names")
+        yield Line("~", f"{name}: replaced by different ones with the same names")
     else:
         yield Line("~", f"{name}:")
 

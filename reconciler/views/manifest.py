@@ -103,8 +103,8 @@ def _first_free_handle(wanted_handle: str, used_handles: Collection[str]) -> str
 def _running_key_comment(*, is_certain: bool) -> list[str]:
     verb = "is" if is_certain else "may be"
     return [
-        f"# This {verb} the key that keyctl is running with. It can rotate itself,",
-        "# given an overlap, but never deletes or disables itself.",
+        f"# This {verb} the key that keyctl is running with. keyctl can rotate this key",
+        "# if it has an overlap, but never deletes or disables the key that it runs with.",
     ]
 
 

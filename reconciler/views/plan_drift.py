@@ -21,7 +21,7 @@ def removes_drift(change: Change, plan: Plan) -> bool:
 def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
     """Say which drift a change undoes, with its values and risks, and which edits come with it."""
     if change.reason is Reason.DELETED_OUTSIDE:
-        yield "this undoes drift by making the key again"
+        yield ("this undoes drift by creating the deleted key again")
 
     removed = find_removed_drift(change, plan)
     if removed is None:

@@ -47,7 +47,7 @@ def _explain_empty_plan(plan: Plan) -> str:
     if options.kind.is_rotate_command:
         return "No changes. No rotation is due."
     if options.targets or options.kind.leaves_out_rotations:
-        return "No changes in what was planned."
+        return "No changes among the work that this plan covers."
     if options.destroy:
         return "No changes. The state holds no key to delete."
     if plan.live.is_offline:
@@ -62,11 +62,14 @@ def describe_plan_limits(plan: Plan) -> Iterator[str]:
         yield f"This run is for {named_handles}. It rotates no other key, even one that is due."
     elif plan.options.targets:
         targets = ", ".join(sorted(plan.options.targets))
-        yield f"Only {targets} (--target): every other key was left out."
+        yield (f"This plan covers only {targets} (--target), so every other key was left out.")
     if plan.options.kind.leaves_out_rotations:
         yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
     if plan.live.is_offline:
-        yield "Not refreshed: this compares with the recorded state, not the live keys."
+        yield (
+            "Not refreshed: this plan compares the manifest with the recorded state, not the live "
+            "keys."
+        )
 
 
 def count_risks(plan: Plan) -> dict[str, int]:
@@ -104,7 +107,7 @@ def _how_to_finish(result: Result) -> str:
     if result.plan.holds:
         # A hold is a key that the run left out. Another run would skip it for the same reason.
         left_out_keys = [hold.handle for hold in result.plan.holds]
-        return f"Fix what holds {short_list(left_out_keys)}"
+        return f"To finish, fix the problem that keyctl reports for {short_list(left_out_keys)}"
 
     is_all_done = all(outcome.status == "done" for outcome in result.outcomes)
     if is_all_done and not result.error:
@@ -118,7 +121,7 @@ def _how_to_finish(result: Result) -> str:
     if result.plan.options.rotate:
         return f"To finish, {result.plan.advisor.how_to(Rotate())}"
     if result.plan.options.kind.is_rotate_command:
-        return "Run it again to finish"
+        return "Run the rotation again to finish"
     return "Apply again to finish"
 
 
@@ -204,8 +207,8 @@ def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str
     if idle_time > RECENTLY:
         return None
     return (
-        f"it was used {format_age(idle_time)} ago, and ends even if it is still in use. "
-        "`maxOverlap` would wait"
+        f"the old key was used {format_age(idle_time)} ago, and ends even if it is still in use. "
+        "Set `maxOverlap` to make keyctl wait for its users"
     )
 
 
@@ -220,13 +223,16 @@ def _imported_secret_note(record: KeyRecord) -> str:
     destinations = list_destinations(record)
 
     if rotation_due_at:
-        outlook = f"{destinations} gets one at its rotation, due on {format_time(rotation_due_at)}"
+        outlook = (
+            f"{destinations} gets a new secret at the key's rotation, due on "
+            f"{format_time(rotation_due_at)}"
+        )
     elif all(destination.is_default for destination in record.destinations):
         # The manifest names no store and no rotation is scheduled, so the key's users go on with
         # the secret that they already have.
-        outlook = "its users keep it"
+        outlook = "its users keep the secret that they have"
     else:
-        outlook = f"{destinations} gets one at its first rotation or --replace"
+        outlook = f"{destinations} gets a new secret at the key's first rotation or --replace"
     return f"keyctl has never held its secret; {outlook}"
 
 
@@ -274,4 +280,4 @@ def _forgotten_old_key_note(old_key: KeyRecord, live: LiveOrganization) -> str:
     expire_at = old_key.settings.expire_at
     if expire_at:
         return f"old key {label}, which expires on {format_time(expire_at)}"
-    return f"old key {label}, which has no end"
+    return f"old key {label}, which never expires"

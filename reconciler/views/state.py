@@ -72,7 +72,9 @@ def details(state: State, handle: str) -> Iterator[str]:
 
     for key in _list_keys(state):
         if key.handle == handle and key.status != "current":
-            yield f"  also: {key.id or 'a create'}{_status_remark(key)}"
+            yield (
+                f"  also: {key.id or 'a key whose creation has not finished'}{_status_remark(key)}"
+            )
 
 
 def _describe_record(record: KeyRecord) -> Iterator[str]:
@@ -93,5 +95,5 @@ def _status_remark(key: _ListedKey) -> str:
     if key.status == "current":
         return ""
     if key.status == "old":
-        return f"  (old key, until {key.until or 'the new one has arrived'})"
+        return f"  (old key, until {key.until or 'the new key has reached its users'})"
     return f"  ({key.status})"

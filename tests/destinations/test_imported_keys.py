@@ -5,9 +5,10 @@ import pytest
 
 def test_an_imported_keys_secret_was_never_anywhere(project):
     block = {"importId": project.stranger("app")["id"], "rotation": {"every": "30d"}}
-    assert "never held its secret; the secrets folder gets one at its rotation, due on" in (
-        project.write({"app": block}).apply().out
+    note = (
+        "never held its secret; the secrets folder gets a new secret at the key's rotation, due on"
     )
+    assert note in project.write({"app": block}).apply().out
     project.write({})
     for command in (["plan"], ["status", "--check-secrets"], ["state", "show"]):
         out = project.run(*command).out

@@ -217,6 +217,6 @@ def test_forget_names_every_key_that_it_leaves(project):
     project.travel(days=30)
     project.rotate()
     ran = project.write({}, forget=["me"]).run("plan")
-    assert f"old key {project.label_of(first['id'])}, which has no end" in ran.out
+    assert f"old key {project.label_of(first['id'])}, which never expires" in ran.out
     assert (project.id_of("me") in ran.out, "Delete it in the console" in ran.err) == (True, True)
     assert project.json("plan")["changes"][0]["leaves"] == [first["id"]]

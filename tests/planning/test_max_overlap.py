@@ -170,7 +170,7 @@ def test_a_plan_that_replaces_a_used_key_without_it_says_so(project):
     declare(project, 1, None).apply()
     assert "maxOverlap" not in declare(project, 2, None).run("plan").out
     project.works(project.secret("a"))
-    assert project.run("plan").out.count("`maxOverlap` would wait") == 1
+    assert project.run("plan").out.count("Set `maxOverlap` to make keyctl wait") == 1
 
 
 def test_it_must_cover_the_overlap_and_a_default_spares_hashes(project):
