@@ -70,7 +70,11 @@ def execute(
 def _handles_to_output(
     plan: Plan, outcomes: Iterable[Outcome], contexts: DeliveryContexts
 ) -> tuple[str, ...]:
-    """Return the handles that got a new, enabled key whose secret went to the secrets folder."""
+    """Return the handles whose new credentials the user should print with `keyctl output`.
+
+    Each of these got a new, enabled key whose secret went to the default destination, which is the
+    secrets folder on this machine.
+    """
     if is_in_ci():
         return ()  # `keyctl output` refuses to run here.
 

@@ -99,7 +99,11 @@ def _refuse(reason: str | None) -> None:
 
 
 def _find_recorded_key(workspace: Workspace, state: State, handle: str) -> _RecordedKey:
-    """Find a handle's current key in the state. Raise if it has none, or is between two keys."""
+    """Find a handle's current key in the state. Raise if it has none, or is being replaced.
+
+    If the manifest renames the key with `movedFrom` and that edit is not applied yet, the state
+    still has the key under its former handle.
+    """
     recorded_handle = handle
     declared_key = workspace.manifest.keys.get(handle)
     former_handle = declared_key.moved_from if declared_key else None
@@ -148,8 +152,9 @@ def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> 
 def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:
     """List the live keys, and read this key by its ID too, since the list can lag behind.
 
-    Raise _NotChecked if that fails. After `eval`, the shell may well hold the credential of a key
-    that may not list keys, and that must not stop a second `keyctl output`.
+    Raise _NotChecked if that fails, so that the caller goes on with a warning. A user who has
+    loaded the result of `keyctl output` into the shell now runs keyctl with that key. The key may
+    lack the permission to list keys, and that must not stop a second `keyctl output`.
     """
     if not workspace.environment.has_credentials():
         raise _NotChecked("CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET are not set.")
@@ -167,7 +172,12 @@ def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) ->
 
 
 def _error_for_failed_read(workspace: Workspace, key: _RecordedKey, error: ApiError) -> KeyctlError:
-    """Return _NotChecked for a failed request, unless the failure shows that the key is dead."""
+    """Choose the error that `keyctl output` raises after it has failed to list the live keys.
+
+    The usual error is _NotChecked, after which the caller prints the credential with a warning. But
+    if the API rejected the very credential that the user asked for, that credential does not work,
+    and the error stops the command.
+    """
     if error.from_api and error.status == HTTPStatus.FORBIDDEN:
         return _NotChecked("the API key in this shell may not list keys from here.")
     if not error.from_api or error.status != HTTPStatus.UNAUTHORIZED:

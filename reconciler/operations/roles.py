@@ -63,7 +63,11 @@ def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
 
 
 def _warning_without_keys(role_model: str) -> str:
-    """Explain the list for a key that may read neither the roles nor the keys that hold them."""
+    """Warn that the list of roles is incomplete, because the API key may list no roles or keys.
+
+    With a `role_model` of "auto", keyctl does not know whether the organization still has legacy
+    roles, so the warning names those roles too.
+    """
     message = (
         "warning: this API key may list neither roles nor keys, so the list has only ClickHouse's "
         "system roles. To see every role, use a key with the Admin role, or look in the console."

@@ -47,7 +47,11 @@ def is_missing_from_default_folder(
 
 
 def recorded_folder(record: KeyRecord) -> str | None:
-    """Return the folder that a key was delivered to, or None if the state names no usable one."""
+    """Return the secrets folder that a key was delivered to, or None if the state names none.
+
+    The key's receipt is the state's record of that delivery. A name with a control character is
+    ignored, because the name may be printed in a command.
+    """
     if record.receipt is None:
         return None
 

@@ -67,9 +67,11 @@ def list_sources(
 
 
 def _after_interrupted_rename(source: Source, manifest: Manifest) -> list[Source]:
-    """Return a list with the file that a pending `movedFrom` renames a source to, if there is one.
+    """List the other place where a secret may be while the manifest renames its key.
 
-    An apply renames the file before it updates the state, and may have been interrupted between.
+    When `movedFrom` renames a key, an apply renames the secret's file before it updates the state.
+    If the apply was interrupted in between, the file has its new name already. The list is empty if
+    the key is not being renamed, or if the rename does not move this source.
     """
     old_handle = source.context.handle
     new_handle = manifest.declared_handle(old_handle)
@@ -85,7 +87,11 @@ def _after_interrupted_rename(source: Source, manifest: Manifest) -> list[Source
 
 
 def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destination:
-    """Point a secret store at the region or namespace that got the key, not the environment's."""
+    """Return the destination with the region or namespace to which the key was delivered.
+
+    Otherwise a secret store would use the location that this shell's environment names. Only a
+    store that can be read needs this, so any other destination is returned as it is.
+    """
     if destination.category is not Category.READABLE:
         return destination
     location = dict(destination.location) | dict(record.delivered_location(destination))
@@ -132,9 +138,11 @@ def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | N
 
 
 def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
-    """Return whether there is evidence that stored values are this key's, and none against it.
+    """Return whether the values that were read from a destination are this key's credential.
 
-    The state has hashes of the credential, unless an early release of keyctl delivered the key.
+    There must be something to compare them with: the hashes in the state, a stored key UUID, or
+    `suffix`, the end of the live key's Key ID. The state lacks the hashes if an early release of
+    keyctl delivered the key.
     """
     has_suffix_to_compare = suffix and stored.values_for("keyId")
     if not (record.fingerprints or stored.values_for("id") or has_suffix_to_compare):
@@ -145,7 +153,10 @@ def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | Non
 
 
 def _halves_in(stored: StoredValues) -> dict[str, Secret]:
-    """Return the Key ID and the secret among stored values, as far as `fields` has them stored."""
+    """Return the two halves of a credential, its Key ID and its secret, from stored values.
+
+    A half is missing if the destination's `fields` setting does not store that half.
+    """
     halves = {}
     for part in CREDENTIAL_PARTS:
         for value in stored.values_for(part):

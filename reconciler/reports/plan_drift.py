@@ -31,7 +31,10 @@ class AcceptedDrift(NamedTuple):
 
 
 def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
-    """Return the drift that a change undoes or overwrites, or None if there is none."""
+    """Return the drift that a change undoes or overwrites, or None if there is none.
+
+    Drift is the difference between a key as keyctl last applied it and the live key.
+    """
     live_record = change.before
     if live_record is None or live_record.id not in plan.prior.last_applied:
         return None
@@ -50,7 +53,10 @@ def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
 def _fields_losing_their_drift(
     change: Change, applied: KeyRecord, live_record: KeyRecord
 ) -> set[str]:
-    """Name the drifted fields whose live values a change does away with."""
+    """Name the fields that someone changed outside keyctl, and that this change overwrites.
+
+    `applied` is the key as keyctl last left it, and `live_record` is the key as it is now.
+    """
     fields = drifted_fields(applied, live_record)
     if change.reason is Reason.GIVEN_MORE_TIME:
         return fields.keys() & {"expireAt"}  # The delete takes back an old key's extra time.
@@ -110,7 +116,11 @@ def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
 def _fields_keeping_their_drift(
     applied: KeyRecord, live_record: KeyRecord, planned: KeyRecord
 ) -> Collection[str]:
-    """Name the drifted fields whose live values are also the planned ones."""
+    """Name the fields that someone changed outside keyctl, and whose live values an apply keeps.
+
+    `applied` is the key as keyctl last left it, `live_record` is the key as it is now, and
+    `planned` is the record that the apply would save.
+    """
     field_names = set(drifted_fields(applied, live_record))
     field_names -= drifted_fields(live_record, planned).keys()
     if planned.bindings != live_record.bindings:

@@ -37,6 +37,7 @@ def explain_missing_key(handle: str, state: State, advisor: Advisor) -> str:
 
 
 def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> str:
+    """Say that neither the manifest nor the state has a handle, and list those that they have."""
     handles = sorted({*manifest.keys, *state.current_keys()})
     message = f"no key has the handle {quote(handle, _MAX_QUOTED_HANDLE_LENGTH)}."
     if not handles:
@@ -45,7 +46,11 @@ def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> st
 
 
 def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
-    """Explain that the current key is being revoked, or that a later key was partly delivered."""
+    """Explain that `keyctl output` prints nothing because a handle's key is being replaced.
+
+    Either the current key is being revoked, or a later key has been partly delivered. Return None
+    if neither is the case. `keyring` has all the keys of the handle.
+    """
     if keyring.cause is Cause.SUSPECTED_LEAK:
         fact = f"the key of {handle} is being revoked, and its replacement has not finished"
     elif _has_delivered_later_key(keyring):
@@ -61,7 +66,11 @@ def _has_delivered_later_key(keyring: Keyring) -> bool:
 
 
 def explain_unknown_secret(handle: str, record: KeyRecord, advisor: Advisor) -> str | None:
-    """Explain that keyctl never had the secret of a `hashData` key or of an imported key."""
+    """Explain that keyctl never had a key's secret, and how to get a key whose secret it stores.
+
+    That is true of an imported key, and of a `hashData` key, whose owner gives keyctl only hashes
+    of the credential. Return None for a key whose secret keyctl has delivered.
+    """
     if record.destinations and not record.awaits_first_delivery:
         return None
 
@@ -104,10 +113,11 @@ def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
 def explain_later_namesake(
     handle: str, record: KeyRecord, unmanaged_keys: Iterable[LiveKey]
 ) -> str | None:
-    """Explain that a later key has the recorded key's name, so the state may have missed a run.
+    """Warn of an outdated state if a newer, unmanaged key has the same name as the recorded key.
 
-    A plan also asks for signs of a rotation on the recorded key. Some rotations leave none at
-    first, such as that of keyctl's own key, so here the name is enough.
+    A run that the state has missed may have replaced the recorded key with the newer key. Return
+    None if there is no such key. A plan draws this conclusion only if the recorded key also shows
+    signs of a rotation. Some rotations leave no sign at first, so here the name is enough.
     """
     for key in unmanaged_keys:
         if key.settings.name != record.settings.name:
@@ -127,9 +137,11 @@ def explain_deleted_key(handle: str, advisor: Advisor) -> str:
 def explain_stopped_key(
     handle: str, record: KeyRecord, *, live_key: LiveKey | None, now: datetime, advisor: Advisor
 ) -> str | None:
-    """Explain that a key is disabled or expired, or that someone has cut it off.
+    """Explain why a key does not work and what to do about it, or return None if it works.
 
-    `live_key` is None if keyctl could not ask the API. The state's record then decides.
+    The key may be disabled or expired. Or someone may have cut it off, which means that they
+    stopped it on purpose, for example by removing its roles. `live_key` is None if keyctl could not
+    ask the API. The state's record then decides.
     """
     settings = record.settings
     cut_off = record.cut_off

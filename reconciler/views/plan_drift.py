@@ -19,7 +19,11 @@ def removes_drift(change: Change, plan: Plan) -> bool:
 
 
 def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Say which drift a change undoes, with its values and risks, and which edits come with it."""
+    """Yield a plan's notes on the drift that a change undoes, and on the edits that come with it.
+
+    Drift is a change that someone made to the key outside keyctl. The notes give its values and its
+    risks.
+    """
     if change.reason is Reason.DELETED_OUTSIDE:
         yield ("this undoes drift by creating the deleted key again")
 

@@ -147,7 +147,10 @@ def change_headline(change: Change, live: LiveOrganization) -> str:
 
 
 def describe_kind_of_replacement(change: Replace, live: LiveOrganization) -> str:
-    """Say whether a replacement is a rotation with an overlap, or ends the old key at once."""
+    """Say whether a replacement is a rotation with an overlap, or ends the old key at once.
+
+    The overlap is the time for which the old key keeps working beside the new key.
+    """
     if change.deletes_old_key_at_once(live.now):
         return "the old key ends at once, with no overlap"
     if not change.old_key_settings.is_usable(live.now):
@@ -276,6 +279,7 @@ def _key_id_notes(change: Change) -> Iterator[str]:
 
 
 def _forgotten_old_key_note(old_key: KeyRecord, live: LiveOrganization) -> str:
+    """Name a replaced key that keyctl will stop managing, and say whether that key expires."""
     label = label_key_by_id(old_key.id, live)
     expire_at = old_key.settings.expire_at
     if expire_at:

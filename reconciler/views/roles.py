@@ -17,6 +17,10 @@ def roles_text(report: RolesReport) -> str:
 
 
 def _role_line(row: RoleRow) -> str:
+    """Write a role as a manifest must spell it, with any remarks in a YAML comment.
+
+    The spelling differs from the role's name only if several roles share that name.
+    """
     remarks = []
     if row.spelling != row.name:
         remarks.append(f"one of the roles named {quote(row.name)}")

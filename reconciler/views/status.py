@@ -137,7 +137,7 @@ def _build_table(columns: list[_Column], *, border: box.Box | None) -> Table:
 
 
 def _build_text_columns(report: StatusReport) -> list[_Column]:
-    """Build every column but the bars. Each is as wide as its title or its widest cell."""
+    """Build the status table's columns of text. Each is as wide as its title or its widest cell."""
     rows = [_styled_cells(row, report.now) for row in report.rows]
     columns = []
     for position, title in enumerate(COLUMN_TITLES):
