@@ -261,6 +261,11 @@ class Keyring:
         return bool(self.pending_create or self.standby_keys or self.cause is Cause.SUSPECTED_LEAK)
 
     @property
+    def has_unfinished_revocation(self) -> bool:
+        """Return whether a run began to replace a leaked or cut-off key, and did not finish."""
+        return self.owes_new_key and self.cause is not None and self.cause.is_revocation
+
+    @property
     def delivered_records(self) -> list[KeyRecord]:
         """Return the records of the keys whose secret was last sent out, wholly or in part."""
         records = []

@@ -12,7 +12,6 @@ from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.planning import cut_offs
 from reconciler.planning.inputs import PlanInputs
-from reconciler.planning.named_rotations import NamedRotations
 from reconciler.planning.prior import with_live_settings
 from reconciler.plans.options import PlanOptions
 
@@ -28,7 +27,6 @@ class KeyComparison(NamedTuple):
     prior: PriorState
     live: LiveOrganization
     options: PlanOptions
-    named_rotations: NamedRotations
 
     @property
     def handle(self) -> str:
@@ -67,7 +65,6 @@ def compare_key(
         prior=inputs.prior,
         live=inputs.live,
         options=inputs.options,
-        named_rotations=inputs.named_rotations,
     )
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import PriorState
-from reconciler.planning.named_rotations import NamedRotations
 from reconciler.planning.roles import RoleResolver
 from reconciler.planning.trust import StateTrust
 from reconciler.plans.options import PlanOptions
@@ -21,7 +20,6 @@ class PlanInputs(NamedTuple):
     prior: PriorState
     live: LiveOrganization
     options: PlanOptions
-    named_rotations: NamedRotations  # The handles in `options.rotate`.
     advisor: Advisor  # Words the remedies in messages.
     trust: StateTrust
     roles: RoleResolver

@@ -1,14 +1,11 @@
 """Selects the work for a key that `keyctl rotate HANDLE` names, or says why it cannot rotate.
 
-The daily job passes over a key that is not due. A user who names a key expects a new credential, so
-every named key that gets none is reported.
+The command answers events such as someone leaving the team. So it succeeds only if this run is the
+first to deliver each named key's credential. Any other named key is held, which fails the run.
 """
 
-from reconciler.core.clock import format_time
-from reconciler.core.errors import warning
 from reconciler.core.text import did_you_mean, sanitize
-from reconciler.model.changes import Action
-from reconciler.model.lifecycle import Cause
+from reconciler.model.changes import Action, NewKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
 from reconciler.planning import selection
@@ -23,32 +20,40 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes that start or finish a named key's rotation, or hold that key."""
     handle = diff.handle
-    if handle in inputs.named_rotations.begun_at:
-        return _work_to_finish_rotation(diff, inputs)
-    if inputs.prior[handle].cause is Cause.SUSPECTED_LEAK:
-        return selection.work_for_rotate(diff, inputs)  # The unfinished `--replace` makes the key.
-
     refusal = _why_key_cannot_rotate(diff, inputs)
-    if refusal is None:
-        return selection.work_for_rotate(diff, inputs)
-    hold = Hold(handle, Action.REPLACE, refusal)
-    return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
+    # A revoked key may have leaked, so its replacement goes on as it would in the daily job.
+    if refusal and not inputs.prior[handle].has_unfinished_revocation:
+        hold = Hold(handle, Action.REPLACE, refusal)
+        return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
 
-
-def _work_to_finish_rotation(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select what is left of a key's rotation, and tell the user that no second one starts."""
-    handle = diff.handle
     work = selection.work_for_rotate(diff, inputs)
-    if work.holds:
-        return work
+    if diff.new_key is None or diff.new_key not in work.changes:
+        return work  # Its holds say why the key gets no successor.
 
-    begun_at = format_time(inputs.named_rotations.begun_at[handle])
-    message = (
-        f"{handle}: an interrupted run began to rotate this key at {begun_at}, so keyctl only "
-        "finishes that run's work. If you need a newer credential than that, afterwards "
-        f"{inputs.advisor.how_to(RotateNow((handle,)))}."
-    )
-    return work._replace(diagnostics=[warning(message).for_handles(handle)])
+    shortfall = _why_new_key_is_not_enough(diff.new_key, inputs)
+    if shortfall is None:
+        return work
+    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, shortfall)])
+
+
+def _why_new_key_is_not_enough(new_key: NewKey, inputs: PlanInputs) -> str | None:
+    """Return a message if finishing an earlier run's key may give no new, working credential."""
+    handle = new_key.handle
+    now = inputs.live.now
+    if new_key.hash_data or not new_key.after.settings.is_usable(now):
+        remedy = how_to_get_new_credential(handle, new_key.after, advisor=inputs.advisor, now=now)
+        return (
+            "this run only finishes an earlier run's replacement, which makes no new credential "
+            f"that works. Afterwards, {remedy}."
+        )
+
+    interrupted_create = inputs.prior[handle].pending_create
+    if interrupted_create and interrupted_create.may_be_in_use:
+        return (
+            "this run only finishes an earlier run's replacement, whose secret someone may have "
+            f"seen already. For a new credential, ask again: {_how_to_rotate(handle, inputs)}."
+        )
+    return None
 
 
 def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:

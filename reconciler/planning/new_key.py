@@ -52,7 +52,7 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
 
     # A named key's rotation does not count as scheduled even if it is due, so that a run with
     # `--no-rotate` finishes it after an interruption.
-    is_named = comparison.handle in comparison.named_rotations.to_start
+    is_named = comparison.handle in comparison.options.rotate
     if is_named and reason in (None, Reason.SCHEDULE):
         return Reason.NAMED
     return reason

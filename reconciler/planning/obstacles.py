@@ -101,7 +101,28 @@ def _describe_drift_or_edit(
         return f"it {drift.describe_cause(undone_drift.fields)}: {undone_drift.describe()}"
     if update.fields:
         return f"the manifest's edit of its {', '.join(update.fields)} is not applied."
-    return None
+    return _describe_matching_drift(comparison, current)
+
+
+def _describe_matching_drift(comparison: KeyComparison, current: KeyRecord) -> str | None:
+    """Return a message if a key that matches the manifest differs from what was last applied.
+
+    The manifest has then been edited to match the key's drift. A new key would make both permanent,
+    although no apply has accepted either.
+    """
+    if _earlier_run_began_this_key(comparison):
+        return None  # That run had these settings approved.
+    if comparison.keyring.has_unfinished_revocation:
+        return None  # The key may have leaked, so its replacement must not wait.
+
+    last_applied = comparison.prior.last_applied[current.id]
+    key_drift = drift.find_drift(last_applied, current, comparison.live)
+    if not key_drift.fields:
+        return None
+    return (
+        f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()} The manifest matches "
+        "that drift, but no apply has accepted it."
+    )
 
 
 def _earlier_run_began_this_key(comparison: KeyComparison) -> bool:

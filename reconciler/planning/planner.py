@@ -22,7 +22,6 @@ from reconciler.planning.diff import diff_handle
 from reconciler.planning.flag_errors import find_flag_errors
 from reconciler.planning.inputs import PlanInputs
 from reconciler.planning.links import find_links
-from reconciler.planning.named_rotations import sort_named_handles
 from reconciler.planning.prior import build_prior_state
 from reconciler.planning.roles import RoleResolver
 from reconciler.planning.selection import HandleWork
@@ -72,12 +71,7 @@ def draft_plan(
         manifest, state, live, moves=moves, replacing=options.replace
     )
     inputs = _gather_inputs(
-        manifest=manifest,
-        stored_state=state,
-        prior=prior,
-        live=live,
-        options=options,
-        advisor=advisor,
+        manifest=manifest, prior=prior, live=live, options=options, advisor=advisor
     )
 
     diagnostics = [*manifest.warnings, *move_diagnostics]
@@ -99,7 +93,6 @@ def draft_plan(
 def _gather_inputs(
     *,
     manifest: Manifest,
-    stored_state: State,
     prior: PriorState,
     live: LiveOrganization,
     options: PlanOptions,
@@ -113,7 +106,6 @@ def _gather_inputs(
         prior=prior,
         live=live,
         options=options,
-        named_rotations=sort_named_handles(options.rotate, stored_state, live),
         advisor=advisor,
         trust=trust,
         roles=RoleResolver(live),

@@ -42,8 +42,6 @@ def _explain_empty_plan(plan: Plan) -> str:
     options = plan.options
     if plan.errors:
         return "No changes can be made until the errors are fixed."
-    if options.rotate:
-        return "No changes. The rotation that was interrupted has nothing left to do."
     if options.kind.is_rotate_command:
         return "No changes. No rotation is due."
     if options.targets or options.kind.leaves_out_rotations:
@@ -58,8 +56,7 @@ def _explain_empty_plan(plan: Plan) -> str:
 def describe_plan_limits(plan: Plan) -> Iterator[str]:
     """Yield a sentence for each thing that the plan does not cover."""
     if plan.options.rotate:
-        named_handles = ", ".join(sorted(plan.options.rotate))
-        yield f"This run is for {named_handles}. It rotates no other key, even one that is due."
+        yield _describe_limits_of_named_rotation(plan)
     elif plan.options.targets:
         targets = ", ".join(sorted(plan.options.targets))
         yield (f"This plan covers only {targets} (--target), so every other key was left out.")
@@ -70,6 +67,21 @@ def describe_plan_limits(plan: Plan) -> Iterator[str]:
             "Not refreshed: this plan compares the manifest with the recorded state, not the live "
             "keys."
         )
+
+
+def _describe_limits_of_named_rotation(plan: Plan) -> str:
+    """Say which keys `keyctl rotate HANDLE` covers.
+
+    The only changes that it makes to other keys are those that finish their revocation.
+    """
+    named_handles = ", ".join(sorted(plan.options.rotate))
+    other_handles = {change.handle for change in plan.changes} - plan.options.rotate
+    if not other_handles:
+        return f"This run is for {named_handles}. It rotates no other key, even one that is due."
+    return (
+        f"This run is for {named_handles}. It also finishes the revocation that an earlier run "
+        f"began for {', '.join(sorted(other_handles))}."
+    )
 
 
 def count_risks(plan: Plan) -> dict[str, int]:

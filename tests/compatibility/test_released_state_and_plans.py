@@ -45,6 +45,14 @@ def test_an_unchanged_manifest_plans_no_change(project, keys):
     project.assert_converged()
 
 
+def test_an_unchanged_manifest_still_rotates(project, keys):
+    project.rotate("plain", "sealed", "adopted", "turned")
+    project.travel(days=31)
+    ids_before = {project.id_of("timed"), project.id_of("stopped")}
+    project.rotate()
+    assert ids_before.isdisjoint({project.id_of("timed"), project.id_of("stopped")})
+
+
 @pytest.mark.parametrize("way", ["saved plan", "digest"])
 def test_what_the_release_planned_still_applies(project, released, keys, way):
     del keys["doomed"]

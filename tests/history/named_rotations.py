@@ -19,7 +19,7 @@ def rotate_by_name(team):
     keys_before = set(world.made)
     trouble = dice.choice((CALM, team.trouble(), team.trouble()))
 
-    ran = team.run(command="rotate", named=named, trouble=trouble)
+    ran = _run_and_judge(team, named, trouble)
 
     renewed = _handles_with_new_keys(world, keys_before)
     assert not untroubled.keys() & renewed - {*named}, "it rotated a key that was not named"
@@ -34,11 +34,25 @@ def rotate_by_name(team):
         _finish(team, named, must_rotate, keys_before)
 
 
+def _run_and_judge(team, named, trouble):
+    """Run the command. If it succeeds, each named key must have a credential that this run made."""
+    world = team.world
+    keys_before = set(world.made)
+    ran = team.run(command="rotate", named=named, trouble=trouble)
+    if ran.code == 0:
+        for handle in named:
+            key = world.key_of(world.held(handle))
+            assert key["id"] not in keys_before, "it succeeded without a new credential"
+    return ran
+
+
 def _finish(team, named, must_rotate, keys_before):
     """Repeat the command after trouble. Every sound key must then have a new credential."""
     world = team.world
     world.wait(seconds=20)
-    team.run(command="rotate", named=named)
+    ran = _run_and_judge(team, named, CALM)
+    if "only finishes" in ran.err:
+        _run_and_judge(team, named, CALM)
     for handle in must_rotate:
         credential = world.held(handle)
         assert world.works(credential), "a repeated rotation left no working key"

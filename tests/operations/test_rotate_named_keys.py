@@ -246,8 +246,10 @@ def test_an_unfinished_revocation_of_another_key_goes_ahead(project, failing):
     project.apply("--replace", "leaked", code=1)
     project.faults.clear()
 
-    project.rotate("etl")
+    ran = project.rotate("etl")
     assert (project.works(leaked), project.names()) == (False, ["etl", "etl", "leaked"])
+    assert "also finishes the revocation that an earlier run began for leaked." in ran.out
+    assert "It rotates no other key" not in ran.out
 
 
 def test_a_failed_run_names_only_the_keys_that_are_left(project):
@@ -258,15 +260,70 @@ def test_a_failed_run_names_only_the_keys_that_are_left(project):
     assert project.names() == ["a", "a", "b", "b"]
 
 
-@pytest.mark.parametrize(("was_scheduled", "days", "count"), [(0, 0, 2), (1, 0, 3), (0, 2, 3)])
-def test_only_a_recent_request_counts_as_the_same_command(project, was_scheduled, days, count):
-    project.write({"etl": {"rotation": {"every": "30d", "overlap": "7d"}}}).apply()
-    project.travel(days=31)
-    project.fail("PATCH", "", refuse(400))
-    project.rotate(*([] if was_scheduled else ["etl"]), code=1)
-    project.travel(days=days)
+FIRST_RUNS = {
+    "the same command": ("rotate", "a", "b"),
+    "the daily job": ("rotate",),
+    "an apply": ("apply",),
+}
 
-    ran = project.rotate("etl")
-    assert ("only finishes" in ran.err) == (count == 2)
-    assert project.names() == ["etl"] * count
+
+@pytest.mark.parametrize("failing", ["POST", "PATCH"])
+@pytest.mark.parametrize("first_run", FIRST_RUNS)
+def test_every_named_key_rotates_whatever_an_earlier_run_has_done(project, first_run, failing):
+    project.write({"a": EVERY, "b": EVERY}).apply()
+    project.travel(days=31)
+    project.fail(failing, "", refuse(400))
+    project.run(*FIRST_RUNS[first_run], "--auto-approve", code=1)
+    earlier = {handle: project.secret(handle) for handle in "ab"}
+
+    project.rotate("a", "b")
+
+    for handle, credential in earlier.items():
+        assert project.secret(handle) != credential
+        assert project.works(credential)
     project.assert_converged()
+
+
+@pytest.mark.parametrize("first_run", ["rotate", "rotate etl", "apply --replace etl"])
+def test_finishing_an_earlier_delivery_does_not_count_as_a_rotation(project, places, first_run):
+    secret = [places.block("vault", "etl"), places.block("command", "etl")]
+    project.write({"etl": {**EVERY, "secret": secret}}).apply("--allow-command")
+    project.travel(days=31)
+    (project.folder / "down").touch()
+    project.run(*first_run.split(), "--auto-approve", "--allow-command", code=1)
+    (project.folder / "down").unlink()
+    seen = places.read("vault", "etl")
+
+    ran = project.rotate("etl", "--allow-command", code=1)
+    assert "only finishes" in ran.err
+    assert places.read("command", "etl")["keySecret"] == seen["keySecret"]
+
+    follow(project, ran.err)
+    assert places.read("vault", "etl") != seen
+    assert project.works(places.read("vault", "etl"))
+    assert project.works(seen)
+
+
+def test_a_key_that_was_revoked_after_an_interrupted_rotation_is_held(project):
+    project.write({"etl": {}}).apply()
+    project.fail("PATCH", "", refuse(400))
+    project.rotate("etl", code=1)
+    project.run("revoke", "--auto-approve", project.secret("etl")["keyId"])
+
+    ran = project.rotate("etl", code=1)
+
+    assert "etl: held: it was disabled" in ran.err
+    follow(project, ran.err)
+    assert project.works(project.secret("etl"))
+
+
+@pytest.mark.parametrize(("state", "code"), [("enabled", 0), ("disabled", 1)])
+def test_finishing_a_revocation_counts_only_if_the_new_key_works(project, state, code):
+    project.write({"etl": {"state": state}}).apply()
+    leaked_id = project.id_of("etl")
+    project.fail("POST", "", refuse(400))
+    project.apply("--replace", "etl", code=1)
+
+    project.rotate("etl", code=code)
+
+    assert leaked_id not in project.org.keys
