@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, errors_in, warning
 from reconciler.core.text import short_list
-from reconciler.model.changes import Action, Change, DeleteOld, NewKey, Origin, Reason, UpdateOld
+from reconciler.model.changes import (
+    Action,
+    Change,
+    DeleteOld,
+    NewKey,
+    OldKeyChange,
+    Origin,
+    Reason,
+    UpdateOld,
+)
 from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import KeyRecord
@@ -141,6 +150,23 @@ def _ends_lockout_alarm_on_purpose(
     return any(isinstance(change, NewKey) and not change.overlap for change in changes)
 
 
+def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
+    """Return whether an old key's consumers still count as locked out once `changes` are applied.
+
+    An edit of `overlap` or `maxOverlap` can end that alarm. The same apply must then go ahead with
+    `delete`, because otherwise the next plan would not be empty.
+    """
+    keyring = inputs.prior[delete.handle]
+    for change in changes:
+        if change.after and not isinstance(change, OldKeyChange):
+            keyring = keyring.set_current(change.after)
+
+    assert delete.before is not None
+    old_key = keyring.old_key(delete.before.id)
+    assert old_key is not None
+    return late_users.has_locked_out_users(delete.handle, old_key, inputs.prior, inputs.live)
+
+
 def _without_deletes_that_hide_lockout(
     changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Change]:
@@ -150,7 +176,8 @@ def _without_deletes_that_hide_lockout(
     """
     kept_changes = []
     for change in changes:
-        if not _would_hide_lockout(change, inputs):
+        hides_lockout = _would_hide_lockout(change, inputs)
+        if not hides_lockout or not _lockout_outlasts_edits(change, changes, inputs):
             kept_changes.append(change)
             continue
 

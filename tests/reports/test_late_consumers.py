@@ -93,6 +93,27 @@ def test_the_ended_key_goes_when_all_access_is_ended_on_purpose(project, keys, f
     project.assert_converged()
 
 
+@pytest.mark.parametrize(
+    ("limit", "alarms"),
+    [
+        ({}, []),
+        ({"maxOverlap": "5d"}, ["new-key-unused"]),
+        ({"maxOverlap": "9d"}, ["new-key-unused"]),
+    ],
+    ids=["removed", "lowered", "raised"],
+)
+def test_an_edit_of_the_overlap_keeps_the_ended_key_only_if_its_alarm_lasts(project, limit, alarms):
+    old = rotate_used_key(project, SCHEDULE | {"maxOverlap": "7d"})
+    project.travel(days=8)
+    assert project.alarms() == [("a", "new-key-unused")]
+
+    project.write({"a": SCHEDULE | limit}).apply()
+
+    assert [code for _handle, code in project.alarms()] == alarms
+    assert (old["id"] in project.org.keys) == bool(alarms)
+    project.assert_converged()
+
+
 @pytest.mark.parametrize("review", ["digest", "file"])
 def test_a_plan_in_which_an_earlier_release_deleted_the_ended_key_still_applies(project, review):
     """Those releases planned for every handle what `--target` plans today."""
