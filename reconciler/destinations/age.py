@@ -31,7 +31,10 @@ def read_age_path(text: str) -> str:
     """Normalize the path of an age file. Raises ValueError if keyctl must not write there."""
     path = read_relative_path(text)
     if not path.endswith(".age"):
-        raise ValueError("must be a file name that ends in .age, so that it overwrites no other.")
+        raise ValueError(
+            "must be a file name that ends in .age, so that keyctl overwrites no other kind of "
+            "file."
+        )
     return path
 
 

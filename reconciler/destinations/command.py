@@ -44,7 +44,9 @@ class Command(Destination):
         """Build the destination from a list of a program and its arguments."""
         program = settings[0]
         if not program or "\0" in "".join(settings):
-            raise ValueError("`command` needs a program name, and no NUL character.")
+            raise ValueError(
+                "`command` needs a program name, and must not contain a NUL character."
+            )
         return cls(tuple(settings))
 
     def settings(self) -> object:

@@ -28,7 +28,7 @@ def read_relative_path(text: str) -> str:
     if is_absolute or has_windows_syntax or ".." in parts or ".git" in parts:
         raise ValueError("must be a relative path that stays inside the manifest's folder.")
     if not path.isprintable():
-        raise ValueError("must not hold a control character.")
+        raise ValueError("must not contain a control character.")
     return path
 
 
@@ -110,7 +110,7 @@ class EncryptedFile(FileDestination):
             return None
         return (
             f"Add the line `{sanitize(self.path)} -text` to the .gitattributes beside the "
-            "manifest, delete the file, and check it out again."
+            "manifest. Then delete the encrypted file, and check it out from Git again."
         )
 
     def check_overwrite(self, context: DeliveryContext) -> None:

@@ -40,7 +40,10 @@ class Folder(FileDestination):
 
     @property
     def overwrite_remedy(self) -> str:
-        return "Move it away, or choose another destination or --secrets-dir."
+        return (
+            "Move that file away, declare another destination in `secret`, or choose another "
+            "folder with `--secrets-dir`."
+        )
 
     def file_path(self, context: DeliveryContext) -> Path:
         """Return the handle's file in `--secrets-dir`, or else in the default secrets folder."""

@@ -44,7 +44,7 @@ def _check_environment(environment: str) -> None:
     """Raise ValueError if the text cannot be the name of a GitHub environment."""
     is_only_dots = not environment.strip(".")
     if is_only_dots or not environment.isprintable():
-        raise ValueError(f"{quote(environment, 60)} cannot be a GitHub environment.")
+        raise ValueError(f"{quote(environment, 60)} is not a valid name for a GitHub environment.")
 
 
 def _normalize_secret_names(fields: dict[str, str]) -> dict[str, str]:
@@ -58,7 +58,10 @@ def _normalize_secret_names(fields: dict[str, str]) -> dict[str, str]:
 
     upper_case_fields = {name.upper(): part for name, part in fields.items()}
     if len(upper_case_fields) < len(fields):
-        raise ValueError("two names in `fields` differ only in case, which GitHub ignores.")
+        raise ValueError(
+            "two names in `fields` differ only in case, so GitHub would treat them as one secret. "
+            "Rename one of them."
+        )
     return upper_case_fields
 
 
@@ -118,7 +121,10 @@ class ActionsSecrets(Destination):
 
     @property
     def overwrite_remedy(self) -> str:
-        return "Delete that secret, choose other `fields`, or set `overwrite: true`."
+        return (
+            "Delete that secret in GitHub, choose other names in `fields`, or set `overwrite: "
+            "true`."
+        )
 
     @property
     def _secret_names(self) -> list[str]:
@@ -141,8 +147,8 @@ class ActionsSecrets(Destination):
             permission = "Secrets"
 
         permission_hint = (
-            f"The token needs write access to the repository's {permission}, which a workflow's "
-            "own GITHUB_TOKEN never has."
+            f"The token needs write access to the repository's {permission}. A workflow's own "
+            "GITHUB_TOKEN never has that access."
         )
         path = f"/repos/{self.repository}/{scope}/secrets/{resource}"
         return client.call(method, path, body, needs=permission_hint)
@@ -158,7 +164,10 @@ class ActionsSecrets(Destination):
             sealed_box = nacl.SealedBox(nacl.PublicKey(base64.b64decode(reply["key"])))
             public_key_id = reply["key_id"]
         except (KeyError, TypeError, ValueError):
-            raise KeyctlError(f"{self.label}: the reply holds no public key.") from None
+            raise KeyctlError(
+                f"{self.label}: keyctl cannot encrypt the secrets, because GitHub's reply holds no "
+                "public key."
+            ) from None
 
         bodies_by_name = {}
         for name, value in values.items():
@@ -240,7 +249,10 @@ class ActionsSecrets(Destination):
         for name in self._secret_names:
             if not self._secret_exists(context, name):
                 return None
-        raise Unreadable(f"{self.describe(context)} cannot be read back.")
+        raise Unreadable(
+            f"{self.describe(context)} cannot be read back, because GitHub never shows a secret's "
+            "value."
+        )
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
         """Store the credential in GitHub secrets, and return the time of the write if known."""

@@ -105,7 +105,9 @@ class AwsSecret(SharedSecret):
     def check_writable(self, context: DeliveryContext) -> None:
         """Raise if keyctl cannot reach the secret, or if it is scheduled for deletion."""
         if self._fetch_metadata(context).get("DeletedDate"):
-            raise KeyctlError(f"{self.label} is scheduled for deletion. Restore it first.")
+            raise KeyctlError(
+                f"{self.label} is scheduled for deletion. Restore the secret in AWS first."
+            )
 
     def check_overwrite_without_reading(
         self, context: DeliveryContext, new_key_id: str | None = None

@@ -62,7 +62,9 @@ class SharedSecret(Destination):
 
     @property
     def overwrite_remedy(self) -> str:
-        return "Choose other `fields` or another destination, or set `overwrite: true`."
+        return (
+            "Choose other names in `fields`, choose another destination, or set `overwrite: true`."
+        )
 
     def _unreadable_content_error(self) -> KeyctlError:
         return KeyctlError(
@@ -96,7 +98,8 @@ class SharedSecret(Destination):
         """Build the error for an unreadable secret in which these other API keys are stored too."""
         return KeyctlError(
             f"keyctl may not read {self.label}, so a write would erase the fields of "
-            f"{short_list(handles)}. Grant {self.read_permission}, or give each a secret."
+            f"{short_list(handles)}. Grant {self.read_permission}, or give each API key a secret "
+            "of its own."
         )
 
     def _existing_fields(self, context: DeliveryContext, current: SecretVersion | None) -> Json:
@@ -114,7 +117,7 @@ class SharedSecret(Destination):
         user_asked_to_replace = context.ownership.may_reclaim
         if self.overwrite or user_asked_to_replace:
             return {}
-        raise self._overwrite_error(context, "something that is no JSON object")
+        raise self._overwrite_error(context, "something that is not a JSON object")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         """Write the credential into the secret, and return a marker by which to know the write.
@@ -164,7 +167,10 @@ class SharedSecret(Destination):
         except Unreadable:
             other_api_keys_in_secret = context.ownership.neighbours
             if other_api_keys_in_secret:
-                raise KeyctlError(f"keyctl may no longer read {self.label}.") from None
+                raise KeyctlError(
+                    f"keyctl may no longer read {self.label}, so a write would erase the other API "
+                    f"keys that are stored there. Grant {self.read_permission}."
+                ) from None
             return None
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:

@@ -29,20 +29,23 @@ def warn_about_rules(manifest_folder: Path, path: str, *, is_kubernetes: bool) -
 
     rules_in_use = _rules_file_that_sops_uses(rules_files, manifest_folder)
     if rules_in_use is None:
-        yield "there is no .sops.yaml beside the manifest or above it, to say who may decrypt."
+        yield (
+            "there is no .sops.yaml in the manifest's folder or above it. sops needs that file to "
+            "know who may decrypt the secrets."
+        )
 
     if rules_files and rules_files[0] != rules_in_use:
         ignored_rules = rules_files[0].relative_to(manifest_folder)
         yield (
-            f"{sanitize(str(ignored_rules))} is nearer to {sanitize(path)}, and is passed over, "
-            "so its recipients may be unable to decrypt. sops follows the .sops.yaml beside "
-            "the manifest or above it: put the rule there."
+            f"sops will ignore {sanitize(str(ignored_rules))}, although it is nearer to "
+            f"{sanitize(path)}, so the recipients that it lists may be unable to decrypt the "
+            "secret. Put the rule in the .sops.yaml in the manifest's folder or above it."
         )
 
     if rules_in_use and is_kubernetes and _would_encrypt_kind_field(rules_in_use, secret_file):
         yield (
-            f"the rule for {sanitize(path)} would encrypt `kind` and `metadata`, which Flux "
-            "needs in the clear. Give it `encrypted_regex: ^(data|stringData)$`."
+            f"the rule in .sops.yaml for {sanitize(path)} would encrypt `kind` and `metadata`, "
+            "which Flux needs unencrypted. Give the rule `encrypted_regex: ^(data|stringData)$`."
         )
 
 

@@ -26,7 +26,9 @@ def read_sops_path(text: str) -> str:
 
     extension = path.rpartition(".")[2]
     if "." not in file_name or extension not in _FORMATS_BY_EXTENSION:
-        raise ValueError("must end in .yaml, .yml, .json or .env, which decides the format.")
+        raise ValueError(
+            "must end in .yaml, .yml, .json or .env, because the ending decides the file's format."
+        )
 
     is_reserved_file = file_name in _RESERVED_FILES or file_name.endswith(".state.json")
     is_in_reserved_folder = any(folder in _RESERVED_FOLDERS for folder in folders)

@@ -62,8 +62,8 @@ def _check_token_expiry(token_details: Json) -> None:
     notice_period = min(_EXPIRY_NOTICE, lifetime / 2)
     if time_left < notice_period:
         raise KeyctlError(
-            f"the Vault token ends in {format_age(time_left)}, and cannot be renewed further. Set "
-            "VAULT_TOKEN to a periodic token, which each `keyctl rotate` renews."
+            f"the Vault token expires in {format_age(time_left)}, and cannot be renewed further. "
+            "Set VAULT_TOKEN to a periodic token. Each `keyctl rotate` renews such a token."
         )
 
 
@@ -95,7 +95,7 @@ class VaultSecret(SharedSecret):
 
     @property
     def read_permission(self) -> str:
-        return f"the token read on {self._data_path}"
+        return f"the Vault token the `read` capability on {self._data_path}"
 
     @property
     def settings_warning(self) -> str | None:
@@ -105,8 +105,9 @@ class VaultSecret(SharedSecret):
         if not api_prefix:
             return None
         return (
-            f"its Vault `path` looks like an API path, and the secret would go to "
-            f"{sanitize(self._data_path)}. Leave out {quote(api_prefix)}, unless that is a folder."
+            "the Vault `path` looks like an API path, so the secret would go to "
+            f"{sanitize(self._data_path)}. Remove {quote(api_prefix)} from `path`, unless you have "
+            "a folder of that name."
         )
 
     def current_location(self, context: DeliveryContext) -> StoreLocation:
@@ -171,8 +172,9 @@ class VaultSecret(SharedSecret):
         needed_capability = "update" if self._secret_exists(context) else "create"
         if needed_capability not in capabilities:
             raise KeyctlError(
-                f"{self.label}: the token lacks {needed_capability} on {self._data_path}. It needs "
-                "create for a new secret, and update for one that exists."
+                f"{self.label}: the Vault token lacks the `{needed_capability}` capability on "
+                f"{self._data_path}. The token's policy must allow `create` for a new secret, and "
+                "`update` for an existing secret."
             )
 
     def _secret_exists(self, context: DeliveryContext) -> bool:

@@ -89,7 +89,8 @@ def shared_client(context: DeliveryContext, namespace: str) -> Any:
     client = connect(namespace)
     if not client.token:
         raise KeyctlError(
-            "a `vault` destination needs VAULT_TOKEN to be set, or in a pipeline VAULT_ROLE."
+            "a `vault` destination needs VAULT_TOKEN to be set. In a pipeline, you can set "
+            "VAULT_ROLE instead."
         )
     Secret(client.token)  # Creating a Secret masks the token in all later output.
     return context.clients.setdefault(cache_key, client)
@@ -121,7 +122,11 @@ def _interpret_response(status: int, content: object) -> Reply:
         return Reply(status, {}, f"HTTP {status}, {advice}")
 
     if not isinstance(content, dict) or ("data" not in content and "errors" not in content):
-        return Reply(_NO_USABLE_REPLY, {}, f"HTTP {status}, and the reply is not Vault's")
+        return Reply(
+            _NO_USABLE_REPLY,
+            {},
+            f"HTTP {status}, and the reply does not look like a reply from Vault",
+        )
 
     data = content.get("data")
     if not isinstance(data, dict):

@@ -51,7 +51,7 @@ def test_an_encrypted_label_cannot_be_kept_until_it_is_declared(project, places)
     assert "would encrypt `kind`" in declare(project).run("plan").err
     project.apply()
     places.sops("set", "a.yaml", '["metadata"]["labels"]', '{"team": "data"}')
-    assert "Declare an encrypted label" in project.refused("--replace", "a")
+    assert "is encrypted, declare it under `kubernetes`" in project.refused("--replace", "a")
     declare(project, labels={"team": "data"}).apply("--replace", "a")
 
 
@@ -64,7 +64,7 @@ def test_rules_nearer_the_file_are_warned_of_before_any_key_is_made(project, pla
     assert declare(project, "k8s/b.json").run("plan").err == ""
     (project.folder / "k8s").mkdir()
     (project.folder / "k8s/.sops.yaml").write_text("creation_rules: []")
-    assert "k8s/.sops.yaml is nearer" in project.run("plan").err
+    assert "sops will ignore k8s/.sops.yaml, although it is nearer" in project.run("plan").err
 
 
 def test_sops_gets_an_absolute_path(project, places, monkeypatch):

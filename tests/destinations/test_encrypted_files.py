@@ -102,4 +102,6 @@ def test_a_moved_file_and_other_line_endings_raise_no_alarm(project, places):
 
 def test_without_sops_no_key_is_made(project, monkeypatch):
     monkeypatch.setattr("shutil.which", lambda *_, **__: None)
-    assert "needs sops 3.9 or later on PATH" in project.write(sops(path="a.yaml")).refused()
+    assert (
+        "needs sops 3.9 or later. Put sops on PATH" in project.write(sops(path="a.yaml")).refused()
+    )

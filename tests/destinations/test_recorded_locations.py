@@ -138,7 +138,7 @@ def test_a_secret_that_was_emptied_holds_its_rotation_and_the_remedy_works(proje
 )
 def test_a_vault_path_with_the_mount_or_the_apis_prefix_is_warned_of(project, settings, slip):
     said = project.write({"a": {"secret": {"vault": settings}}}).run("validate").err
-    assert f'Leave out "{slip}"' in said if slip else said == ""
+    assert f'Remove "{slip}" from `path`' in said if slip else said == ""
 
 
 @for_vault_and_aws
@@ -195,7 +195,7 @@ def test_a_token_that_cannot_be_renewed_fails_before_it_ends(project, places, va
     project.rotate()
     request = vault_api.send_request
     monkeypatch.setattr(vault_api, "send_request", near_its_end)
-    assert "the Vault token ends in 5 days" in project.rotate(code=1).err
+    assert "the Vault token expires in 5 days" in project.rotate(code=1).err
     project.travel(days=31)
     project.rotate()
     use_vault_token(vault, monkeypatch, ttl="10m", renewable=False)  # As from a sign-in by OIDC.
@@ -211,5 +211,6 @@ def test_an_idle_rotate_names_a_destination_out_of_reach(
     project.write(keys | {"c": {"secret": places.block(kind, "c")}}).apply()
     monkeypatch.setenv(variable, f"not-{BAO_TOKEN}")
     said = project.rotate(code=1).err
-    assert ("error: a: held: its next" in said, "warning: c could not be" in said) == (True, True)
+    assert "error: a: held: its next" in said
+    assert "warning: a later replacement of c would fail" in said
     project.apply()

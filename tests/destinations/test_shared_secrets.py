@@ -88,7 +88,7 @@ def test_a_new_field_does_not_replace_a_neighbour(project, places, kind):
 @pytest.mark.parametrize("content", ["a plain password", "[1]"])
 def test_content_that_is_no_json_object_needs_overwrite(project, places, content):
     places.put("aws", "app", content)
-    assert "no JSON object" in project.write({"app": secret(places, "aws")}).refused()
+    assert "not a JSON object" in project.write({"app": secret(places, "aws")}).refused()
     project.write({"app": secret(places, "aws", overwrite=True)}).apply()
     assert project.works(places.read("aws", "app"))
 
@@ -179,7 +179,7 @@ def test_a_mount_that_requires_check_and_set_works(project, places, vault):
 def test_a_token_that_may_create_and_not_update_is_caught_in_time(project, places, vault_may):
     vault_may("create", "read")
     project.write({"app": secret(places, "vault")}).apply()
-    assert "lacks update" in project.refused("--replace", "app")
+    assert "lacks the `update` capability" in project.refused("--replace", "app")
 
 
 def test_a_redirect_from_vault_is_named(project, places, monkeypatch):
