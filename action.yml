@@ -3,46 +3,69 @@ description: Plan, apply, rotate and check ClickHouse Cloud API keys.
 
 inputs:
   command:
-    description: plan, apply, rotate, check, revoke, drift or status.
+    description: The command to run. It is plan, apply, rotate, check, revoke, drift or status.
     default: plan
   file:
-    description: The manifest, from the repository's root.
+    description: The path of the manifest, from the repository's root.
     default: keys.yaml
   refresh:
-    description: For plan. With false, compare with the state alone, which needs no ClickHouse credentials.
+    description: >-
+      For plan. If false, keyctl compares the manifest only with the state, which needs no
+      ClickHouse credentials.
     default: "true"
   no-rotate:
-    description: For plan. Leave out scheduled rotations, as this Action's apply does.
+    description: >-
+      For plan. If true, the plan leaves out scheduled rotations, as this Action's apply does.
     default: "false"
   strict:
-    description: For plan. Fail, and not only warn, where the merge is sure to fail.
+    description: >-
+      For plan. If true, a problem that is sure to fail the apply after the merge is an error
+      instead of a warning.
     default: "false"
   digest:
-    description: For apply. Approve the held keys with these digests, or the whole plan with this one.
+    description: >-
+      For apply. Approves changes that no merged pull request has approved. Copy the digest of each
+      held key from keyctl's report, or the digest of the whole plan.
     default: ""
   replace:
-    description: For apply. Replace this leaked key at once, and change no other.
+    description: >-
+      For apply. The Key ID or handle of a leaked key. keyctl replaces that key at once, and changes
+      no other key.
     default: ""
   keys:
-    description: For rotate. Rotate these handles now, due or not, with spaces between. Other keys are left alone.
+    description: >-
+      For rotate. The handles (names in the manifest) of the keys to rotate now, separated by
+      spaces. keyctl rotates only those keys, whether or not they are due.
     default: ""
   revoke:
-    description: Disable the key with this Key ID, handle or secret now, and do nothing else.
+    description: >-
+      The Key ID, handle or secret of a key to disable now. If this input is set, keyctl ignores
+      `command` and does nothing else.
     default: ""
   unmanaged:
-    description: For check. What to do about keys that are not in the state, as warn, fail or ignore.
+    description: >-
+      For check. What to do about keys that keyctl does not manage. The value is warn, fail or
+      ignore.
     default: warn
   allow-reenable:
-    description: For apply. Handles to bring back although they were cut off, with spaces between.
+    description: >-
+      For apply. The handles of keys that may work again although someone revoked them or stopped
+      them outside keyctl, separated by spaces.
     default: ""
   allow-command:
-    description: For apply and rotate. Run `command` destinations.
+    description: >-
+      For apply and rotate. If true, keyctl may run the programs of the manifest's `command`
+      destinations.
     default: "false"
   check-secrets:
-    description: For check and status. Also check that each readable destination has its key.
+    description: >-
+      For check and status. If true, keyctl also checks that each destination that it can read holds
+      the current key.
     default: "false"
   comment:
-    description: Keep a comment with the plan, and one with its outcome, on the pull request. For check, keep an issue.
+    description: >-
+      If true, keyctl posts the plan and the outcome of the apply as comments on the pull request,
+      and reports the findings of check in an issue.
     default: "true"
   github-token:
     description: "A token with `pull-requests: write` to comment, and `contents: write` to commit."
@@ -50,10 +73,12 @@ inputs:
 
 outputs:
   has-changes:
-    description: Whether the plan has changes, as true or false.
+    description: Whether the plan has changes. The value is true or false.
     value: ${{ steps.run.outputs.has-changes }}
   digest:
-    description: The plan's digest, for `keyctl apply --expect`.
+    description: >-
+      The hash that identifies the plan. Pass it to `keyctl apply --expect` to apply exactly that
+      plan.
     value: ${{ steps.run.outputs.digest }}
 
 runs:

@@ -153,8 +153,9 @@ def _report_stale_plan(current_plan: Plan) -> JobReport:
         return report
 
     message = (
-        "this is not the plan that was reviewed, so nothing was applied. If the plan that is "
-        f"due now is right, run this workflow by hand with the digest {current_plan.digest}."
+        "this is not the plan that was reviewed, so nothing was applied. Review the current plan "
+        "in this job's report. If that plan is right, run this workflow by hand with the digest "
+        f"{current_plan.digest}."
     )
     return report.with_error(KeyctlError(message))
 
@@ -185,7 +186,10 @@ def _describe_result(
         return f"{text}\n\n{markdown.plan(result.plan, sandbox=False)}"
     if plan_before_approval and _leaves_out_more_keys(result.plan, than=plan_before_approval):
         # Show the full plan too. A person must see the skipped changes in order to approve them.
-        return f"{text}\n\nThis was due:\n\n{markdown.plan(plan_before_approval, sandbox=False)}"
+        return (
+            f"{text}\n\nThis is the full plan, including the changes that were not "
+            f"approved:\n\n{markdown.plan(plan_before_approval, sandbox=False)}"
+        )
     return text
 
 
@@ -205,7 +209,7 @@ def _with_request_to_merge(report: JobReport, plans: list[Plan], merge_url: str)
         diagnostic = Diagnostic(message, severity="error")
 
     return report._replace(
-        text=f"**Merge <{sanitize(merge_url)}>** to deliver the new files.\n\n{report.text}",
+        text=f"**Merge <{sanitize(merge_url)}>** to deliver the new secret files.\n\n{report.text}",
         diagnostics=[*report.diagnostics, diagnostic],
     )
 
@@ -243,7 +247,10 @@ def options_to_rotate(handles_input: str) -> PlanOptions:
 
     handles = handles_input.replace(",", " ").split()
     if not handles:
-        raise KeyctlError("the list of keys to rotate has no handle in it.")
+        raise KeyctlError(
+            "the list of keys to rotate has no handle in it. Give the keys' names from the "
+            "manifest, separated by spaces or commas."
+        )
     return PlanOptions.to_rotate_now(handles)
 
 

@@ -31,8 +31,9 @@ _COMMANDS = ("plan", "apply", "rotate", "check", "revoke", "drift", "status")
 _ZERO_OR_MORE_KEY_DIGESTS = re.compile(r"([0-9a-f]{32}([ ,]+|$))*")
 _LONGEST_PATH_IN_HEADING = 200
 _PUSH_STARTS_NO_WORKFLOW = (
-    "A push or a pull request made with the workflow's own token starts no workflow: neither a "
-    "deploy nor a required check. Start them by hand, or pass another `github-token`."
+    "GitHub starts no workflow for a push or a pull request that is made with the workflow's own "
+    "token. So no deploy and no required check runs for the files that this job pushed. Start "
+    "those workflows by hand, or pass another token as `github-token`."
 )
 
 
@@ -64,7 +65,10 @@ class Action:
         is_pull_request = self.event_name.startswith("pull_request")
         is_branch = os.environ.get("GITHUB_REF", "").startswith("refs/heads/")
         if is_pull_request or not is_branch:
-            raise KeyctlError(f"`{self.command}` runs on a branch, not on a pull request or a tag.")
+            raise KeyctlError(
+                f"`{self.command}` changes keys, so it runs only on a branch, not on a pull "
+                "request or a tag."
+            )
 
     @cached_property
     def repository(self) -> Repository:
@@ -136,7 +140,10 @@ class Action:
         if not self.repository.has_unpushed_state:
             return 0
 
-        error = KeyctlError("the run was killed. Run it again, which finishes what it began.")
+        error = KeyctlError(
+            "the run was killed before it finished. Run the workflow again to finish the "
+            "interrupted work."
+        )
         report = JobReport(text="").with_error(error)
         report = apply_job.push_state_file(report, self.repository)
         return self._publish_report(report)
@@ -284,7 +291,10 @@ class Action:
         try:
             self._post_comment_or_issue(report, text)
         except KeyctlError as error:
-            message = f"the result is in the job summary, but not in a comment or an issue: {error}"
+            message = (
+                "the result is in the job summary, but keyctl could not post it in a comment or an "
+                f"issue: {error}"
+            )
             diagnostics.append(warning(message))
 
         for diagnostic in diagnostics:

@@ -19,8 +19,8 @@ _COMMITS_TO_SEARCH = 30  # How many of the manifest's latest commits a merge loo
 _PARALLEL_REQUESTS = 8
 _WORKFLOW_BOT_LOGIN = "github-actions[bot]"
 _PERMISSION_ADVICE = (
-    "The token needs `pull-requests: write`, which a fork's pull request never gets, or for a "
-    "check `issues: write`."
+    "To comment, the token needs `pull-requests: write`, which a pull request from a fork never "
+    "gets. To report a check in an issue, the token needs `issues: write`."
 )
 # No line of a plan begins with text from outside keyctl, so only keyctl can have written these.
 _CHANGE_HASHES_LINE = re.compile("^<!-- keyctl keys: (?P<hashes>[0-9a-f ]*) -->\r?$", re.MULTILINE)

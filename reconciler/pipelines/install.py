@@ -68,4 +68,7 @@ def install_extras(manifest_path: str, uses_destinations: bool) -> None:
 
     process = subprocess.run([*pip, "install", *_PIP_INSTALL_OPTIONS, *lock_options])
     if process.returncode != 0:
-        raise KeyctlError(f"cannot install the extras for {' and '.join(extras)}.")
+        raise KeyctlError(
+            f"pip could not install keyctl's optional packages for {' and '.join(extras)}. See "
+            "pip's output above."
+        )

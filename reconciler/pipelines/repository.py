@@ -99,8 +99,8 @@ class Repository:
             if state_differs and not is_from_trial_push:
                 raise KeyctlError(
                     f"the branch {quote(branch_name)} has the only record of an earlier run, so no "
-                    "key was changed. Merge it, or delete it if it is merged, and run this again. "
-                    "A leaked key can be disabled meanwhile."
+                    "key was changed. Merge that branch, or delete it if it is merged already. "
+                    "Then run this job again. Until then, you can still disable a leaked key."
                 )
             self._try_to_delete_branch(branch_name)
 
@@ -126,8 +126,9 @@ class Repository:
             self._make_trial_push()  # To a branch under keyctl-rescue/, or else to the main branch.
         except GitError as error:
             raise KeyctlError(
-                f"this job could not push what it writes, so no key was changed. {error} Its token "
-                "needs write access, and the rules must let its commits onto keyctl-rescue/*."
+                f"this job's test push failed, so no key was changed. {error} The job's token "
+                "needs write access, and the repository's rules must allow the job's commits on "
+                "the branches keyctl-rescue/*."
             ) from None
 
         if self._state_path:
@@ -203,10 +204,10 @@ class Repository:
         # A push that the main branch refuses goes to a side branch, and sets this link.
         if self.pending_merge_url:
             raise KeyctlError(
-                f"keys have changed, but the push to {quote(self.branch)} was refused, so the "
-                f"state is in {self.pending_merge_url}. Merge it now: until then no run changes a "
-                "key. To avoid this, keep the state on a branch of its own, with "
-                "`backend: git:NAME`."
+                f"keys have changed, but the push to {quote(self.branch)} was refused, so the new "
+                f"state is waiting in {self.pending_merge_url}. Merge it now, because no run "
+                "changes a key until you do. To avoid this in future, keep the state on a branch "
+                "of its own, with `backend: git:NAME`."
             )
 
     def _push_state_or_print_it(self, state_path: str) -> None:
@@ -220,8 +221,10 @@ class Repository:
         except GitError as error:
             _print_state_to_log(state_path)  # As one line that begins with `keyctl-files:`.
             raise KeyctlError(
-                f"keys have changed, but {error} In a clone, pipe the text after `keyctl-files:` "
-                "in this job's log through base64 -d | tar -xz, and push that file at once."
+                f"keys have changed, but the state file could not be pushed: {error} This job's "
+                "log has the only copy. In a clone of the repository, pipe the text after "
+                "`keyctl-files:` in the log through `base64 -d | tar -xz`. Then commit and push "
+                "the extracted file at once."
             ) from None
 
     def _has_uncommitted_content(self, path: str) -> bool:
@@ -308,7 +311,7 @@ class Repository:
             commit = branch.commit(parents=[main_tip, branch_tip], files=files, message=message)
             if branch.push(commit, onto=branch_tip):
                 return
-        raise GitError(f"the branch {quote(branch.name)} keeps moving.")
+        raise GitError(f"something else keeps pushing to the branch {quote(branch.name)}.")
 
 
 def _repository_path(file: Path) -> str:

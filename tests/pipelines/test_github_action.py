@@ -200,7 +200,7 @@ def test_drift_and_status_fail_the_job_and_say_why(project, due, run):
 
 
 @pytest.mark.parametrize(
-    ("command", "said"), [("apply", "runs on a branch"), ("destroy", "must be one of")]
+    ("command", "said"), [("apply", "runs only on a branch"), ("destroy", "must be one of")]
 )
 def test_a_pull_request_cannot_be_applied(project, run, command, said):
     assert said in run(command, code=1, event="pull_request", steps=["prepare"]).log
