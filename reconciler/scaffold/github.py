@@ -77,8 +77,8 @@ def setup_instructions(layout: Layout) -> list[str]:
     ]
     if layout.state_is_on_s3:
         instructions.append(
-            f"Set the repository variable {names['aws_read_role_variable']}: the role that reads "
-            "the state through OIDC."
+            f"Set the repository variable {names['aws_read_role_variable']} to the AWS role that "
+            "reads the state. The jobs sign in to that role through OIDC."
         )
     store_instructions = layout.secret_store_instructions(
         aws_role_variable=names["aws_write_role_variable"],
@@ -86,8 +86,8 @@ def setup_instructions(layout: Layout) -> list[str]:
     )
     if store_instructions:
         store_instructions[-1] += (
-            " Without environments, use the repository's variables and secrets. All manifests "
-            "share those, so keep any value that is there already."
+            " If your GitHub plan has no environments, use the repository's variables and secrets. "
+            "All manifests share those, so keep any value that is there already."
         )
     instructions += store_instructions
     instructions.append(
@@ -104,13 +104,12 @@ def _source_access_advice(layout: Layout) -> str:
     the user's repository, and is shared in its Actions settings. Any other copy must be public.
     """
     if not layout.source.is_on_github:
-        return "The pipeline fetches keyctl with no token, so its source must be public."
+        return "The pipeline fetches keyctl with no token, so keyctl's repository must be public."
 
-    # In these messages "this" is the user's repository, and "that one" is keyctl's.
     has_same_owner = layout.job_token_can_reach_source
     if has_same_owner:
         return (
-            "If your copy of keyctl is private, this repository must be too, and that one must "
-            "allow access under Settings > Actions > General."
+            "If your copy of keyctl is private, this repository must be private too, and keyctl's "
+            "repository must allow access under Settings > Actions > General."
         )
-    return "keyctl's repository must be public, unless it has the same owner as this one."
+    return "keyctl's repository must be public, unless it has the same owner as this repository."

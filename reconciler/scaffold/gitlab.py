@@ -58,9 +58,9 @@ def source_access_advice(layout: Layout) -> str:
     project on its allowlist. Another host needs a token of its own.
     """
     if layout.job_token_can_reach_source:
-        remedy = "add this project to the job token allowlist of that one"
+        remedy = "add this project to the job token allowlist of keyctl's project"
     else:
-        remedy = "set KEYCTL_SOURCE_TOKEN to a token that can read it"
+        remedy = "set KEYCTL_SOURCE_TOKEN to a token that can read that copy"
     return f"If your copy of keyctl is private, {remedy}."
 
 
@@ -81,12 +81,13 @@ def setup_instructions(layout: Layout) -> list[str]:
     )
     if layout.state_is_on_s3:
         instructions.append(
-            f"For {read_environment}, set KEYCTL_AWS_ROLE to a role that only reads the state."
+            f"For the environment {read_environment}, set KEYCTL_AWS_ROLE to an AWS role that only "
+            "reads the state."
         )
     instructions.append(
-        f"Check that {MAIN_FILE} includes {_pipeline_path(layout)}, and that any `stages` there "
-        "has test and deploy. Commit these files on a branch, and merge it. Read the plan, then "
-        f"start the job {layout.names.prefix}-apply."
+        f"Check that {MAIN_FILE} includes {_pipeline_path(layout)}. If {MAIN_FILE} lists `stages`, "
+        "the list must have test and deploy. Commit these files on a branch, and merge the branch. "
+        f"Read the plan, then start the job {layout.names.prefix}-apply."
     )
     return instructions
 
@@ -94,11 +95,14 @@ def setup_instructions(layout: Layout) -> list[str]:
 def _project_settings_instruction(layout: Layout) -> str:
     """Tell the user which of the GitLab project's CI/CD settings the pipeline depends on."""
     allow_pushes = (
-        "In the project's CI/CD settings, let job tokens push to the repository, or else add "
-        f"KEYCTL_PUSH_TOKEN to {layout.environment}, protected: a token with write_repository."
+        "In the project's CI/CD settings, let job tokens push to the repository. If you cannot, "
+        "put a token with the scope write_repository in the protected variable KEYCTL_PUSH_TOKEN, "
+        f"for the environment {layout.environment}."
     )
     # A user revokes or replaces a leaked key by running a pipeline with its Key ID in a variable.
-    allow_variables = "Let maintainers use pipeline variables, which the jobs for a leak need."
+    allow_variables = (
+        "Let maintainers use pipeline variables, which they need to revoke or replace a leaked key."
+    )
     schedule_rotations = f"Add a daily schedule for the branch {layout.branch}."
     return f"{allow_pushes} {allow_variables} {schedule_rotations} {source_access_advice(layout)}"
 
@@ -114,6 +118,7 @@ def warn_about_existing_pipeline(main_file_text: str) -> list[str]:
     if not project_jobs_text or _RUNS_ON_MERGE_REQUESTS.search(project_jobs_text):
         return []
     return [
-        "if no job of yours runs on merge requests, keyctl's plan makes a second pipeline "
-        'for them, which alone decides "Pipelines must succeed". Make your tests run in it too.'
+        "if none of your own jobs runs on merge requests, keyctl adds a second pipeline to each "
+        'merge request for its plan. The setting "Pipelines must succeed" then checks only that '
+        "pipeline, and ignores your tests. Make your tests run on merge requests too."
     ]

@@ -68,7 +68,8 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
     else:
         commits = _commits_with_installed_code(git)
     if not commits:
-        return Installation(obstacle="this keyctl's code differs from the commits in its clone")
+        obstacle = "this keyctl's code differs from the commits in the clone that it came from"
+        return Installation(obstacle=obstacle)
 
     origin = git.ask("remote", "get-url", "origin")
     if not origin:
@@ -76,7 +77,10 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
     for commit in commits:
         if _is_pushed(git, commit):
             return Installation(origin, commit)
-    obstacle = "the commit that this keyctl was installed from is not on a branch of its origin"
+    obstacle = (
+        "the commit that this keyctl was installed from has not been pushed to a branch of its "
+        "origin"
+    )
     return Installation(origin, commits[0], obstacle)
 
 

@@ -75,17 +75,19 @@ class Layout(NamedTuple):
         instructions = []
         if self.state_is_on_s3 or "awsSecretsManager" in self.destination_kinds:
             instructions.append(
-                f"{place} set the variable {aws_role_variable}: the role that applies sign in to "
-                "AWS with, through OIDC. Set AWS_REGION for all jobs, unless it is set already."
+                f"{place} set the variable {aws_role_variable} to the AWS role for the jobs that "
+                "change keys. They sign in to that role through OIDC. Set AWS_REGION for all jobs, "
+                "unless it is set already."
             )
         if "vault" in self.destination_kinds:
             instructions.append(
-                f"{place} set the variables VAULT_ADDR and VAULT_ROLE: a role of Vault's JWT "
-                "method, for the audience keyctl. Set VAULT_NAMESPACE too, if you use one."
+                f"{place} set the variables VAULT_ADDR and VAULT_ROLE. VAULT_ROLE names a role of "
+                "Vault's JWT method that accepts the audience `keyctl`. If you use a Vault "
+                "namespace, set VAULT_NAMESPACE too."
             )
         if "github" in self.destination_kinds:
             instructions.append(
-                f"{place} add {github_token_variable}, as well protected as the admin key: a "
-                "token that may write the destinations' secrets."
+                f"{place} add {github_token_variable}, and protect it like the admin key. Its "
+                "value is a GitHub token that may write the secrets of your `github` destinations."
             )
         return instructions

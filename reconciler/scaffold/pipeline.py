@@ -44,7 +44,10 @@ def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline |
     """
     if options.ci == "none":
         if options.ask_for_pipeline:
-            raise KeyctlError("--source and --branch set up a pipeline. Drop them, or --ci none.")
+            raise KeyctlError(
+                "--source and --branch set up a pipeline, but `--ci none` asks for no pipeline. "
+                "Leave out those options, or leave out `--ci none`."
+            )
         return NoPipeline(reason=None, needs_source=not _has_default_source(options))
 
     try:

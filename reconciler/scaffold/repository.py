@@ -157,8 +157,8 @@ def _repository_root(git: Git, manifest_file: Path) -> Path:
     root = git.ask("rev-parse", "--show-toplevel")
     if not root:
         raise PipelineUnavailable(
-            f"a pipeline needs a Git repository, and {manifest_file} is not in one. `git init` "
-            "makes one."
+            f"a pipeline needs a Git repository, and {manifest_file} is not in one. Run `git init` "
+            "to create a repository."
         )
     return Path(root).resolve()
 
@@ -167,7 +167,8 @@ def _require_safe_in_pipeline(name: str) -> None:
     """Refuse a path or a branch name with a character that has a meaning in a pipeline file."""
     if not re.fullmatch(r"[\w ./-]+", name, re.ASCII):
         raise PipelineUnavailable(
-            f"the name {quote(name)} cannot go in a pipeline. Use letters, digits and ./_- only."
+            f"the path or branch name {quote(name)} cannot go in a pipeline file. Use only "
+            "letters, digits and the characters ./_- in the name."
         )
 
 
@@ -185,8 +186,8 @@ def _require_default_branch(branch: str, default_branch: str | None) -> None:
     """Refuse a branch on which GitHub would never run the scheduled workflows."""
     if default_branch is not None and branch != default_branch:
         raise KeyctlError(
-            f"GitHub runs schedules only on the default branch, {quote(default_branch)}, so "
-            f"nothing would rotate. Drop --branch, or make {quote(branch)} the default."
+            f"GitHub runs schedules only on the default branch, {quote(default_branch)}, so no key "
+            f"would rotate. Leave out --branch, or make {quote(branch)} the default branch."
         )
 
 
@@ -209,7 +210,8 @@ def _guess_main_branch(git: Git) -> str:
             return usual_name
     if len(branches) > 1:
         raise PipelineUnavailable(
-            "a pipeline applies from one branch, and keyctl cannot tell which. Pass --branch."
+            "a pipeline applies changes from one branch, and keyctl cannot tell which branch that "
+            "should be. Name the branch with --branch."
         )
     return branches[0]
 

@@ -76,7 +76,8 @@ def choose_source(source_option: str | None, may_be_local: bool) -> Source:
     source = _parse_source_option(source_option, default_ref=installation.commit)
     if not _has_only_safe_characters(source):
         raise KeyctlError(
-            f"the source needs an HTTPS address and a commit. Write --source {EXAMPLE_SOURCE}."
+            "--source needs the HTTPS address of keyctl's repository, and a commit. Write "
+            f"`--source {EXAMPLE_SOURCE}`."
         )
     _refuse_abbreviated_hash(source)
     return source
@@ -131,5 +132,6 @@ def _refuse_abbreviated_hash(source: Source) -> None:
     looks_like_date_tag = re.fullmatch(r"20\d{6}", source.ref)
     if looks_like_hash and not looks_like_date_tag and not source.is_pinned_to_commit:
         raise KeyctlError(
-            f"a pipeline cannot fetch {source.ref}. Give all 40 characters of the hash."
+            f"a pipeline cannot fetch {source.ref}, which looks like a shortened commit hash. Give "
+            "all 40 characters of the hash in --source."
         )

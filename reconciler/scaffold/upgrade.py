@@ -74,8 +74,8 @@ def _move_action_pins(
     """Replace each old `OWNER/REPOSITORY@REF` of keyctl's action in a workflow with the new one."""
     if old_actions and not new_action:
         raise KeyctlError(
-            f"{file_name} uses keyctl as an action, so its source must be on GitHub. Pass such a "
-            "--source, or delete the workflows and run `keyctl init`."
+            f"{file_name} uses keyctl as an action, so keyctl's source must be on GitHub. Pass a "
+            "GitHub address as --source, or delete the workflows and run `keyctl init`."
         )
 
     closing_quote = r"(?P<quote>[\"']?)"
@@ -123,9 +123,12 @@ def describe_install_change(old_text: str, new_text: str, layout: Layout) -> lis
     wrote or edited. Such a line ignores the lock file that fixes keyctl's dependencies.
     """
     if _PIP_PIN.search(new_text):
-        return ["Its own pip line stays, so it installs without the lock."]
+        return [
+            "The file keeps your own `pip install` line, which ignores the locked versions of "
+            "keyctl's dependencies."
+        ]
     if _PIP_PIN.search(old_text):
-        return [f"It now fetches keyctl with Git. {gitlab.source_access_advice(layout)}"]
+        return [f"The pipeline now fetches keyctl with Git. {gitlab.source_access_advice(layout)}"]
     return []
 
 
@@ -142,7 +145,7 @@ def describe_missing_settings(file_name: str, user_text: str, generated_text: st
         if parent_path and parent_path not in user_settings:
             continue  # The message about the missing parent covers this setting.
 
-        message = f"A new one would also have {' > '.join(path)}"
+        message = f"A newly generated file would also have {' > '.join(path)}"
         if value and isinstance(value, str):
             message += f": {value}"
         messages.append(message)
@@ -154,7 +157,7 @@ def _parse_yaml(file_name: str, text: str) -> Any:
     try:
         return yaml.load(text, yaml.BaseLoader)
     except yaml.YAMLError:
-        raise KeyctlError(f"{file_name} is not valid YAML. Mend it, or delete it.") from None
+        raise KeyctlError(f"{file_name} is not valid YAML. Fix the file, or delete it.") from None
 
 
 def _find_keyctl_actions(workflow: object, layout: Layout) -> set[str]:

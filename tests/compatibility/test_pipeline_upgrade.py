@@ -54,7 +54,7 @@ def test_a_pip_line_with_a_credential_keeps_it(project, remote, released):
     path = project.folder / ".gitlab/keyctl.yml"
     edited = path.read_bytes().replace(b"https://", b"https://ci:${TOKEN}@").replace(b"\n", b"\r\n")
     path.write_bytes(edited)
-    assert "without the lock" in project.run("init", "--upgrade", "--source", SOURCE).out
+    assert "ignores the locked versions" in project.run("init", "--upgrade", "--source", SOURCE).out
     assert path.read_bytes() == edited.replace(OLD.encode(), NEW.encode())
 
 

@@ -209,7 +209,11 @@ def test_the_state_goes_on_a_branch_unless_told_otherwise(project, remote, argum
 
 @pytest.mark.parametrize("system", ["github", "gitlab"])
 def test_it_prints_the_steps_for_this_manifests_stores_alone(project, remote, places, system):
-    words = {"vault": "VAULT_ROLE", "aws": "KEYCTL_AWS_ROLE", "github": "destinations' secrets"}
+    words = {
+        "vault": "VAULT_ROLE",
+        "aws": "KEYCTL_AWS_ROLE",
+        "github": "secrets of your `github` destinations",
+    }
     for kind in ("age", *words):
         project.write({"app": {"secret": places.block(kind, "app")}})
         said = " ".join(init(project, "--ci", system).out.split())

@@ -84,7 +84,7 @@ def test_edited_code_has_no_source(clone, install, editable, name):
 def test_a_commit_that_is_not_pushed_serves_only_a_named_repository(clone, install, editable):
     commit = clone.commit("reconciler/a.py", "second")
     install(editable)
-    with pytest.raises(PipelineUnavailable, match="not on a branch of its origin"):
+    with pytest.raises(PipelineUnavailable, match="not been pushed to a branch of its origin"):
         default_source()
     assert choose_source("other/fork", may_be_local=False).action == f"other/fork@{commit}"
 
