@@ -30,9 +30,11 @@ def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
             revokes_old_key = change.revokes
             if not revokes_old_key:
                 raise
-            run.reporter.note(f"warning: {change.handle}: {error} Bind it by hand.")
+            run.reporter.note(
+                f"warning: {change.handle}: {error} Bind it to that Query API endpoint by hand."
+            )
 
-    run.cloud.pause("a binding takes time to reach the query host", SETTLING)
+    run.cloud.pause("a Query API endpoint takes time to accept a new key", SETTLING)
 
 
 def update_bindings(run: Run, change: Change, key_id: str) -> ResumableWork:
@@ -95,5 +97,6 @@ def unbind_departing_key(
             if not only_warn_on_failure and not isinstance(error, PermanentEndpointError):
                 raise
             run.reporter.note(
-                f"warning: {handle}: {error} Its entry stays, and can make other tools' edits fail."
+                f"warning: {handle}: {error} The endpoint still lists the key, which can make "
+                "other tools fail when they edit the endpoint."
             )

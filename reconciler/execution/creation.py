@@ -43,7 +43,7 @@ class _CreateReply(NamedTuple):
         if self.why_unanswered is not None:
             return self.why_unanswered
         missing_part = "secret" if self.key else "key"
-        return f"the reply to the create had no {missing_part}."
+        return f"the API's reply to the create request had no {missing_part}."
 
 
 class _Promotion(NamedTuple):
@@ -74,7 +74,8 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else str(error)
         raise KeyctlError(
-            f"{cause} The new key {new_key.id} is delivered. The next apply or rotate finishes it."
+            f"{cause} The new key {new_key.id} is delivered. The next apply or rotate finishes the "
+            "remaining steps."
         ) from None
 
 
@@ -134,7 +135,7 @@ def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
         if has_usable_key:
             return
 
-    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts: {problem}")
+    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts to create the key: {problem}")
 
 
 def announce_create(run: Run, change: NewKey) -> None:
@@ -209,12 +210,15 @@ def _recover_from_unusable_reply(
     # The recorded create has the key's ID, if the reply gave one.
     recorded_create = run.journal[handle].pending_create or create
 
-    run.reporter.note(f"{handle}: {problem} Checking what the create did.")
+    run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
     try:
         summary = recovery.settle(run, recorded_create, change, since=time.monotonic())
         run.reporter.note(f"{handle}: {summary}")
     except KeyctlError as error:
-        raise KeyctlError(f"{problem} The create stays pending: {error}") from None
+        raise KeyctlError(
+            f"{problem} The create stays on record for the next apply, because keyctl could not "
+            f"finish checking it: {error}"
+        ) from None
 
     return run.journal[handle].pending_create is not None
 

@@ -21,6 +21,9 @@ def delete_key(run: Run, handle: str, key_id: str, *, even_if_unbind_fails: bool
     try:
         secrets_folder.discard(run.contexts.for_handle(handle), key_id)
     except KeyctlError as error:
-        run.reporter.note(f"warning: {error} It holds a deleted key, and can be removed.")
+        run.reporter.note(
+            f"warning: {error} That file holds the secret of a deleted key, so you can remove the "
+            "file."
+        )
 
     run.journal.drop(key_id, expected_handle=handle)

@@ -50,7 +50,8 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     progress = check_progress(run, change.handle, record)
     if not progress.can_finish:
         raise KeyctlError(
-            f"the secret of key {record.id} can no longer be read back. Run it again."
+            f"the secret of key {record.id} can no longer be read back, so keyctl cannot finish "
+            "delivering it. Run the same command or job again."
         )
 
     # Record which destinations still lack the secret. Only those are written below.
@@ -73,8 +74,10 @@ def delete_undelivered_key(run: Run, handle: str, key_id: str) -> str:
     try:
         delete_key(run, handle, key_id)
     except KeyctlError:
-        return "The next apply removes the new key."
-    return "The new key was removed; any old one is untouched."
+        return "The new key's secret was not delivered, so the next apply deletes that key."
+    return (
+        "The new key was deleted, because its secret was not delivered. Any old key is untouched."
+    )
 
 
 def _note_file_to_commit(run: Run, destination: Destination, context: DeliveryContext) -> None:
@@ -261,16 +264,16 @@ class Delivery:
         errors = " ".join(
             str(self._errors_by_destination_id[destination.id]) for destination in missing
         )
-        consequence = f"the new key {self._credential.id} and any old one stay valid"
+        consequence = f"the new key {self._credential.id} and any old key stay valid"
         if not self._is_partly_written:
             return (
-                f"{errors} It is unclear whether the secret arrived, so {consequence}. "
-                "The next apply finds out."
+                f"{errors} It is unclear whether the secret arrived, so {consequence}. The next "
+                "apply checks whether the secret arrived."
             )
 
         context = self._run.contexts.for_handle(self._handle)
         names = " and ".join(destination.describe(context) for destination in missing)
         return (
-            f"{errors} The secret is partly delivered, and is missing from {names}, "
-            f"so {consequence}. The next apply or rotate finishes it."
+            f"{errors} The secret is partly delivered, and is missing from {names}, so "
+            f"{consequence}. The next apply or rotate finishes the delivery."
         )

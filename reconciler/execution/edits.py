@@ -43,7 +43,9 @@ def carry_out(run: Run, change: Change) -> ResumableWork:
 def _forget(run: Run, handle: str) -> None:
     """Take a handle's keys out of the state, unless a revoked key has yet to be deleted."""
     if any(old_key.cause is Cause.SUSPECTED_LEAK for old_key in run.journal[handle].old_keys):
-        raise KeyctlError("it is not forgotten while a revoked key is left. Apply again.")
+        raise KeyctlError(
+            "keyctl cannot forget this handle until its revoked key has been deleted. Apply again."
+        )
     run.journal.transition(handle, Keyring.forget)
 
 
@@ -110,11 +112,14 @@ def _require_not_revoked_since_plan(run: Run, as_planned: KeyRecord) -> None:
     """
     live_key = run.cloud.get_key(as_planned.id)
     if live_key is None:
-        raise KeyctlError("the key was deleted meanwhile. Plan again.")
+        raise KeyctlError("the key was deleted after the plan was made. Plan again.")
 
     how_it_was_stopped = cut_offs.detect_cut_off(as_planned, live_key.settings, run.cloud.now())
     if how_it_was_stopped:
-        raise KeyctlError(f"the key was {how_it_was_stopped} meanwhile. Plan again.")
+        raise KeyctlError(
+            f"the key was {how_it_was_stopped} after the plan was made, so keyctl did not update "
+            "it. Plan again."
+        )
 
 
 def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
@@ -126,7 +131,7 @@ def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) ->
         stored_key = run.cloud.update_key(target.id, live, target.settings)
     except ApiError as error:
         if error.means_not_found:
-            raise KeyctlError("the key was deleted meanwhile. Plan again.") from None
+            raise KeyctlError("the key was deleted after the plan was made. Plan again.") from None
         disables_key = live.enabled and not target.settings.enabled
         if error.status == HTTPStatus.BAD_REQUEST and disables_key:
             _disable_only(run, handle, live=live, target=target)
@@ -151,7 +156,9 @@ def _disable_only(run: Run, handle: str, *, live: Settings, target: KeyRecord) -
     record = run.journal[handle].current or target
     disabled_record = record._replace(settings=disabled_settings, cut_off=target.cut_off)
     run.journal.transition(handle, Keyring.set_current, disabled_record)
-    run.reporter.note(f"{handle}: disabled key {target.id}, without the rest of its update")
+    run.reporter.note(
+        f"{handle}: disabled key {target.id}, but the API rejected the rest of its update"
+    )
 
 
 def warn_if_stored_differently(
@@ -164,6 +171,6 @@ def warn_if_stored_differently(
     differing_fields = sent.differing_fields(stored_key.settings)
     if differing_fields:
         run.reporter.note(
-            f"warning: {handle}: the API stored something else than was sent for "
+            f"warning: {handle}: the API did not store what keyctl sent for "
             f"{', '.join(differing_fields)}. The next plan shows the difference."
         )

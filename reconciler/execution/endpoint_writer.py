@@ -85,10 +85,10 @@ class EndpointWriter:
     def _queue_and_write(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
         """Queue an edit of an endpoint's keys, and return once it has succeeded or failed."""
         if endpoint not in self._possibly_bound_key_ids:
-            edit.finish(PermanentEndpointError("it cannot be read."))
+            edit.finish(PermanentEndpointError("keyctl cannot read the endpoint."))
             return
         if endpoint.made_in_console:
-            message = "it was made in the console, so the API cannot change it."
+            message = "the endpoint was made in the console, so the API cannot change it."
             edit.finish(PermanentEndpointError(message))
             return
 
@@ -136,7 +136,7 @@ class EndpointWriter:
             for seconds in PAUSES:
                 if retryable_error is None:
                     break
-                self._cloud.pause("an endpoint does not take a key yet", seconds)
+                self._cloud.pause("a Query API endpoint has not accepted the change yet", seconds)
                 retryable_error = self._try_write(endpoint, batch)
         except ApiError as error:
             if error.status in _PERMANENT_STATUSES:
@@ -157,7 +157,9 @@ class EndpointWriter:
 
         self._finish_stored_edits(endpoint, batch)
         if _unfinished(batch):
-            return KeyctlError("the change does not last. Something else may be writing to it.")
+            return KeyctlError(
+                "the endpoint did not keep the change. Another tool may be writing to the endpoint."
+            )
         return None
 
     def _send_batch(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> ApiError | None:
@@ -203,7 +205,7 @@ class EndpointWriter:
                 self._possibly_bound_key_ids[endpoint].discard(edit.key_id)
                 edit.finish()
             elif endpoint_is_gone:
-                edit.finish(PermanentEndpointError("it no longer exists."))
+                edit.finish(PermanentEndpointError("the endpoint no longer exists."))
 
     def _key_ids_after_edits(
         self, endpoint: QueryEndpoint, key_ids: list[str], edits: Collection[_Edit]
@@ -221,7 +223,8 @@ class EndpointWriter:
         may_be_empty = not endpoint.id
         if not new_key_ids and not may_be_empty:
             raise PermanentEndpointError(
-                "it needs one key at least. Bind another, or delete the endpoint."
+                "the endpoint needs at least one key. Bind another key to it, or delete the "
+                "endpoint."
             )
         return new_key_ids
 

@@ -26,8 +26,8 @@ def extend(run: Run, change: ExtendOld) -> None:
         # The plan may also take roles or addresses away from the key, which is still safe to do.
         old_keys.update(run, change)
         raise KeyctlError(
-            f"its old key {key_id} has ended or was changed meanwhile, so it gets no more time. "
-            "Plan again."
+            f"the old key {key_id} has ended or was changed after the plan was made, so keyctl did "
+            "not extend its expiry. Plan again."
         )
 
     # Start from the live settings, so that a role or an address which someone has removed since

@@ -50,7 +50,7 @@ class KeySearch:
         """
         seconds_to_wait = not_before - time.monotonic()
         if seconds_to_wait > 0:
-            self._cloud.pause("the list of keys may lag", seconds_to_wait)
+            self._cloud.pause("a new key may not be listed yet", seconds_to_wait)
 
         with self._lock:
             if self._listed_at < not_before:

@@ -112,13 +112,15 @@ class DestinationChecker:
         if _secret_has_vanished(last_key, destination, context):
             # `--replace` deletes the old key at once, so keyctl must not be logged in with it.
             keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
-            caveat = ", with another admin key" if keyctl_uses_this_key else ""
+            caveat = ""
+            if keyctl_uses_this_key:
+                caveat = " Do that with another admin key, because keyctl runs with the old key."
             how_to_replace = how_to_force_replacement(change.handle, last_key, self._plan.advisor)
             raise KeyctlError(
                 f"{destination.label} no longer has the secret that keyctl delivered, so this run "
-                "may be looking in another place than the key's users. Check its environment, or "
-                "restore the secret. To deliver here anyway, and end the old key at once, "
-                f"{how_to_replace}{caveat}."
+                "may be looking in a different place than the key's users do. Check this run's "
+                "environment variables and options, or restore the secret. To deliver here anyway, "
+                f"and end the old key at once, {how_to_replace}.{caveat}"
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:

@@ -54,11 +54,14 @@ def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: 
     run.journal.rule_out_for_unanswered_creates(key.id)  # No other create may claim this key.
     if fits_plan and _may_resume_delivery(create, key, secret_status=secret_status, now=now):
         run.journal.transition(create.handle, Keyring.resume_delivery, create, key, change.cause)
-        return f"kept key {key.id}, whose secret is not lost"
+        return f"kept key {key.id} from an interrupted create, because its secret is not lost"
 
     # The key cannot serve as the new key, but deleting it now could lock out whoever has it.
     run.journal.transition(create.handle, Keyring.put_on_standby, create, key, now)
-    return f"key {key.id} may be in use, and stays valid until another is delivered"
+    return (
+        f"key {key.id} from an interrupted create may be in use, so it stays valid until another "
+        "key is delivered"
+    )
 
 
 def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
@@ -102,11 +105,11 @@ def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> s
     binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
     if key_id:
         run.journal.transition(create.handle, Keyring.abandon_create, create)
-        return "its key is gone"
+        return "the key from an interrupted create no longer exists"
 
     # The list of keys may lag, so the create stays on record in case its key shows up later.
     run.journal.transition(create.handle, Keyring.mark_unanswered, create)
-    return "no key from it was found"
+    return "found no key from the interrupted create"
 
 
 def _delete_unneeded_key(
@@ -115,7 +118,7 @@ def _delete_unneeded_key(
     """Delete the key of an interrupted create, forget the create, and say what was done."""
     delete_key(run, create.handle, key.id, even_if_unbind_fails=even_if_unbind_fails)
     run.journal.transition(create.handle, Keyring.abandon_create, create)
-    return f"deleted key {key.id}, which is not needed"
+    return f"deleted key {key.id}, which came from an interrupted create and is not needed"
 
 
 def _has_same_credential(create: UnfinishedCreate, change: NewKey) -> bool:

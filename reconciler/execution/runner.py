@@ -94,7 +94,9 @@ class Runner:
             successors = set(handles_awaited_by(tasks[0].work, self._plan))
             failed_successors = sorted(successors - handles_with_new_key)
             if failed_successors:
-                self._skip(tasks, f"its key is kept until {failed_successors[0]} has its new key")
+                self._skip(
+                    tasks, f"the key is not deleted until {failed_successors[0]} has its new key"
+                )
             else:
                 ready_groups.append(tasks)
 
@@ -171,7 +173,9 @@ class Runner:
 
             # If saving the state fails, this function never gets past a `yield`. The user then
             # sees this outcome, in place of the real one that is set below.
-            task.outcome = task.outcome._replace(status="failed", detail="its result was not saved")
+            task.outcome = task.outcome._replace(
+                status="failed", detail="the result of this change was not saved in the state"
+            )
             outcome = yield from self._run_catching_errors(task)
             if outcome.status != "done" and task.is_needed_by_later_tasks:
                 self._blocked_handles.add(task.handle)
@@ -242,7 +246,7 @@ class Runner:
         # A secret file in Git reaches its users only once it is merged into the main branch.
         pending_merge = current.pending_merge if current else None
         if pending_merge:
-            clauses.append(f"its users get it once you merge {pending_merge}")
+            clauses.append(f"the key's users get the secret once you merge {pending_merge}")
 
         # The old key's remaining time (the overlap) counts from that merge, so its end is unknown.
         overlap_awaits_merge = bool(pending_merge and change.overlap)

@@ -67,7 +67,10 @@ def check_idle_destinations(
         will_rotate_later = needs_check and _rotates_on_schedule(record)
         if will_rotate_later and _lacks_permission_to_run_command(record, permits):
             how_to_allow = plan.advisor.how_to_allow_commands()
-            message = f"{handle}: its next rotation runs a command. For that, {how_to_allow}."
+            message = (
+                f"{handle}: the next rotation delivers the secret to a `command` destination, "
+                f"which needs your permission. To allow it, {how_to_allow}."
+            )
             problems.warnings.append(warning(message))
 
         try:
@@ -79,7 +82,9 @@ def check_idle_destinations(
                 message = f"its next rotation would fail: {error}"
                 problems.holds.append(Hold(handle, Action.REPLACE, message))
             else:
-                problems.warnings.append(warning(f"{handle} could not be replaced later: {error}"))
+                problems.warnings.append(
+                    warning(f"a later replacement of {handle} would fail: {error}")
+                )
     return problems
 
 

@@ -113,7 +113,7 @@ def test_a_new_key_that_does_not_show_yet_is_not_made_again(applied, patient):
 def test_a_new_key_that_does_not_show_yet_is_still_deleted(project, patient):
     project.write({"app": {"secret": {"command": ["false"]}}})
     project.fail("DELETE", "", refuse(404), times=2)
-    assert "new key was removed" in project.apply("--allow-command", code=1).err
+    assert "new key was deleted" in project.apply("--allow-command", code=1).err
     assert project.names() == []
 
 

@@ -164,7 +164,7 @@ def test_if_delivery_fails_the_new_key_goes_and_the_old_is_untouched(project, ro
 def test_a_new_key_that_cannot_be_removed_is_removed_next_time(project, rotating):
     (project.folder / "then").write_text("exit 3")
     project.fail("DELETE", "", refuse(500), times=5)
-    assert "next apply removes" in project.apply("--allow-command", code=1).err
+    assert "next apply deletes" in project.apply("--allow-command", code=1).err
     project.apply("--allow-command", code=1)
     assert project.names() == ["app"]
 

@@ -12,7 +12,7 @@ def test_an_update_of_a_key_that_was_just_deleted_fails_and_the_next_apply_repai
         return serve(request)
 
     project.write({"app": {"name": "renamed"}}).fail("PATCH", "", delete_first)
-    assert "the key was deleted meanwhile. Plan again." in project.apply(code=1).text
+    assert "the key was deleted after the plan was made. Plan again." in project.apply(code=1).text
 
     project.apply()
     assert project.names() == ["renamed"]
@@ -22,7 +22,7 @@ def test_a_setting_that_the_api_alters_gives_a_warning(project):
     project.write({"app": {}}).apply()
     project.write({"app": {"name": "Renamed"}})
     project.fail("PATCH", "", edit_reply(lambda body: body["result"].update(name="renamed")))
-    assert "the API stored something else than was sent for name" in project.apply().err
+    assert "the API did not store what keyctl sent for name" in project.apply().err
 
 
 def test_a_rotation_succeeds_if_the_old_key_is_deleted_before_it_gets_its_end(project):
@@ -67,5 +67,5 @@ def test_a_binding_fails_if_its_endpoint_was_just_deleted(project, service):
     project.write({"app": {"queryEndpoints": [WIDE]}})
     project.fail("POST", "/keys", delete_the_endpoint_first)
 
-    assert "it no longer exists" in project.apply(code=1).text
+    assert "the endpoint no longer exists" in project.apply(code=1).text
     assert project.services.all[service.id]["wide"] is None

@@ -90,7 +90,7 @@ def stray(project):
         serve(request)
 
     project.write({"app": {}}).fail("POST", "/keys", outage)
-    assert "stays pending" in project.apply(code=1).err
+    assert "stays on record" in project.apply(code=1).err
     project.faults.clear()
     return list(project.org.keys.values())[-1]
 

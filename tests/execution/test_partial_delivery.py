@@ -55,7 +55,7 @@ def test_one_of_two_github_secrets(project, places, github):
         {"app": {"secret": {"github": {"repository": REPOSITORY, "environment": "eu/west"}}}}
     )
     github.refusing = {"CLICKHOUSE_CLOUD_API_KEY": error(422, "Invalid request.")}
-    assert ("was removed" in project.apply(code=1).err, project.names()) == (True, [])
+    assert ("new key was deleted" in project.apply(code=1).err, project.names()) == (True, [])
     github.refusing = {"CLICKHOUSE_CLOUD_API_SECRET": error(422, "Invalid request.")}
     said = project.apply(code=1).err
     assert ('cannot write "CLICKHOUSE_CLOUD_API_SECRET"' in said, project.names()) == (

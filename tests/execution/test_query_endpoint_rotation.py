@@ -115,7 +115,7 @@ def test_a_key_that_cannot_be_bound_is_not_delivered_unless_it_answers_a_leak(
     assert "cannot bind" in project.rotate(code=1).err
     assert (project.secret("app"), project.names()) == (old, ["app"])
     assert service.lists == ([service.first, old["id"]],) * 2
-    assert "Bind it by hand" in project.apply("--replace", "app").err
+    assert "Bind it to that Query API endpoint by hand" in project.apply("--replace", "app").err
     assert (project.works(old), service.takes(project.secret("app"))) == (False, [True, False])
 
 
@@ -157,7 +157,7 @@ def test_the_successor_of_a_deleted_key_gets_its_bindings_even_after_a_failure(p
 def test_deleting_an_endpoints_only_key_warns_and_goes_on(project):
     project.write({"app": {}}).apply()
     Service(project, first=project.id_of("app"))
-    assert project.write({}).apply().err.count("Its entry stays") == 2
+    assert project.write({}).apply().err.count("The endpoint still lists the key") == 2
     assert project.names() == []
 
 
@@ -219,7 +219,7 @@ def test_a_failing_endpoint_holds_up_no_revocation_behind_a_recovery(project, se
     project.fail("PUT", "", refuse(403))
     project.fail("POST", "/serviceQueryEndpoint", lambda request, serve: serve(request))
     project.fail("POST", "/serviceQueryEndpoint", refuse(503), times=-1)
-    assert "next apply removes" in project.rotate(code=1).err
+    assert "next apply deletes" in project.rotate(code=1).err
     project.write({}).apply() if removed else project.apply("--replace", "app")
     assert not project.works(old)
 

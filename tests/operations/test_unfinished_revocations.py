@@ -16,7 +16,8 @@ def fails_to_delete(project, keys):
     project.write(keys).apply()
     leaked = project.secret("a")
     project.fail("DELETE", "", refuse(400))
-    assert "next apply or rotate finishes it" in project.apply("--replace", "a", code=1).err
+    said = project.apply("--replace", "a", code=1).err
+    assert "next apply or rotate finishes the remaining steps" in said
     assert (project.works(leaked), project.alarms()) == (True, [("a", "revocation-pending")])
     return leaked
 
@@ -106,7 +107,7 @@ def test_a_key_that_was_disabled_first_is_finished_too(project, places, kind, ru
     if way == "trigger":
         project.write({"a": {**keys["a"], "rotation": {"every": "30d", "trigger": "leak"}}})
     flags = () if way == "trigger" else (way, "a")
-    assert "next apply or rotate finishes it" in project.apply(ALLOW, *flags, code=1).err
+    assert "next apply or rotate finishes the delivery" in project.apply(ALLOW, *flags, code=1).err
     project.rotate(ALLOW, code=1)
     mend(project)
     project.run(*run, "--auto-approve", ALLOW)

@@ -89,7 +89,7 @@ def test_consent_outlasts_a_resumed_delivery(project, places):
     project.rotate(ALLOW, code=1)
     project.org.update(first, {"state": "disabled"})
     said = project.apply(ALLOW, "--allow-reenable", "a", code=1).err
-    assert "The next apply or rotate finishes it" in said
+    assert "The next apply or rotate finishes the delivery" in said
     (project.folder / "down").unlink()
     project.rotate(ALLOW)
 

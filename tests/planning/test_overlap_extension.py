@@ -159,7 +159,7 @@ def test_nor_does_a_key_that_stops_while_the_apply_runs(project, stop):
         return serve(request)
 
     declare(project, "30d").fail("GET", old["id"], stop_first)
-    assert "gets no more time" in project.apply(code=1).text
+    assert "did not extend its expiry" in project.apply(code=1).text
     project.apply()
     project.travel(hours=1)
     assert not project.works(old)
