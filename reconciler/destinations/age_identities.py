@@ -13,7 +13,11 @@ _SSH_KEY_PREFIX = "-----BEGIN "
 
 
 def find_identities(pyrage: Any) -> list[Any]:
-    """Load the private keys in SOPS_AGE_KEY, in SOPS_AGE_KEY_FILE and in sops's default file."""
+    """Load the user's private keys, which age calls identities, in order to decrypt a file.
+
+    The keys come from SOPS_AGE_KEY, from SOPS_AGE_KEY_FILE and from sops's default file. The caller
+    passes in `pyrage`, the age library, because that library is an optional dependency.
+    """
     texts_by_source = {"SOPS_AGE_KEY": os.environ.get("SOPS_AGE_KEY", "")}
     for path in _identity_files():
         try:
@@ -35,7 +39,11 @@ def find_identities(pyrage: Any) -> list[Any]:
 
 
 def _identity_files() -> list[Path]:
-    """Return the file that SOPS_AGE_KEY_FILE names, and sops's default file if it exists."""
+    """Return the files in which to look for the user's private age keys.
+
+    A file that SOPS_AGE_KEY_FILE names is listed even if it is missing, so that the caller reports
+    the wrong path. sops's default file is optional, so it is listed only if it exists.
+    """
     paths = []
     named_file = os.environ.get("SOPS_AGE_KEY_FILE")
     if named_file:

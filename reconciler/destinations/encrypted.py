@@ -150,7 +150,11 @@ class EncryptedFile(FileDestination):
         raise Unreadable(f"{self.describe(context)} is encrypted, and keyctl cannot decrypt it.")
 
     def read_for_user(self, context: DeliveryContext) -> StoredValues | None:
-        """Decrypt the file with the user's keys. Return None if there is no file."""
+        """Decrypt the file with the user's private keys. Return None if there is no file.
+
+        A file cannot be decrypted once Git has converted its line ends to CRLF. In that case, raise
+        an error that says how to repair the file.
+        """
         content = self.read_content(context)
         if content is None:
             return None

@@ -215,10 +215,14 @@ class SopsFile(EncryptedFile):
             path = self.describe(context)
             command_line = shlex.join(["sops", "decrypt", path])
             raise Unreadable(f"sops cannot decrypt {path}. To see why, run `{command_line}`.")
-        return self._values_in(result.stdout)
+        return self._parse_decrypted_file(result.stdout)
 
-    def _values_in(self, plaintext: bytes) -> StoredValues | None:
-        """Pick the credential's fields out of the decrypted file, which sops has given as JSON."""
+    def _parse_decrypted_file(self, plaintext: bytes) -> StoredValues | None:
+        """Pick the credential's fields out of the decrypted file, which sops has given as JSON.
+
+        A Kubernetes Secret has those fields under `stringData`, and any other file has them at the
+        top level. Return None if the file does not have that layout.
+        """
         if not self.kubernetes:
             return parse_stored_values(plaintext, self.fields)
         with suppress(ValueError, KeyError, TypeError):

@@ -52,15 +52,17 @@ def _admin_secret_name(layout: Layout, half: str) -> str:
 
 
 def _admin_secret_expression(layout: Layout, half: str) -> str:
-    """Return the expression with which a workflow reads the admin key's KEY or SECRET.
+    """Return the GitHub Actions expression that reads one half of the ClickHouse admin key.
 
-    The secret has the manifest's own name in the repository, or the usual name in an environment.
+    `half` is "KEY" for the Key ID, or "SECRET". The user stores that value either in a repository
+    secret that is named for this manifest, or in an environment's secret with the standard name.
+    The expression takes the first of the two that is set.
     """
-    own_secret = f"secrets.{_admin_secret_name(layout, half)}"
-    usual_secret = f"secrets.CLICKHOUSE_CLOUD_API_{half}"
-    if own_secret == usual_secret:
-        return usual_secret
-    return f"{own_secret} || {usual_secret}"
+    manifest_secret = f"secrets.{_admin_secret_name(layout, half)}"
+    standard_secret = f"secrets.CLICKHOUSE_CLOUD_API_{half}"
+    if manifest_secret == standard_secret:
+        return standard_secret
+    return f"{manifest_secret} || {standard_secret}"
 
 
 def setup_instructions(layout: Layout) -> list[str]:

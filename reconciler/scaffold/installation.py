@@ -33,7 +33,11 @@ _NOT_FROM_GIT = Installation(obstacle="this keyctl was not installed from a Git 
 
 
 def find_installation() -> Installation:
-    """Return the Git repository and the commit that pip installed this keyctl from."""
+    """Return the Git repository and the commit that pip installed this keyctl from.
+
+    pip's direct_url.json has `vcs_info` after an install from a Git URL, and `dir_info` after an
+    install from a local folder. After an install from a package index, there is no such file.
+    """
     try:
         record_text = metadata.distribution("clickhouse-keyctl").read_text("direct_url.json")
     except metadata.PackageNotFoundError:
@@ -52,7 +56,12 @@ def find_installation() -> Installation:
 
 
 def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
-    """Find the origin of the clone that keyctl was installed from, and the installed commit."""
+    """Find the origin of the clone that keyctl was installed from, and the installed commit.
+
+    A CI pipeline will fetch that commit, so a pushed commit is preferred if several have the same
+    code. A clone without an origin is its own source. If no commit will do, the result's `obstacle`
+    tells the user why.
+    """
     folder = Path(url2pathname(urlsplit(folder_url).path))
     if not folder.is_dir():
         return Installation(obstacle="the folder that this keyctl was installed from is gone")
@@ -121,7 +130,10 @@ def _hash_installed_files(git: Git) -> dict[str, str]:
 
 
 def _hashes_in_commit(git: Git, commit: str) -> dict[str, str]:
-    """Return the hash of each file that a commit would install, by its path inside the package."""
+    """Return the hash of each file that a commit would install, by its path inside the package.
+
+    The repository's reconciler/ folder becomes the package, so that prefix is removed from a path.
+    """
     listing = git.ask("ls-tree", "-r", commit, "--", *_INSTALLED_FOLDERS) or ""
     hashes = {}
     for line in listing.splitlines():

@@ -38,9 +38,10 @@ class NoPipeline(NamedTuple):
 
 
 def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline | NoPipeline:
-    """Decide which pipeline to write, if any.
+    """Decide which CI pipeline `keyctl init` writes, if any.
 
-    A pipeline that cannot be written is an error only if the user has asked for one.
+    A pipeline that cannot be written is an error only if the user has asked for a pipeline.
+    Otherwise the result says why there is none, and whether adding one later will need `--source`.
     """
     if options.ci == "none":
         if options.ask_for_pipeline:

@@ -129,7 +129,11 @@ def _require_names_are_free(repository: UserRepository) -> None:
 
 
 def _manifests_with_pipelines(repository: UserRepository) -> list[str]:
-    """Return the paths of the existing manifests that the generated pipelines here run on."""
+    """Return the paths of the manifests for which this repository has a generated pipeline.
+
+    A GitHub workflow names its manifest in the input `file`, and a GitLab pipeline names it in the
+    variable KEYCTL_FILE. A manifest that no longer exists is left out.
+    """
     root = repository.root
     pipeline_files = [
         *root.glob(f"{github.WORKFLOW_FOLDER}/keyctl-*"),
@@ -152,6 +156,7 @@ def _nearest_existing_folder(file: Path) -> Path:
 
 
 def _repository_root(git: Git, manifest_file: Path) -> Path:
+    """Return the root of the Git repository around a manifest, or raise PipelineUnavailable."""
     if shutil.which("git") is None:
         raise PipelineUnavailable("a pipeline needs Git, which is not installed.")
     root = git.ask("rev-parse", "--show-toplevel")

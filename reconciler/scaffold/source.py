@@ -84,7 +84,11 @@ def choose_source(source_option: str | None, may_be_local: bool) -> Source:
 
 
 def _source_of_installation(installation: Installation, may_be_local: bool) -> Source:
-    """Return where this keyctl came from, or raise if a pipeline could not fetch it from there."""
+    """Return the Git URL and the commit that this keyctl came from, for a CI pipeline to install.
+
+    Raise PipelineUnavailable if a pipeline could not fetch keyctl from there. `may_be_local` allows
+    a repository on this machine, which is enough for a trial in the sandbox.
+    """
     source = Source(normalize_git_url(installation.url), installation.commit)
     if installation.obstacle:
         obstacle = installation.obstacle
