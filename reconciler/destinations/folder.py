@@ -12,6 +12,8 @@ from reconciler.model.credential import Credential, StoredValues, StoreLocation,
 from reconciler.model.destination import ContentUnknown, DeliveryContext, Permission
 from reconciler.system import files
 
+DEFAULT_FOLDER = ".keyctl/secrets"  # From the manifest's folder.
+
 _OWNER_ONLY_MODE = 0o600
 
 
@@ -49,7 +51,7 @@ class Folder(FileDestination):
         """Return the handle's file in `--secrets-dir`, or else in the default secrets folder."""
         if context.secrets_dir:
             return context.secrets_dir / f"{context.handle}.json"
-        return files.inside(context.manifest_folder, f".keyctl/secrets/{context.handle}.json")
+        return files.inside(context.manifest_folder, f"{DEFAULT_FOLDER}/{context.handle}.json")
 
     def current_location(self, context: DeliveryContext) -> StoreLocation:
         """Return `--secrets-dir` as a path from the manifest's folder, for later remedies."""

@@ -15,7 +15,13 @@ from reconciler.model.changes import Delete, Forget, NewKey
 from reconciler.model.destination import Permission
 from reconciler.model.keys import Quota
 from reconciler.model.manifest import Manifest
-from reconciler.operations import checkout, lost_state, organization, secret_checks
+from reconciler.operations import (
+    checkout,
+    lost_state,
+    organization,
+    secret_checks,
+    secrets_dir_check,
+)
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import holds, room
 from reconciler.planning.checks import consent, endpoints, guards, lockout, quota, unrecorded_keys
@@ -218,6 +224,14 @@ def _check_consent(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
     return consent.check_consent(plan, inputs.consent)
 
 
+def _warn_about_missing_secrets_dir(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
+    return secrets_dir_check.warn_reviewer(plan, inputs.contexts)
+
+
+def _check_secrets_dir(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
+    return secrets_dir_check.check_new_keys(plan, inputs.contexts)
+
+
 def _check_ids_are_resolved(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
     return endpoints.check_ids_are_resolved(plan)
 
@@ -275,8 +289,10 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
     Notice(When.PLANNED_LIVE, _warn_about_shared_keys),
     Notice(When.PLANNED_LIVE, _warn_about_planning_key),
     Notice(When.BEFORE_REVIEW, _warn_about_flags_for_apply),
+    Notice(When.BEFORE_REVIEW, _warn_about_missing_secrets_dir),
     # Consent comes before the destinations, so that no destination is contacted without it.
     Guard(When.BEFORE_APPLY, _check_consent),
+    Guard(When.BEFORE_APPLY, _check_secrets_dir),
     Guard(When.BEFORE_APPLY, _check_ids_are_resolved),
     Guard(When.BEFORE_APPLY, _check_destinations),
     Guard(When.BEFORE_APPLY, _check_quota_for_rotations),

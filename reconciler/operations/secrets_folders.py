@@ -5,10 +5,12 @@ users would keep reading the dead key.
 """
 
 import os
+from functools import cache, partial
 from pathlib import Path
 
 from reconciler import destinations
 from reconciler.core.errors import KeyctlError
+from reconciler.model.credential import StoredValues
 from reconciler.model.destination import DeliveryContext
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
@@ -21,20 +23,42 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
     A state can be edited without a review, and must not be able to send a secret somewhere new. So
     a recorded folder counts only if it holds the key's secret on this machine.
     """
-    folders = {}
-    for handle, record in state.current_keys().items():
-        relative_folder = recorded_folder(record)
-        if relative_folder is None:
-            continue
+    if environment.delivery_contexts().secrets_dir:
+        return {}  # The sandbox has a folder of its own, and ignores `--secrets-dir`.
 
-        default_context = environment.delivery_contexts().for_handle(handle)
-        if default_context.secrets_dir:
-            continue  # The sandbox has a folder of its own, and ignores `--secrets-dir`.
+    list_secrets = cache(partial(_list_secrets, environment))
+    folders: dict[str, str] = {}
+    for handle in state.handles():
+        for record in state[handle].delivered_records:
+            relative_folder = recorded_folder(record)
+            if relative_folder is None:
+                continue
 
-        folder = Path(os.path.realpath(environment.file.parent / relative_folder))
-        if _holds_secret(default_context._replace(secrets_dir=folder), record):
-            folders[environment.manifest.declared_handle(handle)] = _as_argument(folder)
+            folder = Path(os.path.realpath(environment.file.parent / relative_folder))
+            context = environment.delivery_contexts(folder).for_handle(handle)
+            if not _holds_secret(context, record):
+                # After a rename without `--secrets-dir`, the file has the key's former handle.
+                context = list_secrets(folder).get(record.id, context)
+            if _holds_secret(context, record):
+                declared_handle = environment.manifest.declared_handle(handle)
+                folders.setdefault(declared_handle, _as_argument(folder))
     return folders
+
+
+def _list_secrets(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:
+    """Return the context that leads to each secret file in a folder, by the ID of its key."""
+    try:
+        handles = [file.stem for file in folder.glob("*.json") if file.is_file()]
+    except OSError:
+        return {}
+
+    contexts_by_key_id = {}
+    for handle in handles:
+        context = environment.delivery_contexts(folder).for_handle(handle)
+        stored = _read_secret(context)
+        if stored:
+            contexts_by_key_id[stored.values["id"]] = context
+    return contexts_by_key_id
 
 
 def is_missing_from_default_folder(
@@ -63,11 +87,16 @@ def recorded_folder(record: KeyRecord) -> str | None:
 
 def _holds_secret(context: DeliveryContext, record: KeyRecord) -> bool:
     """Return whether the handle's file in the context's secrets folder has this key's secret."""
-    try:
-        stored = destinations.DEFAULT.read_back(context)
-    except KeyctlError:
-        return False
+    stored = _read_secret(context)
     return stored is not None and stored.matches_key(record.id, record.receipt, suffix=None)
+
+
+def _read_secret(context: DeliveryContext) -> StoredValues | None:
+    """Read the handle's file in the context's secrets folder. Return None if that fails."""
+    try:
+        return destinations.DEFAULT.read_back(context)
+    except KeyctlError:
+        return None
 
 
 def _as_argument(folder: Path) -> str:

@@ -1,0 +1,78 @@
+"""Checks that a run without `--secrets-dir` does not strand the users of a key.
+
+Those users read the folder that an earlier run was given, but the new secret would go to the
+default folder. keyctl never writes to the recorded folder unasked, because a state can be edited
+without a review. So the user must name the folder again.
+"""
+
+import os
+from collections.abc import Iterator
+
+from reconciler import destinations
+from reconciler.core.errors import Diagnostic, warning
+from reconciler.core.text import sanitize
+from reconciler.destinations import DeliveryContexts
+from reconciler.destinations.folder import DEFAULT_FOLDER
+from reconciler.model.changes import NewKey
+from reconciler.plans.plan import Plan
+from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, Rotate, RotateNow
+
+
+def check_new_keys(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic]:
+    """Reject each new key whose secret would miss the folder that has the key's current secret.
+
+    A revocation must not wait, so it gets only a warning.
+    """
+    for change, folder in _find_missed_folders(plan, contexts):
+        handle = change.handle
+        fact = _describe_missed_folder(handle, folder)
+        if change.revokes:
+            advice = f"The revocation goes ahead. Afterwards, copy the new secret to {folder}."
+            yield warning(f"{fact} {advice}").for_handles(handle)
+        else:
+            yield Diagnostic(f"{fact} {_how_to_name_folder(plan, change)}").for_handles(handle)
+
+
+def warn_reviewer(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic]:
+    """Warn the reader of a plan of each new key for which the apply should get `--secrets-dir`."""
+    for change, folder in _find_missed_folders(plan, contexts):
+        fact = _describe_missed_folder(change.handle, folder)
+        yield warning(f"{fact} {_how_to_name_folder(plan, change)}")
+
+
+def _find_missed_folders(plan: Plan, contexts: DeliveryContexts) -> Iterator[tuple[NewKey, str]]:
+    """Yield each new key whose secret would go to the default folder, with the folder it misses."""
+    if contexts.secrets_dir:
+        return  # The user has chosen this run's folder, or the run is in the sandbox.
+
+    for change in plan.new_keys:
+        folder = plan.advisor.secrets_folders.get(change.handle)
+        if folder is None or destinations.DEFAULT not in change.after.destinations:
+            continue
+        default_folder = contexts.manifest_folder / DEFAULT_FOLDER
+        if os.path.realpath(folder) != os.path.realpath(default_folder):
+            yield change, sanitize(folder)
+
+
+def _describe_missed_folder(handle: str, folder: str) -> str:
+    return (
+        f"{handle}: its secret is in the folder {folder}, but without --secrets-dir the new secret "
+        f"goes to {DEFAULT_FOLDER}, where the key's users may not look."
+    )
+
+
+def _how_to_name_folder(plan: Plan, change: NewKey) -> str:
+    """Tell the user how to make this change again with `--secrets-dir`, which the advisor adds."""
+    how_to_repeat = plan.advisor.how_to(_remedy_that_repeats(plan, change.handle))
+    return f"To keep the folder, {how_to_repeat}. To move the secret, name another folder there."
+
+
+def _remedy_that_repeats(plan: Plan, handle: str) -> Remedy:
+    """Return the remedy that gives a handle a new key in the same way as this run does."""
+    if handle in plan.options.replace:
+        return ReplaceKey(handle)
+    if handle in plan.options.rotate:
+        return RotateNow((handle,))
+    if plan.options.kind.is_rotate_command:
+        return Rotate(handle)
+    return ApplyKey(handle)
