@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from reconciler.cloud.failures import ApiError
 from reconciler.core import clock
-from reconciler.core.errors import Interrupted, KeyctlError
+from reconciler.core.errors import Interrupted, KeyctlError, Refused, errors_in
 from reconciler.core.text import sanitize
 from reconciler.model.credential import Credential, fingerprint
 from reconciler.model.destination import Category
@@ -20,10 +20,12 @@ from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations import organization, team_state
 from reconciler.operations.environments import is_in_ci
+from reconciler.operations.plan import plan_workspace
 from reconciler.operations.stored_credential import Search, list_sources, search_sources
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.new_credential import how_to_force_replacement
 from reconciler.planning.prior import build_prior_state
+from reconciler.plans.options import PlanOptions
 from reconciler.remedies.actions import ApplyKey
 from reconciler.reports import withheld_credential as withheld
 
@@ -71,7 +73,7 @@ def read_current_credential(
     except _NotChecked as error:
         why_not_checked = str(error)
         _refuse_if_recorded_as_stopped(workspace, key)
-    _refuse(withheld.explain_unknown_secret(key.handle, key.record, workspace.advisor))
+    _refuse_if_secret_is_unknown(workspace, key)
 
     search = _search_destinations(workspace, key, live_key=live_key, secrets_dir=secrets_dir)
     if why_not_checked:
@@ -136,7 +138,7 @@ def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> 
     """
     live = _read_organization(workspace, state, key)
     prior, _ = build_prior_state(Manifest({}), state, live)
-    _refuse(withheld.explain_later_namesake(key.handle, key.record, prior.unmanaged_keys))
+    _refuse(withheld.explain_outdated_state(key.handle, key.record, prior))
 
     live_key = live.keys.get(key.record.id)
     if live_key is None:
@@ -202,6 +204,37 @@ def _refuse_if_recorded_as_stopped(workspace: Workspace, key: _RecordedKey) -> N
     )
 
 
+def _refuse_if_secret_is_unknown(workspace: Workspace, key: _RecordedKey) -> None:
+    """Raise if keyctl has never had the key's secret."""
+    if not withheld.has_unknown_secret(key.record):
+        return
+    why_held = _why_rotation_would_be_held(workspace, key.handle)
+    raise KeyctlError(
+        withheld.explain_unknown_secret(
+            key.handle, key.record, workspace.advisor, why_held=why_held
+        )
+    )
+
+
+def _why_rotation_would_be_held(workspace: Workspace, handle: str) -> str | None:
+    """Plan `keyctl rotate HANDLE`, and return the reason for which it would not rotate the key.
+
+    Return None if the key would rotate. If keyctl cannot ask the API, the state alone decides.
+    """
+    options = PlanOptions.to_rotate_now([handle])
+    for asks_api in (True, False):
+        try:
+            plan = plan_workspace(workspace, options, refresh=asks_api)
+        except Interrupted:
+            raise
+        except Refused as refusal:
+            return errors_in(refusal.diagnostics)[0].message
+        except KeyctlError:
+            continue
+        return next((hold.message for hold in plan.holds if hold.handle == handle), None)
+    return None
+
+
 def _search_destinations(
     workspace: Workspace, key: _RecordedKey, *, live_key: LiveKey | None, secrets_dir: Path | None
 ) -> Search:
@@ -232,9 +265,12 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
 
     if search.with_other_credential:
         # A rotation refuses to overwrite what keyctl does not recognize.
-        how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor)
+        how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
     else:
-        how_to_renew = withheld.how_to_rotate_now(key.handle, record, workspace.advisor)
+        why_held = _why_rotation_would_be_held(workspace, key.handle)
+        how_to_renew = withheld.how_to_rotate_now(
+            key.handle, record, workspace.advisor, why_held=why_held
+        )
 
     sentences = []
     if record.pending_merge:
@@ -243,7 +279,7 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
         sentences.append("The secrets folder is only on the machine that created the key.")
     elif any(destination.category is Category.FILE for destination in destinations):
         sentences.append("If this checkout is behind, pull first.")
-    sentences.append(f"Only if the secret is lost, {how_to_renew}.")
+    sentences.append(f"Only if the secret is lost, {how_to_renew}")
     return " ".join(sentences)
 
 

@@ -3,7 +3,6 @@
 Each function returns a message of whole sentences, or None if its reason does not apply.
 """
 
-from collections.abc import Iterable
 from datetime import datetime
 
 from reconciler.core.clock import format_time
@@ -11,6 +10,7 @@ from reconciler.core.text import did_you_mean, quote, short_list
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.manifest import Manifest
+from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.planning import contradictions
@@ -65,15 +65,19 @@ def _has_delivered_later_key(keyring: Keyring) -> bool:
     return any(record is not keyring.current for record in keyring.delivered_records)
 
 
-def explain_unknown_secret(handle: str, record: KeyRecord, advisor: Advisor) -> str | None:
+def has_unknown_secret(record: KeyRecord) -> bool:
+    """Return whether keyctl never had a key's secret, as with `hashData` or an import."""
+    return not record.destinations or record.awaits_first_delivery
+
+
+def explain_unknown_secret(
+    handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
+) -> str:
     """Explain that keyctl never had a key's secret, and how to get a key whose secret it stores.
 
     That is true of an imported key, and of a `hashData` key, whose owner gives keyctl only hashes
-    of the credential. Return None for a key whose secret keyctl has delivered.
+    of the credential. `why_held` says why `keyctl rotate HANDLE` would skip the key, if it would.
     """
-    if record.destinations and not record.awaits_first_delivery:
-        return None
-
     if record.hash_data_summary:
         fact = f"{handle} has `hashData`, so only its owner has its secret"
     else:
@@ -87,14 +91,17 @@ def explain_unknown_secret(handle: str, record: KeyRecord, advisor: Advisor) -> 
         return f"{fact}. To replace the key at once with one that keyctl generates, {remedy}."
     if record.hash_data_summary:  # The manifest has dropped `hashData`, which is not applied yet.
         return f"{fact}. For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
-    remedy = how_to_rotate_now(handle, record, advisor)
-    return f"{fact}. For a new key whose secret keyctl stores, {remedy}."
+    remedy = how_to_rotate_now(handle, record, advisor, why_held=why_held)
+    return f"{fact}. For a new key whose secret keyctl stores, {remedy}"
 
 
-def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
-    """Tell the user how to rotate a key with its overlap, as a clause without a full stop.
+def how_to_rotate_now(
+    handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
+) -> str:
+    """Tell the user how to rotate a key with its overlap. The text ends the caller's sentence.
 
-    `keyctl rotate` holds a key that has an unapplied edit, so such an edit comes first.
+    `why_held` is the planner's reason and remedy, if `keyctl rotate HANDLE` would hold the key.
+    Some unapplied edits have a shorter remedy than the planner's, so they come first.
     """
     declared_handle = advisor.manifest.declared_handle(handle)
     declared_key = advisor.manifest.keys.get(declared_handle)
@@ -102,30 +109,39 @@ def how_to_rotate_now(handle: str, record: KeyRecord, advisor: Advisor) -> str:
     how_to_rotate = advisor.how_to(RotateNow((declared_handle,)))
 
     if declared_key is None:
-        return f"declare {handle} in the manifest again, and {how_to_rotate}"
+        return f"declare {handle} in the manifest again, and {how_to_rotate}."
     if declared_handle != handle:
-        return f"{how_to_apply}, and then {how_to_rotate}"
+        return f"{how_to_apply}, and then {how_to_rotate}."
     if not record.has_same_destinations(record._replace(destinations=declared_key.destinations)):
-        return how_to_apply  # Applying a new destination rotates the key.
-    return how_to_rotate
+        return f"{how_to_apply}."  # Applying a new destination rotates the key.
+    if why_held:
+        return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
+    return f"{how_to_rotate}."
 
 
-def explain_later_namesake(
-    handle: str, record: KeyRecord, unmanaged_keys: Iterable[LiveKey]
-) -> str | None:
-    """Warn of an outdated state if a newer, unmanaged key has the same name as the recorded key.
+def explain_outdated_state(handle: str, record: KeyRecord, prior: PriorState) -> str | None:
+    """Explain that the state may have missed the run that replaced a handle's key."""
+    newer_key = prior.newer_keys.get(handle) or _find_later_namesake(handle, record, prior)
+    if newer_key is None:
+        return None
+    outdated = contradictions.describe_outdated_state(handle, record, newer_key)
+    return f"{handle}: {outdated.fact}. {outdated.remedy}"
+
+
+def _find_later_namesake(handle: str, record: KeyRecord, prior: PriorState) -> LiveKey | None:
+    """Find a later, unmanaged key that has the recorded key's name, as recorded or as it is now.
 
     A run that the state has missed may have replaced the recorded key with the newer key. Return
     None if there is no such key. A plan draws this conclusion only if the recorded key also shows
     signs of a rotation. Some rotations leave no sign at first, so here the name is enough.
     """
-    for key in unmanaged_keys:
-        if key.settings.name != record.settings.name:
+    live_record = prior[handle].current or record
+    for key in prior.unmanaged_keys:
+        if key.settings.name not in (record.settings.name, live_record.settings.name):
             continue
         if key.created_at and record.created_at and key.created_at < record.created_at:
             continue
-        outdated = contradictions.describe_outdated_state(handle, record, key)
-        return f"{handle}: {outdated.fact}. {outdated.remedy}"
+        return key
     return None
 
 

@@ -131,6 +131,17 @@ def test_a_state_that_missed_a_rotation_is_noticed_by_the_api(project, etl):
     assert "state is older" in withheld(project, "etl")
 
 
+def test_a_state_that_missed_a_rotation_under_a_new_name_is_noticed(project, etl):
+    state = project.state_bytes()
+    project.write({"etl": {"name": "renamed", "rotation": {"trigger": "next"}}}).apply()
+    project.write({"etl": {}}).state_path.write_bytes(state)
+    (project.folder / ".keyctl/secrets/etl.json").write_text(json.dumps(etl))
+    assert "state is older" in withheld(project, "etl")
+
+    project.org.update(etl["id"], {"expireAt": None})  # Some rotations set no expiry at first.
+    assert "state is older" in withheld(project, "etl")
+
+
 def test_a_checkout_that_has_not_pulled_is_noticed_without_the_api(project, remote):
     def push():
         git(project.folder, "add", ".")
@@ -192,6 +203,36 @@ def test_an_imported_key_has_no_secret_until_it_is_rotated(project, is_renamed):
     follow(project, error)
     assert project.works(printed(project, handle))
     assert project.works(old)
+
+
+@pytest.mark.parametrize("has_api_key", [True, False])
+def test_the_edit_that_lets_a_protected_key_rotate_comes_first(project, monkeypatch, has_api_key):
+    block = {"importId": project.stranger("etl")["id"], "preventDestroy": True}
+    project.write({"etl": block}).apply()
+    with monkeypatch.context() as shell:
+        if not has_api_key:
+            shell.delenv("CLICKHOUSE_CLOUD_API_KEY")
+        error = withheld(project, "etl")
+
+    assert "`rotation: {overlap: 24h}`" in error
+    project.write({"etl": {**block, "rotation": {"overlap": "24h"}}}).apply()
+    follow(project, error)
+    assert project.works(printed(project, "etl"))
+
+
+@pytest.mark.parametrize("obstacle", ["edit", "drift"])
+def test_what_would_hold_the_rotation_of_a_lost_secret_comes_first(project, etl, obstacle):
+    (project.folder / ".keyctl/secrets/etl.json").unlink()
+    if obstacle == "edit":
+        project.write({"etl": {"roles": ["Billing"]}})
+    else:
+        project.org.update(etl["id"], project.role_field("Billing"))
+
+    mark, state = len(project.requests), project.state_bytes()
+    error = withheld(project, "etl")
+    assert (project.writes(mark), project.state_bytes()) == ([], state)
+    follow(project, error)
+    assert project.works(printed(project, "etl"))
 
 
 def test_a_hash_data_key_has_no_secret(project):
