@@ -3,6 +3,7 @@
 The first line of a step is prose. Any further line is printed as it is, so a command stays whole.
 """
 
+from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote, short_list
 from reconciler.model.destination import Permission
 from reconciler.model.keys import LiveOrganization, Role
@@ -125,7 +126,7 @@ def steps_to_leave_laptop(workspace: Workspace, repository: UserRepository) -> l
     if state_file and workspace.environment.local_state.exists():
         steps.append(_how_to_share_state(workspace, state_file, repository))
 
-    handles = [key.handle for key in workspace.manifest.keys.values() if _needs_this_machine(key)]
+    handles = _handles_needing_this_machine(workspace)
     if handles:
         steps.append(
             f"Give these keys a `secret` destination: {short_list(handles)}. Their secrets go to "
@@ -149,9 +150,37 @@ def _how_to_share_state(workspace: Workspace, state_file: str, repository: UserR
     )
 
 
-def _needs_this_machine(key: DesiredKey) -> bool:
-    """Tell whether keyctl creates or rotates a key whose secret goes to the local folder."""
-    if key.import_id and not key.schedule.every:
-        return False  # An imported key gets no new secret until it has a schedule.
+def _handles_needing_this_machine(workspace: Workspace) -> list[str]:
+    """List the keys that keyctl creates or rotates, and whose secrets go to the local folder."""
+    local_keys = [key for key in workspace.manifest.keys.values() if _uses_local_folder(key)]
+    if not any(key.import_id for key in local_keys):
+        return [key.handle for key in local_keys]
+
+    # An imported key counts once it has a schedule, or once keyctl has rotated it.
+    delivered_handles = _handles_with_delivered_secrets(workspace)
+    return [
+        key.handle
+        for key in local_keys
+        if not key.import_id or key.schedule.every or key.handle in delivered_handles
+    ]
+
+
+def _uses_local_folder(key: DesiredKey) -> bool:
     permissions = [destination.required_permission for destination in key.destinations]
     return Permission.KEEP_ON_THIS_MACHINE in permissions
+
+
+def _handles_with_delivered_secrets(workspace: Workspace) -> set[str]:
+    """Return the declared handles of the keys whose secrets keyctl has delivered.
+
+    `init` can do without the state, so a state that cannot be read counts as empty.
+    """
+    try:
+        state = workspace.read_state()
+    except KeyctlError:
+        return set()
+    return {
+        workspace.manifest.declared_handle(handle)
+        for handle, record in state.current_keys().items()
+        if not record.awaits_first_delivery
+    }

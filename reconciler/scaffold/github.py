@@ -1,5 +1,8 @@
 """Generates the GitHub workflows from templates/github, and says how to set them up."""
 
+from collections.abc import Callable
+from pathlib import PurePosixPath
+
 from reconciler.scaffold.layout import Layout
 from reconciler.scaffold.rendering import render_template
 
@@ -65,17 +68,18 @@ def _admin_secret_expression(layout: Layout, half: str) -> str:
     return f"{manifest_secret} || {standard_secret}"
 
 
-def setup_instructions(layout: Layout) -> list[str]:
-    """List what the user must still do on GitHub before the generated workflows can run."""
+def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[str]:
+    """List what the user must still do on GitHub before the workflows can run.
+
+    `read_file` returns the text of a file in the repository, or an empty string if it is missing.
+    """
     names = _variable_names(layout)
     instructions = [
         "Add a read-only ClickHouse key as the repository secrets "
         f"{names['read_key_id_variable']} and {names['read_secret_variable']}.",
         f"Create the GitHub environment {layout.environment}, limited to the branch "
         f"{layout.branch}. Add an admin key as its secrets CLICKHOUSE_CLOUD_API_KEY and "
-        "CLICKHOUSE_CLOUD_API_SECRET. If your GitHub plan has no environments, add the key as the "
-        f"repository secrets {_admin_secret_name(layout, 'KEY')} and "
-        f"{_admin_secret_name(layout, 'SECRET')}, which anyone who can push a branch can read.",
+        f"CLICKHOUSE_CLOUD_API_SECRET. {_advise_without_environments(layout, read_file)}",
     ]
     if layout.state_is_on_s3:
         instructions.append(
@@ -97,6 +101,32 @@ def setup_instructions(layout: Layout) -> list[str]:
         + _source_access_advice(layout)
     )
     return instructions
+
+
+def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]) -> str:
+    """Say where the admin key goes if the user's GitHub plan has no environments.
+
+    `init` keeps an existing workflow, and those of earlier releases read only the usual secrets.
+    As repository secrets, those may already hold another manifest's key.
+    """
+    key_id_name = _admin_secret_name(layout, "KEY")
+    outdated_files = []
+    for path, generated_text in pipeline_files(layout).items():
+        kept_text = read_file(path)
+        if kept_text and key_id_name in generated_text and key_id_name not in kept_text:
+            outdated_files.append(PurePosixPath(path).name)
+
+    if outdated_files and layout.names.slug:
+        return (
+            "If your GitHub plan has no environments, first delete these workflows and run this "
+            "command again, because they do not read the repository secrets that belong to this "
+            f"manifest alone: {', '.join(outdated_files)}."
+        )
+    return (
+        "If your GitHub plan has no environments, add the key as the repository secrets "
+        f"{key_id_name} and {_admin_secret_name(layout, 'SECRET')}, which anyone who can push a "
+        "branch can read."
+    )
 
 
 def _source_access_advice(layout: Layout) -> str:

@@ -65,7 +65,7 @@ class UserRepository(NamedTuple):
         """List what the user must still do in this repository's CI system."""
         if self.is_on_gitlab:
             return gitlab.setup_instructions(layout)
-        return github.setup_instructions(layout)
+        return github.setup_instructions(layout, self.read_text)
 
     def read_text(self, file_name: str) -> str:
         """Return the text of a file in the repository, or an empty string if it is missing."""

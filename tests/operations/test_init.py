@@ -265,3 +265,19 @@ def test_an_upgrade_that_cannot_be_whole_changes_nothing(project, remote, edit, 
     before, newer = read_files(project), given.replace("0" * 40, COMMIT)
     assert said in project.run("init", "--upgrade", "--source", newer, code=1).err
     assert read_files(project) == before
+
+
+@pytest.mark.parametrize("earlier_workflows", ["*.yml", "*rotate.yml"])
+def test_the_steps_name_no_secret_that_a_kept_workflow_ignores(project, remote, earlier_workflows):
+    init = ("init", "-f", "staging.yaml", "--source", SOURCE)
+    project.run(*init)
+    assert "CLICKHOUSE_STAGING_ADMIN_KEY" in project.run(*init).out
+
+    for file in (project.folder / ".github/workflows").glob(earlier_workflows):
+        file.write_text(re.sub(r"secrets.CLICKHOUSE_STAGING_ADMIN_\w+ \|\| ", "", file.read_text()))
+    steps = project.run(*init).out
+    assert "CLICKHOUSE_STAGING_ADMIN" not in steps
+
+    for name in re.findall(r"keyctl-[\w-]+\.yml", steps.partition("first delete")[2]):
+        (project.folder / ".github/workflows" / name).unlink()
+    assert "CLICKHOUSE_STAGING_ADMIN_KEY" in project.run(*init).out

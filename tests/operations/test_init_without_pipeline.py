@@ -110,3 +110,15 @@ def test_a_pipeline_can_be_added_to_a_local_state_with_keys(project, tmp_path_fa
     assert (checkout / ".github/workflows/keyctl-apply.yml").exists()
     assert not (checkout / ".keyctl").exists()
     project.run("check", "-f", checkout / "keys.yaml")
+
+
+@pytest.mark.parametrize("handle", ["etl", "loader"])
+def test_an_imported_key_needs_a_destination_once_it_was_rotated(project, remote, handle):
+    imports = {name: {"importId": project.stranger(name)["id"]} for name in ("etl", "web")}
+    project.write(imports).apply()
+    project.rotate("etl")
+    if handle != "etl":
+        project.write({handle: {**imports["etl"], "movedFrom": "etl"}, "web": imports["web"]})
+
+    steps = project.run("init", "--ci", "github", "--source", SOURCE).out
+    assert f"Give these keys a `secret` destination: {handle}." in steps
