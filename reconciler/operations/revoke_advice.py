@@ -88,7 +88,10 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
         )
 
     if not _may_have_users(old_key, target):
-        return "nothing, since this old key shows no recent use. The daily rotation deletes it."
+        deleting_run = "The daily rotation"
+        if not workspace.advisor.is_in_pipeline:
+            deleting_run = f"A later {workspace.advisor.command('rotate')}"
+        return f"nothing, since this old key shows no recent use. {deleting_run} deletes it."
 
     lockout = "any consumer that still uses this old key is now locked out."
     if _current_key_works(keyring, target):

@@ -23,56 +23,78 @@ def how_to_get_new_credential(
     if key is None:  # The key was removed from the manifest, so it needs no replacement.
         return f"{advisor.how_to(ApplyKey(handle))}, which deletes the key"
 
-    if any(policy.find_breaches(manifest.policy, [key], now)):
-        # keyctl makes no key that breaks the policy. A new `trigger` value starts a rotation.
-        return f"in one pull request, make {handle} meet `policy`, and change `rotation.trigger`"
-    if key.expire_at and key.expire_at <= now:  # keyctl makes no key that has expired already.
-        new_fields = _fields_that_bring_new_key(key, record, advisor)
-        return f"in one pull request, give {handle} a later `expireAt`, and also {new_fields}"
-    if key.hash_data:  # The key's owner makes the secret, and keyctl sees only its hash.
-        return "have its owner commit new `hashData`, from `keyctl hash --generate`"
-    return _how_to_have_key_generated(key, record, advisor=advisor, now=now)
+    edit = _edit_that_brings_new_key(key, record, advisor=advisor, now=now)
+    if edit:
+        instructions = advisor.how_to_edit(handle, edit)
+    else:
+        instructions = f"for a new credential, {advisor.how_to(ReplaceKey(handle))}"
+
+    # The users of an imported key have never looked in the secrets folder.
+    if record.awaits_first_delivery and _has_only_local_folder(key) and not advisor.is_in_pipeline:
+        output_command = advisor.command("output", handle)
+        return f"{instructions}. Give its users the credential that {output_command} then prints"
+    return instructions
 
 
-def _how_to_have_key_generated(
+def _edit_that_brings_new_key(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
-) -> str:
-    """Tell the user how to have keyctl create a new key, and deliver its secret to the key's users.
-
-    The quickest way is `--replace`. Where that would not work, the user edits the manifest's
-    `rotation.trigger`, since any new value starts a rotation.
-    """
+) -> str | None:
+    """Say which edit of the manifest gives a key a new credential, or None if `--replace` does."""
     handle = key.handle
-    new_fields = _fields_that_bring_new_key(key, record, advisor)
-    if _needs_destination(key, record, advisor):
-        return f"in one pull request, give {handle} {new_fields}"
+    new_fields = _fields_that_bring_new_key(key, advisor)
+    if any(policy.find_breaches(advisor.manifest.policy, [key], now)):
+        # keyctl makes no key that breaks the policy.
+        edit = f"make {handle} meet `policy`, and give it {new_fields}"
+    elif key.is_past_expiry(now):  # keyctl makes no key that has expired already.
+        edit = f"give {handle} a later `expireAt`, and also {new_fields}"
+    elif _can_be_replaced_as_declared(key, record, advisor=advisor, now=now):
+        return None
+    else:
+        edit = f"give {handle} {new_fields}"
 
-    # `preventDestroy` forbids `--replace`, but allows a rotation.
-    is_protected = key.prevent_destroy or record.prevent_destroy
+    if key.state == "disabled":  # The new key would be disabled too.
+        return f"{edit}, with `state: enabled` in place of `state: disabled`"
+    return edit
+
+
+def _can_be_replaced_as_declared(
+    key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
+) -> bool:
+    """Return whether `--replace` alone gives a key a working credential that the user can fetch."""
+    if key.hash_data:
+        return False  # The key's owner makes the secret, and keyctl sees only its hash.
+    if key.state == "disabled" or _needs_destination(key, advisor):
+        return False
+    if key.prevent_destroy or record.prevent_destroy:
+        return False  # `preventDestroy` forbids `--replace`, but allows a rotation.
+
     # A pipeline's `replace` copies the last applied `expireAt`, even if the manifest has moved it.
     would_copy_past_expiry = advisor.is_in_pipeline and _has_reached_applied_expiry(record, now)
-    if is_protected or would_copy_past_expiry:
-        return f"give {handle} {new_fields} in a pull request"
-    return f"for a new credential, {advisor.how_to(ReplaceKey(handle))}"
+    return not would_copy_past_expiry
 
 
-def _fields_that_bring_new_key(key: DesiredKey, record: KeyRecord, advisor: Advisor) -> str:
-    """Name what a key's block in the manifest needs, so that an apply gives it a new credential."""
+def _fields_that_bring_new_key(key: DesiredKey, advisor: Advisor) -> str:
+    """Name what a key's block in the manifest needs, so that an apply gives it a new credential.
+
+    Any new value of `rotation.trigger` starts a rotation.
+    """
     if key.hash_data:
         return "new `hashData`, which its owner gets from `keyctl hash --generate`"
-    if _needs_destination(key, record, advisor):
+    if _needs_destination(key, advisor):
         return "a `secret` and a new `rotation.trigger`"
     return "a new `rotation.trigger`"
 
 
-def _needs_destination(key: DesiredKey, record: KeyRecord, advisor: Advisor) -> bool:
-    """Return whether a new secret would not reach a key's users until the key has a `secret`.
+def _needs_destination(key: DesiredKey, advisor: Advisor) -> bool:
+    """Return whether a new secret would go to a local folder that vanishes with the CI runner."""
+    return advisor.is_in_pipeline and _has_only_local_folder(key)
 
-    With no `secret` destination, a secret goes to a local folder. That folder vanishes with a CI
-    runner, and the users of an imported key have never looked there.
-    """
-    has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    return has_only_local_folder and (advisor.is_in_pipeline or record.awaits_first_delivery)
+
+def _has_only_local_folder(key: DesiredKey) -> bool:
+    """Return whether keyctl makes a key's secret, and the manifest names no place for it."""
+    if key.hash_data:
+        return False
+    return all(destination.is_default for destination in key.destinations)
 
 
 def _has_reached_applied_expiry(record: KeyRecord, now: datetime) -> bool:

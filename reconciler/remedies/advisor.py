@@ -63,6 +63,15 @@ class Advisor:
         """Return the same command as `command`, without backticks, for a line of its own."""
         return sanitize(shlex.join(["keyctl", *arguments, *self.workspace_options]))
 
+    def how_to_edit(self, handle: str, edit: str) -> str:
+        """Return a clause that says how to have an edit of a key's block applied.
+
+        `edit` is a clause such as "give etl a new `rotation.trigger`".
+        """
+        if self.is_in_pipeline:
+            return f"in one pull request, {edit}"
+        return f"in the manifest, {edit}, and then {self.how_to(ApplyKey(handle))}"
+
     def how_to_allow_commands(self) -> str:
         """Return a clause that says how to let a run pass a secret to a `command` destination."""
         return "pass --allow-command"

@@ -108,8 +108,9 @@ def stalled_rotation_alarm(
         delay = format_age(now - next_rotation)
         message = f"its rotation was due {delay} ago, on {format_time(next_rotation)}"
         remedy = (
-            "Check the scheduled job. To rotate the key or learn what blocks the rotation, "
-            f"{advisor.how_to(Rotate(handle))}."
+            "To rotate the key or learn what blocks the rotation, "
+            f"{advisor.how_to(Rotate(handle))}. If a scheduled job should have rotated it, "
+            "check that job."
         )
         return Alarm(Code.ROTATION_LATE, message, remedy)
     return None

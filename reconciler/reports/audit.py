@@ -214,5 +214,8 @@ def _check_rotation(audited: _AuditedKey, now: datetime, advisor: Advisor) -> Au
         return None
 
     message = f"its rotation was due at {format_time(due_at)}"
-    remedy = f"Check the scheduled job, and {advisor.how_to(Rotate(audited.handle))}."
+    remedy = (
+        f"{advisor.sentence(Rotate(audited.handle))} "
+        "If a scheduled job should have rotated it, check that job."
+    )
     return audited.make_finding(Code.ROTATION_OVERDUE, message, remedy)

@@ -72,7 +72,7 @@ def test_a_handle_that_is_not_applied_yet_has_no_key_to_disable(project):
 
 def test_the_next_step_for_a_protected_key_is_a_trigger_and_not_a_replace(project):
     project.write({"etl": {"preventDestroy": True}}).apply()
-    assert "Next: give etl a new `rotation.trigger`" in revoke(project, "etl").out
+    assert "Next: in the manifest, give etl a new `rotation.trigger`" in revoke(project, "etl").out
 
 
 @pytest.mark.parametrize("is_old_key", [False, True])

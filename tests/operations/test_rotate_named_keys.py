@@ -125,13 +125,13 @@ TROUBLES_WITH_COMMANDS = {
     "it was disabled and may have leaked": console({"state": "disabled"}),
     "deleted outside keyctl": lambda project: project.org.delete(project.id_of("other")),
     "edit of its roles is not applied": declare(other={"roles": ["Billing"]}),
-    "it is disabled": applied({"state": "disabled"}),
     "no key to rotate yet": start_again_with(lambda project: {}, apply=False),
     "`movedFrom` is not applied": rename_to_other,
     "renames it to renamed": declare(renamed={"movedFrom": "other"}),
 }
 TROUBLES = {
     **TROUBLES_WITH_COMMANDS,
+    "it is disabled": applied({"state": "disabled"}),
     "no longer declares it": declare(),
     "unknown role": declare(other={"roles": ["Membre"]}),
     "trigger is not applied": declare(other={"rotation": {"trigger": "x"}}),

@@ -69,7 +69,7 @@ def test_deleted_hashes_stay_revoked_even_through_a_revert(project, detour):
     project.org.delete(project.id_of("laptop"))
     if detour is not None:
         project.write(detour).apply()
-    assert "commit new `hashData`" in project.write(keys).refused()
+    assert "give laptop new `hashData`" in project.write(keys).refused()
     project.write({"laptop": {**keys["laptop"], "state": "disabled"}}).apply()
     assert "--allow-reenable laptop" in project.write(keys).refused()
     project.apply("--allow-reenable", "laptop")

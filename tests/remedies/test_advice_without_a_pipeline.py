@@ -1,0 +1,63 @@
+"""The advice about a new credential works for a user who has no repository and no pipeline."""
+
+import re
+import shlex
+from datetime import timedelta
+
+import pytest
+
+from reconciler.core.clock import format_time
+
+
+def follow(project, advice):
+    """Run each command in the advice."""
+    assert not re.search("pull request|merge|job|commit", advice)
+    commands = re.findall(r"`keyctl ([^`]*)`", advice)
+    assert commands
+    for command in commands:
+        approval = ["--auto-approve"] if command.startswith("apply") else []
+        project.run(*shlex.split(command), *approval)
+
+
+def revoke(project):
+    return project.run("revoke", "etl", "--auto-approve").out.partition("Next: ")[2]
+
+
+def test_a_revoked_import_is_replaced_and_its_new_credential_is_printed(project):
+    leaked = project.stranger("etl")
+    project.write({"etl": {"importId": leaked["id"]}}).apply()
+
+    follow(project, revoke(project))
+
+    assert project.secret("etl")["keySecret"] in project.output[-1]
+    assert (project.works(leaked), project.works(project.secret("etl"))) == (False, True)
+
+
+@pytest.mark.parametrize("is_protected", [False, True])
+def test_a_key_that_is_declared_as_disabled_is_told_to_change_that(project, is_protected):
+    old_key = project.stranger("etl", state="disabled")
+    block = {"importId": old_key["id"], "preventDestroy": is_protected}
+    project.write({"etl": {**block, "state": "disabled"}}).apply()
+
+    advice = project.rotate("etl", code=1).err
+
+    assert "`state: enabled` in place of `state: disabled`" in advice
+    assert "a new `rotation.trigger`" in advice
+    project.write({"etl": {**block, "state": "enabled", "rotation": {"trigger": "new"}}})
+    follow(project, advice)
+    assert (project.works(old_key), project.works(project.secret("etl"))) == (False, True)
+
+
+@pytest.mark.parametrize("has_expired", [False, True])
+def test_an_edit_is_followed_by_the_command_that_applies_it(project, has_expired):
+    expiry = format_time(project.org.now() + timedelta(days=2))
+    project.write({"etl": {"preventDestroy": True, "expireAt": expiry}}).apply()
+    leaked = project.secret("etl")
+    project.travel(days=3 if has_expired else 0)
+
+    advice = revoke(project)
+
+    later = format_time(project.org.now() + timedelta(days=90))
+    block = {"preventDestroy": True, "expireAt": later, "rotation": {"trigger": "leak"}}
+    follow(project.write({"etl": block}), advice)
+    assert (project.works(leaked), project.works(project.secret("etl"))) == (False, True)
