@@ -39,6 +39,7 @@ class WaitingOldKey(NamedTuple):
     id: str
     reason: handover.WaitReason | None  # None if it only waits for a run to delete it.
     used_at: datetime | None
+    earliest_end: datetime  # The end of the overlap, after which a run may delete the key.
     latest_end: datetime
 
 
@@ -273,6 +274,7 @@ def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[Waiting
             id=old_key.id,
             reason=handover.reason_to_wait(old_key, keyring, live),
             used_at=live.keys[old_key.id].used_at,
+            earliest_end=min(old_key.earliest_end, latest_end),
             latest_end=latest_end,
         )
         waiting_keys.append(waiting_key)

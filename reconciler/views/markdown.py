@@ -273,19 +273,21 @@ def _audited_key_entry(findings: Sequence[AuditFinding]) -> Entry:
 def status(report: StatusReport, sandbox: bool) -> str:
     """Render a status report as Markdown: the alarms, the waiting old keys, and a table of keys."""
     alarms = []
-    old_key_notes = []
+    key_notes = []
     for row in report.rows:
         for alarm in row.alarms:
             explanation = prose(f"{alarm.message}. {alarm.remedy}")
             line = f"- **{alarm.code}** `{row.handle}`: {explanation}"
             alarms.append(Entry.without_short_form(line))
-        for note in status_wording.waiting_old_key_notes(row):
-            old_key_notes.append(_handle_entry(row.handle, f"{note}."))
+        for note in status_wording.cut_off_notes(row):
+            key_notes.append(_handle_entry(row.handle, f"{note}."))
+        for note in status_wording.old_key_notes(row, report.now):
+            key_notes.append(_handle_entry(row.handle, f"{note}."))
 
     page = Page(report.summary(), sandbox)
     page.add_paragraph(prose(report.describe_limits()))
     page.add_section("What to do", alarms, share_of_room=0.6)
-    page.add_section("Old keys", old_key_notes, share_of_room=0.3)
+    page.add_section("Old and revoked keys", key_notes, share_of_room=0.3)
     page.add_section("Keys", _status_table(report))
     return page.render()
 

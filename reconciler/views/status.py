@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from reconciler.reports.status import KeyState, StatusReport, StatusRow
-from reconciler.views.status_wording import COLUMN_TITLES, format_cells, waiting_old_key_notes
+from reconciler.views.status_wording import COLUMN_TITLES, cut_off_notes, format_cells, old_key_notes
 
 _STATE_STYLES = {
     KeyState.ENABLED: "green",
@@ -67,7 +67,7 @@ def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
     if report.rows:
         _print_table(console, report, width)
     for row in report.rows:
-        _print_notes_and_alarms(console, row)
+        _print_notes_and_alarms(console, row, report.now)
     sandbox_label = " (sandbox)" if sandbox else ""
     console.print(Text.assemble((report.summary(), "bold"), sandbox_label))
     console.print(Text(report.describe_limits()))
@@ -75,10 +75,10 @@ def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
     return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 
 
-def _print_notes_and_alarms(console: Console, row: StatusRow) -> None:
-    """Print what a handle's old keys are waiting for, and then each alarm with its remedy."""
+def _print_notes_and_alarms(console: Console, row: StatusRow, now: datetime) -> None:
+    """Print the notes on a handle's current and old keys, and then each alarm with its remedy."""
     bold_handle = (row.handle, "bold")
-    for note in waiting_old_key_notes(row):
+    for note in (*cut_off_notes(row), *old_key_notes(row, now)):
         console.print(Text.assemble("  ", bold_handle, f": {note}.\n"))
 
     for alarm in row.alarms:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from reconciler.core.clock import format_age, format_time
 from reconciler.core.text import sanitize
 from reconciler.model.record import KeyRecord
-from reconciler.reports.status import StatusRow
+from reconciler.reports.status import StatusRow, WaitingOldKey
 from reconciler.views.diff import NEVER_HELD, list_destinations
 
 _EMPTY_CELL = "-"
@@ -77,20 +77,49 @@ def _say_where_the_secret_is(record: KeyRecord) -> str:
     return list_destinations(record) or "its owner"
 
 
-def waiting_old_key_notes(row: StatusRow) -> Iterator[str]:
-    """Yield a note about each key that a rotation has replaced, but that is kept for its users.
+def cut_off_notes(row: StatusRow) -> Iterator[str]:
+    """Yield a note if someone has stopped a handle's key from working.
 
-    The note says when the old key was last used, what must happen before it is deleted, and when it
-    ends at the latest.
+    The table alone would show such a key like one that the manifest disables on purpose.
     """
-    for old_key in row.waiting_old_keys:
-        last_use = "shows no use"
-        if old_key.used_at:
-            last_use = f"was last used at {format_time(old_key.used_at)}"
-
-        # The reason is a phrase such as "the first use of the new key".
-        awaited = old_key.reason or "a run to delete it"
+    if row.record.cut_off:
         yield (
-            f"its old key {old_key.id} {last_use}, and waits for {awaited}, "
-            f"until {format_time(old_key.latest_end)} at most"
+            f"its key was {row.record.cut_off}, and not by an edit of the manifest, so keyctl "
+            "treats it as possibly leaked"
         )
+
+
+def old_key_notes(row: StatusRow, now: datetime) -> Iterator[str]:
+    """Yield a note about each of a handle's old keys: whether it works, and for how long."""
+    waiting_keys = {waiting_key.id: waiting_key for waiting_key in row.waiting_old_keys}
+    for old_key in row.old_keys:
+        subject = f"its old key {old_key.id}"
+        if not old_key.settings.is_usable(now):
+            yield f"{subject} no longer works"
+        elif old_key.id in waiting_keys:
+            yield f"{subject} {_describe_wait(waiting_keys[old_key.id], now)}"
+        elif old_key.settings.expire_at:
+            expiry = format_time(old_key.settings.expire_at)
+            yield f"{subject} still works, until {expiry} at the latest"
+        else:
+            yield f"{subject} still works, and has no expiry yet"
+
+
+def _describe_wait(old_key: WaitingOldKey, now: datetime) -> str:
+    """Say when an old key that is kept for its users was last used, and when it may end."""
+    last_use = "shows no use"
+    if old_key.used_at:
+        last_use = f"was last used at {format_time(old_key.used_at)}"
+
+    if now < old_key.earliest_end:
+        wait = (
+            f"Count on it only until {format_time(old_key.earliest_end)}. After that, a `rotate` "
+            "or an `apply` deletes it unless it is still needed"
+        )
+    elif old_key.reason:
+        wait = f"It waits for {old_key.reason}"  # For example, "the first use of the new key".
+    else:
+        wait = "The next `rotate` or `apply` deletes it"
+
+    latest_end = format_time(old_key.latest_end)
+    return f"still works, and {last_use}. {wait}. It ends at {latest_end} at the latest"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from reconciler.core.text import sanitize, short_list
-from reconciler.model.changes import Action, Change
+from reconciler.model.changes import Action, Change, Replace
 from reconciler.plans.plan import Plan
 from reconciler.plans.result import Result
 from reconciler.reports.audit import AuditReport
@@ -110,6 +110,7 @@ def result(result: Result, sandbox: bool) -> str:
         lines.append(f"Commit these files: {sanitize(files)}")
     if result.handles_to_output:
         lines.append(_how_to_print_credentials(result))
+    lines += _old_key_reminder(result)
     if not result.ok:
         lines += _outcome_lines(result)
     lines.append(_summary_line(plan_wording.summarize_result(result), sandbox))
@@ -124,6 +125,25 @@ def _how_to_print_credentials(result: Result) -> str:
     if not other_handles:
         return sentence
     return f"{sentence} Do the same for {short_list(other_handles)}."
+
+
+def _old_key_reminder(result: Result) -> list[str]:
+    """Return a line that says what will delete the old keys that a run left working, if any."""
+    done_handles = {outcome.handle for outcome in result.outcomes if outcome.status == "done"}
+    now = result.plan.live.now
+    handles = []
+    for change in result.plan.changes:
+        if not isinstance(change, Replace) or change.handle not in done_handles:
+            continue
+        if change.old_key_settings.is_usable(now) and not change.deletes_old_key_at_once(now):
+            handles.append(change.handle)
+
+    if not handles:
+        return []
+    return [
+        f"Move the users of {short_list(handles)} to the new credential during the overlap. After "
+        "the overlap, a later `rotate` or `apply` may delete the old key."
+    ]
 
 
 def _outcome_lines(result: Result) -> list[str]:
