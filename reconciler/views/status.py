@@ -12,7 +12,12 @@ from rich.table import Table
 from rich.text import Text
 
 from reconciler.reports.status import KeyState, StatusReport, StatusRow
-from reconciler.views.status_wording import COLUMN_TITLES, cut_off_notes, format_cells, old_key_notes
+from reconciler.views.status_wording import (
+    COLUMN_TITLES,
+    cut_off_notes,
+    format_cells,
+    old_key_notes,
+)
 
 _STATE_STYLES = {
     KeyState.ENABLED: "green",
