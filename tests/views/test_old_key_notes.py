@@ -47,3 +47,9 @@ def test_only_a_run_that_leaves_an_old_key_says_what_deletes_it(project):
     reminder = "a later `rotate` or `apply` may delete the old key"
     assert reminder in rotate_new_key(project, {}).out
     assert reminder not in project.apply("--replace", "etl").out
+
+
+def test_check_says_what_deletes_a_revoked_old_key(project):
+    rotate_new_key(project, {})
+    project.run("revoke", "etl", "--auto-approve")
+    assert "A later `rotate` or `apply` deletes the key" in project.run("check", code=2).out
