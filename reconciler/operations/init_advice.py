@@ -19,12 +19,12 @@ def advise_on_credentials(live: LiveOrganization, *, has_pipeline: bool) -> list
     if live.endpoints.read_error:
         advice.append(
             "This key cannot read every service, so the imported keys may lack some of their "
-            "`queryEndpoints`."
+            "`queryEndpoints`. That matters only if you use the Query API."
         )
     elif not live.endpoints.service_names:
         advice.append(
-            "This key cannot see any services. If you use the Query API, give the key permission "
-            "to view and manage Query API endpoints."
+            "keyctl found no services with this key, which is fine unless you use the Query API. "
+            "If you do, give the key permission to view and manage Query API endpoints."
         )
 
     if has_pipeline:

@@ -281,3 +281,7 @@ def test_the_steps_name_no_secret_that_a_kept_workflow_ignores(project, remote, 
     for name in re.findall(r"keyctl-[\w-]+\.yml", steps.partition("first delete")[2]):
         (project.folder / ".github/workflows" / name).unlink()
     assert "CLICKHOUSE_STAGING_ADMIN_KEY" in project.run(*init).out
+
+
+def test_it_says_that_having_no_services_is_fine(project):
+    assert "which is fine unless you use the Query API" in init(project, "--ci", "none").out
