@@ -38,12 +38,15 @@ def format_time(moment: datetime) -> str:
 def format_age(age: timedelta) -> str:
     """Write a duration roughly, for people to read: 40 s, 12 min, 5 h or 90 days.
 
-    It uses the largest unit that fits at least twice.
+    It uses the largest unit that fits at least twice. It rounds down, so as not to promise time
+    that is not left, unless no more than a fiftieth of the unit is missing.
     """
     seconds = max(0, int(age.total_seconds()))
     for unit, unit_seconds in (("days", _DAY), ("h", _HOUR), ("min", _MINUTE)):
-        if seconds >= 2 * unit_seconds:
-            return f"{seconds // unit_seconds} {unit}"
+        tolerance = unit_seconds // 50
+        count = (seconds + tolerance) // unit_seconds
+        if count >= 2:
+            return f"{count} {unit}"
     return f"{seconds} s"
 
 
