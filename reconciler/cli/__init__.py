@@ -39,7 +39,7 @@ from reconciler.cli.grammar import HELP_OPTIONS
 from reconciler.cli.hash import hash_
 from reconciler.cli.help_sections import GroupWithSections
 from reconciler.cli.help_wrapping import wrap_help_between_words
-from reconciler.core.errors import Interrupted, KeyctlError, Refused, warning
+from reconciler.core.errors import Declined, Interrupted, KeyctlError, Refused, warning
 from reconciler.core.masking import MASK, looks_like_secret, mask
 from reconciler.version import __version__
 
@@ -106,6 +106,9 @@ def _run_command(arguments: Sequence[str]) -> int:
     except (click.Abort, KeyboardInterrupt, Interrupted):
         console.print_error("interrupted.")
         return console.EXIT_INTERRUPTED
+    except Declined as declined:
+        console.log(str(declined))  # The user chose this, so it is not labelled as an error.
+        return console.EXIT_ERROR
     except Refused as refusal:
         console.print_diagnostics(refusal.diagnostics)
         return console.EXIT_ERROR

@@ -12,7 +12,7 @@ from reconciler.cli.options import (
     common_options,
     examples_epilog,
 )
-from reconciler.core.errors import KeyctlError, warning
+from reconciler.core.errors import Declined, KeyctlError, warning
 
 
 @click.command(
@@ -93,7 +93,7 @@ class _TerminalDialogue:
                 stack.enter_context(stdin.reopened_on_terminal())
             is_approved = console.ask_for_approval(question, alternatives="--auto-approve")
         if not is_approved:
-            raise KeyctlError("the revocation was cancelled. Nothing was changed.")
+            raise Declined
 
     def report(self, line: str) -> None:
         """Print a line of the result. A closed pipe must not leave the remaining keys enabled."""

@@ -15,6 +15,13 @@ class Interrupted(KeyctlError):
         super().__init__("interrupted")
 
 
+class Declined(KeyctlError):
+    """The user was asked for approval, and did not give it."""
+
+    def __init__(self) -> None:
+        super().__init__("Cancelled, because the answer was not 'yes'. Nothing was changed.")
+
+
 class LockLost(KeyctlError):
     """This run has lost the state's lock. Another run may be at work, so it must stop writing."""
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import KeyctlError, Refused, warning
+from reconciler.core.errors import Declined, KeyctlError, Refused, warning
 from reconciler.destinations import DeliveryContexts
 from reconciler.model.changes import Change, Reason
 from reconciler.model.destination import Permission
@@ -122,7 +122,7 @@ def _plan_and_confirm(
         return planned._replace(plan=shown_plan)
 
     if not request.confirm(shown_plan):
-        raise KeyctlError("the apply was cancelled. Nothing was changed.")
+        raise Declined
 
     # The question may have stood open for hours, so plan again and require the same plan.
     replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(planned.plan))

@@ -20,7 +20,8 @@ def leaked(project):
 def test_nothing_is_disabled_if_the_user_declines(project, leaked):
     status, seen = run_on_terminal(project, "revoke", "etl", typed=[(b"'yes'", b"no\n")])
     assert status == 1
-    assert "the revocation was cancelled" in seen
+    assert "Cancelled, because the answer was not 'yes'. Nothing was changed." in seen
+    assert "error" not in seen
     assert project.works(leaked)
 
 
