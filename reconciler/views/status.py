@@ -40,7 +40,6 @@ _OTHER_TITLES_MOST_USEFUL_FIRST = (
     COLUMN_TITLES.key_id,
     COLUMN_TITLES.owner,
     COLUMN_TITLES.destination,
-    _BAR_TITLE,
 )
 
 
@@ -50,6 +49,7 @@ class _Column(NamedTuple):
     title: str
     cells: Sequence[RenderableType]
     width: int
+    is_empty: bool = False  # No key has a value in this column.
 
 
 def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
@@ -118,7 +118,11 @@ def _choose_columns(columns: list[_Column], terminal_width: int) -> list[_Column
     """Return the most useful columns that fit the terminal together, in the table's order."""
     columns_by_title = {column.title: column for column in columns}
     chosen_columns = [columns_by_title[title] for title in _ESSENTIAL_TITLES]
-    for title in _OTHER_TITLES_MOST_USEFUL_FIRST:
+    # An empty column gets only the room that the columns with values leave.
+    text_titles = sorted(
+        _OTHER_TITLES_MOST_USEFUL_FIRST, key=lambda title: columns_by_title[title].is_empty
+    )
+    for title in [*text_titles, _BAR_TITLE]:
         with_next_column = [*chosen_columns, columns_by_title[title]]
         if _table_width(with_next_column) <= terminal_width:
             chosen_columns = with_next_column
@@ -148,7 +152,8 @@ def _build_text_columns(report: StatusReport) -> list[_Column]:
     for position, title in enumerate(COLUMN_TITLES):
         cells = [row[position] for row in rows]
         widest_cell = max(cell.cell_len for cell in cells)
-        columns.append(_Column(title, cells, width=max(len(title), widest_cell)))
+        is_empty = all(cell.plain == EMPTY_CELL for cell in cells)
+        columns.append(_Column(title, cells, width=max(len(title), widest_cell), is_empty=is_empty))
     return columns
 
 

@@ -10,7 +10,7 @@ from reconciler.model.record import KeyRecord
 from reconciler.reports.status import StatusRow, WaitingOldKey
 from reconciler.views.diff import NEVER_HELD, list_destinations
 
-_EMPTY_CELL = "-"
+EMPTY_CELL = "-"
 
 
 class StatusCells(NamedTuple):
@@ -44,21 +44,21 @@ def format_cells(row: StatusRow, now: datetime) -> StatusCells:
     if row.old_keys:
         state += f" +{len(row.old_keys)} old"
 
-    key_id = _EMPTY_CELL
+    key_id = EMPTY_CELL
     if row.live_key and row.live_key.suffix:
         key_id = f"...{sanitize(row.live_key.suffix)}"
 
     # "never" would mislead where there is no live key that could be used or expire.
-    if_no_time = "never" if row.live_key else _EMPTY_CELL
+    if_no_time = "never" if row.live_key else EMPTY_CELL
     return StatusCells(
         handle=row.handle,
         state=state,
         last_used=_format_relative_time(row.used_at, now, default=if_no_time),
-        next_rotation=_format_relative_time(row.next_rotation, now, default=_EMPTY_CELL),
+        next_rotation=_format_relative_time(row.next_rotation, now, default=EMPTY_CELL),
         expires=_format_relative_time(row.expire_at, now, default=if_no_time),
         destination=_say_where_the_secret_is(row.record),
         key_id=key_id,
-        owner=sanitize(row.owner or _EMPTY_CELL),
+        owner=sanitize(row.owner or EMPTY_CELL),
     )
 
 

@@ -59,3 +59,10 @@ def test_the_width_that_the_note_names_shows_every_column(keys):
 def test_the_command_in_an_alarm_stays_on_one_line(keys):
     keys.travel(days=17)
     assert any(re.search("`keyctl rotate .*`", line) for line in lines_at_width("status", width=30))
+
+
+def test_an_empty_column_gives_way_to_one_with_values(project):
+    project.write({"etl": {}}).apply()
+    (row,) = table(lines_at_width("status", width=40))
+    assert "Last used" in row
+    assert "Next rotation" not in row
