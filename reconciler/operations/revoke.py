@@ -13,7 +13,7 @@ from reconciler.core.masking import mask_if_secret
 from reconciler.core.text import pluralize, quote, quote_all, sanitize
 from reconciler.manifest.partial import PartialManifest
 from reconciler.model.key_labels import label_key
-from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
 from reconciler.model.record import CutOff
@@ -58,7 +58,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
 
     target = find_target(identifier, workspace=workspace, cloud=cloud, state=state)
     refuse_unusable_target(target, workspace, cloud)
-    dialogue.confirm([f"{target.handle}: {_describe_key(key, target.live)}" for key in target.keys])
+    dialogue.confirm([f"{target.handle}: {_describe_key(key, target)}" for key in target.keys])
 
     keys_not_disabled = _disable_keys(target, cloud, dialogue)
     successor_errors = _report_unrecorded_successor(target)
@@ -106,20 +106,19 @@ def _disable_keys(target: Target, cloud: Cloud, dialogue: Dialogue) -> list[Live
     One key's failure does not stop the others.
     """
     keys_not_disabled = []
-    prefix = "Disabled the old" if target.is_old_key else "Disabled"
     for position, key in enumerate(target.keys):
         try:
             _disable(cloud, key)
         except (KeyboardInterrupt, Interrupted):
             for remaining_key in target.keys[position:]:
-                label = label_key(remaining_key)
-                dialogue.fail(f"{target.handle}: key {label} may still work. Revoke it again.")
+                name = _name_key(remaining_key, target)
+                dialogue.fail(f"{target.handle}: {name} may still work. Revoke it again.")
             raise
         except KeyctlError as error:
-            dialogue.fail(f"{target.handle}: key {label_key(key)} is not disabled: {error}")
+            dialogue.fail(f"{target.handle}: {_name_key(key, target)} is not disabled: {error}")
             keys_not_disabled.append(key)
         else:
-            dialogue.report(f"{prefix} {_describe_key(key, target.live)}")
+            dialogue.report(f"Disabled {_describe_key(key, target)}")
     return keys_not_disabled
 
 
@@ -199,14 +198,22 @@ def _record_revocation(workspace: Workspace, handle: str) -> None:
         workspace.write_state(state, message=f"keyctl: revoke {handle}")
 
 
-def _describe_key(key: LiveKey, live: LiveOrganization) -> str:
+def _name_key(key: LiveKey, target: Target) -> str:
+    """Name a key, and mark it if it is an old one, since a handle's keys usually share a name."""
+    old_key_ids = {old_key.id for old_key in target.prior[target.handle].old_keys}
+    if target.is_old_key or key.id in old_key_ids:
+        return f"the old key {label_key(key)}"
+    return f"key {label_key(key)}"
+
+
+def _describe_key(key: LiveKey, target: Target) -> str:
     """Describe a key in one line: its name, its identifiers, its roles and its last use."""
     roles = quote_all(sorted(role.name for role in key.settings.roles)) or "none"
     last_use = "never used"
     if key.used_at:
-        age = format_age(live.now - key.used_at)
+        age = format_age(target.live.now - key.used_at)
         last_use = f"last used at {format_time(key.used_at)} ({age} ago)"
-    return f"key {label_key(key)}, roles {roles}, {last_use}"
+    return f"{_name_key(key, target)}, roles {roles}, {last_use}"
 
 
 def _describe_handle(target: Target, workspace: Workspace) -> list[str]:

@@ -53,3 +53,12 @@ def test_check_says_what_deletes_a_revoked_old_key(project):
     rotate_new_key(project, {})
     project.run("revoke", "etl", "--auto-approve")
     assert "A later `rotate` or `apply` deletes the key" in project.run("check", code=2).out
+
+
+def test_revoke_marks_the_old_key(project):
+    project.write({"etl": {}}).apply()
+    old_id = project.id_of("etl")
+    project.rotate("etl")
+    report = project.run("revoke", "etl", "--auto-approve").out
+    assert f"Disabled the old key {project.label_of(old_id)}" in report
+    assert f"Disabled key {project.label_of(project.id_of('etl'))}" in report
