@@ -10,6 +10,7 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import NoReturn
 
 import click
@@ -89,9 +90,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
         console.print_error(str(error))
         return console.EXIT_ERROR
 
-    exit_status = _run_command(command_line.words)
-    if exit_status == console.EXIT_ERROR:
-        console.print_diagnostics(warning(note) for note in command_line.notes_on_failure)
+    with ExitStack() as stack:
+        if command_line.wants_no_colour:
+            stack.enter_context(console.colours_turned_off())
+        exit_status = _run_command(command_line.words)
+        if exit_status == console.EXIT_ERROR:
+            console.print_diagnostics(warning(note) for note in command_line.notes_on_failure)
     return exit_status
 
 

@@ -25,6 +25,7 @@ class CommandLine(NamedTuple):
 
     words: list[str]
     notes_on_failure: list[str]  # To print only if the command fails.
+    wants_no_colour: bool
 
 
 class _LongOption(NamedTuple):
@@ -43,7 +44,8 @@ class _LongOption(NamedTuple):
 def respell(root: click.Group, arguments: Sequence[str]) -> CommandLine:
     """Return a command line in keyctl's own spelling, or raise an error that names keyctl's way."""
     reader = _Reader(root, arguments)
-    return CommandLine(reader.read(), reader.notes_on_failure)
+    words = reader.read()
+    return CommandLine(words, reader.notes_on_failure, reader.wants_no_colour)
 
 
 class _Reader:
@@ -58,6 +60,7 @@ class _Reader:
         self._wants_help = False
         self._has_unknown_option = False
         self.notes_on_failure: list[str] = []
+        self.wants_no_colour = False
 
     @property
     def _command_name(self) -> str:
@@ -130,6 +133,9 @@ class _Reader:
         option = _parse_long_option(word)
         if option is None or option.name == "help":
             return [word]
+        if option.without_dashes in terraform.NO_COLOUR_OPTIONS:
+            self.wants_no_colour = True
+            return []
         if f"--{option.name}" not in common_options:
             self._refuse_option_before_command(option)
             return [word]
@@ -203,6 +209,9 @@ class _Reader:
         An option that asks for what keyctl does anyway is dropped. An option that keyctl knows
         nothing about is passed on to click.
         """
+        if option.without_dashes in terraform.NO_COLOUR_OPTIONS:
+            self.wants_no_colour = True
+            return []
         if option.without_dashes in terraform.REDUNDANT_OPTIONS:
             return []
 

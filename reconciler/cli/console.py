@@ -8,8 +8,8 @@ that a program may read or that a user copies whole, and never wraps it.
 
 import os
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import click
@@ -39,6 +39,20 @@ def print_text(text: str, err: bool = False) -> None:
         click.echo(text, err=err, color=False)
     else:
         click.echo(text, err=err)
+
+
+@contextmanager
+def colours_turned_off() -> Iterator[None]:
+    """Set NO_COLOR for a while. Both this module and the progress display obey that variable."""
+    previous_value = os.environ.get("NO_COLOR")
+    os.environ["NO_COLOR"] = "1"
+    try:
+        yield
+    finally:
+        if previous_value is None:
+            del os.environ["NO_COLOR"]
+        else:
+            os.environ["NO_COLOR"] = previous_value
 
 
 def print_prose(text: str, err: bool = False) -> None:

@@ -79,7 +79,14 @@ def init(
     if upgrade:
         if ci == "none":
             raise KeyctlError("--upgrade edits a pipeline, so it cannot go with --ci none.")
-        repository, keyctl_source = require_pipeline(common.manifest_path, options)
+        try:
+            repository, keyctl_source = require_pipeline(common.manifest_path, options)
+        except KeyctlError as error:
+            raise KeyctlError(
+                "--upgrade only changes the version of keyctl that a CI pipeline installs. If you "
+                "have no pipeline, there is nothing to upgrade, since keyctl has no providers or "
+                f"modules.\nIf you do have a pipeline, this stopped the upgrade: {error}"
+            ) from error
         for message in upgrade_pipeline(repository, common.read_optional_manifest(), keyctl_source):
             console.print_prose(sanitize(message))
         return

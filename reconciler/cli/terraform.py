@@ -15,6 +15,9 @@ TRANSLATED_OPTIONS = {
 # These ask for what keyctl does anyway. For example, it never asks for the value of a variable.
 REDUNDANT_OPTIONS = frozenset(["input=false", "input=true", "lock=true", "refresh=true"])
 
+# Every command takes these, before or after its name.
+NO_COLOUR_OPTIONS = frozenset(["no-color", "no-color=true"])
+
 # click reads each of these as `-f` and the name of a manifest.
 OPTIONS_THAT_BEGIN_WITH_F = frozenset(["force", "force-copy", "from-module"])
 
@@ -61,7 +64,9 @@ _TARGET = "To limit the command to one key, pass `--target HANDLE`."
 ADVICE_BY_COMMAND = {
     "show": (
         "To see the managed keys, run `keyctl status`. To see what is recorded about them, run "
-        "`keyctl state show`. To see pending changes, run `keyctl plan`."
+        "`keyctl state show`. To see pending changes, run `keyctl plan`. No command prints a saved "
+        "plan, so read the plan when `keyctl plan --out FILE` saves it. To see it again, repeat "
+        "that command without `--out`: if the digest is the same, so is the plan."
     ),
     "taint": _ROTATE_OR_REPLACE,
     "untaint": (
@@ -103,7 +108,6 @@ ADVICE_BY_OPTION = {
     "var": _VARIABLES,
     "var-file": _VARIABLES,
     "chdir": "To use the manifest in another folder, pass `-f FOLDER/keys.yaml`.",
-    "no-color": "keyctl uses colour only on a terminal. To turn it off there, set NO_COLOR=1.",
     "input": "keyctl never asks for the value of a variable. Leave the option out.",
     "compact-warnings": "keyctl prints each warning on one line. Leave the option out.",
     "lock": _LOCK,
@@ -119,7 +123,10 @@ ADVICE_BY_OPTION = {
     "plugin-dir": _NO_PLUGINS,
     "lockfile": _NO_PLUGINS,
     "dry-run": f"{_PLAN} To see what the state records, run `keyctl state list`.",
-    "raw": "To print a credential for a shell, run `keyctl output HANDLE --format env`.",
+    "raw": (
+        "To print the bare secret, pipe `keyctl output HANDLE` into `jq -r .keySecret`. For the "
+        "Key ID, use `.keyId`. To set both in a shell, run `keyctl output HANDLE --format env`."
+    ),
 }
 
 # keyctl has an option of the same name, which would take the value for something else.

@@ -8,7 +8,7 @@ import pytest
 from reconciler import cli
 from reconciler.cli import terraform
 from reconciler.cli.arguments import respell
-from tests.support.command_line import all_commands
+from tests.support.command_line import all_commands, run_on_terminal
 
 OWN_SECRET = "Zq9" * 14
 
@@ -41,6 +41,8 @@ def refused(capsys, tmp_path, monkeypatch):
         ("plan -destroy -refresh=false -json", "plan --destroy --no-refresh --format=json"),
         ("plan -out -json", "plan --out -json"),
         ("plan -verbose -help", "plan --verbose --help"),
+        ("plan -no-color", "plan"),
+        ("-no-color state list --no-color", "state list"),
         ("--sandbox plan", "plan --sandbox"),
         ("-f plan -state=s -v apply -f b", "apply -f plan --state=s -v -f b"),
         ("-vf x state --sandbox rm -- -a", "state rm -vf x --sandbox -- -a"),
@@ -112,7 +114,9 @@ def test_a_line_that_click_accepts_is_left_alone(line):
         ("state rm -dry-run etl", "`keyctl state list`"),
         ("import -json", "take `--format=json`: "),
         ("init -backend=false", "`keyctl validate`"),
-        ("plan -no-color", "NO_COLOR"),
+        ("output -raw etl", "`jq -r .keySecret`"),
+        ("show tfplan", "No command prints a saved plan"),
+        ("init -upgrade", "If you have no pipeline, there is nothing to upgrade"),
         ("plan -var a=b", "no variables"),
         ("plan -var-file=a", "no variables"),
         ("-chdir=prod plan", "`-f FOLDER/keys.yaml`"),
@@ -164,3 +168,11 @@ def test_a_terraform_session_applies_a_saved_plan(project):
     project.run("-v", "plan", "-target=etl", "-out=tfplan", "-detailed-exitcode", code=2)
     project.run("apply", "-input=false", "-auto-approve", "tfplan")
     assert project.names() == ["etl"]
+
+
+def test_no_color_turns_colours_off_on_a_terminal(project):
+    project.write({"etl": {}})
+    green = "\x1b[32m"
+    assert green in run_on_terminal(project, "plan", NO_COLOR="")[1]
+    status, seen = run_on_terminal(project, "plan", "-no-color", NO_COLOR="")
+    assert (status, green in seen) == (0, False)
