@@ -14,6 +14,7 @@ from rich.text import Text
 from reconciler.reports.status import KeyState, StatusReport, StatusRow
 from reconciler.views.status_wording import (
     COLUMN_TITLES,
+    EMPTY_CELL,
     cut_off_notes,
     format_cells,
     old_key_notes,

@@ -284,4 +284,4 @@ def test_the_steps_name_no_secret_that_a_kept_workflow_ignores(project, remote, 
 
 
 def test_it_says_that_having_no_services_is_fine(project):
-    assert "which is fine unless you use the Query API" in init(project, "--ci", "none").out
+    assert "which is fine unless you use the Query API" in project.run("init", "--ci", "none").out
