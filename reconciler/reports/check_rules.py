@@ -145,8 +145,8 @@ def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findi
         return _plain_drift_finding(facts, drift, handle)
 
     remedy = (
-        "keyctl will not make the old key work again. The daily rotation deletes it after its "
-        "overlap, once its consumers have moved to the new key or the alarm about them has ended."
+        "keyctl will not make the old key work again. A later `rotate` or `apply` deletes the key, "
+        "some time after its overlap has passed."
     )
     return Finding(
         Code.CUT_OFF, f"its old key {drift.label} no longer works", remedy, failing=False
