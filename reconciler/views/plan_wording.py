@@ -5,7 +5,16 @@ from collections.abc import Iterator
 
 from reconciler.core.clock import format_age, format_duration, format_time
 from reconciler.core.text import quote, short_list
-from reconciler.model.changes import Action, Change, Forget, Import, NewKey, OldKeyChange, Replace
+from reconciler.model.changes import (
+    Action,
+    Change,
+    Forget,
+    Import,
+    NewKey,
+    OldKeyChange,
+    Reason,
+    Replace,
+)
 from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.record import KeyRecord, Schedule
@@ -58,8 +67,7 @@ def describe_plan_limits(plan: Plan) -> Iterator[str]:
     if plan.options.rotate:
         yield _describe_limits_of_named_rotation(plan)
     elif plan.options.targets:
-        targets = ", ".join(sorted(plan.options.targets))
-        yield (f"This plan covers only {targets} (--target), so every other key was left out.")
+        yield _describe_limits_of_targets(plan)
     if plan.options.kind.leaves_out_rotations:
         yield "Scheduled rotations were left out (--no-rotate). `keyctl rotate` does those."
     if plan.live.is_offline:
@@ -81,6 +89,19 @@ def _describe_limits_of_named_rotation(plan: Plan) -> str:
     return (
         f"This run is for {named_handles}. It also finishes the revocation that an earlier run "
         f"began for {', '.join(sorted(other_handles))}."
+    )
+
+
+def _describe_limits_of_targets(plan: Plan) -> str:
+    """Say which keys a run with `--target` covers. It deletes any handle's revoked keys too."""
+    targets = ", ".join(sorted(plan.options.targets))
+    revoking_handles = {change.handle for change in plan.changes if change.reason is Reason.REVOKED}
+    other_handles = revoking_handles - plan.options.targets
+    if not other_handles:
+        return f"This plan covers only {targets} (--target), so every other key was left out."
+    return (
+        f"This plan covers {targets} (--target). It also finishes the revocation that an earlier "
+        f"run began for {', '.join(sorted(other_handles))}."
     )
 
 

@@ -173,3 +173,13 @@ def test_a_target_never_takes_a_destination_that_another_key_still_uses(project)
     project.write({"a": first}).apply("--allow-command")
     project.write({"a": second, "b": first})
     assert "still holds the secret of a" in project.refused("--allow-command", "--target", "b")
+
+
+def test_a_targeted_run_says_that_it_deletes_another_handles_revoked_key(project, due):
+    project.fail("DELETE", "", refuse(400))
+    project.apply("--replace", "other", "--target", "other", code=1)
+
+    ran = project.rotate("--target", "etl")
+
+    assert "also finishes the revocation that an earlier run began for other." in ran.out
+    assert "every other key was left out" not in ran.out
