@@ -252,6 +252,11 @@ class Runner:
         overlap_awaits_merge = bool(pending_merge and change.overlap)
         if isinstance(change, Replace) and not overlap_awaits_merge:
             clauses.append(f"the old key {change.describe_old_key_end(self._plan.live)}")
+
+        if isinstance(change, Replace):
+            kept_expiry = change.describe_kept_expiry(self._plan.live.now)
+            if kept_expiry:
+                clauses.append(kept_expiry)
         return "; ".join(clauses)
 
     def _report_progress(self, outcome: Outcome) -> None:

@@ -11,6 +11,8 @@ from reconciler.model.keys import HashData, Json, LiveOrganization, Settings
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import CutOff, KeyRecord
 
+_NEAR_EXPIRY = timedelta(days=30)  # By default, `keyctl audit` warns as far ahead as this.
+
 
 class Action(StrEnum):
     """The kind of a change, as a plan shows it."""
@@ -309,10 +311,31 @@ class Replace(NewKey):
         longest = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids
         if keyctl_runs_with_old_key:
-            return f"works until a run authenticates with the new one, and up to {longest} more"
-        if self.max_overlap:
-            return f"works for {overlap}, and then until its users have left it, {longest} at most"
-        return f"works for up to {overlap}"
+            end = f"works until a run authenticates with the new one, and up to {longest} more"
+        elif self.max_overlap:
+            end = f"works for {overlap}, and then until its users have left it, {longest} at most"
+        else:
+            return f"works for up to {overlap}"
+
+        own_expiry = self.old_key_settings.expire_at
+        if own_expiry and own_expiry < live.now + (self.max_overlap or self.overlap):
+            return f"{end}, but not past its expiry on {format_time(own_expiry)}"
+        return end
+
+    def describe_kept_expiry(self, now: datetime) -> str | None:
+        """Say that the new key expires as soon as the old key would have, or None if it does not.
+
+        A user who replaces a key that is about to expire may expect the new key to live longer.
+        """
+        expiry = self.after.settings.expire_at
+        if self.after.expire_after or expiry is None or expiry != self.before.settings.expire_at:
+            return None
+        if expiry > now + _NEAR_EXPIRY:
+            return None
+        return (
+            f"the new key also expires on {format_time(expiry)}, unless you set a later `expireAt` "
+            "in the manifest and apply that edit"
+        )
 
 
 class Update(Change):

@@ -181,7 +181,9 @@ def _check_expiry(
         return audited.make_finding(Code.NEVER_EXPIRES, "it never expires", how_to_set_expiry)
     if expire_at <= now:
         message = f"it expired at {format_time(expire_at)}"
-        remedy = f"Delete the key. If it is still needed, {how_to_renew.lower()}."
+        remedy = (
+            f"Delete the key. If it is still needed, {how_to_renew[0].lower()}{how_to_renew[1:]}."
+        )
         return audited.make_finding(Code.EXPIRED, message, remedy)
     if expire_at - now <= expiring_within:
         message = f"it expires in {format_age(expire_at - now)}, at {format_time(expire_at)}"

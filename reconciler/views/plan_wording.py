@@ -221,6 +221,10 @@ def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]
     old_key_end = change.describe_old_key_end(live)
     yield f"the new key is delivered first; then the old one {old_key_end}"
 
+    kept_expiry = change.describe_kept_expiry(live.now)
+    if kept_expiry:
+        yield kept_expiry
+
     lockout_warning = _warn_if_old_key_ends_in_use(change, live)
     if lockout_warning:
         yield lockout_warning

@@ -22,6 +22,8 @@ def warn_about_likely_mistakes(plan: Plan, keys: Mapping[str, DesiredKey]) -> It
         # If the plan changes the current key, the user may be dealing with its expiry already.
         if handle not in handles_changing_current_key and _needs_expiry_warning(plan, key):
             message = f"{handle} has expired. Move its expiry, or replace it."
+            if key.expire_at:  # A new key would get the same date.
+                message = f"{handle} has expired. If it is still needed, set a later `expireAt`."
             yield warning(message, key.location_of())
 
     yield from renames.suggest_moved_from(plan, keys)
