@@ -202,6 +202,8 @@ def change_notes(change: Change, plan: Plan) -> Iterator[str]:
     if change.reason_text:
         yield f"because {change.reason_text}"
     yield from removed_drift_notes(change, plan)
+    if change.undoes_cut_off:
+        yield "this key may have leaked, so an apply refuses this change unless you allow it"
     if isinstance(change, Replace):
         yield from _replacement_notes(change, plan.live)
     if isinstance(change, Import) and change.after.destinations:

@@ -61,3 +61,16 @@ def test_an_edit_is_followed_by_the_command_that_applies_it(project, has_expired
     block = {"preventDestroy": True, "expireAt": later, "rotation": {"trigger": "leak"}}
     follow(project.write({"etl": block}), advice)
     assert (project.works(leaked), project.works(project.secret("etl"))) == (False, True)
+
+
+def test_a_plan_says_that_an_apply_will_not_bring_back_a_revoked_key(project):
+    project.write({"etl": {}}).apply()
+    revoke(project)
+
+    plan = project.run("plan")
+
+    assert "an apply refuses this change unless you allow it" in plan.out
+    assert "an apply refuses to bring it back unless you allow that" in plan.err
+    project.refused()
+    follow(project, plan.err.partition("To bring it back")[2])
+    assert project.works(project.secret("etl"))

@@ -91,8 +91,9 @@ def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
     how_to_reenable = plan.advisor.how_to(ApplyKey(handle, plan.digest_of(handle), reenable=True))
 
     return (
-        f"{handle} was {change.undoes_cut_off}, and may have leaked. If it has, "
-        f"{how_to_renew}. To leave it off, set `state: disabled`. To bring it back, "
+        f"{handle} was {change.undoes_cut_off}, and may have leaked, so an apply refuses to bring "
+        f"it back unless you allow that. If it has leaked, {how_to_renew}. "
+        f"To leave it off, set `state: disabled`. To bring it back, "
         f"{how_to_reenable}."
     )
 
