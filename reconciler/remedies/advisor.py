@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from reconciler.core.text import sanitize
-from reconciler.model.destination import Permission
+from reconciler.model.destination import Category, Permission
 from reconciler.model.manifest import Manifest
 from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, ReviewKey, Rotate, RotateNow
 
@@ -71,6 +71,18 @@ class Advisor:
         if self.is_in_pipeline:
             return f"in one pull request, {edit}"
         return f"in the manifest, {edit}, and then {self.how_to(ApplyKey(handle))}"
+
+    def how_to_switch_own_key(self, handle: str) -> str:
+        """Return a sentence that says how to make keyctl run with a handle's new credential."""
+        if self.is_in_pipeline:
+            return "Check that this job reads the key's destination."
+
+        variables = "Export the new CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET"
+        key = self.manifest.keys.get(handle)
+        destinations = key.destinations if key else ()
+        if all(destination.category is Category.WRITE_ONLY for destination in destinations):
+            return f"{variables} wherever keyctl runs."
+        return f"{variables}, which {self.command('output', handle, '--format', 'env')} prints."
 
     def how_to_allow_commands(self) -> str:
         """Return a clause that says how to let a run pass a secret to a `command` destination."""

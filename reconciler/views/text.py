@@ -111,6 +111,7 @@ def result(result: Result, sandbox: bool) -> str:
     if result.handles_to_output:
         lines.append(_how_to_print_credentials(result))
     lines += _old_key_reminder(result)
+    lines += _how_to_switch_to_own_new_key(result)
     if not result.ok:
         lines += _outcome_lines(result)
     lines.append(_summary_line(plan_wording.summarize_result(result), sandbox))
@@ -144,6 +145,27 @@ def _old_key_reminder(result: Result) -> list[str]:
         f"Move the users of {short_list(handles)} to the new credential during the overlap. After "
         "the overlap, a later `rotate` or `apply` may delete the old key."
     ]
+
+
+def _how_to_switch_to_own_new_key(result: Result) -> list[str]:
+    """Tell a user at a shell to switch credentials, if the run replaced keyctl's own key."""
+    plan = result.plan
+    if plan.advisor.is_in_pipeline:
+        return []  # The next job reads the new credential from the key's destination.
+
+    replaced_handles = {
+        outcome.handle
+        for outcome in result.outcomes
+        if outcome.action == Action.REPLACE and outcome.status == "done"
+    }
+    lines = []
+    for change in plan.new_keys:
+        if change.handle not in replaced_handles or change.before is None:
+            continue
+        if change.before.id in plan.live.running_key_ids:
+            how_to_switch = plan.advisor.how_to_switch_own_key(change.handle)
+            lines.append(f"keyctl itself ran with the old key of {change.handle}. {how_to_switch}")
+    return lines
 
 
 def _outcome_lines(result: Result) -> list[str]:

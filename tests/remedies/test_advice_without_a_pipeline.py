@@ -74,3 +74,15 @@ def test_a_plan_says_that_an_apply_will_not_bring_back_a_revoked_key(project):
     project.refused()
     follow(project, plan.err.partition("To bring it back")[2])
     assert project.works(project.secret("etl"))
+
+
+def test_after_rotating_its_own_key_keyctl_says_which_variables_to_export(project, monkeypatch):
+    project.write({"me": {"roles": ["Admin"]}}).apply()
+    project.run_as(project.secret("me"))
+
+    assert "`keyctl output me --format env`" in project.rotate("me").out
+    follow(project, project.run("plan").err)
+
+    for name, value in re.findall(r"export (\w+)=(\S+)", project.output[-1]):
+        monkeypatch.setenv(name, shlex.split(value)[0])
+    assert "authenticated with its successor" in project.rotate().out

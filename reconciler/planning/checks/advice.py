@@ -40,7 +40,7 @@ def _warn_if_running_with_replaced_key(plan: Plan, key: DesiredKey) -> Iterator[
     """Warn if keyctl's own API key was rotated, but this run still authenticates with the old key.
 
     To avoid locking itself out, keyctl sets no end date on the old key until a run has used the new
-    key. So the rotation cannot finish until the job picks up the new secret.
+    key. So the rotation cannot finish until keyctl is given the new secret.
     """
     runs_with_replaced_key = any(
         old_key.phase is Phase.AWAITING_SUCCESSOR and old_key.id in plan.live.running_key_ids
@@ -49,7 +49,7 @@ def _warn_if_running_with_replaced_key(plan: Plan, key: DesiredKey) -> Iterator[
     if runs_with_replaced_key:
         message = (
             f"{key.handle}: keyctl still runs with the old key, which gets no end until a run "
-            "authenticates with the new one. Check that this job reads the key's destination."
+            f"authenticates with the new one. {plan.advisor.how_to_switch_own_key(key.handle)}"
         )
         yield warning(message, key.location_of("secret"))
 
