@@ -180,16 +180,19 @@ def _ask_to_apply(plan: "Plan") -> bool:
     )
 
 
-def _print_plan(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
+def _print_plan(
+    plan: "Plan", output_format: str, *, sandbox: bool, explain_holds: bool = True
+) -> None:
     """Print a plan as text. With `--format json` it goes to stderr, so that stdout is only JSON."""
     from reconciler.views import text
 
     use_stderr = output_format == "json"
-    console.print_prose(text.plan(plan, sandbox), err=use_stderr)
+    console.print_prose(text.plan(plan, sandbox, explain_holds=explain_holds), err=use_stderr)
 
 
 def _print_plan_and_warnings(plan: "Plan", output_format: str, *, sandbox: bool) -> None:
-    _print_plan(plan, output_format, sandbox=sandbox)
+    # With nothing to approve, the errors follow at once, and say why each key is held back.
+    _print_plan(plan, output_format, sandbox=sandbox, explain_holds=plan.has_changes)
     console.print_diagnostics(plan.diagnostics)
 
 

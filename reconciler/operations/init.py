@@ -20,7 +20,7 @@ from reconciler.views import manifest as manifest_view
 
 _MANIFEST_HEADER = """\
 # yaml-language-server: $schema={schema}
-# Each key below is imported as it is, so keyctl has never held its secret. To get a new secret for
+# Each key below is imported as it is, so keyctl has never seen its secret. To get a new secret for
 # a key, run `keyctl rotate HANDLE`, or give the key a `secret` destination and apply that edit.
 # The old key then works until its users have switched, and for `maxOverlap` at most.
 """

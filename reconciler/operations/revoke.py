@@ -219,7 +219,7 @@ def _describe_key(key: LiveKey, target: Target) -> str:
 def _describe_handle(target: Target, workspace: Workspace) -> list[str]:
     """Say whose key it is and where its secret went, so that its users can be told."""
     record = target.record
-    destinations = "none: keyctl never held its secret"
+    destinations = "none: keyctl has never seen its secret"
     if record and record.destinations and not record.awaits_first_delivery:
         destinations = sanitize(", ".join(destination.label for destination in record.destinations))
 

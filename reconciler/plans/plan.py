@@ -161,7 +161,7 @@ class Plan:
             changes = changes_that_can_wait(plan.changes_for(handle))
             reason = (
                 f"its changes wait for those of {held_handle}, because {link.describe()}. "
-                f"Resolve what holds {held_handle}, and apply both handles in one run."
+                f"Fix the error about {held_handle}, and apply both handles in one run."
             )
             plan = plan.with_work_held({handle: changes}, {handle: reason})
         return plan

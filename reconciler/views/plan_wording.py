@@ -275,7 +275,7 @@ def _imported_secret_note(record: KeyRecord) -> str:
         outlook = "its users keep the secret that they have"
     else:
         outlook = f"{destinations} gets a new secret at the key's first rotation or --replace"
-    return f"keyctl has never held its secret; {outlook}"
+    return f"keyctl has never seen its secret; {outlook}"
 
 
 def _query_endpoint_notes(change: Change) -> Iterator[str]:

@@ -43,7 +43,7 @@ _DETAIL_INDENT = 6
 _INDENT_PER_LEVEL = 4
 
 
-def plan(plan: Plan, sandbox: bool) -> str:
+def plan(plan: Plan, sandbox: bool, *, explain_holds: bool = True) -> str:
     """Render a plan as text: a paragraph for each recovery, change and hold, and then a summary."""
     lines = []
     for recovery in plan.recoveries:
@@ -59,8 +59,11 @@ def plan(plan: Plan, sandbox: bool) -> str:
         lines.append("")
 
     for hold in plan.holds:
-        title = f"{hold.handle} is held, and its {hold.action} is left out"
-        lines += [_heading("!", title), _note(hold.message), ""]
+        title = f"{hold.handle} is held back: this run will not {hold.action} its key"
+        lines.append(_heading("!", title))
+        if explain_holds:
+            lines.append(_note(hold.message))
+        lines.append("")
 
     lines += _plan_footer(plan, sandbox)
     return "\n".join(lines)

@@ -6,7 +6,7 @@ import pytest
 def test_an_imported_keys_secret_was_never_anywhere(project):
     block = {"importId": project.stranger("app")["id"], "rotation": {"every": "30d"}}
     note = (
-        "never held its secret; the secrets folder gets a new secret at the key's rotation, due on"
+        "never seen its secret; the secrets folder gets a new secret at the key's rotation, due on"
     )
     assert note in project.write({"app": block}).apply().out
     project.write({})

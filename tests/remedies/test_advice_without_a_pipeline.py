@@ -86,3 +86,13 @@ def test_after_rotating_its_own_key_keyctl_says_which_variables_to_export(projec
     for name, value in re.findall(r"export (\w+)=(\S+)", project.output[-1]):
         monkeypatch.setenv(name, shlex.split(value)[0])
     assert "authenticated with its successor" in project.rotate().out
+
+
+def test_a_key_that_cannot_rotate_is_explained_once(project):
+    project.write({"etl": {}}).apply()
+
+    said = project.write({"etl": {"roles": [project.high]}}).rotate("etl", code=1).text
+
+    assert "etl is held back: this run will not replace its key" in said
+    assert said.count("is not applied") == 1
+    assert "keyctl skipped etl, and the errors say why." in said
