@@ -1,11 +1,12 @@
 """What a manifest asks for, with its defaults filled in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, SourceLocation
+from reconciler.core.text import did_you_mean
 from reconciler.model.addresses import AccessEntry
 from reconciler.model.destination import Destination
 from reconciler.model.keys import HashData
@@ -109,6 +110,20 @@ class Manifest(NamedTuple):
             if key.moved_from == recorded:
                 return handle
         return recorded
+
+    def suggest_handle(self, text: str, handles: Collection[str]) -> str:
+        """Return a sentence that suggests which of `handles` the user meant, or an empty string.
+
+        The text may be a key's name, or a mistyped handle. The sentence begins with a space.
+        """
+        handles_with_name = [
+            key.handle
+            for key in self.keys.values()
+            if key.handle in handles and key.name.casefold() == text.casefold()
+        ]
+        if handles_with_name:
+            return f" The key with that name has the handle {' or '.join(handles_with_name)}."
+        return did_you_mean(text, handles)
 
     def is_in_scope(self, name: str) -> bool:
         """Return whether a key's name is inside the manifest's `scope`.

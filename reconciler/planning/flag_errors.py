@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from reconciler.core.errors import Diagnostic
 from reconciler.core.masking import looks_like_secret
-from reconciler.core.text import did_you_mean, quote
+from reconciler.core.text import quote
 from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
 from reconciler.plans.options import PlanOptions
@@ -19,21 +19,25 @@ def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> 
     declared_handles = set(options.declared_keys(manifest))
     known_handles = {*manifest.keys, *state.handles(), *manifest.forget}
     return [
-        *_unknown_handles("--replace", options.replace, declared_handles),
-        *_unknown_handles("--target", options.targets - options.rotate, known_handles),
-        *_texts_that_are_no_handles(options.rotate - known_handles),
+        *_unknown_handles("--replace", options.replace, declared_handles, manifest),
+        *_unknown_handles("--target", options.targets - options.rotate, known_handles, manifest),
+        *_texts_that_are_no_handles(options.rotate - known_handles, manifest),
         *_targets_that_are_moving(manifest, options),
         *_replacements_outside_the_targets(options),
     ]
 
 
-def _unknown_handles(flag: str, given: frozenset[str], choices: set[str]) -> Iterator[Diagnostic]:
+def _unknown_handles(
+    flag: str, given: frozenset[str], choices: set[str], manifest: Manifest
+) -> Iterator[Diagnostic]:
     for handle in sorted(given - choices):
-        hint = did_you_mean(handle, choices)
+        hint = manifest.suggest_handle(handle, choices)
         yield Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}")
 
 
-def _texts_that_are_no_handles(unknown_names: frozenset[str]) -> Iterator[Diagnostic]:
+def _texts_that_are_no_handles(
+    unknown_names: frozenset[str], manifest: Manifest
+) -> Iterator[Diagnostic]:
     """Refuse each name given to `keyctl rotate` that cannot be a handle, or that may be a secret.
 
     A plan lists a mistyped handle as held, and prints it as it is. Other text must not get there.
@@ -43,7 +47,8 @@ def _texts_that_are_no_handles(unknown_names: frozenset[str]) -> Iterator[Diagno
         if looks_like_secret(name):
             yield Diagnostic(f"rotate was given what looks like a secret. {advice}")
         elif not _HANDLE.fullmatch(name):
-            yield Diagnostic(f"{quote(name, _LONGEST_QUOTE)} is not a handle. {advice}")
+            hint = manifest.suggest_handle(name, manifest.keys) or f" {advice}"
+            yield Diagnostic(f"{quote(name, _LONGEST_QUOTE)} is not a handle.{hint}")
 
 
 def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:

@@ -4,7 +4,7 @@ The command answers events such as someone leaving the team. So it succeeds only
 first to deliver each named key's credential. Any other named key is held, which fails the run.
 """
 
-from reconciler.core.text import did_you_mean, sanitize
+from reconciler.core.text import sanitize
 from reconciler.model.changes import Action, NewKey
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
@@ -82,7 +82,7 @@ def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
 def _describe_undeclared_key(handle: str, inputs: PlanInputs) -> str:
     """Explain that the manifest lacks a handle, which may be mistyped, renamed or removed."""
     if not inputs.prior[handle].key_ids:
-        hint = did_you_mean(handle, inputs.manifest.keys)
+        hint = inputs.manifest.suggest_handle(handle, inputs.manifest.keys)
         if not hint:
             hint = " A key's handle is its name under `keys` in the manifest."
         return f"the manifest declares no key with this handle.{hint}"

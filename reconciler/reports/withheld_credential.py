@@ -6,7 +6,7 @@ Each function returns a message of whole sentences, or None if its reason does n
 from datetime import datetime
 
 from reconciler.core.clock import format_time
-from reconciler.core.text import did_you_mean, quote, short_list
+from reconciler.core.text import quote, short_list
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.manifest import Manifest
@@ -42,7 +42,8 @@ def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> st
     message = f"no key has the handle {quote(handle, _MAX_QUOTED_HANDLE_LENGTH)}."
     if not handles:
         return message
-    return f"{message}{did_you_mean(handle, handles)} The handles are: {short_list(handles)}."
+    hint = manifest.suggest_handle(handle, handles)
+    return f"{message}{hint} The handles are: {short_list(handles)}."
 
 
 def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
