@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError
 from reconciler.core.masking import looks_like_secret
-from reconciler.core.text import did_you_mean, quote, short_list
+from reconciler.core.text import quote, short_list
 from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import DesiredKey, Manifest
@@ -50,7 +50,7 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
     if not keys and text in manifest.keys:
         raise KeyctlError(_explain_unrecorded_handle(manifest.keys[text], prior))
     if not keys:
-        suggestion = did_you_mean(text, prior.state.handles())
+        suggestion = manifest.suggest_handle(text, prior.state.handles())
         raise KeyctlError(
             "no live key has that handle, Key ID, secret or resource UUID. It may be deleted "
             f"already, or belong to another organization.{suggestion}"
