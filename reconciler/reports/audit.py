@@ -172,6 +172,8 @@ def _check_expiry(
     if audited.handle:
         how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
         how_to_renew = "Postpone the key's expiry or replace the key"
+        if audited.declared and audited.declared.expire_at:  # A new key would get the same date.
+            how_to_renew = "Set a later `expireAt` in the manifest, and apply that edit"
     else:
         how_to_set_expiry = "Give it an expiry."
         how_to_renew = "Create a new key in the console"

@@ -95,4 +95,4 @@ def test_a_key_that_cannot_rotate_is_explained_once(project):
 
     assert "etl is held back: this run will not replace its key" in said
     assert said.count("is not applied") == 1
-    assert "keyctl skipped etl, and the errors say why." in said
+    assert "fix the problem that keyctl reports for etl." in said

@@ -7,7 +7,7 @@ from tests.support.project import FAR
 
 
 def test_the_plan_and_the_result_say_that_both_keys_expire_soon(project):
-    expiry = format_time(project.org.now() + timedelta(days=3))
+    expiry = format_time(project.org.now().replace(microsecond=0) + timedelta(days=3))
     project.write({"etl": {"expireAt": expiry, "maxOverlap": "14d"}}).apply()
     assert "Set a later `expireAt`" in project.run("audit", code=None).out
 
