@@ -115,24 +115,24 @@ class Reason(Enum):
     NAMED = "you asked to rotate it now"
     INTERRUPTED = "an earlier replacement was interrupted"
     REPLACE_UNFINISHED = "an earlier --replace did not finish"
-    UNCLEAR_DELIVERY = "it is unclear which key its destination holds"
+    UNCLEAR_DELIVERY = "it is unclear which key's secret its destination holds"
     OVERLAP_ENDED = "its overlap ended on {}"
     HANDED_OVER = "its users have moved to the new key"
     UNUSED = "its overlap has passed, and nobody was using it"
     REVOKED = "an earlier --replace revoked it"
     OVERDUE = "it still works, though its overlap ended on {}"
-    GIVEN_MORE_TIME = "it is due to end, though it was given more time outside keyctl"
+    GIVEN_MORE_TIME = "its overlap is over, though someone gave it a later expiry outside keyctl"
     OVERLAP_CUT = "the replacement cuts its overlap short"
     ROOM_FOR_REVOCATION = "the replacement of a revoked key needs its place in the quota"
     ROOM_FOR_NEW_KEY = "it has expired, and a new key needs its place in the quota"
     OVERLAP_SHORTENED = "its overlap is shorter now"
     OVERLAP_EXTENDED = "its overlap is longer now"
-    SUCCESSOR_WORKS = "this run has authenticated with its successor"
-    FILE_MERGED = "its successor's file has been merged"
-    UNFINISHED = "an earlier run did not get to set its end"
-    DISABLING = "`state: disabled` does not wait for the new key"
+    SUCCESSOR_WORKS = "this run has authenticated with the new key"
+    FILE_MERGED = "the new key's secret file has been merged"
+    UNFINISHED = "an earlier run stopped before it could set this old key's expiry"
+    DISABLING = "`state: disabled` applies to this key at once, without waiting for the new key"
     FORGOTTEN = "`forget` lists it; its live keys stay as they are"
-    NOT_WANTED = "the replacement that made it is not wanted"
+    NOT_WANTED = "the interrupted replacement that made it is no longer needed"
 
 
 class Origin(Enum):
@@ -311,9 +311,15 @@ class Replace(NewKey):
         longest = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids
         if keyctl_runs_with_old_key:
-            end = f"works until a run authenticates with the new one, and up to {longest} more"
+            end = (
+                f"works until a run authenticates with the new key, and then for up to {longest} "
+                "more"
+            )
         elif self.max_overlap:
-            end = f"works for {overlap}, and then until its users have left it, {longest} at most"
+            end = (
+                f"works for {overlap}, and then until its users have switched to the new key, for "
+                f"{longest} at most"
+            )
         else:
             return f"works for up to {overlap}"
 

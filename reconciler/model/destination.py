@@ -227,9 +227,10 @@ class Destination(ABC):
             if expected != actual:
                 raise WrongLocation(
                     f"{self.label} is in the {setting} {sanitize(expected)}, but this run would "
-                    f"write to {sanitize(actual)}. Mend its environment, or say which is meant "
-                    f"with `{setting}` in the manifest. Another one moves the secret, by a "
-                    "rotation."
+                    f"write to {sanitize(actual)}. Correct this run's environment, or set "
+                    f"`{setting}` in the manifest to the {setting} that you mean. If you set a "
+                    f"different {setting}, keyctl rotates the key and delivers the new secret "
+                    "there."
                 )
 
     def renew_access(self, context: DeliveryContext) -> None:  # noqa: B027 (most kinds have nothing to do)
@@ -265,7 +266,7 @@ class Destination(ABC):
     @property
     def overwrite_remedy(self) -> str:
         """Tell the user what to do when the destination holds something that is not keyctl's."""
-        return "Move it away, or choose another destination."
+        return "Move that content elsewhere, or choose another destination."
 
     @abstractmethod
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:

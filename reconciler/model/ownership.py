@@ -91,7 +91,7 @@ class Ownership(NamedTuple):
         if key_id in self.managed_key_ids:
             return None
         if stored.values_for("organizationId") != [self.organization_id]:
-            return "the secret of a key of another organization"
+            return "the secret of a key from another organization"
         if key_id in self.live_key_ids:
             return f"the secret of the live key {key_id}, which is not in this state"
         return None  # The key was deleted from this organization, so its secret is useless.

@@ -53,7 +53,10 @@ def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
         elif not new_handle_is_taken:
             # Neither handle is in the state, so the old handle may be misspelled.
             hint = did_you_mean(old_handle, state.current_keys().keys() - desired.keys())
-            message = f"{handle}: the state has no {old_handle}, so nothing is moved.{hint}"
+            message = (
+                f"{handle}: `movedFrom` names {old_handle}, but the state has no key with that "
+                f"handle, so nothing is moved.{hint}"
+            )
             diagnostics.append(warning(message, key.location_of("movedFrom")))
     return PendingMoves(old_handles, diagnostics)
 
@@ -72,16 +75,18 @@ def _has_other_keys_in_use(state: State, handle: str) -> bool:
 
 def _refuse_move_to_taken_handle(key: DesiredKey, old_handle: str) -> Diagnostic:
     message = (
-        f"{key.handle}: cannot move from {old_handle}, since both are in the state. "
-        f"Remove `movedFrom` to delete {old_handle}, or choose a free handle."
+        f"{key.handle}: cannot move from {old_handle}, because the state already has a key under "
+        f"each of the two handles. To delete the key of {old_handle}, remove `movedFrom`. To keep "
+        "that key, move it to a handle that is not in use."
     )
     return Diagnostic(message, key.location_of("movedFrom")).for_handles(key.handle, old_handle)
 
 
 def _refuse_move_without_current_key(key: DesiredKey, old_handle: str) -> Diagnostic:
     message = (
-        f"{key.handle}: {old_handle} has an interrupted create, whose key may be in "
-        "use. Apply with the old handle first, and then move it."
+        f"{key.handle}: {old_handle} has an interrupted create, whose key may be in use. First "
+        f"apply the manifest with the block named {old_handle}. Then rename the block, and add "
+        "`movedFrom` again."
     )
     return Diagnostic(message, key.location_of("movedFrom")).for_handles(key.handle, old_handle)
 
@@ -150,8 +155,8 @@ def plan_import(
     managing_handle = handles_by_key_id.get(key.import_id)
     if current and managing_handle and managing_handle != key.handle:
         problem = (
-            f"is not imported, since it is managed as {managing_handle}. This block still applies "
-            f"to key {current.id}."
+            "is not imported, because keyctl already manages it under the handle "
+            f"{managing_handle}. This block still applies to key {current.id}."
         )
         return PlannedImport(None, [_import_warning(key, problem)])
 
@@ -165,7 +170,10 @@ def plan_import(
         return PlannedImport(None, [_import_warning(key, problem)])
 
     if managing_handle:
-        problem = f"is already managed, as {managing_handle}. To rename that, use `movedFrom`."
+        problem = (
+            f"is already managed, as {managing_handle}. To rename that handle, use `movedFrom: "
+            f"{managing_handle}` in place of `importId`."
+        )
         return PlannedImport(None, [_import_error(key, problem)])
 
     if live.is_offline:
@@ -201,13 +209,16 @@ def _import_if_key_fits(
     """
     if live_key is None:
         problem = (
-            "does not exist. `keyctl import` prints the IDs of the live keys. To make a "
-            "new key, remove `importId`."
+            "does not exist in this organization. `keyctl import` prints the keys that you can "
+            "import, with their IDs. To make a new key, remove `importId`."
         )
         return PlannedImport(None, [_import_error(key, problem)])
 
     if _contradicts_hash_data(live_key, declared_record):
-        problem = "does not end in `hashData.keyIdSuffix`."
+        problem = (
+            "does not match `hashData`, because its Key ID does not end in "
+            "`hashData.keyIdSuffix`. Correct `importId` or `hashData`."
+        )
         return PlannedImport(None, [_import_error(key, problem)])
 
     change = _build_import(
@@ -280,8 +291,8 @@ def _warn_if_deleted_key_stays_delivered(
 
     labels = " and ".join(destination.label for destination in predecessor.destinations)
     problem = (
-        f"takes the place of the deleted key {predecessor.id}, whose dead credential is "
-        f"still in {sanitize(labels)}. To deliver a working one, "
+        f"takes the place of the deleted key {predecessor.id}, whose credential no longer works "
+        f"but is still in {sanitize(labels)}. To deliver a working credential, "
         f"{advisor.how_to(ReplaceKey(key.handle))}."
     )
     return [_import_warning(key, problem)]

@@ -97,8 +97,8 @@ def _find_unique_id(kind: str, name_or_id: str, names_by_id: Mapping[str, str]) 
         hint = did_you_mean(name_or_id, names_by_id.values())
         visible_names = sorted(names_by_id.values())[:_MAX_NAMES_LISTED]
         raise ValueError(
-            f"unknown {kind} {quote(name_or_id)}.{hint} keyctl never creates one. "
-            f"It can see: {quote_all(visible_names) or 'none'}."
+            f"unknown {kind} {quote(name_or_id)}.{hint} keyctl does not create {kind}s. It can "
+            f"see these {kind}s: {quote_all(visible_names) or 'none'}."
         )
     return ids[0]
 
@@ -140,7 +140,7 @@ def _find_in_service(
     if _SERVICE_WIDE_ID not in endpoints_by_id:
         raise ValueError(
             f"the service {quote(named.service)} has no service-wide Query API endpoint, and "
-            "keyctl never creates one. Set it up in the console first."
+            "keyctl does not create endpoints. Set up the endpoint in the console first."
         )
     return endpoints_by_id[_SERVICE_WIDE_ID]
 

@@ -40,8 +40,9 @@ def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) ->
     for key in keys:
         if key.settings.name not in own_names(handle, declared):
             raise Unconfirmed(
-                f"only the state says that key {label_key(key)} is its own. If it is, give that "
-                f"key the name {quote(declared.name)} in the console, and run this job again."
+                f"only the state says that key {label_key(key)} belongs to this handle. If it "
+                f"does, give that key the name {quote(declared.name)} in the console, and run "
+                "this job again."
             )
 
 
@@ -59,7 +60,7 @@ def confirmed_record(
         confirmed_names.add(live.keys[record.id].settings.name)
     if record.settings.name not in confirmed_names:
         raise Unconfirmed(
-            "neither the manifest nor the live key confirms its recorded `name`. If the "
+            "neither the manifest nor the live key has the `name` that the state records. If the "
             "manifest was edited, undo that edit, and run this job again."
         )
 
@@ -84,8 +85,8 @@ def _confirmed_destinations(
         moved_destination = destination.after_move(handle, declared.handle, declared_slots)
         if moved_destination.id not in declared_ids:
             raise Unconfirmed(
-                "the manifest does not confirm its recorded `secret`. If the manifest was edited, "
-                "undo that edit, and run this job again."
+                "the manifest does not list a `secret` destination that the state records. If the "
+                "manifest was edited, undo that edit, and run this job again."
             )
 
         state_and_manifest_agree = (

@@ -83,13 +83,13 @@ def _has_file_in_git(record: KeyRecord) -> bool:
 def describe_outdated_state(handle: str, record: KeyRecord, newer: LiveKey) -> Contradiction:
     """Explain that the state has missed the replacement of a key, and what to do about it."""
     fact = (
-        f"the state is older than the organization: its key {record.id} seems to have been "
-        f"replaced by the later key {label_key(newer)}"
+        f"the state is older than the organization: the recorded key {record.id} seems to have "
+        f"been replaced by the later key {label_key(newer)}"
     )
     remedy = (
-        "Get the newer state: pull, or undo the revert of it. If that is lost, or the later key "
-        f"was made by hand, adopt it with `importId: {newer.id}` for {handle}. If it is someone "
-        "else's, rename it."
+        "Get the newer state: pull it from Git, or undo the commit that reverted it. If the newer "
+        "state is lost, or someone made the later key by hand, import that key with `importId: "
+        f"{newer.id}` for {handle}. If the later key is someone else's, rename it in the console."
     )
     return Contradiction(fact, remedy)
 
@@ -116,7 +116,10 @@ def find_missing_state(
     else:
         return None
 
-    fact = f"there is no state at {state_label}, but {evidence}, so nothing rotates or watches them"
+    fact = (
+        f"there is no state at {state_label}, but {evidence}, so keyctl neither rotates nor "
+        "checks those keys"
+    )
     return Contradiction(fact, f"{how_to_restore} If the manifest is new, apply it.")
 
 

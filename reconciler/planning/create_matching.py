@@ -210,9 +210,9 @@ def describe_uncertain_match(match: CreateMatch, advisor: Advisor) -> str:
     forget_command = advisor.command("state", "rm", "--pending", create.handle)
     return (
         f"{create.handle}: keyctl is not sure whether its interrupted create of "
-        f"{quote(create.record.settings.name)} made this key: {'; '.join(descriptions)}. "
-        "Check it in the console's activity log. If keyctl made it, delete it there. If someone "
-        f"else did, import or rename it, and run {forget_command}."
+        f"{quote(create.record.settings.name)} made this key: {'; '.join(descriptions)}. Look up "
+        "the key in the console's activity log. If keyctl made the key, delete it in the console. "
+        f"If someone else made the key, import or rename it, and then run {forget_command}."
     )
 
 

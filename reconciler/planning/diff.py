@@ -133,8 +133,8 @@ def _refuse_move_of_unmerged_file(
     if not current.pending_merge or replacement_cause is Cause.SUSPECTED_LEAK:
         return []
     message = (
-        f"{key.handle}: its file is not on the main branch, so it cannot move. "
-        f"First merge {sanitize(current.pending_merge)}."
+        f"{key.handle}: the key's secret file is not on the main branch yet, so `movedFrom` "
+        f"cannot be applied. First merge {sanitize(current.pending_merge)}."
     )
     return [Diagnostic(message, key.location_of("movedFrom"))]
 
@@ -228,7 +228,9 @@ def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
         handle=handle,
         changes=revocations + removals,
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
-        why_review_is_needed="the manifest no longer declares it, and that edit is not applied.",
+        why_review_is_needed=(
+            "the manifest no longer declares this key, and that edit is not applied yet."
+        ),
         diagnostics=diagnostics,
     )
 

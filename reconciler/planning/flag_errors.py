@@ -61,7 +61,10 @@ def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterat
 
     for handle, key in options.declared_keys(manifest).items():
         if key.moved_from in options.targets and not options.covers(handle):
-            message = f"--target: {key.moved_from} is moving to {handle}. Target that instead."
+            message = (
+                f"--target: {key.moved_from} is moving to {handle}. Use `--target {handle}` "
+                "instead."
+            )
             yield Diagnostic(message, key.location_of("movedFrom"))
 
 
@@ -69,4 +72,7 @@ def _replacements_outside_the_targets(options: PlanOptions) -> Iterator[Diagnost
     if not options.targets:
         return
     for handle in sorted(options.replace - options.targets):
-        yield Diagnostic(f"--replace {quote(handle)} needs a --target for that handle too.")
+        yield Diagnostic(
+            f"--replace {quote(handle)} needs a --target for that handle too, because --target "
+            "limits this run to other keys."
+        )

@@ -16,8 +16,8 @@ class WaitReason(StrEnum):
 
     OVERLAP = "the overlap to pass"
     NEW_KEY = "the first use of the new key"
-    LAST_USER = "its last user to leave it"
-    UNSEEN = "the end, since its Query API calls may not show as use"
+    LAST_USER = "its last user to switch to the new key"
+    UNSEEN = "`maxOverlap` to pass, because its Query API calls may not show as use"
 
 
 def had_users(old: OldKey, live: LiveOrganization) -> bool:

@@ -216,7 +216,9 @@ def _hold_until_errors_are_fixed(plan: Plan, held_changes: dict[str, list[Change
     error if it has one, and otherwise the plan's first error.
     """
     errors = plan.errors
-    general_reason = f"only revocations go ahead until this is fixed: {errors[0].message}"
+    general_reason = (
+        f"keyctl applies only revocations until you fix this error: {errors[0].message}"
+    )
     reasons = dict.fromkeys(held_changes, general_reason) | _first_error_by_handle(errors)
 
     warnings = tuple(diagnostic for diagnostic in plan.diagnostics if diagnostic not in errors)

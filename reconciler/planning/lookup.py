@@ -52,20 +52,24 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
     if not keys:
         suggestion = manifest.suggest_handle(text, prior.state.handles())
         raise KeyctlError(
-            "no live key has that handle, Key ID, secret or resource UUID. It may be deleted "
+            "no live key has that handle, Key ID, secret or resource UUID. The key may be deleted "
             f"already, or belong to another organization.{suggestion}"
         )
 
     handles_by_uuid = _handles_of_live_keys(prior, live)
     listing = "; ".join(_describe_key(key, handles_by_uuid.get(key.id)) for key in keys)
     if len(keys) > 1:
-        raise KeyctlError(f"that fits several keys: {listing}. Name one by its resource UUID.")
+        raise KeyctlError(
+            f"several keys match what you gave: {listing}. Name the key that you mean by its "
+            "resource UUID."
+        )
 
     key = keys[0]
     handle = handles_by_uuid.get(key.id)
     if handle is None:
         raise KeyctlError(
-            f"that key is {listing}. keyctl leaves it alone: disable it in the console."
+            f"that key is {listing}. keyctl does not change a key that it does not manage, so "
+            "disable the key in the console."
         )
     if prior[handle].old_key(key.id):
         return NamedKey(handle, old_key=key.id)
@@ -158,16 +162,16 @@ def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> s
     namesakes = [key for key in prior.unmanaged_keys if key.settings.name == declared_key.name]
     if not namesakes:
         return (
-            "no live key has that handle: the state does not record it, and no unmanaged key is "
-            f"named {quote(declared_key.name)}. If its key has another name, disable that key in "
-            "the console."
+            "no live key has that handle: the state does not record the handle, and no unmanaged "
+            f"key is named {quote(declared_key.name)}. If the key that you mean has another name, "
+            "disable that key in the console."
         )
 
     listing = ", ".join(label_key(key) for key in namesakes)
     return (
         f"{declared_key.handle}: the state does not record this handle, so keyctl cannot prove "
-        f"that any key is its own, and changed nothing. These live keys have its name: "
-        f"{listing}. Disable the leaked key in the console."
+        "that any key belongs to it, and changed nothing. These live keys have the name that the "
+        f"manifest declares: {listing}. Disable the leaked key in the console."
     )
 
 

@@ -68,7 +68,7 @@ def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
         return _describe_unapplied_key(key, inputs)
     if current.id not in inputs.live.keys:
         how_to_apply = inputs.advisor.how_to(ReviewKey(handle))
-        return f"it was deleted outside keyctl. To give it a new key, {how_to_apply}."
+        return f"the key was deleted outside keyctl. To create a new key, {how_to_apply}."
 
     return (
         _describe_key_needing_other_remedy(key, current, inputs)
@@ -90,10 +90,13 @@ def _describe_undeclared_key(handle: str, inputs: PlanInputs) -> str:
     new_handle = inputs.manifest.declared_handle(handle)
     if new_handle != handle:
         how_to_go_on = _how_to_apply_and_rotate(new_handle, inputs)
-        return f"the manifest renames it to {new_handle}, and that is not applied. {how_to_go_on}"
+        return (
+            f"the manifest renames this handle to {new_handle}, and that edit is not applied yet. "
+            f"{how_to_go_on}"
+        )
     return (
-        "the manifest no longer declares it, and that edit is not applied. To keep the key and "
-        "rotate it, put its block back. To apply the edit, "
+        "the manifest no longer declares this key, and that edit is not applied yet. To keep the "
+        "key and rotate it, put its block back. To apply the edit, "
         f"{inputs.advisor.how_to(ReviewKey(handle))}."
     )
 
@@ -107,7 +110,7 @@ def _describe_unapplied_key(key: DesiredKey, inputs: PlanInputs) -> str:
         return f"its import is not applied. {_how_to_apply_and_rotate(key.handle, inputs)}"
 
     how_to_apply = inputs.advisor.how_to(ReviewKey(key.handle))
-    return f"it has no key to rotate yet. To create the key, {how_to_apply}."
+    return f"this handle has no key to rotate yet. To create the key, {how_to_apply}."
 
 
 def _describe_key_needing_other_remedy(
@@ -144,7 +147,7 @@ def _describe_unmerged_file(key: DesiredKey, current: KeyRecord, inputs: PlanInp
     if not current.pending_merge:
         return None
     return (
-        "the file of its last rotation has not reached the main branch. Merge "
+        "the secret file of its last rotation has not reached the main branch. Merge "
         f"{sanitize(current.pending_merge)}, and then {_how_to_rotate(key.handle, inputs)}."
     )
 

@@ -19,7 +19,7 @@ def how_to_get_new_credential(
     manifest = advisor.manifest
     key = manifest.keys.get(handle)
     if handle in manifest.forget:  # The manifest is handing the key over to someone else.
-        return "tell the team that takes it over, since `forget` lists it"
+        return "tell the team that takes the key over, because `forget` lists it"
     if key is None:  # The key was removed from the manifest, so it needs no replacement.
         return f"{advisor.how_to(ApplyKey(handle))}, which deletes the key"
 
@@ -111,5 +111,5 @@ def how_to_force_replacement(handle: str, record: KeyRecord, advisor: Advisor) -
     """
     instructions = advisor.how_to(ReplaceKey(handle))
     if record.prevent_destroy:
-        return f"apply `preventDestroy: false`, and {instructions}"
+        return f"set `preventDestroy: false` and apply that edit, and then {instructions}"
     return instructions

@@ -20,7 +20,7 @@ def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -
     change that the live key would need if it stayed, and is None if there is no live key.
     """
     if comparison.move_or_import:
-        return "its move or import is not applied."
+        return "its `movedFrom` or `importId` is not applied yet."
 
     stopped_key_message = _describe_stopped_key(comparison)
     if stopped_key_message:
@@ -59,7 +59,7 @@ def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecor
     is_unedited = _matches_manifest(last_applied, comparison.wanted)
     if is_unedited or _earlier_run_began_this_key(comparison):
         return None
-    return "the manifest's edit of it is not applied."
+    return "the manifest has an edit of this key that is not applied yet."
 
 
 def _describe_missing_key(comparison: KeyComparison) -> str | None:
@@ -72,8 +72,8 @@ def _describe_missing_key(comparison: KeyComparison) -> str | None:
 
     state_records_a_key = comparison.keyring.current is not None
     if state_records_a_key:
-        return "it was deleted outside keyctl."
-    return "its create is not applied."
+        return "the key was deleted outside keyctl."
+    return "the manifest declares this key, but no apply has created it yet."
 
 
 def _describe_drift_or_edit(
@@ -100,7 +100,10 @@ def _describe_drift_or_edit(
         )
         return f"it {drift.describe_cause(undone_drift.fields)}: {undone_drift.describe()}"
     if update.fields:
-        return f"the manifest's edit of its {', '.join(update.fields)} is not applied."
+        return (
+            f"the manifest changes its {', '.join(update.fields)}, and that edit is not applied "
+            "yet."
+        )
     return _describe_matching_drift(comparison, current)
 
 

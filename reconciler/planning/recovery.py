@@ -189,19 +189,28 @@ def _describe_recovery(create: UnfinishedCreate, key_id: str | None, *, needs_ne
     """
     intro = f"a create that began at {format_time(create.started_at)} was interrupted."
     if key_id is None:
-        return f"{intro} No key from it shows; apply looks again before it goes on."
+        return (
+            f"{intro} The API lists no key from that create. An apply looks for the key again "
+            "before it continues."
+        )
     if not needs_new_key:
-        return f"{intro} Its key {key_id} is not needed, and apply deletes it."
+        return f"{intro} Its key {key_id} is no longer needed, so an apply deletes that key."
     if create.record.hash_data_summary:
         # The user supplied this key's credential, so no secret was lost and the key can be kept.
-        return f"{intro} It made key {key_id}, which apply records if it is still the one wanted."
+        return (
+            f"{intro} It made key {key_id}, which an apply records in the state if the key still "
+            "matches the manifest."
+        )
     if create.stage is not Stage.DELIVERING:
-        return f"{intro} The secret of its key {key_id} was never delivered, so apply deletes it."
+        return (
+            f"{intro} The secret of its key {key_id} was never delivered, so an apply deletes "
+            "that key."
+        )
 
     missing_destinations = create.record.missing_destinations
     if missing_destinations:
         intro += f" Its secret has not reached {sanitize(' or '.join(missing_destinations))}."
     return (
-        f"{intro} Apply keeps its key {key_id} if a destination proves to hold it, and "
-        "otherwise delivers a new one."
+        f"{intro} An apply keeps its key {key_id} if a destination turns out to hold that key's "
+        "secret. Otherwise the apply delivers a new key."
     )

@@ -158,9 +158,9 @@ def record_to_reissue(
         )
     if not record.settings.roles:
         raise CannotReissue(
-            f"{handle}: neither the manifest nor the live key has any of its recorded `roles`, and "
-            "another role needs a review. Revoke the key, and change its `rotation.trigger` in a "
-            "pull request."
+            f"{handle}: neither the manifest nor the live key has any of the `roles` that the "
+            "state records, and giving the new key another role needs a review. Revoke the key, "
+            "and change its `rotation.trigger` in a pull request."
         )
 
     trust = trust_in_state(manifest, prior, live)
@@ -195,8 +195,8 @@ def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
     if keyring.delivered_records:
         return keyring.delivered_records[-1]
     raise CannotReissue(
-        f"{handle} has no key to replace, because its create or import is not applied. Apply "
-        "that first, after its review."
+        f"{handle} has no key to replace, because its create or import is not applied. Review and "
+        "apply that change first."
     )
 
 

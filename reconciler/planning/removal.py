@@ -71,8 +71,9 @@ def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnosti
         return
 
     message = (
-        f"forget: {handle} has an interrupted {work}, whose key may be in use. Apply with its "
-        "block first, and then forget it."
+        f"forget: {handle} has an interrupted {work}, whose key may be in use. First put its "
+        f"block back in place of the entry in `forget`, and apply. Then list {handle} in `forget` "
+        "again."
     )
     yield Diagnostic(message).for_handles(handle)
 
@@ -85,6 +86,6 @@ def _warn_about_old_keys_that_never_expire(
         if record.settings.is_usable(live.now) and record.settings.expire_at is None:
             label = label_key_by_id(record.id, live)
             yield warning(
-                f"forget: the old key {label} of {handle} has no end, and nothing will give it "
-                "one. Delete it in the console once nothing uses it."
+                f"forget: the old key {label} of {handle} never expires, and keyctl will no "
+                "longer manage it. Delete that key in the console once nothing uses it."
             )

@@ -53,8 +53,8 @@ def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
     if has_unfinished_replace and not repeats_reviewed_plan:
         how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
         message = (
-            f"{handle}: its --replace did not finish, and is left out. To finish it, "
-            f"{how_to_finish}."
+            f"{handle}: an earlier --replace did not finish, and this run leaves the key out. To "
+            f"finish the replacement, {how_to_finish}."
         )
         diagnostics.append(warning(message))
     return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
@@ -238,7 +238,9 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     else:
         candidates = diff.changes_if_key_stays
         if _needs_new_key(handle, inputs):
-            reason = diff.why_rotate_cannot_replace or "only an apply can finish this."
+            reason = diff.why_rotate_cannot_replace or (
+                "only an apply can give this handle its new key."
+            )
             holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
 
     changes = []
@@ -256,8 +258,8 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
         if key_id not in ids_of_held_keys:
             label = label_key_by_id(key_id, inputs.live)
             reason = (
-                f"its old key {label} is due to be deleted, but an edit or drift that affects "
-                "that key, such as a longer overlap, is not applied."
+                f"its old key {label} is due to be deleted, but that key is affected by drift or "
+                "by an edit that is not applied yet, such as a longer overlap."
             )
             holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
 
@@ -388,7 +390,10 @@ def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
     """Tell the user that `rotate` skips a handle whose recorded keys may be someone else's."""
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
-    reason = f"only the state says that key {labels} is its own: the live name or age differs."
+    reason = (
+        f"only the state says that key {labels} belongs to this handle. The live key's name or "
+        "creation time does not fit, so it may be someone else's key."
+    )
     return _hold_for_apply(handle, Action.UPDATE, reason, inputs=inputs)
 
 

@@ -83,8 +83,8 @@ class _UntrustedState:
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
             raise confirmation.Unconfirmed(
-                "the manifest no longer says where its secret goes. To confirm that, put its block "
-                "back, and run this job again."
+                "the manifest no longer says where the key's secret goes. To confirm the "
+                "destination, put the key's block back, and run this job again."
             )
         return declared_key
 

@@ -17,8 +17,9 @@ from reconciler.plans.steps import key_digest
 MAX_PULL_REQUESTS = 100
 _WHOLE_PLAN_DIGEST_LENGTH = 64
 _UNREVIEWED_MESSAGE = (
-    "no merged pull request has reviewed this change, as after drift or a direct push. If it is "
-    "right, run this workflow by hand with its digest."
+    "no merged pull request has reviewed this change. That can happen after drift or a direct "
+    "push. If the change is right, run this workflow by hand with `digest` set to the change's "
+    "digest."
 )
 
 

@@ -85,7 +85,7 @@ class PlanOptions:
 
     def __post_init__(self) -> None:
         if self.replace and self.destroy:
-            raise KeyctlError("--replace cannot go with a destroy.")
+            raise KeyctlError("--replace cannot be combined with a destroy.")
 
     @classmethod
     def to_rotate_now(cls, handles: Iterable[str]) -> Self:

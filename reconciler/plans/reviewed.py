@@ -123,7 +123,7 @@ def describe_state_change(reviewed: State, current: State) -> str:
 def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     """List the reasons why `plan` is not the reviewed plan. The list is empty if they match."""
     if reviewed.organization_id != plan.live.organization_id:
-        return [f"it was made for another organization than {plan.live.organization_id}"]
+        return [f"the plan was made for a different organization than {plan.live.organization_id}"]
 
     # Compare the listed changes as well as the plan's hash (its digest). Someone could have edited
     # the list in a saved plan, so that the reviewer saw something other than what was hashed.
@@ -142,7 +142,9 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
         return unmatched_changes
 
     # The listed changes match, so the difference is in something that only the hash covers.
-    return ["a role or a pending recovery has changed, or the file was edited"]
+    return [
+        "a role or an interrupted create has changed since the review, or the plan file was edited"
+    ]
 
 
 def _as_shown_at_review_time(plan: Plan, reviewed_digest: str) -> tuple[ShownChange, ...]:
@@ -234,5 +236,7 @@ def _describe_unmatched_changes(
         fields = sanitize(change.fields_text)
         messages.append(f"{change.handle}: this {change.action} was not reviewed: {fields}")
     for change in set(reviewed) - set(current):
-        messages.append(sanitize(f"{change.handle}: the reviewed {change.action} is no longer due"))
+        messages.append(
+            sanitize(f"{change.handle}: the reviewed {change.action} is no longer in the plan")
+        )
     return sorted(messages)

@@ -55,7 +55,7 @@ def write_plan(path: Path, plan: Plan, *, plan_json: Json, plan_source: PlanSour
 
     try:
         if path.exists() and not _may_overwrite(path):
-            raise KeyctlError(f"{path} exists and is not a plan. Give --out another name.")
+            raise KeyctlError(f"{path} exists and is not a plan. Pass another file name to --out.")
         files.write_atomically(path, text.encode())
     except OSError as error:
         raise KeyctlError(f"cannot write the plan {path}: {files.reason(error)}.") from None

@@ -23,6 +23,6 @@ def test_importing_over_a_deleted_key_warns_of_the_dead_credential(project, plac
     project.write({"app": block}).apply()
     project.org.delete(project.id_of("app"))
     project.write({"app": {**block, "importId": project.stranger("app")["id"]}})
-    assert "dead credential is still in" in project.apply().err
+    assert "credential no longer works but is still in" in project.apply().err
     project.apply("--replace", "app")
     assert project.works(places.read(kind, "app"))

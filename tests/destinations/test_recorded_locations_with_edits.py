@@ -89,7 +89,7 @@ def test_the_remedy_for_an_emptied_secret_works(project, places, why):
         assert "with another admin key" in said
         project.run_with("Admin")
     else:
-        assert "apply `preventDestroy: false`, and run" in said
+        assert "set `preventDestroy: false` and apply that edit, and then run" in said
         declare_destination(project, places, "aws").apply()
     project.apply("--replace", "a", "--target", "a")
 
@@ -99,7 +99,7 @@ def test_check_secrets_elsewhere_advises_no_replace(project, places, monkeypatch
     declare_destination(project, places, kind).apply()
     monkeypatch.setenv(*elsewhere[1:])
     said = project.run("status", "--check-secrets", code=2).out
-    assert ("Mend its environment" in said, "--replace" in said) == (True, False)
+    assert ("Correct this run's environment" in said, "--replace" in said) == (True, False)
 
 
 def test_a_rotate_that_rotates_renews_the_token(project, places, vault, monkeypatch):

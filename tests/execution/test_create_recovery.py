@@ -61,7 +61,7 @@ def test_a_key_that_shows_only_later_is_removed_then(project):
     project.write({"app": {}}).fail("POST", "/keys", drop_reply)
     project.apply()
     project.sandbox.api.list_lag = 0
-    assert "is not needed" in project.run("plan", "--detailed-exitcode", code=2).out
+    assert "is no longer needed" in project.run("plan", "--detailed-exitcode", code=2).out
     project.apply()
     assert project.names() == ["app"]
     assert project.works(project.secret("app"))

@@ -98,7 +98,7 @@ def in_service(project):
 
 def test_a_pending_key_in_service_is_not_lost_in_a_move(project, in_service):
     project.write({"new": {**in_service, "movedFrom": "app"}})
-    assert "old handle first" in project.refused("--allow-command")
+    assert "First apply the manifest with the block named" in project.refused("--allow-command")
 
 
 def test_a_pending_key_in_service_is_protected(project, in_service):

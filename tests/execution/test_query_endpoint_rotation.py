@@ -128,14 +128,14 @@ def test_an_endpoint_from_the_console_holds_that_rotation_and_no_revocation(proj
     said = project.rotate(code=1).err
     assert ("app: held: " in said, "made in the console" in said) == (True, True)
     assert (project.secret("app"), project.id_of("free") != free) == (old, True)
-    assert "Add the new key to it in the console" in project.apply("--replace", "app").err
+    assert "Add the new key to the endpoint in the console" in project.apply("--replace", "app").err
     assert (project.works(old), service.takes(project.secret("app"))) == (False, [True, False])
 
 
 def test_where_services_cannot_be_read_it_warns_and_goes_on(project, service):
     due(project, service)
     project.fail("GET", "/services", refuse(403), times=-1)
-    assert "stay bound to the old key's ID. If any use app" in project.rotate().err
+    assert "stay bound to the old key's ID. If any endpoints use app" in project.rotate().err
 
 
 def test_ignore_reads_and_writes_no_binding(project, service):
@@ -207,7 +207,10 @@ def test_no_refusal_through_rotations_with_a_kill_at_every_step(project, service
 def test_a_fault_in_reading_holds_a_rotation_and_no_revocation(project, service, failing):
     old = due(project, service)
     project.fail("GET", failing, refuse(503), times=-1)
-    assert "app: held: its Query API bindings are unknown" in project.rotate(code=1).err
+    assert (
+        "app: held: keyctl cannot tell which Query API endpoints use this key"
+        in project.rotate(code=1).err
+    )
     assert project.names() == ["app"]
     project.apply("--replace", "app")
     assert not project.works(old)

@@ -292,7 +292,7 @@ class Auditor:
         return max(reversed(named), key=rank)
 
     def _is_on_its_way_out(self, key, ran):
-        awaits_a_run = key["name"] == OWN and "authenticates with the new one" in ran.text
+        awaits_a_run = key["name"] == OWN and "authenticates with the new key" in ran.text
         is_named = f"UUID {key['id']}), but " in ran.err
         assert self.world.ends_within(key, days=7) or awaits_a_run or is_named, "a stray key"
         # An old key that ended under its consumers may be kept for a week, as evidence of that.

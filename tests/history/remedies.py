@@ -121,7 +121,7 @@ REMEDIES = (
         r"error: (\w+): (?:held: )?GitHub \S+ holds (.*), which keyctl did not write",
         _delete_secrets,
     ),
-    (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Check it", _unsure),
+    (r"(\w+): keyctl is not sure whether .* made this key: (.*)\. Look up the key", _unsure),
     (rf"error: (\w+): (?:held: )?the unmanaged key .*?UUID ({UUID})\) has this name", _name_taken),
     (
         rf"error: (\w+): (?:held: )?the state is older .* the later key .*?UUID ({UUID})",

@@ -82,7 +82,7 @@ def test_a_role_that_cannot_be_read_is_flagged(project, maker):
 
 def test_an_apply_key_that_cannot_list_roles_needs_a_uuid(project, maker):
     project.run_with("view-api-keys", "create-api-keys")
-    assert "Write the role's UUID" in project.write({"app": {"roles": ["Key maker"]}}).refused()
+    assert "write the role's UUID" in project.write({"app": {"roles": ["Key maker"]}}).refused()
     project.write({"app": {"roles": [maker["id"]]}}).apply()
     assert project.key("app")["assignedRoles"][0]["roleName"] == "Key maker"
     project.assert_converged()

@@ -95,7 +95,7 @@ def test_revoke_does_not_choose_between_two_suffixes_because_the_list_lags(proje
 
     project.fail("GET", "/keys", list_without(key_ids["leaked"]))
 
-    assert "fits several keys" in project.run("revoke", suffix, "--auto-approve", code=1).err
+    assert "several keys match" in project.run("revoke", suffix, "--auto-approve", code=1).err
     assert project.writes() == []
 
 

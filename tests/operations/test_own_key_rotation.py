@@ -16,14 +16,14 @@ def first(project):
     project.write({"me": OWN}).apply()
     project.run_as(credential := project.secret("me"))
     project.travel(days=30)
-    assert "until a run authenticates with the new one" in project.rotate().out
+    assert "until a run authenticates with the new key" in project.rotate().out
     return credential
 
 
 def test_the_old_key_gets_its_end_from_a_run_with_the_new_one(project, first):
     assert project.org.keys[first["id"]]["expireAt"] is None
     project.run_as(project.secret("me"))
-    assert "authenticated with its successor" in project.rotate().out
+    assert "authenticated with the new key" in project.rotate().out
     assert project.works(first)
     project.assert_converged()
     project.travel(hours=25)

@@ -63,7 +63,7 @@ def test_the_secret_of_a_deleted_key_disables_no_other(project, leaked):
 
 def test_halves_of_two_credentials_are_refused(project, leaked):
     mixed = {**leaked, "keyId": project.secret("other")["keyId"]}
-    assert "fits several keys" in revoke(project, joined(mixed), code=1).err
+    assert "several keys match" in revoke(project, joined(mixed), code=1).err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])

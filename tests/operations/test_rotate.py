@@ -34,10 +34,12 @@ TROUBLES = {
     "it was disabled, and may have leaked": console({"state": "disabled"}),
     'changed outside keyctl: name was "other", and is now "theirs"': console({"name": "theirs"}),
     "deleted outside keyctl": lambda project: project.org.delete(project.id_of("other")),
-    "edit of its roles is not applied": declare({"roles": ["Billing"]}),
-    "edit of its rotation is not applied": declare({"rotation": None}),
-    "edit of its trigger is not applied": declare({"rotation": {"every": "30d", "trigger": "x"}}),
-    "no longer declares it": lambda project: project.write({"etl": EVERY}),
+    "changes its roles, and that edit is not applied": declare({"roles": ["Billing"]}),
+    "changes its rotation, and that edit is not applied": declare({"rotation": None}),
+    "changes its trigger, and that edit is not applied": declare(
+        {"rotation": {"every": "30d", "trigger": "x"}}
+    ),
+    "no longer declares this key": lambda project: project.write({"etl": EVERY}),
     "unknown role": declare({"roles": ["Membre"]}),
     "policy.requireExpiry": declare({}, policy={"requireExpiry": True, "exempt": ["etl"]}),
     "cannot write": lambda project: (

@@ -56,7 +56,7 @@ def test_a_refused_replace_of_the_own_key_does_not_jam_it(project):
     project.write({"me": {"roles": ["Admin"], **EVERY}, "b": {}}).apply()
     project.run_as(project.secret("me"))
     said = project.apply("--replace", "me", "--replace", "b", code=1).err
-    assert "or rotate it with an overlap" in said
+    assert "or rotate the key with a `rotation.overlap`" in said
     project.travel(days=31)
     project.rotate()
 

@@ -71,7 +71,10 @@ def test_a_plan_warns_of_what_the_merge_would_refuse_and_not_of_its_own_key(proj
     project.run_as(project.secret("reader"))
     project.write({"reader": {**keys["reader"], "rotation": {"trigger": "1", "overlap": "0s"}}})
     summary = run().summary
-    assert "applier: the merge will refuse to delete the key that applies" in summary
+    assert (
+        "applier: after the merge, keyctl will refuse to delete "
+        "the key that the pipeline's apply job runs with"
+    ) in summary
     assert ("vanish with the runner: reader" in summary, "reader: the merge" in summary) == (
         True,
         False,

@@ -146,7 +146,10 @@ def test_a_plan_warns_before_the_key_that_plans_is_deleted(project, places, team
     run("apply")
     project.run_as(places.read("vault", "c"))
     team.write(c=None)
-    assert "ends the key that plans" in run(no_rotate="true", strict="true").log
+    assert (
+        "stops the key that the pipeline's plan and check jobs"
+        in run(no_rotate="true", strict="true").log
+    )
 
 
 def test_one_issue_is_open_while_the_check_is_red(project, github, team, run):

@@ -133,7 +133,7 @@ def test_a_held_merge_says_how_to_bring_a_disabled_key_back(project, places, sta
 
     refusal = run("apply", code=1, event="workflow_dispatch", digest=digest).log
 
-    inputs = inputs_in(refusal.partition("To bring it back")[2])
+    inputs = inputs_in(refusal.partition("To make the key work again")[2])
     run(
         "apply",
         event="workflow_dispatch",

@@ -147,7 +147,7 @@ def test_a_state_file_is_enough_to_say_where_the_secret_goes(project, team, edit
 def test_a_state_on_a_branch_needs_the_block_put_back(team):
     leaked = team.start()
     team.push({})
-    assert "put its block back" in team.refused_replace()
+    assert "put the key's block back" in team.refused_replace()
     team.push_edit()
     team.replace()
     team.assert_reissued(leaked)
@@ -210,9 +210,14 @@ def test_a_value_that_only_the_state_has_is_refused(project, remote, team, field
         "name": "forged",
         "secret": {"age": {**team.block["secret"]["age"], "path": "elsewhere.age"}},
     }
+    refusals = {
+        "roles": "any of the `roles` that the state records",
+        "name": "the `name` that the state records",
+        "secret": "a `secret` destination that the state records",
+    }
     team.start(expireAfter="90d")
     remote.forge(lambda state: state["keys"]["app"].update({field: forged[field]}))
-    assert f"its recorded `{field}`" in team.refused_replace()
+    assert refusals[field] in team.refused_replace()
 
 
 def test_someone_elses_key_is_neither_copied_nor_deleted(project, remote, team):
@@ -220,7 +225,7 @@ def test_someone_elses_key_is_neither_copied_nor_deleted(project, remote, team):
     project.org.delete(team.start()["id"])
     remote.forge(lambda state: state["keys"]["app"].update(id=other["id"]))
     label = team.project.label_of(other["id"])
-    assert f"only the state says that key {label} is its own" in team.refused_replace()
+    assert f"only the state says that key {label} belongs to this handle" in team.refused_replace()
 
 
 def test_an_interrupted_replace_is_finished_without_the_edit(project, team):

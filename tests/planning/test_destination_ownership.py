@@ -501,12 +501,12 @@ WHOLE_CREDENTIALS = {
     "a key of another organization": (
         keyctls_json("gone", "other"),
         {"written": ALL_OF_THE_JSON},
-        "the secret of a key of another organization",
+        "the secret of a key from another organization",
     ),
     "a key of no organization": (
         {"id": "gone", "keySecret": "unknown"},
         {},
-        "the secret of a key of another organization",
+        "the secret of a key from another organization",
     ),
     "a live key that is not in the state": (
         keyctls_json("theirs"),

@@ -65,5 +65,5 @@ def test_a_recovery_does_not_delete_the_key_that_keyctl_runs_with(project):
     interrupt_a_create(project.write({"app": {"hashData": hashes(OWNED), "roles": ["Admin"]}}))
     project.run_as(OWNED)
     project.write({})
-    assert "app: recovering an interrupted create may retire" in project.refused()
+    assert "app: cleaning up after an interrupted create may delete" in project.refused()
     assert project.works(OWNED)

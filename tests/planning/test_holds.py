@@ -648,5 +648,5 @@ def test_work_without_an_error_of_its_own_says_which_error_it_waits_for(run):
     assert [(hold.handle, hold.message) for hold in plan.holds] == [
         ("a", "first."),
         ("b", "second."),
-        ("c", "only revocations go ahead until this is fixed: a: first."),
+        ("c", "keyctl applies only revocations until you fix this error: a: first."),
     ]

@@ -74,7 +74,10 @@ def test_swapping_two_import_ids_warns_that_each_handle_keeps_its_key(project):
 
     project.write({"a": {"importId": project.id_of("b")}, "b": {"importId": project.id_of("a")}})
 
-    assert "is not imported, since it is managed as b" in project.run("plan").err
+    assert (
+        "is not imported, because keyctl already manages it under the handle b"
+        in project.run("plan").err
+    )
     assert project.actions() == []
 
 

@@ -19,7 +19,10 @@ def old(project):
     declare(project, 1).apply()
     credential = project.secret("a")
     assert project.works(credential)
-    assert "until its users have left it, 14d at most" in declare(project, 2).apply().out
+    assert (
+        "until its users have switched to the new key, for 14d at most"
+        in declare(project, 2).apply().out
+    )
     return credential
 
 

@@ -31,13 +31,19 @@ def test_a_move_and_a_replacement_in_one_apply(project):
 
 def test_a_move_onto_another_key_is_refused(project):
     project.write({"a": {}, "b": {}}).apply()
-    assert "both are in the state" in project.write({"b": {"movedFrom": "a"}}).refused()
+    assert (
+        "already has a key under each of the two handles"
+        in project.write({"b": {"movedFrom": "a"}}).refused()
+    )
 
 
 def test_a_move_from_an_unknown_handle_warns_until_the_key_exists(project):
     project.write({"grafana": {}}).apply()
     said = project.write({"dash": {"movedFrom": "grafna"}}).apply().err
-    assert 'has no grafna, so nothing is moved. Did you mean "grafana"?' in said
+    assert (
+        "`movedFrom` names grafna, but the state has no key with that handle, so nothing is moved. "
+        'Did you mean "grafana"?'
+    ) in said
     assert project.run("plan").err == ""
 
 

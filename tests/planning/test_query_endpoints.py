@@ -84,7 +84,7 @@ def test_import_declares_the_bindings_and_changes_none(project, service):
         ({"service": "analytic"}, 'Did you mean "analytics"'),
         ({"service": "analytics", "endpoint": "total"}, 'Did you mean "totals"'),
         ({"service": "twin"}, "is ambiguous"),
-        ({"service": "bare"}, "never creates one"),
+        ({"service": "bare"}, "keyctl does not create"),
         ({"service": "console", "endpoint": "totals"}, "made in the console"),
     ],
 )
@@ -101,7 +101,7 @@ def test_what_cannot_be_bound_is_refused_but_stops_no_revocation(project, servic
 def test_an_endpoints_only_key_is_not_unbound(project, service):
     declare(project, [TOTALS]).apply()
     service.lists[1].remove(service.first)
-    assert "needs one key at least" in declare(project, []).refused()
+    assert "must keep at least one key" in declare(project, []).refused()
 
 
 def test_paged_endpoints_are_all_read(project, service):

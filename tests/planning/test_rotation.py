@@ -118,7 +118,10 @@ def test_an_old_key_used_late_in_its_overlap_is_flagged(project, old):
     assert project.works(old)
     project.travel(hours=2)
     (risk,) = project.json("plan", "--target", "etl")["changes"][0]["risks"]
-    assert (risk["code"], "late in its overlap" in risk["message"]) == ("deletes-used-key", True)
+    assert (risk["code"], "near or after the end of its overlap" in risk["message"]) == (
+        "deletes-used-key",
+        True,
+    )
 
 
 def test_overlaps_count_towards_the_quota(project):

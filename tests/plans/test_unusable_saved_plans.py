@@ -44,7 +44,7 @@ def test_a_plan_that_breaks_its_schema_is_refused(project, saved):
 
 def test_a_plan_for_another_organization_is_refused(project, saved):
     edit(saved, organizationId=OTHER_ORGANIZATION)
-    assert "it was made for another organization" in project.refused("plan.json")
+    assert "the plan was made for a different organization" in project.refused("plan.json")
 
 
 def test_a_plan_from_the_sandbox_is_not_applied_without_the_sandbox(project):

@@ -72,7 +72,7 @@ def test_a_plan_says_that_an_apply_will_not_bring_back_a_revoked_key(project):
     assert "an apply refuses this change unless you allow it" in plan.out
     assert "an apply refuses to bring it back unless you allow that" in plan.err
     project.refused()
-    follow(project, plan.err.partition("To bring it back")[2])
+    follow(project, plan.err.partition("To make the key work again")[2])
     assert project.works(project.secret("etl"))
 
 
@@ -85,7 +85,7 @@ def test_after_rotating_its_own_key_keyctl_says_which_variables_to_export(projec
 
     for name, value in re.findall(r"export (\w+)=(\S+)", project.output[-1]):
         monkeypatch.setenv(name, shlex.split(value)[0])
-    assert "authenticated with its successor" in project.rotate().out
+    assert "authenticated with the new key" in project.rotate().out
 
 
 def test_a_key_that_cannot_rotate_is_explained_once(project):

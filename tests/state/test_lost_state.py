@@ -100,7 +100,10 @@ def test_rotate_fails_for_a_due_key_that_a_new_state_lacks(project):
     project.rotate()
     project.travel(days=31)
     label = project.label_of(key_id)
-    assert f"a: held: key {label} is due, but the state does not" in project.rotate(code=1).err
+    assert (
+        f"a: held: key {label} is due for rotation, but the state does not"
+        in project.rotate(code=1).err
+    )
 
 
 @pytest.mark.parametrize("last_command", ["plan", "rotate"])

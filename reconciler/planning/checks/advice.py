@@ -21,7 +21,10 @@ def warn_about_likely_mistakes(plan: Plan, keys: Mapping[str, DesiredKey]) -> It
 
         # If the plan changes the current key, the user may be dealing with its expiry already.
         if handle not in handles_changing_current_key and _needs_expiry_warning(plan, key):
-            message = f"{handle} has expired. Move its expiry, or replace it."
+            message = (
+                f"{handle} has expired. Give the key a later expiry in the manifest, or replace "
+                "the key."
+            )
             if key.expire_at:  # A new key would get the same date.
                 message = f"{handle} has expired. If it is still needed, set a later `expireAt`."
             yield warning(message, key.location_of())
@@ -48,8 +51,9 @@ def _warn_if_running_with_replaced_key(plan: Plan, key: DesiredKey) -> Iterator[
     )
     if runs_with_replaced_key:
         message = (
-            f"{key.handle}: keyctl still runs with the old key, which gets no end until a run "
-            f"authenticates with the new one. {plan.advisor.how_to_switch_own_key(key.handle)}"
+            f"{key.handle}: this key was rotated, but keyctl still runs with the old key. The "
+            "rotation cannot finish until a run authenticates with the new key. "
+            f"{plan.advisor.how_to_switch_own_key(key.handle)}"
         )
         yield warning(message, key.location_of("secret"))
 

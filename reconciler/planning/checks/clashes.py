@@ -29,7 +29,8 @@ def check_destinations_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> I
         for other_handle in sorted(occupants - {key.handle}):
             message = (
                 f"{key.handle}: its destination still holds the secret of {other_handle}. Choose "
-                f"another, or apply a new destination for {other_handle} first."
+                f"another destination, or first give {other_handle} a new destination and apply "
+                "that edit."
             )
             yield Diagnostic(message, key.location_of("secret")).for_handles(key.handle)
 
@@ -102,10 +103,10 @@ def _report_name_clash(change: NewKey, key: DesiredKey, unmanaged_key: LiveKey) 
     """Refuse to create a key under the name of an unmanaged key. For a replacement, only warn."""
     clash = f"{key.handle}: the unmanaged key {label_key(unmanaged_key)} has this name"
     if change.action is Action.REPLACE:
-        return warning(f"{clash} too. It is left alone.", key.location_of("name"))
+        return warning(f"{clash} too. keyctl leaves that key alone.", key.location_of("name"))
 
     message = (
-        f"{clash} already. To import it, add `importId: {unmanaged_key.id}`; to make "
-        "another key, choose another name. If the state file is lost, restore it."
+        f"{clash} already. To import that key, add `importId: {unmanaged_key.id}`. To create a "
+        "separate key, choose another name. If the state file is lost, restore it."
     )
     return Diagnostic(message, key.location_of("name")).for_handles(key.handle)

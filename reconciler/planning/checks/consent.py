@@ -36,7 +36,10 @@ def check_consent(plan: Plan, consent: Consent) -> Iterator[Diagnostic]:
         for destination in _unpermitted_destinations(change, consent):
             if destination.required_permission is Permission.RUN_COMMAND:
                 how_to_allow = plan.advisor.how_to_allow_commands()
-                message = f"{handle}: its secret goes to {destination}. To run it, {how_to_allow}."
+                message = (
+                    f"{handle}: its secret goes to {destination}. To let keyctl run that command, "
+                    f"{how_to_allow}."
+                )
                 yield Diagnostic(message).for_handles(handle)
             elif destination.required_permission is Permission.KEEP_ON_THIS_MACHINE:
                 handles_with_local_secrets.append(handle)
@@ -65,7 +68,7 @@ def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) 
     script. The generated jobs cannot pass --secrets-dir, so their remedy is a pull request. That
     pull request can also replace a leaked key, since a new `rotation.trigger` forces a rotation.
     """
-    remedy = "Give each a `secret` destination"
+    remedy = "Give each of these keys a `secret` destination"
     if in_pipeline:
         remedy += (
             " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
@@ -92,9 +95,8 @@ def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
 
     return (
         f"{handle} was {change.undoes_cut_off}, and may have leaked, so an apply refuses to bring "
-        f"it back unless you allow that. If it has leaked, {how_to_renew}. "
-        f"To leave it off, set `state: disabled`. To bring it back, "
-        f"{how_to_reenable}."
+        f"it back unless you allow that. If it has leaked, {how_to_renew}. To keep the key out of "
+        f"use, set `state: disabled`. To make the key work again, {how_to_reenable}."
     )
 
 

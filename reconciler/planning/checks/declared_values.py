@@ -40,11 +40,14 @@ def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) ->
     date = format_time(expire_at)
     location = key.location_of("expireAt" if key.expire_at else "expireAfter")
     if isinstance(change, NewKey):
-        message = f"{change.handle} would be created already expired, on {date}. Set a later date."
+        message = (
+            f"{change.handle} would be created already expired, because its expiry, {date}, has "
+            "passed. Set a later date."
+        )
         return Diagnostic(message, location)
 
     message = (
-        f"{change.handle}: the new expiry, {date}, has passed. The key stops at once, "
+        f"{change.handle}: the new expiry, {date}, has passed. The key will stop working at once, "
         "unless the API refuses the date."
     )
     return warning(message, location)
@@ -70,14 +73,15 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
         yield Diagnostic(message, key.location_of("hashData"))
     elif is_same_credential:
         message = (
-            f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Put it "
-            "back, or make a new credential with `keyctl hash --generate`."
+            f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Restore "
+            "the earlier `keyIdSuffix`, or make a new credential with `keyctl hash --generate`."
         )
         yield Diagnostic(message, key.location_of("hashData"))
     elif old_hashes.suffix == new_hashes.suffix:
         message = (
-            f"{key.handle}: `hashData` seems to keep its key ID, which the API may refuse while "
-            "the old key exists. Make a new ID too, with `keyctl hash --generate`."
+            f"{key.handle}: the new `hashData` seems to have the same Key ID as the old key. The "
+            "API may refuse that while the old key exists. Make a new Key ID and secret with "
+            "`keyctl hash --generate`."
         )
         yield warning(message, key.location_of("hashData"))
 
@@ -96,9 +100,12 @@ def check_scope(change: Change, key: DesiredKey, manifest: Manifest) -> Iterator
     if isinstance(change, Import) and old_name is not None and not manifest.is_in_scope(old_name):
         message = (
             f"{key.handle}: the live key is named {quote(old_name)}, which is outside `scope`. "
-            "It may be another team's. Remove this block, or widen `scope`."
+            "The key may belong to another team. Remove this block, or widen `scope`."
         )
         yield Diagnostic(message, key.location_of("importId"))
     elif new_name != old_name and not manifest.is_in_scope(new_name):
-        message = f"{key.handle}: the name {quote(new_name)} is outside `scope`. Change either."
+        message = (
+            f"{key.handle}: the name {quote(new_name)} is outside `scope`. Choose a name that "
+            "`scope` covers, or widen `scope`."
+        )
         yield Diagnostic(message, key.location_of("name"))

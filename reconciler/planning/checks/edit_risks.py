@@ -34,7 +34,10 @@ def _removed_max_overlap_risks(before: KeyRecord, after: KeyRecord) -> Iterator[
     Without that setting, a replaced key stops after a fixed time, even if it still has users.
     """
     if before.max_overlap and not after.max_overlap:
-        yield Risk("rotation-weakened", "an old key no longer waits for its users to leave it")
+        yield Risk(
+            "rotation-weakened",
+            "without `maxOverlap`, a replaced key stops working even if it is still in use",
+        )
 
 
 def _added_role_risks(before: Settings, after: Settings) -> Iterator[Risk]:
@@ -52,7 +55,7 @@ def _added_address_risks(before: Settings, after: Settings) -> Iterator[Risk]:
     listing = quote_all(added_sources[:_MAX_SOURCES_LISTED])
     if len(added_sources) > _MAX_SOURCES_LISTED:
         listing += f" and {len(added_sources) - _MAX_SOURCES_LISTED} more"
-    yield Risk("access-widened", f"new addresses are let in: {listing}")
+    yield Risk("access-widened", f"the key can be used from new addresses: {listing}")
 
 
 def _later_expiry_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
@@ -64,7 +67,7 @@ def _later_expiry_risks(change: Change, before: KeyRecord, after: KeyRecord) -> 
     if isinstance(change, NewKey) and after.expire_after:
         # With `expireAfter`, every new key expires later than the last, so compare their lifetimes.
         if after.expire_after > _lifetime_of(before, old_expiry):
-            message = f"the lifetime grows to {format_duration(after.expire_after)}"
+            message = f"the key's lifetime grows to {format_duration(after.expire_after)}"
             yield Risk("expiry-extended", message)
         return
 
@@ -99,7 +102,7 @@ def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> It
         subject = "a key that is disabled"
 
     if isinstance(change, NewKey):
-        yield Risk("reenable", f"{subject} is replaced by an enabled one")
+        yield Risk("reenable", f"{subject} is replaced by an enabled key")
     else:
         yield Risk("reenable", f"{subject} works again")
 
@@ -128,7 +131,10 @@ def _weaker_schedule_risks(before: Schedule, after: Schedule) -> Iterator[Risk]:
         yield Risk("rotation-weakened", message)
 
     if before.overlap and not after.overlap:
-        message = "with no overlap, an old key stops before its users can move"
+        message = (
+            "with no overlap, a replaced key stops working before its users can switch to the new "
+            "key"
+        )
         yield Risk("rotation-weakened", message)
 
 
@@ -138,7 +144,10 @@ def _new_destination_risks(replaced: KeyRecord, new: KeyRecord) -> Iterator[Risk
         return
 
     if replaced.awaits_first_delivery:
-        message = "this is the key's first delivery: its users must move to the new secret"
+        message = (
+            "keyctl has not delivered this key's secret before, so its users must switch to the "
+            "new secret"
+        )
     else:
-        message = "the new secret goes somewhere else than the last one"
+        message = "the new secret goes to a different destination than the old secret"
     yield Risk("destination-changed", message)

@@ -61,15 +61,17 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
             continue
 
         if _can_go_ahead_unbound(change, endpoint):
-            message = f"{endpoint} {_MADE_IN_CONSOLE}. Add the new key to it in the console."
+            message = (
+                f"{endpoint} {_MADE_IN_CONSOLE}. Add the new key to the endpoint in the console."
+            )
             yield _BindingProblem(message, blocks_change=False)
             continue
 
         timing = " during the overlap" if isinstance(change, Replace) else ""
         message = (
-            f"{endpoint} {_MADE_IN_CONSOLE}, and would refuse the key. Make it again through the "
-            "API, or set `queryEndpoints: ignore` and add each new key to it in the "
-            f"console{timing}."
+            f"{endpoint} {_MADE_IN_CONSOLE}. The endpoint would therefore refuse this key. Create "
+            "the endpoint again through the API, or set `queryEndpoints: ignore` and add each new "
+            f"key to the endpoint in the console{timing}."
         )
         yield _BindingProblem(message, blocks_change=True)
 
@@ -104,10 +106,15 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
             key = "the key"
             if change.before:
                 key += f" {label_key_by_id(change.before.id, plan.live)}"
-            message = f"{endpoint} {_MADE_IN_CONSOLE}. Remove {key} from it in the console."
+            message = (
+                f"{endpoint} {_MADE_IN_CONSOLE}. Remove {key} from the endpoint in the console."
+            )
             yield _BindingProblem(message, blocks_change=key_stays)
         elif key_stays and _removes_last_required_key(change, endpoint, plan):
-            message = f"{endpoint} needs one key at least. Bind another first, or delete it."
+            message = (
+                f"{endpoint} must keep at least one key, and this plan would remove its last key. "
+                "First bind another key to the endpoint, or delete the endpoint."
+            )
             yield _BindingProblem(message, blocks_change=True)
 
 
@@ -150,8 +157,8 @@ def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
             continue
         if ends_a_key(change, plan):
             message = (
-                f"{change.handle}: its Query API bindings are unknown, "
-                f"since {live_endpoints.read_error}"
+                f"{change.handle}: keyctl cannot tell which Query API endpoints use this key, "
+                f"because {live_endpoints.read_error}"
             )
             yield Diagnostic(message).for_handles(change.handle)
 
@@ -182,11 +189,11 @@ def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
         if change.before and not change.after.ignores_endpoints
     ]
     if replaced_handles:
-        cause = read_error or "the services are not read without a refresh."
+        cause = read_error or ("a plan without a refresh does not read the services.")
         yield warning(
-            "Query API endpoints stay bound to the old key's ID. If any use "
-            f"{short_list(replaced_handles)}, bind them to the new key. keyctl cannot tell, "
-            f"since {cause}"
+            "Query API endpoints stay bound to the old key's ID. If any endpoints use "
+            f"{short_list(replaced_handles)}, bind them to the new key. keyctl cannot tell "
+            f"whether any do, because {cause}"
         )
 
 
@@ -205,7 +212,9 @@ def _warn_about_unchecked_endpoints(plan: Plan, manifest: Manifest) -> Iterator[
         if key.endpoints and plan.options.covers(handle)
     ]
     if unchecked_handles:
-        cause = live_endpoints.read_error or "the API lists no service that this key may see."
+        cause = live_endpoints.read_error or (
+            "the API key that keyctl runs with cannot see any services."
+        )
         yield warning(
             f"`queryEndpoints` of {short_list(unchecked_handles)} was not checked, since {cause}"
         )
@@ -233,11 +242,11 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
     for role in change.after.settings.roles:
         if role.id.startswith(UNRESOLVED_PREFIX):
             yield Diagnostic(
-                f"{change.handle}: the ID of the role {quote(role.name)} is unknown: no key "
-                "holds it, and this key may not list roles, which needs "
-                "control-plane:organization:manage. A read-only key cannot apply, so use a key "
-                "that has the Admin role. If this key may create keys, you can keep it. "
-                "Write the role's UUID in place of its name."
+                f"{change.handle}: the ID of the role {quote(role.name)} is unknown. No existing "
+                "key has that role, and the API key that keyctl runs with may not list roles, "
+                "which needs the permission control-plane:organization:manage. A read-only key "
+                "cannot apply, so use a key that has the Admin role. Or, if your API key may "
+                "create keys, write the role's UUID in place of its name in `roles`."
             ).for_handles(change.handle)
 
 
@@ -250,6 +259,7 @@ def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnost
     for endpoint in (*change.binds, *change.unbinds):
         if not plan.live.endpoints.has_read(endpoint.service_id):
             yield Diagnostic(
-                f"{change.handle}: cannot find {endpoint}. Check its name, and that the key "
-                "has control-plane:service:view-query-api-endpoints on that service."
+                f"{change.handle}: cannot find {endpoint}. Check its name. Also check that the "
+                "API key that keyctl runs with has the permission "
+                "control-plane:service:view-query-api-endpoints on that service."
             ).for_handles(change.handle)

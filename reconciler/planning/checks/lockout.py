@@ -23,7 +23,10 @@ def check_change(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator
         yield _lockout_diagnostic(_describe_refusal(change, verb, plan), location, plan)
     elif change.after and _loses_access(change.before.settings, change.after.settings):
         running_key = _describe_running_key(plan)
-        message = f"{change.handle}: this narrows {running_key}, and may lock keyctl out."
+        message = (
+            f"{change.handle}: this change takes roles or addresses away from {running_key}, and "
+            "may lock keyctl out."
+        )
         yield warning(message, location)
 
 
@@ -61,10 +64,14 @@ def _loses_access(before: Settings, after: Settings) -> bool:
 
 def _describe_refusal(change: Change, verb: str, plan: Plan) -> str:
     """Say that keyctl will not end the API key that it runs with, and what to do instead."""
-    refusal = "the merge will refuse" if plan.options.kind.is_pipeline_preview else "refusing"
-    remedy = "Apply this with another key"
+    refusal = (
+        ("after the merge, keyctl will refuse")
+        if plan.options.kind.is_pipeline_preview
+        else "refusing"
+    )
+    remedy = "Run keyctl with another API key to apply this change"
     if isinstance(change, Replace):
-        remedy += ", or rotate it with an overlap"
+        remedy += ", or rotate the key with a `rotation.overlap`"
     return f"{change.handle}: {refusal} to {verb} {_describe_running_key(plan)}. {remedy}."
 
 
@@ -83,8 +90,8 @@ def check_interrupted_creates(plan: Plan) -> Iterator[Diagnostic]:
         if handle is None or handle in handles_with_overlap:
             continue
         message = (
-            f"{handle}: recovering an interrupted create may retire "
-            f"{_describe_running_key(plan)}. Apply this with another key."
+            f"{handle}: cleaning up after an interrupted create may delete "
+            f"{_describe_running_key(plan)}. Run keyctl with another API key to apply this change."
         )
         yield _lockout_diagnostic(message, location=None, plan=plan).for_handles(handle)
 
@@ -124,14 +131,14 @@ def warn_about_planning_key(plan: Plan, plan_job_key_ids: frozenset[str]) -> Ite
         replaces_at_once = isinstance(change, Replace) and not change.overlap
         if change.revokes or replaces_at_once:
             yield warning(
-                f"{change.handle}: this ends the key that plans and checks run with. Give those "
-                "jobs another key first."
+                f"{change.handle}: this change stops the key that the pipeline's plan and check "
+                "jobs run with. Give those jobs another key first."
             )
 
 
 def _describe_running_key(plan: Plan) -> str:
     if plan.options.kind.is_pipeline_preview:
-        return "the key that applies"
+        return "the key that the pipeline's apply job runs with"
     return "the key that keyctl is running with"
 
 

@@ -30,7 +30,8 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
         if key.used_at >= _start_of_last_quarter(old.overlap_start, overlap_ended_at):
             yield Risk(
                 "deletes-used-key",
-                f"the old key was {last_use}, late in its overlap: something may still hold it",
+                f"the old key was {last_use}, near or after the end of its overlap, so something "
+                "may still depend on it",
             )
     elif live.now - key.used_at <= RECENTLY:
         yield Risk("deletes-used-key", f"this {verb} a key that was {last_use}")

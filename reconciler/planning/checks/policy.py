@@ -26,12 +26,14 @@ def find_breaches(
         yield from _expiry_breaches(policy, key, now)
 
         if policy.forbid_open_access and addresses.allows_any_address(key.access_list):
-            message = _describe_breach(key, "forbidOpenAccess", "it admits every address")
+            message = _describe_breach(
+                key, "forbidOpenAccess", "its `ipAccessList` allows every address"
+            )
             yield Diagnostic(message, key.location_of("ipAccessList"))
 
         for index, role in enumerate(key.roles):
             if role.casefold() in forbidden_roles:
-                message = _describe_breach(key, "forbiddenRoles", f"it holds {quote(role)}")
+                message = _describe_breach(key, "forbiddenRoles", f"it has the role {quote(role)}")
                 yield Diagnostic(message, key.location_of("roles", index))
 
 
@@ -46,7 +48,7 @@ def _expiry_breaches(policy: Policy, key: DesiredKey, now: datetime) -> Iterator
             message = _describe_breach(key, rule, "it has neither `expireAt` nor `expireAfter`")
             yield Diagnostic(message, key.location_of("expireAt"))
     elif policy.max_lifetime is not None and lifetime > policy.max_lifetime:
-        fact = f"it lives over {format_duration(policy.max_lifetime)}"
+        fact = f"its lifetime is longer than {format_duration(policy.max_lifetime)}"
         field = "expireAt" if key.expire_at else "expireAfter"
         yield Diagnostic(_describe_breach(key, "maxLifetime", fact), key.location_of(field))
 
@@ -62,7 +64,7 @@ def role_breaches(policy: Policy, key: DesiredKey, roles: frozenset[Role]) -> It
     forbidden_roles = {role.casefold() for role in policy.forbidden_roles}
     for role in sorted(roles, key=lambda role: role.name):
         if role.id.casefold() in forbidden_roles or role.name.casefold() in forbidden_roles:
-            message = _describe_breach(key, "forbiddenRoles", f"it holds {quote(role.name)}")
+            message = _describe_breach(key, "forbiddenRoles", f"it has the role {quote(role.name)}")
             yield Diagnostic(message, key.location_of("roles"))
 
 
@@ -77,14 +79,14 @@ def lifetime_breaches(
 
     if key.expire_at - created_at > policy.max_lifetime:
         fact = (
-            f"it lives over {format_duration(policy.max_lifetime)} from its creation on "
+            f"it expires more than {format_duration(policy.max_lifetime)} after its creation on "
             f"{format_time(created_at)}"
         )
         yield Diagnostic(_describe_breach(key, "maxLifetime", fact), key.location_of("expireAt"))
 
 
 def _describe_breach(key: DesiredKey, rule: str, fact: str) -> str:
-    remedy = "Change the key, or list it in policy.exempt."
+    remedy = "Change the key, or list its handle in `policy.exempt`."
     return f"{key.handle} breaks policy.{rule}: {fact}. {remedy}"
 
 
@@ -92,7 +94,10 @@ def warn_about_unknown_roles(policy: Policy, resolver: RoleResolver) -> Iterator
     """Warn about each entry of `forbiddenRoles` that matches no role, and so forbids nothing."""
     for role in policy.forbidden_roles:
         if not resolver.matches(role):
-            yield warning(f"policy.forbiddenRoles names {quote(role)}, which is no role here.")
+            yield warning(
+                f"`policy.forbiddenRoles` names {quote(role)}, but the organization has no such "
+                "role. Check the spelling."
+            )
 
 
 def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
@@ -112,9 +117,10 @@ def too_many_deletes(policy: Policy, plan: Plan) -> Iterator[Diagnostic]:
     if len(deleted_handles) > policy.max_deletes:
         yield Diagnostic(
             f"this plan breaks policy.maxDeletes ({policy.max_deletes}): it deletes "
-            f"{pluralize(len(deleted_handles), 'key')}: {short_list(deleted_handles)}. Put back "
-            "the blocks that went by mistake, list them in `forget` to keep the keys, or delete "
-            "fewer at a time."
+            f"{pluralize(len(deleted_handles), 'key')}: {short_list(deleted_handles)}. If you "
+            "removed blocks from the manifest by mistake, put them back. To keep the keys without "
+            "managing them, list their handles in `forget`. Otherwise, delete fewer keys at a "
+            "time."
         ).for_handles(*deleted_handles)
 
 
@@ -132,12 +138,14 @@ def warn_about_fixed_expiry(keys: Iterable[DesiredKey], now: datetime) -> Iterat
 
         if key.is_past_expiry(now):
             problem = (
-                "has passed, so the key is not rotated. Remove its block if it has done its job."
+                "has passed, so the key is not rotated. If you no longer need the key, remove its "
+                "block from the manifest."
             )
         else:
             problem = (
                 f"is sooner than `rotation.every` ({format_duration(period)}) from now, and a "
-                "rotation does not move it. For a key that lives on, use `expireAfter`."
+                "rotation does not move that date. To give each new key a later expiry, use "
+                "`expireAfter` instead."
             )
         message = f"{key.handle}: `expireAt` ({format_time(key.expire_at)}) {problem}"
         yield warning(message, key.location_of("expireAt"))

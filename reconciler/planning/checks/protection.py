@@ -79,7 +79,7 @@ def check_interrupted_creates(plan: Plan, keys: Mapping[str, DesiredKey]) -> Ite
 
 def _protection_error(handle: str, action: Action, key: DesiredKey | None) -> Diagnostic:
     return Diagnostic(
-        f"{handle} has `preventDestroy`, but this plan would {action} it. To allow that, declare "
-        "the key with `preventDestroy: false` and apply that alone first.",
+        f"{handle} has `preventDestroy`, but this plan would {action} it. To allow that, first "
+        "declare the key with `preventDestroy: false`, and apply only that edit.",
         key.location_of("preventDestroy") if key else None,
     )

@@ -72,7 +72,10 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
     need = f"this plan needs room for {peak_count} keys, counting old keys during a replacement"
     remedy = _describe_remedy(plan)
     if quota is None:
-        yield warning(f"{need}. The quota could not be read; it is {limit} by default. {remedy}")
+        yield warning(
+            f"{need}. keyctl could not read the organization's quota, which is {limit} by "
+            f"default. {remedy}"
+        )
         return
 
     error = Diagnostic(f"{need}, but the organization's quota is {limit}. {remedy}")
@@ -186,7 +189,7 @@ def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
 
 def _describe_remedy(plan: Plan) -> str:
     """Tell the user how to make room in the quota."""
-    remedy = "Delete some keys, or ask ClickHouse support to raise it."
+    remedy = "Delete some keys, or ask ClickHouse support to raise the quota."
     old_keys = plan.prior.state.old_keys()
     if any(old.settings.is_expired(plan.live.now) for _handle, old in old_keys):
         remedy += f" To delete the old keys that have expired, {plan.advisor.how_to(Rotate())}."

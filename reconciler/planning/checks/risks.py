@@ -98,7 +98,7 @@ def _unverified_role_risks(
 
 def _describe_unverified_role(role: Role, live: LiveOrganization) -> str:
     """Say what keyctl does not know about a role, and suggest a known name if it may be a typo."""
-    message = f"this run cannot read what {quote(role.name)} permits"
+    message = f"this run cannot read what the role {quote(role.name)} permits"
     if role in live.roles:
         return message
 
@@ -143,5 +143,7 @@ def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
 def _imported_and_replaced_risks(change: Change, keyring: Keyring) -> Iterator[Risk]:
     """Flag the replacement of a key that is not in the state yet, because this plan imports it."""
     if isinstance(change, Replace) and change.before.id not in keyring.key_ids:
-        message = "this plan imports the key and replaces it: its users must move to the new secret"
+        message = (
+            "this plan imports the key and replaces it, so its users must switch to the new secret"
+        )
         yield Risk("destination-changed", message)

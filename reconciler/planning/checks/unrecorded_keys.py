@@ -27,8 +27,8 @@ def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hol
             continue
         if rotation.is_due(key.schedule, live_key.created_at, plan.live.now, early=False):
             message = (
-                f"key {label_key(live_key)} is due, but the state does not have it, so nothing "
-                "rotates it. If the state was lost, restore it. Otherwise, apply the manifest with "
-                f"`importId: {live_key.id}` for {handle}."
+                f"key {label_key(live_key)} is due for rotation, but the state does not record "
+                "it, so keyctl cannot rotate it. If the state was lost, restore it. Otherwise, "
+                f"apply the manifest with `importId: {live_key.id}` for {handle}."
             )
             yield Hold(handle, Action.REPLACE, message)

@@ -17,7 +17,7 @@ def test_max_lifetime_counts_from_the_creation_of_the_key(project):
     project.travel(days=60)
 
     project.write({"app": {"expireAt": in_days(project, 40)}}, policy=policy)
-    assert "it lives over 90d from its creation" in project.refused()
+    assert "it expires more than 90d after its creation" in project.refused()
 
     project.write({"app": {"expireAt": in_days(project, 25)}}, policy=policy).apply()
 
@@ -31,7 +31,7 @@ def test_a_key_is_not_imported_under_the_hashes_of_another(project):
 def test_a_target_that_is_moving_names_its_new_handle(project):
     project.write({"old": {}}).apply()
     project.write({"new": {"movedFrom": "old"}})
-    assert "old is moving to new. Target that instead." in project.refused("--target", "old")
+    assert "old is moving to new. Use `--target new` instead." in project.refused("--target", "old")
 
 
 def test_prevent_destroy_does_not_stop_a_replace_that_began_before_it(project):

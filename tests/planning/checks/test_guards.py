@@ -139,7 +139,7 @@ def test_replace_refuses_to_reissue_the_same_hashes(project):
 def test_new_hashes_that_keep_the_key_id_are_warned_of(project):
     project.write({"laptop": {"hashData": hashes(OWNED)}}).apply()
     project.write({"laptop": {"hashData": hashes({**OWNED, "keySecret": "another"})}})
-    assert "seems to keep its key ID" in project.run("plan").err
+    assert "seems to have the same Key ID" in project.run("plan").err
 
 
 def test_a_destination_changes_hands_in_two_applies(project):
