@@ -314,7 +314,11 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Swap a create that was recorded in advance for the one to be sent (SENT -> SENT)."""
+        """Replace the pending create with `create`, which is about to be sent (SENT -> SENT).
+
+        `keyctl rotate HANDLE` records a create for every named key before it sends any request, so
+        that the next run can finish them all. `create` takes the place of that advance record.
+        """
         announced_create = self.pending_create
         assert announced_create
         assert announced_create.stage is Stage.SENT

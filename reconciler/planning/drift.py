@@ -60,8 +60,13 @@ def find_drift_in_fields(
     live_record: KeyRecord,
     live: LiveOrganization,
 ) -> KeyDrift:
-    """Return a key's drift as if only the named fields had drifted."""
+    """Return a key's drift as if only the named fields had drifted.
+
+    Drift is how the live key differs from what keyctl last applied. Copying only these fields' live
+    values onto the applied record keeps the risks of any other drift out of the result.
+    """
     partly_drifted = applied
+    # Each setting has a name in the manifest, and an attribute of `Settings`, in the same order.
     for name, attribute in zip(SETTING_NAMES, Settings._fields, strict=True):
         if name in field_names:
             live_value = getattr(live_record.settings, attribute)

@@ -9,7 +9,8 @@ from reconciler.plans.options import PlanOptions
 def with_unfinished_revocations(options: PlanOptions, state: State) -> PlanOptions:
     """Widen a run for named keys to the handles whose revocation an earlier run did not finish.
 
-    Those handles' keys may have leaked, so their replacement must not wait for another run.
+    `options.rotate` has the handles given to `keyctl rotate`, and the run is limited to its
+    `targets`. A revoked key may have leaked, so its replacement must not wait for another run.
     """
     if not options.rotate:
         return options

@@ -18,7 +18,11 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 
 
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select the changes that start or finish a named key's rotation, or hold that key."""
+    """Select the changes that start or finish the rotation of a key named in `keyctl rotate`.
+
+    If the key cannot rotate, return a hold, which tells the user why. Keys that an earlier run
+    revoked are deleted even then, because they may have leaked.
+    """
     handle = diff.handle
     refusal = _why_key_cannot_rotate(diff, inputs)
     # A revoked key may have leaked, so its replacement goes on as it would in the daily job.
@@ -116,7 +120,11 @@ def _describe_unapplied_key(key: DesiredKey, inputs: PlanInputs) -> str:
 def _describe_key_needing_other_remedy(
     key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> str | None:
-    """Return a message if no rotation can give this key a working credential."""
+    """Return a message if no rotation can give this key a working credential.
+
+    `key` is the manifest's block, and `current` is the state's record. `current.cut_off` says how
+    someone stopped the key from working, such as "disabled".
+    """
     if key.hash_data or current.hash_data_summary:
         fact = "its owner supplies its credential as `hashData`, so keyctl cannot make another"
     elif key.is_past_expiry(inputs.live.now):

@@ -172,7 +172,11 @@ def _drop_deleted_old_keys(state: State, live: LiveOrganization) -> None:
 
 
 def _record_expiries_that_were_set(state: State, live: LiveOrganization) -> None:
-    """Record each old key's expiry that a run had set, but was killed before it could save."""
+    """Record in the state each old key's expiry that an interrupted run set but did not save.
+
+    A rotation makes the replaced key expire when its overlap ends. If the live key has exactly that
+    expiry, keyctl set it, so the expiry must not be reported as a change made outside keyctl.
+    """
     for handle, old_key in state.old_keys():
         live_key = live.keys.get(old_key.id)
         if live_key is None or not old_key.lacks_recorded_end:

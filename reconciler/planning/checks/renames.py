@@ -52,7 +52,9 @@ _SIGNS_FROM_SUREST = (
 def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
     """Warn about each new handle that looks like the new name of a handle which the plan deletes.
 
-    A handle that one sign has matched is not offered again for a weaker sign.
+    Without `movedFrom`, a rename deletes the key and creates another. keyctl first pairs the
+    handles that the plan already links. It then pairs those whose keys share a "sign", such as
+    their name, trying the surest sign first. A paired handle is not offered again.
     """
     deleted_keys = _keys_worth_keeping(plan)
     new_keys = _keys_of_new_handles(plan)
@@ -75,7 +77,11 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
 
 
 def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
-    """Return the keys that the plan deletes, by handle, unless they are gone or may have leaked."""
+    """Return the keys that the plan deletes, by handle, unless they are gone or may have leaked.
+
+    These are the keys that a user might want to keep with `movedFrom`. A key that someone stopped
+    from working (`cut_off`) counts as possibly leaked.
+    """
     records = {}
     for change in plan.changes:
         if not isinstance(change, Delete):
@@ -101,7 +107,10 @@ def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
 def _match_handles(
     sign: _Sign, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
 ) -> dict[str, list[str]]:
-    """Map each new handle to the deleted handles that share this sign with it, if any do."""
+    """Map each new handle to the deleted handles that share this sign with it, if any do.
+
+    A sign is a value that a rename would leave unchanged, such as the key's name.
+    """
     old_handles_by_value = defaultdict(list)
     for old_handle, record in deleted_keys.items():
         old_handles_by_value[sign.value_of(record)].append(old_handle)

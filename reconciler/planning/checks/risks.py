@@ -48,8 +48,9 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
 def find_risks_of_drift(drift: Update, live: LiveOrganization) -> Iterator[Risk]:
     """Yield the risks of an edit that someone has already made to a live key.
 
-    The rules are those for a planned update. The warning that a change would stop a key in use is
-    left out, because it comes too late.
+    `drift` presents that edit as an update, from the last applied key to the live key, so that the
+    rules for a planned update apply. The warning that a change would stop a key in use is left out,
+    because the edit has already happened.
     """
     recorded_bindings = drift.before.bindings
     already_bound = recorded_bindings.endpoints if recorded_bindings else frozenset()
