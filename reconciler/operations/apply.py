@@ -132,16 +132,17 @@ def _plan_and_confirm(
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Hold the work of a plan that was made from an outdated manifest and was never reviewed.
+    """Keep an unreviewed apply from undoing the team's newer edits to the manifest.
 
-    Only the delete of a key that an earlier run revoked goes ahead, because it does not depend on
-    the manifest. A new `--replace` is held, since the new key would get the outdated roles. Raise
-    if there is work to hold and nothing else to do.
+    The plan was made from an outdated manifest, so its changes are skipped ("held"), with
+    `explanation` as the reason. The one exception is to delete a key that an earlier run revoked,
+    which does not depend on the manifest. Raise if there is work to skip and none is left.
     """
-    # Listing a handle also holds the clean-up of its interrupted create, which is not a change.
+    # The clean-up after an interrupted create is not in `plan.changes`. An empty entry skips it.
     held_changes: dict[str, list[Change]] = {create.handle: [] for create in plan.recovered_creates}
     finishes_a_revocation = False
     for change in plan.changes:
+        # A new `--replace` is skipped too, because its new key would get the outdated roles.
         if change.reason is Reason.REVOKED and change.handle not in plan.options.replace:
             finishes_a_revocation = True
         else:
@@ -175,19 +176,19 @@ def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
 def _plan_for_digest(
     workspace: Workspace, state: State, options: PlanOptions, *, digest: str | None
 ) -> Planned:
-    """Make the plan to apply. `digest` identifies the plan that was reviewed, if there is one.
+    """Make the plan to apply, so that it matches the reviewed plan's `digest` if possible.
 
-    A digest from an earlier release must still apply. Those releases deleted every expired old key,
-    whereas keyctl now keeps one whose consumers are locked out, unless `--target` names its handle.
-    So if the digest does not match, try again with every handle as a target.
+    The review may have used an earlier release of keyctl. Those releases deleted every expired old
+    key. Today keyctl keeps such a key if applications still depended on it when it expired.
     """
     planned = plan_live(workspace, state, options)
     plan = planned.plan
     if digest is None or plan.has_digest(digest):
         return planned
     if options.targets or not late_users.any_users_are_locked_out(plan.prior, plan.live):
-        return planned  # No key was kept, so the plan differs for another reason.
+        return planned  # The difference between the releases does not explain the mismatch.
 
+    # `--target` makes keyctl delete those keys anyway, so target every key to get the old plan.
     every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
     with_deletes = plan_live(workspace, state, replace(options, targets=every_handle))
     if not with_deletes.plan.has_digest(digest):

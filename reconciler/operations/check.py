@@ -62,11 +62,16 @@ def check_workspace(
 
 
 def _find_pending_work(plan: Plan) -> PendingWork:
-    """Find the keys that a pipeline's apply of the whole plan would refuse, or would create."""
-    # A key with an outdated state is skipped by any apply, and stops no other key.
+    """Predict which keys would make a CI apply of the whole plan fail, and which it would create.
+
+    A pipeline may be unable to apply one key alone, so advice to apply must allow for the others.
+    """
+    # A key whose changes the plan holds back fails the apply. The exception is a key for which the
+    # state is out of date, because a newer key exists: an apply just skips it.
     refused_handles = plan.held_handles - plan.prior.newer_keys.keys()
 
-    # A remedy can allow commands, but it must never consent to bringing back another key.
+    # Assume --allow-command, which keyctl's advice may include. Do not assume --allow-reenable:
+    # advice about one key must never re-enable another key, which may have leaked.
     consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
     for error in check_consent(plan, consent):
         refused_handles.update(error.handles)
@@ -123,7 +128,7 @@ def _look_for_other_run(workspace: Workspace, state_as_read: State, now: datetim
     """
     active_run = workspace.store.find_active_run()
     if workspace.read_state() != state_as_read:
-        return OtherRun.AT_WORK
+        return OtherRun.AT_WORK  # Another run has written the state since this one read it.
     if active_run is None:
         return OtherRun.NONE
 
@@ -131,7 +136,7 @@ def _look_for_other_run(workspace: Workspace, state_as_read: State, now: datetim
     if active_run.locked_at:
         signs_of_work.append(active_run.locked_at)
 
-    # A time far in the future comes from a wrong clock, and must not prolong the wait.
+    # With `abs`, a time far in the future, which comes from a wrong clock, is not recent either.
     if any(abs(now - moment) <= _LONGEST_WAIT_FOR_A_RUN for moment in signs_of_work):
         return OtherRun.AT_WORK
     return OtherRun.IDLE

@@ -46,10 +46,10 @@ def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
 
 
 def handles_awaiting_pull(environment: Environment, records: Mapping[str, KeyRecord]) -> set[str]:
-    """Return the handles whose secret files differ only because this checkout has not pulled.
+    """Return the handles of the keys whose encrypted secret files a `git pull` would put right.
 
-    `records` has the current key of each handle whose files differ from what keyctl wrote. The
-    keys' users read the main branch, so nothing is wrong as long as that has the right files.
+    `records` has, by handle, the keys whose files in this checkout are not what keyctl wrote. That
+    is harmless if the main branch has the right files, because applications read that branch.
     """
     if not records:
         return set()
@@ -67,8 +67,8 @@ def handles_awaiting_pull(environment: Environment, records: Mapping[str, KeyRec
 def _fetch_main_commit(environment: Environment) -> str | None:
     """Return the latest commit of the remote's main branch, or None if it cannot be fetched.
 
-    A job knows its branch. Elsewhere it is the remote's default branch, or a branch with one of
-    the usual names if the remote has no default.
+    In a CI pipeline, that is the pipeline's branch. Elsewhere it is the first that exists of the
+    remote's default branch, `main` and `master`.
     """
     from reconciler.system.branch import Branch
 
@@ -148,9 +148,10 @@ def warn_about_shared_keys(environment: Environment, plan: Plan) -> Iterator[Dia
 
 
 def _warn_about_forgotten_keys(environment: Environment, plan: Plan) -> Iterator[Diagnostic]:
-    """Warn if the plan forgets a key that `keyctl check` will then report as unmanaged.
+    """Warn if the plan stops managing a key, and `keyctl check` will then complain about that key.
 
-    That happens if the key stays inside `scope`, and no other manifest here takes it over.
+    To "forget" a key is to drop it from the state without deleting it. The check reports such a key
+    if its name matches the manifest's `scope`, and no other manifest here manages it.
     """
     manifest = environment.manifest
     handles_by_key_id = {}

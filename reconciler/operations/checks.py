@@ -86,18 +86,18 @@ def _take_out_deletes_for_room(plan: Plan, inputs: CheckInputs) -> Plan:
 
 
 def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
-    """Fit the new keys that have passed the guards into the organization's limit on keys.
+    """Adjust the plan so that its new keys do not exceed the organization's limit on keys.
 
-    Old keys are deleted first where that is needed. If few places are free, the new keys are made
-    one at a time, so that each replacement can use the place that the one before has freed.
+    If necessary, the plan deletes old keys first. Close to the limit, it also creates keys one at a
+    time, so that deleting one replaced key makes room for the next new key.
     """
     plan = room.with_room_for_new_keys(plan, inputs.quota)
 
-    # The guards ran before these deletes were added. Check the endpoints again, to warn of any that
-    # a deleted key cannot be removed from. Errors are left out, because the guards have had their
-    # say, and a delete that only makes room must not stop the plan.
+    # The plan's safety checks ran before those deletes were added. So check now whether each
+    # deleted key can be removed from the Query API endpoints that list it.
     if any(change.only_makes_room for change in plan.changes):
         findings = list(endpoints.check_bindings(plan, inputs.manifest))
+        # Keep only the warnings, because a delete that merely makes room must not stop the plan.
         errors = errors_in(findings)
         plan = plan.with_diagnostics(finding for finding in findings if finding not in errors)
     return replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, inputs.quota))
@@ -243,11 +243,9 @@ def _check_destinations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]
 
 
 def _warn_if_checkout_is_behind(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
-    """Warn if the state is a file in the checkout, and the last fetch brought newer files.
-
-    For a state in Git or S3, `outdated_manifest` asks the remote instead.
-    """
+    """Warn before keys are changed from a checkout that lacks updates already fetched by Git."""
     environment = inputs.workspace.environment
+    # With a `backend` (a state in Git or S3), `outdated_manifest` asks the remote instead.
     if environment.backend or not plan.has_changes:
         return []
     return checkout.warn_if_behind(environment)

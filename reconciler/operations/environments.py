@@ -120,9 +120,12 @@ class Environment:
         return LocalStore(self.local_state)
 
     def advisor(self) -> Advisor:
-        """Return the advisor that words remedies for the place where this run takes place."""
+        """Return the object that words advice to the user, such as which command to run next.
+
+        A suggested command repeats this run's options, so it uses the same manifest, state and API.
+        """
         options = []
-        if self.file != Path("keys.yaml"):
+        if self.file != Path("keys.yaml"):  # The default manifest needs no option.
             options += ["-f", str(self.file)]
         options += self._options_for_state_and_api()
         return self.make_advisor(manifest=self.manifest, workspace_options=tuple(options))

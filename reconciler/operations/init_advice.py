@@ -85,7 +85,8 @@ def steps_without_pipeline(workspace: Workspace) -> list[str]:
 
     first_step = f"Read {manifest_file}, and remove any key that keyctl should leave alone."
     apply_step = "Record the keys in keyctl's state. This changes no key:"
-    if workspace.manifest.text:
+    manifest_existed_before_init = bool(workspace.manifest.text)
+    if manifest_existed_before_init:
         first_step = f"Edit {manifest_file} to add, change or remove a key."
         apply_step = "Review the changes, and apply them:"
 
@@ -151,12 +152,13 @@ def _how_to_share_state(workspace: Workspace, state_file: str, repository: UserR
 
 
 def _handles_needing_this_machine(workspace: Workspace) -> list[str]:
-    """List the keys that keyctl creates or rotates, and whose secrets go to the local folder."""
+    """List the keys whose secrets keyctl saves in a local folder, which a CI job cannot reach."""
     local_keys = [key for key in workspace.manifest.keys.values() if _uses_local_folder(key)]
     if not any(key.import_id for key in local_keys):
-        return [key.handle for key in local_keys]
+        return [key.handle for key in local_keys]  # There is no need to read the state.
 
-    # An imported key counts once it has a schedule, or once keyctl has rotated it.
+    # keyctl has no secret for an imported key until it rotates that key. So an imported key counts
+    # only if a rotation is scheduled, or has happened already.
     delivered_handles = _handles_with_delivered_secrets(workspace)
     return [
         key.handle

@@ -23,19 +23,22 @@ from reconciler.reports.status import StatusFacts, build_status_rows
 
 
 def warn_about_first_check(workspace: Workspace, live: LiveOrganization) -> list[str]:
-    """Return a warning for each problem that will fail the first apply or the first check.
+    """Tell the user of `keyctl init` what will fail their first `keyctl apply` or `keyctl check`.
 
-    Call it after the new manifest is written. If some key's block is invalid, the other keys are
-    still looked at.
+    This reads the new manifest from disk, so call it after that file is written. One invalid key in
+    the manifest does not hide the problems of the others.
     """
+    # The plan below uses an empty state, so `is_state_given` lets an unclear `backend` pass.
     manifest = read_manifest_despite_errors(workspace.file, is_state_given=True)
     first_plan = _make_plan(manifest, State(), live, workspace.advisor)
     diagnostics = [*first_plan.diagnostics, *guards.check_guards(first_plan, manifest)]
 
     warnings = []
     for error in errors_in(diagnostics):
-        place = f" at {error.location}" if error.location else ""
-        warnings.append(f"the first apply will fail until you fix this{place}: {error.message}")
+        at_location = f" at {error.location}" if error.location else ""
+        warnings.append(
+            f"the first apply will fail until you fix this{at_location}: {error.message}"
+        )
 
     for finding in _findings_after_import(manifest, first_plan):
         if finding.failing:
@@ -55,7 +58,7 @@ def _findings_after_import(manifest: Manifest, first_plan: Plan) -> list[Finding
         if isinstance(change, Import):
             state.transition(change.handle, Keyring.set_current, change.after)
 
-    # The caller reports the manifest's own errors, so keep them out of the findings.
+    # An invalid manifest carries its errors in `warnings`. The caller reports those already.
     manifest = manifest._replace(warnings=())
     plan = _make_plan(manifest, state, live, advisor)
     status_facts = StatusFacts(

@@ -111,9 +111,10 @@ def _could_make_keys(target: Target, events: Sequence[KeyEvent]) -> bool:
 
 
 def _is_known_to_make_no_keys(role: Role, live: LiveOrganization) -> bool:
-    """Return whether keyctl could read what a role permits, and managing keys is not among it."""
+    """Return whether a role certainly cannot create API keys. If in doubt, return False."""
     for live_role in live.roles:
         if live_role.id == role.id:
+            # `is_verified` means that keyctl knows what the role permits.
             return live_role.is_verified and not live_role.is_admin
     return False
 

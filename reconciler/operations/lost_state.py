@@ -49,7 +49,7 @@ def find_missing_state(
 def adding_how_to_restore(
     workspace: Workspace, state: State, live: LiveOrganization
 ) -> Iterator[None]:
-    """If the block fails while the state seems lost, add to its error how to restore the state."""
+    """Extend an error from the `with` body with how to restore the state, if that seems lost."""
     try:
         yield
     except KeyctlError as error:
@@ -66,12 +66,14 @@ def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
 
     The new state would hide the loss, and nothing would rotate the keys that it lacks.
     """
-    state_exists = bool(plan.stored_state.organization_id)
+    state_exists = bool(plan.stored_state.organization_id)  # A saved state names its organization.
     if state_exists:
         return
     if plan.options.destroy or plan.live.is_offline:
         return  # A destroy saves no new state, and an offline plan has no live keys to go by.
 
+    # One sign is a live key that has a name from the manifest, but that the manifest does not
+    # import.
     key_ids = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
     if key_ids:
         message = _describe_keys_left_behind(workspace, key_ids)

@@ -251,7 +251,11 @@ def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) 
 def recognize_running_key(
     workspace: Workspace, cloud: Cloud, live: LiveOrganization
 ) -> frozenset[str]:
-    """Return the same as `running_key_ids`, but send no request if only one key can be meant."""
+    """Return the ID of the key that keyctl authenticates with, or of each key that it could be.
+
+    The API's list of keys shows how each credential's Key ID ends. If exactly one ends like
+    keyctl's own, that saves the request which asks the API.
+    """
     candidates = keys_with_running_suffix(workspace, live)
     if len(candidates) == 1:
         return candidates

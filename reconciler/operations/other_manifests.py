@@ -35,7 +35,7 @@ def find_managing_files(environment: Environment, key_ids: Collection[str]) -> d
 
     manifests_by_key_id = {}
     for file in _files_of_other_manifests(environment):
-        manifest_file = _manifest_behind(file)
+        manifest_file = _owning_manifest(file)
         if manifest_file is None:
             continue
 
@@ -48,11 +48,11 @@ def find_managing_files(environment: Environment, key_ids: Collection[str]) -> d
     return manifests_by_key_id
 
 
-def _manifest_behind(file: Path) -> Path | None:
-    """Return the manifest that a file is, or whose state it is. Return None if there is none.
+def _owning_manifest(file: Path) -> Path | None:
+    """Return the manifest that a file belongs to, or None if it belongs to none.
 
-    A state file counts only if a manifest beside it keeps its state there. Any other state file,
-    such as a backup, manages nothing and must not hide a key.
+    A manifest belongs to itself. A state file belongs to the manifest of the same name beside it. A
+    stray state file, such as a backup, must not make its keys look managed.
     """
     if file.name.endswith(_MANIFEST_ENDINGS):
         return file
@@ -62,6 +62,7 @@ def _manifest_behind(file: Path) -> Path | None:
     stem = file.name.removesuffix(_STATE_ENDING)
     for ending in (*_MANIFEST_ENDINGS, ".json"):
         manifest_file = file.with_name(stem + ending)
+        # A manifest with a `backend` keeps its state elsewhere, so it does not use this file.
         if manifest_file.is_file() and _read_valid_parts(manifest_file).backend is None:
             return manifest_file
     return None

@@ -38,30 +38,30 @@ class Comparison(NamedTuple):
 
 @contextmanager
 def warning_if_outdated(environment: Environment) -> Iterator[Future[Comparison]]:
-    """Compare the manifest with the team's while the block runs, and then warn the user.
+    """Warn the user after the `with` body if the team's Git branch has a newer manifest.
 
-    Print a command's results after the block, so that the warning comes before their advice. The
-    warning is also given if the block fails, because an error has advice too.
+    The comparison runs in the background meanwhile. Print a command's results after the `with`
+    statement, so that the user sees the warning before any advice that is based on the old file.
     """
     comparison = in_background(lambda: compare_with_team(environment))
     try:
         yield comparison
     except KeyctlError:
-        _warn(environment, comparison.result())
+        _warn(environment, comparison.result())  # An error's message may have such advice too.
         raise
     _warn(environment, comparison.result())
 
 
 def advice_to_pull_first(environment: Environment) -> str | None:
-    """Return the sentences to put before any advice to apply, if the manifest is outdated.
+    """Return a message that tells the user to update an outdated manifest before they apply it.
 
-    If the manifest only may be outdated, warn the user instead. This never fails, but it may wait
-    some seconds for the remote. So do urgent work first.
+    Return None unless the manifest is certainly outdated. This may wait some seconds for the Git
+    remote, so do urgent work first.
     """
     comparison = compare_with_team(environment)
     if comparison.is_outdated:
         return comparison.message
-    _warn(environment, comparison)
+    _warn(environment, comparison)  # This prints only if the manifest might be outdated.
     return None
 
 
@@ -71,15 +71,16 @@ def _warn(environment: Environment, comparison: Comparison) -> None:
 
 
 def compare_with_team(environment: Environment) -> Comparison:
-    """Compare the manifest with the one on the team's branch, where the state is shared.
+    """Find out whether the team's Git branch has a newer manifest than this checkout.
 
-    A pipeline's job needs no comparison, because it has caught up with its own branch already.
-    Without Git, a repository or an `origin`, there is nothing to compare with.
+    An empty `Comparison` means that there is nothing to report.
     """
-    if environment.pipeline or not environment.backend:
-        return Comparison()
+    if environment.pipeline:
+        return Comparison()  # A pipeline's job has caught up with its branch already.
+    if not environment.backend:
+        return Comparison()  # Only a shared state, in Git or S3, calls for this comparison.
     if environment.git.ask("remote", "get-url", "origin") is None:
-        return Comparison()
+        return Comparison()  # There is no remote to compare with.
 
     try:
         return _compare_with_remote(environment)

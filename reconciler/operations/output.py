@@ -208,7 +208,7 @@ def _refuse_if_secret_is_unknown(workspace: Workspace, key: _RecordedKey) -> Non
     """Raise if keyctl has never had the key's secret."""
     if not withheld.has_unknown_secret(key.record):
         return
-    why_held = _why_rotation_would_be_held(workspace, key.handle)
+    why_held = _why_key_would_not_rotate(workspace, key.handle)
     raise KeyctlError(
         withheld.explain_unknown_secret(
             key.handle, key.record, workspace.advisor, why_held=why_held
@@ -216,10 +216,10 @@ def _refuse_if_secret_is_unknown(workspace: Workspace, key: _RecordedKey) -> Non
     )
 
 
-def _why_rotation_would_be_held(workspace: Workspace, handle: str) -> str | None:
-    """Plan `keyctl rotate HANDLE`, and return the reason for which it would not rotate the key.
+def _why_key_would_not_rotate(workspace: Workspace, handle: str) -> str | None:
+    """Return why `keyctl rotate HANDLE` would refuse or skip the key, or None if no reason shows.
 
-    Return None if the key would rotate. If keyctl cannot ask the API, the state alone decides.
+    The caller can then avoid recommending a rotation that would not happen.
     """
     options = PlanOptions.to_rotate_now([handle])
     for asks_api in (True, False):
@@ -230,7 +230,8 @@ def _why_rotation_would_be_held(workspace: Workspace, handle: str) -> str | None
         except Refused as refusal:
             return errors_in(refusal.diagnostics)[0].message
         except KeyctlError:
-            continue
+            continue  # If the API cannot be asked, plan again from the state alone.
+        # A hold is the plan's decision to skip one key's changes.
         return next((hold.message for hold in plan.holds if hold.handle == handle), None)
     return None
 
@@ -267,7 +268,7 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
         # A rotation refuses to overwrite what keyctl does not recognize.
         how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
     else:
-        why_held = _why_rotation_would_be_held(workspace, key.handle)
+        why_held = _why_key_would_not_rotate(workspace, key.handle)
         how_to_renew = withheld.how_to_rotate_now(
             key.handle, record, workspace.advisor, why_held=why_held
         )

@@ -89,11 +89,14 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
 
 
 def _warn_about_manifest_errors(manifest: Manifest, dialogue: Dialogue) -> None:
-    """Say so if the manifest has errors. Only one is quoted, to keep the result in view."""
+    """Warn that `revoke` relies on the state, because the manifest has errors.
+
+    Only the first error is quoted, so that a long list does not bury the revocation's result.
+    """
     if not isinstance(manifest, PartialManifest):
         return
 
-    errors = manifest.warnings
+    errors = manifest.warnings  # A partly valid manifest keeps its errors in this field.
     dialogue.warn(
         f"the manifest has {pluralize(len(errors), 'error')}, so keyctl goes by the state. The "
         f"first error is at {errors[0].location}: {errors[0].message}"

@@ -25,20 +25,22 @@ def describe_next_step(target: Target, workspace: Workspace) -> str:
 
 
 def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
-    """Say how to get a new credential for a handle that is left without a working key.
+    """Tell the user how to get a new credential after their only working key was revoked.
 
-    The right step depends on the key's block in the manifest. So if the manifest is broken or out
-    of date, the user must mend that first: an old block could give the new key a removed role.
+    The new key gets its settings from the manifest. So the user must first fix a manifest that is
+    invalid or outdated: an outdated one could give the new key a role that the team has removed.
     """
-    ask_again = (
+    revoke_again = (
         f"Then revoke {target.handle} again, and keyctl will tell you how to get a new credential."
     )
     if isinstance(workspace.manifest, PartialManifest):
-        return f"fix the manifest, since keyctl makes no new key without a valid one. {ask_again}"
+        return (
+            f"fix the manifest, since keyctl makes no new key without a valid one. {revoke_again}"
+        )
 
     pull_first = outdated_manifest.advice_to_pull_first(workspace.environment)
     if pull_first:
-        return f"{pull_first} {ask_again}"
+        return f"{pull_first} {revoke_again}"
 
     handle = workspace.manifest.declared_handle(target.handle)
     record = target.record
@@ -57,13 +59,16 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
 
 
 def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
-    """Return whether the leaked key's successor goes to a folder, and keyctl cannot tell which."""
+    """Return whether a leaked key's secret was saved in a local folder that keyctl cannot find.
+
+    The user may then have to pass `--secrets-dir`, so that the new secret reaches the same folder.
+    """
     advisor = workspace.advisor
     handle = workspace.manifest.declared_handle(target.handle)
     if advisor.is_in_pipeline or handle in advisor.secrets_folders:
-        return False
+        return False  # A pipeline has no `--secrets-dir`, and a known folder needs no advice.
     if target.record is None or handle not in workspace.manifest.keys:
-        return False
+        return False  # There is no current key, or the manifest no longer wants a new one.
     return secrets_folders.is_missing_from_default_folder(
         workspace.environment, target.handle, target.record
     )

@@ -40,10 +40,10 @@ class Target(NamedTuple):
 
 
 def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: State) -> Target:
-    """Find the keys to disable, with as few round trips to the API as is safe.
+    """Find the keys that `keyctl revoke IDENTIFIER` must disable.
 
-    The API's list of keys can lag, so `confirm_recorded_keys` reads a key again by its ID where
-    the list and the state disagree. Drift on other handles' keys must not delay a revocation.
+    The identifier is a handle (a key's name in the manifest), a key's ID or its secret. A
+    revocation is urgent, so this makes as few API requests as is safe.
     """
     live = organization.list_organization(workspace, cloud, state)
 
@@ -53,7 +53,8 @@ def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: S
         live = _with_unlisted_keys(cloud, live, state)
         handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
 
-    # Now that the handle is known, refresh its keys, and take the result from the fresh data.
+    # The API's list of keys can be stale, so read a key again by its ID if the list and the state
+    # disagree about it. To save time, do that only for this handle's keys.
     live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
     return _look_up(identifier, workspace=workspace, state=state, live=live)
 

@@ -27,10 +27,10 @@ def list_roles(workspace: Workspace) -> RolesReport:
 
 
 def _find_own_organization(workspace: Workspace) -> str:
-    """Return the credentials' organization, and raise if the user has declared another.
+    """Return the ID of the API key's organization, and raise if the user has configured another.
 
-    The API refuses another organization's roles just as it refuses a key that may not list roles.
-    Asking first tells the two apart.
+    Without this check, a wrong organization ID would look like a missing permission, because the
+    API refuses to list roles in the same way in both cases.
     """
     organization_id = find_organization(workspace.transport)
     declared_id = workspace.environment.declared_organization_id()
@@ -50,7 +50,7 @@ def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
     except ApiError as error:
         if not error.from_api or error.status != HTTPStatus.FORBIDDEN:
             raise
-        workspace.reporter.note(_warning_without_keys(role_model))
+        workspace.reporter.note(_only_system_roles_warning(role_model))
         return Survey(keys={}, roles=(), roles_hidden=True)
 
     if survey.roles_hidden:
@@ -62,16 +62,13 @@ def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
     return survey
 
 
-def _warning_without_keys(role_model: str) -> str:
-    """Warn that the list of roles is incomplete, because the API key may list no roles or keys.
-
-    With a `role_model` of "auto", keyctl does not know whether the organization still has legacy
-    roles, so the warning names those roles too.
-    """
+def _only_system_roles_warning(role_model: str) -> str:
+    """Return the warning that only built-in roles are shown, since the API key may list nothing."""
     message = (
         "warning: this API key may list neither roles nor keys, so the list has only ClickHouse's "
         "system roles. To see every role, use a key with the Admin role, or look in the console."
     )
+    # With "auto", keyctl does not know whether the organization uses the older set of roles.
     if role_model == "auto":
         legacy_names = ", ".join(role.name for role in LEGACY_ROLES)
         message += f" An organization with legacy roles has these instead: {legacy_names}."

@@ -19,39 +19,45 @@ from reconciler.remedies.actions import ApplyKey, Remedy, ReplaceKey, Rotate, Ro
 
 
 def check_new_keys(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic]:
-    """Reject each new key whose secret would miss the folder that has the key's current secret.
+    """Reject a new key if the user forgot the `--secrets-dir` that holds the current key's secret.
 
-    A revocation must not wait, so it gets only a warning.
+    The new secret would go to the default folder, where applications may not look. If the new key
+    replaces a revoked one, only warn, because a revocation must not wait.
     """
-    for change, folder in _find_missed_folders(plan, contexts):
+    for change, folder in _find_keys_changing_folder(plan, contexts):
         handle = change.handle
-        fact = _describe_missed_folder(handle, folder)
+        problem = _describe_missed_folder(handle, folder)
         if change.revokes:
             advice = f"The revocation goes ahead. Afterwards, copy the new secret to {folder}."
-            yield warning(f"{fact} {advice}").for_handles(handle)
+            yield warning(f"{problem} {advice}").for_handles(handle)
         else:
-            yield Diagnostic(f"{fact} {_how_to_name_folder(plan, change)}").for_handles(handle)
+            yield Diagnostic(f"{problem} {_how_to_name_folder(plan, change)}").for_handles(handle)
 
 
 def warn_reviewer(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic]:
     """Warn the reader of a plan of each new key for which the apply should get `--secrets-dir`."""
-    for change, folder in _find_missed_folders(plan, contexts):
+    for change, folder in _find_keys_changing_folder(plan, contexts):
         fact = _describe_missed_folder(change.handle, folder)
         yield warning(f"{fact} {_how_to_name_folder(plan, change)}")
 
 
-def _find_missed_folders(plan: Plan, contexts: DeliveryContexts) -> Iterator[tuple[NewKey, str]]:
-    """Yield each new key whose secret would go to the default folder, with the folder it misses."""
+def _find_keys_changing_folder(
+    plan: Plan, contexts: DeliveryContexts
+) -> Iterator[tuple[NewKey, str]]:
+    """Yield each new key whose secret would go to the default folder, unlike its predecessor's.
+
+    Each comes with the predecessor's folder, which an earlier run was given as `--secrets-dir`.
+    """
     if contexts.secrets_dir:
         return  # The user has chosen this run's folder, or the run is in the sandbox.
 
     for change in plan.new_keys:
-        folder = plan.advisor.secrets_folders.get(change.handle)
-        if folder is None or destinations.DEFAULT not in change.after.destinations:
-            continue
+        earlier_folder = plan.advisor.secrets_folders.get(change.handle)
+        if earlier_folder is None or destinations.DEFAULT not in change.after.destinations:
+            continue  # No earlier folder is known, or the new secret does not go to a folder.
         default_folder = contexts.manifest_folder / DEFAULT_FOLDER
-        if os.path.realpath(folder) != os.path.realpath(default_folder):
-            yield change, sanitize(folder)
+        if os.path.realpath(earlier_folder) != os.path.realpath(default_folder):
+            yield change, sanitize(earlier_folder)
 
 
 def _describe_missed_folder(handle: str, folder: str) -> str:
@@ -68,7 +74,7 @@ def _how_to_name_folder(plan: Plan, change: NewKey) -> str:
 
 
 def _remedy_that_repeats(plan: Plan, handle: str) -> Remedy:
-    """Return the remedy that gives a handle a new key in the same way as this run does."""
+    """Return the command to suggest so that the user can repeat this run for one key."""
     if handle in plan.options.replace:
         return ReplaceKey(handle)
     if handle in plan.options.rotate:

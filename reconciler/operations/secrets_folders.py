@@ -18,15 +18,16 @@ from reconciler.operations.environments import Environment
 
 
 def find_secrets_folders(environment: Environment, state: State) -> dict[str, str]:
-    """Return the folder of each key that was delivered with `--secrets-dir`, by declared handle.
+    """Find the `--secrets-dir` folder in which an earlier run saved each key's secret.
 
-    A state can be edited without a review, and must not be able to send a secret somewhere new. So
-    a recorded folder counts only if it holds the key's secret on this machine.
+    The result is indexed by the key's handle in the manifest. The state records the folders, but
+    someone could edit it to divert new secrets. So a recorded folder counts only if it really holds
+    the key's secret on this machine.
     """
     if environment.delivery_contexts().secrets_dir:
-        return {}  # The sandbox has a folder of its own, and ignores `--secrets-dir`.
+        return {}  # Only the sandbox presets a folder, and it ignores `--secrets-dir`.
 
-    list_secrets = cache(partial(_list_secrets, environment))
+    secret_files_in = cache(partial(_secret_files_by_key_id, environment))
     folders: dict[str, str] = {}
     for handle in state.handles():
         for record in state[handle].delivered_records:
@@ -37,16 +38,19 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
             folder = Path(os.path.realpath(environment.file.parent / relative_folder))
             context = environment.delivery_contexts(folder).for_handle(handle)
             if not _holds_secret(context, record):
-                # After a rename without `--secrets-dir`, the file has the key's former handle.
-                context = list_secrets(folder).get(record.id, context)
+                # The file may still be named for the key's former handle, so look for its key ID.
+                context = secret_files_in(folder).get(record.id, context)
             if _holds_secret(context, record):
                 declared_handle = environment.manifest.declared_handle(handle)
                 folders.setdefault(declared_handle, _as_argument(folder))
     return folders
 
 
-def _list_secrets(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:
-    """Return the context that leads to each secret file in a folder, by the ID of its key."""
+def _secret_files_by_key_id(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:
+    """Index the secret files in a folder by the ID of the key that each one holds.
+
+    Each value is a `DeliveryContext`, which locates the file by its folder and its name (a handle).
+    """
     try:
         handles = [file.stem for file in folder.glob("*.json") if file.is_file()]
     except OSError:

@@ -49,10 +49,10 @@ class Search:
 def list_sources(
     environment: Environment, record: KeyRecord, *, handle: str, secrets_dir: Path | None
 ) -> list[Source]:
-    """List the places to which a key's secret was delivered, with the secret stores first.
+    """List where a key's secret can be looked for, with the secret stores first.
 
-    The state names those places, because an edit of the manifest moves no secret until it is
-    applied. `handle` is the one under which the state has the key.
+    The list comes from `record`, the key's entry in the state, because the manifest may name new
+    destinations that have not received the secret yet. `handle` is the key's name in the state.
     """
     contexts = environment.delivery_contexts(
         secrets_dir or _recorded_secrets_dir(environment, record)
@@ -101,7 +101,7 @@ def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destin
 def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path | None:
     """Return the `--secrets-dir` that a key was delivered to, if there was one."""
     if environment.delivery_contexts().secrets_dir:
-        return None  # The sandbox has a folder of its own.
+        return None  # Only the sandbox presets a folder, and it ignores `--secrets-dir`.
 
     folder = recorded_folder(record)
     if folder is None:

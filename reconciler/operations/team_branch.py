@@ -38,19 +38,20 @@ class TeamBranch(NamedTuple):
 def find_team_branches(
     git: Git, branches: RemoteBranches, *, root: Path, manifest_path: str
 ) -> list[TeamBranch]:
-    """Return the remote's branches that may have a newer manifest than this checkout.
+    """Choose the remote branches to compare with, to learn whether this checkout is outdated.
 
-    Being behind any of these branches gives a warning. Being behind a "binding" branch also stops
-    an unreviewed apply.
+    If one of them has a newer manifest, keyctl warns. If that branch is marked `is_binding`, keyctl
+    also stops an apply whose plan nobody has reviewed.
     """
-    # The declared branch is the one that `keyctl.branch` or the generated pipeline names.
+    # Each of these lists has one branch name, or is empty if the remote has no such branch.
+    # The team declares its branch with `git config keyctl.branch`, or in the generated pipeline.
     declared = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
     default = _first_on_remote([branches.default_name, "main", "master"], branches)
 
     if _is_ci_job():
         # A job may apply a tag or an older commit on purpose, so only its own branch is binding.
-        own = _first_on_remote(_branches_of_ci_job(git, branches), branches)
-        names = (own + declared) or default
+        job_branch = _first_on_remote(_branches_of_ci_job(git, branches), branches)
+        names = (job_branch + declared) or default
         binding_names = [_branch_that_started_job(git)]
     elif git.ask("branch", "--show-current"):
         # This is someone's working copy, which should be up to date with the team.

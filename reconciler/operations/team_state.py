@@ -14,10 +14,10 @@ from reconciler.system.git import Git, GitError
 
 
 def find_branch_without_key(environment: Environment, state: State, key_id: str) -> str | None:
-    """Name a branch of `origin` that has a later state, in which this key is no longer current.
+    """Return a branch of `origin` that shows a teammate has replaced or removed this key, or None.
 
-    Return None if there is no such branch. A state in S3 or on its own branch is always the latest,
-    and a state outside a repository has no other version.
+    This matters only if the state is a file committed to Git, because the checkout's copy can then
+    be behind. A state in S3 or on its own branch is always the latest.
     """
     state_file = environment.committed_state_file()
     if state_file is None or environment.git.ask("remote", "get-url", "origin") is None:
@@ -25,7 +25,8 @@ def find_branch_without_key(environment: Environment, state: State, key_id: str)
 
     for branch_name, team_state in _read_team_states(environment, state_file).items():
         current_key_ids = {record.id for record in team_state.current_keys().values()}
-        if team_state.serial > state.serial and key_id not in current_key_ids:
+        is_newer_state = team_state.serial > state.serial
+        if is_newer_state and key_id not in current_key_ids:
             return branch_name
     return None
 
