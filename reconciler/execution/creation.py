@@ -319,11 +319,13 @@ def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecor
 def _apply_later_edits(
     run: Run, change: NewKey, *, new_key: KeyRecord, target: KeyRecord
 ) -> ResumableWork:
-    """Give a new key the settings of `target`, and unbind it from the endpoints that were removed.
+    """Bring a new key up to date with manifest edits that were made after the key was created.
 
-    A key that an interrupted run created has the settings and endpoints of that run's manifest. Its
-    record keeps those endpoints until it is unbound, so that a failure shows in the next plan.
+    This matters if an interrupted run created the key from an earlier manifest. `new_key` is the
+    key as it was created, and `target` is the key as the manifest declares it now.
     """
+    # Update the settings first. The state keeps listing the earlier Query API endpoints until the
+    # key is removed from them, so that the next plan tries again if that fails.
     with_earlier_bindings = target._replace(bindings=new_key.bindings)
     edits.update_current_key(
         run, change.handle, live=new_key.settings, target=with_earlier_bindings

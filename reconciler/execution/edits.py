@@ -66,7 +66,7 @@ def _import_move_or_update(
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
     # A longer overlap is recorded only once the old keys have it, so that a failure is retried.
-    after = extension.without_pending_limits(run, change.handle, after)
+    after = extension.without_unapplied_overlap(run, change.handle, after)
 
     if not change.binds and not change.unbinds:
         update_current_key(run, change.handle, live=before.settings, target=after)

@@ -42,7 +42,7 @@ def extend(run: Run, change: ExtendOld) -> None:
 
     run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
     run.journal.transition(change.handle, Keyring.extend_overlap, key_id, change.declared)
-    _record_limits_once_all_are_extended(run, change)
+    _save_overlap_once_all_are_extended(run, change)
 
 
 def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
@@ -53,27 +53,27 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
     return live.is_usable(run.cloud.now()) and live.expire_at in expected_expiries
 
 
-def _record_limits_once_all_are_extended(run: Run, change: ExtendOld) -> None:
-    """Save the manifest's new `rotation` and `maxOverlap` in the state, after the last extension.
+def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
+    """Save the manifest's longer overlap in the state, once every old key has its later expiry.
 
-    Until then the state keeps the earlier values. If the run is interrupted, the next plan still
-    sees the edit, and extends the remaining old keys.
+    A plan extends old keys only while the manifest's overlap is longer than the state's. If it were
+    saved sooner and the run were interrupted, the remaining old keys would never be extended.
     """
     current = run.journal[change.handle].current
     if current and not _has_pending_extension(run, change.handle):
-        updated = _with_limits_of(current, change.declared)
+        updated = _with_rotation_settings_of(current, change.declared)
         run.journal.transition(change.handle, Keyring.set_current, updated)
 
 
-def without_pending_limits(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Keep the earlier `rotation` and `maxOverlap` in a record, while an old key awaits more time.
+def without_unapplied_overlap(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
+    """Return the record to save, leaving out a longer overlap that the old keys do not have yet.
 
-    If the state had the new values already and the run were interrupted, the next plan would see
-    no edit, and the old key would never be extended.
+    The record keeps the state's `rotation` and `maxOverlap` until every old key has its later
+    expiry. If the run is interrupted, the next plan then still sees the edit, and finishes it.
     """
     current = run.journal[handle].current
     if current and _has_pending_extension(run, handle):
-        return _with_limits_of(record, current)
+        return _with_rotation_settings_of(record, current)
     return record
 
 
@@ -89,5 +89,5 @@ def _has_pending_extension(run: Run, handle: str) -> bool:
     return False
 
 
-def _with_limits_of(record: KeyRecord, source: KeyRecord) -> KeyRecord:
+def _with_rotation_settings_of(record: KeyRecord, source: KeyRecord) -> KeyRecord:
     return record._replace(schedule=source.schedule, max_overlap=source.max_overlap)

@@ -329,12 +329,14 @@ class Replace(NewKey):
         return end
 
     def describe_kept_expiry(self, now: datetime) -> str | None:
-        """Say that the new key expires as soon as the old key would have, or None if it does not.
+        """Warn that the new key has the same expiry date as the old key, if that date is near.
 
         A user who replaces a key that is about to expire may expect the new key to live longer.
         """
         expiry = self.after.settings.expire_at
-        if self.after.expire_after or expiry is None or expiry != self.before.settings.expire_at:
+        if self.after.expire_after:
+            return None  # `expireAfter` counts afresh from the new key's creation.
+        if expiry is None or expiry != self.before.settings.expire_at:
             return None
         if expiry > now + _NEAR_EXPIRY:
             return None

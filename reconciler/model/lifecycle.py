@@ -314,15 +314,15 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Replace the pending create with `create`, which is about to be sent (SENT -> SENT).
+        """Swap the placeholder for a key's creation for the real request, `create` (SENT -> SENT).
 
-        `keyctl rotate HANDLE` records a create for every named key before it sends any request, so
-        that the next run can finish them all. `create` takes the place of that advance record.
+        `keyctl rotate a b` first saves a placeholder for each key, so that the next run can finish
+        both if this run is killed. A placeholder has the stage SENT, though nothing was sent yet.
         """
-        announced_create = self.pending_create
-        assert announced_create
-        assert announced_create.stage is Stage.SENT
-        return self.abandon_create(announced_create)._add_or_update_create(create)
+        placeholder = self.pending_create
+        assert placeholder
+        assert placeholder.stage is Stage.SENT
+        return self.abandon_create(placeholder)._add_or_update_create(create)
 
     def mark_unanswered(self, create: UnfinishedCreate) -> Self:
         """Record that a create got no answer, so the handle may try again (SENT -> UNANSWERED)."""
@@ -482,12 +482,13 @@ class Keyring:
         return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
-        """Make the current key an old key that ends when it expires (current -> RETIRING).
+        """Make the current key an old key, so that another can be imported (current -> RETIRING).
 
-        Use it when a run that this state missed has replaced the key. If that run has set no
-        expiry, the key's overlap starts now. A key that `--replace` was revoking stays revoked.
+        `live` has the key's settings as the API reports them. The key ends at its expiry. If it has
+        none, it gets the usual overlap, counted from now.
         """
         assert self.current
+        # If `--replace` was revoking the key, the old key must still count as revoked.
         is_revoked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -579,13 +580,14 @@ class Keyring:
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_adjusted(self, previous: KeyRecord, current: KeyRecord) -> Self:
-        """Update the old keys' overlaps after the manifest's `overlap` or `maxOverlap` was edited.
+        """Reschedule the old keys after an edit of how long a replaced key may keep working.
 
-        `previous` and `current` are the current key's record before and after the edit. No old key
-        gets a later expiry here, because that needs a request to the API. See `extend_overlap`.
+        A replaced key works for `overlap`, or for up to `maxOverlap` while it is still in use.
+        `previous` and `current` have those settings before and after the edit. No key's expiry is
+        postponed here, because that needs a request to the API. See `extend_overlap`.
         """
         overlap_is_shorter = current.overlap < previous.overlap
-        # Removing `maxOverlap` also reduces the time. Raising it has no effect in `limited_to`.
+        # `maxOverlap` may be lower or removed. If it is higher, `limited_to` still delays nothing.
         max_overlap_changed = current.max_overlap != previous.max_overlap
 
         adjusted_keys = []
@@ -594,6 +596,7 @@ class Keyring:
             if overlap_is_shorter or (max_overlap_changed and old_key.is_kept_while_in_use):
                 adjusted_key = adjusted_key.limited_to(current.overlap, current.max_overlap)
             if current.overlap > previous.overlap:
+                # This postpones only the time from which an unused key may be deleted early.
                 adjusted_key = adjusted_key.kept_at_least(current.overlap)
             adjusted_keys.append(adjusted_key)
         return self._add_or_update_old_keys(*adjusted_keys)

@@ -42,7 +42,7 @@ class _PlanRecorder:
         return self._leave_out_unreviewed(plan)
 
 
-class _ReplacesWouldBeHeld(Exception):
+class _ReplacesWouldBeSkipped(Exception):
     """Stops a merge's apply before it changes anything, because it would leave a leak open."""
 
     def __init__(self, handles: frozenset[str]) -> None:
@@ -61,10 +61,12 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
         repository.use_state_file(state_file)
 
     try:
-        reports = [_apply_and_report(workspace, request, stop_for_held_replace=True)]
-    except _ReplacesWouldBeHeld as held:
+        reports = [_apply_and_report(workspace, request, stop_if_replace_is_skipped=True)]
+    except _ReplacesWouldBeSkipped as skipped:
         # `rotate` finishes a replacement as the key was last applied, and applies no edit.
-        rotate = ApplyRequest(PlanOptions(kind=RunKind.ROTATE, targets=held.handles), request.flags)
+        rotate = ApplyRequest(
+            PlanOptions(kind=RunKind.ROTATE, targets=skipped.handles), request.flags
+        )
         reports = [
             run_reporting_errors(lambda: _apply_and_report(workspace, rotate)),
             run_reporting_errors(lambda: _apply_and_report(workspace, request)),
@@ -80,19 +82,21 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
 
 
 def _apply_and_report(
-    workspace: Workspace, request: ApplyRequest, *, stop_for_held_replace: bool = False
+    workspace: Workspace, request: ApplyRequest, *, stop_if_replace_is_skipped: bool = False
 ) -> JobReport:
-    """Run one apply or rotation, and describe its outcome.
+    """Run one apply or rotation in a CI job, and return the job's report.
 
-    The run's plans are recorded on the way, so that the report can show what was not applied: a
-    plan that has changed since its review, or changes that nobody has reviewed.
+    With `stop_if_replace_is_skipped`, raise before anything changes if the plan would leave a
+    possibly leaked key unreplaced.
     """
+    # Remember the plans, so that the report can show what was not applied: a plan that has
+    # changed since its review, or changes that nobody has reviewed.
     recorder = _PlanRecorder(request)
 
     def inspect_final_plan(plan: Plan) -> None:
         recorder.show(plan)
-        if stop_for_held_replace:
-            _stop_if_merge_holds_a_replace(plan)
+        if stop_if_replace_is_skipped:
+            _stop_if_merge_skips_a_replace(plan)
 
     recording_request = request._replace(show=inspect_final_plan, approve=recorder.approve)
     try:
@@ -110,25 +114,26 @@ def _apply_and_report(
     )
 
 
-def _stop_if_merge_holds_a_replace(plan: Plan) -> None:
-    """Raise if the job that applies a merged pull request would skip an interrupted `--replace`.
+def _stop_if_merge_skips_a_replace(plan: Plan) -> None:
+    """Raise if the job for a merged pull request would leave a possibly leaked key unreplaced.
 
-    The job skips a key whose edit was not approved, but a key that may have leaked must be replaced
-    anyway. The exception names those handles, so that the caller can replace them first.
+    That happens if a key's `--replace` was interrupted, and the job now skips the key, for example
+    because nobody approved its edit. The exception names such keys for the caller to replace first.
     """
     if not plan.options.kind.applies_key_by_key:
         return  # Only a merge applies some keys' edits and leaves out others.
 
     handles_with_new_key = {change.handle for change in plan.new_keys}
-    handles_in_state = set()
-    for handle in plan.held_handles - handles_with_new_key:
+    skipped_handles = plan.held_handles - handles_with_new_key
+    handles_to_replace = set()
+    for handle in skipped_handles:
         has_unfinished_replace = plan.prior[handle].cause is Cause.SUSPECTED_LEAK
         if has_unfinished_replace:
-            # The state has the key under its former handle until a `movedFrom` is applied.
-            handles_in_state.add(plan.prior.moves.get(handle, handle))
+            # If the key is being renamed, use its former handle, which the state still has.
+            handles_to_replace.add(plan.prior.moves.get(handle, handle))
 
-    if handles_in_state:
-        raise _ReplacesWouldBeHeld(frozenset(handles_in_state))
+    if handles_to_replace:
+        raise _ReplacesWouldBeSkipped(frozenset(handles_to_replace))
 
 
 def _joined(reports: list[JobReport]) -> JobReport:

@@ -32,10 +32,9 @@ class _Comment(NamedTuple):
 
 
 def update_check_issue(project: GitHubProject, report: JobReport, heading: str) -> None:
-    """Keep an issue open and current while the check fails, and close it once the check passes.
-
-    A check that passed only because it had to skip some findings leaves the issue as it is.
-    """
+    """Keep a GitHub issue open while `keyctl check` fails, and close it once the check passes."""
+    # While another keyctl run is at work, the check leaves out the problems which that run may
+    # explain. Passing then does not prove that those problems are gone.
     if report.ok and not _has_seen_every_finding(report):
         return
 
@@ -56,18 +55,19 @@ def update_check_issue(project: GitHubProject, report: JobReport, heading: str) 
 def _update_open_issue(
     project: GitHubProject, *, issue: CheckIssue, report: JobReport, text: str
 ) -> None:
-    """Comment on the findings that are new, and then make the issue's body show `text`.
+    """Comment on each new problem that the check found, and make the issue's body show `text`.
 
-    The body stores a hash of each finding that has had its comment, so that no finding gets two.
-    If GitHub refuses a comment, the body is still updated, but without that finding's hash. The
-    next check then posts the comment again.
+    The body also stores a hash of each problem that has been announced, so that a later check does
+    not comment on it again.
     """
     announced_hashes = _read_announced_hashes(issue.body)
     hashes_to_remember = _hashes_of_report(report)
     if not _has_seen_every_finding(report):
-        # A finding that this check could not see must not count as new when it shows again.
+        # This check was incomplete, so a problem that it does not list may still be there.
         hashes_to_remember |= announced_hashes
 
+    # Remember a new problem only once its comment is posted. If GitHub refuses the comment, the
+    # next check then tries again.
     comments = _comments_to_post(report, announced_hashes)
     for comment in comments:
         hashes_to_remember -= comment.hashes

@@ -55,16 +55,17 @@ def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]
 
 
 def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
-    """Return those of one handle's changes that may wait for another handle's changes.
+    """Return those of one key's changes that are not urgent, and so may be left for a later run.
 
     Only an edit of the manifest may wait. A revocation, a scheduled rotation and a replacement that
-    an earlier run began all go ahead, whatever is wrong with another handle.
+    an earlier run began all go ahead.
     """
     has_edit = any(change.origin is Origin.MANIFEST for change in changes)
     if not has_edit or any(_is_urgent_new_key(change) for change in changes):
         return []
     if any(change.disables for change in changes):
-        return new_key_changes(changes)  # `state: disabled` does not wait for the new key.
+        # Disabling a key is urgent, so only the creation of its replacement may wait.
+        return new_key_changes(changes)
     return [change for change in changes if change.reason is not Reason.REVOKED]
 
 

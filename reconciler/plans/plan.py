@@ -112,16 +112,13 @@ class Plan:
         return [change for change in self.changes if change.handle == handle]
 
     def has_work_that_can_wait(self, handle: str) -> bool:
-        """Return whether a handle has work that is not urgent, such as an edit of the manifest.
-
-        When two handles concern one live key, as in a rename, such work waits if the other is held.
-        """
+        """Return whether any work on this handle's keys is not urgent, and could be postponed."""
         changes = self.changes_for(handle)
         if changes:
             return bool(changes_that_can_wait(changes))
 
-        # Even with no change planned, an apply deletes the key that an interrupted create left.
-        # That delete should wait too if someone may be using the key.
+        # Even with no change planned, an apply deletes any key that an interrupted run created but
+        # did not finish setting up. If someone may be using that key, the delete should wait.
         creates = [create for create in self.recovered_creates if create.handle == handle]
         return any(create.may_be_in_use for create in creates)
 
@@ -146,22 +143,23 @@ class Plan:
         """
         plan = self._without_work(held_changes, reasons)
         for handle in held_changes:
-            plan = plan._with_linked_work_held(handle)
+            plan = plan._without_dependent_edits(handle)
         return plan
 
-    def _with_linked_work_held(self, held_handle: str) -> "Plan":
-        """Hold the edits of every handle that concerns the same live key as a handle that is held.
+    def _without_dependent_edits(self, skipped_handle: str) -> "Plan":
+        """Return a plan that also skips the edits which depend on a skipped handle's changes.
 
-        For example, if a renamed key's new handle is held, the old handle must not delete the key.
+        For example, renaming `a` to `b` without `movedFrom` deletes `a` and creates `b`. If the run
+        skips `b`, it must not delete `a`. `self.links` lists such pairs of handles.
         """
         plan = self
-        for handle, link in links_by_other_handle(self.links, held_handle).items():
+        for handle, link in links_by_other_handle(self.links, skipped_handle).items():
             if not plan.has_work_that_can_wait(handle):
                 continue
             changes = changes_that_can_wait(plan.changes_for(handle))
             reason = (
-                f"its changes wait for those of {held_handle}, because {link.describe()}. "
-                f"Fix the error about {held_handle}, and apply both handles in one run."
+                f"its changes wait for those of {skipped_handle}, because {link.describe()}. "
+                f"Fix the error about {skipped_handle}, and apply both handles in one run."
             )
             plan = plan.with_work_held({handle: changes}, {handle: reason})
         return plan
@@ -169,14 +167,12 @@ class Plan:
     def _without_work(
         self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
     ) -> "Plan":
-        """Return a plan that has a notice with the reason in place of each handle's held changes.
+        """Return a plan that skips `held_changes`, and has a notice per key that says why.
 
-        For each of those handles, the plan also skips any cleanup of an interrupted create (a
-        recovery). It drops the handle's warnings and errors too, because any error would stop the
-        other keys from being applied.
+        Both arguments are indexed by handle, which is a key's name in the manifest.
         """
-        held_handles = set(held_changes)
-        holds = [
+        skipped_handles = set(held_changes)
+        notices = [
             self._make_hold(handle, changes, reasons[handle])
             for handle, changes in held_changes.items()
         ]
@@ -184,13 +180,17 @@ class Plan:
         kept_changes = [
             change for change in self.changes if change not in held_changes.get(change.handle, ())
         ]
+        # Also skip the cleanup after any interrupted attempt to create one of these keys.
         kept_recoveries = [
-            recovery for recovery in self.recoveries if recovery.create.handle not in held_handles
+            recovery
+            for recovery in self.recoveries
+            if recovery.create.handle not in skipped_handles
         ]
+        # Drop these keys' warnings and errors, since any error would stop the other keys too.
         kept_diagnostics = [
             diagnostic
             for diagnostic in self.diagnostics
-            if held_handles.isdisjoint(diagnostic.handles)
+            if skipped_handles.isdisjoint(diagnostic.handles)
         ]
 
         smaller_plan = replace(
@@ -199,7 +199,7 @@ class Plan:
             recoveries=tuple(kept_recoveries),
             diagnostics=tuple(kept_diagnostics),
         )
-        return smaller_plan.with_holds(holds)
+        return smaller_plan.with_holds(notices)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
         """Build the notice that one key's changes are left out of this run, and why.

@@ -10,22 +10,21 @@ from reconciler.plans.plan import Plan, Recovery
 
 
 def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
-    """Return the handles whose new keys must exist before this work may delete a working key.
+    """Return the handles that must get their new keys before `work` may delete a key.
 
-    When a handle is renamed without `movedFrom`, the plan links the old handle to the new one. The
-    old handle's delete then waits for the new handle's create, so that a failed create causes no
-    outage. Any other work waits for nothing.
+    Renaming `a` to `b` without `movedFrom` deletes `a` and creates `b`. The delete waits for `b`,
+    so that a failed create causes no outage. Any other work waits for nothing.
     """
     handle = work.create.handle if isinstance(work, Recovery) else work.handle
-    links = [link for link in plan.links if link.old_handle == handle]
-    if not links or not _deletes_key_that_may_be_in_use(work, plan):
+    renames = [link for link in plan.links if link.old_handle == handle]
+    if not renames or not _deletes_key_that_may_be_in_use(work, plan):
         return []
 
     handles_with_new_key = {change.handle for change in plan.new_keys}
-    links = [link for link in links if link.new_handle in handles_with_new_key]
-    if any(link.order is LinkOrder.DELETE_FIRST for link in links):
-        return []  # A new key has the old key's credential, so the old key must go first.
-    return [link.new_handle for link in links if link.order is LinkOrder.CREATE_FIRST]
+    renames = [rename for rename in renames if rename.new_handle in handles_with_new_key]
+    if any(rename.order is LinkOrder.DELETE_FIRST for rename in renames):
+        return []  # The new key reuses the old key's credential, so the two cannot exist at once.
+    return [rename.new_handle for rename in renames if rename.order is LinkOrder.CREATE_FIRST]
 
 
 def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool:

@@ -73,13 +73,14 @@ class Advisor:
         return f"in the manifest, {edit}, and then {self.how_to(ApplyKey(handle))}"
 
     def how_to_switch_own_key(self, handle: str) -> str:
-        """Return a sentence that says how to make keyctl run with a handle's new credential."""
+        """Tell the user how to give keyctl its new credential, after its own key was replaced."""
         if self.is_in_pipeline:
             return "Check that this job reads the key's destination."
 
         variables = "Export the new CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET"
         key = self.manifest.keys.get(handle)
         destinations = key.destinations if key else ()
+        # `keyctl output` cannot print a secret that it cannot read back from anywhere.
         if all(destination.category is Category.WRITE_ONLY for destination in destinations):
             return f"{variables} wherever keyctl runs."
         return f"{variables}, which {self.command('output', handle, '--format', 'env')} prints."

@@ -41,18 +41,21 @@ class Finding(NamedTuple):
 
     @property
     def identities(self) -> list[str]:
-        """Texts by which a later check recognizes each problem that this finding reports.
+        """One stable text for each problem in this finding, to tell new problems from known ones.
 
-        They leave out the message, whose ages and dates change while the problem stays the same.
-        Each drifted value is a problem of its own, so that further drift counts as new.
+        The texts must stay the same from one check to the next. So they normally leave out the
+        message, whose ages and dates keep changing.
         """
         if self.code is Code.NOT_APPLIED:
-            # This message names the edit and has no age. The edit outlasts a rotation of the key.
+            # Here the message has no dates, and says which manifest edit is not applied. The key's
+            # ID is left out, because it is still the same problem after the key is rotated.
             return [f"{self.code} {self.subject} {self.message}"]
 
+        # `distinction` tells apart two problems of one key that have the same code.
         identity = f"{self.code} {self.subject} {self.id} {self.distinction}".rstrip()
         if not self.drifted_fields:
             return [identity]
+        # Each field that was changed outside keyctl counts separately, so a further change is new.
         return [
             f"{identity} {name} {one_line_json(change.after)}"
             for name, change in self.drifted_fields.items()

@@ -106,12 +106,15 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     how_it_ended = "is disabled"
     unused_since = "then"
     if old_key.settings.enabled:
+        # The key is not disabled, so it stopped working because it expired.
         end = old_key.settings.expire_at
         assert end is not None
         how_it_ended = f"ended on {format_time(end)}"
         unused_since = "that end"
         deadline = late_users.switch_deadline(old_key, end)
         if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
+            # Nobody used the old key late in its overlap. The only sign of trouble is that nobody
+            # uses the new key.
             code = Code.NEW_KEY_UNUSED
 
     label = label_key_by_id(old_key.id, live)
@@ -124,7 +127,7 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
         "key in the console. This alarm ends by itself on "
         f"{format_time(late_users.lockout_notice_end(old_key, used_at))}."
     )
-    # A lockout is news even to someone who has heard that the old key is still in use.
+    # An earlier alarm may have had the same code. `distinction` makes this one count as new.
     return Alarm(code, message, remedy, distinction="locked out")
 
 

@@ -57,16 +57,17 @@ def _fields_losing_their_drift(
 
     `applied` is the key as keyctl last left it, and `live_record` is the key as it is now.
     """
-    fields = drifted_fields(applied, live_record)
+    drifted = drifted_fields(applied, live_record)
     if change.reason is Reason.GIVEN_MORE_TIME:
-        return fields.keys() & {"expireAt"}  # The delete takes back an old key's extra time.
+        # Someone postponed a replaced key's expiry, and this change deletes the key anyway.
+        return drifted.keys() & {"expireAt"}
     if change.after is None:
-        return set()
+        return set()  # The key is deleted or forgotten, so no field gets a new value.
 
-    field_names = fields.keys() & change.fields.keys()
-    if _sets_fresh_expiry(change) and "expireAt" in fields:
+    field_names = drifted.keys() & change.fields.keys()
+    if _sets_fresh_expiry(change) and "expireAt" in drifted:
         field_names.add("expireAt")
-    if isinstance(change, NewKey) and was_disabled(fields):
+    if isinstance(change, NewKey) and was_disabled(drifted):
         field_names.discard("state")  # A replacement never enables the disabled key again.
     return field_names
 
@@ -92,9 +93,10 @@ def _edited_fields(change: Change, applied: KeyRecord, removed: KeyDrift) -> lis
 
 
 def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
-    """Yield each key's drift that an apply would keep and record.
+    """Yield the changes that someone made to keys outside keyctl, and that an apply would keep.
 
-    If the manifest was edited to match the live key, the plan has no change that shows the edit.
+    For example, someone adds a role in the console, and then adds it to the manifest too. The key
+    needs no update, so the plan would otherwise not show that the role is being accepted.
     """
     live_records = records_by_key_id(plan.prior.state)
     planned_records = _planned_records(plan)
@@ -122,20 +124,28 @@ def _fields_keeping_their_drift(
     `planned` is the record that the apply would save.
     """
     field_names = set(drifted_fields(applied, live_record))
-    field_names -= drifted_fields(live_record, planned).keys()
+    overwritten_names = drifted_fields(live_record, planned).keys()
+    field_names -= overwritten_names
+
+    # `drifted_fields` misses two more ways in which an apply drops a live value.
     if planned.bindings != live_record.bindings:
         field_names.discard("queryEndpoints")  # The manifest no longer lists any endpoints.
     if planned.expire_after and planned.settings.expire_at is None:
-        field_names.discard("expireAt")  # A new key gets this date once it is created.
+        field_names.discard("expireAt")  # `expireAfter` will set a new key's expiry.
     return field_names
 
 
 def _planned_records(plan: Plan) -> dict[str, KeyRecord]:
-    """Return, by key ID, the record that an apply would save for each key or for its successor."""
+    """Map each existing key's ID to the record that the state would have after an apply.
+
+    A key that is replaced maps to the new key's record. A key that is deleted is left out.
+    """
     records = records_by_key_id(plan.state_to_save)
     for change in plan.changes:
-        if change.before is None or change.reason is Reason.DISABLING:
-            continue  # Disabling comes before a replacement, which decides the other fields.
+        if change.before is None:
+            continue  # The key does not exist yet.
+        if change.reason is Reason.DISABLING:
+            continue  # This only disables a key that is about to be replaced.
         if change.after is None:
             records.pop(change.before.id, None)
         else:

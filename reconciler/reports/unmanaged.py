@@ -8,10 +8,9 @@ from reconciler.remedies.advisor import Advisor
 
 
 def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -> str:
-    """Say what to do about an unmanaged key with this name.
+    """Tell the user what to do about a key that exists in the organization but not in the manifest.
 
-    The key may be another team's, so the safe steps come first. The remedy never suggests ending
-    the key that keyctl runs with, or deleting a key that may have been handed over with `forget`.
+    The key may be another team's, so the safe steps come first.
     """
     manifest = advisor.manifest
     how_to_import = (
@@ -27,13 +26,15 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
         "First find out whether another team manages this key. If so, "
         f"{how_to_exclude(manifest, name)}. If it is yours, {how_to_import}."
     )
-    if name in manifest.forget:  # A key is named after its handle by default.
+    # `forget` lists the handles of keys that keyctl gave up but left working. A key is named after
+    # its handle by default, so a match is probably such a key, which must not be disabled.
+    if name in manifest.forget:
         return remedy
 
-    # A pipeline's check runs with a read-only key, and cannot tell which key the other jobs use.
+    # In CI the check has its own read-only key, so this key may be the one that other jobs use.
     if_unclaimed = "If nobody claims it and no keyctl job runs with it, disable it in the console"
     if manifest.forget:
-        # A forgotten key may have any name, and the state no longer knows its ID.
+        # This may still be a forgotten key whose name differs from its handle.
         forgotten_handles = short_list(sorted(manifest.forget))
         return (
             f"{remedy} {if_unclaimed}, unless it is a key that the manifest gave up with `forget` "

@@ -99,10 +99,9 @@ def explain_unknown_secret(
 def how_to_rotate_now(
     handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
 ) -> str:
-    """Tell the user how to rotate a key with its overlap. The text ends the caller's sentence.
+    """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    `why_held` is the planner's reason and remedy, if `keyctl rotate HANDLE` would hold the key.
-    Some unapplied edits have a shorter remedy than the planner's, so they come first.
+    `why_held` says why `keyctl rotate HANDLE` would skip the key, or is None if it would not.
     """
     declared_handle = advisor.manifest.declared_handle(handle)
     declared_key = advisor.manifest.keys.get(declared_handle)
@@ -111,9 +110,11 @@ def how_to_rotate_now(
 
     if declared_key is None:
         return f"declare {handle} in the manifest again, and {how_to_rotate}."
-    if declared_handle != handle:
+    was_renamed = declared_handle != handle
+    if was_renamed:
         return f"{how_to_apply}, and then {how_to_rotate}."
-    if not record.has_same_destinations(record._replace(destinations=declared_key.destinations)):
+    with_declared_destinations = record._replace(destinations=declared_key.destinations)
+    if not record.has_same_destinations(with_declared_destinations):
         return f"{how_to_apply}."  # Applying a new destination rotates the key.
     if why_held:
         return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
@@ -121,23 +122,30 @@ def how_to_rotate_now(
 
 
 def explain_outdated_state(handle: str, record: KeyRecord, prior: PriorState) -> str | None:
-    """Explain that the state may have missed the run that replaced a handle's key."""
-    newer_key = prior.newer_keys.get(handle) or _find_later_namesake(handle, record, prior)
+    """Warn that the recorded key seems to have been replaced, or return None if it does not.
+
+    That happens if the state file is out of date, for example because nobody pulled it from Git.
+    """
+    newer_key = prior.newer_keys.get(handle) or _find_newer_key_with_same_name(
+        handle, record, prior
+    )
     if newer_key is None:
         return None
     outdated = contradictions.describe_outdated_state(handle, record, newer_key)
     return f"{handle}: {outdated.fact}. {outdated.remedy}"
 
 
-def _find_later_namesake(handle: str, record: KeyRecord, prior: PriorState) -> LiveKey | None:
-    """Find a later, unmanaged key that has the recorded key's name, as recorded or as it is now.
+def _find_newer_key_with_same_name(
+    handle: str, record: KeyRecord, prior: PriorState
+) -> LiveKey | None:
+    """Find a key that may have replaced the recorded key without the state knowing of it.
 
-    A run that the state has missed may have replaced the recorded key with the newer key. Return
-    None if there is no such key. A plan draws this conclusion only if the recorded key also shows
-    signs of a rotation. Some rotations leave no sign at first, so here the name is enough.
+    Such a key is missing from the state, has the same name, and is not older. The name is evidence
+    enough here, because a key that was just replaced may show no other sign of it yet.
     """
     live_record = prior[handle].current or record
     for key in prior.unmanaged_keys:
+        # The recorded key may have been renamed, so accept its recorded name or its live name.
         if key.settings.name not in (record.settings.name, live_record.settings.name):
             continue
         if key.created_at and record.created_at and key.created_at < record.created_at:
@@ -156,11 +164,10 @@ def explain_stopped_key(
 ) -> str | None:
     """Explain why a key does not work and what to do about it, or return None if it works.
 
-    The key may be disabled or expired. Or someone may have cut it off, which means that they
-    stopped it on purpose, for example by removing its roles. `live_key` is None if keyctl could not
-    ask the API. The state's record then decides.
+    `live_key` is None if keyctl could not ask the API. The state's `record` then decides.
     """
     settings = record.settings
+    # `cut_off` says how someone stopped the key outside keyctl, such as by removing its roles.
     cut_off = record.cut_off
     if live_key:
         settings = live_key.settings
@@ -180,6 +187,7 @@ def explain_stopped_key(
     if declared_key and declared_key.state == "disabled":
         return f"{fact}. The manifest declares `state: disabled` for it."
     if declared_key and not record.settings.enabled and not cut_off:
+        # keyctl disabled the key for an earlier manifest, so an apply can enable it again.
         return (
             f"{fact}. The manifest declares the key as enabled, so "
             f"{advisor.how_to(ApplyKey(handle))}."

@@ -106,20 +106,24 @@ def old_key_notes(row: StatusRow, now: datetime) -> Iterator[str]:
 
 
 def _describe_wait(old_key: WaitingOldKey, now: datetime) -> str:
-    """Say when an old key that is kept for its users was last used, and when it may end."""
+    """Say when a replaced key that still works was last used, and when it will stop working.
+
+    Under `maxOverlap`, such a key is kept until `earliest_end`, and for longer while it is still
+    needed, but never past `latest_end`. The text follows the words "its old key ID".
+    """
     last_use = "shows no use"
     if old_key.used_at:
         last_use = f"was last used at {format_time(old_key.used_at)}"
 
     if now < old_key.earliest_end:
-        wait = (
+        outlook = (
             f"Count on it only until {format_time(old_key.earliest_end)}. After that, a `rotate` "
             "or an `apply` deletes it unless it is still needed"
         )
     elif old_key.reason:
-        wait = f"It waits for {old_key.reason}"  # For example, "the first use of the new key".
+        outlook = f"It waits for {old_key.reason}"  # For example, "the first use of the new key".
     else:
-        wait = "The next `rotate` or `apply` deletes it"
+        outlook = "The next `rotate` or `apply` deletes it"
 
     latest_end = format_time(old_key.latest_end)
-    return f"still works, and {last_use}. {wait}. It ends at {latest_end} at the latest"
+    return f"still works, and {last_use}. {outlook}. It ends at {latest_end} at the latest"
