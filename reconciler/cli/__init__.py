@@ -131,14 +131,15 @@ def _run_command(arguments: Sequence[str]) -> int:
 
 
 def _print_usage_error(error: click.ClickException, arguments: Sequence[str]) -> None:
-    """Print one of click's errors with secrets masked, since it may quote any argument."""
+    """Print click's error about a wrong command line, hiding any secret that the error quotes."""
     text = io.StringIO()
     error.show(text)
     message = text.getvalue()
 
-    # `mask` knows only the form of ClickHouse's own secrets, and users can make their own.
+    # `mask`, below, recognizes the format of secrets that ClickHouse generates. A secret that a
+    # user generated may have another format, so first hide each argument that could be one.
     for argument in arguments:
-        value = _OPTION_PREFIX.sub("", argument)
+        value = _OPTION_PREFIX.sub("", argument)  # `--replace=abc` becomes `abc`.
         if len(value) >= _MIN_SECRET_LENGTH and looks_like_secret(value):
             message = message.replace(value, MASK)
     console.log(mask(message).rstrip())

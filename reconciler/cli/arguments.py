@@ -86,10 +86,10 @@ class _Reader:
         return [*self._path, *self._read_after_command()]
 
     def _read_before_command(self, word: str, group: click.Group) -> list[str]:
-        """Read a word that comes before the command's name is complete.
+        """Read one word while looking for the command's name, such as `state list`.
 
-        If the word ends the search for a command, as `--help` does, return its spelling for click.
-        Return an empty list if the search goes on with the next word.
+        Return an empty list to keep looking. Otherwise return the words that click should get in
+        place of this one, such as `--help` for `-help`.
         """
         if word in group.commands:
             self._command = group.commands[word]
@@ -99,9 +99,9 @@ class _Reader:
             self._wants_help = True
             return []
         if word in ("-help", "-version"):
-            return [f"-{word}"]
+            return [f"-{word}"]  # Terraform writes one dash, and click needs two.
         if word == "version":
-            self._unread.clear()
+            self._unread.clear()  # Ignore whatever follows `version`.
             return ["--version"]
         if word == "--":
             return self._read_double_dash_before_command()
@@ -122,8 +122,8 @@ class _Reader:
     def _read_option_before_command(self, word: str) -> list[str]:
         """Read an option that the user wrote before the command, as in `keyctl -f a.yaml plan`.
 
-        An option that the commands share is saved, to be passed after the command's name, and the
-        result is empty. Any other word is returned for click to handle.
+        click accepts an option such as `-f` only after the command, so save it for later and return
+        an empty list. Return `[word]` if click should handle the word where it stands.
         """
         common_options = grammar.common_options(self._root)
         if grammar.is_short_options(word, common_options):
@@ -137,11 +137,11 @@ class _Reader:
             self.wants_no_colour = True
             return []
         if f"--{option.name}" not in common_options:
-            self._refuse_option_before_command(option)
+            self._refuse_option_before_command(option)  # Raises only if it has advice to give.
             return [word]
 
-        spelling = f"--{option.without_dashes}"
-        self._options_before_command += self._with_value(spelling, common_options)
+        with_two_dashes = f"--{option.without_dashes}"
+        self._options_before_command += self._with_value(with_two_dashes, common_options)
         return []
 
     def _refuse_option_before_command(self, option: _LongOption) -> None:
@@ -153,14 +153,18 @@ class _Reader:
             raise KeyctlError(f"keyctl has no option `-{option.name}`. {advice}")
 
     def _read_after_command(self) -> list[str]:
-        """Respell the command's options, and refuse more arguments than the command takes."""
+        """Return the words after the command's name, with options rewritten as click expects them.
+
+        For example, `-target=etl` becomes `--target=etl`. Raise if there are more positional
+        arguments than the command takes.
+        """
         options = grammar.options_by_spelling(self._command)
         words = []
         argument_count = 0
 
         while self._unread:
             word = self._unread.popleft()
-            if word == "--":
+            if word == "--":  # Every word after `--` is a positional argument.
                 argument_count += len(self._unread)
                 words += [word, *self._unread]
                 break
@@ -173,15 +177,16 @@ class _Reader:
                 self._wants_help |= grammar.asks_for_help(spelling, options)
                 words += self._with_value(spelling, options)
 
-        # After an option that click does not know, nobody can tell arguments from values.
+        # The count is unreliable after an unknown option, whose value may have been counted too.
         if not self._wants_help and not self._has_unknown_option:
             self._refuse_extra_arguments(argument_count)
         return words
 
     def _respell_option(self, word: str, options: dict[str, click.Option]) -> list[str]:
-        """Return keyctl's spelling of an option, which may be in Terraform's one-dash style.
+        """Rewrite an option as click expects it: Terraform's `-target=etl` becomes `--target=etl`.
 
-        The result is empty for a Terraform option that asks for what keyctl does anyway.
+        `options` are those that the command takes. The result is empty if the option can be
+        dropped.
         """
         option = _parse_long_option(word)
         if grammar.is_short_options(word, options):
@@ -191,13 +196,14 @@ class _Reader:
             self._has_unknown_option = True
             return [word]
 
-        own_option = options.get(f"--{option.name}")
-        if own_option is None:
+        keyctl_option = options.get(f"--{option.name}")
+        if keyctl_option is None:
             return self._translate_option(option, options)
-        if own_option.is_flag:
+        if keyctl_option.is_flag:
             return [_respell_flag(option)]
 
-        # With one dash, the user means Terraform's option, which only shares its name with ours.
+        # Terraform's `-backend=false`, for example, does not mean the same as keyctl's `--backend`.
+        # A single dash shows that the user means Terraform's option.
         advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(option.without_dashes)
         if advice and not word.startswith("--"):
             raise KeyctlError(f"`{self._command_name}` has no option `{word}`. {advice}")
@@ -238,9 +244,10 @@ class _Reader:
         return f"These commands take `{spelling}`: {', '.join(commands)}."
 
     def _note_if_mistaken_for_file(self, word: str, option: _LongOption | None) -> None:
-        """Prepare a note about a word such as `-format`, which click reads as `-f ormat`.
+        """Save a hint for a user who typed a word like `-format`, which click reads as `-f ormat`.
 
-        The word is not respelled, because `-fprod.yaml` is a valid way to name a manifest.
+        The hint is shown only if the command fails, because the user may really mean `-f` and a
+        file name, as in `-fprod.yaml`.
         """
         if option is None or not word.startswith("-f") or Path(word.removeprefix("-f")).exists():
             return

@@ -17,9 +17,9 @@ class _Formatter(click.HelpFormatter):
         """Write paragraphs of help at the current indent."""
         for position, paragraph in enumerate(text.split("\n\n")):
             if position > 0:
-                self.write_paragraph()
+                self.write_paragraph()  # This is click's way to write a blank line.
             if paragraph.startswith(_KEEP_LINES_MARKER):
-                super().write_text(paragraph)
+                super().write_text(paragraph)  # click keeps this paragraph's line breaks.
             else:
                 self._write_wrapped(" ".join(paragraph.split()), extra_indent=0)
 

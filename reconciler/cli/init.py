@@ -164,13 +164,17 @@ def _print_result(result: "InitResult") -> None:
 
 
 def _format_paragraph(paragraph: str, indent: str = "") -> list[str]:
-    """Fit a paragraph's first line to the terminal. Further lines, such as commands, stay whole."""
-    first_line, *further_lines = paragraph.split("\n")
-    wrapped_lines = [first_line]
+    """Return the lines to print for one line of prose and any commands on the lines below it.
+
+    The prose is wrapped to the terminal, and continues at `indent`. The lines below it are only
+    indented, so that the user can copy each one whole.
+    """
+    prose, *lines_to_copy = paragraph.split("\n")
+    wrapped_lines = [prose]
     width = console.terminal_width()
     if width is not None:
-        wrapped_lines = wrap_line(first_line, width, hanging_indent=len(indent))
-    return wrapped_lines + [f"{indent}  {line}" for line in further_lines]
+        wrapped_lines = wrap_line(prose, width, hanging_indent=len(indent))
+    return wrapped_lines + [f"{indent}  {line}" for line in lines_to_copy]
 
 
 def _print_warnings(result: "InitResult", pipeline: "Pipeline | NoPipeline", sandbox: bool) -> None:

@@ -112,8 +112,9 @@ class Selection(NamedTuple):
         """Convert `--replace`, `--target` and `--no-rotate` to the options of the planner."""
         from reconciler.plans.options import PlanOptions, RunKind
 
+        # `--replace` accepts a leaked secret to identify a key. Keep that secret out of the output.
         for identifier in self.replace:
-            mask_if_secret(identifier)  # A leaked key may be named by its secret.
+            mask_if_secret(identifier)
 
         kind = RunKind.APPLY_WITHOUT_ROTATIONS if self.no_rotate else RunKind.APPLY
         return PlanOptions(

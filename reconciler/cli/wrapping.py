@@ -47,7 +47,7 @@ def wrap_line(line: str, width: int, *, hanging_indent: int) -> list[str]:
         if visible_width(lines[-1] + word) <= width:
             lines[-1] += word
         else:
-            lines.append(_start_line(word.lstrip(" "), width, hanging_indent))
+            lines.append(_indent_first_word(word.lstrip(" "), width, hanging_indent))
     return lines
 
 
@@ -67,37 +67,39 @@ def _character_width(character: str) -> int:
 
 
 def _choose_hanging_indent(line: str) -> int:
-    """Return the column at which the lines that continue this line should start.
-
-    An item continues under its text, and an indented paragraph keeps its indent. Any other line
-    continues further in, so that the reader sees where the next message begins.
-    """
+    """Return how far to indent the second and later lines when a long line is wrapped."""
     visible_line = _STYLE_CODE.sub("", line)
-    marker = _ITEM_MARKER.match(visible_line)
-    if marker:
-        return marker.end()
+    bullet = _ITEM_MARKER.match(visible_line)
+    if bullet:
+        return bullet.end()  # In a list item, line up with the text after the "-" or "2.".
 
+    # Keep an existing indent. Otherwise add one, so that the start of each message stands out.
     indent = len(visible_line) - len(visible_line.lstrip(" "))
     return indent or _HANGING_INDENT
 
 
-def _start_line(word: str, width: int, indent: int) -> str:
-    """Begin an indented line with a word. Shorten the indent if the word then fits the width."""
-    spare_columns = width - visible_width(word)
-    if 0 <= spare_columns < indent:
-        return " " * spare_columns + word
+def _indent_first_word(word: str, width: int, indent: int) -> str:
+    """Indent the first word of a wrapped line, by less than `indent` if that makes it fit."""
+    columns_left = width - visible_width(word)
+    fits_only_with_smaller_indent = 0 <= columns_left < indent
+    if fits_only_with_smaller_indent:
+        return " " * columns_left + word
     return " " * indent + word
 
 
 def _split_into_words(line: str) -> list[str]:
-    """Split a line wherever it may be broken. Each word keeps the spaces that precede it."""
+    """Split a line at the spaces where it may be wrapped: "- a b" gives ["- a", " b"].
+
+    A quoted command or a path counts as one word. Each word keeps the spaces that precede it.
+    """
     unbreakable_positions = _find_unbreakable_positions(line)
     words = []
     word_start = 0
     for spaces in _SPACES.finditer(line.rstrip(" ")):
         word = line[word_start : spaces.start()]
-        is_within_indent = word_start == 0 and _is_only_indent_and_marker(word)
-        if is_within_indent or spaces.start() in unbreakable_positions:
+        # An indent or a bullet such as "-" stays attached to the first word.
+        is_before_first_word = word_start == 0 and _is_only_indent_and_marker(word)
+        if is_before_first_word or spaces.start() in unbreakable_positions:
             continue
         words.append(word)
         word_start = spaces.start()
@@ -110,11 +112,15 @@ def _is_only_indent_and_marker(start_of_line: str) -> bool:
 
 
 def _find_unbreakable_positions(line: str) -> set[int]:
-    """Return the positions in a line that lie within a command, a quoted name or a path."""
+    """Return the indexes at which a line must not be wrapped, so that a user can copy its parts.
+
+    Those parts include a command in backticks, a name in double quotes, and a path.
+    """
     matches = list(_CODE.finditer(line))
     for quotation in _QUOTATION.finditer(line):
         may_be_a_path = "/" in quotation.group()
-        if may_be_a_path or len(quotation.group()) <= _LONGEST_QUOTED_NAME:
+        may_be_a_name = len(quotation.group()) <= _LONGEST_QUOTED_NAME  # Longer text is prose.
+        if may_be_a_path or may_be_a_name:
             matches.append(quotation)
     for pattern in _OTHER_UNBREAKABLE_TEXT:
         matches += pattern.finditer(line)

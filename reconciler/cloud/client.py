@@ -138,16 +138,17 @@ class Cloud:
         )
 
     def survey_roles(self, role_model: str) -> Survey:
-        """Read the organization's roles, and return them without any keys.
+        """Find out which roles the organization has. The result's `keys` is left empty.
 
-        The keys are read only if the API lists no roles, to see which roles the keys hold. The
-        `legacy` role model has a fixed set of roles, so it needs no request.
+        `role_model` says which kind of roles the organization uses: "legacy", "custom", or "auto"
+        if that is unknown.
         """
         listed_roles = []
         key_rows = []
-        if role_model != "legacy":
+        if role_model != "legacy":  # The legacy roles are a fixed set, so they need no request.
             listed_roles = self._list_roles()
             if not listed_roles:
+                # keyctl may lack permission to list roles. Each API key still shows its own roles.
                 key_rows = self._list_key_rows()
 
         known_roles = _work_out_roles(role_model, listed_roles, key_rows)
@@ -299,9 +300,9 @@ class Cloud:
         return sorted(key_activities, key=lambda activity: activity.at)
 
     def key_events(self, since: datetime | None) -> list[KeyEvent] | None:
-        """Return the activity log's events of keys, or None if the log cannot be read.
+        """Return the changes to API keys in the activity log, or None if it is unreadable.
 
-        Unlike `activities`, this keeps the rows that do not name their key or their time.
+        A change is included even if the log does not say which key it affected, or when.
         """
         try:
             rows = self._list_activity_rows(since)
@@ -309,7 +310,8 @@ class Cloud:
             return None
 
         events = [wire.parse_key_event(row) for row in rows]
-        return [event for event in events if event.field]  # Other rows are not about keys.
+        # `field` says what happened to a key. It is empty if the row is no known change to a key.
+        return [event for event in events if event.field]
 
     def _list_activity_rows(self, since: datetime | None) -> list[Json]:
         """Return the API's JSON for each row of the activity log from this time on."""

@@ -264,24 +264,25 @@ def parse_key_event(row: Json) -> KeyEvent:
 
     return KeyEvent(
         field=_changed_field(row),
-        key_id=_without_kind(as_text(row.get("targetKeyId"))),
+        key_id=_strip_type_prefix(as_text(row.get("targetKeyId"))),
         at=happened_at,
-        actor_id=_without_kind(as_text(row.get("actorId"))),
+        actor_id=_strip_type_prefix(as_text(row.get("actorId"))),
         actor_details=as_text(row.get("actorDetails")),
     )
 
 
-def _without_kind(reference: str) -> str:
+def _strip_type_prefix(reference: str) -> str:
     """Return the ID in a reference, which the API writes either bare or as in `apiKey/ID`."""
     return reference.rpartition("/")[2]
 
 
 def _changed_field(row: Json) -> str:
-    """Return the name of the key setting that a row of the activity log says has changed.
+    """Say what happened to an API key, according to one row of the activity log.
 
-    The result may also be "created" or "deleted", and is "" for a row that keyctl does not know.
-    The API has two forms for those two: a `type` of their own, and a `keyUpdateType`.
+    Return "created", "deleted", the name of the changed setting (such as "roles"), or "" if the row
+    is not recognized.
     """
+    # The API reports a creation or a deletion either in `type` or in `keyUpdateType`.
     activity_type = as_text(row.get("type"))
     if activity_type in _FIELD_BY_ACTIVITY_TYPE:
         return _FIELD_BY_ACTIVITY_TYPE[activity_type]

@@ -159,7 +159,9 @@ class EncryptedFile(FileDestination):
         if content is None:
             return None
 
-        line_ends_remedy = self.damage_remedy(context)
-        if line_ends_remedy:
-            raise Unreadable(f"Git has changed the line ends of {self.label}. {line_ends_remedy}")
+        repair_instructions = self.damage_remedy(context)
+        if repair_instructions:
+            raise Unreadable(
+                f"Git has changed the line ends of {self.label}. {repair_instructions}"
+            )
         return self.decrypt(context, content)

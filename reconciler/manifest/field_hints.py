@@ -12,19 +12,21 @@ _MAX_COMPARED_LENGTH = 100
 
 
 def hint_for_unknown_field(name: str, parent: FieldPath, document: Document) -> str:
-    """Return advice about the unknown field `name` in the mapping at `parent`.
+    """Suggest a fix for a field in the YAML manifest that the schema does not allow there.
 
-    Advice that is certain comes before any guess. If the name is a real field of another level,
-    the advice says where that field belongs. It does not suggest a similar name at this level,
-    which would mean something else.
+    `name` is the field as written, and `parent` is the path of the mapping that contains it.
+    Mistakes that can be recognized for certain are tried first, and guesses at a typo last.
     """
+    # The real mistake may be one level up: `parent` is a field that was taken for a key's name.
     if _is_field_read_as_handle(parent, inner_name=name):
         return _explain_field_read_as_handle(str(parent[-1]))
 
+    # The field may exist at another level, or in another spelling (`expire_at` for `expireAt`).
     field_name = manifest_name_for(name)
     if field_name:
         return _point_to_field(field_name, written_name=name, parent=parent, document=document)
 
+    # Some names, such as those of values that ClickHouse sets, have no equivalent in a manifest.
     advice = advice_for_name_without_field(name)
     if advice:
         return advice
@@ -50,21 +52,26 @@ def describe_field_read_as_handle(handle: str) -> str | None:
 
 
 def _is_field_read_as_handle(parent: FieldPath, *, inner_name: str) -> bool:
-    """Return whether a key's block is really a field, as in `keys: {rotation: {every: 90d}}`.
+    """Return whether a field was put directly under `keys:`, where it is taken for a key's name.
 
-    There `parent` is `keys.rotation`, and `inner_name` is `every`. The sign of the mistake is that
-    a field with the handle's name, in a key or at the top level, can hold `inner_name`.
+    In `keys: {rotation: {every: 90d}}`, `parent` is `keys.rotation` and `inner_name` is `every`.
+    The schema has a field `rotation` that contains `every`, so the author meant that field.
     """
     if len(parent) != len(ANY_KEY) or parent[0] != "keys":
-        return False
+        return False  # `parent` is not of the form `keys.NAME`.
 
-    handle = str(parent[-1])
-    routes_of_field = [(*ANY_KEY, handle), (handle,)]
-    return any(inner_name in field_places.field_names_at(route) for route in routes_of_field)
+    supposed_key_name = str(parent[-1])
+    path_inside_key = (*ANY_KEY, supposed_key_name)
+    path_at_top_level = (supposed_key_name,)
+    schema_paths = [path_inside_key, path_at_top_level]
+    return any(inner_name in field_places.field_names_at(path) for path in schema_paths)
 
 
 def _explain_field_read_as_handle(handle: str) -> str:
-    """Say where a field belongs that is written directly under `keys:`."""
+    """Tell a manifest's author where to move a field that they put directly under `keys:`.
+
+    Every name there is taken for a handle, which is the manifest's name for an API key.
+    """
     field_name = manifest_name_for(handle) or handle
     places = field_places.nearest_places(field_name, start=ANY_KEY)
     where = _describe_places(places, parent=())
@@ -96,25 +103,26 @@ def _very_similar_field(name: str) -> str | None:
 def _point_to_field(
     field_name: str, *, written_name: str, parent: FieldPath, document: Document
 ) -> str:
-    """Tell a manifest's author which field they meant by `written_name`, and where it belongs.
+    """Tell a manifest's author how to fix a misspelled or misplaced field.
 
-    `parent` is the mapping in which they wrote it. If the field belongs there, no place is named.
+    They wrote `written_name` in the mapping at `parent`, and probably meant `field_name`. An
+    example result is: Did you mean "every"? Indent it under `keys.etl.rotation`.
     """
-    route = field_places.route_of(parent)
+    parent_route = field_places.route_of(parent)  # The same path, as the schema knows it.
     sentences = []
     if field_name != written_name:
         sentences.append(f"Did you mean {quote(field_name)}?")
-    if field_name in field_places.field_names_at(route):
-        return " ".join(sentences)
+    if field_name in field_places.field_names_at(parent_route):
+        return " ".join(sentences)  # The field is in the right mapping, and only misspelled.
 
-    places = field_places.nearest_places(field_name, start=route)
-    # Several destinations have a `path`, for example. Prefer the one that the author has written.
-    routes_below = [(*route, name) for name in document.field_names_at(parent)]
-    places_below = [place for place in places if place.route in routes_below]
-    if places_below and not places_below[0].is_list_entry:
-        sentences.append(f"Indent it {_describe_places(places_below, parent)}.")
+    valid_parents = field_places.nearest_places(field_name, start=parent_route)
+    # If the author wrote a suitable mapping right beside the field, the field only needs indenting.
+    sibling_routes = [(*parent_route, name) for name in document.field_names_at(parent)]
+    valid_siblings = [place for place in valid_parents if place.route in sibling_routes]
+    if valid_siblings and not valid_siblings[0].is_list_entry:
+        sentences.append(f"Indent it {_describe_places(valid_siblings, parent)}.")
     else:
-        sentences.append(f"It belongs {_describe_places(places, parent)}.")
+        sentences.append(f"It belongs {_describe_places(valid_parents, parent)}.")
     return " ".join(sentences)
 
 
@@ -125,21 +133,21 @@ def _describe_places(places: list[Place], parent: FieldPath) -> str:
 def _describe_place(place: Place, parent: FieldPath) -> str:
     """Say where in the manifest a misplaced field belongs, as in "under `keys.etl.rotation`".
 
-    `parent` is the mapping that holds the field now. If both it and `place` are inside a key's
-    block, the result names that key's handle.
+    `place` is the mapping where the field belongs, and `parent` is the path where it is now.
     """
     if not place.route:
         return "at the top level"
 
     path: FieldPath = place.route
     if place.route[0] == "keys" and parent[:1] == ("keys",):
+        # Replace the placeholder in `keys.HANDLE` with the author's own key, as in `keys.etl`.
         path = parent[: len(ANY_KEY)] + place.route[len(ANY_KEY) :]
 
     if place.is_list_entry:
         return f"in an entry of `{format_path(path)}`"
     if len(path) == 1:
         return f"under the top-level `{format_path(path)}`"
-    is_further_out = path == parent[: len(path)]
-    if is_further_out:
+    is_indented_too_far = path == parent[: len(path)]
+    if is_indented_too_far:
         return f"directly under `{format_path(path)}`"
     return f"under `{format_path(path)}`"

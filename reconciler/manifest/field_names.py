@@ -56,27 +56,31 @@ _ADVICE_BY_NAME_WITHOUT_FIELD = {
 
 
 def manifest_name_for(written_name: str) -> str | None:
-    """Return the field that a name stands for, or None. This makes no guess at a typing error."""
-    plain_name = _plain(written_name)
+    """Return the manifest's spelling of a field name, or None if there is no such field.
+
+    Case and separators are ignored, so `expire_at` gives `expireAt`. The API's and Terraform's
+    names are translated, so `role_ids` gives `roles`. Typos are not corrected.
+    """
+    normalized_name = _normalize(written_name)
     for name in all_field_names():
-        if _plain(name) == plain_name:
+        if _normalize(name) == normalized_name:
             return name
-    return _look_up(plain_name, _FIELDS_BY_FOREIGN_NAME)
+    return _look_up(normalized_name, _FIELDS_BY_FOREIGN_NAME)
 
 
 def advice_for_name_without_field(written_name: str) -> str | None:
     """Return advice if a name from the API or Terraform has no field in the manifest."""
-    return _look_up(_plain(written_name), _ADVICE_BY_NAME_WITHOUT_FIELD)
+    return _look_up(_normalize(written_name), _ADVICE_BY_NAME_WITHOUT_FIELD)
 
 
 def _look_up(plain_name: str, table: dict[str, str]) -> str | None:
     """Return a table's entry for a name, however the table spells that name."""
     for name, entry in table.items():
-        if _plain(name) == plain_name:
+        if _normalize(name) == plain_name:
             return entry
     return None
 
 
-def _plain(name: str) -> str:
+def _normalize(name: str) -> str:
     """Remove the case and the separators from a name, so that `expire_at` equals `expireAt`."""
     return re.sub(r"[-_ ]", "", name).casefold()

@@ -47,15 +47,16 @@ def all_field_names() -> tuple[str, ...]:
 
 
 def nearest_places(field_name: str, start: Route) -> list[Place]:
-    """Return the manifest's mappings that can hold a field and are nearest to the one at `start`.
+    """Find where a misplaced field belongs in the manifest, so that an error can suggest it.
 
-    An error uses them to say where a misplaced field belongs.
+    Of the mappings that allow the field, return those that are the fewest levels of nesting away
+    from `start`, the path at which the field was written.
     """
     places = [place for place in _places_by_route().values() if field_name in place.field_names]
     shortest = min(_distance(start, place.route) for place in places)
     places = [place for place in places if _distance(start, place.route) == shortest]
 
-    # A key's block and `defaults` are equally near. Stay within the one that the author chose.
+    # Many fields are allowed under both `keys` and `defaults`. Prefer the section `start` is in.
     places_in_same_section = [place for place in places if place.route[:1] == start[:1]]
     return places_in_same_section or places
 
@@ -84,12 +85,16 @@ def _places_by_route() -> dict[Route, Place]:
 
 
 def _find_places(schema: Json, *, route: Route, is_list_entry: bool) -> Iterator[Place]:
-    """Yield the mapping that a part of the schema describes, and every mapping inside it."""
+    """Walk the manifest's JSON Schema, and yield each mapping with the fields that it allows.
+
+    `schema` is the part being walked, and `route` is the field names that lead to it.
+    """
     if route == ("keys",):
+        # The user chooses the names under `keys`, so the placeholder ANY_KEY stands for them all.
         yield from _find_places(schema["additionalProperties"], route=ANY_KEY, is_list_entry=False)
-    elif "properties" in schema:
+    elif "properties" in schema:  # A mapping.
         yield Place(route, tuple(schema["properties"]), is_list_entry)
         for name, field_schema in schema["properties"].items():
             yield from _find_places(field_schema, route=(*route, name), is_list_entry=False)
-    elif "items" in schema:
+    elif "items" in schema:  # A list.
         yield from _find_places(schema["items"], route=route, is_list_entry=True)

@@ -17,10 +17,11 @@ class PartialManifest(Manifest):
 
 
 def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) -> Manifest:
-    """Read a manifest, or return a PartialManifest if the file has errors or is missing.
+    """Read as much of a manifest as possible, so that an error in it cannot block an urgent task.
 
-    Raise Refused if the errors leave doubt about the state's place or the organization. That does
-    not matter if the user has named the state, because a state records its own organization.
+    One such task is to revoke a leaked key. Raise Refused only if the errors make it unclear where
+    keyctl's state is stored (`backend`) or which organization is meant. `is_state_given` says that
+    the caller already knows where the state is.
     """
     try:
         return read_manifest(path)
@@ -33,6 +34,7 @@ def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) ->
         try:
             values[setting] = salvage.read_setting(setting, text)
         except salvage.UnclearSetting:
+            # With a known state, neither setting is needed: the state records its organization.
             if not is_state_given:
                 raise Refused([*errors, _explain_unclear_setting(setting)]) from None
 
@@ -74,7 +76,10 @@ def _explain_unclear_setting(setting: salvage.Setting) -> Diagnostic:
 
 
 def _valid_keys(text: str, file: str) -> Mapping[str, DesiredKey]:
-    """Return the keys whose own blocks are valid. After a syntax error, no block is known to be."""
+    """Return the API keys that a manifest defines correctly, leaving out those with errors.
+
+    If the text is not even valid YAML, return no keys.
+    """
     document = salvage.parse_if_possible(text, file)
     if document is None:
         return {}

@@ -111,15 +111,16 @@ def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: s
 
 
 def _has_misplaced_value(setting: Setting, text: str, *, top_level_names: set[str]) -> bool:
-    """Return whether a setting's value is written under a wrong name, or at a wrong depth.
+    """Return whether a top-level setting seems to be in the manifest, but misnamed or misindented.
 
-    Below the top level, the field's name must resemble the setting's too. Free text, such as a
-    `description`, may well begin with `s3://`.
+    The search is for a value that looks like the setting's, such as `s3://...` for `backend`.
     """
     pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
     text_without_comments = _COMMENT.sub("", text)
     for field in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
         name = field["name"].strip()
+        # In a nested field the value alone proves little: a `description` may begin with `s3://`
+        # too. So there the field's name must also resemble the setting's.
         if name in top_level_names or _resembles(name, setting):
             return True
     return False

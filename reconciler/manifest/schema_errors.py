@@ -62,9 +62,9 @@ def explain_violation(error: "ValidationError", document: Document) -> Iterator[
 
 
 def _is_caused_by_unknown_field(violation: _Violation) -> bool:
-    """Return whether a `secret:` block has too many fields only because some are unknown.
+    """Return whether a "too many fields" error would go away if the unknown fields were removed.
 
-    Each unknown field gets its own error, which says where that field belongs.
+    Such an error is not worth showing, because each unknown field gets an error of its own.
     """
     if violation.rule != "maxProperties" or "properties" not in violation.schema:
         return False

@@ -104,19 +104,23 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
 
 
 def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]) -> str:
-    """Say where the admin key goes if the user's GitHub plan has no environments.
+    """Tell a user whose GitHub plan lacks environments where to store the ClickHouse admin key.
 
-    `init` keeps an existing workflow, and those of earlier releases read only the usual secrets.
-    As repository secrets, those may already hold another manifest's key.
+    The key goes in repository secrets. If existing workflows would not read those secrets, tell the
+    user to regenerate the workflows first.
     """
     key_id_name = _admin_secret_name(layout, "KEY")
+    # `keyctl init` never overwrites a workflow, so one from an earlier release may remain.
     outdated_files = []
     for path, generated_text in pipeline_files(layout).items():
-        kept_text = read_file(path)
-        if kept_text and key_id_name in generated_text and key_id_name not in kept_text:
+        existing_text = read_file(path)
+        if existing_text and key_id_name in generated_text and key_id_name not in existing_text:
             outdated_files.append(PurePosixPath(path).name)
 
-    if outdated_files and layout.names.slug:
+    # Any manifest but keys.yaml has secret names of its own. An old workflow reads only the
+    # standard names, which may already hold the admin key of another manifest.
+    has_own_secret_names = bool(layout.names.slug)
+    if outdated_files and has_own_secret_names:
         return (
             "If your GitHub plan has no environments, first delete these workflows and run this "
             "command again, because they do not read the repository secrets that belong to this "

@@ -56,11 +56,10 @@ def find_installation() -> Installation:
 
 
 def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
-    """Find the origin of the clone that keyctl was installed from, and the installed commit.
+    """Find the Git URL and commit from which CI can install the same keyctl that is running now.
 
-    A CI pipeline will fetch that commit, so a pushed commit is preferred if several have the same
-    code. A clone without an origin is its own source. If no commit will do, the result's `obstacle`
-    tells the user why.
+    This keyctl was installed from the local folder at `folder_url`. If CI could not fetch the same
+    code, the result's `obstacle` tells the user why.
     """
     folder = Path(url2pathname(urlsplit(folder_url).path))
     if not folder.is_dir():
@@ -82,7 +81,8 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
 
     origin = git.ask("remote", "get-url", "origin")
     if not origin:
-        return Installation(folder_url, commits[0])
+        return Installation(folder_url, commits[0])  # No origin, so install from the folder.
+    # All of these commits have the same code, but CI can fetch only one that has been pushed.
     for commit in commits:
         if _is_pushed(git, commit):
             return Installation(origin, commit)
@@ -106,9 +106,10 @@ def _commits_with_checked_out_code(git: Git) -> list[str]:
 
 
 def _commits_with_installed_code(git: Git) -> list[str]:
-    """Return the commits that the clone has had checked out, and that have the installed files.
+    """Find the commits that keyctl may have been installed from, by comparing file contents.
 
-    The commit that was checked out last comes first.
+    The clone may have moved on since the installation, so the commits that it had checked out
+    earlier are searched too. The most recently checked out comes first.
     """
     current_commit = git.ask("rev-parse", "--verify", "HEAD") or ""
     earlier_commits = git.ask("reflog", f"-{_MAX_COMMITS_SEARCHED}", "--format=%H") or ""

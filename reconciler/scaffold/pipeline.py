@@ -18,7 +18,7 @@ class PipelineOptions(NamedTuple):
     sandbox: bool  # A trial's pipeline may get keyctl from a repository on this machine.
 
     @property
-    def ask_for_pipeline(self) -> bool:
+    def user_asked_for_pipeline(self) -> bool:
         """Whether the user has passed an option that only a pipeline has a use for."""
         return self.ci in ("github", "gitlab") or self.source is not None or bool(self.branch)
 
@@ -44,7 +44,7 @@ def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline |
     Otherwise the result says why there is none, and whether adding one later will need `--source`.
     """
     if options.ci == "none":
-        if options.ask_for_pipeline:
+        if options.user_asked_for_pipeline:  # With `--ci none`, that means --source or --branch.
             raise KeyctlError(
                 "--source and --branch set up a pipeline, but `--ci none` asks for no pipeline. "
                 "Leave out those options, or leave out `--ci none`."
@@ -54,7 +54,7 @@ def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline |
     try:
         return require_pipeline(manifest_file, options)
     except PipelineUnavailable as error:
-        if options.ask_for_pipeline:
+        if options.user_asked_for_pipeline:
             raise
         return NoPipeline(str(error), needs_source=not _has_default_source(options))
 
@@ -66,9 +66,12 @@ def require_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline:
 
 
 def _has_default_source(options: PipelineOptions) -> bool:
-    """Tell whether a pipeline could get keyctl from where this keyctl was installed from."""
+    """Tell whether a CI pipeline could install keyctl without the user passing `--source`.
+
+    Without that option, the pipeline uses the Git repository that the running keyctl came from.
+    """
     try:
-        choose_source(None, may_be_local=options.sandbox)
+        choose_source(source_option=None, may_be_local=options.sandbox)
     except PipelineUnavailable:
         return False
     return True

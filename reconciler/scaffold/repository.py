@@ -108,15 +108,15 @@ def find_repository(
         is_on_gitlab=is_on_gitlab,
         origin_url=normalize_git_url(origin),
     )
-    _require_names_are_free(repository)
+    _require_unused_environment_name(repository)
     return repository
 
 
-def _require_names_are_free(repository: UserRepository) -> None:
-    """Refuse a manifest whose pipeline would have the names of another manifest's pipeline.
+def _require_unused_environment_name(repository: UserRepository) -> None:
+    """Raise if another manifest's CI pipeline already uses the environment that this one would.
 
-    For example, prod.yaml and prod/keys.yaml both get the environment clickhouse-prod. The steps
-    for the second manifest would overwrite the secrets of the first.
+    The environment is named after the manifest's path, so prod.yaml and prod/keys.yaml both get
+    clickhouse-prod. Setting up the second pipeline would overwrite the secrets of the first.
     """
     environment = PipelineNames(repository.manifest_path).environment
     for other_path in _manifests_with_pipelines(repository):

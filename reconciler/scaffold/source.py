@@ -120,10 +120,9 @@ def _parse_source_option(source_option: str, default_ref: str) -> Source:
 
 
 def _has_only_safe_characters(source: Source) -> bool:
-    """Tell whether the URL and the ref can be written into YAML and shell commands as they are.
-
-    The host's pattern also rejects what is left of a `user:password@` whose password has a slash.
-    """
+    """Tell whether a Git URL and ref can go into YAML and shell commands without escaping."""
+    # Only digits may follow a colon in the host. That also keeps out a password, as in
+    # `https://user:pass/word@host`.
     url_pattern = r"(https://[\w.-]+(:\d+)?|file://)/[\w./:%~+-]+"
     url_is_safe = re.fullmatch(url_pattern, source.url, re.ASCII)
     ref_is_safe = re.fullmatch(r"\w[\w./-]*", source.ref, re.ASCII)

@@ -58,10 +58,11 @@ class LocalStore(Store):
 
     @contextmanager
     def _noting_lock_time(self) -> Iterator[None]:
-        """Record when the lock was taken, as the date of a file that lasts for a `with` block.
+        """Keep a marker file during a `with` block, whose date shows when the state was locked.
 
-        The lock file's own date cannot tell, because a failed attempt to lock it may change that.
-        Only `keyctl check` reads the date, so a failure here does not stop the run.
+        `keyctl check` reads that date. The lock file's own date is unreliable, because another
+        run's failed attempt to lock may change it. The marker is only informative, so errors are
+        ignored.
         """
         with suppress(OSError):
             self._lock_time_path.unlink(missing_ok=True)

@@ -21,17 +21,18 @@ class Age(Enum):
 
 
 def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
-    """Find out whether another branch has changed a file in a way that the checkout has not seen.
+    """Find out whether the checkout's copy of a file is out of date compared with another branch.
 
-    The checkout's own edits do not count, committed or not. `git` must run in the repository's top
-    folder. Raise GitError if the clone has too little history to tell.
+    `other_commit` is that branch's tip, and a version is the hash of the file's content. Edits made
+    in the checkout do not make the file out of date. `git` must run in the repository's top folder.
+    Raise GitError if the clone has too little history to tell.
     """
     other_version = version_at(git, other_commit, path)
     own_version = version_at(git, "HEAD", path)
     if other_version == own_version:
         return Age.CURRENT
     if other_version and other_version == git.ask("hash-object", "--", path):
-        return Age.CURRENT
+        return Age.CURRENT  # The file on disk, with its uncommitted edits, equals the branch's.
 
     fork_point = _find_fork_point(git, other_commit)
     if fork_point is None:
@@ -43,9 +44,10 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
 
     shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if shared_version == other_version:
-        return Age.CURRENT
+        return Age.CURRENT  # Only the checkout has edited the file since the two last agreed.
     if shared_version == version_at(git, fork_point, path):
-        return Age.BEHIND
+        return Age.BEHIND  # The other branch has edited the file since the fork.
+    # The other branch merged the checkout's edit, and then changed the file again.
     return Age.SUPERSEDED
 
 
@@ -55,9 +57,10 @@ def version_at(git: Git, commit: str, path: str) -> str | None:
 
 
 def _latest_shared_version(git: Git, path: str, *, fork_point: str, other: str) -> str | None:
-    """Return the checkout's latest version of a file that the commit `other` has had too.
+    """Return the hash of the newest content of a file that both HEAD and `other` have ever had.
 
-    That is the version at the fork point, unless the other branch has squashed a later one in.
+    Usually that is the content at `fork_point`, where the two branches split. It is newer if an
+    edit from HEAD's branch was copied to the other branch, as a squash merge does.
     """
     other_versions = _versions_in(git, f"{fork_point}..{other}", path)
     for version in _versions_in(git, f"{fork_point}..HEAD", path):

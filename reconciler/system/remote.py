@@ -17,11 +17,17 @@ class RemoteBranches(NamedTuple):
 
 
 def list_branches(git: Git) -> RemoteBranches:
-    """Ask the remote for its branches. Raise GitError if it does not answer in time."""
-    listing = git.with_timeout(PATIENCE)("ls-remote", "--symref", "origin", "HEAD", "refs/heads/*")
+    """Ask `origin` for the latest commit of each branch, and for the name of its default branch.
+
+    Raise GitError if it does not answer in time.
+    """
+    git_with_timeout = git.with_timeout(PATIENCE)
+    listing = git_with_timeout("ls-remote", "--symref", "origin", "HEAD", "refs/heads/*")
+    # A branch is listed as "COMMIT<tab>refs/heads/NAME".
     commits_and_names = re.findall(r"^(\w+)\trefs/heads/(.+)$", listing, re.MULTILINE)
     tips = {name: commit for commit, name in commits_and_names}
 
+    # The default branch is listed as "ref: refs/heads/NAME<tab>HEAD".
     default = re.search(r"^ref: refs/heads/(.+)\tHEAD$", listing, re.MULTILINE)
     return RemoteBranches(tips, default_name=default[1] if default else None)
 
