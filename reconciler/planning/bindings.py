@@ -239,18 +239,17 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
 def _endpoints_of_interrupted_creates(
     keyring: Keyring, declared: Bindings, live: LiveEndpoints
 ) -> set[QueryEndpoint]:
-    """Return the endpoints that list a key which one of a handle's interrupted creates made.
-
-    Only the services that the manifest manages count: those in `declared`, and those that it named
-    when the create began. Bindings in other services are someone else's to change.
-    """
+    """Return the Query API endpoints that accept a key which an interrupted run left behind."""
     records = [create.record for create in keyring.unfinished_creates]
+    # A standby key is left from a run that stopped while it was delivering the key's secret.
     for standby_key in keyring.standby_keys:
         create_record = standby_key.create_record or standby_key.record
         records.append(create_record._replace(id=standby_key.id))
 
     endpoints = set()
     for record in records:
+        # Only services that the manifest names now, or named when the key was created, count. The
+        # endpoints of other services are someone else's to change.
         managed_service_ids = declared.service_ids | _bindings_of(record).service_ids
         for endpoint in live.bound_to(record.id):
             if endpoint.service_id in managed_service_ids:

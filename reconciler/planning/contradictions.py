@@ -124,19 +124,19 @@ def find_missing_state(
 
 
 def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
-    """Find the live keys that seem to be the manifest's own, but that a new state would lack.
+    """Find the live keys that keyctl would lose track of if it started from an empty state.
 
-    Such a key has a declared name, and the manifest does not import it. The result has the ID of
-    one such key for each handle.
+    Such a key has a name that the manifest declares, so an earlier apply probably created it, but
+    no `importId` names it. The result maps each handle to the ID of the newest such key.
     """
     import_ids = {key.import_id for key in manifest.keys.values()}
     newest_by_name = _newest_by_name(key for key in live.keys.values() if key.id not in import_ids)
 
     key_ids = {}
     for handle, key in manifest.keys.items():
-        namesake = newest_by_name.get(key.name)
-        if namesake and not _imports_current_key(key, namesake, live):
-            key_ids[handle] = namesake.id
+        same_name_key = newest_by_name.get(key.name)
+        if same_name_key and not _imports_current_key(key, same_name_key, live):
+            key_ids[handle] = same_name_key.id
     return key_ids
 
 
@@ -156,16 +156,16 @@ def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
     return key.created_at < other.created_at
 
 
-def _imports_current_key(key: DesiredKey, namesake: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether the key that a block's `importId` names is still its handle's current key.
+def _imports_current_key(key: DesiredKey, same_name_key: LiveKey, live: LiveOrganization) -> bool:
+    """Return whether `key.import_id` names a live key that no rotation has replaced yet.
 
-    An `importId` stays in the manifest after its key was rotated. So `namesake`, a live key with
-    the block's name, may be that key's successor. A rotation leaves the imported key older than its
-    successor, and with an expiry that the manifest did not ask for.
+    An `importId` stays in the manifest after a rotation. `same_name_key` is another live key with
+    the declared name, and so may be the replacement.
     """
     imported_key = live.keys.get(key.import_id or "")
     if imported_key is None:
         return False
-    is_ending = imported_key.settings.expire_at not in (None, key.expire_at)
-    was_rotated = is_ending and _was_created_before(imported_key, namesake)
+    # A rotation gives the replaced key an expiry, and creates a newer key with the same name.
+    has_undeclared_expiry = imported_key.settings.expire_at not in (None, key.expire_at)
+    was_rotated = has_undeclared_expiry and _was_created_before(imported_key, same_name_key)
     return not was_rotated

@@ -84,7 +84,11 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
 
 
 def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
-    """Diff a key as if the manifest still declared it as last applied, or raise `CannotReissue`."""
+    """Work out a key's changes while ignoring any manifest edits that are not applied yet.
+
+    This lets `keyctl rotate` finish replacing a leaked key without waiting for a review of those
+    edits. Raise `CannotReissue` if the key cannot be replaced without a review.
+    """
     record = reissue.record_to_reissue(
         declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
     )

@@ -23,7 +23,7 @@ class KeyDrift(NamedTuple):
     risks: tuple[Risk, ...]
 
     def describe(self) -> str:
-        """Give the values and the risks as sentences, of which the first can follow a colon."""
+        """Describe the changed fields and then their risks, as text to put after a colon."""
         values = "; ".join(describe_field_change(*field) for field in self.fields.items())
         sentences = [f"{values}."]
         for risk in self.risks:

@@ -15,11 +15,12 @@ def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
     """Return whether the manifest raises `overlap` or `maxOverlap` above what was last applied.
 
     Those fields say how long a replaced key keeps working. `applied` and `wanted` are the handle's
-    current key, as last applied and as declared. The old key's own dates are not compared: earlier
-    releases recorded an increase without extending the old key, and an upgrade must plan no change.
+    current key, as last applied and as declared.
     """
     if not wanted.overlap:
         return False  # With no overlap, `maxOverlap` does not apply.
+    # Compare the settings, not the replaced key's dates. Earlier releases of keyctl saved a longer
+    # overlap without moving those dates, and upgrading keyctl must not cause a change.
     if wanted.overlap > applied.overlap:
         return True
     return (wanted.max_overlap or timedelta()) > (applied.max_overlap or timedelta())
@@ -57,26 +58,29 @@ def extended_expiry(
     wanted: KeyRecord,
     live: LiveOrganization,
 ) -> datetime | None:
-    """Return the later expiry that a longer overlap gives a rotated-out key, or None if none.
+    """Return a rotated-out key's new expiry under a longer overlap, or None if it is no later.
 
-    `applied` has the settings that keyctl last gave that key. `current` and `wanted` are the
-    handle's key as last applied and as declared.
-
-    The old key must not outlive the expiry that it had before its rotation. The rotation overwrote
-    that date, so it is worked out again from the handle's `expireAt` or `expireAfter`.
+    `applied` has the settings that keyctl last gave the `old` key. `current` and `wanted` are the
+    key that replaced it, as last applied and as the manifest now declares it.
     """
     longer_overlap_end = old.rescheduled_for(wanted).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
+    # The old key must not outlive the expiry that it had before its rotation. The rotation
+    # overwrote that date, so `_own_expiry` works it out again from `expireAt` or `expireAfter`.
     live_key = live.keys[old.id]
-    limits = [longer_overlap_end, _own_expiry(live_key, current), _own_expiry(live_key, wanted)]
+    latest_allowed_dates = [
+        longer_overlap_end,
+        _own_expiry(live_key, current),
+        _own_expiry(live_key, wanted),
+    ]
     if applied.expire_at != old.overlap_end:
         # The rotation did not overwrite the key's expiry, because the key was to expire before the
         # overlap's end anyway. So the recorded expiry is the key's original one.
-        limits.append(applied.expire_at)
+        latest_allowed_dates.append(applied.expire_at)
 
-    expiry = min(limit for limit in limits if limit)
+    expiry = min(date for date in latest_allowed_dates if date)
     if expiry <= max(old.overlap_end, live.now):
         return None  # The key would gain no time, or the new date has passed already.
     return expiry

@@ -38,9 +38,10 @@ def _unknown_handles(
 def _texts_that_are_no_handles(
     unknown_names: frozenset[str], manifest: Manifest
 ) -> Iterator[Diagnostic]:
-    """Refuse each name given to `keyctl rotate` that cannot be a handle, or that may be a secret.
+    """Refuse each argument of `keyctl rotate` that looks like a secret, or is not a valid handle.
 
-    A plan lists a mistyped handle as held, and prints it as it is. Other text must not get there.
+    The plan prints any other unknown name in full, as a mistyped handle. Refusing these arguments
+    here keeps secrets and arbitrary text out of that output.
     """
     advice = "Name each key by its handle, which is its name under `keys` in the manifest."
     for name in sorted(unknown_names):

@@ -55,12 +55,14 @@ class KnownCredential(NamedTuple):
 def known_credentials(
     manifest: Manifest, state: State, create_matches: Iterable[CreateMatch] = ()
 ) -> list[KnownCredential]:
-    """Return what keyctl knows of the credential of each current, old and half-created key.
+    """Collect the hashes by which keyctl can tell which of its keys a Key ID or secret belongs to.
 
-    A create that got no answer has no UUID in the state. `create_matches` supplies that UUID.
+    This covers current keys, rotated-out keys, and keys whose create was interrupted.
     """
     records = list(state.current_keys().items())
     records += [(create.handle, create.record) for create in state.unfinished_creates()]
+    # If the API never answered a create, the state lacks the key's UUID. Take the UUID from the
+    # live key that was matched to that create.
     for match in create_matches:
         if match.key and not match.create.record.id:
             records.append((match.create.handle, match.create.record._replace(id=match.key.id)))
@@ -92,15 +94,13 @@ def _with_hash_data(credential: KnownCredential, manifest: Manifest) -> KnownCre
 
 
 def _possible_hash_data(handle: str, manifest: Manifest) -> Iterator[HashData]:
-    """Yield each pair of hashes in the manifest that may be a key's, the likeliest first.
-
-    The key's block may have an error, or another handle. So after the block's own `hashData` comes
-    every pair of hashes that follow each other in the manifest's text, in both orders.
-    """
+    """Yield guesses at the `hashData` that a key was created with, the likeliest first."""
     key = manifest.keys.get(manifest.declared_handle(handle))
     if key and key.hash_data:
         yield key.hash_data
 
+    # The key's entry may be invalid, or have been renamed. So also search the manifest's raw text,
+    # and try each two neighboring hashes as the Key ID's and the secret's, in both orders.
     for first, second in pairwise(_BASE64_SHA256.findall(manifest.text)):
         yield HashData(key_id_hash=first, key_id_suffix="", key_secret_hash=second)
         yield HashData(key_id_hash=second, key_id_suffix="", key_secret_hash=first)

@@ -32,17 +32,16 @@ def switch_deadline(old: OldKey, end: datetime) -> datetime:
 def has_late_user(
     old: OldKey, *, deadline: datetime, keyring: Keyring, live: LiveOrganization
 ) -> bool:
-    """Return whether someone used a rotated-out key after `deadline`, and may still depend on it.
-
-    That user counts as moved once a newer key has been used since, and the old key has gone quiet.
-    """
+    """Return whether someone used a rotated-out key after `deadline`, and may still need it."""
     used_at = live.keys[old.id].used_at
     if used_at is None or used_at < deadline:
         return False
 
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     if new_key_used_at is None or new_key_used_at < used_at:
-        return True
+        return True  # Nothing shows that the user has switched to a newer key.
+    # A newer key is in use, but perhaps by someone else. The old key's user may run only daily, so
+    # it counts as gone only once the old key has been idle for long enough.
     return live.now - used_at <= _IDLE_TIME_OF_LEFT_KEY
 
 
@@ -57,28 +56,27 @@ def users_never_took_new_key(old: OldKey, keyring: Keyring, live: LiveOrganizati
 def has_locked_out_users(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a rotated-out key lately stopped working while consumers still used it.
+    """Return whether a rotated-out key recently stopped working while someone still relied on it.
 
-    The key may have expired, or have been disabled, as by `keyctl revoke`. Its consumers count as
-    locked out until the new key is used, or until `LOCKOUT_NOTICE` has passed.
+    The key may have expired, or have been disabled, as by `keyctl revoke`.
     """
     if not old.settings.enabled:
         return _was_disabled_under_users(old, prior[handle], live)
 
-    end = old.settings.expire_at
-    if end is None or not end <= live.now < end + LOCKOUT_NOTICE:
-        return False
+    expiry = old.settings.expire_at
+    if expiry is None or not expiry <= live.now < expiry + LOCKOUT_NOTICE:
+        return False  # The key has not expired, or expired too long ago to report.
     keyring = prior[handle]
     if old.phase is Phase.STANDBY or _was_ended_on_purpose(old, keyring, prior):
-        return False
+        return False  # The key is left from an interrupted delivery, or was meant to stop working.
 
     new_key_used_at = handover.successor_used_at(old, keyring, live)
-    if new_key_used_at and new_key_used_at >= _start_of_minute(end):
-        return False
+    if new_key_used_at and new_key_used_at >= _start_of_minute(expiry):
+        return False  # A newer key has been used since the expiry, so the users have switched.
 
     if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
-        return True  # `maxOverlap` was still waiting for these users when it ran out.
-    return has_late_user(old, deadline=switch_deadline(old, end), keyring=keyring, live=live)
+        return True  # The key was kept for these users until its `maxOverlap` ran out.
+    return has_late_user(old, deadline=switch_deadline(old, expiry), keyring=keyring, live=live)
 
 
 def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
@@ -101,35 +99,36 @@ def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> b
 
 
 def _was_disabled_under_users(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether a disabled old key lately had users who have not moved to the new key.
+    """Return whether a disabled old key was in recent use, and no newer key has been used since.
 
-    Nothing records when the key was disabled. So its users count as moved once a newer key has been
-    used since the old key's last use.
+    Its users are then probably without a working key. Nothing records when a key was disabled, so
+    this goes by the key's last use.
     """
     if old.phase is Phase.STANDBY or _was_ended_with_its_handle(old, keyring):
-        return False
+        return False  # The key is left from an interrupted delivery, or was meant to stop working.
 
     used_at = live.keys[old.id].used_at
     if used_at is None or live.now >= lockout_notice_end(old, used_at):
-        return False
+        return False  # The key was never used, or was used too long ago to report.
 
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     return new_key_used_at is None or new_key_used_at < used_at
 
 
 def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
-    """Return until when an old key's users are reported as locked out, given the key's last use.
+    """Return when keyctl stops reporting that an expired or disabled key still had users.
 
-    The notice counts from the key's expiry. For a disabled key it counts from the last use instead,
-    unless that use was late. Then it counts from the end of the overlap, because disabling a key
-    must not cut short the alarm about its late user.
+    `used_at` is the key's last use. The report lasts for `LOCKOUT_NOTICE`.
     """
     if old.settings.enabled:
         assert old.settings.expire_at is not None
         return old.settings.expire_at + LOCKOUT_NOTICE
 
+    # Nothing records when a key was disabled, so the report normally counts from its last use.
     planned_end = old.overlap_end
     if planned_end and used_at >= switch_deadline(old, planned_end):
+        # The user was already late in switching to the new key. Disabling the old key must not end
+        # the report sooner than letting the key expire would have.
         return planned_end + LOCKOUT_NOTICE
     return used_at + LOCKOUT_NOTICE
 

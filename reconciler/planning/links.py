@@ -13,14 +13,15 @@ from reconciler.plans.links import Link, LinkField, LinkOrder
 
 
 def find_links(inputs: PlanInputs) -> list[Link]:
-    """Find each pair of handles in which one handle's block seems to declare the other's key.
+    """Find the likely renames: pairs of handles where one declares a key that the other has.
 
-    That happens when someone renames a handle without `movedFrom`. Each pair is a `Link`, by which
-    keyctl keeps the old handle's delete together with the new handle's create. Handles that
-    `--target` leaves out count too, because a run must not apply only half of such a rename.
+    A rename without `movedFrom` deletes the old handle's key and creates one for the new handle.
+    Each `Link` lets keyctl apply both halves together, so handles outside `--target` count too.
     """
-    # Nearly every block just describes its own key, and need not be compared with the others.
-    blocks = [key for key in inputs.desired_keys.values() if _may_refer_to_other_key(key, inputs)]
+    # Nearly every manifest entry describes its own key, and need not be compared with the others.
+    candidates = [
+        key for key in inputs.desired_keys.values() if _may_refer_to_other_key(key, inputs)
+    ]
 
     links = []
     for old_handle in inputs.prior.state.handles():
@@ -28,7 +29,7 @@ def find_links(inputs: PlanInputs) -> list[Link]:
             continue  # The key may have leaked, so its end must not wait for another handle.
 
         keys_in_service = _keys_in_service(old_handle, inputs)
-        for key in blocks:
+        for key in candidates:
             field = _field_referring_to_keys(key, old_handle, keys_in_service, inputs=inputs)
             if field:
                 order = _order_of_work(key, old_handle, keys_in_service, inputs=inputs)
@@ -37,16 +38,16 @@ def find_links(inputs: PlanInputs) -> list[Link]:
 
 
 def _order_of_work(
-    key: DesiredKey, old_handle: str, records: list[KeyRecord], *, inputs: PlanInputs
+    key: DesiredKey, old_handle: str, old_records: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkOrder:
-    """Decide whether the block `key` gets its new key before or after `old_handle` loses its keys.
+    """Decide which half of a rename comes first: creating `key`, or deleting the old keys.
 
-    `records` are the keys that `old_handle` has in service. The create comes first wherever the API
+    `old_records` are the keys in use under `old_handle`. The create comes first wherever the API
     allows that, so that a failed create leaves the users with a key that works.
     """
     if _keeps_its_keys(old_handle, inputs):
-        return LinkOrder.ANY
-    if any(_has_declared_credential(record, key) for record in records):
+        return LinkOrder.ANY  # Nothing is deleted.
+    if any(_has_declared_credential(record, key) for record in old_records):
         return LinkOrder.DELETE_FIRST  # The API refuses a second key with the same credential.
     return LinkOrder.CREATE_FIRST
 
@@ -134,14 +135,14 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
 
 
 def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether the block `key` may be a renamed block whose imported key has since rotated.
+    """Guess whether `record` is the key that replaced the one which `key.import_id` names.
 
-    A rotation deletes the imported key, but its `importId` usually stays in the block. The state
-    does not remember that ID. So after a rename, the only sign that the block belongs to the key in
-    `record` is that both have the same `rotation` settings.
+    Suppose that a key is imported, then rotated, and then its handle is renamed. The manifest's
+    entry (`key`) still has the `importId` of a deleted key, which the state no longer knows. Equal
+    `rotation` settings are then the remaining hint that the entry and `record` belong together.
     """
     if key.import_id is None or key.rotation is None:
-        return False  # The block has imported no key, or it never rotates.
+        return False  # The entry has imported no key, or it never rotates.
     if key.import_id in inputs.live.keys:
         return False  # The imported key still exists, so its ID tells whose key it is.
     if inputs.prior[key.handle].current:
@@ -152,17 +153,17 @@ def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: 
 def _field_taken_over(
     key: DesiredKey, deleted_keys: list[KeyRecord], *, own_key: KeyRecord | None
 ) -> LinkField | None:
-    """Find out if a block reuses the destination or the name of a key that is to be deleted.
+    """Return the field, `secret` or `name`, that `key` shares with a key which is to be deleted.
 
-    Either suggests that the block's key succeeds the deleted key. The result is the manifest field
-    that matches, or None. `own_key` is the key that the block's handle has already. If there is
-    one, a matching name only renames that key, and so is no such sign.
+    A shared field suggests that the user renamed the deleted key's handle. Return None if there is
+    none. `own_key` is the key that the handle of `key` has already, if any.
     """
     # A slot is the place of one value in a destination, such as one field of a Vault secret.
     declared_slots = slots_of(key.destinations)
     if any(declared_slots & slots_of(record.destinations) for record in deleted_keys):
         return LinkField.SECRET
 
+    # If the handle has a key already, a matching name only means that this key is being renamed.
     has_same_name = any(record.settings.name == key.name for record in deleted_keys)
     if has_same_name and own_key is None:
         return LinkField.NAME

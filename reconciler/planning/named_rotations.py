@@ -7,13 +7,12 @@ from reconciler.plans.options import PlanOptions
 
 
 def with_unfinished_revocations(options: PlanOptions, state: State) -> PlanOptions:
-    """Widen a run for named keys to the handles whose revocation an earlier run did not finish.
+    """Make `keyctl rotate HANDLE` also cover each key whose revocation was interrupted.
 
-    `options.rotate` has the handles given to `keyctl rotate`, and the run is limited to its
-    `targets`. A revoked key may have leaked, so its replacement must not wait for another run.
+    A revoked key may have leaked, so its replacement must not wait for another run.
     """
     if not options.rotate:
-        return options
+        return options  # The user named no handle to rotate.
 
     handles = {handle for handle in state.handles() if state[handle].has_unfinished_revocation}
     return replace(options, targets=options.targets | handles)

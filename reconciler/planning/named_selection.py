@@ -20,35 +20,42 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes that start or finish the rotation of a key named in `keyctl rotate`.
 
-    If the key cannot rotate, return a hold, which tells the user why. Keys that an earlier run
-    revoked are deleted even then, because they may have leaked.
+    If the user will not get a new credential, the result has a `Hold`: a notice that says why.
     """
     handle = diff.handle
     refusal = _why_key_cannot_rotate(diff, inputs)
-    # A revoked key may have leaked, so its replacement goes on as it would in the daily job.
+    # Ignore the refusal if a revocation is unfinished: a leaked key's replacement must not wait.
     if refusal and not inputs.prior[handle].has_unfinished_revocation:
         hold = Hold(handle, Action.REPLACE, refusal)
+        # Keys that an earlier run revoked may have leaked, so they are still deleted.
         return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
 
     work = selection.work_for_rotate(diff, inputs)
     if diff.new_key is None or diff.new_key not in work.changes:
-        return work  # Its holds say why the key gets no successor.
+        return work  # No new key is made, and `work.holds` already says why.
 
-    shortfall = _why_new_key_is_not_enough(diff.new_key, inputs)
-    if shortfall is None:
+    why_not_enough = _why_new_key_is_not_enough(diff.new_key, inputs)
+    if why_not_enough is None:
         return work
-    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, shortfall)])
+    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, why_not_enough)])
 
 
 def _why_new_key_is_not_enough(new_key: NewKey, inputs: PlanInputs) -> str | None:
-    """Return a message if finishing an earlier run's key may give no new, working credential."""
+    """Tell the user if this rotation will not give them a fresh secret that works.
+
+    That can happen when `keyctl rotate HANDLE` finds an interrupted replacement, and finishes that
+    instead of starting another. Return None if the new key is as good as a fresh one.
+    """
     handle = new_key.handle
     now = inputs.live.now
+    # With `hashData`, the key's owner supplies the secret, so keyctl makes no new one.
     if new_key.hash_data or not new_key.after.settings.is_usable(now):
-        remedy = how_to_get_new_credential(handle, new_key.after, advisor=inputs.advisor, now=now)
+        next_step = how_to_get_new_credential(
+            handle, new_key.after, advisor=inputs.advisor, now=now
+        )
         return (
             "this run only finishes an earlier run's replacement, which makes no new credential "
-            f"that works. Afterwards, {remedy}."
+            f"that works. Afterwards, {next_step}."
         )
 
     interrupted_create = inputs.prior[handle].pending_create
@@ -163,12 +170,13 @@ def _describe_unmerged_file(key: DesiredKey, current: KeyRecord, inputs: PlanInp
 def _describe_missing_destination(
     key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> str | None:
-    """Return a message if a pipeline is asked to rotate an imported key that has no `secret`.
+    """Explain why a CI job cannot rotate an imported key whose new secret has nowhere to go.
 
-    On a laptop the new secret goes to the secrets folder, where the user can fetch it. A job has no
-    such folder that outlasts it. A key with `rotation.every` is left to the usual guards, as in its
-    scheduled rotations.
+    Without a `secret` destination, the secret goes to a local folder, which is lost when the job
+    ends. Return None if this problem does not apply.
     """
+    # On a laptop, the user can fetch the secret from that folder. A key with `rotation.every` is
+    # left to the same checks as its scheduled rotations.
     if not inputs.advisor.is_in_pipeline or key.schedule.every:
         return None
     has_only_local_folder = all(destination.is_default for destination in key.destinations)

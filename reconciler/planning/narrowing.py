@@ -112,13 +112,17 @@ def _outlasts_block(record: KeyRecord, declared: DesiredKey, now: datetime) -> b
 
 
 def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
-    """Return whether the record gives a key a longer life than its live key has been left with."""
+    """Return whether the state's record lets a key work for longer than the live key now does.
+
+    That is so if someone has deleted the live key, or brought its expiry forward.
+    """
     if live_key is None:
         return True  # The key was deleted, so it has no life left.
 
     recorded_expiry = record.settings.expire_at
     if live_key.created_at:
-        # With `expireAfter`, keyctl worked out the expiry shortly before the API created the key.
+        # `expireAfter` counts from when keyctl prepared the key, a little before the API created
+        # it. Allow for that delay, so that an untouched key does not seem to be cut short.
         recorded_expiry = _expiry_if_created_at(live_key.created_at - _CREATION_DELAY, record)
     return _is_later(recorded_expiry, than=live_key.settings.expire_at)
 

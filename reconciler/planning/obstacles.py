@@ -108,13 +108,13 @@ def _describe_drift_or_edit(
 
 
 def _describe_matching_drift(comparison: KeyComparison, current: KeyRecord) -> str | None:
-    """Return a message if a key that matches the manifest differs from what was last applied.
+    """Explain why a key needs a review if it and the manifest were both changed in the same way.
 
-    The manifest has then been edited to match the key's drift. A new key would make both permanent,
-    although no apply has accepted either.
+    For example, someone adds a role in the console and to the manifest, but runs no apply. A
+    rotation would copy that unreviewed role to the new key. Return None if no review is needed.
     """
     if _earlier_run_began_this_key(comparison):
-        return None  # That run had these settings approved.
+        return None  # The run that began the new key had these settings approved.
     if comparison.keyring.has_unfinished_revocation:
         return None  # The key may have leaked, so its replacement must not wait.
 

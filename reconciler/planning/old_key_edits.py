@@ -97,13 +97,14 @@ class _OldKeyPlanner:
     def _changes_for_longer_overlap(
         self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan a later expiry for a rotated-out key, because the manifest lengthens its overlap.
+        """Plan the changes to a rotated-out key when the manifest raises its overlap.
 
-        `due` is the change that the key would need without that edit. `rescheduled` is the same key
-        with the manifest's overlap, and is used if the key cannot get a later expiry.
+        `due` is the delete or update that the `old` key would need without that edit. `rescheduled`
+        is the same key, with the end date that the manifest now allows it.
         """
         later_expiry = self._plan_later_expiry(old)
         if later_expiry is None:
+            # The key's expiry cannot move, but the longer overlap may still put off its delete.
             if self._calls_off_delete(due, key_after_edit=rescheduled):
                 due = None
             return self._changes_within_recorded_overlap(old, rescheduled, due)
@@ -111,7 +112,7 @@ class _OldKeyPlanner:
         if due is None:
             return [later_expiry]
         if self._calls_off_delete(due, key_after_edit=old.rescheduled_for(self.wanted)):
-            return [later_expiry]
+            return [later_expiry]  # With the longer overlap, the delete is no longer due.
         if isinstance(due, DeleteOld):
             # Even the longer overlap is over, so the key is deleted as usual.
             return self._changes_within_recorded_overlap(old, rescheduled, due)
@@ -144,14 +145,15 @@ class _OldKeyPlanner:
         if expiry is None:
             return None
 
+        # Keep only the access that the manifest still allows. The expiry is set further down.
         restricted = rotation.old_key_settings(
             old=old.settings,
             successor=self._most_allowed_for(old),
             overlap_end=None,
             now=self.live.now,
         )
-        # The plan shows the extension from the end that keyctl had set. Someone may have removed or
-        # put off the live expiry in the console, and the change would then look like a cut.
+        # Show the planned end of the overlap as the old expiry. If someone has put off the live
+        # expiry in the console, showing that date could make the extension look like a shortening.
         before = old.settings._replace(expire_at=old.overlap_end)
         return ExtendOld(
             self.handle,

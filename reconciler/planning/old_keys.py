@@ -49,9 +49,10 @@ def due_change(
 def change_as_recorded(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Return the delete or the update that a rotated-out key's recorded dates ask for, if any.
+    """Return the delete or update that a rotated-out key needs by now, going by the state's dates.
 
-    Unlike `due_change`, this asks for no review if someone gave the key more time in the console.
+    This is for plans that must end the key even if someone put off its expiry in the console. Other
+    plans use `due_change`, which asks for a review in that case.
     """
     if old.phase is Phase.STANDBY:
         # An interrupted run may have written this key's secret to a destination. Its readers

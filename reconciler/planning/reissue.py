@@ -39,15 +39,15 @@ class Reissue(NamedTuple):
 def prepare_reissue(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization, options: PlanOptions
 ) -> Reissue:
-    """Return a manifest and options that replace one key, without its unapplied edits.
+    """Prepare to replace one key, as after a leak, without applying any pending manifest edits.
 
-    The key is the one in `options.replace`. Its block is swapped for one that is built from the
-    state, so that the ordinary planner changes only the credential. A rename with `movedFrom` is an
-    edit too, so the key keeps the handle that the state has for it.
+    The key is the one in `options.replace`. The result has a copy of the manifest that declares
+    this key as it was last applied, and options that limit the run to this key.
 
     `file` names the manifest in messages. Raise `CannotReissue` if the key needs a review.
     """
     (requested_handle,) = options.replace
+    # A rename with `movedFrom` is a pending edit too, so use the handle that the state has.
     handle = _recorded_handle(requested_handle, manifest, state)
 
     prior = build_prior_state(manifest, state, live).prior

@@ -136,14 +136,14 @@ def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
 def _ends_lockout_alarm_on_purpose(
     handle: str, changes: Sequence[Change], inputs: PlanInputs
 ) -> bool:
-    """Return whether an apply should delete even an old key that expired under its users.
+    """Return whether an apply should delete a handle's old keys even if they expired while in use.
 
-    It should if the user names the handle with `--target`. It also should if the handle is removed,
-    disabled or replaced with no overlap, as by `--replace`, since those end every earlier key.
+    keyctl normally keeps such a key, so that `keyctl check` can report that its users lost access.
     """
     if handle in inputs.options.targets:
-        return True
+        return True  # The user asked for this handle with `--target`.
 
+    # Removing a key, disabling it, or replacing it with no overlap is meant to end its old keys.
     desired_key = inputs.desired_keys.get(handle)
     if desired_key is None or desired_key.state == "disabled":
         return True
@@ -151,14 +151,16 @@ def _ends_lockout_alarm_on_purpose(
 
 
 def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether an old key's consumers still count as locked out once `changes` are applied.
+    """Return whether an old key will still count as having expired in use after `changes` apply.
 
-    An edit of `overlap` or `maxOverlap` can end that alarm. The same apply must then go ahead with
-    `delete`, because otherwise the next plan would not be empty.
+    `delete` is that key's delete, which keyctl puts off so that `keyctl check` can report the key.
+    A new `overlap` or `maxOverlap` moves the date by which users had to switch keys, and so can end
+    the report. The delete must then run in this apply, or it would turn up in the next plan.
     """
     keyring = inputs.prior[delete.handle]
     for change in changes:
         if change.after and not isinstance(change, OldKeyChange):
+            # This also recalculates the old keys' dates from the current key's new overlap.
             keyring = keyring.set_current(change.after)
 
     assert delete.before is not None
@@ -181,10 +183,11 @@ def _without_deletes_that_hide_lockout(
             kept_changes.append(change)
             continue
 
-        # If the manifest renames the handle's key, the delete stood in for renaming the old key.
-        # Now that the old key stays, rename it, so that later runs still recognize it by its name.
-        stood_in_for_rename = change.origin is Origin.MANIFEST
-        if stood_in_for_rename:
+        # This delete comes from the manifest only if the manifest changes the key's `name`. No
+        # rename was planned for an old key that was about to go. Now that it stays, rename it too,
+        # so that later runs still recognize it by its name.
+        manifest_renames_key = change.origin is Origin.MANIFEST
+        if manifest_renames_key:
             assert change.before is not None
             settings = change.before.settings._replace(name=inputs.desired_keys[change.handle].name)
             renamed = change.before._replace(settings=settings)
@@ -341,19 +344,18 @@ def _is_due_by_either_schedule(handle: str, current: KeyRecord, inputs: PlanInpu
 
 
 def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether due work would end an old key whose expiry someone put off outside keyctl.
+    """Return whether a change would end an old key whose expiry someone put off in the console.
 
-    That would undo drift, which `rotate` must leave to a reviewed apply. A revocation does not
-    count, because it must end the handle's earlier keys whatever was done to them.
+    `keyctl rotate` runs without a review, so it leaves such a change to an apply.
     """
     if change.reason is Reason.GIVEN_MORE_TIME:
-        return True
+        return True  # The planner has noticed the later expiry already.
     if change.origin is Origin.MANIFEST or change.before is None:
-        return False  # This is not due work.
+        return False  # `rotate` skips manifest edits anyway, and a create ends no key.
 
     revokes_every_key = diff.new_key and diff.new_key.revokes and not diff.new_key.overlap
     if revokes_every_key or change.reason is Reason.REVOKED:
-        return False
+        return False  # A revoked key may have leaked, so it must end whatever its expiry says.
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)

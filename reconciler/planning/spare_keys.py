@@ -28,15 +28,15 @@ class _Loss(IntEnum):
 def find_spare_keys(
     draft: Plan, manifest: Manifest, key_quota: Quota | None
 ) -> tuple[DeleteOld, ...]:
-    """List the old keys that keyctl could delete to make room in a full quota, as deletes.
+    """Return a delete for each rotated-out key that could go if the key quota is full.
 
-    An old key can be spared if it no longer works, or if it is due to be deleted anyway. The second
-    kind is listed although the draft deletes it already, because a later check may take that delete
-    out of the plan.
+    A key can go if it no longer works, or if it is due to be deleted anyway. `draft` is the plan
+    before its checks have run.
     """
     if quota.fits_without_deletes(draft, key_quota):
         return ()
 
+    # The draft deletes these keys already. List them too, since a check may drop those deletes.
     due_key_ids = {
         change.before.id
         for change in draft.changes
@@ -47,8 +47,8 @@ def find_spare_keys(
         still_works = old_key.settings.is_usable(draft.live.now)
         if still_works and old_key.id not in due_key_ids:
             continue
-        # The delete only completes an earlier rotation, so it needs no review. Marking it so also
-        # keeps a reviewed plan valid if the quota fills up between the review and the apply.
+        # `EARLIER_RUN` means that the delete needs no review, as it only completes a rotation. So
+        # a reviewed plan stays valid if the quota fills up between the review and the apply.
         deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
     return tuple(deletes)
 
@@ -77,15 +77,13 @@ def _old_keys_that_are_ours_to_delete(
 
 
 def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
-    """List the deletes that could free a place in the quota for a new key, best choice first.
-
-    A new key that revokes its predecessor is urgent, so it may take any spare key's place. It may
-    also take the place of its handle's old keys, if the plan deletes those afterwards anyway.
-    """
+    """List the deletes of old keys that could make room in the quota for a new key, best first."""
     deletes = [delete for delete in plan.spare_key_deletes if _can_be_added(delete, plan)]
     if not new_key.revokes:
         return _deletes_for_ordinary_new_key(deletes, plan)
 
+    # Replacing a revoked key is urgent, so any of those deletes will do. The plan may also delete
+    # this handle's own old keys after it delivers the new secret. Those deletes can run earlier.
     deletes_after_delivery = [
         change for change in plan.changes_for(new_key.handle) if change.reason is Reason.OVERLAP_CUT
     ]
@@ -93,7 +91,7 @@ def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
 
 
 def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
-    """Return whether a spare key's delete is missing from the plan, and safe to add to it."""
+    """Return whether the plan lacks this delete of an old key, and can safely be given it."""
     if delete.before.id in plan.live.running_key_ids:
         return False  # keyctl must not delete the key that it authenticates with.
 
@@ -102,32 +100,28 @@ def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
         deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
         return delete.before.id not in deleted_ids
 
-    # If the handle's only work is to clean up an interrupted create, a reviewer approves just that
-    # clean-up. Adding a change to the handle would let the clean-up run without that approval.
+    # Cleaning up after an interrupted create needs its own approval, but only while the handle has
+    # no changes. Adding this delete would let the clean-up run without that approval.
     return all(create.handle != delete.handle for create in plan.recovered_creates)
 
 
 def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose the old keys to delete so that a routine create or rotation fits the quota.
-
-    Usually none is chosen, because the daily rotation soon deletes expired keys. But an old key
-    whose consumers are locked out is kept for days, so that `check` can report them. New keys must
-    not wait that long, so if there is such a key, it and the expired keys are offered, smallest
-    loss first.
-    """
+    """Choose which of `deletes` may make room in the quota for a routine create or rotation."""
     if plan.live.endpoints.error_is_temporary:
         return []  # A key must be taken off its Query API endpoints first, and those are unknown.
 
-    kept_for_alarm = [
+    # If a key stopped working while in use, keyctl keeps it for days so that `keyctl check` can
+    # report it. A new key must not wait that long for room.
+    kept_for_report = [
         delete for delete in deletes if _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
     ]
-    if not kept_for_alarm:
-        return []
+    if not kept_for_report:
+        return []  # The new key can wait, because the daily rotation soon deletes expired keys.
 
     candidates: list[Change] = [
         delete
         for delete in deletes
-        if delete in kept_for_alarm or delete.before.settings.is_expired(plan.live.now)
+        if delete in kept_for_report or delete.before.settings.is_expired(plan.live.now)
     ]
     return _by_smallest_loss(candidates, plan)
 
@@ -137,18 +131,19 @@ def _by_smallest_loss(deletes: list[Change], plan: Plan) -> list[Change]:
 
 
 def _loss_from(delete: Change, plan: Plan) -> _Loss:
-    """Judge what the team loses if this delete of an old key runs before the plan's new keys."""
+    """Rate the harm of deleting an old key early, so that the least harmful deletes go first."""
     assert delete.before is not None
     old_key = plan.prior[delete.handle].old_key(delete.before.id)
     assert old_key is not None
     still_works = old_key.settings.is_usable(plan.live.now)
 
-    if delete.reason is Reason.OVERLAP_CUT:  # The plan deletes this key after the delivery anyway.
+    if delete.reason is Reason.OVERLAP_CUT:
+        # The plan deletes this key anyway, as soon as the new key's secret is delivered.
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
     if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
-        return _Loss.LOCKOUT_ALARM
+        return _Loss.LOCKOUT_ALARM  # `keyctl check` could no longer report those users.
     if still_works:
-        return _Loss.NOTHING  # A working key counts as spare only if its delete is due.
+        return _Loss.NOTHING  # A working key is offered only if it is due to be deleted anyway.
     if old_key.settings.is_expired(plan.live.now):
         return _Loss.NOTHING
-    return _Loss.CHANCE_TO_RESTORE
+    return _Loss.CHANCE_TO_RESTORE  # Someone could still make the key work, as by enabling it.

@@ -76,9 +76,10 @@ class _UntrustedState:
         confirmation.require_own_names(handle, self._confirming_block(handle), live_keys)
 
     def _confirming_block(self, handle: str) -> DesiredKey:
-        """Return the manifest's block for a handle, even if the block is renaming that handle.
+        """Return a handle's entry in the manifest, following any `movedFrom` that renames it.
 
-        Raise `Unconfirmed` if there is none, since only a block can confirm where a secret goes.
+        Raise `Unconfirmed` if there is none. The state may be forged, so keyctl needs the entry to
+        confirm where the key's secret should go.
         """
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:

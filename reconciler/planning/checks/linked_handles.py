@@ -9,15 +9,17 @@ from reconciler.plans.plan import Plan
 
 
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Refuse work that would lose or duplicate a key which is passing to another handle.
+    """Refuse changes that would lose or duplicate a key when its handle is renamed.
 
-    Each link is a pair of handles, of which the new one declares the key that the old one has.
+    Each of `plan.links` is such a rename: the state has a key under `old_handle`, and the manifest
+    seems to declare the same key under `new_handle`. `link.field` is the field that shows this.
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
 
         if link.field is LinkField.HASH_DATA:
-            # One handle alone would either end the credential, or give it to two keys at once.
+            # Both handles have the same credential. Applying only the old handle would end that
+            # credential, and applying only the new handle would give it to two keys at once.
             yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
             yield from _require_other_handle(plan, link, link.new_handle, other=link.old_handle)
             continue
@@ -32,15 +34,16 @@ def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
 
 
 def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Warn of the outage in a rename that deletes a key, and creates it with the same `hashData`.
+    """Warn that a credential will stop working for a while, because its handle is renamed.
 
-    Two keys cannot have one credential, so this delete cannot wait for the create.
+    Without `movedFrom`, the rename deletes the key and creates another. If both have the same
+    credential (`hashData`), the delete must come first, since two keys cannot share a credential.
     """
     if link.order is not LinkOrder.DELETE_FIRST:
         return
     creates_key = any(change.handle == link.new_handle for change in plan.new_keys)
     if not creates_key or not plan.has_work_that_can_wait(link.old_handle):
-        return
+        return  # This plan lacks the rename's create or its delete.
 
     message = (
         f"{link.new_handle}: keyctl must delete the key of {link.old_handle} first, because both "
@@ -54,9 +57,9 @@ def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> I
 def _refuse_delete_of_imported_key(
     plan: Plan, link: Link, manifest: Manifest
 ) -> Iterator[Diagnostic]:
-    """Refuse to delete a removed handle's key while another block names that key in `importId`."""
+    """Refuse to delete a removed handle's key while another handle's `importId` names that key."""
     if not plan.has_work_that_can_wait(link.old_handle):
-        return
+        return  # The old handle has no delete planned, or only an urgent one such as a revocation.
 
     message = (
         f"{link.old_handle}: keyctl does not delete its key, because the `importId` of "

@@ -106,25 +106,28 @@ def new_keys_by_priority(plan: Plan) -> list[NewKey]:
 
 
 def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
-    """Return the most keys that exist at one time, if the plan makes only these of its new keys."""
-    waiting_handles = {change.handle for change in plan.new_keys}
-    waiting_handles -= {change.handle for change in new_keys}
+    """Return the highest number of keys that the organization will have during an apply.
+
+    Assume that the apply creates only `new_keys`, and puts off the plan's other new keys.
+    """
+    planned_handles = {change.handle for change in plan.new_keys}
+    waiting_handles = planned_handles - {change.handle for change in new_keys}
     key_count = _key_count_before_creates(plan, quota, waiting_handles=waiting_handles)
     return key_count + _room_needed_for(new_keys, handles_with_resumable_key(plan))
 
 
 def _room_needed_for(new_keys: list[NewKey], resuming_handles: set[str]) -> int:
-    """Return how much free room the quota must have for these creates and replacements.
+    """Return how many more keys the quota must allow for these creates and replacements.
 
-    A replacement that deletes its old key at once does not raise the total. It still needs room for
-    one key for a moment, because the new key is created before the old key is deleted. It can
-    borrow the place of a key that is created later, but the keys of `resuming_handles` may be in
-    their places already.
+    `resuming_handles` are the handles whose new key an interrupted run may have created already.
     """
     additions = [change for change in new_keys if adds_a_key(change)]
     if len(additions) == len(new_keys):
         return len(additions)
 
+    # The other changes each create a key and then delete the old one, so they need room for one
+    # extra key for a moment. They can use the room of an addition that is yet to be created, but
+    # not that of an addition which exists already.
     existing_additions = [change for change in additions if change.handle in resuming_handles]
     return max(len(additions), len(existing_additions) + 1)
 

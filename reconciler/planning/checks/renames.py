@@ -50,23 +50,25 @@ _SIGNS_FROM_SUREST = (
 
 
 def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
-    """Warn about each new handle that looks like the new name of a handle which the plan deletes.
+    """Suggest `movedFrom` where a new handle looks like a deleted handle under another name.
 
-    Without `movedFrom`, a rename deletes the key and creates another. keyctl first pairs the
-    handles that the plan already links. It then pairs those whose keys share a "sign", such as
-    their name, trying the surest sign first. A paired handle is not offered again.
+    Without `movedFrom`, a rename deletes the key and creates another, with a new secret.
     """
     deleted_keys = _keys_worth_keeping(plan)
     new_keys = _keys_of_new_handles(plan)
 
+    # First take the likely renames that the planner has found already. Remove each pair from the
+    # candidates, so that it is not matched again below.
     for link in plan.links:
         if link.old_handle not in deleted_keys or link.new_handle not in new_keys:
             continue
         del deleted_keys[link.old_handle], new_keys[link.new_handle]
-        # `linked_handles.py` suggests `movedFrom` for the other fields, or the block has it.
+        # A pair that matched by `importId` or `hashData` gets this advice from another check, and
+        # a pair that matched by `movedFrom` needs none.
         if link.field in (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION):
             yield _suggestion(keys[link.new_handle], [link.old_handle], f"`{link.field}`")
 
+    # Then match the rest by a value that a rename leaves unchanged, such as the key's name.
     for sign in _SIGNS_FROM_SUREST:
         matches = _match_handles(sign, new_keys=new_keys, deleted_keys=deleted_keys)
         for new_handle, old_handles in matches.items():

@@ -10,21 +10,22 @@ from reconciler.plans.plan import Hold, Plan
 
 
 def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hold]:
-    """Report each declared key that exists and is due for rotation, but is not in the state.
+    """Report each key that is due for rotation, but cannot rotate because the state lacks it.
 
-    That happens when a lost state was replaced by one with only some of the keys. `rotate` works
-    from the state, so it would otherwise pass without ever rotating the others.
+    That happens when a lost state was replaced by one with only some of the keys. Without this
+    notice (a `Hold`), `keyctl rotate` would succeed and never rotate the missing keys.
     """
     unmanaged_keys = {key.id: key for key in plan.prior.unmanaged_keys}
-    namesake_ids = contradictions.find_keys_left_behind(manifest, plan.live)
+    ids_found_by_name = contradictions.find_keys_left_behind(manifest, plan.live)
     recorded_handles = set(plan.stored_state.handles())
 
     for handle, key in plan.options.covered_keys(manifest).items():
         if handle in recorded_handles or key.moved_from in recorded_handles:
             continue
-        live_key = unmanaged_keys.get(namesake_ids.get(handle) or key.import_id or "")
+        likely_key_id = ids_found_by_name.get(handle) or key.import_id or ""
+        live_key = unmanaged_keys.get(likely_key_id)
         if live_key is None or handle in plan.held_handles:
-            continue
+            continue  # There is no such key, or the plan has a notice for this handle already.
         if rotation.is_due(key.schedule, live_key.created_at, plan.live.now, early=False):
             message = (
                 f"key {label_key(live_key)} is due for rotation, but the state does not record "
