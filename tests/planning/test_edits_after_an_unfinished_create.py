@@ -47,7 +47,7 @@ def test_forgetting_the_handle_deletes_a_key_whose_secret_nobody_has(project, fi
 
 def test_drift_warns_of_the_unfinished_create(project, first_create):
     ran = project.run("drift", code=None)
-    assert "an apply is running, or was interrupted: app." in ran.err
+    assert "an apply is running, or was interrupted while it created a key for app." in ran.err
 
 
 def test_disabling_reaches_the_unfinished_key_although_the_next_create_fails(project):

@@ -65,7 +65,7 @@ def test_a_weekly_consumer_is_waited_for_in_silence(project, old):
     assert (wait["id"], wait["waitsFor"]) == (old["id"], "new-key")
     for form in ("text", "markdown"):
         said = project.run("status", "--format", form).out
-        assert f"the first use of the new key, until {wait['until']}" in said
+        assert f"the first use of the new key. It ends at {wait['until']}" in said
     assert project.works(project.secret("a"))
     assert (night(project), exists(project, old)) == ([], False)
 
