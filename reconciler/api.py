@@ -24,6 +24,7 @@ class ApplyFailed(KeyctlError):
     """An apply began and did not finish. `result` says what is and is not done."""
 
     def __init__(self, result: Result) -> None:
+        """Keep the result of a failed apply, and use the reason for the failure as the message."""
         self.result = result
         if result.error:
             message = result.error
@@ -56,11 +57,15 @@ def plan(
     replace: Iterable[str] = (),
     destroy: bool = False,
 ) -> Plan:
-    """Return what `apply` would do, and write nothing. Raise KeyctlError if it would be refused."""
+    """Return the changes that `apply` would make, without making them.
+
+    Raises KeyctlError if a check rejects the plan. The plan includes a warning if the team's Git
+    branch has a newer manifest than this checkout.
+    """
     options = PlanOptions(replace=_as_handles(replace), destroy=destroy)
-    with warning_if_outdated(workspace.environment) as comparison:
+    with warning_if_outdated(workspace.environment) as manifest_check:
         new_plan = plan_workspace(workspace, options, refresh=refresh)
-    return new_plan.with_diagnostics(comparison.result().warnings)
+    return new_plan.with_diagnostics(manifest_check.result().warnings)
 
 
 def apply(
@@ -78,10 +83,15 @@ def apply(
 ) -> Result:
     """Create, update, rotate and delete keys to match the manifest, without asking first.
 
-    Given a `plan`, apply exactly that plan or nothing; `replace` and `destroy` are then refused.
-    The keyword arguments are the flags of `keyctl apply`: `expect` is a digest that the plan must
-    have, and `allow_reenable` names keys to bring back although someone disabled them by hand.
-    Without `plan` or `expect`, a manifest is refused if the team's branch has a newer one.
+    If you pass a `plan`, keyctl applies exactly that plan or nothing, and you cannot also pass
+    `replace` or `destroy`.
+
+    The keyword arguments are the flags of `keyctl apply`. `expect` is the digest (a hash) of a plan
+    that you reviewed, which the new plan must match. `allow_reenable` names keys that keyctl may
+    enable again although someone disabled them by hand.
+
+    Unless you pass `plan` or `expect`, keyctl refuses to apply a manifest that is older than the
+    manifest on your team's Git branch.
 
     Raises ApplyFailed if the apply began and did not finish. Any other KeyctlError means that
     nothing was changed.
@@ -110,7 +120,8 @@ def apply(
     try:
         result = apply_workspace(workspace, ApplyRequest(options, flags, reviewed))
     finally:
-        workspace.stop.clear()  # An interrupted apply must leave the workspace usable.
+        # An interrupt sets this event. Clear it, so that the caller can use the workspace again.
+        workspace.stop.clear()
     if not result.ok:
         raise ApplyFailed(result)
     return result

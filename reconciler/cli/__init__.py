@@ -85,6 +85,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         arguments = sys.argv[1:]
 
     try:
+        # Rewrite Terraform-style options, such as `-target=etl`, into the form that click accepts.
         command_line = respell(keyctl, arguments)
     except KeyctlError as error:
         console.print_error(str(error))
@@ -95,6 +96,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
             stack.enter_context(console.colours_turned_off())
         exit_status = _run_command(command_line.words)
         if exit_status == console.EXIT_ERROR:
+            # These hints point out arguments that click may have misread, such as `-format`.
             console.print_diagnostics(warning(note) for note in command_line.notes_on_failure)
     return exit_status
 

@@ -52,48 +52,55 @@ class _Reader:
     """Reads one command line from left to right, as click will."""
 
     def __init__(self, root: click.Group, arguments: Sequence[str]) -> None:
+        """Prepare to rewrite the command line `arguments` for `root`, the top-level command."""
         self._root = root
         self._unread = deque(arguments)
-        self._command: click.Command = root
-        self._path: list[str] = []  # The words that name the command, such as "state" and "list".
+        self._command: click.Command = root  # Becomes each subcommand as its name is read.
+        self._command_words: list[str] = []  # The command's name so far, such as ["state", "list"].
         self._options_before_command: list[str] = []
         self._wants_help = False
         self._has_unknown_option = False
-        self.notes_on_failure: list[str] = []
+        self.notes_on_failure: list[str] = []  # Hints to print only if the command fails.
         self.wants_no_colour = False
 
     @property
     def _command_name(self) -> str:
-        return " ".join(["keyctl", *self._path])
+        return " ".join(["keyctl", *self._command_words])
 
     def read(self) -> list[str]:
-        """Read the command's name and then its arguments, and return the respelled words."""
-        if list(self._unread) == ["-v"]:
-            return ["--version"]  # With a command, `-v` is `--verbose`.
+        """Read the whole command line, and return it rewritten in the form that click accepts.
 
+        For example, `-f a.yaml plan -target=etl` becomes `plan -f a.yaml --target=etl`.
+        """
+        if list(self._unread) == ["-v"]:
+            return ["--version"]  # A lone `-v` asks for the version. Elsewhere it is `--verbose`.
+
+        # Find the command's name, which may be several words, as in `state list`.
         while isinstance(self._command, click.Group) and self._unread:
             word = self._unread.popleft()
             words_for_click = self._read_before_command(word, self._command)
             if words_for_click:
-                return [*self._path, *words_for_click, *self._unread]
+                # click handles this word itself, as with `--help` or an unknown command.
+                return [*self._command_words, *words_for_click, *self._unread]
 
         if self._wants_help:
-            return [*self._path, "--help"]
+            return [*self._command_words, "--help"]
         if isinstance(self._command, click.Group):
-            return self._path  # The user named no command, so click lists the commands.
+            return self._command_words  # The user named no command, so click lists the commands.
 
+        # click accepts options only after the command, so move any earlier options there.
         self._unread.extendleft(reversed(self._options_before_command))
-        return [*self._path, *self._read_after_command()]
+        return [*self._command_words, *self._read_after_command()]
 
     def _read_before_command(self, word: str, group: click.Group) -> list[str]:
-        """Read one word while looking for the command's name, such as `state list`.
+        """Read one word of the command line while the command's name is still incomplete.
 
-        Return an empty list to keep looking. Otherwise return the words that click should get in
-        place of this one, such as `--help` for `-help`.
+        Return an empty list if the caller should go on to the next word. If the word ends the
+        search, as `-help` or an unknown command does, return what to pass to click in its place.
         """
         if word in group.commands:
             self._command = group.commands[word]
-            self._path.append(word)
+            self._command_words.append(word)
             return []
         if word == "help":
             self._wants_help = True
@@ -108,7 +115,7 @@ class _Reader:
         if word.startswith("-"):
             return self._read_option_before_command(word)
 
-        name = " ".join([*self._path, word])
+        name = " ".join([*self._command_words, word])
         if name in terraform.ADVICE_BY_COMMAND:
             raise KeyctlError(f"there is no `keyctl {name}`. {terraform.ADVICE_BY_COMMAND[name]}")
         return [word]  # click reports the unknown command, and suggests a similar one.
@@ -122,12 +129,13 @@ class _Reader:
     def _read_option_before_command(self, word: str) -> list[str]:
         """Read an option that the user wrote before the command, as in `keyctl -f a.yaml plan`.
 
-        click accepts an option such as `-f` only after the command, so save it for later and return
-        an empty list. Return `[word]` if click should handle the word where it stands.
+        Options that all commands share are saved, to be moved after the command, where click
+        expects them. Return an empty list if the option is dealt with, or `[word]` to leave it to
+        click.
         """
         common_options = grammar.common_options(self._root)
         if grammar.is_short_options(word, common_options):
-            self._options_before_command += self._with_value(word, common_options)
+            self._options_before_command += self._take_option_and_value(word, common_options)
             return []
 
         option = _parse_long_option(word)
@@ -137,15 +145,18 @@ class _Reader:
             self.wants_no_colour = True
             return []
         if f"--{option.name}" not in common_options:
-            self._refuse_option_before_command(option)  # Raises only if it has advice to give.
-            return [word]
+            self._raise_advice_for_early_option(option)
+            return [word]  # keyctl has no advice, so leave the option to click.
 
         with_two_dashes = f"--{option.without_dashes}"
-        self._options_before_command += self._with_value(with_two_dashes, common_options)
+        self._options_before_command += self._take_option_and_value(with_two_dashes, common_options)
         return []
 
-    def _refuse_option_before_command(self, option: _LongOption) -> None:
-        """Raise if keyctl has advice for an option that it does not take before the command."""
+    def _raise_advice_for_early_option(self, option: _LongOption) -> None:
+        """Raise a helpful error for an option that is not allowed before the command's name.
+
+        Do nothing if neither a keyctl command nor the table of Terraform's options has the option.
+        """
         if grammar.commands_with_option(self._root, f"--{option.name}"):
             raise KeyctlError(f"`--{option.name}` must come after the command.")
         if option.name in terraform.ADVICE_BY_OPTION:
@@ -173,11 +184,13 @@ class _Reader:
                 words.append(word)
                 continue
 
-            for spelling in self._respell_option(word, options):
-                self._wants_help |= grammar.asks_for_help(spelling, options)
-                words += self._with_value(spelling, options)
+            # Rewriting gives one word, or no word if the option is dropped.
+            for option_word in self._respell_option(word, options):
+                self._wants_help |= grammar.asks_for_help(option_word, options)
+                words += self._take_option_and_value(option_word, options)
 
-        # The count is unreliable after an unknown option, whose value may have been counted too.
+        # Skip this check if the user only wants help. Also skip it after an unknown option, because
+        # that option's value may have been counted as a positional argument.
         if not self._wants_help and not self._has_unknown_option:
             self._refuse_extra_arguments(argument_count)
         return words
@@ -185,41 +198,41 @@ class _Reader:
     def _respell_option(self, word: str, options: dict[str, click.Option]) -> list[str]:
         """Rewrite an option as click expects it: Terraform's `-target=etl` becomes `--target=etl`.
 
-        `options` are those that the command takes. The result is empty if the option can be
-        dropped.
+        `options` are all the options that the command takes. Return a list of one word, or an empty
+        list if click does not need to see the option.
         """
-        option = _parse_long_option(word)
+        typed_option = _parse_long_option(word)
         if grammar.is_short_options(word, options):
-            self._note_if_mistaken_for_file(word, option)
+            self._note_if_mistaken_for_file(word, typed_option)
             return [word]
-        if option is None:
+        if typed_option is None:  # The word is neither a short option nor shaped like a long one.
             self._has_unknown_option = True
             return [word]
 
-        keyctl_option = options.get(f"--{option.name}")
-        if keyctl_option is None:
-            return self._translate_option(option, options)
-        if keyctl_option.is_flag:
-            return [_respell_flag(option)]
+        declared_option = options.get(f"--{typed_option.name}")
+        if declared_option is None:
+            return self._translate_option(typed_option, options)
+        if declared_option.is_flag:
+            return [_respell_flag(typed_option)]
 
         # Terraform's `-backend=false`, for example, does not mean the same as keyctl's `--backend`.
         # A single dash shows that the user means Terraform's option.
-        advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(option.without_dashes)
+        advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(typed_option.without_dashes)
         if advice and not word.startswith("--"):
             raise KeyctlError(f"`{self._command_name}` has no option `{word}`. {advice}")
-        return [f"--{option.without_dashes}"]
+        return [f"--{typed_option.without_dashes}"]
 
     def _translate_option(self, option: _LongOption, options: dict[str, click.Option]) -> list[str]:
-        """Translate a Terraform option that the command lacks into keyctl's, or raise with advice.
+        """Handle an option that the command lacks, which may be a habit from Terraform.
 
-        An option that asks for what keyctl does anyway is dropped. An option that keyctl knows
-        nothing about is passed on to click.
+        Return the words to give to click, such as `--format=json` for `-json`. If there is no
+        equivalent but keyctl knows what the user should do instead, raise an error that says so.
         """
         if option.without_dashes in terraform.NO_COLOUR_OPTIONS:
             self.wants_no_colour = True
             return []
         if option.without_dashes in terraform.REDUNDANT_OPTIONS:
-            return []
+            return []  # An option such as `-input=false` asks for what keyctl does anyway.
 
         translation = terraform.TRANSLATED_OPTIONS.get(option.without_dashes)
         if translation and grammar.accepts(translation, options):
@@ -233,10 +246,11 @@ class _Reader:
         return [f"--{option.without_dashes}"]  # click reports it, and suggests a similar option.
 
     def _advice_for_option(self, name: str) -> str | None:
-        """Say what to do in place of an option that the command lacks, if keyctl knows."""
+        """Return advice for a user who gave an option that the command lacks, or None."""
         if name in terraform.ADVICE_BY_OPTION:
             return terraform.ADVICE_BY_OPTION[name]
 
+        # Another command may take the option, perhaps under keyctl's own name for it.
         spelling = terraform.TRANSLATED_OPTIONS.get(name, f"--{name}")
         commands = grammar.commands_with_option(self._root, spelling)
         if not commands:
@@ -250,7 +264,7 @@ class _Reader:
         file name, as in `-fprod.yaml`.
         """
         if option is None or not word.startswith("-f") or Path(word.removeprefix("-f")).exists():
-            return
+            return  # The word is not like `-format`, or the text after `-f` is a real file.
 
         mistake = f"keyctl read `-{option.name}` as `-f` and a file name."
         if grammar.commands_with_option(self._root, f"--{option.name}"):
@@ -258,8 +272,11 @@ class _Reader:
         elif option.name in terraform.OPTIONS_THAT_BEGIN_WITH_F:
             self.notes_on_failure.append(f"{mistake} keyctl has no such option, so leave it out.")
 
-    def _with_value(self, word: str, options: dict[str, click.Option]) -> list[str]:
-        """Return an option's word, together with the next word if that is the option's value."""
+    def _take_option_and_value(self, word: str, options: dict[str, click.Option]) -> list[str]:
+        """Return the option `word`, followed by its value if the value is a separate word.
+
+        For `--file a.yaml`, this takes `a.yaml` off the unread part of the command line.
+        """
         if not grammar.needs_next_word(word, options):
             return [word]
         if not self._unread:
@@ -273,16 +290,16 @@ class _Reader:
         """
         arguments = [param for param in self._command.params if isinstance(param, click.Argument)]
         takes_any_number = any(argument.nargs < 0 for argument in arguments)
-        checks_for_itself = self._command.context_settings.get("allow_extra_args")
-        if takes_any_number or checks_for_itself or argument_count <= len(arguments):
+        command_checks_count_itself = self._command.context_settings.get("allow_extra_args")
+        if takes_any_number or command_checks_count_itself or argument_count <= len(arguments):
             return
 
         names = " ".join(argument.human_readable_name for argument in arguments)
-        limit = f"no argument besides {names}" if arguments else "no arguments"
+        allowed_arguments = f"no argument besides {names}" if arguments else "no arguments"
         advice = terraform.ADVICE_BY_COMMAND_WITH_EXTRA_ARGUMENTS.get(
-            " ".join(self._path), f"To see its options, run `{self._command_name} --help`."
+            " ".join(self._command_words), f"To see its options, run `{self._command_name} --help`."
         )
-        raise KeyctlError(f"`{self._command_name}` takes {limit}. {advice}")
+        raise KeyctlError(f"`{self._command_name}` takes {allowed_arguments}. {advice}")
 
 
 def _parse_long_option(word: str) -> _LongOption | None:

@@ -43,7 +43,7 @@ def print_text(text: str, err: bool = False) -> None:
 
 @contextmanager
 def colours_turned_off() -> Iterator[None]:
-    """Set NO_COLOR for a while. Both this module and the progress display obey that variable."""
+    """Turn off coloured output during a `with` block, by setting the variable NO_COLOR."""
     previous_value = os.environ.get("NO_COLOR")
     os.environ["NO_COLOR"] = "1"
     try:
@@ -61,7 +61,10 @@ def print_prose(text: str, err: bool = False) -> None:
 
 
 def fit_to_terminal(text: str, *, err: bool, right_margin: int = 0) -> str:
-    """Wrap text for stdout, or for stderr if `err` is set. Only a terminal gets it wrapped."""
+    """Wrap text to the terminal's width, or leave it unchanged for a pipe or a file.
+
+    `err` says that the text will go to stderr rather than stdout.
+    """
     width = terminal_width(err=err)
     if width is None:
         return text

@@ -21,7 +21,10 @@ def is_short_options(word: str, options: dict[str, click.Option]) -> bool:
 
 
 def needs_next_word(word: str, options: dict[str, click.Option]) -> bool:
-    """Return whether a word ends with an option whose value is the next word."""
+    """Return whether the option `word` takes the next word of the command line as its value.
+
+    That is true of `--file`, `-f` and `-vf`, but not of `--file=a.yaml`, `-fa.yaml` or a flag.
+    """
     if word.startswith("--"):
         return word in options and not options[word].is_flag
     if not is_short_options(word, options):
@@ -34,7 +37,10 @@ def needs_next_word(word: str, options: dict[str, click.Option]) -> bool:
 
 
 def _short_option_letters(word: str, options: dict[str, click.Option]) -> str:
-    """Return the letters of a word's short options, without a value that is attached to them."""
+    """Return the option letters in a group of short options: "vf" for `-vfprod.yaml`.
+
+    The first option that takes a value ends the group, because the rest of the word is that value.
+    """
     for length, letter in enumerate(word[1:], start=1):
         if not options[f"-{letter}"].is_flag:
             return word[1 : length + 1]
@@ -49,7 +55,10 @@ def asks_for_help(word: str, options: dict[str, click.Option]) -> bool:
 
 
 def accepts(spelling: str, options: dict[str, click.Option]) -> bool:
-    """Return whether a command takes an option such as `--destroy` or `--format=json`."""
+    """Return whether an option, written like `--destroy` or `--format=json`, is among `options`.
+
+    If the option allows only certain values, any value after the `=` must be one of them.
+    """
     name, _, value = spelling.partition("=")
     if name not in options:
         return False

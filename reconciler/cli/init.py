@@ -107,9 +107,12 @@ def _with_backend(
     common: CommonOptions,
     pipeline: "Pipeline | NoPipeline",
 ) -> "Manifest":
-    """Give a new manifest its state backend. For an existing one, refuse a different backend."""
+    """Return the manifest, with `backend` (where the state is stored) filled in if it is new.
+
+    `keyctl init` never edits an existing manifest, so raise if `--backend` conflicts with one.
+    """
     backend = _choose_backend(backend_option, common, pipeline)
-    is_new_manifest = not manifest.text
+    is_new_manifest = not manifest.text  # No text was read if the file is missing or empty.
     if is_new_manifest:
         return manifest._replace(backend=backend)
     if backend_option and backend != manifest.backend:
@@ -123,7 +126,10 @@ def _with_backend(
 def _choose_backend(
     backend_option: str | None, common: CommonOptions, pipeline: "Pipeline | NoPipeline"
 ) -> str | None:
-    """Decide where to keep the state. None stands for a file beside the manifest."""
+    """Return the `backend` setting for a new manifest, which says where the state is stored.
+
+    None means a local file beside the manifest. `backend_option` is the value of `--backend`.
+    """
     from reconciler.scaffold.pipeline import NoPipeline
 
     if backend_option == "file":
@@ -132,6 +138,8 @@ def _choose_backend(
         _require_valid_backend(backend_option)
         return backend_option
 
+    # The user did not choose. Keep using a local state file that exists already. Otherwise, use the
+    # repository's default (a state in Git) only if a CI pipeline is being set up.
     has_state_file = common.manifest_path.with_suffix(".state.json").exists()
     if has_state_file or isinstance(pipeline, NoPipeline):
         return None
@@ -164,10 +172,10 @@ def _print_result(result: "InitResult") -> None:
 
 
 def _format_paragraph(paragraph: str, indent: str = "") -> list[str]:
-    """Return the lines to print for one line of prose and any commands on the lines below it.
+    """Lay out an instruction for the terminal, and return the lines to print.
 
-    The prose is wrapped to the terminal, and continues at `indent`. The lines below it are only
-    indented, so that the user can copy each one whole.
+    The first line of `paragraph` is prose, which is wrapped and continues at `indent`. Any further
+    lines are text to copy, such as commands, so they are indented but never wrapped.
     """
     prose, *lines_to_copy = paragraph.split("\n")
     wrapped_lines = [prose]

@@ -44,8 +44,8 @@ class CommonOptions(NamedTuple):
     def read_optional_manifest(self, may_be_new: bool = False) -> "Manifest":
         """Read the manifest, or return an empty manifest if the default file does not exist.
 
-        A file that the user named with `--file` must exist. The exception is a command that is
-        used to write the manifest: with `may_be_new`, any file may be missing or empty.
+        A file that the user named with `--file` must exist, unless `may_be_new` is set. Commands
+        that help to create the manifest, such as `init` and `import`, set it.
         """
         from reconciler.manifest import read_manifest
         from reconciler.model.manifest import Manifest
@@ -54,7 +54,8 @@ class CommonOptions(NamedTuple):
         if is_missing and self.file is None:
             return Manifest(keys={})
 
-        # In `keyctl import > keys.yaml`, the shell empties the file before keyctl starts.
+        # An empty file counts as new too, because in `keyctl import > keys.yaml` the shell empties
+        # the file before keyctl starts.
         if may_be_new and (is_missing or self.manifest_path.stat().st_size == 0):
             return Manifest(keys={})
         return read_manifest(self.manifest_path)
@@ -72,9 +73,10 @@ class CommonOptions(NamedTuple):
 
     @contextmanager
     def open_workspace(self, manifest: "Manifest | None" = None) -> Iterator["Workspace"]:
-        """Open the workspace, which gives a command its manifest, its state and the API.
+        """Provide a workspace for a `with` block, and close it and its progress bar afterwards.
 
-        The manifest is read from its file unless the caller passes one.
+        The workspace gives a command access to the manifest, the stored state and the API. The
+        manifest is read from its file unless the caller passes a manifest.
         """
         from reconciler.cli.progress import Progress
         from reconciler.manifest import read_manifest
@@ -167,7 +169,7 @@ def _pass_as_tuple(
 
     @functools.wraps(command)
     def call_with_tuple(**arguments: object) -> object:
-        """Call the command with the separate options replaced by one named tuple of them."""
+        """Bundle the options named by `tuple_class` into one argument, and call the command."""
         option_values = {}
         for field in tuple_class._fields:
             option_values[field] = arguments.pop(field)

@@ -61,7 +61,7 @@ def plan(
 
     try:
         with common.open_workspace() as workspace:
-            with warning_if_outdated(workspace.environment) as comparison:
+            with warning_if_outdated(workspace.environment) as manifest_check:
                 new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
             if plan_file:
                 _save_plan(new_plan, Path(plan_file), workspace=workspace, common=common)
@@ -69,8 +69,9 @@ def plan(
         _print_refusal(refusal, output_format, sandbox=common.sandbox)
         raise
 
-    # Markdown and JSON are read apart from stderr, so they get the warning about the manifest too.
-    plan_to_print = new_plan.with_diagnostics(comparison.result().warnings)
+    # Any warning that the team has a newer manifest has gone to stderr already. Add it to the plan
+    # too, because someone who reads the plan as Markdown or JSON may never see stderr.
+    plan_to_print = new_plan.with_diagnostics(manifest_check.result().warnings)
     _print_plan(plan_to_print, output_format, sandbox=common.sandbox)
     console.print_diagnostics(new_plan.diagnostics)
     if detailed_exitcode and new_plan.has_changes:
@@ -81,13 +82,15 @@ def plan(
 def _make_plan(
     workspace: "Workspace", selection: Selection, *, destroy: bool, refresh: bool
 ) -> "Plan":
-    """Make a plan from the live keys, or from the state alone if `refresh` is off."""
+    """Make a plan. With `refresh`, read the keys from the API; without it, trust the state."""
     if refresh:
         # Start the first API requests now, so that they run while the slow imports below load.
         workspace.prefetch_keys()
 
     from reconciler.operations.plan import plan_workspace
-    from reconciler.views import text  # noqa: F401 (loaded early, to print the plan afterwards)
+
+    # This module prints the plan later. Load it now, while the API requests are still running.
+    from reconciler.views import text  # noqa: F401
 
     return plan_workspace(workspace, selection.to_plan_options(destroy), refresh=refresh)
 

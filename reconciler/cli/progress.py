@@ -71,7 +71,8 @@ class Progress(Reporter):
 
         ends_at = time.monotonic() + seconds
         with self._lock:
-            # Several threads may report the same pause, each with a slightly different end.
+            # Several threads may report the same pause, each with a slightly different end. So
+            # report a pause only if it ends noticeably later than the last reported pause.
             is_already_reported = (
                 ends_at < self._last_wait.ends_at + _SHORTEST_REPORTED_WAIT_SECONDS
             )

@@ -90,6 +90,7 @@ class _TerminalDialogue:
         question = "\n".join([*key_descriptions, "Disable now?"])
         with ExitStack() as stack:
             if self._has_read_stdin:
+                # The user named the key on stdin, perhaps a pipe, so ask on the terminal itself.
                 stack.enter_context(stdin.reopened_on_terminal())
             is_approved = console.ask_for_approval(question, alternatives="--auto-approve")
         if not is_approved:

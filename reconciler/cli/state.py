@@ -97,6 +97,8 @@ def _show_one_handle(stored_state: "State", handle: str, output_format: str) -> 
         hint = did_you_mean(handle, known_handles)
         raise KeyctlError(f"the state has no handle {quote(handle)}.{hint}")
 
+    # The JSON has the full record of the key that is in use now. Its field `keys` summarizes all of
+    # the handle's keys, including replaced keys and any key that is still being created.
     json_fields: dict[str, object] = {"handle": handle}
     current_key = stored_state.current_keys().get(handle)
     if current_key is not None:
@@ -131,8 +133,8 @@ def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_fo
     """
     from reconciler.operations import state_edits
 
-    # This edits the state by hand, whereas the manifest's `forget` list goes through a review.
-    # With `--pending`, only the record of a key creation that was interrupted is removed.
+    # A handle is a key's name in the manifest. Normally the state forgets all of a handle's keys.
+    # With `--pending`, the state forgets only an interrupted attempt to create a key.
     with _open_workspace(common) as workspace:
         unmanaged_ids_by_handle = state_edits.remove_handles(
             workspace, handles, pending_only=pending
@@ -148,7 +150,10 @@ def rm(common: CommonOptions, handles: tuple[str, ...], pending: bool, output_fo
 
 
 def _describe_removal(handle: str, unmanaged_ids: list[str], *, pending_only: bool) -> str:
-    """Say what `keyctl state rm` removed from the state, and which keys that left unmanaged."""
+    """Return the message that `keyctl state rm` prints for one entry that it removed.
+
+    `unmanaged_ids` are the IDs of the keys that keyctl stopped managing as a result.
+    """
     removed_entry = (
         f"the interrupted attempt to create a key for {handle}" if pending_only else handle
     )

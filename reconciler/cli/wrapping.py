@@ -79,18 +79,23 @@ def _choose_hanging_indent(line: str) -> int:
 
 
 def _indent_first_word(word: str, width: int, indent: int) -> str:
-    """Indent the first word of a wrapped line, by less than `indent` if that makes it fit."""
-    columns_left = width - visible_width(word)
-    fits_only_with_smaller_indent = 0 <= columns_left < indent
+    """Start a continuation line with `word`, indented by `indent` spaces.
+
+    If the indent would push the word past `width`, indent only as far as the word still fits. A
+    word that is too wide even without an indent gets the full indent.
+    """
+    room_for_indent = width - visible_width(word)
+    fits_only_with_smaller_indent = 0 <= room_for_indent < indent
     if fits_only_with_smaller_indent:
-        return " " * columns_left + word
+        return " " * room_for_indent + word
     return " " * indent + word
 
 
 def _split_into_words(line: str) -> list[str]:
-    """Split a line at the spaces where it may be wrapped: "- a b" gives ["- a", " b"].
+    """Split a line into the pieces between which it may be wrapped.
 
-    A quoted command or a path counts as one word. Each word keeps the spaces that precede it.
+    Each piece keeps the spaces before it, so "one two" gives ["one", " two"]. Text that a user may
+    copy, such as a quoted command or a path, stays in one piece.
     """
     unbreakable_positions = _find_unbreakable_positions(line)
     words = []

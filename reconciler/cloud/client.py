@@ -99,13 +99,14 @@ class Cloud:
         self.pause = transport.pause
         self.query_api = QueryApi(transport, self._organization_path)
 
-        # A caller may start these reads early, in the background.
+        # Two values that a caller may ask to have read early, in the background: how many keys the
+        # organization may have, and the ID of the key that keyctl itself signs in with.
         self.quota = Prefetch(self._read_quota)
         self.running_key_id = Prefetch(self._read_running_key_id)
 
         self._roles_by_id: dict[str, Role] = {}
         self._creation_times: dict[str, datetime] = {}  # By key ID.
-        self._pending_survey: _PendingSurvey | None = None
+        self._pending_survey: _PendingSurvey | None = None  # Reads that `start_survey` began.
 
     def note_creation_times(self, times_by_key_id: Mapping[str, datetime]) -> None:
         """Remember when keys were created, so that a 404 for a very new key is checked again."""
@@ -116,11 +117,12 @@ class Cloud:
         self._pending_survey = self._request_keys_and_roles(role_model)
 
     def survey(self, role_model: str = "auto") -> Survey:
-        """Read the organization's keys and roles, or collect the reads that `start_survey` began.
+        """Read all of the organization's keys and roles.
 
-        `role_model` says which roles the organization uses: "legacy", "custom", or "auto" to find
-        out. The client remembers the roles, and uses them to interpret every key that it reads.
+        `role_model` says which kind of roles the organization uses: "legacy" (a fixed set),
+        "custom" (a list that the API provides), or "auto" to find out.
         """
+        # `start_survey` may have sent the requests already. Their replies are used only once.
         pending = self._pending_survey or self._request_keys_and_roles(role_model)
         self._pending_survey = None
 
@@ -130,6 +132,7 @@ class Cloud:
             listed_roles = pending.roles.result()
 
         known_roles = _work_out_roles(role_model, listed_roles, key_rows)
+        # Remember the roles, which are needed to parse these keys and any key that is read later.
         self._roles_by_id = {role.id: role for role in known_roles.roles}
         return Survey(
             keys=self._parse_keys(key_rows),
@@ -138,7 +141,7 @@ class Cloud:
         )
 
     def survey_roles(self, role_model: str) -> Survey:
-        """Find out which roles the organization has. The result's `keys` is left empty.
+        """Find out which roles the organization has, and return them in a Survey with no keys.
 
         `role_model` says which kind of roles the organization uses: "legacy", "custom", or "auto"
         if that is unknown.
@@ -152,13 +155,14 @@ class Cloud:
                 key_rows = self._list_key_rows()
 
         known_roles = _work_out_roles(role_model, listed_roles, key_rows)
+        # A role that was found on several keys is listed several times, so drop the repeats.
         distinct_roles = tuple(dict.fromkeys(known_roles.roles))
         return Survey(keys={}, roles=distinct_roles, roles_hidden=not known_roles.is_complete)
 
     def _request_keys_and_roles(self, role_model: str) -> _PendingSurvey:
-        """Start reading the lists of roles and keys. Legacy roles are fixed, so need no request."""
+        """Start reading the organization's keys and roles in the background."""
         roles = None
-        if role_model != "legacy":
+        if role_model != "legacy":  # The legacy roles are a fixed set, so they need no request.
             roles = in_background(self._list_roles)
         key_rows = in_background(self._list_key_rows)
         return _PendingSurvey(key_rows, roles)
@@ -236,7 +240,8 @@ class Cloud:
                 return
             raise
 
-        if has_api_envelope(reply):
+        api_confirmed_deletion = has_api_envelope(reply)
+        if api_confirmed_deletion:
             return
         # A proxy may have sent this reply in place of the API, so check that the key is gone.
         if self.get_key(key_id) is not None:
@@ -279,6 +284,7 @@ class Cloud:
         """Convert the API's JSON for a key, and remember when the key was created."""
         key = wire.parse_key(row, self._roles_by_id)
         if key.created_at:
+            # The time is needed later to retry a 404 for a key that is too new to be visible.
             self._creation_times[key.id] = key.created_at
         return key
 
@@ -290,19 +296,24 @@ class Cloud:
             return None
 
     def activities(self, since: datetime | None) -> list[Activity] | None:
-        """Return the activity log's rows about keys, oldest first, or None if it cannot be read."""
+        """Read from the activity log who did what to API keys and when, oldest first.
+
+        Return None if the log cannot be read.
+        """
         try:
             parsed_rows = [wire.parse_activity(row) for row in self._list_activity_rows(since)]
         except ApiError:
             return None
 
+        # A row was parsed as None if it is not about a key, or has no time.
         key_activities = [activity for activity in parsed_rows if activity is not None]
         return sorted(key_activities, key=lambda activity: activity.at)
 
     def key_events(self, since: datetime | None) -> list[KeyEvent] | None:
-        """Return the changes to API keys in the activity log, or None if it is unreadable.
+        """Read from the activity log what was done to API keys, as evidence after a leak.
 
-        A change is included even if the log does not say which key it affected, or when.
+        Return None if the log cannot be read. A change is included even if the log does not say
+        which key was changed, or when.
         """
         try:
             rows = self._list_activity_rows(since)
@@ -310,11 +321,11 @@ class Cloud:
             return None
 
         events = [wire.parse_key_event(row) for row in rows]
-        # `field` says what happened to a key. It is empty if the row is no known change to a key.
+        # `field` is "created", "deleted" or the name of a changed setting. Other rows have none.
         return [event for event in events if event.field]
 
     def _list_activity_rows(self, since: datetime | None) -> list[Json]:
-        """Return the API's JSON for each row of the activity log from this time on."""
+        """Return the activity log's rows as JSON, starting at the time `since` if that is given."""
         query = {}
         if since:
             query["from_date"] = format_time(since)
@@ -342,9 +353,9 @@ class Cloud:
         return Quota(limit, usage)
 
     def _read_beta_endpoint(self, path: str) -> Json:
-        """Return the result of a GET, or an empty object if it fails.
+        """Read from a part of the API that is still in beta, or return {} if the request fails.
 
-        A beta endpoint may be unavailable, so no command may depend on its answer.
+        Such a part may be unavailable, and that must not make a command fail.
         """
         try:
             reply = self._transport.call("GET", path, retries=1)
@@ -363,7 +374,8 @@ def _work_out_roles(role_model: str, listed_roles: list[Role], key_rows: list[An
     if role_model == "legacy":
         return _KnownRoles(list(LEGACY_ROLES), is_complete=True)
 
-    # The list of roles is refused, or comes back empty, if keyctl's own key may not read it.
+    # The API listed no roles, perhaps because keyctl lacks the permission to list them. Each key
+    # still shows its own custom roles, so collect those. A role that no key holds is missed.
     roles_on_keys = []
     for key_row in wire.as_objects(key_rows):
         roles_on_keys += wire.parse_assigned_roles(key_row)

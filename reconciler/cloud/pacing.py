@@ -101,7 +101,11 @@ class Limiter:
     """
 
     def __init__(self, documented_limit: int, reporter: Reporter, stop: threading.Event) -> None:
-        """Start with a full budget of `documented_limit` requests. Setting `stop` ends any wait."""
+        """Set up a rate limiter. Setting the event `stop` ends any wait.
+
+        `documented_limit` is how many requests the API's documentation allows in one window, which
+        is the period in which the server counts requests.
+        """
         self._reporter = reporter
         self._stop = stop
 
@@ -110,12 +114,12 @@ class Limiter:
         self._blocked_until = 0.0  # After a 429, nothing is sent before this moment.
         self._announced_wait_end = 0.0  # The end of the last wait that the user was told about.
 
-        # For pacing by the headers. The reported limit is None while there are no usable headers.
+        # What the server's rate-limit headers say. The limit is None without usable headers.
         self._reported_limit: float | None = None
         self._window = _Window(requests_left=0.0, earliest_end=0.0, latest_end=0.0)
-        self._distrusts_headers = False  # Set once a 429 has contradicted the headers.
+        self._distrusts_headers = False  # True after a 429 whose headers said requests were left.
 
-        # For pacing by counting requests.
+        # Without usable headers, the limiter counts recent requests against an assumed limit.
         self._assumed_limit = documented_limit
         self._finish_times: deque[float] = deque(maxlen=documented_limit)
 
@@ -156,7 +160,8 @@ class Limiter:
             self._requests_in_flight -= 1
 
             if was_throttled and rate_headers.requests_left:
-                # A 429 with requests left shows that the headers describe some other budget.
+                # The server refused the request although its headers say that requests are left.
+                # So the headers do not describe the limit that applies. Ignore them from now on.
                 self._distrusts_headers = True
                 self._reported_limit = None
             self._update_window(rate_headers, sent_at=sent_at, received_at=now)
@@ -165,13 +170,14 @@ class Limiter:
                 self._block_after_429(rate_headers, now)
                 self._lower_assumed_limit(now)
             else:
-                self._finish_times.append(now)
+                self._finish_times.append(now)  # This request counts towards the limit.
             self._budget_changed.notify_all()
 
     def _update_window(self, headers: _RateHeaders, *, sent_at: float, received_at: float) -> None:
         """Learn from a reply's headers how many requests are left, and when the limit resets.
 
-        The headers are ignored if they are incomplete, or if an earlier 429 contradicted them.
+        A window is the period in which the server counts requests. The headers are ignored if they
+        are incomplete, or if the server once refused a request that they allowed.
         """
         requests_left = headers.requests_left
         seconds_to_reset = headers.seconds_to_reset
@@ -180,7 +186,7 @@ class Limiter:
             self._window = self._window._replace(requests_left=self._window.requests_left - 1)
             return
 
-        # If no header states the limit, go by the limit that is assumed for a server without any.
+        # Note how many requests a whole window allows. If no header says, use keyctl's estimate.
         limit = headers.limit or self._assumed_limit
         self._reported_limit = max(limit, 1)
 
@@ -195,7 +201,11 @@ class Limiter:
         self._window = _merge_windows(self._window, reported_window)
 
     def _block_after_429(self, headers: _RateHeaders, now: float) -> None:
-        """Hold back all requests for as long as a 429 reply asks, or else for one whole window."""
+        """Pause all requests after the server has answered HTTP 429 (Too Many Requests).
+
+        The pause is as long as the reply's headers ask. If they do not say, it lasts for the whole
+        period in which the server counts requests.
+        """
         requested_waits = []
         if headers.retry_after is not None:
             requested_waits.append(headers.retry_after)
@@ -204,7 +214,7 @@ class Limiter:
 
         seconds = max(requested_waits, default=DOCUMENTED_WINDOW)
         seconds = min(seconds, LONGEST_WAIT)
-        seconds = max(seconds, _TIMING_TOLERANCE)  # Never send again at once.
+        seconds = max(seconds, _TIMING_TOLERANCE)  # Pause briefly even if a header says 0.
         self._blocked_until = max(self._blocked_until, now + seconds)
 
     def _lower_assumed_limit(self, now: float) -> None:
@@ -214,50 +224,59 @@ class Limiter:
         self._assumed_limit = min(self._assumed_limit, observed_limit)
 
     def _next_send_time(self, now: float) -> float:
-        """Return the moment from which the rate limit allows one more request.
+        """Return the earliest time at which the rate limit allows one more request.
 
-        The answer is infinity if only the reply to a request in flight can tell.
+        Return infinity if the caller must first wait for a reply to an earlier request.
         """
         if now < self._blocked_until:
-            return self._blocked_until
-        if self._reported_limit is None:
+            return self._blocked_until  # The server answered HTTP 429 (Too Many Requests).
+        if self._reported_limit is None:  # The server has sent no usable rate-limit headers.
             return self._next_send_time_by_counting(now)
         return self._next_send_time_by_headers(now, self._reported_limit)
 
     def _next_send_time_by_counting(self, now: float) -> float:
-        """Return when the next request may be sent, judging by how many were sent recently."""
+        """Return when the next request may be sent, going by keyctl's own count of requests.
+
+        The server allows a limited number of requests in each window of DOCUMENTED_WINDOW seconds.
+        """
         finish_times = self._recent_finish_times(now)
         requests_used = len(finish_times) + self._requests_in_flight
         if requests_used < self._assumed_limit:
             return now
         if not finish_times:
-            return math.inf  # The whole budget is in flight, so wait for a reply.
+            return math.inf  # Requests in progress alone fill the limit, so wait for a reply.
 
-        # The oldest request stops counting one window after it finished.
+        # There is room for another request once the oldest request is a whole window old.
         return finish_times[0] + DOCUMENTED_WINDOW
 
     def _next_send_time_by_headers(self, now: float, requests_per_window: float) -> float:
-        """Return when the next request may be sent, judging by the server's rate-limit headers."""
+        """Return when the next request may be sent, judging by the server's rate-limit headers.
+
+        The server allows `requests_per_window` requests in each period, called a window. Only the
+        earliest and the latest time at which the current window can end are known.
+        """
         window = self._window
-        if now < window.latest_end:
+        window_may_still_run = now < window.latest_end
+        if window_may_still_run:
             if self._requests_in_flight < window.requests_left:
                 return now
-            return window.latest_end
+            return window.latest_end  # This window is used up, so wait for the next window.
 
-        # The last window that the server reported has ended, so the budget is full again.
+        # The window has ended, so the server has started a new count.
         if self._requests_in_flight < requests_per_window:
             return now
-        return math.inf  # The whole budget is in flight, so wait for a reply.
+        return math.inf  # Requests in progress alone fill the limit, so wait for a reply.
 
     def _recent_finish_times(self, now: float) -> list[float]:
         """Return when each request of the last rate-limit window finished, oldest first."""
         return [moment for moment in self._finish_times if moment + DOCUMENTED_WINDOW > now]
 
     def _announce_wait(self, now: float, wait_end: float) -> None:
-        """Tell the user about a wait for the rate limit, once for all the threads that wait."""
+        """Tell the user that keyctl is waiting for the rate limit, but only once for each wait."""
         if self._requests_in_flight:
-            return  # A reply may still change how long the wait is.
+            return  # Say nothing yet, because an awaited reply may change the length of the wait.
 
+        # Every waiting thread calls this method repeatedly, with nearly the same `wait_end`.
         is_new_wait = wait_end > self._announced_wait_end + _TIMING_TOLERANCE
         if is_new_wait:
             self._announced_wait_end = wait_end

@@ -63,16 +63,21 @@ class QueryApi:
         return names_by_id
 
     def endpoints(self, service_id: str, service_name: str) -> list[QueryEndpoint]:
-        """Return a service's endpoints: those for single queries, then any service-wide one."""
+        """Read all of a service's Query API endpoints.
+
+        A service can have many endpoints that each run a single query, and at most one service-wide
+        endpoint. The API returns the two kinds separately.
+        """
+        # The service-wide endpoint has no ID. Read it in the background while listing the others.
         service_wide = QueryEndpoint(service_id, id="", service_name=service_name)
-        service_wide_read = in_background(partial(self._read_endpoint, service_wide))
+        service_wide_future = in_background(partial(self._read_endpoint, service_wide))
 
         endpoints = []
         for endpoint_id, row in self._list_single_query_endpoints(service_id).items():
             endpoint = QueryEndpoint(service_id, id=endpoint_id, service_name=service_name)
             endpoints.append(_with_details(endpoint, row))
 
-        service_wide_row = service_wide_read.result()
+        service_wide_row = service_wide_future.result()
         if service_wide_row is not None:
             endpoints.append(_with_details(service_wide, service_wide_row))
         return endpoints
@@ -95,9 +100,10 @@ class QueryApi:
         self._transport.call(method, self._endpoint_path(endpoint), build_body)
 
     def _build_edit_body(self, endpoint: QueryEndpoint, edit: EditKeyIds) -> Json | None:
-        """Read an endpoint, and build the request body that writes it back with edited key IDs.
+        """Build the request body that changes which keys may call an endpoint.
 
-        Return None if there is nothing to write.
+        `edit` turns the endpoint's current key IDs into the wanted IDs. Return None if there is
+        nothing to write.
         """
         row = self._read_endpoint(endpoint)
         if row is None:
@@ -111,6 +117,7 @@ class QueryApi:
         if wanted_key_ids == current_key_ids:
             return None
 
+        # A write replaces the whole endpoint, so the body must repeat the other settings.
         body = {field: row[field] for field in kind.fields_to_keep if row.get(field) is not None}
         body[kind.key_ids_field] = wanted_key_ids
         return body
@@ -173,12 +180,16 @@ def _with_details(endpoint: QueryEndpoint, row: Json) -> QueryEndpoint:
         name=name,
         database_roles=tuple(wire.as_texts(row.get("roles"))),
         key_ids=tuple(_bound_key_ids(endpoint, row)),
+        # The API gives the owner type "user" to an endpoint made in the ClickHouse Cloud console.
         made_in_console=row.get("ownerType") == "user",
     )
 
 
 def _require_fields_for_write(row: Json, kind: _EndpointKind) -> None:
-    """Raise if the API's JSON for an endpoint lacks a field that a write has to send back."""
+    """Raise if the API's JSON for an endpoint is too incomplete to be written back.
+
+    A write replaces the whole endpoint, so any field that the write leaves out would be erased.
+    """
     for field in (*kind.fields_to_keep, kind.key_ids_field):
         is_required = field not in _OPTIONAL_FIELDS
         if is_required and row.get(field) is None:

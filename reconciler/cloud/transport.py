@@ -94,7 +94,10 @@ class Transport:
         return self._server_clock.now()
 
     def synced_now(self) -> datetime:
-        """Return the server's time, first making a request to learn it if no reply has told it."""
+        """Return the current time by the server's clock, which may differ from the local clock.
+
+        Replies carry the server's time. If none has done so yet, make a request to get one.
+        """
         if not self._server_clock.is_synced:
             with suppress(ApiError):
                 # Only the reply's Date header matters here.
@@ -119,9 +122,8 @@ class Transport:
     ) -> Json:
         """Send a request, retry it where that is safe, and return the JSON of the reply.
 
-        A POST that got no clear answer raises Unanswered. It is not sent again, because it may have
-        created a key, and a repeat would create a second key. The exception is a `body` that is a
-        function: it builds each attempt's body from a fresh read, so a repeat is harmless.
+        `body` is either JSON, or a function that builds the JSON anew for each attempt. Raises
+        Unanswered if a POST failed in a way that leaves open whether the server carried it out.
         """
         request = _Request(method=method, path=path, query=query, body=body)
         remaining_pauses = list(BACKOFF[:retries])
@@ -131,6 +133,8 @@ class Transport:
             try:
                 return self._attempt(request)
             except ApiError as error:
+                # Repeating an unanswered POST could create a second key. A body that is a function
+                # makes a repeat safe, because it first reads what the server has now.
                 is_unanswered_post = isinstance(error, Unanswered)
                 if is_unanswered_post and not callable(body):
                     raise
@@ -148,11 +152,7 @@ class Transport:
         self.pause("retrying after an error", longest_pause * random.uniform(0.5, 1))
 
     def _attempt(self, request: _Request) -> Json:
-        """Wait for the rate limit, send a request once, and return the JSON of the reply.
-
-        If the request's body is a function, it is called after the wait, so that what it reads is
-        fresh. If that function returns None, nothing is sent, and the result is empty.
-        """
+        """Wait for the rate limit, send a request once, and return the JSON of the reply."""
         limiter = self._limiter_for(request)
         limiter.acquire()
 
@@ -160,15 +160,15 @@ class Transport:
         try:
             body = request.body
             if callable(body):
-                body = body()
+                body = body()  # Build the body after the wait, so that it is based on fresh data.
                 if body is None:
-                    return {}
+                    return {}  # The function found that there is nothing to write.
             if request.method != "GET":
-                self.before_write()  # This hook may raise to forbid the write.
+                self.before_write()  # This raises if an apply has lost its lock on the state.
             will_send = True
         finally:
             if not will_send:
-                limiter.cancel()
+                limiter.cancel()  # Let another request have this turn.
 
         reply = self._send(request, body, limiter)
         return self._read_reply(request, reply)
@@ -205,11 +205,12 @@ class Transport:
         return reply
 
     def _read_reply(self, request: _Request, reply: requests.Response) -> Json:
-        """Return the JSON of a successful reply, or raise. Any JSON reply also sets the clock."""
+        """Return the JSON of a successful reply, or raise an error for any other reply."""
         reply_body = _parse_json_object(reply)
         if reply_body is None:
             raise _error_for_failed_reply(request, reply.status_code, reply_body=None)
 
+        # Note the server's time, which even a reply that reports an error can give.
         self._server_clock.sync(reply.headers.get("Date", ""))
 
         has_success_status = 200 <= reply.status_code < 300
@@ -251,17 +252,16 @@ def _parse_json_object(reply: requests.Response) -> Json | None:
 
 
 def _error_for_failed_reply(request: _Request, status: int, reply_body: Json | None) -> ApiError:
-    """Build the error for a reply that reports a failure, or that cannot be read.
-
-    A POST may have created a key in spite of the failure. Unless the status rules that out, the
-    error is Unanswered, which tells the caller not to repeat the request.
-    """
+    """Build the error for a reply that reports a failure, or that cannot be read."""
     message = describe_failed_reply(
         method=request.method, path=request.path, status=status, body=reply_body
     )
+    # Record whether the API itself sent the error, and not a proxy in front of the API.
     from_api = reply_body is not None and "error" in reply_body and has_api_envelope(reply_body)
 
     if request.method == "POST" and not _proves_no_effect(status):
+        # The POST may have created a key despite the error. `Unanswered` tells the caller not to
+        # repeat the request.
         return Unanswered(message, status, from_api)
     return ApiError(message, status, from_api)
 
@@ -276,8 +276,9 @@ def _proves_no_effect(status: int) -> bool:
 def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiError:
     """Build the error for a request that got no reply.
 
-    A POST that may have reached the server gets the error Unanswered, because it may have created a
-    key and must not be repeated. Other requests are safe to repeat, and get a plain ApiError.
+    If a POST may have reached the server, it may have created a key. The error is then
+    `Unanswered`, which tells the caller not to repeat the request. Any other request is safe to
+    repeat, and gets a plain `ApiError`.
     """
     if never_sent(error):
         return _cannot_connect_error(error, host)
@@ -288,9 +289,10 @@ def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiErro
         message = f"{request.label}: lost the connection before {host} answered."
 
     if request.method == "POST":
-        return Unanswered(message)  # Even a proxy or TLS error can happen after sending.
+        # This includes proxy and TLS errors, which can happen after the request was sent.
+        return Unanswered(message)
 
-    # Here it does not matter whether the request was sent, so name the likelier cause.
+    # A proxy or TLS error usually means that no connection was made, so report it that way.
     if isinstance(error, _PROXY_AND_TLS_ERRORS):
         return _cannot_connect_error(error, host)
     return ApiError(message)

@@ -153,13 +153,11 @@ def parse_assigned_roles(key_row: Json) -> list[Role]:
 
 
 def _parse_assigned_role(entry: Json) -> Role:
-    """Convert one entry of a key's `assignedRoles`.
-
-    An entry names a role without its permissions. So the role counts as verified, meaning that
-    keyctl knows what it permits, only if it is one of ClickHouse's system roles.
-    """
+    """Convert one entry of `assignedRoles`, in the API's JSON for a key, to a Role."""
     role_id = as_text(entry.get("roleId"))
     name = as_text(entry.get("roleName")) or role_id
+    # `is_verified` means that keyctl knows what the role permits. The entry lists no permissions,
+    # so keyctl knows that only for ClickHouse's built-in roles, which are called system roles.
     is_system_role = entry.get("roleName") in SYSTEM_ROLES and entry.get("roleType") != "custom"
     return Role(role_id, name, is_admin=_is_named_admin(name), is_verified=is_system_role)
 
@@ -187,11 +185,12 @@ def parse_key(row: Any, organization_roles: Mapping[str, Role]) -> LiveKey:
 
 
 def _parse_key_roles(key_row: Json, organization_roles: Mapping[str, Role]) -> frozenset[Role]:
-    """Return a key's roles, from whichever of its two role fields the organization uses.
+    """Return the roles of a key, from the API's JSON for the key.
 
-    Once an organization has moved from the legacy roles to custom roles, a key's `roles` field is
-    empty or out of date, and only `assignedRoles` is true.
+    An organization uses either the fixed legacy roles, which are in the field `roles`, or custom
+    roles, which are in `assignedRoles`. With custom roles, `roles` is empty or out of date.
     """
+    # An organization has either all of the legacy roles or none, so looking for one is enough.
     uses_legacy_roles = LEGACY_ROLES[0].id in organization_roles
     if uses_legacy_roles:
         key_roles = [Role(id=name, name=name) for name in as_texts(key_row.get("roles"))]
@@ -253,9 +252,10 @@ def parse_activity(row: Json) -> Activity | None:
 
 
 def parse_key_event(row: Json) -> KeyEvent:
-    """Convert a row of the activity log to an event, with blanks for whatever cannot be read.
+    """Convert a row of the activity log to a KeyEvent, leaving any unreadable part empty.
 
-    Even an incomplete row may show that a leaked key was used, so no row is rejected.
+    The events show what was done with a leaked key. An incomplete row is still evidence, so this
+    function rejects no row.
     """
     try:
         happened_at = _parse_time_field(row, "createdAt")
@@ -288,6 +288,6 @@ def _changed_field(row: Json) -> str:
         return _FIELD_BY_ACTIVITY_TYPE[activity_type]
 
     update_type = as_text(row.get("keyUpdateType"))
-    if "role" in update_type:
+    if "role" in update_type:  # Any kind of update that mentions roles counts as a change of roles.
         return "roles"
     return _FIELD_BY_UPDATE_TYPE.get(update_type, "")

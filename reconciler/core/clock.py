@@ -38,11 +38,11 @@ def format_time(moment: datetime) -> str:
 def format_age(age: timedelta) -> str:
     """Write a duration roughly, for people to read: 40 s, 12 min, 5 h or 90 days.
 
-    It uses the largest unit that fits at least twice. It rounds down, so as not to promise time
-    that is not left, unless no more than a fiftieth of the unit is missing.
+    Use the largest unit that gives a number of at least 2.
     """
     seconds = max(0, int(age.total_seconds()))
     for unit, unit_seconds in (("days", _DAY), ("h", _HOUR), ("min", _MINUTE)):
+        # Round down, except within 2% of a unit of the next number: 4 h 59 min is written as 5 h.
         tolerance = unit_seconds // 50
         count = (seconds + tolerance) // unit_seconds
         if count >= 2:

@@ -51,16 +51,17 @@ def mask_if_secret(text: str) -> None:
 
 @cache
 def _base64_forms(secret: str) -> list[str]:
-    """Return the three ways in which a secret can appear inside longer base64 text.
+    """Return the three strings to search for, to find a secret inside base64-encoded data.
 
-    Base64 encodes three bytes at a time, so the form depends on the secret's offset in its group.
+    Base64 encodes groups of three bytes. A secret can start at the first, second or third byte of a
+    group, and each start gives a different encoding.
     """
     secret_bytes = secret.encode(errors="replace")
     forms = []
     for offset in range(3):
         encoded = base64.b64encode(b"\0" * offset + secret_bytes).decode()
-        # Three bytes make four characters. Round inwards, to drop the characters at each end that
-        # also depend on the bytes around the secret.
+        # Three bytes become four characters. Keep only the characters that the secret alone
+        # decides, because a character at either end may also hold bits of the neighbouring data.
         start = math.ceil(offset * 4 / 3)
         end = math.floor((offset + len(secret_bytes)) * 4 / 3)
         forms.append(encoded[start:end])

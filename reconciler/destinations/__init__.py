@@ -32,9 +32,11 @@ def _load_class(kind: str) -> type[Destination]:
 
 
 def read(secret: Json | list[Json], handle: str) -> tuple[Destination, ...]:
-    """Build a key's destinations from its `secret` field, which has passed its schema.
+    """Return the places to which a key's secret is delivered, given its `secret` field.
 
-    Raises ValueError if the settings of a destination cannot work.
+    That field of the manifest is one block, such as `{age: {...}}`, or a list of blocks, and has
+    already been checked against the schema. `handle` is the key's name in the manifest. Raises
+    ValueError if the settings of a destination cannot work.
     """
     blocks = secret if isinstance(secret, list) else [secret]
     destinations = []

@@ -39,9 +39,10 @@ def read_age_path(text: str) -> str:
 
 
 def read_recipient(text: str) -> str:
-    """Check an age or SSH public key, and return it without any comment. Raises ValueError.
+    """Check a public key to encrypt to (a recipient), and return it without any trailing comment.
 
-    This does not use pyrage, because `keyctl validate` cannot count on it being installed.
+    Raises ValueError unless the text is an age or SSH public key. The checks are written by hand,
+    because `keyctl validate` must work without the optional age library, pyrage.
     """
     ssh_key = _SSH_PUBLIC_KEY.fullmatch(text)
     if ssh_key:
@@ -54,7 +55,8 @@ def read_recipient(text: str) -> str:
     if not _has_valid_bech32_checksum(text):
         raise ValueError("is not a valid age recipient: its checksum is wrong. Copy it again.")
 
-    # A plugin's recipient is written age1NAME1DATA, and a plain one age1DATA.
+    # A plain key is `age1<data>`, and a key for an age plugin is `age1<plugin name>1<data>`. The
+    # data never contains a `1`, so for a plain key this slice is empty.
     plugin_name = text[len("age1") : text.rindex("1")]
     if plugin_name:
         raise ValueError(
@@ -101,7 +103,7 @@ def _is_complete_ssh_key(key_type: str, base64_text: str) -> bool:
     if key_type != "ssh-rsa" and len(key_bytes) != _ED25519_KEY_BYTES:
         return False
 
-    # The encoded key repeats its type, after the length of the type's name.
+    # The decoded key begins with a length field, followed by the key's type, such as `ssh-rsa`.
     return key_bytes[_SSH_LENGTH_PREFIX_BYTES:].startswith(key_type.encode())
 
 
@@ -131,13 +133,14 @@ class AgeFile(EncryptedFile):
     def after_move(
         self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
     ) -> Destination:
-        """Return the file that holds a key's secret once its manifest entry (handle) is renamed.
+        """Return the file in which a key's secret belongs after the key is renamed in the manifest.
 
-        A file at the default path is named for its entry, so it is renamed too. Any other file
-        stays where it is. `declared_slots` identify the files that the renamed entry writes to.
+        The default path contains the key's name, or handle, as in `secrets/etl.json.age`. So a file
+        at that path is renamed with the key, unless the manifest now asks for another path.
+        `declared_slots` identify the files that the manifest lists for the renamed key.
         """
         if self.path != _DEFAULT_PATH.format(old_handle):
-            return self
+            return self  # A path that the user chose does not depend on the key's name.
 
         renamed_file = replace(self, path=_DEFAULT_PATH.format(new_handle))
         new_entry_uses_default_path = renamed_file.slots.issubset(declared_slots)

@@ -76,7 +76,7 @@ class Command(Destination):
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> None:
         """Run the program with the credential on its standard input, and raise if it fails."""
-        context.before_write()
+        context.before_write()  # This raises if the run has lost its lock on the state.
         timeout = context.command_timeout
 
         with self._start_process(context) as process:
@@ -87,6 +87,7 @@ class Command(Destination):
                     # The program succeeded, but left a background process holding its output open.
                     return
                 _kill_process_group(process)
+                # The program may or may not have stored the credential before it was killed.
                 raise ContentUnknown(f"{self.label} timed out after {timeout:g} s.") from None
 
         self._check_exit_status(process.returncode, output)
