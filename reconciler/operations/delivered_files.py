@@ -29,16 +29,18 @@ class DeliveredFile(NamedTuple):
         return content is not None and self._is_delivered_content(content)
 
     def is_in_commit(self, git: "Git", commit: str) -> bool:
-        """Return whether a commit has the file as keyctl wrote it, whatever the checkout has."""
+        """Return whether a Git commit contains this secret file exactly as keyctl wrote it."""
         blob_id = self._blob_id_in(git, commit)
         if blob_id is None:
             return False
         if self._is_delivered_content(git.raw("cat-file", "blob", blob_id)):
             return True
 
-        # With a filter such as Git LFS, a commit holds other bytes than the file. Then let Git
-        # compare the commit with the checkout's file, provided that this is the right file.
-        if not self.destination.has_write_marker(self.context, self.write_marker):
+        # The bytes differ, but a Git filter such as LFS can cause that. So check in two steps: the
+        # file on disk must be the file that keyctl wrote, and Git must hash it to the commit's
+        # blob.
+        disk_has_delivered_file = self.destination.has_write_marker(self.context, self.write_marker)
+        if not disk_has_delivered_file:
             return False
         return git("hash-object", self.path) == blob_id
 

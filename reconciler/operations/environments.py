@@ -114,8 +114,9 @@ class Environment:
         if self.state:  # The user named a file with `--state`, which may be anywhere.
             return LocalStore(Path(self.state))
 
-        # The default is a file beside the manifest. A pull request could plant a symbolic link
-        # there, so raise if the folder of the state's lock leads out of the manifest's folder.
+        # By default, the state is a file beside the manifest, and its lock is in `.keyctl/locks`.
+        # `files.inside` raises if a symbolic link, as from a malicious pull request, points that
+        # folder outside the manifest's folder.
         files.inside(self.file.parent, ".keyctl/locks")
         return LocalStore(self.local_state)
 
@@ -240,10 +241,11 @@ class SandboxEnvironment(Environment):
         return True
 
     def manifest_to_plan_from(self, state: State, live: LiveOrganization) -> Manifest:
-        """Return the manifest without each `importId` that names a key which the sandbox lacks.
+        """Adapt the manifest to the sandbox, so that keys which cannot be imported are created.
 
-        A real organization's keys are not in the sandbox, so the plan creates such a key instead of
-        importing it. A warning says so, until the sandbox's state has the created key.
+        The sandbox is a local stand-in for the API, so it lacks the real keys that `importId`
+        names. Each such `importId` is dropped, with a warning if the sandbox has yet to create the
+        key.
         """
         keys = dict(self.manifest.keys)
         warnings = list(self.manifest.warnings)

@@ -118,11 +118,11 @@ def _endpoint_names(state: State) -> dict[str, object]:
 def _managed_running_key_id(workspace: Workspace, plan: Plan) -> str | None:
     """Return the ID of the key that keyctl authenticates with, if keyctl also manages that key.
 
-    If the plan did not ask the API for that key, it is recognized by the last characters of its Key
-    ID. The result is None unless exactly one key fits.
+    Return None if the key is unmanaged, or cannot be identified for certain.
     """
     candidate_ids = plan.live.running_key_ids
     if not candidate_ids:
+        # Planning did not identify the key, so match the last characters of keyctl's own Key ID.
         candidate_ids = organization.keys_with_running_suffix(workspace, plan.live)
     if len(candidate_ids) != 1:
         return None
@@ -185,10 +185,10 @@ def _make_run(
 
 
 def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
-    """Push new secret files, if this is a CI job. Describe what the user must still merge.
+    """Push newly written secret files if this is a CI job, and say what must still be merged.
 
-    The caller keeps the old key working until that merge. None means that there is nothing to wait
-    for. Outside CI, keyctl pushes no file, and the user commits the files.
+    The result names a pull request or a commit, for use in messages. The caller keeps the replaced
+    key working until that is merged. None means that no merge is awaited.
     """
     environment = workspace.environment
     if environment.pipeline:
@@ -196,14 +196,15 @@ def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
         return environment.pipeline.publish(paths)
 
     if environment.keeps_state_on_branch:
-        # The state is pushed at once, while the files exist only on the machine that applied.
+        # Outside CI, the user commits the files. Teammates see the new state on its branch at once,
+        # but cannot get the new secrets until that commit arrives.
         file_names = " and ".join(path.name for path in paths)
         return f"a commit with {file_names}, from where it was applied"
     return None
 
 
 def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner) -> str | None:
-    """Run the plan's tasks and save the final state. Return the error that stopped that, if any."""
+    """Run the plan's tasks and save the final state. Return a fatal error's message, or None."""
     try:
         with _stopping_on_signals(workspace):
             runner.run()
@@ -211,7 +212,8 @@ def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner)
         _remove_used_approvals(run.journal, plan, runner.outcomes)
         run.journal.save()
     except LockLost as error:
-        # Keep no copy of this run's state: restoring it would undo the other run's work.
+        # Another run has taken over the state's lock. Make no backup of this run's state, because
+        # restoring that backup would undo the other run's work.
         return str(error)
     except KeyctlError as error:
         advice = _rescue_unsaved_state(workspace, run.journal)
@@ -243,32 +245,32 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
 
 
 def _backfill_delivery_records(workspace: Workspace, plan: Plan, run: Run) -> None:
-    """Add to the state the details that earlier releases did not record about stored secrets.
+    """Fill in details of stored secrets that older keyctl releases left out of the state.
 
-    An example is the AWS region that a secret went to. Such details are found by looking at where
-    the secret is stored, for the keys that have no change under way.
+    An example is the AWS region that holds a secret. Keys with a change under way are skipped.
     """
     state = run.journal.snapshot()
     updated_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
     for handle, record in updated_records:
-        # This may be the run's only edit, so mark the state to be saved, in the current format.
+        # The journal is the run's working copy of the state. Binding it also marks it as unsaved
+        # and sets the current format version, in case the run has made no other edit.
         run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
         run.journal.transition(handle, Keyring.set_current, record)
 
 
 def _remove_used_approvals(journal: Journal, plan: Plan, outcomes: Iterable[Outcome]) -> None:
-    """Remove from the state the pull requests' approvals of the changes that were just applied.
+    """Delete from the state the reviewers' approvals of the changes that were just applied.
 
-    An approval counts once, so that an old review cannot allow the same change again later. A
-    review step is one approved unit, such as an edit of one field. If any change of a key did not
-    finish, that key keeps its approvals, so that the next run can try again.
+    Otherwise an old pull request's approval could allow the same change a second time.
     """
     if not plan.state_to_save.approvals:
         return
 
+    # Reviewers approve a plan in "steps", such as the edit of one field of one key.
     used_steps = set(plan.all_review_steps)
     for outcome in outcomes:
         if outcome.status != "done":
+            # Keep all of this key's approvals, so that the next run can retry the unfinished work.
             used_steps.difference_update(plan.review_steps.get(outcome.handle, ()))
     journal.spend_approvals(used_steps)
 

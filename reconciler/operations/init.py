@@ -124,12 +124,11 @@ def _write_without_pipeline(
 
 
 def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft the text of a manifest that imports the organization's keys.
-
-    If the manifest's file has content already, `init` keeps that file. The draft is then not
-    written, so it needs no checks and no summary.
-    """
-    if workspace.manifest.text:
+    """Draft the text of a manifest that imports the organization's keys."""
+    manifest_exists = bool(workspace.manifest.text)
+    if manifest_exists:
+        # `init` never overwrites a manifest. This draft is only compared with the user's file, so
+        # it needs neither the checks nor the summary that a new manifest gets.
         candidates = reports.find_import_candidates(workspace, State())
         text = _render_manifest(workspace, candidates, sandbox)
         return _ManifestDraft(text, summary="", live=candidates.live)
@@ -137,17 +136,19 @@ def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
 
 
 def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft a manifest that imports each key which no other manifest here manages.
+    """Draft a first manifest, which imports the organization's existing keys.
 
-    If two manifests managed one key, either would rotate or delete it.
+    Keys that another manifest in the repository manages are left out. Otherwise both manifests
+    would rotate or delete them.
     """
-    state = _read_state_without_keys(workspace)
+    state = _require_empty_state(workspace)
     candidates = reports.find_import_candidates(workspace, state)
 
     candidate_ids = {key.id for key in candidates.keys}
+    # Search the Git repository for other manifests and states that contain these IDs.
     mentions = checkout.find_mentions_elsewhere(workspace.environment, candidate_ids)
     ids_managed_elsewhere = {key_id for _, key_id in mentions}
-    # This search also works outside a Git repository, where it covers the manifest's folder.
+    # That search finds nothing outside Git. This second search then covers the manifest's folder.
     ids_managed_elsewhere |= other_manifests.find_keys_managed_elsewhere(
         workspace.environment, candidate_ids
     )
@@ -181,17 +182,16 @@ def _render_manifest(
     return f"{_MANIFEST_HEADER.format(schema=SCHEMA_FILE)}{body}\n"
 
 
-def _read_state_without_keys(workspace: Workspace) -> State:
-    """Read the state that a new manifest would use, and raise if that state manages any key.
-
-    A remote backend that cannot be read gives only a warning, since `init` does not write to it.
-    But a local state file may manage keys, so while there is such a file, every error is raised.
-    """
+def _require_empty_state(workspace: Workspace) -> State:
+    """Read the state that a new manifest would use, and raise if that state manages any key."""
     try:
         state = workspace.read_state()
     except KeyctlError as error:
+        # A local state file may manage keys, so do not ignore the error if the state is local or
+        # such a file exists.
         if not workspace.manifest.backend or workspace.environment.local_state.exists():
             raise
+        # The state is remote (in S3 or Git). `init` does not write there, so a warning is enough.
         workspace.reporter.note(
             f"warning: keyctl cannot check whether the backend already holds a state: {error}"
         )
@@ -220,16 +220,16 @@ def _warn_about_existing_files(repository: UserRepository, layout: Layout) -> li
 
 
 def _needs_upgrade(file_name: str, text: str, layout: Layout) -> bool:
-    """Return whether to recommend `keyctl init --upgrade` for an existing pipeline file.
-
-    That is so if the upgrade would change which version of keyctl the file installs. It is also so
-    if the upgrade would fail on the file, because its error tells the user what is wrong.
-    """
+    """Return whether to recommend `keyctl init --upgrade` for an existing pipeline file."""
     try:
+        # Try the upgrade in memory. It changes the version of keyctl that the file installs.
         upgraded_text = upgrade.move_pins(file_name, text, layout)
     except KeyctlError:
-        return file_name != gitlab.MAIN_FILE  # The upgrade never reads that one file.
-    return upgraded_text is not None and upgraded_text != text
+        # Recommend the upgrade anyway, since its error will tell the user what is wrong with the
+        # file. GitLab's main file is the exception, because `--upgrade` skips it.
+        return file_name != gitlab.MAIN_FILE
+    names_keyctl_version = upgraded_text is not None
+    return names_keyctl_version and upgraded_text != text
 
 
 def _write_missing_files(new_files: list[_NewFile], manifest_summary: str) -> list[str]:

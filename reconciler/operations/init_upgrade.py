@@ -23,9 +23,8 @@ class _FileUpgrade(NamedTuple):
 def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Source) -> list[str]:
     """Edit a manifest's CI files so that they install the version of keyctl that `source` names.
 
-    Returns lines that tell the user what became of each file. The user's own edits are kept, so a
-    file does not gain whatever else today's `keyctl init` would write. This needs no credentials,
-    and does not create a file that is missing.
+    The rest of each file is kept, including the user's own edits, and no missing file is created.
+    Return the lines that tell the user what happened to each file.
     """
     layout = repository.pipeline_layout(manifest, source)
     generated_texts = repository.pipeline_files(layout)
@@ -61,7 +60,11 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
 def _candidate_file_names(
     repository: UserRepository, generated_names: Collection[str]
 ) -> list[str]:
-    """Return the files that init generates, and every workflow, since one may have been renamed."""
+    """List the CI files that `keyctl init --upgrade` should examine.
+
+    These are the files that `keyctl init` generates, and all other GitHub workflows too, because
+    the user may have renamed a generated workflow.
+    """
     names = set(generated_names)
     for path in repository.root.glob(f"{github.WORKFLOW_FOLDER}/*.y*ml"):
         names.add(f"{github.WORKFLOW_FOLDER}/{path.name}")

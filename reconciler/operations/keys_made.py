@@ -78,15 +78,18 @@ def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest
         if credential.key_uuid in target.key_uuids
     ]
 
-    # The log may have two rows for one creation. A row that names no key is known by its time.
+    # The log can list one creation twice. Remove duplicates by the created key's ID, or by the
+    # event's time if the log gives no ID.
     creations_by_key_or_time = {}
     for event in events:
         if event.field != "created":
             continue
         actor = f"{event.actor_id} {event.actor_details}".lower()
-        names_uuid = any(uuid.lower() in actor for uuid in target.key_uuids)
-        names_key_id = any(known.is_named_by(event.actor_id) for known in leaked_credentials)
-        if names_uuid or names_key_id:
+        actor_has_leaked_uuid = any(uuid.lower() in actor for uuid in target.key_uuids)
+        actor_has_leaked_key_id = any(
+            leaked.is_named_by(event.actor_id) for leaked in leaked_credentials
+        )
+        if actor_has_leaked_uuid or actor_has_leaked_key_id:
             creations_by_key_or_time[event.key_id or event.at] = event
     return list(creations_by_key_or_time.values())
 
@@ -94,15 +97,16 @@ def _creations_by(target: Target, events: Sequence[KeyEvent], manifest: Manifest
 def _could_make_keys(target: Target, events: Sequence[KeyEvent]) -> bool:
     """Return whether one of the leaked keys may ever have had the permission to make keys.
 
-    A thief can take roles away from a key after using them. So the roles that keyctl last applied
-    count too, and so does any change of roles in the activity log, which omits the earlier roles.
+    A thief can use a powerful role and then remove it, so the keys' present roles are not enough.
     """
+    # The activity log does not say which roles a key had before a change, so assume the worst.
     if any(event.field == "roles" and event.key_id in target.key_uuids for event in events):
         return True
 
     for key in target.keys:
         if not key.settings.roles:
             return True  # The API may have left the roles out.
+        # Check both the key's present roles and the roles that keyctl last gave it.
         last_applied = target.prior.last_applied.get(key.id, key)
         roles = key.settings.roles | last_applied.settings.roles
         if not all(_is_known_to_make_no_keys(role, target.live) for role in roles):

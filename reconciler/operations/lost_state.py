@@ -49,12 +49,15 @@ def find_missing_state(
 def adding_how_to_restore(
     workspace: Workspace, state: State, live: LiveOrganization
 ) -> Iterator[None]:
-    """Extend an error from the `with` body with how to restore the state, if that seems lost."""
+    """Add recovery advice to an error raised in the `with` block, if the state seems to be lost.
+
+    The state is keyctl's record of its keys. Without that record, looking up a key fails.
+    """
     try:
         yield
     except KeyctlError as error:
         if find_missing_state(workspace, state, live) is None:
-            raise
+            raise  # Nothing suggests that the state is lost.
         raise KeyctlError(
             f"{error} The state seems to be lost, and keyctl can find its keys again once you "
             f"restore it. {_how_to_restore(workspace)}"
@@ -101,7 +104,10 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
 
 
 def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) -> bool:
-    """Return whether starting a new state would abandon keys that a state in Git's history has."""
+    """Return whether Git's history has a lost state that the user should restore.
+
+    That is so if a key in that state still exists, because a new, empty state would not manage it.
+    """
     earlier = _find_state_in_git(workspace)
     if earlier is None:
         return False
@@ -110,13 +116,13 @@ def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) ->
     except KeyctlError:
         return False  # A state that cannot be read is not worth restoring.
 
-    # If the manifest now imports a key that keyctl itself created, the author knows that the state
-    # is lost, and is starting again on purpose.
     import_ids = {key.import_id for key in workspace.manifest.keys.values()}
     records = earlier_state.current_keys().values()
     for record in records:
         was_imported = record.receipt is not None and record.receipt.imported
         if record.id in import_ids and not was_imported:
+            # keyctl created this key, yet the manifest now imports it. So the author knows that
+            # the state is lost, and is starting again on purpose.
             return False
     return any(record.id in live.keys for record in records)
 

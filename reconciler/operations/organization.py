@@ -36,7 +36,8 @@ def connect(workspace: Workspace, state: State) -> Cloud:
         organization_id = organization_id or find_organization(workspace.transport)
         cloud = Cloud(workspace.transport, organization_id)
 
-    # The API can answer 404 for a key that is seconds old, so the client asks again for such keys.
+    # The API can wrongly answer 404 for a key that is only seconds old. Tell the client when each
+    # key was created, so that it can retry those requests.
     cloud.note_creation_times(_latest_creation_times(state))
     return cloud
 
@@ -88,11 +89,15 @@ def _list_keys_and_roles(workspace: Workspace, cloud: Cloud) -> Survey:
 
 
 def _raise_if_wrong_organization(workspace: Workspace, cloud: Cloud) -> None:
-    """Raise if the credentials are known to belong to another organization than the client's."""
+    """Raise if the user's API key belongs to a different organization from the configured one.
+
+    Call this after the API has denied a request, to find out whether a wrong organization ID is
+    why.
+    """
     try:
         credentials_organization = find_organization(workspace.transport)
     except KeyctlError:
-        return  # The caller reports its own error, which says more than this one.
+        return  # The lookup failed too. The caller then reports the denied request.
 
     if credentials_organization != cloud.organization_id:
         raise KeyctlError(
@@ -139,19 +144,19 @@ def _recorded_settings(state: State) -> dict[str, Settings]:
 def _spot_check_key_list(
     cloud: Cloud, live: LiveOrganization, *, missing_ids: list[str], changed_ids: list[str]
 ) -> _DirectReads:
-    """Read keys by ID, to find out whether the API's list of keys (`live.keys`) is out of date.
+    """Read some keys one by one, because the API's list of all keys (`live.keys`) may be stale.
 
-    Every key that the list lacks is read. Keys that the list shows as changed are read only until
-    `_CONFIRMATIONS` of them prove the list right. The list is then believed for the rest, so that
-    drift on many keys costs few requests.
+    `missing_ids` are absent from that list, and are all read. `changed_ids` are listed with
+    unexpected settings. To save requests, reading those stops once `_CONFIRMATIONS` of the reads
+    have agreed with the list.
     """
     reads = _read_keys(cloud, missing_ids + changed_ids[:_CONFIRMATIONS])
     while True:
-        agreeing_ids = [
+        confirmed_ids = [
             key_id for key_id in changed_ids if _agrees(reads.get(key_id), live.keys[key_id])
         ]
         unread_ids = [key_id for key_id in changed_ids if key_id not in reads]
-        confirmations_needed = _CONFIRMATIONS - len(agreeing_ids)
+        confirmations_needed = _CONFIRMATIONS - len(confirmed_ids)
         if confirmations_needed == 0 or not unread_ids:
             return reads
         reads.update(_read_keys(cloud, unread_ids[:confirmations_needed]))
@@ -179,18 +184,19 @@ def confirm_imports_and_name_clashes(
 ) -> LiveOrganization:
     """Return `live` with fresh reads of the keys that could block an import or a create.
 
-    An import fails if its key does not exist, and a create fails if an unmanaged key has its name.
-    The API's list of keys can lag, so the list alone is not enough to refuse either.
+    The API's list of keys can be stale, so keyctl reads such a key by ID before it refuses a plan.
     """
     keys_to_add = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
     managed_ids = state.handles_by_key_id()
 
+    # An import fails if its key does not exist. Check the keys that the list lacks.
     import_ids = [key.import_id for key in keys_to_add if key.import_id]
     unlisted_ids = [
         key_id for key_id in import_ids if key_id not in live.keys and key_id not in managed_ids
     ]
     live = _with_direct_reads(cloud, live, _read_keys(cloud, unlisted_ids))
 
+    # A create fails if an unmanaged key has the same name. Check that such a key still exists.
     new_names = {key.name for key in keys_to_add if not key.import_id}
     clashing_ids = [
         key.id
@@ -233,29 +239,32 @@ def refuse_lost_state(workspace: Workspace, state: State, live: LiveOrganization
 
 
 def running_key_ids(workspace: Workspace, cloud: Cloud, live: LiveOrganization) -> frozenset[str]:
-    """Return the ID of the key that keyctl authenticates with, as a set.
+    """Find out which of the organization's API keys keyctl itself authenticates with.
 
-    If the API will not say which key that is, the set has every key that it could be.
+    The result usually has one ID. If the API does not identify the key, the result has the ID of
+    every possible candidate.
     """
     key_id = cloud.running_key_id.result()
     if key_id:
         return frozenset([key_id])
 
+    # The API shows the last characters (the suffix) of each Key ID. Compare them with keyctl's own.
     candidates = keys_with_running_suffix(workspace, live)
     if candidates:
         return candidates
-    # A key whose suffix the API does not show cannot be ruled out.
+    # No suffix matches, so keyctl's key can only be one whose suffix the API does not show.
     return frozenset(key.id for key in live.keys.values() if key.suffix is None)
 
 
 def recognize_running_key(
     workspace: Workspace, cloud: Cloud, live: LiveOrganization
 ) -> frozenset[str]:
-    """Return the ID of the key that keyctl authenticates with, or of each key that it could be.
+    """Identify the key that keyctl authenticates with, without an API request if possible.
 
-    The API's list of keys shows how each credential's Key ID ends. If exactly one ends like
-    keyctl's own, that saves the request which asks the API.
+    The result has that key's ID, or the IDs of all candidates if the key cannot be identified.
     """
+    # The list of keys shows the last characters (the suffix) of each Key ID. If exactly one suffix
+    # matches keyctl's own Key ID, there is no need to ask the API.
     candidates = keys_with_running_suffix(workspace, live)
     if len(candidates) == 1:
         return candidates

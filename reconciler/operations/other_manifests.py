@@ -29,7 +29,10 @@ def find_keys_managed_elsewhere(environment: Environment, key_ids: Collection[st
 
 
 def find_managing_files(environment: Environment, key_ids: Collection[str]) -> dict[str, Path]:
-    """Return the other manifest that manages each of these keys, for the keys that have one."""
+    """Find out which of these keys are managed by another manifest in the repository.
+
+    The result maps each such key's ID to the path of that manifest.
+    """
     if not key_ids:
         return {}
 
@@ -37,7 +40,7 @@ def find_managing_files(environment: Environment, key_ids: Collection[str]) -> d
     for file in _files_of_other_manifests(environment):
         manifest_file = _owning_manifest(file)
         if manifest_file is None:
-            continue
+            continue  # The file is neither a manifest nor the state of a manifest.
 
         if file.name.endswith(_STATE_ENDING):
             managed_ids = _keys_in_state_file(file)
@@ -124,7 +127,7 @@ def _keys_of_manifest(environment: Environment, file: Path) -> set[str]:
 def _read_valid_parts(file: Path) -> Manifest:
     """Read as much of a manifest as is valid, so that another team's typo does not hide its keys.
 
-    Any other YAML file gives an empty manifest.
+    A file that is not a manifest at all gives an empty manifest.
     """
     try:
         parsed = tree.parse_yaml(source.read_text(file), str(file))
@@ -134,7 +137,7 @@ def _read_valid_parts(file: Path) -> Manifest:
         return Manifest(keys={})
 
     if ("backend",) in schema_check.errors_by_path:
-        return manifest._replace(backend=None)
+        return manifest._replace(backend=None)  # Do not look for a state at an invalid address.
     return manifest
 
 

@@ -40,14 +40,15 @@ class Comparison(NamedTuple):
 def warning_if_outdated(environment: Environment) -> Iterator[Future[Comparison]]:
     """Warn the user after the `with` body if the team's Git branch has a newer manifest.
 
-    The comparison runs in the background meanwhile. Print a command's results after the `with`
-    statement, so that the user sees the warning before any advice that is based on the old file.
+    The comparison with that branch runs in the background, and the `with` statement gives its
+    future. Print a command's results after the block, so that the user sees the warning first.
     """
     comparison = in_background(lambda: compare_with_team(environment))
     try:
         yield comparison
     except KeyctlError:
-        _warn(environment, comparison.result())  # An error's message may have such advice too.
+        # Warn here too, since the error's advice may be based on the outdated manifest.
+        _warn(environment, comparison.result())
         raise
     _warn(environment, comparison.result())
 
@@ -76,9 +77,11 @@ def compare_with_team(environment: Environment) -> Comparison:
     An empty `Comparison` means that there is nothing to report.
     """
     if environment.pipeline:
-        return Comparison()  # A pipeline's job has caught up with its branch already.
+        return Comparison()  # keyctl's own CI jobs update their checkout before this point.
     if not environment.backend:
-        return Comparison()  # Only a shared state, in Git or S3, calls for this comparison.
+        # The danger is an old manifest with a newer, shared state (in S3 or on a Git branch). Here
+        # the state is a local file.
+        return Comparison()
     if environment.git.ask("remote", "get-url", "origin") is None:
         return Comparison()  # There is no remote to compare with.
 
@@ -107,23 +110,30 @@ def _compare_with_remote(environment: Environment) -> Comparison:
 
 
 def _compare_with_branches(environment: Environment, branches: remote.RemoteBranches) -> Comparison:
-    """Compare the manifest with each branch that may be the team's, until one has a newer one."""
+    """Check whether a remote branch that the team uses has a newer manifest than this checkout.
+
+    The result describes the first such branch. An empty `Comparison` means that none was found.
+    """
     root = Path(environment.git("rev-parse", "--show-toplevel"))
     real_file = Path(os.path.realpath(environment.file))
     if not real_file.is_relative_to(root):
-        return Comparison()
+        return Comparison()  # The manifest is outside the repository, so no branch has it.
 
-    # The manifest may be a symbolic link. A pipeline is named for the link, and not for its target.
-    named_path = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)
-    real_path = real_file.relative_to(root).as_posix()
+    # The two paths differ if the manifest is a symbolic link. The CI files, which name the team's
+    # branch, are found by the link's path. The content to compare is at the resolved path.
+    path_as_given = os.path.relpath(environment.file.parent.resolve() / environment.file.name, root)
+    resolved_path = real_file.relative_to(root).as_posix()
 
     git = Git(root)
-    for branch in find_team_branches(git, branches, root=root, manifest_path=named_path):
+    for branch in find_team_branches(git, branches, root=root, manifest_path=path_as_given):
         tip = branches.tips[branch.name]
         remote.download_commit(git, branch=branch.name, commit=tip)
-        remedy = _how_to_catch_up(environment, git=git, path=real_path, branch=branch.name, tip=tip)
+        remedy = _how_to_catch_up(
+            environment, git=git, path=resolved_path, branch=branch.name, tip=tip
+        )
         if remedy:
             message = _describe_outdated_manifest(environment.file, branch, remedy)
+            # Only a binding branch can block an apply. Any other branch just causes a warning.
             return Comparison(is_outdated=branch.is_binding, message=message)
     return Comparison()
 

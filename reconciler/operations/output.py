@@ -54,18 +54,13 @@ def refuse_in_ci() -> None:
 def read_current_credential(
     workspace: Workspace, handle: str, secrets_dir: Path | None
 ) -> Credential:
-    """Return the credential of a handle's current key, or raise with the reason and a remedy.
-
-    1. The state says which key is current.
-    2. The team's Git branch and the API must not show that the key was replaced or stopped. If
-       keyctl cannot ask the API, it goes by the state and warns the user.
-    3. The key's destinations are read, until one holds what the state has hashes of.
-    """
+    """Fetch the Key ID and secret that `keyctl output` prints, or raise and explain why not."""
     state = workspace.read_state()
     workspace.recommend_secrets_dir(secrets_dir)
     key = _find_recorded_key(workspace, state, handle)
     _refuse_if_team_replaced_key(workspace, state, key)
 
+    # Ask the API whether the key still works. If the API cannot be asked, rely on the state.
     live_key = None
     why_not_checked = None
     try:
@@ -75,6 +70,7 @@ def read_current_credential(
         _refuse_if_recorded_as_stopped(workspace, key)
     _refuse_if_secret_is_unknown(workspace, key)
 
+    # Read the credential back from the files or secret stores to which keyctl wrote it.
     search = _search_destinations(workspace, key, live_key=live_key, secrets_dir=secrets_dir)
     if why_not_checked:
         _refuse_if_store_contradicts_state(key, search, why_not_checked)
@@ -154,9 +150,8 @@ def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> 
 def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:
     """List the live keys, and read this key by its ID too, since the list can lag behind.
 
-    Raise _NotChecked if that fails, so that the caller goes on with a warning. A user who has
-    loaded the result of `keyctl output` into the shell now runs keyctl with that key. The key may
-    lack the permission to list keys, and that must not stop a second `keyctl output`.
+    If that fails, raise `_NotChecked`, which the caller turns into a warning. `keyctl output`
+    should work even in a shell whose API key has no permission to list keys.
     """
     if not workspace.environment.has_credentials():
         raise _NotChecked("CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET are not set.")
@@ -174,17 +169,18 @@ def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) ->
 
 
 def _error_for_failed_read(workspace: Workspace, key: _RecordedKey, error: ApiError) -> KeyctlError:
-    """Choose the error that `keyctl output` raises after it has failed to list the live keys.
+    """Choose the error to raise when `keyctl output` cannot ask the API whether a key still works.
 
-    The usual error is _NotChecked, after which the caller prints the credential with a warning. But
-    if the API rejected the very credential that the user asked for, that credential does not work,
-    and the error stops the command.
+    After `_NotChecked`, the command still prints the credential, with a warning. A plain
+    `KeyctlError` stops the command.
     """
     if error.from_api and error.status == HTTPStatus.FORBIDDEN:
         return _NotChecked("the API key in this shell may not list keys from here.")
     if not error.from_api or error.status != HTTPStatus.UNAUTHORIZED:
         return _NotChecked(f"a request failed: {error}")
 
+    # The API has rejected the shell's credential. If that is the very credential that the user
+    # wants printed, it is known not to work. The state has its hashes (fingerprints) to compare.
     connection = workspace.connection
     shell_credential = (connection.key_id.reveal(), connection.secret.reveal())
     if tuple(fingerprint(half) for half in shell_credential) != key.record.fingerprints:
@@ -205,13 +201,14 @@ def _refuse_if_recorded_as_stopped(workspace: Workspace, key: _RecordedKey) -> N
 
 
 def _refuse_if_secret_is_unknown(workspace: Workspace, key: _RecordedKey) -> None:
-    """Raise if keyctl has never had the key's secret."""
+    """Raise if keyctl has never had the key's secret, as with a key that was imported."""
     if not withheld.has_unknown_secret(key.record):
         return
-    why_held = _why_key_would_not_rotate(workspace, key.handle)
+    # A rotation would give keyctl a secret, so the error also says if anything blocks a rotation.
+    rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
     raise KeyctlError(
         withheld.explain_unknown_secret(
-            key.handle, key.record, workspace.advisor, why_held=why_held
+            key.handle, key.record, workspace.advisor, why_held=rotation_blocker
         )
     )
 
@@ -265,14 +262,16 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
         )
 
     if search.with_other_credential:
-        # A rotation refuses to overwrite what keyctl does not recognize.
+        # A destination holds some other credential. A normal rotation refuses to overwrite that, so
+        # the user must force the replacement.
         how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
     else:
-        why_held = _why_key_would_not_rotate(workspace, key.handle)
+        rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
         how_to_renew = withheld.how_to_rotate_now(
-            key.handle, record, workspace.advisor, why_held=why_held
+            key.handle, record, workspace.advisor, why_held=rotation_blocker
         )
 
+    # The secret may just be somewhere else. Say where before suggesting a new key.
     sentences = []
     if record.pending_merge:
         sentences.append(f"The key's file waits for the merge of {sanitize(record.pending_merge)}.")

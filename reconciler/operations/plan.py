@@ -31,9 +31,10 @@ def plan_workspace(
 ) -> Plan:
     """Make a plan for someone to review, and raise `Refused` if it could not be applied.
 
-    Without `refresh`, the plan compares the manifest with the state alone. If the apply will need a
-    flag such as `--allow-reenable`, the plan has a warning. With `strict`, that warning is an error
-    wherever the pipeline's apply is sure to fail.
+    If `refresh` is false, keyctl does not ask the API, and compares the manifest with the state.
+
+    Some changes need the user's consent, given to `apply` by a flag such as `--allow-reenable`. The
+    plan warns of those. `strict` makes the warning an error if the CI job's apply is sure to fail.
     """
     _refuse_policy_breaches(workspace, options)
 
@@ -52,38 +53,42 @@ def plan_workspace(
 
 
 def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Planned:
-    """Plan against the live organization. Errors are left in the plan's diagnostics.
+    """Work out which changes would make the organization's real keys match the manifest.
 
-    1. Read the organization.
-    2. Draft the plan: compare each key with the manifest, and select this run's changes.
-    3. Read what those changes turn out to need, such as the key quota, and complete the plan.
-    4. Run the checks, and where that is allowed, leave out the changes that they reject.
-       If the quota is too full for the new keys that remain, old keys make way.
+    Problems with those changes are not raised. They are returned in the plan's diagnostics.
     """
     if options.destroy:
         workspace.warn_if_no_state(state)
     cloud = organization.connect(workspace, state)
     reads = plan_reads.PlanReads(workspace, cloud, state)
 
+    # 1. Read the organization. `keyctl rotate HANDLE` also finishes any interrupted revocation.
     options = named_rotations.with_unfinished_revocations(options, state)
     live, options = reads.read_for_draft(options)
+
+    # 2. Adjust the manifest for this kind of run.
     manifest = workspace.manifest
     if options.covered_keys(manifest):
-        # The sandbox turns imports into creates. A destroy has no declared keys to adjust.
+        # In the sandbox, keys that cannot be imported are created. Other runs change nothing here.
         manifest = workspace.environment.manifest_to_plan_from(state, live)
     if options.kind.reissues_as_last_applied:
+        # A CI job replaces a leaked key with its last applied settings, ignoring pending edits.
         manifest, options = reissue.prepare_reissue(
             manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
         )
     if options.kind.is_rotate_command:
+        # Finish an interrupted `--replace` even if the key's entry has left the manifest since.
         manifest = reissue.with_blocks_for_unfinished_replaces(
             manifest=manifest, file=str(workspace.file), state=state, live=live
         )
 
+    # 3. Draft the plan: compare each key with the manifest, and select this run's changes.
     draft = planner.draft_plan(
         manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor
     )
 
+    # 4. Read what those changes need, such as the limit on the number of keys, and complete the
+    # plan. Spare keys are replaced keys that may be deleted early to stay within that limit.
     live, key_quota = reads.read_for_completion(draft)
     draft = replace(draft, live=live)
     spare_key_deletes = spare_keys.find_spare_keys(draft, manifest, key_quota)
@@ -93,6 +98,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
         live, key_quota = reads.read_for_completion(replace(draft, changes=possible_changes))
     plan = planner.complete_plan(replace(draft, spare_key_deletes=spare_key_deletes), live)
 
+    # 5. Run the checks. They may leave out rejected changes, or add the deletes of spare keys.
     inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
     plan = run_checks(plan, inputs, When.PLANNED_LIVE)
     return Planned(plan, cloud, inputs)

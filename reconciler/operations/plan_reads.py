@@ -73,22 +73,23 @@ class PlanReads:
         return DraftFacts(live, options)
 
     def read_for_completion(self, draft: Plan) -> CompletionFacts:
-        """Make the further reads that a draft, a plan whose changes are now known, calls for.
+        """Read the extra facts that a draft plan needs, now that its changes are known.
 
-        - A change to an existing key needs to know which key keyctl authenticates with (the
-          running key), so that keyctl does not lock itself out.
-        - Replacing or deleting a key needs every Query API endpoint, as any may list that key.
-        - A new key needs the quota, to see whether the organization has room.
+        The slow reads are started first, so that they run in the background at the same time.
         """
-        has_running_key_already = self._draft_needs_running_key()
-        needs_running_key = _touches_existing_key(draft) and not has_running_key_already
+        # The running key is the key that keyctl authenticates with. Before it changes an existing
+        # key, keyctl must identify the running key, so that it does not lock itself out.
+        was_read_for_draft = self._draft_needs_running_key()
+        needs_running_key = _touches_existing_key(draft) and not was_read_for_draft
         if needs_running_key:
             self._prefetch_running_key(draft.options)
         if draft.new_keys:
+            # The quota shows whether the organization has room for more keys.
             self._cloud.quota.start_fetching()
 
         live = draft.live
         if _needs_all_endpoints(draft):
+            # The draft affects a key that any Query API endpoint might list, as by deleting it.
             live = self._with_all_endpoints(live, draft.options)
         if needs_running_key:
             live = self._with_running_key(live, draft.options)
@@ -97,10 +98,12 @@ class PlanReads:
 
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
         """Return `live` with the Query API endpoints of every service, reading those it lacks."""
+        # For `--replace`, every service may have been read before the draft was made.
         were_read_at_the_start = self._replace_needs_all_endpoints(options)
-        # A replacement goes ahead without the bindings that it cannot read, so try once more.
         if were_read_at_the_start and not live.endpoints.error_is_temporary:
             return live
+        # This also retries after a temporary error. A new key would otherwise get no access to the
+        # endpoints that could not be read.
         return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
 
     def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
@@ -134,12 +137,12 @@ class PlanReads:
         return endpoints
 
     def _services_of_selected_keys(self, options: PlanOptions) -> set[str]:
-        """Return the services whose Query API endpoints this run's keys use, or are to use.
+        """Return the services whose Query API endpoints matter to the keys selected for this run.
 
-        Both the manifest and the state are consulted. The state has a key that is being renamed
-        with `movedFrom` under its old handle.
+        The manifest names the services that a key should use, and the state those that it uses now.
         """
         desired_keys = options.covered_keys(self._manifest).values()
+        # If the manifest renames a key with `movedFrom`, the state still has the former name.
         handles_before_rename = {key.moved_from for key in desired_keys}
         records = [
             record
@@ -149,24 +152,24 @@ class PlanReads:
         return services.named_services(desired_keys, records)
 
     def _replace_needs_all_endpoints(self, options: PlanOptions) -> bool:
-        """Return whether `--replace` names a key that any Query API endpoint might list.
+        """Return whether `--replace` makes it necessary to read every Query API endpoint.
 
-        The plan then needs every endpoint, to put the new key in the old key's place. Knowing this
-        early lets that read start at once, and after a leak each round trip counts.
+        Each endpoint lists the keys that may call it. The new key must take the old key's place in
+        every such list. This check uses no API request, so that the read can start early.
         """
         for handle in self._handles_to_replace(options):
             key = self._manifest.keys[handle]
-            # No endpoint lists a key that is yet to be created. A renamed key may exist under its
-            # old handle.
+            # Only an existing key can be listed. A renamed key may exist under its former handle.
             may_exist = bool(self._state[handle].key_ids or key.moved_from)
-            if may_exist and not key.ignores_endpoints:
+            if may_exist and not key.ignores_endpoints:  # Set by `queryEndpoints: ignore`.
                 return True
         return False
 
     def _handles_to_replace(self, options: PlanOptions) -> set[str]:
-        """Return the manifest's handles that `--replace` names, as far as is known without the API.
+        """Work out which manifest entries the user means by `--replace`, without asking the API.
 
-        The state recognizes most Key IDs and UUIDs, but not the Key ID of an imported key.
+        Each value is a handle (the entry's name) or an ID of the key. An ID that the state cannot
+        match, such as an imported key's Key ID, is left out.
         """
         handles = set(options.replace.intersection(self._manifest.keys))
         for identifier in options.replace - handles:

@@ -41,8 +41,8 @@ def status(
     organization.refuse_lost_state(workspace, stored_state, live)
     workspace.warn_if_no_state(stored_state)
 
-    # `prior` has each recorded key with its live settings. `refreshed_state` keeps the settings as
-    # keyctl last applied them, and adds only facts such as that an old key is gone.
+    # `prior` shows the keys as they are now. `refreshed_state` shows them as keyctl last left them,
+    # except that it notes facts such as the disappearance of a replaced key.
     prior, refreshed_state = build_prior_state(workspace.manifest, stored_state, live)
     rows = read_status_rows(
         workspace,
@@ -67,12 +67,12 @@ def read_status_rows(
 ) -> list[StatusRow]:
     """Build each managed key's status row, with alarms if its secret is not where keyctl put it.
 
-    Encrypted files in the checkout are always checked. Secret stores are read only with
-    `check_secrets`. Both are compared with `state`, which records what keyctl delivered. The rows
-    show the keys of `prior`, which is that state refreshed from the API.
+    `prior` has the keys' live settings, which the rows show. `state` records which secrets keyctl
+    delivered, and where.
     """
     workspace.recommend_secrets_dir(secrets_dir)
     contexts = workspace.environment.delivery_contexts(secrets_dir)
+    # Always check the encrypted files in the checkout. Read secret stores only if the user asks.
     alarms_with_handles = _check_secret_files(workspace, state, contexts)
     if check_secrets:
         alarms_with_handles += secret_checks.check_stored_secrets(
@@ -152,12 +152,17 @@ def build_drift_report(
     unmanaged_keys: Iterable[LiveKey],
     unmanaged_policy: str,
 ) -> DriftReport:
-    """Compare the state with the live keys, and ask the activity log who caused any drift."""
+    """Report the changes made to keys outside keyctl (drift), and who made each change.
+
+    `unmanaged_policy` says how to treat keys that keyctl does not manage: "ignore", "warn" or
+    "fail".
+    """
     unmanaged_to_report = []
     if unmanaged_policy != "ignore":
-        unmanaged_to_report = _keys_to_answer_for(workspace, unmanaged_keys)
+        unmanaged_to_report = _keys_this_manifest_could_manage(workspace, unmanaged_keys)
     drifts = find_drifts(state, live, unmanaged_to_report)
     if not drifts:
+        # `attributed` is False only if the activity log was needed and could not be read.
         return DriftReport(cloud.organization_id, drifts=[], attributed=True, failing=False)
 
     activity_log = cloud.activities(activity_log_start(drifts))  # None if it cannot be read.
@@ -187,8 +192,10 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
     live = live._replace(running_key_ids=organization.recognize_running_key(workspace, cloud, live))
     limits = AuditLimits(unused_for, expiring_within)
     managed_key_ids = state.handles_by_key_id()
-    other_keys = [key for key in live.keys.values() if key.id not in managed_key_ids]
-    unmanaged_key_ids = {key.id for key in _keys_to_answer_for(workspace, other_keys)}
+    keys_not_in_state = [key for key in live.keys.values() if key.id not in managed_key_ids]
+    unmanaged_key_ids = {
+        key.id for key in _keys_this_manifest_could_manage(workspace, keys_not_in_state)
+    }
     return audit_organization(
         manifest=workspace.manifest,
         state=state,
@@ -231,7 +238,7 @@ def without_keys_managed_elsewhere(
 
     If two manifests managed one key, either would rotate or delete it.
     """
-    keys = _keys_to_answer_for(workspace, candidates.keys)
+    keys = _keys_this_manifest_could_manage(workspace, candidates.keys)
     left_out_count = len(candidates.keys) - len(keys)
     if left_out_count:
         workspace.reporter.note(
@@ -243,14 +250,11 @@ def without_keys_managed_elsewhere(
 
 
 def _taken_handles(manifest: Manifest, state: State, keys_to_import: Iterable[LiveKey]) -> set[str]:
-    """Return the handles (names in the manifest) that an imported key must not be given.
-
-    A handle is taken if the state uses it, if the manifest's `forget` list has it, or if the
-    manifest declares it. The exception is an entry that already imports one of these same keys.
-    """
+    """Return the handles (names in the manifest) that are in use, and so not free for an import."""
     taken_handles = {*state.handles(), *manifest.forget}
     ids_to_import = {key.id for key in keys_to_import}
     for handle, declared in manifest.keys.items():
+        # An entry that already imports one of these keys may keep its name for that key.
         if declared.import_id not in ids_to_import:
             taken_handles.add(handle)
     return taken_handles
@@ -262,7 +266,9 @@ def _unmanaged_keys(state: State, live: LiveOrganization) -> tuple[LiveKey, ...]
     return prior.unmanaged_keys
 
 
-def _keys_to_answer_for(workspace: Workspace, unmanaged_keys: Iterable[LiveKey]) -> list[LiveKey]:
+def _keys_this_manifest_could_manage(
+    workspace: Workspace, unmanaged_keys: Iterable[LiveKey]
+) -> list[LiveKey]:
     """Keep the keys that are inside the manifest's `scope`, and that no other manifest manages."""
     keys = _keys_in_scope(workspace.manifest, unmanaged_keys)
     ids_managed_elsewhere = other_manifests.find_keys_managed_elsewhere(
@@ -278,7 +284,11 @@ def _keys_in_scope(manifest: Manifest, keys: Iterable[LiveKey]) -> list[LiveKey]
 def _with_recorded_endpoints(
     workspace: Workspace, *, cloud: Cloud, state: State, live: LiveOrganization
 ) -> LiveOrganization:
-    """Add the Query API endpoints of the services that the state names to the live organization."""
+    """Return `live` with the Query API endpoints of the services that the managed keys use.
+
+    The state records which services each key uses. If their endpoints cannot be read, warn the
+    user.
+    """
     recorded_services = services.named_services(keys=(), records=state.current_keys().values())
     if not recorded_services:
         return live

@@ -130,7 +130,8 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
 
     The request is sent even if the key is listed as disabled, because the API's list can lag.
     """
-    # `update_key` sends only the fields that differ, so always start from an enabled key.
+    # `update_key` sends only the fields that differ between its two settings. Claim that the key is
+    # enabled now, so that the request always includes `state`.
     enabled = key.settings._replace(state="enabled")
     disabled = key.settings._replace(state="disabled")
     stored_key = cloud.update_key(key.id, enabled, disabled)
@@ -158,11 +159,9 @@ def _report_unrecorded_successor(target: Target) -> list[str]:
 
 
 def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
-    """Keep a later edit of the manifest from enabling the leaked key. Return any error messages.
+    """Make sure that a later `keyctl apply` cannot quietly enable the revoked key again.
 
-    keyctl refuses to enable a key that it left enabled and then finds disabled, so usually there
-    is nothing to do. But if the manifest had disabled the key already, the revocation leaves no
-    such trace, and must be written into the state.
+    Return a list with an error message if that fails, and otherwise an empty list.
     """
     handle = target.handle
     record = target.record
@@ -171,8 +170,11 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
 
     last_applied = target.prior.last_applied.get(record.id, record)
     if last_applied.settings.enabled:
+        # The state says enabled, and the API now says disabled. An apply notices that mismatch, and
+        # refuses to enable the key.
         return []
 
+    # The manifest had disabled the key already, so there is no mismatch. Record the revocation.
     try:
         _record_revocation(workspace, handle)
     except KeyctlError as error:

@@ -14,12 +14,14 @@ from reconciler.remedies.actions import Rotate
 def describe_next_step(target: Target, workspace: Workspace) -> str:
     """Say what the user should do after `revoke` has disabled the leaked keys in `target`.
 
-    The advice differs if only keys that a rotation had already replaced were disabled.
+    Usually the user needs a new credential. An old key, which a rotation has already replaced, gets
+    different advice.
     """
     keyring = target.prior[target.handle]
-    old_key = keyring.old_key(target.keys[0].id)
-    handle_has_no_newer_key = target.record is None
-    if old_key and (target.is_old_key or handle_has_no_newer_key):
+    old_key = keyring.old_key(target.keys[0].id)  # None unless a rotation has replaced this key.
+    only_old_keys_remain = target.record is None
+    # `is_old_key` means that the user asked to revoke just this one old key.
+    if old_key and (target.is_old_key or only_old_keys_remain):
         return _next_step_for_old_key(old_key, target, workspace)
     return _next_step_for_new_credential(target, workspace)
 
@@ -75,7 +77,10 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
 
 
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
-    """Say whether disabling a replaced key has locked anyone out, and how to let them in again."""
+    """Advise the user after `keyctl revoke` has disabled a key that a rotation had replaced.
+
+    The advice says whether applications are locked out, and how to give them a working key.
+    """
     keyring = target.prior[target.handle]
     if keyring.current and keyring.current.pending_merge:
         # The new key's secret file is not on the main branch yet, so applications were still using
@@ -86,17 +91,18 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
         )
 
     if old_key.phase is Phase.STANDBY:
-        # An interrupted run may have delivered this key, and no later key has been delivered yet.
+        # An interrupted run may have written this key's secret to where applications read it, and
+        # no newer secret has overwritten it yet.
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."
         )
 
     if not _may_have_users(old_key, target):
-        deleting_run = "The daily rotation"
+        who_deletes = "The daily rotation"
         if not workspace.advisor.is_in_pipeline:
-            deleting_run = f"A later {workspace.advisor.command('rotate')}"
-        return f"nothing, since this old key shows no recent use. {deleting_run} deletes it."
+            who_deletes = f"A later {workspace.advisor.command('rotate')}"
+        return f"nothing, since this old key shows no recent use. {who_deletes} deletes it."
 
     lockout = "any consumer that still uses this old key is now locked out."
     if _current_key_works(keyring, target):

@@ -30,7 +30,10 @@ class Target(NamedTuple):
 
     @property
     def record(self) -> KeyRecord | None:
-        """The record of the handle's current key, or else of its first unfinished create."""
+        """The state's entry for the key in use under this handle, or None if there is no entry.
+
+        If the handle has no current key, use the first key that keyctl began to create for it.
+        """
         keyring = self.prior[self.handle]
         if keyring.current:
             return keyring.current
@@ -51,12 +54,12 @@ def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: S
     if handle is None:
         # The state cannot tell whose identifier this is, so it must be matched with the live keys.
         live = _with_unlisted_keys(cloud, live, state)
-        handle = _look_up(identifier, workspace=workspace, state=state, live=live).handle
+        handle = _resolve_identifier(identifier, workspace=workspace, state=state, live=live).handle
 
     # The API's list of keys can be stale, so read a key again by its ID if the list and the state
     # disagree about it. To save time, do that only for this handle's keys.
     live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
-    return _look_up(identifier, workspace=workspace, state=state, live=live)
+    return _resolve_identifier(identifier, workspace=workspace, state=state, live=live)
 
 
 def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> LiveOrganization:
@@ -65,10 +68,15 @@ def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> L
     return organization.confirm_recorded_keys(cloud, live, state, key_ids=unlisted_ids)
 
 
-def _look_up(
+def _resolve_identifier(
     identifier: str, *, workspace: Workspace, state: State, live: LiveOrganization
 ) -> Target:
-    """Find the live keys that an identifier stands for: one old key, or all of a handle's keys."""
+    """Work out which live keys the user means by the argument of `keyctl revoke`.
+
+    An identifier of an old key (one that a rotation has replaced) selects only that key. Any other
+    identifier selects all the keys of its handle, which is their name in the manifest.
+    """
+    # `prior` is the state, refreshed with the keys' live settings.
     prior = build_prior_state(workspace.manifest, state, live).prior
     with lost_state.adding_how_to_restore(workspace, state, live):
         handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
@@ -90,8 +98,8 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
 
     running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
     if target.key_uuids & running_key_ids:
-        # If the API does not say which key keyctl authenticates with, keyctl guesses from the list
-        # of keys. That guess is wrong if the list lags, so complete the list before refusing.
+        # The match may be false. keyctl sometimes has to guess its own key from the API's list of
+        # keys, which can lack new keys. Add the missing keys, and identify keyctl's key again.
         live = _with_unlisted_keys(cloud, target.live, target.prior.state)
         running_key_ids = organization.running_key_ids(workspace, cloud, live)
 

@@ -44,9 +44,10 @@ def warn_reviewer(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic
 def _find_keys_changing_folder(
     plan: Plan, contexts: DeliveryContexts
 ) -> Iterator[tuple[NewKey, str]]:
-    """Yield each new key whose secret would go to the default folder, unlike its predecessor's.
+    """Find the new keys whose secrets would land in another folder than the keys they replace.
 
-    Each comes with the predecessor's folder, which an earlier run was given as `--secrets-dir`.
+    That happens if an earlier run used `--secrets-dir` and this run does not. Yield pairs of the
+    planned new key and the earlier folder.
     """
     if contexts.secrets_dir:
         return  # The user has chosen this run's folder, or the run is in the sandbox.

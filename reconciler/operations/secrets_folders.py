@@ -24,10 +24,11 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
     someone could edit it to divert new secrets. So a recorded folder counts only if it really holds
     the key's secret on this machine.
     """
-    if environment.delivery_contexts().secrets_dir:
-        return {}  # Only the sandbox presets a folder, and it ignores `--secrets-dir`.
+    is_sandbox_run = bool(environment.delivery_contexts().secrets_dir)
+    if is_sandbox_run:
+        return {}  # The sandbox (a local stand-in for the API) always uses its own folder.
 
-    secret_files_in = cache(partial(_secret_files_by_key_id, environment))
+    files_by_key_id_in = cache(partial(_secret_files_by_key_id, environment))
     folders: dict[str, str] = {}
     for handle in state.handles():
         for record in state[handle].delivered_records:
@@ -36,11 +37,12 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
                 continue
 
             folder = Path(os.path.realpath(environment.file.parent / relative_folder))
-            context = environment.delivery_contexts(folder).for_handle(handle)
-            if not _holds_secret(context, record):
-                # The file may still be named for the key's former handle, so look for its key ID.
-                context = secret_files_in(folder).get(record.id, context)
-            if _holds_secret(context, record):
+            secret_file = environment.delivery_contexts(folder).for_handle(handle)
+            if not _holds_secret(secret_file, record):
+                # After a rename, the file may still have the key's former name. Search the folder
+                # for a file that contains the key's ID.
+                secret_file = files_by_key_id_in(folder).get(record.id, secret_file)
+            if _holds_secret(secret_file, record):
                 declared_handle = environment.manifest.declared_handle(handle)
                 folders.setdefault(declared_handle, _as_argument(folder))
     return folders

@@ -46,7 +46,11 @@ def read_named_endpoints(cloud: Cloud, services: Collection[str]) -> LiveEndpoin
 
 
 def read_all_endpoints(cloud: Cloud, known: LiveEndpoints = _NOTHING_READ) -> LiveEndpoints:
-    """Read the endpoints of every service that `known` lacks. An error goes in the result."""
+    """Read the Query API endpoints of all the organization's services.
+
+    `known` is the result of an earlier read, whose services are not read again. An API error is not
+    raised, but stored in the result's `read_error`.
+    """
     try:
         service_names = known.service_names or cloud.query_api.services()
     except ApiError as error:
@@ -64,7 +68,10 @@ def _without_services(error: ApiError) -> LiveEndpoints:
 
 
 def _add_endpoints(cloud: Cloud, known: LiveEndpoints, service_ids: set[str]) -> LiveEndpoints:
-    """Read these services at once, and return `known` with their endpoints added."""
+    """Read these services' Query API endpoints concurrently, and add them to those in `known`.
+
+    A service that cannot be read is skipped, and the result's `read_error` gives the first error.
+    """
     ordered_ids = sorted(service_ids)
     answers = map_concurrently(partial(_read_service, cloud, known.service_names), ordered_ids)
 

@@ -16,25 +16,26 @@ from reconciler.state.local import LocalStore
 def remove_handles(
     workspace: Workspace, handles: Sequence[str], pending_only: bool
 ) -> dict[str, list[str]]:
-    """Remove handles from the state, or with `pending_only`, just their unfinished creates.
+    """Make keyctl forget the keys with these handles (names), without deleting the real keys.
 
-    Returns, for each handle, the IDs of the keys that are now unmanaged.
+    With `pending_only`, forget only the keys whose creation was interrupted. Return, for each
+    handle, the IDs of the keys that keyctl no longer manages.
     """
     with workspace.store.locked():
         state = workspace.read_state()
         if pending_only:
             handles = _resolve_pending_handles(handles, state, workspace.manifest)
             command = "state rm --pending"
-            transition = Keyring.forget_creates
+            forget = Keyring.forget_creates
         else:
             _require_handles(handles, set(state.handles()), complaint="no handle")
             command = "state rm"
-            transition = Keyring.forget
+            forget = Keyring.forget
 
         released_ids = {}
-        for handle in dict.fromkeys(handles):
+        for handle in dict.fromkeys(handles):  # Skips duplicates, and keeps the order.
             ids_before = set(state[handle].key_ids)
-            state.transition(handle, transition)
+            state.transition(handle, forget)
             released_ids[handle] = sorted(ids_before.difference(state[handle].key_ids))
         workspace.write_state(state, message=f"keyctl: {command} {' '.join(handles)}")
     return released_ids

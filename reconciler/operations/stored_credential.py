@@ -49,15 +49,15 @@ class Search:
 def list_sources(
     environment: Environment, record: KeyRecord, *, handle: str, secrets_dir: Path | None
 ) -> list[Source]:
-    """List where a key's secret can be looked for, with the secret stores first.
+    """List the places, such as files and secret stores, from which a key's secret may be read.
 
-    The list comes from `record`, the key's entry in the state, because the manifest may name new
-    destinations that have not received the secret yet. `handle` is the key's name in the state.
+    Secret stores come first. `record` and `handle` are the key's entry and name in the state.
     """
     contexts = environment.delivery_contexts(
         secrets_dir or _recorded_secrets_dir(environment, record)
     )
     sources = []
+    # Use the state's destinations. The manifest may name new ones that have no secret yet.
     for destination in contexts.effective_destinations(record.destinations):
         located_destination = _at_recorded_location(destination, record)
         source = Source(located_destination, contexts.for_handle(handle))
@@ -99,9 +99,10 @@ def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destin
 
 
 def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path | None:
-    """Return the `--secrets-dir` that a key was delivered to, if there was one."""
-    if environment.delivery_contexts().secrets_dir:
-        return None  # Only the sandbox presets a folder, and it ignores `--secrets-dir`.
+    """Return the folder in which the state says that a key's secret was saved, or None."""
+    is_sandbox_run = bool(environment.delivery_contexts().secrets_dir)
+    if is_sandbox_run:
+        return None  # The sandbox (a local stand-in for the API) always uses its own folder.
 
     folder = recorded_folder(record)
     if folder is None:
@@ -138,14 +139,15 @@ def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | N
 
 
 def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
-    """Return whether the values that were read from a destination are this key's credential.
+    """Return whether the values read from a file or a secret store are this key's credential.
 
-    There must be something to compare them with: the hashes in the state, a stored key UUID, or
-    `suffix`, the end of the live key's Key ID. The state lacks the hashes if an early release of
-    keyctl delivered the key.
+    `suffix` is the last characters of the key's Key ID, as the API shows them.
     """
+    # A match needs evidence. Usually that is the credential's hashes (fingerprints) in the state.
+    # Early releases recorded none, so a stored key UUID or the suffix will also do.
     has_suffix_to_compare = suffix and stored.values_for("keyId")
-    if not (record.fingerprints or stored.values_for("id") or has_suffix_to_compare):
+    has_evidence = record.fingerprints or stored.values_for("id") or has_suffix_to_compare
+    if not has_evidence:
         return False
     if not all(value.isprintable() for value in stored.values_for(*CREDENTIAL_PARTS)):
         return False  # No credential has a control character, and a terminal might obey one.
@@ -165,9 +167,11 @@ def _halves_in(stored: StoredValues) -> dict[str, Secret]:
 
 
 def _is_in_another_account(source: Source) -> bool:
-    """Return whether this run is signed in to another account than the one that has the secret."""
+    """Return whether this run is signed in to the wrong account to read a secret from `source`."""
     try:
+        # With an empty `last_location`, this compares the run's account only with the account that
+        # the destination itself names.
         source.destination.check_location(source.context, last_location=())
     except KeyctlError as error:
-        return isinstance(error, WrongLocation)
+        return isinstance(error, WrongLocation)  # Other errors say nothing about the account.
     return False

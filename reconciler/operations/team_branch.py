@@ -40,31 +40,33 @@ def find_team_branches(
 ) -> list[TeamBranch]:
     """Choose the remote branches to compare with, to learn whether this checkout is outdated.
 
-    If one of them has a newer manifest, keyctl warns. If that branch is marked `is_binding`, keyctl
-    also stops an apply whose plan nobody has reviewed.
+    A newer manifest on any of these branches causes a warning. On a branch marked `is_binding`, it
+    also blocks an unreviewed apply. `is_guess` marks a branch that the team has not declared.
     """
-    # Each of these lists has one branch name, or is empty if the remote has no such branch.
     # The team declares its branch with `git config keyctl.branch`, or in the generated pipeline.
-    declared = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
-    default = _first_on_remote([branches.default_name, "main", "master"], branches)
+    # `_first_on_remote` returns a list with the first name that the remote has, or an empty list.
+    declared_names = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
+    default_names = _first_on_remote([branches.default_name, "main", "master"], branches)
 
     if _is_ci_job():
         # A job may apply a tag or an older commit on purpose, so only its own branch is binding.
-        job_branch = _first_on_remote(_branches_of_ci_job(git, branches), branches)
-        names = (job_branch + declared) or default
+        job_names = _first_on_remote(_branches_of_ci_job(git, branches), branches)
+        names_to_compare = (job_names + declared_names) or default_names
         binding_names = [_branch_that_started_job(git)]
     elif git.ask("branch", "--show-current"):
         # This is someone's working copy, which should be up to date with the team.
-        names = declared or (_upstream_with_unseen_commits(git, branches) + default)
-        binding_names = list(names)
+        names_to_compare = declared_names or (
+            _upstream_with_unseen_commits(git, branches) + default_names
+        )
+        binding_names = list(names_to_compare)
     else:
         # A detached checkout may be a job on an unknown CI host, which must not be stopped.
-        names = declared or default
+        names_to_compare = declared_names or default_names
         binding_names = []
 
     return [
-        TeamBranch(name, is_guess=name not in declared, is_binding=name in binding_names)
-        for name in dict.fromkeys(names)
+        TeamBranch(name, is_guess=name not in declared_names, is_binding=name in binding_names)
+        for name in dict.fromkeys(names_to_compare)
     ]
 
 
@@ -102,15 +104,16 @@ def _text_or_nothing(file: Path) -> str:
 
 
 def _upstream_with_unseen_commits(git: Git, branches: RemoteBranches) -> list[str]:
-    """Return a list with the current branch's counterpart on the remote, or an empty list.
+    """Return the current branch's remote counterpart, if it has commits that the user has not seen.
 
-    The counterpart is left out if the local branch has been at its latest commit before. The user
-    has then seen all of it, and may have amended or rebased it since.
+    The result is a list with that one name, or else an empty list.
     """
     local_name = git("branch", "--show-current")
     upstream_ref = git.ask("config", f"branch.{local_name}.merge") or ""
     names = _first_on_remote([local_name, upstream_ref.removeprefix("refs/heads/")], branches)
 
+    # The reflog lists every commit that the local branch has pointed to. If the remote's latest
+    # commit is among them, the user has seen that commit, even if they have rebased since.
     reflog = git.ask("rev-list", "--walk-reflogs", f"refs/heads/{local_name}", "--") or ""
     return [name for name in names if branches.tips[name] not in reflog.split()]
 

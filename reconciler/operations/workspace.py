@@ -103,13 +103,15 @@ class Workspace:
         return cloud
 
     def read_state(self) -> State:
-        """Read the state, and refuse a state that this manifest must not be run against.
+        """Read the state, which is keyctl's record of the keys that it manages.
 
-        From now on, the commands that this run recommends name each key's own secrets folder.
+        Raise if the state belongs to another organization, or was never moved to the manifest's
+        backend.
         """
         state_bytes = self.store.read()
         if state_bytes != self._state_bytes_at_prefetch:
-            # Another apply has been at work, so the list from `prefetch_keys` may be out of date.
+            # The state has changed since keyctl began to list the keys in the background. That list
+            # may be out of date, so discard the client that holds it.
             self._prefetching_client = None
 
         if state_bytes is None:
@@ -117,6 +119,8 @@ class Workspace:
         state = document.decode(state_bytes, self.store.label)
         self.require_same_organization(state, self.store.label)
 
+        # Tell the advisor which folder holds each key's secret, so that the commands it suggests to
+        # the user have the right `--secrets-dir`.
         secrets_folders = find_secrets_folders(self.environment, state)
         self.advisor = replace(self.advisor, secrets_folders=secrets_folders)
         return state

@@ -53,8 +53,9 @@ class _ReplacesWouldBeSkipped(Exception):
 def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -> JobReport:
     """Carry out an apply or a rotation in a CI job, and report what it did.
 
-    A merge finishes an interrupted `replace` together with any edit of that key. If the edit must
-    wait, as for a review, the job first finishes the `replace` alone, and then plans again.
+    Usually this is a single apply. The exception is a leaked key whose replacement was interrupted,
+    and which this apply would skip, for example because an edit of that key awaits review. The job
+    then finishes the replacement first, and applies the rest afterwards.
     """
     state_file = workspace.environment.committed_state_file()
     if state_file:
@@ -63,18 +64,18 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     try:
         reports = [_apply_and_report(workspace, request, stop_if_replace_is_skipped=True)]
     except _ReplacesWouldBeSkipped as skipped:
-        # `rotate` finishes a replacement as the key was last applied, and applies no edit.
-        rotate = ApplyRequest(
+        # A rotation finishes the replacements without applying any edit of the manifest.
+        finish_replacements = ApplyRequest(
             PlanOptions(kind=RunKind.ROTATE, targets=skipped.handles), request.flags
         )
         reports = [
-            run_reporting_errors(lambda: _apply_and_report(workspace, rotate)),
+            run_reporting_errors(lambda: _apply_and_report(workspace, finish_replacements)),
             run_reporting_errors(lambda: _apply_and_report(workspace, request)),
         ]
 
     report = _joined(reports)
-    # If the main branch refused the new secret files, they wait on a branch that a person must
-    # merge. A state file goes to that branch later, and `push_state_file` then asks for the merge.
+    # If the main branch rejected the push of new secret files, they are on a side branch. Ask the
+    # user to merge it. With a state file, `push_state_file` makes that request later instead.
     if repository.pending_merge_url and not state_file:
         plans = [part.plan for part in reports if part.plan]
         return _with_request_to_merge(report, plans, repository.pending_merge_url)
@@ -89,8 +90,8 @@ def _apply_and_report(
     With `stop_if_replace_is_skipped`, raise before anything changes if the plan would leave a
     possibly leaked key unreplaced.
     """
-    # Remember the plans, so that the report can show what was not applied: a plan that has
-    # changed since its review, or changes that nobody has reviewed.
+    # The recorder keeps the plans that the apply produces along the way. If the apply refuses a
+    # plan or leaves out unreviewed changes, the report can then still show them.
     recorder = _PlanRecorder(request)
 
     def inspect_final_plan(plan: Plan) -> None:
@@ -117,16 +118,18 @@ def _apply_and_report(
 def _stop_if_merge_skips_a_replace(plan: Plan) -> None:
     """Raise if the job for a merged pull request would leave a possibly leaked key unreplaced.
 
-    That happens if a key's `--replace` was interrupted, and the job now skips the key, for example
-    because nobody approved its edit. The exception names such keys for the caller to replace first.
+    That happens if an earlier `--replace` of the key was interrupted, and this plan skips the key,
+    for example because nobody approved an edit of it. The exception lists the keys to replace.
     """
     if not plan.options.kind.applies_key_by_key:
-        return  # Only a merge applies some keys' edits and leaves out others.
+        return  # This is not the job for a merged pull request.
 
     handles_with_new_key = {change.handle for change in plan.new_keys}
+    # A held key has work that the plan leaves out. That is harmless if it still gets a new key.
     skipped_handles = plan.held_handles - handles_with_new_key
     handles_to_replace = set()
     for handle in skipped_handles:
+        # The state keeps the reason for a replacement (`cause`) until the new key is delivered.
         has_unfinished_replace = plan.prior[handle].cause is Cause.SUSPECTED_LEAK
         if has_unfinished_replace:
             # If the key is being renamed, use its former handle, which the state still has.
