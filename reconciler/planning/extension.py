@@ -19,8 +19,9 @@ def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
     """
     if not wanted.overlap:
         return False  # With no overlap, `maxOverlap` does not apply.
-    # Compare the settings, not the replaced key's dates. Earlier releases of keyctl saved a longer
-    # overlap without moving those dates, and upgrading keyctl must not cause a change.
+
+    # An old key's dates are no guide here, because earlier releases did not move them when the
+    # overlap grew. Comparing with those dates would plan a change just because keyctl was upgraded.
     if wanted.overlap > applied.overlap:
         return True
     return (wanted.max_overlap or timedelta()) > (applied.max_overlap or timedelta())
@@ -60,15 +61,15 @@ def extended_expiry(
 ) -> datetime | None:
     """Return a rotated-out key's new expiry under a longer overlap, or None if it is no later.
 
-    `applied` has the settings that keyctl last gave the `old` key. `current` and `wanted` are the
-    key that replaced it, as last applied and as the manifest now declares it.
+    `applied` has the settings that keyctl last gave the `old` key. `current` is the key that
+    replaced it, as last applied. `wanted` is that same key as the manifest now declares it.
     """
     longer_overlap_end = old.rescheduled_for(wanted).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
-    # The old key must not outlive the expiry that it had before its rotation. The rotation
-    # overwrote that date, so `_own_expiry` works it out again from `expireAt` or `expireAfter`.
+    # The old key must not outlive its original expiry, which the rotation may have overwritten.
+    # `_own_expiry` recomputes that date from the `expireAt` or `expireAfter` of each record.
     live_key = live.keys[old.id]
     latest_allowed_dates = [
         longer_overlap_end,
@@ -76,8 +77,8 @@ def extended_expiry(
         _own_expiry(live_key, wanted),
     ]
     if applied.expire_at != old.overlap_end:
-        # The rotation did not overwrite the key's expiry, because the key was to expire before the
-        # overlap's end anyway. So the recorded expiry is the key's original one.
+        # The key was to expire before the overlap's end, so the rotation left its expiry alone.
+        # That original expiry is a limit too.
         latest_allowed_dates.append(applied.expire_at)
 
     expiry = min(date for date in latest_allowed_dates if date)

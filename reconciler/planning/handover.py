@@ -61,6 +61,7 @@ def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> Wai
     The key is always kept for the overlap. With `maxOverlap` it is then kept until its users have
     moved to the new key, so that they are not locked out.
     """
+    # `earliest_end` is when the ordinary overlap ends. It is set only with `maxOverlap`.
     if old.earliest_end is None or live.now < old.earliest_end:
         return WaitReason.OVERLAP
     if live.is_offline:
@@ -71,13 +72,14 @@ def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> Wai
 
     used_at = live.keys[old.id].used_at
     if used_at is None:
-        # The key may have Query API users, whose calls do not show. Nor would their leaving.
+        # Query API calls may not show as use, so keyctl cannot tell when such users have switched.
         return WaitReason.UNSEEN
     if not successor_is_used(old, keyring, live):
         return WaitReason.NEW_KEY  # Nobody has used the new key yet.
 
     # The last user counts as gone once the old key has been unused for a whole overlap.
     overlap = old.earliest_end - old.overlap_start
+    # `used_at` is imprecise, so count from the latest moment that it could stand for.
     unused_for = live.now - (used_at + _USED_AT_PRECISION)
     if unused_for < overlap:
         return WaitReason.LAST_USER

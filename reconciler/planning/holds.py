@@ -30,6 +30,7 @@ def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     """
     full_plan = _with_findings(plan, checks)
 
+    # `plan` shrinks in each round. `reduced_plan` is `plan` plus what the checks say about it.
     reduced_plan = full_plan
     while reduced_plan.errors:
         errors_by_handle = _first_error_by_handle(reduced_plan.errors)
@@ -40,8 +41,8 @@ def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
         # Leaving work out can clear errors or cause new ones, so the checks run again.
         reduced_plan = _with_findings(plan, checks)
 
-    # An apply with nothing left to do should fail with its errors. The daily rotation and the
-    # pipeline's key-by-key apply report what they left out instead.
+    # If every change was left out, an ordinary apply should fail with the errors. `rotate` and the
+    # pipeline's apply go on even then, and report what they left out.
     kind = plan.options.kind
     is_unattended = kind.is_rotate_command or kind.applies_key_by_key
     if reduced_plan.has_changes or is_unattended:
@@ -65,22 +66,22 @@ def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
 
 
 def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict[str, list[Change]]:
-    """Choose the changes to leave out of the plan next, for each key that a check has rejected.
+    """Choose which changes to skip for each handle that has an error.
 
-    A key whose work must not be left out is missing from the result, so its error stays. An empty
-    list leaves out no change, but still turns the key's error into a notice that it was skipped.
+    A handle in the result has its error turned into a notice, even if its list is empty. A handle
+    whose work must not be skipped is absent from the result, so its error stays.
     """
     held_changes = {}
     for handle in rejected_handles:
         changes = plan.changes_for(handle)
         changes_for_new_key = new_key_changes(changes)
         if changes_for_new_key and any(change.disables for change in changes):
-            # Leave out only the new key, because `state: disabled` must not wait for it.
+            # The plan also disables a key, which is urgent. So skip only the making of the new key.
             held_changes[handle] = changes_for_new_key
         elif plan.options.kind.applies_key_by_key:
             # Each key is approved separately here, so even a rejected edit may be left out.
-            is_fully_held = not changes and handle in plan.held_handles
-            if not is_fully_held:
+            all_work_is_skipped_already = not changes and handle in plan.held_handles
+            if not all_work_is_skipped_already:
                 held_changes[handle] = _changes_sparing_revocations(plan, handle)
         elif _may_go_on_without(plan, handle):
             held_changes[handle] = _least_urgent_changes(changes)
@@ -88,24 +89,23 @@ def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict
 
 
 def _changes_sparing_revocations(plan: Plan, handle: str) -> list[Change]:
-    """Choose which changes of a rejected key to leave out, sparing its revocations if possible.
+    """Choose the changes to skip for a handle with an error: all but deletes of revoked keys.
 
-    A revoked key may have leaked, so its delete should go ahead. The delete is left out only if an
-    earlier round left out everything else, and the checks still reject the key.
+    A revoked key may have leaked, so its delete should go ahead if at all possible.
     """
     changes = plan.changes_for(handle)
     other_changes = [change for change in changes if change.reason is not Reason.REVOKED]
     rest_was_left_out_already = not other_changes and handle in plan.held_handles
     if rest_was_left_out_already:
-        return changes
+        return changes  # The error remains with only those deletes left, so skip them too.
     return other_changes
 
 
 def _least_urgent_changes(changes: list[Change]) -> list[Change]:
-    """Return the group of a key's changes that can best wait for a later run.
+    """Choose the least urgent of a key's changes, to be put off until a later run.
 
-    A new key can wait best, since the current key stays in its place. A change that takes access
-    away may be the answer to a leak, so it is returned only if there is nothing else.
+    Making a new key is least urgent, since the current key stays meanwhile. Taking access away is
+    most urgent, since it may be the answer to a leak.
     """
     changes_for_new_key = new_key_changes(changes)
     if changes_for_new_key:
@@ -118,10 +118,11 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
 
 
 def _may_go_on_without(plan: Plan, handle: str) -> bool:
-    """Return whether `apply` or `rotate` may skip a rejected key's work, rather than fail."""
+    """Return whether a run may skip a key that has an error, and go on with the other keys."""
     changes = plan.changes_for(handle)
 
-    # A state that is out of date for this key says nothing against the other keys.
+    # The state is out of date for this key, but that does not affect the other keys. Skip the key
+    # only once, so that the caller's loop ends.
     has_outdated_state = handle in plan.prior.newer_keys
     is_skipped_already = handle in plan.held_handles
     if has_outdated_state and not changes and not is_skipped_already:
@@ -129,7 +130,7 @@ def _may_go_on_without(plan: Plan, handle: str) -> bool:
 
     could_not_be_planned = any(handle in error.handles for error in errors_in(plan.planning_errors))
     if could_not_be_planned:
-        return False
+        return False  # The plan is incomplete, so the user must fix the error first.
 
     if changes:
         # Scheduled work can wait, but an edit that the user asked for must not be skipped.
@@ -160,8 +161,8 @@ def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan
 
 def _all_but_revocations(plan: Plan) -> dict[str, list[Change]]:
     """Return, by handle, the changes to leave out so that the plan does nothing but revoke keys."""
-    # List these handles even if they have no changes. Being listed also takes a handle's errors,
-    # and the clean-up of its interrupted creates, out of the plan.
+    # Start with an empty list for each handle that has an error or an interrupted create. For every
+    # handle in the result, the caller also skips those errors and that create's clean-up.
     rejected_handles = _first_error_by_handle(plan.errors).keys()
     handles_with_clean_up = {create.handle for create in plan.recovered_creates}
     left_out: dict[str, list[Change]] = {
@@ -172,8 +173,7 @@ def _all_but_revocations(plan: Plan) -> dict[str, list[Change]]:
         if not _safely_deletes_revoked_key(change, plan):
             left_out.setdefault(change.handle, []).append(change)
 
-    # If this plan disables a key or replaces it to revoke it, all of that key's work goes ahead,
-    # unless an error is about that key.
+    # A handle whose key this plan disables or revokes keeps all its work, unless it has an error.
     revoking_handles = {change.handle for change in plan.changes if _begins_revocation(change)}
     for handle in revoking_handles - rejected_handles:
         left_out.pop(handle, None)
@@ -192,7 +192,7 @@ def _safely_deletes_revoked_key(change: Change, plan: Plan) -> bool:
 
 
 def _revocations_could_go_ahead(plan: Plan, other_changes: dict[str, list[Change]]) -> bool:
-    """Return whether a plan with errors revokes a key, and might pass without its other changes.
+    """Return whether it is worth retrying a rejected plan with only its key revocations.
 
     `other_changes` has, by handle, every change in the plan that is no part of a revocation.
     """
@@ -201,16 +201,16 @@ def _revocations_could_go_ahead(plan: Plan, other_changes: dict[str, list[Change
     if not has_revocations:
         return False
     if other_count > 0:
-        return True
+        return True  # The errors may go away with those other changes.
 
-    # The plan has nothing but revocations, so a check that rejected it would reject it again. An
-    # error from the planner is about work that never entered the plan, and can be set aside.
+    # The plan has only revocations, so a check that rejected them would do so again. A retry helps
+    # only with a planning error, which is about work that is not in the plan.
     first_error = plan.errors[0]  # The planner's errors come before those of the checks.
     return first_error in plan.planning_errors
 
 
 def _hold_until_errors_are_fixed(plan: Plan, held_changes: dict[str, list[Change]]) -> Plan:
-    """Return the plan without `held_changes`, and with notices in place of its errors.
+    """Skip `held_changes`, and turn the plan's errors into notices, so that the rest can run.
 
     Each key in `held_changes` gets a notice that says why its work was left out: that key's own
     error if it has one, and otherwise the plan's first error.

@@ -34,12 +34,13 @@ class KnownCredential(NamedTuple):
     def is_named_by(self, text: str) -> bool:
         """Return whether a text is this key's Key ID, its secret, or `KEYID:SECRET`."""
         key_id, _, secret = text.partition(":")
+        # `hash_summary` covers the Key ID and the secret together, so it needs both to match.
         if self.hash_summary and HashData.from_credential(key_id, secret).matches(
             self.hash_summary
         ):
             return True
-        # The whole text is tried too, since a secret that its owner made may have a colon in it.
-        return any(self._is_key_id_or_secret(half) for half in (text, key_id, secret))
+        # Try each side of the colon. Try the whole text too, as a secret may contain a colon.
+        return any(self._is_key_id_or_secret(candidate) for candidate in (text, key_id, secret))
 
     def _is_key_id_or_secret(self, text: str) -> bool:
         """Return whether a text is this key's Key ID or its secret."""
@@ -94,13 +95,17 @@ def _with_hash_data(credential: KnownCredential, manifest: Manifest) -> KnownCre
 
 
 def _possible_hash_data(handle: str, manifest: Manifest) -> Iterator[HashData]:
-    """Yield guesses at the `hashData` that a key was created with, the likeliest first."""
+    """Yield guesses at the hashes that a key was created with, the likeliest first.
+
+    A manifest's `hashData` holds two hashes: one of the Key ID, and one of the secret. The caller
+    checks each guess against the state.
+    """
     key = manifest.keys.get(manifest.declared_handle(handle))
     if key and key.hash_data:
         yield key.hash_data
 
-    # The key's entry may be invalid, or have been renamed. So also search the manifest's raw text,
-    # and try each two neighboring hashes as the Key ID's and the secret's, in both orders.
+    # The key's entry may be invalid or renamed, so also search the manifest's raw text. Any two
+    # hashes in a row may be the pair, and either may come first.
     for first, second in pairwise(_BASE64_SHA256.findall(manifest.text)):
         yield HashData(key_id_hash=first, key_id_suffix="", key_secret_hash=second)
         yield HashData(key_id_hash=second, key_id_suffix="", key_secret_hash=first)

@@ -118,17 +118,18 @@ def _was_disabled_under_users(old: OldKey, keyring: Keyring, live: LiveOrganizat
 def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
     """Return when keyctl stops reporting that an expired or disabled key still had users.
 
-    `used_at` is the key's last use. The report lasts for `LOCKOUT_NOTICE`.
+    `used_at` is the key's last use. The report lasts for `LOCKOUT_NOTICE`, counted from about when
+    the key stopped working.
     """
-    if old.settings.enabled:
+    if old.settings.enabled:  # The key is not disabled, so it stopped by expiring.
         assert old.settings.expire_at is not None
         return old.settings.expire_at + LOCKOUT_NOTICE
 
     # Nothing records when a key was disabled, so the report normally counts from its last use.
     planned_end = old.overlap_end
     if planned_end and used_at >= switch_deadline(old, planned_end):
-        # The user was already late in switching to the new key. Disabling the old key must not end
-        # the report sooner than letting the key expire would have.
+        # The key was used after the deadline for switching to the new key, so its expiry would have
+        # been reported too. Keep the report for as long as it would have lasted then.
         return planned_end + LOCKOUT_NOTICE
     return used_at + LOCKOUT_NOTICE
 

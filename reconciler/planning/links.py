@@ -13,10 +13,11 @@ from reconciler.plans.links import Link, LinkField, LinkOrder
 
 
 def find_links(inputs: PlanInputs) -> list[Link]:
-    """Find the likely renames: pairs of handles where one declares a key that the other has.
+    """Find the pairs of handles where a key seems to be moving from one handle to the other.
 
-    A rename without `movedFrom` deletes the old handle's key and creates one for the new handle.
-    Each `Link` lets keyctl apply both halves together, so handles outside `--target` count too.
+    For example, renaming a handle without `movedFrom` plans a delete and a create. A `Link` ties
+    the two together, so that keyctl does not apply just one. For that reason, handles outside
+    `--target` are searched too.
     """
     # Nearly every manifest entry describes its own key, and need not be compared with the others.
     candidates = [
@@ -26,7 +27,7 @@ def find_links(inputs: PlanInputs) -> list[Link]:
     links = []
     for old_handle in inputs.prior.state.handles():
         if inputs.prior[old_handle].cause is Cause.SUSPECTED_LEAK:
-            continue  # The key may have leaked, so its end must not wait for another handle.
+            continue  # The key may have leaked, and a link could delay its delete.
 
         keys_in_service = _keys_in_service(old_handle, inputs)
         for key in candidates:
@@ -103,10 +104,10 @@ def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
 def _field_referring_to_keys(
     key: DesiredKey, old_handle: str, records: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkField | None:
-    """Return the field by which the block `key` refers to another handle's key, if there is one.
+    """Return the field of a manifest entry which shows that it takes over `old_handle`'s key.
 
-    `records` are the live keys of `old_handle` that its users rely on. The fields are tried from
-    the surest sign to the weakest.
+    `key` is the entry, and `records` are the keys in use under `old_handle`. The surest evidence is
+    tried first. Return None if no field links the two handles.
     """
     if key.handle == old_handle:
         return None
@@ -119,7 +120,8 @@ def _field_referring_to_keys(
     if any(_has_declared_credential(record, key) for record in records):
         return LinkField.HASH_DATA
 
-    # The other fields only suggest a rename, and it is no rename if the old handle's keys stay.
+    # The remaining fields only hint at a rename. A rename would delete the old handle's keys, so
+    # ignore those hints if the keys stay.
     if _keeps_its_keys(old_handle, inputs):
         return None
     if any(_may_have_replaced_imported_key(record, key, inputs) for record in records):
@@ -135,11 +137,11 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
 
 
 def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Guess whether `record` is the key that replaced the one which `key.import_id` names.
+    """Guess whether the manifest entry `key` is a new name for the handle that has `record`.
 
-    Suppose that a key is imported, then rotated, and then its handle is renamed. The manifest's
-    entry (`key`) still has the `importId` of a deleted key, which the state no longer knows. Equal
-    `rotation` settings are then the remaining hint that the entry and `record` belong together.
+    This covers one case: a key was imported, then rotated, and then its handle was renamed. The
+    entry's `importId` names the original key, which is gone. So the only hint left is that the
+    entry and `record` have the same `rotation` settings.
     """
     if key.import_id is None or key.rotation is None:
         return False  # The entry has imported no key, or it never rotates.
@@ -153,17 +155,17 @@ def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: 
 def _field_taken_over(
     key: DesiredKey, deleted_keys: list[KeyRecord], *, own_key: KeyRecord | None
 ) -> LinkField | None:
-    """Return the field, `secret` or `name`, that `key` shares with a key which is to be deleted.
+    """Return which field, `secret` or `name`, a manifest entry shares with a key being deleted.
 
-    A shared field suggests that the user renamed the deleted key's handle. Return None if there is
-    none. `own_key` is the key that the handle of `key` has already, if any.
+    A shared field suggests that the entry, `key`, is the deleted key under a new handle. Return
+    None if no field is shared. `own_key` is the entry's own current key, if it has one.
     """
     # A slot is the place of one value in a destination, such as one field of a Vault secret.
     declared_slots = slots_of(key.destinations)
     if any(declared_slots & slots_of(record.destinations) for record in deleted_keys):
         return LinkField.SECRET
 
-    # If the handle has a key already, a matching name only means that this key is being renamed.
+    # An entry that has its own key is not a new handle. It merely reuses the deleted key's name.
     has_same_name = any(record.settings.name == key.name for record in deleted_keys)
     if has_same_name and own_key is None:
         return LinkField.NAME

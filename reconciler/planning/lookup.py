@@ -155,19 +155,22 @@ def _find_live_keys(
 
 
 def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> str:
-    """Say that the state lacks a declared handle, and name the live keys that may be its keys.
+    """Explain that a handle is in the manifest but not in the state, so its key is unknown.
 
-    A name does not prove that a key is keyctl's own, so the user must disable such a key.
+    The message lists the unmanaged live keys that have the declared name. A name does not prove
+    that a key belongs to the handle, so the user is told to disable the right key by hand.
     """
-    namesakes = [key for key in prior.unmanaged_keys if key.settings.name == declared_key.name]
-    if not namesakes:
+    keys_with_same_name = [
+        key for key in prior.unmanaged_keys if key.settings.name == declared_key.name
+    ]
+    if not keys_with_same_name:
         return (
             "no live key has that handle: the state does not record the handle, and no unmanaged "
             f"key is named {quote(declared_key.name)}. If the key that you mean has another name, "
             "disable that key in the console."
         )
 
-    listing = ", ".join(label_key(key) for key in namesakes)
+    listing = ", ".join(label_key(key) for key in keys_with_same_name)
     return (
         f"{declared_key.handle}: the state does not record this handle, so keyctl cannot prove "
         "that any key belongs to it, and changed nothing. These live keys have the name that the "
@@ -176,12 +179,13 @@ def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> s
 
 
 def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
-    """Say how to name the key of a secret that matches none of the hashes which keyctl has."""
+    """Tell the user that keyctl does not recognize a secret, and what to give instead."""
     message = (
         "that looks like a secret, but keyctl does not recognize it, so nothing was changed. Its "
         "key may be imported, unmanaged, deleted or in another organization. Give the key's handle "
         "or its Key ID instead, which is usually stored beside the secret."
     )
+    # keyctl has no hash of these keys' secrets alone, so the secret may belong to any of them.
     handles = sorted({known.handle for known in credentials if not known.has_hash_of_each_half})
     if not handles:
         return message
@@ -191,10 +195,10 @@ def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
 def _find_by_suffix(
     text: str, live: LiveOrganization, other_credentials: Collection[KnownCredential]
 ) -> list[LiveKey]:
-    """Return the live keys whose Key ID (the credential's user name) ends as the user's text does.
+    """Find live keys by the last characters of their Key ID, the credential's user name.
 
-    The API shows only the last characters of a Key ID. The text must be just those characters, or a
-    whole Key ID. The caller has found that the text matches no hash in `other_credentials`.
+    The API shows only that suffix. `text` must be either the suffix or a whole Key ID. The caller
+    has already found that `text` matches none of the hashes in `other_credentials`.
     """
     keys = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
     if len(text) == _SUFFIX_LENGTH:
@@ -204,6 +208,7 @@ def _find_by_suffix(
     if len(text) < _SHORTEST_KEY_ID or is_uuid(text) or looks_like_secret(text):
         return []
 
-    # A key that is known to have another Key ID shares the suffix only by chance.
+    # If keyctl has the hash of a key's Key ID, `text` has failed to match that hash already. Such a
+    # key shares the suffix only by chance.
     ruled_out_uuids = {known.key_uuid for known in other_credentials if known.has_hash_of_each_half}
     return [key for key in keys if key.id not in ruled_out_uuids]

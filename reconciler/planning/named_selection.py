@@ -150,7 +150,10 @@ def _describe_key_needing_other_remedy(
 
 
 def _describe_key_needing_apply(diff: HandleDiff, inputs: PlanInputs) -> str | None:
-    """Return a message if the key has drift, an unapplied edit or an error in its block."""
+    """Say why a key needs an apply before it can rotate, or return None if it needs none.
+
+    The reason may be a change made outside keyctl, an unapplied edit or an error in the manifest.
+    """
     reason = diff.why_rotate_cannot_replace
     if reason is None:
         return None
@@ -175,16 +178,18 @@ def _describe_missing_destination(
     Without a `secret` destination, the secret goes to a local folder, which is lost when the job
     ends. Return None if this problem does not apply.
     """
-    # On a laptop, the user can fetch the secret from that folder. A key with `rotation.every` is
-    # left to the same checks as its scheduled rotations.
+    # Outside CI the folder stays, so the secret is not lost. A key that rotates on a schedule needs
+    # no check here, because the checks of scheduled rotations cover it.
     if not inputs.advisor.is_in_pipeline or key.schedule.every:
         return None
     has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    if not current.awaits_first_delivery or not has_only_local_folder:
+    has_imported_secret = current.awaits_first_delivery
+    if not has_imported_secret or not has_only_local_folder:
         return None
 
     missing_fields = "a `secret`"
     if key.prevent_destroy and key.rotation is None:
+        # `preventDestroy` lets a key be replaced only if it declares a `rotation`.
         missing_fields += " and `rotation: {overlap: 24h}`"
     return (
         "it was imported and has no `secret` destination, so its users would not find a new "

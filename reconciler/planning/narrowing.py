@@ -41,14 +41,15 @@ def without_dropped_access(
         settings=settings, bindings=_remaining_bindings(record, declared, live)
     )
     if declared is None:
-        # The live key may be disabled or expired just because it has leaked. Without a block that
-        # asks for the same, the new key stays enabled and keeps its lifetime.
+        # Someone may have disabled or expired the live key only because it leaked. No block
+        # confirms that limit, so the new key keeps the recorded state and lifetime.
         return record
 
     live_key_is_enabled = live_key is not None and live_key.settings.enabled
     if declared.state == "disabled" and not live_key_is_enabled:
         record = record._replace(settings=record.settings._replace(state="disabled"))
 
+    # If both the manifest and the live key have a shorter lifetime, use the manifest's.
     if _outlasts_block(record, declared, live.now) and _outlasts_live_key(record, live_key):
         settings = record.settings._replace(expire_at=declared.expire_at)
         record = record._replace(settings=settings, expire_after=declared.expire_after)
@@ -93,16 +94,19 @@ def _remaining_bindings(
     if record.bindings is None or live_bindings is None:
         return None  # The key was applied without `queryEndpoints`.
 
-    wanted_endpoints = live_bindings.endpoints
+    live_or_declared = live_bindings.endpoints
     if declared:
         declared_bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
         if declared_bindings:
-            wanted_endpoints |= declared_bindings.endpoints
-    return record.bindings._replace(endpoints=wanted_endpoints & record.bindings.endpoints)
+            live_or_declared |= declared_bindings.endpoints
+    return record.bindings._replace(endpoints=live_or_declared & record.bindings.endpoints)
 
 
 def _outlasts_block(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
-    """Return whether a key made now from the record would expire later than the manifest allows."""
+    """Return whether a copy of the recorded key would expire later than the manifest allows.
+
+    `declared` is the key's block in the manifest. The copy is assumed to be created `now`.
+    """
     declared_expiry = declared.expire_at
     if declared.expire_after:
         declared_expiry = now + declared.expire_after
@@ -112,7 +116,7 @@ def _outlasts_block(record: KeyRecord, declared: DesiredKey, now: datetime) -> b
 
 
 def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
-    """Return whether the state's record lets a key work for longer than the live key now does.
+    """Return whether the live key ends sooner than the state's record says that it should.
 
     That is so if someone has deleted the live key, or brought its expiry forward.
     """

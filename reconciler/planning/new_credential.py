@@ -12,9 +12,9 @@ from reconciler.remedies.advisor import Advisor
 def how_to_get_new_credential(
     handle: str, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> str:
-    """Tell the user how to replace a key that was disabled, or else why keyctl will not do so.
+    """Tell the user what to do next about a key that needs a new credential, as after a leak.
 
-    The result is a clause without a full stop.
+    The result is a clause without a full stop, for use in a longer message.
     """
     manifest = advisor.manifest
     key = manifest.keys.get(handle)
@@ -29,7 +29,8 @@ def how_to_get_new_credential(
     else:
         instructions = f"for a new credential, {advisor.how_to(ReplaceKey(handle))}"
 
-    # The users of an imported key have never looked in the secrets folder.
+    # An imported key's users got their credential by other means. They will not look for the new
+    # credential in keyctl's local folder, so someone must hand it to them.
     if record.awaits_first_delivery and _has_only_local_folder(key) and not advisor.is_in_pipeline:
         output_command = advisor.command("output", handle)
         return f"{instructions}. Give its users the credential that {output_command} then prints"
@@ -60,15 +61,16 @@ def _edit_that_brings_new_key(
 def _can_be_replaced_as_declared(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> bool:
-    """Return whether `--replace` alone gives a key a working credential that the user can fetch."""
+    """Return whether `--replace` would give the user a working credential without any edit."""
     if key.hash_data:
         return False  # The key's owner makes the secret, and keyctl sees only its hash.
     if key.state == "disabled" or _needs_destination(key, advisor):
-        return False
+        return False  # The new key would be disabled, or its secret would have nowhere to go.
     if key.prevent_destroy or record.prevent_destroy:
         return False  # `preventDestroy` forbids `--replace`, but allows a rotation.
 
-    # A pipeline's `replace` copies the last applied `expireAt`, even if the manifest has moved it.
+    # In CI, the new key copies the last applied `expireAt` and ignores the manifest's. If that date
+    # has passed, the new key would never work.
     would_copy_past_expiry = advisor.is_in_pipeline and _has_reached_applied_expiry(record, now)
     return not would_copy_past_expiry
 

@@ -15,8 +15,9 @@ def plan_new_key(
 ) -> NewKey | None:
     """Plan the create or replacement of a key, or return None if the current key will do.
 
-    The other arguments only decide which kinds of run may make the new key. `update` is the change
-    that the current key would need if it stayed. `needs_review` rules out `keyctl rotate`.
+    `update` is the change that the current key would need if it were not replaced. `needs_review`
+    says that only an apply may make the new key. Both serve only to choose the change's `origin`,
+    which decides the kinds of run that carry it out.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
@@ -50,10 +51,10 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
     is_due = _is_rotation_due(comparison, live_key)
     reason = rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
 
-    # A named key's rotation does not count as scheduled even if it is due, so that a run with
-    # `--no-rotate` finishes it after an interruption.
-    is_named = comparison.handle in comparison.options.rotate
-    if is_named and reason in (None, Reason.SCHEDULE):
+    # The user named this key in `keyctl rotate HANDLE`. That reason wins over SCHEDULE: if this run
+    # is interrupted, `apply --no-rotate` would not finish a scheduled rotation.
+    user_asked_to_rotate = comparison.handle in comparison.options.rotate
+    if user_asked_to_rotate and reason in (None, Reason.SCHEDULE):
         return Reason.NAMED
     return reason
 
@@ -130,33 +131,34 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
 
 
 def _who_asks_for(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
-    """Say whether the manifest, the clock, the command or an earlier run asks for a new key.
+    """Choose a new key's `origin`, which decides the kinds of run that may make the key.
 
-    Only an apply makes what the manifest asks for. `keyctl rotate` may make the others.
-    `update` is the change that the current key would need if it stayed.
+    Only an apply makes a key whose origin is MANIFEST. `keyctl rotate` may make the others.
+    `update` is the change that the current key would need if it were not replaced.
     """
     has_replace_flag = new_key.reason is Reason.ON_DEMAND
     if needs_review or has_replace_flag:
         return Origin.MANIFEST
     if new_key.reason is Reason.NAMED:
-        return Origin.ROTATE_COMMAND
+        return Origin.ROTATE_COMMAND  # The user ran `keyctl rotate HANDLE`.
 
     is_due_now = new_key.reason is Reason.SCHEDULE
     was_begun_on_schedule = new_key.cause is Cause.SCHEDULE
     keeps_same_settings = update is not None and is_no_op(update)
     if (is_due_now or was_begun_on_schedule) and keeps_same_settings:
-        return Origin.CLOCK
+        return Origin.CLOCK  # A routine rotation, which changes only the credential.
 
-    # Any other new key needs a review, unless an earlier run had it approved and did not finish.
+    # What is left needs no review because an earlier run had it approved, but did not finish.
     return Origin.EARLIER_RUN
 
 
 def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) -> NewKey:
-    """Mark a new key that would restore access which someone took away outside keyctl.
+    """Mark a new key if it would give back access that someone deliberately cut off.
 
-    Someone may have disabled the previous key after a leak. The mark makes an apply ask for
-    `--allow-reenable` first.
+    For example, someone disabled the previous key after a leak. The mark, `undoes_cut_off`, makes
+    an apply ask for `--allow-reenable` first.
     """
+    # The user asks for a new key with `--replace` (ON_DEMAND), or with new `hashData`.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
     cut_off = find_cut_off_needing_consent(
         comparison, user_asked_for_new_key=user_asked_for_new_key
@@ -164,8 +166,8 @@ def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) ->
     if new_key.after.settings.is_usable(comparison.live.now):
         return replace(new_key, undoes_cut_off=cut_off)
 
-    # A new key that does not work restores nothing yet. But if it reuses the `hashData` of a
-    # revoked key, record that, so that a later update which makes the key work needs the flag.
+    # The new key will not work, so it gives nothing back yet. But if it reuses a revoked
+    # credential, note that in its record. Making it work later then needs `--allow-reenable`.
     reuses_revoked_hash_data = cut_off is CutOff.REVOKED
     if reuses_revoked_hash_data:
         return replace(new_key, after=new_key.after._replace(cut_off=cut_off))
@@ -175,7 +177,7 @@ def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) ->
 def find_cut_off_needing_consent(
     comparison: KeyComparison, *, user_asked_for_new_key: bool
 ) -> CutOff | None:
-    """Return how someone stopped a key from working, if a new key would silently undo that.
+    """Return how a key was stopped, such as "disabled", if replacing it needs the user's consent.
 
     Whoever disabled or expired the key outside keyctl meant to end its users' access, so the user
     must agree before a new key restores it. Return None if there is nothing to agree to.
@@ -183,9 +185,9 @@ def find_cut_off_needing_consent(
     if _reuses_revoked_hash_data(comparison):
         return CutOff.REVOKED
 
-    # A new credential that the user asked for is the proper answer to a leak.
-    finishes_replace_flag = comparison.keyring.cause is Cause.SUSPECTED_LEAK
-    if user_asked_for_new_key or _has_new_trigger(comparison) or finishes_replace_flag:
+    # Asking for a new credential, as after a leak, is consent already.
+    resumes_interrupted_replace = comparison.keyring.cause is Cause.SUSPECTED_LEAK
+    if user_asked_for_new_key or _has_new_trigger(comparison) or resumes_interrupted_replace:
         return None
 
     # The state has this cause only if a run was allowed to begin replacing the stopped key.

@@ -35,13 +35,13 @@ def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -
 
 
 def _describe_stopped_key(comparison: KeyComparison) -> str | None:
-    """Return a message if someone stopped the key from working, and a new key would undo that.
+    """Say why a new key needs a review, if someone deliberately stopped the current key.
 
-    An example is a key that was disabled in the console. New `hashData` in the manifest is a
-    deliberate request for a new key, so a fresh credential of that kind gets no message.
+    For example, a key was disabled in the console, and a working new key would undo that.
     """
     current = comparison.current
     wanted = comparison.wanted
+    # By putting new `hashData` in the manifest, the user has asked for a new credential.
     has_new_hashes = current is not None and current.hash_data_summary != wanted.hash_data_summary
     how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=has_new_hashes)
     if how_stopped and wanted.settings.is_usable(comparison.live.now):
@@ -63,9 +63,9 @@ def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecor
 
 
 def _describe_missing_key(comparison: KeyComparison) -> str | None:
-    """Say why a declared key has no live key, which `keyctl rotate` may not create unreviewed.
+    """Say why a key in the manifest does not exist, as the reason that creating it needs a review.
 
-    Return None if an earlier run began this very create, since it was approved then.
+    Return None if an earlier run began to create this very key, since that was approved then.
     """
     if _earlier_run_began_this_key(comparison):
         return None
@@ -79,16 +79,17 @@ def _describe_missing_key(comparison: KeyComparison) -> str | None:
 def _describe_drift_or_edit(
     comparison: KeyComparison, current: KeyRecord, update: Change
 ) -> str | None:
-    """Name the fields in which a new key would differ from the live key, and say why they differ.
+    """Say why a rotation needs a review, if it would change more than the key's credential.
 
     A new key is made as the manifest declares it. It would therefore undo changes made outside
-    keyctl (drift) and apply pending edits, and both need a review. Return None if none is needed.
+    keyctl (drift), and apply pending edits. `update` holds those differences from the live key,
+    `current`. Return None if no review is needed.
     """
     last_applied = comparison.prior.last_applied[current.id]
     drifted_fields = drift.drifted_fields(last_applied, current)
 
-    # The run that began this replacement had its edits approved, but not any later drift. A key
-    # that someone disabled or expired always shows drift, and replacing it was approved too.
+    # An interrupted replacement was approved already, so only new drift needs a review. If the key
+    # was cut off (as by disabling it), its drift was part of what was approved.
     has_unapproved_drift = bool(drifted_fields) and not current.cut_off
     if _earlier_run_began_this_key(comparison) and not has_unapproved_drift:
         return None

@@ -95,31 +95,31 @@ class _OldKeyPlanner:
         return extension.may_gain_time(old, self.prior.last_applied[old.id].settings, self.live.now)
 
     def _changes_for_longer_overlap(
-        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+        self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan the changes to a rotated-out key when the manifest raises its overlap.
+        """Plan the changes to a rotated-out key when an edit lets old keys work for longer.
 
-        `due` is the delete or update that the `old` key would need without that edit. `rescheduled`
-        is the same key, with the end date that the manifest now allows it.
+        `due_change` is the delete or update that the `old` key would need without that edit.
+        `rescheduled` is the same key, with the end date that the manifest now allows it.
         """
-        later_expiry = self._plan_later_expiry(old)
-        if later_expiry is None:
+        extend_expiry = self._plan_later_expiry(old)
+        if extend_expiry is None:
             # The key's expiry cannot move, but the longer overlap may still put off its delete.
-            if self._calls_off_delete(due, key_after_edit=rescheduled):
-                due = None
-            return self._changes_within_recorded_overlap(old, rescheduled, due)
+            if self._calls_off_delete(due_change, key_after_edit=rescheduled):
+                due_change = None
+            return self._changes_within_recorded_overlap(old, rescheduled, due_change)
 
-        if due is None:
-            return [later_expiry]
-        if self._calls_off_delete(due, key_after_edit=old.rescheduled_for(self.wanted)):
-            return [later_expiry]  # With the longer overlap, the delete is no longer due.
-        if isinstance(due, DeleteOld):
+        if due_change is None:
+            return [extend_expiry]
+        if self._calls_off_delete(due_change, key_after_edit=old.rescheduled_for(self.wanted)):
+            return [extend_expiry]  # With the longer overlap, the delete is no longer due.
+        if isinstance(due_change, DeleteOld):
             # Even the longer overlap is over, so the key is deleted as usual.
-            return self._changes_within_recorded_overlap(old, rescheduled, due)
+            return self._changes_within_recorded_overlap(old, rescheduled, due_change)
 
-        # An earlier run failed to set the key's expiry. That update stays a change of its own, so
-        # that `keyctl rotate` can make it without making the unreviewed extension.
-        return [due, later_expiry]
+        # `due_change` is an update that sets the expiry which an earlier run failed to set. Keep it
+        # separate: `keyctl rotate` may make that update, but the extension needs a review.
+        return [due_change, extend_expiry]
 
     def _calls_off_delete(self, due: OldKeyChange | None, *, key_after_edit: OldKey) -> bool:
         """Return whether `due` is a delete that is no longer due once the overlap is longer."""
@@ -146,47 +146,49 @@ class _OldKeyPlanner:
             return None
 
         # Keep only the access that the manifest still allows. The expiry is set further down.
-        restricted = rotation.old_key_settings(
+        narrowed_settings = rotation.old_key_settings(
             old=old.settings,
             successor=self._most_allowed_for(old),
             overlap_end=None,
             now=self.live.now,
         )
-        # Show the planned end of the overlap as the old expiry. If someone has put off the live
-        # expiry in the console, showing that date could make the extension look like a shortening.
-        before = old.settings._replace(expire_at=old.overlap_end)
+        # The plan shows the expiry before and after. Use the overlap's end as "before": someone may
+        # have set an even later live expiry, which would make this look like a shortening.
+        settings_before = old.settings._replace(expire_at=old.overlap_end)
         return ExtendOld(
             self.handle,
-            before=old.record._replace(settings=before),
-            after=old.record._replace(settings=restricted._replace(expire_at=expiry)),
+            before=old.record._replace(settings=settings_before),
+            after=old.record._replace(settings=narrowed_settings._replace(expire_at=expiry)),
             reason=Reason.OVERLAP_EXTENDED,
             unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
             declared=self.wanted,
         )
 
     def _changes_within_recorded_overlap(
-        self, old: OldKey, rescheduled: OldKey, due: OldKeyChange | None
+        self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan the delete or the updates of a rotated-out key that gets no later expiry.
+        """Plan the delete or the updates of a rotated-out key whose life is not being extended.
 
-        `due` is the change that time or an earlier run asks for. `rescheduled` is the same key as
-        `old`, with the end date that the manifest now allows it.
+        `due_change` is the delete or update that the key needs even without a manifest edit, if
+        any. `rescheduled` is the same key as `old`, with the end date that the manifest now allows
+        it.
         """
-        if isinstance(due, DeleteOld):
-            return [replace(due, origin=self._origin_of_due_delete(due, old))]
+        if isinstance(due_change, DeleteOld):
+            return [replace(due_change, origin=self._origin_of_due_delete(due_change, old))]
 
         delete = DeleteOld(self.handle, before=old.record, after=None)
         manifest_disables_key = not self.wanted.settings.enabled
-        if due is None and manifest_disables_key and self._is_kept_only_for_late_users(old):
-            # `maxOverlap` keeps the key only for its users, and nobody can use a disabled key.
+        if due_change is None and manifest_disables_key and self._is_kept_only_for_late_users(old):
+            # The key is kept only for users who have not switched yet. Once it is disabled they
+            # cannot use it, so delete it instead.
             return [delete]
 
         if self.new_key and _is_ended_at_once_by(self.new_key, old):
-            # A run selects changes by their `origin`. The delete shares the new key's origin, so
-            # that no run deletes this key without making the new one.
+            # The new key has no overlap, so no earlier key may stay. Giving both changes the same
+            # `origin` means that no run deletes this key without making the new one.
             return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
 
-        return self._changes_during_overlap(old, rescheduled, due)
+        return self._changes_during_overlap(old, rescheduled, due_change)
 
     def _due_change(self, old: OldKey) -> OldKeyChange | None:
         """Return the change that a rotated-out key needs even if nobody edits the manifest.
@@ -218,11 +220,11 @@ class _OldKeyPlanner:
         return current is not None and current.settings.name != self.wanted.settings.name
 
     def _origin_of_due_delete(self, delete: DeleteOld, old: OldKey) -> Origin:
-        """Choose the `origin` of a rotated-out key's delete, which decides the runs that do it.
+        """Choose the `origin` of an old key's delete, so that runs which need it do not skip it.
 
-        A delete that is merely scheduled has the origin CLOCK, and `apply --no-rotate` skips it.
-        If other work depends on the delete, it gets an origin that such an apply does not skip:
-        MANIFEST for an edit, or else EARLIER_RUN, which every run carries out.
+        `apply --no-rotate` skips scheduled work, whose origin is CLOCK. It does not skip MANIFEST
+        (an edit) or EARLIER_RUN (unfinished work). So a scheduled delete gets one of those origins
+        if other work depends on it.
         """
         if delete.origin is not Origin.CLOCK:
             return delete.origin  # `--no-rotate` does not skip this delete anyway.
@@ -261,10 +263,11 @@ class _OldKeyPlanner:
             changes.append(expiry_update)
             rescheduled = rescheduled._replace(settings=expiry_update.after.settings)
         elif expiry_update and not self._edit_makes_new_key():
-            # This update starts the overlap, in which users move to the current key. It is put
-            # off if an edit is about to replace the current key as well.
+            # This update starts the countdown for users to move to the current key. That would be
+            # premature if an edit were about to replace the current key too.
             changes.append(expiry_update)
 
+        # Apply the manifest's edits. DECLARED is the reason for any ordinary edit.
         is_shortened = rescheduled.overlap_end != old.overlap_end
         reason = Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
         changes.append(self._restrict_or_delete(rescheduled, self._most_allowed_for(old), reason))

@@ -49,10 +49,10 @@ def due_change(
 def change_as_recorded(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Return the delete or update that a rotated-out key needs by now, going by the state's dates.
+    """Plan the delete or update that is due for a rotated-out key, by the dates in the state.
 
-    This is for plans that must end the key even if someone put off its expiry in the console. Other
-    plans use `due_change`, which asks for a review in that case.
+    If someone gave the key a later expiry in the console, its delete still falls due as recorded.
+    Most callers want `due_change`, which makes that delete wait for a review.
     """
     if old.phase is Phase.STANDBY:
         # An interrupted run may have written this key's secret to a destination. Its readers
@@ -91,7 +91,9 @@ def _due_delete(
     if must_wait:
         return None
     if late_users.has_locked_out_users(handle, old, prior, live):
-        return None  # The key is disabled, and only its last use shows `check` those users.
+        # Keep this disabled key, so that `keyctl check` can report its locked-out users.
+        return None
+    # Either the key's users have all moved to the new key, or it had none.
     reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
     return replace(delete, reason=reason, origin=Origin.CLOCK)
 
@@ -108,17 +110,18 @@ def _due_update(
     """Plan the update that makes a rotated-out key expire when its overlap ends, if one is needed.
 
     The overlap is the time for which the key keeps working beside its successor. The rotation
-    usually sets the expiry itself. An update is needed only if the overlap had to wait until the
-    new key reached its users, or if that run failed before it set the expiry.
+    usually sets the expiry itself, so this returns None except in the two cases below.
     """
     settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(handle, before=old.record, after=old.record._replace(settings=settings))
 
     reason = _why_overlap_starts(old, prior[handle].current, live)
     if reason:
-        # The overlap will count from the moment of the update, so the apply works out its end.
+        # The overlap was put off until the new key reached its users, and can start now. It counts
+        # from the moment of the update, so the apply works out the expiry.
         return replace(update, reason=reason, origin=Origin.CLOCK)
 
+    # The overlap has started, but the run that started it may have failed to set the expiry.
     expires_too_late = old.overlap_end is not None and old.settings.expires_later_than(settings)
     # An expiry that someone extended by hand is drift, which only `keyctl apply` may undo.
     if expires_too_late and not was_extended(old, prior, live):

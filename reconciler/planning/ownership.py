@@ -139,12 +139,13 @@ class DeliveryHistory:
         finished = []
         unfinished = []
         for record in dict.fromkeys(candidates):
-            # Spell the record's region, account or namespace as the manifest does now.
-            respelled_record = record.with_declared_locations([destination])
+            # The manifest may have added or dropped a region, account or namespace without moving
+            # the secret. Use its present form, so that the record matches `destination`.
+            updated_record = record.with_declared_locations([destination])
             if record in self._unfinished_records:
-                unfinished.append(respelled_record)
+                unfinished.append(updated_record)
             else:
-                finished.append(respelled_record)
+                finished.append(updated_record)
         return _PossibleKeys(finished, unfinished)
 
     def _possible_key_ids(self, change: Change, possible_keys: _PossibleKeys) -> set[str]:
@@ -175,13 +176,13 @@ class DeliveryHistory:
         return self._plan.live.running_key_ids == {change.before.id}
 
     def _holds_only_earlier_keys(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether keyctl has stopped using a destination, so that someone may have reused it.
+        """Tell whether every key that keyctl sent to a destination is only a leftover there.
 
-        `sent_records` are the keys that were sent to the destination. All of them must be earlier
-        keys, whose secrets keyctl merely left behind there.
+        keyctl has then stopped using the destination, so someone else may have reused it.
+        `sent_records` are the keys that were sent there.
         """
         if self._changes_keyctls_own_key(change):
-            return False  # The manifest says that the key which keyctl authenticates with is there.
+            return False  # The manifest keeps keyctl's own API key here, so this is still in use.
         if not sent_records:
             return False
         return all(record in self._leftover_records for record in sent_records)
@@ -189,14 +190,14 @@ class DeliveryHistory:
     def _replaces_delivered_key(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
         """Tell whether `--replace` is replacing a key that keyctl itself wrote to a destination.
 
-        `sent_records` are the keys on record for that destination. They can include an imported
-        key, which does not count: it declares the destination, but keyctl never wrote its secret
-        there.
+        `sent_records` are the keys that the state lists for that destination.
         """
+        # `--replace` is what gives a new key the cause SUSPECTED_LEAK.
         if not isinstance(change, NewKey) or change.cause is not Cause.SUSPECTED_LEAK:
             return False
 
         for record in self._plan.prior[change.handle].delivered_records:
+            # An imported key lists the destination, but keyctl never wrote its secret there.
             was_only_imported = record.awaits_first_delivery
             if record in sent_records and not was_only_imported:
                 return True

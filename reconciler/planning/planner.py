@@ -59,9 +59,9 @@ def draft_plan(
     3. Diff each key against the manifest, and select the changes that this kind of run makes.
     4. Join those changes into one plan, with the clean-up of creates that were interrupted.
 
-    `live` must include the endpoints of the services that the manifest names. It has to say which
-    key keyctl authenticates with only if an old key is kept until keyctl uses its replacement.
-    `advisor` words the remedies in the plan's messages, and has no say in its changes.
+    `live` must include the endpoints of the services that the manifest names. If keyctl has rotated
+    its own API key and still keeps the old one, `live` must also say which key this run uses.
+    `advisor` only words the advice in the plan's messages.
     """
     keys_in_run = options.covered_keys(manifest)
     # Renaming a handle with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
@@ -143,13 +143,14 @@ def _assemble_plan(
         diagnostics += handle_work.diagnostics
         changes += _record_no_ops(handle_work.changes, state_to_save, inputs)
 
-    # An error so far means that some key could not be planned. The user then sees
-    # `planning_errors` in place of the incomplete plan. Errors added below are shown with the plan.
+    # An error up to this point means that some key could not be planned, so the user is shown only
+    # `planning_errors`, and no plan. The errors added further down do not hide the plan.
     planning_errors = tuple(diagnostics) if errors_in(diagnostics) else ()
 
     diagnostics += [
         handle_work.outdated_error for handle_work in work if handle_work.outdated_error
     ]
+    # Decide what to do with the keys that interrupted creates left behind.
     new_keys = [change for change in changes if isinstance(change, NewKey)]
     handles_to_recover = {
         handle_work.handle for handle_work in work if handle_work.recovers_creates

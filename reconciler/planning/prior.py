@@ -32,10 +32,10 @@ def build_prior_state(
     moves: Mapping[str, str] = MappingProxyType({}),
     replacing: Collection[str] = (),
 ) -> RefreshedState:
-    """Bring the stored state up to date with the live keys, as two separate copies.
+    """Combine the stored state with the live keys, giving one state to plan from and one to save.
 
-    The copy to plan from has each key's live settings, and assumes this run's renames and
-    `--replace` flags. The copy to save has only what is true even if the plan is refused.
+    `planning_state` has each key's live settings, and acts as if this run's renames and revocations
+    had happened. `state_to_save` has only what is true even if the plan is refused.
 
     `moves` maps the new handle of each renamed key to its old handle. `replacing` has the handles
     given to `--replace`.
@@ -49,7 +49,7 @@ def build_prior_state(
     for handle in replacing:
         planning_state.transition(handle, Keyring.mark_revoked)
 
-    # Both copies remember the `hashData` of keys that someone has already deleted or disabled.
+    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
     create_matches = _match_unfinished_creates(planning_state, manifest, live)
     planning_state.revoked_hashes |= cut_offs.revoked_hashes(planning_state, create_matches, live)
     state_to_save.revoked_hashes = planning_state.revoked_hashes
@@ -60,6 +60,7 @@ def build_prior_state(
     _drop_deleted_old_keys(state_to_save, live)
     _record_expiries_that_were_set(state_to_save, live)
 
+    # A live key that the state lacks may have replaced a recorded key, if the state is outdated.
     unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
     unrecorded_replacements = _find_unrecorded_replacements(
         planning_state, live, last_applied=last_applied, unmanaged_keys=unmanaged_keys
@@ -76,7 +77,7 @@ def build_prior_state(
 
 
 def _upgraded_copy(stored: State, manifest: Manifest) -> State:
-    """Return a copy of the state with the facts that its earlier formats did not record."""
+    """Copy the state, and fill in what earlier versions of the state's format did not record."""
     state = stored.copy()
     _upgrade_version_1_records(state, manifest)
     _mark_unfinished_replace_flags(state)
@@ -105,10 +106,10 @@ def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
 
 
 def _mark_unfinished_replace_flags(state: State) -> None:
-    """Mark each interrupted replacement that `--replace` began as the answer to a suspected leak.
+    """Find the interrupted `--replace` runs in an old state, and mark each as a suspected leak.
 
-    Versions 1 and 2 of the state did not record why a key was being replaced. But `--replace` left
-    a sign: it gives the old key no overlap, even if the key's schedule has one.
+    Versions 1 and 2 of the state did not record why a key was being replaced. But `--replace` can
+    be recognized: it gives the old key no overlap, even if the key's schedule has one.
     """
     for handle, create in state.pending_creates().items():
         keyring = state[handle]
@@ -116,7 +117,7 @@ def _mark_unfinished_replace_flags(state: State) -> None:
         if not is_replacement or keyring.cause is not None:
             continue
         if create.record.hash_data_summary:
-            continue  # A `hashData` key never gets an overlap, so the sign means nothing.
+            continue  # A `hashData` key never gets an overlap, with or without `--replace`.
 
         schedule = create.record.schedule or keyring.schedule
         if schedule and schedule.overlap and not create.overlap:

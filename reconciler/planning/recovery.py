@@ -59,23 +59,21 @@ def _recovery_order(recovery: Recovery) -> tuple[str, bool, datetime]:
 
 
 def _needs_recovery(match: CreateMatch) -> bool:
-    """Return whether an apply has to deal with this interrupted create request.
-
-    It always deals with a request that is still open. If keyctl gave up on a request because no
-    reply came and no key appeared, it comes back to it only once a key clearly fits.
-    """
+    """Return whether an apply must clean up after this interrupted request to create a key."""
     was_given_up = match.create.stage is Stage.UNANSWERED
     if not was_given_up:
-        return True
+        return True  # The request is still open.
+
+    # keyctl gave up on the request, because no reply came and no key appeared. Reopen the request
+    # only if a key has turned up since, and there is no doubt that the request made it.
     return match.key is not None and not match.uncertain_keys
 
 
 def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnostic]:
     """Report the keys that an interrupted create request may or may not have made.
 
-    A doubtful key that fits the request by name or suffix is an error, because an apply must know
-    whose key it is before it goes on. It is only a warning if keyctl has given up on the request,
-    or if the key would fit only had someone renamed it.
+    `uncertain_keys` fit the request by name or suffix. `renamed_candidates` fit only if someone has
+    renamed them since.
     """
     if not match.uncertain_keys and not match.renamed_candidates:
         return []
@@ -83,6 +81,7 @@ def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnost
     message = create_matching.describe_uncertain_match(match, advisor)
     was_given_up = match.create.stage is Stage.UNANSWERED
     if match.uncertain_keys and not was_given_up:
+        # This is an error, because an apply must know whose keys these are before it goes on.
         return [Diagnostic(message).for_handles(match.create.handle)]
     return [warning(message)]
 
@@ -111,10 +110,10 @@ def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganiz
 def can_become_new_key(
     create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
 ) -> bool:
-    """Return whether the key of an interrupted create can be kept, so that `change` need make none.
+    """Return whether a key left by an interrupted create can serve as the key that `change` wants.
 
-    The key must not be expired, due for rotation or revoked, and must fit the manifest as it is
-    now.
+    If so, no other key has to be made. The leftover key must not be expired, due for rotation or
+    revoked, and must fit the manifest as it is now.
     """
     requested = create.record
     wanted = change.after
@@ -124,7 +123,8 @@ def can_become_new_key(
     if is_due_for_rotation or key.settings.is_expired(now):
         return False
 
-    # With `hashData`, the user supplies the secret, and a new key would have the same secret.
+    # A revocation rules out only a generated secret. If the user supplies the secret, as
+    # `hashData`, another key would have the same secret anyway.
     has_generated_secret = not requested.hash_data_summary
     if create.revoked and has_generated_secret:
         return False  # Someone has run `--replace` since, so this secret may have leaked.
@@ -141,25 +141,27 @@ def can_become_new_key(
 def _must_stay_beside_new_key(
     match: CreateMatch, new_key: NewKey | None, live: LiveOrganization
 ) -> bool:
-    """Return whether the key of an interrupted create must be kept while another key is made.
+    """Return whether a key left by an interrupted create must be kept while a new key is made.
 
-    It must if someone may be using it but it cannot serve as the key that `new_key` asks for:
-    deleting it first would lock that user out. Planning does not read the secret stores, so an
+    The leftover key must stay if someone may be using it, and it cannot itself serve as the new
+    key. Deleting it first would lock that user out. Planning does not read the secret stores, so an
     apply may find more such keys than this predicts.
     """
-    key = match.key
-    if key is None or new_key is None:
+    leftover_key = match.key
+    if leftover_key is None or new_key is None:
         return False
 
     record = match.create.record
     if record.hash_data_summary and record.hash_data_summary == new_key.after.hash_data_summary:
         # Both keys would have the same user-supplied credential, so only one of them will remain.
         return False
-    if not _shows_signs_of_use(match.create, key):
+    if not _shows_signs_of_use(match.create, leftover_key):
         return False
-    if not _may_finish_delivery(match.create, key, live):
-        return True
-    return not can_become_new_key(create=match.create, key=key, change=new_key, now=live.now)
+    if not _may_finish_delivery(match.create, leftover_key, live):
+        return True  # Its secret cannot reach every destination, so it cannot be the new key.
+    return not can_become_new_key(
+        create=match.create, key=leftover_key, change=new_key, now=live.now
+    )
 
 
 def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:

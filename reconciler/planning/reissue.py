@@ -89,12 +89,14 @@ def with_blocks_for_unfinished_replaces(
 def _block_to_reissue(
     handle: str, *, manifest: Manifest, file: str, prior: PriorState, live: LiveOrganization
 ) -> DesiredKey:
-    """Return a manifest's block that asks for a handle's key as it was last applied.
+    """Rebuild a key's manifest entry (its "block") from the settings that were last applied.
 
-    Raise `CannotReissue` if it is not safe to replace the key without a review.
+    A replacement made from this block includes no pending edits. Raise `CannotReissue` if it is not
+    safe to replace the key without a review.
     """
     record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
     try:
+        # The state may be forged, so make sure that the keys it lists really are this handle's.
         trust_in_state(manifest, prior, live).require_own_keys(handle)
     except Unconfirmed as doubt:
         raise _refusal_of_unconfirmed_state(handle, doubt) from None
@@ -139,10 +141,10 @@ def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
 def record_to_reissue(
     handle: str, *, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> KeyRecord:
-    """Return the record for a new key that is like the handle's last applied key.
+    """Describe the key that will replace a handle's key, by copying what was last applied.
 
-    The new key lacks any access that both the live key and the manifest have dropped since. Raise
-    `CannotReissue` if such a key would be useless, or if the state may be forged.
+    Access that has since been removed from both the live key and the manifest is not copied. Raise
+    `CannotReissue` if the copy would be useless, or if the state may be forged.
     """
     declared = manifest.keys.get(manifest.declared_handle(handle))
     record = without_dropped_access(_last_applied_record(handle, prior), declared, live)
@@ -151,6 +153,7 @@ def record_to_reissue(
             f"{handle}: its owner supplies its credential, so keyctl cannot make another. Revoke "
             "the key, and merge a pull request with new `hashData` from `keyctl hash --generate`."
         )
+    # Only a fixed `expireAt` matters here, since `expireAfter` starts again for the new key.
     if record.without_computed_expiry().settings.is_expired(live.now):
         raise CannotReissue(
             f"{handle}: its `expireAt` has passed, so a new key would not work either. Set a later "

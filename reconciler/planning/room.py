@@ -14,10 +14,9 @@ from reconciler.plans.plan import Plan
 
 
 def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
-    """Return the plan with just enough old keys deleted first for its new keys to fit the quota.
+    """Make room in the key quota for the plan's new keys, by deleting just enough old keys first.
 
-    The new keys are served one by one, and revocations come first. If too few old keys can go for
-    a new key to fit, none is deleted for it, and the check of the quota rejects that new key.
+    New keys that replace a revoked key get room before the others.
     """
     if quota.fits_without_deletes(plan, key_quota):
         return plan
@@ -29,7 +28,7 @@ def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
         if missing_places:
             deletes = spare_keys.deletes_that_could_help(new_key, plan)
             if len(deletes) < missing_places:
-                continue
+                continue  # This key cannot fit, so delete nothing. The quota check rejects it.
             plan = _with_early_deletes(plan, deletes[:missing_places], for_key=new_key)
         fitting_keys.append(new_key)
     return plan

@@ -67,10 +67,10 @@ def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
     if create.stage is Stage.DELIVERING:
         return True  # The new secret may have overwritten the current key's in a destination.
 
-    # When a create begins, it notes the existing keys of the same name, which include any key that
-    # it replaces. A current key that is not among them was imported afterwards.
-    ids_of_earlier_keys = create.unrelated_key_ids
-    return current.id in ids_of_earlier_keys
+    # A create notes the keys that already exist when it begins. If the current key is among them,
+    # the create was to replace it. Otherwise the current key was imported afterwards.
+    ids_existing_before_create = create.unrelated_key_ids
+    return current.id in ids_existing_before_create
 
 
 def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cause:
@@ -93,14 +93,17 @@ def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cau
 
 
 def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
-    """Return whether `--replace`, the remedy for a leak, asks for the new key to revoke another."""
+    """Return whether a new key takes the place of a key that may have leaked.
+
+    The user signals a leak with `--replace`. That counts only if there is a key to revoke.
+    """
     if reason is Reason.REPLACE_UNFINISHED:
         return True  # An earlier run had `--replace`, and did not finish.
 
     has_replace_flag = reason is Reason.ON_DEMAND
-    # The state has a cause while a run that makes a key is unfinished. That run may have made one.
-    interrupted_run_may_have_key = keyring.cause is not None
-    has_key_to_revoke = current is not None or interrupted_run_may_have_key
+    # `keyring.cause` stays set after an interrupted run, and such a run may have created a key.
+    may_have_leftover_key = keyring.cause is not None
+    has_key_to_revoke = current is not None or may_have_leftover_key
     return has_replace_flag and has_key_to_revoke
 
 

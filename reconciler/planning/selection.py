@@ -43,14 +43,15 @@ class HandleWork(NamedTuple):
 
 
 def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Return the work for a key that `--target`, or the plan that was reviewed, leaves out.
+    """Plan the only work for a handle that this run does not cover: deleting its revoked keys.
 
-    Keys that an earlier `--replace` revoked may have leaked, so they are deleted all the same.
+    A handle is not covered if `--target` omits it, or if the run applies a reviewed plan that omits
+    it. But a key that an earlier `--replace` revoked may have leaked, so its delete cannot wait.
     """
     diagnostics = []
     has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
-    repeats_reviewed_plan = inputs.options.reviewed_handles is not None
-    if has_unfinished_replace and not repeats_reviewed_plan:
+    applies_reviewed_plan = inputs.options.reviewed_handles is not None
+    if has_unfinished_replace and not applies_reviewed_plan:
         how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
         message = (
             f"{handle}: an earlier --replace did not finish, and this run leaves the key out. To "
@@ -99,11 +100,12 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     diagnostics = diff.diagnostics + _lifetime_breaches(handle, changes, inputs)
     diagnostics = [diagnostic.for_handles(handle) for diagnostic in diagnostics]
     if errors_in(diagnostics):
-        # Keys that an earlier `--replace` revoked may have leaked, so they are still deleted.
+        # Skip the key's changes, but still delete any key that an earlier `--replace` revoked,
+        # because that key may have leaked.
         return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
 
-    # The key that an interrupted create made may serve as the new key. So if this run puts off the
-    # new key, it must leave that create alone too.
+    # An interrupted run may have left a key that can serve as the new key. If this run puts off the
+    # new key, it must not clean up that leftover key either.
     puts_off_new_key = diff.new_key is not None and diff.new_key not in changes
     return HandleWork(
         handle, changes, diagnostics=diagnostics, recovers_creates=not puts_off_new_key
@@ -136,9 +138,10 @@ def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
 def _ends_lockout_alarm_on_purpose(
     handle: str, changes: Sequence[Change], inputs: PlanInputs
 ) -> bool:
-    """Return whether an apply should delete a handle's old keys even if they expired while in use.
+    """Return whether the user means to delete old keys, even those that expired while in use.
 
-    keyctl normally keeps such a key, so that `keyctl check` can report that its users lost access.
+    keyctl normally keeps such a key, so that `keyctl check` can raise an alarm about its locked-out
+    users. Deleting the key ends that alarm.
     """
     if handle in inputs.options.targets:
         return True  # The user asked for this handle with `--target`.
@@ -151,11 +154,11 @@ def _ends_lockout_alarm_on_purpose(
 
 
 def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether an old key will still count as having expired in use after `changes` apply.
+    """Return whether an old key's users will still count as locked out once `changes` are made.
 
-    `delete` is that key's delete, which keyctl puts off so that `keyctl check` can report the key.
-    A new `overlap` or `maxOverlap` moves the date by which users had to switch keys, and so can end
-    the report. The delete must then run in this apply, or it would turn up in the next plan.
+    keyctl puts off the `delete` of a key that expired while in use, so that `keyctl check` can
+    report its users. But an edit of `overlap` or `maxOverlap` moves their deadline for switching
+    keys. If they then no longer count as locked out, there is no reason to put off the delete.
     """
     keyring = inputs.prior[delete.handle]
     for change in changes:
@@ -179,13 +182,14 @@ def _without_deletes_that_hide_lockout(
     kept_changes = []
     for change in changes:
         hides_lockout = _would_hide_lockout(change, inputs)
-        if not hides_lockout or not _lockout_outlasts_edits(change, changes, inputs):
+        must_skip_delete = hides_lockout and _lockout_outlasts_edits(change, changes, inputs)
+        if not must_skip_delete:
             kept_changes.append(change)
             continue
 
-        # This delete comes from the manifest only if the manifest changes the key's `name`. No
-        # rename was planned for an old key that was about to go. Now that it stays, rename it too,
-        # so that later runs still recognize it by its name.
+        # The delete is skipped, so the old key stays. If the delete's origin is MANIFEST, it was
+        # planned in place of a rename. Rename the key after all, so that later runs still recognize
+        # it by its name.
         manifest_renames_key = change.origin is Origin.MANIFEST
         if manifest_renames_key:
             assert change.before is not None
@@ -231,11 +235,12 @@ def _lifetime_breaches(
 def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes that `keyctl rotate` makes to one key.
 
-    Nobody reviews that command, so some work that is due must be left to an apply. Each hold in
-    the result tells the user what was left out, and why.
+    Nobody reviews that command, so it applies no edits and undoes no drift. If work is due but
+    needs a review, the result has a hold: a notice that says what is left to an apply.
     """
     handle = diff.handle
     holds = []
+    # Decide whether this run may replace the key.
     if diff.new_key and not diff.why_rotate_cannot_replace:
         candidates = diff.changes
     else:
@@ -246,19 +251,21 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
             )
             holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
 
+    # Drop the changes that need a review, or that would hide locked-out users from `check`.
     changes = []
-    ids_of_held_keys = set()
+    reported_key_ids = set()
     for change in candidates:
-        is_edit_or_drift = change.origin is Origin.MANIFEST  # Left to an apply, with no hold.
+        is_edit_or_drift = change.origin is Origin.MANIFEST  # Skipped without a notice.
         if change.before and _takes_back_extra_time(change, diff, inputs):
             reason = _describe_extra_time(change.before, inputs)
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
-            ids_of_held_keys.add(change.before.id)
+            reported_key_ids.add(change.before.id)
         elif not is_edit_or_drift and not _would_hide_lockout(change, inputs):
             changes.append(change)
 
+    # Report each due delete that this run will not make, unless it was reported above.
     for key_id in _due_deletes_missing_from(changes, handle, inputs):
-        if key_id not in ids_of_held_keys:
+        if key_id not in reported_key_ids:
             label = label_key_by_id(key_id, inputs.live)
             reason = (
                 f"its old key {label} is due to be deleted, but that key is affected by drift or "
@@ -278,17 +285,17 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 def _due_deletes_missing_from(
     changes: Sequence[Change], handle: str, inputs: PlanInputs
 ) -> list[str]:
-    """Return the IDs of a handle's old keys that are due to be deleted, but that `changes` keep.
+    """Return the IDs of a handle's old keys whose delete is due, but is missing from `changes`.
 
-    That happens when an edit which is not applied yet, such as a longer overlap, puts the delete
-    off. `rotate` must then tell the user. A key that is kept so that `check` can report its
-    locked-out consumers does not count.
+    An unapplied edit, such as a longer overlap, can put a delete off. `rotate` must then tell the
+    user.
     """
     deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
 
     key_ids = []
     for old_key in inputs.prior[handle].old_keys:
         due = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
+        # A key is kept on purpose if `keyctl check` needs it to report locked-out users.
         is_due_to_go = isinstance(due, DeleteOld) and not _would_hide_lockout(due, inputs)
         if is_due_to_go and old_key.id not in deleted_ids:
             key_ids.append(old_key.id)
@@ -344,15 +351,16 @@ def _is_due_by_either_schedule(handle: str, current: KeyRecord, inputs: PlanInpu
 
 
 def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether a change would end an old key whose expiry someone put off in the console.
+    """Return whether a change would undo an old key's extension, made by hand in the console.
 
-    `keyctl rotate` runs without a review, so it leaves such a change to an apply.
+    The extension is a later expiry. Undoing it needs a review, so `keyctl rotate` must not do so.
     """
     if change.reason is Reason.GIVEN_MORE_TIME:
         return True  # The planner has noticed the later expiry already.
     if change.origin is Origin.MANIFEST or change.before is None:
         return False  # `rotate` skips manifest edits anyway, and a create ends no key.
 
+    # A revocation with no overlap ends all of the handle's earlier keys at once.
     revokes_every_key = diff.new_key and diff.new_key.revokes and not diff.new_key.overlap
     if revokes_every_key or change.reason is Reason.REVOKED:
         return False  # A revoked key may have leaked, so it must end whatever its expiry says.

@@ -28,7 +28,7 @@ class _Loss(IntEnum):
 def find_spare_keys(
     draft: Plan, manifest: Manifest, key_quota: Quota | None
 ) -> tuple[DeleteOld, ...]:
-    """Return a delete for each rotated-out key that could go if the key quota is full.
+    """List the rotated-out keys that may be deleted to make room in the key quota, as deletes.
 
     A key can go if it no longer works, or if it is due to be deleted anyway. `draft` is the plan
     before its checks have run.
@@ -36,7 +36,8 @@ def find_spare_keys(
     if quota.fits_without_deletes(draft, key_quota):
         return ()
 
-    # The draft deletes these keys already. List them too, since a check may drop those deletes.
+    # The draft already deletes these keys. They still count as spare, because a check may later
+    # remove those deletes from the plan.
     due_key_ids = {
         change.before.id
         for change in draft.changes
@@ -47,8 +48,8 @@ def find_spare_keys(
         still_works = old_key.settings.is_usable(draft.live.now)
         if still_works and old_key.id not in due_key_ids:
             continue
-        # `EARLIER_RUN` means that the delete needs no review, as it only completes a rotation. So
-        # a reviewed plan stays valid if the quota fills up between the review and the apply.
+        # The origin `EARLIER_RUN` exempts the delete from review. So adding the delete does not
+        # invalidate a reviewed plan if the quota fills up before the apply.
         deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
     return tuple(deletes)
 
@@ -91,7 +92,7 @@ def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
 
 
 def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
-    """Return whether the plan lacks this delete of an old key, and can safely be given it."""
+    """Return whether an old key's delete is safe to add to the plan, and is not in it already."""
     if delete.before.id in plan.live.running_key_ids:
         return False  # keyctl must not delete the key that it authenticates with.
 
@@ -100,23 +101,27 @@ def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
         deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
         return delete.before.id not in deleted_ids
 
-    # Cleaning up after an interrupted create needs its own approval, but only while the handle has
-    # no changes. Adding this delete would let the clean-up run without that approval.
+    # The handle has no changes, so any clean-up of an interrupted create is approved separately.
+    # Giving the handle a change would drop that approval step, and the clean-up would run
+    # unapproved. So add the delete only if the handle has no such clean-up.
     return all(create.handle != delete.handle for create in plan.recovered_creates)
 
 
 def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose which of `deletes` may make room in the quota for a routine create or rotation."""
-    if plan.live.endpoints.error_is_temporary:
-        return []  # A key must be taken off its Query API endpoints first, and those are unknown.
+    """Choose the old keys to delete early to free quota for a new key that is not urgent.
 
-    # If a key stopped working while in use, keyctl keeps it for days so that `keyctl check` can
-    # report it. A new key must not wait that long for room.
+    Such a key can normally wait until the daily rotation deletes the expired keys. It does not wait
+    if the quota is taken up by a key that keyctl would keep for days.
+    """
+    if plan.live.endpoints.error_is_temporary:
+        return []  # A delete must first unbind the key's endpoints, which cannot be read now.
+
+    # These keys stopped working while in use, and are kept for `keyctl check` to report.
     kept_for_report = [
         delete for delete in deletes if _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
     ]
     if not kept_for_report:
-        return []  # The new key can wait, because the daily rotation soon deletes expired keys.
+        return []  # The new key can wait.
 
     candidates: list[Change] = [
         delete
@@ -138,12 +143,13 @@ def _loss_from(delete: Change, plan: Plan) -> _Loss:
     still_works = old_key.settings.is_usable(plan.live.now)
 
     if delete.reason is Reason.OVERLAP_CUT:
-        # The plan deletes this key anyway, as soon as the new key's secret is delivered.
+        # The plan deletes this key anyway, once the new key is delivered. Deleting it first costs
+        # its users only the moments until then.
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
     if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
-        return _Loss.LOCKOUT_ALARM  # `keyctl check` could no longer report those users.
+        return _Loss.LOCKOUT_ALARM  # `keyctl check` needs this key to report its locked-out users.
     if still_works:
-        return _Loss.NOTHING  # A working key is offered only if it is due to be deleted anyway.
+        return _Loss.NOTHING  # Callers pass a working key only if its delete is due anyway.
     if old_key.settings.is_expired(plan.live.now):
         return _Loss.NOTHING
     return _Loss.CHANCE_TO_RESTORE  # Someone could still make the key work, as by enabling it.

@@ -119,8 +119,8 @@ class _UntrustedState:
     def _own_names(self, handle: str) -> set[str]:
         """Return the names that a live key may have if it really belongs to this handle.
 
-        The state may be forged, so keyctl believes it only about keys with a name from the
-        manifest. That is usually the declared `name` alone.
+        The state may be forged, so keyctl checks each key that it lists against these names.
+        Usually the only name is the `name` in the manifest.
         """
         keyring = self._prior[handle]
         causes = [keyring.cause, *(old_key.cause for old_key in keyring.old_keys)]
@@ -129,8 +129,8 @@ class _UntrustedState:
             declared_key = self._manifest.keys.get(handle)
             return {declared_key.name} if declared_key else set()
 
-        # An interrupted `--replace` must be finished even while a rename is waiting to be applied.
-        # So follow any `movedFrom`, and also accept the name from before the rename.
+        # A key may have leaked, so its replacement must not wait for a rename to be applied. Follow
+        # any `movedFrom`, and also accept the handle in the state, which is a key's default name.
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
             return set()
@@ -138,9 +138,13 @@ class _UntrustedState:
         return confirmation.own_names(handle_in_state, declared_key)
 
     def _may_not_have_been_replaced(self, old_key: OldKey, current: LiveKey | None) -> bool:
-        """Return whether to doubt the state's claim that `current` has replaced `old_key`."""
+        """Return whether the state may be lying when it says that `current` replaced `old_key`.
+
+        A forged state could call any key an old key, so that keyctl deletes it.
+        """
         if old_key.phase is Phase.STANDBY:
-            return False  # An interrupted replacement left this key, so it may well be the newer.
+            # A standby key is from an interrupted replacement, so it may be newer than `current`.
+            return False
         if old_key.settings.is_expired(self._live.now):
             return False  # The key no longer works, so deleting it would harm nobody.
         if current is None:
@@ -151,10 +155,11 @@ class _UntrustedState:
 
 
 def _new_key_predates_current_key(match: CreateMatch, current: LiveKey | None) -> bool:
-    """Return whether the state says that an interrupted create made a key older than `current`.
+    """Return whether an interrupted create's key is older than the key that it was to replace.
 
-    That cannot be true, since the create was meant to replace `current`.
+    That is impossible, so it is a sign that the state was forged.
     """
+    # Only a key ID from the state can be forged. Otherwise keyctl found the key by itself.
     state_names_the_key = bool(match.create.record.id)
     if not state_names_the_key or match.key is None or current is None:
         return False

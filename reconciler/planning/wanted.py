@@ -28,8 +28,9 @@ def resolve_wanted_key(key: DesiredKey, inputs: PlanInputs) -> WantedKey:
 
     breaches = list(policy.find_breaches(inputs.manifest.policy, [key], inputs.live.now))
     if not breaches:
-        # The check above compares roles as they are written, so it misses a forbidden role that is
-        # given once by name and once by ID. Running both checks could report one role twice.
+        # The first check compares roles as text, so it misses a role that the policy forbids by
+        # name and the key gives by ID, or the reverse. Check the looked-up roles too, but only if
+        # the first check passed, so that no role is reported twice.
         breaches = list(policy.role_breaches(inputs.manifest.policy, key, roles))
 
     record = _wanted_record(key, roles, key_bindings)

@@ -24,10 +24,10 @@ def plan_digest(
 ) -> str:
     """Hash a plan, so that an apply can tell whether it is still the plan that was reviewed.
 
-    The hash covers the changes, and the interrupted `creates` that the plan cleans up. It leaves
-    out work that only finishes revoking or retiring a key. That work is approved already, and any
-    run may finish it, which would otherwise change the hash between the review and the apply.
+    The hash covers the changes, and the interrupted `creates` that the plan cleans up.
     """
+    # Leave out work that only finishes revoking or retiring a key. It is approved already, and
+    # another run may finish it between the review and the apply, which must not change the hash.
     revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
 
     descriptions = []
@@ -38,7 +38,7 @@ def plan_digest(
 
     create_tokens = [create.token for create in creates if create.handle not in revoking_handles]
 
-    # Earlier releases left less out. Hashing the version keeps their digests distinct from these.
+    # Earlier releases hashed more of the plan. `version` keeps their digests apart from these.
     return hash_json(
         version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
     )
@@ -66,12 +66,14 @@ def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
 
     reviewable_changes = []
     for change in changes:
-        # Deleting an old key that someone gave more time undoes drift, so it has its own review.
-        is_routine = (
+        # GIVEN_MORE_TIME deletes a key whose expiry someone put off by hand. That is not routine.
+        is_routine_old_key_change = (
             isinstance(change, OldKeyChange) and change.reason is not Reason.GIVEN_MORE_TIME
         )
-        if is_routine and change.handle in handles_changing_current_key:
-            continue  # The current key's change is reviewed. A daily job may delete the old key.
+        if is_routine_old_key_change and change.handle in handles_changing_current_key:
+            # The current key's change stands for the handle in the review. The old key's change may
+            # vanish before the merge, if the daily job deletes that key.
+            continue
         if change.starts_the_overlap:
             # This starts the countdown to an old key's end. Whether a run plans it depends on the
             # API key that the run logs in with, and the review and the merge use different keys.
