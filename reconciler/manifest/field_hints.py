@@ -52,15 +52,17 @@ def describe_field_read_as_handle(handle: str) -> str | None:
 
 
 def _is_field_read_as_handle(parent: FieldPath, *, inner_name: str) -> bool:
-    """Return whether a field was put directly under `keys:`, where it is taken for a key's name.
+    """Return whether the author put a field directly under `keys:`, where key names belong.
 
-    In `keys: {rotation: {every: 90d}}`, `parent` is `keys.rotation` and `inner_name` is `every`.
-    The schema has a field `rotation` that contains `every`, so the author meant that field.
+    For example, `keys: {rotation: {every: 90d}}` seems to declare a key named `rotation`. Here
+    `parent` is `keys.rotation`, and `inner_name` is `every`. The schema has a field `rotation` that
+    contains `every`, so the author must have meant that field.
     """
     if len(parent) != len(ANY_KEY) or parent[0] != "keys":
         return False  # `parent` is not of the form `keys.NAME`.
 
     supposed_key_name = str(parent[-1])
+    # The field may belong inside a key (`ANY_KEY` is the path `keys.NAME`), or at the top level.
     path_inside_key = (*ANY_KEY, supposed_key_name)
     path_at_top_level = (supposed_key_name,)
     schema_paths = [path_inside_key, path_at_top_level]
@@ -133,14 +135,16 @@ def _describe_places(places: list[Place], parent: FieldPath) -> str:
 def _describe_place(place: Place, parent: FieldPath) -> str:
     """Say where in the manifest a misplaced field belongs, as in "under `keys.etl.rotation`".
 
-    `place` is the mapping where the field belongs, and `parent` is the path where it is now.
+    `place` is the mapping where the field belongs, and `place.route` is that mapping's path in the
+    schema. `parent` is the path of the mapping in which the author wrote the field.
     """
     if not place.route:
         return "at the top level"
 
     path: FieldPath = place.route
     if place.route[0] == "keys" and parent[:1] == ("keys",):
-        # Replace the placeholder in `keys.HANDLE` with the author's own key, as in `keys.etl`.
+        # The schema's path begins with the placeholder `keys.HANDLE` (`ANY_KEY`). Show the name of
+        # the author's key instead, as in `keys.etl`.
         path = parent[: len(ANY_KEY)] + place.route[len(ANY_KEY) :]
 
     if place.is_list_entry:

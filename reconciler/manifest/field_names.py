@@ -73,10 +73,10 @@ def advice_for_name_without_field(written_name: str) -> str | None:
     return _look_up(_normalize(written_name), _ADVICE_BY_NAME_WITHOUT_FIELD)
 
 
-def _look_up(plain_name: str, table: dict[str, str]) -> str | None:
-    """Return a table's entry for a name, however the table spells that name."""
+def _look_up(normalized_name: str, table: dict[str, str]) -> str | None:
+    """Look up an already normalized name in a table, ignoring case and separators in its keys."""
     for name, entry in table.items():
-        if _normalize(name) == plain_name:
+        if _normalize(name) == normalized_name:
             return entry
     return None
 

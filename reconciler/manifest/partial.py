@@ -17,11 +17,10 @@ class PartialManifest(Manifest):
 
 
 def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) -> Manifest:
-    """Read as much of a manifest as possible, so that an error in it cannot block an urgent task.
+    """Read as much of a manifest as possible, so that its errors cannot block an urgent task.
 
-    One such task is to revoke a leaked key. Raise Refused only if the errors make it unclear where
-    keyctl's state is stored (`backend`) or which organization is meant. `is_state_given` says that
-    the caller already knows where the state is.
+    Revoking a leaked key is such a task. Raise Refused only if the errors make it unclear where
+    keyctl's state file is stored (`backend`), or which organization is meant.
     """
     try:
         return read_manifest(path)
@@ -34,7 +33,8 @@ def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) ->
         try:
             values[setting] = salvage.read_setting(setting, text)
         except salvage.UnclearSetting:
-            # With a known state, neither setting is needed: the state records its organization.
+            # If the caller has named the state file, `backend` is not needed. Neither is
+            # `organizationId`, because the state file records its organization.
             if not is_state_given:
                 raise Refused([*errors, _explain_unclear_setting(setting)]) from None
 

@@ -111,16 +111,17 @@ def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: s
 
 
 def _has_misplaced_value(setting: Setting, text: str, *, top_level_names: set[str]) -> bool:
-    """Return whether a top-level setting seems to be in the manifest, but misnamed or misindented.
+    """Return whether a missing top-level setting seems to be misnamed or wrongly indented.
 
-    The search is for a value that looks like the setting's, such as `s3://...` for `backend`.
+    Search the manifest's text for a field whose value looks like a value of this setting. For
+    example, `state: s3://...` suggests that the author meant `backend`.
     """
     pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
     text_without_comments = _COMMENT.sub("", text)
     for field in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
         name = field["name"].strip()
-        # In a nested field the value alone proves little: a `description` may begin with `s3://`
-        # too. So there the field's name must also resemble the setting's.
+        # At the top level, the value is evidence enough. A nested field must also have a name like
+        # the setting's, because a field such as `description` may begin with `s3://` too.
         if name in top_level_names or _resembles(name, setting):
             return True
     return False

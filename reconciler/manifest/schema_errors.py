@@ -41,8 +41,10 @@ class _Violation(NamedTuple):
 
 def explain_violation(error: "ValidationError", document: Document) -> Iterator[FieldError]:
     """Turn one error from jsonschema into a readable error for each field that is at fault."""
+    # The schema's `propertyNames` rule rejects invalid names under `keys:`. `check_handles` has
+    # already reported those names, with a clearer message.
     if "propertyNames" in error.schema_path:
-        return  # This rule rejects invalid names under `keys:`, which have a better error already.
+        return
 
     violation = _Violation(
         rule=error.validator,
@@ -51,7 +53,7 @@ def explain_violation(error: "ValidationError", document: Document) -> Iterator[
         path=tuple(error.absolute_path),
     )
     if _is_caused_by_unknown_field(violation):
-        return
+        return  # The unknown field gets an error of its own.
     if violation.rule == "additionalProperties":
         yield from _report_unknown_fields(violation, document)
     elif violation.rule == "required":
@@ -116,6 +118,7 @@ def _describe_invalid_value(violation: _Violation) -> str:
 
 def _describe_common_mistake(violation: _Violation) -> str | None:
     """Give specific advice for a schema violation whose intent is clear, or else return None."""
+    # YAML reads the unquoted placeholder `{handle}` as a mapping with one empty field.
     if violation.rule == "type" and violation.value == {"handle": None}:
         return 'needs quotes, or YAML takes it for a mapping: "{handle}".'
 
@@ -129,14 +132,15 @@ def _describe_common_mistake(violation: _Violation) -> str | None:
                 f"in `username: {name}`."
             )
         case "type", ("keys", str(handle)):
+            # An entry under `keys:` is not a mapping, so it may be a misplaced field.
             return field_hints.describe_field_read_as_handle(handle)
     return None
 
 
 def _describe_broken_rule(violation: _Violation) -> str:
-    """Say in plain words what the JSON Schema rule that a value breaks asks for.
+    """Turn a broken JSON Schema rule into plain words, such as "must not be empty".
 
-    The wording assumes that a size limit is 1, as nearly all in the manifest's schema are.
+    The messages about sizes assume a limit of 1, because the manifest's schema rarely uses another.
     """
     schema = violation.schema
     match violation.rule:

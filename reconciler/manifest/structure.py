@@ -87,7 +87,8 @@ class _SchemaChecker:
 
         Invalid text is recorded as an error, and is returned unchanged.
         """
-        # `flat_schema` keeps the name of the schema's definition, such as "duration", here.
+        # When keyctl loads the schema, it stores each definition's name, such as "duration", in
+        # that definition's `$comment`.
         kind = schema.get("$comment", "")
         if kind == "argument":
             return text  # Spaces around a command's argument are deliberate, so they stay.

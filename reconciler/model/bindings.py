@@ -80,12 +80,17 @@ class LiveEndpoints(NamedTuple):
     error_is_temporary: bool = False  # The read failed because of a fault, and was not refused.
 
     def has_read(self, service_id: str) -> bool:
-        """Return whether a service's endpoints are known: they were read, or it is gone."""
+        """Return whether keyctl knows all the Query API endpoints of a service.
+
+        That is so if keyctl has read them, or if the service no longer exists and therefore has
+        none.
+        """
         if service_id in self.read_service_ids:
             return True
+        # The API listed no services. keyctl may just lack the permission to see them.
         if not self.service_names:
-            return False  # An empty list may only mean that keyctl's key cannot see the services.
-        return service_id not in self.service_names  # An unlisted service is gone.
+            return False
+        return service_id not in self.service_names  # An unlisted service no longer exists.
 
     def bound_to(self, *key_ids: str) -> set[QueryEndpoint]:
         """Return the endpoints to which any of these keys is bound."""
@@ -93,14 +98,13 @@ class LiveEndpoints(NamedTuple):
         return {endpoint for endpoint in self.all if wanted_ids.intersection(endpoint.key_ids)}
 
     def live_bindings(self, recorded: Bindings | None, key_id: str) -> Bindings | None:
-        """Update the record of which Query API endpoints a key is bound to, from the live ones.
+        """Return the Query API endpoints that a key is bound to now, as far as keyctl manages them.
 
-        The manifest controls a key's bindings only in the services that it names or has named, so
-        bindings in other services are left out. With `queryEndpoints: ignore` it controls none, and
-        the record stays as it is.
+        `recorded` has the key's bindings as keyctl last saved them. keyctl manages a key's bindings
+        only in the services that the manifest names or has named (`recorded.service_ids`).
         """
         if recorded is None or recorded.ignored:
-            return recorded
+            return recorded  # keyctl manages none of this key's bindings.
 
         endpoints = set()
         for endpoint in self.bound_to(key_id):

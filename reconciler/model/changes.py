@@ -79,7 +79,8 @@ def _edited_fields(before: KeyRecord, after: KeyRecord) -> dict[str, FieldChange
     """Return the old and the new value of each field that differs between two records of a key."""
     old_values = _displayed_fields(before)
     new_values = _displayed_fields(after)
-    # Two roles can share a name, so the settings are also compared as values and not as shown.
+    # The displayed values show roles by name, and two roles can share a name. So compare the
+    # underlying settings too, or a swap between such roles would go unnoticed.
     differing_settings = before.settings.differing_fields(after.settings)
 
     fields = {}
@@ -88,7 +89,7 @@ def _edited_fields(before: KeyRecord, after: KeyRecord) -> dict[str, FieldChange
         if change.before != change.after or name in differing_settings:
             fields[name] = change
 
-    # Two endpoints can share a name too.
+    # Two Query API endpoints can also share a name, so compare the endpoints themselves.
     if before.bindings and after.bindings and before.bindings.endpoints != after.bindings.endpoints:
         fields["queryEndpoints"] = FieldChange(
             old_values["queryEndpoints"], new_values["queryEndpoints"]
@@ -206,19 +207,18 @@ class Change:
         """Return whether the change disables or deletes a key in order to take its access away.
 
         Such a change is urgent, so it goes ahead despite problems that would stop other changes.
-        Deleting a replaced key at the normal end of its rotation does not count.
         """
         if self.disables:
             return True
 
         removes_key = self.after is None
-        # A rotation ends when the old key's time is up, its users have moved on, or it had none.
+        # Deleting a replaced key at the end of a rotation is routine clean-up, and is not urgent.
         ends_rotation = self.reason in (
-            Reason.OVERLAP_ENDED,
-            Reason.GIVEN_MORE_TIME,
-            Reason.HANDED_OVER,
+            Reason.OVERLAP_ENDED,  # The old key's grace period is over.
+            Reason.GIVEN_MORE_TIME,  # Its time is up, though someone extended its expiry.
+            Reason.HANDED_OVER,  # Its users have moved to the new key.
             Reason.UNUSED,
-            Reason.ROOM_FOR_NEW_KEY,
+            Reason.ROOM_FOR_NEW_KEY,  # It has expired, and takes up a place in the key quota.
         )
         return removes_key and not ends_rotation
 
@@ -295,7 +295,8 @@ class Replace(NewKey):
     def describe_old_key_end(self, live: LiveOrganization) -> str:
         """Say what becomes of the replaced key once the new key is delivered.
 
-        The text completes a sentence that begins with "The old key".
+        The text completes a sentence that begins with "The old key". The old key normally works for
+        `overlap`, or for up to `max_overlap` if that is set and the key is still in use.
         """
         if self.deletes_old_key_at_once(live.now):
             return "is deleted at once"
@@ -308,25 +309,26 @@ class Replace(NewKey):
         if early_expiry:
             return f"works until it expires on {format_time(early_expiry)}"
 
-        longest = format_duration(self.max_overlap or self.overlap)
+        longest_overlap = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids
         if keyctl_runs_with_old_key:
-            end = (
-                f"works until a run authenticates with the new key, and then for up to {longest} "
-                "more"
+            description = (
+                f"works until a run authenticates with the new key, and then for up to "
+                f"{longest_overlap} more"
             )
         elif self.max_overlap:
-            end = (
+            description = (
                 f"works for {overlap}, and then until its users have switched to the new key, for "
-                f"{longest} at most"
+                f"{longest_overlap} at most"
             )
         else:
             return f"works for up to {overlap}"
 
+        # The old key may outlast the plain overlap, so its own expiry date could still come first.
         own_expiry = self.old_key_settings.expire_at
         if own_expiry and own_expiry < live.now + (self.max_overlap or self.overlap):
-            return f"{end}, but not past its expiry on {format_time(own_expiry)}"
-        return end
+            return f"{description}, but not past its expiry on {format_time(own_expiry)}"
+        return description
 
     def describe_kept_expiry(self, now: datetime) -> str | None:
         """Warn that the new key has the same expiry date as the old key, if that date is near.

@@ -79,7 +79,10 @@ class Receipt(NamedTuple):
         return dict(self.locations).get(label, ())
 
     def with_location(self, label: str, location: StoreLocation) -> "Receipt":
-        """Return a copy that records where a destination's write went, or forgets it if empty."""
+        """Return a copy that records the region, account or namespace where a secret was written.
+
+        `label` names the destination. An empty `location` removes that destination's entry.
+        """
         locations = dict(self.locations)
         locations[label] = location
         known_locations = [(name, value) for name, value in locations.items() if value]
@@ -104,14 +107,18 @@ class Receipt(NamedTuple):
         return self._replace(write_markers=tuple(sorted(known_write_markers)))
 
     def with_new_label(self, old_label: str, new_label: str) -> "Receipt":
-        """Return a copy in which a destination's last write is recorded under its new name."""
+        """Return a copy of this delivery record in which one destination has a new name (label).
+
+        The record keeps two facts under each label: which version keyctl last wrote
+        (`write_marker`), and in which region, account or namespace (`location`). Both move to the
+        new label.
+        """
         write_marker = self.write_marker_at(old_label)
         location = self.location_at(old_label)
 
         without_old_label = self.with_write_marker(old_label, None).with_location(old_label, ())
-        return without_old_label.with_write_marker(new_label, write_marker).with_location(
-            new_label, location
-        )
+        with_new_marker = without_old_label.with_write_marker(new_label, write_marker)
+        return with_new_marker.with_location(new_label, location)
 
 
 @dataclass(frozen=True)
@@ -134,11 +141,10 @@ class StoredValues:
         return bool(self.values_for("id") and self.values_for("keySecret"))
 
     def matches_key(self, resource_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
-        """Return whether the stored values are a given key's credential, as far as can be told.
+        """Return whether these stored values seem to be the credential of one particular API key.
 
-        `resource_id` is the key's UUID, stored as "id". The "keyId" is another value: the user name
-        that goes with the secret. The API shows only its last characters, which are `suffix`.
-        `receipt` has hashes of the credential that keyctl delivered, which are the best evidence.
+        `resource_id` is that key's UUID. `receipt` is keyctl's record of storing that key's secret.
+        `suffix` is the last characters of the key's user name, which are all that the API shows.
         """
         has_every_field = len(self.values) >= len(self.fields)
         if not has_every_field:
@@ -146,15 +152,21 @@ class StoredValues:
         if any(stored_id != resource_id for stored_id in self.values_for("id")):
             return False
 
-        # keyctl never saw an imported key's secret. Any hashes in its receipt are an earlier key's.
+        # The best evidence is the hashes of the credential that keyctl delivered. But keyctl never
+        # saw an imported key's secret, so any hashes in such a receipt belong to an earlier key.
         if receipt and receipt.fingerprints and not receipt.imported:
             return self._matches_fingerprints(receipt.fingerprints)
         if suffix:
+            # The field "keyId" holds the user name, and not the UUID.
             return all(value.endswith(suffix) for value in self.values_for("keyId"))
-        return True
+        return True  # Nothing suggests that the values belong to another key.
 
     def _matches_fingerprints(self, fingerprints: tuple[str, ...]) -> bool:
-        """Return whether each stored Key ID and secret has the fingerprint given for that part."""
+        """Return whether the stored Key ID and secret have the expected hashes.
+
+        `fingerprints` has the Key ID's hash and then the secret's hash, in the order of
+        `CREDENTIAL_PARTS`. A part that is not stored is not compared.
+        """
         for part, expected in zip(CREDENTIAL_PARTS, fingerprints, strict=False):
             for value in self.values_for(part):
                 if fingerprint(value) != expected:

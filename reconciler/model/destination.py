@@ -125,7 +125,8 @@ class Destination(ABC):
         """Return this kind's settings with the defaults filled in, without the shared options."""
 
     def to_json(self) -> Json:
-        """Write the destination as a manifest would, leaving out shared options that are unset."""
+        """Return the destination as a manifest spells it, such as `{vault: {path: ...}}`."""
+        # Several types of destination share these options. They appear only if they are set.
         options = {"fields": dict(self.fields), "overwrite": self.overwrite, **dict(self.location)}
         options_in_use = {name: value for name, value in options.items() if value}
         if not options_in_use:
@@ -323,7 +324,7 @@ def _fill_in_handle(setting: Any, handle: str) -> Any:
     if isinstance(setting, str):
         return setting.replace(HANDLE_PLACEHOLDER, handle)
     if isinstance(setting, list):
-        # In a command, the manifest format allows the placeholder only as a whole argument.
+        # A list is a command's arguments. There, `{handle}` counts only as a whole argument.
         return [handle if item == HANDLE_PLACEHOLDER else item for item in setting]
     if not isinstance(setting, dict):
         return setting
@@ -331,7 +332,7 @@ def _fill_in_handle(setting: Any, handle: str) -> Any:
     filled_settings = {}
     for name, value in setting.items():
         if name == "fields":
-            # `fields` picks parts of the credential, such as "keySecret", and names no place.
+            # `fields` says how to name the credential's parts, and takes no placeholder.
             filled_settings[name] = value
         else:
             filled_settings[name] = _fill_in_handle(value, handle)
@@ -352,7 +353,11 @@ def destination_ids(destinations: Iterable[Destination]) -> frozenset[str]:
 
 
 def slots_of(destinations: Iterable[Destination]) -> frozenset[Hashable]:
-    """Identify all the storage that deliveries to these destinations write."""
+    """Return every place (slot) that is written when a secret is stored in these destinations.
+
+    A slot is, for example, one field of a Vault secret. Two writes to the same slot overwrite each
+    other.
+    """
     slots: set[Hashable] = set()
     for destination in destinations:
         slots.update(destination.slots)

@@ -35,14 +35,15 @@ def _format_access_entry(entry: dict[str, str]) -> str:
 
 
 def format_scalar(field: str, value: Any) -> str:
-    """Format a field's single value, in quotes if it is text that someone could have chosen."""
+    """Format one value of a key's field for display, with quotes around any free-form text."""
     if value is None:
-        return "never"  # Only `expireAt` is shown when it has no value.
+        return "never"  # The field is `expireAt`, because other unset fields are not displayed.
     if field in _UNQUOTED_FIELDS:
-        return str(value)
+        return str(value)  # A time, a duration or a handle is safe without quotes.
     if not isinstance(value, str):
         return one_line_json(value)
 
+    # A key's state needs no quotes, but a key that is merely named "enabled" does.
     is_key_state = value in ("enabled", "disabled") and field not in _FREE_TEXT_FIELDS
     if is_key_state:
         return value

@@ -155,17 +155,17 @@ class OldKey(NamedTuple):
         return self.earliest_end is not None
 
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return this replaced key with its end brought forward to fit new limits, never delayed.
+        """Return this replaced key with its end moved earlier, if the new limits require that.
 
-        A key normally ends `overlap` after it was replaced. Under `max_overlap` it has two times
-        instead: it ends at `earliest_end` if it is unused, and at `overlap_end` in any case.
+        A replaced key keeps working for `overlap`. If `max_overlap` is set, a key that is still in
+        use may keep working for up to that long. The end is never moved later.
         """
         if self.overlap_end is None:
             return self  # The key's end has not been scheduled yet.
 
         end_by_overlap = self.overlap_start + overlap
         if overlap and max_overlap:
-            # The new limits allow for two times.
+            # The key ends at `earliest_end` if nobody uses it, and at `overlap_end` at the latest.
             end_by_max_overlap = self.overlap_start + max_overlap
             return self._replace(
                 earliest_end=min(self.earliest_end or self.overlap_end, end_by_overlap),
@@ -186,21 +186,22 @@ class OldKey(NamedTuple):
             return self
         return self._replace(earliest_end=min(self.overlap_start + overlap, self.overlap_end))
 
-    def superseded(self, handover: Handover, has_consumer: bool) -> "OldKey":
-        """Decide when this old key ends, now that a new key has been delivered in its place.
+    def superseded(self, handover: Handover, may_have_users: bool) -> "OldKey":
+        """Return this old key with its phase-out begun, because a new key has been delivered.
 
-        `handover` holds the facts of that replacement. `has_consumer` says whether anyone may be
-        using this key, and so needs time to switch.
+        `handover` holds the facts of the replacement, such as the current time. `may_have_users`
+        says whether anyone may be using this old key, and so needs time to switch.
         """
         if self.overlap_end:
-            # An earlier rotation already gave this key time to be phased out. That time ends now.
+            # An earlier rotation already set this key's end date. Bring that date forward to now.
             return self._replace(overlap_end=min(self.overlap_end, handover.now))
 
-        # Calls through a Query API endpoint may not show as use, so note if there may be any.
+        # Record whether the key may be bound to a Query API endpoint. Calls to such an endpoint may
+        # not count as use of the key, so a key that looks idle could still have users.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
-        return old_key._retiring_or_waiting(handover, has_consumer)
+        return old_key._retiring_or_waiting(handover, may_have_users)
 
-    def _retiring_or_waiting(self, handover: Handover, has_consumer: bool) -> "OldKey":
+    def _retiring_or_waiting(self, handover: Handover, may_have_users: bool) -> "OldKey":
         """Schedule this replaced key's end, or wait until the new key has reached its users.
 
         `handover.overlap` is how long the users get to switch, and is zero if the key must end now.
@@ -210,7 +211,7 @@ class OldKey(NamedTuple):
         if keyctl_authenticates_with_key and handover.overlap:
             # Wait until a run has used the new key, so that a bad delivery cannot lock keyctl out.
             return self._entering(Phase.AWAITING_SUCCESSOR, now)
-        if not has_consumer:
+        if not may_have_users:
             # Nobody needs time to switch, so the key ends at once.
             return self.retiring(now, overlap=timedelta(0), max_overlap=None)
         if handover.waits_for_merge:
@@ -267,13 +268,16 @@ class Keyring:
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
-        """Return the records of the keys whose secret was last sent out, wholly or in part."""
+        """Return the keys whose secrets may now be in this entry's files or secret stores.
+
+        Those are the current key, and any key whose delivery began but has not finished.
+        """
         records = []
         if self.current:
             records.append(self.current)
         for old_key in self.old_keys:
-            # An old key has a `create_record` only if its delivery was interrupted and no key has
-            # been delivered since. Other old keys were replaced, or have no recorded destinations.
+            # `create_record` is set only on a key that was set aside after an interrupted delivery.
+            # It is cleared once another key has been delivered.
             if old_key.create_record:
                 records.append(old_key.create_record)
         for create in self.unfinished_creates:
@@ -283,12 +287,13 @@ class Keyring:
 
     @property
     def key_ids(self) -> list[str]:
-        """Return the IDs of all this handle's keys, as far as they are known."""
+        """Return the IDs of this keyring's current key, keys being created, and old keys."""
         key_ids = []
         if self.current:
             key_ids.append(self.current.id)
         key_ids += [create.record.id for create in self.unfinished_creates]
         key_ids += [old_key.id for old_key in self.old_keys]
+        # A key that is being created has an empty ID until keyctl learns the real ID.
         return [key_id for key_id in key_ids if key_id]
 
     def old_key(self, key_id: str) -> OldKey | None:
@@ -314,14 +319,14 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Swap the placeholder for a key's creation for the real request, `create` (SENT -> SENT).
+        """Record the real request to create a key (`create`), in place of its placeholder.
 
-        `keyctl rotate a b` first saves a placeholder for each key, so that the next run can finish
-        both if this run is killed. A placeholder has the stage SENT, though nothing was sent yet.
+        `keyctl rotate a b` saves a placeholder for each of the two keys before it sends any
+        request. If the run is killed, the placeholders tell the next run which keys to rotate.
         """
         placeholder = self.pending_create
         assert placeholder
-        assert placeholder.stage is Stage.SENT
+        assert placeholder.stage is Stage.SENT  # The first stage, which placeholders have too.
         return self.abandon_create(placeholder)._add_or_update_create(create)
 
     def mark_unanswered(self, create: UnfinishedCreate) -> Self:
@@ -338,11 +343,11 @@ class Keyring:
         return self._add_or_update_create(create._replace(record=record, stage=Stage.CREATED))
 
     def rule_out(self, key_id: str) -> Self:
-        """Record that a key was not made by any of the create requests that got no answer.
+        """Record that the key `key_id` did not come from any unanswered request to create a key.
 
-        keyctl later searches the live keys for what those requests made, and deletes what it finds.
-        This key came from another request, so the search must skip it, even once keyctl no longer
-        manages it.
+        A request that got no answer may still have made a key, so keyctl later looks for such stray
+        keys and deletes them. This record keeps that search from mistaking `key_id` for a stray
+        key.
         """
         creates = []
         for create in self.unfinished_creates:
@@ -375,10 +380,10 @@ class Keyring:
         return self._with_pending_stage(Stage.CREATED)
 
     def resume_delivery(self, create: UnfinishedCreate, key: LiveKey, cause: Cause) -> Self:
-        """Go on delivering the secret of `key`, which an interrupted run made (-> DELIVERING).
+        """Record that keyctl will finish storing the secret of a key that an interrupted run made.
 
-        `create` is that run's record of its request, and `cause` is why a new key is needed. The
-        key is kept rather than made again, because its secret is not lost and may be in use.
+        `key` is that key as the API reports it, and `create` is the interrupted run's record of
+        requesting it. `cause` is the reason why a new key is needed.
         """
         record_with_live_settings = create.record._replace(settings=key.settings)
         updated_create = create._replace(record=record_with_live_settings)
@@ -407,26 +412,27 @@ class Keyring:
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
         """Make the newly delivered key the current key, and begin to phase out the earlier keys.
 
-        `predecessor` is the key that it replaces, if any. `handover` holds the facts that decide
-        how long the earlier keys keep working.
+        `predecessor` is the key that the new key replaces, if any. `handover` holds the facts that
+        decide how long the earlier keys keep working.
         """
         keyring = self._with_new_key_as_current()
         if predecessor:
+            # List the predecessor as an old key with no end date, so that the loop sets its end.
             keyring = keyring._add_or_update_old_keys(OldKey.on_standby(predecessor, handover.now))
 
         superseded_keys = []
         for old_key in keyring._old_keys_to_supersede(handover.overlap):
-            # A predecessor's users may have picked up any of these keys. Without a predecessor,
-            # only a key that has been used has anyone who needs time to switch.
-            has_consumer = predecessor is not None or old_key.id in handover.used_key_ids
-            superseded_key = old_key.superseded(handover, has_consumer)
+            # If an existing key is being replaced, its applications may have switched to any of the
+            # old keys. Otherwise, only a key that has ever been used can have users.
+            may_have_users = predecessor is not None or old_key.id in handover.used_key_ids
+            superseded_key = old_key.superseded(handover, may_have_users)
             superseded_keys.append(superseded_key._replace(cause=self.cause))
 
         # The reason for the replacement (`cause`) is now kept on the keys that were replaced.
         return replace(keyring._add_or_update_old_keys(*superseded_keys), cause=None)
 
     def _with_new_key_as_current(self) -> Self:
-        """Turn the record of the key that is being created into the record of the current key."""
+        """Make the newly created key the current key, and remove the finished request for it."""
         create = self.pending_create
         assert create
         without_create = self.abandon_create(create)
@@ -435,21 +441,22 @@ class Keyring:
     def _old_keys_to_supersede(self, overlap: timedelta) -> list[OldKey]:
         """Return the old keys whose end must be decided now that a new key has been delivered.
 
-        Those are the keys that were kept working until a new key was delivered, or until its file
-        was merged. An `overlap` of zero allows no old key to keep working, so it selects them all.
+        `overlap` is how long a replaced key may keep working.
         """
         if not overlap:
-            return list(self.old_keys)
+            return list(self.old_keys)  # With an overlap of zero, every old key must end now.
 
+        # These keys have no end date yet. A STANDBY key was waiting for a new key's delivery, and
+        # an AWAITING_MERGE key for a new key's file to be merged into the main branch.
         waiting_phases = (Phase.STANDBY, Phase.AWAITING_MERGE)
         return [old_key for old_key in self.old_keys if old_key.phase in waiting_phases]
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
-        """Schedule a replaced key's end, now that the new key has reached those who need it.
+        """Start the countdown to the end of the old key `key_id`, because its successor is ready.
 
-        Call it once a run has authenticated with the new key, or once the new key's file has been
-        merged. From `now`, the replaced key works for the overlap that the current key declares (->
-        RETIRING). The other old keys stay as they are.
+        The old key had no end date while keyctl waited for a run to authenticate with the new key,
+        or for the new key's file to be merged. From `now`, the old key works only for the
+        configured grace period (`overlap`).
         """
         old_key = self.old_key(key_id)
         if old_key is None or self.current is None:
@@ -482,13 +489,15 @@ class Keyring:
         return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
-        """Make the current key an old key, so that another can be imported (current -> RETIRING).
+        """Begin to phase out the current key, so that an imported key can take its place.
 
-        `live` has the key's settings as the API reports them. The key ends at its expiry. If it has
-        none, it gets the usual overlap, counted from now.
+        `live` has the current key's settings as the API reports them. The key works until its
+        expiry date. A key with no expiry date works for the usual grace period (`overlap`) from
+        now.
         """
         assert self.current
-        # If `--replace` was revoking the key, the old key must still count as revoked.
+        # `cause` says why a replacement is under way. If the user ran `--replace` because the key
+        # may have leaked, keep that reason on the old key, so that it still counts as revoked.
         is_revoked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -508,14 +517,18 @@ class Keyring:
         return self._add_or_update_old_keys(old_key._replace(settings=settings))
 
     def extend_overlap(self, key_id: str, declared: KeyRecord) -> Self:
-        """Record that a retiring key now has the longer overlap which `declared` asks for."""
+        """Record that the replaced key `key_id` may keep working for longer than first planned.
+
+        `declared` has the manifest's new, longer `overlap`, which is the time that a replaced key's
+        users get to switch. That time still counts from its original start.
+        """
         old_key = self.old_key(key_id)
         if old_key is None:
             return self
         return self._add_or_update_old_keys(old_key.rescheduled_for(declared))
 
     def drop(self, key_id: str) -> Self:
-        """Remove a key, because the API has said that it no longer exists (any state -> gone)."""
+        """Remove every record of a key, because the API has said that the key no longer exists."""
         current = self.current
         if current and current.id == key_id:
             current = None
@@ -527,12 +540,13 @@ class Keyring:
     # Transitions of the handle as a whole.
 
     def take_over(self, source: "Keyring", handle: str) -> Self:
-        """Add every key of `source` to this keyring, because the manifest has renamed their entry.
+        """Move all the keys of a renamed manifest entry into this keyring.
 
-        `handle` is the entry's new name. This keyring belongs to that name, and has no current key
-        of its own. Work in progress moves too, so that a later run can finish it: the reason why a
-        new key is needed (`cause`), and the requests for keys that have not been completed.
+        `source` is the keyring of the entry's old name, and `handle` is the new name. This keyring
+        must have no current key of its own.
         """
+        # `cause` is the reason why a new key is needed. It moves along with the unfinished requests
+        # for keys, so that a later run can finish an interrupted rotation.
         keyring = replace(self, current=source.current, cause=source.cause)
         keyring = keyring._add_or_update_old_keys(*source.old_keys)
         for create in source.unfinished_creates:
@@ -548,14 +562,14 @@ class Keyring:
         return type(self)()
 
     def without_stale_cause(self) -> Self:
-        """Clear `cause`, the stored reason for making a new key, once no replacement is under way.
+        """Clear `cause`, the stored reason for replacing a key, once no replacement is under way.
 
-        The reason is stored so that a later run can finish an interrupted replacement. When every
-        key is gone, nothing is left to replace, so the reason is cleared then too.
+        The reason is needed only so that a later run can finish an interrupted replacement.
         """
         if self.cause is None:
             return self
 
+        # If every key is gone, nothing is left to replace, even if a replacement was begun.
         has_any_key = bool(self.current or self.pending_create or self.old_keys)
         replacement_is_unfinished = has_any_key and self.owes_new_key
         if replacement_is_unfinished:
@@ -583,20 +597,23 @@ class Keyring:
         """Reschedule the old keys after an edit of how long a replaced key may keep working.
 
         A replaced key works for `overlap`, or for up to `maxOverlap` while it is still in use.
-        `previous` and `current` have those settings before and after the edit. No key's expiry is
-        postponed here, because that needs a request to the API. See `extend_overlap`.
+        `previous` has those two settings before the edit, and `current` has them after the edit. No
+        key's expiry is postponed here, because that needs a request to the API.
         """
         overlap_is_shorter = current.overlap < previous.overlap
-        # `maxOverlap` may be lower or removed. If it is higher, `limited_to` still delays nothing.
         max_overlap_changed = current.max_overlap != previous.max_overlap
 
         adjusted_keys = []
         for old_key in self.old_keys:
             adjusted_key = old_key
-            if overlap_is_shorter or (max_overlap_changed and old_key.is_kept_while_in_use):
+            may_end_sooner = overlap_is_shorter or (
+                max_overlap_changed and old_key.is_kept_while_in_use
+            )
+            if may_end_sooner:
+                # `limited_to` never delays the end, so a higher `maxOverlap` has no effect here.
                 adjusted_key = adjusted_key.limited_to(current.overlap, current.max_overlap)
             if current.overlap > previous.overlap:
-                # This postpones only the time from which an unused key may be deleted early.
+                # A longer overlap protects an unused key from early deletion for longer.
                 adjusted_key = adjusted_key.kept_at_least(current.overlap)
             adjusted_keys.append(adjusted_key)
         return self._add_or_update_old_keys(*adjusted_keys)

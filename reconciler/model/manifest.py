@@ -93,7 +93,10 @@ class Manifest(NamedTuple):
         return not is_on_git_branch
 
     def owner_of(self, handle: str | None) -> str | None:
-        """Return the declared owner of a handle's key, following a `movedFrom` if there is one."""
+        """Return the `owner` that the manifest gives for the key named `handle`, if any.
+
+        `handle` may be the key's former name, if the manifest renames the key with `movedFrom`.
+        """
         if handle is None:
             return None
 

@@ -47,15 +47,18 @@ class Ownership(NamedTuple):
         return self.written_slots | self.attempted_slots
 
     def describe_loss(self, stored: StoredValues, written_names: Collection[str]) -> str | None:
-        """Say what someone else would lose if a delivery overwrote the stored values.
+        """Say whose data keyctl would destroy by writing a new secret over the `stored` values.
 
-        Return None if nothing would be lost. `written_names` are the fields that keyctl has written
-        in this destination before.
+        Return None if it is safe to overwrite them. `written_names` are the fields that keyctl has
+        written in this file or secret store before.
         """
-        # keyctl's default JSON includes the key's ID and organization, which show whose it is.
-        names_its_key = stored.has_default_layout
-        if names_its_key and not self._is_forced_over_dead_key(stored):
+        # keyctl's default JSON layout includes the key's ID, so the ID tells who owns the secret.
+        # The exception is `--replace` over an ID that no live key has, which may be a placeholder.
+        identifies_key = stored.has_default_layout
+        if identifies_key and not self._is_replace_over_missing_key(stored):
             return self._describe_foreign_credential(stored)
+
+        # The owner is unknown, so judge each stored field by itself.
         return self._describe_foreign_fields(stored, written_names)
 
     def _describe_foreign_fields(
@@ -75,7 +78,7 @@ class Ownership(NamedTuple):
             return None
         return f"a value for {quote_all(lost_names)} that keyctl did not write"
 
-    def _is_forced_over_dead_key(self, stored: StoredValues) -> bool:
+    def _is_replace_over_missing_key(self, stored: StoredValues) -> bool:
         """Tell whether `--replace` is overwriting a credential whose ID is that of no live key.
 
         Such a credential may be a placeholder, which `--replace` is allowed to overwrite.
@@ -99,17 +102,18 @@ class Ownership(NamedTuple):
     def _replaceable_names(
         self, stored: StoredValues, written_names: Collection[str]
     ) -> Collection[str]:
-        """Return the fields that a delivery may overwrite without checking each one's value.
+        """Return the fields of a stored secret that keyctl may overwrite, whatever they now hold.
 
-        `written_names` are the fields that keyctl has written in this destination before.
+        `written_names` are the fields that keyctl has written in this secret before. Another person
+        or tool may own the other fields, or may have stored a different key here since.
         """
         credential_names = _names_of_id_and_secret(stored)
 
-        user_asked_to_replace = self.may_reclaim  # With `--replace`.
+        user_asked_to_replace = self.may_reclaim  # True in a run with `--replace`.
         if user_asked_to_replace or self._recognizes_key(stored):
             if written_names:
                 return written_names
-            # keyctl has never written here, as with an imported key. It may replace the key's
+            # keyctl has never written here, as with an imported key. keyctl may replace the key's
             # credential, but the other fields may be someone else's.
             return credential_names
 

@@ -16,9 +16,10 @@ class PipelineNames(NamedTuple):
 
     @property
     def slug(self) -> str:
-        """Return a short name that tells the manifest from the others in its repository.
+        """Return a short name that distinguishes this manifest from others in the same repository.
 
-        The slug is empty for keys.yaml, and is `prod` for both prod.yaml and prod/keys.yaml.
+        The name comes from the manifest's path, without the default file name `keys.yaml`. So both
+        prod.yaml and prod/keys.yaml give `prod`, and a top-level keys.yaml gives an empty string.
         """
         path = PurePosixPath(self.manifest_path).with_suffix("")
         if path.name == "keys":

@@ -104,10 +104,9 @@ class KeyRecord(NamedTuple):
 
     @property
     def missing_destinations(self) -> list[str]:
-        """Return the names of the destinations that still lack a partly delivered secret.
+        """If a secret has reached only some of its destinations, return the names of the others.
 
-        Callers take a non-empty list as proof that the secret is stored somewhere and may be in
-        use. So the list is also empty if no destination is known to have received the secret.
+        Return an empty list if the secret has reached all of them, or none of them.
         """
         if self.receipt is None:
             return []
@@ -118,6 +117,7 @@ class KeyRecord(NamedTuple):
             if destination.id in self.receipt.missing_destination_ids
         ]
         reached_none = len(labels) == len(self.destinations)
+        # Callers take a non-empty list as proof that the secret is stored and may be in use.
         if reached_none:
             return []
         return labels
@@ -133,20 +133,19 @@ class KeyRecord(NamedTuple):
 
         The result is empty if that is not on record.
         """
-        # The record of the delivery is indexed by each destination's display name (`label`). That
-        # name changes if the manifest adds or drops a region, so match the record to it first.
+        # The receipt lists locations by each destination's display name (`label`), which changes if
+        # the manifest adds or drops a region. So first bring the receipt's names up to date.
         updated_record = self.with_declared_locations([destination])
         if updated_record.receipt is None:
             return ()
         return updated_record.receipt.location_at(destination.label)
 
     def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
-        """Return the record with each destination swapped for its equivalent in `declared`.
+        """Return this record with its destinations spelled as in the manifest (`declared`).
 
-        A manifest can add or drop a region, account or namespace without moving the secret, and
-        that must not look like a new destination, which would rotate the key. The record of what
-        was written where (`receipt`) is updated to match. A destination that has no equivalent
-        stays as it is.
+        For example, the manifest may add `region:` to a secret that was in that region all along.
+        The secret has not moved, so the edit must not look like a new destination and rotate the
+        key.
         """
         receipt = self.receipt
         destinations: list[Destination] = []
@@ -155,14 +154,16 @@ class KeyRecord(NamedTuple):
                 destinations.append(recorded)
                 continue
 
+            # Each declared destination may be matched only once.
             candidates = [candidate for candidate in declared if candidate not in destinations]
             equivalent = _find_equivalent(recorded, candidates, receipt)
             if equivalent is None:
-                destinations.append(recorded)
+                destinations.append(recorded)  # `declared` does not list this place.
                 continue
 
             destinations.append(equivalent)
             if receipt is not None:
+                # The receipt says what was written where, so it needs the new spelling too.
                 receipt = _with_destination_renamed(receipt, recorded, equivalent)
         return self._replace(destinations=in_delivery_order(destinations), receipt=receipt)
 
@@ -230,7 +231,10 @@ def _find_equivalent(
 
 
 def _agrees_with(stated_location: StoreLocation, known_location: dict[str, str]) -> bool:
-    """Tell whether each stated region, account or namespace equals the known one, if any."""
+    """Tell whether two locations of a secret have no conflicting region, account or namespace.
+
+    A setting that only one of the two locations gives is not a conflict.
+    """
     for setting, value in stated_location:
         if setting in known_location and known_location[setting] != value:
             return False

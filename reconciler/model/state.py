@@ -56,17 +56,18 @@ class State:
             self._keyrings[handle] = keyring
 
     def note_leftovers(self, before: Keyring, after: Keyring) -> None:
-        """Track where earlier keys' secrets remain, after one entry's keys changed to `after`.
+        """Update the list of "leftovers": old keys' secrets that remain in a file or secret store.
 
-        keyctl leaves an earlier key's secret in its file or secret store. It remembers the latest
-        of these leftovers, so that a later key may overwrite them as keyctl's own.
+        keyctl remembers leftovers so that it can later overwrite them without mistaking them for
+        someone else's data. `before` and `after` are one manifest entry's keys before and after a
+        change.
         """
         # An existing leftover is gone once the current key has been written over it.
         current_destinations = after.current.destinations if after.current else ()
-        remaining = _narrow_to_other_storage(self.leftovers, slots_of(current_destinations))
+        remaining = _leftovers_outside(self.leftovers, slots_of(current_destinations))
 
         leftovers = remaining + _secrets_left_behind(before, after)
-        self.leftovers = tuple(leftovers[-MAX_LEFTOVERS:])
+        self.leftovers = tuple(leftovers[-MAX_LEFTOVERS:])  # Keep only the newest.
 
     def move(self, source: str, handle: str) -> None:
         """Move all the keys of the handle `source` to `handle`."""
@@ -87,7 +88,7 @@ class State:
         }
 
     def unfinished_creates(self) -> list[UnfinishedCreate]:
-        """Return the creates of every handle that have begun and not ended."""
+        """Return every attempt to create a key that has begun but not finished, for all handles."""
         creates: list[UnfinishedCreate] = []
         for keyring in self._keyrings.values():
             creates += keyring.unfinished_creates
@@ -120,9 +121,11 @@ class State:
 
 
 def _secrets_left_behind(before: Keyring, after: Keyring) -> list[KeyRecord]:
-    """Return the keys of `before` whose secrets are stored where no key of `after` is delivered.
+    """Return the keys whose secrets a change leaves behind in an unused file or secret store.
 
-    Each returned record lists only those abandoned destinations.
+    `before` and `after` are one manifest entry's keys before and after the change. For example, if
+    the entry moves from one Vault path to another, the old key's secret stays at the old path. Each
+    returned record lists only such abandoned destinations.
     """
     storage_in_use: set[Hashable] = set()
     for record in after.delivered_records:
@@ -132,35 +135,41 @@ def _secrets_left_behind(before: Keyring, after: Keyring) -> list[KeyRecord]:
     written_by_keyctl = [
         record for record in before.delivered_records if not record.awaits_first_delivery
     ]
-    return _narrow_to_other_storage(written_by_keyctl, frozenset(storage_in_use))
+    return _leftovers_outside(written_by_keyctl, frozenset(storage_in_use))
 
 
-def _narrow_to_other_storage(
-    records: Iterable[KeyRecord], excluded_storage: frozenset[Hashable]
+def _leftovers_outside(
+    records: Iterable[KeyRecord], reused_storage: frozenset[Hashable]
 ) -> list[KeyRecord]:
-    """Keep only each key's destinations that may hold its secret outside `excluded_storage`.
+    """Return the earlier keys whose secrets may still be stored somewhere.
 
-    A key with no such destination is left out.
+    `reused_storage` identifies the places that other keys now occupy. Each returned record lists
+    only the destinations that may still hold its own secret.
     """
     narrowed_records = []
     for record in records:
         destinations = tuple(
             destination
             for destination in record.destinations
-            if _may_hold_leftover(destination, excluded_storage)
+            if _may_hold_leftover(destination, reused_storage)
         )
         if destinations:
             narrowed_records.append(record._replace(destinations=destinations))
     return narrowed_records
 
 
-def _may_hold_leftover(destination: Destination, excluded_storage: frozenset[Hashable]) -> bool:
-    """Tell whether a destination may keep an earlier key's secret outside `excluded_storage`."""
-    # Only the secrets folder and commands need a permission, and neither is worth tracking. keyctl
-    # removes a deleted key's file from the folder, and cannot see what a command has stored.
+def _may_hold_leftover(destination: Destination, reused_storage: frozenset[Hashable]) -> bool:
+    """Tell whether a file or secret store may still hold an earlier key's secret.
+
+    `reused_storage` identifies the places, such as the fields of a Vault secret, that other keys
+    now occupy. The earlier secret remains if its destination writes to any place besides those.
+    """
+    # Two kinds of destination are not tracked: the local secrets folder, from which keyctl removes
+    # a deleted key's file, and a command, whose storage keyctl cannot see. They are the only kinds
+    # that require a permission.
     is_folder_or_command = destination.required_permission is not None
     if is_folder_or_command:
         return False
 
     written_storage = destination.slots
-    return not written_storage.issubset(excluded_storage)
+    return not written_storage.issubset(reused_storage)

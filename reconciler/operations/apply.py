@@ -93,10 +93,11 @@ def _validate_request(request: ApplyRequest) -> None:
 
 
 def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyRequest) -> None:
-    """Add a hint about `--target` to the refusal of an apply that covered several keys."""
+    """After an apply of several keys is refused, suggest applying one key with `--target`."""
     if workspace.advisor.is_in_pipeline:
-        return  # The pipelines' jobs have no such option.
+        return  # keyctl's CI jobs have no `--target` option.
 
+    # The hint is useless if `--target` was given, and a reviewed plan cannot take that option.
     covers_every_key = not request.reviewed and not request.options.targets
     if covers_every_key and len(workspace.manifest.keys) > 1:
         hint = "Nothing was applied. To apply one key without the others, add --target HANDLE."
@@ -107,16 +108,20 @@ def _plan_and_confirm(
     workspace: Workspace, request: ApplyRequest, contexts: DeliveryContexts
 ) -> Planned:
     """Make the plan, check it, show it, and ask for approval if the request wants that."""
-    with warning_if_outdated(workspace.environment) as pending_comparison:
+    # While planning, check in the background whether the team's Git branch has a newer manifest.
+    with warning_if_outdated(workspace.environment) as background_check:
         planned = _plan(workspace, request)
-    comparison = pending_comparison.result()
-    if comparison.is_outdated and request.applies_manifest_unseen:
-        planned = planned._replace(plan=_without_outdated_work(planned.plan, comparison.message))
+    manifest_check = background_check.result()
+    if manifest_check.is_outdated and request.applies_manifest_unseen:
+        # Nobody will review this plan, so nobody would notice that it undoes the newer edits.
+        planned = planned._replace(
+            plan=_without_outdated_work(planned.plan, manifest_check.message)
+        )
 
     shown_plan = _approve_and_check(planned, request, contexts)
     if request.confirm and shown_plan.has_changes:
-        # Repeat the warning beside the question, since a long plan pushes it off the screen.
-        shown_plan = shown_plan.with_diagnostics(comparison.warnings)
+        # Repeat any warning about an outdated manifest, since a long plan pushes it off the screen.
+        shown_plan = shown_plan.with_diagnostics(manifest_check.warnings)
     _show(shown_plan, workspace, request)
     if not shown_plan.has_changes or request.confirm is None:
         return planned._replace(plan=shown_plan)
@@ -124,7 +129,7 @@ def _plan_and_confirm(
     if not request.confirm(shown_plan):
         raise Declined
 
-    # The question may have stood open for hours, so plan again and require the same plan.
+    # The user may have taken hours to confirm, so plan again and require the same plan.
     replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(planned.plan))
     fresh_plan = _approve_and_check(replanned, request, contexts)
     _refuse_unconfirmed_work(shown_plan, fresh_plan)
@@ -132,28 +137,34 @@ def _plan_and_confirm(
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Keep an unreviewed apply from undoing the team's newer edits to the manifest.
+    """Skip the changes of a plan that was made from an outdated manifest and never reviewed.
 
-    The plan was made from an outdated manifest, so its changes are skipped ("held"), with
-    `explanation` as the reason. The one exception is to delete a key that an earlier run revoked,
-    which does not depend on the manifest. Raise if there is work to skip and none is left.
+    Those changes could undo the team's newer edits. `explanation` tells the user why they are
+    skipped. Raise if skipping them leaves nothing to apply.
     """
-    # The clean-up after an interrupted create is not in `plan.changes`. An empty entry skips it.
-    held_changes: dict[str, list[Change]] = {create.handle: [] for create in plan.recovered_creates}
+    # Also skip the clean-up after each interrupted attempt to create a key. That work is not in
+    # `plan.changes`, so its handle is listed with no changes.
+    skipped_by_handle: dict[str, list[Change]] = {
+        create.handle: [] for create in plan.recovered_creates
+    }
     finishes_a_revocation = False
     for change in plan.changes:
-        # A new `--replace` is skipped too, because its new key would get the outdated roles.
+        # Deleting a key that an earlier run revoked does not depend on the manifest, so it goes
+        # ahead. But if this run has `--replace` for that handle, all its work is skipped, because
+        # the new key would get outdated roles.
         if change.reason is Reason.REVOKED and change.handle not in plan.options.replace:
             finishes_a_revocation = True
         else:
-            held_changes.setdefault(change.handle, []).append(change)
+            skipped_by_handle.setdefault(change.handle, []).append(change)
 
-    if held_changes and not finishes_a_revocation:
+    if skipped_by_handle and not finishes_a_revocation:
         raise KeyctlError(
             f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
         )
-    return plan.with_work_held(held_changes, reasons=dict.fromkeys(held_changes, explanation))
+    return plan.with_work_held(
+        skipped_by_handle, reasons=dict.fromkeys(skipped_by_handle, explanation)
+    )
 
 
 def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
@@ -176,25 +187,26 @@ def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
 def _plan_for_digest(
     workspace: Workspace, state: State, options: PlanOptions, *, digest: str | None
 ) -> Planned:
-    """Make the plan to apply, so that it matches the reviewed plan's `digest` if possible.
+    """Make the plan to apply. If possible, reproduce the reviewed plan, whose hash is `digest`.
 
-    The review may have used an earlier release of keyctl. Those releases deleted every expired old
-    key. Today keyctl keeps such a key if applications still depended on it when it expired.
+    An earlier release of keyctl may have made the reviewed plan. Earlier releases deleted every
+    expired old key, whereas this release keeps an expired key that applications still depended on.
+    So if the hashes differ, try a second plan that deletes those keys too.
     """
     planned = plan_live(workspace, state, options)
     plan = planned.plan
     if digest is None or plan.has_digest(digest):
         return planned
     if options.targets or not late_users.any_users_are_locked_out(plan.prior, plan.live):
-        return planned  # The difference between the releases does not explain the mismatch.
+        return planned  # The second plan could not match either.
 
-    # `--target` makes keyctl delete those keys anyway, so target every key to get the old plan.
+    # keyctl deletes such an expired key if `--target` names it, so target every key.
     every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
-    with_deletes = plan_live(workspace, state, replace(options, targets=every_handle))
-    if not with_deletes.plan.has_digest(digest):
+    second_try = plan_live(workspace, state, replace(options, targets=every_handle))
+    if not second_try.plan.has_digest(digest):
         return planned
     # The user gave no `--target`, so the output must not mention one.
-    return with_deletes._replace(plan=replace(with_deletes.plan, options=options))
+    return second_try._replace(plan=replace(second_try.plan, options=options))
 
 
 def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
@@ -214,20 +226,21 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
 
 
 def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
-    """Return the part of the plan that is approved and passes the last checks, or raise.
+    """Run the last checks before an apply, and return the part of the plan that may go ahead.
 
-    The plan must have any digest given to `--expect`. A pipeline's `approve` then leaves out the
-    changes that nobody reviewed. The checks refuse what needs a missing flag, such as
-    `--allow-command`, and test the places where secrets will be delivered.
+    Raise if the plan is not the one that `--expect` names, or if the checks refuse the plan.
     """
     workspace = planned.check_inputs.workspace
     plan = _with_accepted_digest(planned.plan, workspace, request)
     if request.approve:
+        # In CI, leave out the changes that nobody reviewed.
         plan = request.approve(plan)
     if plan.options.kind.is_rotate_command:
-        # `rotate` also checks the keys that are not due, which may include keyctl's own key.
+        # The checks of `rotate` need to know which API key keyctl itself authenticates with.
         plan = _with_running_key_guessed(plan, workspace)
 
+    # The checks refuse work that needs a missing flag, such as `--allow-command`. They also test
+    # the places where secrets will be delivered.
     consent = _consent_from_flags(workspace, request.flags)
     inputs = planned.check_inputs._replace(contexts=contexts, consent=consent)
     plan = run_checks(plan, inputs, When.BEFORE_APPLY)
@@ -246,13 +259,14 @@ def _without_empty_first_state(plan: Plan) -> Plan:
 
 
 def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
-    """Record on the plan the digest that the apply will report. Raise if `--expect` differs.
+    """Check that the plan has the digest (hash) given to `--expect`, and record the digest.
 
-    The apply reports the digest that the user reviewed, even if some work is left out later.
+    The apply's result reports the recorded digest. So the result names the plan that the user
+    reviewed, even if some of that plan's work is left out later.
     """
     expected_digest = request.flags.expect
     if expected_digest is None:
-        # A reviewed plan has been compared with this plan already, digest included.
+        # There is nothing to check. The caller has already compared any reviewed plan with `plan`.
         digest = request.reviewed.digest if request.reviewed else plan.digest
         return replace(plan, accepted_digest=digest)
 
@@ -260,7 +274,8 @@ def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyReques
     if plan.has_digest(expected_digest):
         return replace(plan, accepted_digest=expected_digest)
 
-    refuse_if_errors(plan)  # An error explains more than a different digest does.
+    # The digests differ. If the plan has errors, report those instead, since they explain more.
+    refuse_if_errors(plan)
     _show(plan, workspace, request)
     cause = (
         f"its digest is {plan.digest}, not the one given to --expect. Either the manifest, the "
@@ -271,14 +286,14 @@ def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyReques
 
 
 def _with_running_key_guessed(plan: Plan, workspace: Workspace) -> Plan:
-    """Fill in which key keyctl authenticates with (the running key), if the plan does not say.
+    """Record in the plan which API key keyctl itself authenticates with, if that is missing.
 
-    A plan with no changes does not ask the API for that key, so guess it from the last characters
-    of its Key ID. `rotate` checks where each key's secret is stored even when nothing is due, and
-    that check has special rules for keyctl's own key.
+    `keyctl rotate` needs to know, because its checks treat keyctl's own key specially.
     """
     if plan.live.running_key_ids:
         return plan
+    # A plan with no changes has not asked the API which key is keyctl's own. So guess: take the
+    # live keys whose Key ID ends in the same characters as the Key ID in use.
     key_ids = keys_with_running_suffix(workspace, plan.live)
     return replace(plan, live=plan.live._replace(running_key_ids=key_ids))
 

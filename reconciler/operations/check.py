@@ -33,13 +33,16 @@ def check_workspace(
     """
     workspace.recommend_secrets_dir(secrets_dir)
     state = workspace.read_state()
-    # Whatever a merge of the manifest would change now is drift, or an edit that was not applied.
+    # Plan as CI would after a merge. Each change in that plan is a difference from the manifest:
+    # someone has changed a live key, or an edit of the manifest was never applied.
     planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
     live = planned.plan.live
+    # The advisor words the suggested fixes, so it must know what else an apply would do.
     workspace.advisor = replace(workspace.advisor, pending_work=_find_pending_work(planned.plan))
 
     missing_state = lost_state.find_missing_state(workspace, state, live)
     if missing_state:
+        # keyctl's record of its keys is missing, so report only that.
         findings = [check_rules.missing_state_finding(missing_state)]
     else:
         facts = _gather_facts(
@@ -62,16 +65,18 @@ def check_workspace(
 
 
 def _find_pending_work(plan: Plan) -> PendingWork:
-    """Predict which keys would make a CI apply of the whole plan fail, and which it would create.
+    """Predict which keys would make a CI apply fail, and which handles would get a new key.
 
-    A pipeline may be unable to apply one key alone, so advice to apply must allow for the others.
+    A CI job may have to apply all keys together. So before keyctl advises "run the apply job" to
+    fix one key, it needs to know what that job would do to the other keys.
     """
-    # A key whose changes the plan holds back fails the apply. The exception is a key for which the
-    # state is out of date, because a newer key exists: an apply just skips it.
+    # A key makes the apply fail if the plan had to leave its changes out (held). The exception is a
+    # handle with a newer live key than the state knows of, which an apply just skips.
     refused_handles = plan.held_handles - plan.prior.newer_keys.keys()
 
-    # Assume --allow-command, which keyctl's advice may include. Do not assume --allow-reenable:
-    # advice about one key must never re-enable another key, which may have leaked.
+    # A key also makes the apply fail if it needs a flag that the job lacks. keyctl's advice may
+    # include --allow-command, so count that flag as given. Do not count --allow-reenable, because
+    # fixing one key must never re-enable another key, which may have leaked.
     consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
     for error in check_consent(plan, consent):
         refused_handles.update(error.handles)
@@ -121,10 +126,10 @@ def _gather_facts(
 
 
 def _look_for_other_run(workspace: Workspace, state_as_read: State, now: datetime) -> OtherRun:
-    """Find out whether another run is changing keys now, or merely holds the state's lock.
+    """Find out whether another keyctl run is changing keys now, or merely holds the state's lock.
 
-    An apply that waits for an answer holds the lock for as long as nobody answers. So the lock
-    counts as work only shortly after it was taken, or after its run began to create a key.
+    An apply that is waiting at its confirmation prompt can hold the lock indefinitely. So a run
+    counts as working only if it recently took the lock or recently began to create a key.
     """
     active_run = workspace.store.find_active_run()
     if workspace.read_state() != state_as_read:
@@ -132,11 +137,11 @@ def _look_for_other_run(workspace: Workspace, state_as_read: State, now: datetim
     if active_run is None:
         return OtherRun.NONE
 
-    signs_of_work = [create.started_at for create in state_as_read.unfinished_creates()]
+    activity_times = [create.started_at for create in state_as_read.unfinished_creates()]
     if active_run.locked_at:
-        signs_of_work.append(active_run.locked_at)
+        activity_times.append(active_run.locked_at)
 
-    # With `abs`, a time far in the future, which comes from a wrong clock, is not recent either.
-    if any(abs(now - moment) <= _LONGEST_WAIT_FOR_A_RUN for moment in signs_of_work):
+    # A wrong clock can give a time far in the future. `abs` keeps that from counting as recent.
+    if any(abs(now - moment) <= _LONGEST_WAIT_FOR_A_RUN for moment in activity_times):
         return OtherRun.AT_WORK
     return OtherRun.IDLE

@@ -46,10 +46,11 @@ def merged_key_ids(environment: Environment, state: State) -> frozenset[str]:
 
 
 def handles_awaiting_pull(environment: Environment, records: Mapping[str, KeyRecord]) -> set[str]:
-    """Return the handles of the keys whose encrypted secret files a `git pull` would put right.
+    """Return the handles of the keys whose secret files are wrong only for lack of a `git pull`.
 
-    `records` has, by handle, the keys whose files in this checkout are not what keyctl wrote. That
-    is harmless if the main branch has the right files, because applications read that branch.
+    `records` lists, by handle, the keys whose encrypted files in this checkout differ from what
+    keyctl wrote. The difference is harmless if the main branch has the right files, because
+    applications read the main branch.
     """
     if not records:
         return set()
@@ -60,15 +61,17 @@ def handles_awaiting_pull(environment: Environment, records: Mapping[str, KeyRec
     return {
         handle
         for handle, record in records.items()
-        if _files_await_pull(environment, handle=handle, record=record, main_commit=main_commit)
+        if _pull_would_restore_files(
+            environment, handle=handle, record=record, main_commit=main_commit
+        )
     }
 
 
 def _fetch_main_commit(environment: Environment) -> str | None:
     """Return the latest commit of the remote's main branch, or None if it cannot be fetched.
 
-    In a CI pipeline, that is the pipeline's branch. Elsewhere it is the first that exists of the
-    remote's default branch, `main` and `master`.
+    In CI, the pipeline's own branch counts as the main branch. Elsewhere, try the remote's default
+    branch, then `main`, then `master`.
     """
     from reconciler.system.branch import Branch
 
@@ -80,8 +83,8 @@ def _fetch_main_commit(environment: Environment) -> str | None:
         try:
             commit = Branch(environment.git, branch_name).tip()
         except KeyctlError:
-            return None
-        if commit:
+            return None  # The fetch itself failed.
+        if commit:  # There is no commit if the remote has no branch of this name.
             return commit
     return None
 
@@ -97,10 +100,10 @@ def _files_are_merged(
         return False  # When in doubt, "not merged" is safe: it keeps the old key working.
 
 
-def _files_await_pull(
+def _pull_would_restore_files(
     environment: Environment, *, handle: str, record: KeyRecord, main_commit: str
 ) -> bool:
-    """Return whether a pull would give the checkout each file that keyctl wrote for this key."""
+    """Return whether a `git pull` would leave each of a key's secret files as keyctl wrote it."""
     try:
         secret_files = delivered_files(record, environment.delivery_contexts().for_handle(handle))
         return all(
@@ -108,7 +111,7 @@ def _files_await_pull(
             for file in secret_files
         )
     except KeyctlError:
-        return False
+        return False  # The files could not be checked, so do not claim that a pull would help.
 
 
 def warn_if_behind(environment: Environment) -> Iterator[Diagnostic]:
@@ -210,15 +213,19 @@ def find_mentions_elsewhere(environment: Environment, key_ids: set[str]) -> list
 
 
 def _other_state_branches(environment: Environment) -> list[str]:
-    """List the remote branches that hold the states of other manifests."""
+    """List the remote Git branches in which other manifests keep their state files.
+
+    A manifest with `backend: git:NAME` keeps its state on the branch `keyctl-state/NAME`.
+    """
     git = environment.git
     if environment.keeps_state_on_branch:
+        # Fetch all the state branches. If that fails, go on with the branches fetched earlier.
         refspec = "+refs/heads/keyctl-state/*:refs/remotes/origin/keyctl-state/*"
         git.ask("fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "origin", refspec)
 
     branches = git("for-each-ref", "--format=%(refname:short)", "refs/remotes/origin/keyctl-state")
-    this_branch = (environment.backend or "").replace("git:", "origin/keyctl-state/")
-    return [branch for branch in branches.split() if branch != this_branch]
+    own_branch = (environment.backend or "").replace("git:", "origin/keyctl-state/")
+    return [branch for branch in branches.split() if branch != own_branch]
 
 
 def _workspace_files(environment: Environment, root: str) -> set[str]:

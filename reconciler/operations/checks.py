@@ -93,8 +93,8 @@ def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
     """
     plan = room.with_room_for_new_keys(plan, inputs.quota)
 
-    # The plan's safety checks ran before those deletes were added. So check now whether each
-    # deleted key can be removed from the Query API endpoints that list it.
+    # The line above may have added deletes, which the earlier checks never saw. Check now whether
+    # each of those keys can be removed from the Query API endpoints that it is bound to.
     if any(change.only_makes_room for change in plan.changes):
         findings = list(endpoints.check_bindings(plan, inputs.manifest))
         # Keep only the warnings, because a delete that merely makes room must not stop the plan.
@@ -144,10 +144,11 @@ def _warn_about_new_destinations(plan: Plan, inputs: CheckInputs) -> Iterator[Di
 
 
 def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Warn of each committed secret file that is not the file which keyctl delivered.
+    """Warn of each encrypted secret file in the Git checkout that differs from what keyctl wrote.
 
-    The plan makes no change for such a file, because the checkout may simply be behind.
+    keyctl only warns, and plans no repair, because the checkout may simply need a `git pull`.
     """
+    # A file no longer matters if the plan replaces, deletes or stops managing its key.
     handles_to_skip = _handles_losing_recorded_key(plan)
     for handle, alarm in secret_checks.check_committed_files(
         plan.state_to_save, inputs.contexts, plan.advisor
@@ -192,14 +193,12 @@ def _warn_about_planning_key(plan: Plan, inputs: CheckInputs) -> Iterable[Diagno
 
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`.
-
-    A strict plan must fail wherever the apply after the merge is sure to fail, so in a strict plan
-    those problems stay errors.
-    """
+    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`."""
     problems = list(consent.check_consent(plan, inputs.consent))
     problems += consent.check_future_rotations(plan, inputs.consent.permissions)
 
+    # In strict mode, the plan must fail now if the CI apply that follows the pull request's merge
+    # is sure to fail. So those problems stay errors, and only the others become warnings.
     errors_to_keep = []
     if inputs.strict:
         errors_to_keep = _errors_sure_to_fail_merge(plan, inputs.consent)
@@ -243,9 +242,9 @@ def _check_destinations(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]
 
 
 def _warn_if_checkout_is_behind(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
-    """Warn before keys are changed from a checkout that lacks updates already fetched by Git."""
+    """Warn if keys are about to be changed from a Git checkout that needs a `git pull`."""
     environment = inputs.workspace.environment
-    # With a `backend` (a state in Git or S3), `outdated_manifest` asks the remote instead.
+    # If the state is kept in Git or S3 (a `backend`), a separate check gives this warning.
     if environment.backend or not plan.has_changes:
         return []
     return checkout.warn_if_behind(environment)
@@ -302,25 +301,28 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
 
 
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
-    """Run the checks for this moment in order, and return the plan with their results.
+    """Run each check that applies at the stage `when`, and return the plan with the results.
 
-    A notice only adds to the plan. A guard rejects changes, which are then left out of the plan
-    where that is allowed. Errors that remain stay in the plan, but before an apply they are raised.
+    Errors are normally returned as part of the plan. Just before an apply, they are raised instead,
+    unless the plan can be reduced to changes that revoke keys.
     """
     guards_so_far = []
     for check in CHECKS:
         if when not in check.when:
             continue
         if isinstance(check, Precondition):
-            check.require(plan, inputs)
+            check.require(plan, inputs)  # Raises to stop the whole run.
             continue
         if isinstance(check, Adjustment):
             plan = check.adjust(plan, inputs)
             continue
         if isinstance(check, Notice):
+            # A notice adds its findings to the plan, and removes no change.
             plan = _with_notices(plan, list(check.find(plan, inputs)))
             continue
 
+        # Any other check is a guard, which can reject changes. Where that is allowed, the rejected
+        # changes are left out of the plan (held), so that the other changes can go ahead.
         guard = partial(_run_guard, check, inputs)
         guards_so_far.append(guard)
         plan = holds.hold_rejected_work(plan, [guard])
