@@ -100,17 +100,13 @@ class Action:
         return None
 
     def prepare(self) -> int:
-        """Get the runner ready for the Action's command, and return the step's exit code.
-
-        A command that changes keys first updates the checkout, because an earlier run may have
-        pushed while this run waited. Then the optional packages that the manifest needs are
-        installed. Those for secret stores are installed only if the command contacts the stores.
-        """
+        """Update the checkout, install the packages that the command needs, and return 0."""
         if self.changes_keys:
+            # An earlier run may have pushed a newer state while this run waited for its turn.
             self.repository.catch_up()
         elif self.is_check_of_branch:
-            # A job that is run again starts from its old commit, which lacks the fix. A checkout
-            # that cannot be fast-forwarded is checked as it is.
+            # When someone fixes a problem and reruns the failed check, GitHub checks out the old
+            # commit again. Move on to the latest commit, or check the old one if that fails.
             with suppress(KeyctlError):
                 self.repository.catch_up()
         install_extras(self.manifest_path, self.contacts_secret_stores)
@@ -119,7 +115,8 @@ class Action:
     def run(self) -> int:
         """Run the Action's command, publish its report, and return the step's exit code.
 
-        A failure is published too, so that an outdated plan never remains as the latest comment.
+        A failure is published too. Otherwise the pull request's comment would go on showing the
+        plan of an earlier commit.
         """
         failure_title = JOB_FAILED_TITLE
         if self.command == "plan":
@@ -127,6 +124,7 @@ class Action:
         report = run_reporting_errors(self._run_command, failure_title)
 
         if self.repository.has_pushed_files:
+            # Tell the user that GitHub will not run any deploy workflow for the pushed files.
             report = report._replace(text=f"{report.text}\n\n{_PUSH_STARTS_NO_WORKFLOW}")
         if report.plan:
             github_runner.set_output("has-changes", str(report.plan.has_changes).lower())
@@ -136,7 +134,11 @@ class Action:
         return self._publish_report(report)
 
     def rescue(self) -> int:
-        """Push the state file that a killed run left behind, and return the step's exit code."""
+        """Push the state file that a killed run left behind, and return the step's exit code.
+
+        This step follows the main step of the job. If the main step was killed, it may have changed
+        keys without pushing the state file that records those changes.
+        """
         if not self.repository.has_unpushed_state:
             return 0
 
@@ -150,6 +152,7 @@ class Action:
 
     def _run_command(self) -> JobReport:
         """Open the manifest's workspace, and run the job that the `command` input names."""
+        # The advisor words the advice in messages, which may name a workflow for the user to run.
         workflow_for_command = cache(partial(find_workflow, self.manifest_path))
         with jobs.open_workspace(
             manifest_path=self.manifest_path,
@@ -171,7 +174,7 @@ class Action:
                     return jobs.drift(workspace)
                 case "status":
                     return jobs.status(workspace, boolean_input("check-secrets"))
-                case _:
+                case _:  # The only command left is "plan".
                     return _preview_merge(workspace)
 
     def _apply_or_rotate(self, workspace: Workspace) -> JobReport:
@@ -209,13 +212,13 @@ class Action:
     def _request_for_reviewed_changes(self, flags: ApplyFlags) -> ApplyRequest:
         """Build the request to apply only the changes that a person has reviewed.
 
-        A digest is a hash that a person copies from keyctl's report into the `digest` input, to
-        approve either a whole plan or the changes of one key.
+        A person can approve changes by copying their hash (a digest) from keyctl's report into the
+        `digest` input. A digest covers either a whole plan or the changes of one key.
         """
         digest_input = text_input("digest")
-        approves_whole_plan = not _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
-        if approves_whole_plan:
-            # Apply exactly that plan or nothing.
+        is_empty_or_per_key = _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
+        if not is_empty_or_per_key:
+            # Any other input is taken as a whole plan's digest. Apply exactly that plan or nothing.
             options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
             return ApplyRequest(options, flags._replace(expect=digest_input))
 
@@ -241,10 +244,10 @@ class Action:
     def _links_to_approving_pull_requests(self, plan: Plan) -> list[str]:
         """Return a link to each merged pull request that approved some change in this plan.
 
-        Each part of a change is identified by a hash. The state lists, for each pull request, the
-        hashes that its reviewers saw.
+        Reviewers approve a change in parts, such as one edited field, and each part has a hash. The
+        state records which hashes each pull request approved.
         """
-        planned_hashes = plan.all_review_steps
+        planned_hashes = plan.all_review_steps  # The hashes of all the parts in this plan.
         links = []
         for number, approved_hashes in plan.state_to_save.approvals.items():
             if planned_hashes.intersection(approved_hashes):
@@ -252,12 +255,7 @@ class Action:
         return links
 
     def _fetch_new_reviews(self, plan: Plan) -> dict[str, list[str]]:
-        """Return the hashes of the changes that each recently merged pull request has approved.
-
-        A pull request that the state has on record is skipped, so that an approval is used only
-        once. Earlier releases of keyctl wrote one hash for a whole plan. Such a hash counts only on
-        the pull request whose merge started this run.
-        """
+        """Map each recently merged pull request to the hashes of the changes that it approved."""
         head_commit = self.repository.git("rev-parse", "HEAD")
         just_merged = self.pull_request
         numbers = self.project.recent_manifest_pull_requests(head_commit, self.repository.branch)
@@ -267,7 +265,9 @@ class Action:
         digests_by_pull_request = {}
         for number in numbers:
             if str(number) in plan.stored_state.approvals:
-                continue
+                continue  # This approval is on record already, and may be used only once.
+            # Earlier releases of keyctl wrote one hash for the whole plan. Accept such a hash only
+            # from the pull request whose merge started this run.
             digests_by_pull_request[str(number)] = self.project.reviewed_digests(
                 number, accept_plan_digest=(number == just_merged)
             )
@@ -302,9 +302,9 @@ class Action:
         return report.exit_code
 
     def _post_comment_or_issue(self, report: JobReport, text: str) -> None:
-        """Comment on the run's pull request, or keep the check's issue up to date.
+        """Publish the report as a comment on the run's pull request, or in a GitHub issue.
 
-        The `comment` input turns both off.
+        The issue is for `keyctl check` on a branch, which has no pull request to comment on.
         """
         if not boolean_input("comment"):
             return

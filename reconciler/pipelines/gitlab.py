@@ -48,13 +48,14 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
     if _runs_on_branch():
         repository.catch_up()
     applies_changes = job_name in ("apply", "rotate", "replace")
-    install_extras(manifest_path, applies_changes)
+    install_extras(manifest_path, uses_destinations=applies_changes)
 
     names = PipelineNames(manifest_path)
     handles_to_rotate = ""
     if job_name == "rotate":
         handles_to_rotate = _read_handles_to_rotate(names)
 
+    # The advisor words the advice in messages for GitLab, such as which job to run next.
     make_advisor = partial(
         GitLabAdvisor,
         names=names,
@@ -98,11 +99,9 @@ def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
 
 
 def _plan_and_save(workspace: Workspace) -> JobReport:
-    """Run the plan job, and save its plan in the file that the apply job reads.
-
-    With KEYCTL_STRICT, whatever the apply is sure to refuse fails the plan job already, so that the
-    author finds out before merging. On a branch the merge is over, so the variable is ignored.
-    """
+    """Run the plan job, and save its plan in the file that the apply job reads."""
+    # A strict plan fails on anything that the apply is sure to refuse, so that the author finds out
+    # before merging. A pipeline on a branch runs after the merge, when that is too late.
     is_strict = _ci_variable("KEYCTL_STRICT") == "true" and not _runs_on_branch()
     options = PlanOptions(kind=RunKind.SAVED_PLAN_PREVIEW)
     report = jobs.plan(workspace, options, strict=is_strict)
@@ -118,13 +117,11 @@ def _plan_and_save(workspace: Workspace) -> JobReport:
 
 
 def _read_handles_to_rotate(names: PipelineNames) -> str:
-    """Return the handles that a person gave this manifest's rotate job, or "" if there are none.
-
-    A schedule ignores the variable. If it were set for the whole project, the schedule would
-    otherwise rotate those keys every day, and never the keys that are due.
-    """
+    """Return the names of the keys that a person asked the rotate job to rotate, or "" if none."""
     variable_name = names.variable("KEYCTL", "ROTATE")
     handles = _ci_variable(variable_name)
+    # Someone may have set the variable for the whole GitLab project. A scheduled pipeline that
+    # obeyed it would rotate the named keys every day, and never the keys that are due.
     if handles and _ci_variable("CI_PIPELINE_SOURCE") == "schedule":
         message = f"a schedule rotates only the keys that are due, so it ignores {variable_name}."
         print(warning(message), file=sys.stderr)
@@ -173,9 +170,11 @@ def _open_repository(manifest_path: str) -> Repository:
     )
 
     if push_token:
-        # The address that the runner gave to origin may have the job's token in it.
+        # The runner may have put the job token in origin's URL. Reset the URL, so that Git
+        # authenticates only with the push token.
         repository.git("remote", "set-url", "origin", f"{_ci_variable('CI_PROJECT_URL')}.git")
 
+    # These lines end each commit message, to show who and what caused the commit.
     repository.trailers = {
         "Merge-request": _merged_request_url(),
         "Actor": _ci_variable("GITLAB_USER_LOGIN"),

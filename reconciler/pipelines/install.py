@@ -24,7 +24,8 @@ _PIP_INSTALL_OPTIONS = (
 def required_extras(manifest: Manifest, uses_destinations: bool) -> set[str]:
     """Return the names of the optional dependencies, such as `aws`, that a job needs.
 
-    What a secret's destination needs counts only for a job that reads or writes destinations.
+    The state needs `aws` if it is stored in S3. If the job reads or writes the places where secrets
+    are delivered (`uses_destinations`), each of those places may need a dependency too.
     """
     extras = set()
     if manifest.backend and manifest.backend.startswith("s3://"):
@@ -40,11 +41,10 @@ def required_extras(manifest: Manifest, uses_destinations: bool) -> set[str]:
 
 
 def extras_to_install(manifest_path: str, uses_destinations: bool) -> set[str]:
-    """Return the optional dependencies that a job needs, except sops if the runner has it.
-
-    The revoke job runs although the manifest has errors, and then needs the extra for the state.
-    """
+    """Return the optional dependencies that a job needs, except sops if the runner has it."""
     try:
+        # Tolerate errors, because a leaked key must be revocable even if the manifest has mistakes.
+        # The revoke job may then still need a dependency to read the state.
         manifest = read_manifest_despite_errors(Path(manifest_path))
     except Refused:
         return set()  # The job itself reports what is wrong with the manifest.

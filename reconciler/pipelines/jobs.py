@@ -46,12 +46,13 @@ def open_workspace(
     uses_destinations: bool,
     is_revoke_job: bool = False,
 ) -> Iterator[Workspace]:
-    """Read the manifest, sign in to AWS and Vault if the job needs them, and open a workspace.
+    """Yield the workspace that a CI job works in, and close it when the `with` block ends.
 
-    An error in the manifest stops every job but the revoke job, which needs only the state.
+    First read the manifest, and sign in to AWS and Vault if the job needs them.
     """
     manifest_file = Path(manifest_path)
     if is_revoke_job:
+        # A mistake in the manifest must not keep anyone from disabling a leaked key.
         manifest = read_manifest_despite_errors(manifest_file)
     else:
         manifest = read_manifest(manifest_file)
@@ -77,14 +78,12 @@ def open_workspace(
 def plan(
     workspace: Workspace, options: PlanOptions, *, strict: bool, refresh: bool = True
 ) -> JobReport:
-    """Make a plan and report it, without changing anything.
-
-    A plan leaves out a key whose change cannot be made. If the plan previews a pull request whose
-    keys are applied one by one, the apply would fail on each such key, so this job fails now.
-    """
+    """Make a plan and report it, without changing anything."""
     new_plan = plan_workspace(workspace, options, refresh=refresh, strict=strict)
 
     diagnostics = list(new_plan.diagnostics)
+    # A hold is a key that the plan leaves out, because its change cannot be made. In a preview of a
+    # pull request, report each hold as an error now, since the apply would fail on it later.
     if options.kind.applies_key_by_key:
         diagnostics += [
             _error_for_left_out_key(hold, workspace.manifest) for hold in new_plan.holds
@@ -141,11 +140,7 @@ def revoke(workspace: Workspace, leaked_key: str) -> JobReport:
 
 
 def drift(workspace: Workspace) -> JobReport:
-    """Report the keys that were changed outside keyctl.
-
-    Each such key that keyctl manages is an error. A report that fails ends with one more error,
-    which gives the totals.
-    """
+    """Report the keys that were changed outside keyctl, with an error for each managed key."""
     drift_report = reports.drift(workspace, unmanaged="warn")
 
     errors = []
@@ -154,6 +149,7 @@ def drift(workspace: Workspace) -> JobReport:
         if is_managed_key:
             errors.append(Diagnostic(diff.describe_drift_on_one_line(key_drift)))
     if drift_report.failing:
+        # End the list of errors with the totals.
         errors.append(Diagnostic(drift_report.summary()))
     return JobReport(markdown.drift(drift_report, sandbox=False), errors)
 

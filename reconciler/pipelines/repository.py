@@ -83,11 +83,10 @@ class Repository:
         self.git("merge", "--ff-only", "FETCH_HEAD")
 
     def use_state_file(self, state_file: str) -> None:
-        """Note that the run keeps its state in this file, and make sure that the file is current.
+        """Remember the state file's path, and refuse to go on if a newer state awaits a merge.
 
-        An earlier run that could not push to the main branch has left its state on a side branch.
-        Raise KeyctlError until that branch is merged, because this run would not know which keys
-        the earlier run changed. Any other branch that an earlier run left behind is deleted.
+        A run that cannot push to the main branch leaves its state on a side branch (a rescue
+        branch). Until that branch is merged, later runs cannot know which keys the run changed.
         """
         self._state_path = _repository_path(Path(state_file))
 
@@ -102,6 +101,7 @@ class Repository:
                     "key was changed. Merge that branch, or delete it if it is merged already. "
                     "Then run this job again. Until then, you can still disable a leaked key."
                 )
+            # This branch has no state worth keeping, so clean it up.
             self._try_to_delete_branch(branch_name)
 
     def _list_rescue_branches(self) -> list[str]:
@@ -149,9 +149,10 @@ class Repository:
             self._try_to_delete_branch(trial_branch.name)
 
     def publish(self, files: Collection[Path]) -> str | None:
-        """Commit and push these files. If they still need a merge, return the link for it.
+        """Commit and push files. Return a link to merge them, if they went to a side branch.
 
-        Several threads may call this. Those that wait for the lock together share one commit.
+        Several threads may call this. Each adds its paths to a shared set, and the thread that gets
+        the lock pushes the whole set in one commit.
         """
         paths = {_repository_path(file) for file in files}
         self._paths_waiting_for_push |= paths
@@ -183,13 +184,11 @@ class Repository:
         return self._unpushed_state_note.exists()
 
     def push_state(self, commit_message: str | None) -> None:
-        """Push the state file after a run, and raise unless it reaches the main branch.
-
-        The run may have been in another process that was killed, so the file's path and a default
-        commit message come from a note that the run wrote to disk when it began.
-        """
+        """Push the state file after a run. Raise KeyctlError unless it reaches the main branch."""
         if not self.has_unpushed_state:
             return
+        # The run wrote this note to disk when it began, so that a later step of the job can push
+        # the state even if the run's own process is killed.
         state_path, default_message = json.loads(self._unpushed_state_note.read_text())
         self._state_path = state_path
         self._commit_message = commit_message or default_message
@@ -197,8 +196,8 @@ class Repository:
         try:
             self._push_state_or_print_it(state_path)
         finally:
-            # A failure is reported here. If the note stayed, the job's last step would take this
-            # run for one that was killed.
+            # Remove the note even if the push failed, since that failure is already being raised.
+            # The job's last step treats a remaining note as a sign that the run was killed.
             self._unpushed_state_note.unlink()
 
         # A push that the main branch refuses goes to a side branch, and sets this link.
@@ -265,9 +264,9 @@ class Repository:
         return remote_content != self._main_branch.read("HEAD", path)
 
     def _files_waiting_on_rescue_branch(self) -> FileContents:
-        """Return the files that keyctl has pushed to the rescue branch, and that await a merge.
+        """Return the files that keyctl pushed earlier, and that still await a merge into main.
 
-        A file that has changed on the main branch since then is left out.
+        When the main branch refuses a push, keyctl commits to a side branch, the rescue branch.
         """
         rescue_tip = self._rescue_branch.tip()
         if rescue_tip is None:
@@ -281,6 +280,7 @@ class Repository:
         for path in self._paths_changed_between(base_commit, keyctl_commit):
             content_on_main = self._main_branch.read(main_tip, path)
             content_at_base = self._main_branch.read(base_commit, path)
+            # If the file has changed on main since then, it was merged or superseded.
             if content_on_main == content_at_base:
                 waiting_files[path] = self._rescue_branch.read(rescue_tip, path)
         return waiting_files
@@ -297,17 +297,15 @@ class Repository:
         return listing.split("\0")[:-1]  # Each path ends with a NUL.
 
     def _commit_and_push(self, branch: Branch, files: FileContents, message: str) -> None:
-        """Push a commit with these files to a branch, and try again if someone else pushes first.
-
-        Whatever the branch, the commit's content is the latest main branch plus these files. So
-        a later merge into the main branch meets no conflict.
-        """
+        """Push a commit with these files to a branch, and retry if someone else pushes first."""
         for _ in range(_PUSH_ATTEMPTS):
             main_tip = self._main_branch.tip()
             branch_tip = main_tip
             if branch is not self._main_branch:
                 branch_tip = branch.tip()
 
+            # The commit gets the main branch's content plus `files`, even on a side branch, so that
+            # merging the side branch later causes no conflict.
             commit = branch.commit(parents=[main_tip, branch_tip], files=files, message=message)
             if branch.push(commit, onto=branch_tip):
                 return

@@ -17,10 +17,12 @@ _VAULT_AUDIENCE = "keyctl"
 
 
 def sign_in(extras: Collection[str], get_id_token: GetIdToken) -> Iterator[Diagnostic]:
-    """Sign in to AWS and to Vault, each only if `extras` names it and its role is set.
+    """Sign a CI job in to AWS and to Vault as needed, and yield a warning for each failure.
 
-    A failure yields a warning and does not raise, so that keys which go elsewhere can proceed.
+    `extras` names the optional dependencies that the job needs, such as "aws". A failure does not
+    raise, so that the job can still work on the keys whose secrets are stored elsewhere.
     """
+    # If nobody has set one of these, the workflow still passes it, as an empty string.
     _unset_if_empty("AWS_DEFAULT_REGION")
     _unset_if_empty("VAULT_NAMESPACE")
 
@@ -63,8 +65,9 @@ def github_id_token(audience: str) -> Secret:
     url_without_query = url.partition("?")[0]
     try:
         with requests.Session() as session:
-            # A request to this machine must not go through a proxy from the environment.
-            session.trust_env = not is_loopback(checked_url(url_without_query, "its address"))
+            # Use the environment's proxy settings only if the URL points to another machine.
+            is_this_machine = is_loopback(checked_url(url_without_query, "its address"))
+            session.trust_env = not is_this_machine
             reply = session.get(url, params={"audience": audience}, headers=headers, timeout=30)
         reply.raise_for_status()
         return Secret(reply.json()["value"])

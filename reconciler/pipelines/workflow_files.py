@@ -20,7 +20,10 @@ _FORM_FIELD = re.compile(r"\$\{\{\s*(?:github\.event\.)?inputs\.([\w-]+)\s*\}\}"
 
 
 def find_workflow(manifest_path: str, command: str) -> Workflow | None:
-    """Return the workflow with which a person can run this command for this manifest, if any."""
+    """Find a GitHub workflow that a person can start by hand to run a command on this manifest.
+
+    keyctl's messages name that workflow when they tell the user what to do next.
+    """
     for path in sorted(_WORKFLOW_FOLDER.glob("*.y*ml")):
         document = _read_workflow(path)
         name = _display_name(document, path)
@@ -29,6 +32,8 @@ def find_workflow(manifest_path: str, command: str) -> Workflow | None:
 
         for action_inputs in _inputs_of_each_step(document):
             if _runs_command(action_inputs, command, manifest_path):
+                # `allow-command` lets keyctl pass a secret to an external program. Any value but
+                # "false" counts, since it may be an expression that is evaluated only in a run.
                 allows_commands = action_inputs.get("allow-command", "false").lower() != "false"
                 return Workflow(name, _form_fields(action_inputs), allows_commands)
     return None
@@ -74,7 +79,11 @@ def _runs_command(action_inputs: dict[str, str], command: str, manifest_path: st
 
 
 def _form_fields(action_inputs: dict[str, str]) -> dict[str, str]:
-    """Map each of the Action's inputs to the field of the workflow's form that fills it in."""
+    """Map each of the Action's inputs to the field of the "Run workflow" form that supplies it.
+
+    For example, `replace: ${{ inputs.leaked }}` gives {"replace": "leaked"}. Inputs with any other
+    kind of value are left out.
+    """
     fields = {}
     for name, value in action_inputs.items():
         match = _FORM_FIELD.fullmatch(value.strip())

@@ -92,18 +92,16 @@ def _refuse_move_without_current_key(key: DesiredKey, old_handle: str) -> Diagno
 
 
 def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
-    """Plan to rename a managed key's handle, which is its name in the manifest and the state.
-
-    A secret file at the default path is named after the handle. The file is renamed too, provided
-    that the manifest declares the new path. The receipt of the secret's delivery lists each
-    destination by name, so it must get the new names as well.
-    """
-    declared_storage = slots_of(key.destinations)
+    """Plan to rename a managed key's handle, which is its name in the manifest and the state."""
+    # A secret file at the default path is named after the handle. `after_move` gives such a file
+    # its new name, if the new path is among the places that the manifest declares.
+    declared_places = slots_of(key.destinations)
     new_destinations = {
-        destination: destination.after_move(old_handle, key.handle, declared_storage)
+        destination: destination.after_move(old_handle, key.handle, declared_places)
         for destination in record.destinations
     }
 
+    # The receipt records where the secret was delivered, so it needs the new names too.
     receipt = record.receipt
     if receipt:
         for old_destination, new_destination in new_destinations.items():
@@ -115,11 +113,11 @@ def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
 
 
 def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> DesiredKey:
-    """Return the declared key, with the state's destinations if those spell out `{handle}`.
+    """Keep a key's recorded destinations if they differ only by an unfilled `{handle}`.
 
-    Version 1 of keyctl did not fill in `{handle}`, so it may have delivered a secret to a path such
-    as `keys/{handle}`. The same manifest now means `keys/etl`. That must not count as a new
-    destination, which would replace the key.
+    Version 1 of keyctl did not fill in `{handle}`, so the state (`record`) may say that a secret
+    went to the literal path `keys/{handle}`. Today the same manifest (`key`) means `keys/etl`.
+    Return `key` with the recorded path then, since a changed destination would replace the key.
     """
     if record is None or record.destinations == key.destinations:
         return key
@@ -153,6 +151,8 @@ def plan_import(
         return PlannedImport(None, [])
 
     managing_handle = handles_by_key_id.get(key.import_id)
+    # If this handle has a key already, a bad `importId` is at most a warning. If it has no key, the
+    # import is its only way to get one, so the same problem is an error further down.
     if current and managing_handle and managing_handle != key.handle:
         problem = (
             "is not imported, because keyctl already manages it under the handle "
@@ -232,7 +232,11 @@ def _import_if_key_fits(
 
 
 def _contradicts_hash_data(live_key: LiveKey, declared_record: KeyRecord) -> bool:
-    """Return whether a live key's Key ID ends otherwise than the manifest's `hashData` says."""
+    """Return whether a live key's Key ID has a different ending than the manifest declares.
+
+    With `hashData`, the user supplies the credential and declares the end of its Key ID. A
+    different ending shows that the live key has some other credential.
+    """
     hash_data = declared_record.hash_data_summary
     if not hash_data or live_key.suffix is None:
         return False
@@ -255,7 +259,8 @@ def _build_import(
 
     before = live_record
     if all(destination.is_default for destination in declared_record.destinations):
-        # The default destination is not worth showing as a change: an import delivers nothing.
+        # The plan shows the difference between `before` and `after`. The manifest names no
+        # destination of its own, so copy the default into `before` to keep it out of the plan.
         before = live_record._replace(destinations=declared_record.destinations)
     return Import(handle, before, after)
 
@@ -263,7 +268,11 @@ def _build_import(
 def _record_after_import(
     live_record: KeyRecord, declared_record: KeyRecord, *, predecessor: KeyRecord | None
 ) -> KeyRecord:
-    """Build an imported key's record: its live settings, plus what only the manifest can say."""
+    """Build the state's record of an imported key from its live settings and its manifest entry.
+
+    `predecessor` is the key that the state had for this entry before the import, if any.
+    """
+    # A receipt records what keyctl has written to the key's secret destinations.
     receipt = Receipt()
     if predecessor and predecessor.receipt:
         # An import delivers nothing, so the destinations still hold the predecessor's secret.
@@ -283,9 +292,13 @@ def _record_after_import(
 def _warn_if_deleted_key_stays_delivered(
     key: DesiredKey, predecessor: KeyRecord | None, *, live: LiveOrganization, advisor: Advisor
 ) -> list[Diagnostic]:
-    """Warn if an import leaves the credential of a deleted key in the handle's destinations."""
+    """Warn if an imported key takes the place of a deleted key whose secret is still stored.
+
+    An import delivers no secret, so applications would go on reading the dead secret of the
+    `predecessor`, which is the key that this manifest entry had before.
+    """
     if predecessor is None or predecessor.id in live.keys:
-        return []
+        return []  # There was no earlier key, or it still exists.
     if not predecessor.destinations or predecessor.awaits_first_delivery:
         return []  # The deleted key's credential was never delivered.
 

@@ -31,6 +31,7 @@ def resolve_declared_endpoints(
     `record` is what the state has for the key, if anything.
     """
     if key.endpoints is None:
+        # The manifest says `queryEndpoints: ignore`, or does not have the field at all.
         bindings = Bindings(ignored=True) if key.ignores_endpoints else None
         return ResolvedBindings(bindings, [])
 
@@ -43,11 +44,14 @@ def resolve_declared_endpoints(
         except ValueError as error:
             location = key.location_of("queryEndpoints", index)
             errors.append(Diagnostic(f"{key.handle}: {error}", location))
+            # A leaked key is replaced despite this error. If the endpoint was only renamed, keep it
+            # in the result, so that the replacement still gets access to it.
             endpoints |= _find_renamed_endpoint(named, recorded, live)
         else:
             endpoints.add(_with_declared_names(endpoint, named))
 
-    # A service that the key has ever named stays managed, so that its last binding can be removed.
+    # keyctl edits endpoints only in these services. Keep the services that the manifest named
+    # earlier, so that keyctl can remove the key from an endpoint that is no longer declared.
     service_ids = recorded.service_ids | {endpoint.service_id for endpoint in endpoints}
     return ResolvedBindings(Bindings(service_ids, frozenset(endpoints)), errors)
 
@@ -104,10 +108,10 @@ def _find_unique_id(kind: str, name_or_id: str, names_by_id: Mapping[str, str]) 
 
 
 def _find_endpoint(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints) -> QueryEndpoint:
-    """Find the Query API endpoint that a manifest names, or raise ValueError.
+    """Find the Query API endpoint that an entry of `queryEndpoints` names, or raise ValueError.
 
-    If keyctl could not read the service's endpoints, it presumes that the endpoint exists, and
-    takes its ID from `recorded`, the endpoints that the state has for the key.
+    If keyctl could not read the service's endpoints, it assumes that the endpoint exists. It then
+    looks for the ID in `recorded`, the endpoints that the state lists for the key.
     """
     could_list_services = bool(live.service_names)
     if not could_list_services:
@@ -214,16 +218,13 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 
 
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
-    """Add to a create or a replacement the Query API endpoints to bind and to unbind.
+    """Work out which Query API endpoints must accept a new key, and which must drop older keys.
 
-    In a service that the manifest manages, the new key gets exactly the declared endpoints, and
-    the key that it replaces is unbound from the rest. In any other service, the new key inherits
-    the previous key's endpoints, so that queries keep working after a rotation.
-
-    The key of an interrupted create may be kept, as the new key or beside it. It must not keep an
-    endpoint that an earlier manifest gave it and that the new key does not get.
+    Return the change with the first group in `binds`, and the second group in `unbinds`.
     """
     declared = _bindings_of(change.after)
+    # In services that the manifest does not manage, the new key inherits the previous key's
+    # endpoints, so that queries keep working after a rotation.
     inherited_endpoints = {
         endpoint
         for endpoint in _endpoints_of_previous_key(change, keyring, live)
@@ -231,7 +232,10 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
     }
     binds = declared.endpoints | inherited_endpoints
 
+    # In managed services, the previous key loses the endpoints that are not declared.
     unbinds = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
+    # A key left by an interrupted run may stay in use, so it must not keep more access than the new
+    # key gets.
     unbinds |= _endpoints_of_interrupted_creates(keyring, declared, live) - binds
     return replace(change, binds=sort_endpoints(binds), unbinds=sort_endpoints(unbinds))
 
@@ -239,7 +243,10 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
 def _endpoints_of_interrupted_creates(
     keyring: Keyring, declared: Bindings, live: LiveEndpoints
 ) -> set[QueryEndpoint]:
-    """Return the Query API endpoints that accept a key which an interrupted run left behind."""
+    """Return the Query API endpoints that still accept a key left behind by an interrupted run.
+
+    `keyring` has all the keys of one manifest entry, and `declared` has that entry's endpoints.
+    """
     records = [create.record for create in keyring.unfinished_creates]
     # A standby key is left from a run that stopped while it was delivering the key's secret.
     for standby_key in keyring.standby_keys:

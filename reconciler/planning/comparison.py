@@ -43,12 +43,13 @@ def compare_key(
     """Put what the manifest asks of a key beside the live key, so that the two can be compared.
 
     `declared` is the key's block in the manifest, and `wanted` is that block with its roles and
-    endpoints looked up. If the key is being moved or imported, that key is the live side.
+    endpoints looked up. `move_or_import` is a planned rename or import, if any. The live key is
+    then the key that this change brings to the handle.
     """
     keyring = inputs.prior[declared.handle]
     if isinstance(move_or_import, Import):
-        # `cause` says why a run began to replace the handle's previous key. The imported key is
-        # another key, and must not be replaced for that cause.
+        # `cause` marks an unfinished replacement of the handle's previous key. Clear it, or keyctl
+        # would finish that work by replacing the newly imported key.
         keyring = replace(keyring, cause=None)
 
     record = move_or_import.after if move_or_import else keyring.current
@@ -69,9 +70,10 @@ def compare_key(
 
 
 def plan_update(comparison: KeyComparison) -> Change | None:
-    """Plan the change that gives the current key its declared settings, if there is such a key.
+    """Plan the in-place update that gives a key its declared settings, if the key exists.
 
-    The change may be a no-op. If the key is being moved or imported, that change does the update.
+    The update may change nothing. If the key is also being renamed or imported, the update is
+    folded into that change.
     """
     current = comparison.current
     if current is None:
@@ -79,10 +81,11 @@ def plan_update(comparison: KeyComparison) -> Change | None:
 
     wanted = comparison.wanted
     settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
-    # An update delivers no secret, so the key keeps the receipt of its last delivery.
+    # The receipt records where the secret was delivered. An update delivers nothing, so keep the
+    # receipt, but with the destinations spelled as the manifest now spells them.
     receipt = current.with_declared_locations(wanted.destinations).receipt
-    # `cut_off` records that someone stopped the key outside keyctl, as by disabling it. An update
-    # that makes the key work again clears that record, and says so, since it needs consent.
+    # If someone stopped the key outside keyctl (a cut-off) and this update makes it work again,
+    # mark the change, so that a later check asks for the user's consent.
     undone_cut_off = cut_offs.cut_off_undone_by(current, settings, comparison.live.now)
     updated = wanted._replace(
         id=current.id,
@@ -102,8 +105,8 @@ def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | 
     if not lifetime:
         return comparison.wanted.settings.expire_at
 
-    # Keep the date that was set at creation. Computing it again could differ by a second, which
-    # would show as a change.
+    # If `expireAfter` is unchanged, keep the expiry that keyctl last applied. A recomputed date
+    # could differ by a second, which the plan would show as a change.
     last_applied = comparison.prior.last_applied.get(current.id)
     if last_applied and last_applied.expire_after == lifetime and last_applied.settings.expire_at:
         return last_applied.settings.expire_at
@@ -113,9 +116,10 @@ def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | 
 
 
 def plan_disabling_before_new_key(comparison: KeyComparison) -> list[Change]:
-    """Plan `state: disabled` as changes of its own, for a handle that also gets a new key.
+    """Plan to disable a handle's existing keys first, if it is both disabled and being replaced.
 
-    Making the new key may fail or be left out of the run, and disabling must not wait for it.
+    The manifest's `state: disabled` must take effect even if creating the new key fails or is put
+    off, so the disabling gets separate changes.
     """
     if comparison.wanted.settings.enabled:
         return []

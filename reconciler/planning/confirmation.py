@@ -70,15 +70,17 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return the places to deliver a new secret to, or raise `Unconfirmed` if any is in doubt.
+    """Return the places to deliver a new secret to, which the state and the manifest both list.
 
-    The state may be forged, and the manifest may have an unreviewed edit. So a secret goes only to
-    the recorded destinations, and only if the key's block (`declared`) lists them all too.
+    Neither source is trusted alone: the state (`record`) may be forged, and the manifest
+    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the state has a place that the
+    manifest lacks.
     """
     declared_ids = destination_ids(declared.destinations)
     declared_slots = slots_of(declared.destinations)  # The files and fields that they write to.
 
     destinations = []
+    # Go through the state's destinations, using the manifest's spelling where both mean one place.
     for destination in record.with_declared_locations(declared.destinations).destinations:
         # A file may be named after its handle. If `movedFrom` is renaming the handle, the block
         # declares that file under its new name, so compare it by that name.
@@ -95,7 +97,7 @@ def _confirmed_destinations(
         if state_and_manifest_agree:
             destinations.append(destination)
         else:
-            # The two differ in an option, which may be `overwrite`. That option can destroy someone
-            # else's values, so neither side may switch it on alone.
+            # The place is the same, but its options differ. Turn `overwrite` off to be safe, since
+            # that option can destroy someone else's values.
             destinations.append(replace(destination, overwrite=False))
     return tuple(destinations)

@@ -23,11 +23,11 @@ class Contradiction(NamedTuple):
 def find_newer_key(
     record: KeyRecord, unmanaged: Iterable[LiveKey], live: LiveOrganization, is_revoked: bool
 ) -> LiveKey | None:
-    """Find the key that replaced a recorded key, if the state has missed the run that did so.
+    """Detect an outdated state: find a live key that seems to have replaced the recorded key.
 
-    Such a key is unmanaged, has the same name and was created later. Someone else's key could fit
-    that too, so the recorded key must also look as a rotation would have left it. `unmanaged` is
-    oldest first, and the newest match wins.
+    The replacement is a key that the state does not know (`unmanaged`, oldest first), with the same
+    name and a later creation time. The newest match wins. `is_revoked` says whether the recorded
+    key is being revoked.
     """
     live_key = live.keys.get(record.id)
     settings = live_key.settings if live_key else record.settings
@@ -35,6 +35,8 @@ def find_newer_key(
     if created_at is None:
         return None
 
+    # Someone else's key could have the same name, so also look for the trace of a rotation on the
+    # recorded key: it is gone, or expires earlier than the state says.
     may_have_been_replaced = _may_have_been_replaced(record, live_key, is_revoked)
     overlap = record.schedule.overlap if record.schedule else timedelta()
     newer_key = None
@@ -44,8 +46,8 @@ def find_newer_key(
         if candidate.created_at is None or candidate.created_at < created_at:
             continue
 
-        # A rotation normally shows, because it makes the old key expire when the overlap ends.
-        # If the key was going to expire by then anyway, a rotation would have left no trace.
+        # A rotation makes the old key expire after a grace period (the overlap). If the key was due
+        # to expire by then anyway, there is no trace to find, so accept the candidate.
         overlap_end = candidate.created_at + overlap
         rotation_would_not_show = settings.is_expired(overlap_end)
         if may_have_been_replaced or rotation_would_not_show:
@@ -107,12 +109,16 @@ def find_missing_state(
         return None
 
     live_names = {key.settings.name for key in live.keys.values()}
-    named = sorted(handle for handle, key in manifest.keys.items() if key.name in live_names)
-    imported = sorted(handle for handle, key in manifest.keys.items() if key.import_id in live.keys)
-    if named:
-        evidence = f"live keys have the names of {short_list(named)}"
-    elif imported:
-        evidence = f"live keys have the `importId` of {short_list(imported)}"
+    handles_matching_by_name = sorted(
+        handle for handle, key in manifest.keys.items() if key.name in live_names
+    )
+    handles_matching_by_id = sorted(
+        handle for handle, key in manifest.keys.items() if key.import_id in live.keys
+    )
+    if handles_matching_by_name:
+        evidence = f"live keys have the names of {short_list(handles_matching_by_name)}"
+    elif handles_matching_by_id:
+        evidence = f"live keys have the `importId` of {short_list(handles_matching_by_id)}"
     else:
         return None
 
@@ -157,10 +163,10 @@ def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
 
 
 def _imports_current_key(key: DesiredKey, same_name_key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether `key.import_id` names a live key that no rotation has replaced yet.
+    """Return whether the manifest's `importId` still points to the key that is in service.
 
-    An `importId` stays in the manifest after a rotation. `same_name_key` is another live key with
-    the declared name, and so may be the replacement.
+    After a rotation, `importId` still names the old key. `same_name_key` is another live key with
+    the declared name, and so may be the key that replaced it.
     """
     imported_key = live.keys.get(key.import_id or "")
     if imported_key is None:

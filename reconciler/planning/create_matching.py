@@ -30,8 +30,8 @@ def match_creates(
     if not creates:
         return []
 
-    # A key may fit several requests, and goes to the first in this order: the requests that keyctl
-    # has not given up on (stage SENT) before the others, and newer requests before older requests.
+    # If a key fits several requests, the first request gets it. So put the likeliest first: those
+    # that keyctl has not given up on (stage SENT), and within each group the newest.
     creates.sort(key=lambda create: (create.stage is Stage.SENT, create.started_at), reverse=True)
 
     managed_ids = state.handles_by_key_id()
@@ -105,9 +105,10 @@ def _with_possible_keys(
 def _matches_name_or_suffix(
     create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
 ) -> bool:
-    """Return whether a key has the name or the Key ID suffix that a create request asked for.
+    """Return whether a live key looks like the key that an interrupted create request asked for.
 
-    A request asks for a suffix only with `hashData`, where the user supplies the credential.
+    Usually only the name can show that. If the user supplied the credential (`hashData`), the
+    request also gave the last characters of the Key ID (its suffix), which are better evidence.
     """
     if key.id in create.unrelated_key_ids:
         return False  # The key is known to come from elsewhere, as when it predates the request.
@@ -117,7 +118,8 @@ def _matches_name_or_suffix(
     if hash_data and api_gave_suffix:
         if key.suffix != hash_data.suffix:
             return False
-        # An empty suffix proves nothing. Any other outweighs the name, which anyone can edit.
+        # A matching suffix and creation time are enough, even if someone has renamed the key. Two
+        # empty suffixes prove nothing, though.
         if key.suffix != "" and _was_created_in_time(create, key):
             return True
 
@@ -142,7 +144,8 @@ def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
     Such a key has the requested roles, and was created while the request was under way.
     """
     if create.record.hash_data_summary:
-        # The user supplied the credential, so the end of its Key ID finds the key under any name.
+        # The user supplied this credential. `_matches_name_or_suffix` recognizes such a key by the
+        # end of its Key ID even after a rename, so there is no need to guess here.
         return False
     if key.id in create.unrelated_key_ids:
         return False  # The key is known to come from elsewhere, as when it predates the request.
@@ -217,10 +220,10 @@ def describe_uncertain_match(match: CreateMatch, advisor: Advisor) -> str:
 
 
 def unrelated_key_ids(record: KeyRecord, keys: Mapping[str, LiveKey], now: datetime) -> set[str]:
-    """Return the IDs of existing keys to rule out if the coming create request is interrupted.
+    """List the existing keys that could be mistaken for a key that keyctl is about to create.
 
-    If the reply to that request is lost, keyctl searches for the new key by name and creation time.
-    An existing key with the same name, or one created just now, would fit that search too.
+    If the reply to the create request is lost, keyctl searches for the new key by name and creation
+    time. These IDs are saved beforehand, so that the search can skip them.
     """
     key_ids = set()
     for key in keys.values():

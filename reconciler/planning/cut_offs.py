@@ -21,14 +21,16 @@ SOON = timedelta(hours=1)
 def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff | None:
     """Return how someone stopped a key from working without an apply, or None if nobody has.
 
-    This compares the key's live settings with those that keyctl last applied. Once the state has
-    recorded how a key was stopped, that answer stands until the key works again.
+    For example, someone may disable a leaked key in the console. To detect that, compare the key's
+    live settings with those that keyctl last applied (`record`).
     """
     recorded = record.settings
     if recorded.enabled and not live.enabled:
         return CutOff.DISABLED
     if _is_still_cut_off(record, live, now):
-        return record.cut_off
+        return record.cut_off  # An earlier run noticed this, and the key is still stopped.
+    # Someone brought the expiry forward. A date just ahead counts too, because the API may refuse a
+    # date in the past.
     if live.is_expired(now + SOON) and recorded.expires_later_than(live):
         return CutOff.EXPIRED
     if recorded.access_list and not live.access_list:
@@ -68,15 +70,17 @@ def why_imported_key_is_unusable(live: Settings, now: datetime) -> CutOff | None
 
 
 def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> CutOff | None:
-    """Check whether an update to the settings `after` would revive a key that someone stopped.
+    """Return how a key was stopped, if the settings `after` would revive it. Else return None.
 
-    If so, return how the key was stopped, such as by disabling it in the console. Otherwise return
-    None. The key may have leaked, so reviving it needs `--allow-reenable`.
+    `current.cut_off` records that someone stopped the key, for example by disabling it in the
+    console. Such a key may have leaked, so reviving it needs `--allow-reenable`.
     """
     if not after.is_usable(now):
         return None
 
     makes_key_work = not current.settings.is_usable(now)
+    # A key that was stopped with an expiry a few minutes ahead still works for now. Moving that
+    # expiry later revives the key too.
     postpones_expiry = after.expires_later_than(current.settings)
     if makes_key_work or postpones_expiry:
         return current.cut_off
@@ -118,15 +122,20 @@ def revoked_hashes(
 def _records_with_live_keys(
     state: State, matches: Iterable[CreateMatch], live: LiveOrganization
 ) -> Iterator[tuple[KeyRecord, LiveKey | None]]:
-    """Yield the record of each key that keyctl knows, with its live key, or None if it is gone."""
+    """Yield (record, live key) for each key in the state. The live key is None if it is gone.
+
+    This covers the current keys, the old keys that they replaced, and the keys of interrupted
+    create requests. `matches` pairs each such request with the live key that it made, if any.
+    """
     for record in state.current_keys().values():
         yield record, live.keys.get(record.id)
 
     for _handle, old in state.old_keys():
+        # `old.record` has only the ID and settings, so add the summary of the key's `hashData`.
         record = old.record._replace(hash_data_summary=old.hash_data_summary)
         yield record, live.keys.get(record.id)
 
     for match in matches:
-        # An unfinished create with neither a live key nor a recorded ID may have made no key.
+        # Skip a request if there is no sign that it ever made a key.
         if match.key or match.create.record.id:
             yield match.create.record, match.key

@@ -102,7 +102,7 @@ def _plan_move_or_import(
 ) -> tuple[Change | None, list[Diagnostic]]:
     """Plan the change that a key's `movedFrom` or `importId` asks for, unless it is done already.
 
-    Both are edits of the manifest, so `rotate` makes neither: its prior state lists no moves.
+    Return that change, or None, together with any errors and warnings.
     """
     keyring = inputs.prior[key.handle]
     if keyring.current and key.handle in inputs.prior.moves:
@@ -111,9 +111,12 @@ def _plan_move_or_import(
         return move, _refuse_move_of_unmerged_file(key, keyring.current, keyring.cause)
 
     if inputs.options.kind.is_rotate_command:
+        # `keyctl rotate` applies no edits of the manifest, so it imports nothing. It never reaches
+        # the move above either, because `prior.moves` is empty for that command.
         return None, []
 
-    # If a key unknown to the state has replaced the recorded key, an import may take its place.
+    # An outdated state may have missed a rotation. The user may then import the newer key, even
+    # though the recorded key still exists.
     recorded_key_was_replaced = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
         key=key,
@@ -148,9 +151,11 @@ def _diff_declared_key(
 ) -> HandleDiff:
     """Work out the changes for a key that the manifest declares.
 
-    Some runs put off a replacement, as with `--no-rotate`. So the result also lists the changes to
-    make if the current key stays, which begin with its `update`. `why_review_is_needed` is set if
-    only `keyctl apply` may make a new key.
+    The result has two alternative lists: `changes`, which may replace the key, and
+    `changes_if_key_stays`, for a run that puts off replacements, as with `--no-rotate`.
+
+    `update` edits the current key in place. `why_review_is_needed` is set if a new key must wait
+    for `keyctl apply`, and may not be made by `keyctl rotate`.
     """
     changes_if_key_stays = [update] if update else []
     changes_if_key_stays += _plan_old_keys(comparison, new_key=None)
@@ -204,10 +209,11 @@ def _with_deletes_for_abandoned_replacement(
 ) -> list[Change]:
     """Return `changes` plus a delete for each key that an interrupted replacement left behind.
 
-    Such a standby key is kept only until a new key is delivered, so call this when no new key is
-    wanted any more. Any other change to a standby key is dropped in favor of the delete.
+    Such a key (a standby key) is normally kept until a later run delivers a new key. Call this when
+    no new key is wanted any more, since the standby key would otherwise stay forever.
     """
     standby_records = [old_key.record for old_key in comparison.keyring.standby_keys]
+    # There is no point in editing a key that is about to be deleted.
     other_changes = [change for change in changes if change.before not in standby_records]
     deletes = [
         DeleteOld(comparison.handle, before=record, after=None, reason=Reason.NOT_WANTED)
@@ -217,9 +223,9 @@ def _with_deletes_for_abandoned_replacement(
 
 
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
-    """Diff a key that is only in the state: forget it if the manifest says so, or else delete it.
+    """Work out the changes for a key that is in the state, but no longer in the manifest.
 
-    `rotate` removes no key, so `changes_if_key_stays` has just the upkeep of the old keys.
+    The key is deleted, unless the manifest lists it under `forget`, which only stops managing it.
     """
     revocations = pending_revocations(handle, inputs)
     diagnostics: list[Diagnostic] = []
@@ -231,6 +237,7 @@ def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     return HandleDiff(
         handle=handle,
         changes=revocations + removals,
+        # `keyctl rotate` keeps the key, but still retires the older keys that it replaced.
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
         why_review_is_needed=(
             "the manifest no longer declares this key, and that edit is not applied yet."
@@ -245,7 +252,8 @@ def _plan_remaining_deletes(
     """Plan to delete each of a handle's keys, except those that `revocations` delete already."""
     reason = Reason.UNDECLARED
     if inputs.options.destroy:
-        # The key may still be in the manifest. With this reason, the plan prints no "because".
+        # `keyctl destroy` also deletes keys that are still in the manifest, so "no longer in the
+        # manifest" could be false. DECLARED is the reason that prints no explanation.
         reason = Reason.DECLARED
 
     deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
@@ -254,12 +262,15 @@ def _plan_remaining_deletes(
 
 
 def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:
-    """Plan to delete the keys that an earlier `--replace` revoked, but did not get to delete.
+    """Plan the deletes that an interrupted `--replace` left undone.
 
-    Those keys may have leaked, so even a run that otherwise skips this handle deletes them.
+    `--replace` swaps a key that may have leaked for a new key, and then deletes the old key. That
+    delete is urgent, so even a run that otherwise skips this handle makes it.
     """
     if inputs.trust.possibly_forged_key_ids(handle):
-        return []  # A forged state must not get keyctl to delete someone else's key unreviewed.
+        # Someone may have edited the state to list another team's key here. These deletes need no
+        # review, so plan none.
+        return []
 
     due_changes = _due_old_key_changes(handle, inputs)
     return [change for change in due_changes if change.reason is Reason.REVOKED]

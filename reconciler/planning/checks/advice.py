@@ -59,14 +59,15 @@ def _warn_if_running_with_replaced_key(plan: Plan, key: DesiredKey) -> Iterator[
 
 
 def _needs_expiry_warning(plan: Plan, key: DesiredKey) -> bool:
-    """Return whether a key has expired, unless that was deliberate or has another warning."""
+    """Return whether to warn the user that a key has expired."""
     current = plan.prior[key.handle].current
     if current is None or not current.settings.is_expired(plan.live.now):
         return False
     if current.cut_off:
         return False  # Someone stopped the key on purpose, for example in the console.
 
-    # `policy.warn_about_fixed_expiry` already warns about a key for which both of these are true.
+    # Avoid a second warning: `policy.warn_about_fixed_expiry` already reports a key that rotates on
+    # a schedule and whose `expireAt` in the manifest has passed.
     manifest_date_has_passed = key.is_past_expiry(plan.live.now)
     rotates_on_schedule = bool(key.schedule.every)
     return not (manifest_date_has_passed and rotates_on_schedule)

@@ -15,12 +15,13 @@ from reconciler.plans.plan import Plan
 def check_destinations_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
     """Refuse to deliver a new secret to a destination that still holds another handle's secret.
 
-    Creates run in any order and can fail, so it takes two applies to pass a destination from one
-    handle to another.
+    This is refused even if the same plan moves the other secret elsewhere. That move could run
+    later or fail, and the other key's secret would be overwritten while it is still needed.
     """
     if not plan.new_keys:
         return
 
+    # A slot is one place for a value in a destination, such as a file or a field.
     handles_by_slot = _occupied_slots(plan)
     for change in plan.new_keys:
         key = keys[change.handle]
@@ -36,15 +37,16 @@ def check_destinations_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> I
 
 
 def _occupied_slots(plan: Plan) -> dict[Hashable, str]:
-    """Map each slot that holds a live key's secret to that key's handle.
+    """Map each place that holds a live key's secret (a slot) to that key's handle.
 
-    A slot is one place for a value in a destination. Keys that the plan deletes are left out, and
-    keys that it moves count as they will be after the move.
+    A slot is, for example, a file or one field of a stored secret. Keys that the plan deletes are
+    left out.
     """
     current_keys = plan.prior.state.current_keys()
     keys_by_id = {record.id: (handle, record) for handle, record in current_keys.items()}
     for change in plan.changes:
         if isinstance(change, Move):
+            # The plan renames this key's handle, so use the new handle and its destinations.
             keys_by_id[change.after.id] = (change.handle, change.after)
 
     deleted_ids = {change.before.id for change in plan.changes if isinstance(change, Delete)}
@@ -72,27 +74,28 @@ def check_names_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
 
 
 def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
-    """Map each name to the newest key that has it and that stays unmanaged after this plan.
+    """Map key names to the IDs of live keys that keyctl neither manages nor plans to import.
 
-    If the state was lost during a rotation's overlap, the newest key is the one to import.
+    If several keys share a name, as an old key and its replacement do, the newest key wins.
     """
     imported_ids = plan.imported_key_ids
     ids_by_name: dict[str, str] = {}
     for key in plan.prior.unmanaged_keys:
         if key.id not in imported_ids:
-            ids_by_name[key.settings.name] = key.id  # The API lists the oldest key first.
+            # The API lists the oldest key first, so a newer key overwrites an older key here.
+            ids_by_name[key.settings.name] = key.id
     return ids_by_name
 
 
 def _key_ids_with_interrupted_create_error(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that an error already names as possibly created by keyctl.
+    """Return the IDs of the keys that another check already reports, to avoid a second error.
 
-    If a run is interrupted just after it sends a create request, keyctl never learns the new key's
-    ID, and has to look for a live key that matches the request. A doubtful match is an error.
+    If the reply to a create request is lost, keyctl looks for the new key among the live keys. The
+    other check reports an error for each key that may or may not be that new key.
     """
     key_ids: set[str] = set()
     for match in plan.prior.create_matches:
-        # For a request that keyctl has given up on, a doubtful match is only a warning.
+        # Once keyctl stops waiting for the reply, those keys get only a warning.
         awaits_reply = match.create.stage is Stage.SENT
         if awaits_reply:
             key_ids.update(key.id for key in match.uncertain_keys)

@@ -65,11 +65,12 @@ def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) 
     """Build the error for new secrets that would be lost with the disk of a CI runner.
 
     `in_pipeline` is true in the jobs that `keyctl init` generates, and false in any other CI
-    script. The generated jobs cannot pass --secrets-dir, so their remedy is a pull request. That
-    pull request can also replace a leaked key, since a new `rotation.trigger` forces a rotation.
+    script.
     """
     remedy = "Give each of these keys a `secret` destination"
     if in_pipeline:
+        # These jobs cannot pass --secrets-dir, so the user must edit the manifest. Adding a
+        # `rotation.trigger` in the same edit forces a new key, which a leaked key needs.
         remedy += (
             " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
         )
@@ -101,10 +102,10 @@ def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
 
 
 def check_future_rotations(plan: Plan, permissions: frozenset[Permission]) -> Iterator[Diagnostic]:
-    """Report each key that gets a rotation schedule now, but that CI would later refuse to rotate.
+    """Yield an error if an existing key gets a rotation schedule that CI could not carry out.
 
-    A key that declares no `secret` has its secret saved in a local folder, which a CI runner loses.
-    Only existing keys are checked, because `check_consent` already refuses to create such a key.
+    Each rotation makes a new secret. Without a `secret` destination, keyctl saves it in a local
+    folder, which vanishes with the CI runner. `check_consent` does the same check for new keys.
     """
     may_save_secrets_locally = Permission.KEEP_ON_THIS_MACHINE in permissions
     if may_save_secrets_locally:

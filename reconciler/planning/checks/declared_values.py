@@ -66,9 +66,10 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
     if old_hashes is None or new_hashes is None:
         return
 
-    is_unchanged = old_hashes == new_hashes
+    whole_block_is_unchanged = old_hashes == new_hashes
+    # `matches` compares only the credential's hashes, and ignores `keyIdSuffix`.
     is_same_credential = key.hash_data is not None and key.hash_data.matches(old_hashes)
-    if is_unchanged:
+    if whole_block_is_unchanged:
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.location_of("hashData"))
     elif is_same_credential:

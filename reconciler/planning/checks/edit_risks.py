@@ -65,7 +65,8 @@ def _later_expiry_risks(change: Change, before: KeyRecord, after: KeyRecord) -> 
         return  # The key never expired, so it cannot gain time.
 
     if isinstance(change, NewKey) and after.expire_after:
-        # With `expireAfter`, every new key expires later than the last, so compare their lifetimes.
+        # `expireAfter` counts from a key's creation, so a replacement normally expires later than
+        # the old key. That is a risk only if the replacement also gets a longer lifetime.
         if after.expire_after > _lifetime_of(before, old_expiry):
             message = f"the key's lifetime grows to {format_duration(after.expire_after)}"
             yield Risk("expiry-extended", message)
@@ -79,12 +80,12 @@ def _later_expiry_risks(change: Change, before: KeyRecord, after: KeyRecord) -> 
 
 
 def _lifetime_of(record: KeyRecord, expire_at: datetime) -> timedelta:
-    """Return how long a key was meant to live, or zero if that is unknown."""
+    """Return how long a key was meant to live: its `expireAfter`, or from creation to expiry."""
     if record.expire_after:
         return record.expire_after
     if record.created_at:
         return expire_at - record.created_at
-    return timedelta()
+    return timedelta()  # The lifetime is unknown, so let any new lifetime count as longer.
 
 
 def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> Iterator[Risk]:
@@ -108,11 +109,12 @@ def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> It
 
 
 def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> bool:
-    """Return whether a change gives access back to the users of a key that does not work."""
+    """Return whether a change makes a stopped key work again, or gives it a working replacement."""
     if after.settings.enabled and not before.settings.enabled:
         return True
 
-    # Someone can also stop a key in the console by expiring it, or removing its roles or addresses.
+    # `cut_off` records that someone stopped the key other than by an apply, for example by expiring
+    # it or removing its roles in the console.
     was_cut_off = before.cut_off is not None
     if not was_cut_off:
         return False

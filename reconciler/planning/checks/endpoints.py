@@ -77,17 +77,17 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
 
 
 def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
-    """Return whether to create a key even though it cannot be given access to a Query API endpoint.
+    """Return whether to create a key even though it cannot be given access to this endpoint.
 
-    Normally keyctl waits, so that the endpoint's callers keep a key that works. It does not wait if
-    the previous key must be revoked. Nor does it wait if the previous key is already deleted,
-    unless the manifest explicitly asks for this endpoint.
+    Normally keyctl refuses, so that the callers of the Query API endpoint keep a key that works.
     """
     if not isinstance(change, NewKey):
         return False
     if change.revokes:
-        return True
+        return True  # The previous key may have leaked, so its replacement cannot wait.
 
+    # If the previous key is gone, refusing would protect no caller. Then refuse only if the
+    # manifest explicitly asks for this endpoint.
     bindings = change.after.bindings
     manifest_lists_endpoint = bindings is not None and endpoint in bindings.endpoints
     previous_key_exists = change.before is not None
@@ -95,22 +95,24 @@ def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
 
 
 def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProblem]:
-    """Describe each endpoint from which the API would refuse to remove a change's key.
+    """Yield a problem for each Query API endpoint that a change cannot remove its key from.
 
-    That blocks only a change whose key stays in service. A deleted, replaced or old key loses its
-    access in the end anyway.
+    An endpoint lists the keys that may call it, and to unbind a key is to take it off that list.
     """
-    key_stays = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
+    # A failed unbind blocks the change only if the key stays in service. A key that is deleted or
+    # replaced loses its access in the end anyway.
+    stays_in_service = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
     for endpoint in change.unbinds:
         if endpoint.made_in_console:
-            key = "the key"
+            key_label = "the key"
             if change.before:
-                key += f" {label_key_by_id(change.before.id, plan.live)}"
+                key_label += f" {label_key_by_id(change.before.id, plan.live)}"
             message = (
-                f"{endpoint} {_MADE_IN_CONSOLE}. Remove {key} from the endpoint in the console."
+                f"{endpoint} {_MADE_IN_CONSOLE}. Remove {key_label} from the endpoint in the "
+                "console."
             )
-            yield _BindingProblem(message, blocks_change=key_stays)
-        elif key_stays and _removes_last_required_key(change, endpoint, plan):
+            yield _BindingProblem(message, blocks_change=stays_in_service)
+        elif stays_in_service and _removes_last_required_key(change, endpoint, plan):
             message = (
                 f"{endpoint} must keep at least one key, and this plan would remove its last key. "
                 "First bind another key to the endpoint, or delete the endpoint."
@@ -142,14 +144,17 @@ def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Pl
 
 
 def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse to replace or delete a key while a temporary error hides its Query API bindings.
+    """Refuse to replace or delete a key if a temporary error hides which endpoints accept it.
 
-    Revocations go ahead regardless, and so do keys with `queryEndpoints: ignore`.
+    Going ahead could cut off the callers of those Query API endpoints, and a later run may be able
+    to read them.
     """
     live_endpoints = plan.live.endpoints
     if not live_endpoints.error_is_temporary:
         return
 
+    # Two kinds of key are exempt: a key that is being revoked, because it may have leaked, and a
+    # key with `queryEndpoints: ignore`, whose endpoints the user looks after.
     revoked_handles = {change.handle for change in plan.new_keys if change.revokes}
     exempt_handles = revoked_handles | plan.handles_ignoring_endpoints
     for change in plan.changes:
@@ -169,19 +174,24 @@ def ends_a_key(change: Change, plan: Plan) -> bool:
     Before such a change, keyctl needs to know which Query API endpoints list that key.
     """
     if isinstance(change, NewKey):
-        # Even a create takes over from any keys that the state still has under the same name.
+        # The current key may be gone while the state still has older keys for this manifest entry.
+        # The new key then replaces those older keys.
         has_earlier_keys = bool(plan.prior[change.handle].key_ids)
         return change.before is not None or has_earlier_keys
     if isinstance(change, Forget):
         return False  # keyctl only stops managing the key, which keeps working.
-    return change.after is None
+    return change.after is None  # Only a delete leaves no key.
 
 
 def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
-    """Warn that replaced keys may lose Query API access, if keyctl did not read the endpoints."""
+    """Warn that a replacement key may lack the Query API access that the old key had.
+
+    A Query API endpoint lists the IDs of the keys that may call it. keyctl normally adds the new
+    key to those lists, but cannot if it has not read the endpoints.
+    """
     read_error = plan.live.endpoints.read_error
     if not read_error and not plan.live.is_offline:
-        return
+        return  # keyctl called the API, and no read of the endpoints failed.
 
     replaced_handles = [
         change.handle
@@ -198,13 +208,13 @@ def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
 
 
 def _warn_about_unchecked_endpoints(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Warn that the declared `queryEndpoints` went unchecked, if the API did not show them."""
+    """Warn if keyctl could not compare the manifest's `queryEndpoints` with the live endpoints."""
     if plan.live.is_offline or plan.options.destroy:
-        return  # These runs are not expected to check them.
+        return  # An offline plan reads nothing, and a destroy ignores what the manifest declares.
 
     live_endpoints = plan.live.endpoints
     if live_endpoints.service_names and not live_endpoints.read_error:
-        return
+        return  # The API listed the services, and no read of their endpoints failed.
 
     unchecked_handles = [
         handle
@@ -234,7 +244,7 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
     """Refuse a change that would give its key a role whose ID keyctl could not find out.
 
     keyctl learns a role's ID from the organization's list of roles, or from any existing key that
-    has the role. In the message, "this key" is the API key that keyctl authenticates with.
+    has the role. If neither has the role, its ID is a placeholder with `UNRESOLVED_PREFIX`.
     """
     if change.after is None:
         return
@@ -253,9 +263,11 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
 def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnostic]:
     """Refuse to edit the allowed keys of a Query API endpoint that keyctl could not read."""
     is_delete = change.after is None
-    if change.revokes and not is_delete:
+    disables_or_replaces_urgently = change.revokes and not is_delete
+    if disables_or_replaces_urgently:
         return  # The key may have leaked, so disabling or replacing it must go ahead regardless.
 
+    # These are the endpoints that the change adds its key to, or removes its key from.
     for endpoint in (*change.binds, *change.unbinds):
         if not plan.live.endpoints.has_read(endpoint.service_id):
             yield Diagnostic(

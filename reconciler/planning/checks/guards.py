@@ -22,7 +22,10 @@ from reconciler.plans.plan import Plan
 
 
 def check_guards(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Yield the errors and warnings of every guard: first for each change, then for the plan."""
+    """Run the safety checks (guards) on a plan, and yield their errors and warnings.
+
+    The checks of each single change come first, and then the checks of the plan as a whole.
+    """
     for change in plan.changes:
         for diagnostic in _check_change(change, plan, manifest):
             yield diagnostic.for_handles(change.handle)
@@ -46,13 +49,15 @@ def _keys_in_plan(plan: Plan, manifest: Manifest) -> dict[str, DesiredKey]:
 
 
 def _check_change(change: Change, plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Run the guards that judge a single change."""
+    """Yield the errors and warnings of the safety checks that look at one change at a time."""
     key = manifest.keys.get(change.handle)
     yield from protection.check_change(change, key, plan)
     yield from lockout.check_change(change, key, plan)
 
     if key is None or isinstance(change, OldKeyChange):
-        return  # The remaining guards judge a key's block in the manifest, which this key lacks.
+        # The checks below concern values in the manifest, which describes neither a removed key
+        # nor an old key that a rotation has replaced.
+        return
     yield from declared_values.check_settings(change, key, plan.live.now)
     yield from declared_values.check_new_hash_data(change, key)
     yield from declared_values.check_scope(change, key, manifest)

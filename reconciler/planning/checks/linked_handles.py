@@ -57,7 +57,11 @@ def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> I
 def _refuse_delete_of_imported_key(
     plan: Plan, link: Link, manifest: Manifest
 ) -> Iterator[Diagnostic]:
-    """Refuse to delete a removed handle's key while another handle's `importId` names that key."""
+    """Refuse to delete a key that another entry of the manifest asks to import.
+
+    The user has removed `link.old_handle` from the manifest, which would delete its key, but has
+    also put that key's ID in the `importId` of `link.new_handle`.
+    """
     if not plan.has_work_that_can_wait(link.old_handle):
         return  # The old handle has no delete planned, or only an urgent one such as a revocation.
 
@@ -73,12 +77,13 @@ def _refuse_delete_of_imported_key(
 def _require_other_handle(
     plan: Plan, link: Link, handle: str, *, other: str
 ) -> Iterator[Diagnostic]:
-    """Refuse a handle's work if the run leaves out the `other` handle that concerns the same key.
+    """Yield an error if a run would apply only half of a rename, as `--target` can make it do.
 
-    `--target` can do that, and half of a rename could delete a key and put nothing in its place.
+    `handle` and `other` are the key's two names in the manifest, before and after the rename, in
+    either order. Applying only one could delete the key and put nothing in its place.
     """
     if plan.options.covers(other):
-        return
+        return  # The run includes the other half.
     if not plan.has_work_that_can_wait(handle):
         return  # The handle has no work, or only urgent work such as a revocation.
 

@@ -11,7 +11,11 @@ from reconciler.plans.plan import Plan
 
 
 def check_change(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse a change that ends the API key that keyctl runs with, and warn if it narrows it."""
+    """Keep keyctl from locking itself out by changing the API key that it authenticates with.
+
+    Yield an error if the change deletes, replaces, disables or expires that key. Yield a warning if
+    the change only takes away roles or addresses.
+    """
     if change.before is None or change.before.id not in plan.live.running_key_ids:
         return
     if _is_safe_for_running_key(change):
@@ -108,8 +112,9 @@ def _leftover_keys_at_risk(plan: Plan) -> dict[str, str]:
         if recovery.key_id is not None:
             handles_by_key_id[recovery.key_id] = recovery.create.handle
 
-    # A standby key is kept only because a secret store may hold it. A new key overwrites that
-    # secret, so the standby key is then retired.
+    # A standby key comes from a run that stopped during delivery, and is kept in case a secret
+    # store holds its secret. Delivering a new key overwrites that secret, and so ends the standby
+    # key.
     for change in plan.new_keys:
         for standby_key in plan.prior[change.handle].standby_keys:
             handles_by_key_id[standby_key.id] = change.handle
@@ -122,10 +127,11 @@ def warn_about_planning_key(plan: Plan, plan_job_key_ids: frozenset[str]) -> Ite
     A pipeline has two API keys: a read-only key for plans and checks, and an admin key for applies.
     `plan_job_key_ids` are the live keys that may be the read-only key.
     """
-    admin_key_ids = plan.live.running_key_ids  # `check_change` already warns about these.
-    planning_key_ids = plan_job_key_ids - admin_key_ids
+    # Leave out the admin key that this run uses, because `check_change` covers that key.
+    admin_key_ids = plan.live.running_key_ids
+    read_only_key_ids = plan_job_key_ids - admin_key_ids
     for change in plan.changes:
-        if change.before is None or change.before.id not in planning_key_ids:
+        if change.before is None or change.before.id not in read_only_key_ids:
             continue
 
         replaces_at_once = isinstance(change, Replace) and not change.overlap

@@ -14,7 +14,7 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
     """Flag a change that deletes, disables or expires a key which may still be in use."""
     key = live.keys.get(change.before.id) if change.before else None
     if key is None or key.used_at is None:
-        return
+        return  # There is no live key, or nobody has ever used it.
     if change.reason in (Reason.HANDED_OVER, Reason.UNUSED):
         return  # keyctl deletes this old key because it has seen that no user is left.
 
@@ -23,11 +23,12 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
         return
 
     last_use = _describe_last_use(key.used_at, live.now)
-    old = keyring.old_key(key.id)
-    overlap_ended_at = _past_overlap_end(old, key, live.now) if old else None
-    if old and overlap_ended_at:
-        # Use early in the overlap is what the overlap is for, so only late use is a risk.
-        if key.used_at >= _start_of_last_quarter(old.overlap_start, overlap_ended_at):
+    old_key = keyring.old_key(key.id)
+    overlap_ended_at = _past_overlap_end(old_key, key, live.now) if old_key else None
+    if old_key and overlap_ended_at:
+        # After a rotation, the old key keeps working for a while (the overlap) so that its users
+        # can switch. Use is expected then, unless it continues into the last quarter.
+        if key.used_at >= _start_of_last_quarter(old_key.overlap_start, overlap_ended_at):
             yield Risk(
                 "deletes-used-key",
                 f"the old key was {last_use}, near or after the end of its overlap, so something "

@@ -71,18 +71,23 @@ def role_breaches(policy: Policy, key: DesiredKey, roles: frozenset[Role]) -> It
 def lifetime_breaches(
     policy: Policy, key: DesiredKey, created_at: datetime | None
 ) -> Iterator[Diagnostic]:
-    """Check an existing key's `expireAt` against `maxLifetime`, counted from the key's creation."""
+    """Yield an error if an existing key would live longer than the policy's `maxLifetime`.
+
+    The lifetime runs from the key's creation to the `expireAt` in the manifest.
+    """
     if key.handle in policy.exempt or not policy.max_lifetime:
         return
     if created_at is None or key.expire_at is None:
         return
 
     if key.expire_at - created_at > policy.max_lifetime:
-        fact = (
+        violation = (
             f"it expires more than {format_duration(policy.max_lifetime)} after its creation on "
             f"{format_time(created_at)}"
         )
-        yield Diagnostic(_describe_breach(key, "maxLifetime", fact), key.location_of("expireAt"))
+        yield Diagnostic(
+            _describe_breach(key, "maxLifetime", violation), key.location_of("expireAt")
+        )
 
 
 def _describe_breach(key: DesiredKey, rule: str, fact: str) -> str:

@@ -36,9 +36,12 @@ def _may_replace_protected_key(change: Replace, key: DesiredKey | None) -> bool:
 
 
 def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
-    """Return whether a replacement counts as a rotation under the key's `rotation` block."""
+    """Return whether replacing a key is a routine rotation, which `preventDestroy` allows.
+
+    For that, the key's entry in the manifest (`key`) must have a `rotation` block.
+    """
     if change.reason is Reason.ON_DEMAND:
-        return False  # `--replace` deletes the old key at once, which revokes it.
+        return False  # The user ran `--replace`, which deletes the old key at once.
     if change.before.hash_data_summary is not None:
         return False  # keyctl cannot rotate a key whose owner supplies the credential (`hashData`).
     return key is not None and key.rotation is not None
@@ -46,14 +49,15 @@ def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
 
 def _resumes_allowed_rotation(change: Replace) -> bool:
     """Return whether a change finishes an interrupted rotation of a key with `preventDestroy`."""
+    # Both reasons mean that an earlier run began to replace the key, and did not finish.
     is_resumed = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
     if not is_resumed:
         return False
     if not change.before.has_same_destinations(change.after):
         return False  # Sending the secret somewhere else is more than finishing the rotation.
 
-    # keyctl starts no other kind of replacement on a protected key. So if the key was protected
-    # before the interruption, the interrupted work must have been a rotation.
+    # A rotation is the only replacement that keyctl starts on a protected key. So if the state
+    # already records `preventDestroy`, the unfinished replacement was a rotation.
     return change.before.prevent_destroy
 
 

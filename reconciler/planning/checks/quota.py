@@ -83,9 +83,10 @@ def check_quota(plan: Plan, quota: Quota | None) -> Iterator[Diagnostic]:
 
 
 def _handles_that_do_not_fit(plan: Plan, quota: Quota) -> list[str]:
-    """Give out the quota's room to the plan's new keys by priority, and return who gets none.
+    """Return the handles whose new keys do not fit in the organization's quota of keys.
 
-    An error that names only these handles lets a run make the other new keys.
+    The new keys take the free places in order of priority. The caller rejects only the returned
+    handles, so that a run can still create the keys that fit.
     """
     fitting_keys: list[NewKey] = []
     handles_without_room = []
@@ -121,15 +122,17 @@ def _room_needed_for(new_keys: list[NewKey], resuming_handles: set[str]) -> int:
 
     `resuming_handles` are the handles whose new key an interrupted run may have created already.
     """
+    # These changes each leave one more key: a create, or a replacement that keeps the old key.
     additions = [change for change in new_keys if adds_a_key(change)]
     if len(additions) == len(new_keys):
         return len(additions)
 
-    # The other changes each create a key and then delete the old one, so they need room for one
-    # extra key for a moment. They can use the room of an addition that is yet to be created, but
-    # not that of an addition which exists already.
-    existing_additions = [change for change in additions if change.handle in resuming_handles]
-    return max(len(additions), len(existing_additions) + 1)
+    # Every other change is a swap: it creates a key and then deletes the old key, so it briefly
+    # needs one extra place. A swap can borrow the place of an addition that is not created yet.
+    already_created = [change for change in additions if change.handle in resuming_handles]
+    room_during_swap = len(already_created) + 1
+    room_at_end = len(additions)
+    return max(room_at_end, room_during_swap)
 
 
 def _limit_of(quota: Quota | None) -> int:
@@ -147,9 +150,11 @@ def _key_count_now(plan: Plan, quota: Quota | None) -> int:
 def _key_count_before_creates(plan: Plan, quota: Quota | None, *, waiting_handles: set[str]) -> int:
     """Count the keys that the organization will have when the plan starts to create keys.
 
-    The handles in `waiting_handles` get no new key, so any key from their interrupted runs stays.
+    `waiting_handles` are the manifest entries whose new keys are put off until a later run.
     """
     freed_ids = _key_ids_deleted_before_creates(plan)
+    # An interrupted run may have left a key behind. The apply deletes that key, or reuses it as a
+    # new key that is counted separately. It does neither if the entry's work is put off.
     for recovery in _leftovers_needing_no_room(plan):
         if recovery.key_id and recovery.create.handle not in waiting_handles:
             freed_ids.add(recovery.key_id)
@@ -174,14 +179,12 @@ def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:
 
 
 def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that the plan deletes early enough to make room for new keys.
-
-    The changes of one manifest entry run in order, so a delete after its create comes too late. So
-    does a delete that waits for another handle's create, as in a rename without `movedFrom`.
-    """
+    """Return the IDs of the keys that the plan deletes early enough to make room for new keys."""
     key_ids = set()
     handles_already_created = set()
     for change in plan.changes:
+        # A delete comes too late if it follows its own handle's create. It is also too late if it
+        # must wait for another handle's create, as when a handle is renamed without `movedFrom`.
         is_too_late = change.handle in handles_already_created or handles_awaited_by(change, plan)
         if isinstance(change, NewKey):
             handles_already_created.add(change.handle)

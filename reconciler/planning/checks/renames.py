@@ -57,14 +57,15 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
     deleted_keys = _keys_worth_keeping(plan)
     new_keys = _keys_of_new_handles(plan)
 
-    # First take the likely renames that the planner has found already. Remove each pair from the
-    # candidates, so that it is not matched again below.
+    # Each link is an old and a new handle that the planner has already paired, because the manifest
+    # field `link.field` points to the same key. Take these pairs first, and remove them from the
+    # candidates so that they are not matched again below.
     for link in plan.links:
         if link.old_handle not in deleted_keys or link.new_handle not in new_keys:
             continue
         del deleted_keys[link.old_handle], new_keys[link.new_handle]
-        # A pair that matched by `importId` or `hashData` gets this advice from another check, and
-        # a pair that matched by `movedFrom` needs none.
+        # Other fields need no suggestion here: another check makes it for `importId` and
+        # `hashData`, and a link by `movedFrom` has that field already.
         if link.field in (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION):
             yield _suggestion(keys[link.new_handle], [link.old_handle], f"`{link.field}`")
 
@@ -79,10 +80,9 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
 
 
 def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
-    """Return the keys that the plan deletes, by handle, unless they are gone or may have leaked.
+    """Return the keys that the plan deletes, but that the user may have meant only to rename.
 
-    These are the keys that a user might want to keep with `movedFrom`. A key that someone stopped
-    from working (`cut_off`) counts as possibly leaked.
+    The result is by handle. A key that is gone already, or may have leaked, is not worth keeping.
     """
     records = {}
     for change in plan.changes:
@@ -90,9 +90,11 @@ def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
             continue
         is_gone = not plan.live.is_offline and change.before.id not in plan.live.keys
         may_have_leaked = plan.prior[change.handle].cause is Cause.SUSPECTED_LEAK
+        # `cut_off` means that someone stopped the key from working, perhaps after a leak.
         if is_gone or may_have_leaked or change.before.cut_off:
             continue
-        # The old block described the key as it was applied, without any later drift.
+        # Prefer the settings that keyctl last applied to the live settings, since a renamed entry
+        # in the manifest would not include edits that were made in the console.
         records[change.handle] = plan.prior.last_applied.get(change.before.id, change.before)
     return records
 
@@ -109,9 +111,10 @@ def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
 def _match_handles(
     sign: _Sign, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
 ) -> dict[str, list[str]]:
-    """Map each new handle to the deleted handles that share this sign with it, if any do.
+    """Map each new handle to the deleted handles whose keys resemble its key.
 
-    A sign is a value that a rename would leave unchanged, such as the key's name.
+    Two keys resemble each other if `sign.value_of` gives the same value for both. It picks a value
+    that renaming a handle would leave unchanged, such as the key's name.
     """
     old_handles_by_value = defaultdict(list)
     for old_handle, record in deleted_keys.items():
@@ -125,15 +128,18 @@ def _match_handles(
     return matches
 
 
-def _suggestion(key: DesiredKey, old_handles: Sequence[str], shared: str) -> Diagnostic:
-    """Word the warning for a new handle that has `shared` in common with deleted handles."""
+def _suggestion(key: DesiredKey, old_handles: Sequence[str], shared_trait: str) -> Diagnostic:
+    """Build the warning that suggests `movedFrom` for a key that looks like a renamed key.
+
+    `shared_trait` says what the key has in common with the deleted keys, such as "`name`".
+    """
     if len(old_handles) == 1:
         advice = f"If you only renamed the handle, add `movedFrom: {old_handles[0]}`"
     else:
         advice = "If you only renamed one of those handles, add `movedFrom` with that handle"
 
     message = (
-        f"{key.handle} has the same {shared} as {short_list(old_handles)}, which this plan "
+        f"{key.handle} has the same {shared_trait} as {short_list(old_handles)}, which this plan "
         f"deletes. {advice} to the block of {key.handle}. Otherwise the old secret stops working."
     )
     return warning(message, key.location_of())

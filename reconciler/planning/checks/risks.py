@@ -27,7 +27,8 @@ from reconciler.planning.checks import edit_risks, outage_risks
 
 def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iterator[Risk]:
     """Yield everything about a change that a reviewer should look at twice."""
-    # A key that was already replaced only follows its replacement, whose access is judged instead.
+    # Skip the access checks for an old key that a rotation has replaced. They run on the key that
+    # replaced it.
     if change.after and not isinstance(change, OldKeyChange):
         yield from _broad_access_risks(change, change.after.settings)
         yield from _unverified_role_risks(change.before, change.after, live)
@@ -48,9 +49,8 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
 def find_risks_of_drift(drift: Update, live: LiveOrganization) -> Iterator[Risk]:
     """Yield the risks of an edit that someone has already made to a live key.
 
-    `drift` presents that edit as an update, from the last applied key to the live key, so that the
-    rules for a planned update apply. The warning that a change would stop a key in use is left out,
-    because the edit has already happened.
+    `drift` describes that edit as if it were a planned update: `before` is what keyctl last
+    applied, and `after` is the live key. So the checks for a planned update can be reused.
     """
     recorded_bindings = drift.before.bindings
     already_bound = recorded_bindings.endpoints if recorded_bindings else frozenset()
@@ -126,10 +126,11 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
 
 
 def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
-    """Flag a change that restores access after someone stopped a related key from working.
+    """Yield a risk if a change gives back access that someone took away from a related key.
 
-    One manifest entry can have several keys, such as a key left by an interrupted run. If someone
-    stopped any of them in the console, a working key gives that access back.
+    One manifest entry (a handle) can have several keys, such as a key left by an interrupted run.
+    If someone stopped such a key in the console, it may have leaked, so a reviewer should know
+    before the entry gets a working key.
     """
     if change.before and change.before.cut_off:
         return  # The stopped key is the changed key itself, which `edit_risks` reports.

@@ -10,10 +10,10 @@ from reconciler.plans.plan import Hold, Plan
 
 
 def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hold]:
-    """Report each key that is due for rotation, but cannot rotate because the state lacks it.
+    """Yield a notice (a `Hold`) for each key that is due to rotate, but is not in the state.
 
-    That happens when a lost state was replaced by one with only some of the keys. Without this
-    notice (a `Hold`), `keyctl rotate` would succeed and never rotate the missing keys.
+    keyctl rotates only the keys in its state, and a state that was lost and rebuilt may lack some.
+    Without the notice, `keyctl rotate` would report success and never rotate those keys.
     """
     unmanaged_keys = {key.id: key for key in plan.prior.unmanaged_keys}
     ids_found_by_name = contradictions.find_keys_left_behind(manifest, plan.live)
@@ -22,6 +22,7 @@ def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hol
     for handle, key in plan.options.covered_keys(manifest).items():
         if handle in recorded_handles or key.moved_from in recorded_handles:
             continue
+        # Guess which live key the manifest means: one with the same name, or else its `importId`.
         likely_key_id = ids_found_by_name.get(handle) or key.import_id or ""
         live_key = unmanaged_keys.get(likely_key_id)
         if live_key is None or handle in plan.held_handles:
