@@ -28,7 +28,10 @@ class Source(NamedTuple):
 
     @property
     def action(self) -> str | None:
-        """Return the source as a workflow's `uses` names it, or None if it is not on GitHub."""
+        """Return `OWNER/REPOSITORY@REF`, which a GitHub workflow puts in `uses:` to run keyctl.
+
+        Return None if keyctl's repository is not on GitHub.
+        """
         match = re.fullmatch(r"https://github\.com/(?P<repository>[^/]+/[^/]+)", self.url)
         if not match:
             return None
@@ -65,9 +68,10 @@ def _without_credential(url: str) -> str:
 
 
 def choose_source(source_option: str | None, may_be_local: bool) -> Source:
-    """Decide where the pipeline gets keyctl from.
+    """Choose the Git repository and commit from which a generated CI pipeline installs keyctl.
 
-    That is the `--source` option if it is given, or else where this keyctl was installed from.
+    Use the `--source` option if it is given. Otherwise use the repository that the running keyctl
+    was installed from, which may be a folder on this machine only if `may_be_local` is true.
     """
     installation = find_installation()
     if source_option is None:
@@ -121,8 +125,8 @@ def _parse_source_option(source_option: str, default_ref: str) -> Source:
 
 def _has_only_safe_characters(source: Source) -> bool:
     """Tell whether a Git URL and ref can go into YAML and shell commands without escaping."""
-    # Only digits may follow a colon in the host. That also keeps out a password, as in
-    # `https://user:pass/word@host`.
+    # Accept `https://HOST[:PORT]/PATH` or `file:///PATH`. The port must be all digits, so that
+    # `https://user:pass/word@host` cannot pass as a host and a port.
     url_pattern = r"(https://[\w.-]+(:\d+)?|file://)/[\w./:%~+-]+"
     url_is_safe = re.fullmatch(url_pattern, source.url, re.ASCII)
     ref_is_safe = re.fullmatch(r"\w[\w./-]*", source.ref, re.ASCII)

@@ -71,7 +71,11 @@ def _move_pins_keeping_crlf(file_name: str, text: str, layout: Layout) -> str | 
 def _move_action_pins(
     file_name: str, text: str, old_actions: set[str], new_action: str | None
 ) -> str:
-    """Replace each old `OWNER/REPOSITORY@REF` of keyctl's action in a workflow with the new one."""
+    """Edit a GitHub workflow's text so that its `uses:` lines run another version of keyctl.
+
+    Each action is written as `OWNER/REPOSITORY@REF`. `new_action` is None if the new version is not
+    on GitHub.
+    """
     if old_actions and not new_action:
         raise KeyctlError(
             f"{file_name} uses keyctl as an action, so keyctl's source must be on GitHub. Pass a "
@@ -79,8 +83,8 @@ def _move_action_pins(
         )
 
     closing_quote = r"(?P<quote>[\"']?)"
-    version_comment = r"( +# v?\d\S*$)?"  # Such as "# v1.2". It would be wrong, so it is removed.
-    end_of_ref = r"(?![\w./-])"
+    version_comment = r"( +# v?\d\S*$)?"  # Drop a comment like "# v1.2", now out of date.
+    end_of_ref = r"(?![\w./-])"  # Do not match "@v1" inside "@v1.2".
     for old_action in old_actions - {new_action}:
         pattern = re.escape(old_action) + closing_quote + version_comment + end_of_ref
         text = re.sub(pattern, rf"{new_action}\g<quote>", text, flags=re.MULTILINE)
@@ -100,7 +104,11 @@ def _replace_generated_pip_line(text: str, layout: Layout) -> str:
 
 
 def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> str:
-    """Rewrite a matched `git fetch` or `pip install` to get keyctl from `layout.source`."""
+    """Rewrite a pipeline's `git fetch` or `pip install` line to get keyctl from `layout.source`.
+
+    `pin` is the match of the old line. `ref_separator` goes between the URL and the commit: a space
+    for Git, and "@" for pip.
+    """
     scheme, _, address = layout.source.url.partition("//")
     new_host = address.partition("/")[0]
 
@@ -112,6 +120,7 @@ def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> 
 
     command = pin["command"]
     if not layout.job_token_can_reach_source:
+        # GitLab's built-in job token cannot read the new repository, so use the user's own token.
         command = command.replace("$CI_JOB_TOKEN", "$KEYCTL_SOURCE_TOKEN")
     return f"{command}{scheme}//{credential}{address}{ref_separator}{layout.source.ref}"
 
@@ -174,22 +183,25 @@ def _find_keyctl_actions(workflow: object, layout: Layout) -> set[str]:
 
 
 def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
-    """Return a workflow step's `uses` value if the step runs keyctl on `layout.manifest_path`.
+    """Return a GitHub workflow step's `uses` value if the step runs keyctl on this manifest.
 
-    Users run keyctl from their own copy of its repository, which can have any name. So a step is
-    recognized by its inputs, or else by the name of the repository that the upgrade moves to.
+    Return None for any other step. The action's name alone does not identify keyctl, because users
+    run their own copy of its repository, which can have any name.
     """
+    # Each setting is stored under its path, such as ("with", "file") for the `file` input.
     settings = dict(_walk_settings(workflow_step))
     action = str(settings.get(("uses",), ""))
     manifest_path = posixpath.normpath(str(settings.get(("with", "file"), "keys.yaml")))
     if "@" not in action or manifest_path != layout.manifest_path:
-        return None
+        return None  # The step uses no versioned action, or is for another manifest.
 
+    # Recognize keyctl by what the step passes to the action.
     has_file_input = ("with", "file") in settings
     has_clickhouse_credential = "CLICKHOUSE_CLOUD_API_KEY" in str(workflow_step)
     if has_file_input and has_clickhouse_credential:
         return action
 
+    # Otherwise, recognize keyctl by the name of the repository that the user is upgrading to.
     source_repository_name = layout.source.url.rpartition("/")[2]
     if f"/{source_repository_name}@" in action:
         return action
@@ -197,16 +209,18 @@ def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
 
 
 def _walk_settings(node: object, path: tuple[str, ...] = ()) -> Iterator[_Setting]:
-    """Yield every value in a parsed YAML document, with the mapping keys that lead to it.
+    """Yield every value in a parsed pipeline file, with the path of mapping keys leading to it.
 
-    The items of a list share the list's path, except in a `paths` filter. There each item counts
-    as a setting, so that a comparison of two documents notices a missing item.
+    For example, `{"on": {"push": x}}` yields the paths ("on",) and ("on", "push"). A position in a
+    list is not part of a path.
     """
     if isinstance(node, dict):
         for name, value in node.items():
             yield _Setting((*path, name), value)
             yield from _walk_settings(value, (*path, name))
     elif isinstance(node, list):
+        # `paths` lists the files that trigger the pipeline. Each file counts as a setting of its
+        # own, so that a comparison of two pipelines notices a missing file.
         is_paths_filter = bool(path) and path[-1] == "paths"
         for item in node:
             if is_paths_filter:

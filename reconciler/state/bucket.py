@@ -85,20 +85,22 @@ class S3Object:
             raise self._request_error("write", error) from None
 
     def require_conditional_writes(self, current_data: bytes) -> None:
-        """Raise an error if the store ignores the conditions on a write.
+        """Raise an error if the S3 service ignores the conditional headers that locking relies on.
 
-        It tries writes that a correct store must reject. They carry the object's current data, so
-        they do no harm if the store accepts them.
+        The test is to send writes whose conditions are false, which the service must reject. They
+        carry the object's current data, so they do no harm if the service accepts them.
         """
+        # None claims that the object does not exist, and _WRONG_ETAG that it has other content.
         false_conditions = {"If-None-Match": None, "If-Match": _WRONG_ETAG}
         for header, expected_etag in false_conditions.items():
             try:
                 self._put_conditionally(current_data, replacing=expected_etag)
             except aws.failures() as error:
                 if aws.code(error) in _CONDITION_FAILED_CODES:
-                    continue
+                    continue  # The service rejected the write, as it should.
                 raise self._request_error("write", error) from None
 
+            # The service accepted a write that it should have rejected.
             raise KeyctlError(
                 f"the storage service of s3://{self._bucket} ignores the {header} header on a "
                 "write, so two runs could overwrite each other's state. Use a service that "
@@ -106,7 +108,10 @@ class S3Object:
             )
 
     def delete(self, version: str) -> bool:
-        """Delete this version of the S3 object. Return False if another version has replaced it."""
+        """Delete the S3 object if its ETag is still `version`.
+
+        Return True if the object is gone, and False if someone has written another version.
+        """
         condition: dict[str, Any] = {"IfMatch": version}
         retry_pauses = list(RACE_PAUSES)
         while True:
@@ -114,8 +119,8 @@ class S3Object:
                 self._client.delete_object(Bucket=self._bucket, Key=self._key, **condition)
                 return True
             except aws.failures() as error:
-                # If a reply is lost, the client's retry can fail because the object is already
-                # gone, or because the next run has written a new one.
+                # The delete may have worked despite the error: boto3 retries after a lost reply,
+                # and that retry fails. So look at what is stored now.
                 stored = self.get()
                 if stored is None:
                     return True
@@ -123,17 +128,19 @@ class S3Object:
                     return False
 
                 if aws.code(error) == _RACE_CODE and retry_pauses:
-                    time.sleep(retry_pauses.pop(0))
+                    time.sleep(retry_pauses.pop(0))  # Another request was using the object.
                 elif aws.code(error) in _CONDITION_UNSUPPORTED_CODES and condition:
-                    # This store has no conditional delete, so the read above has to stand in.
+                    # This store does not support `IfMatch` on a delete. The version was just
+                    # checked above, so try again without the condition.
                     condition = {}
                 else:
                     raise self._request_error("delete", error) from None
 
     def _put_conditionally(self, data: bytes, replacing: str | None) -> str:
-        """Write the S3 object if its ETag is `replacing`, or if that is None, if it is absent.
+        """Write the S3 object unless someone else has changed it, and return its new ETag.
 
-        Return the new ETag. A write that races with another request is retried after a pause.
+        `replacing` is the ETag that the object must have, or None if the object must not exist yet.
+        A write that collides with another request is retried after a pause.
         """
         condition: dict[str, Any] = {"IfMatch": replacing} if replacing else {"IfNoneMatch": "*"}
         encryption: dict[str, Any] = _encryption_arguments()

@@ -88,10 +88,13 @@ def _dict_without_repeats(pairs: list[tuple[str, object]]) -> Json:
 
 
 def _decode_state(document: Json) -> State:
-    """Build the state from a document that has passed the schema check."""
+    """Build the state from a parsed state file that has passed the schema check."""
     keyrings = decode_keyrings(document)
+    # The hashes of credentials that someone has revoked.
     revoked_hashes = [_decode_revoked_hash(text) for text in document.get("revoked", ())]
+    # Earlier keys whose credential is still in a secret store.
     leftovers = [decode_record(data) for data in document.get("leftovers", ())]
+    # For each pull request, the reviewed changes that have yet to be applied.
     approvals = document.get("approvals", ())
     state = State(
         organization_id=document["organizationId"],
@@ -104,6 +107,7 @@ def _decode_state(document: Json) -> State:
         version=document["version"],
     )
 
+    # The schema cannot check that each key ID appears only once.
     recorded_id_count = sum(len(keyring.key_ids) for keyring in keyrings.values())
     distinct_id_count = len(state.handles_by_key_id())
     if distinct_id_count != recorded_id_count:
@@ -112,7 +116,10 @@ def _decode_state(document: Json) -> State:
 
 
 def _encode_state_without_keys(state: State) -> Json:
-    """Encode every section of the state except `keys`, leaving out optional ones that are empty."""
+    """Encode the state as JSON, except for the `keys` section, which is encoded separately.
+
+    Optional sections are left out if they are empty.
+    """
     document: Json = {
         "version": state.version,
         "serial": state.serial,
@@ -121,12 +128,14 @@ def _encode_state_without_keys(state: State) -> Json:
     optional_sections = {
         **encode_keyring_sections(state),
         "revoked": sorted(_encode_revoked_hash(summary) for summary in state.revoked_hashes),
+        # Earlier keys whose credential is still in a secret store.
         "leftovers": [encode_record(record) for record in state.leftovers],
+        # For each pull request, the hashes of the reviewed changes that have yet to be applied.
         "approvals": [
             {"pullRequest": pull_request, "due": digests}
             for pull_request, digests in state.approvals.items()
         ],
-        "appliedWith": state.applied_with_key_id,
+        "appliedWith": state.applied_with_key_id,  # The key that keyctl last made changes with.
     }
     for name, section in optional_sections.items():
         if section:

@@ -57,26 +57,28 @@ class GitStore(Store):
         self._lease_mutex = threading.Lock()
 
     def read(self) -> bytes | None:
-        """Read the state from the tip of its branch, and remember it to detect others' changes."""
+        """Read the state from its Git branch, and keep a copy to detect later edits by others."""
         with self._explaining_git_errors("read"):
             self._tip = self._branch.tip()
             self._saved_state = self._branch.read(self._tip, _STATE_FILE)
 
-        # Every push that renews the lock also holds the state, and must leave the state unchanged.
+        # Each renewal of the lock also commits the state file. Until `write` is called, those
+        # commits must keep the content that was just read.
         self._state_for_next_push = self._saved_state
         return self._saved_state
 
     def write(self, data: bytes) -> None:
-        """Save the state to its Git branch, in the same commit that takes or renews the lock.
+        """Save the state to its Git branch.
 
-        Every push of the lock includes `_state_for_next_push`, so the data is handed over there.
+        The state and its lock are pushed in one commit. So this sets the data aside, and then takes
+        or renews the lock, which pushes the data too.
         """
         self._state_for_next_push = data
         try:
             self._take_or_renew_lock()
         finally:
-            # After a successful push, `_saved_state` is `data`. After a failed one it is the old
-            # state, so that a later renewal of the lock does not save the data after all.
+            # If the push failed, drop `data`, so that a later renewal of the lock does not save it
+            # unexpectedly. If the push succeeded, `_saved_state` already equals `data`.
             self._state_for_next_push = self._saved_state
 
     def _take_or_renew_lock(self) -> None:
@@ -93,11 +95,10 @@ class GitStore(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Check that no other run has the state's lock, and release ours when the block ends.
+        """Guard a `with` block that may write the state, and raise if another run has the lock.
 
-        This does not take the lock. The first `write` or `confirm` in the block does, and sets
-        `_lease`, so that a run with nothing to do pushes nothing. `on_loss` is called if the lock
-        is lost after that.
+        Taking the lock costs a Git push, so the lock is only taken when the block first calls
+        `write` or `confirm`. `on_loss` is called if this run later loses the lock.
         """
         self._lease = None
         self._lease_error = None
@@ -108,7 +109,7 @@ class GitStore(Store):
             raise locked_error(self.label, existing_lock)
 
         try:
-            yield
+            yield  # The caller's block runs here, and sets `_lease` if it takes the lock.
         finally:
             if self._lease is not None:
                 self._lease.release()
@@ -135,16 +136,16 @@ class GitStore(Store):
         return StoredObject(data=lock_data, version=tip, age=self._now() - committed_at)
 
     def put(self, data: bytes, replacing: str | None) -> str | None:
-        """Push a commit with two files: the lock, whose content is `data`, and the state.
+        """Write the lock file with the content `data`, and save the state in the same Git push.
 
-        One push thus both holds the lock and saves the state. The commit goes on top of the commit
-        `replacing`, or else of the tip that was last read. Return the new commit, or None if the
-        branch has moved on since.
+        `replacing` is the commit that the branch is expected to be at. It defaults to the commit
+        that was last read. Return the new commit, or None if someone else has pushed since.
         """
         parent = replacing or self._tip
         new_state = self._state_for_next_push
         with self._explaining_git_errors("write"):
-            # The parent may already hold the new state, if the reply to an earlier push was lost.
+            # Never overwrite a state that this run has not seen. Finding `new_state` is fine: an
+            # earlier push went through, and only its reply was lost.
             parent_state = self._branch.read(parent, _STATE_FILE)
             if parent_state not in (self._saved_state, new_state):
                 raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")

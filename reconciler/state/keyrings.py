@@ -20,30 +20,34 @@ from reconciler.state.records import decode_record, encode_record
 
 
 def encode_keyring_sections(state: State) -> Json:
-    """Encode the sections of the state document that track keys being created or replaced.
-
-    `pending` has the attempts to create a key that are still under way. `unanswered` has those that
-    were given up for lack of a reply. `oldKeys` has the replaced keys that still exist, and
-    `causes` says why each new key is being made. The `keys` section is left to the document's
-    encoder, which caches its text.
-    """
+    """Encode the sections of the state file that track keys being created or replaced."""
+    # The attempts to create a key that are still under way.
     pending = {handle: _encode_create(create) for handle, create in state.pending_creates().items()}
 
+    # The attempts that keyctl gave up on because the API never replied.
     creates = sorted(state.unfinished_creates(), key=UnfinishedCreate.sort_key)
     unanswered = [_encode_create(create) for create in creates if create.stage is Stage.UNANSWERED]
 
+    # The replaced keys that still exist.
     old_keys = {
         old_key.id: _encode_old_key(handle, old_key) for handle, old_key in state.old_keys()
     }
+
+    # The reason why each new key is being made.
     causes = {handle: state[handle].cause for handle in state.handles() if state[handle].cause}
     return {"pending": pending, "unanswered": unanswered, "oldKeys": old_keys, "causes": causes}
 
 
 def decode_keyrings(document: Json) -> dict[str, Keyring]:
-    """Gather each handle's keys from the sections of a state document into one keyring."""
+    """Read the keys in a state file, and group them by handle, which is a name in the manifest.
+
+    A handle's group is its keyring: the current key, the unfinished attempts to create a key, and
+    the replaced keys that still exist.
+    """
     creates = _decode_creates_by_handle(document)
     old_keys = _decode_old_keys_by_handle(document)
     current_keys = {handle: decode_record(data) for handle, data in document["keys"].items()}
+    # A cause is the reason why a handle is getting a new key.
     causes = {handle: Cause(cause) for handle, cause in document.get("causes", {}).items()}
 
     keyrings = {}
@@ -58,7 +62,11 @@ def decode_keyrings(document: Json) -> dict[str, Keyring]:
 
 
 def _decode_creates_by_handle(document: Json) -> dict[str, list[UnfinishedCreate]]:
-    """Read a state document's pending and unanswered creates, oldest first for each handle."""
+    """Read the unfinished attempts to create a key from a state file, by handle and oldest first.
+
+    A `pending` attempt is still under way. keyctl has given up on an `unanswered` attempt, because
+    the API never replied.
+    """
     pending = document.get("pending", {})
     for handle, data in pending.items():
         if data["handle"] != handle:
@@ -75,18 +83,22 @@ def _decode_creates_by_handle(document: Json) -> dict[str, list[UnfinishedCreate
 
 
 def _encode_create(create: UnfinishedCreate) -> Json:
-    """Return the JSON object that the state stores for an unfinished create."""
+    """Return the JSON object that the state stores for an unfinished attempt to create a key.
+
+    If the run is interrupted, the next run uses this record to find the key that was created.
+    """
     data: Json = {
-        "token": create.token,
+        "token": create.token,  # A random value that tells one attempt from another.
         "handle": create.handle,
         "key": encode_record(create.record),
         "at": format_time(create.started_at),
+        # Keys that this attempt did not make, but that could be mistaken for its key.
         "known": sorted(create.unrelated_key_ids),
-        "overlap": format_duration(create.overlap),
+        "overlap": format_duration(create.overlap),  # How long the replaced key keeps working.
         "delivering": create.stage is Stage.DELIVERING,
     }
     if create.revoked:
-        data["revoked"] = True
+        data["revoked"] = True  # A later `--replace` means that the key must not be kept.
     return data
 
 
@@ -104,12 +116,12 @@ def _decode_create(data: Json, stage: Stage) -> UnfinishedCreate:
 
 
 def _decode_pending_stage(data: Json) -> Stage:
-    """Work out how far a stored pending create has come. Its key has an ID once it is created."""
+    """Work out from its stored JSON how far an attempt to create a key has come."""
     if data["delivering"]:
-        return Stage.DELIVERING
+        return Stage.DELIVERING  # keyctl has begun to store the new key's secret.
     if "id" in data["key"]:
-        return Stage.CREATED
-    return Stage.SENT
+        return Stage.CREATED  # The key exists, since it has an ID.
+    return Stage.SENT  # The request may have been sent, but no key is known yet.
 
 
 def _decode_old_keys_by_handle(document: Json) -> dict[str, list[OldKey]]:
@@ -121,22 +133,27 @@ def _decode_old_keys_by_handle(document: Json) -> dict[str, list[OldKey]]:
 
 
 def _encode_old_key(handle: str, old_key: OldKey) -> Json:
-    """Return the JSON object that the state stores for an old key, without its empty options."""
+    """Return the JSON object that the state file stores for a replaced key that still exists.
+
+    Optional fields are left out if they are empty or false.
+    """
     data = {
         "handle": handle,
         **old_key.settings.to_json(),
+        # The overlap is the time for which the old key keeps working beside the new key.
         "since": format_time(old_key.overlap_start),
         "until": format_optional_time(old_key.overlap_end),
     }
     optional_fields = {
         "awaitsSuccessor": old_key.phase is Phase.AWAITING_SUCCESSOR,
         "awaitsMerge": old_key.phase is Phase.AWAITING_MERGE,
+        # This says how far the delivery of the key's secret came, if it never finished.
         "unfinished": encode_record(old_key.create_record) if old_key.create_record else None,
         "hashData": old_key.hash_data_summary._asdict() if old_key.hash_data_summary else None,
-        "cause": old_key.cause,
+        "cause": old_key.cause,  # Why the key was replaced.
         "earliest": format_optional_time(old_key.earliest_end),
         "fingerprints": old_key.fingerprints,
-        "mayBeBound": old_key.may_be_bound,
+        "mayBeBound": old_key.may_be_bound,  # A Query API endpoint may list the key.
     }
     for name, value in optional_fields.items():
         if value:
@@ -162,11 +179,11 @@ def _decode_old_key(key_id: str, data: Json) -> OldKey:
 
 
 def _decode_phase(data: Json) -> Phase:
-    """Work out from an old key's stored JSON what must happen before the key can be deleted."""
+    """Read from a replaced key's stored JSON what keyctl waits for before it deletes the key."""
     if data["until"]:
-        return Phase.RETIRING  # Its end time must come.
+        return Phase.RETIRING  # keyctl waits for the time in `until`.
     if data.get("awaitsMerge"):
-        return Phase.AWAITING_MERGE  # The new key's file must be merged into the main branch.
+        return Phase.AWAITING_MERGE  # The file with the new key's secret is not merged yet.
     if data.get("awaitsSuccessor"):
-        return Phase.AWAITING_SUCCESSOR  # keyctl must authenticate with the new key.
-    return Phase.STANDBY  # A new key must be delivered.
+        return Phase.AWAITING_SUCCESSOR  # keyctl ran with this key, and has not used the new key.
+    return Phase.STANDBY  # No new key's secret has been delivered to replace this key's yet.

@@ -57,18 +57,22 @@ class Lease:
     """One run's claim on the lock of a shared state, which a background thread keeps renewing."""
 
     def __init__(self, slot: LockSlot, reporter: Reporter) -> None:
-        """Prepare a lease on the lock that `slot` keeps. Nothing is written until `take`."""
+        """Prepare a lease: a lock on the state that expires unless this run keeps renewing it.
+
+        `slot` is where the lock is stored. Nothing is written there until `take` is called.
+        """
         self._lock_store = slot
         self._reporter = reporter
 
-        # These go into the lock, where they identify this run.
+        # These three values are written into the lock.
         self._lease_id = str(uuid.uuid4())
         self._taken_at = clock.format_time(clock.now())
         self._write_count = 0
 
-        self._lock_version: str | None = None  # As this run last wrote it.
-        self._renewed_at = time.time()  # By the wall clock, which goes on while a machine sleeps.
-        # When the last request began that showed the lock to be this run's, by the monotonic clock.
+        self._lock_version: str | None = None  # The store's ID for this run's last write.
+        # This uses the wall clock, because the lease also runs out while the machine sleeps.
+        self._renewed_at = time.time()
+        # The `time.monotonic()` at which this run last knew that it held the lock.
         self._confirmed_at = 0.0
 
         self._mutex = threading.RLock()
@@ -117,7 +121,10 @@ class Lease:
                 raise LockLost
 
     def confirm(self) -> None:
-        """Raise LockLost unless this run still holds the lock."""
+        """Raise LockLost unless this run still holds the state's lock.
+
+        The lock expires (lapses) unless it is renewed, so renew it if little time is left.
+        """
         asked_at = time.monotonic()
         with self._mutex:
             try:
@@ -125,10 +132,11 @@ class Lease:
                     self.renew()
                 else:
                     self._confirm_by_reading(asked_at)
-            except LockLost:
+            except LockLost:  # This is a KeyctlError too, but must not be tolerated below.
                 raise LockLost from None
             except KeyctlError:
-                # The store gave no answer. A lease that was renewed recently is believed anyway.
+                # The store could not be reached. Assume that this run still holds the lock, unless
+                # the lock may expire soon.
                 if self._is_close_to_lapsing():
                     raise LockLost from None
 
@@ -168,13 +176,12 @@ class Lease:
         return self._seconds_since_renewal() > LEASE / 2
 
     def _confirm_by_reading(self, asked_at: float) -> None:
-        """Read the lock, and raise LockLost if it is not this run's.
+        """Read the stored lock, and raise LockLost if this run no longer holds it.
 
-        The read is skipped if a request that began after `asked_at` has confirmed the lock, so
-        threads that ask at the same time share one read.
+        `asked_at` is the `time.monotonic()` at which the caller began to wait for this check.
         """
         if self._confirmed_at >= asked_at:
-            return
+            return  # Another thread has confirmed the lock while the caller waited.
 
         read_started_at = time.monotonic()
         if self._read_lock_if_ours() is None:
@@ -189,13 +196,17 @@ class Lease:
         return None
 
     def _write_lock(self, replacing: str | None) -> bool:
-        """Write this run's lock over the version `replacing`, and return whether that succeeded."""
-        # `ticket()` includes this count, so each write changes the lock's content and version. That
-        # defeats another run's attempt to take over the version that it has just read.
+        """Take or renew the lock by writing it to the store, and return whether that succeeded.
+
+        The write succeeds only if the stored lock still has the version `replacing`. None means
+        that no lock is expected.
+        """
+        # The count is part of the lock's content, `ticket()`, so every write makes a new version.
+        # Another run that read the previous version then fails to overwrite the lock.
         self._write_count += 1
 
-        # The lock's age is measured by the wall clock, which goes on while the machine sleeps. The
-        # monotonic clock, which never jumps, puts this write in order with other threads' checks.
+        # The lease's age needs the wall clock, which keeps running while the machine sleeps.
+        # `confirm` compares times between threads, and needs a clock that never jumps.
         wall_clock_start = time.time()
         monotonic_start = time.monotonic()
         new_version = self._lock_store.put(self.ticket(), replacing)
@@ -206,7 +217,10 @@ class Lease:
         return new_version is not None
 
     def _keep_renewing(self, on_loss: Callable[[], None]) -> None:
-        """Renew the lease at intervals until it is released. If it is lost, call `on_loss`."""
+        """Renew the state's lock at intervals, so that it does not expire while this run works.
+
+        Stop when the lock is released. If the lock is lost, call `on_loss` and stop.
+        """
         interval = LEASE / _RENEWALS_PER_LEASE
         while not self._released.wait(interval):
             if self._seconds_since_renewal() <= interval / 2:
@@ -215,7 +229,8 @@ class Lease:
             try:
                 self.renew()
             except KeyctlError as error:
-                # Any other failure is tried again at the next interval, while there is time.
+                # After a failure such as a network error, try again at the next interval, unless
+                # the lock is about to expire.
                 is_lost = isinstance(error, LockLost) or self._is_close_to_lapsing()
                 if is_lost and not self._released.is_set():
                     self._reporter.note(f"warning: keyctl is stopping, because {error}")

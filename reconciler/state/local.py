@@ -41,10 +41,10 @@ class LocalStore(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Hold the state's lock during a `with` block, or raise at once if another run has it.
+        """Hold the state's lock during a `with` block, or raise at once if another run holds it.
 
-        The operating system holds the lock for the process, so killing the process cannot leave it
-        stale. Nor can it be lost, so `on_loss`, which other stores need, is never called.
+        This is a file lock, which the operating system releases even if the process is killed. A
+        running process cannot lose a file lock, so `on_loss` is never called.
         """
         from filelock import FileLock
 
@@ -58,11 +58,11 @@ class LocalStore(Store):
 
     @contextmanager
     def _noting_lock_time(self) -> Iterator[None]:
-        """Keep a marker file during a `with` block, whose date shows when the state was locked.
+        """Record when the state was locked, in a marker file that exists during a `with` block.
 
-        `keyctl check` reads that date. The lock file's own date is unreliable, because another
-        run's failed attempt to lock may change it. The marker is only informative, so errors are
-        ignored.
+        `keyctl check` reads the marker's modification time. The lock file's own time would not do,
+        because another run's failed attempt to lock can change it. Locking does not depend on the
+        marker, so errors are ignored.
         """
         with suppress(OSError):
             self._lock_time_path.unlink(missing_ok=True)
@@ -95,11 +95,11 @@ class LocalStore(Store):
             if not self._lock_path.exists():
                 return False
             with FileLock(self._lock_path, timeout=0):
-                return False
+                return False  # The lock was free.
         except Timeout:
             return True
         except OSError:
-            return False
+            return False  # The lock file cannot be opened, so nothing shows that a run holds it.
 
     def unlock(self) -> str:
         """Say that there is no stale lock to remove, or raise if a live run holds the lock."""

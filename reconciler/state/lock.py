@@ -40,9 +40,10 @@ class LockSlot(Protocol):
 
 
 def lease_time_left(lock: StoredObject) -> timedelta | None:
-    """Return how long a lock has until it lapses, or None if it has no lease and never lapses.
+    """Return the time until a lock expires, which is negative if it has already expired.
 
-    Version 1 wrote locks without a lease.
+    Return None if the lock states no readable lifetime (lease), and so never expires. Version 1 of
+    keyctl wrote such locks.
     """
     try:
         lease_seconds = json.loads(lock.data)["leaseSeconds"]

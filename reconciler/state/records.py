@@ -17,38 +17,41 @@ def encode_record(record: KeyRecord) -> Json:
     """Return the JSON object that the state stores for a key."""
     data = _encode_observed_facts(record)
 
-    # A missing `rotation` means "unknown", as in version 1 of the state. So for a key that is known
-    # to have no schedule, an explicit null is stored.
+    # A schedule of None means "unknown", and `rotation` is then left out. A key that is known not
+    # to rotate has an empty schedule, which is stored as `rotation: null`.
     if record.schedule is not None:
         data["rotation"] = record.schedule.to_json()
 
     data.update(record.settings.to_json())
     data.update(record.manifest_fields())
     if record.bindings is not None:
-        # The manifest fields give only the endpoints' names, and the state also needs their IDs.
+        # `manifest_fields` lists the key's Query API endpoints only by name. Overwrite that list,
+        # because the state also needs their IDs.
         data["queryEndpoints"] = _encode_bindings(record.bindings)
     return data
 
 
 def _encode_observed_facts(record: KeyRecord) -> Json:
-    """Encode what keyctl has learned about a key, as opposed to what the manifest declares.
+    """Encode the facts about a key that do not come from the manifest, such as its ID.
 
-    Empty values are left out. `cut_off` says how someone stopped the key from working outside
-    keyctl. Disabling is stored as `disabledOutside`, the field that earlier versions of the state
-    already had, and every other way as `cutOff`.
+    Empty values are left out.
     """
     data: Json = {}
     if record.id:
         data["id"] = record.id
     if record.created_at:
         data["createdAt"] = format_time(record.created_at)
+
+    # `cut_off` says how someone stopped the key from working. Disabling keeps the field that
+    # earlier versions of the state used. Every other way is stored as `cutOff`, below.
     if record.cut_off is CutOff.DISABLED:
         data["disabledOutside"] = True
 
+    # The receipt records where the key's secret was stored.
     delivery = _encode_receipt(record.receipt) if record.receipt else {}
     if delivery:
         data["delivery"] = delivery
-    if record.was_bound_to:
+    if record.was_bound_to:  # The key is gone, but these Query API endpoints still list it.
         endpoints = sort_endpoints(record.was_bound_to)
         data["wasBoundTo"] = [endpoint.to_json() for endpoint in endpoints]
     if record.cut_off and record.cut_off is not CutOff.DISABLED:
@@ -77,10 +80,10 @@ def decode_record(data: Json) -> KeyRecord:
 
 
 def _decode_cut_off(data: Json) -> CutOff | None:
-    """Read how someone stopped the key from working, if so. Disabling has a field of its own."""
-    if data.get("disabledOutside"):
+    """Read how someone stopped a stored key from working, or return None if nobody did."""
+    if data.get("disabledOutside"):  # Someone disabled the key outside keyctl.
         return CutOff.DISABLED
-    if data.get("cutOff"):
+    if data.get("cutOff"):  # Any other way, such as removing all of the key's roles.
         return CutOff(data["cutOff"])
     return None
 
@@ -113,16 +116,16 @@ def _encode_receipt(receipt: Receipt) -> Json:
 
 
 def _decode_receipt(data: Json) -> Receipt:
-    """Read the stored record of where a key's secret was delivered.
+    """Read the state's record of the secret stores (destinations) that a key's secret went to.
 
-    Each JSON object becomes a sorted tuple of its items, so that equal records compare equal.
+    JSON objects become sorted tuples, so that the order of their items does not affect `==`.
     """
-    # By destination: the region, account or namespace that the secret went to.
+    # For each destination, the region, account or namespace that the secret went to.
     locations = []
     for label, location in data.get("places", {}).items():
         locations.append((label, tuple(sorted(location.items()))))
 
-    # By destination: the version, time or file hash that identifies keyctl's write.
+    # For each destination, the version, time or file hash by which keyctl recognizes its write.
     write_markers = data.get("written", {})
 
     return Receipt(
@@ -131,7 +134,8 @@ def _decode_receipt(data: Json) -> Receipt:
         missing_destination_ids=frozenset(data.get("missing", ())),
         imported=data.get("imported", False),
         locations=tuple(sorted(locations)),
-        pending_merge=data.get("unmerged"),  # What to merge for the file to reach the main branch.
+        # If the secret is in a file that is not on the main branch yet, this names what to merge.
+        pending_merge=data.get("unmerged"),
     )
 
 

@@ -59,7 +59,11 @@ class Prefetch(Generic[Value]):
             self._future = in_background(self._read)
 
     def result(self) -> Value:
-        """Wait for the read that was started, or else read now. Each result is given only once."""
+        """Return the value that `start_fetching` is reading in the background, once it is ready.
+
+        If no read was started, read the value now. The value is not cached, so a second call reads
+        it again.
+        """
         future = self._future
         self._future = None
         if future is None:

@@ -114,20 +114,23 @@ class Branch:
         return self.git("commit-tree", *options, tree, stdin=message.encode(), **variables)
 
     def _write_tree(self, base_commit: str | None, files: Mapping[str, bytes | None]) -> str:
-        """Store a commit's tree with these files changed, and return the new tree's ID.
+        """Make a Git tree from the files of `base_commit` with `files` changed, and return its ID.
 
-        A file whose content is None is removed. A temporary index keeps the user's own untouched.
+        A file whose content is None is removed. The work is done in a temporary Git index, so that
+        whatever the user has staged stays untouched.
         """
         with tempfile.TemporaryDirectory() as folder:
             index_file = str(Path(folder, "index"))
-            entries = "".join(self._store_file(path, content) for path, content in files.items())
+            index_entries = "".join(
+                self._store_file(path, content) for path, content in files.items()
+            )
 
             self.git("read-tree", base_commit or "--empty", GIT_INDEX_FILE=index_file)
             self.git(
                 "update-index",
                 "-z",
                 "--index-info",
-                stdin=entries.encode(),
+                stdin=index_entries.encode(),
                 GIT_INDEX_FILE=index_file,
             )
             return self.git("write-tree", GIT_INDEX_FILE=index_file)
@@ -139,9 +142,10 @@ class Branch:
         return f"{mode} {blob}\t{path}\0"
 
     def push(self, commit: str, onto: str | None, *options: str) -> bool:
-        """Push a commit on condition that the branch is still at `onto`, with some retries.
+        """Push a commit if the remote branch is still at the commit `onto`, with a few retries.
 
-        Return False if someone else has moved the branch. Raise GitError if the push is refused.
+        Return False if someone else has moved the branch. Raise GitError if the remote refuses the
+        push, or if every attempt fails.
         """
         remaining_pauses = list(RETRY_PAUSES)
         while True:
@@ -151,7 +155,8 @@ class Branch:
             except GitError as error:
                 push_error = error
 
-            # The push may have gone through, and only its reply have been lost.
+            # The push may have succeeded despite the error, if only its reply was lost. So if the
+            # branch has moved, the result depends on whether the branch now contains the commit.
             tip = self._tip_if_reachable(default=onto)
             if tip != onto:
                 return self._is_ancestor(commit, of=tip)

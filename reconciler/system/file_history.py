@@ -21,12 +21,13 @@ class Age(Enum):
 
 
 def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
-    """Find out whether the checkout's copy of a file is out of date compared with another branch.
+    """Find out whether another branch has an edit of a file that the checkout lacks.
 
-    `other_commit` is that branch's tip, and a version is the hash of the file's content. Edits made
-    in the checkout do not make the file out of date. `git` must run in the repository's top folder.
-    Raise GitError if the clone has too little history to tell.
+    Return CURRENT if the checkout lacks nothing, whatever edits of its own it has. Raise GitError
+    if the clone has too little history to tell. `other_commit` is the other branch's latest commit,
+    and `git` must run in the repository's top folder.
     """
+    # A version is the hash of the file's content.
     other_version = version_at(git, other_commit, path)
     own_version = version_at(git, "HEAD", path)
     if other_version == own_version:
@@ -42,6 +43,7 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
             "this checkout is too shallow, or shares no commit with the branch on origin."
         )
 
+    # Find the newest content that both branches have had, and see who has edited it since.
     shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if shared_version == other_version:
         return Age.CURRENT  # Only the checkout has edited the file since the two last agreed.
@@ -76,10 +78,9 @@ def _versions_in(git: Git, revisions: str, path: str) -> list[str | None]:
 
 
 def _find_fork_point(git: Git, other_commit: str) -> str | None:
-    """Return the latest commit that the checkout shares with another branch, if Git can find one.
-
-    In a shallow clone, Git does not follow HEAD to its parents, so they are tried one by one.
-    """
+    """Return the latest commit that the checkout shares with another branch, or None if unknown."""
+    # In a shallow clone, `merge-base` may not see the parents of HEAD. So read their IDs from the
+    # commit itself, and try each parent too.
     parents = re.findall(r"^parent (\w+)$", git("cat-file", "commit", "HEAD"), re.MULTILINE)
     for commit in ["HEAD", *parents]:
         fork_point = git.ask("merge-base", commit, other_commit)

@@ -72,7 +72,10 @@ def _sync_folder(folder: Path) -> None:
 
 
 def check_writable(path: Path) -> None:
-    """Raise the OSError that writing a file would raise, without changing the file."""
+    """Raise OSError if keyctl could not save a file at `path`.
+
+    The test is to write a temporary file in the same folder, so the file itself is not touched.
+    """
     if path.is_dir():
         raise IsADirectoryError(0, "it is a folder", str(path))
     with _temporary_file_beside(path, _PRIVATE_FILE_MODE) as file:
@@ -96,9 +99,10 @@ def reason(error: OSError) -> str:
 
 
 def inside(folder: Path, name: str) -> Path:
-    """Return a path in the manifest's folder, or raise KeyctlError if a link leads out of it.
+    """Return `folder / name`, or raise KeyctlError if that path resolves to outside the folder.
 
-    A pull request can add a symbolic link as easily as it can edit a key.
+    `folder` holds the manifest. Without this check, a pull request could add a symbolic link that
+    makes keyctl read or write a file elsewhere on the machine.
     """
     path = folder / name
     resolved_path = Path(os.path.realpath(path))

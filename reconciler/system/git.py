@@ -82,10 +82,10 @@ class Git:
             return None
 
     def mentions(self, texts: Collection[str], *revisions: str) -> Iterator[tuple[str, str]]:
-        """Search the repository's manifests and state files, and yield each (file name, text) hit.
+        """Yield (file name, text) wherever one of `texts` appears in a manifest or a state file.
 
-        keyctl searches for the IDs of keys, to find out whether another manifest manages them. The
-        search covers the given commits or branches, or else the files in the checkout.
+        keyctl passes key IDs as `texts`, to find out whether another manifest in the repository
+        manages those keys. The search covers `revisions`, or the checkout if none are given.
         """
         root_folder = self.ask("rev-parse", "--show-toplevel") or self._folder
         git_at_root = Git(Path(root_folder))
@@ -97,7 +97,8 @@ class Git:
         if not revisions:
             where_to_search = ("--untracked",)  # The checkout, including files not yet added.
 
-        # Each line of output is a file's name, a NUL, and the literal text that matched.
+        # Search for literal text (-F), skip binary files (-I), and print only the match (-o). Each
+        # line of output is a file's name, a NUL (-z), and the text that matched.
         output = git_at_root.ask("grep", "-z", "-I", "-o", "-F", *patterns, *where_to_search) or ""
         for line in output.splitlines():
             file_name, _, text = line.partition("\0")
@@ -145,7 +146,7 @@ def _may_be_manifest_or_state(file_name: str) -> bool:
 
 
 def ignored_files(paths: Iterable[Path]) -> Iterator[Path]:
-    """Yield those of the files that exist, and that `git add` would pass over as ignored."""
+    """Yield each of the paths that exists and that Git ignores, so that `git add` would skip it."""
     existing_paths = sorted(path for path in paths if path.exists())
     for path in existing_paths:
         git = Git(path.parent)

@@ -48,7 +48,8 @@ class GitHub:
     def call(self, method: str, path: str, body: object = None, *, needs: str) -> Any:
         """Send a request to GitHub and return its JSON reply, or None if the reply is empty.
 
-        Raise GitHubError on failure. `needs` is the advice for a token that lacks the permission.
+        Raise GitHubError on failure. `needs` is a sentence that says which permission the request
+        needs. The error includes that sentence if the token may lack the permission.
         """
         try:
             reply = self._session.request(
@@ -58,6 +59,7 @@ class GitHub:
                 return reply.json() if reply.content else None
         except (OSError, ValueError) as error:
             message = f"cannot reach GitHub: {quote_masked(error)}."
+            # `refused` tells the caller that the request is certain to have changed nothing.
             raise GitHubError(message, status=None, refused=never_sent(error)) from None
 
         raise _error_from_reply(reply, f"{method} {sanitize(path)}", permission_advice=needs)

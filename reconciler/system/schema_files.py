@@ -37,10 +37,7 @@ def flat_schema(name: str) -> dict[str, Any]:
 
 
 def _inline_references(node: Any, definitions: Mapping[str, Any]) -> Any:
-    """Return a copy of part of a JSON Schema, with each `$ref` replaced by its definition.
-
-    The definition's name is kept under `$comment`. Keywords beside a `$ref` override its own.
-    """
+    """Return a copy of part of a JSON Schema, with each `$ref` replaced by its definition."""
     if isinstance(node, list):
         return [_inline_references(item, definitions) for item in node]
     if not isinstance(node, dict):
@@ -56,6 +53,8 @@ def _inline_references(node: Any, definitions: Mapping[str, Any]) -> Any:
 
     definition_name = node["$ref"].removeprefix("#/$defs/")
     definition = _inline_references(definitions[definition_name], definitions)
+    # Keep the definition's name as a comment. A keyword that stands beside the `$ref` overrides the
+    # same keyword in the definition.
     return {"$comment": definition_name, **definition, **keywords}
 
 

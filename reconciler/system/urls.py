@@ -15,20 +15,22 @@ def is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
-def checked_url(url: str, what: str) -> str:
-    """Check that a base URL may be sent credentials, and return it without a closing slash.
+def checked_url(url: str, setting_name: str) -> str:
+    """Check that it is safe to send credentials to a base URL, and return it with no final slash.
 
-    An error names the setting, `what`, and leaves out the URL, which may hold a password.
+    Errors give `setting_name` instead of the URL, because the URL may hold a password.
     """
     url = url.strip()
     if not _is_plain_base_url(url):
-        raise KeyctlError(f"{what} must look like https://HOST[:PORT], with no user or query.")
+        raise KeyctlError(
+            f"{setting_name} must look like https://HOST[:PORT], with no user or query."
+        )
 
     parts = urlsplit(url)
     if parts.scheme == "http" and not is_loopback(url):
         raise KeyctlError(
-            f"{what} is plain HTTP, which would expose credentials. Use https://. keyctl allows "
-            "http:// only for a loopback address, such as 127.0.0.1."
+            f"{setting_name} is plain HTTP, which would expose credentials. Use https://. "
+            "keyctl allows http:// only for a loopback address, such as 127.0.0.1."
         )
     return parts.geturl().rstrip("/")
 
@@ -43,13 +45,17 @@ def _is_plain_base_url(url: str) -> bool:
 
     if parts.scheme not in ("http", "https") or not parts.hostname or port == 0:
         return False
+    # URL parsers disagree on whether a backslash ends the host. An "@" follows a user name.
     if "\\" in url or "@" in parts.netloc:
         return False
     return not parts.query and not parts.fragment
 
 
 def never_sent(error: Exception) -> bool:
-    """Return whether an error from `requests` came before any byte of the request was sent."""
+    """Return whether an error from `requests` proves that the request never reached the server.
+
+    Such a request cannot have changed anything.
+    """
     from urllib3.exceptions import ConnectTimeoutError
 
     # requests wraps an error from urllib3, whose `reason` is the cause.
@@ -57,7 +63,8 @@ def never_sent(error: Exception) -> bool:
     cause = getattr(urllib3_error, "reason", None)
     cause = getattr(cause, "original_error", cause)  # A proxy's failure wraps its cause again.
 
-    # urllib3 also files a refused connection and a failed look-up under ConnectTimeoutError.
+    # No connection was made. This class also covers a refused connection and a failed DNS look-up.
     if isinstance(cause, ConnectTimeoutError):
         return True
+    # The server's certificate is checked before any of the request is sent.
     return "CERTIFICATE_VERIFY_FAILED" in str(error)

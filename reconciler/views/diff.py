@@ -56,12 +56,13 @@ def _fields_to_show(change: Change) -> dict[str, FieldChange]:
 
 
 def field_lines(fields: Mapping[str, FieldChange], *, is_whole_key: bool = False) -> Iterator[Line]:
-    """Yield the diff lines that show each field as edited, removed or added.
+    """Yield the diff lines that show each field of a key as edited (~), removed (-) or added (+).
 
-    With `is_whole_key`, the key itself comes or goes, so each field has only one side.
+    `is_whole_key` means that the key is being added or removed, so no field is shown as edited.
     """
     for name, (before, after) in fields.items():
-        # `queryEndpoints` can be the word "ignore" in place of a list.
+        # Compare lists item by item, unless one side is the word "ignore" instead of a list, which
+        # `queryEndpoints` allows.
         if name in _LIST_FIELDS and "ignore" not in (before, after):
             yield from _list_lines(name, before, after)
             continue
@@ -79,7 +80,11 @@ def field_lines(fields: Mapping[str, FieldChange], *, is_whole_key: bool = False
 
 
 def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) -> Iterator[Line]:
-    """Yield the diff of a list: one line if it is added or removed, and else one for each item."""
+    """Yield the diff lines for a field whose value is a list, such as `roles`.
+
+    A list that is added or removed as a whole takes one line. An edited list takes a line for each
+    item.
+    """
     old_items = [format_list_item(item) for item in before or []]
     new_items = [format_list_item(item) for item in after or []]
     if before is None:
@@ -91,8 +96,10 @@ def _list_lines(name: str, before: list[Any] | None, after: list[Any] | None) ->
 
 
 def _edited_list_lines(name: str, old_items: list[str], new_items: list[str]) -> Iterator[Line]:
-    """Yield a heading, then each old item as kept or removed, and then each item that is added."""
-    if old_items == new_items:  # Two roles or endpoints can share a name.
+    """Yield the diff of an edited list: the field's name, and a line for each old or new item."""
+    if old_items == new_items:
+        # The list did change, but items are shown by name, and two roles or endpoints can have the
+        # same name.
         yield Line("~", f"{name}: replaced by different ones with the same names")
     else:
         yield Line("~", f"{name}:")

@@ -163,11 +163,12 @@ def _query_endpoint_lines(key: LiveKey, live_endpoints: LiveEndpoints) -> Iterat
 
 
 def _format_endpoint(endpoint: QueryEndpoint, live_endpoints: LiveEndpoints) -> str:
-    """Write a Query API endpoint as a YAML mapping. One without an ID is given by its service."""
+    """Write a Query API endpoint as a manifest refers to it: `{service: ..., endpoint: ...}`."""
     service = _name_or_id(endpoint.service_id, live_endpoints.service_names)
-    if not endpoint.id:
+    if not endpoint.id:  # The endpoint for a whole service has no ID or name of its own.
         return f"{{service: {quote(service)}}}"
 
+    # Use the endpoint's name only if that tells it apart from the service's other endpoints.
     names_in_service = {}
     for sibling in live_endpoints.all:
         if sibling.id and sibling.service_id == endpoint.service_id:

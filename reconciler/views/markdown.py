@@ -26,17 +26,24 @@ _GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 
 
 def plan(plan: Plan, sandbox: bool) -> str:
-    """Render a plan as Markdown. What matters most comes first, since the end is cut first."""
+    """Render a plan as Markdown, for a comment on a pull request.
+
+    A comment has a size limit, so the most important sections come first. `share_of_room` limits a
+    section to a fraction of the space that is still free.
+    """
     page = Page(plan_wording.summarize_plan(plan), sandbox)
     for paragraph in _plan_introduction(plan):
         page.add_paragraph(paragraph)
 
     warnings = [diagnostic for diagnostic in plan.diagnostics if diagnostic.severity != "error"]
+    # A recovery finishes or cleans up a key's creation that an earlier run left unfinished.
     recoveries = [
         _handle_entry(recovery.create.handle, recovery.message) for recovery in plan.recoveries
     ]
+    # A hold is work on one key that the plan leaves out, so that the rest can go ahead.
     holds = [_handle_entry(hold.handle, hold.message) for hold in plan.holds]
     changes = [_change_entry(change, plan) for change in plan.changes]
+    # Drift is an edit that was made outside keyctl. It is accepted if the plan keeps the edit.
     accepted_drift = [_accepted_drift_entry(accepted) for accepted in find_accepted_drift(plan)]
 
     page.add_section("Errors", _diagnostic_entries(plan.errors), share_of_room=0.2)
@@ -50,12 +57,7 @@ def plan(plan: Plan, sandbox: bool) -> str:
 
 
 def _plan_introduction(plan: Plan) -> list[str]:
-    """Return the paragraphs that open a plan in Markdown.
-
-    They count the errors and risks, say what the plan does not cover, and give the hash by which a
-    person can approve the plan. A pull request's plan also gets a hidden list of its changes, which
-    tells the apply after the merge what the reviewers saw.
-    """
+    """Return the Markdown paragraphs that open a plan: error and risk counts, and its limits."""
     paragraphs = []
     if plan.errors:
         errors = pluralize(len(plan.errors), "error")
@@ -69,22 +71,26 @@ def _plan_introduction(plan: Plan) -> list[str]:
 
     for caveat in plan_wording.describe_plan_limits(plan):
         paragraphs.append(prose(caveat))
-    if plan.has_changes:
+    if plan.has_changes:  # The digest is the hash by which a person can approve this exact plan.
         paragraphs.append(f"Digest: `{plan.digest}`")
     if plan.options.kind.applies_key_by_key:
+        # This is a pull request's plan. The apply that follows the merge reads this list to learn
+        # which changes the reviewers saw.
         paragraphs.append(_hidden_list_of_changes(plan))
     return paragraphs
 
 
 def _hidden_list_of_changes(plan: Plan) -> str:
-    """Return an HTML comment that lists a hash for each part of each key's planned change.
+    """Record which changes a pull request's reviewers were shown, in an invisible HTML comment.
 
-    The apply after a pull request's merge reads the list, and makes only the changes in it. A very
-    long list is cut to leave room for the plan, so the changes past the cut count as not reviewed.
+    The comment has a hash for each part of a change, such as one edited field. After the merge,
+    keyctl applies only the changes whose hashes are listed.
     """
     hashes = []
     for hashes_of_one_key in plan.review_steps.values():
         hashes += sorted(hashes_of_one_key)
+    # Cut a very long list, to leave room for the visible plan. The changes that are cut off count
+    # as not reviewed.
     return f"<!-- keyctl keys: {' '.join(hashes[:_MAX_CHANGE_HASHES])} -->"
 
 
@@ -131,7 +137,11 @@ def _title_remarks(change: Change, plan: Plan) -> str:
 
 
 def _accepted_drift_entry(accepted: AcceptedDrift) -> Entry:
-    """Show the drift that a plan accepts with its values and risks, or only name its key."""
+    """Write the list item for a key that was edited outside keyctl in a way that the plan keeps.
+
+    The full form gives the edited values and their risks. The short form, for a page that is
+    running out of room, only names the key.
+    """
     short = f"- {diff.name_key(code(accepted.handle), is_old_key=accepted.is_old_key)}"
     full = f"{short}: {plan_drift.ACCEPTED_DRIFT_NOTE}."
     full += _drifted_value_items(accepted.drift.fields)
@@ -140,7 +150,10 @@ def _accepted_drift_entry(accepted: AcceptedDrift) -> Entry:
 
 
 def _drifted_value_items(fields: Mapping[str, FieldChange]) -> str:
-    """Return a nested list item with the applied and the live value of each drifted field."""
+    """Write a nested Markdown list of the fields that someone changed outside keyctl.
+
+    Each item gives the value that keyctl recorded and the value that the key has now.
+    """
     items = ""
     for name, change in fields.items():
         recorded_value = code(one_line_json(change.before))
@@ -215,11 +228,14 @@ def drift(report: DriftReport, sandbox: bool) -> str:
 
 
 def _managed_drift_entry(drift: Drift, page_has_many_diffs: bool) -> Entry:
-    """Show a managed key's drift as a collapsible diff, or as one line if room runs out."""
+    """Show how a key that keyctl manages was changed outside keyctl, as a collapsible diff.
+
+    The entry also has a one-line form, for a page that is running out of room.
+    """
     title = f"<b>{drift.kind}</b> <code>{drift.handle}</code>"
     if drift.is_old_key:
         title += " (old key)"
-    if drift.risks:  # The diff may be folded.
+    if drift.risks:  # Name the risks in the title, which stays visible when the diff is folded.
         title += f": {', '.join(risk.code for risk in drift.risks)}"
 
     notes = [diff.drift_key_note(drift)]

@@ -39,8 +39,8 @@ def code(text: str) -> str:
 def prose(message: str) -> str:
     """Turn one of keyctl's own messages into Markdown that is safe to post.
 
-    In such a message all untrusted text stands in double quotes. That text and any term in
-    backticks become code spans, and the rest is escaped.
+    keyctl's messages put untrusted text, such as a key's name, in double quotes. Quoted text and
+    terms in backticks become code spans, where Markdown has no effect. The rest is escaped.
     """
     message = sanitize(message)
     pieces: list[str] = []
@@ -48,7 +48,7 @@ def prose(message: str) -> str:
     for match in _CODE_IN_MESSAGE.finditer(message):
         plain_text = message[position : match.start()]
         if pieces and not plain_text:
-            pieces.append(" ")  # Two spans that touch would read as one run of backticks.
+            pieces.append(" ")  # Keep the backticks of two adjacent code spans apart.
         pieces.append(_escape(plain_text))
         pieces.append(code(match["quoted"] or match["term"]))
         position = match.end()
@@ -149,25 +149,25 @@ class Page:
 
 
 def _fit_entries(entries: Sequence[Entry], bytes_allowed: int) -> _FittedEntries:
-    """Choose each entry's full or short form, and stop at the first entry that does not fit.
+    """Fit as many entries as possible into `bytes_allowed`, shortening entries where necessary.
 
-    Listing every entry matters more than detail, so the full forms get only the bytes that are
-    left once all the short forms are counted.
+    Each entry has a full and a short text. Listing every entry matters more than detail, so room is
+    first set aside for all the short texts. Entries get their full text while spare room lasts.
     """
     bytes_left = bytes_allowed
-    bytes_for_detail = bytes_allowed - sum(_line_size(entry.short) for entry in entries)
+    spare_bytes = bytes_allowed - sum(_line_size(entry.short) for entry in entries)
     texts = []
     shortened_count = 0
     for entry in entries:
-        detail_size = _line_size(entry.full) - _line_size(entry.short)
-        if detail_size <= bytes_for_detail:
+        extra_bytes_for_full_text = _line_size(entry.full) - _line_size(entry.short)
+        if extra_bytes_for_full_text <= spare_bytes:
             text = entry.full
-            bytes_for_detail -= detail_size
+            spare_bytes -= extra_bytes_for_full_text
         else:
             text = entry.short
 
         if _line_size(text) > bytes_left:
-            break
+            break  # Not even the short texts all fit, so the remaining entries are left out.
         texts.append(text)
         bytes_left -= _line_size(text)
         if text != entry.full:

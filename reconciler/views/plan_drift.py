@@ -19,10 +19,9 @@ def removes_drift(change: Change, plan: Plan) -> bool:
 
 
 def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Yield a plan's notes on the drift that a change undoes, and on the edits that come with it.
+    """Yield a plan's notes that say which drift a change will undo or overwrite.
 
-    Drift is a change that someone made to the key outside keyctl. The notes give its values and its
-    risks.
+    Drift is an edit that someone made to the key outside keyctl.
     """
     if change.reason is Reason.DELETED_OUTSIDE:
         yield ("this undoes drift by creating the deleted key again")
@@ -32,6 +31,8 @@ def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
         return
 
     for name, field in removed.drift.fields.items():
+        # If the manifest has edited this field too, the field gets that new value. Otherwise the
+        # field goes back to the value that keyctl last applied.
         effect = (
             "overwrites drift with an edit" if name in removed.edited_fields else "undoes drift"
         )
@@ -39,6 +40,7 @@ def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
     for risk in removed.drift.risks:
         yield f"the drift has the risk {risk.describe()}"
 
+    # Make clear that the change does more than undo drift, if it also edits other fields.
     other_edits = [name for name in removed.edited_fields if name not in removed.drift.fields]
     if other_edits:
         yield f"this also applies the manifest's edit of {', '.join(other_edits)}"

@@ -47,7 +47,10 @@ def summarize_plan(plan: Plan) -> str:
 
 
 def _explain_empty_plan(plan: Plan) -> str:
-    """Say that a plan has no changes, and claim no more than the plan has looked at."""
+    """Return the summary line for a plan that has no changes.
+
+    The line says that everything matches the manifest only if the plan compared everything.
+    """
     options = plan.options
     if plan.errors:
         return "No changes can be made until the errors are fixed."
@@ -57,7 +60,7 @@ def _explain_empty_plan(plan: Plan) -> str:
         return "No changes among the work that this plan covers."
     if options.destroy:
         return "No changes. The state holds no key to delete."
-    if plan.live.is_offline:
+    if plan.live.is_offline:  # The live keys were not read, so only the state was compared.
         return "No changes. The state matches the manifest."
     return "No changes. The organization matches the manifest."
 
@@ -93,8 +96,9 @@ def _describe_limits_of_named_rotation(plan: Plan) -> str:
 
 
 def _describe_limits_of_targets(plan: Plan) -> str:
-    """Say which keys a run with `--target` covers. It deletes any handle's revoked keys too."""
+    """Say which keys a plan covers when the user has limited it with `--target`."""
     targets = ", ".join(sorted(plan.options.targets))
+    # A key that an earlier run began to revoke is deleted even if it is not a target.
     revoking_handles = {change.handle for change in plan.changes if change.reason is Reason.REVOKED}
     other_handles = revoking_handles - plan.options.targets
     if not other_handles:
@@ -138,7 +142,7 @@ def _count_work_done(result: Result) -> str:
 def _how_to_finish(result: Result) -> str:
     """Tell the user what to do after a run that failed, was interrupted or left some keys out."""
     if result.plan.holds:
-        # A hold is a key that the run left out. Another run would skip it for the same reason.
+        # A hold is a key that the run skipped because of a problem. Running again would not help.
         left_out_keys = [hold.handle for hold in result.plan.holds]
         return f"To finish, fix the problem that keyctl reports for {short_list(left_out_keys)}"
 
@@ -146,12 +150,15 @@ def _how_to_finish(result: Result) -> str:
     if is_all_done and not result.error:
         return "Nothing is left to do"  # The interruption came after the last change.
 
+    # `options.rotate` has the keys that the user named in `keyctl rotate HANDLE...`.
     unfinished_handles = {outcome.handle for outcome in result.outcomes if outcome.status != "done"}
     handles_to_repeat = tuple(sorted(unfinished_handles & result.plan.options.rotate))
     if handles_to_repeat:
-        # The same command would give the keys that are done yet another credential.
+        # Name only the unfinished keys. Repeating the whole command would rotate the finished keys
+        # a second time.
         return f"To finish, {result.plan.advisor.how_to(RotateNow(handles_to_repeat))}"
     if result.plan.options.rotate:
+        # Every named key is done, so a plain `keyctl rotate` can finish the remaining work.
         return f"To finish, {result.plan.advisor.how_to(Rotate())}"
     if result.plan.options.kind.is_rotate_command:
         return "Run the rotation again to finish"
@@ -198,34 +205,36 @@ def describe_kind_of_replacement(change: Replace, live: LiveOrganization) -> str
 
 
 def change_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Yield what a reviewer should know about a change besides its fields, one note at a time."""
+    """Yield the notes that a plan prints under a change, such as its reason and side effects."""
     if change.reason_text:
         yield f"because {change.reason_text}"
     yield from removed_drift_notes(change, plan)
-    if change.undoes_cut_off:
+    if change.undoes_cut_off:  # Someone stopped the key from working, and this reverses that.
         yield "this key may have leaked, so an apply refuses this change unless you allow it"
     if isinstance(change, Replace):
         yield from _replacement_notes(change, plan.live)
     if isinstance(change, Import) and change.after.destinations:
         yield _imported_secret_note(change.after)
     yield from _query_endpoint_notes(change)
-    if change.starts_the_overlap:  # The time for which an old key works beside its successor.
+    if change.starts_the_overlap:
+        # The overlap is the limited time for which an old key still works beside the new key.
         yield "its overlap starts now"
     yield from _key_id_notes(change)
     if isinstance(change, Forget):
-        # Forgetting a key also forgets the old keys that it has replaced, so name those too.
+        # keyctl will stop managing the key, and also the old keys that this key replaced.
         for old_key in change.other_keys:
             yield _forgotten_old_key_note(old_key, plan.live)
 
 
 def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:
-    """Say when a replaced key stops working, and warn if that may lock out its users."""
+    """Yield a plan's notes on replacing a key: when the old key stops working, and any warnings."""
     old_key_end = change.describe_old_key_end(live)
     yield f"the new key is delivered first; then the old one {old_key_end}"
 
-    kept_expiry = change.describe_kept_expiry(live.now)
-    if kept_expiry:
-        yield kept_expiry
+    # The new key may have the same expiry date as the old key, and that date may be near.
+    expiry_warning = change.describe_kept_expiry(live.now)
+    if expiry_warning:
+        yield expiry_warning
 
     lockout_warning = _warn_if_old_key_ends_in_use(change, live)
     if lockout_warning:
@@ -233,17 +242,19 @@ def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]
 
 
 def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str | None:
-    """Return a warning if a replaced key was used recently, and will end after a fixed time.
+    """Return a warning if replacing a key may lock out someone who still uses the old key.
 
-    The old key keeps working beside the new key for a time, the overlap. Whoever has not switched
-    by then is locked out, unless the manifest sets `maxOverlap`, which makes keyctl wait for them.
+    The old key keeps working beside the new key for a fixed time, the overlap. Whoever has not
+    switched by then is locked out.
     """
     old_key = live.keys[change.before.id]
     keeps_working = change.overlap and not change.revokes and old_key.settings.is_usable(live.now)
     if not keeps_working:
-        return None
-    if change.max_overlap or old_key.used_at is None:
-        return None
+        return None  # There is no overlap to warn about.
+    if change.max_overlap:
+        return None  # `maxOverlap` already makes keyctl wait for the old key's users.
+    if old_key.used_at is None:
+        return None  # The old key shows no use.
 
     idle_time = live.now - old_key.used_at
     if idle_time > RECENTLY:
@@ -255,10 +266,10 @@ def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str
 
 
 def _imported_secret_note(record: KeyRecord) -> str:
-    """Say that keyctl lacks an imported key's secret, and when a secret will first be stored.
+    """Tell the user when, if ever, keyctl will first store a secret for a key that it imports.
 
-    The API reveals a secret only when it creates a key. So the stores that the manifest names for
-    the secret, its destinations, stay empty until a new key replaces the imported key.
+    The API reveals a secret only when it creates a key. So keyctl has no secret to put in the key's
+    secret stores (destinations) until a new key replaces the imported key.
     """
     schedule = record.schedule or Schedule()
     rotation_due_at = schedule.due_at(record.created_at)
@@ -270,8 +281,7 @@ def _imported_secret_note(record: KeyRecord) -> str:
             f"{format_time(rotation_due_at)}"
         )
     elif all(destination.is_default for destination in record.destinations):
-        # The manifest names no store and no rotation is scheduled, so the key's users go on with
-        # the secret that they already have.
+        # The manifest names no store, and schedules no rotation.
         outlook = "its users keep the secret that they have"
     else:
         outlook = f"{destinations} gets a new secret at the key's first rotation or --replace"
@@ -279,37 +289,37 @@ def _imported_secret_note(record: KeyRecord) -> str:
 
 
 def _query_endpoint_notes(change: Change) -> Iterator[str]:
-    """Name the Query API endpoints that a change lets a key call, or stops a key from calling.
+    """Yield a note for each Query API endpoint that a key gains or loses access to in a change.
 
-    An endpoint that was made in the console is left out, because the API cannot change it. The plan
-    has a separate warning or error about each such endpoint.
+    A key that is "bound" to an endpoint may call it. Endpoints that were made in the web console
+    get no note, because the API cannot change them and the plan reports them separately.
     """
-    bound_key = "the new key" if isinstance(change, NewKey) else "it"
+    key_gaining_access = "the new key" if isinstance(change, NewKey) else "it"
     for endpoint in change.binds:
         if not endpoint.made_in_console:
-            yield f"{bound_key} is bound to {endpoint}"
+            yield f"{key_gaining_access} is bound to {endpoint}"
 
-    unbound_key = "it"
+    key_losing_access = "it"
     if isinstance(change, NewKey):
-        # A create has no old key, but an interrupted run may have made a key for it.
-        unbound_key = "the old key" if change.before else "any earlier key"
+        # If the change replaces no key, the key that loses access is a key that an interrupted run
+        # may have left behind.
+        key_losing_access = "the old key" if change.before else "any earlier key"
     for endpoint in change.unbinds:
         if not endpoint.made_in_console:
-            yield f"{unbound_key} is unbound from {endpoint}"
+            yield f"{key_losing_access} is unbound from {endpoint}"
 
 
 def _key_id_notes(change: Change) -> Iterator[str]:
-    """Give the changed key's ID, if it has one yet, and its name unless the plan shows that.
+    """Yield one note that identifies the changed key, such as `key 1a2b, "Billing export"`.
 
-    A plan's heading shows the key's handle, which is often its name too. The diff below the heading
-    shows the name if it changes, or if the key is new to keyctl.
+    The note leaves out the key's name if the plan already shows the name elsewhere.
     """
     record = change.before or change.after
     if record is None or not record.id:
-        return
+        return  # A key that has yet to be created has no ID.
 
     name = record.settings.name
-    name_is_in_heading = name == change.handle
+    name_is_in_heading = name == change.handle  # The heading of a change shows the handle.
     name_is_in_diff = change.before is None or "name" in change.fields
     if name_is_in_heading or name_is_in_diff:
         yield f"key {record.id}"

@@ -91,9 +91,9 @@ def _describe_record(record: KeyRecord) -> Iterator[str]:
 
 
 def _status_remark(key: _ListedKey) -> str:
-    """Return the remark that follows a key which is not its handle's current one."""
+    """Return a suffix such as "  (pending)" for a key in a listing, or "" for a current key."""
     if key.status == "current":
         return ""
-    if key.status == "old":
+    if key.status == "old":  # The key has been replaced, and may not have an end time yet.
         return f"  (old key, until {key.until or 'the new key has reached its users'})"
     return f"  ({key.status})"

@@ -54,17 +54,17 @@ class _Column(NamedTuple):
 
 
 def draw(report: StatusReport, sandbox: bool, width: int | None) -> str:
-    """Render a status report as a table of keys, followed by their alarms and a summary.
+    """Render the output of `keyctl status`: a table of keys, then their alarms and a summary.
 
-    `width` is the terminal's. The table fits into it, and the caller wraps the other lines. Without
-    a width, the table has every column, but no bars and no colours.
+    `width` is the terminal's width, or None if the output is not for a terminal. Only a terminal
+    gets colours, bars that show each key's age, and a table cut down to the columns that fit.
     """
     is_terminal = bool(width)
     output = io.StringIO()
     console = Console(
         file=output,
-        width=_UNLIMITED_WIDTH,
-        height=1,  # Unless it is given a height too, rich takes a dumb terminal for 80 columns.
+        width=_UNLIMITED_WIDTH,  # The caller wraps the long lines, so rich must not.
+        height=1,  # Without a height, rich ignores `width` if TERM is "dumb".
         force_terminal=is_terminal,
         color_system="standard" if is_terminal else None,
         highlight=False,
@@ -119,11 +119,11 @@ def _choose_columns(columns: list[_Column], terminal_width: int) -> list[_Column
     """Return the most useful columns that fit the terminal together, in the table's order."""
     columns_by_title = {column.title: column for column in columns}
     chosen_columns = [columns_by_title[title] for title in _ESSENTIAL_TITLES]
-    # An empty column gets only the room that the columns with values leave.
-    text_titles = sorted(
+    # Try the columns in order of usefulness, but move the empty columns to the end.
+    optional_titles = sorted(
         _OTHER_TITLES_MOST_USEFUL_FIRST, key=lambda title: columns_by_title[title].is_empty
     )
-    for title in [*text_titles, _BAR_TITLE]:
+    for title in [*optional_titles, _BAR_TITLE]:  # The bar that shows a key's age comes last.
         with_next_column = [*chosen_columns, columns_by_title[title]]
         if _table_width(with_next_column) <= terminal_width:
             chosen_columns = with_next_column
@@ -137,6 +137,8 @@ def _table_width(columns: list[_Column]) -> int:
 
 def _build_table(columns: list[_Column], *, border: box.Box | None) -> Table:
     # A border draws a blank between two columns, which is a part of their gap.
+    """Turn columns of cells into a `rich` table, with the same gap with or without a border."""
+    # A border already puts one space between two columns, so the padding is one less.
     right_padding = _COLUMN_GAP - 1 if border else _COLUMN_GAP
     table = Table(box=border, show_edge=False, pad_edge=False, padding=(0, right_padding, 0, 0))
     for column in columns:

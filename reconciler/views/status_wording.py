@@ -90,7 +90,8 @@ def cut_off_notes(row: StatusRow) -> Iterator[str]:
 
 
 def old_key_notes(row: StatusRow, now: datetime) -> Iterator[str]:
-    """Yield a note about each of a handle's old keys: whether it works, and for how long."""
+    """Yield a note on each replaced key in a status row: whether it still works, and until when."""
+    # These are the old keys that `maxOverlap` keeps working until their users have switched.
     waiting_keys = {waiting_key.id: waiting_key for waiting_key in row.waiting_old_keys}
     for old_key in row.old_keys:
         subject = f"its old key {old_key.id}"
@@ -106,10 +107,10 @@ def old_key_notes(row: StatusRow, now: datetime) -> Iterator[str]:
 
 
 def _describe_wait(old_key: WaitingOldKey, now: datetime) -> str:
-    """Say when a replaced key that still works was last used, and when it will stop working.
+    """Finish the sentence "its old key ID ..." with the key's last use and when the key will end.
 
-    Under `maxOverlap`, such a key is kept until `earliest_end`, and for longer while it is still
-    needed, but never past `latest_end`. The text follows the words "its old key ID".
+    This is for a replaced key that keyctl keeps while its users switch to the new key. The key
+    works at least until `earliest_end`, and at most until `latest_end`.
     """
     last_use = "shows no use"
     if old_key.used_at:

@@ -44,8 +44,12 @@ _INDENT_PER_LEVEL = 4
 
 
 def plan(plan: Plan, sandbox: bool, *, explain_holds: bool = True) -> str:
-    """Render a plan as text: a paragraph for each recovery, change and hold, and then a summary."""
+    """Render a plan for the terminal: a paragraph for each thing that it does, and a summary.
+
+    Pass `explain_holds=False` if the caller itself reports why keys are held back.
+    """
     lines = []
+    # A recovery finishes or cleans up a key's creation that an earlier run left unfinished.
     for recovery in plan.recoveries:
         title = f"{recovery.create.handle} has a pending recovery"
         lines += [_heading("?", title), _note(recovery.message), ""]
@@ -54,10 +58,12 @@ def plan(plan: Plan, sandbox: bool, *, explain_holds: bool = True) -> str:
         lines += _change_paragraph(change, plan)
         lines.append("")
 
+    # Accepted drift is an edit that was made outside keyctl, and that the plan keeps.
     for accepted in find_accepted_drift(plan):
         lines += _accepted_drift_paragraph(accepted)
         lines.append("")
 
+    # A hold is work on one key that the plan leaves out, so that the rest can go ahead.
     for hold in plan.holds:
         title = f"{hold.handle} is held back: this run will not {hold.action} its key"
         lines.append(_heading("!", title))
@@ -132,21 +138,25 @@ def _how_to_print_credentials(result: Result) -> str:
 
 
 def _old_key_reminder(result: Result) -> list[str]:
-    """Return a line that says what will delete the old keys that a run left working, if any."""
+    """Remind the user to switch to the new keys, if a run replaced keys that still work for now.
+
+    The overlap is the time for which an old key keeps working beside the new key. Return one line,
+    or no lines if no key has an overlap.
+    """
     done_handles = {outcome.handle for outcome in result.outcomes if outcome.status == "done"}
     now = result.plan.live.now
-    handles = []
+    handles_in_overlap = []
     for change in result.plan.changes:
         if not isinstance(change, Replace) or change.handle not in done_handles:
             continue
         if change.old_key_settings.is_usable(now) and not change.deletes_old_key_at_once(now):
-            handles.append(change.handle)
+            handles_in_overlap.append(change.handle)
 
-    if not handles:
+    if not handles_in_overlap:
         return []
     return [
-        f"Move the users of {short_list(handles)} to the new credential during the overlap. After "
-        "the overlap, a later `rotate` or `apply` may delete the old key."
+        f"Move the users of {short_list(handles_in_overlap)} to the new credential during the "
+        "overlap. After the overlap, a later `rotate` or `apply` may delete the old key."
     ]
 
 
