@@ -18,7 +18,8 @@ from reconciler.system import files
 def read_relative_path(text: str) -> str:
     """Normalize a path, and check that it stays inside the manifest's folder and out of `.git`.
 
-    Raises ValueError with the rest of a sentence whose subject is the path.
+    The ValueError's message starts with "must", so that the caller can put the setting's name
+    first.
     """
     path = posixpath.normpath(text)
     parts = path.lower().split("/")
@@ -120,18 +121,18 @@ class EncryptedFile(FileDestination):
             raise self._overwrite_error(context, "the secret of a key that is not in this state")
 
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
-        """Tell whether the state shows that keyctl wrote this file, or may have."""
+        """Tell whether the state shows that this encrypted file is keyctl's own to overwrite."""
         ownership = context.ownership
         recorded_hash = ownership.last_write_marker
         if not recorded_hash:
-            # An interrupted delivery may have written the file without recording its hash. So it is
-            # enough that a key was sent to this path.
+            # An interrupted run may have written the file without recording its hash. So accept the
+            # file if keyctl has ever begun a write to its path. A file's slot is its path.
             paths_delivered_to = ownership.used_slots
             return self.slots.issubset(paths_delivered_to)
 
         no_key_uses_file_now = ownership.is_leftover
         if no_key_uses_file_now:
-            # Someone may have put another secret in the file since, so its content must match.
+            # Someone may have reused the file, so accept it only if its hash is unchanged.
             return self.has_write_marker(context, recorded_hash)
         return True  # A managed key is still delivered here, so the whole file is keyctl's.
 

@@ -54,7 +54,11 @@ class Folder(FileDestination):
         return files.inside(context.manifest_folder, f"{DEFAULT_FOLDER}/{context.handle}.json")
 
     def current_location(self, context: DeliveryContext) -> StoreLocation:
-        """Return `--secrets-dir` as a path from the manifest's folder, for later remedies."""
+        """Return the folder that `--secrets-dir` names, relative to the manifest's folder.
+
+        The state records the folder, so that later messages can tell the user where the secret is.
+        The result is a tuple of (name, value) pairs, which is empty if the option was not given.
+        """
         if context.secrets_dir is None:
             return ()
 

@@ -200,23 +200,29 @@ class ActionsSecrets(Destination):
             raise self._overwrite_error(context, loss)
 
     def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
-        """Return the names of the GitHub secrets that, according to the state, hold a managed key.
+        """Return the names of the GitHub secrets that keyctl regards as its own to overwrite.
 
-        Those are the secrets that keyctl wrote, and those declared for an imported key.
+        These are the secrets that keyctl wrote, and the secrets that the manifest declares for an
+        imported key.
         """
         ownership = context.ownership
+        # If only a former key was stored here, the secrets are keyctl's only while unchanged.
         no_key_uses_secrets_now = ownership.is_leftover
         if no_key_uses_secrets_now and not self._is_unchanged_since_last_delivery(context):
             return []  # Someone may have reused the secrets for something else.
 
+        # A slot identifies one secret, by its name and the place that holds it.
         written_or_declared = ownership.used_slots | ownership.claimed_slots
         return [name for name in self._secret_names if self.slot(name) in written_or_declared]
 
     def _is_unchanged_since_last_delivery(self, context: DeliveryContext) -> bool:
-        """Tell whether GitHub's time of the last update is the one that keyctl recorded, if any."""
+        """Tell whether nobody has written these GitHub secrets since keyctl last did.
+
+        GitHub hides the values, so compare the time of the last update with the recorded time.
+        """
         recorded_update_time = context.ownership.last_write_marker
         if not recorded_update_time:
-            return False
+            return False  # Without a recorded time, keyctl cannot tell.
         return self.has_write_marker(context, recorded_update_time)
 
     def _secret_exists(self, context: DeliveryContext, name: str) -> bool:
@@ -245,7 +251,11 @@ class ActionsSecrets(Destination):
         return max(update_times) or None
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
-        """Return None if a secret is missing. Otherwise raise, because GitHub hides the values."""
+        """Try to read the credential back, which on GitHub can only show that it is missing.
+
+        Return None if one of the secrets does not exist. If all exist, raise Unreadable, because
+        GitHub never shows a secret's value.
+        """
         for name in self._secret_names:
             if not self._secret_exists(context, name):
                 return None

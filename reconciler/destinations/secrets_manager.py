@@ -71,9 +71,10 @@ class AwsSecret(SharedSecret):
         return (("region", region),)
 
     def _find_account(self, context: DeliveryContext, region: str) -> str | None:
-        """Find out which AWS account this run uses, from the secret's ARN or else from STS.
+        """Return the ID of the AWS account that this run uses, or None if AWS does not say.
 
-        Return None if neither tells. Once found, the account is remembered for the whole run.
+        The ID is part of the secret's ARN. If the secret does not exist yet, ask AWS's identity
+        service, STS. The answer is cached for the whole run.
         """
         run_cache = context.clients
         known_account: str | None = run_cache.get(_ACCOUNT_CACHE_KEY)
@@ -84,7 +85,8 @@ class AwsSecret(SharedSecret):
         if arn:
             run_cache[_ACCOUNT_CACHE_KEY] = arn.split(":")[_ARN_ACCOUNT_INDEX]
         elif _ACCOUNT_CACHE_KEY not in run_cache:
-            run_cache[_ACCOUNT_CACHE_KEY] = None  # Keeps STS from being asked again if it fails.
+            # Cache None first, so that STS is not asked again if this request fails.
+            run_cache[_ACCOUNT_CACHE_KEY] = None
             with suppress(*aws.failures()):
                 identity = aws.client("sts", _PURPOSE, region).get_caller_identity()
                 run_cache[_ACCOUNT_CACHE_KEY] = identity["Account"]
@@ -112,17 +114,18 @@ class AwsSecret(SharedSecret):
     def check_overwrite_without_reading(
         self, context: DeliveryContext, new_key_id: str | None = None
     ) -> None:
-        """Raise unless the secret's current version, if any, holds only keyctl's credential.
+        """Raise if overwriting a secret that keyctl may not read could erase someone's data.
 
-        keyctl may not read the value, so it goes by the version's ID: the ID of each version that
-        it writes begins with the ID of the key. `new_key_id` is the key that is being delivered.
+        `new_key_id` is the API key whose credential is being delivered.
         """
         stages_by_version_id = self._fetch_metadata(context).get("VersionIdsToStages") or {}
         replaceable_key_ids = _keys_safe_to_overwrite(context, new_key_id)
 
         for version_id, stages in stages_by_version_id.items():
+            # When keyctl writes a version, it starts the version's ID with the API key's ID.
             is_replaceable = any(version_id.startswith(key_id) for key_id in replaceable_key_ids)
-            if "AWSCURRENT" in stages and not is_replaceable:
+            is_current_version = "AWSCURRENT" in stages
+            if is_current_version and not is_replaceable:
                 raise self._unreadable_content_error()
 
     def _versions_known_to_run(self, context: DeliveryContext) -> list[SecretVersion]:
@@ -133,21 +136,22 @@ class AwsSecret(SharedSecret):
     def fetch(self, context: DeliveryContext) -> SecretVersion:
         """Return the secret's latest version, even if Secrets Manager does not show it yet.
 
-        A read can lag behind a write. So this run remembers each version that it replaced or wrote.
-        If a read shows any of those, the latest version is the one that this run wrote last.
+        Just after a write, Secrets Manager may still return an earlier version.
         """
         visible = self._read_version(context)
+        # The versions that this run has overwritten or written, oldest first.
         replaced_or_written = self._versions_known_to_run(context)
         if any(version.version_id == visible.version_id for version in replaced_or_written):
-            return replaced_or_written[-1]
-        return visible
+            return replaced_or_written[-1]  # This run's last write is the newest version.
+        return visible  # This run has not written, or someone else has written since.
 
     def _wait_until_visible(self, context: DeliveryContext, written_id: str) -> None:
         """Wait a few seconds at most for reads to show the version that was just written.
 
-        The next run knows nothing of this run's writes, and must not read an earlier version. The
-        write itself has succeeded, so a read that fails only ends the wait.
+        Secrets Manager can return stale data after a write, which would mislead a run that starts
+        right after this run.
         """
+        # The write has succeeded, so a failed read only ends the wait.
         with suppress(KeyctlError):
             for pause in LAG_PAUSES:
                 visible_id = self._read_version(context).version_id
@@ -185,6 +189,7 @@ class AwsSecret(SharedSecret):
         `previous` is the version that was read, or None if keyctl may not read the secret.
         """
         if previous is None and not self.overwrite:
+            # The write will replace every field unseen, so make sure they are all keyctl's.
             self.check_overwrite_without_reading(context, new_key_id=key_id)
 
         # A retry of the same write gets the same ID, so AWS does not store a second version.
@@ -192,7 +197,8 @@ class AwsSecret(SharedSecret):
         self._put_or_create(context, json.dumps(content, ensure_ascii=False), version_id)
 
         if previous is not None:
-            # Reads can lag behind a write, so remember this one and wait for it to show.
+            # A read may still show the previous version. Remember both versions, so that `fetch`
+            # can tell a stale read and return the new content instead.
             known_versions = self._versions_known_to_run(context)
             known_versions.extend([previous, SecretVersion(content, version_id)])
             self._wait_until_visible(context, version_id)
@@ -214,19 +220,20 @@ class AwsSecret(SharedSecret):
             message = f"cannot write {self.label}: {quote_masked(error)}."
             if _proves_nothing_was_written(error):
                 raise KeyctlError(message) from None
-            raise ContentUnknown(message) from None
+            raise ContentUnknown(message) from None  # The write may have taken effect.
 
 
 def _keys_safe_to_overwrite(context: DeliveryContext, new_key_id: str | None) -> list[str]:
-    """Return the IDs of the keys whose version of a secret keyctl may replace without reading it.
+    """Return the IDs of the API keys whose stored credential keyctl may overwrite unseen.
 
-    The keys that were delivered earlier qualify only if the secret holds no other fields, because
-    a write without a read would erase those.
+    When keyctl may not read an AWS secret, a write replaces all of the secret's fields. That is
+    safe only if the secret holds nothing but a credential that keyctl wrote.
     """
     key_ids: list[str] = []
+    # The state records AMONG_OTHERS if keyctl's last write kept other fields in the secret.
     secret_has_other_fields = context.ownership.last_write_marker == AMONG_OTHERS
     if not secret_has_other_fields:
-        key_ids.extend(context.ownership.key_ids)
+        key_ids.extend(context.ownership.key_ids)  # The keys delivered here earlier.
     if new_key_id is not None:
         # An earlier attempt at this same delivery may have written the new key already.
         key_ids.append(new_key_id)
@@ -257,9 +264,10 @@ def _make_version_id(key_id: str, previous: SecretVersion | None) -> str:
 
 
 def _proves_nothing_was_written(error: BaseException) -> bool:
-    """Tell whether AWS refused a write at the first attempt.
+    """Tell whether an error from AWS proves that a write did not take effect.
 
-    After a retry, a refusal says nothing about the attempt before it.
+    A 4xx status means that AWS refused the request. But if boto3 retried, an earlier attempt may
+    have succeeded although its reply was lost.
     """
     response = getattr(error, "response", None) or {}
     metadata = response.get("ResponseMetadata", {})

@@ -120,13 +120,15 @@ class SharedSecret(Destination):
         raise self._overwrite_error(context, "something that is not a JSON object")
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
-        """Write the credential into the secret, and return a marker by which to know the write.
+        """Write the credential into the secret, and return a marker such as the new version's ID.
 
-        If someone else writes between keyctl's read and its write, read and try again.
+        The state keeps the marker, so that keyctl can recognize its own write later. If someone
+        else writes between keyctl's read and its write, read and try again.
         """
         # Several API keys of one run can share a secret, so their deliveries take turns.
         run_cache = context.clients
-        secret_lock = run_cache.setdefault(self.without_location.label, threading.Lock())
+        secret_name = self.without_location.label
+        secret_lock = run_cache.setdefault(secret_name, threading.Lock())
         with secret_lock:
             for _ in range(_MAX_WRITE_ATTEMPTS):
                 write_marker = self._try_to_write(context, credential)
@@ -136,11 +138,10 @@ class SharedSecret(Destination):
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
 
     def _try_to_write(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Read the secret, add the credential to its fields, and write it back.
+        """Add the credential to the secret's fields, and return a marker of this write.
 
-        Return the new version's ID, or None if someone else wrote first. If the secret holds other
-        fields too, return AMONG_OTHERS instead. The state records that, so that a later run which
-        may not read the secret does not overwrite this version and erase those fields.
+        The marker is normally the new version's ID, and is saved in the state. Return None if
+        someone else wrote between keyctl's read and its write, so that the caller can retry.
         """
         credential_fields = credential.reveal(self.fields)
         current = self._fetch_if_permitted(context)
@@ -153,6 +154,8 @@ class SharedSecret(Destination):
 
         has_other_fields = content.keys() != credential_fields.keys()
         if has_other_fields:
+            # This marker warns a later run which may not read the secret that overwriting it would
+            # erase other fields.
             return AMONG_OTHERS
         return version_id
 

@@ -286,16 +286,17 @@ class SopsFile(EncryptedFile):
             raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
     def _expected_names(self, context: DeliveryContext) -> set[str]:
-        """Return the entries that this sops file may hold without a rewrite losing anyone's data.
+        """Return the names of the entries that keyctl writes or keeps when it rewrites this file.
 
-        A nested entry is named by its path, such as `metadata.name`.
+        Any other entry is someone else's, and a rewrite would lose it. A nested entry is named by
+        its path, such as `metadata.name`.
         """
-        earlier_field_names = context.ownership.field_names
-        written_names = earlier_field_names | self.field_names
-        names = set(written_names)
+        previously_written_names = context.ownership.field_names
+        credential_field_names = previously_written_names | self.field_names
+        names = set(credential_field_names)
 
         # A Kubernetes Secret has a fixed header, and holds the fields under `stringData`.
-        names.update(f"stringData.{name}" for name in written_names)
+        names.update(f"stringData.{name}" for name in credential_field_names)
         names.update(_KUBERNETES_HEADER_NAMES)
 
         # A rewrite copies the unencrypted metadata that others have added, so that is not lost.

@@ -55,10 +55,11 @@ def _check_token_expiry(token_details: Json) -> None:
     lifetime = timedelta(seconds=token_details.get("creation_ttl") or 0)
 
     if lifetime <= _LONGEST_JOB_TOKEN_LIFETIME:
-        return  # Each job gets a new token.
+        return  # A short-lived token is made for one CI job, so its expiry is expected.
     if not token_details.get("expire_time"):
-        return
+        return  # The token never expires.
 
+    # Cap the notice at half the lifetime, so that a fresh token does not fail this check.
     notice_period = min(_EXPIRY_NOTICE, lifetime / 2)
     if time_left < notice_period:
         raise KeyctlError(
@@ -130,6 +131,8 @@ class VaultSecret(SharedSecret):
     def renew_access(self, context: DeliveryContext) -> None:
         """Renew the Vault token once in each run, and raise if it is still about to expire."""
         client = self._client(context)
+        # `context.clients` is the run's cache. This entry holds the token's details, such as the
+        # time that it has left.
         if "vault token" not in context.clients:
             context.clients["vault token"] = _renew_token(client)
         _check_token_expiry(context.clients["vault token"])
@@ -197,18 +200,19 @@ class VaultSecret(SharedSecret):
                 raise Unreadable(message)
             raise KeyctlError(message)
 
-        # A deleted version answers 404 with its number, which check-and-set still asks for.
+        # If the latest version was deleted, Vault answers 404 but still gives the version number.
+        # Keep that number, because the next write must name the version that it replaces.
         content = reply.data.get("data") or {}
         metadata = reply.data.get("metadata") or {}
         return SecretVersion(content, str(metadata.get("version", "")))
 
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
-        """Return the versions of the secret that keyctl may overwrite without reading them.
+        """Return the version numbers at which keyctl may overwrite a secret that it cannot read.
 
-        A write without a read erases every field, so only a version that holds nothing but keyctl's
-        credential is safe. Raise if the secret is known to hold other people's fields.
+        Such a write erases every field, so a version is safe only if keyctl wrote it and it holds
+        nothing else. Raise if the secret is known to hold other people's fields.
         """
-        if self.overwrite:
+        if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
 
         # The state records the version that keyctl last wrote, or AMONG_OTHERS if that version also
@@ -224,8 +228,9 @@ class VaultSecret(SharedSecret):
             return range(recorded_version, highest_version + 1)
 
         if self._was_written_before(context):
-            return [_ANY_VERSION]  # keyctl's first state format did not record the version.
-        return [_NO_VERSION_YET]
+            # An old release wrote the secret without recording the version, so trust any.
+            return [_ANY_VERSION]
+        return [_NO_VERSION_YET]  # keyctl has never written here, so it may only create.
 
     def check_overwrite_without_reading(self, context: DeliveryContext) -> None:
         """Raise if the secret's metadata shows a current version that keyctl did not write."""
@@ -241,12 +246,13 @@ class VaultSecret(SharedSecret):
     def store(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Write a new version of the secret over `previous`, and return the new version's number.
+        """Write a new version of the secret, and return the new version's number.
 
-        Return None if someone else has written since `previous` was read. If keyctl may not read
-        the secret, `previous` is None, and someone else's write raises an error instead.
+        `previous` is the version that keyctl read. If someone else has written since, nothing is
+        written and the result is None, so that the caller can read again and retry.
         """
         if previous is None:
+            # keyctl may not read the secret, so a retry cannot help, and a conflict raises.
             return self._store_without_reading(context, content)
 
         previous_version = int(previous.version_id or _NO_VERSION_YET)

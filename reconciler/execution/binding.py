@@ -77,10 +77,10 @@ def unbind_departing_key(
     only_warn_on_failure: bool,
     only_from: Iterable[QueryEndpoint] | None = None,
 ) -> None:
-    """Unbind a key that is on its way out from its Query API endpoints, or only from some.
+    """Remove a replaced or unwanted key from the Query API endpoints that list it.
 
-    A temporary failure is raised, so that the key is kept until a later run can unbind it, unless
-    `only_warn_on_failure` is set. A permanent failure is always only a warning.
+    If `only_from` is given, remove the key from those endpoints only. A temporary failure is
+    raised, unless `only_warn_on_failure` is set. A permanent failure is only a warning.
     """
     endpoints: Iterable[QueryEndpoint] = run.endpoints.bound_to(handle, key_id)
     if only_from is not None:
@@ -88,12 +88,13 @@ def unbind_departing_key(
 
     for endpoint in endpoints:
         if endpoint.made_in_console:
-            continue  # The API cannot change such an endpoint.
+            continue  # The API cannot change an endpoint that was made in the web console.
         try:
             run.endpoints.unbind(endpoint, key_id)
         except Interrupted:
             raise
         except KeyctlError as error:
+            # Raising keeps the key on record, so that a later run can try again.
             if not only_warn_on_failure and not isinstance(error, PermanentEndpointError):
                 raise
             run.reporter.note(

@@ -54,15 +54,20 @@ class _Promotion(NamedTuple):
 
 
 def create_key(run: Run, change: NewKey) -> ResumableWork:
-    """Give a handle a new key, deliver its secret, and retire the keys that it supersedes."""
+    """Give a manifest entry a new key, deliver its secret, and retire the keys it replaces.
+
+    This generator yields to have the state saved, or to wait until other keys have been added to a
+    Query API endpoint.
+    """
     yield from _create_or_resume_key(run, change)
     promotion = _promote_pending_key(run, change)
     new_key = promotion.new_key
 
     # If an interrupted run created the key, the manifest may have been edited since.
     target = _with_manifest_settings(new_key, change.after)
-    if target == new_key and not promotion.superseded_key_ids and not change.unbinds:
-        return
+    matches_manifest = target == new_key
+    if matches_manifest and not promotion.superseded_key_ids and not change.unbinds:
+        return  # There is no key to update, to retire or to remove from an endpoint.
 
     # The stored state must name the new key as current before any old key is changed.
     yield SaveState.THEN_CALL_API
@@ -80,39 +85,50 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 
 
 def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
-    """Create, bind and deliver a handle's new key, or finish the key of an interrupted run."""
+    """Create a new key and deliver its secret, or finish a key that an interrupted run made.
+
+    This generator yields whenever the state must be saved before the next step.
+    """
+    # With `hashData`, the key's owner has the secret already, so there is nowhere to deliver it.
     owner_supplies_secret = not change.after.destinations
     if owner_supplies_secret:
         yield from _create_and_bind_hash_data_key(run, change)
         return
 
-    interrupted_create = run.journal[change.handle].pending_create
-    if interrupted_create is None or _was_announced(run, change):
+    recorded_create = run.journal[change.handle].pending_create
+    # An announced create is only a placeholder that was saved ahead of the request.
+    if recorded_create is None or _was_announced(run, change):
         yield from _create_and_deliver(run, change)
     else:
-        yield from _bind_to_endpoints(run, change, interrupted_create.record.id)
-        delivery.resume(run, change, interrupted_create.record)
+        yield from _bind_to_endpoints(run, change, recorded_create.record.id)
+        delivery.resume(run, change, recorded_create.record)
 
 
 def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
-    """Create and bind a key whose owner chose its secret and gave keyctl only the hashes.
+    """Create a key from `hashData`, and add the key to its Query API endpoints.
 
-    A failed binding does not delete such a key, because its owner may be using it already.
+    With `hashData`, the key's owner chose the secret and gave keyctl only hashes. The owner may be
+    using the key already, so a failure at an endpoint does not delete the key.
     """
     was_created_by_earlier_run = run.journal[change.handle].pending_create is not None
     if not was_created_by_earlier_run:
-        yield from _create_and_deliver(run, change)
+        yield from _create_and_deliver(run, change)  # Such a key has nothing to deliver.
 
+    # Read the record again, because creating the key has stored the key's ID there.
     create = run.journal[change.handle].pending_create
     if create:
         yield from _bind_to_endpoints(run, change, create.record.id)
 
 
 def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
-    """Create a key and deliver its secret, trying again if a create yields no usable key."""
+    """Create a key and deliver its secret, trying again if the API gives no usable key.
+
+    This generator yields whenever the state must be saved before the next step.
+    """
     for _ in range(MAX_ATTEMPTS):
         create = _record_unfinished_create(run, change)
-        yield SaveState.THEN_CALL_API  # So that a later run can find the key after a kill.
+        # Save before sending the request, so that a later run can find the key after a kill.
+        yield SaveState.THEN_CALL_API
         reply = _send_create(run, change, create)
 
         if reply.key:
@@ -130,6 +146,7 @@ def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
                 yield from _bind_and_deliver(run, change, credential)
                 return
 
+        # The reply was lost or incomplete, but the request may still have made a key.
         problem = reply.describe_problem()
         has_usable_key = _recover_from_unusable_reply(run, change, create, problem=problem)
         if has_usable_key:
@@ -159,7 +176,8 @@ def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
 
-    # Note the existing keys that recovery could otherwise mistake for the new one.
+    # If the reply is lost, keyctl looks for the new key by name and creation time. List the
+    # existing keys that would fit that search too, so that they are ruled out.
     existing_key_ids = set(unrelated_key_ids(record, run.live.keys, now))
     if change.before:
         existing_key_ids.add(change.before.id)
@@ -173,6 +191,7 @@ def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
         overlap=change.overlap,
     )
     if _was_announced(run, change):
+        # `keyctl rotate HANDLE` saved a placeholder for this create, so replace the placeholder.
         run.journal.transition(change.handle, Keyring.renew_create, create)
     else:
         run.journal.transition(change.handle, Keyring.begin_create, create, change.cause)
@@ -205,9 +224,13 @@ def _record_created_key(run: Run, create: UnfinishedCreate, key: LiveKey) -> Non
 def _recover_from_unusable_reply(
     run: Run, change: NewKey, create: UnfinishedCreate, *, problem: str
 ) -> bool:
-    """Find out what a create without a usable reply did, and return whether its key was kept."""
+    """Handle a create request whose reply was lost or incomplete, as `problem` describes.
+
+    The request may still have made a key, so look for that key, and keep or delete it. Return True
+    if the key can serve as the new key, and False if the caller must create another.
+    """
     handle = change.handle
-    # The recorded create has the key's ID, if the reply gave one.
+    # Prefer the state's copy of the create, which has the key's ID if the reply included it.
     recorded_create = run.journal[handle].pending_create or create
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
@@ -220,6 +243,7 @@ def _recover_from_unusable_reply(
             f"finish checking it: {error}"
         ) from None
 
+    # `settle` leaves the create pending only if its key is to become the new key.
     return run.journal[handle].pending_create is not None
 
 
@@ -253,13 +277,14 @@ def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
     new_key = keyring.pending_create.record
     superseded_key_ids = _superseded_key_ids(keyring, change)
 
-    # These facts decide how long each replaced key keeps working.
+    # `Keyring.promote` decides from these facts how long each replaced key keeps working. The
+    # overlap is the time that the key's users get to switch to the new key.
     handover = Handover(
         overlap=change.overlap,
         max_overlap=change.max_overlap,
         now=run.cloud.now(),
         used_key_ids=[key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)],
-        running_key_ids=run.live.running_key_ids,  # The key that keyctl authenticates with.
+        running_key_ids=run.live.running_key_ids,  # keyctl's own login key.
         may_be_bound=_may_use_query_endpoints(run, change),
         waits_for_merge=_old_keys_must_wait_for_merge(new_key, change.cause),
     )
@@ -304,12 +329,14 @@ def _has_been_used(run: Run, key_id: str) -> bool:
 
 
 def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecord:
-    """Return the record that the manifest declares, with a new key's ID, age and delivery.
+    """Return the record that a newly created key should have according to the manifest.
 
-    `expireAfter` counts from the key's creation, so the expiry date that was set then is kept.
+    The settings come from `declared`. The facts of the creation come from `new_key`: its ID, its
+    creation time and the receipt that says where its secret went.
     """
     settings = declared.settings
     if declared.expire_after:
+        # `expireAfter` counts from the key's creation, so keep the expiry date that was set then.
         settings = settings._replace(expire_at=new_key.settings.expire_at)
     return declared._replace(
         id=new_key.id, settings=settings, created_at=new_key.created_at, receipt=new_key.receipt
@@ -324,13 +351,14 @@ def _apply_later_edits(
     This matters if an interrupted run created the key from an earlier manifest. `new_key` is the
     key as it was created, and `target` is the key as the manifest declares it now.
     """
-    # Update the settings first. The state keeps listing the earlier Query API endpoints until the
-    # key is removed from them, so that the next plan tries again if that fails.
+    # Update only the settings for now. The state must list the key's earlier Query API endpoints
+    # (its bindings) until the key has left them, so that a failed removal is tried again.
     with_earlier_bindings = target._replace(bindings=new_key.bindings)
     edits.update_current_key(
         run, change.handle, live=new_key.settings, target=with_earlier_bindings
     )
 
+    # An endpoint needs at least one key, so pause until any other keys have been added to it.
     yield from binding.postpone_until_new_keys_are_bound(run, change)
     binding.unbind_from_removed_endpoints(run, change, new_key.id)
     run.journal.transition(change.handle, Keyring.set_current, target)

@@ -140,20 +140,22 @@ class Delivery:
             self._write(destination)
 
     def _missing_destinations(self) -> list[Destination]:
-        """List the destinations that still lack the secret, in the order in which to write them.
-
-        A destination that an earlier key failed to reach goes first. If it fails again, nothing
-        has been written yet, so the new key can be deleted and failures do not pile up keys.
-        """
+        """List the destinations that still lack the secret, in the order in which to write them."""
         declared = self._run.contexts.effective_destinations(self._change.after.destinations)
         missing_destination_ids = self._receipt.missing_destination_ids
-        failed_ids = self._destinations_that_failed_before()
+        previously_failed_ids = self._destinations_that_failed_before()
 
         missing = [
             destination for destination in declared if destination.id in missing_destination_ids
         ]
-        failed_before = [destination for destination in missing if destination.id in failed_ids]
-        others = [destination for destination in missing if destination.id not in failed_ids]
+        # Start with the destinations that failed for an earlier key, as they may well fail again.
+        # If the very first write fails, nobody has the secret, and keyctl can delete the new key.
+        failed_before = [
+            destination for destination in missing if destination.id in previously_failed_ids
+        ]
+        others = [
+            destination for destination in missing if destination.id not in previously_failed_ids
+        ]
         return failed_before + others
 
     def _destinations_that_failed_before(self) -> set[str]:
@@ -208,15 +210,19 @@ class Delivery:
         )
 
     def _give_up_if_nobody_has_secret(self, error: KeyctlError) -> None:
-        """After a failed write, delete the new key and raise if its secret surely went nowhere."""
+        """After a failed write, delete the new key and raise if nobody can have its secret.
+
+        That is certain only if this was the first write, and if `error` shows that it had no
+        effect.
+        """
         earlier_write_succeeded = self._is_partly_written
         earlier_write_failed = bool(self._errors_by_destination_id)
         is_first_write = not earlier_write_succeeded and not earlier_write_failed
         may_have_arrived = isinstance(error, ContentUnknown)
 
         if is_first_write and not may_have_arrived:
-            key_fate = delete_undelivered_key(self._run, self._handle, self._credential.id)
-            raise KeyctlError(f"{error} {key_fate}") from None
+            deletion_report = delete_undelivered_key(self._run, self._handle, self._credential.id)
+            raise KeyctlError(f"{error} {deletion_report}") from None
 
     def _remember_failed_write(self, destination: Destination, error: KeyctlError) -> None:
         """Keep a write's error for the final message, and note if the write stored some values."""

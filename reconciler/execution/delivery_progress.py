@@ -95,18 +95,18 @@ def _receipt_shows_write(
 ) -> bool:
     """Return whether the state's record of a delivery shows that a destination has the secret.
 
-    This is the only evidence for a destination whose content keyctl cannot read back.
+    keyctl relies on that record, the receipt, when it cannot read the destination's content.
     """
     if receipt is None or destination.id in receipt.missing_destination_ids:
         return False
 
     is_file_in_git = destination.committed_file(context) is not None
     if not is_file_in_git:
-        return True
+        return True  # The receipt says that the write succeeded.
     if receipt.pending_merge:
         return True  # The file awaits its merge, so this checkout is not expected to have it.
 
-    # A file may have been lost with the machine that wrote it, so check that the file in this
-    # checkout is the one whose hash the receipt holds.
+    # The run that wrote the file may have died before committing it. So check that this checkout
+    # has a file with the hash (the write marker) that the receipt recorded.
     recorded_write_marker = receipt.write_marker_at(destination.label) or ""
     return destination.has_write_marker(context, recorded_write_marker)

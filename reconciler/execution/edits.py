@@ -52,10 +52,14 @@ def _forget(run: Run, handle: str) -> None:
 def _import_move_or_update(
     run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
 ) -> ResumableWork:
-    """Make an existing key the handle's current key, with its declared settings and bindings."""
+    """Carry out the import, the rename or the update of an existing key.
+
+    The key gets the settings and the Query API endpoints (bindings) of `after`. This generator may
+    pause until other keys have been added to an endpoint that this key is leaving.
+    """
     if isinstance(change, Move):
         moves.carry_out(run, change)
-        # Keep what the move has recorded about renamed secret files that are not merged yet.
+        # The move may have noted in the key's receipt that renamed files await a merge. Keep that.
         moved_record = run.journal[change.handle].current or after
         after = after._replace(receipt=moved_record.receipt)
     else:
@@ -65,7 +69,8 @@ def _import_move_or_update(
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
-    # A longer overlap is recorded only once the old keys have it, so that a failure is retried.
+    # If the manifest gives replaced keys more time, leave that setting out of the state until they
+    # all have their later expiry. The next plan then retries a failed extension.
     after = extension.without_unapplied_overlap(run, change.handle, after)
 
     if not change.binds and not change.unbinds:
@@ -80,9 +85,9 @@ def _import_move_or_update(
 
 
 def _demote_other_current_key(run: Run, handle: str, *, incoming_key_id: str) -> None:
-    """Record a handle's current key as an old key, if a different key is about to replace it.
+    """Record a manifest entry's current key as an old key, if an import brings in another key.
 
-    The displaced key still exists, so it must stay on record until it ends.
+    The displaced key must stay on record for as long as it exists, so that keyctl can end it.
     """
     current = run.journal[handle].current
     if current and current.id != incoming_key_id and current.id in run.live.keys:
@@ -141,18 +146,20 @@ def _send_update(run: Run, handle: str, *, live: Settings, target: KeyRecord) ->
 
 
 def _disable_only(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
-    """Send only the `state: disabled` part of an update that the API has rejected as a whole.
+    """Disable a key after the API has rejected a larger update that would have disabled it.
 
-    A mistake in another setting must not keep a key working that the user wants disabled.
+    A mistake in another setting must not keep a key working that the user wants disabled. `live`
+    holds the key's present settings, and `target` is the key as the update wanted it.
     """
     disabled_state = target.settings.state
     disabled_settings = live._replace(state=disabled_state)
     if disabled_settings == target.settings:
-        return  # This is the very request that the API has just rejected.
+        return  # The rejected update did nothing else, so sending it again would not help.
 
     run.cloud.update_key(target.id, live, disabled_settings)
 
-    # `cut_off` says whether someone had stopped the key outside keyctl, which stays on record.
+    # Record the key as disabled. Also copy the plan's `cut_off`, which notes whether someone had
+    # already stopped the key outside keyctl.
     record = run.journal[handle].current or target
     disabled_record = record._replace(settings=disabled_settings, cut_off=target.cut_off)
     run.journal.transition(handle, Keyring.set_current, disabled_record)

@@ -44,18 +44,21 @@ class EndpointWriter:
     """Binds and unbinds keys for all the threads of a run, one write to an endpoint at a time."""
 
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
-        """Start from the keys and the Query API endpoints that the plan saw."""
+        """Prepare to add and remove keys on the Query API endpoints that the plan saw."""
         self._cloud = cloud
         # These handles declare `queryEndpoints: ignore`, so their keys are never unbound.
         self._handles_ignoring_endpoints = plan.handles_ignoring_endpoints
+        # These two sets cache which keys exist, so that a write need not look up every key.
         self._existing_key_ids = set(plan.live.keys)
         self._deleted_key_ids: set[str] = set()
 
         endpoints = plan.live.endpoints.all
+        # The keys that each endpoint lists, or may list after a write that was not confirmed.
         self._possibly_bound_key_ids = {endpoint: set(endpoint.key_ids) for endpoint in endpoints}
         self._write_locks = {endpoint: threading.Lock() for endpoint in endpoints}
         self._queued_edits: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
 
+        # Removing a key from one of these endpoints waits until the new keys are added.
         self.endpoints_gaining_a_key: set[QueryEndpoint] = set()
         for change in plan.changes:
             self.endpoints_gaining_a_key.update(change.binds)
@@ -83,8 +86,12 @@ class EndpointWriter:
         _raise_if_failed(edit, f"cannot unbind key {key_id} from {endpoint}")
 
     def _queue_and_write(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
-        """Queue an edit of an endpoint's keys, and return once it has succeeded or failed."""
-        if endpoint not in self._possibly_bound_key_ids:
+        """Add or remove one key on an endpoint, and leave the result in `edit`.
+
+        The edit is queued first, so that the edits of several threads can share one write.
+        """
+        plan_saw_endpoint = endpoint in self._possibly_bound_key_ids
+        if not plan_saw_endpoint:
             edit.finish(PermanentEndpointError("keyctl cannot read the endpoint."))
             return
         if endpoint.made_in_console:
@@ -106,10 +113,10 @@ class EndpointWriter:
                 self._write_next_batch(endpoint)
 
     def _write_next_batch(self, endpoint: QueryEndpoint) -> None:
-        """Write an endpoint's oldest queued edit, together with any others queued by then.
+        """Write all the edits that are queued for an endpoint, and deal with any failure.
 
-        If the API's error names the keys that it refuses to bind, only their edits fail. The other
-        edits are queued again, so that one handle's problem does not fail another handle.
+        If the API's error blames certain keys, only the edits that add those keys fail. If it
+        blames no key, all the unwritten edits fail.
         """
         batch = [self._queued_edits[endpoint].pop(0)]
         # The write moves every other queued edit into `batch`, and finishes those that succeed.
@@ -122,8 +129,9 @@ class EndpointWriter:
             edit for edit in unfinished_edits if edit.adds_key and edit.key_id in str(error)
         ]
         for edit in unfinished_edits:
-            if refused_edits and edit not in refused_edits:
-                self._queued_edits[endpoint].append(edit)
+            another_edit_is_to_blame = bool(refused_edits) and edit not in refused_edits
+            if another_edit_is_to_blame:
+                self._queued_edits[endpoint].append(edit)  # Try again in the next batch.
             else:
                 edit.finish(error)
 
@@ -163,20 +171,25 @@ class EndpointWriter:
         return None
 
     def _send_batch(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> ApiError | None:
-        """Send an endpoint its edited list of keys. Edits that are queued by then join `batch`.
+        """Add and remove keys on a Query API endpoint in one write, as the edits in `batch` ask.
 
-        If the API refuses the list because it does not know one of the keys, return that error.
+        Edits that other threads have queued meanwhile are appended to `batch` and sent too. Return
+        the API's error if the API does not know one of the keys, because a retry may then help.
+        Return None if the API accepts the write.
         """
         bound_before_write: list[str] = []
 
         def edit_key_ids(current_key_ids: list[str]) -> list[str]:
-            """Turn an endpoint's current key IDs into those to write, with all waiting edits."""
+            """Return the endpoint's list of key IDs with every waiting edit applied."""
             nonlocal bound_before_write
-            bound_before_write = list(current_key_ids)  # Kept for handling a refused write.
+            # If the API refuses the write, `_send_batch` looks for these keys in the error.
+            bound_before_write = list(current_key_ids)
+            # Take along the edits that other threads have queued, so one write serves all.
             self._move_queued_edits_into(batch, endpoint)
             return self._key_ids_after_edits(endpoint, current_key_ids, _unfinished(batch))
 
         try:
+            # This reads the endpoint's keys, calls `edit_key_ids`, and writes the result.
             self._cloud.query_api.edit_keys(endpoint, edit_key_ids)
         except ApiError as error:
             if not _refuses_unknown_key(error):
@@ -193,7 +206,11 @@ class EndpointWriter:
             batch.append(self._queued_edits[endpoint].pop(0))
 
     def _finish_stored_edits(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> None:
-        """Read an endpoint back, and finish each edit that has taken effect or never can."""
+        """Read an endpoint's keys after a write, and mark each edit that succeeded as finished.
+
+        An edit adds or removes one key. An edit that did not take effect stays unfinished, so that
+        it is retried. But adding a key to an endpoint that is gone fails for good.
+        """
         stored_key_ids = self._cloud.query_api.key_ids(endpoint)
         endpoint_is_gone = stored_key_ids is None
 
@@ -214,14 +231,14 @@ class EndpointWriter:
         to_remove = {edit.key_id for edit in edits if not edit.adds_key}
         to_add = [edit.key_id for edit in edits if edit.adds_key and edit.key_id not in key_ids]
         if not to_add and to_remove.isdisjoint(key_ids):
-            return key_ids
+            return key_ids  # The edits change nothing.
 
         remaining = [key_id for key_id in key_ids if key_id not in to_remove]
         new_key_ids = self._without_deleted_keys(remaining) + to_add
 
-        # The API allows an empty list only on the service-wide endpoint, which has no ID.
-        may_be_empty = not endpoint.id
-        if not new_key_ids and not may_be_empty:
+        # Only the endpoint for a whole service may have no keys, and only it has no ID.
+        is_service_wide = not endpoint.id
+        if not new_key_ids and not is_service_wide:
             raise PermanentEndpointError(
                 "the endpoint needs at least one key. Bind another key to it, or delete the "
                 "endpoint."
@@ -233,10 +250,10 @@ class EndpointWriter:
         return [key_id for key_id in key_ids if not self._is_deleted(key_id)]
 
     def _is_deleted(self, key_id: str) -> bool:
-        """Return whether a key is deleted. Ask the API if that is not known yet, and remember."""
-        is_known = key_id in self._existing_key_ids or key_id in self._deleted_key_ids
-        if not is_known:
-            # A malformed ID cannot be looked up safely, so it is not taken for a deleted key.
+        """Return whether a key has been deleted, asking the API unless the answer is cached."""
+        has_cached_answer = key_id in self._existing_key_ids or key_id in self._deleted_key_ids
+        if not has_cached_answer:
+            # A lookup puts the ID in a URL, so skip a malformed ID and assume its key exists.
             is_safe_in_url = as_safe_id(key_id) is not None
             if is_safe_in_url and self._cloud.get_key(key_id) is None:
                 self._deleted_key_ids.add(key_id)
@@ -255,7 +272,10 @@ def _refuses_unknown_key(error: ApiError) -> bool:
 
 
 def _raise_if_failed(edit: _Edit, prefix: str) -> None:
-    """Raise a failed edit's error as a new exception, with a prefix that says what was tried."""
+    """Raise the error of a failed edit, with a `prefix` that says what was being tried.
+
+    Several threads' edits can share one error object, so each thread raises a new exception.
+    """
     if isinstance(edit.error, Interrupted):
         raise Interrupted
     if isinstance(edit.error, PermanentEndpointError):

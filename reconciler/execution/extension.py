@@ -23,15 +23,15 @@ def extend(run: Run, change: ExtendOld) -> None:
     key_id = change.before.id
     live_key = run.cloud.get_key(key_id)
     if live_key is None or not _is_still_as_planned(run, change, live_key.settings):
-        # The plan may also take roles or addresses away from the key, which is still safe to do.
+        # Still apply the rest of the change, such as removing a role, which adds no access.
         old_keys.update(run, change)
         raise KeyctlError(
             f"the old key {key_id} has ended or was changed after the plan was made, so keyctl did "
             "not extend its expiry. Plan again."
         )
 
-    # Start from the live settings, so that a role or an address which someone has removed since
-    # the plan is not given back.
+    # Keep only the access that both the live key and the plan have, so that a role or an IP address
+    # which someone has removed since the plan is not given back.
     planned = change.after.settings
     restricted = rotation.old_key_settings(
         old=live_key.settings, successor=planned, overlap_end=None, now=run.cloud.now()
@@ -40,6 +40,7 @@ def extend(run: Run, change: ExtendOld) -> None:
     if extended != live_key.settings:
         run.cloud.update_key(key_id, live_key.settings, extended)
 
+    # Record the key's new settings, and the longer time for which it may keep working.
     run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
     run.journal.transition(change.handle, Keyring.extend_overlap, key_id, change.declared)
     _save_overlap_once_all_are_extended(run, change)
@@ -54,10 +55,11 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
 
 
 def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
-    """Save the manifest's longer overlap in the state, once every old key has its later expiry.
+    """Record the manifest's longer overlap in the state, once all old keys have been extended.
 
-    A plan extends old keys only while the manifest's overlap is longer than the state's. If it were
-    saved sooner and the run were interrupted, the remaining old keys would never be extended.
+    The overlap is how long a replaced key keeps working. A plan extends old keys only while the
+    manifest and the state differ on it. So recording the overlap early would make the run after an
+    interruption skip the remaining keys.
     """
     current = run.journal[change.handle].current
     if current and not _has_pending_extension(run, change.handle):
@@ -66,14 +68,15 @@ def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
 
 
 def without_unapplied_overlap(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Return the record to save, leaving out a longer overlap that the old keys do not have yet.
+    """Return `record`, but with the state's rotation settings while old keys await extension.
 
-    The record keeps the state's `rotation` and `maxOverlap` until every old key has its later
-    expiry. If the run is interrupted, the next plan then still sees the edit, and finishes it.
+    When the user lengthens the overlap (how long a replaced key keeps working), each old key needs
+    a later expiry. Until all have it, the state must keep the shorter overlap, so that the plan
+    after an interrupted run still sees the difference and finishes the job.
     """
-    current = run.journal[handle].current
-    if current and _has_pending_extension(run, handle):
-        return _with_rotation_settings_of(record, current)
+    recorded_in_state = run.journal[handle].current
+    if recorded_in_state and _has_pending_extension(run, handle):
+        return _with_rotation_settings_of(record, recorded_in_state)
     return record
 
 

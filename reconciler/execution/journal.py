@@ -65,21 +65,27 @@ class Journal:
             self._state.move(old_handle, new_handle)
 
     def mark_revoked(self, handle: str) -> None:
-        """Record that `--replace` has revoked the handle's keys, and their `hashData` if any."""
+        """Record that the user has revoked a manifest entry's keys with `--replace`."""
         current = self[handle].current
         if current and current.hash_data_summary:
+            # The key's owner chose its secret and supplied hashes of it (`hashData`). Remember the
+            # hashes, so that keyctl does not create a key with the same secret again.
             self._state.revoked_hashes |= {current.hash_data_summary}
         self.transition(handle, Keyring.mark_revoked)
 
     def spend_approvals(self, used_steps: Collection[str]) -> None:
-        """Remove the review steps that this run has carried out from the recorded approvals."""
+        """Remove the approvals that this run has used, so that each approval counts only once.
+
+        For each pull request, the state lists the changes (steps) that a reviewer approved.
+        `used_steps` are the steps that this run has carried out.
+        """
         remaining_approvals = {}
         for pull_request, steps in self._state.approvals.items():
             unused_steps = [step for step in steps if step not in used_steps]
             remaining_approvals[pull_request] = tuple(unused_steps)
 
         if remaining_approvals != self._state.approvals:
-            self._edit_count += 1
+            self._edit_count += 1  # Marks the state as unsaved.
         self._state.approvals = remaining_approvals
 
     def drop(self, key_id: str, expected_handle: str) -> None:
@@ -99,9 +105,9 @@ class Journal:
             return self._state.handles_by_key_id().get(key_id)
 
     def bind_to_organization(self, organization_id: str, running_key_id: str | None) -> None:
-        """Record the state's organization and format, and which key keyctl authenticates with.
+        """Stamp the state with its organization, its format version and keyctl's own login key.
 
-        `running_key_id` is that key. If it is None, the ID from an earlier run stays on record.
+        If `running_key_id`, the ID of that login key, is None, the ID from an earlier run is kept.
         """
         self._edit_count += 1  # Marks the state as unsaved.
         self._state.organization_id = organization_id
@@ -110,10 +116,10 @@ class Journal:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Record that a key was not made by any of the create requests that got no reply.
+        """Protect a key from being mistaken for the result of a create request that got no reply.
 
-        keyctl keeps looking for the keys that such requests may have made, and deletes them. This
-        key is known to come from another request, so it must never be taken for one of those.
+        Such a request may have made a stray key, which keyctl keeps looking for in order to delete
+        it. Call this for a key that is known to come from a different request.
         """
         with self._lock:
             creates = self._state.unfinished_creates()

@@ -44,16 +44,19 @@ class KeySearch:
         self._excluded_key_ids.add(key_id)
 
     def match_creates(self, not_before: float) -> list[CreateMatch]:
-        """Match the unfinished creates to a list of keys requested no earlier than `not_before`.
+        """Pair each unfinished create request with the live key that it seems to have made.
 
-        Wait for that time if it is still to come. Reuse the last list if it is recent enough.
+        A new key takes a while to appear in the API's list of keys. So the list must be fetched no
+        earlier than `not_before`, a `time.monotonic` reading, and this waits for that time if
+        needed.
         """
         seconds_to_wait = not_before - time.monotonic()
         if seconds_to_wait > 0:
             self._cloud.pause("a new key may not be listed yet", seconds_to_wait)
 
         with self._lock:
-            if self._listed_at < not_before:
+            cached_list_is_too_old = self._listed_at < not_before
+            if cached_list_is_too_old:
                 requested_at = time.monotonic()
                 self._listed_keys = self._cloud.list_keys()
                 self._listed_at = requested_at
@@ -116,8 +119,8 @@ def _require_certain_key(
 ) -> LiveKey:
     """Return the key that a create request made, or raise KeyctlError if there is any doubt.
 
-    keyctl may go on to delete the key, so it must not pick someone else's. `match` comes from a
-    list that may be stale, and `fresh_keys` holds the same keys as just read again, by ID.
+    keyctl may go on to delete the key, so it must not pick someone else's key. `match` names the
+    candidates, from a list that may be stale. `fresh_keys` has each candidate as it is now, by ID.
     """
     key = None
     if match.key:

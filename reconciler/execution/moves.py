@@ -23,12 +23,13 @@ class FileMove(NamedTuple):
 def pending_file_moves(
     contexts: DeliveryContexts, move: Move, managed_key_ids: Collection[str]
 ) -> list[FileMove]:
-    """List the secret files that have yet to be renamed when a key moves to a new handle.
+    """List the secret files to rename because a key's manifest entry (handle) was renamed.
 
-    A file's path can contain the handle, so a new handle can mean a new path.
+    A file is often named after the handle, so renaming `etl` to `loader` changes its path.
     """
+    # The places, such as file paths, where the renamed entry stores its secret.
     declared_slots = slots_of(move.after.destinations)
-    # Whatever a key declares, the local secrets folder may have a file named after its handle.
+    # Also check the default secrets folder, which may hold a file even if it is not declared.
     old_destinations = (*move.before.destinations, destinations.DEFAULT)
     old_context = contexts.for_handle(move.old_handle)
     new_context = contexts.for_handle(move.handle)
@@ -40,6 +41,7 @@ def pending_file_moves(
         if not old_file:
             continue  # There is no such file, or it has been renamed already.
 
+        # This is `old_file` again if the path does not depend on the handle.
         file_at_new_path = new_destination.file_to_move(new_context, managed_key_ids)
         path_changes = old_file != file_at_new_path
         if path_changes:
@@ -63,18 +65,18 @@ def carry_out(run: Run, move: Move) -> None:
 
 
 def _move_files(run: Run, move: Move) -> Receipt | None:
-    """Rename a key's secret files for its new handle, and publish the renames that are in Git.
+    """Rename a key's secret files after its manifest entry (handle) has been renamed.
 
-    Return the record of the key's delivery. Its `pending_merge` names what someone must still merge
-    for the last published rename to reach the main branch.
+    Return the key's receipt, which is the state's record of where its secret was written. The
+    receipt then also names any merge that a renamed file needs to reach the main branch.
     """
     context = run.contexts.for_handle(move.handle)
-    # Manifests can share a secrets folder, so only the files of this state's keys are renamed.
+    # Another manifest may use the same secrets folder, so rename only our own keys' files.
     managed_key_ids = run.journal.snapshot().handles_by_key_id().keys()
     receipt = move.after.receipt
 
     for old_file, destination in pending_file_moves(run.contexts, move, managed_key_ids):
-        destination.adopt_file(context, old_file)
+        destination.adopt_file(context, old_file)  # Moves the file to its new path.
 
         new_file_in_git = destination.committed_file(context)
         if new_file_in_git:

@@ -20,17 +20,18 @@ def start_overlap(run: Run, handle: str, key_id: str, *, fallback_successor: Key
 
 
 def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) -> None:
-    """Delete a replaced key if its time is up, or else set it to expire when its time will be up.
+    """Make sure that a replaced key stops working when its overlap ends.
 
-    The overlap is the time for which a replaced key keeps working beside its successor. During the
-    overlap, the key loses any access that its successor does not have.
+    The overlap is the time for which a replaced key keeps working beside the new key. If the
+    overlap is over, delete the key. Otherwise set the key to expire then, and take away any access
+    that the new key's `successor_settings` do not grant.
     """
     old_key = run.journal[handle].old_key(key_id)
     if old_key is None or old_key.overlap_end is None:
         return  # The key is gone already, or its overlap has not started.
 
     if old_key.overlap_end <= run.cloud.now():
-        # No expiry may have been set on the key yet, so only deleting it ends its access.
+        # The key may have no expiry, so delete it even if an endpoint still lists it.
         delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
         _reread_and_restrict(
@@ -39,34 +40,33 @@ def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) 
 
 
 def update(run: Run, change: UpdateOld) -> None:
-    """Carry out a planned update of a key that has been replaced but not yet deleted.
-
-    Someone may have restricted the key in the console since the plan. So the key is read again
-    before any update that could give it that access back.
-    """
+    """Apply planned settings to an old key, which has been replaced but not yet deleted."""
     key_id = change.before.id
     before = change.before.settings
     after = change.after.settings
 
-    # A plan never enables a replaced key, so a change of `state` always disables it.
-    at_most_disables = before.differing_fields(after) in ([], ["state"])
-    # A key that expired under its users is kept for their alarm, so a rename must not delete it.
+    # Changing only `state` cannot add access, because a plan never enables an old key.
+    disables_or_changes_nothing = before.differing_fields(after) in ([], ["state"])
+    # `_reread_and_restrict` deletes an expired key. A mere rename must not do that, because keyctl
+    # keeps a key that expired while in use, in order to raise an alarm about it.
     only_renames = before.differing_fields(after) == ["name"]
     renames_expired_key = only_renames and before.is_expired(run.live.now)
-    if at_most_disables or renames_expired_key:
+    if disables_or_changes_nothing or renames_expired_key:
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
+        # Someone may have restricted the key in the console since the plan was made. Read the key
+        # again, so that the update does not give that access back.
         _reread_and_restrict(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
 
 
 def _reread_and_restrict(
     run: Run, handle: str, key_id: str, *, limits: Settings, expire_by: datetime | None
 ) -> None:
-    """Cut a replaced key's access down to `limits` and set its expiry. Delete it if it expired.
+    """Take from a replaced key any access beyond `limits`, and have it expire by `expire_by`.
 
-    The key is read again first, so that the update does not undo a restriction that someone has
-    made in the console since the plan.
+    If the key would then be expired already, delete it instead, unless it must be kept.
     """
+    # Start from the live key, so as not to undo a restriction made in the console since the plan.
     live_key = run.cloud.get_key(key_id)
     if live_key is None:
         # The key is gone already. This removes its bindings, its secret file and its record.

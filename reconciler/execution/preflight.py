@@ -22,7 +22,10 @@ from reconciler.plans.plan import Plan
 
 
 def check_destinations(plan: Plan, contexts: DeliveryContexts) -> Iterator[Diagnostic]:
-    """Yield an error for each change whose destinations would fail it, and any warnings."""
+    """Check, before a plan is applied, that each change can store its secret as declared.
+
+    Yield an error for each change that cannot, and any warnings about imported keys.
+    """
     checker = DestinationChecker(plan, contexts)
     for change in plan.changes:
         try:
@@ -41,7 +44,10 @@ class DestinationChecker:
         self._delivery_history = DeliveryHistory(plan)
 
     def check_change(self, change: Change) -> None:
-        """Raise KeyctlError if a change would fail at a destination, or use the wrong one."""
+        """Check, before a change is applied, that the places which store its secret are usable.
+
+        Raise KeyctlError if a write there would fail, or would go to the wrong region or account.
+        """
         if isinstance(change, NewKey):
             self.check_delivery(change, change.after)
         elif isinstance(change, Move):
@@ -50,9 +56,9 @@ class DestinationChecker:
         if not isinstance(change, Update | Move):
             return
 
-        # The manifest's `secret` field lists the destinations. An edit to it may name another
-        # region or account. But that check must never delay a change that disables the key.
+        # An edit of the manifest's `secret` field may name the wrong region or account.
         edits_destinations = "secret" in change.fields
+        # Taking a key's access away is urgent, so this check must not block such a change.
         if edits_destinations and not change.revokes:
             self._check_declared_locations(change)
 
@@ -101,13 +107,17 @@ class DestinationChecker:
     def _require_last_secret_in_place(
         self, change: Change, destination: Destination, context: DeliveryContext
     ) -> None:
-        """Raise KeyctlError if the secret that keyctl last delivered to a destination is gone."""
-        # `--replace` is the user's way to deliver even though the last secret has vanished.
-        is_forced = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
-        if is_forced or change.before is None:
+        """Raise KeyctlError if the secret that keyctl last delivered to a destination is gone.
+
+        This run may then be looking in the wrong place, such as another AWS account, where the
+        key's users would never see a new secret.
+        """
+        # `--replace` marks the key as possibly leaked, and delivers despite a missing secret.
+        user_passed_replace = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
+        if user_passed_replace or change.before is None:
             return
 
-        # The manifest may have added the destination's region or account since that delivery.
+        # Use any region or account that the manifest has named since the last delivery.
         last_key = change.before.with_declared_locations([destination])
         if _secret_has_vanished(last_key, destination, context):
             # `--replace` deletes the old key at once, so keyctl must not be logged in with it.
@@ -124,14 +134,15 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Remind the user to point an imported key's users at a destination that is new to them.
+        """Yield a warning for each destination that does not yet hold an imported key's secret.
 
-        If a destination lacks the imported key's secret, the users get it from somewhere else.
-        That is normal, but they would not receive the new secret when keyctl replaces the key.
+        An imported key was made outside keyctl, so its users may get the secret from somewhere
+        else. They must switch to the destination, or they will miss the secret of the next key.
         """
         if change.before is None or change.after is None:
-            return
+            return  # A first create or a delete neither imports nor replaces a key.
 
+        # Warn when the key is imported, and again when keyctl first replaces it.
         replaces_imported_key = isinstance(change, NewKey) and change.before.awaits_first_delivery
         if not isinstance(change, Import) and not replaces_imported_key:
             return
@@ -146,7 +157,10 @@ class DestinationChecker:
                 )
 
     def _is_known_to_lack_key(self, destination: Destination, handle: str, key_id: str) -> bool:
-        """Return whether a destination can be read, and proves not to hold a key's credential."""
+        """Return True if reading a secret store shows that it does not hold a key's credential.
+
+        Return False if the store holds the credential, or if keyctl cannot read the store.
+        """
         if destination.category is not Category.READABLE:
             return False
         try:
@@ -154,7 +168,8 @@ class DestinationChecker:
         except KeyctlError:
             return False
 
-        # The API shows only the last characters of a Key ID, so compare those.
+        # `key_id` names the key in the API, while a store holds the key's login name, `keyId`. The
+        # API reveals only the last characters of the login name, so compare those.
         suffix = self._plan.live.keys[key_id].suffix or ""
         if stored is None:
             return True
@@ -162,9 +177,10 @@ class DestinationChecker:
 
 
 def _recorded_location(keyring: Keyring, destination: Destination) -> StoreLocation:
-    """Return the region, account or namespace in which a destination got a handle's secret.
+    """Return the region, account or namespace where keyctl stored this secret before.
 
-    The current key's record is tried first. Return an empty tuple if no record has a location.
+    `keyring` holds the state's records of one manifest entry's keys, with the current key first.
+    Return an empty tuple if no record has a location for this destination.
     """
     for record in keyring.delivered_records:
         location = record.delivered_location(destination)

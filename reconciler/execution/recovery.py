@@ -27,13 +27,14 @@ class SecretStatus(Enum):
 
 
 def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
-    """Find the key that an interrupted create made, keep or delete it, and say what was done.
+    """Find the key that an interrupted create request made, and decide what becomes of the key.
 
-    `change` is the new key that the plan wants for the same handle, if any. A search for the key
-    uses no list of keys that was fetched before the time `since`.
+    The key is deleted, or becomes the new key that `change` plans, or stays valid until another key
+    is delivered. Return a sentence that says what was done. `change` is None if the plan wants no
+    new key. `since` is the earliest time at which the API's key list may have been fetched.
     """
     key = _find_created_key(run, create, since)
-    # This run may have marked the create as revoked since the plan was made.
+    # Reload the record, because `--replace` may have marked it as revoked since the plan.
     latest_create = _as_recorded_now(run, create)
     if key is None:
         return _settle_without_key(run, latest_create, key_id=create.record.id)
@@ -44,8 +45,10 @@ def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: 
 
     now = run.cloud.now()
     fits_plan = can_become_new_key(latest_create, key, change, now)
+    # A different create request may already be making this handle's new key.
     has_other_new_key = run.journal[create.handle].pending_create not in (None, latest_create)
-    # Two keys cannot have one credential, so a key that does not fit the plan must make way.
+    # If the user supplied the same secret for the planned key, this key must be deleted first,
+    # because two keys cannot share a credential.
     blocks_new_key = not fits_plan and _has_same_credential(create, change)
     nobody_has_secret = secret_status is SecretStatus.LOST and not key.used_at
     if has_other_new_key or blocks_new_key or nobody_has_secret:
@@ -97,13 +100,15 @@ def _as_recorded_now(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
 
 
 def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> str:
-    """Settle an interrupted create for which no live key was found, and say what was done.
+    """Update the state for an interrupted create request whose key cannot be found.
 
-    `key_id` is empty if keyctl never learned which key the create made.
+    `key_id` is the ID that the API gave the key, or is empty if no reply arrived. Return a sentence
+    that tells the user the result.
     """
-    # An endpoint may still list the vanished key. An empty ID is bound to no endpoint.
+    # A Query API endpoint may still list the deleted key. With an empty ID, this does nothing.
     binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
     if key_id:
+        # The key was created and has since been deleted, so there is nothing left to look for.
         run.journal.transition(create.handle, Keyring.abandon_create, create)
         return "the key from an interrupted create no longer exists"
 
@@ -134,23 +139,24 @@ def _may_resume_delivery(
     if secret_status is not SecretStatus.AVAILABLE:
         return False
     if create.record.hash_data_summary:
-        # The key's owner chose its secret. If someone has disabled such a key, the checks on the
-        # plan have dealt with that already.
+        # The key's owner chose its secret (`hashData`). Planning has already checked whether
+        # someone disabled such a key, so the check below is not needed.
         return True
 
-    # A key that someone has disabled or expired in the console may have leaked, so it stays unused.
+    # Someone may have disabled or expired the key because it leaked. If so, do not use the key.
     return cut_offs.detect_cut_off(create.record, key.settings, now) is None
 
 
 def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
-    """List the keys again, and clean up after the create requests that never got a reply.
+    """Delete the stray keys that create requests made although their replies never arrived.
 
-    If such a request turns out to have made a key for one of `handles`, delete the key. If no key
-    shows, forget the request once it is old. If it is unclear, leave the request on record.
+    Only keys of the manifest entries in `handles` are deleted. A request for which no key shows up
+    is forgotten once it is old.
     """
     started_at = time.monotonic()
     for match in run.key_search.match_creates(not_before=started_at):
         create = match.create
+        # If some key only might be the request's, delete nothing and keep the request on record.
         is_unclear = bool(match.uncertain_keys or match.renamed_candidates)
         if create.stage is not Stage.UNANSWERED or is_unclear:
             continue
@@ -159,7 +165,8 @@ def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
             _forget_create_if_old(run, create)
             continue
 
-        # A key whose owner chose its secret may be in use, and may be the key that is wanted.
+        # Nobody has a stray key's secret, unless its owner chose the secret (`hashData`). Such a
+        # key may be in use, so keep it.
         owner_has_secret = bool(create.record.hash_data_summary)
         if create.handle in handles and not owner_has_secret:
             # With no planned change to use the key for, `settle` deletes it.

@@ -58,30 +58,33 @@ class Runner:
 
         A task's failure becomes its outcome. This raises only if the state cannot be saved.
         """
-        self._save_replace_requests()  # First of all, so that a kill cannot lose them.
+        # These requests come from the command line, so save them before a kill can lose them.
+        self._save_replace_requests()
         self._save_named_rotations()
         phases = split_into_phases(self._plan, self._tasks)
 
-        # A task that unbinds a key may postpone itself until the other keys have been bound.
+        # Each phase returns its paused tasks, which must not remove a key from an endpoint until
+        # the endpoint's new keys are added. The loop below resumes those tasks.
         postponed = self._run_phase(phases.before_new_keys)
-        postponed += self._run_phase(phases.making_room)
+        postponed += self._run_phase(phases.making_room)  # Deletes that free up the key quota.
         postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
         self._clean_up_unanswered_creates()
-        # A change to the key that keyctl authenticates with could lock it out, so it comes late.
+        # Changing keyctl's own login key could lock keyctl out, so do that after the rest.
         postponed += self._run_phase(phases.keyctl_login_key)
 
         while postponed:
             postponed = self._run_phase([], postponed_work=postponed)
 
-        # Only now is it known of every create whether it has succeeded.
+        # These deletes depend on a successful create, and every create has ended by now.
         self._run_deletes_that_waited(phases.waiting_deletes)
         self._run.journal.save()
 
     def _run_deletes_that_waited(self, task_groups: list[list[Task]]) -> None:
-        """Delete the keys of each removed handle whose successor has got its new key in this run.
+        """Delete the keys of renamed manifest entries, if their replacements have been created.
 
-        The successor is the new handle in a rename without `movedFrom`. If its create did not
-        succeed, the deletes are skipped, so that the key's users still have a key that works.
+        Renaming `etl` to `loader` without `movedFrom` means: create a key for `loader` (the
+        successor), and delete the key of `etl`. If the create did not succeed, skip the delete, so
+        that the key's users still have a key that works.
         """
         handles_with_new_key = {
             task.handle
@@ -132,11 +135,13 @@ class Runner:
         Nothing in the manifest asks for these rotations. If this run is killed, the next run would
         otherwise not know of the keys that were still waiting for their turn.
         """
+        # NAMED means that the user named the key on the command line.
         rotations = [change for change in self._plan.new_keys if change.reason is Reason.NAMED]
         if not rotations:
             return
 
         for change in rotations:
+            # Record a placeholder for the create request, which is sent later.
             creation.announce_create(self._run, change)
         self._run.journal.save()
 
@@ -147,11 +152,14 @@ class Runner:
         one_at_a_time: bool = False,
         postponed_work: Sequence[ResumableWork] = (),
     ) -> list[ResumableWork]:
-        """Run groups of tasks concurrently, and resume any work that an earlier phase postponed.
+        """Run groups of tasks concurrently, with the tasks of each group in order.
 
-        Return the work that is now postponed, because it must wait for other keys to be bound.
+        A task that removes a key from an endpoint may pause until the endpoint's new keys are
+        added. Return such paused work. The caller passes it back later as `postponed_work`, to
+        resume it.
         """
-        # A group that waits for a save needs no thread, so this limit can exceed `parallelism`.
+        # More groups than threads can be in progress, because a group holds no thread while it
+        # waits for the state to be saved.
         max_in_progress = limit_on_work_in_progress(len(task_groups), self._parallelism)
         if one_at_a_time:
             max_in_progress = 1
@@ -166,13 +174,16 @@ class Runner:
         return scheduler.run(new_work, postponed_work)
 
     def _run_in_order(self, tasks: list[Task]) -> ResumableWork:
-        """Run tasks one after another, and report each outcome once the state has been saved."""
+        """Run tasks one after another, and report each outcome once the state has been saved.
+
+        Each `yield` pauses this generator until the scheduler has saved the state.
+        """
         for task in tasks:
             if self._run.stop.is_set() or self._is_blocked(task):
                 continue
 
-            # If saving the state fails, this function never gets past a `yield`. The user then
-            # sees this outcome, in place of the real one that is set below.
+            # Assume failure for now. If a save fails, this generator is never resumed, and the user
+            # sees this outcome.
             task.outcome = task.outcome._replace(
                 status="failed", detail="the result of this change was not saved in the state"
             )
@@ -180,10 +191,12 @@ class Runner:
             if outcome.status != "done" and task.is_needed_by_later_tasks:
                 self._blocked_handles.add(task.handle)
 
+            # Both branches save the state. A further task will call the API, so it must resume on
+            # the threads that are meant for API calls.
             if task is tasks[-1]:
                 yield SaveState.THEN_CONTINUE
             else:
-                yield SaveState.THEN_CALL_API  # For the next task.
+                yield SaveState.THEN_CALL_API
 
             task.outcome = outcome
             self._report_progress(outcome)
@@ -195,7 +208,10 @@ class Runner:
         return task.handle in self._blocked_handles
 
     def _run_catching_errors(self, task: Task) -> _ResumableWorkWithOutcome:
-        """Carry out a task and return its outcome, which is a failure or a skip if it raises."""
+        """Carry out a task and return its outcome, turning any exception into an outcome too.
+
+        The task's pauses, such as to have the state saved, are yielded on to the scheduler.
+        """
         try:
             return (yield from self._carry_out(task))
         except Interrupted:
@@ -203,6 +219,7 @@ class Runner:
         except KeyctlError as error:
             return task.outcome._replace(status="failed", detail=mask(str(error)))
         except Exception as error:
+            # A bug in one task must not stop the other tasks. `mask` hides any secrets.
             self._run.reporter.debug(mask(traceback.format_exc()))
             detail = f"unexpected error: {quote_masked(repr(error))}"
             return task.outcome._replace(status="failed", detail=detail)
@@ -248,15 +265,16 @@ class Runner:
         if pending_merge:
             clauses.append(f"the key's users get the secret once you merge {pending_merge}")
 
-        # The old key's remaining time (the overlap) counts from that merge, so its end is unknown.
+        # The old key's remaining time (the overlap) starts at that merge, so its end is unknown.
         overlap_awaits_merge = bool(pending_merge and change.overlap)
         if isinstance(change, Replace) and not overlap_awaits_merge:
             clauses.append(f"the old key {change.describe_old_key_end(self._plan.live)}")
 
         if isinstance(change, Replace):
-            kept_expiry = change.describe_kept_expiry(self._plan.live.now)
-            if kept_expiry:
-                clauses.append(kept_expiry)
+            # Warn if the new key has inherited an expiry date that is near.
+            expiry_warning = change.describe_kept_expiry(self._plan.live.now)
+            if expiry_warning:
+                clauses.append(expiry_warning)
         return "; ".join(clauses)
 
     def _report_progress(self, outcome: Outcome) -> None:

@@ -62,14 +62,16 @@ class Scheduler:
         max_in_progress: int,
         stop: threading.Event,
     ) -> None:
-        """Set up empty queues of work, and the pools of threads that will run the work.
+        """Prepare to run generators (pieces of work) on threads, and to save the state for them.
 
-        `save` writes the state. At most `max_in_progress` pieces of work are started but unfinished
-        at any time, and none starts once `stop` is set.
+        `save` writes the state. At most `max_in_progress` generators are under way at any time, and
+        no new generator starts once `stop` is set.
         """
         self._save_state = save
         self._max_in_progress = max_in_progress
         self._stop = stop
+        # A generator yields a `SaveState` member that says what it will do after the save. Each
+        # kind of step has its own threads, so that slow API calls do not hold up other steps.
         self._pools = {next_step: _make_pool(next_step, parallelism) for next_step in SaveState}
 
         self._unstarted: deque[ResumableWork] = deque()
@@ -115,11 +117,12 @@ class Scheduler:
         return bool(self._unstarted) and not self._stop.is_set()
 
     def _start_new_work(self) -> None:
-        """Start more pieces of work, until the limit on work in progress is reached."""
+        """Start generators that have not run yet, until `max_in_progress` are under way."""
         while self._may_start_work():
             in_progress_count = self._running_count + len(self._awaiting_save)
             if in_progress_count >= self._max_in_progress:
                 return
+            # Nothing is saved here. THEN_CALL_API only selects the pool of threads for API calls.
             self._submit(self._unstarted.popleft(), SaveState.THEN_CALL_API)
 
     def _is_time_to_save(self, now: float) -> bool:
@@ -141,10 +144,14 @@ class Scheduler:
         self._awaiting_save.clear()
 
     def _wait_for_work_to_pause(self, now: float) -> None:
-        """Wait briefly for one running generator to yield or end, and queue it as it asks."""
+        """Wait briefly for one running generator to yield or end, and note what it waits for.
+
+        A generator yields `SaveState` to be resumed after the next save, or `Postpone` to be set
+        aside until the end of the run.
+        """
         timeout = _POLL_INTERVAL
         if self._awaiting_save:
-            timeout = self._next_save_at - now
+            timeout = self._next_save_at - now  # Wake up in time for the next save.
 
         try:
             work, future = self._back_from_threads.get(timeout=timeout)

@@ -58,33 +58,31 @@ class Phases(NamedTuple):
 
 
 def tasks_in_order(plan: Plan) -> list[Task]:
-    """List a plan's tasks by handle, and each handle's tasks in the order in which to run them.
-
-    A move or import comes first, because it puts the key under the handle that later tasks use. So
-    does disabling a key, which must not wait. Cleaning up after interrupted creates (the
-    recoveries) comes next, because that may yield a key which makes a new one unnecessary.
-    """
+    """List a plan's tasks, sorted by manifest entry (handle) and then in the order to run them."""
     urgent_tasks = []
     other_tasks = []
     for change in plan.changes:
+        # A move or an import puts the key under the handle that the later tasks use. Disabling a
+        # key ends its access, which must not wait.
         if change.action in (Action.MOVE, Action.IMPORT) or change.disables:
             urgent_tasks.append(Task.for_change(change))
         else:
             other_tasks.append(Task.for_change(change))
 
+    # A recovery looks for the key of an interrupted create. It runs before the other tasks, because
+    # finding that key may make a new key unnecessary.
     recovery_tasks = [Task.for_recovery(recovery) for recovery in plan.recoveries]
-    # The sort is stable, so each handle's tasks keep this order.
+    # The sort is stable, so each handle keeps the order: urgent, recovery, other.
     return sorted(urgent_tasks + recovery_tasks + other_tasks, key=lambda task: task.handle)
 
 
 def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
-    """Split ordered tasks into those that run before, with and after the creation of new keys.
+    """Sort tasks into phases that run before, during and after the creation of new keys.
 
-    Most tasks run before, so that deletes free up the organization's quota for the new keys.
-    Changes to the key that keyctl authenticates with run after, because they may lock keyctl out.
-    In a rename without `movedFrom`, the old handle's deletes run after too, to avoid an outage.
+    Each phase is a list of groups. The tasks of one group run one after another.
     """
     new_keys = {change.handle: change for change in plan.new_keys}
+    # A change to keyctl's own login key may lock keyctl out, so it runs after the creates.
     handles_to_run_last = _handles_changing_keyctl_login_key(plan) - new_keys.keys()
 
     first_by_handle: dict[str, list[Task]] = {}
@@ -95,23 +93,27 @@ def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
     # in one group, which creates them one after another.
     creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(plan)}
 
-    # A handle's tasks from its new key onwards all belong to the phase that creates keys.
-    handles_past_new_key = set()
+    # Once a handle's create is reached, the handle's remaining tasks run in the create's group.
+    handles_with_create_seen = set()
     for task in tasks:
         creates_new_key = task.work is new_keys.get(task.handle)
         if creates_new_key:
-            handles_past_new_key.add(task.handle)
+            handles_with_create_seen.add(task.handle)
 
         if task.only_makes_room:
+            # This delete frees a place in the organization's key quota for a new key.
             making_room.append([task])
         elif handles_awaited_by(task.work, plan):
+            # The entry was renamed without `movedFrom`. To avoid an outage, its old key is deleted
+            # only after the new entry has a key.
             waiting_by_handle.setdefault(task.handle, []).append(task)
-        elif task.handle in handles_past_new_key:
+        elif task.handle in handles_with_create_seen:
             key_name = new_keys[task.handle].after.settings.name
             creating_by_name[key_name].append(task)
         elif task.handle in handles_to_run_last:
             last_by_handle.setdefault(task.handle, []).append(task)
         else:
+            # All other tasks run first, so that their deletes free up the key quota.
             first_by_handle.setdefault(task.handle, []).append(task)
 
     return Phases(

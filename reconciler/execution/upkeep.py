@@ -25,12 +25,9 @@ class IdleProblems(NamedTuple):
 
 
 def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
-    """Yield the handle and record of each usable key that is not in the middle of a rotation.
-
-    A key counts only if this run covers it, and if the manifest declares the destinations that are
-    on record, so that keyctl never contacts a destination that only the state names.
-    """
+    """Yield the handle and record of each usable key that is not in the middle of a rotation."""
     for handle, record in state.current_keys().items():
+        # The run may be limited to some of the manifest's keys.
         if not plan.options.covers(handle):
             continue
 
@@ -43,6 +40,8 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
         if live_key is None or not live_key.settings.is_usable(plan.live.now):
             continue
 
+        # The caller contacts the key's secret stores. Never contact a store that only the state
+        # names, and the manifest does not.
         declared_key = manifest.keys.get(handle)
         if declared_key and declared_key.destinations == record.destinations:
             yield handle, record
@@ -53,17 +52,16 @@ def check_idle_destinations(
 ) -> IdleProblems:
     """Check that keys which are not being rotated now could get a new secret delivered later.
 
-    `rotate` does this so that a lost token or secret shows today, not when a rotation is due. It
-    also renews keyctl's tokens for the destinations. A problem with a key that rotates on a
-    schedule is reported as a blocked rotation (a `Hold`), and any other problem as a warning.
+    `keyctl rotate` does this so that a problem such as an expired Vault token shows today, and not
+    only when a rotation is due. It also renews keyctl's tokens for the secret stores.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
-    # A handle that gets a new key now, or that is blocked already, needs no second check.
-    checked_handles = {change.handle for change in plan.new_keys} | plan.held_handles
+    # A key that is replaced in this run, or whose work is blocked already, needs no check here.
+    handles_to_skip = {change.handle for change in plan.new_keys} | plan.held_handles
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
-        needs_check = handle not in checked_handles
+        needs_check = handle not in handles_to_skip
         will_rotate_later = needs_check and _rotates_on_schedule(record)
         if will_rotate_later and _lacks_permission_to_run_command(record, permits):
             how_to_allow = plan.advisor.how_to_allow_commands()
@@ -79,6 +77,7 @@ def check_idle_destinations(
                 _check_future_delivery(checker, handle, record)
         except KeyctlError as error:
             if will_rotate_later:
+                # A scheduled rotation is sure to hit this problem, so report it as blocked.
                 message = f"its next rotation would fail: {error}"
                 problems.holds.append(Hold(handle, Action.REPLACE, message))
             else:
@@ -142,24 +141,28 @@ def completed_receipts(
 def _with_facts_from_destination(
     record: KeyRecord, destination: Destination, *, context: DeliveryContext, plan: Plan
 ) -> Receipt:
-    """Return the record of a key's delivery, brought up to date for one of its destinations.
+    """Return a key's receipt, with the facts about one destination that older releases omitted.
 
-    keyctl recognizes a secret that it cannot read by a write marker: a file's hash, or the time of
-    the write. For a secret that it can read, it records the region, account or namespace.
+    The receipt is the state's record of where and how the key's secret was written. Its write
+    marker, a file's hash or the time of a write, lets keyctl recognize its own write later.
     """
     receipt = record.receipt or Receipt()
     write_marker = receipt.write_marker_at(destination.label)
     if write_marker and destination.committed_file(context):
+        # The marker of a file in Git is a hash, which an older release computed differently.
         return _with_file_hash_in_current_format(
             receipt, destination, context=context, recorded_hash=write_marker
         )
 
+    # The remaining facts need a request to the secret store, which only `keyctl rotate` makes for a
+    # key that is not changing.
     if not plan.options.kind.is_rotate_command:
-        return receipt  # Only `rotate` contacts remote destinations for keys that do not change.
+        return receipt
 
     if destination.category is Category.WRITE_ONLY:
         return _with_missing_write_marker(record, destination, context)
     if destination.category is Category.READABLE:
+        # Add the region, account or namespace in which the secret is found.
         live_key = plan.live.keys[record.id]
         return _with_confirmed_location(receipt, destination, context=context, key=live_key)
     return receipt
@@ -168,9 +171,10 @@ def _with_facts_from_destination(
 def _with_missing_write_marker(
     record: KeyRecord, destination: Destination, context: DeliveryContext
 ) -> Receipt:
-    """Return the record of a key's delivery, with a destination's write marker if it had none.
+    """Return a key's delivery receipt, adding a destination's write marker if it is missing.
 
-    The marker, such as the time of the last write, later shows whether someone else has written.
+    A write marker, such as the time of the last write, later shows whether someone else has
+    overwritten a secret that keyctl cannot read.
     """
     receipt = record.receipt or Receipt()
     if receipt.write_marker_at(destination.label):
