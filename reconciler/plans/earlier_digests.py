@@ -62,9 +62,7 @@ def version_2_digests(
 ) -> list[str]:
     """Return the hashes that an older keyctl, with hash format 2, may have given this plan.
 
-    A review records the plan's hash, so these let a review from before an upgrade still match.
-    There are two candidates, because the review may have run with `--no-rotate`. That flag used to
-    leave out the delete of any replaced key that had outlived its end date.
+    A review records the plan's hash, so these hashes keep a review valid across an upgrade.
     """
     if _has_names_that_differ_only_in_case(live.endpoints):
         # Version 2 ignored the case of names, so its digest cannot show which service or endpoint
@@ -72,6 +70,8 @@ def version_2_digests(
         return []
 
     all_changes = changes_covered_by_review(changes)
+    # The review may have run with `--no-rotate`, so return a hash for that case too. That flag used
+    # to leave out the deletion of replaced keys that were past their end date.
     no_rotate_changes = [change for change in all_changes if not _deletes_overdue_key(change)]
     return [
         _hash_as_version_2(live.organization_id, all_changes, creates),
@@ -97,11 +97,13 @@ def _hash_as_version_2(
 
 
 def _describe_record_as_version_2(record: KeyRecord) -> Json:
-    """Return the parts of a key that went into version 2 of the digest.
+    """Describe a key as JSON, exactly as an older keyctl did for version 2 of a plan's hash.
 
-    They are the same as today, except that names of services and endpoints are in lower case.
+    That is today's description, with the names of services and Query API endpoints in lower case.
     """
     description = describe_record_by_names(record)
+    # `bindings` are the endpoints that the key may call. With `queryEndpoints: ignore` in the
+    # manifest, there are no names to convert.
     if record.bindings and not record.bindings.ignored:
         description["queryEndpoints"] = sorted(
             [service.casefold(), endpoint.casefold()]

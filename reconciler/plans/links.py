@@ -44,7 +44,11 @@ class Link(NamedTuple):
 
 
 def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]:
-    """Map each handle that shares a live key with this handle to the link between the two."""
+    """Return the links that involve `handle`, each indexed by the handle at its other end.
+
+    A handle is a key's name in the manifest. A link joins two handles that refer to the same API
+    key, such as the old and the new name in a rename.
+    """
     links_by_handle = {}
     for link in links:
         if link.old_handle == handle:
@@ -55,17 +59,16 @@ def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]
 
 
 def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
-    """Return those of one key's changes that are not urgent, and so may be left for a later run.
-
-    Only an edit of the manifest may wait. A revocation, a scheduled rotation and a replacement that
-    an earlier run began all go ahead.
-    """
-    has_edit = any(change.origin is Origin.MANIFEST for change in changes)
-    if not has_edit or any(_is_urgent_new_key(change) for change in changes):
+    """Pick from one key's changes those that are not urgent, and may be left for a later run."""
+    # Changes can wait only if an edit of the manifest is among them. Even then, nothing waits if a
+    # new key is urgently needed, as in a revocation or a scheduled rotation.
+    has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
+    if not has_manifest_edit or any(_is_urgent_new_key(change) for change in changes):
         return []
     if any(change.disables for change in changes):
         # Disabling a key is urgent, so only the creation of its replacement may wait.
         return new_key_changes(changes)
+    # Everything can wait except the deletion of a key that an earlier `--replace` revoked.
     return [change for change in changes if change.reason is not Reason.REVOKED]
 
 

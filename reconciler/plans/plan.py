@@ -112,13 +112,13 @@ class Plan:
         return [change for change in self.changes if change.handle == handle]
 
     def has_work_that_can_wait(self, handle: str) -> bool:
-        """Return whether any work on this handle's keys is not urgent, and could be postponed."""
+        """Return whether a run may postpone any of its work on the key with this manifest name."""
         changes = self.changes_for(handle)
         if changes:
             return bool(changes_that_can_wait(changes))
 
-        # Even with no change planned, an apply deletes any key that an interrupted run created but
-        # did not finish setting up. If someone may be using that key, the delete should wait.
+        # With no change planned, the only possible work is to delete a key that an interrupted run
+        # left half created. That delete can wait if someone may be using the key.
         creates = [create for create in self.recovered_creates if create.handle == handle]
         return any(create.may_be_in_use for create in creates)
 
@@ -137,25 +137,26 @@ class Plan:
     ) -> "Plan":
         """Return a plan that skips `held_changes`, and that tells the user why they are skipped.
 
-        Both arguments are indexed by handle, which is a key's name in the manifest. If another
-        handle's edits concern the same live key, they are skipped too: half of a rename could
-        delete the key and put nothing in its place.
+        Both arguments are indexed by handle, which is a key's name in the manifest.
         """
         plan = self._without_work(held_changes, reasons)
+        # A rename can consist of a delete under the old handle and a create under the new handle.
+        # If either is skipped, skip the other too, or the user could be left with no key.
         for handle in held_changes:
             plan = plan._without_dependent_edits(handle)
         return plan
 
     def _without_dependent_edits(self, skipped_handle: str) -> "Plan":
-        """Return a plan that also skips the edits which depend on a skipped handle's changes.
+        """Return a plan that also skips any edits that depend on the changes of `skipped_handle`.
 
-        For example, renaming `a` to `b` without `movedFrom` deletes `a` and creates `b`. If the run
-        skips `b`, it must not delete `a`. `self.links` lists such pairs of handles.
+        A handle is a key's name in the manifest. Renaming the handle `a` to `b` without `movedFrom`
+        deletes `a` and creates `b`. If the run skips `b`, it must not delete `a`. `self.links`
+        lists such pairs of handles.
         """
         plan = self
         for handle, link in links_by_other_handle(self.links, skipped_handle).items():
             if not plan.has_work_that_can_wait(handle):
-                continue
+                continue  # The linked handle has only urgent work, or none.
             changes = changes_that_can_wait(plan.changes_for(handle))
             reason = (
                 f"its changes wait for those of {skipped_handle}, because {link.describe()}. "
@@ -202,20 +203,19 @@ class Plan:
         return smaller_plan.with_holds(notices)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
-        """Build the notice that one key's changes are left out of this run, and why.
-
-        After a merge on GitHub, each key's changes are approved separately. There the notice
-        includes a digest of the changes, which a user can pass to a manual run in order to approve
-        them.
-        """
-        message = reason.removeprefix(f"{handle}: ")  # The hold names its handle separately.
+        """Build the notice (a hold) that this run skips one key's changes, and why."""
+        # The notice has a field for the key's name, so the message need not repeat that name.
+        message = reason.removeprefix(f"{handle}: ")
         action = _main_action(changes)
 
+        # Only GitHub's jobs approve each key separately. Other runs have no approval to offer.
         if not self.options.kind.applies_key_by_key:
             return Hold(handle, action, message)
-        if handle not in self.review_steps:  # Nothing needs approval, as in a scheduled rotation.
+        # Some changes need no approval, such as a scheduled rotation.
+        if handle not in self.review_steps:
             return Hold(handle, action, message)
 
+        # Show the hash (the digest) that a user can pass to a manual run to approve these changes.
         steps = self.review_steps[handle]
         message += f" Its digest is {key_digest(steps)}."
         return Hold(handle, action, message, review_steps=steps)
@@ -272,7 +272,10 @@ class Plan:
         return steps_by_handle
 
     def digest_of(self, handle: str) -> str | None:
-        """Return the digest that approves one handle's changes, or None if they need no review."""
+        """Return the hash (the digest) that a user passes to keyctl to approve one key's changes.
+
+        `handle` is the key's name in the manifest. Return None if its changes need no review.
+        """
         steps = self.review_steps.get(handle)
         if not steps:
             return None
@@ -296,13 +299,13 @@ class PlanRejected(Refused):
 
 
 def _main_action(changes: Sequence[Change]) -> Action:
-    """Choose the one action that sums up a key's changes.
+    """Choose the action, such as "update", by which a notice sums up one key's skipped changes.
 
-    That is the create or replacement if there is one, and otherwise the first change's action.
+    Making a new key matters most. Otherwise the first change stands for all of them.
     """
     for change in changes:
         if isinstance(change, NewKey):
             return change.action
     if changes:
         return changes[0].action
-    return Action.UPDATE
+    return Action.UPDATE  # The notice needs an action even if no change was planned.

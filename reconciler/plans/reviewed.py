@@ -57,11 +57,12 @@ class ReviewedPlan(NamedTuple):
 
     @classmethod
     def from_plan(cls, plan: Plan) -> "ReviewedPlan":
-        """Record what a reviewer sees of a plan, and the facts that the plan was made from."""
+        """Take a snapshot of a reviewed plan, so that an apply can tell what has changed since."""
+        # Keep the present settings of each existing key that the plan changes.
         live_settings = {}
         for change in plan.changes:
             if change.before is None:
-                continue
+                continue  # This change creates a key, so there are no settings yet.
             live_key = plan.live.keys.get(change.before.id)
             if live_key is not None:
                 live_settings[change.before.id] = live_key.settings
@@ -93,14 +94,15 @@ def _handles_mentioned_in(plan: Plan) -> frozenset[str]:
 def _as_shown(
     changes: Iterable[Change], hidden_fields: Iterable[str] = ()
 ) -> tuple[ShownChange, ...]:
-    """Reduce changes to what a reviewer reads of them: the key, the action and the edited fields.
+    """Reduce each change to what a reviewer reads: the key, the action and the edited fields.
 
-    The result serves to compare a fresh plan with a reviewed plan. Changes to keys that a rotation
-    has already replaced are skipped, because comparing the two plans' hashes covers those.
+    An apply compares a fresh plan with the reviewed plan in this form.
     """
     shown_changes = []
     for change in changes:
         if isinstance(change, OldKeyChange):
+            # This change is to a key that a rotation has replaced. Such changes are checked through
+            # the plan's hash instead.
             continue
 
         fields = fields_json(change.fields)
@@ -150,11 +152,11 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
 def _as_shown_at_review_time(plan: Plan, reviewed_digest: str) -> tuple[ShownChange, ...]:
     """Return a plan's changes as keyctl would have shown them when the plan was reviewed.
 
-    keyctl may have been upgraded since. `reviewed_digest` is the plan's hash from the review. If it
-    equals the hash in keyctl's first format, then one of the first releases made the review, and
-    those showed fewer kinds of change and fewer fields.
+    keyctl may have been upgraded since the review. `reviewed_digest` is the hash that the plan had
+    in the review, and shows whether an early release of keyctl made that review.
     """
     if reviewed_digest == plan.version_1_digest:
+        # An early release made the review, and showed fewer kinds of change and fewer fields.
         changes = changes_known_to_version_1(plan.changes)
         return _as_shown(changes, hidden_fields=FIELDS_UNKNOWN_TO_VERSION_1)
     return _as_shown(plan.changes)

@@ -62,7 +62,11 @@ def write_plan(path: Path, plan: Plan, *, plan_json: Json, plan_source: PlanSour
 
 
 def _encode_basis(plan: Plan, plan_source: PlanSource) -> Json:
-    """Return all that an apply needs to make the plan again and to tell what has changed since."""
+    """Return the "basis" section of a saved plan, which has the inputs that the plan came from.
+
+    Those are the manifest, the command's options, the state and the settings of the keys to change.
+    An apply uses them to plan again, and to report what has changed since the plan was saved.
+    """
     state_text = None
     if plan.stored_state.organization_id:  # A state that was never saved has no organization.
         state_text = document.encode(plan.stored_state).decode()
@@ -162,11 +166,11 @@ def _decode_shown_changes(plan_json: Json) -> tuple[ShownChange, ...]:
 
 
 def _decode_options(plan_json: Json) -> PlanOptions:
-    """Return the options with which an apply makes a saved plan again.
+    """Read from a saved plan the options of the `keyctl plan` command that saved it.
 
-    They are the original command's flags, plus a limit to the keys that the reviewer saw.
+    An apply plans again with these options, to check that the saved plan is still right.
     """
-    plan_inputs = plan_json["basis"]
+    plan_inputs = plan_json["basis"]  # The facts that the plan was made from.
 
     kind = RunKind.APPLY
     if plan_inputs.get("noRotate"):
@@ -177,6 +181,7 @@ def _decode_options(plan_json: Json) -> PlanOptions:
         replace=frozenset(plan_inputs["replace"]),
         destroy=plan_inputs["destroy"],
         targets=frozenset(plan_inputs.get("targets", ())),
+        # The apply may touch only the keys that the reviewer saw in the saved plan.
         reviewed_handles=_handles_listed_in(plan_json),
     )
 

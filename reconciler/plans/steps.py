@@ -38,14 +38,13 @@ def steps_to_review(
     creates: Sequence[UnfinishedCreate],
     last_applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
-    """Split one key's changes into small steps for a reviewer to approve, and hash each step.
+    """Return a hash for each part (step) of one key's changes that a reviewer must approve.
 
-    A step is the kind of a change, or one field that the change edits. `creates` are the attempts
-    to create this key that were interrupted. `last_applied` has each key as keyctl last left it, by
-    ID.
+    A step is either an action, such as a create, or one edited field. `creates` are the interrupted
+    attempts to create this key. `last_applied` maps a key's ID to the key as keyctl last left it.
     """
     if not changes:
-        # No new key is planned, so an apply deletes any key that an interrupted create left.
+        # The only work left to review is the deletion of any keys that `creates` left behind.
         return _steps_for_deleting_leftover_keys(creates)
 
     step_hashes = set()
@@ -53,6 +52,7 @@ def steps_to_review(
         if change.origin is not Origin.MANIFEST:
             continue  # Scheduled work, and work that an earlier run began, need no review.
 
+        # Each hash includes whose step it is, so that an approval cannot be used for another key.
         subject = [organization_id, change.handle, _reviewed_key_id(change)]
         steps = _field_steps(change, last_applied)
         if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
@@ -92,12 +92,14 @@ def _reviewed_key_id(change: Change) -> str:
 
 
 def _action_step(change: Change) -> _Step:
-    """Describe what kind of change a reviewer approves, as a list of values to be hashed.
+    """Return the values that identify a change's action, such as a create, in an approval.
 
-    The list's layout must not change, or the approvals in existing pull requests would not match.
+    An approval stores a hash of this list. So the list's layout must not change, or the approvals
+    in existing pull requests would stop matching.
     """
     if isinstance(change, NewKey):
-        # Approving a key's creation must not approve making it again after someone deletes it.
+        # This flag gives a different hash to making a key again after someone deleted it. The
+        # approval of the first create therefore cannot be reused.
         was_deleted_outside = change.reason is Reason.DELETED_OUTSIDE
         return [change.action, _describe_in_manifest_terms(change.after), was_deleted_outside]
     if isinstance(change, Move):
@@ -106,14 +108,12 @@ def _action_step(change: Change) -> _Step:
 
 
 def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[_Step]:
-    """Describe each field that a change edits, as a list of values for a reviewer to approve.
+    """Return, for each field that a change edits, the values that a reviewer approves.
 
-    Each list has the field's name, the value that keyctl last applied, the live value and the new
-    value. Suppose that an edit from A to B is applied, and someone sets A again in the console. The
-    last applied value is then B, so the old approval does not match and a new review is needed.
+    `last_applied` maps a key's ID to the key as keyctl last left it.
     """
     if change.before is None or change.after is None:
-        return []
+        return []  # Creating or deleting a key edits no field.
 
     applied_values: Json = {}
     if change.before.id in last_applied:
@@ -121,6 +121,9 @@ def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[
     live_values = _describe_in_manifest_terms(change.before)
     new_values = _describe_in_manifest_terms(change.after)
 
+    # The last applied value keeps an approval from being used twice. Once an edit from A to B is
+    # applied, that value is B. If someone then restores A in the console, repeating the edit needs
+    # a new review.
     return [
         [field, applied_values.get(field), live_values.get(field), new_values.get(field)]
         for field in change.fields

@@ -10,16 +10,17 @@ from reconciler.plans.plan import Plan, Recovery
 
 
 def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
-    """Return the handles that must get their new keys before `work` may delete a key.
+    """Name the keys that must be created before `work` may delete a key.
 
-    Renaming `a` to `b` without `movedFrom` deletes `a` and creates `b`. The delete waits for `b`,
-    so that a failed create causes no outage. Any other work waits for nothing.
+    A handle is a key's name in the manifest. Renaming the handle `a` to `b` without `movedFrom`
+    deletes `a` and creates `b`. The delete waits for `b`, so that a failed create causes no outage.
     """
     handle = work.create.handle if isinstance(work, Recovery) else work.handle
     renames = [link for link in plan.links if link.old_handle == handle]
     if not renames or not _deletes_key_that_may_be_in_use(work, plan):
-        return []
+        return []  # Only the delete in a rename waits, and only if the key may be in use.
 
+    # Wait only for keys that this plan really creates.
     handles_with_new_key = {change.handle for change in plan.new_keys}
     renames = [rename for rename in renames if rename.new_handle in handles_with_new_key]
     if any(rename.order is LinkOrder.DELETE_FIRST for rename in renames):
@@ -28,15 +29,19 @@ def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
 
 
 def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool:
-    """Return whether a removed handle's work deletes a key whose users need a successor first."""
+    """Return whether `work` deletes a working key that someone may still rely on.
+
+    `work` concerns a key whose name was removed from the manifest, as happens in a rename.
+    """
     if isinstance(work, Recovery):
-        # The clean-up deletes the key of an interrupted create, whose secret someone may have.
+        # A recovery deletes the key that an interrupted run left half created.
         return work.create.may_be_in_use and _works(work.key_id, plan)
     if not isinstance(work, Delete | DeleteOld):
         return False
 
-    # A delete with any other reason, such as that the key may have leaked, does not wait.
-    return work.reason is Reason.UNDECLARED and _works(work.before.id, plan)
+    was_removed_from_manifest = work.reason is Reason.UNDECLARED
+    # A key that is deleted for another reason, such as a leak, must go even if it is in use.
+    return was_removed_from_manifest and _works(work.before.id, plan)
 
 
 def _works(key_id: str | None, plan: Plan) -> bool:

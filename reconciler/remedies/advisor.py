@@ -73,17 +73,22 @@ class Advisor:
         return f"in the manifest, {edit}, and then {self.how_to(ApplyKey(handle))}"
 
     def how_to_switch_own_key(self, handle: str) -> str:
-        """Tell the user how to give keyctl its new credential, after its own key was replaced."""
+        """Tell the user what to update after a run replaced the API key that keyctl logs in with.
+
+        A key's destinations are the places, such as a file or Vault, to which keyctl delivers the
+        new secret.
+        """
         if self.is_in_pipeline:
             return "Check that this job reads the key's destination."
 
-        variables = "Export the new CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET"
+        export_advice = "Export the new CLICKHOUSE_CLOUD_API_KEY and CLICKHOUSE_CLOUD_API_SECRET"
         key = self.manifest.keys.get(handle)
         destinations = key.destinations if key else ()
-        # `keyctl output` cannot print a secret that it cannot read back from anywhere.
         if all(destination.category is Category.WRITE_ONLY for destination in destinations):
-            return f"{variables} wherever keyctl runs."
-        return f"{variables}, which {self.command('output', handle, '--format', 'env')} prints."
+            # keyctl cannot read the secret back from any destination, so `keyctl output` cannot
+            # print it.
+            return f"{export_advice} wherever keyctl runs."
+        return f"{export_advice}, which {self.command('output', handle, '--format', 'env')} prints."
 
     def how_to_allow_commands(self) -> str:
         """Return a clause that says how to let a run pass a secret to a `command` destination."""
@@ -121,9 +126,11 @@ class Advisor:
         return None
 
     def _command_that_may_deliver(self, arguments: list[str], handle: str | None) -> str:
-        """Return a command with the flags that it needs to deliver a new secret for this handle.
+        """Return a keyctl command for the user to run, with any flags needed to store a new secret.
 
-        With no handle, the command gets the flags that any of the manifest's keys needs.
+        The flags depend on where the manifest sends the secret of the key named `handle`. For
+        example, sending it to a program needs `--allow-command`. If `handle` is None, all the
+        manifest's keys count.
         """
         flags = []
         if self._needs(Permission.RUN_COMMAND, handle):

@@ -36,7 +36,11 @@ class GitHubAdvisor(Advisor):
         return "add `allow-command: true` to keyctl's step in the apply and rotate workflows"
 
     def _how_to_apply(self, remedy: ApplyKey) -> str:
-        """Say how to run the apply workflow, which applies only the changes that are approved."""
+        """Tell the user how to apply one key's changes with the apply workflow in GitHub Actions.
+
+        The workflow skips (holds) changes that nobody has approved. A user approves them by passing
+        their hash (the digest) to the workflow.
+        """
         inputs = {}
         if remedy.digest:
             inputs["digest"] = remedy.digest
@@ -45,22 +49,24 @@ class GitHubAdvisor(Advisor):
 
         instructions = self._how_to_run_workflow("apply", inputs, remedy.handle)
         if instructions is None:
+            # No workflow accepts these inputs, so give the commands for a shell instead.
             return super()._how_to_apply(remedy)
         if remedy.digest:
-            return instructions
+            return instructions  # The instructions include the approval, so one run is enough.
         return (
             f"{instructions}, and if that run holds the key for review, run the workflow again "
             "with the key's `digest`"
         )
 
     def _how_to_review(self, remedy: ReviewKey) -> str:
-        """Say how to review a handle's changes in GitHub Actions, and then approve them.
+        """Tell the user how to review one key's changes in GitHub Actions, and then approve them.
 
-        A run without a digest only shows the plan. If the repository has no workflow that can be
-        started by hand, give the commands for a shell instead.
+        The user runs the apply workflow twice. The first run shows the plan and a hash of the
+        changes (the digest). Passing that digest to the second run approves the changes.
         """
         instructions = self._how_to_run_workflow("apply", {}, remedy.handle)
         if instructions is None:
+            # No workflow can be started by hand, so give the commands for a shell instead.
             return super()._how_to_review(remedy)
         return (
             f"{instructions}, review the plan that it shows, and run it again with the `digest` "

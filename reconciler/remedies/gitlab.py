@@ -27,12 +27,18 @@ class GitLabAdvisor(Advisor):
         return "set the CI/CD variable `KEYCTL_ALLOW_COMMAND` to `true`"
 
     def _how_to_apply(self, remedy: ApplyKey) -> str:
-        """Say how to plan and apply. GitLab's apply job carries out its pipeline's whole plan."""
+        """Tell the user how to apply one key's changes with a GitLab pipeline.
+
+        The pipeline's apply job carries out the plan for the whole manifest, so the instructions
+        must allow for the other keys' changes too.
+        """
         handle = self._declared(remedy.handle)
         variables = {}
         if remedy.reenable:
+            # Someone stopped the key outside keyctl, and bringing it back needs the user's consent.
             variables["KEYCTL_ALLOW_REENABLE"] = handle
 
+        # The job delivers every new secret in the plan, and any of those may need a variable set.
         handles_to_deliver = {handle, *self.pending_work.handles_with_new_keys}
         instructions = (
             f"{self._how_to_run_pipeline(variables, handles_to_deliver)}, read the log of its job "
@@ -56,10 +62,15 @@ class GitLabAdvisor(Advisor):
         return self._how_to_run_pipeline({variable: handle}, {handle})
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
-        """Say how to start the daily rotation now. Only a scheduled pipeline runs that."""
+        """Tell the user how to rotate the keys that are due, without waiting for the daily run.
+
+        GitLab runs the rotation job only in a scheduled pipeline, so the user must start the
+        schedule by hand.
+        """
         instructions = (
             f"run the pipeline schedule in GitLab that starts `{self.names.job('rotate')}`"
         )
+        # Delivering a new secret may run a command from the manifest, which needs consent.
         if self._must_allow_commands(remedy.handle):
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions
@@ -71,7 +82,11 @@ class GitLabAdvisor(Advisor):
         return self._how_to_run_pipeline({variable: " ".join(remedy.handles)}, set(remedy.handles))
 
     def _how_to_run_pipeline(self, variables: dict[str, str], handles: set[str]) -> str:
-        """Say how to start a pipeline with these variables, and any that the handles' keys need."""
+        """Tell the user how to start a GitLab pipeline with these variables set.
+
+        `handles` names the keys whose secrets the pipeline may deliver. If a delivery runs a
+        command from the manifest, the variable that allows such commands is added.
+        """
         if any(self._must_allow_commands(handle) for handle in handles):
             variables = {**variables, "KEYCTL_ALLOW_COMMAND": "true"}
 

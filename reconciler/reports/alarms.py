@@ -68,13 +68,17 @@ def expiry_alarm(
 
 
 def _how_to_extend(applied: KeyRecord, live_key: LiveKey, advisor: Advisor) -> str:
-    """Say what to do about a key's expiry, which depends on where the expiry came from."""
-    if applied.settings.expires_later_than(live_key.settings):
+    """Tell the user what to do about a key that has expired or will expire soon.
+
+    `applied` is the key as keyctl last left it, and `live_key` is the key as the API shows it now.
+    """
+    expiry_was_brought_forward = applied.settings.expires_later_than(live_key.settings)
+    if expiry_was_brought_forward:
         return (
             f"Its expiry was changed outside keyctl, and {advisor.command('drift')} shows by whom. "
             "If the key has leaked, replace it."
         )
-    if applied.expire_after:
+    if applied.expire_after:  # The manifest gives each new key a lifetime, and no fixed date.
         return (
             "In the manifest, set `rotation` so that the key gets a new credential in time, or set "
             "a longer `expireAfter`."
@@ -90,13 +94,10 @@ def stalled_rotation_alarm(
     now: datetime,
     advisor: Advisor,
 ) -> Alarm | None:
-    """Return an alarm if a key's last rotation awaits a Git merge, or its next rotation is late.
-
-    When keyctl cannot push a new secret's encrypted file to the main branch, it pushes the file to
-    another branch, which `pending_merge` points to. If that branch is lost, so is the secret.
-    Changing the key's `rotation.trigger` then makes keyctl issue another key.
-    """
+    """Return an alarm if a key's last rotation awaits a Git merge, or its next rotation is late."""
     if record.pending_merge:
+        # keyctl could not push the new secret's encrypted file to the main branch, and pushed it to
+        # another branch. `pending_merge` tells the user what to merge.
         message = "its new key is in a file that has not reached the main branch"
         remedy = (
             f"Merge {sanitize(record.pending_merge)}. If the file is lost, change the key's "
@@ -125,10 +126,14 @@ def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> 
 def unfinished_create_alarm(
     handle: str, keyring: Keyring, *, live: LiveOrganization, advisor: Advisor
 ) -> Alarm:
-    """Report that the creation of a new key has begun and not finished, and say how to finish."""
+    """Report that a run began to create a key and has not finished, and say how to finish it.
+
+    `keyring` has the current, old and half-created keys of the manifest entry named `handle`.
+    """
     current = keyring.current
     was_started_by_replace_flag = keyring.cause is Cause.SUSPECTED_LEAK
     if current and was_started_by_replace_flag:
+        # `--replace` revokes a key that may have leaked, so stress that the key still exists.
         code = Code.REVOCATION_PENDING
         label = label_key_by_id(current.id, live)
         message = f"a run with --replace has not finished, so key {label} is not deleted yet"
@@ -138,6 +143,7 @@ def unfinished_create_alarm(
 
     create = keyring.pending_create
     if create and create.record.missing_destinations:
+        # Name the places, such as files or Vault, that have not received the new secret.
         destinations = " and ".join(create.record.missing_destinations)
         message += f": {sanitize(destinations)} lacks the new key"
 

@@ -81,10 +81,10 @@ def audit_organization(
     unmanaged_key_ids: Collection[str],
     advisor: Advisor,
 ) -> AuditReport:
-    """Apply the audit's rules to every live key, in the order of the keys' names.
+    """Check every API key in the organization for weaknesses, such as having no expiry.
 
-    A key that is neither in the state nor in `unmanaged_key_ids` is someone else's. Its weaknesses
-    are reported, but without advice to change or delete it.
+    `state` has the keys that keyctl manages. `unmanaged_key_ids` are keys that fall within the
+    manifest's scope, but that no manifest manages. Any other key belongs to someone else.
     """
     handles_by_key_id = state.handles_by_key_id()
     findings = []
@@ -102,6 +102,7 @@ def audit_organization(
         if key.id in unmanaged_key_ids:
             findings += [_unmanaged_finding(audited, live, advisor), *weaknesses]
         else:
+            # The user should not change someone else's key, so advise telling its owner instead.
             findings += [finding._replace(remedy=_TELL_ITS_OWNER) for finding in weaknesses]
     return AuditReport(live.organization_id, len(live.keys), findings)
 
@@ -150,15 +151,15 @@ def _unmanaged_finding(
 def _check_replaced_key_expired(
     audited: _AuditedKey, now: datetime, advisor: Advisor
 ) -> AuditFinding | None:
-    """Report a replaced key that has expired and can be deleted. Pass only replaced keys.
+    """Report an old key that has expired and can be deleted.
 
-    A rotation lets the replaced key work beside the new key for a while, called the overlap. keyctl
-    ends the overlap by setting the replaced key's expiry.
+    `audited` must be a key that a rotation has replaced. keyctl makes such a key expire once its
+    users have had time to switch to the new key.
     """
     if not audited.key.settings.is_expired(now):
         return None
-    assert audited.handle is not None
-    # `rotate` keeps such a key for some days if it was still in use, but an apply deletes it now.
+    assert audited.handle is not None  # Only keys that keyctl manages are ever rotated.
+    # Suggest an apply, because `keyctl rotate` keeps a recently used key for some more days.
     remedy = f"To delete it, {advisor.how_to(ApplyKey(audited.handle))}."
     return audited.make_finding(
         Code.EXPIRED, "this old key was replaced by a rotation, and has expired", remedy
@@ -169,10 +170,12 @@ def _check_expiry(
     audited: _AuditedKey, expiring_within: timedelta, now: datetime
 ) -> AuditFinding | None:
     """Report a key that never expires, has expired, or expires soon."""
-    if audited.handle:
+    is_managed_by_keyctl = bool(audited.handle)
+    if is_managed_by_keyctl:
         how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
         how_to_renew = "Postpone the key's expiry or replace the key"
-        if audited.declared and audited.declared.expire_at:  # A new key would get the same date.
+        if audited.declared and audited.declared.expire_at:
+            # The manifest fixes the expiry date, so a new key would expire on the same date.
             how_to_renew = "Set a later `expireAt` in the manifest, and apply that edit"
     else:
         how_to_set_expiry = "Give it an expiry."
@@ -209,8 +212,10 @@ def _check_use(audited: _AuditedKey, unused_for: timedelta, now: datetime) -> Au
 
 
 def _check_rotation(audited: _AuditedKey, now: datetime, advisor: Advisor) -> AuditFinding | None:
-    """Report a key that is older than the `rotation.every` which the manifest declares for it."""
+    """Report a key that is overdue for the rotation that the manifest schedules for it."""
     declared = audited.declared
+    # A key is not rotated if the manifest lacks it, or if its fixed `expireAt` has passed. In the
+    # second case, a new key would be expired from the start.
     if declared is None or declared.is_past_expiry(now):
         return None
     due_at = declared.schedule.due_at(audited.key.created_at)

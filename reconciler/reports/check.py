@@ -41,13 +41,13 @@ class Finding(NamedTuple):
 
     @property
     def identities(self) -> list[str]:
-        """One stable text for each problem in this finding, to tell new problems from known ones.
+        """A label for each problem in this finding, by which a later check recognizes the problem.
 
-        The texts must stay the same from one check to the next. So they normally leave out the
-        message, whose ages and dates keep changing.
+        This lets keyctl tell new problems from those that it has already reported. A label must not
+        change between checks, so it normally omits the message, whose ages and dates do change.
         """
         if self.code is Code.NOT_APPLIED:
-            # Here the message has no dates, and says which manifest edit is not applied. The key's
+            # This kind of message has no dates, and names the edit that is not applied. The key's
             # ID is left out, because it is still the same problem after the key is rotated.
             return [f"{self.code} {self.subject} {self.message}"]
 
@@ -55,7 +55,7 @@ class Finding(NamedTuple):
         identity = f"{self.code} {self.subject} {self.id} {self.distinction}".rstrip()
         if not self.drifted_fields:
             return [identity]
-        # Each field that was changed outside keyctl counts separately, so a further change is new.
+        # Each field that was changed outside keyctl gets its own label, so a later edit is noticed.
         return [
             f"{identity} {name} {one_line_json(change.after)}"
             for name, change in self.drifted_fields.items()
@@ -91,7 +91,11 @@ class CheckReport(NamedTuple):
         return bool(self.failing_findings)
 
     def summary(self) -> str:
-        """Count the findings that need action, the warnings, and the findings left out for now."""
+        """Return the closing sentences of `keyctl check`, which say whether action is needed.
+
+        `self.deferred` counts the findings that are left out because another keyctl run is still at
+        work, and may be their cause.
+        """
         sentences = []
         failing_findings = self.failing_findings
         if failing_findings:
@@ -109,6 +113,7 @@ class CheckReport(NamedTuple):
                 f"A run is under way, so this report leaves out {deferred} that the run's "
                 "unfinished work may explain."
             )
+        # An idle run holds the lock but shows no sign of work. It may be waiting at a prompt.
         if failing_findings and self.other_run is OtherRun.IDLE:
             sentences.append(
                 "Another run still holds the state's lock. If it is an apply that waits for an "

@@ -135,15 +135,13 @@ def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
 
 
 def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
-    """Report a change that someone made outside keyctl to a key that a rotation has replaced.
-
-    If the key no longer works, that is only a warning, because keyctl was going to delete the key
-    anyway at the end of its grace period (the overlap).
-    """
+    """Report that someone changed an old key outside keyctl, after a rotation replaced that key."""
     live = facts.plan.live
     if live.keys[drift.id].settings.is_usable(live.now):
         return _plain_drift_finding(facts, drift, handle)
 
+    # The old key has stopped working. That is only a warning, because keyctl was going to delete
+    # the key anyway after its grace period (the overlap).
     remedy = (
         "keyctl will not make the old key work again. A later `rotate` or `apply` deletes the key, "
         "some time after its overlap has passed."
@@ -190,12 +188,15 @@ def _not_applied_findings(
     """
     plan = facts.plan
     findings_by_handle = _unapplied_change_findings(facts, already_reported_handles)
+    # These are the keys that an interrupted run began to create.
     for create in plan.recovered_creates:
         if create.handle not in findings_by_handle:
             findings_by_handle[create.handle] = _interrupted_create_finding(facts, create.handle)
 
-    # A hold is a change that an apply would have to skip. Its reason matters more than the above.
+    # A hold says why an apply would have to skip a key. That is more useful than any finding made
+    # above for the same key, so it replaces that finding.
     for hold in plan.holds:
+        # If the organization has a newer key than the state knows of, an alarm already says so.
         has_outdated_state_alarm = hold.handle in plan.prior.newer_keys
         if not has_outdated_state_alarm:
             findings_by_handle[hold.handle] = _not_applied(

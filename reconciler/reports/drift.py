@@ -60,7 +60,7 @@ class Drift(NamedTuple):
         return sorted(role.name for role in self.live_key.settings.roles)
 
     def describe_roles(self) -> str:
-        """Name the live key's roles, in words that follow the key's name."""
+        """Return a phrase such as "has no roles", which the caller puts after the key's name."""
         if not self.role_names:
             return "has no roles"
         noun = "role" if len(self.role_names) == 1 else "roles"
@@ -146,9 +146,9 @@ def find_drifts(
 
 
 def _keys_to_compare(state: State, live: LiveOrganization) -> list[_RecordedKey]:
-    """List the recorded keys that can drift: every current key, and each old key that exists.
+    """List the keys in the state that should be checked for changes made outside keyctl.
 
-    An old key may go at any time, but while it is there it must stay as keyctl left it.
+    Each key's `since` says how far back to search the activity log for such changes.
     """
     keys = []
     for handle, record in state.current_keys().items():
@@ -156,6 +156,8 @@ def _keys_to_compare(state: State, live: LiveOrganization) -> list[_RecordedKey]
         keys.append(key)
 
     for handle, old_key in state.old_keys():
+        # An old key is one that a rotation has replaced. It is due to be deleted anyway, so check
+        # it only if it still exists.
         if old_key.id in live.keys:
             key = _RecordedKey(handle, old_key.record, since=old_key.overlap_start, is_old_key=True)
             keys.append(key)
@@ -176,7 +178,11 @@ def _compare_with_live(recorded: _RecordedKey, live: LiveOrganization) -> Drift 
 
 
 def activity_log_start(drifts: Iterable[Drift]) -> datetime | None:
-    """Return from when the activity log must be read to explain the drifts, if that is known."""
+    """Return how far back to read the activity log, to find out who changed these keys.
+
+    A drift is a change made outside keyctl, and its `since` is the earliest time that is worth
+    searching. Return None if no drift has such a time.
+    """
     times = [drift.since for drift in drifts if drift.since]
     if not times:
         return None
@@ -195,22 +201,23 @@ def with_activities(drifts: Sequence[Drift], activity_log: Iterable[Activity]) -
 def _explaining_activities(
     drift: Drift, latest_activities: Mapping[tuple[str, str], Activity]
 ) -> tuple[Activity, ...]:
-    """Pick the latest log row for each drifted field, or for the key's deletion or creation.
+    """Pick the rows of the activity log that show who made a change outside keyctl (a drift).
 
-    `latest_activities` is keyed by the key's ID and the field.
+    `latest_activities` maps a key's ID and a field's name to the latest row about that field. The
+    creation and the deletion of a key are filed as the fields "created" and "deleted".
     """
     if drift.fields:
         logged_fields = list(drift.fields)
     elif drift.kind is DriftKind.DELETED:
         logged_fields = ["deleted"]
     else:
-        logged_fields = ["created"]
+        logged_fields = ["created"]  # The drift is a key that keyctl does not manage.
 
-    # A row that names no field stands in for each field that has no row of its own.
-    unspecific_activity = latest_activities.get((drift.id, ""))
+    # Some rows do not say which field changed. Use such a row if there is no better match.
+    fallback_activity = latest_activities.get((drift.id, ""))
     activities = []
     for field in logged_fields:
-        activity = latest_activities.get((drift.id, field), unspecific_activity)
+        activity = latest_activities.get((drift.id, field), fallback_activity)
         if activity and activity not in activities:
             activities.append(activity)
     return tuple(activities)

@@ -63,20 +63,19 @@ def old_key_alarm(
 def _overdue_alarm(
     *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization, advisor: Advisor
 ) -> Alarm | None:
-    """Return an alarm if a replaced key should be gone by now.
-
-    Either `--replace` revoked the key and did not get to delete it, or the key still works after
-    the end date that its rotation gave it.
-    """
+    """Return an alarm if a replaced key should have been deleted or have expired by now."""
+    # Find the delete, or the update of its expiry, that keyctl still owes this key.
     due_change = old_keys.due_change(handle, old_key, prior, live)
     if due_change is None:
         return None
 
     label = label_key_by_id(old_key.id, live)
+    # A run with `--replace` set out to revoke this key, and stopped before deleting it.
     if due_change.reason is Reason.REVOKED:
         message = f"a run with --replace has not finished, so key {label} is not deleted yet"
         return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
+    # Otherwise the key is overdue only if it still works after its grace period (the overlap).
     end = old_key.overlap_end
     if end is None or end > live.now or not old_key.settings.is_usable(live.now):
         return None
@@ -98,29 +97,30 @@ def _overdue_alarm(
 
 
 def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Alarm:
-    """Report that a replaced key has stopped working before its consumers moved to the new key."""
+    """Warn that a replaced key has stopped working, and its users may not have the new key yet."""
     used_at = live.keys[old_key.id].used_at
-    assert used_at is not None
+    assert used_at is not None  # Only a key that has been used can lock anyone out.
 
+    # The old key was either disabled or has expired. Start with the wording for a disabled key.
     code = Code.OLD_KEY_IN_USE
     how_it_ended = "is disabled"
-    unused_since = "then"
+    words_for_end_time = "then"
     if old_key.settings.enabled:
         # The key is not disabled, so it stopped working because it expired.
-        end = old_key.settings.expire_at
-        assert end is not None
-        how_it_ended = f"ended on {format_time(end)}"
-        unused_since = "that end"
-        deadline = late_users.switch_deadline(old_key, end)
+        expired_at = old_key.settings.expire_at
+        assert expired_at is not None
+        how_it_ended = f"ended on {format_time(expired_at)}"
+        words_for_end_time = "that end"
+        deadline = late_users.switch_deadline(old_key, expired_at)
         if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-            # Nobody used the old key late in its overlap. The only sign of trouble is that nobody
-            # uses the new key.
+            # Nothing shows that a user stayed on the old key past the deadline for switching. The
+            # only sign of trouble is that the new key is unused.
             code = Code.NEW_KEY_UNUSED
 
     label = label_key_by_id(old_key.id, live)
     message = (
         f"its old key {label} {how_it_ended} and was last used on {format_time(used_at)}. "
-        f"The new key has not been used since {unused_since}, so a consumer may be locked out"
+        f"The new key has not been used since {words_for_end_time}, so a consumer may be locked out"
     )
     remedy = (
         "Make the old key's consumer read the new secret. If no consumer is left, delete the old "
@@ -136,12 +136,11 @@ def _expires_before_merge_alarm(
 ) -> Alarm | None:
     """Return an alarm if a replaced key may expire before its users can get the new secret.
 
-    The new secret is in an encrypted file. Until that file is merged into the main branch, users
-    have only the old key. The message is printed after the key's name in the manifest, which is
-    what "its" refers to.
+    The new secret is in an encrypted file on a Git branch. Until that file is merged into the main
+    branch, users have only the old key.
     """
     if keyring.current and not keyring.current.pending_merge:
-        return None  # The file has been merged, and the next run starts the old key's overlap.
+        return None  # The file has been merged, so users can get the new secret.
 
     expire_at = old_key.settings.expire_at
     if expire_at is None:
@@ -158,31 +157,34 @@ def _expires_before_merge_alarm(
 
 
 def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
-    """Work out when a replaced key ends, and by when its users should have left it.
+    """Work out when a replaced key stops working, and by when its users should use the new key.
 
-    The old and the new key both work for a while, called the overlap. Users should have switched
-    by halfway through, which leaves time to act on an alarm.
+    The result also says whether it is time for a last warning that the old key ends soon.
     """
     end = _expected_end(old_key, schedule)
     users_should_switch_by = late_users.switch_deadline(old_key, end)
-    if old_key.earliest_end is None:  # The key has no `maxOverlap`, and so gets no final notice.
+    has_max_overlap = old_key.earliest_end is not None
+    if not has_max_overlap:
         return _Deadlines(end, users_should_switch_by, old_key_ends_soon=False)
 
-    # `maxOverlap` extends the overlap beyond `earliest_end` for users who are late. They get a
-    # final notice shortly before the extension runs out.
+    # The manifest's `maxOverlap` keeps the old key working longer for users who are late. Only such
+    # a key gets the last warning, shortly before that extra time runs out.
     final_notice_start = max(end - _FINAL_NOTICE, users_should_switch_by)
     return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= final_notice_start)
 
 
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
-    """Return when a replaced key should stop working: after its grace period, or at its expiry."""
+    """Return when a replaced key is expected to stop working.
+
+    That is at the end of its grace period (the overlap), or at its expiry if that comes sooner.
+    """
     end = old_key.overlap_end
-    if end is None:  # The grace period (the overlap) has not started, so assume the usual length.
+    if end is None:  # No end is scheduled yet, so assume an overlap of the usual length.
         end = old_key.overlap_start + schedule.overlap
 
     if old_key.phase is Phase.AWAITING_SUCCESSOR:
-        # This is keyctl's own API key. Here the date says by when a run should have logged in with
-        # the new key, which does not depend on the old key's expiry.
+        # keyctl itself logs in with this key, and keeps it until a run has used the new key. The
+        # result serves as the deadline for that run, so the old key's expiry does not count.
         return end
     if old_key.settings.expire_at:
         return min(end, old_key.settings.expire_at)
@@ -207,6 +209,7 @@ def _slow_switch_alarm(
         message = f"its old key {label} was still used {format_age(live.now - used_at)} ago"
         return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
+    # The replaced key may be the key that keyctl itself logs in with.
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
         message = (
             "no run has authenticated with the new key, so keyctl cannot retire the old key "

@@ -62,13 +62,15 @@ def _fields_losing_their_drift(
         # Someone postponed a replaced key's expiry, and this change deletes the key anyway.
         return drifted.keys() & {"expireAt"}
     if change.after is None:
-        return set()  # The key is deleted or forgotten, so no field gets a new value.
+        return set()  # keyctl deletes the key or stops managing it, so it overwrites no field.
 
     field_names = drifted.keys() & change.fields.keys()
     if _sets_fresh_expiry(change) and "expireAt" in drifted:
+        # The new key's expiry is worked out at its creation, so `change.fields` may not list it.
         field_names.add("expireAt")
     if isinstance(change, NewKey) and was_disabled(drifted):
-        field_names.discard("state")  # A replacement never enables the disabled key again.
+        # Someone disabled the key. Replacing it does not undo that, as the old key stays disabled.
+        field_names.discard("state")
     return field_names
 
 
@@ -77,16 +79,24 @@ def _sets_fresh_expiry(change: Change) -> bool:
     return isinstance(change, NewKey) and change.after.expire_after is not None
 
 
-def _edited_fields(change: Change, applied: KeyRecord, removed: KeyDrift) -> list[str]:
-    """Name the fields of a change that come from an edit of the manifest, and not from drift."""
+def _edited_fields(change: Change, applied: KeyRecord, removed_drift: KeyDrift) -> list[str]:
+    """Name the fields that a change sets because someone edited the manifest.
+
+    A change may also set a field just to undo drift, which is an edit made outside keyctl. Such
+    fields are left out. `applied` is the key as keyctl last left it, and `removed_drift` is the
+    drift that this change overwrites.
+    """
     if change.before is None or change.after is None or isinstance(change, OldKeyChange):
-        return []  # An old key has no block in the manifest.
+        # Creates and deletes edit no field, and the manifest does not describe replaced keys.
+        return []
 
     drifted_names = drifted_fields(applied, change.before).keys()
     edited_names = []
     for name, field in change.fields.items():
+        # A field that has not drifted can change only through an edit. A field that has drifted was
+        # edited too if it does not go back to its last applied value (`before`).
         if name not in drifted_names or (
-            name in removed.fields and field.after != removed.fields[name].before
+            name in removed_drift.fields and field.after != removed_drift.fields[name].before
         ):
             edited_names.append(name)
     return edited_names
@@ -127,25 +137,27 @@ def _fields_keeping_their_drift(
     overwritten_names = drifted_fields(live_record, planned).keys()
     field_names -= overwritten_names
 
-    # `drifted_fields` misses two more ways in which an apply drops a live value.
+    # `drifted_fields` compares Query API endpoints (bindings) only if both records track them. So
+    # it misses the case in which the manifest no longer lists any endpoints.
     if planned.bindings != live_record.bindings:
-        field_names.discard("queryEndpoints")  # The manifest no longer lists any endpoints.
+        field_names.discard("queryEndpoints")
+    # A new key's expiry is not known until its creation, but will replace the live expiry.
     if planned.expire_after and planned.settings.expire_at is None:
-        field_names.discard("expireAt")  # `expireAfter` will set a new key's expiry.
+        field_names.discard("expireAt")
     return field_names
 
 
 def _planned_records(plan: Plan) -> dict[str, KeyRecord]:
-    """Map each existing key's ID to the record that the state would have after an apply.
+    """Predict what the state will record after this plan is applied, for each existing key's ID.
 
-    A key that is replaced maps to the new key's record. A key that is deleted is left out.
+    If a key is replaced, its ID maps to the new key's record. If it is deleted, its ID is left out.
     """
     records = records_by_key_id(plan.state_to_save)
     for change in plan.changes:
         if change.before is None:
             continue  # The key does not exist yet.
         if change.reason is Reason.DISABLING:
-            continue  # This only disables a key that is about to be replaced.
+            continue  # This disables a key before its replacement, whose record is what counts.
         if change.after is None:
             records.pop(change.before.id, None)
         else:

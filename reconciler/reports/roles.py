@@ -22,22 +22,21 @@ class RolesReport(NamedTuple):
 
 
 def build_roles_report(live: LiveOrganization) -> RolesReport:
-    """List an organization's roles by name.
-
-    If keyctl may not list the roles, `live` has only those that keys hold. ClickHouse's system
-    roles are then added, because every organization with custom roles has them.
-    """
+    """List the roles that a manifest can give to keys in this organization, sorted by name."""
     resolver = RoleResolver(live)
     rows = [
         RoleRow(
             name=role.name,
             id=role.id,
+            # What to write in a manifest: the name, or the ID if several roles share that name.
             spelling=resolver.spelling(role),
             can_manage_keys=_can_manage_keys(role),
         )
         for role in live.roles
     ]
     if live.roles_hidden:
+        # keyctl lacks permission to list roles, so it knows only the roles that it saw on keys. Add
+        # ClickHouse's built-in roles, which every organization with custom roles has.
         known_names = {role.name.casefold() for role in live.roles}
         missing_names = [name for name in SYSTEM_ROLES if name.casefold() not in known_names]
         rows += [_system_role_row(name) for name in missing_names]

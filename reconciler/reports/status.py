@@ -124,7 +124,11 @@ def _has_unfinished_create(prior: PriorState, handle: str) -> bool:
 
 
 def _record_to_show(keyring: Keyring) -> KeyRecord | None:
-    """Choose which of a handle's keys (its keyring) stands for the handle in its status row."""
+    """Choose the key that a row of `keyctl status` describes.
+
+    One entry of the manifest can have several keys (its keyring). Prefer the current key, then a
+    key that is still being created, and then a key that has been replaced.
+    """
     if keyring.current:
         return keyring.current
     if keyring.unfinished_creates:
@@ -167,9 +171,10 @@ def _build_row(facts: StatusFacts, handle: str, record: KeyRecord) -> StatusRow:
 
 
 def _schedule_in_force(manifest: Manifest, handle: str, record: KeyRecord) -> Schedule:
-    """Return the applied rotation schedule, since that is the one which `rotate` follows.
+    """Return the rotation schedule that applies to a key at present.
 
-    The manifest's schedule stands in where the state has recorded none.
+    `keyctl rotate` follows the schedule that the last apply saved in the key's `record`, even if
+    the manifest has been edited since. The manifest's schedule is used only if none was saved.
     """
     if record.schedule:
         return record.schedule
@@ -224,7 +229,7 @@ def _current_key_alarms(
 
 
 def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list[Alarm]:
-    """Return the alarms about a handle's old keys, at most one for each."""
+    """Return the alarms about the keys that rotations have replaced under one manifest name."""
     alarms = []
     for old_key in facts.prior[handle].old_keys:
         alarm = old_key_alarm(
@@ -236,6 +241,8 @@ def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list
             advisor=facts.advisor,
         )
         if alarm:
+            # `keyctl check` uses `distinction` to tell new problems from known ones. Adding the
+            # key's ID keeps the same alarm on two old keys from counting as one problem.
             distinction = f"old key {old_key.id} {alarm.distinction}"
             alarms.append(alarm._replace(distinction=distinction))
     return alarms
@@ -255,19 +262,20 @@ def _key_state(keyring: Keyring, live_key: LiveKey | None, now: datetime) -> Key
 
 
 def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[WaitingOldKey, ...]:
-    """List the replaced keys that keyctl keeps working until their users have switched.
+    """List the replaced keys that keyctl keeps working until their users switch to the new key.
 
-    The manifest's `maxOverlap` asks for this, and limits how long it lasts. Each result says what
-    must happen before the key is deleted, such as the first use of the new key.
+    This happens only if the manifest sets `maxOverlap`, the longest time for which keyctl waits.
+    Each result says what keyctl is waiting for, such as the first use of the new key.
     """
     waiting_keys = []
     for old_key in keyring.old_keys:
         latest_end = old_key.overlap_end
         if old_key.earliest_end is None or latest_end is None:
-            continue  # Only `maxOverlap` gives a key both an earliest and a latest end.
+            continue  # `maxOverlap` does not apply to this key, or both dates would be set.
         if not old_key.settings.is_usable(live.now):
-            continue
+            continue  # The key has already stopped working.
 
+        # The wait cannot outlast the key's own expiry.
         if old_key.settings.expire_at:
             latest_end = min(latest_end, old_key.settings.expire_at)
         waiting_key = WaitingOldKey(

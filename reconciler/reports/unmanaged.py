@@ -10,7 +10,7 @@ from reconciler.remedies.advisor import Advisor
 def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -> str:
     """Tell the user what to do about a key that exists in the organization but not in the manifest.
 
-    The key may be another team's, so the safe steps come first.
+    `is_running_key` says whether this run of keyctl logged in with that key.
     """
     manifest = advisor.manifest
     how_to_import = (
@@ -26,29 +26,30 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
         "First find out whether another team manages this key. If so, "
         f"{how_to_exclude(manifest, name)}. If it is yours, {how_to_import}."
     )
-    # `forget` lists the handles of keys that keyctl gave up but left working. A key is named after
-    # its handle by default, so a match is probably such a key, which must not be disabled.
+    # The manifest's `forget` lists the entries that keyctl stopped managing, whose keys must keep
+    # working. A key with such a name is probably one of them, so do not suggest disabling it.
     if name in manifest.forget:
         return remedy
 
-    # In CI the check has its own read-only key, so this key may be the one that other jobs use.
-    if_unclaimed = "If nobody claims it and no keyctl job runs with it, disable it in the console"
+    # CI jobs log in with different keys, so another keyctl job may depend on this key.
+    last_resort = "If nobody claims it and no keyctl job runs with it, disable it in the console"
     if manifest.forget:
-        # This may still be a forgotten key whose name differs from its handle.
+        # A key's name can differ from its entry's name, so `forget` may still cover this key.
         forgotten_handles = short_list(sorted(manifest.forget))
         return (
-            f"{remedy} {if_unclaimed}, unless it is a key that the manifest gave up with `forget` "
+            f"{remedy} {last_resort}, unless it is a key that the manifest gave up with `forget` "
             f"({forgotten_handles})."
         )
-    return f"{remedy} {if_unclaimed}, and later delete it."
+    return f"{remedy} {last_resort}, and later delete it."
 
 
 def how_to_exclude(manifest: Manifest, name: str) -> str:
-    """Say how to take a key out of the manifest's `scope`, as a clause without a full stop.
+    """Tell the user how to make keyctl ignore another team's key, in a clause with no full stop.
 
-    The key is excluded by its name, which outlasts a rotation. That cannot be done if the manifest
-    has a key with the same name, which would be excluded too.
+    The manifest's `scope` is a list of patterns for the names of the keys that keyctl watches. A
+    pattern that starts with "!" excludes the keys that match it.
     """
+    # If one of the manifest's own keys has this name, the pattern would exclude that key too.
     if any(key.name == name for key in manifest.keys.values()):
         return (
             "ask its team to rename it, because `scope` cannot tell it from this manifest's key "

@@ -24,12 +24,13 @@ _MAX_QUOTED_HANDLE_LENGTH = 60
 
 
 def explain_missing_key(handle: str, state: State, advisor: Advisor) -> str:
-    """Explain why the state has no current key for a handle."""
+    """Explain why `keyctl output` finds no key under the name (the handle) that the user gave."""
     manifest = advisor.manifest
     declared_handle = manifest.declared_handle(handle)
     if declared_handle != handle:
         return f"{handle} was renamed. Run {advisor.command('output', declared_handle)}."
     if state[handle].owes_new_key:
+        # An earlier run began to create the key, and did not finish.
         return f"the key of {handle} is not created yet. {how_to_finish(handle, advisor)}"
     if handle in manifest.keys:
         return f"the state has no key for {handle} yet. {advisor.sentence(ApplyKey(handle))}"
@@ -47,14 +48,16 @@ def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> st
 
 
 def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
-    """Explain that `keyctl output` prints nothing because a handle's key is being replaced.
+    """Explain that `keyctl output` prints no secret because the key is still being replaced.
 
-    Either the current key is being revoked, or a later key has been partly delivered. Return None
-    if neither is the case. `keyring` has all the keys of the handle.
+    Return None if no replacement stands in the way. `keyring` has the current, old and half-created
+    keys that belong to the manifest entry named `handle`.
     """
     if keyring.cause is Cause.SUSPECTED_LEAK:
+        # Someone ran `--replace` to revoke the current key, so its secret must not be handed out.
         fact = f"the key of {handle} is being revoked, and its replacement has not finished"
     elif _has_delivered_later_key(keyring):
+        # A newer key's secret may have reached some of the places where it is to be stored.
         fact = f"{handle} is getting a new key, and the delivery of that key has not finished"
     else:
         return None
@@ -74,10 +77,10 @@ def has_unknown_secret(record: KeyRecord) -> bool:
 def explain_unknown_secret(
     handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
 ) -> str:
-    """Explain that keyctl never had a key's secret, and how to get a key whose secret it stores.
+    """Explain why keyctl never had a key's secret, and how to get a key whose secret it stores.
 
-    That is true of an imported key, and of a `hashData` key, whose owner gives keyctl only hashes
-    of the credential. `why_held` says why `keyctl rotate HANDLE` would skip the key, if it would.
+    Either the key was imported, or its owner made the secret and gave keyctl only hashes of it
+    (`hashData`). `why_held` is the reason why keyctl cannot rotate the key at present, if any.
     """
     if record.hash_data_summary:
         fact = f"{handle} has `hashData`, so only its owner has its secret"
@@ -86,11 +89,12 @@ def explain_unknown_secret(
 
     declared_key = advisor.manifest.keys.get(advisor.manifest.declared_handle(handle))
     if declared_key is None:
-        return f"{fact}."
+        return f"{fact}."  # The key is no longer in the manifest, so suggest no replacement.
     if declared_key.hash_data:
         remedy = f"remove `hashData` from the manifest, and {advisor.how_to(ApplyKey(handle))}"
         return f"{fact}. To replace the key at once with one that keyctl generates, {remedy}."
-    if record.hash_data_summary:  # The manifest has dropped `hashData`, which is not applied yet.
+    if record.hash_data_summary:
+        # The user has already removed `hashData` from the manifest, and need only apply that edit.
         return f"{fact}. For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
     remedy = how_to_rotate_now(handle, record, advisor, why_held=why_held)
     return f"{fact}. For a new key whose secret keyctl stores, {remedy}"
@@ -101,7 +105,8 @@ def how_to_rotate_now(
 ) -> str:
     """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    `why_held` says why `keyctl rotate HANDLE` would skip the key, or is None if it would not.
+    `handle` and `record` are the key's name and details in the state. `why_held` is the reason why
+    keyctl cannot rotate the key at present, or None if it can.
     """
     declared_handle = advisor.manifest.declared_handle(handle)
     declared_key = advisor.manifest.keys.get(declared_handle)
@@ -112,10 +117,13 @@ def how_to_rotate_now(
         return f"declare {handle} in the manifest again, and {how_to_rotate}."
     was_renamed = declared_handle != handle
     if was_renamed:
+        # The manifest has renamed the key, and that rename must be applied first.
         return f"{how_to_apply}, and then {how_to_rotate}."
     with_declared_destinations = record._replace(destinations=declared_key.destinations)
     if not record.has_same_destinations(with_declared_destinations):
-        return f"{how_to_apply}."  # Applying a new destination rotates the key.
+        # The manifest has changed where the secret is stored. Applying that edit makes a new key,
+        # so no separate rotation is needed.
+        return f"{how_to_apply}."
     if why_held:
         return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
     return f"{how_to_rotate}."
@@ -138,14 +146,14 @@ def explain_outdated_state(handle: str, record: KeyRecord, prior: PriorState) ->
 def _find_newer_key_with_same_name(
     handle: str, record: KeyRecord, prior: PriorState
 ) -> LiveKey | None:
-    """Find a key that may have replaced the recorded key without the state knowing of it.
+    """Find an API key that seems to have replaced `record`, although the state does not list it.
 
-    Such a key is missing from the state, has the same name, and is not older. The name is evidence
-    enough here, because a key that was just replaced may show no other sign of it yet.
+    That happens when the state file is out of date. A key counts if it has the same name as
+    `record` and is not older, since a very recent replacement may have left no other sign.
     """
+    # Someone may have renamed the recorded key in the console, so look for its present name too.
     live_record = prior[handle].current or record
     for key in prior.unmanaged_keys:
-        # The recorded key may have been renamed, so accept its recorded name or its live name.
         if key.settings.name not in (record.settings.name, live_record.settings.name):
             continue
         if key.created_at and record.created_at and key.created_at < record.created_at:
@@ -164,7 +172,8 @@ def explain_stopped_key(
 ) -> str | None:
     """Explain why a key does not work and what to do about it, or return None if it works.
 
-    `live_key` is None if keyctl could not ask the API. The state's `record` then decides.
+    The key is judged by `live_key`, which is how the API shows it now. If keyctl could not ask the
+    API, `live_key` is None, and the key is judged by `record`, which is how the state has it.
     """
     settings = record.settings
     # `cut_off` says how someone stopped the key outside keyctl, such as by removing its roles.
@@ -187,11 +196,12 @@ def explain_stopped_key(
     if declared_key and declared_key.state == "disabled":
         return f"{fact}. The manifest declares `state: disabled` for it."
     if declared_key and not record.settings.enabled and not cut_off:
-        # keyctl disabled the key for an earlier manifest, so an apply can enable it again.
+        # keyctl itself disabled the key, as the manifest once asked. An apply can undo that.
         return (
             f"{fact}. The manifest declares the key as enabled, so "
             f"{advisor.how_to(ApplyKey(handle))}."
         )
 
+    # In the remaining cases, such as an expired key, the user needs a new credential.
     remedy = how_to_get_new_credential(declared_handle, record, advisor=advisor, now=now)
     return f"{fact}. {remedy[0].upper()}{remedy[1:]}."

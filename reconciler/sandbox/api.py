@@ -42,9 +42,10 @@ class Api:
     """Answers one request at a time. The public attributes may be changed between requests."""
 
     def __init__(self, organization: Organization) -> None:
+        """Set up a simulated ClickHouse Cloud API that serves one organization."""
         self.organization = organization
         self.services = Services(organization)
-        self.budgets = Budgets()
+        self.budgets = Budgets()  # The rate limits on reads and writes.
         self.page_size = _MAX_PAGE_SIZE
         self.list_lag = 0.0  # Seconds until a new key shows in the list of keys.
 
@@ -107,6 +108,7 @@ class Api:
 
             case "GET", ["services"]:
                 if not organization.has_permission(calling_key, VIEW_ENDPOINTS):
+                    # A caller without the permission sees no services, and gets no error.
                     return {"result": []}
                 return {"result": self.services.list_services()}
 

@@ -84,6 +84,7 @@ class Organization:
         if not _access_list_admits(key["ipAccessList"], address):
             raise Rejection(403, "FORBIDDEN: Address is not in the key's IP access list")
 
+        # Like the real API, record the time of a key's last use only to the minute.
         current_minute = self.now().replace(second=0, microsecond=0)
         key["usedAt"] = fields.format_time(current_minute)
         return key

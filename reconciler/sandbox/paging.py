@@ -39,5 +39,5 @@ def _decode_cursor(cursor: str | None) -> int:
     """Return the index of the row that a paging cursor points at. No cursor means the first row."""
     if cursor is None:
         return 0
-    digits = bytes.fromhex(cursor)
+    digits = bytes.fromhex(cursor)  # A cursor is decimal text in hex: "3130" stands for row 10.
     return int(digits)

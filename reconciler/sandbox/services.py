@@ -130,9 +130,10 @@ class Services:
         return dict(endpoint)
 
     def replace_service_wide_endpoint(self, service_id: str, body: Json) -> Json:
-        """Create or overwrite a service's service-wide Query API endpoint, and return it.
+        """Create or overwrite the Query API endpoint that covers a whole service, and return it.
 
-        The endpoint keeps only its ID. An optional field that the request omits is reset.
+        An existing endpoint keeps its ID, and takes all its other fields from the request. If the
+        request omits `allowedOrigins`, that field is emptied.
         """
         service = self._get_service(service_id)
         _check_fields(body, required=("roles", "openApiKeys"), optional=("allowedOrigins",))
@@ -144,6 +145,7 @@ class Services:
         if not old_endpoint:
             old_endpoint = {"id": str(uuid.uuid4()), "openApiKeys": []}
         added_key_ids = set(body["openApiKeys"]) - set(old_endpoint["openApiKeys"])
+        # The sandbox can delay the access of a newly added key, so note when each key was added.
         self._record_binding_times(service, old_endpoint["id"], added_key_ids)
 
         service["wide"] = {"id": old_endpoint["id"], "allowedOrigins": "", **body}
@@ -187,7 +189,11 @@ class Services:
                 )
 
     def _record_binding_times(self, service: Json, endpoint_id: str, key_ids: set[str]) -> None:
-        """Note that these API keys were added to an endpoint now, so that their access can lag."""
+        """Record the current time as the time at which these API keys were added to an endpoint.
+
+        To imitate a slow server, the sandbox rejects a key's queries for `binding_lag` seconds from
+        that time.
+        """
         now = self._organization.now()
         binding_times = service["since"]
         for key_id in key_ids:
@@ -206,8 +212,9 @@ class Services:
             allowed_key_ids = endpoint["openApiKeys"]
 
         is_listed = key["id"] in allowed_key_ids
-        is_too_recent = self._is_binding_pending(service_id, endpoint["id"], key["id"])
-        if not is_listed or is_too_recent:
+        # To imitate a slow server, a key that was just added to the endpoint gets no access yet.
+        was_just_added = self._is_binding_pending(service_id, endpoint["id"], key["id"])
+        if not is_listed or was_just_added:
             raise Rejection(403, "FORBIDDEN: The key is not bound to this endpoint")
         return {"rows": []}
 

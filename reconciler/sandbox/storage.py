@@ -27,7 +27,7 @@ def synchronized(organization: Organization, folder: Path) -> Iterator[None]:
             old_content = path.read_bytes()
             _load_into(organization, old_content, path)
 
-        yield
+        yield  # The caller's `with` block runs here, and may change the organization.
 
         new_content = json.dumps(organization.data, indent=1).encode()
         if new_content != old_content:

@@ -55,16 +55,15 @@ def _admin_secret_name(layout: Layout, half: str) -> str:
 
 
 def _admin_secret_expression(layout: Layout, half: str) -> str:
-    """Return the GitHub Actions expression that reads one half of the ClickHouse admin key.
+    """Return the GitHub Actions expression that reads the admin key's Key ID or its secret.
 
-    `half` is "KEY" for the Key ID, or "SECRET". The user stores that value either in a repository
-    secret that is named for this manifest, or in an environment's secret with the standard name.
-    The expression takes the first of the two that is set.
+    `half` is "KEY" for the Key ID, or "SECRET" for the secret. The expression prefers the
+    repository secret that is named for this manifest, and falls back on the standard name.
     """
     manifest_secret = f"secrets.{_admin_secret_name(layout, half)}"
     standard_secret = f"secrets.CLICKHOUSE_CLOUD_API_{half}"
     if manifest_secret == standard_secret:
-        return standard_secret
+        return standard_secret  # The default manifest, keys.yaml, uses the standard name.
     return f"{manifest_secret} || {standard_secret}"
 
 
@@ -104,21 +103,23 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
 
 
 def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]) -> str:
-    """Tell a user whose GitHub plan lacks environments where to store the ClickHouse admin key.
+    """Say where to store the ClickHouse admin key if the user cannot use GitHub environments.
 
-    The key goes in repository secrets. If existing workflows would not read those secrets, tell the
-    user to regenerate the workflows first.
+    Some GitHub subscriptions lack environments, so the key must go in repository secrets. If
+    existing workflows would not read those secrets, tell the user to regenerate the workflows
+    first.
     """
     key_id_name = _admin_secret_name(layout, "KEY")
-    # `keyctl init` never overwrites a workflow, so one from an earlier release may remain.
+    # Find the workflows that should read the secret `key_id_name`, but do not. They can remain from
+    # an earlier release, because `keyctl init` never overwrites a workflow.
     outdated_files = []
     for path, generated_text in pipeline_files(layout).items():
         existing_text = read_file(path)
         if existing_text and key_id_name in generated_text and key_id_name not in existing_text:
             outdated_files.append(PurePosixPath(path).name)
 
-    # Any manifest but keys.yaml has secret names of its own. An old workflow reads only the
-    # standard names, which may already hold the admin key of another manifest.
+    # An outdated workflow reads the standard secret names, which are right only for the default
+    # manifest, keys.yaml. Other manifests have a short name (a slug) in their secrets' names.
     has_own_secret_names = bool(layout.names.slug)
     if outdated_files and has_own_secret_names:
         return (

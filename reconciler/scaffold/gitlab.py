@@ -19,7 +19,10 @@ def _pipeline_path(layout: Layout) -> str:
 
 
 def pipeline_files(layout: Layout) -> dict[str, str]:
-    """Return the texts of the pipeline and of a main file that includes it, by their paths."""
+    """Return the text of keyctl's GitLab pipeline, and of the main CI file that includes it.
+
+    Each text is indexed by its file's path in the repository.
+    """
     pipeline_path = _pipeline_path(layout)
     values = {
         **layout.template_values(),
@@ -32,7 +35,8 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
         "replace_variable": layout.names.variable("KEYCTL", "REPLACE"),
         "rotate_variable": layout.names.variable("KEYCTL", "ROTATE"),
     }
-    # The slug is the manifest's short name, as in KEYCTL_PROD_REVOKE. keys.yaml has none.
+    # A slug is the part of a variable's name that identifies the manifest, such as PROD in
+    # KEYCTL_PROD_REVOKE. The default manifest, keys.yaml, has no slug.
     conditions = {"variables_have_slug": bool(layout.names.slug)}
     return {
         pipeline_path: render_template("gitlab/pipeline.yml", values, conditions),
@@ -44,7 +48,8 @@ def install_script(layout: Layout) -> str:
     """Return the lines of `before_script` that fetch keyctl and install it."""
     token_variable = "CI_JOB_TOKEN"
     if not layout.job_token_can_reach_source:
-        # The job's built-in token must not be sent to another host.
+        # keyctl's repository is on another host, which must not receive the job's built-in token.
+        # The user supplies a token for that host instead.
         token_variable = "KEYCTL_SOURCE_TOKEN"
 
     values = {**layout.template_values(), "token_variable": token_variable}
@@ -94,17 +99,16 @@ def setup_instructions(layout: Layout) -> list[str]:
 
 def _project_settings_instruction(layout: Layout) -> str:
     """Tell the user which of the GitLab project's CI/CD settings the pipeline depends on."""
-    allow_pushes = (
+    push_advice = (
         "In the project's CI/CD settings, let job tokens push to the repository. If you cannot, "
         "put a token with the scope write_repository in the protected variable KEYCTL_PUSH_TOKEN, "
         f"for the environment {layout.environment}."
     )
-    # A user revokes or replaces a leaked key by running a pipeline with its Key ID in a variable.
-    allow_variables = (
+    variables_advice = (
         "Let maintainers use pipeline variables, which they need to revoke or replace a leaked key."
     )
-    schedule_rotations = f"Add a daily schedule for the branch {layout.branch}."
-    return f"{allow_pushes} {allow_variables} {schedule_rotations} {source_access_advice(layout)}"
+    schedule_advice = f"Add a daily schedule for the branch {layout.branch}."
+    return f"{push_advice} {variables_advice} {schedule_advice} {source_access_advice(layout)}"
 
 
 def warn_about_existing_pipeline(main_file_text: str) -> list[str]:

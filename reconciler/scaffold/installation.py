@@ -65,12 +65,13 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
     if not folder.is_dir():
         return Installation(obstacle="the folder that this keyctl was installed from is gone")
 
-    # A folder inside another repository has that repository's commits, which are not keyctl's.
     git = Git(folder)
     is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
     if not is_repository_root:
-        return _NOT_FROM_GIT
+        return _NOT_FROM_GIT  # Any commits that Git finds here belong to an enclosing repository.
 
+    # Find the commits whose code is the code that is running. After `pip install -e`, that code is
+    # the folder's own files. After any other install, it is a copy that pip made.
     if is_editable:
         commits = _commits_with_checked_out_code(git)
     else:
@@ -94,9 +95,10 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
 
 
 def _commits_with_checked_out_code(git: Git) -> list[str]:
-    """Return the clone's current commit, or no commit if keyctl's files there have been edited.
+    """Return the commit whose code an editable installation runs, as a list of at most one.
 
-    An editable installation runs the files in the clone itself.
+    Such an installation (`pip install -e`) runs the files in the clone itself. If those files have
+    uncommitted edits, no commit matches them.
     """
     commit = git.ask("rev-parse", "--verify", "HEAD")
     edits = git.ask("--no-optional-locks", "status", "--porcelain", "--", *_INSTALLED_FOLDERS)

@@ -35,11 +35,12 @@ class Layout(NamedTuple):
 
     @property
     def job_token_can_reach_source(self) -> bool:
-        """Tell whether a CI job's built-in token can be used for keyctl's source repository.
+        """Tell whether a CI job can use its built-in token to fetch keyctl's own source code.
 
-        The source must be on the same host as the user's repository. On GitHub it must also have
-        the same owner.
+        keyctl's repository (`source`) must be on the same host as the user's repository
+        (`origin_url`). On GitHub, the two must also have the same owner.
         """
+        # Compare the start of the two URLs: either https://host or https://host/owner.
         part_count = _URL_PARTS_UP_TO_HOST
         if self.source.is_on_github:
             part_count = _URL_PARTS_UP_TO_OWNER
@@ -66,10 +67,10 @@ class Layout(NamedTuple):
     def secret_store_instructions(
         self, *, aws_role_variable: str, github_token_variable: str
     ) -> list[str]:
-        """Tell the user how to give the pipeline access to each store that the manifest uses.
+        """Tell the user how to let the CI pipeline reach AWS, Vault and GitHub's secrets.
 
-        These follow the instruction to add ClickHouse's admin key to CI. Like that key, the AWS
-        role, the Vault role and the GitHub token are for the jobs that apply changes.
+        There is one instruction for each of those services that the manifest uses. The arguments
+        are the names of the CI variables that hold the AWS role and the GitHub token.
         """
         place = f"For the environment {self.environment},"
         instructions = []

@@ -40,11 +40,12 @@ class NoPipeline(NamedTuple):
 def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline | NoPipeline:
     """Decide which CI pipeline `keyctl init` writes, if any.
 
-    A pipeline that cannot be written is an error only if the user has asked for a pipeline.
-    Otherwise the result says why there is none, and whether adding one later will need `--source`.
+    If no pipeline can be written and the user asked for one, raise an error. If the user did not
+    ask, return a `NoPipeline`, which says why and whether adding a pipeline will need `--source`.
     """
     if options.ci == "none":
-        if options.user_asked_for_pipeline:  # With `--ci none`, that means --source or --branch.
+        # Passing --source or --branch counts as asking for a pipeline, which contradicts "none".
+        if options.user_asked_for_pipeline:
             raise KeyctlError(
                 "--source and --branch set up a pipeline, but `--ci none` asks for no pipeline. "
                 "Leave out those options, or leave out `--ci none`."

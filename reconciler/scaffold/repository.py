@@ -80,8 +80,7 @@ def find_repository(
 ) -> UserRepository:
     """Find the Git repository around a manifest, and choose its pipeline's branch and CI system.
 
-    The `--branch` and `--ci` options override what the repository suggests. On GitHub, though, only
-    the default branch is accepted: GitHub runs schedules on no other, so no key would rotate.
+    The `--branch` and `--ci` options override what the repository suggests.
     """
     git = Git(_nearest_existing_folder(manifest_file))
     root = _repository_root(git, manifest_file)
@@ -99,6 +98,7 @@ def find_repository(
     origin = git.ask("remote", "get-url", "origin") or ""
     is_on_gitlab = _uses_gitlab(ci_option, root, origin)
     if not is_on_gitlab:
+        # GitHub runs schedules only on the default branch. On another branch, no key would rotate.
         _require_default_branch(branch, default_branch)
 
     repository = UserRepository(
@@ -178,12 +178,16 @@ def _require_safe_in_pipeline(name: str) -> None:
 
 
 def _uses_gitlab(ci_option: str | None, root: Path, origin: str) -> bool:
-    """Tell whether to write a GitLab pipeline rather than GitHub workflows."""
+    """Tell whether to write a GitLab pipeline rather than GitHub workflows.
+
+    The `--ci` option decides. Without that option, guess from the repository's files and from the
+    URL of its remote, `origin`.
+    """
     if ci_option:
         return ci_option == "gitlab"
     has_keyctl_workflows = any(root.glob(f"{github.WORKFLOW_FOLDER}/keyctl-*"))
     if has_keyctl_workflows:
-        return False
+        return False  # keyctl already runs on GitHub Actions in this repository.
     return "gitlab" in origin or (root / gitlab.MAIN_FILE).exists()
 
 
@@ -197,9 +201,10 @@ def _require_default_branch(branch: str, default_branch: str | None) -> None:
 
 
 def _default_branch_of_origin(git: Git) -> str | None:
-    """Ask the origin for its default branch. Fall back on what this clone remembers of it."""
+    """Return the default branch of the Git remote `origin`, or None if it cannot be found."""
     head = git.ask("ls-remote", "--symref", "origin", "HEAD")
     if not head:
+        # The remote gave no answer, so use the default branch that this clone has recorded.
         head = git.ask("symbolic-ref", "refs/remotes/origin/HEAD") or ""
     match = re.search(r"refs/(?:heads|remotes/origin)/(?P<branch>\S+)", head)
     if not match:
