@@ -64,7 +64,7 @@ def test_an_imported_key_is_found_by_its_suffix_and_never_guessed(project):
     twin["keyIdSuffix"] = first["keyId"][-4:]
     assert "several keys match" in revoke(project, first["keyId"], code=1).err
     twin["keyIdSuffix"] = second["keyId"][-4:]
-    assert "give a a `secret`" in revoke(project, first["keyId"]).out
+    assert "`keyctl apply --replace a --target a`" in revoke(project, first["keyId"]).out
     assert (project.works(first), project.works(second)) == (False, True)
 
 

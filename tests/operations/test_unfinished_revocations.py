@@ -46,7 +46,10 @@ def test_any_run_deletes_a_key_whose_delete_failed(project, run):
 def test_even_an_apply_that_is_refused_deletes_it(project):
     leaked = fails_to_delete(project, {"a": {}})
     said = project.write({"a": {}, "b": {"roles": ["Membre"]}, "c": {}}).apply(code=1).err
-    assert ("b: held: unknown role" in said, "c: held: only revocations" in said) == (True, True)
+    assert (
+        "b: held: unknown role" in said,
+        "c: held: keyctl applies only revocations" in said,
+    ) == (True, True)
     assert (project.works(leaked), project.names()) == (False, ["a"])
 
 
@@ -219,5 +222,8 @@ def test_forget_names_every_key_that_it_leaves(project):
     project.rotate()
     ran = project.write({}, forget=["me"]).run("plan")
     assert f"old key {project.label_of(first['id'])}, which never expires" in ran.out
-    assert (project.id_of("me") in ran.out, "Delete it in the console" in ran.err) == (True, True)
+    assert (project.id_of("me") in ran.out, "Delete that key in the console" in ran.err) == (
+        True,
+        True,
+    )
     assert project.json("plan")["changes"][0]["leaves"] == [first["id"]]
