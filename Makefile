@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PROGRAMS := $(VENV)/programs
 export PATH := $(abspath $(BIN)):$(abspath $(PROGRAMS))/bin:$(PATH)
 
-.PHONY: demo test coverage lint programs pipelines lock examples bench faults compare cassettes live-test
+.PHONY: demo test test-slow coverage lint programs pipelines lock examples bench faults compare \
+  cassettes live-test
 
 demo: $(VENV)/.product
 	@rm -rf examples/.keyctl/sandbox
@@ -16,7 +17,12 @@ demo: $(VENV)/.product
 # Many tests start keyctl as a process, so it is compiled once beforehand.
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q reconciler
-	$(BIN)/pytest -n 4 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal -m "not slow"
+
+# The tests that `make test` leaves out. tests/conftest.py says which they are.
+test-slow: $(VENV)/.test
+	$(BIN)/python -m compileall -q reconciler
+	$(BIN)/pytest -n 4 --dist worksteal -m slow
 
 # Runs the tests, and lists the lines and the branches that none of them reaches.
 coverage: $(VENV)/.test

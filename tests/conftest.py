@@ -36,6 +36,15 @@ FOREIGN = (
     "SOPS_",
     "NO_COLOR",
 )
+# These tests play long stories, install earlier releases, or start Git hundreds of times.
+SLOW_PATHS = (
+    "tests/compatibility/",
+    "tests/comparison/",
+    "tests/history/",
+    "tests/pipelines/",
+    "tests/operations/test_outdated_manifest.py",
+    "tests/operations/test_year_of_rotations.py",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -152,6 +161,16 @@ def service(project):
     return Service(project)
 
 
+def is_slow(item):
+    """Return whether a test belongs to `make test-slow`, which keeps `make test` quick."""
+    return "killer" in item.fixturenames or item.nodeid.startswith(SLOW_PATHS)
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be in place before `-m` selects by them.
 def pytest_collection_modifyitems(items):
-    """The longest test starts first, so that no worker is left to run it alone at the end."""
+    for item in items:
+        if is_slow(item):
+            item.add_marker(pytest.mark.slow)
+
+    # The longest test starts first, so that no worker is left to run it alone at the end.
     items.sort(key=lambda item: item.path.name != "test_year_of_rotations.py")

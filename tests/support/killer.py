@@ -17,7 +17,8 @@ from tests.support import services, timing
 from tests.support.project import Ran
 
 KILLED = -signal.SIGKILL
-# Where a round is slow, `make test` kills at every third or ninth step, and `make faults` at each.
+# Where a round is slow, `make test-slow` kills at every third or ninth step. `make faults` kills
+# at each step.
 STRIDE = int(os.environ.get("KEYCTL_KILL_STRIDE", "3"))
 
 
