@@ -41,6 +41,20 @@ def match_creates(
     return _assign_keys(creates, unmanaged_keys)
 
 
+def likely_leftover_ids(matches: Iterable[CreateMatch]) -> set[str]:
+    """Return the IDs of the keys that interrupted creates probably made, though that is not sure.
+
+    Such a key has the requested name, was created at the right time and was never used. Only its
+    settings leave doubt, as when someone has disabled it in the console since.
+    """
+    return {
+        key.id
+        for match in matches
+        for key in match.uncertain_keys
+        if key.used_at is None and _was_created_in_time(match.create, key)
+    }
+
+
 def _assign_keys(creates: list[UnfinishedCreate], keys: Iterable[LiveKey]) -> list[CreateMatch]:
     """Pair each interrupted create request with the key that it made, or may have made.
 

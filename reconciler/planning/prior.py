@@ -62,8 +62,11 @@ def build_prior_state(
 
     # A live key that the state lacks may have replaced a recorded key, if the state is outdated.
     unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
+    # A key that this state's own interrupted create probably made is no sign of that.
+    leftover_ids = create_matching.likely_leftover_ids(create_matches)
+    unexplained_keys = [key for key in unmanaged_keys if key.id not in leftover_ids]
     unrecorded_replacements = _find_unrecorded_replacements(
-        planning_state, live, last_applied=last_applied, unmanaged_keys=unmanaged_keys
+        planning_state, live, last_applied=last_applied, unmanaged_keys=unexplained_keys
     )
     prior = PriorState(
         state=planning_state,

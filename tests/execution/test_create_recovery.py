@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from reconciler.sandbox.messages import envelope
+from tests.support.destinations import Destinations
 from tests.support.project import drop_reply, drop_request, edit_reply, html, refuse, serve_then
 from tests.support.scenario import OWNED, hashes
 
@@ -123,6 +124,31 @@ def test_recovery_stops_when_it_is_not_sure(project, stray, edit, said):
     assert (said in error, stray["id"] in error) == (True, True)
     project.run("state", "rm", "--pending", "app")
     assert "importId" in project.refused()
+
+
+@pytest.mark.parametrize("why", ["replaced with a file in Git", "deleted in the console"])
+def test_an_edited_leftover_is_not_taken_for_a_sign_of_an_outdated_state(project, why):
+    def outage(request, serve):
+        project.fail("*", "", refuse(503), times=-1)
+        serve(request)
+
+    project.write({"app": {"secret": Destinations(project).block("age", "app")}}).apply()
+    flags = ["--replace", "app"]
+    if why == "deleted in the console":
+        project.org.delete(project.id_of("app"))
+    project.fail("POST", "/keys", outage)
+    project.apply(*flags, code=1)
+    project.faults.clear()
+    leftover = list(project.org.keys.values())[-1]
+    project.org.update(leftover["id"], {"state": "disabled"})
+
+    error = project.apply(code=1).err
+
+    assert "not sure whether its interrupted create" in error
+    assert "the state is older" not in error
+    project.org.delete(leftover["id"])
+    project.apply()
+    assert project.names() == ["app"]
 
 
 def test_recovery_stops_when_two_keys_match(project, stray):
