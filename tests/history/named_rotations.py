@@ -27,11 +27,22 @@ def rotate_by_name(team):
         assert _settings(key) == settings_before[key["id"]], "rotate edited a key"
     if trouble == CALM:
         assert renewed.issuperset(must_rotate), "another key stopped a rotation"
-        for handle in {*named} - renewed:
-            assert f"{handle}: " in ran.err, "a named key was passed over in silence"
+        _assert_each_is_explained({*named} - renewed, ran, world)
 
     if trouble != CALM and ran.code != 0 and must_rotate:
         _finish(team, named, must_rotate, keys_before)
+
+
+def _assert_each_is_explained(unrotated_handles, ran, world):
+    """Each named key that got no new credential must have an error of its own.
+
+    The exception is a manifest that cannot be read at all. Its error then speaks for every key.
+    """
+    validation = world.run("validate")
+    if validation.code and (ran.code, ran.out, ran.err) == (1, "", validation.err):
+        return
+    for handle in unrotated_handles:
+        assert f"{handle}: " in ran.err, "a named key was passed over in silence"
 
 
 def _run_and_judge(team, named, trouble):

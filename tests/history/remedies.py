@@ -128,6 +128,7 @@ REMEDIES = (
         _name_taken,
     ),
     (r"error: (\w+): (?:held: )?unknown role", _drop("roles")),
+    (r"error: (\w+): (?:held: )?its destination still holds the secret of", _drop("secret")),
     (r"error: (\w+): (?:held: )?the command .* was not found", _drop("secret")),
     (r"error: (\w+): (?:held: )?--replace would reissue the same", _drop("hashData")),
     (r"error: forget: (\w+) has an interrupted", _unforget),
