@@ -146,6 +146,20 @@ class Auditor:
     def keys_of(self, handle):
         return [self.world.org.keys[i] for i in self.lineage[handle] if i in self.world.org.keys]
 
+    def keys_of_others(self, handle, *, current):
+        """Return the live keys that are neither this handle's current key nor its earlier keys.
+
+        `lineage` drops a handle when an apply begins to remove it. If that apply dies and the
+        handle is declared again, it still has the keys that were made for it and bear its name.
+        """
+        others = []
+        for key in self.world.live():
+            was_made_for_handle = self.world.made.get(key["id"]) == handle
+            has_stayed = key["name"] == current["name"] and key["id"] not in self.forgotten
+            if key not in self.keys_of(handle) and not (was_made_for_handle and has_stayed):
+                others.append(key)
+        return others
+
     def has_successor(self, key_id):
         """Whether a later key was made for this key's handle, or for the handle it has moved to."""
         if any(key_id in key_ids[:-1] for key_ids in self.lineage.values()):

@@ -341,7 +341,7 @@ class Team:
         if not leaked or world.keys[handle].get("preventDestroy"):
             return
         credential, way = world.credential_of(leaked), dice.choice(("replace", "both", "trigger"))
-        others = [key for key in world.live() if key not in self.auditor.keys_of(handle)]
+        others = self.auditor.keys_of_others(handle, current=leaked)
         settings, trouble = self._settings(others), self.trouble()
         if way != "replace" and dice.random() < 0.5:
             self.cut_off("disable", leaked)
@@ -352,6 +352,9 @@ class Team:
         replaced = () if way == "trigger" else (handle,)
         ran = self.run(targets=(handle,), replaced=replaced, trouble=trouble)
         assert self._settings(others) == settings, "a targeted run changed another key"
+        if way != "replace":
+            # The key was disabled, which is trouble even if the run then saved nothing.
+            self.auditor.sound.pop(handle, None)
         if trouble == CALM:
             if replaced and self._rename_namesakes_that_stopped(ran, handle):
                 ran = self.run(targets=(handle,), replaced=replaced, trouble=CALM)
