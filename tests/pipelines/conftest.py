@@ -82,5 +82,5 @@ def run(project, remote, github, in_job):
         return Job(log, (temp / "summary").read_text(), outputs)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(action, "install_extras", lambda *_: None)
+        patch.setattr(action, "install_extras", lambda *_, **__: None)
         yield step

@@ -19,7 +19,7 @@ def test_plan_apply_rotate_rescue_and_replace(project, remote, in_job, monkeypat
         argument = pipeline[f"keyctl-{name}"]["script"].split()[-1]
         return folder, in_job(folder, gitlab.main, argument, variables, code)
 
-    monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
+    monkeypatch.setattr(gitlab, "install_extras", lambda *_, **__: None)
     places = Destinations(project)
     project.write({"app": {"secret": places.block("age", "app"), "rotation": {"every": "30d"}}})
     project.run("init", "--ci", "gitlab", "--source", SOURCE)

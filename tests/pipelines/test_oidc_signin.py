@@ -94,7 +94,7 @@ def test_on_gitlab(project, remote, places, in_job, vault_role):
     variables = {"KEYCTL_FILE": "keys.yaml", "CI_COMMIT_BRANCH": "main"}
     folder = remote.checkout()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gitlab, "install_extras", lambda *_: None)
+        patch.setattr(gitlab, "install_extras", lambda *_, **__: None)
         in_job(folder, gitlab.main, "plan", variables, 0)
         variables["KEYCTL_VAULT_ID_TOKEN"] = id_token("keyctl")
         in_job(folder, gitlab.main, "apply", variables, 0)

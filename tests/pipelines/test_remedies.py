@@ -154,7 +154,7 @@ def test_a_late_rotation_names_the_rotate_workflow(project, start, run):
 
 @pytest.fixture
 def gitlab_job(remote, in_job, monkeypatch):
-    monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
+    monkeypatch.setattr(gitlab, "install_extras", lambda *_, **__: None)
 
     def run_job(name, code=0, folder=None, **variables):
         variables |= {"CI_COMMIT_BRANCH": "main", "KEYCTL_FILE": "prod.yaml"}

@@ -377,7 +377,7 @@ def test_a_key_with_no_reviewed_role_left_is_replaced_by_a_pull_request(project,
 
 
 def test_gitlab_replaces_in_the_same_way(remote, team, in_job, monkeypatch):
-    monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
+    monkeypatch.setattr(gitlab, "install_extras", lambda *_, **__: None)
     leaked = team.start()
     team.push_edit(roles=["Admin"])
     variables = {"CI_COMMIT_BRANCH": "main", "KEYCTL_FILE": "keys.yaml", "KEYCTL_REPLACE": "app"}

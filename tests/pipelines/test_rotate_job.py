@@ -34,7 +34,7 @@ def start(project, remote):
 
 @pytest.fixture
 def run_on_gitlab(remote, in_job, monkeypatch):
-    monkeypatch.setattr(gitlab, "install_extras", lambda *_: None)
+    monkeypatch.setattr(gitlab, "install_extras", lambda *_, **__: None)
 
     def run_job(source="web", code=0, **variables):
         variables = {"KEYCTL_FILE": "keys.yaml", "CI_COMMIT_BRANCH": "main", **variables}
