@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import subprocess
+from itertools import pairwise
 from typing import Self
 
 import click
@@ -21,7 +22,11 @@ from tests.support.services import ROOT, free_port
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 TUTORIAL = DOCS / "tutorial.md"
-PAGES = [README, *sorted(DOCS.glob("*.md"))]
+PAGES = [README, ROOT / "CONTRIBUTING.md", ROOT / "SECURITY.md", *sorted(DOCS.rglob("*.md"))]
+
+
+def path_from_root(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def tokens(page):
@@ -37,8 +42,15 @@ def spans(*pages):
     return " ".join(t.content for page in pages for t in tokens(page) if t.type == "code_inline")
 
 
+def anchors(page):
+    """Return the anchor that GitHub and GitLab give each heading of a page."""
+    page_tokens = MarkdownIt("commonmark").parse(page.read_text())
+    headings = [text.content for tag, text in pairwise(page_tokens) if tag.type == "heading_open"]
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 MANIFESTS = {
-    f"{page.stem}-{number}": text
+    f"{path_from_root(page)}-{number}": text
     for page in PAGES
     if page != TUTORIAL
     for number, text in enumerate(fences(page, "yaml"), 1)
@@ -84,17 +96,17 @@ def test_the_tutorial_works_as_written(project):
 
 def test_every_input_of_the_action_is_documented():
     action = yaml.safe_load((ROOT / "action.yml").read_text())
-    assert {*action["inputs"], *action["outputs"]} <= {*spans(DOCS / "ci.md").split()}
+    assert {*action["inputs"], *action["outputs"]} <= {*spans(DOCS / "github.md").split()}
 
 
 def test_the_python_example_runs(project, capsys):
     (project.folder / "keys.yaml").write_text(fences(README, "yaml")[0])
-    (example,) = fences(DOCS / "commands.md", "python")
+    (example,) = fences(DOCS / "python-api.md", "python")
     exec(example, {})
     assert capsys.readouterr().out == "create etl []\n[('etl', 'done')]\n"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=path_from_root)
 def test_each_command_line_parses(page):
     lines = [line for text in fences(page, "sh") for line in text.splitlines()]
     lines += [t.content for t in tokens(page) if t.type == "code_inline"]
@@ -108,7 +120,7 @@ def test_each_command_line_parses(page):
         assert left == [], line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=path_from_root)
 def test_each_link_leads_somewhere(page):
     for link in filter(None, (t.attrs.get("href") or t.attrs.get("src") for t in tokens(page))):
         if not link.startswith("https://"):
@@ -116,20 +128,21 @@ def test_each_link_leads_somewhere(page):
             target = page.parent / file if file else page
             assert target.exists(), link
             if anchor:
-                headings = re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+                assert anchor in anchors(target), link
 
 
-def test_every_page_command_option_field_and_public_name_is_documented():
+@pytest.mark.parametrize("page", PAGES[1:], ids=path_from_root)
+def test_each_page_is_one_link_away_from_the_readme(page):
+    assert f"({path_from_root(page)})" in README.read_text()
+
+
+def test_every_command_option_field_and_public_name_is_documented():
     def fields(node):
         if isinstance(node, dict):
             yield from node.get("properties", ())
             for child in node.values():
                 yield from fields(child)
 
-    assert [
-        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()
-    ] == []
     written = spans(*PAGES) + "".join(MANIFESTS.values())
     names = {*fields(json.loads(schema_text("manifest"))), *reconciler.__all__}
     for path, command in all_commands():

@@ -1,7 +1,7 @@
 """The table of every code that `status`, `check` and `audit` report.
 
 To add an alarm, add a row here and write the rule that raises it. A test then asks for the code in
-schemas/ and in docs/commands.md. This module imports nothing of keyctl's, so that it is cheap to
+schemas/ and in docs/reports.md. This module imports nothing of keyctl's, so that it is cheap to
 load at start-up.
 """
 

@@ -20,8 +20,8 @@ def codes_in_schema(command):
 
 
 def codes_in_docs(command):
-    """Return the first column of the table in the command's section of docs/commands.md."""
-    page = (ROOT / "docs" / "commands.md").read_text()
+    """Return the first column of the table in the command's section of docs/reports.md."""
+    page = (ROOT / "docs" / "reports.md").read_text()
     _, section = page.split(f"\n## {command.name.lower()}\n")
     section = section.split("\n## ")[0]
     return re.findall(r"^\| `([a-z-]+)` \|", section, re.MULTILINE)

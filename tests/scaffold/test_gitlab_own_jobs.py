@@ -44,7 +44,7 @@ def test_init_names_the_jobs_until_they_have_the_printed_lines(project, remote, 
     assert (named_jobs(output, "may"), read_files(project)) == ([], before)
 
     condition = printed_condition(output)
-    assert condition in (ROOT / "docs/ci.md").read_text()
+    assert condition in (ROOT / "docs/gitlab.md").read_text()
     write_files(project.folder, gitlab_project.files_after_advice(condition))
     assert "own jobs" not in project.run(*init, *options).out
 

@@ -12,7 +12,7 @@ class GitHubDriver(ServiceDriver):
     libraries = ("nacl.public",)
     stores_whole_credential = False
     is_readable = False
-    writes_at_once = False  # docs/secrets.md warns that a failed write can leave half a credential.
+    writes_at_once = False  # A failed write can leave half a credential, as the docs warn.
 
     @staticmethod
     def start_service(test):
