@@ -1,4 +1,4 @@
-"""A newcomer with five keys and no Git repository follows the README's section for a laptop."""
+"""A newcomer with five keys and no Git repository follows the docs for a laptop."""
 
 import json
 import os
@@ -26,12 +26,6 @@ with open("used.json", "w") as file:
 """
 
 
-def readme_code_blocks():
-    text = (ROOT / "README.md").read_text()
-    section = text.partition("\n## On a laptop\n")[2].partition("\n## ")[0]
-    return [token for token in MarkdownIt().parse(section) if token.type == "fence"]
-
-
 def edit_manifest(project, diff):
     lines = diff.splitlines()
     before = "".join(f"\n{line[1:]}" for line in lines if line[0] != "+") + "\n"
@@ -43,9 +37,10 @@ def edit_manifest(project, diff):
 
 
 def type_command(project, line, monkeypatch):
-    """Run one line of the README as the newcomer would, and return what it printed."""
+    """Run one line of the docs as the newcomer would, and return what it printed."""
     if line.startswith("export "):
-        for assignment, value in zip(line.split()[1:], (KEY_ID, KEY_SECRET), strict=True):
+        assignments = shlex.split(line, comments=True)[1:]
+        for assignment, value in zip(assignments, (KEY_ID, KEY_SECRET), strict=True):
             monkeypatch.setenv(assignment.removesuffix("=…"), value)
         return ""
 
@@ -59,23 +54,40 @@ def type_command(project, line, monkeypatch):
     return screen
 
 
-def test_the_newcomer_imports_adds_uses_rotates_and_renames_without_an_error(project, monkeypatch):
+def follow(text, project, monkeypatch):
+    """Carry out each code block of a page, starting without credentials and outside Git."""
     monkeypatch.delenv("CLICKHOUSE_CLOUD_API_KEY")
     monkeypatch.delenv("CLICKHOUSE_CLOUD_API_SECRET")
     monkeypatch.setenv("GIT_CEILING_DIRECTORIES", str(project.folder.parent))
+    for block in MarkdownIt().parse(text):
+        if block.info == "diff":
+            edit_manifest(project, block.content)
+        elif block.type == "fence":
+            for line in block.content.splitlines():
+                screen = type_command(project, line, monkeypatch)
+                assert "error" not in screen.lower(), screen
+                assert "warning" not in screen.lower(), screen
+
+
+def test_the_readme_imports_the_keys_without_changing_them(project, monkeypatch):
+    imported = [project.stranger(name) for name in CONSOLE_KEYS]
+    settings_before = {key["id"]: dict(project.org.keys[key["id"]]) for key in imported}
+    readme = (ROOT / "README.md").read_text()
+
+    follow(readme.partition("\n## On a laptop\n")[2].partition("\n## ")[0], project, monkeypatch)
+
+    assert {key_id: project.org.keys[key_id] for key_id in settings_before} == settings_before
+    recorded_ids = {key["id"] for key in project.state()["keys"].values()}
+    assert recorded_ids == {*settings_before, project.admin_id}
+
+
+def test_the_guide_imports_adds_uses_rotates_and_renames_without_an_error(project, monkeypatch):
     imported = [project.stranger(name) for name in CONSOLE_KEYS]
     settings_before = {key["id"]: dict(project.org.keys[key["id"]]) for key in imported}
     (project.folder / "my-app").write_text(MY_APP)
     os.chmod(project.folder / "my-app", 0o700)
 
-    for block in readme_code_blocks():
-        if block.info == "diff":
-            edit_manifest(project, block.content)
-            continue
-        for line in block.content.splitlines():
-            screen = type_command(project, line, monkeypatch)
-            assert "error" not in screen.lower(), screen
-            assert "warning" not in screen.lower(), screen
+    follow((ROOT / "docs/laptop.md").read_text(), project, monkeypatch)
 
     assert {key_id: project.org.keys[key_id] for key_id in settings_before} == settings_before
     recorded_ids = {key["id"] for key in project.state()["keys"].values()}

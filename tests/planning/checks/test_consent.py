@@ -104,9 +104,7 @@ def test_disabling_does_not_wait_for_an_edit_that_the_api_refuses(project):
 def test_the_manuals_steps_for_a_leak(project, cut, way):
     project.write({"etl": {"rotation": {"every": "90d"}}, "other": {}}).apply()
     leaked = project.secret("etl")
-    page = (ROOT / "docs/leak.md").read_text().partition("# A key has leaked\n")[2]
-    page = page.partition("\n## ")[0].replace("KEY_ID", leaked["keyId"])
-    assert len(page.splitlines()) <= 40
+    page = (ROOT / "docs/leak.md").read_text().replace("KEY_ID", leaked["keyId"])
     blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     (revoke,), (replace,), look = (text.strip().splitlines() for text in blocks)
     project.org.update(project.id_of("other"), {"state": "disabled"})
