@@ -18,6 +18,9 @@ from reconciler.model.keys import Json
 from reconciler.model.lifecycle import UnfinishedCreate
 from reconciler.model.record import CutOff, KeyRecord
 
+# Released digests include these fields even when they are null. Never add to this list.
+_FIELDS_HASHED_WHEN_NULL = ("expireAt", "rotation")
+
 
 def plan_digest(
     organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
@@ -138,7 +141,20 @@ def describe_record_by_ids(record: KeyRecord) -> Json:
             "services": sorted(record.bindings.service_ids),
             "bound": [endpoint.to_json() for endpoint in endpoints],
         }
-    return description
+    return _without_unset_fields(description)
+
+
+def _without_unset_fields(description: Json) -> Json:
+    """Drop a key's null fields, so that a new field changes no digest until a key sets it.
+
+    False, zero and empty values stay. Each can mean something other than "unset", and two plans
+    that do different things must never share a digest.
+    """
+    return {
+        name: value
+        for name, value in description.items()
+        if value is not None or name in _FIELDS_HASHED_WHEN_NULL
+    }
 
 
 def describe_record_by_names(record: KeyRecord) -> Json:
