@@ -7,15 +7,17 @@ counts only if it has the code that is running now.
 
 import json
 import os
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from reconciler.system.git import Git, GitError
 
-_PACKAGE_FOLDER = Path(__file__).parent.parent
+DISTRIBUTION_NAME = "clickhouse-keyctl"
+PACKAGE_FOLDER = Path(__file__).parent.parent
 # An installation has the first of these folders as its package, and the others inside that.
 _INSTALLED_FOLDERS = ("reconciler", "schemas", "locks")
 _MAX_COMMITS_SEARCHED = 100
@@ -39,10 +41,9 @@ def find_installation() -> Installation:
     install from a local folder. After an install from a package index, there is no such file.
     """
     try:
-        record_text = metadata.distribution("clickhouse-keyctl").read_text("direct_url.json")
+        install_record = read_install_record(metadata.distribution(DISTRIBUTION_NAME))
     except metadata.PackageNotFoundError:
         return _NOT_FROM_GIT
-    install_record = json.loads(record_text or "{}")
 
     commit = install_record.get("vcs_info", {}).get("commit_id")
     if commit:
@@ -60,27 +61,49 @@ def find_installation() -> Installation:
     return _NOT_FROM_GIT
 
 
+def read_install_record(distribution: metadata.Distribution) -> dict[str, Any]:
+    """Return the content of pip's direct_url.json, which is empty if pip wrote no such file."""
+    install_record: dict[str, Any] = json.loads(distribution.read_text("direct_url.json") or "{}")
+    return install_record
+
+
+def folder_at(file_url: str) -> Path:
+    """Return the local folder that a `file:` URL names."""
+    return Path(url2pathname(urlsplit(file_url).path))
+
+
+def open_clone(folder: Path) -> Git | None:
+    """Return Git for the clone whose top folder this is, or None if the folder is no such clone.
+
+    In any other folder, the commits that Git finds belong to an enclosing repository.
+    """
+    git = Git(folder)
+    is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
+    if not is_repository_root:
+        return None
+    return git
+
+
 def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
     """Find the Git URL and commit from which CI can install the same keyctl that is running now.
 
     This keyctl was installed from the local folder at `folder_url`. If CI could not fetch the same
     code, the result's `obstacle` tells the user why.
     """
-    folder = Path(url2pathname(urlsplit(folder_url).path))
+    folder = folder_at(folder_url)
     if not folder.is_dir():
         return Installation(obstacle="the folder that this keyctl was installed from is gone")
 
-    git = Git(folder)
-    is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
-    if not is_repository_root:
-        return _NOT_FROM_GIT  # Any commits that Git finds here belong to an enclosing repository.
+    git = open_clone(folder)
+    if git is None:
+        return _NOT_FROM_GIT
 
     # Find the commits whose code is the code that is running. After `pip install -e`, that code is
     # the folder's own files. After any other install, it is a copy that pip made.
     if is_editable:
         commits = _commits_with_checked_out_code(git)
     else:
-        commits = _commits_with_installed_code(git)
+        commits = list(commits_with_installed_code(git, recent_checkouts(git)))
     if not commits:
         obstacle = "this keyctl's code differs from the commits in the clone that it came from"
         return Installation(obstacle=obstacle)
@@ -106,34 +129,42 @@ def _commits_with_checked_out_code(git: Git) -> list[str]:
     uncommitted edits, no commit matches them.
     """
     commit = git.ask("rev-parse", "--verify", "HEAD")
-    edits = git.ask("--no-optional-locks", "status", "--porcelain", "--", *_INSTALLED_FOLDERS)
-    if commit is None or edits:
+    if commit is None or has_uncommitted_code(git):
         return []
     return [commit]
 
 
-def _commits_with_installed_code(git: Git) -> list[str]:
-    """Find the commits that keyctl may have been installed from, by comparing file contents.
+def has_uncommitted_code(git: Git) -> bool:
+    """Tell whether keyctl's own files in a clone differ from the commit that is checked out."""
+    return bool(git.ask("--no-optional-locks", "status", "--porcelain", "--", *_INSTALLED_FOLDERS))
 
-    The clone may have moved on since the installation, so the commits that it had checked out
-    earlier are searched too. The most recently checked out comes first.
+
+def recent_checkouts(git: Git) -> list[str]:
+    """List the commits that a clone has had checked out, the most recent first.
+
+    The clone may have moved on since the installation, so keyctl may come from any of them.
     """
     current_commit = git.ask("rev-parse", "--verify", "HEAD") or ""
     earlier_commits = git.ask("reflog", f"-{_MAX_COMMITS_SEARCHED}", "--format=%H") or ""
-    candidates = dict.fromkeys([*current_commit.split(), *earlier_commits.split()])
+    return [*current_commit.split(), *earlier_commits.split()]
 
+
+def commits_with_installed_code(git: Git, candidates: Iterable[str]) -> Iterator[str]:
+    """Yield each of the candidate commits whose files are exactly the installed files, once."""
     installed_hashes = _hash_installed_files(git)
-    return [commit for commit in candidates if _hashes_in_commit(git, commit) == installed_hashes]
+    for commit in dict.fromkeys(candidates):
+        if _hashes_in_commit(git, commit) == installed_hashes:
+            yield commit
 
 
 def _hash_installed_files(git: Git) -> dict[str, str]:
     """Return Git's hash of each installed file, by the file's path inside the package."""
-    paths = [path for path in _PACKAGE_FOLDER.rglob("*") if path.is_file()]
-    paths = [path for path in paths if not _is_clutter(path.relative_to(_PACKAGE_FOLDER))]
+    paths = [path for path in PACKAGE_FOLDER.rglob("*") if path.is_file()]
+    paths = [path for path in paths if not _is_clutter(path.relative_to(PACKAGE_FOLDER))]
 
     listing = b"".join(os.fsencode(path) + b"\n" for path in paths)
     hashes = git("hash-object", "--stdin-paths", stdin=listing).split()
-    names = [path.relative_to(_PACKAGE_FOLDER).as_posix() for path in paths]
+    names = [path.relative_to(PACKAGE_FOLDER).as_posix() for path in paths]
     return dict(zip(names, hashes, strict=True))
 
 

@@ -46,7 +46,7 @@ def install(clone, installed_from, monkeypatch, tmp_path_factory):
         shutil.copytree(clone.folder / "reconciler", package)
         (package / "__pycache__").mkdir()
         (package / "__pycache__/a.pyc").touch()
-        monkeypatch.setattr(installation, "_PACKAGE_FOLDER", package)
+        monkeypatch.setattr(installation, "PACKAGE_FOLDER", package)
         installed_from(url=clone.folder.as_uri(), dir_info={"editable": True} if editable else {})
 
     return run
