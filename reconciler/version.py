@@ -1,4 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The `formatVersion` of the JSON outputs and of a saved plan.
 FORMAT_VERSION = 1

@@ -40,9 +40,9 @@ from reconciler.cli.grammar import HELP_OPTIONS
 from reconciler.cli.hash import hash_
 from reconciler.cli.help_sections import GroupWithSections
 from reconciler.cli.help_wrapping import wrap_help_between_words
+from reconciler.cli.version import version_option
 from reconciler.core.errors import Declined, Interrupted, KeyctlError, Refused, warning
 from reconciler.core.masking import MASK, looks_like_secret, mask
-from reconciler.version import __version__
 
 _MIN_SECRET_LENGTH = 20  # A shorter argument with a colon, such as `git:keys`, is no credential.
 _OPTION_PREFIX = re.compile(r"^-+([a-z-]+=)?")
@@ -61,7 +61,7 @@ _COMMANDS_BY_PURPOSE: dict[str, tuple[click.Command, ...]] = {
     sections=_COMMANDS_BY_PURPOSE,
     context_settings={"help_option_names": HELP_OPTIONS, "max_content_width": 100},
 )
-@click.version_option(__version__, prog_name="keyctl", message="%(prog)s %(version)s")
+@version_option
 def keyctl() -> None:
     """Manage ClickHouse Cloud API keys as code.
 

@@ -20,7 +20,7 @@ DISTRIBUTION_NAME = "clickhouse-keyctl"
 PACKAGE_FOLDER = Path(__file__).parent.parent
 # An installation has the first of these folders as its package, and the others inside that.
 _INSTALLED_FOLDERS = ("reconciler", "schemas", "locks")
-_MAX_COMMITS_SEARCHED = 100
+MAX_COMMITS_SEARCHED = 100
 
 
 class Installation(NamedTuple):
@@ -77,7 +77,7 @@ def open_clone(folder: Path) -> Git | None:
 
     In any other folder, the commits that Git finds belong to an enclosing repository.
     """
-    git = Git(folder)
+    git = Git(folder).without_inherited_repository()
     is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
     if not is_repository_root:
         return None
@@ -136,7 +136,8 @@ def _commits_with_checked_out_code(git: Git) -> list[str]:
 
 def has_uncommitted_code(git: Git) -> bool:
     """Tell whether keyctl's own files in a clone differ from the commit that is checked out."""
-    return bool(git.ask("--no-optional-locks", "status", "--porcelain", "--", *_INSTALLED_FOLDERS))
+    status = ("--no-optional-locks", "status", "--porcelain", "--untracked-files=normal")
+    return bool(git.ask(*status, "--", *_INSTALLED_FOLDERS))
 
 
 def recent_checkouts(git: Git) -> list[str]:
@@ -145,7 +146,7 @@ def recent_checkouts(git: Git) -> list[str]:
     The clone may have moved on since the installation, so keyctl may come from any of them.
     """
     current_commit = git.ask("rev-parse", "--verify", "HEAD") or ""
-    earlier_commits = git.ask("reflog", f"-{_MAX_COMMITS_SEARCHED}", "--format=%H") or ""
+    earlier_commits = git.ask("reflog", f"-{MAX_COMMITS_SEARCHED}", "--format=%H") or ""
     return [*current_commit.split(), *earlier_commits.split()]
 
 

@@ -32,6 +32,14 @@ _NO_SIDE_EFFECTS = (
     ("gc.auto", "0"),
     ("maintenance.auto", "false"),
 )
+# Git sets these for a hook. They make Git use the hook's repository, in whichever folder it runs.
+_REPOSITORY_VARIABLES = (
+    "GIT_DIR",
+    "GIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_COMMON_DIR",
+    "GIT_OBJECT_DIRECTORY",
+)
 
 
 class GitError(KeyctlError):
@@ -49,6 +57,7 @@ class Git:
         """Prepare to run Git with extra settings, and without hooks or housekeeping."""
         self._folder = folder
         self._timeout: float = TIMEOUT
+        self._ignored_variables: Collection[str] = ()
         self._environment = {
             "GIT_LITERAL_PATHSPECS": "1",
             "LANGUAGE": "en",  # keyctl tells Git's failures apart by their English wording.
@@ -81,6 +90,12 @@ class Git:
         impatient_git._timeout = seconds
         return impatient_git
 
+    def without_inherited_repository(self) -> "Git":
+        """Return a copy that uses its folder's repository, even if GIT_DIR names another one."""
+        independent_git = copy.copy(self)
+        independent_git._ignored_variables = _REPOSITORY_VARIABLES
+        return independent_git
+
     def raw(self, *arguments: str, stdin: bytes = b"", **variables: str) -> bytes:
         """Run a Git command with extra environment variables, and return its output as bytes.
 
@@ -88,6 +103,9 @@ class Git:
         at the terminal, that person is asked.
         """
         environment = os.environ | self._environment | git_prompts.prompt_variables() | variables
+        for name in self._ignored_variables:
+            environment.pop(name, None)
+
         with git_prompts.relaying_questions() as relay:
             if relay:
                 environment |= relay.variables()

@@ -36,7 +36,9 @@ def test_a_usage_error_exits_with_1_and_not_2(project, arguments):
 
 
 def test_version_and_completion(project):
-    assert project.run("--version").out == f"keyctl {__version__}\n"
+    version_line = rf"keyctl {re.escape(__version__)}( \(.+\))?\n"
+    assert re.fullmatch(version_line, project.run("--version").out)
+    assert project.run("version").out == project.run("--version").out
     words = {
         "_KEYCTL_COMPLETE": "bash_complete",
         "COMP_WORDS": "keyctl plan --det",

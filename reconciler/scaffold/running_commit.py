@@ -1,0 +1,120 @@
+"""Finds the commit of the code that is running, for `keyctl --version`.
+
+A wrong commit would mislead whoever reads a bug report, so a commit that is in doubt is left out.
+"""
+
+import base64
+import hashlib
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+from reconciler.scaffold import installation
+from reconciler.system.git import Git, GitError
+
+# No installed copy has this path, and a repository that merely surrounds keyctl does not track it.
+_FILE_OF_SOURCE_TREE = "locks/install.sh"
+_FILE_OF_PACKAGE = "reconciler/version.py"
+# A line of Git's reflog, with the time in seconds at which the commit was checked out.
+_TIMED_CHECKOUT = re.compile(r"^(?P<commit>[0-9a-f]+) HEAD@\{(?P<time>\d+)\}$", re.MULTILINE)
+
+
+class RunningCommit(NamedTuple):
+    """The commit that the running code comes from, and whether the code differs from it."""
+
+    commit: str = ""  # Empty if the commit is not known.
+    is_modified: bool = False
+
+
+_UNKNOWN = RunningCommit()
+
+
+def find_running_commit() -> RunningCommit:
+    """Return the commit of the running code, as far as Git and pip's records can tell."""
+    runs_from_source_tree = not (installation.PACKAGE_FOLDER / "locks").is_dir()
+    try:
+        if runs_from_source_tree:
+            # pip's records are no help here. The pipelines run a checkout that pip never saw.
+            return _commit_of_checkout(installation.PACKAGE_FOLDER.parent)
+        return _commit_of_installed_copy()
+    except (GitError, OSError, ValueError):
+        return _UNKNOWN  # The version is worth printing even if a clone or a record is damaged.
+
+
+def _commit_of_checkout(folder: Path) -> RunningCommit:
+    """Return the commit that is checked out in a folder, if the folder is a clone of keyctl."""
+    git = installation.open_clone(folder)
+    if git is None:
+        return _UNKNOWN
+
+    for path in (_FILE_OF_SOURCE_TREE, _FILE_OF_PACKAGE):
+        if not git.ask("ls-tree", "HEAD", "--", path):
+            return _UNKNOWN  # Someone has copied keyctl into the top folder of another repository.
+    return RunningCommit(git("rev-parse", "HEAD"), installation.has_uncommitted_code(git))
+
+
+def _commit_of_installed_copy() -> RunningCommit:
+    """Return the commit from which pip made the copy of keyctl that is running."""
+    distribution = _find_running_distribution()
+    if distribution is None:
+        return _UNKNOWN
+
+    install_record = installation.read_install_record(distribution)
+    if "vcs_info" in install_record:
+        return RunningCommit(install_record["vcs_info"].get("commit_id", ""))
+    if "dir_info" not in install_record:
+        return _UNKNOWN  # pip installed a wheel or an archive.
+
+    git = installation.open_clone(installation.folder_at(install_record["url"]))
+    if git is None or not git.ask("ls-tree", "HEAD", "--", _FILE_OF_PACKAGE):
+        return _UNKNOWN
+    return _commit_with_installed_code(git)
+
+
+def _find_running_distribution() -> metadata.Distribution | None:
+    """Find pip's record of the very files that are running, if pip has one.
+
+    A record may describe other files: those of a second keyctl on Python's path, of a version that
+    has been overwritten, or of this version before someone edited it.
+    """
+    site_folder = str(installation.PACKAGE_FOLDER.parent)
+    for distribution in metadata.distributions(
+        name=installation.DISTRIBUTION_NAME, path=[site_folder]
+    ):
+        files = [file for file in distribution.files or () if file.parts[0] == "reconciler"]
+        if files and all(_is_as_installed(file) for file in files):
+            return distribution
+    return None
+
+
+def _is_as_installed(file: metadata.PackagePath) -> bool:
+    """Tell whether a file still has the hash that pip recorded when it installed the file."""
+    if file.hash is None:
+        return True  # pip records no hash for Python's cache.
+    digest = hashlib.new(file.hash.mode, file.read_binary()).digest()
+    return base64.urlsafe_b64encode(digest).decode().rstrip("=") == file.hash.value
+
+
+def _commit_with_installed_code(git: Git) -> RunningCommit:
+    """Find the commit of a clone that has exactly the code which pip installed from that clone.
+
+    Several commits have the same code if only the docs changed between them. So the commits that
+    were checked out before the installation are tried first.
+    """
+    installed_at = int((installation.PACKAGE_FOLDER / "version.py").stat().st_mtime)
+    candidates = [*_checkouts_before(git, installed_at), *installation.recent_checkouts(git)]
+    for commit in installation.commits_with_installed_code(git, candidates):
+        return RunningCommit(commit)
+    return RunningCommit(is_modified=True)
+
+
+def _checkouts_before(git: Git, timestamp: int) -> list[str]:
+    """List the commits that a clone checked out before a time, the most recent first."""
+    reflog = git.ask("reflog", "--date=unix", "--format=%H %gd") or ""
+    commits = [
+        checkout["commit"]
+        for checkout in _TIMED_CHECKOUT.finditer(reflog)
+        if int(checkout["time"]) < timestamp
+    ]
+    return commits[: installation.MAX_COMMITS_SEARCHED]
