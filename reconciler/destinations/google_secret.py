@@ -1,4 +1,15 @@
-"""Delivers a credential to a secret in Google Secret Manager."""
+"""Delivers a credential to a secret in Google Secret Manager.
+
+This module has run only against the stand-in in tests/support/google_cloud.py. It rests on these
+assumptions, which nobody has confirmed against Google Cloud:
+
+- Version numbers have no gaps, and a version whose number is not found has not been written.
+- A new version's metadata can be read by its number at once. Google promises that only for the
+  version's value.
+- The error for a disabled or destroyed version names that version and its state.
+- A disabled API and an unknown project give other error reasons than a missing permission does.
+- A write that gets a 3xx or 4xx status has stored nothing.
+"""
 
 import base64
 import re

@@ -258,7 +258,7 @@ def test_the_printed_commands_leave_room_for_the_ids_in_githubs_subjects(cloud):
 
 
 def test_the_docs_show_the_commands_that_init_prints():
-    page = (ROOT / "docs/oidc.md").read_text()
+    page = (ROOT / "docs/stores/google.md").read_text()
     steps = github_scaffold.setup_instructions(
         layout("https://github.com/acme/keys"), read_file=lambda _: ""
     )
