@@ -1,4 +1,16 @@
-"""Delivers a credential to a secret in Azure Key Vault."""
+"""Delivers a credential to a secret in Azure Key Vault.
+
+This module has run only against the stand-in in tests/support/azure.py. It rests on these
+assumptions, which nobody has confirmed against Azure:
+
+- An error's code tells a missing permission from a firewall, a disabled version and a deleted name.
+- The version that was created last is the current version, and reads show a write within seconds.
+- The permission `getSecret` or `readMetadata` lets keyctl see a deleted secret. If neither does,
+  the write fails, and keyctl deletes the new key.
+- A write that gets a 3xx or 4xx status, other than 408, has stored nothing.
+- A sovereign cloud accepts a federated credential with the audience `api://AzureADTokenExchange`.
+  Other tools use an audience of that cloud's own, such as `api://AzureADTokenExchangeUSGov`.
+"""
 
 import uuid
 from collections import Counter
