@@ -88,7 +88,7 @@ def test_on_gitlab_only_the_main_branch_gets_the_role_that_writes():
     assert trusted_subjects(steps) == [[f"{prefix}:main"], [f"{prefix}:*"]]
 
 
-def test_the_docs_show_what_init_prints():
+def test_the_docs_show_the_issuers_and_subjects_that_init_prints():
     page = (ROOT / "docs/oidc.md").read_text()
     for jobs in (
         github_identities(layout("git@github.com:acme/keys.git")),
@@ -97,6 +97,26 @@ def test_the_docs_show_what_init_prints():
         for value in (jobs.issuer, jobs.write_subject, *jobs.read_subjects):
             assert f"`{value}`" in page
 
-    steps = github_steps("vault", "awsSecretsManager")
+
+def examples_to_copy(steps):
+    """Return the commands and values that init's steps print below their first lines."""
     examples = [step.partition("\n")[2] for step in steps if "OIDC tokens" not in step]
-    assert [example in page for example in examples if example] == [True] * 4
+    return [example for example in examples if example]
+
+
+@pytest.mark.parametrize(
+    ("kind", "page_name", "example_count"),
+    [
+        ("vault", "vault.md", 1),
+        ("awsSecretsManager", "aws.md", 1),
+        ("azureKeyVault", "azure.md", 2),
+    ],
+)
+def test_the_docs_show_the_commands_that_init_prints(kind, page_name, example_count):
+    """The first two examples are about GitHub's subjects, and are the same for every store."""
+    shared_page = (ROOT / "docs/oidc.md").read_text()
+    store_page = (ROOT / "docs/stores" / page_name).read_text()
+
+    examples = examples_to_copy(github_steps(kind))
+    assert [example in shared_page for example in examples[:2]] == [True] * 2
+    assert [example in store_page for example in examples[2:]] == [True] * example_count
