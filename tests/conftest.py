@@ -70,6 +70,7 @@ SLOW_PATHS = (
     "tests/state/test_git.py",
     "tests/state/test_lost_state.py",
     "tests/state/test_s3_compatible_stores.py",
+    "tests/test_troubleshooting.py",
 )
 
 
