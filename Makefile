@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MICROMAMBA ?= micromamba
 BIN := $(VENV)/bin
 PROGRAMS := $(VENV)/programs
 export PATH := $(abspath $(BIN)):$(abspath $(PROGRAMS))/bin:$(PATH)
@@ -39,10 +40,17 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy --strict --platform win32 --cache-dir .mypy_cache/win32 reconciler
 	$(BIN)/lint-imports
 
-# The programs that some tests need, unless they are on your PATH. It needs micromamba.
+# Installs the programs that some tests need. It needs micromamba, or conda with MICROMAMBA=conda.
+CONDA_PACKAGES := act actionlint go-sops nodejs openssh rsync
+CONDA_PROGRAMS := $(addprefix $(PROGRAMS)/bin/,act actionlint sops node sshd rsync)
+MISSING_PROGRAMS := $(filter-out $(wildcard $(CONDA_PROGRAMS)),$(CONDA_PROGRAMS))
+# `create` would empty a folder that already has some of the programs.
+CONDA_COMMAND := $(if $(wildcard $(PROGRAMS)/conda-meta),install,create)
 programs: | $(BIN)/python
-	test -x $(PROGRAMS)/bin/act || micromamba create --quiet --yes --prefix $(abspath $(PROGRAMS)) \
-	  --override-channels --channel conda-forge go-sops act nodejs openssh rsync
+ifneq ($(MISSING_PROGRAMS),)
+	$(MICROMAMBA) $(CONDA_COMMAND) --quiet --yes --prefix $(abspath $(PROGRAMS)) \
+	  --override-channels --channel conda-forge $(CONDA_PACKAGES)
+endif
 	test -x $(PROGRAMS)/bin/gitlab-ci-local || npm install --silent --global --ignore-scripts \
 	  --prefix $(PROGRAMS) gitlab-ci-local@4.75.1
 
@@ -60,6 +68,7 @@ examples: $(VENV)/.test
 	$(BIN)/python -m tests.support.examples
 
 bench: $(VENV)/.test
+	$(BIN)/python -m compileall -q reconciler
 	$(BIN)/python -m benchmarks.run
 
 faults: $(VENV)/.test

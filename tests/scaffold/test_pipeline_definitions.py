@@ -5,6 +5,7 @@ import subprocess
 
 import yaml
 
+from tests.support.actionlint import run_actionlint
 from tests.support.examples import pipelines
 from tests.support.remote import SOURCE
 from tests.support.services import BIN, ROOT
@@ -13,6 +14,10 @@ from tests.support.services import BIN, ROOT
 def test_the_examples_are_what_init_writes(project):
     examples = [*(ROOT / "examples/workflows").iterdir(), ROOT / "examples/gitlab-ci.yml"]
     assert pipelines(project) == {path: path.read_text() for path in examples}, "Run: make examples"
+
+
+def test_the_example_workflows_pass_actionlint():
+    run_actionlint(*(ROOT / "examples/workflows").iterdir())
 
 
 def test_every_variant_passes_check_jsonschema_and_zizmor(project, remote, aws):
