@@ -1,6 +1,14 @@
 """Decides whether the remote that holds a state's branch is the team's repository.
 
 The record on the branch decides, if there is one. `fork_signs` has the weaker evidence.
+
+The check catches mistakes, and not someone who edits the branch. It cannot notice:
+
+- a fork that is older than the record, if the fork shows none of those signs;
+- an old repository that stays writable after a move;
+- a mirror with the same path that is reached through `insteadOf`, an SSH alias, a related SSH host
+  name, or an old address on another host;
+- any copy whose URL needs a remote helper, such as `codecommit::`.
 """
 
 from functools import cached_property

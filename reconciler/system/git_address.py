@@ -1,6 +1,7 @@
 """Tells whether two Git URLs name one repository, which can be spelled in many ways.
 
-The comparison contacts no server. An address never holds a credential.
+The comparison ignores the transport, the port, the login, letter case and a final `.git`, and
+contacts no server. An address never holds a credential.
 """
 
 import os
