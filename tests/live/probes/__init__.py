@@ -57,13 +57,13 @@ PROBES = (
         key_counts={Exposure.OPEN: 2},
     ),
     Probe(
-        row="Are IPv6 sources accepted?",
+        row="Does an access list accept IPv6 addresses?",
         expected="They are accepted.",
         run=settings.try_ipv6_source,
         key_counts={Exposure.DISABLED: 2},
     ),
     Probe(
-        row="What does the list of roles answer before an organization is migrated?",
+        row="What does the API list as roles before an organization has moved to custom roles?",
         expected="The list is empty.",
         run=roles.try_roles_before_migration,
         key_counts=_ONE_DISABLED_KEY,
@@ -75,25 +75,25 @@ PROBES = (
         key_counts={Exposure.OPEN: 4},
     ),
     Probe(
-        row="How far can the list of keys lag?",
+        row="How long can a new key be missing from the list of keys?",
         expected="A new key is listed at once.",
         run=lag.try_list_after_create,
         key_counts=_ONE_DISABLED_KEY,
     ),
     Probe(
-        row="Can the list lag an update?",
+        row="Can the list of keys show old settings after an update?",
         expected="An update is listed at once.",
         run=lag.try_list_after_update,
         key_counts=_ONE_DISABLED_KEY,
     ),
     Probe(
-        row="Can a new key answer 404?",
+        row="Can reading a new key return 404?",
         expected="A new key can be read at once.",
         run=lag.try_read_after_create,
         key_counts=_ONE_DISABLED_KEY,
     ),
     Probe(
-        row="May two keys have one `keyIdHash`?",
+        row="May two keys have the same `keyIdHash`?",
         expected="The second key is refused.",
         run=settings.try_repeated_key_id_hash,
         key_counts={Exposure.DISABLED: 3},
@@ -111,23 +111,26 @@ PROBES = (
         run=_left_untried("It needs a key with more than the weakest role."),
     ),
     Probe(
-        row="What do the rate-limit headers say, with a budget each for reads and writes?",
+        row="What do the rate-limit headers say, given that reads and writes have separate limits?",
         expected="Each reply describes its own budget.",
         run=rate_limit.try_headers,
         key_counts=_ONE_DISABLED_KEY,
     ),
     Probe(
-        row="Is an empty `openApiKeys` accepted?",
+        row="May an endpoint's list of keys, `openApiKeys`, be empty?",
         expected="It is refused.",
         run=_NEEDS_AN_ENDPOINT,
     ),
     Probe(
-        row="Does `apiKeyIds` refuse new and deleted keys, as `openApiKeys` does?",
+        row=(
+            "Does a single query's endpoint refuse new and deleted keys, as a service-wide "
+            "endpoint does?"
+        ),
         expected="It refuses them.",
         run=_NEEDS_AN_ENDPOINT,
     ),
     Probe(
-        row="Does a Query API call count in `usedAt`?",
+        row="Does a Query API call update a key's `usedAt`?",
         expected="It counts.",
         run=_NEEDS_AN_ENDPOINT,
     ),
@@ -138,7 +141,7 @@ PROBES = (
         key_counts={Exposure.FENCED: 1, Exposure.OPEN: 1},
     ),
     Probe(
-        row="How long does a binding take to reach the query host?",
+        row="How long does an endpoint take to accept a key that was added to it?",
         expected="It takes less than 5 s.",
         run=_NEEDS_AN_ENDPOINT,
     ),
@@ -152,7 +155,10 @@ PROBES = (
         key_counts=_ONE_DISABLED_KEY,
     ),
     Probe(
-        row="On a migrated organization, a key's `roles` field is empty or outdated.",
+        row=(
+            "After an organization has moved to custom roles, a key's `roles` field is empty or "
+            "outdated."
+        ),
         expected="Only `assignedRoles` shows the role of a new key.",
         run=settings.try_legacy_roles_field,
         key_counts=_ONE_DISABLED_KEY,
