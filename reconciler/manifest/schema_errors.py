@@ -140,7 +140,8 @@ def _describe_common_mistake(violation: _Violation) -> str | None:
 def _describe_broken_rule(violation: _Violation) -> str:
     """Turn a broken JSON Schema rule into plain words, such as "must not be empty".
 
-    The messages about sizes assume a limit of 1, because the manifest's schema rarely uses another.
+    The wording for the `min...` and `max...` rules assumes a limit of 1, as is usual in this
+    schema.
     """
     schema = violation.schema
     match violation.rule:
@@ -150,10 +151,11 @@ def _describe_broken_rule(violation: _Violation) -> str:
             return _describe_expected_type(schema)
         case "minItems" | "minLength":
             return "must not be empty."
-        case "minProperties" if "properties" not in schema:
+        case "minProperties" if "properties" not in schema:  # A mapping with freely named fields.
             return "must not be empty."
         case "minProperties" | "maxProperties":
-            # This is a secret's destination, which names exactly one store, such as `vault:`.
+            # A mapping with fixed fields and a size limit says where to store a secret. It must
+            # name exactly one store, such as `vault:`.
             return (
                 f"takes exactly one of: {', '.join(schema['properties'])}. For several "
                 "destinations, use a list."

@@ -30,8 +30,9 @@ def match_creates(
     if not creates:
         return []
 
-    # If a key fits several requests, the first request gets it. So put the likeliest first: those
-    # that keyctl has not given up on (stage SENT), and within each group the newest.
+    # If a key fits several requests, the first request gets it, so sort the likeliest first. A
+    # request in the stage SENT comes before one whose key keyctl has already looked for in vain.
+    # Apart from that, newer requests come first.
     creates.sort(key=lambda create: (create.stage is Stage.SENT, create.started_at), reverse=True)
 
     managed_ids = state.handles_by_key_id()
@@ -101,8 +102,8 @@ def _with_possible_keys(
 ) -> CreateMatch:
     """Add the keys that an interrupted create request may have made, for the user to check.
 
-    `match` holds the request, and the key that the request clearly made if there is such a key.
-    `keys` are the unmanaged keys that no request clearly made.
+    `match.key` is the key that the request clearly made, if any. `keys` are the unmanaged keys that
+    remain unexplained. `names_of_all_creates` has the name that each interrupted request asked for.
     """
     create = match.create
     uncertain_keys = tuple(
@@ -119,10 +120,12 @@ def _with_possible_keys(
 def _matches_name_or_suffix(
     create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
 ) -> bool:
-    """Return whether a live key looks like the key that an interrupted create request asked for.
+    """Return whether an existing key looks like the one that an interrupted request was to create.
 
     Usually only the name can show that. If the user supplied the credential (`hashData`), the
     request also gave the last characters of the Key ID (its suffix), which are better evidence.
+
+    `names_of_all_creates` has the key name that each interrupted request asked for.
     """
     if key.id in create.unrelated_key_ids:
         return False  # The key is known to come from elsewhere, as when it predates the request.

@@ -21,7 +21,7 @@ def find_flag_errors(manifest: Manifest, state: State, options: PlanOptions) -> 
     return [
         *_unknown_handles("--replace", options.replace, declared_handles, manifest),
         *_unknown_handles("--target", options.targets - options.rotate, known_handles, manifest),
-        *_texts_that_are_no_handles(options.rotate - known_handles, manifest),
+        *_invalid_rotate_arguments(options.rotate - known_handles, manifest),
         *_targets_that_are_moving(manifest, options),
         *_replacements_outside_the_targets(options),
     ]
@@ -35,13 +35,13 @@ def _unknown_handles(
         yield Diagnostic(f"{flag}: no key {quote(handle)} is declared.{hint}")
 
 
-def _texts_that_are_no_handles(
+def _invalid_rotate_arguments(
     unknown_names: frozenset[str], manifest: Manifest
 ) -> Iterator[Diagnostic]:
-    """Refuse each argument of `keyctl rotate` that looks like a secret, or is not a valid handle.
+    """Refuse each argument of `keyctl rotate` that is a secret, or cannot be the name of a key.
 
-    The plan prints any other unknown name in full, as a mistyped handle. Refusing these arguments
-    here keeps secrets and arbitrary text out of that output.
+    `unknown_names` are the arguments that match no key's name (its handle). A later step prints
+    such arguments in full as likely typos, so secrets and arbitrary text must be caught here.
     """
     advice = "Name each key by its handle, which is its name under `keys` in the manifest."
     for name in sorted(unknown_names):
@@ -53,12 +53,13 @@ def _texts_that_are_no_handles(
 
 
 def _targets_that_are_moving(manifest: Manifest, options: PlanOptions) -> Iterator[Diagnostic]:
-    """Refuse a `--target` that names a renamed key only by its former handle, from `movedFrom`.
+    """Refuse `--target OLD` if the manifest renames the key OLD to NEW, and the run excludes NEW.
 
-    The plan would see that handle as removed from the manifest, and would delete its key.
+    Such a run would not see NEW's `movedFrom: OLD`. It would take OLD for a key that was removed
+    from the manifest, and delete it.
     """
     if options.kind.is_rotate_command:
-        return  # `rotate` neither moves nor removes a handle.
+        return  # `keyctl rotate` applies no renames or removals, so there is no such danger.
 
     for handle, key in options.declared_keys(manifest).items():
         if key.moved_from in options.targets and not options.covers(handle):

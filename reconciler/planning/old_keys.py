@@ -31,17 +31,15 @@ def was_extended(old: OldKey, prior: PriorState, live: LiveOrganization) -> bool
 def due_change(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Return the change that a rotated-out key needs even if nobody edits the manifest, if any.
+    """Plan the next step in retiring a key that a rotation has replaced, or None if none is due.
 
-    Such a key works for an overlap, so that its users can move to the new key. It needs an update
-    to make it expire when the overlap ends, and later a delete.
-
-    If someone has given the key more time outside keyctl, its delete undoes that drift. The delete
-    then needs a review, as an edit does.
+    The key first gets an expiry at the end of its grace period, and is later deleted.
     """
     change = change_as_recorded(handle=handle, old=old, prior=prior, live=live)
     is_scheduled_delete = isinstance(change, DeleteOld) and change.origin is Origin.CLOCK
     if is_scheduled_delete and was_extended(old, prior, live):
+        # Someone gave the key a later expiry outside keyctl, and the delete would override that. So
+        # return a delete that is not marked as scheduled, and needs a review like a manifest edit.
         return DeleteOld(handle, before=old.record, after=None, reason=Reason.GIVEN_MORE_TIME)
     return change
 
@@ -49,14 +47,14 @@ def due_change(
 def change_as_recorded(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Plan the delete or update that is due for a rotated-out key, by the dates in the state.
+    """Plan the delete or update that is due for a replaced key, by the dates that keyctl recorded.
 
-    If someone gave the key a later expiry in the console, its delete still falls due as recorded.
-    Most callers want `due_change`, which makes that delete wait for a review.
+    The delete is planned even if someone has since extended the key in the console. Most callers
+    should use `due_change`, which asks for a review in that case.
     """
     if old.phase is Phase.STANDBY:
-        # An interrupted run may have written this key's secret to a destination. Its readers
-        # would be locked out if the key ended before a new secret is written there.
+        # An interrupted run may have written this key to a secret store, so applications may be
+        # using it. Keep the key until a new secret has been written there.
         return None
 
     delete = _due_delete(handle=handle, old=old, prior=prior, live=live)
@@ -68,10 +66,11 @@ def change_as_recorded(
 def _due_delete(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> DeleteOld | None:
-    """Plan the delete of a rotated-out key that may have leaked, is out of time, or is unused.
+    """Plan the delete of a key that a rotation has replaced, or return None if the key must stay.
 
-    Return None if the key must stay. The delete's `origin` decides which runs carry it out. Every
-    run finishes the work of an `EARLIER_RUN`. `CLOCK` is scheduled work, which `--no-rotate` skips.
+    The key goes if it may have leaked, if its time is up, or if nobody needs it any more. The
+    `origin` tells later steps whether the delete is unfinished work (`EARLIER_RUN`), which every
+    run does, or scheduled work (`CLOCK`), which `--no-rotate` skips.
     """
     delete = DeleteOld(handle, before=old.record, after=None)
     if old.cause is Cause.SUSPECTED_LEAK:
@@ -86,12 +85,13 @@ def _due_delete(
             return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
         return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
 
-    # The key has time left. Under `maxOverlap` it is deleted early, once nobody needs it any more.
+    # The key has time left. If the manifest sets `maxOverlap`, that time is only an upper limit,
+    # and the key is deleted as soon as nobody needs it.
     must_wait = handover.reason_to_wait(old, prior[handle], live) is not None
     if must_wait:
         return None
     if late_users.has_locked_out_users(handle, old, prior, live):
-        # Keep this disabled key, so that `keyctl check` can report its locked-out users.
+        # The key was disabled while in use. `keyctl check` reports that only while the key exists.
         return None
     # Either the key's users have all moved to the new key, or it had none.
     reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
@@ -107,23 +107,25 @@ def _end_of(old: OldKey) -> datetime | None:
 def _due_update(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> UpdateOld | None:
-    """Plan the update that makes a rotated-out key expire when its overlap ends, if one is needed.
+    """Plan the update that makes a replaced key expire after its grace period (the overlap).
 
-    The overlap is the time for which the key keeps working beside its successor. The rotation
-    usually sets the expiry itself, so this returns None except in the two cases below.
+    A rotation usually sets that expiry itself, and the result is then None. An update is needed
+    only if the start of the overlap was put off, or if an earlier run failed to set the expiry.
     """
-    settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
-    update = UpdateOld(handle, before=old.record, after=old.record._replace(settings=settings))
+    wanted_settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
+    update = UpdateOld(
+        handle, before=old.record, after=old.record._replace(settings=wanted_settings)
+    )
 
-    reason = _why_overlap_starts(old, prior[handle].current, live)
-    if reason:
-        # The overlap was put off until the new key reached its users, and can start now. It counts
-        # from the moment of the update, so the apply works out the expiry.
-        return replace(update, reason=reason, origin=Origin.CLOCK)
+    reason_to_start_now = _why_overlap_starts(old, prior[handle].current, live)
+    if reason_to_start_now:
+        # The new key has now reached its users, so the overlap can start. The exact expiry is
+        # worked out when this update is applied.
+        return replace(update, reason=reason_to_start_now, origin=Origin.CLOCK)
 
-    # The overlap has started, but the run that started it may have failed to set the expiry.
-    expires_too_late = old.overlap_end is not None and old.settings.expires_later_than(settings)
-    # An expiry that someone extended by hand is drift, which only `keyctl apply` may undo.
+    overlap_has_started = old.overlap_end is not None
+    expires_too_late = overlap_has_started and old.settings.expires_later_than(wanted_settings)
+    # If someone extended the expiry by hand, no run failed. Only `keyctl apply` may undo that edit.
     if expires_too_late and not was_extended(old, prior, live):
         return replace(update, reason=Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
     return None
@@ -132,34 +134,32 @@ def _due_update(
 def _settings_during_overlap(
     *, handle: str, old: OldKey, prior: PriorState, now: datetime
 ) -> Settings:
-    """Return the settings that a rotated-out key should have for the rest of its life.
+    """Return the settings that a replaced key should have during its grace period (the overlap).
 
-    It expires when its overlap ends, and has no access that the handle's current key has lost.
+    The key expires when that period ends, and loses any access that the key now in service lacks.
     """
     current = prior[handle].current
-    limits = old.settings  # With no current key to compare with, only the overlap limits the key.
-    if current:
-        limits = prior.last_applied[current.id].settings
+    # If no key is in service, compare the old key with itself, which takes no access away.
+    successor_settings = prior.last_applied[current.id].settings if current else old.settings
     return rotation.old_key_settings(
-        old=old.settings, successor=limits, overlap_end=old.overlap_end, now=now
+        old=old.settings, successor=successor_settings, overlap_end=old.overlap_end, now=now
     )
 
 
 def _why_overlap_starts(
     old: OldKey, successor: KeyRecord | None, live: LiveOrganization
 ) -> Reason | None:
-    """Return why the countdown to a rotated-out key's end can start now, or None if it cannot.
+    """Return why a replaced key's postponed grace period can start now, or None if it cannot.
 
-    The countdown (the overlap) is put off in two cases, so that nobody is locked out. If the new
-    key's secret is in a file in Git, that file must first be merged into the main branch. If keyctl
-    itself authenticated with the old key, a run must first authenticate with the new key.
+    The grace period (the overlap) is postponed until the new key, `successor`, has reached its
+    users.
     """
     if successor is None or successor.pending_merge:
-        return None
+        return None  # There is no new key, or the Git file with its secret is not merged yet.
 
     keyctl_authenticates_with_successor = live.running_key_ids == {successor.id}
     if old.phase is Phase.AWAITING_SUCCESSOR and keyctl_authenticates_with_successor:
-        return Reason.SUCCESSOR_WORKS
+        return Reason.SUCCESSOR_WORKS  # keyctl itself used the old key, and has now switched.
     if old.phase is Phase.AWAITING_MERGE:
-        return Reason.FILE_MERGED
+        return Reason.FILE_MERGED  # The key waited for that Git file, which is merged now.
     return None

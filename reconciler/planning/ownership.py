@@ -40,10 +40,9 @@ class DeliveryHistory:
     """Every delivery that a plan's prior state has on record."""
 
     def __init__(self, plan: Plan) -> None:
-        """Index the keys that keyctl has written to secret stores, to look them up by destination.
+        """Index the API keys whose secrets keyctl has written to secret stores, by where they went.
 
-        Those are earlier keys whose secrets were left behind, current keys, and keys whose delivery
-        was interrupted.
+        The index later tells keyctl whether a stored value is its own, and so safe to overwrite.
         """
         state = plan.prior.state
         self._plan = plan
@@ -55,41 +54,45 @@ class DeliveryHistory:
         current_records = state.current_keys().values()
         # The order matters, because a destination holds whatever was written to it last.
         oldest_first = [*self._leftover_records, *current_records, *self._unfinished_records]
-        self._records_by_storage = _index_by_storage(oldest_first)
+        self._records_by_slot = _index_by_slot(oldest_first)
 
     def ownership(self, change: Change, destination: Destination) -> Ownership:
-        """Collect the evidence by which keyctl recognizes what it wrote to a destination.
+        """Collect the evidence that tells whether keyctl wrote the values in a secret store.
 
-        Before it writes a new secret, a delivery compares the stored values with this evidence, so
-        that it does not overwrite someone else's values. `Ownership` explains each field.
+        `change` is about to write a new secret to `destination`, such as a path in Vault. keyctl
+        first compares the values there with this evidence, so as not to overwrite someone else's.
         """
         live = self._plan.live
-        sent_records = self._records_sent_to(destination)
-        possible_keys = self._possible_keys(change, destination, sent_records)
-        key_ids = self._possible_key_ids(change, possible_keys)
+        keys_sent_here = self._records_sent_to(destination)
+        keys_maybe_stored = self._possible_keys(change, destination, keys_sent_here)
+        key_ids = self._possible_key_ids(change, keys_maybe_stored)
         untraced_delivery_count = self._count_deliveries_to_unknown_destinations(change)
-        is_location_known = _is_location_known(destination, possible_keys.receipts)
+        is_location_known = _is_location_known(destination, keys_maybe_stored.receipts)
 
         return Ownership(
             organization_id=live.organization_id,
             live_key_ids=live.keys,
             managed_key_ids=self._managed_key_ids,
-            # Which stored fields keyctl has written, may have written, or was told hold its key.
-            written_slots=_storage_written_for(possible_keys.delivered),
-            attempted_slots=self._storage_possibly_written(change, destination, possible_keys),
-            claimed_slots=self._storage_said_to_hold_key(change, destination, possible_keys),
+            # A slot is one stored field. These are the fields that keyctl has written, that an
+            # interrupted run may have written, and that are said to hold a managed key.
+            written_slots=_slots_written_for(keys_maybe_stored.delivered),
+            attempted_slots=self._storage_possibly_written(change, destination, keys_maybe_stored),
+            claimed_slots=self._storage_said_to_hold_key(change, destination, keys_maybe_stored),
             # How to recognize the keys that the destination may hold.
             key_ids=tuple(key_ids),
-            fingerprints=_fingerprints_in(possible_keys.receipts),
+            fingerprints=_fingerprints_in(keys_maybe_stored.receipts),
             suffixes=self._live_suffixes(key_ids),
-            field_names=_field_names_of(possible_keys.records),
+            field_names=_field_names_of(keys_maybe_stored.records),
             # How to tell whether anyone else has written to the destination since keyctl did.
-            last_write_marker=_last_write_marker(destination, possible_keys.receipts),
-            unfinished_attempts=len(possible_keys.unfinished) + untraced_delivery_count,
+            last_write_marker=_last_write_marker(destination, keys_maybe_stored.receipts),
+            unfinished_attempts=len(keys_maybe_stored.unfinished) + untraced_delivery_count,
+            # The manifest entries that write other fields of the same stored secret.
             neighbours=self._handles_sharing_secret(change, destination),
-            # Whether `--replace` may overwrite the values, and whether the destination is disused.
-            may_reclaim=is_location_known and self._replaces_delivered_key(change, sent_records),
-            is_leftover=self._holds_only_earlier_keys(change, sent_records),
+            # `--replace` may overwrite a key that keyctl wrote here, if keyctl knows the region,
+            # account or namespace.
+            may_reclaim=is_location_known and self._replaces_delivered_key(change, keys_sent_here),
+            # If keyctl has stopped using the destination, someone else may have reused it.
+            is_leftover=self._holds_only_earlier_keys(change, keys_sent_here),
         )
 
     def _storage_possibly_written(
@@ -99,7 +102,7 @@ class DeliveryHistory:
         if self._count_deliveries_to_unknown_destinations(change):
             # The state does not say where some delivery went, so it may have gone anywhere here.
             return destination.slots
-        return _storage_written_for(possible_keys.unfinished)
+        return _slots_written_for(possible_keys.unfinished)
 
     def _storage_said_to_hold_key(
         self, change: Change, destination: Destination, possible_keys: _PossibleKeys
@@ -111,17 +114,15 @@ class DeliveryHistory:
         if self._changes_keyctls_own_key(change):
             # keyctl authenticates with this key. Trust the manifest about where its secret is.
             return destination.slots
-        return _storage_written_for(possible_keys.finished)
+        return _slots_written_for(possible_keys.finished)
 
     def _records_sent_to(self, destination: Destination) -> list[KeyRecord]:
-        """Return the records of the keys whose secrets were sent to any field of a destination.
-
-        The records of each field keep the order in which they were indexed, which is oldest first.
-        """
-        # First find the keys sent to a secret of this name in any region, account or namespace.
+        """Return the API keys whose secrets were sent to a destination, such as a Vault path."""
+        # The index ignores region, account and namespace, so it also finds keys that were sent to a
+        # secret of the same name elsewhere. `_was_sent_to` then leaves those keys out.
         candidates: list[KeyRecord] = []
         for stored_field in without_location(destination).slots:
-            candidates.extend(self._records_by_storage.get(stored_field, ()))
+            candidates.extend(self._records_by_slot.get(stored_field, ()))
 
         unique_candidates = dict.fromkeys(candidates)
         return [record for record in unique_candidates if _was_sent_to(record, destination)]
@@ -129,11 +130,11 @@ class DeliveryHistory:
     def _possible_keys(
         self, change: Change, destination: Destination, sent_records: Iterable[KeyRecord]
     ) -> _PossibleKeys:
-        """List the keys whose secret a destination may hold, by whether their delivery finished.
+        """List the API keys whose secret may now be stored at a destination, such as a Vault path.
 
-        Those are the key that `change` acts on, and the keys that were sent to the destination
-        (`sent_records`). An interrupted delivery is listed apart, since it may have written
-        nothing. Each list has the oldest key first.
+        The candidates are the existing key that `change` acts on, and the keys that keyctl has sent
+        there (`sent_records`). The result has two lists, each oldest first: keys whose write
+        finished, and keys whose write was interrupted and so may have stored nothing.
         """
         candidates = [change.before] if change.before else []
         candidates.extend(sent_records)
@@ -141,13 +142,13 @@ class DeliveryHistory:
         finished = []
         unfinished = []
         for record in sorted(dict.fromkeys(candidates), key=self._rank_by_age):
-            # The manifest may have added or dropped a region, account or namespace without moving
-            # the secret. Use its present form, so that the record matches `destination`.
-            updated_record = record.with_declared_locations([destination])
+            # The manifest may now spell the same place differently, as by adding its region. Give
+            # the record that spelling, so that it can be compared with `destination`.
+            respelled_record = record.with_declared_locations([destination])
             if record in self._unfinished_records:
-                unfinished.append(updated_record)
+                unfinished.append(respelled_record)
             else:
-                finished.append(updated_record)
+                finished.append(respelled_record)
         return _PossibleKeys(finished, unfinished)
 
     def _rank_by_age(self, record: KeyRecord) -> tuple[datetime, bool]:
@@ -187,25 +188,27 @@ class DeliveryHistory:
         return self._plan.live.running_key_ids == {change.before.id}
 
     def _holds_only_earlier_keys(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether every key that keyctl sent to a destination is only a leftover there.
+        """Tell whether keyctl once wrote secrets to a destination, but has since stopped using it.
 
-        keyctl has then stopped using the destination, so someone else may have reused it.
-        `sent_records` are the keys that were sent there.
+        Someone else may then have reused the destination. `sent_records` are the keys that keyctl
+        sent there, and `_leftover_records` are the keys whose secrets it left behind when it moved
+        on.
         """
         if self._changes_keyctls_own_key(change):
-            return False  # The manifest keeps keyctl's own API key here, so this is still in use.
-        if not sent_records:
+            # keyctl authenticates with the key that the manifest stores here, so it is in use.
             return False
+        if not sent_records:
+            return False  # keyctl has never used the destination.
         return all(record in self._leftover_records for record in sent_records)
 
     def _replaces_delivered_key(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether `--replace` is replacing a key that keyctl itself wrote to a destination.
+        """Tell whether `--replace` is replacing a key whose secret keyctl wrote to a given store.
 
-        `sent_records` are the keys that the state lists for that destination.
+        If so, keyctl may overwrite what it wrote there. `sent_records` are the keys that the state
+        lists for that store.
         """
-        # `--replace` is what gives a new key the cause SUSPECTED_LEAK.
         if not isinstance(change, NewKey) or change.cause is not Cause.SUSPECTED_LEAK:
-            return False
+            return False  # The change is not from `--replace`, which is how users report a leak.
 
         for record in self._plan.prior[change.handle].delivered_records:
             # An imported key lists the destination, but keyctl never wrote its secret there.
@@ -215,14 +218,15 @@ class DeliveryHistory:
         return False
 
     def _handles_sharing_secret(self, change: Change, destination: Destination) -> tuple[str, ...]:
-        """Return the handles that write other fields of the secret that this destination writes.
+        """Name the manifest entries (handles) that share a stored secret with `destination`.
 
-        Several keys can share one secret in a store, each under its own field names. Destinations
-        in the same secret have the same `label`.
+        For example, two API keys can be written to one Vault secret, under different field names. A
+        destination's `label` identifies the stored secret, whichever fields are written.
         """
         handles = set(self._handles_by_label.get(destination.label, ()))
 
-        # The changed key itself counts only if it has a second destination in this secret.
+        # The entry that is being changed counts only if it also writes to this secret through a
+        # second destination.
         declared_destinations = change.after.destinations if change.after else ()
         declared_labels = [declared.label for declared in declared_destinations]
         writes_secret_twice = declared_labels.count(destination.label) >= 2
@@ -256,35 +260,38 @@ def _records_of_interrupted_deliveries(state: State) -> list[KeyRecord]:
 def _records_of_secrets_left_behind(
     plan: Plan, managed_key_ids: Collection[str]
 ) -> list[KeyRecord]:
-    """Return the records of earlier keys whose secrets keyctl left behind and may overwrite.
+    """Return the earlier API keys whose secrets still lie in a store, and may be overwritten.
 
-    It may overwrite the secret of a key that is deleted, or that it still manages. A live key that
-    it has stopped managing belongs to someone else now.
+    A secret is left behind when, for example, its key is removed from the manifest.
     """
     records = []
     for record in plan.prior.state.leftovers:
         is_deleted = record.id not in plan.live.keys
+        # Skip a key that still exists but is no longer managed. It is now someone else's.
         if is_deleted or record.id in managed_key_ids:
             records.append(record)
     return records
 
 
-def _index_by_storage(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
-    """Group key records by each stored field (a "slot") that their secrets were written to.
+def _index_by_slot(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
+    """Map each field in a secret store (a "slot") to the API keys that were written to it.
 
-    The grouping ignores region, account and namespace, because a manifest can add or drop those
-    without moving the secret.
+    The index ignores a store's region, account and namespace. A manifest may begin or cease to
+    spell those out, although the secret stays where it is.
     """
-    records_by_storage = defaultdict(list)
+    records_by_slot = defaultdict(list)
     for record in records:
         destinations = [without_location(destination) for destination in record.destinations]
         for slot in slots_of(destinations):
-            records_by_storage[slot].append(record)
-    return records_by_storage
+            records_by_slot[slot].append(record)
+    return records_by_slot
 
 
 def _handles_by_destination_label(plan: Plan) -> dict[str, set[str]]:
-    """Find out which handles will be using each destination once the plan is applied."""
+    """Map each stored secret to the manifest entries that will write to it after the apply.
+
+    A stored secret, such as a Vault path, is identified by its label, and an entry by its handle.
+    """
     deleted_handles = {change.handle for change in plan.changes if isinstance(change, Delete)}
 
     handles_by_label = defaultdict(set)
@@ -297,11 +304,14 @@ def _handles_by_destination_label(plan: Plan) -> dict[str, set[str]]:
 
 
 def _existing_and_planned_keys(plan: Plan) -> list[tuple[str, KeyRecord]]:
-    """List each live current key, interrupted create and planned new key, with its handle."""
+    """List the API keys that are in service, half created or planned, as (handle, key) pairs.
+
+    A handle is the name of the key's entry in the manifest.
+    """
     state = plan.prior.state
     keys = []
     for handle, record in state.current_keys().items():
-        if record.id in plan.live.keys:
+        if record.id in plan.live.keys:  # Skip a key that someone has deleted outside keyctl.
             keys.append((handle, record))
     for handle, create in state.pending_creates().items():
         keys.append((handle, create.record))
@@ -310,8 +320,8 @@ def _existing_and_planned_keys(plan: Plan) -> list[tuple[str, KeyRecord]]:
     return keys
 
 
-def _storage_written_for(records: Iterable[KeyRecord]) -> frozenset[Hashable]:
-    """Identify every stored field, such as a field of a Vault secret, that these keys go to."""
+def _slots_written_for(records: Iterable[KeyRecord]) -> frozenset[Hashable]:
+    """Return every field in a secret store (a "slot") that these keys' secrets are written to."""
     destinations: list[Destination] = []
     for record in records:
         destinations.extend(record.destinations)

@@ -63,11 +63,11 @@ def prepare_reissue(
 def with_blocks_for_unfinished_replaces(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization
 ) -> Manifest:
-    """Add back to the manifest any missing block that an interrupted `--replace` still needs.
+    """Return a manifest that still lists each leaked key whose replacement was interrupted.
 
-    `keyctl rotate` must finish such a replacement, but it makes keys only for declared handles. An
-    unapplied edit may have moved or removed the block, so it is put back as it was last applied.
-    `file` names the manifest in messages.
+    `keyctl rotate` must finish such a replacement, but it creates keys only for entries (blocks) in
+    the manifest. If someone has since renamed or removed the entry, it is rebuilt in memory from
+    the settings that were last applied. `file` is the manifest's file name, for messages.
     """
     undeclared_handles = [handle for handle in state.handles() if handle not in manifest.keys]
     if not undeclared_handles:
@@ -76,8 +76,8 @@ def with_blocks_for_unfinished_replaces(
     prior = build_prior_state(manifest, state, live).prior
     completed_manifest = manifest
     for handle in undeclared_handles:
-        has_unfinished_replace = prior[handle].cause is Cause.SUSPECTED_LEAK
-        if not has_unfinished_replace:
+        is_replacing_leaked_key = prior[handle].cause is Cause.SUSPECTED_LEAK
+        if not is_replacing_leaked_key:
             continue
         # If the block cannot be rebuilt, `rotate` skips the handle and says that it needs an apply.
         with suppress(CannotReissue):
@@ -141,10 +141,11 @@ def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
 def record_to_reissue(
     handle: str, *, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> KeyRecord:
-    """Describe the key that will replace a handle's key, by copying what was last applied.
+    """Return the settings for an urgent replacement of a key, as after a leak.
 
-    Access that has since been removed from both the live key and the manifest is not copied. Raise
-    `CannotReissue` if the copy would be useless, or if the state may be forged.
+    Nobody reviews such a replacement, so it copies the settings that keyctl last applied, less any
+    access that both the live key and the manifest have since dropped. Raise `CannotReissue` if the
+    copy would be useless, or if someone may have tampered with the state file.
     """
     declared = manifest.keys.get(manifest.declared_handle(handle))
     record = without_dropped_access(_last_applied_record(handle, prior), declared, live)
@@ -166,6 +167,8 @@ def record_to_reissue(
             "and change its `rotation.trigger` in a pull request."
         )
 
+    # If the state file could have been edited without a review, check the record against the
+    # manifest and the live key.
     trust = trust_in_state(manifest, prior, live)
     try:
         return only_manifest_fields(trust.confirmed_record(handle, record))
@@ -187,15 +190,16 @@ def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReis
 
 
 def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
-    """Return the record of a handle's key as keyctl left it, or raise `CannotReissue`.
+    """Return the settings that keyctl last gave a key, so that a replacement can copy them.
 
-    A handle has no current key if its first create was interrupted. That create's secret may have
-    reached a destination and leaked all the same, so its record is then returned.
+    `handle` is the key's name in the manifest. Raise `CannotReissue` if there is no key to replace.
     """
     keyring = prior[handle]
     if keyring.current:
         return prior.last_applied[keyring.current.id]
     if keyring.delivered_records:
+        # The run that first created the key was interrupted, so no key is in service. But that run
+        # may have written the secret to a store, from where it could have leaked.
         return keyring.delivered_records[-1]
     raise CannotReissue(
         f"{handle} has no key to replace, because its create or import is not applied. Review and "
@@ -234,9 +238,10 @@ def as_declared_key(
 
 
 def _rotation_of(record: KeyRecord) -> Rotation | None:
-    """Return the `rotation` block that a key was applied with, or None if it had none."""
+    """Rebuild the manifest's `rotation` section from a key's record, or None if it had none."""
     schedule = record.schedule or Schedule()
-    if schedule == Schedule() and record.trigger is None:
+    is_schedule_empty = schedule == Schedule()
+    if is_schedule_empty and record.trigger is None:
         return None
     return Rotation(every=schedule.every, overlap=schedule.overlap, trigger=record.trigger)
 

@@ -14,16 +14,18 @@ from reconciler.plans.plan import Plan
 
 
 def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
-    """Make room in the key quota for the plan's new keys, by deleting just enough old keys first.
+    """Make room in the key quota for the plan's new keys, by first deleting old keys.
 
-    New keys that replace a revoked key get room before the others.
+    Only as many old keys are deleted as are needed.
     """
     if quota.fits_without_deletes(plan, key_quota):
         return plan
 
     fitting_keys: list[NewKey] = []
     by_priority = quota.new_keys_by_priority(plan)
-    for new_key in sorted(by_priority, key=lambda change: not change.revokes):
+    # Replacing a revoked key is urgent, so those replacements get room before other new keys.
+    revocations_first = sorted(by_priority, key=lambda change: not change.revokes)
+    for new_key in revocations_first:
         missing_places = quota.count_missing_places(plan, [*fitting_keys, new_key], key_quota)
         if missing_places:
             deletes = spare_keys.deletes_that_could_help(new_key, plan)
@@ -35,18 +37,19 @@ def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
 
 
 def _with_early_deletes(plan: Plan, deletes: list[Change], *, for_key: NewKey) -> Plan:
-    """Return the plan with these deletes of old keys placed before their handles' new keys.
+    """Return a plan that deletes these old keys early, to free quota for the new key `for_key`.
 
-    A delete that the plan has already is moved. Any other delete is added, with a reason that tells
-    the user why the key goes: `for_key` needs its place in the quota.
+    Each delete goes before the create of its own manifest entry (its handle), if there is one.
     """
     reason = Reason.ROOM_FOR_REVOCATION if for_key.revokes else Reason.ROOM_FOR_NEW_KEY
     changes = list(plan.changes)
     for delete in deletes:
         if delete in changes:
+            # The plan has this delete already, so only move it forward.
             changes.remove(delete)
             _insert_before_new_key(delete, changes)
         else:
+            # The delete is new, so it needs a reason to show to the user.
             _insert_before_new_key(replace(delete, reason=reason), changes)
 
     # A plan lists its changes by handle. The sort is stable, so each handle's order stays.

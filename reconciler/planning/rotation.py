@@ -36,9 +36,14 @@ def is_due(schedule: Schedule, created_at: datetime | None, now: datetime, early
 def why_replace(
     keyring: Keyring, current: KeyRecord, wanted: KeyRecord, is_due: bool
 ) -> Reason | None:
-    """Return why the current key must be replaced, or None if it can be updated in place."""
+    """Return why an API key needs a new credential, or None if it can be updated in place.
+
+    `current` is the key as it is, and `wanted` is the key as the manifest declares it. `keyring`
+    has what earlier runs left behind for this key, and `is_due` says whether its schedule calls for
+    a rotation.
+    """
     if current.hash_data_summary != wanted.hash_data_summary:
-        return Reason.NEW_HASHES
+        return Reason.NEW_HASHES  # The user has changed the credential that they supply.
     if wanted.hash_data_summary:
         # The user supplies this key's credential (`hashData`), and keyctl delivers nothing. A new
         # key would have the same credential, so none of the reasons below applies.
@@ -47,11 +52,11 @@ def why_replace(
     if _replacement_was_interrupted(keyring, current):
         return Reason.INTERRUPTED
     if keyring.standby_keys:
-        # An interrupted run may have written another key to the destination. Delivering a new
-        # key is the way to be sure what the destination holds.
+        # An interrupted run left a "standby" key, whose secret may or may not be in the secret
+        # store. Only writing a new key makes it certain what the store holds.
         return Reason.UNCLEAR_DELIVERY
     if not current.has_same_destinations(wanted):
-        return Reason.NEW_DESTINATION  # keyctl stores no secret that it could deliver again.
+        return Reason.NEW_DESTINATION  # keyctl keeps no copy of the secret to write there.
     if wanted.trigger and wanted.trigger != current.trigger:
         return Reason.NEW_TRIGGER  # Users edit `rotation.trigger` to ask for a rotation.
     if is_due:
@@ -65,45 +70,48 @@ def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
     if create is None:
         return False
     if create.stage is Stage.DELIVERING:
-        return True  # The new secret may have overwritten the current key's in a destination.
+        return True  # The run may have written the new secret over the current key's secret.
 
-    # A create notes the keys that already exist when it begins. If the current key is among them,
-    # the create was to replace it. Otherwise the current key was imported afterwards.
+    # Before it creates a key, keyctl notes the existing keys that could be mistaken for it. If the
+    # current key is among them, the new key was to replace it. Otherwise the current key was
+    # imported after the interruption.
     ids_existing_before_create = create.unrelated_key_ids
     return current.id in ids_existing_before_create
 
 
 def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cause:
-    """Choose what the state records about why a new key is made, in case the run is interrupted.
+    """Classify why a new key is being made, so that a later run can finish an interrupted job.
 
-    `reason` is what this plan shows the user. The result is coarser, and tells a later run how to
-    finish the work. A possible leak comes first, so that an interruption never hides it.
+    The result is saved in the state file. It is a coarser form of `reason`, which is the
+    explanation that the user sees. A possible leak is tested first, so that no other cause can hide
+    it.
     """
     if _replaces_leaked_key(reason, keyring, current):
         return Cause.SUSPECTED_LEAK
     if current and current.cut_off:
-        return Cause.CUT_OFF  # Someone stopped the current key from working, as in the console.
+        return Cause.CUT_OFF  # Someone stopped the key, for example by disabling it by hand.
 
     cause_of_interrupted_run = keyring.cause
     if cause_of_interrupted_run:
         return cause_of_interrupted_run
     if reason is Reason.SCHEDULE:
         return Cause.SCHEDULE
-    return Cause.EDIT
+    return Cause.EDIT  # Everything else, such as a new or edited entry in the manifest.
 
 
 def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
     """Return whether a new key takes the place of a key that may have leaked.
 
-    The user signals a leak with `--replace`. That counts only if there is a key to revoke.
+    The user reports a leak with `--replace`. That counts only if there is a key to revoke: either
+    the key in service (`current`), or one that an interrupted run may have created.
     """
     if reason is Reason.REPLACE_UNFINISHED:
         return True  # An earlier run had `--replace`, and did not finish.
 
     has_replace_flag = reason is Reason.ON_DEMAND
-    # `keyring.cause` stays set after an interrupted run, and such a run may have created a key.
-    may_have_leftover_key = keyring.cause is not None
-    has_key_to_revoke = current is not None or may_have_leftover_key
+    # The state keeps the `cause` of a new key until that key is delivered.
+    has_interrupted_run = keyring.cause is not None
+    has_key_to_revoke = current is not None or has_interrupted_run
     return has_replace_flag and has_key_to_revoke
 
 
@@ -142,10 +150,9 @@ def old_key_settings(
 
 
 def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role]) -> frozenset[Role]:
-    """Narrow an old key's roles to those that its successor holds too.
+    """Return the roles that a replaced key keeps while its users move to the new key.
 
-    The old key needs some role to keep working until its users have left it. If the two keys share
-    no role, it takes its successor's roles, but never an admin role.
+    The old key should have no more access than its successor, but needs some role to keep working.
     """
     if not old_roles:
         return old_roles  # A key that was stripped of its roles gets none back.
@@ -154,10 +161,11 @@ def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role])
     if shared_roles:
         return shared_roles
 
+    # The keys share no role. Give the old key its successor's roles, but never a new admin role.
     non_admin_roles = frozenset(role for role in successor_roles if not role.is_admin)
     if non_admin_roles:
         return non_admin_roles
-    return old_roles
+    return old_roles  # The successor has no role to lend, so the old key keeps its own.
 
 
 def _old_key_expiry(

@@ -28,10 +28,10 @@ class _Loss(IntEnum):
 def find_spare_keys(
     draft: Plan, manifest: Manifest, key_quota: Quota | None
 ) -> tuple[DeleteOld, ...]:
-    """List the rotated-out keys that may be deleted to make room in the key quota, as deletes.
+    """Prepare a delete for each replaced key that could be given up if the key quota is full.
 
-    A key can go if it no longer works, or if it is due to be deleted anyway. `draft` is the plan
-    before its checks have run.
+    A key qualifies if it no longer works, or is due to be deleted anyway. A later step adds as many
+    of these deletes to the plan as it needs. `draft` is the plan before its safety checks have run.
     """
     if quota.fits_without_deletes(draft, key_quota):
         return ()
@@ -48,8 +48,8 @@ def find_spare_keys(
         still_works = old_key.settings.is_usable(draft.live.now)
         if still_works and old_key.id not in due_key_ids:
             continue
-        # The origin `EARLIER_RUN` exempts the delete from review. So adding the delete does not
-        # invalidate a reviewed plan if the quota fills up before the apply.
+        # `EARLIER_RUN` marks the delete as needing no approval. So a plan that someone has approved
+        # stays valid, even if the quota fills up later and this delete has to be added.
         deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
     return tuple(deletes)
 
@@ -63,32 +63,35 @@ def _is_due_without_review(delete: DeleteOld) -> bool:
 def _old_keys_that_are_ours_to_delete(
     plan: Plan, manifest: Manifest
 ) -> Iterator[tuple[str, OldKey]]:
-    """Yield the old keys that keyctl may delete without a review, each with its handle."""
+    """Yield each replaced key that keyctl could safely delete unasked, with its manifest name."""
     trust = trust_in_state(manifest, plan.prior, plan.live)
     for handle, old_key in plan.prior.state.old_keys():
         if handle in manifest.forget:
-            continue  # `forget` promises to leave the handle's live keys as they are.
+            continue  # The user has told keyctl to stop managing these keys, but to keep them.
         if handle in plan.prior.newer_keys:
-            continue  # The state is out of date for this handle.
+            continue  # The API has a newer key than keyctl's state file, so that file is outdated.
         if trust.possibly_forged_key_ids(handle):
             continue  # A forged state may have listed someone else's key under this handle.
         if old_key.phase is Phase.STANDBY:
-            continue  # A destination may hold this key, and its record is the only sign of that.
+            # An interrupted run may have written this key to a secret store. Deleting the key would
+            # also delete the only record of that.
+            continue
         yield handle, old_key
 
 
 def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
-    """List the deletes of old keys that could make room in the quota for a new key, best first."""
-    deletes = [delete for delete in plan.spare_key_deletes if _can_be_added(delete, plan)]
-    if not new_key.revokes:
-        return _deletes_for_ordinary_new_key(deletes, plan)
+    """List the deletes of old keys that could free quota for a new key, least harmful first."""
+    spare_deletes = [delete for delete in plan.spare_key_deletes if _can_be_added(delete, plan)]
+    replaces_revoked_key = new_key.revokes
+    if not replaces_revoked_key:
+        return _deletes_for_ordinary_new_key(spare_deletes, plan)
 
-    # Replacing a revoked key is urgent, so any of those deletes will do. The plan may also delete
-    # this handle's own old keys after it delivers the new secret. Those deletes can run earlier.
+    # Replacing a revoked key is urgent, so every spare key may go. So may the old keys that this
+    # replacement would delete anyway after storing its new secret (`OVERLAP_CUT`).
     deletes_after_delivery = [
         change for change in plan.changes_for(new_key.handle) if change.reason is Reason.OVERLAP_CUT
     ]
-    return _by_smallest_loss([*deletes_after_delivery, *deletes], plan)
+    return _by_smallest_loss([*deletes_after_delivery, *spare_deletes], plan)
 
 
 def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
@@ -96,37 +99,40 @@ def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
     if delete.before.id in plan.live.running_key_ids:
         return False  # keyctl must not delete the key that it authenticates with.
 
-    changes = plan.changes_for(delete.handle)
-    if changes:
-        deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
+    changes_of_entry = plan.changes_for(delete.handle)
+    if changes_of_entry:
+        deleted_ids = {
+            change.before.id for change in changes_of_entry if isinstance(change, DeleteOld)
+        }
         return delete.before.id not in deleted_ids
 
-    # The handle has no changes, so any clean-up of an interrupted create is approved separately.
-    # Giving the handle a change would drop that approval step, and the clean-up would run
-    # unapproved. So add the delete only if the handle has no such clean-up.
-    return all(create.handle != delete.handle for create in plan.recovered_creates)
+    # The plan may have to clean up a key that an interrupted run began to create for this manifest
+    # entry. A reviewer approves that clean-up as a step of its own only while the entry has no
+    # changes. Adding the delete would remove that step, so the clean-up would run unapproved.
+    has_clean_up = any(create.handle == delete.handle for create in plan.recovered_creates)
+    return not has_clean_up
 
 
 def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose the old keys to delete early to free quota for a new key that is not urgent.
+    """Choose which old keys may be deleted early to free quota for a new key that is not urgent.
 
-    Such a key can normally wait until the daily rotation deletes the expired keys. It does not wait
-    if the quota is taken up by a key that keyctl would keep for days.
+    Usually none: the new key can wait for the daily job, which deletes expired keys. But that job
+    keeps a key for days if it stopped working while in use, so that `keyctl check` can report the
+    lockout. If there is such a key, waiting would take too long, so it and any expired key may go.
     """
     if plan.live.endpoints.error_is_temporary:
-        return []  # A delete must first unbind the key's endpoints, which cannot be read now.
+        return []  # A key must be detached from its Query API endpoints, which are unreadable now.
 
-    # These keys stopped working while in use, and are kept for `keyctl check` to report.
-    kept_for_report = [
+    kept_for_lockout_report = [
         delete for delete in deletes if _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
     ]
-    if not kept_for_report:
+    if not kept_for_lockout_report:
         return []  # The new key can wait.
 
     candidates: list[Change] = [
         delete
         for delete in deletes
-        if delete in kept_for_report or delete.before.settings.is_expired(plan.live.now)
+        if delete in kept_for_lockout_report or delete.before.settings.is_expired(plan.live.now)
     ]
     return _by_smallest_loss(candidates, plan)
 
@@ -143,13 +149,14 @@ def _loss_from(delete: Change, plan: Plan) -> _Loss:
     still_works = old_key.settings.is_usable(plan.live.now)
 
     if delete.reason is Reason.OVERLAP_CUT:
-        # The plan deletes this key anyway, once the new key is delivered. Deleting it first costs
-        # its users only the moments until then.
+        # The plan deletes this key anyway, right after it stores the new key's secret. Deleting it
+        # first shortens its life only by moments.
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
     if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
-        return _Loss.LOCKOUT_ALARM  # `keyctl check` needs this key to report its locked-out users.
+        # The key stopped working while in use. `keyctl check` reports that only while it exists.
+        return _Loss.LOCKOUT_ALARM
     if still_works:
-        return _Loss.NOTHING  # Callers pass a working key only if its delete is due anyway.
+        return _Loss.NOTHING  # A working key is offered for deletion only when its time is up.
     if old_key.settings.is_expired(plan.live.now):
         return _Loss.NOTHING
-    return _Loss.CHANCE_TO_RESTORE  # Someone could still make the key work, as by enabling it.
+    return _Loss.CHANCE_TO_RESTORE  # The key is disabled, say, and could be enabled again.

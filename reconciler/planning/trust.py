@@ -76,10 +76,10 @@ class _UntrustedState:
         confirmation.require_own_names(handle, self._confirming_block(handle), live_keys)
 
     def _confirming_block(self, handle: str) -> DesiredKey:
-        """Return a handle's entry in the manifest, following any `movedFrom` that renames it.
+        """Return a key's entry (its block) in the manifest, even if the entry has been renamed.
 
-        Raise `Unconfirmed` if there is none. The state may be forged, so keyctl needs the entry to
-        confirm where the key's secret should go.
+        Someone may have tampered with keyctl's state file, so only the manifest can confirm where
+        the key's secret should go. Raise `Unconfirmed` if it has no entry for the key.
         """
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
@@ -90,47 +90,49 @@ class _UntrustedState:
         return declared_key
 
     def possibly_forged_key_ids(self, handle: str) -> list[str]:
-        """Return the keys that the state lists under a handle, but that may be someone else's.
+        """Return the IDs of keys that the state file lists for `handle`, but may be someone else's.
 
-        A forged state could list any key, to have keyctl delete it. A key is suspect if it lacks
-        the name that the manifest gives, or if its age does not fit what the state says it is.
+        An attacker could add any key to the state file, to have keyctl delete it. So a key is
+        suspect if its name is not the one in the manifest, or if the keys were created in an
+        impossible order.
         """
-        keyring = self._prior[handle]  # Its keys have their live settings.
-        own_names = self._own_names(handle)
+        keyring = self._prior[handle]  # This handle's keys, with their names as the API has them.
+        expected_names = self._own_names(handle)
         current = self._live.keys.get(keyring.current.id) if keyring.current else None
 
-        key_ids = []
-        if current and current.settings.name not in own_names:
-            key_ids.append(current.id)
+        suspect_ids = []
+        if current and current.settings.name not in expected_names:
+            suspect_ids.append(current.id)
 
         for old_key in keyring.old_keys:
-            has_other_name = old_key.settings.name not in own_names
+            has_other_name = old_key.settings.name not in expected_names
             if has_other_name or self._may_not_have_been_replaced(old_key, current):
-                key_ids.append(old_key.id)
+                suspect_ids.append(old_key.id)
 
+        # Also check the keys that interrupted runs seem to have created.
         for match in self._prior.create_matches_for(handle):
             if match.key is None:
                 continue
-            has_other_name = match.key.settings.name not in own_names
+            has_other_name = match.key.settings.name not in expected_names
             if has_other_name or _new_key_predates_current_key(match, current):
-                key_ids.append(match.key.id)
-        return key_ids
+                suspect_ids.append(match.key.id)
+        return suspect_ids
 
     def _own_names(self, handle: str) -> set[str]:
-        """Return the names that a live key may have if it really belongs to this handle.
+        """Return the names that an API key may have if it really belongs to this manifest entry.
 
-        The state may be forged, so keyctl checks each key that it lists against these names.
-        Usually the only name is the `name` in the manifest.
+        keyctl uses them to detect someone else's key in a state file that was tampered with.
         """
         keyring = self._prior[handle]
         causes = [keyring.cause, *(old_key.cause for old_key in keyring.old_keys)]
-        has_unfinished_replace = Cause.SUSPECTED_LEAK in causes
-        if not has_unfinished_replace:
+        is_replacing_leaked_key = Cause.SUSPECTED_LEAK in causes
+        if not is_replacing_leaked_key:
             declared_key = self._manifest.keys.get(handle)
             return {declared_key.name} if declared_key else set()
 
-        # A key may have leaked, so its replacement must not wait for a rename to be applied. Follow
-        # any `movedFrom`, and also accept the handle in the state, which is a key's default name.
+        # Replacing a leaked key is urgent, and must work even if the manifest has a rename that is
+        # not applied yet. So accept two names: the `name` in the renamed entry, and the entry's
+        # former handle, since a key is named after its handle by default.
         declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
         if declared_key is None:
             return set()
@@ -138,12 +140,14 @@ class _UntrustedState:
         return confirmation.own_names(handle_in_state, declared_key)
 
     def _may_not_have_been_replaced(self, old_key: OldKey, current: LiveKey | None) -> bool:
-        """Return whether the state may be lying when it says that `current` replaced `old_key`.
+        """Return whether the state file may falsely claim that `current` replaced `old_key`.
 
-        A forged state could call any key an old key, so that keyctl deletes it.
+        keyctl deletes replaced keys, so an attacker could list any key as replaced to get it
+        deleted.
         """
         if old_key.phase is Phase.STANDBY:
-            # A standby key is from an interrupted replacement, so it may be newer than `current`.
+            # This key was made by a rotation that was interrupted. It was never replaced, and may
+            # rightly be newer than `current`.
             return False
         if old_key.settings.is_expired(self._live.now):
             return False  # The key no longer works, so deleting it would harm nobody.
@@ -155,13 +159,15 @@ class _UntrustedState:
 
 
 def _new_key_predates_current_key(match: CreateMatch, current: LiveKey | None) -> bool:
-    """Return whether an interrupted create's key is older than the key that it was to replace.
+    """Return whether a supposedly new key is older than the key `current` that it was to replace.
 
-    That is impossible, so it is a sign that the state was forged.
+    That is impossible, so it suggests that someone tampered with keyctl's state file. `match.key`
+    is the new key, which an interrupted run is said to have created.
     """
-    # Only a key ID from the state can be forged. Otherwise keyctl found the key by itself.
-    state_names_the_key = bool(match.create.record.id)
-    if not state_names_the_key or match.key is None or current is None:
+    # If the state file has no ID for the new key, keyctl found the key by searching the API, so
+    # there is no ID that could have been forged.
+    id_comes_from_state = bool(match.create.record.id)
+    if not id_comes_from_state or match.key is None or current is None:
         return False
     return _was_created_before(match.key, current)
 

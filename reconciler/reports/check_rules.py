@@ -51,20 +51,21 @@ def unexplained_unmanaged_keys(plan: Plan) -> list[LiveKey]:
 
 
 def collect_findings(facts: CheckFacts) -> list[Finding]:
-    """List what `keyctl check` finds: alarms, edits made outside keyctl, and unapplied changes.
+    """List what `keyctl check` finds: alarms, outside edits (drift) and unapplied changes.
 
-    A problem is reported once, by its cause, and its symptoms are left out.
+    One problem can show up in several of these groups, and is then reported only once.
     """
     findings = _alarm_findings(facts.status_rows)
 
-    # If the organization has a newer key than the state knows of, the state is outdated. That has
-    # an alarm already, and any difference from the recorded key is only a symptom.
+    # If the API has a newer key than keyctl's state file, that file is outdated. An alarm above
+    # says so already, and comparing the key with an outdated record would only add noise.
     outdated_handles = facts.plan.prior.newer_keys.keys()
     for drift in facts.drifts:
         if drift.handle not in outdated_handles:
             findings.append(_drift_finding(facts, drift))
 
-    # The plan would undo each edit made outside keyctl, which is not a second problem.
+    # A key that was edited outside keyctl also has an unapplied change, which would undo the edit.
+    # Do not report such a key twice.
     drifted_handles = _handles_with_failing_drift(facts.manifest, findings)
     already_reported_handles = drifted_handles.union(outdated_handles)
     findings += _not_applied_findings(facts, already_reported_handles)
@@ -90,15 +91,15 @@ def _alarm_findings(status_rows: Iterable[StatusRow]) -> list[Finding]:
 
 
 def _drift_finding(facts: CheckFacts, drift: Drift) -> Finding:
-    """Turn a drift into a finding that says which key it is, and who changed it."""
-    if drift.handle is None:
+    """Report a change made outside keyctl (a drift), naming the key and who changed it."""
+    if drift.handle is None:  # keyctl does not manage this key.
         finding = _unmanaged_key_finding(facts, drift)
     else:
         finding = _managed_key_finding(facts, drift, drift.handle)
         finding = finding._replace(handle=drift.handle, owner=facts.manifest.owner_of(drift.handle))
 
     message = finding.message
-    for activity in drift.activities:
+    for activity in drift.activities:  # These come from the organization's activity log.
         message += f"; {describe_activity(activity)}"
     return finding._replace(
         id=drift.id, message=message, drifted_fields=drift.fields, risks=drift.risks
@@ -139,9 +140,10 @@ def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
 
 
 def _replaced_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Finding:
-    """Report that someone changed an old key outside keyctl, after a rotation replaced that key."""
+    """Report an edit made outside keyctl (a drift) to an old key that a rotation has replaced."""
     live = facts.plan.live
-    if live.keys[drift.id].settings.is_usable(live.now):
+    still_works = live.keys[drift.id].settings.is_usable(live.now)
+    if still_works:
         return _plain_drift_finding(facts, drift, handle)
 
     # The old key has stopped working. That is only a warning, because keyctl was going to delete
@@ -185,22 +187,23 @@ def _handles_with_failing_drift(manifest: Manifest, findings: Iterable[Finding])
 def _not_applied_findings(
     facts: CheckFacts, already_reported_handles: Collection[str]
 ) -> list[Finding]:
-    """Report the parts of the manifest that are not applied yet, or that cannot be applied.
+    """Report each key whose entry in the manifest is not applied yet, or cannot be applied.
 
-    Each key gets at most one finding, and so does the manifest as a whole. The changes of
-    `already_reported_handles` are left out, because another finding covers them.
+    A key gets at most one finding, and errors in the plan add one more for the whole manifest. The
+    keys in `already_reported_handles` get no finding merely for having an unapplied change.
     """
     plan = facts.plan
     findings_by_handle = _unapplied_change_findings(facts, already_reported_handles)
-    # These are the keys that an interrupted run began to create.
+    # Add the keys that an interrupted run began to create.
     for create in plan.recovered_creates:
         if create.handle not in findings_by_handle:
             findings_by_handle[create.handle] = _interrupted_create_finding(facts, create.handle)
 
-    # A hold says why an apply would have to skip a key. That is more useful than any finding made
-    # above for the same key, so it replaces that finding.
+    # A hold says why an apply would have to skip a key. That is more useful to the user than "not
+    # applied yet", so it overwrites the key's finding.
     for hold in plan.holds:
-        # If the organization has a newer key than the state knows of, an alarm already says so.
+        # A key is also skipped if the API has a newer key than the state file. That has an alarm of
+        # its own.
         has_outdated_state_alarm = hold.handle in plan.prior.newer_keys
         if not has_outdated_state_alarm:
             findings_by_handle[hold.handle] = _not_applied(

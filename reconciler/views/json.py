@@ -60,6 +60,7 @@ def _change_json(change: Change) -> Json:
     overlap = None
     old_key_fields = {}
     if isinstance(change, Replace):
+        # How long the replaced key keeps working, and which of its settings change meanwhile.
         overlap = format_duration(change.overlap)
         old_key_fields = fields_json(change.old_key_fields)
 
@@ -76,9 +77,10 @@ def _change_json(change: Change) -> Json:
         "overlap": overlap,
         "fields": fields_json(change.fields),
         "oldKeyFields": old_key_fields,
+        # The Query API endpoints that the key is attached to, or detached from.
         "binds": [endpoint.to_json() for endpoint in change.binds],
         "unbinds": [endpoint.to_json() for endpoint in change.unbinds],
-        "leaves": forgotten_old_key_ids,
+        "leaves": forgotten_old_key_ids,  # These keys stay, but keyctl stops managing them.
         "risks": [risk._asdict() for risk in change.risks],
     }
 

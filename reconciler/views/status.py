@@ -136,8 +136,7 @@ def _table_width(columns: list[_Column]) -> int:
 
 
 def _build_table(columns: list[_Column], *, border: box.Box | None) -> Table:
-    # A border draws a blank between two columns, which is a part of their gap.
-    """Turn columns of cells into a `rich` table, with the same gap with or without a border."""
+    """Build a `rich` table whose columns are `_COLUMN_GAP` apart, with or without a border."""
     # A border already puts one space between two columns, so the padding is one less.
     right_padding = _COLUMN_GAP - 1 if border else _COLUMN_GAP
     table = Table(box=border, show_edge=False, pad_edge=False, padding=(0, right_padding, 0, 0))

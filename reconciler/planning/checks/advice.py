@@ -21,15 +21,17 @@ def warn_about_likely_mistakes(plan: Plan, keys: Mapping[str, DesiredKey]) -> It
 
         # If the plan changes the current key, the user may be dealing with its expiry already.
         if handle not in handles_changing_current_key and _needs_expiry_warning(plan, key):
-            message = (
-                f"{handle} has expired. Give the key a later expiry in the manifest, or replace "
-                "the key."
-            )
-            if key.expire_at:  # A new key would get the same date.
-                message = f"{handle} has expired. If it is still needed, set a later `expireAt`."
-            yield warning(message, key.location_of())
+            yield warning(_describe_expired_key(handle, key), key.location_of())
 
     yield from renames.suggest_moved_from(plan, keys)
+
+
+def _describe_expired_key(handle: str, key: DesiredKey) -> str:
+    """Say that a key has expired, and how to get a working key again."""
+    if key.expire_at:
+        # The manifest has a fixed date, so a replacement would be expired too.
+        return f"{handle} has expired. If it is still needed, set a later `expireAt`."
+    return f"{handle} has expired. Give the key a later expiry in the manifest, or replace the key."
 
 
 def _warn_about_empty_access_list(key: DesiredKey) -> Iterator[Diagnostic]:

@@ -31,7 +31,9 @@ def _fields_sent(change: Change) -> list[str]:
     if isinstance(change, NewKey):
         return list(SETTING_NAMES)
     if change.before is None or change.after is None:
-        return []  # This is a delete, or an import that was planned without a refresh.
+        # A delete sends no settings. An import that was planned offline has no `before`, so its
+        # changed settings are unknown.
+        return []
     return change.before.settings.differing_fields(change.after.settings)
 
 

@@ -32,11 +32,14 @@ class OwnKey(NamedTuple):
 def warn_about_lost_access(
     plan: Plan, manifest: Manifest, own_keys: Sequence[OwnKey]
 ) -> Iterator[Diagnostic]:
-    """Warn about each handle whose changes narrow or stop one of keyctl's own API keys."""
+    """Warn if the plan could lock keyctl out, by restricting or stopping an API key that it uses.
+
+    `own_keys` are the keys that keyctl itself authenticates with, on this machine or in CI.
+    """
     messages_by_handle: dict[str, list[str]] = {}
     for own_key in own_keys:
         for change in plan.changes:
-            # One warning is enough, although several changes may narrow the keys of one handle.
+            # A manifest entry (a handle) may have several dangerous changes. Report only the first.
             if not messages_by_handle.get(change.handle):
                 messages_by_handle[change.handle] = list(_describe_dangers(change, own_key, plan))
 
@@ -48,17 +51,21 @@ def warn_about_lost_access(
 
 
 def _describe_dangers(change: Change, own_key: OwnKey, plan: Plan) -> Iterator[str]:
-    """Say how one change could lock out the runs that authenticate with `own_key`, if it could."""
+    """Yield a warning for each way in which a change could lock keyctl out of the API.
+
+    `own_key` is an API key that keyctl itself authenticates with, here or in a CI job.
+    """
     if lockout.ends_running_key(change, plan):
-        return  # keyctl refuses this change, and says why.
+        return  # Another check refuses this change with an error, so a warning would add nothing.
 
     if _stops_key(change, own_key):
         yield (
             f"this change stops {own_key.description}. Wherever keyctl runs with that key, give it "
             "another key."
         )
-    if not _concerns_key(change, own_key, plan):
+    if not _affects_present_or_next_key(change, own_key, plan):
         return
+
     losses = _describe_losses(change, own_key, plan)
     if losses:
         summary = f"this change narrows {own_key.description}, and may lock keyctl out."
@@ -71,37 +78,52 @@ def _describe_dangers(change: Change, own_key: OwnKey, plan: Plan) -> Iterator[s
 
 
 def _stops_key(change: Change, own_key: OwnKey) -> bool:
-    """Return whether a change disables or deletes keyctl's key, and delivers no other to it."""
+    """Return whether a change at once leaves one of keyctl's own jobs without a working API key.
+
+    `own_key` is the key that the job authenticates with.
+    """
     if change.before is None or change.before.id not in own_key.key_ids:
         return False
     if isinstance(change, Forget):
         return False  # keyctl only stops managing the key, which keeps working.
     if isinstance(change, Replace):
-        delivers_new_key = change.handle in own_key.delivering_handles
-        return not change.overlap and not delivers_new_key
-    return change.revokes
+        job_receives_new_key = change.handle in own_key.delivering_handles
+        old_key_stops_at_once = not change.overlap
+        return old_key_stops_at_once and not job_receives_new_key
+    return change.revokes  # The change disables or deletes the key to take its access away.
 
 
 def _stops_key_after_overlap(change: Change, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a rotation ends keyctl's key later, and delivers no other to it."""
+    """Return whether a rotation will later leave one of keyctl's own jobs without a working key.
+
+    `own_key` is the API key that the job authenticates with. A replaced key works only for a grace
+    period (the overlap), so the job is locked out unless it receives the new key.
+    """
     if not isinstance(change, Replace) or not change.overlap:
         return False
     if own_key.applies_this_plan or change.before.id in plan.live.running_key_ids:
-        return False  # keyctl keeps the key that it applies with until it has used the new one.
-    delivers_new_key = change.handle in own_key.delivering_handles
-    return change.before.id in own_key.key_ids and not delivers_new_key
+        # When keyctl replaces the very key that it is using, the grace period starts only after a
+        # run has authenticated with the new key.
+        return False
+    job_receives_new_key = change.handle in own_key.delivering_handles
+    return change.before.id in own_key.key_ids and not job_receives_new_key
 
 
-def _concerns_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a change affects the key that keyctl runs with now, or will run with next."""
+def _affects_present_or_next_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
+    """Return whether a change affects the API key that one of keyctl's jobs uses, now or next.
+
+    `own_key.key_ids` are the keys that the job may be authenticating with now.
+    """
     if change.before and change.before.id in own_key.key_ids:
         return True
     if isinstance(change, OldKeyChange):
         return False  # keyctl never goes back to a key that has been replaced.
     if change.handle in own_key.delivering_handles:
-        return True
-    # keyctl may run with an earlier key of this handle, and will then move to the changed key.
-    return not own_key.key_ids.isdisjoint(_key_ids_of_handle(change.handle, plan))
+        return True  # The job receives this manifest entry's new secrets.
+
+    # If the job uses an earlier key of the same manifest entry, it will move to the changed key.
+    key_ids_of_entry = _key_ids_of_handle(change.handle, plan)
+    return not own_key.key_ids.isdisjoint(key_ids_of_entry)
 
 
 def _key_ids_of_handle(handle: str, plan: Plan) -> set[str]:
@@ -114,7 +136,10 @@ def _key_ids_of_handle(handle: str, plan: Plan) -> set[str]:
 
 
 def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
-    """Return sentences about the roles, lifetime and addresses that keyctl loses by a change."""
+    """List the access that keyctl would lose by a change to the API key that it uses itself.
+
+    There is a sentence each for lost roles, an earlier expiry and IP addresses no longer allowed.
+    """
     if change.after is None:
         return []
     after = change.after.settings
@@ -125,7 +150,7 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
     if lost_roles:
         noun = "role" if len(lost_roles) == 1 else "roles"
         sentences.append(f"The key loses the {noun} {quote_all(lost_roles)}.")
-    if _shortens_life(change, settings_in_use, plan):
+    if _makes_key_expire_sooner(change, settings_in_use, plan):
         sentences.append("The key expires sooner.")
     address_loss = _describe_lost_addresses(settings_in_use, after)
     if address_loss:
@@ -137,24 +162,29 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
 
 
 def _settings_in_use(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
-    """Return the settings of the keys whose place the changed key takes for keyctl.
+    """Return the present settings of keyctl's own API key, to compare with those after a change.
 
-    The result is empty if the change gives keyctl a new key, and the key in use is unknown.
+    keyctl cannot always tell which key a job authenticates with, so `own_key.key_ids` lists the
+    candidates. The result has the settings of each likely candidate, and is empty if there is none.
     """
     if change.before and not isinstance(change, NewKey):
-        return [change.before.settings]
+        return [change.before.settings]  # The key is edited in place, so compare it with itself.
 
-    key_ids = set(own_key.key_ids)
+    candidate_ids = set(own_key.key_ids)
     key_ids_of_handle = _key_ids_of_handle(change.handle, plan)
     if change.before:
         key_ids_of_handle.add(change.before.id)  # A key that is being imported is not recorded yet.
-    if key_ids & key_ids_of_handle:
-        key_ids &= key_ids_of_handle  # Leave out other handles' keys, which are mere candidates.
+
+    # If any candidates belong to the changed manifest entry, compare only with those candidates and
+    # with the key that is being replaced.
+    candidates_of_handle = candidate_ids & key_ids_of_handle
+    if candidates_of_handle:
+        candidate_ids = candidates_of_handle
         if change.before:
-            key_ids.add(change.before.id)
+            candidate_ids.add(change.before.id)
 
     settings = []
-    for key_id in sorted(key_ids):
+    for key_id in sorted(candidate_ids):
         # If someone has deleted the key, the state still has its settings.
         key = plan.live.keys.get(key_id) or plan.prior.last_applied.get(key_id)
         if key:
@@ -163,34 +193,49 @@ def _settings_in_use(change: Change, own_key: OwnKey, plan: Plan) -> list[Settin
 
 
 def _lost_role_names(settings_in_use: Sequence[Settings], after: Settings, plan: Plan) -> list[str]:
-    """Return the names of the roles that a key in use has, and the changed key lacks."""
+    """Return the names of the roles that keyctl's own API key would lose by a change.
+
+    `settings_in_use` has the settings of each key that keyctl may be authenticating with now, and
+    `after` has the settings once the change is applied.
+    """
     lost_names: set[str] = set()
     for before in settings_in_use:
         lost_names.update(role.name for role in before.roles - after.roles)
     if plan.live.is_offline or plan.live.roles_hidden:
-        # This plan cannot look up the IDs of a new key's roles, so it goes by their names.
+        # Without the organization's list of roles, a role in `after` may lack its real ID and so
+        # look like a different role. A role is not lost if `after` has one of the same name.
         lost_names -= {role.name for role in after.roles}
     return sorted(lost_names)
 
 
-def _shortens_life(change: Change, settings_in_use: Sequence[Settings], plan: Plan) -> bool:
-    """Return whether an edit makes the changed key expire before a key in use would have."""
-    assert change.after is not None
-    is_edit = change.reason in (Reason.DECLARED, Reason.OVERLAP_SHORTENED)
-    if isinstance(change, OldKeyChange) and not is_edit:
-        return False  # Every rotation ends by giving the old key an expiry.
+def _makes_key_expire_sooner(
+    change: Change, settings_in_use: Sequence[Settings], plan: Plan
+) -> bool:
+    """Return whether a change makes keyctl's own API key expire sooner than it would have.
 
-    after = change.after.settings
+    `settings_in_use` has the settings of each key that keyctl may be authenticating with now.
+    """
+    assert change.after is not None
+    comes_from_manifest = change.reason in (Reason.DECLARED, Reason.OVERLAP_SHORTENED)
+    if isinstance(change, OldKeyChange) and not comes_from_manifest:
+        return False  # A rotation always gives the replaced key an expiry, which needs no warning.
+
+    new_settings = change.after.settings
     lifetime = change.after.expire_after
     if isinstance(change, NewKey) and lifetime:
         if change.before and change.before.expire_after == lifetime:
-            return False
-        after = after._replace(expire_at=plan.live.now + lifetime)
-    return any(before.expires_later_than(after) for before in settings_in_use)
+            return False  # The new key gets the same lifetime as the key that it replaces.
+        # The new key has no expiry date yet, so assume that its lifetime starts now.
+        new_settings = new_settings._replace(expire_at=plan.live.now + lifetime)
+    return any(before.expires_later_than(new_settings) for before in settings_in_use)
 
 
 def _describe_lost_addresses(settings_in_use: Sequence[Settings], after: Settings) -> str | None:
-    """Say which addresses the changed key shuts out, or return None if it admits them all."""
+    """Say which IP addresses could no longer use keyctl's own API key, or return None if all can.
+
+    `settings_in_use` has the settings of each key that keyctl may be authenticating with now, and
+    `after` has the settings once the change is applied.
+    """
     if not settings_in_use:
         # The key in use is unknown, so keyctl's runs may come from any address.
         if addresses.allows_any_address(after.access_list):

@@ -107,31 +107,34 @@ def new_keys_by_priority(plan: Plan) -> list[NewKey]:
 
 
 def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
-    """Return the highest number of keys that the organization will have during an apply.
+    """Return the most API keys that the organization would have at once while creating `new_keys`.
 
-    Assume that the apply creates only `new_keys`, and puts off the plan's other new keys.
+    `new_keys` may be only some of the plan's new keys. The rest are assumed to wait for a later
+    run.
     """
     planned_handles = {change.handle for change in plan.new_keys}
     waiting_handles = planned_handles - {change.handle for change in new_keys}
     key_count = _key_count_before_creates(plan, quota, waiting_handles=waiting_handles)
-    return key_count + _room_needed_for(new_keys, handles_with_resumable_key(plan))
+    extra_places = _room_needed_for(new_keys, resuming_handles=handles_with_resumable_key(plan))
+    return key_count + extra_places
 
 
 def _room_needed_for(new_keys: list[NewKey], resuming_handles: set[str]) -> int:
-    """Return how many more keys the quota must allow for these creates and replacements.
+    """Return how many free places in the key quota it takes to create these keys.
 
-    `resuming_handles` are the handles whose new key an interrupted run may have created already.
+    `resuming_handles` names the keys that an interrupted run may have created already.
     """
-    # These changes each leave one more key: a create, or a replacement that keeps the old key.
+    # An addition takes a place for good. It is a create, or a replacement that keeps the old key.
     additions = [change for change in new_keys if adds_a_key(change)]
+    room_at_end = len(additions)
     if len(additions) == len(new_keys):
-        return len(additions)
+        return room_at_end
 
-    # Every other change is a swap: it creates a key and then deletes the old key, so it briefly
-    # needs one extra place. A swap can borrow the place of an addition that is not created yet.
+    # The other changes are swaps, which create a key and at once delete the old key. Swaps can run
+    # one at a time before the additions, so they need only one place between them, on top of the
+    # places of any additions that exist already.
     already_created = [change for change in additions if change.handle in resuming_handles]
     room_during_swap = len(already_created) + 1
-    room_at_end = len(additions)
     return max(room_at_end, room_during_swap)
 
 
@@ -148,16 +151,16 @@ def _key_count_now(plan: Plan, quota: Quota | None) -> int:
 
 
 def _key_count_before_creates(plan: Plan, quota: Quota | None, *, waiting_handles: set[str]) -> int:
-    """Count the keys that the organization will have when the plan starts to create keys.
+    """Count the organization's API keys, less those that the plan frees before it creates any.
 
-    `waiting_handles` are the manifest entries whose new keys are put off until a later run.
+    `waiting_handles` are the manifest entries that this run skips, and leaves to a later run.
     """
     freed_ids = _key_ids_deleted_before_creates(plan)
-    # An interrupted run may have left a key behind. The apply deletes that key, or reuses it as a
-    # new key that is counted separately. It does neither if the entry's work is put off.
-    for recovery in _leftovers_needing_no_room(plan):
-        if recovery.key_id and recovery.create.handle not in waiting_handles:
-            freed_ids.add(recovery.key_id)
+    # A key left by an interrupted run frees its place too: the apply either deletes it, or uses it
+    # as one of the new keys, which the caller counts. In a skipped entry the key just stays.
+    for leftover in _leftovers_needing_no_room(plan):
+        if leftover.key_id and leftover.create.handle not in waiting_handles:
+            freed_ids.add(leftover.key_id)
 
     freed_live_ids = freed_ids & plan.live.keys.keys()
     return _key_count_now(plan, quota) - len(freed_live_ids)
@@ -179,12 +182,13 @@ def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:
 
 
 def _key_ids_deleted_before_creates(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that the plan deletes early enough to make room for new keys."""
+    """Return the IDs of the keys that the plan deletes early enough to free quota for new keys."""
     key_ids = set()
     handles_already_created = set()
     for change in plan.changes:
-        # A delete comes too late if it follows its own handle's create. It is also too late if it
-        # must wait for another handle's create, as when a handle is renamed without `movedFrom`.
+        # A delete is too late if it runs after the create of its own manifest entry (its handle).
+        # It is also too late if it waits for another entry's create: when a user renames an entry,
+        # the key under the old name may be kept until the key under the new name exists.
         is_too_late = change.handle in handles_already_created or handles_awaited_by(change, plan)
         if isinstance(change, NewKey):
             handles_already_created.add(change.handle)

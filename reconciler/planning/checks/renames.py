@@ -18,7 +18,7 @@ from reconciler.plans.links import LinkField
 from reconciler.plans.plan import Plan
 
 
-class _Sign(NamedTuple):
+class _Trait(NamedTuple):
     """Something that a deleted key and a new key have in common after a rename."""
 
     wording: str  # This completes "has the same ...".
@@ -42,38 +42,38 @@ def _access_and_lifetime(record: KeyRecord) -> Hashable:
     return (_access(record), settings.state, expiry, record.schedule, record.trigger)
 
 
-_SIGNS_FROM_SUREST = (
-    _Sign("name", lambda record: record.settings.name),
-    _Sign("settings", _access_and_lifetime),
-    _Sign("roles and addresses", _access),
+_TRAITS_STRONGEST_FIRST = (
+    _Trait("name", lambda record: record.settings.name),
+    _Trait("settings", _access_and_lifetime),
+    _Trait("roles and addresses", _access),
 )
 
 
 def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
-    """Suggest `movedFrom` where a new handle looks like a deleted handle under another name.
+    """Warn if the plan deletes one key and creates another that looks like the same key renamed.
 
-    Without `movedFrom`, a rename deletes the key and creates another, with a new secret.
+    A user who renames a manifest entry (a handle) must add `movedFrom` to keep its key and secret.
     """
     deleted_keys = _keys_worth_keeping(plan)
     new_keys = _keys_of_new_handles(plan)
 
-    # Each link is an old and a new handle that the planner has already paired, because the manifest
-    # field `link.field` points to the same key. Take these pairs first, and remove them from the
-    # candidates so that they are not matched again below.
+    # First take the pairs that the planner has found already. In each, one field of the new entry
+    # (`link.field`) matches the deleted entry's key.
     for link in plan.links:
         if link.old_handle not in deleted_keys or link.new_handle not in new_keys:
             continue
         del deleted_keys[link.old_handle], new_keys[link.new_handle]
-        # Other fields need no suggestion here: another check makes it for `importId` and
-        # `hashData`, and a link by `movedFrom` has that field already.
+        # If the field is `importId` or `hashData`, another check suggests `movedFrom`. If it is
+        # `movedFrom` itself, there is nothing to suggest.
         if link.field in (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION):
             yield _suggestion(keys[link.new_handle], [link.old_handle], f"`{link.field}`")
 
-    # Then match the rest by a value that a rename leaves unchanged, such as the key's name.
-    for sign in _SIGNS_FROM_SUREST:
-        matches = _match_handles(sign, new_keys=new_keys, deleted_keys=deleted_keys)
+    # Then pair the remaining keys by a trait that a rename leaves unchanged, such as the key's name
+    # or roles. Remove each pair, so that a weaker trait does not match it again.
+    for trait in _TRAITS_STRONGEST_FIRST:
+        matches = _match_handles(trait, new_keys=new_keys, deleted_keys=deleted_keys)
         for new_handle, old_handles in matches.items():
-            yield _suggestion(keys[new_handle], old_handles, sign.wording)
+            yield _suggestion(keys[new_handle], old_handles, trait.wording)
             del new_keys[new_handle]
             for old_handle in old_handles:
                 deleted_keys.pop(old_handle, None)
@@ -82,7 +82,8 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
 def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
     """Return the keys that the plan deletes, but that the user may have meant only to rename.
 
-    The result is by handle. A key that is gone already, or may have leaked, is not worth keeping.
+    The result maps each key's name in the manifest to its record. It leaves out a key that is gone
+    already or may have leaked, since keyctl should not suggest keeping such a key.
     """
     records = {}
     for change in plan.changes:
@@ -90,11 +91,11 @@ def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
             continue
         is_gone = not plan.live.is_offline and change.before.id not in plan.live.keys
         may_have_leaked = plan.prior[change.handle].cause is Cause.SUSPECTED_LEAK
-        # `cut_off` means that someone stopped the key from working, perhaps after a leak.
+        # `cut_off` means that someone stopped the key, as by disabling it after a leak.
         if is_gone or may_have_leaked or change.before.cut_off:
             continue
-        # Prefer the settings that keyctl last applied to the live settings, since a renamed entry
-        # in the manifest would not include edits that were made in the console.
+        # The caller compares this record with the new manifest entries. So use the settings that
+        # keyctl last applied, which are free of any edits made in the console.
         records[change.handle] = plan.prior.last_applied.get(change.before.id, change.before)
     return records
 
@@ -109,20 +110,20 @@ def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
 
 
 def _match_handles(
-    sign: _Sign, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
+    trait: _Trait, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
 ) -> dict[str, list[str]]:
     """Map each new handle to the deleted handles whose keys resemble its key.
 
-    Two keys resemble each other if `sign.value_of` gives the same value for both. It picks a value
-    that renaming a handle would leave unchanged, such as the key's name.
+    Two keys resemble each other if they have the same value for `trait`, which is something that
+    renaming a handle would leave unchanged, such as the key's name.
     """
     old_handles_by_value = defaultdict(list)
     for old_handle, record in deleted_keys.items():
-        old_handles_by_value[sign.value_of(record)].append(old_handle)
+        old_handles_by_value[trait.value_of(record)].append(old_handle)
 
     matches = {}
     for new_handle, record in new_keys.items():
-        old_handles = old_handles_by_value.get(sign.value_of(record))
+        old_handles = old_handles_by_value.get(trait.value_of(record))
         if old_handles:
             matches[new_handle] = old_handles
     return matches

@@ -26,9 +26,9 @@ from reconciler.planning.checks import edit_risks, outage_risks
 
 
 def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iterator[Risk]:
-    """Yield everything about a change that a reviewer should look at twice."""
-    # Skip the access checks for an old key that a rotation has replaced. They run on the key that
-    # replaced it.
+    """Yield everything about a planned change to a key that a reviewer should look at twice."""
+    # Look for newly gained access, unless the key has been replaced by a rotation. In that case the
+    # key that replaced it gets these checks.
     if change.after and not isinstance(change, OldKeyChange):
         yield from _broad_access_risks(change, change.after.settings)
         yield from _unverified_role_risks(change.before, change.after, live)
@@ -38,7 +38,7 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
     if change.before and change.after:
         yield from edit_risks.find_edit_risks(change, change.before, change.after)
 
-    yield from _inherited_reenabling_risks(change)
+    yield from _stopped_sibling_key_risks(change)
     yield from _imported_and_replaced_risks(change, keyring)
 
     # Forgetting a key only stops keyctl from managing it, so its users cannot lose access.
@@ -125,15 +125,14 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
         yield Risk("query-access-added", message)
 
 
-def _inherited_reenabling_risks(change: Change) -> Iterator[Risk]:
-    """Yield a risk if a change gives back access that someone took away from a related key.
+def _stopped_sibling_key_risks(change: Change) -> Iterator[Risk]:
+    """Flag a manifest entry that gets a working key after someone stopped another of its keys.
 
-    One manifest entry (a handle) can have several keys, such as a key left by an interrupted run.
-    If someone stopped such a key in the console, it may have leaked, so a reviewer should know
-    before the entry gets a working key.
+    An entry (a handle) can have several keys, such as one left by an interrupted run. Someone may
+    have stopped that key because it leaked, so a reviewer should know that the access comes back.
     """
     if change.before and change.before.cut_off:
-        return  # The stopped key is the changed key itself, which `edit_risks` reports.
+        return  # The changed key itself was stopped (cut off). Another check reports that.
 
     how_it_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
     if how_it_was_stopped:
