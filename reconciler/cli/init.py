@@ -89,7 +89,7 @@ def init(
 
 
 def _upgrade(common: CommonOptions, options: "PipelineOptions", backend_option: str | None) -> None:
-    """Make the existing pipeline install another version of keyctl, and print what was done."""
+    """Carry out `keyctl init --upgrade`, which changes the version of keyctl that CI installs."""
     from reconciler.operations.init_upgrade import upgrade_pipeline
     from reconciler.scaffold.pipeline import require_pipeline
 
@@ -104,7 +104,7 @@ def _upgrade(common: CommonOptions, options: "PipelineOptions", backend_option: 
             f"modules.\nIf you do have a pipeline, this stopped the upgrade: {error}"
         ) from error
 
-    # An upgrade moves no state, so a --backend that differs from the manifest's is refused.
+    # This raises if --backend contradicts the manifest, since an upgrade cannot move the state.
     manifest = _with_backend(
         common.read_optional_manifest(),
         backend_option=backend_option,
@@ -112,6 +112,7 @@ def _upgrade(common: CommonOptions, options: "PipelineOptions", backend_option: 
         pipeline=pipeline,
     )
     for message in upgrade_pipeline(pipeline.repository, manifest, pipeline.source):
+        # After its first line, a message has text for the user to copy, which must not be wrapped.
         prose, *lines_to_copy = message.split("\n")
         console.print_prose(sanitize(prose))
         for line in lines_to_copy:
@@ -125,9 +126,9 @@ def _with_backend(
     common: CommonOptions,
     pipeline: "Pipeline | NoPipeline",
 ) -> "Manifest":
-    """Return the manifest, with `backend` (where the state is stored) filled in if it is new.
+    """Set `backend` (where the state is stored) in a new manifest, or check it in an existing one.
 
-    `keyctl init` never edits an existing manifest, so raise if `--backend` conflicts with one.
+    `keyctl init` never edits an existing manifest, so raise if `--backend` asks for another value.
     """
     backend = _choose_backend(backend_option, common, pipeline)
     is_new_manifest = not manifest.text  # No text was read if the file is missing or empty.
@@ -144,9 +145,10 @@ def _with_backend(
 def _choose_backend(
     backend_option: str | None, common: CommonOptions, pipeline: "Pipeline | NoPipeline"
 ) -> str | None:
-    """Return the `backend` setting for a new manifest, which says where the state is stored.
+    """Choose where a new manifest's state is stored, which is its `backend` setting.
 
     None means a local file beside the manifest. `backend_option` is the value of `--backend`.
+    `pipeline` is the CI pipeline that `keyctl init` is setting up, or `NoPipeline`.
     """
     from reconciler.scaffold.pipeline import NoPipeline
 
@@ -156,12 +158,11 @@ def _choose_backend(
         _require_valid_backend(backend_option)
         return backend_option
 
-    # The user did not choose. Keep using a local state file that exists already. Otherwise, use the
-    # repository's default (a state in Git) only if a CI pipeline is being set up.
+    # The user did not choose. A local file will do if one exists already, or if there is no CI.
     has_state_file = common.manifest_path.with_suffix(".state.json").exists()
     if has_state_file or isinstance(pipeline, NoPipeline):
         return None
-    return pipeline.repository.default_backend
+    return pipeline.repository.default_backend  # CI jobs keep the state in Git.
 
 
 def _require_valid_backend(backend_option: str) -> None:

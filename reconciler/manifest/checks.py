@@ -188,10 +188,13 @@ def _check_whole_credential_is_stored(key: DesiredKey) -> Iterator[Diagnostic]:
 
 
 def _warn_about_destination_settings(key: DesiredKey) -> Iterator[Diagnostic]:
-    """Yield the warnings that a key's secret stores have about their own settings."""
+    """Warn about settings of a key's secret stores that are valid, but probably a mistake.
+
+    An example is a Vault `path` that begins with `v1/`, which keyctl adds itself.
+    """
     for destination in key.destinations:
         if not isinstance(destination, ReadableSecret):
-            continue
+            continue  # Only stores that keyctl can read back, such as Vault, have such warnings.
         advice = destination.settings_warning
         if advice:
             yield warning(f"{key.handle}: {advice}", key.location_of("secret"))

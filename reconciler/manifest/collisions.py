@@ -94,7 +94,8 @@ def _find_duplicates(keys: Iterable[DesiredKey], rule: _UniquenessRule) -> Itera
 def _find_shared_destinations(keys: Iterable[DesiredKey]) -> Iterator[Diagnostic]:
     """Yield an error wherever storing one key's secret would overwrite another stored secret.
 
-    A destination is a secret store, such as a Vault path. A slot is one value that it writes.
+    A destination is a place for a secret, such as a Vault path. Its slots are the single files or
+    fields that it writes, so two destinations collide if they share a slot.
     """
     writers_by_slot: dict[Hashable, DesiredKey] = {}
     for key in keys:
@@ -102,7 +103,7 @@ def _find_shared_destinations(keys: Iterable[DesiredKey]) -> Iterator[Diagnostic
             slots = destination.slots
             first_writer = _find_writer(slots, writers_by_slot)
             if first_writer is None:
-                first_writer = key
+                first_writer = key  # The slots are free, so this key claims them.
             else:
                 yield _overwrite_error(key, first_writer)
 

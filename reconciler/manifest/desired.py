@@ -117,6 +117,7 @@ def _build_keys(declared_keys: Iterator[DeclaredKey], invalid_paths: set[FieldPa
             *_find_missing_fields(key, has_schema_errors=has_schema_errors),
         ]
         if not has_schema_errors:
+            # Check the secret stores' settings again, with the key's name in place of `{handle}`.
             field_errors += find_names_spoiled_by_handle(key)
         errors += field_errors
 
@@ -124,7 +125,7 @@ def _build_keys(declared_keys: Iterator[DeclaredKey], invalid_paths: set[FieldPa
             try:
                 valid_keys[key.handle] = _build_key(key)
             except ValueError as error:
-                # Each kind of secret store has rules of its own for the key's `secret:` block.
+                # A secret store, such as Vault, has rejected its settings in the `secret:` block.
                 errors.append(Diagnostic(f"{key.handle}: {error}", key.location_of("secret")))
 
         if len(errors) > MAX_ERRORS:
@@ -159,15 +160,15 @@ def _find_missing_fields(key: DeclaredKey, *, has_schema_errors: bool) -> Iterat
         if name in key.fields:
             continue
 
-        # The schema check has reported a misspelled field already, and one error is enough.
-        if has_schema_errors and _is_written_another_way(name, key):
+        # If the field is there under a wrong name, the schema check has reported that already.
+        if has_schema_errors and _is_misspelled(name, key):
             continue
 
         message = f"{sanitize(key.handle)}: `{name}` is required, here or in `defaults`.{hint}"
         yield Diagnostic(message, key.location_of())
 
 
-def _is_written_another_way(name: str, key: DeclaredKey) -> bool:
+def _is_misspelled(name: str, key: DeclaredKey) -> bool:
     """Return whether a key has a required field under a misspelled name, or the API's name."""
     if did_you_mean(name, key.fields):
         return True

@@ -51,13 +51,12 @@ def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) ->
 def confirmed_record(
     handle: str, record: KeyRecord, declared: DesiredKey, live: LiveOrganization
 ) -> KeyRecord:
-    """Return a record from which it is safe to make a new key, or raise `Unconfirmed`.
+    """Check a key's record from a state that may be forged, before a new key is made from it.
 
-    The record comes from a state that may be forged. Its name must be one that the manifest or the
-    live key also has, and its secret must go only where the manifest says. `declared` is the key's
-    block in the manifest.
+    Raise `Unconfirmed` unless another source backs up the record's name and the places that get its
+    secret. The sources are `declared`, the key's entry in the manifest, and the live key.
     """
-    confirmed_names = own_names(handle, declared)
+    confirmed_names = own_names(handle, declared)  # The manifest's `name`, and the handle.
     if record.id in live.keys:
         confirmed_names.add(live.keys[record.id].settings.name)
     if record.settings.name not in confirmed_names:
@@ -72,39 +71,40 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return the places to deliver a new secret to, which the state and the manifest both list.
+    """Return the secret stores that the state lists for a key, once the manifest confirms each.
 
     Neither source is trusted alone: the state (`record`) may be forged, and the manifest
-    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the state has a place that the
-    manifest lacks.
+    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the manifest lacks a store.
     """
     declared_ids = destination_ids(declared.destinations)
     declared_slots = slots_of(declared.destinations)  # The files and fields that they write to.
 
+    # One store can be named in two ways, such as with and without its region. Prefer the
+    # manifest's way, so that the two sides can be compared.
+    recorded_destinations = record.with_declared_locations(declared.destinations).destinations
+
     destinations = []
-    # Go through the state's destinations, using the manifest's spelling where both mean one place.
-    for destination in record.with_declared_locations(declared.destinations).destinations:
-        # A file may be named after its handle. If `movedFrom` is renaming the handle, the block
-        # declares that file under its new name, so compare it by that name.
-        moved_destination = destination_after_move(
+    for destination in recorded_destinations:
+        # If the manifest renames the key, a file that is named after the key gets a new name too.
+        after_rename = destination_after_move(
             destination,
             old_handle=handle,
             new_handle=declared.handle,
             declared_slots=declared_slots,
         )
-        if moved_destination.id not in declared_ids:
+        if after_rename.id not in declared_ids:
             raise Unconfirmed(
                 "the manifest does not list a `secret` destination that the state records. If the "
                 "manifest was edited, undo that edit, and run this job again."
             )
 
         state_and_manifest_agree = (
-            destination in record.destinations and moved_destination in declared.destinations
+            destination in record.destinations and after_rename in declared.destinations
         )
         if state_and_manifest_agree or not isinstance(destination, HostedSecret):
             destinations.append(destination)
         else:
-            # The place is the same, but its options differ. Turn `overwrite` off to be safe, since
-            # that option can destroy someone else's values.
+            # The two sides disagree on the options of a hosted store, such as Vault. Turn
+            # `overwrite` off to be safe, since that option can destroy someone else's values.
             destinations.append(replace(destination, overwrite=False))
     return tuple(destinations)

@@ -29,8 +29,8 @@ def had_users(old: OldKey, live: LiveOrganization) -> bool:
     if not old.settings.is_usable(live.now):
         return False  # Nobody can use a key that no longer works, so there is nobody to wait for.
     if used_at is None:
-        # Calls through a Query API endpoint may not show as use, so a key that may be bound to
-        # an endpoint can have users all the same.
+        # The API shows no use, but it may not count calls to Query API endpoints. So assume users
+        # if the key may have access to ("be bound to") such an endpoint.
         return old.may_be_bound
 
     rotated_at = old.overlap_start
@@ -58,10 +58,11 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
     """Return why a rotated-out key must be kept for now, or None if it can be deleted.
 
-    The key is always kept for the overlap. With `maxOverlap` it is then kept until its users have
-    moved to the new key, so that they are not locked out.
+    The key is always kept for a fixed time, the overlap. If the manifest sets `maxOverlap`, keyctl
+    then also waits until the key's users have moved to the new key, so that none is locked out.
     """
-    # `earliest_end` is when the ordinary overlap ends. It is set only with `maxOverlap`.
+    # Without `maxOverlap`, `earliest_end` is None, and the key simply waits for its expiry. With
+    # `maxOverlap`, it is the time at which the fixed overlap ends.
     if old.earliest_end is None or live.now < old.earliest_end:
         return WaitReason.OVERLAP
     if live.is_offline:
@@ -72,7 +73,8 @@ def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> Wai
 
     used_at = live.keys[old.id].used_at
     if used_at is None:
-        # Query API calls may not show as use, so keyctl cannot tell when such users have switched.
+        # The key shows no use, so any users call Query API endpoints, which may not count as use.
+        # keyctl cannot see when they have switched.
         return WaitReason.UNSEEN
     if not successor_is_used(old, keyring, live):
         return WaitReason.NEW_KEY  # Nobody has used the new key yet.

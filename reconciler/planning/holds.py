@@ -25,32 +25,30 @@ FindDiagnostics = Callable[[Plan], Iterable[Diagnostic]]
 def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     """Run the checks, and leave the work that they reject out of the plan, so the rest can go on.
 
-    If that cannot clear every error, leave nothing out. The full plan then comes back with its
-    errors, and the caller refuses it.
+    If some error cannot be cleared that way, return the full plan with its errors.
     """
-    full_plan = _with_findings(plan, checks)
+    full_plan = _with_check_results(plan, checks)
 
-    # `plan` shrinks in each round. `reduced_plan` is `plan` plus what the checks say about it.
-    reduced_plan = full_plan
-    while reduced_plan.errors:
-        errors_by_handle = _first_error_by_handle(reduced_plan.errors)
+    checked_plan = full_plan
+    while checked_plan.errors:
+        errors_by_handle = _first_error_by_handle(checked_plan.errors)
         held_changes = _choose_changes_to_hold(plan, errors_by_handle)
         if not held_changes:
             return full_plan
         plan = plan.with_work_held(held_changes, errors_by_handle)
-        # Leaving work out can clear errors or cause new ones, so the checks run again.
-        reduced_plan = _with_findings(plan, checks)
+        # Leaving work out can clear errors or cause new ones, so check the smaller plan afresh.
+        checked_plan = _with_check_results(plan, checks)
 
-    # If every change was left out, an ordinary apply should fail with the errors. `rotate` and the
-    # pipeline's apply go on even then, and report what they left out.
+    # If no change is left, an ordinary apply should fail with the original errors. But `keyctl
+    # rotate`, and a CI job that approves each key separately, just report what they left out.
     kind = plan.options.kind
-    is_unattended = kind.is_rotate_command or kind.applies_key_by_key
-    if reduced_plan.has_changes or is_unattended:
-        return reduced_plan
+    may_skip_every_change = kind.is_rotate_command or kind.applies_key_by_key
+    if checked_plan.has_changes or may_skip_every_change:
+        return checked_plan
     return full_plan
 
 
-def _with_findings(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
+def _with_check_results(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     diagnostics: list[Diagnostic] = []
     for check in checks:
         diagnostics += check(plan)
@@ -58,6 +56,7 @@ def _with_findings(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
 
 
 def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
+    """Return the first error message about each key, by handle (its name in the manifest)."""
     messages: dict[str, str] = {}
     for error in errors:
         for handle in error.handles:
@@ -66,10 +65,10 @@ def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
 
 
 def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict[str, list[Change]]:
-    """Choose which changes to skip for each handle that has an error.
+    """Choose which changes to skip for each key that has an error, so that the others can go on.
 
-    A handle in the result has its error turned into a notice, even if its list is empty. A handle
-    whose work must not be skipped is absent from the result, so its error stays.
+    The result is indexed by handle, a key's name in the manifest. The caller turns the error of
+    each listed handle into a notice, even if there is no change to skip. Any other error stays.
     """
     held_changes = {}
     for handle in rejected_handles:
@@ -79,25 +78,26 @@ def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict
             # The plan also disables a key, which is urgent. So skip only the making of the new key.
             held_changes[handle] = changes_for_new_key
         elif plan.options.kind.applies_key_by_key:
-            # Each key is approved separately here, so even a rejected edit may be left out.
+            # This CI run approves each key separately, so it may skip even the user's own edits.
             all_work_is_skipped_already = not changes and handle in plan.held_handles
             if not all_work_is_skipped_already:
-                held_changes[handle] = _changes_sparing_revocations(plan, handle)
+                held_changes[handle] = _changes_to_skip_key_by_key(plan, handle)
         elif _may_go_on_without(plan, handle):
             held_changes[handle] = _least_urgent_changes(changes)
     return held_changes
 
 
-def _changes_sparing_revocations(plan: Plan, handle: str) -> list[Change]:
-    """Choose the changes to skip for a handle with an error: all but deletes of revoked keys.
+def _changes_to_skip_key_by_key(plan: Plan, handle: str) -> list[Change]:
+    """Choose which changes to skip for a manifest entry that has an error.
 
-    A revoked key may have leaked, so its delete should go ahead if at all possible.
+    A revoked key may have leaked, so try to keep its delete. The first call skips only the other
+    changes. If the error remains, the caller asks again, and the deletes are skipped too.
     """
     changes = plan.changes_for(handle)
     other_changes = [change for change in changes if change.reason is not Reason.REVOKED]
-    rest_was_left_out_already = not other_changes and handle in plan.held_handles
-    if rest_was_left_out_already:
-        return changes  # The error remains with only those deletes left, so skip them too.
+    others_were_skipped_already = not other_changes and handle in plan.held_handles
+    if others_were_skipped_already:
+        return changes  # Only the deletes of revoked keys are left.
     return other_changes
 
 
@@ -121,8 +121,8 @@ def _may_go_on_without(plan: Plan, handle: str) -> bool:
     """Return whether a run may skip a key that has an error, and go on with the other keys."""
     changes = plan.changes_for(handle)
 
-    # The state is out of date for this key, but that does not affect the other keys. Skip the key
-    # only once, so that the caller's loop ends.
+    # If the API lists a newer key than the state records, the state is out of date, but only for
+    # this key. The caller asks again while errors remain, so do not agree to skip the key twice.
     has_outdated_state = handle in plan.prior.newer_keys
     is_skipped_already = handle in plan.held_handles
     if has_outdated_state and not changes and not is_skipped_already:
@@ -135,10 +135,11 @@ def _may_go_on_without(plan: Plan, handle: str) -> bool:
     if changes:
         # Scheduled work can wait, but an edit that the user asked for must not be skipped.
         changes_to_skip = _least_urgent_changes(changes)
-        return all(change.origin is not Origin.MANIFEST for change in changes_to_skip)
+        skips_users_edit = any(change.origin is Origin.MANIFEST for change in changes_to_skip)
+        return not skips_users_edit
 
-    # The only work left may be the clean-up of an interrupted create. `rotate` skips that, so that
-    # the other keys still rotate.
+    # The key has no changes, but the plan may clean up after an interrupted attempt to create it.
+    # Only `keyctl rotate` may skip that clean-up, so that the other keys still rotate.
     has_interrupted_create = any(create.handle == handle for create in plan.recovered_creates)
     return has_interrupted_create and plan.options.kind.is_rotate_command
 
@@ -148,36 +149,40 @@ def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan
 
     A plan with no errors, or with nothing to revoke, comes back unchanged.
     """
-    # Each round removes some changes or all of the planner's errors, so the loop ends.
+    # Every round shrinks the plan or clears errors that cannot return, so the loop ends.
     while plan.errors:
-        other_changes = _all_but_revocations(plan)
+        other_changes = _changes_other_than_revocations(plan)
         if not _revocations_could_go_ahead(plan, other_changes):
             break
+        # Skip the other changes, and turn the errors into notices.
         plan = _hold_until_errors_are_fixed(plan, other_changes)
         # The revocations may have relied on work that is now left out, so the checks run again.
         plan = hold_rejected_work(plan, checks)
     return plan
 
 
-def _all_but_revocations(plan: Plan) -> dict[str, list[Change]]:
-    """Return, by handle, the changes to leave out so that the plan does nothing but revoke keys."""
-    # Start with an empty list for each handle that has an error or an interrupted create. For every
-    # handle in the result, the caller also skips those errors and that create's clean-up.
-    rejected_handles = _first_error_by_handle(plan.errors).keys()
+def _changes_other_than_revocations(plan: Plan) -> dict[str, list[Change]]:
+    """List the changes to skip so that a plan with errors can still revoke leaked keys.
+
+    The result is indexed by handle, a key's name in the manifest. For each listed handle, the
+    caller also drops its errors and skips the clean-up of its interrupted creates.
+    """
+    # List each handle that has an error or a clean-up, even if it has no change to skip.
+    handles_with_errors = _first_error_by_handle(plan.errors).keys()
     handles_with_clean_up = {create.handle for create in plan.recovered_creates}
-    left_out: dict[str, list[Change]] = {
-        handle: [] for handle in rejected_handles | handles_with_clean_up
+    changes_to_skip: dict[str, list[Change]] = {
+        handle: [] for handle in handles_with_errors | handles_with_clean_up
     }
 
     for change in plan.changes:
         if not _safely_deletes_revoked_key(change, plan):
-            left_out.setdefault(change.handle, []).append(change)
+            changes_to_skip.setdefault(change.handle, []).append(change)
 
     # A handle whose key this plan disables or revokes keeps all its work, unless it has an error.
     revoking_handles = {change.handle for change in plan.changes if _begins_revocation(change)}
-    for handle in revoking_handles - rejected_handles:
-        left_out.pop(handle, None)
-    return left_out
+    for handle in revoking_handles - handles_with_errors:
+        changes_to_skip.pop(handle, None)
+    return changes_to_skip
 
 
 def _begins_revocation(change: Change) -> bool:
@@ -201,25 +206,22 @@ def _revocations_could_go_ahead(plan: Plan, other_changes: dict[str, list[Change
     if not has_revocations:
         return False
     if other_count > 0:
-        return True  # The errors may go away with those other changes.
+        return True  # Leaving out the other changes may clear the errors.
 
-    # The plan has only revocations, so a check that rejected them would do so again. A retry helps
-    # only with a planning error, which is about work that is not in the plan.
-    first_error = plan.errors[0]  # The planner's errors come before those of the checks.
-    return first_error in plan.planning_errors
+    # The plan has only revocations. A safety check that rejected them would reject them again. But
+    # a "planning error" is about other work, which could not be planned, so a retry can ignore it.
+    return plan.errors[0] in plan.planning_errors  # Any planning errors are listed first.
 
 
 def _hold_until_errors_are_fixed(plan: Plan, held_changes: dict[str, list[Change]]) -> Plan:
-    """Skip `held_changes`, and turn the plan's errors into notices, so that the rest can run.
-
-    Each key in `held_changes` gets a notice that says why its work was left out: that key's own
-    error if it has one, and otherwise the plan's first error.
-    """
+    """Skip `held_changes`, and turn the plan's errors into notices, so that revocations can run."""
     errors = plan.errors
     general_reason = (
         f"keyctl applies only revocations until you fix this error: {errors[0].message}"
     )
-    reasons = dict.fromkeys(held_changes, general_reason) | _first_error_by_handle(errors)
+    # Each skipped key's notice gives that key's own error if it has one, or the general reason.
+    reasons = dict.fromkeys(held_changes, general_reason)
+    reasons.update(_first_error_by_handle(errors))
 
     warnings = tuple(diagnostic for diagnostic in plan.diagnostics if diagnostic not in errors)
     plan_without_errors = replace(plan, diagnostics=warnings, planning_errors=())

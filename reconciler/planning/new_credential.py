@@ -21,40 +21,45 @@ def how_to_get_new_credential(
     """
     manifest = advisor.manifest
     key = manifest.keys.get(handle)
-    if handle in manifest.forget:  # The manifest is handing the key over to someone else.
+    if handle in manifest.forget:  # keyctl is to stop managing the key, and leave it to others.
         return "tell the team that takes the key over, because `forget` lists it"
     if key is None:  # The key was removed from the manifest, so it needs no replacement.
         return f"{advisor.how_to(ApplyKey(handle))}, which deletes the key"
 
-    edit = _edit_that_brings_new_key(key, record, advisor=advisor, now=now)
-    if edit:
+    edit = _describe_edit_for_new_credential(key, record, advisor=advisor, now=now)
+    if edit:  # `--replace` alone would not work, so the user must edit the manifest.
         instructions = advisor.how_to_edit(handle, edit)
     else:
         instructions = f"for a new credential, {advisor.how_to(ReplaceKey(handle))}"
 
     # An imported key's users got their credential by other means. They will not look for the new
     # credential in keyctl's local folder, so someone must hand it to them.
-    if record.awaits_first_delivery and _has_only_local_folder(key) and not advisor.is_in_pipeline:
+    was_imported = record.awaits_first_delivery
+    if was_imported and _has_only_local_folder(key) and not advisor.is_in_pipeline:
         output_command = advisor.command("output", handle)
         return f"{instructions}. Give its users the credential that {output_command} then prints"
     return instructions
 
 
-def _edit_that_brings_new_key(
+def _describe_edit_for_new_credential(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> str | None:
-    """Say which edit of the manifest gives a key a new credential, or None if `--replace` does."""
+    """Tell the user what to edit in the manifest so that the next apply issues a new credential.
+
+    An example is "give etl a new `rotation.trigger`". Return None if no edit is needed, because the
+    user can simply run `--replace`.
+    """
     handle = key.handle
-    new_fields = _fields_that_bring_new_key(key, advisor)
+    fields_to_set = _describe_fields_for_new_credential(key, advisor)
     if any(policy.find_breaches(advisor.manifest.policy, [key], now)):
         # keyctl makes no key that breaks the policy.
-        edit = f"make {handle} meet `policy`, and give it {new_fields}"
+        edit = f"make {handle} meet `policy`, and give it {fields_to_set}"
     elif key.is_past_expiry(now):  # keyctl makes no key that has expired already.
-        edit = f"give {handle} a later `expireAt`, and also {new_fields}"
+        edit = f"give {handle} a later `expireAt`, and also {fields_to_set}"
     elif _can_be_replaced_as_declared(key, record, advisor=advisor, now=now):
         return None
     else:
-        edit = f"give {handle} {new_fields}"
+        edit = f"give {handle} {fields_to_set}"
 
     if key.state == "disabled":  # The new key would be disabled too.
         return f"{edit}, with `state: enabled` in place of `state: disabled`"
@@ -64,9 +69,12 @@ def _edit_that_brings_new_key(
 def _can_be_replaced_as_declared(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> bool:
-    """Return whether `--replace` would give the user a working credential without any edit."""
+    """Return whether `--replace` would give a working credential, with no edit of the manifest.
+
+    `key` is the key's entry in the manifest, and `record` is the state's record of the key.
+    """
     if key.hash_data:
-        return False  # The key's owner makes the secret, and keyctl sees only its hash.
+        return False  # Only the key's owner can make a new secret. keyctl gets just its hash.
     if key.state == "disabled" or _needs_destination(key, advisor):
         return False  # The new key would be disabled, or its secret would have nowhere to go.
     if key.prevent_destroy or record.prevent_destroy:
@@ -78,14 +86,13 @@ def _can_be_replaced_as_declared(
     return not would_copy_past_expiry
 
 
-def _fields_that_bring_new_key(key: DesiredKey, advisor: Advisor) -> str:
-    """Name what a key's block in the manifest needs, so that an apply gives it a new credential.
-
-    Any new value of `rotation.trigger` starts a rotation.
-    """
-    if key.hash_data:
+def _describe_fields_for_new_credential(key: DesiredKey, advisor: Advisor) -> str:
+    """Name the manifest fields that the user must set so that an apply issues a new credential."""
+    if key.hash_data:  # The key's owner makes the credential, and gives keyctl only its hashes.
         return "new `hashData`, which its owner gets from `keyctl hash --generate`"
-    if _needs_destination(key, advisor):
+
+    # Any new value of `rotation.trigger` starts a rotation.
+    if _needs_destination(key, advisor):  # In CI, `secret` must name a store for the new secret.
         return "a `secret` and a new `rotation.trigger`"
     return "a new `rotation.trigger`"
 
@@ -112,12 +119,13 @@ def _has_reached_applied_expiry(record: KeyRecord, now: datetime) -> bool:
 def with_advice_to_revoke(
     message: str, change: Change, live: LiveOrganization, advisor: Advisor
 ) -> str:
-    """Add to the error of a failed `--replace` that the old key still works, and how to stop it.
+    """Add a warning that the old key still works to the error message of a failed `--replace`.
 
-    The user may believe that a leaked key has ended. Any other change's error is returned as it is.
+    Otherwise the user may believe that a leaked key has ended. If `change` is not a `--replace`, or
+    the old key no longer works, return `message` unchanged.
     """
-    is_replace = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
-    if not is_replace or change.before is None:
+    replaces_leaked_key = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
+    if not replaces_leaked_key or change.before is None:
         return message
 
     old_key = live.keys.get(change.before.id)

@@ -13,11 +13,10 @@ from reconciler.planning.comparison import KeyComparison, is_no_op
 def plan_new_key(
     comparison: KeyComparison, update: Change | None, *, needs_review: bool
 ) -> NewKey | None:
-    """Plan the create or replacement of a key, or return None if the current key will do.
+    """Plan to create or replace a manifest entry's key, or return None if no new key is needed.
 
-    `update` is the change that the current key would need if it were not replaced. `needs_review`
-    says that only an apply may make the new key. Both serve only to choose the change's `origin`,
-    which decides the kinds of run that carry it out.
+    `update` is the in-place edit that the existing key would otherwise get. `needs_review` is true
+    if only `keyctl apply` may make the new key, and the unreviewed `keyctl rotate` may not.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
@@ -26,19 +25,19 @@ def plan_new_key(
     new_key = _create_or_replace(comparison, reason)
     new_key = replace(
         new_key,
-        origin=_who_asks_for(new_key, update, needs_review=needs_review),
+        origin=_choose_origin(new_key, update, needs_review=needs_review),
         reason_details=_values_for_reason_text(comparison, reason),
     )
     return _marked_if_it_restores_access(new_key, comparison)
 
 
 def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
-    """Return the first reason for a new key that applies, or None if there is no such reason."""
-    keyring = comparison.keyring
+    """Say why a manifest entry needs a new key, or return None if its present key will do."""
+    keyring = comparison.keyring  # What the state records about this entry's keys.
     if comparison.handle in comparison.options.replace:
-        return Reason.ON_DEMAND
+        return Reason.ON_DEMAND  # The user passed `--replace`.
     if keyring.cause is Cause.SUSPECTED_LEAK:
-        # `--replace` records this cause in the state, where it stays until a key is delivered.
+        # An earlier `--replace` noted the leak, and stopped before it had delivered a new key.
         return Reason.REPLACE_UNFINISHED
 
     live_key = comparison.current
@@ -51,8 +50,9 @@ def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
     is_due = _is_rotation_due(comparison, live_key)
     reason = rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
 
-    # The user named this key in `keyctl rotate HANDLE`. That reason wins over SCHEDULE: if this run
-    # is interrupted, `apply --no-rotate` would not finish a scheduled rotation.
+    # If the user ran `keyctl rotate HANDLE`, give that as the reason even if the key is due anyway.
+    # Should this run be interrupted, `apply --no-rotate` will then finish the rotation, whereas it
+    # would leave out a scheduled one.
     user_asked_to_rotate = comparison.handle in comparison.options.rotate
     if user_asked_to_rotate and reason in (None, Reason.SCHEDULE):
         return Reason.NAMED
@@ -63,19 +63,23 @@ def _is_rotation_due(comparison: KeyComparison, current: KeyRecord) -> bool:
     """Return whether the manifest's schedule says to replace the current key now."""
     now = comparison.live.now
     if current.pending_merge:
-        return False  # No rotation begins until the last one's secret file is merged into main.
+        # The previous rotation is unfinished: the file with its secret is not merged in Git yet.
+        return False
     if comparison.declared.is_past_expiry(now):
         return False  # A new key would have the same `expireAt`, and so would never work.
 
     # `keyctl rotate` runs daily. It rotates slightly early, so as not to miss a key by minutes.
-    early = comparison.options.kind.is_rotate_command
-    return rotation.is_due(comparison.declared.schedule, current.created_at, now, early=early)
+    may_rotate_early = comparison.options.kind.is_rotate_command
+    return rotation.is_due(
+        comparison.declared.schedule, current.created_at, now, early=may_rotate_early
+    )
 
 
 def _values_for_reason_text(comparison: KeyComparison, reason: Reason) -> tuple[str, ...]:
-    """Return the values to format a reason's text with. Only a scheduled rotation's text has any.
+    """Return the values for the placeholders in the text that says why a key is replaced.
 
-    That text reads "`rotation.every` (90d) passed on <date>", or "passes" if the date is ahead.
+    Only a scheduled rotation's text has placeholders, as in "`rotation.every` (90d) passed on
+    2026-03-01". Its values are the period, the verb and the date.
     """
     if reason is not Reason.SCHEDULE or comparison.current is None:
         return ()
@@ -89,13 +93,12 @@ def _values_for_reason_text(comparison: KeyComparison, reason: Reason) -> tuple[
 
 
 def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
-    """Build a create if there is no live key, and otherwise a replacement.
-
-    `reason` is shown in the plan. The `cause` that follows from it is saved in the state, so that a
-    later run can finish the change if this run is interrupted.
-    """
+    """Build the change that makes a new key: a create if no key exists, or else a replacement."""
     current = comparison.current
+    # The overlap is the time for which the old key keeps working beside the new key.
     overlap = rotation.overlap_for(reason, comparison.declared, comparison.keyring)
+    # The plan shows `reason` to the user. `cause` is a coarser form of it that the state keeps, so
+    # that a later run can finish the change if this run is interrupted.
     cause = rotation.cause_of(reason, comparison.keyring, current)
     if current is None:
         return Create(
@@ -110,8 +113,8 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
 
     old_key_settings = current.settings
     if overlap:
-        # The old key keeps working during the overlap. Any role or address that the manifest has
-        # removed must be taken from the old key too.
+        # Since the old key keeps working, it too must lose any role or address that was removed
+        # from the manifest.
         old_key_settings = rotation.old_key_settings(
             old=current.settings,
             successor=comparison.wanted.settings,
@@ -130,35 +133,36 @@ def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
     )
 
 
-def _who_asks_for(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
-    """Choose a new key's `origin`, which decides the kinds of run that may make the key.
+def _choose_origin(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
+    """Say what asks for a new key: the manifest, a command, the schedule or an unfinished run.
 
-    Only an apply makes a key whose origin is MANIFEST. `keyctl rotate` may make the others.
-    `update` is the change that the current key would need if it were not replaced.
+    Each command picks its work by this origin. For example, `keyctl rotate` never makes a key whose
+    origin is MANIFEST. `update` is the in-place edit that the existing key would otherwise get.
     """
-    has_replace_flag = new_key.reason is Reason.ON_DEMAND
-    if needs_review or has_replace_flag:
-        return Origin.MANIFEST
+    user_passed_replace = new_key.reason is Reason.ON_DEMAND
+    if needs_review or user_passed_replace:
+        return Origin.MANIFEST  # Only `keyctl apply` may make this key.
     if new_key.reason is Reason.NAMED:
         return Origin.ROTATE_COMMAND  # The user ran `keyctl rotate HANDLE`.
 
     is_due_now = new_key.reason is Reason.SCHEDULE
+    # The `cause` is saved in the state, so it also identifies a rotation that was interrupted.
     was_begun_on_schedule = new_key.cause is Cause.SCHEDULE
     keeps_same_settings = update is not None and is_no_op(update)
     if (is_due_now or was_begun_on_schedule) and keeps_same_settings:
         return Origin.CLOCK  # A routine rotation, which changes only the credential.
 
-    # What is left needs no review because an earlier run had it approved, but did not finish.
+    # Any other key that needs no review was approved for an earlier run, which did not finish.
     return Origin.EARLIER_RUN
 
 
 def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) -> NewKey:
-    """Mark a new key if it would give back access that someone deliberately cut off.
+    """Make a new key need `--allow-reenable` if it gives back access that someone took away.
 
-    For example, someone disabled the previous key after a leak. The mark, `undoes_cut_off`, makes
-    an apply ask for `--allow-reenable` first.
+    For example, someone disabled the previous key in the console after a leak. That is called a
+    cut-off. An apply asks for the flag if a change has `undoes_cut_off` set.
     """
-    # The user asks for a new key with `--replace` (ON_DEMAND), or with new `hashData`.
+    # The user passed `--replace`, or put the hashes of a new credential in the manifest.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
     cut_off = find_cut_off_needing_consent(
         comparison, user_asked_for_new_key=user_asked_for_new_key
@@ -166,31 +170,33 @@ def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) ->
     if new_key.after.settings.is_usable(comparison.live.now):
         return replace(new_key, undoes_cut_off=cut_off)
 
-    # The new key will not work, so it gives nothing back yet. But if it reuses a revoked
-    # credential, note that in its record. Making it work later then needs `--allow-reenable`.
+    # The new key will not work (it may be disabled), so it needs no flag yet. But if it reuses a
+    # revoked credential, record the key itself as cut off, so that enabling it needs the flag.
     reuses_revoked_hash_data = cut_off is CutOff.REVOKED
     if reuses_revoked_hash_data:
-        return replace(new_key, after=new_key.after._replace(cut_off=cut_off))
+        cut_off_record = new_key.after._replace(cut_off=cut_off)
+        return replace(new_key, after=cut_off_record)
     return new_key
 
 
 def find_cut_off_needing_consent(
     comparison: KeyComparison, *, user_asked_for_new_key: bool
 ) -> CutOff | None:
-    """Return how a key was stopped, such as "disabled", if replacing it needs the user's consent.
+    """Return how a key was stopped ("cut off"), if replacing it needs the user's consent.
 
-    Whoever disabled or expired the key outside keyctl meant to end its users' access, so the user
-    must agree before a new key restores it. Return None if there is nothing to agree to.
+    For example, someone disabled a leaked key in the console, and a new key would give its users
+    their access back. Return None if nobody stopped the key, or if the user has consented already.
     """
     if _reuses_revoked_hash_data(comparison):
-        return CutOff.REVOKED
+        return CutOff.REVOKED  # The manifest supplies a credential that was revoked before.
 
-    # Asking for a new credential, as after a leak, is consent already.
+    # Asking for a new credential counts as consent. The user can also ask by editing
+    # `rotation.trigger`, or may have asked with an earlier `--replace` that did not finish.
     resumes_interrupted_replace = comparison.keyring.cause is Cause.SUSPECTED_LEAK
     if user_asked_for_new_key or _has_new_trigger(comparison) or resumes_interrupted_replace:
         return None
 
-    # The state has this cause only if a run was allowed to begin replacing the stopped key.
+    # The state records CUT_OFF only once a run has had consent to replace the stopped key.
     user_agreed_in_earlier_run = comparison.keyring.cause is Cause.CUT_OFF
     current = comparison.current
     if current and current.cut_off and not user_agreed_in_earlier_run:

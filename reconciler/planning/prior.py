@@ -32,16 +32,17 @@ def build_prior_state(
     moves: Mapping[str, str] = MappingProxyType({}),
     replacing: Collection[str] = (),
 ) -> RefreshedState:
-    """Combine the stored state with the live keys, giving one state to plan from and one to save.
+    """Bring the stored state up to date with the keys that the API lists now (`live`).
 
-    `planning_state` has each key's live settings, and acts as if this run's renames and revocations
-    had happened. `state_to_save` has only what is true even if the plan is refused.
+    This gives two states. `planning_state` is for planning: it has the keys' live settings, and
+    acts as if this run's renames and revocations had happened. `state_to_save` has only what is
+    true even if the plan is refused.
 
-    `moves` maps the new handle of each renamed key to its old handle. `replacing` has the handles
-    given to `--replace`.
+    `moves` maps the new handle (manifest name) of each renamed key to its old handle. `replacing`
+    has the handles that the user revokes with `--replace`.
     """
     state_to_save = _upgraded_copy(stored, manifest)
-    _record_merged_files(state_to_save, live)
+    _clear_finished_merges(state_to_save, live)
 
     planning_state = state_to_save.copy()
     for handle, old_handle in moves.items():
@@ -49,8 +50,8 @@ def build_prior_state(
     for handle in replacing:
         planning_state.transition(handle, Keyring.mark_revoked)
 
-    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
     create_matches = _match_unfinished_creates(planning_state, manifest, live)
+    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
     planning_state.revoked_hashes |= cut_offs.revoked_hashes(planning_state, create_matches, live)
     state_to_save.revoked_hashes = planning_state.revoked_hashes
 
@@ -60,13 +61,12 @@ def build_prior_state(
     _drop_deleted_old_keys(state_to_save, live)
     _record_expiries_that_were_set(state_to_save, live)
 
-    # A live key that the state lacks may have replaced a recorded key, if the state is outdated.
     unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
-    # A key that this state's own interrupted create probably made is no sign of that.
-    leftover_ids = create_matching.likely_leftover_ids(create_matches)
-    unexplained_keys = [key for key in unmanaged_keys if key.id not in leftover_ids]
     unrecorded_replacements = _find_unrecorded_replacements(
-        planning_state, live, last_applied=last_applied, unmanaged_keys=unexplained_keys
+        planning_state,
+        live,
+        last_applied=last_applied,
+        unknown_keys=_without_likely_leftovers(unmanaged_keys, create_matches),
     )
     prior = PriorState(
         state=planning_state,
@@ -83,14 +83,14 @@ def _upgraded_copy(stored: State, manifest: Manifest) -> State:
     """Copy the state, and fill in what earlier versions of the state's format did not record."""
     state = stored.copy()
     _upgrade_version_1_records(state, manifest)
-    _mark_unfinished_replace_flags(state)
+    _mark_interrupted_replace_as_leak(state)
     return state
 
 
 def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
-    """Fill in each key's rotation schedule, and whether it was imported, from the manifest.
+    """Fill in what version 1 of the state did not record: rotation schedules, and imports.
 
-    Version 1 of the state recorded neither, so the manifest is taken to show what was applied.
+    The manifest is the only source for either, so assume that it shows what was last applied.
     """
     for key in manifest.keys.values():
         handle = key.handle
@@ -99,20 +99,20 @@ def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
 
         record = state[handle].current
         if record is None or record.schedule is not None:
-            continue
+            continue  # There is no record, or it is from a later version.
 
         record = record._replace(schedule=key.schedule)
         if record.id == key.import_id:
-            # This delivery receipt says that keyctl never delivered the key's secret.
+            # The key was imported, so note that keyctl has never stored its secret anywhere.
             record = record._replace(receipt=Receipt(imported=True))
         state.transition(handle, Keyring.set_current, record)
 
 
-def _mark_unfinished_replace_flags(state: State) -> None:
-    """Find the interrupted `--replace` runs in an old state, and mark each as a suspected leak.
+def _mark_interrupted_replace_as_leak(state: State) -> None:
+    """Note in an old-format state which keys an interrupted `--replace` was revoking as leaked.
 
-    Versions 1 and 2 of the state did not record why a key was being replaced. But `--replace` can
-    be recognized: it gives the old key no overlap, even if the key's schedule has one.
+    Versions 1 and 2 of the state did not record why a key was being replaced (the `cause`), so
+    infer it. A rotation lets the old key work on for a time, the overlap. `--replace` does not.
     """
     for handle, create in state.pending_creates().items():
         keyring = state[handle]
@@ -123,12 +123,17 @@ def _mark_unfinished_replace_flags(state: State) -> None:
             continue  # A `hashData` key never gets an overlap, with or without `--replace`.
 
         schedule = create.record.schedule or keyring.schedule
-        if schedule and schedule.overlap and not create.overlap:
+        skipped_usual_overlap = schedule and schedule.overlap and not create.overlap
+        if skipped_usual_overlap:
             state.transition(handle, dataclasses.replace, cause=Cause.SUSPECTED_LEAK)
 
 
-def _record_merged_files(state: State, live: LiveOrganization) -> None:
-    """Clear the note that a key's secret file awaits a merge, once the file has reached main."""
+def _clear_finished_merges(state: State, live: LiveOrganization) -> None:
+    """Record which keys no longer wait for their secret to be merged in Git.
+
+    A new secret can go to an encrypted file in the repository. The record of that delivery (the
+    receipt) says `pending_merge` until the file has reached the main branch.
+    """
     for handle, record in state.current_keys().items():
         if record.receipt and record.id in live.merged_key_ids:
             receipt = record.receipt._replace(pending_merge=None)
@@ -138,12 +143,13 @@ def _record_merged_files(state: State, live: LiveOrganization) -> None:
 def _match_unfinished_creates(
     state: State, manifest: Manifest, live: LiveOrganization
 ) -> tuple[CreateMatch, ...]:
-    """Pair every unfinished create with the live key that it made, as far as that can be told."""
-    # A key that the manifest imports was made by someone else, however well it matches.
+    """Find the live key, if any, that each interrupted request to create a key has made."""
+    # If a request got no reply, its key's ID is unknown, so search for a key that fits. Pass over
+    # the keys that the manifest imports, since someone else made those.
     imported_key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
-    matches = create_matching.match_creates(state, live.keys, imported_key_ids)
+    matches = create_matching.match_creates(state, live.keys, spared=imported_key_ids)
 
-    # A create that learned its key's ID needs no search.
+    # The search above ignores the requests that did get a reply. Look their keys up by ID.
     for create in state.unfinished_creates():
         if create.record.id:
             matches.append(CreateMatch(create, live.keys.get(create.record.id)))
@@ -198,23 +204,36 @@ def _find_unmanaged_keys(
     return tuple(key for key in live.keys.values() if key.id not in managed_key_ids)
 
 
+def _without_likely_leftovers(
+    keys: Sequence[LiveKey], create_matches: Sequence[CreateMatch]
+) -> list[LiveKey]:
+    """Leave out the keys that one of the state's own interrupted create requests probably made.
+
+    The state has no record of such a key, but that does not mean that the state is out of date.
+    """
+    leftover_ids = create_matching.likely_leftover_ids(create_matches)
+    return [key for key in keys if key.id not in leftover_ids]
+
+
 def _find_unrecorded_replacements(
     state: State,
     live: LiveOrganization,
     *,
     last_applied: Mapping[str, KeyRecord],
-    unmanaged_keys: Sequence[LiveKey],
+    unknown_keys: Sequence[LiveKey],
 ) -> dict[str, LiveKey]:
-    """Find, by handle, the live keys that seem to have replaced the keys which the state records.
+    """Detect an outdated state, by finding keys that seem to have been rotated since it was saved.
 
-    Such a key shows that the state is an old copy. The search is more suspicious for a key that
-    may have leaked, because revoking the wrong key would leave the leaked key working.
+    Map the handle of each such key to its apparent replacement, which is one of `unknown_keys`:
+    the keys that the API lists but the state does not.
     """
     newer_keys = {}
     for handle, record in state.current_keys().items():
+        # For a leaked key, weaker evidence is enough, since revoking the wrong key would leave the
+        # leaked key working.
         may_have_leaked = state[handle].cause is Cause.SUSPECTED_LEAK
         newer_key = contradictions.find_newer_key(
-            last_applied[record.id], unmanaged_keys, live, may_have_leaked
+            last_applied[record.id], unknown_keys, live, is_revoked=may_have_leaked
         )
         if newer_key:
             newer_keys[handle] = newer_key
@@ -222,14 +241,16 @@ def _find_unrecorded_replacements(
 
 
 def with_live_settings(record: KeyRecord, live: LiveOrganization) -> KeyRecord:
-    """Return a record with its live key's settings, or unchanged if that key is gone."""
+    """Return a key's record updated with what the API shows now, or as is if the key is gone."""
     live_key = live.keys.get(record.id)
     if live_key is None:
         return record
     return record._replace(
         settings=live_key.settings,
         created_at=live_key.created_at or record.created_at,
+        # Whether someone has stopped the key outside keyctl, such as by disabling it.
         cut_off=cut_offs.detect_cut_off(record, live_key.settings, live.now),
+        # The Query API endpoints that the key may call.
         bindings=live.endpoints.live_bindings(record.bindings, record.id),
     )
 

@@ -29,12 +29,13 @@ def plan_recoveries(
 ) -> PlannedRecoveries:
     """Plan whether to keep or delete the keys that interrupted create requests left behind.
 
-    The prior state pairs each such request with the live key that it made, if any. Only the
-    requests for `handles`, the manifest entries that this run covers, are planned.
+    `new_keys` are the creates and replacements that this run plans. `handles` names the manifest
+    entries that this run covers.
     """
     new_keys_by_handle = {change.handle: change for change in new_keys}
     recoveries = []
     diagnostics = []
+    # Each match pairs an interrupted request with the live key that it made, if any.
     for match in inputs.prior.create_matches:
         handle = match.create.handle
         if handle not in handles:
@@ -59,50 +60,53 @@ def _recovery_order(recovery: Recovery) -> tuple[str, bool, datetime]:
 
 
 def _needs_recovery(match: CreateMatch) -> bool:
-    """Return whether an apply must clean up after this interrupted request to create a key."""
+    """Return whether an apply must clean up after an interrupted request to create a key.
+
+    `match` has the request (`create`), and the live key that it seems to have made, if any.
+    """
     was_given_up = match.create.stage is Stage.UNANSWERED
     if not was_given_up:
-        return True  # The request is still open.
+        return True  # No run has dealt with the request yet.
 
-    # keyctl gave up on the request, because no reply came and no key appeared. Reopen the request
-    # only if a key has turned up since, and there is no doubt that the request made it.
+    # An earlier run gave up on the request, because no reply came and no key appeared. There is
+    # something to clean up only if a key has turned up since, and the request surely made it.
     return match.key is not None and not match.uncertain_keys
 
 
 def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnostic]:
-    """Report the keys that an interrupted create request may or may not have made.
-
-    `uncertain_keys` fit the request by name or suffix. `renamed_candidates` fit only if someone has
-    renamed them since.
-    """
+    """Tell the user about live keys that an interrupted create request may or may not have made."""
+    # `uncertain_keys` resemble the requested key. `renamed_candidates` are less likely: the request
+    # made such a key only if someone has renamed it since.
     if not match.uncertain_keys and not match.renamed_candidates:
         return []
 
     message = create_matching.describe_uncertain_match(match, advisor)
+    # An earlier run gave up on an UNANSWERED request, so that request no longer blocks an apply.
     was_given_up = match.create.stage is Stage.UNANSWERED
     if match.uncertain_keys and not was_given_up:
-        # This is an error, because an apply must know whose keys these are before it goes on.
+        # Report an error, since the apply cannot clean up until it knows which key keyctl made.
         return [Diagnostic(message).for_handles(match.create.handle)]
     return [warning(message)]
 
 
 def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> Recovery:
-    """Describe what an apply will do about one interrupted create request and its key.
+    """Plan the clean-up after an interrupted request to create a key, and word it for the user.
 
-    `match` holds the request, and the live key that it made, if any. `new_key` is the create or
-    replacement that the plan has for the same handle, if any.
+    `match` has the request, and the live key that it made, if any. `new_key` is the key that this
+    run plans to make for the same manifest entry, if any.
     """
     create = match.create
     if match.key:
         key_id: str | None = match.key.id
     else:
+        # The API lists no such key. The recorded ID is empty if the request never got a reply.
         key_id = create.record.id or None
 
     message = _describe_recovery(create, key_id, needs_new_key=new_key is not None)
     if match.key and match.key.used_at:
         message += f" That key was last used at {format_time(match.key.used_at)}."
 
-    # A key that stays beside the new key counts towards the organization's limit on keys.
+    # If the leftover key must be kept, it counts towards the organization's limit on keys.
     needs_quota = _must_stay_beside_new_key(match, new_key, live)
     return Recovery(create=create, key_id=key_id, message=message, needs_quota=needs_quota)
 
@@ -110,10 +114,10 @@ def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganiz
 def can_become_new_key(
     create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
 ) -> bool:
-    """Return whether a key left by an interrupted create can serve as the key that `change` wants.
+    """Return whether a key left by an interrupted create can be used instead of making a new key.
 
-    If so, no other key has to be made. The leftover key must not be expired, due for rotation or
-    revoked, and must fit the manifest as it is now.
+    `create` is the interrupted request, and `key` is the live key that it made. `change` is this
+    run's plan to make a new key.
     """
     requested = create.record
     wanted = change.after
@@ -123,13 +127,14 @@ def can_become_new_key(
     if is_due_for_rotation or key.settings.is_expired(now):
         return False
 
-    # A revocation rules out only a generated secret. If the user supplies the secret, as
-    # `hashData`, another key would have the same secret anyway.
+    # If someone has run `--replace` since, the leftover key's secret may have leaked. A new key
+    # helps only if its secret is generated. A user-supplied secret (`hashData`) would be the same.
     has_generated_secret = not requested.hash_data_summary
     if create.revoked and has_generated_secret:
-        return False  # Someone has run `--replace` since, so this secret may have leaked.
+        return False
 
     # These fields are fixed when a key is created, so they must still be what the manifest wants.
+    # `trigger` is a text that users edit to ask for a new key.
     return (
         requested.has_same_destinations(wanted)
         and requested.hash_data_summary == wanted.hash_data_summary
@@ -141,11 +146,10 @@ def can_become_new_key(
 def _must_stay_beside_new_key(
     match: CreateMatch, new_key: NewKey | None, live: LiveOrganization
 ) -> bool:
-    """Return whether a key left by an interrupted create must be kept while a new key is made.
+    """Predict whether a key left by an interrupted create must be kept while a new key is made.
 
     The leftover key must stay if someone may be using it, and it cannot itself serve as the new
-    key. Deleting it first would lock that user out. Planning does not read the secret stores, so an
-    apply may find more such keys than this predicts.
+    key. This is only a prediction, because planning does not read the secret stores.
     """
     leftover_key = match.key
     if leftover_key is None or new_key is None:
@@ -156,9 +160,9 @@ def _must_stay_beside_new_key(
         # Both keys would have the same user-supplied credential, so only one of them will remain.
         return False
     if not _shows_signs_of_use(match.create, leftover_key):
-        return False
+        return False  # Deleting it seems to lock nobody out.
     if not _may_finish_delivery(match.create, leftover_key, live):
-        return True  # Its secret cannot reach every destination, so it cannot be the new key.
+        return True  # Its secret cannot reach every secret store, so it cannot be the new key.
     return not can_become_new_key(
         create=match.create, key=leftover_key, change=new_key, now=live.now
     )
@@ -172,14 +176,17 @@ def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
 
 
 def _may_finish_delivery(create: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether an apply may be able to finish the interrupted delivery of a key's secret."""
+    """Return whether keyctl might still get a key's secret into all of its secret stores.
+
+    An interrupted run (`create`) may have written the secret to only some of them. The API never
+    shows a secret twice, so keyctl can finish only if it finds the secret elsewhere.
+    """
     if not create.record.missing_destinations:
-        return True  # The delivery is not known to have stopped halfway, so nothing rules it out.
+        return True  # No store is known to lack the secret.
     if key.id in live.running_key_ids:
         return True  # keyctl authenticates with this key, so it has the secret.
 
-    # keyctl stores no secret, so it must read this one back from a destination. Whether a
-    # readable destination really holds the secret shows only during the apply.
+    # A store that can be read back may hold the secret. Only the apply will find out if it does.
     destinations = create.record.destinations
     return any(destination.category is Category.READABLE for destination in destinations)
 

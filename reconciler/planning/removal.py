@@ -33,12 +33,13 @@ def plan_deletes(
 
 
 def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> PlannedForget:
-    """Plan to stop managing a handle's keys, as `forget` asks, without changing the live keys.
+    """Plan to drop a manifest entry's keys from the state, while the real keys stay as they are.
 
-    The change leaves out any old key that `--replace` revoked. Such a key may have leaked, so
-    keyctl must still delete it.
+    The user asks for this by listing the entry's name (`handle`) under `forget:`.
     """
     keyring = prior[handle]
+    # Old keys are those that the current key has replaced. Do not forget one that may have leaked,
+    # because keyctl must still delete it.
     old_records = [old.record for old in keyring.old_keys if old.cause is not Cause.SUSPECTED_LEAK]
 
     diagnostics = list(_refuse_unfinished_work(handle, keyring))
@@ -50,6 +51,7 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
     if not records:
         return PlannedForget([], diagnostics)
 
+    # One change covers all the keys. Its main key is the current key, if there is one.
     forget = Forget(
         handle, records[0], after=None, reason=Reason.FORGOTTEN, other_keys=tuple(records[1:])
     )
@@ -57,23 +59,23 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
 
 
 def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnostic]:
-    """Yield an error if a handle cannot be forgotten yet, because a run on it was interrupted.
+    """Refuse to stop managing ("forget") a manifest entry while a run on it is unfinished.
 
-    That run may have left a key in use, which nothing would track afterwards. The user must first
-    finish the run, with the handle's entry (its "block") back in the manifest.
+    The interrupted run may have left a key in use, which nothing would track afterwards. `keyring`
+    is what the state records about the entry's keys.
     """
     if keyring.cause is Cause.SUSPECTED_LEAK:
-        # `--replace` records this cause, and clears it only once the new key is delivered.
-        work = "--replace"
+        # `--replace` notes a suspected leak, and clears the note only when it has stored a new key.
+        interrupted_work = "--replace"
     elif keyring.pending_create and keyring.pending_create.may_be_in_use:
-        work = "create"
+        interrupted_work = "create"
     else:
         return
 
     message = (
-        f"forget: {handle} has an interrupted {work}, whose key may be in use. First put its "
-        f"block back in place of the entry in `forget`, and apply. Then list {handle} in `forget` "
-        "again."
+        f"forget: {handle} has an interrupted {interrupted_work}, whose key may be in use. First "
+        f"put its block back in place of the entry in `forget`, and apply. Then list {handle} in "
+        "`forget` again."
     )
     yield Diagnostic(message).for_handles(handle)
 

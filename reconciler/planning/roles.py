@@ -18,14 +18,15 @@ class ResolvedRoles(NamedTuple):
 def presumed_role(role_id: str, name: str) -> Role:
     """Build a role from its ID and name alone, for when keyctl cannot read it from the API.
 
-    A built-in role's permissions are known from its name, so it counts as verified. A custom role
-    could permit anything, whatever it is called, so it is marked as unverified.
+    `is_verified` says whether keyctl knows what the role permits. That is so for a built-in role,
+    but a custom role could permit anything, whatever it is called.
     """
     folded_name = name.casefold()
     is_admin = folded_name == "admin"
 
     built_in_names = list(SYSTEM_ROLES)
-    # A legacy role's ID is its name. With any other ID, "developer" would be a custom role.
+    # The older role model has built-in roles too, such as "developer". A custom role can have the
+    # same name, so these count only if the ID matches as well.
     built_in_names += [role.name for role in LEGACY_ROLES if role.id == role_id]
     for built_in_name in built_in_names:
         if built_in_name.casefold() == folded_name:
@@ -82,6 +83,7 @@ class RoleResolver:
         for index, name_or_id in enumerate(key.roles):
             candidates = self.matches(name_or_id)
             if len(candidates) == 1:
+                # Keep the name that the manifest uses, since the hash of a plan is made from it.
                 roles.add(replace(candidates[0], declared_name=name_or_id.casefold()))
             else:
                 message = f"{key.handle}: {self._describe_failed_lookup(name_or_id, candidates)}"

@@ -50,14 +50,14 @@ def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> st
 def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
     """Explain that `keyctl output` prints no secret because the key is still being replaced.
 
-    Return None if no replacement stands in the way. `keyring` has the current, old and half-created
-    keys that belong to the manifest entry named `handle`.
+    Return None if the key is not being replaced, or if its secret is still the right one to print.
+    `keyring` is what the state records about the keys of the manifest entry named `handle`.
     """
     if keyring.cause is Cause.SUSPECTED_LEAK:
         # Someone ran `--replace` to revoke the current key, so its secret must not be handed out.
         fact = f"the key of {handle} is being revoked, and its replacement has not finished"
     elif _has_delivered_later_key(keyring):
-        # A newer key's secret may have reached some of the places where it is to be stored.
+        # An interrupted run may already have overwritten the stored secret with a newer key's.
         fact = f"{handle} is getting a new key, and the delivery of that key has not finished"
     else:
         return None
@@ -80,9 +80,10 @@ def explain_unknown_secret(
     """Explain why keyctl never had a key's secret, and how to get a key whose secret it stores.
 
     Either the key was imported, or its owner made the secret and gave keyctl only hashes of it
-    (`hashData`). `why_held` is the reason why keyctl cannot rotate the key at present, if any.
+    (`hashData`). `why_held` says why keyctl cannot rotate the key at present, or is None if it can.
     """
-    if record.hash_data_summary:
+    was_made_from_hashes = bool(record.hash_data_summary)
+    if was_made_from_hashes:
         fact = f"{handle} has `hashData`, so only its owner has its secret"
     else:
         fact = f"{handle} was imported, so keyctl has never had its secret"
@@ -90,10 +91,10 @@ def explain_unknown_secret(
     declared_key = advisor.manifest.keys.get(advisor.manifest.declared_handle(handle))
     if declared_key is None:
         return f"{fact}."  # The key is no longer in the manifest, so suggest no replacement.
-    if declared_key.hash_data:
+    if declared_key.hash_data:  # While the manifest has hashes, keyctl generates no secret.
         remedy = f"remove `hashData` from the manifest, and {advisor.how_to(ApplyKey(handle))}"
         return f"{fact}. To replace the key at once with one that keyctl generates, {remedy}."
-    if record.hash_data_summary:
+    if was_made_from_hashes:
         # The user has already removed `hashData` from the manifest, and need only apply that edit.
         return f"{fact}. For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
     remedy = how_to_rotate_now(handle, record, advisor, why_held=why_held)
@@ -108,6 +109,7 @@ def how_to_rotate_now(
     `handle` and `record` are the key's name and details in the state. `why_held` is the reason why
     keyctl cannot rotate the key at present, or None if it can.
     """
+    # This differs from `handle` if the manifest has renamed the key since the last apply.
     declared_handle = advisor.manifest.declared_handle(handle)
     declared_key = advisor.manifest.keys.get(declared_handle)
     how_to_apply = advisor.how_to(ApplyKey(handle))
@@ -117,12 +119,13 @@ def how_to_rotate_now(
         return f"declare {handle} in the manifest again, and {how_to_rotate}."
     was_renamed = declared_handle != handle
     if was_renamed:
-        # The manifest has renamed the key, and that rename must be applied first.
+        # The rename must be applied before the key can be rotated under its new name.
         return f"{how_to_apply}, and then {how_to_rotate}."
-    with_declared_destinations = record._replace(destinations=declared_key.destinations)
-    if not record.has_same_destinations(with_declared_destinations):
-        # The manifest has changed where the secret is stored. Applying that edit makes a new key,
-        # so no separate rotation is needed.
+
+    record_after_apply = record._replace(destinations=declared_key.destinations)
+    secret_store_changed = not record.has_same_destinations(record_after_apply)
+    if secret_store_changed:
+        # Applying that edit makes a new key anyway, so no separate rotation is needed.
         return f"{how_to_apply}."
     if why_held:
         return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
@@ -148,16 +151,16 @@ def _find_newer_key_with_same_name(
 ) -> LiveKey | None:
     """Find an API key that seems to have replaced `record`, although the state does not list it.
 
-    That happens when the state file is out of date. A key counts if it has the same name as
-    `record` and is not older, since a very recent replacement may have left no other sign.
+    That happens when the state file is out of date. A very recent replacement may have left no
+    sign on the recorded key, so any unlisted key counts that has the same name and is not older.
     """
     # Someone may have renamed the recorded key in the console, so look for its present name too.
-    live_record = prior[handle].current or record
+    live_record = prior[handle].current or record  # `prior` has the settings that the API shows.
     for key in prior.unmanaged_keys:
         if key.settings.name not in (record.settings.name, live_record.settings.name):
             continue
         if key.created_at and record.created_at and key.created_at < record.created_at:
-            continue
+            continue  # An older key cannot be the replacement.
         return key
     return None
 
@@ -172,22 +175,22 @@ def explain_stopped_key(
 ) -> str | None:
     """Explain why a key does not work and what to do about it, or return None if it works.
 
-    The key is judged by `live_key`, which is how the API shows it now. If keyctl could not ask the
-    API, `live_key` is None, and the key is judged by `record`, which is how the state has it.
+    `record` is the state's copy of the key. `live_key` is the key as the API shows it now, or None
+    if keyctl could not ask the API.
     """
     settings = record.settings
-    # `cut_off` says how someone stopped the key outside keyctl, such as by removing its roles.
-    cut_off = record.cut_off
+    # How someone stopped the key outside keyctl, if they did, such as "stripped of its roles".
+    how_stopped = record.cut_off
     if live_key:
         settings = live_key.settings
-        cut_off = detect_cut_off(record, settings, now)
+        how_stopped = detect_cut_off(record, settings, now)
 
     if not settings.enabled:
         fact = f"the key of {handle} is disabled"
     elif settings.expire_at and settings.is_expired(now):
         fact = f"the key of {handle} expired at {format_time(settings.expire_at)}"
-    elif cut_off:
-        fact = f"the key of {handle} was {cut_off}"
+    elif how_stopped:
+        fact = f"the key of {handle} was {how_stopped}"
     else:
         return None
 
@@ -195,8 +198,8 @@ def explain_stopped_key(
     declared_key = advisor.manifest.keys.get(declared_handle)
     if declared_key and declared_key.state == "disabled":
         return f"{fact}. The manifest declares `state: disabled` for it."
-    if declared_key and not record.settings.enabled and not cut_off:
-        # keyctl itself disabled the key, as the manifest once asked. An apply can undo that.
+    if declared_key and not record.settings.enabled and not how_stopped:
+        # Nobody stopped the key by hand: an earlier apply disabled it, so an apply can enable it.
         return (
             f"{fact}. The manifest declares the key as enabled, so "
             f"{advisor.how_to(ApplyKey(handle))}."

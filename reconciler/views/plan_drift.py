@@ -19,25 +19,24 @@ def removes_drift(change: Change, plan: Plan) -> bool:
 
 
 def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Yield a plan's notes that say which drift a change will undo or overwrite.
+    """Yield the notes that tell the user which manual edits of a key a planned change will undo.
 
-    Drift is an edit that someone made to the key outside keyctl.
+    Such an edit, made outside keyctl, is called drift.
     """
     if change.reason is Reason.DELETED_OUTSIDE:
-        yield ("this undoes drift by creating the deleted key again")
+        yield "this undoes drift by creating the deleted key again"
 
     removed = find_removed_drift(change, plan)
     if removed is None:
         return
 
     for name, field in removed.drift.fields.items():
-        # If the manifest has edited this field too, the field gets that new value. Otherwise the
-        # field goes back to the value that keyctl last applied.
-        effect = (
-            "overwrites drift with an edit" if name in removed.edited_fields else "undoes drift"
-        )
+        if name in removed.edited_fields:  # The manifest has a new value for this field too.
+            effect = "overwrites drift with an edit"
+        else:  # The field goes back to the value that keyctl last applied.
+            effect = "undoes drift"
         yield f"this {effect}: {describe_field_change(name, field)}"
-    for risk in removed.drift.risks:
+    for risk in removed.drift.risks:  # For example, the manual edit added an admin role.
         yield f"the drift has the risk {risk.describe()}"
 
     # Make clear that the change does more than undo drift, if it also edits other fields.

@@ -209,11 +209,13 @@ def change_notes(change: Change, plan: Plan) -> Iterator[str]:
     if change.reason_text:
         yield f"because {change.reason_text}"
     yield from removed_drift_notes(change, plan)
-    if change.undoes_cut_off:  # Someone stopped the key from working, and this reverses that.
+    if change.undoes_cut_off:
+        # Someone stopped the key, as by disabling it in the console, and this change reverses that.
         yield "this key may have leaked, so an apply refuses this change unless you allow it"
     if isinstance(change, Replace):
         yield from _replacement_notes(change, plan.live)
     if isinstance(change, Import) and change.after.destinations:
+        # The key has stores for its secret (destinations), but keyctl never saw that secret.
         yield _imported_secret_note(change.after)
     yield from _query_endpoint_notes(change)
     if change.starts_the_overlap:
@@ -268,32 +270,33 @@ def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str
 def _imported_secret_note(record: KeyRecord) -> str:
     """Tell the user when, if ever, keyctl will first store a secret for a key that it imports.
 
-    The API reveals a secret only when it creates a key. So keyctl has no secret to put in the key's
-    secret stores (destinations) until a new key replaces the imported key.
+    The API reveals a secret only when it creates a key, so keyctl has nothing to store until a new
+    key replaces the imported key.
     """
     schedule = record.schedule or Schedule()
     rotation_due_at = schedule.due_at(record.created_at)
-    destinations = list_destinations(record)
+    store_names = list_destinations(record)
 
     if rotation_due_at:
         outlook = (
-            f"{destinations} gets a new secret at the key's rotation, due on "
+            f"{store_names} gets a new secret at the key's rotation, due on "
             f"{format_time(rotation_due_at)}"
         )
     elif all(destination.is_default for destination in record.destinations):
         # The manifest names no store, and schedules no rotation.
         outlook = "its users keep the secret that they have"
     else:
-        outlook = f"{destinations} gets a new secret at the key's first rotation or --replace"
+        outlook = f"{store_names} gets a new secret at the key's first rotation or --replace"
     return f"keyctl has never seen its secret; {outlook}"
 
 
 def _query_endpoint_notes(change: Change) -> Iterator[str]:
-    """Yield a note for each Query API endpoint that a key gains or loses access to in a change.
+    """Yield a note for each Query API endpoint that a change allows or forbids a key to call.
 
-    A key that is "bound" to an endpoint may call it. Endpoints that were made in the web console
+    To allow it is to "bind" the key to the endpoint. Endpoints that were made in the web console
     get no note, because the API cannot change them and the plan reports them separately.
     """
+    # The notes appear under the key's heading, so "it" means the changed key.
     key_gaining_access = "the new key" if isinstance(change, NewKey) else "it"
     for endpoint in change.binds:
         if not endpoint.made_in_console:
@@ -301,8 +304,7 @@ def _query_endpoint_notes(change: Change) -> Iterator[str]:
 
     key_losing_access = "it"
     if isinstance(change, NewKey):
-        # If the change replaces no key, the key that loses access is a key that an interrupted run
-        # may have left behind.
+        # A plain create has no old key, but an interrupted run may have left an earlier key behind.
         key_losing_access = "the old key" if change.before else "any earlier key"
     for endpoint in change.unbinds:
         if not endpoint.made_in_console:

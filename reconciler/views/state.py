@@ -78,13 +78,15 @@ def details(state: State, handle: str) -> Iterator[str]:
 
 
 def _describe_record(record: KeyRecord) -> Iterator[str]:
-    """Yield a line for each recorded field of a key, formatted as in a plan that creates it."""
+    """Yield a line of text for each field that the state records about a key."""
     yield f"id: {record.id}"
     yield f"createdAt: {format_optional_time(record.created_at) or 'unknown'}"
 
     values = {**record.settings.for_display(), **record.manifest_fields()}
-    if record.awaits_first_delivery:
+    if record.awaits_first_delivery:  # The key was imported, so keyctl never had its secret.
         values["secret"] = diff.NEVER_HELD
+
+    # Reuse the plan's layout, by presenting each value as a field of a newly created key.
     fields = {name: FieldChange(before=None, after=value) for name, value in values.items()}
     for line in diff.field_lines(fields, is_whole_key=True):
         yield line.text

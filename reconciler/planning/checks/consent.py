@@ -69,8 +69,8 @@ def _refuse_secrets_left_on_ci_runner(handles: list[str], *, in_pipeline: bool) 
     """
     remedy = "Give each of these keys a `secret` destination"
     if in_pipeline:
-        # These jobs cannot pass --secrets-dir, so the user must edit the manifest. Adding a
-        # `rotation.trigger` in the same edit forces a new key, which a leaked key needs.
+        # The generated jobs cannot pass --secrets-dir, so the user must edit the manifest. For a
+        # leaked key, the same edit can ask for a new credential, by setting `rotation.trigger`.
         remedy += (
             " in a pull request. For a leaked key, revoke it and add a `rotation.trigger` too."
         )

@@ -120,6 +120,7 @@ def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> boo
         return False
 
     gets_enabled_replacement = isinstance(change, NewKey) and after.settings.enabled
+    # The planner sets `undoes_cut_off` if the change ends the cut-off, as by restoring roles.
     makes_key_work_again = change.undoes_cut_off is not None
     return gets_enabled_replacement or makes_key_work_again
 

@@ -35,27 +35,30 @@ def _how_change_ends_running_key(change: Change, plan: Plan) -> str | None:
 
 
 def _is_safe_for_running_key(change: Change) -> bool:
-    """Return whether keyctl's own API key keeps working after this change to it."""
+    """Return whether a change that seems to end keyctl's own API key in fact leaves it working."""
     if isinstance(change, Forget):
         return True  # keyctl only stops managing the key, which keeps working.
 
-    # With an overlap, the old key keeps working until a later run has logged in with the new key.
-    # The exception is `state: disabled`, which disables the old key as well as the new key.
+    # In a rotation with an overlap (a time in which both keys work), keyctl keeps its old key until
+    # a later run has logged in with the new key. But `state: disabled` disables both keys.
     if isinstance(change, Replace) and change.overlap:
         return change.after.settings.enabled
     return False
 
 
 def _how_change_ends_key(change: Change, before: Settings) -> str | None:
-    """Return the verb for how a change ends its key, such as "disable", or None if it does not."""
+    """Return a verb, such as "disable", for how a change stops a key from working, or else None.
+
+    `before` has the key's settings before the change.
+    """
     if change.after is None or isinstance(change, NewKey):
-        return str(change.action)
+        return str(change.action)  # Such as "delete" or "replace".
 
     after = change.after.settings
     if before.enabled and not after.enabled:
         return "disable"
     if before.expires_later_than(after):
-        return "expire"
+        return "expire"  # The change brings the expiry forward.
     return None
 
 
@@ -78,12 +81,13 @@ def check_interrupted_creates(plan: Plan) -> Iterator[Diagnostic]:
     An interrupted run can leave behind a key whose secret it had already delivered, and keyctl may
     now be authenticating with that key. The cleanup may delete the key, and so lock keyctl out.
     """
-    handles_by_endangered_id = _leftover_keys_at_risk(plan)
-    # A replacement with an overlap is safe: keyctl's key then works until a run uses the new key.
+    handles_by_leftover_key_id = _leftover_keys_at_risk(plan)
+    # A rotation with an overlap (a time in which both keys work) is safe, because keyctl then keeps
+    # its own key until a later run has logged in with the new key.
     handles_with_overlap = {change.handle for change in plan.new_keys if change.overlap}
 
-    for key_id in sorted(plan.live.running_key_ids):
-        handle = handles_by_endangered_id.get(key_id)
+    for key_id in sorted(plan.live.running_key_ids):  # What keyctl authenticates with.
+        handle = handles_by_leftover_key_id.get(key_id)
         if handle is None or handle in handles_with_overlap:
             continue
         message = (
@@ -105,9 +109,8 @@ def _leftover_keys_at_risk(plan: Plan) -> dict[str, str]:
         if recovery.key_id is not None:
             handles_by_key_id[recovery.key_id] = recovery.create.handle
 
-    # A standby key comes from a run that stopped during delivery, and is kept in case a secret
-    # store holds its secret. Delivering a new key overwrites that secret, and so ends the standby
-    # key.
+    # If a run stopped while it was storing a key's secret, that key is kept on "standby" in case
+    # someone has read the secret. keyctl ends the standby key once it has stored a new key.
     for change in plan.new_keys:
         for standby_key in plan.prior[change.handle].standby_keys:
             handles_by_key_id[standby_key.id] = change.handle

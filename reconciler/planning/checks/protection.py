@@ -9,7 +9,10 @@ from reconciler.plans.plan import Plan
 
 
 def check_change(change: Change, key: DesiredKey | None, plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse to delete or replace a key that has `preventDestroy`, except by a rotation."""
+    """Refuse to delete or replace a key that has `preventDestroy`, except by a rotation.
+
+    `key` is the key's entry in the manifest, or None if the manifest no longer has one.
+    """
     if not isinstance(change, Delete | Replace):
         return
     if change.before.id not in plan.live.keys:
@@ -48,7 +51,10 @@ def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
 
 
 def _resumes_allowed_rotation(change: Replace) -> bool:
-    """Return whether a change finishes an interrupted rotation of a key with `preventDestroy`."""
+    """Return whether a replacement only finishes an interrupted rotation of a protected key.
+
+    `preventDestroy` protects a key from being deleted or replaced, but allows a rotation.
+    """
     # Both reasons mean that an earlier run began to replace the key, and did not finish.
     is_resumed = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
     if not is_resumed:
@@ -56,8 +62,8 @@ def _resumes_allowed_rotation(change: Replace) -> bool:
     if not change.before.has_same_destinations(change.after):
         return False  # Sending the secret somewhere else is more than finishing the rotation.
 
-    # A rotation is the only replacement that keyctl starts on a protected key. So if the state
-    # already records `preventDestroy`, the unfinished replacement was a rotation.
+    # If the state already has the key as protected, the interrupted replacement must have been a
+    # rotation, since keyctl would have refused to begin any other kind.
     return change.before.prevent_destroy
 
 
