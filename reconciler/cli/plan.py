@@ -61,6 +61,7 @@ def plan(
 
     try:
         with common.open_workspace() as workspace:
+            # While planning, check in the background whether Git has a newer manifest.
             with warning_if_outdated(workspace.environment) as manifest_check:
                 new_plan = _make_plan(workspace, selection, destroy=destroy, refresh=not no_refresh)
             if plan_file:
@@ -69,8 +70,8 @@ def plan(
         _print_refusal(refusal, output_format, sandbox=common.sandbox)
         raise
 
-    # Any warning about an outdated manifest or a fork has gone to stderr already. Add it to the
-    # plan too, because someone who reads the plan as Markdown or JSON may never see stderr.
+    # Warnings that the manifest is outdated, or that the state's repository may be a fork, have
+    # gone to stderr already. Repeat them in the plan, whose reader may never see stderr.
     earlier_warnings = manifest_check.result().warnings + workspace.state_warnings
     plan_to_print = new_plan.with_diagnostics(earlier_warnings)
     _print_plan(plan_to_print, output_format, sandbox=common.sandbox)

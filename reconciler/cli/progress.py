@@ -120,7 +120,7 @@ class Progress(Reporter):
     def _print_line(self, text: str) -> None:
         """Print a line to stderr, above the progress bar if the bar is on the screen."""
         with self._lock, suppress(OSError):
-            if self._pause_count:
+            if self._pause_count:  # Output is paused, so the line is printed when the pause ends.
                 self._lines_held_back.append(text)
             elif self._bar_display is None:
                 console.log(text)

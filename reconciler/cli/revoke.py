@@ -57,7 +57,10 @@ def revoke(common: CommonOptions, key: str, auto_approve: bool) -> int:
 
 
 def _read_identifier(argument: str) -> str:
-    """Return the user's name for the leaked key: the argument, or for `-` a line of stdin."""
+    """Return the text that says which key to revoke, such as its name or its leaked secret.
+
+    That is the command's argument. If the argument is `-`, read one line from stdin instead.
+    """
     if argument != "-":
         return argument.strip()
 

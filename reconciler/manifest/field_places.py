@@ -23,13 +23,15 @@ class Place(NamedTuple):
 
 
 def route_of(path: FieldPath) -> Route:
-    """Generalize a path in the manifest, by dropping its list indexes and its key's handle.
+    """Reduce a path in the manifest to a form that is the same for every key and list item.
 
-    For example, `keys.etl.ipAccessList[0]` has the route `keys.HANDLE.ipAccessList`.
+    List indexes are dropped, and the name that the user gave the key becomes a placeholder. For
+    example, `keys.etl.ipAccessList[0]` becomes `keys.HANDLE.ipAccessList`.
     """
     names = tuple(step for step in path if isinstance(step, str))
-    if len(names) >= len(ANY_KEY) and names[0] == "keys":
-        return ANY_KEY + names[len(ANY_KEY) :]
+    is_within_a_key = len(names) >= len(ANY_KEY) and names[0] == "keys"
+    if is_within_a_key:
+        return ANY_KEY + names[len(ANY_KEY) :]  # ANY_KEY is ("keys", "HANDLE").
     return names
 
 
@@ -62,9 +64,13 @@ def nearest_places(field_name: str, start: Route) -> list[Place]:
 
 
 def _distance(start: Route, end: Route) -> int:
-    """Count the levels of nesting, outwards and then inwards, between two manifest mappings."""
+    """Count the steps from one mapping of the manifest to another, as between two folders.
+
+    The way leads up to the closest parent that the two share, and then down again.
+    """
     start_levels = _levels(start)
     end_levels = _levels(end)
+    # Drop the parents that both paths share. Each level that remains is one step.
     while start_levels and end_levels and start_levels[0] == end_levels[0]:
         start_levels = start_levels[1:]
         end_levels = end_levels[1:]
@@ -88,9 +94,11 @@ def _find_places(schema: Json, *, route: Route, is_list_entry: bool) -> Iterator
     """Walk the manifest's JSON Schema, and yield each mapping with the fields that it allows.
 
     `schema` is the part being walked, and `route` is the field names that lead to it.
+    `is_list_entry` says whether that part describes the items of a list.
     """
     if route == ("keys",):
-        # The user chooses the names under `keys`, so the placeholder ANY_KEY stands for them all.
+        # The user chooses the names under `keys`, and one schema describes them all. Walk it once,
+        # under the route ANY_KEY, which has a placeholder for the name.
         yield from _find_places(schema["additionalProperties"], route=ANY_KEY, is_list_entry=False)
     elif "properties" in schema:  # A mapping.
         yield Place(route, tuple(schema["properties"]), is_list_entry)

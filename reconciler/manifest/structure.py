@@ -136,13 +136,15 @@ class _SchemaChecker:
 
 
 def _read_text(text: str, kind: str, path: FieldPath) -> tuple[object, str | None]:
-    """Return the value that a field's text stands for, and a warning if it may be a mistake.
+    """Parse the text of a manifest field, and return its value and a warning or None.
 
-    `kind` is the name of the field's definition in the schema. Raises ValueError for invalid text.
+    The warning is for a valid value that is probably a mistake. Invalid text raises ValueError.
+    `kind` is the field's type in the schema, such as "duration".
     """
-    read_destination_setting = destination_settings.find_reader(path)
-    if read_destination_setting:
-        setting = read_destination_setting(text)
+    # A field that says where to store a secret, such as a Vault path, has a parser of its own.
+    parse_setting = destination_settings.find_reader(path)
+    if parse_setting:
+        setting = parse_setting(text)
         return setting, warn_about_unknown_placeholder(setting)
     return scalars.read_scalar(kind, text), warn_about_scalar(kind, text, path)
 

@@ -30,33 +30,35 @@ class PlannedImport(NamedTuple):
 
 
 def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
-    """Find the handles that `movedFrom` renames in this run, and report the renames that fail.
+    """Find the keys to rename in this run, and report the renames that cannot be made.
 
-    A rename needs a current key under the old handle, and no key under the new handle. If only the
-    new handle has a key, an earlier run has made the move, and nothing is reported.
+    A key's handle is its name in the manifest and the state. To rename a key, the user writes its
+    old handle in `movedFrom`. If only the new handle has a key, an earlier run has made the rename,
+    and nothing is reported.
     """
     old_handles = {}
     diagnostics = []
-    for handle, key in desired.items():
+    for new_handle, key in desired.items():
         old_handle = key.moved_from
         if old_handle is None:
             continue
 
         has_key_to_move = state[old_handle].current is not None
-        new_handle_is_taken = bool(state[handle].current or state[handle].pending_create)
+        new_handle_is_taken = bool(state[new_handle].current or state[new_handle].pending_create)
         if has_key_to_move and not new_handle_is_taken:
-            old_handles[handle] = old_handle
+            old_handles[new_handle] = old_handle
         elif has_key_to_move:
             diagnostics.append(_refuse_move_to_taken_handle(key, old_handle))
         elif _has_other_keys_in_use(state, old_handle):
-            # With no move, the old handle's keys would be deleted while someone may rely on them.
+            # The old handle has no current key, but has others, such as a key that was replaced.
+            # Without a rename, those would be deleted while someone may rely on them.
             diagnostics.append(_refuse_move_without_current_key(key, old_handle))
         elif not new_handle_is_taken:
             # Neither handle is in the state, so the old handle may be misspelled.
             hint = did_you_mean(old_handle, state.current_keys().keys() - desired.keys())
             message = (
-                f"{handle}: `movedFrom` names {old_handle}, but the state has no key with that "
-                f"handle, so nothing is moved.{hint}"
+                f"{new_handle}: `movedFrom` names {old_handle}, but the state has no key with "
+                f"that handle, so nothing is moved.{hint}"
             )
             diagnostics.append(warning(message, key.location_of("movedFrom")))
     return PendingMoves(old_handles, diagnostics)
@@ -94,10 +96,11 @@ def _refuse_move_without_current_key(key: DesiredKey, old_handle: str) -> Diagno
 
 def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
     """Plan to rename a managed key's handle, which is its name in the manifest and the state."""
-    # A secret file at the default path is named after the handle. Such a file gets its new name
-    # if the new path is among the places that the manifest declares.
+    # The destinations are where the key's secret is stored. A default file such as
+    # `secrets/etl.json.age` is named after the handle, so it is renamed too, provided that the
+    # manifest asks for the new path.
     declared_places = slots_of(key.destinations)
-    new_destinations = {
+    new_destination_by_old = {
         destination: destination_after_move(
             destination,
             old_handle=old_handle,
@@ -110,10 +113,10 @@ def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
     # The receipt records where the secret was delivered, so it needs the new names too.
     receipt = record.receipt
     if receipt:
-        for old_destination, new_destination in new_destinations.items():
+        for old_destination, new_destination in new_destination_by_old.items():
             receipt = receipt.with_new_label(old_destination.label, new_destination.label)
 
-    destinations = in_delivery_order(new_destinations.values())
+    destinations = in_delivery_order(new_destination_by_old.values())
     after = record._replace(destinations=destinations, receipt=receipt)
     return Move(key.handle, record, after, old_handle=old_handle)
 
@@ -148,18 +151,18 @@ def plan_import(
     state_is_outdated: bool,
     advisor: Advisor,
 ) -> PlannedImport:
-    """Plan the import that a key's `importId` asks for, unless it is done or not allowed.
+    """Plan to start managing the existing key that a manifest entry names in `importId`.
 
-    `current` is the key that the state has for this handle, if any. An import may take the place
-    of a live current key only if `state_is_outdated`, meaning that the state missed a rotation.
+    The result has no change if the import is done already or is not allowed. `key` is the entry,
+    and its handle is its name. `current` is the key that the entry has so far, if any.
     """
     if key.import_id is None:
         return PlannedImport(None, [])
 
+    # This is set if keyctl already manages the key to import, under this handle or another.
     managing_handle = handles_by_key_id.get(key.import_id)
-    # If this handle has a key already, a bad `importId` is at most a warning. If it has no key, the
-    # import is its only way to get one, so the same problem is an error further down.
     if current and managing_handle and managing_handle != key.handle:
+        # The entry can go on with the key that it has, so a warning is enough.
         problem = (
             "is not imported, because keyctl already manages it under the handle "
             f"{managing_handle}. This block still applies to key {current.id}."
@@ -171,11 +174,13 @@ def plan_import(
         # `importId` may stay in the manifest after its key was imported, or even rotated away.
         return PlannedImport(None, [])
 
+    # An import may displace a key that still exists only if the state has missed its rotation.
     if current and current.id in live.keys and not state_is_outdated:
         problem = f"is not imported, since this handle already has key {current.id}."
         return PlannedImport(None, [_import_warning(key, problem)])
 
     if managing_handle:
+        # The entry has no key to fall back on, so this is an error.
         problem = (
             f"is already managed, as {managing_handle}. To rename that handle, use `movedFrom: "
             f"{managing_handle}` in place of `importId`."
@@ -209,9 +214,11 @@ def _import_if_key_fits(
     current: KeyRecord | None,
     live: LiveOrganization,
 ) -> PlannedImport:
-    """Plan the import of `live_key`, or report that it is missing or is not the declared key.
+    """Plan to start managing an existing key, unless it is missing or has the wrong credential.
 
-    `key` is the manifest's entry. `current` is the key that the state had for it until now, if any.
+    `key` is the manifest's entry, and `declared_record` is that entry in the form that the state
+    stores. `live_key` is the key that the entry's `importId` names. `current` is the key that the
+    entry had until now, if any.
     """
     if live_key is None:
         problem = (
@@ -257,16 +264,22 @@ def _build_import(
     predecessor: KeyRecord | None,
     now: datetime,
 ) -> Import:
-    """Build the change that records a live key in the state as this handle's key."""
+    """Build the change by which keyctl starts to manage an existing key under the name `handle`.
+
+    `declared_record` is what the manifest asks for. `predecessor` is the key that had this name
+    before, if any.
+    """
     # If the key does not work, record why, so that no apply enables it again without consent.
-    cut_off = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
-    live_record = KeyRecord(live_key.id, live_key.settings, live_key.created_at, cut_off=cut_off)
+    why_unusable = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
+    live_record = KeyRecord(
+        live_key.id, live_key.settings, live_key.created_at, cut_off=why_unusable
+    )
     after = _record_after_import(live_record, declared_record, predecessor=predecessor)
 
     before = live_record
     if all(destination.is_default for destination in declared_record.destinations):
-        # The plan shows the difference between `before` and `after`. The manifest names no
-        # destination of its own, so copy the default into `before` to keep it out of the plan.
+        # The manifest does not say where to store the secret, so the default place applies. Put it
+        # in `before` too, or the plan would show that default as an edit.
         before = live_record._replace(destinations=declared_record.destinations)
     return Import(handle, before, after)
 
@@ -274,14 +287,16 @@ def _build_import(
 def _record_after_import(
     live_record: KeyRecord, declared_record: KeyRecord, *, predecessor: KeyRecord | None
 ) -> KeyRecord:
-    """Build the state's record of an imported key from its live settings and its manifest entry.
+    """Build the record that the state keeps for an existing key which keyctl starts to manage.
 
-    `predecessor` is the key that the state had for this entry before the import, if any.
+    The key's ID and settings come from `live_record`. The options that only keyctl knows, such as
+    the rotation schedule, come from the manifest's entry (`declared_record`). `predecessor` is the
+    key that this entry had before the import, if any.
     """
-    # A receipt records what keyctl has written to the key's secret destinations.
+    # A receipt says which secret keyctl has written to the places that store it, such as Vault.
     receipt = Receipt()
     if predecessor and predecessor.receipt:
-        # An import delivers nothing, so the destinations still hold the predecessor's secret.
+        # An import writes no secret, so those places still hold the predecessor's secret.
         receipt = predecessor.receipt
 
     return live_record._replace(

@@ -40,20 +40,20 @@ def compare_key(
     *,
     move_or_import: Change | None = None,
 ) -> KeyComparison:
-    """Put what the manifest asks of a key beside the live key, so that the two can be compared.
+    """Gather what is needed to compare one entry of the manifest with the key that exists now.
 
-    `declared` is the key's block in the manifest, and `wanted` is that block with its roles and
-    endpoints looked up. `move_or_import` is a planned rename or import, if any. The live key is
-    then the key that this change brings to the handle.
+    `declared` is the entry as written, and `wanted` is the same entry with its roles and endpoints
+    looked up. `move_or_import` is set if the plan gives the entry an existing key, by a rename or
+    an import. That key is then the one to compare.
     """
-    keyring = inputs.prior[declared.handle]
+    keyring = inputs.prior[declared.handle]  # The keys that the state has for this entry.
     if isinstance(move_or_import, Import):
-        # `cause` marks an unfinished replacement of the handle's previous key. Clear it, or keyctl
-        # would finish that work by replacing the newly imported key.
+        # `cause` is set if an earlier run began to replace this entry's key and did not finish.
+        # Clear it, or keyctl would resume that work and replace the newly imported key.
         keyring = replace(keyring, cause=None)
 
     record = move_or_import.after if move_or_import else keyring.current
-    current = None
+    current = None  # This stays None if the entry has no key, or its key was deleted.
     if record and record.id in inputs.live.keys:
         current = with_live_settings(record, inputs.live)
 
@@ -70,10 +70,10 @@ def compare_key(
 
 
 def plan_update(comparison: KeyComparison) -> Change | None:
-    """Plan the in-place update that gives a key its declared settings, if the key exists.
+    """Plan the update that gives an existing key the settings that the manifest asks for.
 
-    The update may change nothing. If the key is also being renamed or imported, the update is
-    folded into that change.
+    Return None if the key does not exist. The update may change nothing. If the key is also being
+    renamed or imported, the update becomes part of that change.
     """
     current = comparison.current
     if current is None:
@@ -81,11 +81,11 @@ def plan_update(comparison: KeyComparison) -> Change | None:
 
     wanted = comparison.wanted
     settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
-    # The receipt records where the secret was delivered. An update delivers nothing, so keep the
-    # receipt, but with the destinations spelled as the manifest now spells them.
+    # The receipt says where the secret is stored. An update does not move the secret, so keep the
+    # receipt. Only adopt the manifest's spelling of the same places, such as an added `region`.
     receipt = current.with_declared_locations(wanted.destinations).receipt
-    # If someone stopped the key outside keyctl (a cut-off) and this update makes it work again,
-    # mark the change, so that a later check asks for the user's consent.
+    # A cut-off means that someone stopped the key, for example by disabling it in the console. If
+    # this update would revive the key, note that, so that a later check demands the user's consent.
     undone_cut_off = cut_offs.cut_off_undone_by(current, settings, comparison.live.now)
     updated = wanted._replace(
         id=current.id,
@@ -116,10 +116,10 @@ def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | 
 
 
 def plan_disabling_before_new_key(comparison: KeyComparison) -> list[Change]:
-    """Plan to disable a handle's existing keys first, if it is both disabled and being replaced.
+    """Plan to disable a key at once, if the manifest disables it while it is also being replaced.
 
-    The manifest's `state: disabled` must take effect even if creating the new key fails or is put
-    off, so the disabling gets separate changes.
+    Creating the replacement may fail or be put off, and `state: disabled` must take effect anyway.
+    So the disabling is a change of its own.
     """
     if comparison.wanted.settings.enabled:
         return []
@@ -130,7 +130,8 @@ def plan_disabling_before_new_key(comparison: KeyComparison) -> list[Change]:
     if current and current.settings.enabled:
         changes.append(Update(handle, current, _disabled(current), reason=Reason.DISABLING))
 
-    # Someone may also be using the key that an interrupted create made.
+    # An interrupted run may have created another key for this manifest entry, and handed out its
+    # secret. Disable that key too.
     for match in comparison.prior.create_matches_for(handle):
         if match.key and match.create.may_be_in_use and match.key.settings.enabled:
             record = KeyRecord(match.key.id, match.key.settings)

@@ -23,11 +23,11 @@ class Contradiction(NamedTuple):
 def find_newer_key(
     record: KeyRecord, unmanaged: Iterable[LiveKey], live: LiveOrganization, is_revoked: bool
 ) -> LiveKey | None:
-    """Detect an outdated state: find a live key that seems to have replaced the recorded key.
+    """Find a live key that seems to have replaced a recorded key without the state knowing.
 
-    The replacement is a key that the state does not know (`unmanaged`, oldest first), with the same
-    name and a later creation time. The newest match wins. `is_revoked` says whether the recorded
-    key is being revoked.
+    Such a key shows that the state is an old copy. It is one of the `unmanaged` keys (oldest
+    first), with the same name as the recorded key and a later creation time. The newest match wins.
+    `is_revoked` means that the recorded key may have leaked, so weaker evidence is accepted.
     """
     live_key = live.keys.get(record.id)
     settings = live_key.settings if live_key else record.settings
@@ -35,22 +35,23 @@ def find_newer_key(
     if created_at is None:
         return None
 
-    # Someone else's key could have the same name, so also look for the trace of a rotation on the
-    # recorded key: it is gone, or expires earlier than the state says.
-    may_have_been_replaced = _may_have_been_replaced(record, live_key, is_revoked)
-    overlap = record.schedule.overlap if record.schedule else timedelta()
+    # A name alone proves little, since someone else's key could have it too. So also check whether
+    # the recorded key looks rotated: it is gone, or expires earlier than the state says.
+    shows_signs_of_rotation = _may_have_been_replaced(record, live_key, is_revoked)
+    grace_period = record.schedule.overlap if record.schedule else timedelta()
     newer_key = None
     for candidate in unmanaged:
+        # The key may have been renamed in the console, so accept its recorded or its live name.
         if candidate.settings.name not in (record.settings.name, settings.name):
             continue
         if candidate.created_at is None or candidate.created_at < created_at:
             continue
 
-        # A rotation makes the old key expire after a grace period (the overlap). If the key was due
-        # to expire by then anyway, there is no trace to find, so accept the candidate.
-        overlap_end = candidate.created_at + overlap
-        rotation_would_not_show = settings.is_expired(overlap_end)
-        if may_have_been_replaced or rotation_would_not_show:
+        # A rotation makes the replaced key expire after a grace period. If the key was due to
+        # expire by then anyway, a rotation leaves no sign, so the name has to be enough.
+        expiry_after_rotation = candidate.created_at + grace_period
+        rotation_would_not_show = settings.is_expired(expiry_after_rotation)
+        if shows_signs_of_rotation or rotation_would_not_show:
             newer_key = candidate
     return newer_key
 
@@ -132,17 +133,21 @@ def find_missing_state(
 def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
     """Find the live keys that keyctl would lose track of if it started from an empty state.
 
-    Such a key has a name that the manifest declares, so an earlier apply probably created it, but
-    no `importId` names it. The result maps each handle to the ID of the newest such key.
+    A live key with a name from the manifest was probably created by an earlier apply. With an empty
+    state, keyctl manages it again only if the manifest gives its ID in `importId`. Return the ID of
+    the newest key that is not imported, by the name (handle) of its manifest entry.
     """
     import_ids = {key.import_id for key in manifest.keys.values()}
-    newest_by_name = _newest_by_name(key for key in live.keys.values() if key.id not in import_ids)
+    unimported_by_name = _newest_by_name(
+        key for key in live.keys.values() if key.id not in import_ids
+    )
 
     key_ids = {}
     for handle, key in manifest.keys.items():
-        same_name_key = newest_by_name.get(key.name)
-        if same_name_key and not _imports_current_key(key, same_name_key, live):
-            key_ids[handle] = same_name_key.id
+        unimported_key = unimported_by_name.get(key.name)
+        # If the entry imports the key that is in service, another key of that name is no loss.
+        if unimported_key and not _imports_current_key(key, unimported_key, live):
+            key_ids[handle] = unimported_key.id
     return key_ids
 
 
@@ -163,15 +168,16 @@ def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
 
 
 def _imports_current_key(key: DesiredKey, same_name_key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether the manifest's `importId` still points to the key that is in service.
+    """Return whether a manifest entry's `importId` names a key that has not been replaced since.
 
-    After a rotation, `importId` still names the old key. `same_name_key` is another live key with
-    the declared name, and so may be the key that replaced it.
+    A rotation replaces a key with a newer key of the same name, but nobody may have updated
+    `importId`. `same_name_key` is the live key that could be such a replacement.
     """
     imported_key = live.keys.get(key.import_id or "")
     if imported_key is None:
-        return False
-    # A rotation gives the replaced key an expiry, and creates a newer key with the same name.
+        return False  # The entry has no `importId`, or that key is gone.
+
+    # A rotation gives the replaced key an expiry that the manifest did not ask for.
     has_undeclared_expiry = imported_key.settings.expire_at not in (None, key.expire_at)
     was_rotated = has_undeclared_expiry and _was_created_before(imported_key, same_name_key)
     return not was_rotated

@@ -18,38 +18,38 @@ from reconciler.model.state import State
 SOON = timedelta(hours=1)
 
 
-def detect_cut_off(record: KeyRecord, live: Settings, now: datetime) -> CutOff | None:
+def detect_cut_off(record: KeyRecord, live_settings: Settings, now: datetime) -> CutOff | None:
     """Return how someone stopped a key from working without an apply, or None if nobody has.
 
     For example, someone may disable a leaked key in the console. To detect that, compare the key's
     live settings with those that keyctl last applied (`record`).
     """
-    recorded = record.settings
-    if recorded.enabled and not live.enabled:
+    applied_settings = record.settings
+    if applied_settings.enabled and not live_settings.enabled:
         return CutOff.DISABLED
-    if _is_still_cut_off(record, live, now):
+    if _is_still_cut_off(record, live_settings, now):
         return record.cut_off  # An earlier run noticed this, and the key is still stopped.
     # Someone brought the expiry forward. A date just ahead counts too, because the API may refuse a
     # date in the past.
-    if live.is_expired(now + SOON) and recorded.expires_later_than(live):
+    if live_settings.is_expired(now + SOON) and applied_settings.expires_later_than(live_settings):
         return CutOff.EXPIRED
-    if recorded.access_list and not live.access_list:
+    if applied_settings.access_list and not live_settings.access_list:
         return CutOff.NO_ADDRESSES
-    if recorded.roles and not live.roles:
+    if applied_settings.roles and not live_settings.roles:
         return CutOff.NO_ROLES
     return None
 
 
-def _is_still_cut_off(record: KeyRecord, live: Settings, now: datetime) -> bool:
+def _is_still_cut_off(record: KeyRecord, live_settings: Settings, now: datetime) -> bool:
     """Return whether the state says that someone stopped this key, and nobody has restored it."""
     if record.cut_off is None:
         return False
-    if not live.is_usable(now):
+    if not live_settings.is_usable(now):
         return True
 
     # The API may refuse an expiry in the past, so people stop a key with an expiry a little ahead.
     # Such a key works for a few more minutes, which does not mean that anyone has restored it.
-    is_about_to_expire = live.is_expired(now + SOON)
+    is_about_to_expire = live_settings.is_expired(now + SOON)
     return record.cut_off is CutOff.EXPIRED and is_about_to_expire
 
 
@@ -70,51 +70,55 @@ def why_imported_key_is_unusable(live: Settings, now: datetime) -> CutOff | None
 
 
 def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> CutOff | None:
-    """Return how a key was stopped, if the settings `after` would revive it. Else return None.
+    """Check whether an update would revive a key that someone stopped, perhaps after a leak.
 
-    `current.cut_off` records that someone stopped the key, for example by disabling it in the
-    console. Such a key may have leaked, so reviving it needs `--allow-reenable`.
+    If so, return how the key was stopped (`current.cut_off`), such as by being disabled in the
+    console. Otherwise return None. `after` is the key's settings after the update.
     """
     if not after.is_usable(now):
-        return None
+        return None  # The key will not work after the update.
 
     makes_key_work = not current.settings.is_usable(now)
     # A key that was stopped with an expiry a few minutes ahead still works for now. Moving that
     # expiry later revives the key too.
     postpones_expiry = after.expires_later_than(current.settings)
     if makes_key_work or postpones_expiry:
-        return current.cut_off
+        return current.cut_off  # This is None if nobody stopped the key.
     return None
 
 
 def how_interrupted_key_was_stopped(matches: Iterable[CreateMatch], now: datetime) -> CutOff | None:
-    """Return how someone stopped the key of an interrupted create request, or None if nobody did.
+    """Return how someone stopped a key that an interrupted run created, or None if nobody did.
 
-    Each match pairs a request with the live key that it made, if any. Someone may have disabled or
-    expired that key in the console, or removed all its roles or addresses.
+    Someone may have disabled or expired the key in the console, or removed all its roles or
+    addresses. Each of `matches` pairs a create request of such a run with the key that it made.
     """
     for match in matches:
         if match.key is None:
-            continue
-        cut_off = detect_cut_off(match.create.record, match.key.settings, now)
-        if cut_off:
-            return cut_off
+            continue  # No live key was found for this request.
+        how_stopped = detect_cut_off(match.create.record, match.key.settings, now)
+        if how_stopped:
+            return how_stopped
     return None
 
 
 def revoked_hashes(
     state: State, matches: Iterable[CreateMatch], live: LiveOrganization
 ) -> set[HashSummary]:
-    """Collect the user-supplied credentials (`hashData`) whose keys someone deleted or stopped.
+    """Collect the hashes of credentials that may have leaked, so that no new key reuses them.
 
-    Such a credential may have leaked, and a new key with the same hashes would make it work again.
-    `matches` pairs each interrupted create request with the live key that it made, if any.
+    With `hashData` in the manifest, the user supplies a key's credential as hashes. If someone has
+    deleted or stopped that key, a new key with the same hashes would make the credential work
+    again. `matches` has the keys that interrupted runs created.
     """
     revoked = set()
     for record, live_key in _records_with_live_keys(state, matches, live):
         if not record.hash_data_summary:
-            continue
-        if live_key is None or detect_cut_off(record, live_key.settings, live.now):
+            continue  # The user did not supply this key's credential.
+        is_deleted_or_stopped = live_key is None or detect_cut_off(
+            record, live_key.settings, live.now
+        )
+        if is_deleted_or_stopped:
             revoked.add(record.hash_data_summary)
     return revoked
 
@@ -131,11 +135,12 @@ def _records_with_live_keys(
         yield record, live.keys.get(record.id)
 
     for _handle, old in state.old_keys():
-        # `old.record` has only the ID and settings, so add the summary of the key's `hashData`.
+        # `old.record` has only the ID and settings. Add the hash of the key's credential, which
+        # exists if the user supplied that credential.
         record = old.record._replace(hash_data_summary=old.hash_data_summary)
         yield record, live.keys.get(record.id)
 
     for match in matches:
-        # Skip a request if there is no sign that it ever made a key.
+        # A request made a key if that key is live, or if the state has noted the key's ID.
         if match.key or match.create.record.id:
             yield match.create.record, match.key

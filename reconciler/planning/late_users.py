@@ -14,7 +14,7 @@ from reconciler.planning import handover
 # For how long after an old key has expired its users are reported as locked out, at most.
 LOCKOUT_NOTICE = timedelta(days=7)
 # A late user may run only daily, so it counts as gone once the old key is idle for longer.
-_IDLE_TIME_OF_LEFT_KEY = timedelta(days=1)
+_IDLE_TIME_UNTIL_ABANDONED = timedelta(days=1)
 
 
 def switch_deadline(old: OldKey, end: datetime) -> datetime:
@@ -32,50 +32,58 @@ def switch_deadline(old: OldKey, end: datetime) -> datetime:
 def has_late_user(
     old: OldKey, *, deadline: datetime, keyring: Keyring, live: LiveOrganization
 ) -> bool:
-    """Return whether someone used a rotated-out key after `deadline`, and may still need it."""
-    used_at = live.keys[old.id].used_at
-    if used_at is None or used_at < deadline:
+    """Return whether someone used a replaced key after `deadline`, and may still need it.
+
+    `deadline` is when its users should have switched to the newer key, which is in `keyring`.
+    """
+    old_key_used_at = live.keys[old.id].used_at
+    if old_key_used_at is None or old_key_used_at < deadline:
         return False
 
     new_key_used_at = handover.successor_used_at(old, keyring, live)
-    if new_key_used_at is None or new_key_used_at < used_at:
+    if new_key_used_at is None or new_key_used_at < old_key_used_at:
         return True  # Nothing shows that the user has switched to a newer key.
-    # A newer key is in use, but perhaps by someone else. The old key's user may run only daily, so
-    # it counts as gone only once the old key has been idle for long enough.
-    return live.now - used_at <= _IDLE_TIME_OF_LEFT_KEY
+    # A newer key was used more recently, but perhaps by someone else. The old key's user may be a
+    # daily job, so assume that it is still there until the old key has been idle for a day.
+    return live.now - old_key_used_at <= _IDLE_TIME_UNTIL_ABANDONED
 
 
 def users_never_took_new_key(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether a key was in use around its rotation, and no newer key has ever been used."""
+    """Return whether a replaced key had users, and none of them has ever used a newer key."""
     used_at = live.keys[old.id].used_at
-    if used_at is None or used_at < old.overlap_start - handover.RECENTLY:
-        return False
+    replaced_at = old.overlap_start
+    if used_at is None or used_at < replaced_at - handover.RECENTLY:
+        return False  # The key was already idle well before it was replaced, so it had no users.
     return not handover.successor_is_used(old, keyring, live)
 
 
 def has_locked_out_users(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a rotated-out key recently stopped working while someone still relied on it.
+    """Return whether a replaced key recently stopped working while someone still relied on it.
 
     The key may have expired, or have been disabled, as by `keyctl revoke`.
     """
     if not old.settings.enabled:
-        return _was_disabled_under_users(old, prior[handle], live)
+        return _was_disabled_while_in_use(old, prior[handle], live)
 
     expiry = old.settings.expire_at
     if expiry is None or not expiry <= live.now < expiry + LOCKOUT_NOTICE:
         return False  # The key has not expired, or expired too long ago to report.
-    keyring = prior[handle]
-    if old.phase is Phase.STANDBY or _was_ended_on_purpose(old, keyring, prior):
-        return False  # The key is left from an interrupted delivery, or was meant to stop working.
 
+    keyring = prior[handle]  # This key, with the keys that came before and after it.
+    if old.phase is Phase.STANDBY:
+        return False  # No new key has been fully delivered, so nobody could have switched.
+    if _was_ended_on_purpose(old, keyring, prior):
+        return False
+
+    # The API rounds a key's last use down to the minute, so round the expiry down too.
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     if new_key_used_at and new_key_used_at >= _start_of_minute(expiry):
         return False  # A newer key has been used since the expiry, so the users have switched.
 
     if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
-        return True  # The key was kept for these users until its `maxOverlap` ran out.
+        return True  # keyctl gave the users extra time (`maxOverlap`), but they never switched.
     return has_late_user(old, deadline=switch_deadline(old, expiry), keyring=keyring, live=live)
 
 
@@ -87,25 +95,27 @@ def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
 
 def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> bool:
     """Return whether someone meant to lock out the users of a rotated-out key that has expired."""
-    if _was_ended_with_its_handle(old, keyring):
+    if _is_revoked_or_has_no_enabled_successor(old, keyring):
         return True
 
     settings = old.settings
     if not (settings.roles and settings.access_list):
         return True  # Taking away all of a key's roles or addresses is a way to revoke it.
 
-    # Someone may also have brought the expiry forward outside keyctl.
-    return prior.last_applied[old.id].settings.expires_later_than(settings)
+    # Someone may also have made the key expire earlier than keyctl planned, in the console.
+    settings_from_keyctl = prior.last_applied[old.id].settings
+    return settings_from_keyctl.expires_later_than(settings)
 
 
-def _was_disabled_under_users(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether a disabled old key was in recent use, and no newer key has been used since.
+def _was_disabled_while_in_use(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
+    """Return whether disabling a replaced key has probably left its users without a working key.
 
-    Its users are then probably without a working key. Nothing records when a key was disabled, so
-    this goes by the key's last use.
+    That is so if the key was in recent use, and no newer key has been used since.
     """
-    if old.phase is Phase.STANDBY or _was_ended_with_its_handle(old, keyring):
-        return False  # The key is left from an interrupted delivery, or was meant to stop working.
+    if old.phase is Phase.STANDBY:
+        return False  # No new key has been fully delivered, so nobody could have switched.
+    if _is_revoked_or_has_no_enabled_successor(old, keyring):
+        return False  # The users were meant to lose their access.
 
     used_at = live.keys[old.id].used_at
     if used_at is None or live.now >= lockout_notice_end(old, used_at):
@@ -116,25 +126,25 @@ def _was_disabled_under_users(old: OldKey, keyring: Keyring, live: LiveOrganizat
 
 
 def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
-    """Return when keyctl stops reporting that an expired or disabled key still had users.
+    """Return when to end the alarm that a replaced key's users may be locked out.
 
-    `used_at` is the key's last use. The report lasts for `LOCKOUT_NOTICE`, counted from about when
-    the key stopped working.
+    The key has expired or been disabled, and `used_at` is its last use. The alarm lasts for
+    `LOCKOUT_NOTICE`, counted from about when the key stopped working.
     """
     if old.settings.enabled:  # The key is not disabled, so it stopped by expiring.
         assert old.settings.expire_at is not None
         return old.settings.expire_at + LOCKOUT_NOTICE
 
-    # Nothing records when a key was disabled, so the report normally counts from its last use.
-    planned_end = old.overlap_end
-    if planned_end and used_at >= switch_deadline(old, planned_end):
-        # The key was used after the deadline for switching to the new key, so its expiry would have
-        # been reported too. Keep the report for as long as it would have lasted then.
-        return planned_end + LOCKOUT_NOTICE
+    planned_expiry = old.overlap_end
+    if planned_expiry and used_at >= switch_deadline(old, planned_expiry):
+        # The key's users were late to switch to the new key, so its planned expiry would have
+        # raised this alarm too. Disabling the key does not move the end of that alarm.
+        return planned_expiry + LOCKOUT_NOTICE
+    # Nothing records when a key was disabled, so count from its last use.
     return used_at + LOCKOUT_NOTICE
 
 
-def _was_ended_with_its_handle(old: OldKey, keyring: Keyring) -> bool:
+def _is_revoked_or_has_no_enabled_successor(old: OldKey, keyring: Keyring) -> bool:
     """Return whether an old key was replaced to revoke it, or has no enabled key to give way to."""
     if old.cause and old.cause.is_revocation:
         return True

@@ -77,10 +77,10 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
 
 
 def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | None:
-    """Return the handle of the key that a user's text names, without calling the API.
+    """Work out which key a user means, without calling the API, and return the key's handle.
 
-    The text may be a handle, a key's resource UUID, a Key ID (the user name of a credential) or a
-    secret. Return None if the state cannot tell. For example, it has no hashes of an imported key.
+    `text` may be a handle (the key's name in the manifest), the key's UUID, its Key ID (the user
+    name of its credential) or its secret. Return None if the state cannot tell.
     """
     recorded_handle = _recorded_handle(text, manifest, state)
     if recorded_handle:
@@ -90,6 +90,7 @@ def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | N
     if is_uuid(text):
         return handles_by_uuid.get(text.lower())
 
+    # A Key ID or a secret is recognized by its hash. keyctl has no hashes of an imported key.
     for credential in known_credentials(manifest, state):
         if credential.is_named_by(text):
             return credential.handle
@@ -97,9 +98,10 @@ def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | N
 
 
 def _recorded_handle(text: str, manifest: Manifest, state: State) -> str | None:
-    """If `text` is a handle, return the handle under which the state has its keys.
+    """If `text` is a key's handle (its name in the manifest), return its handle in the state.
 
-    The two differ while a `movedFrom` is not applied yet.
+    That is normally `text` itself. If the manifest renames the key with `movedFrom`, and the rename
+    is not applied yet, it is the former handle. Return None if the state has neither.
     """
     recorded_handles = state.handles()
     if text in recorded_handles:
@@ -130,23 +132,24 @@ def _find_live_keys(
 ) -> list[LiveKey]:
     """Return the live keys that the user's text may identify, trying the surest evidence first.
 
-    The text is tried as a key's resource UUID, as a credential whose hashes keyctl knows, as a
-    handle, and as the end of a Key ID (the user name of a credential). The caller has ruled out the
-    handles in the state. Raise an error if the text is a secret that keyctl does not recognize.
+    Raise an error if the text is a secret that keyctl does not recognize.
     """
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
+    # The text may be a secret or a Key ID (a credential's user name) whose hash keyctl knows.
     credentials = known_credentials(manifest, prior.state, prior.create_matches)
     matching_uuids = {known.key_uuid for known in credentials if known.is_named_by(text)}
     if matching_uuids:
         return [key for key in live.keys.values() if key.id in matching_uuids]
 
     if text in manifest.keys:
-        # The handle is in the manifest but not in the state, so it can only mean its `importId`.
+        # The text names an entry of the manifest. The caller found no such entry in the state, so
+        # the text can only mean the existing key that the entry is going to import.
         import_id = manifest.keys[text].import_id
         return [key for key in prior.unmanaged_keys if key.id == import_id]
 
+    # As a last resort, compare the end of the Key ID, which is all that the API shows of it.
     key_id = text.partition(":")[0]  # The text may be `KEYID:SECRET`.
     keys = _find_by_suffix(key_id, live, credentials)
     if not keys and looks_like_secret(text):
@@ -185,7 +188,8 @@ def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
         "key may be imported, unmanaged, deleted or in another organization. Give the key's handle "
         "or its Key ID instead, which is usually stored beside the secret."
     )
-    # keyctl has no hash of these keys' secrets alone, so the secret may belong to any of them.
+    # A credential has two halves, the Key ID and the secret. Without a separate hash of each,
+    # keyctl cannot recognize a key by its secret. The user may mean such a key, so name them all.
     handles = sorted({known.handle for known in credentials if not known.has_hash_of_each_half})
     if not handles:
         return message
@@ -195,20 +199,20 @@ def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
 def _find_by_suffix(
     text: str, live: LiveOrganization, other_credentials: Collection[KnownCredential]
 ) -> list[LiveKey]:
-    """Find live keys by the last characters of their Key ID, the credential's user name.
+    """Find the live keys whose Key ID, the user name of the credential, ends as `text` does.
 
-    The API shows only that suffix. `text` must be either the suffix or a whole Key ID. The caller
-    has already found that `text` matches none of the hashes in `other_credentials`.
+    The API shows only the end of a Key ID. `text` must be either that suffix or a whole Key ID.
+    `other_credentials` are those whose hashes the caller has compared with `text`, without a match.
     """
-    keys = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
+    keys_with_suffix = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
     if len(text) == _SUFFIX_LENGTH:
-        return keys
+        return keys_with_suffix
 
-    # A UUID and a secret are long enough too, but neither is a Key ID.
+    # Any other text must be a whole Key ID. A UUID or a secret could match only by chance.
     if len(text) < _SHORTEST_KEY_ID or is_uuid(text) or looks_like_secret(text):
         return []
 
-    # If keyctl has the hash of a key's Key ID, `text` has failed to match that hash already. Such a
-    # key shares the suffix only by chance.
+    # If keyctl has separate hashes of a key's Key ID and secret, the caller would have recognized
+    # that key's Key ID. So `text` is not that key's, even if the suffix is the same.
     ruled_out_uuids = {known.key_uuid for known in other_credentials if known.has_hash_of_each_half}
-    return [key for key in keys if key.id not in ruled_out_uuids]
+    return [key for key in keys_with_suffix if key.id not in ruled_out_uuids]

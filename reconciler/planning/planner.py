@@ -54,7 +54,7 @@ def draft_plan(
 ) -> Plan:
     """Work out which changes this run makes.
 
-    1. Bring the stored state up to date with the live keys. That gives the prior state.
+    1. Combine the stored state with the live keys, to see how things stand before the run.
     2. Refuse `--replace` and `--target` flags that make no sense.
     3. Diff each key against the manifest, and select the changes that this kind of run makes.
     4. Join those changes into one plan, with the clean-up of creates that were interrupted.
@@ -65,20 +65,23 @@ def draft_plan(
     """
     keys_in_run = options.covered_keys(manifest)
     # Renaming a handle with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
-    movable_keys = {} if options.kind.is_rotate_command else keys_in_run
-    moves, move_diagnostics = adoption.find_moves(movable_keys, state)
+    renamable_keys = {} if options.kind.is_rotate_command else keys_in_run
+    renames, rename_diagnostics = adoption.find_moves(renamable_keys, state)
+    # `prior` has the live settings, and is only for comparing. `state_to_save` keeps the settings
+    # that keyctl last applied, and is what an apply will update and store.
     prior, state_to_save = build_prior_state(
-        manifest, state, live, moves=moves, replacing=options.replace
+        manifest, state, live, moves=renames, replacing=options.replace
     )
     inputs = _gather_inputs(
         manifest=manifest, prior=prior, live=live, options=options, advisor=advisor
     )
 
-    diagnostics = [*manifest.warnings, *move_diagnostics]
+    diagnostics = [*manifest.warnings, *rename_diagnostics]
     diagnostics += policy.warn_about_fixed_expiry(keys_in_run.values(), live.now)
     flag_errors = find_flag_errors(manifest, state, options)
     if flag_errors:
         raise Refused(diagnostics + flag_errors)
+    # The policy's role names are checked against the live roles, which an offline plan lacks.
     if inputs.desired_keys and not live.is_offline:
         diagnostics += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
 
@@ -114,14 +117,17 @@ def _gather_inputs(
 
 
 def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Diff one key against the manifest, and select the changes that this run carries out."""
+    """Decide what this run does for one key, which `handle` names in the manifest or the state."""
+    # A run may be limited to certain keys, for example by `--target`.
     if not inputs.options.covers(handle):
         return selection.work_for_handle_left_out(handle, inputs)
+    # If the state is an old copy, a key that it does not know may have replaced this key.
     if selection.is_blocked_by_outdated_state(handle, inputs):
         return selection.work_for_outdated_handle(handle, inputs)
 
+    # List every change that the key needs, and keep those that this command should make.
     diff = diff_handle(handle, inputs)
-    if handle in inputs.options.rotate:
+    if handle in inputs.options.rotate:  # The user ran `keyctl rotate HANDLE` for this key.
         return named_selection.work_for_named_key(diff, inputs)
     if inputs.options.kind.is_rotate_command:
         return selection.work_for_rotate(diff, inputs)
@@ -136,21 +142,23 @@ def _assemble_plan(
     stored_state: State,
     state_to_save: State,
 ) -> Plan:
-    """Join the work of all handles into one plan, with the clean-up of interrupted creates."""
+    """Join the work that was planned for each key into one plan."""
     diagnostics = list(diagnostics)
     changes = []
     for handle_work in work:
         diagnostics += handle_work.diagnostics
+        # Updates that change nothing go straight into the state. Only real changes come back.
         changes += _record_no_ops(handle_work.changes, state_to_save, inputs)
 
-    # An error up to this point means that some key could not be planned, so the user is shown only
-    # `planning_errors`, and no plan. The errors added further down do not hide the plan.
+    # An error so far means that some key could not be planned. The user then sees these diagnostics
+    # instead of a plan. The errors that are added below are shown with the plan.
     planning_errors = tuple(diagnostics) if errors_in(diagnostics) else ()
 
+    # Report each key for which the state is out of date.
     diagnostics += [
         handle_work.outdated_error for handle_work in work if handle_work.outdated_error
     ]
-    # Decide what to do with the keys that interrupted creates left behind.
+    # A recovery finishes or undoes a key's creation that an earlier run left unfinished.
     new_keys = [change for change in changes if isinstance(change, NewKey)]
     handles_to_recover = {
         handle_work.handle for handle_work in work if handle_work.recovers_creates
@@ -173,7 +181,7 @@ def _assemble_plan(
         prior=inputs.prior,
         state_to_save=state_to_save,
         handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
-        links=tuple(find_links(inputs)),
+        links=tuple(find_links(inputs)),  # Pairs of handles whose changes concern the same key.
     )
 
 
@@ -195,10 +203,10 @@ def _record_no_ops(
 
 
 def _record_no_op(update: Change, state_to_save: State, inputs: PlanInputs) -> None:
-    """Write the result of an update that needs no API request into the state."""
+    """Save a key's record in the state, for an update that needs no API request."""
     record = update.after
     assert record is not None
-    # A key that `movedFrom` renames is saved under its former handle until the move is applied.
+    # If the manifest renames the key (`movedFrom`), the state still has it under its former name.
     former_handles = inputs.prior.moves
     handle = former_handles.get(update.handle, update.handle)
 
@@ -207,18 +215,23 @@ def _record_no_op(update: Change, state_to_save: State, inputs: PlanInputs) -> N
         state_to_save.transition(handle, Keyring.set_current, record)
         return
 
-    # An old key's update may be a no-op only because an earlier change in this plan makes the same
-    # edit. The state must not show that edit before the live key has it.
+    # The update is for an old key, which a rotation has replaced. It may need no request only
+    # because an earlier change in this plan makes the same edit. That change has not run yet, so
+    # save the settings only if the live key already has them.
     live_key_has_settings = record.settings == inputs.live.keys[record.id].settings
     if live_key_has_settings:
         state_to_save.transition(handle, Keyring.update_old_key, record.id, record.settings)
 
 
 def _handles_ignoring_endpoints(work: Iterable[HandleWork], inputs: PlanInputs) -> frozenset[str]:
-    """Find the handles with `queryEndpoints: ignore`, in the manifest or else in the state."""
+    """Name the keys whose access to Query API endpoints keyctl must leave alone.
+
+    The user asks for that with `queryEndpoints: ignore`.
+    """
     handles = set()
     for handle_work in work:
         handle = handle_work.handle
+        # If the key is no longer in the manifest, go by the setting that the state has recorded.
         key = inputs.manifest.keys.get(handle) or inputs.prior[handle].current
         if key and key.ignores_endpoints:
             handles.add(handle)
@@ -259,13 +272,13 @@ def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> Sta
 
 def _complete_change(change: Change, draft: Plan, live: LiveOrganization) -> Change:
     """Return a change with its risks, and the Query API endpoints that the key gains or loses."""
-    keyring = draft.prior[change.handle]
+    keyring = draft.prior[change.handle]  # The current and older keys of this manifest entry.
     if change.handle not in draft.handles_ignoring_endpoints:
         change = bindings.with_binding_changes(change, keyring, live)
 
     if isinstance(change, Replace) and change.before.id in live.running_key_ids:
-        # Leave the key that keyctl runs with unchanged, so that a bad delivery cannot lock
-        # keyctl out.
+        # keyctl is replacing the key that it logs in with. Leave that key's settings as they are,
+        # so that keyctl can still log in if the new secret does not reach it.
         change = replace(change, old_key_settings=change.before.settings)
 
     return replace(change, risks=tuple(risks.find_risks(change, keyring, live)))

@@ -40,13 +40,17 @@ def resolve_wanted_key(key: DesiredKey, inputs: PlanInputs) -> WantedKey:
 def _resolve_endpoints(
     key: DesiredKey, inputs: PlanInputs
 ) -> tuple[Bindings | None, list[Diagnostic]]:
-    """Look up a key's Query API endpoints, and report those that cannot be found."""
-    keyring = inputs.prior[key.handle]
+    """Look up the Query API endpoints that the manifest lets a key call.
+
+    Return those endpoints (the key's bindings), and a diagnostic for each that cannot be found.
+    """
+    keyring = inputs.prior[key.handle]  # What the state knows about this manifest entry.
     last_applied = inputs.prior.last_applied[keyring.current.id] if keyring.current else None
     key_bindings, diagnostics = bindings.resolve_declared_endpoints(
         key, last_applied, inputs.live.endpoints
     )
 
+    # `--replace` is how a user gets rid of a leaked key. `cause` remembers an unfinished attempt.
     may_have_leaked = keyring.cause is Cause.SUSPECTED_LEAK or key.handle in inputs.options.replace
     if may_have_leaked or key.state == "disabled":
         # This key must stop working now. An error would prevent that, so give only warnings.

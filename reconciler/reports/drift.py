@@ -165,16 +165,17 @@ def _keys_to_compare(state: State, live: LiveOrganization) -> list[_RecordedKey]
 
 
 def _compare_with_live(recorded: _RecordedKey, live: LiveOrganization) -> Drift | None:
-    """Return how a recorded key was changed or deleted, or None if it is as keyctl left it."""
+    """Return how a key was changed or deleted outside keyctl, or None if it was not."""
     live_key = live.keys.get(recorded.record.id)
     if live_key is None:
         return recorded.make_drift(DriftKind.DELETED, fields={})
 
-    key_drift = find_drift(recorded.record, with_live_settings(recorded.record, live), live)
-    if not key_drift.fields:
+    live_record = with_live_settings(recorded.record, live)
+    differences = find_drift(recorded.record, live_record, live)
+    if not differences.fields:
         return None
-    drift = recorded.make_drift(DriftKind.CHANGED, key_drift.fields)
-    return drift._replace(risks=key_drift.risks, live_key=live_key)
+    drift = recorded.make_drift(DriftKind.CHANGED, differences.fields)
+    return drift._replace(risks=differences.risks, live_key=live_key)
 
 
 def activity_log_start(drifts: Iterable[Drift]) -> datetime | None:

@@ -46,6 +46,7 @@ def old_key_alarm(
     if late_users.has_locked_out_users(handle, old_key, prior, live):
         return _locked_out_alarm(old_key, prior[handle], live)
     if old_key.phase is Phase.AWAITING_MERGE:
+        # The new secret is in a file on a Git branch, and reaches the users only with a merge.
         return _expires_before_merge_alarm(old_key, prior[handle], live)
 
     # What remains is to check that the key's users are switching to the new key in time.
@@ -64,25 +65,29 @@ def _overdue_alarm(
     *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization, advisor: Advisor
 ) -> Alarm | None:
     """Return an alarm if a replaced key should have been deleted or have expired by now."""
-    # Find the delete, or the update of its expiry, that keyctl still owes this key.
+    # Ask whether the next run would delete this key or set its expiry. If not, nothing is overdue.
     due_change = old_keys.due_change(handle, old_key, prior, live)
     if due_change is None:
         return None
 
     label = label_key_by_id(old_key.id, live)
-    # A run with `--replace` set out to revoke this key, and stopped before deleting it.
+    # `--replace` swaps a leaked key for a new one. Such a run stopped before deleting this key.
     if due_change.reason is Reason.REVOKED:
         message = f"a run with --replace has not finished, so key {label} is not deleted yet"
         return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
-    # Otherwise the key is overdue only if it still works after its grace period (the overlap).
-    end = old_key.overlap_end
-    if end is None or end > live.now or not old_key.settings.is_usable(live.now):
+    # Any other replaced key is overdue only if it still works after its grace period.
+    grace_period_end = old_key.overlap_end
+    if (
+        grace_period_end is None
+        or grace_period_end > live.now
+        or not old_key.settings.is_usable(live.now)
+    ):
         return None
 
     message = (
         f"its old key {label} still works, though it should have stopped working on "
-        f"{format_time(end)}"
+        f"{format_time(grace_period_end)}"
     )
     earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
     if earlier_run_failed_to_set_expiry:
@@ -101,16 +106,16 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     used_at = live.keys[old_key.id].used_at
     assert used_at is not None  # Only a key that has been used can lock anyone out.
 
-    # The old key was either disabled or has expired. Start with the wording for a disabled key.
     code = Code.OLD_KEY_IN_USE
-    how_it_ended = "is disabled"
-    words_for_end_time = "then"
-    if old_key.settings.enabled:
+    if not old_key.settings.enabled:
+        how_it_ended = "is disabled"
+        since_when = "then"
+    else:
         # The key is not disabled, so it stopped working because it expired.
         expired_at = old_key.settings.expire_at
         assert expired_at is not None
         how_it_ended = f"ended on {format_time(expired_at)}"
-        words_for_end_time = "that end"
+        since_when = "that end"
         deadline = late_users.switch_deadline(old_key, expired_at)
         if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
             # Nothing shows that a user stayed on the old key past the deadline for switching. The
@@ -120,14 +125,15 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     label = label_key_by_id(old_key.id, live)
     message = (
         f"its old key {label} {how_it_ended} and was last used on {format_time(used_at)}. "
-        f"The new key has not been used since {words_for_end_time}, so a consumer may be locked out"
+        f"The new key has not been used since {since_when}, so a consumer may be locked out"
     )
     remedy = (
         "Make the old key's consumer read the new secret. If no consumer is left, delete the old "
         "key in the console. This alarm ends by itself on "
         f"{format_time(late_users.lockout_notice_end(old_key, used_at))}."
     )
-    # An earlier alarm may have had the same code. `distinction` makes this one count as new.
+    # An alarm with the same code may have been reported while the key still worked. `distinction`
+    # makes `keyctl check` announce this one as a new problem.
     return Alarm(code, message, remedy, distinction="locked out")
 
 
@@ -139,7 +145,8 @@ def _expires_before_merge_alarm(
     The new secret is in an encrypted file on a Git branch. Until that file is merged into the main
     branch, users have only the old key.
     """
-    if keyring.current and not keyring.current.pending_merge:
+    new_key = keyring.current
+    if new_key and not new_key.pending_merge:
         return None  # The file has been merged, so users can get the new secret.
 
     expire_at = old_key.settings.expire_at
@@ -163,28 +170,29 @@ def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _
     """
     end = _expected_end(old_key, schedule)
     users_should_switch_by = late_users.switch_deadline(old_key, end)
-    has_max_overlap = old_key.earliest_end is not None
-    if not has_max_overlap:
+
+    # The last warning is only for a key that gets extra time while it is in use (`maxOverlap`).
+    may_get_extra_time = old_key.earliest_end is not None
+    if not may_get_extra_time:
         return _Deadlines(end, users_should_switch_by, old_key_ends_soon=False)
 
-    # The manifest's `maxOverlap` keeps the old key working longer for users who are late. Only such
-    # a key gets the last warning, shortly before that extra time runs out.
-    final_notice_start = max(end - _FINAL_NOTICE, users_should_switch_by)
-    return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= final_notice_start)
+    # Warn shortly before the extra time runs out, but not before the users were due to switch.
+    last_warning_start = max(end - _FINAL_NOTICE, users_should_switch_by)
+    return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= last_warning_start)
 
 
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
-    """Return when a replaced key is expected to stop working.
+    """Return the time by which a replaced key should be out of use.
 
-    That is at the end of its grace period (the overlap), or at its expiry if that comes sooner.
+    That is normally the end of its grace period (the overlap), or its expiry if that comes sooner.
     """
     end = old_key.overlap_end
     if end is None:  # No end is scheduled yet, so assume an overlap of the usual length.
         end = old_key.overlap_start + schedule.overlap
 
     if old_key.phase is Phase.AWAITING_SUCCESSOR:
-        # keyctl itself logs in with this key, and keeps it until a run has used the new key. The
-        # result serves as the deadline for that run, so the old key's expiry does not count.
+        # keyctl itself logs in with this key, and keeps it until a run has used the new key. That
+        # run is due by the end of the overlap, whatever the old key's expiry.
         return end
     if old_key.settings.expire_at:
         return min(end, old_key.settings.expire_at)
@@ -209,7 +217,7 @@ def _slow_switch_alarm(
         message = f"its old key {label} was still used {format_age(live.now - used_at)} ago"
         return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
-    # The replaced key may be the key that keyctl itself logs in with.
+    # If the replaced key is the one that keyctl logs in with, keyctl itself has to switch.
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
         message = (
             "no run has authenticated with the new key, so keyctl cannot retire the old key "

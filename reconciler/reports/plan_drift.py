@@ -31,23 +31,24 @@ class AcceptedDrift(NamedTuple):
 
 
 def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
-    """Return the drift that a change undoes or overwrites, or None if there is none.
+    """Find the edits made outside keyctl (drift) that a planned change would overwrite.
 
-    Drift is the difference between a key as keyctl last applied it and the live key.
+    Return None if there are none. The result also names the fields that the change sets because the
+    manifest was edited.
     """
     live_record = change.before
     if live_record is None or live_record.id not in plan.prior.last_applied:
-        return None
+        return None  # keyctl has never applied this key, so there is nothing to compare it with.
 
-    applied = plan.prior.last_applied[live_record.id]
-    field_names = _fields_losing_their_drift(change, applied, live_record)
-    if not field_names:
+    last_applied = plan.prior.last_applied[live_record.id]
+    overwritten_fields = _fields_losing_their_drift(change, last_applied, live_record)
+    if not overwritten_fields:
         return None
 
     drift = find_drift_in_fields(
-        field_names, applied=applied, live_record=live_record, live=plan.live
+        overwritten_fields, applied=last_applied, live_record=live_record, live=plan.live
     )
-    return RemovedDrift(drift, _edited_fields(change, applied, drift))
+    return RemovedDrift(drift, _edited_fields(change, last_applied, drift))
 
 
 def _fields_losing_their_drift(
@@ -59,19 +60,20 @@ def _fields_losing_their_drift(
     """
     drifted = drifted_fields(applied, live_record)
     if change.reason is Reason.GIVEN_MORE_TIME:
-        # Someone postponed a replaced key's expiry, and this change deletes the key anyway.
+        # Someone postponed a replaced key's expiry by hand. This change deletes the key on its
+        # original schedule, which overrides that one edit.
         return drifted.keys() & {"expireAt"}
     if change.after is None:
         return set()  # keyctl deletes the key or stops managing it, so it overwrites no field.
 
-    field_names = drifted.keys() & change.fields.keys()
+    overwritten_names = drifted.keys() & change.fields.keys()  # `fields` is what the change sets.
     if _sets_fresh_expiry(change) and "expireAt" in drifted:
         # The new key's expiry is worked out at its creation, so `change.fields` may not list it.
-        field_names.add("expireAt")
+        overwritten_names.add("expireAt")
     if isinstance(change, NewKey) and was_disabled(drifted):
         # Someone disabled the key. Replacing it does not undo that, as the old key stays disabled.
-        field_names.discard("state")
-    return field_names
+        overwritten_names.discard("state")
+    return overwritten_names
 
 
 def _sets_fresh_expiry(change: Change) -> bool:
@@ -82,9 +84,8 @@ def _sets_fresh_expiry(change: Change) -> bool:
 def _edited_fields(change: Change, applied: KeyRecord, removed_drift: KeyDrift) -> list[str]:
     """Name the fields that a change sets because someone edited the manifest.
 
-    A change may also set a field just to undo drift, which is an edit made outside keyctl. Such
-    fields are left out. `applied` is the key as keyctl last left it, and `removed_drift` is the
-    drift that this change overwrites.
+    Leave out the fields that it only resets after an edit made outside keyctl (drift). `applied` is
+    the key as keyctl last left it. `removed_drift` has the drifted fields that the change sets.
     """
     if change.before is None or change.after is None or isinstance(change, OldKeyChange):
         # Creates and deletes edit no field, and the manifest does not describe replaced keys.
@@ -93,12 +94,12 @@ def _edited_fields(change: Change, applied: KeyRecord, removed_drift: KeyDrift) 
     drifted_names = drifted_fields(applied, change.before).keys()
     edited_names = []
     for name, field in change.fields.items():
-        # A field that has not drifted can change only through an edit. A field that has drifted was
-        # edited too if it does not go back to its last applied value (`before`).
-        if name not in drifted_names or (
-            name in removed_drift.fields and field.after != removed_drift.fields[name].before
-        ):
-            edited_names.append(name)
+        if name not in drifted_names:
+            edited_names.append(name)  # With no drift to undo, the manifest must be the cause.
+        elif name in removed_drift.fields:
+            last_applied_value = removed_drift.fields[name].before
+            if field.after != last_applied_value:
+                edited_names.append(name)  # The field gets a new value, so this is no mere reset.
     return edited_names
 
 
@@ -108,19 +109,23 @@ def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
     For example, someone adds a role in the console, and then adds it to the manifest too. The key
     needs no update, so the plan would otherwise not show that the role is being accepted.
     """
+    # Compare each key at three times: after the last apply, now, and after this plan.
     live_records = records_by_key_id(plan.prior.state)
     planned_records = _planned_records(plan)
     for key_id, handle in plan.prior.state.handles_by_key_id().items():
         if key_id not in live_records or key_id not in planned_records:
-            continue
+            continue  # The key is still being created, or the plan removes it.
 
-        applied = plan.prior.last_applied[key_id]
+        last_applied = plan.prior.last_applied[key_id]
         live_record = live_records[key_id]
-        field_names = _fields_keeping_their_drift(applied, live_record, planned_records[key_id])
-        if field_names:
+        kept_fields = _fields_keeping_their_drift(
+            last_applied, live_record, planned_records[key_id]
+        )
+        if kept_fields:
             drift = find_drift_in_fields(
-                field_names, applied=applied, live_record=live_record, live=plan.live
+                kept_fields, applied=last_applied, live_record=live_record, live=plan.live
             )
+            # An old key is one that a rotation has replaced.
             is_old_key = plan.prior[handle].old_key(key_id) is not None
             yield AcceptedDrift(handle, is_old_key, drift)
 
@@ -133,31 +138,32 @@ def _fields_keeping_their_drift(
     `applied` is the key as keyctl last left it, `live_record` is the key as it is now, and
     `planned` is the record that the apply would save.
     """
+    # Start with the fields that were changed outside keyctl, and drop those that the apply resets.
     field_names = set(drifted_fields(applied, live_record))
     overwritten_names = drifted_fields(live_record, planned).keys()
     field_names -= overwritten_names
 
-    # `drifted_fields` compares Query API endpoints (bindings) only if both records track them. So
-    # it misses the case in which the manifest no longer lists any endpoints.
+    # `drifted_fields` misses two resets. First, the manifest may have stopped listing the key's
+    # Query API endpoints (its bindings), and `drifted_fields` then does not compare them.
     if planned.bindings != live_record.bindings:
         field_names.discard("queryEndpoints")
-    # A new key's expiry is not known until its creation, but will replace the live expiry.
+    # Second, a replacement key gets a fresh expiry, whose date is unknown until its creation.
     if planned.expire_after and planned.settings.expire_at is None:
         field_names.discard("expireAt")
     return field_names
 
 
 def _planned_records(plan: Plan) -> dict[str, KeyRecord]:
-    """Predict what the state will record after this plan is applied, for each existing key's ID.
+    """Predict the record that each existing key will have after this plan, by the key's ID.
 
-    If a key is replaced, its ID maps to the new key's record. If it is deleted, its ID is left out.
+    The ID of a replaced key maps to the record of its replacement. A deleted key is left out.
     """
     records = records_by_key_id(plan.state_to_save)
     for change in plan.changes:
         if change.before is None:
             continue  # The key does not exist yet.
         if change.reason is Reason.DISABLING:
-            continue  # This disables a key before its replacement, whose record is what counts.
+            continue  # An interim step: the key is disabled here, and replaced by another change.
         if change.after is None:
             records.pop(change.before.id, None)
         else:

@@ -29,16 +29,16 @@ _GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 def plan(plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
     """Render a plan as Markdown, for a comment on a pull request.
 
-    A comment has a size limit, so the most important sections come first. `share_of_room` limits a
-    section to a fraction of the space that is still free. Only a page that `is_for_review` records
-    which changes it shows.
+    A comment has a size limit. If the plan is too long, urgent sections get their space first, and
+    `share_of_room` is a section's fraction of the space that is still free. Pass
+    `is_for_review=False` if nobody will approve the plan from this page.
     """
     page = Page(plan_wording.summarize_plan(plan), sandbox)
     for paragraph in _plan_introduction(plan):
         page.add_paragraph(paragraph)
-    if is_for_review and plan.options.kind.applies_key_by_key:
-        # This is a pull request's plan. The apply that follows the merge reads this list to learn
-        # which changes the reviewers saw.
+    is_reviewed_in_pull_request = is_for_review and plan.options.kind.applies_key_by_key
+    if is_reviewed_in_pull_request:
+        # The apply that follows the merge reads this list to learn which changes the reviewers saw.
         _add_hidden_list_of_changes(page, plan)
 
     warnings = [diagnostic for diagnostic in plan.diagnostics if diagnostic.severity != "error"]
@@ -92,8 +92,9 @@ def _add_hidden_list_of_changes(page: Page, plan: Plan) -> None:
     hashes = []
     for hashes_of_one_key in plan.review_steps.values():
         hashes += sorted(hashes_of_one_key)
-    # Cut a very long list, to leave room for the visible plan. The changes that are cut off count
-    # as not reviewed.
+
+    # Limit the list, to leave room for the visible plan. A change that is not listed counts as not
+    # reviewed, so the apply after the merge skips (holds) its key until someone approves it.
     page.add_hidden_line(f"<!-- keyctl keys: {' '.join(hashes[:_MAX_CHANGE_HASHES])} -->")
     if len(hashes) > _MAX_CHANGE_HASHES:
         page.add_paragraph(
@@ -135,7 +136,11 @@ def _change_entry(change: Change, plan: Plan) -> Entry:
 
 
 def _title_remarks(change: Change, plan: Plan) -> str:
-    """Return what a reviewer must see of a change even while its diff is folded or left out."""
+    """Return the words to append to a change's title, which is visible when its diff is not.
+
+    They say how a key is replaced, and whether the change undoes an edit that someone made outside
+    keyctl (drift). The result is empty if neither applies.
+    """
     remarks = ""
     if isinstance(change, Replace):
         remarks += f": {plan_wording.describe_kind_of_replacement(change, plan.live)}"
@@ -180,10 +185,14 @@ def _handle_entry(handle: str, message: str) -> Entry:
 
 
 def _hold_entry(prefix: str, hold: Hold) -> Entry:
-    """Say why a key's work is left out. The short form keeps the digest that approves the work."""
+    """Write the list item that says why keyctl skips (holds) the changes to one key.
+
+    If the changes wait for approval, the user needs their hash (the digest) to approve them. So the
+    item's short form, for a page that is running out of room, then shows that digest.
+    """
     entry = message_entry(prefix, hold.message)
     if not hold.review_steps:
-        return entry
+        return entry  # There is nothing to approve.
     return entry._replace(short=f"{prefix}digest `{key_digest(hold.review_steps)}`")
 
 
@@ -274,10 +283,14 @@ def _managed_drift_entry(drift: Drift, page_has_many_diffs: bool) -> Entry:
 
 
 def _unmanaged_key_entry(drift: Drift) -> Entry:
-    """Name an unmanaged key, and give its roles, its creator and its risks if there is room."""
+    """Write the list item for a key that exists in the organization but keyctl does not manage.
+
+    The full form gives the key's roles, who created it and its risks. The short form, for a page
+    that is running out of room, only names the key.
+    """
     short = f"- {prose(drift.label)}"
     full = f"{short} {prose(drift.describe_roles())}"
-    for activity in drift.activities:
+    for activity in drift.activities:  # These are rows of the organization's activity log.
         full += f"; {prose(describe_activity(activity))}"
     full += _risk_items(drift.risks)
     return Entry(full, short)

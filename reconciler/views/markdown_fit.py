@@ -70,25 +70,33 @@ def render_whole(blocks: Sequence[Block]) -> str:
 
 
 def render_to_fit(blocks: Sequence[Block], room: Room) -> str:
-    """Render a page's blocks within a size limit. A notice follows each section that was cut."""
+    """Render a Markdown page in at most `room.max_bytes`, shortening or dropping list entries.
+
+    Each block is either a paragraph, which is always shown, or a section with a list of entries. A
+    notice follows each section that was cut.
+    """
     whole_text = render_whole(blocks)
     if len(whole_text.encode()) <= room.max_bytes:
         return whole_text
 
-    bytes_for_entries = room.max_bytes - sum(_fixed_size(block, room) for block in blocks)
-    fitted_by_position = _share_room(blocks, bytes_for_entries)
+    bytes_for_entries = room.max_bytes - sum(
+        _size_that_cannot_be_cut(block, room) for block in blocks
+    )
+    kept_entries_by_position = _divide_bytes_among_sections(blocks, bytes_for_entries)
 
     texts = []
     for position, block in enumerate(blocks):
         if isinstance(block, str):
             texts.append(block)
             continue
-        fitted = fitted_by_position[position]
-        texts.append(_render_section(block.title, fitted.texts))
+        kept_entries = kept_entries_by_position[position]
+        texts.append(_render_section(block.title, kept_entries.texts))
 
-        omitted_count = len(block.entries) - len(fitted.texts)
-        if fitted.shortened_count or omitted_count:
-            texts.append(_notice(room, shortened=fitted.shortened_count, omitted=omitted_count))
+        omitted_count = len(block.entries) - len(kept_entries.texts)
+        if kept_entries.shortened_count or omitted_count:
+            texts.append(
+                _notice(room, shortened=kept_entries.shortened_count, omitted=omitted_count)
+            )
     return _BLANK_LINE.join(texts).rstrip()
 
 
@@ -107,42 +115,53 @@ def _notice(room: Room, *, shortened: int, omitted: int) -> str:
     )
 
 
-def _fixed_size(block: Block, room: Room) -> int:
-    """Return the bytes to set aside for a paragraph, or for a section's heading and notice."""
+def _size_that_cannot_be_cut(block: Block, room: Room) -> int:
+    """Return the bytes that a part of a page needs however much the page is shortened.
+
+    A paragraph is never cut. A section may lose its entries, but needs space for its heading and
+    for a notice that says how many entries were cut.
+    """
     if isinstance(block, str):
         return len((block + _BLANK_LINE).encode())
 
+    # The real counts are not known yet, so assume the largest possible numbers.
     entry_count = len(block.entries)
     longest_notice = _notice(room, shortened=entry_count, omitted=entry_count)
     heading = _render_section(block.title, [])
     return len((heading + _BLANK_LINE + longest_notice + _BLANK_LINE).encode())
 
 
-def _share_room(blocks: Sequence[Block], bytes_left: int) -> dict[int, _FittedEntries]:
-    """Decide what each section of a page shows, and return that by the section's position.
+def _divide_bytes_among_sections(
+    blocks: Sequence[Block], bytes_left: int
+) -> dict[int, _FittedEntries]:
+    """Divide `bytes_left` among the sections of a page that is too long to show in full.
 
-    The urgent sections take their room first, and then the others from the top down. A section gets
-    its share of the free room, or more if the sections after it do not need the rest. Only an
-    urgent section may spend room on detail that later sections need for listing their entries.
+    Urgent sections are served first, and then the others from the top down. Return the entries that
+    fit in each section, by the section's index in `blocks`.
     """
     sections = {
         position: block for position, block in enumerate(blocks) if isinstance(block, Section)
     }
     urgent_first = sorted(sections, key=lambda position: not sections[position].is_urgent)
-    bytes_wanted_later = sum(section.full_size for section in sections.values())
-    bytes_to_list_later = sum(section.short_size for section in sections.values())
+    # Each entry has a full and a short form. Track what the sections not yet served need for each.
+    full_size_of_rest = sum(section.full_size for section in sections.values())
+    short_size_of_rest = sum(section.short_size for section in sections.values())
 
     fitted_by_position = {}
     for position in urgent_first:
         section = sections[position]
-        bytes_wanted_later -= section.full_size
-        bytes_to_list_later -= section.short_size
+        full_size_of_rest -= section.full_size
+        short_size_of_rest -= section.short_size
 
-        own_share = int(bytes_left * section.share_of_room)
+        allowance = int(bytes_left * section.share_of_room)
         if not section.is_urgent:
-            own_share = min(own_share, max(section.short_size, bytes_left - bytes_to_list_later))
-        fitted = _fit_entries(section.entries, max(own_share, bytes_left - bytes_wanted_later))
+            # Go beyond the short forms only with bytes that the rest do not need for theirs.
+            limit = max(section.short_size, bytes_left - short_size_of_rest)
+            allowance = min(allowance, limit)
+        # Any section may take the bytes that the rest would not use even in full.
+        allowance = max(allowance, bytes_left - full_size_of_rest)
 
+        fitted = _fit_entries(section.entries, allowance)
         fitted_by_position[position] = fitted
         bytes_left -= sum(_line_size(text) for text in fitted.texts)
     return fitted_by_position

@@ -23,7 +23,11 @@ class _BindingProblem(NamedTuple):
 
 
 def check_bindings(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Report the Query API bindings that the plan cannot change, or that keyctl could not read."""
+    """Report problems with giving keys access to Query API endpoints, or with taking it away.
+
+    Each endpoint lists the keys that may call it, and an entry in that list is a binding. keyctl
+    may be unable to edit such a list, or even to read it.
+    """
     for change in plan.changes:
         yield from _check_binding_changes(change, plan, manifest)
 
@@ -60,7 +64,7 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
         if not endpoint.made_in_console:
             continue
 
-        if _can_go_ahead_unbound(change, endpoint):
+        if _may_create_key_without_access(change, endpoint):
             message = (
                 f"{endpoint} {_MADE_IN_CONSOLE}. Add the new key to the endpoint in the console."
             )
@@ -76,20 +80,20 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
         yield _BindingProblem(message, blocks_change=True)
 
 
-def _can_go_ahead_unbound(change: Change, endpoint: QueryEndpoint) -> bool:
+def _may_create_key_without_access(change: Change, endpoint: QueryEndpoint) -> bool:
     """Return whether to create a key even though it cannot be given access to this endpoint.
 
     Normally keyctl refuses, so that the callers of the Query API endpoint keep a key that works.
     """
     if not isinstance(change, NewKey):
-        return False
+        return False  # The change creates no key.
     if change.revokes:
         return True  # The previous key may have leaked, so its replacement cannot wait.
 
-    # If the previous key is gone, refusing would protect no caller. Then refuse only if the
-    # manifest explicitly asks for this endpoint.
-    bindings = change.after.bindings
-    manifest_lists_endpoint = bindings is not None and endpoint in bindings.endpoints
+    # With no previous key, there are no callers to protect. The key can then be created, unless the
+    # manifest explicitly asks for access to this endpoint.
+    declared_access = change.after.bindings
+    manifest_lists_endpoint = declared_access is not None and endpoint in declared_access.endpoints
     previous_key_exists = change.before is not None
     return not previous_key_exists and not manifest_lists_endpoint
 
@@ -99,11 +103,11 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
 
     An endpoint lists the keys that may call it, and to unbind a key is to take it off that list.
     """
-    # A failed unbind blocks the change only if the key stays in service. A key that is deleted or
-    # replaced loses its access in the end anyway.
+    # A problem blocks the change only if the key stays in service. A key loses its access anyway if
+    # it is deleted, is being replaced (`NewKey`) or was replaced earlier (`OldKeyChange`).
     stays_in_service = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
     for endpoint in change.unbinds:
-        if endpoint.made_in_console:
+        if endpoint.made_in_console:  # The API cannot edit an endpoint made in the web console.
             key_label = "the key"
             if change.before:
                 key_label += f" {label_key_by_id(change.before.id, plan.live)}"
@@ -132,13 +136,15 @@ def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Pl
         return False  # keyctl knows of no key on the endpoint, so there is no last key to remove.
 
     # The changed key leaves the endpoint together with any older keys that it has replaced.
-    leaving_ids = set(plan.prior[change.handle].key_ids)
+    current_and_older_ids = plan.prior[change.handle].key_ids
+    leaving_ids = set(current_and_older_ids)
     if change.before:
         leaving_ids.add(change.before.id)
 
     keeps_a_key = any(
         key_id in plan.live.keys and key_id not in leaving_ids for key_id in endpoint.key_ids
     )
+    # `binds` lists the endpoints that a change adds its key to.
     gains_a_key = any(endpoint in other_change.binds for other_change in plan.changes)
     return not keeps_a_key and not gains_a_key
 
@@ -190,16 +196,18 @@ def _warn_about_unmoved_bindings(plan: Plan) -> Iterator[Diagnostic]:
     key to those lists, but cannot if it has not read the endpoints.
     """
     read_error = plan.live.endpoints.read_error
-    if not read_error and not plan.live.is_offline:
-        return  # keyctl called the API, and no read of the endpoints failed.
+    endpoints_are_unknown = read_error or plan.live.is_offline
+    if not endpoints_are_unknown:
+        return
 
+    # Name the keys that the plan replaces, except those with `queryEndpoints: ignore`.
     replaced_handles = [
         change.handle
         for change in plan.new_keys
         if change.before and not change.after.ignores_endpoints
     ]
     if replaced_handles:
-        cause = read_error or ("a plan without a refresh does not read the services.")
+        cause = read_error or "a plan without a refresh does not read the services."
         yield warning(
             "Query API endpoints stay bound to the old key's ID. If any endpoints use "
             f"{short_list(replaced_handles)}, bind them to the new key. keyctl cannot tell "
@@ -263,12 +271,12 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
 def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnostic]:
     """Refuse to edit the allowed keys of a Query API endpoint that keyctl could not read."""
     is_delete = change.after is None
-    disables_or_replaces_urgently = change.revokes and not is_delete
-    if disables_or_replaces_urgently:
-        return  # The key may have leaked, so disabling or replacing it must go ahead regardless.
+    if change.revokes and not is_delete:
+        return  # The change disables or replaces a key that may have leaked, which cannot wait.
 
-    # These are the endpoints that the change adds its key to, or removes its key from.
-    for endpoint in (*change.binds, *change.unbinds):
+    # To bind a key is to add it to an endpoint's allowed keys, and to unbind it is to remove it.
+    endpoints_to_edit = (*change.binds, *change.unbinds)
+    for endpoint in endpoints_to_edit:
         if not plan.live.endpoints.has_read(endpoint.service_id):
             yield Diagnostic(
                 f"{change.handle}: cannot find {endpoint}. Check its name. Also check that the "

@@ -23,12 +23,14 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
         return
 
     last_use = _describe_last_use(key.used_at, live.now)
+    # A key that a rotation has replaced (an old key) keeps working for a grace period (the
+    # overlap), so that its users can switch to the new key.
     old_key = keyring.old_key(key.id)
-    overlap_ended_at = _past_overlap_end(old_key, key, live.now) if old_key else None
+    overlap_ended_at = _overlap_end_if_passed(old_key, key, live.now) if old_key else None
     if old_key and overlap_ended_at:
-        # After a rotation, the old key keeps working for a while (the overlap) so that its users
-        # can switch. Use is expected then, unless it continues into the last quarter.
-        if key.used_at >= _start_of_last_quarter(old_key.overlap_start, overlap_ended_at):
+        # Use early in the overlap is expected. Later use suggests that someone has not switched.
+        last_quarter_start = _start_of_last_quarter(old_key.overlap_start, overlap_ended_at)
+        if key.used_at >= last_quarter_start:
             yield Risk(
                 "deletes-used-key",
                 f"the old key was {last_use}, near or after the end of its overlap, so something "
@@ -42,8 +44,9 @@ def _how_change_stops_key(change: Change, live_settings: Settings, now: datetime
     """Return the verb for how a change stops an existing key at once, or None if it does not."""
     if change.after is None:
         return "deletes"
-    if isinstance(change, NewKey) and not change.overlap:
-        return "deletes"  # The replaced key gets no time to keep working beside the new key.
+    replaces_without_grace_period = isinstance(change, NewKey) and not change.overlap
+    if replaces_without_grace_period:
+        return "deletes"  # The existing key is deleted as soon as the new key takes over.
 
     after = change.after.settings
     if live_settings.enabled and not after.enabled:
@@ -57,13 +60,13 @@ def _describe_last_use(used_at: datetime, now: datetime) -> str:
     return f"last used at {format_time(used_at)} ({format_age(now - used_at)} ago)"
 
 
-def _past_overlap_end(old: OldKey, live_key: LiveKey, now: datetime) -> datetime | None:
-    """Return when an old key's overlap ended, or None if it has not ended.
+def _overlap_end_if_passed(old: OldKey, live_key: LiveKey, now: datetime) -> datetime | None:
+    """Return when a replaced key's grace period (the overlap) ended, or None if it has not.
 
-    An overlap ends early if the key expires first.
+    The overlap ends early if the key expires first.
     """
     if old.overlap_end is None:
-        return None
+        return None  # No end is scheduled yet.
 
     end = old.overlap_end
     if live_key.settings.expire_at:
