@@ -15,7 +15,7 @@ def _print_version(context: click.Context, _option: click.Parameter, is_given: b
 
 
 def _version_line() -> str:
-    """Describe this keyctl in one line. Scripts read the version from the line's second word."""
+    """Return the line that `keyctl --version` prints. Scripts expect the version as word two."""
     from reconciler.scaffold.running_commit import find_running_commit
 
     commit, is_modified = find_running_commit()
@@ -25,6 +25,7 @@ def _version_line() -> str:
     if commit:
         return f"{name_and_version} (commit {commit})"
     if is_modified:
+        # The code matches no recent commit of the Git clone that it was installed from.
         return f"{name_and_version} (modified: no recent commit of its clone has this code)"
     return name_and_version
 

@@ -82,7 +82,10 @@ def _split_merge_conflict(text: str) -> tuple[str, str]:
 
 
 def _read_from_one_side(setting: Setting, text: str) -> str | None:
-    """Return a setting's value in a text that has no conflict markers, or raise UnclearSetting."""
+    """Read a top-level setting from one side of a merge conflict, or from a text without one.
+
+    Return None if the setting is clearly left out. Raise UnclearSetting if its value is in doubt.
+    """
     fields = _top_level_fields(text)
     written_values = {field.text for field in fields if field.name == setting.name}
     if not written_values:
@@ -94,19 +97,22 @@ def _read_from_one_side(setting: Setting, text: str) -> str | None:
     try:
         return str(scalars.read_scalar(setting.kind, written_values.pop()))
     except ValueError:
-        raise UnclearSetting from None
+        raise UnclearSetting from None  # The value is not valid for this setting.
 
 
 def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: str) -> None:
-    """Raise UnclearSetting if a missing setting may really be misspelled or wrongly indented."""
+    """Raise UnclearSetting unless a manifest's author clearly meant to leave a setting out.
+
+    The setting is not among the top-level `fields`, but it may be misspelled or wrongly indented.
+    """
     # Fields that begin with "x-" are the author's own, so they are never misspelled settings.
     names = {field.name for field in fields if not field.name.startswith("x-")}
-    is_manifest = "version" in names or "keys" in names
-    if not is_manifest:
+    looks_like_manifest = "version" in names or "keys" in names
+    if not looks_like_manifest:
         raise UnclearSetting  # An empty or garbled file says nothing about what was meant.
 
-    is_misspelled = did_you_mean(setting.name, names) != ""
-    if is_misspelled or _has_misplaced_value(setting, text, top_level_names=names):
+    has_similar_name = did_you_mean(setting.name, names) != ""
+    if has_similar_name or _has_misplaced_value(setting, text, top_level_names=names):
         raise UnclearSetting
 
 
@@ -116,12 +122,13 @@ def _has_misplaced_value(setting: Setting, text: str, *, top_level_names: set[st
     Search the manifest's text for a field whose value looks like a value of this setting. For
     example, `state: s3://...` suggests that the author meant `backend`.
     """
+    # Match `name: value` at any depth, and capture the name.
     pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
     text_without_comments = _COMMENT.sub("", text)
-    for field in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
-        name = field["name"].strip()
-        # At the top level, the value is evidence enough. A nested field must also have a name like
-        # the setting's, because a field such as `description` may begin with `s3://` too.
+    for match in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
+        name = match["name"].strip()
+        # A top-level field with such a value counts. A nested field counts only if its name
+        # resembles the setting's, since a key's `description`, say, may begin with `s3://` too.
         if name in top_level_names or _resembles(name, setting):
             return True
     return False

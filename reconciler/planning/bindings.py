@@ -26,33 +26,34 @@ class ResolvedBindings(NamedTuple):
 def resolve_declared_endpoints(
     key: DesiredKey, record: KeyRecord | None, live: LiveEndpoints
 ) -> ResolvedBindings:
-    """Look up each Query API endpoint that a key declares, and report those that are not found.
+    """Look up the endpoints that a key lists in `queryEndpoints`, and report any unknown ones.
 
-    `record` is what the state has for the key, if anything.
+    The result has the errors, and the key's bindings: the endpoints that should accept the key.
+    `record` is what keyctl saved about the key earlier, if anything.
     """
     if key.endpoints is None:
         # The manifest says `queryEndpoints: ignore`, or does not have the field at all.
         bindings = Bindings(ignored=True) if key.ignores_endpoints else None
         return ResolvedBindings(bindings, [])
 
-    recorded = _bindings_of(record)
+    saved_bindings = _bindings_of(record)
     endpoints = set()
     errors = []
-    for index, named in enumerate(key.endpoints):
+    for index, listed_endpoint in enumerate(key.endpoints):
         try:
-            endpoint = _find_endpoint(named, recorded, live)
+            endpoint = _find_endpoint(listed_endpoint, saved_bindings, live)
         except ValueError as error:
             location = key.location_of("queryEndpoints", index)
             errors.append(Diagnostic(f"{key.handle}: {error}", location))
-            # A leaked key is replaced despite this error. If the endpoint was only renamed, keep it
-            # in the result, so that the replacement still gets access to it.
-            endpoints |= _find_renamed_endpoint(named, recorded, live)
+            # The lookup also fails if the endpoint was merely renamed. Include such an endpoint,
+            # because keyctl replaces a leaked key despite errors, and the new key needs access.
+            endpoints |= _find_renamed_endpoint(listed_endpoint, saved_bindings, live)
         else:
-            endpoints.add(_with_declared_names(endpoint, named))
+            endpoints.add(_with_declared_names(endpoint, listed_endpoint))
 
-    # keyctl edits endpoints only in these services. Keep the services that the manifest named
-    # earlier, so that keyctl can remove the key from an endpoint that is no longer declared.
-    service_ids = recorded.service_ids | {endpoint.service_id for endpoint in endpoints}
+    # `service_ids` lists the services in which keyctl may edit endpoints. Services that the
+    # manifest named earlier stay listed, so that keyctl can still remove the key from them.
+    service_ids = saved_bindings.service_ids | {endpoint.service_id for endpoint in endpoints}
     return ResolvedBindings(Bindings(service_ids, frozenset(endpoints)), errors)
 
 
@@ -107,19 +108,22 @@ def _find_unique_id(kind: str, name_or_id: str, names_by_id: Mapping[str, str]) 
     return ids[0]
 
 
-def _find_endpoint(named: NamedEndpoint, recorded: Bindings, live: LiveEndpoints) -> QueryEndpoint:
-    """Find the Query API endpoint that an entry of `queryEndpoints` names, or raise ValueError.
+def _find_endpoint(
+    named: NamedEndpoint, saved_bindings: Bindings, live: LiveEndpoints
+) -> QueryEndpoint:
+    """Find the Query API endpoint that an item of `queryEndpoints` names, or raise ValueError.
 
-    If keyctl could not read the service's endpoints, it assumes that the endpoint exists. It then
-    looks for the ID in `recorded`, the endpoints that the state lists for the key.
+    If keyctl could not fetch the service's endpoints, it assumes that the endpoint exists, and
+    falls back on `saved_bindings`: the endpoints that it saved for this key earlier.
     """
     could_list_services = bool(live.service_names)
     if not could_list_services:
-        return _endpoint_without_api(named, recorded, service_id=None)
+        return _endpoint_without_api(named, saved_bindings, service_id=None)
 
     service_id = _find_unique_id("service", named.service, live.service_names)
-    if not live.has_read(service_id):
-        return _endpoint_without_api(named, recorded, service_id=service_id)
+    could_list_endpoints = live.has_read(service_id)
+    if not could_list_endpoints:
+        return _endpoint_without_api(named, saved_bindings, service_id=service_id)
 
     endpoints_by_id = {
         endpoint.id: endpoint for endpoint in live.all if endpoint.service_id == service_id
@@ -150,18 +154,19 @@ def _find_in_service(
 
 
 def _endpoint_without_api(
-    named: NamedEndpoint, recorded: Bindings, *, service_id: str | None
+    named: NamedEndpoint, saved_bindings: Bindings, *, service_id: str | None
 ) -> QueryEndpoint:
-    """Identify the endpoint that an entry of `queryEndpoints` means, without asking the API.
+    """Work out which endpoint an item of `queryEndpoints` means, when the API cannot tell.
 
-    `named` is that entry. It names a service, and either one endpoint or none, which means the
-    service-wide endpoint. If the state has no such endpoint in `recorded`, build one from the
-    entry, with a placeholder for each ID that is unknown.
+    The item, `named`, gives a service and optionally one of its endpoints. `saved_bindings` has the
+    endpoints that keyctl saved for the key earlier. `service_id` is None if it is unknown.
     """
-    for endpoint in recorded.endpoints:
+    for endpoint in saved_bindings.endpoints:
         if _refers_to(named, endpoint):
             return endpoint
 
+    # No saved endpoint fits, so build one, with a placeholder for each ID that is unknown. An item
+    # that gives only a service means the endpoint for the whole service.
     endpoint_id = id_or_placeholder(named.endpoint) if named.endpoint else _SERVICE_WIDE_ID
     return QueryEndpoint(
         service_id=service_id or id_or_placeholder(named.service),
@@ -183,10 +188,14 @@ def _refers_to(named: NamedEndpoint, endpoint: QueryEndpoint) -> bool:
 
 
 def with_binding_changes(change: Change, keyring: Keyring, live: LiveOrganization) -> Change:
-    """Add to a change the Query API endpoints that it binds its key to, and unbinds it from."""
+    """Fill in which Query API endpoints must start or stop accepting a planned change's key.
+
+    To bind a key is to add it to an endpoint's list of accepted keys. `keyring` has all the keys of
+    the same manifest entry.
+    """
     if isinstance(change, Forget):
         return change  # keyctl only stops managing the key, and leaves its bindings alone.
-    if change.after is None:
+    if change.after is None:  # The change deletes the key.
         return _unbind_deleted_key(change, live.endpoints)
 
     if change.before and change.before.id not in live.keys:
@@ -220,11 +229,12 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
     """Work out which Query API endpoints must accept a new key, and which must drop older keys.
 
-    Return the change with the first group in `binds`, and the second group in `unbinds`.
+    Return the change with the first group in `binds`, and the second group in `unbinds`. `keyring`
+    has the existing keys of the same manifest entry.
     """
     declared = _bindings_of(change.after)
-    # In services that the manifest does not manage, the new key inherits the previous key's
-    # endpoints, so that queries keep working after a rotation.
+    # The new key gets the endpoints that the manifest lists. In services that the manifest does not
+    # cover, it takes over the previous key's endpoints, so that queries keep working.
     inherited_endpoints = {
         endpoint
         for endpoint in _endpoints_of_previous_key(change, keyring, live)
@@ -232,11 +242,12 @@ def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewK
     }
     binds = declared.endpoints | inherited_endpoints
 
-    # In managed services, the previous key loses the endpoints that are not declared.
+    # In the services that the manifest covers, the previous key loses any unlisted endpoint.
     unbinds = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
     # A key left by an interrupted run may stay in use, so it must not keep more access than the new
     # key gets.
-    unbinds |= _endpoints_of_interrupted_creates(keyring, declared, live) - binds
+    leftover_key_endpoints = _endpoints_of_interrupted_creates(keyring, declared, live)
+    unbinds |= leftover_key_endpoints - binds
     return replace(change, binds=sort_endpoints(binds), unbinds=sort_endpoints(unbinds))
 
 
@@ -247,18 +258,19 @@ def _endpoints_of_interrupted_creates(
 
     `keyring` has all the keys of one manifest entry, and `declared` has that entry's endpoints.
     """
-    records = [create.record for create in keyring.unfinished_creates]
-    # A standby key is left from a run that stopped while it was delivering the key's secret.
+    # Collect the leftover keys, each with the settings that it was created with.
+    leftover_keys = [create.record for create in keyring.unfinished_creates]
+    # A standby key is one whose run stopped later, while storing the secret.
     for standby_key in keyring.standby_keys:
         create_record = standby_key.create_record or standby_key.record
-        records.append(create_record._replace(id=standby_key.id))
+        leftover_keys.append(create_record._replace(id=standby_key.id))
 
     endpoints = set()
-    for record in records:
-        # Only services that the manifest names now, or named when the key was created, count. The
-        # endpoints of other services are someone else's to change.
-        managed_service_ids = declared.service_ids | _bindings_of(record).service_ids
-        for endpoint in live.bound_to(record.id):
+    for leftover_key in leftover_keys:
+        # keyctl may edit endpoints only in the services that the manifest names now, or named when
+        # this key was created.
+        managed_service_ids = declared.service_ids | _bindings_of(leftover_key).service_ids
+        for endpoint in live.bound_to(leftover_key.id):
             if endpoint.service_id in managed_service_ids:
                 endpoints.add(endpoint)
     return endpoints

@@ -50,15 +50,18 @@ class HandleDiff(NamedTuple):
 
 def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     """Work out every change that would bring the key named `handle` in line with the manifest."""
-    declared = inputs.desired_keys.get(handle)
-    if declared is None:
+    manifest_entry = inputs.desired_keys.get(handle)
+    if manifest_entry is None:
         return _diff_undeclared_handle(handle, inputs)
 
-    wanted, diagnostics = resolve_wanted_key(declared, inputs)
-    move_or_import, move_or_import_diagnostics = _plan_move_or_import(declared, wanted, inputs)
+    # Turn the manifest entry into the key as it should end up, and plan any rename or import.
+    wanted_key, diagnostics = resolve_wanted_key(manifest_entry, inputs)
+    move_or_import, move_or_import_diagnostics = _plan_move_or_import(
+        manifest_entry, wanted_key, inputs
+    )
     diagnostics = diagnostics + move_or_import_diagnostics
     if move_or_import and move_or_import.before is None:
-        # An offline plan cannot see the key that it imports, so there is nothing to compare.
+        # This is an import in an offline plan. The live key is unknown, so it cannot be compared.
         return HandleDiff(
             handle,
             [move_or_import],
@@ -67,19 +70,21 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
             diagnostics=diagnostics,
         )
 
-    comparison = compare_key(declared, wanted, inputs, move_or_import=move_or_import)
+    # Compare the existing key with the wanted key, and plan to update or replace it.
+    comparison = compare_key(manifest_entry, wanted_key, inputs, move_or_import=move_or_import)
     update = plan_update(comparison)
     why_review_is_needed = why_new_key_needs_review(comparison, update)
     diff = _diff_declared_key(comparison, update, why_review_is_needed)
     diff = diff._replace(diagnostics=diagnostics)
 
-    has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
+    leaked_key_awaits_replacement = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
     is_rotate_command = inputs.options.kind.is_rotate_command
-    if is_rotate_command and has_unfinished_replace and diff.why_rotate_cannot_replace:
-        # Replacing a leaked key must not wait for someone to apply an edit of the manifest. So
-        # `rotate` finishes an interrupted `--replace` without the edit, wherever that is safe.
+    if is_rotate_command and leaked_key_awaits_replacement and diff.why_rotate_cannot_replace:
+        # Something, such as an unreviewed edit, keeps `rotate` from replacing a leaked key. That
+        # cannot wait, so try again with the settings that were last applied. If that is not safe
+        # either, keep the first result.
         with suppress(reissue.CannotReissue):
-            return _diff_as_last_applied(declared, inputs)
+            return _diff_as_last_applied(manifest_entry, inputs)
     return diff
 
 
@@ -89,39 +94,44 @@ def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDif
     This lets `keyctl rotate` finish replacing a leaked key without waiting for a review of those
     edits. Raise `CannotReissue` if the key cannot be replaced without a review.
     """
-    record = reissue.record_to_reissue(
+    # Describe the new key as a copy of the settings that keyctl last applied.
+    copied_record = reissue.record_to_reissue(
         declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
     )
-    unedited = reissue.as_declared_key(declared.handle, record, location_of=declared.location_of)
-    comparison = compare_key(unedited, record, inputs)
+    # Plan as usual, but pretend that the manifest declares exactly that copy.
+    unedited_entry = reissue.as_declared_key(
+        declared.handle, copied_record, location_of=declared.location_of
+    )
+    comparison = compare_key(unedited_entry, copied_record, inputs)
     return _diff_declared_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
 
 def _plan_move_or_import(
     key: DesiredKey, wanted: KeyRecord, inputs: PlanInputs
 ) -> tuple[Change | None, list[Diagnostic]]:
-    """Plan the change that a key's `movedFrom` or `importId` asks for, unless it is done already.
+    """Plan to rename a key's manifest entry (`movedFrom`) or to adopt a live key (`importId`).
 
-    Return that change, or None, together with any errors and warnings.
+    Return the change, or None if there is nothing to do, together with any errors and warnings.
+    `key` is the manifest entry, and `wanted` is the key as it should end up.
     """
-    keyring = inputs.prior[key.handle]
-    if keyring.current and key.handle in inputs.prior.moves:
+    existing_keys = inputs.prior[key.handle]
+    # `prior.moves` maps new entry names to old ones, for each rename that this run applies.
+    if existing_keys.current and key.handle in inputs.prior.moves:
         old_handle = inputs.prior.moves[key.handle]
-        move = adoption.plan_move(key, keyring.current, old_handle)
-        return move, _refuse_move_of_unmerged_file(key, keyring.current, keyring.cause)
+        move = adoption.plan_move(key, existing_keys.current, old_handle)
+        return move, _refuse_move_of_unmerged_file(key, existing_keys.current, existing_keys.cause)
 
     if inputs.options.kind.is_rotate_command:
-        # `keyctl rotate` applies no edits of the manifest, so it imports nothing. It never reaches
-        # the move above either, because `prior.moves` is empty for that command.
+        # `keyctl rotate` applies no edits of the manifest, and an import is such an edit.
         return None, []
 
-    # An outdated state may have missed a rotation. The user may then import the newer key, even
-    # though the recorded key still exists.
+    # If the saved state missed a rotation, the user may import the key which that rotation made,
+    # even though the entry already has a key.
     recorded_key_was_replaced = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
         key=key,
         declared_record=wanted,
-        current=keyring.current,
+        current=existing_keys.current,
         handles_by_key_id=inputs.handles_by_key_id,
         live=inputs.live,
         state_is_outdated=recorded_key_was_replaced,
@@ -149,21 +159,20 @@ def _refuse_move_of_unmerged_file(
 def _diff_declared_key(
     comparison: KeyComparison, update: Change | None, why_review_is_needed: str | None
 ) -> HandleDiff:
-    """Work out the changes for a key that the manifest declares.
+    """Work out the changes for a key that the manifest lists, with and without replacing it.
 
-    The result has two alternative lists: `changes`, which may replace the key, and
-    `changes_if_key_stays`, for a run that puts off replacements, as with `--no-rotate`.
-
-    `update` edits the current key in place. `why_review_is_needed` is set if a new key must wait
-    for `keyctl apply`, and may not be made by `keyctl rotate`.
+    Both lists are returned, because some runs, such as `apply --no-rotate`, put off replacements.
+    `update` edits the current key in place. `why_review_is_needed` is set if a replacement must
+    wait for a reviewed `keyctl apply`.
     """
     changes_if_key_stays = [update] if update else []
-    changes_if_key_stays += _plan_old_keys(comparison, new_key=None)
+    changes_if_key_stays += _changes_for_replaced_keys(comparison, new_key=None)
 
     new_key = plan_new_key(comparison, update, needs_review=bool(why_review_is_needed))
     if new_key:
         changes = _changes_around_new_key(comparison, new_key)
     else:
+        # No new key is needed, so clean up after any replacement that an earlier run began.
         changes = _with_deletes_for_abandoned_replacement(comparison, changes_if_key_stays)
 
     return HandleDiff(
@@ -175,7 +184,7 @@ def _diff_declared_key(
     )
 
 
-def _plan_old_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Change]:
+def _changes_for_replaced_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Change]:
     return list(
         old_key_edits.changes_for_declared_handle(
             comparison.handle, comparison.wanted, new_key, comparison.prior, comparison.live
@@ -184,19 +193,20 @@ def _plan_old_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Ch
 
 
 def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[Change]:
-    """List all the changes for a handle that gets a new key, in the order in which they are made.
+    """List the changes for a manifest entry that gets a new key, in the order they are made.
 
     Making the new key may fail, so every change that does not depend on that key comes first.
     """
     before_new_key: list[Change] = []
     if comparison.move_or_import:
         before_new_key.append(comparison.move_or_import)
+    # If the manifest also disables the key, that must take effect even if the create fails.
     before_new_key += plan_disabling_before_new_key(comparison)
 
     after_new_key = []
-    for change in _plan_old_keys(comparison, new_key):
+    for change in _changes_for_replaced_keys(comparison, new_key):
         if change.reason is Reason.OVERLAP_CUT:
-            # This deletes an old key early. Its users need the new key before that happens.
+            # The replacement deletes this older key early, so its users need the new key first.
             after_new_key.append(change)
         else:
             before_new_key.append(change)
@@ -209,35 +219,38 @@ def _with_deletes_for_abandoned_replacement(
 ) -> list[Change]:
     """Return `changes` plus a delete for each key that an interrupted replacement left behind.
 
-    Such a key (a standby key) is normally kept until a later run delivers a new key. Call this when
-    no new key is wanted any more, since the standby key would otherwise stay forever.
+    Such a key is on standby: it keeps working until a later run finishes the replacement. Call this
+    when the replacement is no longer wanted, since the key would otherwise stay forever.
     """
-    standby_records = [old_key.record for old_key in comparison.keyring.standby_keys]
+    standby_records = [standby_key.record for standby_key in comparison.keyring.standby_keys]
     # There is no point in editing a key that is about to be deleted.
-    other_changes = [change for change in changes if change.before not in standby_records]
+    changes_to_other_keys = [change for change in changes if change.before not in standby_records]
     deletes = [
         DeleteOld(comparison.handle, before=record, after=None, reason=Reason.NOT_WANTED)
         for record in standby_records
     ]
-    return [*other_changes, *deletes]
+    return [*changes_to_other_keys, *deletes]
 
 
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
-    """Work out the changes for a key that is in the state, but no longer in the manifest.
+    """Work out the changes for a key that keyctl manages, but that the manifest no longer lists.
 
-    The key is deleted, unless the manifest lists it under `forget`, which only stops managing it.
+    `handle` is the name that the key had in the manifest. The key is deleted, unless the manifest
+    lists it under `forget`, which only stops managing it.
     """
-    revocations = pending_revocations(handle, inputs)
+    # Keys that may have leaked are deleted in either case.
+    leaked_key_deletes = pending_revocations(handle, inputs)
     diagnostics: list[Diagnostic] = []
     if handle in inputs.manifest.forget:
         removals, diagnostics = removal.plan_forget(handle, inputs.prior, inputs.live)
     else:
-        removals = _plan_remaining_deletes(handle, revocations, inputs)
+        removals = _plan_remaining_deletes(handle, leaked_key_deletes, inputs)
 
     return HandleDiff(
         handle=handle,
-        changes=revocations + removals,
-        # `keyctl rotate` keeps the key, but still retires the older keys that it replaced.
+        changes=leaked_key_deletes + removals,
+        # `keyctl rotate` runs without a review, so it must not remove the key. It uses this list
+        # instead, which only phases out the keys that earlier rotations replaced.
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
         why_review_is_needed=(
             "the manifest no longer declares this key, and that edit is not applied yet."
@@ -247,29 +260,28 @@ def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
 
 
 def _plan_remaining_deletes(
-    handle: str, revocations: list[Change], inputs: PlanInputs
+    handle: str, planned_deletes: list[Change], inputs: PlanInputs
 ) -> list[Change]:
-    """Plan to delete each of a handle's keys, except those that `revocations` delete already."""
-    reason = Reason.UNDECLARED
+    """Plan to delete all the keys of one manifest entry, except any in `planned_deletes`."""
+    reason = Reason.UNDECLARED  # The plan prints "because it is no longer in the manifest".
     if inputs.options.destroy:
-        # `keyctl destroy` also deletes keys that are still in the manifest, so "no longer in the
-        # manifest" could be false. DECLARED is the reason that prints no explanation.
-        reason = Reason.DECLARED
+        # `keyctl destroy` also deletes keys that are still in the manifest, so print no reason.
+        reason = Reason.DECLARED  # This value has an empty text.
 
     deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
-    revoked_records = [change.before for change in revocations]
-    return [delete for delete in deletes if delete.before not in revoked_records]
+    already_deleted = [change.before for change in planned_deletes]
+    return [delete for delete in deletes if delete.before not in already_deleted]
 
 
 def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:
-    """Plan the deletes that an interrupted `--replace` left undone.
+    """Plan to delete the possibly leaked keys that an interrupted `--replace` failed to delete.
 
     `--replace` swaps a key that may have leaked for a new key, and then deletes the old key. That
-    delete is urgent, so even a run that otherwise skips this handle makes it.
+    delete is urgent, so every run makes it, without a review.
     """
     if inputs.trust.possibly_forged_key_ids(handle):
-        # Someone may have edited the state to list another team's key here. These deletes need no
-        # review, so plan none.
+        # Someone may have tampered with the saved state, to pass another team's key off as ours.
+        # Nobody reviews these deletes, so plan none.
         return []
 
     due_changes = _due_old_key_changes(handle, inputs)
@@ -277,7 +289,10 @@ def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:
 
 
 def _due_old_key_changes(handle: str, inputs: PlanInputs) -> list[Change]:
-    """Return the changes that replaced keys need even with no edit, such as an overdue delete."""
+    """Return the deletes and expiry updates that are due for keys which rotations have replaced.
+
+    Only the keys of the manifest entry named `handle` count. Edits of the manifest are ignored.
+    """
     changes: list[Change] = []
     for old_key in inputs.prior[handle].old_keys:
         change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)

@@ -60,19 +60,20 @@ def find_drift_in_fields(
     live_record: KeyRecord,
     live: LiveOrganization,
 ) -> KeyDrift:
-    """Return a key's drift as if only the named fields had drifted.
+    """Report how the named fields of a key were changed outside keyctl, and the risks of that.
 
-    Drift is how the live key differs from what keyctl last applied. Copying only these fields' live
-    values onto the applied record keeps the risks of any other drift out of the result.
+    `applied` is the key as keyctl last set it, and `live_record` is the key as it is now.
     """
+    # Copy only the named fields from the live key, so that other changes add no risks.
     partly_drifted = applied
-    # Each setting has a name in the manifest, and an attribute of `Settings`, in the same order.
+    # Pair each manifest name, such as `expireAt`, with its attribute, such as `expire_at`.
     for name, attribute in zip(SETTING_NAMES, Settings._fields, strict=True):
         if name in field_names:
             live_value = getattr(live_record.settings, attribute)
             settings = partly_drifted.settings._replace(**{attribute: live_value})
             partly_drifted = partly_drifted._replace(settings=settings)
 
+    # This field is stored outside `settings`, as `bindings`.
     if "queryEndpoints" in field_names:
         partly_drifted = partly_drifted._replace(bindings=live_record.bindings)
     return find_drift(applied, partly_drifted, live)
@@ -90,13 +91,15 @@ def was_disabled(fields: Mapping[str, FieldChange]) -> bool:
 
 
 def describe_cause(fields: Mapping[str, FieldChange]) -> str:
-    """Say what happened to a key with these drifted fields, in words that follow the key's name.
+    """Say what happened to a key whose `fields` differ from what keyctl last applied.
 
-    `keyctl revoke` disables a key without recording that. So the words never claim that a key was
-    disabled outside keyctl.
+    The phrase follows the key's name in a sentence.
     """
     if not was_disabled(fields):
         return "was changed outside keyctl"
-    if len(fields) == 1:
+    # Do not say that the key was disabled "outside keyctl": `keyctl revoke` may have done it, and
+    # that command leaves no record.
+    nothing_else_changed = len(fields) == 1
+    if nothing_else_changed:
         return "was disabled"
     return "was disabled, and its other settings were changed outside keyctl"

@@ -12,26 +12,26 @@ from reconciler.model.record import KeyRecord
 
 
 def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
-    """Return whether the manifest raises `overlap` or `maxOverlap` above what was last applied.
+    """Return whether an edit of the manifest lets replaced keys keep working for longer.
 
-    Those fields say how long a replaced key keeps working. `applied` and `wanted` are the handle's
-    current key, as last applied and as declared.
+    A replaced key works for `overlap`, or for up to `maxOverlap` while it is still in use.
+    `applied` has those settings from before the edit, and `wanted` has them from after it.
     """
     if not wanted.overlap:
         return False  # With no overlap, `maxOverlap` does not apply.
 
-    # An old key's dates are no guide here, because earlier releases did not move them when the
-    # overlap grew. Comparing with those dates would plan a change just because keyctl was upgraded.
+    # Compare the settings, and not the replaced keys' end dates. Earlier keyctl releases did not
+    # update those dates, so they can lag behind even though nobody has edited anything.
     if wanted.overlap > applied.overlap:
         return True
     return (wanted.max_overlap or timedelta()) > (applied.max_overlap or timedelta())
 
 
 def may_gain_time(old: OldKey, applied: Settings, now: datetime) -> bool:
-    """Return whether a rotated-out key may be kept working for longer than was planned.
+    """Return whether a replaced key may benefit from an edit that lengthens its overlap.
 
-    A key that has ended, or that anyone has stopped or given less time, must stay that way. `old`
-    has the key's live settings, and `applied` has those that keyctl last gave it.
+    The overlap is the time for which the key keeps working after it was replaced. `old.settings`
+    are the key's live settings, and `applied` are the settings that keyctl last gave it.
     """
     if old.overlap_end is None:
         return False  # Its overlap has not started, and will have the new length when it does.
@@ -46,9 +46,9 @@ def may_gain_time(old: OldKey, applied: Settings, now: datetime) -> bool:
 
     if now < old.overlap_end:
         return True
-    # The key still works after its overlap. If someone put off its expiry in the console, the edit
-    # makes that official. Otherwise a run merely failed to end the key, and it is overdue.
-    return old.settings.expires_later_than(applied)
+    # The overlap is over, yet the key still works. If someone extended it by hand, the edit may
+    # confirm that. Otherwise keyctl merely failed to end the key, which gets no more time.
+    return old.settings.expires_later_than(applied)  # True if it was extended by hand.
 
 
 def extended_expiry(
@@ -59,26 +59,27 @@ def extended_expiry(
     wanted: KeyRecord,
     live: LiveOrganization,
 ) -> datetime | None:
-    """Return a rotated-out key's new expiry under a longer overlap, or None if it is no later.
+    """Return a replaced key's new expiry under a longer overlap, or None if it gains no time.
 
-    `applied` has the settings that keyctl last gave the `old` key. `current` is the key that
-    replaced it, as last applied. `wanted` is that same key as the manifest now declares it.
+    The overlap is the time for which the `old` key keeps working. `applied` has the settings that
+    keyctl last gave that key. `current` and `wanted` are the manifest entry's settings before and
+    after the edit.
     """
     longer_overlap_end = old.rescheduled_for(wanted).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
-    # The old key must not outlive its original expiry, which the rotation may have overwritten.
-    # `_own_expiry` recomputes that date from the `expireAt` or `expireAfter` of each record.
+    # The key must not outlive the entry's `expireAt` or `expireAfter`, before or after the edit.
     live_key = live.keys[old.id]
     latest_allowed_dates = [
         longer_overlap_end,
-        _own_expiry(live_key, current),
-        _own_expiry(live_key, wanted),
+        _expiry_under_rule(live_key, current),
+        _expiry_under_rule(live_key, wanted),
     ]
-    if applied.expire_at != old.overlap_end:
-        # The key was to expire before the overlap's end, so the rotation left its expiry alone.
-        # That original expiry is a limit too.
+    has_original_expiry = applied.expire_at != old.overlap_end
+    if has_original_expiry:
+        # A rotation sets the expiry to the overlap's end, unless the key expires sooner anyway.
+        # That sooner date is a limit too.
         latest_allowed_dates.append(applied.expire_at)
 
     expiry = min(date for date in latest_allowed_dates if date)
@@ -87,7 +88,7 @@ def extended_expiry(
     return expiry
 
 
-def _own_expiry(key: LiveKey, rule: KeyRecord) -> datetime | None:
+def _expiry_under_rule(key: LiveKey, rule: KeyRecord) -> datetime | None:
     """Return when a key expires under the `expireAfter` or `expireAt` of `rule`, if it has one."""
     if rule.expire_after and key.created_at:
         return key.created_at + rule.expire_after

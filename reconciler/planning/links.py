@@ -13,15 +13,15 @@ from reconciler.plans.links import Link, LinkField, LinkOrder
 
 
 def find_links(inputs: PlanInputs) -> list[Link]:
-    """Find the pairs of handles where a key seems to be moving from one handle to the other.
+    """Find the manifest entries that seem to have been renamed, and link each to its old name.
 
-    For example, renaming a handle without `movedFrom` plans a delete and a create. A `Link` ties
-    the two together, so that keyctl does not apply just one. For that reason, handles outside
-    `--target` are searched too.
+    An entry's name is its handle. Renaming it without `movedFrom` plans a delete and a create, and
+    the `Link` keeps keyctl from applying just one of them. Entries that `--target` leaves out are
+    searched too, since they may be the other half.
     """
-    # Nearly every manifest entry describes its own key, and need not be compared with the others.
-    candidates = [
-        key for key in inputs.desired_keys.values() if _may_refer_to_other_key(key, inputs)
+    # Save time by ruling out the entries that plainly were not renamed.
+    possibly_renamed_entries = [
+        entry for entry in inputs.desired_keys.values() if _may_refer_to_other_key(entry, inputs)
     ]
 
     links = []
@@ -30,11 +30,15 @@ def find_links(inputs: PlanInputs) -> list[Link]:
             continue  # The key may have leaked, and a link could delay its delete.
 
         keys_in_service = _keys_in_service(old_handle, inputs)
-        for key in candidates:
-            field = _field_referring_to_keys(key, old_handle, keys_in_service, inputs=inputs)
-            if field:
-                order = _order_of_work(key, old_handle, keys_in_service, inputs=inputs)
-                links.append(Link(old_handle, key.handle, field, order))
+        for entry in possibly_renamed_entries:
+            matching_field = _field_referring_to_keys(
+                entry, old_handle, keys_in_service, inputs=inputs
+            )
+            if matching_field:
+                create_delete_order = _order_of_work(
+                    entry, old_handle, keys_in_service, inputs=inputs
+                )
+                links.append(Link(old_handle, entry.handle, matching_field, create_delete_order))
     return links
 
 
@@ -58,43 +62,47 @@ def _keeps_its_keys(handle: str, inputs: PlanInputs) -> bool:
     return handle in inputs.desired_keys or handle in inputs.manifest.forget
 
 
-def _may_refer_to_other_key(key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether a manifest block may describe a key that the state has under another handle.
+def _may_refer_to_other_key(entry: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether a manifest entry may describe a key that keyctl knows by another name.
 
-    This is a quick filter. It rules out each block that plainly describes its own handle's key.
+    That happens when an entry is renamed. Its name is called its handle. This is only a quick
+    filter, so True means that a closer look is needed.
     """
-    current = inputs.prior[key.handle].current
-    if current is None:
-        return True  # The handle has no key yet, so it may be the new name of another handle.
+    own_key = inputs.prior[entry.handle].current
+    if own_key is None:
+        return True  # The entry has no key yet, so its name may be new.
 
-    handle_of_imported_key = inputs.handles_by_key_id.get(key.import_id or "", key.handle)
-    if handle_of_imported_key != key.handle:
-        return True  # `importId` names a key that another handle manages.
-    if key.moved_from and inputs.prior[key.moved_from].key_ids:
-        return True  # `movedFrom` names a handle whose keys have not been moved.
+    handle_of_imported_key = inputs.handles_by_key_id.get(entry.import_id or "", entry.handle)
+    if handle_of_imported_key != entry.handle:
+        return True  # `importId` names the key of another entry.
+    if entry.moved_from and inputs.prior[entry.moved_from].key_ids:
+        return True  # keyctl still has keys under the former name that `movedFrom` gives.
 
-    # A credential or a destination that is new to this handle may come from another handle.
-    if key.hash_data:
-        return not _has_declared_credential(current, key)
-    return key.destinations != current.destinations
+    # If the entry's credential (`hashData`) or the place where its secret is stored has changed,
+    # the new value may have been taken from another entry.
+    if entry.hash_data:
+        return not _has_declared_credential(own_key, entry)
+    return entry.destinations != own_key.destinations
 
 
 def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
-    """Return the records of a handle's live keys that its users may rely on from now on.
+    """Return the keys of one manifest entry that exist and that someone may go on using.
 
-    Besides the current key, those are the keys of interrupted creates whose secret someone may
-    hold. A key that a rotation has replaced is about to end anyway, so it is left out.
+    These are the current key, and any key from an interrupted run whose secret someone may hold. A
+    key that a rotation has replaced is about to end anyway, so it is left out.
     """
-    keyring = inputs.prior[handle]
+    saved_keys = inputs.prior[handle]
     records = []
-    if keyring.current and keyring.current.id in inputs.live.keys:
-        records.append(inputs.prior.last_applied[keyring.current.id])
+    if saved_keys.current and saved_keys.current.id in inputs.live.keys:
+        # Use the settings that keyctl last applied, and ignore edits made in the console.
+        records.append(inputs.prior.last_applied[saved_keys.current.id])
 
-    # A standby key is left from an interrupted delivery, and a destination may hold its secret.
-    for standby_key in keyring.standby_keys:
+    # A run stopped while storing the secret of each standby key, so someone may have read it.
+    # Prefer `create_record`, which describes the key as it was created.
+    for standby_key in saved_keys.standby_keys:
         records.append(standby_key.create_record or standby_key.record)
 
-    # Each match pairs an interrupted create with the live key that it made, if it made one.
+    # Add the keys that a run began to create. `match.key` is the live key, if one was made.
     for match in inputs.prior.create_matches_for(handle):
         if match.key and match.create.may_be_in_use:
             records.append(match.create.record)
@@ -102,31 +110,30 @@ def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
 
 
 def _field_referring_to_keys(
-    key: DesiredKey, old_handle: str, records: list[KeyRecord], *, inputs: PlanInputs
+    entry: DesiredKey, old_handle: str, old_records: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkField | None:
-    """Return the field of a manifest entry which shows that it takes over `old_handle`'s key.
+    """Return the field which suggests that `entry` is the manifest entry `old_handle`, renamed.
 
-    `key` is the entry, and `records` are the keys in use under `old_handle`. The surest evidence is
-    tried first. Return None if no field links the two handles.
+    `old_records` are the keys in use under that old name. The surest evidence is tried first.
+    Return None if there is none.
     """
-    if key.handle == old_handle:
+    if entry.handle == old_handle:
         return None
 
-    # These three fields name one key or handle exactly.
-    if key.import_id in inputs.live.keys and key.import_id in inputs.prior[old_handle].key_ids:
+    # `importId`, `movedFrom` and the credential in `hashData` each identify the key exactly.
+    if entry.import_id in inputs.live.keys and entry.import_id in inputs.prior[old_handle].key_ids:
         return LinkField.IMPORT_ID
-    if key.moved_from == old_handle:
+    if entry.moved_from == old_handle:
         return LinkField.MOVED_FROM
-    if any(_has_declared_credential(record, key) for record in records):
+    if any(_has_declared_credential(record, entry) for record in old_records):
         return LinkField.HASH_DATA
 
-    # The remaining fields only hint at a rename. A rename would delete the old handle's keys, so
-    # ignore those hints if the keys stay.
+    # The other fields are only hints. They matter only if the old name's keys are being deleted.
     if _keeps_its_keys(old_handle, inputs):
         return None
-    if any(_may_have_replaced_imported_key(record, key, inputs) for record in records):
+    if any(_may_have_replaced_imported_key(record, entry, inputs) for record in old_records):
         return LinkField.ROTATION
-    return _field_taken_over(key, records, own_key=inputs.prior[key.handle].current)
+    return _field_taken_over(entry, old_records, own_key=inputs.prior[entry.handle].current)
 
 
 def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
@@ -136,37 +143,40 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
     return key.hash_data.matches(record.hash_data_summary)
 
 
-def _may_have_replaced_imported_key(record: KeyRecord, key: DesiredKey, inputs: PlanInputs) -> bool:
-    """Guess whether the manifest entry `key` is a new name for the handle that has `record`.
+def _may_have_replaced_imported_key(
+    candidate: KeyRecord, entry: DesiredKey, inputs: PlanInputs
+) -> bool:
+    """Guess whether a manifest entry was renamed after its imported key had been rotated.
 
-    This covers one case: a key was imported, then rotated, and then its handle was renamed. The
-    entry's `importId` names the original key, which is gone. So the only hint left is that the
-    entry and `record` have the same `rotation` settings.
+    The entry's `importId` then names a key that is gone, so it cannot identify the entry's present
+    key. The only hint left is that `candidate`, a key saved under another name, has the entry's
+    `rotation` settings.
     """
-    if key.import_id is None or key.rotation is None:
+    if entry.import_id is None or entry.rotation is None:
         return False  # The entry has imported no key, or it never rotates.
-    if key.import_id in inputs.live.keys:
-        return False  # The imported key still exists, so its ID tells whose key it is.
-    if inputs.prior[key.handle].current:
-        return False  # A handle that has a key already is not a new name.
-    return record.schedule == key.schedule and record.trigger == key.rotation.trigger
+    if entry.import_id in inputs.live.keys:
+        return False  # The imported key still exists, so there is no need to guess.
+    if inputs.prior[entry.handle].current:
+        return False  # keyctl already has a key under this name, so the name is not new.
+    return candidate.schedule == entry.schedule and candidate.trigger == entry.rotation.trigger
 
 
 def _field_taken_over(
-    key: DesiredKey, deleted_keys: list[KeyRecord], *, own_key: KeyRecord | None
+    entry: DesiredKey, keys_being_deleted: list[KeyRecord], *, own_key: KeyRecord | None
 ) -> LinkField | None:
-    """Return which field, `secret` or `name`, a manifest entry shares with a key being deleted.
+    """Return the field, `secret` or `name`, that a manifest entry shares with a key being deleted.
 
-    A shared field suggests that the entry, `key`, is the deleted key under a new handle. Return
-    None if no field is shared. `own_key` is the entry's own current key, if it has one.
+    A shared field suggests that the user only renamed the entry, and did not mean to delete the
+    key. Return None if there is no such sign. `own_key` is the key that `entry` already has, if
+    any.
     """
-    # A slot is the place of one value in a destination, such as one field of a Vault secret.
-    declared_slots = slots_of(key.destinations)
-    if any(declared_slots & slots_of(record.destinations) for record in deleted_keys):
+    # `secret` says where the key's secret is stored. A slot is one such place, such as a file.
+    declared_slots = slots_of(entry.destinations)
+    if any(declared_slots & slots_of(record.destinations) for record in keys_being_deleted):
         return LinkField.SECRET
 
-    # An entry that has its own key is not a new handle. It merely reuses the deleted key's name.
-    has_same_name = any(record.settings.name == key.name for record in deleted_keys)
+    # If the entry already has a key, it is not new, and merely reuses the deleted key's name.
+    has_same_name = any(record.settings.name == entry.name for record in keys_being_deleted)
     if has_same_name and own_key is None:
         return LinkField.NAME
     return None

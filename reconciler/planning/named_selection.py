@@ -18,37 +18,39 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 
 
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select the changes that start or finish the rotation of a key named in `keyctl rotate`.
+    """Select the changes for `keyctl rotate HANDLE`, which asks to replace one key right now.
 
     If the user will not get a new credential, the result has a `Hold`: a notice that says why.
     """
     handle = diff.handle
     refusal = _why_key_cannot_rotate(diff, inputs)
-    # Ignore the refusal if a revocation is unfinished: a leaked key's replacement must not wait.
+    # If an earlier run began to replace a leaked key, finish that in spite of any refusal.
     if refusal and not inputs.prior[handle].has_unfinished_revocation:
         hold = Hold(handle, Action.REPLACE, refusal)
-        # Keys that an earlier run revoked may have leaked, so they are still deleted.
+        # Make no new key, but still delete leaked keys that an earlier run left behind.
         return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
 
     work = selection.work_for_rotate(diff, inputs)
     if diff.new_key is None or diff.new_key not in work.changes:
         return work  # No new key is made, and `work.holds` already says why.
 
-    why_not_enough = _why_new_key_is_not_enough(diff.new_key, inputs)
-    if why_not_enough is None:
+    # The new key may only finish an earlier replacement, without giving a fresh, working secret.
+    why_no_fresh_secret = _why_new_key_is_not_enough(diff.new_key, inputs)
+    if why_no_fresh_secret is None:
         return work
-    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, why_not_enough)])
+    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, why_no_fresh_secret)])
 
 
 def _why_new_key_is_not_enough(new_key: NewKey, inputs: PlanInputs) -> str | None:
-    """Tell the user if this rotation will not give them a fresh secret that works.
+    """Say why `keyctl rotate HANDLE` will not give the user a fresh secret that works.
 
-    That can happen when `keyctl rotate HANDLE` finds an interrupted replacement, and finishes that
-    instead of starting another. Return None if the new key is as good as a fresh one.
+    That can happen when the command finds an interrupted replacement, and finishes that instead of
+    starting another. Return None if the user does get such a secret.
     """
     handle = new_key.handle
     now = inputs.live.now
-    # With `hashData`, the key's owner supplies the secret, so keyctl makes no new one.
+    # The user gains nothing if the key's owner supplies the secret (`hashData`), or if the new key
+    # is disabled or expired from the start.
     if new_key.hash_data or not new_key.after.settings.is_usable(now):
         next_step = how_to_get_new_credential(
             handle, new_key.after, advisor=inputs.advisor, now=now
@@ -58,6 +60,7 @@ def _why_new_key_is_not_enough(new_key: NewKey, inputs: PlanInputs) -> str | Non
             f"that works. Afterwards, {next_step}."
         )
 
+    # The interrupted run may have stored its secret already, in which case the secret is not fresh.
     interrupted_create = inputs.prior[handle].pending_create
     if interrupted_create and interrupted_create.may_be_in_use:
         return (
@@ -82,7 +85,7 @@ def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
         return f"the key was deleted outside keyctl. To create a new key, {how_to_apply}."
 
     return (
-        _describe_key_needing_other_remedy(key, current, inputs)
+        _why_rotation_cannot_help(key, current, inputs)
         or _describe_key_needing_apply(diff, inputs)
         or _describe_unmerged_file(key, current, inputs)
         or _describe_missing_destination(key, current, inputs)
@@ -124,29 +127,31 @@ def _describe_unapplied_key(key: DesiredKey, inputs: PlanInputs) -> str:
     return f"this handle has no key to rotate yet. To create the key, {how_to_apply}."
 
 
-def _describe_key_needing_other_remedy(
-    key: DesiredKey, current: KeyRecord, inputs: PlanInputs
+def _why_rotation_cannot_help(
+    entry: DesiredKey, saved_key: KeyRecord, inputs: PlanInputs
 ) -> str | None:
-    """Return a message if no rotation can give this key a working credential.
+    """Say why rotating a key cannot give it a working credential, and what to do instead.
 
-    `key` is the manifest's block, and `current` is the state's record. `current.cut_off` says how
-    someone stopped the key from working, such as "disabled".
+    Return None if a rotation can. `entry` is the key's entry in the manifest, and `saved_key` is
+    what keyctl has recorded about the key.
     """
-    if key.hash_data or current.hash_data_summary:
-        fact = "its owner supplies its credential as `hashData`, so keyctl cannot make another"
-    elif key.is_past_expiry(inputs.live.now):
-        fact = "its `expireAt` has passed, so a new key would not work either"
-    elif current.cut_off:
-        fact = f"it was {current.cut_off} and may have leaked, so a rotation must not bring it back"
-    elif not current.settings.enabled:
-        fact = "it is disabled, so a new key would not work either"
+    if entry.hash_data or saved_key.hash_data_summary:
+        problem = "its owner supplies its credential as `hashData`, so keyctl cannot make another"
+    elif entry.is_past_expiry(inputs.live.now):
+        problem = "its `expireAt` has passed, so a new key would not work either"
+    elif saved_key.cut_off:  # How someone stopped the key from working, such as "disabled".
+        problem = (
+            f"it was {saved_key.cut_off} and may have leaked, so a rotation must not bring it back"
+        )
+    elif not saved_key.settings.enabled:
+        problem = "it is disabled, so a new key would not work either"
     else:
         return None
 
     remedy = how_to_get_new_credential(
-        key.handle, current, advisor=inputs.advisor, now=inputs.live.now
+        entry.handle, saved_key, advisor=inputs.advisor, now=inputs.live.now
     )
-    return f"{fact}. {remedy[0].upper()}{remedy[1:]}."
+    return f"{problem}. {remedy[0].upper()}{remedy[1:]}."
 
 
 def _describe_key_needing_apply(diff: HandleDiff, inputs: PlanInputs) -> str | None:
@@ -175,15 +180,16 @@ def _describe_missing_destination(
 ) -> str | None:
     """Explain why a CI job cannot rotate an imported key whose new secret has nowhere to go.
 
-    Without a `secret` destination, the secret goes to a local folder, which is lost when the job
-    ends. Return None if this problem does not apply.
+    Unless the manifest's `secret` field names a store, the secret goes to a local folder, which is
+    lost when the job ends. Return None if this problem does not apply.
     """
-    # Outside CI the folder stays, so the secret is not lost. A key that rotates on a schedule needs
-    # no check here, because the checks of scheduled rotations cover it.
-    if not inputs.advisor.is_in_pipeline or key.schedule.every:
-        return None
+    if not inputs.advisor.is_in_pipeline:
+        return None  # Outside CI the folder stays, so the secret is not lost.
+    if key.schedule.every:
+        return None  # The key rotates on a schedule, and other checks cover scheduled rotations.
+
     has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    has_imported_secret = current.awaits_first_delivery
+    has_imported_secret = current.awaits_first_delivery  # keyctl has stored no secret for it yet.
     if not has_imported_secret or not has_only_local_folder:
         return None
 

@@ -26,11 +26,10 @@ _CREATION_DELAY = timedelta(hours=1)
 def without_dropped_access(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> KeyRecord:
-    """Take from a key's record any access that is gone from both the live key and the manifest.
+    """Remove from a key's saved record any access that both the live key and the manifest lack.
 
-    A replacement is made from this record, and must not bring back what everyone has agreed to
-    remove. Access means roles, addresses, endpoints, being enabled and lifetime. `declared` is the
-    key's block in the manifest, or None if someone has removed that block.
+    The key's replacement is copied from this record, and must not regain such access. `declared` is
+    the key's entry in the manifest, or None if someone has removed that entry.
     """
     live_key = live.keys.get(record.id)
     settings = record.settings._replace(
@@ -41,16 +40,19 @@ def without_dropped_access(
         settings=settings, bindings=_remaining_bindings(record, declared, live)
     )
     if declared is None:
-        # Someone may have disabled or expired the live key only because it leaked. No block
-        # confirms that limit, so the new key keeps the recorded state and lifetime.
+        # The live key may be disabled or expired only because it leaked. With no manifest entry to
+        # confirm that this should last, do not disable the replacement or shorten its life.
         return record
 
+    # If both the manifest and the live key are disabled, disable the replacement.
     live_key_is_enabled = live_key is not None and live_key.settings.enabled
     if declared.state == "disabled" and not live_key_is_enabled:
         record = record._replace(settings=record.settings._replace(state="disabled"))
 
     # If both the manifest and the live key have a shorter lifetime, use the manifest's.
-    if _outlasts_block(record, declared, live.now) and _outlasts_live_key(record, live_key):
+    if _outlasts_manifest_expiry(record, declared, live.now) and _outlasts_live_key(
+        record, live_key
+    ):
         settings = record.settings._replace(expire_at=declared.expire_at)
         record = record._replace(settings=settings, expire_after=declared.expire_after)
     return record
@@ -59,40 +61,49 @@ def without_dropped_access(
 def _remaining_roles(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> frozenset[Role]:
-    """Return the recorded roles that the live key still has, or that the manifest still lists."""
-    wanted_roles: set[Role] = set()
+    """Return the roles that a key's replacement may have.
+
+    These are the roles in the key's saved `record`, except any that are gone from both the live key
+    and the key's manifest entry, `declared`.
+    """
+    live_or_declared_roles: set[Role] = set()
     if declared:
-        wanted_roles |= RoleResolver(live).resolve(declared).roles
+        live_or_declared_roles |= RoleResolver(live).resolve(declared).roles
     if record.id in live.keys:
-        wanted_roles |= live.keys[record.id].settings.roles
-    return frozenset(role for role in record.settings.roles if role in wanted_roles)
+        live_or_declared_roles |= live.keys[record.id].settings.roles
+    return frozenset(role for role in record.settings.roles if role in live_or_declared_roles)
 
 
 def _remaining_addresses(
     record: KeyRecord, declared: DesiredKey | None, live_key: LiveKey | None
 ) -> frozenset[AccessEntry]:
-    """Narrow the recorded IP access list to what the live key or the manifest still admits."""
-    entries_by_source = {}  # Both lists may have the same address, with different descriptions.
+    """Return the IP access list that a key's replacement may have.
+
+    This is the list in the key's saved `record`, without the addresses that neither the live key
+    nor the key's manifest entry, `declared`, still allows.
+    """
+    # Merge the two lists by `source`, which is an address or a range. If both lists have the same
+    # source, the manifest's description of it wins.
+    entries_by_source = {}
     if live_key:
         entries_by_source.update({entry.source: entry for entry in live_key.settings.access_list})
     if declared:
         entries_by_source.update({entry.source: entry for entry in declared.access_list})
-    return addresses.intersection(
-        record.settings.access_list, frozenset(entries_by_source.values())
-    )
+    live_or_declared = frozenset(entries_by_source.values())
+    return addresses.intersection(record.settings.access_list, live_or_declared)
 
 
 def _remaining_bindings(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> Bindings | None:
-    """Return the Query API endpoints that a key's replacement may be bound to.
+    """Return the Query API endpoints that should accept a key's replacement (its bindings).
 
-    Those are the recorded endpoints, except any that are gone from both the live key and the
-    manifest.
+    These are the endpoints in the key's saved `record`, except any that are gone from both the live
+    key and the key's manifest entry, `declared`.
     """
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None:
-        return None  # The key was applied without `queryEndpoints`.
+        return None  # The key has no `queryEndpoints`, so there is nothing to narrow.
 
     live_or_declared = live_bindings.endpoints
     if declared:
@@ -102,21 +113,22 @@ def _remaining_bindings(
     return record.bindings._replace(endpoints=live_or_declared & record.bindings.endpoints)
 
 
-def _outlasts_block(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
-    """Return whether a copy of the recorded key would expire later than the manifest allows.
+def _outlasts_manifest_expiry(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
+    """Return whether a key copied from a saved `record` would outlive what the manifest allows.
 
-    `declared` is the key's block in the manifest. The copy is assumed to be created `now`.
+    `declared` is the key's manifest entry. It gives either a fixed date, `expire_at`, or a
+    lifetime, `expire_after`. Lifetimes count from `now`, when the copy would be created.
     """
-    declared_expiry = declared.expire_at
+    manifest_expiry = declared.expire_at
     if declared.expire_after:
-        declared_expiry = now + declared.expire_after
+        manifest_expiry = now + declared.expire_after
 
-    recorded_expiry = _expiry_if_created_at(now, record)
-    return _is_later(recorded_expiry, than=declared_expiry)
+    expiry_of_copy = _expiry_if_created_at(now, record)
+    return _is_later(expiry_of_copy, than=manifest_expiry)
 
 
 def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
-    """Return whether the live key ends sooner than the state's record says that it should.
+    """Return whether a key's saved `record` gives it a longer life than the live key now has.
 
     That is so if someone has deleted the live key, or brought its expiry forward.
     """
@@ -125,9 +137,10 @@ def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
 
     recorded_expiry = record.settings.expire_at
     if live_key.created_at:
-        # `expireAfter` counts from when keyctl prepared the key, a little before the API created
-        # it. Allow for that delay, so that an untouched key does not seem to be cut short.
-        recorded_expiry = _expiry_if_created_at(live_key.created_at - _CREATION_DELAY, record)
+        # keyctl turns `expireAfter` into a date a little before the API creates the key. Count from
+        # that earlier time, so that an untouched key does not seem to be cut short.
+        lifetime_start = live_key.created_at - _CREATION_DELAY
+        recorded_expiry = _expiry_if_created_at(lifetime_start, record)
     return _is_later(recorded_expiry, than=live_key.settings.expire_at)
 
 

@@ -33,20 +33,20 @@ def changes_for_declared_handle(
     prior: PriorState,
     live: LiveOrganization,
 ) -> Iterator[OldKeyChange]:
-    """Plan the changes for the rotated-out keys of one entry in the manifest.
+    """Plan the updates and deletes of one manifest entry's old keys, which rotations replaced.
 
-    `wanted` is the key as that entry declares it, and `new_key` is the entry's create or
-    replacement, if the plan has one. Updates that change nothing are not filtered out here.
+    `wanted` is the key as the entry, named `handle`, declares it. `new_key` is the planned change
+    that gives the entry a new key, if any. The result may include updates that change nothing.
     """
-    keyring = prior[handle]
-    if not keyring.old_keys:
+    saved_keys = prior[handle]
+    if not saved_keys.old_keys:
         return
 
     planner = _OldKeyPlanner(handle=handle, wanted=wanted, new_key=new_key, prior=prior, live=live)
-    # A shorter `overlap` in the manifest also applies to keys that were rotated out earlier.
-    # `set_current` returns a copy of the keyring in which those keys have their new end dates.
-    rescheduled_keys = keyring.set_current(wanted).old_keys
-    for old, rescheduled in zip(keyring.old_keys, rescheduled_keys, strict=True):
+    # An old key keeps working for the entry's `overlap`, so shortening that ends old keys sooner.
+    # `set_current` changes nothing in place: it returns a copy with the new end dates.
+    rescheduled_keys = saved_keys.set_current(wanted).old_keys
+    for old, rescheduled in zip(saved_keys.old_keys, rescheduled_keys, strict=True):
         yield from planner.changes_for(old, rescheduled)
 
 
@@ -72,53 +72,58 @@ class _OldKeyPlanner:
     live: LiveOrganization
 
     def changes_for(self, old: OldKey, rescheduled: OldKey) -> list[OldKeyChange]:
-        """Plan the delete of one rotated-out key, or else the updates that it needs.
+        """Plan the delete, or else the updates, of one key that a rotation has replaced.
 
-        `rescheduled` is the same key, with the end date that the manifest now allows it.
+        Such a key keeps working for a time, called the overlap. `rescheduled` is a copy of `old`
+        whose end date reflects any shorter overlap in the manifest.
         """
-        due = self._due_change(old)
+        change_due_without_edit = self._due_change(old)
         if self._gains_time(old):
-            return self._changes_for_longer_overlap(old, rescheduled, due)
-        return self._changes_within_recorded_overlap(old, rescheduled, due)
+            return self._changes_for_longer_overlap(old, rescheduled, change_due_without_edit)
+        return self._delete_or_update(old, rescheduled, change_due_without_edit)
 
     def _gains_time(self, old: OldKey) -> bool:
-        """Return whether the manifest raises `overlap` or `maxOverlap`, and `old` may live longer.
+        """Return whether a manifest edit lets a replaced key keep working for longer than planned.
 
-        An old key gets no more time if the same plan disables the handle or replaces its key with
-        no overlap, because both are meant to end all earlier access.
+        The edit must raise `overlap` or `maxOverlap`, which say how long such a key works.
         """
         current = self.prior[self.handle].current
         if current is None or not extension.lengthens_overlap(current, self.wanted):
             return False
         if self._ends_every_earlier_key():
+            # The plan also disables the entry, or replaces its key with no overlap. Both are meant
+            # to end all earlier access.
             return False
-        return extension.may_gain_time(old, self.prior.last_applied[old.id].settings, self.live.now)
+        applied_settings = self.prior.last_applied[old.id].settings
+        return extension.may_gain_time(old, applied_settings, self.live.now)
 
     def _changes_for_longer_overlap(
         self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan the changes to a rotated-out key when an edit lets old keys work for longer.
+        """Plan a replaced key's changes when an edit lengthens the time it may work (its overlap).
 
         `due_change` is the delete or update that the `old` key would need without that edit.
-        `rescheduled` is the same key, with the end date that the manifest now allows it.
+        `rescheduled` is a copy of `old` with the edit applied as far as its present expiry allows.
         """
         extend_expiry = self._plan_later_expiry(old)
         if extend_expiry is None:
             # The key's expiry cannot move, but the longer overlap may still put off its delete.
             if self._calls_off_delete(due_change, key_after_edit=rescheduled):
                 due_change = None
-            return self._changes_within_recorded_overlap(old, rescheduled, due_change)
+            return self._delete_or_update(old, rescheduled, due_change)
 
+        # The expiry can move. Decide whether `due_change` is still needed.
         if due_change is None:
             return [extend_expiry]
-        if self._calls_off_delete(due_change, key_after_edit=old.rescheduled_for(self.wanted)):
+        with_full_overlap = old.rescheduled_for(self.wanted)
+        if self._calls_off_delete(due_change, key_after_edit=with_full_overlap):
             return [extend_expiry]  # With the longer overlap, the delete is no longer due.
         if isinstance(due_change, DeleteOld):
             # Even the longer overlap is over, so the key is deleted as usual.
-            return self._changes_within_recorded_overlap(old, rescheduled, due_change)
+            return self._delete_or_update(old, rescheduled, due_change)
 
-        # `due_change` is an update that sets the expiry which an earlier run failed to set. Keep it
-        # separate: `keyctl rotate` may make that update, but the extension needs a review.
+        # An earlier run failed to set the key's expiry, and `due_change` sets it. Keep the two
+        # changes apart, because only the extension has to wait for a review.
         return [due_change, extend_expiry]
 
     def _calls_off_delete(self, due: OldKeyChange | None, *, key_after_edit: OldKey) -> bool:
@@ -128,50 +133,50 @@ class _OldKeyPlanner:
         return not isinstance(self._due_change(key_after_edit), DeleteOld)
 
     def _plan_later_expiry(self, old: OldKey) -> ExtendOld | None:
-        """Plan to make a rotated-out key expire later, because the manifest lengthens its overlap.
+        """Plan a later expiry for a replaced key, whose time to keep working (overlap) was raised.
 
-        Return None if the handle's `expireAt` or `expireAfter` allows no later date. The same
-        change takes from the key any access that the manifest removes.
+        Return None if the manifest's `expireAt` or `expireAfter` allows no later date.
         """
-        current = self.prior[self.handle].current
-        assert current is not None
-        expiry = extension.extended_expiry(
+        current_key = self.prior[self.handle].current
+        assert current_key is not None
+        new_expiry = extension.extended_expiry(
             old,
             applied=self.prior.last_applied[old.id].settings,
-            current=self.prior.last_applied[current.id],
+            current=self.prior.last_applied[current_key.id],
             wanted=self.wanted,
             live=self.live,
         )
-        if expiry is None:
+        if new_expiry is None:
             return None
 
-        # Keep only the access that the manifest still allows. The expiry is set further down.
+        # The same update removes any roles and addresses that the manifest no longer allows.
         narrowed_settings = rotation.old_key_settings(
             old=old.settings,
             successor=self._most_allowed_for(old),
-            overlap_end=None,
+            overlap_end=None,  # `new_expiry` is filled in below.
             now=self.live.now,
         )
-        # The plan shows the expiry before and after. Use the overlap's end as "before": someone may
-        # have set an even later live expiry, which would make this look like a shortening.
+        # Show the plan's reader the end of the previous overlap as the expiry "before". The live
+        # expiry may have been set later by hand, which would make this look like a shortening.
         settings_before = old.settings._replace(expire_at=old.overlap_end)
+        settings_after = narrowed_settings._replace(expire_at=new_expiry)
         return ExtendOld(
             self.handle,
             before=old.record._replace(settings=settings_before),
-            after=old.record._replace(settings=narrowed_settings._replace(expire_at=expiry)),
+            after=old.record._replace(settings=settings_after),
             reason=Reason.OVERLAP_EXTENDED,
             unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
             declared=self.wanted,
         )
 
-    def _changes_within_recorded_overlap(
+    def _delete_or_update(
         self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan the delete or the updates of a rotated-out key whose life is not being extended.
+        """Plan to delete a replaced key if it must go now, and otherwise plan its updates.
 
-        `due_change` is the delete or update that the key needs even without a manifest edit, if
-        any. `rescheduled` is the same key as `old`, with the end date that the manifest now allows
-        it.
+        Such a key keeps working for a time, called the overlap. `rescheduled` is a copy of `old`
+        whose end date reflects any shorter overlap in the manifest. `due_change` is the delete or
+        update that the key needs even without a manifest edit, if any.
         """
         if isinstance(due_change, DeleteOld):
             return [replace(due_change, origin=self._origin_of_due_delete(due_change, old))]
@@ -184,8 +189,8 @@ class _OldKeyPlanner:
             return [delete]
 
         if self.new_key and _is_ended_at_once_by(self.new_key, old):
-            # The new key has no overlap, so no earlier key may stay. Giving both changes the same
-            # `origin` means that no run deletes this key without making the new one.
+            # This plan replaces the current key with no overlap, so no earlier key may stay. Runs
+            # select changes by `origin`, so sharing it keeps the delete and the new key together.
             return [replace(delete, reason=Reason.OVERLAP_CUT, origin=self.new_key.origin)]
 
         return self._changes_during_overlap(old, rescheduled, due_change)
@@ -220,25 +225,26 @@ class _OldKeyPlanner:
         return current is not None and current.settings.name != self.wanted.settings.name
 
     def _origin_of_due_delete(self, delete: DeleteOld, old: OldKey) -> Origin:
-        """Choose the `origin` of an old key's delete, so that runs which need it do not skip it.
+        """Decide whether `apply --no-rotate` may skip the due delete of a key that was replaced.
 
-        `apply --no-rotate` skips scheduled work, whose origin is CLOCK. It does not skip MANIFEST
-        (an edit) or EARLIER_RUN (unfinished work). So a scheduled delete gets one of those origins
-        if other work depends on it.
+        The answer is the delete's origin, which says what asked for it. `--no-rotate` skips CLOCK
+        (scheduled work), but carries out MANIFEST (an edit) and EARLIER_RUN (unfinished work).
         """
         if delete.origin is not Origin.CLOCK:
             return delete.origin  # `--no-rotate` does not skip this delete anyway.
-        if self._edit_affects(old):
-            return Origin.MANIFEST  # The delete takes the place of disabling or renaming the key.
+        if self._manifest_disables_or_renames(old):
+            # The edit reaches this key only through the delete, so the delete must not be skipped.
+            return Origin.MANIFEST
         if self.new_key is None or self.new_key.overlap:
-            return Origin.CLOCK  # No other work depends on the delete.
+            return Origin.CLOCK  # No new key needs this key gone at once, so the delete can wait.
 
-        # The plan has a replacement with no overlap, which must leave no earlier key behind.
+        # The plan makes a new key that must end all earlier keys at once (it has no overlap). So
+        # the delete must not be skipped: it is part of the same edit, or else unfinished work.
         if self.new_key.origin is Origin.MANIFEST:
             return Origin.MANIFEST
         return Origin.EARLIER_RUN
 
-    def _edit_affects(self, old: OldKey) -> bool:
+    def _manifest_disables_or_renames(self, old: OldKey) -> bool:
         """Return whether the manifest disables or renames the key in a way that reaches `old` too.
 
         A rotated-out key is disabled and renamed together with the current key.
@@ -251,26 +257,27 @@ class _OldKeyPlanner:
     def _changes_during_overlap(
         self, old: OldKey, rescheduled: OldKey, expiry_update: OldKeyChange | None
     ) -> list[OldKeyChange]:
-        """Plan up to two changes for a rotated-out key whose time is not up yet.
+        """Plan the changes to a replaced key during the time that it keeps working (its overlap).
 
-        The first is `expiry_update`, which makes the key expire when its overlap ends. The second
-        applies the manifest's edits. `rescheduled` is the same key as `old`, with the end date
-        that the manifest now allows it.
+        `expiry_update`, if there is one, makes the key expire when the overlap ends. `rescheduled`
+        is a copy of `old` whose end date reflects any shorter overlap in the manifest.
         """
+        # First, set the expiry.
         changes = []
         if expiry_update and expiry_update.reason is Reason.UNFINISHED and expiry_update.after:
-            # An earlier run failed to set the expiry. Set it now, and apply the edits on top.
+            # An earlier run failed to set it. The second change must build on the new settings.
             changes.append(expiry_update)
             rescheduled = rescheduled._replace(settings=expiry_update.after.settings)
         elif expiry_update and not self._edit_makes_new_key():
-            # This update starts the countdown for users to move to the current key. That would be
-            # premature if an edit were about to replace the current key too.
+            # The overlap starts now, which gives users a deadline to move to the current key. Skip
+            # this if an edit is about to replace that key too.
             changes.append(expiry_update)
 
-        # Apply the manifest's edits. DECLARED is the reason for any ordinary edit.
+        # Second, apply the manifest's edits. An ordinary edit has the reason DECLARED.
         is_shortened = rescheduled.overlap_end != old.overlap_end
         reason = Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
-        changes.append(self._restrict_or_delete(rescheduled, self._most_allowed_for(old), reason))
+        access_limits = self._most_allowed_for(old)
+        changes.append(self._restrict_or_delete(rescheduled, access_limits, reason))
         return changes
 
     def _edit_makes_new_key(self) -> bool:
@@ -281,37 +288,38 @@ class _OldKeyPlanner:
         return self.new_key is not None and self.new_key.origin is Origin.MANIFEST
 
     def _most_allowed_for(self, old: OldKey) -> Settings:
-        """Return the name that a rotated-out key should have, and the most access that it may keep.
+        """Return the name that a replaced key should have, and the most access that it may keep.
 
-        The limits are the settings that the manifest declares for the handle's current key. But an
-        old key is never renamed on its own, and never enabled again.
+        Both come from the manifest's settings for the key that replaced it, with two exceptions.
         """
         limits = self.wanted.settings
         if not self._manifest_renames_key():
-            # The old key's name changes only together with the current key's name.
+            # The manifest renames nothing, so the replaced key keeps whatever name it has.
             limits = limits._replace(name=old.settings.name)
 
         if not self.prior.last_applied[old.id].settings.enabled:
-            # An old key that keyctl left disabled stays so, because it may have been revoked.
+            # keyctl last left this key disabled, perhaps after a leak, so never enable it again.
             limits = limits._replace(state="disabled")
         return limits
 
     def _restrict_or_delete(self, old: OldKey, limits: Settings, reason: Reason) -> OldKeyChange:
-        """Plan to cut a rotated-out key's access down to `limits`, or delete it if its time is up.
+        """Plan to cut a replaced key's access down to `limits`, or to delete it if its time is up.
 
-        `limits` are the manifest's settings for the key's successor. A role or an address that the
-        manifest removes must not stay usable through the old key.
+        `limits` are the manifest's settings for the key that replaced it. A role or an address that
+        the manifest removes must not stay usable through the `old` key.
         """
         now = self.live.now
-        if old.overlap_end and old.overlap_end <= now:
+        time_is_up = old.overlap_end and old.overlap_end <= now
+        if time_is_up:
             return DeleteOld(self.handle, before=old.record, after=None, reason=reason)
 
         settings = rotation.old_key_settings(
             old=old.settings, successor=limits, overlap_end=old.overlap_end, now=now
         )
         if old.phase is Phase.AWAITING_SUCCESSOR:
-            # keyctl itself authenticated with this key, and no run has used the new key yet. The
-            # old key keeps its access, so that keyctl is not locked out if the new key fails.
+            # keyctl itself signs in with the old key, and has not tried the new key yet. Change
+            # only the name and the enabled state, so that keyctl keeps its access if the new key
+            # fails.
             settings = old.settings._replace(name=settings.name, state=settings.state)
 
         return UpdateOld(
@@ -323,10 +331,10 @@ class _OldKeyPlanner:
         )
 
     def _endpoints_to_unbind(self, old: OldKey) -> Iterator[QueryEndpoint]:
-        """Yield the old key's Query API endpoints that the manifest no longer declares.
+        """Yield the Query API endpoints that must stop accepting a replaced key.
 
-        Endpoints from which the API cannot remove the key are skipped. Those bindings end when
-        the key is deleted.
+        These are the endpoints that the manifest no longer lists, except where keyctl cannot remove
+        the key. There the key's access ends when the key is deleted.
         """
         declared = self.wanted.bindings or Bindings()
         undeclared_endpoints = self.live.endpoints.bound_to(old.id) - declared.endpoints
@@ -334,9 +342,10 @@ class _OldKeyPlanner:
             if endpoint.service_id not in declared.service_ids:
                 continue  # The manifest does not manage this service's endpoints.
             if endpoint.made_in_console:
-                continue  # The API cannot change this endpoint.
+                continue  # The API cannot edit an endpoint that was made in the web console.
 
             live_key_ids = set(endpoint.key_ids) & self.live.keys.keys()
-            if endpoint.id and live_key_ids == {old.id}:
-                continue  # A named endpoint must keep one key at least.
+            is_named_endpoint = bool(endpoint.id)  # The endpoint for a whole service has no ID.
+            if is_named_endpoint and live_key_ids == {old.id}:
+                continue  # A named endpoint must keep at least one key, and this is its last.
             yield endpoint

@@ -43,10 +43,11 @@ class HandleWork(NamedTuple):
 
 
 def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Plan the only work for a handle that this run does not cover: deleting its revoked keys.
+    """Plan the urgent work for a manifest entry that this run otherwise skips.
 
-    A handle is not covered if `--target` omits it, or if the run applies a reviewed plan that omits
-    it. But a key that an earlier `--replace` revoked may have leaked, so its delete cannot wait.
+    A run skips an entry that `--target` omits, or that is not in the reviewed plan which it
+    applies. It still deletes the leaked keys that an interrupted `--replace` left behind. It also
+    warns about an unfinished `--replace`, unless it only applies a plan that was already reviewed.
     """
     diagnostics = []
     has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
@@ -58,7 +59,9 @@ def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
             f"finish the replacement, {how_to_finish}."
         )
         diagnostics.append(warning(message))
-    return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
+
+    leaked_key_deletes = pending_revocations(handle, inputs)
+    return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
 
 
 def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
@@ -79,17 +82,18 @@ def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
 
 
 def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Return an error for a key that has been replaced by a newer key which the state lacks.
+    """Plan the work for a key whose replacement is missing from keyctl's saved state.
 
-    The only changes are the deletes of keys that an earlier `--replace` revoked. Those keys may
-    have leaked, so their deletes do not wait for the state to be fixed.
+    The state is outdated, so the result has an error and almost no changes. It only deletes the
+    leaked keys that an interrupted `--replace` left behind, because that cannot wait.
     """
-    current = inputs.prior[handle].current
-    assert current is not None
+    recorded_key = inputs.prior[handle].current
+    assert recorded_key is not None
     newer_key = inputs.prior.newer_keys[handle]
-    fact, remedy = contradictions.describe_outdated_state(handle, current, newer_key)
-    error = Diagnostic(f"{handle}: {fact}. {remedy}").for_handles(handle)
-    return HandleWork(handle, pending_revocations(handle, inputs), outdated_error=error)
+    problem, remedy = contradictions.describe_outdated_state(handle, recorded_key, newer_key)
+    error = Diagnostic(f"{handle}: {problem}. {remedy}").for_handles(handle)
+    leaked_key_deletes = pending_revocations(handle, inputs)
+    return HandleWork(handle, leaked_key_deletes, outdated_error=error)
 
 
 def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
@@ -97,15 +101,15 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     handle = diff.handle
     changes = _changes_for_apply(diff, inputs)
 
-    diagnostics = diff.diagnostics + _lifetime_breaches(handle, changes, inputs)
+    diagnostics = diff.diagnostics + _max_lifetime_errors(handle, changes, inputs)
     diagnostics = [diagnostic.for_handles(handle) for diagnostic in diagnostics]
     if errors_in(diagnostics):
         # Skip the key's changes, but still delete any key that an earlier `--replace` revoked,
         # because that key may have leaked.
         return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
 
-    # An interrupted run may have left a key that can serve as the new key. If this run puts off the
-    # new key, it must not clean up that leftover key either.
+    # A run normally finishes or undoes the key creations that earlier runs left half done. If it
+    # puts off the new key, it must leave them alone, since one may yet become that key.
     puts_off_new_key = diff.new_key is not None and diff.new_key not in changes
     return HandleWork(
         handle, changes, diagnostics=diagnostics, recovers_creates=not puts_off_new_key
@@ -113,61 +117,66 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 
 
 def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
-    """Return all of a key's changes, or with `--no-rotate` those that are not scheduled work."""
+    """Choose which of one key's possible changes `keyctl apply` makes."""
     changes = diff.changes
-    if inputs.options.kind.leaves_out_rotations:
+    if inputs.options.kind.leaves_out_rotations:  # The user passed `--no-rotate`.
         changes = _without_scheduled_work(diff)
-    if not _ends_lockout_alarm_on_purpose(diff.handle, changes, inputs):
+
+    # Normally, keep a replaced key that expired while it was still in use. `keyctl check` needs
+    # that key to report that its users are locked out.
+    if not _user_wants_old_keys_gone(diff.handle, changes, inputs):
         changes = _without_deletes_that_hide_lockout(changes, inputs)
 
     if inputs.trust.possibly_forged_key_ids(diff.handle):
-        # A forged state could claim that an earlier run had these changes approved.
+        # Someone may have tampered with the saved state, to pass these changes off as the approved
+        # work of an earlier run. Have them reviewed again.
         return [_requiring_review(change) for change in changes]
     return changes
 
 
 def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
-    """Return a key's changes without those that only the passing of time asks for."""
+    """Return a key's changes for `--no-rotate`, which skips scheduled rotations and deletes."""
     changes = diff.changes
     if diff.new_key and _is_scheduled_rotation(diff.new_key):
-        # The new key would have carried any edits, so the current key is updated instead.
+        # Manifest edits would have taken effect through the new key. Without that key, use the
+        # alternative list of changes, which edits the current key in place.
         changes = diff.changes_if_key_stays
     return [change for change in changes if change.origin is not Origin.CLOCK]
 
 
-def _ends_lockout_alarm_on_purpose(
-    handle: str, changes: Sequence[Change], inputs: PlanInputs
-) -> bool:
-    """Return whether the user means to delete old keys, even those that expired while in use.
+def _user_wants_old_keys_gone(handle: str, changes: Sequence[Change], inputs: PlanInputs) -> bool:
+    """Return whether the user means to delete an entry's replaced keys, whoever used them.
 
-    keyctl normally keeps such a key, so that `keyctl check` can raise an alarm about its locked-out
-    users. Deleting the key ends that alarm.
+    keyctl normally keeps a replaced key that expired while in use, so that `keyctl check` can
+    report its locked-out users. `handle` is the name of the manifest entry.
     """
     if handle in inputs.options.targets:
-        return True  # The user asked for this handle with `--target`.
+        return True  # The user singled this entry out with `--target`.
 
-    # Removing a key, disabling it, or replacing it with no overlap is meant to end its old keys.
+    # Removing or disabling the entry is meant to end all of its keys.
     desired_key = inputs.desired_keys.get(handle)
     if desired_key is None or desired_key.state == "disabled":
         return True
+    # So is a replacement that gives the previous key no time to keep working (no overlap).
     return any(isinstance(change, NewKey) and not change.overlap for change in changes)
 
 
 def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether an old key's users will still count as locked out once `changes` are made.
+    """Return whether a replaced key's users will still count as locked out after `changes`.
 
-    keyctl puts off the `delete` of a key that expired while in use, so that `keyctl check` can
-    report its users. But an edit of `overlap` or `maxOverlap` moves their deadline for switching
-    keys. If they then no longer count as locked out, there is no reason to put off the delete.
+    They count as locked out if they went on using the key past their deadline for switching, and
+    the key then expired. An edit of `overlap` or `maxOverlap` can move that deadline. `delete` is
+    the planned delete of the key.
     """
-    keyring = inputs.prior[delete.handle]
+    # Simulate the edits on a copy of the manifest entry's keys.
+    keys_after_edits = inputs.prior[delete.handle]
     for change in changes:
         if change.after and not isinstance(change, OldKeyChange):
-            # This also recalculates the old keys' dates from the current key's new overlap.
-            keyring = keyring.set_current(change.after)
+            # This is a change to the current key. Storing it also moves the replaced keys' dates.
+            keys_after_edits = keys_after_edits.set_current(change.after)
 
     assert delete.before is not None
-    old_key = keyring.old_key(delete.before.id)
+    old_key = keys_after_edits.old_key(delete.before.id)
     assert old_key is not None
     return late_users.has_locked_out_users(delete.handle, old_key, inputs.prior, inputs.live)
 
@@ -175,25 +184,26 @@ def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: P
 def _without_deletes_that_hide_lockout(
     changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Change]:
-    """Leave out the delete of any old key that expired while consumers were still using it.
+    """Return `changes` without the delete of any replaced key that expired while still in use.
 
-    `keyctl check` needs that key's last use to report that those consumers are locked out.
+    That key's users are locked out. `keyctl check` can report them only while the key exists.
     """
     kept_changes = []
     for change in changes:
         hides_lockout = _would_hide_lockout(change, inputs)
+        # An edit among `changes` may move the users' deadline, so that they no longer count.
         must_skip_delete = hides_lockout and _lockout_outlasts_edits(change, changes, inputs)
         if not must_skip_delete:
             kept_changes.append(change)
             continue
 
-        # The delete is skipped, so the old key stays. If the delete's origin is MANIFEST, it was
-        # planned in place of a rename. Rename the key after all, so that later runs still recognize
-        # it by its name.
-        manifest_renames_key = change.origin is Origin.MANIFEST
-        if manifest_renames_key:
+        # If the manifest renames the key, the delete was planned instead of that rename. The key
+        # now stays, so rename it after all. Later runs recognize the key by its name.
+        delete_stood_in_for_rename = change.origin is Origin.MANIFEST
+        if delete_stood_in_for_rename:
             assert change.before is not None
-            settings = change.before.settings._replace(name=inputs.desired_keys[change.handle].name)
+            new_name = inputs.desired_keys[change.handle].name
+            settings = change.before.settings._replace(name=new_name)
             renamed = change.before._replace(settings=settings)
             kept_changes.append(UpdateOld(change.handle, before=change.before, after=renamed))
     return kept_changes
@@ -215,28 +225,27 @@ def _requiring_review(change: Change) -> Change:
     return change
 
 
-def _lifetime_breaches(
+def _max_lifetime_errors(
     handle: str, changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Diagnostic]:
-    """Check `policy.maxLifetime` for a key that this run keeps, counting from the key's creation.
-
-    The first of `changes` is always the update of that key, even if the update changes nothing.
-    """
+    """Return an error if an existing key would live longer than `policy.maxLifetime` allows."""
     desired_key = inputs.desired_keys.get(handle)
     gets_new_key = any(isinstance(change, NewKey) for change in changes)
     if desired_key is None or not changes or gets_new_key:
-        return []
+        return []  # The key is being removed or replaced, or there is nothing to apply.
 
+    # For a key that stays, the first change is always its update, even if that changes nothing.
     updated_key = changes[0].after
     created_at = updated_key.created_at if updated_key else None
     return list(policy.lifetime_breaches(inputs.manifest.policy, desired_key, created_at))
 
 
 def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select the changes that `keyctl rotate` makes to one key.
+    """Select the changes that `keyctl rotate` makes to the keys of one manifest entry.
 
-    Nobody reviews that command, so it applies no edits and undoes no drift. If work is due but
-    needs a review, the result has a hold: a notice that says what is left to an apply.
+    Nobody reviews that command, so it neither applies manifest edits nor undoes changes made in the
+    console (drift). For due work that it must skip, it returns a hold: a notice that tells the user
+    to run `keyctl apply`.
     """
     handle = diff.handle
     holds = []
@@ -251,19 +260,39 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
             )
             holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
 
-    # Drop the changes that need a review, or that would hide locked-out users from `check`.
+    # Drop the changes that need a review. Also keep any key that expired while in use, because
+    # `keyctl check` needs that key to report its locked-out users.
     changes = []
     reported_key_ids = set()
     for change in candidates:
         is_edit_or_drift = change.origin is Origin.MANIFEST  # Skipped without a notice.
-        if change.before and _takes_back_extra_time(change, diff, inputs):
+        if change.before and _undoes_manual_extension(change, diff, inputs):
             reason = _describe_extra_time(change.before, inputs)
             holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
             reported_key_ids.add(change.before.id)
         elif not is_edit_or_drift and not _would_hide_lockout(change, inputs):
             changes.append(change)
 
-    # Report each due delete that this run will not make, unless it was reported above.
+    holds += _holds_for_skipped_deletes(handle, changes, reported_key_ids, inputs=inputs)
+
+    # A key creation that an earlier run left half done counts as work too.
+    has_work = bool(changes or inputs.prior.create_matches_for(handle))
+    if has_work and inputs.trust.possibly_forged_key_ids(handle):
+        # Someone may have tampered with the saved state, to have `rotate` change a stranger's key.
+        return HandleWork(handle, holds=[_hold_for_possibly_forged_keys(handle, inputs)])
+
+    recovers_creates = _rotate_may_settle_interrupted_creates(diff, changes, inputs)
+    return HandleWork(handle, changes, holds, recovers_creates=recovers_creates)
+
+
+def _holds_for_skipped_deletes(
+    handle: str, changes: Sequence[Change], reported_key_ids: set[str], *, inputs: PlanInputs
+) -> list[Hold]:
+    """Build a notice for each replaced key that is due to be deleted, but that `changes` keep.
+
+    The keys in `reported_key_ids` have a notice already, and get no second one.
+    """
+    holds = []
     for key_id in _due_deletes_missing_from(changes, handle, inputs):
         if key_id not in reported_key_ids:
             label = label_key_by_id(key_id, inputs.live)
@@ -272,32 +301,28 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
                 "by an edit that is not applied yet, such as a longer overlap."
             )
             holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
-
-    has_work = bool(changes or inputs.prior.create_matches_for(handle))
-    if has_work and inputs.trust.possibly_forged_key_ids(handle):
-        # A forged state must not get `rotate` to change or delete someone else's key.
-        return HandleWork(handle, holds=[_hold_for_possibly_forged_keys(handle, inputs)])
-
-    recovers_creates = _rotate_may_settle_interrupted_creates(diff, changes, inputs)
-    return HandleWork(handle, changes, holds, recovers_creates=recovers_creates)
+    return holds
 
 
 def _due_deletes_missing_from(
     changes: Sequence[Change], handle: str, inputs: PlanInputs
 ) -> list[str]:
-    """Return the IDs of a handle's old keys whose delete is due, but is missing from `changes`.
+    """Return the IDs of replaced keys that are due to be deleted, but that `changes` keep.
 
-    An unapplied edit, such as a longer overlap, can put a delete off. `rotate` must then tell the
-    user.
+    An edit that is not applied yet can put off such a delete, and `keyctl rotate` then tells the
+    user. Only the keys of the manifest entry named `handle` count.
     """
     deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
 
     key_ids = []
     for old_key in inputs.prior[handle].old_keys:
-        due = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
-        # A key is kept on purpose if `keyctl check` needs it to report locked-out users.
-        is_due_to_go = isinstance(due, DeleteOld) and not _would_hide_lockout(due, inputs)
-        if is_due_to_go and old_key.id not in deleted_ids:
+        due_change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
+        # Do not count a key that expired while in use. keyctl keeps that key on purpose, so that
+        # `keyctl check` can report its locked-out users.
+        should_be_deleted = isinstance(due_change, DeleteOld) and not _would_hide_lockout(
+            due_change, inputs
+        )
+        if should_be_deleted and old_key.id not in deleted_ids:
             key_ids.append(old_key.id)
     return key_ids
 
@@ -315,16 +340,17 @@ def _rotate_may_settle_interrupted_creates(
 
 
 def _needs_new_key(handle: str, inputs: PlanInputs) -> bool:
-    """Return whether a key's replacement was begun and not finished, or its rotation is due."""
-    keyring = inputs.prior[handle]
-    if keyring.owes_new_key:
-        return True
+    """Return whether a manifest entry is due for a new key, by schedule or from an earlier run."""
+    saved_keys = inputs.prior[handle]
+    if saved_keys.owes_new_key:
+        return True  # An earlier run began to make a new key, and did not finish.
 
-    current = keyring.current
+    current = saved_keys.current
     if current is None:
         return False
     if current.pending_merge:
-        return False  # No rotation begins until the last one's secret file is merged into main.
+        # The last rotation put its secret in a file in Git, which must be merged before the next.
+        return False
 
     applied_settings = inputs.prior.last_applied[current.id].settings
     has_fixed_expiry = not current.expire_after
@@ -334,33 +360,36 @@ def _needs_new_key(handle: str, inputs: PlanInputs) -> bool:
     return _is_due_by_either_schedule(handle, current, inputs)
 
 
-def _is_due_by_either_schedule(handle: str, current: KeyRecord, inputs: PlanInputs) -> bool:
-    """Return whether the last applied schedule, or the manifest's, says to rotate a key now.
+def _is_due_by_either_schedule(handle: str, saved_key: KeyRecord, inputs: PlanInputs) -> bool:
+    """Return whether a key is due for rotation, by its saved schedule or by the manifest's.
 
-    Both count, so that an unapplied edit of the schedule cannot silently stop a rotation.
+    The two differ while an edit of the schedule is not applied. Both count, so that such an edit
+    cannot silently stop a rotation.
     """
-    schedules = [current.schedule] if current.schedule else []
+    schedules = [saved_key.schedule] if saved_key.schedule else []
     if handle in inputs.manifest.keys:
         schedules.append(inputs.manifest.keys[handle].schedule)
 
-    # `early` counts a rotation that is nearly due, so the daily job does not miss it by minutes.
+    # With `early=True`, nearly due counts as due, so a daily job does not miss it by minutes.
     now = inputs.live.now
     return any(
-        rotation.is_due(schedule, current.created_at, now, early=True) for schedule in schedules
+        rotation.is_due(schedule, saved_key.created_at, now, early=True) for schedule in schedules
     )
 
 
-def _takes_back_extra_time(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether a change would undo an old key's extension, made by hand in the console.
+def _undoes_manual_extension(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
+    """Return whether a change would end a replaced key whose expiry someone postponed by hand.
 
-    The extension is a later expiry. Undoing it needs a review, so `keyctl rotate` must not do so.
+    Overriding that person needs a review, so `keyctl rotate` must skip such a change.
     """
     if change.reason is Reason.GIVEN_MORE_TIME:
-        return True  # The planner has noticed the later expiry already.
-    if change.origin is Origin.MANIFEST or change.before is None:
-        return False  # `rotate` skips manifest edits anyway, and a create ends no key.
+        return True  # The change was planned for the very purpose of undoing the extension.
+    if change.origin is Origin.MANIFEST:
+        return False  # `rotate` skips manifest edits anyway.
+    if change.before is None:
+        return False  # The change creates a key, and ends none.
 
-    # A revocation with no overlap ends all of the handle's earlier keys at once.
+    # After a leak, a new key may end all earlier keys at once, with no grace period (overlap).
     revokes_every_key = diff.new_key and diff.new_key.revokes and not diff.new_key.overlap
     if revokes_every_key or change.reason is Reason.REVOKED:
         return False  # A revoked key may have leaked, so it must end whatever its expiry says.
@@ -380,15 +409,17 @@ def _describe_extra_time(old_key: KeyRecord, inputs: PlanInputs) -> str:
 
 
 def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether a change routinely deletes an old key that expired while it was still in use.
+    """Return whether a change routinely deletes a replaced key that expired while still in use.
 
-    `keyctl check` reads that key's last use to report that its consumers are locked out. Once the
-    key is deleted, the check would pass although they are still locked out.
+    That key's users are locked out. `keyctl check` can report them only while the key exists.
     """
-    if change.reason is not Reason.OVERLAP_ENDED or change.before is None:
+    deletes_because_time_is_up = change.reason is Reason.OVERLAP_ENDED
+    if not deletes_because_time_is_up or change.before is None:
         return False
     if change.origin is Origin.EARLIER_RUN:
-        return False  # The delete is part of a replacement that must leave no earlier key.
+        # This delete is not routine. It has this origin only when it goes with a new key that must
+        # end all earlier keys at once.
+        return False
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     if old_key is None:
@@ -397,7 +428,11 @@ def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
 
 
 def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
-    """Tell the user that `rotate` skips a handle whose recorded keys may be someone else's."""
+    """Build the notice that `keyctl rotate` skips an entry whose keys may be someone else's.
+
+    keyctl's saved state lists the keys under the manifest entry named `handle`, but someone may
+    have tampered with that state. The notice tells the user to review and apply instead.
+    """
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
     reason = (

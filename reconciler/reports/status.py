@@ -183,18 +183,19 @@ def _schedule_in_force(manifest: Manifest, handle: str, record: KeyRecord) -> Sc
 
 
 def _next_rotation(facts: StatusFacts, record: KeyRecord, schedule: Schedule) -> datetime | None:
-    """Return when a key is due to be rotated, or None if it never will be."""
+    """Return when a key is due to be replaced with a new one, or None if it never will be."""
     due_at = schedule.due_at(record.created_at)
     if due_at is None:
         return None
     if record.expire_after:
-        return due_at  # Each new key gets a fresh lifetime, so rotation can go on for ever.
+        return due_at  # `expireAfter` counts afresh for each new key, so rotation never stops.
 
-    # A new key would have the same fixed `expireAt`, so rotation stops once that date has passed.
-    # Take the date that keyctl applied: `record` has the live date, which anyone may have edited.
-    applied = facts.prior.last_applied.get(record.id, record)
-    fixed_expiry = applied.settings.expire_at
-    if fixed_expiry and fixed_expiry <= max(due_at, facts.live.now):
+    # A fixed `expireAt` is copied to the new key, so rotating after that date is pointless. Use the
+    # date that keyctl last set, because `record` also reflects edits made in the console.
+    record_as_applied = facts.prior.last_applied.get(record.id, record)
+    fixed_expiry = record_as_applied.settings.expire_at
+    expires_before_rotation = fixed_expiry and fixed_expiry <= max(due_at, facts.live.now)
+    if expires_before_rotation:
         return None
     return due_at
 
@@ -202,30 +203,31 @@ def _next_rotation(facts: StatusFacts, record: KeyRecord, schedule: Schedule) ->
 def _current_key_alarms(
     facts: StatusFacts, *, handle: str, record: KeyRecord, next_rotation: datetime | None
 ) -> list[Alarm]:
-    """Return the alarms about a key's expiry and about its rotation."""
+    """Return the alarms about a key's expiry, and about a rotation of it that has stalled."""
     newer_key = facts.prior.newer_keys.get(handle)
     if newer_key:
-        # The organization has a newer key than the state knows of, so `record` is outdated and any
-        # other alarm about it would mislead.
+        # This key was already replaced, but keyctl's saved state missed that. Any other alarm about
+        # the key would mislead.
         return [outdated_state_alarm(handle, record, newer_key)]
 
-    # `record` has the live settings. Comparing them with the applied ones shows console edits.
+    # `record` includes edits made in the console. The expiry alarm detects those edits by comparing
+    # the live key with the settings that keyctl last applied.
     record_as_applied = facts.prior.last_applied.get(record.id, record)
-    expiry = expiry_alarm(
+    expiry_problem = expiry_alarm(
         applied=record_as_applied,
         live_key=facts.live.keys.get(record.id),
         next_rotation=next_rotation,
         now=facts.live.now,
         advisor=facts.advisor,
     )
-    stalled_rotation = stalled_rotation_alarm(
+    rotation_problem = stalled_rotation_alarm(
         handle=handle,
         record=record,
         next_rotation=next_rotation,
         now=facts.live.now,
         advisor=facts.advisor,
     )
-    return [alarm for alarm in (expiry, stalled_rotation) if alarm]
+    return [alarm for alarm in (expiry_problem, rotation_problem) if alarm]
 
 
 def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list[Alarm]:
@@ -264,14 +266,15 @@ def _key_state(keyring: Keyring, live_key: LiveKey | None, now: datetime) -> Key
 def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[WaitingOldKey, ...]:
     """List the replaced keys that keyctl keeps working until their users switch to the new key.
 
-    This happens only if the manifest sets `maxOverlap`, the longest time for which keyctl waits.
-    Each result says what keyctl is waiting for, such as the first use of the new key.
+    This applies only if the manifest sets `maxOverlap`. keyctl then deletes a replaced key some
+    time between `earliest_end` and `latest_end`. Each result has those dates, and what keyctl is
+    waiting for, such as the first use of the new key.
     """
     waiting_keys = []
     for old_key in keyring.old_keys:
         latest_end = old_key.overlap_end
         if old_key.earliest_end is None or latest_end is None:
-            continue  # `maxOverlap` does not apply to this key, or both dates would be set.
+            continue  # Only a key that is kept under `maxOverlap` has both dates.
         if not old_key.settings.is_usable(live.now):
             continue  # The key has already stopped working.
 

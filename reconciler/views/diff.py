@@ -58,16 +58,16 @@ def _fields_to_show(change: Change) -> dict[str, FieldChange]:
 def field_lines(fields: Mapping[str, FieldChange], *, is_whole_key: bool = False) -> Iterator[Line]:
     """Yield the diff lines that show each field of a key as edited (~), removed (-) or added (+).
 
-    `is_whole_key` means that the key is being added or removed, so no field is shown as edited.
+    `is_whole_key` means that the key itself is being added or removed, so no field is shown as
+    edited.
     """
     for name, (before, after) in fields.items():
-        # Compare lists item by item, unless one side is the word "ignore" instead of a list, which
-        # `queryEndpoints` allows.
+        # Show lists item by item. `queryEndpoints` may be the word "ignore" instead of a list.
         if name in _LIST_FIELDS and "ignore" not in (before, after):
             yield from _list_lines(name, before, after)
             continue
 
-        # An `expireAt` of None is a value too: it means "never".
+        # None usually means that the field is absent. For `expireAt` it is a value: "never".
         has_both_values = name == "expireAt" or (before is not None and after is not None)
         if has_both_values and not is_whole_key:
             old_value = _format_value(name, before)
@@ -153,11 +153,11 @@ def name_key(handle: str, *, is_old_key: bool) -> str:
 
 
 def drift_headline(drift: Drift) -> str:
-    """Say which key has drifted, and in which way."""
-    if drift.handle is None:
+    """Say in a few words how a live key differs from what keyctl expects, naming the key."""
+    if drift.handle is None:  # No manifest entry has this key.
         return f"{drift.label} is unmanaged"
-    subject = name_key(drift.handle, is_old_key=drift.is_old_key)
-    return f"{subject} {drift.describe_cause()}"
+    key_name = name_key(drift.handle, is_old_key=drift.is_old_key)
+    return f"{key_name} {drift.describe_cause()}"
 
 
 def drift_key_note(drift: Drift) -> str:

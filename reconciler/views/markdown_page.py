@@ -95,7 +95,7 @@ def collapsible_diff(
 
 
 def message_entry(prefix: str, message: str) -> Entry:
-    """Make an entry of one of keyctl's messages, whose short form has only the message's start.
+    """Format a message as Markdown twice: in full, and cut short for a page that lacks room.
 
     `prefix` is Markdown that goes before the message.
     """
@@ -103,12 +103,13 @@ def message_entry(prefix: str, message: str) -> Entry:
     if len(message) <= _LONGEST_SHORT_MESSAGE:
         return Entry.without_short_form(full)
 
-    # Quoted text is untrusted, and would not become a code span if its closing quote were cut off.
-    end = _LONGEST_SHORT_MESSAGE
-    for match in _CODE_IN_MESSAGE.finditer(message):
-        if match.start() < end < match.end():
-            end = match.start()
-    return Entry(full, short=f"{prefix}{prose(message[:end])}...")
+    # Never cut inside quotes or backticks. Quoted text is untrusted, and `prose` makes it harmless
+    # (as a code span) only if it finds the closing quote.
+    cut_at = _LONGEST_SHORT_MESSAGE
+    for quoted in _CODE_IN_MESSAGE.finditer(message):
+        if quoted.start() < cut_at < quoted.end():
+            cut_at = quoted.start()
+    return Entry(full, short=f"{prefix}{prose(message[:cut_at])}...")
 
 
 class Page:

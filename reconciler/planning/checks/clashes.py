@@ -88,17 +88,18 @@ def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
 
 
 def _key_ids_with_interrupted_create_error(plan: Plan) -> set[str]:
-    """Return the IDs of the keys that another check already reports, to avoid a second error.
+    """Return the IDs of live keys that are already reported as possibly made by a lost request.
 
-    If the reply to a create request is lost, keyctl looks for the new key among the live keys. The
-    other check reports an error for each key that may or may not be that new key.
+    If the API's reply to a create request is lost, keyctl looks for the new key among the live
+    keys. A separate check reports an error for each key that it is unsure about, so the caller need
+    not report those keys again.
     """
     key_ids: set[str] = set()
-    for match in plan.prior.create_matches:
-        # Once keyctl stops waiting for the reply, those keys get only a warning.
-        awaits_reply = match.create.stage is Stage.SENT
+    for interrupted in plan.prior.create_matches:
+        # That check gives an error only while the request is in the stage SENT. Later it warns.
+        awaits_reply = interrupted.create.stage is Stage.SENT
         if awaits_reply:
-            key_ids.update(key.id for key in match.uncertain_keys)
+            key_ids.update(key.id for key in interrupted.uncertain_keys)
     return key_ids
 
 

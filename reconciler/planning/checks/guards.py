@@ -49,15 +49,16 @@ def _keys_in_plan(plan: Plan, manifest: Manifest) -> dict[str, DesiredKey]:
 
 
 def _check_change(change: Change, plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Yield the errors and warnings of the safety checks that look at one change at a time."""
-    key = manifest.keys.get(change.handle)
-    yield from protection.check_change(change, key, plan)
-    yield from lockout.check_change(change, key, plan)
+    """Run the safety checks for one planned change, and yield their errors and warnings."""
+    manifest_entry = manifest.keys.get(change.handle)
+    # Check that the change harms no protected key, and does not lock keyctl itself out.
+    yield from protection.check_change(change, manifest_entry, plan)
+    yield from lockout.check_change(change, manifest_entry, plan)
 
-    if key is None or isinstance(change, OldKeyChange):
+    if manifest_entry is None or isinstance(change, OldKeyChange):
         # The checks below concern values in the manifest, which describes neither a removed key
         # nor an old key that a rotation has replaced.
         return
-    yield from declared_values.check_settings(change, key, plan.live.now)
-    yield from declared_values.check_new_hash_data(change, key)
-    yield from declared_values.check_scope(change, key, manifest)
+    yield from declared_values.check_settings(change, manifest_entry, plan.live.now)
+    yield from declared_values.check_new_hash_data(change, manifest_entry)
+    yield from declared_values.check_scope(change, manifest_entry, manifest)

@@ -9,41 +9,51 @@ from reconciler.plans.plan import Plan
 
 
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Refuse changes that would lose or duplicate a key when its handle is renamed.
+    """Yield errors and warnings if renaming a manifest entry could lose or duplicate its key.
 
-    Each of `plan.links` is such a rename: the state has a key under `old_handle`, and the manifest
-    seems to declare the same key under `new_handle`. `link.field` is the field that shows this.
+    Each of `plan.links` is a suspected rename: keyctl knows a key by the name `old_handle`, and the
+    manifest seems to declare the same key as `new_handle`. `link.field` is the manifest field that
+    gave the rename away.
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
 
         if link.field is LinkField.HASH_DATA:
-            # Both handles have the same credential. Applying only the old handle would end that
-            # credential, and applying only the new handle would give it to two keys at once.
-            yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
-            yield from _require_other_handle(plan, link, link.new_handle, other=link.old_handle)
+            # Both entries have the same credential, so each needs the other in the same run. The
+            # old one alone would end the credential, and the new one alone would give it to two
+            # keys.
+            yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+            yield from _refuse_half_of_rename(plan, link, link.new_handle, other=link.old_handle)
             continue
 
-        if link.old_handle in manifest.keys or link.old_handle in manifest.forget:
-            continue  # The old handle's key is not deleted, so it cannot be lost.
+        # `forget` lists the entries that keyctl stops managing, without deleting their keys.
+        old_key_stays = link.old_handle in manifest.keys or link.old_handle in manifest.forget
+        if old_key_stays:
+            continue
 
         if link.field is LinkField.IMPORT_ID:
             yield from _refuse_delete_of_imported_key(plan, link, manifest)
         else:
-            yield from _require_other_handle(plan, link, link.old_handle, other=link.new_handle)
+            # Delete the old key only in a run that also includes the new entry.
+            yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
 
 
 def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Warn that a credential will stop working for a while, because its handle is renamed.
+    """Warn that renaming a manifest entry will stop its credential from working for a while.
 
     Without `movedFrom`, the rename deletes the key and creates another. If both have the same
     credential (`hashData`), the delete must come first, since two keys cannot share a credential.
+    `link` has the entry's old and new names (handles).
     """
     if link.order is not LinkOrder.DELETE_FIRST:
         return
-    creates_key = any(change.handle == link.new_handle for change in plan.new_keys)
-    if not creates_key or not plan.has_work_that_can_wait(link.old_handle):
-        return  # This plan lacks the rename's create or its delete.
+    creates_new_key = any(change.handle == link.new_handle for change in plan.new_keys)
+    if not creates_new_key:
+        return
+    # The entry is gone from the manifest, so its non-urgent work is the delete of its key.
+    deletes_old_key = plan.has_work_that_can_wait(link.old_handle)
+    if not deletes_old_key:
+        return
 
     message = (
         f"{link.new_handle}: keyctl must delete the key of {link.old_handle} first, because both "
@@ -57,13 +67,15 @@ def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> I
 def _refuse_delete_of_imported_key(
     plan: Plan, link: Link, manifest: Manifest
 ) -> Iterator[Diagnostic]:
-    """Refuse to delete a key that another entry of the manifest asks to import.
+    """Yield an error if the plan deletes a key that another manifest entry asks to import.
 
-    The user has removed `link.old_handle` from the manifest, which would delete its key, but has
-    also put that key's ID in the `importId` of `link.new_handle`.
+    The user has removed the entry named `link.old_handle`, which deletes its key, but has also put
+    that key's ID in the `importId` of the entry named `link.new_handle`.
     """
-    if not plan.has_work_that_can_wait(link.old_handle):
-        return  # The old handle has no delete planned, or only an urgent one such as a revocation.
+    # An urgent delete, as of a leaked key, must go ahead in spite of the import.
+    plans_routine_delete = plan.has_work_that_can_wait(link.old_handle)
+    if not plans_routine_delete:
+        return
 
     message = (
         f"{link.old_handle}: keyctl does not delete its key, because the `importId` of "
@@ -74,18 +86,18 @@ def _refuse_delete_of_imported_key(
     yield Diagnostic(message, location).for_handles(link.old_handle)
 
 
-def _require_other_handle(
+def _refuse_half_of_rename(
     plan: Plan, link: Link, handle: str, *, other: str
 ) -> Iterator[Diagnostic]:
-    """Yield an error if a run would apply only half of a rename, as `--target` can make it do.
+    """Yield an error if a run changes the manifest entry `handle`, but leaves out `other`.
 
-    `handle` and `other` are the key's two names in the manifest, before and after the rename, in
-    either order. Applying only one could delete the key and put nothing in its place.
+    The two are one key's names before and after a rename, in either order. `--target` can select
+    just one, which could delete the key and put nothing in its place.
     """
     if plan.options.covers(other):
-        return  # The run includes the other half.
+        return  # The run includes both entries.
     if not plan.has_work_that_can_wait(handle):
-        return  # The handle has no work, or only urgent work such as a revocation.
+        return  # There is nothing to block. Urgent work, as after a leak, always goes ahead.
 
     message = (
         f"{handle}: its changes must be applied together with those of {other}, because "
