@@ -10,6 +10,7 @@ import shutil
 import pytest
 
 import reconciler
+from reconciler.cloud.server_clock import ServerClock
 from reconciler.sandbox.budgets import Budgets
 from reconciler.sandbox.organization import Organization
 from reconciler.state import document
@@ -41,7 +42,9 @@ def recording(release, project, monkeypatch):
     (project.folder / SANDBOX).mkdir(parents=True)
     for name in ("cloud.json", "keys.state.json"):
         shutil.copy(folder / name, project.folder / SANDBOX)
+    # Stop both clocks. If only the sandbox's stopped, each reply would set keyctl's clock back.
     monkeypatch.setattr(Organization, "now", lambda self: PLANNED_AT)
+    monkeypatch.setattr(ServerClock, "now", lambda self: PLANNED_AT)
     return folder
 
 
