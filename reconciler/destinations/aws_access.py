@@ -46,6 +46,7 @@ def _variable_steps(pipeline: PipelineFacts) -> list[str]:
         f"{pipeline.name_to_set(_ROLE)} to the AWS role for the jobs that change keys. They sign "
         "in to that role through OIDC. Set AWS_REGION for all jobs, unless it is set already."
     )
+    # The read-only CI jobs sign in to AWS, and so have OIDC subjects, only if the state is on S3.
     state_is_on_s3 = bool(pipeline.read_subjects)
     if not state_is_on_s3:
         return [write_role_step]
@@ -73,7 +74,7 @@ def _trust_steps(pipeline: PipelineFacts) -> list[str]:
         "unless it exists. Give the role for the jobs that change keys this trust policy, with "
         "your account's ID:\n" + _trust_policy(pipeline.issuer, [pipeline.write_subject])
     ]
-    if pipeline.read_subjects:
+    if pipeline.read_subjects:  # The read-only jobs sign in to AWS too, to read the state on S3.
         steps.append(
             "Give the AWS role that only reads the state this trust policy:\n"
             + _trust_policy(pipeline.issuer, pipeline.read_subjects)

@@ -97,16 +97,21 @@ class GoogleSecret(SecretStore):
         if reply.status not in ("OK", "NOT_FOUND"):
             raise KeyctlError(f"cannot use {self.label}: {reply.error_text}")
 
-        # Google reports no permissions for a missing secret, whatever the project's roles allow.
-        if _ADD_PERMISSION not in reply.body.get("permissions", []):
-            self._require_missing_secret(api)
+        may_add_version = _ADD_PERMISSION in reply.body.get("permissions", [])
+        if not may_add_version:
+            # Google also reports no permissions for a secret that does not exist yet.
+            self._raise_denied_unless_secret_is_missing(api)
         elif self.overwrite:
-            # With `overwrite`, no other check reads the secret and finds a disabled version.
+            # Read the secret only to raise if its newest version is disabled. The check that would
+            # usually notice is skipped for `overwrite: true`. Being unable to read is fine here.
             with suppress(Unreadable):
                 self.read_version(context)
 
-    def _require_missing_secret(self, api: SecretManagerApi) -> None:
-        """Raise that keyctl lacks the permission to write, unless the secret does not exist yet."""
+    def _raise_denied_unless_secret_is_missing(self, api: SecretManagerApi) -> None:
+        """Raise a permission error, unless the secret simply does not exist yet.
+
+        Call this when Google has not confirmed that keyctl may write to the secret.
+        """
         reply = api.call(self._path)
         if reply.status == "NOT_FOUND":
             return
@@ -118,10 +123,10 @@ class GoogleSecret(SecretStore):
         )
 
     def _fetch_newest(self, context: DeliveryContext, *, with_value: bool) -> Reply:
-        """Return Google's reply about the secret's newest version, or the first error.
+        """Fetch the secret's newest version, and return Google's reply, which may be an error.
 
-        The alias `latest` can lag by minutes, but a read by number is current. So ask for each
-        number after that of `latest`, until one is not found.
+        Google's alias `latest` can lag by minutes, but a read by version number is up to date. So
+        start at `latest`, and try each next number until one does not exist.
         """
         api = self._api(context)
         method = ":access" if with_value else ""
@@ -129,7 +134,7 @@ class GoogleSecret(SecretStore):
         for _ in range(_MAX_VERSIONS_AFTER_LATEST):
             number = _version_number(newest)
             if number is None:
-                return newest
+                return newest  # The request failed, and the caller reports why.
 
             following = api.call(f"{self._path}/versions/{number + 1}{method}")
             if following.status == "NOT_FOUND":
@@ -174,7 +179,9 @@ class GoogleSecret(SecretStore):
         reply = self._fetch_newest(context, with_value=False)
         number = _version_number(reply)
         if number is not None:
-            return str(number) if number else ""
+            return str(number) if number else ""  # The number 0 means that there is no version.
+
+        # The request failed.
         if reply.lacks_permission:
             raise KeyctlError(
                 f"keyctl may not read {self.label}, or see whether it holds anything. Grant "
@@ -186,12 +193,17 @@ class GoogleSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether an unreadable secret is new, or may be at a version that keyctl wrote."""
+        """Tell whether keyctl may overwrite a secret whose value it is not allowed to read.
+
+        It may if the secret has no version yet, or if keyctl itself may have written the current
+        version, whose number is `version_id`.
+        """
         if not version_id:
             return True
         ownership = context.ownership
         if ownership.last_write_marker is None:
-            # No delivery has finished, but each one that was cut short may have added a version.
+            # keyctl has never finished a write here. Versions count up from 1, and each interrupted
+            # write may have added one.
             return int(version_id) <= ownership.unfinished_attempts
         return int(version_id) in own_version_numbers(ownership)
 
@@ -240,6 +252,7 @@ def _version_number(reply: Reply) -> int | None:
     if reply.status == "OK":
         match = re.search("/versions/([0-9]+)$", str(reply.body.get("name")))
     else:
+        # The error message about a disabled or destroyed version includes that version's number.
         match = _UNUSABLE_VERSION.search(str(reply.body.get("message")))
     return int(match[1]) if match else None
 

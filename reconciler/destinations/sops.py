@@ -68,6 +68,11 @@ def _require_sops_to_read_stdin(result: "subprocess.CompletedProcess[bytes]") ->
         )
 
 
+def _is_encrypted(value: object) -> bool:
+    """Tell whether a value in a sops file is encrypted, which sops marks as `ENC[...]`."""
+    return "ENC[" in str(value)
+
+
 def _metadata_name(path: tuple[str, ...]) -> str:
     """Return the dotted name of a piece of Kubernetes metadata, such as `metadata.labels.team`."""
     return ".".join(("metadata", *path))
@@ -130,9 +135,10 @@ class SopsFile(EncryptedFile):
         return remedy
 
     def _metadata_added_by_others(self, context: DeliveryContext) -> FlatDocument:
-        """Return the unencrypted Kubernetes metadata that someone else has added to the file.
+        """Return the Kubernetes metadata, such as labels, that people have added to the sops file.
 
-        A delivery keeps that metadata. It cannot keep encrypted values, which keyctl cannot read.
+        keyctl copies that metadata when it rewrites the file with a new secret. Encrypted values
+        are left out, because keyctl cannot read them.
         """
         if not self.kubernetes:
             return {}
@@ -144,8 +150,9 @@ class SopsFile(EncryptedFile):
         for path, value in existing_values.items():
             is_metadata = path[0] == "metadata" and len(path) > 1
             is_written_by_keyctl = ".".join(path) in context.ownership.field_names
-            if is_metadata and not is_written_by_keyctl and "ENC[" not in str(value):
-                added_metadata[path[1:]] = value
+            if is_metadata and not is_written_by_keyctl and not _is_encrypted(value):
+                path_within_metadata = path[1:]
+                added_metadata[path_within_metadata] = value
         return added_metadata
 
     def _plaintext_document(self, context: DeliveryContext, credential: Credential) -> Json:
@@ -154,6 +161,7 @@ class SopsFile(EncryptedFile):
         values_as_text = {name: str(value) for name, value in values.items()}
 
         if self.kubernetes:
+            # `self.kubernetes` is the metadata from the manifest, which wins over added metadata.
             metadata = self._metadata_added_by_others(context) | dict(self.kubernetes)
             return {
                 "apiVersion": "v1",
@@ -163,7 +171,7 @@ class SopsFile(EncryptedFile):
                 "stringData": values_as_text,
             }
         if self.format == "dotenv":
-            return values_as_text
+            return values_as_text  # A dotenv file can hold only strings.
         return values
 
     def encrypt(self, context: DeliveryContext, credential: Credential) -> bytes:
@@ -216,8 +224,9 @@ class SopsFile(EncryptedFile):
         """Name the fields whose Key ID or secret appears as plain text in sops's output."""
         values = credential.reveal(self.fields)
         exposed_names = []
-        for name, part in self.field_map:
-            if part in CREDENTIAL_PARTS and str(values[name]).encode() in sops_output:
+        for name, content_kind in self.field_map:
+            holds_key_id_or_secret = content_kind in CREDENTIAL_PARTS
+            if holds_key_id_or_secret and str(values[name]).encode() in sops_output:
                 exposed_names.append(name)
         return exposed_names
 
@@ -263,9 +272,10 @@ class SopsFile(EncryptedFile):
         )
 
     def write_marker_of(self, content: bytes) -> str:
-        """Hash the credential's encrypted values, so that keyctl can recognize the file later.
+        """Return a hash by which keyctl can later tell that a sops file still has what it wrote.
 
-        The rest of the file is left out, because `sops updatekeys` and other upkeep change it.
+        Only the credential's encrypted values are hashed, because routine commands such as `sops
+        updatekeys` change the rest of the file.
         """
         values = parse_sops_file(content, self.format) or {}
 

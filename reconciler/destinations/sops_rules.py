@@ -35,7 +35,9 @@ def warn_about_rules(manifest_folder: Path, path: str, *, is_kubernetes: bool) -
             "know who may decrypt the secrets."
         )
 
-    if rules_files and rules_files[0] != rules_in_use:
+    # sops searches upwards from the manifest's folder, so it misses rules in a subfolder.
+    nearest_rules_are_ignored = bool(rules_files) and rules_files[0] != rules_in_use
+    if nearest_rules_are_ignored:
         ignored_rules = rules_files[0].relative_to(manifest_folder)
         yield (
             f"sops will ignore {sanitize(str(ignored_rules))}, although it is nearer to "
@@ -115,7 +117,7 @@ def _first_matching_rule(rules_file: Path, relative_path: str) -> Json | None:
 
 
 def _rule_encrypts_kind_field(rule: Json) -> bool:
-    """Tell whether a creation rule in .sops.yaml encrypts a field that is named `kind`."""
+    """Tell whether a rule in .sops.yaml would encrypt the `kind` field of a Kubernetes Secret."""
     encrypted_pattern = rule.get("encrypted_regex")
     if encrypted_pattern:
         return bool(re.search(encrypted_pattern, "kind"))

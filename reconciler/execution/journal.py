@@ -116,10 +116,10 @@ class Journal:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Protect a key from being mistaken for the result of a create request that got no reply.
+        """Record that this key did not come from any create request that is still without a reply.
 
-        Such a request may have made a stray key, which keyctl keeps looking for in order to delete
-        it. Call this for a key that is known to come from a different request.
+        If a request to create a key gets no reply, it may have left a stray key. keyctl searches
+        for that stray in order to delete it. This record keeps the search from picking `key_id`.
         """
         with self._lock:
             creates = self._state.unfinished_creates()

@@ -108,7 +108,10 @@ def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyReques
 def _plan_and_confirm(
     workspace: Workspace, request: ApplyRequest, contexts: DeliveryContexts
 ) -> Planned:
-    """Make the plan, check it, show it, and ask for approval if the request wants that."""
+    """Make the plan, check it and show it. If the run is interactive, ask the user to confirm.
+
+    Return the plan to carry out, bundled with the inputs that it was checked against.
+    """
     # While planning, check in the background whether the team's Git branch has a newer manifest.
     with warning_if_outdated(workspace.environment) as background_check:
         planned = _plan(workspace, request)
@@ -125,7 +128,7 @@ def _plan_and_confirm(
         shown_plan = shown_plan.with_diagnostics(manifest_check.warnings)
     _show(shown_plan, workspace, request)
     if not shown_plan.has_changes or request.confirm is None:
-        return planned._replace(plan=shown_plan)
+        return planned._replace(plan=shown_plan)  # There is nothing to confirm, or nobody to ask.
 
     if not request.confirm(shown_plan):
         raise Declined
@@ -138,27 +141,26 @@ def _plan_and_confirm(
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Skip the changes of a plan that was made from an outdated manifest and never reviewed.
+    """Skip the changes of an unreviewed plan whose manifest is older than the team's.
 
-    Those changes could undo the team's newer edits. `explanation` tells the user why they are
-    skipped. Raise if skipping them leaves nothing to apply.
+    Those changes could undo the team's newer edits. Only the deletion of revoked keys goes ahead.
+    If changes are skipped and no such deletion remains, raise. `explanation` tells the user why.
     """
-    # Also skip the clean-up after each interrupted attempt to create a key. That work is not in
-    # `plan.changes`, so its handle is listed with no changes.
+    # Start with the keys whose creation was interrupted, so that their clean-up is skipped too.
+    # Their lists are empty because clean-up is not among `plan.changes`.
     skipped_by_handle: dict[str, list[Change]] = {
         create.handle: [] for create in plan.recovered_creates
     }
-    finishes_a_revocation = False
+    deletes_revoked_key = False
     for change in plan.changes:
-        # Deleting a key that an earlier run revoked does not depend on the manifest, so it goes
-        # ahead. But if this run has `--replace` for that handle, all its work is skipped, because
-        # the new key would get outdated roles.
+        # Deleting a revoked key does not depend on the manifest. The exception is `--replace`,
+        # which also creates a new key, and would give that key outdated roles.
         if change.reason is Reason.REVOKED and change.handle not in plan.options.replace:
-            finishes_a_revocation = True
+            deletes_revoked_key = True
         else:
             skipped_by_handle.setdefault(change.handle, []).append(change)
 
-    if skipped_by_handle and not finishes_a_revocation:
+    if skipped_by_handle and not deletes_revoked_key:
         raise KeyctlError(
             f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
@@ -188,20 +190,23 @@ def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
 def _plan_for_digest(
     workspace: Workspace, state: State, options: PlanOptions, *, digest: str | None
 ) -> Planned:
-    """Make the plan to apply. If possible, reproduce the reviewed plan, whose hash is `digest`.
+    """Make the plan to apply, trying to match `digest`, the hash of a plan that a user reviewed.
 
-    An earlier release of keyctl may have made the reviewed plan. Earlier releases deleted every
-    expired old key, whereas this release keeps an expired key that applications still depended on.
-    So if the hashes differ, try a second plan that deletes those keys too.
+    This keeps a review valid across an upgrade of keyctl. Earlier releases planned to delete every
+    expired old key, but this release keeps one that applications still depended on. If only that
+    difference explains the mismatch, return the plan with those deletes. The caller rejects any
+    other mismatch.
     """
     planned = plan_live(workspace, state, options)
     plan = planned.plan
     if digest is None or plan.has_digest(digest):
         return planned
     if options.targets or not late_users.any_users_are_locked_out(plan.prior, plan.live):
-        return planned  # The second plan could not match either.
+        # The user's `--target` must stand. And if no application lost its key, then no key was kept
+        # for that reason, so the mismatch has another cause.
+        return planned
 
-    # keyctl deletes such an expired key if `--target` names it, so target every key.
+    # Plan as an earlier release would. `--target` makes keyctl delete a kept key, so target all.
     every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
     second_try = plan_live(workspace, state, replace(options, targets=every_handle))
     if not second_try.plan.has_digest(digest):
@@ -229,7 +234,7 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
 def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
     """Run the last checks before an apply, and return the part of the plan that may go ahead.
 
-    Raise if the plan is not the one that `--expect` names, or if the checks refuse the plan.
+    Raise if the plan's hash differs from the one given to `--expect`, or if a check refuses it.
     """
     workspace = planned.check_inputs.workspace
     plan = _with_accepted_digest(planned.plan, workspace, request)
@@ -245,6 +250,8 @@ def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: Delive
     consent = _consent_from_flags(workspace, request.flags)
     inputs = planned.check_inputs._replace(contexts=contexts, consent=consent)
     plan = run_checks(plan, inputs, When.BEFORE_APPLY)
+
+    # A first run that changes nothing must not create a state with no keys in it.
     return _without_empty_first_state(plan)
 
 
@@ -260,14 +267,14 @@ def _without_empty_first_state(plan: Plan) -> Plan:
 
 
 def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
-    """Check that the plan has the digest (hash) given to `--expect`, and record the digest.
+    """Return the plan, marked with the hash (digest) under which the user approved it.
 
-    The apply's result reports the recorded digest. So the result names the plan that the user
-    reviewed, even if some of that plan's work is left out later.
+    The apply's result reports that hash, even if some of the plan's work is skipped later. If the
+    user passed a hash to `--expect` and the plan does not match it, raise instead.
     """
     expected_digest = request.flags.expect
     if expected_digest is None:
-        # There is nothing to check. The caller has already compared any reviewed plan with `plan`.
+        # If the user gave a saved plan (`reviewed`), the caller has checked that it matches.
         digest = request.reviewed.digest if request.reviewed else plan.digest
         return replace(plan, accepted_digest=digest)
 
@@ -287,14 +294,14 @@ def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyReques
 
 
 def _with_running_key_guessed(plan: Plan, workspace: Workspace) -> Plan:
-    """Record in the plan which API key keyctl itself authenticates with, if that is missing.
+    """Return the plan with a guess at which API key keyctl is signed in with, if it is unknown.
 
     `keyctl rotate` needs to know, because its checks treat keyctl's own key specially.
     """
     if plan.live.running_key_ids:
         return plan
-    # A plan with no changes has not asked the API which key is keyctl's own. So guess: take the
-    # live keys whose Key ID ends in the same characters as the Key ID in use.
+    # keyctl does not ask the API for this if the plan has no changes. The list of keys shows how
+    # each Key ID ends, so take the keys that end like the Key ID that keyctl signed in with.
     key_ids = keys_with_running_suffix(workspace, plan.live)
     return replace(plan, live=plan.live._replace(running_key_ids=key_ids))
 

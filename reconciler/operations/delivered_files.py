@@ -45,16 +45,17 @@ class DeliveredFile(NamedTuple):
         return git("hash-object", self.path) == blob_id
 
     def would_be_pulled(self, git: "Git", main_commit: str) -> bool:
-        """Return whether pulling this commit would give the checkout the file that keyctl wrote.
+        """Tell whether pulling the main branch would bring in this secret file as keyctl wrote it.
 
-        A pull does not repair a file that someone has edited or deleted in the checkout.
+        `main_commit` is that branch's latest commit. A pull does not repair a file that someone has
+        edited or deleted in the checkout.
         """
         from reconciler.system import history
 
         has_local_edit = bool(git("status", "--porcelain", "--", self.path))
-        later_commits = history.commits_beyond_checkout(git, main_commit)
-        has_later_commit = bool(git("rev-list", "-1", *later_commits, "--", self.path))
-        return has_later_commit and not has_local_edit and self.is_in_commit(git, main_commit)
+        commits_to_pull = history.commits_beyond_checkout(git, main_commit)
+        pull_changes_file = bool(git("rev-list", "-1", *commits_to_pull, "--", self.path))
+        return pull_changes_file and not has_local_edit and self.is_in_commit(git, main_commit)
 
     def _is_delivered_content(self, content: bytes) -> bool:
         if self.destination.has_converted_line_ends(content):
@@ -71,8 +72,11 @@ class DeliveredFile(NamedTuple):
 
 
 def delivered_files(record: KeyRecord, context: DeliveryContext) -> list[DeliveredFile]:
-    """List those of a key's destinations that are encrypted files, which belong in Git."""
-    assert record.receipt is not None
+    """List the encrypted files to which keyctl has written a key's secret.
+
+    Each comes with the hash (write marker) by which keyctl recognizes what it wrote there.
+    """
+    assert record.receipt is not None  # The receipt records what keyctl wrote to each destination.
     secret_files = []
     for destination in record.destinations:
         if isinstance(destination, EncryptedFile):

@@ -42,20 +42,28 @@ class _WorkflowSecrets:
         )
 
     def _job_reading(self, destination: Destination) -> _Job | None:
-        """Return the job that gets its API key from a `github` destination, if any job does."""
+        """Tell which of keyctl's own CI jobs, if any, signs in with a destination's GitHub secrets.
+
+        The secrets' names decide, because keyctl's workflows read their API keys from fixed names.
+        """
         names = self._names
         secret_names = destination.field_names
         if names.variable("CLICKHOUSE", "READ_KEY") in secret_names:
             return _Job.PLAN
+        # A manifest such as prod.yaml has a short name (slug), and may have an admin secret that is
+        # named after it: CLICKHOUSE_PROD_ADMIN_KEY.
         if names.slug and names.variable("CLICKHOUSE", "ADMIN_KEY") in secret_names:
             return _Job.APPLY
-        # Applications use this name too, so it counts only where the workflows look for it.
+        # Applications use this general name too, so also check where the secret is stored.
         if "CLICKHOUSE_CLOUD_API_KEY" in secret_names and self._is_seen_by_apply_job(destination):
             return _Job.APPLY
         return None
 
     def _is_seen_by_apply_job(self, destination: Destination) -> bool:
-        """Return whether a `github` destination is the apply job's environment or repository."""
+        """Tell whether keyctl's apply job can read the GitHub secrets that a destination writes.
+
+        The job reads the secrets of its own GitHub environment, and those of its repository.
+        """
         settings = destination.settings()
         if "environment" in settings:
             environment_name: str = settings["environment"]
@@ -90,32 +98,44 @@ class _WorkflowSecrets:
 
 
 def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
-    """List the API keys that keyctl runs with, here or elsewhere, with the surest first."""
+    """List the API keys that keyctl itself signs in with, in this run and in its CI jobs.
+
+    The caller warns if the plan would lock keyctl out of one of them. Most of the keys can only be
+    guessed, so each entry has candidate IDs, and the most certain entry comes first.
+    """
     if not plan.changes:
         return []
 
     secrets = _WorkflowSecrets(workspace.environment)
-    apply_key = _key_delivered_to(_Job.APPLY, secrets, plan)
-    plan_key = _key_delivered_to(_Job.PLAN, secrets, plan)
+    apply_job_key = _key_delivered_to(_Job.APPLY, secrets, plan)
+    plan_job_key = _key_delivered_to(_Job.PLAN, secrets, plan)
     last_apply_key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
+
     if plan.options.kind.is_pipeline_preview:
-        # Assume that the apply job will use the same key as the last apply did.
-        apply_key = _with_more_candidates(apply_key, last_apply_key_ids)
-        plan_key = _with_more_candidates(plan_key, _guess_key_of_this_run(workspace, plan))
-        if apply_key.key_ids:
-            return [apply_key, plan_key]
-        return [apply_key, plan_key, _any_admin_key(plan)]
+        # This run is CI's plan job. Assume that the apply job will use the last apply's key.
+        apply_job_key = _with_more_candidates(apply_job_key, last_apply_key_ids)
+        plan_job_key = _with_more_candidates(plan_job_key, _guess_key_of_this_run(workspace, plan))
+        if apply_job_key.key_ids:
+            return [apply_job_key, plan_job_key]
+        # Nothing identifies the apply job's key, so it could be any admin key.
+        return [apply_job_key, plan_job_key, _any_admin_key(plan)]
 
     running_key = OwnKey("the key that keyctl is running with", plan.live.running_key_ids)
     if workspace.environment.pipeline:
-        # This is the apply job, so it knows its key better than the state does.
-        apply_key = _with_more_candidates(apply_key, _guess_key_of_this_run(workspace, plan))
-        return [running_key, apply_key, plan_key]
+        # This run is CI's apply job, so this run's key is that job's key.
+        apply_job_key = _with_more_candidates(
+            apply_job_key, _guess_key_of_this_run(workspace, plan)
+        )
+        return [running_key, apply_job_key, plan_job_key]
+
+    # This run is outside CI, and the last apply may have used a different key.
     last_apply_key = OwnKey("the key that the last apply ran with", last_apply_key_ids)
     if last_apply_key_ids:
-        # The last apply may have been the pipeline's, which gets each new key delivered.
-        last_apply_key = last_apply_key._replace(delivering_handles=apply_key.delivering_handles)
-    return [running_key, apply_key, plan_key, last_apply_key]
+        # That apply may have run in CI, so assume that it receives the same new secrets as CI does.
+        last_apply_key = last_apply_key._replace(
+            delivering_handles=apply_job_key.delivering_handles
+        )
+    return [running_key, apply_job_key, plan_job_key, last_apply_key]
 
 
 def _with_more_candidates(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:
@@ -144,16 +164,25 @@ def _any_admin_key(plan: Plan) -> OwnKey:
 
 
 def _key_delivered_to(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> OwnKey:
-    """Find the key that keyctl delivers to one of its own GitHub jobs, if the plan changes it."""
+    """Find which of the plan's changed API keys one of keyctl's own CI jobs signs in with.
+
+    A key qualifies if keyctl writes it to the GitHub secrets that the job reads. The result has the
+    IDs of the keys that are there now, and the handles (manifest names) whose new keys will go
+    there.
+    """
     delivered_key_ids = set()
     delivering_handles = set()
     for change in plan.changes:
         if change.after and secrets.are_written_for(job, change.after.destinations):
             delivering_handles.add(change.handle)
 
-        current = plan.prior[change.handle].current
-        if current is None or current.awaits_first_delivery:
-            continue
-        if secrets.are_written_for(job, current.destinations):
-            delivered_key_ids.add(current.id)
-    return OwnKey(job.value, frozenset(delivered_key_ids), frozenset(delivering_handles))
+        current_key = plan.prior[change.handle].current
+        if current_key is None or current_key.awaits_first_delivery:
+            continue  # There is no key yet, or it was imported and keyctl never wrote its secret.
+        if secrets.are_written_for(job, current_key.destinations):
+            delivered_key_ids.add(current_key.id)
+    return OwnKey(
+        description=job.value,
+        key_ids=frozenset(delivered_key_ids),
+        delivering_handles=frozenset(delivering_handles),
+    )

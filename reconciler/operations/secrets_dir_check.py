@@ -54,8 +54,11 @@ def _find_keys_changing_folder(
 
     for change in plan.new_keys:
         earlier_folder = plan.advisor.secrets_folders.get(change.handle)
-        if earlier_folder is None or destinations.DEFAULT not in change.after.destinations:
-            continue  # No earlier folder is known, or the new secret does not go to a folder.
+        if earlier_folder is None:
+            continue
+        secret_goes_to_folder = destinations.DEFAULT in change.after.destinations
+        if not secret_goes_to_folder:
+            continue
         default_folder = contexts.manifest_folder / DEFAULT_FOLDER
         if os.path.realpath(earlier_folder) != os.path.realpath(default_folder):
             yield change, sanitize(earlier_folder)
@@ -70,16 +73,16 @@ def _describe_missed_folder(handle: str, folder: str) -> str:
 
 def _how_to_name_folder(plan: Plan, change: NewKey) -> str:
     """Tell the user how to make this change again with `--secrets-dir`, which the advisor adds."""
-    how_to_repeat = plan.advisor.how_to(_remedy_that_repeats(plan, change.handle))
+    how_to_repeat = plan.advisor.how_to(_command_to_repeat_run(plan, change.handle))
     return f"To keep the folder, {how_to_repeat}. To move the secret, name another folder there."
 
 
-def _remedy_that_repeats(plan: Plan, handle: str) -> Remedy:
-    """Return the command to suggest so that the user can repeat this run for one key."""
+def _command_to_repeat_run(plan: Plan, handle: str) -> Remedy:
+    """Return the command that does for one key what this run tried, to suggest to the user."""
     if handle in plan.options.replace:
         return ReplaceKey(handle)
     if handle in plan.options.rotate:
-        return RotateNow((handle,))
+        return RotateNow((handle,))  # The user named this key, so rotate it even if it is not due.
     if plan.options.kind.is_rotate_command:
-        return Rotate(handle)
+        return Rotate(handle)  # The scheduled rotation, which rotates a key only when it is due.
     return ApplyKey(handle)

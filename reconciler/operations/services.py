@@ -15,12 +15,15 @@ from reconciler.planning.bindings import matching_ids
 from reconciler.system.background import map_concurrently
 
 # With these statuses the API refuses the request, so trying again later would not help.
-_REFUSALS = (400, 403, 404)
+_PERMANENT_ERROR_STATUSES = (400, 403, 404)
 _NOTHING_READ = LiveEndpoints()
 
 
 def named_services(keys: Iterable[DesiredKey], records: Iterable[KeyRecord]) -> set[str]:
-    """Return the name or ID of each service that these keys declare, or have on record."""
+    """Return the services on which these API keys use a Query API endpoint, by name or ID.
+
+    `keys` are the keys as the manifest wants them, and `records` as keyctl last applied them.
+    """
     services: set[str] = set()
     for key in keys:
         services.update(endpoint.service for endpoint in key.endpoints or ())
@@ -63,7 +66,7 @@ def read_all_endpoints(cloud: Cloud, known: LiveEndpoints = _NOTHING_READ) -> Li
 def _without_services(error: ApiError) -> LiveEndpoints:
     return LiveEndpoints(
         read_error=f"the services cannot be read: {error}",
-        error_is_temporary=error.status not in _REFUSALS,
+        error_is_temporary=error.status not in _PERMANENT_ERROR_STATUSES,
     )
 
 
@@ -90,7 +93,7 @@ def _add_endpoints(cloud: Cloud, known: LiveEndpoints, service_ids: set[str]) ->
         read_service_ids=frozenset(read_service_ids),
         all=tuple(endpoints),
         read_error=f"a service's endpoints cannot be read: {errors[0]}" if errors else "",
-        error_is_temporary=any(error.status not in _REFUSALS for error in errors),
+        error_is_temporary=any(error.status not in _PERMANENT_ERROR_STATUSES for error in errors),
     )
 
 

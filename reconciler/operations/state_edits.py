@@ -88,7 +88,11 @@ def push_state(workspace: Workspace, path: Path) -> str:
 
 
 def relocate_state(workspace: Workspace, *, is_new_state: bool) -> str:
-    """Record that this clone's remote is now the team's repository, and say what was done."""
+    """After a Git repository has moved, record its new address as the home of keyctl's state.
+
+    The new address is that of this clone's remote. With `is_new_state`, the remote need not have
+    the state's branch yet. Return a message for the user.
+    """
     from reconciler.state.git import GitStore
 
     store = workspace.store

@@ -58,6 +58,7 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     and which this apply would skip, for example because an edit of that key awaits review. The job
     then finishes the replacement first, and applies the rest afterwards.
     """
+    # This is None unless the team keeps keyctl's state in a file that is committed to Git.
     state_file = workspace.environment.committed_state_file()
     if state_file:
         repository.use_state_file(state_file)
@@ -117,16 +118,17 @@ def _apply_and_report(
 
 
 def _stop_if_merge_skips_a_replace(plan: Plan) -> None:
-    """Raise if the job for a merged pull request would leave a possibly leaked key unreplaced.
+    """Raise if the apply after a pull request's merge would leave a leaked key unreplaced.
 
     That happens if an earlier `--replace` of the key was interrupted, and this plan skips the key,
     for example because nobody approved an edit of it. The exception lists the keys to replace.
     """
-    if not plan.options.kind.applies_key_by_key:
-        return  # This is not the job for a merged pull request.
+    is_apply_after_merge = plan.options.kind.applies_key_by_key
+    if not is_apply_after_merge:
+        return
 
     handles_with_new_key = {change.handle for change in plan.new_keys}
-    # A held key has work that the plan leaves out. That is harmless if it still gets a new key.
+    # `held_handles` names the keys with skipped changes. Ignore those that are replaced anyway.
     skipped_handles = plan.held_handles - handles_with_new_key
     handles_to_replace = set()
     for handle in skipped_handles:
@@ -213,13 +215,13 @@ def _leaves_out_more_keys(plan: Plan, *, than: Plan) -> bool:
 
 
 def _with_request_to_merge(report: JobReport, plans: list[Plan], merge_url: str) -> JobReport:
-    """Add to a report that the new secret files are on a branch, which the user must merge."""
+    """Return the report with a request to merge the branch that has the new secret files."""
     message = f"the new secrets reach their users once you merge {merge_url}."
     diagnostic = warning(message)
 
-    # A leaked key is revoked without waiting for the merge, so its users are locked out until then.
-    users_are_locked_out = any(new_key.revokes for plan in plans for new_key in plan.new_keys)
-    if users_are_locked_out:
+    replaces_leaked_key = any(new_key.revokes for plan in plans for new_key in plan.new_keys)
+    if replaces_leaked_key:
+        # The leaked key is revoked at once, so applications have no working key until the merge.
         diagnostic = Diagnostic(message, severity="error")
 
     request = f"**Merge <{sanitize(merge_url)}>** to deliver the new secret files."

@@ -71,8 +71,9 @@ class Action:
         self.server_url = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
         self.repository_name = os.environ.get("GITHUB_REPOSITORY", "")
         self.repository_url = f"{self.server_url}/{self.repository_name}"
-        self._passed_variable_names = set(os.environ)  # The sign-in later unsets the empty ones.
-        self._stop_waiting = threading.Event()  # Set if the job may have been cancelled.
+        # Note which variables the workflow passed, before signing in removes the empty ones.
+        self._initial_variable_names = set(os.environ)
+        self._stop_retrying_github = threading.Event()  # Set if the job may have been cancelled.
 
         self.is_apply_or_rotate = self.command in ("apply", "rotate")
         self.changes_keys = self.is_apply_or_rotate or self.command == "revoke"
@@ -111,7 +112,7 @@ class Action:
 
     def _connect_to_project(self, longest_wait: float) -> GitHubProject:
         """Return a client for this repository that waits at most so many seconds for GitHub."""
-        patience = Patience(longest_wait, JobLogReporter(), self._stop_waiting)
+        patience = Patience(longest_wait, JobLogReporter(), self._stop_retrying_github)
         return GitHubProject(GitHub(self.token, patience), self.repository_name, self.manifest_path)
 
     @cached_property
@@ -124,7 +125,7 @@ class Action:
 
     @cached_property
     def recent_merges(self) -> RecentMerges:
-        """The merged pull requests whose changes this job may have to apply."""
+        """An object that looks up which pull requests were recently merged into the branch."""
         push = None
         if self.event_name == "push":
             push = Push.from_event(github_runner.read_event(), os.environ["GITHUB_SHA"])
@@ -146,7 +147,7 @@ class Action:
     def prepare(self) -> int:
         """Update the checkout, install the packages that the command needs, and return 0."""
         if self.plan_limit and self.plan_limit.skips_plan:
-            return 0
+            return 0  # No plan will be made, for example because no relevant file has changed.
         if self.changes_keys:
             # An earlier run may have pushed a newer state while this run waited for its turn.
             self.repository.catch_up()
@@ -165,6 +166,7 @@ class Action:
         plan of an earlier commit.
         """
         if self.plan_limit and self.plan_limit.skips_plan:
+            # No plan will be made, for example because no relevant file has changed.
             print(f"keyctl: {self.plan_limit.explanation}")
             return self._publish_report(JobReport(Page.joined(self.plan_limit.explanation)))
 
@@ -174,7 +176,7 @@ class Action:
         report = run_reporting_errors(self._run_command, failure_title)
 
         if self.repository.has_pushed_files:
-            # Tell the user that GitHub will not run any deploy workflow for the pushed files.
+            # keyctl has pushed secret files. Warn that its push may not start a deploy workflow.
             report = report._replace(page=Page.joined(report.page, _PUSH_STARTS_NO_WORKFLOW))
         if report.plan:
             github_runner.set_output("has-changes", str(report.plan.has_changes).lower())
@@ -192,7 +194,7 @@ class Action:
         if not self.repository.has_unpushed_state:
             return 0
 
-        self._stop_waiting.set()  # This step also runs in a job that someone has cancelled.
+        self._stop_retrying_github.set()  # This step also runs in a job that someone has cancelled.
         error = KeyctlError(
             "the run was killed before it finished. Run the workflow again to finish the "
             "interrupted work."
@@ -215,7 +217,7 @@ class Action:
         ) as workspace:
             match self.command:
                 case "apply" | "rotate":
-                    return self._deliver(workspace)
+                    return self._apply_or_rotate_with_hints(workspace)
                 case "revoke":
                     return jobs.revoke(workspace, text_input("revoke"))
                 case "check":
@@ -229,36 +231,42 @@ class Action:
                     return self._plan(workspace)
 
     def _plan(self, workspace: Workspace) -> JobReport:
-        """Run the plan job, and warn if the workflows could not deliver what the plan needs."""
+        """Run the plan job, and warn if a workflow lacks a variable for a new secret store."""
         report = _preview_merge(workspace, self.plan_limit)
         if report.plan is None:
             return report
         warnings = outdated_pipeline.warn_about_github_workflows(self.manifest_path, report.plan)
         return report.with_warnings(warnings)
 
-    def _deliver(self, workspace: Workspace) -> JobReport:
-        """Run an apply or a rotation. If it fails, name any store's variable that the job lacks."""
+    def _apply_or_rotate_with_hints(self, workspace: Workspace) -> JobReport:
+        """Run an apply or a rotation. If it fails, add warnings about a likely cause.
+
+        Each warning names an environment variable that a secret store needs, but that the workflow
+        does not pass to this job.
+        """
         report = run_reporting_errors(lambda: self._apply_or_rotate(workspace))
         if report.ok:
             return report
         warnings = outdated_pipeline.warn_about_running_workflow(
-            workspace.advisor, self._passed_variable_names
+            workspace.advisor, self._initial_variable_names
         )
         return report.with_warnings(warnings)
 
     def _apply_or_rotate(self, workspace: Workspace) -> JobReport:
-        """Run an apply or a rotation, whose commits say who started it and in which run."""
+        """Run an apply or a rotation, and label its Git commits with the user and the CI run."""
         request = self._build_apply_request()
         self.repository.trailers = {
-            "Pull-request": "",  # Filled in once the plan shows which reviews are used.
+            "Pull-request": "",  # Filled in later, with the pull requests that approved the plan.
             "Actor": os.environ.get("GITHUB_ACTOR", ""),
             "Run": self._workflow_run_url(),
         }
         try:
             return apply_job.apply(workspace, self.repository, request)
         finally:
-            if workspace.stop.is_set():  # The job was cancelled, or has lost the state's lock.
-                self._stop_waiting.set()
+            if workspace.stop.is_set():
+                # The job was cancelled, or has lost its lock on the state. It must end soon, so
+                # posting the report must not wait for GitHub to recover from an error.
+                self._stop_retrying_github.set()
 
     def _workflow_run_url(self) -> str:
         """Return the link to this workflow run, or an empty string if the run has no ID."""
@@ -289,9 +297,10 @@ class Action:
         `digest` input. A digest covers either a whole plan or the changes of one key.
         """
         digest_input = text_input("digest")
-        is_empty_or_per_key = _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
-        if not is_empty_or_per_key:
-            # Any other input is taken as a whole plan's digest. Apply exactly that plan or nothing.
+        # Input that is neither empty nor a list of single keys' digests counts as a plan's digest.
+        is_digest_of_whole_plan = not _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
+        if is_digest_of_whole_plan:
+            # Apply exactly that plan or nothing.
             options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
             return ApplyRequest(options, flags._replace(expect=digest_input))
 
@@ -332,11 +341,13 @@ class Action:
         """Open a pull request for a branch, and return the link at which a person can merge it."""
         base = self.repository.branch
         try:
-            # A cancellation does not interrupt a push, so GitHub gets little time to recover.
+            # Retry only briefly. This runs during a push, and if the job is cancelled, the runner
+            # leaves only seconds to finish the push and save the state.
             project = self._connect_to_project(longest_wait=_LONGEST_WAIT_WHILE_PUSHING)
             return project.open_or_update_pull_request(branch, base, commit_message)
         except KeyctlError:
-            # A repository's settings can forbid workflows to open pull requests.
+            # A repository can forbid workflows to open pull requests. Link to the page on which a
+            # person can open one instead.
             return f"{self.repository_url}/compare/{base}...{branch}?expand=1"
 
     def _publish_report(self, report: JobReport) -> int:
@@ -356,21 +367,22 @@ class Action:
                 f"issue: {error}"
             )
             github_runner.annotate([warning(message)])
-            if self._fails_without_comment(report):
+            if self._must_fail_without_comment(report):
                 github_runner.annotate([Diagnostic(_PLAN_IS_NOT_POSTED)])
                 return 1
         return report.exit_code
 
-    def _fails_without_comment(self, report: JobReport) -> bool:
-        """Tell whether this is a strict plan whose changes only its comment can approve.
+    def _must_fail_without_comment(self, report: JobReport) -> bool:
+        """Tell whether the job must fail because it could not post its plan on the pull request.
 
-        A strict plan may be a required check, so it must not pass if the merge will apply nothing.
+        Merging applies only the changes that keyctl's comment showed, so without the comment the
+        merge would apply nothing. With the `strict` input, the job fails to prevent that merge.
         """
         if not self.pull_request or not boolean_input("strict") or report.plan is None:
             return False
         if report.plan.live.is_offline:
             return False  # A fork's pull request is planned offline, and can never get a comment.
-        return bool(report.plan.all_review_steps)
+        return bool(report.plan.all_review_steps)  # Whether any change needs approval.
 
     def _post_comment_or_issue(self, report: JobReport, page: Page) -> None:
         """Publish the report as a comment on the run's pull requests, or in a GitHub issue.
@@ -379,27 +391,30 @@ class Action:
         """
         if not boolean_input("comment"):
             return
-        text = page.render(self._comment_room())
+        text = page.render(self._comment_size_limit())
         if self.pull_request and self.plan_limit:
-            # A plan's comment approves changes, so this job posts none. It also withdraws the plan
-            # of an earlier commit, which may show an edit that the pull request has since undone.
+            # This job skipped the plan, or planned without the live keys. Merging approves whatever
+            # plan the comment shows, so post no plan, and withdraw that of any earlier commit.
             notice = f"{self._report_heading()}\n\n{self.plan_limit.explanation}"
             self.project.withdraw_plan_comment(self.pull_request, notice)
         elif self.pull_request:
             self.project.write_comment(self.pull_request, self.command, text)
-        if self.command == "apply":
+
+        if self.command == "apply":  # Report the result on the pull requests that were just merged.
             for number in self.recent_merges.pull_requests_to_notify():
                 self.project.write_comment(number, self.command, text)
         if self.is_check_of_branch:
             check_issue.update_check_issue(self.project, report, self._report_heading())
 
-    def _comment_room(self) -> Room:
-        """Return a comment's size limit, with the link that takes a reader to the whole report."""
+    def _comment_size_limit(self) -> Room:
+        """Return a GitHub comment's size limit, and the note to show if a report is cut to fit."""
         summary = "job's summary"
         run_url = self._workflow_run_url()
         if run_url:
             summary = f"[{summary}]({run_url})"
-        return Room(MAX_TEXT_BYTES, "a comment", f"See the {summary} for the rest.")
+        return Room(
+            MAX_TEXT_BYTES, name="a comment", where_the_rest_is=f"See the {summary} for the rest."
+        )
 
     def _report_heading(self) -> str:
         shown_path = markdown_page.code(self.manifest_path[-_LONGEST_PATH_IN_HEADING:])
@@ -416,7 +431,8 @@ def _chosen_command() -> str:
 def _preview_merge(workspace: Workspace, limit: PlanLimit | None) -> JobReport:
     """Run the plan job, which shows what merging the pull request would change.
 
-    `limit` is a reason to plan without asking ClickHouse's API, if there is such a reason.
+    If `limit` is given, plan without reading the live keys, and start the report with the reason.
+    For example, a run that Dependabot starts has no credentials to read them with.
     """
     kind = RunKind.MERGE_PREVIEW_WITH_ROTATIONS
     if boolean_input("no-rotate"):

@@ -75,9 +75,10 @@ def plan(
     new_plan = plan_workspace(workspace, options, refresh=refresh, strict=strict)
 
     diagnostics = list(new_plan.diagnostics)
-    # A hold is a key that the plan leaves out, because its change cannot be made. In a preview of a
-    # pull request, report each hold as an error now, since the apply would fail on it later.
-    if options.kind.applies_key_by_key:
+    is_pull_request_preview = options.kind.applies_key_by_key
+    if is_pull_request_preview:
+        # Each hold names a key whose change cannot be made. The apply after the merge would fail on
+        # that key, so report the error now.
         diagnostics += [
             _error_for_left_out_key(hold, workspace.manifest) for hold in new_plan.holds
         ]

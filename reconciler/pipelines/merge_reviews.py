@@ -13,29 +13,32 @@ from reconciler.plans.plan import Plan
 def hold_unreviewed(
     plan: Plan, *, project: GitHubProject, merges: RecentMerges, manual_digests: Collection[str]
 ) -> Plan:
-    """Return the plan without the changes that no pull request and no manual digest approves.
+    """Return the plan without the changes that nobody has approved.
 
-    GitHub may list a pull request only some seconds after its merge. So before a change is left
-    out (held), wait for such pull requests, unless that would delay the deletion of a revoked key.
-    That deletion also goes ahead if GitHub does not answer.
+    A change is approved by a merged pull request that showed it, or by a hash that a person entered
+    when starting the job (`manual_digests`).
     """
-    finishes_a_revocation = any(change.reason is Reason.REVOKED for change in plan.changes)
+    # Deleting a revoked key is urgent, so it must not wait for GitHub or fail because of GitHub.
+    deletes_revoked_key = any(change.reason is Reason.REVOKED for change in plan.changes)
     while True:
         try:
             new_reviews = _fetch_new_reviews(plan, project, merges)
         except KeyctlError as error:
-            if not finishes_a_revocation:
+            if not deletes_revoked_key:
                 raise
             advice = f"keyctl could not read the latest reviews, so a re-run may help: {error}"
-            return approvals.hold_unapproved(plan, {}, manual_digests, advice=advice)
+            return approvals.hold_unapproved(
+                plan, new_reviews={}, manual_digests=manual_digests, advice=advice
+            )
 
         approved_plan = approvals.hold_unapproved(
             plan, new_reviews, manual_digests, advice=_advice_to_rerun(merges)
         )
 
-        is_all_approved = approved_plan.holds == plan.holds
-        if is_all_approved or finishes_a_revocation:
+        is_all_approved = approved_plan.holds == plan.holds  # No further key was left out.
+        if is_all_approved or deletes_revoked_key:
             return approved_plan
+        # GitHub may list a pull request only some seconds after its merge, so wait and try again.
         if not merges.wait_for_another_pull_request():
             return approved_plan
 
@@ -43,11 +46,14 @@ def hold_unreviewed(
 def _fetch_new_reviews(
     plan: Plan, project: GitHubProject, merges: RecentMerges
 ) -> dict[str, list[str]]:
-    """Map each recently merged pull request to the hashes of the changes that it approved."""
+    """Fetch the hashes of the changes that each newly merged pull request approved.
+
+    The result is keyed by the pull request's number.
+    """
     digests_by_pull_request = {}
     for number in merges.pull_requests():
         if str(number) in plan.stored_state.approvals:
-            continue  # This approval is on record already, and may be used only once.
+            continue  # An earlier run recorded this approval. It must not count twice.
         # Earlier releases of keyctl wrote one hash for the whole plan. Accept such a hash only
         # from the pull request whose merge started this run.
         digests_by_pull_request[str(number)] = project.reviewed_digests(

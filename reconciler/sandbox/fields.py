@@ -91,30 +91,28 @@ def _read_expiry(value: Any, now: datetime, behaviour: Behaviour) -> str | None:
     if expiry <= now and not behaviour.accepts_past_expiry:
         raise bad_request("'expireAt' must be in the future")
     if not behaviour.respells_settings:
-        return str(value)
+        return str(value)  # The sandbox is set to store the time exactly as it was sent.
     return format_time(expiry)
 
 
 def _read_access_list(entries: Any, behaviour: Behaviour) -> list[Json]:
-    """Validate a key's `ipAccessList`, and return the entries to store.
-
-    The entries are respelled and reordered, as the real server might, so that a client cannot rely
-    on getting back exactly what it sent.
-    """
-    stored_entries = []
+    """Validate a key's `ipAccessList`, and return the entries that the sandbox stores."""
+    normalized_entries = []
     try:
         for entry in entries:
             network = ipaddress.ip_network(str(entry["source"]), strict=False)
             if network.version == 6 and not behaviour.accepts_ipv6:
                 raise bad_request("'ipAccessList' takes only IPv4 addresses")
             description = entry.get("description") or ""
-            stored_entries.append({"source": str(network), "description": description})
+            normalized_entries.append({"source": str(network), "description": description})
     except (KeyError, TypeError, ValueError):
         raise bad_request("'ipAccessList' needs an IP or CIDR in each 'source'") from None
 
     if not behaviour.respells_settings:
-        return list(entries)
-    return sorted(stored_entries, key=lambda entry: entry["source"], reverse=True)
+        return list(entries)  # The sandbox is set to store the list exactly as it was sent.
+    # The real server might normalize and reorder the list. Do both, so that a client cannot rely on
+    # getting back exactly what it sent.
+    return sorted(normalized_entries, key=lambda entry: entry["source"], reverse=True)
 
 
 def _check_custom_roles(body: Json, organization_roles: list[Json]) -> None:

@@ -109,7 +109,10 @@ class Services:
         return self.all[service_id]
 
     def wide(self, service_id: str) -> Json:
-        """Return a copy of a service's service-wide Query API endpoint, or reject with a 404."""
+        """Return a copy of the Query API endpoint that covers a whole service.
+
+        Reject the request with a 404 if the service has no such endpoint.
+        """
         service = self._get_service(service_id)
         endpoint = service["wide"]
         if not endpoint:

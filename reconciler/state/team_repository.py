@@ -35,7 +35,7 @@ class TeamRepository(NamedTuple):
         return TeamRepository(new_address, self.id, aliases)
 
     def add_to_message(self, message: str) -> str:
-        """Return a commit message that ends with this record, after any trailers that it has."""
+        """Append this repository's address, ID and aliases to a commit message, as Git trailers."""
         lines = [f"{_ADDRESS_TRAILER}: {self.address.url}"]
         if self.id:
             lines.append(f"{_ID_TRAILER}: {self.id}")
@@ -47,7 +47,11 @@ class TeamRepository(NamedTuple):
 
 
 def read_team_repository(git: Git, commit: str | None) -> TeamRepository | None:
-    """Return the latest record in a commit's history, or None if there is no readable one."""
+    """Find out which repository is the team's own, as opposed to a fork, from Git's history.
+
+    keyctl records that repository in the trailers of its commit messages. Read the newest such
+    message at or before `commit`. Return None if there is none, or if it has no valid address.
+    """
     message = _latest_message_with(git, commit, trailer=_ADDRESS_TRAILER)
     addresses = _addresses_in(message, _ADDRESS_TRAILER)
     if not addresses:
@@ -62,9 +66,11 @@ def read_team_repository(git: Git, commit: str | None) -> TeamRepository | None:
 
 
 def read_repository_of_last_job(git: Git, commit: str | None) -> GitAddress | None:
-    """Return the repository whose pipeline last wrote to a commit's history, if any did.
+    """Return the repository in which keyctl's CI job last made a commit, at or before `commit`.
 
-    Earlier releases left this trace too. The repository may have been renamed since.
+    Such a commit has a `Run:` trailer, which links to the job and so names its repository. Earlier
+    releases wrote that trailer too. The repository may have been renamed since. Return None if
+    there is no such link.
     """
     message = _latest_message_with(git, commit, trailer="Run")
     for link in _trailer_values(message, "Run"):

@@ -21,11 +21,12 @@ class Age(Enum):
 
 
 def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
-    """Find out whether another branch has an edit of a file that the checkout lacks.
+    """Tell whether the checkout's copy of a file is up to date with another branch.
 
-    Return CURRENT if the checkout lacks nothing, whatever edits of its own it has. Raise GitError
-    if the clone has too little history to tell. `other_commit` is the other branch's latest commit,
-    and `git` must run in the repository's top folder.
+    The result is CURRENT if the checkout has all of that branch's edits, even if it has more of its
+    own. Raise GitError if the clone has too little history to tell.
+
+    `other_commit` is the other branch's latest commit. `git` must run in the repository's root.
     """
     # A version is the hash of the file's content.
     other_version = version_at(git, other_commit, path)
@@ -36,7 +37,7 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
         return Age.CURRENT  # The file on disk, with its uncommitted edits, equals the branch's.
 
     fork_point = _find_fork_point(git, other_commit)
-    if fork_point is None:
+    if fork_point is None:  # No common commit is visible, as in a shallow clone.
         if own_version in _versions_in(git, other_commit, path):
             return Age.BEHIND  # The other branch once had this very file, and has replaced it.
         raise GitError(

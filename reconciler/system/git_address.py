@@ -56,54 +56,63 @@ class GitAddress(NamedTuple):
         return any(self.is_same_repository(other) for other in others)
 
     def is_on_same_host(self, other: "GitAddress") -> bool:
-        """Return whether two addresses may lead to one server, whatever their ports.
-
-        A host name in an SSH address is weak evidence, because it may be the user's own alias.
-        """
+        """Tell whether two Git addresses may lead to the same server, ignoring their ports."""
         transports = {self.transport, other.transport}
         if transports == {Transport.LOCAL, Transport.WEB}:
+            # A folder and a web address match only if the web server is this machine.
             return self._is_on_this_machine and other._is_on_this_machine
         if Transport.SSH not in transports:
             return self.host.removeprefix("www.") == other.host.removeprefix("www.")
+
+        # At least one address uses SSH. Its host name may be an alias from the user's SSH settings,
+        # so assume a match unless the names clearly differ.
         if Transport.LOCAL in transports:
             return True  # This machine may be the SSH server.
         return not _are_unrelated_domains(self.host, other.host)
 
     def has_same_path(self, other: "GitAddress") -> bool:
-        """Return whether two addresses would name one repository if they were on one server."""
+        """Tell whether two Git addresses have the same repository path, ignoring their hosts.
+
+        One path may have extra leading folders, if the way of reaching the repository explains
+        them.
+        """
         transports = {self.transport, other.transport}
         if transports == {Transport.LOCAL}:
             return _is_same_folder(self.path, other.path)
 
         shorter, longer = sorted([self._path_parts, other._path_parts], key=len)
         extra_count = len(longer) - len(shorter)
-        if longer[extra_count:] != shorter:
+        paths_end_alike = longer[extra_count:] == shorter
+        if not paths_end_alike:
             return False
         if extra_count == 0:
             return True
+
+        names_a_repository = bool(shorter)  # An empty path would match the end of any path.
         if transports == {Transport.WEB, Transport.SSH}:
             # Some servers add folders for one transport only, such as Bitbucket's /scm.
-            return bool(shorter)
+            return names_a_repository
         if transports == {Transport.LOCAL, Transport.WEB}:
             # A web server on this machine serves the repositories below some folder.
-            return bool(shorter) and self.is_on_same_host(other)
-        # An SSH path may be relative to the login's home folder, /home/NAME.
+            return names_a_repository and self.is_on_same_host(other)
+        # An SSH path may be relative to the user's home, which adds two folders: /home/NAME.
         return Transport.SSH in transports and extra_count == 2 and longer[0] == "home"
 
     def respell(self, other: "GitAddress") -> "GitAddress | None":
-        """Return another repository's address with this address's transport, host and port.
+        """Rewrite `other` so that it reaches its server in the same way as this address does.
 
-        Whoever can reach this address can probably reach the result. Return None if the other
-        repository is on another server, or if its path for this transport is not known.
+        For example, if this address is `git@host:me/fork`, then `https://host/team/keys` becomes
+        `git@host:team/keys`, which the same user can probably reach. Return None if `other` is on
+        another server, or if its path cannot be carried over.
         """
         if not self.is_on_same_host(other):
             return None
         if self.transport is other.transport:
             return self._replace(path=other.path)
         if Transport.LOCAL in (self.transport, other.transport):
-            return None
+            return None  # A folder's path on disk does not tell its path in a URL, or vice versa.
         if len(self._path_parts) != len(other._path_parts):
-            return None
+            return None  # The server may add folders for one transport only, such as /scm.
         return self._replace(path=other.path)
 
     @property
@@ -130,6 +139,7 @@ def parse_address(url: str, base_folder: Path = Path()) -> GitAddress | None:
     if _LOCAL_PATH.fullmatch(url):
         return _local_address(base_folder / os.path.expanduser(url))
 
+    # The two remote forms are `scheme://user@host/path` and `user@host:path`.
     match = _URL.fullmatch(url) or _SCP_LIKE.fullmatch(url)
     if not match:
         return None
@@ -137,6 +147,8 @@ def parse_address(url: str, base_folder: Path = Path()) -> GitAddress | None:
     scheme = match.groupdict().get("scheme", "").lower()
     transport = Transport.WEB if scheme in ("http", "https", "git") else Transport.SSH
     host = match["host"].lower()
+
+    # Rebuild the text before the path. Keep the user name only if everybody shares it, like `git`.
     prefix = host + match["separator"]
     if transport is Transport.SSH and _SHARED_SSH_LOGIN.fullmatch(match["user"] or ""):
         prefix = f"{match['user']}@{prefix}"
@@ -151,16 +163,19 @@ def _path_of_file_url(url: str) -> Path:
 
 
 def _local_address(path: Path) -> GitAddress | None:
-    """Return the address of the repository that Git would open for this path, without links."""
+    """Return the address of the Git repository at a local path, with symbolic links resolved.
+
+    Return None if the path has unprintable characters.
+    """
     folder = str(path)
     if not folder.isprintable():
         return None
     if not _is_repository(folder) and _is_repository(f"{folder}.git"):
-        folder += ".git"  # Git tries this ending too.
+        folder += ".git"  # Given `repo`, Git also looks for `repo.git`.
 
     real_folder = Path(os.path.realpath(folder))
     if real_folder.name == ".git":
-        real_folder = real_folder.parent
+        real_folder = real_folder.parent  # `repo/.git` and `repo` are the same repository.
     return GitAddress(Transport.LOCAL, host="", prefix="", path=real_folder.as_posix())
 
 
@@ -176,13 +191,13 @@ def _is_same_folder(first: str, second: str) -> bool:
 
 
 def _are_unrelated_domains(first_host: str, second_host: str) -> bool:
-    """Return whether both hosts are full domain names, with only their last label in common.
+    """Tell whether two host names clearly belong to different sites.
 
-    `ssh.github.com` and `github.work` are related to `github.com`. An alias such as `github-work`
-    is no domain name, and may stand for any host.
+    They do if they share no word apart from the ending, such as `.com`. So `gitlab.com` is
+    unrelated to `github.com`, but `ssh.github.com` and `github.work` are not.
     """
     if not (_DOMAIN_NAME.fullmatch(first_host) and _DOMAIN_NAME.fullmatch(second_host)):
-        return False
+        return False  # An SSH alias such as `github-work` may stand for any host.
     first_words = re.split(r"[.-]", first_host.rpartition(".")[0])
     second_words = re.split(r"[.-]", second_host.rpartition(".")[0])
     return set(first_words).isdisjoint(second_words)

@@ -109,14 +109,18 @@ class _VerifyingConnection:
     trust: Trust
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        """Replace the TLS settings that the connection's pool has passed with keyctl's own."""
-        # Connections do not share a context. truststore reconfigures a context for each handshake,
-        # so threads that shared one would have to take turns, or would disturb each other.
+        """Set up an HTTPS connection that trusts only the certificate authorities in `self.trust`.
+
+        This overrides the TLS settings that urllib3 passes in `options`.
+        """
+        # Each connection gets its own TLS context. The truststore library modifies a context during
+        # a handshake, so threads cannot safely share one.
         options["ssl_context"] = make_context(self.trust)
         options["cert_reqs"] = ssl.CERT_REQUIRED
         options["ca_certs"] = None
         options["ca_cert_dir"] = None
 
+        # An HTTPS proxy has a certificate too. Verify it likewise, unless it has its own context.
         proxy = options.get("proxy")
         if proxy and proxy.scheme == "https" and not options["proxy_config"].ssl_context:
             proxy_context = make_context(self.trust)
@@ -124,30 +128,37 @@ class _VerifyingConnection:
         super().__init__(*arguments, **options)
 
     def connect(self: Any) -> None:
-        """Connect and shake hands. On failure, raise an error that shows that nothing was sent."""
+        """Open the TLS connection. If that fails, raise an error that means no request was sent."""
         try:
             super().connect()  # type: ignore[misc]
         except ssl.SSLCertVerificationError as error:
             if has_unknown_issuer(error):
+                # The real cause may be a CA file of the user's that cannot be loaded. If so, this
+                # call raises an error about that file instead.
                 _require_usable_added_cas(self.trust)
             raise TrustError(explain_rejection(error, _peer_name(self), self.trust)) from None
         except OSError as error:
-            # urllib3 would report a broken handshake, or a proxy's refusal of a tunnel, as it
-            # reports a lost reply. A caller could then not tell that a create was never sent.
+            # Left alone, a failed handshake or proxy tunnel would look like a lost reply, and the
+            # caller would have to assume that the server may have acted on the request.
             raise NewConnectionError(self, str(error)) from error
 
 
 def _peer_name(connection: HTTPSConnection) -> str:
-    """Name the host that a connection is shaking hands with, which is the server or a proxy."""
+    """Name the host whose certificate a connection is checking: the server, or else its proxy."""
     if connection.proxy is None:
         return connection.host
+    # With a proxy, urllib3 keeps the proxy's name in `host`, and the server's in `_tunnel_host`.
     if connection.has_connected_to_proxy:
         return connection._tunnel_host or connection.host
     return f"the proxy {connection.host}"
 
 
 def make_context(trust: Trust) -> ssl.SSLContext:
-    """Make a TLS context for one connection. Raise TrustError if its only CAs cannot be loaded."""
+    """Make the TLS context for one connection, with the certificate authorities (CAs) to trust.
+
+    The user's settings either replace the default CAs (`exclusive_cas`) or add to them
+    (`added_cas`). Raise TrustError if the replacement CAs cannot be loaded.
+    """
     if trust.exclusive_cas:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         _load_setting(context, trust.exclusive_cas)
@@ -219,11 +230,12 @@ def _load_folder(context: ssl.SSLContext, folder: Path) -> None:
     paths = list(folder.iterdir())
     is_indexed = any(_HASHED_NAME.fullmatch(path.name) for path in paths)
     if is_indexed and sys.platform == "linux":
-        # OpenSSL reads only the file that it needs. The verifiers of macOS and Windows cannot.
+        # `openssl rehash` has named the files by their hashes, so OpenSSL can look up each
+        # certificate on demand. macOS and Windows cannot, so there every file is loaded below.
         context.load_verify_locations(capath=folder)
         return
 
     for path in paths:
         if path.is_file():
-            with suppress(OSError):
+            with suppress(OSError):  # The file is unreadable, or is no certificate.
                 context.load_verify_locations(cafile=path)

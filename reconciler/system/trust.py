@@ -101,7 +101,10 @@ def _advice_for_code(verify_code: int, trust: Trust) -> str:
 
 
 def _how_to_add_ca(trust: Trust) -> str:
-    """Say how to make keyctl trust one more CA, given the settings that are in force."""
+    """Tell the user how to make keyctl trust another certificate authority (CA).
+
+    If a setting already names a file or folder of CAs, advise adding the certificate there.
+    """
     if trust.exclusive_cas:
         name, path = trust.exclusive_cas
         return (
@@ -117,6 +120,7 @@ def _how_to_add_ca(trust: Trust) -> str:
             f"{_how_to_index(path)}"
         )
 
+    # Also offer the service's own variable, such as VAULT_CACERT, if it has one.
     variables = " or ".join(["SSL_CERT_FILE", *trust.service.ca_variables[:1]])
     return (
         f"Add the CA's certificate to the system's trust store, or set {variables} to a PEM file "

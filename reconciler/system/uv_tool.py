@@ -36,8 +36,12 @@ def command_to_reinstall(environment: Path, *, new_extra: str) -> list[str] | No
 
 
 def _command_from_receipt(tool: _Table, new_extra: str) -> list[str]:
-    """Build a `uv tool install` command from uv's record of the last one, adding an extra."""
-    keyctl, *other_packages = tool["requirements"]
+    """Build the `uv tool install` command that reinstalls keyctl with one more optional extra.
+
+    `tool` is uv's record of how keyctl was installed. Raise _NotRepeatable if that record is for
+    another package, or has a setting that the new command would lose.
+    """
+    keyctl, *other_packages = tool["requirements"]  # uv lists the tool's own package first.
     if keyctl["name"] != DISTRIBUTION_NAME or not _REPEATABLE_SETTINGS.issuperset(tool):
         raise _NotRepeatable
 
@@ -51,19 +55,26 @@ def _command_from_receipt(tool: _Table, new_extra: str) -> list[str]:
 
 
 def _arguments_for_keyctl(keyctl: _Table, extras: list[str]) -> list[str]:
-    """Return the arguments that make uv install keyctl from the same Git URL, folder or wheel."""
+    """Return the arguments that make uv reinstall keyctl from the same Git URL, folder or wheel.
+
+    `keyctl` is keyctl's entry in uv's record of the last install.
+    """
     if "git" in keyctl:
         return [f"{DISTRIBUTION_NAME}{_in_brackets(extras)} @ {_git_url_to_install(keyctl['git'])}"]
 
     path = keyctl.get("editable") or keyctl.get("directory") or keyctl.get("path")
     if not path or not Path(path).is_absolute() or not Path(path).exists():
-        raise _NotRepeatable
+        raise _NotRepeatable  # The folder or wheel cannot be found again.
     options = ["--editable"] if "editable" in keyctl else []
     return [*options, f"{path}{_in_brackets(extras)}"]
 
 
 def _git_url_to_install(recorded_url: str) -> str:
-    """Turn a Git URL as uv records it, `URL?rev=main`, into the form it takes, `git+URL@main`."""
+    """Convert a Git URL from uv's record of an install into an argument for a new install.
+
+    For example, `URL?rev=main` becomes `git+URL@main`. Raise _NotRepeatable if the URL may hold a
+    credential, or has a parameter other than a revision, a tag or a branch.
+    """
     url = urlsplit(recorded_url)
     parameters = dict(parse_qsl(url.query))
     may_hold_token = "@" in url.netloc and not url.netloc.startswith("git@")
