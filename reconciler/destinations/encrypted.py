@@ -133,18 +133,18 @@ class EncryptedFile(FileDestination):
 
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
         """Tell whether the state shows that this encrypted file is keyctl's own to overwrite."""
-        ownership = context.ownership
+        ownership = context.ownership  # What the state knows about earlier writes to this file.
         recorded_hash = ownership.last_write_marker
         if not recorded_hash:
             # An interrupted run may have written the file without recording its hash. So accept the
-            # file if keyctl has ever begun a write to its path. A file's slot is its path.
+            # file if keyctl has ever begun a write to its path. (For files, "slots" are paths.)
             paths_delivered_to = ownership.used_slots
             return self.slots.issubset(paths_delivered_to)
 
         no_key_uses_file_now = ownership.is_leftover
         if no_key_uses_file_now:
             # Someone may have reused the file, so accept it only if its hash is unchanged.
-            return self.has_write_marker(context, recorded_hash)
+            return self.has_write_marker(context, write_marker=recorded_hash)
         return True  # A managed key is still delivered here, so the whole file is keyctl's.
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:

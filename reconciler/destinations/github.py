@@ -77,9 +77,10 @@ def _shared_client(context: DeliveryContext) -> "GitHub":
         token = os.environ.get("GH_TOKEN") or os.environ.get("GITHUB_TOKEN")
         if not token:
             raise KeyctlError("a `github` destination needs GH_TOKEN or GITHUB_TOKEN to be set.")
-        patience = Patience(LONGEST_TOTAL_WAIT, context.reporter, context.stop)
-        # If another thread has just stored a client, keep that one, so that both share its budget.
-        context.clients.setdefault("github", GitHub(Secret(token.strip()), patience))
+        # All of the run's requests share one limit on the time spent waiting to retry.
+        wait_budget = Patience(LONGEST_TOTAL_WAIT, context.reporter, context.stop)
+        # If another thread has just stored a client, keep that one.
+        context.clients.setdefault("github", GitHub(Secret(token.strip()), wait_budget))
 
     client: GitHub = context.clients["github"]
     return client
@@ -107,7 +108,10 @@ class ActionsSecrets(WriteOnlySecret):
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        """Build the destination from a manifest's settings. Raises ValueError for a bad name."""
+        """Build a destination for GitHub Actions secrets from its settings in the manifest.
+
+        Raise ValueError if the name of the repository, the environment or a secret is invalid.
+        """
         repository = settings["repository"]
         _check_repository(repository)
 
@@ -115,6 +119,7 @@ class ActionsSecrets(WriteOnlySecret):
         if environment:
             _check_environment(environment)
 
+        # `fields` maps each GitHub secret's name to the part of the credential that it receives.
         fields = _normalize_secret_names(settings.get("fields", _DEFAULT_FIELDS))
         return cls(
             repository,
@@ -224,18 +229,15 @@ class ActionsSecrets(WriteOnlySecret):
             raise self._overwrite_error(context, loss)
 
     def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
-        """Return the names of the GitHub secrets that keyctl regards as its own to overwrite.
+        """Return the names of the GitHub secrets that keyctl regards as its own to overwrite."""
+        ownership = context.ownership  # What the state knows about who wrote these secrets.
 
-        These are the secrets that keyctl wrote, and the secrets that the manifest declares for an
-        imported key.
-        """
-        ownership = context.ownership
-        # If only a former key was stored here, the secrets are keyctl's only while unchanged.
         no_key_uses_secrets_now = ownership.is_leftover
         if no_key_uses_secrets_now and not self._is_unchanged_since_last_delivery(context):
-            return []  # Someone may have reused the secrets for something else.
+            return []  # keyctl has stopped using the secrets, and someone may have reused them.
 
-        # A slot identifies one secret, by its name and the place that holds it.
+        # A slot identifies one secret. It is "used" if keyctl has written to it, and "claimed" if
+        # the manifest says that an imported key's credential is there.
         written_or_declared = ownership.used_slots | ownership.claimed_slots
         return [name for name in self._secret_names if self.slot(name) in written_or_declared]
 
@@ -289,7 +291,11 @@ class ActionsSecrets(WriteOnlySecret):
         )
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Store the credential in GitHub secrets, and return the time of the write if known."""
+        """Store the credential in GitHub secrets, and return GitHub's time of the write if known.
+
+        GitHub never shows a secret's value, so that time is the marker by which keyctl can later
+        tell whether someone else has overwritten the secrets.
+        """
         bodies_by_name = self._encrypt_secrets(context, credential.reveal(self.fields))
         self._write_secrets(context, bodies_by_name)
 
@@ -300,7 +306,11 @@ class ActionsSecrets(WriteOnlySecret):
             return None
 
     def _write_secrets(self, context: DeliveryContext, bodies_by_name: dict[str, Json]) -> None:
-        """Write encrypted secrets one by one. On a failure, the error tells how far it got."""
+        """Write encrypted secrets to GitHub one by one.
+
+        On a failure, the error's type tells the caller whether any secret was, or may have been,
+        stored.
+        """
         from reconciler.system.github_retries import GitHubError
 
         names = list(bodies_by_name)
@@ -314,6 +324,6 @@ class ActionsSecrets(WriteOnlySecret):
                 if written_count > 0:
                     raise HalfWritten(message) from None
                 if error.refused:
-                    raise KeyctlError(message) from None
+                    raise KeyctlError(message) from None  # Nothing was stored.
                 # GitHub gave no clear refusal, so it may have stored the secret.
                 raise ContentUnknown(message) from None

@@ -77,21 +77,29 @@ class Transport:
         self._senders_by_host: dict[str, Any] = {}
 
     def _sender_for(self, url: str) -> Any:
-        """Return the library's function for sending requests, with a session for the URL's host."""
+        """Return a `google-auth` callable that sends HTTP requests to the URL's host.
+
+        There is one for each host, so that its connections are reused.
+        """
         from reconciler.system import tls  # Imported here, because it loads `requests`.
 
         host = urlsplit(url).netloc
         if host not in self._senders_by_host:
             session = tls.open_session(url, _GOOGLE)
-            # Without an `auth` of its own, a session replaces the token with a login from ~/.netrc.
+            # Set an `auth` hook that does nothing. Without one, `requests` would replace Google's
+            # access token with any login that it finds in ~/.netrc.
             session.auth = lambda request: request
             self._senders_by_host.setdefault(host, self._library.Request(session))
         return self._senders_by_host[host]
 
     def send_once(self, url: str, method: str = "GET", **options: Any) -> Any:
-        """Send a request, and return the response. Raise the library's error if there is none."""
+        """Send one HTTP request, and keep any token in the response out of keyctl's output.
+
+        Return the response. If none arrives, `google-auth` raises TransportError.
+        """
         options["timeout"] = options.get("timeout") or _TIMEOUT_SECONDS
-        response = self._sender_for(url)(url, method, allow_redirects=False, **options)
+        send_request = self._sender_for(url)
+        response = send_request(url, method, allow_redirects=False, **options)
         for token in _TOKEN_IN_JSON.findall(response.data):
             Secret(token.decode())  # Creating a Secret masks the token in all later output.
         return response
@@ -99,9 +107,9 @@ class Transport:
     def send(
         self, url: str, method: str = "GET", *, may_repeat: bool = True, **options: Any
     ) -> Any:
-        """Send a request, and send it again after a passing fault.
+        """Send a request, and retry after a network error, a server error or a rate limit.
 
-        If `may_repeat` is false, send it again only if the last attempt surely had no effect.
+        If `may_repeat` is false, retry only if the failed attempt surely had no effect.
         """
         from google.auth.exceptions import TransportError
 
@@ -167,11 +175,12 @@ class SecretManagerApi:
                 f"{_HOW_TO_SIGN_IN}"
             )
 
-        # Creating a Secret masks a token in all later output.
+        # Wrapping a token in Secret registers it, so that it is masked in all later output.
         Secret(getattr(self._credentials, "refresh_token", None) or "")
         headers: dict[str, str] = {}
         try:
             with self._sign_in_lock:
+                # This refreshes the access token if necessary, and adds it to `headers`.
                 self._credentials.before_request(self._transport.send, method, url, headers)
         except KeyctlError:
             raise
@@ -180,7 +189,7 @@ class SecretManagerApi:
                 f"Google gave no access token: {describe_error(error)}. {_HOW_TO_SIGN_IN}"
             ) from None
 
-        Secret(self._credentials.token)
+        Secret(self._credentials.token)  # Mask the access token too.
         return headers
 
     def call(self, path: str, body: Json | None = None, *, may_repeat: bool = True) -> Reply:
@@ -199,33 +208,49 @@ class SecretManagerApi:
                 url, method, may_repeat=may_repeat, body=data, headers=headers
             )
         except KeyctlError as error:  # The sign-in failed, or the server's certificate is wrong.
-            return Reply("UNKNOWN", {}, str(error), surely_changed_nothing=True)
+            return Reply("UNKNOWN", body={}, error_text=str(error), surely_changed_nothing=True)
         except TransportError as error:
-            return Reply("UNKNOWN", {}, f"{quote_masked(error)}.", _was_never_sent(error))
+            return Reply(
+                "UNKNOWN",
+                body={},
+                error_text=f"{quote_masked(error)}.",
+                surely_changed_nothing=_was_never_sent(error),
+            )
         return _interpret_response(response.status, response.data)
 
 
 def _interpret_response(http_status: int, data: bytes) -> Reply:
     """Turn the HTTP status and the body of a response from Google's API into a Reply."""
-    was_refused = 300 <= http_status < 500
+    was_refused = 300 <= http_status < 500  # After a 5xx, the request may have taken effect.
     try:
         body = dict(json.loads(data))
         if http_status == 200:
             return Reply("OK", body)
         return _interpret_error(http_status, body["error"], was_refused=was_refused)
     except (AttributeError, KeyError, TypeError, ValueError):
-        # A proxy's own 404 or 403 says nothing about the secret, so it gets no status of Google's.
+        # The body is not in Google's format, so a proxy may have answered. Report the status as
+        # unknown, because a proxy's 404 does not mean that the secret is missing.
         error_text = f"HTTP {http_status}, and the reply does not look like a reply from Google."
-        return Reply("UNKNOWN", {}, error_text, surely_changed_nothing=was_refused)
+        return Reply("UNKNOWN", body={}, error_text=error_text, surely_changed_nothing=was_refused)
 
 
 def _interpret_error(http_status: int, error: Json, *, was_refused: bool) -> Reply:
-    """Describe an error in Google's format, and add advice if its cause is a well-known one."""
+    """Turn an error from Google's API into a Reply, with advice if the cause is a well-known one.
+
+    `was_refused` says that the HTTP status shows that the request changed nothing.
+    """
     status = error["status"]
     reasons = [detail["reason"] for detail in error.get("details", []) if "reason" in detail]
     advice = [_ADVICE_BY_CAUSE[cause] for cause in (*reasons, status) if cause in _ADVICE_BY_CAUSE]
     error_text = " ".join([f"HTTP {http_status}: {quote_masked(error['message'])}.", *advice])
 
-    # A disabled API and a wrong project have the same status, but reasons of their own.
+    # Google also answers PERMISSION_DENIED for a disabled API or a wrong project, but then gives
+    # another reason. So a permission is missing only if no other reason is given.
     lacks_permission = status == "PERMISSION_DENIED" and set(reasons) <= {"IAM_PERMISSION_DENIED"}
-    return Reply(status, error, error_text, was_refused, lacks_permission)
+    return Reply(
+        status,
+        error,
+        error_text,
+        surely_changed_nothing=was_refused,
+        lacks_permission=lacks_permission,
+    )

@@ -69,8 +69,9 @@ def _check_label_or_annotation(field: str, key: str, value: str) -> None:
 
     is_valid_value = True  # An annotation may have any value.
     if field == "labels":
-        with_sample_handle = value.replace(HANDLE_PLACEHOLDER, "x")
-        is_valid_value = bool(re.fullmatch(_LABEL_VALUE, with_sample_handle, re.ASCII))
+        # The placeholder `{handle}` later becomes the key's name, so check with a stand-in name.
+        sample_value = value.replace(HANDLE_PLACEHOLDER, "x")
+        is_valid_value = bool(re.fullmatch(_LABEL_VALUE, sample_value, re.ASCII))
 
     if not is_valid_key or not is_valid_value:
         entry = quote(f"{key}: {value}", 80)

@@ -14,22 +14,19 @@ SETTLING = 5.0
 
 
 def bind_new_key(run: Run, change: NewKey, key_id: str) -> None:
-    """Bind a new key to its Query API endpoints, and wait a few seconds for that to take effect.
-
-    If the key is created in order to revoke the old key, a failed binding is only a warning. The
-    old key may have leaked, so a broken endpoint must not delay its replacement.
-    """
+    """Add a new key to the Query API endpoints that should accept it, then give them a moment."""
     for endpoint in change.binds:
         if endpoint.made_in_console:
-            continue  # The API cannot change such an endpoint, and the plan has said so.
+            continue  # The API cannot change an endpoint that was made in the web console.
         try:
             run.endpoints.bind(endpoint, key_id)
         except Interrupted:
             raise
         except KeyctlError as error:
-            revokes_old_key = change.revokes
-            if not revokes_old_key:
+            replaces_revoked_key = change.revokes
+            if not replaces_revoked_key:
                 raise
+            # The old key may have leaked, so a broken endpoint must not delay its replacement.
             run.reporter.note(
                 f"warning: {change.handle}: {error} Bind it to that Query API endpoint by hand."
             )
@@ -79,8 +76,7 @@ def unbind_departing_key(
 ) -> None:
     """Remove a replaced or unwanted key from the Query API endpoints that list it.
 
-    If `only_from` is given, remove the key from those endpoints only. A temporary failure is
-    raised, unless `only_warn_on_failure` is set. A permanent failure is only a warning.
+    If `only_from` is given, remove the key from those endpoints only.
     """
     endpoints: Iterable[QueryEndpoint] = run.endpoints.bound_to(handle, key_id)
     if only_from is not None:
@@ -94,9 +90,9 @@ def unbind_departing_key(
         except Interrupted:
             raise
         except KeyctlError as error:
-            # Raising keeps the key on record, so that a later run can try again.
-            if not only_warn_on_failure and not isinstance(error, PermanentEndpointError):
-                raise
+            retry_may_help = not isinstance(error, PermanentEndpointError)
+            if retry_may_help and not only_warn_on_failure:
+                raise  # The key then stays in the state, so that a later run can try again.
             run.reporter.note(
                 f"warning: {handle}: {error} The endpoint still lists the key, which can make "
                 "other tools fail when they edit the endpoint."

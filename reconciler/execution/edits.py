@@ -18,22 +18,23 @@ from reconciler.planning import cut_offs
 def carry_out(run: Run, change: Change) -> ResumableWork:
     """Carry out one planned change of any kind that does not create a key.
 
-    A change of Query API endpoints may pause here until the plan's other keys are bound.
+    This is a generator, so that it can pause before removing a key from a Query API endpoint, until
+    the plan's other keys have been added there.
     """
     assert change.before is not None, "only an offline plan lacks this, and it is never applied"
     key_id = change.before.id
 
-    if isinstance(change, Forget):
+    if isinstance(change, Forget):  # Stop managing the key, but do not delete it.
         _forget(run, change.handle)
     elif change.after is None:  # The change leaves no key, so it is a delete.
         delete_key(run, change.handle, key_id, even_if_unbind_fails=change.revokes)
     elif change.starts_the_overlap:
-        # An old key's replacement has reached its users, so the old key's time starts to run out.
+        # The key's replacement has reached its users, so start the countdown to this key's end.
         old_keys.start_overlap(run, change.handle, key_id, fallback_successor=change.after)
-    elif isinstance(change, ExtendOld):
+    elif isinstance(change, ExtendOld):  # Let a replaced key work for longer.
         extension.extend(run, change)
         yield from binding.update_bindings(run, change, key_id)
-    elif isinstance(change, UpdateOld):
+    elif isinstance(change, UpdateOld):  # Change a replaced key's settings.
         old_keys.update(run, change)
         yield from binding.update_bindings(run, change, key_id)
     else:
@@ -52,14 +53,15 @@ def _forget(run: Run, handle: str) -> None:
 def _import_move_or_update(
     run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
 ) -> ResumableWork:
-    """Carry out the import, the rename or the update of an existing key.
+    """Import, rename or update an existing key, so that it goes from `before` to `after`.
 
-    The key gets the settings and the Query API endpoints (bindings) of `after`. This generator may
-    pause until other keys have been added to an endpoint that this key is leaving.
+    This covers the key's settings and its bindings, which are the Query API endpoints that accept
+    it. The generator may pause until other keys are added to an endpoint that this key is leaving.
     """
     if isinstance(change, Move):
         moves.carry_out(run, change)
-        # The move may have noted in the key's receipt that renamed files await a merge. Keep that.
+        # Renaming the key may rename its secret's files, which is noted in the record's `receipt`.
+        # Copy that note into `after`, which is recorded below and would otherwise erase it.
         moved_record = run.journal[change.handle].current or after
         after = after._replace(receipt=moved_record.receipt)
     else:
@@ -69,11 +71,12 @@ def _import_move_or_update(
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
-    # If the manifest gives replaced keys more time, leave that setting out of the state until they
-    # all have their later expiry. The next plan then retries a failed extension.
+    # The manifest may lengthen the overlap, the time for which replaced keys keep working. Record
+    # that only once those keys have their later expiry, so that the next plan retries a failure.
     after = extension.without_unapplied_overlap(run, change.handle, after)
 
-    if not change.binds and not change.unbinds:
+    changes_endpoints = change.binds or change.unbinds
+    if not changes_endpoints:
         update_current_key(run, change.handle, live=before.settings, target=after)
         return
 
@@ -85,9 +88,10 @@ def _import_move_or_update(
 
 
 def _demote_other_current_key(run: Run, handle: str, *, incoming_key_id: str) -> None:
-    """Record a manifest entry's current key as an old key, if an import brings in another key.
+    """Before an imported key takes over a manifest entry, record the entry's present key as old.
 
-    The displaced key must stay on record for as long as it exists, so that keyctl can end it.
+    The displaced key must stay in the state while it exists, so that keyctl can delete it later. Do
+    nothing if the entry has no key, already has the incoming key, or has a key that is gone.
     """
     current = run.journal[handle].current
     if current and current.id != incoming_key_id and current.id in run.live.keys:
@@ -96,14 +100,18 @@ def _demote_other_current_key(run: Run, handle: str, *, incoming_key_id: str) ->
 
 
 def update_current_key(run: Run, handle: str, *, live: Settings, target: KeyRecord) -> None:
-    """Give a key the target's settings if it lacks them, and record it as the current key."""
+    """Update a key through the API if need be, and record it as its manifest entry's current key.
+
+    `live` has the key's settings as the plan found them, and `target` is the key as it should be.
+    """
     if live != target.settings:
         # Someone may have disabled or expired the key in the console since the plan was made.
         # Check for that before any update that could make the key work again.
         only_renames = live.differing_fields(target.settings) == ["name"]
         could_restore_access = target.settings.enabled and not only_renames
         if could_restore_access:
-            _require_not_revoked_since_plan(run, KeyRecord(target.id, live))
+            key_at_plan_time = KeyRecord(target.id, live)
+            _require_not_revoked_since_plan(run, key_at_plan_time)
         _send_update(run, handle, live=live, target=target)
 
     run.journal.transition(handle, Keyring.set_current, target)
@@ -151,15 +159,14 @@ def _disable_only(run: Run, handle: str, *, live: Settings, target: KeyRecord) -
     A mistake in another setting must not keep a key working that the user wants disabled. `live`
     holds the key's present settings, and `target` is the key as the update wanted it.
     """
-    disabled_state = target.settings.state
-    disabled_settings = live._replace(state=disabled_state)
+    disabled_settings = live._replace(state=target.settings.state)  # That state is "disabled".
     if disabled_settings == target.settings:
         return  # The rejected update did nothing else, so sending it again would not help.
 
     run.cloud.update_key(target.id, live, disabled_settings)
 
-    # Record the key as disabled. Also copy the plan's `cut_off`, which notes whether someone had
-    # already stopped the key outside keyctl.
+    # Record the key as disabled. `cut_off` is the plan's note that someone had already stopped the
+    # key by hand. Save that note too, so that the key still counts as possibly leaked.
     record = run.journal[handle].current or target
     disabled_record = record._replace(settings=disabled_settings, cut_off=target.cut_off)
     run.journal.transition(handle, Keyring.set_current, disabled_record)

@@ -45,13 +45,13 @@ def update(run: Run, change: UpdateOld) -> None:
     before = change.before.settings
     after = change.after.settings
 
-    # Changing only `state` cannot add access, because a plan never enables an old key.
-    disables_or_changes_nothing = before.differing_fields(after) in ([], ["state"])
-    # `_reread_and_restrict` deletes an expired key. A mere rename must not do that, because keyctl
-    # keeps a key that expired while in use, in order to raise an alarm about it.
+    # A change of `state` disables the key, because a plan never enables an old key.
+    at_most_disables = before.differing_fields(after) in ([], ["state"])
     only_renames = before.differing_fields(after) == ["name"]
     renames_expired_key = only_renames and before.is_expired(run.live.now)
-    if disables_or_changes_nothing or renames_expired_key:
+    if at_most_disables or renames_expired_key:
+        # Neither change can add access, so send it as planned. The branch below would delete an
+        # expired key, but a key that expired while in use must stay, so that keyctl can report it.
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
         # Someone may have restricted the key in the console since the plan was made. Read the key
@@ -64,12 +64,13 @@ def _reread_and_restrict(
 ) -> None:
     """Take from a replaced key any access beyond `limits`, and have it expire by `expire_by`.
 
-    If the key would then be expired already, delete it instead, unless it must be kept.
+    If the key would then be expired already, delete it instead. The exception is a key whose
+    delivery was interrupted, because a secret store may still hold that key.
     """
     # Start from the live key, so as not to undo a restriction made in the console since the plan.
     live_key = run.cloud.get_key(key_id)
     if live_key is None:
-        # The key is gone already. This removes its bindings, its secret file and its record.
+        # The key is gone already, so this only cleans up its endpoints, secret file and record.
         delete_key(run, handle, key_id, even_if_unbind_fails=True)
         return
 

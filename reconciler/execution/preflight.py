@@ -52,20 +52,26 @@ class DestinationChecker:
         """
         if isinstance(change, NewKey):
             self.check_delivery(change, change.after)
-        elif isinstance(change, Move):
+        elif isinstance(change, Move):  # The key is renamed in the manifest.
             self._check_file_moves(change)
 
         if not isinstance(change, Update | Move):
             return
 
-        # An edit of the manifest's `secret` field may name the wrong region or account.
+        # The manifest's `secret` field says where the secret is stored. If that field was edited
+        # for an existing key, check that the secret really is in the region or account that it
+        # names.
         edits_destinations = "secret" in change.fields
         # Taking a key's access away is urgent, so this check must not block such a change.
         if edits_destinations and not change.revokes:
             self._check_declared_locations(change)
 
     def check_delivery(self, change: Change, record: KeyRecord) -> None:
-        """Raise KeyctlError unless a new secret could be written to all the key's destinations."""
+        """Raise KeyctlError unless a new secret could be stored wherever `record` asks for it.
+
+        Each place must be in the expected region or account, be writable, and hold nobody else's
+        data.
+        """
         for destination in self._contexts.effective_destinations(record.destinations):
             context = self._context_for_write(change, destination)
             self._check_location(change, destination, context)
@@ -95,17 +101,17 @@ class DestinationChecker:
     def _check_location(
         self, change: Change, destination: Destination, context: DeliveryContext
     ) -> None:
-        """Raise KeyctlError if this run may reach another secret store than the last delivery.
+        """Raise KeyctlError if a new secret might go to the wrong region, account or namespace.
 
-        The environment can lead to another region, account or namespace. The key's users would not
-        find a new secret there. Two signs give that away: the location differs from the recorded
-        one, or the last secret is missing.
+        That location often comes from environment variables, so it can differ from the last run's.
+        The key's users would then never find the new secret.
         """
         if not isinstance(destination, ReadableSecret):
-            return
+            return  # Only a secret store that keyctl can read allows these checks.
 
-        keyring = self._plan.prior[change.handle]
-        destination.check_location(context, _recorded_location(keyring, destination))
+        recorded_keys = self._plan.prior[change.handle]
+        destination.check_location(context, _recorded_location(recorded_keys, destination))
+        # If the previous secret is missing here, that too suggests a wrong location.
         self._require_last_secret_in_place(change, destination, context)
 
     def _require_last_secret_in_place(
@@ -116,15 +122,17 @@ class DestinationChecker:
         This run may then be looking in the wrong place, such as another AWS account, where the
         key's users would never see a new secret.
         """
-        # `--replace` marks the key as possibly leaked, and delivers despite a missing secret.
+        # `--replace` treats the key as leaked, so a missing secret must not stop its replacement.
         user_passed_replace = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
         if user_passed_replace or change.before is None:
             return
 
-        # Use any region or account that the manifest has named since the last delivery.
+        # The manifest may now spell the same destination differently, for example with a region
+        # added. Use that spelling in the key's record, so that the two can be matched.
         last_key = change.before.with_declared_locations([destination])
         if _secret_has_vanished(last_key, destination, context):
-            # `--replace` deletes the old key at once, so keyctl must not be logged in with it.
+            # The error suggests `--replace`, which deletes the old key at once. That would lock
+            # keyctl out if it is logged in with that key.
             keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
             caveat = ""
             if keyctl_uses_this_key:
@@ -138,15 +146,16 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Yield a warning for each destination that does not yet hold an imported key's secret.
+        """Warn if a key made outside keyctl is not in the secret store where its successor will go.
 
-        An imported key was made outside keyctl, so its users may get the secret from somewhere
-        else. They must switch to the destination, or they will miss the secret of the next key.
+        The users of such an imported key probably get its secret from somewhere else. They must
+        switch to that store (the destination), or they will miss the next key's secret.
         """
         if change.before is None or change.after is None:
             return  # A first create or a delete neither imports nor replaces a key.
 
-        # Warn when the key is imported, and again when keyctl first replaces it.
+        # Warn when the key is imported, and again when keyctl first replaces it. Until then, keyctl
+        # has delivered no secret for it.
         replaces_imported_key = isinstance(change, NewKey) and change.before.awaits_first_delivery
         if not isinstance(change, Import) and not replaces_imported_key:
             return
@@ -163,7 +172,8 @@ class DestinationChecker:
     def _is_known_to_lack_key(self, destination: Destination, handle: str, key_id: str) -> bool:
         """Return True if reading a secret store shows that it does not hold a key's credential.
 
-        Return False if the store holds the credential, or if keyctl cannot read the store.
+        Return False if the store holds the credential, or if keyctl cannot read the store. `key_id`
+        is the key's UUID in the API.
         """
         if not isinstance(destination, ReadableSecret):
             return False
@@ -172,12 +182,12 @@ class DestinationChecker:
         except KeyctlError:
             return False
 
-        # `key_id` names the key in the API, while a store holds the key's login name, `keyId`. The
-        # API reveals only the last characters of the login name, so compare those.
-        suffix = self._plan.live.keys[key_id].suffix or ""
+        # Recognize the credential by its login name, of which the API reveals only the ending.
+        login_name_ending = self._plan.live.keys[key_id].suffix or ""
         if stored is None:
-            return True
-        return not any(value.endswith(suffix) for value in stored.values_for("keyId"))
+            return True  # The store is empty.
+        stored_login_names = stored.values_for("keyId")
+        return not any(name.endswith(login_name_ending) for name in stored_login_names)
 
 
 def _check_write(destination: Destination, context: DeliveryContext) -> None:
@@ -186,7 +196,10 @@ def _check_write(destination: Destination, context: DeliveryContext) -> None:
         destination.check_writable(context)
         destination.check_overwrite(context)
     except OutOfUse as error:
+        # The store has disabled or deleted the secret. That stops the write, unless the user passed
+        # `--replace` and the disabled version holds nothing but keyctl's own credential.
         assert isinstance(destination, SecretStore)
+        # The new key has no ID yet, because this check runs before it is created.
         if not destination.may_replace_disabled(context, error.version_id, new_key_id=None):
             raise
 

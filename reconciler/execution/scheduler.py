@@ -62,16 +62,16 @@ class Scheduler:
         max_in_progress: int,
         stop: threading.Event,
     ) -> None:
-        """Prepare to run generators (pieces of work) on threads, and to save the state for them.
+        """Prepare to run pieces of work on threads, and to save keyctl's state whenever they ask.
 
-        `save` writes the state. At most `max_in_progress` generators are under way at any time, and
-        no new generator starts once `stop` is set.
+        Each piece is a generator, which yields when it needs `save` to be called before it goes on.
+        At most `max_in_progress` pieces are under way at once, and none starts after `stop` is set.
         """
         self._save_state = save
         self._max_in_progress = max_in_progress
         self._stop = stop
-        # A generator yields a `SaveState` member that says what it will do after the save. Each
-        # kind of step has its own threads, so that slow API calls do not hold up other steps.
+        # Each `SaveState` member stands for a kind of step that can follow a save, such as an API
+        # call. Each kind has its own threads, so that slow API calls do not hold up other steps.
         self._pools = {next_step: _make_pool(next_step, parallelism) for next_step in SaveState}
 
         self._unstarted: deque[ResumableWork] = deque()
@@ -89,12 +89,13 @@ class Scheduler:
     def run(
         self, new_work: Sequence[ResumableWork], postponed_work: Sequence[ResumableWork]
     ) -> list[ResumableWork]:
-        """Run generators until each has ended or postponed itself. Return the postponed ones.
+        """Run pieces of work concurrently, and return those that asked to be put off until later.
 
-        `postponed_work` is what an earlier scheduler returned. Like any paused work, it goes on
-        only after the state has been saved. An error, such as a failed save, stops all the work.
+        Each piece is a generator, which yields to have the state saved or to be put off.
+        `postponed_work` is what an earlier scheduler put off. Any error stops all the work.
         """
         self._unstarted.extend(new_work)
+        # Resume postponed work after the next save, on the threads for API calls.
         self._awaiting_save.extend((work, SaveState.THEN_CALL_API) for work in postponed_work)
 
         try:
@@ -117,12 +118,12 @@ class Scheduler:
         return bool(self._unstarted) and not self._stop.is_set()
 
     def _start_new_work(self) -> None:
-        """Start generators that have not run yet, until `max_in_progress` are under way."""
+        """Start waiting pieces of work, until the limit on work in progress is reached."""
         while self._may_start_work():
             in_progress_count = self._running_count + len(self._awaiting_save)
             if in_progress_count >= self._max_in_progress:
                 return
-            # Nothing is saved here. THEN_CALL_API only selects the pool of threads for API calls.
+            # The second argument picks the thread pool. New work starts in the one for API calls.
             self._submit(self._unstarted.popleft(), SaveState.THEN_CALL_API)
 
     def _is_time_to_save(self, now: float) -> bool:
@@ -144,10 +145,10 @@ class Scheduler:
         self._awaiting_save.clear()
 
     def _wait_for_work_to_pause(self, now: float) -> None:
-        """Wait briefly for one running generator to yield or end, and note what it waits for.
+        """Wait briefly for a piece of running work to pause or end, and queue it if it paused.
 
-        A generator yields `SaveState` to be resumed after the next save, or `Postpone` to be set
-        aside until the end of the run.
+        A piece of work is a generator. It yields `SaveState` to be resumed after the state's next
+        save, or `Postpone` to be set aside until the end of the run.
         """
         timeout = _POLL_INTERVAL
         if self._awaiting_save:

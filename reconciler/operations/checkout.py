@@ -85,13 +85,14 @@ def _fetch_main_commit(environment: Environment) -> str | None:
 
     try:
         if git.ask("remote", "get-url", git.remote) is None:
-            return None
+            return None  # The checkout has no remote.
         for branch_name in branch_names:
             commit = Branch(git, branch_name).tip()
             if commit:  # There is no commit if the remote has no branch of this name.
                 remote.download_history(git, branch=branch_name, commit=commit)
                 return commit
     except GitError as error:
+        # Callers want the commit in order to look for encrypted secret files in it.
         environment.reporter.note(
             f"warning: cannot tell which secret files the main branch has: {error}"
         )
@@ -141,12 +142,14 @@ def warn_if_behind(environment: Environment) -> Iterator[Diagnostic]:
 def _warn_about_files_behind_main(environment: Environment) -> Iterator[Diagnostic]:
     """Warn about the manifest and the state file, if the fetched main branch has newer ones."""
     git = environment.git
+    # The main branch is the first of the usual candidates that this clone has fetched.
     main_refs = [f"refs/remotes/{git.remote}/{name}" for name in _USUAL_MAIN_BRANCHES]
     fetched_refs = git.ask("for-each-ref", "--format=%(refname:lstrip=2)", *main_refs)
     if not fetched_refs:
         return
 
-    main = fetched_refs.splitlines()[0]
+    main = fetched_refs.splitlines()[0]  # Such as `origin/main`.
+    # The state file is None if the state is kept outside the checkout.
     for file in (str(environment.file), environment.committed_state_file()):
         if file and _is_behind(git, os.path.realpath(file), main):
             yield warning(
@@ -156,16 +159,20 @@ def _warn_about_files_behind_main(environment: Environment) -> Iterator[Diagnost
 
 
 def _is_behind(git: "Git", path: str, branch: str) -> bool:
-    """Return whether the branch has a later commit of this file, with different content."""
+    """Return whether `branch` has a newer version of a file than the checkout has."""
     from reconciler.system import history
 
     has_commits = git.ask("rev-parse", "--verify", "--quiet", "HEAD") is not None
-    if not has_commits or not history.may_be_ahead_of_checkout(git, branch):
+    if not has_commits:
         return False
+    if not history.may_be_ahead_of_checkout(git, branch):
+        return False  # In this shallow clone, the branch seems to be older than the checkout.
 
-    later_commits = history.commits_beyond_checkout(git, branch)
-    if not git.ask("rev-list", "-1", *later_commits, "--", path):
+    commits_to_pull = history.commits_beyond_checkout(git, branch)
+    newer_commit_of_file = git.ask("rev-list", "-1", *commits_to_pull, "--", path)
+    if not newer_commit_of_file:
         return False
+    # The checkout may have the same content even without that commit.
     return bool(git.ask("diff", "--name-only", branch, "--", path))
 
 
@@ -224,24 +231,26 @@ def _warn_about_keys_managed_twice(environment: Environment, plan: Plan) -> Iter
 
 
 def find_mentions_elsewhere(environment: Environment, key_ids: set[str]) -> list[tuple[str, str]]:
-    """Find the other manifests and states in the repository that name any of these keys.
+    """Search the repository's other manifests and state files for these key IDs.
 
-    Returns pairs of a file's name and a key's ID. Raises GitError if Git cannot read the checkout.
+    A hit suggests that another manifest manages the key too. Return (file name, key ID) pairs.
+    Raise GitError if Git cannot read the checkout.
     """
     if not key_ids:
         return []
     git = environment.git
     root = git.ask("rev-parse", "--show-toplevel")
     if root is None:
-        return []
+        return []  # The manifest is not in a Git repository.
 
+    # Search the checkout, and then the branches on which other manifests keep their state.
     state_branches = _other_state_branches(environment)
     mentions = list(git.mentions(key_ids))
     if state_branches:
         mentions += git.mentions(key_ids, *state_branches)
 
-    workspace_files = _workspace_files(environment, root)
-    return [(file, key_id) for file, key_id in mentions if file not in workspace_files]
+    own_files = _workspace_files(environment, root)
+    return [(file, key_id) for file, key_id in mentions if file not in own_files]
 
 
 def _other_state_branches(environment: Environment) -> list[str]:
@@ -255,19 +264,24 @@ def _other_state_branches(environment: Environment) -> list[str]:
 
     git = environment.git
     prefix = f"{git.remote}/keyctl-state/"
-    existing_names = None
+
+    names_on_remote = None  # Stays None unless the remote is asked, and answers.
     if environment.keeps_state_on_branch:
-        # Fetch all the state branches. If that fails, go on with the branches fetched earlier.
+        # This run contacts the remote for its own state anyway, so fetch all the state branches. If
+        # that fails, go on with the branches fetched earlier.
         refspec = f"+refs/heads/keyctl-state/*:refs/remotes/{prefix}*"
         with suppress(GitError):
             run_with_retries(git, *FETCH, git.remote, refspec)
-            existing_names = remote.list_branches(git).tips
+            names_on_remote = remote.list_branches(git).tips
 
     branches = git("for-each-ref", "--format=%(refname:short)", f"refs/remotes/{prefix}").split()
-    if existing_names is not None:  # A clone keeps its copy of a branch that was deleted.
+    if names_on_remote is not None:
+        # Leave out the clone's copies of branches that have been deleted from the remote.
         branches = [
-            name for name in branches if name.removeprefix(f"{git.remote}/") in existing_names
+            name for name in branches if name.removeprefix(f"{git.remote}/") in names_on_remote
         ]
+
+    # Leave out this manifest's own branch: `git:prod` becomes `origin/keyctl-state/prod`.
     own_branch = (environment.backend or "").replace("git:", prefix)
     return [branch for branch in branches if branch != own_branch]
 

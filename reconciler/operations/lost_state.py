@@ -66,9 +66,9 @@ def adding_how_to_restore(
 
 
 def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
-    """Raise if the plan would start a new state, and there are signs that an earlier one is lost.
+    """Raise if keyctl's record of its keys (the state) seems lost, and the plan would start anew.
 
-    The new state would hide the loss, and nothing would rotate the keys that it lacks.
+    A new state would hide the loss, and nothing would rotate the keys that the lost state listed.
     """
     state_exists = bool(plan.stored_state.organization_id)  # A saved state names its organization.
     if state_exists:
@@ -76,8 +76,8 @@ def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
     if plan.options.destroy or plan.live.is_offline:
         return  # A destroy saves no new state, and an offline plan has no live keys to go by.
 
-    # One sign is a live key that has a name from the manifest, but that the manifest does not
-    # import.
+    # A key that has a name from the manifest was probably created by an earlier apply. It would be
+    # left behind, unless the manifest imports it.
     key_ids = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
     if key_ids:
         message = _describe_keys_left_behind(workspace, key_ids)
@@ -88,7 +88,7 @@ def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
             "`backend` a new name."
         )
     else:
-        return
+        return  # Nothing suggests that there was a state before.
     raise LostState([Diagnostic(message), *plan.errors])
 
 
@@ -107,7 +107,8 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
 def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) -> bool:
     """Return whether Git's history has a lost state that the user should restore.
 
-    That is so if a key in that state still exists, because a new, empty state would not manage it.
+    The state is keyctl's record of its keys. An earlier one is worth restoring if any of its keys
+    still exists, because a new, empty state would not manage that key.
     """
     earlier = _find_state_in_git(workspace)
     if earlier is None:
@@ -117,14 +118,15 @@ def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) ->
     except KeyctlError:
         return False  # A state that cannot be read is not worth restoring.
 
-    import_ids = {key.import_id for key in workspace.manifest.keys.values()}
+    # A manifest has no reason to import a key that keyctl itself created, unless its author knows
+    # that the state is lost.
+    ids_that_manifest_imports = {key.import_id for key in workspace.manifest.keys.values()}
     records = earlier_state.current_keys().values()
     for record in records:
-        was_imported = record.receipt is not None and record.receipt.imported
-        if record.id in import_ids and not was_imported:
-            # keyctl created this key, yet the manifest now imports it. So the author knows that
-            # the state is lost, and is starting again on purpose.
-            return False
+        came_from_import = record.receipt is not None and record.receipt.imported
+        if record.id in ids_that_manifest_imports and not came_from_import:
+            return False  # The author is starting again on purpose.
+
     return any(record.id in live.keys for record in records)
 
 
@@ -153,14 +155,18 @@ def _find_state_in_git(workspace: Workspace) -> _StateInGit | None:
 def _latest_commits(branch: Branch) -> list[str]:
     """List a remote branch's latest commits. If it was deleted, list those of the clone's copy."""
     git = branch.git
-    tip = branch.tip()
+    tip = branch.tip()  # None if the remote no longer has the branch.
     revision = tip or f"refs/remotes/{git.remote}/{branch.name}"
 
     def list_commits() -> list[str]:
         return git("rev-list", f"--max-count={_MAX_COMMITS_SEARCHED}", revision, "--").split()
 
-    if tip:  # A shallow clone may have only the last few commits.
-        history.deepen_while(git, branch.name, lambda: history.is_cut(git, list_commits()[-1]))
+    def oldest_commit_lacks_parents() -> bool:
+        return history.is_cut(git, list_commits()[-1])
+
+    if tip:
+        # A shallow clone may have only the last few commits, so fetch more.
+        history.deepen_while(git, branch.name, oldest_commit_lacks_parents)
     return list_commits()
 
 

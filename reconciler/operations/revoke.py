@@ -43,10 +43,9 @@ class Dialogue(Protocol):
 
 
 def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
-    """Disable the key with this handle, Key ID, secret or resource UUID, and return the next step.
+    """Disable a leaked key, report the outcome, and return advice on what the user should do next.
 
-    The user learns whether each key is disabled before anything else is read, so that a slow
-    activity log, or Ctrl-C during it, cannot hide a failure.
+    `identifier` is the key's name in the manifest (its handle), its Key ID, its secret or its UUID.
     """
     mask_if_secret(identifier)
     _warn_about_manifest_errors(workspace.manifest, dialogue)
@@ -62,23 +61,27 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     dialogue.confirm([f"{target.handle}: {_describe_key(key, target)}" for key in target.keys])
 
     keys_not_disabled = _disable_keys(target, cloud, dialogue)
-    successor_errors = _report_unrecorded_successor(target)
+    # The revocation is incomplete if a newer key still works, or if an apply could undo it.
+    successor_errors = _errors_about_unrecorded_successor(target)
     for message in successor_errors:
         dialogue.fail(message)
     recording_errors = _prevent_reenabling(target, workspace)
     for message in recording_errors:
         dialogue.fail(message)
 
+    # Give the background last. It needs the slow activity log, and Ctrl-C during that wait must not
+    # hide a failure to disable a key.
     for line in _describe_handle(target, workspace):
         dialogue.report(line)
     for line in describe_keys_made_with(target, cloud, workspace.environment):
         dialogue.report(line)
 
-    # The errors are several lines up by now, and the usual next step would read as a success.
     next_step = describe_next_step(target, workspace)
     if workspace.state_warnings:
-        # On a fork's copy of the state, keyctl would refuse the command that the step recommends.
+        # The state may be a fork's copy, on which keyctl would refuse the recommended command.
         next_step = f"follow the warning above about your team's repository. Then: {next_step}"
+
+    # Repeat any failure at the end, so that the usual advice does not read as a success.
     if keys_not_disabled:
         labels = " and ".join(label_key(key) for key in keys_not_disabled)
         dialogue.report(f"The revocation failed, so {labels} may still work.")
@@ -145,15 +148,16 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         )
 
 
-def _report_unrecorded_successor(target: Target) -> list[str]:
-    """Return an error message if the revoked key has a newer replacement that the state lacks.
+def _errors_about_unrecorded_successor(target: Target) -> list[str]:
+    """Return a list with an error if a newer key, unknown to the state, escapes the revocation.
 
-    That happens when the state is out of date, as after a revert. The newer key still works.
+    That happens if the state is out of date, for example after a Git revert. The key that it calls
+    current has then been replaced, and the replacement still works. Otherwise the list is empty.
     """
     handle = target.handle
     record = target.record
     if record is None or target.is_old_key:
-        return []  # The handle's current key was not revoked.
+        return []  # The revoked key is not the one that the state calls current.
 
     newer_key = target.prior.newer_keys.get(handle)
     if not newer_key:
@@ -170,15 +174,16 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
     handle = target.handle
     record = target.record
     if record is None or target.is_old_key:
-        return []  # The handle's current key was not revoked.
+        return []  # Only a current key can be enabled again, and none was revoked.
 
-    last_applied = target.prior.last_applied.get(record.id, record)
-    if last_applied.settings.enabled:
+    as_keyctl_left_it = target.prior.last_applied.get(record.id, record)
+    if as_keyctl_left_it.settings.enabled:
         # The state says enabled, and the API now says disabled. An apply notices that mismatch, and
         # refuses to enable the key.
         return []
 
-    # The manifest had disabled the key already, so there is no mismatch. Record the revocation.
+    # keyctl had disabled the key already, as the manifest asked. So an apply would see no mismatch,
+    # and must learn of the revocation from a note in the state.
     try:
         _record_revocation(workspace, handle)
     except KeyctlError as error:
@@ -190,9 +195,9 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
 
 
 def _record_revocation(workspace: Workspace, handle: str) -> None:
-    """Mark a handle's key in the state as disabled by hand, and so as possibly leaked.
+    """Note in the state that the current key of a manifest entry (handle) was revoked.
 
-    An apply then enables that key again only with `--allow-reenable`.
+    The key then counts as possibly leaked, so an apply enables it only with `--allow-reenable`.
     """
     if workspace.environment.pipeline and workspace.environment.committed_state_file():
         # The state is a file in Git, and a pipeline's revoke job makes no commits. So an edit of
@@ -203,14 +208,19 @@ def _record_revocation(workspace: Workspace, handle: str) -> None:
         state = workspace.read_state()
         current = state[handle].current
         if current:
-            state.transition(handle, Keyring.set_current, current._replace(cut_off=CutOff.DISABLED))
+            marked_as_revoked = current._replace(cut_off=CutOff.DISABLED)
+            state.transition(handle, Keyring.set_current, marked_as_revoked)
         workspace.write_state(state, message=f"keyctl: revoke {handle}")
 
 
 def _name_key(key: LiveKey, target: Target) -> str:
-    """Name a key, and mark it if it is an old one, since a handle's keys usually share a name."""
+    """Name a key for a message, and call it "the old key" if a rotation has replaced it.
+
+    An old key usually has the same name as its replacement, so the name alone would be ambiguous.
+    """
     old_key_ids = {old_key.id for old_key in target.prior[target.handle].old_keys}
-    if target.is_old_key or key.id in old_key_ids:
+    user_named_old_key = target.is_old_key
+    if user_named_old_key or key.id in old_key_ids:
         return f"the old key {label_key(key)}"
     return f"key {label_key(key)}"
 

@@ -30,15 +30,16 @@ class Target(NamedTuple):
 
     @property
     def record(self) -> KeyRecord | None:
-        """The state's entry for the key in use under this handle, or None if there is no entry.
+        """The state's entry for the key that this manifest name (handle) stands for, if it has one.
 
-        If the handle has no current key, use the first key that keyctl began to create for it.
+        That is the current key, or else the first key whose creation keyctl began but did not
+        finish.
         """
-        keyring = self.prior[self.handle]
-        if keyring.current:
-            return keyring.current
-        if keyring.unfinished_creates:
-            return keyring.unfinished_creates[0].record
+        recorded_keys = self.prior[self.handle]
+        if recorded_keys.current:
+            return recorded_keys.current
+        if recorded_keys.unfinished_creates:
+            return recorded_keys.unfinished_creates[0].record
         return None
 
 
@@ -50,14 +51,15 @@ def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: S
     """
     live = organization.list_organization(workspace, cloud, state)
 
+    # First find only the handle, to know which keys are worth a closer look.
     handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
     if handle is None:
-        # The state cannot tell whose identifier this is, so it must be matched with the live keys.
+        # The state alone does not identify the key, so search the keys that the API has.
         live = _with_unlisted_keys(cloud, live, state)
         handle = _resolve_identifier(identifier, workspace=workspace, state=state, live=live).handle
 
-    # The API's list of keys can be stale, so read a key again by its ID if the list and the state
-    # disagree about it. To save time, do that only for this handle's keys.
+    # The API's list of keys can be stale. Read again each of the handle's keys about which the list
+    # and the state disagree, and make the final choice from the corrected list.
     live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
     return _resolve_identifier(identifier, workspace=workspace, state=state, live=live)
 
@@ -88,7 +90,7 @@ def _resolve_identifier(
 
 
 def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -> None:
-    """Raise if there is no key to disable, or if keyctl would lock itself out."""
+    """Stop `keyctl revoke` if it has no key to disable, or would disable keyctl's own login key."""
     if not target.keys:
         raise KeyctlError(
             f"{target.handle}: the state has no live key for this handle, so keyctl has nothing to "
@@ -96,15 +98,16 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
             "console."
         )
 
-    running_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    if target.key_uuids & running_key_ids:
-        # The match may be false. keyctl sometimes has to guess its own key from the API's list of
-        # keys, which can lack new keys. Add the missing keys, and identify keyctl's key again.
+    # If the API does not say which key keyctl is logged in with, this has every likely candidate.
+    own_key_ids = organization.running_key_ids(workspace, cloud, target.live)
+    if target.key_uuids & own_key_ids:
+        # This may be a false alarm, since the candidates come from the API's list of keys, which
+        # can lack new keys. Add the missing keys to the list, and try again.
         live = _with_unlisted_keys(cloud, target.live, target.prior.state)
-        running_key_ids = organization.running_key_ids(workspace, cloud, live)
+        own_key_ids = organization.running_key_ids(workspace, cloud, live)
 
-    if target.key_uuids & running_key_ids:
-        labels = ", ".join(label_key(key) for key in target.keys if key.id in running_key_ids)
+    if target.key_uuids & own_key_ids:
+        labels = ", ".join(label_key(key) for key in target.keys if key.id in own_key_ids)
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
             f"with another admin key, or disable {labels} in the console."

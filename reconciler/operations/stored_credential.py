@@ -60,7 +60,8 @@ def list_sources(
 ) -> list[Source]:
     """List the places, such as files and secret stores, from which a key's secret may be read.
 
-    Secret stores come first. `record` and `handle` are the key's entry and name in the state.
+    `record` is the key's entry in keyctl's state, and `handle` is its name there. `secrets_dir`
+    overrides the recorded folder for secret files. Secret stores come first in the result.
     """
     contexts = environment.delivery_contexts(
         secrets_dir or _recorded_secrets_dir(environment, record)
@@ -71,22 +72,24 @@ def list_sources(
         located_destination = _at_recorded_location(destination, record)
         source = Source(located_destination, contexts.for_handle(handle))
         sources.append(source)
-        sources += _after_interrupted_rename(source, environment.manifest)
+        # An interrupted rename of the key may have moved the secret's file already.
+        sources += _sources_under_new_name(source, environment.manifest)
     return sources
 
 
-def _after_interrupted_rename(source: Source, manifest: Manifest) -> list[Source]:
-    """List the other place where a secret may be while the manifest renames its key.
+def _sources_under_new_name(source: Source, manifest: Manifest) -> list[Source]:
+    """Return a list with the place to which a pending rename of the key moves its secret's file.
 
-    When `movedFrom` renames a key, an apply renames the secret's file before it updates the state.
-    If the apply was interrupted in between, the file has its new name already. The list is empty if
-    the key is not being renamed, or if the rename does not move this source.
+    An apply renames that file before it updates the state, so after an interruption the file may be
+    there already. The list is empty if no rename moves the file.
     """
     old_handle = source.context.handle
     new_handle = manifest.declared_handle(old_handle)
     if new_handle == old_handle:
-        return []
+        return []  # The manifest does not rename this key.
 
+    # A file follows the key only if the renamed key still asks for it. Slots are the places, such
+    # as file paths, where the manifest wants the renamed key's secret.
     declared_slots = slots_of(manifest.keys[new_handle].destinations)
     destination = destination_after_move(
         source.destination,
@@ -96,27 +99,29 @@ def _after_interrupted_rename(source: Source, manifest: Manifest) -> list[Source
     )
     renamed = Source(destination, source.context._replace(handle=new_handle))
     if renamed.description == source.description:
-        return []
+        return []  # The secret stays where it is.
     return [renamed]
 
 
 def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destination:
-    """Return the destination with the region or namespace to which the key was delivered.
+    """Return a copy of a destination that points to where the key's secret was really stored.
 
-    Otherwise a secret store would use the location that this shell's environment names. Only a
-    store that can be read needs this, so any other destination is returned as it is.
+    Otherwise a secret store would use the region or namespace that the user's shell happens to set.
     """
     if not isinstance(destination, ReadableSecret):
-        return destination
+        return destination  # Only a secret store that keyctl can read needs a location.
+
+    # A location has pairs such as ("region", "eu-west-1"). The recorded values take precedence.
     location = dict(destination.location) | dict(record.delivered_location(destination))
     return replace(destination, location=tuple(sorted(location.items())))
 
 
 def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path | None:
     """Return the folder in which the state says that a key's secret was saved, or None."""
+    # Only a run against the sandbox, a local stand-in for the API, has a preset folder.
     is_sandbox_run = bool(environment.delivery_contexts().secrets_dir)
     if is_sandbox_run:
-        return None  # The sandbox (a local stand-in for the API) always uses its own folder.
+        return None  # The preset folder is used, whatever the state says.
 
     folder = recorded_folder(record)
     if folder is None:
@@ -125,15 +130,16 @@ def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path |
 
 
 def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | None) -> Search:
-    """Read one source after another, until both halves of the key's credential are found.
+    """Look in files and secret stores, one after another, for a key's Key ID and its secret.
 
-    `suffix` is the end of the Key ID as the API shows it, if keyctl could ask the API.
+    These two halves of the credential may be stored apart. The result has the halves found, and
+    what was wrong with each source that had neither. `suffix`, if known, is the end of the Key ID.
     """
     search = Search()
     for source in sources:
         try:
             stored = source.read()
-        except OutOfUse as error:
+        except OutOfUse as error:  # The store has disabled or deleted the secret.
             search.has_secret_out_of_use = True
             search.problems.append(f"{error.problem}. {error.how_to_restore}")
             continue
@@ -142,14 +148,15 @@ def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | N
             continue
 
         if stored and _is_credential_of(record, stored, suffix):
-            search.halves.update(_halves_in(stored))
+            search.halves.update(_key_id_and_secret_in(stored))
         elif _is_in_another_account(source):
             search.problems.append(f"{source.description} is in another account than this run.")
         elif stored:
             search.with_other_credential.append(source)
             search.problems.append(f"{source.description} does not hold the current key.")
         else:
-            search.has_empty_store |= isinstance(source.destination, ReadableSecret)
+            is_secret_store = isinstance(source.destination, ReadableSecret)
+            search.has_empty_store |= is_secret_store
             search.problems.append(f"{source.description} is missing, or holds no credential.")
 
         if search.is_complete:
@@ -160,39 +167,42 @@ def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | N
 def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
     """Return whether the values read from a file or a secret store are this key's credential.
 
-    `suffix` is the last characters of the key's Key ID, as the API shows them.
+    A credential is a login name (`keyId`) and a secret. `suffix` is the end of this key's login
+    name, which is all that the API shows of it.
     """
-    # A match needs evidence. Usually that is the credential's hashes (fingerprints) in the state.
-    # Early releases recorded none, so a stored key UUID or the suffix will also do.
+    # Accept the values only if something can be compared: the credential's hashes (fingerprints) in
+    # the state, the key's UUID (`id`) stored beside the credential, or the suffix.
     has_suffix_to_compare = suffix and stored.values_for("keyId")
-    has_evidence = record.fingerprints or stored.values_for("id") or has_suffix_to_compare
-    if not has_evidence:
+    has_something_to_compare = (
+        record.fingerprints or stored.values_for("id") or has_suffix_to_compare
+    )
+    if not has_something_to_compare:
         return False
     if not all(value.isprintable() for value in stored.values_for(*CREDENTIAL_PARTS)):
         return False  # No credential has a control character, and a terminal might obey one.
     return stored.matches_key(record.id, record.receipt, suffix)
 
 
-def _halves_in(stored: StoredValues) -> dict[str, Secret]:
-    """Return the two halves of a credential, its Key ID and its secret, from stored values.
+def _key_id_and_secret_in(stored: StoredValues) -> dict[str, Secret]:
+    """Pick the Key ID and the secret out of the values that were read from a secret's storage.
 
-    A half is missing if the destination's `fields` setting does not store that half.
+    The result has the entries "keyId" and "keySecret", or only those that are stored there.
     """
-    halves = {}
+    values_by_part = {}
     for part in CREDENTIAL_PARTS:
         for value in stored.values_for(part):
-            halves[part] = Secret(value)
-    return halves
+            values_by_part[part] = Secret(value)
+    return values_by_part
 
 
 def _is_in_another_account(source: Source) -> bool:
     """Return whether this run is signed in to the wrong account to read a secret from `source`."""
     if not isinstance(source.destination, ReadableSecret):
-        return False
+        return False  # Only a secret store that keyctl can read has an account to check.
 
     try:
-        # With an empty `last_location`, this compares the run's account only with the account that
-        # the destination itself names.
+        # This raises WrongLocation if the destination names another account than the run's. The
+        # empty `last_location` skips the comparison with where the secret was last written.
         source.destination.check_location(source.context, last_location=())
     except KeyctlError as error:
         return isinstance(error, WrongLocation)  # Other errors say nothing about the account.

@@ -31,27 +31,28 @@ def find_team_branches(
 ) -> list[TeamBranch]:
     """Choose the remote branches to compare with, to learn whether this checkout is outdated.
 
-    A newer manifest on any of these branches causes a warning. On a branch marked `is_binding`, it
-    also blocks an unreviewed apply. `is_guess` marks a branch that the team has not declared.
+    Being behind any of these branches causes a warning. Being behind one marked `is_binding` also
+    blocks an apply that has no reviewed plan.
     """
-    # The team declares its branch with `git config keyctl.branch`, or in the generated pipeline.
-    # `_first_on_remote` returns a list with the first name that the remote has, or an empty list.
+    # Each of these two lists has at most one name. The team declares its branch with `git config
+    # keyctl.branch`, or in the CI pipeline that keyctl generated.
     declared_names = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
     default_names = _first_on_remote([branches.default_name, "main", "master"], branches)
 
     if has_sign_of_ci():
-        # A job may apply a tag or an older commit on purpose, so only its own branch is binding.
+        # A CI job may apply a tag or an older commit on purpose. So only the branch that started
+        # the job can block it.
         job_names = _first_on_remote(_branches_of_ci_job(git, branches), branches)
         names_to_compare = (job_names + declared_names) or default_names
         binding_names = [_branch_that_started_job(git)]
     elif git.ask("branch", "--show-current"):
-        # This is someone's working copy, which should be up to date with the team.
+        # A person is working on a branch, and should be up to date with every branch compared.
         names_to_compare = declared_names or (
             _upstream_with_unseen_commits(git, branches) + default_names
         )
         binding_names = list(names_to_compare)
     else:
-        # A detached checkout may be a job on an unknown CI host, which must not be stopped.
+        # No branch is checked out. This may be a job on an unknown CI host, so only warn.
         names_to_compare = declared_names or default_names
         binding_names = []
 
@@ -95,11 +96,12 @@ def _text_or_nothing(file: Path) -> str:
 
 
 def _upstream_with_unseen_commits(git: Git, branches: RemoteBranches) -> list[str]:
-    """Return the current branch's remote counterpart, if it has commits that the user has not seen.
+    """Find out whether someone has pushed commits to the user's branch that the user has not seen.
 
-    The result is a list with that one name, or else an empty list.
+    If so, return a list with that remote branch's name. Otherwise return an empty list.
     """
     local_name = git("branch", "--show-current")
+    # The remote branch has the same name, or else is the one that `git pull` would merge.
     upstream_ref = git.ask("config", f"branch.{local_name}.merge") or ""
     names = _first_on_remote([local_name, upstream_ref.removeprefix("refs/heads/")], branches)
 
@@ -125,17 +127,18 @@ def _branch_that_started_job(git: Git) -> str | None:
 
 
 def _branches_of_ci_job(git: Git, branches: RemoteBranches) -> list[str | None]:
-    """Return the branches that a hand-written CI job may be running for, the likeliest first.
+    """List guesses at the branch that this CI job runs for, the likeliest first.
 
-    A pull request's job belongs to the branch that it would be merged into. A checkout is often
-    detached, so the last resort is any branch whose latest commit is the one that is checked out.
+    A guess is None or empty if its source has no answer.
     """
     names = [
+        # A pull request's job counts as running for the branch that it would be merged into.
         os.environ.get("GITHUB_BASE_REF"),
         os.environ.get("CI_MERGE_REQUEST_TARGET_BRANCH_NAME"),
         _branch_that_started_job(git),
         git.ask("branch", "--show-current"),
     ]
+    # CI often checks out a commit and no branch, so also try each branch that ends at that commit.
     checked_out_commit = git.ask("rev-parse", "HEAD")
     names += [name for name, commit in branches.tips.items() if commit == checked_out_commit]
     return names

@@ -44,9 +44,13 @@ def find_branch_without_key(environment: Environment, state: State, key_id: str)
 
 
 def _read_team_states(environment: Environment, state_file: str) -> dict[str, State]:
-    """Read the state file from each branch that may be the team's, by the branch's name."""
+    """Read the state file from the remote branches that the team may be applying, such as `main`.
+
+    Return the states by branch name, so that the caller can tell if the local state is outdated.
+    """
     root = Path(environment.git("rev-parse", "--show-toplevel"))
     git = Git(root)
+    # Git needs both files' paths relative to the repository's root.
     manifest_file = environment.file.parent.resolve() / environment.file.name
     manifest_path = paths.relative_path(manifest_file, root)
     state_path = paths.relative_path(os.path.realpath(state_file), root)

@@ -53,6 +53,7 @@ class GitHubProject:
         """
         merged_pulls = []
         for pull in self._call("GET", f"commits/{commit}/pulls"):
+            # A stacked pull request finally lands on its stack's base branch, and not on its own.
             if pull.get("merged_at") and _final_branch(pull) == branch:
                 merged_pulls.append(pull)
 
@@ -69,10 +70,11 @@ class GitHubProject:
         return {commit["sha"]: _time_of_commit(commit) for commit in reversed(newest_first)}
 
     def reviewed_digests(self, pull_request: int, *, accept_plan_digest: bool) -> list[str]:
-        """Return the hashes of the changes that keyctl's plan comment on a pull request showed.
+        """Return hashes that identify the changes which a pull request's reviewers were shown.
 
-        The comment lists them in a hidden line. A comment by an earlier release of keyctl has only
-        one hash, for its whole plan. `accept_plan_digest` says whether to fall back on that hash.
+        keyctl posts its plan as a comment, with a hash (digest) of each change in a hidden line. An
+        earlier release posted one hash of the whole plan, which counts only if
+        `accept_plan_digest`.
         """
         comment = self._find_comment(pull_request, command="plan")
         if comment is None:
@@ -121,11 +123,16 @@ class GitHubProject:
         self._call("PATCH", f"issues/{issue.number}", {"body": f"{self._marker('check')}\n{body}"})
 
     def comment_on_check_issue(self, issue: CheckIssue, text: str) -> None:
-        """Add a comment to the check's issue, even if an earlier comment has the same text."""
+        """Add a comment to the GitHub issue in which `keyctl check` reports its findings.
+
+        If GitHub's reply is lost, look whether the comment was created, so as not to post it twice.
+        """
         path = f"issues/{issue.number}/comments"
+        # An earlier comment may have the same text, and must not be taken for the new one.
         earlier_ids = {comment["id"] for comment in self._list_all(path)}
 
         def find_new_comment() -> Json | None:
+            """Return the comment just posted: it has this text, and did not exist before."""
             for comment in self._list_all(path):
                 has_same_text = str(comment.get("body")).strip() == text.strip()
                 if has_same_text and comment["id"] not in earlier_ids:
@@ -206,15 +213,14 @@ class GitHubProject:
         return None
 
     def _ask_about_token(self, method: str, path: str, body: Json | None = None) -> Any:
-        """Send a request that not every token may make. Return None if GitHub refuses it.
-
-        An outage raises instead. Otherwise keyctl would not recognize its own plan comment, and
-        would record for good that the pull request approved nothing.
-        """
+        """Ask GitHub who owns the token. Return None if GitHub refuses this way of asking."""
         try:
+            # `needs` is advice on permissions for an error. A refusal is never shown, so give none.
             return self._github.call(method, path, body, needs="")
         except GitHubError as error:
             if error.passing_fault:
+                # An outage must not pass for a refusal. keyctl would then fail to recognize its own
+                # plan comment, and would conclude that the pull request approved nothing.
                 raise
             return None
 

@@ -41,7 +41,7 @@ def main(job_name: str) -> int:
 
 
 def _run_job(job_name: str, manifest_path: str) -> JobReport:
-    """Bring the checkout up to date, install what the manifest needs, and run the named job."""
+    """Run one job of keyctl's GitLab pipeline, such as `plan` or `apply`, and return its report."""
     if job_name not in _JOB_NAMES:
         raise KeyctlError(
             f"keyctl has no job {quote(job_name, 60)}. End the job's `script` with one of these: "
@@ -50,12 +50,14 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
 
     repository = _open_repository(manifest_path)
     if job_name == "rescue":
-        # `after_script` runs this, to push the state file of a job that was killed.
+        # GitLab's `after_script` runs this, to push the state file of a job that was killed. There
+        # is nothing else to report, so start from an empty report.
         return apply_job.push_state_file(JobReport(Page()), repository)
 
     if _runs_on_branch():
-        repository.catch_up()
+        repository.catch_up()  # The branch may have moved since the pipeline started.
     applies_changes = job_name in ("apply", "rotate", "replace")
+    # Only a job that applies changes needs the libraries for secret stores (destinations).
     install_extras(manifest_path, uses_destinations=applies_changes)
 
     names = PipelineNames(manifest_path)
@@ -141,7 +143,9 @@ def _read_handles_to_rotate(names: PipelineNames) -> str:
 
 
 def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
-    """Decide what a job applies: rotations, the saved plan, or one key's replacement."""
+    """Decide which changes the GitLab job `rotate`, `apply` or `replace` should make."""
+    # Through CI variables, the user may consent to bringing back revoked keys, and to running
+    # commands from the manifest.
     flags = ApplyFlags(
         allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
         allow_command=_allows_commands(),
@@ -149,9 +153,11 @@ def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
     if job_name == "rotate":
         return ApplyRequest(apply_job.options_to_rotate(handles_to_rotate), flags)
     if job_name == "apply":
+        # Plan afresh, but accept only the changes that the plan job showed for review.
         saved_plan = read_plan(_SAVED_PLAN_FILE)
         return ApplyRequest(PlanOptions(), flags, reviewed=saved_plan.reviewed)
 
+    # The job is `replace`, which replaces one leaked key and changes nothing else.
     leaked_key = _require_leaked_key("KEYCTL_REPLACE")
     return ApplyRequest(apply_job.options_to_replace_only(leaked_key), flags)
 

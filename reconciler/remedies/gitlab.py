@@ -39,19 +39,21 @@ class GitLabAdvisor(Advisor):
         The pipeline's apply job carries out the plan for the whole manifest, so the instructions
         must allow for the other keys' changes too.
         """
-        handle = self._declared(remedy.handle)
+        handle = self._declared(remedy.handle)  # The key's name, or its new name if it is renamed.
         variables = {}
         if remedy.reenable:
-            # Someone stopped the key outside keyctl, and bringing it back needs the user's consent.
+            # The changes would bring back a key that someone stopped by hand, which needs consent.
             variables["KEYCTL_ALLOW_REENABLE"] = handle
 
-        # The job delivers every new secret in the plan, and any of those may need a variable set.
+        # The job stores the secret of every new key in the plan. If storing any of them runs a
+        # command, the instructions must include the variable that allows commands.
         handles_to_deliver = {handle, *self.pending_work.handles_with_new_keys}
         instructions = (
             f"{self._how_to_run_pipeline(variables, handles_to_deliver)}, read the log of its job "
             f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
         )
 
+        # These other keys have changes that keyctl's safety checks reject.
         blocking_handles = sorted(self.pending_work.refused_handles - {handle})
         if not blocking_handles:
             return instructions

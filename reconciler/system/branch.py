@@ -31,21 +31,22 @@ _REMOVED_FILE_MODE = "0"
 
 
 def has_commit(git: Git, commit: str) -> bool:
-    """Return whether the clone has a commit and its list of files."""
+    """Return whether this clone has already downloaded a commit, including its tree of files."""
     try:
         git("cat-file", "-e", f"{commit}^{{tree}}")
     except GitError:
-        return False  # Whatever went wrong, the fetch that follows reports it.
+        return False  # The caller then fetches the commit, which reveals any other problem.
     return True
 
 
 def run_with_retries(git: Git, *arguments: str) -> str:
-    """Run a Git command that is safe to repeat, and repeat it after a passing fault."""
+    """Run a Git command that is safe to repeat, and retry it after a temporary failure."""
     for pause in RETRY_PAUSES[:_RETRIES_OF_READ]:
         try:
             return git(*arguments)
         except GitError as error:
-            if error.failure is not Failure.PASSING:
+            is_temporary = error.failure is Failure.PASSING  # Such as a network fault.
+            if not is_temporary:
                 raise
         time.sleep(pause)
     return git(*arguments)
@@ -147,25 +148,29 @@ class Branch:
         message: str,
         at: datetime | None = None,
     ) -> str:
-        """Make a commit that changes these files in its first parent's tree, and return its ID.
+        """Create a commit without touching the checkout or moving any branch, and return its ID.
 
-        A file whose content is None is removed. A parent that is None or repeated is left out.
+        The commit has the files of its first parent, except that `files` gives new content by path.
+        Content of None removes a file. `at` overrides the commit's date.
         """
         tree = self._write_tree(parents[0], files)
 
-        options = []
+        parent_options = []
+        # Skip parents that are repeated or None.
         for parent in dict.fromkeys(parents):
             if parent:
-                options += ["-p", parent]
+                parent_options += ["-p", parent]
 
         variables = dict(self._identity_variables)
         if at:
             variables["GIT_COMMITTER_DATE"] = at.isoformat()
         if not self._signs_commits:
-            return self.git("commit-tree", *options, tree, stdin=message.encode(), **variables)
+            return self.git(
+                "commit-tree", *parent_options, tree, stdin=message.encode(), **variables
+            )
         with terminal.progress_paused():  # GnuPG asks for its passphrase on the terminal by itself.
             return self.git(
-                "commit-tree", "-S", *options, tree, stdin=message.encode(), **variables
+                "commit-tree", "-S", *parent_options, tree, stdin=message.encode(), **variables
             )
 
     def _write_tree(self, base_commit: str | None, files: Mapping[str, bytes | None]) -> str:
@@ -197,10 +202,10 @@ class Branch:
         return f"{mode} {blob}\t{path}\0"
 
     def push(self, commit: str, onto: str | None, *options: str) -> bool:
-        """Push a commit if the remote branch is still at the commit `onto`, with a few retries.
+        """Push a commit, provided that nobody else has moved the remote branch. Retry a few times.
 
-        Return False if someone else has moved the branch. Raise GitError if a rule or a missing
-        permission refuses the push, or if every attempt fails.
+        `onto` is the commit at which the branch must still be, or None if it must not exist yet.
+        Return False if someone has moved it. Raise GitError if the push fails for another reason.
         """
         remaining_pauses = list(RETRY_PAUSES)
         retry_deadline = time.monotonic() + _NO_RETRY_AFTER
@@ -217,6 +222,7 @@ class Branch:
             if tip != onto:
                 return tip is not None and self._is_ancestor(commit, of=tip)
 
+            # A retry cannot overcome a branch rule, a missing permission or a bad certificate.
             would_recur = push_error.failure in (Failure.RULE, Failure.ACCESS, Failure.CERTIFICATE)
             if would_recur or not remaining_pauses or time.monotonic() > retry_deadline:
                 raise push_error

@@ -17,32 +17,36 @@ class JobRepository(NamedTuple):
 
 
 def find_job_repository(remote_addresses: list[GitAddress], root: Path) -> JobRepository | None:
-    """Return the repository of this CI job, if a remote with these addresses leads to it.
+    """Return the repository that this CI job runs in, if the clone at `root` was made from it.
 
-    Return None outside a job, and if the job has cloned some other repository. `root` is the top
-    folder of the clone.
+    `remote_addresses` are the URLs of the clone's remote. Return None outside CI, and if the job
+    has cloned some other repository.
     """
-    job = _github_repository() or _gitlab_repository()
-    if job is None:
+    repository = _github_repository() or _gitlab_repository()
+    if repository is None:
         return None
-    if job.address.is_among(remote_addresses):
-        return job
+    if repository.address.is_among(remote_addresses):
+        return repository
 
-    # A GitLab runner may make the job's checkout through another host name, its `clone_url`.
+    # A GitLab runner may clone through another host name than the project's. So if this clone is
+    # the runner's own checkout, ignore the host and compare only the URLs' paths.
     gitlab_checkout = os.environ.get("CI_PROJECT_DIR")
     if not gitlab_checkout or Path(gitlab_checkout).resolve() != root.resolve():
         return None
-    if any(job.address.has_same_path(address) for address in remote_addresses):
-        return job
+    if any(repository.address.has_same_path(address) for address in remote_addresses):
+        return repository
     return None
 
 
 def _github_repository() -> JobRepository | None:
+    """Return the repository that this GitHub Actions job runs in, or None outside such a job."""
     server_url = os.environ.get("GITHUB_SERVER_URL") or "https://github.com"
     address = parse_address(f"{server_url}/{os.environ.get('GITHUB_REPOSITORY', '')}")
     if address is None:
         return None
-    return JobRepository(address, _number_in("GITHUB_REPOSITORY_ID"), _is_github_fork())
+    return JobRepository(
+        address, id=_number_in("GITHUB_REPOSITORY_ID"), is_known_fork=_is_github_fork()
+    )
 
 
 def _gitlab_repository() -> JobRepository | None:
