@@ -114,9 +114,11 @@ def test_each_command_line_parses(page):
     for line in (line for line in lines if line.startswith("keyctl ")):
         words = shlex.split(line.partition(">")[0], comments=True)[1:]
         depth = 2 if words[0] == "state" else 1
-        _, left, _ = (
-            known[tuple(words[:depth])].make_parser(click.Context(keyctl)).parse_args(words[depth:])
-        )
+        if words[0].startswith("-"):
+            command, arguments = keyctl, words  # An option of keyctl itself, such as --version.
+        else:
+            command, arguments = known[tuple(words[:depth])], words[depth:]
+        _, left, _ = command.make_parser(click.Context(command)).parse_args(arguments)
         assert left == [], line
 
 
