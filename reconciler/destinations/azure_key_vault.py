@@ -77,7 +77,8 @@ class AzureSecret(SecretStore):
         return _READ
 
     def _client(self, context: DeliveryContext) -> Any:
-        """Return this run's client for the vault. It signs in as the CI job, or else as usual."""
+        """Return the Azure client for this vault, which is made once per run."""
+        # Prefer the CI job's own sign-in. Otherwise use Azure's defaults, such as `az login`.
         tokens = context.sign_ins.credential_for(self.ci_access)
         if tokens is None:
             tokens = once_per_run(context, "azure tokens", azure_api.find_usual_credentials)
@@ -91,7 +92,7 @@ class AzureSecret(SecretStore):
             secret = azure_api.send(lambda: client.get_secret(self.name), permission=_READ)
         except FailedRequest as failure:
             if failure.code == azure_api.NOT_FOUND:
-                self._require_name_is_free(context)
+                self._require_name_is_free(context)  # Azure reserves a deleted secret's name.
                 return MISSING_SECRET
             if failure.code == azure_api.DISABLED:
                 raise self._disabled_error(self._newest_version_id_if_listed(context)) from None
@@ -103,10 +104,13 @@ class AzureSecret(SecretStore):
         return SecretVersion.from_text(secret.value, secret.properties.version, secret.properties)
 
     def inspect_metadata(self, context: DeliveryContext) -> str:
-        """Return the current version's ID. Raise if the secret can take no new version."""
+        """Return the ID of the secret's current version without reading its value, or "" if new.
+
+        Raise if keyctl cannot write to the secret, as when it is disabled or was deleted.
+        """
         newest_versions = _newest_of(self._list_versions(context))
         if not newest_versions:
-            self._require_name_is_free(context)
+            self._require_name_is_free(context)  # Azure reserves a deleted secret's name.
             return ""
 
         self._require_usable(newest_versions[0])
@@ -166,37 +170,44 @@ class AzureSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether an unreadable secret is new, or holds only a credential that keyctl wrote.
+        """Tell whether it is safe to overwrite a secret that keyctl has no permission to read.
 
-        keyctl knows its own version by the ID in the state. If a run was killed before it could
-        record that ID, keyctl knows the version by its tag.
+        It is safe if the secret is new, or if keyctl itself wrote the current version. `new_key_id`
+        is the API key whose credential is about to be stored.
         """
         versions = self._list_versions(context)
+        # Azure dates versions only to the second, so several can tie for newest.
         newest_versions = _newest_of(versions)
-        current_version_is_clear = len(newest_versions) <= 1
-        if current_version_is_clear and super().may_replace_unread(context, version_id, new_key_id):
+        has_tie = len(newest_versions) > 1
+        # The base class accepts a new secret, or the version that the state records as keyctl's.
+        if not has_tie and super().may_replace_unread(context, version_id, new_key_id):
             return True
 
-        writer_key_ids = [_key_id_in_own_tag(version, versions) for version in newest_versions]
-        if "" in writer_key_ids:
-            return False  # Someone else may have written last.
+        # A killed run may have written a version without recording it in the state. keyctl tags
+        # such a version with the ID of the API key that it holds, so look at the tags.
+        tagged_key_ids = [_key_id_in_own_tag(version, versions) for version in newest_versions]
+        if "" in tagged_key_ids:
+            return False  # A version has no tag that keyctl trusts, so it may be someone else's.
         own_key_ids = (*context.ownership.key_ids, new_key_id)
-        return any(key_id in own_key_ids for key_id in writer_key_ids)
+        return any(key_id in own_key_ids for key_id in tagged_key_ids)
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str:
-        """Add a version with the current version's tags and content type, and return its ID.
+        """Store `content` as a new version of the secret, and return the new version's ID.
 
-        The new version does not take over the current version's dates, which may have passed.
+        The current version's tags and content type are kept, but not its validity dates, which may
+        have passed. `previous` is the current version, or None if keyctl could not read it.
         """
         client = self._client(context)
         tags, content_type = self._tags_and_content_type(context, previous)
+        # If keyctl cannot read the secret, a later run needs a tag to recognize this write as
+        # keyctl's own. The tag has the API key's ID and a random part.
         needs_write_tag = previous is None and len(tags) < _MAX_TAGS
 
         def set_secret() -> Any:
             if needs_write_tag:
-                tags[_WRITE_TAG] = f"{key_id} {uuid.uuid4().hex}"  # It differs for each attempt.
+                tags[_WRITE_TAG] = f"{key_id} {uuid.uuid4().hex}"  # New for each retry.
             return client.set_secret(
                 self.name, to_text(content), tags=tags, content_type=content_type
             )
@@ -217,11 +228,12 @@ class AzureSecret(SecretStore):
     def _tags_and_content_type(
         self, context: DeliveryContext, previous: SecretVersion | None
     ) -> tuple[dict[str, str], str | None]:
-        """Return the user's tags and the content type on the secret's current version.
+        """Return the secret's present tags and content type, so that a new version can keep them.
 
-        `previous` is that version if keyctl has read it. Otherwise the list of versions has both.
+        `previous` is the current version, or None if keyctl could not read the secret's value.
         """
         if previous is None:
+            # Listing the versions shows their tags too, and needs no permission to read values.
             newest_versions = _newest_of(self._list_versions(context))
             properties = next(iter(newest_versions), None)
         else:
@@ -230,7 +242,7 @@ class AzureSecret(SecretStore):
             return {}, None  # The secret is new.
 
         tags = dict(properties.tags or {})
-        tags.pop(_WRITE_TAG, None)
+        tags.pop(_WRITE_TAG, None)  # keyctl's own tag describes one write, so do not copy it.
         return tags, properties.content_type
 
 
@@ -244,14 +256,15 @@ def _newest_of(versions: list[Any]) -> list[Any]:
 
 
 def _key_id_in_own_tag(version: Any, all_versions: list[Any]) -> str:
-    """Return the UUID of the API key for which keyctl wrote a version, or "" if its tag cannot say.
+    """Read from keyctl's tag on a version of a secret which API key that version holds.
 
-    Each of keyctl's writes has a different tag. If two versions share one, another tool has copied
-    the tags to a version of its own.
+    The tag is "<API key's UUID> <random ID>". Return the UUID, or "" if the tag is missing or does
+    not prove that keyctl wrote this version.
     """
     tag_counts = Counter(_write_tag_of(other) for other in all_versions)
     tag = _write_tag_of(version)
     if tag_counts[tag] > 1:
+        # keyctl never writes the same tag twice, so another tool may have copied it.
         return ""
     return tag.partition(" ")[0]
 
@@ -262,7 +275,10 @@ def _write_tag_of(version: Any) -> str:
 
 
 def _is_known_as_deleted(client: Any, name: str) -> bool:
-    """Tell whether a vault has a deleted secret of this name, as far as keyctl may find out."""
+    """Tell whether the vault has a deleted secret of this name, which blocks reuse of the name.
+
+    Return False if keyctl cannot find out, as when it lacks the permissions.
+    """
     try:
         azure_api.send(lambda: client.get_deleted_secret(name), permission=_READ)
         return True
@@ -270,9 +286,9 @@ def _is_known_as_deleted(client: Any, name: str) -> bool:
         if failure.code == azure_api.NOT_FOUND:
             return False
         if failure.code == azure_api.DISABLED:
-            return True  # Only a deleted secret that exists can be disabled.
+            return True  # Azure found the deleted secret, but will not show a disabled one.
 
-    # keyctl may not read that secret, but it may be allowed to list the deleted ones.
+    # The read failed for another reason, such as a missing permission. Listing may still work.
     try:
         deleted_secrets = azure_api.send(
             lambda: list(client.list_deleted_secrets()), permission=_LIST

@@ -51,15 +51,16 @@ def to_text(content: Json) -> str:
 
 
 def own_version_numbers(ownership: Ownership) -> range:
-    """Return the versions that keyctl may have written last, in a store that numbers its versions.
+    """Return the version numbers that keyctl's latest write to a secret could have.
 
-    The result is empty if the state records no version number for the secret.
+    This is for secret stores that count versions 1, 2, 3. `ownership` is what the state records
+    about keyctl's writes. The range is empty if the state has no version number.
     """
     last_write = ownership.last_write_marker
     if not last_write or not last_write.isdecimal():
         return range(0)
 
-    # Each delivery that was cut short may have added a version since the recorded one.
+    # Each interrupted write may have added a version that the state does not record.
     recorded_version = int(last_write)
     return range(recorded_version, recorded_version + ownership.unfinished_attempts + 1)
 
@@ -86,9 +87,10 @@ class KnownVersions:
         return visible  # This run has not written, or someone else has written since.
 
     def wait_until_visible(self, read_version: Callable[[], SecretVersion]) -> None:
-        """Wait a few seconds at most for reads to show the version that this run wrote last.
+        """After writing a secret, wait a few seconds at most until reads show the new version.
 
-        An earlier version would mislead a run that starts right after this run.
+        A store's reads can lag behind its writes. A run that starts right after this one could
+        otherwise read the old version.
         """
         # The write has succeeded, so a failed read only ends the wait.
         with suppress(KeyctlError):
@@ -97,16 +99,17 @@ class KnownVersions:
                 if visible_id == self._last_written.version_id:
                     return
                 if visible_id not in self._version_ids:
-                    return  # This run never saw that version, so someone else has written since.
+                    # It is no version that this run wrote or replaced, so someone wrote since.
+                    return
                 time.sleep(pause)
 
     def wait_for_unanswered_write(
         self, replaced: SecretVersion, read_version: Callable[[], SecretVersion]
     ) -> None:
-        """Wait a few seconds at most to see whether a write without a clear reply took effect.
+        """After a write to a secret got no clear reply, watch briefly to see if it took effect.
 
-        `replaced` is the version that the write was to replace. If a later version shows up,
-        remember it, so that this run's next write does not build on `replaced`.
+        `replaced` is the secret's version from before the write. If a newer version shows up,
+        remember it. This run's next write could otherwise start from outdated content.
         """
         # The caller reports the write's failure, so a failed read only ends the wait.
         with suppress(KeyctlError):

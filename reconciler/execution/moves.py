@@ -55,15 +55,16 @@ def pending_file_moves(
 
 
 def carry_out(run: Run, move: Move) -> None:
-    """Move a key to its new handle: first its secret files, then its records in the state.
+    """Apply the renaming of a manifest entry (handle) to its secret files, and then to the state.
 
-    The records go last, so that if keyctl is killed in between, the next run still sees a move to
-    do and finishes it.
+    The state goes last. If keyctl is killed in between, the next run still sees the old name there,
+    and finishes the renaming.
     """
-    receipt = _move_files(run, move)
+    receipt = _move_files(run, move)  # The receipt says where the key's secret is stored.
     run.journal.move(move.old_handle, move.handle)
 
-    # Record where the secret is now. The planned record stands in if the state has no current key.
+    # Update the key's record with the secret's new location. If the state has no current key for
+    # the handle, start from the plan's copy of the record.
     record = run.journal[move.handle].current or move.before
     moved_record = record._replace(destinations=move.after.destinations, receipt=receipt)
     run.journal.transition(move.handle, Keyring.set_current, moved_record)
@@ -72,8 +73,7 @@ def carry_out(run: Run, move: Move) -> None:
 def _move_files(run: Run, move: Move) -> Receipt | None:
     """Rename a key's secret files after its manifest entry (handle) has been renamed.
 
-    Return the key's receipt, which is the state's record of where its secret was written. The
-    receipt then also names any merge that a renamed file needs to reach the main branch.
+    Return the key's updated receipt, which is the state's record of where its secret is stored.
     """
     context = run.contexts.for_handle(move.handle)
     # Another manifest may use the same secrets folder, so rename only our own keys' files.
@@ -84,6 +84,8 @@ def _move_files(run: Run, move: Move) -> Receipt | None:
         destination.adopt_file(context, old_file)  # Moves the file to its new path.
 
         if isinstance(destination, EncryptedFile):
+            # Encrypted files are kept in Git, so the renaming must be committed. If it must also be
+            # merged, as through a pull request, note that in the receipt.
             new_file_in_git = destination.file_path(context)
             run.contexts.files_to_commit.update((old_file, new_file_in_git))
             pending_merge = run.publish_files([old_file, new_file_in_git])

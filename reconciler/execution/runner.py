@@ -58,13 +58,14 @@ class Runner:
 
         A task's failure becomes its outcome. This raises only if the state cannot be saved.
         """
-        # These requests come from the command line, so save them before a kill can lose them.
+        # Save which keys the command line asks to replace or rotate. If this run is killed, the
+        # next run can then finish the job.
         self._save_replace_requests()
         self._save_named_rotations()
         phases = split_into_phases(self._plan, self._tasks)
 
-        # Each phase returns its paused tasks, which must not remove a key from an endpoint until
-        # the endpoint's new keys are added. The loop below resumes those tasks.
+        # A task that removes a key from a Query API endpoint may pause until the endpoint's new
+        # keys are added. Each phase returns its paused tasks, and the loop below resumes them.
         postponed = self._run_phase(phases.before_new_keys)
         postponed += self._run_phase(phases.making_room)  # Deletes that free up the key quota.
         postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
@@ -130,10 +131,10 @@ class Runner:
         self._run.journal.save()
 
     def _save_named_rotations(self) -> None:
-        """Save which keys `keyctl rotate HANDLE` is about to rotate, before any of them rotates.
+        """Save in the state which keys the user named in `keyctl rotate NAME...`, before rotating.
 
-        Nothing in the manifest asks for these rotations. If this run is killed, the next run would
-        otherwise not know of the keys that were still waiting for their turn.
+        Only the command line asks for these rotations. If this run is killed halfway, the saved
+        notes let the next run rotate the remaining keys.
         """
         # NAMED means that the user named the key on the command line.
         rotations = [change for change in self._plan.new_keys if change.reason is Reason.NAMED]
@@ -191,8 +192,8 @@ class Runner:
             if outcome.status != "done" and task.is_needed_by_later_tasks:
                 self._blocked_handles.add(task.handle)
 
-            # Both branches save the state. A further task will call the API, so it must resume on
-            # the threads that are meant for API calls.
+            # Pause until the state is saved. The value tells the scheduler which pool of threads to
+            # resume on: a further task needs the pool for API calls.
             if task is tasks[-1]:
                 yield SaveState.THEN_CONTINUE
             else:
@@ -289,9 +290,10 @@ class Runner:
             self._run.reporter.advance(self._finished_count, len(self._tasks), message)
 
     def _clean_up_unanswered_creates(self) -> None:
-        """Look once more for stray keys from create requests that got no reply, and delete them.
+        """Delete any key that the API created although its reply to the request never arrived.
 
-        Only the handles that this run works on are cleaned up, so a run with no tasks does nothing.
+        Such a key can show up late, so this looks once more. It covers only the manifest entries
+        (handles) that this run has tasks for.
         """
         creates = self._run.journal.snapshot().unfinished_creates()
         has_unanswered_create = any(create.stage is Stage.UNANSWERED for create in creates)

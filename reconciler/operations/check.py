@@ -84,14 +84,15 @@ def _look_for_fork(workspace: Workspace) -> list[Finding]:
 
 
 def _find_pending_work(plan: Plan) -> PendingWork:
-    """Predict which keys would make a CI apply fail, and which handles would get a new key.
+    """Predict what a CI job that applies every key would do: which keys fail, and which are new.
 
-    A CI job may have to apply all keys together. So before keyctl advises "run the apply job" to
-    fix one key, it needs to know what that job would do to the other keys.
+    keyctl needs to know this before it advises "run the apply job" to fix one key, because that job
+    may affect the other keys too. A handle is a key's name in the manifest.
     """
-    # A key makes the apply fail if the plan had to leave its changes out (held). The exception is a
-    # handle with a newer live key than the state knows of, which an apply just skips.
-    refused_handles = plan.held_handles - plan.prior.newer_keys.keys()
+    # If the API has a newer key for a handle than the state knows of, an apply just skips it.
+    skipped_handles = plan.prior.newer_keys.keys()
+    # Any other handle whose changes the plan had to leave out (held) makes the apply fail.
+    refused_handles = plan.held_handles - skipped_handles
 
     # A key also makes the apply fail if it needs a flag that the job lacks. keyctl's advice may
     # include --allow-command, so count that flag as given. Do not count --allow-reenable, because

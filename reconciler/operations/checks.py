@@ -116,12 +116,15 @@ def _require_state_is_not_lost(plan: Plan, inputs: CheckInputs) -> None:
 def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
     """Check the plan against the safety rules, and against the organization's limit on keys.
 
-    The two run as one check, because leaving out a change that either rejects can free up room
-    under the limit.
+    Both are in one check because they interact: if a safety rule rejects a new key, that key no
+    longer counts toward the limit.
     """
     yield from guards.check_guards(plan, inputs.manifest)
+    # Warn if the plan takes access away from a key that keyctl itself authenticates with.
     keyctl_keys = find_own_keys(inputs.workspace, plan)
     yield from own_keys.warn_about_lost_access(plan, inputs.manifest, keyctl_keys)
+
+    # An offline plan does not know the limit, and `keyctl rotate` checks it in a later step.
     if not plan.live.is_offline and not plan.options.kind.is_rotate_command:
         yield from _check_quota(plan, inputs)
 
@@ -187,11 +190,12 @@ def _warn_about_shared_keys(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnos
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
     """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`."""
+    # Each problem is an error about a flag (consent) that this plan or a later rotation lacks.
     problems = list(consent.check_consent(plan, inputs.consent))
     problems += consent.check_future_rotations(plan, inputs.consent.permissions)
 
-    # In strict mode, the plan must fail now if the CI apply that follows the pull request's merge
-    # is sure to fail. So those problems stay errors, and only the others become warnings.
+    # A missing flag is normally just a warning at this stage. In strict mode it stays an error if
+    # the CI job that applies the merged pull request is sure to fail on it.
     errors_to_keep = []
     if inputs.strict:
         errors_to_keep = _errors_sure_to_fail_merge(plan, inputs.consent)
@@ -345,7 +349,7 @@ def _with_notices(plan: Plan, notices: list[Diagnostic | Hold]) -> Plan:
 
 
 def refuse_if_errors(plan: Plan) -> None:
-    """Raise if the plan has errors, and attach the plan if it is fit to be shown."""
+    """Raise if the plan has errors. The exception carries the plan, unless it is incomplete."""
     if not plan.errors:
         return
     if plan.planning_errors:

@@ -124,7 +124,8 @@ def _managed_running_key_id(workspace: Workspace, plan: Plan) -> str | None:
     """
     candidate_ids = plan.live.running_key_ids
     if not candidate_ids:
-        # Planning did not identify the key, so match the last characters of keyctl's own Key ID.
+        # Planning did not identify the key. The API lists the last characters of each key's Key ID,
+        # so look for keys that end like the Key ID that keyctl authenticates with.
         candidate_ids = organization.keys_with_running_suffix(workspace, plan.live)
     if len(candidate_ids) != 1:
         return None
@@ -244,15 +245,15 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
 
 
 def _backfill_delivery_records(workspace: Workspace, plan: Plan, run: Run) -> None:
-    """Fill in details of stored secrets that older keyctl releases left out of the state.
+    """Add details that older keyctl releases did not record about where each secret is stored.
 
     An example is the AWS region that holds a secret. Keys with a change under way are skipped.
     """
     state = run.journal.snapshot()
     updated_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
     for handle, record in updated_records:
-        # The journal is the run's working copy of the state. Binding it also marks it as unsaved
-        # and sets the current format version, in case the run has made no other edit.
+        # This may be the run's only edit of the state. So stamp the state with its organization and
+        # the current format version, which also marks it as needing to be saved.
         run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
         run.journal.transition(handle, Keyring.set_current, record)
 

@@ -30,6 +30,7 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
     generated_texts = repository.pipeline_files(layout)
     generated_texts.pop(gitlab.MAIN_FILE, None)  # This file names no version of keyctl.
 
+    # A generated file that is missing may exist under a name that the user has given it.
     missing_texts = {
         name: text for name, text in generated_texts.items() if not repository.read_text(name)
     }
@@ -101,7 +102,7 @@ def _plan_file_upgrade(
         message = f"Missing {name}. Unless you have renamed it, `keyctl init` writes it."
         return _FileUpgrade(new_text=None, messages=[message])
 
-    new_text = upgrade.move_pins(name, old_text, layout)
+    new_text = upgrade.move_pins(name, old_text, layout)  # Updates each pinned keyctl version.
     if new_text is None:  # The file does not say which keyctl to run.
         if is_named_by_user:
             return _FileUpgrade(new_text=None, messages=[])
@@ -111,6 +112,7 @@ def _plan_file_upgrade(
         )
 
     if is_named_by_user:
+        # The user may have renamed a generated workflow. If so, compare with that workflow.
         generated_text = _generated_text_of_renamed(name, old_text, missing_texts, layout=layout)
 
     verb = "Kept" if new_text == old_text else "Updated"

@@ -95,6 +95,8 @@ def _files_to_search(environment: Environment) -> list[Path]:
     try:
         root = environment.git.ask("rev-parse", "--show-toplevel")
         if root is not None:
+            # List the text files (-l, -I) that contain any of the fixed strings (-F). Each name
+            # ends with a NUL (-z).
             listing = Git(Path(root)).ask("grep", "--untracked", "-l", "-z", "-I", "-F", *patterns)
             return [Path(root, name) for name in (listing or "").split("\0") if name]
     except GitError as error:
@@ -114,10 +116,10 @@ def _keys_in_state_file(file: Path) -> set[str]:
 
 
 def _keys_of_manifest(environment: Environment, file: Path) -> set[str]:
-    """Return the IDs of the keys that a manifest imports, or that its state branch records.
+    """Return the IDs of the keys that another manifest imports, or records in a state in Git.
 
-    A state branch counts only if a manifest names it. Anyone who may push can create a branch, and
-    must not be able to hide a key with it.
+    keyctl reads only the state branch that the manifest names. If it read every branch, anyone with
+    push access could add one that makes an unmanaged key look managed.
     """
     manifest = _read_valid_parts(file)
     key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}

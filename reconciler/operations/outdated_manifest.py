@@ -87,11 +87,12 @@ def compare_with_team(environment: Environment) -> Comparison:
         # the state is a local file.
         return Comparison()
     git = environment.git
-    remote_name = "the remote"
+    remote_name = "the remote"  # For the message below, in case reading `git.remote` fails.
     try:
         remote_name = git.remote
         if git.ask("remote", "get-url", remote_name) is None:
             return Comparison()  # There is no remote to compare with.
+        # If the remote is a fork, the newer manifest may be in the original repository (upstream).
         comparison_with_upstream = _compare_with_upstream(environment)
         if comparison_with_upstream.is_outdated:
             return comparison_with_upstream
@@ -104,15 +105,17 @@ def compare_with_team(environment: Environment) -> Comparison:
 
 
 def _compare_with_upstream(environment: Environment) -> Comparison:
-    """Find out whether `origin` seems to be a fork of a repository that has a newer manifest.
+    """If the user has cloned a fork, find out whether the original has a newer manifest.
 
-    This is for a state in S3, which is current in a fork too. A state in Git records which
-    repository is the team's, and its store refuses a fork.
+    With a state in S3, a clone of a fork uses the team's real state, even if the fork's manifest is
+    old. An empty `Comparison` means that there is nothing to report.
     """
+    # A state on a Git branch has its own check for forks. This check is for people's clones only.
     if environment.keeps_state_on_branch or has_sign_of_ci():
         return Comparison()
 
     try:
+        # Look among the clone's other remotes for one that `origin` seems to be a fork of.
         upstream = Clone(environment.git).find_upstream()
         if upstream is None:
             return Comparison()
@@ -155,8 +158,8 @@ def _compare_with_branches(
     if not real_file.is_relative_to(root):
         return Comparison()  # The manifest is outside the repository, so no branch has it.
 
-    # The two paths differ if the manifest is a symbolic link. The CI files, which name the team's
-    # branch, are found by the link's path. The content to compare is at the resolved path.
+    # The manifest may be a symbolic link, so keep two paths. The link's own path identifies the CI
+    # files that name the team's branch. The resolved path has the content to compare.
     file_as_given = environment.file.parent.resolve() / environment.file.name
     path_as_given = paths.relative_path(file_as_given, root)
     resolved_path = real_file.relative_to(root).as_posix()
@@ -172,7 +175,8 @@ def _compare_with_branches(
             message = _describe_outdated_manifest(
                 environment.file, remote_name=git.remote, branch=branch, remedy=remedy
             )
-            # Only a binding branch can block an apply. Any other branch just causes a warning.
+            # `is_outdated` can block an apply. It is set only for a branch that this checkout must
+            # keep up with (`is_binding`). For any other branch, the message is just a warning.
             return Comparison(is_outdated=branch.is_binding, message=message)
     return Comparison()
 
@@ -180,7 +184,7 @@ def _compare_with_branches(
 def _how_to_catch_up(
     environment: Environment, *, git: Git, path: str, branch: str, tip: str
 ) -> str | None:
-    """Say how to get the newer manifest of a branch, or return None if the run's is current.
+    """Tell the user how to get a remote branch's newer manifest, or return None if it has none.
 
     `path` is the manifest's path in the repository, and `tip` is the branch's latest commit.
     """
@@ -188,6 +192,7 @@ def _how_to_catch_up(
     if age is Age.BEHIND:
         return f"Pull first: `{_pull_command(git, branch)}`."
     if age is Age.SUPERSEDED:
+        # The checkout's edit was squash-merged into `branch`, and the team has changed it since.
         return (
             "This branch was merged already, and a pull would keep edits that your team has "
             f"changed since. Switch to {branch}, and pull there."
@@ -198,17 +203,17 @@ def _how_to_catch_up(
 
 
 def _was_loaded_before_pull(environment: Environment, *, git: Git, path: str, tip: str) -> bool:
-    """Return whether this run read its manifest before a pull replaced the file.
+    """Return whether the manifest in memory is stale, as when a pull has since replaced the file.
 
-    A Python program or a saved plan keeps the text that it read. That text is outdated if it
-    differs both from the file on disk and from the file in `tip`, the team's latest commit.
+    That can happen in a long-running Python program, or with a saved plan. The text in memory is
+    stale if it matches neither the file on disk nor the file in `tip`, the team's latest commit.
     """
     loaded_text = environment.manifest.text
     if loaded_text == source.read_text_leniently(environment.file):
         return False
-    loaded_version = git("hash-object", "--stdin", stdin=loaded_text.encode())
-    team_version = file_history.version_at(git, tip, path)
-    return team_version is not None and team_version != loaded_version
+    loaded_hash = git("hash-object", "--stdin", stdin=loaded_text.encode())
+    team_hash = file_history.version_at(git, tip, path)
+    return team_hash is not None and team_hash != loaded_hash
 
 
 def _pull_command(git: Git, branch: str) -> str:

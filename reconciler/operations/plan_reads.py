@@ -37,18 +37,22 @@ class PlanReads:
     """Reads the organization for one plan: first for the draft, and then for its completion."""
 
     def __init__(self, workspace: Workspace, cloud: Cloud, state: State) -> None:
+        """Prepare to read from the API what one plan needs. No request is sent yet."""
         self._workspace = workspace
         self._manifest = workspace.manifest
         self._cloud = cloud
         self._state = state
+        # Reading every service's Query API endpoints is slow, so it starts only on demand.
         self._all_endpoints = Prefetch(lambda: services.read_all_endpoints(cloud))
 
     def read_for_draft(self, options: PlanOptions) -> DraftFacts:
-        """Read what the planner needs to work out a plan's changes: keys, roles and endpoints.
+        """Read from the API what a first draft of the plan needs: keys, roles and endpoints.
 
-        The options are returned too, with each ID given to `--replace` turned into a handle.
+        The options are returned too. In them, each key ID that the user gave to `--replace` has
+        become that key's name in the manifest (its handle).
         """
-        # These reads run in the background while the keys are listed.
+        # These reads run in the background while the keys are listed. The running key is the key
+        # that keyctl authenticates with.
         self._prefetch_quota_and_running_key(options)
         endpoints = self._prefetch_endpoints(options)
         live = organization.read_organization(self._workspace, self._cloud, self._state)
@@ -64,7 +68,8 @@ class PlanReads:
             self._cloud, live, self._state, desired_keys
         )
         if options.kind.is_rotate_command:
-            # With a lost state, the daily rotation would find nothing to do, and pass.
+            # If the state has gone missing, a scheduled `keyctl rotate` would see no key to rotate,
+            # and would report success.
             organization.refuse_lost_state(self._workspace, self._state, live)
 
         live = live._replace(endpoints=endpoints.result())
@@ -79,8 +84,8 @@ class PlanReads:
         """
         # The running key is the key that keyctl authenticates with. Before it changes an existing
         # key, keyctl must identify the running key, so that it does not lock itself out.
-        was_read_for_draft = self._draft_needs_running_key()
-        needs_running_key = _touches_existing_key(draft) and not was_read_for_draft
+        is_already_identified = self._draft_needs_running_key()  # If so, `read_for_draft` did it.
+        needs_running_key = _touches_existing_key(draft) and not is_already_identified
         if needs_running_key:
             self._prefetch_running_key(draft.options)
         if draft.new_keys:
@@ -89,7 +94,8 @@ class PlanReads:
 
         live = draft.live
         if _needs_all_endpoints(draft):
-            # The draft affects a key that any Query API endpoint might list, as by deleting it.
+            # The plan replaces or deletes a key, so keyctl must know which Query API endpoints
+            # grant access to that key.
             live = self._with_all_endpoints(live, draft.options)
         if needs_running_key:
             live = self._with_running_key(live, draft.options)
@@ -97,13 +103,13 @@ class PlanReads:
         return CompletionFacts(live, key_quota)
 
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
-        """Return `live` with the Query API endpoints of every service, reading those it lacks."""
-        # For `--replace`, every service may have been read before the draft was made.
+        """Add every service's Query API endpoints to `live`, the data read from the API so far."""
+        # If `--replace` needs all the endpoints, keyctl has read them before it began to plan.
         were_read_at_the_start = self._replace_needs_all_endpoints(options)
         if were_read_at_the_start and not live.endpoints.error_is_temporary:
             return live
-        # This also retries after a temporary error. A new key would otherwise get no access to the
-        # endpoints that could not be read.
+        # Read the missing services, and retry after a temporary error. A new key gets access only
+        # to endpoints that keyctl has managed to read.
         return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
 
     def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
@@ -221,12 +227,14 @@ class PlanReads:
             self._cloud.running_key_id.start_fetching()
 
     def _with_running_key(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
-        """Return `live` with the IDs of the keys that the apply may authenticate with.
+        """Add to `live` which API key the apply will authenticate with (the running key).
 
-        That is usually one key, and several if the API will not say which. A pipeline's preview is
-        applied later by another job, which is assumed to use the same key as the last apply did.
+        keyctl needs this to avoid locking itself out. If the API does not identify the key, several
+        candidates are added.
         """
         if options.kind.is_pipeline_preview:
+            # Another CI job will apply this plan. Assume that it uses the same key as the last
+            # apply.
             key_ids = last_applying_key_ids(self._state)
         else:
             key_ids = organization.running_key_ids(self._workspace, self._cloud, live)

@@ -43,13 +43,16 @@ def _find_own_organization(workspace: Workspace) -> str:
 
 
 def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
-    """Read as many of the roles as keyctl's own key may see, and warn if some may be missing."""
+    """List as many roles as keyctl's API key is allowed to see, and warn if some may be missing."""
     role_model = workspace.manifest.role_model
     try:
         survey = cloud.survey_roles(role_model)
     except ApiError as error:
-        if not error.from_api or error.status != HTTPStatus.FORBIDDEN:
+        # `from_api` rules out a 403 that came from a proxy.
+        lacks_permission = error.from_api and error.status == HTTPStatus.FORBIDDEN
+        if not lacks_permission:
             raise
+        # keyctl may list neither the roles nor the keys, which would show the roles that they hold.
         workspace.reporter.note(_only_system_roles_warning(role_model))
         return Survey(keys={}, roles=(), roles_hidden=True)
 

@@ -107,8 +107,9 @@ class Workspace:
     def read_state(self, *, warn_if_copy: bool = True) -> State:
         """Read the state, which is keyctl's record of the keys that it manages.
 
-        Raise if the state belongs to another organization, or was never moved to the manifest's
-        backend. `warn_if_copy` is for a state that comes from a fork of the team's repository.
+        Raise if the state belongs to another organization, or if a local state file was never moved
+        to the manifest's `backend`. With `warn_if_copy`, warn if the state seems to come from a
+        fork of the team's Git repository.
         """
         state_bytes = self.store.read()
         if state_bytes != self._state_bytes_at_prefetch:
@@ -141,8 +142,8 @@ class Workspace:
             self.warn_about(self.store.find_repository_doubt())
 
     def warn_about(self, doubt: RepositoryDoubt | None) -> None:
-        """Tell the user of any doubt about the state's repository. Later reads do not repeat it."""
-        self._has_checked_repository = True
+        """Warn the user if there is a `doubt`: a sign that the state is from a fork or mirror."""
+        self._has_checked_repository = True  # Later reads of the state skip the check.
         if doubt:
             self.state_warnings = [warning(doubt.message)]
             self.reporter.note(f"warning: {doubt.message}")

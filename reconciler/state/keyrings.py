@@ -147,12 +147,12 @@ def _encode_old_key(handle: str, old_key: OldKey) -> Json:
     optional_fields = {
         "awaitsSuccessor": old_key.phase is Phase.AWAITING_SUCCESSOR,
         "awaitsMerge": old_key.phase is Phase.AWAITING_MERGE,
-        # This says how far the delivery of the key's secret came, if it never finished.
+        # If storing this key's secret was interrupted, this says how far it got.
         "unfinished": encode_record(old_key.create_record) if old_key.create_record else None,
         "hashData": old_key.hash_data_summary._asdict() if old_key.hash_data_summary else None,
         "cause": old_key.cause,  # Why the key was replaced.
-        "earliest": format_optional_time(old_key.earliest_end),
-        "fingerprints": old_key.fingerprints,
+        "earliest": format_optional_time(old_key.earliest_end),  # It may end then, if unused.
+        "fingerprints": old_key.fingerprints,  # These let a user find the key by its Key ID.
         "mayBeBound": old_key.may_be_bound,  # A Query API endpoint may list the key.
     }
     for name, value in optional_fields.items():
@@ -179,11 +179,12 @@ def _decode_old_key(key_id: str, data: Json) -> OldKey:
 
 
 def _decode_phase(data: Json) -> Phase:
-    """Read from a replaced key's stored JSON what keyctl waits for before it deletes the key."""
+    """Work out from an old key's stored JSON what must happen before keyctl deletes the key."""
     if data["until"]:
         return Phase.RETIRING  # keyctl waits for the time in `until`.
     if data.get("awaitsMerge"):
         return Phase.AWAITING_MERGE  # The file with the new key's secret is not merged yet.
     if data.get("awaitsSuccessor"):
-        return Phase.AWAITING_SUCCESSOR  # keyctl ran with this key, and has not used the new key.
-    return Phase.STANDBY  # No new key's secret has been delivered to replace this key's yet.
+        # keyctl itself signs in with this key, so a run must first sign in with the new key.
+        return Phase.AWAITING_SUCCESSOR
+    return Phase.STANDBY  # The key may be in use, so a new key's secret must first be stored.

@@ -179,10 +179,11 @@ class Lease:
     def _confirm_by_reading(self, asked_at: float) -> None:
         """Read the stored lock, and raise LockLost if this run no longer holds it.
 
-        `asked_at` is the `time.monotonic()` at which the caller began to wait for this check.
+        `asked_at` is the `time.monotonic()` at which the caller asked for this check. The caller
+        may have waited for other threads since then.
         """
         if self._confirmed_at >= asked_at:
-            return  # Another thread has confirmed the lock while the caller waited.
+            return  # Another thread has confirmed the lock since then, so skip the read.
 
         read_started_at = time.monotonic()
         if self._read_lock_if_ours() is None:
@@ -192,6 +193,7 @@ class Lease:
     def _read_lock_if_ours(self) -> StoredObject | None:
         """Return the stored lock, or None if there is none or another run holds it."""
         lock = self._lock_store.get()
+        # This run's lock contains its random lease ID.
         if lock is not None and self._lease_id.encode() in lock.data:
             return lock
         return None

@@ -60,13 +60,20 @@ class RepositoryCheck:
         return self._fetch_addresses
 
     def find_doubt(self, tip: str | None, *, may_ask_remotes: bool) -> RepositoryDoubt | None:
-        """Return the reason, if any, to think that the state is not read from the team's copy."""
+        """Look for a sign that the state is read from a fork or mirror, where it may be stale.
+
+        Return the evidence with advice for the user, or None if there is no such sign. `tip` is the
+        latest commit of the state's branch on the remote.
+        """
         if not self._own_addresses:
             return None  # The remote's URL is not understood, so there is nothing to compare.
 
+        # The branch's commits usually record which repository is the team's real one.
         record = self._fetch_record(tip)
         if record and not self._is_recorded_repository(record, tip):
             return self._describe_copy(record)
+
+        # Weaker evidence comes from the user's clone or, in a CI job, from the CI host.
         if self._job is None:
             return self._find_doubt_in_clone(tip, record, may_ask_remotes=may_ask_remotes)
         if record is None:
@@ -80,13 +87,17 @@ class RepositoryCheck:
             raise KeyctlError(self._describe_copy(record).message)
 
     def refuse_stray_pushes(self, tip: str | None) -> None:
-        """Raise if none of the remote's push URLs leads to the repository that it fetches from.
+        """Raise if Git would read the state from one repository, but push it only to others.
 
-        Further push URLs do no harm. They make copies, which the record tells from the original.
+        A remote can have push URLs that differ from its fetch URL. One push URL that leads to the
+        right repository is enough, since the others just receive copies. `tip` is the latest commit
+        of the state's branch on the remote.
         """
         push_addresses = self._clone.push_addresses(self._git.remote)
         if not self._own_addresses or not push_addresses:
             return
+
+        # The branch's commits may record more addresses of the repository, such as its former name.
         record = read_team_repository(self._git, tip)
         accepted_addresses = self._own_addresses + (record.addresses if record else [])
         if any(address.is_among(accepted_addresses) for address in push_addresses):
@@ -98,21 +109,25 @@ class RepositoryCheck:
             f"{self._state_label} from {fetched.url}, but would push it to {pushed.url}. If "
             f"{fetched.url} is your team's repository, {self._how_to_use(fetched)}."
         )
-        if record is None:
+        if record is None:  # Nothing says which of the two is the team's, so offer both.
             message += f" If {pushed.url} is, {self._how_to_use(pushed)}."
         raise KeyctlError(sanitize(message))
 
     def record_after(self, parent: str | None, *, may_start: bool) -> TeamRepository | None:
-        """Return the record that a new commit on top of `parent` should carry, if any.
+        """Decide which repository the next state commit, on top of `parent`, names as the team's.
 
-        Only a CI job changes an existing record, because only a job knows its repository's present
-        address. A laptop may still use an old one, which the host redirects.
+        This record, in the commit message, lets keyctl tell the team's repository from a fork. If
+        earlier commits have no record, one is started only if `may_start` is true. None means that
+        the commit gets no record.
         """
         record = read_team_repository(self._git, parent)
         if record is None:
             if may_start and self._is_fit_to_start_record(parent):
                 return self._new_record()
             return None
+
+        # Only a CI job updates the record, because only a job knows its repository's present
+        # address. A laptop may still use an old address, which the Git host redirects.
         if self._job and self._may_update(record, self._job):
             return record.moved_to(self._job.address)._replace(id=self._job.id or record.id)
         return record
@@ -124,21 +139,23 @@ class RepositoryCheck:
         return self.record_after(tip, may_start=True) != read_team_repository(self._git, tip)
 
     def record_after_move(self, tip: str | None, *, is_new_state: bool) -> TeamRepository | None:
-        """Return a record that makes the remote the team's repository, or None if it is already.
+        """For `keyctl state relocate`, build the record that names the remote as the team's.
 
-        Raise if there is evidence that the team keeps its state elsewhere. The remote may lack the
-        state's branch only if the user has said that the state is new.
+        The state's branch records which repository is the team's, to tell it from a fork. Return
+        None if that record names the remote already. Raise if the team seems to keep its state
+        elsewhere. `tip` is the branch's latest commit on the remote.
         """
         if not self._own_addresses:
             raise KeyctlError(f"keyctl does not understand the URL of {self._git.remote}.")
 
-        if tip is None:
+        if tip is None:  # The remote lacks the branch, which is right only for a brand-new state.
             self._refuse_to_replace_fetched_branch()
             if not is_new_state:
                 raise self._missing_branch_error()
 
         record = self._fetch_record(tip)
         if record is None:
+            # This will be the first record, so make sure that the remote does not look like a fork.
             doubt = self._find_doubt_in_clone(tip, record, may_ask_remotes=True)
             if doubt and doubt.stops_writes:
                 raise KeyctlError(doubt.message)
@@ -150,22 +167,28 @@ class RepositoryCheck:
         return record.moved_to(self._own_addresses[0])
 
     def _fetch_record(self, tip: str | None) -> TeamRepository | None:
-        """Return the branch's latest record, and fetch any history that a shallow clone hides.
+        """Read which repository is the team's, as recorded in the commits of the state's branch.
 
-        An earlier release's commits have no record, so the latest one may be several commits back.
+        `tip` is the branch's latest commit. Return None if no commit has such a record.
         """
         record = read_team_repository(self._git, tip)
         if record or tip is None:
             return record
+
+        # Older keyctl releases write no record, so the latest record may be several commits back.
+        # A shallow clone lacks those commits, so fetch them and look again.
         history.deepen_while(
             self._git, self._branch_name, lambda: history.has_hidden_history(self._git, tip)
         )
         return read_team_repository(self._git, tip)
 
     def _new_record(self) -> TeamRepository:
+        """Build a record that names the repository which this run uses as the team's real one."""
         address, *other_addresses = self._own_addresses
-        if self._job:
+        if self._job:  # Only a CI job can learn the Git host's ID for the repository.
             return TeamRepository(address, self._job.id, aliases=[])
+
+        # The clone has a second address if Git's `insteadOf` reroutes the URL, as through a proxy.
         aliases = [other for other in other_addresses if not other.is_same_repository(address)]
         return TeamRepository(address, id=None, aliases=aliases)
 
@@ -187,36 +210,48 @@ class RepositoryCheck:
         return not job.address.is_on_same_host(record.address)
 
     def _is_recorded_repository(self, record: TeamRepository, tip: str | None) -> bool:
-        """Return whether the remote leads to the repository that the record names."""
+        """Return whether the Git remote is the team's real repository, and not a fork or mirror.
+
+        `record` has the real repository's address, its ID on the Git host, and its aliases, such as
+        former addresses. `tip` is the latest commit of the state's branch on the remote.
+        """
         if record.address.is_among(self._own_addresses):
             return True
+
+        # A CI job knows its repository's ID, which stays the same when the address changes.
         if self._job and _has_recorded_id(self._job, record):
             return True  # The repository was renamed or transferred.
         if self._job and _has_other_id(self._job, record):
             return False
 
+        # A former address normally redirects to the real repository. But a fork may have taken that
+        # address over, which shows if the two addresses have different commits.
         is_at_alias = any(alias.is_among(self._own_addresses) for alias in record.aliases)
-        return is_at_alias and not self._differs_from(record.address, tip)
+        return is_at_alias and not self._has_different_tip_at(record.address, tip)
 
-    def _differs_from(self, address: GitAddress, tip: str | None) -> bool:
-        """Return whether the state's branch at another address is known not to be the remote's.
+    def _has_different_tip_at(self, address: GitAddress, tip: str | None) -> bool:
+        """Return whether the state's branch surely ends in another commit at `address` than `tip`.
 
-        That tells a redirect from a fork that has taken over the team's old address. Anyone who
-        may push can write the record, so keyctl asks only the host that the remote is on.
+        `tip` is the branch's latest commit on this clone's remote. A difference proves that
+        `address` and the remote are two repositories, and not two names for one.
         """
+        # `address` comes from a commit message, which anyone with push access can write. So contact
+        # it only if it is on the remote's own host. `respell` returns None otherwise.
         reachable_address = self._fetch_addresses[0].respell(address)
         if reachable_address is None:
             return False
         other_tip = self._ask_for_tip(reachable_address.url)
         if other_tip in (None, tip):
             return False
-        # A push between the two readings makes even one branch look like two.
+        # Someone may have pushed since `tip` was read, which would explain the difference too. So
+        # trust the difference only if the remote is still at `tip`.
         return self._ask_for_tip(self._git.remote) == tip
 
     def _refuse_to_replace_fetched_branch(self) -> None:
-        """Raise if this clone has the state's branch, although the remote has no such branch.
+        """Raise if this clone once fetched the state's branch. Call this if the remote lacks it.
 
-        Starting an empty branch would overwrite the clone's copy, which may be the last one.
+        The clone may then hold the last copy of the state. If keyctl started an empty branch on the
+        remote, that branch would overwrite the clone's copy.
         """
         if self._branch_name not in remote.last_fetched_branches(self._git).tips:
             return
@@ -227,10 +262,10 @@ class RepositoryCheck:
         )
 
     def _missing_branch_error(self) -> KeyctlError:
-        """Build the error for a remote that has no state to relocate.
+        """Build the error for `keyctl state relocate` when the remote lacks the state's branch.
 
-        keyctl does not simply start an empty branch. At their next fetch, that branch would
-        overwrite the copy in the other clones, which may be the last copy of the state.
+        Starting an empty branch instead would be dangerous. Other clones would fetch it over their
+        own copies of the branch, which may be all that is left of the state.
         """
         remote_name = self._git.remote
         how_to_restore = team_remote.how_to_push_fetched_branch(remote_name, self._branch_name)
@@ -242,10 +277,14 @@ class RepositoryCheck:
         )
 
     def _refuse_to_leave_newer_state(self, record: TeamRepository, tip: str | None) -> None:
-        """Raise if the recorded repository has commits on the state's branch that `tip` lacks."""
-        source = self._name_or_url_of(record.address)
-        recorded_tip = self._ask_for_tip(source) if source else None
-        if recorded_tip is None or is_in_history(self._git, recorded_tip, of=tip):
+        """Refuse to move the state to a new repository while the old repository has a newer state.
+
+        `record` names the old repository. `tip` is the latest commit of the state's branch in the
+        new one. If the old repository cannot be reached, the move is allowed.
+        """
+        old_repository = self._name_or_url_of(record.address)
+        old_tip = self._ask_for_tip(old_repository) if old_repository else None
+        if old_tip is None or is_in_history(self._git, old_tip, of=tip):
             return
         raise KeyctlError(
             sanitize(
@@ -259,9 +298,14 @@ class RepositoryCheck:
     def _find_doubt_in_clone(
         self, tip: str | None, record: TeamRepository | None, *, may_ask_remotes: bool
     ) -> RepositoryDoubt | None:
-        """Return a doubt if the clone suggests that `origin` is a fork, and no remote is chosen."""
+        """Look in the user's clone for a sign that `origin` is a fork, whose state may be stale.
+
+        Return the evidence with advice for the user, or None. `tip` is the latest commit of the
+        state's branch, and `record` is the repository that the branch names as the team's.
+        """
         if self._clone.has_chosen_remote:
-            return None
+            return None  # The user has said which remote is the team's, with `keyctl.remote`.
+
         origin = OriginState(self._branch_name, self._own_addresses, tip, record)
         sign = find_fork_sign(self._clone, origin, may_ask_remotes=may_ask_remotes)
         if sign is None:
@@ -282,13 +326,16 @@ class RepositoryCheck:
         )
 
     def _find_doubt_in_job(self, job: JobRepository, tip: str | None) -> RepositoryDoubt | None:
-        """Return a doubt if a job runs in a fork, whose state has no record and is not its own.
+        """Look for a sign that this CI job runs in a fork that does not hold the team's real state.
 
-        A team's own repository may be a fork too, so being a fork is not enough.
+        Return the evidence with advice for the user, or None. `tip` is the latest commit of the
+        state's branch, or None if the job's repository has no such branch.
         """
         if not job.is_known_fork:
             return None
 
+        # A team's real repository may itself be a fork. So object only if the fork has no state, or
+        # if the last CI job to write the state ran in another repository.
         last_writer = read_repository_of_last_job(self._git, tip)
         if tip is None:
             reason = f"has no state {self._state_label}"
@@ -304,20 +351,23 @@ class RepositoryCheck:
         )
 
     def _describe_copy(self, record: TeamRepository) -> RepositoryDoubt:
-        """Say that the remote is not the repository that the record names, and what to do."""
-        own_url = self._own_addresses[0].url
-        if self._job:
+        """Tell the user that the state is being read from a fork or mirror, and how to fix that.
+
+        `record` names the team's real repository, according to the commits of the state's branch.
+        """
+        url_in_use = self._own_addresses[0].url
+        if self._job:  # This run is a CI job.
             remedy = self._advice_for_job(self._job, is_new_state=False)
         else:
             remedy = (
-                f"To use your team's state, {self._how_to_use(record.address)}. Only if {own_url} "
-                "is your team's repository under a new address, and no fork or mirror, "
-                f"{team_remote.how_to_relocate(self._state_label)} instead."
+                f"To use your team's state, {self._how_to_use(record.address)}. Only if "
+                f"{url_in_use} is your team's repository under a new address, and no fork or "
+                f"mirror, {team_remote.how_to_relocate(self._state_label)} instead."
             )
         return RepositoryDoubt(
             fact=sanitize(
                 f"the state {self._state_label} belongs in {record.address.url}, but keyctl reads "
-                f"it from {own_url}, whose copy may be out of date"
+                f"it from {url_in_use}, whose copy may be out of date"
             ),
             remedy=sanitize(remedy),
             team_source=self._name_or_url_of(record.address),
@@ -332,10 +382,12 @@ class RepositoryCheck:
         )
 
     def _how_to_use(self, address: GitAddress) -> str:
-        """Say how to use a repository, with the transport of the user's remote where possible."""
-        is_in_clone = self._clone.find_remote(address) is not None
+        """Return advice on how to make keyctl use the repository at `address` for the state."""
+        is_existing_remote = self._clone.find_remote(address) is not None
         is_push_url = address in self._clone.push_addresses(self._git.remote)
-        if not is_in_clone and not is_push_url:
+        if not is_existing_remote and not is_push_url:
+            # The address is new to this clone. If possible, write it in the form of the user's
+            # present remote (SSH or HTTPS), for which the user probably has credentials.
             address = self._fetch_addresses[0].respell(address) or address
         return team_remote.how_to_use_repository(self._clone, address)
 
@@ -347,8 +399,10 @@ class RepositoryCheck:
         name = self._clone.find_remote(address)
         if name:
             return name
-        respelled_address = self._fetch_addresses[0].respell(address)
-        return respelled_address.url if respelled_address else None
+
+        # Reuse the protocol and port of the clone's own remote. This gives None for another host.
+        same_host_address = self._fetch_addresses[0].respell(address)
+        return same_host_address.url if same_host_address else None
 
     def _ask_for_tip(self, name_or_url: str) -> str | None:
         """Return the tip of the state's branch in a repository, or None if it shows none."""

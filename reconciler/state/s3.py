@@ -52,7 +52,8 @@ class S3Store(Store):
         self._lease = Lease(self._lock_object, self._reporter)
         self._lease.take(self.label, on_loss)
         try:
-            # The lock protects nothing in a store that ignores the conditions on a write.
+            # Locking relies on conditional writes, which some S3-compatible services ignore. Test
+            # for that by trying to rewrite the lock with its present content, the ticket.
             self._lock_object.require_conditional_writes(self._lease.ticket())
             yield
         finally:

@@ -11,12 +11,17 @@ import sys
 
 
 def main() -> int:
-    """Send the question to keyctl, print keyctl's answer, and return the exit status."""
+    """Forward a prompt from Git or ssh to the running keyctl, and print the user's answer.
+
+    Git and ssh run this script when they need a password, for example. Its arguments are the path
+    of keyctl's socket and then the prompt. Return the exit status, which is 1 without an answer.
+    """
     if sys.platform == "win32":
         return 1  # Python has no Unix sockets there.
 
     question = {
         "text": " ".join(sys.argv[2:]),
+        # ssh sets this for a yes-or-no question, or for a notice that needs no answer.
         "style": os.environ.get("SSH_ASKPASS_PROMPT", ""),
         "asker_pid": os.getppid(),
     }

@@ -14,16 +14,19 @@ _AWS = Service(address_setting="AWS_ENDPOINT_URL", ca_variables=("AWS_CA_BUNDLE"
 
 
 def make_client(service: str, **options: Any) -> Any:
-    """Make a boto3 client that verifies certificates by keyctl's rules."""
-    # A program that uses keyctl as a library may have chosen its credentials in boto3's default
-    # session. That session belongs to the program, so keyctl changes only the client it gets.
+    """Make a boto3 client that checks TLS certificates in the same way as the rest of keyctl."""
+    # A program that uses keyctl as a library may have put its credentials in boto3's default
+    # session. Use that session, but change the TLS settings of the new client only.
     default_session: Any = boto3.DEFAULT_SESSION
     if default_session is not None:
         return _make_verifying_client(
             default_session.client, default_session._session, service, **options
         )
 
-    aws_variables = frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
+    # keyctl's own session is cached. The variables are the cache's key, so a change renews it.
+    aws_variables = frozenset(
+        (name, value) for name, value in os.environ.items() if name.startswith("AWS_")
+    )
     return _own_session(aws_variables).client(service, **options)
 
 
@@ -46,10 +49,10 @@ class _VerifyingSession(botocore.session.Session):
 def _make_verifying_client(
     create_client: Any, session: botocore.session.Session, *arguments: Any, **options: Any
 ) -> Any:
-    """Call `create_client`, and make the new client trust the CAs that keyctl trusts for AWS."""
+    """Call `create_client`, and make the new AWS client check TLS certificates as keyctl does."""
     trust = _choose_trust(session.get_scoped_config())
-    # Without `verify`, botocore reads the variables itself. Some of its releases take an empty
-    # variable to mean that verification is off.
+    # Always pass `verify`. Otherwise botocore reads variables such as AWS_CA_BUNDLE itself, and
+    # some of its releases turn verification off if such a variable is empty.
     options["verify"] = trust.exclusive_cas.path if trust.exclusive_cas else True
     client = create_client(*arguments, **options)
 
@@ -59,23 +62,26 @@ def _make_verifying_client(
     # botocore has no option for a TLS context, so replace its method that sets up a pool's TLS. If
     # a release stops calling that method, botocore still verifies, by `verify` above.
     client._endpoint.http_session._setup_ssl_cert = set_up_pool
+
+    # Retrying does not help with an untrusted certificate, so raise before botocore retries.
     service_name = client.meta.service_model.service_id.hyphenize()
     client.meta.events.register_first(f"needs-retry.{service_name}", _raise_trust_error)
     return client
 
 
 def _choose_trust(profile: dict[str, Any]) -> Trust:
-    """Work out which CAs may vouch for AWS, from the environment and the profile's settings."""
-    exclusive = list(tls.read_ca_variables("AWS_CA_BUNDLE"))
+    """Work out which certificate authorities (CAs) to trust for connections to AWS."""
+    # The first of these three settings that is set replaces all of the default CAs.
+    ca_bundles = list(tls.read_ca_variables("AWS_CA_BUNDLE"))
     if profile.get("ca_bundle"):
-        exclusive.append(CaSetting("the AWS profile's `ca_bundle`", profile["ca_bundle"]))
-    exclusive.extend(tls.read_ca_variables("REQUESTS_CA_BUNDLE"))
+        ca_bundles.append(CaSetting("the AWS profile's `ca_bundle`", profile["ca_bundle"]))
+    ca_bundles.extend(tls.read_ca_variables("REQUESTS_CA_BUNDLE"))
 
-    # Accept whatever boto3 alone accepts. It makes neither of the two stricter checks, and
-    # CURL_CA_BUNDLE does not narrow the CAs that it trusts.
+    # Accept every certificate that plain boto3 accepts. So do not enforce RFC 5280 strictly, let
+    # the common name identify the host, and let CURL_CA_BUNDLE only add to the default CAs.
     return Trust(
         service=_AWS,
-        exclusive_cas=next(iter(exclusive), None),
+        exclusive_cas=next(iter(ca_bundles), None),
         added_cas=tls.read_ca_variables("CURL_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR"),
         is_strict=False,
         accepts_common_name=True,

@@ -46,26 +46,28 @@ class _Person:
     """The user at the terminal, who is asked one question at a time, and none twice."""
 
     def __init__(self) -> None:
-        self._turn = threading.Lock()
+        self._terminal_lock = threading.Lock()
         self._answers_by_question: dict[str, bytes] = {}
         self._times_declined = 0
         self._has_heard_advice = False
 
     def answer(self, question: _Question, *, wrong_answer: bytes | None) -> bytes | None:
-        """Return the user's earlier answer to a question, or else ask. None stands for no answer.
+        """Get the user's answer to a prompt from Git or ssh, reusing an earlier answer if possible.
 
-        `wrong_answer` is an answer that the asker has rejected. Background work never asks.
+        `wrong_answer` is one that Git or ssh has just rejected, so it is not reused. Return None if
+        there is no answer.
         """
-        if terminal.is_background_work():
+        if terminal.is_background_work():  # Background work must not prompt the user.
             return self._earlier_answer(question, other_than=wrong_answer)
 
         times_declined_before = self._times_declined
-        with self._turn:
+        with self._terminal_lock:  # Wait while another thread is asking the user.
             earlier_answer = self._earlier_answer(question, other_than=wrong_answer)
             if earlier_answer is not None:
                 return earlier_answer
             if self._times_declined > times_declined_before:
-                return None  # The user pressed Ctrl-C or Ctrl-D while this question was waiting.
+                # The user has just cancelled another thread's prompt, so do not ask again.
+                return None
             return self._ask_and_remember(question)
 
     def forget(self, question: _Question, answer: bytes) -> None:
@@ -86,21 +88,26 @@ class _Person:
         answer = None
         try:
             answer = _ask_on_terminal(question)
-        finally:  # Ctrl-C raises an exception here.
+        finally:
+            # Count a prompt that the user cancelled, with Ctrl-D (None) or Ctrl-C (an exception).
+            # Threads that are waiting to ask see the count change, and give up too.
             if answer is None:
                 self._times_declined += 1
 
+        # A passphrase stays valid, for example, but a one-time code does not.
         if answer is not None and _HAS_LASTING_ANSWER.search(question.text):
             self._answers_by_question[question.text] = answer
         return answer
 
 
 def _ask_on_terminal(question: _Question) -> bytes | None:
-    """Ask a question of Git or ssh, and hide the typing unless the answer is no secret."""
+    """Show the user a prompt from Git or ssh, and return the typed line. Secrets are not echoed."""
     if question.style == _YES_OR_NO:
         answer = terminal.ask(f"{question.text} (yes/no) ", shows_typing=True)
         return b"no\n" if answer == b"\n" else answer  # ssh would take an empty line for a yes.
-    return terminal.ask(question.text, shows_typing=bool(_HAS_PUBLIC_ANSWER.search(question.text)))
+
+    answer_is_public = bool(_HAS_PUBLIC_ANSWER.search(question.text))  # Such as a user name.
+    return terminal.ask(question.text, shows_typing=answer_is_public)
 
 
 _person = _Person()
@@ -115,33 +122,42 @@ class Relay:
         self._given_answers: dict[_Question, bytes] = {}
 
     def variables(self) -> dict[str, str]:
-        """Return the environment variables that make Git and ssh send their questions here.
+        """Return the environment variables that make Git and ssh send their prompts to keyctl.
 
-        An askpass program that the user has chosen for Git or for ssh stays in charge.
+        Both can run an "askpass" program to get a password or passphrase. These variables name
+        keyctl's program, but a program that the user has chosen for Git or for ssh stays in charge.
         """
         users_program = os.environ.get("SSH_ASKPASS")
         if users_program and os.environ.get("SSH_ASKPASS_REQUIRE") in ("prefer", "force"):
-            return {}
+            return {}  # The user has told ssh to use their program, even on a terminal.
 
-        # Git uses SSH_ASKPASS too, if neither GIT_ASKPASS nor `core.askPass` is set.
         variables = {"SSH_ASKPASS": str(self._askpass_program), "SSH_ASKPASS_REQUIRE": "force"}
         if users_program:
+            # Git falls back on SSH_ASKPASS, which is replaced above. Keep Git on the user's
+            # program.
             variables["GIT_ASKPASS"] = os.environ.get("GIT_ASKPASS", users_program)
         return variables
 
     def answer_waiting_question(self) -> None:
-        """Answer the next question, if one is waiting. This takes as long as the user does."""
-        # Without a waiting question, `accept` raises BlockingIOError. The asker may also have died.
+        """Pass one waiting prompt from Git or ssh to the user, and send back the answer.
+
+        Return at once if no prompt is waiting on the socket. Otherwise block until it is answered.
+        """
+        # `accept` raises an OSError if no prompt is waiting. The process that asked may also have
+        # died, which leaves a broken connection or incomplete JSON.
         with suppress(OSError, ValueError):
             connection, _ = self._listener.accept()
             connection.setblocking(True)
             with connection, connection.makefile("rb") as stream:
                 question = _Question(**json.loads(stream.readline()))
-                if question.style != _NOTICE:
+                needs_answer = question.style != _NOTICE
+                if needs_answer:
                     connection.sendall(self._answer(question))
                 elif not terminal.is_background_work():
-                    terminal.tell(question.text)  # Such as a request to touch a security key.
-                    stream.read()  # ssh ends the askpass program once the user has done that.
+                    # Show the notice, such as "touch your security key". Then wait for the
+                    # connection to close, which happens once the user has done so.
+                    terminal.tell(question.text)
+                    stream.read()
 
     def forget_answers(self) -> None:
         """Have the user asked again next time, because this command's answers did not work."""
@@ -149,9 +165,10 @@ class Relay:
             _person.forget(question, answer)
 
     def _answer(self, question: _Question) -> bytes:
-        """Return the line that answers a question, or nothing if the user gives no answer."""
-        # A process repeats its question only if the answer that it got was wrong.
-        answer = _person.answer(question, wrong_answer=self._given_answers.get(question))
+        """Get the user's answer to a prompt from Git or ssh, or empty bytes if there is none."""
+        # If the same process has asked this before, the answer that it got then must be wrong.
+        rejected_answer = self._given_answers.get(question)
+        answer = _person.answer(question, wrong_answer=rejected_answer)
         if answer is None:
             return b""
         self._given_answers[question] = answer
@@ -170,6 +187,8 @@ def prompt_variables() -> dict[str, str]:
     if may_ask and sys.platform == "win32":
         return {}  # There Git shares the console, and asks its own questions.
 
+    # Even if the user may be asked, Git must not use the terminal itself. keyctl shows Git's
+    # prompts on its behalf.
     variables = {"GIT_TERMINAL_PROMPT": "0"}
     if not may_ask:
         variables["GPG_TTY"] = ""  # GnuPG would ask for its passphrase on the terminal named here.
@@ -181,7 +200,11 @@ def prompt_variables() -> dict[str, str]:
 
 @contextmanager
 def relaying_questions() -> Iterator[Relay | None]:
-    """Provide a relay for the questions of one Git command, or None if nobody could answer them."""
+    """Within a `with` block, let a Git command's prompts, as for a password, reach the user.
+
+    Yield the relay that passes the prompts on. Yield None if nobody is at the terminal, or if the
+    relay cannot be set up.
+    """
     with ExitStack() as resources:
         relay = None
         if is_user_present():
@@ -191,7 +214,12 @@ def relaying_questions() -> Iterator[Relay | None]:
 
 
 def _open_relay(resources: ExitStack) -> Relay:
-    """Make a socket and an askpass program that connects to it, in a folder of this user alone."""
+    """Set up the channel through which Git and ssh send their password prompts to keyctl.
+
+    Git and ssh run an "askpass" script for each prompt, and the script forwards the prompt to a
+    socket on which keyctl listens. Both are in a private temporary folder, which `resources`
+    removes when it closes.
+    """
     if sys.platform == "win32":
         raise OSError("Python has no Unix sockets on Windows")
 

@@ -45,40 +45,47 @@ class GitHubError(KeyctlError):
 
 
 def repeat_after_passing_faults(attempt: Callable[[], Value], patience: Patience) -> Value:
-    """Call `attempt` until it succeeds, or raise its last GitHubError if waiting does not help."""
+    """Call `attempt`, which sends a GitHub request, and retry after temporary failures.
+
+    Raise the last error if it is permanent, or if the retries run out. `patience` limits the total
+    time spent waiting.
+    """
     earlier_errors: list[GitHubError] = []
     while True:
         started_at = time.monotonic()
         try:
             return attempt()
         except GitHubError as error:
-            # An attempt that got no clear answer may have taken effect, whatever came after it.
+            # `refused` promises the caller that the request changed nothing. That is not certain if
+            # an earlier attempt may have taken effect, as after a timeout.
             if not all(earlier_error.refused for earlier_error in earlier_errors):
                 error.refused = False
 
             fault = error.passing_fault
             if fault is None:
-                raise
+                raise  # The failure is permanent.
             pause = _next_pause(fault, pauses_so_far=len(earlier_errors))
             if pause is None:
-                raise
+                raise  # No retries are left.
             if not patience.wait(pause, reason=fault.description, attempt_started_at=started_at):
                 raise
             earlier_errors.append(error)
 
 
 def _next_pause(fault: PassingFault, pauses_so_far: int) -> float | None:
-    """Return the seconds to wait before a request's next attempt, or None if it gets no more."""
+    """Return the seconds to wait before retrying a failed request, or None to stop retrying."""
     if pauses_so_far >= len(PAUSES_AFTER_FAULT):
-        return None
+        return None  # The list has one pause for each allowed retry.
     if fault.is_rate_limit and not fault.requested_pause:
+        # GitHub did not say how long its rate limit lasts. Use a list of longer pauses, and repeat
+        # the last of them once that list runs out.
         last_position = len(PAUSES_AFTER_RATE_LIMIT) - 1
         return PAUSES_AFTER_RATE_LIMIT[min(pauses_so_far, last_position)]
     return max(fault.requested_pause, PAUSES_AFTER_FAULT[pauses_so_far])
 
 
 def passing_fault_of_exception(error: Exception) -> PassingFault | None:
-    """Return the fault behind an exception of `requests`, or None if it would only recur."""
+    """Describe a failed request as a temporary fault, or return None if a retry is futile."""
     if isinstance(error, requests.HTTPError) and error.response is not None:
         return passing_fault_of_reply(error.response)
 
@@ -94,7 +101,7 @@ def passing_fault_of_exception(error: Exception) -> PassingFault | None:
 
 
 def passing_fault_of_reply(reply: requests.Response) -> PassingFault | None:
-    """Return the fault behind an unsuccessful reply, or None if it would only recur."""
+    """Describe GitHub's error reply as a temporary fault, or return None if a retry is futile."""
     if _is_rate_limit(reply):
         pause = max(_seconds_in_retry_after(reply), _seconds_until_quota_resets(reply))
         return PassingFault(
@@ -108,11 +115,13 @@ def passing_fault_of_reply(reply: requests.Response) -> PassingFault | None:
 
 
 def _is_rate_limit(reply: requests.Response) -> bool:
-    """Tell whether a reply is a rate limit's. GitHub also answers 403 to a missing permission."""
+    """Tell whether GitHub rejected a request because of a rate limit."""
     if reply.status_code == HTTPStatus.TOO_MANY_REQUESTS:
         return True
     if reply.status_code != HTTPStatus.FORBIDDEN:
         return False
+
+    # A 403 can mean either a rate limit or a missing permission, so look for further signs.
     if "Retry-After" in reply.headers or _has_used_up_quota(reply):
         return True
     return "rate limit" in reply.text.lower()
@@ -144,7 +153,8 @@ def _seconds_until_quota_resets(reply: requests.Response) -> float:
         answered_at = int(parsedate_to_datetime(reply.headers["Date"]).timestamp())
     except (KeyError, ValueError):
         return 0
-    return _believable_pause(resets_at - answered_at) + 1  # Both times are in whole seconds.
+    # Both times are in whole seconds, so add one to be sure that the reset has happened.
+    return _believable_pause(resets_at - answered_at) + 1
 
 
 def _believable_pause(seconds: int) -> int:

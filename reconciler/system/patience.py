@@ -13,22 +13,26 @@ class Patience:
     def __init__(
         self, seconds: float, reporter: Reporter, stop: threading.Event | None = None
     ) -> None:
-        """Allow `seconds` of waiting in all. Setting `stop` ends every wait, now and later."""
+        """Set up a budget of `seconds`, which all pauses between retries of requests must share.
+
+        Once the `stop` event is set, any pause ends at once.
+        """
         self._seconds_left = seconds
         self._reporter = reporter
         self._stop = stop or threading.Event()
-        self._charged_until = -math.inf  # The budget has paid for the time up to this moment.
+        # The end of the latest pause that was deducted, so that overlapping pauses count only once.
+        self._charged_until = -math.inf
         self._lock = threading.Lock()
 
     def wait(self, seconds: float, *, reason: str, attempt_started_at: float) -> bool:
-        """Pause after a failed attempt, and return whether the caller may try again.
+        """Pause after a failed request, and return whether the caller may try again.
 
-        The answer is no, at once, if the pause exceeds the budget or the run is asked to stop.
-        The failed attempt counts against the budget too, since it may have run into a timeout.
-        `attempt_started_at` is a value of `time.monotonic`.
+        Return False if the run is asked to stop, or if the pause would exceed the total time
+        allowed for waiting. `attempt_started_at` is the request's start, by `time.monotonic`.
         """
         if self._stop.is_set():
             return False
+        # Count the failed request's own time too, since it may have run into a long timeout.
         if not self._charge(start=attempt_started_at, end=time.monotonic() + seconds):
             return False
 

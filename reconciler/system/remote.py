@@ -49,11 +49,12 @@ def last_fetched_branches(git: Git) -> RemoteBranches:
     """Return the remote's branches as this clone last saw them, which costs no request."""
     prefix = f"refs/remotes/{git.remote}/"
     listing = git("for-each-ref", "--format=%(refname) %(objectname)", prefix)
+    # Map each branch's name to its latest commit (its tip).
     tips = dict(line.removeprefix(prefix).split(" ") for line in listing.splitlines())
-    tips.pop("HEAD", None)
+    tips.pop("HEAD", None)  # This is no branch. It only points to the default branch.
 
     default_ref = git.ask("symbolic-ref", f"{prefix}HEAD") or ""
-    return RemoteBranches(tips, default_ref.removeprefix(prefix) or None)
+    return RemoteBranches(tips, default_name=default_ref.removeprefix(prefix) or None)
 
 
 def download_history(git: Git, *, branch: str, commit: str) -> None:
@@ -68,9 +69,9 @@ def download_history(git: Git, *, branch: str, commit: str) -> None:
 
 
 def download_commit(git: Git, *, branch: str, commit: str) -> None:
-    """Fetch a branch, unless the clone has this commit of it. Raise GitError if that fails."""
+    """Make sure that the clone has `commit`, by fetching `branch` if needed. May raise GitError."""
     if has_commit(git, commit):
         return
-    # The empty refmap keeps Git from moving the user's `REMOTE/BRANCH`.
+    # The empty refmap leaves the user's tracking branch, such as `origin/main`, where it is.
     command = (*FETCH, "--refmap=", git.remote, f"refs/heads/{branch}")
     run_with_retries(git.with_timeout(PATIENCE), *command)

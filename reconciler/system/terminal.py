@@ -36,6 +36,7 @@ def has_person() -> bool:
 
     try:
         with open(_DEVICE, "rb", buffering=0) as device:
+            # Only the terminal's foreground process group can read from it.
             return os.tcgetpgrp(device.fileno()) == os.getpgrp()
     except OSError:
         return False
@@ -58,7 +59,7 @@ def is_background_work() -> bool:
 
 @contextmanager
 def showing_progress_with(display: Reporter) -> Iterator[None]:
-    """Name the progress display that must make way for any question during a `with` block."""
+    """Register the progress display for a `with` block, so that keyctl can pause it for prompts."""
     _displays.append(display)
     try:
         yield
@@ -103,7 +104,8 @@ def _reading_a_line(descriptor: int, *, shows_typing: bool) -> Iterator[None]:
 
     original_settings = termios.tcgetattr(descriptor)
     settings = list(original_settings)
-    local_modes = 3  # The place of these flags in the list of settings.
+    local_modes = 3  # The index of the flags that control line editing and echo.
+    # Read a whole line at a time, and echo the final newline even if the typing is hidden.
     settings[local_modes] |= termios.ICANON | termios.ECHONL
     if not shows_typing:
         settings[local_modes] &= ~termios.ECHO
