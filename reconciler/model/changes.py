@@ -125,7 +125,7 @@ class Reason(Enum):
     GIVEN_MORE_TIME = "its overlap is over, though someone gave it a later expiry outside keyctl"
     OVERLAP_CUT = "the replacement cuts its overlap short"
     ROOM_FOR_REVOCATION = "the replacement of a revoked key needs its place in the quota"
-    ROOM_FOR_NEW_KEY = "it has expired, and a new key needs its place in the quota"
+    ROOM_FOR_NEW_KEY = "it no longer works, and a new key needs its place in the quota"
     OVERLAP_SHORTENED = "its overlap is shorter now"
     OVERLAP_EXTENDED = "its overlap is longer now"
     SUCCESSOR_WORKS = "this run has authenticated with the new key"
@@ -218,7 +218,7 @@ class Change:
             Reason.GIVEN_MORE_TIME,  # Its time is up, though someone extended its expiry.
             Reason.HANDED_OVER,  # Its users have moved to the new key.
             Reason.UNUSED,
-            Reason.ROOM_FOR_NEW_KEY,  # It has expired, and takes up a place in the key quota.
+            Reason.ROOM_FOR_NEW_KEY,  # It no longer works, but counts towards the key quota.
         )
         return removes_key and not ends_rotation
 

@@ -242,6 +242,7 @@ def test_a_revoked_key_gives_its_room_to_another_rotation(project):
     first_id = project.id_of("b")
     project.org.data["quota"] = len(project.org.keys)
 
-    project.rotate()
+    printed = project.rotate().out
 
     assert (project.id_of("b") != first_id, old["id"] in project.org.keys) == (True, False)
+    assert "it no longer works, and a new key needs its place" in printed  # It has not expired.
