@@ -102,7 +102,8 @@ def _raise_if_wrong_organization(workspace: Workspace, cloud: Cloud) -> None:
     if credentials_organization != cloud.organization_id:
         raise KeyctlError(
             f"the credentials belong to organization {credentials_organization}, but the manifest, "
-            f"CLICKHOUSE_ORG_ID or the state names {cloud.organization_id}. Nothing was changed."
+            f"CLICKHOUSE_ORG_ID or the state names {cloud.organization_id}. Nothing was changed. "
+            f"Sign in with a key of organization {cloud.organization_id}, or correct that setting."
         ) from None
 
 

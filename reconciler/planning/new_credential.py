@@ -30,7 +30,7 @@ def how_to_get_new_credential(
     if edit:  # `--replace` alone would not work, so the user must edit the manifest.
         instructions = advisor.how_to_edit(handle, edit)
     else:
-        instructions = f"for a new credential, {advisor.how_to(ReplaceKey(handle))}"
+        instructions = f"{advisor.how_to(ReplaceKey(handle))}, to get a new credential"
 
     # An imported key's users got their credential by other means. They will not look for the new
     # credential in keyctl's local folder, so someone must hand it to them.

@@ -173,7 +173,9 @@ def test_a_403_names_the_permission_that_the_write_needs(project, monkeypatch):
 
 def test_credentials_of_another_organization_are_named_as_such(project):
     project.write({"app": {}}, organizationId="11111111-1111-4111-8111-111111111111")
-    assert f"belong to organization {ORGANIZATION_ID}" in project.refused()
+    error = project.refused()
+    assert f"belong to organization {ORGANIZATION_ID}" in error
+    assert "Sign in with a key of organization 11111111-1111-4111-8111-111111111111" in error
 
 
 def test_credentials_never_follow_a_redirect(applied):
