@@ -42,7 +42,11 @@ def load(
     api_url: str | None = None,
     sandbox: bool = False,
 ) -> Workspace:
-    """Read and validate a manifest. Credentials are read from the environment when first needed."""
+    """Read and validate a manifest, and return the workspace to pass to `plan` and `apply`.
+
+    `state` says where the state is stored, in place of the manifest's `backend`. `sandbox` selects
+    a local imitation of the API. Credentials are read from the environment when first needed.
+    """
     path = Path(file)
     manifest = read_manifest(path)
     state_address = None if state is None else fspath(state)

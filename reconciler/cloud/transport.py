@@ -126,8 +126,9 @@ class Transport:
     ) -> Json:
         """Send a request, retry it where that is safe, and return the JSON of the reply.
 
-        `body` is either JSON, or a function that builds the JSON anew for each attempt. Raises
-        Unanswered if a POST failed in a way that leaves open whether the server carried it out.
+        `body` is either JSON, or a function that reads the server's current data and builds the
+        JSON from it before each attempt. Raises Unanswered if a POST may or may not have taken
+        effect.
         """
         request = _Request(method=method, path=path, query=query, body=body)
         remaining_pauses = list(BACKOFF[:retries])
@@ -137,11 +138,10 @@ class Transport:
             try:
                 return self._attempt(request)
             except ApiError as error:
-                # Repeating an unanswered POST could create a second key. A body that is a function
-                # makes a repeat safe, because it first reads what the server has now.
-                is_unanswered_post = isinstance(error, Unanswered)
-                if is_unanswered_post and not callable(body):
-                    raise
+                post_may_have_taken_effect = isinstance(error, Unanswered)
+                rereads_server_first = callable(body)
+                if post_may_have_taken_effect and not rereads_server_first:
+                    raise  # Repeating the same POST blindly could create a second key.
 
                 if error.status == HTTPStatus.TOO_MANY_REQUESTS and rate_limit_retries_left:
                     rate_limit_retries_left -= 1  # The rate limiter delays the next attempt.

@@ -57,7 +57,11 @@ def import_library(module: str) -> Any:
 
 
 def _read_vault_suffix() -> str:
-    """Return the DNS suffix of the key vaults. Only the environment can choose another cloud's."""
+    """Return the domain of Azure's key vaults, which is vault.azure.net by default.
+
+    An environment variable can name the domain of another Azure cloud, such as China's. A manifest
+    cannot.
+    """
     suffix = os.environ.get(_SUFFIX_VARIABLE, "").strip().lower() or "vault.azure.net"
     if not re.fullmatch(r"\.?[a-z0-9-]+(\.[a-z0-9-]+)+", suffix):
         raise KeyctlError(f"{_SUFFIX_VARIABLE} must be a DNS suffix, such as vault.azure.cn.")
@@ -90,7 +94,12 @@ class VaultTokens:
         self._sign_in_remedy = sign_in_remedy
 
     def get_token(self, scope: str, **_ignored_options: object) -> Any:
-        """Return an access token to Azure's library. The tenant among its options is ignored."""
+        """Return an access token for Key Vault. Azure's library calls this when a vault wants one.
+
+        A manifest can name a stranger's vault, which could ask for a token for another service or
+        tenant. So any other `scope` is refused, and the options, which name the tenant, are
+        ignored.
+        """
         if scope != self.scope:
             raise KeyctlError(f"the server wants a token for {quote_masked(scope)}, not Key Vault.")
         try:
@@ -108,15 +117,13 @@ class VaultTokens:
 
 
 def _most_useful_reason(sign_in_error: Exception) -> str:
-    """Pick one reason from an error that lists every way in which Azure's library tried to sign in.
-
-    The list ends early if a way was set up but failed. Otherwise the user most likely meant to use
-    the Azure CLI.
-    """
+    """Pick the reason to show from an Azure error that lists why each sign-in method failed."""
     reasons = str(sign_in_error).split("\n\t")
+    # If the library got as far as the Azure CLI, the user most likely meant to use `az login`.
     for reason in reasons:
         if reason.startswith("AzureCliCredential"):
             return reason
+    # The library stopped at a method that was set up but failed. Drop its closing boilerplate.
     return reasons[-1].partition("\nTo mitigate")[0]
 
 

@@ -126,8 +126,8 @@ class VaultSecret(SecretStore):
                 context, f"vault {namespace}", lambda: vault_api.connect_with_token(namespace)
             )
         except KeyctlError:
-            # A CI job whose OIDC sign-in failed may still use a stored token. If the job has no
-            # such token, the failed sign-in is the error to report.
+            # If this CI job tried to get a Vault token through OIDC and failed, raise that failure,
+            # because it is the real cause.
             context.sign_ins.require_no_failure(self.ci_access)
             raise
 
@@ -220,14 +220,14 @@ class VaultSecret(SecretStore):
         if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
 
-        # The state records the version that keyctl last wrote, or AMONG_OTHERS if that version also
-        # held other people's fields.
-        if context.ownership.last_write_marker == AMONG_OTHERS:
+        # `ownership` is what keyctl's state remembers about earlier writes to this secret.
+        holds_fields_of_others = context.ownership.last_write_marker == AMONG_OTHERS
+        if holds_fields_of_others:
             raise self._unreadable_content_error()
 
-        own_versions = own_version_numbers(context.ownership)
-        if own_versions:
-            return own_versions
+        versions_written_by_keyctl = own_version_numbers(context.ownership)
+        if versions_written_by_keyctl:
+            return versions_written_by_keyctl
 
         if self._was_written_before(context):
             # An old release wrote the secret without recording the version, so trust any.
@@ -246,9 +246,14 @@ class VaultSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether an unreadable secret may be at a version that keyctl wrote."""
+        """Tell whether keyctl may try to overwrite a Vault secret that it is not allowed to read.
+
+        The write erases every field, so the current version, `version_id`, must be safe to lose.
+        """
         safe_versions = self._versions_safe_to_replace(context)
-        if not version_id or _ANY_VERSION in safe_versions:
+        if not version_id:
+            return True  # The secret is new or its version is hidden. The write itself checks that.
+        if _ANY_VERSION in safe_versions:
             return True
         return version_id in [str(number) for number in safe_versions]
 
@@ -257,11 +262,11 @@ class VaultSecret(SecretStore):
     ) -> str | None:
         """Write a new version of the secret, and return the new version's number.
 
-        `previous` is the version that keyctl read. If someone else has written since, nothing is
-        written and the result is None, so that the caller can read again and retry.
+        `previous` is the version that keyctl read, or None if the token may not read the secret.
+        Return None if someone else has written since that read, so that the caller can read again.
         """
         if previous is None:
-            # keyctl may not read the secret, so a retry cannot help, and a conflict raises.
+            # Reading again is impossible, so this raises on a conflict instead of returning None.
             return self._store_without_reading(context, content)
 
         previous_version = int(previous.version_id or _NO_VERSION_YET)

@@ -29,44 +29,50 @@ class DeliveryProgress(NamedTuple):
 
 
 def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress:
-    """Find out which destinations lack a key's secret, and read its credential back if possible."""
+    """Find out how far the delivery of a key's secret got, so that it can be finished.
+
+    The result names the destinations that still lack the secret. It also has the credential to
+    write to them, if that can be recovered.
+    """
     context = run.contexts.for_handle(handle)
 
-    # If keyctl itself is logged in with this key, the secret must have been delivered somewhere.
+    # The parts are the Key ID and the secret. keyctl has both if it is itself logged in with this
+    # key, which also proves that the secret was delivered somewhere.
     credential_parts = _parts_from_own_login(run, record.id)
-    may_have_arrived = bool(credential_parts)
+    may_have_arrived_somewhere = bool(credential_parts)
     missing_destination_ids = set()
-    is_out_of_use = False
+    store_has_disabled_secret = False
 
     for destination in run.contexts.effective_destinations(record.destinations):
         try:
             stored = destination.read_back(context)
         except OutOfUse:
-            # The store may hold this key, but no consumer can read it there.
-            may_have_arrived = is_out_of_use = True
+            # The store has disabled or deleted the secret. It may be this key's, but nobody can
+            # read it there.
+            may_have_arrived_somewhere = store_has_disabled_secret = True
             missing_destination_ids.add(destination.id)
             continue
         except KeyctlError as error:
             # This destination cannot be read, so go by the delivery receipt in the state.
             run.reporter.debug(str(error))
-            may_have_arrived = True
+            may_have_arrived_somewhere = True
             if not _receipt_shows_write(record.receipt, destination, context):
                 missing_destination_ids.add(destination.id)
             continue
 
         if stored and stored.matches_key(record.id, record.receipt, suffix=None):
-            may_have_arrived = True
+            may_have_arrived_somewhere = True
             credential_parts.update(_parts_stored_in(stored))
         else:
             missing_destination_ids.add(destination.id)
 
-    if is_out_of_use:
+    if store_has_disabled_secret:
         # Someone may have disabled this very credential after a leak, so never deliver it again.
         credential_parts.clear()
 
     return DeliveryProgress(
         missing_destination_ids=frozenset(missing_destination_ids),
-        reached_no_destination=not may_have_arrived,
+        reached_no_destination=not may_have_arrived_somewhere,
         credential=_assemble_credential(run, record, credential_parts),
     )
 

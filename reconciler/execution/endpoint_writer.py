@@ -86,12 +86,13 @@ class EndpointWriter:
         _raise_if_failed(edit, f"cannot unbind key {key_id} from {endpoint}")
 
     def _queue_and_write(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
-        """Add or remove one key on an endpoint, and leave the result in `edit`.
+        """Add or remove one key on a Query API endpoint, and store any error in `edit`.
 
         The edit is queued first, so that the edits of several threads can share one write.
         """
-        plan_saw_endpoint = endpoint in self._possibly_bound_key_ids
-        if not plan_saw_endpoint:
+        # This table has an entry for each endpoint that keyctl could read when it made the plan.
+        is_readable = endpoint in self._possibly_bound_key_ids
+        if not is_readable:
             edit.finish(PermanentEndpointError("keyctl cannot read the endpoint."))
             return
         if endpoint.made_in_console:
@@ -99,11 +100,11 @@ class EndpointWriter:
             edit.finish(PermanentEndpointError(message))
             return
 
-        # Even a failed write may leave the key bound. Count it as bound until a read shows that
-        # it is not, so that keyctl unbinds the key before deleting it.
+        # Even a failed write may leave the key on the endpoint. Assume that it is there until a
+        # read shows otherwise, so that keyctl takes the key off before deleting it.
         self._possibly_bound_key_ids[endpoint].add(edit.key_id)
         if edit.adds_key:
-            # A key that is being bound exists, so later writes need not look it up.
+            # A key that is being added exists, so later writes need not look it up.
             self._existing_key_ids.add(edit.key_id)
 
         self._queued_edits[endpoint].append(edit)
@@ -113,13 +114,13 @@ class EndpointWriter:
                 self._write_next_batch(endpoint)
 
     def _write_next_batch(self, endpoint: QueryEndpoint) -> None:
-        """Write all the edits that are queued for an endpoint, and deal with any failure.
+        """Send an endpoint's queued additions and removals of keys (the edits) in one write.
 
-        If the API's error blames certain keys, only the edits that add those keys fail. If it
-        blames no key, all the unwritten edits fail.
+        If the API's error names certain keys, only the edits that add those keys fail, and the
+        others are queued again. If it names no key, all the unwritten edits fail.
         """
         batch = [self._queued_edits[endpoint].pop(0)]
-        # The write moves every other queued edit into `batch`, and finishes those that succeed.
+        # This call moves the rest of the queue into `batch`, and marks successful edits finished.
         error = self._write_with_retries(endpoint, batch)
         if error is None:
             return
@@ -173,17 +174,18 @@ class EndpointWriter:
     def _send_batch(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> ApiError | None:
         """Add and remove keys on a Query API endpoint in one write, as the edits in `batch` ask.
 
-        Edits that other threads have queued meanwhile are appended to `batch` and sent too. Return
-        the API's error if the API does not know one of the keys, because a retry may then help.
-        Return None if the API accepts the write.
+        Edits that other threads have queued meanwhile are appended to `batch` and sent too.
+
+        Return None on success. If the API rejects a key as unknown, return that error, because a
+        retry may help. Raise any other error.
         """
-        bound_before_write: list[str] = []
+        key_ids_before_write: list[str] = []
 
         def edit_key_ids(current_key_ids: list[str]) -> list[str]:
-            """Return the endpoint's list of key IDs with every waiting edit applied."""
-            nonlocal bound_before_write
-            # If the API refuses the write, `_send_batch` looks for these keys in the error.
-            bound_before_write = list(current_key_ids)
+            """Apply all waiting additions and removals to an endpoint's list of key IDs."""
+            nonlocal key_ids_before_write
+            # Remember the old list, to work out which key is to blame if the API rejects the write.
+            key_ids_before_write = list(current_key_ids)
             # Take along the edits that other threads have queued, so one write serves all.
             self._move_queued_edits_into(batch, endpoint)
             return self._key_ids_after_edits(endpoint, current_key_ids, _unfinished(batch))
@@ -194,9 +196,9 @@ class EndpointWriter:
         except ApiError as error:
             if not _refuses_unknown_key(error):
                 raise
-            # A bound key that the error names may have been deleted meanwhile. Stop assuming that
-            # it exists, so that the next attempt looks it up, and leaves it out if it is gone.
-            refused_key_ids = {key_id for key_id in bound_before_write if key_id in str(error)}
+            # A key that the error names may have been deleted meanwhile. Drop it from the cache of
+            # existing keys, so that the next attempt looks it up, and leaves it out if it is gone.
+            refused_key_ids = {key_id for key_id in key_ids_before_write if key_id in str(error)}
             self._existing_key_ids -= refused_key_ids
             return error
         return None
@@ -234,6 +236,7 @@ class EndpointWriter:
             return key_ids  # The edits change nothing.
 
         remaining = [key_id for key_id in key_ids if key_id not in to_remove]
+        # Leave out keys that no longer exist, because the API rejects a list with an unknown key.
         new_key_ids = self._without_deleted_keys(remaining) + to_add
 
         # Only the endpoint for a whole service may have no keys, and only it has no ID.

@@ -65,10 +65,11 @@ class KeySearch:
             )
 
     def find_key(self, create: UnfinishedCreate, since: float) -> LiveKey | None:
-        """Search for the key of a create request that got no reply. Return None if none shows.
+        """Find the key that a create request made, after its reply was lost. Return None if none.
 
-        The API's list of keys may lag, so this looks several times, at set delays after the time
-        `since`. A look raises KeyctlError if it finds a key that only might be the right one.
+        A new key takes a while to be listed, so this looks several times, at set delays after
+        `since`, a `time.monotonic` reading. Raise KeyctlError if a key might be the right one, but
+        that is not certain.
         """
         for delay in LOOKS:
             key = self._look_for_key(create, not_before=since + delay)
@@ -77,31 +78,33 @@ class KeySearch:
         return None
 
     def _look_for_key(self, create: UnfinishedCreate, not_before: float) -> LiveKey | None:
-        """Look once in the API's list of keys for the key that a create request made.
+        """Return the key that an unanswered create request made, or None if the API lists none.
 
-        The list is one that was fetched at the time `not_before` or later.
+        This uses a list of keys fetched at the `time.monotonic` reading `not_before`, or later.
+        Raise KeyctlError if it is uncertain which key the request made.
         """
         while True:
             match = self._find_match(create, not_before)
             if match is None:
                 return None
 
-            # The list may be stale, so read each candidate again.
+            # The list may still show deleted keys, so fetch each candidate by its ID.
             fresh_keys = {key.id: self._cloud.get_key(key.id) for key in _candidates(match)}
             deleted_key_ids = [key_id for key_id, key in fresh_keys.items() if key is None]
             if not deleted_key_ids:
                 return _require_certain_key(match, fresh_keys, self._advisor)
 
-            # `_find_match` skips excluded keys, so the next pass has fewer candidates.
+            # Match again without the deleted keys.
             self._excluded_key_ids.update(deleted_key_ids)
 
     def _find_match(self, create: UnfinishedCreate, not_before: float) -> CreateMatch | None:
-        """Return the keys that a create request may have made, or None if the API lists none.
+        """Find the keys that one unanswered create request may have made, or None if none shows.
 
-        The API's list is fetched at the `time.monotonic` reading `not_before`, or later.
+        A new key takes a while to be listed. So this uses a list of keys that was fetched no
+        earlier than `not_before`, a `time.monotonic` reading.
         """
         for match in self.match_creates(not_before):
-            is_same_request = match.create.token == create.token
+            is_same_request = match.create.token == create.token  # The token is a request's ID.
             if is_same_request and _candidates(match):
                 return match
         return None
@@ -117,19 +120,21 @@ def _candidates(match: CreateMatch) -> list[LiveKey]:
 def _require_certain_key(
     match: CreateMatch, fresh_keys: Mapping[str, LiveKey | None], advisor: Advisor
 ) -> LiveKey:
-    """Return the key that a create request made, or raise KeyctlError if there is any doubt.
+    """Return the key that an unanswered create request made, or raise if there is any doubt.
 
-    keyctl may go on to delete the key, so it must not pick someone else's key. `match` names the
-    candidates, from a list that may be stale. `fresh_keys` has each candidate as it is now, by ID.
+    keyctl may go on to delete the key, so it must not pick someone else's. `match` has the
+    likeliest key and any other candidates, from a list that may be stale. `fresh_keys` has each of
+    them as it is now, by ID.
     """
-    key = None
+    likeliest_key = None
     if match.key:
-        key = fresh_keys[match.key.id]
+        likeliest_key = fresh_keys[match.key.id]
 
     has_other_candidates = bool(match.uncertain_keys)
-    if key is not None and not has_other_candidates:
-        reason_to_doubt = create_matching.reason_to_doubt_match(match.create, key)
+    if likeliest_key is not None and not has_other_candidates:
+        reason_to_doubt = create_matching.reason_to_doubt_match(match.create, likeliest_key)
         if not reason_to_doubt:
-            return key
+            return likeliest_key
 
-    raise KeyctlError(create_matching.describe_uncertain_match(match._replace(key=key), advisor))
+    fresh_match = match._replace(key=likeliest_key)
+    raise KeyctlError(create_matching.describe_uncertain_match(fresh_match, advisor))

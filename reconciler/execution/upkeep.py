@@ -27,7 +27,10 @@ class IdleProblems(NamedTuple):
 
 
 def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[str, KeyRecord]]:
-    """Yield the handle and record of each usable key that is not in the middle of a rotation."""
+    """Yield the handle and record of each working key that is not in the middle of a rotation.
+
+    The caller checks the stores that hold these keys' secrets.
+    """
     for handle, record in state.current_keys().items():
         # The run may be limited to some of the manifest's keys.
         if not plan.options.covers(handle):
@@ -42,8 +45,8 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
         if live_key is None or not live_key.settings.is_usable(plan.live.now):
             continue
 
-        # The caller contacts the key's secret stores. Never contact a store that only the state
-        # names, and the manifest does not.
+        # Skip a key whose stores differ between the state and the manifest, so that keyctl never
+        # contacts a store that the manifest does not name.
         declared_key = manifest.keys.get(handle)
         if declared_key and declared_key.destinations == record.destinations:
             yield handle, record
@@ -52,10 +55,13 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """Check that keys which are not being rotated now could get a new secret delivered later.
+    """Check now that each key's next rotation would be able to store its new secret.
 
     `keyctl rotate` does this so that a problem such as an expired Vault token shows today, and not
     only when a rotation is due. It also renews keyctl's tokens for the secret stores.
+
+    A problem that a scheduled rotation is sure to hit is returned as a hold, which reports the key
+    as blocked. Any other problem is returned as a warning.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
@@ -74,12 +80,11 @@ def check_idle_destinations(
             problems.warnings.append(warning(message))
 
         try:
-            _renew_access(contexts, handle, record)
+            _renew_access(contexts, handle, record)  # Even a skipped key's token must not expire.
             if needs_check and _declares_destination(record):
                 _check_future_delivery(checker, handle, record)
         except KeyctlError as error:
             if will_rotate_later:
-                # A scheduled rotation is sure to hit this problem, so report it as blocked.
                 message = f"its next rotation would fail: {error}"
                 problems.holds.append(Hold(handle, Action.REPLACE, message))
             else:
@@ -144,21 +149,22 @@ def completed_receipts(
 def _with_facts_from_destination(
     record: KeyRecord, destination: Destination, *, context: DeliveryContext, plan: Plan
 ) -> Receipt:
-    """Return a key's receipt, with the facts about one destination that older releases omitted.
+    """Return the receipt of a key's delivery, with details added that older releases left out.
 
-    The receipt is the state's record of where and how the key's secret was written. Its write
-    marker, a file's hash or the time of a write, lets keyctl recognize its own write later.
+    The receipt is the state's record of where and how the key's secret was written. Which detail
+    may be missing depends on the kind of destination.
     """
     receipt = record.receipt or Receipt()
+    # The write marker is a file's hash or a write's time, by which keyctl recognizes its own write.
     write_marker = receipt.write_marker_at(destination.label)
     if write_marker and isinstance(destination, EncryptedFile):
-        # The marker of a file in Git is a hash, which an older release computed differently.
+        # An older release computed the file's hash differently.
         return _with_file_hash_in_current_format(
             receipt, destination, context=context, recorded_hash=write_marker
         )
 
-    # The remaining facts need a request to the secret store, which only `keyctl rotate` makes for a
-    # key that is not changing.
+    # The other details cost a request to the secret store. An apply makes no such request for a
+    # key that is not changing, and leaves that to `keyctl rotate`.
     if not plan.options.kind.is_rotate_command:
         return receipt
 
@@ -174,10 +180,10 @@ def _with_facts_from_destination(
 def _with_missing_write_marker(
     record: KeyRecord, destination: WriteOnlySecret, context: DeliveryContext
 ) -> Receipt:
-    """Return a key's delivery receipt, adding a destination's write marker if it is missing.
+    """Return the receipt of a key's delivery, with the store's write marker added if missing.
 
-    A write marker, such as the time of the last write, later shows whether someone else has
-    overwritten a secret that keyctl cannot read.
+    Some stores never reveal a secret, but do show a marker, such as the time of the last write. If
+    that marker changes later, keyctl knows that someone else has overwritten the secret.
     """
     receipt = record.receipt or Receipt()
     if receipt.write_marker_at(destination.label):
@@ -192,10 +198,10 @@ def _with_missing_write_marker(
 def _with_confirmed_location(
     receipt: Receipt, destination: ReadableSecret, *, context: DeliveryContext, key: LiveKey
 ) -> Receipt:
-    """Add a secret's region, account or namespace to the record of its delivery, if missing.
+    """Add to a delivery's receipt the region, account or namespace of its secret, if missing.
 
-    The secret is read back first, because this run's environment may lead to another location than
-    the one that the key was delivered to.
+    This run may be set up for another location than the run that delivered the secret. So record
+    this run's location only if the key's secret is really found there.
     """
     if receipt.location_at(destination.label):
         return receipt
@@ -209,16 +215,17 @@ def _with_confirmed_location(
 def _with_file_hash_in_current_format(
     receipt: Receipt, destination: EncryptedFile, *, context: DeliveryContext, recorded_hash: str
 ) -> Receipt:
-    """Return the record of a delivery with its secret file hashed the way this release does it.
+    """Upgrade the hash by which a delivery's receipt recognizes the encrypted file keyctl wrote.
 
-    Earlier releases hashed the whole file, so that even `sops updatekeys` made it look like someone
-    else's. The hash is replaced only if the file is still exactly what keyctl delivered.
+    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` looked like someone
+    else's write. The destination's methods call this hash a write marker.
     """
     is_unchanged = destination.has_write_marker(context, recorded_hash)
     if not is_unchanged:
-        return receipt
+        return receipt  # A new hash would pass off someone else's file as keyctl's.
 
-    # The old hash still matches a file that Git has broken by converting its line ends.
+    # A file that Git has broken by converting its line ends still matches the old hash. Do not
+    # record that file as good.
     is_damaged = bool(destination.damage_remedy(context))
     if is_damaged:
         return receipt

@@ -23,12 +23,13 @@ from reconciler.reports.status import StatusFacts, build_status_rows
 
 
 def warn_about_first_check(workspace: Workspace, live: LiveOrganization) -> list[str]:
-    """Tell the user of `keyctl init` what will fail their first `keyctl apply` or `keyctl check`.
+    """Return warnings about what will fail the first `apply` or `check` after `keyctl init`.
 
     This reads the new manifest from disk, so call it after that file is written. One invalid key in
     the manifest does not hide the problems of the others.
     """
-    # The plan below uses an empty state, so `is_state_given` lets an unclear `backend` pass.
+    # No stored state is read here, so errors that hide where the state is kept do not matter.
+    # `is_state_given` keeps them from raising.
     manifest = read_manifest_despite_errors(workspace.file, is_state_given=True)
     first_plan = _make_plan(manifest, State(), live, workspace.advisor)
     diagnostics = [*first_plan.diagnostics, *guards.check_guards(first_plan, manifest)]
@@ -53,12 +54,13 @@ def _findings_after_import(manifest: Manifest, first_plan: Plan) -> list[Finding
     """Return what `keyctl check` would find right after the plan's imports were applied."""
     live = first_plan.live
     advisor = first_plan.advisor
+    # Simulate the imports: in an empty state, make each imported key its handle's current key.
     state = State()
     for change in first_plan.changes:
         if isinstance(change, Import):
             state.transition(change.handle, Keyring.set_current, change.after)
 
-    # An invalid manifest carries its errors in `warnings`. The caller reports those already.
+    # Drop the manifest's own problems, because the caller has reported its errors already.
     manifest = manifest._replace(warnings=())
     plan = _make_plan(manifest, state, live, advisor)
     status_facts = StatusFacts(

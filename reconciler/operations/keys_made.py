@@ -24,14 +24,16 @@ from reconciler.planning.known_credentials import known_credentials
 def describe_keys_made_with(
     target: Target, cloud: Cloud, environment: Environment
 ) -> Iterator[str]:
-    """Yield the lines of a revocation's report that name the keys which a thief may have made.
+    """Yield the lines that tell the user which keys a thief may have made with a leaked key.
 
-    `target` has the leaked keys. The activity log may be incomplete, so if those keys had the
-    permission to make keys, every unmanaged key that is newer than them is listed too.
+    `target` has the leaked keys that keyctl is revoking, and the organization's other keys.
     """
+    # These events come from the activity log. They are None if the log cannot be read.
     events = cloud.key_events(since=_first_creation_time(target))
     logged_creations = _creations_by(target, events or [], environment.manifest)
 
+    # The log may be incomplete. So if a leaked key was able to make keys, also suspect every newer
+    # key that keyctl does not manage.
     newer_keys = []
     listing_failed = False
     if logged_creations or _could_make_keys(target, events or []):
@@ -205,7 +207,7 @@ def _name_created_key(key_id: str, target: Target) -> str:
     if listed_key:
         return label_key(listed_key)
 
-    # The list of keys can lag behind a create, so a key that the state has may well exist.
+    # The API is slow to list a new key. So if keyctl's state has the key, do not call it deleted.
     record = target.prior.last_applied.get(key_id)
     if record:
         return f"{sanitize(key_id)}, {quote(record.settings.name)} (not in the API's list of keys)"

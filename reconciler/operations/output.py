@@ -54,29 +54,32 @@ def refuse_in_ci() -> None:
 def read_current_credential(
     workspace: Workspace, handle: str, secrets_dir: Path | None
 ) -> Credential:
-    """Fetch the Key ID and secret that `keyctl output` prints, or raise and explain why not."""
+    """Fetch the Key ID and secret that `keyctl output` prints, or raise and explain why not.
+
+    The command must not print the credential of a key that was replaced or no longer works.
+    """
     state = workspace.read_state()
-    workspace.recommend_secrets_dir(secrets_dir)
+    workspace.recommend_secrets_dir(secrets_dir)  # Include this option in any suggested command.
     key = _find_recorded_key(workspace, state, handle)
     _refuse_if_team_replaced_key(workspace, state, key)
 
     # Ask the API whether the key still works. If the API cannot be asked, rely on the state.
     live_key = None
-    why_not_checked = None
+    why_api_check_failed = None
     try:
         live_key = _confirm_with_api(workspace, state, key)
     except _NotChecked as error:
-        why_not_checked = str(error)
+        why_api_check_failed = str(error)
         _refuse_if_recorded_as_stopped(workspace, key)
     _refuse_if_secret_is_unknown(workspace, key)
 
     # Read the credential back from the files or secret stores to which keyctl wrote it.
     search = _search_destinations(workspace, key, live_key=live_key, secrets_dir=secrets_dir)
-    if why_not_checked:
-        _refuse_if_store_contradicts_state(key, search, why_not_checked)
+    if why_api_check_failed:
+        _refuse_if_store_contradicts_state(key, search, why_api_check_failed)
         workspace.reporter.note(
             f"warning: this is the current key of {handle} in the state. keyctl could not check "
-            f"that the key still works, because {why_not_checked}"
+            f"that the key still works, because {why_api_check_failed}"
         )
     for problem in search.problems:
         workspace.reporter.debug(problem)
@@ -128,13 +131,15 @@ def _refuse_if_team_replaced_key(workspace: Workspace, state: State, key: _Recor
 
 
 def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> LiveKey:
-    """Return the live key, or raise if the API shows that it was replaced, deleted or stopped.
+    """Ask the API whether the state's key is still current and working, and return the live key.
 
-    Raise _NotChecked if keyctl cannot ask the API.
+    Raise KeyctlError if the key was replaced, deleted or stopped, and _NotChecked if keyctl cannot
+    ask the API. Each `_refuse` below raises only if it is given an explanation, and not None.
     """
     live = _read_organization(workspace, state, key)
-    prior, _ = build_prior_state(Manifest({}), state, live)
-    _refuse(withheld.explain_outdated_state(key.handle, key.record, prior))
+    # Look for a newer key that has replaced this one. That comparison needs no manifest.
+    state_with_live_keys, _ = build_prior_state(Manifest(keys={}), state, live)
+    _refuse(withheld.explain_outdated_state(key.handle, key.record, state_with_live_keys))
 
     live_key = live.keys.get(key.record.id)
     if live_key is None:
@@ -148,9 +153,9 @@ def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> 
 
 
 def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:
-    """List the live keys, and read this key by its ID too, since the list can lag behind.
+    """Fetch the organization's keys, so that `keyctl output` can check that `key` still works.
 
-    If that fails, raise `_NotChecked`, which the caller turns into a warning. `keyctl output`
+    If the API cannot be asked, raise `_NotChecked`, which becomes a mere warning. The command
     should work even in a shell whose API key has no permission to list keys.
     """
     if not workspace.environment.has_credentials():
@@ -159,6 +164,7 @@ def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) ->
     try:
         cloud = organization.connect(workspace, state)
         live = organization.list_organization(workspace, cloud, state)
+        # The list of keys can be out of date, so also fetch this key by its ID.
         return organization.with_key_read_again(cloud, live, key.record.id)
     except Interrupted:
         raise
@@ -171,19 +177,21 @@ def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) ->
 def _error_for_failed_read(workspace: Workspace, key: _RecordedKey, error: ApiError) -> KeyctlError:
     """Choose the error to raise when `keyctl output` cannot ask the API whether a key still works.
 
-    After `_NotChecked`, the command still prints the credential, with a warning. A plain
-    `KeyctlError` stops the command.
+    Usually that is `_NotChecked`, and the command prints the credential with a warning. But if the
+    API has just rejected that very credential, it is a KeyctlError, which stops the command.
     """
+    # `from_api` is false if the API itself did not answer, for example because a proxy did.
     if error.from_api and error.status == HTTPStatus.FORBIDDEN:
         return _NotChecked("the API key in this shell may not list keys from here.")
     if not error.from_api or error.status != HTTPStatus.UNAUTHORIZED:
         return _NotChecked(f"a request failed: {error}")
 
-    # The API has rejected the shell's credential. If that is the very credential that the user
-    # wants printed, it is known not to work. The state has its hashes (fingerprints) to compare.
+    # The API has rejected the credential in this shell's environment. Compare its hashes
+    # (fingerprints) with those of the credential that the user wants printed.
     connection = workspace.connection
     shell_credential = (connection.key_id.reveal(), connection.secret.reveal())
-    if tuple(fingerprint(half) for half in shell_credential) != key.record.fingerprints:
+    shell_fingerprints = tuple(fingerprint(part) for part in shell_credential)
+    if shell_fingerprints != key.record.fingerprints:
         return _NotChecked("ClickHouse Cloud rejects the API key in this shell.")
     return KeyctlError(
         f"this shell already has the credential of {key.handle}, and ClickHouse Cloud rejects it. "
@@ -219,6 +227,7 @@ def _why_key_would_not_rotate(workspace: Workspace, handle: str) -> str | None:
     The caller can then avoid recommending a rotation that would not happen.
     """
     options = PlanOptions.to_rotate_now([handle])
+    # Plan the rotation as a dry run: first with the API, and failing that, from the state alone.
     for asks_api in (True, False):
         try:
             plan = plan_workspace(workspace, options, refresh=asks_api)
@@ -227,7 +236,7 @@ def _why_key_would_not_rotate(workspace: Workspace, handle: str) -> str | None:
         except Refused as refusal:
             return errors_in(refusal.diagnostics)[0].message
         except KeyctlError:
-            continue  # If the API cannot be asked, plan again from the state alone.
+            continue
         # A hold is the plan's decision to skip one key's changes.
         return next((hold.message for hold in plan.holds if hold.handle == handle), None)
     return None
@@ -262,16 +271,17 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
         )
 
     if search.has_secret_out_of_use:
+        # Someone has disabled or deleted the secret in its store, perhaps because it leaked.
         how_to_revoke = workspace.advisor.how_to(RevokeKey(key.handle))
         return f"If the key has leaked, {how_to_revoke} before you restore the secret."
 
     if search.with_other_credential or search.has_empty_store:
-        # A normal rotation refuses to overwrite another credential, or to write to a store that has
-        # lost the last one. So the user must force the replacement.
-        how_to_renew = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
+        # A destination holds another credential, or has lost this one. A normal rotation refuses
+        # to write in either case, so the user must force the replacement.
+        how_to_get_new_key = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
     else:
         rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
-        how_to_renew = withheld.how_to_rotate_now(
+        how_to_get_new_key = withheld.how_to_rotate_now(
             key.handle, record, workspace.advisor, why_held=rotation_blocker
         )
 
@@ -283,7 +293,7 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
         sentences.append("The secrets folder is only on the machine that created the key.")
     elif any(destination.category is Category.FILE for destination in destinations):
         sentences.append("If this checkout is behind, pull first.")
-    sentences.append(f"Only if the secret is lost, {how_to_renew}")
+    sentences.append(f"Only if the secret is lost, {how_to_get_new_key}")
     return " ".join(sentences)
 
 

@@ -32,9 +32,6 @@ def plan_workspace(
     """Make a plan for someone to review, and raise `Refused` if it could not be applied.
 
     If `refresh` is false, keyctl does not ask the API, and compares the manifest with the state.
-
-    Some changes need the user's consent, given to `apply` by a flag such as `--allow-reenable`. The
-    plan warns of those. `strict` makes the warning an error if the CI job's apply is sure to fail.
     """
     _refuse_policy_breaches(workspace, options)
 
@@ -44,7 +41,9 @@ def plan_workspace(
     else:
         plan = _plan_offline(workspace, state, options)
 
-    # The apply's flags are not known yet, so check the plan as if the apply had none.
+    # Some changes need the user's consent, through a flag of `apply` such as `--allow-reenable`.
+    # Assume that no such flag will be given, so that the plan warns of those changes. With
+    # `strict`, a change that is sure to fail the CI job's apply is an error instead.
     expected_consent = _consent_without_flags(workspace, options)
     inputs = _check_inputs(workspace)._replace(consent=expected_consent, strict=strict)
     plan = run_checks(plan, inputs, When.BEFORE_REVIEW)
@@ -69,7 +68,7 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     # 2. Adjust the manifest for this kind of run.
     manifest = workspace.manifest
     if options.covered_keys(manifest):
-        # In the sandbox, keys that cannot be imported are created. Other runs change nothing here.
+        # The sandbox (a local fake API) lacks the real keys to import, so there they are created.
         manifest = workspace.environment.manifest_to_plan_from(state, live)
     if options.kind.reissues_as_last_applied:
         # A CI job replaces a leaked key with its last applied settings, ignoring pending edits.
@@ -87,18 +86,19 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
         manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor
     )
 
-    # 4. Read what those changes need, such as the limit on the number of keys, and complete the
-    # plan. Spare keys are replaced keys that may be deleted early to stay within that limit.
+    # 4. Read the extra facts that those changes need, such as the quota of keys.
     live, key_quota = reads.read_for_completion(draft)
     draft = replace(draft, live=live)
+
+    # 5. If new keys would exceed the quota, find already replaced (spare) keys to delete early.
     spare_key_deletes = spare_keys.find_spare_keys(draft, manifest, key_quota)
     if spare_key_deletes:
-        # An old key that is deleted to make room must first be taken off its endpoints.
+        # Read again, because deleting a key needs more facts, such as which endpoints list it.
         possible_changes = (*draft.changes, *spare_key_deletes)
         live, key_quota = reads.read_for_completion(replace(draft, changes=possible_changes))
-    plan = planner.complete_plan(replace(draft, spare_key_deletes=spare_key_deletes), live)
 
-    # 5. Run the checks. They may leave out rejected changes, or add the deletes of spare keys.
+    # 6. Complete the plan and check it. The checks may drop changes, or add spare keys' deletes.
+    plan = planner.complete_plan(replace(draft, spare_key_deletes=spare_key_deletes), live)
     inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
     plan = run_checks(plan, inputs, When.PLANNED_LIVE)
     return Planned(plan, cloud, inputs)
@@ -109,8 +109,8 @@ def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> P
     organization_id = workspace.environment.declared_organization_id() or state.organization_id
     live = organization_from_state(state, organization_id, clock.now())
     if options.kind.is_pipeline_preview:
-        # The checks protect the key that the apply authenticates with. A later job applies this
-        # plan, so assume that the job uses the same key as the last apply did.
+        # A CI job will apply this plan later, and must not lock itself out by changing the key that
+        # it logs in with (the running key). Assume that this is the key that the last apply used.
         live = live._replace(running_key_ids=plan_reads.last_applying_key_ids(state))
 
     plan = planner.make_plan(
@@ -124,9 +124,10 @@ def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> P
 
 
 def _refuse_policy_breaches(workspace: Workspace, options: PlanOptions) -> None:
-    """Refuse a manifest that breaks its own policy, before any credentials are needed."""
+    """Raise Refused if a key breaks the manifest's `policy`. This needs no credentials."""
     if options.kind.applies_key_by_key:
-        # This kind of run skips only the keys that break the policy, and goes on with the others.
+        # In this kind of run, one key's problem must not stop the others. A later check rejects
+        # just the keys that break the policy.
         return
 
     manifest = workspace.manifest

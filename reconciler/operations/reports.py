@@ -41,13 +41,13 @@ def status(
     organization.refuse_lost_state(workspace, stored_state, live)
     workspace.warn_if_no_state(stored_state)
 
-    # `prior` shows the keys as they are now. `refreshed_state` shows them as keyctl last left them,
-    # except that it notes facts such as the disappearance of a replaced key.
-    prior, refreshed_state = build_prior_state(workspace.manifest, stored_state, live)
+    # Combine the state with the live keys, in two forms. The first has each key's live settings, to
+    # show. The second keeps what keyctl last applied and delivered, to check the secrets against.
+    with_live_settings, as_last_applied = build_prior_state(workspace.manifest, stored_state, live)
     rows = read_status_rows(
         workspace,
-        prior=prior,
-        state=refreshed_state,
+        prior=with_live_settings,
+        state=as_last_applied,
         live=live,
         check_secrets=check_secrets,
         secrets_dir=secrets_dir,
@@ -189,6 +189,7 @@ def audit(workspace: Workspace, unused_for: timedelta, expiring_within: timedelt
             "custom roles."
         )
 
+    # Note which key keyctl itself is logged in with.
     live = live._replace(running_key_ids=organization.recognize_running_key(workspace, cloud, live))
     limits = AuditLimits(unused_for, expiring_within)
     managed_key_ids = state.handles_by_key_id()

@@ -76,9 +76,9 @@ def check_committed_files(
 
 
 def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> Alarm | None:
-    """Return an alarm if a destination's file in Git is damaged, different or missing.
+    """Return an alarm if an encrypted secret file in Git is damaged, different or missing.
 
-    `delivered_write_marker` is what the state recorded, to recognize the file that keyctl wrote.
+    `delivered_write_marker` is the hash that keyctl recorded when it wrote the file.
     """
     destination = delivery.destination
     if not isinstance(destination, EncryptedFile):
@@ -148,6 +148,7 @@ def _check_stored_secret(
         )
         return Alarm(Code.SECRET_DIFFERS, message, remedy=str(error))
     except OutOfUse as error:
+        # Someone has disabled or deleted the secret in the store, perhaps because it leaked.
         how_to_revoke = delivery.advisor.how_to(RevokeKey(delivery.handle))
         remedy = f"{error.how_to_restore} If the key has leaked, first {how_to_revoke}."
         return Alarm(Code.SECRET_DIFFERS, error.problem, remedy)
@@ -157,8 +158,8 @@ def _check_stored_secret(
         reporter.note(f"{severity}{delivery.handle}: the stored secret was not checked: {error}")
         return None
 
-    # Compare with the fingerprints in the record of the delivery (the receipt), or failing that,
-    # with the last characters of the live key's Key ID.
+    # Recognize the key's credential by the hashes that keyctl recorded at delivery (in the
+    # receipt). If there are none, go by the end of the Key ID, which the API shows.
     live_key = live.keys.get(record.id)
     key_id_suffix = live_key.suffix if live_key else None
     if stored_values and stored_values.matches_key(record.id, record.receipt, key_id_suffix):
@@ -176,8 +177,9 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     message = f"{description} does not hold the secret of the current key {record.id}"
 
     how_to_replace = delivery.how_to_replace
-    location_settings = _settings_that_would_locate(destination, record)
+    location_settings = _missing_location_settings(destination, record)
     if location_settings:
+        # Nothing says which region or account holds the secret, so ask the user to add that.
         settings = " or ".join(f"`{name}`" for name in location_settings)
         how_to_replace = f"set the destination's {settings}, and {how_to_replace}"
 
@@ -185,10 +187,11 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
     return Alarm(Code.SECRET_DIFFERS, message, remedy)
 
 
-def _settings_that_would_locate(destination: Destination, record: KeyRecord) -> tuple[str, ...]:
-    """Name a store's settings such as `region`, if neither the state nor the manifest gives any.
+def _missing_location_settings(destination: Destination, record: KeyRecord) -> tuple[str, ...]:
+    """Name the settings, such as `region`, that the user should add to say where a secret is.
 
-    This run may then have looked in the wrong place, so the user should add such a setting.
+    If neither the state nor the manifest says where it is, this run may have looked in the wrong
+    place. Otherwise, or if the destination is no readable store, the result is empty.
     """
     if not isinstance(destination, ReadableSecret):
         return ()

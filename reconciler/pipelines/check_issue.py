@@ -97,11 +97,13 @@ def _report_with_mentions(report: JobReport) -> Page:
 
 
 def _comments_to_post(report: JobReport, announced_hashes: set[str]) -> list[_Comment]:
-    """Return a comment for each finding that is new, or for a job that has begun to fail.
+    """Return the comments that tell a GitHub issue's readers of new problems from `keyctl check`.
 
-    If very many findings are new at once, they share one comment.
+    `announced_hashes` identifies the problems that the readers know of already. Each new problem
+    gets its own comment, unless there are very many.
     """
     if report.check_report is None:
+        # The job failed before the check gave a result. Say so, but only once.
         if _JOB_FAILED_HASH in announced_hashes:
             return []
         return [_Comment(report.page, {_JOB_FAILED_HASH})]
@@ -144,14 +146,14 @@ def _hash_of_listed_finding(code: str, subject: str) -> str:
 
 
 def _read_announced_hashes(body: str) -> set[str]:
-    """Return the hashes of the problems that an issue has announced, from the top of its body.
+    """Return a hash for each problem that a GitHub issue has already told its readers about.
 
-    An issue that an earlier release of keyctl opened has no such hashes. Each finding that its body
-    lists then counts as announced.
+    keyctl keeps these hashes in a hidden line at the top of the issue's body.
     """
     hashes_line = _HASHES_LINE.match(body)
     if hashes_line:
         return set(hashes_line["hashes"].split())
+    # An earlier release of keyctl wrote no such line, so hash the problems that the body lists.
     return {_hash_of_listed_finding(code, subject) for code, subject in _FINDING_LINE.findall(body)}
 
 

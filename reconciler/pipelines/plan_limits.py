@@ -47,13 +47,17 @@ _DEPENDABOT_CANNOT_READ_STATE = PlanLimit(
 
 
 def find_plan_limit(manifest_path: str, git: Git) -> PlanLimit | None:
-    """Return why this plan job must do less than a whole plan, or None if it need not."""
+    """Return why this CI job should skip its plan, or plan without asking the API.
+
+    Return None if the job should make a normal plan.
+    """
     limit = None
     if github_runner.boolean_input("only-if-changed"):
         limit = _limit_for_changed_files(manifest_path, git)
     if limit is _NOTHING_CHANGED:
-        return limit
+        return limit  # The plan is skipped anyway, so missing secrets do not matter.
 
+    # `refresh` means asking the API, which a run without secrets cannot do. Nor can it read S3.
     if github_runner.boolean_input("refresh") and _is_dependabot_without_secrets():
         backend = _read_manifest_if_possible(manifest_path).backend or ""
         if backend.startswith("s3://"):
@@ -72,15 +76,18 @@ def _is_dependabot_without_secrets() -> bool:
 
 
 def _limit_for_changed_files(manifest_path: str, git: Git) -> PlanLimit | None:
-    """Return why a pull request's changed files need no whole plan, or None if they need one."""
+    """Decide from a pull request's changed files whether its plan can be skipped or reduced.
+
+    Return the reason if so, or None if the pull request needs a normal plan.
+    """
     changed_paths = find_changed_paths(git, github_runner.read_event())
     if changed_paths is None:
         return None  # The changes are unknown, so they may well concern the manifest.
     if _is_any_changed(_configuration_files(manifest_path), changed_paths):
         return None
 
-    # A job that may not push to the main branch proposes its state file in a pull request. No run
-    # changes a key until that is merged, so drift or an outage must not block the merge.
+    # keyctl itself opens a pull request with the state file if it may not push to the main branch.
+    # All key changes wait for that merge, so the plan for it must not depend on the live API.
     state_file = Path(manifest_path).with_suffix(".state.json")
     if _is_any_changed([state_file], changed_paths):
         return _ONLY_STATE_CHANGED
@@ -90,15 +97,18 @@ def _limit_for_changed_files(manifest_path: str, git: Git) -> PlanLimit | None:
 def _configuration_files(manifest_path: str) -> list[Path]:
     """List the files that decide what keyctl does with a manifest's keys.
 
-    These are the manifest, its workflows, and any files of rules that its destinations follow.
+    These are the manifest, the GitHub workflows that run it, and the configuration of any tool that
+    stores its secrets, such as `.sops.yaml`.
     """
     manifest_file = Path(manifest_path)
     files = [manifest_file, *workflow_files.find_workflow_files(manifest_path)]
     manifest = _read_manifest_if_possible(manifest_path)
-    for access in destinations.ci_accesses(manifest.destination_kinds):
-        if access.rules_file_name:
+    for destination_needs in destinations.ci_accesses(manifest.destination_kinds):
+        if destination_needs.rules_file_name:
             # The rules may be in the manifest's folder, or in any folder above it.
-            files += [folder / access.rules_file_name for folder in manifest_file.parents]
+            files += [
+                folder / destination_needs.rules_file_name for folder in manifest_file.parents
+            ]
     return files
 
 

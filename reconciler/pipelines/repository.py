@@ -114,7 +114,7 @@ class Repository:
         for branch_name in self._list_rescue_branches():
             tip = Branch(self.git, branch_name).tip()
             state_differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state_file)
-            # A trial branch only tested whether a push is allowed, so it never has a newer state.
+            # keyctl pushes to a "-trial" branch only to test its access, and saves no state there.
             is_from_trial_push = branch_name.endswith("-trial")
             if state_differs and not is_from_trial_push:
                 raise KeyctlError(
@@ -160,17 +160,20 @@ class Repository:
             self._unpushed_state_note.write_text(json.dumps([self._state_path, message]))
 
     def _make_trial_push(self) -> None:
-        """Push an empty commit to a temporary branch or, if that is refused, to the main branch.
+        """Test whether this job may push, by pushing an empty commit. Raise GitError if it may not.
 
-        Only a real push tests the remote's rules, such as one that demands signed commits.
+        Only a real push tests the remote's rules, such as one that demands signed commits. The
+        commit goes to a temporary branch or, if that is refused, to the main branch.
         """
         trial_branch = Branch(self.git, f"{self._rescue_prefix}trial")
         message = "keyctl: check that a push is allowed"
         try:
             self._commit_and_push(trial_branch, files={}, message=marked_to_skip_ci(message))
         except GitError as error:
-            if error.failure in (Failure.PASSING, Failure.TIMEOUT):
-                raise  # No rule has refused, and a commit on the main branch may start a deploy.
+            is_outage = error.failure in (Failure.PASSING, Failure.TIMEOUT)
+            if is_outage:
+                # A commit on the main branch may start a deploy, so do not make one needlessly.
+                raise
             self._commit_and_push(self._main_branch, files={}, message=message)
         else:
             self._try_to_delete_branch(trial_branch.name)
@@ -211,11 +214,13 @@ class Repository:
         return self._unpushed_state_note.exists()
 
     def push_state(self, commit_message: str | None) -> None:
-        """Push the state file after a run. Raise KeyctlError unless it reaches the main branch."""
+        """Push the state file after a run. Raise KeyctlError unless it reaches the main branch.
+
+        Before it changed any key, the run left a note on disk with the state file's path and a
+        commit message. So a later step of the CI job can call this even if the run was killed.
+        """
         if not self.has_unpushed_state:
             return
-        # The run wrote this note to disk when it began, so that a later step of the job can push
-        # the state even if the run's own process is killed.
         state_path, default_message = json.loads(self._unpushed_state_note.read_text())
         self._state_path = state_path
         self._commit_message = commit_message or default_message
@@ -291,17 +296,17 @@ class Repository:
         return remote_content != self._main_branch.read("HEAD", path)
 
     def _files_waiting_on_rescue_branch(self) -> FileContents:
-        """Return the files that keyctl pushed earlier, and that still await a merge into main.
+        """Return the files that keyctl pushed to its side branch, and that are not merged yet.
 
-        When the main branch refuses a push, keyctl commits to a side branch, the rescue branch.
+        keyctl uses that branch, the rescue branch, when the main branch refuses a push.
         """
         rescue_tip = self._rescue_branch.tip()
         if rescue_tip is None:
             return {}
 
-        # An earlier job in this workspace may have checked the branch out without its history.
+        # The clone may be shallow, so fetch enough history to see what keyctl's commit changed.
         history.deepen_while(
-            self.git, self._rescue_branch.name, lambda: self._lacks_base_commit(rescue_tip)
+            self.git, self._rescue_branch.name, lambda: self._needs_more_history(rescue_tip)
         )
         keyctl_commit = self._find_keyctl_commit(rescue_tip) or rescue_tip
         base_commit = f"{keyctl_commit}^"  # The main branch, as it was when keyctl committed.
@@ -311,16 +316,21 @@ class Repository:
         for path in self._paths_changed_between(base_commit, keyctl_commit):
             content_on_main = self._main_branch.read(main_tip, path)
             content_at_base = self._main_branch.read(base_commit, path)
-            # If the file has changed on main since then, it was merged or superseded.
+            # A file still waits if main has not touched it since. Otherwise, the file was merged,
+            # or main has a newer version.
             if content_on_main == content_at_base:
                 waiting_files[path] = self._rescue_branch.read(rescue_tip, path)
         return waiting_files
 
-    def _lacks_base_commit(self, rescue_tip: str) -> bool:
-        """Tell whether a shallow clone hides keyctl's latest commit on a branch, or its parent."""
+    def _needs_more_history(self, rescue_tip: str) -> bool:
+        """Tell whether a shallow clone lacks keyctl's latest commit on a branch, or its parent.
+
+        The caller compares those two commits to see which files keyctl pushed.
+        """
         keyctl_commit = self._find_keyctl_commit(rescue_tip)
         if keyctl_commit:
-            return history.is_cut(self.git, keyctl_commit)
+            return history.is_cut(self.git, keyctl_commit)  # True if the parent is missing.
+        # keyctl's commit is not in sight, but it may be in history that has not been fetched.
         return history.is_shallow(self.git)
 
     def _find_keyctl_commit(self, tip: str) -> str | None:

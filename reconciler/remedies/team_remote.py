@@ -14,10 +14,10 @@ def how_to_choose_remote(name: str) -> str:
 
 
 def how_to_use_repository(clone: Clone, address: GitAddress) -> str:
-    """Return the clause that tells a user to read and push the state at this repository.
+    """Return advice, "run ...", on making keyctl keep its state in the repository at `address`.
 
-    The commands change none of the user's remotes. If no remote both fetches from the repository
-    and pushes to it, they add one.
+    If one of the clone's remotes both fetches from and pushes to that repository, the advice
+    selects it. Otherwise it adds a new remote, so that no existing remote changes.
     """
     for name in clone.remote_names:
         fetches_there = address.is_among(clone.fetch_addresses(name))
@@ -27,7 +27,8 @@ def how_to_use_repository(clone: Clone, address: GitAddress) -> str:
     name = _unused_remote_name(clone)
     commands = [_command("git", "remote", "add", name, address.url)]
     if clone.rewrites_push_urls:
-        # Git does not apply `pushInsteadOf` to a remote that has a push URL of its own.
+        # The user's `pushInsteadOf` setting could send the pushes elsewhere. An explicit push URL
+        # overrides that setting.
         commands.append(_command("git", "config", f"remote.{name}.pushurl", address.url))
     return f"run {', '.join(commands)} and {_command('git', 'config', 'keyctl.remote', name)}"
 

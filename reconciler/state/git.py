@@ -56,7 +56,7 @@ class GitStore(Store):
         self._reporter = reporter
         self._branch = Branch(git, PREFIX + state_label.removeprefix("git:"))
         self._repository_check = RepositoryCheck(self._branch, state_label)
-        # A doubt about the remote that was too weak to stop this run from writing.
+        # A sign that the remote is a fork, if it was too weak to stop this run from writing.
         self._tolerated_doubt: RepositoryDoubt | None = None
 
         self._tip: str | None = None  # The branch's newest commit when it was last read.
@@ -64,7 +64,8 @@ class GitStore(Store):
         self._saved_state: bytes | None = None  # As it was last read or written.
         self._state_for_next_push: bytes | None = None  # What the next commit will hold.
 
-        # The lease is taken at the first write. If that fails, the error is kept for later writes.
+        # The lease is this run's hold on the state's lock, and is taken at the first write. If that
+        # fails, later writes raise the same error.
         self._lease: Lease | None = None
         self._lease_error: LockLost | None = None
         self._on_lease_loss: Callable[[], None] = lambda: None
@@ -121,7 +122,8 @@ class GitStore(Store):
 
         existing_lock = self.get()  # Reads the lock file from the branch.
         self._require_team_repository()
-        if is_in_force(existing_lock):
+        another_run_has_lock = is_in_force(existing_lock)
+        if another_run_has_lock:
             raise locked_error(self.label, existing_lock)
 
         try:
@@ -130,7 +132,10 @@ class GitStore(Store):
             if self._lease is not None:
                 self._lease.release()
 
-        if self._lease is None and existing_lock is None:
+        pushed_nothing = self._lease is None
+        if pushed_nothing and existing_lock is None:
+            # Each push notes which repository the state belongs in. A CI job that had nothing to
+            # push may still have to bring that note up to date.
             self._record_repository_of_job()
 
     def find_active_run(self) -> ActiveRun | None:
@@ -149,8 +154,12 @@ class GitStore(Store):
         return not is_in_history(self._branch.git, self._tip, of=other._tip)
 
     def relocate(self, *, is_new_state: bool) -> str:
-        """Record that the remote is now the team's repository, and say what was done."""
-        lock = self.get()
+        """Make the current remote the state's home, and return a message that says what was done.
+
+        keyctl writes the state only to the repository that the state's branch names, so a team runs
+        this after moving. `is_new_state` allows a remote that has no such branch yet.
+        """
+        lock = self.get()  # Reads the lock file from the branch.
         with self._explaining_git_errors("write"):
             self._repository_check.refuse_stray_pushes(self._tip)
             record = self._repository_check.record_after_move(self._tip, is_new_state=is_new_state)
@@ -158,6 +167,7 @@ class GitStore(Store):
                 remote = self._branch.git.remote
                 return f"{remote} is already known as your team's repository for {self.label}."
             if is_in_force(lock) or not self._push_record(record):
+                # Another run holds the lock, or has pushed since the branch was read.
                 raise locked_error(self.label, self.get())
 
         message = f"The state {self.label} now belongs in {record.address.url}."
@@ -227,40 +237,47 @@ class GitStore(Store):
         *,
         record: TeamRepository | None = None,
     ) -> str:
-        """Make a commit for the state's branch, whose trailers name the team's repository.
+        """Make a commit for the state's branch, marked so that no CI system builds it.
 
-        Without a `record`, the one in the parent's history is carried forward. The commit is marked
-        so that no CI system builds it.
+        The message ends with `record`, a note of which repository the state belongs in, so that
+        keyctl can tell a fork's copy from the original. By default, the note is carried forward
+        from the parent's history.
         """
         if record is None:
-            is_beyond_doubt = self._tolerated_doubt is None
-            record = self._repository_check.record_after(parent, may_start=is_beyond_doubt)
+            # If the history has no note, start one only if nothing suggests that this is a fork.
+            no_sign_of_fork = self._tolerated_doubt is None
+            record = self._repository_check.record_after(parent, may_start=no_sign_of_fork)
         if record:
             message = record.add_to_message(message)
         return self._branch.commit([parent], files, marked_to_skip_ci(message), self._now())
 
     def _require_team_repository(self) -> None:
-        """Raise unless the state is both read from and pushed to the team's repository."""
-        # A program may keep its workspace open, so look at the clone's remotes afresh.
+        """Raise if the state would be read from or pushed to a repository other than the team's."""
+        # Start a fresh check, since the clone's remotes may change while a program uses keyctl.
         self._repository_check = RepositoryCheck(self._branch, self.label)
+        # A doubt is a sign that the remote is a fork. A strong sign stops the run. A weak one is
+        # only remembered.
         doubt = self.find_repository_doubt(may_ask_remotes=True)
         if doubt and doubt.stops_writes:
             raise KeyctlError(f"nothing was changed, because {doubt.message}")
         self._tolerated_doubt = doubt
 
         with self._explaining_git_errors("write"):
+            # Raise if the remote's push URL leads to another repository than its fetch URL.
             self._repository_check.refuse_stray_pushes(self._tip)
 
     def _record_repository_of_job(self) -> None:
-        """Record this CI job's repository with its ID, if the state's branch lacks either.
+        """Note on the state's branch the address and ID of the repository that this CI job runs in.
 
-        Months can pass between two saves of the state. A rename in that time would stop the job
-        if the ID were not on record. A failure is only a warning, since the next run tries again.
+        keyctl refuses to write the state in any other repository than the noted one. The ID lets it
+        recognize that repository after a rename. A failure is only a warning, since the next run
+        tries again.
         """
         try:
             if self._tip is None or not self._repository_check.job_has_news_for_record(self._tip):
-                return
-            is_unlocked = self.get() is None
+                return  # There is no branch yet, or this run has nothing to add to the note.
+            is_unlocked = self.get() is None  # `get` reads the lock file, and updates `_tip`.
+            # `may_start` allows a first note on a branch that has none yet.
             record = self._repository_check.record_after(self._tip, may_start=True)
             if record and is_unlocked:
                 self._push_record(record)
@@ -280,9 +297,10 @@ class GitStore(Store):
         return self._branch.push(commit, self._tip)
 
     def _take_lease(self) -> Lease:
-        """Take the state's lock, and raise if that shows the remote to be a fork after all.
+        """Take the state's lock with a push, and check that it went to the right repository.
 
-        A new fork at the team's former address looks like a redirect until the first push.
+        After the team's repository has moved, its old address may be a redirect, or a new fork. The
+        two look the same until this push. If it went to a fork, release the lock and raise.
         """
         lease = Lease(self, self._reporter)
         lease.take(self.label, self._on_lease_loss)

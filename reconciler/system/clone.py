@@ -33,23 +33,24 @@ class Clone:
         return bool(self.git.ask("config", "--get-regexp", r"^url\..*\.pushinsteadof$"))
 
     def fetch_addresses(self, remote: str) -> list[GitAddress]:
-        """Return the addresses of the repository that a remote fetches from, the best one first.
+        """Return the addresses of the repository that a remote fetches from.
 
-        There are two if an `insteadOf` setting routes the remote's URL through another host, such
-        as a proxy. There is none if the remote is missing, or if its URL is not understood.
+        There are two if Git's `insteadOf` setting rewrites the configured URL to another host, such
+        as a proxy. The one that is more useful to a colleague comes first. There is none if the
+        remote is missing, or if its URL is not understood.
         """
-        used_addresses = self._parse_lines(self.git.ask("remote", "get-url", "--", remote))
-        written_addresses = self._parse_lines(self.git.ask("config", f"remote.{remote}.url"))
-        if not used_addresses or not written_addresses:
-            return used_addresses
+        rewritten_addresses = self._parse_lines(self.git.ask("remote", "get-url", "--", remote))
+        configured_addresses = self._parse_lines(self.git.ask("config", f"remote.{remote}.url"))
+        if not rewritten_addresses or not configured_addresses:
+            return rewritten_addresses
 
-        used, written = used_addresses[0], written_addresses[0]
-        is_shorthand = "." not in written.host  # Such as gh:acme/keys.
-        if is_shorthand or written.host == used.host:
-            return [used]
-        if used.transport is Transport.LOCAL:
-            return [written, used]  # A folder on this machine means little to a colleague.
-        return [used, written]
+        rewritten, configured = rewritten_addresses[0], configured_addresses[0]
+        is_shorthand = "." not in configured.host  # Such as gh:acme/keys, which is no real host.
+        if is_shorthand or configured.host == rewritten.host:
+            return [rewritten]
+        if rewritten.transport is Transport.LOCAL:
+            return [configured, rewritten]  # A folder on this machine means little to a colleague.
+        return [rewritten, configured]
 
     def push_addresses(self, remote: str) -> list[GitAddress]:
         """Return the addresses that a push to a remote goes to, as far as they are understood."""
@@ -75,14 +76,18 @@ class Clone:
         )
 
     def find_upstream(self) -> str | None:
-        """Return a remote of which `origin` may be a fork, unless the user has chosen a remote."""
+        """Name a remote that looks like the repository which `origin` was forked from.
+
+        Return None if there is none, or if the user has set `keyctl.remote` to say which remote is
+        the team's, so that keyctl need not guess.
+        """
         other_names = [name for name in self.remote_names if name != self.git.remote]
         if not other_names or self.has_chosen_remote:
             return None
         return next((name for name in other_names if self.looks_like_upstream(name)), None)
 
     def origin_of_working_copy(self, address: GitAddress) -> GitAddress | None:
-        """If the address is somebody's working copy, return where that copy was cloned from."""
+        """If the address is a Git checkout on this machine, return where that was cloned from."""
         if address.transport is not Transport.LOCAL:
             return None
         settings_file = Path(address.path, ".git", "config")

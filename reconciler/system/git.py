@@ -106,6 +106,7 @@ class Git:
         for name in self._ignored_variables:
             environment.pop(name, None)
 
+        # The relay passes Git's password prompts on to the user, and remembers the answers.
         with git_prompts.relaying_questions() as relay:
             if relay:
                 environment |= relay.variables()
@@ -121,7 +122,7 @@ class Git:
             return output
         git_error = _error_of_command(arguments[0], process.returncode, errors or output)
         if relay and git_error.failure in _FAILURES_OF_CREDENTIALS:
-            relay.forget_answers()
+            relay.forget_answers()  # The password may be wrong, so ask the user again next time.
         raise git_error
 
     def _start(
@@ -163,7 +164,7 @@ class Git:
             raise
 
     def mentions(self, texts: Collection[str], *revisions: str) -> Iterator[tuple[str, str]]:
-        """Yield (file name, text) wherever one of `texts` appears in a manifest or a state file.
+        """Search the manifests and state files for `texts`, and yield (file name, text) per match.
 
         keyctl passes key IDs as `texts`, to find out whether another manifest in the repository
         manages those keys. The search covers `revisions`, or the checkout if none are given.
@@ -204,9 +205,11 @@ def _git_program() -> str:
 
 def _error_of_command(command: str, exit_status: int, error_output: bytes) -> GitError:
     """Return the error for a failed Git command, which quotes Git's own reason."""
+    # Hide the login in a URL such as https://TOKEN@host, because it may be a secret.
     reason = _LOGIN_IN_WEB_URL.sub(rf"\1{MASK}@", error_output.decode(errors="replace"))
     message = f"`git {command}` failed: {quote_masked(as_one_line(mask(reason)))}."
     failure = classify_failure(exit_status, reason)
+    # A CI job never has anyone to ask for a password, so this hint is only for other runs.
     if failure in _FAILURES_OF_CREDENTIALS and not terminal.has_person() and not has_sign_of_ci():
         message += (
             " Without a terminal, Git cannot ask for a passphrase or a password. If it needs one, "
@@ -224,10 +227,11 @@ def _error_of_command(command: str, exit_status: int, error_output: bytes) -> Gi
 def _wait_for_output(
     process: subprocess.Popen[bytes], stdin: bytes, timeout: float, relay: git_prompts.Relay | None
 ) -> tuple[bytes, bytes]:
-    """Return what a Git process writes to stdout and stderr. `relay` answers its questions.
+    """Wait for a Git process to end, and return what it wrote to stdout and stderr.
 
-    After a timeout or Ctrl-C, end the process together with its helpers, such as ssh. They would
-    otherwise go on waiting for a remote that does not answer.
+    `relay` passes Git's password prompts on to the user. After a timeout or Ctrl-C, end the process
+    together with its helpers, such as ssh. They would otherwise go on waiting for a remote that
+    does not answer.
     """
     try:
         return _communicate_and_answer(process, stdin, timeout, relay)
@@ -239,7 +243,7 @@ def _wait_for_output(
 def _communicate_and_answer(
     process: subprocess.Popen[bytes], stdin: bytes, timeout: float, relay: git_prompts.Relay | None
 ) -> tuple[bytes, bytes]:
-    """Do what `process.communicate` does, and meanwhile answer the process's questions.
+    """Do what `process.communicate` does, while `relay` passes password prompts on to the user.
 
     The time that the user takes to answer does not count towards the timeout.
     """

@@ -76,6 +76,7 @@ class GitHub:
             before_attempt()
             return self._send_once(method, path, body, needs=needs)
 
+        # Retry after temporary failures, for as long as `_patience` has waiting time left.
         return repeat_after_passing_faults(attempt, self._patience)
 
     def create(
@@ -84,27 +85,36 @@ class GitHub:
         """Create something, such as a comment, without making a duplicate, and return its JSON.
 
         A POST that got no clear answer may have taken effect. So it is repeated only if
-        `find_created`, which looks for the new object, returns None. `needs` is as for `call`.
+        `find_created`, which looks for the new object, returns None. `needs` is a sentence for
+        error messages that says which permission the request needs.
         """
-        may_exist = False
+        earlier_post_may_have_worked = False
 
         def attempt() -> Any:
-            nonlocal may_exist
-            if may_exist:
+            """Create the object on GitHub, unless an earlier attempt turns out to have done so."""
+            nonlocal earlier_post_may_have_worked
+            if earlier_post_may_have_worked:
                 created = find_created()
                 if created is not None:
                     return created
             try:
                 return self._send_once("POST", path, body, needs=needs)
             except GitHubError as error:
-                if not error.refused:
-                    may_exist = True
+                surely_created_nothing = error.refused
+                if not surely_created_nothing:
+                    earlier_post_may_have_worked = True
                 raise
 
+        # Retry after temporary failures, for as long as `_patience` has waiting time left.
         return repeat_after_passing_faults(attempt, self._patience)
 
     def _send_once(self, method: str, path: str, body: object, *, needs: str) -> Any:
-        """Make one attempt at a request, and return its JSON reply or raise GitHubError."""
+        """Make one attempt at a request, and return its JSON reply or raise GitHubError.
+
+        `needs` tells the user which permission the request needs. In the error, `refused` means
+        that the request surely changed nothing, and `passing_fault` is set if the failure is
+        temporary.
+        """
         self._refuse_during_rate_limit()
         try:
             reply = self._session.request(
@@ -116,7 +126,6 @@ class GitHub:
             raise GitHubError(str(error), status=None, refused=True, passing_fault=None) from None
         except (OSError, ValueError) as error:
             message = f"cannot reach GitHub: {quote_masked(error)}."
-            # `refused` tells the caller that the request is certain to have changed nothing.
             raise GitHubError(
                 message,
                 status=None,
@@ -127,6 +136,7 @@ class GitHub:
         failure = _error_from_reply(reply, f"{method} {sanitize(path)}", permission_advice=needs)
         fault = failure.passing_fault
         if fault and fault.is_rate_limit:
+            # Note when the limit ends, so that no request is sent before then.
             self._rate_limit = _RateLimit(time.monotonic() + fault.requested_pause, fault)
         raise failure
 
@@ -142,6 +152,7 @@ class GitHub:
         if seconds_left <= 0:
             return
 
+        # Report a temporary fault, so that the caller can retry once the remaining time is up.
         fault = rate_limit.fault._replace(requested_pause=seconds_left)
         message = f"keyctl did not send a request to GitHub. {_rate_limit_remedy(fault)}"
         raise GitHubError(message, status=None, refused=True, passing_fault=fault)
@@ -153,9 +164,9 @@ def _error_from_reply(
     """Turn an unsuccessful reply into an error that quotes GitHub and suggests a remedy."""
     status = reply.status_code
     github_message = _message_in(reply)
-    fault = passing_fault_of_reply(reply)
-    if fault and fault.is_rate_limit:
-        remedy = _rate_limit_remedy(fault)
+    temporary_fault = passing_fault_of_reply(reply)  # None if a retry cannot help.
+    if temporary_fault and temporary_fault.is_rate_limit:
+        remedy = _rate_limit_remedy(temporary_fault)
     else:
         remedy = _remedy(status, github_message, permission_advice)
     message = (
@@ -163,7 +174,9 @@ def _error_from_reply(
     )
     # After a server error, the request may or may not have changed something.
     was_refused = status < HTTPStatus.INTERNAL_SERVER_ERROR
-    return GitHubError(message.rstrip(), status=status, refused=was_refused, passing_fault=fault)
+    return GitHubError(
+        message.rstrip(), status=status, refused=was_refused, passing_fault=temporary_fault
+    )
 
 
 def _message_in(reply: requests.Response) -> str:
