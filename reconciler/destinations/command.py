@@ -62,6 +62,7 @@ class Command(Destination):
     def check_writable(self, context: DeliveryContext) -> None:
         """Raise if the program cannot be started, or would not get its arguments as plain text."""
         program = self._find_program(context)
+        # Windows runs a batch file through cmd.exe, which treats characters such as `&` as syntax.
         unsafe_argument = programs.find_argument_that_cmd_would_obey(program, self.arguments)
         if unsafe_argument:
             raise KeyctlError(

@@ -44,10 +44,11 @@ def _sign_in(get_id_token: GetIdToken) -> object:
 
 
 def _read_provider() -> str:
-    """Return the resource name of the workload identity provider that the job is set up to use."""
+    """Read from the environment which Google workload identity provider the CI job signs in to."""
     provider = _PROVIDER.read()
     pattern = "projects/[0-9]+/locations/global/workloadIdentityPools/[^/]+/providers/[^/]+"
     if not re.fullmatch(pattern, provider):
+        # A caller puts "cannot sign in with VARIABLE:" before this message.
         raise KeyctlError(f"its value must look like {_POOLS}/POOL/providers/PROVIDER.")
     return provider
 

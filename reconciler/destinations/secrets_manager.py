@@ -79,6 +79,8 @@ class AwsSecret(SecretStore):
 
     def _client(self, context: DeliveryContext) -> "SecretsManagerClient":
         """Return this run's client for the secret's region, creating it on first use."""
+        # If the CI job's sign-in to AWS failed, raise. boto3 would otherwise fall back on the
+        # runner's own credentials, which may belong to another account.
         context.sign_ins.require_no_failure(self.ci_access)
         region = dict(self.location).get("region")
         client: SecretsManagerClient = once_per_run(
@@ -129,7 +131,10 @@ class AwsSecret(SecretStore):
             raise KeyctlError(f"cannot use {self.label}: {aws.describe(error)}") from None
 
     def inspect_metadata(self, context: DeliveryContext) -> str:
-        """Return the current version's ID. Raise if the secret is scheduled for deletion."""
+        """Return the ID of the secret's current version, or "" if the secret has no version.
+
+        Raise if the secret is scheduled for deletion. This does not read the secret's value.
+        """
         metadata = self._fetch_metadata(context)
         if metadata.get("DeletedDate"):
             raise OutOfUse(
@@ -198,10 +203,10 @@ class AwsSecret(SecretStore):
 
 
 def _keys_safe_to_overwrite(context: DeliveryContext, new_key_id: str | None) -> list[str]:
-    """Return the IDs of the API keys whose stored credential keyctl may overwrite unseen.
+    """List the API keys whose credentials keyctl may overwrite in a secret that it cannot read.
 
-    When keyctl may not read an AWS secret, a write replaces all of the secret's fields. That is
-    safe only if the secret holds nothing but a credential that keyctl wrote.
+    Such a write replaces all of the AWS secret's fields. That is safe only if the secret holds
+    nothing but a credential that keyctl wrote. The result is a list of key IDs.
     """
     key_ids: list[str] = []
     # The state records AMONG_OTHERS if keyctl's last write kept other fields in the secret.

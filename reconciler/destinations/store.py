@@ -30,9 +30,10 @@ _Value = TypeVar("_Value")
 
 
 def once_per_run(context: DeliveryContext, name: str, create: Callable[[], _Value]) -> _Value:
-    """Return what this run's deliveries share under a name, such as a client.
+    """Return the object that is cached under `name` for this run, and create it on first use.
 
-    The first call creates it. Begin the name with the store's, so that no other store uses it.
+    Deliveries use this to share a client or a lock. All secret stores share the cache, so `name`
+    should begin with the store's own name, as in "aws eu-west-1".
     """
     if name not in context.clients:
         # If another thread has just stored a value, keep that one.
@@ -136,30 +137,35 @@ class SecretStore(ReadableSecret):
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        """Build a store from the settings in a manifest or a state. Raises ValueError if unsafe."""
-        cls._check_names(settings)
-        names = {name: settings[name] for name in cls._naming_settings() if name in settings}
+        """Build this destination from settings in a manifest or a state, or raise ValueError."""
+        cls._validate_settings(settings)
+        # Some settings say which secret is meant. Others say where it is, such as its region.
+        naming_arguments = {
+            name: settings[name] for name in cls._naming_settings() if name in settings
+        }
         location_names = sorted(settings.keys() & cls.location_settings)
         return cls(
-            **names,
+            **naming_arguments,
             fields=read_field_map(settings),
             overwrite=settings.get("overwrite", False),
             location=tuple((name, settings[name]) for name in location_names),
         )
 
     @classmethod
-    def _check_names(cls, settings: Json) -> None:
-        """Raise ValueError for a setting that the store cannot take.
+    def _validate_settings(cls, settings: Json) -> None:
+        """Raise ValueError if a setting, such as the secret's name or its region, is malformed.
 
-        Someone may have edited the state, and a name there must not send a request elsewhere.
+        The settings may come from a state that someone has tampered with. A crafted value could
+        otherwise send a request to another address.
         """
-        for name, read_setting in cls.setting_readers:
+        for name, validate in cls.setting_readers:
             if name not in settings:
                 continue
             try:
-                # Earlier releases could record too long a name, which misleads no request.
+                # Accept a name that is only too long. It is harmless, and earlier releases of
+                # keyctl may have saved one in the state.
                 with suppress(NameTooLong):
-                    read_setting(settings[name])
+                    validate(settings[name])
             except ValueError as error:
                 value = quote(settings[name], limit=60)
                 raise ValueError(f"the {cls.kind} `{name}` {value} {error}") from None
@@ -174,10 +180,9 @@ class SecretStore(ReadableSecret):
 
     @property
     def label(self) -> str:
-        """Name the store and the secret, and add any declared region, account or namespace.
-
-        keyctl tells secrets apart by their labels, so a name whose case is ignored is lowered.
-        """
+        """Name this secret for messages, such as "AWS Secrets Manager app (REGION)"."""
+        # keyctl also compares labels to tell secrets apart. So if the store treats `App` and `app`
+        # as one secret, both must get the same label.
         secret_name = self.secret_name.lower() if self.ignores_case else self.secret_name
         label = f"{self.service_name} {secret_name}"
         if not self.location:
@@ -220,18 +225,24 @@ class SecretStore(ReadableSecret):
         except Unreadable:
             if other_api_keys_in_secret:
                 raise self._would_erase_error(other_api_keys_in_secret) from None
+            # keyctl may not read the value, so check by the secret's metadata instead.
             self._check_overwrite_unread(context, new_key_id=None)
             return
 
         if not self.overwrite:
+            # Raise if the fields that keyctl would write hold values that it did not put there.
             existing_fields = self._existing_fields(context, current)
             self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
 
     def _check_overwrite_unread(self, context: DeliveryContext, new_key_id: str | None) -> None:
-        """Raise if writing over a secret that keyctl may not read could erase someone's data."""
+        """Raise if writing over a secret that keyctl may not read could erase someone's data.
+
+        The secret's value is hidden, so judge by the ID of its current version. `new_key_id` is the
+        API key to deliver, or None if that key does not exist yet.
+        """
         try:
             version_id = self.inspect_metadata(context)
-        except OutOfUse as error:
+        except OutOfUse as error:  # The secret is disabled or deleted in the store.
             if self.may_replace_disabled(context, error.version_id, new_key_id):
                 return
             raise
@@ -241,13 +252,16 @@ class SecretStore(ReadableSecret):
     def may_replace_disabled(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether keyctl may add a version after a disabled one, whose fields it cannot keep.
+        """Return whether keyctl may write a secret whose latest version is disabled in the store.
 
-        Only `--replace` may, and only if that version holds nothing but keyctl's credential.
-        `overwrite: true` is not enough, because it keeps the other fields of a readable secret.
+        A disabled version cannot be read, so the new version would lose all its fields. That is
+        allowed only with `--replace`, and only if the disabled version holds nothing but a
+        credential that keyctl wrote.
         """
+        # `overwrite: true` is not consent enough, since it normally keeps a secret's other fields.
         user_asked_to_replace = context.ownership.may_reclaim
-        if not version_id or not user_asked_to_replace or context.ownership.neighbours:
+        other_api_keys_in_secret = context.ownership.neighbours
+        if not version_id or not user_asked_to_replace or other_api_keys_in_secret:
             return False
         return self.may_replace_unread(context, version_id, new_key_id)
 
@@ -283,7 +297,9 @@ class SecretStore(ReadableSecret):
         else writes between keyctl's read and its write, read and try again.
         """
         # Several API keys of one run can share a secret, so their deliveries take turns.
-        secret_lock = once_per_run(context, without_location(self).label, threading.Lock)
+        # The lock's name omits the region or account, which only some of the keys may spell out.
+        lock_name = without_location(self).label
+        secret_lock = once_per_run(context, lock_name, threading.Lock)
         with secret_lock:
             for _ in range(_MAX_WRITE_ATTEMPTS):
                 write_marker = self._try_to_write(context, credential)
@@ -308,35 +324,41 @@ class SecretStore(ReadableSecret):
 
         has_other_fields = content.keys() != credential_fields.keys()
         if has_other_fields:
-            # This marker warns a later run which may not read the secret that overwriting it would
-            # erase other fields.
+            # A later run may lack the permission to read this secret. This special marker tells
+            # that run that the secret has other fields, which a blind write would erase.
             return AMONG_OTHERS
         return version_id
 
     def _write_safely(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Call `write_version`, with the safeguards that a store without check-and-set needs.
+        """Write a new version of the secret, and return its ID, or None if another write won.
 
-        Those are a last look before an unread secret is replaced, and a wait until reads show the
-        new version.
+        `previous` is the version that was read before, or None if it could not be read. Some stores
+        reject a write if the secret has changed since that read (check-and-set). For the other
+        stores, this method takes precautions of its own.
         """
         needs_safeguards = not self.has_check_and_set
         if needs_safeguards and previous is None and not self.overwrite:
+            # This write replaces content that keyctl has not seen, so check once more that no one
+            # else's data is there.
             self._check_overwrite_unread(context, new_key_id=key_id)
 
-        context.before_write()
+        context.before_write()  # This raises if the run has lost its lock on the state.
         known_versions = self._known_versions(context)
         try:
             version_id = self.write_version(context, key_id, content, previous)
         except ContentUnknown:
             if needs_safeguards and previous:
+                # The write may have worked. Wait to see, so that the next write keeps its fields.
                 known_versions.wait_for_unanswered_write(
                     previous, lambda: self.read_version(context)
                 )
             raise
 
         if needs_safeguards and previous and version_id:
+            # Reads can lag. Wait until they show the new version, so that the next reader does not
+            # build on the old version.
             written = replace(previous, content=content, version_id=version_id)
             known_versions.record_write(replaced=previous, written=written)
             known_versions.wait_until_visible(lambda: self.read_version(context))

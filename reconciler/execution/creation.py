@@ -56,8 +56,8 @@ class _Promotion(NamedTuple):
 def create_key(run: Run, change: NewKey) -> ResumableWork:
     """Give a manifest entry a new key, deliver its secret, and retire the keys it replaces.
 
-    This generator yields to have the state saved, or to wait until other keys have been added to a
-    Query API endpoint.
+    This is a generator, which a scheduler runs. Each `yield` asks the scheduler to save the state,
+    or to let the work on other keys go first.
     """
     yield from _create_or_resume_key(run, change)
     promotion = _promote_pending_key(run, change)
@@ -66,8 +66,9 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
     # If an interrupted run created the key, the manifest may have been edited since.
     target = _with_manifest_settings(new_key, change.after)
     matches_manifest = target == new_key
-    if matches_manifest and not promotion.superseded_key_ids and not change.unbinds:
-        return  # There is no key to update, to retire or to remove from an endpoint.
+    endpoints_to_leave = change.unbinds  # Query API endpoints that the entry no longer lists.
+    if matches_manifest and not promotion.superseded_key_ids and not endpoints_to_leave:
+        return
 
     # The stored state must name the new key as current before any old key is changed.
     yield SaveState.THEN_CALL_API
@@ -87,19 +88,22 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
     """Create a new key and deliver its secret, or finish a key that an interrupted run made.
 
-    This generator yields whenever the state must be saved before the next step.
+    This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
     """
-    # With `hashData`, the key's owner has the secret already, so there is nowhere to deliver it.
+    # A key has no destination for its secret only if the key's owner chose that secret, and gave
+    # keyctl just its hashes (`hashData`).
     owner_supplies_secret = not change.after.destinations
     if owner_supplies_secret:
         yield from _create_and_bind_hash_data_key(run, change)
         return
 
     recorded_create = run.journal[change.handle].pending_create
-    # An announced create is only a placeholder that was saved ahead of the request.
-    if recorded_create is None or _was_announced(run, change):
+    if recorded_create is None or _has_placeholder_create(run, change):
+        # No key exists yet. A placeholder only notes that a key is going to be requested.
         yield from _create_and_deliver(run, change)
     else:
+        # An interrupted run created the key. Add it to its Query API endpoints, and then finish
+        # delivering its secret.
         yield from _bind_to_endpoints(run, change, recorded_create.record.id)
         delivery.resume(run, change, recorded_create.record)
 
@@ -112,9 +116,10 @@ def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
     """
     was_created_by_earlier_run = run.journal[change.handle].pending_create is not None
     if not was_created_by_earlier_run:
-        yield from _create_and_deliver(run, change)  # Such a key has nothing to deliver.
+        # For a `hashData` key, this call only creates the key, and skips the delivery.
+        yield from _create_and_deliver(run, change)
 
-    # Read the record again, because creating the key has stored the key's ID there.
+    # The state's note about the unfinished key has the key's ID by now.
     create = run.journal[change.handle].pending_create
     if create:
         yield from _bind_to_endpoints(run, change, create.record.id)
@@ -123,11 +128,11 @@ def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
 def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
     """Create a key and deliver its secret, trying again if the API gives no usable key.
 
-    This generator yields whenever the state must be saved before the next step.
+    This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
     """
     for _ in range(MAX_ATTEMPTS):
         create = _record_unfinished_create(run, change)
-        # Save before sending the request, so that a later run can find the key after a kill.
+        # Save before sending the request, so that a later run can find the key after a crash.
         yield SaveState.THEN_CALL_API
         reply = _send_create(run, change, create)
 
@@ -162,24 +167,27 @@ def announce_create(run: Run, change: NewKey) -> None:
     _record_unfinished_create(run, change)
 
 
-def _was_announced(run: Run, change: NewKey) -> bool:
+def _has_placeholder_create(run: Run, change: NewKey) -> bool:
     """Return whether a handle's pending create is the one that `announce_create` recorded."""
     create = run.journal[change.handle].pending_create
     return change.reason is Reason.NAMED and create is not None and create.stage is Stage.SENT
 
 
 def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
-    """Record that a key is about to be created, so that a later run can find it after a kill."""
+    """Note in the state that a key is about to be created, and return that note.
+
+    If this run crashes or the API's reply is lost, the note lets keyctl find the key.
+    """
     now = run.cloud.now()
-    record = change.after
-    if record.expire_after:
+    record = change.after  # The key as the plan wants it.
+    if record.expire_after:  # Turn the key's lifetime into an expiry date.
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
 
     # If the reply is lost, keyctl looks for the new key by name and creation time. List the
     # existing keys that would fit that search too, so that they are ruled out.
     existing_key_ids = set(unrelated_key_ids(record, run.live.keys, now))
-    if change.before:
+    if change.before:  # The key that is being replaced.
         existing_key_ids.add(change.before.id)
 
     create = UnfinishedCreate(
@@ -190,7 +198,7 @@ def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
         unrelated_key_ids=frozenset(existing_key_ids),
         overlap=change.overlap,
     )
-    if _was_announced(run, change):
+    if _has_placeholder_create(run, change):
         # `keyctl rotate HANDLE` saved a placeholder for this create, so replace the placeholder.
         run.journal.transition(change.handle, Keyring.renew_create, create)
     else:
@@ -230,7 +238,8 @@ def _recover_from_unusable_reply(
     if the key can serve as the new key, and False if the caller must create another.
     """
     handle = change.handle
-    # Prefer the state's copy of the create, which has the key's ID if the reply included it.
+    # `create` describes the request as it was sent. Prefer the state's newer copy, which has the
+    # key's ID if the reply included it.
     recorded_create = run.journal[handle].pending_create or create
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
@@ -243,7 +252,7 @@ def _recover_from_unusable_reply(
             f"finish checking it: {error}"
         ) from None
 
-    # `settle` leaves the create pending only if its key is to become the new key.
+    # After `settle`, the state has a pending key only if the found key was kept as the new key.
     return run.journal[handle].pending_create is not None
 
 
@@ -255,24 +264,28 @@ def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> ResumableWork:
 
 
 def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> ResumableWork:
-    """Bind a new key to its endpoints, then deliver its secret. Delete it if binding fails."""
+    """Add a new key to its Query API endpoints (bind it), and then deliver its secret.
+
+    If binding fails, delete the key, which is safe because nobody has its secret yet.
+    """
     try:
         yield from _bind_to_endpoints(run, change, credential.id)
     except Interrupted:
         raise
     except KeyctlError as error:
-        key_fate = delivery.delete_undelivered_key(run, change.handle, credential.id)
-        raise KeyctlError(f"{error} {key_fate}") from None
+        deletion_report = delivery.delete_undelivered_key(run, change.handle, credential.id)
+        raise KeyctlError(f"{error} {deletion_report}") from None
 
     delivery.record_start(run, change, credential)
-    # After a kill, the next run must know that a destination may hold the secret.
+    # Have the scheduler save the state before the first write. After a crash, the next run must
+    # know that a destination may hold the secret.
     yield SaveState.THEN_CONTINUE
     delivery.Delivery(run, change, credential).complete()
 
 
 def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
     """Record the newly delivered key as current, and the keys that it replaces as old keys."""
-    keyring = run.journal[change.handle]
+    keyring = run.journal[change.handle]  # All the keys of this manifest entry.
     assert keyring.pending_create
     new_key = keyring.pending_create.record
     superseded_key_ids = _superseded_key_ids(keyring, change)
@@ -286,9 +299,12 @@ def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
         used_key_ids=[key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)],
         running_key_ids=run.live.running_key_ids,  # keyctl's own login key.
         may_be_bound=_may_use_query_endpoints(run, change),
+        # True if the new secret is in a file that has yet to reach Git's main branch, unless the
+        # old keys may have leaked.
         waits_for_merge=_old_keys_must_wait_for_merge(new_key, change.cause),
     )
-    run.journal.transition(change.handle, Keyring.promote, change.before, handover)
+    previous_key = change.before
+    run.journal.transition(change.handle, Keyring.promote, previous_key, handover)
     return _Promotion(new_key, superseded_key_ids)
 
 
@@ -351,14 +367,15 @@ def _apply_later_edits(
     This matters if an interrupted run created the key from an earlier manifest. `new_key` is the
     key as it was created, and `target` is the key as the manifest declares it now.
     """
-    # Update only the settings for now. The state must list the key's earlier Query API endpoints
-    # (its bindings) until the key has left them, so that a failed removal is tried again.
-    with_earlier_bindings = target._replace(bindings=new_key.bindings)
+    # First update the key's settings. Leave its old Query API endpoints (its bindings) in the state
+    # for now, so that the next run tries again if removing the key from them fails.
+    target_with_old_endpoints = target._replace(bindings=new_key.bindings)
     edits.update_current_key(
-        run, change.handle, live=new_key.settings, target=with_earlier_bindings
+        run, change.handle, live=new_key.settings, target=target_with_old_endpoints
     )
 
-    # An endpoint needs at least one key, so pause until any other keys have been added to it.
+    # Then remove the key from the endpoints that the manifest no longer lists. An endpoint must
+    # keep at least one key, so first yield until this run has added any other keys to it.
     yield from binding.postpone_until_new_keys_are_bound(run, change)
     binding.unbind_from_removed_endpoints(run, change, new_key.id)
     run.journal.transition(change.handle, Keyring.set_current, target)

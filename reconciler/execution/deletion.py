@@ -7,14 +7,15 @@ from reconciler.execution.run import Run
 
 
 def delete_key(run: Run, handle: str, key_id: str, *, even_if_unbind_fails: bool = False) -> None:
-    """Unbind a key from its endpoints, delete it, and remove its secret file and its record.
+    """Delete an API key, along with its local secret file and its entry in the state.
 
-    If an endpoint fails temporarily, the key is normally kept for a later run to unbind and delete.
-    Pass `even_if_unbind_fails` when the key's access must end now.
+    The key is first removed (unbound) from the Query API endpoints that list it. If that fails
+    temporarily, this raises and keeps the key, so that a later run can try again. Pass
+    `even_if_unbind_fails` when the key's access must end now.
     """
     binding.unbind_departing_key(run, handle, key_id, only_warn_on_failure=even_if_unbind_fails)
     run.cloud.delete_key(key_id)
-    run.key_search.exclude_deleted_key(key_id)
+    run.key_search.exclude_deleted_key(key_id)  # The API's list may show the key a while longer.
 
     # A key that declares no destination has its secret in a file in the local secrets folder.
     secrets_folder = destinations.DEFAULT

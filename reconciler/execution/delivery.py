@@ -47,7 +47,8 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     This run never got the secret from the API, so it reads the secret back from a destination that
     has it. If the secret cannot be read, fail unless every destination has it already.
     """
-    # The manifest may have added a destination's region, account or namespace since that run.
+    # Use the manifest's present wording of each destination, which may have gained a region, an
+    # account or a namespace since the interrupted run.
     record = record.with_declared_locations(change.after.destinations)
     progress = check_progress(run, change.handle, record)
     if not progress.can_finish:
@@ -66,12 +67,14 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     for destination in run.contexts.effective_destinations(record.destinations):
         _note_file_to_commit(run, destination, context)
 
+    # If the secret could not be read back, the check above found no destination that lacks it.
     if progress.credential:
         Delivery(run, change, progress.credential, is_partly_written=True).complete()
 
 
 def delete_undelivered_key(run: Run, handle: str, key_id: str) -> str:
-    """Try to delete a pending key whose secret nobody has. Return a sentence on how that went."""
+    """Try to delete a new key whose secret reached nobody. Return a sentence for the user."""
+    # Record the failure first, so that the next run deletes the key if this attempt fails.
     run.journal.transition(handle, Keyring.fail_delivery)
     try:
         delete_key(run, handle, key_id)
@@ -172,10 +175,7 @@ class Delivery:
         return missed_ids
 
     def _write(self, destination: Destination) -> None:
-        """Write the secret to one destination, and record whether it arrived.
-
-        A secret file that belongs in Git is also published, which may leave someone a merge to do.
-        """
+        """Write the secret to one destination, and record whether it arrived."""
         context = self._context_for_write(destination)
         write_marker = None  # A hash or a time by which to recognize this write later.
         pending_merge = self._receipt.pending_merge
@@ -183,11 +183,13 @@ class Delivery:
         try:
             write_marker = destination.deliver(context, self._credential)
             if isinstance(destination, EncryptedFile):
+                # Publish the encrypted file through Git. The result names any pull request or
+                # commit that someone must merge before the file is on the main branch.
                 new_pending_merge = self._run.publish_files([destination.file_path(context)])
                 if new_pending_merge:
                     pending_merge = new_pending_merge
         except LockLost:
-            raise
+            raise  # Another run may hold the state's lock now, so stop at once.
         except KeyctlError as error:
             self._give_up_if_nobody_has_secret(error)
             self._remember_failed_write(destination, error)
@@ -210,10 +212,9 @@ class Delivery:
         )
 
     def _give_up_if_nobody_has_secret(self, error: KeyctlError) -> None:
-        """After a failed write, delete the new key and raise if nobody can have its secret.
+        """After a failed write, delete the new key and raise, if its secret surely reached nobody.
 
-        That is certain only if this was the first write, and if `error` shows that it had no
-        effect.
+        Otherwise do nothing, because an application may already be using the new key.
         """
         earlier_write_succeeded = self._is_partly_written
         earlier_write_failed = bool(self._errors_by_destination_id)
@@ -222,6 +223,7 @@ class Delivery:
 
         if is_first_write and not may_have_arrived:
             deletion_report = delete_undelivered_key(self._run, self._handle, self._credential.id)
+            # If the new key was to replace a leaked key, warn that the leaked key still works.
             message = with_advice_to_revoke(
                 f"{error} {deletion_report}", self._change, self._run.live, self._run.advisor
             )
@@ -234,9 +236,14 @@ class Delivery:
         self._errors_by_destination_id[destination.id] = error
 
     def _arrived_despite_error(self, destination: Destination, error: KeyctlError) -> bool:
-        """After a failed write, read the destination back and return whether it has the secret."""
-        if not isinstance(error, ContentUnknown):
-            return False  # Any other error means that nothing was written.
+        """After a failed write, read the destination back and return whether it has the secret.
+
+        A write can take effect although it reports an error, for example if its reply is lost.
+        """
+        may_have_arrived = isinstance(error, ContentUnknown)
+        if not may_have_arrived:
+            return False
+
         progress = check_progress(self._run, self._handle, self._record)
         return destination.id not in progress.missing_destination_ids
 
@@ -248,10 +255,11 @@ class Delivery:
         write_marker: str | None,
         pending_merge: str | None,
     ) -> None:
-        """Record in the key's delivery receipt that a destination holds the secret.
+        """Record in the state that one destination now holds the new key's secret.
 
-        `write_marker` is a hash or a time by which to recognize this write later. `pending_merge`
-        names what someone must merge before a secret file reaches the main branch.
+        The facts go into the receipt, which is the state's record of this delivery. `write_marker`
+        is a hash or a time by which to recognize this write later. If the secret is in a file in
+        Git, `pending_merge` names the pull request or commit that has yet to reach the main branch.
         """
         self._is_partly_written = True  # From now on, a failed write must not delete the key.
         _note_file_to_commit(self._run, destination, context)

@@ -23,7 +23,7 @@ def extend(run: Run, change: ExtendOld) -> None:
     key_id = change.before.id
     live_key = run.cloud.get_key(key_id)
     if live_key is None or not _is_still_as_planned(run, change, live_key.settings):
-        # Still apply the rest of the change, such as removing a role, which adds no access.
+        # Skip the later expiry, but still make the other planned edits, such as removing a role.
         old_keys.update(run, change)
         raise KeyctlError(
             f"the old key {key_id} has ended or was changed after the plan was made, so keyctl did "
@@ -33,10 +33,10 @@ def extend(run: Run, change: ExtendOld) -> None:
     # Keep only the access that both the live key and the plan have, so that a role or an IP address
     # which someone has removed since the plan is not given back.
     planned = change.after.settings
-    restricted = rotation.old_key_settings(
+    with_common_access = rotation.old_key_settings(
         old=live_key.settings, successor=planned, overlap_end=None, now=run.cloud.now()
     )
-    extended = restricted._replace(expire_at=planned.expire_at)
+    extended = with_common_access._replace(expire_at=planned.expire_at)
     if extended != live_key.settings:
         run.cloud.update_key(key_id, live_key.settings, extended)
 
@@ -55,11 +55,11 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
 
 
 def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
-    """Record the manifest's longer overlap in the state, once all old keys have been extended.
+    """Save a key's new rotation settings in the state, once all its old keys are extended.
 
-    The overlap is how long a replaced key keeps working. A plan extends old keys only while the
-    manifest and the state differ on it. So recording the overlap early would make the run after an
-    interruption skip the remaining keys.
+    When the user lengthens the overlap (how long a replaced key keeps working), each old key needs
+    a later expiry. keyctl notices that by comparing the manifest with the state. If the state were
+    updated first and the run interrupted, the next run would skip the remaining keys.
     """
     current = run.journal[change.handle].current
     if current and not _has_pending_extension(run, change.handle):
@@ -68,15 +68,15 @@ def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
 
 
 def without_unapplied_overlap(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Return `record`, but with the state's rotation settings while old keys await extension.
+    """Keep a longer overlap out of a key's record until all its old keys have been extended.
 
-    When the user lengthens the overlap (how long a replaced key keeps working), each old key needs
-    a later expiry. Until all have it, the state must keep the shorter overlap, so that the plan
-    after an interrupted run still sees the difference and finishes the job.
+    The overlap is how long a replaced key keeps working. When the user lengthens it, each old key
+    needs a later expiry. If the state got the longer overlap first and the run were interrupted,
+    the next run would see no difference from the manifest, and would skip the remaining keys.
     """
     recorded_in_state = run.journal[handle].current
     if recorded_in_state and _has_pending_extension(run, handle):
-        return _with_rotation_settings_of(record, recorded_in_state)
+        return _with_rotation_settings_of(record, source=recorded_in_state)
     return record
 
 

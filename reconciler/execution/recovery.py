@@ -27,20 +27,22 @@ class SecretStatus(Enum):
 
 
 def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
-    """Find the key that an interrupted create request made, and decide what becomes of the key.
+    """Find the key that an interrupted create request made, and keep it or delete it.
 
-    The key is deleted, or becomes the new key that `change` plans, or stays valid until another key
-    is delivered. Return a sentence that says what was done. `change` is None if the plan wants no
-    new key. `since` is the earliest time at which the API's key list may have been fetched.
+    `change` is the new key that the plan wants for the same manifest entry, if any. The found key
+    becomes that new key if it can. Otherwise it is deleted, or is left working for now if someone
+    may be using it. Return a sentence that tells the user which happened.
+
+    A search for the key uses a list of keys that was fetched no earlier than `since`.
     """
     key = _find_created_key(run, create, since)
-    # Reload the record, because `--replace` may have marked it as revoked since the plan.
-    latest_create = _as_recorded_now(run, create)
+    # Reload the request's record, in which `--replace` may since have marked the key as leaked.
+    latest_create = _reload_create(run, create)
     if key is None:
         return _settle_without_key(run, latest_create, key_id=create.record.id)
 
     secret_status = find_secret(run, create)
-    if change is None:  # The handle wants no new key any more, so this key must go.
+    if change is None:  # The plan wants no new key, so this key must go.
         return _delete_unneeded_key(run, create, key, even_if_unbind_fails=True)
 
     now = run.cloud.now()
@@ -68,7 +70,7 @@ def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: 
 
 
 def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
-    """Find out whether the secret of an interrupted create can still be delivered."""
+    """Find out whether the secret of a key that an interrupted run made can still be delivered."""
     if not create.record.destinations:
         # Only a key whose owner chose the secret (`hashData`) has no destination to deliver to.
         return SecretStatus.AVAILABLE
@@ -77,11 +79,11 @@ def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
         return SecretStatus.LOST
 
     progress = check_progress_despite_lag(run, create.handle, create.record)
-    if progress.can_finish:
+    if progress.can_finish:  # The secret was read back, or every destination has it already.
         return SecretStatus.AVAILABLE
     if progress.reached_no_destination:
         return SecretStatus.LOST
-    return SecretStatus.UNKNOWN
+    return SecretStatus.UNKNOWN  # Some destination may hold the secret, but keyctl cannot read it.
 
 
 def _find_created_key(run: Run, create: UnfinishedCreate, since: float) -> LiveKey | None:
@@ -91,10 +93,13 @@ def _find_created_key(run: Run, create: UnfinishedCreate, since: float) -> LiveK
     return run.key_search.find_key(create, since)
 
 
-def _as_recorded_now(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
-    """Return the state's latest version of a create, which this run may have changed."""
+def _reload_create(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
+    """Look up a request to create a key in the state, to see any changes that this run has made.
+
+    Return `create` itself if the state no longer lists the request.
+    """
     for recorded_create in run.journal[create.handle].unfinished_creates:
-        if recorded_create.token == create.token:
+        if recorded_create.token == create.token:  # A token is a request's unique ID.
             return recorded_create
     return create
 
@@ -105,14 +110,15 @@ def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> s
     `key_id` is the ID that the API gave the key, or is empty if no reply arrived. Return a sentence
     that tells the user the result.
     """
-    # A Query API endpoint may still list the deleted key. With an empty ID, this does nothing.
+    # Remove the key's ID from any Query API endpoint that still lists it. If `key_id` is empty, no
+    # endpoint does.
     binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
     if key_id:
         # The key was created and has since been deleted, so there is nothing left to look for.
         run.journal.transition(create.handle, Keyring.abandon_create, create)
         return "the key from an interrupted create no longer exists"
 
-    # The list of keys may lag, so the create stays on record in case its key shows up later.
+    # The API's list of keys may lag, so remember the request in case its key shows up later.
     run.journal.transition(create.handle, Keyring.mark_unanswered, create)
     return "found no key from the interrupted create"
 
@@ -135,7 +141,10 @@ def _has_same_credential(create: UnfinishedCreate, change: NewKey) -> bool:
 def _may_resume_delivery(
     create: UnfinishedCreate, key: LiveKey, *, secret_status: SecretStatus, now: datetime
 ) -> bool:
-    """Return whether the key of an interrupted create may still be put into service."""
+    """Return whether keyctl may finish setting up a key that an interrupted run created.
+
+    The key's secret must still be available, and nobody may have stopped the key since.
+    """
     if secret_status is not SecretStatus.AVAILABLE:
         return False
     if create.record.hash_data_summary:
@@ -144,22 +153,23 @@ def _may_resume_delivery(
         return True
 
     # Someone may have disabled or expired the key because it leaked. If so, do not use the key.
-    return cut_offs.detect_cut_off(create.record, key.settings, now) is None
+    how_key_was_stopped = cut_offs.detect_cut_off(create.record, key.settings, now)
+    return how_key_was_stopped is None
 
 
 def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
-    """Delete the stray keys that create requests made although their replies never arrived.
+    """Delete stray keys: those that the API created although its reply never reached keyctl.
 
-    Only keys of the manifest entries in `handles` are deleted. A request for which no key shows up
-    is forgotten once it is old.
+    The state remembers each such unanswered request. Look for the key that the request made, and
+    delete the key if it belongs to one of the manifest entries in `handles`.
     """
     started_at = time.monotonic()
     for match in run.key_search.match_creates(not_before=started_at):
         create = match.create
-        # If some key only might be the request's, delete nothing and keep the request on record.
-        is_unclear = bool(match.uncertain_keys or match.renamed_candidates)
-        if create.stage is not Stage.UNANSWERED or is_unclear:
+        if create.stage is not Stage.UNANSWERED:
             continue
+        if match.uncertain_keys or match.renamed_candidates:
+            continue  # It is unclear which key the request made, so delete nothing for now.
 
         if match.key is None:
             _forget_create_if_old(run, create)

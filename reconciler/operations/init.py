@@ -222,16 +222,18 @@ def _warn_about_existing_files(repository: UserRepository, layout: Layout) -> li
 
 
 def _needs_upgrade(file_name: str, text: str, layout: Layout) -> bool:
-    """Return whether to recommend `keyctl init --upgrade` for an existing pipeline file."""
+    """Return whether to recommend `keyctl init --upgrade` for an existing CI pipeline file.
+
+    That command changes which version of keyctl the file installs.
+    """
     try:
-        # Try the upgrade in memory. It changes the version of keyctl that the file installs.
+        # Try the upgrade in memory. The result is None if the file names no version of keyctl.
         upgraded_text = upgrade.move_pins(file_name, text, layout)
     except KeyctlError:
         # Recommend the upgrade anyway, since its error will tell the user what is wrong with the
         # file. GitLab's main file is the exception, because `--upgrade` skips it.
         return file_name != gitlab.MAIN_FILE
-    names_keyctl_version = upgraded_text is not None
-    return names_keyctl_version and upgraded_text != text
+    return upgraded_text is not None and upgraded_text != text
 
 
 def _write_missing_files(new_files: list[_NewFile], manifest_summary: str) -> list[str]:

@@ -119,9 +119,9 @@ def how_to_add_pipeline(workspace: Workspace, decision: NoPipeline) -> str:
 
 
 def steps_to_leave_laptop(workspace: Workspace, repository: UserRepository) -> list[str]:
-    """List what a pipeline needs because the manifest has so far been applied by hand.
+    """List what a user must do to move from running keyctl by hand to running it in CI.
 
-    A pipeline's jobs cannot reach a state or a secret that is only on this machine.
+    A CI job cannot reach a state file or a secret that is only on the user's machine.
     """
     steps = []
     state_file = workspace.environment.committed_state_file()
@@ -174,14 +174,14 @@ def _uses_local_folder(key: DesiredKey) -> bool:
 
 
 def _handles_with_delivered_secrets(workspace: Workspace) -> set[str]:
-    """Return the declared handles of the keys whose secrets keyctl has delivered.
+    """Return the manifest's names for the keys whose secrets keyctl has stored somewhere.
 
-    `init` can do without the state, so a state that cannot be read counts as empty.
+    An imported key is left out until its first rotation, because keyctl never had its secret.
     """
     try:
         state = workspace.read_state()
     except KeyctlError:
-        return set()
+        return set()  # `keyctl init` can do without the state, so treat it as empty.
     return {
         workspace.manifest.declared_handle(handle)
         for handle, record in state.current_keys().items()

@@ -110,10 +110,11 @@ def _raise_if_wrong_organization(workspace: Workspace, cloud: Cloud) -> None:
 def confirm_recorded_keys(
     cloud: Cloud, live: LiveOrganization, state: State, *, key_ids: Collection[str]
 ) -> LiveOrganization:
-    """Return `live` with fresh reads of the keys in `key_ids` that seem deleted or changed.
+    """Double-check the keys in `key_ids` that someone seems to have deleted or changed.
 
     `live` comes from the API's list of keys, which can lag behind a write. So a key that is missing
-    from it, or differs from the state, is read by its ID before that counts as drift.
+    from the list, or that differs from keyctl's state, is read by its ID. Return `live` updated
+    with the results.
     """
     recorded_settings = _recorded_settings(state)
     missing_ids = []
@@ -126,8 +127,8 @@ def confirm_recorded_keys(
 
     reads = _spot_check_key_list(cloud, live, missing_ids=missing_ids, changed_ids=changed_ids)
     # Keep the order of `key_ids`, whichever key happened to be read first.
-    reads_in_state_order = {key_id: reads[key_id] for key_id in key_ids if key_id in reads}
-    return _with_direct_reads(cloud, live, reads_in_state_order)
+    ordered_reads = {key_id: reads[key_id] for key_id in key_ids if key_id in reads}
+    return _with_direct_reads(cloud, live, ordered_reads)
 
 
 def with_key_read_again(cloud: Cloud, live: LiveOrganization, key_id: str) -> LiveOrganization:
@@ -145,11 +146,11 @@ def _recorded_settings(state: State) -> dict[str, Settings]:
 def _spot_check_key_list(
     cloud: Cloud, live: LiveOrganization, *, missing_ids: list[str], changed_ids: list[str]
 ) -> _DirectReads:
-    """Read some keys one by one, because the API's list of all keys (`live.keys`) may be stale.
+    """Read suspicious keys one by one, because the API's list of keys (`live.keys`) may be stale.
 
-    `missing_ids` are absent from that list, and are all read. `changed_ids` are listed with
-    unexpected settings. To save requests, reading those stops once `_CONFIRMATIONS` of the reads
-    have agreed with the list.
+    Every key in `missing_ids`, which the list lacks, is read. The keys in `changed_ids` are listed
+    with unexpected settings. To save requests, they are read only until `_CONFIRMATIONS` of them
+    have matched the list, which is then taken to be up to date.
     """
     reads = _read_keys(cloud, missing_ids + changed_ids[:_CONFIRMATIONS])
     while True:
@@ -160,6 +161,7 @@ def _spot_check_key_list(
         confirmations_needed = _CONFIRMATIONS - len(confirmed_ids)
         if confirmations_needed == 0 or not unread_ids:
             return reads
+        # Some reads contradicted the list, so read more keys.
         reads.update(_read_keys(cloud, unread_ids[:confirmations_needed]))
 
 
@@ -183,9 +185,10 @@ def _with_direct_reads(
 def confirm_imports_and_name_clashes(
     cloud: Cloud, live: LiveOrganization, state: State, desired_keys: Iterable[DesiredKey]
 ) -> LiveOrganization:
-    """Return `live` with fresh reads of the keys that could block an import or a create.
+    """Double-check the keys that would make keyctl refuse to import or to create a key.
 
-    The API's list of keys can be stale, so keyctl reads such a key by ID before it refuses a plan.
+    `live` comes from the API's list of keys, which can be stale. So read each such key by its ID,
+    and return `live` updated with the results.
     """
     keys_to_add = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
     managed_ids = state.handles_by_key_id()

@@ -12,16 +12,14 @@ from reconciler.remedies.actions import Rotate
 
 
 def describe_next_step(target: Target, workspace: Workspace) -> str:
-    """Say what the user should do after `revoke` has disabled the leaked keys in `target`.
-
-    Usually the user needs a new credential. An old key, which a rotation has already replaced, gets
-    different advice.
-    """
-    keyring = target.prior[target.handle]
-    old_key = keyring.old_key(target.keys[0].id)  # None unless a rotation has replaced this key.
-    only_old_keys_remain = target.record is None
-    # `is_old_key` means that the user asked to revoke just this one old key.
-    if old_key and (target.is_old_key or only_old_keys_remain):
+    """Say what the user should do after `revoke` has disabled the leaked keys in `target`."""
+    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
+    # An old key is one that a rotation has replaced. For any other key, this is None.
+    old_key = keyring.old_key(target.keys[0].id)
+    user_named_one_old_key = target.is_old_key
+    entry_has_only_old_keys = target.record is None
+    if old_key and (user_named_one_old_key or entry_has_only_old_keys):
+        # The user may need no new credential, since the leaked key was replaced already.
         return _next_step_for_old_key(old_key, target, workspace)
     return _next_step_for_new_credential(target, workspace)
 
@@ -35,7 +33,7 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
     revoke_again = (
         f"Then revoke {target.handle} again, and keyctl will tell you how to get a new credential."
     )
-    if isinstance(workspace.manifest, PartialManifest):
+    if isinstance(workspace.manifest, PartialManifest):  # The manifest has errors.
         return (
             f"fix the manifest, since keyctl makes no new key without a valid one. {revoke_again}"
         )
@@ -45,12 +43,12 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
         return f"{pull_first} {revoke_again}"
 
     handle = workspace.manifest.declared_handle(target.handle)
-    record = target.record
-    if record is None:
+    current_key = target.record
+    if current_key is None:
         return f"{workspace.advisor.how_to(Rotate(handle))}, which gives {handle} a new key."
 
     instructions = how_to_get_new_credential(
-        handle, record, advisor=workspace.advisor, now=target.live.now
+        handle, current_key, advisor=workspace.advisor, now=target.live.now
     )
     if _is_secrets_folder_unknown(target, workspace):
         return (
@@ -67,10 +65,14 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
     """
     advisor = workspace.advisor
     handle = workspace.manifest.declared_handle(target.handle)
-    if advisor.is_in_pipeline or handle in advisor.secrets_folders:
-        return False  # A pipeline has no `--secrets-dir`, and a known folder needs no advice.
-    if target.record is None or handle not in workspace.manifest.keys:
-        return False  # There is no current key, or the manifest no longer wants a new one.
+    if advisor.is_in_pipeline:
+        return False  # A CI pipeline has no `--secrets-dir` option.
+    if handle in advisor.secrets_folders:
+        return False  # keyctl has found this key's folder.
+    if target.record is None:
+        return False  # There is no current key whose secret to look for.
+    if handle not in workspace.manifest.keys:
+        return False  # The manifest no longer lists the key, so there will be no new secret.
     return secrets_folders.is_missing_from_default_folder(
         workspace.environment, target.handle, target.record
     )
@@ -79,9 +81,10 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
     """Advise the user after `keyctl revoke` has disabled a key that a rotation had replaced.
 
-    The advice says whether applications are locked out, and how to give them a working key.
+    The advice names the user's next step, such as "merge ..." or "nothing, since ...". It also says
+    whether applications are locked out.
     """
-    keyring = target.prior[target.handle]
+    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
     if keyring.current and keyring.current.pending_merge:
         # The new key's secret file is not on the main branch yet, so applications were still using
         # the old key. `pending_merge` names the pull request or the commit that has the file.
@@ -90,9 +93,9 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
             "key, so they are locked out until that merge."
         )
 
+    # A standby key comes from an interrupted delivery. Its secret may be stored where applications
+    # read it, and no newer secret has overwritten it yet.
     if old_key.phase is Phase.STANDBY:
-        # An interrupted run may have written this key's secret to where applications read it, and
-        # no newer secret has overwritten it yet.
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."

@@ -24,11 +24,13 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
     someone could edit it to divert new secrets. So a recorded folder counts only if it really holds
     the key's secret on this machine.
     """
+    # Only the sandbox (a local stand-in for the API) comes with a secrets folder already set.
     is_sandbox_run = bool(environment.delivery_contexts().secrets_dir)
     if is_sandbox_run:
-        return {}  # The sandbox (a local stand-in for the API) always uses its own folder.
+        return {}  # The sandbox always uses its own folder.
 
-    files_by_key_id_in = cache(partial(_secret_files_by_key_id, environment))
+    # The cache ensures that each folder is scanned at most once.
+    index_folder_by_key_id = cache(partial(_secret_files_by_key_id, environment))
     folders: dict[str, str] = {}
     for handle in state.handles():
         for record in state[handle].delivered_records:
@@ -41,7 +43,7 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
             if not _holds_secret(secret_file, record):
                 # After a rename, the file may still have the key's former name. Search the folder
                 # for a file that contains the key's ID.
-                secret_file = files_by_key_id_in(folder).get(record.id, secret_file)
+                secret_file = index_folder_by_key_id(folder).get(record.id, secret_file)
             if _holds_secret(secret_file, record):
                 declared_handle = environment.manifest.declared_handle(handle)
                 folders.setdefault(declared_handle, _as_argument(folder))
@@ -49,9 +51,10 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
 
 
 def _secret_files_by_key_id(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:
-    """Index the secret files in a folder by the ID of the key that each one holds.
+    """Scan a folder of secret files, and return each file by the ID of the API key in it.
 
-    Each value is a `DeliveryContext`, which locates the file by its folder and its name (a handle).
+    A file is named HANDLE.json, where the handle is a key's name in the manifest. The result
+    represents each file by the `DeliveryContext` through which keyctl reads it.
     """
     try:
         handles = [file.stem for file in folder.glob("*.json") if file.is_file()]
@@ -77,15 +80,14 @@ def is_missing_from_default_folder(
 
 
 def recorded_folder(record: KeyRecord) -> str | None:
-    """Return the secrets folder that a key was delivered to, or None if the state names none.
-
-    The key's receipt is the state's record of that delivery. A name with a control character is
-    ignored, because the name may be printed in a command.
-    """
+    """Return the local folder in which the state says that a key's secret was saved, if any."""
     if record.receipt is None:
-        return None
+        return None  # The state has no record of a delivery.
 
-    folder = dict(record.receipt.location_at(destinations.DEFAULT.label)).get("folder")
+    local_file_destination = destinations.DEFAULT
+    location = dict(record.receipt.location_at(local_file_destination.label))
+    folder = location.get("folder")
+    # Ignore a name with a control character, because the name may be printed in a command.
     if folder is None or not folder.isprintable():
         return None
     return folder

@@ -49,7 +49,11 @@ def warn_about_github_workflows(manifest_path: str, plan: Plan) -> list[Diagnost
 
 
 def warn_about_gitlab_pipeline(manifest_path: str, plan: Plan) -> list[Diagnostic]:
-    """Warn if the GitLab jobs ask for no OIDC token for a store that a plan begins to use."""
+    """Warn if the GitLab pipeline cannot sign in to a secret store that is new in the manifest.
+
+    To sign in to a store, a job needs an OIDC token, which the pipeline's file must ask for under
+    `id_tokens`.
+    """
     path = Path(gitlab.pipeline_path(PipelineNames(manifest_path)))
     stores = _newly_used_stores(plan)
     token_names = [access.oidc.gitlab_token_variable for access in stores if access.oidc]
@@ -63,9 +67,10 @@ def warn_about_gitlab_pipeline(manifest_path: str, plan: Plan) -> list[Diagnosti
 
 
 def _newly_used_stores(plan: Plan) -> list[CiAccess]:
-    """List the stores that the manifest delivers to, and that no current key uses yet.
+    """List the kinds of secret store, such as Vault, that the manifest is about to start using.
 
-    The jobs evidently reach the other stores, if only in a way of the team's own.
+    A store that already holds a current key's secret is left out, since the CI jobs evidently have
+    some way to reach it.
     """
     new_kinds = set(plan.advisor.manifest.destination_kinds)
     for record in plan.stored_state.current_keys().values():
@@ -74,13 +79,11 @@ def _newly_used_stores(plan: Plan) -> list[CiAccess]:
 
 
 def _variables_to_pass(accesses: list[CiAccess]) -> list[str]:
-    """Name the variables that a GitHub workflow must pass, for its job to sign in to these stores.
-
-    For a store with OIDC, the variable that turns the sign-in on stands for all of its variables.
-    """
+    """List the environment variables to look for in a GitHub workflow that uses these stores."""
     names = []
     for access in accesses:
         if access.oidc:
+            # For a store with OIDC sign-in, check only the variable that turns the sign-in on.
             names.append(access.oidc.enabled_by.name)
         else:
             names += [variable.name for variable in access.variables]
@@ -88,11 +91,11 @@ def _variables_to_pass(accesses: list[CiAccess]) -> list[str]:
 
 
 def _names_missing_from(path: Path, names: list[str]) -> list[str]:
-    """Return the names that a pipeline file never mentions. An unreadable file lacks none."""
+    """Return the variable names that do not appear anywhere in a CI pipeline's file."""
     try:
         text = path.read_text(encoding="utf-8", errors="replace")
     except OSError:
-        return []  # The team may have moved the file.
+        return []  # The team may have moved the file, so report nothing as missing.
     words = set(re.findall(r"\w+", text))
     return [name for name in names if name not in words]
 

@@ -36,10 +36,10 @@ class _TokenNotRequested(KeyctlError):
 def sign_in(
     accesses: Iterable[CiAccess], id_token_source: IdTokenSource, advisor: Advisor
 ) -> SignIns:
-    """Sign a CI job in to each of these stores that is set up for OIDC, and return the outcomes.
+    """Sign a CI job in to secret stores, such as Vault, with the job's OIDC identity token.
 
-    A failure does not raise, so that the job can still work on the keys whose secrets are stored
-    elsewhere.
+    Each item of `accesses` describes how to reach one store. A failed sign-in is returned and not
+    raised, so that the job can still work on the keys whose secrets are stored elsewhere.
     """
     _unset_empty_variables()
 
@@ -47,10 +47,10 @@ def sign_in(
     failures = {}
     for access in accesses:
         if access.oidc is None or not access.oidc.enabled_by.read():
-            continue
+            continue  # This store has no OIDC sign-in, or the user has not turned it on.
         try:
             credentials[access.oidc] = _sign_in_to_store(access.oidc, id_token_source)
-        except _TokenNotRequested as error:
+        except _TokenNotRequested as error:  # The pipeline file is older than this store.
             failures[access.oidc] = f"{error} To add it, {how_to_upgrade_pipeline(advisor)}."
         except KeyctlError as error:
             failures[access.oidc] = str(error)
@@ -58,9 +58,10 @@ def sign_in(
 
 
 def _unset_empty_variables() -> None:
-    """Remove each store's empty variables from the environment, because they confuse libraries.
+    """Remove the environment variables for secret stores, such as Vault, that are empty.
 
-    If nobody has set a variable, a GitHub workflow still passes it, as an empty string.
+    A GitHub workflow passes a variable that nobody has set as an empty string. A store's client
+    library could mistake that string for a real setting.
     """
     for access in all_accesses():
         for variable in access.variables:
@@ -69,9 +70,10 @@ def _unset_empty_variables() -> None:
 
 
 def _sign_in_to_store(oidc: OidcSignIn, id_token_source: IdTokenSource) -> object:
-    """Sign in to one store with the job's OIDC token, and return the store's credential, if any.
+    """Sign in to one secret store with the CI job's OIDC token, and return any credential.
 
-    Any failure is a KeyctlError, which says whom the token identified if there was a token.
+    Every failure is a KeyctlError. If a token was obtained, the message names its identity, so
+    that the user can compare it with the identities that the store trusts.
     """
     token_description = ""
 
@@ -85,7 +87,7 @@ def _sign_in_to_store(oidc: OidcSignIn, id_token_source: IdTokenSource) -> objec
     try:
         return oidc.sign_in(get_and_describe_id_token)
     except _TokenNotRequested:
-        raise
+        raise  # The caller adds advice on how to upgrade the pipeline.
     except KeyctlError as error:
         reason = str(error)
     except Exception as error:  # A store's library may raise anything.
@@ -103,17 +105,18 @@ def github_id_token(oidc: OidcSignIn) -> Secret:
 
     # Wrapping the token in Secret makes keyctl mask it in all output.
     headers = {"Authorization": f"Bearer {Secret(request_token).reveal()}"}
-    url_without_query = checked_url(url.partition("?")[0], "its address")
-    patience = Patience(_LONGEST_WAIT_FOR_ID_TOKEN, JobLogReporter())
+    url_without_query = checked_url(url.partition("?")[0], setting_name="its address")
+    retry_time_limit = Patience(_LONGEST_WAIT_FOR_ID_TOKEN, JobLogReporter())
     with tls.open_session(url_without_query, _GITHUB_TOKEN_SERVICE) as session:
         session.headers.update(headers)
+        # Try again after a temporary failure, such as a server error.
         return repeat_after_passing_faults(
-            lambda: _request_id_token(session, url, oidc.audience), patience
+            lambda: _request_id_token(session, url, oidc.audience), retry_time_limit
         )
 
 
 def _request_id_token(session: requests.Session, url: str, audience: str) -> Secret:
-    """Ask GitHub once for an OIDC token. A GitHubError says whether asking again may help."""
+    """Make one request to GitHub for the job's OIDC token, or raise GitHubError."""
     try:
         reply = session.get(url, params={"audience": audience}, timeout=30)
         reply.raise_for_status()
@@ -122,7 +125,8 @@ def _request_id_token(session: requests.Session, url: str, audience: str) -> Sec
         raise GitHubError(
             f"GitHub gave no OIDC token: {quote_masked(error)}.",
             status=None,
-            refused=True,  # Asking for a token changes nothing.
+            refused=True,  # This means that the request changed nothing, so a retry is safe.
+            # This tells the caller whether the failure is temporary, and so worth a retry.
             passing_fault=passing_fault_of_exception(error),
         ) from None
 

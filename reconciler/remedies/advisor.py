@@ -160,12 +160,14 @@ class Advisor:
         return self.secrets_folders.get(self._declared(handle))
 
     def _needs(self, permission: Permission, handle: str | None) -> bool:
-        """Return whether delivering a handle's secret needs a permission, such as to run a command.
+        """Return whether storing a key's secret needs a permission from the user.
 
-        With no handle, return whether any key in the manifest needs that permission.
+        For example, passing the secret to a program needs the permission to run commands. `handle`
+        is the key's name in the manifest. If it is None, check all the manifest's keys.
         """
         keys = list(self.manifest.keys.values())
         if handle is not None:
+            # The manifest may have renamed the key. `_declared` gives the key's new name.
             keys = [key for key in keys if key.handle == self._declared(handle)]
 
         for key in keys:

@@ -52,7 +52,9 @@ class GitHubAdvisor(Advisor):
         if remedy.digest:
             inputs["digest"] = remedy.digest
         if remedy.reenable:
-            inputs["allow-reenable"] = self._declared(remedy.handle)
+            # Consent to turn a key back on that someone disabled outside keyctl.
+            name_in_manifest = self._declared(remedy.handle)
+            inputs["allow-reenable"] = name_in_manifest
 
         instructions = self._how_to_run_workflow("apply", inputs, remedy.handle)
         if instructions is None:
@@ -71,7 +73,7 @@ class GitHubAdvisor(Advisor):
         The user runs the apply workflow twice. The first run shows the plan and a hash of the
         changes (the digest). Passing that digest to the second run approves the changes.
         """
-        instructions = self._how_to_run_workflow("apply", {}, remedy.handle)
+        instructions = self._how_to_run_workflow("apply", inputs={}, handle=remedy.handle)
         if instructions is None:
             # No workflow can be started by hand, so give the commands for a shell instead.
             return super()._how_to_review(remedy)
@@ -104,11 +106,11 @@ class GitHubAdvisor(Advisor):
     def _how_to_run_workflow(
         self, command: str, inputs: dict[str, str], handle: str | None, *, delivers: bool = True
     ) -> str | None:
-        """Tell the user which workflow runs a keyctl command, and how to fill in its form.
+        """Tell the user which GitHub workflow runs a keyctl command, and how to fill in its form.
 
-        `inputs` maps each input of keyctl's GitHub Action to the value that it should get.
-        `delivers` is False for a command that stores no secret, and so needs no consent to do so.
-        Return None if the repository has no such workflow, or if its form lacks one of the inputs.
+        `inputs` has the values to enter, by the name of the GitHub Action's input. `delivers` says
+        whether the command may store a new secret for the key named `handle`. Return None if the
+        repository has no such workflow, or if its form lacks one of the inputs.
         """
         workflow = self.find_workflow(command)
         if workflow is None or not inputs.keys() <= workflow.form_fields.keys():
@@ -121,10 +123,8 @@ class GitHubAdvisor(Advisor):
         if settings:
             instructions += f" with {' and '.join(settings)}"
 
-        if (
-            delivers
-            and self._needs(Permission.RUN_COMMAND, handle)
-            and not workflow.allows_commands
-        ):
+        # A workflow may pass a secret to a program only if the user has allowed that.
+        passes_secret_to_program = delivers and self._needs(Permission.RUN_COMMAND, handle)
+        if passes_secret_to_program and not workflow.allows_commands:
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions

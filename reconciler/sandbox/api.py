@@ -153,7 +153,7 @@ class Api:
                 key = organization.find_key(resource_id)
                 return {"result": organization.show(key)}
             case "PATCH", [resource_id]:
-                self._hold_back_in_list(resource_id)
+                self._delay_update_in_list(resource_id)
                 return {"result": organization.update(resource_id, read_json_body(request), actor)}
             case "DELETE", [resource_id]:
                 if resource_id == calling_key["id"]:
@@ -175,8 +175,12 @@ class Api:
         page["result"] = [organization.show(self._as_listed(key)) for key in page["result"]]
         return page
 
-    def _hold_back_in_list(self, resource_id: str) -> None:
-        """Have the list show a key's present settings for `update_lag` seconds, despite updates."""
+    def _delay_update_in_list(self, resource_id: str) -> None:
+        """Imitate a list of keys that is slow to show an update.
+
+        Call this just before a key is updated. It saves a copy of the key, and the list shows that
+        copy for the next `update_lag` seconds.
+        """
         organization = self.organization
         lag = timedelta(seconds=organization.behaviour.update_lag)
         if lag:

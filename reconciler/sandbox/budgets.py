@@ -58,15 +58,16 @@ class Budgets:
         return RateLimitDecision(is_allowed, headers)
 
     def _budget_to_report(self, request_budget: _BudgetName) -> _BudgetName | None:
-        """Choose whether a reply's headers describe the limit on reads, on writes, or neither.
+        """Choose which rate limit a reply's headers describe: "reads", "writes" or None.
 
-        The real API's choice is unknown, so a test picks one with the setting `self.headers`.
+        `request_budget` is the limit that the request counts against. The real API's choice is
+        unknown, so a test picks one with the setting `self.headers`.
         """
         if self.headers == "own":
-            return request_budget  # The limit that the request itself counts against.
+            return request_budget
         if self.headers == "reads":
             return "reads"  # Even in the reply to a write.
-        return None
+        return None  # The reply gets no rate-limit headers.
 
     def _budget_for_method(self, method: str) -> _BudgetName:
         """Choose whether an HTTP method counts against the rate limit for reads or for writes."""

@@ -85,9 +85,9 @@ class Organization:
         return datetime.now(UTC) + self.clock_offset
 
     def is_newer_than(self, key: Json, seconds: float) -> bool:
-        """Return whether an API key was created within the last `seconds`. Zero means never."""
+        """Return whether an API key was created less than `seconds` ago."""
         if seconds == 0:
-            return False  # This holds even if a test has set the clock back.
+            return False  # Skip the comparison: the age is negative if a test set the clock back.
         age = self.now() - datetime.fromisoformat(key["createdAt"])
         return age < timedelta(seconds=seconds)
 
@@ -111,18 +111,24 @@ class Organization:
         return key
 
     def _find_key_by_credential(self, key_id: str, secret: str) -> Json:
-        """Return the API key whose stored hashes match a credential, or reject with a 401."""
+        """Return the API key whose stored hashes match a credential, or reject with a 401.
+
+        A test can make the sandbox stricter in two ways, through `self.behaviour`. Neither applies
+        to the built-in admin key.
+        """
         behaviour = self.behaviour
-        is_first_admin = key_id == KEY_ID  # This key works whatever the sandbox is set to.
-        form_matters = behaviour.requires_generated_form and not is_first_admin
-        if form_matters and not has_generated_form(key_id, secret):
+        is_built_in_admin = key_id == KEY_ID
+        # A test can demand the length and the characters of a credential that the API generates.
+        must_look_generated = behaviour.requires_generated_form and not is_built_in_admin
+        if must_look_generated and not has_generated_form(key_id, secret):
             raise Rejection(401, "UNAUTHORIZED: Key is malformed")
 
         hash_data = hash_credential(key_id, secret)
         for key in self.keys.values():
             if key["hashData"] != hash_data:
                 continue
-            if is_first_admin or not self.is_newer_than(key, behaviour.sign_in_lag):
+            # A test can keep a new key from signing in for its first `sign_in_lag` seconds.
+            if is_built_in_admin or not self.is_newer_than(key, behaviour.sign_in_lag):
                 return key
         raise Rejection(401, "UNAUTHORIZED: Key is not found")
 
@@ -141,6 +147,7 @@ class Organization:
     def find_key(self, resource_id: str) -> Json:
         """Return the stored API key with this ID, or reject the request with a 404."""
         key = self.keys.get(resource_id)
+        # A test can set `new_key_lag` to imitate an API that does not find a new key at first.
         if key is None or self.is_newer_than(key, self.behaviour.new_key_lag):
             raise not_found("Key is not found")
         return key
@@ -192,9 +199,11 @@ class Organization:
     def _read_new_key_settings(self, body: Json) -> Json:
         """Validate the settings of a new API key, which must include a name and a role."""
         settings = self._read_settings(body)
+        # A test can choose that a key without an IP access list works from any address.
         if self.behaviour.omitted_list_admits_everyone:
             settings.setdefault("ipAccessList", [{"source": "0.0.0.0/0", "description": ""}])
 
+        # An organization that has not migrated to custom roles gives roles by name, not by ID.
         roles_field = "roles" if self._uses_legacy_roles else "assignedRoleIds"
         for required_field in ("name", roles_field):
             if not settings.get(required_field):
@@ -219,7 +228,7 @@ class Organization:
             "createdAt": fields.format_time(self.now()),
             "state": "enabled",
             "expireAt": None,
-            "roles": list(self.behaviour.legacy_roles_after_migration),
+            "roles": list(self.behaviour.legacy_roles_after_migration),  # Empty by default.
             "assignedRoleIds": [],
             "ipAccessList": [],
             "hashData": hash_data,
@@ -252,6 +261,8 @@ class Organization:
     def _log_change(self, key: Json, update_type: str, actor: Json) -> None:
         """Record in the activity log that `actor` created, changed or deleted an API key."""
         activity = make_activity(key=key, update_type=update_type, actor=actor, now=self.now())
+        # It is unknown how the real API logs a new key. A test can choose the entry type
+        # `key_create` in place of the default type.
         if update_type == "created" and self.behaviour.create_activity == "key_create":
             activity = as_key_create(activity)
         self.data["log"].append(activity)
@@ -260,16 +271,17 @@ class Organization:
 def _access_list_admits(access_list: list[Json], address: str | None, behaviour: Behaviour) -> bool:
     """Return whether a key's IP access list allows a client's address.
 
-    If the address is unknown, any list that is not empty allows the client.
+    `behaviour` holds a test's choices for the cases in which the real API's answer is unknown.
     """
     sources = [entry["source"] for entry in access_list]
     if not sources:
         return behaviour.empty_list_admits_everyone
     if address is None:
-        return True
+        return True  # Admit an unknown address, so that keys work on the user's own machine.
 
-    has_bare_zero = "0.0.0.0" in sources or "0.0.0.0/32" in sources
-    if has_bare_zero and behaviour.bare_zero_admits_everyone:
+    # Strictly, 0.0.0.0 without "/0" is a single address, but the API may take it as "anywhere".
+    lists_zero_address = "0.0.0.0" in sources or "0.0.0.0/32" in sources
+    if lists_zero_address and behaviour.bare_zero_admits_everyone:
         return True
     return any(_is_in_network(address, source) for source in sources)
 

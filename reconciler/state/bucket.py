@@ -68,14 +68,16 @@ class S3Object:
             raise self._request_error("read", error) from None
 
     def put(self, data: bytes, replacing: str | None) -> str | None:
-        """Write the S3 object if its ETag is `replacing`, and return the new ETag.
+        """Write the S3 object unless someone else has changed it, and return its new ETag.
 
-        Return None if the object has another ETag. A `replacing` of None expects no object.
+        `replacing` is the ETag that the object must have, or None if the object must not exist yet.
+        Return None if that condition does not hold.
         """
         try:
             return self._put_conditionally(data, replacing)
         except aws.failures() as error:
-            # If a reply is lost, the client's retry fails on the write that already went through.
+            # The write may have worked despite the error: boto3 retries after a lost reply, and
+            # that retry fails. So check whether the object now holds the data.
             etag = self._etag_if_holding(data)
             if etag is not None:
                 return etag

@@ -109,17 +109,16 @@ def _is_read_only(path: Path) -> bool:
 
 
 def can_make_private(folder: Path) -> bool:
-    """Tell whether `make_private_folder` would keep other users out of a new folder at this path.
-
-    On Windows, Python restricts a new folder only from 3.11.10 and 3.12.4 on. Before those, a
-    folder is private only if it inherits that from the user's profile folder.
-    """
+    """Return whether a folder that keyctl creates at this path would be closed to other users."""
     if not platform.IS_WINDOWS:
         return True
 
     version = sys.version_info[:3]
-    if version >= (3, 12, 4) or (3, 11, 10) <= version < (3, 12, 0):
+    mkdir_restricts_access = version >= (3, 12, 4) or (3, 11, 10) <= version < (3, 12, 0)
+    if mkdir_restricts_access:
         return True
+    # With an older Python on Windows, a new folder inherits its parent's permissions. So it is
+    # private only inside the user's home folder.
     return folder.resolve().is_relative_to(Path.home().resolve())
 
 

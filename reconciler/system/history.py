@@ -35,6 +35,8 @@ def has_hidden_history(git: Git, commit: str) -> bool:
     """Return whether a shallow clone lacks some of a commit's ancestors."""
     if not is_shallow(git):
         return False
+    # These commits seem to have no parents. Each is a true first commit, or is where the shallow
+    # clone cuts the history off.
     oldest_commits = git("rev-list", "--max-parents=0", commit, "--")
     return any(is_cut(git, oldest_commit) for oldest_commit in oldest_commits.split())
 
@@ -49,9 +51,14 @@ def commits_beyond_checkout(git: Git, tip: str) -> list[str]:
 
 
 def is_cut_beyond_checkout(git: Git, tip: str) -> bool:
-    """Return whether a branch's history, from `tip` back, is cut before it meets the checkout's."""
+    """Return whether a shallow clone may lack some commits between HEAD and a branch's `tip`.
+
+    That is so if the history, followed back from `tip`, is cut off before it joins HEAD's history.
+    """
     if not is_shallow(git):
         return False
+    # These commits seem to have no parents. Each is a true first commit, or is where the shallow
+    # clone cuts the history off.
     oldest_commits = git("rev-list", "--max-parents=0", *commits_beyond_checkout(git, tip))
     return any(is_cut(git, commit) for commit in oldest_commits.split())
 
@@ -76,10 +83,10 @@ def deepen_to_checkout(git: Git, *, branch: str, tip: str) -> None:
 
 
 def deepen_while(git: Git, branch: str, needs_more_history: Callable[[], bool]) -> None:
-    """Fetch more and more of a remote branch's history, for as long as the clone needs more."""
+    """Fetch ever older commits into a shallow clone, until `needs_more_history` returns False."""
     ref = branch if branch == "HEAD" else f"refs/heads/{branch}"
     for commit_count in _DEEPENING_STEPS:
         if not needs_more_history():
             return
-        # The empty refmap keeps Git from moving the user's `REMOTE/BRANCH`.
+        # The empty `--refmap=` keeps Git from updating a tracking branch such as `origin/main`.
         run_with_retries(git, *FETCH, f"--deepen={commit_count}", "--refmap=", git.remote, ref)

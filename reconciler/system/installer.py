@@ -18,12 +18,14 @@ _DEFAULT_PIPX_GLOBAL_HOME = "/opt/pipx"
 
 
 def how_to_add_extra(extra: str) -> str:
-    """Return a clause, such as "run `pipx inject ...`", that says how to install an extra."""
+    """Say how to install one of keyctl's extras (optional dependencies), as "run `COMMAND`"."""
     requirements = requirements_of_extra(extra)
-    if not requirements:
+    if not requirements:  # keyctl cannot find out which packages the extra needs.
         return "install keyctl again from its source, with that extra"
 
     environment = Path(sys.prefix)
+    # If `uv tool install` installed keyctl, repeat that install with the extra added. Otherwise add
+    # the extra's packages to keyctl's Python environment.
     command = uv_tool.command_to_reinstall(environment, new_extra=extra)
     if command is None:
         command = [*_command_to_add_packages(environment), *requirements]
@@ -55,10 +57,11 @@ def _is_managed_by_pipx(environment: Path) -> bool:
 def _pipx_scope_options(environment: Path) -> list[str]:
     """Return the option `--global` if pipx installed this environment for all users."""
     global_home = os.environ.get("PIPX_GLOBAL_HOME") or _DEFAULT_PIPX_GLOBAL_HOME
-    pipx_home = environment.parent.parent
-    # Some machines reach the same folder without the option, by setting PIPX_HOME to it.
-    is_own_home = pipx_home == Path(os.environ.get("PIPX_HOME", ""))
-    if pipx_home == Path(global_home) and not is_own_home:
+    pipx_home = environment.parent.parent  # pipx keeps an environment in HOME/venvs/NAME.
+    # If PIPX_HOME points at that folder, pipx finds the environment without `--global`.
+    is_found_without_option = pipx_home == Path(os.environ.get("PIPX_HOME", ""))
+    is_installed_globally = pipx_home == Path(global_home)
+    if is_installed_globally and not is_found_without_option:
         return ["--global"]
     return []
 
