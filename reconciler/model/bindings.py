@@ -32,17 +32,17 @@ class QueryEndpoint:
         return self.service_id, self.id
 
     def for_display(self) -> dict[str, str]:
-        """Return the names of the service and the endpoint. A service-wide endpoint has no name."""
+        """Return the name of the endpoint's service, and the endpoint's own name if it has one."""
         names = {"service": self.service_name}
-        if self.id:
+        if self.id:  # The endpoint that covers a whole service has no ID or name of its own.
             names["endpoint"] = self.name
         return names
 
     def to_json(self) -> dict[str, str]:
-        """Return the endpoint's names and IDs. A service-wide endpoint has only its service's."""
+        """Return the names and IDs of this Query API endpoint and of its service."""
         data = self.for_display()
         data["serviceId"] = self.service_id
-        if self.id:
+        if self.id:  # The endpoint that covers a whole service has no ID of its own.
             data["endpointId"] = self.id
         return data
 

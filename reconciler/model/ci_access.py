@@ -45,13 +45,18 @@ class JobVariable(NamedTuple):
         return value
 
     def name_on_github(self, names: PipelineNames, *, for_reading: bool = False) -> str:
-        """Return the name of the GitHub variable or secret that fills this environment variable."""
+        """Return the name of the GitHub variable or secret that fills this environment variable.
+
+        `for_reading` says that the job is read-only, and so may get another value, such as a role
+        with fewer rights.
+        """
         github_name = self.github_name or self.name
         if for_reading and self.github_name_for_reading:
             github_name = self.github_name_for_reading
         if not self.is_per_manifest:
             return github_name
 
+        # Insert the manifest's name: for prod.yaml, KEYCTL_AWS_ROLE becomes KEYCTL_PROD_AWS_ROLE.
         first_word, _, other_words = github_name.partition("_")
         return names.variable(first_word, other_words)
 
@@ -119,9 +124,10 @@ class SignIns:
             raise KeyctlError(self.failures[access.oidc])
 
     def credential_for(self, access: CiAccess | None) -> Any:
-        """Return what a store's sign-in returned, or None if this run did not sign in there.
+        """Return the credential that this CI job got by signing in to a secret store with OIDC.
 
-        Raise a KeyctlError if the sign-in failed.
+        `access` describes the store. Return None if the job did not sign in to that store, and
+        raise a KeyctlError if it tried and failed.
         """
         self.require_no_failure(access)
         if access is None or access.oidc is None:

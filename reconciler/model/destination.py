@@ -118,6 +118,7 @@ class Destination(ABC):
 
     def to_json(self) -> Json:
         """Return the destination as a manifest spells it, such as `{vault: {path: ...}}`."""
+        # Optional settings, such as `fields`, are written only if they have a value.
         options_in_use = {name: value for name, value in self._options().items() if value}
         if not options_in_use:
             return {self.kind: self.settings()}
@@ -227,9 +228,9 @@ class Destination(ABC):
 
 
 def read_field_map(settings: Json) -> FieldMap:
-    """Read a destination's `fields` setting, which names each part of the credential.
+    """Read the `fields` setting, which says under what names to store a credential's parts.
 
-    Raises ValueError for an unusable name.
+    Return sorted pairs such as ("PASSWORD", "keySecret"). Raise ValueError for an unusable name.
     """
     fields = tuple(sorted(settings.get("fields", {}).items()))
     for name, _ in fields:

@@ -52,10 +52,10 @@ class Ownership(NamedTuple):
         Return None if it is safe to overwrite them. `written_names` are the fields that keyctl has
         written in this file or secret store before.
         """
-        # keyctl's default JSON layout includes the key's ID, so the ID tells who owns the secret.
-        # The exception is `--replace` over an ID that no live key has, which may be a placeholder.
-        identifies_key = stored.has_default_layout
-        if identifies_key and not self._is_replace_over_missing_key(stored):
+        # A secret in keyctl's default JSON layout includes its key's ID, which shows the owner.
+        # With `--replace`, an ID that matches no existing key shows nothing: it may be a dummy.
+        includes_key_id = stored.has_default_layout
+        if includes_key_id and not self._is_replace_over_missing_key(stored):
             return self._describe_foreign_credential(stored)
 
         # The owner is unknown, so judge each stored field by itself.
@@ -64,19 +64,20 @@ class Ownership(NamedTuple):
     def _describe_foreign_fields(
         self, stored: StoredValues, written_names: Collection[str]
     ) -> str | None:
-        """Name the stored fields whose values are someone else's, or return None if none are.
+        """Describe the fields of a stored secret that hold someone else's data, for an error.
 
-        `written_names` are the fields that keyctl has written in this destination before.
+        Return None if keyctl can overwrite every field without loss. `written_names` are the fields
+        that keyctl has written in this secret before.
         """
         replaceable_names = self._replaceable_names(stored, written_names)
-        lost_names = []
+        foreign_names = []
         for name, value in stored.values.items():
             if name not in replaceable_names and not self._recognizes_value(value):
-                lost_names.append(name)
+                foreign_names.append(name)
 
-        if not lost_names:
+        if not foreign_names:
             return None
-        return f"a value for {quote_all(lost_names)} that keyctl did not write"
+        return f"a value for {quote_all(foreign_names)} that keyctl did not write"
 
     def _is_replace_over_missing_key(self, stored: StoredValues) -> bool:
         """Tell whether `--replace` is overwriting a credential whose ID is that of no live key.
@@ -135,6 +136,7 @@ class Ownership(NamedTuple):
         if any(fingerprint(value) in self.fingerprints for value in credential_values):
             return True
 
+        # `suffixes` holds the last characters of each known key's user name.
         return any(value.endswith(self.suffixes) for value in stored.values_for("keyId"))
 
     def _recognizes_value(self, value: str) -> bool:

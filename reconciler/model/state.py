@@ -44,13 +44,15 @@ class State:
     def transition(
         self, handle: str, transition: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """Change the keys of one manifest entry (`handle`) by calling a method of `Keyring`.
+        """Update the keys of one manifest entry (`handle`), and keep the result in this state.
 
-        If the change leaves no replacement under way, the stored reason for one is cleared. An
-        entry that is left without any key is removed from the state.
+        `transition` is a method of `Keyring` that returns the entry's updated keys. It is called
+        with the remaining arguments.
         """
-        keyring = transition(self[handle], *args, **kwargs).without_stale_cause()
-        if keyring == _EMPTY:
+        keyring = transition(self[handle], *args, **kwargs)
+        # The reason for replacing a key (its cause) is kept only until the replacement is over.
+        keyring = keyring.without_stale_cause()
+        if keyring == _EMPTY:  # Nothing is left to remember about this entry.
             self._keyrings.pop(handle, None)
         else:
             self._keyrings[handle] = keyring
@@ -88,14 +90,14 @@ class State:
         }
 
     def unfinished_creates(self) -> list[UnfinishedCreate]:
-        """Return every attempt to create a key that has begun but not finished, for all handles."""
+        """Return every attempt to create a key that has begun but not finished."""
         creates: list[UnfinishedCreate] = []
         for keyring in self._keyrings.values():
             creates += keyring.unfinished_creates
         return creates
 
     def pending_creates(self) -> dict[str, UnfinishedCreate]:
-        """Return each attempt to create a key that keyctl is still carrying out, by handle."""
+        """Return the key creations that are still under way, by each key's name in the manifest."""
         creates = {}
         for handle, keyring in self._keyrings.items():
             create = keyring.pending_create
@@ -104,7 +106,7 @@ class State:
         return creates
 
     def old_keys(self) -> list[HandleAndOldKey]:
-        """Return every key on record that is no longer current, each with its handle."""
+        """Return every key that is on record but no longer current, with its manifest name."""
         old_keys = []
         for handle, keyring in self._keyrings.items():
             for old_key in keyring.old_keys:
@@ -112,7 +114,7 @@ class State:
         return old_keys
 
     def handles_by_key_id(self) -> dict[str, str]:
-        """Return the handle of every key whose ID is on record."""
+        """Map the ID of every recorded key to that key's name in the manifest (its handle)."""
         handles = {}
         for handle, keyring in self._keyrings.items():
             for key_id in keyring.key_ids:
@@ -141,10 +143,10 @@ def _secrets_left_behind(before: Keyring, after: Keyring) -> list[KeyRecord]:
 def _leftovers_outside(
     records: Iterable[KeyRecord], reused_storage: frozenset[Hashable]
 ) -> list[KeyRecord]:
-    """Return the earlier keys whose secrets may still be stored somewhere.
+    """Return the old keys whose secrets have not been overwritten everywhere by newer keys.
 
-    `reused_storage` identifies the places that other keys now occupy. Each returned record lists
-    only the destinations that may still hold its own secret.
+    `reused_storage` identifies the places, such as fields of a Vault secret, that newer keys now
+    occupy. Each returned record lists only the files or stores that may still hold its secret.
     """
     narrowed_records = []
     for record in records:
@@ -164,11 +166,10 @@ def _may_hold_leftover(destination: Destination, reused_storage: frozenset[Hasha
     `reused_storage` identifies the places, such as the fields of a Vault secret, that other keys
     now occupy. The earlier secret remains if its destination writes to any place besides those.
     """
-    # Two kinds of destination are not tracked: the local secrets folder, from which keyctl removes
-    # a deleted key's file, and a command, whose storage keyctl cannot see. They are the only kinds
-    # that require a permission.
+    # Only two kinds of destination require a permission: the local secrets folder and a command.
     is_folder_or_command = destination.required_permission is not None
     if is_folder_or_command:
+        # keyctl removes a deleted key's file from the folder, and cannot see what a command stores.
         return False
 
     written_storage = destination.slots

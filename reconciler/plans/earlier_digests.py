@@ -70,8 +70,8 @@ def version_2_digests(
         return []
 
     all_changes = changes_covered_by_review(changes)
-    # The review may have run with `--no-rotate`, so return a hash for that case too. That flag used
-    # to leave out the deletion of replaced keys that were past their end date.
+    # With `--no-rotate`, the older keyctl did not delete replaced keys that were past their end
+    # date. The reviewed plan may have used that flag, so also hash the plan without those deletes.
     no_rotate_changes = [change for change in all_changes if not _deletes_overdue_key(change)]
     return [
         _hash_as_version_2(live.organization_id, all_changes, creates),

@@ -113,7 +113,10 @@ def _as_shown(
 
 
 def describe_state_change(reviewed: State, current: State) -> str:
-    """Say how the state differs from the state that a plan was reviewed against."""
+    """Say which keys' records in keyctl's state have changed since a plan was reviewed.
+
+    A serial is the state's revision number, and a handle is a key's name in the manifest.
+    """
     message = f"the state has changed (serial {reviewed.serial}, now {current.serial})"
     handles = sorted({*reviewed.handles(), *current.handles()})
     changed_handles = [handle for handle in handles if reviewed[handle] != current[handle]]
@@ -191,7 +194,10 @@ def _comparable_form(change: ShownChange, names_by_id: Mapping[str, str]) -> _Co
 
 
 def _normalize_references(value: object, names_by_id: Mapping[str, str]) -> object:
-    """Return a JSON value with IDs replaced by names, text in lower case, and lists sorted."""
+    """Give a JSON value that names roles or endpoints one standard spelling, for comparison.
+
+    IDs are replaced by names, text is put in lower case, and lists are sorted.
+    """
     if isinstance(value, str):
         name = names_by_id.get(value.lower(), value)
         return name.casefold()

@@ -10,12 +10,13 @@ from reconciler.plans.plan import Plan, Recovery
 
 
 def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
-    """Name the keys that must be created before `work` may delete a key.
+    """Name the new keys that must exist before a step of the plan (`work`) may delete a key.
 
-    A handle is a key's name in the manifest. Renaming the handle `a` to `b` without `movedFrom`
-    deletes `a` and creates `b`. The delete waits for `b`, so that a failed create causes no outage.
+    Renaming a key's manifest entry (its handle) from `a` to `b` can delete `a` and create `b`. The
+    delete then waits for `b`, so that a failed create does not leave the user without a key.
     """
     handle = work.create.handle if isinstance(work, Recovery) else work.handle
+    # A link pairs the handle under which a key is recorded with the handle that now declares it.
     renames = [link for link in plan.links if link.old_handle == handle]
     if not renames or not _deletes_key_that_may_be_in_use(work, plan):
         return []  # Only the delete in a rename waits, and only if the key may be in use.
@@ -29,9 +30,9 @@ def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
 
 
 def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool:
-    """Return whether `work` deletes a working key that someone may still rely on.
+    """Return whether a step of the plan (`work`) deletes a key that applications may still use.
 
-    `work` concerns a key whose name was removed from the manifest, as happens in a rename.
+    The caller asks this about a renamed manifest entry, to delay the delete until a new key exists.
     """
     if isinstance(work, Recovery):
         # A recovery deletes the key that an interrupted run left half created.
@@ -40,7 +41,7 @@ def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool
         return False
 
     was_removed_from_manifest = work.reason is Reason.UNDECLARED
-    # A key that is deleted for another reason, such as a leak, must go even if it is in use.
+    # A delete for another reason, such as a leak, must not be delayed, so it never counts.
     return was_removed_from_manifest and _works(work.before.id, plan)
 
 

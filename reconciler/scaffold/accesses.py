@@ -8,14 +8,15 @@ from reconciler.state import s3_access
 
 
 def accesses_in_use(backend: str | None, destination_kinds: Collection[str]) -> list[CiAccess]:
-    """List what a CI job needs in order to reach a state's backend and some kinds of destination.
+    """List the CI variables and sign-ins that a job needs, as one `CiAccess` for each store.
 
-    A store that holds both the state and secrets is listed once.
+    `backend` is where keyctl keeps its state. `destination_kinds` are the kinds of store, such as
+    Vault, to which it writes secrets.
     """
     accesses = destinations.ci_accesses(destination_kinds)
     if s3_access.is_on_s3(backend):
         accesses.insert(0, s3_access.CI_ACCESS)
-    return list(dict.fromkeys(accesses))
+    return list(dict.fromkeys(accesses))  # AWS may hold both the state and secrets. List it once.
 
 
 def all_accesses() -> list[CiAccess]:

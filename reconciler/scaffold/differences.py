@@ -77,10 +77,10 @@ def _compare_unequal_items(
             yield from _describe_addition(generated_item, (*path, f"new item {generated_position}"))
             continue
 
-        # Order matters in a list, so no later generated item may pair with an earlier user's item.
-        for skipped_position in [
-            position for position in unpaired_items if position < user_position
-        ]:
+        # Pairs must keep the list's order. So the user's unpaired items before this match can no
+        # longer get a partner, and count as removed.
+        skipped_positions = [position for position in unpaired_items if position < user_position]
+        for skipped_position in skipped_positions:
             del unpaired_items[skipped_position]
             yield _describe_removal((*path, f"item {skipped_position}"))
         user_item = unpaired_items.pop(user_position)
@@ -91,15 +91,17 @@ def _compare_unequal_items(
 
 
 def _position_of_most_similar(item: Any, candidates: _NumberedItems) -> int | None:
-    """Return the position of the candidate that shares the most settings with a YAML list's item.
+    """Find the candidate that is most like an item of a YAML list, and return its position.
 
-    A candidate counts only if it sets something that the item sets too, to whatever value.
+    The winner has the most settings with the same value as in the item. Return None if no candidate
+    has even a setting's name in common with the item.
     """
-    item_values = dict(_single_values(item, path=()))
+    item_values = dict(_leaf_values(item, path=()))
     equal_value_counts = {}
     for position, candidate in candidates.items():
-        candidate_values = dict(_single_values(candidate, path=()))
-        if item_values.keys() & candidate_values.keys():
+        candidate_values = dict(_leaf_values(candidate, path=()))
+        shared_setting_names = item_values.keys() & candidate_values.keys()
+        if shared_setting_names:
             equal_value_counts[position] = len(item_values.items() & candidate_values.items())
     return max(equal_value_counts, key=lambda position: equal_value_counts[position], default=None)
 
@@ -114,21 +116,24 @@ def _describe_removal(path: _Path) -> str:
 
 
 def _list_settings(value: Any, path: _Path) -> Iterator[str]:
-    """Write each single value within a part of a YAML file as `key > key: value`."""
-    for value_path, text in _single_values(value, path):
+    """Yield a line such as `jobs > plan > runs-on: linux` for each innermost value in some YAML."""
+    for value_path, text in _leaf_values(value, path):
         setting = " > ".join(value_path)
         if text:
             setting += f": {text}"
         yield setting
 
 
-def _single_values(value: Any, path: _Path) -> Iterator[tuple[_Path, str]]:
-    """Yield the path and the text of each value within parsed YAML that has no parts of its own."""
+def _leaf_values(value: Any, path: _Path) -> Iterator[tuple[_Path, str]]:
+    """Flatten parsed YAML into pairs of a path and a text, one for each innermost value.
+
+    For example, `{"on": ["push"]}` yields the path ("on", "item 1") with the text "push".
+    """
     if value and isinstance(value, dict):
         for key, part in value.items():
-            yield from _single_values(part, (*path, key))
+            yield from _leaf_values(part, (*path, key))
     elif value and isinstance(value, list):
         for position, item in enumerate(value, start=1):
-            yield from _single_values(item, (*path, f"item {position}"))
+            yield from _leaf_values(item, (*path, f"item {position}"))
     else:
         yield path, str(value).strip()  # An empty mapping gives "{}", and an empty list "[]".

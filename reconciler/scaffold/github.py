@@ -108,16 +108,20 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
         f"{layout.branch}. Add an admin key as its secrets CLICKHOUSE_CLOUD_API_KEY and "
         f"CLICKHOUSE_CLOUD_API_SECRET. {_advise_without_environments(layout, read_file)}",
     ]
-    jobs = github_identities(layout)
-    store_instructions = variable_instructions(layout, jobs)
+
+    # Each store in use, such as Vault, needs its CI variables and must trust the jobs' OIDC tokens.
+    job_identities = github_identities(layout)
+    store_instructions = variable_instructions(layout, job_identities)
     if store_instructions:
+        # This note applies to all the stores, so give it once, in the last instruction.
         store_instructions[-1] = add_to_prose(
             store_instructions[-1],
             "If your GitHub plan has no environments, use the repository's variables and secrets. "
             "All manifests share those, so keep any value that is there already.",
         )
     instructions += store_instructions
-    instructions += trust_instructions(layout, jobs)
+    instructions += trust_instructions(layout, job_identities)
+
     instructions += _enterprise_server_instructions(layout)
     instructions.append(
         "Commit these files on a branch, open a pull request, read its plan, and merge it. "

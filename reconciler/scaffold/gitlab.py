@@ -62,9 +62,10 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
 
 
 def _id_token_entries(accesses: Iterable[CiAccess]) -> str:
-    """Return the YAML lines with which a GitLab job asks for an OIDC token for each store.
+    """Return the YAML under a GitLab job's `id_tokens`, which requests its OIDC tokens.
 
-    The first line is not indented, because the template indents it.
+    Each of `accesses` describes one store, such as Vault, and the job gets a token for each store
+    that has an OIDC sign-in. The first line is not indented, because the template indents it.
     """
     lines = []
     for access in accesses:
@@ -110,16 +111,18 @@ def setup_instructions(layout: Layout) -> list[str]:
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key",
         _project_settings_instruction(layout),
     ]
-    jobs = gitlab_identities(layout)
-    instructions += variable_instructions(layout, jobs)
-    instructions += trust_instructions(layout, jobs)
+    # Each store in use, such as Vault, needs its CI variables and must trust the jobs' OIDC tokens.
+    job_identities = gitlab_identities(layout)
+    instructions += variable_instructions(layout, job_identities)
+    instructions += trust_instructions(layout, job_identities)
     return instructions
 
 
 def steps_to_include_pipeline(layout: Layout, main_file_text: str) -> list[str]:
-    """Give the lines that include keyctl's jobs, unless the project's main CI file has them."""
+    """Tell the user how to include keyctl's jobs in .gitlab-ci.yml, unless that is done already."""
     jobs_file = pipeline_path(layout.names)
-    if re.search(rf"^[^#\n]*{re.escape(jobs_file)}", main_file_text, re.MULTILINE):
+    mention_outside_comment = rf"^[^#\n]*{re.escape(jobs_file)}"
+    if re.search(mention_outside_comment, main_file_text, re.MULTILINE):
         return []
     return [
         f"Include keyctl's jobs in {MAIN_FILE}. If that file has an `include` already, add only "

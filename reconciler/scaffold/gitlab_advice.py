@@ -29,24 +29,26 @@ _UNSET_IN_KEYCTL_PIPELINES = (
 
 
 def steps_for_own_jobs(root: Path, layout: Layout, default_branch: str) -> list[str]:
-    """List what the user must change in the project's CI files for keyctl's pipelines to be safe.
+    """List the edits that a project's GitLab CI files need in order to work beside keyctl's jobs.
 
-    `root` is the repository's folder. The list is empty if the project has only keyctl's jobs.
+    For example, keyctl's daily schedule must not also run the project's deploy job. `root` is the
+    repository's folder. The list is empty if the project has only keyctl's jobs.
     """
     if not (root / MAIN_FILE).exists():
         return []  # The project keeps its CI file elsewhere, where keyctl does not look.
 
+    # Simulate one pipeline for each way to start keyctl, such as its schedule or a manual revoke.
     branch_variables = _branch_variables(layout.branch, default_branch)
     pipelines = [
-        ProjectPipeline(root, _variables_on_branch({**branch_variables, **own_variables}))
-        for own_variables in _ways_to_start_keyctl(layout.names)
+        ProjectPipeline(root, _variables_on_branch({**branch_variables, **start_variables}))
+        for start_variables in _ways_to_start_keyctl(layout.names)
     ]
-    condition = _condition_for_keyctl_pipelines(layout.names)
+    keyctl_condition = _condition_for_keyctl_pipelines(layout.names)
     return [
-        *_advise_on_stages(pipelines[0]),
-        *_advise_on_workflow(pipelines, condition),
+        *_advise_on_stages(pipelines[0]),  # The first pipeline is the scheduled one.
+        *_advise_on_workflow(pipelines, keyctl_condition),
         *_advise_on_review_pipelines(root, layout.branch, default_branch),
-        *_advise_on_jobs(pipelines, condition, layout.branch),
+        *_advise_on_jobs(pipelines, keyctl_condition, layout.branch),
     ]
 
 
@@ -56,13 +58,17 @@ def _hand_started_variables(names: PipelineNames) -> list[str]:
 
 
 def _ways_to_start_keyctl(names: PipelineNames) -> list[dict[str, Value]]:
-    """List the variables of each pipeline that is started only for keyctl's sake."""
+    """List the ways to start a GitLab pipeline just for keyctl, each as the variables it sets.
+
+    The source "web" means that a person starts the pipeline by hand.
+    """
     ways: list[dict[str, Value]] = [
         {"CI_PIPELINE_SOURCE": "schedule", PIPELINE_VARIABLE: "true"},
         {"CI_PIPELINE_SOURCE": "web", PIPELINE_VARIABLE: "true"},
     ]
+    # To revoke, replace or rotate a key, a person sets a variable to that key's name.
     for variable in _hand_started_variables(names):
-        ways.append({"CI_PIPELINE_SOURCE": "web", variable: "a-handle"})
+        ways.append({"CI_PIPELINE_SOURCE": "web", variable: "a-handle"})  # Any name will do.
     return ways
 
 
@@ -101,7 +107,7 @@ def _advise_on_stages(pipeline: ProjectPipeline) -> Iterator[str]:
     """Ask for the stages that keyctl's jobs are in, if the project's list of stages lacks them."""
     stages = pipeline.stages
     if stages is None or not all(isinstance(stage, str) for stage in stages):
-        return
+        return  # The project uses GitLab's default stages, or keyctl cannot read its whole list.
     missing_stages = [stage for stage in _KEYCTL_STAGES if stage not in stages]
     if missing_stages:
         yield (
@@ -111,8 +117,11 @@ def _advise_on_stages(pipeline: ProjectPipeline) -> Iterator[str]:
 
 
 def _advise_on_workflow(pipelines: Sequence[ProjectPipeline], condition: str) -> Iterator[str]:
-    """Give the rule that lets keyctl's pipelines start, if `workflow:rules` could prevent that."""
-    all_start = min(pipeline.starts for pipeline in pipelines)
+    """Tell the user which rule to add if GitLab's `workflow:rules` may block keyctl's pipelines.
+
+    `condition` is a GitLab `if` expression that is true only in those pipelines.
+    """
+    all_start = min(pipeline.starts for pipeline in pipelines)  # NO < MAYBE < YES.
     if all_start is Answer.YES:
         return
     verb = "keep" if all_start is Answer.NO else "may keep"
@@ -125,10 +134,12 @@ def _advise_on_workflow(pipelines: Sequence[ProjectPipeline], condition: str) ->
 
 
 def _advise_on_review_pipelines(root: Path, branch: str, default_branch: str) -> Iterator[str]:
-    """Say if `workflow:rules` rule out the pipelines in which keyctl plans and applies an edit.
+    """Warn if the project's `workflow:rules` block GitLab's pipelines for merge requests or pushes.
 
-    There is no rule to copy, because allowing such a pipeline also starts the project's own jobs.
+    keyctl plans and applies an edit in those pipelines. The warning suggests no rule to add,
+    because a rule that allowed them would also start the project's own jobs.
     """
+    # Test the rules against the variables of a made-up merge request, and then of a push.
     merge_request: dict[str, Value] = {
         "CI_PIPELINE_SOURCE": "merge_request_event",
         "CI_COMMIT_BRANCH": None,
@@ -137,7 +148,7 @@ def _advise_on_review_pipelines(root: Path, branch: str, default_branch: str) ->
         "CI_MERGE_REQUEST_IID": "1",
         "CI_MERGE_REQUEST_TARGET_BRANCH_NAME": branch,
     }
-    if _never_starts(root, Variables(merge_request, _UNSET_IN_KEYCTL_PIPELINES)):
+    if _never_starts(root, Variables(merge_request, unset_prefixes=_UNSET_IN_KEYCTL_PIPELINES)):
         yield (
             "Your `workflow:rules` allow no merge request pipelines, so reviewers will see no "
             "plan. Allow those pipelines, or read the plan after the merge."
@@ -160,10 +171,13 @@ def _never_starts(root: Path, variables: Variables) -> bool:
 def _advise_on_jobs(
     pipelines: Sequence[ProjectPipeline], condition: str, branch: str
 ) -> Iterator[str]:
-    """Name the project's jobs that keyctl's pipelines would run, and give the lines to add."""
+    """Tell the user how to keep the project's own GitLab jobs out of keyctl's pipelines.
+
+    `condition` is a GitLab `if` expression that is true only in keyctl's pipelines.
+    """
     jobs = _jobs_in_any(pipelines)
-    unread_note = _describe_unread_parts(pipelines, jobs)
-    if not jobs and not unread_note:
+    note_on_unchecked_parts = _describe_unread_parts(pipelines, jobs)
+    if not jobs and not note_on_unchecked_parts:
         return
 
     yield (
@@ -180,16 +194,17 @@ def _advise_on_jobs(
             f"its rules from a template or an anchor, add it there:\n{skip_rule}"
         )
 
-    # Giving such a job `rules` would change its other pipelines too, and whether it may fail.
-    other_jobs = [job for job in jobs if job.filter is JobFilter.ONLY_AND_EXCEPT]
-    if other_jobs:
+    # Advise `except` for a job that has no `rules`. Adding `rules` would also change which other
+    # pipelines run the job, and whether the job is allowed to fail.
+    jobs_without_rules = [job for job in jobs if job.filter is JobFilter.ONLY_AND_EXCEPT]
+    if jobs_without_rules:
         yield (
-            f"{_name_jobs(other_jobs)} They have no `rules`, so add this to each. If a job has an "
-            "`except` list already, keep that list under `refs`, beside `variables`:\n"
+            f"{_name_jobs(jobs_without_rules)} They have no `rules`, so add this to each. If a "
+            "job has an `except` list already, keep that list under `refs`, beside `variables`:\n"
             f"except:\n  variables:\n    - {condition}"
         )
-    if unread_note:
-        yield f"{unread_note}\n{skip_rule}"
+    if note_on_unchecked_parts:
+        yield f"{note_on_unchecked_parts}\n{skip_rule}"
 
 
 def _jobs_in_any(pipelines: Sequence[ProjectPipeline]) -> list[ProjectJob]:
@@ -197,6 +212,7 @@ def _jobs_in_any(pipelines: Sequence[ProjectPipeline]) -> list[ProjectJob]:
     jobs_by_name: dict[str, ProjectJob] = {}
     for pipeline in pipelines:
         for job in pipeline.own_jobs():
+            # For a job in several pipelines, keep the strongest answer: YES > MAYBE > NO.
             known_job = jobs_by_name.get(job.name)
             if known_job is None or job.is_in_pipeline > known_job.is_in_pipeline:
                 jobs_by_name[job.name] = job
@@ -220,10 +236,13 @@ def _name_jobs(jobs: Sequence[ProjectJob]) -> str:
 
 
 def _describe_unread_parts(pipelines: Sequence[ProjectPipeline], jobs: Sequence[ProjectJob]) -> str:
-    """Say which CI files and jobs keyctl could not check, or return "" if it checked them all."""
+    """Say which CI files and jobs keyctl could not check, or return "" if it checked them all.
+
+    The text ends with a colon, after which the caller adds a rule for the user to copy.
+    """
     unread_files = dict.fromkeys(file for pipeline in pipelines for file in pipeline.unread_files)
     sentences = [
-        f"keyctl cannot read {quote(file.name, 200)}, which {file.problem}."
+        f"keyctl cannot read {quote(file.name, limit=200)}, which {file.problem}."
         for file in unread_files
     ]
     unknown_names = [job.name for job in jobs if job.filter is JobFilter.UNKNOWN]

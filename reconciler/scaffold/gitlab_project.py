@@ -68,13 +68,19 @@ class ProjectPipeline:
     """A project's CI configuration, as GitLab sees it in a pipeline with certain variables."""
 
     def __init__(self, root: Path, variables: Variables) -> None:
+        """Read and merge the GitLab CI files of the repository at `root`.
+
+        `variables` are those of one pipeline. They can decide which files GitLab includes.
+        """
         reader = IncludeReader(root, variables)
         reader.read(gitlab.MAIN_FILE)
         self.unread_files: list[UnreadFile] = reader.unread_files
         self._files: list[CiFile] = reader.files
         self._variables = variables
+        # A cache of the jobs and templates to which `extends` has been applied.
         self._extended_sections: dict[str, Section] = {}
-        self._values_left = 0  # How many more values the setting that is being resolved may have.
+        # A countdown that stops `!reference` tags from expanding forever. `_resolve` resets it.
+        self._values_left = 0
 
         self._settings: Section = {}
         for file in reader.files:
@@ -96,27 +102,36 @@ class ProjectPipeline:
         return gitlab_rules.rules_admit(rules, variables)
 
     def own_jobs(self) -> list[ProjectJob]:
-        """List the project's own jobs, each with whether it is in this pipeline, if that starts."""
+        """List the jobs in the project's CI files other than keyctl's.
+
+        Each result says whether the job would be in this pipeline, assuming that GitLab starts it.
+        """
         inheritable_variables = self._inheritable_variables()
         jobs = []
         for name, definition in self._settings.items():
             if not _names_a_job(name) or not isinstance(definition, dict | Reference):
-                continue
+                continue  # This is something else, such as `stages` or a hidden template.
             job = self._job_settings(name)
             if not _is_keyctl_job(name, job):
                 jobs.append(self._evaluate_job(name, job, inheritable_variables))
         return jobs
 
-    def _evaluate_job(self, name: str, job: Section, inheritable: dict[str, Value]) -> ProjectJob:
-        """Decide whether one job is in the pipeline. `inheritable` has the global variables."""
+    def _evaluate_job(
+        self, name: str, job: Section, global_variables: dict[str, Value]
+    ) -> ProjectJob:
+        """Decide whether GitLab would put one job into this pipeline: YES, NO or MAYBE."""
         job_filter = _filter_of(job)
         if job_filter is JobFilter.UNKNOWN:
+            # The job may have rules in a file that keyctl cannot read.
             return ProjectJob(name, Answer.MAYBE, job_filter)
 
-        variables = self._variables.with_defaults(_variables_of_job(job, inheritable))
-        is_admitted = gitlab_rules.job_is_admitted(job, variables)
-        is_defined = max(file.is_included for file in self._files if name in file.settings)
-        return ProjectJob(name, min(is_admitted, is_defined), job_filter)
+        variables = self._variables.with_defaults(_variables_of_job(job, global_variables))
+        passes_filter = gitlab_rules.job_is_admitted(job, variables)
+        # GitLab must also include at least one file that defines the job. Answers are ordered
+        # NO < MAYBE < YES, so `max` means "or", and `min` means "and".
+        file_is_included = max(file.is_included for file in self._files if name in file.settings)
+        is_in_pipeline = min(passes_filter, file_is_included)
+        return ProjectJob(name, is_in_pipeline, job_filter)
 
     def _workflow_rules(self) -> object:
         return as_section(self._resolve(self._settings.get("workflow"))).get("rules")
@@ -138,10 +153,11 @@ class ProjectPipeline:
         return settings | {"has_unread_part": job.get("has_unread_part", False)}
 
     def _extended_section(self, name: object, depth: int = 0) -> Section:
-        """Return a job or a template, merged over the templates that it `extends`.
+        """Return a GitLab job's or template's settings, with those that it inherits by `extends`.
 
-        If any of them is missing, the result has the extra setting `has_unread_part`.
+        If keyctl cannot find some of the settings, it marks the result with `has_unread_part`.
         """
+        # The limit on depth ends a circle of templates that extend each other.
         if not isinstance(name, str) or depth > _DEEPEST_NESTING:
             return {"has_unread_part": True}
         if name in self._extended_sections:
@@ -149,6 +165,7 @@ class ProjectPipeline:
 
         section = self._settings.get(name)
         if isinstance(section, Reference) and len(section.path) == 1:
+            # `job: !reference [.template]` copies a whole template, just as `extends` does.
             section = {"extends": section.path[0]}
         if not isinstance(section, dict):
             return {"has_unread_part": True}
@@ -168,7 +185,8 @@ class ProjectPipeline:
         return self._resolve_part(setting, depth=0)
 
     def _resolve_part(self, value: object, depth: int) -> Any:
-        """Fill in the references in one value, which is `depth` levels down in its setting."""
+        """Replace each of GitLab's `!reference` tags in a YAML value with what it points to."""
+        # References can be circular or multiply, so give up after too many values or levels.
         self._values_left -= 1
         if self._values_left < 0 or depth > _DEEPEST_NESTING:
             return Unknown.VALUE
@@ -180,15 +198,20 @@ class ProjectPipeline:
         if isinstance(value, list):
             items = []
             for item in value:
+                # GitLab flattens a list within a list.
                 items += as_list(self._resolve_part(item, depth + 1))
             return items
         return value
 
     def _look_up(self, reference: Reference) -> object:
-        """Return the value that a `!reference` points to, or `Unknown.VALUE` if there is none."""
+        """Return what a GitLab tag such as `!reference [.job, rules]` points to.
+
+        Return `Unknown.VALUE` if the CI files that keyctl has read have nothing at that path.
+        """
         top_name, *inner_names = reference.path
         value = self._settings.get(top_name, Unknown.VALUE)
         if isinstance(value, dict):
+            # A reference can also reach the settings that a job inherits by `extends`.
             value = self._extended_section(top_name)
         for name in inner_names:
             value = as_section(value).get(name, Unknown.VALUE)
@@ -196,7 +219,10 @@ class ProjectPipeline:
 
 
 def _merge(earlier: Section, later: Section, levels: int = 3) -> Section:
-    """Merge settings as GitLab does: mappings are combined, and any other value is replaced."""
+    """Merge CI settings as GitLab does: mappings are combined, and other values are replaced.
+
+    Only the top `levels` are combined. In a whole file, three reach down to a job's variables.
+    """
     merged = dict(earlier)
     for name, value in later.items():
         both_are_mappings = isinstance(value, dict) and isinstance(merged.get(name), dict)
@@ -220,30 +246,32 @@ def _is_keyctl_job(name: str, job: Section) -> bool:
 
 
 def _filter_of(job: Section) -> JobFilter:
-    """Find out whether `rules` decide where a job runs, or `only` and `except` do."""
+    """Find out which keywords choose a GitLab job's pipelines: `rules`, or `only` and `except`."""
     if job["rules"] is not None:
         return JobFilter.RULES
     if job["only"] is not None or job["except"] is not None:
         return JobFilter.ONLY_AND_EXCEPT
 
-    # A job that does nothing only adjusts a job from another file, which may have rules.
-    does_something = any(job[keyword] is not None for keyword in ("script", "run", "trigger"))
-    if job["has_unread_part"] or not does_something:
+    # The job may get `rules` from a file that keyctl cannot read. A job with nothing to run must
+    # have the rest of its definition in such a file.
+    has_something_to_run = any(job[keyword] is not None for keyword in ("script", "run", "trigger"))
+    if job["has_unread_part"] or not has_something_to_run:
         return JobFilter.UNKNOWN
-    return JobFilter.ONLY_AND_EXCEPT
+    return JobFilter.ONLY_AND_EXCEPT  # GitLab gives a job with no filter a default `only`.
 
 
-def _variables_of_job(job: Section, inheritable: dict[str, Value]) -> dict[str, Value]:
-    """Return the variables that the CI files give a job: inherited ones, its own and its matrix."""
-    inherited_names = as_section(job["inherit"]).get("variables", "true")
+def _variables_of_job(job: Section, global_variables: dict[str, Value]) -> dict[str, Value]:
+    """Return a GitLab job's variables: the global ones that it inherits, and its own."""
+    # `inherit:variables` is "true" (all), "false" (none) or a list of names. It is read as text.
+    inherit_setting = as_section(job["inherit"]).get("variables", "true")
     variables = {
         name: value
-        for name, value in inheritable.items()
-        if inherited_names == "true" or name in as_list(inherited_names)
+        for name, value in global_variables.items()
+        if inherit_setting == "true" or name in as_list(inherit_setting)
     }
     variables |= gitlab_rules.defined_variables(job)
 
-    # Each copy of a matrix job has values of its own.
+    # `parallel:matrix` runs copies of the job with different values, so no one value is known.
     for matrix_entry in as_list(as_section(job["parallel"]).get("matrix")):
         variables |= dict.fromkeys(as_section(matrix_entry), Unknown.VALUE)
     return variables

@@ -29,22 +29,27 @@ class _Match(NamedTuple):
 
 
 def rules_admit(rules: object, variables: Variables, default_when: object = None) -> Answer:
-    """Say whether a list of rules admits a job, an included file or a whole pipeline.
+    """Say whether GitLab's `rules` let a job run, a file be included or a pipeline start.
 
-    The first rule that matches decides. `default_when` applies to a rule that has no `when`.
+    The first rule that matches decides, through its `when` (or `default_when` if it has none).
+    keyctl cannot always tell which rule matches, so it answers MAYBE if the candidates disagree.
     """
-    answers = set()
+    possible_answers = set()
     for rule, is_certain in _possible_first_matches(rules, variables):
-        answers.add(_when_admits(rule.get("when", default_when)))
+        possible_answers.add(_when_admits(rule.get("when", default_when)))
         if is_certain:
             break
     else:
-        answers.add(Answer.NO)  # It may be that no rule matches.
-    return answers.pop() if len(answers) == 1 else Answer.MAYBE
+        # No rule is sure to match, and GitLab's answer is no if none does.
+        possible_answers.add(Answer.NO)
+    return possible_answers.pop() if len(possible_answers) == 1 else Answer.MAYBE
 
 
 def variables_set_by_rules(rules: object, variables: Variables) -> dict[str, Value]:
-    """Return the variables that the first matching rule sets, as a rule of `workflow` can."""
+    """Return the variables that GitLab's `workflow:rules` set for a pipeline.
+
+    Each rule can have `variables`, and GitLab uses those of the first rule that matches.
+    """
     matches = list(_possible_first_matches(rules, variables))
     if len(matches) == 1 and matches[0].is_certain:
         return defined_variables(matches[0].rule)
@@ -54,9 +59,13 @@ def variables_set_by_rules(rules: object, variables: Variables) -> dict[str, Val
 
 
 def defined_variables(section: Section) -> dict[str, Value]:
-    """Return the `variables` of a CI file, a job or a rule."""
+    """Return the `variables` of a GitLab CI file, job or rule, by name.
+
+    A value that keyctl cannot work out, such as "$OTHER_VARIABLE", becomes `Unknown.VALUE`.
+    """
     values: dict[str, Value] = {}
     for name, definition in as_section(section.get("variables")).items():
+        # GitLab accepts both `NAME: text` and `NAME: {value: text}`.
         value = definition.get("value", "") if isinstance(definition, dict) else definition
         is_plain_text = isinstance(value, str) and not _may_expand(value)
         values[name] = value if is_plain_text else Unknown.VALUE
@@ -70,10 +79,14 @@ def _may_expand(value: str) -> bool:
 
 
 def _possible_first_matches(rules: object, variables: Variables) -> Iterator[_Match]:
-    """Yield each rule that may match, up to and including the first that is sure to."""
+    """Yield each of GitLab's `rules` that could be the first to match, and so be the one used.
+
+    There can be several, because keyctl does not know the value of every variable.
+    """
     for rule in as_list(rules):
         if not isinstance(rule, dict):
-            # This is a reference into a file that keyctl cannot read, so it may do anything.
+            # The rule comes from a file that keyctl cannot read. Stand in for it with a rule that
+            # may match, and whose effect (`when`) is unknown.
             yield _Match({"when": Unknown.VALUE}, is_certain=False)
             continue
 
@@ -81,73 +94,87 @@ def _possible_first_matches(rules: object, variables: Variables) -> Iterator[_Ma
         if answer is not Answer.NO:
             yield _Match(rule, is_certain=answer is Answer.YES)
         if answer is Answer.YES:
-            return
+            return  # GitLab never reaches the later rules.
 
 
 def _rule_matches(rule: Section, variables: Variables) -> Answer:
-    """Say whether a rule's `if`, `changes` and `exists` all hold."""
+    """Say whether a GitLab rule's conditions (`if`, `changes` and `exists`) all hold."""
     answer = Answer.YES
     if "if" in rule:
         answer = evaluate(rule["if"], variables)
 
-    # Without a push there is nothing to compare with, and GitLab then takes `changes` as true.
+    # `changes` asks which files a push changed. In a scheduled or hand-started ("web") pipeline,
+    # GitLab takes it as true, unless `compare_to` names something else to compare with.
     has_no_push = variables.value_of("CI_PIPELINE_SOURCE") in ("schedule", "web")
     ignores_changes = has_no_push and "compare_to" not in as_section(rule.get("changes"))
     depends_on_files = "exists" in rule or ("changes" in rule and not ignores_changes)
     if depends_on_files:
+        # keyctl does not check conditions on files, so YES drops to MAYBE. NO stays NO.
         return min(answer, Answer.MAYBE)
     return answer
 
 
 def _when_admits(when: object) -> Answer:
-    """Say whether a value of `when` adds a job to the pipeline. Even a manual job is added."""
+    """Say whether GitLab's `when` keyword adds a job to the pipeline. Only `never` does not."""
     if when is None:
         return Answer.YES
     if not isinstance(when, str) or INPUT_PLACEHOLDER in when:
-        return Answer.MAYBE
+        return Answer.MAYBE  # The value is unreadable, or GitLab fills it in from an input.
     return Answer.of(when != "never")
 
 
 def job_is_admitted(job: Section, variables: Variables) -> Answer:
-    """Say whether a job is part of a scheduled or hand-started pipeline on a branch."""
+    """Say whether GitLab puts a job into a scheduled or hand-started pipeline on a branch."""
     if job.get("rules") is not None:
         return rules_admit(job["rules"], variables, default_when=job.get("when"))
 
     # Every condition under `only` must hold, and none under `except` may.
+    # Answers are ordered NO < MAYBE < YES, so `min` means "and", and `max` means "or".
     is_wanted = min(_evaluate_filter(job.get("only"), variables), default=Answer.YES)
     is_excluded = max(_evaluate_filter(job.get("except"), variables), default=Answer.NO)
     return min(is_wanted, is_excluded.opposite, _when_admits(job.get("when")))
 
 
 def _evaluate_filter(job_filter: object, variables: Variables) -> Iterator[Answer]:
-    """Yield whether each condition of a job's `only` or `except` holds, when nothing was pushed."""
+    """Yield whether each condition under a GitLab job's `only` or `except` holds.
+
+    The pipeline is taken to be scheduled or started by hand, and not started by a push.
+    """
     if job_filter is None:
         return
+
+    # `only: [main]` is short for `only: {refs: [main]}`.
     conditions = job_filter if isinstance(job_filter, dict) else {"refs": job_filter}
+    # One matching item is enough for a condition. `max` finds it, since NO < MAYBE < YES.
     for keyword, items in conditions.items():
         if keyword == "refs":
             yield max((_ref_matches(ref, variables) for ref in as_list(items)), default=Answer.NO)
         elif keyword == "variables":
             yield max((evaluate(item, variables) for item in as_list(items)), default=Answer.NO)
         elif keyword == "changes":
-            yield Answer.YES
+            yield Answer.YES  # Without a push, GitLab takes `changes` as true.
         else:
-            yield Answer.MAYBE
+            yield Answer.MAYBE  # keyctl cannot evaluate any other keyword.
 
 
 def _ref_matches(ref: object, variables: Variables) -> Answer:
-    """Say whether an item of `only` or `except`, such as `main` or `schedules`, fits a pipeline."""
+    """Say whether one item of a GitLab job's `only` or `except` list matches a pipeline.
+
+    The item is a branch (`main`), a pattern (`/^release/`) or a kind of pipeline (`schedules`).
+    """
     if not isinstance(ref, str) or INPUT_PLACEHOLDER in ref:
-        return Answer.MAYBE
+        return Answer.MAYBE  # The item is unreadable, or GitLab fills it in from an input.
 
     name, _, project_path = ref.partition("@")
     branch = str(variables.value_of("CI_COMMIT_BRANCH"))
     if name.startswith("/"):
         answer = matches_pattern(branch, pattern=name)
     else:
-        keywords = _REF_KEYWORDS_BY_SOURCE[variables.value_of("CI_PIPELINE_SOURCE")]
-        answer = Answer.of(name == branch or name in keywords)
+        pipeline_kinds = _REF_KEYWORDS_BY_SOURCE[variables.value_of("CI_PIPELINE_SOURCE")]
+        answer = Answer.of(name == branch or name in pipeline_kinds)
 
-    if project_path:  # `main@group/project` holds only in that project, and not in its forks.
+    if project_path:
+        # `main@group/project` holds only in that project, which keyctl does not check. So YES drops
+        # to MAYBE, and NO stays NO.
         return min(answer, Answer.MAYBE)
     return answer

@@ -24,16 +24,18 @@ class JobIdentities(NamedTuple):
 
 
 def github_identities(layout: Layout) -> JobIdentities:
-    """Return how GitHub identifies the jobs of the generated workflows.
+    """Describe the OIDC tokens of keyctl's GitHub jobs, so that a secret store can trust them.
 
-    A subject names the job's environment if it has one. Otherwise the subject says that the job is
-    for a pull request, or else names the job's branch.
+    A token's "subject" says which job it is for. It names the job's environment if there is one,
+    and otherwise the pull request event or the branch. Only jobs that change keys use an
+    environment.
     """
     origin = parse_address(layout.origin_url) or _UNKNOWN_GITHUB_REPOSITORY
     prefix = f"repo:{origin.path}"
     branch_subject = f"{prefix}:ref:refs/heads/{layout.branch}"
     merge_queue_subject = f"{prefix}:ref:refs/heads/gh-readonly-queue/{layout.branch}/*"
 
+    # Tell the user about the cases in which the real subjects differ from those above.
     caveats = []
     if not origin.is_on_enterprise_server:
         caveats.append(_how_to_find_subject_with_ids(origin))
@@ -77,9 +79,10 @@ def _how_to_find_subject_with_ids(origin: RepositoryAddress) -> str:
 
 
 def gitlab_identities(layout: Layout) -> JobIdentities:
-    """Return how GitLab identifies the jobs of the generated pipeline.
+    """Describe the OIDC tokens of keyctl's GitLab jobs, so that a secret store can trust them.
 
-    A subject names the job's branch, which for a merge request is the branch to be merged.
+    A token's "subject" names the job's project and branch. Jobs that change keys run on
+    `layout.branch`, but a read-only job can run on the branch of any merge request.
     """
     origin = parse_address(layout.origin_url) or _UNKNOWN_GITLAB_PROJECT
     prefix = f"project_path:{origin.path}:ref_type:branch:ref"
@@ -99,6 +102,7 @@ def gitlab_identities(layout: Layout) -> JobIdentities:
 def _gitlab_issuer(origin: RepositoryAddress) -> str:
     """Return the URL of a project's GitLab server, which issues the OIDC tokens of its jobs."""
     if origin.has_ssh_alias_as_host:
+        # An SSH alias hides the real host, so give a placeholder for the user to fill in.
         return _UNKNOWN_GITLAB_PROJECT.server_url
     if origin.host.endswith(".gitlab.com"):  # A host for SSH only, such as altssh.gitlab.com.
         return "https://gitlab.com"

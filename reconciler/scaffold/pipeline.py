@@ -79,7 +79,10 @@ def _has_default_source(options: PipelineOptions) -> bool:
 
 
 def arguments_to_add_pipeline(decision: NoPipeline) -> list[str]:
-    """Return the arguments of the keyctl command that adds a pipeline to an existing manifest."""
+    """Return the arguments of an example command with which the user can add a CI pipeline later.
+
+    `decision` is the outcome of a `keyctl init` that wrote no pipeline.
+    """
     arguments = ["init", "--ci", "github"]
     if decision.needs_source:
         arguments += ["--source", EXAMPLE_SOURCE]

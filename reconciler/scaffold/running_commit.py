@@ -31,11 +31,12 @@ _UNKNOWN = RunningCommit()
 
 
 def find_running_commit() -> RunningCommit:
-    """Return the commit of the running code, as far as Git and pip's records can tell."""
+    """Find out which Git commit of keyctl is running, for `keyctl --version`."""
+    # The build copies the `locks` folder into the package, so only an installed copy has it there.
     runs_from_source_tree = not (installation.PACKAGE_FOLDER / "locks").is_dir()
     try:
         if runs_from_source_tree:
-            # pip's records are no help here. The pipelines run a checkout that pip never saw.
+            # Ask Git, because pip may never have seen this checkout, as in a CI pipeline.
             return _commit_of_checkout(installation.PACKAGE_FOLDER.parent)
         return _commit_of_installed_copy()
     except (GitError, OSError, ValueError):
@@ -48,10 +49,12 @@ def _commit_of_checkout(folder: Path) -> RunningCommit:
     if git is None:
         return _UNKNOWN
 
+    # A clone of keyctl tracks both of these files. `ls-tree` prints nothing for an untracked file.
     for path in (_FILE_OF_SOURCE_TREE, _FILE_OF_PACKAGE):
         if not git.ask("ls-tree", "HEAD", "--", path):
             return _UNKNOWN  # Someone has copied keyctl into the top folder of another repository.
-    return RunningCommit(git("rev-parse", "HEAD"), installation.has_uncommitted_code(git))
+    commit = git("rev-parse", "HEAD")
+    return RunningCommit(commit, is_modified=installation.has_uncommitted_code(git))
 
 
 def _commit_of_installed_copy() -> RunningCommit:
@@ -61,11 +64,12 @@ def _commit_of_installed_copy() -> RunningCommit:
         return _UNKNOWN
 
     install_record = installation.read_install_record(distribution)
-    if "vcs_info" in install_record:
+    if "vcs_info" in install_record:  # pip installed from a Git URL, and noted the commit.
         return RunningCommit(install_record["vcs_info"].get("commit_id", ""))
     if "dir_info" not in install_record:
         return _UNKNOWN  # pip installed a wheel or an archive.
 
+    # pip installed from a local folder, which has commits to search only if it is a keyctl clone.
     git = installation.open_clone(installation.folder_at(install_record["url"]))
     if git is None or not git.ask("ls-tree", "HEAD", "--", _FILE_OF_PACKAGE):
         return _UNKNOWN
@@ -73,17 +77,18 @@ def _commit_of_installed_copy() -> RunningCommit:
 
 
 def _find_running_distribution() -> metadata.Distribution | None:
-    """Find pip's record of the very files that are running, if pip has one.
+    """Find pip's record of the keyctl installation that is running, or return None.
 
-    A record may describe other files: those of a second keyctl on Python's path, of a version that
-    has been overwritten, or of this version before someone edited it.
+    A record counts only if its file hashes match the running code. Otherwise it may describe a
+    second keyctl, an overwritten version, or code that someone has since edited.
     """
     site_folder = str(installation.PACKAGE_FOLDER.parent)
     for distribution in metadata.distributions(
         name=installation.DISTRIBUTION_NAME, path=[site_folder]
     ):
-        files = [file for file in distribution.files or () if file.parts[0] == "reconciler"]
-        if files and all(_is_as_installed(file) for file in files):
+        # "reconciler" is the name of keyctl's Python package.
+        code_files = [file for file in distribution.files or () if file.parts[0] == "reconciler"]
+        if code_files and all(_is_as_installed(file) for file in code_files):
             return distribution
     return None
 
@@ -102,11 +107,12 @@ def _commit_with_installed_code(git: Git) -> RunningCommit:
     Several commits have the same code if only the docs changed between them. So the commits that
     were checked out before the installation are tried first.
     """
+    # pip wrote this file, so its modification time is the time of the installation.
     installed_at = int((installation.PACKAGE_FOLDER / "version.py").stat().st_mtime)
     candidates = [*_checkouts_before(git, installed_at), *installation.recent_checkouts(git)]
     for commit in installation.commits_with_installed_code(git, candidates):
-        return RunningCommit(commit)
-    return RunningCommit(is_modified=True)
+        return RunningCommit(commit)  # Take the first match.
+    return RunningCommit(is_modified=True)  # No commit matches, so the code counts as edited.
 
 
 def _checkouts_before(git: Git, timestamp: int) -> list[str]:

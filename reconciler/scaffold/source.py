@@ -115,8 +115,9 @@ def _has_ssh_alias_as_host(source: Source) -> bool:
 
 
 def _parse_source_option(source_option: str, default_ref: str) -> Source:
-    """Parse `URL` or `URL@REF`."""
+    """Split the value of `--source`, which is `URL` or `URL@REF`, into a Git URL and a ref."""
     # A credential in the URL has an @ too, so remove the credential first.
+    # The pattern needs a slash before the @, so that it does not split `git@host:path` there.
     match = re.fullmatch(r"(?P<url>.*/.*[^/])@(?P<ref>[^@]+)", _without_credential(source_option))
     if match:
         return Source(normalize_git_url(match["url"]), match["ref"])
@@ -136,7 +137,7 @@ def _has_only_safe_characters(source: Source) -> bool:
 def _refuse_abbreviated_hash(source: Source) -> None:
     """Refuse a ref that looks like part of a commit's hash, since Git cannot fetch by that."""
     looks_like_hash = re.fullmatch("[0-9a-fA-F]{6,}", source.ref)
-    looks_like_date_tag = re.fullmatch(r"20\d{6}", source.ref)
+    looks_like_date_tag = re.fullmatch(r"20\d{6}", source.ref)  # Such as 20250131.
     if looks_like_hash and not looks_like_date_tag and not source.is_pinned_to_commit:
         raise KeyctlError(
             f"a pipeline cannot fetch {source.ref}, which looks like a shortened commit hash. Give "

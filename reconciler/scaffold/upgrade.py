@@ -41,10 +41,10 @@ class _Setting(NamedTuple):
 
 
 def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
-    """Return a pipeline file's text, edited to run the version of keyctl in `layout.source`.
+    """Edit a CI pipeline file's text so that it runs the version of keyctl in `layout.source`.
 
-    A pin is a `uses`, `git fetch` or `pip install` line that names a version of keyctl. Return None
-    if the file has no pin.
+    Return None if the file has no "pin", which is a line that names a version of keyctl. A pin is
+    a GitHub `uses:` line, a `git fetch` line or a `pip install` line.
     """
     if "\r\n" in text:
         return _move_pins_keeping_crlf(file_name, text, layout)
@@ -54,6 +54,8 @@ def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
         return None
 
     text = _move_action_pins(file_name, text, pinned_actions, new_action=layout.source_action)
+    # A pip line that keyctl generated gives way to the current install script. Any other pip line
+    # is the user's own, and gets only a new URL and ref.
     text = _replace_generated_pip_line(text, layout)
     text = _PIP_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator="@"), text)
     return _FETCH_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator=" "), text)
@@ -115,7 +117,8 @@ def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> 
     scheme, _, address = layout.source.url.partition("//")
     new_host = address.partition("/")[0]
 
-    # Keep a credential that the old URL has, but never send it to another host.
+    # Keep the old URL's `user:token@` only if the new host followed it there too, so that the token
+    # is never sent to another host.
     credential = pin["credential"] or ""
     host_is_unchanged = f"{credential}{new_host}/" in pin.group()
     if not host_is_unchanged:
@@ -170,7 +173,10 @@ def _settings_of_unused_stores(layout: Layout) -> set[str]:
 
 
 def _without_settings(node: Any, names: Collection[str]) -> Any:
-    """Copy parsed YAML without the mapping keys in `names`, or any mapping that had only those."""
+    """Copy parsed YAML, leaving out every setting whose name is in `names`, at any depth.
+
+    A setting that this leaves empty, such as an `env` with no variables left, is dropped too.
+    """
     if isinstance(node, list):
         return [_without_settings(item, names) for item in node]
     if not isinstance(node, dict):
