@@ -7,15 +7,19 @@ from reconciler.version import __version__
 
 
 def _print_version(context: click.Context, _option: click.Parameter, is_given: bool) -> None:
-    """Print the version and exit, if the user has asked for it."""
-    if not is_given or context.resilient_parsing:  # Shell completion parses resiliently.
+    """Handle `--version`: print the version and exit. click calls this even without the flag."""
+    # click sets `resilient_parsing` during tab completion, when the version must not be printed.
+    if not is_given or context.resilient_parsing:
         return
     console.print_text(_version_line())
     context.exit()
 
 
 def _version_line() -> str:
-    """Return the line that `keyctl --version` prints. Scripts expect the version as word two."""
+    """Return the line that `keyctl --version` prints, with the Git commit if that is known.
+
+    The version number must stay the second word, because scripts look for it there.
+    """
     from reconciler.scaffold.running_commit import find_running_commit
 
     commit, is_modified = find_running_commit()

@@ -50,9 +50,9 @@ def format_network(network: Network) -> str:
 
 
 def _parse_range(source: str) -> _AddressRange | None:
-    """Return the addresses that an access list's source admits, or None if it is no address.
+    """Convert an IP address or a CIDR block, such as "10.0.0.0/8", to a range of integers.
 
-    The server can hold a source that is no address. Such a source admits nobody that we know of.
+    Return None for any other text, which a key's IP access list on the server may contain.
     """
     try:
         network = ipaddress.ip_network(source)
@@ -64,13 +64,14 @@ def _parse_range(source: str) -> _AddressRange | None:
 
 
 def _merged_ranges(entries: Iterable[AccessEntry]) -> list[_AddressRange]:
-    """Return the addresses that an access list admits, with ranges that touch joined into one."""
+    """Convert an IP access list to sorted address ranges, joining any that overlap or adjoin."""
     parsed_ranges = [_parse_range(entry.source) for entry in entries]
     valid_ranges = [address_range for address_range in parsed_ranges if address_range is not None]
 
     merged: list[_AddressRange] = []
     for address_range in sorted(valid_ranges):
-        if merged and merged[-1].reaches(address_range):
+        touches_previous = bool(merged) and merged[-1].reaches(address_range)
+        if touches_previous:
             previous = merged[-1]
             merged[-1] = previous._replace(last=max(previous.last, address_range.last))
         else:
@@ -79,14 +80,14 @@ def _merged_ranges(entries: Iterable[AccessEntry]) -> list[_AddressRange]:
 
 
 def sources_outside(entries: Iterable[AccessEntry], allowed: Iterable[AccessEntry]) -> list[str]:
-    """Return the sources in `entries` that admit an address which `allowed` does not admit."""
+    """Return the IP addresses and CIDR blocks in `entries` that `allowed` does not fully cover."""
     allowed_ranges = _merged_ranges(allowed)
 
     sources = set()
     for entry in entries:
         entry_range = _parse_range(entry.source)
         if entry_range is None:
-            continue
+            continue  # The entry's text is not a valid address or block.
         if not any(allowed_range.contains(entry_range) for allowed_range in allowed_ranges):
             sources.add(entry.source)
     return sorted(sources)
@@ -111,17 +112,19 @@ def _admits_all_of(entries: Iterable[AccessEntry], network: AccessEntry) -> bool
 def intersection(
     first: frozenset[AccessEntry], second: frozenset[AccessEntry]
 ) -> frozenset[AccessEntry]:
-    """Return an access list that admits only the addresses which both lists admit.
+    """Return an IP access list that allows only the addresses which both lists allow.
 
-    Two CIDR ranges are either nested or disjoint, so no entry ever has to be split.
+    Two CIDR blocks are either nested or disjoint, so whole entries are kept or dropped.
     """
-    from_first = _entries_within(first, allowed=second)
-    from_second = _entries_within(second, allowed=first)
+    kept_from_first = _entries_within(first, allowed=second)
+    candidates_from_second = _entries_within(second, allowed=first)
 
-    # Add an entry of the second list only if it admits an address that is not covered yet.
-    uncovered_sources = set(sources_outside(from_second, allowed=from_first))
-    additions = {entry for entry in from_second if entry.source in uncovered_sources}
-    return frozenset(from_first | additions)
+    # Avoid redundant entries: drop a candidate if `kept_from_first` covers all of its addresses.
+    uncovered_blocks = set(sources_outside(candidates_from_second, allowed=kept_from_first))
+    kept_from_second = {
+        entry for entry in candidates_from_second if entry.source in uncovered_blocks
+    }
+    return frozenset(kept_from_first | kept_from_second)
 
 
 def _entries_within(

@@ -293,10 +293,10 @@ class Replace(NewKey):
         return not self.overlap or self.old_key_settings.is_expired(now)
 
     def describe_old_key_end(self, live: LiveOrganization) -> str:
-        """Say what becomes of the replaced key once the new key is delivered.
+        """Tell the user how long a replaced key keeps working once the new key is delivered.
 
-        The text completes a sentence that begins with "The old key". The old key normally works for
-        `overlap`, or for up to `max_overlap` if that is set and the key is still in use.
+        The text completes a sentence that begins with "The old key". `overlap` is the old key's
+        grace period. If `max_overlap` is set, a key that is still in use may last up to that long.
         """
         if self.deletes_old_key_at_once(live.now):
             return "is deleted at once"
@@ -312,6 +312,7 @@ class Replace(NewKey):
         longest_overlap = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids
         if keyctl_runs_with_old_key:
+            # The countdown waits, so that a faulty new key cannot lock keyctl itself out.
             description = (
                 f"works until a run authenticates with the new key, and then for up to "
                 f"{longest_overlap} more"
@@ -324,7 +325,7 @@ class Replace(NewKey):
         else:
             return f"works for up to {overlap}"
 
-        # The old key may outlast the plain overlap, so its own expiry date could still come first.
+        # `early_expiry` covered only `overlap`. The key may also expire during the extra time.
         own_expiry = self.old_key_settings.expire_at
         if own_expiry and own_expiry < live.now + (self.max_overlap or self.overlap):
             return f"{description}, but not past its expiry on {format_time(own_expiry)}"

@@ -141,10 +141,11 @@ class StoredValues:
         return bool(self.values_for("id") and self.values_for("keySecret"))
 
     def matches_key(self, resource_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
-        """Return whether these stored values seem to be the credential of one particular API key.
+        """Return whether the values read from a secret store seem to belong to one given API key.
 
-        `resource_id` is that key's UUID. `receipt` is keyctl's record of storing that key's secret.
-        `suffix` is the last characters of the key's user name, which are all that the API shows.
+        A key has a UUID (`resource_id`), a user name and a secret. The API shows only the last
+        characters of the user name (`suffix`). `receipt` is what keyctl noted when it stored the
+        key's credential, including hashes (fingerprints) of the user name and the secret.
         """
         has_every_field = len(self.values) >= len(self.fields)
         if not has_every_field:
@@ -152,8 +153,8 @@ class StoredValues:
         if any(stored_id != resource_id for stored_id in self.values_for("id")):
             return False
 
-        # The best evidence is the hashes of the credential that keyctl delivered. But keyctl never
-        # saw an imported key's secret, so any hashes in such a receipt belong to an earlier key.
+        # The hashes are the best evidence, unless the key was created elsewhere and imported.
+        # keyctl never saw that key's secret, so the receipt's hashes are those of an earlier key.
         if receipt and receipt.fingerprints and not receipt.imported:
             return self._matches_fingerprints(receipt.fingerprints)
         if suffix:

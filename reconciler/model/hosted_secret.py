@@ -21,10 +21,13 @@ class OutOfUse(KeyctlError):
     def __init__(
         self, problem: str, *, how_to_restore: str, alternative: str = "", version_id: str = ""
     ) -> None:
-        """Say what happened to the secret, in a clause that names it, and how to undo that.
+        """Build the error for a secret that its store has disabled or deleted.
 
-        `alternative` is a sentence on how else to let a delivery go ahead. Give the ID of the
-        disabled version only if the store would take a new version after it.
+        `problem` is a clause such as "db-key is disabled". `how_to_restore` and `alternative` are
+        sentences of advice for the user.
+
+        `version_id` names the secret's disabled version, so that `--replace` can consider writing a
+        new version on top of it. Leave it empty if the store would refuse a new version.
         """
         super().__init__(f"{problem}. {how_to_restore} {alternative}".rstrip())
         self.problem = problem

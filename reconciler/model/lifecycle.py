@@ -130,17 +130,18 @@ class OldKey(NamedTuple):
     def retiring(
         self, now: datetime, overlap: timedelta, max_overlap: timedelta | None
     ) -> "OldKey":
-        """Return this replaced key with its end scheduled, counting from now.
+        """Return a copy of this replaced key that is scheduled to stop working, counting from now.
 
-        The key keeps working for `overlap`, so that its users can switch to the new key. With
-        `max_overlap`, it may last up to that long if it is still in use. An `overlap` of zero asks
-        for the key to end at once, so `max_overlap` does not apply then.
+        `overlap` is the grace period in which the key's users switch to the new key. If
+        `max_overlap` is set, a key that is still in use after that may last up to `max_overlap`.
         """
         old_key = self._entering(Phase.RETIRING, now)
-        if overlap and max_overlap:
-            # The key ends between these two times, as soon as nobody uses it.
-            return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
-        return old_key._replace(overlap_end=now + overlap)
+        if not overlap or not max_overlap:
+            # The deadline is fixed. A zero `overlap` means "end now", even if the key is in use.
+            return old_key._replace(overlap_end=now + overlap)
+
+        # The key ends once it is unused, between `earliest_end` and the deadline (`overlap_end`).
+        return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
 
     @property
     def lacks_recorded_end(self) -> bool:
@@ -155,10 +156,10 @@ class OldKey(NamedTuple):
         return self.earliest_end is not None
 
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return this replaced key with its end moved earlier, if the new limits require that.
+        """Return this replaced key with its deadlines cut to fit a new grace period (`overlap`).
 
-        A replaced key keeps working for `overlap`. If `max_overlap` is set, a key that is still in
-        use may keep working for up to that long. The end is never moved later.
+        If `max_overlap` is set, a key that is still in use may work for up to that long instead. No
+        deadline is ever moved later.
         """
         if self.overlap_end is None:
             return self  # The key's end has not been scheduled yet.
@@ -167,10 +168,13 @@ class OldKey(NamedTuple):
         if overlap and max_overlap:
             # The key ends at `earliest_end` if nobody uses it, and at `overlap_end` at the latest.
             end_by_max_overlap = self.overlap_start + max_overlap
+            previous_earliest_end = self.earliest_end or self.overlap_end
             return self._replace(
-                earliest_end=min(self.earliest_end or self.overlap_end, end_by_overlap),
+                earliest_end=min(previous_earliest_end, end_by_overlap),
                 overlap_end=min(self.overlap_end, end_by_max_overlap),
             )
+
+        # The key gets no extra time for being in use, so it has just one deadline.
         return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, end_by_overlap))
 
     def rescheduled_for(self, current: KeyRecord) -> "OldKey":
@@ -193,11 +197,12 @@ class OldKey(NamedTuple):
         says whether anyone may be using this old key, and so needs time to switch.
         """
         if self.overlap_end:
-            # An earlier rotation already set this key's end date. Bring that date forward to now.
+            # The key already has an end date from an earlier rotation. Such a key is passed here
+            # only if the replacement allows no grace period, so the key must end now.
             return self._replace(overlap_end=min(self.overlap_end, handover.now))
 
-        # Record whether the key may be bound to a Query API endpoint. Calls to such an endpoint may
-        # not count as use of the key, so a key that looks idle could still have users.
+        # `may_be_bound` means that the key may have access to a Query API endpoint. Calls there may
+        # not show as use of the key, so remember that the key can have users though it looks idle.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
         return old_key._retiring_or_waiting(handover, may_have_users)
 
@@ -268,16 +273,17 @@ class Keyring:
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
-        """Return the keys whose secrets may now be in this entry's files or secret stores.
+        """Return each key here whose secret may now be in the configured files or secret stores.
 
-        Those are the current key, and any key whose delivery began but has not finished.
+        Those are the current key, and any key whose secret keyctl began to write there but did not
+        finish writing.
         """
         records = []
         if self.current:
             records.append(self.current)
         for old_key in self.old_keys:
-            # `create_record` is set only on a key that was set aside after an interrupted delivery.
-            # It is cleared once another key has been delivered.
+            # An old key has a `create_record` only if the writing of its secret was interrupted,
+            # and no other key's secret has been completely written since.
             if old_key.create_record:
                 records.append(old_key.create_record)
         for create in self.unfinished_creates:
@@ -319,15 +325,18 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Record the real request to create a key (`create`), in place of its placeholder.
+        """Replace the saved placeholder for a new key with the real request for it (`create`).
 
-        `keyctl rotate a b` saves a placeholder for each of the two keys before it sends any
-        request. If the run is killed, the placeholders tell the next run which keys to rotate.
+        `keyctl rotate a b` saves a placeholder for both keys before it sends any request. If the
+        run is killed, the placeholders tell the next run which keys still need rotating.
         """
         placeholder = self.pending_create
         assert placeholder
-        assert placeholder.stage is Stage.SENT  # The first stage, which placeholders have too.
-        return self.abandon_create(placeholder)._add_or_update_create(create)
+        # A placeholder is saved with the initial stage, SENT, although nothing was sent for it.
+        assert placeholder.stage is Stage.SENT
+
+        without_placeholder = self.abandon_create(placeholder)
+        return without_placeholder._add_or_update_create(create)
 
     def mark_unanswered(self, create: UnfinishedCreate) -> Self:
         """Record that a create got no answer, so the handle may try again (SENT -> UNANSWERED)."""
@@ -380,10 +389,10 @@ class Keyring:
         return self._with_pending_stage(Stage.CREATED)
 
     def resume_delivery(self, create: UnfinishedCreate, key: LiveKey, cause: Cause) -> Self:
-        """Record that keyctl will finish storing the secret of a key that an interrupted run made.
+        """Record that this run resumes storing the secret of a key that an interrupted run made.
 
-        `key` is that key as the API reports it, and `create` is the interrupted run's record of
-        requesting it. `cause` is the reason why a new key is needed.
+        `create` is the interrupted run's note of its request, and `key` is the resulting key as the
+        API reports it now. `cause` is why a new key is needed, such as a schedule or a leak.
         """
         record_with_live_settings = create.record._replace(settings=key.settings)
         updated_create = create._replace(record=record_with_live_settings)
@@ -412,8 +421,8 @@ class Keyring:
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
         """Make the newly delivered key the current key, and begin to phase out the earlier keys.
 
-        `predecessor` is the key that the new key replaces, if any. `handover` holds the facts that
-        decide how long the earlier keys keep working.
+        `predecessor` is the key that the new key replaces, if any. `handover` has the facts that
+        decide how long the earlier keys keep working, such as their grace period (`overlap`).
         """
         keyring = self._with_new_key_as_current()
         if predecessor:
@@ -422,14 +431,15 @@ class Keyring:
 
         superseded_keys = []
         for old_key in keyring._old_keys_to_supersede(handover.overlap):
-            # If an existing key is being replaced, its applications may have switched to any of the
-            # old keys. Otherwise, only a key that has ever been used can have users.
+            # A key with users gets time for them to switch. The predecessor's users may hold any of
+            # the old keys. With no predecessor, only a key that has been used can have users.
             may_have_users = predecessor is not None or old_key.id in handover.used_key_ids
             superseded_key = old_key.superseded(handover, may_have_users)
+            # Note on each old key why it was replaced (`cause`), such as a schedule or a leak.
             superseded_keys.append(superseded_key._replace(cause=self.cause))
 
-        # The reason for the replacement (`cause`) is now kept on the keys that were replaced.
-        return replace(keyring._add_or_update_old_keys(*superseded_keys), cause=None)
+        keyring = keyring._add_or_update_old_keys(*superseded_keys)
+        return replace(keyring, cause=None)  # No replacement is under way any more.
 
     def _with_new_key_as_current(self) -> Self:
         """Make the newly created key the current key, and remove the finished request for it."""
@@ -439,16 +449,17 @@ class Keyring:
         return without_create.set_current(create.record)
 
     def _old_keys_to_supersede(self, overlap: timedelta) -> list[OldKey]:
-        """Return the old keys whose end must be decided now that a new key has been delivered.
+        """Return the earlier keys that need an end date, now that a new key has been delivered.
 
-        `overlap` is how long a replaced key may keep working.
+        `overlap` is the grace period for which a replaced key may keep working.
         """
         if not overlap:
             return list(self.old_keys)  # With an overlap of zero, every old key must end now.
 
-        # These keys have no end date yet. A STANDBY key was waiting for a new key's delivery, and
-        # an AWAITING_MERGE key for a new key's file to be merged into the main branch.
-        waiting_phases = (Phase.STANDBY, Phase.AWAITING_MERGE)
+        waiting_phases = (
+            Phase.STANDBY,  # Kept working until a new key is delivered.
+            Phase.AWAITING_MERGE,  # Kept working until a new key's secret file is merged in Git.
+        )
         return [old_key for old_key in self.old_keys if old_key.phase in waiting_phases]
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
@@ -489,23 +500,22 @@ class Keyring:
         return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
-        """Begin to phase out the current key, so that an imported key can take its place.
+        """Turn the current key into an old key with an end date, to make way for an imported key.
 
         `live` has the current key's settings as the API reports them. The key works until its
-        expiry date. A key with no expiry date works for the usual grace period (`overlap`) from
-        now.
+        expiry date or, if it has none, for the configured grace period (`overlap`) from now.
         """
         assert self.current
-        # `cause` says why a replacement is under way. If the user ran `--replace` because the key
-        # may have leaked, keep that reason on the old key, so that it still counts as revoked.
-        is_revoked = self.cause is Cause.SUSPECTED_LEAK
+        # `cause` is the reason for any unfinished replacement of this key. Only a suspected leak
+        # is copied to the old key, so that later runs still treat that key as revoked.
+        may_have_leaked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
             settings=live,
             phase=Phase.RETIRING,
             overlap_start=now,
             overlap_end=live.expire_at or now + self.current.overlap,
-            cause=self.cause if is_revoked else None,
+            cause=self.cause if may_have_leaked else None,
         )
         return replace(self, current=None, cause=None)._add_or_update_old_keys(old_key)
 
@@ -593,15 +603,15 @@ class Keyring:
         sorted_keys = tuple(keys_by_id[key_id] for key_id in sorted(keys_by_id))
         return replace(self, old_keys=sorted_keys)
 
-    def _with_overlaps_adjusted(self, previous: KeyRecord, current: KeyRecord) -> Self:
-        """Reschedule the old keys after an edit of how long a replaced key may keep working.
+    def _with_overlaps_adjusted(self, before_edit: KeyRecord, after_edit: KeyRecord) -> Self:
+        """Update the deadlines of replaced keys after the user has edited their grace period.
 
-        A replaced key works for `overlap`, or for up to `maxOverlap` while it is still in use.
-        `previous` has those two settings before the edit, and `current` has them after the edit. No
-        key's expiry is postponed here, because that needs a request to the API.
+        A replaced key works for `overlap`, or for up to `max_overlap` while it is still in use.
+        `before_edit` and `after_edit` each have those two settings. No key's final deadline is
+        postponed here, because that needs a request to the API.
         """
-        overlap_is_shorter = current.overlap < previous.overlap
-        max_overlap_changed = current.max_overlap != previous.max_overlap
+        overlap_is_shorter = after_edit.overlap < before_edit.overlap
+        max_overlap_changed = after_edit.max_overlap != before_edit.max_overlap
 
         adjusted_keys = []
         for old_key in self.old_keys:
@@ -610,10 +620,10 @@ class Keyring:
                 max_overlap_changed and old_key.is_kept_while_in_use
             )
             if may_end_sooner:
-                # `limited_to` never delays the end, so a higher `maxOverlap` has no effect here.
-                adjusted_key = adjusted_key.limited_to(current.overlap, current.max_overlap)
-            if current.overlap > previous.overlap:
-                # A longer overlap protects an unused key from early deletion for longer.
-                adjusted_key = adjusted_key.kept_at_least(current.overlap)
+                # `limited_to` never delays the end, so a higher `max_overlap` has no effect here.
+                adjusted_key = adjusted_key.limited_to(after_edit.overlap, after_edit.max_overlap)
+            if after_edit.overlap > before_edit.overlap:
+                # Postpone the time from which the key may be deleted early for being unused.
+                adjusted_key = adjusted_key.kept_at_least(after_edit.overlap)
             adjusted_keys.append(adjusted_key)
         return self._add_or_update_old_keys(*adjusted_keys)

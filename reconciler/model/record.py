@@ -35,7 +35,11 @@ class Schedule(NamedTuple):
         return None
 
     def to_json(self) -> Json | None:
-        """Return the schedule as a manifest spells it, or None if the key declares none."""
+        """Return this schedule as the manifest's `rotation` field, or None if nothing is set.
+
+        `every` is the time between rotations, and `overlap` is how long a replaced key keeps
+        working. A default overlap, which the user did not write, is left out.
+        """
         data = {}
         if self.every is not None:
             data["every"] = format_duration(self.every)
@@ -105,23 +109,24 @@ class KeyRecord(NamedTuple):
 
     @property
     def missing_destinations(self) -> list[str]:
-        """If a secret has reached only some of its destinations, return the names of the others.
+        """If this key's secret is only partly delivered, name the destinations that lack it.
 
-        Return an empty list if the secret has reached all of them, or none of them.
+        A destination is a file or a secret store. The list is empty if the secret has reached all
+        of its destinations, or none of them.
         """
         if self.receipt is None:
-            return []
+            return []  # No delivery is on record.
 
-        labels = [
+        missing_names = [
             destination.label
             for destination in self.destinations
             if destination.id in self.receipt.missing_destination_ids
         ]
-        reached_none = len(labels) == len(self.destinations)
+        reached_none = len(missing_names) == len(self.destinations)
         # Callers take a non-empty list as proof that the secret is stored and may be in use.
         if reached_none:
             return []
-        return labels
+        return missing_names
 
     def without_computed_expiry(self) -> "KeyRecord":
         """Return the record as a manifest declares it: without a date that `expireAfter` set."""
@@ -134,8 +139,9 @@ class KeyRecord(NamedTuple):
 
         The result is empty if that is not on record.
         """
-        # The receipt lists locations by each destination's display name (`label`), which changes if
-        # the manifest adds or drops a region. So first bring the receipt's names up to date.
+        # The record of the delivery (`receipt`) files each location under the destination's name
+        # (`label`). That name changes if the manifest adds or drops `region:`, so first rename the
+        # receipt's entry to match `destination`.
         updated_record = self.with_declared_locations([destination])
         if updated_record.receipt is None:
             return ()

@@ -89,8 +89,8 @@ def _unused_approvals(
     """Return, for each merged pull request, what it approved that has not been applied yet.
 
     A pull request approves "steps": hashes that each stand for one part of a change, such as one
-    edited field. A step that is no longer in the plan is dropped, so that no approval is used
-    twice. `new_reviews` has the pull requests that the state has not recorded yet.
+    edited field. Earlier runs saved their pull requests' steps in the state. `new_reviews` has the
+    steps of the pull requests that no run has seen yet.
     """
     steps_by_pull_request: dict[str, Collection[str]] = dict(plan.stored_state.approvals)
     for pull_request, reviewed_hashes in new_reviews.items():
@@ -104,6 +104,7 @@ def _unused_approvals(
     for handle_steps in _steps_of_each_handle(plan):
         steps_in_plan.update(handle_steps)
 
+    # Drop each step that is no longer planned, so that its approval cannot be used a second time.
     approvals = {}
     for pull_request, approved_steps in steps_by_pull_request.items():
         unapplied_steps = steps_in_plan.intersection(approved_steps)

@@ -27,10 +27,11 @@ def plan_digest(
 ) -> str:
     """Hash a plan, so that an apply can tell whether it is still the plan that was reviewed.
 
-    The hash covers the changes, and the interrupted `creates` that the plan cleans up.
+    The hash covers the changes, and the interrupted attempts to create a key (`creates`) that the
+    plan cleans up.
     """
-    # Leave out work that only finishes revoking or retiring a key. It is approved already, and
-    # another run may finish it between the review and the apply, which must not change the hash.
+    # Leave out each key whose revocation an earlier run began, and unfinished work on replaced
+    # keys. Another run may finish that work after the review, which must not change the hash.
     revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
 
     descriptions = []
@@ -41,7 +42,7 @@ def plan_digest(
 
     create_tokens = [create.token for create in creates if create.handle not in revoking_handles]
 
-    # Earlier releases hashed more of the plan. `version` keeps their digests apart from these.
+    # `version` numbers the hash's format, so that it never equals a hash in an earlier format.
     return hash_json(
         version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
     )
@@ -58,10 +59,11 @@ def _finishes_revocation(change: Change) -> bool:
 
 
 def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
-    """Return a plan's changes, without those that can come or go between review and merge.
+    """Return the planned changes that count when a plan is compared with its review.
 
-    Such changes would make a review look outdated although nobody edited the manifest. They all
-    concern an old key, which a rotation has replaced but left working for a while.
+    Some changes to an old key (one that a rotation has replaced) can come or go between the review
+    of a pull request and its merge. They are left out, or the review would look outdated although
+    nobody edited the manifest.
     """
     handles_changing_current_key = {
         change.handle for change in changes if not isinstance(change, OldKeyChange)
@@ -69,26 +71,27 @@ def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
 
     reviewable_changes = []
     for change in changes:
-        # GIVEN_MORE_TIME deletes a key whose expiry someone put off by hand. That is not routine.
+        # Deleting a key whose expiry someone extended by hand (GIVEN_MORE_TIME) is not routine.
         is_routine_old_key_change = (
             isinstance(change, OldKeyChange) and change.reason is not Reason.GIVEN_MORE_TIME
         )
         if is_routine_old_key_change and change.handle in handles_changing_current_key:
-            # The current key's change stands for the handle in the review. The old key's change may
-            # vanish before the merge, if the daily job deletes that key.
+            # The daily job may delete the old key before the merge. The review still covers this
+            # manifest entry (handle), through the change to its current key.
             continue
         if change.starts_the_overlap:
-            # This starts the countdown to an old key's end. Whether a run plans it depends on the
-            # API key that the run logs in with, and the review and the merge use different keys.
+            # Whether a run starts an old key's grace period (overlap) depends on the credential
+            # that the run signs in with, and the review and the merge use different credentials.
             continue
         reviewable_changes.append(change)
     return reviewable_changes
 
 
 def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]) -> Json:
-    """Return the parts of a change that go into a digest.
+    """Describe one planned change as JSON, to be hashed into the digest that identifies a plan.
 
-    `describe_record` does the same for the key, as it is before and after the change.
+    `describe_record` converts the key to JSON, as the key is before and after the change. A field
+    that does not apply to this kind of change keeps its empty default.
     """
     description: Json = {
         "handle": change.handle,
@@ -96,7 +99,7 @@ def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]
         "before": None,
         "after": None,
         "overlap": 0.0,
-        "onDemand": change.reason is Reason.ON_DEMAND,
+        "onDemand": change.reason is Reason.ON_DEMAND,  # The user passed `--replace`.
         "movedFrom": None,
     }
     if change.before:
@@ -104,8 +107,9 @@ def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]
     if change.after:
         description["after"] = describe_record(change.after)
     if isinstance(change, NewKey):
+        # The overlap is how long the replaced key keeps working.
         description["overlap"] = change.overlap.total_seconds()
-    if isinstance(change, Move):
+    if isinstance(change, Move):  # The key's name in the manifest (its handle) changes.
         description["movedFrom"] = change.old_handle
     return description
 

@@ -59,12 +59,16 @@ def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]
 
 
 def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
-    """Pick from one key's changes those that are not urgent, and may be left for a later run."""
-    # Changes can wait only if an edit of the manifest is among them. Even then, nothing waits if a
-    # new key is urgently needed, as in a revocation or a scheduled rotation.
+    """Pick from one key's planned changes those that may safely be left for a later run.
+
+    keyctl postpones these if it cannot apply an edit of the manifest. Urgent changes still go
+    ahead.
+    """
     has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
-    if not has_manifest_edit or any(_is_urgent_new_key(change) for change in changes):
-        return []
+    if not has_manifest_edit:
+        return []  # Scheduled work and an earlier run's unfinished work do not wait.
+    if any(_is_urgent_new_key(change) for change in changes):
+        return []  # A revocation or a due rotation takes the key's other changes along with it.
     if any(change.disables for change in changes):
         # Disabling a key is urgent, so only the creation of its replacement may wait.
         return new_key_changes(changes)

@@ -203,20 +203,23 @@ class Plan:
         return smaller_plan.with_holds(notices)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
-        """Build the notice (a hold) that this run skips one key's changes, and why."""
+        """Build the notice (a Hold) that tells the user why this run skips one key's changes.
+
+        `handle` is the key's name in the manifest. If a user can approve the changes by hand, the
+        notice also has the hash (the digest) to pass to that manual run.
+        """
         # The notice has a field for the key's name, so the message need not repeat that name.
         message = reason.removeprefix(f"{handle}: ")
         action = _main_action(changes)
 
-        # Only GitHub's jobs approve each key separately. Other runs have no approval to offer.
-        if not self.options.kind.applies_key_by_key:
+        run_approves_keys_separately = self.options.kind.applies_key_by_key
+        if not run_approves_keys_separately:
             return Hold(handle, action, message)
-        # Some changes need no approval, such as a scheduled rotation.
-        if handle not in self.review_steps:
+        needs_approval = handle in self.review_steps  # A scheduled rotation, for one, needs none.
+        if not needs_approval:
             return Hold(handle, action, message)
 
-        # Show the hash (the digest) that a user can pass to a manual run to approve these changes.
-        steps = self.review_steps[handle]
+        steps = self.review_steps[handle]  # A hash of each action or edited field to approve.
         message += f" Its digest is {key_digest(steps)}."
         return Hold(handle, action, message, review_steps=steps)
 
@@ -247,14 +250,16 @@ class Plan:
 
     @cached_property
     def review_steps(self) -> dict[str, frozenset[str]]:
-        """What a reviewer must approve, for each key that needs a review, by the key's handle.
+        """Map each key's name in the manifest (its handle) to the steps that need approval.
 
-        Each step is a short hash of one part of a change, such as one edited field.
+        A step is a short hash of one part of a change, such as one edited field. A key with nothing
+        to approve is left out.
         """
         changes_by_handle = defaultdict(list)
         for change in self.changes:
             changes_by_handle[change.handle].append(change)
 
+        # Cleaning up after an interrupted attempt to create a key can need approval too.
         creates_by_handle = defaultdict(list)
         for create in self.recovered_creates:
             creates_by_handle[create.handle].append(create)
@@ -283,7 +288,7 @@ class Plan:
 
     @property
     def all_review_steps(self) -> frozenset[str]:
-        """The steps that a reviewer must approve, for all keys together."""
+        """The hash of every action or edited field in this plan that a reviewer must approve."""
         all_steps: set[str] = set()
         for steps in self.review_steps.values():
             all_steps.update(steps)
@@ -299,13 +304,13 @@ class PlanRejected(Refused):
 
 
 def _main_action(changes: Sequence[Change]) -> Action:
-    """Choose the action, such as "update", by which a notice sums up one key's skipped changes.
+    """Choose one action, such as "update", to label a key's skipped changes in the output.
 
-    Making a new key matters most. Otherwise the first change stands for all of them.
+    A change that makes a new key matters most. If there is none, the first change is used.
     """
     for change in changes:
         if isinstance(change, NewKey):
             return change.action
     if changes:
         return changes[0].action
-    return Action.UPDATE  # The notice needs an action even if no change was planned.
+    return Action.UPDATE  # A neutral label, for skipped work that includes no change.

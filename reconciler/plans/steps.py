@@ -50,15 +50,15 @@ def steps_to_review(
     step_hashes = set()
     for change in changes_covered_by_review(changes):
         if change.origin is not Origin.MANIFEST:
-            continue  # Scheduled work, and work that an earlier run began, need no review.
+            continue  # Only what the manifest asks for needs a review, unlike scheduled work.
 
-        # Each hash includes whose step it is, so that an approval cannot be used for another key.
-        subject = [organization_id, change.handle, _reviewed_key_id(change)]
+        # Each hash identifies the key too, so that an approval cannot be used for another key.
+        key_identity = [organization_id, change.handle, _reviewed_key_id(change)]
         steps = _field_steps(change, last_applied)
         if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
             steps.append(_action_step(change))
         for step in steps:
-            step_hashes.add(_hash_step(subject=subject, step=step))
+            step_hashes.add(_hash_step(subject=key_identity, step=step))
     return frozenset(step_hashes)
 
 

@@ -54,11 +54,12 @@ class Variables(NamedTuple):
     unset_prefixes: tuple[str, ...] = ()
 
     def value_of(self, name: str) -> Value:
+        """Return a CI variable's value: None if it is unset, or Unknown if keyctl cannot tell."""
         if name in self.values:
             return self.values[name]
         if name.startswith(self.unset_prefixes):
-            return None
-        return Unknown.VALUE
+            return None  # `values` has every variable that is set and has one of these prefixes.
+        return Unknown.VALUE  # The project's settings in GitLab may define the variable.
 
     def with_defaults(self, defaults: Mapping[str, Value]) -> "Variables":
         """Add the variables that a CI file defines. The pipeline's own variables override them."""
@@ -66,9 +67,14 @@ class Variables(NamedTuple):
 
 
 def evaluate(condition: object, variables: Variables) -> Answer:
-    """Say whether a condition holds, such as the `if` of a rule."""
-    if not isinstance(condition, str) or INPUT_PLACEHOLDER in condition:
+    """Say whether a GitLab CI condition, such as `$CI_COMMIT_BRANCH == "main"`, is true.
+
+    The answer is MAYBE if keyctl cannot parse the condition, or lacks a value that it needs.
+    """
+    if not isinstance(condition, str):
         return Answer.MAYBE
+    if INPUT_PLACEHOLDER in condition:
+        return Answer.MAYBE  # keyctl does not know what GitLab puts in for `$[[ inputs.name ]]`.
     try:
         return _ConditionReader(condition, variables).read_whole_condition()
     except (_BadSyntax, RecursionError):
@@ -76,15 +82,19 @@ def evaluate(condition: object, variables: Variables) -> Answer:
 
 
 def matches_pattern(text: str, pattern: str) -> Answer:
-    """Say whether text matches a regular expression that is written as GitLab does: `/^v1/i`."""
+    """Say whether text matches a regular expression in GitLab's notation, such as `/^v1/i`.
+
+    GitLab uses the RE2 dialect. The answer is MAYBE if Python cannot read the pattern reliably.
+    """
     parts = _PATTERN.fullmatch(pattern)
-    # GitLab's dialect is RE2. Python would misread its classes, such as `[[:digit:]]`.
+    # Python would misread RE2's named character classes, such as `[[:digit:]]`.
     if parts is None or "[:" in pattern:
         return Answer.MAYBE
 
-    expression = parts["expression"].replace(r"\z", r"\Z")
+    expression = parts["expression"].replace(r"\z", r"\Z")  # Python's "end of text" is \Z.
     flags = re.IGNORECASE if "i" in parts["flags"] else re.NOFLAG
     try:
+        # Python only warns about some ambiguous syntax. Treat such a warning as a failure.
         with warnings.catch_warnings(action="error"):
             return Answer.of(re.search(expression, text, flags) is not None)
     except (re.error, Warning, OverflowError, RecursionError):
@@ -103,57 +113,62 @@ class _ConditionReader:
         self._variables = variables
 
     def read_whole_condition(self) -> Answer:
-        answer = self._read_alternatives()
+        answer = self._read_or_expression()
         if self._tokens:
             raise _BadSyntax
         return answer
 
-    def _read_alternatives(self) -> Answer:
-        """Evaluate parts that are joined by `||`, which binds less tightly than `&&`."""
-        answer = self._read_requirements()
-        while self._skip("||"):
-            answer = max(answer, self._read_requirements())
+    def _read_or_expression(self) -> Answer:
+        """Consume and evaluate `a || b || ...`, in which each operand may contain `&&`."""
+        answer = self._read_and_expression()
+        while self._consume_if_next("||"):
+            # Answers are ordered NO < MAYBE < YES, so `max` is their logical "or".
+            answer = max(answer, self._read_and_expression())
         return answer
 
-    def _read_requirements(self) -> Answer:
-        """Evaluate parts that are joined by `&&`."""
-        answer = self._read_part()
-        while self._skip("&&"):
-            answer = min(answer, self._read_part())
+    def _read_and_expression(self) -> Answer:
+        """Consume and evaluate `a && b && ...` in a GitLab CI condition."""
+        answer = self._read_operand()
+        while self._consume_if_next("&&"):
+            # Answers are ordered NO < MAYBE < YES, so `min` is their logical "and".
+            answer = min(answer, self._read_operand())
         return answer
 
-    def _read_part(self) -> Answer:
-        """Evaluate a negation, a condition in parentheses, a comparison or a lone variable."""
-        if self._skip("!"):
-            return self._read_part().opposite
-        if self._skip("("):
-            answer = self._read_alternatives()
-            if not self._skip(")"):
+    def _read_operand(self) -> Answer:
+        """Consume and evaluate the next operand of `&&` or `||` in a GitLab CI condition.
+
+        An operand is a negation, a condition in parentheses, a comparison or a lone variable.
+        """
+        if self._consume_if_next("!"):
+            return self._read_operand().opposite
+        if self._consume_if_next("("):
+            answer = self._read_or_expression()
+            if not self._consume_if_next(")"):
                 raise _BadSyntax
             return answer
 
         left = self._read_value()
         for operator in ("==", "!=", "=~", "!~"):
-            if self._skip(operator):
+            if self._consume_if_next(operator):
                 return _compare(left, operator, self._read_value())
         if isinstance(left, Unknown):
-            return Answer.MAYBE
-        return Answer.of(bool(left))  # A lone variable holds if it is set and not empty.
+            return Answer.MAYBE  # keyctl cannot see this variable's value.
+        return Answer.of(bool(left))  # A lone variable is true if it is set and not empty.
 
     def _read_value(self) -> Value:
-        """Read a variable, a quoted string, a pattern or `null`, and return its value."""
+        """Consume the next token of a GitLab CI condition, and return the value it stands for."""
         token = self._tokens.popleft() if self._tokens else ""
         if token == "null":
             return None
-        if len(token) > 1 and token[0] == "$":
+        if len(token) > 1 and token[0] == "$":  # A variable: $NAME or ${NAME}.
             return self._variables.value_of(token.strip("${}"))
-        if len(token) > 1 and token[0] in "\"'":
+        if len(token) > 1 and token[0] in "\"'":  # A quoted string.
             return token[1:-1]
-        if len(token) > 1 and token[0] == "/":
+        if len(token) > 1 and token[0] == "/":  # A regular expression, which keeps its slashes.
             return token
         raise _BadSyntax
 
-    def _skip(self, token: str) -> bool:
+    def _consume_if_next(self, token: str) -> bool:
         """Move past the next token if it is this one, and return whether it was."""
         if self._tokens and self._tokens[0] == token:
             self._tokens.popleft()
@@ -162,7 +177,11 @@ class _ConditionReader:
 
 
 def _compare(left: Value, operator: str, right: Value) -> Answer:
-    """Say whether a comparison with `==`, `!=`, `=~` or `!~` holds."""
+    """Evaluate a comparison in a GitLab CI condition, as YES, NO or MAYBE.
+
+    The operator is `==`, `!=`, `=~` (matches a regular expression) or `!~` (does not match). An
+    operand is None if its variable is unset, and Unknown if keyctl cannot see the variable.
+    """
     if isinstance(left, Unknown) or isinstance(right, Unknown):
         return Answer.MAYBE
 
@@ -172,4 +191,6 @@ def _compare(left: Value, operator: str, right: Value) -> Answer:
         answer = Answer.NO  # Nothing matches a pattern that is not set.
     else:
         answer = matches_pattern(left or "", pattern=right)
-    return answer.opposite if operator.startswith("!") else answer
+
+    is_negated = operator.startswith("!")
+    return answer.opposite if is_negated else answer

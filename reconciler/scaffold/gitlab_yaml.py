@@ -26,9 +26,13 @@ class _Loader(yaml.SafeLoader):
     }
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """Read the next node, and let it take over an anchor's name, as GitLab does."""
+        """Parse the next YAML node, and allow an anchor (`&name`) to be defined more than once.
+
+        GitLab lets the later definition win, whereas PyYAML would raise an error.
+        """
         event = self.peek_event()  # type: ignore[no-untyped-call]
-        if not isinstance(event, yaml.AliasEvent):
+        if not isinstance(event, yaml.AliasEvent):  # An alias (`*name`) only uses an anchor.
+            # Forget any earlier anchor of this name, so that PyYAML sees no duplicate.
             self.anchors.pop(event.anchor, None)
         return super().compose_node(parent, index)
 

@@ -73,11 +73,13 @@ def folder_at(file_url: str) -> Path:
 
 
 def open_clone(folder: Path) -> Git | None:
-    """Return Git for the clone whose top folder this is, or None if the folder is no such clone.
+    """Return a runner of Git commands for `folder`, or None unless it is a repository's root.
 
-    In any other folder, the commits that Git finds belong to an enclosing repository.
+    A subfolder does not count, because Git would report the commits of the enclosing repository,
+    which may be an unrelated project.
     """
     git = Git(folder).without_inherited_repository()
+    # `--show-prefix` prints the folder's path relative to the repository's root.
     is_repository_root = git.ask("rev-parse", "--show-prefix") == ""
     if not is_repository_root:
         return None
@@ -151,9 +153,9 @@ def recent_checkouts(git: Git) -> list[str]:
 
 
 def commits_with_installed_code(git: Git, candidates: Iterable[str]) -> Iterator[str]:
-    """Yield each of the candidate commits whose files are exactly the installed files, once."""
+    """Yield the candidate commits whose source files are identical to this installed keyctl's."""
     installed_hashes = _hash_installed_files(git)
-    for commit in dict.fromkeys(candidates):
+    for commit in dict.fromkeys(candidates):  # Drops duplicates, and keeps the order.
         if _hashes_in_commit(git, commit) == installed_hashes:
             yield commit
 
@@ -161,7 +163,9 @@ def commits_with_installed_code(git: Git, candidates: Iterable[str]) -> Iterator
 def _hash_installed_files(git: Git) -> dict[str, str]:
     """Return Git's hash of each installed file, by the file's path inside the package."""
     paths = [path for path in PACKAGE_FOLDER.rglob("*") if path.is_file()]
-    paths = [path for path in paths if not _is_clutter(path.relative_to(PACKAGE_FOLDER))]
+    paths = [
+        path for path in paths if not _is_cache_or_hidden_file(path.relative_to(PACKAGE_FOLDER))
+    ]
 
     listing = b"".join(os.fsencode(path) + b"\n" for path in paths)
     hashes = git("hash-object", "--stdin-paths", stdin=listing).split()
@@ -170,20 +174,20 @@ def _hash_installed_files(git: Git) -> dict[str, str]:
 
 
 def _hashes_in_commit(git: Git, commit: str) -> dict[str, str]:
-    """Return the hash of each file that a commit would install, by its path inside the package.
+    """Return Git's hash of each file that pip would install from a commit of keyctl's source.
 
-    The repository's reconciler/ folder becomes the package, so that prefix is removed from a path.
+    The result is indexed by path inside the installed package, so reconciler/api.py is "api.py".
     """
     listing = git.ask("ls-tree", "-r", commit, "--", *_INSTALLED_FOLDERS) or ""
     hashes = {}
     for line in listing.splitlines():
         _mode, _kind, file_hash, path = line.split(maxsplit=3)
-        if not _is_clutter(Path(path)):
+        if not _is_cache_or_hidden_file(Path(path)):
             hashes[path.removeprefix("reconciler/")] = file_hash
     return hashes
 
 
-def _is_clutter(path: Path) -> bool:
+def _is_cache_or_hidden_file(path: Path) -> bool:
     """Tell whether a file is Python's cache or a hidden file, and so no part of keyctl."""
     return "__pycache__" in path.parts or path.name.startswith(".")
 

@@ -70,12 +70,13 @@ class UserRepository(NamedTuple):
         return github.setup_instructions(layout, self.read_text)
 
     def steps_for_own_jobs(self, layout: Layout) -> list[str]:
-        """List the edits that keep the project's own CI jobs out of keyctl's pipelines.
+        """Tell the user how to stop the project's other CI jobs from running along with keyctl's.
 
-        Call this once keyctl's files are written. GitHub runs each workflow apart, and needs none.
+        GitLab puts all jobs into one pipeline, so keyctl's daily schedule could also start a
+        deploy. This reads the CI files, so call it after keyctl's files are written.
         """
         if not self.is_on_gitlab:
-            return []
+            return []  # GitHub runs each workflow separately.
         default_branch = self.default_branch or self.branch
         return gitlab_advice.steps_for_own_jobs(self.root, layout, default_branch)
 
@@ -248,12 +249,13 @@ def _guess_main_branch(git: Git) -> str:
 
 
 def _candidate_branches(git: Git) -> list[str]:
-    """Return the names of the origin's branches or, if none was pushed, of the local ones."""
+    """List the branches that could be the main one: those on `origin`, or else the local ones."""
+    # `lstrip` drops the leading parts of a ref, so refs/remotes/origin/main becomes main.
     pushed = git("for-each-ref", "--format=%(refname:lstrip=3)", "refs/remotes/origin").split()
     local = git("for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads").split()
     if pushed:
         return pushed
     if local:
         return local
-    # Git does not list a branch until it has a commit.
+    # The repository is new. Git does not list its branch until that branch has a commit.
     return [git("branch", "--show-current")]

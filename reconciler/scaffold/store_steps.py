@@ -15,28 +15,40 @@ def add_to_prose(step: str, sentences: str) -> str:
 
 
 def variable_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
-    """List the steps that set the CI variables of each store that the manifest uses."""
+    """Return instructions that tell the user which CI variables to set for each store.
+
+    A store is a service, such as Vault or S3, that keeps the keys' secrets or keyctl's state.
+    """
     steps = []
-    for access in layout.accesses_in_use:
-        steps += access.variable_steps(_facts_for_store(access, layout, jobs))
+    for store_access in layout.accesses_in_use:
+        steps += store_access.variable_steps(_facts_for_store(store_access, layout, jobs))
     return steps
 
 
 def trust_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
-    """List the steps that let a pipeline's jobs sign in by OIDC to the stores that they use."""
+    """Return instructions that tell the user how to let CI jobs sign in to stores with OIDC.
+
+    A store is a service, such as Vault or S3, that keeps the keys' secrets or keyctl's state.
+    """
     store_steps = []
-    for access in layout.accesses_in_use:
-        if access.oidc:
-            store_steps += access.oidc.trust_steps(_facts_for_store(access, layout, jobs))
+    for store_access in layout.accesses_in_use:
+        if store_access.oidc:  # Not every store accepts OIDC tokens.
+            facts = _facts_for_store(store_access, layout, jobs)
+            store_steps += store_access.oidc.trust_steps(facts)
     if not store_steps:
         return []
     return [_describe_subjects(layout, jobs), *jobs.caveats, *store_steps]
 
 
-def _facts_for_store(access: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
-    """Describe a pipeline and its jobs to one store, which words its own set-up steps from that."""
+def _facts_for_store(store_access: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
+    """Collect the facts about a CI pipeline that go into one store's set-up instructions.
+
+    A store is a service such as Vault or S3. A subject is the identity in a job's OIDC token.
+    """
+    # The read-only jobs need nothing but keyctl's state, so no other store has to trust them.
     read_subjects = []
-    if access == layout.state_access:  # The plan and check jobs sign in only to read the state.
+    store_keeps_state = store_access == layout.state_access
+    if store_keeps_state:
         read_subjects = jobs.read_subjects
     return PipelineFacts(
         names=layout.names,
@@ -48,7 +60,7 @@ def _facts_for_store(access: CiAccess, layout: Layout, jobs: JobIdentities) -> P
 
 
 def _describe_subjects(layout: Layout, jobs: JobIdentities) -> str:
-    """Tell the user which OIDC issuer and subjects a store must trust, and for which jobs."""
+    """Tell the user which CI job identities (OIDC subjects) to trust in a store such as Vault."""
     lines = [
         f"The jobs sign in with OIDC tokens from the issuer {jobs.issuer}. A store's role must "
         "trust exactly the subjects of the jobs that use it. If a sign-in fails, the job's log "
@@ -56,7 +68,8 @@ def _describe_subjects(layout: Layout, jobs: JobIdentities) -> str:
         "The jobs that change keys:",
         f"  {jobs.write_subject}",
     ]
-    if layout.state_is_on_s3:  # Otherwise these jobs sign in nowhere.
+    # The read-only jobs need to sign in only if they must fetch keyctl's state from S3.
+    if layout.state_is_on_s3:
         lines.append("The plan and check jobs, which read the state:")
         lines += [f"  {subject}" for subject in jobs.read_subjects]
     return "\n".join(lines)
