@@ -30,7 +30,10 @@ def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) 
     if old_key is None or old_key.overlap_end is None:
         return  # The key is gone already, or its overlap has not started.
 
-    if old_key.overlap_end <= run.cloud.now():
+    # keyctl sets its clock by the API's replies, so a slow reply can set the clock back a little.
+    # A key with no overlap, such as a leaked key, must be deleted whatever the clock says.
+    has_no_overlap = old_key.overlap_end <= old_key.overlap_start
+    if has_no_overlap or old_key.overlap_end <= run.cloud.now():
         # The key may have no expiry, so delete it even if an endpoint still lists it.
         delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
