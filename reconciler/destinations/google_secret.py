@@ -91,7 +91,11 @@ class GoogleSecret(SecretStore):
         return once_per_run(context, "google", lambda: SecretManagerApi(credentials))
 
     def check_writable(self, context: DeliveryContext) -> None:
-        """Raise unless keyctl may add a version to the secret, or the secret is yet to be made."""
+        """Raise unless keyctl may add a version to the secret, or the secret is yet to be made.
+
+        keyctl cannot check its right to write to a secret that does not exist yet. If Google then
+        refuses the write, keyctl deletes the new API key.
+        """
         api = self._api(context)
         reply = api.call(f"{self._path}:testIamPermissions", {"permissions": [_ADD_PERMISSION]})
         if reply.status not in ("OK", "NOT_FOUND"):

@@ -40,6 +40,7 @@ def _key_id_hash(key: DesiredKey) -> str | None:
 
 
 _UNIQUENESS_RULES = (
+    # A handle names its secret's file. A file system that ignores case would merge two such files.
     _UniquenessRule(
         value_of=lambda key: key.handle.lower(),
         field_path=(),

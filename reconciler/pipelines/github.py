@@ -387,7 +387,8 @@ class Action:
     def _post_comment_or_issue(self, report: JobReport, page: Page) -> None:
         """Publish the report as a comment on the run's pull requests, or in a GitHub issue.
 
-        The issue is for `keyctl check` on a branch, which has no pull request to comment on.
+        The issue is for `keyctl check` on a branch, which has no pull request to comment on. A run
+        in a merge queue posts nothing, so only the plan on the pull request approves a change.
         """
         if not boolean_input("comment"):
             return

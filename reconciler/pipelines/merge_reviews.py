@@ -16,7 +16,8 @@ def hold_unreviewed(
     """Return the plan without the changes that nobody has approved.
 
     A change is approved by a merged pull request that showed it, or by a hash that a person entered
-    when starting the job (`manual_digests`).
+    when starting the job (`manual_digests`). An approval only stands in for a review. The safety
+    checks (guards) still run afterwards, so no hash gets a change past a guard.
     """
     # Deleting a revoked key is urgent, so it must not wait for GitHub or fail because of GitHub.
     deletes_revoked_key = any(change.reason is Reason.REVOKED for change in plan.changes)

@@ -60,6 +60,7 @@ def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> Wai
 
     The key is always kept for a fixed time, the overlap. If the manifest sets `maxOverlap`, keyctl
     then also waits until the key's users have moved to the new key, so that none is locked out.
+    A thief's use of the key counts too, which is why a leaked key must be revoked, not rotated.
     """
     # Without `maxOverlap`, `earliest_end` is None, and the key simply waits for its expiry. With
     # `maxOverlap`, it is the time at which the fixed overlap ends.

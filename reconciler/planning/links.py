@@ -48,7 +48,8 @@ def _order_of_work(
     """Decide which half of a rename comes first: creating `key`, or deleting the old keys.
 
     `old_records` are the keys in use under `old_handle`. The create comes first wherever the API
-    allows that, so that a failed create leaves the users with a key that works.
+    allows that, so that a failed create leaves the users with a key that works. Both keys then
+    exist for a moment, so the key quota needs a free place for each renamed key.
     """
     if _keeps_its_keys(old_handle, inputs):
         return LinkOrder.ANY  # Nothing is deleted.

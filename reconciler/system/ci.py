@@ -32,6 +32,9 @@ def marked_to_skip_ci(message: str) -> str:
 
     The marker ends the subject line, because some systems read no further. A subject that is too
     long for that is shortened, and repeated in full below.
+
+    Do not mark a commit to the main branch. It may hold a new encrypted secret, so it must be able
+    to start a deploy.
     """
     subject, _, body = message.partition("\n")
     if len(subject) <= _LONGEST_MARKED_SUBJECT:

@@ -35,7 +35,9 @@ def how_to_add_extra(extra: str) -> str:
 def _command_to_add_packages(environment: Path) -> list[str]:
     """Return the start of a command that installs packages into keyctl's Python environment.
 
-    The command names the environment, because a plain `pip` may belong to another Python.
+    The command names the environment, because a plain `pip` may belong to another Python. If
+    `uv tool install` made the environment, the added packages last only until the next
+    `uv tool upgrade`, because uv's record of the install does not list them.
     """
     if _is_managed_by_pipx(environment):
         return ["pipx", "inject", *_pipx_scope_options(environment), environment.name]
