@@ -54,7 +54,8 @@ class Layout(NamedTuple):
         """Return `OWNER/REPOSITORY@REF`, which a GitHub workflow puts in `uses:` to run keyctl.
 
         Return None if `uses:` cannot reach keyctl's repository. It reaches github.com, and the
-        company's own GitHub host if the user's repository is there too.
+        company's own GitHub host if the user's repository is there too. keyctl prefers `uses:`
+        because it needs no token, even on an Enterprise Server in private mode.
         """
         if self.source.is_on_github:
             return self.source.action
