@@ -62,9 +62,18 @@ def find_installation() -> Installation:
 
 
 def read_install_record(distribution: metadata.Distribution) -> dict[str, Any]:
-    """Return the content of pip's direct_url.json, which is empty if pip wrote no such file."""
-    install_record: dict[str, Any] = json.loads(distribution.read_text("direct_url.json") or "{}")
-    return install_record
+    """Return the content of pip's direct_url.json, or {} if that file is missing or damaged."""
+    try:
+        record = json.loads(distribution.read_text("direct_url.json") or "{}")
+    except ValueError:
+        return {}
+
+    if not isinstance(record, dict) or not isinstance(record.get("url"), str):
+        return {}
+    # Each of these two sections is optional, but must be an object if it is there.
+    if not all(isinstance(record.get(name, {}), dict) for name in ("vcs_info", "dir_info")):
+        return {}
+    return record
 
 
 def folder_at(file_url: str) -> Path:

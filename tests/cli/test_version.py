@@ -128,8 +128,9 @@ def test_an_install_from_a_git_url_shows_its_commit_until_it_is_edited(source, c
 
     (record,) = site.glob("*.dist-info/direct_url.json")
     record_text = record.read_text()
-    record.write_text("{damaged")
-    assert version_of(site) == WITHOUT_COMMIT
+    for damaged_text in ("{damaged", "null", '{"url": "x", "vcs_info": null}', '{"dir_info": {}}'):
+        record.write_text(damaged_text)
+        assert version_of(site) == WITHOUT_COMMIT
 
     record.write_text(record_text)
     edit_code(site)
