@@ -1,6 +1,6 @@
 """The buttons, fields and variables that docs/leak.md names are those of the generated pipelines.
 
-tests/planning/checks/test_consent.py runs the page's commands for a laptop.
+tests/planning/checks/test_consent.py runs the four steps for a laptop.
 """
 
 import re
@@ -42,3 +42,19 @@ def test_each_gitlab_variable_starts_its_job_without_another_click():
         condition = f'$CI_PIPELINE_SOURCE == "web" && $CI_COMMIT_BRANCH == "main" && ${variable}'
         assert pipeline[job]["rules"] == [{"if": condition}]
         assert "when" not in pipeline[job]
+
+
+def test_the_command_for_a_false_alarm_restores_the_same_secret_and_nothing_else(project):
+    project.write({"etl": {"rotation": {"every": "30d"}}}).apply()
+    credential = project.secret("etl")
+    project.run("revoke", "etl", "--auto-approve")
+    # A rotation falls due, and a colleague's edit awaits its apply.
+    project.travel(days=31)
+    project.write({"etl": {"rotation": {"every": "30d"}}, "other": {}})
+
+    [command] = re.findall(r"`keyctl (apply --allow-reenable .*?)`", RUNBOOK)
+    project.run(*command.split(), "--auto-approve")
+
+    assert project.works(credential)
+    assert project.secret("etl") == credential
+    assert "other" not in project.names()
