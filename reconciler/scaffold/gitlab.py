@@ -87,16 +87,17 @@ def install_script(layout: Layout) -> str:
 
 
 def source_access_advice(layout: Layout) -> str:
-    """Say what the user's pipeline needs in order to fetch keyctl from a private project.
-
-    On the same GitLab host, the job's built-in token works once keyctl's project has the user's
-    project on its allowlist. Another host needs a token of its own.
-    """
+    """Return advice on how to let a GitLab pipeline download keyctl from a private repository."""
     if layout.job_token_can_reach_source:
-        remedy = "add this project to the job token allowlist of keyctl's project"
-    else:
-        remedy = "set KEYCTL_SOURCE_TOKEN to a token that can read that copy"
-    return f"If your copy of keyctl is private, {remedy}."
+        # keyctl's repository is on the pipeline's own GitLab host, so the built-in token will do.
+        return (
+            "If your copy of keyctl is private, "
+            "add this project to the job token allowlist of keyctl's project."
+        )
+    return (
+        "If your copy of keyctl is private, "
+        "set KEYCTL_SOURCE_TOKEN to a token that can read that copy."
+    )
 
 
 def setup_instructions(layout: Layout) -> list[str]:

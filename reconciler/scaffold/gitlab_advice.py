@@ -29,26 +29,32 @@ _UNSET_IN_KEYCTL_PIPELINES = (
 
 
 def steps_for_own_jobs(root: Path, layout: Layout, default_branch: str) -> list[str]:
-    """List the edits that a project's GitLab CI files need in order to work beside keyctl's jobs.
+    """Return instructions for editing the user's GitLab CI files to work beside keyctl's jobs.
 
-    For example, keyctl's daily schedule must not also run the project's deploy job. `root` is the
-    repository's folder. The list is empty if the project has only keyctl's jobs.
+    For example, keyctl's daily schedule must not also run the user's deploy job. `root` is the
+    repository's folder.
     """
     if not (root / MAIN_FILE).exists():
         return []  # The project keeps its CI file elsewhere, where keyctl does not look.
 
-    # Simulate one pipeline for each way to start keyctl, such as its schedule or a manual revoke.
-    branch_variables = _branch_variables(layout.branch, default_branch)
-    pipelines = [
-        ProjectPipeline(root, _variables_on_branch({**branch_variables, **start_variables}))
-        for start_variables in _ways_to_start_keyctl(layout.names)
-    ]
+    pipelines = _simulate_keyctl_pipelines(root, layout, default_branch)
     keyctl_condition = _condition_for_keyctl_pipelines(layout.names)
     return [
         *_advise_on_stages(pipelines[0]),  # The first pipeline is the scheduled one.
         *_advise_on_workflow(pipelines, keyctl_condition),
         *_advise_on_review_pipelines(root, layout.branch, default_branch),
         *_advise_on_jobs(pipelines, keyctl_condition, layout.branch),
+    ]
+
+
+def _simulate_keyctl_pipelines(
+    root: Path, layout: Layout, default_branch: str
+) -> list[ProjectPipeline]:
+    """Simulate one GitLab pipeline for each way to start keyctl, beginning with its schedule."""
+    branch_variables = _branch_variables(layout.branch, default_branch)
+    return [
+        ProjectPipeline(root, _with_known_unset_variables({**branch_variables, **start_variables}))
+        for start_variables in _ways_to_start_keyctl(layout.names)
     ]
 
 
@@ -99,7 +105,8 @@ def _branch_variables(branch: str, default_branch: str) -> dict[str, Value]:
     }
 
 
-def _variables_on_branch(values: dict[str, Value]) -> Variables:
+def _with_known_unset_variables(values: dict[str, Value]) -> Variables:
+    """Return `values` with the knowledge that variables for tags and merge requests are unset."""
     return Variables(values, _UNSET_IN_KEYCTL_PIPELINES + _UNSET_OUTSIDE_MERGE_REQUESTS)
 
 
@@ -155,7 +162,7 @@ def _advise_on_review_pipelines(root: Path, branch: str, default_branch: str) ->
         )
 
     push = {**_branch_variables(branch, default_branch), "CI_PIPELINE_SOURCE": "push"}
-    if _never_starts(root, _variables_on_branch(push)):
+    if _never_starts(root, _with_known_unset_variables(push)):
         yield (
             f"Your `workflow:rules` allow no pipeline for a push to {branch}, so a merge starts no "
             "plan. Allow that pipeline, or after each merge run one by hand with "
@@ -171,13 +178,13 @@ def _never_starts(root: Path, variables: Variables) -> bool:
 def _advise_on_jobs(
     pipelines: Sequence[ProjectPipeline], condition: str, branch: str
 ) -> Iterator[str]:
-    """Tell the user how to keep the project's own GitLab jobs out of keyctl's pipelines.
+    """Tell the user how to keep their other GitLab jobs out of keyctl's pipelines.
 
     `condition` is a GitLab `if` expression that is true only in keyctl's pipelines.
     """
     jobs = _jobs_in_any(pipelines)
-    note_on_unchecked_parts = _describe_unread_parts(pipelines, jobs)
-    if not jobs and not note_on_unchecked_parts:
+    unread_parts = _describe_unread_parts(pipelines, jobs)  # Such as an included remote file.
+    if not jobs and not unread_parts:
         return
 
     yield (
@@ -187,6 +194,14 @@ def _advise_on_jobs(
         "keep your jobs out of those pipelines, and out of no others."
     )
     skip_rule = f"- if: {condition}\n  when: never"
+    yield from _advise_on_jobs_with_rules(jobs, skip_rule)
+    yield from _advise_on_jobs_without_rules(jobs, condition)
+    if unread_parts:
+        yield _advise_on_unread_parts(unread_parts, skip_rule)
+
+
+def _advise_on_jobs_with_rules(jobs: Sequence[ProjectJob], skip_rule: str) -> Iterator[str]:
+    """Tell the user to add `skip_rule` to each of these GitLab jobs that has `rules`."""
     jobs_with_rules = [job for job in jobs if job.filter is JobFilter.RULES]
     if jobs_with_rules:
         yield (
@@ -194,17 +209,34 @@ def _advise_on_jobs(
             f"its rules from a template or an anchor, add it there:\n{skip_rule}"
         )
 
-    # Advise `except` for a job that has no `rules`. Adding `rules` would also change which other
-    # pipelines run the job, and whether the job is allowed to fail.
+
+def _advise_on_jobs_without_rules(jobs: Sequence[ProjectJob], condition: str) -> Iterator[str]:
+    """Tell the user how to make the GitLab jobs that lack `rules` skip when `condition` is true.
+
+    The advice uses GitLab's older `except` keyword. Adding `rules` would also change which other
+    pipelines run the job, and whether the job is allowed to fail.
+    """
     jobs_without_rules = [job for job in jobs if job.filter is JobFilter.ONLY_AND_EXCEPT]
     if jobs_without_rules:
+        # An existing `except: [main]` has to become `except: {refs: [main], variables: [...]}`.
         yield (
             f"{_name_jobs(jobs_without_rules)} They have no `rules`, so add this to each. If a "
             "job has an `except` list already, keep that list under `refs`, beside `variables`:\n"
             f"except:\n  variables:\n    - {condition}"
         )
-    if note_on_unchecked_parts:
-        yield f"{note_on_unchecked_parts}\n{skip_rule}"
+
+
+def _advise_on_unread_parts(unread_parts: str, skip_rule: str) -> str:
+    """Ask the user to look for jobs in the parts of the GitLab CI files that keyctl cannot read.
+
+    `unread_parts` is a text that names those parts. `skip_rule` is the YAML that keeps a job out of
+    keyctl's pipelines.
+    """
+    return (
+        f"{unread_parts} In GitLab's pipeline editor, look through the full configuration for more "
+        "jobs and for `workflow:rules`. Make this the first rule of each job that has `rules`, and "
+        f"put its condition under `except:variables` in any other job:\n{skip_rule}"
+    )
 
 
 def _jobs_in_any(pipelines: Sequence[ProjectPipeline]) -> list[ProjectJob]:
@@ -236,10 +268,7 @@ def _name_jobs(jobs: Sequence[ProjectJob]) -> str:
 
 
 def _describe_unread_parts(pipelines: Sequence[ProjectPipeline], jobs: Sequence[ProjectJob]) -> str:
-    """Say which CI files and jobs keyctl could not check, or return "" if it checked them all.
-
-    The text ends with a colon, after which the caller adds a rule for the user to copy.
-    """
+    """Say which GitLab CI files and jobs keyctl could not read in full, or return "" if none."""
     unread_files = dict.fromkeys(file for pipeline in pipelines for file in pipeline.unread_files)
     sentences = [
         f"keyctl cannot read {quote(file.name, limit=200)}, which {file.problem}."
@@ -248,11 +277,4 @@ def _describe_unread_parts(pipelines: Sequence[ProjectPipeline], jobs: Sequence[
     unknown_names = [job.name for job in jobs if job.filter is JobFilter.UNKNOWN]
     if unknown_names:
         sentences.append(f"keyctl sees only part of these jobs: {quote_all(unknown_names)}.")
-    if not sentences:
-        return ""
-    sentences.append(
-        "In GitLab's pipeline editor, look through the full configuration for more jobs and for "
-        "`workflow:rules`. Make this the first rule of each job that has `rules`, and put its "
-        "condition under `except:variables` in any other job:"
-    )
     return " ".join(sentences)

@@ -57,8 +57,10 @@ class Variables(NamedTuple):
         """Return a CI variable's value: None if it is unset, or Unknown if keyctl cannot tell."""
         if name in self.values:
             return self.values[name]
-        if name.startswith(self.unset_prefixes):
-            return None  # `values` has every variable that is set and has one of these prefixes.
+        # For example, CI_MERGE_REQUEST_* variables are never set in a scheduled pipeline.
+        is_known_to_be_unset = name.startswith(self.unset_prefixes)
+        if is_known_to_be_unset:
+            return None
         return Unknown.VALUE  # The project's settings in GitLab may define the variable.
 
     def with_defaults(self, defaults: Mapping[str, Value]) -> "Variables":

@@ -102,9 +102,10 @@ class ProjectPipeline:
         return gitlab_rules.rules_admit(rules, variables)
 
     def own_jobs(self) -> list[ProjectJob]:
-        """List the jobs in the project's CI files other than keyctl's.
+        """List the user's jobs in the GitLab CI files, leaving out the jobs that run keyctl.
 
-        Each result says whether the job would be in this pipeline, assuming that GitLab starts it.
+        Each result says whether this pipeline would contain the job. Whether GitLab starts the
+        pipeline at all is not considered.
         """
         inheritable_variables = self._inheritable_variables()
         jobs = []
@@ -221,7 +222,8 @@ class ProjectPipeline:
 def _merge(earlier: Section, later: Section, levels: int = 3) -> Section:
     """Merge CI settings as GitLab does: mappings are combined, and other values are replaced.
 
-    Only the top `levels` are combined. In a whole file, three reach down to a job's variables.
+    Only the top `levels` of nesting are combined. The default covers a job's name, its `variables`
+    keyword and each variable's name. keyctl needs nothing deeper to tell whether a job runs.
     """
     merged = dict(earlier)
     for name, value in later.items():

@@ -40,24 +40,36 @@ class NoPipeline(NamedTuple):
 def choose_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline | NoPipeline:
     """Decide which CI pipeline `keyctl init` writes, if any.
 
-    If no pipeline can be written and the user asked for one, raise an error. If the user did not
-    ask, return a `NoPipeline`, which says why and whether adding a pipeline will need `--source`.
+    If no pipeline can be written, that is an error only if the user asked for one.
     """
     if options.ci == "none":
-        # Passing --source or --branch counts as asking for a pipeline, which contradicts "none".
-        if options.user_asked_for_pipeline:
-            raise KeyctlError(
-                "--source and --branch set up a pipeline, but `--ci none` asks for no pipeline. "
-                "Leave out those options, or leave out `--ci none`."
-            )
-        return NoPipeline(reason=None, needs_source=not _has_default_source(options))
+        _refuse_pipeline_options(options)
+        return _no_pipeline(options, reason=None)
 
     try:
         return require_pipeline(manifest_file, options)
     except PipelineUnavailable as error:
         if options.user_asked_for_pipeline:
             raise
-        return NoPipeline(str(error), needs_source=not _has_default_source(options))
+        return _no_pipeline(options, reason=str(error))
+
+
+def _refuse_pipeline_options(options: PipelineOptions) -> None:
+    """Raise if the user combined `--ci none` with an option that only a pipeline uses."""
+    if options.user_asked_for_pipeline:
+        raise KeyctlError(
+            "--source and --branch set up a pipeline, but `--ci none` asks for no pipeline. "
+            "Leave out those options, or leave out `--ci none`."
+        )
+
+
+def _no_pipeline(options: PipelineOptions, *, reason: str | None) -> NoPipeline:
+    """Return the decision to write no CI pipeline, noting what a later pipeline would need.
+
+    A pipeline installs keyctl from a Git repository, its source. If keyctl knows of no such
+    repository, the user will have to name one with `--source`.
+    """
+    return NoPipeline(reason, needs_source=not _has_default_source(options))
 
 
 def require_pipeline(manifest_file: Path, options: PipelineOptions) -> Pipeline:

@@ -102,10 +102,10 @@ def _is_as_installed(file: metadata.PackagePath) -> bool:
 
 
 def _commit_with_installed_code(git: Git) -> RunningCommit:
-    """Find the commit of a clone that has exactly the code which pip installed from that clone.
+    """Find the commit whose code equals the installed keyctl, in the clone that pip built from.
 
-    Several commits have the same code if only the docs changed between them. So the commits that
-    were checked out before the installation are tried first.
+    Several commits may match, as when only the docs changed between them. The likeliest is the
+    commit that was checked out when pip ran, so checkouts from before that time are tried first.
     """
     # pip wrote this file, so its modification time is the time of the installation.
     installed_at = int((installation.PACKAGE_FOLDER / "version.py").stat().st_mtime)

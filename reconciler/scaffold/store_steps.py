@@ -41,14 +41,15 @@ def trust_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
 
 
 def _facts_for_store(store_access: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
-    """Collect the facts about a CI pipeline that go into one store's set-up instructions.
+    """Collect the facts needed to explain how to let CI jobs log in to a store, such as Vault.
 
-    A store is a service such as Vault or S3. A subject is the identity in a job's OIDC token.
+    A job logs in with an OIDC token, whose subject names the job. The user must set the store up to
+    accept the subject of each job that needs access.
     """
-    # The read-only jobs need nothing but keyctl's state, so no other store has to trust them.
+    # The read-only jobs need access only to the store that has keyctl's state file.
+    store_with_state_file = layout.state_access
     read_subjects = []
-    store_keeps_state = store_access == layout.state_access
-    if store_keeps_state:
+    if store_access == store_with_state_file:
         read_subjects = jobs.read_subjects
     return PipelineFacts(
         names=layout.names,

@@ -57,8 +57,8 @@ def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
     # A pip line that keyctl generated gives way to the current install script. Any other pip line
     # is the user's own, and gets only a new URL and ref.
     text = _replace_generated_pip_line(text, layout)
-    text = _PIP_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator="@"), text)
-    return _FETCH_PIN.sub(lambda pin: _rewrite_url_pin(pin, layout, ref_separator=" "), text)
+    text = _PIP_PIN.sub(lambda pin: _rewrite_install_line(pin, layout, ref_separator="@"), text)
+    return _FETCH_PIN.sub(lambda pin: _rewrite_install_line(pin, layout, ref_separator=" "), text)
 
 
 def _move_pins_keeping_crlf(file_name: str, text: str, layout: Layout) -> str | None:
@@ -108,23 +108,20 @@ def _replace_generated_pip_line(text: str, layout: Layout) -> str:
     return text.replace("python -I -m reconciler.pipelines.gitlab", gitlab.RUN_JOB_COMMAND)
 
 
-def _rewrite_url_pin(pin: re.Match[str], layout: Layout, ref_separator: str) -> str:
+def _rewrite_install_line(old_line: re.Match[str], layout: Layout, ref_separator: str) -> str:
     """Rewrite a pipeline's `git fetch` or `pip install` line to get keyctl from `layout.source`.
 
-    `pin` is the match of the old line. `ref_separator` goes between the URL and the commit: a space
-    for Git, and "@" for pip.
+    `ref_separator` goes between the URL and the commit: a space for Git, and "@" for pip.
     """
     scheme, _, address = layout.source.url.partition("//")
     new_host = address.partition("/")[0]
 
-    # Keep the old URL's `user:token@` only if the new host followed it there too, so that the token
-    # is never sent to another host.
-    credential = pin["credential"] or ""
-    host_is_unchanged = f"{credential}{new_host}/" in pin.group()
+    credential = old_line["credential"] or ""  # The old URL's `user:token@`.
+    host_is_unchanged = f"{credential}{new_host}/" in old_line.group()
     if not host_is_unchanged:
-        credential = ""
+        credential = ""  # Never send one host's token to another host.
 
-    command = pin["command"]
+    command = old_line["command"]
     if not layout.job_token_can_reach_source:
         # GitLab's built-in job token cannot read the new repository, so use the user's own token.
         command = command.replace("$CI_JOB_TOKEN", "$KEYCTL_SOURCE_TOKEN")

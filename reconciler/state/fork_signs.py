@@ -31,124 +31,156 @@ class OriginState(NamedTuple):
     branch_name: str
     addresses: list[GitAddress]  # Of `origin`.
     tip: str | None  # None if `origin` has no such branch.
-    record: TeamRepository | None
+    team_repository: TeamRepository | None  # None if the branch's commits do not record it.
+
+
+class _OtherRemote(NamedTuple):
+    """A remote of this clone that may be the repository which `origin` was forked from."""
+
+    name: str
+    address: GitAddress
+    git: Git  # Set up to use this remote.
+    is_upstream: bool  # Whether the clone treats it as an upstream, as by calling it `upstream`.
 
 
 def find_fork_sign(clone: Clone, origin: OriginState, *, may_ask_remotes: bool) -> ForkSign | None:
-    """Return the strongest evidence that `origin` is a fork of the team's repository, or None.
+    """Run several checks for signs that `origin` is a fork, and return the strongest sign or None.
 
-    A fork has only a copy of the Git branch that stores keyctl's state. If `may_ask_remotes` is
-    false, contact no other repository, and rely on what this clone has already fetched.
+    The checks contact other repositories only if `may_ask_remotes` is true.
     """
-    signs = [_find_sign_in_working_copy(clone, origin), _find_sign_in_other_states(clone, origin)]
+    signs = [_check_for_clone_of_clone(clone, origin), _check_sibling_branches(clone, origin)]
     if may_ask_remotes:
-        signs.append(_find_sign_in_last_job(clone, origin))
+        signs.append(_check_repository_of_last_ci_job(clone, origin))
     for name in clone.remote_names:
         is_origin = name == clone.git.remote
         if not is_origin:
-            signs.append(_find_sign_in_remote(clone, name, origin, may_ask_remote=may_ask_remotes))
+            signs.append(_check_other_remote(clone, name, origin, may_ask_remote=may_ask_remotes))
     return max(filter(None, signs), key=lambda sign: sign.is_strong, default=None)
 
 
-def _find_sign_in_working_copy(clone: Clone, origin: OriginState) -> ForkSign | None:
-    """Suspect a fork if `origin` is a local folder that was itself cloned from somewhere else."""
-    if origin.record:
-        return None  # The state's commits name the team's repository, so there is no need to guess.
+def _check_for_clone_of_clone(clone: Clone, origin: OriginState) -> ForkSign | None:
+    """Return a sign of a fork if `origin` is a local folder that was cloned from somewhere else."""
+    if origin.team_repository is not None:
+        return None  # The original repository is known, so there is no need to guess.
     cloned_from = clone.origin_of_working_copy(origin.addresses[0])
     if cloned_from is None:
         return None
     return ForkSign(cloned_from, f"origin is itself a clone of {cloned_from.url}")
 
 
-def _find_sign_in_other_states(clone: Clone, origin: OriginState) -> ForkSign | None:
-    """Suspect a fork if other manifests' states on `origin` belong to another repository.
+def _check_sibling_branches(clone: Clone, origin: OriginState) -> ForkSign | None:
+    """Return a sign of a fork if one of keyctl's branches on `origin` was copied from elsewhere.
 
-    Each manifest keeps its state on its own Git branch, whose commits name the team's repository. A
-    manifest that has no such branch yet can only go by the other manifests' branches.
+    For example, `keyctl-state/test` does not exist yet, and the commits of `keyctl-state/prod`
+    record that they belong in acme/keys. If the remote `origin` is ann/keys, it may be a fork.
     """
     if origin.tip is not None:
-        return None  # This manifest has a state branch already.
+        return None  # The wanted branch exists, so its siblings are not needed as evidence.
 
-    # State branches have names such as `keyctl-state/prod`.
-    folder_of_states, _, _state_name = origin.branch_name.partition("/")
+    folder, _, _ = origin.branch_name.partition("/")
     for branch_name, tip in remote.last_fetched_branches(clone.git).tips.items():
-        if branch_name == origin.branch_name or not branch_name.startswith(f"{folder_of_states}/"):
+        is_sibling = branch_name != origin.branch_name and branch_name.startswith(f"{folder}/")
+        if not is_sibling:
             continue
-        team = read_team_repository(clone.git, tip)
-        if team and not any(address.is_among(origin.addresses) for address in team.addresses):
-            reason = f"its branch {branch_name} belongs in {team.address.url}"
-            return ForkSign(team.address, reason)
+        home = read_team_repository(clone.git, tip)  # Where the sibling branch belongs.
+        if home and not any(address.is_among(origin.addresses) for address in home.addresses):
+            reason = f"its branch {branch_name} belongs in {home.address.url}"
+            return ForkSign(home.address, reason)
     return None
 
 
-def _find_sign_in_last_job(clone: Clone, origin: OriginState) -> ForkSign | None:
-    """Suspect a fork if the branch with keyctl's state has more commits in another repository.
+def _check_repository_of_last_ci_job(clone: Clone, origin: OriginState) -> ForkSign | None:
+    """Return a sign of a fork if CI saved keyctl's state in a repository that is ahead of `origin`.
 
-    The commits on that branch link to the CI jobs that made them. If the last such job ran in
-    another repository, which has commits that `origin` lacks, then `origin` has only a copy.
+    The state is kept on a Git branch, whose commits link to the CI jobs that made them.
     """
-    if origin.record:
-        return None  # The state's commits name the team's repository, so there is no need to guess.
+    if origin.team_repository is not None:
+        return None  # The original repository is known, so there is no need to guess.
 
     job_address = read_repository_of_last_job(clone.git, origin.tip)
     if job_address is None or job_address.is_among(origin.addresses):
-        return None
+        return None  # No CI job is known, or the last one ran in `origin` itself.
+    if not _is_ahead_of_origin(clone, job_address, origin):
+        return None  # `job_address` may just be a former name of `origin`.
 
-    # Build a URL for the job's repository in the style of origin's URL. There is none if the job
-    # ran on another host, which keyctl must not contact, since anyone who can push can fake a link.
-    reachable_address = origin.addresses[0].respell(job_address)
-    if reachable_address is None:
-        return None
-
-    try:
-        job_tip = remote.ask_for_tip(
-            clone.git.with_remote(reachable_address.url), origin.branch_name
-        )
-        if job_tip is None or is_in_history(clone.git, job_tip, of=origin.tip):
-            return None  # Origin lacks nothing. The repository may just have been renamed.
-        if remote.ask_for_tip(clone.git, origin.branch_name) != origin.tip:
-            return None  # Origin has just had a push, which may explain the extra commits.
-    except GitError:
-        return None  # A repository that is out of reach must not stop the run.
     reason = (
         f"the pipeline of {job_address.url} wrote that state, and has commits that origin lacks"
     )
     return ForkSign(job_address, reason)
 
 
-def _find_sign_in_remote(
+def _is_ahead_of_origin(clone: Clone, address: GitAddress, origin: OriginState) -> bool:
+    """Return whether a branch surely has commits at `address` that it lacks on `origin`."""
+    # Rewrite the address in the style of origin's URL, such as SSH, to use the same credentials.
+    same_host_address = origin.addresses[0].respell(address)
+    if same_host_address is None:
+        return False  # Never contact another host: anyone who can push can fake `address`.
+
+    try:
+        other_git = clone.git.with_remote(same_host_address.url)
+        other_tip = remote.ask_for_tip(other_git, origin.branch_name)
+        if other_tip is None or is_in_history(clone.git, other_tip, of=origin.tip):
+            return False
+        # A fresh push to `origin` could explain the extra commits, so rule that out.
+        return remote.ask_for_tip(clone.git, origin.branch_name) == origin.tip
+    except GitError:
+        return False  # A repository that is out of reach must not stop the run.
+
+
+def _check_other_remote(
     clone: Clone, name: str, origin: OriginState, *, may_ask_remote: bool
 ) -> ForkSign | None:
-    """Suspect that `origin` is a fork, if the Git remote `name` looks like the original.
+    """Return a sign that `origin` is a fork of the Git remote `name`, or None if there is none.
 
-    It looks so if it has the branch that stores keyctl's state. If neither remote has that branch
-    yet, it looks so if it is set up as an upstream, for example by being called `upstream`.
+    The usual sign is that this other remote has the branch on which keyctl keeps its state.
     """
+    other = _find_possible_original(clone, name, origin)
+    if other is None:
+        return None
+
+    # If the original repository is already known, spare the request and go by the last fetch.
+    should_ask = may_ask_remote and origin.team_repository is None
+    other_tip = _latest_known_commit(other.git, origin.branch_name, may_ask_remote=should_ask)
+    if other_tip is not None:
+        return _check_branch_on_other_remote(other, other_tip, origin)
+
+    origin_has_branch = origin.tip is not None
+    if other.is_upstream and not origin_has_branch:
+        reason = f"origin has no state yet, and this clone also has the remote {name}"
+        return ForkSign(other.address, reason)
+    return None
+
+
+def _find_possible_original(clone: Clone, name: str, origin: OriginState) -> _OtherRemote | None:
+    """Return the Git remote `name` if `origin` could be a fork of that remote, or else None."""
     addresses = clone.fetch_addresses(name)
-    recorded_team = origin.record  # The team's repository, if origin's state branch names one.
-    known_addresses = origin.addresses + (recorded_team.addresses if recorded_team else [])
+    team_addresses = origin.team_repository.addresses if origin.team_repository else []
+    known_addresses = origin.addresses + team_addresses
     if not addresses or any(address.is_among(known_addresses) for address in addresses):
-        return None  # This remote is not a further repository.
+        return None  # The remote leads to no new repository.
 
     is_upstream = clone.looks_like_upstream(name)
-    if recorded_team and not is_upstream:
-        return None  # Only an upstream is reason enough to doubt the recorded repository.
+    if origin.team_repository and not is_upstream:
+        return None  # The original is on record, and only an upstream is reason to doubt that.
+    return _OtherRemote(
+        name=name, address=addresses[0], git=clone.git.with_remote(name), is_upstream=is_upstream
+    )
 
-    git = clone.git.with_remote(name)
-    should_ask = may_ask_remote and recorded_team is None
-    other_tip = _latest_known_commit(git, origin.branch_name, may_ask_remote=should_ask)
-    if other_tip is None:
-        if is_upstream and origin.tip is None:
-            reason = f"origin has no state yet, and this clone also has the remote {name}"
-            return ForkSign(addresses[0], reason)
-        return None
-    if _history_names_as_team_repository(git, other_tip, origin.addresses):
-        return None  # The other remote has a copy of origin's state.
 
-    reason = f"the remote {name} has a branch {origin.branch_name}"
-    # The evidence is weak if the remote could be a mere backup of origin.
-    has_other_commits = not is_in_history(git, other_tip, of=origin.tip)
-    return ForkSign(addresses[0], reason, is_strong=is_upstream or has_other_commits)
+def _check_branch_on_other_remote(
+    other: _OtherRemote, other_tip: str, origin: OriginState
+) -> ForkSign | None:
+    """Return a sign that `origin` is a fork, given that another remote has keyctl's state branch.
+
+    `other_tip` is the branch's latest commit on the other remote.
+    """
+    if _history_names_as_team_repository(other.git, other_tip, origin.addresses):
+        return None  # The other remote's own commits say that `origin` is the original.
+
+    reason = f"the remote {other.name} has a branch {origin.branch_name}"
+    # The sign is weak if the other remote could be a mere backup of `origin`.
+    has_extra_commits = not is_in_history(other.git, other_tip, of=origin.tip)
+    return ForkSign(other.address, reason, is_strong=other.is_upstream or has_extra_commits)
 
 
 def _latest_known_commit(git: Git, branch_name: str, *, may_ask_remote: bool) -> str | None:

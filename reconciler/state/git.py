@@ -50,17 +50,20 @@ class GitStore(Store):
     def __init__(
         self, state_label: str, git: Git, now: Callable[[], datetime], reporter: Reporter
     ) -> None:
-        """Prepare to keep the state on the branch that a `git:NAME` backend stands for."""
+        """Prepare to keep keyctl's state on a Git branch, without reading the branch yet.
+
+        For the label `git:prod`, the branch is `keyctl-state/prod`.
+        """
         self.label = state_label
         self._now = now
         self._reporter = reporter
         self._branch = Branch(git, PREFIX + state_label.removeprefix("git:"))
         self._repository_check = RepositoryCheck(self._branch, state_label)
-        # A sign that the remote is a fork, if it was too weak to stop this run from writing.
-        self._tolerated_doubt: RepositoryDoubt | None = None
+        # Set when the remote may be a fork, but the evidence is too weak to forbid writes.
+        self._fork_warning: RepositoryDoubt | None = None
 
         self._tip: str | None = None  # The branch's newest commit when it was last read.
-        self._pushed_commit: str | None = None  # The commit of the latest `put`.
+        self._pushed_commit: str | None = None  # The commit that last wrote the lock.
         self._saved_state: bytes | None = None  # As it was last read or written.
         self._state_for_next_push: bytes | None = None  # What the next commit will hold.
 
@@ -83,21 +86,17 @@ class GitStore(Store):
         return self._saved_state
 
     def write(self, data: bytes) -> None:
-        """Save the state to its Git branch.
-
-        The state and its lock are pushed in one commit. So this sets the data aside, and then takes
-        or renews the lock, which pushes the data too.
-        """
+        """Save `data` as the new state on the Git branch."""
         self._state_for_next_push = data
         try:
-            self._take_or_renew_lock()
+            self._push_state_and_lock()  # On success, this sets `_saved_state` to `data`.
         finally:
-            # If the push failed, drop `data`, so that a later renewal of the lock does not save it
-            # unexpectedly. If the push succeeded, `_saved_state` already equals `data`.
+            # Each renewal of the lock pushes the state again. After a failure, go back to the old
+            # state, so that a renewal does not save `data` unexpectedly.
             self._state_for_next_push = self._saved_state
 
-    def _take_or_renew_lock(self) -> None:
-        """Push one commit that takes the state's lock, or renews it if this run already has it."""
+    def _push_state_and_lock(self) -> None:
+        """Push one commit that saves `_state_for_next_push`, and takes or renews the lock."""
         lease, was_just_taken = self._acquire_lease()
         if not was_just_taken:
             lease.renew()
@@ -112,38 +111,37 @@ class GitStore(Store):
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Guard a `with` block that may write the state, and raise if another run has the lock.
 
-        Taking the lock costs a Git push, so the lock is only taken when the block first calls
-        `write` or `confirm`. `on_loss` is called if this run later loses the lock. Raise at once if
-        the remote is not the team's repository.
+        Taking the lock costs a Git push, so the lock is only taken once the block needs it.
+        `on_loss` is called if this run later loses the lock.
         """
-        self._lease = None
+        self._lease = None  # Becomes this run's hold on the lock, if the block takes the lock.
         self._lease_error = None
         self._on_lease_loss = on_loss
 
-        existing_lock = self.get()  # Reads the lock file from the branch.
+        existing_lock = self._fetch_lock()
         self._require_team_repository()
         another_run_has_lock = is_in_force(existing_lock)
         if another_run_has_lock:
             raise locked_error(self.label, existing_lock)
 
         try:
-            yield  # The caller's block runs here, and sets `_lease` if it takes the lock.
+            yield
         finally:
             if self._lease is not None:
                 self._lease.release()
 
-        pushed_nothing = self._lease is None
-        if pushed_nothing and existing_lock is None:
-            # Each push notes which repository the state belongs in. A CI job that had nothing to
-            # push may still have to bring that note up to date.
-            self._record_repository_of_job()
+        # Each push also records this repository's address, so that keyctl can recognize forks.
+        # If the block pushed nothing, a CI job records it now, unless that would erase a lock.
+        block_pushed_nothing = self._lease is None
+        if block_pushed_nothing and existing_lock is None:
+            self._try_to_record_ci_repository()
 
     def find_active_run(self) -> ActiveRun | None:
-        return active_run_of(self.get())
+        return active_run_of(self._fetch_lock())
 
     def find_repository_doubt(self, *, may_ask_remotes: bool = False) -> RepositoryDoubt | None:
-        if self._tolerated_doubt and not may_ask_remotes:
-            return self._tolerated_doubt  # Asking the other remotes has shown it already.
+        if self._fork_warning and not may_ask_remotes:
+            return self._fork_warning  # Asking the other remotes has shown it already.
         with self._explaining_git_errors("read"):
             return self._repository_check.find_doubt(self._tip, may_ask_remotes=may_ask_remotes)
 
@@ -154,24 +152,30 @@ class GitStore(Store):
         return not is_in_history(self._branch.git, self._tip, of=other._tip)
 
     def relocate(self, *, is_new_state: bool) -> str:
-        """Make the current remote the state's home, and return a message that says what was done.
+        """Make the Git remote the state's home, and return a message that says what was done.
 
-        keyctl writes the state only to the repository that the state's branch names, so a team runs
-        this after moving. `is_new_state` allows a remote that has no such branch yet.
+        keyctl writes its state only to one home repository, so a team runs this after moving to
+        another repository. `is_new_state` allows a remote that has no state yet.
         """
-        lock = self.get()  # Reads the lock file from the branch.
+        lock = self._fetch_lock()
         with self._explaining_git_errors("write"):
+            # Raise if the remote's push URL leads to another repository than its fetch URL.
             self._repository_check.refuse_stray_pushes(self._tip)
-            record = self._repository_check.record_after_move(self._tip, is_new_state=is_new_state)
-            if record is None:
+            new_home = self._repository_check.record_after_move(
+                self._tip, is_new_state=is_new_state
+            )
+            if new_home is None:  # There is nothing to move.
                 remote = self._branch.git.remote
                 return f"{remote} is already known as your team's repository for {self.label}."
-            if is_in_force(lock) or not self._push_record(record):
+            if is_in_force(lock) or not self._push_record(new_home):
                 # Another run holds the lock, or has pushed since the branch was read.
-                raise locked_error(self.label, self.get())
+                raise locked_error(self.label, self._fetch_lock())
+        return self._describe_move(new_home)
 
-        message = f"The state {self.label} now belongs in {record.address.url}."
-        if record.aliases:
+    def _describe_move(self, new_home: TeamRepository) -> str:
+        """Tell the user which repository keeps the state from now on."""
+        message = f"The state {self.label} now belongs in {new_home.address.url}."
+        if new_home.aliases:  # The aliases include any former address.
             message += (
                 " If the old repository still exists apart from this one, archive it, so that no "
                 "clone goes on writing the state there."
@@ -179,13 +183,17 @@ class GitStore(Store):
         return message
 
     def unlock(self) -> str:
-        self.get()  # Reads the tip of the branch, whose record the next line checks.
+        self._fetch_lock()  # Reads the tip of the branch, whose record the next line checks.
         self._require_team_repository()
         self.message = "keyctl: release the lock"
         return force_unlock(self, self.label)
 
     def get(self) -> StoredObject | None:
-        """Read the lock file from the tip of the state's branch, or return None if it has none."""
+        """Return the stored lock, as the `LockSlot` protocol requires."""
+        return self._fetch_lock()
+
+    def _fetch_lock(self) -> StoredObject | None:
+        """Update `_tip` to the branch's latest commit, and return its lock file if it has one."""
         with self._explaining_git_errors("read"):
             tip = self._branch.tip()
             self._tip = tip
@@ -199,20 +207,15 @@ class GitStore(Store):
         return StoredObject(data=lock_data, version=tip, age=self._now() - committed_at)
 
     def put(self, data: bytes, replacing: str | None) -> str | None:
-        """Write the lock file with the content `data`, and save the state in the same Git push.
+        """Push a commit that writes `data` to the lock file, and return that commit.
 
-        `replacing` is the commit that the branch is expected to be at. It defaults to the commit
-        that was last read. Return the new commit, or None if someone else has pushed since.
+        The commit also saves keyctl's state file, so that one push does both jobs. `replacing` is
+        the commit to build on. Return None if the branch has moved past that commit.
         """
-        parent = replacing or self._tip
+        parent = replacing or self._tip  # By default, build on the commit that was last read.
         new_state = self._state_for_next_push
         with self._explaining_git_errors("write"):
-            # Never overwrite a state that this run has not seen. Finding `new_state` is fine: an
-            # earlier push went through, and only its reply was lost.
-            parent_state = self._branch.read(parent, _STATE_FILE)
-            if parent_state not in (self._saved_state, new_state):
-                raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")
-
+            self._refuse_to_overwrite_unseen_state(parent, new_state)
             files = {_STATE_FILE: new_state, _LOCK_FILE: data}
             message = self._in_progress_commit_message()
             commit = self._commit(parent, files, message)
@@ -222,6 +225,17 @@ class GitStore(Store):
         self._saved_state = new_state
         self._pushed_commit = commit
         return commit
+
+    def _refuse_to_overwrite_unseen_state(
+        self, commit: str | None, new_state: bytes | None
+    ) -> None:
+        """Raise if the state file in `commit` was changed by someone other than this run."""
+        stored_state = self._branch.read(commit, _STATE_FILE)
+        if stored_state == self._saved_state:
+            return  # The file is as this run last read or wrote it.
+        if stored_state == new_state:
+            return  # An earlier push of this run went through, and only its reply was lost.
+        raise KeyctlError(f"the state {self.label} was changed by someone else meanwhile.")
 
     def delete(self, version: str) -> bool:
         """Push a commit that removes the lock. Return False if the branch is not at `version`."""
@@ -235,56 +249,69 @@ class GitStore(Store):
         files: dict[str, bytes | None],
         message: str,
         *,
-        record: TeamRepository | None = None,
+        home: TeamRepository | None = None,
     ) -> str:
         """Make a commit for the state's branch, marked so that no CI system builds it.
 
-        The message ends with `record`, a note of which repository the state belongs in, so that
-        keyctl can tell a fork's copy from the original. By default, the note is carried forward
-        from the parent's history.
+        The message ends with the address of `home`, the repository that the state belongs in. A
+        fork copies that address unchanged, which lets keyctl recognize the fork.
         """
-        if record is None:
-            # If the history has no note, start one only if nothing suggests that this is a fork.
-            no_sign_of_fork = self._tolerated_doubt is None
-            record = self._repository_check.record_after(parent, may_start=no_sign_of_fork)
-        if record:
-            message = record.add_to_message(message)
+        if home is None:
+            home = self._home_for_commit_after(parent)
+        if home:
+            message = home.add_to_message(message)
         return self._branch.commit([parent], files, marked_to_skip_ci(message), self._now())
 
+    def _home_for_commit_after(self, parent: str | None) -> TeamRepository | None:
+        """Return the repository that a new commit should name as the state's home, if any.
+
+        Usually the earlier commits name the home. If they do not, the Git remote may become the
+        home, unless it looks like a fork.
+        """
+        looks_like_fork = self._fork_warning is not None
+        return self._repository_check.record_after(parent, may_start=not looks_like_fork)
+
     def _require_team_repository(self) -> None:
-        """Raise if the state would be read from or pushed to a repository other than the team's."""
+        """Raise if keyctl would read its state from a fork, or push it to the wrong repository."""
         # Start a fresh check, since the clone's remotes may change while a program uses keyctl.
         self._repository_check = RepositoryCheck(self._branch, self.label)
-        # A doubt is a sign that the remote is a fork. A strong sign stops the run. A weak one is
-        # only remembered.
-        doubt = self.find_repository_doubt(may_ask_remotes=True)
-        if doubt and doubt.stops_writes:
-            raise KeyctlError(f"nothing was changed, because {doubt.message}")
-        self._tolerated_doubt = doubt
+        fork_warning = self.find_repository_doubt(may_ask_remotes=True)
+        if fork_warning and fork_warning.stops_writes:
+            raise KeyctlError(f"nothing was changed, because {fork_warning.message}")
+        # Keep a milder warning, so that later commits do not name a possible fork as the original.
+        self._fork_warning = fork_warning
 
         with self._explaining_git_errors("write"):
             # Raise if the remote's push URL leads to another repository than its fetch URL.
             self._repository_check.refuse_stray_pushes(self._tip)
 
-    def _record_repository_of_job(self) -> None:
-        """Note on the state's branch the address and ID of the repository that this CI job runs in.
+    def _try_to_record_ci_repository(self) -> None:
+        """Record the address and ID of this CI job's repository on the state's branch, if needed.
 
-        keyctl refuses to write the state in any other repository than the noted one. The ID lets it
-        recognize that repository after a rename. A failure is only a warning, since the next run
-        tries again.
+        The ID lets keyctl tell a renamed repository from a fork. A failure is only a warning, since
+        the next run tries again.
         """
         try:
-            if self._tip is None or not self._repository_check.job_has_news_for_record(self._tip):
-                return  # There is no branch yet, or this run has nothing to add to the note.
-            is_unlocked = self.get() is None  # `get` reads the lock file, and updates `_tip`.
-            # `may_start` allows a first note on a branch that has none yet.
-            record = self._repository_check.record_after(self._tip, may_start=True)
-            if record and is_unlocked:
-                self._push_record(record)
+            if self._tip is None:
+                return  # The branch does not exist yet.
+            record_is_outdated = self._repository_check.job_has_news_for_record(self._tip)
+            if record_is_outdated:
+                self._push_updated_record()
         except KeyctlError as error:
             self._reporter.note(
                 f"warning: cannot record this job's repository with the state {self.label}: {error}"
             )
+
+    def _push_updated_record(self) -> None:
+        """Push a commit that records this repository's current address and ID, unless locked.
+
+        Such a commit has no lock file, so pushing it would take the lock away from another run.
+        """
+        lock = self._fetch_lock()
+        # `may_start` allows a first record on a branch that has none yet.
+        record = self._repository_check.record_after(self._tip, may_start=True)
+        if record and lock is None:
+            self._push_record(record)
 
     def _push_record(self, record: TeamRepository) -> bool:
         """Push a commit that records the team's repository, and leaves the state as it is.
@@ -293,19 +320,19 @@ class GitStore(Store):
         any expired lock, because a lock's age counts from the branch's latest commit.
         """
         message = "keyctl: record the team's repository"
-        commit = self._commit(self._tip, {_LOCK_FILE: None}, message, record=record)
+        commit = self._commit(self._tip, {_LOCK_FILE: None}, message, home=record)
         return self._branch.push(commit, self._tip)
 
-    def _take_lease(self) -> Lease:
-        """Take the state's lock with a push, and check that it went to the right repository.
+    def _take_lock(self) -> Lease:
+        """Take the state's lock, and return the lease: this run's hold on that lock.
 
-        After the team's repository has moved, its old address may be a redirect, or a new fork. The
-        two look the same until this push. If it went to a fork, release the lock and raise.
+        Raise if the Git remote turns out to be a fork. After a repository is renamed, a new fork
+        may take over its old address, and looks like a redirect until something is pushed there.
         """
         lease = Lease(self, self._reporter)
-        lease.take(self.label, self._on_lease_loss)
+        lease.take(self.label, self._on_lease_loss)  # Pushes a commit, and sets `_pushed_commit`.
         try:
-            self._repository_check.refuse_copy(self._pushed_commit)
+            self._repository_check.refuse_copy(self._pushed_commit)  # Raises for a fork.
         except KeyctlError:
             lease.release()
             raise
@@ -322,7 +349,7 @@ class GitStore(Store):
 
             if self._lease_error is None:
                 try:
-                    lease = self._take_lease()
+                    lease = self._take_lock()
                 except KeyctlError as error:
                     self._lease_error = LockLost(f"{error} Nothing was changed.")
                 else:

@@ -92,13 +92,15 @@ def _encode_create(create: UnfinishedCreate) -> Json:
         "handle": create.handle,
         "key": encode_record(create.record),
         "at": format_time(create.started_at),
-        # Keys that this attempt did not make, but that could be mistaken for its key.
+        # Similar keys that are known not to come from this attempt, so the next run ignores them.
         "known": sorted(create.unrelated_key_ids),
         "overlap": format_duration(create.overlap),  # How long the replaced key keeps working.
         "delivering": create.stage is Stage.DELIVERING,
     }
     if create.revoked:
-        data["revoked"] = True  # A later `--replace` means that the key must not be kept.
+        # The user has asked to replace the key since this attempt began, so any key that the
+        # attempt created must be deleted.
+        data["revoked"] = True
     return data
 
 
@@ -145,13 +147,16 @@ def _encode_old_key(handle: str, old_key: OldKey) -> Json:
         "until": format_optional_time(old_key.overlap_end),
     }
     optional_fields = {
+        # keyctl itself logs in with the old key, and keeps it until a run has used the new key.
         "awaitsSuccessor": old_key.phase is Phase.AWAITING_SUCCESSOR,
+        # The file with the new key's secret has not reached the main branch yet.
         "awaitsMerge": old_key.phase is Phase.AWAITING_MERGE,
-        # If storing this key's secret was interrupted, this says how far it got.
+        # If the old key's own creation was interrupted: how much of its secret's delivery was done.
         "unfinished": encode_record(old_key.create_record) if old_key.create_record else None,
         "hashData": old_key.hash_data_summary._asdict() if old_key.hash_data_summary else None,
         "cause": old_key.cause,  # Why the key was replaced.
-        "earliest": format_optional_time(old_key.earliest_end),  # It may end then, if unused.
+        # From this time on, keyctl ends the old key as soon as nobody uses the key.
+        "earliest": format_optional_time(old_key.earliest_end),
         "fingerprints": old_key.fingerprints,  # These let a user find the key by its Key ID.
         "mayBeBound": old_key.may_be_bound,  # A Query API endpoint may list the key.
     }

@@ -204,15 +204,14 @@ class Lease:
         The write succeeds only if the stored lock still has the version `replacing`. None means
         that no lock is expected.
         """
-        # The count is part of the lock's content, `ticket()`, so every write makes a new version.
-        # Another run that read the previous version then fails to overwrite the lock.
+        # The count goes into the lock's content, so every write makes a new version. Another run
+        # that read the previous version then fails to overwrite the lock.
         self._write_count += 1
 
-        # The lease's age needs the wall clock, which keeps running while the machine sleeps.
-        # `confirm` compares times between threads, and needs a clock that never jumps.
-        wall_clock_start = time.time()
-        monotonic_start = time.monotonic()
-        new_version = self._lock_store.put(self.ticket(), replacing)
+        wall_clock_start = time.time()  # The lock ages even while this machine sleeps.
+        monotonic_start = time.monotonic()  # Threads need a clock that never jumps.
+        lock_content = self.ticket()
+        new_version = self._lock_store.put(lock_content, replacing)
         if new_version:
             self._lock_version = new_version
             self._renewed_at = wall_clock_start

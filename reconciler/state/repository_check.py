@@ -17,7 +17,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import sanitize
 from reconciler.remedies import team_remote
 from reconciler.state import RepositoryDoubt
-from reconciler.state.fork_signs import OriginState, find_fork_sign, is_in_history
+from reconciler.state.fork_signs import ForkSign, OriginState, find_fork_sign, is_in_history
 from reconciler.state.team_repository import (
     TeamRepository,
     read_repository_of_last_job,
@@ -48,42 +48,42 @@ class RepositoryCheck:
         return self._clone.fetch_addresses(self._git.remote)
 
     @cached_property
-    def _job(self) -> JobRepository | None:
+    def _ci_repository(self) -> JobRepository | None:
         """The repository of this CI job, if this is a job and the remote leads there."""
         return find_job_repository(self._fetch_addresses, self._clone.root)
 
     @property
-    def _own_addresses(self) -> list[GitAddress]:
+    def _remote_addresses(self) -> list[GitAddress]:
         """The addresses of the repository that the state is read from, the best one first."""
-        if self._job:
-            return [self._job.address, *self._fetch_addresses]
+        if self._ci_repository:
+            return [self._ci_repository.address, *self._fetch_addresses]
         return self._fetch_addresses
 
     def find_doubt(self, tip: str | None, *, may_ask_remotes: bool) -> RepositoryDoubt | None:
-        """Look for a sign that the state is read from a fork or mirror, where it may be stale.
+        """Return a warning if the Git remote seems to be a fork or mirror, or else None.
 
-        Return the evidence with advice for the user, or None if there is no such sign. `tip` is the
-        latest commit of the state's branch on the remote.
+        keyctl keeps its state on a branch, and a fork's copy of that branch may be out of date.
+        `tip` is the branch's latest commit on the remote.
         """
-        if not self._own_addresses:
+        if not self._remote_addresses:
             return None  # The remote's URL is not understood, so there is nothing to compare.
 
-        # The branch's commits usually record which repository is the team's real one.
-        record = self._fetch_record(tip)
-        if record and not self._is_recorded_repository(record, tip):
-            return self._describe_copy(record)
+        original = self._fetch_original_repository(tip)
+        if original and not self._remote_is_original(original, tip):
+            return self._describe_copy(original)
 
-        # Weaker evidence comes from the user's clone or, in a CI job, from the CI host.
-        if self._job is None:
-            return self._find_doubt_in_clone(tip, record, may_ask_remotes=may_ask_remotes)
-        if record is None:
-            return self._find_doubt_in_job(self._job, tip)
-        return None
+        if self._ci_repository is None:
+            # Outside CI, always check the clone too. If the state began in a fork, its commits
+            # name that fork as the original, and only the clone's other remotes show the mistake.
+            return self._find_doubt_in_clone(tip, original, may_ask_remotes=may_ask_remotes)
+        if original is None:
+            return self._find_doubt_in_job(self._ci_repository, tip)  # Go by what the CI host says.
+        return None  # This CI job runs in the original repository.
 
     def refuse_copy(self, tip: str | None) -> None:
         """Raise if the record on the branch names another repository than the remote's."""
         record = read_team_repository(self._git, tip)
-        if record and self._own_addresses and not self._is_recorded_repository(record, tip):
+        if record and self._remote_addresses and not self._remote_is_original(record, tip):
             raise KeyctlError(self._describe_copy(record).message)
 
     def refuse_stray_pushes(self, tip: str | None) -> None:
@@ -94,12 +94,12 @@ class RepositoryCheck:
         of the state's branch on the remote.
         """
         push_addresses = self._clone.push_addresses(self._git.remote)
-        if not self._own_addresses or not push_addresses:
+        if not self._remote_addresses or not push_addresses:
             return
 
         # The branch's commits may record more addresses of the repository, such as its former name.
         record = read_team_repository(self._git, tip)
-        accepted_addresses = self._own_addresses + (record.addresses if record else [])
+        accepted_addresses = self._remote_addresses + (record.addresses if record else [])
         if any(address.is_among(accepted_addresses) for address in push_addresses):
             return
 
@@ -114,62 +114,68 @@ class RepositoryCheck:
         raise KeyctlError(sanitize(message))
 
     def record_after(self, parent: str | None, *, may_start: bool) -> TeamRepository | None:
-        """Decide which repository the next state commit, on top of `parent`, names as the team's.
+        """Return the record to put in the commit that comes after `parent`, or None for no record.
 
-        This record, in the commit message, lets keyctl tell the team's repository from a fork. If
-        earlier commits have no record, one is started only if `may_start` is true. None means that
-        the commit gets no record.
+        A record gives the address of the repository that keyctl's state belongs in, so that a fork
+        can be recognized. `may_start` allows a first record, if no earlier commit has one.
         """
-        record = read_team_repository(self._git, parent)
-        if record is None:
-            if may_start and self._is_fit_to_start_record(parent):
-                return self._new_record()
-            return None
+        previous_record = read_team_repository(self._git, parent)
+        if previous_record is not None:
+            return self._with_current_address(previous_record)
+        if may_start and self._is_fit_to_start_record(parent):
+            return self._new_record()
+        return None
 
-        # Only a CI job updates the record, because only a job knows its repository's present
-        # address. A laptop may still use an old address, which the Git host redirects.
-        if self._job and self._may_update(record, self._job):
-            return record.moved_to(self._job.address)._replace(id=self._job.id or record.id)
-        return record
+    def _with_current_address(self, record: TeamRepository) -> TeamRepository:
+        """Return a repository's record, updated with the address and ID that this CI job sees.
+
+        Outside CI, return the record unchanged, because a laptop may still use an old address that
+        the Git host redirects.
+        """
+        if self._ci_repository is None or not self._may_update(record, self._ci_repository):
+            return record
+        moved_record = record.moved_to(self._ci_repository.address)
+        repository_id = self._ci_repository.id or record.id
+        return moved_record._replace(id=repository_id)
 
     def job_has_news_for_record(self, tip: str) -> bool:
         """Return whether this CI job knows an ID or an address that the branch's record lacks."""
-        if self._job is None or self._job.id is None:
+        if self._ci_repository is None or self._ci_repository.id is None:
             return False
         return self.record_after(tip, may_start=True) != read_team_repository(self._git, tip)
 
     def record_after_move(self, tip: str | None, *, is_new_state: bool) -> TeamRepository | None:
-        """For `keyctl state relocate`, build the record that names the remote as the team's.
+        """Return a new record that names the Git remote as the original repository, not a fork.
 
-        The state's branch records which repository is the team's, to tell it from a fork. Return
-        None if that record names the remote already. Raise if the team seems to keep its state
-        elsewhere. `tip` is the branch's latest commit on the remote.
+        keyctl keeps its state on a branch, whose commits record the original repository. `tip` is
+        the branch's latest commit on the remote. Raise if the real state seems to be elsewhere.
         """
-        if not self._own_addresses:
+        if not self._remote_addresses:
             raise KeyctlError(f"keyctl does not understand the URL of {self._git.remote}.")
+        if tip is None:  # The remote lacks the branch.
+            self._require_brand_new_state(user_says_new=is_new_state)
 
-        if tip is None:  # The remote lacks the branch, which is right only for a brand-new state.
-            self._refuse_to_replace_fetched_branch()
-            if not is_new_state:
-                raise self._missing_branch_error()
-
-        record = self._fetch_record(tip)
-        if record is None:
-            # This will be the first record, so make sure that the remote does not look like a fork.
-            doubt = self._find_doubt_in_clone(tip, record, may_ask_remotes=True)
-            if doubt and doubt.stops_writes:
-                raise KeyctlError(doubt.message)
+        original = self._fetch_original_repository(tip)
+        if original is None:  # No commit has a record yet, so this will be the first.
+            self._refuse_likely_fork(tip)
             return self._new_record()
-        if self._is_recorded_repository(record, tip):
-            return None
+        if self._remote_is_original(original, tip):
+            return None  # The present record is right already.
 
-        self._refuse_to_leave_newer_state(record, tip)
-        return record.moved_to(self._own_addresses[0])
+        self._refuse_to_leave_newer_state(original, tip)
+        return original.moved_to(self._remote_addresses[0])
 
-    def _fetch_record(self, tip: str | None) -> TeamRepository | None:
-        """Read which repository is the team's, as recorded in the commits of the state's branch.
+    def _refuse_likely_fork(self, tip: str | None) -> None:
+        """Raise if this clone shows a strong sign that its Git remote is a fork."""
+        doubt = self._find_doubt_in_clone(tip, original=None, may_ask_remotes=True)
+        if doubt and doubt.stops_writes:
+            raise KeyctlError(doubt.message)
 
-        `tip` is the branch's latest commit. Return None if no commit has such a record.
+    def _fetch_original_repository(self, tip: str | None) -> TeamRepository | None:
+        """Return the original repository, as recorded in the commit messages of keyctl's branch.
+
+        A fork copies those messages unchanged, so the record lets keyctl recognize a fork. `tip` is
+        the branch's latest commit. Return None if no commit has a record.
         """
         record = read_team_repository(self._git, tip)
         if record or tip is None:
@@ -183,12 +189,13 @@ class RepositoryCheck:
         return read_team_repository(self._git, tip)
 
     def _new_record(self) -> TeamRepository:
-        """Build a record that names the repository which this run uses as the team's real one."""
-        address, *other_addresses = self._own_addresses
-        if self._job:  # Only a CI job can learn the Git host's ID for the repository.
-            return TeamRepository(address, self._job.id, aliases=[])
+        """Build a record that names the Git remote as the original repository, and not a fork."""
+        address, *other_addresses = self._remote_addresses
+        if self._ci_repository:
+            # The CI host gives the repository's official address and its ID, so add no aliases.
+            return TeamRepository(address, id=self._ci_repository.id, aliases=[])
 
-        # The clone has a second address if Git's `insteadOf` reroutes the URL, as through a proxy.
+        # The remote has a second address if Git's `insteadOf` reroutes the URL, as through a proxy.
         aliases = [other for other in other_addresses if not other.is_same_repository(address)]
         return TeamRepository(address, id=None, aliases=aliases)
 
@@ -198,68 +205,78 @@ class RepositoryCheck:
         If a pipeline writes the state, a laptop leaves that to the pipeline. The laptop's address
         may be an old one, and recording it would stop the pipeline's scheduled rotations.
         """
-        if not self._own_addresses:
+        if not self._remote_addresses:
             return False
-        return self._job is not None or read_repository_of_last_job(self._git, parent) is None
+        return (
+            self._ci_repository is not None
+            or read_repository_of_last_job(self._git, parent) is None
+        )
 
     def _may_update(self, record: TeamRepository, job: JobRepository) -> bool:
         """Return whether a job that is allowed to write may record its own address and ID."""
-        if _has_recorded_id(job, record) or record.address.is_among(self._own_addresses):
+        if _has_recorded_id(job, record) or record.address.is_among(self._remote_addresses):
             return True
         # The job runs at an alias. On the same host, that may be a fork which took over the name.
         return not job.address.is_on_same_host(record.address)
 
-    def _is_recorded_repository(self, record: TeamRepository, tip: str | None) -> bool:
-        """Return whether the Git remote is the team's real repository, and not a fork or mirror.
+    def _remote_is_original(self, original: TeamRepository, tip: str | None) -> bool:
+        """Return whether the Git remote is the repository `original`, and not a fork or mirror.
 
-        `record` has the real repository's address, its ID on the Git host, and its aliases, such as
-        former addresses. `tip` is the latest commit of the state's branch on the remote.
+        `tip` is the latest commit of keyctl's branch on the remote.
         """
-        if record.address.is_among(self._own_addresses):
+        if original.address.is_among(self._remote_addresses):
             return True
 
         # A CI job knows its repository's ID, which stays the same when the address changes.
-        if self._job and _has_recorded_id(self._job, record):
+        if self._ci_repository and _has_recorded_id(self._ci_repository, original):
             return True  # The repository was renamed or transferred.
-        if self._job and _has_other_id(self._job, record):
+        if self._ci_repository and _has_other_id(self._ci_repository, original):
             return False
+        return self._remote_is_alias_of(original, tip)
 
-        # A former address normally redirects to the real repository. But a fork may have taken that
-        # address over, which shows if the two addresses have different commits.
-        is_at_alias = any(alias.is_among(self._own_addresses) for alias in record.aliases)
-        return is_at_alias and not self._has_different_tip_at(record.address, tip)
+    def _remote_is_alias_of(self, original: TeamRepository, tip: str | None) -> bool:
+        """Return whether the Git remote's URL is an alias that still leads to `original`.
 
-    def _has_different_tip_at(self, address: GitAddress, tip: str | None) -> bool:
-        """Return whether the state's branch surely ends in another commit at `address` than `tip`.
-
-        `tip` is the branch's latest commit on this clone's remote. A difference proves that
-        `address` and the remote are two repositories, and not two names for one.
+        Most aliases are former addresses, which the Git host redirects until a fork takes one over.
         """
-        # `address` comes from a commit message, which anyone with push access can write. So contact
-        # it only if it is on the remote's own host. `respell` returns None otherwise.
-        reachable_address = self._fetch_addresses[0].respell(address)
-        if reachable_address is None:
+        if not any(alias.is_among(self._remote_addresses) for alias in original.aliases):
             return False
-        other_tip = self._ask_for_tip(reachable_address.url)
-        if other_tip in (None, tip):
-            return False
-        # Someone may have pushed since `tip` was read, which would explain the difference too. So
-        # trust the difference only if the remote is still at `tip`.
-        return self._ask_for_tip(self._git.remote) == tip
+        # Two addresses of one repository would show the same latest commit.
+        is_separate_repository = self._has_different_tip_at(original.address, tip)
+        return not is_separate_repository
 
-    def _refuse_to_replace_fetched_branch(self) -> None:
-        """Raise if this clone once fetched the state's branch. Call this if the remote lacks it.
+    def _has_different_tip_at(self, address: GitAddress, remote_tip: str | None) -> bool:
+        """Return whether `address` and this clone's remote surely differ in a branch's last commit.
 
-        The clone may then hold the last copy of the state. If keyctl started an empty branch on the
-        remote, that branch would overwrite the clone's copy.
+        `remote_tip` is the commit that was read from the remote earlier.
         """
-        if self._branch_name not in remote.last_fetched_branches(self._git).tips:
-            return
-        advice = team_remote.how_to_push_fetched_branch(self._git.remote, self._branch_name)
-        raise KeyctlError(
-            f"nothing was changed, because {self._git.remote} has no branch {self._branch_name}. "
-            f"If this clone's copy of the branch is the latest, {advice} first."
-        )
+        # Rewrite the address in the style of the remote's URL, such as SSH.
+        same_host_address = self._fetch_addresses[0].respell(address)
+        if same_host_address is None:
+            return False  # Never contact another host: anyone who can push can fake `address`.
+
+        tip_at_address = self._ask_for_tip(same_host_address.url)
+        if tip_at_address is None or tip_at_address == remote_tip:
+            return False
+        # A fresh push to the remote could explain the difference, so rule that out.
+        return self._ask_for_tip(self._git.remote) == remote_tip
+
+    def _require_brand_new_state(self, *, user_says_new: bool) -> None:
+        """Raise unless keyctl's branch is missing from the remote because it has never existed.
+
+        If the branch was deleted instead, a clone may have the last copy of its data. Starting the
+        branch afresh would make that clone's next fetch overwrite the copy.
+        """
+        was_once_fetched = self._branch_name in remote.last_fetched_branches(self._git).tips
+        if was_once_fetched:
+            advice = team_remote.how_to_push_fetched_branch(self._git.remote, self._branch_name)
+            raise KeyctlError(
+                f"nothing was changed, because {self._git.remote} has no branch "
+                f"{self._branch_name}. If this clone's copy of the branch is the latest, {advice} "
+                "first."
+            )
+        if not user_says_new:
+            raise self._missing_branch_error()
 
     def _missing_branch_error(self) -> KeyctlError:
         """Build the error for `keyctl state relocate` when the remote lacks the state's branch.
@@ -296,30 +313,35 @@ class RepositoryCheck:
         )
 
     def _find_doubt_in_clone(
-        self, tip: str | None, record: TeamRepository | None, *, may_ask_remotes: bool
+        self, tip: str | None, original: TeamRepository | None, *, may_ask_remotes: bool
     ) -> RepositoryDoubt | None:
-        """Look in the user's clone for a sign that `origin` is a fork, whose state may be stale.
+        """Return a warning if the user's clone shows a sign that `origin` is a fork, or else None.
 
-        Return the evidence with advice for the user, or None. `tip` is the latest commit of the
-        state's branch, and `record` is the repository that the branch names as the team's.
+        `tip` is the latest commit of keyctl's branch on `origin`. `original` is the repository that
+        the branch's commits say they belong in.
         """
         if self._clone.has_chosen_remote:
-            return None  # The user has said which remote is the team's, with `keyctl.remote`.
+            return None  # The user has said which remote to use, with `keyctl.remote`.
 
-        origin = OriginState(self._branch_name, self._own_addresses, tip, record)
+        origin = OriginState(self._branch_name, self._remote_addresses, tip, original)
         sign = find_fork_sign(self._clone, origin, may_ask_remotes=may_ask_remotes)
         if sign is None:
             return None
+        return self._describe_fork_sign(sign)
 
+    def _describe_fork_sign(self, sign: ForkSign) -> RepositoryDoubt:
+        """Build the warning that `origin` may be a fork, with advice on using either repository."""
         other = sign.other_repository
+        how_to_use_other = self._how_to_use(other)
+        how_to_keep_origin = team_remote.how_to_choose_remote("origin")
         return RepositoryDoubt(
             fact=sanitize(
                 f"origin may not be your team's repository for the state {self._state_label}, "
                 f"since {sign.reason}"
             ),
             remedy=sanitize(
-                f"If {other.url} is your team's repository, {self._how_to_use(other)}. If origin "
-                f"is, {team_remote.how_to_choose_remote('origin')}."
+                f"If {other.url} is your team's repository, {how_to_use_other}. "
+                f"If origin is, {how_to_keep_origin}."
             ),
             team_source=self._name_or_url_of(other),
             stops_writes=sign.is_strong,
@@ -350,28 +372,31 @@ class RepositoryCheck:
             team_source=self._name_or_url_of(last_writer) if last_writer else None,
         )
 
-    def _describe_copy(self, record: TeamRepository) -> RepositoryDoubt:
-        """Tell the user that the state is being read from a fork or mirror, and how to fix that.
-
-        `record` names the team's real repository, according to the commits of the state's branch.
-        """
-        url_in_use = self._own_addresses[0].url
-        if self._job:  # This run is a CI job.
-            remedy = self._advice_for_job(self._job, is_new_state=False)
+    def _describe_copy(self, original: TeamRepository) -> RepositoryDoubt:
+        """Build the warning that keyctl reads its state from a fork or mirror of `original`."""
+        remote_url = self._remote_addresses[0].url
+        if self._ci_repository:
+            remedy = self._advice_for_job(self._ci_repository, is_new_state=False)
         else:
-            remedy = (
-                f"To use your team's state, {self._how_to_use(record.address)}. Only if "
-                f"{url_in_use} is your team's repository under a new address, and no fork or "
-                f"mirror, {team_remote.how_to_relocate(self._state_label)} instead."
-            )
+            remedy = self._advice_for_clone(original, remote_url)
         return RepositoryDoubt(
             fact=sanitize(
-                f"the state {self._state_label} belongs in {record.address.url}, but keyctl reads "
-                f"it from {url_in_use}, whose copy may be out of date"
+                f"the state {self._state_label} belongs in {original.address.url}, but keyctl "
+                f"reads it from {remote_url}, whose copy may be out of date"
             ),
             remedy=sanitize(remedy),
-            team_source=self._name_or_url_of(record.address),
+            team_source=self._name_or_url_of(original.address),
             is_from_record=True,
+        )
+
+    def _advice_for_clone(self, original: TeamRepository, remote_url: str) -> str:
+        """Advise the user to switch to `original`, unless it has really moved to `remote_url`."""
+        how_to_switch = self._how_to_use(original.address)
+        how_to_record_move = team_remote.how_to_relocate(self._state_label)
+        return (
+            f"To use your team's state, {how_to_switch}. "
+            f"Only if {remote_url} is your team's repository under a new address, "
+            f"and no fork or mirror, {how_to_record_move} instead."
         )
 
     def _advice_for_job(self, job: JobRepository, *, is_new_state: bool) -> str:

@@ -48,13 +48,18 @@ class S3Store(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Hold the state's lock for the length of a `with` block."""
+        """Hold the state's lock for the length of a `with` block.
+
+        The lock is an S3 object, which a `Lease` keeps renewing in the background. `on_loss` is
+        called if the lock is lost before the block ends.
+        """
         self._lease = Lease(self._lock_object, self._reporter)
         self._lease.take(self.label, on_loss)
         try:
             # Locking relies on conditional writes, which some S3-compatible services ignore. Test
-            # for that by trying to rewrite the lock with its present content, the ticket.
-            self._lock_object.require_conditional_writes(self._lease.ticket())
+            # for that by trying to rewrite the lock with its present content.
+            lock_content = self._lease.ticket()
+            self._lock_object.require_conditional_writes(lock_content)
             yield
         finally:
             self._lease.release()

@@ -23,10 +23,12 @@ class Age(Enum):
 def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
     """Tell whether the checkout's copy of a file is up to date with another branch.
 
-    The result is CURRENT if the checkout has all of that branch's edits, even if it has more of its
-    own. Raise GitError if the clone has too little history to tell.
+    - CURRENT: the checkout has all of that branch's edits, and perhaps more of its own.
+    - BEHIND: the branch has an edit that the checkout lacks.
+    - SUPERSEDED: the branch took over the checkout's edit, and then changed the file again.
 
     `other_commit` is the other branch's latest commit. `git` must run in the repository's root.
+    Raise GitError if the clone has too little history to tell.
     """
     # A version is the hash of the file's content.
     other_version = version_at(git, other_commit, path)
@@ -44,14 +46,14 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
             f"this checkout is too shallow, or shares no commit with the branch on {git.remote}."
         )
 
-    # Find the newest content that both branches have had, and see who has edited it since.
     shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if shared_version == other_version:
         return Age.CURRENT  # Only the checkout has edited the file since the two last agreed.
-    if shared_version == version_at(git, fork_point, path):
-        return Age.BEHIND  # The other branch has edited the file since the fork.
-    # The other branch merged the checkout's edit, and then changed the file again.
-    return Age.SUPERSEDED
+
+    # The other branch has a newer edit. If the two agreed on some content after they split, the
+    # other branch had taken over the checkout's edit first.
+    agreed_after_split = shared_version != version_at(git, fork_point, path)
+    return Age.SUPERSEDED if agreed_after_split else Age.BEHIND
 
 
 def version_at(git: Git, commit: str, path: str) -> str | None:

@@ -58,45 +58,57 @@ class GitAddress(NamedTuple):
     def is_on_same_host(self, other: "GitAddress") -> bool:
         """Tell whether two Git addresses may lead to the same server, ignoring their ports."""
         transports = {self.transport, other.transport}
+        if transports == {Transport.LOCAL}:
+            return True  # Both are folders on this machine.
+        if transports == {Transport.WEB}:
+            return self.host.removeprefix("www.") == other.host.removeprefix("www.")
         if transports == {Transport.LOCAL, Transport.WEB}:
             # A folder and a web address match only if the web server is this machine.
             return self._is_on_this_machine and other._is_on_this_machine
-        if Transport.SSH not in transports:
-            return self.host.removeprefix("www.") == other.host.removeprefix("www.")
-
-        # At least one address uses SSH. Its host name may be an alias from the user's SSH settings,
-        # so assume a match unless the names clearly differ.
-        if Transport.LOCAL in transports:
+        if transports == {Transport.LOCAL, Transport.SSH}:
             return True  # This machine may be the SSH server.
+
+        # One address uses SSH, and the other SSH or the web. An SSH host name may be an alias from
+        # the user's SSH settings, so assume a match unless the names clearly differ.
         return not _are_unrelated_domains(self.host, other.host)
 
     def has_same_path(self, other: "GitAddress") -> bool:
         """Tell whether two Git addresses have the same repository path, ignoring their hosts.
 
-        One path may have extra leading folders, if the way of reaching the repository explains
-        them.
+        Some extra leading folders are allowed. For example, Bitbucket serves one repository as
+        `scm/team/keys` over HTTPS, and as `team/keys` over SSH.
         """
-        transports = {self.transport, other.transport}
-        if transports == {Transport.LOCAL}:
+        if {self.transport, other.transport} == {Transport.LOCAL}:
             return _is_same_folder(self.path, other.path)
 
         shorter, longer = sorted([self._path_parts, other._path_parts], key=len)
         extra_count = len(longer) - len(shorter)
-        paths_end_alike = longer[extra_count:] == shorter
-        if not paths_end_alike:
+        extra_folders, rest = longer[:extra_count], longer[extra_count:]
+        if rest != shorter:
             return False
-        if extra_count == 0:
+        if not extra_folders:
             return True
+        return self._may_differ_by_folders(other, extra_folders, shared_path=shorter)
 
-        names_a_repository = bool(shorter)  # An empty path would match the end of any path.
+    def _may_differ_by_folders(
+        self, other: "GitAddress", extra_folders: list[str], *, shared_path: list[str]
+    ) -> bool:
+        """Tell whether two Git addresses may name one repository, though one path is longer.
+
+        One path is `shared_path`. The other has `extra_folders` in front of that.
+        """
+        transports = {self.transport, other.transport}
+        names_a_repository = bool(shared_path)  # An empty path would match the end of any path.
         if transports == {Transport.WEB, Transport.SSH}:
             # Some servers add folders for one transport only, such as Bitbucket's /scm.
             return names_a_repository
         if transports == {Transport.LOCAL, Transport.WEB}:
             # A web server on this machine serves the repositories below some folder.
             return names_a_repository and self.is_on_same_host(other)
-        # An SSH path may be relative to the user's home, which adds two folders: /home/NAME.
-        return Transport.SSH in transports and extra_count == 2 and longer[0] == "home"
+
+        # An SSH path may be relative to the user's home folder, /home/NAME.
+        is_home_folder = len(extra_folders) == 2 and extra_folders[0] == "home"
+        return Transport.SSH in transports and is_home_folder
 
     def respell(self, other: "GitAddress") -> "GitAddress | None":
         """Rewrite `other` so that it reaches its server in the same way as this address does.

@@ -124,8 +124,8 @@ class Relay:
     def variables(self) -> dict[str, str]:
         """Return the environment variables that make Git and ssh send their prompts to keyctl.
 
-        Both can run an "askpass" program to get a password or passphrase. These variables name
-        keyctl's program, but a program that the user has chosen for Git or for ssh stays in charge.
+        Both can run an "askpass" program to get a password. keyctl's program replaces only the
+        prompts that would otherwise appear on the terminal.
         """
         users_program = os.environ.get("SSH_ASKPASS")
         if users_program and os.environ.get("SSH_ASKPASS_REQUIRE") in ("prefer", "force"):
@@ -133,8 +133,8 @@ class Relay:
 
         variables = {"SSH_ASKPASS": str(self._askpass_program), "SSH_ASKPASS_REQUIRE": "force"}
         if users_program:
-            # Git falls back on SSH_ASKPASS, which is replaced above. Keep Git on the user's
-            # program.
+            # Unlike ssh, Git uses the user's SSH_ASKPASS even on a terminal. Git looks at
+            # GIT_ASKPASS first, so setting that keeps Git on the user's program.
             variables["GIT_ASKPASS"] = os.environ.get("GIT_ASKPASS", users_program)
         return variables
 

@@ -111,9 +111,7 @@ class GitHub:
     def _send_once(self, method: str, path: str, body: object, *, needs: str) -> Any:
         """Make one attempt at a request, and return its JSON reply or raise GitHubError.
 
-        `needs` tells the user which permission the request needs. In the error, `refused` means
-        that the request surely changed nothing, and `passing_fault` is set if the failure is
-        temporary.
+        `needs` names the permission that the request needs, for use in error messages.
         """
         self._refuse_during_rate_limit()
         try:
@@ -122,23 +120,18 @@ class GitHub:
             )
             if reply.status_code < 300:
                 return reply.json() if reply.content else None
-        except TrustError as error:
-            raise GitHubError(str(error), status=None, refused=True, passing_fault=None) from None
-        except (OSError, ValueError) as error:
-            message = f"cannot reach GitHub: {quote_masked(error)}."
-            raise GitHubError(
-                message,
-                status=None,
-                refused=never_sent(error),
-                passing_fault=passing_fault_of_exception(error),
-            ) from None
+        except (TrustError, OSError, ValueError) as error:
+            raise _error_from_exception(error) from None
 
         failure = _error_from_reply(reply, f"{method} {sanitize(path)}", permission_advice=needs)
-        fault = failure.passing_fault
-        if fault and fault.is_rate_limit:
-            # Note when the limit ends, so that no request is sent before then.
-            self._rate_limit = _RateLimit(time.monotonic() + fault.requested_pause, fault)
+        self._remember_any_rate_limit(failure)
         raise failure
+
+    def _remember_any_rate_limit(self, failure: GitHubError) -> None:
+        """If a request hit a rate limit, note when the limit ends, to send nothing before then."""
+        fault = failure.passing_fault  # Describes a temporary failure. None for a permanent one.
+        if fault and fault.is_rate_limit:
+            self._rate_limit = _RateLimit(time.monotonic() + fault.requested_pause, fault)
 
     def _refuse_during_rate_limit(self) -> None:
         """Raise GitHubError if a rate limit that an earlier request met has not ended yet.
@@ -156,6 +149,19 @@ class GitHub:
         fault = rate_limit.fault._replace(requested_pause=seconds_left)
         message = f"keyctl did not send a request to GitHub. {_rate_limit_remedy(fault)}"
         raise GitHubError(message, status=None, refused=True, passing_fault=fault)
+
+
+def _error_from_exception(error: Exception) -> GitHubError:
+    """Build the error for a request that got no usable reply from GitHub."""
+    if isinstance(error, TrustError):  # TLS could not be set up, so nothing was sent.
+        return GitHubError(str(error), status=None, refused=True, passing_fault=None)
+
+    message = f"cannot reach GitHub: {quote_masked(error)}."
+    surely_changed_nothing = never_sent(error)
+    temporary_failure = passing_fault_of_exception(error)  # None if a retry would be futile.
+    return GitHubError(
+        message, status=None, refused=surely_changed_nothing, passing_fault=temporary_failure
+    )
 
 
 def _error_from_reply(

@@ -64,7 +64,7 @@ def repeat_after_passing_faults(attempt: Callable[[], Value], patience: Patience
             fault = error.passing_fault
             if fault is None:
                 raise  # The failure is permanent.
-            pause = _next_pause(fault, pauses_so_far=len(earlier_errors))
+            pause = _next_pause(fault, retries_so_far=len(earlier_errors))
             if pause is None:
                 raise  # No retries are left.
             if not patience.wait(pause, reason=fault.description, attempt_started_at=started_at):
@@ -72,16 +72,17 @@ def repeat_after_passing_faults(attempt: Callable[[], Value], patience: Patience
             earlier_errors.append(error)
 
 
-def _next_pause(fault: PassingFault, pauses_so_far: int) -> float | None:
-    """Return the seconds to wait before retrying a failed request, or None to stop retrying."""
-    if pauses_so_far >= len(PAUSES_AFTER_FAULT):
-        return None  # The list has one pause for each allowed retry.
-    if fault.is_rate_limit and not fault.requested_pause:
+def _next_pause(failure: PassingFault, retries_so_far: int) -> float | None:
+    """Return the seconds to wait after a temporary failure, or None if no retries are left."""
+    max_retries = len(PAUSES_AFTER_FAULT)  # The same limit holds for every kind of failure.
+    if retries_so_far >= max_retries:
+        return None
+    if failure.is_rate_limit and not failure.requested_pause:
         # GitHub did not say how long its rate limit lasts. Use a list of longer pauses, and repeat
         # the last of them once that list runs out.
         last_position = len(PAUSES_AFTER_RATE_LIMIT) - 1
-        return PAUSES_AFTER_RATE_LIMIT[min(pauses_so_far, last_position)]
-    return max(fault.requested_pause, PAUSES_AFTER_FAULT[pauses_so_far])
+        return PAUSES_AFTER_RATE_LIMIT[min(retries_so_far, last_position)]
+    return max(failure.requested_pause, PAUSES_AFTER_FAULT[retries_so_far])
 
 
 def passing_fault_of_exception(error: Exception) -> PassingFault | None:

@@ -50,16 +50,17 @@ def commits_beyond_checkout(git: Git, tip: str) -> list[str]:
     return ["--ignore-missing", tip, "--not", "HEAD", *parents_of(git, "HEAD")]
 
 
-def is_cut_beyond_checkout(git: Git, tip: str) -> bool:
+def may_lack_commits_up_to(git: Git, tip: str) -> bool:
     """Return whether a shallow clone may lack some commits between HEAD and a branch's `tip`.
 
     That is so if the history, followed back from `tip`, is cut off before it joins HEAD's history.
     """
     if not is_shallow(git):
         return False
+    range_from_head_to_tip = commits_beyond_checkout(git, tip)  # Arguments like `HEAD..tip`.
     # These commits seem to have no parents. Each is a true first commit, or is where the shallow
     # clone cuts the history off.
-    oldest_commits = git("rev-list", "--max-parents=0", *commits_beyond_checkout(git, tip))
+    oldest_commits = git("rev-list", "--max-parents=0", *range_from_head_to_tip)
     return any(is_cut(git, commit) for commit in oldest_commits.split())
 
 
@@ -68,7 +69,7 @@ def may_be_ahead_of_checkout(git: Git, tip: str) -> bool:
 
     Where a cut hides which commit came first, their dates decide. This makes no request.
     """
-    if not is_cut_beyond_checkout(git, tip):
+    if not may_lack_commits_up_to(git, tip):
         return True
     return _commit_timestamp(git, tip) >= _commit_timestamp(git, "HEAD")
 
@@ -79,7 +80,7 @@ def _commit_timestamp(git: Git, commit: str) -> int:
 
 def deepen_to_checkout(git: Git, *, branch: str, tip: str) -> None:
     """Fetch any commits that a shallow clone lacks between a remote branch's tip and HEAD."""
-    deepen_while(git, branch, lambda: is_cut_beyond_checkout(git, tip))
+    deepen_while(git, branch, lambda: may_lack_commits_up_to(git, tip))
 
 
 def deepen_while(git: Git, branch: str, needs_more_history: Callable[[], bool]) -> None:

@@ -27,20 +27,23 @@ class Patience:
     def wait(self, seconds: float, *, reason: str, attempt_started_at: float) -> bool:
         """Pause after a failed request, and return whether the caller may try again.
 
-        Return False if the run is asked to stop, or if the pause would exceed the total time
-        allowed for waiting. `attempt_started_at` is the request's start, by `time.monotonic`.
+        All pauses share one budget of time. Return False if this pause would exceed the budget, or
+        if the run is asked to stop. `attempt_started_at` is the request's start, by
+        `time.monotonic`.
         """
         if self._stop.is_set():
             return False
         # Count the failed request's own time too, since it may have run into a long timeout.
-        if not self._charge(start=attempt_started_at, end=time.monotonic() + seconds):
+        pause_ends_at = time.monotonic() + seconds
+        fits_in_budget = self._deduct_from_budget(start=attempt_started_at, end=pause_ends_at)
+        if not fits_in_budget:
             return False
 
         self._reporter.note(f"{reason}. Waiting {seconds:.0f} s before trying again.")
         was_stopped = self._stop.wait(seconds)
         return not was_stopped
 
-    def _charge(self, *, start: float, end: float) -> bool:
+    def _deduct_from_budget(self, *, start: float, end: float) -> bool:
         """Take a span of time out of the budget, or return False if too little is left.
 
         Time during which several threads wait is charged only once.

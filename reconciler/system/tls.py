@@ -181,12 +181,13 @@ def make_context(trust: Trust) -> ssl.SSLContext:
 
 
 def _require_usable_added_cas(trust: Trust) -> None:
-    """Raise TrustError if a setting that should add to the default CAs cannot be loaded.
+    """Raise TrustError if the user's extra certificate authorities (CAs) cannot be loaded.
 
-    `make_context` skips such a setting, which may then be why a certificate's issuer is unknown.
+    keyctl normally skips an unreadable CA file in silence. Once a server's certificate has been
+    rejected, this check finds out whether such a file may be the cause.
     """
     if trust.exclusive_cas:
-        return  # The added CAs do not count.
+        return  # The user has named the only CAs to trust, so the extra CAs are not in use.
 
     trial_context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     for setting in trust.added_cas:

@@ -18,7 +18,7 @@ _FIELDS_OF_REGISTRY_PACKAGE = {"name", "extras", "specifier"}
 _GIT_REVISION_PARAMETERS = {"rev", "tag", "branch"}
 
 
-class _NotRepeatable(Exception):
+class _CannotRepeatInstall(Exception):
     """The receipt records something that a new command would lose, or could not fetch again."""
 
 
@@ -31,19 +31,19 @@ def command_to_reinstall(environment: Path, *, new_extra: str) -> list[str] | No
     try:
         receipt = tomllib.loads((environment / "uv-receipt.toml").read_text(encoding="utf-8"))
         return _command_from_receipt(receipt["tool"], new_extra)
-    except (OSError, ValueError, KeyError, TypeError, _NotRepeatable):
+    except (OSError, ValueError, KeyError, TypeError, _CannotRepeatInstall):
         return None
 
 
 def _command_from_receipt(tool: _Table, new_extra: str) -> list[str]:
     """Build the `uv tool install` command that reinstalls keyctl with one more optional extra.
 
-    `tool` is uv's record of how keyctl was installed. Raise _NotRepeatable if that record is for
-    another package, or has a setting that the new command would lose.
+    `tool` is uv's record of how keyctl was installed. Raise _CannotRepeatInstall if that record
+    is for another package, or has a setting that the new command would lose.
     """
     keyctl, *other_packages = tool["requirements"]  # uv lists the tool's own package first.
     if keyctl["name"] != DISTRIBUTION_NAME or not _REPEATABLE_SETTINGS.issuperset(tool):
-        raise _NotRepeatable
+        raise _CannotRepeatInstall
 
     extras = sorted({*keyctl.get("extras", ()), new_extra})
     command = ["uv", "tool", "install", *_arguments_for_keyctl(keyctl, extras)]
@@ -64,7 +64,7 @@ def _arguments_for_keyctl(keyctl: _Table, extras: list[str]) -> list[str]:
 
     path = keyctl.get("editable") or keyctl.get("directory") or keyctl.get("path")
     if not path or not Path(path).is_absolute() or not Path(path).exists():
-        raise _NotRepeatable  # The folder or wheel cannot be found again.
+        raise _CannotRepeatInstall  # The folder or wheel cannot be found again.
     options = ["--editable"] if "editable" in keyctl else []
     return [*options, f"{path}{_in_brackets(extras)}"]
 
@@ -72,23 +72,27 @@ def _arguments_for_keyctl(keyctl: _Table, extras: list[str]) -> list[str]:
 def _git_url_to_install(recorded_url: str) -> str:
     """Convert a Git URL from uv's record of an install into an argument for a new install.
 
-    For example, `URL?rev=main` becomes `git+URL@main`. Raise _NotRepeatable if the URL may hold a
-    credential, or has a parameter other than a revision, a tag or a branch.
+    For example, `URL?rev=main` becomes `git+URL@main`. Raise _CannotRepeatInstall if the URL may
+    hold a credential, or has a parameter other than a revision, a tag or a branch.
     """
     url = urlsplit(recorded_url)
     parameters = dict(parse_qsl(url.query))
     may_hold_token = "@" in url.netloc and not url.netloc.startswith("git@")
     if may_hold_token or not _GIT_REVISION_PARAMETERS.issuperset(parameters):
-        raise _NotRepeatable
+        raise _CannotRepeatInstall
 
     repository = f"git+{url.scheme}://{url.netloc}{url.path}"
     return "@".join([repository, *parameters.values()])
 
 
 def _registry_requirement(package: _Table) -> str:
-    """Spell a package that the user added with `--with`, such as `botocore[crt]>=1.36`."""
+    """Return the requirement with which to install a package again, such as `botocore[crt]>=1.36`.
+
+    `package` is uv's record of a package that the user once passed to `uv tool install --with`.
+    """
     if not _FIELDS_OF_REGISTRY_PACKAGE.issuperset(package):
-        raise _NotRepeatable  # The package came from a URL or a folder, or has a condition.
+        # The package came from a URL or a folder, or has a condition such as a Python version.
+        raise _CannotRepeatInstall
     extras = _in_brackets(package.get("extras", []))
     return f"{package['name']}{extras}{package.get('specifier', '')}"
 

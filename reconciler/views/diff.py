@@ -172,7 +172,10 @@ def risk_lines(risks: Iterable[Risk]) -> list[Line]:
 
 
 def describe_drift_on_one_line(drift: Drift) -> str:
-    """Give a managed key's drift with its values and risks, for a job's log."""
+    """Return one line for a CI log that says how a key was changed outside keyctl (drift).
+
+    The line includes the changed fields, and any risk that they bring, such as an added admin role.
+    """
     headline = f"{drift_headline(drift)} (key {drift.id})"
     if not drift.fields:
         return headline

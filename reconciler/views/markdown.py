@@ -19,7 +19,7 @@ from reconciler.views import diff, plan_drift, plan_wording, status_wording
 from reconciler.views.markdown_fit import Entry
 from reconciler.views.markdown_page import Page, code, collapsible_diff, message_entry, prose
 
-_MAX_CHANGE_HASHES = 1500  # So that a pull request's comment has room for the plan too.
+_MAX_EDIT_HASHES = 1500  # So that a pull request's comment has room for the plan too.
 _MAX_KEYS_UNFOLDED = 6
 # A name is letters and digits, joined by hyphens or underscores: @ann-lee, or @acme/data_eng.
 _GITHUB_NAME = "[A-Za-z0-9]+(?:[-_]+[A-Za-z0-9]+)*"
@@ -29,18 +29,26 @@ _GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 def plan(plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
     """Render a plan as Markdown, for a comment on a pull request.
 
-    A comment has a size limit. If the plan is too long, urgent sections get their space first, and
-    `share_of_room` is a section's fraction of the space that is still free. Pass
+    `sandbox` marks the title as that of a trial run against a simulated API. Pass
     `is_for_review=False` if nobody will approve the plan from this page.
     """
     page = Page(plan_wording.summarize_plan(plan), sandbox)
     for paragraph in _plan_introduction(plan):
         page.add_paragraph(paragraph)
-    is_reviewed_in_pull_request = is_for_review and plan.options.kind.applies_key_by_key
-    if is_reviewed_in_pull_request:
-        # The apply that follows the merge reads this list to learn which changes the reviewers saw.
-        _add_hidden_list_of_changes(page, plan)
+    # In some runs, each key's changes are approved separately. Such a run applies only the changes
+    # that the reviewers saw, so the page must record them.
+    if is_for_review and plan.options.kind.applies_key_by_key:
+        _add_hidden_list_of_edits(page, plan)
+    _add_plan_sections(page, plan)
+    return page
 
+
+def _add_plan_sections(page: Page, plan: Plan) -> None:
+    """Add a plan's errors, risks, warnings and changes to a Markdown page, each under a heading.
+
+    If the page is too long, urgent sections get their space first. `share_of_room` is the fraction
+    of the remaining space that a section may take.
+    """
     warnings = [diagnostic for diagnostic in plan.diagnostics if diagnostic.severity != "error"]
     # A recovery finishes or cleans up a key's creation that an earlier run left unfinished.
     recoveries = [
@@ -60,7 +68,6 @@ def plan(plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
     page.add_section("Pending recovery", recoveries, share_of_room=0.3)
     page.add_section("Held", holds, share_of_room=0.3, is_urgent=True)
     page.add_section("Changes", changes)
-    return page
 
 
 def _plan_introduction(plan: Plan) -> list[str]:
@@ -83,23 +90,24 @@ def _plan_introduction(plan: Plan) -> list[str]:
     return paragraphs
 
 
-def _add_hidden_list_of_changes(page: Page, plan: Plan) -> None:
-    """Record which changes a pull request's reviewers were shown, in an invisible HTML comment.
+def _add_hidden_list_of_edits(page: Page, plan: Plan) -> None:
+    """Record which edits a pull request's reviewers were shown, in an invisible HTML comment.
 
-    The comment has a hash for each part of a change, such as one edited field. After the merge,
-    keyctl applies only the changes whose hashes are listed.
+    The comment has a hash of each edit. After the merge, keyctl skips (holds) any key with an edit
+    that is not listed, and prints a code (a digest) with which a person can approve that key.
     """
-    hashes = []
-    for hashes_of_one_key in plan.review_steps.values():
-        hashes += sorted(hashes_of_one_key)
+    edit_hashes_by_key = plan.review_steps
+    edit_hashes = []
+    for hashes_of_one_key in edit_hashes_by_key.values():
+        edit_hashes += sorted(hashes_of_one_key)
 
-    # Limit the list, to leave room for the visible plan. A change that is not listed counts as not
-    # reviewed, so the apply after the merge skips (holds) its key until someone approves it.
-    page.add_hidden_line(f"<!-- keyctl keys: {' '.join(hashes[:_MAX_CHANGE_HASHES])} -->")
-    if len(hashes) > _MAX_CHANGE_HASHES:
+    listed_hashes = edit_hashes[:_MAX_EDIT_HASHES]  # Leave room for the visible plan.
+    page.add_hidden_line(f"<!-- keyctl keys: {' '.join(listed_hashes)} -->")
+    if len(edit_hashes) > _MAX_EDIT_HASHES:
         page.add_paragraph(
-            f"**A pull request can approve only {_MAX_CHANGE_HASHES:,} of these {len(hashes):,} "
-            "edits.** The merge holds the keys that have the other edits, and gives their digests."
+            f"**A pull request can approve only {_MAX_EDIT_HASHES:,} of these "
+            f"{len(edit_hashes):,} edits.** The merge holds the keys that have the other edits, "
+            "and gives their digests."
         )
 
 
@@ -185,15 +193,16 @@ def _handle_entry(handle: str, message: str) -> Entry:
 
 
 def _hold_entry(prefix: str, hold: Hold) -> Entry:
-    """Write the list item that says why keyctl skips (holds) the changes to one key.
-
-    If the changes wait for approval, the user needs their hash (the digest) to approve them. So the
-    item's short form, for a page that is running out of room, then shows that digest.
-    """
+    """Write the list item that says why keyctl skips (holds) the edits to one key."""
     entry = message_entry(prefix, hold.message)
-    if not hold.review_steps:
-        return entry  # There is nothing to approve.
-    return entry._replace(short=f"{prefix}digest `{key_digest(hold.review_steps)}`")
+    edits_awaiting_approval = hold.review_steps
+    if not edits_awaiting_approval:
+        return entry
+
+    # The user approves the edits by quoting this hash. Keep it even in the item's short form, which
+    # is shown when the page runs out of room.
+    digest = key_digest(edits_awaiting_approval)
+    return entry._replace(short=f"{prefix}digest `{digest}`")
 
 
 def _diagnostic_entries(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
@@ -213,21 +222,30 @@ def result(result: Result) -> Page:
     if result.error:
         page.add_error("", result.error)
 
-    entries_by_status: dict[str, list[Entry]] = {"failed": [], "skipped": [], "done": []}
-    # A hold is work that the run left out. Holds are listed first, as they need a person's action.
-    for hold in result.plan.holds:
-        prefix = f"- {hold.action} `{hold.handle}`: held: "
-        entries_by_status["skipped"].append(_hold_entry(prefix, hold))
-    outcomes_of_holds = {Outcome.from_hold(hold) for hold in result.plan.holds}
-    for outcome in result.outcomes:
-        if outcome not in outcomes_of_holds:
-            entries_by_status[outcome.status].append(_outcome_entry(outcome))
-
+    entries_by_status = _entries_by_status(result)
+    # If the page is too long, each section in turn may take its share of the room that is left.
     page.add_section("Failed", entries_by_status["failed"], share_of_room=0.4, is_urgent=True)
     page.add_section("Not done", entries_by_status["skipped"], share_of_room=0.7, is_urgent=True)
     page.add_section("Done", entries_by_status["done"], share_of_room=0.6)
     page.add_section("Warnings", _diagnostic_entries(result.plan.diagnostics), share_of_room=0.5)
     return page
+
+
+def _entries_by_status(result: Result) -> dict[str, list[Entry]]:
+    """Write a list item for each change of a run, grouped as "failed", "skipped" or "done"."""
+    entries_by_status: dict[str, list[Entry]] = {"failed": [], "skipped": [], "done": []}
+    # A hold is a change that keyctl skips until a person approves it or fixes a problem. List the
+    # holds first, since they need attention.
+    for hold in result.plan.holds:
+        prefix = f"- {hold.action} `{hold.handle}`: held: "
+        entries_by_status["skipped"].append(_hold_entry(prefix, hold))
+
+    # The run's outcomes include the holds, which must not be listed twice.
+    already_listed = {Outcome.from_hold(hold) for hold in result.plan.holds}
+    for outcome in result.outcomes:
+        if outcome not in already_listed:
+            entries_by_status[outcome.status].append(_outcome_entry(outcome))
+    return entries_by_status
 
 
 def _outcome_entry(outcome: Outcome) -> Entry:
@@ -297,10 +315,13 @@ def _unmanaged_key_entry(drift: Drift) -> Entry:
 
 
 def audit(report: AuditReport, sandbox: bool) -> Page:
-    """Render an audit report as Markdown, with the findings grouped by key."""
+    """Render an audit report as Markdown, with the findings grouped by API key.
+
+    `sandbox` marks the title as that of a trial run against a simulated API.
+    """
     entries = []
-    for _, findings in groupby(report.findings, lambda finding: finding.id):
-        entries.append(_audited_key_entry(list(findings)))
+    for _key_id, findings_of_key in groupby(report.findings, lambda finding: finding.id):
+        entries.append(_audited_key_entry(list(findings_of_key)))
 
     page = Page(report.summary(), sandbox)
     page.add_section("Findings", entries)
@@ -324,25 +345,42 @@ def _audited_key_entry(findings: Sequence[AuditFinding]) -> Entry:
 
 
 def status(report: StatusReport, sandbox: bool) -> Page:
-    """Render a status report as Markdown: the alarms, the waiting old keys, and a table of keys."""
-    alarms = []
-    key_notes = []
-    for row in report.rows:
-        for alarm in row.alarms:
-            explanation = prose(f"{alarm.message}. {alarm.remedy}")
-            line = f"- **{alarm.code}** `{row.handle}`: {explanation}"
-            alarms.append(Entry.without_short_form(line))
-        for note in status_wording.cut_off_notes(row):
-            key_notes.append(_handle_entry(row.handle, f"{note}."))
-        for note in status_wording.old_key_notes(row, report.now):
-            key_notes.append(_handle_entry(row.handle, f"{note}."))
+    """Render a status report as Markdown: what to do, notes on old keys, and a table of keys.
+
+    `sandbox` marks the title as that of a trial run against a simulated API.
+    """
+    alarms = _alarm_entries(report)
+    key_notes = _old_and_revoked_key_entries(report)
 
     page = Page(report.summary(), sandbox)
     page.add_paragraph(prose(report.describe_limits()))
+    # If the page is too long, each section in turn may take its share of the room that is left.
     page.add_section("What to do", alarms, share_of_room=0.6)
     page.add_section("Old and revoked keys", key_notes, share_of_room=0.3)
     page.add_section("Keys", _status_table(report))
     return page
+
+
+def _alarm_entries(report: StatusReport) -> list[Entry]:
+    """Write a list item for each alarm in a status report, with the problem and its remedy."""
+    entries = []
+    for row in report.rows:
+        for alarm in row.alarms:
+            explanation = prose(f"{alarm.message}. {alarm.remedy}")
+            line = f"- **{alarm.code}** `{row.handle}`: {explanation}"
+            entries.append(Entry.without_short_form(line))  # Never shown without its remedy.
+    return entries
+
+
+def _old_and_revoked_key_entries(report: StatusReport) -> list[Entry]:
+    """Write a list item for each key that was stopped outside keyctl, or has been replaced."""
+    entries = []
+    for row in report.rows:
+        for note in status_wording.cut_off_notes(row):  # As when someone disabled the key by hand.
+            entries.append(_handle_entry(row.handle, f"{note}."))
+        for note in status_wording.old_key_notes(row, report.now):
+            entries.append(_handle_entry(row.handle, f"{note}."))
+    return entries
 
 
 def _status_table(report: StatusReport) -> list[Entry]:

@@ -116,12 +116,12 @@ def _notice(room: Room, *, shortened: int, omitted: int) -> str:
 
 
 def _size_that_cannot_be_cut(block: Block, room: Room) -> int:
-    """Return the bytes that a part of a page needs however much the page is shortened.
+    """Return the bytes that a paragraph or section needs however much its page is shortened.
 
-    A paragraph is never cut. A section may lose its entries, but needs space for its heading and
-    for a notice that says how many entries were cut.
+    A section may lose all its entries, but keeps its heading and gets a notice about the cut.
+    `room` is the place that shows the page, such as a comment, and is named in that notice.
     """
-    if isinstance(block, str):
+    if isinstance(block, str):  # A paragraph, which is never cut.
         return len((block + _BLANK_LINE).encode())
 
     # The real counts are not known yet, so assume the largest possible numbers.
@@ -153,18 +153,36 @@ def _divide_bytes_among_sections(
         full_size_of_rest -= section.full_size
         short_size_of_rest -= section.short_size
 
-        allowance = int(bytes_left * section.share_of_room)
-        if not section.is_urgent:
-            # Go beyond the short forms only with bytes that the rest do not need for theirs.
-            limit = max(section.short_size, bytes_left - short_size_of_rest)
-            allowance = min(allowance, limit)
-        # Any section may take the bytes that the rest would not use even in full.
-        allowance = max(allowance, bytes_left - full_size_of_rest)
-
+        allowance = _bytes_allowed_for(
+            section,
+            bytes_left,
+            full_size_of_rest=full_size_of_rest,
+            short_size_of_rest=short_size_of_rest,
+        )
         fitted = _fit_entries(section.entries, allowance)
         fitted_by_position[position] = fitted
         bytes_left -= sum(_line_size(text) for text in fitted.texts)
     return fitted_by_position
+
+
+def _bytes_allowed_for(
+    section: Section, bytes_left: int, *, full_size_of_rest: int, short_size_of_rest: int
+) -> int:
+    """Return how many of a page's remaining bytes one section may use.
+
+    The later sections need `full_size_of_rest` bytes to show their entries in full, and
+    `short_size_of_rest` bytes to show them shortened.
+    """
+    share = int(bytes_left * section.share_of_room)
+    if not section.is_urgent:
+        # Leave room for the later sections' short entries, but put this section's own first.
+        unreserved_bytes = bytes_left - short_size_of_rest
+        upper_limit = max(section.short_size, unreserved_bytes)
+        share = min(share, upper_limit)
+
+    # A section may exceed its share with bytes that would otherwise stay unused.
+    bytes_nobody_else_needs = bytes_left - full_size_of_rest
+    return max(share, bytes_nobody_else_needs)
 
 
 def _fit_entries(entries: Sequence[Entry], bytes_allowed: int) -> _FittedEntries:

@@ -19,30 +19,31 @@ def removes_drift(change: Change, plan: Plan) -> bool:
 
 
 def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Yield the notes that tell the user which manual edits of a key a planned change will undo.
+    """Yield notes that tell the user which drift a planned change will overwrite.
 
-    Such an edit, made outside keyctl, is called drift.
+    Drift is anything that was done to a key outside keyctl, such as adding a role in the console.
     """
     if change.reason is Reason.DELETED_OUTSIDE:
         yield "this undoes drift by creating the deleted key again"
 
-    removed = find_removed_drift(change, plan)
-    if removed is None:
+    overwritten = find_removed_drift(change, plan)
+    if overwritten is None:
         return
+    drifted_fields = overwritten.drift.fields
+    edited_in_manifest = overwritten.edited_fields
 
-    for name, field in removed.drift.fields.items():
-        if name in removed.edited_fields:  # The manifest has a new value for this field too.
-            effect = "overwrites drift with an edit"
+    for name, field in drifted_fields.items():
+        details = describe_field_change(name, field)
+        if name in edited_in_manifest:  # The field gets the manifest's new value.
+            yield f"this overwrites drift with an edit: {details}"
         else:  # The field goes back to the value that keyctl last applied.
-            effect = "undoes drift"
-        yield f"this {effect}: {describe_field_change(name, field)}"
-    for risk in removed.drift.risks:  # For example, the manual edit added an admin role.
+            yield f"this undoes drift: {details}"
+    for risk in overwritten.drift.risks:  # For example, the added role is an admin role.
         yield f"the drift has the risk {risk.describe()}"
 
-    # Make clear that the change does more than undo drift, if it also edits other fields.
-    other_edits = [name for name in removed.edited_fields if name not in removed.drift.fields]
-    if other_edits:
-        yield f"this also applies the manifest's edit of {', '.join(other_edits)}"
+    edited_without_drift = [name for name in edited_in_manifest if name not in drifted_fields]
+    if edited_without_drift:
+        yield f"this also applies the manifest's edit of {', '.join(edited_without_drift)}"
 
 
 def accepted_drift_headline(accepted: AcceptedDrift) -> str:

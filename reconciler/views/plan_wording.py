@@ -39,9 +39,9 @@ def summarize_plan(plan: Plan) -> str:
     for action in Action:
         if action_counts[action] or action in _ALWAYS_COUNTED:
             counts.append(f"{action_counts[action]} to {action}")
-    if plan.recoveries:
+    if plan.recoveries:  # Keys whose creation an earlier run left unfinished.
         counts.append(f"{len(plan.recoveries)} to recover")
-    if plan.holds:
+    if plan.holds:  # Changes that are skipped until a person approves them or fixes a problem.
         counts.append(f"{len(plan.holds)} held")
     return f"Plan: {', '.join(counts)}."
 
@@ -81,9 +81,10 @@ def describe_plan_limits(plan: Plan) -> Iterator[str]:
 
 
 def _describe_limits_of_named_rotation(plan: Plan) -> str:
-    """Say which keys `keyctl rotate HANDLE` covers.
+    """Say which keys a run of `keyctl rotate HANDLE...` will change.
 
-    The only changes that it makes to other keys are those that finish their revocation.
+    Besides rotating the named keys, the run finishes any revocation that an earlier run left half
+    done, because a revoked key may have leaked.
     """
     named_handles = ", ".join(sorted(plan.options.rotate))
     other_handles = {change.handle for change in plan.changes} - plan.options.rotate
@@ -150,19 +151,28 @@ def _how_to_finish(result: Result) -> str:
     if is_all_done and not result.error:
         return "Nothing is left to do"  # The interruption came after the last change.
 
-    # `options.rotate` has the keys that the user named in `keyctl rotate HANDLE...`.
-    unfinished_handles = {outcome.handle for outcome in result.outcomes if outcome.status != "done"}
-    handles_to_repeat = tuple(sorted(unfinished_handles & result.plan.options.rotate))
-    if handles_to_repeat:
-        # Name only the unfinished keys. Repeating the whole command would rotate the finished keys
-        # a second time.
-        return f"To finish, {result.plan.advisor.how_to(RotateNow(handles_to_repeat))}"
-    if result.plan.options.rotate:
-        # Every named key is done, so a plain `keyctl rotate` can finish the remaining work.
-        return f"To finish, {result.plan.advisor.how_to(Rotate())}"
+    user_named_keys_to_rotate = bool(result.plan.options.rotate)
+    if user_named_keys_to_rotate:
+        return _how_to_finish_named_rotation(result)
+
+    # In any other run, it is safe to repeat the same command.
     if result.plan.options.kind.is_rotate_command:
         return "Run the rotation again to finish"
     return "Apply again to finish"
+
+
+def _how_to_finish_named_rotation(result: Result) -> str:
+    """Tell the user how to finish an incomplete run of `keyctl rotate HANDLE...`.
+
+    Repeating the same command would rotate the finished keys a second time.
+    """
+    named_handles = result.plan.options.rotate
+    unfinished_handles = {outcome.handle for outcome in result.outcomes if outcome.status != "done"}
+    handles_to_repeat = tuple(sorted(unfinished_handles & named_handles))
+    if handles_to_repeat:
+        return f"To finish, {result.plan.advisor.how_to(RotateNow(handles_to_repeat))}"
+    # Every named key is done, so `keyctl rotate` without names can finish the remaining work.
+    return f"To finish, {result.plan.advisor.how_to(Rotate())}"
 
 
 def list_files_to_commit(result: Result) -> list[str]:
@@ -205,18 +215,11 @@ def describe_kind_of_replacement(change: Replace, live: LiveOrganization) -> str
 
 
 def change_notes(change: Change, plan: Plan) -> Iterator[str]:
-    """Yield the notes that a plan prints under a change, such as its reason and side effects."""
+    """Yield the notes that a plan prints under a change to a key, in the order they are shown."""
     if change.reason_text:
         yield f"because {change.reason_text}"
-    yield from removed_drift_notes(change, plan)
-    if change.undoes_cut_off:
-        # Someone stopped the key, as by disabling it in the console, and this change reverses that.
-        yield "this key may have leaked, so an apply refuses this change unless you allow it"
-    if isinstance(change, Replace):
-        yield from _replacement_notes(change, plan.live)
-    if isinstance(change, Import) and change.after.destinations:
-        # The key has stores for its secret (destinations), but keyctl never saw that secret.
-        yield _imported_secret_note(change.after)
+    yield from _notes_on_undoing_manual_edits(change, plan)
+    yield from _notes_on_new_secret(change, plan.live)
     yield from _query_endpoint_notes(change)
     if change.starts_the_overlap:
         # The overlap is the limited time for which an old key still works beside the new key.
@@ -226,6 +229,23 @@ def change_notes(change: Change, plan: Plan) -> Iterator[str]:
         # keyctl will stop managing the key, and also the old keys that this key replaced.
         for old_key in change.other_keys:
             yield _forgotten_old_key_note(old_key, plan.live)
+
+
+def _notes_on_undoing_manual_edits(change: Change, plan: Plan) -> Iterator[str]:
+    """Yield a plan's notes on how a change reverses what someone did to a key outside keyctl."""
+    yield from removed_drift_notes(change, plan)
+    if change.undoes_cut_off:
+        # Someone stopped the key, as by disabling it in the console, and this change reverses that.
+        yield "this key may have leaked, so an apply refuses this change unless you allow it"
+
+
+def _notes_on_new_secret(change: Change, live: LiveOrganization) -> Iterator[str]:
+    """Yield a plan's notes on when a replaced or imported key gets a new secret."""
+    if isinstance(change, Replace):
+        yield from _replacement_notes(change, live)
+    if isinstance(change, Import) and change.after.destinations:
+        # A destination is a place, such as Vault, where keyctl stores the key's secret.
+        yield _imported_secret_note(change.after)
 
 
 def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]:
@@ -268,25 +288,25 @@ def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str
 
 
 def _imported_secret_note(record: KeyRecord) -> str:
-    """Tell the user when, if ever, keyctl will first store a secret for a key that it imports.
+    """Return the note under an imported key that says when, if ever, the key gets a new secret.
 
-    The API reveals a secret only when it creates a key, so keyctl has nothing to store until a new
-    key replaces the imported key.
+    The API reveals a secret only when it creates a key. So until the key is replaced, keyctl has
+    nothing to write to the key's destinations, such as Vault. In the note, "its" means the key's.
     """
     schedule = record.schedule or Schedule()
     rotation_due_at = schedule.due_at(record.created_at)
-    store_names = list_destinations(record)
+    destination_names = list_destinations(record)
+    user_chose_destination = any(not destination.is_default for destination in record.destinations)
 
     if rotation_due_at:
         outlook = (
-            f"{store_names} gets a new secret at the key's rotation, due on "
+            f"{destination_names} gets a new secret at the key's rotation, due on "
             f"{format_time(rotation_due_at)}"
         )
-    elif all(destination.is_default for destination in record.destinations):
-        # The manifest names no store, and schedules no rotation.
-        outlook = "its users keep the secret that they have"
+    elif user_chose_destination:
+        outlook = f"{destination_names} gets a new secret at the key's first rotation or --replace"
     else:
-        outlook = f"{store_names} gets a new secret at the key's first rotation or --replace"
+        outlook = "its users keep the secret that they have"
     return f"keyctl has never seen its secret; {outlook}"
 
 
