@@ -2,10 +2,14 @@
 
 The diff is the same for every kind of run. Each change has an `Origin`, which says whether the
 manifest, the clock or an earlier run asks for it, and each kind of run selects by that.
+
+A replaced key that stopped working while in use has locked its users out. `keyctl check` can report
+a lockout only while the key exists, so runs put off the routine delete of such a key.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, errors_in, warning
@@ -21,7 +25,7 @@ from reconciler.model.changes import (
     UpdateOld,
 )
 from reconciler.model.key_labels import label_key_by_id
-from reconciler.model.lifecycle import Cause
+from reconciler.model.lifecycle import Cause, Keyring, OldKey
 from reconciler.model.record import KeyRecord
 from reconciler.planning import contradictions, drift, late_users, old_keys, rotation
 from reconciler.planning.checks import policy
@@ -43,25 +47,29 @@ class HandleWork(NamedTuple):
 
 
 def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Plan the urgent work for a manifest entry that this run otherwise skips.
+    """Plan only the urgent work for a manifest entry that this run skips, as with `--target`.
 
-    A run skips an entry that `--target` omits, or that is not in the reviewed plan which it
-    applies. It still deletes the leaked keys that an interrupted `--replace` left behind. It also
-    warns about an unfinished `--replace`, unless it only applies a plan that was already reviewed.
+    The urgent work is to delete any leaked keys that an interrupted run failed to delete.
     """
-    diagnostics = []
-    has_unfinished_replace = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
-    applies_reviewed_plan = inputs.options.reviewed_handles is not None
-    if has_unfinished_replace and not applies_reviewed_plan:
-        how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
-        message = (
-            f"{handle}: an earlier --replace did not finish, and this run leaves the key out. To "
-            f"finish the replacement, {how_to_finish}."
-        )
-        diagnostics.append(warning(message))
-
+    warnings = _warn_of_unfinished_replace(handle, inputs)
     leaked_key_deletes = pending_revocations(handle, inputs)
-    return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
+    return HandleWork(handle, leaked_key_deletes, diagnostics=warnings)
+
+
+def _warn_of_unfinished_replace(handle: str, inputs: PlanInputs) -> list[Diagnostic]:
+    """Return a warning if this run skips a leaked key that `--replace` began to replace."""
+    leaked_key_awaits_replacement = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
+    if not leaked_key_awaits_replacement:
+        return []
+    if inputs.options.reviewed_handles is not None:
+        return []  # This run only carries out a plan that the user has already read.
+
+    how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
+    message = (
+        f"{handle}: an earlier --replace did not finish, and this run leaves the key out. To "
+        f"finish the replacement, {how_to_finish}."
+    )
+    return [warning(message)]
 
 
 def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
@@ -82,38 +90,47 @@ def is_blocked_by_outdated_state(handle: str, inputs: PlanInputs) -> bool:
 
 
 def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:
-    """Plan the work for a key whose replacement is missing from keyctl's saved state.
+    """Return an error, and only the urgent deletes, for a key whose saved state is out of date.
 
-    The state is outdated, so the result has an error and almost no changes. It only deletes the
-    leaked keys that an interrupted `--replace` left behind, because that cannot wait.
+    For example, a colleague has rotated the key, and this user still has an old state file.
     """
-    recorded_key = inputs.prior[handle].current
-    assert recorded_key is not None
-    newer_key = inputs.prior.newer_keys[handle]
-    problem, remedy = contradictions.describe_outdated_state(handle, recorded_key, newer_key)
+    key_in_state = inputs.prior[handle].current
+    assert key_in_state is not None
+    newer_key_in_api = inputs.prior.newer_keys[handle]
+    problem, remedy = contradictions.describe_outdated_state(handle, key_in_state, newer_key_in_api)
     error = Diagnostic(f"{handle}: {problem}. {remedy}").for_handles(handle)
+
+    # Keys that may have leaked must be deleted despite the error.
     leaked_key_deletes = pending_revocations(handle, inputs)
     return HandleWork(handle, leaked_key_deletes, outdated_error=error)
 
 
 def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select the changes that an apply makes to one key, and collect that key's errors."""
+    """Select the changes that `keyctl apply` makes to one key, and collect that key's errors."""
     handle = diff.handle
     changes = _changes_for_apply(diff, inputs)
 
     diagnostics = diff.diagnostics + _max_lifetime_errors(handle, changes, inputs)
     diagnostics = [diagnostic.for_handles(handle) for diagnostic in diagnostics]
     if errors_in(diagnostics):
-        # Skip the key's changes, but still delete any key that an earlier `--replace` revoked,
-        # because that key may have leaked.
-        return HandleWork(handle, pending_revocations(handle, inputs), diagnostics=diagnostics)
+        # An error stops every change, except the deletes of keys that may have leaked.
+        leaked_key_deletes = pending_revocations(handle, inputs)
+        return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
 
-    # A run normally finishes or undoes the key creations that earlier runs left half done. If it
-    # puts off the new key, it must leave them alone, since one may yet become that key.
-    puts_off_new_key = diff.new_key is not None and diff.new_key not in changes
-    return HandleWork(
-        handle, changes, diagnostics=diagnostics, recovers_creates=not puts_off_new_key
-    )
+    may_clean_up = _apply_may_clean_up_half_created_keys(diff, changes)
+    return HandleWork(handle, changes, diagnostics=diagnostics, recovers_creates=may_clean_up)
+
+
+def _apply_may_clean_up_half_created_keys(diff: HandleDiff, changes: Sequence[Change]) -> bool:
+    """Return whether an apply may finish or delete the keys that interrupted runs half created.
+
+    `diff` has all the changes that are needed, and `changes` are the ones that this apply makes.
+    """
+    planned_create = diff.new_key
+    if planned_create is None:
+        return True
+    # If this apply skips the create, a later run may still want to finish a half-created key.
+    return planned_create in changes
 
 
 def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
@@ -122,14 +139,12 @@ def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
     if inputs.options.kind.leaves_out_rotations:  # The user passed `--no-rotate`.
         changes = _without_scheduled_work(diff)
 
-    # Normally, keep a replaced key that expired while it was still in use. `keyctl check` needs
-    # that key to report that its users are locked out.
-    if not _user_wants_old_keys_gone(diff.handle, changes, inputs):
+    if _should_keep_evidence_of_lockouts(diff.handle, changes, inputs):
+        # An old key that expired while in use is the only evidence that its users lost access.
         changes = _without_deletes_that_hide_lockout(changes, inputs)
 
     if inputs.trust.possibly_forged_key_ids(diff.handle):
-        # Someone may have tampered with the saved state, to pass these changes off as the approved
-        # work of an earlier run. Have them reviewed again.
+        # The state file may have been tampered with, so distrust the approvals that it records.
         return [_requiring_review(change) for change in changes]
     return changes
 
@@ -137,48 +152,59 @@ def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
 def _without_scheduled_work(diff: HandleDiff) -> list[Change]:
     """Return a key's changes for `--no-rotate`, which skips scheduled rotations and deletes."""
     changes = diff.changes
-    if diff.new_key and _is_scheduled_rotation(diff.new_key):
-        # Manifest edits would have taken effect through the new key. Without that key, use the
-        # alternative list of changes, which edits the current key in place.
+    planned_replacement = diff.new_key
+    if planned_replacement and _is_scheduled_rotation(planned_replacement):
+        # The key will not be replaced, so any manifest edits must be made to the key in place.
         changes = diff.changes_if_key_stays
-    return [change for change in changes if change.origin is not Origin.CLOCK]
+
+    scheduled = Origin.CLOCK  # The origin of a change that is due only because time has passed.
+    return [change for change in changes if change.origin is not scheduled]
 
 
-def _user_wants_old_keys_gone(handle: str, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether the user means to delete an entry's replaced keys, whoever used them.
+def _should_keep_evidence_of_lockouts(
+    handle: str, changes: Sequence[Change], inputs: PlanInputs
+) -> bool:
+    """Return whether an apply should keep a manifest entry's old keys that expired while in use.
 
-    keyctl normally keeps a replaced key that expired while in use, so that `keyctl check` can
-    report its locked-out users. `handle` is the name of the manifest entry.
+    Keeping such a key lets `keyctl check` warn that the key's users have lost access.
     """
     if handle in inputs.options.targets:
-        return True  # The user singled this entry out with `--target`.
+        return False  # `apply --target` is how a user asks to delete such a key right away.
 
-    # Removing or disabling the entry is meant to end all of its keys.
     desired_key = inputs.desired_keys.get(handle)
     if desired_key is None or desired_key.state == "disabled":
-        return True
-    # So is a replacement that gives the previous key no time to keep working (no overlap).
-    return any(isinstance(change, NewKey) and not change.overlap for change in changes)
+        return False  # The entry is removed or disabled, so its users are meant to lose access.
+
+    # They are also meant to lose access if a new key allows them no time to switch (no overlap).
+    ends_old_keys_now = any(isinstance(change, NewKey) and not change.overlap for change in changes)
+    return not ends_old_keys_now
 
 
 def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether a replaced key's users will still count as locked out after `changes`.
+    """Return whether the key that `delete` removes has locked-out users even after `changes`.
 
-    They count as locked out if they went on using the key past their deadline for switching, and
-    the key then expired. An edit of `overlap` or `maxOverlap` can move that deadline. `delete` is
-    the planned delete of the key.
+    A user counts as locked out if they were late to leave a replaced key that has now expired.
+    `changes` may allow more time to leave, so that the user no longer counts as late.
     """
-    # Simulate the edits on a copy of the manifest entry's keys.
-    keys_after_edits = inputs.prior[delete.handle]
-    for change in changes:
-        if change.after and not isinstance(change, OldKeyChange):
-            # This is a change to the current key. Storing it also moves the replaced keys' dates.
-            keys_after_edits = keys_after_edits.set_current(change.after)
-
     assert delete.before is not None
-    old_key = keys_after_edits.old_key(delete.before.id)
-    assert old_key is not None
-    return late_users.has_locked_out_users(delete.handle, old_key, inputs.prior, inputs.live)
+    keys_after_edits = _predict_keys_after(changes, inputs.prior[delete.handle])
+    key_with_new_dates = keys_after_edits.old_key(delete.before.id)
+    assert key_with_new_dates is not None
+    return late_users.has_locked_out_users(
+        delete.handle, key_with_new_dates, inputs.prior, inputs.live
+    )
+
+
+def _predict_keys_after(changes: Sequence[Change], keys: Keyring) -> Keyring:
+    """Return a copy of a manifest entry's keys, with the changes to its current key applied.
+
+    The current key says how long the older keys keep working, so their end dates may move too.
+    """
+    for change in changes:
+        is_for_current_key = not isinstance(change, OldKeyChange)
+        if change.after and is_for_current_key:
+            keys = keys.set_current(change.after)
+    return keys
 
 
 def _without_deletes_that_hide_lockout(
@@ -188,25 +214,31 @@ def _without_deletes_that_hide_lockout(
 
     That key's users are locked out. `keyctl check` can report them only while the key exists.
     """
-    kept_changes = []
+    kept_changes: list[Change] = []
     for change in changes:
-        hides_lockout = _would_hide_lockout(change, inputs)
-        # An edit among `changes` may move the users' deadline, so that they no longer count.
-        must_skip_delete = hides_lockout and _lockout_outlasts_edits(change, changes, inputs)
-        if not must_skip_delete:
+        if _would_hide_lockout(change, inputs) and _lockout_outlasts_edits(change, changes, inputs):
+            # Skip the delete. The key now stays, so it must follow any rename in the manifest.
+            kept_changes += _rename_instead_of_delete(change, inputs)
+        else:
             kept_changes.append(change)
-            continue
-
-        # If the manifest renames the key, the delete was planned instead of that rename. The key
-        # now stays, so rename it after all. Later runs recognize the key by its name.
-        delete_stood_in_for_rename = change.origin is Origin.MANIFEST
-        if delete_stood_in_for_rename:
-            assert change.before is not None
-            new_name = inputs.desired_keys[change.handle].name
-            settings = change.before.settings._replace(name=new_name)
-            renamed = change.before._replace(settings=settings)
-            kept_changes.append(UpdateOld(change.handle, before=change.before, after=renamed))
     return kept_changes
+
+
+def _rename_instead_of_delete(delete: Change, inputs: PlanInputs) -> list[Change]:
+    """Plan to rename an old key whose `delete` is skipped, if the manifest has a new name for it.
+
+    Later runs recognize the key by its name.
+    """
+    # The planner marks this delete as coming from the manifest only if the key's name was edited.
+    manifest_renames_key = delete.origin is Origin.MANIFEST
+    if not manifest_renames_key:
+        return []
+
+    old_key = delete.before
+    assert old_key is not None
+    new_name = inputs.desired_keys[delete.handle].name
+    renamed_key = old_key._replace(settings=old_key.settings._replace(name=new_name))
+    return [UpdateOld(delete.handle, before=old_key, after=renamed_key)]
 
 
 def _is_scheduled_rotation(new_key: NewKey) -> bool:
@@ -231,66 +263,105 @@ def _max_lifetime_errors(
     """Return an error if an existing key would live longer than `policy.maxLifetime` allows."""
     desired_key = inputs.desired_keys.get(handle)
     gets_new_key = any(isinstance(change, NewKey) for change in changes)
-    if desired_key is None or not changes or gets_new_key:
-        return []  # The key is being removed or replaced, or there is nothing to apply.
+    if desired_key is None or gets_new_key:
+        return []  # The key is being removed or replaced.
 
-    # For a key that stays, the first change is always its update, even if that changes nothing.
-    updated_key = changes[0].after
-    created_at = updated_key.created_at if updated_key else None
+    created_at = _creation_time_of_updated_key(changes)
     return list(policy.lifetime_breaches(inputs.manifest.policy, desired_key, created_at))
+
+
+def _creation_time_of_updated_key(changes: Sequence[Change]) -> datetime | None:
+    """Return when the key that `changes` update was created, or None if they update no key.
+
+    The planner always lists the update of an existing key first, even if it changes nothing.
+    """
+    if not changes:
+        return None
+    updated_key = changes[0].after  # This is None if the first change is a delete.
+    return updated_key.created_at if updated_key else None
 
 
 def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes that `keyctl rotate` makes to the keys of one manifest entry.
 
-    Nobody reviews that command, so it neither applies manifest edits nor undoes changes made in the
-    console (drift). For due work that it must skip, it returns a hold: a notice that tells the user
-    to run `keyctl apply`.
+    Nobody reviews that command, so it makes only routine changes. For other work that is due, the
+    result has a hold: a message that asks the user to run `keyctl apply`.
     """
     handle = diff.handle
-    holds = []
-    # Decide whether this run may replace the key.
     if diff.new_key and not diff.why_rotate_cannot_replace:
         candidates = diff.changes
+        holds = []
     else:
         candidates = diff.changes_if_key_stays
-        if _needs_new_key(handle, inputs):
-            reason = diff.why_rotate_cannot_replace or (
-                "only an apply can give this handle its new key."
-            )
-            holds.append(_hold_for_apply(handle, Action.REPLACE, reason, inputs=inputs))
+        holds = _holds_for_skipped_rotation(diff, inputs)
 
-    # Drop the changes that need a review. Also keep any key that expired while in use, because
-    # `keyctl check` needs that key to report its locked-out users.
-    changes = []
+    changes = [change for change in candidates if _rotate_may_make(change, diff, inputs)]
+    holds += _holds_for_old_keys(diff, candidates=candidates, selected=changes, inputs=inputs)
+
+    half_created_keys = inputs.prior.create_matches_for(handle)  # Left by interrupted runs.
+    has_work = bool(changes or half_created_keys)
+    if has_work and inputs.trust.possibly_forged_key_ids(handle):
+        # The state file may have been tampered with to list a stranger's key, so change nothing.
+        return HandleWork(handle, holds=[_hold_for_keys_of_doubtful_owner(handle, inputs)])
+
+    may_clean_up = _rotate_may_clean_up_half_created_keys(diff, changes, inputs)
+    return HandleWork(handle, changes, holds, recovers_creates=may_clean_up)
+
+
+def _rotate_may_make(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
+    """Return whether `keyctl rotate`, which runs without a review, may make this change."""
+    if _undoes_manual_extension(change, diff, inputs):
+        return False  # Someone gave an old key more time by hand. Overriding that needs a review.
+    if change.origin is Origin.MANIFEST:
+        return False  # Applying a manifest edit, or undoing a console edit, needs a review too.
+    # Do not delete a key that expired while in use, because `keyctl check` must report that key.
+    return not _would_hide_lockout(change, inputs)
+
+
+def _holds_for_skipped_rotation(diff: HandleDiff, inputs: PlanInputs) -> list[Hold]:
+    """Return a hold (a message about skipped work) if a key is due to be replaced.
+
+    The caller has already found that `keyctl rotate` will not replace the key.
+    """
+    if not _needs_new_key(diff.handle, inputs):
+        return []
+    reason = diff.why_rotate_cannot_replace or "only an apply can give this handle its new key."
+    return [_hold_asking_user_to_apply(diff.handle, Action.REPLACE, reason, inputs=inputs)]
+
+
+def _holds_for_old_keys(
+    diff: HandleDiff,
+    *,
+    candidates: Sequence[Change],
+    selected: Sequence[Change],
+    inputs: PlanInputs,
+) -> list[Hold]:
+    """Return holds (messages about skipped work) for the old keys that `keyctl rotate` leaves.
+
+    `candidates` are the changes that the command considered, and `selected` are those it will make.
+    """
+    # First, report the keys whose expiry someone postponed by hand.
+    holds = []
     reported_key_ids = set()
     for change in candidates:
-        is_edit_or_drift = change.origin is Origin.MANIFEST  # Skipped without a notice.
-        if change.before and _undoes_manual_extension(change, diff, inputs):
-            reason = _describe_extra_time(change.before, inputs)
-            holds.append(_hold_for_apply(handle, change.action, reason, inputs=inputs))
-            reported_key_ids.add(change.before.id)
-        elif not is_edit_or_drift and not _would_hide_lockout(change, inputs):
-            changes.append(change)
+        old_key = change.before
+        if old_key and _undoes_manual_extension(change, diff, inputs):
+            reason = _describe_extra_time(old_key, inputs)
+            hold = _hold_asking_user_to_apply(diff.handle, change.action, reason, inputs=inputs)
+            holds.append(hold)
+            reported_key_ids.add(old_key.id)
 
-    holds += _holds_for_skipped_deletes(handle, changes, reported_key_ids, inputs=inputs)
-
-    # A key creation that an earlier run left half done counts as work too.
-    has_work = bool(changes or inputs.prior.create_matches_for(handle))
-    if has_work and inputs.trust.possibly_forged_key_ids(handle):
-        # Someone may have tampered with the saved state, to have `rotate` change a stranger's key.
-        return HandleWork(handle, holds=[_hold_for_possibly_forged_keys(handle, inputs)])
-
-    recovers_creates = _rotate_may_settle_interrupted_creates(diff, changes, inputs)
-    return HandleWork(handle, changes, holds, recovers_creates=recovers_creates)
+    # Then report any other keys whose deletes are skipped.
+    holds += _holds_for_skipped_deletes(diff.handle, selected, reported_key_ids, inputs=inputs)
+    return holds
 
 
 def _holds_for_skipped_deletes(
     handle: str, changes: Sequence[Change], reported_key_ids: set[str], *, inputs: PlanInputs
 ) -> list[Hold]:
-    """Build a notice for each replaced key that is due to be deleted, but that `changes` keep.
+    """Return a hold (a message about skipped work) for each due delete that `changes` lack.
 
-    The keys in `reported_key_ids` have a notice already, and get no second one.
+    The keys in `reported_key_ids` have a hold already, and get no second one.
     """
     holds = []
     for key_id in _due_deletes_missing_from(changes, handle, inputs):
@@ -300,34 +371,34 @@ def _holds_for_skipped_deletes(
                 f"its old key {label} is due to be deleted, but that key is affected by drift or "
                 "by an edit that is not applied yet, such as a longer overlap."
             )
-            holds.append(_hold_for_apply(handle, Action.DELETE, reason, inputs=inputs))
+            holds.append(_hold_asking_user_to_apply(handle, Action.DELETE, reason, inputs=inputs))
     return holds
 
 
 def _due_deletes_missing_from(
     changes: Sequence[Change], handle: str, inputs: PlanInputs
 ) -> list[str]:
-    """Return the IDs of replaced keys that are due to be deleted, but that `changes` keep.
-
-    An edit that is not applied yet can put off such a delete, and `keyctl rotate` then tells the
-    user. Only the keys of the manifest entry named `handle` count.
-    """
+    """Return the IDs of a manifest entry's old keys whose delete is due but is not in `changes`."""
     deleted_ids = {change.before.id for change in changes if isinstance(change, DeleteOld)}
-
-    key_ids = []
-    for old_key in inputs.prior[handle].old_keys:
-        due_change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
-        # Do not count a key that expired while in use. keyctl keeps that key on purpose, so that
-        # `keyctl check` can report its locked-out users.
-        should_be_deleted = isinstance(due_change, DeleteOld) and not _would_hide_lockout(
-            due_change, inputs
-        )
-        if should_be_deleted and old_key.id not in deleted_ids:
-            key_ids.append(old_key.id)
-    return key_ids
+    return [
+        old_key.id
+        for old_key in inputs.prior[handle].old_keys
+        if _is_due_for_deletion(handle, old_key, inputs) and old_key.id not in deleted_ids
+    ]
 
 
-def _rotate_may_settle_interrupted_creates(
+def _is_due_for_deletion(handle: str, old_key: OldKey, inputs: PlanInputs) -> bool:
+    """Return whether it is time to delete a key that a rotation has replaced."""
+    due_change = old_keys.due_change(handle, old_key, inputs.prior, inputs.live)
+    if not isinstance(due_change, DeleteOld):
+        return False
+
+    # If the key expired while in use, it stays so that `keyctl check` can report the lockout.
+    must_stay_for_report = _would_hide_lockout(due_change, inputs)
+    return not must_stay_for_report
+
+
+def _rotate_may_clean_up_half_created_keys(
     diff: HandleDiff, changes: Sequence[Change], inputs: PlanInputs
 ) -> bool:
     """Return whether `rotate` may finish or undo the creates that earlier runs left unfinished."""
@@ -340,7 +411,7 @@ def _rotate_may_settle_interrupted_creates(
 
 
 def _needs_new_key(handle: str, inputs: PlanInputs) -> bool:
-    """Return whether a manifest entry is due for a new key, by schedule or from an earlier run."""
+    """Return whether the manifest entry named `handle` is due for a new key."""
     saved_keys = inputs.prior[handle]
     if saved_keys.owes_new_key:
         return True  # An earlier run began to make a new key, and did not finish.
@@ -351,16 +422,23 @@ def _needs_new_key(handle: str, inputs: PlanInputs) -> bool:
     if current.pending_merge:
         # The last rotation put its secret in a file in Git, which must be merged before the next.
         return False
+    if _fixed_expiry_has_passed(current, inputs):
+        return False  # A new key would get the same expiry date, and so would never work.
 
-    applied_settings = inputs.prior.last_applied[current.id].settings
-    has_fixed_expiry = not current.expire_after
-    if has_fixed_expiry and applied_settings.is_expired(inputs.live.now):
-        return False  # A new key would have the same `expireAt`, and so would never work.
-
-    return _is_due_by_either_schedule(handle, current, inputs)
+    return _is_due_by_saved_or_manifest_schedule(handle, current, inputs)
 
 
-def _is_due_by_either_schedule(handle: str, saved_key: KeyRecord, inputs: PlanInputs) -> bool:
+def _fixed_expiry_has_passed(key: KeyRecord, inputs: PlanInputs) -> bool:
+    """Return whether keyctl gave a key a fixed expiry date (`expireAt`) that is now in the past."""
+    settings_from_keyctl = inputs.prior.last_applied[key.id].settings  # Without console edits.
+    if key.expire_after:
+        return False  # The key has a lifetime, such as 90 days, in place of a fixed date.
+    return settings_from_keyctl.is_expired(inputs.live.now)
+
+
+def _is_due_by_saved_or_manifest_schedule(
+    handle: str, saved_key: KeyRecord, inputs: PlanInputs
+) -> bool:
     """Return whether a key is due for rotation, by its saved schedule or by the manifest's.
 
     The two differ while an edit of the schedule is not applied. Both count, so that such an edit
@@ -378,24 +456,35 @@ def _is_due_by_either_schedule(handle: str, saved_key: KeyRecord, inputs: PlanIn
 
 
 def _undoes_manual_extension(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether a change would end a replaced key whose expiry someone postponed by hand.
+    """Return whether a routine change affects an old key whose expiry someone postponed by hand.
 
     Overriding that person needs a review, so `keyctl rotate` must skip such a change.
     """
-    if change.reason is Reason.GIVEN_MORE_TIME:
-        return True  # The change was planned for the very purpose of undoing the extension.
+    deletes_key_despite_extension = change.reason is Reason.GIVEN_MORE_TIME
+    if deletes_key_despite_extension:
+        return True
     if change.origin is Origin.MANIFEST:
-        return False  # `rotate` skips manifest edits anyway.
+        return False  # A manifest edit is not routine.
     if change.before is None:
-        return False  # The change creates a key, and ends none.
-
-    # After a leak, a new key may end all earlier keys at once, with no grace period (overlap).
-    revokes_every_key = diff.new_key and diff.new_key.revokes and not diff.new_key.overlap
-    if revokes_every_key or change.reason is Reason.REVOKED:
-        return False  # A revoked key may have leaked, so it must end whatever its expiry says.
+        return False  # The change affects no existing key.
+    if _is_part_of_revocation(change, diff):
+        return False  # The key may have leaked, so it must end whatever its expiry says.
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
+
+
+def _is_part_of_revocation(change: Change, diff: HandleDiff) -> bool:
+    """Return whether a change helps to end a key's access at once, as after a leak.
+
+    `diff` has all the changes that are planned for the same manifest entry.
+    """
+    if change.reason is Reason.REVOKED:
+        return True  # An earlier run began the revocation, and this change finishes it.
+
+    # This run may revoke all the old keys itself, by a replacement with no grace period (overlap).
+    replacement = diff.new_key
+    return replacement is not None and replacement.revokes and not replacement.overlap
 
 
 def _describe_extra_time(old_key: KeyRecord, inputs: PlanInputs) -> str:
@@ -413,12 +502,7 @@ def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
 
     That key's users are locked out. `keyctl check` can report them only while the key exists.
     """
-    deletes_because_time_is_up = change.reason is Reason.OVERLAP_ENDED
-    if not deletes_because_time_is_up or change.before is None:
-        return False
-    if change.origin is Origin.EARLIER_RUN:
-        # This delete is not routine. It has this origin only when it goes with a new key that must
-        # end all earlier keys at once.
+    if not _is_routine_delete(change) or change.before is None:
         return False
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
@@ -427,11 +511,20 @@ def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
     return late_users.has_locked_out_users(change.handle, old_key, inputs.prior, inputs.live)
 
 
-def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
-    """Build the notice that `keyctl rotate` skips an entry whose keys may be someone else's.
+def _is_routine_delete(change: Change) -> bool:
+    """Return whether a change deletes a replaced key merely because its grace period is over."""
+    grace_period_is_over = change.reason is Reason.OVERLAP_ENDED
+    # A delete is not routine if an urgent replacement needs all the old keys gone. The planner
+    # labels such a delete `EARLIER_RUN`, the label for work that no run may skip.
+    is_urgent = change.origin is Origin.EARLIER_RUN
+    return grace_period_is_over and not is_urgent
 
-    keyctl's saved state lists the keys under the manifest entry named `handle`, but someone may
-    have tampered with that state. The notice tells the user to review and apply instead.
+
+def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
+    """Return a hold (a message about skipped work) for keys that may be someone else's.
+
+    keyctl's state file lists the keys under the manifest entry named `handle`, but that file may
+    have been forged.
     """
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
@@ -439,9 +532,12 @@ def _hold_for_possibly_forged_keys(handle: str, inputs: PlanInputs) -> Hold:
         f"only the state says that key {labels} belongs to this handle. The live key's name or "
         "creation time does not fit, so it may be someone else's key."
     )
-    return _hold_for_apply(handle, Action.UPDATE, reason, inputs=inputs)
+    neutral_label = Action.UPDATE  # All the entry's work is skipped, so no single action fits.
+    return _hold_asking_user_to_apply(handle, neutral_label, reason, inputs=inputs)
 
 
-def _hold_for_apply(handle: str, action: Action, reason: str, *, inputs: PlanInputs) -> Hold:
+def _hold_asking_user_to_apply(
+    handle: str, action: Action, reason: str, *, inputs: PlanInputs
+) -> Hold:
     """Build the notice that `rotate` left some work out, and that the user should apply it."""
     return Hold(handle, action, f"{reason} {inputs.advisor.sentence(ReviewKey(handle))}")

@@ -28,36 +28,46 @@ class _Loss(IntEnum):
 def find_spare_keys(
     draft: Plan, manifest: Manifest, key_quota: Quota | None
 ) -> tuple[DeleteOld, ...]:
-    """Prepare a delete for each replaced key that could be given up if the key quota is full.
+    """Return a delete for each replaced key that could be given up if the key quota is full.
 
-    A key qualifies if it no longer works, or is due to be deleted anyway. A later step adds as many
-    of these deletes to the plan as it needs. `draft` is the plan before its safety checks have run.
+    The deletes are only kept in reserve. A later step adds as many to the plan as it needs.
     """
     if quota.fits_without_deletes(draft, key_quota):
         return ()
 
-    # The draft already deletes these keys. They still count as spare, because a check may later
-    # remove those deletes from the plan.
-    due_key_ids = {
+    due_key_ids = _ids_of_keys_due_for_deletion(draft)
+    deletes = []
+    for handle, old_key in _old_keys_that_are_ours_to_delete(draft, manifest):
+        has_stopped_working = not old_key.settings.is_usable(draft.live.now)
+        if has_stopped_working or old_key.id in due_key_ids:
+            deletes.append(_delete_needing_no_approval(handle, old_key))
+    return tuple(deletes)
+
+
+def _ids_of_keys_due_for_deletion(draft: Plan) -> set[str]:
+    """Return the IDs of the replaced keys that a draft plan deletes without needing a review.
+
+    The final plan may lack these deletes, because a safety check can still remove them.
+    """
+    return {
         change.before.id
         for change in draft.changes
         if isinstance(change, DeleteOld) and _is_due_without_review(change)
     }
-    deletes = []
-    for handle, old_key in _old_keys_that_are_ours_to_delete(draft, manifest):
-        still_works = old_key.settings.is_usable(draft.live.now)
-        if still_works and old_key.id not in due_key_ids:
-            continue
-        # `EARLIER_RUN` marks the delete as needing no approval. So a plan that someone has approved
-        # stays valid, even if the quota fills up later and this delete has to be added.
-        deletes.append(DeleteOld(handle, old_key.record, after=None, origin=Origin.EARLIER_RUN))
-    return tuple(deletes)
+
+
+def _delete_needing_no_approval(handle: str, old_key: OldKey) -> DeleteOld:
+    """Build a delete of a replaced key that can be added to a plan after the plan was approved.
+
+    That is needed if the key quota fills up between the approval and the apply.
+    """
+    already_approved = Origin.EARLIER_RUN  # Reviews ignore the changes that have this origin.
+    return DeleteOld(handle, old_key.record, after=None, origin=already_approved)
 
 
 def _is_due_without_review(delete: DeleteOld) -> bool:
     """Return whether an old key is to be deleted now, whatever becomes of the manifest's edits."""
-    must_wait_for_new_key = delete.reason is Reason.OVERLAP_CUT
-    return delete.origin is not Origin.MANIFEST and not must_wait_for_new_key
+    return delete.origin is not Origin.MANIFEST and not _waits_for_new_key(delete)
 
 
 def _old_keys_that_are_ours_to_delete(
@@ -81,82 +91,97 @@ def _old_keys_that_are_ours_to_delete(
 
 def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
     """List the deletes of old keys that could free quota for a new key, least harmful first."""
-    spare_deletes = [delete for delete in plan.spare_key_deletes if _can_be_added(delete, plan)]
-    replaces_revoked_key = new_key.revokes
-    if not replaces_revoked_key:
-        return _deletes_for_ordinary_new_key(spare_deletes, plan)
+    # `spare_key_deletes` are for the old keys that no longer work, or are due to go anyway.
+    deletes = [delete for delete in plan.spare_key_deletes if _can_add_to_plan(delete, plan)]
+    is_urgent = new_key.revokes  # The new key replaces a key that may have leaked.
+    if not is_urgent:
+        return _deletes_for_ordinary_new_key(deletes, plan)
 
-    # Replacing a revoked key is urgent, so every spare key may go. So may the old keys that this
-    # replacement would delete anyway after storing its new secret (`OVERLAP_CUT`).
-    deletes_after_delivery = [
-        change for change in plan.changes_for(new_key.handle) if change.reason is Reason.OVERLAP_CUT
+    # For an urgent key, also offer to bring forward the deletes that are planned to follow it.
+    later_deletes = [
+        change for change in plan.changes_for(new_key.handle) if _waits_for_new_key(change)
     ]
-    return _by_smallest_loss([*deletes_after_delivery, *spare_deletes], plan)
+    return _least_harmful_first([*later_deletes, *deletes], plan)
 
 
-def _can_be_added(delete: DeleteOld, plan: Plan) -> bool:
+def _waits_for_new_key(change: Change) -> bool:
+    """Return whether a change deletes an old key right after the new key's secret is stored."""
+    return change.reason is Reason.OVERLAP_CUT
+
+
+def _can_add_to_plan(delete: DeleteOld, plan: Plan) -> bool:
     """Return whether an old key's delete is safe to add to the plan, and is not in it already."""
-    if delete.before.id in plan.live.running_key_ids:
+    key_id = delete.before.id
+    if key_id in plan.live.running_key_ids:
         return False  # keyctl must not delete the key that it authenticates with.
+    if _only_work_is_clean_up(delete.handle, plan):
+        # Reviewers are asked to approve a clean-up only when it is the only work. Adding a delete
+        # would let the clean-up run unapproved.
+        return False
 
-    changes_of_entry = plan.changes_for(delete.handle)
-    if changes_of_entry:
-        deleted_ids = {
-            change.before.id for change in changes_of_entry if isinstance(change, DeleteOld)
-        }
-        return delete.before.id not in deleted_ids
+    is_already_planned = any(
+        isinstance(change, DeleteOld) and change.before.id == key_id
+        for change in plan.changes_for(delete.handle)
+    )
+    return not is_already_planned
 
-    # The plan may have to clean up a key that an interrupted run began to create for this manifest
-    # entry. A reviewer approves that clean-up as a step of its own only while the entry has no
-    # changes. Adding the delete would remove that step, so the clean-up would run unapproved.
-    has_clean_up = any(create.handle == delete.handle for create in plan.recovered_creates)
-    return not has_clean_up
+
+def _only_work_is_clean_up(handle: str, plan: Plan) -> bool:
+    """Return whether a plan's only work on a manifest entry is to clean up a half-created key."""
+    if plan.changes_for(handle):
+        return False
+    interrupted_creates = plan.recovered_creates
+    return any(create.handle == handle for create in interrupted_creates)
 
 
 def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
     """Choose which old keys may be deleted early to free quota for a new key that is not urgent.
 
-    Usually none: the new key can wait for the daily job, which deletes expired keys. But that job
-    keeps a key for days if it stopped working while in use, so that `keyctl check` can report the
-    lockout. If there is such a key, waiting would take too long, so it and any expired key may go.
+    Usually none are chosen, because the daily clean-up will soon free some quota.
     """
     if plan.live.endpoints.error_is_temporary:
         return []  # A key must be detached from its Query API endpoints, which are unreadable now.
 
-    kept_for_lockout_report = [
-        delete for delete in deletes if _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
-    ]
-    if not kept_for_lockout_report:
-        return []  # The new key can wait.
+    slow_deletes = [delete for delete in deletes if _daily_clean_up_puts_off(delete, plan)]
+    if not slow_deletes:
+        return []
 
+    # Waiting could take days. So offer the slow deletes now, and the deletes of expired keys too.
     candidates: list[Change] = [
         delete
         for delete in deletes
-        if delete in kept_for_lockout_report or delete.before.settings.is_expired(plan.live.now)
+        if delete in slow_deletes or delete.before.settings.is_expired(plan.live.now)
     ]
-    return _by_smallest_loss(candidates, plan)
+    return _least_harmful_first(candidates, plan)
 
 
-def _by_smallest_loss(deletes: list[Change], plan: Plan) -> list[Change]:
+def _daily_clean_up_puts_off(delete: DeleteOld, plan: Plan) -> bool:
+    """Return whether the daily clean-up will wait for days before it deletes this old key.
+
+    It waits if deleting the key would silence the alarm that the key's users have lost access.
+    """
+    return _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
+
+
+def _least_harmful_first(deletes: list[Change], plan: Plan) -> list[Change]:
     return sorted(deletes, key=lambda delete: _loss_from(delete, plan))
 
 
 def _loss_from(delete: Change, plan: Plan) -> _Loss:
-    """Rate the harm of deleting an old key early, so that the least harmful deletes go first."""
+    """Return what the team would lose if an old key were deleted now, to free quota."""
     assert delete.before is not None
     old_key = plan.prior[delete.handle].old_key(delete.before.id)
     assert old_key is not None
     still_works = old_key.settings.is_usable(plan.live.now)
 
-    if delete.reason is Reason.OVERLAP_CUT:
-        # The plan deletes this key anyway, right after it stores the new key's secret. Deleting it
-        # first shortens its life only by moments.
+    if _waits_for_new_key(delete):
+        # This run would delete the key a few moments later anyway.
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
     if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
-        # The key stopped working while in use. `keyctl check` reports that only while it exists.
+        # An alarm says that the key's users have lost access. Deleting the key would silence it.
         return _Loss.LOCKOUT_ALARM
-    if still_works:
-        return _Loss.NOTHING  # A working key is offered for deletion only when its time is up.
-    if old_key.settings.is_expired(plan.live.now):
-        return _Loss.NOTHING
-    return _Loss.CHANCE_TO_RESTORE  # The key is disabled, say, and could be enabled again.
+
+    is_switched_off = not still_works and not old_key.settings.is_expired(plan.live.now)
+    if is_switched_off:
+        return _Loss.CHANCE_TO_RESTORE  # Someone could still switch the key on again.
+    return _Loss.NOTHING  # The key has expired, or was already due to be deleted.

@@ -68,20 +68,21 @@ class _UntrustedState:
         return key
 
     def confirmed_record(self, handle: str, record: KeyRecord) -> KeyRecord:
-        declared_key = self._confirming_block(handle)
+        declared_key = self._require_manifest_block(handle)
         return confirmation.confirmed_record(handle, record, declared_key, self._live)
 
     def require_own_keys(self, handle: str) -> None:
         live_keys = lookup.live_keys_of(handle, self._prior, self._live)
-        confirmation.require_own_names(handle, self._confirming_block(handle), live_keys)
+        confirmation.require_own_names(handle, self._require_manifest_block(handle), live_keys)
 
-    def _confirming_block(self, handle: str) -> DesiredKey:
-        """Return a key's entry (its block) in the manifest, even if the entry has been renamed.
+    def _require_manifest_block(self, handle: str) -> DesiredKey:
+        """Return the manifest's block for a key, or raise `Unconfirmed` if it has none.
 
-        Someone may have tampered with keyctl's state file, so only the manifest can confirm where
-        the key's secret should go. Raise `Unconfirmed` if it has no entry for the key.
+        The caller needs the block to check where the key's secret should go, because keyctl's state
+        file may have been tampered with.
         """
-        declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
+        handle_after_any_rename = self._manifest.declared_handle(handle)
+        declared_key = self._manifest.keys.get(handle_after_any_rename)
         if declared_key is None:
             raise confirmation.Unconfirmed(
                 "the manifest no longer says where the key's secret goes. To confirm the "
@@ -93,11 +94,10 @@ class _UntrustedState:
         """Return the IDs of keys that the state file lists for `handle`, but may be someone else's.
 
         An attacker could add any key to the state file, to have keyctl delete it. So a key is
-        suspect if its name is not the one in the manifest, or if the keys were created in an
-        impossible order.
+        suspect if its name or its age does not fit.
         """
         keyring = self._prior[handle]  # This handle's keys, with their names as the API has them.
-        expected_names = self._own_names(handle)
+        expected_names = self._expected_key_names(handle)
         current = self._live.keys.get(keyring.current.id) if keyring.current else None
 
         suspect_ids = []
@@ -106,48 +106,56 @@ class _UntrustedState:
 
         for old_key in keyring.old_keys:
             has_other_name = old_key.settings.name not in expected_names
-            if has_other_name or self._may_not_have_been_replaced(old_key, current):
+            if has_other_name or self._is_implausible_as_old_key(old_key, current):
                 suspect_ids.append(old_key.id)
 
-        # Also check the keys that interrupted runs seem to have created.
-        for match in self._prior.create_matches_for(handle):
-            if match.key is None:
-                continue
-            has_other_name = match.key.settings.name not in expected_names
-            if has_other_name or _new_key_predates_current_key(match, current):
-                suspect_ids.append(match.key.id)
+        interrupted_creates = self._prior.create_matches_for(handle)
+        for create in interrupted_creates:
+            if create.key is None:
+                continue  # The API has no key from this attempt.
+            has_other_name = create.key.settings.name not in expected_names
+            if has_other_name or _new_key_predates_current_key(create, current):
+                suspect_ids.append(create.key.id)
         return suspect_ids
 
-    def _own_names(self, handle: str) -> set[str]:
-        """Return the names that an API key may have if it really belongs to this manifest entry.
+    def _expected_key_names(self, handle: str) -> set[str]:
+        """Return the names that an API key may have if it belongs to this manifest entry."""
+        if self._is_replacing_leaked_key(handle):
+            # That work is urgent, so a rename that is not applied yet must not block it.
+            return self._key_names_before_and_after_rename(handle)
 
-        keyctl uses them to detect someone else's key in a state file that was tampered with.
+        declared_key = self._manifest.keys.get(handle)
+        return {declared_key.name} if declared_key else set()
+
+    def _is_replacing_leaked_key(self, handle: str) -> bool:
+        """Return whether a manifest entry has a leaked key whose replacement is not finished."""
+        keys = self._prior[handle]
+        # A key's `cause` says why it is being replaced. The first one here is the current key's.
+        causes = [keys.cause, *(old_key.cause for old_key in keys.old_keys)]
+        return Cause.SUSPECTED_LEAK in causes
+
+    def _key_names_before_and_after_rename(self, handle: str) -> set[str]:
+        """Return the names that an API key may have while its manifest entry is being renamed.
+
+        `handle` may be either the entry's old name or its new name.
         """
-        keyring = self._prior[handle]
-        causes = [keyring.cause, *(old_key.cause for old_key in keyring.old_keys)]
-        is_replacing_leaked_key = Cause.SUSPECTED_LEAK in causes
-        if not is_replacing_leaked_key:
-            declared_key = self._manifest.keys.get(handle)
-            return {declared_key.name} if declared_key else set()
+        new_handle = self._manifest.declared_handle(handle)
+        old_handle = self._prior.moves.get(handle, handle)
 
-        # Replacing a leaked key is urgent, and must work even if the manifest has a rename that is
-        # not applied yet. So accept two names: the `name` in the renamed entry, and the entry's
-        # former handle, since a key is named after its handle by default.
-        declared_key = self._manifest.keys.get(self._manifest.declared_handle(handle))
+        declared_key = self._manifest.keys.get(new_handle)
         if declared_key is None:
             return set()
-        handle_in_state = self._prior.moves.get(handle, handle)
-        return confirmation.own_names(handle_in_state, declared_key)
+        # Accept the name in the manifest, and also `old_handle`, which was the key's default name.
+        return confirmation.own_names(old_handle, declared_key)
 
-    def _may_not_have_been_replaced(self, old_key: OldKey, current: LiveKey | None) -> bool:
-        """Return whether the state file may falsely claim that `current` replaced `old_key`.
+    def _is_implausible_as_old_key(self, old_key: OldKey, current: LiveKey | None) -> bool:
+        """Return whether it is suspicious that the state file lists `old_key` as an old key.
 
-        keyctl deletes replaced keys, so an attacker could list any key as replaced to get it
-        deleted.
+        keyctl deletes old keys, so an attacker could list any key as old to get it deleted.
+        `current` is the key that supposedly replaced `old_key`.
         """
         if old_key.phase is Phase.STANDBY:
-            # This key was made by a rotation that was interrupted. It was never replaced, and may
-            # rightly be newer than `current`.
+            # An interrupted rotation made this key, so it may rightly be newer than `current`.
             return False
         if old_key.settings.is_expired(self._live.now):
             return False  # The key no longer works, so deleting it would harm nobody.

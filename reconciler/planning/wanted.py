@@ -44,18 +44,23 @@ def _resolve_endpoints(
 
     Return those endpoints (the key's bindings), and a diagnostic for each that cannot be found.
     """
-    keyring = inputs.prior[key.handle]  # What the state knows about this manifest entry.
-    last_applied = inputs.prior.last_applied[keyring.current.id] if keyring.current else None
+    existing_key = inputs.prior[key.handle].current
+    key_at_last_apply = inputs.prior.last_applied[existing_key.id] if existing_key else None
     key_bindings, diagnostics = bindings.resolve_declared_endpoints(
-        key, last_applied, inputs.live.endpoints
+        key, key_at_last_apply, inputs.live.endpoints
     )
 
-    # `--replace` is how a user gets rid of a leaked key. `cause` remembers an unfinished attempt.
-    may_have_leaked = keyring.cause is Cause.SUSPECTED_LEAK or key.handle in inputs.options.replace
-    if may_have_leaked or key.state == "disabled":
-        # This key must stop working now. An error would prevent that, so give only warnings.
+    if _must_stop_working_now(key, inputs):
+        # An error would block the apply and leave the key working, so give only warnings.
         diagnostics = [diagnostic._replace(severity="warning") for diagnostic in diagnostics]
     return key_bindings, diagnostics
+
+
+def _must_stop_working_now(key: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether a key is to be disabled, or is being replaced because it may have leaked."""
+    earlier_run_reported_leak = inputs.prior[key.handle].cause is Cause.SUSPECTED_LEAK
+    this_run_reports_leak = key.handle in inputs.options.replace  # The user passed `--replace`.
+    return earlier_run_reported_leak or this_run_reports_leak or key.state == "disabled"
 
 
 def _wanted_record(

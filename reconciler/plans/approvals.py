@@ -31,38 +31,45 @@ def hold_unapproved(
     *,
     advice: str = "",
 ) -> Plan:
-    """Return the plan without the changes of any key whose changes are not all approved.
+    """Return a plan that skips each key whose changes are not fully approved.
 
-    Each small part of a change, such as one edited field, is a "step" and is identified by a hash.
-    A step can be approved in two ways. A merged pull request showed it: `new_reviews` has the steps
-    of each such pull request that the state has not recorded yet. Or a user started this run with
-    the key's digest, a hash of all its steps, as one of `manual_digests`.
-
-    `advice` is added to the message about each key that is left out.
+    A change is approved in small steps, such as one edited field. Approval comes from merged pull
+    requests (`new_reviews`), or from a user who started this run by hand (`manual_digests`).
     """
-    approvals = _unused_approvals(plan, new_reviews)
-    approved_steps = _steps_approved_by_digest(plan, manual_digests)
-    for pull_request_steps in approvals.values():
-        approved_steps.update(pull_request_steps)
+    steps_by_pull_request = _unapplied_steps_by_pull_request(plan, new_reviews)
+    approved_steps = _steps_approved_by_hand(plan, manual_digests)
+    for steps in steps_by_pull_request.values():
+        approved_steps.update(steps)
 
-    held_changes = {}
+    # Save the pull requests' approvals, so that a later run can use any that this run does not.
+    plan_with_approvals = _with_approvals_recorded(plan, steps_by_pull_request)
+    skipped_changes = _changes_of_unapproved_keys(plan, approved_steps)
+
+    message = " ".join(filter(None, [_WHY_UNREVIEWED, advice, _HOW_TO_APPROVE]))
+    message_by_key = dict.fromkeys(skipped_changes, message)
+    return plan_with_approvals.with_work_held(skipped_changes, message_by_key)
+
+
+def _changes_of_unapproved_keys(plan: Plan, approved_steps: set[str]) -> dict[str, list[Change]]:
+    """Return the changes that must wait for a review, by the key's manifest name (its handle).
+
+    A key's changes wait if even one step of them, such as one edited field, is not approved.
+    """
+    changes_by_handle = {}
     for handle, required_steps in plan.review_steps.items():
         if not required_steps.issubset(approved_steps):
-            held_changes[handle] = _changes_that_wait_for_review(plan, handle)
-
-    sentences = [_WHY_UNREVIEWED, advice, _HOW_TO_APPROVE]
-    reasons = dict.fromkeys(held_changes, " ".join(filter(None, sentences)))
-    return _with_approvals_recorded(plan, approvals).with_work_held(held_changes, reasons)
+            changes_by_handle[handle] = _changes_that_wait_for_review(plan, handle)
+    return changes_by_handle
 
 
-def _steps_approved_by_digest(plan: Plan, manual_digests: Collection[str]) -> set[str]:
-    """Return the parts of the plan that a user approved when starting the workflow manually.
+def _steps_approved_by_hand(plan: Plan, manual_digests: Collection[str]) -> set[str]:
+    """Return the steps of a plan that the user approved when starting this run.
 
-    Each part of a change is identified by a hash, called a step. For a key with unreviewed changes,
-    keyctl prints a digest of all the key's steps. Passing that digest to a run approves them.
+    keyctl prints one digest (a hash) for each key's steps. To approve the steps, the user passes
+    that digest back in `manual_digests`.
     """
     approved_steps: set[str] = set()
-    for steps in _steps_of_each_handle(plan):
+    for steps in _steps_of_each_key(plan):
         if key_digest(steps) in manual_digests:
             approved_steps.update(steps)
     return approved_steps
@@ -73,7 +80,7 @@ def _changes_that_wait_for_review(plan: Plan, handle: str) -> list[Change]:
     return [change for change in plan.changes_for(handle) if change.reason is not Reason.REVOKED]
 
 
-def _steps_of_each_handle(plan: Plan) -> list[frozenset[str]]:
+def _steps_of_each_key(plan: Plan) -> list[frozenset[str]]:
     """Return the hashes that need approval, as one set for each key's changes.
 
     Changes that were left out of this run (`plan.holds`) count too, because they are still to come.
@@ -83,33 +90,37 @@ def _steps_of_each_handle(plan: Plan) -> list[frozenset[str]]:
     return planned_steps + held_steps
 
 
-def _unused_approvals(
+def _unapplied_steps_by_pull_request(
     plan: Plan, new_reviews: Mapping[str, Collection[str]]
 ) -> dict[str, tuple[str, ...]]:
-    """Return, for each merged pull request, what it approved that has not been applied yet.
+    """Return, for each merged pull request, the steps that it approved and that are still to do.
 
-    A pull request approves "steps": hashes that each stand for one part of a change, such as one
-    edited field. Earlier runs saved their pull requests' steps in the state. `new_reviews` has the
-    steps of the pull requests that no run has seen yet.
+    A step is one small part of a change, such as one edited field. Finished steps are dropped, so
+    that no approval can be used twice.
     """
-    steps_by_pull_request: dict[str, Collection[str]] = dict(plan.stored_state.approvals)
-    for pull_request, reviewed_hashes in new_reviews.items():
-        if _approves_whole_plan(reviewed_hashes, plan):
-            # Earlier releases recorded one hash for the whole plan, which approves every step.
-            steps_by_pull_request[pull_request] = plan.all_review_steps
-        else:
-            steps_by_pull_request[pull_request] = reviewed_hashes
+    approved_by_pull_request: dict[str, Collection[str]] = dict(plan.stored_state.approvals)
+    for pull_request, review in new_reviews.items():  # These are not in the stored state yet.
+        approved_by_pull_request[pull_request] = _steps_approved_by_review(review, plan)
 
-    steps_in_plan: set[str] = set()
-    for handle_steps in _steps_of_each_handle(plan):
-        steps_in_plan.update(handle_steps)
+    steps_to_do: set[str] = set()
+    for steps in _steps_of_each_key(plan):
+        steps_to_do.update(steps)
 
-    # Drop each step that is no longer planned, so that its approval cannot be used a second time.
-    approvals = {}
-    for pull_request, approved_steps in steps_by_pull_request.items():
-        unapplied_steps = steps_in_plan.intersection(approved_steps)
-        approvals[pull_request] = tuple(sorted(unapplied_steps))
-    return approvals
+    return {
+        pull_request: tuple(sorted(steps_to_do.intersection(approved_steps)))
+        for pull_request, approved_steps in approved_by_pull_request.items()
+    }
+
+
+def _steps_approved_by_review(reviewed_hashes: Collection[str], plan: Plan) -> Collection[str]:
+    """Return the hashes of the plan's steps that one pull request approves.
+
+    A pull request normally lists those hashes. Old releases of keyctl listed a single hash for the
+    whole plan instead, which approves every step.
+    """
+    if _approves_whole_plan(reviewed_hashes, plan):
+        return plan.all_review_steps
+    return reviewed_hashes
 
 
 def _approves_whole_plan(reviewed_hashes: Collection[str], plan: Plan) -> bool:
@@ -124,7 +135,11 @@ def _approves_whole_plan(reviewed_hashes: Collection[str], plan: Plan) -> bool:
 
 
 def _with_approvals_recorded(plan: Plan, approvals: Mapping[str, tuple[str, ...]]) -> Plan:
-    """Return the plan with the approvals of the latest pull requests in the state that it saves."""
+    """Return a copy of the plan that also saves `approvals` in the state, for later runs to use.
+
+    `approvals` has one item per pull request, oldest first. Only the newest are saved, so that the
+    state does not grow forever.
+    """
     latest_approvals = list(approvals.items())[-MAX_PULL_REQUESTS:]
     state_to_save = plan.state_to_save.copy()
     state_to_save.approvals = dict(latest_approvals)

@@ -30,22 +30,32 @@ def plan_digest(
     The hash covers the changes, and the interrupted attempts to create a key (`creates`) that the
     plan cleans up.
     """
-    # Leave out each key whose revocation an earlier run began, and unfinished work on replaced
-    # keys. Another run may finish that work after the review, which must not change the hash.
-    revoking_handles = {change.handle for change in changes if _finishes_revocation(change)}
-
-    descriptions = []
-    for change in changes_covered_by_review(changes):
-        if change.handle in revoking_handles or _finishes_retiring_old_key(change):
-            continue
-        descriptions.append(describe_change(change, describe_record_by_names))
-
-    create_tokens = [create.token for create in creates if create.handle not in revoking_handles]
+    changes, creates = _without_work_that_any_run_may_finish(changes, creates)
+    descriptions = [describe_change(change, describe_record_by_names) for change in changes]
+    create_tokens = [create.token for create in creates]
 
     # `version` numbers the hash's format, so that it never equals a hash in an earlier format.
     return hash_json(
         version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
     )
+
+
+def _without_work_that_any_run_may_finish(
+    changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
+) -> tuple[list[Change], list[UnfinishedCreate]]:
+    """Return a plan's changes and interrupted creates, without the work that any run may finish.
+
+    For example, the daily job may finish revoking a key while a pull request is open. That must
+    not make the pull request's plan look different.
+    """
+    being_revoked = {change.handle for change in changes if _finishes_revocation(change)}
+    kept_changes = [
+        change
+        for change in changes_covered_by_review(changes)
+        if change.handle not in being_revoked and not _finishes_retiring_old_key(change)
+    ]
+    kept_creates = [create for create in creates if create.handle not in being_revoked]
+    return kept_changes, kept_creates
 
 
 def _finishes_retiring_old_key(change: Change) -> bool:
@@ -61,30 +71,30 @@ def _finishes_revocation(change: Change) -> bool:
 def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
     """Return the planned changes that count when a plan is compared with its review.
 
-    Some changes to an old key (one that a rotation has replaced) can come or go between the review
-    of a pull request and its merge. They are left out, or the review would look outdated although
-    nobody edited the manifest.
+    Routine work on old (replaced) keys can come or go between a pull request's review and its
+    merge. Counting that work would make the review look outdated.
     """
-    handles_changing_current_key = {
+    entries_changing_current_key = {
         change.handle for change in changes if not isinstance(change, OldKeyChange)
     }
 
-    reviewable_changes = []
+    covered_changes = []
     for change in changes:
-        # Deleting a key whose expiry someone extended by hand (GIVEN_MORE_TIME) is not routine.
-        is_routine_old_key_change = (
-            isinstance(change, OldKeyChange) and change.reason is not Reason.GIVEN_MORE_TIME
-        )
-        if is_routine_old_key_change and change.handle in handles_changing_current_key:
-            # The daily job may delete the old key before the merge. The review still covers this
-            # manifest entry (handle), through the change to its current key.
-            continue
+        if _is_routine_old_key_change(change) and change.handle in entries_changing_current_key:
+            continue  # The change to the current key stands for this manifest entry in the review.
         if change.starts_the_overlap:
-            # Whether a run starts an old key's grace period (overlap) depends on the credential
-            # that the run signs in with, and the review and the merge use different credentials.
+            # An old key's grace period may start only when keyctl signs in with the new key. The
+            # review signs in with another key than the merge, so their plans can differ here.
             continue
-        reviewable_changes.append(change)
-    return reviewable_changes
+        covered_changes.append(change)
+    return covered_changes
+
+
+def _is_routine_old_key_change(change: Change) -> bool:
+    """Return whether a change is routine work on a key that a rotation has replaced."""
+    if change.reason is Reason.GIVEN_MORE_TIME:
+        return False  # The change deletes a key although someone postponed its expiry by hand.
+    return isinstance(change, OldKeyChange)
 
 
 def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]) -> Json:
@@ -162,16 +172,17 @@ def _without_unset_fields(description: Json) -> Json:
 
 
 def describe_record_by_names(record: KeyRecord) -> Json:
-    """Return the parts of a key that go into a digest, naming things as the manifest does.
+    """Describe a key as JSON, to be hashed into the fingerprint of a reviewed plan.
 
-    Roles and Query API endpoints appear by their names in the manifest, where those are known. A
-    run with a read-only API key cannot look up every ID, and must get the same digest as an admin.
+    Roles and Query API endpoints appear by name where possible. A read-only run cannot look up
+    every ID, and must get the same fingerprint as an admin.
     """
     description = describe_record_by_ids(record)
 
     role_names = [role.declared_name or role.id for role in record.settings.roles]
     description["roles"] = sorted(role_names)
 
+    # `bindings` lists the key's endpoints. The manifest can tell keyctl to ignore them.
     if record.bindings and not record.bindings.ignored:
         endpoints = record.bindings.endpoints
         endpoint_names = [list(endpoint.declared_names or endpoint.ids) for endpoint in endpoints]

@@ -59,21 +59,23 @@ def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]
 
 
 def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
-    """Pick from one key's planned changes those that may safely be left for a later run.
-
-    keyctl postpones these if it cannot apply an edit of the manifest. Urgent changes still go
-    ahead.
-    """
-    has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
-    if not has_manifest_edit:
-        return []  # Scheduled work and an earlier run's unfinished work do not wait.
-    if any(_is_urgent_new_key(change) for change in changes):
-        return []  # A revocation or a due rotation takes the key's other changes along with it.
+    """Pick from one key's planned changes those that may safely be left for a later run."""
+    if _must_all_go_ahead(changes):
+        return []
     if any(change.disables for change in changes):
         # Disabling a key is urgent, so only the creation of its replacement may wait.
         return new_key_changes(changes)
-    # Everything can wait except the deletion of a key that an earlier `--replace` revoked.
+    # Everything can wait, except deleting a key that was revoked because it may have leaked.
     return [change for change in changes if change.reason is not Reason.REVOKED]
+
+
+def _must_all_go_ahead(changes: Sequence[Change]) -> bool:
+    """Return whether none of one key's planned changes may be left for a later run."""
+    has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
+    if not has_manifest_edit:
+        return True  # The changes are all scheduled or already begun, and such work never waits.
+    # An edit could wait, but not if it comes together with an urgent replacement of the key.
+    return any(_is_urgent_new_key(change) for change in changes)
 
 
 def _is_urgent_new_key(change: Change) -> bool:

@@ -117,10 +117,12 @@ class Plan:
         if changes:
             return bool(changes_that_can_wait(changes))
 
-        # With no change planned, the only possible work is to delete a key that an interrupted run
-        # left half created. That delete can wait if someone may be using the key.
-        creates = [create for create in self.recovered_creates if create.handle == handle]
-        return any(create.may_be_in_use for create in creates)
+        # The only other kind of work is deleting the keys that interrupted runs left behind.
+        # Postponing that is the safer choice if an application may depend on such a key.
+        interrupted_creates = [
+            create for create in self.recovered_creates if create.handle == handle
+        ]
+        return any(create.may_be_in_use for create in interrupted_creates)
 
     def with_diagnostics(self, diagnostics: Iterable[Diagnostic]) -> "Plan":
         """Return the plan with these diagnostics added, and with none repeated."""
@@ -143,37 +145,36 @@ class Plan:
         # A rename can consist of a delete under the old handle and a create under the new handle.
         # If either is skipped, skip the other too, or the user could be left with no key.
         for handle in held_changes:
-            plan = plan._without_dependent_edits(handle)
+            plan = plan._with_linked_work_held(handle)
         return plan
 
-    def _without_dependent_edits(self, skipped_handle: str) -> "Plan":
-        """Return a plan that also skips any edits that depend on the changes of `skipped_handle`.
+    def _with_linked_work_held(self, held_handle: str) -> "Plan":
+        """Return a plan that also holds back the changes that depend on those of `held_handle`.
 
-        A handle is a key's name in the manifest. Renaming the handle `a` to `b` without `movedFrom`
-        deletes `a` and creates `b`. If the run skips `b`, it must not delete `a`. `self.links`
-        lists such pairs of handles.
+        A handle is a key's name in the manifest. For example, renaming `a` to `b` can delete key
+        `a` and create key `b`. The two are linked: if `b` is held back, `a` must not be deleted.
         """
         plan = self
-        for handle, link in links_by_other_handle(self.links, skipped_handle).items():
-            if not plan.has_work_that_can_wait(handle):
-                continue  # The linked handle has only urgent work, or none.
-            changes = changes_that_can_wait(plan.changes_for(handle))
-            reason = (
-                f"its changes wait for those of {skipped_handle}, because {link.describe()}. "
-                f"Fix the error about {skipped_handle}, and apply both handles in one run."
-            )
-            plan = plan.with_work_held({handle: changes}, {handle: reason})
+        for linked_handle, link in links_by_other_handle(self.links, held_handle).items():
+            # Never hold back urgent changes, such as revoking a leaked key.
+            if plan.has_work_that_can_wait(linked_handle):
+                changes = changes_that_can_wait(plan.changes_for(linked_handle))
+                reason = (
+                    f"its changes wait for those of {held_handle}, because {link.describe()}. "
+                    f"Fix the error about {held_handle}, and apply both handles in one run."
+                )
+                plan = plan.with_work_held({linked_handle: changes}, {linked_handle: reason})
         return plan
 
     def _without_work(
         self, held_changes: Mapping[str, Sequence[Change]], reasons: Mapping[str, str]
     ) -> "Plan":
-        """Return a plan that skips `held_changes`, and has a notice per key that says why.
+        """Return a plan without `held_changes`, and with a hold (a message) per key to say why.
 
         Both arguments are indexed by handle, which is a key's name in the manifest.
         """
-        skipped_handles = set(held_changes)
-        notices = [
+        held_handles = set(held_changes)
+        holds = [
             self._make_hold(handle, changes, reasons[handle])
             for handle, changes in held_changes.items()
         ]
@@ -181,17 +182,15 @@ class Plan:
         kept_changes = [
             change for change in self.changes if change not in held_changes.get(change.handle, ())
         ]
-        # Also skip the cleanup after any interrupted attempt to create one of these keys.
+        # Also drop these keys' recoveries, which clean up after interrupted creates.
         kept_recoveries = [
-            recovery
-            for recovery in self.recoveries
-            if recovery.create.handle not in skipped_handles
+            recovery for recovery in self.recoveries if recovery.create.handle not in held_handles
         ]
         # Drop these keys' warnings and errors, since any error would stop the other keys too.
         kept_diagnostics = [
             diagnostic
             for diagnostic in self.diagnostics
-            if skipped_handles.isdisjoint(diagnostic.handles)
+            if held_handles.isdisjoint(diagnostic.handles)
         ]
 
         smaller_plan = replace(
@@ -200,28 +199,22 @@ class Plan:
             recoveries=tuple(kept_recoveries),
             diagnostics=tuple(kept_diagnostics),
         )
-        return smaller_plan.with_holds(notices)
+        return smaller_plan.with_holds(holds)
 
     def _make_hold(self, handle: str, changes: Sequence[Change], reason: str) -> Hold:
-        """Build the notice (a Hold) that tells the user why this run skips one key's changes.
-
-        `handle` is the key's name in the manifest. If a user can approve the changes by hand, the
-        notice also has the hash (the digest) to pass to that manual run.
-        """
-        # The notice has a field for the key's name, so the message need not repeat that name.
+        """Build the hold (a message) that tells the user why this run skips one key's changes."""
+        # The hold has a field for the key's name (`handle`), so the text need not repeat that name.
         message = reason.removeprefix(f"{handle}: ")
         action = _main_action(changes)
 
-        run_approves_keys_separately = self.options.kind.applies_key_by_key
-        if not run_approves_keys_separately:
-            return Hold(handle, action, message)
-        needs_approval = handle in self.review_steps  # A scheduled rotation, for one, needs none.
-        if not needs_approval:
+        user_can_approve_key = self.options.kind.applies_key_by_key and handle in self.review_steps
+        if not user_can_approve_key:
             return Hold(handle, action, message)
 
-        steps = self.review_steps[handle]  # A hash of each action or edited field to approve.
-        message += f" Its digest is {key_digest(steps)}."
-        return Hold(handle, action, message, review_steps=steps)
+        # Show the digest, a code that the user can pass to a manual run to approve these changes.
+        steps_to_approve = self.review_steps[handle]
+        message += f" Its digest is {key_digest(steps_to_approve)}."
+        return Hold(handle, action, message, review_steps=steps_to_approve)
 
     @cached_property
     def digest(self) -> str:

@@ -96,13 +96,11 @@ def _as_shown(
 ) -> tuple[ShownChange, ...]:
     """Reduce each change to what a reviewer reads: the key, the action and the edited fields.
 
-    An apply compares a fresh plan with the reviewed plan in this form.
+    The result omits the fields named in `hidden_fields`, and any change to an old (replaced) key.
     """
     shown_changes = []
     for change in changes:
         if isinstance(change, OldKeyChange):
-            # This change is to a key that a rotation has replaced. Such changes are checked through
-            # the plan's hash instead.
             continue
 
         fields = fields_json(change.fields)
@@ -130,14 +128,24 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     if reviewed.organization_id != plan.live.organization_id:
         return [f"the plan was made for a different organization than {plan.live.organization_id}"]
 
-    # Compare the listed changes as well as the plan's hash (its digest). Someone could have edited
-    # the list in a saved plan, so that the reviewer saw something other than what was hashed.
+    # The plan's hash (its digest) reveals which release of keyctl made the review. List the
+    # changes as that release would have, so that the two lists can be compared.
     shown_changes = _as_shown_at_review_time(plan, reviewed.digest)
+
+    # The hash alone is not enough: someone could have edited the list that the reviewer saw.
     shows_same_changes = _are_equivalent(shown_changes, reviewed.shown_changes, plan.live)
     if shows_same_changes and plan.has_digest(reviewed.digest):
         return []
+    return _explain_mismatch(reviewed, plan, shown_changes)
 
-    # The plans differ. Give the most direct explanation that there is.
+
+def _explain_mismatch(
+    reviewed: ReviewedPlan, plan: Plan, shown_changes: Iterable[ShownChange]
+) -> list[str]:
+    """Give the most direct explanation of why `plan` differs from the reviewed plan.
+
+    `shown_changes` are the changes of `plan`, in the form that a reviewer reads.
+    """
     live_key_differences = _describe_live_changes(reviewed, plan)
     if live_key_differences:
         return live_key_differences
@@ -146,7 +154,7 @@ def differences_from_review(reviewed: ReviewedPlan, plan: Plan) -> list[str]:
     if unmatched_changes:
         return unmatched_changes
 
-    # The listed changes match, so the difference is in something that only the hash covers.
+    # Nothing that a reviewer sees is different, so name the possible hidden causes.
     return [
         "a role or an interrupted create has changed since the review, or the plan file was edited"
     ]

@@ -38,28 +38,40 @@ def steps_to_review(
     creates: Sequence[UnfinishedCreate],
     last_applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
-    """Return a hash for each part (step) of one key's changes that a reviewer must approve.
+    """Return a hash for each thing that a reviewer must approve about one key.
 
-    A step is either an action, such as a create, or one edited field. `creates` are the interrupted
-    attempts to create this key. `last_applied` maps a key's ID to the key as keyctl last left it.
+    Each such thing is called a step. Editing one field is a step, and so is deleting the key.
     """
     if not changes:
-        # The only work left to review is the deletion of any keys that `creates` left behind.
+        # Interrupted attempts to create the key (`creates`) may have left keys behind. Deleting
+        # those needs its own approval only when there is no change to approve.
         return _steps_for_deleting_leftover_keys(creates)
 
     step_hashes = set()
-    for change in changes_covered_by_review(changes):
-        if change.origin is not Origin.MANIFEST:
-            continue  # Only what the manifest asks for needs a review, unlike scheduled work.
-
-        # Each hash identifies the key too, so that an approval cannot be used for another key.
-        key_identity = [organization_id, change.handle, _reviewed_key_id(change)]
-        steps = _field_steps(change, last_applied)
-        if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
-            steps.append(_action_step(change))
-        for step in steps:
-            step_hashes.add(_hash_step(subject=key_identity, step=step))
+    for change in _changes_needing_approval(changes):
+        step_hashes.update(_hash_steps_of(change, organization_id, last_applied))
     return frozenset(step_hashes)
+
+
+def _changes_needing_approval(changes: Sequence[Change]) -> list[Change]:
+    """Return the changes that a reviewer must approve, which are those the manifest asks for.
+
+    Scheduled work needs no approval, and neither does routine work on keys that were replaced.
+    """
+    without_routine_work = changes_covered_by_review(changes)
+    return [change for change in without_routine_work if change.origin is Origin.MANIFEST]
+
+
+def _hash_steps_of(
+    change: Change, organization_id: str | None, last_applied: Mapping[str, KeyRecord]
+) -> list[str]:
+    """Return the hashes that approve a change: one per edited field, and one for its action."""
+    # Each hash identifies the key too, so that an approval cannot be used for another key.
+    key_identity = [organization_id, change.handle, _reviewed_key_id(change)]
+    steps = _field_steps(change, last_applied)
+    if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
+        steps.append(_action_step(change))
+    return [_hash_step(subject=key_identity, step=step) for step in steps]
 
 
 def _steps_for_deleting_leftover_keys(creates: Sequence[UnfinishedCreate]) -> frozenset[str]:
@@ -92,14 +104,14 @@ def _reviewed_key_id(change: Change) -> str:
 
 
 def _action_step(change: Change) -> _Step:
-    """Return the values that identify a change's action, such as a create, in an approval.
+    """Describe a change's action, such as a create, as a list of JSON values.
 
-    An approval stores a hash of this list. So the list's layout must not change, or the approvals
-    in existing pull requests would stop matching.
+    Pull requests store a hash of this list to record what a reviewer approved. So the list's layout
+    must not change, or the stored hashes would stop matching.
     """
     if isinstance(change, NewKey):
-        # This flag gives a different hash to making a key again after someone deleted it. The
-        # approval of the first create therefore cannot be reused.
+        # If someone has deleted the key, creating it again needs a new review. This flag changes
+        # the hash, so that the earlier review does not match.
         was_deleted_outside = change.reason is Reason.DELETED_OUTSIDE
         return [change.action, _describe_in_manifest_terms(change.after), was_deleted_outside]
     if isinstance(change, Move):
@@ -108,9 +120,10 @@ def _action_step(change: Change) -> _Step:
 
 
 def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[_Step]:
-    """Return, for each field that a change edits, the values that a reviewer approves.
+    """Describe each field that a change edits, as [name, last applied, live, new value].
 
-    `last_applied` maps a key's ID to the key as keyctl last left it.
+    A reviewer's approval is stored as a hash of each list, and is valid only while all four items
+    stay the same. `last_applied` maps a key's ID to the key as keyctl last left it.
     """
     if change.before is None or change.after is None:
         return []  # Creating or deleting a key edits no field.
@@ -121,9 +134,7 @@ def _field_steps(change: Change, last_applied: Mapping[str, KeyRecord]) -> list[
     live_values = _describe_in_manifest_terms(change.before)
     new_values = _describe_in_manifest_terms(change.after)
 
-    # The last applied value keeps an approval from being used twice. Once an edit from A to B is
-    # applied, that value is B. If someone then restores A in the console, repeating the edit needs
-    # a new review.
+    # Applying an edit changes the last applied value, so an approval cannot be used twice.
     return [
         [field, applied_values.get(field), live_values.get(field), new_values.get(field)]
         for field in change.fields

@@ -160,15 +160,15 @@ class Advisor:
         return self.secrets_folders.get(self._declared(handle))
 
     def _needs(self, permission: Permission, handle: str | None) -> bool:
-        """Return whether storing a key's secret needs a permission from the user.
+        """Return whether storing the secret of the key named `handle` needs this permission.
 
-        For example, passing the secret to a program needs the permission to run commands. `handle`
-        is the key's name in the manifest. If it is None, check all the manifest's keys.
+        For example, passing the secret to a program needs the permission to run commands. If
+        `handle` is None, check all the manifest's keys.
         """
         keys = list(self.manifest.keys.values())
         if handle is not None:
-            # The manifest may have renamed the key. `_declared` gives the key's new name.
-            keys = [key for key in keys if key.handle == self._declared(handle)]
+            handle_after_any_rename = self._declared(handle)
+            keys = [key for key in keys if key.handle == handle_after_any_rename]
 
         for key in keys:
             for destination in key.destinations:

@@ -90,7 +90,9 @@ class GitHubAdvisor(Advisor):
 
     def _how_to_revoke(self, remedy: RevokeKey) -> str:
         inputs = {"revoke": self._declared(remedy.handle)}
-        instructions = self._how_to_run_workflow("revoke", inputs, remedy.handle, delivers=False)
+        instructions = self._how_to_run_workflow(
+            "revoke", inputs, remedy.handle, stores_secret=False
+        )
         return instructions or super()._how_to_revoke(remedy)
 
     def _how_to_rotate(self, remedy: Rotate) -> str:
@@ -104,13 +106,18 @@ class GitHubAdvisor(Advisor):
         return instructions or super()._how_to_rotate_now(remedy)
 
     def _how_to_run_workflow(
-        self, command: str, inputs: dict[str, str], handle: str | None, *, delivers: bool = True
+        self,
+        command: str,
+        inputs: dict[str, str],
+        handle: str | None,
+        *,
+        stores_secret: bool = True,
     ) -> str | None:
         """Tell the user which GitHub workflow runs a keyctl command, and how to fill in its form.
 
-        `inputs` has the values to enter, by the name of the GitHub Action's input. `delivers` says
-        whether the command may store a new secret for the key named `handle`. Return None if the
-        repository has no such workflow, or if its form lacks one of the inputs.
+        Return None if the repository has no such workflow, or if its form lacks one of the
+        `inputs`. `stores_secret` says whether the workflow may store a new secret for the key named
+        `handle`.
         """
         workflow = self.find_workflow(command)
         if workflow is None or not inputs.keys() <= workflow.form_fields.keys():
@@ -123,8 +130,8 @@ class GitHubAdvisor(Advisor):
         if settings:
             instructions += f" with {' and '.join(settings)}"
 
-        # A workflow may pass a secret to a program only if the user has allowed that.
-        passes_secret_to_program = delivers and self._needs(Permission.RUN_COMMAND, handle)
-        if passes_secret_to_program and not workflow.allows_commands:
+        # Some keys store their secret by running another program, which the user must first allow.
+        runs_program = stores_secret and self._needs(Permission.RUN_COMMAND, handle)
+        if runs_program and not workflow.allows_commands:
             return f"{self.how_to_allow_commands()}, and then {instructions}"
         return instructions

@@ -34,32 +34,35 @@ class GitLabAdvisor(Advisor):
         return "set the CI/CD variable `KEYCTL_ALLOW_COMMAND` to `true`"
 
     def _how_to_apply(self, remedy: ApplyKey) -> str:
-        """Tell the user how to apply one key's changes with a GitLab pipeline.
+        """Tell the user how to apply the changes of the key `remedy.handle` with a GitLab pipeline.
 
-        The pipeline's apply job carries out the plan for the whole manifest, so the instructions
-        must allow for the other keys' changes too.
+        The pipeline applies the whole manifest, so errors about other keys must be fixed first.
         """
         handle = self._declared(remedy.handle)  # The key's name, or its new name if it is renamed.
-        variables = {}
-        if remedy.reenable:
-            # The changes would bring back a key that someone stopped by hand, which needs consent.
-            variables["KEYCTL_ALLOW_REENABLE"] = handle
+        instructions = self._how_to_start_apply_job(handle, reenable=remedy.reenable)
 
-        # The job stores the secret of every new key in the plan. If storing any of them runs a
-        # command, the instructions must include the variable that allows commands.
-        handles_to_deliver = {handle, *self.pending_work.handles_with_new_keys}
-        instructions = (
-            f"{self._how_to_run_pipeline(variables, handles_to_deliver)}, read the log of its job "
-            f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
-        )
-
-        # These other keys have changes that keyctl's safety checks reject.
         blocking_handles = sorted(self.pending_work.refused_handles - {handle})
         if not blocking_handles:
             return instructions
         return (
             f"first resolve what blocks the changes to {short_list(blocking_handles)}, since "
             f"GitLab's apply job refuses the whole plan until then. After that, {instructions}"
+        )
+
+    def _how_to_start_apply_job(self, handle: str, *, reenable: bool) -> str:
+        """Tell the user how to start the GitLab job that applies the changes of the key `handle`.
+
+        `reenable` says that the changes restore access that someone took away, which needs consent.
+        """
+        variables = {}
+        if reenable:
+            variables["KEYCTL_ALLOW_REENABLE"] = handle
+
+        # The job also creates any other new keys, which may need pipeline variables of their own.
+        affected_handles = {handle, *self.pending_work.handles_with_new_keys}
+        return (
+            f"{self._how_to_run_pipeline(variables, affected_handles)}, read the log of its job "
+            f"`{self.names.job('plan')}`, and start its job `{self.names.job('apply')}`"
         )
 
     def _how_to_review(self, remedy: ReviewKey) -> str:

@@ -40,11 +40,14 @@ def how_to_push_fetched_branch(remote: str, branch: str) -> str:
 
 
 def how_to_relocate(state_label: str, *, is_new_state: bool = False) -> str:
-    """Return the clause that tells a user to record their remote as the team's repository."""
-    # With `--state`, the command reaches this very state, whatever manifest the user has at hand.
+    """Return advice, "run ...", for when the Git repository with keyctl's state has moved.
+
+    The command records the user's Git remote as the state's new home. `state_label` says which
+    state is meant, so that the command works with any manifest.
+    """
     words = ["keyctl", "state", "relocate", "--state", state_label]
     if is_new_state:
-        words.append("--new")
+        words.append("--new")  # No state exists yet, so the command starts an empty one.
     return f"run {_command(*words)}"
 
 

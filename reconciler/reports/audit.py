@@ -162,7 +162,8 @@ def _check_replaced_key_expired(
     if not audited.key.settings.is_expired(now):
         return None
     assert audited.handle is not None  # Only keys that keyctl manages are ever rotated.
-    # Suggest an apply, because `keyctl rotate` keeps a recently used key for some more days.
+    # Two commands delete expired keys: `keyctl apply` and `keyctl rotate`. Suggest the first,
+    # because the second waits for some days if the key was in recent use.
     remedy = f"To delete it, {advisor.how_to(ApplyKey(audited.handle))}."
     return audited.make_finding(
         Code.EXPIRED, "this old key was replaced by a rotation, and has expired", remedy

@@ -124,18 +124,19 @@ def _managed_key_finding(facts: CheckFacts, drift: Drift, handle: str) -> Findin
     If the change stopped the key from working, the key may have leaked. The remedy is then a new
     credential, rather than undoing the change.
     """
-    if drift.is_old_key:
+    if drift.is_old_key:  # A rotation has already replaced the changed key.
         return _replaced_key_finding(facts, drift, handle)
 
     # The manifest may have renamed the key with `movedFrom`, and the plan uses the new name.
     declared_handle = facts.manifest.declared_handle(handle)
     current = facts.plan.prior[declared_handle].current
-    if current and current.cut_off:
+    how_stopped = current.cut_off if current else None  # A word such as "disabled", or None.
+    if current and how_stopped:
         instructions = how_to_get_new_credential(
             declared_handle, current, advisor=facts.advisor, now=facts.plan.live.now
         )
         remedy = f"If the key is still needed, {instructions}."
-        return Finding(Code.CUT_OFF, f"the key was {current.cut_off}", remedy)
+        return Finding(Code.CUT_OFF, f"the key was {how_stopped}", remedy)
     return _plain_drift_finding(facts, drift, handle)
 
 
@@ -199,16 +200,8 @@ def _not_applied_findings(
         if create.handle not in findings_by_handle:
             findings_by_handle[create.handle] = _interrupted_create_finding(facts, create.handle)
 
-    # A hold says why an apply would have to skip a key. That is more useful to the user than "not
-    # applied yet", so it overwrites the key's finding.
-    for hold in plan.holds:
-        # A key is also skipped if the API has a newer key than the state file. That has an alarm of
-        # its own.
-        has_outdated_state_alarm = hold.handle in plan.prior.newer_keys
-        if not has_outdated_state_alarm:
-            findings_by_handle[hold.handle] = _not_applied(
-                facts, hold.handle, message="it cannot be applied", remedy=hold.message
-            )
+    # "Cannot be applied" is more useful to the user than "not applied yet", so it overwrites that.
+    findings_by_handle.update(_cannot_be_applied_findings(facts))
 
     findings = list(findings_by_handle.values())
     if plan.errors:
@@ -216,6 +209,19 @@ def _not_applied_findings(
         message = "the manifest cannot be applied"
         findings.append(Finding(Code.NOT_APPLIED, message, remedy=last_error.message))
     return findings
+
+
+def _cannot_be_applied_findings(facts: CheckFacts) -> dict[str, Finding]:
+    """Report each key that `keyctl apply` would have to skip, by the key's name (its handle)."""
+    findings_by_handle = {}
+    for hold in facts.plan.holds:  # A hold names a skipped key, and says why it is skipped.
+        state_is_out_of_date = hold.handle in facts.plan.prior.newer_keys
+        if state_is_out_of_date:
+            continue  # Another rule already reports that problem.
+        findings_by_handle[hold.handle] = _not_applied(
+            facts, hold.handle, message="it cannot be applied", remedy=hold.message
+        )
+    return findings_by_handle
 
 
 def _unapplied_change_findings(

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from reconciler.core.clock import format_age, format_time
-from reconciler.model.changes import Origin, Reason
+from reconciler.model.changes import Change, Origin, Reason
 from reconciler.model.key_labels import label_key_by_id
 from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring, OldKey, Phase
@@ -71,34 +71,35 @@ def _overdue_alarm(
         return None
 
     label = label_key_by_id(old_key.id, live)
-    # `--replace` swaps a leaked key for a new one. Such a run stopped before deleting this key.
     if due_change.reason is Reason.REVOKED:
+        # A user revoked this key with `--replace`, which should have deleted it at once.
         message = f"a run with --replace has not finished, so key {label} is not deleted yet"
         return Alarm(Code.REVOCATION_PENDING, message, how_to_finish(handle, advisor))
 
-    # Any other replaced key is overdue only if it still works after its grace period.
-    grace_period_end = old_key.overlap_end
-    if (
-        grace_period_end is None
-        or grace_period_end > live.now
-        or not old_key.settings.is_usable(live.now)
-    ):
-        return None
+    planned_end = old_key.overlap_end
+    if planned_end and planned_end <= live.now and old_key.settings.is_usable(live.now):
+        message = (
+            f"its old key {label} still works, though it should have stopped working on "
+            f"{format_time(planned_end)}"
+        )
+        return Alarm(Code.OLD_KEY_OVERDUE, message, _how_to_end_overdue_key(due_change, advisor))
+    return None
 
-    message = (
-        f"its old key {label} still works, though it should have stopped working on "
-        f"{format_time(grace_period_end)}"
-    )
-    earlier_run_failed_to_set_expiry = due_change.origin is Origin.EARLIER_RUN
-    if earlier_run_failed_to_set_expiry:
-        return Alarm(Code.OLD_KEY_OVERDUE, message, how_to_finish(handle, advisor))
 
-    # keyctl did set the expiry, so someone must have postponed it since, outside keyctl.
-    remedy = (
+def _how_to_end_overdue_key(due_change: Change, advisor: Advisor) -> str:
+    """Tell the user what to do about a replaced key that works for longer than planned.
+
+    `due_change` is the change that would end the key.
+    """
+    earlier_run_left_change_undone = due_change.origin is Origin.EARLIER_RUN
+    if earlier_run_left_change_undone:
+        return how_to_finish(due_change.handle, advisor)
+
+    # keyctl finished its work, so the key can have outlived its planned end in only one way.
+    return (
         "Someone postponed the old key's expiry outside keyctl. Once the old key can be deleted, "
-        f"{advisor.how_to(ApplyKey(handle))}."
+        f"{advisor.how_to(ApplyKey(due_change.handle))}."
     )
-    return Alarm(Code.OLD_KEY_OVERDUE, message, remedy)
 
 
 def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Alarm:
@@ -106,27 +107,8 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     used_at = live.keys[old_key.id].used_at
     assert used_at is not None  # Only a key that has been used can lock anyone out.
 
-    code = Code.OLD_KEY_IN_USE
-    if not old_key.settings.enabled:
-        how_it_ended = "is disabled"
-        since_when = "then"
-    else:
-        # The key is not disabled, so it stopped working because it expired.
-        expired_at = old_key.settings.expire_at
-        assert expired_at is not None
-        how_it_ended = f"ended on {format_time(expired_at)}"
-        since_when = "that end"
-        deadline = late_users.switch_deadline(old_key, expired_at)
-        if not late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-            # Nothing shows that a user stayed on the old key past the deadline for switching. The
-            # only sign of trouble is that the new key is unused.
-            code = Code.NEW_KEY_UNUSED
-
-    label = label_key_by_id(old_key.id, live)
-    message = (
-        f"its old key {label} {how_it_ended} and was last used on {format_time(used_at)}. "
-        f"The new key has not been used since {since_when}, so a consumer may be locked out"
-    )
+    code = _lockout_code(old_key, keyring, live)
+    message = _describe_lockout(old_key, used_at, live)
     remedy = (
         "Make the old key's consumer read the new secret. If no consumer is left, delete the old "
         "key in the console. This alarm ends by itself on "
@@ -135,6 +117,37 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     # An alarm with the same code may have been reported while the key still worked. `distinction`
     # makes `keyctl check` announce this one as a new problem.
     return Alarm(code, message, remedy, distinction="locked out")
+
+
+def _lockout_code(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Code:
+    """Choose the alarm code for a replaced key that was disabled or expired under its users."""
+    if not old_key.settings.enabled:
+        return Code.OLD_KEY_IN_USE
+
+    expired_at = old_key.settings.expire_at
+    assert expired_at is not None
+    deadline = late_users.switch_deadline(old_key, expired_at)
+    if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
+        return Code.OLD_KEY_IN_USE  # Someone used the old key after the deadline for switching.
+    return Code.NEW_KEY_UNUSED  # The only sign of trouble is that nobody uses the new key.
+
+
+def _describe_lockout(old_key: OldKey, used_at: datetime, live: LiveOrganization) -> str:
+    """Say that a replaced key is disabled or has expired, and that a user may have lost access."""
+    label = label_key_by_id(old_key.id, live)
+    last_use = format_time(used_at)
+    if not old_key.settings.enabled:
+        return (
+            f"its old key {label} is disabled and was last used on {last_use}. "
+            "The new key has not been used since then, so a consumer may be locked out"
+        )
+
+    expired_at = old_key.settings.expire_at
+    assert expired_at is not None
+    return (
+        f"its old key {label} ended on {format_time(expired_at)} and was last used on {last_use}. "
+        "The new key has not been used since that end, so a consumer may be locked out"
+    )
 
 
 def _expires_before_merge_alarm(
@@ -164,21 +177,14 @@ def _expires_before_merge_alarm(
 
 
 def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
-    """Work out when a replaced key stops working, and by when its users should use the new key.
-
-    The result also says whether it is time for a last warning that the old key ends soon.
-    """
+    """Work out when a replaced key stops working, and by when its users should use the new key."""
     end = _expected_end(old_key, schedule)
-    users_should_switch_by = late_users.switch_deadline(old_key, end)
+    switch_by = late_users.switch_deadline(old_key, end)
 
-    # The last warning is only for a key that gets extra time while it is in use (`maxOverlap`).
-    may_get_extra_time = old_key.earliest_end is not None
-    if not may_get_extra_time:
-        return _Deadlines(end, users_should_switch_by, old_key_ends_soon=False)
-
-    # Warn shortly before the extra time runs out, but not before the users were due to switch.
-    last_warning_start = max(end - _FINAL_NOTICE, users_should_switch_by)
-    return _Deadlines(end, users_should_switch_by, old_key_ends_soon=now >= last_warning_start)
+    # Some keys get extra time while they are in use. Warn shortly before that time runs out, but
+    # not before the users were due to switch.
+    ends_soon = old_key.is_kept_while_in_use and now >= max(end - _FINAL_NOTICE, switch_by)
+    return _Deadlines(end, switch_by, old_key_ends_soon=ends_soon)
 
 
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
@@ -191,8 +197,8 @@ def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
         end = old_key.overlap_start + schedule.overlap
 
     if old_key.phase is Phase.AWAITING_SUCCESSOR:
-        # keyctl itself logs in with this key, and keeps it until a run has used the new key. That
-        # run is due by the end of the overlap, whatever the old key's expiry.
+        # The key's user is keyctl itself, which is allowed the whole overlap to switch to the new
+        # key. So this deadline does not depend on the expiry.
         return end
     if old_key.settings.expire_at:
         return min(end, old_key.settings.expire_at)

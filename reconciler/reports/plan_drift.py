@@ -59,21 +59,26 @@ def _fields_losing_their_drift(
     `applied` is the key as keyctl last left it, and `live_record` is the key as it is now.
     """
     drifted = drifted_fields(applied, live_record)
-    if change.reason is Reason.GIVEN_MORE_TIME:
-        # Someone postponed a replaced key's expiry by hand. This change deletes the key on its
-        # original schedule, which overrides that one edit.
-        return drifted.keys() & {"expireAt"}
-    if change.after is None:
-        return set()  # keyctl deletes the key or stops managing it, so it overwrites no field.
-
-    overwritten_names = drifted.keys() & change.fields.keys()  # `fields` is what the change sets.
-    if _sets_fresh_expiry(change) and "expireAt" in drifted:
-        # The new key's expiry is worked out at its creation, so `change.fields` may not list it.
-        overwritten_names.add("expireAt")
+    overwritten_names = drifted.keys() & _fields_overridden_by(change)
     if isinstance(change, NewKey) and was_disabled(drifted):
         # Someone disabled the key. Replacing it does not undo that, as the old key stays disabled.
         overwritten_names.discard("state")
     return overwritten_names
+
+
+def _fields_overridden_by(change: Change) -> set[str]:
+    """Name the fields of a key whose present values a change overrides."""
+    removes_key = change.after is None
+    if removes_key:
+        # A removal overrides nothing, unless it cuts short an expiry that someone postponed.
+        cuts_expiry_short = change.reason is Reason.GIVEN_MORE_TIME
+        return {"expireAt"} if cuts_expiry_short else set()
+
+    field_names = set(change.fields)
+    if _sets_fresh_expiry(change):
+        # The new key's expiry is worked out at its creation, so `change.fields` does not list it.
+        field_names.add("expireAt")
+    return field_names
 
 
 def _sets_fresh_expiry(change: Change) -> bool:
@@ -85,22 +90,32 @@ def _edited_fields(change: Change, applied: KeyRecord, removed_drift: KeyDrift) 
     """Name the fields that a change sets because someone edited the manifest.
 
     Leave out the fields that it only resets after an edit made outside keyctl (drift). `applied` is
-    the key as keyctl last left it. `removed_drift` has the drifted fields that the change sets.
+    the key as keyctl last left it.
     """
-    if change.before is None or change.after is None or isinstance(change, OldKeyChange):
+    live_record = change.before
+    if live_record is None or change.after is None or isinstance(change, OldKeyChange):
         # Creates and deletes edit no field, and the manifest does not describe replaced keys.
         return []
 
-    drifted_names = drifted_fields(applied, change.before).keys()
-    edited_names = []
-    for name, field in change.fields.items():
-        if name not in drifted_names:
-            edited_names.append(name)  # With no drift to undo, the manifest must be the cause.
-        elif name in removed_drift.fields:
-            last_applied_value = removed_drift.fields[name].before
-            if field.after != last_applied_value:
-                edited_names.append(name)  # The field gets a new value, so this is no mere reset.
-    return edited_names
+    drifted_names = drifted_fields(applied, live_record).keys()
+    # With no drift to undo, only the manifest can be the cause. A drifted field counts too if the
+    # change does more than reset it.
+    return [
+        name
+        for name, field in change.fields.items()
+        if name not in drifted_names or _is_more_than_reset(name, field.after, removed_drift)
+    ]
+
+
+def _is_more_than_reset(field_name: str, new_value: object, removed_drift: KeyDrift) -> bool:
+    """Return whether a field that was edited outside keyctl gets a value other than its old one.
+
+    `removed_drift` has the outside edits that are being overwritten.
+    """
+    outside_edit = removed_drift.fields.get(field_name)
+    if outside_edit is None:
+        return False  # The outside edit of this field is not overwritten at all.
+    return bool(new_value != outside_edit.before)
 
 
 def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
@@ -110,9 +125,10 @@ def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
     needs no update, so the plan would otherwise not show that the role is being accepted.
     """
     # Compare each key at three times: after the last apply, now, and after this plan.
-    live_records = records_by_key_id(plan.prior.state)
+    state_with_live_settings = plan.prior.state  # Refreshed from the API before planning.
+    live_records = records_by_key_id(state_with_live_settings)
     planned_records = _planned_records(plan)
-    for key_id, handle in plan.prior.state.handles_by_key_id().items():
+    for key_id, handle in state_with_live_settings.handles_by_key_id().items():
         if key_id not in live_records or key_id not in planned_records:
             continue  # The key is still being created, or the plan removes it.
 
@@ -138,18 +154,20 @@ def _fields_keeping_their_drift(
     `applied` is the key as keyctl last left it, `live_record` is the key as it is now, and
     `planned` is the record that the apply would save.
     """
-    # Start with the fields that were changed outside keyctl, and drop those that the apply resets.
-    field_names = set(drifted_fields(applied, live_record))
-    overwritten_names = drifted_fields(live_record, planned).keys()
-    field_names -= overwritten_names
+    changed_outside_keyctl = set(drifted_fields(applied, live_record))
+    return changed_outside_keyctl - _fields_changed_by_apply(live_record, planned)
 
-    # `drifted_fields` misses two resets. First, the manifest may have stopped listing the key's
-    # Query API endpoints (its bindings), and `drifted_fields` then does not compare them.
+
+def _fields_changed_by_apply(live_record: KeyRecord, planned: KeyRecord) -> set[str]:
+    """Name the fields that differ between a key as it is now and as an apply would leave it."""
+    field_names = set(drifted_fields(live_record, planned))
+
+    # That comparison skips the Query API endpoints (`bindings`) if either record has none.
     if planned.bindings != live_record.bindings:
-        field_names.discard("queryEndpoints")
-    # Second, a replacement key gets a fresh expiry, whose date is unknown until its creation.
+        field_names.add("queryEndpoints")
+    # It can also miss a replacement key's expiry, whose date is unknown until the key is created.
     if planned.expire_after and planned.settings.expire_at is None:
-        field_names.discard("expireAt")
+        field_names.add("expireAt")
     return field_names
 
 

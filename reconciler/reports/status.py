@@ -210,16 +210,7 @@ def _current_key_alarms(
         # the key would mislead.
         return [outdated_state_alarm(handle, record, newer_key)]
 
-    # `record` includes edits made in the console. The expiry alarm detects those edits by comparing
-    # the live key with the settings that keyctl last applied.
-    record_as_applied = facts.prior.last_applied.get(record.id, record)
-    expiry_problem = expiry_alarm(
-        applied=record_as_applied,
-        live_key=facts.live.keys.get(record.id),
-        next_rotation=next_rotation,
-        now=facts.live.now,
-        advisor=facts.advisor,
-    )
+    expiry_problem = _expiry_alarm_for(record, facts, next_rotation)
     rotation_problem = stalled_rotation_alarm(
         handle=handle,
         record=record,
@@ -228,6 +219,20 @@ def _current_key_alarms(
         advisor=facts.advisor,
     )
     return [alarm for alarm in (expiry_problem, rotation_problem) if alarm]
+
+
+def _expiry_alarm_for(
+    record: KeyRecord, facts: StatusFacts, next_rotation: datetime | None
+) -> Alarm | None:
+    """Return an alarm about a key's expiry, or None if the expiry is no problem."""
+    # Pass the key both as keyctl last left it and as it is now, to reveal edits in the console.
+    return expiry_alarm(
+        applied=facts.prior.last_applied.get(record.id, record),
+        live_key=facts.live.keys.get(record.id),
+        next_rotation=next_rotation,
+        now=facts.live.now,
+        advisor=facts.advisor,
+    )
 
 
 def _old_key_alarms(facts: StatusFacts, handle: str, schedule: Schedule) -> list[Alarm]:

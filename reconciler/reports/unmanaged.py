@@ -1,6 +1,7 @@
 """What to advise about a live key that no manifest in the repository manages."""
 
 import glob
+from collections.abc import Collection
 
 from reconciler.core.text import quote_all, short_list
 from reconciler.model.manifest import Manifest
@@ -26,21 +27,25 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
         "First find out whether another team manages this key. If so, "
         f"{how_to_exclude(manifest, name)}. If it is yours, {how_to_import}."
     )
-    # The manifest's `forget` lists the entries that keyctl stopped managing, whose keys must keep
-    # working. A key with such a name is probably one of them, so do not suggest disabling it.
     if name in manifest.forget:
+        # The user probably told keyctl to stop managing this key, but to leave it working.
         return remedy
+    return f"{remedy} {_advise_on_unclaimed_key(manifest.forget)}"
 
+
+def _advise_on_unclaimed_key(forgotten_handles: Collection[str]) -> str:
+    """Tell the user to disable a key that nobody claims, unless the key may still be needed.
+
+    `forgotten_handles` are the manifest entries whose keys keyctl gave up, but left working.
+    """
     # CI jobs log in with different keys, so another keyctl job may depend on this key.
-    last_resort = "If nobody claims it and no keyctl job runs with it, disable it in the console"
-    if manifest.forget:
-        # A key's name can differ from its entry's name, so `forget` may still cover this key.
-        forgotten_handles = short_list(sorted(manifest.forget))
-        return (
-            f"{remedy} {last_resort}, unless it is a key that the manifest gave up with `forget` "
-            f"({forgotten_handles})."
-        )
-    return f"{remedy} {last_resort}, and later delete it."
+    advice = "If nobody claims it and no keyctl job runs with it, disable it in the console"
+    if not forgotten_handles:
+        return f"{advice}, and later delete it."
+
+    # keyctl cannot tell whether the key belonged to one of these entries, so the user must check.
+    handles = short_list(sorted(forgotten_handles))
+    return f"{advice}, unless it is a key that the manifest gave up with `forget` ({handles})."
 
 
 def how_to_exclude(manifest: Manifest, name: str) -> str:

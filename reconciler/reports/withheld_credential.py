@@ -9,7 +9,7 @@ from reconciler.core.clock import format_time
 from reconciler.core.text import quote, short_list
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Keyring
-from reconciler.model.manifest import Manifest
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
@@ -82,23 +82,41 @@ def explain_unknown_secret(
     Either the key was imported, or its owner made the secret and gave keyctl only hashes of it
     (`hashData`). `why_held` says why keyctl cannot rotate the key at present, or is None if it can.
     """
-    was_made_from_hashes = bool(record.hash_data_summary)
-    if was_made_from_hashes:
+    if record.hash_data_summary:
         fact = f"{handle} has `hashData`, so only its owner has its secret"
     else:
         fact = f"{handle} was imported, so keyctl has never had its secret"
 
-    declared_key = advisor.manifest.keys.get(advisor.manifest.declared_handle(handle))
-    if declared_key is None:
+    if _manifest_entry(handle, advisor.manifest) is None:
         return f"{fact}."  # The key is no longer in the manifest, so suggest no replacement.
-    if declared_key.hash_data:  # While the manifest has hashes, keyctl generates no secret.
+    return f"{fact}. {_how_to_get_generated_key(handle, record, advisor, why_held=why_held)}"
+
+
+def _how_to_get_generated_key(
+    handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
+) -> str:
+    """Tell the user how to replace a key with one whose secret keyctl generates.
+
+    keyctl generates no secret while the key's manifest entry supplies hashes of one (`hashData`).
+    """
+    entry = _manifest_entry(handle, advisor.manifest)
+    if entry and entry.hash_data:
         remedy = f"remove `hashData` from the manifest, and {advisor.how_to(ApplyKey(handle))}"
-        return f"{fact}. To replace the key at once with one that keyctl generates, {remedy}."
-    if was_made_from_hashes:
-        # The user has already removed `hashData` from the manifest, and need only apply that edit.
-        return f"{fact}. For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
+        return f"To replace the key at once with one that keyctl generates, {remedy}."
+
+    had_hashes_at_last_apply = bool(record.hash_data_summary)
+    if had_hashes_at_last_apply:
+        # The user has since removed the hashes from the manifest, and need only apply that edit.
+        return f"For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
+
     remedy = how_to_rotate_now(handle, record, advisor, why_held=why_held)
-    return f"{fact}. For a new key whose secret keyctl stores, {remedy}"
+    return f"For a new key whose secret keyctl stores, {remedy}"
+
+
+def _manifest_entry(handle: str, manifest: Manifest) -> DesiredKey | None:
+    """Return the manifest's entry for the key named `handle`, even if the entry was renamed."""
+    handle_after_any_rename = manifest.declared_handle(handle)
+    return manifest.keys.get(handle_after_any_rename)
 
 
 def how_to_rotate_now(
@@ -106,30 +124,37 @@ def how_to_rotate_now(
 ) -> str:
     """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    `handle` and `record` are the key's name and details in the state. `why_held` is the reason why
-    keyctl cannot rotate the key at present, or None if it can.
+    `why_held` is the reason why keyctl cannot rotate the key at present, or None if it can.
     """
-    # This differs from `handle` if the manifest has renamed the key since the last apply.
-    declared_handle = advisor.manifest.declared_handle(handle)
-    declared_key = advisor.manifest.keys.get(declared_handle)
-    how_to_apply = advisor.how_to(ApplyKey(handle))
-    how_to_rotate = advisor.how_to(RotateNow((declared_handle,)))
-
-    if declared_key is None:
-        return f"declare {handle} in the manifest again, and {how_to_rotate}."
-    was_renamed = declared_handle != handle
-    if was_renamed:
-        # The rename must be applied before the key can be rotated under its new name.
-        return f"{how_to_apply}, and then {how_to_rotate}."
-
-    record_after_apply = record._replace(destinations=declared_key.destinations)
-    secret_store_changed = not record.has_same_destinations(record_after_apply)
-    if secret_store_changed:
-        # Applying that edit makes a new key anyway, so no separate rotation is needed.
-        return f"{how_to_apply}."
+    # An unapplied edit of the manifest must be dealt with first, whatever else is in the way.
+    instructions = _how_to_rotate_after_edit(handle, record, advisor)
+    if instructions:
+        return instructions
     if why_held:
         return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
-    return f"{how_to_rotate}."
+    return f"{advisor.how_to(RotateNow((handle,)))}."
+
+
+def _how_to_rotate_after_edit(handle: str, record: KeyRecord, advisor: Advisor) -> str | None:
+    """Tell the user how to get a new key if the key's manifest entry has an unapplied edit.
+
+    Return None unless the edit removes the entry, renames it, or stores the secret elsewhere.
+    """
+    new_handle = advisor.manifest.declared_handle(handle)  # The entry's name after any rename.
+    entry = advisor.manifest.keys.get(new_handle)
+    how_to_apply = advisor.how_to(ApplyKey(handle))
+    how_to_rotate = advisor.how_to(RotateNow((new_handle,)))
+
+    if entry is None:
+        return f"declare {handle} in the manifest again, and {how_to_rotate}."
+    if new_handle != handle:
+        return f"{how_to_apply}, and then {how_to_rotate}."
+
+    record_after_apply = record._replace(destinations=entry.destinations)
+    if not record.has_same_destinations(record_after_apply):
+        # keyctl fills a new secret store by making a new key, so the apply is itself a rotation.
+        return f"{how_to_apply}."
+    return None
 
 
 def explain_outdated_state(handle: str, record: KeyRecord, prior: PriorState) -> str | None:
@@ -151,13 +176,15 @@ def _find_newer_key_with_same_name(
 ) -> LiveKey | None:
     """Find an API key that seems to have replaced `record`, although the state does not list it.
 
-    That happens when the state file is out of date. A very recent replacement may have left no
-    sign on the recorded key, so any unlisted key counts that has the same name and is not older.
+    For example, a colleague has just rotated the key, and this user still has an old state file.
     """
     # Someone may have renamed the recorded key in the console, so look for its present name too.
-    live_record = prior[handle].current or record  # `prior` has the settings that the API shows.
+    refreshed_from_api = prior[handle].current or record
+    names = (record.settings.name, refreshed_from_api.settings.name)
+
+    # Go by name and age alone, since a very recent rotation may not have changed the old key yet.
     for key in prior.unmanaged_keys:
-        if key.settings.name not in (record.settings.name, live_record.settings.name):
+        if key.settings.name not in names:
             continue
         if key.created_at and record.created_at and key.created_at < record.created_at:
             continue  # An older key cannot be the replacement.
@@ -194,17 +221,28 @@ def explain_stopped_key(
     else:
         return None
 
-    declared_handle = advisor.manifest.declared_handle(handle)
-    declared_key = advisor.manifest.keys.get(declared_handle)
-    if declared_key and declared_key.state == "disabled":
-        return f"{fact}. The manifest declares `state: disabled` for it."
-    if declared_key and not record.settings.enabled and not how_stopped:
-        # Nobody stopped the key by hand: an earlier apply disabled it, so an apply can enable it.
-        return (
-            f"{fact}. The manifest declares the key as enabled, so "
-            f"{advisor.how_to(ApplyKey(handle))}."
-        )
+    remedy = _advise_on_stopped_key(
+        handle, record, was_stopped_by_hand=bool(how_stopped), now=now, advisor=advisor
+    )
+    return f"{fact}. {remedy}"
+
+
+def _advise_on_stopped_key(
+    handle: str, record: KeyRecord, *, was_stopped_by_hand: bool, now: datetime, advisor: Advisor
+) -> str:
+    """Return a sentence that tells the user what to do about a key that does not work.
+
+    `record` is the key as keyctl saved it in the state.
+    """
+    handle_after_any_rename = advisor.manifest.declared_handle(handle)
+    entry = advisor.manifest.keys.get(handle_after_any_rename)
+    if entry and entry.state == "disabled":
+        return "The manifest declares `state: disabled` for it."
+
+    was_disabled_by_apply = not record.settings.enabled and not was_stopped_by_hand
+    if entry and was_disabled_by_apply:
+        return f"The manifest declares the key as enabled, so {advisor.how_to(ApplyKey(handle))}."
 
     # In the remaining cases, such as an expired key, the user needs a new credential.
-    remedy = how_to_get_new_credential(declared_handle, record, advisor=advisor, now=now)
-    return f"{fact}. {remedy[0].upper()}{remedy[1:]}."
+    remedy = how_to_get_new_credential(handle_after_any_rename, record, advisor=advisor, now=now)
+    return f"{remedy[0].upper()}{remedy[1:]}."

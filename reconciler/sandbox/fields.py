@@ -83,16 +83,21 @@ def _check_state(state: Any) -> None:
 
 
 def _read_expiry(value: Any, now: datetime, behaviour: Behaviour) -> str | None:
-    """Validate a key's `expireAt`, and return it in the API's format. None means no expiry."""
+    """Validate the `expireAt` of a request to the fake API, and return the text to store.
+
+    None means no expiry. `behaviour` holds the switches with which tests vary the fake API.
+    """
     if value in (None, ""):
         return None
 
     expiry = parse_time(value, field_name="expireAt")
     if expiry <= now and not behaviour.accepts_past_expiry:
         raise bad_request("'expireAt' must be in the future")
-    if not behaviour.respells_settings:
-        return str(value)  # The sandbox is set to store the time exactly as it was sent.
-    return format_time(expiry)
+
+    rewrites_in_standard_format = behaviour.respells_settings
+    if rewrites_in_standard_format:
+        return format_time(expiry)
+    return str(value)
 
 
 def _read_access_list(entries: Any, behaviour: Behaviour) -> list[Json]:

@@ -65,9 +65,9 @@ def make_system_roles() -> list[Json]:
 
 
 def role_grants(role: Json, permission: str) -> bool:
-    """Return whether a role allows a permission, which is given by its short name."""
-    # A sandbox that was saved to disk holds the system roles as they were when it was created.
-    # Their permissions may have changed since, so the current table decides.
+    """Return whether a role in the fake API allows a permission, such as `view-api-keys`."""
+    # `SYSTEM` lists the permissions of each built-in role. Prefer that list, because `role` may
+    # have been loaded from a file that an older release saved.
     if role["type"] == "system" and role["name"] in SYSTEM:
         return permission in SYSTEM[role["name"]]
 

@@ -54,10 +54,11 @@ class Services:
         key_ids: Iterable[str],
         owner: str = "queryApiEndpoint",
     ) -> Json:
-        """Give a service a sample Query API endpoint that these API keys may use, and return it.
+        """Add a Query API endpoint with made-up settings to the fake API, and return it.
 
-        Without a name, the endpoint is the service-wide one. The owner `user` marks a named
-        endpoint as made in the web console.
+        The keys in `key_ids` may use the endpoint. If `name` is None, the endpoint covers the whole
+        service. `owner` says where a named endpoint was made: by default through the API, or "user"
+        for the web console.
         """
         service = self.all[service_id]
         if name is None:
@@ -69,9 +70,10 @@ class Services:
         return endpoint
 
     def ensure_endpoint(self, service_name_or_id: str, endpoint_name_or_id: str | None) -> None:
-        """Create a service and its Query API endpoint, unless they exist already.
+        """Add a service and its Query API endpoint to the fake API, unless they exist already.
 
-        This lets a user try a manifest that names the endpoints of a real organization.
+        A user can then try a real manifest against the fake API, and every endpoint that the
+        manifest names will be found.
         """
         service_id = self._find_service_id(service_name_or_id)
         if service_id is None:
@@ -109,9 +111,9 @@ class Services:
         return self.all[service_id]
 
     def wide(self, service_id: str) -> Json:
-        """Return a copy of the Query API endpoint that covers a whole service.
+        """Return a copy of a service's service-wide Query API endpoint, which runs any SQL.
 
-        Reject the request with a 404 if the service has no such endpoint.
+        If the service has no such endpoint, the fake API answers the HTTP request with a 404.
         """
         service = self._get_service(service_id)
         endpoint = service["wide"]
@@ -203,15 +205,15 @@ class Services:
             binding_times[_binding_id(endpoint_id, key_id)] = now.isoformat()
 
     def run_query(self, service_id: str, endpoint_id: str, key: Json) -> Json:
-        """Answer a query with no rows if the API key may use the endpoint, or else with a 403.
+        """Answer a SQL query to the fake API: with no rows if the key has access, or else a 403.
 
-        An empty `endpoint_id` stands for the service-wide endpoint.
+        An empty `endpoint_id` stands for the endpoint that covers the whole service.
         """
         if endpoint_id:
             endpoint = self.get_named_endpoint(service_id, endpoint_id)
             allowed_key_ids = endpoint["apiKeyIds"]
         else:
-            endpoint = self.wide(service_id)
+            endpoint = self.wide(service_id)  # Fetch the service-wide endpoint.
             allowed_key_ids = endpoint["openApiKeys"]
 
         is_listed = key["id"] in allowed_key_ids
@@ -223,7 +225,8 @@ class Services:
 
     def _is_binding_pending(self, service_id: str, endpoint_id: str, key_id: str) -> bool:
         """Return whether a key was added to an endpoint less than `binding_lag` seconds ago."""
-        binding_times = self.all[service_id]["since"]
+        service = self.all[service_id]
+        binding_times = service["since"]  # When each key was added to each endpoint.
         added_at = binding_times.get(_binding_id(endpoint_id, key_id))
         if not added_at:
             return False
@@ -276,11 +279,15 @@ def _sample_named_endpoint(name: str, key_ids: Iterable[str], owner_type: str) -
 
 
 def _has_endpoint(service: Json, name_or_id: str | None) -> bool:
-    """Return whether a service has this Query API endpoint. No name means the service-wide one."""
-    if not name_or_id:
-        return bool(service["wide"])
+    """Return whether a service has a Query API endpoint with this name or ID.
 
-    named_endpoints = service["queries"].values()
+    If `name_or_id` is None, look for the one unnamed endpoint, which covers the whole service.
+    """
+    if not name_or_id:
+        service_wide_endpoint = service["wide"]
+        return bool(service_wide_endpoint)
+
+    named_endpoints = service["queries"].values()  # Each of these runs one saved query.
     return any(name_or_id in (endpoint["id"], endpoint["name"]) for endpoint in named_endpoints)
 
 

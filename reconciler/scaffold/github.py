@@ -58,18 +58,19 @@ def _variable_names(layout: Layout) -> dict[str, str]:
 
 
 def _env_entries(layout: Layout, accesses: Iterable[CiAccess], *, for_reading: bool = False) -> str:
-    """Return the YAML lines with which a workflow's step passes these stores' variables to keyctl.
+    """Return the lines of a workflow's `env:` block, such as `TOKEN: ${{ secrets.TOKEN }}`.
 
-    `for_reading` says that the job only reads the state. The first line is not indented, because
-    the template indents it.
+    Each of the `accesses` lists the variables that keyctl needs to sign in to one service. With
+    `for_reading`, a variable takes its read-only value if it has one.
     """
     entries = []
     for access in accesses:
         for variable in access.variables:
             source = "secrets" if variable.is_secret else "vars"
+            # The name on GitHub may include the manifest's name, which `layout.names` supplies.
             github_name = variable.name_on_github(layout.names, for_reading=for_reading)
             entries.append(variable.name + ": ${{ " + f"{source}.{github_name}" + " }}")
-    return f"\n{_ENV_INDENT}".join(entries)
+    return f"\n{_ENV_INDENT}".join(entries)  # The template indents the first line.
 
 
 def _admin_secret_name(layout: Layout, half: str) -> str:
@@ -156,18 +157,11 @@ def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]
     first.
     """
     key_id_name = _admin_secret_name(layout, "KEY")
-    # Find the workflows that should read the secret `key_id_name`, but do not. They can remain from
-    # an earlier release, because `keyctl init` never overwrites a workflow.
-    outdated_files = []
-    for path, generated_text in pipeline_files(layout).items():
-        existing_text = read_file(path)
-        if existing_text and key_id_name in generated_text and key_id_name not in existing_text:
-            outdated_files.append(PurePosixPath(path).name)
+    outdated_files = _workflows_missing_secret(key_id_name, layout, read_file)
 
-    # An outdated workflow reads the standard secret names, which are right only for the default
-    # manifest, keys.yaml. Other manifests have a short name (a slug) in their secrets' names.
-    has_own_secret_names = bool(layout.names.slug)
-    if outdated_files and has_own_secret_names:
+    # Secret names include the manifest's short name (the slug). The default manifest, keys.yaml,
+    # has no slug, and its secrets keep the plain names that even outdated workflows read.
+    if outdated_files and layout.names.slug:
         return (
             "If your GitHub plan has no environments, first delete these workflows and run this "
             "command again, because they do not read the repository secrets that belong to this "
@@ -180,11 +174,25 @@ def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]
     )
 
 
+def _workflows_missing_secret(
+    secret_name: str, layout: Layout, read_file: Callable[[str], str]
+) -> list[str]:
+    """Name the existing workflow files that should read this secret, but do not.
+
+    Such files can remain from an earlier release, because `keyctl init` never overwrites one.
+    """
+    file_names = []
+    for path, generated_text in pipeline_files(layout).items():
+        existing_text = read_file(path)
+        if existing_text and secret_name in generated_text and secret_name not in existing_text:
+            file_names.append(PurePosixPath(path).name)
+    return file_names
+
+
 def _source_access_advice(layout: Layout) -> str:
     """Say what the user's workflows need in order to fetch keyctl from its own repository.
 
-    The workflows can use a private copy of keyctl only as an action, which its repository shares
-    in its Actions settings. On github.com, the two repositories must also have the same owner.
+    A workflow can fetch a private copy of keyctl only by loading it as a GitHub Action.
     """
     if layout.source_action is None:
         return "The pipeline fetches keyctl with no token, so keyctl's repository must be public."
@@ -194,8 +202,8 @@ def _source_access_advice(layout: Layout) -> str:
             "Settings > Actions > General."
         )
 
-    has_same_owner = layout.job_token_can_reach_source
-    if has_same_owner:
+    # On github.com, a job can reach a private repository only if both have the same owner.
+    if layout.job_token_can_reach_source:
         return (
             "If your copy of keyctl is private, this repository must be private too, and keyctl's "
             "repository must allow access under Settings > Actions > General."
