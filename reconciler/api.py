@@ -64,12 +64,15 @@ def plan(
     """Return the changes that `apply` would make, without making them.
 
     Raises KeyctlError if a check rejects the plan. The plan includes a warning if the team's Git
-    branch has a newer manifest than this checkout, or if the state is a fork's copy.
+    branch has a newer manifest than this checkout, or if the state comes from a fork of the team's
+    repository.
     """
     options = PlanOptions(replace=_as_handles(replace), destroy=destroy)
-    with warning_if_outdated(workspace.environment) as manifest_check:
+    # While planning, look for a newer manifest in the background.
+    with warning_if_outdated(workspace.environment) as background_check:
         new_plan = plan_workspace(workspace, options, refresh=refresh)
-    return new_plan.with_diagnostics(manifest_check.result().warnings + workspace.state_warnings)
+    manifest_warnings = background_check.result().warnings
+    return new_plan.with_diagnostics(manifest_warnings + workspace.state_warnings)
 
 
 def apply(

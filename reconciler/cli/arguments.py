@@ -35,7 +35,7 @@ class _LongOption(NamedTuple):
     value: str | None
 
     @property
-    def without_dashes(self) -> str:
+    def name_and_value(self) -> str:
         if self.value is None:
             return self.name
         return f"{self.name}={self.value}"
@@ -52,7 +52,11 @@ class _Reader:
     """Reads one command line from left to right, as click will."""
 
     def __init__(self, root: click.Group, arguments: Sequence[str]) -> None:
-        """Prepare to rewrite the command line `arguments` for `root`, the top-level command."""
+        """Prepare to rewrite the command line `arguments` in the form that click accepts.
+
+        Users may type `-target=etl`, as in Terraform, where click needs `--target=etl`. `root` is
+        the top-level `keyctl` command.
+        """
         self._root = root
         self._unread = deque(arguments)
         self._command: click.Command = root  # Becomes each subcommand as its name is read.
@@ -75,13 +79,10 @@ class _Reader:
         if list(self._unread) == ["-v"]:
             return ["--version"]  # A lone `-v` asks for the version. Elsewhere it is `--verbose`.
 
-        # Find the command's name, which may be several words, as in `state list`.
-        while isinstance(self._command, click.Group) and self._unread:
-            word = self._unread.popleft()
-            words_for_click = self._read_before_command(word, self._command)
-            if words_for_click:
-                # click handles this word itself, as with `--help` or an unknown command.
-                return [*self._command_words, *words_for_click, *self._unread]
+        word_for_click = self._read_command_name()
+        if word_for_click is not None:
+            # A word such as `--help` or an unknown command came first. Leave the rest to click.
+            return [*self._command_words, word_for_click, *self._unread]
 
         if self._wants_help:
             return [*self._command_words, "--help"]
@@ -92,67 +93,80 @@ class _Reader:
         self._unread.extendleft(reversed(self._options_before_command))
         return [*self._command_words, *self._read_after_command()]
 
-    def _read_before_command(self, word: str, group: click.Group) -> list[str]:
-        """Read one word of the command line while the command's name is still incomplete.
+    def _read_command_name(self) -> str | None:
+        """Read the command line up to the end of the command's name, such as `state list`.
 
-        Return an empty list if the caller should go on to the next word. If the word ends the
-        search, as `-help` or an unknown command does, return what to pass to click in its place.
+        Normally return None. If a word comes first that click must handle itself, such as `--help`
+        or an unknown command, stop there and return that word.
         """
-        if word in group.commands:
-            self._command = group.commands[word]
-            self._command_words.append(word)
-            return []
-        if word == "help":
-            self._wants_help = True
-            return []
+        # A group, such as `keyctl` or `keyctl state`, needs the name of a subcommand after it.
+        while isinstance(self._command, click.Group) and self._unread:
+            word = self._unread.popleft()
+            if word in self._command.commands:
+                self._command = self._command.commands[word]
+                self._command_words.append(word)
+            elif word == "help":
+                self._wants_help = True
+            elif word.startswith("-") and word not in ("--", "-help", "-version"):
+                was_saved = self._save_option_before_command(word)
+                if not was_saved:
+                    return word
+            else:
+                return self._respell_non_command(word)
+        return None
+
+    def _respell_non_command(self, word: str) -> str:
+        """Return what to give to click for a word that the user typed in place of a command.
+
+        Raise instead if keyctl has a more helpful error than click's.
+        """
         if word in ("-help", "-version"):
-            return [f"-{word}"]  # Terraform writes one dash, and click needs two.
+            return f"-{word}"  # Terraform writes one dash, and click needs two.
         if word == "version":
             self._unread.clear()  # Ignore whatever follows `version`.
-            return ["--version"]
+            return "--version"
         if word == "--":
-            return self._read_double_dash_before_command()
-        if word.startswith("-"):
-            return self._read_option_before_command(word)
+            if self._options_before_command or self._wants_help:
+                # Those words are already taken off the command line, so click would miss them.
+                raise KeyctlError("the command must come before `--`.")
+            return word
 
         name = " ".join([*self._command_words, word])
         if name in terraform.ADVICE_BY_COMMAND:
             raise KeyctlError(f"there is no `keyctl {name}`. {terraform.ADVICE_BY_COMMAND[name]}")
-        return [word]  # click reports the unknown command, and suggests a similar one.
+        return word  # click reports the unknown command, and suggests a similar one.
 
-    def _read_double_dash_before_command(self) -> list[str]:
-        """Leave the rest of the line to click, unless that would lose an option or a `help`."""
-        if self._options_before_command or self._wants_help:
-            raise KeyctlError("the command must come before `--`.")
-        return ["--"]
+    def _save_option_before_command(self, word: str) -> bool:
+        """Save an option that comes before the command, as in `keyctl -f a.yaml plan`, for later.
 
-    def _read_option_before_command(self, word: str) -> list[str]:
-        """Read an option that the user wrote before the command, as in `keyctl -f a.yaml plan`.
-
-        Options that all commands share are saved, to be moved after the command, where click
-        expects them. Return an empty list if the option is dealt with, or `[word]` to leave it to
-        click.
+        Only an option that is common to all commands is saved. Return whether `word` was saved.
         """
         common_options = grammar.common_options(self._root)
         if grammar.is_short_options(word, common_options):
             self._options_before_command += self._take_option_and_value(word, common_options)
-            return []
+            return True
 
         option = _parse_long_option(word)
         if option is None or option.name == "help":
-            return [word]
-        if option.without_dashes in terraform.NO_COLOUR_OPTIONS:
+            return False
+        return self._save_long_option_before_command(option, common_options)
+
+    def _save_long_option_before_command(
+        self, option: _LongOption, common_options: dict[str, click.Option]
+    ) -> bool:
+        """Save a long option for later if every command takes it. Return whether it was saved."""
+        if option.name_and_value in terraform.NO_COLOUR_OPTIONS:
             self.wants_no_colour = True
-            return []
+            return True
         if f"--{option.name}" not in common_options:
-            self._raise_advice_for_early_option(option)
-            return [word]  # keyctl has no advice, so leave the option to click.
+            self._raise_if_advice_exists(option)  # For example, "must come after the command".
+            return False
 
-        with_two_dashes = f"--{option.without_dashes}"
+        with_two_dashes = f"--{option.name_and_value}"
         self._options_before_command += self._take_option_and_value(with_two_dashes, common_options)
-        return []
+        return True
 
-    def _raise_advice_for_early_option(self, option: _LongOption) -> None:
+    def _raise_if_advice_exists(self, option: _LongOption) -> None:
         """Raise a helpful error for an option that is not allowed before the command's name.
 
         Do nothing if neither a keyctl command nor the table of Terraform's options has the option.
@@ -184,8 +198,8 @@ class _Reader:
                 words.append(word)
                 continue
 
-            # Rewriting gives one word, or no word if the option is dropped.
-            for option_word in self._respell_option(word, options):
+            option_word = self._respell_option(word, options)
+            if option_word is not None:  # None means that click does not need the option.
                 self._wants_help |= grammar.asks_for_help(option_word, options)
                 words += self._take_option_and_value(option_word, options)
 
@@ -195,81 +209,96 @@ class _Reader:
             self._refuse_extra_arguments(argument_count)
         return words
 
-    def _respell_option(self, word: str, options: dict[str, click.Option]) -> list[str]:
+    def _respell_option(self, word: str, options: dict[str, click.Option]) -> str | None:
         """Rewrite an option as click expects it: Terraform's `-target=etl` becomes `--target=etl`.
 
-        `options` are all the options that the command takes. Return a list of one word, or an empty
-        list if click does not need to see the option.
+        `options` are all the options that the command takes.
         """
-        typed_option = _parse_long_option(word)
         if grammar.is_short_options(word, options):
-            self._note_if_mistaken_for_file(word, typed_option)
-            return [word]
-        if typed_option is None:  # The word is neither a short option nor shaped like a long one.
+            self._note_if_mistaken_for_file(word)  # Prepares a hint if `-format` is read as `-f`.
+            return word
+        long_option = _parse_long_option(word)
+        if long_option is None:  # The word is neither a short option nor a long one.
             self._has_unknown_option = True
-            return [word]
+            return word
 
-        declared_option = options.get(f"--{typed_option.name}")
+        declared_option = options.get(f"--{long_option.name}")
         if declared_option is None:
-            return self._translate_option(typed_option, options)
+            # The command lacks the option. This gives keyctl's equivalent, or None to drop it.
+            return self._translate_terraform_option(long_option, options)
         if declared_option.is_flag:
-            return [_respell_flag(typed_option)]
+            return _respell_flag(long_option)
+        self._refuse_misleading_option(word, long_option)
+        return f"--{long_option.name_and_value}"
 
-        # Terraform's `-backend=false`, for example, does not mean the same as keyctl's `--backend`.
-        # A single dash shows that the user means Terraform's option.
-        advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(typed_option.without_dashes)
-        if advice and not word.startswith("--"):
-            raise KeyctlError(f"`{self._command_name}` has no option `{word}`. {advice}")
-        return [f"--{typed_option.without_dashes}"]
+    def _refuse_misleading_option(self, word: str, option: _LongOption) -> None:
+        """Raise if the user typed a Terraform option whose name means something else in keyctl.
 
-    def _translate_option(self, option: _LongOption, options: dict[str, click.Option]) -> list[str]:
-        """Handle an option that the command lacks, which may be a habit from Terraform.
-
-        Return the words to give to click, such as `--format=json` for `-json`. If there is no
-        equivalent but keyctl knows what the user should do instead, raise an error that says so.
+        For example, Terraform's `-backend=false` is not keyctl's `--backend`. `word` is the option
+        as it was typed.
         """
-        if option.without_dashes in terraform.NO_COLOUR_OPTIONS:
-            self.wants_no_colour = True
-            return []
-        if option.without_dashes in terraform.REDUNDANT_OPTIONS:
-            return []  # An option such as `-input=false` asks for what keyctl does anyway.
+        advice = terraform.ADVICE_BY_MISLEADING_OPTION.get(option.name_and_value)
+        has_terraform_spelling = not word.startswith("--")  # Terraform writes a single dash.
+        if advice and has_terraform_spelling:
+            raise KeyctlError(f"`{self._command_name}` has no option `{word}`. {advice}")
 
-        translation = terraform.TRANSLATED_OPTIONS.get(option.without_dashes)
+    def _translate_terraform_option(
+        self, option: _LongOption, options: dict[str, click.Option]
+    ) -> str | None:
+        """Translate an option that the command lacks, which may be a habit from Terraform.
+
+        Return the word to give to click, such as `--format=json` for `-json`, or None to drop the
+        option. If there is no equivalent but keyctl has advice, raise an error with that advice.
+        """
+        if option.name_and_value in terraform.NO_COLOUR_OPTIONS:
+            self.wants_no_colour = True
+            return None
+        if option.name_and_value in terraform.REDUNDANT_OPTIONS:
+            return None  # An option such as `-input=false` asks for what keyctl does anyway.
+
+        translation = terraform.TRANSLATED_OPTIONS.get(option.name_and_value)
         if translation and grammar.accepts(translation, options):
-            return [translation]
+            return translation
 
         advice = self._advice_for_option(option.name)
         if advice:
             raise KeyctlError(f"`{self._command_name}` has no option `-{option.name}`. {advice}")
 
         self._has_unknown_option = True
-        return [f"--{option.without_dashes}"]  # click reports it, and suggests a similar option.
+        return f"--{option.name_and_value}"  # click reports it, and suggests a similar option.
 
     def _advice_for_option(self, name: str) -> str | None:
-        """Return advice for a user who gave an option that the command lacks, or None."""
+        """Return advice for a user who gave an option that the command lacks, or None.
+
+        Users often type Terraform's options out of habit, such as `-json` for `--format=json`.
+        """
         if name in terraform.ADVICE_BY_OPTION:
             return terraform.ADVICE_BY_OPTION[name]
 
-        # Another command may take the option, perhaps under keyctl's own name for it.
+        # Another keyctl command may take the option, or keyctl's equivalent of it.
         spelling = terraform.TRANSLATED_OPTIONS.get(name, f"--{name}")
         commands = grammar.commands_with_option(self._root, spelling)
         if not commands:
             return None
         return f"These commands take `{spelling}`: {', '.join(commands)}."
 
-    def _note_if_mistaken_for_file(self, word: str, option: _LongOption | None) -> None:
+    def _note_if_mistaken_for_file(self, word: str) -> None:
         """Save a hint for a user who typed a word like `-format`, which click reads as `-f ormat`.
 
         The hint is shown only if the command fails, because the user may really mean `-f` and a
         file name, as in `-fprod.yaml`.
         """
-        if option is None or not word.startswith("-f") or Path(word.removeprefix("-f")).exists():
-            return  # The word is not like `-format`, or the text after `-f` is a real file.
+        long_option = _parse_long_option(word)
+        if long_option is None or not word.startswith("-f"):
+            return  # The word does not look like a long option that begins with an f.
+        if Path(word.removeprefix("-f")).exists():
+            return  # The text after `-f` really is a file.
 
-        mistake = f"keyctl read `-{option.name}` as `-f` and a file name."
-        if grammar.commands_with_option(self._root, f"--{option.name}"):
-            self.notes_on_failure.append(f"{mistake} Write `--{option.name}`, with two dashes.")
-        elif option.name in terraform.OPTIONS_THAT_BEGIN_WITH_F:
+        name = long_option.name
+        mistake = f"keyctl read `-{name}` as `-f` and a file name."
+        if grammar.commands_with_option(self._root, f"--{name}"):
+            self.notes_on_failure.append(f"{mistake} Write `--{name}`, with two dashes.")
+        elif name in terraform.OPTIONS_THAT_BEGIN_WITH_F:  # A habit from Terraform, like `-force`.
             self.notes_on_failure.append(f"{mistake} keyctl has no such option, so leave it out.")
 
     def _take_option_and_value(self, word: str, options: dict[str, click.Option]) -> list[str]:

@@ -141,7 +141,7 @@ class Cloud:
         )
 
     def survey_roles(self, role_model: str) -> Survey:
-        """Find out which roles the organization has, and return them in a Survey with no keys.
+        """Find out which roles the organization has. The result's `keys` are left empty.
 
         `role_model` says which kind of roles the organization uses: "legacy", "custom", or "auto"
         if that is unknown.
@@ -151,13 +151,15 @@ class Cloud:
         if role_model != "legacy":  # The legacy roles are a fixed set, so they need no request.
             listed_roles = self._list_roles()
             if not listed_roles:
-                # keyctl may lack permission to list roles. Each API key still shows its own roles.
+                # keyctl may lack permission to list roles. Fetch the API keys, only to collect the
+                # roles that they have.
                 key_rows = self._list_key_rows()
 
         known_roles = _work_out_roles(role_model, listed_roles, key_rows)
         # A role that was found on several keys is listed several times, so drop the repeats.
         distinct_roles = tuple(dict.fromkeys(known_roles.roles))
-        return Survey(keys={}, roles=distinct_roles, roles_hidden=not known_roles.is_complete)
+        some_roles_may_be_hidden = not known_roles.is_complete
+        return Survey(keys={}, roles=distinct_roles, roles_hidden=some_roles_may_be_hidden)
 
     def _request_keys_and_roles(self, role_model: str) -> _PendingSurvey:
         """Start reading the organization's keys and roles in the background."""

@@ -252,8 +252,8 @@ class Limiter:
     def _next_send_time_by_headers(self, now: float, requests_per_window: float) -> float:
         """Return when the next request may be sent, judging by the server's rate-limit headers.
 
-        The server allows `requests_per_window` requests in each period, called a window. Only the
-        earliest and the latest time at which the current window can end are known.
+        The server allows `requests_per_window` requests in each period, called a window. Return
+        infinity if the time is unknown until a request in flight gets its reply.
         """
         window = self._window
         window_may_still_run = now < window.latest_end
@@ -265,7 +265,7 @@ class Limiter:
         # The window has ended, so the server has started a new count.
         if self._requests_in_flight < requests_per_window:
             return now
-        return math.inf  # Requests in progress alone fill the limit, so wait for a reply.
+        return math.inf  # The requests in flight alone fill the new window.
 
     def _recent_finish_times(self, now: float) -> list[float]:
         """Return when each request of the last rate-limit window finished, oldest first."""

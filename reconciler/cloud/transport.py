@@ -313,7 +313,7 @@ def _cannot_connect_error(error: OSError, host: str) -> ApiError:
 def _may_be_temporary(error: ApiError) -> bool:
     """Return whether a request that failed with this error might succeed if it were sent again."""
     if isinstance(error, Untrusted):
-        return False
+        return False  # The server's TLS certificate could not be verified.
     if error.status is None:
         return True  # No usable reply came.
     if error.status < 300:

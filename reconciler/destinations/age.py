@@ -136,16 +136,17 @@ class AgeFile(EncryptedFile):
     ) -> Self:
         """Return the file in which a key's secret belongs after the key is renamed in the manifest.
 
-        The default path contains the key's name, or handle, as in `secrets/etl.json.age`. So a file
-        at that path is renamed with the key, unless the manifest now asks for another path.
-        `declared_slots` identify the files that the manifest lists for the renamed key.
+        A handle is a key's name. Renaming `etl` to `loader` moves the default file
+        `secrets/etl.json.age` to `secrets/loader.json.age`, if the manifest now lists that path.
         """
         if self.path != _DEFAULT_PATH.format(old_handle):
             return self  # A path that the user chose does not depend on the key's name.
 
         renamed_file = replace(self, path=_DEFAULT_PATH.format(new_handle))
-        new_entry_uses_default_path = renamed_file.slots.issubset(declared_slots)
-        if new_entry_uses_default_path:
+        # A file's `slots` are a set with just its path. `declared_slots` has the paths that the
+        # manifest lists for the renamed key.
+        manifest_lists_new_path = renamed_file.slots.issubset(declared_slots)
+        if manifest_lists_new_path:
             return renamed_file
         return self
 

@@ -50,17 +50,19 @@ def _variable_steps(pipeline: PipelineFacts) -> list[str]:
     state_is_on_s3 = bool(pipeline.read_subjects)
     if not state_is_on_s3:
         return [write_role_step]
-    return [_read_role_step(pipeline), write_role_step]
+    return [_instruction_for_read_only_role(pipeline), write_role_step]
 
 
-def _read_role_step(pipeline: PipelineFacts) -> str:
-    """Tell the user which CI variable names the AWS role with which jobs read the state on S3."""
+def _instruction_for_read_only_role(pipeline: PipelineFacts) -> str:
+    """Return the set-up instruction to put the read-only AWS role in a CI variable."""
+    # The CI jobs that only read the state on S3 take their AWS role from this variable.
     variable_name = pipeline.name_to_set(_ROLE, for_reading=True)
     if pipeline.is_on_github:
         return (
             f"Set the repository variable {variable_name} to the AWS role that reads the state. "
             "The jobs sign in to that role through OIDC."
         )
+    # The pipeline is on GitLab, where those jobs have an environment of their own.
     return (
         f"For the environment {pipeline.names.environment}-read, set {variable_name} to an AWS "
         "role that only reads the state."

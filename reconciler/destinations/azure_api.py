@@ -185,10 +185,17 @@ def send(request: Callable[[], _Result], *, permission: str) -> _Result:
 
 def _had_no_effect(error: Exception) -> bool:
     """Tell whether an error proves that Key Vault refused a request, or never received it."""
-    if isinstance(error, KeyctlError):
-        return True  # keyctl had no token, or did not trust the server's certificate.
-    was_refused = 300 <= _status_of(error) < 500 and _status_of(error) != HTTPStatus.REQUEST_TIMEOUT
-    return was_refused or _could_not_connect(error)
+    # keyctl raises its own error only before sending: for a missing token or a bad certificate.
+    stopped_before_sending = isinstance(error, KeyctlError)
+    if stopped_before_sending:
+        return True
+
+    status = _status_of(error)
+    was_redirected_or_refused = 300 <= status < 500
+    timed_out = status == HTTPStatus.REQUEST_TIMEOUT  # The request may still have been carried out.
+    if was_redirected_or_refused and not timed_out:
+        return True
+    return _could_not_connect(error)
 
 
 def _could_not_connect(error: Exception) -> bool:

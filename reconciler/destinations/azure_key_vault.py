@@ -176,20 +176,16 @@ class AzureSecret(SecretStore):
         is the API key whose credential is about to be stored.
         """
         versions = self._list_versions(context)
-        # Azure dates versions only to the second, so several can tie for newest.
-        newest_versions = _newest_of(versions)
-        has_tie = len(newest_versions) > 1
-        # The base class accepts a new secret, or the version that the state records as keyctl's.
-        if not has_tie and super().may_replace_unread(context, version_id, new_key_id):
-            return True
+        # If several versions were made in the same second, `version_id` may not be the current one.
+        current_version_is_certain = len(_newest_of(versions)) <= 1
+        if current_version_is_certain:
+            is_new_or_recorded_as_own = super().may_replace_unread(context, version_id, new_key_id)
+            if is_new_or_recorded_as_own:
+                return True
 
-        # A killed run may have written a version without recording it in the state. keyctl tags
-        # such a version with the ID of the API key that it holds, so look at the tags.
-        tagged_key_ids = [_key_id_in_own_tag(version, versions) for version in newest_versions]
-        if "" in tagged_key_ids:
-            return False  # A version has no tag that keyctl trusts, so it may be someone else's.
+        # A killed run may have written a version without recording it, so look for keyctl's tag.
         own_key_ids = (*context.ownership.key_ids, new_key_id)
-        return any(key_id in own_key_ids for key_id in tagged_key_ids)
+        return _tags_show_own_write(versions, own_key_ids)
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
@@ -253,6 +249,19 @@ def _newest_of(versions: list[Any]) -> list[Any]:
     """
     last_time = max((version.created_on for version in versions), default=None)
     return [version for version in versions if version.created_on == last_time]
+
+
+def _tags_show_own_write(versions: list[Any], own_key_ids: tuple[str | None, ...]) -> bool:
+    """Tell whether a secret's tags show that keyctl wrote its current version for a known API key.
+
+    keyctl tags a version with the ID of the API key in it. Several versions can tie for newest.
+    """
+    tagged_key_ids = [_key_id_in_own_tag(version, versions) for version in _newest_of(versions)]
+    # Any of the tied versions may be the current one, so each must have a tag from keyctl.
+    keyctl_wrote_all = all(tagged_key_ids)
+    # One known key is enough to show that the secret is used for the keys in `own_key_ids`.
+    has_known_key = any(key_id in own_key_ids for key_id in tagged_key_ids)
+    return keyctl_wrote_all and has_known_key
 
 
 def _key_id_in_own_tag(version: Any, all_versions: list[Any]) -> str:

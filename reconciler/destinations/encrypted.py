@@ -93,7 +93,10 @@ class EncryptedFile(FileDestination):
         return self.write_marker_of(content)
 
     def has_write_marker(self, context: DeliveryContext, write_marker: str) -> bool:
-        """Tell whether the file still holds the content for which this hash was recorded."""
+        """Tell whether the file still holds what keyctl wrote to it.
+
+        `write_marker` is the hash of the content, which keyctl recorded at the time of that write.
+        """
         content = self.read_content(context)
         if content is None:
             return False
@@ -133,19 +136,22 @@ class EncryptedFile(FileDestination):
 
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
         """Tell whether the state shows that this encrypted file is keyctl's own to overwrite."""
-        ownership = context.ownership  # What the state knows about earlier writes to this file.
-        recorded_hash = ownership.last_write_marker
+        recorded_hash = context.ownership.last_write_marker
         if not recorded_hash:
-            # An interrupted run may have written the file without recording its hash. So accept the
-            # file if keyctl has ever begun a write to its path. (For files, "slots" are paths.)
-            paths_delivered_to = ownership.used_slots
-            return self.slots.issubset(paths_delivered_to)
+            # There is no hash to compare, as after a run that was killed just after its write.
+            return self._was_write_ever_begun(context)
 
-        no_key_uses_file_now = ownership.is_leftover
-        if no_key_uses_file_now:
-            # Someone may have reused the file, so accept it only if its hash is unchanged.
-            return self.has_write_marker(context, write_marker=recorded_hash)
-        return True  # A managed key is still delivered here, so the whole file is keyctl's.
+        a_key_still_uses_file = not context.ownership.is_leftover
+        if a_key_still_uses_file:
+            return True
+
+        # keyctl has stopped using the file, so someone may have reused it. Compare the hash.
+        return self.has_write_marker(context, recorded_hash)
+
+    def _was_write_ever_begun(self, context: DeliveryContext) -> bool:
+        """Tell whether the state records a finished or unfinished write to this file's path."""
+        paths_written_to = context.ownership.used_slots
+        return self.slots.issubset(paths_written_to)  # A file's only "slot" is its path.
 
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         """Write the encrypted credential, and return a hash by which to recognize the file."""
@@ -164,17 +170,16 @@ class EncryptedFile(FileDestination):
     def read_for_user(self, context: DeliveryContext) -> StoredValues | None:
         """Decrypt the file with the user's private keys. Return None if there is no file.
 
-        A file cannot be decrypted once Git has converted its line ends to CRLF. In that case, raise
-        an error that says how to repair the file. Only `keyctl output` calls this, because no other
-        command uses the user's private keys.
+        Only `keyctl output` calls this, because no other command uses the user's private keys.
         """
         content = self.read_content(context)
         if content is None:
             return None
 
-        repair_instructions = self.damage_remedy(context)
-        if repair_instructions:
+        # A file whose line ends Git has converted to CRLF cannot be decrypted.
+        how_to_repair_line_ends = self.damage_remedy(context)  # None if the line ends are intact.
+        if how_to_repair_line_ends:
             raise Unreadable(
-                f"Git has changed the line ends of {self.label}. {repair_instructions}"
+                f"Git has changed the line ends of {self.label}. {how_to_repair_line_ends}"
             )
         return self.decrypt(context, content)

@@ -91,7 +91,7 @@ class Folder(FileDestination):
             files.write_atomically(path, credential.encode(), _OWNER_ONLY_MODE)
 
     def read_back(self, context: DeliveryContext) -> StoredValues | None:
-        """Read the credential in the handle's file. Return None if it holds no whole credential."""
+        """Read the credential in a key's secret file. Return None if there is no credential."""
         try:
             content = self.file_path(context).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -101,9 +101,8 @@ class Folder(FileDestination):
             raise ContentUnknown(message) from None
 
         stored = parse_stored_values(content)
-        if stored is None or not stored.has_default_layout:
-            return None
-        return stored
+        has_id_and_secret = stored is not None and stored.has_default_layout
+        return stored if has_id_and_secret else None
 
     def file_to_move(self, context: DeliveryContext, key_ids: Collection[str]) -> Path | None:
         """Return the secret file to move when a manifest entry is renamed, or None if it has none.

@@ -230,16 +230,21 @@ class ActionsSecrets(WriteOnlySecret):
 
     def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
         """Return the names of the GitHub secrets that keyctl regards as its own to overwrite."""
-        ownership = context.ownership  # What the state knows about who wrote these secrets.
+        if self._may_have_been_reused(context):
+            return []
 
-        no_key_uses_secrets_now = ownership.is_leftover
-        if no_key_uses_secrets_now and not self._is_unchanged_since_last_delivery(context):
-            return []  # keyctl has stopped using the secrets, and someone may have reused them.
+        # A slot identifies one GitHub secret.
+        slots_written_by_keyctl = context.ownership.used_slots
+        slots_of_imported_keys = context.ownership.claimed_slots
+        own_slots = slots_written_by_keyctl | slots_of_imported_keys
+        return [name for name in self._secret_names if self.slot(name) in own_slots]
 
-        # A slot identifies one secret. It is "used" if keyctl has written to it, and "claimed" if
-        # the manifest says that an imported key's credential is there.
-        written_or_declared = ownership.used_slots | ownership.claimed_slots
-        return [name for name in self._secret_names if self.slot(name) in written_or_declared]
+    def _may_have_been_reused(self, context: DeliveryContext) -> bool:
+        """Tell whether someone may have taken over GitHub secrets that keyctl no longer writes."""
+        a_key_is_still_delivered_here = not context.ownership.is_leftover
+        if a_key_is_still_delivered_here:
+            return False
+        return not self._is_unchanged_since_last_delivery(context)
 
     def _is_unchanged_since_last_delivery(self, context: DeliveryContext) -> bool:
         """Tell whether nobody has written these GitHub secrets since keyctl last did.

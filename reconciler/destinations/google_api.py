@@ -161,7 +161,8 @@ class SecretManagerApi:
         # Secret Manager needs no quota project, so the library's warning about one would mislead.
         warnings.filterwarnings("ignore", "Your application has authenticated using end user")
         try:
-            # Given the scopes here, the library would ask another API for the project's ID.
+            # Add the scopes in a second step. If they were passed to `default`, it would make a
+            # needless request to another API for the project's ID.
             credentials, _ = google_auth.default(request=self._transport.send_once)
             self._credentials = with_scopes_if_required(credentials, SCOPES)
         except Exception as error:  # A damaged credentials file can raise anything.

@@ -106,25 +106,32 @@ class GoogleSecret(SecretStore):
             # Google also reports no permissions for a secret that does not exist yet.
             self._raise_denied_unless_secret_is_missing(api)
         elif self.overwrite:
-            # Read the secret only to raise if its newest version is disabled. The check that would
-            # usually notice is skipped for `overwrite: true`. Being unable to read is fine here.
-            with suppress(Unreadable):
-                self.read_version(context)
+            # With `overwrite: true`, this may be the only check that reads the secret.
+            self._raise_if_newest_version_is_disabled(context)
+
+    def _raise_if_newest_version_is_disabled(self, context: DeliveryContext) -> None:
+        """Read the secret, which raises if its newest version is disabled."""
+        with suppress(Unreadable):  # keyctl can write without the permission to read.
+            self.read_version(context)
 
     def _raise_denied_unless_secret_is_missing(self, api: SecretManagerApi) -> None:
-        """Raise a permission error, unless the secret simply does not exist yet.
+        """Raise an error for a secret that keyctl may not write, unless it does not exist yet.
 
-        Call this when Google has not confirmed that keyctl may write to the secret.
+        The caller has already found that Google grants keyctl no permission to write the secret.
         """
         reply = api.call(self._path)
         if reply.status == "NOT_FOUND":
-            return
-        if reply.status != "OK" and not reply.lacks_permission:
-            raise KeyctlError(f"cannot use {self.label}: {reply.error_text}")
-        raise KeyctlError(
-            f"keyctl may not add a version to {self.label}. Create the secret if it does not "
-            f"exist, and grant {_ADD_PERMISSION} (roles/secretmanager.secretVersionAdder) on it."
-        )
+            return  # keyctl will try to create the secret.
+
+        secret_exists = reply.status == "OK"
+        existence_is_hidden = reply.lacks_permission  # So the user may need to create the secret.
+        if secret_exists or existence_is_hidden:
+            raise KeyctlError(
+                f"keyctl may not add a version to {self.label}. Create the secret if it does not "
+                f"exist, and grant {_ADD_PERMISSION} (roles/secretmanager.secretVersionAdder) on "
+                "it."
+            )
+        raise KeyctlError(f"cannot use {self.label}: {reply.error_text}")
 
     def _fetch_newest(self, context: DeliveryContext, *, with_value: bool) -> Reply:
         """Fetch the secret's newest version, and return Google's reply, which may be an error.
@@ -147,18 +154,21 @@ class GoogleSecret(SecretStore):
         raise self.read_error("something else keeps adding versions to it.", is_denied=False)
 
     def read_version(self, context: DeliveryContext) -> SecretVersion:
-        """Read the secret's newest version. A destroyed version is empty."""
+        """Read the secret's newest version. Raise if the read fails or that version is disabled."""
         reply = self._fetch_newest(context, with_value=True)
+        if reply.status == "NOT_FOUND":
+            return MISSING_SECRET
+
         number = _version_number(reply)
         if number is None:
             reason = _explain_failure(reply, self.read_permission)
             raise self.read_error(reason, is_denied=reply.lacks_permission)
-
-        if reply.status == "NOT_FOUND":
-            return MISSING_SECRET
         if reply.status == "OK":
             return SecretVersion.from_text(self._verified_value(reply), str(number))
-        if "DESTROYED state" in reply.body["message"]:
+
+        # An error reply has a version number only if that version is destroyed or disabled.
+        is_destroyed = "DESTROYED state" in reply.body["message"]
+        if is_destroyed:
             return SecretVersion(content={}, version_id=str(number))
         # A disabled version may hold fields that a write must keep, or a key that is in use.
         raise OutOfUse(
@@ -200,16 +210,17 @@ class GoogleSecret(SecretStore):
         """Tell whether keyctl may overwrite a secret whose value it is not allowed to read.
 
         It may if the secret has no version yet, or if keyctl itself may have written the current
-        version, whose number is `version_id`.
+        version, whose number is `version_id`. Only other kinds of store need `new_key_id`.
         """
         if not version_id:
             return True
-        ownership = context.ownership
-        if ownership.last_write_marker is None:
-            # keyctl has never finished a write here. Versions count up from 1, and each interrupted
-            # write may have added one.
-            return int(version_id) <= ownership.unfinished_attempts
-        return int(version_id) in own_version_numbers(ownership)
+
+        earlier_writes = context.ownership  # What keyctl has recorded about its writes here.
+        has_finished_a_write = earlier_writes.last_write_marker is not None
+        if has_finished_a_write:
+            return int(version_id) in own_version_numbers(earlier_writes)
+        # Versions count up from 1, and each interrupted write may have added one.
+        return int(version_id) <= earlier_writes.unfinished_attempts
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
@@ -239,7 +250,7 @@ class GoogleSecret(SecretStore):
         reply = api.call(path, {"replication": {"automatic": {}}})
         if reply.status not in ("OK", "ALREADY_EXISTS"):
             reason = _explain_failure(reply, "secretmanager.secrets.create on the project")
-            # Even if the secret was created, it holds no credential.
+            # This request carried no credential. So whatever became of it, no stored value changed.
             raise self.write_error(
                 f"the secret does not exist, and creating it failed: {reason}",
                 surely_changed_nothing=True,

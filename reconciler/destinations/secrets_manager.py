@@ -203,18 +203,19 @@ class AwsSecret(SecretStore):
 
 
 def _keys_safe_to_overwrite(context: DeliveryContext, new_key_id: str | None) -> list[str]:
-    """List the API keys whose credentials keyctl may overwrite in a secret that it cannot read.
+    """List the IDs of the API keys that keyctl may overwrite in an AWS secret that it cannot read.
 
-    Such a write replaces all of the AWS secret's fields. That is safe only if the secret holds
-    nothing but a credential that keyctl wrote. The result is a list of key IDs.
+    Such a write erases all of the secret's fields.
     """
     key_ids: list[str] = []
-    # The state records AMONG_OTHERS if keyctl's last write kept other fields in the secret.
-    secret_has_other_fields = context.ownership.last_write_marker == AMONG_OTHERS
-    if not secret_has_other_fields:
-        key_ids.extend(context.ownership.key_ids)  # The keys delivered here earlier.
+
+    # An earlier key may be overwritten, unless keyctl stored it beside other people's fields.
+    was_stored_beside_other_fields = context.ownership.last_write_marker == AMONG_OTHERS
+    if not was_stored_beside_other_fields:
+        key_ids.extend(context.ownership.key_ids)
+
+    # The new key can be there only from an earlier attempt at this write, so allow the retry.
     if new_key_id is not None:
-        # An earlier attempt at this same delivery may have written the new key already.
         key_ids.append(new_key_id)
     return key_ids
 

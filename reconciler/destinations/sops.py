@@ -272,10 +272,10 @@ class SopsFile(EncryptedFile):
         )
 
     def write_marker_of(self, content: bytes) -> str:
-        """Return a hash by which keyctl can later tell that a sops file still has what it wrote.
+        """Return a "write marker": a hash by which keyctl can later recognize what it wrote.
 
         Only the credential's encrypted values are hashed, because routine commands such as `sops
-        updatekeys` change the rest of the file.
+        updatekeys` change the rest of a sops file.
         """
         values = parse_sops_file(content, self.format) or {}
 
@@ -285,7 +285,8 @@ class SopsFile(EncryptedFile):
             values = secret_data
 
         lines = sorted(f"{path}={value}" for path, value in values.items())
-        return make_write_marker("values", "\n".join(lines).encode(errors="replace"))
+        data = "\n".join(lines).encode(errors="replace")
+        return make_write_marker(method="values", data=data)  # Gives "values:<hash of data>".
 
     def has_converted_line_ends(self, content: bytes) -> bool:
         return self.format == "dotenv" and b"\r\n" in content
@@ -315,7 +316,7 @@ class SopsFile(EncryptedFile):
         if content is None:
             return
 
-        expected_names = self._expected_names(context)
+        expected_names = self._names_safe_in_rewrite(context)
         existing_values = parse_sops_file(content, self.format)
         if existing_values is None:
             raise self._overwrite_error(context, "something that keyctl did not write")
@@ -326,11 +327,11 @@ class SopsFile(EncryptedFile):
             listed_names = quote_all(added_names[:_MAX_NAMES_LISTED])
             raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
-    def _expected_names(self, context: DeliveryContext) -> set[str]:
-        """Return the names of the entries that keyctl writes or keeps when it rewrites this file.
+    def _names_safe_in_rewrite(self, context: DeliveryContext) -> set[str]:
+        """Return the names of the entries that may be in this file when keyctl rewrites it.
 
-        Any other entry is someone else's, and a rewrite would lose it. A nested entry is named by
-        its path, such as `metadata.name`.
+        They are keyctl's own entries, and the entries that keyctl copies into the new file. A
+        nested entry is named by its path, such as `metadata.name`.
         """
         previously_written_names = context.ownership.field_names
         credential_field_names = previously_written_names | self.field_names
@@ -340,6 +341,6 @@ class SopsFile(EncryptedFile):
         names.update(f"stringData.{name}" for name in credential_field_names)
         names.update(_KUBERNETES_HEADER_NAMES)
 
-        # A rewrite copies the unencrypted metadata that others have added, so that is not lost.
+        # keyctl copies any unencrypted metadata, such as labels, that other people have added.
         names.update(_metadata_name(path) for path in self._metadata_added_by_others(context))
         return names

@@ -48,6 +48,9 @@ class SecretStore(ReadableSecret):
     A store is a frozen dataclass. Each setting in its `setting_readers` is one of its fields,
     except the `location_settings`, which are kept in `location`. The store writes the abstract
     members below. This class decides what may be overwritten, and copes with reads that lag.
+
+    `overwrite: true` normally keeps a secret's other fields. So it is no consent to replacing a
+    disabled version, whose fields cannot be kept.
     """
 
     service_name: ClassVar[str]  # Begins the label, as in "AWS Secrets Manager".
@@ -137,15 +140,16 @@ class SecretStore(ReadableSecret):
 
     @classmethod
     def from_settings(cls, settings: Any, handle: str) -> Self:
-        """Build this destination from settings in a manifest or a state, or raise ValueError."""
+        """Build the description of one stored secret from its settings, or raise ValueError.
+
+        For AWS, `settings` might be `{"name": "app", "region": "eu-west-1"}`. `handle`, the API
+        key's name, is unused here: only files have a default path that depends on it.
+        """
         cls._validate_settings(settings)
-        # Some settings say which secret is meant. Others say where it is, such as its region.
-        naming_arguments = {
-            name: settings[name] for name in cls._naming_settings() if name in settings
-        }
-        location_names = sorted(settings.keys() & cls.location_settings)
+        which_secret = {name: settings[name] for name in cls._naming_settings() if name in settings}
+        location_names = sorted(settings.keys() & cls.location_settings)  # Such as "region".
         return cls(
-            **naming_arguments,
+            **which_secret,
             fields=read_field_map(settings),
             overwrite=settings.get("overwrite", False),
             location=tuple((name, settings[name]) for name in location_names),
@@ -211,22 +215,18 @@ class SecretStore(ReadableSecret):
         )
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        """Raise if a delivery would destroy values that someone else keeps in this secret.
-
-        `overwrite: true` skips the check, unless other managed API keys are stored in the same
-        secret. keyctl must then still be able to read the secret, in order to keep their fields.
-        """
+        """Raise if a delivery would destroy values that someone else keeps in this secret."""
         other_api_keys_in_secret = context.ownership.neighbours
         if self.overwrite and not other_api_keys_in_secret:
-            return
+            return  # The user has set `overwrite: true`, and no other API key needs protecting.
 
         try:
             current = self._read_newest(context)
         except Unreadable:
+            # Without the permission to read the secret, a write erases all of its fields.
             if other_api_keys_in_secret:
                 raise self._would_erase_error(other_api_keys_in_secret) from None
-            # keyctl may not read the value, so check by the secret's metadata instead.
-            self._check_overwrite_unread(context, new_key_id=None)
+            self._require_safe_to_erase(context, new_key_id=None)  # The new key is not made yet.
             return
 
         if not self.overwrite:
@@ -234,19 +234,21 @@ class SecretStore(ReadableSecret):
             existing_fields = self._existing_fields(context, current)
             self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
 
-    def _check_overwrite_unread(self, context: DeliveryContext, new_key_id: str | None) -> None:
-        """Raise if writing over a secret that keyctl may not read could erase someone's data.
+    def _require_safe_to_erase(self, context: DeliveryContext, new_key_id: str | None) -> None:
+        """Raise unless a secret that keyctl has no permission to read is new, or is keyctl's own.
 
-        The secret's value is hidden, so judge by the ID of its current version. `new_key_id` is the
-        API key to deliver, or None if that key does not exist yet.
+        The ID of the current version shows whether keyctl wrote it. `new_key_id` is the API key to
+        store, if it exists yet. An earlier attempt to store that key counts as keyctl's own write.
         """
         try:
-            version_id = self.inspect_metadata(context)
-        except OutOfUse as error:  # The secret is disabled or deleted in the store.
-            if self.may_replace_disabled(context, error.version_id, new_key_id):
+            current_version_id = self.inspect_metadata(context)  # Needs no access to the value.
+        except OutOfUse as disabled_or_deleted:
+            if self.may_replace_disabled(context, disabled_or_deleted.version_id, new_key_id):
                 return
             raise
-        if not self.may_replace_unread(context, version_id, new_key_id):
+
+        is_new_or_own = self.may_replace_unread(context, current_version_id, new_key_id)
+        if not is_new_or_own:
             raise self._unreadable_content_error()
 
     def may_replace_disabled(
@@ -254,15 +256,17 @@ class SecretStore(ReadableSecret):
     ) -> bool:
         """Return whether keyctl may write a secret whose latest version is disabled in the store.
 
-        A disabled version cannot be read, so the new version would lose all its fields. That is
-        allowed only with `--replace`, and only if the disabled version holds nothing but a
-        credential that keyctl wrote.
+        Nobody can read a disabled version, so a write cannot keep any of its fields.
         """
-        # `overwrite: true` is not consent enough, since it normally keeps a secret's other fields.
-        user_asked_to_replace = context.ownership.may_reclaim
+        if not version_id:
+            return False  # The version is unknown, so keyctl cannot tell who wrote it.
+
+        user_passed_replace_flag = context.ownership.may_reclaim  # Only `--replace` is consent.
         other_api_keys_in_secret = context.ownership.neighbours
-        if not version_id or not user_asked_to_replace or other_api_keys_in_secret:
+        if not user_passed_replace_flag or other_api_keys_in_secret:
             return False
+
+        # Apply the rule for any secret that cannot be read: keyctl must have written the version.
         return self.may_replace_unread(context, version_id, new_key_id)
 
     def _would_erase_error(self, handles: tuple[str, ...]) -> KeyctlError:
@@ -293,26 +297,29 @@ class SecretStore(ReadableSecret):
     def deliver(self, context: DeliveryContext, credential: Credential) -> str:
         """Write the credential into the secret, and return a marker such as the new version's ID.
 
-        The state keeps the marker, so that keyctl can recognize its own write later. If someone
-        else writes between keyctl's read and its write, read and try again.
+        The state keeps the marker, so that keyctl can recognize its own write later.
         """
-        # Several API keys of one run can share a secret, so their deliveries take turns.
-        # The lock's name omits the region or account, which only some of the keys may spell out.
-        lock_name = without_location(self).label
-        secret_lock = once_per_run(context, lock_name, threading.Lock)
-        with secret_lock:
+        with self._write_lock(context):  # Several API keys can share a secret, so they take turns.
             for _ in range(_MAX_WRITE_ATTEMPTS):
                 write_marker = self._try_to_write(context, credential)
-                if write_marker is not None:
-                    return write_marker
+                if write_marker is None:
+                    continue  # Someone else wrote to the secret at the same time, so try again.
+                return write_marker
 
         raise KeyctlError(f"cannot write {self.label}: something else keeps writing to it.")
 
-    def _try_to_write(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Add the credential to the secret's fields, and return a marker of this write.
+    def _write_lock(self, context: DeliveryContext) -> threading.Lock:
+        """Return the lock that all of this run's threads share for writes to this secret."""
+        # One key's settings may name the secret's region while another's leave it out. Both keys
+        # must get the same lock, so its name has no location in it.
+        lock_name = without_location(self).label
+        return once_per_run(context, lock_name, create=threading.Lock)
 
-        The marker is normally the new version's ID, and is saved in the state. Return None if
-        someone else wrote between keyctl's read and its write, so that the caller can retry.
+    def _try_to_write(self, context: DeliveryContext, credential: Credential) -> str | None:
+        """Add the credential to the secret's fields, and return a marker to save in the state.
+
+        The marker is the new version's ID, or AMONG_OTHERS if the secret has other fields too.
+        Return None if nothing was written because someone else changed the secret first.
         """
         credential_fields = credential.reveal(self.fields)
         current = self._read_if_permitted(context, credential.id)
@@ -324,8 +331,7 @@ class SecretStore(ReadableSecret):
 
         has_other_fields = content.keys() != credential_fields.keys()
         if has_other_fields:
-            # A later run may lack the permission to read this secret. This special marker tells
-            # that run that the secret has other fields, which a blind write would erase.
+            # This warns a later run not to overwrite the secret without reading it first.
             return AMONG_OTHERS
         return version_id
 
@@ -334,50 +340,55 @@ class SecretStore(ReadableSecret):
     ) -> str | None:
         """Write a new version of the secret, and return its ID, or None if another write won.
 
-        `previous` is the version that was read before, or None if it could not be read. Some stores
-        reject a write if the secret has changed since that read (check-and-set). For the other
-        stores, this method takes precautions of its own.
+        `previous` is the version that keyctl read, or None if the secret could not be read.
         """
-        needs_safeguards = not self.has_check_and_set
-        if needs_safeguards and previous is None and not self.overwrite:
-            # This write replaces content that keyctl has not seen, so check once more that no one
-            # else's data is there.
-            self._check_overwrite_unread(context, new_key_id=key_id)
+        # A store with check-and-set itself refuses a write over an unexpected version. For any
+        # other store, keyctl must take precautions.
+        if not self.has_check_and_set:
+            if previous is not None:
+                return self._write_and_wait_until_visible(context, key_id, content, previous)
+            if not self.overwrite:
+                # The write replaces content that keyctl has not seen.
+                self._require_safe_to_erase(context, new_key_id=key_id)
 
+        context.before_write()  # This raises if the run has lost its lock on the state.
+        return self.write_version(context, key_id, content, previous)
+
+    def _write_and_wait_until_visible(
+        self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion
+    ) -> str | None:
+        """Write a new version over `previous`, wait until reads show it, and return its ID.
+
+        Reads can lag. If the next writer still read `previous`, its write would undo this one.
+        """
         context.before_write()  # This raises if the run has lost its lock on the state.
         known_versions = self._known_versions(context)
         try:
             version_id = self.write_version(context, key_id, content, previous)
         except ContentUnknown:
-            if needs_safeguards and previous:
-                # The write may have worked. Wait to see, so that the next write keeps its fields.
-                known_versions.wait_for_unanswered_write(
-                    previous, lambda: self.read_version(context)
-                )
+            # The write may have worked despite the error, so watch briefly for a new version.
+            known_versions.wait_for_unanswered_write(previous, lambda: self.read_version(context))
             raise
 
-        if needs_safeguards and previous and version_id:
-            # Reads can lag. Wait until they show the new version, so that the next reader does not
-            # build on the old version.
+        if version_id:  # There is no ID if the store refused the write because another came first.
             written = replace(previous, content=content, version_id=version_id)
             known_versions.record_write(replaced=previous, written=written)
             known_versions.wait_until_visible(lambda: self.read_version(context))
         return version_id
 
     def _read_if_permitted(self, context: DeliveryContext, new_key_id: str) -> SecretVersion | None:
-        """Read the secret before a write, or return None if keyctl may not read it.
+        """Read the secret before the API key `new_key_id` is written to it.
 
-        Without a read, a write replaces the whole secret. So raise instead if the credentials of
-        other API keys are stored in the same secret, because the write would erase them.
-        A disabled version cannot be read either, and is an error unless keyctl may replace it.
+        If the secret cannot be read, the write will replace all of it. Return None to go on with
+        such a write, or raise to prevent it.
         """
         try:
             return self._read_newest(context)
-        except OutOfUse as error:
-            if self.may_replace_disabled(context, error.version_id, new_key_id):
+        except OutOfUse as disabled_or_deleted:
+            if self.may_replace_disabled(context, disabled_or_deleted.version_id, new_key_id):
                 return None
             raise
-        except Unreadable:
+        except Unreadable:  # keyctl lacks the permission to read the secret.
             other_api_keys_in_secret = context.ownership.neighbours
             if other_api_keys_in_secret:
                 raise KeyctlError(

@@ -212,19 +212,20 @@ class VaultSecret(SecretStore):
         return SecretVersion(content, str(metadata.get("version", "")))
 
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
-        """Return the version numbers at which keyctl may overwrite a secret that it cannot read.
+        """List the versions that keyctl may overwrite in a Vault secret that it cannot read.
 
-        Such a write erases every field, so a version is safe only if keyctl wrote it and it holds
-        nothing else. Raise if the secret is known to hold other people's fields.
+        Such a write erases every field, so a version is safe only if it holds nothing but what
+        keyctl wrote. An item is a version number, 0 (_NO_VERSION_YET) or None (_ANY_VERSION).
         """
         if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
 
-        # `ownership` is what keyctl's state remembers about earlier writes to this secret.
+        # The state records AMONG_OTHERS if keyctl's last write found other people's fields here.
         holds_fields_of_others = context.ownership.last_write_marker == AMONG_OTHERS
         if holds_fields_of_others:
             raise self._unreadable_content_error()
 
+        # There can be several candidates, because an interrupted write may have added a version.
         versions_written_by_keyctl = own_version_numbers(context.ownership)
         if versions_written_by_keyctl:
             return versions_written_by_keyctl
@@ -249,10 +250,13 @@ class VaultSecret(SecretStore):
         """Tell whether keyctl may try to overwrite a Vault secret that it is not allowed to read.
 
         The write erases every field, so the current version, `version_id`, must be safe to lose.
+        Only other kinds of store need `new_key_id`.
         """
         safe_versions = self._versions_safe_to_replace(context)
         if not version_id:
-            return True  # The secret is new or its version is hidden. The write itself checks that.
+            # The secret is new, or its version is hidden from keyctl. Trying is harmless, because
+            # keyctl tells Vault to accept the write only over one of the safe versions.
+            return True
         if _ANY_VERSION in safe_versions:
             return True
         return version_id in [str(number) for number in safe_versions]

@@ -47,10 +47,10 @@ class _CreateReply(NamedTuple):
 
 
 class _Promotion(NamedTuple):
-    """A key that has just become its handle's current key, and the keys that it supersedes."""
+    """A key that has just become its handle's current key, and the keys that it replaces."""
 
     new_key: KeyRecord
-    superseded_key_ids: list[str]
+    replaced_key_ids: list[str]
 
 
 def create_key(run: Run, change: NewKey) -> ResumableWork:
@@ -60,23 +60,30 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
     or to let the work on other keys go first.
     """
     yield from _create_or_resume_key(run, change)
-    promotion = _promote_pending_key(run, change)
-    new_key = promotion.new_key
+    # Record the new key as the entry's current key, and the keys that it replaces as old keys.
+    new_key, replaced_key_ids = _promote_pending_key(run, change)
+    yield from _finish_after_delivery(run, change, new_key, replaced_key_ids)
 
+
+def _finish_after_delivery(
+    run: Run, change: NewKey, new_key: KeyRecord, replaced_key_ids: list[str]
+) -> ResumableWork:
+    """Retire the keys that a delivered key replaces, and make the new key match the manifest."""
     # If an interrupted run created the key, the manifest may have been edited since.
-    target = _with_manifest_settings(new_key, change.after)
-    matches_manifest = target == new_key
-    endpoints_to_leave = change.unbinds  # Query API endpoints that the entry no longer lists.
-    if matches_manifest and not promotion.superseded_key_ids and not endpoints_to_leave:
+    as_declared = _with_manifest_settings(new_key, change.after)
+    was_edited = as_declared != new_key
+    removed_endpoints = change.unbinds  # Query API endpoints that the manifest no longer lists.
+    has_work_left = was_edited or replaced_key_ids or removed_endpoints
+    if not has_work_left:
         return
 
-    # The stored state must name the new key as current before any old key is changed.
+    # Have the state saved, so that it names the new key as current before any old key is changed.
     yield SaveState.THEN_CALL_API
     try:
-        for key_id in promotion.superseded_key_ids:
-            old_keys.retire(run, change.handle, key_id, successor_settings=target.settings)
-        yield from _apply_later_edits(run, change, new_key=new_key, target=target)
-        _unbind_old_keys(run, change)
+        for key_id in replaced_key_ids:
+            old_keys.retire(run, change.handle, key_id, successor_settings=as_declared.settings)
+        yield from _apply_later_edits(run, change, as_created=new_key, as_declared=as_declared)
+        _take_old_keys_off_removed_endpoints(run, change)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else str(error)
         raise KeyctlError(
@@ -90,22 +97,27 @@ def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
 
     This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
     """
-    # A key has no destination for its secret only if the key's owner chose that secret, and gave
-    # keyctl just its hashes (`hashData`).
-    owner_supplies_secret = not change.after.destinations
-    if owner_supplies_secret:
+    if _owner_supplies_secret(change):
         yield from _create_and_bind_hash_data_key(run, change)
         return
 
     recorded_create = run.journal[change.handle].pending_create
     if recorded_create is None or _has_placeholder_create(run, change):
         # No key exists yet. A placeholder only notes that a key is going to be requested.
-        yield from _create_and_deliver(run, change)
+        yield from _create_and_deliver_if_needed(run, change)
     else:
         # An interrupted run created the key. Add it to its Query API endpoints, and then finish
         # delivering its secret.
         yield from _bind_to_endpoints(run, change, recorded_create.record.id)
         delivery.resume(run, change, recorded_create.record)
+
+
+def _owner_supplies_secret(change: NewKey) -> bool:
+    """Return whether a new key's owner chose its secret, and gave keyctl only hashes (`hashData`).
+
+    Every other key has at least one destination, which is a place to deliver its secret to.
+    """
+    return not change.after.destinations
 
 
 def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
@@ -116,19 +128,23 @@ def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
     """
     was_created_by_earlier_run = run.journal[change.handle].pending_create is not None
     if not was_created_by_earlier_run:
-        # For a `hashData` key, this call only creates the key, and skips the delivery.
-        yield from _create_and_deliver(run, change)
+        yield from _create_and_deliver_if_needed(run, change)  # No delivery is needed here.
 
-    # The state's note about the unfinished key has the key's ID by now.
+    new_key = _new_key_in_state(run, change)
+    yield from _bind_to_endpoints(run, change, new_key.id)
+
+
+def _new_key_in_state(run: Run, change: NewKey) -> KeyRecord:
+    """Return the record of a key that has been created, but is not its entry's current key yet."""
     create = run.journal[change.handle].pending_create
-    if create:
-        yield from _bind_to_endpoints(run, change, create.record.id)
+    assert create
+    return create.record
 
 
-def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
-    """Create a key and deliver its secret, trying again if the API gives no usable key.
+def _create_and_deliver_if_needed(run: Run, change: NewKey) -> ResumableWork:
+    """Create a key, and deliver its secret unless the key's owner has that secret already.
 
-    This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
+    Try again if the API gives no usable key. At each `yield`, a scheduler saves the state.
     """
     for _ in range(MAX_ATTEMPTS):
         create = _record_unfinished_create(run, change)
@@ -138,18 +154,14 @@ def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
 
         if reply.key:
             _record_created_key(run, create, reply.key)
-            if not change.after.destinations:
-                return  # The key's owner chose the secret, so there is nothing to deliver.
-            if reply.key_id and reply.secret:
-                credential = Credential(
-                    id=reply.key.id,  # Names the key in the API.
-                    key_id=reply.key_id,  # The user name that goes with the secret.
-                    secret=reply.secret,
-                    name=change.after.settings.name,
-                    organization_id=run.cloud.organization_id,
-                )
-                yield from _bind_and_deliver(run, change, credential)
+            if _owner_supplies_secret(change):
                 return
+
+        credential = _credential_in_reply(run, change, reply)
+        if credential is not None:
+            # Add the key to its Query API endpoints, and store the secret for its users.
+            yield from _bind_and_deliver(run, change, credential)
+            return
 
         # The reply was lost or incomplete, but the request may still have made a key.
         problem = reply.describe_problem()
@@ -158,6 +170,19 @@ def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
             return
 
     raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts to create the key: {problem}")
+
+
+def _credential_in_reply(run: Run, change: NewKey, reply: _CreateReply) -> Credential | None:
+    """Return a new key's credential from the API's reply, or None if any part of it is missing."""
+    if not (reply.key and reply.key_id and reply.secret):
+        return None
+    return Credential(
+        id=reply.key.id,  # Names the key in the API.
+        key_id=reply.key_id,  # The user name that goes with the secret.
+        secret=reply.secret,
+        name=change.after.settings.name,
+        organization_id=run.cloud.organization_id,
+    )
 
 
 def announce_create(run: Run, change: NewKey) -> None:
@@ -178,32 +203,37 @@ def _record_unfinished_create(run: Run, change: NewKey) -> UnfinishedCreate:
 
     If this run crashes or the API's reply is lost, the note lets keyctl find the key.
     """
+    note = _describe_create(run, change)
+    if _has_placeholder_create(run, change):
+        # `keyctl rotate` saved a provisional note when it started. Replace that note.
+        run.journal.transition(change.handle, Keyring.renew_create, note)
+    else:
+        run.journal.transition(change.handle, Keyring.begin_create, note, change.cause)
+    return note
+
+
+def _describe_create(run: Run, change: NewKey) -> UnfinishedCreate:
+    """Describe a key that is about to be created, so that keyctl can find it without a reply."""
     now = run.cloud.now()
     record = change.after  # The key as the plan wants it.
     if record.expire_after:  # Turn the key's lifetime into an expiry date.
         settings = record.settings._replace(expire_at=now + record.expire_after)
         record = record._replace(settings=settings)
 
-    # If the reply is lost, keyctl looks for the new key by name and creation time. List the
-    # existing keys that would fit that search too, so that they are ruled out.
-    existing_key_ids = set(unrelated_key_ids(record, run.live.keys, now))
+    # keyctl would look for the new key by name and creation time. Keys that exist already are
+    # unrelated to this request, so list those that the search could mistake for the new key.
+    unrelated_ids = set(unrelated_key_ids(record, run.live.keys, now))
     if change.before:  # The key that is being replaced.
-        existing_key_ids.add(change.before.id)
+        unrelated_ids.add(change.before.id)
 
-    create = UnfinishedCreate(
+    return UnfinishedCreate(
         token=uuid.uuid4().hex,
         handle=change.handle,
         record=record,
         started_at=now,
-        unrelated_key_ids=frozenset(existing_key_ids),
-        overlap=change.overlap,
+        unrelated_key_ids=frozenset(unrelated_ids),
+        overlap=change.overlap,  # How long the replaced key keeps working.
     )
-    if _has_placeholder_create(run, change):
-        # `keyctl rotate HANDLE` saved a placeholder for this create, so replace the placeholder.
-        run.journal.transition(change.handle, Keyring.renew_create, create)
-    else:
-        run.journal.transition(change.handle, Keyring.begin_create, create, change.cause)
-    return create
 
 
 def _send_create(run: Run, change: NewKey, create: UnfinishedCreate) -> _CreateReply:
@@ -244,6 +274,7 @@ def _recover_from_unusable_reply(
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
     try:
+        # Search the keys as they are listed from now on, and keep or delete the key that is found.
         summary = recovery.settle(run, recorded_create, change, since=time.monotonic())
         run.reporter.note(f"{handle}: {summary}")
     except KeyctlError as error:
@@ -252,8 +283,9 @@ def _recover_from_unusable_reply(
             f"finish checking it: {error}"
         ) from None
 
-    # After `settle`, the state has a pending key only if the found key was kept as the new key.
-    return run.journal[handle].pending_create is not None
+    # If the key was kept as the new key, the work on it goes on. Otherwise none is in progress.
+    work_in_progress = run.journal[handle].pending_create
+    return work_in_progress is not None
 
 
 def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> ResumableWork:
@@ -285,27 +317,30 @@ def _bind_and_deliver(run: Run, change: NewKey, credential: Credential) -> Resum
 
 def _promote_pending_key(run: Run, change: NewKey) -> _Promotion:
     """Record the newly delivered key as current, and the keys that it replaces as old keys."""
-    keyring = run.journal[change.handle]  # All the keys of this manifest entry.
-    assert keyring.pending_create
-    new_key = keyring.pending_create.record
-    superseded_key_ids = _superseded_key_ids(keyring, change)
+    new_key = _new_key_in_state(run, change)
+    replaced_key_ids = _replaced_key_ids(run.journal[change.handle], change)
 
-    # `Keyring.promote` decides from these facts how long each replaced key keeps working. The
-    # overlap is the time that the key's users get to switch to the new key.
-    handover = Handover(
-        overlap=change.overlap,
-        max_overlap=change.max_overlap,
+    # These facts decide how long each replaced key keeps working.
+    handover = _gather_handover_facts(run, change, new_key, replaced_key_ids)
+    run.journal.transition(change.handle, Keyring.promote, change.before, handover)
+    return _Promotion(new_key, replaced_key_ids)
+
+
+def _gather_handover_facts(
+    run: Run, change: NewKey, new_key: KeyRecord, replaced_key_ids: list[str]
+) -> Handover:
+    """Collect the facts that decide how long the keys that `new_key` replaces keep working."""
+    return Handover(
+        overlap=change.overlap,  # The time that users get to switch to the new key.
+        max_overlap=change.max_overlap,  # The longest that a key in use may be kept.
         now=run.cloud.now(),
-        used_key_ids=[key_id for key_id in superseded_key_ids if _has_been_used(run, key_id)],
+        used_key_ids=[key_id for key_id in replaced_key_ids if _has_been_used(run, key_id)],
         running_key_ids=run.live.running_key_ids,  # keyctl's own login key.
+        # A key that is bound to a Query API endpoint can be in use although it looks idle.
         may_be_bound=_may_use_query_endpoints(run, change),
-        # True if the new secret is in a file that has yet to reach Git's main branch, unless the
-        # old keys may have leaked.
+        # Users cannot switch until a secret file in Git has been merged.
         waits_for_merge=_old_keys_must_wait_for_merge(new_key, change.cause),
     )
-    previous_key = change.before
-    run.journal.transition(change.handle, Keyring.promote, previous_key, handover)
-    return _Promotion(new_key, superseded_key_ids)
 
 
 def _may_use_query_endpoints(run: Run, change: NewKey) -> bool:
@@ -323,7 +358,7 @@ def _old_keys_must_wait_for_merge(new_key: KeyRecord, cause: Cause) -> bool:
     return bool(new_key.pending_merge) and cause is not Cause.SUSPECTED_LEAK
 
 
-def _superseded_key_ids(keyring: Keyring, change: NewKey) -> list[str]:
+def _replaced_key_ids(keyring: Keyring, change: NewKey) -> list[str]:
     """List the IDs of the keys that a new key takes over from.
 
     Besides the current key, these are the old keys that still work only because no newer secret has
@@ -360,29 +395,28 @@ def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecor
 
 
 def _apply_later_edits(
-    run: Run, change: NewKey, *, new_key: KeyRecord, target: KeyRecord
+    run: Run, change: NewKey, *, as_created: KeyRecord, as_declared: KeyRecord
 ) -> ResumableWork:
-    """Bring a new key up to date with manifest edits that were made after the key was created.
+    """Update a key from how it was created to how the manifest declares it now.
 
-    This matters if an interrupted run created the key from an earlier manifest. `new_key` is the
-    key as it was created, and `target` is the key as the manifest declares it now.
+    The two differ if an interrupted run created the key, and the manifest was edited since.
     """
-    # First update the key's settings. Leave its old Query API endpoints (its bindings) in the state
+    # First update only the settings. The state keeps the key's Query API endpoints (its bindings)
     # for now, so that the next run tries again if removing the key from them fails.
-    target_with_old_endpoints = target._replace(bindings=new_key.bindings)
+    with_bindings_unchanged = as_declared._replace(bindings=as_created.bindings)
     edits.update_current_key(
-        run, change.handle, live=new_key.settings, target=target_with_old_endpoints
+        run, change.handle, live=as_created.settings, target=with_bindings_unchanged
     )
 
     # Then remove the key from the endpoints that the manifest no longer lists. An endpoint must
     # keep at least one key, so first yield until this run has added any other keys to it.
     yield from binding.postpone_until_new_keys_are_bound(run, change)
-    binding.unbind_from_removed_endpoints(run, change, new_key.id)
-    run.journal.transition(change.handle, Keyring.set_current, target)
+    binding.unbind_from_removed_endpoints(run, change, as_created.id)
+    run.journal.transition(change.handle, Keyring.set_current, as_declared)
 
 
-def _unbind_old_keys(run: Run, change: NewKey) -> None:
-    """Unbind the handle's old keys from the Query API endpoints that the handle is leaving."""
+def _take_old_keys_off_removed_endpoints(run: Run, change: NewKey) -> None:
+    """Take an entry's old keys off the Query API endpoints that the manifest no longer lists."""
     for old_key in run.journal[change.handle].old_keys:
         binding.unbind_departing_key(
             run, change.handle, old_key.id, only_warn_on_failure=True, only_from=change.unbinds

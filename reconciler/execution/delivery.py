@@ -45,13 +45,14 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     """Finish delivering a key that an interrupted run created.
 
     This run never got the secret from the API, so it reads the secret back from a destination that
-    has it. If the secret cannot be read, fail unless every destination has it already.
+    has it, and copies it to the destinations that lack it.
     """
     # Use the manifest's present wording of each destination, which may have gained a region, an
     # account or a namespace since the interrupted run.
     record = record.with_declared_locations(change.after.destinations)
     progress = check_progress(run, change.handle, record)
-    if not progress.can_finish:
+    if progress.missing_destination_ids and progress.credential is None:
+        # The next run decides afresh what to do with this key.
         raise KeyctlError(
             f"the secret of key {record.id} can no longer be read back, so keyctl cannot finish "
             "delivering it. Run the same command or job again."
@@ -67,9 +68,8 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     for destination in run.contexts.effective_destinations(record.destinations):
         _note_file_to_commit(run, destination, context)
 
-    # If the secret could not be read back, the check above found no destination that lacks it.
     if progress.credential:
-        Delivery(run, change, progress.credential, is_partly_written=True).complete()
+        Delivery(run, change, progress.credential, something_was_stored=True).complete()
 
 
 def delete_undelivered_key(run: Run, handle: str, key_id: str) -> str:
@@ -95,18 +95,23 @@ class Delivery:
     """The delivery of a handle's pending key. The key's receipt says what is still missing."""
 
     def __init__(
-        self, run: Run, change: NewKey, credential: Credential, *, is_partly_written: bool = False
+        self,
+        run: Run,
+        change: NewKey,
+        credential: Credential,
+        *,
+        something_was_stored: bool = False,
     ) -> None:
         """Prepare to deliver the credential of the new key that `change` asks for.
 
-        Pass `is_partly_written` when taking over from an interrupted run that had begun to write.
+        Pass `something_was_stored` when resuming an interrupted run that had begun to write.
         """
         self._run = run
         self._change = change
         self._handle = change.handle
         self._credential = credential
         # True once it is certain that some destination holds at least a part of the credential.
-        self._is_partly_written = is_partly_written
+        self._something_was_stored = something_was_stored
         self._errors_by_destination_id: dict[str, KeyctlError] = {}
 
     @property
@@ -122,14 +127,14 @@ class Delivery:
     def complete(self) -> None:
         """Write the secret to every destination that lacks it, or raise KeyctlError.
 
-        Once some destination holds a part of the secret, the new key may be in use and the delivery
-        cannot be undone, so failed writes are retried. Before that point a failure is just
-        reported.
+        Once anything has been stored, the new key may be in use and the delivery cannot be undone.
+        So from then on, failed writes are retried.
         """
         self._write_to_missing_destinations()
 
         for seconds in RETRY_PAUSES:
-            if not self._missing_destinations() or not self._is_partly_written:
+            should_retry = self._missing_destinations() and self._something_was_stored
+            if not should_retry:
                 break
             # Not even a request to stop cuts this pause short, because only this run has the
             # secret in memory.
@@ -144,35 +149,31 @@ class Delivery:
             self._write(destination)
 
     def _missing_destinations(self) -> list[Destination]:
-        """List the destinations that still lack the secret, in the order in which to write them."""
-        declared = self._run.contexts.effective_destinations(self._change.after.destinations)
-        missing_destination_ids = self._receipt.missing_destination_ids
-        previously_failed_ids = self._destinations_that_failed_before()
+        """List the destinations that still lack the secret, with those that failed before first.
 
-        missing = [
-            destination for destination in declared if destination.id in missing_destination_ids
-        ]
-        # Start with the destinations that failed for an earlier key, as they may well fail again.
-        # If the very first write fails, nobody has the secret, and keyctl can delete the new key.
-        failed_before = [
-            destination for destination in missing if destination.id in previously_failed_ids
-        ]
-        others = [
-            destination for destination in missing if destination.id not in previously_failed_ids
-        ]
+        Such a destination may well fail again. It is better to fail before anyone has the secret,
+        because keyctl can then still undo everything by deleting the new key.
+        """
+        declared = self._run.contexts.effective_destinations(self._change.after.destinations)
+        missing_ids = self._receipt.missing_destination_ids  # The receipt tracks this delivery.
+        failed_ids = self._destinations_that_failed_before()
+
+        missing = [destination for destination in declared if destination.id in missing_ids]
+        failed_before = [destination for destination in missing if destination.id in failed_ids]
+        others = [destination for destination in missing if destination.id not in failed_ids]
         return failed_before + others
 
     def _destinations_that_failed_before(self) -> set[str]:
-        """Return the IDs of the destinations that the handle's earlier deliveries failed to reach.
+        """Return the IDs of the destinations that this entry's earlier keys failed to reach."""
+        # A key whose secret may have reached only some destinations is kept "on standby".
+        partly_delivered_keys = self._run.journal[self._handle].standby_keys
 
-        The key of a delivery that could not be finished is kept as a standby key, with a receipt
-        that lists those destinations.
-        """
-        missed_ids: set[str] = set()
-        for old_key in self._run.journal[self._handle].standby_keys:
-            if old_key.create_record and old_key.create_record.receipt:
-                missed_ids.update(old_key.create_record.receipt.missing_destination_ids)
-        return missed_ids
+        failed_ids: set[str] = set()
+        for key in partly_delivered_keys:
+            record = key.create_record  # The key as it was recorded when its delivery stopped.
+            if record and record.receipt:
+                failed_ids.update(record.receipt.missing_destination_ids)
+        return failed_ids
 
     def _write(self, destination: Destination) -> None:
         """Write the secret to one destination, and record whether it arrived."""
@@ -191,11 +192,12 @@ class Delivery:
         except LockLost:
             raise  # Another run may hold the state's lock now, so stop at once.
         except KeyctlError as error:
-            self._give_up_if_nobody_has_secret(error)
+            if self._surely_reached_nobody(error):
+                raise KeyctlError(self._delete_new_key_and_explain(error)) from None
             self._remember_failed_write(destination, error)
-            # A write can take effect although it reports an error, as when its reply is lost.
             if not self._arrived_despite_error(destination, error):
                 return
+            # The secret arrived after all. Record the write, even if its marker is unknown.
 
         self._record_write(
             destination, context, write_marker=write_marker, pending_merge=pending_merge
@@ -211,28 +213,25 @@ class Delivery:
             before_write=self._run.journal.confirm_lock,
         )
 
-    def _give_up_if_nobody_has_secret(self, error: KeyctlError) -> None:
-        """After a failed write, delete the new key and raise, if its secret surely reached nobody.
-
-        Otherwise do nothing, because an application may already be using the new key.
-        """
-        earlier_write_succeeded = self._is_partly_written
+    def _surely_reached_nobody(self, error: KeyctlError) -> bool:
+        """After a write failed with `error`, return whether the secret is certainly nowhere."""
         earlier_write_failed = bool(self._errors_by_destination_id)
-        is_first_write = not earlier_write_succeeded and not earlier_write_failed
+        is_first_write = not self._something_was_stored and not earlier_write_failed
         may_have_arrived = isinstance(error, ContentUnknown)
+        return is_first_write and not may_have_arrived
 
-        if is_first_write and not may_have_arrived:
-            deletion_report = delete_undelivered_key(self._run, self._handle, self._credential.id)
-            # If the new key was to replace a leaked key, warn that the leaked key still works.
-            message = with_advice_to_revoke(
-                f"{error} {deletion_report}", self._change, self._run.live, self._run.advisor
-            )
-            raise KeyctlError(message) from None
+    def _delete_new_key_and_explain(self, error: KeyctlError) -> str:
+        """Try to delete the new key after its delivery failed. Return the message for the user."""
+        deletion_report = delete_undelivered_key(self._run, self._handle, self._credential.id)
+        # If the new key was to replace a leaked key, warn that the leaked key still works.
+        return with_advice_to_revoke(
+            f"{error} {deletion_report}", self._change, self._run.live, self._run.advisor
+        )
 
     def _remember_failed_write(self, destination: Destination, error: KeyctlError) -> None:
         """Keep a write's error for the final message, and note if the write stored some values."""
         if isinstance(error, HalfWritten):
-            self._is_partly_written = True
+            self._something_was_stored = True
         self._errors_by_destination_id[destination.id] = error
 
     def _arrived_despite_error(self, destination: Destination, error: KeyctlError) -> bool:
@@ -255,15 +254,16 @@ class Delivery:
         write_marker: str | None,
         pending_merge: str | None,
     ) -> None:
-        """Record in the state that one destination now holds the new key's secret.
+        """Record that one destination now holds the new key's secret.
 
-        The facts go into the receipt, which is the state's record of this delivery. `write_marker`
-        is a hash or a time by which to recognize this write later. If the secret is in a file in
+        `write_marker` is a hash or a time by which to recognize this write later. For a file in
         Git, `pending_merge` names the pull request or commit that has yet to reach the main branch.
         """
-        self._is_partly_written = True  # From now on, a failed write must not delete the key.
+        self._something_was_stored = True
         _note_file_to_commit(self._run, destination, context)
 
+        # The receipt is the state's record of this delivery. It keeps facts about a write under the
+        # destination's label, and lists the destinations that are still missing by ID.
         receipt = self._receipt.with_write_marker(destination.label, write_marker)
         with suppress(KeyctlError):  # The write counts even if its location cannot be found out.
             location = destination.current_location(context)
@@ -273,6 +273,7 @@ class Delivery:
         receipt = receipt._replace(
             missing_destination_ids=still_missing, pending_merge=pending_merge
         )
+        # Put the updated receipt into the state.
         self._run.journal.transition(self._handle, Keyring.note_delivery, receipt)
 
     def _describe_incomplete_delivery(self) -> str:
@@ -282,7 +283,8 @@ class Delivery:
             str(self._errors_by_destination_id[destination.id]) for destination in missing
         )
         consequence = f"the new key {self._credential.id} and any old key stay valid"
-        if not self._is_partly_written:
+        if not self._something_was_stored:
+            # No write is known to have worked, but one failed in a way that leaves room for doubt.
             return (
                 f"{errors} It is unclear whether the secret arrived, so {consequence}. The next "
                 "apply checks whether the secret arrived."

@@ -28,6 +28,16 @@ class DeliveryProgress(NamedTuple):
         return not self.missing_destination_ids or self.credential is not None
 
 
+class _Finding(NamedTuple):
+    """What one destination shows of a key's credential. By default, it shows nothing for sure."""
+
+    destination_id: str
+    has_key: bool = False
+    surely_lacks_key: bool = False
+    is_disabled: bool = False  # The store has disabled or deleted the secret.
+    credential_parts: Mapping[str, Secret] = {}  # The Key ID and the secret, if they were read.
+
+
 def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress:
     """Find out how far the delivery of a key's secret got, so that it can be finished.
 
@@ -35,46 +45,57 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
     write to them, if that can be recovered.
     """
     context = run.contexts.for_handle(handle)
+    # If keyctl is itself logged in with this key, the secret must have been delivered somewhere.
+    own_login = _parts_from_own_login(run, record.id)
+    findings = [
+        _inspect_destination(run, destination, context, record)
+        for destination in run.contexts.effective_destinations(record.destinations)
+    ]
 
-    # The parts are the Key ID and the secret. keyctl has both if it is itself logged in with this
-    # key, which also proves that the secret was delivered somewhere.
-    credential_parts = _parts_from_own_login(run, record.id)
-    may_have_arrived_somewhere = bool(credential_parts)
-    missing_destination_ids = set()
-    store_has_disabled_secret = False
-
-    for destination in run.contexts.effective_destinations(record.destinations):
-        try:
-            stored = destination.read_back(context)
-        except OutOfUse:
-            # The store has disabled or deleted the secret. It may be this key's, but nobody can
-            # read it there.
-            may_have_arrived_somewhere = store_has_disabled_secret = True
-            missing_destination_ids.add(destination.id)
-            continue
-        except KeyctlError as error:
-            # This destination cannot be read, so go by the delivery receipt in the state.
-            run.reporter.debug(str(error))
-            may_have_arrived_somewhere = True
-            if not _receipt_shows_write(record.receipt, destination, context):
-                missing_destination_ids.add(destination.id)
-            continue
-
-        if stored and stored.matches_key(record.id, record.receipt, suffix=None):
-            may_have_arrived_somewhere = True
-            credential_parts.update(_parts_stored_in(stored))
-        else:
-            missing_destination_ids.add(destination.id)
-
-    if store_has_disabled_secret:
-        # Someone may have disabled this very credential after a leak, so never deliver it again.
-        credential_parts.clear()
-
+    missing_ids = frozenset(finding.destination_id for finding in findings if not finding.has_key)
+    all_surely_lack_key = all(finding.surely_lacks_key for finding in findings)
     return DeliveryProgress(
-        missing_destination_ids=frozenset(missing_destination_ids),
-        reached_no_destination=not may_have_arrived_somewhere,
-        credential=_assemble_credential(run, record, credential_parts),
+        missing_destination_ids=missing_ids,
+        reached_no_destination=all_surely_lack_key and not own_login,
+        credential=_recover_credential(run, record, own_login, findings),
     )
+
+
+def _inspect_destination(
+    run: Run, destination: Destination, context: DeliveryContext, record: KeyRecord
+) -> _Finding:
+    """Read one destination back, to find out whether it holds the credential of a key."""
+    try:
+        stored = destination.read_back(context)
+    except OutOfUse:
+        # The store has disabled or deleted the secret, so nobody can tell whose credential it has.
+        return _Finding(destination.id, is_disabled=True)
+    except KeyctlError as error:
+        # The destination cannot be read, so go by the state's record of the delivery (the receipt).
+        run.reporter.debug(str(error))
+        was_written = _receipt_shows_write(record.receipt, destination, context)
+        return _Finding(destination.id, has_key=was_written)
+
+    if stored and stored.matches_key(record.id, record.receipt, suffix=None):
+        return _Finding(destination.id, has_key=True, credential_parts=_parts_stored_in(stored))
+    return _Finding(destination.id, surely_lacks_key=True)
+
+
+def _recover_credential(
+    run: Run, record: KeyRecord, own_login: Mapping[str, Secret], findings: list[_Finding]
+) -> Credential | None:
+    """Piece a key's credential together from its two parts, the Key ID and the secret.
+
+    The parts come from keyctl's own login, or from what was found in the key's destinations.
+    Return None if a part is missing, or if the credential must not be delivered again.
+    """
+    if any(finding.is_disabled for finding in findings):
+        return None  # Someone may have disabled this very credential in a store, after a leak.
+
+    parts = dict(own_login)
+    for finding in findings:
+        parts.update(finding.credential_parts)
+    return _assemble_credential(run, record, parts)
 
 
 def check_progress_despite_lag(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress:
@@ -85,15 +106,15 @@ def check_progress_despite_lag(run: Run, handle: str, record: KeyRecord) -> Deli
     """
     progress = check_progress(run, handle, record)
     destinations = run.contexts.effective_destinations(record.destinations)
+    # The READABLE category is the secret stores that keyctl can read back, such as Vault.
     has_store = any(destination.category is Category.READABLE for destination in destinations)
     if not has_store:
         return progress
 
     for pause in store_versions.LAG_PAUSES:
-        if not progress.reached_no_destination:
-            break
-        time.sleep(pause)
-        progress = check_progress(run, handle, record)
+        if progress.reached_no_destination:
+            time.sleep(pause)
+            progress = check_progress(run, handle, record)
     return progress
 
 

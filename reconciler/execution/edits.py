@@ -18,8 +18,7 @@ from reconciler.planning import cut_offs
 def carry_out(run: Run, change: Change) -> ResumableWork:
     """Carry out one planned change of any kind that does not create a key.
 
-    This is a generator, so that it can pause before removing a key from a Query API endpoint, until
-    the plan's other keys have been added there.
+    This is a generator, because some steps pause to let the work on other keys go first.
     """
     assert change.before is not None, "only an offline plan lacks this, and it is never applied"
     key_id = change.before.id
@@ -28,17 +27,26 @@ def carry_out(run: Run, change: Change) -> ResumableWork:
         _forget(run, change.handle)
     elif change.after is None:  # The change leaves no key, so it is a delete.
         delete_key(run, change.handle, key_id, even_if_unbind_fails=change.revokes)
-    elif change.starts_the_overlap:
-        # The key's replacement has reached its users, so start the countdown to this key's end.
-        old_keys.start_overlap(run, change.handle, key_id, fallback_successor=change.after)
-    elif isinstance(change, ExtendOld):  # Let a replaced key work for longer.
-        extension.extend(run, change)
-        yield from binding.update_bindings(run, change, key_id)
-    elif isinstance(change, UpdateOld):  # Change a replaced key's settings.
-        old_keys.update(run, change)
-        yield from binding.update_bindings(run, change, key_id)
+    elif change.starts_the_overlap or isinstance(change, (ExtendOld, UpdateOld)):
+        # The change concerns an old key: one that has been replaced, but still works for a while.
+        yield from _change_old_key(run, change, key_id, after=change.after)
     else:
         yield from _import_move_or_update(run, change, before=change.before, after=change.after)
+
+
+def _change_old_key(run: Run, change: Change, key_id: str, *, after: KeyRecord) -> ResumableWork:
+    """Change a replaced key, which works for a grace period (the overlap) beside its successor."""
+    if change.starts_the_overlap:
+        # The successor has reached its users, so start the countdown to this key's end. The key is
+        # limited to its successor's access, or to that of `after` if the state has no successor.
+        old_keys.start_overlap(run, change.handle, key_id, fallback_successor=after)
+        return
+
+    if isinstance(change, ExtendOld):  # Give the key a later expiry.
+        extension.extend(run, change)
+    elif isinstance(change, UpdateOld):  # Change the key's other settings.
+        old_keys.update(run, change)
+    yield from binding.update_bindings(run, change, key_id)  # Updates its Query API endpoints.
 
 
 def _forget(run: Run, handle: str) -> None:
@@ -53,28 +61,37 @@ def _forget(run: Run, handle: str) -> None:
 def _import_move_or_update(
     run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
 ) -> ResumableWork:
-    """Import, rename or update an existing key, so that it goes from `before` to `after`.
-
-    This covers the key's settings and its bindings, which are the Query API endpoints that accept
-    it. The generator may pause until other keys are added to an endpoint that this key is leaving.
-    """
+    """Import, rename or update an existing key, so that it goes from `before` to `after`."""
     if isinstance(change, Move):
-        moves.carry_out(run, change)
-        # Renaming the key may rename its secret's files, which is noted in the record's `receipt`.
-        # Copy that note into `after`, which is recorded below and would otherwise erase it.
-        moved_record = run.journal[change.handle].current or after
-        after = after._replace(receipt=moved_record.receipt)
+        after = _rename(run, change, after)
     else:
-        # An import may displace the handle's current key. For an update this does nothing.
+        # An import may displace the entry's current key. For an update this does nothing.
         _demote_other_current_key(run, change.handle, incoming_key_id=after.id)
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
-    # The manifest may lengthen the overlap, the time for which replaced keys keep working. Record
-    # that only once those keys have their later expiry, so that the next plan retries a failure.
+    # If the manifest gives replaced keys more time (a longer overlap), separate changes extend
+    # those keys. Do not record the longer time before they have succeeded.
     after = extension.without_unapplied_overlap(run, change.handle, after)
+    yield from _update_settings_and_endpoints(run, change, before=before, after=after)
 
+
+def _rename(run: Run, move: Move, planned: KeyRecord) -> KeyRecord:
+    """Rename a key's manifest entry in the state, and return `planned` brought up to date.
+
+    Renaming may also move the key's secret files, which changes the record of their delivery (the
+    receipt). The plan was made earlier, so `planned` still has the old receipt.
+    """
+    moves.carry_out(run, move)
+    renamed = run.journal[move.handle].current or planned
+    return planned._replace(receipt=renamed.receipt)
+
+
+def _update_settings_and_endpoints(
+    run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
+) -> ResumableWork:
+    """Update a key's settings, and then its bindings: the Query API endpoints that accept it."""
     changes_endpoints = change.binds or change.unbinds
     if not changes_endpoints:
         update_current_key(run, change.handle, live=before.settings, target=after)
@@ -83,6 +100,7 @@ def _import_move_or_update(
     # Update the settings first, so that a problem with an endpoint never keeps a key enabled.
     with_old_bindings = after._replace(bindings=before.bindings)
     update_current_key(run, change.handle, live=before.settings, target=with_old_bindings)
+    # This may pause until other keys are added to an endpoint that this key is leaving.
     yield from binding.update_bindings(run, change, after.id)
     run.journal.transition(change.handle, Keyring.set_current, after)
 
@@ -105,16 +123,23 @@ def update_current_key(run: Run, handle: str, *, live: Settings, target: KeyReco
     `live` has the key's settings as the plan found them, and `target` is the key as it should be.
     """
     if live != target.settings:
-        # Someone may have disabled or expired the key in the console since the plan was made.
-        # Check for that before any update that could make the key work again.
-        only_renames = live.differing_fields(target.settings) == ["name"]
-        could_restore_access = target.settings.enabled and not only_renames
-        if could_restore_access:
+        if _could_restore_access(live, target.settings):
+            # Someone may have stopped the key by hand since the plan. Do not undo that.
             key_at_plan_time = KeyRecord(target.id, live)
             _require_not_revoked_since_plan(run, key_at_plan_time)
         _send_update(run, handle, live=live, target=target)
 
     run.journal.transition(handle, Keyring.set_current, target)
+
+
+def _could_restore_access(before: Settings, after: Settings) -> bool:
+    """Return whether an update could make a key work again after someone has stopped it by hand.
+
+    A key can be stopped through any setting except its name: by disabling or expiring it, or by
+    removing its roles or addresses.
+    """
+    only_renames = before.differing_fields(after) == ["name"]
+    return after.enabled and not only_renames
 
 
 def _require_not_revoked_since_plan(run: Run, as_planned: KeyRecord) -> None:
@@ -165,14 +190,20 @@ def _disable_only(run: Run, handle: str, *, live: Settings, target: KeyRecord) -
 
     run.cloud.update_key(target.id, live, disabled_settings)
 
-    # Record the key as disabled. `cut_off` is the plan's note that someone had already stopped the
-    # key by hand. Save that note too, so that the key still counts as possibly leaked.
-    record = run.journal[handle].current or target
-    disabled_record = record._replace(settings=disabled_settings, cut_off=target.cut_off)
-    run.journal.transition(handle, Keyring.set_current, disabled_record)
+    _record_disabled_key(run, handle, disabled_settings, planned=target)
     run.reporter.note(
         f"{handle}: disabled key {target.id}, but the API rejected the rest of its update"
     )
+
+
+def _record_disabled_key(run: Run, handle: str, settings: Settings, *, planned: KeyRecord) -> None:
+    """Record in the state that a key has been disabled, and now has these `settings`."""
+    # A key that is being imported is not in the state yet, so start from the plan's record.
+    record = run.journal[handle].current or planned
+    # Someone may earlier have stopped the key in another way, such as by expiring it after a leak.
+    # The plan notes that in `cut_off`. Keep the note, so that the key still counts as revoked.
+    disabled_record = record._replace(settings=settings, cut_off=planned.cut_off)
+    run.journal.transition(handle, Keyring.set_current, disabled_record)
 
 
 def warn_if_stored_differently(

@@ -7,7 +7,8 @@ write, which follows a fresh read and is read back.
 import threading
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from http import HTTPStatus
 
 from reconciler.cloud.client import Cloud
@@ -40,28 +41,43 @@ class _Edit:
         self.is_finished = True
 
 
+@dataclass
+class _Batch:
+    """The edits that go to one endpoint in a single write."""
+
+    endpoint: QueryEndpoint
+    edits: list[_Edit]
+    # What the endpoint listed just before the latest attempt to write.
+    key_ids_before_write: list[str] = field(default_factory=list)
+
+    @property
+    def unfinished_edits(self) -> list[_Edit]:
+        return [edit for edit in self.edits if not edit.is_finished]
+
+
 class EndpointWriter:
     """Binds and unbinds keys for all the threads of a run, one write to an endpoint at a time."""
 
     def __init__(self, cloud: Cloud, plan: Plan) -> None:
-        """Prepare to add and remove keys on the Query API endpoints that the plan saw."""
+        """Prepare to add (bind) and remove (unbind) keys on the plan's Query API endpoints."""
         self._cloud = cloud
-        # These handles declare `queryEndpoints: ignore`, so their keys are never unbound.
+        # The manifest entries with `queryEndpoints: ignore`, whose keys are never unbound.
         self._handles_ignoring_endpoints = plan.handles_ignoring_endpoints
-        # These two sets cache which keys exist, so that a write need not look up every key.
+        # These two sets cache which keys exist. A key that is in neither set must be looked up.
         self._existing_key_ids = set(plan.live.keys)
         self._deleted_key_ids: set[str] = set()
 
         endpoints = plan.live.endpoints.all
+        self._readable_endpoints = frozenset(endpoints)
         # The keys that each endpoint lists, or may list after a write that was not confirmed.
         self._possibly_bound_key_ids = {endpoint: set(endpoint.key_ids) for endpoint in endpoints}
         self._write_locks = {endpoint: threading.Lock() for endpoint in endpoints}
         self._queued_edits: dict[QueryEndpoint, list[_Edit]] = defaultdict(list)
 
-        # Removing a key from one of these endpoints waits until the new keys are added.
-        self.endpoints_gaining_a_key: set[QueryEndpoint] = set()
-        for change in plan.changes:
-            self.endpoints_gaining_a_key.update(change.binds)
+        # The endpoints to which the plan adds a key. Removals from them wait for those additions.
+        self.endpoints_gaining_a_key = {
+            endpoint for change in plan.changes for endpoint in change.binds
+        }
 
     def bound_to(self, handle: str, key_id: str) -> tuple[QueryEndpoint, ...]:
         """Return the endpoints that a key might be bound to, or none if its handle ignores them."""
@@ -90,9 +106,7 @@ class EndpointWriter:
 
         The edit is queued first, so that the edits of several threads can share one write.
         """
-        # This table has an entry for each endpoint that keyctl could read when it made the plan.
-        is_readable = endpoint in self._possibly_bound_key_ids
-        if not is_readable:
+        if endpoint not in self._readable_endpoints:
             edit.finish(PermanentEndpointError("keyctl cannot read the endpoint."))
             return
         if endpoint.made_in_console:
@@ -100,53 +114,59 @@ class EndpointWriter:
             edit.finish(PermanentEndpointError(message))
             return
 
-        # Even a failed write may leave the key on the endpoint. Assume that it is there until a
-        # read shows otherwise, so that keyctl takes the key off before deleting it.
-        self._possibly_bound_key_ids[endpoint].add(edit.key_id)
-        if edit.adds_key:
-            # A key that is being added exists, so later writes need not look it up.
-            self._existing_key_ids.add(edit.key_id)
-
-        self._queued_edits[endpoint].append(edit)
+        self._queue(endpoint, edit)
         with self._write_locks[endpoint]:
             # Another thread may have written this edit while this thread waited for the lock.
             while not edit.is_finished:
                 self._write_next_batch(endpoint)
 
+    def _queue(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
+        """Queue the addition or removal of one key for the next write to an endpoint."""
+        # A failed addition may still work, and a removal may fail. So in both cases, assume that
+        # the endpoint has the key until a read shows otherwise. keyctl then knows to take the key
+        # off the endpoint before deleting it.
+        self._possibly_bound_key_ids[endpoint].add(edit.key_id)
+        if edit.adds_key:
+            # A key that is being added exists, so later writes need not look it up.
+            self._existing_key_ids.add(edit.key_id)
+        self._queued_edits[endpoint].append(edit)
+
     def _write_next_batch(self, endpoint: QueryEndpoint) -> None:
-        """Send an endpoint's queued additions and removals of keys (the edits) in one write.
+        """Send an endpoint's queued additions and removals of keys (the edits) in one write."""
+        # The other queued edits join the batch just before it is sent. Take one edit now, so that
+        # even an earlier failure is reported to an edit, and the queue always gets shorter.
+        first_edit = self._queued_edits[endpoint].pop(0)
+        batch = _Batch(endpoint, edits=[first_edit])
+        error = self._write_with_retries(batch)
+        if error is not None:
+            self._fail_or_queue_again(batch, error)
 
-        If the API's error names certain keys, only the edits that add those keys fail, and the
-        others are queued again. If it names no key, all the unwritten edits fail.
+    def _fail_or_queue_again(self, batch: _Batch, error: KeyctlError) -> None:
+        """After a write to an endpoint has failed, decide which of its edits fail with it.
+
+        If the error names keys that were being added, only those edits fail, and the others are
+        queued again. Otherwise all the unfinished edits fail.
         """
-        batch = [self._queued_edits[endpoint].pop(0)]
-        # This call moves the rest of the queue into `batch`, and marks successful edits finished.
-        error = self._write_with_retries(endpoint, batch)
-        if error is None:
-            return
-
-        unfinished_edits = _unfinished(batch)
+        unfinished_edits = batch.unfinished_edits
         refused_edits = [
             edit for edit in unfinished_edits if edit.adds_key and edit.key_id in str(error)
         ]
         for edit in unfinished_edits:
             another_edit_is_to_blame = bool(refused_edits) and edit not in refused_edits
             if another_edit_is_to_blame:
-                self._queued_edits[endpoint].append(edit)  # Try again in the next batch.
+                self._queued_edits[batch.endpoint].append(edit)
             else:
                 edit.finish(error)
 
-    def _write_with_retries(
-        self, endpoint: QueryEndpoint, batch: list[_Edit]
-    ) -> KeyctlError | None:
+    def _write_with_retries(self, batch: _Batch) -> KeyctlError | None:
         """Write a batch of edits, retrying while that may help. Return the last error, if any."""
         try:
-            retryable_error = self._try_write(endpoint, batch)
+            retryable_error = self._try_write(batch)
             for seconds in PAUSES:
                 if retryable_error is None:
                     break
                 self._cloud.pause("a Query API endpoint has not accepted the change yet", seconds)
-                retryable_error = self._try_write(endpoint, batch)
+                retryable_error = self._try_write(batch)
         except ApiError as error:
             if error.status in _PERMANENT_STATUSES:
                 return PermanentEndpointError(str(error))
@@ -155,73 +175,77 @@ class EndpointWriter:
             return error
         return retryable_error
 
-    def _try_write(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> KeyctlError | None:
+    def _try_write(self, batch: _Batch) -> KeyctlError | None:
         """Write a batch of edits to an endpoint once, and read it back to see that they held.
 
         Return None on success, and the error if another attempt may help. Raise any other error.
         """
-        refusal = self._send_batch(endpoint, batch)
+        refusal = self._send_batch(batch)
         if refusal is not None:
             return refusal
 
-        self._finish_stored_edits(endpoint, batch)
-        if _unfinished(batch):
+        self._read_back_and_mark_finished_edits(batch)
+        if batch.unfinished_edits:
             return KeyctlError(
                 "the endpoint did not keep the change. Another tool may be writing to the endpoint."
             )
         return None
 
-    def _send_batch(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> ApiError | None:
+    def _send_batch(self, batch: _Batch) -> ApiError | None:
         """Add and remove keys on a Query API endpoint in one write, as the edits in `batch` ask.
-
-        Edits that other threads have queued meanwhile are appended to `batch` and sent too.
 
         Return None on success. If the API rejects a key as unknown, return that error, because a
         retry may help. Raise any other error.
         """
-        key_ids_before_write: list[str] = []
-
-        def edit_key_ids(current_key_ids: list[str]) -> list[str]:
-            """Apply all waiting additions and removals to an endpoint's list of key IDs."""
-            nonlocal key_ids_before_write
-            # Remember the old list, to work out which key is to blame if the API rejects the write.
-            key_ids_before_write = list(current_key_ids)
-            # Take along the edits that other threads have queued, so one write serves all.
-            self._move_queued_edits_into(batch, endpoint)
-            return self._key_ids_after_edits(endpoint, current_key_ids, _unfinished(batch))
-
+        batch.key_ids_before_write = []  # Forget what an earlier attempt read.
         try:
-            # This reads the endpoint's keys, calls `edit_key_ids`, and writes the result.
-            self._cloud.query_api.edit_keys(endpoint, edit_key_ids)
+            # This reads the endpoint's key IDs, passes them to `_prepare_write`, and writes the
+            # result.
+            self._cloud.query_api.edit_keys(batch.endpoint, partial(self._prepare_write, batch))
         except ApiError as error:
             if not _refuses_unknown_key(error):
                 raise
-            # A key that the error names may have been deleted meanwhile. Drop it from the cache of
-            # existing keys, so that the next attempt looks it up, and leaves it out if it is gone.
-            refused_key_ids = {key_id for key_id in key_ids_before_write if key_id in str(error)}
-            self._existing_key_ids -= refused_key_ids
+            self._forget_that_refused_keys_exist(batch, error)
             return error
         return None
 
-    def _move_queued_edits_into(self, batch: list[_Edit], endpoint: QueryEndpoint) -> None:
-        while self._queued_edits[endpoint]:
-            batch.append(self._queued_edits[endpoint].pop(0))
+    def _prepare_write(self, batch: _Batch, current_key_ids: list[str]) -> list[str]:
+        """Return the key IDs to write to an endpoint, given the key IDs that it lists now.
 
-    def _finish_stored_edits(self, endpoint: QueryEndpoint, batch: list[_Edit]) -> None:
+        The edits that other threads have queued join `batch` first, so that one write serves all.
+        """
+        # Remember the list, to work out which key is to blame if the API rejects the write.
+        batch.key_ids_before_write = list(current_key_ids)
+
+        queue = self._queued_edits[batch.endpoint]
+        while queue:
+            batch.edits.append(queue.pop(0))
+        return self._key_ids_after_edits(batch.endpoint, current_key_ids, batch.unfinished_edits)
+
+    def _forget_that_refused_keys_exist(self, batch: _Batch, error: ApiError) -> None:
+        """Drop the keys that the API's error calls unknown from the cache of existing keys.
+
+        Those keys may have been deleted meanwhile. A key that is not cached is looked up before the
+        next write, and is left out if it is gone.
+        """
+        refused_key_ids = {key_id for key_id in batch.key_ids_before_write if key_id in str(error)}
+        self._existing_key_ids -= refused_key_ids
+
+    def _read_back_and_mark_finished_edits(self, batch: _Batch) -> None:
         """Read an endpoint's keys after a write, and mark each edit that succeeded as finished.
 
         An edit adds or removes one key. An edit that did not take effect stays unfinished, so that
         it is retried. But adding a key to an endpoint that is gone fails for good.
         """
-        stored_key_ids = self._cloud.query_api.key_ids(endpoint)
+        stored_key_ids = self._cloud.query_api.key_ids(batch.endpoint)
         endpoint_is_gone = stored_key_ids is None
 
-        for edit in _unfinished(batch):
+        for edit in batch.unfinished_edits:
             is_listed = edit.key_id in (stored_key_ids or [])
             if edit.adds_key and is_listed:
                 edit.finish()
             elif not edit.adds_key and not is_listed:
-                self._possibly_bound_key_ids[endpoint].discard(edit.key_id)
+                self._possibly_bound_key_ids[batch.endpoint].discard(edit.key_id)
                 edit.finish()
             elif endpoint_is_gone:
                 edit.finish(PermanentEndpointError("the endpoint no longer exists."))
@@ -263,10 +287,6 @@ class EndpointWriter:
             else:
                 self._existing_key_ids.add(key_id)
         return key_id in self._deleted_key_ids
-
-
-def _unfinished(edits: list[_Edit]) -> list[_Edit]:
-    return [edit for edit in edits if not edit.is_finished]
 
 
 def _refuses_unknown_key(error: ApiError) -> bool:

@@ -30,20 +30,28 @@ def extend(run: Run, change: ExtendOld) -> None:
             "not extend its expiry. Plan again."
         )
 
-    # Keep only the access that both the live key and the plan have, so that a role or an IP address
-    # which someone has removed since the plan is not given back.
     planned = change.after.settings
-    with_common_access = rotation.old_key_settings(
-        old=live_key.settings, successor=planned, overlap_end=None, now=run.cloud.now()
-    )
+    with_common_access = _limited_to_common_access(run, live=live_key.settings, planned=planned)
     extended = with_common_access._replace(expire_at=planned.expire_at)
     if extended != live_key.settings:
         run.cloud.update_key(key_id, live_key.settings, extended)
 
-    # Record the key's new settings, and the longer time for which it may keep working.
+    # Record the key's new settings, and the longer grace period (overlap) that the user wants.
+    manifest_entry = change.declared
     run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
-    run.journal.transition(change.handle, Keyring.extend_overlap, key_id, change.declared)
-    _save_overlap_once_all_are_extended(run, change)
+    run.journal.transition(change.handle, Keyring.extend_overlap, key_id, manifest_entry)
+    _record_rotation_settings_after_last_extension(run, change)
+
+
+def _limited_to_common_access(run: Run, *, live: Settings, planned: Settings) -> Settings:
+    """Return a key's settings with only the access that both the live key and the plan have.
+
+    A role or an IP address that someone has removed since the plan must not be given back.
+    """
+    # The same rule limits a replaced key to its successor's access, so reuse it.
+    return rotation.old_key_settings(
+        old=live, successor=planned, overlap_end=None, now=run.cloud.now()
+    )
 
 
 def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
@@ -54,29 +62,29 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
     return live.is_usable(run.cloud.now()) and live.expire_at in expected_expiries
 
 
-def _save_overlap_once_all_are_extended(run: Run, change: ExtendOld) -> None:
-    """Save a key's new rotation settings in the state, once all its old keys are extended.
+def _record_rotation_settings_after_last_extension(run: Run, change: ExtendOld) -> None:
+    """Copy the manifest's rotation settings into the state, once no old key awaits a later expiry.
 
-    When the user lengthens the overlap (how long a replaced key keeps working), each old key needs
-    a later expiry. keyctl notices that by comparing the manifest with the state. If the state were
-    updated first and the run interrupted, the next run would skip the remaining keys.
+    A plan extends old keys only while the manifest gives them more time than the state does. So if
+    the settings were recorded sooner, the run after an interruption would skip the remaining keys.
     """
-    current = run.journal[change.handle].current
-    if current and not _has_pending_extension(run, change.handle):
-        updated = _with_rotation_settings_of(current, change.declared)
+    key_in_state = run.journal[change.handle].current
+    if key_in_state and not _has_pending_extension(run, change.handle):
+        key_in_manifest = change.declared
+        updated = _with_rotation_settings_of(key_in_state, source=key_in_manifest)
         run.journal.transition(change.handle, Keyring.set_current, updated)
 
 
 def without_unapplied_overlap(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Keep a longer overlap out of a key's record until all its old keys have been extended.
+    """Return `record`, but with the state's rotation settings while a replaced key needs extending.
 
-    The overlap is how long a replaced key keeps working. When the user lengthens it, each old key
-    needs a later expiry. If the state got the longer overlap first and the run were interrupted,
-    the next run would see no difference from the manifest, and would skip the remaining keys.
+    The rotation settings include the overlap, which is how long a replaced key keeps working. A
+    plan extends replaced keys only while the manifest's overlap is longer than the state's. So
+    recording the longer overlap too soon would make the next run skip any key that was missed.
     """
-    recorded_in_state = run.journal[handle].current
-    if recorded_in_state and _has_pending_extension(run, handle):
-        return _with_rotation_settings_of(record, source=recorded_in_state)
+    key_in_state = run.journal[handle].current
+    if key_in_state and _has_pending_extension(run, handle):
+        return _with_rotation_settings_of(record, source=key_in_state)
     return record
 
 

@@ -46,16 +46,18 @@ class Journal:
     def transition(
         self, handle: str, keyring_method: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """Change the record of a handle's keys, by a `Keyring` method with these arguments."""
+        """Apply a `Keyring` method to the recorded keys of the manifest entry named `handle`.
+
+        If that removes or replaces a key, also record where the key's secret was left behind, such
+        as in a file or in Vault. keyctl may later overwrite that secret, knowing it to be its own.
+        """
         with self._lock:
             self._edit_count += 1
             keyring_before = self._state[handle]
             self._state.transition(handle, keyring_method, *args, **kwargs)
 
-            # A key that is replaced, deleted or forgotten may leave its secret in a destination.
-            # Remember that, so that keyctl later knows the secret as its own and may overwrite it.
-            may_leave_secret = keyring_method in (Keyring.promote, Keyring.drop, Keyring.forget)
-            if may_leave_secret:
+            replaces_or_removes = keyring_method in (Keyring.promote, Keyring.drop, Keyring.forget)
+            if replaces_or_removes:
                 self._state.note_leftovers(keyring_before, self._state[handle])
 
     def move(self, old_handle: str, new_handle: str) -> None:
@@ -95,13 +97,13 @@ class Journal:
             self.transition(handle, Keyring.drop, key_id)
 
     def _find_handle(self, key_id: str, expected_handle: str) -> str | None:
-        """Return the handle under which a key is recorded, or None if it is not recorded."""
+        """Return the name (handle) of the entry under which the state has a key, or None."""
         with self._lock:
             if key_id in self._state[expected_handle].key_ids:
                 return expected_handle
 
-            # Searching every handle is slower. It is needed if the manifest has renamed the handle
-            # but this run leaves the rename out, so that the state still has the old name.
+            # The entry may have been renamed in the manifest but not yet in the state. So search
+            # all entries, which is slower.
             return self._state.handles_by_key_id().get(key_id)
 
     def bind_to_organization(self, organization_id: str, running_key_id: str | None) -> None:
@@ -116,14 +118,14 @@ class Journal:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Record that this key did not come from any create request that is still without a reply.
+        """Exclude a key whose origin is known from keyctl's searches for stray keys.
 
-        If a request to create a key gets no reply, it may have left a stray key. keyctl searches
-        for that stray in order to delete it. This record keeps the search from picking `key_id`.
+        If a request to create a key goes unanswered, it may still have made a key. keyctl searches
+        for such a stray key in order to delete it, and must not pick `key_id` by mistake.
         """
         with self._lock:
-            creates = self._state.unfinished_creates()
-            handles = {create.handle for create in creates if create.stage is Stage.UNANSWERED}
+            requests = self._state.unfinished_creates()
+            handles = {request.handle for request in requests if request.stage is Stage.UNANSWERED}
             for handle in handles:
                 self._state.transition(handle, Keyring.rule_out, key_id)
 

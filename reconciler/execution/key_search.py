@@ -67,34 +67,35 @@ class KeySearch:
     def find_key(self, create: UnfinishedCreate, since: float) -> LiveKey | None:
         """Find the key that a create request made, after its reply was lost. Return None if none.
 
-        A new key takes a while to be listed, so this looks several times, at set delays after
-        `since`, a `time.monotonic` reading. Raise KeyctlError if a key might be the right one, but
-        that is not certain.
+        A new key takes a while to be listed, so this looks several times. `since` is the
+        `time.monotonic` reading from which the waits count. Raise KeyctlError if a key might be the
+        right one, but that is not certain.
         """
-        for delay in LOOKS:
-            key = self._look_for_key(create, not_before=since + delay)
+        times_to_look = [since + seconds_to_wait for seconds_to_wait in LOOKS]
+        for time_to_look in times_to_look:
+            key = self._look_for_key(create, time_to_look)
             if key:
                 return key
         return None
 
-    def _look_for_key(self, create: UnfinishedCreate, not_before: float) -> LiveKey | None:
+    def _look_for_key(self, create: UnfinishedCreate, time_to_look: float) -> LiveKey | None:
         """Return the key that an unanswered create request made, or None if the API lists none.
 
-        This uses a list of keys fetched at the `time.monotonic` reading `not_before`, or later.
-        Raise KeyctlError if it is uncertain which key the request made.
+        This first waits until `time_to_look`. Raise KeyctlError if the right key is uncertain.
         """
         while True:
-            match = self._find_match(create, not_before)
-            if match is None:
+            search_result = self._find_match(create, time_to_look)  # Skips `_excluded_key_ids`.
+            if search_result is None:
                 return None
 
-            # The list may still show deleted keys, so fetch each candidate by its ID.
-            fresh_keys = {key.id: self._cloud.get_key(key.id) for key in _candidates(match)}
+            # The API's list may still show deleted keys, so fetch each candidate by its ID.
+            candidates = _candidates(search_result)
+            fresh_keys = {key.id: self._cloud.get_key(key.id) for key in candidates}
             deleted_key_ids = [key_id for key_id, key in fresh_keys.items() if key is None]
             if not deleted_key_ids:
-                return _require_certain_key(match, fresh_keys, self._advisor)
+                return _require_certain_key(search_result, fresh_keys, self._advisor)
 
-            # Match again without the deleted keys.
+            # Search again without the deleted keys. Each round has fewer keys, so the loop ends.
             self._excluded_key_ids.update(deleted_key_ids)
 
     def _find_match(self, create: UnfinishedCreate, not_before: float) -> CreateMatch | None:
@@ -118,23 +119,24 @@ def _candidates(match: CreateMatch) -> list[LiveKey]:
 
 
 def _require_certain_key(
-    match: CreateMatch, fresh_keys: Mapping[str, LiveKey | None], advisor: Advisor
+    search_result: CreateMatch, fresh_keys: Mapping[str, LiveKey | None], advisor: Advisor
 ) -> LiveKey:
     """Return the key that an unanswered create request made, or raise if there is any doubt.
 
-    keyctl may go on to delete the key, so it must not pick someone else's. `match` has the
-    likeliest key and any other candidates, from a list that may be stale. `fresh_keys` has each of
-    them as it is now, by ID.
+    keyctl may go on to delete the key, so it must not pick someone else's.
     """
-    likeliest_key = None
-    if match.key:
-        likeliest_key = fresh_keys[match.key.id]
+    request = search_result.create
+    has_other_candidates = bool(search_result.uncertain_keys)
 
-    has_other_candidates = bool(match.uncertain_keys)
+    likeliest_key = search_result.key
+    if likeliest_key:
+        # The search used a list that may be stale. Take the key as it is now (None if deleted).
+        likeliest_key = fresh_keys[likeliest_key.id]
+
     if likeliest_key is not None and not has_other_candidates:
-        reason_to_doubt = create_matching.reason_to_doubt_match(match.create, likeliest_key)
+        reason_to_doubt = create_matching.reason_to_doubt_match(request, likeliest_key)
         if not reason_to_doubt:
             return likeliest_key
 
-    fresh_match = match._replace(key=likeliest_key)
-    raise KeyctlError(create_matching.describe_uncertain_match(fresh_match, advisor))
+    fresh_result = search_result._replace(key=likeliest_key)
+    raise KeyctlError(create_matching.describe_uncertain_match(fresh_result, advisor))

@@ -1,6 +1,6 @@
 """Carries out `movedFrom`: a key's records and files follow it to its new handle."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,31 +27,38 @@ def pending_file_moves(
 ) -> list[FileMove]:
     """List the secret files to rename because a key's manifest entry (handle) was renamed.
 
-    A file is often named after the handle, so renaming `etl` to `loader` changes its path.
+    For example, renaming `etl` to `loader` moves `etl.json` to `loader.json`. `managed_key_ids` are
+    this manifest's keys. In a shared secrets folder, the files of other keys are left alone.
     """
-    # The places, such as file paths, where the renamed entry stores its secret.
-    declared_slots = slots_of(move.after.destinations)
-    # Also check the default secrets folder, which may hold a file even if it is not declared.
-    old_destinations = (*move.before.destinations, destinations.DEFAULT)
     old_context = contexts.for_handle(move.old_handle)
     new_context = contexts.for_handle(move.handle)
 
     file_moves = []
-    for old_destination in contexts.effective_destinations(old_destinations):
-        if not isinstance(old_destination, FileDestination):
+    for old_destination, new_destination in _file_destinations_before_and_after(contexts, move):
+        # `file_to_move` returns the path of the destination's file, or None if it has no file.
+        file_under_old_name = old_destination.file_to_move(old_context, managed_key_ids)
+        if not file_under_old_name:
             continue
 
-        new_destination = old_destination.after_move(move.old_handle, move.handle, declared_slots)
-        old_file = old_destination.file_to_move(old_context, managed_key_ids)
-        if not old_file:
-            continue  # There is no such file, or it has been renamed already.
-
-        # This is `old_file` again if the path does not depend on the handle.
-        file_at_new_path = new_destination.file_to_move(new_context, managed_key_ids)
-        path_changes = old_file != file_at_new_path
-        if path_changes:
-            file_moves.append(FileMove(old_file, new_destination))
+        file_under_new_name = new_destination.file_to_move(new_context, managed_key_ids)
+        is_already_in_place = file_under_new_name == file_under_old_name  # As with a fixed path.
+        if not is_already_in_place:
+            file_moves.append(FileMove(file_under_old_name, new_destination))
     return file_moves
+
+
+def _file_destinations_before_and_after(
+    contexts: DeliveryContexts, move: Move
+) -> Iterator[tuple[FileDestination, FileDestination]]:
+    """Yield each file destination of a renamed manifest entry, before and after the renaming."""
+    # A file moves only to a path that the renamed entry declares. A file's "slot" is its path.
+    declared_slots = slots_of(move.after.destinations)
+    # Also check the default secrets folder, which may hold a file even if it is not declared.
+    old_destinations = (*move.before.destinations, destinations.DEFAULT)
+
+    for before in contexts.effective_destinations(old_destinations):
+        if isinstance(before, FileDestination):
+            yield before, before.after_move(move.old_handle, move.handle, declared_slots)
 
 
 def carry_out(run: Run, move: Move) -> None:
@@ -73,7 +80,8 @@ def carry_out(run: Run, move: Move) -> None:
 def _move_files(run: Run, move: Move) -> Receipt | None:
     """Rename a key's secret files after its manifest entry (handle) has been renamed.
 
-    Return the key's updated receipt, which is the state's record of where its secret is stored.
+    Return the key's receipt, which is the state's record of the delivery. If a file in Git was
+    renamed, the receipt names any pull request or commit that is still to be merged.
     """
     context = run.contexts.for_handle(move.handle)
     # Another manifest may use the same secrets folder, so rename only our own keys' files.
@@ -84,10 +92,10 @@ def _move_files(run: Run, move: Move) -> Receipt | None:
         destination.adopt_file(context, old_file)  # Moves the file to its new path.
 
         if isinstance(destination, EncryptedFile):
-            # Encrypted files are kept in Git, so the renaming must be committed. If it must also be
-            # merged, as through a pull request, note that in the receipt.
+            # Encrypted files are kept in Git, so the renaming must be committed.
             new_file_in_git = destination.file_path(context)
             run.contexts.files_to_commit.update((old_file, new_file_in_git))
+            # Publishing returns what is left to merge, if anything. The latest answer counts.
             pending_merge = run.publish_files([old_file, new_file_in_git])
             if receipt:
                 receipt = receipt._replace(pending_merge=pending_merge)
