@@ -34,45 +34,76 @@ def find_team_branches(
     Being behind any of these branches causes a warning. Being behind one marked `is_binding` also
     blocks an apply that has no reviewed plan.
     """
-    # Each of these two lists has at most one name. The team declares its branch with `git config
-    # keyctl.branch`, or in the CI pipeline that keyctl generated.
-    declared_names = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
-    default_names = _first_on_remote([branches.default_name, "main", "master"], branches)
-
+    declared_name = _first_on_remote([_declared_branch(git, root, manifest_path)], branches)
     if has_sign_of_ci():
-        # A CI job may apply a tag or an older commit on purpose. So only the branch that started
-        # the job can block it.
-        job_names = _first_on_remote(_branches_of_ci_job(git, branches), branches)
-        names_to_compare = (job_names + declared_names) or default_names
-        binding_names = [_branch_that_started_job(git)]
-    elif git.ask("branch", "--show-current"):
-        # A person is working on a branch, and should be up to date with every branch compared.
-        names_to_compare = declared_names or (
-            _upstream_with_unseen_commits(git, branches) + default_names
-        )
-        binding_names = list(names_to_compare)
-    else:
-        # No branch is checked out. This may be a job on an unknown CI host, so only warn.
-        names_to_compare = declared_names or default_names
-        binding_names = []
+        return _branches_for_ci_job(git, branches, declared_name)
+    if git.ask("branch", "--show-current"):
+        return _branches_for_person(git, branches, declared_name)
 
+    # No branch is checked out. This may be a job on an unknown CI host, so only warn.
+    name = declared_name or _default_branch(branches)
+    if name is None:
+        return []
+    return [TeamBranch(name, is_guess=name != declared_name, is_binding=False)]
+
+
+def _branches_for_ci_job(
+    git: Git, branches: RemoteBranches, declared_name: str | None
+) -> list[TeamBranch]:
+    """List the remote branches that a CI job's checkout should be up to date with.
+
+    These are the job's own branch and the branch that the team has declared as its main branch. If
+    neither is known, the remote's default branch is used.
+    """
+    job_branch = _first_on_remote(_guesses_at_job_branch(git, branches), branches)
+    names = _distinct_names(job_branch, declared_name) or _distinct_names(_default_branch(branches))
+
+    # A job may apply a tag or an older commit on purpose. So being behind a branch blocks the job
+    # (`is_binding`) only if the job was started for that very branch.
+    starting_branch = _branch_that_started_job(git)
     return [
-        TeamBranch(name, is_guess=name not in declared_names, is_binding=name in binding_names)
-        for name in dict.fromkeys(names_to_compare)
+        TeamBranch(name, is_guess=name != declared_name, is_binding=name == starting_branch)
+        for name in names
     ]
 
 
-def _first_on_remote(names: list[str | None], branches: RemoteBranches) -> list[str]:
-    """Return a list with the first of these branches that the remote has, or an empty list."""
-    existing_names = [name for name in names if name and name in branches.tips]
-    return existing_names[:1]
+def _branches_for_person(
+    git: Git, branches: RemoteBranches, declared_name: str | None
+) -> list[TeamBranch]:
+    """List the remote branches that a person's checkout must be up to date with.
+
+    If the team has declared its main branch, only that branch counts. Otherwise keyctl guesses.
+    """
+    if declared_name:
+        return [TeamBranch(declared_name, is_guess=False, is_binding=True)]
+
+    names = _distinct_names(_upstream_with_unseen_commits(git, branches), _default_branch(branches))
+    return [TeamBranch(name, is_guess=True, is_binding=True) for name in names]
+
+
+def _distinct_names(*names: str | None) -> list[str]:
+    """Return these names in order, without None and without repeats."""
+    return [name for name in dict.fromkeys(names) if name]
+
+
+def _default_branch(branches: RemoteBranches) -> str | None:
+    """Return the remote's default branch, or else "main" or "master" if the remote has either."""
+    return _first_on_remote([branches.default_name, "main", "master"], branches)
+
+
+def _first_on_remote(names: list[str | None], branches: RemoteBranches) -> str | None:
+    """Return the first of these branch names that the remote has, or None if it has none."""
+    for name in names:
+        if name and name in branches.tips:
+            return name
+    return None
 
 
 def _declared_branch(git: Git, root: Path, manifest_path: str) -> str | None:
-    """Return the branch that the user's Git settings or the generated pipeline name, if any.
+    """Return the branch from which the team says that it applies the manifest, or None.
 
-    `git config keyctl.branch NAME` is for a team without a generated pipeline. `manifest_path` is
-    relative to `root`, the repository's top folder.
+    The team says so with `git config keyctl.branch NAME`, or in the CI pipeline file that keyctl
+    generated. `root` is the repository's top folder.
     """
     configured_branch = git.ask("config", "keyctl.branch")
     if configured_branch:
@@ -95,20 +126,21 @@ def _text_or_nothing(file: Path) -> str:
     return ""
 
 
-def _upstream_with_unseen_commits(git: Git, branches: RemoteBranches) -> list[str]:
-    """Find out whether someone has pushed commits to the user's branch that the user has not seen.
+def _upstream_with_unseen_commits(git: Git, branches: RemoteBranches) -> str | None:
+    """Return the current branch's upstream if it has commits that the user has not seen, or None.
 
-    If so, return a list with that remote branch's name. Otherwise return an empty list.
+    The upstream is the remote branch of the same name, or else the one that `git pull` would merge.
     """
     local_name = git("branch", "--show-current")
-    # The remote branch has the same name, or else is the one that `git pull` would merge.
-    upstream_ref = git.ask("config", f"branch.{local_name}.merge") or ""
-    names = _first_on_remote([local_name, upstream_ref.removeprefix("refs/heads/")], branches)
+    pulled_ref = git.ask("config", f"branch.{local_name}.merge") or ""
+    upstream = _first_on_remote([local_name, pulled_ref.removeprefix("refs/heads/")], branches)
 
-    # The reflog lists every commit that the local branch has pointed to. If the remote's latest
-    # commit is among them, the user has seen that commit, even if they have rebased since.
+    # The reflog lists every commit that the local branch has pointed to, even before a rebase.
     reflog = git.ask("rev-list", "--walk-reflogs", f"refs/heads/{local_name}", "--") or ""
-    return [name for name in names if branches.tips[name] not in reflog.split()]
+    seen_commits = reflog.split()
+    if upstream and branches.tips[upstream] not in seen_commits:
+        return upstream
+    return None
 
 
 def _branch_that_started_job(git: Git) -> str | None:
@@ -126,7 +158,7 @@ def _branch_that_started_job(git: Git) -> str | None:
     return os.environ.get("CI_COMMIT_BRANCH")
 
 
-def _branches_of_ci_job(git: Git, branches: RemoteBranches) -> list[str | None]:
+def _guesses_at_job_branch(git: Git, branches: RemoteBranches) -> list[str | None]:
     """List guesses at the branch that this CI job runs for, the likeliest first.
 
     A guess is None or empty if its source has no answer.

@@ -105,17 +105,12 @@ class Workspace:
         return cloud
 
     def read_state(self, *, warn_if_copy: bool = True) -> State:
-        """Read the state, which is keyctl's record of the keys that it manages.
+        """Read and check the state, which is keyctl's record of the keys that it manages.
 
-        Raise if the state belongs to another organization, or if a local state file was never moved
-        to the manifest's `backend`. With `warn_if_copy`, warn if the state seems to come from a
-        fork of the team's Git repository.
+        With `warn_if_copy`, warn if the state seems to come from a fork of the team's repository.
         """
         state_bytes = self.store.read()
-        if state_bytes != self._state_bytes_at_prefetch:
-            # The state has changed since keyctl began to list the keys in the background. That list
-            # may be out of date, so discard the client that holds it.
-            self._prefetching_client = None
+        self._discard_prefetched_keys_if_outdated(state_bytes)
 
         if warn_if_copy:
             self._warn_once_if_state_is_a_copy()
@@ -124,11 +119,24 @@ class Workspace:
         state = document.decode(state_bytes, self.store.label)
         self.require_same_organization(state, self.store.label)
 
-        # Tell the advisor which folder holds each key's secret, so that the commands it suggests to
-        # the user have the right `--secrets-dir`.
+        self._remember_secrets_folders(state)
+        return state
+
+    def _discard_prefetched_keys_if_outdated(self, state_bytes: bytes | None) -> None:
+        """Drop the API client that lists keys in the background, if the state has changed since.
+
+        A changed state means that another run may have changed keys after the listing began.
+        """
+        if state_bytes != self._state_bytes_at_prefetch:
+            self._prefetching_client = None
+
+    def _remember_secrets_folders(self, state: State) -> None:
+        """Tell the advisor which folder holds each key's secret.
+
+        The advisor writes the commands that messages suggest, which need the right `--secrets-dir`.
+        """
         secrets_folders = find_secrets_folders(self.environment, state)
         self.advisor = replace(self.advisor, secrets_folders=secrets_folders)
-        return state
 
     def write_state(self, state: State, *, message: str) -> None:
         """Save an edited state as the next serial. The caller holds the lock."""

@@ -24,26 +24,22 @@ class _PlanRecorder:
     def __init__(self, request: ApplyRequest) -> None:
         self._leave_out_unreviewed = request.approve
         self.last_shown: Plan | None = None
-        self.before_approval: Plan | None = None  # Still has the work that nobody has reviewed.
+        self.full_plan: Plan | None = None  # Still has the work that nobody has reviewed.
 
     def show(self, plan: Plan) -> None:
         """Remember the plan that the apply would show to a user."""
         self.last_shown = plan
 
-    def approve(self, plan: Plan) -> Plan:
-        """Return the plan without the changes that nobody has reviewed, if this run needs reviews.
-
-        The first plan that arrives is also kept whole, so that the job's report can show a person
-        the changes that were left out.
-        """
+    def keep_reviewed_changes(self, plan: Plan) -> Plan:
+        """Return the plan without its unreviewed changes, and save the full plan for the report."""
         if self._leave_out_unreviewed is None:
-            return plan
-        if self.before_approval is None:
-            self.before_approval = plan
+            return plan  # This run needs no reviews.
+        if self.full_plan is None:  # If the apply plans more than once, report the first plan.
+            self.full_plan = plan
         return self._leave_out_unreviewed(plan)
 
 
-class _ReplacesWouldBeSkipped(Exception):
+class _LeakedKeysWouldBeSkipped(Exception):
     """Stops a merge's apply before it changes anything, because it would leave a leak open."""
 
     def __init__(self, handles: frozenset[str]) -> None:
@@ -52,94 +48,98 @@ class _ReplacesWouldBeSkipped(Exception):
 
 
 def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -> JobReport:
-    """Carry out an apply or a rotation in a CI job, and report what it did.
-
-    Usually this is a single apply. The exception is a leaked key whose replacement was interrupted,
-    and which this apply would skip, for example because an edit of that key awaits review. The job
-    then finishes the replacement first, and applies the rest afterwards.
-    """
+    """Carry out an apply or a rotation in a CI job, and report what it did."""
     # This is None unless the team keeps keyctl's state in a file that is committed to Git.
     state_file = workspace.environment.committed_state_file()
     if state_file:
         repository.use_state_file(state_file)
 
-    try:
-        reports = [_apply_and_report(workspace, request, stop_if_replace_is_skipped=True)]
-    except _ReplacesWouldBeSkipped as skipped:
-        # A rotation finishes the replacements without applying any edit of the manifest.
-        finish_replacements = ApplyRequest(
-            PlanOptions(kind=RunKind.ROTATE, targets=skipped.handles), request.flags
-        )
-        reports = [
-            run_reporting_errors(lambda: _apply_and_report(workspace, finish_replacements)),
-            run_reporting_errors(lambda: _apply_and_report(workspace, request)),
-        ]
-
+    reports = _apply_with_leaked_keys_first(workspace, request)
     report = _joined(reports)
-    # If the main branch rejected the push of new secret files, they are on a side branch. Ask the
-    # user to merge it. With a state file, `push_state_file` makes that request later instead.
+
+    # If the main branch refused the new secret files, they wait on a side branch for a merge.
+    # With a state file, `push_state_file` asks for that merge later.
     if repository.pending_merge_url and not state_file:
         plans = [part.plan for part in reports if part.plan]
         return _with_request_to_merge(report, plans, repository.pending_merge_url)
     return report
 
 
-def _apply_and_report(
-    workspace: Workspace, request: ApplyRequest, *, stop_if_replace_is_skipped: bool = False
-) -> JobReport:
-    """Run one apply or rotation in a CI job, and return the job's report.
+def _apply_with_leaked_keys_first(workspace: Workspace, request: ApplyRequest) -> list[JobReport]:
+    """Run the requested apply, after an extra run for any leaked keys that it would skip.
 
-    With `stop_if_replace_is_skipped`, raise before anything changes if the plan would leave a
-    possibly leaked key unreplaced.
+    For example, an earlier job was killed while replacing a leaked key, and the apply would skip
+    the key because an edit of it awaits review. Return one report for each run.
     """
-    # The recorder keeps the plans that the apply produces along the way. If the apply refuses a
-    # plan or leaves out unreviewed changes, the report can then still show them.
+    try:
+        return [_apply_and_report(workspace, request, stop_if_leaked_key_is_skipped=True)]
+    except _LeakedKeysWouldBeSkipped as skipped:
+        # A rotation replaces the leaked keys without applying any edit of the manifest.
+        replace_leaked_keys = ApplyRequest(
+            PlanOptions(kind=RunKind.ROTATE, targets=skipped.handles), request.flags
+        )
+        return [
+            run_reporting_errors(lambda: _apply_and_report(workspace, replace_leaked_keys)),
+            run_reporting_errors(lambda: _apply_and_report(workspace, request)),
+        ]
+
+
+def _apply_and_report(
+    workspace: Workspace, request: ApplyRequest, *, stop_if_leaked_key_is_skipped: bool = False
+) -> JobReport:
+    """Run one apply or rotation in a CI job, and return the job's report."""
     recorder = _PlanRecorder(request)
 
     def inspect_final_plan(plan: Plan) -> None:
         recorder.show(plan)
-        if stop_if_replace_is_skipped:
-            _stop_if_merge_skips_a_replace(plan)
+        if stop_if_leaked_key_is_skipped:
+            _stop_if_leaked_key_is_skipped(plan)
 
-    recording_request = request._replace(show=inspect_final_plan, approve=recorder.approve)
+    # The apply passes its plan to these two callbacks before it changes any key.
+    recording_request = request._replace(
+        approve=recorder.keep_reviewed_changes, show=inspect_final_plan
+    )
     try:
         result = apply_workspace(workspace, recording_request)
-    except StalePlan:
+    except StalePlan:  # The plan has changed since its review, so nothing was applied.
         if recorder.last_shown is None:
             raise  # There is no newer plan to show, so the error must speak for itself.
         return _report_stale_plan(recorder.last_shown)
 
     return JobReport(
-        page=_describe_result(result, request.options, recorder.before_approval),
+        page=_describe_result(result, request.options, recorder.full_plan),
         diagnostics=_result_diagnostics(result),
         plan=result.plan,
         commit_message=workspace.store.message,
     )
 
 
-def _stop_if_merge_skips_a_replace(plan: Plan) -> None:
-    """Raise if the apply after a pull request's merge would leave a leaked key unreplaced.
+def _stop_if_leaked_key_is_skipped(plan: Plan) -> None:
+    """Raise if a plan skips a leaked key that is still waiting to be replaced.
 
-    That happens if an earlier `--replace` of the key was interrupted, and this plan skips the key,
-    for example because nobody approved an edit of it. The exception lists the keys to replace.
+    This concerns only a run in which each key needs its own approval, as after a pull request.
     """
-    is_apply_after_merge = plan.options.kind.applies_key_by_key
-    if not is_apply_after_merge:
+    if not plan.options.kind.applies_key_by_key:
         return
 
-    handles_with_new_key = {change.handle for change in plan.new_keys}
-    # `held_handles` names the keys with skipped changes. Ignore those that are replaced anyway.
-    skipped_handles = plan.held_handles - handles_with_new_key
-    handles_to_replace = set()
-    for handle in skipped_handles:
-        # The state keeps the reason for a replacement (`cause`) until the new key is delivered.
-        has_unfinished_replace = plan.prior[handle].cause is Cause.SUSPECTED_LEAK
-        if has_unfinished_replace:
-            # If the key is being renamed, use its former handle, which the state still has.
-            handles_to_replace.add(plan.prior.moves.get(handle, handle))
+    leaked_handles = _skipped_leaked_handles(plan)
+    if leaked_handles:
+        raise _LeakedKeysWouldBeSkipped(leaked_handles)
 
-    if handles_to_replace:
-        raise _ReplacesWouldBeSkipped(frozenset(handles_to_replace))
+
+def _skipped_leaked_handles(plan: Plan) -> frozenset[str]:
+    """Return the names (handles) of the leaked keys that a plan skips instead of replacing."""
+    replaced_handles = {change.handle for change in plan.new_keys}
+    skipped_handles = plan.held_handles - replaced_handles
+
+    leaked_handles = set()
+    for handle in skipped_handles:
+        # `--replace` marks a key as leaked in the state, until its replacement is delivered.
+        if plan.prior[handle].cause is Cause.SUSPECTED_LEAK:
+            # If the plan renames the key, the stored state still has the former handle.
+            stored_handle = plan.prior.moves.get(handle, handle)
+            leaked_handles.add(stored_handle)
+    return frozenset(leaked_handles)
 
 
 def _joined(reports: list[JobReport]) -> JobReport:
@@ -181,18 +181,19 @@ def _result_diagnostics(result: Result) -> list[Diagnostic]:
     return diagnostics
 
 
-def _describe_result(
-    result: Result, options: PlanOptions, plan_before_approval: Plan | None
-) -> Page:
-    """Describe an apply's outcome in Markdown, followed by any plan that nobody has seen yet."""
+def _describe_result(result: Result, options: PlanOptions, full_plan: Plan | None) -> Page:
+    """Describe an apply's outcome in Markdown, followed by any plan that nobody has seen yet.
+
+    `full_plan` is the plan as it was before the unapproved changes were left out.
+    """
     page = _describe_outcomes(result)
     if options.replace:
-        # A leaked key is replaced by hand, with no pull request, so nobody has seen this plan.
+        # A person starts a `--replace` by hand, so no pull request has shown its plan.
         return Page.joined(page, _describe_plan(result.plan))
-    if plan_before_approval and _leaves_out_more_keys(result.plan, than=plan_before_approval):
-        # Show the full plan too. A person must see the skipped changes in order to approve them.
+    if full_plan and _leaves_out_more_keys(result.plan, than=full_plan):
+        # A person must see the unapproved changes in order to approve them.
         introduction = "This is the full plan, including the changes that were not approved:"
-        return Page.joined(page, introduction, _describe_plan(plan_before_approval))
+        return Page.joined(page, introduction, _describe_plan(full_plan))
     return page
 
 

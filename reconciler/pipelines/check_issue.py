@@ -35,10 +35,8 @@ class _Comment(NamedTuple):
 
 def update_check_issue(project: GitHubProject, report: JobReport, heading: str) -> None:
     """Keep a GitHub issue open while `keyctl check` fails, and close it once the check passes."""
-    # While another keyctl run is at work, the check leaves out the problems which that run may
-    # explain. Passing then does not prove that those problems are gone.
-    if report.ok and not _has_seen_every_finding(report):
-        return
+    if report.ok and not _is_check_complete(report):
+        return  # An incomplete check does not prove that the issue's problems are gone.
 
     issue = project.find_check_issue()
     if report.ok:
@@ -50,8 +48,9 @@ def update_check_issue(project: GitHubProject, report: JobReport, heading: str) 
     if issue:
         _update_open_issue(project, issue=issue, report=report, page=page)
     else:
-        # Opening the issue notifies the owners, so its first findings need no comments.
-        project.open_check_issue(_render_body(page, _hashes_of_report(report)))
+        # Opening the issue notifies its readers, so record all its problems as announced.
+        body = _render_body(page, announced_hashes=_hashes_of_problems(report))
+        project.open_check_issue(body)
 
 
 def _update_open_issue(
@@ -63,29 +62,37 @@ def _update_open_issue(
     not comment on it again.
     """
     announced_hashes = _read_announced_hashes(issue.body)
-    hashes_to_remember = _hashes_of_report(report)
-    if not _has_seen_every_finding(report):
-        # This check was incomplete, so a problem that it does not list may still be there.
-        hashes_to_remember |= announced_hashes
-
-    # Remember a new problem only once its comment is posted. If GitHub refuses the comment, the
-    # next check then tries again.
+    open_hashes = _hashes_of_open_problems(report, announced_hashes)
     comments = _comments_to_post(report, announced_hashes)
-    for comment in comments:
-        hashes_to_remember -= comment.hashes
 
+    unposted_hashes = {problem_hash for comment in comments for problem_hash in comment.hashes}
     try:
         for comment in comments:
             project.comment_on_check_issue(issue, comment.page.render(_ISSUE_ROOM))
-            hashes_to_remember |= comment.hashes
+            unposted_hashes -= comment.hashes
     finally:
-        body = _render_body(page, hashes_to_remember)
+        # Leave out the problems whose comment GitHub refused, so that the next check tries again.
+        body = _render_body(page, announced_hashes=open_hashes - unposted_hashes)
         if body != issue.body:
             project.edit_check_issue(issue, body)
 
 
-def _has_seen_every_finding(report: JobReport) -> bool:
-    """Return whether a check ran to its end, and skipped no finding because of another run."""
+def _hashes_of_open_problems(report: JobReport, announced_hashes: set[str]) -> set[str]:
+    """Return a hash for each problem that may still exist after a run of `keyctl check`.
+
+    An incomplete check may have missed problems, so those that were announced earlier count too.
+    """
+    if _is_check_complete(report):
+        return _hashes_of_problems(report)
+    return _hashes_of_problems(report) | announced_hashes
+
+
+def _is_check_complete(report: JobReport) -> bool:
+    """Return whether `keyctl check` ran to its end, and left no problem out of its report.
+
+    While another keyctl run is at work, the check leaves out (defers) any problem that the other
+    run may be causing.
+    """
     return report.check_report is not None and report.check_report.deferred == 0
 
 
@@ -129,7 +136,7 @@ def _is_announced(finding: Finding, announced_hashes: set[str]) -> bool:
     return _hashes_of_findings([finding]) <= announced_hashes
 
 
-def _hashes_of_report(report: JobReport) -> set[str]:
+def _hashes_of_problems(report: JobReport) -> set[str]:
     """Return a hash for each problem that makes the check job fail."""
     if report.check_report is None:
         return {_JOB_FAILED_HASH}
@@ -158,7 +165,11 @@ def _read_announced_hashes(body: str) -> set[str]:
 
 
 def _render_body(page: Page, announced_hashes: Collection[str]) -> str:
-    """Put the hidden line of hashes above as much of a report as fits into an issue."""
+    """Return the text of a GitHub issue: a hidden line, then as much of `page` as fits.
+
+    The hidden line stores a hash of each problem that the issue has announced, so that a later
+    check does not announce the same problem again.
+    """
     hashes = " ".join(sorted(announced_hashes)[:_MAX_REMEMBERED_HASHES])
     hidden_line = f"<!-- keyctl findings: {hashes} -->\n"
     room_left = _ISSUE_ROOM._replace(max_bytes=_ISSUE_ROOM.max_bytes - len(hidden_line))

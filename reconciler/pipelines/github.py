@@ -27,7 +27,7 @@ from reconciler.pipelines.install import install_extras
 from reconciler.pipelines.job_log import JobLogReporter
 from reconciler.pipelines.job_report import JOB_FAILED_TITLE, JobReport, run_reporting_errors
 from reconciler.pipelines.merge_reviews import hold_unreviewed
-from reconciler.pipelines.plan_limits import PlanLimit, find_plan_limit
+from reconciler.pipelines.plan_limits import ReasonToLimitPlan, find_plan_limit
 from reconciler.pipelines.recent_merges import Push, RecentMerges
 from reconciler.pipelines.repository import Repository, git_settings_for_token
 from reconciler.pipelines.workflow_files import find_workflow
@@ -79,7 +79,7 @@ class Action:
         self.changes_keys = self.is_apply_or_rotate or self.command == "revoke"
         # A pull request and its entry in a merge queue both have content that is not merged yet.
         self.is_before_merge = self.event_name.startswith(("pull_request", "merge_group"))
-        self.is_check_of_branch = self.command == "check" and not self.is_before_merge
+        self.runs_check_on_branch = self.command == "check" and not self.is_before_merge
         self.contacts_secret_stores = self.is_apply_or_rotate or boolean_input("check-secrets")
 
         if self.command not in _COMMANDS:
@@ -138,22 +138,33 @@ class Action:
         )
 
     @cached_property
-    def plan_limit(self) -> PlanLimit | None:
+    def reason_to_limit_plan(self) -> ReasonToLimitPlan | None:
         """The reason why a plan job does less than a whole plan, or None if there is none."""
         if self.command != "plan":
             return None
         return find_plan_limit(self.manifest_path, self.repository.git)
 
+    @property
+    def reason_to_skip_plan(self) -> str | None:
+        """Why a plan job makes no plan at all, such as that no relevant file changed, or None."""
+        reason = self.reason_to_limit_plan
+        if reason and reason.skips_plan:
+            return reason.explanation
+        return None
+
     def prepare(self) -> int:
-        """Update the checkout, install the packages that the command needs, and return 0."""
-        if self.plan_limit and self.plan_limit.skips_plan:
-            return 0  # No plan will be made, for example because no relevant file has changed.
+        """Update the checkout, and install the packages that the command needs.
+
+        Return the step's exit code. That is always 0, because a failure raises an exception.
+        """
+        if self.reason_to_skip_plan:
+            return 0
         if self.changes_keys:
             # An earlier run may have pushed a newer state while this run waited for its turn.
             self.repository.catch_up()
-        elif self.is_check_of_branch:
-            # When someone fixes a problem and reruns the failed check, GitHub checks out the old
-            # commit again. Move on to the latest commit, or check the old one if that fails.
+        elif self.runs_check_on_branch:
+            # When someone fixes a problem and reruns a failed `keyctl check`, GitHub checks out the
+            # old commit again. Move on to the latest commit if possible.
             with suppress(KeyctlError):
                 self.repository.catch_up()
         install_extras(self.manifest_path, self.contacts_secret_stores)
@@ -165,25 +176,28 @@ class Action:
         A failure is published too. Otherwise the pull request's comment would go on showing the
         plan of an earlier commit.
         """
-        if self.plan_limit and self.plan_limit.skips_plan:
-            # No plan will be made, for example because no relevant file has changed.
-            print(f"keyctl: {self.plan_limit.explanation}")
-            return self._publish_report(JobReport(Page.joined(self.plan_limit.explanation)))
+        if self.reason_to_skip_plan:
+            print(f"keyctl: {self.reason_to_skip_plan}")
+            return self._publish_report(JobReport(Page.joined(self.reason_to_skip_plan)))
 
         failure_title = JOB_FAILED_TITLE
         if self.command == "plan":
             failure_title = "No plan could be made."
         report = run_reporting_errors(self._run_command, failure_title)
+        report = self._with_note_on_pushed_secrets(report)
 
-        if self.repository.has_pushed_files:
-            # keyctl has pushed secret files. Warn that its push may not start a deploy workflow.
-            report = report._replace(page=Page.joined(report.page, _PUSH_STARTS_NO_WORKFLOW))
         if report.plan:
             github_runner.set_output("has-changes", str(report.plan.has_changes).lower())
             github_runner.set_output("digest", report.plan.digest)
         if self.is_apply_or_rotate:
             report = apply_job.push_state_file(report, self.repository)
         return self._publish_report(report)
+
+    def _with_note_on_pushed_secrets(self, report: JobReport) -> JobReport:
+        """If the job pushed secret files, add a note that its push may not start their deploy."""
+        if not self.repository.has_pushed_files:
+            return report
+        return report._replace(page=Page.joined(report.page, _PUSH_STARTS_NO_WORKFLOW))
 
     def rescue(self) -> int:
         """Push the state file that a killed run left behind, and return the step's exit code.
@@ -232,7 +246,7 @@ class Action:
 
     def _plan(self, workspace: Workspace) -> JobReport:
         """Run the plan job, and warn if a workflow lacks a variable for a new secret store."""
-        report = _preview_merge(workspace, self.plan_limit)
+        report = _preview_merge(workspace, self.reason_to_limit_plan)
         if report.plan is None:
             return report
         warnings = outdated_pipeline.warn_about_github_workflows(self.manifest_path, report.plan)
@@ -293,16 +307,13 @@ class Action:
     def _request_for_reviewed_changes(self, flags: ApplyFlags) -> ApplyRequest:
         """Build the request to apply only the changes that a person has reviewed.
 
-        A person can approve changes by copying their hash (a digest) from keyctl's report into the
-        `digest` input. A digest covers either a whole plan or the changes of one key.
+        A person can approve a whole plan by copying its hash (digest) into the `digest` input.
         """
-        digest_input = text_input("digest")
-        # Input that is neither empty nor a list of single keys' digests counts as a plan's digest.
-        is_digest_of_whole_plan = not _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input)
-        if is_digest_of_whole_plan:
+        plan_digest = _whole_plan_digest_input()
+        if plan_digest:
             # Apply exactly that plan or nothing.
             options = PlanOptions(kind=RunKind.APPLY_WITHOUT_ROTATIONS)
-            return ApplyRequest(options, flags._replace(expect=digest_input))
+            return ApplyRequest(options, flags._replace(expect=plan_digest))
 
         # The usual case, as after a pull request's merge: each key is approved separately.
         options = PlanOptions(kind=RunKind.MERGE)
@@ -311,15 +322,15 @@ class Action:
     def _leave_out_unreviewed_changes(self, plan: Plan) -> Plan:
         """Return the plan without the changes that nobody has approved.
 
-        A change is approved if keyctl's comment on a merged pull request showed it, or if a person
-        started this workflow with the key's digest (a hash of its changes) as the `digest` input.
-        The run's commit message gets a link to each pull request whose approval is used.
+        A merged pull request approves the changes that it showed. A person can also approve changes
+        by copying their hashes (digests) into the workflow's `digest` input.
         """
         manual_digests = re.findall(r"\w+", text_input("digest"))
         approved_plan = hold_unreviewed(
             plan, project=self.project, merges=self.recent_merges, manual_digests=manual_digests
         )
 
+        # Name the approving pull requests at the end of this run's commit message.
         links = self._links_to_approving_pull_requests(approved_plan)
         self.repository.trailers["Pull-request"] = " ".join(links)
         return approved_plan
@@ -393,10 +404,10 @@ class Action:
         if not boolean_input("comment"):
             return
         text = page.render(self._comment_size_limit())
-        if self.pull_request and self.plan_limit:
-            # This job skipped the plan, or planned without the live keys. Merging approves whatever
-            # plan the comment shows, so post no plan, and withdraw that of any earlier commit.
-            notice = f"{self._report_heading()}\n\n{self.plan_limit.explanation}"
+        if self.pull_request and self.reason_to_limit_plan:
+            # The plan was skipped or made offline. Merging approves whatever plan the comment
+            # shows, so replace any earlier plan there with a notice.
+            notice = f"{self._report_heading()}\n\n{self.reason_to_limit_plan.explanation}"
             self.project.withdraw_plan_comment(self.pull_request, notice)
         elif self.pull_request:
             self.project.write_comment(self.pull_request, self.command, text)
@@ -404,7 +415,7 @@ class Action:
         if self.command == "apply":  # Report the result on the pull requests that were just merged.
             for number in self.recent_merges.pull_requests_to_notify():
                 self.project.write_comment(number, self.command, text)
-        if self.is_check_of_branch:
+        if self.runs_check_on_branch:
             check_issue.update_check_issue(self.project, report, self._report_heading())
 
     def _comment_size_limit(self) -> Room:
@@ -429,11 +440,22 @@ def _chosen_command() -> str:
     return text_input("command") or "plan"
 
 
-def _preview_merge(workspace: Workspace, limit: PlanLimit | None) -> JobReport:
+def _whole_plan_digest_input() -> str | None:
+    """Return the Action's `digest` input if it is meant to approve a whole plan, or else None.
+
+    A digest is a hash of planned changes. The input may instead be empty, or list shorter digests
+    that approve one key each.
+    """
+    digest_input = text_input("digest")
+    if _ZERO_OR_MORE_KEY_DIGESTS.fullmatch(digest_input):
+        return None
+    return digest_input
+
+
+def _preview_merge(workspace: Workspace, offline_reason: ReasonToLimitPlan | None) -> JobReport:
     """Run the plan job, which shows what merging the pull request would change.
 
-    If `limit` is given, plan without reading the live keys, and start the report with the reason.
-    For example, a run that Dependabot starts has no credentials to read them with.
+    With an `offline_reason`, such as missing credentials, plan without reading the live keys.
     """
     kind = RunKind.MERGE_PREVIEW_WITH_ROTATIONS
     if boolean_input("no-rotate"):
@@ -441,11 +463,11 @@ def _preview_merge(workspace: Workspace, limit: PlanLimit | None) -> JobReport:
 
     options = PlanOptions(kind=kind)
     strict = boolean_input("strict")
-    if limit is None:
+    if offline_reason is None:
         return jobs.plan(workspace, options, strict=strict, refresh=boolean_input("refresh"))
 
     report = jobs.plan(workspace, options, strict=strict, refresh=False)
-    return report._replace(page=Page.joined(limit.explanation, report.page))
+    return report._replace(page=Page.joined(offline_reason.explanation, report.page))
 
 
 def main(step_name: str) -> int:

@@ -199,28 +199,34 @@ class GitHubProject:
 
     @cached_property
     def _token_login(self) -> str | None:
-        """The login of the person or app that owns the token, or None if GitHub will not say."""
+        """The login of the person or app that owns the token, or None if GitHub will not say.
+
+        An outage raises an error. With None, keyctl would not recognize its own plan comment, and
+        would conclude that the pull request approved nothing.
+        """
         with suppress(KeyError, TypeError):
-            return str(self._ask_about_token("GET", "/user")["login"])
+            return str(self._call_unless_refused("GET", "/user")["login"])
 
         # Only GraphQL answers for an app's token.
         with suppress(KeyError, TypeError):
-            reply = self._ask_about_token("POST", "/graphql", {"query": "{viewer{login}}"})
+            reply = self._call_unless_refused("POST", "/graphql", {"query": "{viewer{login}}"})
             # GraphQL reports its rate limit in a reply with the status 200.
             if "errors" in reply and "RATE_LIMIT" in str(reply["errors"]):
                 raise KeyctlError("the token has used up GitHub's rate limit. Try again later.")
             return str(reply["data"]["viewer"]["login"])
         return None
 
-    def _ask_about_token(self, method: str, path: str, body: Json | None = None) -> Any:
-        """Ask GitHub who owns the token. Return None if GitHub refuses this way of asking."""
+    def _call_unless_refused(self, method: str, path: str, body: Json | None = None) -> Any:
+        """Send a request to GitHub, and return the reply, or None if GitHub refuses the request.
+
+        A temporary failure, such as an outage, is raised, so that it is not taken for a refusal.
+        """
+        no_permission_advice = ""  # The user never sees a refusal, so it needs no advice.
         try:
-            # `needs` is advice on permissions for an error. A refusal is never shown, so give none.
-            return self._github.call(method, path, body, needs="")
+            return self._github.call(method, path, body, needs=no_permission_advice)
         except GitHubError as error:
-            if error.passing_fault:
-                # An outage must not pass for a refusal. keyctl would then fail to recognize its own
-                # plan comment, and would conclude that the pull request approved nothing.
+            is_temporary = error.passing_fault is not None
+            if is_temporary:
                 raise
             return None
 

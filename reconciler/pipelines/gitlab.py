@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from reconciler.views.json import plan_json
 from reconciler.views.markdown_page import Page
 
 _JOB_NAMES = ("plan", "apply", "rotate", "check", "revoke", "replace", "drift", "status", "rescue")
+_JOBS_THAT_APPLY = ("apply", "rotate", "replace")
 _SAVED_PLAN_FILE = Path("keyctl-plan.json")
 # GitLab puts this line in the message of a merge commit.
 _MERGE_REQUEST_LINE = re.compile(r"^See merge request \S*!(?P<number>\d+)$", re.MULTILINE)
@@ -56,33 +58,25 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
 
     if _runs_on_branch():
         repository.catch_up()  # The branch may have moved since the pipeline started.
-    applies_changes = job_name in ("apply", "rotate", "replace")
+    applies_changes = job_name in _JOBS_THAT_APPLY
     # Only a job that applies changes needs the libraries for secret stores (destinations).
     install_extras(manifest_path, uses_destinations=applies_changes)
 
-    names = PipelineNames(manifest_path)
-    handles_to_rotate = ""
-    if job_name == "rotate":
-        handles_to_rotate = _read_handles_to_rotate(names)
+    if applies_changes:
+        return _run_job_with_apply(job_name, manifest_path, repository)
+    with _open_workspace(job_name, manifest_path, repository) as workspace:
+        return _run_job_without_apply(job_name, workspace)
 
-    # The advisor words the advice in messages for GitLab, such as which job to run next.
-    make_advisor = partial(
-        GitLabAdvisor,
-        names=names,
-        branch=repository.branch,
-        allows_commands=_allows_commands(),
-        rotates_named_keys=bool(handles_to_rotate),
-    )
-    with jobs.open_workspace(
-        manifest_path=manifest_path,
-        repository=repository,
-        id_token_source=signin.gitlab_id_token,
-        make_advisor=make_advisor,
-        uses_destinations=applies_changes,
-        is_revoke_job=job_name == "revoke",
+
+def _run_job_with_apply(job_name: str, manifest_path: str, repository: Repository) -> JobReport:
+    """Run a GitLab job that applies changes to keys, and then push the state file."""
+    handles_to_rotate = ""  # The names of any keys that a person asked to rotate, as typed.
+    if job_name == "rotate":
+        handles_to_rotate = _read_handles_to_rotate(PipelineNames(manifest_path))
+
+    with _open_workspace(
+        job_name, manifest_path, repository, rotates_named_keys=bool(handles_to_rotate)
     ) as workspace:
-        if not applies_changes:
-            return _run_job_without_apply(job_name, workspace)
         # An error becomes a report here, so that the state file is pushed after a failure too.
         report = run_reporting_errors(
             lambda: apply_job.apply(
@@ -90,6 +84,28 @@ def _run_job(job_name: str, manifest_path: str) -> JobReport:
             )
         )
     return apply_job.push_state_file(report, repository)
+
+
+def _open_workspace(
+    job_name: str, manifest_path: str, repository: Repository, *, rotates_named_keys: bool = False
+) -> AbstractContextManager[Workspace]:
+    """Return a context manager that opens the manifest and its state for a GitLab job."""
+    # The advisor words the advice in messages for GitLab, such as which job to run next.
+    make_advisor = partial(
+        GitLabAdvisor,
+        names=PipelineNames(manifest_path),
+        branch=repository.branch,
+        allows_commands=_may_run_manifest_commands(),
+        rotates_named_keys=rotates_named_keys,
+    )
+    return jobs.open_workspace(
+        manifest_path=manifest_path,
+        repository=repository,
+        id_token_source=signin.gitlab_id_token,
+        make_advisor=make_advisor,
+        uses_destinations=job_name in _JOBS_THAT_APPLY,
+        is_revoke_job=job_name == "revoke",
+    )
 
 
 def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
@@ -111,9 +127,10 @@ def _run_job_without_apply(job_name: str, workspace: Workspace) -> JobReport:
 
 def _plan_and_save(workspace: Workspace) -> JobReport:
     """Run the plan job, and save its plan in the file that the apply job reads."""
-    # A strict plan fails on anything that the apply is sure to refuse, so that the author finds out
-    # before merging. A pipeline on a branch runs after the merge, when that is too late.
-    is_strict = _ci_variable("KEYCTL_STRICT") == "true" and not _runs_on_branch()
+    # A strict plan fails on anything that the apply is sure to refuse. Its purpose is to stop a bad
+    # merge request, so the plan is never strict after the merge.
+    is_after_merge = _runs_on_branch()
+    is_strict = _ci_variable("KEYCTL_STRICT") == "true" and not is_after_merge
     options = PlanOptions(kind=RunKind.SAVED_PLAN_PREVIEW)
     report = jobs.plan(workspace, options, strict=is_strict)
     if report.plan is None:
@@ -148,7 +165,7 @@ def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
     # commands from the manifest.
     flags = ApplyFlags(
         allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
-        allow_command=_allows_commands(),
+        allow_command=_may_run_manifest_commands(),
     )
     if job_name == "rotate":
         return ApplyRequest(apply_job.options_to_rotate(handles_to_rotate), flags)
@@ -216,7 +233,7 @@ def _merged_request_url() -> str:
     return f"{_ci_variable('CI_PROJECT_URL')}/-/merge_requests/{merge_line['number']}"
 
 
-def _allows_commands() -> bool:
+def _may_run_manifest_commands() -> bool:
     return _ci_variable("KEYCTL_ALLOW_COMMAND") == "true"
 
 

@@ -49,7 +49,10 @@ def extras_to_install(manifest_path: str, uses_destinations: bool) -> set[str]:
 
 
 def _runner_has_program_for(destination: Destination) -> bool:
-    """Tell whether the program that a destination's extra would install is on PATH already."""
+    """Tell whether the program that writes secrets to a destination, such as `sops`, is on PATH.
+
+    Return False if the destination names no such program.
+    """
     access = destination.ci_access
     if access is None or access.program is None:
         return False

@@ -75,13 +75,11 @@ def plan(
     new_plan = plan_workspace(workspace, options, refresh=refresh, strict=strict)
 
     diagnostics = list(new_plan.diagnostics)
-    is_pull_request_preview = options.kind.applies_key_by_key
-    if is_pull_request_preview:
-        # Each hold names a key whose change cannot be made. The apply after the merge would fail on
-        # that key, so report the error now.
-        diagnostics += [
-            _error_for_left_out_key(hold, workspace.manifest) for hold in new_plan.holds
-        ]
+    if options.kind.applies_key_by_key:
+        # Such a plan leaves out each key whose change cannot be made, and goes on with the rest.
+        # The later apply would fail on those keys, so report them as errors now.
+        left_out_keys = new_plan.holds
+        diagnostics += [_error_for_left_out_key(key, workspace.manifest) for key in left_out_keys]
     return JobReport(markdown.plan(new_plan, sandbox=False), diagnostics, new_plan)
 
 

@@ -27,7 +27,9 @@ def warn_about_running_workflow(
     `passed_names` names the job's environment variables. A workflow passes a variable even if
     nobody has set it, so a missing name means that the workflow has no line for it.
     """
-    needed_names = _variables_to_pass(destinations.ci_accesses(advisor.manifest.destination_kinds))
+    needed_names = _needed_variable_names(
+        destinations.ci_accesses(advisor.manifest.destination_kinds)
+    )
     return [
         _variable_warning("this workflow", name, advisor)
         for name in needed_names
@@ -36,8 +38,12 @@ def warn_about_running_workflow(
 
 
 def warn_about_github_workflows(manifest_path: str, plan: Plan) -> list[Diagnostic]:
-    """Warn if the apply or rotate workflow is not ready for a store that a plan begins to use."""
-    needed_names = _variables_to_pass(_newly_used_stores(plan))
+    """Warn about each environment variable that a new secret store needs, but a workflow lacks.
+
+    For example, the plan is the first to put a secret in Vault, and the GitHub workflow that will
+    apply the plan never mentions Vault's variables.
+    """
+    needed_names = _needed_variable_names(_newly_used_stores(plan))
     if not needed_names:
         return []
 
@@ -78,15 +84,15 @@ def _newly_used_stores(plan: Plan) -> list[CiAccess]:
     return destinations.ci_accesses(new_kinds)
 
 
-def _variables_to_pass(accesses: list[CiAccess]) -> list[str]:
-    """List the environment variables to look for in a GitHub workflow that uses these stores."""
+def _needed_variable_names(stores: list[CiAccess]) -> list[str]:
+    """List the environment variables that a GitHub workflow needs to reach these secret stores."""
     names = []
-    for access in accesses:
-        if access.oidc:
-            # For a store with OIDC sign-in, check only the variable that turns the sign-in on.
-            names.append(access.oidc.enabled_by.name)
+    for store in stores:
+        if store.oidc:
+            # For a store with OIDC sign-in, list only the variable that turns the sign-in on.
+            names.append(store.oidc.enabled_by.name)
         else:
-            names += [variable.name for variable in access.variables]
+            names += [variable.name for variable in store.variables]
     return names
 
 

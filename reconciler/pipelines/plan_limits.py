@@ -19,51 +19,48 @@ from reconciler.pipelines.proposed_changes import find_changed_paths
 from reconciler.system.git import Git
 
 
-class PlanLimit(NamedTuple):
+class ReasonToLimitPlan(NamedTuple):
     """A reason to plan without ClickHouse's API, or not to plan. Neither approves any change."""
 
     explanation: str  # For the job's summary.
     skips_plan: bool
 
 
-_NOTHING_CHANGED = PlanLimit(
+_NOTHING_CHANGED = ReasonToLimitPlan(
     "No file that concerns this manifest has changed, so keyctl made no plan.", skips_plan=True
 )
-_ONLY_STATE_CHANGED = PlanLimit(
+_ONLY_STATE_CHANGED = ReasonToLimitPlan(
     "Of the files that concern this manifest, only the state has changed. So keyctl planned "
     "without a refresh, and the merge approves no change to a key.",
     skips_plan=False,
 )
-_DEPENDABOT_HAS_NO_SECRETS = PlanLimit(
+_DEPENDABOT_HAS_NO_SECRETS = ReasonToLimitPlan(
     "GitHub gives no secrets to a run that Dependabot starts. So keyctl planned without a refresh, "
     "and the merge approves no change to a key.",
     skips_plan=False,
 )
-_DEPENDABOT_CANNOT_READ_STATE = PlanLimit(
+_DEPENDABOT_CANNOT_READ_STATE = ReasonToLimitPlan(
     "GitHub gives no secrets to a run that Dependabot starts, and the state is on S3. So keyctl "
     "made no plan, and the merge approves no change to a key.",
     skips_plan=True,
 )
 
 
-def find_plan_limit(manifest_path: str, git: Git) -> PlanLimit | None:
-    """Return why this CI job should skip its plan, or plan without asking the API.
-
-    Return None if the job should make a normal plan.
-    """
-    limit = None
+def find_plan_limit(manifest_path: str, git: Git) -> ReasonToLimitPlan | None:
+    """Return why this CI job should skip its plan or plan offline, or None for a normal plan."""
+    reason = None
     if github_runner.boolean_input("only-if-changed"):
-        limit = _limit_for_changed_files(manifest_path, git)
-    if limit is _NOTHING_CHANGED:
-        return limit  # The plan is skipped anyway, so missing secrets do not matter.
+        reason = _reason_from_changed_files(manifest_path, git)
+    if reason is _NOTHING_CHANGED:
+        return reason  # The plan is skipped anyway, so missing secrets do not matter.
 
-    # `refresh` means asking the API, which a run without secrets cannot do. Nor can it read S3.
-    if github_runner.boolean_input("refresh") and _is_dependabot_without_secrets():
-        backend = _read_manifest_if_possible(manifest_path).backend or ""
-        if backend.startswith("s3://"):
-            return _DEPENDABOT_CANNOT_READ_STATE
+    needs_api_credentials = github_runner.boolean_input("refresh")
+    if needs_api_credentials and _is_dependabot_without_secrets():
+        state_location = _read_manifest_if_possible(manifest_path).backend or ""
+        if state_location.startswith("s3://"):
+            return _DEPENDABOT_CANNOT_READ_STATE  # Reading from S3 needs secrets too.
         return _DEPENDABOT_HAS_NO_SECRETS
-    return limit
+    return reason
 
 
 def _is_dependabot_without_secrets() -> bool:
@@ -75,19 +72,16 @@ def _is_dependabot_without_secrets() -> bool:
     return is_dependabot and not connection.has_credential_variables()
 
 
-def _limit_for_changed_files(manifest_path: str, git: Git) -> PlanLimit | None:
-    """Decide from a pull request's changed files whether its plan can be skipped or reduced.
-
-    Return the reason if so, or None if the pull request needs a normal plan.
-    """
+def _reason_from_changed_files(manifest_path: str, git: Git) -> ReasonToLimitPlan | None:
+    """Return why a pull request's changed files need no normal plan, or None if they need one."""
     changed_paths = find_changed_paths(git, github_runner.read_event())
     if changed_paths is None:
         return None  # The changes are unknown, so they may well concern the manifest.
     if _is_any_changed(_configuration_files(manifest_path), changed_paths):
         return None
 
-    # keyctl itself opens a pull request with the state file if it may not push to the main branch.
-    # All key changes wait for that merge, so the plan for it must not depend on the live API.
+    # keyctl may open a pull request to save its state file, and changes no key until that is
+    # merged. Such a pull request is planned offline, so that an API outage cannot block its merge.
     state_file = Path(manifest_path).with_suffix(".state.json")
     if _is_any_changed([state_file], changed_paths):
         return _ONLY_STATE_CHANGED
@@ -95,21 +89,19 @@ def _limit_for_changed_files(manifest_path: str, git: Git) -> PlanLimit | None:
 
 
 def _configuration_files(manifest_path: str) -> list[Path]:
-    """List the files that decide what keyctl does with a manifest's keys.
-
-    These are the manifest, the GitHub workflows that run it, and the configuration of any tool that
-    stores its secrets, such as `.sops.yaml`.
-    """
+    """List the files that decide what keyctl does with a manifest's keys."""
     manifest_file = Path(manifest_path)
     files = [manifest_file, *workflow_files.find_workflow_files(manifest_path)]
-    manifest = _read_manifest_if_possible(manifest_path)
-    for destination_needs in destinations.ci_accesses(manifest.destination_kinds):
-        if destination_needs.rules_file_name:
-            # The rules may be in the manifest's folder, or in any folder above it.
-            files += [
-                folder / destination_needs.rules_file_name for folder in manifest_file.parents
-            ]
+    for file_name in _rules_file_names(_read_manifest_if_possible(manifest_path)):
+        # A file such as `.sops.yaml` may be in the manifest's folder, or in any folder above it.
+        files += [folder / file_name for folder in manifest_file.parents]
     return files
+
+
+def _rules_file_names(manifest: Manifest) -> list[str]:
+    """List the rules files, such as `.sops.yaml`, of the tools that store a manifest's secrets."""
+    tools = destinations.ci_accesses(manifest.destination_kinds)
+    return [tool.rules_file_name for tool in tools if tool.rules_file_name]
 
 
 def _read_manifest_if_possible(manifest_path: str) -> Manifest:

@@ -10,7 +10,7 @@ import json
 import os
 import tarfile
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,6 +30,7 @@ ProposeMerge = Callable[[str, str], str]
 FileContents = dict[str, bytes | None]
 
 _PUSH_ATTEMPTS = 3
+_OUTAGE_FAILURES = (Failure.PASSING, Failure.TIMEOUT)  # Of the Git host or the network.
 # For any other failure, Git's own message says all that keyctl knows.
 _ADVICE_AFTER_TRIAL_PUSH = {
     Failure.ACCESS: "The job's token needs write access.",
@@ -82,6 +83,7 @@ class Repository:
         manifest_hash = hashlib.sha256(manifest_path.encode()).hexdigest()[:8]
         self._rescue_prefix = f"keyctl-rescue/{manifest_hash}-"
         self._rescue_branch = Branch(self.git, f"{self._rescue_prefix}files")
+        self._trial_branch_name = f"{self._rescue_prefix}trial"
         self._main_branch = Branch(self.git, branch)
 
         self._propose_merge = propose_merge
@@ -91,39 +93,44 @@ class Repository:
         self._push_lock = threading.Lock()
 
     def catch_up(self) -> None:
-        """Fast-forward the checkout, since an earlier run may have pushed while this one waited.
-
-        A job calls this before anything else, in a workspace that earlier jobs may have used.
-        """
-        self._unpushed_state_note.unlink(missing_ok=True)  # A killed job may have left its note.
+        """Fast-forward the checkout, since an earlier run may have pushed while this one waited."""
+        # This job has written no state yet, so any marker is from an earlier job in this folder.
+        self._unpushed_state_marker.unlink(missing_ok=True)
 
         tip = self._main_branch.tip()
         if tip is None:
             raise GitError(f"{self.git.remote} has no branch {quote(self.branch)}.")
+        # A shallow clone may lack the commits between the checkout and the tip, so fetch those.
         history.deepen_to_checkout(self.git, branch=self.branch, tip=tip)
         self.git("merge", "--ff-only", tip)
 
     def use_state_file(self, state_file: str) -> None:
-        """Remember the state file's path, and refuse to go on if a newer state awaits a merge.
+        """Remember the state file's path, and delete the rescue branches of earlier runs.
 
-        A run that cannot push to the main branch leaves its state on a side branch (a rescue
-        branch). Until that branch is merged, later runs cannot know which keys the run changed.
+        A run that cannot push to the main branch leaves its files on a rescue branch. Raise instead
+        of deleting such a branch if its state has yet to be merged.
         """
         self._state_path = _repository_path(Path(state_file))
 
         for branch_name in self._list_rescue_branches():
-            tip = Branch(self.git, branch_name).tip()
-            state_differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state_file)
-            # keyctl pushes to a "-trial" branch only to test its access, and saves no state there.
-            is_from_trial_push = branch_name.endswith("-trial")
-            if state_differs and not is_from_trial_push:
-                raise KeyctlError(
-                    f"the branch {quote(branch_name)} has the only record of an earlier run, so no "
-                    "key was changed. Merge that branch, or delete it if it is merged already. "
-                    "Then run this job again. Until then, you can still disable a leaked key."
-                )
-            # This branch has no state worth keeping, so clean it up.
+            self._refuse_if_state_awaits_merge(branch_name, state_file)
             self._try_to_delete_branch(branch_name)
+
+    def _refuse_if_state_awaits_merge(self, branch_name: str, state_file: str) -> None:
+        """Raise if an earlier run left a state on this branch that differs from the checkout's.
+
+        Until that branch is merged, keyctl cannot know which keys the earlier run changed.
+        """
+        tip = Branch(self.git, branch_name).tip()
+        state_differs = self.git("diff", "--name-only", "HEAD", str(tip), "--", state_file)
+        # keyctl pushes to a "-trial" branch only to test its access, and saves no state there.
+        is_from_trial_push = branch_name.endswith("-trial")
+        if state_differs and not is_from_trial_push:
+            raise KeyctlError(
+                f"the branch {quote(branch_name)} has the only record of an earlier run, so no "
+                "key was changed. Merge that branch, or delete it if it is merged already. "
+                "Then run this job again. Until then, you can still disable a leaked key."
+            )
 
     def _list_rescue_branches(self) -> list[str]:
         """Return the names of the remote branches that runs of this manifest have left behind."""
@@ -141,15 +148,13 @@ class Repository:
             )
 
     def begin(self, message: str) -> None:
-        """Prepare to commit what a run writes, with this commit message, before any key changes.
+        """Get ready to commit a run's files with this message. Raise if the job may not push.
 
-        A test push comes first, since a key must not change if its new secret or state cannot be
-        saved. Then the state file's path is noted on disk, so that a later step of the job can
-        still push the file if this process is killed.
+        Call this before changing any key, because the key's new secret and state must be saved.
         """
         self._commit_message = message
         try:
-            self._make_trial_push()  # To a branch under keyctl-rescue/, or else to the main branch.
+            self._make_trial_push()
         except GitError as error:
             advice = _ADVICE_AFTER_TRIAL_PUSH.get(error.failure, "")
             raise KeyctlError(
@@ -157,7 +162,8 @@ class Repository:
             ) from None
 
         if self._state_path:
-            self._unpushed_state_note.write_text(json.dumps([self._state_path, message]))
+            # If this process is killed, the marker file tells a later step of the job what to push.
+            self._unpushed_state_marker.write_text(json.dumps([self._state_path, message]))
 
     def _make_trial_push(self) -> None:
         """Test whether this job may push, by pushing an empty commit. Raise GitError if it may not.
@@ -165,13 +171,12 @@ class Repository:
         Only a real push tests the remote's rules, such as one that demands signed commits. The
         commit goes to a temporary branch or, if that is refused, to the main branch.
         """
-        trial_branch = Branch(self.git, f"{self._rescue_prefix}trial")
+        trial_branch = Branch(self.git, self._trial_branch_name)
         message = "keyctl: check that a push is allowed"
         try:
             self._commit_and_push(trial_branch, files={}, message=marked_to_skip_ci(message))
         except GitError as error:
-            is_outage = error.failure in (Failure.PASSING, Failure.TIMEOUT)
-            if is_outage:
+            if error.failure in _OUTAGE_FAILURES:
                 # A commit on the main branch may start a deploy, so do not make one needlessly.
                 raise
             self._commit_and_push(self._main_branch, files={}, message=message)
@@ -202,7 +207,7 @@ class Repository:
             return self.pending_merge_url
 
     @property
-    def _unpushed_state_note(self) -> Path:
+    def _unpushed_state_marker(self) -> Path:
         """The file in .git that exists from before a run's first change until its state is pushed.
 
         It holds the state file's path and the commit message, as a JSON list.
@@ -211,29 +216,27 @@ class Repository:
 
     @property
     def has_unpushed_state(self) -> bool:
-        return self._unpushed_state_note.exists()
+        return self._unpushed_state_marker.exists()
 
     def push_state(self, commit_message: str | None) -> None:
         """Push the state file after a run. Raise KeyctlError unless it reaches the main branch.
 
-        Before it changed any key, the run left a note on disk with the state file's path and a
-        commit message. So a later step of the CI job can call this even if the run was killed.
+        The state file's path and a default commit message come from a marker file, which the run
+        wrote at its start. So a later step of the CI job can call this even if the run was killed.
         """
         if not self.has_unpushed_state:
             return
-        state_path, default_message = json.loads(self._unpushed_state_note.read_text())
+        state_path, default_message = json.loads(self._unpushed_state_marker.read_text())
         self._state_path = state_path
         self._commit_message = commit_message or default_message
 
         try:
-            self._push_state_or_print_it(state_path)
+            self._push_state_or_save_it_in_log(state_path)
         finally:
-            # Remove the note even if the push failed, since that failure is already being raised.
-            # The job's last step treats a remaining note as a sign that the run was killed.
-            self._unpushed_state_note.unlink()
+            # Remove the marker even after a failure, or the job would report the run as killed.
+            self._unpushed_state_marker.unlink()
 
-        # A push that the main branch refuses goes to a side branch, and sets this link.
-        if self.pending_merge_url:
+        if self.pending_merge_url:  # The state went to a side branch, which needs a merge.
             raise KeyctlError(
                 f"keys have changed, but the push to {quote(self.branch)} was refused, so the new "
                 f"state is waiting in {self.pending_merge_url}. Merge it now, because no run "
@@ -241,7 +244,7 @@ class Repository:
                 "of its own, with `backend: git:NAME`."
             )
 
-    def _push_state_or_print_it(self, state_path: str) -> None:
+    def _push_state_or_save_it_in_log(self, state_path: str) -> None:
         """Push the state file if it has changed. If no push works, print the file and raise.
 
         The runner's disk is about to be thrown away, so the log is then the state's only copy.
@@ -296,38 +299,50 @@ class Repository:
         return remote_content != self._main_branch.read("HEAD", path)
 
     def _files_waiting_on_rescue_branch(self) -> FileContents:
-        """Return the files that keyctl pushed to its side branch, and that are not merged yet.
+        """Return the files that keyctl pushed to its rescue branch, and that are not merged yet.
 
-        keyctl uses that branch, the rescue branch, when the main branch refuses a push.
+        keyctl pushes to the rescue branch when the main branch refuses a push.
         """
         rescue_tip = self._rescue_branch.tip()
         if rescue_tip is None:
             return {}
 
-        # The clone may be shallow, so fetch enough history to see what keyctl's commit changed.
-        history.deepen_while(
-            self.git, self._rescue_branch.name, lambda: self._needs_more_history(rescue_tip)
-        )
-        keyctl_commit = self._find_keyctl_commit(rescue_tip) or rescue_tip
-        base_commit = f"{keyctl_commit}^"  # The main branch, as it was when keyctl committed.
-        main_tip = self._main_branch.tip()
+        keyctl_commit = self._fetch_keyctl_commit(rescue_tip)
+        # Read each file at the branch's tip, which includes any commits made on top of keyctl's.
+        return {
+            path: self._rescue_branch.read(rescue_tip, path)
+            for path in self._unmerged_paths(keyctl_commit)
+        }
 
-        waiting_files = {}
-        for path in self._paths_changed_between(base_commit, keyctl_commit):
-            content_on_main = self._main_branch.read(main_tip, path)
-            content_at_base = self._main_branch.read(base_commit, path)
-            # A file still waits if main has not touched it since. Otherwise, the file was merged,
-            # or main has a newer version.
-            if content_on_main == content_at_base:
-                waiting_files[path] = self._rescue_branch.read(rescue_tip, path)
-        return waiting_files
+    def _fetch_keyctl_commit(self, tip: str) -> str:
+        """Return keyctl's latest commit on the rescue branch, or else the branch's `tip`.
 
-    def _needs_more_history(self, rescue_tip: str) -> bool:
-        """Tell whether a shallow clone lacks keyctl's latest commit on a branch, or its parent.
-
-        The caller compares those two commits to see which files keyctl pushed.
+        If the clone is shallow, first fetch enough history to see what that commit changed.
         """
-        keyctl_commit = self._find_keyctl_commit(rescue_tip)
+        history.deepen_while(
+            self.git, self._rescue_branch.name, lambda: self._needs_more_history(tip)
+        )
+        return self._find_keyctl_commit(tip) or tip
+
+    def _unmerged_paths(self, commit: str) -> Iterator[str]:
+        """Yield the paths that a commit changed, and that still await a merge into the main branch.
+
+        If a file has changed on the main branch too, it was merged, or a newer version is there.
+        """
+        parent_commit = f"{commit}^"  # The main branch, as it was when the commit was made.
+        main_tip = self._main_branch.tip()
+        for path in self._paths_changed_between(parent_commit, commit):
+            content_now = self._main_branch.read(main_tip, path)
+            content_then = self._main_branch.read(parent_commit, path)
+            if content_now == content_then:
+                yield path
+
+    def _needs_more_history(self, branch_tip: str) -> bool:
+        """Tell whether the clone is too shallow to show what keyctl's latest commit changed.
+
+        To show that, the clone needs both the commit and the commit's parent.
+        """
+        keyctl_commit = self._find_keyctl_commit(branch_tip)
         if keyctl_commit:
             return history.is_cut(self.git, keyctl_commit)  # True if the parent is missing.
         # keyctl's commit is not in sight, but it may be in history that has not been fetched.

@@ -78,7 +78,7 @@ def _sign_in_to_store(oidc: OidcSignIn, id_token_source: IdTokenSource) -> objec
     token_description = ""
 
     def get_and_describe_id_token() -> Secret:
-        """Get the job's OIDC token, and note whom it identifies in case the store refuses it."""
+        """Return the CI job's OIDC token, and save its description for a sign-in error message."""
         nonlocal token_description
         id_token = id_token_source(oidc)
         token_description = describe_identity(id_token)
@@ -97,19 +97,21 @@ def _sign_in_to_store(oidc: OidcSignIn, id_token_source: IdTokenSource) -> objec
 
 
 def github_id_token(oidc: OidcSignIn) -> Secret:
-    """Ask GitHub Actions for a fresh OIDC token that identifies this job to one store."""
+    """Ask GitHub Actions for a fresh OIDC token, which proves this job's identity.
+
+    `oidc.audience` names the service that the token is for, such as Vault.
+    """
     url = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_URL")
     request_token = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_TOKEN")
     if not url or not request_token:
         raise KeyctlError("the job needs the permission `id-token: write`.")
 
-    # Wrapping the token in Secret makes keyctl mask it in all output.
-    headers = {"Authorization": f"Bearer {Secret(request_token).reveal()}"}
+    masked_token = Secret(request_token)  # From now on, keyctl masks the token in all output.
     url_without_query = checked_url(url.partition("?")[0], setting_name="its address")
     retry_time_limit = Patience(_LONGEST_WAIT_FOR_ID_TOKEN, JobLogReporter())
     with tls.open_session(url_without_query, _GITHUB_TOKEN_SERVICE) as session:
-        session.headers.update(headers)
-        # Try again after a temporary failure, such as a server error.
+        session.headers.update({"Authorization": f"Bearer {masked_token.reveal()}"})
+        # Try again after a temporary (passing) fault, such as a server error.
         return repeat_after_passing_faults(
             lambda: _request_id_token(session, url, oidc.audience), retry_time_limit
         )
@@ -122,12 +124,11 @@ def _request_id_token(session: requests.Session, url: str, audience: str) -> Sec
         reply.raise_for_status()
         return Secret(reply.json()["value"])
     except (OSError, KeyError, ValueError) as error:
+        message = f"GitHub gave no OIDC token: {quote_masked(error)}."
+        changed_nothing = True  # Asking for a token has no side effect, so a retry is safe.
+        temporary_fault = passing_fault_of_exception(error)  # None if a retry would not help.
         raise GitHubError(
-            f"GitHub gave no OIDC token: {quote_masked(error)}.",
-            status=None,
-            refused=True,  # This means that the request changed nothing, so a retry is safe.
-            # This tells the caller whether the failure is temporary, and so worth a retry.
-            passing_fault=passing_fault_of_exception(error),
+            message, status=None, refused=changed_nothing, passing_fault=temporary_fault
         ) from None
 
 

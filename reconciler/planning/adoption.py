@@ -8,7 +8,7 @@ from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import did_you_mean, sanitize
 from reconciler.model.changes import Import, Move
 from reconciler.model.credential import Receipt
-from reconciler.model.destination import in_delivery_order, slots_of
+from reconciler.model.destination import Destination, in_delivery_order, slots_of
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.local_file import destination_after_move
 from reconciler.model.manifest import DesiredKey
@@ -65,15 +65,16 @@ def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
 
 
 def _has_other_keys_in_use(state: State, handle: str) -> bool:
-    """Return whether someone may be using a key of this handle other than its current key.
+    """Return whether a manifest entry has keys besides its current key that may be in use.
 
-    That can be a key which a rotation has replaced, or the key of an interrupted create whose
-    secret someone may hold already.
+    `handle` is the entry's name.
     """
     keyring = state[handle]
     if keyring.old_keys:
-        return True
-    return keyring.pending_create is not None and keyring.pending_create.may_be_in_use
+        return True  # The users of a replaced key may not have switched yet.
+    # A run that was interrupted while creating a key may have handed out the secret already.
+    interrupted_create = keyring.pending_create
+    return interrupted_create is not None and interrupted_create.may_be_in_use
 
 
 def _refuse_move_to_taken_handle(key: DesiredKey, old_handle: str) -> Diagnostic:
@@ -96,21 +97,10 @@ def _refuse_move_without_current_key(key: DesiredKey, old_handle: str) -> Diagno
 
 def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
     """Plan to rename a managed key's handle, which is its name in the manifest and the state."""
-    # The destinations are where the key's secret is stored. A default file such as
-    # `secrets/etl.json.age` is named after the handle, so it is renamed too, provided that the
-    # manifest asks for the new path.
-    declared_places = slots_of(key.destinations)
-    new_destination_by_old = {
-        destination: destination_after_move(
-            destination,
-            old_handle=old_handle,
-            new_handle=key.handle,
-            declared_slots=declared_places,
-        )
-        for destination in record.destinations
-    }
+    # A destination is where the key's secret is stored, and may be named after the handle.
+    new_destination_by_old = _destinations_after_move(key, record, old_handle)
 
-    # The receipt records where the secret was delivered, so it needs the new names too.
+    # The receipt names the destinations that have received the secret, so update those names.
     receipt = record.receipt
     if receipt:
         for old_destination, new_destination in new_destination_by_old.items():
@@ -121,12 +111,29 @@ def plan_move(key: DesiredKey, record: KeyRecord, old_handle: str) -> Move:
     return Move(key.handle, record, after, old_handle=old_handle)
 
 
-def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> DesiredKey:
-    """Keep a key's recorded destinations if they differ only by an unfilled `{handle}`.
+def _destinations_after_move(
+    key: DesiredKey, record: KeyRecord, old_handle: str
+) -> dict[Destination, Destination]:
+    """Map each destination of a key's secret to the destination that it has after a rename.
 
-    Version 1 of keyctl did not fill in `{handle}`, so the state (`record`) may say that a secret
-    went to the literal path `keys/{handle}`. Today the same manifest (`key`) means `keys/etl`.
-    Return `key` with the recorded path then, since a changed destination would replace the key.
+    For example, renaming the key `etl` also renames its file `secrets/etl.json.age`, provided that
+    the manifest's entry (`key`) asks for the new path.
+    """
+    declared_slots = slots_of(key.destinations)  # The files and fields that the entry writes to.
+    return {
+        destination: destination_after_move(
+            destination, old_handle=old_handle, new_handle=key.handle, declared_slots=declared_slots
+        )
+        for destination in record.destinations
+    }
+
+
+def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> DesiredKey:
+    """Return `key`, with the destinations of `record` if only an unfilled `{handle}` differs.
+
+    Say that a key's name (its handle) is `etl`, and its destination is `keys/{handle}`. Today that
+    means `keys/etl`, but version 1 of keyctl used the path literally, and saved it so in `record`.
+    Keep the literal path, because a changed destination would make keyctl replace the key.
     """
     if record is None or record.destinations == key.destinations:
         return key
@@ -153,86 +160,34 @@ def plan_import(
 ) -> PlannedImport:
     """Plan to start managing the existing key that a manifest entry names in `importId`.
 
-    The result has no change if the import is done already or is not allowed. `key` is the entry,
-    and its handle is its name. `current` is the key that the entry has so far, if any.
+    `key` is the entry, and `declared_record` is the entry in the form that keyctl saves. `current`
+    is the key that the entry has so far, if any. An entry's name is its handle.
     """
     if key.import_id is None:
         return PlannedImport(None, [])
 
-    # This is set if keyctl already manages the key to import, under this handle or another.
-    managing_handle = handles_by_key_id.get(key.import_id)
-    if current and managing_handle and managing_handle != key.handle:
-        # The entry can go on with the key that it has, so a warning is enough.
-        problem = (
-            "is not imported, because keyctl already manages it under the handle "
-            f"{managing_handle}. This block still applies to key {current.id}."
+    managing_handle = handles_by_key_id.get(key.import_id)  # Set if the key is managed already.
+    is_importable = key.import_id in live.keys and not managing_handle
+    # An entry has room for the imported key if its own key is missing, deleted or replaced.
+    has_room = current is None or _is_superseded(current, live, state_is_outdated)
+    if current and not (is_importable and has_room):
+        warnings = _warn_about_ignored_import(
+            key, current, managing_handle=managing_handle, is_importable=is_importable
         )
-        return PlannedImport(None, [_import_warning(key, problem)])
-
-    is_available_to_import = key.import_id in live.keys and not managing_handle
-    if current and not is_available_to_import:
-        # `importId` may stay in the manifest after its key was imported, or even rotated away.
-        return PlannedImport(None, [])
-
-    # An import may displace a key that still exists only if the state has missed its rotation.
-    if current and current.id in live.keys and not state_is_outdated:
-        problem = f"is not imported, since this handle already has key {current.id}."
-        return PlannedImport(None, [_import_warning(key, problem)])
-
+        return PlannedImport(None, warnings)
     if managing_handle:
-        # The entry has no key to fall back on, so this is an error.
-        problem = (
-            f"is already managed, as {managing_handle}. To rename that handle, use `movedFrom: "
-            f"{managing_handle}` in place of `importId`."
-        )
-        return PlannedImport(None, [_import_error(key, problem)])
+        return PlannedImport(None, [_refuse_import_of_managed_key(key, managing_handle)])
 
     if live.is_offline:
         # An offline plan does not call the API, so nothing is known of the live key.
         record = declared_record._replace(id=key.import_id)
         return PlannedImport(Import(key.handle, before=None, after=record), [])
 
-    change, diagnostics = _import_if_key_fits(
-        key=key,
-        live_key=live.keys.get(key.import_id),
-        declared_record=declared_record,
-        current=current,
-        live=live,
-    )
-    if change:
-        diagnostics += _warn_if_deleted_key_stays_delivered(
-            key, current, live=live, advisor=advisor
-        )
-    return PlannedImport(change, diagnostics)
-
-
-def _import_if_key_fits(
-    *,
-    key: DesiredKey,
-    live_key: LiveKey | None,
-    declared_record: KeyRecord,
-    current: KeyRecord | None,
-    live: LiveOrganization,
-) -> PlannedImport:
-    """Plan to start managing an existing key, unless it is missing or has the wrong credential.
-
-    `key` is the manifest's entry, and `declared_record` is that entry in the form that the state
-    stores. `live_key` is the key that the entry's `importId` names. `current` is the key that the
-    entry had until now, if any.
-    """
+    live_key = live.keys.get(key.import_id)
     if live_key is None:
-        problem = (
-            "does not exist in this organization. `keyctl import` prints the keys that you can "
-            "import, with their IDs. To make a new key, remove `importId`."
-        )
-        return PlannedImport(None, [_import_error(key, problem)])
-
+        return PlannedImport(None, [_refuse_import_of_missing_key(key)])
     if _contradicts_hash_data(live_key, declared_record):
-        problem = (
-            "does not match `hashData`, because its Key ID does not end in "
-            "`hashData.keyIdSuffix`. Correct `importId` or `hashData`."
-        )
-        return PlannedImport(None, [_import_error(key, problem)])
+        return PlannedImport(None, [_refuse_import_of_other_credential(key)])
 
     change = _build_import(
         handle=key.handle,
@@ -241,7 +196,67 @@ def _import_if_key_fits(
         predecessor=current,
         now=live.now,
     )
-    return PlannedImport(change, [])
+    warnings = _warn_if_deleted_key_stays_delivered(key, current, live=live, advisor=advisor)
+    return PlannedImport(change, warnings)
+
+
+def _is_superseded(current: KeyRecord, live: LiveOrganization, state_is_outdated: bool) -> bool:
+    """Return whether the key that keyctl has on record was deleted or replaced in the meantime.
+
+    `state_is_outdated` means that a rotation replaced the key, but keyctl's state does not show it.
+    """
+    was_deleted = current.id not in live.keys
+    return was_deleted or state_is_outdated
+
+
+def _warn_about_ignored_import(
+    key: DesiredKey, current: KeyRecord, *, managing_handle: str | None, is_importable: bool
+) -> list[Diagnostic]:
+    """Warn that a manifest entry keeps its `current` key, if its `importId` looks like a mistake.
+
+    `managing_handle` names the entry that already manages the key to import, if any entry does.
+    """
+    if managing_handle and managing_handle != key.handle:
+        problem = (
+            "is not imported, because keyctl already manages it under the handle "
+            f"{managing_handle}. This block still applies to key {current.id}."
+        )
+        return [_import_warning(key, problem)]
+    if is_importable:
+        problem = f"is not imported, since this handle already has key {current.id}."
+        return [_import_warning(key, problem)]
+    # `importId` may stay in the manifest after its key was imported, and even after it was deleted.
+    return []
+
+
+def _refuse_import_of_managed_key(key: DesiredKey, managing_handle: str) -> Diagnostic:
+    """Build the error for an `importId` whose key belongs to another manifest entry."""
+    problem = (
+        f"is already managed, as {managing_handle}. To rename that handle, use `movedFrom: "
+        f"{managing_handle}` in place of `importId`."
+    )
+    return _import_error(key, problem)
+
+
+def _refuse_import_of_missing_key(key: DesiredKey) -> Diagnostic:
+    """Build the error for an `importId` that names no existing key."""
+    problem = (
+        "does not exist in this organization. `keyctl import` prints the keys that you can "
+        "import, with their IDs. To make a new key, remove `importId`."
+    )
+    return _import_error(key, problem)
+
+
+def _refuse_import_of_other_credential(key: DesiredKey) -> Diagnostic:
+    """Build the error for a key to import whose credential is not the one in the manifest.
+
+    The manifest describes a credential by its hashes, in the field `hashData`.
+    """
+    problem = (
+        "does not match `hashData`, because its Key ID does not end in "
+        "`hashData.keyIdSuffix`. Correct `importId` or `hashData`."
+    )
+    return _import_error(key, problem)
 
 
 def _contradicts_hash_data(live_key: LiveKey, declared_record: KeyRecord) -> bool:
@@ -269,19 +284,24 @@ def _build_import(
     `declared_record` is what the manifest asks for. `predecessor` is the key that had this name
     before, if any.
     """
+    before = _record_before_import(live_key, declared_record, now)
+    after = _record_after_import(before, declared_record, predecessor=predecessor)
+    return Import(handle, before, after)
+
+
+def _record_before_import(
+    live_key: LiveKey, declared_record: KeyRecord, now: datetime
+) -> KeyRecord:
+    """Describe an existing key as it is before its import, for the "before" side of a plan."""
     # If the key does not work, record why, so that no apply enables it again without consent.
     why_unusable = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
-    live_record = KeyRecord(
-        live_key.id, live_key.settings, live_key.created_at, cut_off=why_unusable
-    )
-    after = _record_after_import(live_record, declared_record, predecessor=predecessor)
+    record = KeyRecord(live_key.id, live_key.settings, live_key.created_at, cut_off=why_unusable)
 
-    before = live_record
+    # If the manifest does not say where to store the secret, a default destination applies. The
+    # user made no edit there, so the plan should show the same destination on both sides.
     if all(destination.is_default for destination in declared_record.destinations):
-        # The manifest does not say where to store the secret, so the default place applies. Put it
-        # in `before` too, or the plan would show that default as an edit.
-        before = live_record._replace(destinations=declared_record.destinations)
-    return Import(handle, before, after)
+        return record._replace(destinations=declared_record.destinations)
+    return record
 
 
 def _record_after_import(

@@ -26,10 +26,10 @@ class ResolvedBindings(NamedTuple):
 def resolve_declared_endpoints(
     key: DesiredKey, record: KeyRecord | None, live: LiveEndpoints
 ) -> ResolvedBindings:
-    """Look up the endpoints that a key lists in `queryEndpoints`, and report any unknown ones.
+    """Return the endpoints that should accept a key (its bindings), and errors for unknown ones.
 
-    The result has the errors, and the key's bindings: the endpoints that should accept the key.
-    `record` is what keyctl saved about the key earlier, if anything.
+    The manifest lists the endpoints in `queryEndpoints`. `record` is what keyctl saved about the
+    key earlier, if anything.
     """
     if key.endpoints is None:
         # The manifest says `queryEndpoints: ignore`, or does not have the field at all.
@@ -37,24 +37,31 @@ def resolve_declared_endpoints(
         return ResolvedBindings(bindings, [])
 
     saved_bindings = _bindings_of(record)
-    endpoints = set()
-    errors = []
-    for index, listed_endpoint in enumerate(key.endpoints):
-        try:
-            endpoint = _find_endpoint(listed_endpoint, saved_bindings, live)
-        except ValueError as error:
-            location = key.location_of("queryEndpoints", index)
-            errors.append(Diagnostic(f"{key.handle}: {error}", location))
-            # The lookup also fails if the endpoint was merely renamed. Include such an endpoint,
-            # because keyctl replaces a leaked key despite errors, and the new key needs access.
-            endpoints |= _find_renamed_endpoint(listed_endpoint, saved_bindings, live)
-        else:
-            endpoints.add(_with_declared_names(endpoint, listed_endpoint))
+    endpoints, errors = _look_up_endpoints(key, saved_bindings, live)
 
     # `service_ids` lists the services in which keyctl may edit endpoints. Services that the
     # manifest named earlier stay listed, so that keyctl can still remove the key from them.
     service_ids = saved_bindings.service_ids | {endpoint.service_id for endpoint in endpoints}
     return ResolvedBindings(Bindings(service_ids, frozenset(endpoints)), errors)
+
+
+def _look_up_endpoints(
+    key: DesiredKey, saved_bindings: Bindings, live: LiveEndpoints
+) -> tuple[set[QueryEndpoint], list[Diagnostic]]:
+    """Return the endpoints that a key's `queryEndpoints` names, and an error for each bad name."""
+    endpoints = set()
+    errors = []
+    for index, named in enumerate(key.endpoints or ()):
+        try:
+            endpoint = _find_endpoint(named, saved_bindings, live)
+        except ValueError as error:
+            location = key.location_of("queryEndpoints", index)
+            errors.append(Diagnostic(f"{key.handle}: {error}", location))
+            # If someone has only renamed the endpoint, the key still needs access to it.
+            endpoints |= _find_renamed_endpoint(named, saved_bindings, live)
+        else:
+            endpoints.add(_with_declared_names(endpoint, named))
+    return endpoints, errors
 
 
 def _find_renamed_endpoint(
@@ -65,7 +72,7 @@ def _find_renamed_endpoint(
     The failed lookup is an error, but keyctl replaces a leaked key despite errors. If the service
     was only renamed, the new key must still be bound to the endpoint. The set may be empty.
     """
-    last_known = _endpoint_without_api(named, recorded, service_id=None)
+    last_known = _guess_endpoint(named, recorded, service_id=None)
     # Endpoints compare by their IDs, which a rename does not change.
     return {endpoint for endpoint in live.all if endpoint == last_known}
 
@@ -113,17 +120,15 @@ def _find_endpoint(
 ) -> QueryEndpoint:
     """Find the Query API endpoint that an item of `queryEndpoints` names, or raise ValueError.
 
-    If keyctl could not fetch the service's endpoints, it assumes that the endpoint exists, and
-    falls back on `saved_bindings`: the endpoints that it saved for this key earlier.
+    `live` has the services and endpoints that keyctl has read from the API. Where keyctl could not
+    read them, it guesses from the endpoints that it saved for this key earlier (`saved_bindings`).
     """
-    could_list_services = bool(live.service_names)
-    if not could_list_services:
-        return _endpoint_without_api(named, saved_bindings, service_id=None)
+    if not live.service_names:
+        return _guess_endpoint(named, saved_bindings, service_id=None)
 
     service_id = _find_unique_id("service", named.service, live.service_names)
-    could_list_endpoints = live.has_read(service_id)
-    if not could_list_endpoints:
-        return _endpoint_without_api(named, saved_bindings, service_id=service_id)
+    if not live.has_read(service_id):
+        return _guess_endpoint(named, saved_bindings, service_id=service_id)
 
     endpoints_by_id = {
         endpoint.id: endpoint for endpoint in live.all if endpoint.service_id == service_id
@@ -153,7 +158,7 @@ def _find_in_service(
     return endpoints_by_id[_SERVICE_WIDE_ID]
 
 
-def _endpoint_without_api(
+def _guess_endpoint(
     named: NamedEndpoint, saved_bindings: Bindings, *, service_id: str | None
 ) -> QueryEndpoint:
     """Work out which endpoint an item of `queryEndpoints` means, when the API cannot tell.
@@ -176,15 +181,19 @@ def _endpoint_without_api(
     )
 
 
-def _refers_to(named: NamedEndpoint, endpoint: QueryEndpoint) -> bool:
-    """Return whether an entry of `queryEndpoints` refers to this endpoint, by name or by ID."""
-    if named.service not in (endpoint.service_name, endpoint.service_id):
-        return False
-    if endpoint.id == _SERVICE_WIDE_ID:
-        return not named.endpoint
+def _refers_to(item: NamedEndpoint, candidate: QueryEndpoint) -> bool:
+    """Return whether an item of `queryEndpoints` refers to the `candidate` endpoint.
 
-    name_or_id = named.endpoint or ""
-    return name_or_id in (endpoint.name, endpoint.id)
+    An item gives a service and optionally one of its endpoints, each by name or by ID. An item with
+    only a service means the service-wide endpoint, which serves the whole service.
+    """
+    if item.service not in (candidate.service_name, candidate.service_id):
+        return False
+
+    name_or_id = item.endpoint or ""
+    if candidate.id == _SERVICE_WIDE_ID:
+        return not name_or_id
+    return name_or_id in (candidate.name, candidate.id)
 
 
 def with_binding_changes(change: Change, keyring: Keyring, live: LiveOrganization) -> Change:
@@ -227,53 +236,63 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 
 
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
-    """Work out which Query API endpoints must accept a new key, and which must drop older keys.
+    """Fill in which Query API endpoints must accept a new key, and which must drop older keys.
 
-    Return the change with the first group in `binds`, and the second group in `unbinds`. `keyring`
+    The first group goes in the change's `binds`, and the second group in its `unbinds`. `keyring`
     has the existing keys of the same manifest entry.
     """
-    declared = _bindings_of(change.after)
-    # The new key gets the endpoints that the manifest lists. In services that the manifest does not
-    # cover, it takes over the previous key's endpoints, so that queries keep working.
-    inherited_endpoints = {
-        endpoint
-        for endpoint in _endpoints_of_previous_key(change, keyring, live)
-        if endpoint.service_id not in declared.service_ids
-    }
-    binds = declared.endpoints | inherited_endpoints
+    declared = _bindings_of(change.after)  # The endpoints that the manifest lists.
+    binds = declared.endpoints | _inherited_endpoints(change, keyring, live)
 
-    # In the services that the manifest covers, the previous key loses any unlisted endpoint.
+    # The key that is being replaced loses the endpoints that the manifest no longer lists.
     unbinds = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
-    # A key left by an interrupted run may stay in use, so it must not keep more access than the new
-    # key gets.
-    leftover_key_endpoints = _endpoints_of_interrupted_creates(keyring, declared, live)
-    unbinds |= leftover_key_endpoints - binds
+    # A key left by an interrupted run may stay in use, so it loses whatever the new key lacks.
+    unbinds |= _endpoints_of_leftover_keys(keyring, declared, live) - binds
     return replace(change, binds=sort_endpoints(binds), unbinds=sort_endpoints(unbinds))
 
 
-def _endpoints_of_interrupted_creates(
+def _inherited_endpoints(
+    change: NewKey, keyring: Keyring, live: LiveEndpoints
+) -> set[QueryEndpoint]:
+    """Return the Query API endpoints that a new key takes over from the previous key.
+
+    In a service that the key's `queryEndpoints` has named, the manifest alone decides on access, so
+    nothing is taken over there.
+    """
+    named_service_ids = _bindings_of(change.after).service_ids
+    return {
+        endpoint
+        for endpoint in _endpoints_of_previous_key(change, keyring, live)
+        if endpoint.service_id not in named_service_ids
+    }
+
+
+def _endpoints_of_leftover_keys(
     keyring: Keyring, declared: Bindings, live: LiveEndpoints
 ) -> set[QueryEndpoint]:
     """Return the Query API endpoints that still accept a key left behind by an interrupted run.
 
-    `keyring` has all the keys of one manifest entry, and `declared` has that entry's endpoints.
+    Only the endpoints that keyctl may edit count. Those are in the services that the manifest names
+    now (`declared`), or named when the leftover key was created.
     """
-    # Collect the leftover keys, each with the settings that it was created with.
-    leftover_keys = [create.record for create in keyring.unfinished_creates]
-    # A standby key is one whose run stopped later, while storing the secret.
-    for standby_key in keyring.standby_keys:
-        create_record = standby_key.create_record or standby_key.record
-        leftover_keys.append(create_record._replace(id=standby_key.id))
-
     endpoints = set()
-    for leftover_key in leftover_keys:
-        # keyctl may edit endpoints only in the services that the manifest names now, or named when
-        # this key was created.
-        managed_service_ids = declared.service_ids | _bindings_of(leftover_key).service_ids
+    for leftover_key in _leftover_keys(keyring):
+        editable_service_ids = declared.service_ids | _bindings_of(leftover_key).service_ids
         for endpoint in live.bound_to(leftover_key.id):
-            if endpoint.service_id in managed_service_ids:
+            if endpoint.service_id in editable_service_ids:
                 endpoints.add(endpoint)
     return endpoints
+
+
+def _leftover_keys(keyring: Keyring) -> list[KeyRecord]:
+    """List the keys that interrupted runs left behind, each as it was requested from the API."""
+    leftover_keys = [create.record for create in keyring.unfinished_creates]
+    # A key is on standby if a run created it, but was interrupted while storing its secret.
+    for standby_key in keyring.standby_keys:
+        # Prefer the record of the request, if keyctl kept it. That record may lack the key's ID.
+        as_requested = standby_key.create_record or standby_key.record
+        leftover_keys.append(as_requested._replace(id=standby_key.id))
+    return leftover_keys
 
 
 def _endpoints_of_previous_key(

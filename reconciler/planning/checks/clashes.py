@@ -65,7 +65,8 @@ def check_names_are_free(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator
         return
 
     unmanaged_ids_by_name = _unmanaged_ids_by_name(plan)
-    already_reported_ids = _key_ids_with_interrupted_create_error(plan)
+    # The clean-up of interrupted creates reports its own error for each of these keys.
+    already_reported_ids = _key_ids_awaiting_identification(plan)
     for change in new_keys:
         key = keys[change.handle]
         unmanaged_id = unmanaged_ids_by_name.get(key.name)
@@ -87,19 +88,17 @@ def _unmanaged_ids_by_name(plan: Plan) -> dict[str, str]:
     return ids_by_name
 
 
-def _key_ids_with_interrupted_create_error(plan: Plan) -> set[str]:
-    """Return the IDs of live keys that are already reported as possibly made by a lost request.
+def _key_ids_awaiting_identification(plan: Plan) -> set[str]:
+    """Return the IDs of the live keys that an unanswered create request may have made.
 
     If the API's reply to a create request is lost, keyctl looks for the new key among the live
-    keys. A separate check reports an error for each key that it is unsure about, so the caller need
-    not report those keys again.
+    keys. Each item of `create_matches` has one such request, and the keys that resemble it.
     """
     key_ids: set[str] = set()
-    for interrupted in plan.prior.create_matches:
-        # That check gives an error only while the request is in the stage SENT. Later it warns.
-        awaits_reply = interrupted.create.stage is Stage.SENT
+    for match in plan.prior.create_matches:
+        awaits_reply = match.create.stage is Stage.SENT
         if awaits_reply:
-            key_ids.update(key.id for key in interrupted.uncertain_keys)
+            key_ids.update(key.id for key in match.uncertain_keys)
     return key_ids
 
 

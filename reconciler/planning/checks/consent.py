@@ -89,13 +89,14 @@ def _describe_refused_reenabling(change: Change, plan: Plan) -> str:
     handle = change.handle
     record = change.before or change.after
     assert record is not None
+    how_it_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
     how_to_renew = how_to_get_new_credential(
         handle, record, advisor=plan.advisor, now=plan.live.now
     )
     how_to_reenable = plan.advisor.how_to(ApplyKey(handle, plan.digest_of(handle), reenable=True))
 
     return (
-        f"{handle} was {change.undoes_cut_off}, and may have leaked, so an apply refuses to bring "
+        f"{handle} was {how_it_was_stopped}, and may have leaked, so an apply refuses to bring "
         f"it back unless you allow that. If it has leaked, {how_to_renew}. To keep the key out of "
         f"use, set `state: disabled`. To make the key work again, {how_to_reenable}."
     )

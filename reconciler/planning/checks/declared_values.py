@@ -56,31 +56,30 @@ def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) ->
 
 
 def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
-    """Refuse to replace a key with one that has the very same credential.
+    """Refuse to replace a key with one that has the same credential. Warn of the same Key ID.
 
-    This can happen with `hashData`, where the key's owner makes the credential and the manifest has
-    only its hashes. `keyIdSuffix` in that block is just a label, and not part of the credential.
+    With `hashData`, the key's owner makes the credential (a Key ID and a secret). The manifest has
+    only their hashes, and the last characters of the Key ID as `keyIdSuffix`.
     """
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
-    old_hashes = change.before.hash_data_summary
-    new_hashes = change.after.hash_data_summary
-    if old_hashes is None or new_hashes is None:
+    old_summary = change.before.hash_data_summary
+    new_summary = change.after.hash_data_summary
+    if old_summary is None or new_summary is None:
         return
 
-    whole_block_is_unchanged = old_hashes == new_hashes
-    # `matches` compares only the credential's hashes, and ignores `keyIdSuffix`.
-    is_same_credential = key.hash_data is not None and key.hash_data.matches(old_hashes)
-    if whole_block_is_unchanged:
+    has_same_hashes = key.hash_data is not None and key.hash_data.matches(old_summary)
+    has_same_suffix = old_summary.suffix == new_summary.suffix
+    if old_summary == new_summary:  # Nothing in `hashData` has changed.
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.location_of("hashData"))
-    elif is_same_credential:
+    elif has_same_hashes:
         message = (
             f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Restore "
             "the earlier `keyIdSuffix`, or make a new credential with `keyctl hash --generate`."
         )
         yield Diagnostic(message, key.location_of("hashData"))
-    elif old_hashes.suffix == new_hashes.suffix:
+    elif has_same_suffix:  # Two Key IDs that end alike are probably the same.
         message = (
             f"{key.handle}: the new `hashData` seems to have the same Key ID as the old key. The "
             "API may refuse that while the old key exists. Make a new Key ID and secret with "

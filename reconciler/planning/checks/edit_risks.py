@@ -109,20 +109,17 @@ def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> It
 
 
 def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> bool:
-    """Return whether a change makes a stopped key work again, or gives it a working replacement."""
+    """Return whether a change makes an unusable key work, or gives it a working replacement."""
     if after.settings.enabled and not before.settings.enabled:
         return True
 
-    # `cut_off` records that someone stopped the key other than by an apply, for example by expiring
-    # it or removing its roles in the console.
-    was_cut_off = before.cut_off is not None
-    if not was_cut_off:
+    # A key is cut off if someone made it unusable other than by an apply, for example by removing
+    # its roles in the console.
+    if not before.cut_off:
         return False
 
     gets_enabled_replacement = isinstance(change, NewKey) and after.settings.enabled
-    # The planner sets `undoes_cut_off` if the change ends the cut-off, as by restoring roles.
-    makes_key_work_again = change.undoes_cut_off is not None
-    return gets_enabled_replacement or makes_key_work_again
+    return gets_enabled_replacement or bool(change.undoes_cut_off)
 
 
 def _weaker_schedule_risks(before: Schedule, after: Schedule) -> Iterator[Risk]:

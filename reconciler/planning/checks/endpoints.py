@@ -31,7 +31,7 @@ def check_bindings(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     for change in plan.changes:
         yield from _check_binding_changes(change, plan, manifest)
 
-    yield from _refuse_unknown_bindings(plan)
+    yield from _refuse_while_endpoints_are_unreadable(plan)
     yield from _warn_about_unmoved_bindings(plan)
     yield from _warn_about_unchecked_endpoints(plan, manifest)
 
@@ -64,13 +64,14 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
         if not endpoint.made_in_console:
             continue
 
-        if _may_create_key_without_access(change, endpoint):
+        if _is_urgent_or_harmless_create(change, endpoint):
             message = (
                 f"{endpoint} {_MADE_IN_CONSOLE}. Add the new key to the endpoint in the console."
             )
             yield _BindingProblem(message, blocks_change=False)
             continue
 
+        # The overlap is the time in which both a replaced key and its replacement work.
         timing = " during the overlap" if isinstance(change, Replace) else ""
         message = (
             f"{endpoint} {_MADE_IN_CONSOLE}. The endpoint would therefore refuse this key. Create "
@@ -80,22 +81,22 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
         yield _BindingProblem(message, blocks_change=True)
 
 
-def _may_create_key_without_access(change: Change, endpoint: QueryEndpoint) -> bool:
-    """Return whether to create a key even though it cannot be given access to this endpoint.
+def _is_urgent_or_harmless_create(change: Change, endpoint: QueryEndpoint) -> bool:
+    """Return whether a new key should be created even though `endpoint` will not accept it.
 
-    Normally keyctl refuses, so that the callers of the Query API endpoint keep a key that works.
+    keyctl cannot add keys to a Query API endpoint that someone made in the web console.
     """
     if not isinstance(change, NewKey):
-        return False  # The change creates no key.
+        return False
     if change.revokes:
-        return True  # The previous key may have leaked, so its replacement cannot wait.
+        return True  # Urgent: the new key replaces a key that may have leaked.
+    if change.before is not None:
+        return False  # The endpoint's callers would lose a key that works.
 
-    # With no previous key, there are no callers to protect. The key can then be created, unless the
-    # manifest explicitly asks for access to this endpoint.
-    declared_access = change.after.bindings
-    manifest_lists_endpoint = declared_access is not None and endpoint in declared_access.endpoints
-    previous_key_exists = change.before is not None
-    return not previous_key_exists and not manifest_lists_endpoint
+    # No key is replaced, so the create is harmless unless the manifest asks for this endpoint.
+    declared = change.after.bindings
+    manifest_lists_endpoint = declared is not None and endpoint in declared.endpoints
+    return not manifest_lists_endpoint
 
 
 def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProblem]:
@@ -149,23 +150,20 @@ def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Pl
     return not keeps_a_key and not gains_a_key
 
 
-def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
-    """Refuse to replace or delete a key if a temporary error hides which endpoints accept it.
+def _refuse_while_endpoints_are_unreadable(plan: Plan) -> Iterator[Diagnostic]:
+    """Refuse to replace or delete a key while a temporary error hides which endpoints accept it.
 
-    Going ahead could cut off the callers of those Query API endpoints, and a later run may be able
-    to read them.
+    Going ahead could lock out the callers of those Query API endpoints. The error is temporary, so
+    the change can wait for a later run.
     """
     live_endpoints = plan.live.endpoints
     if not live_endpoints.error_is_temporary:
         return
 
-    # Two kinds of key are exempt: a key that is being revoked, because it may have leaked, and a
-    # key with `queryEndpoints: ignore`, whose endpoints the user looks after.
-    revoked_handles = {change.handle for change in plan.new_keys if change.revokes}
-    exempt_handles = revoked_handles | plan.handles_ignoring_endpoints
-    for change in plan.changes:
-        if change.revokes or change.handle in exempt_handles:
-            continue
+    ignoring_handles = plan.handles_ignoring_endpoints
+    for change in _changes_without_revocations(plan):
+        if change.handle in ignoring_handles:
+            continue  # With `queryEndpoints: ignore`, the user looks after the endpoints.
         if ends_a_key(change, plan):
             message = (
                 f"{change.handle}: keyctl cannot tell which Query API endpoints use this key, "
@@ -174,16 +172,26 @@ def _refuse_unknown_bindings(plan: Plan) -> Iterator[Diagnostic]:
             yield Diagnostic(message).for_handles(change.handle)
 
 
-def ends_a_key(change: Change, plan: Plan) -> bool:
-    """Return whether a change replaces or deletes an existing key.
+def _changes_without_revocations(plan: Plan) -> list[Change]:
+    """Return a plan's changes, except the urgent ones that stop a key which may have leaked.
 
-    Before such a change, keyctl needs to know which Query API endpoints list that key.
+    If a manifest entry gets a new key for that reason, all of the entry's changes are left out.
     """
+    leaked_handles = {change.handle for change in plan.new_keys if change.revokes}
+    return [
+        change
+        for change in plan.changes
+        if not change.revokes and change.handle not in leaked_handles
+    ]
+
+
+def ends_a_key(change: Change, plan: Plan) -> bool:
+    """Return whether a change replaces or deletes an existing key."""
     if isinstance(change, NewKey):
-        # The current key may be gone while the state still has older keys for this manifest entry.
-        # The new key then replaces those older keys.
-        has_earlier_keys = bool(plan.prior[change.handle].key_ids)
-        return change.before is not None or has_earlier_keys
+        # A new key also replaces any earlier keys that keyctl has on record under the same name.
+        replaces_current_key = change.before is not None
+        replaces_earlier_keys = bool(plan.prior[change.handle].key_ids)
+        return replaces_current_key or replaces_earlier_keys
     if isinstance(change, Forget):
         return False  # keyctl only stops managing the key, which keeps working.
     return change.after is None  # Only a delete leaves no key.
@@ -270,9 +278,11 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
 
 def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnostic]:
     """Refuse to edit the allowed keys of a Query API endpoint that keyctl could not read."""
+    # Disabling or replacing a key that may have leaked cannot wait, so that is exempt. A delete is
+    # not exempt, but it edits only the endpoints on which keyctl has actually seen the key.
     is_delete = change.after is None
     if change.revokes and not is_delete:
-        return  # The change disables or replaces a key that may have leaked, which cannot wait.
+        return
 
     # To bind a key is to add it to an endpoint's allowed keys, and to unbind it is to remove it.
     endpoints_to_edit = (*change.binds, *change.unbinds)

@@ -17,25 +17,45 @@ def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
-
         if link.field is LinkField.HASH_DATA:
-            # Both entries have the same credential, so each needs the other in the same run. The
-            # old one alone would end the credential, and the new one alone would give it to two
-            # keys.
-            yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
-            yield from _refuse_half_of_rename(plan, link, link.new_handle, other=link.old_handle)
-            continue
-
-        # `forget` lists the entries that keyctl stops managing, without deleting their keys.
-        old_key_stays = link.old_handle in manifest.keys or link.old_handle in manifest.forget
-        if old_key_stays:
-            continue
-
-        if link.field is LinkField.IMPORT_ID:
-            yield from _refuse_delete_of_imported_key(plan, link, manifest)
+            yield from _check_shared_credential(plan, link)
         else:
-            # Delete the old key only in a run that also includes the new entry.
-            yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+            yield from _check_delete_of_old_key(plan, link, manifest)
+
+
+def _check_shared_credential(plan: Plan, link: Link) -> Iterator[Diagnostic]:
+    """Refuse a run that changes only one of two manifest entries with the same credential."""
+    # If only the old entry's key were deleted, the credential would stop working.
+    yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+    # If only the new entry's key were created, two keys would have the same credential.
+    yield from _refuse_half_of_rename(plan, link, link.new_handle, other=link.old_handle)
+
+
+def _check_delete_of_old_key(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
+    """Refuse a delete that would lose a key whose manifest entry seems only to be renamed.
+
+    `link` has the entry's old and new names (handles), and the field that gave the rename away.
+    """
+    # `forget` lists the entries that keyctl stops managing, without deleting their keys.
+    old_key_stays = link.old_handle in manifest.keys or link.old_handle in manifest.forget
+    if old_key_stays:
+        return
+
+    if link.field is LinkField.IMPORT_ID:
+        yield from _refuse_delete_of_imported_key(plan, link, manifest)
+    else:
+        # The entries share another field, such as `name`. The delete is safe only in a run that
+        # also includes the new entry.
+        yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+
+
+def _plans_routine_delete(plan: Plan, removed_handle: str) -> bool:
+    """Return whether a plan deletes the key of a removed manifest entry, and could do so later.
+
+    The only work on a removed entry is to delete its keys. An urgent delete, as of a leaked key,
+    does not count.
+    """
+    return plan.has_work_that_can_wait(removed_handle)
 
 
 def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
@@ -50,9 +70,7 @@ def _warn_if_delete_comes_first(plan: Plan, link: Link, manifest: Manifest) -> I
     creates_new_key = any(change.handle == link.new_handle for change in plan.new_keys)
     if not creates_new_key:
         return
-    # The entry is gone from the manifest, so its non-urgent work is the delete of its key.
-    deletes_old_key = plan.has_work_that_can_wait(link.old_handle)
-    if not deletes_old_key:
+    if not _plans_routine_delete(plan, link.old_handle):
         return
 
     message = (
@@ -69,13 +87,11 @@ def _refuse_delete_of_imported_key(
 ) -> Iterator[Diagnostic]:
     """Yield an error if the plan deletes a key that another manifest entry asks to import.
 
-    The user has removed the entry named `link.old_handle`, which deletes its key, but has also put
-    that key's ID in the `importId` of the entry named `link.new_handle`.
+    The caller has found that the entry `link.old_handle` was removed, and that the entry
+    `link.new_handle` names the removed entry's key in its `importId`.
     """
-    # An urgent delete, as of a leaked key, must go ahead in spite of the import.
-    plans_routine_delete = plan.has_work_that_can_wait(link.old_handle)
-    if not plans_routine_delete:
-        return
+    if not _plans_routine_delete(plan, link.old_handle):
+        return  # An urgent delete, as of a leaked key, must go ahead in spite of the import.
 
     message = (
         f"{link.old_handle}: keyctl does not delete its key, because the `importId` of "

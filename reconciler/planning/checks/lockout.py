@@ -26,24 +26,30 @@ def ends_running_key(change: Change, plan: Plan) -> bool:
 
 
 def _how_change_ends_running_key(change: Change, plan: Plan) -> str | None:
-    """Return the verb for how a change ends keyctl's own API key, or None if it does not."""
+    """Return a verb, such as "delete", for how a change stops the key that keyctl is running with.
+
+    Return None if the change is to another key, or leaves the running key working.
+    """
     if change.before is None or change.before.id not in plan.live.running_key_ids:
         return None
-    if _is_safe_for_running_key(change):
+    if isinstance(change, Forget):
+        return None  # keyctl only stops managing the key, which keeps working.
+    if _is_rotation_that_keeps_old_key(change):
         return None
     return _how_change_ends_key(change, change.before.settings)
 
 
-def _is_safe_for_running_key(change: Change) -> bool:
-    """Return whether a change that seems to end keyctl's own API key in fact leaves it working."""
-    if isinstance(change, Forget):
-        return True  # keyctl only stops managing the key, which keeps working.
+def _is_rotation_that_keeps_old_key(change: Change) -> bool:
+    """Return whether a change replaces a key, but leaves the old key working for a while.
 
-    # In a rotation with an overlap (a time in which both keys work), keyctl keeps its old key until
-    # a later run has logged in with the new key. But `state: disabled` disables both keys.
-    if isinstance(change, Replace) and change.overlap:
-        return change.after.settings.enabled
-    return False
+    That time is the overlap. If keyctl itself runs with the old key, the overlap starts only once a
+    later run has logged in with the new key.
+    """
+    if not isinstance(change, Replace) or not change.overlap:
+        return False
+    # `state: disabled` in the manifest applies to the old key as well as to the new key.
+    disables_both_keys = not change.after.settings.enabled
+    return not disables_both_keys
 
 
 def _how_change_ends_key(change: Change, before: Settings) -> str | None:
@@ -51,8 +57,10 @@ def _how_change_ends_key(change: Change, before: Settings) -> str | None:
 
     `before` has the key's settings before the change.
     """
-    if change.after is None or isinstance(change, NewKey):
-        return str(change.action)  # Such as "delete" or "replace".
+    if change.after is None:  # No key is left afterwards.
+        return str(change.action)  # Such as "delete".
+    if isinstance(change, NewKey):  # A new key takes over, and the existing key is then deleted.
+        return str(change.action)  # Such as "replace".
 
     after = change.after.settings
     if before.enabled and not after.enabled:
@@ -82,8 +90,8 @@ def check_interrupted_creates(plan: Plan) -> Iterator[Diagnostic]:
     now be authenticating with that key. The cleanup may delete the key, and so lock keyctl out.
     """
     handles_by_leftover_key_id = _leftover_keys_at_risk(plan)
-    # A rotation with an overlap (a time in which both keys work) is safe, because keyctl then keeps
-    # its own key until a later run has logged in with the new key.
+    # A new key may come with an overlap: a time in which the earlier keys, including a leftover
+    # key, keep working. keyctl then keeps its own key until a run has logged in with the new key.
     handles_with_overlap = {change.handle for change in plan.new_keys if change.overlap}
 
     for key_id in sorted(plan.live.running_key_ids):  # What keyctl authenticates with.
@@ -104,16 +112,16 @@ def _leftover_keys_at_risk(plan: Plan) -> dict[str, str]:
     """
     handles_by_key_id = {}
 
-    # An apply deletes the key of an interrupted create, unless the key turns out to be needed.
+    # Each recovery cleans up after one interrupted create, and may delete the key that it made.
     for recovery in plan.recoveries:
         if recovery.key_id is not None:
             handles_by_key_id[recovery.key_id] = recovery.create.handle
 
-    # If a run stopped while it was storing a key's secret, that key is kept on "standby" in case
-    # someone has read the secret. keyctl ends the standby key once it has stored a new key.
-    for change in plan.new_keys:
-        for standby_key in plan.prior[change.handle].standby_keys:
-            handles_by_key_id[standby_key.id] = change.handle
+    # A key whose secret was only partly stored is kept on standby until a new key replaces it.
+    handles_getting_new_key = [change.handle for change in plan.new_keys]
+    for handle in handles_getting_new_key:
+        for standby_key in plan.prior[handle].standby_keys:
+            handles_by_key_id[standby_key.id] = handle
     return handles_by_key_id
 
 

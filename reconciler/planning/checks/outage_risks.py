@@ -15,29 +15,42 @@ def find_outage_risks(change: Change, keyring: Keyring, live: LiveOrganization) 
     key = live.keys.get(change.before.id) if change.before else None
     if key is None or key.used_at is None:
         return  # There is no live key, or nobody has ever used it.
-    if change.reason in (Reason.HANDED_OVER, Reason.UNUSED):
-        return  # keyctl deletes this old key because it has seen that no user is left.
+    is_known_to_be_unused = change.reason in (Reason.HANDED_OVER, Reason.UNUSED)
+    if is_known_to_be_unused:
+        return
 
     verb = _how_change_stops_key(change, key.settings, live.now)
     if verb is None:
         return
 
-    last_use = _describe_last_use(key.used_at, live.now)
     # A key that a rotation has replaced (an old key) keeps working for a grace period (the
     # overlap), so that its users can switch to the new key.
     old_key = keyring.old_key(key.id)
     overlap_ended_at = _overlap_end_if_passed(old_key, key, live.now) if old_key else None
     if old_key and overlap_ended_at:
-        # Use early in the overlap is expected. Later use suggests that someone has not switched.
-        last_quarter_start = _start_of_last_quarter(old_key.overlap_start, overlap_ended_at)
-        if key.used_at >= last_quarter_start:
-            yield Risk(
-                "deletes-used-key",
-                f"the old key was {last_use}, near or after the end of its overlap, so something "
-                "may still depend on it",
-            )
+        yield from _late_use_risks(
+            key.used_at, start=old_key.overlap_start, end=overlap_ended_at, now=live.now
+        )
     elif live.now - key.used_at <= RECENTLY:
+        last_use = _describe_last_use(key.used_at, live.now)
         yield Risk("deletes-used-key", f"this {verb} a key that was {last_use}")
+
+
+def _late_use_risks(
+    used_at: datetime, *, start: datetime, end: datetime, now: datetime
+) -> Iterator[Risk]:
+    """Flag a replaced key that was still used near or after the end of its grace period (overlap).
+
+    The period runs from `start` to `end`. Early use is expected, but late use suggests that someone
+    has not switched to the new key.
+    """
+    if used_at >= _start_of_last_quarter(start, end):
+        last_use = _describe_last_use(used_at, now)
+        yield Risk(
+            "deletes-used-key",
+            f"the old key was {last_use}, near or after the end of its overlap, so something "
+            "may still depend on it",
+        )
 
 
 def _how_change_stops_key(change: Change, live_settings: Settings, now: datetime) -> str | None:

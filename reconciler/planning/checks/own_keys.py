@@ -28,6 +28,14 @@ class OwnKey(NamedTuple):
     # Whether this key is known to be the one that carries out the plan, whichever key that is.
     applies_this_plan: bool = False
 
+    def may_be(self, key_id: str) -> bool:
+        """Return whether this may be the key with that ID. keyctl cannot always tell for sure."""
+        return key_id in self.key_ids
+
+    def is_renewed_by(self, change: Change) -> bool:
+        """Return whether the runs that use this key receive any new secret that a change makes."""
+        return change.handle in self.delivering_handles
+
 
 def warn_about_lost_access(
     plan: Plan, manifest: Manifest, own_keys: Sequence[OwnKey]
@@ -82,14 +90,14 @@ def _stops_key(change: Change, own_key: OwnKey) -> bool:
 
     `own_key` is the key that the job authenticates with.
     """
-    if change.before is None or change.before.id not in own_key.key_ids:
+    if change.before is None or not own_key.may_be(change.before.id):
         return False
     if isinstance(change, Forget):
         return False  # keyctl only stops managing the key, which keeps working.
     if isinstance(change, Replace):
-        job_receives_new_key = change.handle in own_key.delivering_handles
-        old_key_stops_at_once = not change.overlap
-        return old_key_stops_at_once and not job_receives_new_key
+        job_receives_new_key = own_key.is_renewed_by(change)
+        old_key_has_grace_period = bool(change.overlap)
+        return not job_receives_new_key and not old_key_has_grace_period
     return change.revokes  # The change disables or deletes the key to take its access away.
 
 
@@ -101,34 +109,44 @@ def _stops_key_after_overlap(change: Change, own_key: OwnKey, plan: Plan) -> boo
     """
     if not isinstance(change, Replace) or not change.overlap:
         return False
-    if own_key.applies_this_plan or change.before.id in plan.live.running_key_ids:
-        # When keyctl replaces the very key that it is using, the grace period starts only after a
-        # run has authenticated with the new key.
-        return False
-    job_receives_new_key = change.handle in own_key.delivering_handles
-    return change.before.id in own_key.key_ids and not job_receives_new_key
+    if _waits_for_login_with_new_key(change, own_key, plan):
+        return False  # The old key keeps working until the new key is in use.
+    job_receives_new_key = own_key.is_renewed_by(change)
+    return own_key.may_be(change.before.id) and not job_receives_new_key
+
+
+def _waits_for_login_with_new_key(change: Replace, own_key: OwnKey, plan: Plan) -> bool:
+    """Return whether a rotation keeps the old key working until keyctl logs in with the new key.
+
+    keyctl does so when it replaces the very key that it is authenticated with. That is the key of
+    the present run, or `own_key` if that key is known to apply the plan later.
+    """
+    return own_key.applies_this_plan or change.before.id in plan.live.running_key_ids
 
 
 def _affects_present_or_next_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a change affects the API key that one of keyctl's jobs uses, now or next.
+    """Return whether a change affects a key that one of keyctl's jobs uses, or will switch to.
 
-    `own_key.key_ids` are the keys that the job may be authenticating with now.
+    `own_key` is the API key that the job authenticates with now.
     """
-    if change.before and change.before.id in own_key.key_ids:
+    if change.before and own_key.may_be(change.before.id):
         return True
-    if isinstance(change, OldKeyChange):
-        return False  # keyctl never goes back to a key that has been replaced.
-    if change.handle in own_key.delivering_handles:
-        return True  # The job receives this manifest entry's new secrets.
+    is_key_already_replaced = isinstance(change, OldKeyChange)
+    if is_key_already_replaced:
+        return False  # A job never switches back to such a key.
+    if own_key.is_renewed_by(change):
+        return True  # The job is sent the changed key's secret.
 
-    # If the job uses an earlier key of the same manifest entry, it will move to the changed key.
-    key_ids_of_entry = _key_ids_of_handle(change.handle, plan)
-    return not own_key.key_ids.isdisjoint(key_ids_of_entry)
+    # The job may still use a predecessor of the changed key, and must switch when that one stops.
+    related_key_ids = _key_ids_of_handle(change.handle, plan)
+    return any(own_key.may_be(key_id) for key_id in related_key_ids)
 
 
 def _key_ids_of_handle(handle: str, plan: Plan) -> set[str]:
-    """Return the IDs of a handle's keys, including those that interrupted creates have made."""
+    """Return the IDs of all the keys, old and new, of the manifest entry named `handle`."""
     key_ids = set(plan.prior[handle].key_ids)
+    # A run may have been interrupted before it recorded the ID of a key that it created. Each match
+    # pairs such a create request with the live key that it made, if keyctl found one.
     for match in plan.prior.create_matches_for(handle):
         if match.key:
             key_ids.add(match.key.id)
@@ -150,7 +168,7 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
     if lost_roles:
         noun = "role" if len(lost_roles) == 1 else "roles"
         sentences.append(f"The key loses the {noun} {quote_all(lost_roles)}.")
-    if _makes_key_expire_sooner(change, settings_in_use, plan):
+    if _needs_warning_of_earlier_expiry(change, settings_in_use, plan):
         sentences.append("The key expires sooner.")
     address_loss = _describe_lost_addresses(settings_in_use, after)
     if address_loss:
@@ -162,34 +180,36 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
 
 
 def _settings_in_use(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
-    """Return the present settings of keyctl's own API key, to compare with those after a change.
+    """Return the settings that one of keyctl's jobs may be relying on before a change to its key.
 
-    keyctl cannot always tell which key a job authenticates with, so `own_key.key_ids` lists the
-    candidates. The result has the settings of each likely candidate, and is empty if there is none.
+    The list has an item for each key that the job may be using, and is empty if none is known.
     """
     if change.before and not isinstance(change, NewKey):
-        return [change.before.settings]  # The key is edited in place, so compare it with itself.
-
-    candidate_ids = set(own_key.key_ids)
-    key_ids_of_handle = _key_ids_of_handle(change.handle, plan)
-    if change.before:
-        key_ids_of_handle.add(change.before.id)  # A key that is being imported is not recorded yet.
-
-    # If any candidates belong to the changed manifest entry, compare only with those candidates and
-    # with the key that is being replaced.
-    candidates_of_handle = candidate_ids & key_ids_of_handle
-    if candidates_of_handle:
-        candidate_ids = candidates_of_handle
-        if change.before:
-            candidate_ids.add(change.before.id)
+        return [change.before.settings]  # The change edits one known key in place.
 
     settings = []
-    for key_id in sorted(candidate_ids):
-        # If someone has deleted the key, the state still has its settings.
+    for key_id in sorted(_key_ids_in_use(change, own_key, plan)):
+        # If someone has deleted the key, keyctl still has the settings that it last applied.
         key = plan.live.keys.get(key_id) or plan.prior.last_applied.get(key_id)
         if key:
             settings.append(key.settings)
     return settings
+
+
+def _key_ids_in_use(change: Change, own_key: OwnKey, plan: Plan) -> set[str]:
+    """Return the IDs of the keys that a job of keyctl's may use until it gets a change's new key.
+
+    `own_key.key_ids` lists the candidates, because keyctl cannot always tell which key a job uses.
+    """
+    replaced_ids = {change.before.id} if change.before else set()
+    # The replaced key is added here because it is not on record yet if the plan also imports it.
+    predecessor_ids = _key_ids_of_handle(change.handle, plan) | replaced_ids
+
+    likely_ids = predecessor_ids & own_key.key_ids
+    if not likely_ids:
+        return set(own_key.key_ids)  # No candidate precedes the new key, so consider them all.
+    # A job that uses an earlier key may yet switch to the key that is now being replaced.
+    return likely_ids | replaced_ids
 
 
 def _lost_role_names(settings_in_use: Sequence[Settings], after: Settings, plan: Plan) -> list[str]:
@@ -208,17 +228,16 @@ def _lost_role_names(settings_in_use: Sequence[Settings], after: Settings, plan:
     return sorted(lost_names)
 
 
-def _makes_key_expire_sooner(
+def _needs_warning_of_earlier_expiry(
     change: Change, settings_in_use: Sequence[Settings], plan: Plan
 ) -> bool:
-    """Return whether a change makes keyctl's own API key expire sooner than it would have.
+    """Return whether to warn that a change makes a key expire sooner than it would have.
 
-    `settings_in_use` has the settings of each key that keyctl may be authenticating with now.
+    `settings_in_use` has the settings from before the change, for each key that may be affected.
     """
     assert change.after is not None
-    comes_from_manifest = change.reason in (Reason.DECLARED, Reason.OVERLAP_SHORTENED)
-    if isinstance(change, OldKeyChange) and not comes_from_manifest:
-        return False  # A rotation always gives the replaced key an expiry, which needs no warning.
+    if _is_routine_change_to_old_key(change):
+        return False  # Every rotation gives the replaced key an expiry, so that is no surprise.
 
     new_settings = change.after.settings
     lifetime = change.after.expire_after
@@ -230,14 +249,25 @@ def _makes_key_expire_sooner(
     return any(before.expires_later_than(new_settings) for before in settings_in_use)
 
 
+def _is_routine_change_to_old_key(change: Change) -> bool:
+    """Return whether a change is an automatic step in retiring a key that has been replaced.
+
+    A change is not automatic if the user asked for it, by declaring new settings in the manifest or
+    by shortening the time for which the replaced key keeps working (the overlap).
+    """
+    user_asked_for_it = change.reason in (Reason.DECLARED, Reason.OVERLAP_SHORTENED)
+    return isinstance(change, OldKeyChange) and not user_asked_for_it
+
+
 def _describe_lost_addresses(settings_in_use: Sequence[Settings], after: Settings) -> str | None:
-    """Say which IP addresses could no longer use keyctl's own API key, or return None if all can.
+    """Say which IP addresses lose the use of keyctl's own API key, or return None if none do.
 
     `settings_in_use` has the settings of each key that keyctl may be authenticating with now, and
     `after` has the settings once the change is applied.
     """
-    if not settings_in_use:
-        # The key in use is unknown, so keyctl's runs may come from any address.
+    is_present_key_unknown = not settings_in_use
+    if is_present_key_unknown:
+        # There is nothing to compare with, so any restriction may be a loss.
         if addresses.allows_any_address(after.access_list):
             return None
         return "The key admits only some addresses."
