@@ -34,10 +34,11 @@ def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) 
     # A key with no overlap, such as a leaked key, must be deleted whatever the clock says.
     has_no_overlap = old_key.overlap_end <= old_key.overlap_start
     if has_no_overlap or old_key.overlap_end <= run.cloud.now():
-        # The key may have no expiry, so delete it even if an endpoint still lists it.
+        # Deleting first takes the key off its Query API endpoints ("unbinds" it). Go on even if
+        # that step fails, because a key with no expiry date would otherwise keep working.
         delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
-        _reread_and_restrict(
+        _restrict_or_delete(
             run, handle, key_id, limits=successor_settings, expire_by=old_key.overlap_end
         )
 
@@ -48,27 +49,26 @@ def update(run: Run, change: UpdateOld) -> None:
     before = change.before.settings
     after = change.after.settings
 
-    # A change of `state` disables the key, because a plan never enables an old key.
-    at_most_disables = before.differing_fields(after) in ([], ["state"])
-    only_renames = before.differing_fields(after) == ["name"]
-    renames_expired_key = only_renames and before.is_expired(run.live.now)
-    if at_most_disables or renames_expired_key:
-        # Neither change can add access, so send it as planned. The branch below would delete an
-        # expired key, but a key that expired while in use must stay, so that keyctl can report it.
+    changed_fields = before.differing_fields(after)
+    if not changed_fields or changed_fields == ["state"]:
+        # A plan may disable an old key but never enables one, so this cannot add any access.
+        _write_settings(run, change.handle, key_id, before=before, after=after)
+    elif changed_fields == ["name"] and before.is_expired(run.live.now):
+        # Just rename the key, because `_restrict_or_delete` deletes expired keys. This key may have
+        # expired while in use, and must then stay so that keyctl can report it.
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
-        # Someone may have restricted the key in the console since the plan was made. Read the key
-        # again, so that the update does not give that access back.
-        _reread_and_restrict(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
+        # Someone may have restricted the key in the console since the plan was made. So only take
+        # access away, and never give any back.
+        _restrict_or_delete(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
 
 
-def _reread_and_restrict(
+def _restrict_or_delete(
     run: Run, handle: str, key_id: str, *, limits: Settings, expire_by: datetime | None
 ) -> None:
     """Take from a replaced key any access beyond `limits`, and have it expire by `expire_by`.
 
-    If the key would then be expired already, delete it instead. The exception is a key whose
-    delivery was interrupted, because a secret store may still hold that key.
+    If the key's time is already up, delete the key instead, unless it is still needed.
     """
     # Start from the live key, so as not to undo a restriction made in the console since the plan.
     live_key = run.cloud.get_key(key_id)

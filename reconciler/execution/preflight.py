@@ -7,7 +7,7 @@ from reconciler.destinations import DeliveryContexts
 from reconciler.destinations.store import SecretStore
 from reconciler.execution import moves
 from reconciler.model.changes import Change, Import, Move, NewKey, Update
-from reconciler.model.credential import StoreLocation
+from reconciler.model.credential import StoredValues, StoreLocation
 from reconciler.model.destination import (
     ContentUnknown,
     DeliveryContext,
@@ -15,6 +15,7 @@ from reconciler.model.destination import (
     slots_of,
 )
 from reconciler.model.hosted_secret import OutOfUse, ReadableSecret, stated_location
+from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.planning.new_credential import how_to_force_replacement, with_advice_to_revoke
@@ -146,21 +147,22 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Warn if a key made outside keyctl is not in the secret store where its successor will go.
+        """Warn that an imported key's users must start to read the manifest's secret store.
 
-        The users of such an imported key probably get its secret from somewhere else. They must
-        switch to that store (the destination), or they will miss the next key's secret.
+        An imported key was made outside keyctl. If the store (`destination`) lacks that key, its
+        users get their secret elsewhere, and would miss the new secret that a rotation writes to
+        the store.
         """
         if change.before is None or change.after is None:
             return  # A first create or a delete neither imports nor replaces a key.
 
-        # Warn when the key is imported, and again when keyctl first replaces it. Until then, keyctl
-        # has delivered no secret for it.
-        replaces_imported_key = isinstance(change, NewKey) and change.before.awaits_first_delivery
-        if not isinstance(change, Import) and not replaces_imported_key:
+        if isinstance(change, Import):
+            occasion = "the next rotation"
+        elif isinstance(change, NewKey) and change.before.awaits_first_delivery:
+            occasion = "this run"  # The key was imported earlier, and is now being replaced.
+        else:
             return
 
-        occasion = "this run" if replaces_imported_key else "the next rotation"
         for destination in self._contexts.effective_destinations(change.after.destinations):
             if self._is_known_to_lack_key(destination, change.handle, change.before.id):
                 yield warning(
@@ -170,11 +172,7 @@ class DestinationChecker:
                 )
 
     def _is_known_to_lack_key(self, destination: Destination, handle: str, key_id: str) -> bool:
-        """Return True if reading a secret store shows that it does not hold a key's credential.
-
-        Return False if the store holds the credential, or if keyctl cannot read the store. `key_id`
-        is the key's UUID in the API.
-        """
+        """Return whether keyctl can read a secret store, and finds a key's credential missing."""
         if not isinstance(destination, ReadableSecret):
             return False
         try:
@@ -182,12 +180,19 @@ class DestinationChecker:
         except KeyctlError:
             return False
 
-        # Recognize the credential by its login name, of which the API reveals only the ending.
-        login_name_ending = self._plan.live.keys[key_id].suffix or ""
-        if stored is None:
-            return True  # The store is empty.
-        stored_login_names = stored.values_for("keyId")
-        return not any(name.endswith(login_name_ending) for name in stored_login_names)
+        key = self._plan.live.keys[key_id]
+        return stored is None or not _may_be_credential_of(key, stored)
+
+
+def _may_be_credential_of(key: LiveKey, stored: StoredValues) -> bool:
+    """Return whether the values from a secret store include a login name that fits an API key.
+
+    The API reveals only the last characters of a key's login name (`suffix`).
+    """
+    login_names = stored.values_for("keyId")  # This is ClickHouse's term for the login name.
+    if not key.suffix:
+        return bool(login_names)  # With nothing to compare, any login name may be the key's.
+    return any(name.endswith(key.suffix) for name in login_names)
 
 
 def _check_write(destination: Destination, context: DeliveryContext) -> None:
@@ -195,26 +200,34 @@ def _check_write(destination: Destination, context: DeliveryContext) -> None:
     try:
         destination.check_writable(context)
         destination.check_overwrite(context)
-    except OutOfUse as error:
-        # The store has disabled or deleted the secret. That stops the write, unless the user passed
-        # `--replace` and the disabled version holds nothing but keyctl's own credential.
-        assert isinstance(destination, SecretStore)
-        # The new key has no ID yet, because this check runs before it is created.
-        if not destination.may_replace_disabled(context, error.version_id, new_key_id=None):
+    except OutOfUse as error:  # The stored secret has been disabled or deleted.
+        if not _may_write_over_disabled_secret(destination, context, error):
             raise
 
 
-def _recorded_location(keyring: Keyring, destination: Destination) -> StoreLocation:
-    """Return the region, account or namespace where keyctl stored this secret before.
+def _may_write_over_disabled_secret(
+    destination: Destination, context: DeliveryContext, error: OutOfUse
+) -> bool:
+    """Return whether keyctl may write to a secret that `error` reports as disabled or deleted.
 
-    `keyring` holds the state's records of one manifest entry's keys, with the current key first.
-    Return an empty tuple if no record has a location for this destination.
+    keyctl may do so only with `--replace`, and only if the secret holds nobody else's data.
+    """
+    assert isinstance(destination, SecretStore)  # No other kind of destination raises this error.
+    # The new key has no ID yet, because this check runs before the key is created.
+    return destination.may_replace_disabled(context, error.version_id, new_key_id=None)
+
+
+def _recorded_location(keyring: Keyring, destination: Destination) -> StoreLocation:
+    """Return the region, account or namespace in which keyctl last used a secret store.
+
+    `destination` is the store. `keyring` has the records of one manifest entry's keys, and the
+    current key's record is tried first.
     """
     for record in keyring.delivered_records:
         location = record.delivered_location(destination)
         if location:
             return location
-    return ()
+    return ()  # A location is a tuple of (setting, value) pairs, so this means "unknown".
 
 
 def _secret_has_vanished(

@@ -4,6 +4,7 @@ import time
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from enum import Enum, auto
+from typing import NamedTuple
 
 from reconciler.execution import binding
 from reconciler.execution.deletion import delete_key
@@ -12,6 +13,7 @@ from reconciler.execution.run import Run
 from reconciler.model.changes import NewKey
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Keyring, Stage, UnfinishedCreate
+from reconciler.model.prior import CreateMatch
 from reconciler.planning import cut_offs
 from reconciler.planning.recovery import can_become_new_key
 
@@ -26,39 +28,72 @@ class SecretStatus(Enum):
     UNKNOWN = auto()  # A destination may hold it, but its delivery cannot be finished.
 
 
+class _FoundKey(NamedTuple):
+    """A key that an interrupted create request made, with what is known about that key."""
+
+    key: LiveKey
+    create: UnfinishedCreate  # The request, as the caller of `settle` knew it.
+    # The request as the state has it now. `--replace` may since have marked its key as leaked.
+    latest_create: UnfinishedCreate
+    secret_status: SecretStatus
+
+    def can_serve_as(self, planned_key: NewKey, now: datetime) -> bool:
+        """Return whether this key could be used instead of creating the planned key."""
+        return can_become_new_key(self.latest_create, self.key, planned_key, now)
+
+
 def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
-    """Find the key that an interrupted create request made, and keep it or delete it.
+    """Keep or delete the key that an interrupted create request made, and say what was done.
 
-    `change` is the new key that the plan wants for the same manifest entry, if any. The found key
-    becomes that new key if it can. Otherwise it is deleted, or is left working for now if someone
-    may be using it. Return a sentence that tells the user which happened.
-
-    A search for the key uses a list of keys that was fetched no earlier than `since`.
+    `change` is the new key that this run plans for the same manifest entry, if any. The search for
+    the request's key ignores any list of keys that was fetched before the time `since`.
     """
     key = _find_created_key(run, create, since)
-    # Reload the request's record, in which `--replace` may since have marked the key as leaked.
     latest_create = _reload_create(run, create)
     if key is None:
-        return _settle_without_key(run, latest_create, key_id=create.record.id)
+        return _record_that_key_is_missing(run, latest_create, key_id=create.record.id)
 
-    secret_status = find_secret(run, create)
+    found_key = _FoundKey(
+        key=key, create=create, latest_create=latest_create, secret_status=find_secret(run, create)
+    )
     if change is None:  # The plan wants no new key, so this key must go.
         return _delete_unneeded_key(run, create, key, even_if_unbind_fails=True)
 
     now = run.cloud.now()
-    fits_plan = can_become_new_key(latest_create, key, change, now)
-    # A different create request may already be making this handle's new key.
-    has_other_new_key = run.journal[create.handle].pending_create not in (None, latest_create)
-    # If the user supplied the same secret for the planned key, this key must be deleted first,
-    # because two keys cannot share a credential.
-    blocks_new_key = not fits_plan and _has_same_credential(create, change)
-    nobody_has_secret = secret_status is SecretStatus.LOST and not key.used_at
-    if has_other_new_key or blocks_new_key or nobody_has_secret:
+    if _must_be_deleted(run, found_key, change, now):
+        # A revocation is urgent, so a failure to take the key off an endpoint must not stop it.
         return _delete_unneeded_key(run, create, key, even_if_unbind_fails=change.revokes)
+    return _keep_key(run, found_key, change, now)
 
-    run.journal.rule_out_for_unanswered_creates(key.id)  # No other create may claim this key.
-    if fits_plan and _may_resume_delivery(create, key, secret_status=secret_status, now=now):
-        run.journal.transition(create.handle, Keyring.resume_delivery, create, key, change.cause)
+
+def _must_be_deleted(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> bool:
+    """Return whether a key left by an interrupted run is useless, or is in a planned key's way."""
+    create_under_way = run.journal[found_key.create.handle].pending_create
+    if create_under_way is not None and create_under_way != found_key.latest_create:
+        return True  # A different request is already making the planned key.
+
+    shares_credential = _has_same_credential(found_key.create, planned_key)
+    if shares_credential and not found_key.can_serve_as(planned_key, now):
+        return True  # The planned key must be created, and two keys cannot share a credential.
+
+    # A key is useless if its secret is lost, unless its use shows that someone has the secret.
+    return found_key.secret_status is SecretStatus.LOST and not found_key.key.used_at
+
+
+def _keep_key(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> str:
+    """Record that a key left by an interrupted run stays, and return a sentence that says why.
+
+    If possible, the key is used instead of creating `planned_key`.
+    """
+    key = found_key.key
+    create = found_key.create
+    # Other requests that got no reply are still looking for their keys. Tell them to skip this one.
+    run.journal.rule_out_for_unanswered_creates(key.id)
+
+    if found_key.can_serve_as(planned_key, now) and _is_still_usable(found_key, now):
+        run.journal.transition(
+            create.handle, Keyring.resume_delivery, create, key, planned_key.cause
+        )
         return f"kept key {key.id} from an interrupted create, because its secret is not lost"
 
     # The key cannot serve as the new key, but deleting it now could lock out whoever has it.
@@ -70,14 +105,21 @@ def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: 
 
 
 def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
-    """Find out whether the secret of a key that an interrupted run made can still be delivered."""
-    if not create.record.destinations:
-        # Only a key whose owner chose the secret (`hashData`) has no destination to deliver to.
+    """Find out whether the secret of a key that an interrupted run made is available or lost.
+
+    The API shows a secret only once, so it survives only if the run wrote it to a destination (a
+    file or a secret store), or if the key's owner chose the secret.
+    """
+    owner_chose_secret = not create.record.destinations  # Every other key has a destination.
+    if owner_chose_secret:
         return SecretStatus.AVAILABLE
-    if create.stage is not Stage.DELIVERING:
-        # The API shows a secret only once, and this secret was never written anywhere.
+
+    # A run saves the stage DELIVERING before it writes the secret anywhere.
+    may_have_been_written = create.stage is Stage.DELIVERING
+    if not may_have_been_written:
         return SecretStatus.LOST
 
+    # Look in the destinations, allowing for a store that is slow to show a recent write.
     progress = check_progress_despite_lag(run, create.handle, create.record)
     if progress.can_finish:  # The secret was read back, or every destination has it already.
         return SecretStatus.AVAILABLE
@@ -104,23 +146,20 @@ def _reload_create(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
     return create
 
 
-def _settle_without_key(run: Run, create: UnfinishedCreate, *, key_id: str) -> str:
-    """Update the state for an interrupted create request whose key cannot be found.
+def _record_that_key_is_missing(run: Run, create: UnfinishedCreate, *, key_id: str) -> str:
+    """Record that an interrupted create request has no key, and return a sentence for the user.
 
-    `key_id` is the ID that the API gave the key, or is empty if no reply arrived. Return a sentence
-    that tells the user the result.
+    `key_id` is the ID from the API's reply to the request, or is empty if no reply arrived.
     """
-    # Remove the key's ID from any Query API endpoint that still lists it. If `key_id` is empty, no
-    # endpoint does.
-    binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
-    if key_id:
-        # The key was created and has since been deleted, so there is nothing left to look for.
-        run.journal.transition(create.handle, Keyring.abandon_create, create)
-        return "the key from an interrupted create no longer exists"
+    if not key_id:
+        # The API's list of keys may lag, so remember the request in case its key shows up later.
+        run.journal.transition(create.handle, Keyring.mark_unanswered, create)
+        return "found no key from the interrupted create"
 
-    # The API's list of keys may lag, so remember the request in case its key shows up later.
-    run.journal.transition(create.handle, Keyring.mark_unanswered, create)
-    return "found no key from the interrupted create"
+    # The key has been deleted. Take its ID off any Query API endpoint, and forget the request.
+    binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
+    run.journal.transition(create.handle, Keyring.abandon_create, create)
+    return "the key from an interrupted create no longer exists"
 
 
 def _delete_unneeded_key(
@@ -138,50 +177,54 @@ def _has_same_credential(create: UnfinishedCreate, change: NewKey) -> bool:
     return hash_data_summary is not None and hash_data_summary == change.after.hash_data_summary
 
 
-def _may_resume_delivery(
-    create: UnfinishedCreate, key: LiveKey, *, secret_status: SecretStatus, now: datetime
-) -> bool:
-    """Return whether keyctl may finish setting up a key that an interrupted run created.
-
-    The key's secret must still be available, and nobody may have stopped the key since.
-    """
-    if secret_status is not SecretStatus.AVAILABLE:
+def _is_still_usable(found_key: _FoundKey, now: datetime) -> bool:
+    """Return whether a key left by an interrupted run has a secret that keyctl may still use."""
+    if found_key.secret_status is not SecretStatus.AVAILABLE:
         return False
-    if create.record.hash_data_summary:
-        # The key's owner chose its secret (`hashData`). Planning has already checked whether
-        # someone disabled such a key, so the check below is not needed.
+
+    record = found_key.create.record
+    owner_chose_secret = bool(record.hash_data_summary)
+    if owner_chose_secret:
+        # A fresh key would have the same secret, and planning has already accepted that secret.
         return True
 
-    # Someone may have disabled or expired the key because it leaked. If so, do not use the key.
-    how_key_was_stopped = cut_offs.detect_cut_off(create.record, key.settings, now)
-    return how_key_was_stopped is None
+    # If someone has cut the key off, for example by disabling it, then its secret may have leaked.
+    cut_off = cut_offs.detect_cut_off(record, found_key.key.settings, now)
+    return cut_off is None
 
 
 def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
     """Delete stray keys: those that the API created although its reply never reached keyctl.
 
-    The state remembers each such unanswered request. Look for the key that the request made, and
-    delete the key if it belongs to one of the manifest entries in `handles`.
+    Only the keys of the manifest entries in `handles` are deleted.
     """
-    started_at = time.monotonic()
-    for match in run.key_search.match_creates(not_before=started_at):
+    now = time.monotonic()
+    # Pair each create request with the key that it made, using a newly fetched list of keys.
+    for match in run.key_search.match_creates(not_before=now):
         create = match.create
-        if create.stage is not Stage.UNANSWERED:
+        if create.stage is not Stage.UNANSWERED or _is_in_doubt(match):
             continue
-        if match.uncertain_keys or match.renamed_candidates:
-            continue  # It is unclear which key the request made, so delete nothing for now.
 
         if match.key is None:
             _forget_create_if_old(run, create)
-            continue
+        elif create.handle in handles:
+            _delete_stray_key(run, create, since=now)
 
-        # Nobody has a stray key's secret, unless its owner chose the secret (`hashData`). Such a
-        # key may be in use, so keep it.
-        owner_has_secret = bool(create.record.hash_data_summary)
-        if create.handle in handles and not owner_has_secret:
-            # With no planned change to use the key for, `settle` deletes it.
-            summary = settle(run, create, change=None, since=started_at)
-            run.reporter.note(f"{create.handle}: {summary}")
+
+def _is_in_doubt(match: CreateMatch) -> bool:
+    """Return whether there are keys that a create request may or may not have made."""
+    return bool(match.uncertain_keys or match.renamed_candidates)
+
+
+def _delete_stray_key(run: Run, create: UnfinishedCreate, *, since: float) -> None:
+    """Delete the key of a create request that got no reply, unless someone knows its secret."""
+    owner_chose_secret = bool(create.record.hash_data_summary)
+    if owner_chose_secret:
+        return  # The owner may be using the key.
+
+    # `settle` deletes the key if it is given no planned change to use the key for.
+    summary = settle(run, create, change=None, since=since)
+    run.reporter.note(f"{create.handle}: {summary}")
 
 
 def _forget_create_if_old(run: Run, create: UnfinishedCreate) -> None:

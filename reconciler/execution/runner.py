@@ -28,6 +28,17 @@ from reconciler.plans.waiting_deletes import handles_awaited_by
 _ResumableWorkWithOutcome = Generator[Pause, None, Outcome]
 
 
+def _request_to_save(*, another_task_follows: bool) -> SaveState:
+    """Return the value that a finished task yields to ask the scheduler to save the state.
+
+    The value also says what comes after the save, so that only work which needs the API has to
+    queue for it.
+    """
+    if another_task_follows:
+        return SaveState.THEN_CALL_API
+    return SaveState.THEN_CONTINUE  # All that remains is to report the outcome.
+
+
 class Runner:
     """Carries out one plan. A task that fails does not stop the tasks of other handles."""
 
@@ -58,27 +69,31 @@ class Runner:
 
         A task's failure becomes its outcome. This raises only if the state cannot be saved.
         """
-        # Save which keys the command line asks to replace or rotate. If this run is killed, the
-        # next run can then finish the job.
-        self._save_replace_requests()
-        self._save_named_rotations()
-        phases = split_into_phases(self._plan, self._tasks)
+        # Save the command line's requests first, so that the next run can finish a killed one.
+        self._save_replace_requests()  # From `--replace NAME`.
+        self._save_named_rotations()  # From `keyctl rotate NAME`.
 
-        # A task that removes a key from a Query API endpoint may pause until the endpoint's new
-        # keys are added. Each phase returns its paused tasks, and the loop below resumes them.
+        phases = split_into_phases(self._plan, self._tasks)
         postponed = self._run_phase(phases.before_new_keys)
         postponed += self._run_phase(phases.making_room)  # Deletes that free up the key quota.
         postponed += self._run_phase(phases.new_keys, one_at_a_time=self._plan.one_at_a_time)
-        self._clean_up_unanswered_creates()
+        self._clean_up_unanswered_creates()  # A create that got no reply may have left a stray key.
         # Changing keyctl's own login key could lock keyctl out, so do that after the rest.
         postponed += self._run_phase(phases.keyctl_login_key)
-
-        while postponed:
-            postponed = self._run_phase([], postponed_work=postponed)
+        self._finish_postponed_work(postponed)
 
         # These deletes depend on a successful create, and every create has ended by now.
         self._run_deletes_that_waited(phases.waiting_deletes)
         self._run.journal.save()
+
+    def _finish_postponed_work(self, postponed: list[ResumableWork]) -> None:
+        """Resume the tasks that asked to be postponed, until all of them have ended.
+
+        A task asks for that so as not to take a key off a Query API endpoint before the endpoint's
+        new keys are added.
+        """
+        while postponed:
+            postponed = self._run_phase([], postponed_work=postponed)
 
     def _run_deletes_that_waited(self, task_groups: list[list[Task]]) -> None:
         """Delete the keys of renamed manifest entries, if their replacements have been created.
@@ -114,21 +129,24 @@ class Runner:
         self._run.reporter.note(f"{tasks[0].handle}: {reason}")
 
     def _save_replace_requests(self) -> None:
-        """Save which keys the user has revoked with `--replace`, before any of them is replaced.
+        """Mark as revoked, in the saved state, the keys that this run will replace for `--replace`.
 
-        If this run is killed, the next run then finishes the job without being given the option
-        again. A handle for which this run creates no key is left alone.
+        If this run is killed, the next run sees the marks and replaces those keys without being
+        given the option again.
         """
-        revoked_handles = self._plan.options.replace & self._new_keys_by_handle.keys()
-        if not revoked_handles:
+        # A handle is a key's name in the manifest.
+        handles_to_replace = self._plan.options.replace & self._new_keys_by_handle.keys()
+        if not handles_to_replace:
             return
 
-        old_handles_by_new = self._plan.prior.moves
-        for handle in revoked_handles:
-            # If the manifest has renamed the handle, the state still has the old name.
-            recorded_handle = old_handles_by_new.get(handle, handle)
-            self._run.journal.mark_revoked(recorded_handle)
+        for handle in handles_to_replace:
+            self._run.journal.mark_revoked(self._handle_in_state(handle))
         self._run.journal.save()
+
+    def _handle_in_state(self, handle: str) -> str:
+        """Return the name that the state has for a key, which the manifest may have renamed."""
+        old_names_by_new_name = self._plan.prior.moves
+        return old_names_by_new_name.get(handle, handle)
 
     def _save_named_rotations(self) -> None:
         """Save in the state which keys the user named in `keyctl rotate NAME...`, before rotating.
@@ -153,14 +171,11 @@ class Runner:
         one_at_a_time: bool = False,
         postponed_work: Sequence[ResumableWork] = (),
     ) -> list[ResumableWork]:
-        """Run groups of tasks concurrently, with the tasks of each group in order.
+        """Run groups of tasks concurrently, and return the work that asked to be postponed.
 
-        A task that removes a key from an endpoint may pause until the endpoint's new keys are
-        added. Return such paused work. The caller passes it back later as `postponed_work`, to
-        resume it.
+        The tasks within a group run in order. `postponed_work` is the result of an earlier call,
+        and is resumed by this call.
         """
-        # More groups than threads can be in progress, because a group holds no thread while it
-        # waits for the state to be saved.
         max_in_progress = limit_on_work_in_progress(len(task_groups), self._parallelism)
         if one_at_a_time:
             max_in_progress = 1
@@ -175,32 +190,29 @@ class Runner:
         return scheduler.run(new_work, postponed_work)
 
     def _run_in_order(self, tasks: list[Task]) -> ResumableWork:
-        """Run tasks one after another, and report each outcome once the state has been saved.
+        """Run tasks one after another, skipping those that are blocked or follow an interruption.
 
-        Each `yield` pauses this generator until the scheduler has saved the state.
+        This is a generator so that a task can pause, for example while the state is saved.
         """
         for task in tasks:
             if self._run.stop.is_set() or self._is_blocked(task):
                 continue
+            yield from self._run_and_report(task, is_last=task is tasks[-1])
 
-            # Assume failure for now. If a save fails, this generator is never resumed, and the user
-            # sees this outcome.
-            task.outcome = task.outcome._replace(
-                status="failed", detail="the result of this change was not saved in the state"
-            )
-            outcome = yield from self._run_catching_errors(task)
-            if outcome.status != "done" and task.is_needed_by_later_tasks:
-                self._blocked_handles.add(task.handle)
+    def _run_and_report(self, task: Task, *, is_last: bool) -> ResumableWork:
+        """Run one task, wait until the state has been saved, and only then report the outcome."""
+        # If a save fails, this generator is never resumed. Leave an outcome ready for that case.
+        task.outcome = task.outcome._replace(
+            status="failed", detail="the result of this change was not saved in the state"
+        )
 
-            # Pause until the state is saved. The value tells the scheduler which pool of threads to
-            # resume on: a further task needs the pool for API calls.
-            if task is tasks[-1]:
-                yield SaveState.THEN_CONTINUE
-            else:
-                yield SaveState.THEN_CALL_API
+        real_outcome = yield from self._run_catching_errors(task)
+        if real_outcome.status != "done" and task.is_needed_by_later_tasks:
+            self._blocked_handles.add(task.handle)
+        yield _request_to_save(another_task_follows=not is_last)
 
-            task.outcome = outcome
-            self._report_progress(outcome)
+        task.outcome = real_outcome
+        self._report_progress(real_outcome)
 
     def _is_blocked(self, task: Task) -> bool:
         """Return whether a task must be skipped, because an earlier task of its handle failed."""
@@ -228,32 +240,39 @@ class Runner:
     def _carry_out(self, task: Task) -> _ResumableWorkWithOutcome:
         """Carry out a task, and return an outcome that says what was done.
 
-        A task cleans up after an interrupted create, creates a key, or changes an existing key. The
-        last two may yield, to have the state saved or to wait for other tasks.
+        This is a generator so that the task can pause, for example while the state is saved.
         """
         work = task.work
+        # From the start, a task has a provisional outcome that names its key and its action.
         success = task.outcome._replace(status="done")
 
         if isinstance(work, Recovery):
-            planned_key = self._new_keys_by_handle.get(task.handle)
-            summary = recovery.settle(self._run, work.create, planned_key, since=self._started_at)
-            return success._replace(detail=summary)
+            return success._replace(detail=self._recover(work))
 
         if isinstance(work, NewKey):
             yield from creation.create_key(self._run, work)
-            new_key = self._run.journal[task.handle].current or work.after
-            return success._replace(key_id=new_key.id, detail=self._describe_new_key(work))
+            detail = self._describe_new_key(work)
+            return success._replace(key_id=self._id_of_new_key(work), detail=detail)
 
         yield from edits.carry_out(self._run, work)
         noun = "old key" if isinstance(work, OldKeyChange) else "key"
-        changed_key_id = task.outcome.key_id  # Set when the task was made from the plan.
-        return success._replace(detail=f"{work.action.past_tense} {noun} {changed_key_id}")
+        return success._replace(detail=f"{work.action.past_tense} {noun} {success.key_id}")
+
+    def _recover(self, work: Recovery) -> str:
+        """Keep or delete the key that an interrupted run created, and say what was done."""
+        planned_key = self._new_keys_by_handle.get(work.create.handle)
+        # Search for the key only in a list of keys that was fetched since this run started.
+        return recovery.settle(self._run, work.create, planned_key, since=self._started_at)
+
+    def _id_of_new_key(self, change: NewKey) -> str:
+        """Return the ID of a key that was just created, from the state or else from the plan."""
+        recorded_key = self._run.journal[change.handle].current
+        return recorded_key.id if recorded_key else change.after.id
 
     def _describe_new_key(self, change: NewKey) -> str:
         """Tell the user which key was created, where its secret is, and when the old key ends."""
         current = self._run.journal[change.handle].current
-        key_id = current.id if current else change.after.id
-        clauses = [f"created key {key_id}"]
+        clauses = [f"created key {self._id_of_new_key(change)}"]
 
         context = self._run.contexts.for_handle(change.handle)
         destinations = self._run.contexts.effective_destinations(change.after.destinations)

@@ -36,6 +36,9 @@ class SaveState(Enum):
     THEN_BIND_KEY = auto()  # Bindings to an endpoint share one write, so all of them wait at once.
 
 
+_FIRST_STEP = SaveState.THEN_CALL_API  # New work starts on the threads for API calls.
+
+
 class Postpone(Enum):
     """What work yields to be set aside, and resumed at the end of the run."""
 
@@ -44,10 +47,16 @@ class Postpone(Enum):
 
 Pause = SaveState | Postpone
 ResumableWork = Generator[Pause, None, None]
+# A generator that has left its thread, with what it yielded (None if it ended) or raised.
+_WorkAndResult = tuple[ResumableWork, Future[Pause | None]]
 
 
 def limit_on_work_in_progress(work_count: int, parallelism: int) -> int:
-    """Return how many pieces of work may be in progress at once."""
+    """Return how many pieces of work may be in progress at once.
+
+    The limit can exceed the number of threads (`parallelism`), because a piece of work needs no
+    thread while it waits for the state to be saved.
+    """
     return min(MAX_IN_PROGRESS, parallelism * math.ceil(work_count / _WAVES))
 
 
@@ -62,24 +71,20 @@ class Scheduler:
         max_in_progress: int,
         stop: threading.Event,
     ) -> None:
-        """Prepare to run pieces of work on threads, and to save keyctl's state whenever they ask.
+        """Prepare to run generators ("work") on threads, and to call `save` whenever they ask.
 
-        Each piece is a generator, which yields when it needs `save` to be called before it goes on.
-        At most `max_in_progress` pieces are under way at once, and none starts after `stop` is set.
+        `parallelism` sets the size of the thread pools. `max_in_progress` limits the generators
+        that are running or waiting for a save. No new generator starts after `stop` is set.
         """
         self._save_state = save
         self._max_in_progress = max_in_progress
         self._stop = stop
-        # Each `SaveState` member stands for a kind of step that can follow a save, such as an API
-        # call. Each kind has its own threads, so that slow API calls do not hold up other steps.
-        self._pools = {next_step: _make_pool(next_step, parallelism) for next_step in SaveState}
+        self._pools = _make_pools(parallelism)
 
         self._unstarted: deque[ResumableWork] = deque()
         self._running_count = 0
-        # Worker threads put work here when it has yielded, ended or raised an exception.
-        self._back_from_threads: SimpleQueue[tuple[ResumableWork, Future[Pause | None]]] = (
-            SimpleQueue()
-        )
+        # A thread puts its work here when that work has yielded, ended or raised an exception.
+        self._result_queue: SimpleQueue[_WorkAndResult] = SimpleQueue()
         # Work that goes on as soon as the state has been saved.
         self._awaiting_save: list[tuple[ResumableWork, SaveState]] = []
         # Work that this scheduler does not resume, but hands back to its caller.
@@ -89,14 +94,13 @@ class Scheduler:
     def run(
         self, new_work: Sequence[ResumableWork], postponed_work: Sequence[ResumableWork]
     ) -> list[ResumableWork]:
-        """Run pieces of work concurrently, and return those that asked to be put off until later.
+        """Run generators ("work") concurrently, and return those that asked to be postponed.
 
-        Each piece is a generator, which yields to have the state saved or to be put off.
-        `postponed_work` is what an earlier scheduler put off. Any error stops all the work.
+        A generator yields whenever it needs the state to be saved. `postponed_work` has
+        half-finished generators to resume. Any error stops all the work.
         """
         self._unstarted.extend(new_work)
-        # Resume postponed work after the next save, on the threads for API calls.
-        self._awaiting_save.extend((work, SaveState.THEN_CALL_API) for work in postponed_work)
+        self._queue_for_resuming(postponed_work)
 
         try:
             while self._running_count or self._awaiting_save or self._may_start_work():
@@ -105,7 +109,7 @@ class Scheduler:
                 if self._is_time_to_save(now):
                     self._save_and_resume_work(save_started_at=now)
                 else:
-                    self._wait_for_work_to_pause(now)
+                    self._collect_one_result(now)
         except BaseException:
             self._stop.set()
             raise
@@ -114,17 +118,24 @@ class Scheduler:
                 pool.shutdown(cancel_futures=True)
         return self._postponed
 
+    def _queue_for_resuming(self, postponed_work: Sequence[ResumableWork]) -> None:
+        """Queue postponed generators like any other paused work, to go on after the next save."""
+        for work in postponed_work:
+            # This work was postponed just before a request to the API, so that is its next step.
+            self._awaiting_save.append((work, SaveState.THEN_CALL_API))
+
     def _may_start_work(self) -> bool:
         return bool(self._unstarted) and not self._stop.is_set()
 
     def _start_new_work(self) -> None:
-        """Start waiting pieces of work, until the limit on work in progress is reached."""
-        while self._may_start_work():
-            in_progress_count = self._running_count + len(self._awaiting_save)
-            if in_progress_count >= self._max_in_progress:
-                return
-            # The second argument picks the thread pool. New work starts in the one for API calls.
-            self._submit(self._unstarted.popleft(), SaveState.THEN_CALL_API)
+        """Start as many of the unstarted generators as the limit on work in progress allows."""
+        while self._may_start_work() and self._in_progress_count() < self._max_in_progress:
+            work = self._unstarted.popleft()
+            self._submit(work, next_step=_FIRST_STEP)
+
+    def _in_progress_count(self) -> int:
+        """Count the generators that are running, or are paused until the state has been saved."""
+        return self._running_count + len(self._awaiting_save)
 
     def _is_time_to_save(self, now: float) -> bool:
         if not self._awaiting_save:
@@ -144,18 +155,18 @@ class Scheduler:
             self._submit(work, next_step)
         self._awaiting_save.clear()
 
-    def _wait_for_work_to_pause(self, now: float) -> None:
-        """Wait briefly for a piece of running work to pause or end, and queue it if it paused.
+    def _collect_one_result(self, now: float) -> None:
+        """Wait briefly for a running generator to yield or end, and note what it asks for.
 
-        A piece of work is a generator. It yields `SaveState` to be resumed after the state's next
-        save, or `Postpone` to be set aside until the end of the run.
+        A generator yields `SaveState` to be resumed after the state's next save, or `Postpone` to
+        be set aside until the end of the run.
         """
         timeout = _POLL_INTERVAL
         if self._awaiting_save:
             timeout = self._next_save_at - now  # Wake up in time for the next save.
 
         try:
-            work, future = self._back_from_threads.get(timeout=timeout)
+            work, future = self._result_queue.get(timeout=timeout)
         except Empty:
             return
 
@@ -170,13 +181,20 @@ class Scheduler:
         """Run a generator up to its next `yield`, on the pool of threads for its next step."""
         self._running_count += 1
         future = self._pools[next_step].submit(_run_to_next_yield, work)
-        future.add_done_callback(lambda _: self._back_from_threads.put((work, future)))
+        future.add_done_callback(lambda _: self._result_queue.put((work, future)))
 
 
-def _make_pool(next_step: SaveState, parallelism: int) -> ThreadPoolExecutor:
-    if next_step is SaveState.THEN_BIND_KEY:
-        return ThreadPoolExecutor(MAX_IN_PROGRESS)
-    return ThreadPoolExecutor(parallelism)
+def _make_pools(parallelism: int) -> dict[SaveState, ThreadPoolExecutor]:
+    """Make a pool of threads for each kind of step that can follow a save, such as an API call.
+
+    With separate pools, slow API calls do not hold up the other steps.
+    """
+    return {
+        SaveState.THEN_CALL_API: ThreadPoolExecutor(parallelism),
+        SaveState.THEN_CONTINUE: ThreadPoolExecutor(parallelism),
+        # Keys that are added to one endpoint share one write, so all must be able to wait at once.
+        SaveState.THEN_BIND_KEY: ThreadPoolExecutor(MAX_IN_PROGRESS),
+    }
 
 
 def _run_to_next_yield(work: ResumableWork) -> Pause | None:

@@ -1,9 +1,10 @@
 """Turns a plan into tasks, and decides the order in which they run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from reconciler.model.changes import Action, Change
+from reconciler.model.changes import Action, Change, NewKey
 from reconciler.planning.checks import quota
 from reconciler.plans.plan import Plan, Recovery
 from reconciler.plans.result import Outcome
@@ -77,60 +78,82 @@ def tasks_in_order(plan: Plan) -> list[Task]:
 
 
 def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
-    """Sort tasks into phases that run before, during and after the creation of new keys.
-
-    Each phase is a list of groups. The tasks of one group run one after another.
-    """
-    new_keys = {change.handle: change for change in plan.new_keys}
+    """Assign each task to one phase of the apply. A phase is a list of groups of tasks."""
+    # These deletes free places for the new keys in the organization's key quota.
+    making_room, rest = _split_off(tasks, lambda task: task.only_makes_room)
+    # To avoid an outage, a renamed entry's old key is deleted only after the new entry has a key.
+    waiting_deletes, rest = _split_off(rest, lambda task: bool(handles_awaited_by(task.work, plan)))
+    creates_and_later_tasks, rest = _split_off_creates_and_later_tasks(rest)
     # A change to keyctl's own login key may lock keyctl out, so it runs after the creates.
-    handles_to_run_last = _handles_changing_keyctl_login_key(plan) - new_keys.keys()
+    login_handles = _handles_only_editing_keyctl_login_key(plan)
+    login_key_tasks, rest = _split_off(rest, lambda task: task.handle in login_handles)
 
-    first_by_handle: dict[str, list[Task]] = {}
-    making_room: list[list[Task]] = []
-    waiting_by_handle: dict[str, list[Task]] = {}
-    last_by_handle: dict[str, list[Task]] = {}
-    # If a create's reply is lost, keyctl finds the key by its name. So keys with the same name go
-    # in one group, which creates them one after another.
-    creating_by_name: dict[str, list[Task]] = {name: [] for name in _names_in_order(plan)}
-
-    # Once a handle's create is reached, the handle's remaining tasks run in the create's group.
-    handles_with_create_seen = set()
-    for task in tasks:
-        creates_new_key = task.work is new_keys.get(task.handle)
-        if creates_new_key:
-            handles_with_create_seen.add(task.handle)
-
-        if task.only_makes_room:
-            # This delete frees a place in the organization's key quota for a new key.
-            making_room.append([task])
-        elif handles_awaited_by(task.work, plan):
-            # The entry was renamed without `movedFrom`. To avoid an outage, its old key is deleted
-            # only after the new entry has a key.
-            waiting_by_handle.setdefault(task.handle, []).append(task)
-        elif task.handle in handles_with_create_seen:
-            key_name = new_keys[task.handle].after.settings.name
-            creating_by_name[key_name].append(task)
-        elif task.handle in handles_to_run_last:
-            last_by_handle.setdefault(task.handle, []).append(task)
-        else:
-            # All other tasks run first, so that their deletes free up the key quota.
-            first_by_handle.setdefault(task.handle, []).append(task)
-
-    return Phases(
-        before_new_keys=list(first_by_handle.values()),
-        making_room=making_room,
-        new_keys=list(creating_by_name.values()),
-        keyctl_login_key=list(last_by_handle.values()),
-        waiting_deletes=list(waiting_by_handle.values()),
+    return Phases(  # The phases run in this order.
+        before_new_keys=_group_by_handle(rest),  # Any deletes among these free up the quota too.
+        making_room=[[task] for task in making_room],
+        new_keys=_group_by_new_key_name(creates_and_later_tasks, plan),
+        keyctl_login_key=_group_by_handle(login_key_tasks),
+        waiting_deletes=_group_by_handle(waiting_deletes),
     )
 
 
-def _handles_changing_keyctl_login_key(plan: Plan) -> set[str]:
-    return {
+def _split_off(tasks: list[Task], matches: Callable[[Task], bool]) -> tuple[list[Task], list[Task]]:
+    """Return the tasks that match, and the other tasks."""
+    matching_tasks = [task for task in tasks if matches(task)]
+    other_tasks = [task for task in tasks if not matches(task)]
+    return matching_tasks, other_tasks
+
+
+def _split_off_creates_and_later_tasks(tasks: list[Task]) -> tuple[list[Task], list[Task]]:
+    """Return each manifest entry's tasks from the creation of its key onward, and the other tasks.
+
+    A task's `handle` names its manifest entry.
+    """
+    creates_and_later_tasks = []
+    other_tasks = []
+    handles_with_create_seen = set()
+    for task in tasks:
+        if isinstance(task.work, NewKey):
+            handles_with_create_seen.add(task.handle)
+
+        if task.handle in handles_with_create_seen:
+            creates_and_later_tasks.append(task)
+        else:
+            other_tasks.append(task)
+    return creates_and_later_tasks, other_tasks
+
+
+def _group_by_handle(tasks: list[Task]) -> list[list[Task]]:
+    """Make one group of tasks for each manifest entry (handle), keeping the tasks' order."""
+    groups: dict[str, list[Task]] = {}
+    for task in tasks:
+        groups.setdefault(task.handle, []).append(task)
+    return list(groups.values())
+
+
+def _group_by_new_key_name(tasks: list[Task], plan: Plan) -> list[list[Task]]:
+    """Group tasks by the name of the key that the plan creates for their manifest entry (handle).
+
+    If the reply to a create is lost, keyctl finds the key by its name. So keys with the same name
+    must not be created at the same time, and a group's tasks run one after another.
+    """
+    key_names_by_handle = {change.handle: change.after.settings.name for change in plan.new_keys}
+    groups: dict[str, list[Task]] = {name: [] for name in _names_in_order(plan)}
+    for task in tasks:
+        key_name = key_names_by_handle[task.handle]
+        groups[key_name].append(task)
+    return list(groups.values())
+
+
+def _handles_only_editing_keyctl_login_key(plan: Plan) -> set[str]:
+    """Name the manifest entries that change the key keyctl logs in with, but create no new key."""
+    handles_changing_login_key = {
         change.handle
         for change in plan.changes
         if change.before and change.before.id in plan.live.running_key_ids
     }
+    handles_with_new_key = {change.handle for change in plan.new_keys}
+    return handles_changing_login_key - handles_with_new_key
 
 
 def _names_in_order(plan: Plan) -> list[str]:

@@ -55,13 +55,10 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """Check now that each key's next rotation would be able to store its new secret.
+    """Return the problems that would stop each idle key's next rotation from storing its secret.
 
-    `keyctl rotate` does this so that a problem such as an expired Vault token shows today, and not
-    only when a rotation is due. It also renews keyctl's tokens for the secret stores.
-
-    A problem that a scheduled rotation is sure to hit is returned as a hold, which reports the key
-    as blocked. Any other problem is returned as a warning.
+    A key is idle if it works and is not in the middle of a rotation. Checking such keys shows a
+    problem like an expired Vault token today, and not only when a rotation is due.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
@@ -69,29 +66,55 @@ def check_idle_destinations(
     handles_to_skip = {change.handle for change in plan.new_keys} | plan.held_handles
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
-        needs_check = handle not in handles_to_skip
-        will_rotate_later = needs_check and _rotates_on_schedule(record)
-        if will_rotate_later and _lacks_permission_to_run_command(record, permits):
-            how_to_allow = plan.advisor.how_to_allow_commands()
-            message = (
-                f"{handle}: the next rotation delivers the secret to a `command` destination, "
-                f"which needs your permission. To allow it, {how_to_allow}."
-            )
-            problems.warnings.append(warning(message))
+        if handle in handles_to_skip:
+            # Even so, keyctl's tokens for the key's secret stores must not expire.
+            problems.warnings.extend(_renew_access_or_warn(contexts, handle, record))
+            continue
 
+        if _rotates_on_schedule(record) and _lacks_permission_to_run_command(record, permits):
+            problems.warnings.append(_command_permission_warning(handle, plan))
         try:
-            _renew_access(contexts, handle, record)  # Even a skipped key's token must not expire.
-            if needs_check and _declares_destination(record):
+            _renew_access(contexts, handle, record)
+            if _declares_destination(record):
                 _check_future_delivery(checker, handle, record)
         except KeyctlError as error:
-            if will_rotate_later:
-                message = f"its next rotation would fail: {error}"
-                problems.holds.append(Hold(handle, Action.REPLACE, message))
-            else:
-                problems.warnings.append(
-                    warning(f"a later replacement of {handle} would fail: {error}")
-                )
+            _add_future_failure(problems, error, handle=handle, record=record)
     return problems
+
+
+def _renew_access_or_warn(
+    contexts: DeliveryContexts, handle: str, record: KeyRecord
+) -> list[Diagnostic]:
+    """Renew keyctl's tokens for a key's secret stores, and return a warning if that fails."""
+    try:
+        _renew_access(contexts, handle, record)
+    except KeyctlError as error:
+        return [_future_failure_warning(handle, error)]
+    return []
+
+
+def _add_future_failure(
+    problems: IdleProblems, error: KeyctlError, *, handle: str, record: KeyRecord
+) -> None:
+    """Add to `problems` an error that would make the next replacement of a key fail."""
+    if _rotates_on_schedule(record):
+        # The failure is sure to come, so report the key as blocked (a hold).
+        message = f"its next rotation would fail: {error}"
+        problems.holds.append(Hold(handle, Action.REPLACE, message))
+    else:
+        problems.warnings.append(_future_failure_warning(handle, error))
+
+
+def _future_failure_warning(handle: str, error: KeyctlError) -> Diagnostic:
+    return warning(f"a later replacement of {handle} would fail: {error}")
+
+
+def _command_permission_warning(handle: str, plan: Plan) -> Diagnostic:
+    how_to_allow = plan.advisor.how_to_allow_commands()
+    return warning(
+        f"{handle}: the next rotation delivers the secret to a `command` destination, "
+        f"which needs your permission. To allow it, {how_to_allow}."
+    )
 
 
 def _check_future_delivery(checker: DestinationChecker, handle: str, record: KeyRecord) -> None:
@@ -124,52 +147,52 @@ def _renew_access(contexts: DeliveryContexts, handle: str, record: KeyRecord) ->
 def completed_receipts(
     state: State, plan: Plan, manifest: Manifest, contexts: DeliveryContexts
 ) -> Iterator[tuple[str, KeyRecord]]:
-    """Fill in the facts that earlier releases of keyctl left out of keys' delivery receipts.
+    """Yield the name and the updated record of each key whose receipt could be made more complete.
 
-    A receipt is the state's record of where and how a key's secret was written. Yield the handle
-    and the updated record of each key whose receipt has changed. Keys in the middle of a rotation
-    are skipped.
+    A receipt says where and how a key's secret was written. Earlier releases of keyctl left out
+    some details, such as the region. Keys in the middle of a rotation are skipped.
     """
     for handle, record in _idle_keys(state, plan, manifest):
-        context = contexts.for_handle(handle)
-        recorded_receipt = record.receipt or Receipt()
-
-        updated = record._replace(receipt=recorded_receipt)
-        for destination in contexts.effective_destinations(record.destinations):
-            with suppress(KeyctlError):  # A destination that cannot be read adds no facts.
-                receipt = _with_facts_from_destination(
-                    updated, destination, context=context, plan=plan
-                )
-                updated = updated._replace(receipt=receipt)
-
-        if updated.receipt != recorded_receipt:
-            yield handle, updated
+        old_receipt = record.receipt or Receipt()
+        new_receipt = _complete_receipt(record, handle=handle, contexts=contexts, plan=plan)
+        if new_receipt != old_receipt:
+            yield handle, record._replace(receipt=new_receipt)
 
 
-def _with_facts_from_destination(
-    record: KeyRecord, destination: Destination, *, context: DeliveryContext, plan: Plan
+def _complete_receipt(
+    record: KeyRecord, *, handle: str, contexts: DeliveryContexts, plan: Plan
 ) -> Receipt:
-    """Return the receipt of a key's delivery, with details added that older releases left out.
+    """Return the receipt for a key's secret, completed from each file or store that holds it."""
+    context = contexts.for_handle(handle)
+    receipt = record.receipt or Receipt()
+    for destination in contexts.effective_destinations(record.destinations):
+        record_so_far = record._replace(receipt=receipt)
+        with suppress(KeyctlError):  # A destination that cannot be read adds nothing.
+            receipt = _with_details_from(destination, record_so_far, context=context, plan=plan)
+    return receipt
 
-    The receipt is the state's record of where and how the key's secret was written. Which detail
-    may be missing depends on the kind of destination.
+
+def _with_details_from(
+    destination: Destination, record: KeyRecord, *, context: DeliveryContext, plan: Plan
+) -> Receipt:
+    """Return a key's receipt, with any missing details that one destination can supply.
+
+    The receipt says where and how the key's secret was written.
     """
     receipt = record.receipt or Receipt()
-    # The write marker is a file's hash or a write's time, by which keyctl recognizes its own write.
-    write_marker = receipt.write_marker_at(destination.label)
-    if write_marker and isinstance(destination, EncryptedFile):
-        # An older release computed the file's hash differently.
-        return _with_file_hash_in_current_format(
-            receipt, destination, context=context, recorded_hash=write_marker
-        )
+    if isinstance(destination, EncryptedFile):
+        recorded_hash = receipt.write_marker_at(destination.label)
+        if recorded_hash:
+            return _with_file_hash_in_current_format(
+                receipt, destination, context=context, recorded_hash=recorded_hash
+            )
 
-    # The other details cost a request to the secret store. An apply makes no such request for a
-    # key that is not changing, and leaves that to `keyctl rotate`.
+    # The remaining details cost a request to a secret store, so only `keyctl rotate` fetches them.
     if not plan.options.kind.is_rotate_command:
         return receipt
 
     if isinstance(destination, WriteOnlySecret):
-        return _with_missing_write_marker(record, destination, context)
+        return _with_last_write_noted(record, destination, context)
     if isinstance(destination, ReadableSecret):
         # Add the region, account or namespace in which the secret is found.
         live_key = plan.live.keys[record.id]
@@ -177,19 +200,21 @@ def _with_facts_from_destination(
     return receipt
 
 
-def _with_missing_write_marker(
+def _with_last_write_noted(
     record: KeyRecord, destination: WriteOnlySecret, context: DeliveryContext
 ) -> Receipt:
-    """Return the receipt of a key's delivery, with the store's write marker added if missing.
+    """Return a key's delivery record (receipt), completed with a marker of the store's last write.
 
-    Some stores never reveal a secret, but do show a marker, such as the time of the last write. If
-    that marker changes later, keyctl knows that someone else has overwritten the secret.
+    The marker is, for example, the time of that write. If the marker changes later, keyctl knows
+    that someone else has overwritten the secret.
     """
     receipt = record.receipt or Receipt()
     if receipt.write_marker_at(destination.label):
         return receipt
-    if record.awaits_first_delivery:
-        return receipt  # The key was imported, so the last write there was not keyctl's.
+
+    keyctl_never_wrote_secret = record.awaits_first_delivery
+    if keyctl_never_wrote_secret:
+        return receipt  # The last write was someone else's.
 
     write_marker = destination.current_write_marker(context)
     return receipt.with_write_marker(destination.label, write_marker)
@@ -198,36 +223,38 @@ def _with_missing_write_marker(
 def _with_confirmed_location(
     receipt: Receipt, destination: ReadableSecret, *, context: DeliveryContext, key: LiveKey
 ) -> Receipt:
-    """Add to a delivery's receipt the region, account or namespace of its secret, if missing.
+    """Return a delivery record (receipt), completed with the secret store's location.
 
-    This run may be set up for another location than the run that delivered the secret. So record
-    this run's location only if the key's secret is really found there.
+    A location is a region, account or namespace. This run's location may differ from that of the
+    run that delivered the secret, so it is recorded only if the key's secret is found there.
     """
-    if receipt.location_at(destination.label):
+    is_already_recorded = bool(receipt.location_at(destination.label))
+    if is_already_recorded:
         return receipt
 
     stored = destination.read_back(context)
-    if stored and stored.matches_key(key.id, receipt, key.suffix):
-        return receipt.with_location(destination.label, destination.current_location(context))
-    return receipt
+    secret_is_here = stored and stored.matches_key(key.id, receipt, key.suffix)
+    if not secret_is_here:
+        return receipt
+    return receipt.with_location(destination.label, destination.current_location(context))
 
 
 def _with_file_hash_in_current_format(
     receipt: Receipt, destination: EncryptedFile, *, context: DeliveryContext, recorded_hash: str
 ) -> Receipt:
-    """Upgrade the hash by which a delivery's receipt recognizes the encrypted file keyctl wrote.
+    """Return a delivery record (receipt) with an encrypted file's hash computed afresh.
 
-    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` looked like someone
-    else's write. The destination's methods call this hash a write marker.
+    keyctl keeps this hash, the "write marker", to notice when someone else changes the file.
+    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` counted as a
+    change.
     """
     is_unchanged = destination.has_write_marker(context, recorded_hash)
     if not is_unchanged:
         return receipt  # A new hash would pass off someone else's file as keyctl's.
 
-    # A file that Git has broken by converting its line ends still matches the old hash. Do not
-    # record that file as good.
-    is_damaged = bool(destination.damage_remedy(context))
-    if is_damaged:
+    needs_repair = destination.damage_remedy(context)
+    if needs_repair:
+        # For example, Git has broken the file's line ends, which the old hash does not show.
         return receipt
 
     current_hash = destination.current_write_marker(context)

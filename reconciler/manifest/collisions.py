@@ -102,14 +102,14 @@ def _find_shared_destinations(keys: Iterable[DesiredKey]) -> Iterator[Diagnostic
     for key in keys:
         for destination in key.destinations:
             slots = destination.slots
-            first_writer = _find_writer(slots, writers_by_slot)
-            if first_writer is None:
-                first_writer = key  # The slots are free, so this key claims them.
-            else:
-                yield _overwrite_error(key, first_writer)
+            earlier_writer = _find_writer(slots, writers_by_slot)
+            if earlier_writer is not None:
+                yield _overwrite_error(key, earlier_writer)
 
+            # After a collision the earlier key gets all the slots, so later errors name it too.
+            owner = key if earlier_writer is None else earlier_writer
             for slot in slots:
-                writers_by_slot[slot] = first_writer
+                writers_by_slot[slot] = owner
 
 
 def _find_writer(

@@ -112,13 +112,7 @@ def _build_keys(declared_keys: Iterator[DeclaredKey], invalid_paths: set[FieldPa
 
     for key in declared_keys:
         has_schema_errors = defaults_are_invalid or ("keys", key.handle) in invalid_paths
-        field_errors = [
-            *_find_conflicting_fields(key),
-            *_find_missing_fields(key, has_schema_errors=has_schema_errors),
-        ]
-        if not has_schema_errors:
-            # Check the secret stores' settings again, with the key's name in place of `{handle}`.
-            field_errors += find_names_spoiled_by_handle(key)
+        field_errors = _find_field_errors(key, has_schema_errors=has_schema_errors)
         errors += field_errors
 
         if not has_schema_errors and not field_errors:
@@ -131,6 +125,18 @@ def _build_keys(declared_keys: Iterator[DeclaredKey], invalid_paths: set[FieldPa
         if len(errors) > MAX_ERRORS:
             break
     return _BuiltKeys(valid_keys, errors)
+
+
+def _find_field_errors(key: DeclaredKey, *, has_schema_errors: bool) -> list[Diagnostic]:
+    """Return the errors in a manifest key's fields that the schema check cannot find."""
+    errors = [
+        *_find_conflicting_fields(key),
+        *_find_missing_fields(key, has_schema_errors=has_schema_errors),
+    ]
+    if not has_schema_errors:
+        # A setting such as `path: apps/{handle}` must stay valid with the key's name filled in.
+        errors += find_names_spoiled_by_handle(key)
+    return errors
 
 
 def _find_conflicting_fields(key: DeclaredKey) -> Iterator[Diagnostic]:
@@ -223,16 +229,17 @@ def _build_hash_data(hashes: Json | None) -> HashData | None:
 
 def _build_destinations(key: DeclaredKey) -> tuple[Destination, ...]:
     """Return the stores that a key's secret is delivered to, as its `secret:` block lists them."""
-    if key.fields.get("hashData"):
-        return ()  # The key's owner made the secret, so keyctl has nothing to deliver.
+    knows_only_hash_of_secret = bool(key.fields.get("hashData"))
+    if knows_only_hash_of_secret:
+        return ()  # The key's owner has the secret, and keyctl has nothing to deliver.
 
     secret_block = key.fields.get("secret")
     if not secret_block:
         return (destinations.DEFAULT,)
 
-    # A destination's path may hold the placeholder `{handle}`, which is filled in here.
-    templates = destinations.read(secret_block, key.handle)
-    return in_delivery_order(template.with_handle(key.handle) for template in templates)
+    stores = destinations.read(secret_block, key.handle)
+    # In a path such as `apps/{handle}`, fill in the key's name in the manifest (its handle).
+    return in_delivery_order(store.with_handle(key.handle) for store in stores)
 
 
 def _build_rotation(rotation: Json | None) -> Rotation | None:

@@ -23,12 +23,14 @@ def find_reader(path: FieldPath) -> SettingReader | None:
 
 
 def find_names_spoiled_by_handle(key: DeclaredKey) -> Iterator[Diagnostic]:
-    """Yield an error for each destination's setting that is invalid once `{handle}` is filled in.
+    """Yield an error for each setting under `secret:` that is invalid with `{handle}` filled in.
 
-    For example, a handle may have a character that a secret store does not allow in a name.
+    A handle is a key's name in the manifest. For example, `name: app-{handle}` is invalid if the
+    handle has a character that the secret store does not allow.
     """
-    if key.fields.get("hashData"):
-        return  # keyctl delivers no secret for this key, so it ignores a default `secret`.
+    knows_only_hash_of_secret = bool(key.fields.get("hashData"))
+    if knows_only_hash_of_secret:
+        return  # keyctl has no secret to store, so the settings are never used.
 
     for path, text in _texts_within(key.fields.get("secret"), key.path_of("secret")):
         read_setting = find_reader(path)

@@ -17,28 +17,41 @@ def hint_for_unknown_field(name: str, parent: FieldPath, document: Document) -> 
     `name` is the field as written, and `parent` is the path of the mapping that contains it.
     Mistakes that can be recognized for certain are tried first, and guesses at a typo last.
     """
-    # The real mistake may be one level up: `parent` is a field that was taken for a key's name.
-    if _is_field_read_as_handle(parent, inner_name=name):
+    # The mistake may be in `parent`, as in `keys: {rotation: ...}` with no key's name in between.
+    if _is_field_directly_under_keys(parent, inner_name=name):
         return _explain_field_read_as_handle(str(parent[-1]))
 
     # The field may exist at another level, or in another spelling (`expire_at` for `expireAt`).
-    field_name = manifest_name_for(name)
-    if field_name:
-        return _point_to_field(field_name, written_name=name, parent=parent, document=document)
+    known_name = manifest_name_for(name)
+    if known_name:
+        return _point_to_field(known_name, written_name=name, parent=parent, document=document)
 
     # Some names, such as those of values that ClickHouse sets, have no equivalent in a manifest.
     advice = advice_for_name_without_field(name)
     if advice:
         return advice
-    if _holds_fields_of_key(name, parent, document):
-        return "If it is a key's handle, it belongs directly under `keys`."
 
+    if _looks_like_declaration_of_key(name, parent, document):
+        return "If it is a key's handle, it belongs directly under `keys`."
+    return _hint_for_typo(name, parent, document)
+
+
+def _hint_for_typo(name: str, parent: FieldPath, document: Document) -> str:
+    """Guess which field a manifest's author meant by `name`, or else list the allowed fields.
+
+    `parent` is the path of the mapping in which the author wrote `name`.
+    """
     similar_name = _very_similar_field(name)
     if similar_name:
         return _point_to_field(similar_name, written_name=name, parent=parent, document=document)
 
-    names_here = field_places.field_names_at(field_places.route_of(parent))
-    return did_you_mean(name, names_here).lstrip() or f"Choose from: {', '.join(names_here)}."
+    allowed_names = _fields_allowed_in(parent)
+    return did_you_mean(name, allowed_names).lstrip() or f"Choose from: {', '.join(allowed_names)}."
+
+
+def _fields_allowed_in(path: FieldPath) -> tuple[str, ...]:
+    """Return the fields that the schema allows in the manifest's mapping at `path`."""
+    return field_places.field_names_at(field_places.route_of(path))
 
 
 def describe_field_read_as_handle(handle: str) -> str | None:
@@ -51,15 +64,16 @@ def describe_field_read_as_handle(handle: str) -> str | None:
     return f"must be a mapping. {_explain_field_read_as_handle(handle)}"
 
 
-def _is_field_read_as_handle(parent: FieldPath, *, inner_name: str) -> bool:
+def _is_field_directly_under_keys(parent: FieldPath, *, inner_name: str) -> bool:
     """Return whether the author put a field directly under `keys:`, where key names belong.
 
     For example, `keys: {rotation: {every: 90d}}` seems to declare a key named `rotation`. Here
     `parent` is `keys.rotation`, and `inner_name` is `every`. The schema has a field `rotation` that
     contains `every`, so the author must have meant that field.
     """
-    if len(parent) != len(ANY_KEY) or parent[0] != "keys":
-        return False  # `parent` is not of the form `keys.NAME`.
+    is_directly_under_keys = len(parent) == 2 and parent[0] == "keys"
+    if not is_directly_under_keys:
+        return False
 
     supposed_key_name = str(parent[-1])
     # The field may belong inside a key (`ANY_KEY` is the path `keys.NAME`), or at the top level.
@@ -83,7 +97,7 @@ def _explain_field_read_as_handle(handle: str) -> str:
     )
 
 
-def _holds_fields_of_key(name: str, parent: FieldPath, document: Document) -> bool:
+def _looks_like_declaration_of_key(name: str, parent: FieldPath, document: Document) -> bool:
     """Return whether a field's value looks like the block of a key."""
     inner_names = document.field_names_at((*parent, name))
     fields_of_key = field_places.field_names_at(ANY_KEY)
@@ -91,7 +105,10 @@ def _holds_fields_of_key(name: str, parent: FieldPath, document: Document) -> bo
 
 
 def _very_similar_field(name: str) -> str | None:
-    """Return the field, at any level, from which a name differs only by a small typing error."""
+    """Return the valid field name that `name` is a small misspelling of, or None if there is none.
+
+    Every field in the manifest's schema is a candidate, however deeply it is nested.
+    """
     import difflib
 
     names_by_folded = {field.casefold(): field for field in field_places.all_field_names()}
@@ -110,48 +127,61 @@ def _point_to_field(
     They wrote `written_name` in the mapping at `parent`, and probably meant `field_name`. An
     example result is: Did you mean "every"? Indent it under `keys.etl.rotation`.
     """
-    parent_route = field_places.route_of(parent)  # The same path, as the schema knows it.
     sentences = []
     if field_name != written_name:
         sentences.append(f"Did you mean {quote(field_name)}?")
-    if field_name in field_places.field_names_at(parent_route):
-        return " ".join(sentences)  # The field is in the right mapping, and only misspelled.
-
-    valid_parents = field_places.nearest_places(field_name, start=parent_route)
-    # If the author wrote a suitable mapping right beside the field, the field only needs indenting.
-    sibling_routes = [(*parent_route, name) for name in document.field_names_at(parent)]
-    valid_siblings = [place for place in valid_parents if place.route in sibling_routes]
-    if valid_siblings and not valid_siblings[0].is_list_entry:
-        sentences.append(f"Indent it {_describe_places(valid_siblings, parent)}.")
-    else:
-        sentences.append(f"It belongs {_describe_places(valid_parents, parent)}.")
+    if field_name not in _fields_allowed_in(parent):
+        sentences.append(_say_where_to_move(field_name, parent, document))
     return " ".join(sentences)
+
+
+def _say_where_to_move(field_name: str, parent: FieldPath, document: Document) -> str:
+    """Return a sentence that says where a field belongs that was wrongly written in `parent`."""
+    # A place is a mapping of the manifest that allows the field.
+    places = field_places.nearest_places(field_name, start=field_places.route_of(parent))
+    adjacent_places = [place for place in places if _is_written_in(parent, place, document)]
+
+    # Indenting is not enough to move a field into a list, whose entries each begin with a dash.
+    if adjacent_places and not adjacent_places[0].is_list_entry:
+        return f"Indent it {_describe_places(adjacent_places, parent)}."
+    return f"It belongs {_describe_places(places, parent)}."
+
+
+def _is_written_in(parent: FieldPath, place: Place, document: Document) -> bool:
+    """Return whether the author has written the mapping `place` directly inside `parent`."""
+    parent_route = field_places.route_of(parent)  # A route is a path as the schema spells it.
+    return any(place.route == (*parent_route, name) for name in document.field_names_at(parent))
 
 
 def _describe_places(places: list[Place], parent: FieldPath) -> str:
     return " or ".join(_describe_place(place, parent) for place in places)
 
 
-def _describe_place(place: Place, parent: FieldPath) -> str:
+def _describe_place(place: Place, written_in: FieldPath) -> str:
     """Say where in the manifest a misplaced field belongs, as in "under `keys.etl.rotation`".
 
-    `place` is the mapping where the field belongs, and `place.route` is that mapping's path in the
-    schema. `parent` is the path of the mapping in which the author wrote the field.
+    The field belongs in the mapping `place`, but the author put it in the mapping at `written_in`.
     """
-    if not place.route:
+    path = _with_key_name_filled_in(place.route, written_in)
+    if not path:
         return "at the top level"
-
-    path: FieldPath = place.route
-    if place.route[0] == "keys" and parent[:1] == ("keys",):
-        # The schema's path begins with the placeholder `keys.HANDLE` (`ANY_KEY`). Show the name of
-        # the author's key instead, as in `keys.etl`.
-        path = parent[: len(ANY_KEY)] + place.route[len(ANY_KEY) :]
-
     if place.is_list_entry:
         return f"in an entry of `{format_path(path)}`"
     if len(path) == 1:
         return f"under the top-level `{format_path(path)}`"
-    is_indented_too_far = path == parent[: len(path)]
-    if is_indented_too_far:
+
+    is_already_inside_place = written_in[: len(path)] == path
+    if is_already_inside_place:  # The field is only indented too far.
         return f"directly under `{format_path(path)}`"
     return f"under `{format_path(path)}`"
+
+
+def _with_key_name_filled_in(schema_path: FieldPath, written_path: FieldPath) -> FieldPath:
+    """Replace the placeholder in a path of the schema with the key name that the author wrote.
+
+    For example, `keys.HANDLE.rotation` and `keys.etl.roles` give `keys.etl.rotation`.
+    """
+    both_are_under_keys = schema_path[:1] == ("keys",) and written_path[:1] == ("keys",)
+    if not both_are_under_keys:
+        return schema_path
+    return written_path[:2] + schema_path[2:]

@@ -50,19 +50,20 @@ def read_manifest_despite_errors(path: Path, *, is_state_given: bool = False) ->
 def read_organization_settings(path: Path, *, must_exist: bool) -> Manifest:
     """Return a manifest with only the file's `organizationId` and `roleModel`, and no keys.
 
-    A user looks up roles while the manifest is half written, so errors elsewhere do not matter. A
-    setting that the errors leave in doubt counts as absent, and keyctl then asks the API.
+    The rest of the file may have errors, so that a user can list the organization's roles while
+    still writing the manifest.
     """
     text = source.read_text(path) if must_exist else source.read_text_leniently(path)
 
     values = {}
     for setting in (salvage.ORGANIZATION_ID, salvage.ROLE_MODEL):
+        # `salvage` reads one setting from broken YAML. Leave the setting out if it is unclear.
         with suppress(salvage.UnclearSetting):
             values[setting] = salvage.read_setting(setting, text)
 
     role_model = values.get(salvage.ROLE_MODEL)
     if role_model not in ("custom", "legacy"):
-        role_model = "auto"
+        role_model = "auto"  # keyctl will ask the API which kind of roles the organization has.
     organization_id = values.get(salvage.ORGANIZATION_ID)
     return PartialManifest(keys={}, organization_id=organization_id, role_model=role_model)
 

@@ -117,21 +117,26 @@ def _require_deliberate_omission(setting: Setting, fields: list[_Field], text: s
 
 
 def _has_misplaced_value(setting: Setting, text: str, *, top_level_names: set[str]) -> bool:
-    """Return whether a missing top-level setting seems to be misnamed or wrongly indented.
+    """Return whether a manifest seems to have a setting under a wrong name or at a wrong depth.
 
-    Search the manifest's text for a field whose value looks like a value of this setting. For
-    example, `state: s3://...` suggests that the author meant `backend`.
+    For example, `state: s3://...` suggests that the author meant `backend`. `top_level_names` are
+    the fields that the author wrote at the top level of `text`.
     """
-    # Match `name: value` at any depth, and capture the name.
-    pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
-    text_without_comments = _COMMENT.sub("", text)
-    for match in re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE):
-        name = match["name"].strip()
-        # A top-level field with such a value counts. A nested field counts only if its name
-        # resembles the setting's, since a key's `description`, say, may begin with `s3://` too.
+    for name in _fields_with_value_like(setting, text):
+        # A nested field counts only if its name resembles the setting's, since a key's
+        # `description`, say, may begin with `s3://` too.
         if name in top_level_names or _resembles(name, setting):
             return True
     return False
+
+
+def _fields_with_value_like(setting: Setting, text: str) -> list[str]:
+    """Name the fields, at any depth of a YAML text, whose values look like a value of `setting`."""
+    # `_FIELD_START` matches the "name: " before a value, and captures the group `name`.
+    pattern = f"{_FIELD_START}(?:{setting.value_pattern})"
+    text_without_comments = _COMMENT.sub("", text)
+    matches = re.finditer(pattern, text_without_comments, re.MULTILINE | re.IGNORECASE)
+    return [match["name"].strip() for match in matches]
 
 
 def _resembles(name: str, setting: Setting) -> bool:

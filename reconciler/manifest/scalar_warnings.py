@@ -43,11 +43,13 @@ def _warn_about_all_zero_address(ip_range: str) -> str | None:
     keyctl's own checks treat a key with that entry as open to every address.
     """
     address, _, _ = ip_range.partition("/")
-    if address not in UNSPECIFIED:
+    is_all_zeros = address in UNSPECIFIED
+    if not is_all_zeros:
         return None
 
-    # The normal spelling of a single address has no prefix length.
-    is_single_address = scalars.read_ip_range(ip_range) == address
+    # Normalizing drops the prefix of a single address: `0.0.0.0/32` becomes `0.0.0.0`.
+    normalized_range = scalars.read_ip_range(ip_range)
+    is_single_address = normalized_range == address
     if not is_single_address:
         return None
 

@@ -54,12 +54,16 @@ class _TreeReader:
         file: str,
         repeated_name_errors: list[Diagnostic],
     ) -> None:
-        """Prepare to read one file. The reader appends to `repeated_name_errors` as it goes."""
+        """Prepare to read one YAML file.
+
+        If a mapping has the same field twice, the reader appends an error to
+        `repeated_name_errors`.
+        """
         self._next_event = next_event
         self._file = file
         self._repeated_name_errors = repeated_name_errors
         self._nodes_by_anchor: dict[str, Node] = {}
-        self._written_value_count = 0
+        self._values_read_count = 0  # Counted so that a file with too many values can be refused.
 
     def read_single_document(self) -> Node:
         """Read the file's single YAML document, and return its root node."""
@@ -126,8 +130,8 @@ class _TreeReader:
 
     def _count_written_value(self, node: Node) -> None:
         """Count one more value in the file, and raise Refused if the file has too many."""
-        self._written_value_count += 1
-        if self._written_value_count > limits.MAX_WRITTEN_VALUES:
+        self._values_read_count += 1
+        if self._values_read_count > limits.MAX_WRITTEN_VALUES:
             raise self._refusal_at(node, limits.TOO_MANY_WRITTEN_VALUES)
 
     def _resolve_alias(self, alias_event: ParserEvent, alias_node: Node) -> Node:

@@ -143,24 +143,26 @@ class StoredValues:
     def matches_key(self, resource_id: str, receipt: Receipt | None, suffix: str | None) -> bool:
         """Return whether the values read from a secret store seem to belong to one given API key.
 
-        A key has a UUID (`resource_id`), a user name and a secret. The API shows only the last
-        characters of the user name (`suffix`). `receipt` is what keyctl noted when it stored the
-        key's credential, including hashes (fingerprints) of the user name and the secret.
+        `resource_id` is the key's UUID, and `suffix` is the end of its user name. `receipt` is what
+        keyctl noted when it stored the key's credential.
         """
         has_every_field = len(self.values) >= len(self.fields)
         if not has_every_field:
             return False
-        if any(stored_id != resource_id for stored_id in self.values_for("id")):
+        if any(stored_uuid != resource_id for stored_uuid in self.values_for("id")):
             return False
 
-        # The hashes are the best evidence, unless the key was created elsewhere and imported.
-        # keyctl never saw that key's secret, so the receipt's hashes are those of an earlier key.
+        # Hashes of the credential (fingerprints) are the best evidence. But keyctl never saw the
+        # secret of an imported key, so any hashes on record are of the key that it replaced.
         if receipt and receipt.fingerprints and not receipt.imported:
             return self._matches_fingerprints(receipt.fingerprints)
         if suffix:
-            # The field "keyId" holds the user name, and not the UUID.
-            return all(value.endswith(suffix) for value in self.values_for("keyId"))
+            return self._user_names_end_with(suffix)
         return True  # Nothing suggests that the values belong to another key.
+
+    def _user_names_end_with(self, suffix: str) -> bool:
+        """Return whether every stored user name (a "Key ID" in ClickHouse) ends with `suffix`."""
+        return all(user_name.endswith(suffix) for user_name in self.values_for("keyId"))
 
     def _matches_fingerprints(self, fingerprints: tuple[str, ...]) -> bool:
         """Return whether the stored Key ID and secret have the expected hashes.
@@ -176,9 +178,10 @@ class StoredValues:
 
 
 def parse_stored_values(content: object, fields: FieldMap = ()) -> StoredValues | None:
-    """Pick a credential's fields out of a destination's content, which is JSON text or a dict.
+    """Pick a credential's fields out of JSON text or a dict, or return None if it has none.
 
-    Return None if the content is no JSON object, or has a value for none of the fields.
+    `fields` pairs each name to look for with its meaning, as in `("password", "keySecret")`. If
+    `fields` is empty, look for all the standard names.
     """
     if isinstance(content, str | bytes):
         try:
@@ -190,7 +193,7 @@ def parse_stored_values(content: object, fields: FieldMap = ()) -> StoredValues 
 
     field_map = fields or ALL_FIELDS
     values = {}
-    for name, _part in field_map:
+    for name, _meaning in field_map:
         value = content.get(name)
         if value not in (None, ""):
             values[name] = str(value)

@@ -42,11 +42,10 @@ def format_scalar(field: str, value: Any) -> str:
         return str(value)  # A time, a duration or a handle is safe without quotes.
     if not isinstance(value, str):
         return one_line_json(value)
-
-    # A key's state needs no quotes, but a key that is merely named "enabled" does.
-    is_key_state = value in ("enabled", "disabled") and field not in _FREE_TEXT_FIELDS
-    if is_key_state:
-        return value
+    if field in _FREE_TEXT_FIELDS:
+        return quote(value)  # The user chose this text, such as the key's name.
+    if value in ("enabled", "disabled"):
+        return value  # This is the key's state, which is a fixed word.
     return quote(value)
 
 

@@ -82,16 +82,17 @@ class ReadableSecret(HostedSecret):
         return None
 
     def check_location(self, context: DeliveryContext, last_location: StoreLocation) -> None:
-        """Raise if this run would deliver to an unexpected region, account or namespace.
+        """Raise if this run would write the secret to an unexpected region, account or namespace.
 
-        A key's users read its secret from `last_location`, where it was last written. If changed
-        environment variables sent the new secret elsewhere, those users would never get it. So only
-        a location that the manifest states (`self.location`) can override the last one.
+        The secret is expected to stay in `last_location`, where the key's users read it, unless the
+        manifest states another location (`self.location`). This keeps a changed environment
+        variable from sending the secret where nobody looks.
         """
         expected_location = dict(last_location) | dict(self.location)
         if not expected_location:
             return
 
+        # For example, `setting` is "region" and `actual` is "eu-west-1".
         for setting, actual in self.current_location(context):
             expected = expected_location.get(setting, actual)
             if expected != actual:

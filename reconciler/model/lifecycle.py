@@ -135,13 +135,20 @@ class OldKey(NamedTuple):
         `overlap` is the grace period in which the key's users switch to the new key. If
         `max_overlap` is set, a key that is still in use after that may last up to `max_overlap`.
         """
-        old_key = self._entering(Phase.RETIRING, now)
-        if not overlap or not max_overlap:
-            # The deadline is fixed. A zero `overlap` means "end now", even if the key is in use.
-            return old_key._replace(overlap_end=now + overlap)
+        old_key = self._in_phase(Phase.RETIRING, now)
+        # A zero `overlap` means "end now", even if the key is in use.
+        if overlap and max_overlap:
+            return old_key._ending_between(earliest=now + overlap, latest=now + max_overlap)
+        return old_key._replace(overlap_end=now + overlap)
 
-        # The key ends once it is unused, between `earliest_end` and the deadline (`overlap_end`).
-        return old_key._replace(earliest_end=now + overlap, overlap_end=now + max_overlap)
+    def _ending_between(self, *, earliest: datetime, latest: datetime) -> "OldKey":
+        """Return a copy that ends once it is unused after `earliest`, or else at `latest`."""
+        return self._replace(earliest_end=earliest, overlap_end=latest)
+
+    @property
+    def awaits_new_key(self) -> bool:
+        """Return whether this key keeps working until a new key is delivered, or merged in Git."""
+        return self.phase in (Phase.STANDBY, Phase.AWAITING_MERGE)
 
     @property
     def lacks_recorded_end(self) -> bool:
@@ -156,26 +163,23 @@ class OldKey(NamedTuple):
         return self.earliest_end is not None
 
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return this replaced key with its deadlines cut to fit a new grace period (`overlap`).
+        """Return a copy of this replaced key that ends no later than new time limits allow.
 
-        If `max_overlap` is set, a key that is still in use may work for up to that long instead. No
-        deadline is ever moved later.
+        An unused key may work for `overlap`. A key in use may work for `max_overlap`, if set.
         """
-        if self.overlap_end is None:
+        latest_end = self.overlap_end
+        if latest_end is None:
             return self  # The key's end has not been scheduled yet.
 
-        end_by_overlap = self.overlap_start + overlap
-        if overlap and max_overlap:
-            # The key ends at `earliest_end` if nobody uses it, and at `overlap_end` at the latest.
-            end_by_max_overlap = self.overlap_start + max_overlap
-            previous_earliest_end = self.earliest_end or self.overlap_end
-            return self._replace(
-                earliest_end=min(previous_earliest_end, end_by_overlap),
-                overlap_end=min(self.overlap_end, end_by_max_overlap),
-            )
+        start = self.overlap_start
+        if not overlap or not max_overlap:
+            # There is just one deadline. A zero `overlap` means "end now", even for a key in use.
+            return self._replace(earliest_end=None, overlap_end=min(latest_end, start + overlap))
 
-        # The key gets no extra time for being in use, so it has just one deadline.
-        return self._replace(earliest_end=None, overlap_end=min(self.overlap_end, end_by_overlap))
+        return self._ending_between(
+            earliest=min(self.earliest_end or latest_end, start + overlap),
+            latest=min(latest_end, start + max_overlap),
+        )
 
     def rescheduled_for(self, current: KeyRecord) -> "OldKey":
         """Return this retiring key as if its overlap had begun under the limits of `current`."""
@@ -190,41 +194,49 @@ class OldKey(NamedTuple):
             return self
         return self._replace(earliest_end=min(self.overlap_start + overlap, self.overlap_end))
 
+    def cut_to_fit_edit(self, before_edit: KeyRecord, after_edit: KeyRecord) -> "OldKey":
+        """Return this replaced key with an earlier end, if an edit has tightened its time limits.
+
+        A replaced key may work for `overlap`, or for `max_overlap` while it is still in use.
+        """
+        overlap_is_shorter = after_edit.overlap < before_edit.overlap
+        max_overlap_changed = after_edit.max_overlap != before_edit.max_overlap
+        if overlap_is_shorter or (max_overlap_changed and self.is_kept_while_in_use):
+            # `limited_to` never delays the end, so a higher `max_overlap` has no effect.
+            return self.limited_to(after_edit.overlap, after_edit.max_overlap)
+        return self
+
     def superseded(self, handover: Handover, may_have_users: bool) -> "OldKey":
-        """Return this old key with its phase-out begun, because a new key has been delivered.
+        """Return this old key with an end date, unless it must wait for the new key to take over.
 
-        `handover` holds the facts of the replacement, such as the current time. `may_have_users`
-        says whether anyone may be using this old key, and so needs time to switch.
+        `handover` has the facts about the new key's delivery, such as the time for which users may
+        keep using the old key (`overlap`).
         """
-        if self.overlap_end:
-            # The key already has an end date from an earlier rotation. Such a key is passed here
-            # only if the replacement allows no grace period, so the key must end now.
-            return self._replace(overlap_end=min(self.overlap_end, handover.now))
-
-        # `may_be_bound` means that the key may have access to a Query API endpoint. Calls there may
-        # not show as use of the key, so remember that the key can have users though it looks idle.
+        # Remember whether the key may serve a Query API endpoint, where its use may not show.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
-        return old_key._retiring_or_waiting(handover, may_have_users)
 
-    def _retiring_or_waiting(self, handover: Handover, may_have_users: bool) -> "OldKey":
-        """Schedule this replaced key's end, or wait until the new key has reached its users.
+        waiting_phase = self._phase_to_wait_in(handover, may_have_users)
+        if waiting_phase is not None:
+            return old_key._in_phase(waiting_phase, handover.now)
+        if may_have_users:
+            return old_key.retiring(handover.now, handover.overlap, handover.max_overlap)
+        # Nobody needs time to switch, so the key ends at once.
+        return old_key.retiring(handover.now, overlap=timedelta(0), max_overlap=None)
 
-        `handover.overlap` is how long the users get to switch, and is zero if the key must end now.
-        """
-        now = handover.now
-        keyctl_authenticates_with_key = self.id in handover.running_key_ids
-        if keyctl_authenticates_with_key and handover.overlap:
+    def _phase_to_wait_in(self, handover: Handover, may_have_users: bool) -> Phase | None:
+        """Return what this replaced key must wait for before it gets an end date, if anything."""
+        keyctl_logs_in_with_key = self.id in handover.running_key_ids
+        has_grace_period = bool(handover.overlap)
+        if keyctl_logs_in_with_key and has_grace_period:
             # Wait until a run has used the new key, so that a bad delivery cannot lock keyctl out.
-            return self._entering(Phase.AWAITING_SUCCESSOR, now)
-        if not may_have_users:
-            # Nobody needs time to switch, so the key ends at once.
-            return self.retiring(now, overlap=timedelta(0), max_overlap=None)
-        if handover.waits_for_merge:
-            # Users cannot get the new key until its encrypted file is merged into the main branch.
-            return self._entering(Phase.AWAITING_MERGE, now)
-        return self.retiring(now, handover.overlap, handover.max_overlap)
+            return Phase.AWAITING_SUCCESSOR
+        if may_have_users and handover.waits_for_merge:
+            # Until the new key's file is merged in Git, the users cannot get the new key at all.
+            # So even a grace period of zero starts only then.
+            return Phase.AWAITING_MERGE
+        return None
 
-    def _entering(self, phase: Phase, now: datetime) -> "OldKey":
+    def _in_phase(self, phase: Phase, now: datetime) -> "OldKey":
         """Return this old key in a new phase, without the record that only a standby key needs."""
         return self._replace(phase=phase, overlap_start=now, create_record=None)
 
@@ -273,19 +285,16 @@ class Keyring:
 
     @property
     def delivered_records(self) -> list[KeyRecord]:
-        """Return each key here whose secret may now be in the configured files or secret stores.
-
-        Those are the current key, and any key whose secret keyctl began to write there but did not
-        finish writing.
-        """
+        """Return the records of the keys whose secrets may now be in a file or a secret store."""
         records = []
         if self.current:
             records.append(self.current)
-        for old_key in self.old_keys:
-            # An old key has a `create_record` only if the writing of its secret was interrupted,
-            # and no other key's secret has been completely written since.
-            if old_key.create_record:
-                records.append(old_key.create_record)
+
+        # An earlier attempt wrote part of a secret and was given up. Its key was kept as an old
+        # key, with the record of that attempt (`create_record`).
+        records += [old_key.create_record for old_key in self.old_keys if old_key.create_record]
+
+        # An attempt that is still open has begun to write its secret.
         for create in self.unfinished_creates:
             if create.stage is Stage.DELIVERING:
                 records.append(create.record)
@@ -325,15 +334,15 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Replace the saved placeholder for a new key with the real request for it (`create`).
+        """Swap the saved request for a new key, which was only a placeholder, for the real one.
 
         `keyctl rotate a b` saves a placeholder for both keys before it sends any request. If the
         run is killed, the placeholders tell the next run which keys still need rotating.
         """
         placeholder = self.pending_create
         assert placeholder
-        # A placeholder is saved with the initial stage, SENT, although nothing was sent for it.
-        assert placeholder.stage is Stage.SENT
+        is_at_first_stage = placeholder.stage is Stage.SENT
+        assert is_at_first_stage  # A request that has got further is no placeholder.
 
         without_placeholder = self.abandon_create(placeholder)
         return without_placeholder._add_or_update_create(create)
@@ -379,10 +388,10 @@ class Keyring:
 
         If this run is interrupted, the next run reads the receipt to finish the delivery.
         """
-        create = self.pending_create
-        assert create
-        record = create.record._replace(receipt=receipt)
-        return self._add_or_update_create(create._replace(record=record))
+        request = self.pending_create  # The unfinished request that created the new key.
+        assert request
+        record = request.record._replace(receipt=receipt)
+        return self._add_or_update_create(request._replace(record=record))
 
     def fail_delivery(self) -> Self:
         """Record that no destination got any part of the secret (DELIVERING -> CREATED)."""
@@ -394,12 +403,13 @@ class Keyring:
         `create` is the interrupted run's note of its request, and `key` is the resulting key as the
         API reports it now. `cause` is why a new key is needed, such as a schedule or a leak.
         """
-        record_with_live_settings = create.record._replace(settings=key.settings)
-        updated_create = create._replace(record=record_with_live_settings)
+        # Someone may have edited the key since, so record the settings that it really has.
+        record = create.record._replace(settings=key.settings)
+        updated_create = create._replace(record=record)
 
-        keyring = replace(self, cause=cause)
-        keyring = keyring.identify_key(updated_create, key)  # Records the key's ID.
-        return keyring.start_delivery()
+        with_cause = replace(self, cause=cause)
+        with_key_id = with_cause.identify_key(updated_create, key)
+        return with_key_id.start_delivery()
 
     def abandon_create(self, create: UnfinishedCreate) -> Self:
         """Remove an unfinished create (any stage -> gone).
@@ -419,26 +429,20 @@ class Keyring:
         return self.abandon_create(create)._add_or_update_old_keys(standby_key)
 
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
-        """Make the newly delivered key the current key, and begin to phase out the earlier keys.
+        """Make the newly delivered key the current key, and begin to phase out the old keys.
 
-        `predecessor` is the key that the new key replaces, if any. `handover` has the facts that
-        decide how long the earlier keys keep working, such as their grace period (`overlap`).
+        `predecessor` is the key that was current until now, if any. `handover` has the facts that
+        decide how long the old keys keep working.
         """
+        reason_for_new_key = self.cause  # For example, a schedule or a leak.
         keyring = self._with_new_key_as_current()
         if predecessor:
-            # List the predecessor as an old key with no end date, so that the loop sets its end.
-            keyring = keyring._add_or_update_old_keys(OldKey.on_standby(predecessor, handover.now))
+            old_key_without_end_date = OldKey.on_standby(predecessor, handover.now)
+            keyring = keyring._add_or_update_old_keys(old_key_without_end_date)
 
-        superseded_keys = []
-        for old_key in keyring._old_keys_to_supersede(handover.overlap):
-            # A key with users gets time for them to switch. The predecessor's users may hold any of
-            # the old keys. With no predecessor, only a key that has been used can have users.
-            may_have_users = predecessor is not None or old_key.id in handover.used_key_ids
-            superseded_key = old_key.superseded(handover, may_have_users)
-            # Note on each old key why it was replaced (`cause`), such as a schedule or a leak.
-            superseded_keys.append(superseded_key._replace(cause=self.cause))
-
-        keyring = keyring._add_or_update_old_keys(*superseded_keys)
+        old_keys = keyring._phased_out_old_keys(handover, has_predecessor=predecessor is not None)
+        old_keys = [old_key._replace(cause=reason_for_new_key) for old_key in old_keys]
+        keyring = keyring._add_or_update_old_keys(*old_keys)
         return replace(keyring, cause=None)  # No replacement is under way any more.
 
     def _with_new_key_as_current(self) -> Self:
@@ -448,19 +452,26 @@ class Keyring:
         without_create = self.abandon_create(create)
         return without_create.set_current(create.record)
 
-    def _old_keys_to_supersede(self, overlap: timedelta) -> list[OldKey]:
-        """Return the earlier keys that need an end date, now that a new key has been delivered.
+    def _phased_out_old_keys(self, handover: Handover, *, has_predecessor: bool) -> list[OldKey]:
+        """Return updated copies of the old keys whose end is affected by a newly delivered key.
 
-        `overlap` is the grace period for which a replaced key may keep working.
+        `has_predecessor` says whether the new key replaces another key. If so, there are users, and
+        they may hold any old key. Otherwise only an old key that has been used can have users.
         """
-        if not overlap:
-            return list(self.old_keys)  # With an overlap of zero, every old key must end now.
+        has_grace_period = bool(handover.overlap)
+        updated_keys = []
+        for old_key in self.old_keys:
+            if has_grace_period and not old_key.awaits_new_key:
+                continue  # An earlier rotation has already decided how this key ends.
 
-        waiting_phases = (
-            Phase.STANDBY,  # Kept working until a new key is delivered.
-            Phase.AWAITING_MERGE,  # Kept working until a new key's secret file is merged in Git.
-        )
-        return [old_key for old_key in self.old_keys if old_key.phase in waiting_phases]
+            if old_key.overlap_end:
+                # There is no grace period, so bring the key's end date forward to now.
+                end = min(old_key.overlap_end, handover.now)
+                updated_keys.append(old_key._replace(overlap_end=end))
+            else:
+                may_have_users = has_predecessor or old_key.id in handover.used_key_ids
+                updated_keys.append(old_key.superseded(handover, may_have_users))
+        return updated_keys
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
         """Start the countdown to the end of the old key `key_id`, because its successor is ready.
@@ -479,35 +490,32 @@ class Keyring:
     # Transitions of a key that exists.
 
     def set_current(self, current: KeyRecord) -> Self:
-        """Store the record of the current key, which may be another key than before.
+        """Return a copy with `current` as the record of the current key.
 
-        The record says how long replaced keys keep working (the overlap). If that time has become
-        shorter, the keys that are already being phased out end sooner too.
+        The record's `schedule` includes the overlap, which is how long replaced keys keep working.
+        If the overlap has changed, the deadlines of the replaced keys are adjusted to it.
         """
         previous = self.current
         keyring = replace(self, current=current)
         if previous is None:
             return keyring
 
-        if previous.id != current.id:
-            # `cause` says why the previous key had to be replaced, and does not apply to this key.
-            keyring = replace(keyring, cause=None)
+        is_different_key = previous.id != current.id
+        if is_different_key:
+            keyring = replace(keyring, cause=None)  # Forget why the previous key needed replacing.
 
-        # The overlap is part of the schedule, which version 1 of the state did not record.
-        both_overlaps_are_known = previous.schedule is not None and current.schedule is not None
-        if not both_overlaps_are_known:
-            return keyring
+        if previous.schedule is None or current.schedule is None:
+            return keyring  # Version 1 of the state recorded no schedule to compare with.
         return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
         """Turn the current key into an old key with an end date, to make way for an imported key.
 
-        `live` has the current key's settings as the API reports them. The key works until its
-        expiry date or, if it has none, for the configured grace period (`overlap`) from now.
+        `live` has the outgoing key's settings as the API reports them. The outgoing key works until
+        its expiry date or, if it has none, for the configured grace period (`overlap`) from now.
         """
         assert self.current
-        # `cause` is the reason for any unfinished replacement of this key. Only a suspected leak
-        # is copied to the old key, so that later runs still treat that key as revoked.
+        # If a user has reported the outgoing key as leaked, later runs must still know that.
         may_have_leaked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -515,7 +523,7 @@ class Keyring:
             phase=Phase.RETIRING,
             overlap_start=now,
             overlap_end=live.expire_at or now + self.current.overlap,
-            cause=self.cause if may_have_leaked else None,
+            cause=Cause.SUSPECTED_LEAK if may_have_leaked else None,
         )
         return replace(self, current=None, cause=None)._add_or_update_old_keys(old_key)
 
@@ -550,15 +558,16 @@ class Keyring:
     # Transitions of the handle as a whole.
 
     def take_over(self, source: "Keyring", handle: str) -> Self:
-        """Move all the keys of a renamed manifest entry into this keyring.
+        """Return a copy of this keyring that also has all the keys of `source`.
 
-        `source` is the keyring of the entry's old name, and `handle` is the new name. This keyring
-        must have no current key of its own.
+        This serves to rename a manifest entry: `source` has the keys under the old name, and
+        `handle` is the new name. This keyring must have no current key of its own.
         """
-        # `cause` is the reason why a new key is needed. It moves along with the unfinished requests
-        # for keys, so that a later run can finish an interrupted rotation.
-        keyring = replace(self, current=source.current, cause=source.cause)
+        keyring = replace(self, current=source.current)
         keyring = keyring._add_or_update_old_keys(*source.old_keys)
+
+        # Copy any interrupted rotation too: its reason (`cause`) and its requests to create a key.
+        keyring = replace(keyring, cause=source.cause)
         for create in source.unfinished_creates:
             keyring = keyring._add_or_update_create(create._replace(handle=handle))
         return keyring
@@ -604,26 +613,11 @@ class Keyring:
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_adjusted(self, before_edit: KeyRecord, after_edit: KeyRecord) -> Self:
-        """Update the deadlines of replaced keys after the user has edited their grace period.
+        """Return a copy whose replaced keys follow an edit of their grace period (`overlap`)."""
+        old_keys = [old_key.cut_to_fit_edit(before_edit, after_edit) for old_key in self.old_keys]
 
-        A replaced key works for `overlap`, or for up to `max_overlap` while it is still in use.
-        `before_edit` and `after_edit` each have those two settings. No key's final deadline is
-        postponed here, because that needs a request to the API.
-        """
-        overlap_is_shorter = after_edit.overlap < before_edit.overlap
-        max_overlap_changed = after_edit.max_overlap != before_edit.max_overlap
-
-        adjusted_keys = []
-        for old_key in self.old_keys:
-            adjusted_key = old_key
-            may_end_sooner = overlap_is_shorter or (
-                max_overlap_changed and old_key.is_kept_while_in_use
-            )
-            if may_end_sooner:
-                # `limited_to` never delays the end, so a higher `max_overlap` has no effect here.
-                adjusted_key = adjusted_key.limited_to(after_edit.overlap, after_edit.max_overlap)
-            if after_edit.overlap > before_edit.overlap:
-                # Postpone the time from which the key may be deleted early for being unused.
-                adjusted_key = adjusted_key.kept_at_least(after_edit.overlap)
-            adjusted_keys.append(adjusted_key)
-        return self._add_or_update_old_keys(*adjusted_keys)
+        if after_edit.overlap > before_edit.overlap:
+            # Wait longer before deleting a key for being unused. The key's expiry date stays,
+            # because changing that needs a request to the API.
+            old_keys = [old_key.kept_at_least(after_edit.overlap) for old_key in old_keys]
+        return self._add_or_update_old_keys(*old_keys)

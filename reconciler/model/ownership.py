@@ -52,12 +52,8 @@ class Ownership(NamedTuple):
         Return None if it is safe to overwrite them. `written_names` are the fields that keyctl has
         written in this file or secret store before.
         """
-        # A secret in keyctl's default JSON layout includes its key's ID, which shows the owner.
-        # With `--replace`, an ID that matches no existing key shows nothing: it may be a dummy.
-        includes_key_id = stored.has_default_layout
-        if includes_key_id and not self._is_replace_over_missing_key(stored):
+        if self._shows_whose_key_it_is(stored):
             return self._describe_foreign_credential(stored)
-
         # The owner is unknown, so judge each stored field by itself.
         return self._describe_foreign_fields(stored, written_names)
 
@@ -79,12 +75,16 @@ class Ownership(NamedTuple):
             return None
         return f"a value for {quote_all(foreign_names)} that keyctl did not write"
 
-    def _is_replace_over_missing_key(self, stored: StoredValues) -> bool:
-        """Tell whether `--replace` is overwriting a credential whose ID is that of no live key.
+    def _shows_whose_key_it_is(self, stored: StoredValues) -> bool:
+        """Return whether a stored secret includes a key's ID by which to judge who owns it."""
+        if not stored.has_default_layout:
+            return False  # Only keyctl's default JSON layout is sure to include the ID.
 
-        Such a credential may be a placeholder, which `--replace` is allowed to overwrite.
-        """
-        return self.may_reclaim and stored.values_for("id")[0] not in self.live_key_ids
+        user_passed_replace = self.may_reclaim
+        if user_passed_replace:
+            # `--replace` may overwrite a placeholder, so a made-up ID must not count as an owner.
+            return stored.values_for("id")[0] in self.live_key_ids
+        return True
 
     def _describe_foreign_credential(self, stored: StoredValues) -> str | None:
         """Describe the stored credential if someone else may need it, or else return None.
@@ -103,25 +103,25 @@ class Ownership(NamedTuple):
     def _replaceable_names(
         self, stored: StoredValues, written_names: Collection[str]
     ) -> Collection[str]:
-        """Return the fields of a stored secret that keyctl may overwrite, whatever they now hold.
+        """Return the names of the fields in a stored secret that count as keyctl's to overwrite.
 
-        `written_names` are the fields that keyctl has written in this secret before. Another person
-        or tool may own the other fields, or may have stored a different key here since.
+        `written_names` are the fields that keyctl has written in this secret before.
         """
         credential_names = _names_of_id_and_secret(stored)
+        if self._may_replace_credential(stored):
+            # If keyctl has never written here, as with an imported key, it claims only the
+            # credential. The other fields may be someone else's.
+            return written_names or credential_names
 
-        user_asked_to_replace = self.may_reclaim  # True in a run with `--replace`.
-        if user_asked_to_replace or self._recognizes_key(stored):
-            if written_names:
-                return written_names
-            # keyctl has never written here, as with an imported key. keyctl may replace the key's
-            # credential, but the other fields may be someone else's.
-            return credential_names
+        holds_foreign_credential = any(name in stored.values for name in credential_names)
+        if holds_foreign_credential:
+            return ()  # Someone else has taken this secret over.
+        return written_names
 
-        holds_an_unknown_key = any(name in stored.values for name in credential_names)
-        if holds_an_unknown_key:
-            return ()  # Someone has stored another credential here, which must not be lost.
-        return written_names  # No credential is stored, so no one has taken these fields over.
+    def _may_replace_credential(self, stored: StoredValues) -> bool:
+        """Return whether the user passed `--replace`, or keyctl knows the stored credential."""
+        user_passed_replace = self.may_reclaim
+        return user_passed_replace or self._recognizes_key(stored)
 
     def _recognizes_key(self, stored: StoredValues) -> bool:
         """Tell whether the stored values are the credential of a key that keyctl knows.

@@ -109,10 +109,10 @@ class KeyRecord(NamedTuple):
 
     @property
     def missing_destinations(self) -> list[str]:
-        """If this key's secret is only partly delivered, name the destinations that lack it.
+        """Name the files or secret stores that a half-finished delivery of the secret has missed.
 
-        A destination is a file or a secret store. The list is empty if the secret has reached all
-        of its destinations, or none of them.
+        A delivery is half finished if some destinations have the secret and others do not. So a
+        list that is not empty also proves that the secret is stored somewhere, and may be in use.
         """
         if self.receipt is None:
             return []  # No delivery is on record.
@@ -123,9 +123,8 @@ class KeyRecord(NamedTuple):
             if destination.id in self.receipt.missing_destination_ids
         ]
         reached_none = len(missing_names) == len(self.destinations)
-        # Callers take a non-empty list as proof that the secret is stored and may be in use.
         if reached_none:
-            return []
+            return []  # Nothing was delivered, so the delivery is not half finished.
         return missing_names
 
     def without_computed_expiry(self) -> "KeyRecord":
@@ -135,55 +134,51 @@ class KeyRecord(NamedTuple):
         return self._replace(settings=self.settings._replace(expire_at=None))
 
     def delivered_location(self, destination: Destination) -> StoreLocation:
-        """Return the region, account or namespace in which a destination got this key's secret.
+        """Return the region, account or namespace in which this key's secret was stored.
 
-        The result is empty if that is not on record.
+        `destination` is the secret store to ask about. The result has pairs such as
+        `("region", "eu-west-1")`, and is empty if the location is not on record.
         """
-        # The record of the delivery (`receipt`) files each location under the destination's name
-        # (`label`). That name changes if the manifest adds or drops `region:`, so first rename the
-        # receipt's entry to match `destination`.
-        updated_record = self.with_declared_locations([destination])
-        if updated_record.receipt is None:
+        # The manifest may since have added or dropped `region:`, which changes the store's label.
+        # Get a delivery record (receipt) that uses the store's present label.
+        receipt = self.with_declared_locations([destination]).receipt
+        if receipt is None:
             return ()
-        return updated_record.receipt.location_at(destination.label)
+        return receipt.location_at(destination.label)
 
     def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
-        """Return this record with its destinations spelled as in the manifest (`declared`).
+        """Return a copy that describes each secret store in the way that `declared` describes it.
 
-        For example, the manifest may add `region:` to a secret that was in that region all along.
-        The secret has not moved, so the edit must not look like a new destination and rotate the
-        key.
+        For example, the manifest (`declared`) may add `region:` to a secret that was in that region
+        all along. The copy then has that `region:` too, so the edit does not look like a move.
         """
-        receipt = self.receipt
+        receipt = self.receipt  # Says what was written to each store.
         destinations: list[Destination] = []
-        for recorded in self.destinations:
-            if recorded in declared:
-                destinations.append(recorded)
+        for old in self.destinations:
+            if old in declared:
+                destinations.append(old)
                 continue
 
-            # Each declared destination may be matched only once.
-            candidates = [candidate for candidate in declared if candidate not in destinations]
-            equivalent = _find_equivalent(recorded, candidates, receipt)
-            if equivalent is None:
-                destinations.append(recorded)  # `declared` does not list this place.
+            unmatched = [destination for destination in declared if destination not in destinations]
+            new = _find_equivalent(old, unmatched, receipt)
+            if new is None:
+                destinations.append(old)  # `declared` does not list this store at all.
                 continue
 
-            destinations.append(equivalent)
+            destinations.append(new)
             if receipt is not None:
-                # The receipt says what was written where, so it needs the new spelling too.
-                receipt = _with_destination_renamed(receipt, recorded, equivalent)
+                receipt = _with_destination_renamed(receipt, old, new)
         return self._replace(destinations=in_delivery_order(destinations), receipt=receipt)
 
     def has_same_destinations(self, other: "KeyRecord") -> bool:
-        """Return whether both records send the secret to the same places.
-
-        A place is still the same if only one record states its region, account or namespace.
-        """
+        """Return whether `other` sends the secret to the same files and stores as this record."""
         if self.destinations == other.destinations:
             return True
 
-        in_terms_of_other = self.with_declared_locations(other.destinations).destinations
-        return destination_ids(in_terms_of_other) == destination_ids(other.destinations)
+        # One store can be described in two ways, such as with and without its `region:`. So first
+        # reword this record's stores in the way that `other` describes them.
+        reworded = self.with_declared_locations(other.destinations)
+        return destination_ids(reworded.destinations) == destination_ids(other.destinations)
 
     def manifest_fields(self) -> Json:
         """Return the key's manifest fields other than its API settings, leaving out unset ones."""

@@ -65,8 +65,8 @@ class State:
         change.
         """
         # An existing leftover is gone once the current key has been written over it.
-        current_destinations = after.current.destinations if after.current else ()
-        remaining = _leftovers_outside(self.leftovers, slots_of(current_destinations))
+        current_keys = [after.current] if after.current else []
+        remaining = _surviving_secrets(self.leftovers, overwritten_by=current_keys)
 
         leftovers = remaining + _secrets_left_behind(before, after)
         self.leftovers = tuple(leftovers[-MAX_LEFTOVERS:])  # Keep only the newest.
@@ -129,48 +129,47 @@ def _secrets_left_behind(before: Keyring, after: Keyring) -> list[KeyRecord]:
     the entry moves from one Vault path to another, the old key's secret stays at the old path. Each
     returned record lists only such abandoned destinations.
     """
-    storage_in_use: set[Hashable] = set()
-    for record in after.delivered_records:
-        storage_in_use |= slots_of(record.destinations)
-
-    # An imported key can declare destinations although keyctl has never written to them.
-    written_by_keyctl = [
-        record for record in before.delivered_records if not record.awaits_first_delivery
-    ]
-    return _leftovers_outside(written_by_keyctl, frozenset(storage_in_use))
+    # Skip an imported key, which "awaits its first delivery": keyctl never stored its secret.
+    stored_before = [key for key in before.delivered_records if not key.awaits_first_delivery]
+    return _surviving_secrets(stored_before, overwritten_by=after.delivered_records)
 
 
-def _leftovers_outside(
-    records: Iterable[KeyRecord], reused_storage: frozenset[Hashable]
+def _surviving_secrets(
+    old_keys: Iterable[KeyRecord], *, overwritten_by: Iterable[KeyRecord]
 ) -> list[KeyRecord]:
-    """Return the old keys whose secrets have not been overwritten everywhere by newer keys.
+    """Return the old keys whose secrets are still stored somewhere after newer keys are written.
 
-    `reused_storage` identifies the places, such as fields of a Vault secret, that newer keys now
-    occupy. Each returned record lists only the files or stores that may still hold its secret.
+    Each returned key lists only the files or stores (destinations) that may still hold its secret.
     """
-    narrowed_records = []
-    for record in records:
+    # A slot is the place of one stored value, such as one field of a Vault secret.
+    overwritten_slots: set[Hashable] = set()
+    for new_key in overwritten_by:
+        overwritten_slots |= slots_of(new_key.destinations)
+
+    surviving_keys = []
+    for old_key in old_keys:
         destinations = tuple(
             destination
-            for destination in record.destinations
-            if _may_hold_leftover(destination, reused_storage)
+            for destination in old_key.destinations
+            if _may_hold_leftover(destination, overwritten_slots)
         )
         if destinations:
-            narrowed_records.append(record._replace(destinations=destinations))
-    return narrowed_records
+            surviving_keys.append(old_key._replace(destinations=destinations))
+    return surviving_keys
 
 
-def _may_hold_leftover(destination: Destination, reused_storage: frozenset[Hashable]) -> bool:
-    """Tell whether a file or secret store may still hold an earlier key's secret.
+def _may_hold_leftover(destination: Destination, overwritten_slots: set[Hashable]) -> bool:
+    """Return whether part of an old key's secret may remain in a file or secret store.
 
-    `reused_storage` identifies the places, such as the fields of a Vault secret, that other keys
-    now occupy. The earlier secret remains if its destination writes to any place besides those.
+    A slot is the place of one stored value, such as one field of a Vault secret.
     """
-    # Only two kinds of destination require a permission: the local secrets folder and a command.
-    is_folder_or_command = destination.required_permission is not None
-    if is_folder_or_command:
+    if _is_secrets_folder_or_command(destination):
         # keyctl removes a deleted key's file from the folder, and cannot see what a command stores.
         return False
+    return any(slot not in overwritten_slots for slot in destination.slots)
 
-    written_storage = destination.slots
-    return not written_storage.issubset(reused_storage)
+
+def _is_secrets_folder_or_command(destination: Destination) -> bool:
+    """Return whether a secret goes to the local secrets folder or to a user's command."""
+    # These are the only two kinds of destination that need the user's permission.
+    return destination.required_permission is not None

@@ -1,12 +1,12 @@
 """An apply from end to end: lock the state, plan, check, ask, and carry out."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reconciler.core.errors import Declined, KeyctlError, Refused, warning
+from reconciler.core.errors import Declined, Diagnostic, KeyctlError, Refused, warning
 from reconciler.destinations import DeliveryContexts
 from reconciler.model.changes import Change, Reason
 from reconciler.model.destination import Permission
@@ -61,6 +61,7 @@ def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
     """Carry out an apply, a rotation or a destroy, with the state locked throughout."""
     _validate_request(request)
     secrets_dir = None if request.flags.secrets_dir is None else Path(request.flags.secrets_dir)
+    # These are the settings for writing secrets to files and secret stores.
     contexts = workspace.environment.delivery_contexts(secrets_dir, request.flags.command_timeout)
     contexts = replace(contexts, stop=workspace.stop)
     workspace.recommend_secrets_dir(secrets_dir)
@@ -70,10 +71,10 @@ def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
         with workspace.store.locked(on_loss=workspace.stop.set):
             planned = _plan_and_confirm(workspace, request, contexts)
             return execute(workspace, planned, contexts, request.flags.parallelism)
-    except LostState:
-        raise  # `--target` is no way around this refusal.
     except Refused as refusal:
-        _suggest_target(refusal, workspace, request)
+        # Applying fewer keys with `--target` may avoid a refusal, but not if the state is lost.
+        if not isinstance(refusal, LostState):
+            _suggest_target(refusal, workspace, request)
         raise
 
 
@@ -97,10 +98,12 @@ def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyReques
     """After an apply of several keys is refused, suggest applying one key with `--target`."""
     if workspace.advisor.is_in_pipeline:
         return  # keyctl's CI jobs have no `--target` option.
+    if request.reviewed:
+        return  # The user is applying a saved plan, which cannot be combined with `--target`.
+    if request.options.targets:
+        return  # The user has passed `--target` already.
 
-    # The hint is useless if `--target` was given, and a reviewed plan cannot take that option.
-    covers_every_key = not request.reviewed and not request.options.targets
-    if covers_every_key and len(workspace.manifest.keys) > 1:
+    if len(workspace.manifest.keys) > 1:
         hint = "Nothing was applied. To apply one key without the others, add --target HANDLE."
         refusal.diagnostics += (warning(hint),)
 
@@ -112,62 +115,96 @@ def _plan_and_confirm(
 
     Return the plan to carry out, bundled with the inputs that it was checked against.
     """
-    # While planning, check in the background whether the team's Git branch has a newer manifest.
+    planned, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
+    checked_plan = _approve_and_check(planned, request, contexts)  # This asks the user nothing.
+
+    if request.confirm is None or not checked_plan.has_changes:
+        _show(checked_plan, workspace, request)
+        return planned._replace(plan=checked_plan)
+
+    # Repeat any warning about an outdated manifest, since a long plan pushes it off the screen.
+    checked_plan = checked_plan.with_diagnostics(outdated_warnings)
+    _show(checked_plan, workspace, request)
+    if not request.confirm(checked_plan):
+        raise Declined
+
+    # The user may have taken hours to confirm, so make sure that the plan still holds.
+    return _plan_again(
+        workspace, planned, confirmed_plan=checked_plan, request=request, contexts=contexts
+    )
+
+
+def _plan_and_check_for_newer_manifest(
+    workspace: Workspace, request: ApplyRequest
+) -> tuple[Planned, Sequence[Diagnostic]]:
+    """Return a plan, and any warnings that the team's Git branch has a newer manifest.
+
+    An outdated manifest could undo the team's edits. If no person will see the plan and notice
+    that, the plan skips such changes.
+    """
     with warning_if_outdated(workspace.environment) as background_check:
         planned = _plan(workspace, request)
     manifest_check = background_check.result()
+
     if manifest_check.is_outdated and request.applies_manifest_unseen:
-        # Nobody will review this plan, so nobody would notice that it undoes the newer edits.
-        planned = planned._replace(
-            plan=_without_outdated_work(planned.plan, manifest_check.message)
-        )
+        safe_plan = _without_outdated_work(planned.plan, manifest_check.message)
+        planned = planned._replace(plan=safe_plan)
+    return planned, manifest_check.warnings
 
-    shown_plan = _approve_and_check(planned, request, contexts)
-    if request.confirm and shown_plan.has_changes:
-        # Repeat any warning about an outdated manifest, since a long plan pushes it off the screen.
-        shown_plan = shown_plan.with_diagnostics(manifest_check.warnings)
-    _show(shown_plan, workspace, request)
-    if not shown_plan.has_changes or request.confirm is None:
-        return planned._replace(plan=shown_plan)  # There is nothing to confirm, or nobody to ask.
 
-    if not request.confirm(shown_plan):
-        raise Declined
+def _plan_again(
+    workspace: Workspace,
+    original: Planned,
+    *,
+    confirmed_plan: Plan,
+    request: ApplyRequest,
+    contexts: DeliveryContexts,
+) -> Planned:
+    """Repeat the planning and the checks, and raise if the result is not what the user confirmed.
 
-    # The user may have taken hours to confirm, so plan again and require the same plan.
-    replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(planned.plan))
-    fresh_plan = _approve_and_check(replanned, request, contexts)
-    _refuse_unconfirmed_work(shown_plan, fresh_plan)
-    return replanned._replace(plan=fresh_plan)
+    `original` is the first plan before its checks, and `confirmed_plan` is that plan after them.
+    """
+    replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(original.plan))
+    checked_plan = _approve_and_check(replanned, request, contexts)
+    _refuse_unconfirmed_work(confirmed_plan, checked_plan)
+    return replanned._replace(plan=checked_plan)
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Skip the changes of an unreviewed plan whose manifest is older than the team's.
+    """Return the plan with all work held back, except for the deletion of revoked keys.
 
-    Those changes could undo the team's newer edits. Only the deletion of revoked keys goes ahead.
-    If changes are skipped and no such deletion remains, raise. `explanation` tells the user why.
+    The plan comes from an outdated manifest, as `explanation` tells the user, so its other work
+    could undo newer edits. Raise if all of its work is held back.
     """
-    # Start with the keys whose creation was interrupted, so that their clean-up is skipped too.
-    # Their lists are empty because clean-up is not among `plan.changes`.
-    skipped_by_handle: dict[str, list[Change]] = {
-        create.handle: [] for create in plan.recovered_creates
-    }
-    deletes_revoked_key = False
-    for change in plan.changes:
-        # Deleting a revoked key does not depend on the manifest. The exception is `--replace`,
-        # which also creates a new key, and would give that key outdated roles.
-        if change.reason is Reason.REVOKED and change.handle not in plan.options.replace:
-            deletes_revoked_key = True
-        else:
-            skipped_by_handle.setdefault(change.handle, []).append(change)
-
-    if skipped_by_handle and not deletes_revoked_key:
+    held_changes = _work_that_depends_on_manifest(plan)
+    has_work_left = any(_only_deletes_revoked_key(change, plan) for change in plan.changes)
+    if held_changes and not has_work_left:
         raise KeyctlError(
             f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
         )
-    return plan.with_work_held(
-        skipped_by_handle, reasons=dict.fromkeys(skipped_by_handle, explanation)
-    )
+    return plan.with_work_held(held_changes, reasons=dict.fromkeys(held_changes, explanation))
+
+
+def _work_that_depends_on_manifest(plan: Plan) -> dict[str, list[Change]]:
+    """Map each key's name (handle) to its planned changes, except deletions of revoked keys.
+
+    Cleaning up after an interrupted create is work too, but is not a `Change`. A handle with only
+    that work gets an empty list.
+    """
+    changes_by_handle: dict[str, list[Change]] = {
+        create.handle: [] for create in plan.recovered_creates
+    }
+    for change in plan.changes:
+        if not _only_deletes_revoked_key(change, plan):
+            changes_by_handle.setdefault(change.handle, []).append(change)
+    return changes_by_handle
+
+
+def _only_deletes_revoked_key(change: Change, plan: Plan) -> bool:
+    """Return whether a change deletes a revoked key, and so is right whatever the manifest says."""
+    # `--replace` also creates a new key, which would get its roles from the manifest.
+    return change.reason is Reason.REVOKED and change.handle not in plan.options.replace
 
 
 def _refuse_unconfirmed_work(shown_plan: Plan, fresh_plan: Plan) -> None:
@@ -190,29 +227,39 @@ def _plan(workspace: Workspace, request: ApplyRequest) -> Planned:
 def _plan_for_digest(
     workspace: Workspace, state: State, options: PlanOptions, *, digest: str | None
 ) -> Planned:
-    """Make the plan to apply, trying to match `digest`, the hash of a plan that a user reviewed.
+    """Make the plan to apply, preferring one that has `digest`, the hash of a reviewed plan.
 
-    This keeps a review valid across an upgrade of keyctl. Earlier releases planned to delete every
-    expired old key, but this release keeps one that applications still depended on. If only that
-    difference explains the mismatch, return the plan with those deletes. The caller rejects any
-    other mismatch.
+    The reviewed plan may come from an earlier release of keyctl, and must stay valid after an
+    upgrade. If no plan has that hash, return the usual plan, which the caller will reject.
     """
     planned = plan_live(workspace, state, options)
-    plan = planned.plan
-    if digest is None or plan.has_digest(digest):
-        return planned
-    if options.targets or not late_users.any_users_are_locked_out(plan.prior, plan.live):
-        # The user's `--target` must stand. And if no application lost its key, then no key was kept
-        # for that reason, so the mismatch has another cause.
+    if digest is None or planned.plan.has_digest(digest):
         return planned
 
-    # Plan as an earlier release would. `--target` makes keyctl delete a kept key, so target all.
+    # Planning like an earlier release needs `--target`, and must not override the user's own.
+    if not options.targets and _earlier_release_may_plan_differently(planned.plan):
+        old_style = _plan_like_earlier_release(workspace, state, options)
+        if old_style.plan.has_digest(digest):
+            # Restore the user's options, so that the output does not mention `--target`.
+            return old_style._replace(plan=replace(old_style.plan, options=options))
+    return planned
+
+
+def _earlier_release_may_plan_differently(plan: Plan) -> bool:
+    """Return whether an old key has expired while in use, which has locked its users out.
+
+    This release of keyctl keeps such a key, but earlier releases planned to delete it.
+    """
+    return late_users.any_users_are_locked_out(plan.prior, plan.live)
+
+
+def _plan_like_earlier_release(workspace: Workspace, state: State, options: PlanOptions) -> Planned:
+    """Make a plan that deletes old keys even if they expired while in use, as earlier releases did.
+
+    This release deletes such a key only if `--target` names it, so target every key.
+    """
     every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
-    second_try = plan_live(workspace, state, replace(options, targets=every_handle))
-    if not second_try.plan.has_digest(digest):
-        return planned
-    # The user gave no `--target`, so the output must not mention one.
-    return second_try._replace(plan=replace(second_try.plan, options=options))
+    return plan_live(workspace, state, replace(options, targets=every_handle))
 
 
 def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
@@ -234,16 +281,17 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
 def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
     """Run the last checks before an apply, and return the part of the plan that may go ahead.
 
-    Raise if the plan's hash differs from the one given to `--expect`, or if a check refuses it.
+    Raise if the plan is not the one that `--expect` names, or if a check refuses the plan.
     """
     workspace = planned.check_inputs.workspace
-    plan = _with_accepted_digest(planned.plan, workspace, request)
-    if request.approve:
-        # In CI, leave out the changes that nobody reviewed.
-        plan = request.approve(plan)
+    plan = _require_expected_plan(planned.plan, workspace, request)
+
+    drop_unreviewed_changes = request.approve  # Only a CI job supplies this function.
+    if drop_unreviewed_changes:
+        plan = drop_unreviewed_changes(plan)
     if plan.options.kind.is_rotate_command:
         # The checks of `rotate` need to know which API key keyctl itself authenticates with.
-        plan = _with_running_key_guessed(plan, workspace)
+        plan = _with_login_key_identified(plan, workspace)
 
     # The checks refuse work that needs a missing flag, such as `--allow-command`. They also test
     # the places where secrets will be delivered.
@@ -266,7 +314,7 @@ def _without_empty_first_state(plan: Plan) -> Plan:
     return replace(plan, state_to_save=plan.stored_state)
 
 
-def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
+def _require_expected_plan(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
     """Return the plan, marked with the hash (digest) under which the user approved it.
 
     The apply's result reports that hash, even if some of the plan's work is skipped later. If the
@@ -293,15 +341,14 @@ def _with_accepted_digest(plan: Plan, workspace: Workspace, request: ApplyReques
     raise StalePlan([cause])
 
 
-def _with_running_key_guessed(plan: Plan, workspace: Workspace) -> Plan:
-    """Return the plan with a guess at which API key keyctl is signed in with, if it is unknown.
+def _with_login_key_identified(plan: Plan, workspace: Workspace) -> Plan:
+    """Return the plan with `running_key_ids` filled in: the keys that keyctl may be logged in with.
 
-    `keyctl rotate` needs to know, because its checks treat keyctl's own key specially.
+    Planning identifies keyctl's login key only if there are changes to make.
     """
     if plan.live.running_key_ids:
         return plan
-    # keyctl does not ask the API for this if the plan has no changes. The list of keys shows how
-    # each Key ID ends, so take the keys that end like the Key ID that keyctl signed in with.
+    # The API's list shows only the end of each key's login name, so several keys may match.
     key_ids = keys_with_running_suffix(workspace, plan.live)
     return replace(plan, live=plan.live._replace(running_key_ids=key_ids))
 

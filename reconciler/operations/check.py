@@ -27,11 +27,14 @@ def check_workspace(
     check_secrets: bool,
     secrets_dir: Path | None = None,
 ) -> CheckReport:
-    """Report each way in which the organization is not as the manifest says. Change nothing.
+    """Report how the organization's API keys differ from the manifest, without changing any key.
 
     `unmanaged_policy` is "warn", "fail" or "ignore", for live keys that keyctl does not manage.
     """
-    workspace.recommend_secrets_dir(secrets_dir)
+    workspace.recommend_secrets_dir(secrets_dir)  # Suggested commands repeat `--secrets-dir`.
+
+    # The state may come from a fork of the team's Git repository. Report that as a finding, instead
+    # of the usual warning.
     state = workspace.read_state(warn_if_copy=False)
     fork_findings = _look_for_fork(workspace)
     if any(finding.failing for finding in fork_findings):
@@ -84,27 +87,34 @@ def _look_for_fork(workspace: Workspace) -> list[Finding]:
 
 
 def _find_pending_work(plan: Plan) -> PendingWork:
-    """Predict what a CI job that applies every key would do: which keys fail, and which are new.
+    """Predict which keys a CI job that applies the whole plan would refuse, and which it creates.
 
     keyctl needs to know this before it advises "run the apply job" to fix one key, because that job
-    may affect the other keys too. A handle is a key's name in the manifest.
+    affects the other keys too. A handle is a key's name in the manifest.
     """
-    # If the API has a newer key for a handle than the state knows of, an apply just skips it.
-    skipped_handles = plan.prior.newer_keys.keys()
-    # Any other handle whose changes the plan had to leave out (held) makes the apply fail.
-    refused_handles = plan.held_handles - skipped_handles
-
-    # A key also makes the apply fail if it needs a flag that the job lacks. keyctl's advice may
-    # include --allow-command, so count that flag as given. Do not count --allow-reenable, because
-    # fixing one key must never re-enable another key, which may have leaked.
-    consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
-    for error in check_consent(plan, consent):
-        refused_handles.update(error.handles)
-
     return PendingWork(
-        refused_handles=frozenset(refused_handles),
+        refused_handles=frozenset(_handles_with_blocked_work(plan) | _handles_lacking_flag(plan)),
         handles_with_new_keys=frozenset(change.handle for change in plan.new_keys),
     )
+
+
+def _handles_with_blocked_work(plan: Plan) -> set[str]:
+    """Name the keys that would make an apply fail because the plan had to hold their work back."""
+    # Work is also held back if the API has a newer key than the state. That is no failure.
+    return plan.held_handles - plan.prior.newer_keys.keys()
+
+
+def _handles_lacking_flag(plan: Plan) -> set[str]:
+    """Name the keys that a CI job would refuse to change if its only flag were --allow-command.
+
+    keyctl's advice may include that flag. It never includes --allow-reenable for another key,
+    because that key may have leaked.
+    """
+    consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
+    handles: set[str] = set()
+    for error in check_consent(plan, consent):
+        handles.update(error.handles)
+    return handles
 
 
 def _gather_facts(
