@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from reconciler.core import paths
@@ -165,11 +164,13 @@ def _is_behind(git: "Git", path: str, branch: str) -> bool:
     has_commits = git.ask("rev-parse", "--verify", "--quiet", "HEAD") is not None
     if not has_commits:
         return False
-    if not history.may_be_ahead_of_checkout(git, branch):
-        return False  # In this shallow clone, the branch seems to be older than the checkout.
+    branch_may_be_newer = history.may_be_ahead_of_checkout(git, branch)
+    if not branch_may_be_newer:
+        return False
 
-    commits_to_pull = history.commits_beyond_checkout(git, branch)
-    newer_commit_of_file = git.ask("rev-list", "-1", *commits_to_pull, "--", path)
+    # Look for a commit that changes the file, among those that a pull would bring.
+    revision_arguments = history.commits_beyond_checkout(git, branch)
+    newer_commit_of_file = git.ask("rev-list", "-1", *revision_arguments, "--", path)
     if not newer_commit_of_file:
         return False
     # The checkout may have the same content even without that commit.
@@ -256,34 +257,47 @@ def find_mentions_elsewhere(environment: Environment, key_ids: set[str]) -> list
 def _other_state_branches(environment: Environment) -> list[str]:
     """List the remote Git branches in which other manifests keep their state files.
 
-    A manifest with `backend: git:NAME` keeps its state on the branch `keyctl-state/NAME`.
+    A manifest with `backend: git:prod` keeps its state in `origin/keyctl-state/prod`.
+    """
+    git = environment.git
+    own_branch = (environment.backend or "").replace("git:", f"{git.remote}/keyctl-state/")
+
+    if environment.keeps_state_on_branch:
+        # This run contacts the remote for its own state anyway.
+        branches = _fetch_state_branches(git)
+    else:
+        branches = _state_branches_in_clone(git)
+    return [branch for branch in branches if branch != own_branch]
+
+
+def _fetch_state_branches(git: "Git") -> list[str]:
+    """Fetch the remote's `keyctl-state/*` branches, and return their names.
+
+    If the remote cannot be reached, return the branches that were fetched earlier.
     """
     from reconciler.system import remote
     from reconciler.system.branch import FETCH, run_with_retries
     from reconciler.system.git import GitError
 
-    git = environment.git
-    prefix = f"{git.remote}/keyctl-state/"
+    refspec = f"+refs/heads/keyctl-state/*:refs/remotes/{git.remote}/keyctl-state/*"
+    try:
+        run_with_retries(git, *FETCH, git.remote, refspec)
+        names_on_remote = remote.list_branches(git).tips
+    except GitError:
+        return _state_branches_in_clone(git)
 
-    names_on_remote = None  # Stays None unless the remote is asked, and answers.
-    if environment.keeps_state_on_branch:
-        # This run contacts the remote for its own state anyway, so fetch all the state branches. If
-        # that fails, go on with the branches fetched earlier.
-        refspec = f"+refs/heads/keyctl-state/*:refs/remotes/{prefix}*"
-        with suppress(GitError):
-            run_with_retries(git, *FETCH, git.remote, refspec)
-            names_on_remote = remote.list_branches(git).tips
+    # The clone may still have copies of branches that were deleted from the remote. Skip those.
+    return [
+        branch
+        for branch in _state_branches_in_clone(git)
+        if branch.removeprefix(f"{git.remote}/") in names_on_remote
+    ]
 
-    branches = git("for-each-ref", "--format=%(refname:short)", f"refs/remotes/{prefix}").split()
-    if names_on_remote is not None:
-        # Leave out the clone's copies of branches that have been deleted from the remote.
-        branches = [
-            name for name in branches if name.removeprefix(f"{git.remote}/") in names_on_remote
-        ]
 
-    # Leave out this manifest's own branch: `git:prod` becomes `origin/keyctl-state/prod`.
-    own_branch = (environment.backend or "").replace("git:", prefix)
-    return [branch for branch in branches if branch != own_branch]
+def _state_branches_in_clone(git: "Git") -> list[str]:
+    """List the state branches that this clone has fetched, such as `origin/keyctl-state/prod`."""
+    prefix = f"refs/remotes/{git.remote}/keyctl-state/"
+    return git("for-each-ref", "--format=%(refname:short)", prefix).split()
 
 
 def _workspace_files(environment: Environment, root: str) -> set[str]:

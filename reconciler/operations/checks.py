@@ -92,16 +92,24 @@ def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
     If necessary, the plan deletes old keys first. Close to the limit, it also creates keys one at a
     time, so that deleting one replaced key makes room for the next new key.
     """
-    plan = room.with_room_for_new_keys(plan, inputs.quota)
+    key_limit = inputs.quota
+    plan = room.with_room_for_new_keys(plan, key_limit)
 
-    # The line above may have added deletes, which the earlier checks never saw. Check now whether
-    # each of those keys can be removed from the Query API endpoints that it is bound to.
-    if any(change.only_makes_room for change in plan.changes):
-        findings = list(endpoints.check_bindings(plan, inputs.manifest))
-        # Keep only the warnings, because a delete that merely makes room must not stop the plan.
-        errors = errors_in(findings)
-        plan = plan.with_diagnostics(finding for finding in findings if finding not in errors)
-    return replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, inputs.quota))
+    deletes_keys_to_make_room = any(change.only_makes_room for change in plan.changes)
+    if deletes_keys_to_make_room:
+        plan = _with_endpoint_warnings(plan, inputs.manifest)
+    return replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, key_limit))
+
+
+def _with_endpoint_warnings(plan: Plan, manifest: Manifest) -> Plan:
+    """Add warnings about Query API endpoints to a plan that has just gained deletes of old keys.
+
+    Errors are left out, because those deletes only make room for new keys and must not stop the
+    plan.
+    """
+    findings = list(endpoints.check_bindings(plan, manifest))
+    errors = errors_in(findings)
+    return plan.with_diagnostics(finding for finding in findings if finding not in errors)
 
 
 def _check_quota(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
@@ -114,11 +122,7 @@ def _require_state_is_not_lost(plan: Plan, inputs: CheckInputs) -> None:
 
 
 def _check_safety_and_quota(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Check the plan against the safety rules, and against the organization's limit on keys.
-
-    Both are in one check because they interact: if a safety rule rejects a new key, that key no
-    longer counts toward the limit.
-    """
+    """Yield the problems with a plan: broken safety rules, lost access, and too many keys."""
     yield from guards.check_guards(plan, inputs.manifest)
     # Warn if the plan takes access away from a key that keyctl itself authenticates with.
     keyctl_keys = find_own_keys(inputs.workspace, plan)
@@ -157,7 +161,7 @@ def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagn
     keyctl only warns, and plans no repair, because the checkout may simply need a `git pull`.
     """
     # A file no longer matters if the plan replaces, deletes or stops managing its key.
-    handles_to_skip = _handles_losing_recorded_key(plan)
+    handles_to_skip = _handles_replaced_or_dropped(plan)
     for handle, alarm in secret_checks.check_committed_files(
         plan.state_to_save, inputs.contexts, plan.advisor
     ):
@@ -168,19 +172,20 @@ def _warn_about_changed_files(plan: Plan, inputs: CheckInputs) -> Iterator[Diagn
         yield warning(f"{handle}: {alarm.message}. {alarm.remedy}", location)
 
 
-def _handles_losing_recorded_key(plan: Plan) -> set[str]:
-    """Return the handles that get a new key, or whose key is deleted or no longer managed.
+def _handles_replaced_or_dropped(plan: Plan) -> set[str]:
+    """Return the handles (manifest names) whose keys the plan creates, replaces or drops.
 
-    For a handle that is being renamed, the result also has the old name, which the state uses.
+    A dropped key is deleted, or no longer managed. If the plan also renames the key, the result has
+    both names.
     """
-    old_handle_by_new_handle = plan.prior.moves
     handles = set()
     for change in plan.changes:
         if not isinstance(change, NewKey | Delete | Forget):
             continue
         handles.add(change.handle)
-        if change.handle in old_handle_by_new_handle:
-            handles.add(old_handle_by_new_handle[change.handle])
+        handle_before_rename = plan.prior.moves.get(change.handle)
+        if handle_before_rename is not None:
+            handles.add(handle_before_rename)
     return handles
 
 
@@ -189,22 +194,24 @@ def _warn_about_shared_keys(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnos
 
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`."""
-    # Each problem is an error about a flag (consent) that this plan or a later rotation lacks.
-    problems = list(consent.check_consent(plan, inputs.consent))
-    problems += consent.check_future_rotations(plan, inputs.consent.permissions)
+    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`.
 
-    # A missing flag is normally just a warning at this stage. In strict mode it stays an error if
-    # the CI job that applies the merged pull request is sure to fail on it.
+    In strict mode, a missing flag is an error if the CI job's apply is sure to fail without it.
+    """
+    expected_flags = inputs.consent
+    missing_flag_errors = list(consent.check_consent(plan, expected_flags))
+    # Later scheduled rotations may need a flag too.
+    missing_flag_errors += consent.check_future_rotations(plan, expected_flags.permissions)
+
     errors_to_keep = []
     if inputs.strict:
-        errors_to_keep = _errors_sure_to_fail_merge(plan, inputs.consent)
+        errors_to_keep = _errors_sure_to_fail_merge(plan, expected_flags)
 
-    for problem in problems:
-        if problem in errors_to_keep:
-            yield problem
+    for error in missing_flag_errors:
+        if error in errors_to_keep:
+            yield error
         else:
-            yield warning(problem.message)
+            yield warning(error.message)
 
 
 def _errors_sure_to_fail_merge(plan: Plan, expected_consent: Consent) -> list[Diagnostic]:
@@ -276,7 +283,9 @@ _PLANNED = When.PLANNED_OFFLINE | When.PLANNED_LIVE
 CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
     Precondition(When.BEFORE_REVIEW | When.BEFORE_APPLY, _require_state_is_not_lost),
     Adjustment(When.BEFORE_APPLY, _take_out_deletes_for_room),
-    # This runs again before an apply, because holding unapproved work can cause new errors.
+    # This runs again before an apply, because holding unapproved work can cause new errors. The
+    # safety rules and the quota share a guard, so that a new key which a rule rejects no longer
+    # counts toward the quota.
     Guard(_PLANNED | When.BEFORE_APPLY, _check_safety_and_quota),
     Notice(_PLANNED, _warn_about_new_destinations),
     Notice(_PLANNED, _warn_about_changed_files),
@@ -297,33 +306,40 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
 
 
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
-    """Run each check that applies at the stage `when`, and return the plan with the results.
-
-    Errors are normally returned as part of the plan. Just before an apply, they are raised instead,
-    unless the plan can be reduced to changes that revoke keys.
-    """
-    guards_so_far = []
+    """Run each check that applies at the stage `when`, and return the plan with the results."""
+    earlier_guards: list[holds.FindDiagnostics] = []
     for check in CHECKS:
         if when not in check.when:
             continue
-        if isinstance(check, Precondition):
-            check.require(plan, inputs)  # Raises to stop the whole run.
-            continue
-        if isinstance(check, Adjustment):
+        if isinstance(check, Precondition):  # It raises to stop the whole run.
+            check.require(plan, inputs)
+        elif isinstance(check, Adjustment):  # It edits the plan.
             plan = check.adjust(plan, inputs)
-            continue
-        if isinstance(check, Notice):
-            # A notice adds its findings to the plan, and removes no change.
+        elif isinstance(check, Notice):  # It only adds messages.
             plan = _with_notices(plan, list(check.find(plan, inputs)))
-            continue
+        else:
+            # A guard rejects changes. The earlier guards may then have to check what is left.
+            guard = partial(_run_guard, check, inputs)
+            plan = _enforce_guard(plan, guard, earlier_guards=earlier_guards, when=when)
+            earlier_guards.append(guard)
+    return plan
 
-        # Any other check is a guard, which can reject changes. Where that is allowed, the rejected
-        # changes are left out of the plan (held), so that the other changes can go ahead.
-        guard = partial(_run_guard, check, inputs)
-        guards_so_far.append(guard)
-        plan = holds.hold_rejected_work(plan, [guard])
-        if when is When.BEFORE_APPLY:
-            plan = _keep_revocations_or_refuse(plan, guards_so_far)
+
+def _enforce_guard(
+    plan: Plan,
+    guard: holds.FindDiagnostics,
+    *,
+    earlier_guards: Sequence[holds.FindDiagnostics],
+    when: When,
+) -> Plan:
+    """Run a safety check (guard), and return the plan without the rejected changes.
+
+    If a rejected change may not be skipped, the plan gets an error instead. Just before an apply,
+    such an error stops everything except the revocation of leaked keys.
+    """
+    plan = holds.hold_rejected_work(plan, [guard])
+    if when is When.BEFORE_APPLY:
+        return _keep_revocations_or_refuse(plan, [*earlier_guards, guard])
     return plan
 
 

@@ -39,33 +39,62 @@ _STDERR = 2  # The file descriptor.
 def execute(
     workspace: Workspace, planned: Planned, contexts: DeliveryContexts, parallelism: int
 ) -> Result:
-    """Carry out a plan, save the state as the work goes on, and return how each change ended."""
-    plan = planned.plan
-    journal = Journal(workspace.store, plan.state_to_save)  # The run's working copy of the state.
-    _set_commit_message(workspace, plan, outcomes=())  # For the commits made during the run.
-    if _will_write_state(plan):
-        # The state records its organization, and the key that keyctl last applied with.
-        running_key_id = _managed_running_key_id(workspace, plan)
-        journal.bind_to_organization(planned.cloud.organization_id, running_key_id)
-        _check_that_pipeline_can_push(workspace, plan, contexts)
+    """Carry out a plan, save the state as the work goes on, and return how each change ended.
 
+    `contexts` has the settings for storing each new key's secret.
+    """
+    plan = planned.plan
+    journal = _prepare_to_save(workspace, planned, contexts)  # The working copy of the state.
     run = _make_run(workspace, plan, cloud=planned.cloud, journal=journal, contexts=contexts)
     # A run that has lost the state's lock to another run must not write to the API any more.
     workspace.transport.before_write = journal.confirm_lock
+
     runner = Runner(run, plan, parallelism)
     fatal_error = _run_and_save(workspace, plan, run=run, runner=runner)
 
     _set_commit_message(workspace, plan, runner.outcomes)  # The last commit gives the outcomes.
     _warn_about_ignored_files(workspace, contexts)
-    state_was_saved = journal.saved_serial != plan.stored_state.serial
+    return _build_result(
+        workspace, plan, run=run, outcomes=runner.outcomes, fatal_error=fatal_error
+    )
+
+
+def _prepare_to_save(workspace: Workspace, planned: Planned, contexts: DeliveryContexts) -> Journal:
+    """Return the journal, a working copy of the state in which an apply records its changes.
+
+    In a CI job, raise now if the repository would reject the job's commits.
+    """
+    plan = planned.plan
+    journal = Journal(workspace.store, plan.state_to_save)
+    _set_commit_message(workspace, plan, outcomes=())  # For the commits made during the apply.
+    if _will_write_state(plan):
+        # The state records its organization, and the API key that keyctl authenticates with.
+        running_key_id = _managed_running_key_id(workspace, plan)
+        journal.bind_to_organization(planned.cloud.organization_id, running_key_id)
+        _check_that_pipeline_can_push(workspace, plan, contexts)
+    return journal
+
+
+def _build_result(
+    workspace: Workspace,
+    plan: Plan,
+    *,
+    run: Run,
+    outcomes: tuple[Outcome, ...],
+    fatal_error: str | None,
+) -> Result:
+    """Sum up an apply: how each change ended, and which files the user has to commit."""
+    # The serial is a number that rises with each save of the state.
+    state_was_saved = run.journal.saved_serial != plan.stored_state.serial
     return Result(
         plan,
-        runner.outcomes,
+        outcomes,
         interrupted=workspace.stop.is_set() and not fatal_error,
         error=fatal_error,
-        files=tuple(sorted(paths.with_slashes(path) for path in contexts.files_to_commit)),
+        files=tuple(sorted(paths.with_slashes(path) for path in run.contexts.files_to_commit)),
         state_file=workspace.environment.committed_state_file() if state_was_saved else None,
-        handles_to_output=_handles_to_output(plan, runner.outcomes, contexts),
+        # The user is told to print these keys' new credentials with `keyctl output`.
+        handles_to_output=_handles_to_output(plan, outcomes, run.contexts),
     )
 
 
@@ -185,19 +214,19 @@ def _make_run(
 
 
 def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
-    """Push newly written secret files if this is a CI job, and say what must still be merged.
+    """Push new secret files if this is a CI job, and describe what must still be merged.
 
-    The result names a pull request or a commit, for use in messages. The caller keeps the replaced
-    key working until that is merged. None means that no merge is awaited.
+    The result is a phrase for messages that names a pull request or a commit. It is None if there
+    is no merge to wait for.
     """
     environment = workspace.environment
     if environment.pipeline:
-        workspace.store.confirm()  # Raises if this run has lost the state's lock.
+        workspace.store.confirm()  # Do not push if another run has taken over the state's lock.
         return environment.pipeline.publish(paths)
 
     if environment.keeps_state_on_branch:
-        # Outside CI, the user commits the files. Teammates see the new state on its branch at once,
-        # but cannot get the new secrets until that commit arrives.
+        # Teammates see the new state at once, but the new files are only on the machine that ran
+        # the apply. The user has to commit them from that machine.
         file_names = " and ".join(path.name for path in paths)
         return f"a commit with {file_names}, from where it was applied"
     return None
@@ -208,7 +237,7 @@ def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner)
     try:
         with _stopping_on_signals(workspace):
             runner.run()
-        _backfill_delivery_records(workspace, plan, run)
+        _complete_old_receipts(workspace, plan, run)
         _remove_used_approvals(run.journal, plan, runner.outcomes)
         run.journal.save()
     except LockLost as error:
@@ -244,16 +273,15 @@ def _stopping_on_signals(workspace: Workspace) -> Iterator[None]:
             signal.signal(signal_number, handler)
 
 
-def _backfill_delivery_records(workspace: Workspace, plan: Plan, run: Run) -> None:
-    """Add details that older keyctl releases did not record about where each secret is stored.
+def _complete_old_receipts(workspace: Workspace, plan: Plan, run: Run) -> None:
+    """Fill in the details that older keyctl releases left out of the state's receipts.
 
-    An example is the AWS region that holds a secret. Keys with a change under way are skipped.
+    A receipt says where a key's secret was stored, for example in which AWS region.
     """
     state = run.journal.snapshot()
-    updated_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
-    for handle, record in updated_records:
-        # This may be the run's only edit of the state. So stamp the state with its organization and
-        # the current format version, which also marks it as needing to be saved.
+    completed_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
+    for handle, record in completed_records:
+        # Any state that is saved must name its organization, and this may be the run's only edit.
         run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
         run.journal.transition(handle, Keyring.set_current, record)
 

@@ -49,7 +49,7 @@ class _ManifestDraft(NamedTuple):
 
     text: str
     summary: str  # Completes the line that says whether the manifest was written.
-    live: LiveOrganization
+    organization: LiveOrganization
 
 
 def initialize(workspace: Workspace, pipeline: Pipeline | NoPipeline, sandbox: bool) -> InitResult:
@@ -57,15 +57,16 @@ def initialize(workspace: Workspace, pipeline: Pipeline | NoPipeline, sandbox: b
 
     The organization is read before the first file is written.
     """
+    is_new_manifest = not workspace.manifest.text
     draft = _draft_manifest(workspace, sandbox)
     if isinstance(pipeline, Pipeline):
         result = _write_with_pipeline(workspace, draft, pipeline)
     else:
         result = _write_without_pipeline(workspace, draft, pipeline)
 
-    is_new_manifest = not workspace.manifest.text
     if is_new_manifest:
-        result.warnings.extend(warn_about_first_check(workspace, draft.live))
+        # Warn now if the user's first `keyctl apply` or `keyctl check` is going to fail.
+        result.warnings.extend(warn_about_first_check(workspace, draft.organization))
     return result
 
 
@@ -73,7 +74,8 @@ def _write_with_pipeline(
     workspace: Workspace, draft: _ManifestDraft, pipeline: Pipeline
 ) -> InitResult:
     """Write the manifest, its schema and the pipeline, and list how to set up the CI host."""
-    repository, source = pipeline
+    repository = pipeline.repository
+    source = pipeline.source  # The Git URL and revision from which the CI jobs install keyctl.
     layout = repository.pipeline_layout(workspace.manifest, source)
     warnings = _warn_about_existing_files(repository, layout)
 
@@ -96,8 +98,9 @@ def _write_with_pipeline(
             f"A new pipeline applies from the branch {repository.branch}, and installs keyctl "
             f"from\n{source.url}@{source.ref}"
         ),
-        credential_advice=init_advice.advise_on_credentials(draft.live, has_pipeline=True),
+        credential_advice=init_advice.advise_on_credentials(draft.organization, has_pipeline=True),
         setup_instructions=[
+            # The user may first have to move the state and the secrets off their own machine.
             *init_advice.steps_to_leave_laptop(workspace, repository),
             *repository.setup_instructions(layout),
         ],
@@ -119,7 +122,7 @@ def _write_without_pipeline(
     return InitResult(
         file_outcomes=_write_missing_files(new_files, draft.summary),
         pipeline_note=init_advice.how_to_add_pipeline(workspace, decision),
-        credential_advice=init_advice.advise_on_credentials(draft.live, has_pipeline=False),
+        credential_advice=init_advice.advise_on_credentials(draft.organization, has_pipeline=False),
         setup_instructions=init_advice.steps_without_pipeline(workspace),
         warnings=[],
     )
@@ -129,11 +132,11 @@ def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     """Draft the text of a manifest that imports the organization's keys."""
     manifest_exists = bool(workspace.manifest.text)
     if manifest_exists:
-        # `init` never overwrites a manifest. This draft is only compared with the user's file, so
-        # it needs neither the checks nor the summary that a new manifest gets.
+        # `init` never overwrites a manifest. It uses this draft only to say whether the user's file
+        # is up to date. With an empty state, the draft lists the keys that are managed already too.
         candidates = reports.find_import_candidates(workspace, State())
         text = _render_manifest(workspace, candidates, sandbox)
-        return _ManifestDraft(text, summary="", live=candidates.live)
+        return _ManifestDraft(text, summary="", organization=candidates.live)
     return _draft_new_manifest(workspace, sandbox)
 
 
@@ -199,7 +202,8 @@ def _require_empty_state(workspace: Workspace) -> State:
         )
         return State()
 
-    if state.handles():
+    managed_key_names = state.handles()
+    if managed_key_names:
         raise KeyctlError(
             f"the state {workspace.store.label} manages keys already, and a new manifest would "
             "delete them. Restore their manifest, or choose another --file or --backend."

@@ -7,7 +7,7 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import quote, short_list
 from reconciler.model.addresses import HOSTED_RUNNER_ADVICE
 from reconciler.model.destination import Permission
-from reconciler.model.keys import LiveOrganization, Role
+from reconciler.model.keys import LiveKey, LiveOrganization, Role
 from reconciler.model.manifest import DesiredKey
 from reconciler.operations.workspace import Workspace
 from reconciler.scaffold.pipeline import NoPipeline, arguments_to_add_pipeline
@@ -43,15 +43,12 @@ def _describe_running_key(live: LiveOrganization, *, has_pipeline: bool) -> str:
 
     An apply needs an admin key. A pipeline's job that plans pull requests needs a read-only key.
     """
-    candidates = [live.keys[key_id] for key_id in live.running_key_ids if key_id in live.keys]
-
-    # The key's name and roles are known only if exactly one live key can be the user's key.
     subject = "Your key"
     roles: frozenset[Role] = frozenset()
-    if len(candidates) == 1:
-        settings = candidates[0].settings
-        subject = f"Your key {quote(settings.name)}"
-        roles = settings.roles
+    key = _identify_running_key(live)
+    if key is not None:
+        subject = f"Your key {quote(key.settings.name)}"
+        roles = key.settings.roles
 
     if any(role.is_admin for role in roles):
         if has_pipeline:
@@ -64,11 +61,19 @@ def _describe_running_key(live: LiveOrganization, *, has_pipeline: bool) -> str:
             return f"{subject} can read keys, and has no admin role. Use it as the read-only key."
         return f"{subject} can read keys, and has no admin role. To change keys, use an admin key."
 
-    # Either the key was not identified, or what its roles permit is unknown.
+    # The key has just listed the organization's keys, but keyctl has not learned its permissions.
     return (
         f"{subject} can read keys, but not roles, so keyctl cannot tell whether that key may "
         "change keys."
     )
+
+
+def _identify_running_key(live: LiveOrganization) -> LiveKey | None:
+    """Return the API key that keyctl authenticates with, or None unless exactly one key fits."""
+    candidates = [live.keys[key_id] for key_id in live.running_key_ids if key_id in live.keys]
+    if len(candidates) != 1:
+        return None
+    return candidates[0]
 
 
 def steps_without_pipeline(workspace: Workspace) -> list[str]:
@@ -141,6 +146,7 @@ def steps_to_leave_laptop(workspace: Workspace, repository: UserRepository) -> l
 def _how_to_share_state(workspace: Workspace, state_file: str, repository: UserRepository) -> str:
     """Say how to put a local state file where the pipeline's jobs can read and write it."""
     if repository.default_backend is None:
+        # The repository has no remote, so the state cannot be moved to a remote branch.
         return f"Commit the state, {state_file}, with the manifest. It holds no secret."
 
     push_command = workspace.advisor.command_line("state", "push", state_file)
@@ -153,19 +159,24 @@ def _how_to_share_state(workspace: Workspace, state_file: str, repository: UserR
 
 
 def _handles_needing_this_machine(workspace: Workspace) -> list[str]:
-    """List the keys whose secrets keyctl saves in a local folder, which a CI job cannot reach."""
-    local_keys = [key for key in workspace.manifest.keys.values() if _uses_local_folder(key)]
-    if not any(key.import_id for key in local_keys):
-        return [key.handle for key in local_keys]  # There is no need to read the state.
+    """List the keys whose secrets keyctl saves in a local folder, which a CI job cannot reach.
 
-    # keyctl has no secret for an imported key until it rotates that key. So an imported key counts
-    # only if a rotation is scheduled, or has happened already.
-    delivered_handles = _handles_with_delivered_secrets(workspace)
-    return [
-        key.handle
-        for key in local_keys
-        if not key.import_id or key.schedule.every or key.handle in delivered_handles
-    ]
+    keyctl has no secret for an imported key until it rotates that key. So an imported key counts
+    only if it rotates on a schedule, or was rotated already.
+    """
+    local_keys = [key for key in workspace.manifest.keys.values() if _uses_local_folder(key)]
+
+    handles_with_secret: set[str] = set()
+    if any(key.import_id for key in local_keys):  # Read the state only if the answer matters.
+        handles_with_secret = _handles_with_delivered_secrets(workspace)
+
+    handles = []
+    for key in local_keys:
+        is_imported = bool(key.import_id)
+        rotates_on_schedule = bool(key.schedule.every)
+        if not is_imported or rotates_on_schedule or key.handle in handles_with_secret:
+            handles.append(key.handle)
+    return handles
 
 
 def _uses_local_folder(key: DesiredKey) -> bool:

@@ -28,10 +28,10 @@ def warn_about_first_check(workspace: Workspace, live: LiveOrganization) -> list
     This reads the new manifest from disk, so call it after that file is written. One invalid key in
     the manifest does not hide the problems of the others.
     """
-    # No stored state is read here, so errors that hide where the state is kept do not matter.
-    # `is_state_given` keeps them from raising.
+    # The plan is given an empty state, so the manifest need not say where its state is stored.
+    empty_state = State()
     manifest = read_manifest_despite_errors(workspace.file, is_state_given=True)
-    first_plan = _make_plan(manifest, State(), live, workspace.advisor)
+    first_plan = _make_plan(manifest, empty_state, live, workspace.advisor)
     diagnostics = [*first_plan.diagnostics, *guards.check_guards(first_plan, manifest)]
 
     warnings = []

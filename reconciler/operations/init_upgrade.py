@@ -30,26 +30,13 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
     generated_texts = repository.pipeline_files(layout)
     generated_texts.pop(gitlab.MAIN_FILE, None)  # This file names no version of keyctl.
 
-    # A generated file that is missing may exist under a name that the user has given it.
-    missing_texts = {
-        name: text for name, text in generated_texts.items() if not repository.read_text(name)
+    upgrades = _plan_upgrades(repository, generated_texts, layout)
+    messages = [message for file in upgrades.values() for message in file.messages]
+    new_texts = {
+        name: file.new_text for name, file in upgrades.items() if file.new_text is not None
     }
 
-    new_texts = {}
-    messages = []
-    for name in _candidate_file_names(repository, generated_texts):
-        file_upgrade = _plan_file_upgrade(
-            name=name,
-            old_text=repository.read_text(name),
-            generated_text=generated_texts.get(name),
-            missing_texts=missing_texts,
-            layout=layout,
-        )
-        messages += file_upgrade.messages
-        if file_upgrade.new_text is not None:
-            new_texts[name] = file_upgrade.new_text
-
-    if not new_texts:
+    if not new_texts:  # No existing file installs keyctl.
         expected_name = min(generated_texts)  # The error names one file, the first by name.
         raise KeyctlError(
             f"there is no {expected_name} to upgrade. Check --file and --ci, or drop --upgrade to "
@@ -66,6 +53,32 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
     ]
 
 
+def _plan_upgrades(
+    repository: UserRepository, generated_texts: dict[str, str], layout: Layout
+) -> dict[str, _FileUpgrade]:
+    """Work out how to update keyctl's version in each CI file, and return that by file name.
+
+    `generated_texts` has the files that `keyctl init` would write today.
+    """
+    # If a generated file is missing, the user may have renamed it to one of the other workflows.
+    missing_texts = {
+        name: text for name, text in generated_texts.items() if not repository.read_text(name)
+    }
+
+    upgrades = {}
+    for name in _candidate_file_names(repository, generated_texts):
+        old_text = repository.read_text(name)
+        if name in generated_texts:
+            upgrades[name] = _upgrade_generated_file(
+                name, old_text, generated_text=generated_texts[name], layout=layout
+            )
+        else:
+            upgrades[name] = _upgrade_other_workflow(
+                name, old_text, missing_texts=missing_texts, layout=layout
+            )
+    return upgrades
+
+
 def _candidate_file_names(
     repository: UserRepository, generated_names: Collection[str]
 ) -> list[str]:
@@ -80,60 +93,78 @@ def _candidate_file_names(
     return sorted(names)
 
 
-def _plan_file_upgrade(
-    *,
-    name: str,
-    old_text: str,
-    generated_text: str | None,
-    missing_texts: dict[str, str],
-    layout: Layout,
+def _upgrade_generated_file(
+    name: str, old_text: str, *, generated_text: str, layout: Layout
 ) -> _FileUpgrade:
-    """Work out a pipeline file's text with keyctl's version updated, and what to tell the user.
+    """Return the text of a CI file from `keyctl init` with keyctl's version updated, and a report.
 
-    `generated_text` is what `keyctl init` would write under this name. It is None for a workflow
-    that the user has named, which may have nothing to do with keyctl. `missing_texts` has the
-    generated files that the repository lacks, by their paths.
+    `old_text` is the file as it is now. `generated_text` is what `keyctl init` would write today.
     """
-    is_named_by_user = generated_text is None
-    mentions_this_manifest = "keyctl" in old_text and layout.manifest_path in old_text
-    if is_named_by_user and not mentions_this_manifest:
-        return _FileUpgrade(new_text=None, messages=[])
     if not old_text:
         message = f"Missing {name}. Unless you have renamed it, `keyctl init` writes it."
         return _FileUpgrade(new_text=None, messages=[message])
 
     new_text = upgrade.move_pins(name, old_text, layout)  # Updates each pinned keyctl version.
-    if new_text is None:  # The file does not say which keyctl to run.
-        if is_named_by_user:
-            return _FileUpgrade(new_text=None, messages=[])
+    if new_text is None:
         raise KeyctlError(
             f"cannot find the line that sets keyctl's version in {name}. Delete the file, and run "
             "`keyctl init` to write it again."
         )
+    messages = _describe_upgrade(
+        name, old_text=old_text, new_text=new_text, generated_text=generated_text, layout=layout
+    )
+    return _FileUpgrade(new_text, messages)
 
-    if is_named_by_user:
-        # The user may have renamed a generated workflow. If so, compare with that workflow.
-        generated_text = _generated_text_of_renamed(name, old_text, missing_texts, layout=layout)
 
+def _upgrade_other_workflow(
+    name: str, old_text: str, *, missing_texts: dict[str, str], layout: Layout
+) -> _FileUpgrade:
+    """Return the text of a user's own workflow with keyctl's version updated, and a report.
+
+    A workflow that does not run keyctl for this manifest is left alone.
+    """
+    leave_alone = _FileUpgrade(new_text=None, messages=[])
+    mentions_this_manifest = "keyctl" in old_text and layout.manifest_path in old_text
+    if not mentions_this_manifest:
+        return leave_alone
+
+    new_text = upgrade.move_pins(name, old_text, layout)  # Updates each pinned keyctl version.
+    if new_text is None:  # The workflow pins no version.
+        return leave_alone
+
+    # The workflow may be a renamed copy of a file that `keyctl init` generated, and which is now
+    # missing. If so, the report compares the two.
+    generated_text = _find_generated_original(name, old_text, missing_texts, layout=layout)
+    messages = _describe_upgrade(
+        name, old_text=old_text, new_text=new_text, generated_text=generated_text, layout=layout
+    )
+    return _FileUpgrade(new_text, messages)
+
+
+def _describe_upgrade(
+    name: str, *, old_text: str, new_text: str, generated_text: str | None, layout: Layout
+) -> list[str]:
+    """Return the lines that tell the user how an upgrade changes one CI file.
+
+    They also say how the file differs from `generated_text`, which `keyctl init` would write today.
+    """
     verb = "Kept" if new_text == old_text else "Updated"
     details = upgrade.describe_install_change(old_text, new_text, layout)
     if generated_text:
         details += upgrade.compare_with_generated(name, new_text, generated_text, layout=layout)
     indented_details = [f"  {detail}" for detail in details]
-    return _FileUpgrade(
-        new_text, messages=[f"{verb} keyctl's version in {name}", *indented_details]
-    )
+    return [f"{verb} keyctl's version in {name}", *indented_details]
 
 
-def _generated_text_of_renamed(
-    name: str, text: str, missing_texts: dict[str, str], *, layout: Layout
+def _find_generated_original(
+    workflow_name: str, workflow_text: str, missing_texts: dict[str, str], *, layout: Layout
 ) -> str | None:
-    """Return today's text of the generated workflow that the user has renamed to `name`, if any.
+    """If a user's workflow is a generated one that was renamed, return the generated text.
 
-    A workflow counts as renamed if it runs the same keyctl command as a generated workflow that the
-    repository lacks. `missing_texts` has the text of each such generated file, by its path.
+    `missing_texts` has, by path, the generated workflows that the repository lacks. The user's
+    workflow matches one of them if both run the same keyctl command, such as `apply`.
     """
-    for command in sorted(upgrade.find_action_commands(name, text, layout)):
+    for command in sorted(upgrade.find_action_commands(workflow_name, workflow_text, layout)):
         generated_name = github.workflow_path(layout, command)
         if generated_name in missing_texts:
             return missing_texts[generated_name]

@@ -1,12 +1,14 @@
 """Keeps a run from starting a new state in place of a lost one, and says how to restore that."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from reconciler.core.errors import Diagnostic, KeyctlError, Refused
 from reconciler.core.text import short_list
 from reconciler.model.keys import LiveOrganization
+from reconciler.model.manifest import Manifest
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations.workspace import Workspace
 from reconciler.planning import contradictions
@@ -66,7 +68,7 @@ def adding_how_to_restore(
 
 
 def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
-    """Raise if keyctl's record of its keys (the state) seems lost, and the plan would start anew.
+    """Raise if keyctl's record of its keys (the state) seems lost, so that no new one is saved.
 
     A new state would hide the loss, and nothing would rotate the keys that the lost state listed.
     """
@@ -76,12 +78,11 @@ def refuse_to_start_again(workspace: Workspace, plan: Plan) -> None:
     if plan.options.destroy or plan.live.is_offline:
         return  # A destroy saves no new state, and an offline plan has no live keys to go by.
 
-    # A key that has a name from the manifest was probably created by an earlier apply. It would be
-    # left behind, unless the manifest imports it.
-    key_ids = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
-    if key_ids:
-        message = _describe_keys_left_behind(workspace, key_ids)
-    elif _would_discard_state_in_git(workspace, plan.live):
+    # One sign of a lost state is a live key that has a name from the manifest, and is not imported.
+    keys_from_earlier_apply = contradictions.find_keys_left_behind(workspace.manifest, plan.live)
+    if keys_from_earlier_apply:
+        message = _describe_keys_left_behind(workspace, keys_from_earlier_apply)
+    elif _git_has_state_to_restore(workspace, plan.live):
         message = (
             f"there is no state at {workspace.store.label}, but this clone has an earlier state "
             f"whose keys still exist. {_how_to_restore(workspace)} To start again instead, give "
@@ -104,7 +105,7 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
     )
 
 
-def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) -> bool:
+def _git_has_state_to_restore(workspace: Workspace, live: LiveOrganization) -> bool:
     """Return whether Git's history has a lost state that the user should restore.
 
     The state is keyctl's record of its keys. An earlier one is worth restoring if any of its keys
@@ -118,16 +119,20 @@ def _would_discard_state_in_git(workspace: Workspace, live: LiveOrganization) ->
     except KeyctlError:
         return False  # A state that cannot be read is not worth restoring.
 
-    # A manifest has no reason to import a key that keyctl itself created, unless its author knows
-    # that the state is lost.
-    ids_that_manifest_imports = {key.import_id for key in workspace.manifest.keys.values()}
-    records = earlier_state.current_keys().values()
-    for record in records:
-        came_from_import = record.receipt is not None and record.receipt.imported
-        if record.id in ids_that_manifest_imports and not came_from_import:
-            return False  # The author is starting again on purpose.
+    earlier_keys = earlier_state.current_keys().values()
+    if _imports_key_that_keyctl_created(workspace.manifest, earlier_keys):
+        return False  # The manifest's author knows of the loss, and is starting again on purpose.
+    return any(key.id in live.keys for key in earlier_keys)
 
-    return any(record.id in live.keys for record in records)
+
+def _imports_key_that_keyctl_created(manifest: Manifest, records: Iterable[KeyRecord]) -> bool:
+    """Return whether the manifest imports one of these keys, although keyctl itself created it."""
+    ids_to_import = {key.import_id for key in manifest.keys.values()}
+    for record in records:
+        was_created_elsewhere = record.receipt is not None and record.receipt.imported
+        if record.id in ids_to_import and not was_created_elsewhere:
+            return True
+    return False
 
 
 def _state_branch_name(workspace: Workspace) -> str:
@@ -135,16 +140,15 @@ def _state_branch_name(workspace: Workspace) -> str:
 
 
 def _find_state_in_git(workspace: Workspace) -> _StateInGit | None:
-    """Find the latest state that this clone has, for a Git backend that has no state now.
+    """Search the latest commits of the state's Git branch for the newest copy of the state file.
 
-    If the branch exists, its history may have the state. If the branch was deleted, the clone may
-    still have its own copy of that branch.
+    Return None if there is no copy, or if the state is not kept on a branch.
     """
     if not workspace.environment.keeps_state_on_branch:
         return None
 
     branch = Branch(workspace.environment.git, _state_branch_name(workspace))
-    with suppress(KeyctlError):
+    with suppress(KeyctlError):  # A history that cannot be read has no copy to offer.
         for commit in _latest_commits(branch):
             content = branch.read(commit, _STATE_FILE)
             if content:

@@ -52,19 +52,22 @@ def find_managing_files(environment: Environment, key_ids: Collection[str]) -> d
 
 
 def _owning_manifest(file: Path) -> Path | None:
-    """Return the manifest that a file belongs to, or None if it belongs to none.
-
-    A manifest belongs to itself. A state file belongs to the manifest of the same name beside it. A
-    stray state file, such as a backup, must not make its keys look managed.
-    """
+    """Return the file itself if it is YAML, its manifest if it is a state file, or else None."""
     if file.name.endswith(_MANIFEST_ENDINGS):
         return file
-    if not file.name.endswith(_STATE_ENDING):
-        return None
+    if file.name.endswith(_STATE_ENDING):
+        return _manifest_using_state_file(file)
+    return None
 
-    stem = file.name.removesuffix(_STATE_ENDING)
+
+def _manifest_using_state_file(state_file: Path) -> Path | None:
+    """Return the manifest that keeps its state in this file, such as a.yaml for a.state.json.
+
+    Return None for a stray state file, such as a backup. Nobody manages keys through such a file.
+    """
+    stem = state_file.name.removesuffix(_STATE_ENDING)
     for ending in (*_MANIFEST_ENDINGS, ".json"):
-        manifest_file = file.with_name(stem + ending)
+        manifest_file = state_file.with_name(stem + ending)
         # A manifest with a `backend` keeps its state elsewhere, so it does not use this file.
         if manifest_file.is_file() and _read_valid_parts(manifest_file).backend is None:
             return manifest_file

@@ -107,8 +107,8 @@ def compare_with_team(environment: Environment) -> Comparison:
 def _compare_with_upstream(environment: Environment) -> Comparison:
     """If the user has cloned a fork, find out whether the original has a newer manifest.
 
-    With a state in S3, a clone of a fork uses the team's real state, even if the fork's manifest is
-    old. An empty `Comparison` means that there is nothing to report.
+    The fork's old manifest would otherwise be applied to the team's real keys. An empty
+    `Comparison` means that there is nothing to report.
     """
     # A state on a Git branch has its own check for forks. This check is for people's clones only.
     if environment.keeps_state_on_branch or has_sign_of_ci():
@@ -125,6 +125,7 @@ def _compare_with_upstream(environment: Environment) -> Comparison:
 
     if not comparison.is_outdated:
         return Comparison()
+    # The message says to update from the upstream. Add what to do if `origin` is no fork after all.
     advice = f"If origin is your team's repository, {how_to_choose_remote('origin')} instead."
     return comparison._replace(message=f"{comparison.message} {advice}")
 
@@ -132,17 +133,16 @@ def _compare_with_upstream(environment: Environment) -> Comparison:
 def _compare_with_remote(environment: Environment, git: Git) -> Comparison:
     """Find out whether the remote of `git` has a newer manifest than this checkout.
 
-    If the remote cannot be reached, use the branches as they were last fetched. They can prove
-    that the manifest is outdated, but not that it is current, so without such proof Git's error
-    is raised.
+    If the remote cannot be reached, compare with its branches as they were last fetched.
     """
     try:
         return _compare_with_branches(environment, git.remote, remote.list_branches(git))
     except GitError:
         fetched_branches = remote.last_fetched_branches(git)
         comparison = _compare_with_branches(environment, git.remote, fetched_branches)
-        if not comparison.message:
-            raise
+        found_newer_manifest = bool(comparison.message)
+        if not found_newer_manifest:
+            raise  # The remote may have got a newer manifest since the last fetch.
         return comparison
 
 
@@ -158,27 +158,43 @@ def _compare_with_branches(
     if not real_file.is_relative_to(root):
         return Comparison()  # The manifest is outside the repository, so no branch has it.
 
-    # The manifest may be a symbolic link, so keep two paths. The link's own path identifies the CI
-    # files that name the team's branch. The resolved path has the content to compare.
-    file_as_given = environment.file.parent.resolve() / environment.file.name
-    path_as_given = paths.relative_path(file_as_given, root)
-    resolved_path = real_file.relative_to(root).as_posix()
+    # If the manifest is a symbolic link, the CI files know it by the link's own path.
+    path_in_ci_files = _path_without_following_link(environment.file, root)
+    real_path = real_file.relative_to(root).as_posix()
 
     git = Git(root).with_remote(remote_name)
-    for branch in find_team_branches(git, branches, root=root, manifest_path=path_as_given):
-        tip = branches.tips[branch.name]
-        remote.download_history(git, branch=branch.name, commit=tip)
-        remedy = _how_to_catch_up(
-            environment, git=git, path=resolved_path, branch=branch.name, tip=tip
+    for branch in find_team_branches(git, branches, root=root, manifest_path=path_in_ci_files):
+        comparison = _compare_with_branch(
+            environment, git=git, path=real_path, branch=branch, tip=branches.tips[branch.name]
         )
-        if remedy:
-            message = _describe_outdated_manifest(
-                environment.file, remote_name=git.remote, branch=branch, remedy=remedy
-            )
-            # `is_outdated` can block an apply. It is set only for a branch that this checkout must
-            # keep up with (`is_binding`). For any other branch, the message is just a warning.
-            return Comparison(is_outdated=branch.is_binding, message=message)
+        if comparison is not None:
+            return comparison
     return Comparison()
+
+
+def _path_without_following_link(file: Path, root: Path) -> str:
+    """Return a file's path from `root`. If the file is a symbolic link, that is the link's path."""
+    return paths.relative_path(file.parent.resolve() / file.name, root)
+
+
+def _compare_with_branch(
+    environment: Environment, *, git: Git, path: str, branch: TeamBranch, tip: str
+) -> Comparison | None:
+    """Describe how the manifest at `path` is behind a remote branch, or return None if it is not.
+
+    `tip` is the branch's latest commit.
+    """
+    remote.download_history(git, branch=branch.name, commit=tip)
+    remedy = _how_to_catch_up(environment, git=git, path=path, branch=branch.name, tip=tip)
+    if remedy is None:
+        return None  # There is nothing to catch up with.
+
+    message = _describe_outdated_manifest(
+        environment.file, remote_name=git.remote, branch=branch, remedy=remedy
+    )
+    # `is_outdated` can block an apply. Without it, the message is just a warning.
+    must_keep_up_with_branch = branch.is_binding
+    return Comparison(is_outdated=must_keep_up_with_branch, message=message)
 
 
 def _how_to_catch_up(
@@ -197,23 +213,26 @@ def _how_to_catch_up(
             "This branch was merged already, and a pull would keep edits that your team has "
             f"changed since. Switch to {branch}, and pull there."
         )
-    if _was_loaded_before_pull(environment, git=git, path=path, tip=tip):
+    if _must_reload_manifest(environment, git=git, path=path, tip=tip):
         return "The file has changed since keyctl read it. Load the manifest again."
     return None
 
 
-def _was_loaded_before_pull(environment: Environment, *, git: Git, path: str, tip: str) -> bool:
-    """Return whether the manifest in memory is stale, as when a pull has since replaced the file.
+def _must_reload_manifest(environment: Environment, *, git: Git, path: str, tip: str) -> bool:
+    """Return whether the manifest in memory differs from both the file and the team's version.
 
-    That can happen in a long-running Python program, or with a saved plan. The text in memory is
-    stale if it matches neither the file on disk nor the file in `tip`, the team's latest commit.
+    For example, a long-running program loaded the manifest, and a pull has since replaced the file.
+    `tip` is the team's latest commit.
     """
     loaded_text = environment.manifest.text
     if loaded_text == source.read_text_leniently(environment.file):
-        return False
+        return False  # A reload would change nothing.
+
     loaded_hash = git("hash-object", "--stdin", stdin=loaded_text.encode())
     team_hash = file_history.version_at(git, tip, path)
-    return team_hash is not None and team_hash != loaded_hash
+    if team_hash is None:
+        return False  # The team has no version of this manifest to fall behind.
+    return team_hash != loaded_hash
 
 
 def _pull_command(git: Git, branch: str) -> str:

@@ -4,6 +4,7 @@ keyctl never signs in with the credential in order to test it. That would count 
 and a rotation goes by use to tell whether the key's consumers have switched.
 """
 
+from collections.abc import Sequence
 from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from reconciler.core import clock
 from reconciler.core.errors import Interrupted, KeyctlError, Refused, errors_in
 from reconciler.core.text import sanitize
 from reconciler.model.credential import Credential, fingerprint
-from reconciler.model.destination import Category
+from reconciler.model.destination import Category, Destination
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.manifest import Manifest
 from reconciler.model.record import KeyRecord
@@ -26,7 +27,7 @@ from reconciler.planning.new_credential import how_to_force_replacement
 from reconciler.planning.prior import build_prior_state
 from reconciler.plans.options import PlanOptions
 from reconciler.remedies.actions import ApplyKey, RevokeKey
-from reconciler.reports import withheld_credential as withheld
+from reconciler.reports import withheld_credential
 from reconciler.system.ci import is_in_ci
 
 
@@ -59,18 +60,11 @@ def read_current_credential(
     The command must not print the credential of a key that was replaced or no longer works.
     """
     state = workspace.read_state()
-    workspace.recommend_secrets_dir(secrets_dir)  # Include this option in any suggested command.
+    workspace.recommend_secrets_dir(secrets_dir)  # Commands in messages get `--secrets-dir` too.
     key = _find_recorded_key(workspace, state, handle)
-    _refuse_if_team_replaced_key(workspace, state, key)
 
-    # Ask the API whether the key still works. If the API cannot be asked, rely on the state.
-    live_key = None
-    why_api_check_failed = None
-    try:
-        live_key = _confirm_with_api(workspace, state, key)
-    except _NotChecked as error:
-        why_api_check_failed = str(error)
-        _refuse_if_recorded_as_stopped(workspace, key)
+    _refuse_if_team_replaced_key(workspace, state, key)
+    live_key, why_api_check_failed = _refuse_unless_key_works(workspace, state, key)
     _refuse_if_secret_is_unknown(workspace, key)
 
     # Read the credential back from the files or secret stores to which keyctl wrote it.
@@ -86,17 +80,25 @@ def read_current_credential(
 
     return Credential(
         id=key.record.id,
-        key_id=search.halves["keyId"],
-        secret=search.halves["keySecret"],
+        key_id=search.credential_parts["keyId"],
+        secret=search.credential_parts["keySecret"],
         name=key.record.settings.name,
         organization_id=state.organization_id or "",
     )
 
 
-def _refuse(reason: str | None) -> None:
-    """Raise if there is a reason to print no credential."""
-    if reason is not None:
-        raise KeyctlError(reason)
+def _refuse_unless_key_works(
+    workspace: Workspace, state: State, key: _RecordedKey
+) -> tuple[LiveKey | None, str | None]:
+    """Raise if a key no longer works. Ask the API, or failing that, go by the state.
+
+    Return either the key as the API shows it, or the reason why the API could not be asked.
+    """
+    try:
+        return _confirm_with_api(workspace, state, key), None
+    except _NotChecked as error:
+        _refuse_if_recorded_as_stopped(workspace, key)
+        return None, str(error)
 
 
 def _find_recorded_key(workspace: Workspace, state: State, handle: str) -> _RecordedKey:
@@ -114,9 +116,13 @@ def _find_recorded_key(workspace: Workspace, state: State, handle: str) -> _Reco
     keyring = state[recorded_handle]
     if keyring.current is None:
         workspace.warn_if_no_state(state)
-        raise KeyctlError(withheld.explain_missing_key(handle, state, workspace.advisor))
+        raise KeyctlError(withheld_credential.explain_missing_key(handle, state, workspace.advisor))
 
-    _refuse(withheld.explain_unfinished_replacement(recorded_handle, keyring, workspace.advisor))
+    refusal = withheld_credential.explain_unfinished_replacement(
+        recorded_handle, keyring, workspace.advisor
+    )
+    if refusal is not None:
+        raise KeyctlError(refusal)
     return _RecordedKey(recorded_handle, keyring.current)
 
 
@@ -131,25 +137,34 @@ def _refuse_if_team_replaced_key(workspace: Workspace, state: State, key: _Recor
 
 
 def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> LiveKey:
-    """Ask the API whether the state's key is still current and working, and return the live key.
+    """Return a key as the API shows it, or raise if it was replaced, deleted or stopped.
 
-    Raise KeyctlError if the key was replaced, deleted or stopped, and _NotChecked if keyctl cannot
-    ask the API. Each `_refuse` below raises only if it is given an explanation, and not None.
+    Raise `_NotChecked` if keyctl cannot ask the API.
     """
     live = _read_organization(workspace, state, key)
-    # Look for a newer key that has replaced this one. That comparison needs no manifest.
-    state_with_live_keys, _ = build_prior_state(Manifest(keys={}), state, live)
-    _refuse(withheld.explain_outdated_state(key.handle, key.record, state_with_live_keys))
+    _refuse_if_newer_key_exists(state, live, key)
 
     live_key = live.keys.get(key.record.id)
     if live_key is None:
-        raise KeyctlError(withheld.explain_deleted_key(key.handle, workspace.advisor))
-    _refuse(
-        withheld.explain_stopped_key(
-            key.handle, key.record, live_key=live_key, now=live.now, advisor=workspace.advisor
-        )
+        raise KeyctlError(withheld_credential.explain_deleted_key(key.handle, workspace.advisor))
+
+    why_stopped = withheld_credential.explain_stopped_key(
+        key.handle, key.record, live_key=live_key, now=live.now, advisor=workspace.advisor
     )
+    if why_stopped is not None:
+        raise KeyctlError(why_stopped)
     return live_key
+
+
+def _refuse_if_newer_key_exists(state: State, live: LiveOrganization, key: _RecordedKey) -> None:
+    """Raise if the API lists a key that has replaced `key`, and that the state does not know."""
+    no_manifest = Manifest(keys={})  # Only the state and the API's keys are compared.
+    state_with_live_keys, _ = build_prior_state(no_manifest, state, live)
+    refusal = withheld_credential.explain_outdated_state(
+        key.handle, key.record, state_with_live_keys
+    )
+    if refusal is not None:
+        raise KeyctlError(refusal)
 
 
 def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:
@@ -175,47 +190,49 @@ def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) ->
 
 
 def _error_for_failed_read(workspace: Workspace, key: _RecordedKey, error: ApiError) -> KeyctlError:
-    """Choose the error to raise when `keyctl output` cannot ask the API whether a key still works.
+    """Choose the error to raise when `keyctl output` cannot ask the API whether `key` still works.
 
-    Usually that is `_NotChecked`, and the command prints the credential with a warning. But if the
-    API has just rejected that very credential, it is a KeyctlError, which stops the command.
+    `_NotChecked` becomes a mere warning. Any other error stops the command.
     """
-    # `from_api` is false if the API itself did not answer, for example because a proxy did.
-    if error.from_api and error.status == HTTPStatus.FORBIDDEN:
+    api_status = error.status if error.from_api else None  # Ignore a status from a proxy.
+    if api_status == HTTPStatus.FORBIDDEN:
         return _NotChecked("the API key in this shell may not list keys from here.")
-    if not error.from_api or error.status != HTTPStatus.UNAUTHORIZED:
+    if api_status != HTTPStatus.UNAUTHORIZED:
         return _NotChecked(f"a request failed: {error}")
 
-    # The API has rejected the credential in this shell's environment. Compare its hashes
-    # (fingerprints) with those of the credential that the user wants printed.
+    # The API has rejected keyctl's login. If that login is `key` itself, then `key` does not work.
+    if _is_signed_in_with(workspace, key.record):
+        return KeyctlError(
+            f"this shell already has the credential of {key.handle}, and ClickHouse Cloud rejects "
+            "it. To find out why, run this command again with an API key that may list keys."
+        )
+    return _NotChecked("ClickHouse Cloud rejects the API key in this shell.")
+
+
+def _is_signed_in_with(workspace: Workspace, record: KeyRecord) -> bool:
+    """Return whether keyctl's own credential has the hashes (fingerprints) of a recorded key."""
     connection = workspace.connection
-    shell_credential = (connection.key_id.reveal(), connection.secret.reveal())
-    shell_fingerprints = tuple(fingerprint(part) for part in shell_credential)
-    if shell_fingerprints != key.record.fingerprints:
-        return _NotChecked("ClickHouse Cloud rejects the API key in this shell.")
-    return KeyctlError(
-        f"this shell already has the credential of {key.handle}, and ClickHouse Cloud rejects it. "
-        "To find out why, run this command again with an API key that may list keys."
-    )
+    own_credential = (connection.key_id.reveal(), connection.secret.reveal())
+    return tuple(fingerprint(part) for part in own_credential) == record.fingerprints
 
 
 def _refuse_if_recorded_as_stopped(workspace: Workspace, key: _RecordedKey) -> None:
     """Raise if the state alone shows that the key is disabled, expired or cut off."""
-    _refuse(
-        withheld.explain_stopped_key(
-            key.handle, key.record, live_key=None, now=clock.now(), advisor=workspace.advisor
-        )
+    why_stopped = withheld_credential.explain_stopped_key(
+        key.handle, key.record, live_key=None, now=clock.now(), advisor=workspace.advisor
     )
+    if why_stopped is not None:
+        raise KeyctlError(why_stopped)
 
 
 def _refuse_if_secret_is_unknown(workspace: Workspace, key: _RecordedKey) -> None:
     """Raise if keyctl has never had the key's secret, as with a key that was imported."""
-    if not withheld.has_unknown_secret(key.record):
+    if not withheld_credential.has_unknown_secret(key.record):
         return
     # A rotation would give keyctl a secret, so the error also says if anything blocks a rotation.
     rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
     raise KeyctlError(
-        withheld.explain_unknown_secret(
+        withheld_credential.explain_unknown_secret(
             key.handle, key.record, workspace.advisor, why_held=rotation_blocker
         )
     )
@@ -260,7 +277,7 @@ def _search_destinations(
 
 
 def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, search: Search) -> str:
-    """Tell the user what to do when no destination has yielded the key's credential."""
+    """Tell the user what to do when keyctl cannot read a key's secret from where it was stored."""
     record = key.record
     contexts = workspace.environment.delivery_contexts()
     destinations = contexts.effective_destinations(record.destinations)
@@ -270,31 +287,43 @@ def _how_to_get_readable_credential(workspace: Workspace, key: _RecordedKey, sea
             f"and {workspace.advisor.how_to(ApplyKey(key.handle))}. That rotates the key."
         )
 
-    if search.has_secret_out_of_use:
+    if search.found_disabled_secret:
         # Someone has disabled or deleted the secret in its store, perhaps because it leaked.
         how_to_revoke = workspace.advisor.how_to(RevokeKey(key.handle))
         return f"If the key has leaked, {how_to_revoke} before you restore the secret."
 
-    if search.with_other_credential or search.has_empty_store:
-        # A destination holds another credential, or has lost this one. A normal rotation refuses
-        # to write in either case, so the user must force the replacement.
-        how_to_get_new_key = how_to_force_replacement(key.handle, record, workspace.advisor) + "."
-    else:
-        rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
-        how_to_get_new_key = withheld.how_to_rotate_now(
-            key.handle, record, workspace.advisor, why_held=rotation_blocker
-        )
+    last_resort = f"Only if the secret is lost, {_how_to_replace_key(workspace, key, search)}"
+    where_to_look = _where_else_secret_may_be(record, destinations)
+    if where_to_look:
+        return f"{where_to_look} {last_resort}"
+    return last_resort
 
-    # The secret may just be somewhere else. Say where before suggesting a new key.
-    sentences = []
+
+def _how_to_replace_key(workspace: Workspace, key: _RecordedKey, search: Search) -> str:
+    """Tell the user how to get a new key in place of one whose secret `search` did not find."""
+    if search.sources_with_other_credential or search.found_empty_store:
+        # A normal rotation refuses to write to a place that no longer holds the current secret.
+        return how_to_force_replacement(key.handle, key.record, workspace.advisor) + "."
+
+    # Recommend a normal rotation, and mention anything that would block it.
+    rotation_blocker = _why_key_would_not_rotate(workspace, key.handle)
+    return withheld_credential.how_to_rotate_now(
+        key.handle, key.record, workspace.advisor, why_held=rotation_blocker
+    )
+
+
+def _where_else_secret_may_be(record: KeyRecord, destinations: Sequence[Destination]) -> str | None:
+    """Return a hint about where to find a secret file that this machine lacks, if there is one."""
     if record.pending_merge:
-        sentences.append(f"The key's file waits for the merge of {sanitize(record.pending_merge)}.")
-    elif any(destination.is_default for destination in destinations):
-        sentences.append("The secrets folder is only on the machine that created the key.")
-    elif any(destination.category is Category.FILE for destination in destinations):
-        sentences.append("If this checkout is behind, pull first.")
-    sentences.append(f"Only if the secret is lost, {how_to_get_new_key}")
-    return " ".join(sentences)
+        return f"The key's file waits for the merge of {sanitize(record.pending_merge)}."
+
+    uses_local_secrets_folder = any(destination.is_default for destination in destinations)
+    if uses_local_secrets_folder:
+        return "The secrets folder is only on the machine that created the key."
+
+    if any(destination.category is Category.FILE for destination in destinations):
+        return "If this checkout is behind, pull first."
+    return None
 
 
 def _refuse_if_store_contradicts_state(
@@ -304,7 +333,7 @@ def _refuse_if_store_contradicts_state(
 
     A store is shared, while the state and a file on this machine can be out of date together.
     """
-    for source in search.with_other_credential:
+    for source in search.sources_with_other_credential:
         if source.destination.category is Category.READABLE:
             raise KeyctlError(
                 f"{source.description} holds another credential for {key.handle} than the state "

@@ -37,27 +37,39 @@ class _WorkflowSecrets:
     def are_written_for(self, job: _Job, destinations: Iterable[Destination]) -> bool:
         """Return whether any of these destinations is where a job gets its API key from."""
         return any(
-            destination.kind == "github" and self._job_reading(destination) is job
+            destination.kind == "github" and self._job_that_signs_in_with(destination) is job
             for destination in destinations
         )
 
-    def _job_reading(self, destination: Destination) -> _Job | None:
-        """Tell which of keyctl's own CI jobs, if any, signs in with a destination's GitHub secrets.
+    def _job_that_signs_in_with(self, destination: Destination) -> _Job | None:
+        """Return the CI job of keyctl's that signs in with the secrets that a destination writes.
 
-        The secrets' names decide, because keyctl's workflows read their API keys from fixed names.
+        Each job reads GitHub secrets with fixed names. Return None if no job reads these.
         """
-        names = self._names
-        secret_names = destination.field_names
-        if names.variable("CLICKHOUSE", "READ_KEY") in secret_names:
-            return _Job.PLAN
-        # A manifest such as prod.yaml has a short name (slug), and may have an admin secret that is
-        # named after it: CLICKHOUSE_PROD_ADMIN_KEY.
-        if names.slug and names.variable("CLICKHOUSE", "ADMIN_KEY") in secret_names:
-            return _Job.APPLY
+        jobs_by_secret_name = self._jobs_by_secret_name()
+        written_secret_names = destination.field_names
+        for secret_name, job in jobs_by_secret_name.items():
+            if secret_name in written_secret_names:
+                return job
+
         # Applications use this general name too, so also check where the secret is stored.
-        if "CLICKHOUSE_CLOUD_API_KEY" in secret_names and self._is_seen_by_apply_job(destination):
+        has_general_name = "CLICKHOUSE_CLOUD_API_KEY" in written_secret_names
+        if has_general_name and self._is_seen_by_apply_job(destination):
             return _Job.APPLY
         return None
+
+    def _jobs_by_secret_name(self) -> dict[str, _Job]:
+        """Map the GitHub secrets that only keyctl's workflows use to the CI job that reads each.
+
+        For prod.yaml, these are CLICKHOUSE_PROD_READ_KEY and CLICKHOUSE_PROD_ADMIN_KEY. The default
+        manifest, keys.yaml, has only CLICKHOUSE_READ_KEY.
+        """
+        names = self._names
+        jobs = {names.variable("CLICKHOUSE", "READ_KEY"): _Job.PLAN}
+        is_default_manifest = not names.slug
+        if not is_default_manifest:
+            jobs[names.variable("CLICKHOUSE", "ADMIN_KEY")] = _Job.APPLY
+        return jobs
 
     def _is_seen_by_apply_job(self, destination: Destination) -> bool:
         """Tell whether keyctl's apply job can read the GitHub secrets that a destination writes.
@@ -66,9 +78,13 @@ class _WorkflowSecrets:
         """
         settings = destination.settings()
         if "environment" in settings:
-            environment_name: str = settings["environment"]
-            return environment_name.casefold() == self._names.environment
-        return self._remote_address.endswith(f"/{settings['repository']}".casefold())
+            # The job's environment has a distinctive name, such as `clickhouse-prod`.
+            job_environment = self._names.environment
+            secret_environment: str = settings["environment"]
+            return secret_environment.casefold() == job_environment
+
+        job_repository_url = self._remote_address  # In lower case, ending in /owner/name.
+        return job_repository_url.endswith(f"/{settings['repository']}".casefold())
 
     @cached_property
     def _names(self) -> PipelineNames:
@@ -85,7 +101,10 @@ class _WorkflowSecrets:
         return url.casefold().rstrip("/").removesuffix(".git").replace(":", "/")
 
     def _ask_git(self, *arguments: str) -> str:
-        """Return Git's answer, or "" if it has none. Warn if Git cannot read the checkout."""
+        """Ask Git for a fact that decides which GitHub secrets keyctl's workflows read.
+
+        An example is the repository's URL. Return "" if Git has no answer, and warn if Git fails.
+        """
         from reconciler.system.git import GitError
 
         try:
@@ -100,25 +119,19 @@ class _WorkflowSecrets:
 def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
     """List the API keys that keyctl itself signs in with, in this run and in its CI jobs.
 
-    The caller warns if the plan would lock keyctl out of one of them. Most of the keys can only be
-    guessed, so each entry has candidate IDs, and the most certain entry comes first.
+    Most of the keys can only be guessed, so each entry has candidate IDs. The most certain entry
+    comes first.
     """
     if not plan.changes:
         return []
 
     secrets = _WorkflowSecrets(workspace.environment)
-    apply_job_key = _key_delivered_to(_Job.APPLY, secrets, plan)
-    plan_job_key = _key_delivered_to(_Job.PLAN, secrets, plan)
-    last_apply_key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
-
+    apply_job_key = _guess_key_from_secrets(_Job.APPLY, secrets, plan)
+    plan_job_key = _guess_key_from_secrets(_Job.PLAN, secrets, plan)
     if plan.options.kind.is_pipeline_preview:
-        # This run is CI's plan job. Assume that the apply job will use the last apply's key.
-        apply_job_key = _with_more_candidates(apply_job_key, last_apply_key_ids)
-        plan_job_key = _with_more_candidates(plan_job_key, _guess_key_of_this_run(workspace, plan))
-        if apply_job_key.key_ids:
-            return [apply_job_key, plan_job_key]
-        # Nothing identifies the apply job's key, so it could be any admin key.
-        return [apply_job_key, plan_job_key, _any_admin_key(plan)]
+        return _own_keys_in_plan_job(
+            workspace, plan, apply_job_key=apply_job_key, plan_job_key=plan_job_key
+        )
 
     running_key = OwnKey("the key that keyctl is running with", plan.live.running_key_ids)
     if workspace.environment.pipeline:
@@ -129,13 +142,32 @@ def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
         return [running_key, apply_job_key, plan_job_key]
 
     # This run is outside CI, and the last apply may have used a different key.
-    last_apply_key = OwnKey("the key that the last apply ran with", last_apply_key_ids)
-    if last_apply_key_ids:
-        # That apply may have run in CI, so assume that it receives the same new secrets as CI does.
-        last_apply_key = last_apply_key._replace(
-            delivering_handles=apply_job_key.delivering_handles
-        )
-    return [running_key, apply_job_key, plan_job_key, last_apply_key]
+    return [running_key, apply_job_key, plan_job_key, _key_of_last_apply(plan, apply_job_key)]
+
+
+def _own_keys_in_plan_job(
+    workspace: Workspace, plan: Plan, *, apply_job_key: OwnKey, plan_job_key: OwnKey
+) -> list[OwnKey]:
+    """List the API keys that keyctl's CI jobs may sign in with, when this run is the plan job."""
+    # Assume that the next apply will use the same key as the last one.
+    last_apply_key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
+    apply_job_key = _with_more_candidates(apply_job_key, last_apply_key_ids)
+    plan_job_key = _with_more_candidates(plan_job_key, _guess_key_of_this_run(workspace, plan))
+    if apply_job_key.key_ids:
+        return [apply_job_key, plan_job_key]
+    # Nothing identifies the apply job's key, so it could be any admin key.
+    return [apply_job_key, plan_job_key, _any_admin_key(plan)]
+
+
+def _key_of_last_apply(plan: Plan, apply_job_key: OwnKey) -> OwnKey:
+    """Describe the API key that the last apply signed in with, as far as the state knows it."""
+    key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
+    key = OwnKey("the key that the last apply ran with", key_ids)
+    if not key_ids:
+        return key
+    # The last apply may have been CI's apply job. So any new key that the plan delivers to that job
+    # counts as a replacement for this key.
+    return key._replace(delivering_handles=apply_job_key.delivering_handles)
 
 
 def _with_more_candidates(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:
@@ -163,26 +195,24 @@ def _any_admin_key(plan: Plan) -> OwnKey:
     return OwnKey(description, admin_key_ids, applies_this_plan=True)
 
 
-def _key_delivered_to(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> OwnKey:
-    """Find which of the plan's changed API keys one of keyctl's own CI jobs signs in with.
+def _guess_key_from_secrets(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> OwnKey:
+    """Collect the candidates for the API key that one of keyctl's own CI jobs signs in with.
 
-    A key qualifies if keyctl writes it to the GitHub secrets that the job reads. The result has the
-    IDs of the keys that are there now, and the handles (manifest names) whose new keys will go
-    there.
+    A key that the plan changes is a candidate if keyctl writes it to the job's GitHub secrets.
     """
-    delivered_key_ids = set()
-    delivering_handles = set()
+    ids_written_so_far = set()
+    handles_written_after_apply = set()  # A handle is a key's name in the manifest.
     for change in plan.changes:
         if change.after and secrets.are_written_for(job, change.after.destinations):
-            delivering_handles.add(change.handle)
+            handles_written_after_apply.add(change.handle)
 
         current_key = plan.prior[change.handle].current
         if current_key is None or current_key.awaits_first_delivery:
             continue  # There is no key yet, or it was imported and keyctl never wrote its secret.
         if secrets.are_written_for(job, current_key.destinations):
-            delivered_key_ids.add(current_key.id)
+            ids_written_so_far.add(current_key.id)
     return OwnKey(
         description=job.value,
-        key_ids=frozenset(delivered_key_ids),
-        delivering_handles=frozenset(delivering_handles),
+        key_ids=frozenset(ids_written_so_far),
+        delivering_handles=frozenset(handles_written_after_apply),
     )

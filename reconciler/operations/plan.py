@@ -6,6 +6,8 @@ from typing import NamedTuple
 from reconciler.cloud.client import Cloud
 from reconciler.core import clock
 from reconciler.core.errors import Refused
+from reconciler.model.keys import LiveOrganization, Quota
+from reconciler.model.manifest import Manifest
 from reconciler.model.state import State
 from reconciler.operations import organization, plan_reads
 from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
@@ -29,7 +31,7 @@ class Planned(NamedTuple):
 def plan_workspace(
     workspace: Workspace, options: PlanOptions, *, refresh: bool, strict: bool = False
 ) -> Plan:
-    """Make a plan for someone to review, and raise `Refused` if it could not be applied.
+    """Make a plan for someone to review, and raise `Refused` if it has errors.
 
     If `refresh` is false, keyctl does not ask the API, and compares the manifest with the state.
     """
@@ -41,14 +43,22 @@ def plan_workspace(
     else:
         plan = _plan_offline(workspace, state, options)
 
-    # Some changes need the user's consent, through a flag of `apply` such as `--allow-reenable`.
-    # Assume that no such flag will be given, so that the plan warns of those changes. With
-    # `strict`, a change that is sure to fail the CI job's apply is an error instead.
-    expected_consent = _consent_without_flags(workspace, options)
-    inputs = _check_inputs(workspace)._replace(consent=expected_consent, strict=strict)
-    plan = run_checks(plan, inputs, When.BEFORE_REVIEW)
+    plan = _check_for_review(workspace, plan, options, strict=strict)
     refuse_if_errors(plan)
     return plan
+
+
+def _check_for_review(
+    workspace: Workspace, plan: Plan, options: PlanOptions, *, strict: bool
+) -> Plan:
+    """Add to the plan what its reviewer should know, such as the flags that the apply will need.
+
+    A needed flag, such as `--allow-reenable`, gets a warning. With `strict`, it gets an error if
+    the CI job's apply is sure to fail without the flag.
+    """
+    expected_consent = _consent_without_flags(workspace, options)
+    inputs = _check_inputs(workspace)._replace(consent=expected_consent, strict=strict)
+    return run_checks(plan, inputs, When.BEFORE_REVIEW)
 
 
 def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Planned:
@@ -61,47 +71,75 @@ def plan_live(workspace: Workspace, state: State, options: PlanOptions) -> Plann
     cloud = organization.connect(workspace, state)
     reads = plan_reads.PlanReads(workspace, cloud, state)
 
-    # 1. Read the organization. `keyctl rotate HANDLE` also finishes any interrupted revocation.
-    options = named_rotations.with_unfinished_revocations(options, state)
+    # First decide on the changes. Only then is it clear what else must be read from the API.
+    draft, manifest = _draft_changes(workspace, reads, state=state, requested_options=options)
+    plan, key_quota = _complete_draft(draft, manifest, reads)
+
+    inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
+    checked_plan = run_checks(plan, inputs, When.PLANNED_LIVE)
+    return Planned(checked_plan, cloud, inputs)
+
+
+def _draft_changes(
+    workspace: Workspace,
+    reads: plan_reads.PlanReads,
+    *,
+    state: State,
+    requested_options: PlanOptions,
+) -> tuple[Plan, Manifest]:
+    """Compare the real keys with the manifest. Return a draft plan, and the manifest as used."""
+    # `keyctl rotate HANDLE` also finishes any interrupted revocation of another key.
+    options = named_rotations.with_unfinished_revocations(requested_options, state)
     live, options = reads.read_for_draft(options)
 
-    # 2. Adjust the manifest for this kind of run.
-    manifest = workspace.manifest
-    if options.covered_keys(manifest):
-        # The sandbox (a local fake API) lacks the real keys to import, so there they are created.
-        manifest = workspace.environment.manifest_to_plan_from(state, live)
-    if options.kind.reissues_as_last_applied:
-        # A CI job replaces a leaked key with its last applied settings, ignoring pending edits.
-        manifest, options = reissue.prepare_reissue(
-            manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
-        )
-    if options.kind.is_rotate_command:
-        # Finish an interrupted `--replace` even if the key's entry has left the manifest since.
-        manifest = reissue.with_blocks_for_unfinished_replaces(
-            manifest=manifest, file=str(workspace.file), state=state, live=live
-        )
-
-    # 3. Draft the plan: compare each key with the manifest, and select this run's changes.
+    manifest, options = _adapt_manifest_to_run(workspace, state=state, live=live, options=options)
     draft = planner.draft_plan(
         manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor
     )
+    return draft, manifest
 
-    # 4. Read the extra facts that those changes need, such as the quota of keys.
+
+def _adapt_manifest_to_run(
+    workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
+) -> tuple[Manifest, PlanOptions]:
+    """Return the manifest and options to plan from. Three kinds of run adjust them in memory."""
+    manifest = workspace.manifest
+
+    # A run in the sandbox (a local fake API) creates the keys that a real run would import.
+    has_keys_to_plan = bool(options.covered_keys(manifest))
+    if has_keys_to_plan:
+        manifest = workspace.environment.manifest_to_plan_from(state, live)
+
+    # A CI job that replaces a leaked key uses its last applied settings, and ignores later edits.
+    if options.kind.reissues_as_last_applied:
+        manifest, options = reissue.prepare_reissue(
+            manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
+        )
+
+    # `keyctl rotate` finishes an interrupted replacement, even if the key has left the manifest.
+    if options.kind.is_rotate_command:
+        manifest = reissue.with_blocks_for_unfinished_replaces(
+            manifest=manifest, file=str(workspace.file), state=state, live=live
+        )
+    return manifest, options
+
+
+def _complete_draft(
+    draft: Plan, manifest: Manifest, reads: plan_reads.PlanReads
+) -> tuple[Plan, Quota | None]:
+    """Read the extra facts that a draft's changes need. Return the full plan and the key quota."""
     live, key_quota = reads.read_for_completion(draft)
     draft = replace(draft, live=live)
 
-    # 5. If new keys would exceed the quota, find already replaced (spare) keys to delete early.
+    # If new keys would exceed the quota, find already replaced (spare) keys to delete early.
     spare_key_deletes = spare_keys.find_spare_keys(draft, manifest, key_quota)
     if spare_key_deletes:
         # Read again, because deleting a key needs more facts, such as which endpoints list it.
         possible_changes = (*draft.changes, *spare_key_deletes)
         live, key_quota = reads.read_for_completion(replace(draft, changes=possible_changes))
 
-    # 6. Complete the plan and check it. The checks may drop changes, or add spare keys' deletes.
     plan = planner.complete_plan(replace(draft, spare_key_deletes=spare_key_deletes), live)
-    inputs = _check_inputs(workspace)._replace(manifest=manifest, quota=key_quota)
-    plan = run_checks(plan, inputs, When.PLANNED_LIVE)
-    return Planned(plan, cloud, inputs)
+    return plan, key_quota
 
 
 def _plan_offline(workspace: Workspace, state: State, options: PlanOptions) -> Plan:

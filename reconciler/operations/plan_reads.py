@@ -5,7 +5,7 @@ the running key (the key that keyctl authenticates with) each cost further reque
 read only when the plan needs them.
 """
 
-from dataclasses import replace
+import dataclasses
 from typing import NamedTuple
 
 from reconciler.cloud.client import Cloud
@@ -46,36 +46,43 @@ class PlanReads:
         self._all_endpoints = Prefetch(lambda: services.read_all_endpoints(cloud))
 
     def read_for_draft(self, options: PlanOptions) -> DraftFacts:
-        """Read from the API what a first draft of the plan needs: keys, roles and endpoints.
+        """Read from the API what keyctl needs to decide on changes: keys, roles and endpoints.
 
         The options are returned too. In them, each key ID that the user gave to `--replace` has
         become that key's name in the manifest (its handle).
         """
-        # These reads run in the background while the keys are listed. The running key is the key
-        # that keyctl authenticates with.
+        # Start the other reads in the background, and list the keys meanwhile.
         self._prefetch_quota_and_running_key(options)
         endpoints = self._prefetch_endpoints(options)
-        live = organization.read_organization(self._workspace, self._cloud, self._state)
+        listed = organization.read_organization(self._workspace, self._cloud, self._state)
 
-        resolved_options = self._with_ids_turned_into_handles(options, live)
+        resolved_options = self._with_ids_turned_into_handles(options, listed)
         if resolved_options != options:
             # Only now is it known which keys the options select, and so which endpoints matter.
             options = resolved_options
             endpoints = self._prefetch_endpoints(options)
 
-        desired_keys = options.covered_keys(self._manifest).values()
-        live = organization.confirm_imports_and_name_clashes(
-            self._cloud, live, self._state, desired_keys
-        )
-        if options.kind.is_rotate_command:
-            # If the state has gone missing, a scheduled `keyctl rotate` would see no key to rotate,
-            # and would report success.
-            organization.refuse_lost_state(self._workspace, self._state, live)
-
-        live = live._replace(endpoints=endpoints.result())
-        if self._draft_needs_running_key():
+        live = self._double_check_keys(listed, options)._replace(endpoints=endpoints.result())
+        if self._is_rotating_own_key():
+            # Find out whether keyctl authenticates with the old key or the new one.
             live = self._with_running_key(live, options)
         return DraftFacts(live, options)
+
+    def _double_check_keys(
+        self, listed: LiveOrganization, options: PlanOptions
+    ) -> LiveOrganization:
+        """Correct the API's list of keys, which can be stale, where it would block a new key.
+
+        In `keyctl rotate`, also raise if the keys show that keyctl's state has been lost.
+        """
+        desired_keys = options.covered_keys(self._manifest).values()
+        live = organization.confirm_imports_and_name_clashes(
+            self._cloud, listed, self._state, desired_keys
+        )
+        if options.kind.is_rotate_command:
+            # Without a state, a scheduled run would see no key to rotate, and would report success.
+            organization.refuse_lost_state(self._workspace, self._state, live)
+        return live
 
     def read_for_completion(self, draft: Plan) -> CompletionFacts:
         """Read the extra facts that a draft plan needs, now that its changes are known.
@@ -84,8 +91,7 @@ class PlanReads:
         """
         # The running key is the key that keyctl authenticates with. Before it changes an existing
         # key, keyctl must identify the running key, so that it does not lock itself out.
-        is_already_identified = self._draft_needs_running_key()  # If so, `read_for_draft` did it.
-        needs_running_key = _touches_existing_key(draft) and not is_already_identified
+        needs_running_key = self._must_still_identify_running_key(draft)
         if needs_running_key:
             self._prefetch_running_key(draft.options)
         if draft.new_keys:
@@ -102,21 +108,27 @@ class PlanReads:
         key_quota = self._cloud.quota.result() if draft.new_keys else None
         return CompletionFacts(live, key_quota)
 
+    def _must_still_identify_running_key(self, draft: Plan) -> bool:
+        """Return whether keyctl has yet to find out which API key it authenticates with."""
+        if self._is_rotating_own_key():
+            return False  # In this case, keyctl found that out before it drafted the plan.
+        return _touches_existing_key(draft)  # The changed key could be keyctl's own.
+
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
         """Add every service's Query API endpoints to `live`, the data read from the API so far."""
-        # If `--replace` needs all the endpoints, keyctl has read them before it began to plan.
-        were_read_at_the_start = self._replace_needs_all_endpoints(options)
-        if were_read_at_the_start and not live.endpoints.error_is_temporary:
-            return live
-        # Read the missing services, and retry after a temporary error. A new key gets access only
-        # to endpoints that keyctl has managed to read.
-        return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
+        # A run that replaces a leaked key (`--replace`) may have read them all at its start.
+        were_read_at_start = self._replace_needs_all_endpoints(options)
+        is_worth_retrying = live.endpoints.error_is_temporary
+        if is_worth_retrying or not were_read_at_start:
+            # A new key gets access only to the endpoints that keyctl has managed to read.
+            return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
+        return live
 
     def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
         """Start two reads in the background, if it is clear already that the plan will need them.
 
-        Creating a key needs the organization's key quota. Replacing a key also needs to know which
-        key keyctl authenticates with (the running key), so that keyctl does not lock itself out.
+        The key quota shows whether a new key fits. The running key is the one that keyctl
+        authenticates with, and keyctl must know it so as not to lock itself out.
         """
         selected_handles = options.covered_keys(self._manifest).keys()
         adds_a_key = bool(selected_handles - self._state.current_keys().keys())
@@ -124,7 +136,7 @@ class PlanReads:
 
         if adds_a_key or replaces_a_key:
             self._cloud.quota.start_fetching()
-        if self._draft_needs_running_key() or replaces_a_key:
+        if self._is_rotating_own_key() or replaces_a_key:
             self._prefetch_running_key(options)
 
     def _prefetch_endpoints(self, options: PlanOptions) -> Prefetch[LiveEndpoints]:
@@ -172,16 +184,17 @@ class PlanReads:
         return False
 
     def _handles_to_replace(self, options: PlanOptions) -> set[str]:
-        """Work out which manifest entries the user means by `--replace`, without asking the API.
+        """Return the manifest's names (handles) for the keys that the user gave to `--replace`.
 
-        Each value is a handle (the entry's name) or an ID of the key. An ID that the state cannot
-        match, such as an imported key's Key ID, is left out.
+        The user may give a handle or an ID. This does not ask the API, so an ID that keyctl's state
+        does not know is left out.
         """
         handles = set(options.replace.intersection(self._manifest.keys))
         for identifier in options.replace - handles:
-            recorded_handle = lookup.find_handle_in_state(identifier, self._manifest, self._state)
-            if recorded_handle:
-                handles.add(self._manifest.declared_handle(recorded_handle))
+            handle_in_state = lookup.find_handle_in_state(identifier, self._manifest, self._state)
+            if handle_in_state:
+                # The manifest may have renamed the key since the state was saved.
+                handles.add(self._manifest.declared_handle(handle_in_state))
         return handles.intersection(self._manifest.keys)
 
     def _with_ids_turned_into_handles(
@@ -196,24 +209,22 @@ class PlanReads:
         if not identifiers:
             return options
 
-        prior = build_prior_state(self._manifest, self._state, live).prior
+        managed_keys = build_prior_state(self._manifest, self._state, live).prior
         handles = {}
         for identifier in identifiers:
-            named_key = lookup.find_key(identifier, self._manifest, prior, live)
+            named_key = lookup.find_key(identifier, self._manifest, managed_keys, live)
             # If the key is being renamed, use its new handle rather than the one in the state.
             handles[identifier] = self._manifest.declared_handle(named_key.handle)
 
-        return replace(
-            options,
-            replace=frozenset(handles.get(name, name) for name in options.replace),
-            targets=frozenset(handles.get(name, name) for name in options.targets),
-        )
+        handles_to_replace = frozenset(handles.get(name, name) for name in options.replace)
+        target_handles = frozenset(handles.get(name, name) for name in options.targets)
+        return dataclasses.replace(options, replace=handles_to_replace, targets=target_handles)
 
-    def _draft_needs_running_key(self) -> bool:
-        """Return whether the plan's changes depend on which key keyctl authenticates with.
+    def _is_rotating_own_key(self) -> bool:
+        """Return whether keyctl has replaced its own API key, and has yet to use the new key.
 
-        They do after keyctl has rotated its own key: the old key must keep working until a run has
-        authenticated with the new key.
+        The old key must keep working until a run has authenticated with the new key. So the plan
+        depends on which of the two this run uses.
         """
         old_keys = self._state.old_keys()
         return any(old_key.phase is Phase.AWAITING_SUCCESSOR for _, old_key in old_keys)

@@ -41,13 +41,11 @@ def status(
     organization.refuse_lost_state(workspace, stored_state, live)
     workspace.warn_if_no_state(stored_state)
 
-    # Combine the state with the live keys, in two forms. The first has each key's live settings, to
-    # show. The second keeps what keyctl last applied and delivered, to check the secrets against.
-    with_live_settings, as_last_applied = build_prior_state(workspace.manifest, stored_state, live)
+    refreshed = build_prior_state(workspace.manifest, stored_state, live)
     rows = read_status_rows(
         workspace,
-        prior=with_live_settings,
-        state=as_last_applied,
+        prior=refreshed.prior,  # The keys with their live settings, which the rows show.
+        state=refreshed.state_to_save,  # Where keyctl has stored each secret.
         live=live,
         check_secrets=check_secrets,
         secrets_dir=secrets_dir,

@@ -16,7 +16,7 @@ from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
-from reconciler.model.record import CutOff
+from reconciler.model.record import CutOff, KeyRecord
 from reconciler.operations import organization
 from reconciler.operations.keys_made import describe_keys_made_with
 from reconciler.operations.newest_state import read_newest_state
@@ -61,27 +61,53 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     dialogue.confirm([f"{target.handle}: {_describe_key(key, target)}" for key in target.keys])
 
     keys_not_disabled = _disable_keys(target, cloud, dialogue)
-    # The revocation is incomplete if a newer key still works, or if an apply could undo it.
-    successor_errors = _errors_about_unrecorded_successor(target)
-    for message in successor_errors:
-        dialogue.fail(message)
-    recording_errors = _prevent_reenabling(target, workspace)
-    for message in recording_errors:
-        dialogue.fail(message)
+    is_complete = _complete_revocation(target, workspace, dialogue)
 
-    # Give the background last. It needs the slow activity log, and Ctrl-C during that wait must not
+    # These details come last because the activity log is slow. Ctrl-C during that wait must not
     # hide a failure to disable a key.
     for line in _describe_handle(target, workspace):
         dialogue.report(line)
     for line in describe_keys_made_with(target, cloud, workspace.environment):
         dialogue.report(line)
 
-    next_step = describe_next_step(target, workspace)
-    if workspace.state_warnings:
-        # The state may be a fork's copy, on which keyctl would refuse the recommended command.
-        next_step = f"follow the warning above about your team's repository. Then: {next_step}"
+    next_step = _next_step_after_any_warning(target, workspace)
+    return _conclude(
+        next_step, dialogue, keys_not_disabled=keys_not_disabled, is_complete=is_complete
+    )
 
-    # Repeat any failure at the end, so that the usual advice does not read as a success.
+
+def _complete_revocation(target: Target, workspace: Workspace, dialogue: Dialogue) -> bool:
+    """Look for what could undermine a revocation, report it, and return True if all is well.
+
+    A newer key may have been missed, or a later apply might enable the leaked key again.
+    """
+    missed_key_errors = _errors_about_missed_newer_key(target)
+    for message in missed_key_errors:
+        dialogue.fail(message)
+
+    reenabling_errors = _prevent_reenabling(target, workspace)
+    for message in reenabling_errors:
+        dialogue.fail(message)
+    return not missed_key_errors and not reenabling_errors
+
+
+def _next_step_after_any_warning(target: Target, workspace: Workspace) -> str:
+    """Say what to do after a revocation. A user whose clone may be a fork must fix that first."""
+    next_step = describe_next_step(target, workspace)
+    has_warned_of_fork = bool(workspace.state_warnings)
+    if has_warned_of_fork:
+        # In a fork, keyctl would refuse the command that `next_step` recommends.
+        return f"follow the warning above about your team's repository. Then: {next_step}"
+    return next_step
+
+
+def _conclude(
+    next_step: str, dialogue: Dialogue, *, keys_not_disabled: list[LiveKey], is_complete: bool
+) -> str:
+    """Report any failure of the revocation once more, and return the advice that ends the output.
+
+    After a failure, the usual advice (`next_step`) on its own would read as a success.
+    """
     if keys_not_disabled:
         labels = " and ".join(label_key(key) for key in keys_not_disabled)
         dialogue.report(f"The revocation failed, so {labels} may still work.")
@@ -89,7 +115,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
             "disable the leaked key in the console, or fix the error above and revoke the key "
             f"again. Once it is disabled: {next_step}"
         )
-    if successor_errors or recording_errors:
+    if not is_complete:
         dialogue.report("The revocation is incomplete.")
         return f"deal with the error above. After that: {next_step}"
     return next_step
@@ -148,22 +174,32 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         )
 
 
-def _errors_about_unrecorded_successor(target: Target) -> list[str]:
-    """Return a list with an error if a newer key, unknown to the state, escapes the revocation.
+def _errors_about_missed_newer_key(target: Target) -> list[str]:
+    """Return a list with an error if `keyctl revoke` has missed a newer key, or else an empty list.
 
-    That happens if the state is out of date, for example after a Git revert. The key that it calls
-    current has then been replaced, and the replacement still works. Otherwise the list is empty.
+    For example, a Git revert restores the state from before a rotation. `revoke` then disables the
+    key in that state, while the key from the rotation goes on working.
     """
-    handle = target.handle
-    record = target.record
-    if record is None or target.is_old_key:
-        return []  # The revoked key is not the one that the state calls current.
+    revoked_key = _revoked_current_key(target)
+    if revoked_key is None:
+        return []
 
-    newer_key = target.prior.newer_keys.get(handle)
+    handle = target.handle
+    newer_key = target.prior.newer_keys.get(handle)  # A key that the API has and the state lacks.
     if not newer_key:
         return []
-    fact, remedy = contradictions.describe_outdated_state(handle, record, newer_key)
+    fact, remedy = contradictions.describe_outdated_state(handle, revoked_key, newer_key)
     return [f"{handle}: {fact}. Disable the later key in the console. {remedy}"]
+
+
+def _revoked_current_key(target: Target) -> KeyRecord | None:
+    """Return the state's record of the revoked key, or None if only old keys were revoked.
+
+    An old key is one that a rotation had replaced already.
+    """
+    if target.is_old_key:
+        return None
+    return target.record
 
 
 def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
@@ -172,18 +208,12 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
     Return a list with an error message if that fails, and otherwise an empty list.
     """
     handle = target.handle
-    record = target.record
-    if record is None or target.is_old_key:
-        return []  # Only a current key can be enabled again, and none was revoked.
-
-    as_keyctl_left_it = target.prior.last_applied.get(record.id, record)
-    if as_keyctl_left_it.settings.enabled:
-        # The state says enabled, and the API now says disabled. An apply notices that mismatch, and
-        # refuses to enable the key.
+    revoked_key = _revoked_current_key(target)
+    if revoked_key is None:
+        return []  # The leaked key was replaced earlier, and an apply never enables such a key.
+    if _apply_will_notice_revocation(revoked_key, target):
         return []
 
-    # keyctl had disabled the key already, as the manifest asked. So an apply would see no mismatch,
-    # and must learn of the revocation from a note in the state.
     try:
         _record_revocation(workspace, handle)
     except KeyctlError as error:
@@ -192,6 +222,15 @@ def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
             f"keyctl could not record the revocation, since {error}"
         ]
     return []
+
+
+def _apply_will_notice_revocation(revoked_key: KeyRecord, target: Target) -> bool:
+    """Return whether a later apply can tell, without a note in the state, that a key was revoked.
+
+    It can if the last apply left the key enabled, because the key is now unexpectedly disabled.
+    """
+    as_last_applied = target.prior.last_applied.get(revoked_key.id, revoked_key)
+    return as_last_applied.settings.enabled
 
 
 def _record_revocation(workspace: Workspace, handle: str) -> None:
@@ -208,6 +247,7 @@ def _record_revocation(workspace: Workspace, handle: str) -> None:
         state = workspace.read_state()
         current = state[handle].current
         if current:
+            # `cut_off` says how someone stopped a key from working: here, by disabling the key.
             marked_as_revoked = current._replace(cut_off=CutOff.DISABLED)
             state.transition(handle, Keyring.set_current, marked_as_revoked)
         workspace.write_state(state, message=f"keyctl: revoke {handle}")

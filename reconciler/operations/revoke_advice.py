@@ -13,15 +13,25 @@ from reconciler.remedies.actions import Rotate
 
 def describe_next_step(target: Target, workspace: Workspace) -> str:
     """Say what the user should do after `revoke` has disabled the leaked keys in `target`."""
-    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
-    # An old key is one that a rotation has replaced. For any other key, this is None.
-    old_key = keyring.old_key(target.keys[0].id)
-    user_named_one_old_key = target.is_old_key
-    entry_has_only_old_keys = target.record is None
-    if old_key and (user_named_one_old_key or entry_has_only_old_keys):
-        # The user may need no new credential, since the leaked key was replaced already.
+    old_key = _revoked_old_key(target)
+    if old_key:
+        # The user may need no new credential, since a rotation had replaced the leaked key already.
         return _next_step_for_old_key(old_key, target, workspace)
     return _next_step_for_new_credential(target, workspace)
+
+
+def _revoked_old_key(target: Target) -> OldKey | None:
+    """Return the first revoked key if only old keys were revoked, and otherwise None.
+
+    An old key is one that a rotation had replaced already.
+    """
+    has_current_key = target.record is not None
+    user_named_an_old_key = target.is_old_key
+    if has_current_key and not user_named_an_old_key:
+        return None  # The current key was revoked too.
+
+    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
+    return keyring.old_key(target.keys[0].id)
 
 
 def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
@@ -44,13 +54,14 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
 
     handle = workspace.manifest.declared_handle(target.handle)
     current_key = target.record
-    if current_key is None:
+    if current_key is None:  # There is no key to replace, so a plain rotation creates one.
         return f"{workspace.advisor.how_to(Rotate(handle))}, which gives {handle} a new key."
 
     instructions = how_to_get_new_credential(
         handle, current_key, advisor=workspace.advisor, now=target.live.now
     )
     if _is_secrets_folder_unknown(target, workspace):
+        # The new secret must go to the folder from which applications read the leaked one.
         return (
             f"{instructions}. The default secrets folder does not hold the leaked key. If its "
             "users read another folder, name that folder with --secrets-dir when you apply."
@@ -63,26 +74,27 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
 
     The user may then have to pass `--secrets-dir`, so that the new secret reaches the same folder.
     """
-    advisor = workspace.advisor
-    handle = workspace.manifest.declared_handle(target.handle)
-    if advisor.is_in_pipeline:
+    # The two names differ if the manifest has renamed the key since the last apply.
+    handle_in_state = target.handle
+    handle_in_manifest = workspace.manifest.declared_handle(handle_in_state)
+
+    if workspace.advisor.is_in_pipeline:
         return False  # A CI pipeline has no `--secrets-dir` option.
-    if handle in advisor.secrets_folders:
+    if handle_in_manifest in workspace.advisor.secrets_folders:
         return False  # keyctl has found this key's folder.
     if target.record is None:
         return False  # There is no current key whose secret to look for.
-    if handle not in workspace.manifest.keys:
+    if handle_in_manifest not in workspace.manifest.keys:
         return False  # The manifest no longer lists the key, so there will be no new secret.
     return secrets_folders.is_missing_from_default_folder(
-        workspace.environment, target.handle, target.record
+        workspace.environment, handle_in_state, target.record
     )
 
 
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
     """Advise the user after `keyctl revoke` has disabled a key that a rotation had replaced.
 
-    The advice names the user's next step, such as "merge ..." or "nothing, since ...". It also says
-    whether applications are locked out.
+    The advice is printed after "Next:". It depends on whether applications still used that key.
     """
     keyring = target.prior[target.handle]  # All the keys of this manifest entry.
     if keyring.current and keyring.current.pending_merge:
@@ -101,12 +113,17 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."
         )
 
-    if not _may_have_users(old_key, target):
-        who_deletes = "The daily rotation"
-        if not workspace.advisor.is_in_pipeline:
-            who_deletes = f"A later {workspace.advisor.command('rotate')}"
-        return f"nothing, since this old key shows no recent use. {who_deletes} deletes it."
+    if _may_have_users(old_key, target):
+        return _next_step_for_locked_out_users(keyring, target, workspace)
 
+    who_deletes = "The daily rotation"
+    if not workspace.advisor.is_in_pipeline:
+        who_deletes = f"A later {workspace.advisor.command('rotate')}"
+    return f"nothing, since this old key shows no recent use. {who_deletes} deletes it."
+
+
+def _next_step_for_locked_out_users(keyring: Keyring, target: Target, workspace: Workspace) -> str:
+    """Say how to restore access for applications that still used an old key, now disabled."""
     lockout = "any consumer that still uses this old key is now locked out."
     if _current_key_works(keyring, target):
         return f"{lockout} Make it read the new secret from the destinations above, or restart it."

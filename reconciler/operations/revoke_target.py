@@ -49,19 +49,33 @@ def find_target(identifier: str, *, workspace: Workspace, cloud: Cloud, state: S
     The identifier is a handle (a key's name in the manifest), a key's ID or its secret. A
     revocation is urgent, so this makes as few API requests as is safe.
     """
-    live = organization.list_organization(workspace, cloud, state)
+    listed = organization.list_organization(workspace, cloud, state)
+    handle, listed = _find_handle(
+        identifier, workspace=workspace, cloud=cloud, state=state, live=listed
+    )
 
-    # First find only the handle, to know which keys are worth a closer look.
+    # The API's list can be stale, so double-check this handle's keys before choosing among them.
+    confirmed = organization.confirm_recorded_keys(
+        cloud, listed, state, key_ids=state[handle].key_ids
+    )
+    return _resolve_identifier(identifier, workspace=workspace, state=state, live=confirmed)
+
+
+def _find_handle(
+    identifier: str, *, workspace: Workspace, cloud: Cloud, state: State, live: LiveOrganization
+) -> tuple[str, LiveOrganization]:
+    """Find the manifest name (handle) of the key that the user has identified.
+
+    Also return `live`, with any keys that had to be read from the API for the search.
+    """
     handle = lookup.find_handle_in_state(identifier, workspace.manifest, state)
-    if handle is None:
-        # The state alone does not identify the key, so search the keys that the API has.
-        live = _with_unlisted_keys(cloud, live, state)
-        handle = _resolve_identifier(identifier, workspace=workspace, state=state, live=live).handle
+    if handle is not None:
+        return handle, live
 
-    # The API's list of keys can be stale. Read again each of the handle's keys about which the list
-    # and the state disagree, and make the final choice from the corrected list.
-    live = organization.confirm_recorded_keys(cloud, live, state, key_ids=state[handle].key_ids)
-    return _resolve_identifier(identifier, workspace=workspace, state=state, live=live)
+    # The state alone does not identify the key, so search the keys that the API has.
+    live = _with_unlisted_keys(cloud, live, state)
+    target = _resolve_identifier(identifier, workspace=workspace, state=state, live=live)
+    return target.handle, live
 
 
 def _with_unlisted_keys(cloud: Cloud, live: LiveOrganization, state: State) -> LiveOrganization:
@@ -78,15 +92,15 @@ def _resolve_identifier(
     An identifier of an old key (one that a rotation has replaced) selects only that key. Any other
     identifier selects all the keys of its handle, which is their name in the manifest.
     """
-    # `prior` is the state, refreshed with the keys' live settings.
-    prior = build_prior_state(workspace.manifest, state, live).prior
+    managed_keys = build_prior_state(workspace.manifest, state, live).prior
+    # If the search fails because the state is lost, its error also says how to restore the state.
     with lost_state.adding_how_to_restore(workspace, state, live):
-        handle, old_key_id = lookup.find_key(identifier, workspace.manifest, prior, live)
+        handle, old_key_id = lookup.find_key(identifier, workspace.manifest, managed_keys, live)
 
-    keys = lookup.live_keys_of(handle, prior, live)
+    keys = lookup.live_keys_of(handle, managed_keys, live)
     if old_key_id:
         keys = [key for key in keys if key.id == old_key_id]
-    return Target(handle, keys, is_old_key=bool(old_key_id), prior=prior, live=live)
+    return Target(handle, keys, is_old_key=bool(old_key_id), prior=managed_keys, live=live)
 
 
 def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -> None:
@@ -98,17 +112,23 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
             "console."
         )
 
-    # If the API does not say which key keyctl is logged in with, this has every likely candidate.
-    own_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    if target.key_uuids & own_key_ids:
-        # This may be a false alarm, since the candidates come from the API's list of keys, which
-        # can lack new keys. Add the missing keys to the list, and try again.
-        live = _with_unlisted_keys(cloud, target.live, target.prior.state)
-        own_key_ids = organization.running_key_ids(workspace, cloud, live)
-
+    own_key_ids = _possible_own_key_ids(target, workspace, cloud)
     if target.key_uuids & own_key_ids:
         labels = ", ".join(label_key(key) for key in target.keys if key.id in own_key_ids)
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
             f"with another admin key, or disable {labels} in the console."
         )
+
+
+def _possible_own_key_ids(target: Target, workspace: Workspace, cloud: Cloud) -> frozenset[str]:
+    """Return the ID of the API key that keyctl is logged in with, or the IDs of all likely keys."""
+    candidate_ids = organization.running_key_ids(workspace, cloud, target.live)
+    would_block_revocation = bool(target.key_uuids & candidate_ids)
+    if not would_block_revocation:
+        return candidate_ids
+
+    # The candidates may be wrong guesses, made because keyctl's real key is too new to be in the
+    # API's list of keys. So add the missing keys to the list, and look again.
+    live = _with_unlisted_keys(cloud, target.live, target.prior.state)
+    return organization.running_key_ids(workspace, cloud, live)

@@ -13,7 +13,7 @@ _PERMISSION_TO_LIST_ROLES = "control-plane:organization:manage"
 
 
 def list_roles(workspace: Workspace) -> RolesReport:
-    """List the organization's roles, and warn the user if the list may be incomplete."""
+    """Return a report of the organization's roles, as far as keyctl's API key can see them."""
     cloud = Cloud(workspace.transport, _find_own_organization(workspace))
     survey = _survey_roles(workspace, cloud)
     live = LiveOrganization(
@@ -52,7 +52,7 @@ def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
         lacks_permission = error.from_api and error.status == HTTPStatus.FORBIDDEN
         if not lacks_permission:
             raise
-        # keyctl may list neither the roles nor the keys, which would show the roles that they hold.
+        # keyctl was denied both sources of roles: the list of roles, and the list of keys.
         workspace.reporter.note(_only_system_roles_warning(role_model))
         return Survey(keys={}, roles=(), roles_hidden=True)
 
@@ -66,13 +66,14 @@ def _survey_roles(workspace: Workspace, cloud: Cloud) -> Survey:
 
 
 def _only_system_roles_warning(role_model: str) -> str:
-    """Return the warning that only built-in roles are shown, since the API key may list nothing."""
+    """Return the warning for an API key that lacks permission to list both roles and keys."""
     message = (
         "warning: this API key may list neither roles nor keys, so the list has only ClickHouse's "
         "system roles. To see every role, use a key with the Admin role, or look in the console."
     )
-    # With "auto", keyctl does not know whether the organization uses the older set of roles.
-    if role_model == "auto":
+    # The manifest's `role_model` is "legacy", "custom", or "auto" if the user has not said which.
+    might_use_legacy_roles = role_model == "auto"
+    if might_use_legacy_roles:
         legacy_names = ", ".join(role.name for role in LEGACY_ROLES)
         message += f" An organization with legacy roles has these instead: {legacy_names}."
     return message

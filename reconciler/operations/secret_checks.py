@@ -45,7 +45,7 @@ class _Delivery(NamedTuple):
     def how_to_replace(self) -> str:
         return how_to_force_replacement(self.handle, self.record, self.advisor)
 
-    def report(self, alarm: Alarm) -> HandleAlarm:
+    def label_alarm(self, alarm: Alarm) -> HandleAlarm:
         """Mark an alarm as being about this handle and this destination."""
         return HandleAlarm(self.handle, alarm._replace(distinction=self.destination.label))
 
@@ -55,50 +55,52 @@ def check_committed_files(
 ) -> Iterator[HandleAlarm]:
     """Yield an alarm for each encrypted secret file that is not the file which keyctl wrote.
 
-    The state keeps a marker of each write, by which the file is recognized. This reads the checkout
-    and nothing else.
+    Each file in the checkout is compared with the hash that keyctl's state has for it.
     """
     for delivery in _finished_deliveries(state, contexts, advisor):
-        receipt = delivery.record.receipt  # What the state knows of the key's delivery.
-        if receipt is None or receipt.imported:
-            continue  # keyctl wrote no file for this key, as it never had an imported key's secret.
-        delivered_write_marker = receipt.write_marker_at(delivery.destination.label)
-        if not delivered_write_marker:
-            continue  # There is nothing to compare the file with.
+        recorded_hash = _recorded_file_hash(delivery)
+        if not recorded_hash:
+            continue
 
         try:
-            alarm = _check_committed_file(delivery, delivered_write_marker)
+            alarm = _check_committed_file(delivery, recorded_hash)
         except KeyctlError as error:
             message = str(error).rstrip(".")
             alarm = Alarm(Code.FILE_DIFFERS, message, _how_to_restore_file(delivery))
         if alarm:
-            yield delivery.report(alarm)
+            yield delivery.label_alarm(alarm)
 
 
-def _check_committed_file(delivery: _Delivery, delivered_write_marker: str) -> Alarm | None:
-    """Return an alarm if an encrypted secret file in Git is damaged, different or missing.
+def _recorded_file_hash(delivery: _Delivery) -> str | None:
+    """Return the hash (write marker) that keyctl noted when it wrote a secret's file, or None."""
+    receipt = delivery.record.receipt  # The state's notes on where the secret was written.
+    if receipt is None or receipt.imported:
+        return None  # keyctl has written nothing. It does not know the secret of an imported key.
+    return receipt.write_marker_at(delivery.destination.label)
 
-    `delivered_write_marker` is the hash that keyctl recorded when it wrote the file.
-    """
+
+def _check_committed_file(delivery: _Delivery, recorded_hash: str) -> Alarm | None:
+    """Return an alarm if an encrypted secret file in Git is damaged, different or missing."""
     destination = delivery.destination
     if not isinstance(destination, EncryptedFile):
         return None
     path = destination.file_path(delivery.context)
 
-    # The only damage that keyctl can detect is that Git has converted the file's line ends.
-    line_ends_remedy = destination.damage_remedy(delivery.context)
-    if line_ends_remedy:
-        problem = "has had its line endings converted, and no longer decrypts"
-    elif destination.has_write_marker(delivery.context, delivered_write_marker):
-        return None
-    elif path.exists():
-        problem = "is not the file that keyctl delivered"
-    else:
-        problem = "is missing"
+    def alarm(problem: str, remedy: str) -> Alarm:
+        consequence = f"so its users may not have key {delivery.record.id}"
+        return Alarm(Code.FILE_DIFFERS, f"{sanitize(str(path))} {problem}, {consequence}", remedy)
 
-    message = f"{sanitize(str(path))} {problem}, so its users may not have key {delivery.record.id}"
-    remedy = line_ends_remedy or _how_to_restore_file(delivery)
-    return Alarm(Code.FILE_DIFFERS, message, remedy)
+    how_to_repair = destination.damage_remedy(delivery.context)  # None for an undamaged file.
+    if how_to_repair:
+        return alarm("has had its line endings converted, and no longer decrypts", how_to_repair)
+
+    matches_recorded_hash = destination.has_write_marker(delivery.context, recorded_hash)
+    if matches_recorded_hash:
+        return None
+
+    if path.exists():
+        return alarm("is not the file that keyctl delivered", _how_to_restore_file(delivery))
+    return alarm("is missing", _how_to_restore_file(delivery))
 
 
 def _how_to_restore_file(delivery: _Delivery) -> str:
@@ -117,14 +119,15 @@ def check_stored_secrets(
     reporter: Reporter,
     advisor: Advisor,
 ) -> Iterator[HandleAlarm]:
-    """Read each destination back, and yield an alarm for each that lacks its current key.
+    """Read back each secret that keyctl has stored, and yield an alarm if it is wrong or missing.
 
-    A destination that cannot be read gets a note in place of an alarm.
+    A delivery is one key's secret in one place, such as Vault. Each alarm is labelled with that key
+    and that place.
     """
     for delivery in _finished_deliveries(state, contexts, advisor):
         alarm = _check_stored_secret(delivery, live, reporter)
         if alarm:
-            yield delivery.report(alarm)
+            yield delivery.label_alarm(alarm)
 
 
 def _check_stored_secret(
@@ -190,14 +193,16 @@ def _wrong_secret_alarm(delivery: _Delivery) -> Alarm:
 def _missing_location_settings(destination: Destination, record: KeyRecord) -> tuple[str, ...]:
     """Name the settings, such as `region`, that the user should add to say where a secret is.
 
-    If neither the state nor the manifest says where it is, this run may have looked in the wrong
-    place. Otherwise, or if the destination is no readable store, the result is empty.
+    The result is empty if keyctl knows the location already.
     """
     if not isinstance(destination, ReadableSecret):
+        return ()  # Only a secret store that keyctl can read has such settings.
+
+    state_has_location = bool(record.delivered_location(destination))
+    manifest_has_location = bool(destination.location)
+    if state_has_location or manifest_has_location:
         return ()
-    if record.delivered_location(destination) or destination.location:
-        return ()
-    return destination.location_settings
+    return destination.location_settings  # The names of the settings that this kind of store has.
 
 
 def _finished_deliveries(

@@ -50,15 +50,15 @@ def _find_keys_changing_folder(
     planned new key and the earlier folder.
     """
     if contexts.secrets_dir:
-        return  # The user has chosen this run's folder, or the run is in the sandbox.
+        return  # This run was given a folder, so the default folder is not used.
 
+    earlier_folders_by_handle = plan.advisor.secrets_folders
     for change in plan.new_keys:
-        earlier_folder = plan.advisor.secrets_folders.get(change.handle)
+        earlier_folder = earlier_folders_by_handle.get(change.handle)
         if earlier_folder is None:
             continue
-        secret_goes_to_folder = destinations.DEFAULT in change.after.destinations
-        if not secret_goes_to_folder:
-            continue
+        if destinations.DEFAULT not in change.after.destinations:
+            continue  # The new secret goes only to other places, such as Vault, and to no folder.
         default_folder = contexts.manifest_folder / DEFAULT_FOLDER
         if os.path.realpath(earlier_folder) != os.path.realpath(default_folder):
             yield change, sanitize(earlier_folder)

@@ -29,8 +29,7 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
     if is_sandbox_run:
         return {}  # The sandbox always uses its own folder.
 
-    # The cache ensures that each folder is scanned at most once.
-    index_folder_by_key_id = cache(partial(_secret_files_by_key_id, environment))
+    search = _FolderSearch(environment)
     folders: dict[str, str] = {}
     for handle in state.handles():
         for record in state[handle].delivered_records:
@@ -39,15 +38,27 @@ def find_secrets_folders(environment: Environment, state: State) -> dict[str, st
                 continue
 
             folder = Path(os.path.realpath(environment.file.parent / relative_folder))
-            secret_file = environment.delivery_contexts(folder).for_handle(handle)
-            if not _holds_secret(secret_file, record):
-                # After a rename, the file may still have the key's former name. Search the folder
-                # for a file that contains the key's ID.
-                secret_file = index_folder_by_key_id(folder).get(record.id, secret_file)
-            if _holds_secret(secret_file, record):
+            if search.folder_holds_secret(folder, handle, record):
                 declared_handle = environment.manifest.declared_handle(handle)
-                folders.setdefault(declared_handle, _as_argument(folder))
+                folders.setdefault(declared_handle, _path_for_command_line(folder))
     return folders
+
+
+class _FolderSearch:
+    """Looks for keys' secrets in local folders, and scans each folder at most once."""
+
+    def __init__(self, environment: Environment) -> None:
+        self._environment = environment
+        self._scan_folder = cache(partial(_secret_files_by_key_id, environment))
+
+    def folder_holds_secret(self, folder: Path, handle: str, record: KeyRecord) -> bool:
+        """Return whether a file in the folder holds the secret of the key in `record`."""
+        # A context says which file to read. Try the file that is named after the key first.
+        context = self._environment.delivery_contexts(folder).for_handle(handle)
+        if not _holds_secret(context, record):
+            # After a rename, the file may have the key's former name. Find it by the key's ID.
+            context = self._scan_folder(folder).get(record.id, context)
+        return _holds_secret(context, record)
 
 
 def _secret_files_by_key_id(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:
@@ -107,7 +118,7 @@ def _read_secret(context: DeliveryContext) -> StoredValues | None:
         return None
 
 
-def _as_argument(folder: Path) -> str:
+def _path_for_command_line(folder: Path) -> str:
     """Spell an absolute path for a command line: from the working directory, if it is inside."""
     if folder.is_relative_to(Path.cwd()):
         return str(folder.relative_to(Path.cwd()))

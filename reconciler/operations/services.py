@@ -20,7 +20,7 @@ _NOTHING_READ = LiveEndpoints()
 
 
 def named_services(keys: Iterable[DesiredKey], records: Iterable[KeyRecord]) -> set[str]:
-    """Return the services on which these API keys use a Query API endpoint, by name or ID.
+    """Return the names or IDs of the services whose Query API endpoints these API keys use.
 
     `keys` are the keys as the manifest wants them, and `records` as keyctl last applied them.
     """
@@ -28,8 +28,9 @@ def named_services(keys: Iterable[DesiredKey], records: Iterable[KeyRecord]) -> 
     for key in keys:
         services.update(endpoint.service for endpoint in key.endpoints or ())
     for record in records:
-        if record.bindings:
-            services.update(record.bindings.service_ids)
+        endpoints_in_use = record.bindings
+        if endpoints_in_use:
+            services.update(endpoints_in_use.service_ids)
     return services
 
 

@@ -44,63 +44,64 @@ class Search:
     """What the destinations of one key turned out to hold."""
 
     # The verified "keyId" and "keySecret". With `fields`, each may come from another destination.
-    halves: dict[str, Secret] = field(default_factory=dict)
+    credential_parts: dict[str, Secret] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # A sentence for each source that failed.
-    with_other_credential: list[Source] = field(default_factory=list)
-    has_empty_store: bool = False  # A secret store answered, and holds no credential.
-    has_secret_out_of_use: bool = False  # A store has disabled or deleted the secret.
+    sources_with_other_credential: list[Source] = field(default_factory=list)
+    found_empty_store: bool = False  # A secret store answered, and holds no credential.
+    found_disabled_secret: bool = False  # A store has disabled or deleted the secret.
 
     @property
     def is_complete(self) -> bool:
-        return len(self.halves) == len(CREDENTIAL_PARTS)
+        return len(self.credential_parts) == len(CREDENTIAL_PARTS)
 
 
 def list_sources(
     environment: Environment, record: KeyRecord, *, handle: str, secrets_dir: Path | None
 ) -> list[Source]:
-    """List the places, such as files and secret stores, from which a key's secret may be read.
+    """List the files and secret stores from which a key's secret may be read.
 
-    `record` is the key's entry in keyctl's state, and `handle` is its name there. `secrets_dir`
-    overrides the recorded folder for secret files. Secret stores come first in the result.
+    `record` is the key's entry in keyctl's state, and `handle` is its name there.
     """
-    contexts = environment.delivery_contexts(
-        secrets_dir or _recorded_secrets_dir(environment, record)
-    )
+    secrets_folder = secrets_dir or _recorded_secrets_dir(environment, record)
+    contexts = environment.delivery_contexts(secrets_folder)  # What is needed to reach each source.
+
     sources = []
-    # Use the state's destinations. The manifest may name new ones that have no secret yet.
+    # Go by where the state says that the secret was written. The manifest may have changed since.
     for destination in contexts.effective_destinations(record.destinations):
-        located_destination = _at_recorded_location(destination, record)
-        source = Source(located_destination, contexts.for_handle(handle))
+        # A secret store is read in the region or account that the secret was written to.
+        source = Source(_at_recorded_location(destination, record), contexts.for_handle(handle))
         sources.append(source)
-        # An interrupted rename of the key may have moved the secret's file already.
-        sources += _sources_under_new_name(source, environment.manifest)
+
+        # An apply that renames the key moves its file first, and may have been interrupted then.
+        renamed_source = _source_after_rename(source, environment.manifest)
+        if renamed_source is not None:
+            sources.append(renamed_source)
     return sources
 
 
-def _sources_under_new_name(source: Source, manifest: Manifest) -> list[Source]:
-    """Return a list with the place to which a pending rename of the key moves its secret's file.
+def _source_after_rename(source: Source, manifest: Manifest) -> Source | None:
+    """Return where a secret's file will be once the manifest's rename of its key is applied.
 
-    An apply renames that file before it updates the state, so after an interruption the file may be
-    there already. The list is empty if no rename moves the file.
+    For example, old.age becomes new.age. Return None if the secret does not move.
     """
     old_handle = source.context.handle
     new_handle = manifest.declared_handle(old_handle)
     if new_handle == old_handle:
-        return []  # The manifest does not rename this key.
+        return None  # The manifest does not rename this key.
 
-    # A file follows the key only if the renamed key still asks for it. Slots are the places, such
-    # as file paths, where the manifest wants the renamed key's secret.
-    declared_slots = slots_of(manifest.keys[new_handle].destinations)
-    destination = destination_after_move(
+    # The file moves only if the renamed key still lists it among its destinations.
+    renamed_key = manifest.keys[new_handle]
+    new_destination = destination_after_move(
         source.destination,
         old_handle=old_handle,
         new_handle=new_handle,
-        declared_slots=declared_slots,
+        declared_slots=slots_of(renamed_key.destinations),
     )
-    renamed = Source(destination, source.context._replace(handle=new_handle))
-    if renamed.description == source.description:
-        return []  # The secret stays where it is.
-    return [renamed]
+    new_source = Source(new_destination, source.context._replace(handle=new_handle))
+
+    # A file's description includes its path.
+    has_moved = new_source.description != source.description
+    return new_source if has_moved else None
 
 
 def _at_recorded_location(destination: Destination, record: KeyRecord) -> Destination:
@@ -132,55 +133,74 @@ def _recorded_secrets_dir(environment: Environment, record: KeyRecord) -> Path |
 def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | None) -> Search:
     """Look in files and secret stores, one after another, for a key's Key ID and its secret.
 
-    These two halves of the credential may be stored apart. The result has the halves found, and
-    what was wrong with each source that had neither. `suffix`, if known, is the end of the Key ID.
+    The two parts may be stored apart, so the search goes on until it has both. `suffix`, if known,
+    is the end of the Key ID.
     """
     search = Search()
     for source in sources:
-        try:
-            stored = source.read()
-        except OutOfUse as error:  # The store has disabled or deleted the secret.
-            search.has_secret_out_of_use = True
-            search.problems.append(f"{error.problem}. {error.how_to_restore}")
-            continue
-        except KeyctlError as error:
-            search.problems.append(str(error))
-            continue
-
-        if stored and _is_credential_of(record, stored, suffix):
-            search.halves.update(_key_id_and_secret_in(stored))
-        elif _is_in_another_account(source):
-            search.problems.append(f"{source.description} is in another account than this run.")
-        elif stored:
-            search.with_other_credential.append(source)
-            search.problems.append(f"{source.description} does not hold the current key.")
-        else:
-            is_secret_store = isinstance(source.destination, ReadableSecret)
-            search.has_empty_store |= is_secret_store
-            search.problems.append(f"{source.description} is missing, or holds no credential.")
-
+        _search_source(source, search, record=record, suffix=suffix)
         if search.is_complete:
             break
     return search
 
 
+def _search_source(
+    source: Source, search: Search, *, record: KeyRecord, suffix: str | None
+) -> None:
+    """Read one file or secret store, and add to `search` the key's credential or the problem."""
+    try:
+        stored = source.read()
+    except OutOfUse as error:  # The store has disabled or deleted the secret.
+        search.found_disabled_secret = True
+        search.problems.append(f"{error.problem}. {error.how_to_restore}")
+        return
+    except KeyctlError as error:
+        search.problems.append(str(error))
+        return
+
+    if stored and _is_credential_of(record, stored, suffix):
+        search.credential_parts.update(_key_id_and_secret_in(stored))
+    else:
+        _note_missing_credential(source, stored, search)
+
+
+def _note_missing_credential(source: Source, stored: StoredValues | None, search: Search) -> None:
+    """Note in `search` why a file or a secret store lacks the credential that is sought.
+
+    The kind of problem is noted too, because it decides which remedy the user is given.
+    """
+    if _is_in_another_account(source):
+        search.problems.append(f"{source.description} is in another account than this run.")
+    elif stored:
+        search.sources_with_other_credential.append(source)
+        search.problems.append(f"{source.description} does not hold the current key.")
+    else:
+        is_secret_store = isinstance(source.destination, ReadableSecret)
+        search.found_empty_store |= is_secret_store
+        search.problems.append(f"{source.description} is missing, or holds no credential.")
+
+
 def _is_credential_of(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
     """Return whether the values read from a file or a secret store are this key's credential.
 
-    A credential is a login name (`keyId`) and a secret. `suffix` is the end of this key's login
-    name, which is all that the API shows of it.
+    `suffix`, if known, is the end of the key's login name.
     """
-    # Accept the values only if something can be compared: the credential's hashes (fingerprints) in
-    # the state, the key's UUID (`id`) stored beside the credential, or the suffix.
-    has_suffix_to_compare = suffix and stored.values_for("keyId")
-    has_something_to_compare = (
-        record.fingerprints or stored.values_for("id") or has_suffix_to_compare
-    )
-    if not has_something_to_compare:
+    if not _can_be_verified(record, stored, suffix):
         return False
     if not all(value.isprintable() for value in stored.values_for(*CREDENTIAL_PARTS)):
         return False  # No credential has a control character, and a terminal might obey one.
+    # The receipt has the hashes that keyctl noted when it stored the credential.
     return stored.matches_key(record.id, record.receipt, suffix)
+
+
+def _can_be_verified(record: KeyRecord, stored: StoredValues, suffix: str | None) -> bool:
+    """Return whether there is any way to tell if stored values belong to the key in `record`."""
+    if record.fingerprints:
+        return True  # The state has hashes of the key's credential.
+    if stored.values_for("id"):
+        return True  # The stored values include a key's UUID.
+    # The stored login name can be compared with its last characters, which the API shows.
+    return bool(suffix and stored.values_for("keyId"))
 
 
 def _key_id_and_secret_in(stored: StoredValues) -> dict[str, Secret]:
