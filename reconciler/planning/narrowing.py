@@ -12,7 +12,7 @@ from datetime import datetime, timedelta
 
 from reconciler.model import addresses
 from reconciler.model.addresses import AccessEntry
-from reconciler.model.bindings import Bindings
+from reconciler.model.bindings import Bindings, QueryEndpoint
 from reconciler.model.keys import LiveKey, LiveOrganization, Role
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
@@ -26,10 +26,10 @@ _CREATION_DELAY = timedelta(hours=1)
 def without_dropped_access(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> KeyRecord:
-    """Remove from a key's saved record any access that both the live key and the manifest lack.
+    """Return a key's saved record without the access that people have since taken from the key.
 
-    The key's replacement is copied from this record, and must not regain such access. `declared` is
-    the key's entry in the manifest, or None if someone has removed that entry.
+    The key's replacement is copied from the result. For example, a role is left out once someone
+    has removed it from the live key and also from `declared`, the key's entry in the manifest.
     """
     live_key = live.keys.get(record.id)
     settings = record.settings._replace(
@@ -40,19 +40,18 @@ def without_dropped_access(
         settings=settings, bindings=_remaining_bindings(record, declared, live)
     )
     if declared is None:
-        # The live key may be disabled or expired only because it leaked. With no manifest entry to
-        # confirm that this should last, do not disable the replacement or shorten its life.
+        # Only the live key is left to go by, and it may be disabled or expired just because it
+        # leaked. So keep the saved state and expiry.
         return record
 
-    # If both the manifest and the live key are disabled, disable the replacement.
-    live_key_is_enabled = live_key is not None and live_key.settings.enabled
-    if declared.state == "disabled" and not live_key_is_enabled:
+    # If the manifest disables the key and the live key is off too, disable the replacement.
+    is_deleted_or_disabled = live_key is None or not live_key.settings.enabled
+    if declared.state == "disabled" and is_deleted_or_disabled:
         record = record._replace(settings=record.settings._replace(state="disabled"))
 
     # If both the manifest and the live key have a shorter lifetime, use the manifest's.
-    if _outlasts_manifest_expiry(record, declared, live.now) and _outlasts_live_key(
-        record, live_key
-    ):
+    is_shorter_in_manifest = _outlasts_manifest_expiry(record, declared, live.now)
+    if is_shorter_in_manifest and _outlasts_live_key(record, live_key):
         settings = record.settings._replace(expire_at=declared.expire_at)
         record = record._replace(settings=settings, expire_after=declared.expire_after)
     return record
@@ -61,10 +60,10 @@ def without_dropped_access(
 def _remaining_roles(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> frozenset[Role]:
-    """Return the roles that a key's replacement may have.
+    """Return the roles in a key's saved `record` that the live key or the manifest still has.
 
-    These are the roles in the key's saved `record`, except any that are gone from both the live key
-    and the key's manifest entry, `declared`.
+    The key's replacement gets only these roles, so that it does not regain a role that was taken
+    away. `declared` is the key's entry in the manifest.
     """
     live_or_declared_roles: set[Role] = set()
     if declared:
@@ -77,10 +76,10 @@ def _remaining_roles(
 def _remaining_addresses(
     record: KeyRecord, declared: DesiredKey | None, live_key: LiveKey | None
 ) -> frozenset[AccessEntry]:
-    """Return the IP access list that a key's replacement may have.
+    """Return the IP addresses in a key's `record` that the live key or the manifest still allows.
 
-    This is the list in the key's saved `record`, without the addresses that neither the live key
-    nor the key's manifest entry, `declared`, still allows.
+    The key's replacement works only from these addresses, so that it does not regain an address
+    that was taken away. `declared` is the key's entry in the manifest.
     """
     # Merge the two lists by `source`, which is an address or a range. If both lists have the same
     # source, the manifest's description of it wins.
@@ -96,21 +95,23 @@ def _remaining_addresses(
 def _remaining_bindings(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> Bindings | None:
-    """Return the Query API endpoints that should accept a key's replacement (its bindings).
+    """Return the endpoints in a key's saved `record` that the live key or the manifest still has.
 
-    These are the endpoints in the key's saved `record`, except any that are gone from both the live
-    key and the key's manifest entry, `declared`.
+    A key's "bindings" are the Query API endpoints that it may call. The key's replacement gets only
+    the remaining ones, so that it does not regain an endpoint that was taken away.
     """
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None:
-        return None  # The key has no `queryEndpoints`, so there is nothing to narrow.
+        return None  # keyctl does not manage this key's endpoints.
 
-    live_or_declared = live_bindings.endpoints
-    if declared:
-        declared_bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
-        if declared_bindings:
-            live_or_declared |= declared_bindings.endpoints
-    return record.bindings._replace(endpoints=live_or_declared & record.bindings.endpoints)
+    manifest_endpoints: frozenset[QueryEndpoint] = frozenset()
+    if declared:  # The key still has an entry in the manifest.
+        manifest_bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
+        if manifest_bindings:
+            manifest_endpoints = manifest_bindings.endpoints
+
+    live_or_in_manifest = live_bindings.endpoints | manifest_endpoints
+    return record.bindings._replace(endpoints=live_or_in_manifest & record.bindings.endpoints)
 
 
 def _outlasts_manifest_expiry(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
@@ -134,14 +135,20 @@ def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
     """
     if live_key is None:
         return True  # The key was deleted, so it has no life left.
+    expected_expiry = _earliest_expected_expiry(record, live_key)
+    return _is_later(expected_expiry, than=live_key.settings.expire_at)
 
-    recorded_expiry = record.settings.expire_at
-    if live_key.created_at:
-        # keyctl turns `expireAfter` into a date a little before the API creates the key. Count from
-        # that earlier time, so that an untouched key does not seem to be cut short.
-        lifetime_start = live_key.created_at - _CREATION_DELAY
-        recorded_expiry = _expiry_if_created_at(lifetime_start, record)
-    return _is_later(recorded_expiry, than=live_key.settings.expire_at)
+
+def _earliest_expected_expiry(record: KeyRecord, live_key: LiveKey) -> datetime | None:
+    """Return the earliest expiry that a key can have if nobody has changed it since its `record`.
+
+    For example, a key with a lifetime of 90 days expires slightly less than 90 days after it was
+    created, because keyctl works out the date before it sends the request.
+    """
+    if not live_key.created_at:
+        return record.settings.expire_at
+    earliest_request_time = live_key.created_at - _CREATION_DELAY
+    return _expiry_if_created_at(earliest_request_time, record)
 
 
 def _expiry_if_created_at(created_at: datetime, record: KeyRecord) -> datetime | None:

@@ -32,13 +32,23 @@ def how_to_get_new_credential(
     else:
         instructions = f"{advisor.how_to(ReplaceKey(handle))}, to get a new credential"
 
-    # An imported key's users got their credential by other means. They will not look for the new
-    # credential in keyctl's local folder, so someone must hand it to them.
-    was_imported = record.awaits_first_delivery
-    if was_imported and _has_only_local_folder(key) and not advisor.is_in_pipeline:
+    if _must_hand_over_credential(key, record, advisor):
         output_command = advisor.command("output", handle)
         return f"{instructions}. Give its users the credential that {output_command} then prints"
     return instructions
+
+
+def _must_hand_over_credential(key: DesiredKey, record: KeyRecord, advisor: Advisor) -> bool:
+    """Return whether a person must pass a key's new credential on to the key's users.
+
+    That is so if keyctl will write the credential only to a folder on this computer, and has never
+    written one there for this key, as with an imported key. Its users will not look in that folder.
+    """
+    if not record.awaits_first_delivery:
+        return False  # keyctl has delivered a credential before, so the users know where to look.
+
+    # In a CI pipeline, keyctl asks for a secret store instead of using the folder.
+    return _has_only_local_folder(key) and not advisor.is_in_pipeline
 
 
 def _describe_edit_for_new_credential(
@@ -49,24 +59,27 @@ def _describe_edit_for_new_credential(
     An example is "give etl a new `rotation.trigger`". Return None if no edit is needed, because the
     user can simply run `--replace`.
     """
-    handle = key.handle
-    fields_to_set = _describe_fields_for_new_credential(key, advisor)
-    if any(policy.find_breaches(advisor.manifest.policy, [key], now)):
-        # keyctl makes no key that breaks the policy.
-        edit = f"make {handle} meet `policy`, and give it {fields_to_set}"
-    elif key.is_past_expiry(now):  # keyctl makes no key that has expired already.
-        edit = f"give {handle} a later `expireAt`, and also {fields_to_set}"
-    elif _can_be_replaced_as_declared(key, record, advisor=advisor, now=now):
+    breaks_policy = any(policy.find_breaches(advisor.manifest.policy, [key], now))
+    has_expired = key.is_past_expiry(now)
+    is_valid = not breaks_policy and not has_expired  # keyctl creates only valid keys.
+    if is_valid and _can_replace_without_edit(key, record, advisor=advisor, now=now):
         return None
+
+    # This is a phrase such as "a new `rotation.trigger`".
+    new_values = _describe_fields_for_new_credential(key, advisor)
+    if breaks_policy:
+        edit = f"make {key.handle} meet `policy`, and give it {new_values}"
+    elif has_expired:
+        edit = f"give {key.handle} a later `expireAt`, and also {new_values}"
     else:
-        edit = f"give {handle} {fields_to_set}"
+        edit = f"give {key.handle} {new_values}"
 
     if key.state == "disabled":  # The new key would be disabled too.
         return f"{edit}, with `state: enabled` in place of `state: disabled`"
     return edit
 
 
-def _can_be_replaced_as_declared(
+def _can_replace_without_edit(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> bool:
     """Return whether `--replace` would give a working credential, with no edit of the manifest.
@@ -75,7 +88,7 @@ def _can_be_replaced_as_declared(
     """
     if key.hash_data:
         return False  # Only the key's owner can make a new secret. keyctl gets just its hash.
-    if key.state == "disabled" or _needs_destination(key, advisor):
+    if key.state == "disabled" or _would_lose_secret_in_ci(key, advisor):
         return False  # The new key would be disabled, or its secret would have nowhere to go.
     if key.prevent_destroy or record.prevent_destroy:
         return False  # `preventDestroy` forbids `--replace`, but allows a rotation.
@@ -92,12 +105,13 @@ def _describe_fields_for_new_credential(key: DesiredKey, advisor: Advisor) -> st
         return "new `hashData`, which its owner gets from `keyctl hash --generate`"
 
     # Any new value of `rotation.trigger` starts a rotation.
-    if _needs_destination(key, advisor):  # In CI, `secret` must name a store for the new secret.
+    if _would_lose_secret_in_ci(key, advisor):
+        # The manifest's `secret` field names a lasting place for the credential, such as Vault.
         return "a `secret` and a new `rotation.trigger`"
     return "a new `rotation.trigger`"
 
 
-def _needs_destination(key: DesiredKey, advisor: Advisor) -> bool:
+def _would_lose_secret_in_ci(key: DesiredKey, advisor: Advisor) -> bool:
     """Return whether a new secret would go to a local folder that vanishes with the CI runner."""
     return advisor.is_in_pipeline and _has_only_local_folder(key)
 
@@ -119,10 +133,10 @@ def _has_reached_applied_expiry(record: KeyRecord, now: datetime) -> bool:
 def with_advice_to_revoke(
     message: str, change: Change, live: LiveOrganization, advisor: Advisor
 ) -> str:
-    """Add a warning that the old key still works to the error message of a failed `--replace`.
+    """Add "The old key still works" to the error message about failing to replace a leaked key.
 
-    Otherwise the user may believe that a leaked key has ended. If `change` is not a `--replace`, or
-    the old key no longer works, return `message` unchanged.
+    Otherwise the user may believe that the leaked key is harmless now. For any other failed
+    `change`, or if the old key no longer works, return `message` unchanged.
     """
     replaces_leaked_key = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
     if not replaces_leaked_key or change.before is None:
@@ -140,7 +154,7 @@ def with_advice_to_revoke(
 def how_to_force_replacement(handle: str, record: KeyRecord, advisor: Advisor) -> str:
     """Tell the user how to replace a key at once, as a clause without a full stop.
 
-    Use it where an ordinary rotation would be refused, as when the last secret has vanished.
+    A key with `preventDestroy` cannot be replaced at once, so the user must turn that off first.
     """
     instructions = advisor.how_to(ReplaceKey(handle))
     if record.prevent_destroy:

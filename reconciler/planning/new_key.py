@@ -1,9 +1,11 @@
 """Decides whether a declared handle needs a new key, and plans the create or the replacement."""
 
-from dataclasses import replace
+import dataclasses
+from datetime import timedelta
 
 from reconciler.core.clock import format_duration, format_time
 from reconciler.model.changes import Change, Create, NewKey, Origin, Reason, Replace
+from reconciler.model.keys import Settings
 from reconciler.model.lifecycle import Cause
 from reconciler.model.record import CutOff, KeyRecord
 from reconciler.planning import cut_offs, rotation
@@ -15,46 +17,58 @@ def plan_new_key(
 ) -> NewKey | None:
     """Plan to create or replace a manifest entry's key, or return None if no new key is needed.
 
-    `update` is the in-place edit that the existing key would otherwise get. `needs_review` is true
-    if only `keyctl apply` may make the new key, and the unreviewed `keyctl rotate` may not.
+    `update` has the differences between the existing key and the manifest, if a key exists.
+    `needs_review` is true if a person must approve the new key.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
         return None
 
     new_key = _create_or_replace(comparison, reason)
-    new_key = replace(
-        new_key,
-        origin=_choose_origin(new_key, update, needs_review=needs_review),
-        reason_details=_values_for_reason_text(comparison, reason),
+    keeps_same_settings = update is not None and is_no_op(update)
+    # The origin says what asked for the key, and so decides which commands may create it.
+    origin = _choose_origin(
+        new_key, keeps_same_settings=keeps_same_settings, needs_review=needs_review
     )
-    return _marked_if_it_restores_access(new_key, comparison)
+    reason_details = _values_for_reason_text(comparison, reason)
+    new_key = dataclasses.replace(new_key, origin=origin, reason_details=reason_details)
+    return _require_consent_if_access_is_restored(new_key, comparison)
 
 
 def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
     """Say why a manifest entry needs a new key, or return None if its present key will do."""
-    keyring = comparison.keyring  # What the state records about this entry's keys.
     if comparison.handle in comparison.options.replace:
         return Reason.ON_DEMAND  # The user passed `--replace`.
-    if keyring.cause is Cause.SUSPECTED_LEAK:
-        # An earlier `--replace` noted the leak, and stopped before it had delivered a new key.
+    if _has_unfinished_replace(comparison):
         return Reason.REPLACE_UNFINISHED
 
     live_key = comparison.current
-    recorded_key = keyring.current
-    if live_key is None and recorded_key:
+    if live_key is not None:
+        return _why_rotate(comparison, live_key)
+
+    state_records_a_key = comparison.keyring.current is not None
+    if state_records_a_key:
         return Reason.DELETED_OUTSIDE
-    if live_key is None:
-        return Reason.DECLARED  # The key is new in the manifest.
+    return Reason.DECLARED  # The key is new in the manifest.
 
+
+def _has_unfinished_replace(comparison: KeyComparison) -> bool:
+    """Return whether someone has run `--replace` for a key, and no new key is delivered yet.
+
+    `--replace` notes a suspected leak in the state, and the note stays until that delivery.
+    """
+    return comparison.keyring.cause is Cause.SUSPECTED_LEAK
+
+
+def _why_rotate(comparison: KeyComparison, live_key: KeyRecord) -> Reason | None:
+    """Say why an existing key must be replaced by a new key, or return None if it can stay."""
     is_due = _is_rotation_due(comparison, live_key)
-    reason = rotation.why_replace(keyring, live_key, comparison.wanted, is_due)
+    reason = rotation.why_replace(comparison.keyring, live_key, comparison.wanted, is_due)
 
-    # If the user ran `keyctl rotate HANDLE`, give that as the reason even if the key is due anyway.
-    # Should this run be interrupted, `apply --no-rotate` will then finish the rotation, whereas it
-    # would leave out a scheduled one.
-    user_asked_to_rotate = comparison.handle in comparison.options.rotate
-    if user_asked_to_rotate and reason in (None, Reason.SCHEDULE):
+    user_named_key = comparison.handle in comparison.options.rotate  # `keyctl rotate HANDLE`
+    if user_named_key and reason in (None, Reason.SCHEDULE):
+        # The user's request outranks the schedule, because some runs skip scheduled rotations. If
+        # this run is interrupted, the next run must finish what the user asked for.
         return Reason.NAMED
     return reason
 
@@ -94,117 +108,140 @@ def _values_for_reason_text(comparison: KeyComparison, reason: Reason) -> tuple[
 
 def _create_or_replace(comparison: KeyComparison, reason: Reason) -> NewKey:
     """Build the change that makes a new key: a create if no key exists, or else a replacement."""
-    current = comparison.current
-    # The overlap is the time for which the old key keeps working beside the new key.
-    overlap = rotation.overlap_for(reason, comparison.declared, comparison.keyring)
-    # The plan shows `reason` to the user. `cause` is a coarser form of it that the state keeps, so
-    # that a later run can finish the change if this run is interrupted.
-    cause = rotation.cause_of(reason, comparison.keyring, current)
-    if current is None:
+    old_key = comparison.current
+    manifest_entry = comparison.declared
+    # The overlap is the time for which an old key keeps working beside the new key.
+    overlap = rotation.overlap_for(reason, manifest_entry, comparison.keyring)
+    # The state keeps a short form of `reason`, so that a later run can finish an interrupted job.
+    reason_for_state = rotation.cause_of(reason, comparison.keyring, old_key)
+    if old_key is None:
         return Create(
             comparison.handle,
             before=None,
             after=comparison.wanted,
             reason=reason,
-            cause=cause,
+            cause=reason_for_state,
             overlap=overlap,
-            hash_data=comparison.declared.hash_data,
-        )
-
-    old_key_settings = current.settings
-    if overlap:
-        # Since the old key keeps working, it too must lose any role or address that was removed
-        # from the manifest.
-        old_key_settings = rotation.old_key_settings(
-            old=current.settings,
-            successor=comparison.wanted.settings,
-            overlap_end=None,  # The overlap starts only when the new key is delivered.
-            now=comparison.live.now,
+            hash_data=manifest_entry.hash_data,
         )
     return Replace(
         comparison.handle,
-        before=current,
+        before=old_key,
         after=comparison.wanted,
         reason=reason,
-        cause=cause,
+        cause=reason_for_state,
         overlap=overlap,
-        hash_data=comparison.declared.hash_data,
-        old_key_settings=old_key_settings,
+        hash_data=manifest_entry.hash_data,
+        old_key_settings=_settings_for_replaced_key(old_key, overlap, comparison),
     )
 
 
-def _choose_origin(new_key: NewKey, update: Change | None, *, needs_review: bool) -> Origin:
-    """Say what asks for a new key: the manifest, a command, the schedule or an unfinished run.
+def _settings_for_replaced_key(
+    old_key: KeyRecord, overlap: timedelta, comparison: KeyComparison
+) -> Settings:
+    """Return the settings that an old key should have once a new key has replaced it.
 
-    Each command picks its work by this origin. For example, `keyctl rotate` never makes a key whose
-    origin is MANIFEST. `update` is the in-place edit that the existing key would otherwise get.
+    The old key keeps working for a time, the `overlap`. So it too must lose any role or address
+    that was removed from the manifest.
     """
+    if not overlap:
+        return old_key.settings  # The old key is deleted at once, so it needs no update.
+    return rotation.old_key_settings(
+        old=old_key.settings,
+        successor=comparison.wanted.settings,
+        overlap_end=None,  # The end is not known until the new key is delivered.
+        now=comparison.live.now,
+    )
+
+
+def _choose_origin(new_key: NewKey, *, keeps_same_settings: bool, needs_review: bool) -> Origin:
+    """Return a new key's origin: the label that decides which commands may create the key."""
     user_passed_replace = new_key.reason is Reason.ON_DEMAND
     if needs_review or user_passed_replace:
-        return Origin.MANIFEST  # Only `keyctl apply` may make this key.
-    if new_key.reason is Reason.NAMED:
-        return Origin.ROTATE_COMMAND  # The user ran `keyctl rotate HANDLE`.
+        return Origin.MANIFEST  # Only `keyctl apply`, which handles both edits and `--replace`.
 
+    user_ran_rotate_for_key = new_key.reason is Reason.NAMED
+    if user_ran_rotate_for_key:
+        return Origin.ROTATE_COMMAND  # Only that `keyctl rotate HANDLE` command.
+
+    if _is_scheduled_rotation(new_key) and keeps_same_settings:
+        return Origin.CLOCK  # Any command that does routine rotations.
+
+    # The key is not routine, yet needs no review. So it was approved for an interrupted run.
+    return Origin.EARLIER_RUN  # Any command may finish that work.
+
+
+def _is_scheduled_rotation(new_key: NewKey) -> bool:
+    """Return whether the rotation schedule asks for a new key, or did so in an interrupted run."""
     is_due_now = new_key.reason is Reason.SCHEDULE
-    # The `cause` is saved in the state, so it also identifies a rotation that was interrupted.
+    # `cause` is saved in the state, so it outlasts an interruption.
     was_begun_on_schedule = new_key.cause is Cause.SCHEDULE
-    keeps_same_settings = update is not None and is_no_op(update)
-    if (is_due_now or was_begun_on_schedule) and keeps_same_settings:
-        return Origin.CLOCK  # A routine rotation, which changes only the credential.
-
-    # Any other key that needs no review was approved for an earlier run, which did not finish.
-    return Origin.EARLIER_RUN
+    return is_due_now or was_begun_on_schedule
 
 
-def _marked_if_it_restores_access(new_key: NewKey, comparison: KeyComparison) -> NewKey:
-    """Make a new key need `--allow-reenable` if it gives back access that someone took away.
+def _require_consent_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> NewKey:
+    """Mark a planned key as needing the user's consent if it gives back access that was cut off.
 
-    For example, someone disabled the previous key in the console after a leak. That is called a
-    cut-off. An apply asks for the flag if a change has `undoes_cut_off` set.
+    For example, someone disabled the previous key in the console after a leak. An apply then
+    creates the marked key only with `--allow-reenable`.
     """
-    # The user passed `--replace`, or put the hashes of a new credential in the manifest.
+    # Passing `--replace`, or supplying a new credential, already counts as consent.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
     cut_off = find_cut_off_needing_consent(
         comparison, user_asked_for_new_key=user_asked_for_new_key
     )
-    if new_key.after.settings.is_usable(comparison.live.now):
-        return replace(new_key, undoes_cut_off=cut_off)
+    new_key_will_work = new_key.after.settings.is_usable(comparison.live.now)
+    if new_key_will_work:
+        return dataclasses.replace(new_key, undoes_cut_off=cut_off)
+    return _require_consent_when_enabled(new_key, cut_off)
 
-    # The new key will not work (it may be disabled), so it needs no flag yet. But if it reuses a
-    # revoked credential, record the key itself as cut off, so that enabling it needs the flag.
-    reuses_revoked_hash_data = cut_off is CutOff.REVOKED
-    if reuses_revoked_hash_data:
-        cut_off_record = new_key.after._replace(cut_off=cut_off)
-        return replace(new_key, after=cut_off_record)
-    return new_key
+
+def _require_consent_when_enabled(new_key: NewKey, cut_off: CutOff | None) -> NewKey:
+    """Note in a new key's record that the key reuses a revoked credential, if it does.
+
+    The key will not work yet (it may be disabled), so creating it is harmless. The note makes
+    keyctl ask for the user's consent later, when an edit would make the key work.
+    """
+    credential_was_revoked = cut_off is CutOff.REVOKED
+    if not credential_was_revoked:
+        return new_key
+    record_with_note = new_key.after._replace(cut_off=cut_off)
+    return dataclasses.replace(new_key, after=record_with_note)
 
 
 def find_cut_off_needing_consent(
     comparison: KeyComparison, *, user_asked_for_new_key: bool
 ) -> CutOff | None:
-    """Return how a key was stopped ("cut off"), if replacing it needs the user's consent.
+    """Return how a key's access was cut off, if replacing the key needs the user's consent.
 
     For example, someone disabled a leaked key in the console, and a new key would give its users
-    their access back. Return None if nobody stopped the key, or if the user has consented already.
+    their access back. Return None if nothing was cut off, or if the user has consented already.
     """
     if _reuses_revoked_hash_data(comparison):
         return CutOff.REVOKED  # The manifest supplies a credential that was revoked before.
+    if user_asked_for_new_key or _has_open_request_for_new_key(comparison):
+        return None  # Asking for a new key counts as consent.
 
-    # Asking for a new credential counts as consent. The user can also ask by editing
-    # `rotation.trigger`, or may have asked with an earlier `--replace` that did not finish.
-    resumes_interrupted_replace = comparison.keyring.cause is Cause.SUSPECTED_LEAK
-    if user_asked_for_new_key or _has_new_trigger(comparison) or resumes_interrupted_replace:
-        return None
+    live_key = comparison.current
+    if live_key and live_key.cut_off and not _earlier_run_had_consent(comparison):
+        return live_key.cut_off
 
-    # The state records CUT_OFF only once a run has had consent to replace the stopped key.
-    user_agreed_in_earlier_run = comparison.keyring.cause is Cause.CUT_OFF
-    current = comparison.current
-    if current and current.cut_off and not user_agreed_in_earlier_run:
-        return current.cut_off
-
-    # Someone may also have stopped a key that an interrupted create made.
+    # Someone may also have cut off a key that an interrupted run left behind.
     interrupted_creates = comparison.prior.create_matches_for(comparison.handle)
     return cut_offs.how_interrupted_key_was_stopped(interrupted_creates, comparison.live.now)
+
+
+def _has_open_request_for_new_key(comparison: KeyComparison) -> bool:
+    """Return whether the user has asked for a new key by an edit, or by an earlier `--replace`."""
+    return _has_new_trigger(comparison) or _has_unfinished_replace(comparison)
+
+
+def _earlier_run_had_consent(comparison: KeyComparison) -> bool:
+    """Return whether the user allowed an earlier run to replace a key whose access was cut off.
+
+    A run saves why it is replacing a key (the `cause`) only after it has been allowed to start.
+    """
+    return comparison.keyring.cause is Cause.CUT_OFF
 
 
 def _reuses_revoked_hash_data(comparison: KeyComparison) -> bool:

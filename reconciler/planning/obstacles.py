@@ -6,7 +6,7 @@ replacement that an earlier apply has already begun as declared, since that was 
 """
 
 from reconciler.model.changes import Change
-from reconciler.model.lifecycle import Cause
+from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.record import KeyRecord
 from reconciler.planning import drift
 from reconciler.planning.comparison import KeyComparison, only_manifest_fields
@@ -16,38 +16,53 @@ from reconciler.planning.new_key import find_cut_off_needing_consent
 def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -> str | None:
     """Say why a person must review a new key, or return None if `keyctl rotate` may make it.
 
-    `keyctl rotate` runs unreviewed, so it may change nothing but the credential. `update` is the
-    in-place edit that would make the existing key match the manifest, or None if no key exists.
+    `keyctl rotate` runs unreviewed, so it may change nothing but the credential. `update` has the
+    differences between the live key and the manifest, and is None if no key exists.
     """
     if comparison.move_or_import:  # The manifest renames the key, or adopts an existing key.
         return "its `movedFrom` or `importId` is not applied yet."
 
-    stopped_key_message = _describe_stopped_key(comparison)
-    if stopped_key_message:
-        return stopped_key_message
+    restored_access_message = _describe_restored_access(comparison)
+    if restored_access_message:
+        return restored_access_message
 
-    keyring = comparison.keyring
-    if keyring.cause is Cause.SUSPECTED_LEAK and keyring.current:
-        # `--replace` has revoked the recorded key, and its replacement is not made yet.
-        return _describe_edit_of_leaked_key(comparison, keyring.current)
-    if comparison.current is None or update is None:
+    # Each of the three cases below gives None if it finds nothing to review.
+    leaked_key = _key_reported_as_leaked(comparison)
+    if leaked_key:
+        return _describe_edit_of_leaked_key(comparison, leaked_key)
+    live_key = comparison.current
+    if live_key is None or update is None:
         return _describe_missing_key(comparison)
-    return _describe_drift_or_edit(comparison, comparison.current, update)
+    return _describe_drift_or_edit(comparison, live_key, update)
 
 
-def _describe_stopped_key(comparison: KeyComparison) -> str | None:
-    """Say why a new key needs a review if someone deliberately stopped the key that it replaces.
+def _key_reported_as_leaked(comparison: KeyComparison) -> KeyRecord | None:
+    """Return the state's record of a key that may have leaked and is not replaced yet, if any."""
+    saved_keys = comparison.keyring
+    # `--replace` notes a suspected leak in the state until it has delivered a new key.
+    if saved_keys.cause is Cause.SUSPECTED_LEAK:
+        return saved_keys.current
+    return None
 
-    For example, a key was disabled in the console, and a working new key would undo that. Return
-    None if there is no such reason.
+
+def _describe_restored_access(comparison: KeyComparison) -> str | None:
+    """Say why a new key needs a review if it would give back access that someone has cut off.
+
+    For example, the old key was disabled in the console, and the result is "it was disabled, and
+    may have leaked." Return None if there is no such reason.
     """
-    current = comparison.current  # The key as it is now.
-    wanted = comparison.wanted  # The key as the manifest declares it.
-    # A user who puts the hashes of another credential in the manifest is asking for a new key.
-    has_new_hashes = current is not None and current.hash_data_summary != wanted.hash_data_summary
-    how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=has_new_hashes)
-    if how_stopped and wanted.settings.is_usable(comparison.live.now):
-        return f"it was {how_stopped}, and may have leaked."
+    old_key = comparison.current
+    new_key = comparison.wanted
+    # Users can supply their own credential, as hashes. Supplying a different credential is a
+    # request for a new key, and so counts as consent to restore the access.
+    user_supplied_new_credential = (
+        old_key is not None and old_key.hash_data_summary != new_key.hash_data_summary
+    )
+    how_cut_off = find_cut_off_needing_consent(
+        comparison, user_asked_for_new_key=user_supplied_new_credential
+    )
+    if how_cut_off and new_key.settings.is_usable(comparison.live.now):
+        return f"it was {how_cut_off}, and may have leaked."
     return None
 
 
@@ -66,12 +81,13 @@ def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecor
 
 
 def _describe_missing_key(comparison: KeyComparison) -> str | None:
-    """Say why a key in the manifest does not exist, as the reason that creating it needs a review.
+    """Say why a key that the manifest declares does not exist.
 
-    Return None if an earlier run began to create this very key, since that was approved then.
+    A person must approve the creation of a missing key, and sees this text. Return None if no
+    approval is needed.
     """
     if _earlier_run_began_this_key(comparison):
-        return None
+        return None  # The key was approved for that run already.
 
     state_records_a_key = comparison.keyring.current is not None
     if state_records_a_key:
@@ -84,17 +100,12 @@ def _describe_drift_or_edit(
 ) -> str | None:
     """Say why a rotation needs a review, or return None if it changes only the key's credential.
 
-    The new key is made as the manifest declares it. So it would also undo any changes made outside
-    keyctl (drift), and carry out any manifest edits that are not applied yet. `update` lists the
-    fields in which the manifest differs from `live_record`, the key as it is now.
+    The new key follows the manifest. So it would also undo changes made outside keyctl (drift), and
+    carry out pending manifest edits. `update` has the live key's differences from the manifest.
     """
     last_applied = comparison.prior.last_applied[live_record.id]
     drifted_fields = drift.drifted_fields(last_applied, live_record)
-
-    # Finishing an interrupted rotation needs no second review, unless the key has drifted. Drift
-    # that stopped the key (`cut_off`), such as disabling it, was approved along with the rotation.
-    has_unapproved_drift = bool(drifted_fields) and not live_record.cut_off
-    if _earlier_run_began_this_key(comparison) and not has_unapproved_drift:
+    if _resumes_approved_rotation(comparison, live_record, has_drifted=bool(drifted_fields)):
         return None
 
     undone_fields = [field for field in update.fields if field in drifted_fields]
@@ -108,17 +119,33 @@ def _describe_drift_or_edit(
             f"the manifest changes its {', '.join(update.fields)}, and that edit is not applied "
             "yet."
         )
+    # The live key matches the manifest, but someone may have made the same edit in both.
     return _describe_matching_drift(comparison, live_record)
 
 
-def _describe_matching_drift(comparison: KeyComparison, live_record: KeyRecord) -> str | None:
-    """Say why a rotation needs a review if the key was edited by hand and the manifest agrees.
+def _resumes_approved_rotation(
+    comparison: KeyComparison, live_record: KeyRecord, *, has_drifted: bool
+) -> bool:
+    """Return whether a rotation only finishes what a person approved for an interrupted run.
 
-    For example, someone adds a role both in the console (which is "drift") and to the manifest, but
-    runs no apply. The new key would get that unreviewed role. Return None if no review is needed.
+    `has_drifted` is true if someone has changed the old key, `live_record`, outside keyctl.
+    """
+    if not _earlier_run_began_this_key(comparison):
+        return False
+    if live_record.cut_off:
+        # Someone stopped the old key, as by disabling it. The approval was to replace that key.
+        return True
+    return not has_drifted  # The approval does not cover any other outside change.
+
+
+def _describe_matching_drift(comparison: KeyComparison, live_record: KeyRecord) -> str | None:
+    """Say why rotating a key needs a review, given that the live key matches the manifest.
+
+    For example, someone added a role in the console ("drift") and in the manifest, but ran no
+    apply. The new key would get that unreviewed role. Return None if no review is needed.
     """
     if _earlier_run_began_this_key(comparison):
-        return None  # An interrupted run had these settings approved already.
+        return None  # An interrupted run was creating the same new key, so it is approved already.
     if comparison.keyring.has_unfinished_revocation:
         return None  # The key may have leaked, so its replacement must not wait.
 
@@ -126,6 +153,7 @@ def _describe_matching_drift(comparison: KeyComparison, live_record: KeyRecord) 
     key_drift = drift.find_drift(last_applied, live_record, comparison.live)
     if not key_drift.fields:
         return None
+    # The message follows the key's name, so "it" is the key.
     return (
         f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()} The manifest matches "
         "that drift, but no apply has accepted it."
@@ -134,13 +162,22 @@ def _describe_matching_drift(comparison: KeyComparison, live_record: KeyRecord) 
 
 def _earlier_run_began_this_key(comparison: KeyComparison) -> bool:
     """Return whether an interrupted run was creating exactly the key that the manifest wants."""
-    keyring = comparison.keyring
-    # An interrupted run's key is kept on "standby" if someone may be using it. `create_record` has
-    # the settings that the run asked for.
-    attempted_keys = [old.create_record for old in keyring.standby_keys if old.create_record]
-    if keyring.pending_create:  # No later run has dealt with this interrupted create yet.
-        attempted_keys.append(keyring.pending_create.record)
-    return any(_matches_manifest(record, comparison.wanted) for record in attempted_keys)
+    requested_keys = _keys_requested_by_interrupted_runs(comparison.keyring)
+    return any(_matches_manifest(requested, comparison.wanted) for requested in requested_keys)
+
+
+def _keys_requested_by_interrupted_runs(keyring: Keyring) -> list[KeyRecord]:
+    """List the new keys that interrupted runs asked the API for, with the requested settings."""
+    requested_keys = []
+    # A later run may have put such a key "on standby": kept it in case someone is using it.
+    for standby_key in keyring.standby_keys:
+        original_request = standby_key.create_record
+        if original_request:
+            requested_keys.append(original_request)
+
+    if keyring.pending_create:  # No later run has dealt with this request yet.
+        requested_keys.append(keyring.pending_create.record)
+    return requested_keys
 
 
 def _matches_manifest(record: KeyRecord, wanted: KeyRecord) -> bool:

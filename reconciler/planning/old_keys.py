@@ -2,6 +2,8 @@
 
 An old key keeps working for an "overlap", so that its users can move to the new key. These changes
 need no edit of the manifest. `old_key_edits.py` adds the changes that follow from an edit.
+
+Most callers should use `due_change`, which asks for a review before it overrides a person's edit.
 """
 
 from dataclasses import replace
@@ -35,27 +37,39 @@ def due_change(
 
     The key first gets an expiry at the end of its grace period, and is later deleted.
     """
-    change = change_as_recorded(handle=handle, old=old, prior=prior, live=live)
-    is_scheduled_delete = isinstance(change, DeleteOld) and change.origin is Origin.CLOCK
-    if is_scheduled_delete and was_extended(old, prior, live):
-        # Someone gave the key a later expiry outside keyctl, and the delete would override that. So
-        # return a delete that is not marked as scheduled, and needs a review like a manifest edit.
-        return DeleteOld(handle, before=old.record, after=None, reason=Reason.GIVEN_MORE_TIME)
-    return change
+    next_step = change_as_recorded(handle=handle, old=old, prior=prior, live=live)
+    if _is_automatic_delete(next_step) and was_extended(old, prior, live):
+        # Someone gave the key a later expiry by hand, so a person must approve its delete.
+        return _delete_needing_review(handle, old)
+    return next_step
+
+
+def _is_automatic_delete(change: OldKeyChange | None) -> bool:
+    """Return whether a change is a delete that needs no review, because its time has come."""
+    return isinstance(change, DeleteOld) and change.origin is Origin.CLOCK
+
+
+def _delete_needing_review(handle: str, old: OldKey) -> DeleteOld:
+    """Plan to delete a replaced key although someone has given it more time."""
+    return DeleteOld(
+        handle,
+        before=old.record,
+        after=None,
+        reason=Reason.GIVEN_MORE_TIME,
+        origin=Origin.MANIFEST,  # As with a manifest edit, only a reviewed apply carries this out.
+    )
 
 
 def change_as_recorded(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> OldKeyChange | None:
-    """Plan the delete or update that is due for a replaced key, by the dates that keyctl recorded.
+    """Return the delete or update that a replaced key needs now, or None if it needs neither.
 
-    The delete is planned even if someone has since extended the key in the console. Most callers
-    should use `due_change`, which asks for a review in that case.
+    Only the end date that keyctl recorded counts, even if someone has extended the key by hand.
     """
-    if old.phase is Phase.STANDBY:
-        # An interrupted run may have written this key to a secret store, so applications may be
-        # using it. Keep the key until a new secret has been written there.
-        return None
+    may_still_be_in_secret_store = old.phase is Phase.STANDBY
+    if may_still_be_in_secret_store:
+        return None  # Applications may be using the key, so keep it until a new secret is stored.
 
     delete = _due_delete(handle=handle, old=old, prior=prior, live=live)
     if delete:
@@ -68,34 +82,51 @@ def _due_delete(
 ) -> DeleteOld | None:
     """Plan the delete of a key that a rotation has replaced, or return None if the key must stay.
 
-    The key goes if it may have leaked, if its time is up, or if nobody needs it any more. The
-    `origin` tells later steps whether the delete is unfinished work (`EARLIER_RUN`), which every
-    run does, or scheduled work (`CLOCK`), which `--no-rotate` skips.
+    The key goes if it may have leaked, if its time is up, or if nobody needs it any more.
     """
     delete = DeleteOld(handle, before=old.record, after=None)
     if old.cause is Cause.SUSPECTED_LEAK:
-        # An earlier `--replace` should have deleted this key at once.
+        # The run that replaced this key should have deleted it at once.
         return replace(delete, reason=Reason.REVOKED, origin=Origin.EARLIER_RUN)
 
     ends_at = _end_of(old)
     if ends_at and ends_at <= live.now:
-        delete = replace(delete, reason_details=(format_time(ends_at),))
-        if old.settings.is_usable(live.now) and not was_extended(old, prior, live):
-            # The key still works because an earlier run failed to set its expiry.
-            return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
-        return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
+        return _explain_delete_after_end(delete, old, ends_at=ends_at, prior=prior, live=live)
 
-    # The key has time left. If the manifest sets `maxOverlap`, that time is only an upper limit,
-    # and the key is deleted as soon as nobody needs it.
+    if _may_delete_early(handle=handle, old=old, prior=prior, live=live):
+        # Either the key's users have all moved to the new key, or it had none.
+        reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
+        return replace(delete, reason=reason, origin=Origin.CLOCK)
+    return None
+
+
+def _explain_delete_after_end(
+    delete: DeleteOld, old: OldKey, *, ends_at: datetime, prior: PriorState, live: LiveOrganization
+) -> DeleteOld:
+    """Add the reason and the origin to the delete of a replaced key whose end date has passed.
+
+    The origin marks the delete as unfinished work (`EARLIER_RUN`), which every run does, or as
+    scheduled work (`CLOCK`), which `--no-rotate` skips.
+    """
+    delete = replace(delete, reason_details=(format_time(ends_at),))
+    if old.settings.is_usable(live.now) and not was_extended(old, prior, live):
+        # The key still works because an earlier run failed to set its expiry.
+        return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
+    return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
+
+
+def _may_delete_early(
+    *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
+) -> bool:
+    """Return whether a replaced key can go before its end date, because nobody needs it."""
+    # The key always has to wait, unless the manifest's `maxOverlap` makes that date a mere limit.
     must_wait = handover.reason_to_wait(old, prior[handle], live) is not None
     if must_wait:
-        return None
-    if late_users.has_locked_out_users(handle, old, prior, live):
-        # The key was disabled while in use. `keyctl check` reports that only while the key exists.
-        return None
-    # Either the key's users have all moved to the new key, or it had none.
-    reason = Reason.HANDED_OVER if handover.had_users(old, live) else Reason.UNUSED
-    return replace(delete, reason=reason, origin=Origin.CLOCK)
+        return False
+
+    # Keep a key that was disabled while people used it. `keyctl check` warns about those people,
+    # and can do so only while the key exists.
+    return not late_users.has_locked_out_users(handle, old, prior, live)
 
 
 def _end_of(old: OldKey) -> datetime | None:
@@ -109,26 +140,34 @@ def _due_update(
 ) -> UpdateOld | None:
     """Plan the update that makes a replaced key expire after its grace period (the overlap).
 
-    A rotation usually sets that expiry itself, and the result is then None. An update is needed
-    only if the start of the overlap was put off, or if an earlier run failed to set the expiry.
+    A rotation usually sets that expiry itself, and the result is then None. The exceptions are a
+    rotation that had to wait for the new key to reach its users, and a rotation that failed.
     """
     wanted_settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(
         handle, before=old.record, after=old.record._replace(settings=wanted_settings)
     )
 
-    reason_to_start_now = _why_overlap_starts(old, prior[handle].current, live)
-    if reason_to_start_now:
-        # The new key has now reached its users, so the overlap can start. The exact expiry is
-        # worked out when this update is applied.
-        return replace(update, reason=reason_to_start_now, origin=Origin.CLOCK)
+    why_wait_is_over = _why_overlap_starts(old, prior[handle].current, live)
+    if why_wait_is_over:
+        # This is routine, scheduled work. The run that applies the update adds the expiry date.
+        return replace(update, reason=why_wait_is_over, origin=Origin.CLOCK)
 
-    overlap_has_started = old.overlap_end is not None
-    expires_too_late = overlap_has_started and old.settings.expires_later_than(wanted_settings)
-    # If someone extended the expiry by hand, no run failed. Only `keyctl apply` may undo that edit.
-    if expires_too_late and not was_extended(old, prior, live):
+    if _rotation_failed_to_set_expiry(old, wanted_settings, prior=prior, live=live):
         return replace(update, reason=Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
     return None
+
+
+def _rotation_failed_to_set_expiry(
+    old: OldKey, wanted_settings: Settings, *, prior: PriorState, live: LiveOrganization
+) -> bool:
+    """Return whether a replaced key expires too late because keyctl never set its expiry.
+
+    A later expiry that someone set by hand does not count. Undoing that needs a review.
+    """
+    should_have_expiry = old.overlap_end is not None  # The key's grace period has started.
+    expires_too_late = should_have_expiry and old.settings.expires_later_than(wanted_settings)
+    return expires_too_late and not was_extended(old, prior, live)
 
 
 def _settings_during_overlap(
@@ -147,19 +186,22 @@ def _settings_during_overlap(
 
 
 def _why_overlap_starts(
-    old: OldKey, successor: KeyRecord | None, live: LiveOrganization
+    old: OldKey, new_key: KeyRecord | None, live: LiveOrganization
 ) -> Reason | None:
     """Return why a replaced key's postponed grace period can start now, or None if it cannot.
 
-    The grace period (the overlap) is postponed until the new key, `successor`, has reached its
-    users.
+    The grace period (the overlap) is postponed until the new key has reached its users.
     """
-    if successor is None or successor.pending_merge:
+    if new_key is None or new_key.pending_merge:
         return None  # There is no new key, or the Git file with its secret is not merged yet.
 
-    keyctl_authenticates_with_successor = live.running_key_ids == {successor.id}
-    if old.phase is Phase.AWAITING_SUCCESSOR and keyctl_authenticates_with_successor:
-        return Reason.SUCCESSOR_WORKS  # keyctl itself used the old key, and has now switched.
-    if old.phase is Phase.AWAITING_MERGE:
-        return Reason.FILE_MERGED  # The key waited for that Git file, which is merged now.
+    # If keyctl has rotated its own key, the user to wait for is keyctl.
+    waits_for_keyctl_to_switch = old.phase is Phase.AWAITING_SUCCESSOR
+    keyctl_signs_in_with_new_key = live.running_key_ids == {new_key.id}
+    if waits_for_keyctl_to_switch and keyctl_signs_in_with_new_key:
+        return Reason.SUCCESSOR_WORKS
+
+    waits_for_git_merge = old.phase is Phase.AWAITING_MERGE
+    if waits_for_git_merge:
+        return Reason.FILE_MERGED  # The first check showed that the merge has happened.
     return None

@@ -40,19 +40,23 @@ class DeliveryHistory:
     """Every delivery that a plan's prior state has on record."""
 
     def __init__(self, plan: Plan) -> None:
-        """Index the API keys whose secrets keyctl has written to secret stores, by where they went.
+        """Look up which API keys' secrets keyctl has written to secret stores, and where they went.
 
-        The index later tells keyctl whether a stored value is its own, and so safe to overwrite.
+        This later tells keyctl whether a stored value is its own, and so safe to overwrite.
         """
         state = plan.prior.state
         self._plan = plan
         self._managed_key_ids = plan.managed_key_ids
+        # The keys whose secret an interrupted run may have written.
         self._unfinished_records = _records_of_interrupted_deliveries(state)
+        # The keys whose secret still lies in a store that keyctl has stopped using for them.
         self._leftover_records = _records_of_secrets_left_behind(plan, self._managed_key_ids)
-        self._handles_by_label = _handles_by_destination_label(plan)
+        # For each stored secret, such as a Vault path: the manifest entries that write to it.
+        self._entries_by_secret = _handles_by_destination_label(plan)
 
+        # For each field of a stored secret: the keys that were written to it, oldest first. The
+        # order matters, because a field holds whatever was written to it last.
         current_records = state.current_keys().values()
-        # The order matters, because a destination holds whatever was written to it last.
         oldest_first = [*self._leftover_records, *current_records, *self._unfinished_records]
         self._records_by_slot = _index_by_slot(oldest_first)
 
@@ -62,40 +66,68 @@ class DeliveryHistory:
         `change` is about to write a new secret to `destination`, such as a path in Vault. keyctl
         first compares the values there with this evidence, so as not to overwrite someone else's.
         """
-        live = self._plan.live
         keys_sent_here = self._records_sent_to(destination)
-        keys_maybe_stored = self._possible_keys(change, destination, keys_sent_here)
-        key_ids = self._possible_key_ids(change, keys_maybe_stored)
-        untraced_delivery_count = self._count_deliveries_to_unknown_destinations(change)
-        is_location_known = _is_location_known(destination, keys_maybe_stored.receipts)
+        # Add the key that is being changed, whose secret a person may have stored here.
+        possible_keys = self._possible_keys(change, destination, keys_sent_here)
 
+        evidence = self._evidence_to_recognize_keys(change, possible_keys)
+        evidence = self._with_earlier_writes(evidence, change, destination, possible_keys)
+
+        is_location_known = _is_location_known(destination, possible_keys.receipts)
+        return evidence._replace(
+            # The manifest entries that write other fields of the same stored secret.
+            neighbours=self._entries_sharing_secret(change, destination),
+            # keyctl may overwrite a leaked key that it wrote here, if it is sure of the place.
+            may_reclaim=is_location_known and self._replaces_leaked_key_in(change, keys_sent_here),
+            # If keyctl has stopped using the destination, someone else may have reused it.
+            is_leftover=self._has_stopped_using_store(change, keys_sent_here),
+        )
+
+    def _evidence_to_recognize_keys(
+        self, change: Change, possible_keys: _PossibleKeys
+    ) -> Ownership:
+        """Collect the facts by which keyctl can recognize one of its API keys in a secret store.
+
+        `possible_keys` are the keys that the store may hold.
+        """
+        live = self._plan.live
+        key_ids = self._possible_key_ids(change, possible_keys)
         return Ownership(
             organization_id=live.organization_id,
             live_key_ids=live.keys,
             managed_key_ids=self._managed_key_ids,
-            # A slot is one stored field. These are the fields that keyctl has written, that an
-            # interrupted run may have written, and that are said to hold a managed key.
-            written_slots=_slots_written_for(keys_maybe_stored.delivered),
-            attempted_slots=self._storage_possibly_written(change, destination, keys_maybe_stored),
-            claimed_slots=self._storage_said_to_hold_key(change, destination, keys_maybe_stored),
-            # How to recognize the keys that the destination may hold.
             key_ids=tuple(key_ids),
-            fingerprints=_fingerprints_in(keys_maybe_stored.receipts),
-            suffixes=self._live_suffixes(key_ids),
-            field_names=_field_names_of(keys_maybe_stored.records),
-            # How to tell whether anyone else has written to the destination since keyctl did.
-            last_write_marker=_last_write_marker(destination, keys_maybe_stored.receipts),
-            unfinished_attempts=len(keys_maybe_stored.unfinished) + untraced_delivery_count,
-            # The manifest entries that write other fields of the same stored secret.
-            neighbours=self._handles_sharing_secret(change, destination),
-            # `--replace` may overwrite a key that keyctl wrote here, if keyctl knows the region,
-            # account or namespace.
-            may_reclaim=is_location_known and self._replaces_delivered_key(change, keys_sent_here),
-            # If keyctl has stopped using the destination, someone else may have reused it.
-            is_leftover=self._holds_only_earlier_keys(change, keys_sent_here),
+            fingerprints=_fingerprints_in(possible_keys.receipts),  # Hashes of the credentials.
+            suffixes=self._live_suffixes(key_ids),  # The last characters of each key's user name.
+            field_names=_field_names_of(possible_keys.records),
         )
 
-    def _storage_possibly_written(
+    def _with_earlier_writes(
+        self,
+        evidence: Ownership,
+        change: Change,
+        destination: Destination,
+        possible_keys: _PossibleKeys,
+    ) -> Ownership:
+        """Add to `evidence` what keyctl knows about earlier writes to a secret store.
+
+        `possible_keys` are the keys that the store, `destination`, may hold. A "slot" is one field
+        in the store.
+        """
+        writes_to_unknown_places = self._count_deliveries_to_unknown_destinations(change)
+        return evidence._replace(
+            # The slots that keyctl has written.
+            written_slots=_slots_written_for(possible_keys.delivered),
+            # The slots that an interrupted run may have written.
+            attempted_slots=self._slots_possibly_written(change, destination, possible_keys),
+            # The slots that hold a managed key according to the state or the manifest.
+            claimed_slots=self._slots_said_to_hold_key(change, destination, possible_keys),
+            # These two show whether anyone else has written to the store since keyctl did.
+            last_write_marker=_last_write_marker(destination, possible_keys.receipts),
+            unfinished_attempts=len(possible_keys.unfinished) + writes_to_unknown_places,
+        )
+
+    def _slots_possibly_written(
         self, change: Change, destination: Destination, possible_keys: _PossibleKeys
     ) -> frozenset[Hashable]:
         """Identify the stored fields that an interrupted delivery may have written."""
@@ -104,7 +136,7 @@ class DeliveryHistory:
             return destination.slots
         return _slots_written_for(possible_keys.unfinished)
 
-    def _storage_said_to_hold_key(
+    def _slots_said_to_hold_key(
         self, change: Change, destination: Destination, possible_keys: _PossibleKeys
     ) -> frozenset[Hashable]:
         """Identify the stored fields that are said to hold a managed key, whoever wrote them.
@@ -118,37 +150,37 @@ class DeliveryHistory:
 
     def _records_sent_to(self, destination: Destination) -> list[KeyRecord]:
         """Return the API keys whose secrets were sent to a destination, such as a Vault path."""
-        # The index ignores region, account and namespace, so it also finds keys that were sent to a
-        # secret of the same name elsewhere. `_was_sent_to` then leaves those keys out.
+        # First find the keys that were sent to a field ("slot") of the same name, in any region,
+        # account or namespace.
         candidates: list[KeyRecord] = []
-        for stored_field in without_location(destination).slots:
-            candidates.extend(self._records_by_slot.get(stored_field, ()))
+        for slot in without_location(destination).slots:
+            candidates.extend(self._records_by_slot.get(slot, ()))
 
+        # Then keep only the keys that went to this very place.
         unique_candidates = dict.fromkeys(candidates)
         return [record for record in unique_candidates if _was_sent_to(record, destination)]
 
     def _possible_keys(
-        self, change: Change, destination: Destination, sent_records: Iterable[KeyRecord]
+        self, change: Change, destination: Destination, keys_sent_here: Iterable[KeyRecord]
     ) -> _PossibleKeys:
         """List the API keys whose secret may now be stored at a destination, such as a Vault path.
 
-        The candidates are the existing key that `change` acts on, and the keys that keyctl has sent
-        there (`sent_records`). The result has two lists, each oldest first: keys whose write
-        finished, and keys whose write was interrupted and so may have stored nothing.
+        These are `keys_sent_here` and the existing key that `change` acts on. They are split by
+        whether keyctl finished writing the secret, and each list has the oldest key first.
         """
         candidates = [change.before] if change.before else []
-        candidates.extend(sent_records)
+        candidates.extend(keys_sent_here)
 
         finished = []
         unfinished = []
-        for record in sorted(dict.fromkeys(candidates), key=self._rank_by_age):
-            # The manifest may now spell the same place differently, as by adding its region. Give
-            # the record that spelling, so that it can be compared with `destination`.
-            respelled_record = record.with_declared_locations([destination])
-            if record in self._unfinished_records:
-                unfinished.append(respelled_record)
+        for key in sorted(dict.fromkeys(candidates), key=self._rank_by_age):
+            # One place can be spelled in two ways, such as with and without its region. Callers
+            # expect the spelling that `destination` has.
+            respelled_key = key.with_declared_locations([destination])
+            if key in self._unfinished_records:
+                unfinished.append(respelled_key)
             else:
-                finished.append(respelled_record)
+                finished.append(respelled_key)
         return _PossibleKeys(finished, unfinished)
 
     def _rank_by_age(self, record: KeyRecord) -> tuple[datetime, bool]:
@@ -187,52 +219,56 @@ class DeliveryHistory:
             return False
         return self._plan.live.running_key_ids == {change.before.id}
 
-    def _holds_only_earlier_keys(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether keyctl once wrote secrets to a destination, but has since stopped using it.
+    def _has_stopped_using_store(self, change: Change, keys_in_store: Sequence[KeyRecord]) -> bool:
+        """Tell whether keyctl once used the secret store that `change` writes to, and then stopped.
 
-        Someone else may then have reused the destination. `sent_records` are the keys that keyctl
-        sent there, and `_leftover_records` are the keys whose secrets it left behind when it moved
-        on.
+        `keys_in_store` are all the API keys that keyctl has sent to that store.
         """
         if self._changes_keyctls_own_key(change):
-            # keyctl authenticates with the key that the manifest stores here, so it is in use.
-            return False
-        if not sent_records:
-            return False  # keyctl has never used the destination.
-        return all(record in self._leftover_records for record in sent_records)
+            return False  # The store is for the key that keyctl signs in with, so it is in use.
+        if not keys_in_store:
+            return False  # keyctl has never used the store.
+        # A leftover is a secret that keyctl left behind, as when its key left the manifest.
+        return all(key in self._leftover_records for key in keys_in_store)
 
-    def _replaces_delivered_key(self, change: Change, sent_records: Sequence[KeyRecord]) -> bool:
-        """Tell whether `--replace` is replacing a key whose secret keyctl wrote to a given store.
+    def _replaces_leaked_key_in(self, change: Change, keys_in_store: Sequence[KeyRecord]) -> bool:
+        """Tell whether `change` replaces a leaked key that keyctl itself wrote to a secret store.
 
-        If so, keyctl may overwrite what it wrote there. `sent_records` are the keys that the state
-        lists for that store.
+        `keys_in_store` are the API keys that the state lists for that store.
         """
-        if not isinstance(change, NewKey) or change.cause is not Cause.SUSPECTED_LEAK:
-            return False  # The change is not from `--replace`, which is how users report a leak.
+        replaces_leaked_key = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
+        if not replaces_leaked_key:
+            return False
 
-        for record in self._plan.prior[change.handle].delivered_records:
-            # An imported key lists the destination, but keyctl never wrote its secret there.
-            was_only_imported = record.awaits_first_delivery
-            if record in sent_records and not was_only_imported:
+        keys_being_replaced = self._plan.prior[change.handle].delivered_records
+        for key in keys_being_replaced:
+            # The state also lists an imported key for the store, though keyctl never wrote it.
+            was_only_imported = key.awaits_first_delivery
+            if key in keys_in_store and not was_only_imported:
                 return True
         return False
 
-    def _handles_sharing_secret(self, change: Change, destination: Destination) -> tuple[str, ...]:
-        """Name the manifest entries (handles) that share a stored secret with `destination`.
+    def _entries_sharing_secret(self, change: Change, destination: Destination) -> tuple[str, ...]:
+        """Name the manifest entries that write other fields of the stored secret at `destination`.
 
-        For example, two API keys can be written to one Vault secret, under different field names. A
-        destination's `label` identifies the stored secret, whichever fields are written.
+        For example, two API keys can share one Vault secret, under different field names. When
+        `change` writes its own fields, it must leave the others intact.
         """
-        handles = set(self._handles_by_label.get(destination.label, ()))
+        entry_names = set(self._entries_by_secret.get(destination.label, ()))
+        # That set includes the entry being changed, which usually writes no other fields.
+        if not _writes_secret_twice(change, destination):
+            entry_names.discard(change.handle)
+        return tuple(sorted(entry_names))
 
-        # The entry that is being changed counts only if it also writes to this secret through a
-        # second destination.
-        declared_destinations = change.after.destinations if change.after else ()
-        declared_labels = [declared.label for declared in declared_destinations]
-        writes_secret_twice = declared_labels.count(destination.label) >= 2
-        if not writes_secret_twice:
-            handles.discard(change.handle)
-        return tuple(sorted(handles))
+
+def _writes_secret_twice(change: Change, destination: Destination) -> bool:
+    """Tell whether a changed key has two destinations within the stored secret at `destination`.
+
+    A destination's `label` identifies the stored secret, whichever of its fields are written.
+    """
+    key_destinations = change.after.destinations if change.after else ()
+    labels = [key_destination.label for key_destination in key_destinations]
+    return labels.count(destination.label) >= 2
 
 
 def _was_sent_to(record: KeyRecord, destination: Destination) -> bool:
@@ -260,15 +296,16 @@ def _records_of_interrupted_deliveries(state: State) -> list[KeyRecord]:
 def _records_of_secrets_left_behind(
     plan: Plan, managed_key_ids: Collection[str]
 ) -> list[KeyRecord]:
-    """Return the earlier API keys whose secrets still lie in a store, and may be overwritten.
+    """Return the API keys whose secrets keyctl left behind in a store and is free to overwrite.
 
-    A secret is left behind when, for example, its key is removed from the manifest.
+    A secret is left behind when keyctl stops using a store for a key, for example because the key
+    was deleted, or because the manifest now names another store for it.
     """
     records = []
     for record in plan.prior.state.leftovers:
-        is_deleted = record.id not in plan.live.keys
-        # Skip a key that still exists but is no longer managed. It is now someone else's.
-        if is_deleted or record.id in managed_key_ids:
+        # A key that still exists but is no longer managed is someone else's, and so is its secret.
+        belongs_to_someone_else = record.id in plan.live.keys and record.id not in managed_key_ids
+        if not belongs_to_someone_else:
             records.append(record)
     return records
 
@@ -329,7 +366,10 @@ def _slots_written_for(records: Iterable[KeyRecord]) -> frozenset[Hashable]:
 
 
 def _field_names_of(records: Iterable[KeyRecord]) -> frozenset[str]:
-    """Return every field name that these keys were delivered under, in any destination."""
+    """Return the names of the fields, such as "password", in which these keys' secrets are stored.
+
+    A key's destinations are the files and secret stores that keyctl writes its secret to.
+    """
     names: set[str] = set()
     for record in records:
         for destination in record.destinations:

@@ -2,6 +2,10 @@
 
 Planning has two halves. A draft has every change, and so shows what else is worth reading from the
 API. Completing the draft adds what depends on those reads.
+
+Even for a draft, the live organization must include the endpoints of the services that the manifest
+names. If keyctl has rotated its own API key and still keeps the old one, it must also say which key
+this run uses. The advisor only words the advice in the plan's messages.
 """
 
 from collections.abc import Iterable, Sequence
@@ -54,26 +58,21 @@ def draft_plan(
 ) -> Plan:
     """Work out which changes this run makes.
 
-    1. Combine the stored state with the live keys, to see how things stand before the run.
+    1. Combine the stored `state` with the `live` keys, to see how things stand before the run.
     2. Refuse `--replace` and `--target` flags that make no sense.
-    3. Diff each key against the manifest, and select the changes that this kind of run makes.
-    4. Join those changes into one plan, with the clean-up of creates that were interrupted.
-
-    `live` must include the endpoints of the services that the manifest names. If keyctl has rotated
-    its own API key and still keeps the old one, `live` must also say which key this run uses.
-    `advisor` only words the advice in the plan's messages.
+    3. Compare each key with the manifest, and select the changes that this kind of run makes.
+    4. Join those changes into one plan.
     """
     keys_in_run = options.covered_keys(manifest)
-    # Renaming a handle with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
+    # Renaming a key with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
     renamable_keys = {} if options.kind.is_rotate_command else keys_in_run
     renames, rename_diagnostics = adoption.find_moves(renamable_keys, state)
-    # `prior` has the live settings, and is only for comparing. `state_to_save` keeps the settings
-    # that keyctl last applied, and is what an apply will update and store.
-    prior, state_to_save = build_prior_state(
+    # The manifest is compared with `starting_point`. An apply updates and stores `state_to_save`.
+    starting_point, state_to_save = build_prior_state(
         manifest, state, live, moves=renames, replacing=options.replace
     )
     inputs = _gather_inputs(
-        manifest=manifest, prior=prior, live=live, options=options, advisor=advisor
+        manifest=manifest, prior=starting_point, live=live, options=options, advisor=advisor
     )
 
     diagnostics = [*manifest.warnings, *rename_diagnostics]
@@ -85,9 +84,7 @@ def draft_plan(
     if inputs.desired_keys and not live.is_offline:
         diagnostics += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
 
-    handles = sorted({*inputs.desired_keys, *prior.state.handles(), *options.rotate})
-    work = [_plan_handle(handle, inputs) for handle in handles]
-
+    work = _plan_every_key(inputs)
     return _assemble_plan(
         work, inputs, diagnostics=diagnostics, stored_state=state, state_to_save=state_to_save
     )
@@ -116,20 +113,26 @@ def _gather_inputs(
     )
 
 
+def _plan_every_key(inputs: PlanInputs) -> list[HandleWork]:
+    """Plan the work for each key that the manifest, the state or the command line names."""
+    key_names = {*inputs.desired_keys, *inputs.prior.state.handles(), *inputs.options.rotate}
+    return [_plan_handle(name, inputs) for name in sorted(key_names)]
+
+
 def _plan_handle(handle: str, inputs: PlanInputs) -> HandleWork:
     """Decide what this run does for one key, which `handle` names in the manifest or the state."""
     # A run may be limited to certain keys, for example by `--target`.
     if not inputs.options.covers(handle):
         return selection.work_for_handle_left_out(handle, inputs)
-    # If the state is an old copy, a key that it does not know may have replaced this key.
+    # The state may be an old copy, from before this key's last rotation. Acting on it is unsafe.
     if selection.is_blocked_by_outdated_state(handle, inputs):
         return selection.work_for_outdated_handle(handle, inputs)
 
     # List every change that the key needs, and keep those that this command should make.
     diff = diff_handle(handle, inputs)
-    if handle in inputs.options.rotate:  # The user ran `keyctl rotate HANDLE` for this key.
+    if handle in inputs.options.rotate:  # `keyctl rotate HANDLE` rotates this key, due or not.
         return named_selection.work_for_named_key(diff, inputs)
-    if inputs.options.kind.is_rotate_command:
+    if inputs.options.kind.is_rotate_command:  # Plain `keyctl rotate` does only what is due.
         return selection.work_for_rotate(diff, inputs)
     return selection.work_for_apply(diff, inputs)
 
@@ -142,85 +145,90 @@ def _assemble_plan(
     stored_state: State,
     state_to_save: State,
 ) -> Plan:
-    """Join the work that was planned for each key into one plan."""
-    diagnostics = list(diagnostics)
+    """Join the work that was planned for each key into one plan.
+
+    An update that needs no API request is written into `state_to_save`, and left out of the plan.
+    """
+    planning_messages = list(diagnostics)
     changes = []
-    for handle_work in work:
-        diagnostics += handle_work.diagnostics
-        # Updates that change nothing go straight into the state. Only real changes come back.
-        changes += _record_no_ops(handle_work.changes, state_to_save, inputs)
+    for key_work in work:
+        planning_messages += key_work.diagnostics
+        changes += _save_no_ops_and_return_rest(key_work.changes, state_to_save, inputs)
 
-    # An error so far means that some key could not be planned. The user then sees these diagnostics
-    # instead of a plan. The errors that are added below are shown with the plan.
-    planning_errors = tuple(diagnostics) if errors_in(diagnostics) else ()
-
-    # Report each key for which the state is out of date.
-    diagnostics += [
-        handle_work.outdated_error for handle_work in work if handle_work.outdated_error
+    outdated_state_errors = [
+        key_work.outdated_error for key_work in work if key_work.outdated_error
     ]
-    # A recovery finishes or undoes a key's creation that an earlier run left unfinished.
-    new_keys = [change for change in changes if isinstance(change, NewKey)]
-    handles_to_recover = {
-        handle_work.handle for handle_work in work if handle_work.recovers_creates
-    }
-    recoveries, recovery_diagnostics = recovery.plan_recoveries(
-        inputs, new_keys, handles_to_recover
-    )
-    diagnostics += recovery_diagnostics
+    recoveries, recovery_messages = _plan_clean_up_of_interrupted_runs(work, changes, inputs)
+    # If some key could not be planned, the user sees the planning messages instead of a plan.
+    planning_failed = bool(errors_in(planning_messages))
 
     return Plan(
         changes=tuple(changes),
         recoveries=tuple(recoveries),
-        holds=tuple(hold for handle_work in work for hold in handle_work.holds),
-        diagnostics=tuple(diagnostics),
-        planning_errors=planning_errors,
+        holds=tuple(hold for key_work in work for hold in key_work.holds),  # Postponed changes.
+        diagnostics=(*planning_messages, *outdated_state_errors, *recovery_messages),
+        planning_errors=tuple(planning_messages) if planning_failed else (),
         options=inputs.options,
         advisor=inputs.advisor,
         live=inputs.live,
-        stored_state=stored_state,
-        prior=inputs.prior,
-        state_to_save=state_to_save,
+        stored_state=stored_state,  # The state as it was read.
+        prior=inputs.prior,  # The same, with the keys' live settings.
+        state_to_save=state_to_save,  # The state that an apply will update and store.
         handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
-        links=tuple(find_links(inputs)),  # Pairs of handles whose changes concern the same key.
+        links=tuple(find_links(inputs)),  # Pairs of manifest entries that concern the same key.
     )
 
 
-def _record_no_ops(
+def _plan_clean_up_of_interrupted_runs(
+    work: Iterable[HandleWork], changes: Iterable[Change], inputs: PlanInputs
+) -> recovery.PlannedRecoveries:
+    """Plan to finish or undo each creation of a key that an earlier run left unfinished.
+
+    `work` says which manifest entries (handles) this run cleans up. `changes` is the rest of the
+    plan, which shows whether each entry still needs a new key.
+    """
+    new_keys = [change for change in changes if isinstance(change, NewKey)]
+    handles_to_clean_up = {key_work.handle for key_work in work if key_work.recovers_creates}
+    return recovery.plan_recoveries(inputs, new_keys, handles_to_clean_up)
+
+
+def _save_no_ops_and_return_rest(
     changes: Iterable[Change], state_to_save: State, inputs: PlanInputs
 ) -> list[Change]:
-    """Write the updates that would change nothing straight into the state, and return the others.
+    """Write the updates that need no API request straight into the state, and return the others.
 
-    Comparing a key with the manifest always gives an update, even if nothing differs. Such an
-    update needs no API request, and the user should not see it in the plan.
+    For example, someone made the same edit in the console and in the manifest. The live key is
+    right already, but the state must still learn its new settings.
     """
     real_changes = []
     for change in changes:
-        if change.origin is Origin.MANIFEST and is_no_op(change):
-            _record_no_op(change, state_to_save, inputs)
+        # Other changes always count, even if they alter no setting: a scheduled step, for example.
+        comes_from_manifest = change.origin is Origin.MANIFEST
+        if comes_from_manifest and is_no_op(change):
+            _save_update_in_state(change, state_to_save, inputs)
         else:
             real_changes.append(change)
     return real_changes
 
 
-def _record_no_op(update: Change, state_to_save: State, inputs: PlanInputs) -> None:
-    """Save a key's record in the state, for an update that needs no API request."""
+def _save_update_in_state(update: Change, state_to_save: State, inputs: PlanInputs) -> None:
+    """Save a key's new settings in the state, for an update that needs no API request."""
     record = update.after
     assert record is not None
-    # If the manifest renames the key (`movedFrom`), the state still has it under its former name.
-    former_handles = inputs.prior.moves
-    handle = former_handles.get(update.handle, update.handle)
+    # The manifest may rename the key. Until that is applied, the state has it under its old name.
+    old_name_by_new_name = inputs.prior.moves
+    name_in_state = old_name_by_new_name.get(update.handle, update.handle)
 
-    updates_current_key = not isinstance(update, UpdateOld)
-    if updates_current_key:
-        state_to_save.transition(handle, Keyring.set_current, record)
+    is_for_replaced_key = isinstance(update, UpdateOld)
+    if not is_for_replaced_key:
+        state_to_save.transition(name_in_state, Keyring.set_current, record)
         return
 
-    # The update is for an old key, which a rotation has replaced. It may need no request only
-    # because an earlier change in this plan makes the same edit. That change has not run yet, so
-    # save the settings only if the live key already has them.
+    # A replaced key may be due to get these settings from another change in this plan. Do not save
+    # them before that has happened.
     live_key_has_settings = record.settings == inputs.live.keys[record.id].settings
     if live_key_has_settings:
-        state_to_save.transition(handle, Keyring.update_old_key, record.id, record.settings)
+        state_to_save.transition(name_in_state, Keyring.update_old_key, record.id, record.settings)
 
 
 def _handles_ignoring_endpoints(work: Iterable[HandleWork], inputs: PlanInputs) -> frozenset[str]:
@@ -260,25 +268,34 @@ def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
 def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:
     """Return a copy of the state that notes which Query API endpoints each deleted key could call.
 
-    The key that replaces a deleted key can then be given the same endpoints.
+    An endpoint goes on listing a deleted key until the endpoint is next edited. The note lasts
+    longer, so that the key's replacement can be given the same endpoints.
     """
     state = state.copy()
     for handle, record in state.current_keys().items():
-        if record.id not in live.keys:
-            record_with_bindings = bindings.with_former_bindings(record, live.endpoints)
-            state.transition(handle, Keyring.set_current, record_with_bindings)
+        was_deleted = record.id not in live.keys
+        if was_deleted:
+            record_with_endpoints = bindings.with_former_bindings(record, live.endpoints)
+            state.transition(handle, Keyring.set_current, record_with_endpoints)
     return state
 
 
 def _complete_change(change: Change, draft: Plan, live: LiveOrganization) -> Change:
-    """Return a change with its risks, and the Query API endpoints that the key gains or loses."""
+    """Return a copy of a drafted change, with the details that depend on the live organization."""
     keyring = draft.prior[change.handle]  # The current and older keys of this manifest entry.
     if change.handle not in draft.handles_ignoring_endpoints:
+        # Add the Query API endpoints that the key gains or loses (its bindings).
         change = bindings.with_binding_changes(change, keyring, live)
+    change = _keep_settings_of_own_key(change, live)
+    risks_for_reviewer = tuple(risks.find_risks(change, keyring, live))
+    return replace(change, risks=risks_for_reviewer)
 
+
+def _keep_settings_of_own_key(change: Change, live: LiveOrganization) -> Change:
+    """If a change replaces the key that keyctl is running with, leave that key's settings alone.
+
+    keyctl can then still sign in with the old key if the new secret does not reach it.
+    """
     if isinstance(change, Replace) and change.before.id in live.running_key_ids:
-        # keyctl is replacing the key that it logs in with. Leave that key's settings as they are,
-        # so that keyctl can still log in if the new secret does not reach it.
-        change = replace(change, old_key_settings=change.before.settings)
-
-    return replace(change, risks=tuple(risks.find_risks(change, keyring, live)))
+        return replace(change, old_key_settings=change.before.settings)
+    return change

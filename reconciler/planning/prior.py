@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from reconciler.model.credential import Receipt
 from reconciler.model.keys import LiveKey, LiveOrganization, Settings
-from reconciler.model.lifecycle import Cause, Keyring
+from reconciler.model.lifecycle import Cause, Keyring, UnfinishedCreate
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import CreateMatch, PriorState
 from reconciler.model.record import KeyRecord
@@ -34,49 +34,60 @@ def build_prior_state(
 ) -> RefreshedState:
     """Bring the stored state up to date with the keys that the API lists now (`live`).
 
-    This gives two states. `planning_state` is for planning: it has the keys' live settings, and
-    acts as if this run's renames and revocations had happened. `state_to_save` has only what is
-    true even if the plan is refused.
-
-    `moves` maps the new handle (manifest name) of each renamed key to its old handle. `replacing`
-    has the handles that the user revokes with `--replace`.
+    This gives two states. `prior` is for planning, and assumes that this run renames the keys in
+    `moves` and revokes those in `replacing`. `state_to_save` is for storing, and assumes neither.
     """
     state_to_save = _upgraded_copy(stored, manifest)
-    _clear_finished_merges(state_to_save, live)
+    _clear_finished_merges(state_to_save, live)  # Note which secret files have reached Git's main.
 
-    planning_state = state_to_save.copy()
-    for handle, old_handle in moves.items():
-        planning_state.move(old_handle, handle)
-    for handle in replacing:
-        planning_state.transition(handle, Keyring.mark_revoked)
+    assumed_state = _copy_with_renames_and_revocations(state_to_save, moves, replacing)
+    prior = _compare_with_live_keys(assumed_state, manifest, live, moves=moves)
 
-    create_matches = _match_unfinished_creates(planning_state, manifest, live)
-    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
-    planning_state.revoked_hashes |= cut_offs.revoked_hashes(planning_state, create_matches, live)
-    state_to_save.revoked_hashes = planning_state.revoked_hashes
-
-    last_applied = records_by_key_id(planning_state)  # Before the live settings overwrite them.
-    _take_live_settings(planning_state, live)
-    _drop_deleted_old_keys(planning_state, live)
+    # Save what the live keys have shown: which credentials are dead, which replaced keys are gone,
+    # and which have got their expiry.
+    state_to_save.revoked_hashes = prior.state.revoked_hashes
     _drop_deleted_old_keys(state_to_save, live)
     _record_expiries_that_were_set(state_to_save, live)
+    return RefreshedState(prior, state_to_save)
 
-    unmanaged_keys = _find_unmanaged_keys(planning_state, create_matches, live)
-    unrecorded_replacements = _find_unrecorded_replacements(
-        planning_state,
-        live,
-        last_applied=last_applied,
-        unknown_keys=_without_likely_leftovers(unmanaged_keys, create_matches),
-    )
-    prior = PriorState(
-        state=planning_state,
+
+def _copy_with_renames_and_revocations(
+    state: State, old_name_by_new_name: Mapping[str, str], names_to_revoke: Collection[str]
+) -> State:
+    """Return a copy of the state in which some keys are renamed, and some are marked as revoked."""
+    state = state.copy()
+    for new_name, old_name in old_name_by_new_name.items():
+        state.move(old_name, new_name)
+    for name in names_to_revoke:
+        state.transition(name, Keyring.mark_revoked)
+    return state
+
+
+def _compare_with_live_keys(
+    state: State, manifest: Manifest, live: LiveOrganization, *, moves: Mapping[str, str]
+) -> PriorState:
+    """Update `state` from the keys that the API lists, and return it with what else they show."""
+    # Find the keys that interrupted runs created.
+    create_matches = _match_unfinished_creates(state, manifest, live)
+    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
+    state.revoked_hashes |= cut_offs.revoked_hashes(state, create_matches, live)
+
+    last_applied = records_by_key_id(state)  # Before the live settings overwrite them.
+    _take_live_settings(state, live)
+    _drop_deleted_old_keys(state, live)
+
+    # A key that keyctl cannot account for may come from a rotation that this state has missed.
+    unmanaged_keys = _find_unmanaged_keys(state, create_matches, live)
+    unknown_keys = _without_likely_leftovers(unmanaged_keys, create_matches)
+    newer_keys = _find_newer_keys(state, live, last_applied=last_applied, unknown_keys=unknown_keys)
+    return PriorState(
+        state=state,
         last_applied=last_applied,
         moves=moves,
         create_matches=create_matches,
         unmanaged_keys=unmanaged_keys,
-        newer_keys=unrecorded_replacements,
+        newer_keys=newer_keys,
     )
-    return RefreshedState(prior, state_to_save)
 
 
 def _upgraded_copy(stored: State, manifest: Manifest) -> State:
@@ -111,21 +122,33 @@ def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
 def _mark_interrupted_replace_as_leak(state: State) -> None:
     """Note in an old-format state which keys an interrupted `--replace` was revoking as leaked.
 
-    Versions 1 and 2 of the state did not record why a key was being replaced (the `cause`), so
-    infer it. A rotation lets the old key work on for a time, the overlap. `--replace` does not.
+    Versions 1 and 2 of the state did not record why a key was being replaced (the `cause`).
     """
-    for handle, create in state.pending_creates().items():
+    for handle, request in state.pending_creates().items():
         keyring = state[handle]
-        is_replacement = keyring.current is not None
-        if not is_replacement or keyring.cause is not None:
-            continue
-        if create.record.hash_data_summary:
-            continue  # A `hashData` key never gets an overlap, with or without `--replace`.
+        is_replacement_with_unknown_cause = keyring.current is not None and keyring.cause is None
+        if is_replacement_with_unknown_cause and _looks_like_replace(request, keyring):
+            state.transition(handle, _with_suspected_leak)
 
-        schedule = create.record.schedule or keyring.schedule
-        skipped_usual_overlap = schedule and schedule.overlap and not create.overlap
-        if skipped_usual_overlap:
-            state.transition(handle, dataclasses.replace, cause=Cause.SUSPECTED_LEAK)
+
+def _looks_like_replace(request: UnfinishedCreate, keyring: Keyring) -> bool:
+    """Guess whether an interrupted request for a new key came from `--replace` or from a rotation.
+
+    Return True for `--replace`, which gives the old key no grace period (overlap). A rotation gives
+    the overlap that the key's schedule names.
+    """
+    owner_supplies_credential = bool(request.record.hash_data_summary)
+    if owner_supplies_credential:
+        return False  # Such a key never gets an overlap, so the lack of one shows nothing.
+
+    schedule = request.record.schedule or keyring.schedule
+    usually_has_overlap = bool(schedule and schedule.overlap)
+    return usually_has_overlap and not request.overlap
+
+
+def _with_suspected_leak(keyring: Keyring) -> Keyring:
+    """Return a copy of a key's saved state that gives a leak as the cause of its replacement."""
+    return dataclasses.replace(keyring, cause=Cause.SUSPECTED_LEAK)
 
 
 def _clear_finished_merges(state: State, live: LiveOrganization) -> None:
@@ -144,15 +167,16 @@ def _match_unfinished_creates(
     state: State, manifest: Manifest, live: LiveOrganization
 ) -> tuple[CreateMatch, ...]:
     """Find the live key, if any, that each interrupted request to create a key has made."""
-    # If a request got no reply, its key's ID is unknown, so search for a key that fits. Pass over
-    # the keys that the manifest imports, since someone else made those.
+    # First take the requests that got no reply. Their keys' IDs are unknown, so search for keys
+    # that fit. The search skips ("spares") imported keys, since someone else made those.
     imported_key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
     matches = create_matching.match_creates(state, live.keys, spared=imported_key_ids)
 
-    # The search above ignores the requests that did get a reply. Look their keys up by ID.
-    for create in state.unfinished_creates():
-        if create.record.id:
-            matches.append(CreateMatch(create, live.keys.get(create.record.id)))
+    # Then take the requests that got a reply, and look their keys up by ID.
+    for request in state.unfinished_creates():
+        key_id_from_reply = request.record.id
+        if key_id_from_reply:
+            matches.append(CreateMatch(request, live.keys.get(key_id_from_reply)))
     return tuple(matches)
 
 
@@ -165,9 +189,14 @@ def records_by_key_id(state: State) -> dict[str, KeyRecord]:
 
 
 def _take_live_settings(state: State, live: LiveOrganization) -> None:
-    """Replace the recorded settings of each current and old key with its live settings."""
+    """Replace the recorded settings of each current and old key with its live settings.
+
+    A plan must start from the keys as they really are, and someone may have edited them by hand.
+    """
     for handle, record in state.current_keys().items():
-        state.transition(handle, dataclasses.replace, current=with_live_settings(record, live))
+        live_record = with_live_settings(record, live)
+        # This changes only the `current` field of what the state has for the handle.
+        state.transition(handle, dataclasses.replace, current=live_record)
 
     for handle, old_key in state.old_keys():
         live_key = live.keys.get(old_key.id)
@@ -184,15 +213,17 @@ def _drop_deleted_old_keys(state: State, live: LiveOrganization) -> None:
 def _record_expiries_that_were_set(state: State, live: LiveOrganization) -> None:
     """Record in the state each old key's expiry that an interrupted run set but did not save.
 
-    A rotation makes the replaced key expire when its overlap ends. If the live key has exactly that
+    A rotation plans an expiry for the key that it replaces. If the live key has exactly that
     expiry, keyctl set it, so the expiry must not be reported as a change made outside keyctl.
     """
     for handle, old_key in state.old_keys():
         live_key = live.keys.get(old_key.id)
-        if live_key is None or not old_key.lacks_recorded_end:
+        planned_expiry = old_key.overlap_end
+        saved_settings_lack_planned_expiry = old_key.lacks_recorded_end
+        if live_key is None or not saved_settings_lack_planned_expiry:
             continue
-        if live_key.settings.expire_at == old_key.overlap_end:
-            settings = old_key.settings._replace(expire_at=old_key.overlap_end)
+        if live_key.settings.expire_at == planned_expiry:
+            settings = old_key.settings._replace(expire_at=planned_expiry)
             state.transition(handle, Keyring.update_old_key, old_key.id, settings)
 
 
@@ -215,7 +246,7 @@ def _without_likely_leftovers(
     return [key for key in keys if key.id not in leftover_ids]
 
 
-def _find_unrecorded_replacements(
+def _find_newer_keys(
     state: State,
     live: LiveOrganization,
     *,
@@ -229,11 +260,11 @@ def _find_unrecorded_replacements(
     """
     newer_keys = {}
     for handle, record in state.current_keys().items():
-        # For a leaked key, weaker evidence is enough, since revoking the wrong key would leave the
-        # leaked key working.
-        may_have_leaked = state[handle].cause is Cause.SUSPECTED_LEAK
+        # A key that may have leaked is being revoked. `find_newer_key` then reports even a doubtful
+        # replacement, because that replacement could be the key that really leaked.
+        is_revoked = state[handle].cause is Cause.SUSPECTED_LEAK
         newer_key = contradictions.find_newer_key(
-            last_applied[record.id], unknown_keys, live, is_revoked=may_have_leaked
+            last_applied[record.id], unknown_keys, live, is_revoked=is_revoked
         )
         if newer_key:
             newer_keys[handle] = newer_key

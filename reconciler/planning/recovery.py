@@ -12,7 +12,7 @@ from reconciler.model.destination import Category
 from reconciler.model.keys import LiveKey, LiveOrganization
 from reconciler.model.lifecycle import Stage, UnfinishedCreate
 from reconciler.model.prior import CreateMatch
-from reconciler.model.record import Schedule
+from reconciler.model.record import KeyRecord, Schedule
 from reconciler.planning import create_matching, rotation
 from reconciler.planning.inputs import PlanInputs
 from reconciler.plans.plan import Recovery
@@ -59,18 +59,27 @@ def _recovery_order(recovery: Recovery) -> tuple[str, bool, datetime]:
     return create.handle, is_unanswered, create.started_at
 
 
+def _was_given_up(request: UnfinishedCreate) -> bool:
+    """Return whether an earlier run stopped waiting for a request to create a key.
+
+    A run marks a request as UNANSWERED once no reply has come and its search has found no key.
+    """
+    return request.stage is Stage.UNANSWERED
+
+
 def _needs_recovery(match: CreateMatch) -> bool:
     """Return whether an apply must clean up after an interrupted request to create a key.
 
-    `match` has the request (`create`), and the live key that it seems to have made, if any.
+    `match` has the request, and the live key that it seems to have made, if any.
     """
-    was_given_up = match.create.stage is Stage.UNANSWERED
-    if not was_given_up:
-        return True  # No run has dealt with the request yet.
+    request = match.create
+    if not _was_given_up(request):
+        return True  # The request is still open, and must be finished or undone.
 
-    # An earlier run gave up on the request, because no reply came and no key appeared. There is
-    # something to clean up only if a key has turned up since, and the request surely made it.
-    return match.key is not None and not match.uncertain_keys
+    # keyctl gave up because no key appeared. Clean up only if the key has turned up after all.
+    key_has_turned_up = match.key is not None
+    match_is_doubtful = bool(match.uncertain_keys)
+    return key_has_turned_up and not match_is_doubtful
 
 
 def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnostic]:
@@ -81,43 +90,43 @@ def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnost
         return []
 
     message = create_matching.describe_uncertain_match(match, advisor)
-    # An earlier run gave up on an UNANSWERED request, so that request no longer blocks an apply.
-    was_given_up = match.create.stage is Stage.UNANSWERED
-    if match.uncertain_keys and not was_given_up:
-        # Report an error, since the apply cannot clean up until it knows which key keyctl made.
-        return [Diagnostic(message).for_handles(match.create.handle)]
+    request = match.create
+    if match.uncertain_keys and not _was_given_up(request):
+        # Report an error, since an apply cannot finish the request without knowing its key.
+        return [Diagnostic(message).for_handles(request.handle)]
     return [warning(message)]
 
 
 def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> Recovery:
     """Plan the clean-up after an interrupted request to create a key, and word it for the user.
 
-    `match` has the request, and the live key that it made, if any. `new_key` is the key that this
+    `match` has the request, and the key that it left over, if any. `new_key` is the key that this
     run plans to make for the same manifest entry, if any.
     """
-    create = match.create
-    if match.key:
-        key_id: str | None = match.key.id
+    request = match.create
+    leftover_key = match.key
+    if leftover_key:
+        key_id: str | None = leftover_key.id
     else:
         # The API lists no such key. The recorded ID is empty if the request never got a reply.
-        key_id = create.record.id or None
+        key_id = request.record.id or None
 
-    message = _describe_recovery(create, key_id, needs_new_key=new_key is not None)
-    if match.key and match.key.used_at:
-        message += f" That key was last used at {format_time(match.key.used_at)}."
+    message = _describe_recovery(request, key_id, needs_new_key=new_key is not None)
+    if leftover_key and leftover_key.used_at:
+        message += f" That key was last used at {format_time(leftover_key.used_at)}."
 
-    # If the leftover key must be kept, it counts towards the organization's limit on keys.
+    # A leftover key that is in use may have to stay, and then counts towards the limit on keys.
     needs_quota = _must_stay_beside_new_key(match, new_key, live)
-    return Recovery(create=create, key_id=key_id, message=message, needs_quota=needs_quota)
+    return Recovery(create=request, key_id=key_id, message=message, needs_quota=needs_quota)
 
 
 def can_become_new_key(
     create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
 ) -> bool:
-    """Return whether a key left by an interrupted create can be used instead of making a new key.
+    """Return whether a key left by an interrupted run can be used instead of making a new key.
 
-    `create` is the interrupted request, and `key` is the live key that it made. `change` is this
-    run's plan to make a new key.
+    `key` is the leftover key, and `create` is the request that made it. `change` is this run's plan
+    to make a new key.
     """
     requested = create.record
     wanted = change.after
@@ -127,18 +136,19 @@ def can_become_new_key(
     if is_due_for_rotation or key.settings.is_expired(now):
         return False
 
-    # If someone has run `--replace` since, the leftover key's secret may have leaked. A new key
-    # helps only if its secret is generated. A user-supplied secret (`hashData`) would be the same.
-    has_generated_secret = not requested.hash_data_summary
-    if create.revoked and has_generated_secret:
+    # Never reuse a revoked secret, unless the user supplies it and a new key would have it too.
+    user_supplies_secret = bool(requested.hash_data_summary)
+    if create.revoked and not user_supplies_secret:
         return False
+    return _has_same_fixed_fields(requested, wanted)
 
-    # These fields are fixed when a key is created, so they must still be what the manifest wants.
-    # `trigger` is a text that users edit to ask for a new key.
+
+def _has_same_fixed_fields(requested: KeyRecord, wanted: KeyRecord) -> bool:
+    """Return whether two keys agree in the fields that are fixed when a key is created."""
     return (
-        requested.has_same_destinations(wanted)
-        and requested.hash_data_summary == wanted.hash_data_summary
-        and requested.trigger == wanted.trigger
+        requested.has_same_destinations(wanted)  # Where the secret is stored.
+        and requested.hash_data_summary == wanted.hash_data_summary  # A user-supplied secret.
+        and requested.trigger == wanted.trigger  # A text that users edit to ask for a new key.
         and requested.expire_after == wanted.expire_after
     )
 
@@ -146,26 +156,29 @@ def can_become_new_key(
 def _must_stay_beside_new_key(
     match: CreateMatch, new_key: NewKey | None, live: LiveOrganization
 ) -> bool:
-    """Predict whether a key left by an interrupted create must be kept while a new key is made.
+    """Predict whether a key left by an interrupted run must be kept while a new key is made.
 
     The leftover key must stay if someone may be using it, and it cannot itself serve as the new
     key. This is only a prediction, because planning does not read the secret stores.
     """
+    request = match.create  # The interrupted run's request for a key.
     leftover_key = match.key
     if leftover_key is None or new_key is None:
         return False
-
-    record = match.create.record
-    if record.hash_data_summary and record.hash_data_summary == new_key.after.hash_data_summary:
-        # Both keys would have the same user-supplied credential, so only one of them will remain.
+    if _have_same_supplied_credential(request.record, new_key.after):
+        return False  # The new key's credential is the one that the leftover key's users have.
+    if not _shows_signs_of_use(request, leftover_key):
         return False
-    if not _shows_signs_of_use(match.create, leftover_key):
-        return False  # Deleting it seems to lock nobody out.
-    if not _may_finish_delivery(match.create, leftover_key, live):
-        return True  # Its secret cannot reach every secret store, so it cannot be the new key.
-    return not can_become_new_key(
-        create=match.create, key=leftover_key, change=new_key, now=live.now
+
+    can_serve_as_new_key = _may_finish_delivery(request, leftover_key, live) and can_become_new_key(
+        create=request, key=leftover_key, change=new_key, now=live.now
     )
+    return not can_serve_as_new_key
+
+
+def _have_same_supplied_credential(first: KeyRecord, second: KeyRecord) -> bool:
+    """Return whether the user supplied one and the same credential, as hashes, for two keys."""
+    return bool(first.hash_data_summary) and first.hash_data_summary == second.hash_data_summary
 
 
 def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
@@ -175,20 +188,20 @@ def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
     return is_partly_delivered or owner_has_secret or key.used_at is not None
 
 
-def _may_finish_delivery(create: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether keyctl might still get a key's secret into all of its secret stores.
+def _may_finish_delivery(request: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
+    """Return whether a key's secret is in all of its secret stores, or might still get there.
 
-    An interrupted run (`create`) may have written the secret to only some of them. The API never
-    shows a secret twice, so keyctl can finish only if it finds the secret elsewhere.
+    The interrupted `request` that made the key may have written the secret to only some stores. The
+    API never shows a secret twice, so keyctl can fill the others only if it finds a copy.
     """
-    if not create.record.missing_destinations:
+    if not request.record.missing_destinations:
         return True  # No store is known to lack the secret.
     if key.id in live.running_key_ids:
         return True  # keyctl authenticates with this key, so it has the secret.
 
     # A store that can be read back may hold the secret. Only the apply will find out if it does.
-    destinations = create.record.destinations
-    return any(destination.category is Category.READABLE for destination in destinations)
+    stores = request.record.destinations
+    return any(store.category is Category.READABLE for store in stores)
 
 
 def _describe_recovery(create: UnfinishedCreate, key_id: str | None, *, needs_new_key: bool) -> str:

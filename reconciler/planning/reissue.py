@@ -39,23 +39,23 @@ class Reissue(NamedTuple):
 def prepare_reissue(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization, options: PlanOptions
 ) -> Reissue:
-    """Prepare to replace one key, as after a leak, without applying any pending manifest edits.
+    """Return the manifest and options for replacing one key without applying any pending edits.
 
-    The key is the one in `options.replace`. The result has a copy of the manifest that declares
-    this key as it was last applied, and options that limit the run to this key.
-
-    `file` names the manifest in messages. Raise `CannotReissue` if the key needs a review.
+    The key is the one in `options.replace`, and has typically leaked. `file` names the manifest in
+    messages. Raise `CannotReissue` if replacing the key needs a review.
     """
     (requested_handle,) = options.replace
-    # A rename with `movedFrom` is a pending edit too, so use the handle that the state has.
+    # Renaming the key is a pending edit too, so use the name (handle) that the state has.
     handle = _recorded_handle(requested_handle, manifest, state)
 
-    prior = build_prior_state(manifest, state, live).prior
-    key = _block_to_reissue(handle, manifest=manifest, file=file, prior=prior, live=live)
+    refreshed_state = build_prior_state(manifest, state, live).prior
+    entry = _entry_as_last_applied(
+        handle, manifest=manifest, file=file, prior=refreshed_state, live=live
+    )
 
     only_this_key = frozenset([handle])
     return Reissue(
-        manifest=_with_key_as_given(manifest, key),
+        manifest=_manifest_with_entry(manifest, entry),
         options=replace(options, replace=only_this_key, targets=only_this_key),
     )
 
@@ -65,45 +65,48 @@ def with_blocks_for_unfinished_replaces(
 ) -> Manifest:
     """Return a manifest that still lists each leaked key whose replacement was interrupted.
 
-    `keyctl rotate` must finish such a replacement, but it creates keys only for entries (blocks) in
-    the manifest. If someone has since renamed or removed the entry, it is rebuilt in memory from
-    the settings that were last applied. `file` is the manifest's file name, for messages.
+    `keyctl rotate` must finish such a replacement, but creates only keys that the manifest lists.
+    So if someone has renamed or removed the key's entry, put the entry back, in memory only.
     """
-    undeclared_handles = [handle for handle in state.handles() if handle not in manifest.keys]
-    if not undeclared_handles:
+    unlisted_names = [name for name in state.handles() if name not in manifest.keys]
+    if not unlisted_names:
         return manifest
 
-    prior = build_prior_state(manifest, state, live).prior
+    refreshed_state = build_prior_state(manifest, state, live).prior
     completed_manifest = manifest
-    for handle in undeclared_handles:
-        is_replacing_leaked_key = prior[handle].cause is Cause.SUSPECTED_LEAK
+    for name in unlisted_names:
+        # The state keeps the cause of a replacement until the replacement is finished.
+        is_replacing_leaked_key = refreshed_state[name].cause is Cause.SUSPECTED_LEAK
         if not is_replacing_leaked_key:
             continue
-        # If the block cannot be rebuilt, `rotate` skips the handle and says that it needs an apply.
+        # If the entry cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
         with suppress(CannotReissue):
-            key = _block_to_reissue(handle, manifest=manifest, file=file, prior=prior, live=live)
-            completed_manifest = _with_key_as_given(completed_manifest, key)
+            entry = _entry_as_last_applied(
+                name, manifest=manifest, file=file, prior=refreshed_state, live=live
+            )
+            completed_manifest = _manifest_with_entry(completed_manifest, entry)
     return completed_manifest
 
 
-def _block_to_reissue(
+def _entry_as_last_applied(
     handle: str, *, manifest: Manifest, file: str, prior: PriorState, live: LiveOrganization
 ) -> DesiredKey:
-    """Rebuild a key's manifest entry (its "block") from the settings that were last applied.
+    """Rebuild the manifest entry named `handle` from the settings that were last applied.
 
-    A replacement made from this block includes no pending edits. Raise `CannotReissue` if it is not
-    safe to replace the key without a review.
+    A key made from this entry includes no pending edits. Raise `CannotReissue` if it is not safe to
+    make that key without a review.
     """
     record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
     try:
-        # The state may be forged, so make sure that the keys it lists really are this handle's.
+        # The state may be forged, so make sure that the keys it lists really are this entry's.
         trust_in_state(manifest, prior, live).require_own_keys(handle)
     except Unconfirmed as doubt:
         raise _refusal_of_unconfirmed_state(handle, doubt) from None
 
-    # The new block is in no file, so messages about it point at the real block, or else at line 1.
-    declared = manifest.keys.get(manifest.declared_handle(handle))
-    location = declared.location_of() if declared else SourceLocation(file, line=1, column=1)
+    # The rebuilt entry is in no file, so messages point at the real entry, or else at line 1.
+    name_in_file = manifest.declared_handle(handle)  # This differs if the entry is being renamed.
+    real_entry = manifest.keys.get(name_in_file)
+    location = real_entry.location_of() if real_entry else SourceLocation(file, line=1, column=1)
     return as_declared_key(handle, record, location_of=lambda *_path: location)
 
 
@@ -122,20 +125,23 @@ def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
     return handle
 
 
-def _with_key_as_given(manifest: Manifest, key: DesiredKey) -> Manifest:
-    """Return a copy of the manifest from which a leaked key can be replaced exactly as `key` says.
+def _manifest_with_entry(manifest: Manifest, entry: DesiredKey) -> Manifest:
+    """Return a copy of the manifest that has `entry`, and nothing that could override that entry.
 
-    The copy has `key` as the handle's block. Any `movedFrom` that would rename the key is dropped,
-    and so is its entry in `forget`. The key is also exempt from `policy`, because refusing to
-    replace it would only keep the leaked credential in its place.
+    `entry` describes the replacement for a leaked key, which nothing may hold up.
     """
-    keys = {**manifest.keys, key.handle: key}
-    for other_key in manifest.keys.values():
-        if other_key.moved_from == key.handle:
-            keys[other_key.handle] = other_key._replace(moved_from=None)
+    name = entry.handle
+    entries = {**manifest.keys, name: entry}
+    # Cancel any rename of the key to another name.
+    for other_entry in manifest.keys.values():
+        if other_entry.moved_from == name:
+            entries[other_entry.handle] = other_entry._replace(moved_from=None)
 
-    policy = manifest.policy._replace(exempt=manifest.policy.exempt | {key.handle})
-    return manifest._replace(keys=keys, policy=policy, forget=manifest.forget - {key.handle})
+    # Exempt the key from the policy, since a refusal would only leave the leaked key in place.
+    policy = manifest.policy._replace(exempt=manifest.policy.exempt | {name})
+    # Take the key off the list of keys that keyctl should stop managing.
+    forget = manifest.forget - {name}
+    return manifest._replace(keys=entries, policy=policy, forget=forget)
 
 
 def record_to_reissue(
@@ -143,13 +149,16 @@ def record_to_reissue(
 ) -> KeyRecord:
     """Return the settings for an urgent replacement of a key, as after a leak.
 
-    Nobody reviews such a replacement, so it copies the settings that keyctl last applied, less any
-    access that both the live key and the manifest have since dropped. Raise `CannotReissue` if the
-    copy would be useless, or if someone may have tampered with the state file.
+    Nobody reviews such a replacement, so it gets at most the access that keyctl last applied. Raise
+    `CannotReissue` if the new key would be useless, or if the state file may have been forged.
     """
     declared = manifest.keys.get(manifest.declared_handle(handle))
-    record = without_dropped_access(_last_applied_record(handle, prior), declared, live)
-    if record.hash_data_summary:
+    last_applied = _last_applied_record(handle, prior)
+    # Leave out access that has since been taken away, such as a role that nobody wants any more.
+    record = without_dropped_access(last_applied, declared, live)
+
+    owner_supplies_credential = bool(record.hash_data_summary)
+    if owner_supplies_credential:
         raise CannotReissue(
             f"{handle}: its owner supplies its credential, so keyctl cannot make another. Revoke "
             "the key, and merge a pull request with new `hashData` from `keyctl hash --generate`."
@@ -194,13 +203,16 @@ def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
 
     `handle` is the key's name in the manifest. Raise `CannotReissue` if there is no key to replace.
     """
-    keyring = prior[handle]
-    if keyring.current:
-        return prior.last_applied[keyring.current.id]
-    if keyring.delivered_records:
-        # The run that first created the key was interrupted, so no key is in service. But that run
-        # may have written the secret to a store, from where it could have leaked.
-        return keyring.delivered_records[-1]
+    key_in_service = prior[handle].current
+    if key_in_service:
+        # `key_in_service` has the live settings, which someone may have edited by hand.
+        return prior.last_applied[key_in_service.id]
+
+    # The run that first created the key may have been interrupted while it wrote the secret to a
+    # store. That secret could have leaked too.
+    partly_stored_keys = prior[handle].delivered_records
+    if partly_stored_keys:
+        return partly_stored_keys[-1]
     raise CannotReissue(
         f"{handle} has no key to replace, because its create or import is not applied. Review and "
         "apply that change first."

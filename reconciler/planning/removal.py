@@ -59,13 +59,14 @@ def plan_forget(handle: str, prior: PriorState, live: LiveOrganization) -> Plann
 
 
 def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnostic]:
-    """Refuse to stop managing ("forget") a manifest entry while a run on it is unfinished.
+    """Yield an error if the user asks keyctl to forget a key whose last run was interrupted.
 
-    The interrupted run may have left a key in use, which nothing would track afterwards. `keyring`
-    is what the state records about the entry's keys.
+    To forget a key is to stop managing it. The interrupted run may have left another key in use,
+    which nothing would track afterwards. So the user must declare the key again and finish the run.
     """
-    if keyring.cause is Cause.SUSPECTED_LEAK:
-        # `--replace` notes a suspected leak, and clears the note only when it has stored a new key.
+    # `--replace` notes a suspected leak in the state until it has delivered a new key.
+    has_unfinished_replace = keyring.cause is Cause.SUSPECTED_LEAK
+    if has_unfinished_replace:
         interrupted_work = "--replace"
     elif keyring.pending_create and keyring.pending_create.may_be_in_use:
         interrupted_work = "create"

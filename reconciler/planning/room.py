@@ -31,17 +31,17 @@ def with_room_for_new_keys(plan: Plan, key_quota: Quota | None) -> Plan:
             deletes = spare_keys.deletes_that_could_help(new_key, plan)
             if len(deletes) < missing_places:
                 continue  # This key cannot fit, so delete nothing. The quota check rejects it.
-            plan = _with_early_deletes(plan, deletes[:missing_places], for_key=new_key)
+            reason = Reason.ROOM_FOR_REVOCATION if new_key.revokes else Reason.ROOM_FOR_NEW_KEY
+            plan = _with_early_deletes(plan, deletes[:missing_places], reason)
         fitting_keys.append(new_key)
     return plan
 
 
-def _with_early_deletes(plan: Plan, deletes: list[Change], *, for_key: NewKey) -> Plan:
-    """Return a plan that deletes these old keys early, to free quota for the new key `for_key`.
+def _with_early_deletes(plan: Plan, deletes: list[Change], reason: Reason) -> Plan:
+    """Return a plan that deletes these old keys early, to free quota for new keys.
 
-    Each delete goes before the create of its own manifest entry (its handle), if there is one.
+    Each delete goes before the new key of its own manifest entry (its handle), if there is one.
     """
-    reason = Reason.ROOM_FOR_REVOCATION if for_key.revokes else Reason.ROOM_FOR_NEW_KEY
     changes = list(plan.changes)
     for delete in deletes:
         if delete in changes:
@@ -58,7 +58,11 @@ def _with_early_deletes(plan: Plan, deletes: list[Change], *, for_key: NewKey) -
 
 
 def _insert_before_new_key(delete: Change, changes: list[Change]) -> None:
-    """Insert a delete just before its handle's new key, or at the end if the handle gets none."""
+    """Insert a delete into `changes`, just before the new key of the same manifest entry (handle).
+
+    The delete must come first, because it frees a place in the key quota. If the entry gets no new
+    key, the delete goes at the end.
+    """
     for index, change in enumerate(changes):
         if isinstance(change, NewKey) and change.handle == delete.handle:
             changes.insert(index, delete)

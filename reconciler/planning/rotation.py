@@ -6,7 +6,7 @@ from reconciler.model import addresses
 from reconciler.model.addresses import AccessEntry
 from reconciler.model.changes import Reason
 from reconciler.model.keys import Role, Settings
-from reconciler.model.lifecycle import Cause, Keyring, Stage
+from reconciler.model.lifecycle import Cause, Keyring, Stage, UnfinishedCreate
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord, Schedule
 
@@ -65,35 +65,39 @@ def why_replace(
 
 
 def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
-    """Return whether an earlier run began to replace the current key, and did not finish."""
-    create = keyring.pending_create
-    if create is None:
+    """Return whether an earlier run began to replace the `current` key, and did not finish."""
+    unfinished_request = keyring.pending_create  # The earlier run's request for a new key.
+    if unfinished_request is None:
         return False
-    if create.stage is Stage.DELIVERING:
+    if unfinished_request.stage is Stage.DELIVERING:
         return True  # The run may have written the new secret over the current key's secret.
 
-    # Before it creates a key, keyctl notes the existing keys that could be mistaken for it. If the
-    # current key is among them, the new key was to replace it. Otherwise the current key was
-    # imported after the interruption.
-    ids_existing_before_create = create.unrelated_key_ids
-    return current.id in ids_existing_before_create
+    # A key that was imported after the request is not the key that the request was to replace.
+    return _was_known_before(current, unfinished_request)
+
+
+def _was_known_before(key: KeyRecord, request: UnfinishedCreate) -> bool:
+    """Return whether keyctl noted `key` as already existing when it requested a new key.
+
+    keyctl makes that note (`unrelated_key_ids`) so that it can tell the new key from older ones.
+    """
+    return key.id in request.unrelated_key_ids
 
 
 def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cause:
-    """Classify why a new key is being made, so that a later run can finish an interrupted job.
+    """Sort the detailed `reason` for a new key into one of the four causes that the state saves.
 
-    The result is saved in the state file. It is a coarser form of `reason`, which is the
-    explanation that the user sees. A possible leak is tested first, so that no other cause can hide
-    it.
+    A later run reads the saved cause to finish an interrupted job. `current` is the key that is
+    being replaced, if any, and `keyring` is what earlier runs have saved about it.
     """
     if _replaces_leaked_key(reason, keyring, current):
-        return Cause.SUSPECTED_LEAK
+        return Cause.SUSPECTED_LEAK  # This comes first, so that no other cause can hide a leak.
     if current and current.cut_off:
         return Cause.CUT_OFF  # Someone stopped the key, for example by disabling it by hand.
 
-    cause_of_interrupted_run = keyring.cause
-    if cause_of_interrupted_run:
-        return cause_of_interrupted_run
+    cause_saved_by_interrupted_run = keyring.cause
+    if cause_saved_by_interrupted_run:
+        return cause_saved_by_interrupted_run
     if reason is Reason.SCHEDULE:
         return Cause.SCHEDULE
     return Cause.EDIT  # Everything else, such as a new or edited entry in the manifest.
@@ -102,24 +106,24 @@ def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cau
 def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
     """Return whether a new key takes the place of a key that may have leaked.
 
-    The user reports a leak with `--replace`. That counts only if there is a key to revoke: either
-    the key in service (`current`), or one that an interrupted run may have created.
+    Users report a leak by passing `--replace`, which gives the new key the reason ON_DEMAND.
     """
     if reason is Reason.REPLACE_UNFINISHED:
         return True  # An earlier run had `--replace`, and did not finish.
+    if reason is not Reason.ON_DEMAND:
+        return False
 
-    has_replace_flag = reason is Reason.ON_DEMAND
-    # The state keeps the `cause` of a new key until that key is delivered.
-    has_interrupted_run = keyring.cause is not None
-    has_key_to_revoke = current is not None or has_interrupted_run
-    return has_replace_flag and has_key_to_revoke
+    # Only a key that exists can have leaked: the `current` key, or one from an interrupted run.
+    # Such a run leaves its `cause` behind in the saved state (`keyring`).
+    interrupted_run_may_have_made_key = keyring.cause is not None
+    return current is not None or interrupted_run_may_have_made_key
 
 
 def overlap_for(reason: Reason, key: DesiredKey, keyring: Keyring) -> timedelta:
     """Return how long the old key keeps working after a new key has replaced it."""
-    if reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED):
-        # This run or an unfinished one had `--replace`, so the old key may have leaked.
-        return _NO_OVERLAP
+    user_passed_replace = reason in (Reason.ON_DEMAND, Reason.REPLACE_UNFINISHED)
+    if user_passed_replace:
+        return _NO_OVERLAP  # `--replace` is the option for a leaked key, which must stop at once.
 
     if reason is Reason.NEW_HASHES or key.hash_data is not None:
         # A key whose owner supplies the credential (`hashData`) cannot declare an overlap. New
@@ -127,8 +131,9 @@ def overlap_for(reason: Reason, key: DesiredKey, keyring: Keyring) -> timedelta:
         return _NO_OVERLAP
 
     if reason is Reason.INTERRUPTED and keyring.pending_create:
-        # This run resumes an ordinary rotation, whose overlap may shrink but never grow.
-        return min(key.schedule.overlap, keyring.pending_create.overlap)
+        # This run finishes a rotation. The old key gets no more time than was first approved.
+        approved_overlap = keyring.pending_create.overlap
+        return min(key.schedule.overlap, approved_overlap)
     return key.schedule.overlap
 
 
@@ -150,9 +155,10 @@ def old_key_settings(
 
 
 def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role]) -> frozenset[Role]:
-    """Return the roles that a replaced key keeps while its users move to the new key.
+    """Return the roles that a replaced key has while its users move to the new key (its successor).
 
-    The old key should have no more access than its successor, but needs some role to keep working.
+    Normally these are the roles that both keys have. If they share none, the old key still needs
+    some role, or its users would be locked out.
     """
     if not old_roles:
         return old_roles  # A key that was stripped of its roles gets none back.
@@ -165,7 +171,7 @@ def _old_key_roles(old_roles: frozenset[Role], successor_roles: frozenset[Role])
     non_admin_roles = frozenset(role for role in successor_roles if not role.is_admin)
     if non_admin_roles:
         return non_admin_roles
-    return old_roles  # The successor has no role to lend, so the old key keeps its own.
+    return old_roles  # The successor has only admin roles, or none, so the old key keeps its own.
 
 
 def _old_key_expiry(
