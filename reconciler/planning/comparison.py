@@ -42,25 +42,17 @@ def compare_key(
 ) -> KeyComparison:
     """Gather what is needed to compare one entry of the manifest with the key that exists now.
 
-    `declared` is the entry as written, and `wanted` is the same entry with its roles and endpoints
-    looked up. `move_or_import` is set if the plan gives the entry an existing key, by a rename or
-    an import. That key is then the one to compare.
+    `declared` is the entry as written, and `wanted` is the key that it describes. `move_or_import`
+    is set if the plan gives the entry an existing key, by a rename or an import.
     """
     keyring = inputs.prior[declared.handle]  # The keys that the state has for this entry.
     if isinstance(move_or_import, Import):
-        # `cause` is set if an earlier run began to replace this entry's key and did not finish.
-        # Clear it, or keyctl would resume that work and replace the newly imported key.
-        keyring = replace(keyring, cause=None)
-
-    record = move_or_import.after if move_or_import else keyring.current
-    current = None  # This stays None if the entry has no key, or its key was deleted.
-    if record and record.id in inputs.live.keys:
-        current = with_live_settings(record, inputs.live)
+        keyring = _without_unfinished_replacement(keyring)
 
     return KeyComparison(
         declared=declared,
         wanted=wanted,
-        current=current,
+        current=_existing_key(keyring, move_or_import, inputs.live),
         keyring=keyring,
         move_or_import=move_or_import,
         prior=inputs.prior,
@@ -69,34 +61,62 @@ def compare_key(
     )
 
 
+def _without_unfinished_replacement(keyring: Keyring) -> Keyring:
+    """Return the keyring without its note (`cause`) of why an earlier run began to replace a key.
+
+    An import needs this, or keyctl would resume that work and replace the newly imported key.
+    """
+    return replace(keyring, cause=None)
+
+
+def _existing_key(
+    keyring: Keyring, move_or_import: Change | None, live: LiveOrganization
+) -> KeyRecord | None:
+    """Return a manifest entry's key as the API shows it now, or None if no such key exists.
+
+    If the plan moves or imports a key into the entry, that key is the one returned.
+    """
+    record = move_or_import.after if move_or_import else keyring.current
+    if record is None or record.id not in live.keys:
+        return None
+    return with_live_settings(record, live)
+
+
 def plan_update(comparison: KeyComparison) -> Change | None:
     """Plan the update that gives an existing key the settings that the manifest asks for.
 
-    Return None if the key does not exist. The update may change nothing. If the key is also being
-    renamed or imported, the update becomes part of that change.
+    Return None if the key does not exist. The update may change nothing.
     """
     current = comparison.current
     if current is None:
         return None
 
+    updated = _with_manifest_settings(current, comparison)
+    # Someone may have stopped ("cut off") the key, as by disabling it after a leak. If the update
+    # makes the key work again, mark the change, so that it needs the user's consent.
+    undone_cut_off = cut_offs.cut_off_undone_by(current, updated.settings, comparison.live.now)
+    if undone_cut_off:
+        updated = updated._replace(cut_off=None)
+
+    # If the key is also being renamed or imported, the update becomes part of that change.
+    change = comparison.move_or_import or Update(comparison.handle, current, updated)
+    return replace(change, after=updated, undoes_cut_off=undone_cut_off)
+
+
+def _with_manifest_settings(current: KeyRecord, comparison: KeyComparison) -> KeyRecord:
+    """Return the record of an existing key with the manifest's settings, but its own history."""
     wanted = comparison.wanted
     settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
-    # The receipt says where the secret is stored. An update does not move the secret, so keep the
-    # receipt. Only adopt the manifest's spelling of the same places, such as an added `region`.
+    # The receipt lists the stores that hold the secret. An update does not move the secret, but the
+    # manifest may now name the same store differently, as by adding its `region`.
     receipt = current.with_declared_locations(wanted.destinations).receipt
-    # A cut-off means that someone stopped the key, for example by disabling it in the console. If
-    # this update would revive the key, note that, so that a later check demands the user's consent.
-    undone_cut_off = cut_offs.cut_off_undone_by(current, settings, comparison.live.now)
-    updated = wanted._replace(
+    return wanted._replace(
         id=current.id,
         settings=settings,
         created_at=current.created_at,
         receipt=receipt,
-        cut_off=None if undone_cut_off else current.cut_off,
+        cut_off=current.cut_off,
     )
-
-    change = comparison.move_or_import or Update(comparison.handle, current, updated)
-    return replace(change, after=updated, undoes_cut_off=undone_cut_off)
 
 
 def _wanted_expiry(comparison: KeyComparison, current: KeyRecord) -> datetime | None:
@@ -130,13 +150,23 @@ def plan_disabling_before_new_key(comparison: KeyComparison) -> list[Change]:
     if current and current.settings.enabled:
         changes.append(Update(handle, current, _disabled(current), reason=Reason.DISABLING))
 
-    # An interrupted run may have created another key for this manifest entry, and handed out its
-    # secret. Disable that key too.
-    for match in comparison.prior.create_matches_for(handle):
-        if match.key and match.create.may_be_in_use and match.key.settings.enabled:
-            record = KeyRecord(match.key.id, match.key.settings)
-            changes.append(UpdateOld(handle, record, _disabled(record), reason=Reason.DISABLING))
+    # An interrupted run may have left another key. `UpdateOld` edits a key that is not current.
+    for leftover in _enabled_leftovers_in_use(handle, comparison.prior):
+        changes.append(UpdateOld(handle, leftover, _disabled(leftover), reason=Reason.DISABLING))
     return changes
+
+
+def _enabled_leftovers_in_use(handle: str, prior: PriorState) -> list[KeyRecord]:
+    """Return the enabled keys that interrupted runs made, and whose secrets someone may hold.
+
+    Only the keys of the manifest entry named `handle` count.
+    """
+    interrupted_attempts = prior.create_matches_for(handle)
+    return [
+        KeyRecord(attempt.key.id, attempt.key.settings)
+        for attempt in interrupted_attempts
+        if attempt.key and attempt.create.may_be_in_use and attempt.key.settings.enabled
+    ]
 
 
 def _disabled(record: KeyRecord) -> KeyRecord:

@@ -51,10 +51,10 @@ def require_own_names(handle: str, declared: DesiredKey, keys: list[LiveKey]) ->
 def confirmed_record(
     handle: str, record: KeyRecord, declared: DesiredKey, live: LiveOrganization
 ) -> KeyRecord:
-    """Check a key's record from a state that may be forged, before a new key is made from it.
+    """Return a copy of a key's record with a checked name and safe destinations for its secret.
 
-    Raise `Unconfirmed` unless another source backs up the record's name and the places that get its
-    secret. The sources are `declared`, the key's entry in the manifest, and the live key.
+    The record comes from a state that may be forged. Raise `Unconfirmed` if it has a name or a
+    destination that is found neither in the manifest (`declared`) nor on the live key.
     """
     confirmed_names = own_names(handle, declared)  # The manifest's `name`, and the handle.
     if record.id in live.keys:
@@ -71,40 +71,54 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return the secret stores that the state lists for a key, once the manifest confirms each.
+    """Return the places for a key's secret that the state lists, if the manifest lists them too.
 
     Neither source is trusted alone: the state (`record`) may be forged, and the manifest
-    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the manifest lacks a store.
+    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the manifest lacks a place.
     """
-    declared_ids = destination_ids(declared.destinations)
-    declared_slots = slots_of(declared.destinations)  # The files and fields that they write to.
+    # The manifest may describe the same place differently, as by adding its region.
+    destinations = record.with_declared_locations(declared.destinations).destinations
 
-    # One store can be named in two ways, such as with and without its region. Prefer the
-    # manifest's way, so that the two sides can be compared.
-    recorded_destinations = record.with_declared_locations(declared.destinations).destinations
-
-    destinations = []
-    for destination in recorded_destinations:
-        # If the manifest renames the key, a file that is named after the key gets a new name too.
-        after_rename = destination_after_move(
-            destination,
-            old_handle=handle,
-            new_handle=declared.handle,
-            declared_slots=declared_slots,
+    confirmed = []
+    for destination in destinations:
+        under_manifest_name = _require_in_manifest(destination, handle, declared)
+        is_identical_in_both_sources = (
+            destination in record.destinations and under_manifest_name in declared.destinations
         )
-        if after_rename.id not in declared_ids:
-            raise Unconfirmed(
-                "the manifest does not list a `secret` destination that the state records. If the "
-                "manifest was edited, undo that edit, and run this job again."
-            )
-
-        state_and_manifest_agree = (
-            destination in record.destinations and after_rename in declared.destinations
-        )
-        if state_and_manifest_agree or not isinstance(destination, HostedSecret):
-            destinations.append(destination)
+        if is_identical_in_both_sources:
+            confirmed.append(destination)
         else:
-            # The two sides disagree on the options of a hosted store, such as Vault. Turn
-            # `overwrite` off to be safe, since that option can destroy someone else's values.
-            destinations.append(replace(destination, overwrite=False))
-    return tuple(destinations)
+            confirmed.append(_without_overwrite(destination))  # Its options are in doubt.
+    return tuple(confirmed)
+
+
+def _require_in_manifest(
+    destination: Destination, handle_in_state: str, declared: DesiredKey
+) -> Destination:
+    """Return a secret's destination under the name that the manifest (`declared`) gives it.
+
+    If the manifest renames the key, a file that is named after the key gets a new name too. Raise
+    `Unconfirmed` if the manifest does not list the destination.
+    """
+    after_rename = destination_after_move(
+        destination,
+        old_handle=handle_in_state,
+        new_handle=declared.handle,
+        declared_slots=slots_of(declared.destinations),
+    )
+    if after_rename.id not in destination_ids(declared.destinations):
+        raise Unconfirmed(
+            "the manifest does not list a `secret` destination that the state records. If the "
+            "manifest was edited, undo that edit, and run this job again."
+        )
+    return after_rename
+
+
+def _without_overwrite(destination: Destination) -> Destination:
+    """Turn off a destination's `overwrite` option, which can destroy someone else's values.
+
+    Only a hosted secret store, such as Vault, has that option.
+    """
+    if isinstance(destination, HostedSecret):
+        return replace(destination, overwrite=False)
+    return destination

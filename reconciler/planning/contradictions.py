@@ -25,35 +25,53 @@ def find_newer_key(
 ) -> LiveKey | None:
     """Find a live key that seems to have replaced a recorded key without the state knowing.
 
-    Such a key shows that the state is an old copy. It is one of the `unmanaged` keys (oldest
-    first), with the same name as the recorded key and a later creation time. The newest match wins.
+    Such a key shows that the state is an old copy. `unmanaged` has the candidates, oldest first.
     `is_revoked` means that the recorded key may have leaked, so weaker evidence is accepted.
     """
     live_key = live.keys.get(record.id)
-    settings = live_key.settings if live_key else record.settings
+    # A name alone proves little, since someone else's key could have it too.
+    shows_signs_of_rotation = _may_have_been_replaced(record, live_key, is_revoked)
+
+    newest_match = None
+    for candidate in _later_keys_with_same_name(record, live_key, unmanaged):
+        if shows_signs_of_rotation or _rotation_would_leave_no_sign(record, live_key, candidate):
+            newest_match = candidate
+    return newest_match
+
+
+def _later_keys_with_same_name(
+    record: KeyRecord, live_key: LiveKey | None, candidates: Iterable[LiveKey]
+) -> list[LiveKey]:
+    """Return the candidates that have a recorded key's name, and are no older than that key.
+
+    `live_key` is the recorded key as the API shows it, or None if the key is gone.
+    """
     created_at = _creation_time(record, live_key)
     if created_at is None:
-        return None
+        return []
 
-    # A name alone proves little, since someone else's key could have it too. So also check whether
-    # the recorded key looks rotated: it is gone, or expires earlier than the state says.
-    shows_signs_of_rotation = _may_have_been_replaced(record, live_key, is_revoked)
+    names = {record.settings.name}
+    if live_key:
+        names.add(live_key.settings.name)  # Someone may have renamed the key in the console.
+    return [
+        key
+        for key in candidates
+        if key.settings.name in names and key.created_at and key.created_at >= created_at
+    ]
+
+
+def _rotation_would_leave_no_sign(
+    record: KeyRecord, live_key: LiveKey | None, successor: LiveKey
+) -> bool:
+    """Return whether a key would look unchanged even if `successor` had replaced it.
+
+    A rotation makes the replaced key expire after a grace period. That changes nothing if the key
+    expires by then anyway. `live_key` is the key as the API shows it, or None if it is gone.
+    """
+    assert successor.created_at is not None
     grace_period = record.schedule.overlap if record.schedule else timedelta()
-    newer_key = None
-    for candidate in unmanaged:
-        # The key may have been renamed in the console, so accept its recorded or its live name.
-        if candidate.settings.name not in (record.settings.name, settings.name):
-            continue
-        if candidate.created_at is None or candidate.created_at < created_at:
-            continue
-
-        # A rotation makes the replaced key expire after a grace period. If the key was due to
-        # expire by then anyway, a rotation leaves no sign, so the name has to be enough.
-        expiry_after_rotation = candidate.created_at + grace_period
-        rotation_would_not_show = settings.is_expired(expiry_after_rotation)
-        if shows_signs_of_rotation or rotation_would_not_show:
-            newer_key = candidate
-    return newer_key
+    settings = live_key.settings if live_key else record.settings
+    return settings.is_expired(successor.created_at + grace_period)
 
 
 def _creation_time(record: KeyRecord, live_key: LiveKey | None) -> datetime | None:
@@ -131,23 +149,24 @@ def find_missing_state(
 
 
 def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
-    """Find the live keys that keyctl would lose track of if it started from an empty state.
+    """Return the ID of the live key that each manifest entry would lose if the state were empty.
 
-    A live key with a name from the manifest was probably created by an earlier apply. With an empty
-    state, keyctl manages it again only if the manifest gives its ID in `importId`. Return the ID of
-    the newest key that is not imported, by the name (handle) of its manifest entry.
+    A live key with an entry's `name` was probably created by an earlier apply. With an empty state,
+    keyctl manages that key again only if the manifest gives its ID in `importId`.
     """
-    import_ids = {key.import_id for key in manifest.keys.values()}
-    unimported_by_name = _newest_by_name(
-        key for key in live.keys.values() if key.id not in import_ids
-    )
+    import_ids = {entry.import_id for entry in manifest.keys.values()}
+    unimported_keys = [key for key in live.keys.values() if key.id not in import_ids]
+    newest_unimported_by_name = _newest_by_name(unimported_keys)
 
     key_ids = {}
-    for handle, key in manifest.keys.items():
-        unimported_key = unimported_by_name.get(key.name)
-        # If the entry imports the key that is in service, another key of that name is no loss.
-        if unimported_key and not _imports_current_key(key, unimported_key, live):
-            key_ids[handle] = unimported_key.id
+    for handle, entry in manifest.keys.items():
+        namesake = newest_unimported_by_name.get(entry.name)
+        if namesake is None:
+            continue
+        imported_key = live.keys.get(entry.import_id or "")
+        # An entry that imports a key loses nothing, unless a rotation has replaced that key since.
+        if imported_key is None or _was_replaced_by(imported_key, namesake, entry):
+            key_ids[handle] = namesake.id
     return key_ids
 
 
@@ -167,17 +186,11 @@ def _was_created_before(key: LiveKey, other: LiveKey) -> bool:
     return key.created_at < other.created_at
 
 
-def _imports_current_key(key: DesiredKey, same_name_key: LiveKey, live: LiveOrganization) -> bool:
-    """Return whether a manifest entry's `importId` names a key that has not been replaced since.
+def _was_replaced_by(key: LiveKey, successor: LiveKey, entry: DesiredKey) -> bool:
+    """Return whether a rotation seems to have replaced `key` with `successor`.
 
-    A rotation replaces a key with a newer key of the same name, but nobody may have updated
-    `importId`. `same_name_key` is the live key that could be such a replacement.
+    A rotation gives the older key an expiry that its manifest entry did not ask for.
     """
-    imported_key = live.keys.get(key.import_id or "")
-    if imported_key is None:
-        return False  # The entry has no `importId`, or that key is gone.
-
-    # A rotation gives the replaced key an expiry that the manifest did not ask for.
-    has_undeclared_expiry = imported_key.settings.expire_at not in (None, key.expire_at)
-    was_rotated = has_undeclared_expiry and _was_created_before(imported_key, same_name_key)
-    return not was_rotated
+    expiry = key.settings.expire_at
+    has_undeclared_expiry = expiry is not None and expiry != entry.expire_at
+    return has_undeclared_expiry and _was_created_before(key, successor)

@@ -30,16 +30,23 @@ def match_creates(
     if not creates:
         return []
 
-    # If a key fits several requests, the first request gets it, so sort the likeliest first. A
-    # request in the stage SENT comes before one whose key keyctl has already looked for in vain.
-    # Apart from that, newer requests come first.
-    creates.sort(key=lambda create: (create.stage is Stage.SENT, create.started_at), reverse=True)
-
     managed_ids = state.handles_by_key_id()
     unmanaged_keys = [
         key for key in keys.values() if key.id not in managed_ids and key.id not in spared
     ]
-    return _assign_keys(creates, unmanaged_keys)
+    # If a key fits several requests, the first request gets it.
+    return _assign_keys(_likeliest_first(creates), unmanaged_keys)
+
+
+def _likeliest_first(creates: list[UnfinishedCreate]) -> list[UnfinishedCreate]:
+    """Sort interrupted create requests, beginning with the likeliest to have made a key.
+
+    Newer requests come first. A request goes to the back if an earlier search for its key failed.
+    """
+    newest_first = sorted(creates, key=lambda create: create.started_at, reverse=True)
+    not_searched_yet = [create for create in newest_first if create.stage is Stage.SENT]
+    searched_in_vain = [create for create in newest_first if create.stage is not Stage.SENT]
+    return not_searched_yet + searched_in_vain
 
 
 def likely_leftover_ids(matches: Iterable[CreateMatch]) -> set[str]:
@@ -52,7 +59,7 @@ def likely_leftover_ids(matches: Iterable[CreateMatch]) -> set[str]:
         key.id
         for match in matches
         for key in match.uncertain_keys
-        if key.used_at is None and _was_created_in_time(match.create, key)
+        if key.used_at is None and _was_created_during_request(match.create, key)
     }
 
 
@@ -62,97 +69,93 @@ def _assign_keys(creates: list[UnfinishedCreate], keys: Iterable[LiveKey]) -> li
     A request makes one key at most, and no key goes to two requests. The certain matches are all
     made first, so that one request's key is never listed as a possible key of another.
     """
-    names_of_all_creates = {create.record.settings.name for create in creates}
+    all_requested_names = {create.record.settings.name for create in creates}
     unassigned = {key.id: key for key in keys}
 
     created_keys = []
     for create in creates:
-        created_key = _find_key_made_by(create, unassigned.values(), names_of_all_creates)
+        lookalikes = _find_lookalikes(create, unassigned.values(), all_requested_names)
+        created_key = _find_key_made_by(create, lookalikes)
         created_keys.append(created_key)
         if created_key:
             del unassigned[created_key.id]
 
     matches = []
     for create, created_key in zip(creates, created_keys, strict=True):
-        match = CreateMatch(create, created_key)
-        matches.append(_with_possible_keys(match, unassigned.values(), names_of_all_creates))
+        lookalikes = _find_lookalikes(create, unassigned.values(), all_requested_names)
+        match = CreateMatch(create, created_key, uncertain_keys=lookalikes)
+        if not created_key and not lookalikes:
+            # No key has the requested name, so someone may have renamed the request's key.
+            match = _with_possibly_renamed_keys(match, unassigned.values())
+        matches.append(match)
     return matches
 
 
-def _find_key_made_by(
-    create: UnfinishedCreate, keys: Iterable[LiveKey], names_of_all_creates: Collection[str]
-) -> LiveKey | None:
-    """Return the key that an interrupted create request made, or None if no key clearly fits.
-
-    The key must have the requested name or Key ID suffix, and give no reason for doubt, such as the
-    wrong creation time. `names_of_all_creates` has the key name that each interrupted request asked
-    for.
-    """
-    for key in keys:
-        if (
-            _matches_name_or_suffix(create, key, names_of_all_creates)
-            and reason_to_doubt_match(create, key) is None
-        ):
+def _find_key_made_by(create: UnfinishedCreate, lookalikes: Iterable[LiveKey]) -> LiveKey | None:
+    """Return the key that an interrupted create request made, or None if no key clearly fits."""
+    for key in lookalikes:
+        if reason_to_doubt_match(create, key) is None:
             return key
     return None
 
 
-def _with_possible_keys(
-    match: CreateMatch, keys: Collection[LiveKey], names_of_all_creates: Collection[str]
-) -> CreateMatch:
-    """Add the keys that an interrupted create request may have made, for the user to check.
+def _with_possibly_renamed_keys(match: CreateMatch, keys: Iterable[LiveKey]) -> CreateMatch:
+    """Add to `match` the keys that its create request may have made, under another name."""
+    candidates = tuple(key for key in keys if _looks_renamed(match.create, key))
+    return match._replace(renamed_candidates=candidates)
 
-    `match.key` is the key that the request clearly made, if any. `keys` are the unmanaged keys that
-    remain unexplained. `names_of_all_creates` has the name that each interrupted request asked for.
+
+def _find_lookalikes(
+    create: UnfinishedCreate, keys: Iterable[LiveKey], all_requested_names: Collection[str]
+) -> tuple[LiveKey, ...]:
+    """Return the keys that look like the key which an interrupted request was to create."""
+    lookalikes = []
+    for key in keys:
+        if key.id in create.unrelated_key_ids:
+            continue  # The key is known to come from elsewhere, as when it predates the request.
+        if _has_other_credential(create, key):
+            continue
+
+        # The right credential and time are enough, even if someone has renamed the key.
+        has_right_time = _was_created_during_request(create, key)
+        is_recognized = has_right_time and _has_requested_credential(create, key)
+        if is_recognized or _has_requested_name(create, key, all_requested_names):
+            lookalikes.append(key)
+    return tuple(lookalikes)
+
+
+def _has_requested_credential(create: UnfinishedCreate, key: LiveKey) -> bool:
+    """Return whether a key seems to have the credential that the user gave in a create request.
+
+    The API shows only the last characters (the suffix) of a credential's user name.
     """
-    create = match.create
-    uncertain_keys = tuple(
-        key for key in keys if _matches_name_or_suffix(create, key, names_of_all_creates)
-    )
-    if match.key or uncertain_keys:
-        return match._replace(uncertain_keys=uncertain_keys)
-
-    # No key has the requested name, so someone may have renamed the key that the request made.
-    renamed_candidates = tuple(key for key in keys if _looks_renamed(create, key))
-    return match._replace(renamed_candidates=renamed_candidates)
+    requested_credential = create.record.hash_data_summary
+    if requested_credential is None or not key.suffix:
+        return False  # There is nothing to compare.
+    return key.suffix == requested_credential.suffix
 
 
-def _matches_name_or_suffix(
-    create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
-) -> bool:
-    """Return whether an existing key looks like the one that an interrupted request was to create.
+def _has_other_credential(create: UnfinishedCreate, key: LiveKey) -> bool:
+    """Return whether a key's credential differs from the one that the user gave in a request.
 
-    Usually only the name can show that. If the user supplied the credential (`hashData`), the
-    request also gave the last characters of the Key ID (its suffix), which are better evidence.
-
-    `names_of_all_creates` has the key name that each interrupted request asked for.
+    The API shows only the last characters (the suffix) of a credential's user name.
     """
-    if key.id in create.unrelated_key_ids:
-        return False  # The key is known to come from elsewhere, as when it predates the request.
-
-    hash_data = create.record.hash_data_summary
-    api_gave_suffix = key.suffix is not None
-    if hash_data and api_gave_suffix:
-        if key.suffix != hash_data.suffix:
-            return False
-        # A matching suffix and creation time are enough, even if someone has renamed the key. Two
-        # empty suffixes prove nothing, though.
-        if key.suffix != "" and _was_created_in_time(create, key):
-            return True
-
-    return _has_requested_name(create, key, names_of_all_creates)
+    requested_credential = create.record.hash_data_summary
+    if requested_credential is None or key.suffix is None:
+        return False  # There is nothing to compare.
+    return key.suffix != requested_credential.suffix
 
 
 def _has_requested_name(
-    create: UnfinishedCreate, key: LiveKey, names_of_all_creates: Collection[str]
+    create: UnfinishedCreate, key: LiveKey, all_requested_names: Collection[str]
 ) -> bool:
     """Return whether a key has the name that a create request asked for, whole or truncated."""
     requested_name = create.record.settings.name
     if key.settings.name == requested_name:
         return True
-    if key.settings.name in names_of_all_creates:
+    if key.settings.name in all_requested_names:
         return False  # The name is not a truncation: another request asked for exactly this name.
-    return is_named(key, requested_name)
+    return _is_truncation(key.settings.name, requested_name)
 
 
 def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
@@ -161,8 +164,8 @@ def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
     Such a key has the requested roles, and was created while the request was under way.
     """
     if create.record.hash_data_summary:
-        # The user supplied this credential. `_matches_name_or_suffix` recognizes such a key by the
-        # end of its Key ID even after a rename, so there is no need to guess here.
+        # The user supplied this credential. `_find_lookalikes` recognizes such a key by the end of
+        # its Key ID even after a rename, so there is no need to guess here.
         return False
     if key.id in create.unrelated_key_ids:
         return False  # The key is known to come from elsewhere, as when it predates the request.
@@ -170,11 +173,14 @@ def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
         return False  # The secret was lost with the API's reply, so nobody can have used that key.
 
     has_same_roles = key.settings.roles == create.record.settings.roles
-    return has_same_roles and _was_created_in_time(create, key)
+    return has_same_roles and _was_created_during_request(create, key)
 
 
-def _was_created_in_time(create: UnfinishedCreate, key: LiveKey) -> bool:
-    """Return whether the key was created while the create's request may have been under way."""
+def _was_created_during_request(create: UnfinishedCreate, key: LiveKey) -> bool:
+    """Return whether a key appeared while an interrupted request to create a key was under way.
+
+    A key that appeared at any other time cannot have come from that request.
+    """
     if key.created_at is None:
         return False
     earliest = create.started_at - CLOCK_ERROR
@@ -184,33 +190,31 @@ def _was_created_in_time(create: UnfinishedCreate, key: LiveKey) -> bool:
 
 def is_named(key: LiveKey, name: str) -> bool:
     """Return whether the key has this name, allowing for the server's truncation of a long name."""
-    live_name = key.settings.name
-    if live_name == name:
-        return True
-    return len(live_name) >= _SHORTEST_TRUNCATED_NAME and name.startswith(live_name)
+    return key.settings.name == name or _is_truncation(key.settings.name, name)
+
+
+def _is_truncation(name: str, full_name: str) -> bool:
+    """Return whether the server may have produced `name` by cutting a long `full_name` short."""
+    return len(name) >= _SHORTEST_TRUNCATED_NAME and full_name.startswith(name)
 
 
 def reason_to_doubt_match(create: UnfinishedCreate, key: LiveKey) -> str | None:
-    """Return a reason to doubt that an interrupted create request made this key, or else None.
-
-    The request's key was created at the time of the request, with the requested settings. It is
-    also unused, because its secret was lost with the API's reply.
-    """
+    """Return a reason to doubt that an interrupted create request made this key, or else None."""
     if key.created_at is None:
         return "its creation time is unknown"
-    if not _was_created_in_time(create, key):
+    if not _was_created_during_request(create, key):
         return "it was created at another time"
 
-    hash_data_summary = create.record.hash_data_summary
-    if hash_data_summary and key.suffix == hash_data_summary.suffix:
-        # The user supplied this credential, and the end of its Key ID identifies the key whatever
-        # its settings are. The user also has the secret, and may be using the key already.
-        return None
+    # A user may supply the credential for a new key. The API shows its last characters (`suffix`).
+    supplied_credential = create.record.hash_data_summary
+    if supplied_credential and key.suffix == supplied_credential.suffix:
+        return None  # The credential identifies the key, even if it has been edited or used.
 
     differing_fields = key.settings.differing_fields(create.record.settings)
     if differing_fields:
         return f"it differs in {', '.join(differing_fields)}"
     if key.used_at:
+        # The secret was lost with the API's reply, so nobody can have used the request's key.
         return "it has been used"
     return None
 

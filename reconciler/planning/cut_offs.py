@@ -53,37 +53,35 @@ def _is_still_cut_off(record: KeyRecord, live_settings: Settings, now: datetime)
     return record.cut_off is CutOff.EXPIRED and is_about_to_expire
 
 
-def why_imported_key_is_unusable(live: Settings, now: datetime) -> CutOff | None:
-    """Return what stops a key that is being imported from working, or None if it works.
-
-    The caller records the answer, because someone may have stopped the key after a leak.
-    """
-    if not live.enabled:
+def why_imported_key_is_unusable(settings: Settings, now: datetime) -> CutOff | None:
+    """Return what stops a key that is being imported from working, or None if it works."""
+    if not settings.enabled:
         return CutOff.DISABLED
-    if live.is_expired(now):
+    if settings.is_expired(now):
         return CutOff.EXPIRED
-    if not live.access_list:
+    if not settings.access_list:
         return CutOff.NO_ADDRESSES
-    if not live.roles:
+    if not settings.roles:
         return CutOff.NO_ROLES
     return None
 
 
 def cut_off_undone_by(current: KeyRecord, after: Settings, now: datetime) -> CutOff | None:
-    """Check whether an update would revive a key that someone stopped, perhaps after a leak.
+    """Return the cut-off that giving a key the settings `after` would undo, or None.
 
-    If so, return how the key was stopped (`current.cut_off`), such as by being disabled in the
-    console. Otherwise return None. `after` is the key's settings after the update.
+    A cut-off is how someone stopped a key from working, such as by disabling it after a leak.
     """
+    if current.cut_off is None:
+        return None  # Nobody stopped the key.
     if not after.is_usable(now):
-        return None  # The key will not work after the update.
+        return None  # The key stays stopped.
 
     makes_key_work = not current.settings.is_usable(now)
     # A key that was stopped with an expiry a few minutes ahead still works for now. Moving that
-    # expiry later revives the key too.
+    # expiry later undoes the cut-off too.
     postpones_expiry = after.expires_later_than(current.settings)
     if makes_key_work or postpones_expiry:
-        return current.cut_off  # This is None if nobody stopped the key.
+        return current.cut_off
     return None
 
 
@@ -105,42 +103,47 @@ def how_interrupted_key_was_stopped(matches: Iterable[CreateMatch], now: datetim
 def revoked_hashes(
     state: State, matches: Iterable[CreateMatch], live: LiveOrganization
 ) -> set[HashSummary]:
-    """Collect the hashes of credentials that may have leaked, so that no new key reuses them.
+    """Return the hashes of the user-supplied credentials that may have leaked.
 
-    With `hashData` in the manifest, the user supplies a key's credential as hashes. If someone has
-    deleted or stopped that key, a new key with the same hashes would make the credential work
-    again. `matches` has the keys that interrupted runs created.
+    A credential may have leaked if someone has deleted its key, or has cut the key off, as by
+    disabling it. A new key with the same hashes would make that credential work again.
     """
+    keys = [*_recorded_keys(state, live), *_keys_of_interrupted_runs(matches)]
+
     revoked = set()
-    for record, live_key in _records_with_live_keys(state, matches, live):
+    for record, live_key in keys:
         if not record.hash_data_summary:
             continue  # The user did not supply this key's credential.
-        is_deleted_or_stopped = live_key is None or detect_cut_off(
-            record, live_key.settings, live.now
-        )
-        if is_deleted_or_stopped:
+        if live_key is None or detect_cut_off(record, live_key.settings, live.now):
             revoked.add(record.hash_data_summary)
     return revoked
 
 
-def _records_with_live_keys(
-    state: State, matches: Iterable[CreateMatch], live: LiveOrganization
+def _recorded_keys(
+    state: State, live: LiveOrganization
 ) -> Iterator[tuple[KeyRecord, LiveKey | None]]:
-    """Yield (record, live key) for each key in the state. The live key is None if it is gone.
+    """Yield the record of each current or replaced key, with the key as the API shows it now.
 
-    This covers the current keys, the old keys that they replaced, and the keys of interrupted
-    create requests. `matches` pairs each such request with the live key that it made, if any.
+    The second item is None if the key has been deleted.
     """
     for record in state.current_keys().values():
         yield record, live.keys.get(record.id)
 
     for _handle, old in state.old_keys():
-        # `old.record` has only the ID and settings. Add the hash of the key's credential, which
-        # exists if the user supplied that credential.
-        record = old.record._replace(hash_data_summary=old.hash_data_summary)
+        record = KeyRecord(old.id, old.settings, hash_data_summary=old.hash_data_summary)
         yield record, live.keys.get(record.id)
 
+
+def _keys_of_interrupted_runs(
+    matches: Iterable[CreateMatch],
+) -> Iterator[tuple[KeyRecord, LiveKey | None]]:
+    """Yield the record of each key that an interrupted run made, with the key as the API shows it.
+
+    The second item is None if the key has been deleted.
+    """
     for match in matches:
-        # A request made a key if that key is live, or if the state has noted the key's ID.
-        if match.key or match.create.record.id:
-            yield match.create.record, match.key
+        record = match.create.record
+        key_exists = match.key is not None
+        key_once_existed = bool(record.id)  # The record gets an ID only once the key is created.
+        if key_exists or key_once_existed:
+            yield record, match.key

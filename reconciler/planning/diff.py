@@ -21,6 +21,8 @@ from reconciler.planning.new_key import plan_new_key
 from reconciler.planning.obstacles import why_new_key_needs_review
 from reconciler.planning.wanted import resolve_wanted_key
 
+_NO_REASON = Reason.DECLARED  # A plan prints no "because" for this reason.
+
 
 class HandleDiff(NamedTuple):
     """Every change that one handle needs. Each kind of run selects its part from this."""
@@ -54,16 +56,24 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     if manifest_entry is None:
         return _diff_undeclared_handle(handle, inputs)
 
-    # Turn the manifest entry into the key as it should end up, and plan any rename or import.
-    wanted_key, diagnostics = resolve_wanted_key(manifest_entry, inputs)
-    move_or_import, move_or_import_diagnostics = _plan_move_or_import(
-        manifest_entry, wanted_key, inputs
-    )
-    diagnostics = diagnostics + move_or_import_diagnostics
+    diff = _diff_manifest_entry(manifest_entry, inputs)
+    if _holds_up_replacement_of_leaked_key(diff, inputs):
+        # A leak is urgent, so try again without the manifest's new edits.
+        with suppress(reissue.CannotReissue):
+            return _diff_as_last_applied(manifest_entry, inputs)
+    return diff
+
+
+def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
+    """Work out the changes that give one manifest entry the key that it describes."""
+    wanted_key, entry_diagnostics = resolve_wanted_key(entry, inputs)
+    move_or_import, move_or_import_diagnostics = _plan_move_or_import(entry, wanted_key, inputs)
+    diagnostics = entry_diagnostics + move_or_import_diagnostics
+
     if move_or_import and move_or_import.before is None:
-        # This is an import in an offline plan. The live key is unknown, so it cannot be compared.
+        # An offline plan cannot read the key that it imports, so there is nothing to compare.
         return HandleDiff(
-            handle,
+            entry.handle,
             [move_or_import],
             changes_if_key_stays=[],
             why_review_is_needed=None,
@@ -71,38 +81,35 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
         )
 
     # Compare the existing key with the wanted key, and plan to update or replace it.
-    comparison = compare_key(manifest_entry, wanted_key, inputs, move_or_import=move_or_import)
+    comparison = compare_key(entry, wanted_key, inputs, move_or_import=move_or_import)
     update = plan_update(comparison)
-    why_review_is_needed = why_new_key_needs_review(comparison, update)
-    diff = _diff_declared_key(comparison, update, why_review_is_needed)
-    diff = diff._replace(diagnostics=diagnostics)
+    diff = _diff_declared_key(comparison, update, why_new_key_needs_review(comparison, update))
+    return diff._replace(diagnostics=diagnostics)
 
-    leaked_key_awaits_replacement = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
-    is_rotate_command = inputs.options.kind.is_rotate_command
-    if is_rotate_command and leaked_key_awaits_replacement and diff.why_rotate_cannot_replace:
-        # Something, such as an unreviewed edit, keeps `rotate` from replacing a leaked key. That
-        # cannot wait, so try again with the settings that were last applied. If that is not safe
-        # either, keep the first result.
-        with suppress(reissue.CannotReissue):
-            return _diff_as_last_applied(manifest_entry, inputs)
-    return diff
+
+def _holds_up_replacement_of_leaked_key(diff: HandleDiff, inputs: PlanInputs) -> bool:
+    """Return whether this run is a `keyctl rotate` that must replace a leaked key, but cannot.
+
+    The obstacle may be an error in the manifest, or an edit that nobody has reviewed yet.
+    """
+    if not inputs.options.kind.is_rotate_command:
+        return False
+    leaked_key_awaits_replacement = inputs.prior[diff.handle].cause is Cause.SUSPECTED_LEAK
+    return leaked_key_awaits_replacement and bool(diff.why_rotate_cannot_replace)
 
 
 def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
-    """Work out a key's changes while ignoring any manifest edits that are not applied yet.
+    """Work out a key's changes as if the manifest still had the settings that were last applied.
 
-    This lets `keyctl rotate` finish replacing a leaked key without waiting for a review of those
-    edits. Raise `CannotReissue` if the key cannot be replaced without a review.
+    This lets `keyctl rotate` finish replacing a leaked key while newer edits await their review.
     """
-    # Describe the new key as a copy of the settings that keyctl last applied.
-    copied_record = reissue.record_to_reissue(
+    # This call raises `CannotReissue` if those settings are not safe to give to a new key.
+    last_applied = reissue.record_to_reissue(
         declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
     )
-    # Plan as usual, but pretend that the manifest declares exactly that copy.
-    unedited_entry = reissue.as_declared_key(
-        declared.handle, copied_record, location_of=declared.location_of
-    )
-    comparison = compare_key(unedited_entry, copied_record, inputs)
+    # Write the settings as a manifest entry, and plan as usual.
+    entry = reissue.as_declared_key(declared.handle, last_applied, location_of=declared.location_of)
+    comparison = compare_key(entry, last_applied, inputs)
     return _diff_declared_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
 
@@ -114,40 +121,38 @@ def _plan_move_or_import(
     Return the change, or None if there is nothing to do, together with any errors and warnings.
     `key` is the manifest entry, and `wanted` is the key as it should end up.
     """
-    existing_keys = inputs.prior[key.handle]
-    # `prior.moves` maps new entry names to old ones, for each rename that this run applies.
-    if existing_keys.current and key.handle in inputs.prior.moves:
-        old_handle = inputs.prior.moves[key.handle]
-        move = adoption.plan_move(key, existing_keys.current, old_handle)
-        return move, _refuse_move_of_unmerged_file(key, existing_keys.current, existing_keys.cause)
+    current = inputs.prior[key.handle].current
+    is_being_renamed = key.handle in inputs.prior.moves
+    if current and is_being_renamed:
+        move = adoption.plan_move(key, current, inputs.prior.moves[key.handle])
+        return move, _errors_that_forbid_rename(key, current, inputs)
 
     if inputs.options.kind.is_rotate_command:
         # `keyctl rotate` applies no edits of the manifest, and an import is such an edit.
         return None, []
 
-    # If the saved state missed a rotation, the user may import the key which that rotation made,
-    # even though the entry already has a key.
-    recorded_key_was_replaced = key.handle in inputs.prior.newer_keys
     return adoption.plan_import(
         key=key,
         declared_record=wanted,
-        current=existing_keys.current,
+        current=current,
         handles_by_key_id=inputs.handles_by_key_id,
         live=inputs.live,
-        state_is_outdated=recorded_key_was_replaced,
+        # If the API lists a newer key than the state has, the user may import that newer key.
+        state_is_outdated=key.handle in inputs.prior.newer_keys,
         advisor=inputs.advisor,
     )
 
 
-def _refuse_move_of_unmerged_file(
-    key: DesiredKey, current: KeyRecord, replacement_cause: Cause | None
+def _errors_that_forbid_rename(
+    key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> list[Diagnostic]:
     """Refuse to rename a key's handle while the key's secret file is not merged into main yet.
 
     The rename may have to rename that file too. A key that may have leaked is exempt, because its
     replacement must not wait for a merge.
     """
-    if not current.pending_merge or replacement_cause is Cause.SUSPECTED_LEAK:
+    may_have_leaked = inputs.prior[key.handle].cause is Cause.SUSPECTED_LEAK
+    if not current.pending_merge or may_have_leaked:
         return []
     message = (
         f"{key.handle}: the key's secret file is not on the main branch yet, so `movedFrom` "
@@ -159,29 +164,33 @@ def _refuse_move_of_unmerged_file(
 def _diff_declared_key(
     comparison: KeyComparison, update: Change | None, why_review_is_needed: str | None
 ) -> HandleDiff:
-    """Work out the changes for a key that the manifest lists, with and without replacing it.
+    """Work out the changes for a key that the manifest lists, which may include replacing the key.
 
-    Both lists are returned, because some runs, such as `apply --no-rotate`, put off replacements.
-    `update` edits the current key in place. `why_review_is_needed` is set if a replacement must
-    wait for a reviewed `keyctl apply`.
+    The result also has `changes_if_key_stays`, for a run that puts off replacements, such as
+    `apply --no-rotate`. `update` edits the current key in place.
     """
-    changes_if_key_stays = [update] if update else []
-    changes_if_key_stays += _changes_for_replaced_keys(comparison, new_key=None)
+    in_place_changes = _changes_without_new_key(comparison, update)
 
     new_key = plan_new_key(comparison, update, needs_review=bool(why_review_is_needed))
     if new_key:
-        changes = _changes_around_new_key(comparison, new_key)
+        changes = _changes_with_new_key(comparison, new_key)
     else:
-        # No new key is needed, so clean up after any replacement that an earlier run began.
-        changes = _with_deletes_for_abandoned_replacement(comparison, changes_if_key_stays)
+        # No new key is needed, so also clean up after any replacement that an earlier run began.
+        changes = _with_deletes_for_abandoned_replacement(comparison, in_place_changes)
 
     return HandleDiff(
         handle=comparison.handle,
         changes=changes,
-        changes_if_key_stays=changes_if_key_stays,
+        changes_if_key_stays=in_place_changes,
         why_review_is_needed=why_review_is_needed,
         diagnostics=[],
     )
+
+
+def _changes_without_new_key(comparison: KeyComparison, update: Change | None) -> list[Change]:
+    """List the update of the current key, if any, and the changes to the keys that preceded it."""
+    changes = [update] if update else []
+    return changes + _changes_for_replaced_keys(comparison, new_key=None)
 
 
 def _changes_for_replaced_keys(comparison: KeyComparison, new_key: NewKey | None) -> list[Change]:
@@ -192,7 +201,7 @@ def _changes_for_replaced_keys(comparison: KeyComparison, new_key: NewKey | None
     )
 
 
-def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[Change]:
+def _changes_with_new_key(comparison: KeyComparison, new_key: NewKey) -> list[Change]:
     """List the changes for a manifest entry that gets a new key, in the order they are made.
 
     Making the new key may fail, so every change that does not depend on that key comes first.
@@ -203,10 +212,11 @@ def _changes_around_new_key(comparison: KeyComparison, new_key: NewKey) -> list[
     # If the manifest also disables the key, that must take effect even if the create fails.
     before_new_key += plan_disabling_before_new_key(comparison)
 
+    # Keys from earlier rotations may still be in their grace period (the overlap). If the new key
+    # cuts that period short, their users need the new key first.
     after_new_key = []
     for change in _changes_for_replaced_keys(comparison, new_key):
         if change.reason is Reason.OVERLAP_CUT:
-            # The replacement deletes this older key early, so its users need the new key first.
             after_new_key.append(change)
         else:
             before_new_key.append(change)
@@ -233,12 +243,11 @@ def _with_deletes_for_abandoned_replacement(
 
 
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
-    """Work out the changes for a key that keyctl manages, but that the manifest no longer lists.
+    """Work out the changes for an entry, named `handle`, that was removed from the manifest.
 
-    `handle` is the name that the key had in the manifest. The key is deleted, unless the manifest
-    lists it under `forget`, which only stops managing it.
+    The entry's keys are deleted. If the manifest lists the entry under `forget`, keyctl only stops
+    managing them, but still deletes any that may have leaked.
     """
-    # Keys that may have leaked are deleted in either case.
     leaked_key_deletes = pending_revocations(handle, inputs)
     diagnostics: list[Diagnostic] = []
     if handle in inputs.manifest.forget:
@@ -249,8 +258,7 @@ def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     return HandleDiff(
         handle=handle,
         changes=leaked_key_deletes + removals,
-        # `keyctl rotate` runs without a review, so it must not remove the key. It uses this list
-        # instead, which only phases out the keys that earlier rotations replaced.
+        # Until someone reviews the removal, the current key stays, and only older keys may end.
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
         why_review_is_needed=(
             "the manifest no longer declares this key, and that edit is not applied yet."
@@ -263,14 +271,12 @@ def _plan_remaining_deletes(
     handle: str, planned_deletes: list[Change], inputs: PlanInputs
 ) -> list[Change]:
     """Plan to delete all the keys of one manifest entry, except any in `planned_deletes`."""
-    reason = Reason.UNDECLARED  # The plan prints "because it is no longer in the manifest".
-    if inputs.options.destroy:
-        # `keyctl destroy` also deletes keys that are still in the manifest, so print no reason.
-        reason = Reason.DECLARED  # This value has an empty text.
+    # `keyctl destroy` also deletes keys that the manifest still declares, so it gives no reason.
+    reason = _NO_REASON if inputs.options.destroy else Reason.UNDECLARED
+    all_deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
 
-    deletes = removal.plan_deletes(handle, inputs.prior, inputs.live, reason)
-    already_deleted = [change.before for change in planned_deletes]
-    return [delete for delete in deletes if delete.before not in already_deleted]
+    keys_with_planned_delete = [delete.before for delete in planned_deletes]
+    return [delete for delete in all_deletes if delete.before not in keys_with_planned_delete]
 
 
 def pending_revocations(handle: str, inputs: PlanInputs) -> list[Change]:

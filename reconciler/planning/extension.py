@@ -27,28 +27,44 @@ def lengthens_overlap(applied: KeyRecord, wanted: KeyRecord) -> bool:
     return (wanted.max_overlap or timedelta()) > (applied.max_overlap or timedelta())
 
 
-def may_gain_time(old: OldKey, applied: Settings, now: datetime) -> bool:
-    """Return whether a replaced key may benefit from an edit that lengthens its overlap.
+def may_gain_time(old: OldKey, last_applied: Settings, now: datetime) -> bool:
+    """Return whether a replaced key may get more time, now that the manifest has a longer overlap.
 
-    The overlap is the time for which the key keeps working after it was replaced. `old.settings`
-    are the key's live settings, and `applied` are the settings that keyctl last gave it.
+    The overlap is the time for which a key keeps working after it was replaced. `last_applied` has
+    the settings that keyctl last gave the key.
     """
     if old.overlap_end is None:
         return False  # Its overlap has not started, and will have the new length when it does.
-    if old.cause and old.cause.is_revocation:
-        return False  # The key was replaced in order to end its access, as after a leak.
-    if not old.settings.is_usable(now):
-        return False  # A later expiry could bring back a key that has stopped working.
-    if not applied.enabled:
-        return False  # keyctl disabled the key, and someone has enabled it without a review.
-    if applied.expires_later_than(old.settings):
-        return False  # Someone has brought its expiry forward outside keyctl.
-
+    if _was_meant_to_stop(old, last_applied, now):
+        return False
     if now < old.overlap_end:
         return True
-    # The overlap is over, yet the key still works. If someone extended it by hand, the edit may
-    # confirm that. Otherwise keyctl merely failed to end the key, which gets no more time.
-    return old.settings.expires_later_than(applied)  # True if it was extended by hand.
+
+    # The overlap is over, yet the key still works. It gets more time only if someone wanted that,
+    # and not if keyctl merely failed to end it.
+    return _was_extended_by_hand(old, last_applied)
+
+
+def _was_extended_by_hand(old: OldKey, last_applied: Settings) -> bool:
+    """Return whether a replaced key now expires later than in the settings that keyctl gave it."""
+    return old.settings.expires_later_than(last_applied)
+
+
+def _was_meant_to_stop(old: OldKey, last_applied: Settings, now: datetime) -> bool:
+    """Return whether a replaced key has stopped working, or someone has tried to stop it early.
+
+    `last_applied` has the settings that keyctl last gave the key.
+    """
+    live_settings = old.settings
+    if old.cause and old.cause.is_revocation:
+        return True  # The key was replaced in order to end its access, as after a leak.
+    if not live_settings.is_usable(now):
+        return True
+    if not last_applied.enabled:
+        return True  # keyctl disabled the key, even though someone has enabled it again.
+
+    # Someone may also have brought the key's expiry forward, outside keyctl.
+    return last_applied.expires_later_than(live_settings)
 
 
 def extended_expiry(
@@ -61,35 +77,41 @@ def extended_expiry(
 ) -> datetime | None:
     """Return a replaced key's new expiry under a longer overlap, or None if it gains no time.
 
-    The overlap is the time for which the `old` key keeps working. `applied` has the settings that
-    keyctl last gave that key. `current` and `wanted` are the manifest entry's settings before and
-    after the edit.
+    The overlap is the time for which the `old` key keeps working. The user has lengthened it by
+    editing the manifest from `current` to `wanted`.
     """
     longer_overlap_end = old.rescheduled_for(wanted).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
-    # The key must not outlive the entry's `expireAt` or `expireAfter`, before or after the edit.
+    # The key must not outlive any expiry that it has for another reason.
     live_key = live.keys[old.id]
-    latest_allowed_dates = [
+    limits = [
         longer_overlap_end,
-        _expiry_under_rule(live_key, current),
-        _expiry_under_rule(live_key, wanted),
+        _expiry_set_by_manifest(live_key, current),
+        _expiry_set_by_manifest(live_key, wanted),
+        _expiry_from_before_rotation(old, applied),
     ]
-    has_original_expiry = applied.expire_at != old.overlap_end
-    if has_original_expiry:
-        # A rotation sets the expiry to the overlap's end, unless the key expires sooner anyway.
-        # That sooner date is a limit too.
-        latest_allowed_dates.append(applied.expire_at)
-
-    expiry = min(date for date in latest_allowed_dates if date)
+    expiry = min(limit for limit in limits if limit)
     if expiry <= max(old.overlap_end, live.now):
         return None  # The key would gain no time, or the new date has passed already.
     return expiry
 
 
-def _expiry_under_rule(key: LiveKey, rule: KeyRecord) -> datetime | None:
-    """Return when a key expires under the `expireAfter` or `expireAt` of `rule`, if it has one."""
-    if rule.expire_after and key.created_at:
-        return key.created_at + rule.expire_after
-    return rule.settings.expire_at
+def _expiry_from_before_rotation(old: OldKey, last_applied: Settings) -> datetime | None:
+    """Return the expiry that a replaced key has kept from before its rotation, or None.
+
+    A rotation sets the expiry to the end of a grace period (`overlap_end`), unless the key expires
+    sooner anyway. `last_applied` has the settings that keyctl last gave the key.
+    """
+    was_set_by_rotation = last_applied.expire_at == old.overlap_end
+    if was_set_by_rotation:
+        return None
+    return last_applied.expire_at
+
+
+def _expiry_set_by_manifest(key: LiveKey, entry: KeyRecord) -> datetime | None:
+    """Return when a key expires under a manifest entry's `expireAfter` or `expireAt`, if ever."""
+    if entry.expire_after and key.created_at:
+        return key.created_at + entry.expire_after
+    return entry.settings.expire_at

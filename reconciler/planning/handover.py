@@ -21,16 +21,16 @@ class WaitReason(StrEnum):
 
 
 def had_users(old: OldKey, live: LiveOrganization) -> bool:
-    """Return whether a rotated-out key may have users who need time to move to the new key.
+    """Return whether a replaced key that still works had users at about the time of its rotation.
 
-    It may if it was used shortly before its rotation, or at any time since.
+    Any later use counts too. Such users need time to move to the new key.
     """
     used_at = live.keys[old.id].used_at
     if not old.settings.is_usable(live.now):
-        return False  # Nobody can use a key that no longer works, so there is nobody to wait for.
+        return False
     if used_at is None:
-        # The API shows no use, but it may not count calls to Query API endpoints. So assume users
-        # if the key may have access to ("be bound to") such an endpoint.
+        # Queries that a key runs through ClickHouse's Query API may not show up as use. So assume
+        # that the key had users if it may have access ("be bound") to that API.
         return old.may_be_bound
 
     rotated_at = old.overlap_start
@@ -38,10 +38,11 @@ def had_users(old: OldKey, live: LiveOrganization) -> bool:
 
 
 def successor_used_at(old: OldKey, keyring: Keyring, live: LiveOrganization) -> datetime | None:
-    """Return when a key that came after this old key was last used, or None if none ever was.
+    """Return the last use of any key that came after a replaced key, or None if none was used.
 
-    Any later key counts, because the handle may have rotated again since.
+    For example, if key A was replaced by B, and B by C, then both B and C came after A.
     """
+    # A key's `overlap_start` is the time at which the key was replaced.
     later_key_ids = [key.id for key in keyring.old_keys if key.overlap_start > old.overlap_start]
     if keyring.current:
         later_key_ids.append(keyring.current.id)
@@ -56,34 +57,39 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 
 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
-    """Return why a rotated-out key must be kept for now, or None if it can be deleted.
+    """Return why a replaced key must be kept for now, or None if it can be deleted.
 
     The key is always kept for a fixed time, the overlap. If the manifest sets `maxOverlap`, keyctl
     then also waits until the key's users have moved to the new key, so that none is locked out.
-    A thief's use of the key counts too, which is why a leaked key must be revoked, not rotated.
     """
-    # Without `maxOverlap`, `earliest_end` is None, and the key simply waits for its expiry. With
-    # `maxOverlap`, it is the time at which the fixed overlap ends.
-    if old.earliest_end is None or live.now < old.earliest_end:
+    if old.earliest_end is None:
+        return WaitReason.OVERLAP  # There is no `maxOverlap`, so the key waits for its expiry.
+    if live.now < old.earliest_end:
         return WaitReason.OVERLAP
     if live.is_offline:
-        # An offline plan cannot see whether the key is in use, so it acts as if the overlap lasts.
-        return WaitReason.OVERLAP
+        return WaitReason.OVERLAP  # An offline plan cannot see whether the key is in use.
     if not had_users(old, live):
         return None
 
+    overlap = old.earliest_end - old.overlap_start
+    return _reason_to_wait_for_users(old, keyring, live, required_idle_time=overlap)
+
+
+def _reason_to_wait_for_users(
+    old: OldKey, keyring: Keyring, live: LiveOrganization, *, required_idle_time: timedelta
+) -> WaitReason | None:
+    """Return why a replaced key's users may still need it, or None if they have all moved on.
+
+    A thief's use of the key counts too, which is why a leaked key must be revoked, not rotated.
+    """
     used_at = live.keys[old.id].used_at
     if used_at is None:
-        # The key shows no use, so any users call Query API endpoints, which may not count as use.
-        # keyctl cannot see when they have switched.
-        return WaitReason.UNSEEN
+        return WaitReason.UNSEEN  # The users' calls leave no trace, so nothing shows their move.
     if not successor_is_used(old, keyring, live):
         return WaitReason.NEW_KEY  # Nobody has used the new key yet.
 
-    # The last user counts as gone once the old key has been unused for a whole overlap.
-    overlap = old.earliest_end - old.overlap_start
     # `used_at` is imprecise, so count from the latest moment that it could stand for.
-    unused_for = live.now - (used_at + _USED_AT_PRECISION)
-    if unused_for < overlap:
+    idle_time = live.now - (used_at + _USED_AT_PRECISION)
+    if idle_time < required_idle_time:
         return WaitReason.LAST_USER
     return None

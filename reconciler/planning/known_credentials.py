@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 from reconciler.model.credential import fingerprint
 from reconciler.model.keys import HashData, HashSummary
+from reconciler.model.lifecycle import OldKey
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import CreateMatch
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 
 _BASE64_SHA256 = re.compile(r"[A-Za-z0-9+/]{43}=")
@@ -52,70 +54,81 @@ class KnownCredential(NamedTuple):
             return True
         if self.hash_data is None:
             return False
-        # `from_credential` hashes both of its arguments alike, so either result is the text's hash.
-        text_hash = HashData.from_credential(key_id=text, secret=text).key_id_hash
-        return text_hash in (self.hash_data.key_id_hash, self.hash_data.key_secret_hash)
+
+        # The text could be either half of the credential, so hash it as both.
+        hashed_text = HashData.from_credential(key_id=text, secret=text)
+        is_key_id = hashed_text.key_id_hash == self.hash_data.key_id_hash
+        is_secret = hashed_text.key_secret_hash == self.hash_data.key_secret_hash
+        return is_key_id or is_secret
 
 
 def known_credentials(
     manifest: Manifest, state: State, create_matches: Iterable[CreateMatch] = ()
 ) -> list[KnownCredential]:
-    """Collect the hashes by which keyctl can tell which of its keys a Key ID or secret belongs to.
+    """Collect the hashes by which keyctl can tell which of its keys a credential belongs to.
 
-    This covers current keys, replaced keys, and keys whose creation was interrupted. Each of
-    `create_matches` pairs an interrupted creation with the live key that it seems to have made.
+    This covers current keys, keys whose creation was interrupted, and replaced (old) keys.
     """
-    # Each item is a handle (the name of a manifest entry) and the record of one of its keys.
-    handles_and_records = list(state.current_keys().items())
-    handles_and_records += [(create.handle, create.record) for create in state.unfinished_creates()]
-    # If the API's reply was lost, the saved record has no ID. Take the ID of the live key.
-    for match in create_matches:
-        if match.key and not match.create.record.id:
-            handles_and_records.append(
-                (match.create.handle, match.create.record._replace(id=match.key.id))
-            )
-
+    records = [*state.current_keys().items(), *_half_created_keys(state, create_matches)]
     credentials = [
-        KnownCredential(handle, record.id, record.fingerprints, record.hash_data_summary)
-        for handle, record in handles_and_records
+        _hashes_in_state(handle, record)
+        for handle, record in records
         if record.id  # Without an ID, no key is known to exist.
     ]
-    credentials += [
-        KnownCredential(handle, old_key.id, old_key.fingerprints, old_key.hash_data_summary)
-        for handle, old_key in state.old_keys()
-    ]
-    # If the owner of a key supplied its credential, the manifest may have more of its hashes.
-    return [_with_hash_data(credential, manifest) for credential in credentials]
+    credentials += [_hashes_in_state(handle, old_key) for handle, old_key in state.old_keys()]
+    return [_with_hashes_from_manifest(credential, manifest) for credential in credentials]
 
 
-def _with_hash_data(credential: KnownCredential, manifest: Manifest) -> KnownCredential:
-    """Add the separate hashes of a key's Key ID and secret, if the manifest still has them.
+def _hashes_in_state(handle: str, key: KeyRecord | OldKey) -> KnownCredential:
+    """Return the hashes that the state has of one key's credential."""
+    return KnownCredential(handle, key.id, key.fingerprints, key.hash_data_summary)
 
-    The state keeps only `hash_summary`, one hash that is made from that pair. It cannot give the
-    pair back, but it can confirm a guess.
+
+def _half_created_keys(
+    state: State, create_matches: Iterable[CreateMatch]
+) -> list[tuple[str, KeyRecord]]:
+    """Return the manifest name and the record of each key that an interrupted run began to create.
+
+    Each of `create_matches` pairs such an attempt with the live key that it seems to have made.
     """
-    if credential.hash_summary is None:
-        return credential  # The key was not created from `hashData` in the manifest.
+    keys = [(create.handle, create.record) for create in state.unfinished_creates()]
+    for match in create_matches:
+        record = match.create.record
+        # If the API's reply was lost, the record has no ID. Take the ID of the live key.
+        if match.key and not record.id:
+            keys.append((match.create.handle, record._replace(id=match.key.id)))
+    return keys
 
-    for hash_data in _possible_hash_data(credential.handle, manifest):
-        if hash_data.matches(credential.hash_summary):
-            return credential._replace(hash_data=hash_data)
+
+def _with_hashes_from_manifest(credential: KnownCredential, manifest: Manifest) -> KnownCredential:
+    """Add separate hashes of a credential's user name and secret, if the manifest still has them.
+
+    They let keyctl recognize the key by either half alone. The state has only one combined hash,
+    which can confirm a guess at the pair.
+    """
+    combined_hash = credential.hash_summary
+    if combined_hash is None:
+        return credential  # This key's credential did not come from the manifest.
+
+    for pair in _hash_pairs_in_manifest(credential.handle, manifest):
+        if pair.matches(combined_hash):
+            return credential._replace(hash_data=pair)
     return credential
 
 
-def _possible_hash_data(handle: str, manifest: Manifest) -> Iterator[HashData]:
-    """Yield guesses at the `hashData` that a key was created with, the likeliest first.
+def _hash_pairs_in_manifest(handle: str, manifest: Manifest) -> Iterator[HashData]:
+    """Yield each pair of hashes in the manifest that may be a key's `hashData`, likeliest first.
 
-    `hashData` is a pair of hashes in the manifest: one of the Key ID, and one of the secret.
-    `handle` is the name of the key's manifest entry. The caller checks each guess.
+    `hashData` has one hash of the key's user name (its Key ID), and one of its secret. `handle` is
+    the name of the key's manifest entry.
     """
     handle_after_rename = manifest.declared_handle(handle)  # This follows any `movedFrom`.
-    key = manifest.keys.get(handle_after_rename)
-    if key and key.hash_data:
-        yield key.hash_data
+    entry = manifest.keys.get(handle_after_rename)
+    if entry and entry.hash_data:
+        yield entry.hash_data
 
     # The entry may be invalid, or renamed without `movedFrom`, so also search the raw text. Any two
-    # hashes in a row may be the pair, in either order. The state supplies the suffix.
+    # hashes in a row may be the pair, in either order. `key_id_suffix` is only a label.
     for first, second in pairwise(_BASE64_SHA256.findall(manifest.text)):
         yield HashData(key_id_hash=first, key_id_suffix="", key_secret_hash=second)
         yield HashData(key_id_hash=second, key_id_suffix="", key_secret_hash=first)

@@ -49,42 +49,61 @@ def has_late_user(
 
 
 def users_never_took_new_key(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether a replaced key had users, and none of them has ever used a newer key."""
-    used_at = live.keys[old.id].used_at
-    replaced_at = old.overlap_start
-    if used_at is None or used_at < replaced_at - handover.RECENTLY:
-        return False  # The key was already idle well before it was replaced, so it had no users.
+    """Return whether a replaced key had users, and none of them has ever used a newer key.
+
+    Such users are locked out when the replaced key ends.
+    """
+    if not _was_in_use_when_replaced(old, live):
+        return False
     return not handover.successor_is_used(old, keyring, live)
+
+
+def _was_in_use_when_replaced(old: OldKey, live: LiveOrganization) -> bool:
+    """Return whether a key was used shortly before it was replaced, or at any time since."""
+    used_at = live.keys[old.id].used_at
+    replaced_at = old.overlap_start  # The old and the new key overlap from that moment.
+    longest_idle_time = handover.RECENTLY
+    return used_at is not None and used_at >= replaced_at - longest_idle_time
 
 
 def has_locked_out_users(
     handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key recently stopped working while someone still relied on it.
-
-    The key may have expired, or have been disabled, as by `keyctl revoke`.
-    """
+    """Return whether a replaced key recently stopped working while someone still relied on it."""
+    keyring = prior[handle]  # This key, with the keys that came before and after it.
+    if _replacement_is_unfinished(old):
+        return False  # The alarm is about users who missed a new key, and there is none yet.
     if not old.settings.enabled:
-        return _was_disabled_while_in_use(old, prior[handle], live)
+        return _was_disabled_while_in_use(old, keyring, live)
 
     expiry = old.settings.expire_at
-    if expiry is None or not expiry <= live.now < expiry + LOCKOUT_NOTICE:
-        return False  # The key has not expired, or expired too long ago to report.
-
-    keyring = prior[handle]  # This key, with the keys that came before and after it.
-    if old.phase is Phase.STANDBY:
-        return False  # No new key has been fully delivered, so nobody could have switched.
-    if _was_ended_on_purpose(old, keyring, prior):
+    if expiry is None:
         return False
+    expired_recently = expiry <= live.now < expiry + LOCKOUT_NOTICE
+    if not expired_recently or _was_ended_on_purpose(old, keyring, prior):
+        return False
+    return _users_missed_expiry(old, expiry, keyring=keyring, live=live)
 
+
+def _replacement_is_unfinished(old: OldKey) -> bool:
+    """Return whether an old key is on standby, because no new key has been fully delivered yet."""
+    return old.phase is Phase.STANDBY
+
+
+def _users_missed_expiry(
+    old: OldKey, expiry: datetime, *, keyring: Keyring, live: LiveOrganization
+) -> bool:
+    """Return whether a replaced key's users seem not to have switched keys before it expired."""
     # The API rounds a key's last use down to the minute, so round the expiry down too.
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     if new_key_used_at and new_key_used_at >= _start_of_minute(expiry):
         return False  # A newer key has been used since the expiry, so the users have switched.
 
     if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
-        return True  # keyctl gave the users extra time (`maxOverlap`), but they never switched.
-    return has_late_user(old, deadline=switch_deadline(old, expiry), keyring=keyring, live=live)
+        return True  # keyctl gave the users extra time, but they never switched.
+
+    should_have_switched_by = switch_deadline(old, expiry)
+    return has_late_user(old, deadline=should_have_switched_by, keyring=keyring, live=live)
 
 
 def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
@@ -94,58 +113,69 @@ def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
 
 
 def _was_ended_on_purpose(old: OldKey, keyring: Keyring, prior: PriorState) -> bool:
-    """Return whether someone meant to lock out the users of a rotated-out key that has expired."""
-    if _is_revoked_or_has_no_enabled_successor(old, keyring):
+    """Return whether someone meant the users of a replaced key to lose their access."""
+    if _access_was_withdrawn(old, keyring):
         return True
 
     settings = old.settings
     if not (settings.roles and settings.access_list):
         return True  # Taking away all of a key's roles or addresses is a way to revoke it.
 
-    # Someone may also have made the key expire earlier than keyctl planned, in the console.
+    # So is making the key expire earlier than keyctl planned, in the console.
     settings_from_keyctl = prior.last_applied[old.id].settings
     return settings_from_keyctl.expires_later_than(settings)
 
 
 def _was_disabled_while_in_use(old: OldKey, keyring: Keyring, live: LiveOrganization) -> bool:
-    """Return whether disabling a replaced key has probably left its users without a working key.
+    """Return whether disabling a replaced key has probably locked out its users by accident.
 
     That is so if the key was in recent use, and no newer key has been used since.
     """
-    if old.phase is Phase.STANDBY:
-        return False  # No new key has been fully delivered, so nobody could have switched.
-    if _is_revoked_or_has_no_enabled_successor(old, keyring):
-        return False  # The users were meant to lose their access.
+    if _access_was_withdrawn(old, keyring):
+        return False  # The lockout is no accident.
 
     used_at = live.keys[old.id].used_at
-    if used_at is None or live.now >= lockout_notice_end(old, used_at):
-        return False  # The key was never used, or was used too long ago to report.
+    if used_at is None:
+        return False
+    is_too_old_to_report = live.now >= lockout_notice_end(old, used_at)
+    if is_too_old_to_report:
+        return False
 
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     return new_key_used_at is None or new_key_used_at < used_at
 
 
 def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
-    """Return when to end the alarm that a replaced key's users may be locked out.
+    """Return until when keyctl warns about users who lost access when a replaced key stopped.
 
-    The key has expired or been disabled, and `used_at` is its last use. The alarm lasts for
-    `LOCKOUT_NOTICE`, counted from about when the key stopped working.
+    The key has expired or been disabled, and `used_at` is its last use.
     """
     if old.settings.enabled:  # The key is not disabled, so it stopped by expiring.
         assert old.settings.expire_at is not None
         return old.settings.expire_at + LOCKOUT_NOTICE
+    return _lockout_time_of_disabled_key(old, used_at) + LOCKOUT_NOTICE
 
+
+def _lockout_time_of_disabled_key(old: OldKey, used_at: datetime) -> datetime:
+    """Return the time from which the users of a replaced and disabled key count as locked out.
+
+    Nothing records when a key was disabled, so its last use (`used_at`) normally stands in.
+    """
     planned_expiry = old.overlap_end
-    if planned_expiry and used_at >= switch_deadline(old, planned_expiry):
-        # The key's users were late to switch to the new key, so its planned expiry would have
-        # raised this alarm too. Disabling the key does not move the end of that alarm.
-        return planned_expiry + LOCKOUT_NOTICE
-    # Nothing records when a key was disabled, so count from its last use.
-    return used_at + LOCKOUT_NOTICE
+    if planned_expiry is None:
+        return used_at
+
+    # Users who were late to switch keys would have been locked out by the expiry anyway. Count from
+    # then, so that disabling the key does not shorten the warning about them.
+    users_were_late = used_at >= switch_deadline(old, planned_expiry)
+    return planned_expiry if users_were_late else used_at
 
 
-def _is_revoked_or_has_no_enabled_successor(old: OldKey, keyring: Keyring) -> bool:
-    """Return whether an old key was replaced to revoke it, or has no enabled key to give way to."""
+def _access_was_withdrawn(old: OldKey, keyring: Keyring) -> bool:
+    """Return whether a key's users were meant to lose access, rather than move to a new key.
+
+    That is so if the key was replaced in order to revoke it, or the new key is gone or disabled.
+    """
     if old.cause and old.cause.is_revocation:
         return True
     return keyring.current is None or not keyring.current.settings.enabled

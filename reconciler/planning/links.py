@@ -15,46 +15,43 @@ from reconciler.plans.links import Link, LinkField, LinkOrder
 def find_links(inputs: PlanInputs) -> list[Link]:
     """Find the manifest entries that seem to have been renamed, and link each to its old name.
 
-    An entry's name is its handle. Renaming it without `movedFrom` plans a delete and a create, and
-    the `Link` keeps keyctl from applying just one of them. Entries that `--target` leaves out are
-    searched too, since they may be the other half.
+    Renaming an entry (a handle) without `movedFrom` plans a delete and a create. The `Link` keeps
+    keyctl from applying only one of the two, even if `--target` names only one.
     """
     # Save time by ruling out the entries that plainly were not renamed.
-    possibly_renamed_entries = [
-        entry for entry in inputs.desired_keys.values() if _may_refer_to_other_key(entry, inputs)
-    ]
+    entries = [entry for entry in inputs.desired_keys.values() if _may_be_renamed(entry, inputs)]
 
     links = []
     for old_handle in inputs.prior.state.handles():
         if inputs.prior[old_handle].cause is Cause.SUSPECTED_LEAK:
             continue  # The key may have leaked, and a link could delay its delete.
 
-        keys_in_service = _keys_in_service(old_handle, inputs)
-        for entry in possibly_renamed_entries:
-            matching_field = _field_referring_to_keys(
-                entry, old_handle, keys_in_service, inputs=inputs
-            )
-            if matching_field:
-                create_delete_order = _order_of_work(
-                    entry, old_handle, keys_in_service, inputs=inputs
-                )
-                links.append(Link(old_handle, entry.handle, matching_field, create_delete_order))
+        old_keys = _keys_in_service(old_handle, inputs)
+        for entry in entries:
+            # A rename shows in a field, such as `name`, that matches one of the old keys.
+            field = _field_suggesting_rename(entry, old_handle, old_keys, inputs=inputs)
+            if field:
+                order = _order_of_create_and_delete(entry, old_handle, old_keys, inputs=inputs)
+                links.append(Link(old_handle, entry.handle, field, order))
     return links
 
 
-def _order_of_work(
-    key: DesiredKey, old_handle: str, old_records: list[KeyRecord], *, inputs: PlanInputs
+def _order_of_create_and_delete(
+    entry: DesiredKey, old_handle: str, old_keys: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkOrder:
-    """Decide which half of a rename comes first: creating `key`, or deleting the old keys.
+    """Decide which comes first: creating the key of `entry`, or deleting `old_keys`.
 
-    `old_records` are the keys in use under `old_handle`. The create comes first wherever the API
-    allows that, so that a failed create leaves the users with a key that works. Both keys then
-    exist for a moment, so the key quota needs a free place for each renamed key.
+    The user has renamed the manifest entry `old_handle`, which looks to keyctl like one entry
+    removed and another added.
     """
     if _keeps_its_keys(old_handle, inputs):
         return LinkOrder.ANY  # Nothing is deleted.
-    if any(_has_declared_credential(record, key) for record in old_records):
+
+    reuses_credential = any(_has_declared_credential(key, entry) for key in old_keys)
+    if reuses_credential:
         return LinkOrder.DELETE_FIRST  # The API refuses a second key with the same credential.
+    # A failed create then leaves the users with a key that works. The price is that the quota must
+    # have room for both keys.
     return LinkOrder.CREATE_FIRST
 
 
@@ -63,19 +60,16 @@ def _keeps_its_keys(handle: str, inputs: PlanInputs) -> bool:
     return handle in inputs.desired_keys or handle in inputs.manifest.forget
 
 
-def _may_refer_to_other_key(entry: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether a manifest entry may describe a key that keyctl knows by another name.
+def _may_be_renamed(entry: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether a manifest entry may describe a key that keyctl has under another entry name.
 
-    That happens when an entry is renamed. Its name is called its handle. This is only a quick
-    filter, so True means that a closer look is needed.
+    This is a quick filter in the search for renamed entries, so only False is certain.
     """
     own_key = inputs.prior[entry.handle].current
     if own_key is None:
-        return True  # The entry has no key yet, so its name may be new.
-
-    handle_of_imported_key = inputs.handles_by_key_id.get(entry.import_id or "", entry.handle)
-    if handle_of_imported_key != entry.handle:
-        return True  # `importId` names the key of another entry.
+        return True  # The entry has no key yet, so the entry's name may be new.
+    if _imports_key_of_other_entry(entry, inputs):
+        return True
     if entry.moved_from and inputs.prior[entry.moved_from].key_ids:
         return True  # keyctl still has keys under the former name that `movedFrom` gives.
 
@@ -86,55 +80,82 @@ def _may_refer_to_other_key(entry: DesiredKey, inputs: PlanInputs) -> bool:
     return entry.destinations != own_key.destinations
 
 
+def _imports_key_of_other_entry(entry: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether a manifest entry's `importId` names a key that another entry owns."""
+    if not entry.import_id:
+        return False
+    owner = inputs.handles_by_key_id.get(entry.import_id)
+    return owner is not None and owner != entry.handle
+
+
 def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
     """Return the keys of one manifest entry that exist and that someone may go on using.
 
-    These are the current key, and any key from an interrupted run whose secret someone may hold. A
-    key that a rotation has replaced is about to end anyway, so it is left out.
+    A key that a rotation has replaced is about to end anyway, so it is left out.
     """
-    saved_keys = inputs.prior[handle]
+    current = inputs.prior[handle].current
     records = []
-    if saved_keys.current and saved_keys.current.id in inputs.live.keys:
+    if current and current.id in inputs.live.keys:
         # Use the settings that keyctl last applied, and ignore edits made in the console.
-        records.append(inputs.prior.last_applied[saved_keys.current.id])
+        records.append(inputs.prior.last_applied[current.id])
+    return records + _keys_handed_out_by_interrupted_runs(handle, inputs)
 
-    # A run stopped while storing the secret of each standby key, so someone may have read it.
-    # Prefer `create_record`, which describes the key as it was created.
-    for standby_key in saved_keys.standby_keys:
+
+def _keys_handed_out_by_interrupted_runs(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
+    """Return a manifest entry's half-finished keys whose secrets someone may already hold."""
+    records = []
+    # A later run has set some of these keys aside, "on standby", until it can replace them.
+    for standby_key in inputs.prior[handle].standby_keys:
+        # `create_record` is the fuller record: it also says where the secret was stored.
         records.append(standby_key.create_record or standby_key.record)
 
-    # Add the keys that a run began to create. `match.key` is the live key, if one was made.
-    for match in inputs.prior.create_matches_for(handle):
-        if match.key and match.create.may_be_in_use:
-            records.append(match.create.record)
+    interrupted_attempts = inputs.prior.create_matches_for(handle)
+    for attempt in interrupted_attempts:
+        made_a_key = attempt.key is not None
+        if made_a_key and attempt.create.may_be_in_use:
+            records.append(attempt.create.record)
     return records
 
 
-def _field_referring_to_keys(
-    entry: DesiredKey, old_handle: str, old_records: list[KeyRecord], *, inputs: PlanInputs
+def _field_suggesting_rename(
+    entry: DesiredKey, old_handle: str, old_keys: list[KeyRecord], *, inputs: PlanInputs
 ) -> LinkField | None:
-    """Return the field which suggests that `entry` is the manifest entry `old_handle`, renamed.
+    """Return the manifest field which suggests that `entry` was once named `old_handle`, or None.
 
-    `old_records` are the keys in use under that old name. The surest evidence is tried first.
-    Return None if there is none.
+    `old_keys` are the keys in use under that old name.
     """
     if entry.handle == old_handle:
         return None
 
-    # `importId`, `movedFrom` and the credential in `hashData` each identify the key exactly.
-    if entry.import_id in inputs.live.keys and entry.import_id in inputs.prior[old_handle].key_ids:
+    exact_field = _field_identifying_old_key(entry, old_handle, old_keys, inputs=inputs)
+    if exact_field:
+        return exact_field
+
+    # Weaker hints matter only if the old keys are about to be deleted.
+    if _keeps_its_keys(old_handle, inputs):
+        return None
+    if _is_new_with_outdated_import(entry, inputs) and _shares_rotation(entry, old_keys):
+        return LinkField.ROTATION
+    return _field_shared_with_deleted_key(
+        entry, old_keys, own_key=inputs.prior[entry.handle].current
+    )
+
+
+def _field_identifying_old_key(
+    entry: DesiredKey, old_handle: str, old_keys: list[KeyRecord], *, inputs: PlanInputs
+) -> LinkField | None:
+    """Return the field by which a manifest entry points exactly at another entry's key, or None.
+
+    The other entry is named `old_handle`, and `old_keys` are its keys in use.
+    """
+    ids_of_other_entry = inputs.prior[old_handle].key_ids
+    if entry.import_id in inputs.live.keys and entry.import_id in ids_of_other_entry:
         return LinkField.IMPORT_ID
     if entry.moved_from == old_handle:
         return LinkField.MOVED_FROM
-    if any(_has_declared_credential(record, entry) for record in old_records):
-        return LinkField.HASH_DATA
-
-    # The other fields are only hints. They matter only if the old name's keys are being deleted.
-    if _keeps_its_keys(old_handle, inputs):
-        return None
-    if any(_may_have_replaced_imported_key(record, entry, inputs) for record in old_records):
-        return LinkField.ROTATION
-    return _field_taken_over(entry, old_records, own_key=inputs.prior[entry.handle].current)
+    if any(_has_declared_credential(key, entry) for key in old_keys):
+        return LinkField.HASH_DATA  # This field has the hashes of the key's credential.
+    return None
 
 
 def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
@@ -144,25 +165,25 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
     return key.hash_data.matches(record.hash_data_summary)
 
 
-def _may_have_replaced_imported_key(
-    candidate: KeyRecord, entry: DesiredKey, inputs: PlanInputs
-) -> bool:
-    """Guess whether a manifest entry was renamed after its imported key had been rotated.
+def _is_new_with_outdated_import(entry: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether a manifest entry has no key yet, and its `importId` names a key that is gone.
 
-    The entry's `importId` then names a key that is gone, so it cannot identify the entry's present
-    key. The only hint left is that `candidate`, a key saved under another name, has the entry's
-    `rotation` settings.
+    That happens if a rotation replaced the imported key, and the user then renamed the entry.
     """
-    if entry.import_id is None or entry.rotation is None:
-        return False  # The entry has imported no key, or it never rotates.
-    if entry.import_id in inputs.live.keys:
-        return False  # The imported key still exists, so there is no need to guess.
-    if inputs.prior[entry.handle].current:
-        return False  # keyctl already has a key under this name, so the name is not new.
-    return candidate.schedule == entry.schedule and candidate.trigger == entry.rotation.trigger
+    imported_key_is_gone = entry.import_id is not None and entry.import_id not in inputs.live.keys
+    has_no_key = inputs.prior[entry.handle].current is None
+    return imported_key_is_gone and has_no_key
 
 
-def _field_taken_over(
+def _shares_rotation(entry: DesiredKey, keys: list[KeyRecord]) -> bool:
+    """Return whether any of the keys has the same `rotation` settings as a manifest entry."""
+    if entry.rotation is None:
+        return False
+    trigger = entry.rotation.trigger
+    return any(key.schedule == entry.schedule and key.trigger == trigger for key in keys)
+
+
+def _field_shared_with_deleted_key(
     entry: DesiredKey, keys_being_deleted: list[KeyRecord], *, own_key: KeyRecord | None
 ) -> LinkField | None:
     """Return the field, `secret` or `name`, that a manifest entry shares with a key being deleted.

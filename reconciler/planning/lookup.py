@@ -26,36 +26,57 @@ class NamedKey(NamedTuple):
 
 
 def live_keys_of(handle: str, prior: PriorState, live: LiveOrganization) -> list[LiveKey]:
-    """Return every key of the handle that still exists, with the current key first."""
+    """Return the existing keys of the manifest entry named `handle`, with its current key first."""
     key_ids = list(prior[handle].key_ids)  # This list begins with the current key.
 
-    # The state may lack the ID of a key whose create was interrupted, so add the keys found since.
-    interrupted_creates = prior.create_matches_for(handle)
-    key_ids += [create.key.id for create in interrupted_creates if create.key]
+    # An interrupted run may have created a key without saving its ID. If keyctl has recognized that
+    # key in the API's list, it is `attempt.key`.
+    interrupted_attempts = prior.create_matches_for(handle)
+    key_ids += [attempt.key.id for attempt in interrupted_attempts if attempt.key]
 
     unique_ids = dict.fromkeys(key_ids)
     return [live.keys[key_id] for key_id in unique_ids if key_id in live.keys]
 
 
 def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization) -> NamedKey:
-    """Find the managed key that a user means by a handle, a resource UUID, a Key ID or a secret.
+    """Find the key that a user means by its handle (its name in the manifest), UUID or credential.
 
-    Raise an error unless exactly one key fits. No error repeats `text`, which may be a secret.
+    Raise an error unless exactly one key fits, and keyctl manages that key. No error repeats
+    `text`, which may be a secret.
     """
-    recorded_handle = _recorded_handle(text, manifest, prior.state)
-    if recorded_handle:
-        return NamedKey(recorded_handle)
+    handle_in_state = _recorded_handle(text, manifest, prior.state)
+    if handle_in_state:
+        return NamedKey(handle_in_state)
 
     keys = _find_live_keys(text=text, manifest=manifest, prior=prior, live=live)
-    if not keys and text in manifest.keys:
-        raise KeyctlError(_explain_unrecorded_handle(manifest.keys[text], prior))
     if not keys:
-        suggestion = manifest.suggest_handle(text, prior.state.handles())
-        raise KeyctlError(
-            "no live key has that handle, Key ID, secret or resource UUID. The key may be deleted "
-            f"already, or belong to another organization.{suggestion}"
-        )
+        raise KeyctlError(_explain_no_match(text, manifest, prior))
 
+    handle = _require_one_managed_key(keys, prior, live)
+    key_uuid = keys[0].id
+    was_replaced_by_rotation = prior[handle].old_key(key_uuid) is not None
+    if was_replaced_by_rotation:
+        return NamedKey(handle, old_key=key_uuid)  # The user means this key, not its successor.
+    return NamedKey(handle)
+
+
+def _explain_no_match(text: str, manifest: Manifest, prior: PriorState) -> str:
+    """Tell the user that no existing key fits the text by which they named a key."""
+    if text in manifest.keys:
+        return _explain_unrecorded_handle(manifest.keys[text], prior)
+
+    suggestion = manifest.suggest_handle(text, prior.state.handles())
+    return (
+        "no live key has that handle, Key ID, secret or resource UUID. The key may be deleted "
+        f"already, or belong to another organization.{suggestion}"
+    )
+
+
+def _require_one_managed_key(keys: list[LiveKey], prior: PriorState, live: LiveOrganization) -> str:
+    """Return the handle (the name in the manifest) of the only key that fits the user's input.
+
+    Raise an error if `keys` has several keys, or a key that keyctl does not manage.
+    """
     handles_by_uuid = _handles_of_live_keys(prior, live)
     listing = "; ".join(_describe_key(key, handles_by_uuid.get(key.id)) for key in keys)
     if len(keys) > 1:
@@ -64,33 +85,29 @@ def find_key(text: str, manifest: Manifest, prior: PriorState, live: LiveOrganiz
             "resource UUID."
         )
 
-    key = keys[0]
-    handle = handles_by_uuid.get(key.id)
+    handle = handles_by_uuid.get(keys[0].id)
     if handle is None:
         raise KeyctlError(
             f"that key is {listing}. keyctl does not change a key that it does not manage, so "
             "disable the key in the console."
         )
-    if prior[handle].old_key(key.id):
-        return NamedKey(handle, old_key=key.id)
-    return NamedKey(handle)
+    return handle
 
 
 def find_handle_in_state(text: str, manifest: Manifest, state: State) -> str | None:
     """Work out which key a user means, without calling the API, and return the key's handle.
 
-    `text` may be a handle (the key's name in the manifest), the key's UUID, its Key ID (the user
-    name of its credential) or its secret. Return None if the state cannot tell.
+    `text` may be a handle (the key's name in the manifest), the key's ID (a UUID), or the user name
+    or secret of its credential. Return None if the state cannot tell.
     """
     recorded_handle = _recorded_handle(text, manifest, state)
     if recorded_handle:
         return recorded_handle
 
-    handles_by_uuid = state.handles_by_key_id()
     if is_uuid(text):
-        return handles_by_uuid.get(text.lower())
+        return state.handles_by_key_id().get(text.lower())
 
-    # A Key ID or a secret is recognized by its hash. keyctl has no hashes of an imported key.
+    # A credential is recognized by its hash. keyctl has no hashes of an imported key.
     for credential in known_credentials(manifest, state):
         if credential.is_named_by(text):
             return credential.handle
@@ -130,38 +147,44 @@ def _describe_key(key: LiveKey, handle: str | None) -> str:
 def _find_live_keys(
     *, text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> list[LiveKey]:
-    """Return the live keys that the user's text may identify, trying the surest evidence first.
+    """Return the existing keys that a user may mean by `text`, trying the surest evidence first.
 
     Raise an error if the text is a secret that keyctl does not recognize.
     """
+    # The text may be a key's UUID.
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
-    # The text may be a secret or a Key ID (a credential's user name) whose hash keyctl knows.
+    # It may be the user name or the secret of a credential whose hash keyctl knows.
     credentials = known_credentials(manifest, prior.state, prior.create_matches)
     matching_uuids = {known.key_uuid for known in credentials if known.is_named_by(text)}
     if matching_uuids:
         return [key for key in live.keys.values() if key.id in matching_uuids]
 
+    # It may name a manifest entry that is going to import a key.
     if text in manifest.keys:
-        # The text names an entry of the manifest. The caller found no such entry in the state, so
-        # the text can only mean the existing key that the entry is going to import.
-        import_id = manifest.keys[text].import_id
-        return [key for key in prior.unmanaged_keys if key.id == import_id]
+        uuid_to_import = manifest.keys[text].import_id
+        return [key for key in prior.unmanaged_keys if key.id == uuid_to_import]
 
-    # As a last resort, compare the end of the Key ID, which is all that the API shows of it.
-    key_id = text.partition(":")[0]  # The text may be `KEYID:SECRET`.
-    keys = _find_by_suffix(key_id, live, credentials)
+    # As a last resort, compare the end of the user name, which is all that the API shows of it.
+    user_name = text.partition(":")[0]  # The text may be `USER:SECRET`.
+    ruled_out_uuids = _keys_recognizable_by_hash(credentials)  # These would have matched above.
+    keys = _find_by_suffix(user_name, live, ruled_out_uuids=ruled_out_uuids)
     if not keys and looks_like_secret(text):
         raise KeyctlError(_explain_unknown_secret(credentials))
     return keys
 
 
-def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> str:
-    """Explain that a handle is in the manifest but not in the state, so its key is unknown.
+def _keys_recognizable_by_hash(credentials: Collection[KnownCredential]) -> set[str]:
+    """Return the UUIDs of the keys that keyctl can recognize by a hash of the user name alone."""
+    return {known.key_uuid for known in credentials if known.has_hash_of_each_half}
 
-    The message lists the unmanaged live keys that have the declared name. A name does not prove
-    that a key belongs to the handle, so the user is told to disable the right key by hand.
+
+def _explain_unrecorded_handle(declared_key: DesiredKey, prior: PriorState) -> str:
+    """Tell a user who wants to stop a leaked key that keyctl's state has no record of that key.
+
+    The user gave a handle, which is the name of an entry in the manifest. A live key with the same
+    `name` may be someone else's, so the message asks the user to disable the right key by hand.
     """
     keys_with_same_name = [
         key for key in prior.unmanaged_keys if key.settings.name == declared_key.name
@@ -197,22 +220,23 @@ def _explain_unknown_secret(credentials: Collection[KnownCredential]) -> str:
 
 
 def _find_by_suffix(
-    text: str, live: LiveOrganization, other_credentials: Collection[KnownCredential]
+    text: str, live: LiveOrganization, *, ruled_out_uuids: Collection[str]
 ) -> list[LiveKey]:
-    """Find the live keys whose Key ID, the user name of the credential, ends as `text` does.
+    """Find the keys whose user name ends as `text` does. The API shows only that suffix.
 
-    The API shows only the end of a Key ID. `text` must be either that suffix or a whole Key ID.
-    `other_credentials` are those whose hashes the caller has compared with `text`, without a match.
+    `text` may be just the suffix, or a whole user name. `ruled_out_uuids` are the keys whose whole
+    user name is known to differ from `text`.
     """
     keys_with_suffix = [key for key in live.keys.values() if key.suffix == text[-_SUFFIX_LENGTH:]]
-    if len(text) == _SUFFIX_LENGTH:
+    is_only_suffix = len(text) == _SUFFIX_LENGTH
+    if is_only_suffix:
         return keys_with_suffix
 
-    # Any other text must be a whole Key ID. A UUID or a secret could match only by chance.
-    if len(text) < _SHORTEST_KEY_ID or is_uuid(text) or looks_like_secret(text):
-        return []
-
-    # If keyctl has separate hashes of a key's Key ID and secret, the caller would have recognized
-    # that key's Key ID. So `text` is not that key's, even if the suffix is the same.
-    ruled_out_uuids = {known.key_uuid for known in other_credentials if known.has_hash_of_each_half}
+    if not _looks_like_user_name(text):
+        return []  # Any match would be by chance.
     return [key for key in keys_with_suffix if key.id not in ruled_out_uuids]
+
+
+def _looks_like_user_name(text: str) -> bool:
+    """Return whether a text could be the whole user name (the Key ID) of a credential."""
+    return len(text) >= _SHORTEST_KEY_ID and not is_uuid(text) and not looks_like_secret(text)

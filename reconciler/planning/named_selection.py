@@ -24,8 +24,8 @@ def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """
     handle = diff.handle
     refusal = _why_key_cannot_rotate(diff, inputs)
-    # If an earlier run began to replace a leaked key, finish that in spite of any refusal.
-    if refusal and not inputs.prior[handle].has_unfinished_revocation:
+    must_finish_replacing_leaked_key = inputs.prior[handle].has_unfinished_revocation
+    if refusal and not must_finish_replacing_leaked_key:
         hold = Hold(handle, Action.REPLACE, refusal)
         # Make no new key, but still delete leaked keys that an earlier run left behind.
         return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
@@ -33,34 +33,39 @@ def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     work = selection.work_for_rotate(diff, inputs)
     if diff.new_key is None or diff.new_key not in work.changes:
         return work  # No new key is made, and `work.holds` already says why.
-
-    # The new key may only finish an earlier replacement, without giving a fresh, working secret.
-    why_no_fresh_secret = _why_new_key_is_not_enough(diff.new_key, inputs)
-    if why_no_fresh_secret is None:
-        return work
-    return work._replace(holds=[*work.holds, Hold(handle, Action.REPLACE, why_no_fresh_secret)])
+    return _with_notice_if_no_fresh_secret(work, diff.new_key, inputs)
 
 
-def _why_new_key_is_not_enough(new_key: NewKey, inputs: PlanInputs) -> str | None:
-    """Say why `keyctl rotate HANDLE` will not give the user a fresh secret that works.
+def _with_notice_if_no_fresh_secret(
+    work: HandleWork, new_key: NewKey, inputs: PlanInputs
+) -> HandleWork:
+    """Add a notice (a `Hold`) to a rotation whose new key lacks a fresh secret that works.
 
-    That can happen when the command finds an interrupted replacement, and finishes that instead of
-    starting another. Return None if the user does get such a secret.
+    For example, the run only finishes an interrupted rotation, whose secret is already stored.
     """
+    reason = _why_no_fresh_secret(new_key, inputs)
+    if reason is None:
+        return work
+    return work._replace(holds=[*work.holds, Hold(new_key.handle, Action.REPLACE, reason)])
+
+
+def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
+    """Say why a planned new key will not have a fresh secret that works, or return None."""
     handle = new_key.handle
     now = inputs.live.now
-    # The user gains nothing if the key's owner supplies the secret (`hashData`), or if the new key
-    # is disabled or expired from the start.
-    if new_key.hash_data or not new_key.after.settings.is_usable(now):
-        next_step = how_to_get_new_credential(
-            handle, new_key.after, advisor=inputs.advisor, now=now
-        )
+    planned_key = new_key.after
+
+    owner_supplies_secret = new_key.hash_data is not None
+    is_unusable = not planned_key.settings.is_usable(now)
+    if owner_supplies_secret or is_unusable:
+        # `keyctl rotate` plans such a key only in order to finish an earlier run's replacement.
+        next_step = how_to_get_new_credential(handle, planned_key, advisor=inputs.advisor, now=now)
         return (
             "this run only finishes an earlier run's replacement, which makes no new credential "
             f"that works. Afterwards, {next_step}."
         )
 
-    # The interrupted run may have stored its secret already, in which case the secret is not fresh.
+    # An interrupted run may have stored the secret already, in which case the secret is not fresh.
     interrupted_create = inputs.prior[handle].pending_create
     if interrupted_create and interrupted_create.may_be_in_use:
         return (
@@ -94,19 +99,23 @@ def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
 
 
 def _describe_undeclared_key(handle: str, inputs: PlanInputs) -> str:
-    """Explain that the manifest lacks a handle, which may be mistyped, renamed or removed."""
-    if not inputs.prior[handle].key_ids:
+    """Tell a user who asked to rotate the key named `handle` that the manifest has no such name.
+
+    The name may be mistyped, or someone may have renamed or removed the key.
+    """
+    is_known_to_keyctl = bool(inputs.prior[handle].key_ids)
+    if not is_known_to_keyctl:
         hint = inputs.manifest.suggest_handle(handle, inputs.manifest.keys)
         if not hint:
             hint = " A key's handle is its name under `keys` in the manifest."
         return f"the manifest declares no key with this handle.{hint}"
 
-    new_handle = inputs.manifest.declared_handle(handle)
-    if new_handle != handle:
-        how_to_go_on = _how_to_apply_and_rotate(new_handle, inputs)
+    handle_after_rename = inputs.manifest.declared_handle(handle)
+    if handle_after_rename != handle:
+        how_to_go_on = _how_to_apply_and_rotate(handle_after_rename, inputs)
         return (
-            f"the manifest renames this handle to {new_handle}, and that edit is not applied yet. "
-            f"{how_to_go_on}"
+            f"the manifest renames this handle to {handle_after_rename}, and that edit is not "
+            f"applied yet. {how_to_go_on}"
         )
     return (
         "the manifest no longer declares this key, and that edit is not applied yet. To keep the "
@@ -116,7 +125,10 @@ def _describe_undeclared_key(handle: str, inputs: PlanInputs) -> str:
 
 
 def _describe_unapplied_key(key: DesiredKey, inputs: PlanInputs) -> str:
-    """Explain that the state has no key under a declared handle yet."""
+    """Tell a user who asked to rotate a key that its manifest entry must be applied first.
+
+    The entry renames, imports or creates the key. The message is printed after the key's name.
+    """
     is_being_renamed = key.moved_from is not None and inputs.prior[key.moved_from].current
     if is_being_renamed:
         return f"its `movedFrom` is not applied. {_how_to_apply_and_rotate(key.handle, inputs)}"
@@ -180,17 +192,17 @@ def _describe_missing_destination(
 ) -> str | None:
     """Explain why a CI job cannot rotate an imported key whose new secret has nowhere to go.
 
-    Unless the manifest's `secret` field names a store, the secret goes to a local folder, which is
-    lost when the job ends. Return None if this problem does not apply.
+    Unless the manifest's `secret` field names a store, the secret goes to the default destination.
+    That is a local folder, which is lost when the job ends. Return None if there is no problem.
     """
     if not inputs.advisor.is_in_pipeline:
         return None  # Outside CI the folder stays, so the secret is not lost.
     if key.schedule.every:
         return None  # The key rotates on a schedule, and other checks cover scheduled rotations.
 
-    has_only_local_folder = all(destination.is_default for destination in key.destinations)
-    has_imported_secret = current.awaits_first_delivery  # keyctl has stored no secret for it yet.
-    if not has_imported_secret or not has_only_local_folder:
+    is_imported_and_never_rotated = current.awaits_first_delivery
+    has_only_default = all(destination.is_default for destination in key.destinations)
+    if not (is_imported_and_never_rotated and has_only_default):
         return None
 
     missing_fields = "a `secret`"

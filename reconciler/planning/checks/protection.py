@@ -35,7 +35,7 @@ def _may_replace_protected_key(change: Replace, key: DesiredKey | None) -> bool:
     """
     if change.reason is Reason.REPLACE_UNFINISHED:
         return True  # An earlier `--replace` began before the key was protected.
-    return _is_declared_rotation(change, key) or _resumes_allowed_rotation(change)
+    return _is_declared_rotation(change, key) or _resumes_allowed_replacement(change)
 
 
 def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
@@ -50,44 +50,41 @@ def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
     return key is not None and key.rotation is not None
 
 
-def _resumes_allowed_rotation(change: Replace) -> bool:
-    """Return whether a replacement only finishes an interrupted rotation of a protected key.
+def _resumes_allowed_replacement(change: Replace) -> bool:
+    """Return whether a change only finishes a replacement that `preventDestroy` already allowed.
 
-    `preventDestroy` protects a key from being deleted or replaced, but allows a rotation.
+    An earlier run began that replacement, and was interrupted.
     """
-    # Both reasons mean that an earlier run began to replace the key, and did not finish.
     is_resumed = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
     if not is_resumed:
         return False
     if not change.before.has_same_destinations(change.after):
-        return False  # Sending the secret somewhere else is more than finishing the rotation.
+        return False  # The secret now goes somewhere else, which the earlier run did not check.
 
-    # If the state already has the key as protected, the interrupted replacement must have been a
-    # rotation, since keyctl would have refused to begin any other kind.
+    # If the key was protected back then, the earlier run has passed the same check already.
     return change.before.prevent_destroy
 
 
 def check_interrupted_creates(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
-    """Refuse to delete a half-created key that has `preventDestroy` and may already be in use.
+    """Yield an error for each half-created key with `preventDestroy` that an apply would delete.
 
-    A run can be interrupted after it delivers a new key's secret. If someone then removes the key
-    from the manifest, the next apply deletes the key while it cleans up. The plan lists no delete
-    for that cleanup, so the usual `preventDestroy` check would miss it.
+    For example, a run hands out a new key's secret and is interrupted. Someone then removes the key
+    from the manifest (`keys`). The next apply would delete it, though the plan lists no delete.
     """
     for recovery in plan.recoveries:
         create = recovery.create
         if create.handle in keys:
             continue  # The manifest still declares the key.
-        if plan.prior[create.handle].current:
-            continue  # The create was replacing a key, and the usual check covers that key.
+        was_replacing_older_key = plan.prior[create.handle].current is not None
+        if was_replacing_older_key:
+            continue  # The plan shows what happens to the older key, so that change gets checked.
 
         may_be_in_use = create.may_be_in_use and recovery.key_id in plan.live.keys
         if may_be_in_use and create.record.prevent_destroy:
-            error = _protection_error(create.handle, Action.DELETE, key=None)
-            yield error.for_handles(create.handle)
+            yield _protection_error(create.handle, Action.DELETE).for_handles(create.handle)
 
 
-def _protection_error(handle: str, action: Action, key: DesiredKey | None) -> Diagnostic:
+def _protection_error(handle: str, action: Action, key: DesiredKey | None = None) -> Diagnostic:
     return Diagnostic(
         f"{handle} has `preventDestroy`, but this plan would {action} it. To allow that, first "
         "declare the key with `preventDestroy: false`, and apply only that edit.",

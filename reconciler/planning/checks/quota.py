@@ -38,7 +38,7 @@ def fits_without_deletes(plan: Plan, quota: Quota | None) -> bool:
 
 def fits_only_one_at_a_time(plan: Plan, quota: Quota | None) -> bool:
     """Return whether making all of the plan's new keys at once would exceed the quota."""
-    key_count = _key_count_before_creates(plan, quota, waiting_handles=set())
+    key_count = _key_count_before_creates(plan, quota, postponed_handles=set())
     return key_count + len(plan.new_keys) > _limit_of(quota)
 
 
@@ -53,7 +53,7 @@ def handles_with_resumable_key(plan: Plan) -> set[str]:
     """Return the handles whose new key may exist already, because an interrupted run made it."""
     return {
         recovery.create.handle
-        for recovery in _leftovers_needing_no_room(plan)
+        for recovery in _leftovers_to_delete_or_reuse(plan)
         if recovery.create.may_be_in_use
     }
 
@@ -101,7 +101,7 @@ def _handles_that_do_not_fit(plan: Plan, quota: Quota) -> list[str]:
 def new_keys_by_priority(plan: Plan) -> list[NewKey]:
     """List the plan's new keys in the order in which they get the quota's free places."""
     handles_with_leftover = {
-        recovery.create.handle for recovery in _leftovers_needing_no_room(plan)
+        recovery.create.handle for recovery in _leftovers_to_delete_or_reuse(plan)
     }
     return sorted(plan.new_keys, key=lambda change: _priority_of(change, handles_with_leftover))
 
@@ -109,33 +109,32 @@ def new_keys_by_priority(plan: Plan) -> list[NewKey]:
 def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
     """Return the most API keys that the organization would have at once while creating `new_keys`.
 
-    `new_keys` may be only some of the plan's new keys. The rest are assumed to wait for a later
-    run.
+    Any other new keys in the plan are assumed to be postponed, along with their clean-up work.
     """
     planned_handles = {change.handle for change in plan.new_keys}
-    waiting_handles = planned_handles - {change.handle for change in new_keys}
-    key_count = _key_count_before_creates(plan, quota, waiting_handles=waiting_handles)
-    extra_places = _room_needed_for(new_keys, resuming_handles=handles_with_resumable_key(plan))
-    return key_count + extra_places
+    postponed_handles = planned_handles - {change.handle for change in new_keys}
+    count_at_start = _key_count_before_creates(plan, quota, postponed_handles=postponed_handles)
+
+    made_by_interrupted_run = handles_with_resumable_key(plan)
+    return count_at_start + _most_extra_keys(new_keys, made_by_interrupted_run)
 
 
-def _room_needed_for(new_keys: list[NewKey], resuming_handles: set[str]) -> int:
-    """Return how many free places in the key quota it takes to create these keys.
+def _most_extra_keys(new_keys: list[NewKey], made_by_interrupted_run: set[str]) -> int:
+    """Return the most extra API keys that exist at any one moment while `new_keys` are created.
 
-    `resuming_handles` names the keys that an interrupted run may have created already.
+    An addition leaves one extra key for good. A swap creates a key and then deletes the old key.
     """
-    # An addition takes a place for good. It is a create, or a replacement that keeps the old key.
     additions = [change for change in new_keys if adds_a_key(change)]
-    room_at_end = len(additions)
-    if len(additions) == len(new_keys):
-        return room_at_end
+    extra_at_end = len(additions)
+    has_swaps = len(additions) < len(new_keys)
+    if not has_swaps:
+        return extra_at_end
 
-    # The other changes are swaps, which create a key and at once delete the old key. Swaps can run
-    # one at a time before the additions, so they need only one place between them, on top of the
-    # places of any additions that exist already.
-    already_created = [change for change in additions if change.handle in resuming_handles]
-    room_during_swap = len(already_created) + 1
-    return max(room_at_end, room_during_swap)
+    # The swaps run first, one at a time. So during a swap, the extra keys are that swap's new key
+    # and any additions that an interrupted run has made already.
+    existing_additions = [key for key in additions if key.handle in made_by_interrupted_run]
+    extra_during_swap = 1 + len(existing_additions)
+    return max(extra_at_end, extra_during_swap)
 
 
 def _limit_of(quota: Quota | None) -> int:
@@ -150,23 +149,34 @@ def _key_count_now(plan: Plan, quota: Quota | None) -> int:
     return max(listed_count, quota.usage)
 
 
-def _key_count_before_creates(plan: Plan, quota: Quota | None, *, waiting_handles: set[str]) -> int:
-    """Count the organization's API keys, less those that the plan frees before it creates any.
+def _key_count_before_creates(
+    plan: Plan, quota: Quota | None, *, postponed_handles: set[str]
+) -> int:
+    """Count the existing API keys that will still be there beside the plan's new keys.
 
-    `waiting_handles` are the manifest entries that this run skips, and leaves to a later run.
+    `postponed_handles` names the manifest entries whose new keys are left to a later run.
     """
-    freed_ids = _key_ids_deleted_before_creates(plan)
-    # A key left by an interrupted run frees its place too: the apply either deletes it, or uses it
-    # as one of the new keys, which the caller counts. In a skipped entry the key just stays.
-    for leftover in _leftovers_needing_no_room(plan):
-        if leftover.key_id and leftover.create.handle not in waiting_handles:
-            freed_ids.add(leftover.key_id)
+    deleted_ids = _key_ids_deleted_before_creates(plan)
+    # A leftover key of an interrupted run is either deleted, or becomes one of the new keys.
+    leftover_ids = _ids_of_leftovers_cleaned_up(plan, postponed_handles)
 
-    freed_live_ids = freed_ids & plan.live.keys.keys()
-    return _key_count_now(plan, quota) - len(freed_live_ids)
+    uncounted_ids = (deleted_ids | leftover_ids).intersection(plan.live.keys)
+    return _key_count_now(plan, quota) - len(uncounted_ids)
 
 
-def _leftovers_needing_no_room(plan: Plan) -> list[Recovery]:
+def _ids_of_leftovers_cleaned_up(plan: Plan, postponed_handles: set[str]) -> set[str]:
+    """Return the IDs of the keys that interrupted runs left, and that this run deletes or reuses.
+
+    This run does not touch the keys of the manifest entries named in `postponed_handles`.
+    """
+    return {
+        leftover.key_id
+        for leftover in _leftovers_to_delete_or_reuse(plan)
+        if leftover.key_id and leftover.create.handle not in postponed_handles
+    }
+
+
+def _leftovers_to_delete_or_reuse(plan: Plan) -> list[Recovery]:
     """Return the interrupted creates whose live keys need no room of their own in the quota.
 
     An apply usually deletes such a key, or uses it in place of a planned new key, which is counted

@@ -17,6 +17,10 @@ from reconciler.model.record import KeyRecord
 from reconciler.plans.links import LinkField
 from reconciler.plans.plan import Plan
 
+# The fields for which this module suggests `movedFrom`, if a new key shares one with a deleted key.
+# For `importId` and `hashData`, another check makes that suggestion.
+_FIELDS_NEEDING_SUGGESTION = (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION)
+
 
 class _Trait(NamedTuple):
     """Something that a deleted key and a new key have in common after a rename."""
@@ -54,24 +58,22 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
 
     A user who renames a manifest entry (a handle) must add `movedFrom` to keep its key and secret.
     """
-    deleted_keys = _keys_worth_keeping(plan)
+    deleted_keys = _deleted_keys_that_may_be_renamed(plan)
     new_keys = _keys_of_new_handles(plan)
 
-    # First take the pairs that the planner has found already. In each, one field of the new entry
-    # (`link.field`) matches the deleted entry's key.
-    for link in plan.links:
-        if link.old_handle not in deleted_keys or link.new_handle not in new_keys:
+    # First take the likely renames that the planner has found already.
+    for rename in plan.links:
+        if rename.old_handle not in deleted_keys or rename.new_handle not in new_keys:
             continue
-        del deleted_keys[link.old_handle], new_keys[link.new_handle]
-        # If the field is `importId` or `hashData`, another check suggests `movedFrom`. If it is
-        # `movedFrom` itself, there is nothing to suggest.
-        if link.field in (LinkField.SECRET, LinkField.NAME, LinkField.ROTATION):
-            yield _suggestion(keys[link.new_handle], [link.old_handle], f"`{link.field}`")
+        del deleted_keys[rename.old_handle], new_keys[rename.new_handle]
+        shared_field = rename.field  # The manifest field that both keys have in common.
+        if shared_field in _FIELDS_NEEDING_SUGGESTION:
+            yield _suggestion(keys[rename.new_handle], [rename.old_handle], f"`{shared_field}`")
 
     # Then pair the remaining keys by a trait that a rename leaves unchanged, such as the key's name
     # or roles. Remove each pair, so that a weaker trait does not match it again.
     for trait in _TRAITS_STRONGEST_FIRST:
-        matches = _match_handles(trait, new_keys=new_keys, deleted_keys=deleted_keys)
+        matches = _match_by_trait(trait, new_keys=new_keys, deleted_keys=deleted_keys)
         for new_handle, old_handles in matches.items():
             yield _suggestion(keys[new_handle], old_handles, trait.wording)
             del new_keys[new_handle]
@@ -79,25 +81,31 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
                 deleted_keys.pop(old_handle, None)
 
 
-def _keys_worth_keeping(plan: Plan) -> dict[str, KeyRecord]:
+def _deleted_keys_that_may_be_renamed(plan: Plan) -> dict[str, KeyRecord]:
     """Return the keys that the plan deletes, but that the user may have meant only to rename.
 
-    The result maps each key's name in the manifest to its record. It leaves out a key that is gone
-    already or may have leaked, since keyctl should not suggest keeping such a key.
+    The result is indexed by handle, which is a key's name in the manifest.
     """
     records = {}
     for change in plan.changes:
-        if not isinstance(change, Delete):
-            continue
-        is_gone = not plan.live.is_offline and change.before.id not in plan.live.keys
-        may_have_leaked = plan.prior[change.handle].cause is Cause.SUSPECTED_LEAK
-        # `cut_off` means that someone stopped the key, as by disabling it after a leak.
-        if is_gone or may_have_leaked or change.before.cut_off:
-            continue
-        # The caller compares this record with the new manifest entries. So use the settings that
-        # keyctl last applied, which are free of any edits made in the console.
-        records[change.handle] = plan.prior.last_applied.get(change.before.id, change.before)
+        if isinstance(change, Delete) and _is_worth_keeping(change, plan):
+            key = change.before
+            # Use the settings that keyctl last applied, or a console edit could hide the rename.
+            records[change.handle] = plan.prior.last_applied.get(key.id, key)
     return records
+
+
+def _is_worth_keeping(delete: Delete, plan: Plan) -> bool:
+    """Return whether a key that the plan deletes still exists, and shows no sign of a leak."""
+    key = delete.before
+    could_list_keys = not plan.live.is_offline
+    if could_list_keys and key.id not in plan.live.keys:
+        return False  # The key is gone already.
+    if key.cut_off:
+        return False  # Someone stopped the key from working, as by disabling it after a leak.
+
+    why_being_replaced = plan.prior[delete.handle].cause
+    return why_being_replaced is not Cause.SUSPECTED_LEAK
 
 
 def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
@@ -109,13 +117,13 @@ def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:
     }
 
 
-def _match_handles(
+def _match_by_trait(
     trait: _Trait, *, new_keys: Mapping[str, KeyRecord], deleted_keys: Mapping[str, KeyRecord]
 ) -> dict[str, list[str]]:
-    """Map each new handle to the deleted handles whose keys resemble its key.
+    """Find likely renames: a new key and a deleted key that share a trait, such as their roles.
 
-    Two keys resemble each other if they have the same value for `trait`, which is something that
-    renaming a handle would leave unchanged, such as the key's name.
+    Keys are indexed by handle, their name in the manifest. For example, `{"etl2": ["etl"]}` says
+    that the new key `etl2` has the same trait as the deleted key `etl`.
     """
     old_handles_by_value = defaultdict(list)
     for old_handle, record in deleted_keys.items():

@@ -27,9 +27,9 @@ from reconciler.planning.checks import edit_risks, outage_risks
 
 def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iterator[Risk]:
     """Yield everything about a planned change to a key that a reviewer should look at twice."""
-    # Look for newly gained access, unless the key has been replaced by a rotation. In that case the
-    # key that replaced it gets these checks.
-    if change.after and not isinstance(change, OldKeyChange):
+    # A key that is being phased out needs no check for gained access, as its successor gets one.
+    is_being_phased_out = isinstance(change, OldKeyChange)
+    if change.after and not is_being_phased_out:
         yield from _broad_access_risks(change, change.after.settings)
         yield from _unverified_role_risks(change.before, change.after, live)
         already_bound = endpoints_bound_to(change.before, live.endpoints)
@@ -38,8 +38,8 @@ def find_risks(change: Change, keyring: Keyring, live: LiveOrganization) -> Iter
     if change.before and change.after:
         yield from edit_risks.find_edit_risks(change, change.before, change.after)
 
-    yield from _stopped_sibling_key_risks(change)
-    yield from _imported_and_replaced_risks(change, keyring)
+    yield from _risks_of_restoring_access(change)
+    yield from _risks_of_replacing_key_on_import(change, keyring)
 
     # Forgetting a key only stops keyctl from managing it, so its users cannot lose access.
     if not isinstance(change, Forget):
@@ -125,23 +125,22 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
         yield Risk("query-access-added", message)
 
 
-def _stopped_sibling_key_risks(change: Change) -> Iterator[Risk]:
-    """Flag a manifest entry that gets a working key after someone stopped another of its keys.
+def _risks_of_restoring_access(change: Change) -> Iterator[Risk]:
+    """Flag a change that gives back access which someone cut off, perhaps after a leak.
 
-    An entry (a handle) can have several keys, such as one left by an interrupted run. Someone may
-    have stopped that key because it leaked, so a reviewer should know that the access comes back.
+    For example, someone disabled a key that an interrupted run left, and the plan makes a new key.
     """
+    how_access_was_cut_off = change.undoes_cut_off  # "disabled", "expired" and so on, or None.
+    if how_access_was_cut_off is None:
+        return
     if change.before and change.before.cut_off:
-        return  # The changed key itself was stopped (cut off). Another check reports that.
+        return  # The changed key is itself the key that was cut off. Another check reports that.
 
-    how_it_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
-    if how_it_was_stopped:
-        yield Risk(
-            "reenable", f"a key of this handle was {how_it_was_stopped}, and may have leaked"
-        )
+    message = f"a key of this handle was {how_access_was_cut_off}, and may have leaked"
+    yield Risk("reenable", message)
 
 
-def _imported_and_replaced_risks(change: Change, keyring: Keyring) -> Iterator[Risk]:
+def _risks_of_replacing_key_on_import(change: Change, keyring: Keyring) -> Iterator[Risk]:
     """Flag the replacement of a key that is not in the state yet, because this plan imports it."""
     if isinstance(change, Replace) and change.before.id not in keyring.key_ids:
         message = (

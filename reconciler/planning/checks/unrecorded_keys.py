@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from reconciler.model.changes import Action
 from reconciler.model.key_labels import label_key
-from reconciler.model.manifest import Manifest
+from reconciler.model.keys import LiveKey
+from reconciler.model.manifest import DesiredKey, Manifest
 from reconciler.planning import contradictions, rotation
 from reconciler.plans.plan import Hold, Plan
 
@@ -15,23 +16,50 @@ def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hol
     keyctl rotates only the keys in its state, and a state that was lost and rebuilt may lack some.
     Without the notice, `keyctl rotate` would report success and never rotate those keys.
     """
-    unrecorded_keys_by_id = {key.id: key for key in plan.prior.unmanaged_keys}
-    # For each handle (a manifest entry's name), the ID of a live key with that entry's `name`.
-    ids_found_by_name = contradictions.find_keys_left_behind(manifest, plan.live)
-    recorded_handles = set(plan.stored_state.handles())
-
-    for handle, key in plan.options.covered_keys(manifest).items():
-        if handle in recorded_handles or key.moved_from in recorded_handles:
-            continue  # The state has this key, under its present or its former handle.
-        # Guess which live key the manifest means: one with the same name, or else its `importId`.
-        likely_key_id = ids_found_by_name.get(handle) or key.import_id or ""
-        live_key = unrecorded_keys_by_id.get(likely_key_id)
+    likely_keys = _likely_live_keys(plan, manifest)
+    for handle, entry in _entries_missing_from_state(plan, manifest).items():
+        live_key = likely_keys.get(handle)
         if live_key is None or handle in plan.held_handles:
-            continue  # There is no such key, or the plan has a notice for this handle already.
-        if rotation.is_due(key.schedule, live_key.created_at, plan.live.now, early=False):
-            message = (
-                f"key {label_key(live_key)} is due for rotation, but the state does not record "
-                "it, so keyctl cannot rotate it. If the state was lost, restore it. Otherwise, "
-                f"apply the manifest with `importId: {live_key.id}` for {handle}."
-            )
-            yield Hold(handle, Action.REPLACE, message)
+            continue  # There is no such key, or the plan has a notice about it already.
+        # `early=False` leaves out a rotation that is only nearly due.
+        if rotation.is_due(entry.schedule, live_key.created_at, plan.live.now, early=False):
+            yield _notice_of_missed_rotation(handle, live_key)
+
+
+def _entries_missing_from_state(plan: Plan, manifest: Manifest) -> dict[str, DesiredKey]:
+    """Return the manifest entries that this run works on, but that the state has no key for.
+
+    An entry that is being renamed (`movedFrom`) may be in the state under its former name.
+    """
+    names_in_state = set(plan.stored_state.handles())
+    return {
+        name: entry
+        for name, entry in plan.options.covered_keys(manifest).items()
+        if name not in names_in_state and entry.moved_from not in names_in_state
+    }
+
+
+def _likely_live_keys(plan: Plan, manifest: Manifest) -> dict[str, LiveKey]:
+    """Guess which of the live keys that keyctl does not manage belongs to each manifest entry.
+
+    The best guess is a key with the entry's `name`. The next best is the key in its `importId`.
+    """
+    unmanaged_keys = {key.id: key for key in plan.prior.unmanaged_keys}
+    ids_of_keys_with_same_name = contradictions.find_keys_left_behind(manifest, plan.live)
+
+    likely_keys = {}
+    for handle, entry in manifest.keys.items():
+        key_id = ids_of_keys_with_same_name.get(handle) or entry.import_id
+        if key_id and key_id in unmanaged_keys:
+            likely_keys[handle] = unmanaged_keys[key_id]
+    return likely_keys
+
+
+def _notice_of_missed_rotation(handle: str, live_key: LiveKey) -> Hold:
+    """Build the notice that keyctl skips a key's replacement, because the state lacks the key."""
+    message = (
+        f"key {label_key(live_key)} is due for rotation, but the state does not record "
+        "it, so keyctl cannot rotate it. If the state was lost, restore it. Otherwise, "
+        f"apply the manifest with `importId: {live_key.id}` for {handle}."
+    )
+    return Hold(handle, Action.REPLACE, message)
