@@ -49,7 +49,7 @@ def extras_to_install(manifest_path: str, uses_destinations: bool) -> set[str]:
 
 
 def _runner_has_program_for(destination: Destination) -> bool:
-    """Tell whether the program that writes secrets to a destination, such as `sops`, is on PATH.
+    """Tell whether the external program that a destination needs, to write secrets, is on PATH.
 
     Return False if the destination names no such program.
     """

@@ -40,8 +40,8 @@ def warn_about_running_workflow(
 def warn_about_github_workflows(manifest_path: str, plan: Plan) -> list[Diagnostic]:
     """Warn about each environment variable that a new secret store needs, but a workflow lacks.
 
-    For example, the plan is the first to put a secret in Vault, and the GitHub workflow that will
-    apply the plan never mentions Vault's variables.
+    For example, the plan is the first to use a certain secret store, and the GitHub workflow that
+    will apply the plan never mentions that store's variables.
     """
     needed_names = _needed_variable_names(_newly_used_stores(plan))
     if not needed_names:
@@ -73,7 +73,7 @@ def warn_about_gitlab_pipeline(manifest_path: str, plan: Plan) -> list[Diagnosti
 
 
 def _newly_used_stores(plan: Plan) -> list[CiAccess]:
-    """List the kinds of secret store, such as Vault, that the manifest is about to start using.
+    """List the kinds of secret store that the manifest is about to start using.
 
     A store that already holds a current key's secret is left out, since the CI jobs evidently have
     some way to reach it.

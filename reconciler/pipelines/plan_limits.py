@@ -93,13 +93,13 @@ def _configuration_files(manifest_path: str) -> list[Path]:
     manifest_file = Path(manifest_path)
     files = [manifest_file, *workflow_files.find_workflow_files(manifest_path)]
     for file_name in _rules_file_names(_read_manifest_if_possible(manifest_path)):
-        # A file such as `.sops.yaml` may be in the manifest's folder, or in any folder above it.
+        # An encryption tool's rules file may be beside the manifest, or in any folder above it.
         files += [folder / file_name for folder in manifest_file.parents]
     return files
 
 
 def _rules_file_names(manifest: Manifest) -> list[str]:
-    """List the rules files, such as `.sops.yaml`, of the tools that store a manifest's secrets."""
+    """List the configuration files of the tools that encrypt a manifest's secrets."""
     tools = destinations.ci_accesses(manifest.destination_kinds)
     return [tool.rules_file_name for tool in tools if tool.rules_file_name]
 

@@ -36,7 +36,7 @@ class _TokenNotRequested(KeyctlError):
 def sign_in(
     accesses: Iterable[CiAccess], id_token_source: IdTokenSource, advisor: Advisor
 ) -> SignIns:
-    """Sign a CI job in to secret stores, such as Vault, with the job's OIDC identity token.
+    """Sign a CI job in to secret stores with the job's OIDC identity token.
 
     Each item of `accesses` describes how to reach one store. A failed sign-in is returned and not
     raised, so that the job can still work on the keys whose secrets are stored elsewhere.
@@ -58,7 +58,7 @@ def sign_in(
 
 
 def _unset_empty_variables() -> None:
-    """Remove the environment variables for secret stores, such as Vault, that are empty.
+    """Remove the environment variables that configure a secret store, if they are empty.
 
     A GitHub workflow passes a variable that nobody has set as an empty string. A store's client
     library could mistake that string for a real setting.
@@ -99,7 +99,7 @@ def _sign_in_to_store(oidc: OidcSignIn, id_token_source: IdTokenSource) -> objec
 def github_id_token(oidc: OidcSignIn) -> Secret:
     """Ask GitHub Actions for a fresh OIDC token, which proves this job's identity.
 
-    `oidc.audience` names the service that the token is for, such as Vault.
+    `oidc.audience` names the secret store that the token is for.
     """
     url = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_URL")
     request_token = os.environ.get("ACTIONS_ID_TOKEN_REQUEST_TOKEN")

@@ -10,13 +10,13 @@ from reconciler.state import s3_access
 def accesses_in_use(backend: str | None, destination_kinds: Collection[str]) -> list[CiAccess]:
     """List the CI variables and sign-ins that a job needs, as one `CiAccess` for each store.
 
-    `backend` is where keyctl keeps its state. `destination_kinds` are the kinds of store, such as
-    Vault, to which it writes secrets.
+    `backend` is where keyctl keeps its state. `destination_kinds` are the kinds of secret store
+    to which it writes secrets.
     """
     accesses = destinations.ci_accesses(destination_kinds)
     if s3_access.is_on_s3(backend):
         accesses.insert(0, s3_access.CI_ACCESS)
-    return list(dict.fromkeys(accesses))  # AWS may hold both the state and secrets. List it once.
+    return list(dict.fromkeys(accesses))  # One cloud may hold both the state and secrets.
 
 
 def all_accesses() -> list[CiAccess]:

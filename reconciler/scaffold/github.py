@@ -110,7 +110,7 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
         f"CLICKHOUSE_CLOUD_API_SECRET. {_advise_without_environments(layout, read_file)}",
     ]
 
-    # Each store in use, such as Vault, needs its CI variables and must trust the jobs' OIDC tokens.
+    # Each secret store in use needs its CI variables and must trust the jobs' OIDC tokens.
     job_identities = github_identities(layout)
     store_instructions = variable_instructions(layout, job_identities)
     if store_instructions:

@@ -64,7 +64,7 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
 def _id_token_entries(accesses: Iterable[CiAccess]) -> str:
     """Return the YAML under a GitLab job's `id_tokens`, which requests its OIDC tokens.
 
-    Each of `accesses` describes one store, such as Vault, and the job gets a token for each store
+    Each of `accesses` describes one secret store, and the job gets a token for each store
     that has an OIDC sign-in. The first line is not indented, because the template indents it.
     """
     lines = []
@@ -112,7 +112,7 @@ def setup_instructions(layout: Layout) -> list[str]:
         "  CLICKHOUSE_CLOUD_API_KEY, CLICKHOUSE_CLOUD_API_SECRET: an admin key",
         _project_settings_instruction(layout),
     ]
-    # Each store in use, such as Vault, needs its CI variables and must trust the jobs' OIDC tokens.
+    # Each secret store in use needs its CI variables and must trust the jobs' OIDC tokens.
     job_identities = gitlab_identities(layout)
     instructions += variable_instructions(layout, job_identities)
     instructions += trust_instructions(layout, job_identities)

@@ -17,7 +17,7 @@ def add_to_prose(step: str, sentences: str) -> str:
 def variable_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
     """Return instructions that tell the user which CI variables to set for each store.
 
-    A store is a service, such as Vault or S3, that keeps the keys' secrets or keyctl's state.
+    A store is an outside service that keeps the keys' secrets or keyctl's state.
     """
     steps = []
     for store_access in layout.accesses_in_use:
@@ -28,7 +28,7 @@ def variable_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
 def trust_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
     """Return instructions that tell the user how to let CI jobs sign in to stores with OIDC.
 
-    A store is a service, such as Vault or S3, that keeps the keys' secrets or keyctl's state.
+    A store is an outside service that keeps the keys' secrets or keyctl's state.
     """
     store_steps = []
     for store_access in layout.accesses_in_use:
@@ -41,7 +41,7 @@ def trust_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
 
 
 def _facts_for_store(store_access: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
-    """Collect the facts needed to explain how to let CI jobs log in to a store, such as Vault.
+    """Collect the facts needed to explain how to let CI jobs log in to a secret store.
 
     A job logs in with an OIDC token, whose subject names the job. The user must set the store up to
     accept the subject of each job that needs access.
@@ -61,7 +61,7 @@ def _facts_for_store(store_access: CiAccess, layout: Layout, jobs: JobIdentities
 
 
 def _describe_subjects(layout: Layout, jobs: JobIdentities) -> str:
-    """Tell the user which CI job identities (OIDC subjects) to trust in a store such as Vault."""
+    """Tell the user which CI job identities (OIDC subjects) to trust in a secret store."""
     lines = [
         f"The jobs sign in with OIDC tokens from the issuer {jobs.issuer}. A store's role must "
         "trust exactly the subjects of the jobs that use it. If a sign-in fails, the job's log "
