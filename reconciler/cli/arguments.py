@@ -18,6 +18,7 @@ from reconciler.core.errors import KeyctlError
 
 # The name is short and in lower case, so a message that repeats it cannot show a secret.
 _LONG_OPTION = re.compile(r"--?(?P<name>[a-z][a-z-]{1,24})(=(?P<value>.*))?", re.DOTALL)
+_TERRAFORM_HELP_AND_VERSION = ("-help", "-version")
 
 
 class CommandLine(NamedTuple):
@@ -71,6 +72,11 @@ class _Reader:
     def _command_name(self) -> str:
         return " ".join(["keyctl", *self._command_words])
 
+    @property
+    def _needs_subcommand(self) -> bool:
+        """Whether the name so far is only a group of commands, like `keyctl` or `keyctl state`."""
+        return isinstance(self._command, click.Group)
+
     def read(self) -> list[str]:
         """Read the whole command line, and return it rewritten in the form that click accepts.
 
@@ -79,25 +85,25 @@ class _Reader:
         if list(self._unread) == ["-v"]:
             return ["--version"]  # A lone `-v` asks for the version. Elsewhere it is `--verbose`.
 
-        word_for_click = self._read_command_name()
-        if word_for_click is not None:
-            # A word such as `--help` or an unknown command came first. Leave the rest to click.
-            return [*self._command_words, word_for_click, *self._unread]
+        self._advance_past_command_name()
+        if self._needs_subcommand and self._unread:
+            # The next word is no command. It may be `--help` or a typing mistake.
+            next_word = self._respell_non_command(self._unread.popleft())
+            return [*self._command_words, next_word, *self._unread]
 
         if self._wants_help:
             return [*self._command_words, "--help"]
-        if isinstance(self._command, click.Group):
+        if self._needs_subcommand:
             return self._command_words  # The user named no command, so click lists the commands.
 
         # click accepts options only after the command, so move any earlier options there.
         self._unread.extendleft(reversed(self._options_before_command))
         return [*self._command_words, *self._read_after_command()]
 
-    def _read_command_name(self) -> str | None:
-        """Read the command line up to the end of the command's name, such as `state list`.
+    def _advance_past_command_name(self) -> None:
+        """Read the command's name, such as `state list`, and any options that come before it.
 
-        Normally return None. If a word comes first that click must handle itself, such as `--help`
-        or an unknown command, stop there and return that word.
+        Stop early at a word that does not belong there, and leave that word unread.
         """
         # A group, such as `keyctl` or `keyctl state`, needs the name of a subcommand after it.
         while isinstance(self._command, click.Group) and self._unread:
@@ -107,70 +113,79 @@ class _Reader:
                 self._command_words.append(word)
             elif word == "help":
                 self._wants_help = True
-            elif word.startswith("-") and word not in ("--", "-help", "-version"):
-                was_saved = self._save_option_before_command(word)
-                if not was_saved:
-                    return word
+            elif self._is_option_of_every_command(word):
+                self._set_option_aside(word)
             else:
-                return self._respell_non_command(word)
-        return None
+                self._unread.appendleft(word)
+                return
 
     def _respell_non_command(self, word: str) -> str:
         """Return what to give to click for a word that the user typed in place of a command.
 
         Raise instead if keyctl has a more helpful error than click's.
         """
-        if word in ("-help", "-version"):
-            return f"-{word}"  # Terraform writes one dash, and click needs two.
+        if word in _TERRAFORM_HELP_AND_VERSION:
+            return f"-{word}"  # Terraform writes `-help`, and click needs `--help`.
         if word == "version":
             self._unread.clear()  # Ignore whatever follows `version`.
             return "--version"
-        if word == "--":
-            if self._options_before_command or self._wants_help:
-                # Those words are already taken off the command line, so click would miss them.
-                raise KeyctlError("the command must come before `--`.")
-            return word
 
+        if word == "--":
+            # In `keyctl -f a.yaml -- plan`, the `-f a.yaml` would be silently lost.
+            if self._options_before_command or self._wants_help:
+                raise KeyctlError("the command must come before `--`.")
+        elif word.startswith("-"):
+            self._refuse_misplaced_or_terraform_option(word)
+        else:
+            self._refuse_terraform_command(word)
+        return word
+
+    def _refuse_terraform_command(self, word: str) -> None:
+        """Raise an error with advice if `word` names a Terraform command that keyctl lacks."""
         name = " ".join([*self._command_words, word])
         if name in terraform.ADVICE_BY_COMMAND:
             raise KeyctlError(f"there is no `keyctl {name}`. {terraform.ADVICE_BY_COMMAND[name]}")
-        return word  # click reports the unknown command, and suggests a similar one.
 
-    def _save_option_before_command(self, word: str) -> bool:
-        """Save an option that comes before the command, as in `keyctl -f a.yaml plan`, for later.
+    def _is_option_of_every_command(self, word: str) -> bool:
+        """Return whether `word` is an option that all commands take, such as `-f` or `-no-color`.
 
-        Only an option that is common to all commands is saved. Return whether `word` was saved.
+        Asking for help does not count, because click answers that wherever it is typed.
         """
+        if not word.startswith("-") or word == "--" or word in _TERRAFORM_HELP_AND_VERSION:
+            return False
+
         common_options = grammar.common_options(self._root)
         if grammar.is_short_options(word, common_options):
-            self._options_before_command += self._take_option_and_value(word, common_options)
             return True
 
         option = _parse_long_option(word)
         if option is None or option.name == "help":
             return False
-        return self._save_long_option_before_command(option, common_options)
+        turns_colour_off = option.name_and_value in terraform.NO_COLOUR_OPTIONS
+        return turns_colour_off or f"--{option.name}" in common_options
 
-    def _save_long_option_before_command(
-        self, option: _LongOption, common_options: dict[str, click.Option]
-    ) -> bool:
-        """Save a long option for later if every command takes it. Return whether it was saved."""
-        if option.name_and_value in terraform.NO_COLOUR_OPTIONS:
-            self.wants_no_colour = True
-            return True
-        if f"--{option.name}" not in common_options:
-            self._raise_if_advice_exists(option)  # For example, "must come after the command".
-            return False
+    def _set_option_aside(self, word: str) -> None:
+        """Keep an option that was typed before the command, so that it can go after the command.
 
-        with_two_dashes = f"--{option.name_and_value}"
-        self._options_before_command += self._take_option_and_value(with_two_dashes, common_options)
-        return True
-
-    def _raise_if_advice_exists(self, option: _LongOption) -> None:
-        """Raise a helpful error for an option that is not allowed before the command's name.
-
-        Do nothing if neither a keyctl command nor the table of Terraform's options has the option.
+        For example, click needs `keyctl -f a.yaml plan` as `keyctl plan -f a.yaml`.
         """
+        common_options = grammar.common_options(self._root)
+        long_option = _parse_long_option(word)
+
+        if long_option is None or grammar.is_short_options(word, common_options):
+            self._options_before_command += self._take_option_and_value(word, common_options)
+        elif long_option.name_and_value in terraform.NO_COLOUR_OPTIONS:
+            self.wants_no_colour = True  # keyctl handles this option without click.
+        else:
+            respelled = f"--{long_option.name_and_value}"  # The user may have typed only one dash.
+            self._options_before_command += self._take_option_and_value(respelled, common_options)
+
+    def _refuse_misplaced_or_terraform_option(self, word: str) -> None:
+        """Raise if an option belongs after the command's name, or exists only in Terraform."""
+        option = _parse_long_option(word)
+        if option is None or option.name == "help":
+            return  # click handles the word.
+
         if grammar.commands_with_option(self._root, f"--{option.name}"):
             raise KeyctlError(f"`--{option.name}` must come after the command.")
         if option.name in terraform.ADVICE_BY_OPTION:
@@ -212,10 +227,12 @@ class _Reader:
     def _respell_option(self, word: str, options: dict[str, click.Option]) -> str | None:
         """Rewrite an option as click expects it: Terraform's `-target=etl` becomes `--target=etl`.
 
-        `options` are all the options that the command takes.
+        `options` are all the options that the command takes. Return None if click does not need the
+        option, as with `-input=false`.
         """
         if grammar.is_short_options(word, options):
-            self._note_if_mistaken_for_file(word)  # Prepares a hint if `-format` is read as `-f`.
+            # `-f` is short for `--file`, so click takes `-format` to mean a file named "ormat".
+            self._note_if_mistaken_for_file(word)
             return word
         long_option = _parse_long_option(word)
         if long_option is None:  # The word is neither a short option nor a long one.
@@ -223,8 +240,7 @@ class _Reader:
             return word
 
         declared_option = options.get(f"--{long_option.name}")
-        if declared_option is None:
-            # The command lacks the option. This gives keyctl's equivalent, or None to drop it.
+        if declared_option is None:  # The command has no option of this name.
             return self._translate_terraform_option(long_option, options)
         if declared_option.is_flag:
             return _respell_flag(long_option)

@@ -134,17 +134,16 @@ class AgeFile(EncryptedFile):
     def after_move(
         self, old_handle: str, new_handle: str, declared_slots: Collection[Hashable]
     ) -> Self:
-        """Return the file in which a key's secret belongs after the key is renamed in the manifest.
+        """Return the file for a key's secret after the key's name (handle) changes in the manifest.
 
-        A handle is a key's name. Renaming `etl` to `loader` moves the default file
-        `secrets/etl.json.age` to `secrets/loader.json.age`, if the manifest now lists that path.
+        Renaming `etl` to `loader` moves `secrets/etl.json.age` to `secrets/loader.json.age`, if the
+        new path is among those that the manifest lists for the key (`declared_slots`).
         """
-        if self.path != _DEFAULT_PATH.format(old_handle):
+        has_default_path = self.path == _DEFAULT_PATH.format(old_handle)
+        if not has_default_path:
             return self  # A path that the user chose does not depend on the key's name.
 
         renamed_file = replace(self, path=_DEFAULT_PATH.format(new_handle))
-        # A file's `slots` are a set with just its path. `declared_slots` has the paths that the
-        # manifest lists for the renamed key.
         manifest_lists_new_path = renamed_file.slots.issubset(declared_slots)
         if manifest_lists_new_path:
             return renamed_file

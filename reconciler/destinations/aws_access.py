@@ -46,11 +46,15 @@ def _variable_steps(pipeline: PipelineFacts) -> list[str]:
         f"{pipeline.name_to_set(_ROLE)} to the AWS role for the jobs that change keys. They sign "
         "in to that role through OIDC. Set AWS_REGION for all jobs, unless it is set already."
     )
-    # The read-only CI jobs sign in to AWS, and so have OIDC subjects, only if the state is on S3.
-    state_is_on_s3 = bool(pipeline.read_subjects)
-    if not state_is_on_s3:
-        return [write_role_step]
-    return [_instruction_for_read_only_role(pipeline), write_role_step]
+    if _read_only_jobs_need_role(pipeline):
+        return [_instruction_for_read_only_role(pipeline), write_role_step]
+    return [write_role_step]
+
+
+def _read_only_jobs_need_role(pipeline: PipelineFacts) -> bool:
+    """Return whether the read-only CI jobs sign in to AWS, as they do if the state is on S3."""
+    identities_that_sign_in_to_read = pipeline.read_subjects
+    return bool(identities_that_sign_in_to_read)
 
 
 def _instruction_for_read_only_role(pipeline: PipelineFacts) -> str:

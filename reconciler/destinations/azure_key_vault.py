@@ -172,12 +172,13 @@ class AzureSecret(SecretStore):
     ) -> bool:
         """Tell whether it is safe to overwrite a secret that keyctl has no permission to read.
 
-        It is safe if the secret is new, or if keyctl itself wrote the current version. `new_key_id`
-        is the API key whose credential is about to be stored.
+        It is safe if the secret is new, or if keyctl wrote the current version, `version_id`.
+        `new_key_id` is the API key whose credential is about to be stored.
         """
         versions = self._list_versions(context)
-        # If several versions were made in the same second, `version_id` may not be the current one.
-        current_version_is_certain = len(_newest_of(versions)) <= 1
+        # Key Vault cannot say which of two versions from the same second is the current one.
+        versions_from_latest_second = _newest_of(versions)
+        current_version_is_certain = len(versions_from_latest_second) <= 1
         if current_version_is_certain:
             is_new_or_recorded_as_own = super().may_replace_unread(context, version_id, new_key_id)
             if is_new_or_recorded_as_own:
@@ -252,16 +253,16 @@ def _newest_of(versions: list[Any]) -> list[Any]:
 
 
 def _tags_show_own_write(versions: list[Any], own_key_ids: tuple[str | None, ...]) -> bool:
-    """Tell whether a secret's tags show that keyctl wrote its current version for a known API key.
+    """Tell whether keyctl wrote all of a secret's newest versions, and one holds a known API key.
 
-    keyctl tags a version with the ID of the API key in it. Several versions can tie for newest.
+    keyctl tags each version that it writes with the ID of the API key in that version. The known
+    keys are `own_key_ids`.
     """
+    # Key Vault records creation times in whole seconds, so several versions can be the newest.
     tagged_key_ids = [_key_id_in_own_tag(version, versions) for version in _newest_of(versions)]
-    # Any of the tied versions may be the current one, so each must have a tag from keyctl.
-    keyctl_wrote_all = all(tagged_key_ids)
-    # One known key is enough to show that the secret is used for the keys in `own_key_ids`.
-    has_known_key = any(key_id in own_key_ids for key_id in tagged_key_ids)
-    return keyctl_wrote_all and has_known_key
+    if not all(tagged_key_ids):
+        return False  # Someone else wrote one of them, and it may be the current version.
+    return any(key_id in own_key_ids for key_id in tagged_key_ids)
 
 
 def _key_id_in_own_tag(version: Any, all_versions: list[Any]) -> str:

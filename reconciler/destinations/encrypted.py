@@ -136,19 +136,18 @@ class EncryptedFile(FileDestination):
 
     def _is_recorded_in_state(self, context: DeliveryContext) -> bool:
         """Tell whether the state shows that this encrypted file is keyctl's own to overwrite."""
-        recorded_hash = context.ownership.last_write_marker
-        if not recorded_hash:
-            # There is no hash to compare, as after a run that was killed just after its write.
-            return self._was_write_ever_begun(context)
+        hash_of_last_write = context.ownership.last_write_marker
+        if not hash_of_last_write:
+            # A run may have been killed after it wrote the file, but before it recorded the hash.
+            return self._state_lists_path(context)
 
-        a_key_still_uses_file = not context.ownership.is_leftover
-        if a_key_still_uses_file:
-            return True
+        keyctl_stopped_using_file = context.ownership.is_leftover
+        if keyctl_stopped_using_file:
+            # Someone may have put another file at this path since, so the hash must still match.
+            return self.has_write_marker(context, hash_of_last_write)
+        return True  # The path is still reserved for one of keyctl's keys, whatever the file holds.
 
-        # keyctl has stopped using the file, so someone may have reused it. Compare the hash.
-        return self.has_write_marker(context, recorded_hash)
-
-    def _was_write_ever_begun(self, context: DeliveryContext) -> bool:
+    def _state_lists_path(self, context: DeliveryContext) -> bool:
         """Tell whether the state records a finished or unfinished write to this file's path."""
         paths_written_to = context.ownership.used_slots
         return self.slots.issubset(paths_written_to)  # A file's only "slot" is its path.

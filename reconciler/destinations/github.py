@@ -229,8 +229,13 @@ class ActionsSecrets(WriteOnlySecret):
             raise self._overwrite_error(context, loss)
 
     def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
-        """Return the names of the GitHub secrets that keyctl regards as its own to overwrite."""
-        if self._may_have_been_reused(context):
+        """Return the names of the GitHub secrets that keyctl regards as its own to overwrite.
+
+        Say keyctl once wrote `API_SECRET` for a key that has since been removed. If someone has
+        updated `API_SECRET` after that, the secret is now theirs.
+        """
+        keyctl_stopped_using_secrets = context.ownership.is_leftover
+        if keyctl_stopped_using_secrets and not self._is_unchanged_since_last_delivery(context):
             return []
 
         # A slot identifies one GitHub secret.
@@ -238,13 +243,6 @@ class ActionsSecrets(WriteOnlySecret):
         slots_of_imported_keys = context.ownership.claimed_slots
         own_slots = slots_written_by_keyctl | slots_of_imported_keys
         return [name for name in self._secret_names if self.slot(name) in own_slots]
-
-    def _may_have_been_reused(self, context: DeliveryContext) -> bool:
-        """Tell whether someone may have taken over GitHub secrets that keyctl no longer writes."""
-        a_key_is_still_delivered_here = not context.ownership.is_leftover
-        if a_key_is_still_delivered_here:
-            return False
-        return not self._is_unchanged_since_last_delivery(context)
 
     def _is_unchanged_since_last_delivery(self, context: DeliveryContext) -> bool:
         """Tell whether nobody has written these GitHub secrets since keyctl last did.

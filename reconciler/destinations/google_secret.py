@@ -106,7 +106,8 @@ class GoogleSecret(SecretStore):
             # Google also reports no permissions for a secret that does not exist yet.
             self._raise_denied_unless_secret_is_missing(api)
         elif self.overwrite:
-            # With `overwrite: true`, this may be the only check that reads the secret.
+            # `overwrite: true` can skip the later check of the secret's content. But a write
+            # must still keep the other fields, and cannot copy them from a disabled version.
             self._raise_if_newest_version_is_disabled(context)
 
     def _raise_if_newest_version_is_disabled(self, context: DeliveryContext) -> None:
@@ -159,19 +160,25 @@ class GoogleSecret(SecretStore):
         if reply.status == "NOT_FOUND":
             return MISSING_SECRET
 
+        # Google names the version if the read worked, or if the version is destroyed or disabled.
         number = _version_number(reply)
         if number is None:
             reason = _explain_failure(reply, self.read_permission)
             raise self.read_error(reason, is_denied=reply.lacks_permission)
+
         if reply.status == "OK":
             return SecretVersion.from_text(self._verified_value(reply), str(number))
+        if "DESTROYED state" in reply.body["message"]:
+            return SecretVersion(content={}, version_id=str(number))  # Its value is gone for good.
+        raise self._disabled_version_error(number)
 
-        # An error reply has a version number only if that version is destroyed or disabled.
-        is_destroyed = "DESTROYED state" in reply.body["message"]
-        if is_destroyed:
-            return SecretVersion(content={}, version_id=str(number))
-        # A disabled version may hold fields that a write must keep, or a key that is in use.
-        raise OutOfUse(
+    def _disabled_version_error(self, number: int) -> OutOfUse:
+        """Build the error for a secret whose newest version is disabled.
+
+        That version cannot count as empty, because it may hold fields that a write must keep, or an
+        API key that is in use.
+        """
+        return OutOfUse(
             f"nobody can read {self.label}: its newest version, {number}, is disabled",
             how_to_restore="Enable that version.",
             alternative="If nothing in it is needed any more, destroy it instead.",
@@ -210,7 +217,7 @@ class GoogleSecret(SecretStore):
         """Tell whether keyctl may overwrite a secret whose value it is not allowed to read.
 
         It may if the secret has no version yet, or if keyctl itself may have written the current
-        version, whose number is `version_id`. Only other kinds of store need `new_key_id`.
+        version, whose number is `version_id`.
         """
         if not version_id:
             return True
@@ -219,8 +226,10 @@ class GoogleSecret(SecretStore):
         has_finished_a_write = earlier_writes.last_write_marker is not None
         if has_finished_a_write:
             return int(version_id) in own_version_numbers(earlier_writes)
-        # Versions count up from 1, and each interrupted write may have added one.
-        return int(version_id) <= earlier_writes.unfinished_attempts
+
+        # After two interrupted writes to a new secret, say, versions 1 and 2 may be keyctl's.
+        highest_own_version = earlier_writes.unfinished_attempts
+        return int(version_id) <= highest_own_version
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
@@ -250,7 +259,7 @@ class GoogleSecret(SecretStore):
         reply = api.call(path, {"replication": {"automatic": {}}})
         if reply.status not in ("OK", "ALREADY_EXISTS"):
             reason = _explain_failure(reply, "secretmanager.secrets.create on the project")
-            # This request carried no credential. So whatever became of it, no stored value changed.
+            # Even if Google did create the secret, it is empty, so no stored value has changed.
             raise self.write_error(
                 f"the secret does not exist, and creating it failed: {reason}",
                 surely_changed_nothing=True,

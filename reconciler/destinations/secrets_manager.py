@@ -157,8 +157,8 @@ class AwsSecret(SecretStore):
         its own version even if the run was killed before it could record the write.
         """
         is_new_secret = not version_id
-        own_key_ids = _keys_safe_to_overwrite(context, new_key_id)
-        return is_new_secret or any(version_id.startswith(key_id) for key_id in own_key_ids)
+        own_prefixes = _own_version_prefixes(context, new_key_id)
+        return is_new_secret or any(version_id.startswith(prefix) for prefix in own_prefixes)
 
     def read_version(self, context: DeliveryContext) -> SecretVersion:
         """Read the version that Secrets Manager shows as current. A missing secret is empty."""
@@ -202,22 +202,21 @@ class AwsSecret(SecretStore):
             ) from None
 
 
-def _keys_safe_to_overwrite(context: DeliveryContext, new_key_id: str | None) -> list[str]:
-    """List the IDs of the API keys that keyctl may overwrite in an AWS secret that it cannot read.
+def _own_version_prefixes(context: DeliveryContext, new_key_id: str | None) -> list[str]:
+    """List the prefixes that mark a version of an AWS secret as holding only keyctl's data.
 
-    Such a write erases all of the secret's fields.
+    When keyctl stores an API key, it begins the ID of the new version with that key's ID.
     """
-    key_ids: list[str] = []
+    prefixes: list[str] = []
 
-    # An earlier key may be overwritten, unless keyctl stored it beside other people's fields.
-    was_stored_beside_other_fields = context.ownership.last_write_marker == AMONG_OTHERS
-    if not was_stored_beside_other_fields:
-        key_ids.extend(context.ownership.key_ids)
+    secret_has_other_peoples_fields = context.ownership.last_write_marker == AMONG_OTHERS
+    if not secret_has_other_peoples_fields:
+        earlier_key_ids = context.ownership.key_ids
+        prefixes.extend(earlier_key_ids)
 
-    # The new key can be there only from an earlier attempt at this write, so allow the retry.
     if new_key_id is not None:
-        key_ids.append(new_key_id)
-    return key_ids
+        prefixes.append(new_key_id)  # Lets keyctl retry a write of the key that it is storing now.
+    return prefixes
 
 
 def _make_version_id(key_id: str, previous: SecretVersion | None) -> str:

@@ -316,7 +316,7 @@ class SopsFile(EncryptedFile):
         if content is None:
             return
 
-        expected_names = self._names_safe_in_rewrite(context)
+        expected_names = self._expected_entry_names(context)
         existing_values = parse_sops_file(content, self.format)
         if existing_values is None:
             raise self._overwrite_error(context, "something that keyctl did not write")
@@ -327,11 +327,11 @@ class SopsFile(EncryptedFile):
             listed_names = quote_all(added_names[:_MAX_NAMES_LISTED])
             raise self._overwrite_error(context, f"{listed_names}, which keyctl does not write")
 
-    def _names_safe_in_rewrite(self, context: DeliveryContext) -> set[str]:
-        """Return the names of the entries that may be in this file when keyctl rewrites it.
+    def _expected_entry_names(self, context: DeliveryContext) -> set[str]:
+        """Return the names of the entries that keyctl itself writes to this file, or copies over.
 
-        They are keyctl's own entries, and the entries that keyctl copies into the new file. A
-        nested entry is named by its path, such as `metadata.name`.
+        Any other entry is someone else's, and would be lost when keyctl rewrites the file. A nested
+        entry is named by its path, such as `metadata.name`.
         """
         previously_written_names = context.ownership.field_names
         credential_field_names = previously_written_names | self.field_names

@@ -42,6 +42,17 @@ def once_per_run(context: DeliveryContext, name: str, create: Callable[[], _Valu
     return value
 
 
+def _write_marker(version_id: str, *, has_other_fields: bool) -> str:
+    """Return what the state should record about a version of a secret that keyctl has written.
+
+    A later run may overwrite a recorded version without reading it. That would erase other people's
+    fields, so a version with such fields is recorded as a fixed text instead of by its ID.
+    """
+    if has_other_fields:
+        return AMONG_OTHERS
+    return version_id
+
+
 class SecretStore(ReadableSecret):
     """A versioned secret in which keyctl updates the credential's fields and keeps the others.
 
@@ -142,17 +153,18 @@ class SecretStore(ReadableSecret):
     def from_settings(cls, settings: Any, handle: str) -> Self:
         """Build the description of one stored secret from its settings, or raise ValueError.
 
-        For AWS, `settings` might be `{"name": "app", "region": "eu-west-1"}`. `handle`, the API
-        key's name, is unused here: only files have a default path that depends on it.
+        For AWS, `settings` might be `{"name": "app", "region": "eu-west-1"}`. There, `name` says
+        which secret is meant, and `region` is its location.
         """
         cls._validate_settings(settings)
         which_secret = {name: settings[name] for name in cls._naming_settings() if name in settings}
-        location_names = sorted(settings.keys() & cls.location_settings)  # Such as "region".
+        location_names = sorted(settings.keys() & cls.location_settings)
+        location = tuple((name, settings[name]) for name in location_names)
         return cls(
             **which_secret,
             fields=read_field_map(settings),
             overwrite=settings.get("overwrite", False),
-            location=tuple((name, settings[name]) for name in location_names),
+            location=location,
         )
 
     @classmethod
@@ -215,18 +227,18 @@ class SecretStore(ReadableSecret):
         )
 
     def check_overwrite(self, context: DeliveryContext) -> None:
-        """Raise if a delivery would destroy values that someone else keeps in this secret."""
-        other_api_keys_in_secret = context.ownership.neighbours
-        if self.overwrite and not other_api_keys_in_secret:
-            return  # The user has set `overwrite: true`, and no other API key needs protecting.
+        """Raise if writing an API key to this secret would destroy someone else's values.
+
+        A secret is a set of named fields, so several API keys can share one secret.
+        """
+        is_shared_with_other_api_keys = bool(context.ownership.neighbours)
+        if self.overwrite and not is_shared_with_other_api_keys:
+            return  # The user has allowed the loss with `overwrite: true`.
 
         try:
             current = self._read_newest(context)
         except Unreadable:
-            # Without the permission to read the secret, a write erases all of its fields.
-            if other_api_keys_in_secret:
-                raise self._would_erase_error(other_api_keys_in_secret) from None
-            self._require_safe_to_erase(context, new_key_id=None)  # The new key is not made yet.
+            self._check_write_without_reading(context)
             return
 
         if not self.overwrite:
@@ -234,15 +246,26 @@ class SecretStore(ReadableSecret):
             existing_fields = self._existing_fields(context, current)
             self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
 
-    def _require_safe_to_erase(self, context: DeliveryContext, new_key_id: str | None) -> None:
-        """Raise unless a secret that keyctl has no permission to read is new, or is keyctl's own.
+    def _check_write_without_reading(self, context: DeliveryContext) -> None:
+        """Raise unless every field can be lost in a secret that keyctl has no permission to read.
 
-        The ID of the current version shows whether keyctl wrote it. `new_key_id` is the API key to
-        store, if it exists yet. An earlier attempt to store that key counts as keyctl's own write.
+        keyctl cannot keep fields that it cannot read, so a write would erase them.
+        """
+        other_api_keys_in_secret = context.ownership.neighbours
+        if other_api_keys_in_secret:
+            raise self._would_erase_error(other_api_keys_in_secret) from None
+        self._require_new_or_own_secret(context, new_key_id=None)  # The new key is not made yet.
+
+    def _require_new_or_own_secret(self, context: DeliveryContext, new_key_id: str | None) -> None:
+        """Raise unless the secret is new, or its metadata shows that keyctl wrote it last.
+
+        `new_key_id` helps to recognize an earlier attempt to store the same API key. It is None
+        before that key has been created.
         """
         try:
-            current_version_id = self.inspect_metadata(context)  # Needs no access to the value.
+            current_version_id = self.inspect_metadata(context)
         except OutOfUse as disabled_or_deleted:
+            # With `--replace`, keyctl may write over a disabled version of its own.
             if self.may_replace_disabled(context, disabled_or_deleted.version_id, new_key_id):
                 return
             raise
@@ -254,19 +277,20 @@ class SecretStore(ReadableSecret):
     def may_replace_disabled(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Return whether keyctl may write a secret whose latest version is disabled in the store.
+        """Return whether keyctl may store the API key `new_key_id` over a disabled secret version.
 
-        Nobody can read a disabled version, so a write cannot keep any of its fields.
+        Nobody can read a disabled version, so the write loses all of its fields. The user must
+        accept that loss by passing `--replace`.
         """
         if not version_id:
             return False  # The version is unknown, so keyctl cannot tell who wrote it.
 
-        user_passed_replace_flag = context.ownership.may_reclaim  # Only `--replace` is consent.
-        other_api_keys_in_secret = context.ownership.neighbours
-        if not user_passed_replace_flag or other_api_keys_in_secret:
+        user_passed_replace = context.ownership.may_reclaim
+        holds_other_api_keys = bool(context.ownership.neighbours)
+        if not user_passed_replace or holds_other_api_keys:
             return False
 
-        # Apply the rule for any secret that cannot be read: keyctl must have written the version.
+        # Even with `--replace`, the version must be one that keyctl wrote.
         return self.may_replace_unread(context, version_id, new_key_id)
 
     def _would_erase_error(self, handles: tuple[str, ...]) -> KeyctlError:
@@ -316,24 +340,21 @@ class SecretStore(ReadableSecret):
         return once_per_run(context, lock_name, create=threading.Lock)
 
     def _try_to_write(self, context: DeliveryContext, credential: Credential) -> str | None:
-        """Add the credential to the secret's fields, and return a marker to save in the state.
+        """Write the credential into the secret once, and return a marker to save in the state.
 
-        The marker is the new version's ID, or AMONG_OTHERS if the secret has other fields too.
         Return None if nothing was written because someone else changed the secret first.
         """
         credential_fields = credential.reveal(self.fields)
-        current = self._read_if_permitted(context, credential.id)
-        content = {**self._existing_fields(context, current), **credential_fields}
+        current = self._read_before_write(context, credential.id)
+        existing_fields = self._existing_fields(context, current)  # Empty if it cannot be read.
+        content = {**existing_fields, **credential_fields}
 
         version_id = self._write_safely(context, credential.id, content, current)
         if not version_id:
             return None
 
         has_other_fields = content.keys() != credential_fields.keys()
-        if has_other_fields:
-            # This warns a later run not to overwrite the secret without reading it first.
-            return AMONG_OTHERS
-        return version_id
+        return _write_marker(version_id, has_other_fields=has_other_fields)
 
     def _write_safely(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
@@ -342,15 +363,22 @@ class SecretStore(ReadableSecret):
 
         `previous` is the version that keyctl read, or None if the secret could not be read.
         """
-        # A store with check-and-set itself refuses a write over an unexpected version. For any
-        # other store, keyctl must take precautions.
-        if not self.has_check_and_set:
-            if previous is not None:
-                return self._write_and_wait_until_visible(context, key_id, content, previous)
-            if not self.overwrite:
-                # The write replaces content that keyctl has not seen.
-                self._require_safe_to_erase(context, new_key_id=key_id)
+        if self.has_check_and_set:  # The store itself refuses a write over an unexpected version.
+            return self._write_without_waiting(context, key_id, content, previous)
 
+        if previous is not None:
+            return self._write_and_wait_until_visible(context, key_id, content, previous)
+
+        # This write erases content that keyctl has not seen.
+        manifest_allows_erasing = self.overwrite
+        if not manifest_allows_erasing:
+            self._require_new_or_own_secret(context, new_key_id=key_id)
+        return self._write_without_waiting(context, key_id, content, previous)
+
+    def _write_without_waiting(
+        self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
+    ) -> str | None:
+        """Write a new version of the secret, and return its ID, or None if another write won."""
         context.before_write()  # This raises if the run has lost its lock on the state.
         return self.write_version(context, key_id, content, previous)
 
@@ -376,11 +404,11 @@ class SecretStore(ReadableSecret):
             known_versions.wait_until_visible(lambda: self.read_version(context))
         return version_id
 
-    def _read_if_permitted(self, context: DeliveryContext, new_key_id: str) -> SecretVersion | None:
-        """Read the secret before the API key `new_key_id` is written to it.
+    def _read_before_write(self, context: DeliveryContext, new_key_id: str) -> SecretVersion | None:
+        """Return the secret's newest version, or None if it cannot be read.
 
-        If the secret cannot be read, the write will replace all of it. Return None to go on with
-        such a write, or raise to prevent it.
+        Storing the API key `new_key_id` in an unread secret erases all the other fields. So raise
+        instead if those fields must be kept, for example because they hold other API keys.
         """
         try:
             return self._read_newest(context)

@@ -212,28 +212,26 @@ class VaultSecret(SecretStore):
         return SecretVersion(content, str(metadata.get("version", "")))
 
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
-        """List the versions that keyctl may overwrite in a Vault secret that it cannot read.
+        """List the version numbers that keyctl may overwrite in a Vault secret that it cannot read.
 
-        Such a write erases every field, so a version is safe only if it holds nothing but what
-        keyctl wrote. An item is a version number, 0 (_NO_VERSION_YET) or None (_ANY_VERSION).
+        Such a write erases every field, so raise if the secret is known to hold other people's.
         """
         if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
 
-        # The state records AMONG_OTHERS if keyctl's last write found other people's fields here.
-        holds_fields_of_others = context.ownership.last_write_marker == AMONG_OTHERS
-        if holds_fields_of_others:
+        earlier_writes = context.ownership  # What the state records about keyctl's writes here.
+        last_write_found_other_fields = earlier_writes.last_write_marker == AMONG_OTHERS
+        if last_write_found_other_fields:
             raise self._unreadable_content_error()
 
-        # There can be several candidates, because an interrupted write may have added a version.
-        versions_written_by_keyctl = own_version_numbers(context.ownership)
+        versions_written_by_keyctl = own_version_numbers(earlier_writes)
         if versions_written_by_keyctl:
             return versions_written_by_keyctl
 
         if self._was_written_before(context):
-            # An old release wrote the secret without recording the version, so trust any.
+            # The secret is keyctl's, but early releases of keyctl recorded no version number.
             return [_ANY_VERSION]
-        return [_NO_VERSION_YET]  # keyctl has never written here, so it may only create.
+        return [_NO_VERSION_YET]  # keyctl has never written here, so it may only create the secret.
 
     def inspect_metadata(self, context: DeliveryContext) -> str:
         """Return the current version's number, or "" if there is none or the token may not see it.
@@ -247,16 +245,14 @@ class VaultSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether keyctl may try to overwrite a Vault secret that it is not allowed to read.
+        """Tell whether it is worth trying to overwrite a Vault secret that keyctl may not read.
 
-        The write erases every field, so the current version, `version_id`, must be safe to lose.
-        Only other kinds of store need `new_key_id`.
+        This is only an early check of the current version, `version_id`. During the write, Vault
+        itself refuses to replace any version that keyctl has not listed as safe to lose.
         """
         safe_versions = self._versions_safe_to_replace(context)
         if not version_id:
-            # The secret is new, or its version is hidden from keyctl. Trying is harmless, because
-            # keyctl tells Vault to accept the write only over one of the safe versions.
-            return True
+            return True  # The secret is new, or its version is hidden. Leave the decision to Vault.
         if _ANY_VERSION in safe_versions:
             return True
         return version_id in [str(number) for number in safe_versions]

@@ -12,6 +12,7 @@ Each stage is saved before the next one begins, so that a kill at any point can 
 
 import time
 import uuid
+from collections.abc import Generator
 from typing import NamedTuple
 
 from reconciler.cloud.failures import Unanswered
@@ -19,7 +20,7 @@ from reconciler.core.errors import Interrupted, KeyctlError
 from reconciler.core.masking import Secret
 from reconciler.execution import binding, delivery, edits, old_keys, recovery
 from reconciler.execution.run import Run
-from reconciler.execution.scheduler import ResumableWork, SaveState
+from reconciler.execution.scheduler import Pause, ResumableWork, SaveState
 from reconciler.model.changes import NewKey, Reason
 from reconciler.model.credential import Credential
 from reconciler.model.keys import LiveKey
@@ -68,21 +69,26 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 def _finish_after_delivery(
     run: Run, change: NewKey, new_key: KeyRecord, replaced_key_ids: list[str]
 ) -> ResumableWork:
-    """Retire the keys that a delivered key replaces, and make the new key match the manifest."""
+    """Retire the keys that a delivered key replaces, and make the new key match the manifest.
+
+    This is a generator. Yielding `SaveState` pauses it until a scheduler has saved the state.
+    """
     # If an interrupted run created the key, the manifest may have been edited since.
     as_declared = _with_manifest_settings(new_key, change.after)
     was_edited = as_declared != new_key
-    removed_endpoints = change.unbinds  # Query API endpoints that the manifest no longer lists.
-    has_work_left = was_edited or replaced_key_ids or removed_endpoints
+    endpoints_to_leave = change.unbinds  # The query endpoints that must stop accepting the keys.
+    has_work_left = was_edited or replaced_key_ids or endpoints_to_leave
     if not has_work_left:
         return
 
-    # Have the state saved, so that it names the new key as current before any old key is changed.
+    # The saved state must name the new key as current before any old key is changed.
     yield SaveState.THEN_CALL_API
     try:
         for key_id in replaced_key_ids:
             old_keys.retire(run, change.handle, key_id, successor_settings=as_declared.settings)
-        yield from _apply_later_edits(run, change, as_created=new_key, as_declared=as_declared)
+        yield from _make_key_match_manifest(
+            run, change, as_created=new_key, as_declared=as_declared
+        )
         _take_old_keys_off_removed_endpoints(run, change)
     except KeyctlError as error:
         cause = "interrupted." if isinstance(error, Interrupted) else str(error)
@@ -98,13 +104,13 @@ def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
     This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
     """
     if _owner_supplies_secret(change):
-        yield from _create_and_bind_hash_data_key(run, change)
+        yield from _create_or_resume_key_with_owners_secret(run, change)
         return
 
     recorded_create = run.journal[change.handle].pending_create
     if recorded_create is None or _has_placeholder_create(run, change):
         # No key exists yet. A placeholder only notes that a key is going to be requested.
-        yield from _create_and_deliver_if_needed(run, change)
+        yield from _create_and_deliver(run, change)
     else:
         # An interrupted run created the key. Add it to its Query API endpoints, and then finish
         # delivering its secret.
@@ -120,18 +126,23 @@ def _owner_supplies_secret(change: NewKey) -> bool:
     return not change.after.destinations
 
 
-def _create_and_bind_hash_data_key(run: Run, change: NewKey) -> ResumableWork:
-    """Create a key from `hashData`, and add the key to its Query API endpoints.
+def _create_or_resume_key_with_owners_secret(run: Run, change: NewKey) -> ResumableWork:
+    """Create a key whose owner chose its secret, and add the key to its Query API endpoints.
 
-    With `hashData`, the key's owner chose the secret and gave keyctl only hashes. The owner may be
-    using the key already, so a failure at an endpoint does not delete the key.
+    The owner already has the secret, so there is nothing to deliver.
     """
-    was_created_by_earlier_run = run.journal[change.handle].pending_create is not None
+    was_created_by_earlier_run = _has_key_in_progress(run, change)
     if not was_created_by_earlier_run:
-        yield from _create_and_deliver_if_needed(run, change)  # No delivery is needed here.
+        yield from _create_with_owners_secret(run, change)
 
     new_key = _new_key_in_state(run, change)
+    # If this step fails, the key is left in place, because its owner may already be using it.
     yield from _bind_to_endpoints(run, change, new_key.id)
+
+
+def _has_key_in_progress(run: Run, change: NewKey) -> bool:
+    """Return whether the state records a new key for this manifest entry that is not finished."""
+    return run.journal[change.handle].pending_create is not None
 
 
 def _new_key_in_state(run: Run, change: NewKey) -> KeyRecord:
@@ -141,35 +152,58 @@ def _new_key_in_state(run: Run, change: NewKey) -> KeyRecord:
     return create.record
 
 
-def _create_and_deliver_if_needed(run: Run, change: NewKey) -> ResumableWork:
-    """Create a key, and deliver its secret unless the key's owner has that secret already.
-
-    Try again if the API gives no usable key. At each `yield`, a scheduler saves the state.
-    """
+def _create_with_owners_secret(run: Run, change: NewKey) -> ResumableWork:
+    """Create a key whose owner chose its secret, and try again if no usable key results."""
     for _ in range(MAX_ATTEMPTS):
-        create = _record_unfinished_create(run, change)
-        # Save before sending the request, so that a later run can find the key after a crash.
-        yield SaveState.THEN_CALL_API
-        reply = _send_create(run, change, create)
-
+        request, reply = yield from _request_key(run, change)
         if reply.key:
-            _record_created_key(run, create, reply.key)
-            if _owner_supplies_secret(change):
-                return
+            return
 
+        # The reply was lost or incomplete, but the request may still have made a key.
+        problem = reply.describe_problem()
+        _keep_or_delete_unreported_key(run, change, request, problem=problem)
+        key_was_kept = _has_key_in_progress(run, change)
+        if key_was_kept:
+            return
+
+    raise _gave_up_error(problem)
+
+
+def _create_and_deliver(run: Run, change: NewKey) -> ResumableWork:
+    """Create a key and deliver its secret, and try again if the API's reply lacks the secret."""
+    for _ in range(MAX_ATTEMPTS):
+        request, reply = yield from _request_key(run, change)
         credential = _credential_in_reply(run, change, reply)
         if credential is not None:
             # Add the key to its Query API endpoints, and store the secret for its users.
             yield from _bind_and_deliver(run, change, credential)
             return
 
-        # The reply was lost or incomplete, but the request may still have made a key.
+        # The API shows a secret only once. So even if this request made a key, another is needed.
         problem = reply.describe_problem()
-        has_usable_key = _recover_from_unusable_reply(run, change, create, problem=problem)
-        if has_usable_key:
-            return
+        _keep_or_delete_unreported_key(run, change, request, problem=problem)
 
-    raise KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts to create the key: {problem}")
+    raise _gave_up_error(problem)
+
+
+def _request_key(
+    run: Run, change: NewKey
+) -> Generator[Pause, None, tuple[UnfinishedCreate, _CreateReply]]:
+    """Ask the API for a new key once. Return the state's record of the request, and the reply.
+
+    This is a generator. Yielding `SaveState` pauses it until a scheduler has saved the state.
+    """
+    request = _record_unfinished_create(run, change)
+    # Save before sending the request, so that a later run can find the key after a crash.
+    yield SaveState.THEN_CALL_API
+    reply = _send_create(run, change, request)
+    if reply.key:
+        _record_created_key(run, request, reply.key)
+    return request, reply
+
+
+def _gave_up_error(last_problem: str) -> KeyctlError:
+    return KeyctlError(f"gave up after {MAX_ATTEMPTS} attempts to create the key: {last_problem}")
 
 
 def _credential_in_reply(run: Run, change: NewKey, reply: _CreateReply) -> Credential | None:
@@ -259,33 +293,26 @@ def _record_created_key(run: Run, create: UnfinishedCreate, key: LiveKey) -> Non
     )
 
 
-def _recover_from_unusable_reply(
-    run: Run, change: NewKey, create: UnfinishedCreate, *, problem: str
-) -> bool:
-    """Handle a create request whose reply was lost or incomplete, as `problem` describes.
+def _keep_or_delete_unreported_key(
+    run: Run, change: NewKey, request: UnfinishedCreate, *, problem: str
+) -> None:
+    """Look for a key that a request made despite a lost or incomplete reply, and keep or delete it.
 
-    The request may still have made a key, so look for that key, and keep or delete it. Return True
-    if the key can serve as the new key, and False if the caller must create another.
+    `problem` tells the user what was wrong with the reply.
     """
     handle = change.handle
-    # `create` describes the request as it was sent. Prefer the state's newer copy, which has the
-    # key's ID if the reply included it.
-    recorded_create = run.journal[handle].pending_create or create
+    # Prefer the state's copy of the request, which has the key's ID if the reply included it.
+    recorded_request = run.journal[handle].pending_create or request
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
     try:
-        # Search the keys as they are listed from now on, and keep or delete the key that is found.
-        summary = recovery.settle(run, recorded_create, change, since=time.monotonic())
+        summary = recovery.settle(run, recorded_request, change, search_start=time.monotonic())
         run.reporter.note(f"{handle}: {summary}")
     except KeyctlError as error:
         raise KeyctlError(
             f"{problem} The create stays on record for the next apply, because keyctl could not "
             f"finish checking it: {error}"
         ) from None
-
-    # If the key was kept as the new key, the work on it goes on. Otherwise none is in progress.
-    work_in_progress = run.journal[handle].pending_create
-    return work_in_progress is not None
 
 
 def _bind_to_endpoints(run: Run, change: NewKey, key_id: str) -> ResumableWork:
@@ -394,24 +421,24 @@ def _with_manifest_settings(new_key: KeyRecord, declared: KeyRecord) -> KeyRecor
     )
 
 
-def _apply_later_edits(
+def _make_key_match_manifest(
     run: Run, change: NewKey, *, as_created: KeyRecord, as_declared: KeyRecord
 ) -> ResumableWork:
-    """Update a key from how it was created to how the manifest declares it now.
+    """Update a new key's settings, and take it off the endpoints that the manifest no longer lists.
 
-    The two differ if an interrupted run created the key, and the manifest was edited since.
+    This matters if an interrupted run created the key, and the manifest was edited since.
     """
-    # First update only the settings. The state keeps the key's Query API endpoints (its bindings)
-    # for now, so that the next run tries again if removing the key from them fails.
-    with_bindings_unchanged = as_declared._replace(bindings=as_created.bindings)
+    # Keep the old endpoints (bindings) on record, so that the next run retries a failed removal.
+    with_old_endpoints = as_declared._replace(bindings=as_created.bindings)
     edits.update_current_key(
-        run, change.handle, live=as_created.settings, target=with_bindings_unchanged
+        run, change.handle, live=as_created.settings, target=with_old_endpoints
     )
 
-    # Then remove the key from the endpoints that the manifest no longer lists. An endpoint must
-    # keep at least one key, so first yield until this run has added any other keys to it.
+    # An endpoint must keep at least one key, so let this run add its other keys first.
     yield from binding.postpone_until_new_keys_are_bound(run, change)
     binding.unbind_from_removed_endpoints(run, change, as_created.id)
+
+    # Only now may the state say that the key matches the manifest.
     run.journal.transition(change.handle, Keyring.set_current, as_declared)
 
 

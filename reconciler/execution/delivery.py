@@ -149,19 +149,19 @@ class Delivery:
             self._write(destination)
 
     def _missing_destinations(self) -> list[Destination]:
-        """List the destinations that still lack the secret, with those that failed before first.
+        """List the destinations that still lack the secret, starting with the likeliest to fail.
 
-        Such a destination may well fail again. It is better to fail before anyone has the secret,
-        because keyctl can then still undo everything by deleting the new key.
+        If the very first write fails, nobody has the secret yet, so keyctl can still undo
+        everything by deleting the new key.
         """
         declared = self._run.contexts.effective_destinations(self._change.after.destinations)
         missing_ids = self._receipt.missing_destination_ids  # The receipt tracks this delivery.
         failed_ids = self._destinations_that_failed_before()
 
         missing = [destination for destination in declared if destination.id in missing_ids]
-        failed_before = [destination for destination in missing if destination.id in failed_ids]
+        likely_to_fail = [destination for destination in missing if destination.id in failed_ids]
         others = [destination for destination in missing if destination.id not in failed_ids]
-        return failed_before + others
+        return likely_to_fail + others
 
     def _destinations_that_failed_before(self) -> set[str]:
         """Return the IDs of the destinations that this entry's earlier keys failed to reach."""
@@ -176,7 +176,10 @@ class Delivery:
         return failed_ids
 
     def _write(self, destination: Destination) -> None:
-        """Write the secret to one destination, and record whether it arrived."""
+        """Write the new key's secret to one destination, and record the success or the failure.
+
+        If a failure leaves the secret stored nowhere at all, delete the new key and raise.
+        """
         context = self._context_for_write(destination)
         write_marker = None  # A hash or a time by which to recognize this write later.
         pending_merge = self._receipt.pending_merge
@@ -184,24 +187,23 @@ class Delivery:
         try:
             write_marker = destination.deliver(context, self._credential)
             if isinstance(destination, EncryptedFile):
-                # Publish the encrypted file through Git. The result names any pull request or
-                # commit that someone must merge before the file is on the main branch.
+                # Publishing through Git may leave a pull request or commit for someone to merge.
                 new_pending_merge = self._run.publish_files([destination.file_path(context)])
                 if new_pending_merge:
                     pending_merge = new_pending_merge
+            has_arrived = True
         except LockLost:
             raise  # Another run may hold the state's lock now, so stop at once.
         except KeyctlError as error:
             if self._surely_reached_nobody(error):
                 raise KeyctlError(self._delete_new_key_and_explain(error)) from None
             self._remember_failed_write(destination, error)
-            if not self._arrived_despite_error(destination, error):
-                return
-            # The secret arrived after all. Record the write, even if its marker is unknown.
+            has_arrived = self._arrived_despite_error(destination, error)
 
-        self._record_write(
-            destination, context, write_marker=write_marker, pending_merge=pending_merge
-        )
+        if has_arrived:
+            self._record_write(
+                destination, context, write_marker=write_marker, pending_merge=pending_merge
+            )
 
     def _context_for_write(self, destination: Destination) -> DeliveryContext:
         """Return the handle's delivery context, with the two safeguards that a write needs.

@@ -45,8 +45,10 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
     write to them, if that can be recovered.
     """
     context = run.contexts.for_handle(handle)
-    # If keyctl is itself logged in with this key, the secret must have been delivered somewhere.
-    own_login = _parts_from_own_login(run, record.id)
+    # If keyctl is itself logged in with this key, it already knows the Key ID and the secret.
+    known_parts = _parts_from_own_login(run, record.id)
+    is_logged_in_with_key = bool(known_parts)  # If so, the secret was delivered somewhere.
+
     findings = [
         _inspect_destination(run, destination, context, record)
         for destination in run.contexts.effective_destinations(record.destinations)
@@ -56,8 +58,8 @@ def check_progress(run: Run, handle: str, record: KeyRecord) -> DeliveryProgress
     all_surely_lack_key = all(finding.surely_lacks_key for finding in findings)
     return DeliveryProgress(
         missing_destination_ids=missing_ids,
-        reached_no_destination=all_surely_lack_key and not own_login,
-        credential=_recover_credential(run, record, own_login, findings),
+        reached_no_destination=all_surely_lack_key and not is_logged_in_with_key,
+        credential=_recover_credential(run, record, known_parts, findings),
     )
 
 
@@ -82,17 +84,17 @@ def _inspect_destination(
 
 
 def _recover_credential(
-    run: Run, record: KeyRecord, own_login: Mapping[str, Secret], findings: list[_Finding]
+    run: Run, record: KeyRecord, known_parts: Mapping[str, Secret], findings: list[_Finding]
 ) -> Credential | None:
     """Piece a key's credential together from its two parts, the Key ID and the secret.
 
-    The parts come from keyctl's own login, or from what was found in the key's destinations.
+    Start with any `known_parts`, and add the parts that were found in the key's destinations.
     Return None if a part is missing, or if the credential must not be delivered again.
     """
     if any(finding.is_disabled for finding in findings):
         return None  # Someone may have disabled this very credential in a store, after a leak.
 
-    parts = dict(own_login)
+    parts = dict(known_parts)
     for finding in findings:
         parts.update(finding.credential_parts)
     return _assemble_credential(run, record, parts)

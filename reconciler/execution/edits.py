@@ -26,25 +26,21 @@ def carry_out(run: Run, change: Change) -> ResumableWork:
     if isinstance(change, Forget):  # Stop managing the key, but do not delete it.
         _forget(run, change.handle)
     elif change.after is None:  # The change leaves no key, so it is a delete.
+        # A revocation is urgent, so it goes ahead even if an endpoint still lists the key.
         delete_key(run, change.handle, key_id, even_if_unbind_fails=change.revokes)
-    elif change.starts_the_overlap or isinstance(change, (ExtendOld, UpdateOld)):
-        # The change concerns an old key: one that has been replaced, but still works for a while.
-        yield from _change_old_key(run, change, key_id, after=change.after)
+    elif change.starts_the_overlap:  # A replaced key's grace period (the overlap) begins now.
+        old_keys.start_overlap(run, change.handle, key_id, as_planned=change.after)
+    elif isinstance(change, (ExtendOld, UpdateOld)):
+        yield from _change_old_key(run, change, key_id)
     else:
         yield from _import_move_or_update(run, change, before=change.before, after=change.after)
 
 
-def _change_old_key(run: Run, change: Change, key_id: str, *, after: KeyRecord) -> ResumableWork:
-    """Change a replaced key, which works for a grace period (the overlap) beside its successor."""
-    if change.starts_the_overlap:
-        # The successor has reached its users, so start the countdown to this key's end. The key is
-        # limited to its successor's access, or to that of `after` if the state has no successor.
-        old_keys.start_overlap(run, change.handle, key_id, fallback_successor=after)
-        return
-
+def _change_old_key(run: Run, change: ExtendOld | UpdateOld, key_id: str) -> ResumableWork:
+    """Update a key that has been replaced, but that still works for a grace period."""
     if isinstance(change, ExtendOld):  # Give the key a later expiry.
         extension.extend(run, change)
-    elif isinstance(change, UpdateOld):  # Change the key's other settings.
+    else:  # Change the key's other settings.
         old_keys.update(run, change)
     yield from binding.update_bindings(run, change, key_id)  # Updates its Query API endpoints.
 
@@ -65,16 +61,14 @@ def _import_move_or_update(
     if isinstance(change, Move):
         after = _rename(run, change, after)
     else:
-        # An import may displace the entry's current key. For an update this does nothing.
+        # If a key is imported under a name that already has a key, that key becomes an old key.
         _demote_other_current_key(run, change.handle, incoming_key_id=after.id)
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
-    # If the manifest gives replaced keys more time (a longer overlap), separate changes extend
-    # those keys. Do not record the longer time before they have succeeded.
-    after = extension.without_unapplied_overlap(run, change.handle, after)
-    yield from _update_settings_and_endpoints(run, change, before=before, after=after)
+    target = extension.with_rotation_settings_safe_to_save(run, change.handle, after)
+    yield from _update_settings_and_endpoints(run, change, before=before, after=target)
 
 
 def _rename(run: Run, move: Move, planned: KeyRecord) -> KeyRecord:

@@ -122,9 +122,8 @@ class EndpointWriter:
 
     def _queue(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
         """Queue the addition or removal of one key for the next write to an endpoint."""
-        # A failed addition may still work, and a removal may fail. So in both cases, assume that
-        # the endpoint has the key until a read shows otherwise. keyctl then knows to take the key
-        # off the endpoint before deleting it.
+        # Whichever the edit is, the endpoint may list the key from now until a read shows the key
+        # gone. Note that, so that keyctl takes the key off the endpoint before deleting the key.
         self._possibly_bound_key_ids[endpoint].add(edit.key_id)
         if edit.adds_key:
             # A key that is being added exists, so later writes need not look it up.
@@ -132,9 +131,11 @@ class EndpointWriter:
         self._queued_edits[endpoint].append(edit)
 
     def _write_next_batch(self, endpoint: QueryEndpoint) -> None:
-        """Send an endpoint's queued additions and removals of keys (the edits) in one write."""
-        # The other queued edits join the batch just before it is sent. Take one edit now, so that
-        # even an earlier failure is reported to an edit, and the queue always gets shorter.
+        """Write the next queued edit (adding or removing a key) to an endpoint.
+
+        The batch starts with this one edit. During the write, it takes in any other queued edits.
+        """
+        # Take the edit off the queue now, so that the queue shrinks even if the write fails.
         first_edit = self._queued_edits[endpoint].pop(0)
         batch = _Batch(endpoint, edits=[first_edit])
         error = self._write_with_retries(batch)
@@ -192,20 +193,19 @@ class EndpointWriter:
         return None
 
     def _send_batch(self, batch: _Batch) -> ApiError | None:
-        """Add and remove keys on a Query API endpoint in one write, as the edits in `batch` ask.
+        """Add and remove keys on a Query API endpoint in one write. Return None on success.
 
-        Return None on success. If the API rejects a key as unknown, return that error, because a
-        retry may help. Raise any other error.
+        If the API rejects a key as unknown, return that error so that the caller can retry: a new
+        key may be known a moment later, and a deleted key can be left out. Raise any other error.
         """
-        batch.key_ids_before_write = []  # Forget what an earlier attempt read.
+        batch.key_ids_before_write = []  # `_prepare_write` fills this in afresh for each attempt.
+        compute_new_key_ids = partial(self._prepare_write, batch)
         try:
-            # This reads the endpoint's key IDs, passes them to `_prepare_write`, and writes the
-            # result.
-            self._cloud.query_api.edit_keys(batch.endpoint, partial(self._prepare_write, batch))
+            self._cloud.query_api.edit_keys(batch.endpoint, compute_new_key_ids)
         except ApiError as error:
             if not _refuses_unknown_key(error):
                 raise
-            self._forget_that_refused_keys_exist(batch, error)
+            self._mark_rejected_keys_for_lookup(batch, error)
             return error
         return None
 
@@ -220,9 +220,11 @@ class EndpointWriter:
         queue = self._queued_edits[batch.endpoint]
         while queue:
             batch.edits.append(queue.pop(0))
+
+        # On a retry, some of `batch.edits` may already be finished. Apply only the rest.
         return self._key_ids_after_edits(batch.endpoint, current_key_ids, batch.unfinished_edits)
 
-    def _forget_that_refused_keys_exist(self, batch: _Batch, error: ApiError) -> None:
+    def _mark_rejected_keys_for_lookup(self, batch: _Batch, error: ApiError) -> None:
         """Drop the keys that the API's error calls unknown from the cache of existing keys.
 
         Those keys may have been deleted meanwhile. A key that is not cached is looked up before the

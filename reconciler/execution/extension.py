@@ -31,19 +31,21 @@ def extend(run: Run, change: ExtendOld) -> None:
         )
 
     planned = change.after.settings
-    with_common_access = _limited_to_common_access(run, live=live_key.settings, planned=planned)
-    extended = with_common_access._replace(expire_at=planned.expire_at)
+    # Someone may have removed a role or an IP address since the plan. Do not give it back.
+    restricted = _with_access_that_both_grant(run, live=live_key.settings, planned=planned)
+    extended = restricted._replace(expire_at=planned.expire_at)
     if extended != live_key.settings:
         run.cloud.update_key(key_id, live_key.settings, extended)
 
-    # Record the key's new settings, and the longer grace period (overlap) that the user wants.
+    # Update the state with the key's settings, and with the manifest's grace period (overlap).
     manifest_entry = change.declared
     run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
     run.journal.transition(change.handle, Keyring.extend_overlap, key_id, manifest_entry)
-    _record_rotation_settings_after_last_extension(run, change)
+    if not _has_pending_extension(run, change.handle):  # This was the last key to extend.
+        _record_rotation_settings(run, change.handle, manifest_entry)
 
 
-def _limited_to_common_access(run: Run, *, live: Settings, planned: Settings) -> Settings:
+def _with_access_that_both_grant(run: Run, *, live: Settings, planned: Settings) -> Settings:
     """Return a key's settings with only the access that both the live key and the plan have.
 
     A role or an IP address that someone has removed since the plan must not be given back.
@@ -62,25 +64,19 @@ def _is_still_as_planned(run: Run, change: ExtendOld, live: Settings) -> bool:
     return live.is_usable(run.cloud.now()) and live.expire_at in expected_expiries
 
 
-def _record_rotation_settings_after_last_extension(run: Run, change: ExtendOld) -> None:
-    """Copy the manifest's rotation settings into the state, once no old key awaits a later expiry.
-
-    A plan extends old keys only while the manifest gives them more time than the state does. So if
-    the settings were recorded sooner, the run after an interruption would skip the remaining keys.
-    """
-    key_in_state = run.journal[change.handle].current
-    if key_in_state and not _has_pending_extension(run, change.handle):
-        key_in_manifest = change.declared
-        updated = _with_rotation_settings_of(key_in_state, source=key_in_manifest)
-        run.journal.transition(change.handle, Keyring.set_current, updated)
+def _record_rotation_settings(run: Run, handle: str, manifest_entry: KeyRecord) -> None:
+    """Copy a manifest entry's rotation settings to the state's record of its current key."""
+    key_in_state = run.journal[handle].current
+    if key_in_state:
+        updated = _with_rotation_settings_of(key_in_state, source=manifest_entry)
+        run.journal.transition(handle, Keyring.set_current, updated)
 
 
-def without_unapplied_overlap(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
-    """Return `record`, but with the state's rotation settings while a replaced key needs extending.
+def with_rotation_settings_safe_to_save(run: Run, handle: str, record: KeyRecord) -> KeyRecord:
+    """Return a key's record as it may be saved now, holding back new rotation settings if need be.
 
-    The rotation settings include the overlap, which is how long a replaced key keeps working. A
-    plan extends replaced keys only while the manifest's overlap is longer than the state's. So
-    recording the longer overlap too soon would make the next run skip any key that was missed.
+    Say the user raises the grace period of replaced keys from 1 day to 7. The state must say 1 day
+    until every replaced key has its later expiry, or the next run would think that the job is done.
     """
     key_in_state = run.journal[handle].current
     if key_in_state and _has_pending_extension(run, handle):

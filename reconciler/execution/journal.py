@@ -46,10 +46,9 @@ class Journal:
     def transition(
         self, handle: str, keyring_method: Transition[P], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """Apply a `Keyring` method to the recorded keys of the manifest entry named `handle`.
+        """Edit the state by calling a `Keyring` method on the keys of the entry named `handle`.
 
-        If that removes or replaces a key, also record where the key's secret was left behind, such
-        as in a file or in Vault. keyctl may later overwrite that secret, knowing it to be its own.
+        For example, `transition("etl", Keyring.drop, key_id)` removes one key from the entry `etl`.
         """
         with self._lock:
             self._edit_count += 1
@@ -58,6 +57,8 @@ class Journal:
 
             replaces_or_removes = keyring_method in (Keyring.promote, Keyring.drop, Keyring.forget)
             if replaces_or_removes:
+                # The outgoing key's secret may still be in a file or a secret store. Remember
+                # where, so that keyctl knows later that it may overwrite that secret.
                 self._state.note_leftovers(keyring_before, self._state[handle])
 
     def move(self, old_handle: str, new_handle: str) -> None:
@@ -118,15 +119,16 @@ class Journal:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Exclude a key whose origin is known from keyctl's searches for stray keys.
+        """Record that the key `key_id` did not come from any create request that got no reply.
 
-        If a request to create a key goes unanswered, it may still have made a key. keyctl searches
-        for such a stray key in order to delete it, and must not pick `key_id` by mistake.
+        Such a request may still have made a key. keyctl searches for that stray key in order to
+        delete it, and must not pick `key_id` by mistake.
         """
         with self._lock:
             requests = self._state.unfinished_creates()
             handles = {request.handle for request in requests if request.stage is Stage.UNANSWERED}
             for handle in handles:
+                # Call `rule_out(key_id)` on the state's record (Keyring) of this manifest entry.
                 self._state.transition(handle, Keyring.rule_out, key_id)
 
     def next_document(self) -> bytes:

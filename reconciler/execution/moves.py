@@ -50,15 +50,19 @@ def pending_file_moves(
 def _file_destinations_before_and_after(
     contexts: DeliveryContexts, move: Move
 ) -> Iterator[tuple[FileDestination, FileDestination]]:
-    """Yield each file destination of a renamed manifest entry, before and after the renaming."""
-    # A file moves only to a path that the renamed entry declares. A file's "slot" is its path.
-    declared_slots = slots_of(move.after.destinations)
+    """Yield where each secret file of a renamed key belongs, before and after the renaming.
+
+    A destination stays the same unless the manifest lists a new path for it.
+    """
+    paths_in_manifest = slots_of(move.after.destinations)
     # Also check the default secrets folder, which may hold a file even if it is not declared.
     old_destinations = (*move.before.destinations, destinations.DEFAULT)
 
+    # A sandbox run sends all secrets to its own folder, so ask which destinations this run uses.
     for before in contexts.effective_destinations(old_destinations):
         if isinstance(before, FileDestination):
-            yield before, before.after_move(move.old_handle, move.handle, declared_slots)
+            after = before.after_move(move.old_handle, move.handle, paths_in_manifest)
+            yield before, after
 
 
 def carry_out(run: Run, move: Move) -> None:

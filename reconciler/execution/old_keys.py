@@ -12,11 +12,18 @@ from reconciler.model.record import KeyRecord
 from reconciler.planning import rotation
 
 
-def start_overlap(run: Run, handle: str, key_id: str, *, fallback_successor: KeyRecord) -> None:
-    """Start the overlap of an old key that was waiting for its successor to reach its users."""
+def start_overlap(run: Run, handle: str, key_id: str, *, as_planned: KeyRecord) -> None:
+    """Start a replaced key's grace period (overlap), now that its users have the new key.
+
+    `as_planned` is the plan's record of the replaced key.
+    """
     run.journal.transition(handle, Keyring.confirm_successor, key_id, run.cloud.now())
-    successor = run.journal[handle].current or fallback_successor
-    retire(run, handle, key_id, successor_settings=successor.settings)
+
+    # The replaced key may keep only the access that the new key has. If the state has no new
+    # key, the plan sets the limit instead.
+    new_key = run.journal[handle].current
+    access_limit = new_key.settings if new_key else as_planned.settings
+    retire(run, handle, key_id, successor_settings=access_limit)
 
 
 def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) -> None:
@@ -49,18 +56,28 @@ def update(run: Run, change: UpdateOld) -> None:
     before = change.before.settings
     after = change.after.settings
 
-    changed_fields = before.differing_fields(after)
-    if not changed_fields or changed_fields == ["state"]:
-        # A plan may disable an old key but never enables one, so this cannot add any access.
-        _write_settings(run, change.handle, key_id, before=before, after=after)
-    elif changed_fields == ["name"] and before.is_expired(run.live.now):
-        # Just rename the key, because `_restrict_or_delete` deletes expired keys. This key may have
-        # expired while in use, and must then stay so that keyctl can report it.
+    if _only_disables(before, after) or _only_renames_expired_key(before, after, run.live.now):
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
         # Someone may have restricted the key in the console since the plan was made. So only take
         # access away, and never give any back.
         _restrict_or_delete(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
+
+
+def _only_disables(before: Settings, after: Settings) -> bool:
+    """Return whether an update of a replaced key changes nothing, or just disables the key."""
+    changed_fields = before.differing_fields(after)
+    # A key's `state` is "enabled" or "disabled", and a plan never enables a replaced key.
+    return not changed_fields or changed_fields == ["state"]
+
+
+def _only_renames_expired_key(before: Settings, after: Settings, now: datetime) -> bool:
+    """Return whether an update just renames a key that has expired.
+
+    Such an update must not delete the key, because keyctl may need to report that the key expired
+    while it was in use.
+    """
+    return before.differing_fields(after) == ["name"] and before.is_expired(now)
 
 
 def _restrict_or_delete(

@@ -147,28 +147,27 @@ class DestinationChecker:
             )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
-        """Warn that an imported key's users must start to read the manifest's secret store.
+        """Warn about each secret store that lacks the secret of a key that was made outside keyctl.
 
-        An imported key was made outside keyctl. If the store (`destination`) lacks that key, its
-        users get their secret elsewhere, and would miss the new secret that a rotation writes to
-        the store.
+        Say an app has the imported key's secret in a config file. keyctl will write the next secret
+        to Vault, so the app must start to read Vault.
         """
         if change.before is None or change.after is None:
             return  # A first create or a delete neither imports nor replaces a key.
 
         if isinstance(change, Import):
-            occasion = "the next rotation"
+            when_secret_is_written = "the next rotation"
         elif isinstance(change, NewKey) and change.before.awaits_first_delivery:
-            occasion = "this run"  # The key was imported earlier, and is now being replaced.
+            when_secret_is_written = "this run"  # It replaces a key that was imported earlier.
         else:
             return
 
         for destination in self._contexts.effective_destinations(change.after.destinations):
             if self._is_known_to_lack_key(destination, change.handle, change.before.id):
                 yield warning(
-                    f"{change.handle}: {occasion} makes the first delivery to {destination.label}. "
-                    "Once the new secret is there, have the key's users read it, so that they keep "
-                    "working when the imported key ends."
+                    f"{change.handle}: {when_secret_is_written} makes the first delivery to "
+                    f"{destination.label}. Once the new secret is there, have the key's users read "
+                    "it, so that they keep working when the imported key ends."
                 )
 
     def _is_known_to_lack_key(self, destination: Destination, handle: str, key_id: str) -> bool:

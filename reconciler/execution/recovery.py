@@ -42,35 +42,44 @@ class _FoundKey(NamedTuple):
         return can_become_new_key(self.latest_create, self.key, planned_key, now)
 
 
-def settle(run: Run, create: UnfinishedCreate, change: NewKey | None, *, since: float) -> str:
+def settle(
+    run: Run, create: UnfinishedCreate, planned_key: NewKey | None, *, search_start: float
+) -> str:
     """Keep or delete the key that an interrupted create request made, and say what was done.
 
-    `change` is the new key that this run plans for the same manifest entry, if any. The search for
-    the request's key ignores any list of keys that was fetched before the time `since`.
+    `planned_key` is the new key that this run wants for the same manifest entry, if any. The search
+    for the request's key uses only lists of keys that were fetched after the time `search_start`.
     """
-    key = _find_created_key(run, create, since)
-    latest_create = _reload_create(run, create)
+    key = _find_created_key(run, create, search_start)
     if key is None:
-        return _record_that_key_is_missing(run, latest_create, key_id=create.record.id)
+        return _record_that_search_found_no_key(run, create)
 
-    found_key = _FoundKey(
-        key=key, create=create, latest_create=latest_create, secret_status=find_secret(run, create)
-    )
-    if change is None:  # The plan wants no new key, so this key must go.
+    found_key = _gather_facts(run, create, key)
+    if planned_key is None:
+        # Nobody wants the key, so delete it even if an endpoint still lists it.
         return _delete_unneeded_key(run, create, key, even_if_unbind_fails=True)
 
     now = run.cloud.now()
-    if _must_be_deleted(run, found_key, change, now):
-        # A revocation is urgent, so a failure to take the key off an endpoint must not stop it.
-        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=change.revokes)
-    return _keep_key(run, found_key, change, now)
+    if _must_be_deleted(run, found_key, planned_key, now):
+        # A revocation is urgent, so it goes ahead even if an endpoint still lists the key.
+        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=planned_key.revokes)
+    return _keep_key(run, found_key, planned_key, now)
+
+
+def _gather_facts(run: Run, create: UnfinishedCreate, key: LiveKey) -> _FoundKey:
+    """Collect what decides whether to keep a key that an interrupted create request made."""
+    # This run may have edited its record of the request, for example to mark the key as leaked.
+    latest_create = _reload_create(run, create)
+    secret_status = find_secret(run, create)
+    return _FoundKey(
+        key=key, create=create, latest_create=latest_create, secret_status=secret_status
+    )
 
 
 def _must_be_deleted(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> bool:
     """Return whether a key left by an interrupted run is useless, or is in a planned key's way."""
-    create_under_way = run.journal[found_key.create.handle].pending_create
-    if create_under_way is not None and create_under_way != found_key.latest_create:
-        return True  # A different request is already making the planned key.
+    if _is_superseded(run, found_key):
+        return True  # Another request is already making the planned key, so this key is surplus.
 
     shares_credential = _has_same_credential(found_key.create, planned_key)
     if shares_credential and not found_key.can_serve_as(planned_key, now):
@@ -80,24 +89,34 @@ def _must_be_deleted(run: Run, found_key: _FoundKey, planned_key: NewKey, now: d
     return found_key.secret_status is SecretStatus.LOST and not found_key.key.used_at
 
 
+def _is_superseded(run: Run, found_key: _FoundKey) -> bool:
+    """Return whether keyctl has moved on from the request that made a key to another request.
+
+    For example, the first request to create the key got no reply, so keyctl sent a second one.
+    """
+    request_that_made_key = found_key.latest_create
+    request_in_progress = run.journal[request_that_made_key.handle].pending_create
+    return request_in_progress is not None and request_in_progress != request_that_made_key
+
+
 def _keep_key(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> str:
     """Record that a key left by an interrupted run stays, and return a sentence that says why.
 
     If possible, the key is used instead of creating `planned_key`.
     """
     key = found_key.key
-    create = found_key.create
-    # Other requests that got no reply are still looking for their keys. Tell them to skip this one.
+    request = found_key.create  # The request that made the key.
+    # Make sure that a later search for stray keys does not pick this key and delete it.
     run.journal.rule_out_for_unanswered_creates(key.id)
 
     if found_key.can_serve_as(planned_key, now) and _is_still_usable(found_key, now):
         run.journal.transition(
-            create.handle, Keyring.resume_delivery, create, key, planned_key.cause
+            request.handle, Keyring.resume_delivery, request, key, planned_key.cause
         )
         return f"kept key {key.id} from an interrupted create, because its secret is not lost"
 
     # The key cannot serve as the new key, but deleting it now could lock out whoever has it.
-    run.journal.transition(create.handle, Keyring.put_on_standby, create, key, now)
+    run.journal.transition(request.handle, Keyring.put_on_standby, request, key, now)
     return (
         f"key {key.id} from an interrupted create may be in use, so it stays valid until another "
         "key is delivered"
@@ -128,11 +147,11 @@ def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
     return SecretStatus.UNKNOWN  # Some destination may hold the secret, but keyctl cannot read it.
 
 
-def _find_created_key(run: Run, create: UnfinishedCreate, since: float) -> LiveKey | None:
+def _find_created_key(run: Run, create: UnfinishedCreate, search_start: float) -> LiveKey | None:
     """Read the key that a create made, or search for it if its ID was never recorded."""
     if create.record.id:
         return run.cloud.get_key(create.record.id)
-    return run.key_search.find_key(create, since)
+    return run.key_search.find_key(create, search_start)
 
 
 def _reload_create(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
@@ -146,19 +165,18 @@ def _reload_create(run: Run, create: UnfinishedCreate) -> UnfinishedCreate:
     return create
 
 
-def _record_that_key_is_missing(run: Run, create: UnfinishedCreate, *, key_id: str) -> str:
-    """Record that an interrupted create request has no key, and return a sentence for the user.
-
-    `key_id` is the ID from the API's reply to the request, or is empty if no reply arrived.
-    """
+def _record_that_search_found_no_key(run: Run, create: UnfinishedCreate) -> str:
+    """Record that a search found no key for a create request. Return a sentence for the user."""
+    recorded_request = _reload_create(run, create)
+    key_id = create.record.id  # Empty if the API never confirmed that it made a key.
     if not key_id:
         # The API's list of keys may lag, so remember the request in case its key shows up later.
-        run.journal.transition(create.handle, Keyring.mark_unanswered, create)
+        run.journal.transition(create.handle, Keyring.mark_unanswered, recorded_request)
         return "found no key from the interrupted create"
 
-    # The key has been deleted. Take its ID off any Query API endpoint, and forget the request.
+    # The key existed once, so someone has deleted it. Clean up after it.
     binding.unbind_departing_key(run, create.handle, key_id, only_warn_on_failure=True)
-    run.journal.transition(create.handle, Keyring.abandon_create, create)
+    run.journal.transition(create.handle, Keyring.abandon_create, recorded_request)
     return "the key from an interrupted create no longer exists"
 
 
@@ -185,8 +203,7 @@ def _is_still_usable(found_key: _FoundKey, now: datetime) -> bool:
     record = found_key.create.record
     owner_chose_secret = bool(record.hash_data_summary)
     if owner_chose_secret:
-        # A fresh key would have the same secret, and planning has already accepted that secret.
-        return True
+        return True  # A fresh key would have the same secret, so it would be no safer.
 
     # If someone has cut the key off, for example by disabling it, then its secret may have leaked.
     cut_off = cut_offs.detect_cut_off(record, found_key.key.settings, now)
@@ -198,17 +215,19 @@ def clean_up_unanswered_creates(run: Run, handles: Collection[str]) -> None:
 
     Only the keys of the manifest entries in `handles` are deleted.
     """
-    now = time.monotonic()
-    # Pair each create request with the key that it made, using a newly fetched list of keys.
-    for match in run.key_search.match_creates(not_before=now):
+    search_start = time.monotonic()  # Any list of keys fetched before this time is too old to use.
+    # Each match pairs a create request with the key that it made, if any.
+    for match in run.key_search.match_creates(not_before=search_start):
         create = match.create
-        if create.stage is not Stage.UNANSWERED or _is_in_doubt(match):
+        if create.stage is not Stage.UNANSWERED:
             continue
+        if _is_in_doubt(match):
+            continue  # keyctl cannot tell which key the request made, and must not guess.
 
         if match.key is None:
             _forget_create_if_old(run, create)
         elif create.handle in handles:
-            _delete_stray_key(run, create, since=now)
+            _delete_stray_key(run, create, search_start=search_start)
 
 
 def _is_in_doubt(match: CreateMatch) -> bool:
@@ -216,14 +235,18 @@ def _is_in_doubt(match: CreateMatch) -> bool:
     return bool(match.uncertain_keys or match.renamed_candidates)
 
 
-def _delete_stray_key(run: Run, create: UnfinishedCreate, *, since: float) -> None:
-    """Delete the key of a create request that got no reply, unless someone knows its secret."""
+def _delete_stray_key(run: Run, create: UnfinishedCreate, *, search_start: float) -> None:
+    """Delete the key of a create request that got no reply, unless someone knows its secret.
+
+    `search_start` is the time at which keyctl began to look for the key.
+    """
+    # An owner who chooses a key's secret gives keyctl hashes of it.
     owner_chose_secret = bool(create.record.hash_data_summary)
     if owner_chose_secret:
         return  # The owner may be using the key.
 
-    # `settle` deletes the key if it is given no planned change to use the key for.
-    summary = settle(run, create, change=None, since=since)
+    # `settle` keeps a key only for the sake of a planned key, so here it deletes the key.
+    summary = settle(run, create, planned_key=None, search_start=search_start)
     run.reporter.note(f"{create.handle}: {summary}")
 
 

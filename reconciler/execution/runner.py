@@ -200,19 +200,22 @@ class Runner:
             yield from self._run_and_report(task, is_last=task is tasks[-1])
 
     def _run_and_report(self, task: Task, *, is_last: bool) -> ResumableWork:
-        """Run one task, wait until the state has been saved, and only then report the outcome."""
-        # If a save fails, this generator is never resumed. Leave an outcome ready for that case.
+        """Run one task, wait until the state has been saved, and only then report the outcome.
+
+        This generator yields to have the state saved. If a save fails, it is never resumed.
+        """
+        # The task counts as failed until the last save has succeeded.
         task.outcome = task.outcome._replace(
             status="failed", detail="the result of this change was not saved in the state"
         )
 
-        real_outcome = yield from self._run_catching_errors(task)
-        if real_outcome.status != "done" and task.is_needed_by_later_tasks:
-            self._blocked_handles.add(task.handle)
+        outcome = yield from self._run_catching_errors(task)
+        if outcome.status != "done" and task.is_needed_by_later_tasks:
+            self._blocked_handles.add(task.handle)  # Skips this manifest entry's later tasks.
         yield _request_to_save(another_task_follows=not is_last)
 
-        task.outcome = real_outcome
-        self._report_progress(real_outcome)
+        task.outcome = outcome
+        self._report_progress(outcome)
 
     def _is_blocked(self, task: Task) -> bool:
         """Return whether a task must be skipped, because an earlier task of its handle failed."""
@@ -262,7 +265,7 @@ class Runner:
         """Keep or delete the key that an interrupted run created, and say what was done."""
         planned_key = self._new_keys_by_handle.get(work.create.handle)
         # Search for the key only in a list of keys that was fetched since this run started.
-        return recovery.settle(self._run, work.create, planned_key, since=self._started_at)
+        return recovery.settle(self._run, work.create, planned_key, search_start=self._started_at)
 
     def _id_of_new_key(self, change: NewKey) -> str:
         """Return the ID of a key that was just created, from the state or else from the plan."""
