@@ -30,6 +30,14 @@ class AcceptedDrift(NamedTuple):
     drift: KeyDrift
 
 
+class _KeyBeforeAndAfter(NamedTuple):
+    """A key as it is now, and as a plan would leave it."""
+
+    handle: str
+    live_record: KeyRecord
+    planned_record: KeyRecord
+
+
 def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
     """Find the edits made outside keyctl (drift) that a planned change would overwrite.
 
@@ -48,7 +56,7 @@ def find_removed_drift(change: Change, plan: Plan) -> RemovedDrift | None:
     drift = find_drift_in_fields(
         overwritten_fields, applied=last_applied, live_record=live_record, live=plan.live
     )
-    return RemovedDrift(drift, _edited_fields(change, last_applied, drift))
+    return RemovedDrift(drift, _edited_fields(change, last_applied, overwritten_fields))
 
 
 def _fields_losing_their_drift(
@@ -67,12 +75,13 @@ def _fields_losing_their_drift(
 
 
 def _fields_overridden_by(change: Change) -> set[str]:
-    """Name the fields of a key whose present values a change overrides."""
-    removes_key = change.after is None
-    if removes_key:
-        # A removal overrides nothing, unless it cuts short an expiry that someone postponed.
-        cuts_expiry_short = change.reason is Reason.GIVEN_MORE_TIME
-        return {"expireAt"} if cuts_expiry_short else set()
+    """Name the fields of a key whose present values a planned change overrides."""
+    deletes_key = change.after is None
+    if deletes_key:
+        # Suppose that someone extends a key's expiry from May to June by hand, and keyctl deletes
+        # the key in May anyway. Only that kind of deletion overrides a field.
+        ignores_extended_expiry = change.reason is Reason.GIVEN_MORE_TIME
+        return {"expireAt"} if ignores_extended_expiry else set()
 
     field_names = set(change.fields)
     if _sets_fresh_expiry(change):
@@ -86,36 +95,27 @@ def _sets_fresh_expiry(change: Change) -> bool:
     return isinstance(change, NewKey) and change.after.expire_after is not None
 
 
-def _edited_fields(change: Change, applied: KeyRecord, removed_drift: KeyDrift) -> list[str]:
-    """Name the fields that a change sets because someone edited the manifest.
+def _edited_fields(change: Change, applied: KeyRecord, overwritten_names: set[str]) -> list[str]:
+    """Name the fields that a planned change sets because someone edited the manifest.
 
-    Leave out the fields that it only resets after an edit made outside keyctl (drift). `applied` is
-    the key as keyctl last left it.
+    Suppose that keyctl applied the name "a", and someone renamed the key to "b" in the console. A
+    change back to "a" only undoes that console edit, but a change to "c" comes from the manifest.
+    `overwritten_names` are the fields whose console edits this change overwrites.
     """
-    live_record = change.before
-    if live_record is None or change.after is None or isinstance(change, OldKeyChange):
+    if change.before is None or change.after is None or isinstance(change, OldKeyChange):
         # Creates and deletes edit no field, and the manifest does not describe replaced keys.
         return []
 
-    drifted_names = drifted_fields(applied, live_record).keys()
-    # With no drift to undo, only the manifest can be the cause. A drifted field counts too if the
-    # change does more than reset it.
-    return [
-        name
-        for name, field in change.fields.items()
-        if name not in drifted_names or _is_more_than_reset(name, field.after, removed_drift)
-    ]
-
-
-def _is_more_than_reset(field_name: str, new_value: object, removed_drift: KeyDrift) -> bool:
-    """Return whether a field that was edited outside keyctl gets a value other than its old one.
-
-    `removed_drift` has the outside edits that are being overwritten.
-    """
-    outside_edit = removed_drift.fields.get(field_name)
-    if outside_edit is None:
-        return False  # The outside edit of this field is not overwritten at all.
-    return bool(new_value != outside_edit.before)
+    console_edits = drifted_fields(applied, live_record=change.before)
+    edited_names = []
+    for name, field in change.fields.items():
+        if name not in console_edits:
+            edited_names.append(name)
+        elif name in overwritten_names:
+            applied_value = console_edits[name].before
+            if field.after != applied_value:
+                edited_names.append(name)
+    return edited_names
 
 
 def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
@@ -124,26 +124,37 @@ def find_accepted_drift(plan: Plan) -> Iterator[AcceptedDrift]:
     For example, someone adds a role in the console, and then adds it to the manifest too. The key
     needs no update, so the plan would otherwise not show that the role is being accepted.
     """
-    # Compare each key at three times: after the last apply, now, and after this plan.
-    state_with_live_settings = plan.prior.state  # Refreshed from the API before planning.
-    live_records = records_by_key_id(state_with_live_settings)
-    planned_records = _planned_records(plan)
-    for key_id, handle in state_with_live_settings.handles_by_key_id().items():
-        if key_id not in live_records or key_id not in planned_records:
-            continue  # The key is still being created, or the plan removes it.
-
-        last_applied = plan.prior.last_applied[key_id]
-        live_record = live_records[key_id]
-        kept_fields = _fields_keeping_their_drift(
-            last_applied, live_record, planned_records[key_id]
-        )
-        if kept_fields:
-            drift = find_drift_in_fields(
-                kept_fields, applied=last_applied, live_record=live_record, live=plan.live
-            )
+    for key in _keys_before_and_after(plan):
+        drift = _drift_kept_by_plan(key.live_record, key.planned_record, plan)
+        if drift is not None:
             # An old key is one that a rotation has replaced.
-            is_old_key = plan.prior[handle].old_key(key_id) is not None
-            yield AcceptedDrift(handle, is_old_key, drift)
+            is_old_key = plan.prior[key.handle].old_key(key.live_record.id) is not None
+            yield AcceptedDrift(key.handle, is_old_key, drift)
+
+
+def _keys_before_and_after(plan: Plan) -> Iterator[_KeyBeforeAndAfter]:
+    """Pair each key as it is now with the same key as the plan would leave it."""
+    live_state = plan.prior.state  # Read from the API just before planning.
+    live_records = records_by_key_id(live_state)
+    planned_records = _planned_records(plan)
+    for key_id, handle in live_state.handles_by_key_id().items():
+        # A key is missing from one side if it is still being created, or if the plan deletes it.
+        if key_id in live_records and key_id in planned_records:
+            yield _KeyBeforeAndAfter(handle, live_records[key_id], planned_records[key_id])
+
+
+def _drift_kept_by_plan(live_record: KeyRecord, planned: KeyRecord, plan: Plan) -> KeyDrift | None:
+    """Return the edits made to one key outside keyctl that the plan keeps, if there are any.
+
+    `live_record` is the key as it is now, and `planned` is the key as the plan would leave it.
+    """
+    last_applied = plan.prior.last_applied[live_record.id]
+    kept_fields = _fields_keeping_their_drift(last_applied, live_record, planned)
+    if not kept_fields:
+        return None
+    return find_drift_in_fields(
+        kept_fields, applied=last_applied, live_record=live_record, live=plan.live
+    )
 
 
 def _fields_keeping_their_drift(
@@ -162,11 +173,13 @@ def _fields_changed_by_apply(live_record: KeyRecord, planned: KeyRecord) -> set[
     """Name the fields that differ between a key as it is now and as an apply would leave it."""
     field_names = set(drifted_fields(live_record, planned))
 
-    # That comparison skips the Query API endpoints (`bindings`) if either record has none.
-    if planned.bindings != live_record.bindings:
+    endpoints_differ = planned.bindings != live_record.bindings
+    if endpoints_differ:
         field_names.add("queryEndpoints")
-    # It can also miss a replacement key's expiry, whose date is unknown until the key is created.
-    if planned.expire_after and planned.settings.expire_at is None:
+
+    # A key that is planned to last "90 days", say, gets its expiry date only when it is created.
+    will_get_new_expiry_date = planned.expire_after and planned.settings.expire_at is None
+    if will_get_new_expiry_date:
         field_names.add("expireAt")
     return field_names
 

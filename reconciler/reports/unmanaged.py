@@ -27,25 +27,25 @@ def unmanaged_key_remedy(name: str, advisor: Advisor, *, is_running_key: bool) -
         "First find out whether another team manages this key. If so, "
         f"{how_to_exclude(manifest, name)}. If it is yours, {how_to_import}."
     )
+    # The manifest's `forget` list tells keyctl to stop managing a key, but to leave it working.
     if name in manifest.forget:
-        # The user probably told keyctl to stop managing this key, but to leave it working.
-        return remedy
-    return f"{remedy} {_advise_on_unclaimed_key(manifest.forget)}"
+        return remedy  # The user probably still needs this key, so do not suggest disabling it.
+    return f"{remedy} {_advise_disabling_key(manifest.forget)}"
 
 
-def _advise_on_unclaimed_key(forgotten_handles: Collection[str]) -> str:
-    """Tell the user to disable a key that nobody claims, unless the key may still be needed.
+def _advise_disabling_key(forget_list: Collection[str]) -> str:
+    """Advise the user to disable an unknown API key if it turns out to have no owner.
 
-    `forgotten_handles` are the manifest entries whose keys keyctl gave up, but left working.
+    `forget_list` names the keys that the user has told keyctl to stop managing. Those keys may
+    still be in use, and the unknown key could be one of them.
     """
     # CI jobs log in with different keys, so another keyctl job may depend on this key.
     advice = "If nobody claims it and no keyctl job runs with it, disable it in the console"
-    if not forgotten_handles:
+    if not forget_list:
         return f"{advice}, and later delete it."
 
-    # keyctl cannot tell whether the key belonged to one of these entries, so the user must check.
-    handles = short_list(sorted(forgotten_handles))
-    return f"{advice}, unless it is a key that the manifest gave up with `forget` ({handles})."
+    names = short_list(sorted(forget_list))
+    return f"{advice}, unless it is a key that the manifest gave up with `forget` ({names})."
 
 
 def how_to_exclude(manifest: Manifest, name: str) -> str:

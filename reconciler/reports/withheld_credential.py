@@ -87,30 +87,28 @@ def explain_unknown_secret(
     else:
         fact = f"{handle} was imported, so keyctl has never had its secret"
 
-    if _manifest_entry(handle, advisor.manifest) is None:
-        return f"{fact}."  # The key is no longer in the manifest, so suggest no replacement.
-    return f"{fact}. {_how_to_get_generated_key(handle, record, advisor, why_held=why_held)}"
-
-
-def _how_to_get_generated_key(
-    handle: str, record: KeyRecord, advisor: Advisor, *, why_held: str | None
-) -> str:
-    """Tell the user how to replace a key with one whose secret keyctl generates.
-
-    keyctl generates no secret while the key's manifest entry supplies hashes of one (`hashData`).
-    """
     entry = _manifest_entry(handle, advisor.manifest)
-    if entry and entry.hash_data:
-        remedy = f"remove `hashData` from the manifest, and {advisor.how_to(ApplyKey(handle))}"
+    if entry is None:
+        return f"{fact}."  # The key is no longer in the manifest, so suggest no replacement.
+    if entry.hash_data or record.hash_data_summary:
+        return f"{fact}. {_how_to_stop_using_hash_data(handle, entry, advisor)}"
+
+    how_to_rotate = how_to_rotate_now(handle, record, advisor, why_held=why_held)
+    return f"{fact}. For a new key whose secret keyctl stores, {how_to_rotate}"
+
+
+def _how_to_stop_using_hash_data(handle: str, entry: DesiredKey, advisor: Advisor) -> str:
+    """Tell the user how to switch from a secret of their own to one that keyctl generates.
+
+    Users supply their own secret by putting its hashes in the key's manifest entry, as `hashData`.
+    """
+    how_to_apply = advisor.how_to(ApplyKey(handle))
+    if entry.hash_data:
+        remedy = f"remove `hashData` from the manifest, and {how_to_apply}"
         return f"To replace the key at once with one that keyctl generates, {remedy}."
 
-    had_hashes_at_last_apply = bool(record.hash_data_summary)
-    if had_hashes_at_last_apply:
-        # The user has since removed the hashes from the manifest, and need only apply that edit.
-        return f"For a key that keyctl generates, {advisor.how_to(ApplyKey(handle))}."
-
-    remedy = how_to_rotate_now(handle, record, advisor, why_held=why_held)
-    return f"For a new key whose secret keyctl stores, {remedy}"
+    # The user has already removed `hashData`, and need only apply that edit.
+    return f"For a key that keyctl generates, {how_to_apply}."
 
 
 def _manifest_entry(handle: str, manifest: Manifest) -> DesiredKey | None:
@@ -124,37 +122,29 @@ def how_to_rotate_now(
 ) -> str:
     """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    `why_held` is the reason why keyctl cannot rotate the key at present, or None if it can.
+    `handle` is the key's name when the manifest was last applied. `why_held` describes a problem
+    that blocks the rotation, if there is one.
     """
-    # An unapplied edit of the manifest must be dealt with first, whatever else is in the way.
-    instructions = _how_to_rotate_after_edit(handle, record, advisor)
-    if instructions:
-        return instructions
-    if why_held:
-        return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
-    return f"{advisor.how_to(RotateNow((handle,)))}."
-
-
-def _how_to_rotate_after_edit(handle: str, record: KeyRecord, advisor: Advisor) -> str | None:
-    """Tell the user how to get a new key if the key's manifest entry has an unapplied edit.
-
-    Return None unless the edit removes the entry, renames it, or stores the secret elsewhere.
-    """
-    new_handle = advisor.manifest.declared_handle(handle)  # The entry's name after any rename.
+    new_handle = advisor.manifest.declared_handle(handle)  # Differs if the key has been renamed.
     entry = advisor.manifest.keys.get(new_handle)
     how_to_apply = advisor.how_to(ApplyKey(handle))
     how_to_rotate = advisor.how_to(RotateNow((new_handle,)))
 
-    if entry is None:
+    if entry is None:  # keyctl rotates only the keys that are in the manifest.
         return f"declare {handle} in the manifest again, and {how_to_rotate}."
     if new_handle != handle:
         return f"{how_to_apply}, and then {how_to_rotate}."
+    if _has_new_destinations(record, entry):
+        return f"{how_to_apply}."  # To fill a new secret store, the apply makes a new key anyway.
+    if why_held:  # No command would work yet, so state the goal and what blocks it.
+        return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
+    return f"{how_to_rotate}."
 
+
+def _has_new_destinations(record: KeyRecord, entry: DesiredKey) -> bool:
+    """Return whether a key's manifest entry has changed where the key's secret is to be stored."""
     record_after_apply = record._replace(destinations=entry.destinations)
-    if not record.has_same_destinations(record_after_apply):
-        # keyctl fills a new secret store by making a new key, so the apply is itself a rotation.
-        return f"{how_to_apply}."
-    return None
+    return not record.has_same_destinations(record_after_apply)
 
 
 def explain_outdated_state(handle: str, record: KeyRecord, prior: PriorState) -> str | None:

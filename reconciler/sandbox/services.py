@@ -111,9 +111,9 @@ class Services:
         return self.all[service_id]
 
     def wide(self, service_id: str) -> Json:
-        """Return a copy of a service's service-wide Query API endpoint, which runs any SQL.
+        """Return a copy of a service's "wide" endpoint, or reject the request with a 404.
 
-        If the service has no such endpoint, the fake API answers the HTTP request with a 404.
+        "Wide" is short for service-wide: the endpoint runs any SQL, and not just one saved query.
         """
         service = self._get_service(service_id)
         endpoint = service["wide"]

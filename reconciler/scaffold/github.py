@@ -150,18 +150,17 @@ def _enterprise_server_instructions(layout: Layout) -> list[str]:
 
 
 def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]) -> str:
-    """Say where to store the ClickHouse admin key if the user cannot use GitHub environments.
+    """Say where to store the ClickHouse admin key if the user's GitHub plan lacks environments.
 
-    Some GitHub subscriptions lack environments, so the key must go in repository secrets. If
-    existing workflows would not read those secrets, tell the user to regenerate the workflows
-    first.
+    The key then goes in repository secrets, which all manifests share. To keep them apart, a
+    manifest such as prod.yaml has secret names of its own, which older workflow files do not read.
     """
     key_id_name = _admin_secret_name(layout, "KEY")
+    secret_name = _admin_secret_name(layout, "SECRET")
+    has_own_secret_names = bool(layout.names.slug)
     outdated_files = _workflows_missing_secret(key_id_name, layout, read_file)
 
-    # Secret names include the manifest's short name (the slug). The default manifest, keys.yaml,
-    # has no slug, and its secrets keep the plain names that even outdated workflows read.
-    if outdated_files and layout.names.slug:
+    if has_own_secret_names and outdated_files:
         return (
             "If your GitHub plan has no environments, first delete these workflows and run this "
             "command again, because they do not read the repository secrets that belong to this "
@@ -169,8 +168,7 @@ def _advise_without_environments(layout: Layout, read_file: Callable[[str], str]
         )
     return (
         "If your GitHub plan has no environments, add the key as the repository secrets "
-        f"{key_id_name} and {_admin_secret_name(layout, 'SECRET')}, which anyone who can push a "
-        "branch can read."
+        f"{key_id_name} and {secret_name}, which anyone who can push a branch can read."
     )
 
 
@@ -194,16 +192,21 @@ def _source_access_advice(layout: Layout) -> str:
 
     A workflow can fetch a private copy of keyctl only by loading it as a GitHub Action.
     """
-    if layout.source_action is None:
+    is_loaded_as_action = layout.source_action is not None
+    if not is_loaded_as_action:
         return "The pipeline fetches keyctl with no token, so keyctl's repository must be public."
-    if not layout.source.is_on_github:  # Then it is on the company's own GitHub host.
+
+    # An Action comes either from github.com or from the company's own GitHub Enterprise host.
+    is_on_enterprise_host = not layout.source.is_on_github
+    if is_on_enterprise_host:
         return (
             "If your copy of keyctl is private or internal, its repository must allow access under "
             "Settings > Actions > General."
         )
 
-    # On github.com, a job can reach a private repository only if both have the same owner.
-    if layout.job_token_can_reach_source:
+    # On github.com, a job's token can reach only private Actions that have the same owner.
+    has_same_owner = layout.job_token_can_reach_source
+    if has_same_owner:
         return (
             "If your copy of keyctl is private, this repository must be private too, and keyctl's "
             "repository must allow access under Settings > Actions > General."

@@ -37,12 +37,9 @@ class Layout(NamedTuple):
     def state_is_on_s3(self) -> bool:
         return s3_access.is_on_s3(self.backend)
 
-    @property
-    def state_access(self) -> CiAccess | None:
-        """Return what a job needs in order to reach the state, or None if it needs nothing."""
-        if self.state_is_on_s3:
-            return s3_access.CI_ACCESS
-        return None
+    def keeps_state_in(self, store: CiAccess) -> bool:
+        """Return whether keyctl's state file is kept in this outside service."""
+        return self.state_is_on_s3 and store == s3_access.CI_ACCESS
 
     @property
     def accesses_in_use(self) -> list[CiAccess]:
@@ -53,21 +50,23 @@ class Layout(NamedTuple):
     def source_action(self) -> str | None:
         """Return `OWNER/REPOSITORY@REF`, which a GitHub workflow puts in `uses:` to run keyctl.
 
-        Return None if `uses:` cannot reach keyctl's repository. It reaches github.com, and the
-        company's own GitHub host if the user's repository is there too. keyctl prefers `uses:`
-        because it needs no token, even on an Enterprise Server in private mode.
+        Return None unless keyctl's repository is on github.com, or on the same GitHub Enterprise
+        host as the user's repository. `uses:` is preferred because it needs no token, even on an
+        Enterprise Server in private mode.
         """
         if self.source.is_on_github:
             return self.source.action
 
-        source = parse_address(self.source.url)
-        origin = parse_address(self.origin_url)
-        if source is None or origin is None:
+        keyctl_repository = parse_address(self.source.url)
+        user_repository = parse_address(self.origin_url)
+        if keyctl_repository is None or user_repository is None:
             return None
-        is_on_same_host = origin.is_on_enterprise_host and source.host == origin.host
-        is_owner_and_name = source.path.count("/") == 1
-        if is_on_same_host and is_owner_and_name:
-            return f"{source.path}@{self.source.ref}"
+        is_on_same_enterprise_host = (
+            user_repository.is_on_enterprise_host and keyctl_repository.host == user_repository.host
+        )
+        path_is_owner_and_name = keyctl_repository.path.count("/") == 1
+        if is_on_same_enterprise_host and path_is_owner_and_name:
+            return f"{keyctl_repository.path}@{self.source.ref}"
         return None
 
     @property

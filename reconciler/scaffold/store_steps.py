@@ -40,16 +40,15 @@ def trust_instructions(layout: Layout, jobs: JobIdentities) -> list[str]:
     return [_describe_subjects(layout, jobs), *jobs.caveats, *store_steps]
 
 
-def _facts_for_store(store_access: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
+def _facts_for_store(store: CiAccess, layout: Layout, jobs: JobIdentities) -> PipelineFacts:
     """Collect the facts needed to explain how to let CI jobs log in to a secret store.
 
     A job logs in with an OIDC token, whose subject names the job. The user must set the store up to
     accept the subject of each job that needs access.
     """
     # The read-only jobs need access only to the store that has keyctl's state file.
-    store_with_state_file = layout.state_access
     read_subjects = []
-    if store_access == store_with_state_file:
+    if layout.keeps_state_in(store):
         read_subjects = jobs.read_subjects
     return PipelineFacts(
         names=layout.names,

@@ -113,19 +113,29 @@ def _rewrite_install_line(old_line: re.Match[str], layout: Layout, ref_separator
 
     `ref_separator` goes between the URL and the commit: a space for Git, and "@" for pip.
     """
-    scheme, _, address = layout.source.url.partition("//")
-    new_host = address.partition("/")[0]
-
-    credential = old_line["credential"] or ""  # The old URL's `user:token@`.
-    host_is_unchanged = f"{credential}{new_host}/" in old_line.group()
-    if not host_is_unchanged:
-        credential = ""  # Never send one host's token to another host.
-
-    command = old_line["command"]
+    command = old_line["command"]  # Everything before the URL.
     if not layout.job_token_can_reach_source:
         # GitLab's built-in job token cannot read the new repository, so use the user's own token.
         command = command.replace("$CI_JOB_TOKEN", "$KEYCTL_SOURCE_TOKEN")
-    return f"{command}{scheme}//{credential}{address}{ref_separator}{layout.source.ref}"
+
+    url = _carry_over_credential(old_line, new_url=layout.source.url)
+    return f"{command}{url}{ref_separator}{layout.source.ref}"
+
+
+def _carry_over_credential(old_line: re.Match[str], *, new_url: str) -> str:
+    """Return `new_url`, with the `user:token@` from the URL in `old_line` if the host is the same.
+
+    A token for one host must never be sent to another host.
+    """
+    scheme, _, host_and_path = new_url.partition("//")
+    new_host, _, _ = host_and_path.partition("/")
+    credential = old_line["credential"] or ""  # Empty if the old URL has none.
+
+    login_at_new_host = f"{credential}{new_host}/"  # Such as "ann:token@gitlab.com/".
+    old_text = old_line.group()
+    if login_at_new_host in old_text:  # The old line already sent this token to this host.
+        return f"{scheme}//{credential}{host_and_path}"
+    return f"{scheme}//{host_and_path}"
 
 
 def describe_install_change(old_text: str, new_text: str, layout: Layout) -> list[str]:

@@ -4,6 +4,7 @@ A state from an earlier release has no record of the team's repository, and a fi
 state. A state that began in a fork names that fork.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from reconciler.state.team_repository import (
@@ -44,27 +45,43 @@ class _OtherRemote(NamedTuple):
 
 
 def find_fork_sign(clone: Clone, origin: OriginState, *, may_ask_remotes: bool) -> ForkSign | None:
-    """Run several checks for signs that `origin` is a fork, and return the strongest sign or None.
+    """Return the strongest sign that the Git remote `origin` is a fork, or None if there is none.
 
     The checks contact other repositories only if `may_ask_remotes` is true.
     """
-    signs = [_check_for_clone_of_clone(clone, origin), _check_sibling_branches(clone, origin)]
-    if may_ask_remotes:
-        signs.append(_check_repository_of_last_ci_job(clone, origin))
-    for name in clone.remote_names:
-        is_origin = name == clone.git.remote
-        if not is_origin:
-            signs.append(_check_other_remote(clone, name, origin, may_ask_remote=may_ask_remotes))
+    if origin.team_repository is None:
+        signs = _run_all_checks(clone, origin, may_ask_remotes=may_ask_remotes)
+    else:
+        # keyctl has already recorded that `origin` is the team's repository. That is rarely
+        # wrong, so check only for the clearest sign, and send no requests.
+        signs = _check_upstream_remotes(clone, origin)
     return max(filter(None, signs), key=lambda sign: sign.is_strong, default=None)
+
+
+def _run_all_checks(
+    clone: Clone, origin: OriginState, *, may_ask_remotes: bool
+) -> Iterator[ForkSign | None]:
+    """Run every check of whether `origin` is a fork, and yield each check's result."""
+    yield _check_for_clone_of_clone(clone, origin)
+    yield _check_sibling_branches(clone, origin)
+    if may_ask_remotes:
+        yield _check_repository_of_last_ci_job(clone, origin)
+    for other in _remotes_of_other_repositories(clone, origin):
+        yield _check_other_remote(other, origin, may_ask_remote=may_ask_remotes)
+
+
+def _check_upstream_remotes(clone: Clone, origin: OriginState) -> Iterator[ForkSign | None]:
+    """For each remote that the clone uses as an upstream, check whether `origin` is its fork."""
+    for other in _remotes_of_other_repositories(clone, origin):
+        if other.is_upstream:
+            yield _check_other_remote(other, origin, may_ask_remote=False)
 
 
 def _check_for_clone_of_clone(clone: Clone, origin: OriginState) -> ForkSign | None:
     """Return a sign of a fork if `origin` is a local folder that was cloned from somewhere else."""
-    if origin.team_repository is not None:
-        return None  # The original repository is known, so there is no need to guess.
     cloned_from = clone.origin_of_working_copy(origin.addresses[0])
     if cloned_from is None:
-        return None
+        return None  # `origin` is not a local folder, or that folder is not a clone.
     return ForkSign(cloned_from, f"origin is itself a clone of {cloned_from.url}")
 
 
@@ -90,97 +107,94 @@ def _check_sibling_branches(clone: Clone, origin: OriginState) -> ForkSign | Non
 
 
 def _check_repository_of_last_ci_job(clone: Clone, origin: OriginState) -> ForkSign | None:
-    """Return a sign of a fork if CI saved keyctl's state in a repository that is ahead of `origin`.
+    """Return a sign that `origin` is a fork of the repository where keyctl's CI job last ran.
 
-    The state is kept on a Git branch, whose commits link to the CI jobs that made them.
+    For example, `origin` is ann/keys, but its commits link to a CI job in acme/keys. That could be
+    one repository that was renamed. If acme/keys has newer commits, though, there must be two.
     """
-    if origin.team_repository is not None:
-        return None  # The original repository is known, so there is no need to guess.
-
     job_address = read_repository_of_last_job(clone.git, origin.tip)
     if job_address is None or job_address.is_among(origin.addresses):
         return None  # No CI job is known, or the last one ran in `origin` itself.
-    if not _is_ahead_of_origin(clone, job_address, origin):
-        return None  # `job_address` may just be a former name of `origin`.
 
-    reason = (
-        f"the pipeline of {job_address.url} wrote that state, and has commits that origin lacks"
-    )
-    return ForkSign(job_address, reason)
+    job_url = url_on_trusted_host(job_address, trusted=origin.addresses[0])
+    if job_url is not None and _has_commits_that_origin_lacks(clone.git, job_url, origin):
+        reason = (
+            f"the pipeline of {job_address.url} wrote that state, and has commits that origin lacks"
+        )
+        return ForkSign(job_address, reason)
+    return None
 
 
-def _is_ahead_of_origin(clone: Clone, address: GitAddress, origin: OriginState) -> bool:
-    """Return whether a branch surely has commits at `address` that it lacks on `origin`."""
-    # Rewrite the address in the style of origin's URL, such as SSH, to use the same credentials.
-    same_host_address = origin.addresses[0].respell(address)
-    if same_host_address is None:
-        return False  # Never contact another host: anyone who can push can fake `address`.
+def _has_commits_that_origin_lacks(git: Git, other_url: str, origin: OriginState) -> bool:
+    """Return whether the repository at `other_url` surely has commits that `origin` lacks.
 
+    Only one branch is compared. `origin.tip` was its latest commit when `origin` was last read.
+    """
     try:
-        other_git = clone.git.with_remote(same_host_address.url)
-        other_tip = remote.ask_for_tip(other_git, origin.branch_name)
-        if other_tip is None or is_in_history(clone.git, other_tip, of=origin.tip):
+        other_tip = remote.ask_for_tip(git.with_remote(other_url), origin.branch_name)
+        if other_tip is None or is_in_history(git, other_tip, of=origin.tip):
             return False
-        # A fresh push to `origin` could explain the extra commits, so rule that out.
-        return remote.ask_for_tip(clone.git, origin.branch_name) == origin.tip
+
+        # `origin` may have received those commits since it was last read, so ask it again.
+        origin_is_unchanged = remote.ask_for_tip(git, origin.branch_name) == origin.tip
     except GitError:
         return False  # A repository that is out of reach must not stop the run.
+    return origin_is_unchanged
 
 
 def _check_other_remote(
-    clone: Clone, name: str, origin: OriginState, *, may_ask_remote: bool
+    other: _OtherRemote, origin: OriginState, *, may_ask_remote: bool
 ) -> ForkSign | None:
-    """Return a sign that `origin` is a fork of the Git remote `name`, or None if there is none.
+    """Return a sign that `origin` is a fork of the clone's remote `other`, or else None.
 
-    The usual sign is that this other remote has the branch on which keyctl keeps its state.
+    The usual sign is that `other` has the branch on which keyctl keeps its state.
     """
-    other = _find_possible_original(clone, name, origin)
-    if other is None:
-        return None
-
-    # If the original repository is already known, spare the request and go by the last fetch.
-    should_ask = may_ask_remote and origin.team_repository is None
-    other_tip = _latest_known_commit(other.git, origin.branch_name, may_ask_remote=should_ask)
+    other_tip = _latest_known_commit(other.git, origin.branch_name, may_ask_remote=may_ask_remote)
     if other_tip is not None:
         return _check_branch_on_other_remote(other, other_tip, origin)
 
-    origin_has_branch = origin.tip is not None
-    if other.is_upstream and not origin_has_branch:
-        reason = f"origin has no state yet, and this clone also has the remote {name}"
+    # Before keyctl's first run, neither remote has the branch. An upstream then suggests a fork.
+    is_first_run = origin.tip is None
+    if is_first_run and other.is_upstream:
+        reason = f"origin has no state yet, and this clone also has the remote {other.name}"
         return ForkSign(other.address, reason)
     return None
 
 
-def _find_possible_original(clone: Clone, name: str, origin: OriginState) -> _OtherRemote | None:
-    """Return the Git remote `name` if `origin` could be a fork of that remote, or else None."""
-    addresses = clone.fetch_addresses(name)
-    team_addresses = origin.team_repository.addresses if origin.team_repository else []
-    known_addresses = origin.addresses + team_addresses
-    if not addresses or any(address.is_among(known_addresses) for address in addresses):
-        return None  # The remote leads to no new repository.
+def _remotes_of_other_repositories(clone: Clone, origin: OriginState) -> Iterator[_OtherRemote]:
+    """Yield each of the clone's Git remotes that leads to another repository than `origin` does."""
+    # keyctl may have recorded more addresses of `origin`, such as its former name.
+    recorded_addresses = origin.team_repository.addresses if origin.team_repository else []
+    origin_addresses = origin.addresses + recorded_addresses
 
-    is_upstream = clone.looks_like_upstream(name)
-    if origin.team_repository and not is_upstream:
-        return None  # The original is on record, and only an upstream is reason to doubt that.
-    return _OtherRemote(
-        name=name, address=addresses[0], git=clone.git.with_remote(name), is_upstream=is_upstream
-    )
+    other_names = [name for name in clone.remote_names if name != clone.git.remote]
+    for name in other_names:
+        addresses = clone.fetch_addresses(name)
+        leads_to_origin = any(address.is_among(origin_addresses) for address in addresses)
+        if addresses and not leads_to_origin:
+            yield _OtherRemote(
+                name=name,
+                address=addresses[0],
+                git=clone.git.with_remote(name),
+                is_upstream=clone.looks_like_upstream(name),
+            )
 
 
 def _check_branch_on_other_remote(
     other: _OtherRemote, other_tip: str, origin: OriginState
 ) -> ForkSign | None:
-    """Return a sign that `origin` is a fork, given that another remote has keyctl's state branch.
+    """Return evidence that `origin` is a fork of `other`, a remote that has keyctl's state branch.
 
-    `other_tip` is the branch's latest commit on the other remote.
+    `other_tip` is that branch's latest commit on `other`.
     """
-    if _history_names_as_team_repository(other.git, other_tip, origin.addresses):
-        return None  # The other remote's own commits say that `origin` is the original.
+    if _commits_belong_in(other.git, other_tip, origin.addresses):
+        return None  # The commits name `origin` as their home, so `other` is the copy.
 
     reason = f"the remote {other.name} has a branch {origin.branch_name}"
-    # The sign is weak if the other remote could be a mere backup of `origin`.
+    # The evidence is strong if `other` is clearly more than a backup of `origin`.
     has_extra_commits = not is_in_history(other.git, other_tip, of=origin.tip)
-    return ForkSign(other.address, reason, is_strong=other.is_upstream or has_extra_commits)
+    is_more_than_backup = other.is_upstream or has_extra_commits
+    return ForkSign(other.address, reason, is_strong=is_more_than_backup)
 
 
 def _latest_known_commit(git: Git, branch_name: str, *, may_ask_remote: bool) -> str | None:
@@ -196,7 +210,7 @@ def _latest_known_commit(git: Git, branch_name: str, *, may_ask_remote: bool) ->
     return remote.last_fetched_branches(git).tips.get(branch_name)
 
 
-def _history_names_as_team_repository(git: Git, commit: str, addresses: list[GitAddress]) -> bool:
+def _commits_belong_in(git: Git, commit: str, addresses: list[GitAddress]) -> bool:
     """Return whether a commit's history says that the team's repository is at one of `addresses`.
 
     keyctl writes that repository's address into its commit messages, to tell it from a fork.
@@ -206,6 +220,16 @@ def _history_names_as_team_repository(git: Git, commit: str, addresses: list[Git
     except GitError:
         return False  # The clone has not fetched the commit.
     return team is not None and team.address.is_among(addresses)
+
+
+def url_on_trusted_host(address: GitAddress, *, trusted: GitAddress) -> str | None:
+    """Return a URL for `address` in the style of `trusted`, such as SSH, to use the same login.
+
+    Return None if there is no such URL on the host of `trusted`. Anyone who can push can put an
+    address in a commit message, so keyctl must not follow one to an unknown host.
+    """
+    same_host_address = trusted.respell(address)
+    return same_host_address.url if same_host_address else None
 
 
 def is_in_history(git: Git, commit: str, *, of: str | None) -> bool:

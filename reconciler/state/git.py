@@ -130,10 +130,9 @@ class GitStore(Store):
             if self._lease is not None:
                 self._lease.release()
 
-        # Each push also records this repository's address, so that keyctl can recognize forks.
-        # If the block pushed nothing, a CI job records it now, unless that would erase a lock.
-        block_pushed_nothing = self._lease is None
-        if block_pushed_nothing and existing_lock is None:
+        was_never_locked = existing_lock is None and self._lease is None
+        if was_never_locked:
+            # Every push saves this repository's address, but this run has pushed nothing.
             self._try_to_record_ci_repository()
 
     def find_active_run(self) -> ActiveRun | None:
@@ -143,7 +142,9 @@ class GitStore(Store):
         if self._fork_warning and not may_ask_remotes:
             return self._fork_warning  # Asking the other remotes has shown it already.
         with self._explaining_git_errors("read"):
-            return self._repository_check.find_doubt(self._tip, may_ask_remotes=may_ask_remotes)
+            return self._repository_check.find_fork_warning(
+                self._tip, may_ask_remotes=may_ask_remotes
+            )
 
     def has_commits_missing_from(self, other: "GitStore") -> bool:
         """Return whether this branch has commits that another lacks, as both were last read."""
@@ -152,25 +153,24 @@ class GitStore(Store):
         return not is_in_history(self._branch.git, self._tip, of=other._tip)
 
     def relocate(self, *, is_new_state: bool) -> str:
-        """Make the Git remote the state's home, and return a message that says what was done.
+        """Record that keyctl's state now belongs in the Git remote, and return a message to show.
 
-        keyctl writes its state only to one home repository, so a team runs this after moving to
-        another repository. `is_new_state` allows a remote that has no state yet.
+        A team runs this after moving to a new repository, which keyctl would otherwise mistake for
+        a fork. `is_new_state` allows a remote that has no state yet.
         """
         lock = self._fetch_lock()
         with self._explaining_git_errors("write"):
-            # Raise if the remote's push URL leads to another repository than its fetch URL.
-            self._repository_check.refuse_stray_pushes(self._tip)
-            new_home = self._repository_check.record_after_move(
+            self._repository_check.refuse_wrong_push_url(self._tip)
+            new_location = self._repository_check.prepare_move_to_remote(
                 self._tip, is_new_state=is_new_state
             )
-            if new_home is None:  # There is nothing to move.
+            if new_location is None:  # There is nothing to move.
                 remote = self._branch.git.remote
                 return f"{remote} is already known as your team's repository for {self.label}."
-            if is_in_force(lock) or not self._push_record(new_home):
+            if is_in_force(lock) or not self._push_record(new_location):
                 # Another run holds the lock, or has pushed since the branch was read.
                 raise locked_error(self.label, self._fetch_lock())
-        return self._describe_move(new_home)
+        return self._describe_move(new_location)
 
     def _describe_move(self, new_home: TeamRepository) -> str:
         """Tell the user which repository keeps the state from now on."""
@@ -207,22 +207,31 @@ class GitStore(Store):
         return StoredObject(data=lock_data, version=tip, age=self._now() - committed_at)
 
     def put(self, data: bytes, replacing: str | None) -> str | None:
-        """Push a commit that writes `data` to the lock file, and return that commit.
+        """Push `data` as the lock file, and return the new commit, or None if another push won.
 
-        The commit also saves keyctl's state file, so that one push does both jobs. `replacing` is
-        the commit to build on. Return None if the branch has moved past that commit.
+        To overwrite a lock, pass its commit as `replacing`. Pass None if there is no lock yet.
         """
-        parent = replacing or self._tip  # By default, build on the commit that was last read.
-        new_state = self._state_for_next_push
+        last_read_commit = self._tip
+        parent = replacing or last_read_commit
+        # Pushes are slow, so the same commit also saves any change to keyctl's state.
+        return self._push_files(parent, lock_file=data, state_file=self._state_for_next_push)
+
+    def _push_files(
+        self, parent: str | None, *, lock_file: bytes, state_file: bytes | None
+    ) -> str | None:
+        """Push keyctl's lock file and state file in one commit on top of `parent`.
+
+        Return the new commit, or None if someone else has pushed since `parent`.
+        """
         with self._explaining_git_errors("write"):
-            self._refuse_to_overwrite_unseen_state(parent, new_state)
-            files = {_STATE_FILE: new_state, _LOCK_FILE: data}
+            self._refuse_to_overwrite_unseen_state(parent, state_file)
+            files = {_STATE_FILE: state_file, _LOCK_FILE: lock_file}
             message = self._in_progress_commit_message()
             commit = self._commit(parent, files, message)
             if not self._branch.push(commit, parent):
                 return None
 
-        self._saved_state = new_state
+        self._saved_state = state_file
         self._pushed_commit = commit
         return commit
 
@@ -269,21 +278,24 @@ class GitStore(Store):
         home, unless it looks like a fork.
         """
         looks_like_fork = self._fork_warning is not None
-        return self._repository_check.record_after(parent, may_start=not looks_like_fork)
+        if looks_like_fork:
+            return self._repository_check.inherit_team_repository(parent)
+        return self._repository_check.choose_team_repository(parent)
 
     def _require_team_repository(self) -> None:
         """Raise if keyctl would read its state from a fork, or push it to the wrong repository."""
-        # Start a fresh check, since the clone's remotes may change while a program uses keyctl.
+        # Drop the cached remotes, since they may change while a program uses keyctl.
         self._repository_check = RepositoryCheck(self._branch, self.label)
-        fork_warning = self.find_repository_doubt(may_ask_remotes=True)
-        if fork_warning and fork_warning.stops_writes:
-            raise KeyctlError(f"nothing was changed, because {fork_warning.message}")
-        # Keep a milder warning, so that later commits do not name a possible fork as the original.
-        self._fork_warning = fork_warning
-
+        self._check_for_fork()
         with self._explaining_git_errors("write"):
-            # Raise if the remote's push URL leads to another repository than its fetch URL.
-            self._repository_check.refuse_stray_pushes(self._tip)
+            self._repository_check.refuse_wrong_push_url(self._tip)
+
+    def _check_for_fork(self) -> None:
+        """Raise if the Git remote is probably a fork. On weaker evidence, only keep a warning."""
+        warning = self.find_repository_doubt(may_ask_remotes=True)
+        if warning and warning.stops_writes:
+            raise KeyctlError(f"nothing was changed, because {warning.message}")
+        self._fork_warning = warning
 
     def _try_to_record_ci_repository(self) -> None:
         """Record the address and ID of this CI job's repository on the state's branch, if needed.
@@ -296,22 +308,21 @@ class GitStore(Store):
                 return  # The branch does not exist yet.
             record_is_outdated = self._repository_check.job_has_news_for_record(self._tip)
             if record_is_outdated:
-                self._push_updated_record()
+                self._record_repository_if_unlocked()
         except KeyctlError as error:
             self._reporter.note(
                 f"warning: cannot record this job's repository with the state {self.label}: {error}"
             )
 
-    def _push_updated_record(self) -> None:
-        """Push a commit that records this repository's current address and ID, unless locked.
-
-        Such a commit has no lock file, so pushing it would take the lock away from another run.
-        """
-        lock = self._fetch_lock()
-        # `may_start` allows a first record on a branch that has none yet.
-        record = self._repository_check.record_after(self._tip, may_start=True)
-        if record and lock is None:
-            self._push_record(record)
+    def _record_repository_if_unlocked(self) -> None:
+        """Push a commit whose message gives the current address and ID of the team's repository."""
+        is_locked = self._fetch_lock() is not None
+        team_repository = self._repository_check.choose_team_repository(self._tip)
+        if is_locked:
+            return  # Another run may be using the branch, and the push would remove its lock.
+        if team_repository is None:
+            return  # keyctl cannot tell which repository is the team's.
+        self._push_record(team_repository)
 
     def _push_record(self, record: TeamRepository) -> bool:
         """Push a commit that records the team's repository, and leaves the state as it is.
@@ -324,15 +335,12 @@ class GitStore(Store):
         return self._branch.push(commit, self._tip)
 
     def _take_lock(self) -> Lease:
-        """Take the state's lock, and return the lease: this run's hold on that lock.
-
-        Raise if the Git remote turns out to be a fork. After a repository is renamed, a new fork
-        may take over its old address, and looks like a redirect until something is pushed there.
-        """
+        """Take the state's lock, and return the lease: this run's hold on that lock."""
         lease = Lease(self, self._reporter)
         lease.take(self.label, self._on_lease_loss)  # Pushes a commit, and sets `_pushed_commit`.
         try:
-            self._repository_check.refuse_copy(self._pushed_commit)  # Raises for a fork.
+            # Some forks can be recognized only after a push, so check the Git remote once more.
+            self._repository_check.refuse_fork(self._pushed_commit)
         except KeyctlError:
             lease.release()
             raise

@@ -17,7 +17,13 @@ from reconciler.core.errors import KeyctlError
 from reconciler.core.text import sanitize
 from reconciler.remedies import team_remote
 from reconciler.state import RepositoryDoubt
-from reconciler.state.fork_signs import ForkSign, OriginState, find_fork_sign, is_in_history
+from reconciler.state.fork_signs import (
+    ForkSign,
+    OriginState,
+    find_fork_sign,
+    is_in_history,
+    url_on_trusted_host,
+)
 from reconciler.state.team_repository import (
     TeamRepository,
     read_repository_of_last_job,
@@ -59,71 +65,102 @@ class RepositoryCheck:
             return [self._ci_repository.address, *self._fetch_addresses]
         return self._fetch_addresses
 
-    def find_doubt(self, tip: str | None, *, may_ask_remotes: bool) -> RepositoryDoubt | None:
+    def find_fork_warning(
+        self, tip: str | None, *, may_ask_remotes: bool
+    ) -> RepositoryDoubt | None:
         """Return a warning if the Git remote seems to be a fork or mirror, or else None.
 
-        keyctl keeps its state on a branch, and a fork's copy of that branch may be out of date.
-        `tip` is the branch's latest commit on the remote.
+        keyctl writes the address of the team's repository into its commit messages, and a fork
+        copies those messages unchanged. `tip` is keyctl's latest commit on the remote.
         """
         if not self._remote_addresses:
             return None  # The remote's URL is not understood, so there is nothing to compare.
 
-        original = self._fetch_original_repository(tip)
-        if original and not self._remote_is_original(original, tip):
-            return self._describe_copy(original)
+        team_repository = self._fetch_team_repository(tip)
+        if team_repository and not self._remote_leads_to(team_repository, tip):
+            return self._warning_about_copy_of(team_repository)
+        return self._warning_from_surroundings(
+            tip, team_repository, may_ask_remotes=may_ask_remotes
+        )
 
+    def _warning_from_surroundings(
+        self, tip: str | None, team_repository: TeamRepository | None, *, may_ask_remotes: bool
+    ) -> RepositoryDoubt | None:
+        """Return a warning if the CI host or the user's clone suggests that the remote is a fork.
+
+        `team_repository` is set if keyctl's commits already vouch for the remote.
+        """
         if self._ci_repository is None:
-            # Outside CI, always check the clone too. If the state began in a fork, its commits
-            # name that fork as the original, and only the clone's other remotes show the mistake.
-            return self._find_doubt_in_clone(tip, original, may_ask_remotes=may_ask_remotes)
-        if original is None:
-            return self._find_doubt_in_job(self._ci_repository, tip)  # Go by what the CI host says.
-        return None  # This CI job runs in the original repository.
+            # Outside CI, always look, since the commits are wrong if keyctl first ran in a fork.
+            return self._warning_from_clone(tip, team_repository, may_ask_remotes=may_ask_remotes)
+        if team_repository is None:
+            return self._warning_from_ci_host(self._ci_repository, tip)
+        return None  # This CI job runs in the team's repository.
 
-    def refuse_copy(self, tip: str | None) -> None:
-        """Raise if the record on the branch names another repository than the remote's."""
-        record = read_team_repository(self._git, tip)
-        if record and self._remote_addresses and not self._remote_is_original(record, tip):
-            raise KeyctlError(self._describe_copy(record).message)
+    def refuse_fork(self, tip: str | None) -> None:
+        """Raise if keyctl's commits, up to `tip`, say that they belong in another repository.
 
-    def refuse_stray_pushes(self, tip: str | None) -> None:
-        """Raise if Git would read the state from one repository, but push it only to others.
+        Call this again after a push. A new fork can take over a renamed repository's old address,
+        and the two look alike until one of them gets a new commit.
+        """
+        team_repository = read_team_repository(self._git, tip)
+        if team_repository is None or not self._remote_addresses:
+            return  # There is nothing to compare.
+        if not self._remote_leads_to(team_repository, tip):
+            raise KeyctlError(self._warning_about_copy_of(team_repository).message)
 
-        A remote can have push URLs that differ from its fetch URL. One push URL that leads to the
-        right repository is enough, since the others just receive copies. `tip` is the latest commit
-        of the state's branch on the remote.
+    def refuse_wrong_push_url(self, tip: str | None) -> None:
+        """Raise if Git would fetch keyctl's state from one repository, but push it elsewhere.
+
+        A remote can have several push URLs. One right URL is enough, since the others just receive
+        copies. `tip` is keyctl's latest commit on the remote.
         """
         push_addresses = self._clone.push_addresses(self._git.remote)
         if not self._remote_addresses or not push_addresses:
-            return
+            return  # The remote's URLs are not understood, so there is nothing to compare.
 
-        # The branch's commits may record more addresses of the repository, such as its former name.
-        record = read_team_repository(self._git, tip)
-        accepted_addresses = self._remote_addresses + (record.addresses if record else [])
-        if any(address.is_among(accepted_addresses) for address in push_addresses):
-            return
+        # keyctl's commit messages may list more addresses of the repository, such as a former name.
+        team_repository = read_team_repository(self._git, tip)
+        addresses_in_commits = team_repository.addresses if team_repository else []
+        right_addresses = self._remote_addresses + addresses_in_commits
+        if not any(address.is_among(right_addresses) for address in push_addresses):
+            raise self._wrong_push_url_error(push_addresses[0], team_repository)
 
-        fetched, pushed = self._fetch_addresses[0], push_addresses[0]
+    def _wrong_push_url_error(
+        self, pushed: GitAddress, team_repository: TeamRepository | None
+    ) -> KeyctlError:
+        """Build the error for a Git remote that fetches from one address and pushes to another."""
+        fetched = self._fetch_addresses[0]
         message = (
             f"nothing was changed, because {self._git.remote} fetches the state "
             f"{self._state_label} from {fetched.url}, but would push it to {pushed.url}. If "
             f"{fetched.url} is your team's repository, {self._how_to_use(fetched)}."
         )
-        if record is None:  # Nothing says which of the two is the team's, so offer both.
+        if team_repository is None:  # Nothing says which of the two is the team's, so offer both.
             message += f" If {pushed.url} is, {self._how_to_use(pushed)}."
-        raise KeyctlError(sanitize(message))
+        return KeyctlError(sanitize(message))
 
-    def record_after(self, parent: str | None, *, may_start: bool) -> TeamRepository | None:
-        """Return the record to put in the commit that comes after `parent`, or None for no record.
+    def inherit_team_repository(self, parent: str | None) -> TeamRepository | None:
+        """Return the team's repository as named by the commits up to `parent`, if they name one.
 
-        A record gives the address of the repository that keyctl's state belongs in, so that a fork
-        can be recognized. `may_start` allows a first record, if no earlier commit has one.
+        The result is for a new commit's message, so its address is brought up to date.
         """
-        previous_record = read_team_repository(self._git, parent)
-        if previous_record is not None:
-            return self._with_current_address(previous_record)
-        if may_start and self._is_fit_to_start_record(parent):
-            return self._new_record()
+        team_repository = read_team_repository(self._git, parent)
+        if team_repository is None:
+            return None
+        return self._with_current_address(team_repository)
+
+    def choose_team_repository(self, parent: str | None) -> TeamRepository | None:
+        """Return the repository that a new commit's message should name as the team's, if any.
+
+        Usually the earlier commits, up to `parent`, name one already. Otherwise choose the Git
+        remote, provided that its address is reliable.
+        """
+        inherited = self.inherit_team_repository(parent)
+        if inherited is not None:
+            return inherited
+        if self._is_remote_address_reliable(parent):
+            return self._describe_remote()
         return None
 
     def _with_current_address(self, record: TeamRepository) -> TeamRepository:
@@ -142,54 +179,56 @@ class RepositoryCheck:
         """Return whether this CI job knows an ID or an address that the branch's record lacks."""
         if self._ci_repository is None or self._ci_repository.id is None:
             return False
-        return self.record_after(tip, may_start=True) != read_team_repository(self._git, tip)
+        return self.choose_team_repository(tip) != read_team_repository(self._git, tip)
 
-    def record_after_move(self, tip: str | None, *, is_new_state: bool) -> TeamRepository | None:
-        """Return a new record that names the Git remote as the original repository, not a fork.
+    def prepare_move_to_remote(
+        self, tip: str | None, *, is_new_state: bool
+    ) -> TeamRepository | None:
+        """Check that keyctl's state may move to the Git remote, and return the new location.
 
-        keyctl keeps its state on a branch, whose commits record the original repository. `tip` is
-        the branch's latest commit on the remote. Raise if the real state seems to be elsewhere.
+        For example, a team has moved from old/keys to new/keys, but keyctl's commit messages still
+        name old/keys. `tip` is keyctl's latest commit on the remote. Return None if no move is
+        needed, and raise if the real state seems to be elsewhere.
         """
         if not self._remote_addresses:
             raise KeyctlError(f"keyctl does not understand the URL of {self._git.remote}.")
-        if tip is None:  # The remote lacks the branch.
+        if tip is None:  # The remote has no state.
             self._require_brand_new_state(user_says_new=is_new_state)
 
-        original = self._fetch_original_repository(tip)
-        if original is None:  # No commit has a record yet, so this will be the first.
+        old_location = self._fetch_team_repository(tip)
+        if old_location is None:  # No commit names a repository yet.
             self._refuse_likely_fork(tip)
-            return self._new_record()
-        if self._remote_is_original(original, tip):
-            return None  # The present record is right already.
+            return self._describe_remote()
+        if self._remote_leads_to(old_location, tip):
+            return None
 
-        self._refuse_to_leave_newer_state(original, tip)
-        return original.moved_to(self._remote_addresses[0])
+        self._refuse_to_leave_newer_state(old_location, tip)
+        return old_location.moved_to(self._remote_addresses[0])
 
     def _refuse_likely_fork(self, tip: str | None) -> None:
         """Raise if this clone shows a strong sign that its Git remote is a fork."""
-        doubt = self._find_doubt_in_clone(tip, original=None, may_ask_remotes=True)
-        if doubt and doubt.stops_writes:
-            raise KeyctlError(doubt.message)
+        warning = self._warning_from_clone(tip, team_repository=None, may_ask_remotes=True)
+        if warning and warning.stops_writes:
+            raise KeyctlError(warning.message)
 
-    def _fetch_original_repository(self, tip: str | None) -> TeamRepository | None:
-        """Return the original repository, as recorded in the commit messages of keyctl's branch.
+    def _fetch_team_repository(self, tip: str | None) -> TeamRepository | None:
+        """Return the repository that keyctl's commit messages name as the team's, if they name one.
 
-        A fork copies those messages unchanged, so the record lets keyctl recognize a fork. `tip` is
-        the branch's latest commit. Return None if no commit has a record.
+        `tip` is the latest commit of keyctl's branch, or None if the branch does not exist.
         """
-        record = read_team_repository(self._git, tip)
-        if record or tip is None:
-            return record
+        team_repository = read_team_repository(self._git, tip)
+        if team_repository or tip is None:
+            return team_repository
 
-        # Older keyctl releases write no record, so the latest record may be several commits back.
-        # A shallow clone lacks those commits, so fetch them and look again.
+        # Commits by older keyctl releases name no repository, so the answer may be further back.
+        # A shallow clone lacks that history, so fetch it and look again.
         history.deepen_while(
             self._git, self._branch_name, lambda: history.has_hidden_history(self._git, tip)
         )
         return read_team_repository(self._git, tip)
 
-    def _new_record(self) -> TeamRepository:
-        """Build a record that names the Git remote as the original repository, and not a fork."""
+    def _describe_remote(self) -> TeamRepository:
+        """Return the address, ID and aliases of the repository that the Git remote leads to."""
         address, *other_addresses = self._remote_addresses
         if self._ci_repository:
             # The CI host gives the repository's official address and its ID, so add no aliases.
@@ -199,8 +238,8 @@ class RepositoryCheck:
         aliases = [other for other in other_addresses if not other.is_same_repository(address)]
         return TeamRepository(address, id=None, aliases=aliases)
 
-    def _is_fit_to_start_record(self, parent: str | None) -> bool:
-        """Return whether this run should be the first to record the team's repository.
+    def _is_remote_address_reliable(self, parent: str | None) -> bool:
+        """Return whether the Git remote's address is safe to record as the team's repository.
 
         If a pipeline writes the state, a laptop leaves that to the pipeline. The laptop's address
         may be an old one, and recording it would stop the pipeline's scheduled rotations.
@@ -219,47 +258,48 @@ class RepositoryCheck:
         # The job runs at an alias. On the same host, that may be a fork which took over the name.
         return not job.address.is_on_same_host(record.address)
 
-    def _remote_is_original(self, original: TeamRepository, tip: str | None) -> bool:
-        """Return whether the Git remote is the repository `original`, and not a fork or mirror.
+    def _remote_leads_to(self, repository: TeamRepository, tip: str | None) -> bool:
+        """Return whether the Git remote is `repository` itself, rather than a fork or mirror of it.
 
         `tip` is the latest commit of keyctl's branch on the remote.
         """
-        if original.address.is_among(self._remote_addresses):
+        if repository.address.is_among(self._remote_addresses):
             return True
 
         # A CI job knows its repository's ID, which stays the same when the address changes.
-        if self._ci_repository and _has_recorded_id(self._ci_repository, original):
+        if self._ci_repository and _has_recorded_id(self._ci_repository, repository):
             return True  # The repository was renamed or transferred.
-        if self._ci_repository and _has_other_id(self._ci_repository, original):
+        if self._ci_repository and _has_other_id(self._ci_repository, repository):
             return False
-        return self._remote_is_alias_of(original, tip)
+        return self._remote_is_alias_of(repository, tip)
 
-    def _remote_is_alias_of(self, original: TeamRepository, tip: str | None) -> bool:
-        """Return whether the Git remote's URL is an alias that still leads to `original`.
+    def _remote_is_alias_of(self, repository: TeamRepository, remote_tip: str | None) -> bool:
+        """Return whether the Git remote's URL is a second address that still leads to `repository`.
 
-        Most aliases are former addresses, which the Git host redirects until a fork takes one over.
+        For example, old/keys was renamed to new/keys. The old address redirects to the new one,
+        until someone creates a fork named old/keys. `remote_tip` is the remote's latest commit.
         """
-        if not any(alias.is_among(self._remote_addresses) for alias in original.aliases):
+        is_known_alias = any(alias.is_among(self._remote_addresses) for alias in repository.aliases)
+        if not is_known_alias:
             return False
-        # Two addresses of one repository would show the same latest commit.
-        is_separate_repository = self._has_different_tip_at(original.address, tip)
-        return not is_separate_repository
+        return not self._is_separate_from_remote(repository.address, remote_tip)
 
-    def _has_different_tip_at(self, address: GitAddress, remote_tip: str | None) -> bool:
-        """Return whether `address` and this clone's remote surely differ in a branch's last commit.
+    def _is_separate_from_remote(self, address: GitAddress, remote_tip: str | None) -> bool:
+        """Return whether `address` and the clone's Git remote are surely two separate repositories.
 
-        `remote_tip` is the commit that was read from the remote earlier.
+        Two addresses of one repository would show the same latest commit on keyctl's branch.
+        `remote_tip` is the commit that the remote showed earlier.
         """
-        # Rewrite the address in the style of the remote's URL, such as SSH.
-        same_host_address = self._fetch_addresses[0].respell(address)
-        if same_host_address is None:
-            return False  # Never contact another host: anyone who can push can fake `address`.
+        url = url_on_trusted_host(address, trusted=self._fetch_addresses[0])
+        if url is None:
+            return False  # keyctl cannot safely contact `address`, so it cannot tell.
 
-        tip_at_address = self._ask_for_tip(same_host_address.url)
+        tip_at_address = self._ask_for_tip(url)
         if tip_at_address is None or tip_at_address == remote_tip:
             return False
-        # A fresh push to the remote could explain the difference, so rule that out.
-        return self._ask_for_tip(self._git.remote) == remote_tip
+        # The difference proves nothing if someone has pushed since the remote was read.
+        remote_tip_now = self._ask_for_tip(self._git.remote)
+        return remote_tip_now == remote_tip
 
     def _require_brand_new_state(self, *, user_says_new: bool) -> None:
         """Raise unless keyctl's branch is missing from the remote because it has never existed.
@@ -312,22 +352,22 @@ class RepositoryCheck:
             )
         )
 
-    def _find_doubt_in_clone(
-        self, tip: str | None, original: TeamRepository | None, *, may_ask_remotes: bool
+    def _warning_from_clone(
+        self, tip: str | None, team_repository: TeamRepository | None, *, may_ask_remotes: bool
     ) -> RepositoryDoubt | None:
-        """Return a warning if the user's clone shows a sign that `origin` is a fork, or else None.
+        """Return a warning if the user's clone suggests that `origin` is a fork, or else None.
 
-        `tip` is the latest commit of keyctl's branch on `origin`. `original` is the repository that
-        the branch's commits say they belong in.
+        keyctl keeps its state on a Git branch, and a fork's copy of that branch may be out of date.
+        `tip` is the branch's latest commit on `origin`.
         """
         if self._clone.has_chosen_remote:
             return None  # The user has said which remote to use, with `keyctl.remote`.
 
-        origin = OriginState(self._branch_name, self._remote_addresses, tip, original)
-        sign = find_fork_sign(self._clone, origin, may_ask_remotes=may_ask_remotes)
-        if sign is None:
+        origin = OriginState(self._branch_name, self._remote_addresses, tip, team_repository)
+        evidence = find_fork_sign(self._clone, origin, may_ask_remotes=may_ask_remotes)
+        if evidence is None:
             return None
-        return self._describe_fork_sign(sign)
+        return self._describe_fork_sign(evidence)
 
     def _describe_fork_sign(self, sign: ForkSign) -> RepositoryDoubt:
         """Build the warning that `origin` may be a fork, with advice on using either repository."""
@@ -347,7 +387,7 @@ class RepositoryCheck:
             stops_writes=sign.is_strong,
         )
 
-    def _find_doubt_in_job(self, job: JobRepository, tip: str | None) -> RepositoryDoubt | None:
+    def _warning_from_ci_host(self, job: JobRepository, tip: str | None) -> RepositoryDoubt | None:
         """Look for a sign that this CI job runs in a fork that does not hold the team's real state.
 
         Return the evidence with advice for the user, or None. `tip` is the latest commit of the
@@ -372,21 +412,24 @@ class RepositoryCheck:
             team_source=self._name_or_url_of(last_writer) if last_writer else None,
         )
 
-    def _describe_copy(self, original: TeamRepository) -> RepositoryDoubt:
+    def _warning_about_copy_of(self, original: TeamRepository) -> RepositoryDoubt:
         """Build the warning that keyctl reads its state from a fork or mirror of `original`."""
         remote_url = self._remote_addresses[0].url
+        fact = (
+            f"the state {self._state_label} belongs in {original.address.url}, but keyctl "
+            f"reads it from {remote_url}, whose copy may be out of date"
+        )
         if self._ci_repository:
             remedy = self._advice_for_job(self._ci_repository, is_new_state=False)
         else:
             remedy = self._advice_for_clone(original, remote_url)
+
+        where_to_fetch_original = self._name_or_url_of(original.address)
         return RepositoryDoubt(
-            fact=sanitize(
-                f"the state {self._state_label} belongs in {original.address.url}, but keyctl "
-                f"reads it from {remote_url}, whose copy may be out of date"
-            ),
+            fact=sanitize(fact),
             remedy=sanitize(remedy),
-            team_source=self._name_or_url_of(original.address),
-            is_from_record=True,
+            team_source=where_to_fetch_original,
+            is_from_record=True,  # This is no guess: keyctl's own commits name `original`.
         )
 
     def _advice_for_clone(self, original: TeamRepository, remote_url: str) -> str:
@@ -424,10 +467,7 @@ class RepositoryCheck:
         name = self._clone.find_remote(address)
         if name:
             return name
-
-        # Reuse the protocol and port of the clone's own remote. This gives None for another host.
-        same_host_address = self._fetch_addresses[0].respell(address)
-        return same_host_address.url if same_host_address else None
+        return url_on_trusted_host(address, trusted=self._fetch_addresses[0])
 
     def _ask_for_tip(self, name_or_url: str) -> str | None:
         """Return the tip of the state's branch in a repository, or None if it shows none."""

@@ -23,10 +23,6 @@ class Age(Enum):
 def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
     """Tell whether the checkout's copy of a file is up to date with another branch.
 
-    - CURRENT: the checkout has all of that branch's edits, and perhaps more of its own.
-    - BEHIND: the branch has an edit that the checkout lacks.
-    - SUPERSEDED: the branch took over the checkout's edit, and then changed the file again.
-
     `other_commit` is the other branch's latest commit. `git` must run in the repository's root.
     Raise GitError if the clone has too little history to tell.
     """
@@ -39,21 +35,33 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
         return Age.CURRENT  # The file on disk, with its uncommitted edits, equals the branch's.
 
     fork_point = _find_fork_point(git, other_commit)
-    if fork_point is None:  # No common commit is visible, as in a shallow clone.
-        if own_version in _versions_in(git, other_commit, path):
-            return Age.BEHIND  # The other branch once had this very file, and has replaced it.
-        raise GitError(
-            f"this checkout is too shallow, or shares no commit with the branch on {git.remote}."
+    if fork_point is not None:
+        return _age_since_split(
+            git, path, fork_point=fork_point, other_commit=other_commit, other_version=other_version
         )
 
+    # No common commit is visible, as in a shallow clone.
+    if own_version in _versions_in(git, other_commit, path):
+        return Age.BEHIND  # The other branch once had this very file, and has replaced it.
+    raise GitError(
+        f"this checkout is too shallow, or shares no commit with the branch on {git.remote}."
+    )
+
+
+def _age_since_split(
+    git: Git, path: str, *, fork_point: str, other_commit: str, other_version: str | None
+) -> Age:
+    """Tell whether the checkout's copy of a file is up to date with a branch that it split from.
+
+    Suppose that the file said A at the split (`fork_point`), and the checkout changed it to B.
+    `other_version` is the hash of the file as the other branch has it now.
+    """
     shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if shared_version == other_version:
-        return Age.CURRENT  # Only the checkout has edited the file since the two last agreed.
-
-    # The other branch has a newer edit. If the two agreed on some content after they split, the
-    # other branch had taken over the checkout's edit first.
-    agreed_after_split = shared_version != version_at(git, fork_point, path)
-    return Age.SUPERSEDED if agreed_after_split else Age.BEHIND
+        return Age.CURRENT  # The other branch still has A.
+    if shared_version == version_at(git, fork_point, path):
+        return Age.BEHIND  # The other branch went from A to C.
+    return Age.SUPERSEDED  # The other branch merged B, and then went on to C.
 
 
 def version_at(git: Git, commit: str, path: str) -> str | None:

@@ -122,19 +122,19 @@ class Relay:
         self._given_answers: dict[_Question, bytes] = {}
 
     def variables(self) -> dict[str, str]:
-        """Return the environment variables that make Git and ssh send their prompts to keyctl.
+        """Return the environment variables that send Git's and ssh's terminal prompts to keyctl.
 
-        Both can run an "askpass" program to get a password. keyctl's program replaces only the
-        prompts that would otherwise appear on the terminal.
+        Both can run an "askpass" program to get a password. Prompts that already go to the user's
+        own askpass program must keep going there.
         """
         users_program = os.environ.get("SSH_ASKPASS")
         if users_program and os.environ.get("SSH_ASKPASS_REQUIRE") in ("prefer", "force"):
-            return {}  # The user has told ssh to use their program, even on a terminal.
+            return {}  # Both Git and ssh already use the user's program.
 
         variables = {"SSH_ASKPASS": str(self._askpass_program), "SSH_ASKPASS_REQUIRE": "force"}
         if users_program:
-            # Unlike ssh, Git uses the user's SSH_ASKPASS even on a terminal. Git looks at
-            # GIT_ASKPASS first, so setting that keeps Git on the user's program.
+            # Only Git uses the user's program. Keep it so with GIT_ASKPASS, which Git prefers to
+            # the SSH_ASKPASS that was just replaced.
             variables["GIT_ASKPASS"] = os.environ.get("GIT_ASKPASS", users_program)
         return variables
 

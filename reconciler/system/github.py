@@ -152,15 +152,19 @@ class GitHub:
 
 
 def _error_from_exception(error: Exception) -> GitHubError:
-    """Build the error for a request that got no usable reply from GitHub."""
+    """Build the error for a request that got no usable reply from GitHub.
+
+    In the result, `refused` means that the request surely changed nothing on GitHub.
+    `passing_fault` describes a temporary failure, and is None if a retry cannot help.
+    """
     if isinstance(error, TrustError):  # TLS could not be set up, so nothing was sent.
         return GitHubError(str(error), status=None, refused=True, passing_fault=None)
 
-    message = f"cannot reach GitHub: {quote_masked(error)}."
-    surely_changed_nothing = never_sent(error)
-    temporary_failure = passing_fault_of_exception(error)  # None if a retry would be futile.
     return GitHubError(
-        message, status=None, refused=surely_changed_nothing, passing_fault=temporary_failure
+        f"cannot reach GitHub: {quote_masked(error)}.",
+        status=None,
+        refused=never_sent(error),
+        passing_fault=passing_fault_of_exception(error),
     )
 
 

@@ -26,20 +26,19 @@ _GITHUB_NAME = "[A-Za-z0-9]+(?:[-_]+[A-Za-z0-9]+)*"
 _GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 
 
-def plan(plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
+def plan(key_plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
     """Render a plan as Markdown, for a comment on a pull request.
 
     `sandbox` marks the title as that of a trial run against a simulated API. Pass
     `is_for_review=False` if nobody will approve the plan from this page.
     """
-    page = Page(plan_wording.summarize_plan(plan), sandbox)
-    for paragraph in _plan_introduction(plan):
+    page = Page(plan_wording.summarize_plan(key_plan), sandbox)
+    for paragraph in _plan_introduction(key_plan):
         page.add_paragraph(paragraph)
-    # In some runs, each key's changes are approved separately. Such a run applies only the changes
-    # that the reviewers saw, so the page must record them.
-    if is_for_review and plan.options.kind.applies_key_by_key:
-        _add_hidden_list_of_edits(page, plan)
-    _add_plan_sections(page, plan)
+    if is_for_review and key_plan.options.kind.applies_key_by_key:
+        # After the merge, keyctl reads this list back, and skips edits that reviewers did not see.
+        _add_hidden_list_of_edits(page, key_plan)
+    _add_plan_sections(page, key_plan)
     return page
 
 
@@ -193,16 +192,19 @@ def _handle_entry(handle: str, message: str) -> Entry:
 
 
 def _hold_entry(prefix: str, hold: Hold) -> Entry:
-    """Write the list item that says why keyctl skips (holds) the edits to one key."""
+    """Write the list item that says why keyctl skips (holds) the edits to one key.
+
+    The item has a full form, and a short form for a page that is running out of room.
+    """
     entry = message_entry(prefix, hold.message)
-    edits_awaiting_approval = hold.review_steps
-    if not edits_awaiting_approval:
+    awaits_approval = bool(hold.review_steps)
+    if not awaits_approval:
         return entry
 
-    # The user approves the edits by quoting this hash. Keep it even in the item's short form, which
-    # is shown when the page runs out of room.
-    digest = key_digest(edits_awaiting_approval)
-    return entry._replace(short=f"{prefix}digest `{digest}`")
+    # The full message includes a code (a digest) that the user must quote to approve the edits.
+    # Cutting the message short could lose that code, so show only the code instead.
+    digest = key_digest(hold.review_steps)
+    return Entry(entry.full, short=f"{prefix}digest `{digest}`")
 
 
 def _diagnostic_entries(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
@@ -216,18 +218,21 @@ def _diagnostic_entries(diagnostics: Iterable[Diagnostic]) -> list[Entry]:
     return entries
 
 
-def result(result: Result) -> Page:
-    """Render the end of a run as Markdown: what failed, what was not done, and what was done."""
-    page = Page(plan_wording.summarize_result(result), sandbox=False)
-    if result.error:
-        page.add_error("", result.error)
+def result(run: Result) -> Page:
+    """Render the end of a run as Markdown: what failed, what was not done, and what was done.
 
-    entries_by_status = _entries_by_status(result)
-    # If the page is too long, each section in turn may take its share of the room that is left.
+    If the page is too long, the urgent sections get their space first. Each section in turn may
+    take a fraction (`share_of_room`) of the space still left, so the fractions need not sum to 1.
+    """
+    page = Page(title=plan_wording.summarize_result(run))
+    if run.error:
+        page.add_error("", run.error)
+
+    entries_by_status = _entries_by_status(run)
     page.add_section("Failed", entries_by_status["failed"], share_of_room=0.4, is_urgent=True)
     page.add_section("Not done", entries_by_status["skipped"], share_of_room=0.7, is_urgent=True)
     page.add_section("Done", entries_by_status["done"], share_of_room=0.6)
-    page.add_section("Warnings", _diagnostic_entries(result.plan.diagnostics), share_of_room=0.5)
+    page.add_section("Warnings", _diagnostic_entries(run.plan.diagnostics), share_of_room=0.5)
     return page
 
 
@@ -350,7 +355,7 @@ def status(report: StatusReport, sandbox: bool) -> Page:
     `sandbox` marks the title as that of a trial run against a simulated API.
     """
     alarms = _alarm_entries(report)
-    key_notes = _old_and_revoked_key_entries(report)
+    key_notes = _cut_off_and_old_key_entries(report)
 
     page = Page(report.summary(), sandbox)
     page.add_paragraph(prose(report.describe_limits()))
@@ -372,14 +377,16 @@ def _alarm_entries(report: StatusReport) -> list[Entry]:
     return entries
 
 
-def _old_and_revoked_key_entries(report: StatusReport) -> list[Entry]:
-    """Write a list item for each key that was stopped outside keyctl, or has been replaced."""
+def _cut_off_and_old_key_entries(report: StatusReport) -> list[Entry]:
+    """Write a list item for each key that is cut off, and for each old key.
+
+    A key is cut off if someone stopped it outside keyctl, as by disabling it in the console. An old
+    key is one that a newer key has replaced.
+    """
     entries = []
     for row in report.rows:
-        for note in status_wording.cut_off_notes(row):  # As when someone disabled the key by hand.
-            entries.append(_handle_entry(row.handle, f"{note}."))
-        for note in status_wording.old_key_notes(row, report.now):
-            entries.append(_handle_entry(row.handle, f"{note}."))
+        notes = [*status_wording.cut_off_notes(row), *status_wording.old_key_notes(row, report.now)]
+        entries += [_handle_entry(row.handle, f"{note}.") for note in notes]
     return entries
 
 

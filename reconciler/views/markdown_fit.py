@@ -175,14 +175,23 @@ def _bytes_allowed_for(
     """
     share = int(bytes_left * section.share_of_room)
     if not section.is_urgent:
-        # Leave room for the later sections' short entries, but put this section's own first.
-        unreserved_bytes = bytes_left - short_size_of_rest
-        upper_limit = max(section.short_size, unreserved_bytes)
-        share = min(share, upper_limit)
+        left_for_rest = bytes_left - share
+        share -= _bytes_to_give_up(section, share, shortfall=short_size_of_rest - left_for_rest)
 
     # A section may exceed its share with bytes that would otherwise stay unused.
     bytes_nobody_else_needs = bytes_left - full_size_of_rest
     return max(share, bytes_nobody_else_needs)
+
+
+def _bytes_to_give_up(section: Section, share: int, *, shortfall: int) -> int:
+    """Return how much of its `share` of bytes a section gives to later sections that lack room.
+
+    They lack `shortfall` bytes. The section keeps enough to show its own entries in short form.
+    """
+    spare_bytes = share - section.short_size
+    if shortfall <= 0 or spare_bytes <= 0:
+        return 0
+    return min(shortfall, spare_bytes)
 
 
 def _fit_entries(entries: Sequence[Entry], bytes_allowed: int) -> _FittedEntries:
