@@ -61,37 +61,24 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     dialogue.confirm([f"{target.handle}: {_describe_key(key, target)}" for key in target.keys])
 
     keys_not_disabled = _disable_keys(target, cloud, dialogue)
-    is_complete = _complete_revocation(target, workspace, dialogue)
+    has_missed_newer_key = _report_missed_newer_key(target, dialogue)
+    will_stay_disabled = _prevent_reenabling(target, workspace, dialogue)
+    is_complete = will_stay_disabled and not has_missed_newer_key
 
-    # These details come last because the activity log is slow. Ctrl-C during that wait must not
-    # hide a failure to disable a key.
-    for line in _describe_handle(target, workspace):
+    for line in _describe_owner_and_destinations(target, workspace):
         dialogue.report(line)
+    # The search for keys that were made with the leaked key is slow, so it comes last.
+    # A user who presses Ctrl-C during the search has then seen any errors already.
     for line in describe_keys_made_with(target, cloud, workspace.environment):
         dialogue.report(line)
 
-    next_step = _next_step_after_any_warning(target, workspace)
-    return _conclude(
+    next_step = _advise_on_next_step(target, workspace)
+    return _report_failure_and_adjust_advice(
         next_step, dialogue, keys_not_disabled=keys_not_disabled, is_complete=is_complete
     )
 
 
-def _complete_revocation(target: Target, workspace: Workspace, dialogue: Dialogue) -> bool:
-    """Look for what could undermine a revocation, report it, and return True if all is well.
-
-    A newer key may have been missed, or a later apply might enable the leaked key again.
-    """
-    missed_key_errors = _errors_about_missed_newer_key(target)
-    for message in missed_key_errors:
-        dialogue.fail(message)
-
-    reenabling_errors = _prevent_reenabling(target, workspace)
-    for message in reenabling_errors:
-        dialogue.fail(message)
-    return not missed_key_errors and not reenabling_errors
-
-
-def _next_step_after_any_warning(target: Target, workspace: Workspace) -> str:
+def _advise_on_next_step(target: Target, workspace: Workspace) -> str:
     """Say what to do after a revocation. A user whose clone may be a fork must fix that first."""
     next_step = describe_next_step(target, workspace)
     has_warned_of_fork = bool(workspace.state_warnings)
@@ -101,7 +88,7 @@ def _next_step_after_any_warning(target: Target, workspace: Workspace) -> str:
     return next_step
 
 
-def _conclude(
+def _report_failure_and_adjust_advice(
     next_step: str, dialogue: Dialogue, *, keys_not_disabled: list[LiveKey], is_complete: bool
 ) -> str:
     """Report any failure of the revocation once more, and return the advice that ends the output.
@@ -174,22 +161,23 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         )
 
 
-def _errors_about_missed_newer_key(target: Target) -> list[str]:
-    """Return a list with an error if `keyctl revoke` has missed a newer key, or else an empty list.
+def _report_missed_newer_key(target: Target, dialogue: Dialogue) -> bool:
+    """Show an error and return True if `keyctl revoke` has missed a newer key than the revoked key.
 
     For example, a Git revert restores the state from before a rotation. `revoke` then disables the
     key in that state, while the key from the rotation goes on working.
     """
     revoked_key = _revoked_current_key(target)
     if revoked_key is None:
-        return []
+        return False
 
     handle = target.handle
     newer_key = target.prior.newer_keys.get(handle)  # A key that the API has and the state lacks.
     if not newer_key:
-        return []
+        return False
     fact, remedy = contradictions.describe_outdated_state(handle, revoked_key, newer_key)
-    return [f"{handle}: {fact}. Disable the later key in the console. {remedy}"]
+    dialogue.fail(f"{handle}: {fact}. Disable the later key in the console. {remedy}")
+    return True
 
 
 def _revoked_current_key(target: Target) -> KeyRecord | None:
@@ -197,46 +185,50 @@ def _revoked_current_key(target: Target) -> KeyRecord | None:
 
     An old key is one that a rotation had replaced already.
     """
-    if target.is_old_key:
-        return None
-    return target.record
+    if target.includes_current_key:
+        return target.record
+    return None
 
 
-def _prevent_reenabling(target: Target, workspace: Workspace) -> list[str]:
-    """Make sure that a later `keyctl apply` cannot quietly enable the revoked key again.
+def _prevent_reenabling(target: Target, workspace: Workspace, dialogue: Dialogue) -> bool:
+    """Make sure that a later `keyctl apply` cannot quietly enable the key that was just revoked.
 
-    Return a list with an error message if that fails, and otherwise an empty list.
+    Return True on success. On failure, show an error and return False.
     """
-    handle = target.handle
-    revoked_key = _revoked_current_key(target)
-    if revoked_key is None:
-        return []  # The leaked key was replaced earlier, and an apply never enables such a key.
-    if _apply_will_notice_revocation(revoked_key, target):
-        return []
+    if not _must_record_revocation(target):
+        return True
 
     try:
-        _record_revocation(workspace, handle)
+        _record_revocation(workspace, target.handle)
     except KeyctlError as error:
-        return [
-            f"{handle}: the key is disabled, but an edit of the manifest could enable it again. "
-            f"keyctl could not record the revocation, since {error}"
-        ]
-    return []
+        dialogue.fail(
+            f"{target.handle}: the key is disabled, but an edit of the manifest could enable it "
+            f"again. keyctl could not record the revocation, since {error}"
+        )
+        return False
+    return True
 
 
-def _apply_will_notice_revocation(revoked_key: KeyRecord, target: Target) -> bool:
-    """Return whether a later apply can tell, without a note in the state, that a key was revoked.
+def _must_record_revocation(target: Target) -> bool:
+    """Return whether a revoked key needs a note in the state, so that no apply quietly enables it.
 
-    It can if the last apply left the key enabled, because the key is now unexpectedly disabled.
+    Usually no note is needed. An apply that expects an enabled key, and finds the key disabled,
+    already treats the key as revoked.
     """
+    revoked_key = _revoked_current_key(target)
+    if revoked_key is None:
+        return False  # Only keys from before a rotation were revoked. No apply enables those.
+
     as_last_applied = target.prior.last_applied.get(revoked_key.id, revoked_key)
-    return as_last_applied.settings.enabled
+    apply_expects_enabled_key = as_last_applied.settings.enabled
+    return not apply_expects_enabled_key
 
 
 def _record_revocation(workspace: Workspace, handle: str) -> None:
-    """Note in the state that the current key of a manifest entry (handle) was revoked.
+    """Note in the state that the current key of the manifest entry named `handle` was revoked.
 
-    The key then counts as possibly leaked, so an apply enables it only with `--allow-reenable`.
+    An apply then enables the key only with `--allow-reenable`. Raise KeyctlError if the note cannot
+    be saved. The error's text completes "keyctl could not record the revocation, since ...".
     """
     if workspace.environment.pipeline and workspace.environment.committed_state_file():
         # The state is a file in Git, and a pipeline's revoke job makes no commits. So an edit of
@@ -258,7 +250,7 @@ def _name_key(key: LiveKey, target: Target) -> str:
 
     An old key usually has the same name as its replacement, so the name alone would be ambiguous.
     """
-    old_key_ids = {old_key.id for old_key in target.prior[target.handle].old_keys}
+    old_key_ids = {old_key.id for old_key in target.keyring.old_keys}
     user_named_old_key = target.is_old_key
     if user_named_old_key or key.id in old_key_ids:
         return f"the old key {label_key(key)}"
@@ -275,7 +267,7 @@ def _describe_key(key: LiveKey, target: Target) -> str:
     return f"{_name_key(key, target)}, roles {roles}, {last_use}"
 
 
-def _describe_handle(target: Target, workspace: Workspace) -> list[str]:
+def _describe_owner_and_destinations(target: Target, workspace: Workspace) -> list[str]:
     """Say whose key it is and where its secret went, so that its users can be told."""
     record = target.record
     destinations = "none: keyctl has never seen its secret"

@@ -13,25 +13,15 @@ from reconciler.remedies.actions import Rotate
 
 def describe_next_step(target: Target, workspace: Workspace) -> str:
     """Say what the user should do after `revoke` has disabled the leaked keys in `target`."""
-    old_key = _revoked_old_key(target)
+    if target.includes_current_key:
+        return _next_step_for_new_credential(target, workspace)
+
+    disabled_key = target.keys[0]
+    old_key = target.keyring.old_key(disabled_key.id)
     if old_key:
         # The user may need no new credential, since a rotation had replaced the leaked key already.
         return _next_step_for_old_key(old_key, target, workspace)
     return _next_step_for_new_credential(target, workspace)
-
-
-def _revoked_old_key(target: Target) -> OldKey | None:
-    """Return the first revoked key if only old keys were revoked, and otherwise None.
-
-    An old key is one that a rotation had replaced already.
-    """
-    has_current_key = target.record is not None
-    user_named_an_old_key = target.is_old_key
-    if has_current_key and not user_named_an_old_key:
-        return None  # The current key was revoked too.
-
-    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
-    return keyring.old_key(target.keys[0].id)
 
 
 def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
@@ -96,7 +86,7 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
 
     The advice is printed after "Next:". It depends on whether applications still used that key.
     """
-    keyring = target.prior[target.handle]  # All the keys of this manifest entry.
+    keyring = target.keyring  # The current key and the old keys.
     if keyring.current and keyring.current.pending_merge:
         # The new key's secret file is not on the main branch yet, so applications were still using
         # the old key. `pending_merge` names the pull request or the commit that has the file.
@@ -105,9 +95,8 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
             "key, so they are locked out until that merge."
         )
 
-    # A standby key comes from an interrupted delivery. Its secret may be stored where applications
-    # read it, and no newer secret has overwritten it yet.
-    if old_key.phase is Phase.STANDBY:
+    secret_may_still_be_stored = old_key.phase is Phase.STANDBY  # After an interrupted run.
+    if secret_may_still_be_stored:
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."

@@ -6,6 +6,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.core.errors import KeyctlError
 from reconciler.model.key_labels import label_key
 from reconciler.model.keys import LiveKey, LiveOrganization
+from reconciler.model.lifecycle import Keyring
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
@@ -29,13 +30,23 @@ class Target(NamedTuple):
         return {key.id for key in self.keys}
 
     @property
+    def keyring(self) -> Keyring:
+        """Everything that the state has under this manifest name: its current key and old keys."""
+        return self.prior[self.handle]
+
+    @property
+    def includes_current_key(self) -> bool:
+        """Whether the keys to disable include the current key, as opposed to only replaced keys."""
+        return self.record is not None and not self.is_old_key
+
+    @property
     def record(self) -> KeyRecord | None:
         """The state's entry for the key that this manifest name (handle) stands for, if it has one.
 
         That is the current key, or else the first key whose creation keyctl began but did not
         finish.
         """
-        recorded_keys = self.prior[self.handle]
+        recorded_keys = self.keyring
         if recorded_keys.current:
             return recorded_keys.current
         if recorded_keys.unfinished_creates:
@@ -112,23 +123,26 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
             "console."
         )
 
-    own_key_ids = _possible_own_key_ids(target, workspace, cloud)
-    if target.key_uuids & own_key_ids:
-        labels = ", ".join(label_key(key) for key in target.keys if key.id in own_key_ids)
+    login_keys = _login_keys_to_be_disabled(target, workspace, cloud)
+    if login_keys:
+        labels = ", ".join(label_key(key) for key in login_keys)
         raise KeyctlError(
             f"{target.handle}: refusing to disable the key that keyctl is running with. Run this "
             f"with another admin key, or disable {labels} in the console."
         )
 
 
-def _possible_own_key_ids(target: Target, workspace: Workspace, cloud: Cloud) -> frozenset[str]:
-    """Return the ID of the API key that keyctl is logged in with, or the IDs of all likely keys."""
-    candidate_ids = organization.running_key_ids(workspace, cloud, target.live)
-    would_block_revocation = bool(target.key_uuids & candidate_ids)
-    if not would_block_revocation:
-        return candidate_ids
+def _login_keys_to_be_disabled(target: Target, workspace: Workspace, cloud: Cloud) -> list[LiveKey]:
+    """Return each key that keyctl is about to disable, but may itself be logged in with.
 
-    # The candidates may be wrong guesses, made because keyctl's real key is too new to be in the
-    # API's list of keys. So add the missing keys to the list, and look again.
-    live = _with_unlisted_keys(cloud, target.live, target.prior.state)
-    return organization.running_key_ids(workspace, cloud, live)
+    `target.keys` are the keys that are about to be disabled.
+    """
+    login_key_ids = organization.running_key_ids(workspace, cloud, target.live)
+    if not any(key.id in login_key_ids for key in target.keys):
+        return []
+
+    # The match may be a wrong guess, if the real login key is too new to be in the API's list of
+    # keys. So complete the list, and check again.
+    complete_list = _with_unlisted_keys(cloud, target.live, target.prior.state)
+    login_key_ids = organization.running_key_ids(workspace, cloud, complete_list)
+    return [key for key in target.keys if key.id in login_key_ids]

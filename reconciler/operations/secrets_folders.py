@@ -53,12 +53,14 @@ class _FolderSearch:
 
     def folder_holds_secret(self, folder: Path, handle: str, record: KeyRecord) -> bool:
         """Return whether a file in the folder holds the secret of the key in `record`."""
-        # A context says which file to read. Try the file that is named after the key first.
-        context = self._environment.delivery_contexts(folder).for_handle(handle)
-        if not _holds_secret(context, record):
-            # After a rename, the file may have the key's former name. Find it by the key's ID.
-            context = self._scan_folder(folder).get(record.id, context)
-        return _holds_secret(context, record)
+        # The secret is usually in the file that is named after the key's handle.
+        usual_file = self._environment.delivery_contexts(folder).for_handle(handle)
+        if _holds_secret(usual_file, record):
+            return True
+
+        # After a rename, the file may still have the key's former name. Find it by the key's ID.
+        files_by_key_id = self._scan_folder(folder)
+        return record.id in files_by_key_id and _holds_secret(files_by_key_id[record.id], record)
 
 
 def _secret_files_by_key_id(environment: Environment, folder: Path) -> dict[str, DeliveryContext]:

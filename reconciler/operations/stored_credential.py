@@ -138,16 +138,20 @@ def search_sources(sources: Iterable[Source], record: KeyRecord, suffix: str | N
     """
     search = Search()
     for source in sources:
-        _search_source(source, search, record=record, suffix=suffix)
+        _search_source(source, search, record=record, key_id_suffix=suffix)
         if search.is_complete:
             break
     return search
 
 
 def _search_source(
-    source: Source, search: Search, *, record: KeyRecord, suffix: str | None
+    source: Source, search: Search, *, record: KeyRecord, key_id_suffix: str | None
 ) -> None:
-    """Read one file or secret store, and add to `search` the key's credential or the problem."""
+    """Look for a key's credential in one file or secret store, and add the outcome to `search`.
+
+    The credential is recognized by the key's `record` and, if known, by the last characters of its
+    Key ID (`key_id_suffix`).
+    """
     try:
         stored = source.read()
     except OutOfUse as error:  # The store has disabled or deleted the secret.
@@ -158,20 +162,21 @@ def _search_source(
         search.problems.append(str(error))
         return
 
-    if stored and _is_credential_of(record, stored, suffix):
+    if stored and _is_credential_of(record, stored, key_id_suffix):
         search.credential_parts.update(_key_id_and_secret_in(stored))
     else:
         _note_missing_credential(source, stored, search)
 
 
 def _note_missing_credential(source: Source, stored: StoredValues | None, search: Search) -> None:
-    """Note in `search` why a file or a secret store lacks the credential that is sought.
+    """Note in `search` why a file or a secret store lacks the current key's credential.
 
-    The kind of problem is noted too, because it decides which remedy the user is given.
+    `stored` is what was found there instead. The kind of problem decides the user's remedy.
     """
+    holds_other_credential = bool(stored)
     if _is_in_another_account(source):
         search.problems.append(f"{source.description} is in another account than this run.")
-    elif stored:
+    elif holds_other_credential:
         search.sources_with_other_credential.append(source)
         search.problems.append(f"{source.description} does not hold the current key.")
     else:

@@ -38,7 +38,7 @@ def find_team_branches(
     if has_sign_of_ci():
         return _branches_for_ci_job(git, branches, declared_name)
     if git.ask("branch", "--show-current"):
-        return _branches_for_person(git, branches, declared_name)
+        return _branches_outside_ci(git, branches, declared_name)
 
     # No branch is checked out. This may be a job on an unknown CI host, so only warn.
     name = declared_name or _default_branch(branches)
@@ -52,31 +52,46 @@ def _branches_for_ci_job(
 ) -> list[TeamBranch]:
     """List the remote branches that a CI job's checkout should be up to date with.
 
-    These are the job's own branch and the branch that the team has declared as its main branch. If
-    neither is known, the remote's default branch is used.
+    `declared_name` is the team's main branch, if the team has declared one.
+    """
+    names = _branch_names_for_ci_job(git, branches, declared_name)
+    triggering_branch = _branch_that_started_job(git)
+
+    team_branches = []
+    for name in names:
+        is_guess = name != declared_name  # keyctl picked this branch without the team's word.
+        # A job may apply a tag or an older commit on purpose. So an outdated checkout is an error
+        # only on the branch that triggered the job.
+        refuses_outdated_checkout = name == triggering_branch
+        team_branches.append(TeamBranch(name, is_guess, is_binding=refuses_outdated_checkout))
+    return team_branches
+
+
+def _branch_names_for_ci_job(
+    git: Git, branches: RemoteBranches, declared_name: str | None
+) -> list[str]:
+    """Name the branch that a CI job runs for, and the team's main branch (`declared_name`).
+
+    If neither is known, name the remote's default branch instead.
     """
     job_branch = _first_on_remote(_guesses_at_job_branch(git, branches), branches)
-    names = _distinct_names(job_branch, declared_name) or _distinct_names(_default_branch(branches))
-
-    # A job may apply a tag or an older commit on purpose. So being behind a branch blocks the job
-    # (`is_binding`) only if the job was started for that very branch.
-    starting_branch = _branch_that_started_job(git)
-    return [
-        TeamBranch(name, is_guess=name != declared_name, is_binding=name == starting_branch)
-        for name in names
-    ]
+    if job_branch or declared_name:
+        return _distinct_names(job_branch, declared_name)
+    return _distinct_names(_default_branch(branches))
 
 
-def _branches_for_person(
+def _branches_outside_ci(
     git: Git, branches: RemoteBranches, declared_name: str | None
 ) -> list[TeamBranch]:
-    """List the remote branches that a person's checkout must be up to date with.
+    """List the remote branches that a checkout on a user's own machine must be up to date with.
 
-    If the team has declared its main branch, only that branch counts. Otherwise keyctl guesses.
+    `declared_name` is the team's main branch, if the team has declared one. Every result has
+    `is_binding` set, so that an outdated checkout gets an error instead of a warning.
     """
     if declared_name:
         return [TeamBranch(declared_name, is_guess=False, is_binding=True)]
 
+    # The team has declared no main branch, so guess.
     names = _distinct_names(_upstream_with_unseen_commits(git, branches), _default_branch(branches))
     return [TeamBranch(name, is_guess=True, is_binding=True) for name in names]
 

@@ -18,29 +18,41 @@ from reconciler.views import markdown
 from reconciler.views.markdown_page import Page
 
 
-class _PlanRecorder:
-    """Remembers the plans that an apply passes to its callbacks, for the job's report."""
+class _PlanWatcher:
+    """Sees an apply's plans before any key changes, and remembers them for the job's report."""
 
-    def __init__(self, request: ApplyRequest) -> None:
-        self._leave_out_unreviewed = request.approve
-        self.last_shown: Plan | None = None
+    def __init__(self, request: ApplyRequest, *, stop_if_leaked_key_is_skipped: bool) -> None:
+        self._request = request
+        self._stops_if_leaked_key_is_skipped = stop_if_leaked_key_is_skipped
         self.full_plan: Plan | None = None  # Still has the work that nobody has reviewed.
+        self.latest_plan: Plan | None = None
 
-    def show(self, plan: Plan) -> None:
-        """Remember the plan that the apply would show to a user."""
-        self.last_shown = plan
+    def request_with_callbacks(self) -> ApplyRequest:
+        """Return the request, with callbacks through which the apply passes its plans here."""
+        return self._request._replace(approve=self._keep_reviewed_changes, show=self._note_plan)
 
-    def keep_reviewed_changes(self, plan: Plan) -> Plan:
+    def _keep_reviewed_changes(self, plan: Plan) -> Plan:
         """Return the plan without its unreviewed changes, and save the full plan for the report."""
-        if self._leave_out_unreviewed is None:
+        leave_out_unreviewed = self._request.approve
+        if leave_out_unreviewed is None:
             return plan  # This run needs no reviews.
         if self.full_plan is None:  # If the apply plans more than once, report the first plan.
             self.full_plan = plan
-        return self._leave_out_unreviewed(plan)
+        return leave_out_unreviewed(plan)
+
+    def _note_plan(self, plan: Plan) -> None:
+        """Remember the apply's latest plan. If so configured, raise if it skips a leaked key."""
+        self.latest_plan = plan
+        if self._stops_if_leaked_key_is_skipped:
+            _stop_if_leaked_key_is_skipped(plan)
 
 
 class _LeakedKeysWouldBeSkipped(Exception):
-    """Stops a merge's apply before it changes anything, because it would leave a leak open."""
+    """Stops a merge's apply before it changes anything, because it would leave a leak open.
+
+    For example, an earlier job was killed while replacing a leaked key. The apply would now skip
+    that key, because an edit of the key awaits review.
+    """
 
     def __init__(self, handles: frozenset[str]) -> None:
         super().__init__()
@@ -48,7 +60,11 @@ class _LeakedKeysWouldBeSkipped(Exception):
 
 
 def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -> JobReport:
-    """Carry out an apply or a rotation in a CI job, and report what it did."""
+    """Carry out an apply or a rotation in a CI job, and report what it did.
+
+    The job may push files to Git, such as encrypted secrets. If the main branch refuses the push,
+    the files go to a side branch that a person must merge.
+    """
     # This is None unless the team keeps keyctl's state in a file that is committed to Git.
     state_file = workspace.environment.committed_state_file()
     if state_file:
@@ -57,57 +73,53 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     reports = _apply_with_leaked_keys_first(workspace, request)
     report = _joined(reports)
 
-    # If the main branch refused the new secret files, they wait on a side branch for a merge.
-    # With a state file, `push_state_file` asks for that merge later.
-    if repository.pending_merge_url and not state_file:
+    if state_file:
+        return report  # The caller has yet to push the state file, and asks for any merge then.
+    if repository.pending_merge_url:
         plans = [part.plan for part in reports if part.plan]
         return _with_request_to_merge(report, plans, repository.pending_merge_url)
     return report
 
 
 def _apply_with_leaked_keys_first(workspace: Workspace, request: ApplyRequest) -> list[JobReport]:
-    """Run the requested apply, after an extra run for any leaked keys that it would skip.
+    """Run the requested apply, but first replace any leaked keys that the apply would skip.
 
-    For example, an earlier job was killed while replacing a leaked key, and the apply would skip
-    the key because an edit of it awaits review. Return one report for each run.
+    Return a list with one report for each run.
     """
     try:
         return [_apply_and_report(workspace, request, stop_if_leaked_key_is_skipped=True)]
     except _LeakedKeysWouldBeSkipped as skipped:
-        # A rotation replaces the leaked keys without applying any edit of the manifest.
-        replace_leaked_keys = ApplyRequest(
-            PlanOptions(kind=RunKind.ROTATE, targets=skipped.handles), request.flags
-        )
-        return [
-            run_reporting_errors(lambda: _apply_and_report(workspace, replace_leaked_keys)),
-            run_reporting_errors(lambda: _apply_and_report(workspace, request)),
-        ]
+        # The apply stopped before it changed anything, so it is safe to start again.
+        return _rotate_then_apply(workspace, request, leaked_handles=skipped.handles)
+
+
+def _rotate_then_apply(
+    workspace: Workspace, request: ApplyRequest, *, leaked_handles: frozenset[str]
+) -> list[JobReport]:
+    """Replace the named leaked keys, then run the requested apply, and return both reports."""
+    # A rotation needs no review, because it applies no edit of the manifest.
+    rotation = ApplyRequest(PlanOptions(kind=RunKind.ROTATE, targets=leaked_handles), request.flags)
+    return [
+        run_reporting_errors(lambda: _apply_and_report(workspace, rotation)),
+        run_reporting_errors(lambda: _apply_and_report(workspace, request)),
+    ]
 
 
 def _apply_and_report(
     workspace: Workspace, request: ApplyRequest, *, stop_if_leaked_key_is_skipped: bool = False
 ) -> JobReport:
     """Run one apply or rotation in a CI job, and return the job's report."""
-    recorder = _PlanRecorder(request)
-
-    def inspect_final_plan(plan: Plan) -> None:
-        recorder.show(plan)
-        if stop_if_leaked_key_is_skipped:
-            _stop_if_leaked_key_is_skipped(plan)
-
-    # The apply passes its plan to these two callbacks before it changes any key.
-    recording_request = request._replace(
-        approve=recorder.keep_reviewed_changes, show=inspect_final_plan
-    )
+    watcher = _PlanWatcher(request, stop_if_leaked_key_is_skipped=stop_if_leaked_key_is_skipped)
     try:
-        result = apply_workspace(workspace, recording_request)
+        result = apply_workspace(workspace, watcher.request_with_callbacks())
     except StalePlan:  # The plan has changed since its review, so nothing was applied.
-        if recorder.last_shown is None:
+        if watcher.latest_plan is None:
             raise  # There is no newer plan to show, so the error must speak for itself.
-        return _report_stale_plan(recorder.last_shown)
+        return _report_stale_plan(watcher.latest_plan)
 
+    plan_with_unreviewed_changes = watcher.full_plan
     return JobReport(
-        page=_describe_result(result, request.options, recorder.full_plan),
+        page=_describe_result(result, request.options, plan_with_unreviewed_changes),
         diagnostics=_result_diagnostics(result),
         plan=result.plan,
         commit_message=workspace.store.message,
@@ -115,11 +127,9 @@ def _apply_and_report(
 
 
 def _stop_if_leaked_key_is_skipped(plan: Plan) -> None:
-    """Raise if a plan skips a leaked key that is still waiting to be replaced.
-
-    This concerns only a run in which each key needs its own approval, as after a pull request.
-    """
-    if not plan.options.kind.applies_key_by_key:
+    """Raise if a plan that skips unreviewed keys would leave a leaked key unreplaced."""
+    skips_unreviewed_keys = plan.options.kind.applies_key_by_key
+    if not skips_unreviewed_keys:
         return
 
     leaked_handles = _skipped_leaked_handles(plan)
@@ -131,14 +141,14 @@ def _skipped_leaked_handles(plan: Plan) -> frozenset[str]:
     """Return the names (handles) of the leaked keys that a plan skips instead of replacing."""
     replaced_handles = {change.handle for change in plan.new_keys}
     skipped_handles = plan.held_handles - replaced_handles
+    former_handles = plan.prior.moves  # Such as {"new-name": "old-name"}.
 
     leaked_handles = set()
     for handle in skipped_handles:
-        # `--replace` marks a key as leaked in the state, until its replacement is delivered.
-        if plan.prior[handle].cause is Cause.SUSPECTED_LEAK:
-            # If the plan renames the key, the stored state still has the former handle.
-            stored_handle = plan.prior.moves.get(handle, handle)
-            leaked_handles.add(stored_handle)
+        is_marked_as_leaked = plan.prior[handle].cause is Cause.SUSPECTED_LEAK
+        if is_marked_as_leaked:
+            # A planned rename has not happened yet, so such a key still goes by its former handle.
+            leaked_handles.add(former_handles.get(handle, handle))
     return frozenset(leaked_handles)
 
 
@@ -190,7 +200,7 @@ def _describe_result(result: Result, options: PlanOptions, full_plan: Plan | Non
     if options.replace:
         # A person starts a `--replace` by hand, so no pull request has shown its plan.
         return Page.joined(page, _describe_plan(result.plan))
-    if full_plan and _leaves_out_more_keys(result.plan, than=full_plan):
+    if full_plan and _has_unapproved_changes(full_plan, applied_plan=result.plan):
         # A person must see the unapproved changes in order to approve them.
         introduction = "This is the full plan, including the changes that were not approved:"
         return Page.joined(page, introduction, _describe_plan(full_plan))
@@ -210,9 +220,13 @@ def _describe_plan(plan: Plan) -> Page:
     return markdown.plan(plan, sandbox=False, is_for_review=False)
 
 
-def _leaves_out_more_keys(plan: Plan, *, than: Plan) -> bool:
-    """Tell whether a plan skips more work than another. Each hold is one key's skipped work."""
-    return len(plan.holds) > len(than.holds)
+def _has_unapproved_changes(full_plan: Plan, *, applied_plan: Plan) -> bool:
+    """Tell whether some changes of the full plan were skipped for lack of approval.
+
+    A plan's `holds` list the work that it skips for any reason. The applied plan has the holds of
+    the full plan, and a further hold for each key that lacked approval.
+    """
+    return len(applied_plan.holds) > len(full_plan.holds)
 
 
 def _with_request_to_merge(report: JobReport, plans: list[Plan], merge_url: str) -> JobReport:

@@ -117,7 +117,10 @@ class Action:
 
     @cached_property
     def pull_request(self) -> int | None:
-        """The number of the pull request that is being planned, or None in any other job."""
+        """The number of the pull request that is being planned, or None in any other job.
+
+        A run in a merge queue has None too, so it posts no plan that could count as reviewed.
+        """
         event = github_runner.read_event()
         if self.command == "plan" and "pull_request" in event:
             return int(event["pull_request"]["number"])
@@ -245,10 +248,10 @@ class Action:
                     return self._plan(workspace)
 
     def _plan(self, workspace: Workspace) -> JobReport:
-        """Run the plan job, and warn if a workflow lacks a variable for a new secret store."""
-        report = _preview_merge(workspace, self.reason_to_limit_plan)
+        """Show what a merge would change, and warn if the GitHub workflows need an update first."""
+        report = _preview_merge(workspace, offline_reason=self.reason_to_limit_plan)
         if report.plan is None:
-            return report
+            return report  # Planning failed.
         warnings = outdated_pipeline.warn_about_github_workflows(self.manifest_path, report.plan)
         return report.with_warnings(warnings)
 
@@ -396,27 +399,31 @@ class Action:
         return bool(report.plan.all_review_steps)  # Whether any change needs approval.
 
     def _post_comment_or_issue(self, report: JobReport, page: Page) -> None:
-        """Publish the report as a comment on the run's pull requests, or in a GitHub issue.
-
-        The issue is for `keyctl check` on a branch, which has no pull request to comment on. A run
-        in a merge queue posts nothing, so only the plan on the pull request approves a change.
-        """
+        """Publish the report as a comment on the run's pull requests, or in a GitHub issue."""
         if not boolean_input("comment"):
             return
-        text = page.render(self._comment_size_limit())
-        if self.pull_request and self.reason_to_limit_plan:
-            # The plan was skipped or made offline. Merging approves whatever plan the comment
-            # shows, so replace any earlier plan there with a notice.
-            notice = f"{self._report_heading()}\n\n{self.reason_to_limit_plan.explanation}"
-            self.project.withdraw_plan_comment(self.pull_request, notice)
-        elif self.pull_request:
-            self.project.write_comment(self.pull_request, self.command, text)
 
+        text = page.render(self._comment_size_limit())
+        if self.pull_request:
+            self._update_plan_comment(self.pull_request, text)
         if self.command == "apply":  # Report the result on the pull requests that were just merged.
             for number in self.recent_merges.pull_requests_to_notify():
                 self.project.write_comment(number, self.command, text)
-        if self.runs_check_on_branch:
+        if self.runs_check_on_branch:  # This run has no pull request to comment on.
             check_issue.update_check_issue(self.project, report, self._report_heading())
+
+    def _update_plan_comment(self, pull_request: int, plan_text: str) -> None:
+        """Show the plan in a comment on a pull request, or withdraw the plan that is shown there.
+
+        After the merge, keyctl applies the changes in that comment. So if this job skipped its plan
+        or planned offline, an earlier plan must not remain in the comment.
+        """
+        reason = self.reason_to_limit_plan
+        if reason:
+            notice = f"{self._report_heading()}\n\n{reason.explanation}"
+            self.project.withdraw_plan_comment(pull_request, notice)
+        else:
+            self.project.write_comment(pull_request, self.command, plan_text)
 
     def _comment_size_limit(self) -> Room:
         """Return a GitHub comment's size limit, and the note to show if a report is cut to fit."""

@@ -188,7 +188,10 @@ class GitHubProject:
         return None
 
     def _is_written_by_keyctl(self, post: Json) -> bool:
-        """Tell whether a comment or issue is by the workflows' bot, or by the token's owner."""
+        """Tell whether a comment or issue is by the workflows' bot, or by the token's owner.
+
+        Raise during a GitHub outage, because a wrong False would make keyctl overlook its own plan.
+        """
         user = post.get("user") or {}
         author = user.get("login")
         if not author:
@@ -199,16 +202,22 @@ class GitHubProject:
 
     @cached_property
     def _token_login(self) -> str | None:
-        """The login of the person or app that owns the token, or None if GitHub will not say.
+        """The login of the person or app that owns the token, or None if GitHub refuses to say."""
+        login = self._fetch_login_of_person()
+        if login is not None:
+            return login
+        return self._fetch_login_of_app()
 
-        An outage raises an error. With None, keyctl would not recognize its own plan comment, and
-        would conclude that the pull request approved nothing.
-        """
-        with suppress(KeyError, TypeError):
+    def _fetch_login_of_person(self) -> str | None:
+        """Return the login of the person who owns the token, or None if GitHub refuses to say."""
+        with suppress(KeyError, TypeError):  # There is no reply, or the reply has no login.
             return str(self._call_unless_refused("GET", "/user")["login"])
+        return None
 
-        # Only GraphQL answers for an app's token.
-        with suppress(KeyError, TypeError):
+    def _fetch_login_of_app(self) -> str | None:
+        """Return the login of the app that owns the token, or None if GitHub refuses to say."""
+        with suppress(KeyError, TypeError):  # There is no reply, or the reply has no login.
+            # Only GraphQL answers for an app's token.
             reply = self._call_unless_refused("POST", "/graphql", {"query": "{viewer{login}}"})
             # GraphQL reports its rate limit in a reply with the status 200.
             if "errors" in reply and "RATE_LIMIT" in str(reply["errors"]):

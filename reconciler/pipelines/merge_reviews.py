@@ -24,7 +24,7 @@ def hold_unreviewed(
     """
     deletes_revoked_key = any(change.reason is Reason.REVOKED for change in plan.changes)
     if deletes_revoked_key:  # That is urgent, so it must not depend on GitHub.
-        return _hold_unreviewed_without_waiting(
+        return _drop_unreviewed_from_urgent_plan(
             plan, project=project, merges=merges, manual_digests=manual_digests
         )
 
@@ -40,12 +40,12 @@ def hold_unreviewed(
             return reviewed_plan
 
 
-def _hold_unreviewed_without_waiting(
+def _drop_unreviewed_from_urgent_plan(
     plan: Plan, *, project: GitHubProject, merges: RecentMerges, manual_digests: Collection[str]
 ) -> Plan:
-    """Return the plan without its unreviewed changes, and look for new reviews only once.
+    """Return an urgent plan without its unreviewed changes, even if GitHub is failing.
 
-    If GitHub fails to give the reviews, go on as if there were no new ones.
+    `manual_digests` identify the changes that a person approved by hand when starting the job.
     """
     try:
         new_reviews = _fetch_new_reviews(plan, project, merges)
@@ -53,28 +53,33 @@ def _hold_unreviewed_without_waiting(
         new_reviews = {}
         advice = f"keyctl could not read the latest reviews, so a re-run may help: {error}"
     else:
-        advice = _advice_to_rerun(merges)
+        advice = _advice_to_rerun(merges)  # Empty unless a pull request seems to be missing.
+    # The user sees the advice only beside a change that is dropped.
     return approvals.hold_unapproved(plan, new_reviews, manual_digests, advice=advice)
 
 
 def _fetch_new_reviews(
     plan: Plan, project: GitHubProject, merges: RecentMerges
 ) -> dict[str, list[str]]:
-    """Map each newly merged pull request's number to the digests of the changes that it showed.
-
-    A digest is a hash that identifies a change.
-    """
-    digests_by_pull_request = {}
+    """Return the hashes of the changes that each newly merged pull request showed, by number."""
+    numbers_already_counted = plan.stored_state.approvals  # Saved by earlier runs.
+    hashes_by_number = {}
     for number in merges.pull_requests():
-        if str(number) in plan.stored_state.approvals:
-            continue  # An earlier run recorded this review. It must not count twice.
-        # Older releases of keyctl showed one digest for the whole plan. Such a digest approves only
-        # the run that its own pull request started.
-        started_this_run = number == merges.pull_request_that_started_job()
-        digests_by_pull_request[str(number)] = project.reviewed_digests(
-            number, accept_plan_digest=started_this_run
-        )
-    return digests_by_pull_request
+        if str(number) not in numbers_already_counted:
+            hashes_by_number[str(number)] = _fetch_reviewed_digests(number, project, merges)
+    return hashes_by_number
+
+
+def _fetch_reviewed_digests(
+    pull_request: int, project: GitHubProject, merges: RecentMerges
+) -> list[str]:
+    """Return the hashes (digests) of the changes that keyctl showed on a pull request.
+
+    Older releases of keyctl showed a single digest for the whole plan. Accept that form only if the
+    merge of this pull request started the present job.
+    """
+    started_this_job = pull_request == merges.pull_request_that_started_job()
+    return project.reviewed_digests(pull_request, accept_plan_digest=started_this_job)
 
 
 def _advice_to_rerun(merges: RecentMerges) -> str:

@@ -26,7 +26,7 @@ class ReasonToLimitPlan(NamedTuple):
     skips_plan: bool
 
 
-_NOTHING_CHANGED = ReasonToLimitPlan(
+_ONLY_UNRELATED_FILES_CHANGED = ReasonToLimitPlan(
     "No file that concerns this manifest has changed, so keyctl made no plan.", skips_plan=True
 )
 _ONLY_STATE_CHANGED = ReasonToLimitPlan(
@@ -48,19 +48,27 @@ _DEPENDABOT_CANNOT_READ_STATE = ReasonToLimitPlan(
 
 def find_plan_limit(manifest_path: str, git: Git) -> ReasonToLimitPlan | None:
     """Return why this CI job should skip its plan or plan offline, or None for a normal plan."""
-    reason = None
+    limit_from_files = None
     if github_runner.boolean_input("only-if-changed"):
-        reason = _reason_from_changed_files(manifest_path, git)
-    if reason is _NOTHING_CHANGED:
-        return reason  # The plan is skipped anyway, so missing secrets do not matter.
+        limit_from_files = _limit_from_changed_files(manifest_path, git)
+    if limit_from_files and limit_from_files.skips_plan:
+        return limit_from_files  # The plan is skipped anyway, so missing secrets do not matter.
 
-    needs_api_credentials = github_runner.boolean_input("refresh")
-    if needs_api_credentials and _is_dependabot_without_secrets():
+    limit_from_secrets = _limit_from_missing_secrets(manifest_path)
+    if limit_from_secrets:
+        return limit_from_secrets
+    return limit_from_files
+
+
+def _limit_from_missing_secrets(manifest_path: str) -> ReasonToLimitPlan | None:
+    """Return a reason to limit the plan if Dependabot started a job that lacks needed secrets."""
+    plan_calls_api = github_runner.boolean_input("refresh")  # A refresh reads the live keys.
+    if plan_calls_api and _is_dependabot_without_secrets():
         state_location = _read_manifest_if_possible(manifest_path).backend or ""
         if state_location.startswith("s3://"):
             return _DEPENDABOT_CANNOT_READ_STATE  # Reading from S3 needs secrets too.
         return _DEPENDABOT_HAS_NO_SECRETS
-    return reason
+    return None
 
 
 def _is_dependabot_without_secrets() -> bool:
@@ -72,20 +80,23 @@ def _is_dependabot_without_secrets() -> bool:
     return is_dependabot and not connection.has_credential_variables()
 
 
-def _reason_from_changed_files(manifest_path: str, git: Git) -> ReasonToLimitPlan | None:
-    """Return why a pull request's changed files need no normal plan, or None if they need one."""
+def _limit_from_changed_files(manifest_path: str, git: Git) -> ReasonToLimitPlan | None:
+    """Return a reason to limit the plan if a pull request leaves keyctl's configuration alone.
+
+    For example, an edit of the README needs no plan. Return None to ask for a full plan.
+    """
     changed_paths = find_changed_paths(git, github_runner.read_event())
     if changed_paths is None:
         return None  # The changes are unknown, so they may well concern the manifest.
     if _is_any_changed(_configuration_files(manifest_path), changed_paths):
-        return None
+        return None  # The configuration has changed.
 
     # keyctl may open a pull request to save its state file, and changes no key until that is
     # merged. Such a pull request is planned offline, so that an API outage cannot block its merge.
     state_file = Path(manifest_path).with_suffix(".state.json")
     if _is_any_changed([state_file], changed_paths):
         return _ONLY_STATE_CHANGED
-    return _NOTHING_CHANGED
+    return _ONLY_UNRELATED_FILES_CHANGED
 
 
 def _configuration_files(manifest_path: str) -> list[Path]:

@@ -73,28 +73,33 @@ class Repository:
         `propose_merge` is then called, and returns the link at which a person can merge it.
         """
         self.branch = branch
-        self.git_settings: Settings = git_settings
+        self.git_settings: Settings = git_settings  # Git configuration, such as the job's token.
         self.git = Git(Path(), git_settings)
-        self.trailers: dict[str, str] = {}  # A commit message's last lines, such as "Actor: ann".
-        self.has_pushed_files = False  # Whether this run has pushed any encrypted secret file.
-        self.pending_merge_url: str | None = None  # Set once the rescue branch needs a merge.
 
-        # The hash keeps the branches of one manifest apart from those of another.
+        # Where to push. The hash keeps one manifest's rescue branch apart from another's.
         manifest_hash = hashlib.sha256(manifest_path.encode()).hexdigest()[:8]
         self._rescue_prefix = f"keyctl-rescue/{manifest_hash}-"
         self._rescue_branch = Branch(self.git, f"{self._rescue_prefix}files")
-        self._trial_branch_name = f"{self._rescue_prefix}trial"
         self._main_branch = Branch(self.git, branch)
-
         self._propose_merge = propose_merge
+
+        # What to push.
         self._state_path: str | None = None  # None if the state is not a file in the repository.
         self._commit_message = ""
+        self.trailers: dict[str, str] = {}  # A commit message's last lines, such as "Actor: ann".
         self._paths_waiting_for_push: set[str] = set()
         self._push_lock = threading.Lock()
 
+        # What has been pushed so far.
+        self.has_pushed_files = False  # Whether this run has pushed any encrypted secret file.
+        self.pending_merge_url: str | None = None  # Set once the rescue branch needs a merge.
+
     def catch_up(self) -> None:
-        """Fast-forward the checkout, since an earlier run may have pushed while this one waited."""
-        # This job has written no state yet, so any marker is from an earlier job in this folder.
+        """Prepare the checkout for a new job: clear a leftover file, and pull the latest commits.
+
+        An earlier job may have pushed while this job waited for its turn.
+        """
+        # This file means "the job has a state file to push", which cannot be true of a new job.
         self._unpushed_state_marker.unlink(missing_ok=True)
 
         tip = self._main_branch.tip()
@@ -171,7 +176,7 @@ class Repository:
         Only a real push tests the remote's rules, such as one that demands signed commits. The
         commit goes to a temporary branch or, if that is refused, to the main branch.
         """
-        trial_branch = Branch(self.git, self._trial_branch_name)
+        trial_branch = Branch(self.git, f"{self._rescue_prefix}trial")
         message = "keyctl: check that a push is allowed"
         try:
             self._commit_and_push(trial_branch, files={}, message=marked_to_skip_ci(message))
@@ -324,17 +329,18 @@ class Repository:
         )
         return self._find_keyctl_commit(tip) or tip
 
-    def _unmerged_paths(self, commit: str) -> Iterator[str]:
-        """Yield the paths that a commit changed, and that still await a merge into the main branch.
+    def _unmerged_paths(self, side_commit: str) -> Iterator[str]:
+        """Yield the files that a commit on a side branch changed, and that still await a merge.
 
-        If a file has changed on the main branch too, it was merged, or a newer version is there.
+        A merge would have changed the file on the main branch. So a file counts as unmerged if the
+        main branch has left it untouched since the side branch forked off.
         """
-        parent_commit = f"{commit}^"  # The main branch, as it was when the commit was made.
+        fork_point = f"{side_commit}^"  # keyctl makes each commit on top of the main branch.
         main_tip = self._main_branch.tip()
-        for path in self._paths_changed_between(parent_commit, commit):
-            content_now = self._main_branch.read(main_tip, path)
-            content_then = self._main_branch.read(parent_commit, path)
-            if content_now == content_then:
+        for path in self._paths_changed_between(fork_point, side_commit):
+            content_on_main = self._main_branch.read(main_tip, path)
+            content_at_fork = self._main_branch.read(fork_point, path)
+            if content_on_main == content_at_fork:
                 yield path
 
     def _needs_more_history(self, branch_tip: str) -> bool:

@@ -106,15 +106,27 @@ def github_id_token(oidc: OidcSignIn) -> Secret:
     if not url or not request_token:
         raise KeyctlError("the job needs the permission `id-token: write`.")
 
-    masked_token = Secret(request_token)  # From now on, keyctl masks the token in all output.
-    url_without_query = checked_url(url.partition("?")[0], setting_name="its address")
-    retry_time_limit = Patience(_LONGEST_WAIT_FOR_ID_TOKEN, JobLogReporter())
-    with tls.open_session(url_without_query, _GITHUB_TOKEN_SERVICE) as session:
-        session.headers.update({"Authorization": f"Bearer {masked_token.reveal()}"})
-        # Try again after a temporary (passing) fault, such as a server error.
-        return repeat_after_passing_faults(
-            lambda: _request_id_token(session, url, oidc.audience), retry_time_limit
-        )
+    with _open_github_session(url, Secret(request_token)) as session:
+        return _request_id_token_with_retries(session, url, oidc.audience)
+
+
+def _open_github_session(url: str, request_token: Secret) -> requests.Session:
+    """Open an HTTP session that sends `request_token`. Raise if `url` is unsafe for a secret."""
+    url_without_query = url.partition("?")[0]  # The safety check accepts no query.
+    # An error reads "its address must look like ...", so that the URL itself is never printed.
+    safe_url = checked_url(url_without_query, setting_name="its address")
+
+    session = tls.open_session(safe_url, _GITHUB_TOKEN_SERVICE)
+    session.headers.update({"Authorization": f"Bearer {request_token.reveal()}"})
+    return session
+
+
+def _request_id_token_with_retries(session: requests.Session, url: str, audience: str) -> Secret:
+    """Ask GitHub for the job's OIDC token, and retry for a while after a temporary failure."""
+    time_limit = Patience(_LONGEST_WAIT_FOR_ID_TOKEN, JobLogReporter())
+    return repeat_after_passing_faults(
+        lambda: _request_id_token(session, url, audience), time_limit
+    )
 
 
 def _request_id_token(session: requests.Session, url: str, audience: str) -> Secret:
@@ -124,11 +136,13 @@ def _request_id_token(session: requests.Session, url: str, audience: str) -> Sec
         reply.raise_for_status()
         return Secret(reply.json()["value"])
     except (OSError, KeyError, ValueError) as error:
-        message = f"GitHub gave no OIDC token: {quote_masked(error)}."
-        changed_nothing = True  # Asking for a token has no side effect, so a retry is safe.
-        temporary_fault = passing_fault_of_exception(error)  # None if a retry would not help.
         raise GitHubError(
-            message, status=None, refused=changed_nothing, passing_fault=temporary_fault
+            f"GitHub gave no OIDC token: {quote_masked(error)}.",
+            status=None,
+            # This tells the caller that the request had no effect, so a retry is safe.
+            refused=True,
+            # This tells the caller whether the failure is temporary, so that a retry may help.
+            passing_fault=passing_fault_of_exception(error),
         ) from None
 
 

@@ -129,11 +129,11 @@ def _destinations_after_move(
 
 
 def with_literal_placeholders(key: DesiredKey, record: KeyRecord | None) -> DesiredKey:
-    """Return `key`, with the destinations of `record` if only an unfilled `{handle}` differs.
+    """Return the manifest entry `key`, adjusted to keep the paths that keyctl version 1 saved.
 
-    Say that a key's name (its handle) is `etl`, and its destination is `keys/{handle}`. Today that
-    means `keys/etl`, but version 1 of keyctl used the path literally, and saved it so in `record`.
-    Keep the literal path, because a changed destination would make keyctl replace the key.
+    For a key named `etl`, the destination `keys/{handle}` means `keys/etl` today. Version 1 used
+    the path literally, and saved `keys/{handle}` in the key's `record`. Keep the saved path,
+    because a changed destination would make keyctl replace the key.
     """
     if record is None or record.destinations == key.destinations:
         return key
@@ -158,26 +158,43 @@ def plan_import(
     state_is_outdated: bool,
     advisor: Advisor,
 ) -> PlannedImport:
-    """Plan to start managing the existing key that a manifest entry names in `importId`.
+    """Plan to start managing the existing key that a manifest entry (`key`) names in `importId`.
 
-    `key` is the entry, and `declared_record` is the entry in the form that keyctl saves. `current`
-    is the key that the entry has so far, if any. An entry's name is its handle.
+    `current` is the key that the entry has so far, if any. `state_is_outdated` means that `current`
+    has been replaced by a rotation which keyctl's state does not show.
     """
     if key.import_id is None:
         return PlannedImport(None, [])
 
-    managing_handle = handles_by_key_id.get(key.import_id)  # Set if the key is managed already.
-    is_importable = key.import_id in live.keys and not managing_handle
-    # An entry has room for the imported key if its own key is missing, deleted or replaced.
-    has_room = current is None or _is_superseded(current, live, state_is_outdated)
-    if current and not (is_importable and has_room):
-        warnings = _warn_about_ignored_import(
-            key, current, managing_handle=managing_handle, is_importable=is_importable
-        )
-        return PlannedImport(None, warnings)
-    if managing_handle:
-        return PlannedImport(None, [_refuse_import_of_managed_key(key, managing_handle)])
+    managing_handle = handles_by_key_id.get(key.import_id)
+    if managing_handle:  # Some entry has this key already.
+        return PlannedImport(None, _report_key_already_managed(key, current, managing_handle))
+    if current and key.import_id not in live.keys:
+        return PlannedImport(None, [])  # An old `importId` may stay after its key was deleted.
+    if current and current.id in live.keys and not state_is_outdated:
+        # An import must not displace a key that still exists and is up to date.
+        problem = f"is not imported, since this handle already has key {current.id}."
+        return PlannedImport(None, [_import_warning(key, problem)])
 
+    return _plan_import_of_unmanaged_key(
+        key, declared_record, predecessor=current, live=live, advisor=advisor
+    )
+
+
+def _plan_import_of_unmanaged_key(
+    key: DesiredKey,
+    declared_record: KeyRecord,
+    *,
+    predecessor: KeyRecord | None,
+    live: LiveOrganization,
+    advisor: Advisor,
+) -> PlannedImport:
+    """Plan to import the key in a manifest entry's `importId`, or refuse a missing or wrong key.
+
+    `key` is the entry, and `declared_record` is the entry in the form that keyctl saves.
+    `predecessor` is the key that the entry had before, if any.
+    """
+    assert key.import_id is not None
     if live.is_offline:
         # An offline plan does not call the API, so nothing is known of the live key.
         record = declared_record._replace(id=key.import_id)
@@ -193,40 +210,31 @@ def plan_import(
         handle=key.handle,
         live_key=live_key,
         declared_record=declared_record,
-        predecessor=current,
+        predecessor=predecessor,
         now=live.now,
     )
-    warnings = _warn_if_deleted_key_stays_delivered(key, current, live=live, advisor=advisor)
+    warnings = _warn_if_deleted_key_stays_delivered(key, predecessor, live=live, advisor=advisor)
     return PlannedImport(change, warnings)
 
 
-def _is_superseded(current: KeyRecord, live: LiveOrganization, state_is_outdated: bool) -> bool:
-    """Return whether the key that keyctl has on record was deleted or replaced in the meantime.
-
-    `state_is_outdated` means that a rotation replaced the key, but keyctl's state does not show it.
-    """
-    was_deleted = current.id not in live.keys
-    return was_deleted or state_is_outdated
-
-
-def _warn_about_ignored_import(
-    key: DesiredKey, current: KeyRecord, *, managing_handle: str | None, is_importable: bool
+def _report_key_already_managed(
+    key: DesiredKey, current: KeyRecord | None, managing_handle: str
 ) -> list[Diagnostic]:
-    """Warn that a manifest entry keeps its `current` key, if its `importId` looks like a mistake.
+    """Return any error or warning for an `importId` that names a key which keyctl manages already.
 
-    `managing_handle` names the entry that already manages the key to import, if any entry does.
+    `key` is the manifest entry with the `importId`, and `current` is that entry's own key, if any.
+    The key to import belongs to the entry named `managing_handle`.
     """
-    if managing_handle and managing_handle != key.handle:
-        problem = (
-            "is not imported, because keyctl already manages it under the handle "
-            f"{managing_handle}. This block still applies to key {current.id}."
-        )
-        return [_import_warning(key, problem)]
-    if is_importable:
-        problem = f"is not imported, since this handle already has key {current.id}."
-        return [_import_warning(key, problem)]
-    # `importId` may stay in the manifest after its key was imported, and even after it was deleted.
-    return []
+    if current is None:
+        return [_refuse_import_of_managed_key(key, managing_handle)]
+    if managing_handle == key.handle:
+        return []  # This entry imported the key earlier, and `importId` may stay in the manifest.
+
+    problem = (
+        "is not imported, because keyctl already manages it under the handle "
+        f"{managing_handle}. This block still applies to key {current.id}."
+    )
+    return [_import_warning(key, problem)]
 
 
 def _refuse_import_of_managed_key(key: DesiredKey, managing_handle: str) -> Diagnostic:
@@ -293,14 +301,15 @@ def _record_before_import(
     live_key: LiveKey, declared_record: KeyRecord, now: datetime
 ) -> KeyRecord:
     """Describe an existing key as it is before its import, for the "before" side of a plan."""
-    # If the key does not work, record why, so that no apply enables it again without consent.
+    # `cut_off` notes why a key does not work, such as "disabled". An apply then needs the user's
+    # consent to make the key work again.
     why_unusable = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
     record = KeyRecord(live_key.id, live_key.settings, live_key.created_at, cut_off=why_unusable)
 
-    # If the manifest does not say where to store the secret, a default destination applies. The
-    # user made no edit there, so the plan should show the same destination on both sides.
-    if all(destination.is_default for destination in declared_record.destinations):
-        return record._replace(destinations=declared_record.destinations)
+    destinations = declared_record.destinations  # Where the manifest says to store the secret.
+    if all(destination.is_default for destination in destinations):
+        # Copy the default, or the plan would show it as a destination that the user has added.
+        return record._replace(destinations=destinations)
     return record
 
 

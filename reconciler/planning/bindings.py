@@ -159,25 +159,30 @@ def _find_in_service(
 
 
 def _guess_endpoint(
-    named: NamedEndpoint, saved_bindings: Bindings, *, service_id: str | None
+    item: NamedEndpoint, saved_bindings: Bindings, *, service_id: str | None
 ) -> QueryEndpoint:
-    """Work out which endpoint an item of `queryEndpoints` means, when the API cannot tell.
+    """Find the endpoint that an item of the manifest's `queryEndpoints` means, without the API.
 
-    The item, `named`, gives a service and optionally one of its endpoints. `saved_bindings` has the
-    endpoints that keyctl saved for the key earlier. `service_id` is None if it is unknown.
+    Prefer an endpoint that keyctl saved in an earlier run (`saved_bindings`).
     """
     for endpoint in saved_bindings.endpoints:
-        if _refers_to(named, endpoint):
+        if _refers_to(item, endpoint):
             return endpoint
+    return _endpoint_from_names(item, known_service_id=service_id)
 
-    # No saved endpoint fits, so build one, with a placeholder for each ID that is unknown. An item
-    # that gives only a service means the endpoint for the whole service.
-    endpoint_id = id_or_placeholder(named.endpoint) if named.endpoint else _SERVICE_WIDE_ID
+
+def _endpoint_from_names(item: NamedEndpoint, *, known_service_id: str | None) -> QueryEndpoint:
+    """Build an endpoint from the names in an item of the manifest's `queryEndpoints`.
+
+    Only the API can turn a name into an ID, so a placeholder stands in for each unknown ID.
+    """
+    # An item that gives only a service means the endpoint for the whole service.
+    endpoint_id = id_or_placeholder(item.endpoint) if item.endpoint else _SERVICE_WIDE_ID
     return QueryEndpoint(
-        service_id=service_id or id_or_placeholder(named.service),
+        service_id=known_service_id or id_or_placeholder(item.service),
         id=endpoint_id,
-        service_name=named.service,
-        name=named.endpoint or "",
+        service_name=item.service,
+        name=item.endpoint or "",
     )
 
 
@@ -236,22 +241,23 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 
 
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
-    """Fill in which Query API endpoints must accept a new key, and which must drop older keys.
+    """Fill in the Query API endpoints that a new key gets, and those that the older keys lose.
 
-    The first group goes in the change's `binds`, and the second group in its `unbinds`. `keyring`
-    has the existing keys of the same manifest entry.
+    `keyring` has the older keys of the same manifest entry.
     """
     declared = _bindings_of(change.after)  # The endpoints that the manifest lists.
-    binds = declared.endpoints | _inherited_endpoints(change, keyring, live)
+    granted = declared.endpoints | _endpoints_taken_over_from_old_key(change, keyring, live)
 
     # The key that is being replaced loses the endpoints that the manifest no longer lists.
-    unbinds = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
-    # A key left by an interrupted run may stay in use, so it loses whatever the new key lacks.
-    unbinds |= _endpoints_of_leftover_keys(keyring, declared, live) - binds
-    return replace(change, binds=sort_endpoints(binds), unbinds=sort_endpoints(unbinds))
+    lost_by_old_key = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
+    # An interrupted run may have left keys behind. They must not have more access than the new key.
+    lost_by_leftover_keys = _endpoints_of_leftover_keys(keyring, declared, live) - granted
+
+    lost = lost_by_old_key | lost_by_leftover_keys
+    return replace(change, binds=sort_endpoints(granted), unbinds=sort_endpoints(lost))
 
 
-def _inherited_endpoints(
+def _endpoints_taken_over_from_old_key(
     change: NewKey, keyring: Keyring, live: LiveEndpoints
 ) -> set[QueryEndpoint]:
     """Return the Query API endpoints that a new key takes over from the previous key.

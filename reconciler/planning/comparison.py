@@ -40,13 +40,14 @@ def compare_key(
     *,
     move_or_import: Change | None = None,
 ) -> KeyComparison:
-    """Gather what is needed to compare one entry of the manifest with the key that exists now.
+    """Collect what the manifest asks of one key, and what exists now, for a later comparison.
 
-    `declared` is the entry as written, and `wanted` is the key that it describes. `move_or_import`
-    is set if the plan gives the entry an existing key, by a rename or an import.
+    `declared` is the key's entry in the manifest. `wanted` is the same entry, in the form that
+    keyctl saves. `move_or_import` is set if the plan renames or imports the key.
     """
     keyring = inputs.prior[declared.handle]  # The keys that the state has for this entry.
     if isinstance(move_or_import, Import):
+        # If an earlier run began to replace this entry's key, do not go on to replace the import.
         keyring = _without_unfinished_replacement(keyring)
 
     return KeyComparison(
@@ -104,18 +105,18 @@ def plan_update(comparison: KeyComparison) -> Change | None:
 
 
 def _with_manifest_settings(current: KeyRecord, comparison: KeyComparison) -> KeyRecord:
-    """Return the record of an existing key with the manifest's settings, but its own history."""
+    """Return the record that an existing key will have once it is updated to match the manifest."""
     wanted = comparison.wanted
     settings = wanted.settings._replace(expire_at=_wanted_expiry(comparison, current))
-    # The receipt lists the stores that hold the secret. An update does not move the secret, but the
-    # manifest may now name the same store differently, as by adding its `region`.
+    # The receipt lists the stores that hold the secret. Spell them as the manifest now does.
     receipt = current.with_declared_locations(wanted.destinations).receipt
     return wanted._replace(
-        id=current.id,
         settings=settings,
-        created_at=current.created_at,
         receipt=receipt,
-        cut_off=current.cut_off,
+        # The manifest has no say in these facts about the key.
+        id=current.id,
+        created_at=current.created_at,
+        cut_off=current.cut_off,  # How someone stopped the key from working, if anyone did.
     )
 
 

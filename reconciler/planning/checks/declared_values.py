@@ -63,6 +63,7 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
     """
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
+    # A summary stands for the whole of `hashData`: both the hashes and the suffix.
     old_summary = change.before.hash_data_summary
     new_summary = change.after.hash_data_summary
     if old_summary is None or new_summary is None:
@@ -70,16 +71,16 @@ def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]
 
     has_same_hashes = key.hash_data is not None and key.hash_data.matches(old_summary)
     has_same_suffix = old_summary.suffix == new_summary.suffix
-    if old_summary == new_summary:  # Nothing in `hashData` has changed.
+    if old_summary == new_summary:  # The hashes and the suffix are both unchanged.
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.location_of("hashData"))
-    elif has_same_hashes:
+    elif has_same_hashes:  # Only the suffix has changed.
         message = (
             f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Restore "
             "the earlier `keyIdSuffix`, or make a new credential with `keyctl hash --generate`."
         )
         yield Diagnostic(message, key.location_of("hashData"))
-    elif has_same_suffix:  # Two Key IDs that end alike are probably the same.
+    elif has_same_suffix:  # The hashes have changed, but the Key ID still ends alike.
         message = (
             f"{key.handle}: the new `hashData` seems to have the same Key ID as the old key. The "
             "API may refuse that while the old key exists. Make a new Key ID and secret with "

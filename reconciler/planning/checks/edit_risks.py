@@ -110,16 +110,15 @@ def _reenabling_risks(change: Change, before: KeyRecord, after: KeyRecord) -> It
 
 def _restores_access(change: Change, before: KeyRecord, after: KeyRecord) -> bool:
     """Return whether a change makes an unusable key work, or gives it a working replacement."""
-    if after.settings.enabled and not before.settings.enabled:
+    goes_from_disabled_to_enabled = not before.settings.enabled and after.settings.enabled
+    if goes_from_disabled_to_enabled:
         return True
 
-    # A key is cut off if someone made it unusable other than by an apply, for example by removing
-    # its roles in the console.
-    if not before.cut_off:
-        return False
-
+    # A key can also be stopped in other ways, such as by removing its roles in the console.
+    was_stopped_by_hand = bool(before.cut_off)
+    is_repaired = bool(change.undoes_cut_off)  # For example, the key gets its roles back.
     gets_enabled_replacement = isinstance(change, NewKey) and after.settings.enabled
-    return gets_enabled_replacement or bool(change.undoes_cut_off)
+    return was_stopped_by_hand and (is_repaired or gets_enabled_replacement)
 
 
 def _weaker_schedule_risks(before: Schedule, after: Schedule) -> Iterator[Risk]:

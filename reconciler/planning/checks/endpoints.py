@@ -82,18 +82,20 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
 
 
 def _is_urgent_or_harmless_create(change: Change, endpoint: QueryEndpoint) -> bool:
-    """Return whether a new key should be created even though `endpoint` will not accept it.
+    """Return whether to create a new key even though keyctl cannot give it access to `endpoint`.
 
-    keyctl cannot add keys to a Query API endpoint that someone made in the web console.
+    The key is meant to have that access, because the manifest lists the endpoint or because an
+    earlier key had access.
     """
     if not isinstance(change, NewKey):
         return False
     if change.revokes:
         return True  # Urgent: the new key replaces a key that may have leaked.
-    if change.before is not None:
-        return False  # The endpoint's callers would lose a key that works.
+    replaces_existing_key = change.before is not None
+    if replaces_existing_key:
+        return False  # The endpoint's callers would have to switch to a key that it rejects.
 
-    # No key is replaced, so the create is harmless unless the manifest asks for this endpoint.
+    # Nobody loses access. So the create is harmless, unless the manifest asks for this endpoint.
     declared = change.after.bindings
     manifest_lists_endpoint = declared is not None and endpoint in declared.endpoints
     return not manifest_lists_endpoint
@@ -278,11 +280,9 @@ def _check_role_ids(change: Change) -> Iterator[Diagnostic]:
 
 def _check_endpoints_were_found(change: Change, plan: Plan) -> Iterator[Diagnostic]:
     """Refuse to edit the allowed keys of a Query API endpoint that keyctl could not read."""
-    # Disabling or replacing a key that may have leaked cannot wait, so that is exempt. A delete is
-    # not exempt, but it edits only the endpoints on which keyctl has actually seen the key.
-    is_delete = change.after is None
-    if change.revokes and not is_delete:
-        return
+    disables_or_replaces_leaked_key = change.revokes and change.after is not None
+    if disables_or_replaces_leaked_key:
+        return  # Such a change is too urgent to refuse.
 
     # To bind a key is to add it to an endpoint's allowed keys, and to unbind it is to remove it.
     endpoints_to_edit = (*change.binds, *change.unbinds)

@@ -11,42 +11,45 @@ from reconciler.plans.plan import Plan
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     """Yield errors and warnings if renaming a manifest entry could lose or duplicate its key.
 
-    Each of `plan.links` is a suspected rename: keyctl knows a key by the name `old_handle`, and the
-    manifest seems to declare the same key as `new_handle`. `link.field` is the manifest field that
-    gave the rename away.
+    A link pairs an old entry with a new entry that seems to mean the same key. For example, the
+    user has renamed `etl` to `etl2`, and both have the same `name`.
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
-        if link.field is LinkField.HASH_DATA:
-            yield from _check_shared_credential(plan, link)
-        else:
+
+        have_same_credential = link.field is LinkField.HASH_DATA
+        if have_same_credential:
+            yield from _check_shared_credential(plan, link)  # This covers the delete too.
+        elif not _keeps_key(manifest, link.old_handle):
             yield from _check_delete_of_old_key(plan, link, manifest)
+
+
+def _keeps_key(manifest: Manifest, handle: str) -> bool:
+    """Return whether the manifest lets the key named `handle` go on existing."""
+    # `forget` lists the keys that keyctl stops managing, but does not delete.
+    return handle in manifest.keys or handle in manifest.forget
 
 
 def _check_shared_credential(plan: Plan, link: Link) -> Iterator[Diagnostic]:
     """Refuse a run that changes only one of two manifest entries with the same credential."""
     # If only the old entry's key were deleted, the credential would stop working.
-    yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+    yield from _require_both_in_same_run(plan, link, link.old_handle, other=link.new_handle)
     # If only the new entry's key were created, two keys would have the same credential.
-    yield from _refuse_half_of_rename(plan, link, link.new_handle, other=link.old_handle)
+    yield from _require_both_in_same_run(plan, link, link.new_handle, other=link.old_handle)
 
 
 def _check_delete_of_old_key(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Refuse a delete that would lose a key whose manifest entry seems only to be renamed.
+    """Yield an error if deleting a removed manifest entry's key would leave its users with no key.
 
-    `link` has the entry's old and new names (handles), and the field that gave the rename away.
+    The user has removed the entry `link.old_handle`, and `link.new_handle` seems to take its place.
     """
-    # `forget` lists the entries that keyctl stops managing, without deleting their keys.
-    old_key_stays = link.old_handle in manifest.keys or link.old_handle in manifest.forget
-    if old_key_stays:
-        return
-
-    if link.field is LinkField.IMPORT_ID:
+    new_entry_imports_old_key = link.field is LinkField.IMPORT_ID
+    if new_entry_imports_old_key:
+        # The new entry needs the very key that would be deleted.
         yield from _refuse_delete_of_imported_key(plan, link, manifest)
     else:
-        # The entries share another field, such as `name`. The delete is safe only in a run that
-        # also includes the new entry.
-        yield from _refuse_half_of_rename(plan, link, link.old_handle, other=link.new_handle)
+        # The new entry takes over, so the delete is safe if the same run applies that entry.
+        yield from _require_both_in_same_run(plan, link, link.old_handle, other=link.new_handle)
 
 
 def _plans_routine_delete(plan: Plan, removed_handle: str) -> bool:
@@ -102,7 +105,7 @@ def _refuse_delete_of_imported_key(
     yield Diagnostic(message, location).for_handles(link.old_handle)
 
 
-def _refuse_half_of_rename(
+def _require_both_in_same_run(
     plan: Plan, link: Link, handle: str, *, other: str
 ) -> Iterator[Diagnostic]:
     """Yield an error if a run changes the manifest entry `handle`, but leaves out `other`.

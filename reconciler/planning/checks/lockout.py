@@ -90,14 +90,14 @@ def check_interrupted_creates(plan: Plan) -> Iterator[Diagnostic]:
     now be authenticating with that key. The cleanup may delete the key, and so lock keyctl out.
     """
     handles_by_leftover_key_id = _leftover_keys_at_risk(plan)
-    # A new key may come with an overlap: a time in which the earlier keys, including a leftover
-    # key, keep working. keyctl then keeps its own key until a run has logged in with the new key.
     handles_with_overlap = {change.handle for change in plan.new_keys if change.overlap}
 
     for key_id in sorted(plan.live.running_key_ids):  # What keyctl authenticates with.
         handle = handles_by_leftover_key_id.get(key_id)
-        if handle is None or handle in handles_with_overlap:
-            continue
+        if handle is None:
+            continue  # The cleanup does not touch this key.
+        if handle in handles_with_overlap:
+            continue  # An overlap keeps this key working until keyctl has logged in with a new key.
         message = (
             f"{handle}: cleaning up after an interrupted create may delete "
             f"{_describe_running_key(plan)}. Run keyctl with another API key to apply this change."

@@ -28,11 +28,11 @@ class OwnKey(NamedTuple):
     # Whether this key is known to be the one that carries out the plan, whichever key that is.
     applies_this_plan: bool = False
 
-    def may_be(self, key_id: str) -> bool:
+    def may_have_id(self, key_id: str) -> bool:
         """Return whether this may be the key with that ID. keyctl cannot always tell for sure."""
         return key_id in self.key_ids
 
-    def is_renewed_by(self, change: Change) -> bool:
+    def job_receives_secret_of(self, change: Change) -> bool:
         """Return whether the runs that use this key receive any new secret that a change makes."""
         return change.handle in self.delivering_handles
 
@@ -71,7 +71,7 @@ def _describe_dangers(change: Change, own_key: OwnKey, plan: Plan) -> Iterator[s
             f"this change stops {own_key.description}. Wherever keyctl runs with that key, give it "
             "another key."
         )
-    if not _affects_present_or_next_key(change, own_key, plan):
+    if not _concerns_login_key(change, own_key, plan):
         return
 
     losses = _describe_losses(change, own_key, plan)
@@ -90,56 +90,63 @@ def _stops_key(change: Change, own_key: OwnKey) -> bool:
 
     `own_key` is the key that the job authenticates with.
     """
-    if change.before is None or not own_key.may_be(change.before.id):
+    if change.before is None or not own_key.may_have_id(change.before.id):
         return False
     if isinstance(change, Forget):
         return False  # keyctl only stops managing the key, which keeps working.
     if isinstance(change, Replace):
-        job_receives_new_key = own_key.is_renewed_by(change)
+        job_receives_new_key = own_key.job_receives_secret_of(change)
         old_key_has_grace_period = bool(change.overlap)
         return not job_receives_new_key and not old_key_has_grace_period
     return change.revokes  # The change disables or deletes the key to take its access away.
 
 
 def _stops_key_after_overlap(change: Change, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a rotation will later leave one of keyctl's own jobs without a working key.
+    """Return whether a rotation will lock out a keyctl job once the old key's grace period ends.
 
-    `own_key` is the API key that the job authenticates with. A replaced key works only for a grace
-    period (the overlap), so the job is locked out unless it receives the new key.
+    `own_key` is the API key that the job logs in with. The grace period is called the overlap.
     """
     if not isinstance(change, Replace) or not change.overlap:
-        return False
-    if _waits_for_login_with_new_key(change, own_key, plan):
-        return False  # The old key keeps working until the new key is in use.
-    job_receives_new_key = own_key.is_renewed_by(change)
-    return own_key.may_be(change.before.id) and not job_receives_new_key
+        return False  # There is no grace period. `_stops_key` covers an immediate lockout.
+    if _job_replaces_its_own_key(change, own_key, plan):
+        return False  # keyctl then keeps the old key until a job has logged in with the new key.
+
+    job_may_use_old_key = own_key.may_have_id(change.before.id)
+    job_receives_new_key = own_key.job_receives_secret_of(change)
+    return job_may_use_old_key and not job_receives_new_key
 
 
-def _waits_for_login_with_new_key(change: Replace, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a rotation keeps the old key working until keyctl logs in with the new key.
+def _job_replaces_its_own_key(change: Replace, own_key: OwnKey, plan: Plan) -> bool:
+    """Return whether the keyctl job that applies a rotation is logged in with the key it replaces.
 
-    keyctl does so when it replaces the very key that it is authenticated with. That is the key of
-    the present run, or `own_key` if that key is known to apply the plan later.
+    That job is the present run, or else a later run that is known to log in with `own_key`.
     """
     return own_key.applies_this_plan or change.before.id in plan.live.running_key_ids
 
 
-def _affects_present_or_next_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
-    """Return whether a change affects a key that one of keyctl's jobs uses, or will switch to.
+def _concerns_login_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
+    """Return whether a change is to an API key that a keyctl job logs in with, now or later.
 
-    `own_key` is the API key that the job authenticates with now.
+    `own_key` is the key that the job logs in with now.
     """
-    if change.before and own_key.may_be(change.before.id):
-        return True
-    is_key_already_replaced = isinstance(change, OldKeyChange)
-    if is_key_already_replaced:
-        return False  # A job never switches back to such a key.
-    if own_key.is_renewed_by(change):
-        return True  # The job is sent the changed key's secret.
+    if change.before and own_key.may_have_id(change.before.id):
+        return True  # The change is to that very key.
+    is_change_to_retired_key = isinstance(change, OldKeyChange)
+    if is_change_to_retired_key:
+        return False  # A job never switches back to a retired key.
+    return _job_will_switch_to_changed_key(change, own_key, plan)
 
-    # The job may still use a predecessor of the changed key, and must switch when that one stops.
-    related_key_ids = _key_ids_of_handle(change.handle, plan)
-    return any(own_key.may_be(key_id) for key_id in related_key_ids)
+
+def _job_will_switch_to_changed_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
+    """Return whether a keyctl job will later log in with the key that a change creates or edits.
+
+    For example, the job's present key (`own_key`) is last month's key of the manifest entry `ci`,
+    and the change edits this month's key of `ci`.
+    """
+    if own_key.job_receives_secret_of(change):
+        return True
+    key_ids_of_same_entry = _key_ids_of_handle(change.handle, plan)
+    return any(own_key.may_have_id(key_id) for key_id in key_ids_of_same_entry)
 
 
 def _key_ids_of_handle(handle: str, plan: Plan) -> set[str]:
@@ -161,7 +168,7 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
     if change.after is None:
         return []
     after = change.after.settings
-    settings_in_use = _settings_in_use(change, own_key, plan)
+    settings_in_use = _login_key_settings_before(change, own_key, plan)
 
     sentences = []
     lost_roles = _lost_role_names(settings_in_use, after, plan)
@@ -174,21 +181,24 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
     if address_loss:
         sentences += [address_loss, addresses.HOSTED_RUNNER_ADVICE]
 
+    # After a rotation, the old key works for a while (the overlap). The user might count on that,
+    # so say if the old key loses access as well.
     if sentences and _narrows_old_key_too(change):
         sentences.append("The overlap is no protection, because the old key is narrowed too.")
     return sentences
 
 
-def _settings_in_use(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
-    """Return the settings that one of keyctl's jobs may be relying on before a change to its key.
+def _login_key_settings_before(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
+    """Return the settings that a keyctl job's login key (`own_key`) may have before a change.
 
-    The list has an item for each key that the job may be using, and is empty if none is known.
+    The result is a list, because keyctl cannot always tell which key the job logs in with.
     """
     if change.before and not isinstance(change, NewKey):
         return [change.before.settings]  # The change edits one known key in place.
 
+    # The change makes a new key, so consider every key from which the job may be switching.
     settings = []
-    for key_id in sorted(_key_ids_in_use(change, own_key, plan)):
+    for key_id in sorted(_possible_login_key_ids(change, own_key, plan)):
         # If someone has deleted the key, keyctl still has the settings that it last applied.
         key = plan.live.keys.get(key_id) or plan.prior.last_applied.get(key_id)
         if key:
@@ -196,20 +206,30 @@ def _settings_in_use(change: Change, own_key: OwnKey, plan: Plan) -> list[Settin
     return settings
 
 
-def _key_ids_in_use(change: Change, own_key: OwnKey, plan: Plan) -> set[str]:
-    """Return the IDs of the keys that a job of keyctl's may use until it gets a change's new key.
+def _possible_login_key_ids(change: Change, own_key: OwnKey, plan: Plan) -> set[str]:
+    """Return the IDs of the keys from which a keyctl job may switch to a change's new key.
 
-    `own_key.key_ids` lists the candidates, because keyctl cannot always tell which key a job uses.
+    keyctl has only guesses at the job's present key. If the new key is for the manifest entry `ci`,
+    then the guesses that are older keys of `ci` are the best.
     """
-    replaced_ids = {change.before.id} if change.before else set()
-    # The replaced key is added here because it is not on record yet if the plan also imports it.
-    predecessor_ids = _key_ids_of_handle(change.handle, plan) | replaced_ids
+    all_guesses = set(own_key.key_ids)
+    best_guesses = all_guesses & _ids_of_older_keys(change, plan)
+    if not best_guesses:
+        return all_guesses
 
-    likely_ids = predecessor_ids & own_key.key_ids
-    if not likely_ids:
-        return set(own_key.key_ids)  # No candidate precedes the new key, so consider them all.
-    # A job that uses an earlier key may yet switch to the key that is now being replaced.
-    return likely_ids | replaced_ids
+    replaced_key = change.before
+    if replaced_key:
+        best_guesses.add(replaced_key.id)  # The job may move to this key in the meantime.
+    return best_guesses
+
+
+def _ids_of_older_keys(change: Change, plan: Plan) -> set[str]:
+    """Return the IDs of the keys that a manifest entry has before a change gives it a new key."""
+    key_ids = _key_ids_of_handle(change.handle, plan)
+    replaced_key = change.before
+    if replaced_key:
+        key_ids.add(replaced_key.id)  # This key is not on record yet if the plan also imports it.
+    return key_ids
 
 
 def _lost_role_names(settings_in_use: Sequence[Settings], after: Settings, plan: Plan) -> list[str]:
@@ -229,24 +249,32 @@ def _lost_role_names(settings_in_use: Sequence[Settings], after: Settings, plan:
 
 
 def _needs_warning_of_earlier_expiry(
-    change: Change, settings_in_use: Sequence[Settings], plan: Plan
+    change: Change, settings_before: Sequence[Settings], plan: Plan
 ) -> bool:
-    """Return whether to warn that a change makes a key expire sooner than it would have.
+    """Return whether to warn that keyctl's login key will expire sooner because of a change.
 
-    `settings_in_use` has the settings from before the change, for each key that may be affected.
+    `settings_before` has the settings of each key that keyctl may be logging in with now.
     """
     assert change.after is not None
     if _is_routine_change_to_old_key(change):
         return False  # Every rotation gives the replaced key an expiry, so that is no surprise.
+    if _is_replacement_with_same_lifetime(change):
+        return False
 
-    new_settings = change.after.settings
+    settings_after = change.after.settings
     lifetime = change.after.expire_after
     if isinstance(change, NewKey) and lifetime:
-        if change.before and change.before.expire_after == lifetime:
-            return False  # The new key gets the same lifetime as the key that it replaces.
-        # The new key has no expiry date yet, so assume that its lifetime starts now.
-        new_settings = new_settings._replace(expire_at=plan.live.now + lifetime)
-    return any(before.expires_later_than(new_settings) for before in settings_in_use)
+        # A new key has no expiry date yet, so assume that its lifetime starts now.
+        settings_after = settings_after._replace(expire_at=plan.live.now + lifetime)
+    return any(before.expires_later_than(settings_after) for before in settings_before)
+
+
+def _is_replacement_with_same_lifetime(change: Change) -> bool:
+    """Return whether a change replaces a key, and both keys have one lifetime, such as 90 days."""
+    if not isinstance(change, NewKey) or change.before is None:
+        return False
+    lifetime = change.after.expire_after
+    return bool(lifetime) and change.before.expire_after == lifetime
 
 
 def _is_routine_change_to_old_key(change: Change) -> bool:

@@ -35,7 +35,7 @@ def _may_replace_protected_key(change: Replace, key: DesiredKey | None) -> bool:
     """
     if change.reason is Reason.REPLACE_UNFINISHED:
         return True  # An earlier `--replace` began before the key was protected.
-    return _is_declared_rotation(change, key) or _resumes_allowed_replacement(change)
+    return _is_declared_rotation(change, key) or _resumes_permitted_replacement(change)
 
 
 def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
@@ -50,19 +50,19 @@ def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
     return key is not None and key.rotation is not None
 
 
-def _resumes_allowed_replacement(change: Replace) -> bool:
-    """Return whether a change only finishes a replacement that `preventDestroy` already allowed.
+def _resumes_permitted_replacement(change: Replace) -> bool:
+    """Return whether a change finishes a protected key's replacement that an earlier run began.
 
-    An earlier run began that replacement, and was interrupted.
+    `preventDestroy` protects a key from most replacements. So if a run began to replace a protected
+    key, that replacement was of a permitted kind, such as a scheduled rotation.
     """
-    is_resumed = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
-    if not is_resumed:
+    resumes_earlier_run = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
+    if not resumes_earlier_run:
         return False
-    if not change.before.has_same_destinations(change.after):
-        return False  # The secret now goes somewhere else, which the earlier run did not check.
 
-    # If the key was protected back then, the earlier run has passed the same check already.
-    return change.before.prevent_destroy
+    is_same_replacement = change.before.has_same_destinations(change.after)
+    was_protected_in_earlier_run = change.before.prevent_destroy
+    return is_same_replacement and was_protected_in_earlier_run
 
 
 def check_interrupted_creates(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
@@ -71,17 +71,18 @@ def check_interrupted_creates(plan: Plan, keys: Mapping[str, DesiredKey]) -> Ite
     For example, a run hands out a new key's secret and is interrupted. Someone then removes the key
     from the manifest (`keys`). The next apply would delete it, though the plan lists no delete.
     """
-    for recovery in plan.recoveries:
-        create = recovery.create
-        if create.handle in keys:
+    for cleanup in plan.recoveries:  # Each cleans up after one interrupted attempt to create a key.
+        attempt = cleanup.create
+        handle = attempt.handle
+        if handle in keys:
             continue  # The manifest still declares the key.
-        was_replacing_older_key = plan.prior[create.handle].current is not None
-        if was_replacing_older_key:
-            continue  # The plan shows what happens to the older key, so that change gets checked.
+        has_older_key = plan.prior[handle].current is not None
+        if has_older_key:
+            continue  # The plan does list a change to that key, and `check_change` guards it.
 
-        may_be_in_use = create.may_be_in_use and recovery.key_id in plan.live.keys
-        if may_be_in_use and create.record.prevent_destroy:
-            yield _protection_error(create.handle, Action.DELETE).for_handles(create.handle)
+        may_be_in_use = attempt.may_be_in_use and cleanup.key_id in plan.live.keys
+        if may_be_in_use and attempt.record.prevent_destroy:
+            yield _protection_error(handle, Action.DELETE).for_handles(handle)
 
 
 def _protection_error(handle: str, action: Action, key: DesiredKey | None = None) -> Diagnostic:

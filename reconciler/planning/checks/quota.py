@@ -38,7 +38,7 @@ def fits_without_deletes(plan: Plan, quota: Quota | None) -> bool:
 
 def fits_only_one_at_a_time(plan: Plan, quota: Quota | None) -> bool:
     """Return whether making all of the plan's new keys at once would exceed the quota."""
-    key_count = _key_count_before_creates(plan, quota, postponed_handles=set())
+    key_count = _key_count_before_creates(plan, plan.new_keys, quota)
     return key_count + len(plan.new_keys) > _limit_of(quota)
 
 
@@ -109,17 +109,13 @@ def new_keys_by_priority(plan: Plan) -> list[NewKey]:
 def _peak_key_count(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
     """Return the most API keys that the organization would have at once while creating `new_keys`.
 
-    Any other new keys in the plan are assumed to be postponed, along with their clean-up work.
+    With 98 keys and three rotations, that is 101, because each old key stays for a while.
     """
-    planned_handles = {change.handle for change in plan.new_keys}
-    postponed_handles = planned_handles - {change.handle for change in new_keys}
-    count_at_start = _key_count_before_creates(plan, quota, postponed_handles=postponed_handles)
-
-    made_by_interrupted_run = handles_with_resumable_key(plan)
-    return count_at_start + _most_extra_keys(new_keys, made_by_interrupted_run)
+    count_at_start = _key_count_before_creates(plan, new_keys, quota)
+    return count_at_start + _peak_increase_in_keys(plan, new_keys)
 
 
-def _most_extra_keys(new_keys: list[NewKey], made_by_interrupted_run: set[str]) -> int:
+def _peak_increase_in_keys(plan: Plan, new_keys: list[NewKey]) -> int:
     """Return the most extra API keys that exist at any one moment while `new_keys` are created.
 
     An addition leaves one extra key for good. A swap creates a key and then deletes the old key.
@@ -132,6 +128,7 @@ def _most_extra_keys(new_keys: list[NewKey], made_by_interrupted_run: set[str]) 
 
     # The swaps run first, one at a time. So during a swap, the extra keys are that swap's new key
     # and any additions that an interrupted run has made already.
+    made_by_interrupted_run = handles_with_resumable_key(plan)
     existing_additions = [key for key in additions if key.handle in made_by_interrupted_run]
     extra_during_swap = 1 + len(existing_additions)
     return max(extra_at_end, extra_during_swap)
@@ -149,26 +146,27 @@ def _key_count_now(plan: Plan, quota: Quota | None) -> int:
     return max(listed_count, quota.usage)
 
 
-def _key_count_before_creates(
-    plan: Plan, quota: Quota | None, *, postponed_handles: set[str]
-) -> int:
-    """Count the existing API keys that will still be there beside the plan's new keys.
+def _key_count_before_creates(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
+    """Count the API keys that the organization has just before a run creates `new_keys`.
 
-    `postponed_handles` names the manifest entries whose new keys are left to a later run.
+    With 100 keys now, of which the plan first deletes two, that is 98.
     """
     deleted_ids = _key_ids_deleted_before_creates(plan)
-    # A leftover key of an interrupted run is either deleted, or becomes one of the new keys.
-    leftover_ids = _ids_of_leftovers_cleaned_up(plan, postponed_handles)
+    # A key left by an interrupted run is either deleted, or counted later as one of `new_keys`.
+    leftover_ids = _ids_of_leftovers_cleaned_up(plan, new_keys)
 
-    uncounted_ids = (deleted_ids | leftover_ids).intersection(plan.live.keys)
-    return _key_count_now(plan, quota) - len(uncounted_ids)
+    ids_to_subtract = (deleted_ids | leftover_ids).intersection(plan.live.keys)
+    return _key_count_now(plan, quota) - len(ids_to_subtract)
 
 
-def _ids_of_leftovers_cleaned_up(plan: Plan, postponed_handles: set[str]) -> set[str]:
+def _ids_of_leftovers_cleaned_up(plan: Plan, keys_to_create: list[NewKey]) -> set[str]:
     """Return the IDs of the keys that interrupted runs left, and that this run deletes or reuses.
 
-    This run does not touch the keys of the manifest entries named in `postponed_handles`.
+    The run may create only some of the plan's new keys (`keys_to_create`). A manifest entry whose
+    new key is postponed keeps its leftover key.
     """
+    planned_handles = {change.handle for change in plan.new_keys}
+    postponed_handles = planned_handles - {change.handle for change in keys_to_create}
     return {
         leftover.key_id
         for leftover in _leftovers_to_delete_or_reuse(plan)

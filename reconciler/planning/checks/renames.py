@@ -14,7 +14,7 @@ from reconciler.model.changes import Create, Delete
 from reconciler.model.lifecycle import Cause
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
-from reconciler.plans.links import LinkField
+from reconciler.plans.links import Link, LinkField
 from reconciler.plans.plan import Plan
 
 # The fields for which this module suggests `movedFrom`, if a new key shares one with a deleted key.
@@ -61,14 +61,11 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
     deleted_keys = _deleted_keys_that_may_be_renamed(plan)
     new_keys = _keys_of_new_handles(plan)
 
-    # First take the likely renames that the planner has found already.
+    # First take the likely renames (`links`) that the planner has found already.
     for rename in plan.links:
-        if rename.old_handle not in deleted_keys or rename.new_handle not in new_keys:
-            continue
-        del deleted_keys[rename.old_handle], new_keys[rename.new_handle]
-        shared_field = rename.field  # The manifest field that both keys have in common.
-        if shared_field in _FIELDS_NEEDING_SUGGESTION:
-            yield _suggestion(keys[rename.new_handle], [rename.old_handle], f"`{shared_field}`")
+        if rename.old_handle in deleted_keys and rename.new_handle in new_keys:
+            del deleted_keys[rename.old_handle], new_keys[rename.new_handle]
+            yield from _suggest_for_known_rename(rename, keys)
 
     # Then pair the remaining keys by a trait that a rename leaves unchanged, such as the key's name
     # or roles. Remove each pair, so that a weaker trait does not match it again.
@@ -81,21 +78,31 @@ def suggest_moved_from(plan: Plan, keys: Mapping[str, DesiredKey]) -> Iterator[D
                 deleted_keys.pop(old_handle, None)
 
 
+def _suggest_for_known_rename(rename: Link, keys: Mapping[str, DesiredKey]) -> Iterator[Diagnostic]:
+    """Suggest `movedFrom` for a manifest entry that has a field in common with a deleted entry.
+
+    Suggest nothing if that field is `importId` or `hashData`, because other checks cover those.
+    """
+    if rename.field in _FIELDS_NEEDING_SUGGESTION:
+        yield _suggestion(keys[rename.new_handle], [rename.old_handle], f"`{rename.field}`")
+
+
 def _deleted_keys_that_may_be_renamed(plan: Plan) -> dict[str, KeyRecord]:
     """Return the keys that the plan deletes, but that the user may have meant only to rename.
 
-    The result is indexed by handle, which is a key's name in the manifest.
+    The result is indexed by each key's name in the manifest (its handle). The caller spots a rename
+    by comparing these keys' settings with those of the new keys.
     """
     records = {}
     for change in plan.changes:
-        if isinstance(change, Delete) and _is_worth_keeping(change, plan):
+        if isinstance(change, Delete) and _key_exists_and_seems_safe(change, plan):
             key = change.before
-            # Use the settings that keyctl last applied, or a console edit could hide the rename.
+            # Prefer the settings that came from the manifest to any later edits in the console.
             records[change.handle] = plan.prior.last_applied.get(key.id, key)
     return records
 
 
-def _is_worth_keeping(delete: Delete, plan: Plan) -> bool:
+def _key_exists_and_seems_safe(delete: Delete, plan: Plan) -> bool:
     """Return whether a key that the plan deletes still exists, and shows no sign of a leak."""
     key = delete.before
     could_list_keys = not plan.live.is_offline
@@ -104,8 +111,8 @@ def _is_worth_keeping(delete: Delete, plan: Plan) -> bool:
     if key.cut_off:
         return False  # Someone stopped the key from working, as by disabling it after a leak.
 
-    why_being_replaced = plan.prior[delete.handle].cause
-    return why_being_replaced is not Cause.SUSPECTED_LEAK
+    was_reported_as_leaked = plan.prior[delete.handle].cause is Cause.SUSPECTED_LEAK
+    return not was_reported_as_leaked
 
 
 def _keys_of_new_handles(plan: Plan) -> dict[str, KeyRecord]:

@@ -126,17 +126,19 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
 
 
 def _risks_of_restoring_access(change: Change) -> Iterator[Risk]:
-    """Flag a change that gives back access which someone cut off, perhaps after a leak.
+    """Flag a change that gives a manifest entry (a handle) access again after a possible leak.
 
-    For example, someone disabled a key that an interrupted run left, and the plan makes a new key.
+    For example, an interrupted run leaves a spare key for `etl`, and someone disables that key. The
+    plan now gives `etl` a new key that works.
     """
-    how_access_was_cut_off = change.undoes_cut_off  # "disabled", "expired" and so on, or None.
-    if how_access_was_cut_off is None:
-        return
-    if change.before and change.before.cut_off:
-        return  # The changed key is itself the key that was cut off. Another check reports that.
+    how_key_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
+    if how_key_was_stopped is None:
+        return  # The change restores no access.
+    changes_the_stopped_key_itself = change.before and change.before.cut_off
+    if changes_the_stopped_key_itself:
+        return  # `edit_risks` reports that case.
 
-    message = f"a key of this handle was {how_access_was_cut_off}, and may have leaked"
+    message = f"a key of this handle was {how_key_was_stopped}, and may have leaked"
     yield Risk("reenable", message)
 
 

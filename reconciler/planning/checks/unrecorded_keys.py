@@ -11,19 +11,19 @@ from reconciler.plans.plan import Hold, Plan
 
 
 def hold_due_keys_without_record(plan: Plan, manifest: Manifest) -> Iterator[Hold]:
-    """Yield a notice (a `Hold`) for each key that is due to rotate, but is not in the state.
+    """Yield a `Hold` for each key that is due to rotate, but is missing from keyctl's state.
 
-    keyctl rotates only the keys in its state, and a state that was lost and rebuilt may lack some.
-    Without the notice, `keyctl rotate` would report success and never rotate those keys.
+    A hold tells the user about work that a plan skips. keyctl cannot rotate a key that its state
+    lacks, so without the hold, `keyctl rotate` would skip the key silently.
     """
-    likely_keys = _likely_live_keys(plan, manifest)
+    live_keys_by_handle = _guess_live_key_of_each_entry(plan, manifest)
     for handle, entry in _entries_missing_from_state(plan, manifest).items():
-        live_key = likely_keys.get(handle)
+        live_key = live_keys_by_handle.get(handle)
         if live_key is None or handle in plan.held_handles:
-            continue  # There is no such key, or the plan has a notice about it already.
+            continue  # There is no such key, or the plan has a hold for it already.
         # `early=False` leaves out a rotation that is only nearly due.
         if rotation.is_due(entry.schedule, live_key.created_at, plan.live.now, early=False):
-            yield _notice_of_missed_rotation(handle, live_key)
+            yield _hold_for_missed_rotation(handle, live_key)
 
 
 def _entries_missing_from_state(plan: Plan, manifest: Manifest) -> dict[str, DesiredKey]:
@@ -39,7 +39,7 @@ def _entries_missing_from_state(plan: Plan, manifest: Manifest) -> dict[str, Des
     }
 
 
-def _likely_live_keys(plan: Plan, manifest: Manifest) -> dict[str, LiveKey]:
+def _guess_live_key_of_each_entry(plan: Plan, manifest: Manifest) -> dict[str, LiveKey]:
     """Guess which of the live keys that keyctl does not manage belongs to each manifest entry.
 
     The best guess is a key with the entry's `name`. The next best is the key in its `importId`.
@@ -55,8 +55,8 @@ def _likely_live_keys(plan: Plan, manifest: Manifest) -> dict[str, LiveKey]:
     return likely_keys
 
 
-def _notice_of_missed_rotation(handle: str, live_key: LiveKey) -> Hold:
-    """Build the notice that keyctl skips a key's replacement, because the state lacks the key."""
+def _hold_for_missed_rotation(handle: str, live_key: LiveKey) -> Hold:
+    """Build the hold that says that keyctl skips a key's rotation, because the state lacks it."""
     message = (
         f"key {label_key(live_key)} is due for rotation, but the state does not record "
         "it, so keyctl cannot rotate it. If the state was lost, restore it. Otherwise, "
