@@ -1,7 +1,7 @@
 """Turns a plan into tasks, and decides the order in which they run."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from reconciler.model.changes import Action, Change, NewKey
@@ -58,6 +58,16 @@ class Phases(NamedTuple):
     waiting_deletes: list[list[Task]]  # Each may run only if another handle has got its new key.
 
 
+class _Phase(Enum):
+    """Names one of the fields of `Phases`."""
+
+    BEFORE_NEW_KEYS = auto()
+    MAKING_ROOM = auto()
+    NEW_KEYS = auto()
+    KEYCTL_LOGIN_KEY = auto()
+    WAITING_DELETES = auto()
+
+
 def tasks_in_order(plan: Plan) -> list[Task]:
     """List a plan's tasks, sorted by manifest entry (handle) and then in the order to run them."""
     urgent_tasks = []
@@ -78,49 +88,59 @@ def tasks_in_order(plan: Plan) -> list[Task]:
 
 
 def split_into_phases(plan: Plan, tasks: list[Task]) -> Phases:
-    """Assign each task to one phase of the apply. A phase is a list of groups of tasks."""
-    # These deletes free places for the new keys in the organization's key quota.
-    making_room, rest = _split_off(tasks, lambda task: task.only_makes_room)
-    # To avoid an outage, a renamed entry's old key is deleted only after the new entry has a key.
-    waiting_deletes, rest = _split_off(rest, lambda task: bool(handles_awaited_by(task.work, plan)))
-    creates_and_later_tasks, rest = _split_off_creates_and_later_tasks(rest)
-    # A change to keyctl's own login key may lock keyctl out, so it runs after the creates.
-    login_handles = _handles_only_editing_keyctl_login_key(plan)
-    login_key_tasks, rest = _split_off(rest, lambda task: task.handle in login_handles)
+    """Arrange an apply's tasks in five phases, which run in the order shown.
 
-    return Phases(  # The phases run in this order.
-        before_new_keys=_group_by_handle(rest),  # Any deletes among these free up the quota too.
-        making_room=[[task] for task in making_room],
-        new_keys=_group_by_new_key_name(creates_and_later_tasks, plan),
-        keyctl_login_key=_group_by_handle(login_key_tasks),
-        waiting_deletes=_group_by_handle(waiting_deletes),
+    Each phase is a list of groups. The groups run concurrently, and a group's tasks run in order.
+    """
+    tasks_by_phase = _sort_by_phase(tasks, plan)
+    return Phases(
+        before_new_keys=_group_by_handle(tasks_by_phase[_Phase.BEFORE_NEW_KEYS]),
+        making_room=[[task] for task in tasks_by_phase[_Phase.MAKING_ROOM]],
+        # Two keys with the same name must not be created at the same time.
+        new_keys=_group_by_new_key_name(tasks_by_phase[_Phase.NEW_KEYS], plan),
+        keyctl_login_key=_group_by_handle(tasks_by_phase[_Phase.KEYCTL_LOGIN_KEY]),
+        waiting_deletes=_group_by_handle(tasks_by_phase[_Phase.WAITING_DELETES]),
     )
 
 
-def _split_off(tasks: list[Task], matches: Callable[[Task], bool]) -> tuple[list[Task], list[Task]]:
-    """Return the tasks that match, and the other tasks."""
-    matching_tasks = [task for task in tasks if matches(task)]
-    other_tasks = [task for task in tasks if not matches(task)]
-    return matching_tasks, other_tasks
-
-
-def _split_off_creates_and_later_tasks(tasks: list[Task]) -> tuple[list[Task], list[Task]]:
-    """Return each manifest entry's tasks from the creation of its key onward, and the other tasks.
-
-    A task's `handle` names its manifest entry.
-    """
-    creates_and_later_tasks = []
-    other_tasks = []
-    handles_with_create_seen = set()
+def _sort_by_phase(tasks: list[Task], plan: Plan) -> dict[_Phase, list[Task]]:
+    """Map each phase of an apply to its tasks, keeping the tasks' order."""
+    login_handles = _handles_only_editing_keyctl_login_key(plan)
+    tasks_by_phase: dict[_Phase, list[Task]] = {phase: [] for phase in _Phase}
+    handles_with_new_key: set[str] = set()  # A handle is a key's name in the manifest.
     for task in tasks:
-        if isinstance(task.work, NewKey):
-            handles_with_create_seen.add(task.handle)
+        phase = _choose_phase(
+            task,
+            plan,
+            follows_new_key=task.handle in handles_with_new_key,
+            edits_login_key=task.handle in login_handles,
+        )
+        tasks_by_phase[phase].append(task)
+        if phase is _Phase.NEW_KEYS:
+            handles_with_new_key.add(task.handle)
+    return tasks_by_phase
 
-        if task.handle in handles_with_create_seen:
-            creates_and_later_tasks.append(task)
-        else:
-            other_tasks.append(task)
-    return creates_and_later_tasks, other_tasks
+
+def _choose_phase(
+    task: Task, plan: Plan, *, follows_new_key: bool, edits_login_key: bool
+) -> _Phase:
+    """Return the phase of the apply in which a task runs.
+
+    `follows_new_key` means that an earlier task creates a key for the same manifest entry.
+    """
+    if task.only_makes_room:
+        return _Phase.MAKING_ROOM  # It deletes an old key so that a new key fits the key quota.
+
+    waits_for_other_entry = bool(handles_awaited_by(task.work, plan))
+    if waits_for_other_entry:
+        # To avoid an outage, a renamed entry's old key is deleted only once the new key exists.
+        return _Phase.WAITING_DELETES
+
+    if isinstance(task.work, NewKey) or follows_new_key:
+        return _Phase.NEW_KEYS
+    if edits_login_key:
+        return _Phase.KEYCTL_LOGIN_KEY  # The edit may lock keyctl out, so it follows the creates.
+    return _Phase.BEFORE_NEW_KEYS  # Running early lets any deletes free up the quota.
 
 
 def _group_by_handle(tasks: list[Task]) -> list[list[Task]]:

@@ -55,28 +55,24 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """Return the problems that would stop each idle key's next rotation from storing its secret.
+    """Renew keyctl's tokens for the idle keys' secret stores, and test those stores.
 
-    A key is idle if it works and is not in the middle of a rotation. Checking such keys shows a
-    problem like an expired Vault token today, and not only when a rotation is due.
+    A key is idle if it works and is not in the middle of a rotation. The result has the problems
+    that would stop its next rotation, such as an expired Vault token.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
-    # A key that is replaced in this run, or whose work is blocked already, needs no check here.
-    handles_to_skip = {change.handle for change in plan.new_keys} | plan.held_handles
+    replaced_or_blocked = {change.handle for change in plan.new_keys} | plan.held_handles
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
-        if handle in handles_to_skip:
-            # Even so, keyctl's tokens for the key's secret stores must not expire.
+        if handle in replaced_or_blocked:  # Such a key needs no test here, only fresh tokens.
             problems.warnings.extend(_renew_access_or_warn(contexts, handle, record))
             continue
 
-        if _rotates_on_schedule(record) and _lacks_permission_to_run_command(record, permits):
-            problems.warnings.append(_command_permission_warning(handle, plan))
+        problems.warnings.extend(_warn_if_rotation_needs_permission(handle, record, plan, permits))
         try:
             _renew_access(contexts, handle, record)
-            if _declares_destination(record):
-                _check_future_delivery(checker, handle, record)
+            _check_future_delivery(checker, handle, record)
         except KeyctlError as error:
             _add_future_failure(problems, error, handle=handle, record=record)
     return problems
@@ -109,16 +105,24 @@ def _future_failure_warning(handle: str, error: KeyctlError) -> Diagnostic:
     return warning(f"a later replacement of {handle} would fail: {error}")
 
 
-def _command_permission_warning(handle: str, plan: Plan) -> Diagnostic:
-    how_to_allow = plan.advisor.how_to_allow_commands()
-    return warning(
-        f"{handle}: the next rotation delivers the secret to a `command` destination, "
-        f"which needs your permission. To allow it, {how_to_allow}."
-    )
+def _warn_if_rotation_needs_permission(
+    handle: str, record: KeyRecord, plan: Plan, permissions: frozenset[Permission]
+) -> Iterator[Diagnostic]:
+    """Warn if a key's scheduled rotation must run a command that the user has not allowed."""
+    if _rotates_on_schedule(record) and _lacks_permission_to_run_command(record, permissions):
+        how_to_allow = plan.advisor.how_to_allow_commands()
+        yield warning(
+            f"{handle}: the next rotation delivers the secret to a `command` destination, "
+            f"which needs your permission. To allow it, {how_to_allow}."
+        )
 
 
 def _check_future_delivery(checker: DestinationChecker, handle: str, record: KeyRecord) -> None:
     """Raise KeyctlError unless a new secret could be written to all of a key's destinations."""
+    uses_only_default_folder = all(destination.is_default for destination in record.destinations)
+    if uses_only_default_folder:
+        return  # Only keys with a destination of their own are tested ahead of time.
+
     # The checker takes a change, and none is planned for this key, so make one that does nothing.
     empty_change = Update(handle, before=record, after=record)
     checker.check_delivery(empty_change, record)
@@ -126,11 +130,6 @@ def _check_future_delivery(checker: DestinationChecker, handle: str, record: Key
 
 def _rotates_on_schedule(record: KeyRecord) -> bool:
     return bool(record.schedule and record.schedule.every)
-
-
-def _declares_destination(record: KeyRecord) -> bool:
-    """Return whether a key has any destination besides the default secrets folder."""
-    return any(not destination.is_default for destination in record.destinations)
 
 
 def _lacks_permission_to_run_command(record: KeyRecord, permissions: frozenset[Permission]) -> bool:
@@ -162,60 +161,65 @@ def completed_receipts(
 def _complete_receipt(
     record: KeyRecord, *, handle: str, contexts: DeliveryContexts, plan: Plan
 ) -> Receipt:
-    """Return the receipt for a key's secret, completed from each file or store that holds it."""
+    """Return a key's receipt, with the details added that earlier releases did not record.
+
+    A receipt is keyctl's note of where it stored the key's secret. For example, if an old receipt
+    lacks the AWS region, keyctl finds the secret in AWS and adds that region.
+    """
     context = contexts.for_handle(handle)
     receipt = record.receipt or Receipt()
     for destination in contexts.effective_destinations(record.destinations):
-        record_so_far = record._replace(receipt=receipt)
-        with suppress(KeyctlError):  # A destination that cannot be read adds nothing.
-            receipt = _with_details_from(destination, record_so_far, context=context, plan=plan)
+        with suppress(KeyctlError):  # A file or store that cannot be read adds nothing.
+            receipt = _with_details_from(
+                receipt, destination, record=record, context=context, plan=plan
+            )
     return receipt
 
 
 def _with_details_from(
-    destination: Destination, record: KeyRecord, *, context: DeliveryContext, plan: Plan
+    receipt: Receipt,
+    destination: Destination,
+    *,
+    record: KeyRecord,
+    context: DeliveryContext,
+    plan: Plan,
 ) -> Receipt:
-    """Return a key's receipt, with any missing details that one destination can supply.
+    """Bring keyctl's note of a stored secret (`receipt`) up to date from one file or store.
 
-    The receipt says where and how the key's secret was written.
+    A file supplies its hash, a write-only store the time or version of its last write, and a
+    readable store its location, such as a region.
     """
-    receipt = record.receipt or Receipt()
     if isinstance(destination, EncryptedFile):
-        recorded_hash = receipt.write_marker_at(destination.label)
-        if recorded_hash:
-            return _with_file_hash_in_current_format(
-                receipt, destination, context=context, recorded_hash=recorded_hash
-            )
+        old_hash = receipt.write_marker_at(destination.label)
+        if old_hash:
+            return _with_file_rehashed(receipt, destination, context=context, old_hash=old_hash)
 
-    # The remaining details cost a request to a secret store, so only `keyctl rotate` fetches them.
+    # Asking a store costs a request, so only `keyctl rotate` does it.
     if not plan.options.kind.is_rotate_command:
         return receipt
 
     if isinstance(destination, WriteOnlySecret):
-        return _with_last_write_noted(record, destination, context)
-    if isinstance(destination, ReadableSecret):
-        # Add the region, account or namespace in which the secret is found.
+        keyctl_has_written_secret = not record.awaits_first_delivery
+        if keyctl_has_written_secret:
+            return _with_last_write_noted(receipt, destination, context)
+    elif isinstance(destination, ReadableSecret):
         live_key = plan.live.keys[record.id]
         return _with_confirmed_location(receipt, destination, context=context, key=live_key)
     return receipt
 
 
 def _with_last_write_noted(
-    record: KeyRecord, destination: WriteOnlySecret, context: DeliveryContext
+    receipt: Receipt, destination: WriteOnlySecret, context: DeliveryContext
 ) -> Receipt:
-    """Return a key's delivery record (receipt), completed with a marker of the store's last write.
+    """Add the time or version of a secret's last write to keyctl's note of it (`receipt`).
 
-    The marker is, for example, the time of that write. If the marker changes later, keyctl knows
-    that someone else has overwritten the secret.
+    If that marker changes later, keyctl knows that someone else has overwritten the secret.
     """
-    receipt = record.receipt or Receipt()
-    if receipt.write_marker_at(destination.label):
+    is_already_noted = bool(receipt.write_marker_at(destination.label))
+    if is_already_noted:
         return receipt
 
-    keyctl_never_wrote_secret = record.awaits_first_delivery
-    if keyctl_never_wrote_secret:
-        return receipt  # The last write was someone else's.
-
+    # The secret cannot be read back, so keyctl has to assume that the last write was its own.
     write_marker = destination.current_write_marker(context)
     return receipt.with_write_marker(destination.label, write_marker)
 
@@ -239,23 +243,21 @@ def _with_confirmed_location(
     return receipt.with_location(destination.label, destination.current_location(context))
 
 
-def _with_file_hash_in_current_format(
-    receipt: Receipt, destination: EncryptedFile, *, context: DeliveryContext, recorded_hash: str
+def _with_file_rehashed(
+    receipt: Receipt, file: EncryptedFile, *, context: DeliveryContext, old_hash: str
 ) -> Receipt:
-    """Return a delivery record (receipt) with an encrypted file's hash computed afresh.
+    """Return `receipt` with an encrypted file's hash recomputed, if the file is still intact.
 
-    keyctl keeps this hash, the "write marker", to notice when someone else changes the file.
-    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` counted as a
-    change.
+    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` looked like
+    tampering.
     """
-    is_unchanged = destination.has_write_marker(context, recorded_hash)
-    if not is_unchanged:
-        return receipt  # A new hash would pass off someone else's file as keyctl's.
+    matches_old_hash = file.has_write_marker(context, old_hash)
+    if not matches_old_hash:
+        return receipt  # Someone has changed the file, and a new hash would hide that.
 
-    needs_repair = destination.damage_remedy(context)
-    if needs_repair:
-        # For example, Git has broken the file's line ends, which the old hash does not show.
-        return receipt
+    has_broken_line_ends = bool(file.damage_remedy(context))
+    if has_broken_line_ends:
+        return receipt  # A new hash would describe the broken file, not the one that keyctl wrote.
 
-    current_hash = destination.current_write_marker(context)
-    return receipt.with_write_marker(destination.label, current_hash)
+    new_hash = file.current_write_marker(context)
+    return receipt.with_write_marker(file.label, new_hash)

@@ -136,21 +136,25 @@ def _point_to_field(
 
 
 def _say_where_to_move(field_name: str, parent: FieldPath, document: Document) -> str:
-    """Return a sentence that says where a field belongs that was wrongly written in `parent`."""
+    """Return a sentence that says where a field belongs that was wrongly written in `parent`.
+
+    For example, `every` written beside a `rotation` block only needs indenting under that block.
+    """
     # A place is a mapping of the manifest that allows the field.
-    places = field_places.nearest_places(field_name, start=field_places.route_of(parent))
-    adjacent_places = [place for place in places if _is_written_in(parent, place, document)]
+    parent_in_schema = field_places.route_of(parent)
+    places = field_places.nearest_places(field_name, start=parent_in_schema)
+    places_beside_field = [place for place in places if _has_child(parent, place, document)]
 
     # Indenting is not enough to move a field into a list, whose entries each begin with a dash.
-    if adjacent_places and not adjacent_places[0].is_list_entry:
-        return f"Indent it {_describe_places(adjacent_places, parent)}."
+    if places_beside_field and not places_beside_field[0].is_list_entry:
+        return f"Indent it {_describe_places(places_beside_field, parent)}."
     return f"It belongs {_describe_places(places, parent)}."
 
 
-def _is_written_in(parent: FieldPath, place: Place, document: Document) -> bool:
-    """Return whether the author has written the mapping `place` directly inside `parent`."""
+def _has_child(parent: FieldPath, child: Place, document: Document) -> bool:
+    """Return whether the author has written the mapping `child` directly inside `parent`."""
     parent_route = field_places.route_of(parent)  # A route is a path as the schema spells it.
-    return any(place.route == (*parent_route, name) for name in document.field_names_at(parent))
+    return any(child.route == (*parent_route, name) for name in document.field_names_at(parent))
 
 
 def _describe_places(places: list[Place], parent: FieldPath) -> str:

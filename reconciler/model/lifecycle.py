@@ -93,6 +93,11 @@ class Handover(NamedTuple):
     # The new key is in a file that has yet to be merged, and the old keys may wait for that.
     waits_for_merge: bool
 
+    @property
+    def has_grace_period(self) -> bool:
+        """Return whether the old keys' users get any time to switch to the new key."""
+        return bool(self.overlap)
+
 
 class OldKey(NamedTuple):
     """A key that still exists, but is not its handle's current key."""
@@ -163,23 +168,26 @@ class OldKey(NamedTuple):
         return self.earliest_end is not None
 
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return a copy of this replaced key that ends no later than new time limits allow.
+        """Return this replaced key with its deadlines brought forward to fit new time limits.
 
-        An unused key may work for `overlap`. A key in use may work for `max_overlap`, if set.
+        With an `overlap` of 1 day and a `max_overlap` of 7 days, the key ends 1 day after it was
+        replaced if nobody uses it, and after 7 days at the latest.
         """
-        latest_end = self.overlap_end
-        if latest_end is None:
-            return self  # The key's end has not been scheduled yet.
+        final_deadline = self.overlap_end
+        if final_deadline is None:
+            return self  # The key has no deadline yet.
 
         start = self.overlap_start
-        if not overlap or not max_overlap:
-            # There is just one deadline. A zero `overlap` means "end now", even for a key in use.
-            return self._replace(earliest_end=None, overlap_end=min(latest_end, start + overlap))
+        must_end_at_once = overlap == timedelta(0)  # This holds even for a key in use.
+        if max_overlap and not must_end_at_once:
+            deadline_if_unused = self.earliest_end or final_deadline
+            return self._ending_between(
+                earliest=min(deadline_if_unused, start + overlap),
+                latest=min(final_deadline, start + max_overlap),
+            )
 
-        return self._ending_between(
-            earliest=min(self.earliest_end or latest_end, start + overlap),
-            latest=min(latest_end, start + max_overlap),
-        )
+        # The key gets a single deadline, whether or not it is in use.
+        return self._replace(earliest_end=None, overlap_end=min(final_deadline, start + overlap))
 
     def rescheduled_for(self, current: KeyRecord) -> "OldKey":
         """Return this retiring key as if its overlap had begun under the limits of `current`."""
@@ -194,25 +202,28 @@ class OldKey(NamedTuple):
             return self
         return self._replace(earliest_end=min(self.overlap_start + overlap, self.overlap_end))
 
-    def cut_to_fit_edit(self, before_edit: KeyRecord, after_edit: KeyRecord) -> "OldKey":
-        """Return this replaced key with an earlier end, if an edit has tightened its time limits.
+    def with_deadlines_tightened(self, before_edit: KeyRecord, after_edit: KeyRecord) -> "OldKey":
+        """Return this replaced key with earlier deadlines, if a manifest edit allows it less time.
 
-        A replaced key may work for `overlap`, or for `max_overlap` while it is still in use.
+        `before_edit` and `after_edit` describe the current key. Its `overlap` says how long a
+        replaced key keeps working, and its `max_overlap` how long while that key is still in use.
         """
-        overlap_is_shorter = after_edit.overlap < before_edit.overlap
-        max_overlap_changed = after_edit.max_overlap != before_edit.max_overlap
-        if overlap_is_shorter or (max_overlap_changed and self.is_kept_while_in_use):
-            # `limited_to` never delays the end, so a higher `max_overlap` has no effect.
+        if after_edit.overlap < before_edit.overlap:
+            return self.limited_to(after_edit.overlap, after_edit.max_overlap)
+
+        if self.is_kept_while_in_use and after_edit.max_overlap != before_edit.max_overlap:
+            # Lowering or removing `max_overlap` can bring the deadline forward. Raising it cannot.
             return self.limited_to(after_edit.overlap, after_edit.max_overlap)
         return self
 
-    def superseded(self, handover: Handover, may_have_users: bool) -> "OldKey":
+    def phased_out(self, handover: Handover, may_have_users: bool) -> "OldKey":
         """Return this old key with an end date, unless it must wait for the new key to take over.
 
-        `handover` has the facts about the new key's delivery, such as the time for which users may
-        keep using the old key (`overlap`).
+        `handover` has the facts about the switch to the new key, such as the grace period that the
+        old key's users get (`overlap`).
         """
-        # Remember whether the key may serve a Query API endpoint, where its use may not show.
+        # A key that is bound to a Query API endpoint can look unused while it is being used.
+        # Record that risk, for the later decision to end the key.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
 
         waiting_phase = self._phase_to_wait_in(handover, may_have_users)
@@ -226,13 +237,13 @@ class OldKey(NamedTuple):
     def _phase_to_wait_in(self, handover: Handover, may_have_users: bool) -> Phase | None:
         """Return what this replaced key must wait for before it gets an end date, if anything."""
         keyctl_logs_in_with_key = self.id in handover.running_key_ids
-        has_grace_period = bool(handover.overlap)
-        if keyctl_logs_in_with_key and has_grace_period:
-            # Wait until a run has used the new key, so that a bad delivery cannot lock keyctl out.
+        if keyctl_logs_in_with_key and handover.has_grace_period:
+            # Wait until keyctl has logged in with the new key, so that it cannot be locked out.
+            # Without a grace period the old key is meant to end at once, so this wait is skipped.
             return Phase.AWAITING_SUCCESSOR
         if may_have_users and handover.waits_for_merge:
-            # Until the new key's file is merged in Git, the users cannot get the new key at all.
-            # So even a grace period of zero starts only then.
+            # The users cannot get the new key at all until its file is merged in Git.
+            # So they need this wait even without a grace period.
             return Phase.AWAITING_MERGE
         return None
 
@@ -334,15 +345,14 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Swap the saved request for a new key, which was only a placeholder, for the real one.
+        """Renew the note that a key is being created: `create` takes the place of a placeholder.
 
-        `keyctl rotate a b` saves a placeholder for both keys before it sends any request. If the
-        run is killed, the placeholders tell the next run which keys still need rotating.
+        `keyctl rotate a b` begins by saving a placeholder for both keys. If the run is killed, the
+        placeholders tell the next run which keys still need rotating.
         """
         placeholder = self.pending_create
         assert placeholder
-        is_at_first_stage = placeholder.stage is Stage.SENT
-        assert is_at_first_stage  # A request that has got further is no placeholder.
+        assert placeholder.stage is Stage.SENT  # Every note starts at this stage, even if unsent.
 
         without_placeholder = self.abandon_create(placeholder)
         return without_placeholder._add_or_update_create(create)
@@ -434,16 +444,17 @@ class Keyring:
         `predecessor` is the key that was current until now, if any. `handover` has the facts that
         decide how long the old keys keep working.
         """
-        reason_for_new_key = self.cause  # For example, a schedule or a leak.
         keyring = self._with_new_key_as_current()
         if predecessor:
-            old_key_without_end_date = OldKey.on_standby(predecessor, handover.now)
-            keyring = keyring._add_or_update_old_keys(old_key_without_end_date)
+            # The predecessor joins the old keys, so that it is phased out together with them.
+            keyring = keyring._add_or_update_old_keys(OldKey.on_standby(predecessor, handover.now))
 
-        old_keys = keyring._phased_out_old_keys(handover, has_predecessor=predecessor is not None)
-        old_keys = [old_key._replace(cause=reason_for_new_key) for old_key in old_keys]
-        keyring = keyring._add_or_update_old_keys(*old_keys)
-        return replace(keyring, cause=None)  # No replacement is under way any more.
+        ending_keys = keyring._phased_out_old_keys(
+            handover, has_predecessor=predecessor is not None
+        )
+        # The cause of the replacement, such as a leak, moves from the keyring to those old keys.
+        ending_keys = [old_key._replace(cause=self.cause) for old_key in ending_keys]
+        return replace(keyring, cause=None)._add_or_update_old_keys(*ending_keys)
 
     def _with_new_key_as_current(self) -> Self:
         """Make the newly created key the current key, and remove the finished request for it."""
@@ -453,25 +464,35 @@ class Keyring:
         return without_create.set_current(create.record)
 
     def _phased_out_old_keys(self, handover: Handover, *, has_predecessor: bool) -> list[OldKey]:
-        """Return updated copies of the old keys whose end is affected by a newly delivered key.
+        """Decide how the old keys end after a new key's delivery, and return the changed keys.
 
-        `has_predecessor` says whether the new key replaces another key. If so, there are users, and
-        they may hold any old key. Otherwise only an old key that has been used can have users.
+        `has_predecessor` says whether the new key replaces a current key.
         """
-        has_grace_period = bool(handover.overlap)
-        updated_keys = []
-        for old_key in self.old_keys:
-            if has_grace_period and not old_key.awaits_new_key:
-                continue  # An earlier rotation has already decided how this key ends.
+        changed_keys = []
+        for old_key in self._old_keys_to_phase_out(handover):
+            # The predecessor's users could be holding any of the old keys.
+            may_have_users = has_predecessor or old_key.id in handover.used_key_ids
+            changed_keys.append(old_key.phased_out(handover, may_have_users))
 
-            if old_key.overlap_end:
-                # There is no grace period, so bring the key's end date forward to now.
-                end = min(old_key.overlap_end, handover.now)
-                updated_keys.append(old_key._replace(overlap_end=end))
-            else:
-                may_have_users = has_predecessor or old_key.id in handover.used_key_ids
-                updated_keys.append(old_key.superseded(handover, may_have_users))
-        return updated_keys
+        if not handover.has_grace_period:
+            # The keys that got an end date in an earlier rotation must end at once too.
+            changed_keys += self._end_dates_brought_forward(to=handover.now)
+        return changed_keys
+
+    def _old_keys_to_phase_out(self, handover: Handover) -> list[OldKey]:
+        """List the old keys whose end has to be decided when a new key is delivered."""
+        if handover.has_grace_period:
+            return [old_key for old_key in self.old_keys if old_key.awaits_new_key]
+        # Without a grace period, every key that has no end date yet is due, whatever it waits for.
+        return [old_key for old_key in self.old_keys if old_key.overlap_end is None]
+
+    def _end_dates_brought_forward(self, *, to: datetime) -> list[OldKey]:
+        """Return a copy of each old key that has an end date, set to end no later than `to`."""
+        return [
+            old_key._replace(overlap_end=min(old_key.overlap_end, to))
+            for old_key in self.old_keys
+            if old_key.overlap_end
+        ]
 
     def confirm_successor(self, key_id: str, now: datetime) -> Self:
         """Start the countdown to the end of the old key `key_id`, because its successor is ready.
@@ -515,7 +536,8 @@ class Keyring:
         its expiry date or, if it has none, for the configured grace period (`overlap`) from now.
         """
         assert self.current
-        # If a user has reported the outgoing key as leaked, later runs must still know that.
+        # The keyring's `cause` says why the outgoing key was to be replaced, so it is cleared
+        # below. Only a suspected leak still matters to later runs, and moves to the old key.
         may_have_leaked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -613,11 +635,15 @@ class Keyring:
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_adjusted(self, before_edit: KeyRecord, after_edit: KeyRecord) -> Self:
-        """Return a copy whose replaced keys follow an edit of their grace period (`overlap`)."""
-        old_keys = [old_key.cut_to_fit_edit(before_edit, after_edit) for old_key in self.old_keys]
+        """Return a copy in which the old keys' deadlines match an edited grace period (`overlap`).
+
+        `before_edit` and `after_edit` describe the current key. If its `overlap` goes from 7 days
+        to 1 day, an unused old key now ends 1 day after it was replaced.
+        """
+        old_keys = [key.with_deadlines_tightened(before_edit, after_edit) for key in self.old_keys]
 
         if after_edit.overlap > before_edit.overlap:
-            # Wait longer before deleting a key for being unused. The key's expiry date stays,
-            # because changing that needs a request to the API.
-            old_keys = [old_key.kept_at_least(after_edit.overlap) for old_key in old_keys]
+            # Keep an unused key for longer. Its final deadline stays, because moving that needs a
+            # request to the API.
+            old_keys = [key.kept_at_least(after_edit.overlap) for key in old_keys]
         return self._add_or_update_old_keys(*old_keys)

@@ -52,7 +52,7 @@ class Ownership(NamedTuple):
         Return None if it is safe to overwrite them. `written_names` are the fields that keyctl has
         written in this file or secret store before.
         """
-        if self._shows_whose_key_it_is(stored):
+        if self._identifies_a_key(stored):
             return self._describe_foreign_credential(stored)
         # The owner is unknown, so judge each stored field by itself.
         return self._describe_foreign_fields(stored, written_names)
@@ -75,15 +75,17 @@ class Ownership(NamedTuple):
             return None
         return f"a value for {quote_all(foreign_names)} that keyctl did not write"
 
-    def _shows_whose_key_it_is(self, stored: StoredValues) -> bool:
-        """Return whether a stored secret includes a key's ID by which to judge who owns it."""
+    def _identifies_a_key(self, stored: StoredValues) -> bool:
+        """Return whether a stored secret says which API key it belongs to."""
         if not stored.has_default_layout:
-            return False  # Only keyctl's default JSON layout is sure to include the ID.
+            return False  # Only keyctl's default JSON layout is sure to include the key's ID.
 
         user_passed_replace = self.may_reclaim
         if user_passed_replace:
-            # `--replace` may overwrite a placeholder, so a made-up ID must not count as an owner.
-            return stored.values_for("id")[0] in self.live_key_ids
+            # The user wants this secret overwritten, even if it holds a dummy such as "id": "TODO".
+            # So believe the ID only if such a key really exists.
+            stored_key_id = stored.values_for("id")[0]
+            return stored_key_id in self.live_key_ids
         return True
 
     def _describe_foreign_credential(self, stored: StoredValues) -> str | None:
@@ -103,25 +105,22 @@ class Ownership(NamedTuple):
     def _replaceable_names(
         self, stored: StoredValues, written_names: Collection[str]
     ) -> Collection[str]:
-        """Return the names of the fields in a stored secret that count as keyctl's to overwrite.
+        """Return the names of the fields in a stored secret that keyctl may overwrite.
 
-        `written_names` are the fields that keyctl has written in this secret before.
+        Usually these are `written_names`, the fields that keyctl has written there before.
         """
         credential_names = _names_of_id_and_secret(stored)
-        if self._may_replace_credential(stored):
-            # If keyctl has never written here, as with an imported key, it claims only the
-            # credential. The other fields may be someone else's.
-            return written_names or credential_names
-
-        holds_foreign_credential = any(name in stored.values for name in credential_names)
-        if holds_foreign_credential:
-            return ()  # Someone else has taken this secret over.
-        return written_names
-
-    def _may_replace_credential(self, stored: StoredValues) -> bool:
-        """Return whether the user passed `--replace`, or keyctl knows the stored credential."""
+        holds_credential = any(name in stored.values for name in credential_names)
         user_passed_replace = self.may_reclaim
-        return user_passed_replace or self._recognizes_key(stored)
+        credential_is_ours = user_passed_replace or self._recognizes_key(stored)
+
+        if holds_credential and not credential_is_ours:
+            return ()  # Someone else keeps their own key here, so touch nothing.
+        if credential_is_ours and not written_names:
+            # keyctl has never written here, as with an imported key. Any fields besides the
+            # credential may be someone else's.
+            return credential_names
+        return written_names
 
     def _recognizes_key(self, stored: StoredValues) -> bool:
         """Tell whether the stored values are the credential of a key that keyctl knows.

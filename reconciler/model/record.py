@@ -139,9 +139,10 @@ class KeyRecord(NamedTuple):
         `destination` is the secret store to ask about. The result has pairs such as
         `("region", "eu-west-1")`, and is empty if the location is not on record.
         """
-        # The manifest may since have added or dropped `region:`, which changes the store's label.
-        # Get a delivery record (receipt) that uses the store's present label.
-        receipt = self.with_declared_locations([destination]).receipt
+        # The receipt lists the locations by each store's label. A manifest edit can change that
+        # label, so first update the record to the label that `destination` has now.
+        relabelled_record = self.with_declared_locations([destination])
+        receipt = relabelled_record.receipt
         if receipt is None:
             return ()
         return receipt.location_at(destination.label)

@@ -12,7 +12,7 @@ from reconciler.model.changes import Change, Reason
 from reconciler.model.destination import Permission
 from reconciler.model.flags import ApplyFlags
 from reconciler.model.state import State
-from reconciler.operations.checks import When, refuse_if_errors, run_checks
+from reconciler.operations.checks import CheckInputs, When, refuse_if_errors, run_checks
 from reconciler.operations.execute import execute
 from reconciler.operations.lost_state import LostState
 from reconciler.operations.organization import keys_with_running_suffix
@@ -60,22 +60,29 @@ class StalePlan(KeyctlError):
 def apply_workspace(workspace: Workspace, request: ApplyRequest) -> Result:
     """Carry out an apply, a rotation or a destroy, with the state locked throughout."""
     _validate_request(request)
-    secrets_dir = None if request.flags.secrets_dir is None else Path(request.flags.secrets_dir)
-    # These are the settings for writing secrets to files and secret stores.
-    contexts = workspace.environment.delivery_contexts(secrets_dir, request.flags.command_timeout)
-    contexts = replace(contexts, stop=workspace.stop)
-    workspace.recommend_secrets_dir(secrets_dir)
+    delivery_settings = _set_up_secret_delivery(workspace, request.flags)
     workspace.require_credentials()  # Report missing credentials before the lock is taken.
 
+    ask_run_to_stop = workspace.stop.set
     try:
-        with workspace.store.locked(on_loss=workspace.stop.set):
-            planned = _plan_and_confirm(workspace, request, contexts)
-            return execute(workspace, planned, contexts, request.flags.parallelism)
+        with workspace.store.locked(on_loss=ask_run_to_stop):
+            planned = _plan_and_confirm(workspace, request, delivery_settings)
+            return execute(workspace, planned, delivery_settings, request.flags.parallelism)
+    except LostState:
+        raise  # A lost state affects every key, so the hint below would not help.
     except Refused as refusal:
-        # Applying fewer keys with `--target` may avoid a refusal, but not if the state is lost.
-        if not isinstance(refusal, LostState):
-            _suggest_target(refusal, workspace, request)
+        # A check has rejected the plan, perhaps over one key. `--target` can apply the other keys.
+        _suggest_target(refusal, workspace, request)
         raise
+
+
+def _set_up_secret_delivery(workspace: Workspace, flags: ApplyFlags) -> DeliveryContexts:
+    """Return the settings with which this run writes secrets to files and secret stores."""
+    secrets_dir = None if flags.secrets_dir is None else Path(flags.secrets_dir)
+    contexts = workspace.environment.delivery_contexts(secrets_dir, flags.command_timeout)
+    contexts = replace(contexts, stop=workspace.stop)  # Deliveries must notice a request to stop.
+    workspace.recommend_secrets_dir(secrets_dir)  # Suggested commands repeat `--secrets-dir`.
+    return contexts
 
 
 def _validate_request(request: ApplyRequest) -> None:
@@ -115,38 +122,40 @@ def _plan_and_confirm(
 
     Return the plan to carry out, bundled with the inputs that it was checked against.
     """
-    planned, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
-    checked_plan = _approve_and_check(planned, request, contexts)  # This asks the user nothing.
+    unchecked, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
+    plan = _approve_and_check(unchecked, request, contexts)  # These are the automatic checks.
 
-    if request.confirm is None or not checked_plan.has_changes:
-        _show(checked_plan, workspace, request)
-        return planned._replace(plan=checked_plan)
+    if request.confirm is None or not plan.has_changes:
+        _show(plan, workspace, request)
+        return unchecked._replace(plan=plan)
 
     # Repeat any warning about an outdated manifest, since a long plan pushes it off the screen.
-    checked_plan = checked_plan.with_diagnostics(outdated_warnings)
-    _show(checked_plan, workspace, request)
-    if not request.confirm(checked_plan):
+    plan = plan.with_diagnostics(outdated_warnings)
+    _show(plan, workspace, request)
+    if not request.confirm(plan):
         raise Declined
 
     # The user may have taken hours to confirm, so make sure that the plan still holds.
     return _plan_again(
-        workspace, planned, confirmed_plan=checked_plan, request=request, contexts=contexts
+        workspace,
+        unchecked_plan=unchecked.plan,
+        shown_plan=plan,
+        request=request,
+        contexts=contexts,
     )
 
 
 def _plan_and_check_for_newer_manifest(
     workspace: Workspace, request: ApplyRequest
 ) -> tuple[Planned, Sequence[Diagnostic]]:
-    """Return a plan, and any warnings that the team's Git branch has a newer manifest.
-
-    An outdated manifest could undo the team's edits. If no person will see the plan and notice
-    that, the plan skips such changes.
-    """
+    """Return a plan, and any warnings that the team's Git branch has a newer manifest."""
     with warning_if_outdated(workspace.environment) as background_check:
         planned = _plan(workspace, request)
     manifest_check = background_check.result()
 
-    if manifest_check.is_outdated and request.applies_manifest_unseen:
+    nobody_reviews_plan = request.applies_manifest_unseen
+    if manifest_check.is_outdated and nobody_reviews_plan:
+        # The outdated manifest could undo the team's newer edits, and nobody would notice.
         safe_plan = _without_outdated_work(planned.plan, manifest_check.message)
         planned = planned._replace(plan=safe_plan)
     return planned, manifest_check.warnings
@@ -154,50 +163,49 @@ def _plan_and_check_for_newer_manifest(
 
 def _plan_again(
     workspace: Workspace,
-    original: Planned,
     *,
-    confirmed_plan: Plan,
+    unchecked_plan: Plan,
+    shown_plan: Plan,
     request: ApplyRequest,
     contexts: DeliveryContexts,
 ) -> Planned:
-    """Repeat the planning and the checks, and raise if the result is not what the user confirmed.
+    """Plan and check a second time, because keys may have changed while the user read the plan.
 
-    `original` is the first plan before its checks, and `confirmed_plan` is that plan after them.
+    Raise if the result differs from the first time. `unchecked_plan` is the first plan before its
+    checks, and `shown_plan` is what the user saw after them.
     """
-    replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(original.plan))
-    checked_plan = _approve_and_check(replanned, request, contexts)
-    _refuse_unconfirmed_work(confirmed_plan, checked_plan)
-    return replanned._replace(plan=checked_plan)
+    replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(unchecked_plan))
+    fresh_plan = _approve_and_check(replanned, request, contexts)
+    _refuse_unconfirmed_work(shown_plan, fresh_plan)
+    return replanned._replace(plan=fresh_plan)
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Return the plan with all work held back, except for the deletion of revoked keys.
+    """Reduce an unreviewed plan from an outdated manifest to its deletions of revoked keys.
 
-    The plan comes from an outdated manifest, as `explanation` tells the user, so its other work
-    could undo newer edits. Raise if all of its work is held back.
+    The other work could undo newer edits, so it is skipped, with `explanation` as the reason. Raise
+    if that leaves nothing to apply.
     """
-    held_changes = _work_that_depends_on_manifest(plan)
+    work_to_skip = _work_that_depends_on_manifest(plan)
     has_work_left = any(_only_deletes_revoked_key(change, plan) for change in plan.changes)
-    if held_changes and not has_work_left:
+    if work_to_skip and not has_work_left:
         raise KeyctlError(
             f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
         )
-    return plan.with_work_held(held_changes, reasons=dict.fromkeys(held_changes, explanation))
+    return plan.with_work_held(work_to_skip, reasons=dict.fromkeys(work_to_skip, explanation))
 
 
 def _work_that_depends_on_manifest(plan: Plan) -> dict[str, list[Change]]:
-    """Map each key's name (handle) to its planned changes, except deletions of revoked keys.
-
-    Cleaning up after an interrupted create is work too, but is not a `Change`. A handle with only
-    that work gets an empty list.
-    """
+    """Return the changes that an outdated manifest could get wrong, by key name (handle)."""
+    # Cleaning up after an interrupted create counts too. It has no `Change`, so its list is empty.
     changes_by_handle: dict[str, list[Change]] = {
         create.handle: [] for create in plan.recovered_creates
     }
     for change in plan.changes:
-        if not _only_deletes_revoked_key(change, plan):
-            changes_by_handle.setdefault(change.handle, []).append(change)
+        if _only_deletes_revoked_key(change, plan):
+            continue  # A revoked key must go, whatever the manifest says.
+        changes_by_handle.setdefault(change.handle, []).append(change)
     return changes_by_handle
 
 
@@ -229,19 +237,17 @@ def _plan_for_digest(
 ) -> Planned:
     """Make the plan to apply, preferring one that has `digest`, the hash of a reviewed plan.
 
-    The reviewed plan may come from an earlier release of keyctl, and must stay valid after an
-    upgrade. If no plan has that hash, return the usual plan, which the caller will reject.
+    If no plan has that hash, return the usual plan, which the caller will reject.
     """
     planned = plan_live(workspace, state, options)
     if digest is None or planned.plan.has_digest(digest):
         return planned
 
-    # Planning like an earlier release needs `--target`, and must not override the user's own.
-    if not options.targets and _earlier_release_may_plan_differently(planned.plan):
-        old_style = _plan_like_earlier_release(workspace, state, options)
-        if old_style.plan.has_digest(digest):
-            # Restore the user's options, so that the output does not mention `--target`.
-            return old_style._replace(plan=replace(old_style.plan, options=options))
+    # The review may have used an earlier release of keyctl, and must stay valid after an upgrade.
+    if _earlier_release_may_plan_differently(planned.plan):
+        old_style = _plan_like_earlier_release(workspace, state, options, digest=digest)
+        if old_style is not None:
+            return old_style
     return planned
 
 
@@ -253,13 +259,23 @@ def _earlier_release_may_plan_differently(plan: Plan) -> bool:
     return late_users.any_users_are_locked_out(plan.prior, plan.live)
 
 
-def _plan_like_earlier_release(workspace: Workspace, state: State, options: PlanOptions) -> Planned:
-    """Make a plan that deletes old keys even if they expired while in use, as earlier releases did.
+def _plan_like_earlier_release(
+    workspace: Workspace, state: State, options: PlanOptions, *, digest: str
+) -> Planned | None:
+    """Plan as earlier releases did, and return that plan if its hash is `digest`, or else None.
 
-    This release deletes such a key only if `--target` names it, so target every key.
+    Earlier releases deleted an old key even if it had expired while in use. This release does so
+    only if `--target` names the key, so it imitates them by targeting every key.
     """
+    if options.targets:
+        return None  # Targeting every key would override the user's own `--target`.
+
     every_handle = frozenset([*workspace.manifest.keys, *state.handles()])
-    return plan_live(workspace, state, replace(options, targets=every_handle))
+    planned = plan_live(workspace, state, replace(options, targets=every_handle))
+    if not planned.plan.has_digest(digest):
+        return None
+    # Restore the user's options, so that the output does not mention `--target`.
+    return planned._replace(plan=replace(planned.plan, options=options))
 
 
 def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
@@ -279,28 +295,39 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
 
 
 def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
-    """Run the last checks before an apply, and return the part of the plan that may go ahead.
+    """Return the part of a plan that matches any earlier review and passes the last checks.
 
-    Raise if the plan is not the one that `--expect` names, or if a check refuses the plan.
+    Raise if the apply must not go ahead at all.
     """
-    workspace = planned.check_inputs.workspace
-    plan = _require_expected_plan(planned.plan, workspace, request)
+    inputs = planned.check_inputs._replace(contexts=contexts)
+    plan = _limit_to_reviewed_changes(planned.plan, inputs.workspace, request)
+    plan = _run_last_checks(plan, inputs, request.flags)
+    return _without_empty_first_state(plan)
+
+
+def _limit_to_reviewed_changes(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
+    """Make sure that a plan does only what was reviewed, if there was a review, and return it."""
+    _require_expected_plan(plan, workspace, request)
+    # The apply's result reports this hash of the plan, even if some changes are skipped later.
+    plan = replace(plan, accepted_digest=_digest_to_report(plan, request))
 
     drop_unreviewed_changes = request.approve  # Only a CI job supplies this function.
     if drop_unreviewed_changes:
-        plan = drop_unreviewed_changes(plan)
+        return drop_unreviewed_changes(plan)
+    return plan
+
+
+def _run_last_checks(plan: Plan, inputs: CheckInputs, flags: ApplyFlags) -> Plan:
+    """Run the checks that come just before an apply, and return the plan that they let through.
+
+    For example, they refuse work that needs `--allow-command` if `flags` lacks it, and they test
+    the stores to which secrets will be written.
+    """
     if plan.options.kind.is_rotate_command:
-        # The checks of `rotate` need to know which API key keyctl itself authenticates with.
-        plan = _with_login_key_identified(plan, workspace)
+        plan = _with_running_key_identified(plan, inputs.workspace)
 
-    # The checks refuse work that needs a missing flag, such as `--allow-command`. They also test
-    # the places where secrets will be delivered.
-    consent = _consent_from_flags(workspace, request.flags)
-    inputs = planned.check_inputs._replace(contexts=contexts, consent=consent)
-    plan = run_checks(plan, inputs, When.BEFORE_APPLY)
-
-    # A first run that changes nothing must not create a state with no keys in it.
-    return _without_empty_first_state(plan)
+    consent = _consent_from_flags(inputs.workspace, flags)
+    return run_checks(plan, inputs._replace(consent=consent), When.BEFORE_APPLY)
 
 
 def _without_empty_first_state(plan: Plan) -> Plan:
@@ -314,24 +341,26 @@ def _without_empty_first_state(plan: Plan) -> Plan:
     return replace(plan, state_to_save=plan.stored_state)
 
 
-def _require_expected_plan(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
-    """Return the plan, marked with the hash (digest) under which the user approved it.
+def _digest_to_report(plan: Plan, request: ApplyRequest) -> str:
+    """Return the hash (digest) by which the user knows this plan.
 
-    The apply's result reports that hash, even if some of the plan's work is skipped later. If the
-    user passed a hash to `--expect` and the plan does not match it, raise instead.
+    A digest that the user supplied comes first, since an earlier release may have computed it
+    differently.
     """
+    if request.flags.expect is not None:
+        return request.flags.expect
+    if request.reviewed:  # The user is applying a saved plan.
+        return request.reviewed.digest
+    return plan.digest
+
+
+def _require_expected_plan(plan: Plan, workspace: Workspace, request: ApplyRequest) -> None:
+    """Raise if the user passed a plan's digest to `--expect`, and this plan has another digest."""
     expected_digest = request.flags.expect
-    if expected_digest is None:
-        # If the user gave a saved plan (`reviewed`), the caller has checked that it matches.
-        digest = request.reviewed.digest if request.reviewed else plan.digest
-        return replace(plan, accepted_digest=digest)
+    if expected_digest is None or plan.has_digest(expected_digest):
+        return
 
-    # `has_digest` also accepts the digest that an earlier release of keyctl gives this plan.
-    if plan.has_digest(expected_digest):
-        return replace(plan, accepted_digest=expected_digest)
-
-    # The digests differ. If the plan has errors, report those instead, since they explain more.
-    refuse_if_errors(plan)
+    refuse_if_errors(plan)  # If the plan has errors, they explain more than the digest does.
     _show(plan, workspace, request)
     cause = (
         f"its digest is {plan.digest}, not the one given to --expect. Either the manifest, the "
@@ -341,14 +370,14 @@ def _require_expected_plan(plan: Plan, workspace: Workspace, request: ApplyReque
     raise StalePlan([cause])
 
 
-def _with_login_key_identified(plan: Plan, workspace: Workspace) -> Plan:
-    """Return the plan with `running_key_ids` filled in: the keys that keyctl may be logged in with.
+def _with_running_key_identified(plan: Plan, workspace: Workspace) -> Plan:
+    """Return the plan with the ID of the API key that keyctl is running with filled in.
 
-    Planning identifies keyctl's login key only if there are changes to make.
+    The checks of `keyctl rotate` need that ID, but a plan without changes may not have it yet.
     """
     if plan.live.running_key_ids:
         return plan
-    # The API's list shows only the end of each key's login name, so several keys may match.
+    # The API's list shows only the last characters of each Key ID, so several keys may match.
     key_ids = keys_with_running_suffix(workspace, plan.live)
     return replace(plan, live=plan.live._replace(running_key_ids=key_ids))
 

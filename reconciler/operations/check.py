@@ -93,7 +93,9 @@ def _find_pending_work(plan: Plan) -> PendingWork:
     affects the other keys too. A handle is a key's name in the manifest.
     """
     return PendingWork(
-        refused_handles=frozenset(_handles_with_blocked_work(plan) | _handles_lacking_flag(plan)),
+        refused_handles=frozenset(
+            _handles_with_blocked_work(plan) | _handles_needing_consent(plan)
+        ),
         handles_with_new_keys=frozenset(change.handle for change in plan.new_keys),
     )
 
@@ -104,12 +106,12 @@ def _handles_with_blocked_work(plan: Plan) -> set[str]:
     return plan.held_handles - plan.prior.newer_keys.keys()
 
 
-def _handles_lacking_flag(plan: Plan) -> set[str]:
-    """Name the keys that a CI job would refuse to change if its only flag were --allow-command.
+def _handles_needing_consent(plan: Plan) -> set[str]:
+    """Name the keys that a CI job would refuse to change without a person's explicit consent.
 
-    keyctl's advice may include that flag. It never includes --allow-reenable for another key,
-    because that key may have leaked.
+    For example, re-enabling a disabled key needs --allow-reenable, because the key may have leaked.
     """
+    # Assume that the job has --allow-command, since keyctl's suggested fix can include that flag.
     consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
     handles: set[str] = set()
     for error in check_consent(plan, consent):

@@ -92,24 +92,22 @@ def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
     If necessary, the plan deletes old keys first. Close to the limit, it also creates keys one at a
     time, so that deleting one replaced key makes room for the next new key.
     """
-    key_limit = inputs.quota
-    plan = room.with_room_for_new_keys(plan, key_limit)
-
-    deletes_keys_to_make_room = any(change.only_makes_room for change in plan.changes)
-    if deletes_keys_to_make_room:
-        plan = _with_endpoint_warnings(plan, inputs.manifest)
-    return replace(plan, one_at_a_time=quota.fits_only_one_at_a_time(plan, key_limit))
+    plan = _with_deletes_for_room(plan, inputs)
+    must_take_turns = quota.fits_only_one_at_a_time(plan, inputs.quota)
+    return replace(plan, one_at_a_time=must_take_turns)
 
 
-def _with_endpoint_warnings(plan: Plan, manifest: Manifest) -> Plan:
-    """Add warnings about Query API endpoints to a plan that has just gained deletes of old keys.
+def _with_deletes_for_room(plan: Plan, inputs: CheckInputs) -> Plan:
+    """Return the plan with any deletes of old keys that its new keys need to fit the key quota."""
+    plan = room.with_room_for_new_keys(plan, inputs.quota)
+    if not any(change.only_makes_room for change in plan.changes):
+        return plan
 
-    Errors are left out, because those deletes only make room for new keys and must not stop the
-    plan.
-    """
-    findings = list(endpoints.check_bindings(plan, manifest))
+    # A deleted key may be on the access list of a Query API endpoint, so check those lists again.
+    findings = list(endpoints.check_bindings(plan, inputs.manifest))
     errors = errors_in(findings)
-    return plan.with_diagnostics(finding for finding in findings if finding not in errors)
+    warnings = [finding for finding in findings if finding not in errors]
+    return plan.with_diagnostics(warnings)  # These extra deletes must never stop the plan.
 
 
 def _check_quota(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
@@ -198,14 +196,11 @@ def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Dia
 
     In strict mode, a missing flag is an error if the CI job's apply is sure to fail without it.
     """
-    expected_flags = inputs.consent
-    missing_flag_errors = list(consent.check_consent(plan, expected_flags))
-    # Later scheduled rotations may need a flag too.
-    missing_flag_errors += consent.check_future_rotations(plan, expected_flags.permissions)
+    missing_flag_errors = _find_missing_flags(plan, inputs.consent)
 
     errors_to_keep = []
     if inputs.strict:
-        errors_to_keep = _errors_sure_to_fail_merge(plan, expected_flags)
+        errors_to_keep = _errors_sure_to_fail_apply(plan, inputs.consent)
 
     for error in missing_flag_errors:
         if error in errors_to_keep:
@@ -214,7 +209,18 @@ def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Dia
             yield warning(error.message)
 
 
-def _errors_sure_to_fail_merge(plan: Plan, expected_consent: Consent) -> list[Diagnostic]:
+def _find_missing_flags(plan: Plan, allowed: Consent) -> list[Diagnostic]:
+    """Return an error for each flag that this apply, or a later rotation, needs but lacks.
+
+    `allowed` says what the apply may do already.
+    """
+    return [
+        *consent.check_consent(plan, allowed),
+        *consent.check_future_rotations(plan, allowed.permissions),
+    ]
+
+
+def _errors_sure_to_fail_apply(plan: Plan, expected_consent: Consent) -> list[Diagnostic]:
     """Return the errors about missing flags that the pipeline's apply job is sure to meet.
 
     The plan job cannot see whether the apply job has `--allow-command`, so assume that it has.
@@ -307,39 +313,22 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
 
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
     """Run each check that applies at the stage `when`, and return the plan with the results."""
-    earlier_guards: list[holds.FindDiagnostics] = []
-    for check in CHECKS:
-        if when not in check.when:
-            continue
+    checks_for_stage = [check for check in CHECKS if when in check.when]
+    guards_so_far: list[holds.FindDiagnostics] = []
+    for check in checks_for_stage:
         if isinstance(check, Precondition):  # It raises to stop the whole run.
             check.require(plan, inputs)
         elif isinstance(check, Adjustment):  # It edits the plan.
             plan = check.adjust(plan, inputs)
         elif isinstance(check, Notice):  # It only adds messages.
             plan = _with_notices(plan, list(check.find(plan, inputs)))
-        else:
-            # A guard rejects changes. The earlier guards may then have to check what is left.
+        else:  # It is a guard, which removes unsafe changes or adds errors.
             guard = partial(_run_guard, check, inputs)
-            plan = _enforce_guard(plan, guard, earlier_guards=earlier_guards, when=when)
-            earlier_guards.append(guard)
-    return plan
-
-
-def _enforce_guard(
-    plan: Plan,
-    guard: holds.FindDiagnostics,
-    *,
-    earlier_guards: Sequence[holds.FindDiagnostics],
-    when: When,
-) -> Plan:
-    """Run a safety check (guard), and return the plan without the rejected changes.
-
-    If a rejected change may not be skipped, the plan gets an error instead. Just before an apply,
-    such an error stops everything except the revocation of leaked keys.
-    """
-    plan = holds.hold_rejected_work(plan, [guard])
-    if when is When.BEFORE_APPLY:
-        return _keep_revocations_or_refuse(plan, [*earlier_guards, guard])
+            guards_so_far.append(guard)
+            plan = holds.hold_rejected_work(plan, [guard])
+            if when is When.BEFORE_APPLY:
+                # After an error, only the revocation of leaked keys may still be applied.
+                plan = _keep_revocations_or_refuse(plan, guards_so_far)
     return plan
 
 

@@ -21,6 +21,7 @@ from reconciler.execution.run import Run
 from reconciler.execution.runner import Runner
 from reconciler.model.changes import Move, NewKey
 from reconciler.model.lifecycle import Keyring
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations import organization
 from reconciler.operations.plan import Planned
@@ -60,15 +61,15 @@ def execute(
 
 
 def _prepare_to_save(workspace: Workspace, planned: Planned, contexts: DeliveryContexts) -> Journal:
-    """Return the journal, a working copy of the state in which an apply records its changes.
+    """Get ready to save the state during an apply, and return its working copy (the journal).
 
-    In a CI job, raise now if the repository would reject the job's commits.
+    This sets the Git commit message, and notes in the state which organization and API key this
+    run uses. In a CI job, it raises now if the repository would reject the job's commits.
     """
     plan = planned.plan
     journal = Journal(workspace.store, plan.state_to_save)
-    _set_commit_message(workspace, plan, outcomes=())  # For the commits made during the apply.
+    _set_commit_message(workspace, plan, outcomes=())  # No change has run yet, so none has ended.
     if _will_write_state(plan):
-        # The state records its organization, and the API key that keyctl authenticates with.
         running_key_id = _managed_running_key_id(workspace, plan)
         journal.bind_to_organization(planned.cloud.organization_id, running_key_id)
         _check_that_pipeline_can_push(workspace, plan, contexts)
@@ -221,15 +222,22 @@ def _publish_files(workspace: Workspace, paths: Collection[Path]) -> str | None:
     """
     environment = workspace.environment
     if environment.pipeline:
-        workspace.store.confirm()  # Do not push if another run has taken over the state's lock.
+        workspace.store.confirm()  # This raises if another run has taken over the state's lock.
         return environment.pipeline.publish(paths)
 
     if environment.keeps_state_on_branch:
-        # Teammates see the new state at once, but the new files are only on the machine that ran
-        # the apply. The user has to commit them from that machine.
-        file_names = " and ".join(path.name for path in paths)
-        return f"a commit with {file_names}, from where it was applied"
+        return _describe_commit_to_make(paths)
     return None
+
+
+def _describe_commit_to_make(paths: Collection[Path]) -> str:
+    """Return a phrase for the commit that a user must make after applying on their own machine.
+
+    The new secret files exist only on that machine, so the phrase tells teammates that the commit
+    has to come from where the manifest was applied.
+    """
+    file_names = " and ".join(path.name for path in paths)
+    return f"a commit with {file_names}, from where it was applied"
 
 
 def _run_and_save(workspace: Workspace, plan: Plan, *, run: Run, runner: Runner) -> str | None:
@@ -281,9 +289,15 @@ def _complete_old_receipts(workspace: Workspace, plan: Plan, run: Run) -> None:
     state = run.journal.snapshot()
     completed_records = upkeep.completed_receipts(state, plan, workspace.manifest, run.contexts)
     for handle, record in completed_records:
-        # Any state that is saved must name its organization, and this may be the run's only edit.
-        run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
-        run.journal.transition(handle, Keyring.set_current, record)
+        _update_current_key(run, handle, record)
+
+
+def _update_current_key(run: Run, handle: str, record: KeyRecord) -> None:
+    """Make `record` the state's entry for the current key of the manifest entry `handle`."""
+    # A saved state must name its organization, and this may be the run's only edit of the state.
+    # Passing None leaves the recorded ID of keyctl's own API key as it is.
+    run.journal.bind_to_organization(run.cloud.organization_id, running_key_id=None)
+    run.journal.transition(handle, Keyring.set_current, record)  # Calls `set_current(record)`.
 
 
 def _remove_used_approvals(journal: Journal, plan: Plan, outcomes: Iterable[Outcome]) -> None:

@@ -55,14 +55,15 @@ class _ManifestDraft(NamedTuple):
 def initialize(workspace: Workspace, pipeline: Pipeline | NoPipeline, sandbox: bool) -> InitResult:
     """Write a manifest, its JSON Schema and any CI pipeline, except for files that exist already.
 
-    The organization is read before the first file is written.
+    `sandbox` is true if the keys come from keyctl's local imitation of the API.
     """
     is_new_manifest = not workspace.manifest.text
-    draft = _draft_manifest(workspace, sandbox)
+    draft = _draft_manifest(workspace, sandbox)  # This asks the API. If it fails, write nothing.
     if isinstance(pipeline, Pipeline):
         result = _write_with_pipeline(workspace, draft, pipeline)
     else:
-        result = _write_without_pipeline(workspace, draft, pipeline)
+        why_no_pipeline = pipeline
+        result = _write_without_pipeline(workspace, draft, why_no_pipeline)
 
     if is_new_manifest:
         # Warn now if the user's first `keyctl apply` or `keyctl check` is going to fail.
@@ -129,15 +130,25 @@ def _write_without_pipeline(
 
 
 def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft the text of a manifest that imports the organization's keys."""
+    """Draft the text of a manifest that imports the organization's keys.
+
+    If `sandbox` is true, the text notes that the keys come from a local imitation of the API.
+    """
     manifest_exists = bool(workspace.manifest.text)
     if manifest_exists:
-        # `init` never overwrites a manifest. It uses this draft only to say whether the user's file
-        # is up to date. With an empty state, the draft lists the keys that are managed already too.
-        candidates = reports.find_import_candidates(workspace, State())
-        text = _render_manifest(workspace, candidates, sandbox)
-        return _ManifestDraft(text, summary="", organization=candidates.live)
+        return _draft_for_comparison(workspace, sandbox)
     return _draft_new_manifest(workspace, sandbox)
+
+
+def _draft_for_comparison(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
+    """Draft a manifest that serves only to tell whether the user's existing one is up to date.
+
+    `keyctl init` never overwrites a manifest, so there is no summary of imported keys to print.
+    """
+    no_managed_keys = State()  # List every key, including those that keyctl manages already.
+    candidates = reports.find_import_candidates(workspace, no_managed_keys)
+    text = _render_manifest(workspace, candidates, sandbox)
+    return _ManifestDraft(text, summary="", organization=candidates.live)
 
 
 def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:

@@ -4,7 +4,7 @@ The API does not promise how its activity log records that one key has made anot
 read in each form that it may have, and the list of keys serves as a second source.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from reconciler.core.text import quote, sanitize
 from reconciler.model.key_labels import label_key
 from reconciler.model.keys import KeyEvent, LiveKey, LiveOrganization, Role
 from reconciler.model.manifest import Manifest
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.operations.environments import Environment
 from reconciler.operations.other_manifests import find_managing_files
@@ -46,7 +47,7 @@ def _find_suspects(leak: Target, cloud: Cloud, manifest: Manifest) -> _Suspects:
     """Find the API keys that a thief may have made with the leaked keys (`leak.keys`)."""
     activity_log = cloud.key_events(since=_first_creation_time(leak.keys))  # None if unreadable.
     events = activity_log or []
-    logged_creations = _creations_by(leak, events, manifest)
+    logged_creations = _creations_by(leak.key_uuids, events, manifest, leak.prior.state)
 
     # The log may be incomplete. So if a leaked key was able to make keys, also suspect every newer
     # key that keyctl does not manage.
@@ -94,17 +95,20 @@ def _first_creation_time(keys: Sequence[LiveKey]) -> datetime | None:
     return min(creation_times)
 
 
-def _creations_by(leak: Target, events: Sequence[KeyEvent], manifest: Manifest) -> list[KeyEvent]:
+def _creations_by(
+    leaked_uuids: set[str], events: Sequence[KeyEvent], manifest: Manifest, state: State
+) -> list[KeyEvent]:
     """Return the activity log's events in which a leaked key created another key."""
     leaked_credentials = [
         credential
-        for credential in known_credentials(manifest, leak.prior.state)
-        if credential.key_uuid in leak.key_uuids
+        for credential in known_credentials(manifest, state)
+        if credential.key_uuid in leaked_uuids
     ]
 
     unique_creations = {}
     for event in events:
-        if event.field == "created" and _is_done_by(event, leak.key_uuids, leaked_credentials):
+        is_creation = event.field == "created"
+        if is_creation and _is_done_by(event, leaked_uuids, leaked_credentials):
             # The log can list one creation twice. Recognize it by the new key, or else by its time.
             unique_creations[event.key_id or event.at] = event
     return list(unique_creations.values())
@@ -221,21 +225,26 @@ def _describe_creation(creation: KeyEvent, leak: Target) -> str:
     time = _describe_time(creation.at)
     if not creation.key_id:
         return f"  a key that the log does not name, created at {time}"
-    return f"  key {_name_created_key(creation.key_id, leak)}, created at {time}"
+    name = _name_created_key(
+        creation.key_id, keys_in_api=leak.live.keys, keys_in_state=leak.prior.last_applied
+    )
+    return f"  key {name}, created at {time}"
 
 
 def _describe_time(moment: datetime | None) -> str:
     return format_time(moment) if moment else "an unknown time"
 
 
-def _name_created_key(key_id: str, leak: Target) -> str:
-    """Name a key that the activity log shows as created, and say so if it is not listed now."""
-    listed_key = leak.live.keys.get(key_id)
-    if listed_key:
-        return label_key(listed_key)
+def _name_created_key(
+    key_id: str, *, keys_in_api: Mapping[str, LiveKey], keys_in_state: Mapping[str, KeyRecord]
+) -> str:
+    """Name a key for a message, and say so if the API's list of keys does not have it."""
+    live_key = keys_in_api.get(key_id)
+    if live_key:
+        return label_key(live_key)
 
     # The API is slow to list a new key. So if keyctl's state has the key, do not call it deleted.
-    record = leak.prior.last_applied.get(key_id)
+    record = keys_in_state.get(key_id)
     if record:
         return f"{sanitize(key_id)}, {quote(record.settings.name)} (not in the API's list of keys)"
     return f"{sanitize(key_id)}, deleted"

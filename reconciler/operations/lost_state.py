@@ -121,16 +121,22 @@ def _git_has_state_to_restore(workspace: Workspace, live: LiveOrganization) -> b
 
     earlier_keys = earlier_state.current_keys().values()
     if _imports_key_that_keyctl_created(workspace.manifest, earlier_keys):
-        return False  # The manifest's author knows of the loss, and is starting again on purpose.
+        # Nobody imports a key that the state still has. So the manifest's author knows that the
+        # state is lost, and is starting again on purpose.
+        return False
     return any(key.id in live.keys for key in earlier_keys)
 
 
 def _imports_key_that_keyctl_created(manifest: Manifest, records: Iterable[KeyRecord]) -> bool:
-    """Return whether the manifest imports one of these keys, although keyctl itself created it."""
+    """Return whether the manifest imports a key that `records` show keyctl to have created.
+
+    Such a key needs importing only after keyctl has lost its state. A key that was made elsewhere
+    proves nothing, because its `importId` may have been in the manifest all along.
+    """
     ids_to_import = {key.import_id for key in manifest.keys.values()}
     for record in records:
-        was_created_elsewhere = record.receipt is not None and record.receipt.imported
-        if record.id in ids_to_import and not was_created_elsewhere:
+        was_created_by_keyctl = record.receipt is None or not record.receipt.imported
+        if was_created_by_keyctl and record.id in ids_to_import:
             return True
     return False
 

@@ -22,7 +22,12 @@ def read_newest_state(workspace: Workspace) -> State:
 
     source_name = sanitize(fork_evidence.team_source)
     try:
-        team_state = _read_team_state_if_newer(workspace, state, fork_evidence)
+        team_state = _read_team_state_if_newer(
+            workspace,
+            state,
+            team_remote=fork_evidence.team_source,
+            is_remote_certain=fork_evidence.is_from_record,
+        )
     except KeyctlError as error:
         workspace.reporter.note(
             f"warning: keyctl goes by the copy, which may lack newer keys: {error}"
@@ -44,16 +49,17 @@ def _look_for_fork(workspace: Workspace) -> RepositoryDoubt | None:
 
 
 def _read_team_state_if_newer(
-    workspace: Workspace, fork_state: State, fork_evidence: RepositoryDoubt
+    workspace: Workspace, fork_state: State, *, team_remote: str, is_remote_certain: bool
 ) -> State | None:
-    """Return the state in the team's Git repository if it is newer than a fork's, or else None."""
+    """Return the state in the team's Git repository if it is newer than a fork's, or else None.
+
+    `is_remote_certain` is false if keyctl has only guessed that `team_remote` is the team's.
+    """
     from reconciler.state.git import GitStore
     from reconciler.system.remote import PATIENCE as REMOTE_TIMEOUT
 
     fork_store = workspace.store
-    team_remote = fork_evidence.team_source
     assert isinstance(fork_store, GitStore)
-    assert team_remote is not None
 
     backend = fork_store.label  # Such as `git:prod`. It is the same in both repositories.
     git = workspace.environment.git.with_remote(team_remote).with_timeout(REMOTE_TIMEOUT)
@@ -66,7 +72,6 @@ def _read_team_state_if_newer(
 
     # The fork's own saves can hide that it is behind, so also look for commits that the fork lacks.
     # A wrongly guessed remote could have such commits too, so the remote must be certain.
-    is_team_remote_certain = fork_evidence.is_from_record
-    if is_team_remote_certain and team_store.has_commits_missing_from(fork_store):
+    if is_remote_certain and team_store.has_commits_missing_from(fork_store):
         return team_state
     return None

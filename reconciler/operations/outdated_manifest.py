@@ -105,18 +105,18 @@ def compare_with_team(environment: Environment) -> Comparison:
 
 
 def _compare_with_upstream(environment: Environment) -> Comparison:
-    """If the user has cloned a fork, find out whether the original has a newer manifest.
+    """If `origin` is a fork, find out whether its upstream repository has a newer manifest.
 
     The fork's old manifest would otherwise be applied to the team's real keys. An empty
     `Comparison` means that there is nothing to report.
     """
-    # A state on a Git branch has its own check for forks. This check is for people's clones only.
-    if environment.keeps_state_on_branch or has_sign_of_ci():
-        return Comparison()
+    if environment.keeps_state_on_branch:
+        return Comparison()  # If keyctl keeps its own records in Git, another check detects forks.
+    if has_sign_of_ci():
+        return Comparison()  # This check is meant for a person's clone.
 
     try:
-        # Look among the clone's other remotes for one that `origin` seems to be a fork of.
-        upstream = Clone(environment.git).find_upstream()
+        upstream = Clone(environment.git).find_upstream()  # A guess among the clone's remotes.
         if upstream is None:
             return Comparison()
         comparison = _compare_with_remote(environment, environment.git.with_remote(upstream))
@@ -185,34 +185,40 @@ def _compare_with_branch(
     `tip` is the branch's latest commit.
     """
     remote.download_history(git, branch=branch.name, commit=tip)
-    remedy = _how_to_catch_up(environment, git=git, path=path, branch=branch.name, tip=tip)
+    remedy = _remedy_if_behind(environment, git=git, path=path, team_branch=branch.name, tip=tip)
     if remedy is None:
-        return None  # There is nothing to catch up with.
+        return None
 
     message = _describe_outdated_manifest(
         environment.file, remote_name=git.remote, branch=branch, remedy=remedy
     )
-    # `is_outdated` can block an apply. Without it, the message is just a warning.
-    must_keep_up_with_branch = branch.is_binding
-    return Comparison(is_outdated=must_keep_up_with_branch, message=message)
+    if branch.is_binding:
+        # Being behind this branch blocks an apply that nobody has reviewed.
+        return Comparison(is_outdated=True, message=message)
+    # Only warn. For example, a CI job may be applying an older tag on purpose.
+    return Comparison(message=message)
 
 
-def _how_to_catch_up(
-    environment: Environment, *, git: Git, path: str, branch: str, tip: str
+def _remedy_if_behind(
+    environment: Environment, *, git: Git, path: str, team_branch: str, tip: str
 ) -> str | None:
-    """Tell the user how to get a remote branch's newer manifest, or return None if it has none.
+    """Tell the user how to get the newer manifest on `team_branch`, or return None if it has none.
 
-    `path` is the manifest's path in the repository, and `tip` is the branch's latest commit.
+    `path` is the manifest's path in the repository, and `tip` is the team's latest commit.
     """
     age = file_history.age_of_file(git, path, other_commit=tip)
     if age is Age.BEHIND:
-        return f"Pull first: `{_pull_command(git, branch)}`."
-    if age is Age.SUPERSEDED:
-        # The checkout's edit was squash-merged into `branch`, and the team has changed it since.
+        return f"Pull first: `{_pull_command(git, team_branch)}`."
+
+    # For example, the user's own branch added a role, and was squash-merged. The team then removed
+    # that role. A pull into the user's branch would keep the role.
+    was_merged_and_then_changed = age is Age.SUPERSEDED
+    if was_merged_and_then_changed:
         return (
             "This branch was merged already, and a pull would keep edits that your team has "
-            f"changed since. Switch to {branch}, and pull there."
+            f"changed since. Switch to {team_branch}, and pull there."
         )
+
     if _must_reload_manifest(environment, git=git, path=path, tip=tip):
         return "The file has changed since keyctl read it. Load the manifest again."
     return None

@@ -160,11 +160,12 @@ def _refuse_if_newer_key_exists(state: State, live: LiveOrganization, key: _Reco
     """Raise if the API lists a key that has replaced `key`, and that the state does not know."""
     no_manifest = Manifest(keys={})  # Only the state and the API's keys are compared.
     state_with_live_keys, _ = build_prior_state(no_manifest, state, live)
-    refusal = withheld_credential.explain_outdated_state(
+    # This looks for the newer key, and returns None if there is none.
+    newer_key_message = withheld_credential.explain_outdated_state(
         key.handle, key.record, state_with_live_keys
     )
-    if refusal is not None:
-        raise KeyctlError(refusal)
+    if newer_key_message is not None:
+        raise KeyctlError(newer_key_message)
 
 
 def _read_organization(workspace: Workspace, state: State, key: _RecordedKey) -> LiveOrganization:

@@ -8,6 +8,7 @@ the clues are the key of this run, the key that the state says the last apply ra
 from collections.abc import Iterable
 from enum import Enum
 from functools import cached_property
+from typing import NamedTuple
 
 from reconciler.model.destination import Destination
 from reconciler.model.pipeline_names import PipelineNames
@@ -23,6 +24,13 @@ class _Job(Enum):
 
     APPLY = "the key that the pipeline's apply job runs with"
     PLAN = "the key that the pipeline's plan and check jobs run with"
+
+
+class _JobKeys(NamedTuple):
+    """The API keys that the pipeline's jobs sign in with, as guessed from their GitHub secrets."""
+
+    apply_job: OwnKey
+    plan_job: OwnKey
 
 
 class _WorkflowSecrets:
@@ -42,32 +50,34 @@ class _WorkflowSecrets:
         )
 
     def _job_that_signs_in_with(self, destination: Destination) -> _Job | None:
-        """Return the CI job of keyctl's that signs in with the secrets that a destination writes.
+        """Return which of keyctl's CI jobs signs in with the GitHub secrets in `destination`.
 
-        Each job reads GitHub secrets with fixed names. Return None if no job reads these.
+        Each job reads secrets with fixed names. Return None if no job reads these secrets.
         """
         jobs_by_secret_name = self._jobs_by_secret_name()
-        written_secret_names = destination.field_names
+        secret_names = destination.field_names
         for secret_name, job in jobs_by_secret_name.items():
-            if secret_name in written_secret_names:
+            if secret_name in secret_names:
                 return job
 
-        # Applications use this general name too, so also check where the secret is stored.
-        has_general_name = "CLICKHOUSE_CLOUD_API_KEY" in written_secret_names
-        if has_general_name and self._is_seen_by_apply_job(destination):
+        # The apply job reads CLICKHOUSE_CLOUD_API_KEY, but so do other applications. So that name
+        # counts only if the secret is stored where the apply job can see it.
+        if "CLICKHOUSE_CLOUD_API_KEY" in secret_names and self._is_seen_by_apply_job(destination):
             return _Job.APPLY
         return None
 
     def _jobs_by_secret_name(self) -> dict[str, _Job]:
         """Map the GitHub secrets that only keyctl's workflows use to the CI job that reads each.
 
-        For prod.yaml, these are CLICKHOUSE_PROD_READ_KEY and CLICKHOUSE_PROD_ADMIN_KEY. The default
-        manifest, keys.yaml, has only CLICKHOUSE_READ_KEY.
+        For prod.yaml, these are CLICKHOUSE_PROD_READ_KEY and CLICKHOUSE_PROD_ADMIN_KEY.
         """
         names = self._names
         jobs = {names.variable("CLICKHOUSE", "READ_KEY"): _Job.PLAN}
-        is_default_manifest = not names.slug
-        if not is_default_manifest:
+
+        # The apply job of the default manifest, keys.yaml, has no secret name of its own. It reads
+        # CLICKHOUSE_CLOUD_API_KEY, which other applications use too.
+        short_manifest_name = names.slug  # "prod" for prod.yaml, and empty for keys.yaml.
+        if short_manifest_name:
             jobs[names.variable("CLICKHOUSE", "ADMIN_KEY")] = _Job.APPLY
         return jobs
 
@@ -101,9 +111,9 @@ class _WorkflowSecrets:
         return url.casefold().rstrip("/").removesuffix(".git").replace(":", "/")
 
     def _ask_git(self, *arguments: str) -> str:
-        """Ask Git for a fact that decides which GitHub secrets keyctl's workflows read.
+        """Run a Git command and return its output, or "" if it has none.
 
-        An example is the repository's URL. Return "" if Git has no answer, and warn if Git fails.
+        If Git fails, warn the user and return "" too, so that the failure does not stop the plan.
         """
         from reconciler.system.git import GitError
 
@@ -119,55 +129,71 @@ class _WorkflowSecrets:
 def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
     """List the API keys that keyctl itself signs in with, in this run and in its CI jobs.
 
-    Most of the keys can only be guessed, so each entry has candidate IDs. The most certain entry
-    comes first.
+    keyctl can often only guess such a key, so each `OwnKey` holds a set of candidate IDs. The most
+    certain key comes first.
     """
     if not plan.changes:
-        return []
+        return []  # A plan without changes endangers no key.
 
     secrets = _WorkflowSecrets(workspace.environment)
-    apply_job_key = _guess_key_from_secrets(_Job.APPLY, secrets, plan)
-    plan_job_key = _guess_key_from_secrets(_Job.PLAN, secrets, plan)
-    if plan.options.kind.is_pipeline_preview:
-        return _own_keys_in_plan_job(
-            workspace, plan, apply_job_key=apply_job_key, plan_job_key=plan_job_key
-        )
+    job_keys = _JobKeys(
+        apply_job=_guess_key_from_secrets(_Job.APPLY, secrets, plan),
+        plan_job=_guess_key_from_secrets(_Job.PLAN, secrets, plan),
+    )
 
-    running_key = OwnKey("the key that keyctl is running with", plan.live.running_key_ids)
+    is_plan_job = plan.options.kind.is_pipeline_preview
+    if is_plan_job:
+        return _own_keys_in_plan_job(workspace, plan, job_keys)
     if workspace.environment.pipeline:
-        # This run is CI's apply job, so this run's key is that job's key.
-        apply_job_key = _with_more_candidates(
-            apply_job_key, _guess_key_of_this_run(workspace, plan)
-        )
-        return [running_key, apply_job_key, plan_job_key]
-
-    # This run is outside CI, and the last apply may have used a different key.
-    return [running_key, apply_job_key, plan_job_key, _key_of_last_apply(plan, apply_job_key)]
+        return _own_keys_in_apply_job(workspace, plan, job_keys)
+    return _own_keys_outside_ci(plan, job_keys)
 
 
-def _own_keys_in_plan_job(
-    workspace: Workspace, plan: Plan, *, apply_job_key: OwnKey, plan_job_key: OwnKey
-) -> list[OwnKey]:
-    """List the API keys that keyctl's CI jobs may sign in with, when this run is the plan job."""
+def _own_keys_in_plan_job(workspace: Workspace, plan: Plan, job_keys: _JobKeys) -> list[OwnKey]:
+    """List the API keys that keyctl's CI jobs sign in with, when this run is the plan job.
+
+    Each key is a guess, so an `OwnKey` holds a set of candidate IDs.
+    """
     # Assume that the next apply will use the same key as the last one.
-    last_apply_key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
-    apply_job_key = _with_more_candidates(apply_job_key, last_apply_key_ids)
-    plan_job_key = _with_more_candidates(plan_job_key, _guess_key_of_this_run(workspace, plan))
+    last_apply_ids = plan_reads.last_applying_key_ids(plan.stored_state)
+    apply_job_key = _with_more_candidates(job_keys.apply_job, last_apply_ids)
+    plan_job_key = _with_more_candidates(job_keys.plan_job, _guess_key_of_this_run(workspace, plan))
     if apply_job_key.key_ids:
         return [apply_job_key, plan_job_key]
     # Nothing identifies the apply job's key, so it could be any admin key.
     return [apply_job_key, plan_job_key, _any_admin_key(plan)]
 
 
+def _own_keys_in_apply_job(workspace: Workspace, plan: Plan, job_keys: _JobKeys) -> list[OwnKey]:
+    """List the API keys that keyctl signs in with, when this run is the CI job that applies."""
+    # Whichever key this run may be using is also a candidate for the apply job's key.
+    ids_of_this_run = _guess_key_of_this_run(workspace, plan)
+    apply_job_key = _with_more_candidates(job_keys.apply_job, ids_of_this_run)
+    return [_running_key(plan), apply_job_key, job_keys.plan_job]
+
+
+def _own_keys_outside_ci(plan: Plan, job_keys: _JobKeys) -> list[OwnKey]:
+    """List the API keys that keyctl signs in with, when this run is not one of its CI jobs."""
+    # The last apply may have run elsewhere, with another key than this run.
+    last_apply_key = _key_of_last_apply(plan, job_keys.apply_job)
+    return [_running_key(plan), job_keys.apply_job, job_keys.plan_job, last_apply_key]
+
+
+def _running_key(plan: Plan) -> OwnKey:
+    return OwnKey("the key that keyctl is running with", plan.live.running_key_ids)
+
+
 def _key_of_last_apply(plan: Plan, apply_job_key: OwnKey) -> OwnKey:
-    """Describe the API key that the last apply signed in with, as far as the state knows it."""
-    key_ids = plan_reads.last_applying_key_ids(plan.stored_state)
-    key = OwnKey("the key that the last apply ran with", key_ids)
+    """Describe the API key that keyctl signed in with during the last apply."""
+    description = "the key that the last apply ran with"
+    key_ids = plan_reads.last_applying_key_ids(plan.stored_state)  # One ID, or none if unknown.
     if not key_ids:
-        return key
-    # The last apply may have been CI's apply job. So any new key that the plan delivers to that job
-    # counts as a replacement for this key.
-    return key._replace(delivering_handles=apply_job_key.delivering_handles)
+        return OwnKey(description, key_ids)
+
+    # The last apply may have been CI's apply job. So assume that both get their new keys from the
+    # same manifest entries.
+    entries_supplying_new_keys = apply_job_key.delivering_handles
+    return OwnKey(description, key_ids, delivering_handles=entries_supplying_new_keys)
 
 
 def _with_more_candidates(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:
@@ -196,23 +222,30 @@ def _any_admin_key(plan: Plan) -> OwnKey:
 
 
 def _guess_key_from_secrets(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> OwnKey:
-    """Collect the candidates for the API key that one of keyctl's own CI jobs signs in with.
+    """Guess which API key a CI job of keyctl's signs in with, from the job's GitHub secrets."""
+    return OwnKey(
+        description=job.value,
+        delivering_handles=_handles_supplying_job(job, secrets, plan),
+        key_ids=_key_ids_written_for_job(job, secrets, plan),
+    )
 
-    A key that the plan changes is a candidate if keyctl writes it to the job's GitHub secrets.
-    """
-    ids_written_so_far = set()
-    handles_written_after_apply = set()  # A handle is a key's name in the manifest.
+
+def _handles_supplying_job(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> frozenset[str]:
+    """Name the changed manifest entries whose new keys will go into a CI job's GitHub secrets."""
+    return frozenset(
+        change.handle
+        for change in plan.changes
+        if change.after and secrets.are_written_for(job, change.after.destinations)
+    )
+
+
+def _key_ids_written_for_job(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> frozenset[str]:
+    """Return the IDs of the changed keys that keyctl has written to a CI job's GitHub secrets."""
+    key_ids = set()
     for change in plan.changes:
-        if change.after and secrets.are_written_for(job, change.after.destinations):
-            handles_written_after_apply.add(change.handle)
-
         current_key = plan.prior[change.handle].current
         if current_key is None or current_key.awaits_first_delivery:
             continue  # There is no key yet, or it was imported and keyctl never wrote its secret.
         if secrets.are_written_for(job, current_key.destinations):
-            ids_written_so_far.add(current_key.id)
-    return OwnKey(
-        description=job.value,
-        key_ids=frozenset(ids_written_so_far),
-        delivering_handles=frozenset(handles_written_after_apply),
-    )
+            key_ids.add(current_key.id)
+    return frozenset(key_ids)

@@ -87,12 +87,18 @@ def _draft_changes(
     state: State,
     requested_options: PlanOptions,
 ) -> tuple[Plan, Manifest]:
-    """Compare the real keys with the manifest. Return a draft plan, and the manifest as used."""
-    # `keyctl rotate HANDLE` also finishes any interrupted revocation of another key.
-    options = named_rotations.with_unfinished_revocations(requested_options, state)
-    live, options = reads.read_for_draft(options)
+    """Compare the real keys with the manifest, and return a draft plan.
 
-    manifest, options = _adapt_manifest_to_run(workspace, state=state, live=live, options=options)
+    Some runs edit the manifest in memory first, so the manifest behind the draft is returned too.
+    """
+    # `keyctl rotate HANDLE` also selects any other key whose revocation was interrupted.
+    widened_options = named_rotations.with_unfinished_revocations(requested_options, state)
+    # Reading the real keys also turns each key ID in the options into the key's name (handle).
+    live, options_with_handles = reads.read_for_draft(widened_options)
+
+    manifest, options = _adapt_manifest_to_run(
+        workspace, state=state, live=live, options=options_with_handles
+    )
     draft = planner.draft_plan(
         manifest=manifest, state=state, live=live, options=options, advisor=workspace.advisor
     )
@@ -102,26 +108,38 @@ def _draft_changes(
 def _adapt_manifest_to_run(
     workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
 ) -> tuple[Manifest, PlanOptions]:
-    """Return the manifest and options to plan from. Three kinds of run adjust them in memory."""
-    manifest = workspace.manifest
+    """Return the manifest and options to plan from, edited in memory if this run needs that."""
+    manifest = _manifest_for_environment(workspace, state=state, live=live, options=options)
+    file = str(workspace.file)
 
-    # A run in the sandbox (a local fake API) creates the keys that a real run would import.
-    has_keys_to_plan = bool(options.covered_keys(manifest))
-    if has_keys_to_plan:
-        manifest = workspace.environment.manifest_to_plan_from(state, live)
-
-    # A CI job that replaces a leaked key uses its last applied settings, and ignores later edits.
-    if options.kind.reissues_as_last_applied:
+    only_replaces_leaked_key = options.kind.reissues_as_last_applied
+    if only_replaces_leaked_key:
+        # Select just that key, with the settings that it was last given, and ignore later edits.
         manifest, options = reissue.prepare_reissue(
-            manifest=manifest, file=str(workspace.file), state=state, live=live, options=options
+            manifest=manifest, file=file, state=state, live=live, options=options
         )
 
-    # `keyctl rotate` finishes an interrupted replacement, even if the key has left the manifest.
     if options.kind.is_rotate_command:
+        # If a half-replaced key was removed from the manifest, put its entry (block) back, so that
+        # the replacement can finish.
         manifest = reissue.with_blocks_for_unfinished_replaces(
-            manifest=manifest, file=str(workspace.file), state=state, live=live
+            manifest=manifest, file=file, state=state, live=live
         )
     return manifest, options
+
+
+def _manifest_for_environment(
+    workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
+) -> Manifest:
+    """Return the manifest, as adjusted by the environment that keyctl runs in.
+
+    The real environment changes nothing. The sandbox, a local fake API, lacks the keys that the
+    manifest imports, so it turns those imports into creates.
+    """
+    selected_keys = options.covered_keys(workspace.manifest)
+    if not selected_keys:
+        return workspace.manifest  # This run imports nothing, so there is nothing to adjust.
+    return workspace.environment.manifest_to_plan_from(state, live)
 
 
 def _complete_draft(

@@ -53,36 +53,37 @@ class PlanReads:
         """
         # Start the other reads in the background, and list the keys meanwhile.
         self._prefetch_quota_and_running_key(options)
-        endpoints = self._prefetch_endpoints(options)
-        listed = organization.read_organization(self._workspace, self._cloud, self._state)
+        endpoint_read = self._prefetch_endpoints(options)
+        live = organization.read_organization(self._workspace, self._cloud, self._state)
 
-        resolved_options = self._with_ids_turned_into_handles(options, listed)
+        resolved_options = self._with_ids_turned_into_handles(options, live)
         if resolved_options != options:
-            # Only now is it known which keys the options select, and so which endpoints matter.
-            options = resolved_options
-            endpoints = self._prefetch_endpoints(options)
+            # The first read may have missed the endpoints of the keys that were named by ID.
+            endpoint_read = self._prefetch_endpoints(resolved_options)
 
-        live = self._double_check_keys(listed, options)._replace(endpoints=endpoints.result())
-        if self._is_rotating_own_key():
-            # Find out whether keyctl authenticates with the old key or the new one.
-            live = self._with_running_key(live, options)
-        return DraftFacts(live, options)
-
-    def _double_check_keys(
-        self, listed: LiveOrganization, options: PlanOptions
-    ) -> LiveOrganization:
-        """Correct the API's list of keys, which can be stale, where it would block a new key.
-
-        In `keyctl rotate`, also raise if the keys show that keyctl's state has been lost.
-        """
-        desired_keys = options.covered_keys(self._manifest).values()
-        live = organization.confirm_imports_and_name_clashes(
-            self._cloud, listed, self._state, desired_keys
-        )
-        if options.kind.is_rotate_command:
+        live = self._correct_stale_key_list(live, resolved_options)
+        if resolved_options.kind.is_rotate_command:
             # Without a state, a scheduled run would see no key to rotate, and would report success.
             organization.refuse_lost_state(self._workspace, self._state, live)
-        return live
+
+        live = live._replace(endpoints=endpoint_read.result())
+        if self._is_rotating_own_key():
+            # Find out whether keyctl is running with its old API key or its new one.
+            live = self._with_running_key(live, resolved_options)
+        return DraftFacts(live, resolved_options)
+
+    def _correct_stale_key_list(
+        self, live: LiveOrganization, options: PlanOptions
+    ) -> LiveOrganization:
+        """Return `live` with the keys read again that would make an import or a create fail.
+
+        The API's list of keys can be stale. It may lack a key that the manifest imports, or still
+        show a deleted key whose name clashes with a new key's name.
+        """
+        desired_keys = options.covered_keys(self._manifest).values()
+        return organization.confirm_imports_and_name_clashes(
+            self._cloud, live, self._state, desired_keys
+        )
 
     def read_for_completion(self, draft: Plan) -> CompletionFacts:
         """Read the extra facts that a draft plan needs, now that its changes are known.
@@ -116,13 +117,15 @@ class PlanReads:
 
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
         """Add every service's Query API endpoints to `live`, the data read from the API so far."""
-        # A run that replaces a leaked key (`--replace`) may have read them all at its start.
-        were_read_at_start = self._replace_needs_all_endpoints(options)
+        # If `--replace` needs all the endpoints, `read_for_draft` has tried to read them already.
+        already_tried = self._replace_needs_all_endpoints(options)
+        # A retry matters, because a new key gets no access to an endpoint that stays unread.
         is_worth_retrying = live.endpoints.error_is_temporary
-        if is_worth_retrying or not were_read_at_start:
-            # A new key gets access only to the endpoints that keyctl has managed to read.
-            return live._replace(endpoints=services.read_all_endpoints(self._cloud, live.endpoints))
-        return live
+        if already_tried and not is_worth_retrying:
+            return live
+
+        all_endpoints = services.read_all_endpoints(self._cloud, known=live.endpoints)
+        return live._replace(endpoints=all_endpoints)
 
     def _prefetch_quota_and_running_key(self, options: PlanOptions) -> None:
         """Start two reads in the background, if it is clear already that the plan will need them.
@@ -209,10 +212,10 @@ class PlanReads:
         if not identifiers:
             return options
 
-        managed_keys = build_prior_state(self._manifest, self._state, live).prior
+        refreshed_state, _ = build_prior_state(self._manifest, self._state, live)
         handles = {}
         for identifier in identifiers:
-            named_key = lookup.find_key(identifier, self._manifest, managed_keys, live)
+            named_key = lookup.find_key(identifier, self._manifest, refreshed_state, live)
             # If the key is being renamed, use its new handle rather than the one in the state.
             handles[identifier] = self._manifest.declared_handle(named_key.handle)
 
